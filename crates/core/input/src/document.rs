@@ -1,0 +1,152 @@
+//! A TOML file, with the files that it includes, as one tree in which every value knows its place.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use crate::value::Kind;
+use crate::{Files, Place, Problems, Table, Value, quote, text};
+
+const MAX_FILE_BYTES: u64 = 256 << 20;
+const MAX_FILES: usize = 20_000;
+const MAX_INCLUDE_DEPTH: usize = 8;
+/// TOML itself nests without limit; nothing that is read here goes deeper than six.
+const MAX_NESTING: usize = 16;
+
+/// Reads `path` and what it includes. Gives nothing if any of it is unreadable or is not TOML: half a plan would only
+/// raise errors that are not there.
+pub fn read_document(path: &Path, files: &dyn Files, problems: &mut Problems) -> Option<Table> {
+    let mut reader = Reader { files, problems, seen: Default::default(), whole: true };
+    let table = reader.file(path, None, 0)?;
+    reader.whole.then_some(table)
+}
+
+struct Reader<'a> {
+    files: &'a dyn Files,
+    problems: &'a mut Problems,
+    seen: std::collections::HashSet<Box<Path>>,
+    whole: bool,
+}
+
+impl Reader<'_> {
+    fn file(&mut self, path: &Path, named_at: Option<&Place>, depth: usize) -> Option<Table> {
+        let place = Place::whole(path);
+        let name = quote(path.as_os_str().as_encoded_bytes());
+        let bytes = if !self.seen.insert(path.into()) {
+            Err(format!("{name} is included twice, or includes itself; include it once"))
+        } else if depth > MAX_INCLUDE_DEPTH || self.seen.len() > MAX_FILES {
+            Err(format!("includes may nest {MAX_INCLUDE_DEPTH} deep and name {MAX_FILES} files; {name} is past that"))
+        } else {
+            self.files.read(path, MAX_FILE_BYTES).map_err(|error| format!("cannot read {name}: {error}"))
+        };
+        let bytes = bytes.map_err(|why| self.problems.error(named_at.unwrap_or(&place), why)).ok()?;
+        let bytes = text::normalise(bytes).map_err(|why| self.problems.error(&place, why)).ok()?;
+        let mut table = parse(&String::from_utf8_lossy(&bytes), place, self.problems)?;
+        for value in table.list("include") {
+            let included = value.path(self.problems).and_then(|path| self.file(&path, Some(&value.place), depth + 1));
+            match included {
+                Some(included) => table.merge(included, self.problems),
+                None => self.whole = false,
+            }
+        }
+        Some(table)
+    }
+}
+
+fn parse(text: &str, place: Place, problems: &mut Problems) -> Option<Table> {
+    let line_ends = text.bytes().enumerate().filter(|(_, byte)| *byte == b'\n').map(|(at, _)| at).collect();
+    let source = Source { text, place, line_ends };
+    let (table, errors) = DeTable::parse_recoverable(text);
+    if errors.is_empty() {
+        return Some(source.table(table.into_inner(), source.place.clone(), 0, problems));
+    }
+    // One slip often upsets the rest of its line.
+    let mut reported = std::collections::HashSet::new();
+    for error in errors {
+        let place = source.place_of(error.span().map_or(0, |span| span.start));
+        if reported.insert(place.line) {
+            let line = source.line(place.line).trim();
+            problems
+                .error(&place, format!("{} in {}{}", error.message(), quote(line), syntax_hint(line, error.message())));
+        }
+    }
+    None
+}
+
+fn syntax_hint(line: &str, message: &str) -> &'static str {
+    if line.contains(['“', '”', '‘', '’']) {
+        "; replace the curly quotes with straight ones"
+    } else if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
+        "; it holds an invisible character, so type the line again"
+    } else if message.contains("escape") {
+        "; write text that has backslashes in 'single quotes'"
+    } else if message.contains("float") || message.contains("number") || message.contains("integer") {
+        "; addresses and durations go in quotes, as in \"192.0.2.1\" and \"5s\""
+    } else {
+        ""
+    }
+}
+
+struct Source<'a> {
+    text: &'a str,
+    place: Place,
+    line_ends: Vec<usize>,
+}
+
+impl Source<'_> {
+    fn place_of(&self, offset: usize) -> Place {
+        let offset = offset.min(self.text.len().saturating_sub(1));
+        self.place.at(self.line_ends.partition_point(|&end| end < offset) as u32 + 1)
+    }
+
+    fn line(&self, number: u32) -> &str {
+        let index = number as usize - 1;
+        let start = index.checked_sub(1).map_or(0, |before| self.line_ends[before] + 1);
+        &self.text[start..self.line_ends.get(index).copied().unwrap_or(self.text.len())]
+    }
+
+    fn table(&self, table: DeTable<'_>, place: Place, depth: usize, problems: &mut Problems) -> Table {
+        let values = table.into_iter().map(|(key, value)| {
+            let place = self.place_of(key.span().start);
+            self.value(key.into_inner().into(), value, place, depth + 1, problems)
+        });
+        Table::new(values.collect(), place)
+    }
+
+    fn value(
+        &self,
+        key: Arc<str>,
+        value: Spanned<DeValue<'_>>,
+        place: Place,
+        depth: usize,
+        problems: &mut Problems,
+    ) -> Value {
+        let written = self.text.get(value.span()).unwrap_or_default();
+        let other = || Kind::Other(written.into());
+        let kind = match value.into_inner() {
+            _ if depth > MAX_NESTING => other(),
+            DeValue::String(text) => Kind::Text(text.into()),
+            DeValue::Integer(n) => i64::from_str_radix(n.as_str(), n.radix()).map_or_else(|_| other(), Kind::Integer),
+            DeValue::Float(n) => n.as_str().parse().map_or_else(|_| other(), Kind::Float),
+            DeValue::Boolean(flag) => Kind::Flag(flag),
+            DeValue::Datetime(_) => other(),
+            DeValue::Table(table) => Kind::Table(self.table(table, place.clone(), depth, problems)),
+            DeValue::Array(items) => Kind::List(
+                items
+                    .into_iter()
+                    .map(|item| {
+                        let place = self.place_of(item.span().start);
+                        self.value(key.clone(), item, place, depth + 1, problems)
+                    })
+                    .collect(),
+            ),
+        };
+        // A legacy code page does no harm in a comment, but which one it is cannot be told.
+        if key.contains('\u{fffd}') || matches!(&kind, Kind::Text(text) if text.contains('\u{fffd}')) {
+            problems.error(&place, format!("{} holds bytes that are not UTF-8; save the file as UTF-8", quote(&*key)));
+        }
+        Value { key, place, kind }
+    }
+}

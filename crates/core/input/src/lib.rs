@@ -1,0 +1,16 @@
+//! Reading what users write, and saying what is wrong with it.
+//!
+//! Readers do not stop at a fault: they add it to [`Problems`] and go on, so that one run reports everything.
+
+mod document;
+mod files;
+mod problem;
+mod table;
+pub mod text;
+mod value;
+
+pub use document::read_document;
+pub use files::{Files, MemoryFiles, beside};
+pub use problem::{Place, Problem, Problems, Severity, did_you_mean, printable, quote};
+pub use table::Table;
+pub use value::{Value, parse_duration};

@@ -1,0 +1,180 @@
+//! Faults in a user's files: the place, the value and the way out.
+
+use std::fmt::{self, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+/// How many errors, and how many warnings, are listed. The rest are only counted.
+const MAX_LISTED: usize = 1000;
+/// How much of a value is repeated in a message.
+const MAX_QUOTED: usize = 100;
+
+/// A line of a file. Line 0 is the file as a whole.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub file: Arc<Path>,
+    pub line: u32,
+}
+
+impl Place {
+    pub fn whole(file: &Path) -> Self {
+        Self { file: file.into(), line: 0 }
+    }
+
+    pub fn at(&self, line: u32) -> Self {
+        Self { file: self.file.clone(), line }
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&printable(&self.file.to_string_lossy()))?;
+        if self.line > 0 { write!(f, ":{}", self.line) } else { Ok(()) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
+#[derive(Clone, Debug)]
+pub struct Problem {
+    pub place: Place,
+    pub severity: Severity,
+    pub message: String,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let label = if self.severity == Severity::Warning { "warning: " } else { "" };
+        write!(f, "{}: {label}{}", self.place, self.message)
+    }
+}
+
+/// Everything found wrong so far.
+#[derive(Debug, Default)]
+pub struct Problems {
+    listed: Vec<Problem>,
+    errors: usize,
+    warnings: usize,
+}
+
+impl Problems {
+    pub fn error(&mut self, place: &Place, message: impl AsRef<str>) {
+        self.errors += 1;
+        if self.errors <= MAX_LISTED {
+            self.list(place, Severity::Error, message.as_ref());
+        }
+    }
+
+    pub fn warn(&mut self, place: &Place, message: impl AsRef<str>) {
+        self.warnings += 1;
+        if self.warnings <= MAX_LISTED {
+            self.list(place, Severity::Warning, message.as_ref());
+        }
+    }
+
+    fn list(&mut self, place: &Place, severity: Severity, message: &str) {
+        self.listed.push(Problem { place: place.clone(), severity, message: printable(message) });
+    }
+
+    pub fn errors(&self) -> usize {
+        self.errors
+    }
+
+    pub fn warnings(&self) -> usize {
+        self.warnings
+    }
+
+    /// How many problems were counted but not kept.
+    pub fn unlisted(&self) -> usize {
+        self.errors + self.warnings - self.listed.len()
+    }
+
+    /// The problems in reading order: file by file, then by line.
+    pub fn sorted(&self) -> Vec<&Problem> {
+        let mut sorted: Vec<&Problem> = self.listed.iter().collect();
+        sorted.sort_by_key(|problem| (&problem.place.file, problem.place.line));
+        sorted
+    }
+}
+
+impl fmt::Display for Problems {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for problem in self.sorted() {
+            writeln!(f, "{problem}")?;
+        }
+        match self.unlisted() {
+            0 => Ok(()),
+            more => writeln!(f, "and {more} more, not listed"),
+        }
+    }
+}
+
+/// Spells out the characters that a terminal would obey or hide.
+pub fn printable(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    for c in text.chars() {
+        let hidden = matches!(c, '\u{a0}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202f}' | '\u{2066}'..='\u{2069}' | '\u{feff}');
+        if c.is_control() || hidden {
+            let _ = write!(out, "{}", c.escape_default());
+        } else {
+            out.push(c);
+        }
+    }
+    out
+}
+
+/// A user's value as messages show it.
+pub fn quote(value: impl AsRef<[u8]>) -> String {
+    let value = value.as_ref();
+    let shown = String::from_utf8_lossy(&value[..value.len().min(MAX_QUOTED)]);
+    format!("`{shown}{}`", if value.len() > MAX_QUOTED { "..." } else { "" })
+}
+
+/// "did you mean `x`?", for the known word nearest to `typed`, if one is near.
+pub fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    if typed.len() > 255 {
+        return None;
+    }
+    let typed = typed.to_lowercase();
+    let distance = |word: &str| {
+        let word = word.to_lowercase();
+        let edits = strsim::osa_distance(&typed, &word);
+        let stem = typed.len().min(word.len()) >= 3 && (word.starts_with(&typed) || typed.starts_with(&word));
+        (edits <= (typed.len() / 3).clamp(1, 4) || stem).then_some(edits)
+    };
+    let (_, nearest) = known.into_iter().filter_map(|word| Some((distance(word)?, word))).min()?;
+    Some(format!("did you mean `{nearest}`?"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_near_word_is_suggested_and_a_far_one_is_not() {
+        assert_eq!(did_you_mean("far", ["nyc", "fra"]).unwrap(), "did you mean `fra`?");
+        assert_eq!(did_you_mean("tokyo", ["nyc", "fra"]), None);
+    }
+
+    #[test]
+    fn terminal_escapes_in_a_value_are_spelt_out() {
+        let mut problems = Problems::default();
+        problems.error(&Place::whole(Path::new("a.toml")).at(3), quote("\x1b[2J\n"));
+        assert_eq!(problems.to_string(), "a.toml:3: `\\u{1b}[2J\\n`\n");
+    }
+
+    #[test]
+    fn a_flood_of_warnings_does_not_hide_an_error() {
+        let (mut problems, place) = (Problems::default(), Place::whole(Path::new("z")));
+        (0..MAX_LISTED + 5).for_each(|_| problems.warn(&place, "minor"));
+        problems.error(&place, "major");
+        assert!(problems.to_string().ends_with("z: major\nand 5 more, not listed\n"));
+    }
+}

@@ -1,0 +1,86 @@
+//! A TOML table that is read by taking its keys, so that what is left over is known to be unknown.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use crate::value::Kind;
+use crate::{Place, Problems, Value, did_you_mean, quote};
+
+#[derive(Debug)]
+pub struct Table {
+    pub place: Place,
+    values: Vec<Value>,
+    asked: Vec<&'static str>,
+}
+
+impl Table {
+    pub(crate) fn new(values: Vec<Value>, place: Place) -> Self {
+        Self { place, values, asked: Vec::new() }
+    }
+
+    pub fn take(&mut self, key: &'static str) -> Option<Value> {
+        self.asked.push(key);
+        let at = self.values.iter().position(|value| &*value.key == key)?;
+        Some(self.values.remove(at))
+    }
+
+    /// The items of a list, which may be absent. A lone value counts as a list of one.
+    pub fn list(&mut self, key: &'static str) -> Vec<Value> {
+        self.take(key).map(Value::into_list).unwrap_or_default()
+    }
+
+    pub fn table(&mut self, key: &'static str, problems: &mut Problems) -> Option<Table> {
+        self.take(key)?.into_table(problems)
+    }
+
+    /// The entries of a table whose keys are names that the user chose.
+    pub fn entries(&mut self, key: &'static str, problems: &mut Problems) -> Vec<Value> {
+        self.table(key, problems).map(|table| table.values).unwrap_or_default()
+    }
+
+    /// The dotted name that was meant, where `[zone.example.test]` was written without quotes and so became nested
+    /// tables. `own` lists the keys that such a table really has.
+    pub fn unquoted_name(&self, own: &[&str]) -> Option<String> {
+        let value = self.values.first()?;
+        let Kind::Table(inner) = &value.kind else { return None };
+        let is_own = |value: &Value| did_you_mean(&value.key, own.iter().copied()).is_some();
+        if self.values.iter().any(is_own) {
+            return None;
+        }
+        Some(inner.unquoted_name(own).map_or(value.key.to_string(), |rest| format!("{}.{rest}", value.key)))
+    }
+
+    /// Refuses keys whose feature this version lacks, rather than run without it.
+    pub fn refuse(&mut self, keys: &[&str], problems: &mut Problems) {
+        for value in self.values.extract_if(.., |value| keys.contains(&&*value.key)) {
+            problems.error(&value.place, format!("`{}` is not supported in this version; remove it", value.key));
+        }
+    }
+
+    /// Reports each key that was not taken. `within` names the table, as in "site `fra`".
+    pub fn finish(self, within: &str, problems: &mut Problems) {
+        for value in &self.values {
+            let hint = did_you_mean(&value.key, self.asked.iter().copied())
+                .unwrap_or_else(|| format!("the keys are {}", self.asked.join(", ")));
+            problems.error(&value.place, format!("unknown key {} in {within}; {hint}", quote(&*value.key)));
+        }
+    }
+
+    /// Adds an included file's keys. Tables join; any other key may be set only once.
+    pub(crate) fn merge(&mut self, other: Table, problems: &mut Problems) {
+        let incoming: HashMap<Arc<str>, usize> =
+            other.values.iter().enumerate().map(|(at, value)| (value.key.clone(), at)).collect();
+        let mut others: Vec<Option<Value>> = other.values.into_iter().map(Some).collect();
+        for ours in &mut self.values {
+            let Some(theirs) = incoming.get(&ours.key).and_then(|&at| others[at].take()) else { continue };
+            match (&mut ours.kind, theirs.kind) {
+                (Kind::Table(ours), Kind::Table(theirs)) => ours.merge(theirs, problems),
+                _ => problems.error(
+                    &theirs.place,
+                    format!("{} is already set at {}; keep one of the two", quote(&*theirs.key), ours.place),
+                ),
+            }
+        }
+        self.values.extend(others.into_iter().flatten());
+    }
+}

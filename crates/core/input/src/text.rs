@@ -1,0 +1,80 @@
+//! Text as editors save it: with a byte-order mark, in UTF-16, or with any line ending.
+
+/// Turns a file into ASCII-compatible bytes whose lines end in LF. Other bytes are left as they are.
+pub fn normalise(bytes: Vec<u8>) -> Result<Vec<u8>, String> {
+    let mut bytes = match bytes.as_slice() {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("the file is UTF-32; save it as UTF-8".into()),
+        [0x1f, 0x8b, ..] => return Err("the file is compressed with gzip; unpack it first".into()),
+        [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
+        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes)?,
+        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes)?,
+        [1..=127, 0, 1..=127, 0, ..] => from_utf16(&bytes, u16::from_le_bytes)?,
+        [0, 1..=127, 0, 1..=127, ..] => from_utf16(&bytes, u16::from_be_bytes)?,
+        _ => bytes,
+    };
+    // DOS tools end a file with Ctrl-Z.
+    if bytes.last() == Some(&0x1a) {
+        bytes.pop();
+    }
+    if bytes.contains(&0) {
+        return Err("the file holds zero bytes, so it is not text".into());
+    }
+    if bytes.contains(&b'\r') {
+        end_lines_with_lf(&mut bytes);
+    }
+    Ok(bytes)
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>, String> {
+    let (pairs, odd) = bytes.as_chunks::<2>();
+    match char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>() {
+        Ok(text) if odd.is_empty() => Ok(text.into_bytes()),
+        _ => Err("the file starts as UTF-16 but is damaged; save it as UTF-8".into()),
+    }
+}
+
+/// Carriage returns before a line feed go; any other ends a line itself.
+fn end_lines_with_lf(bytes: &mut Vec<u8>) {
+    let (mut kept, mut returns) = (0, 0);
+    for at in 0..=bytes.len() {
+        match bytes.get(at).copied() {
+            Some(b'\r') => returns += 1,
+            byte => {
+                if byte != Some(b'\n') {
+                    bytes[kept..kept + returns].fill(b'\n');
+                    kept += returns;
+                }
+                returns = 0;
+                if let Some(byte) = byte {
+                    bytes[kept] = byte;
+                    kept += 1;
+                }
+            }
+        }
+    }
+    bytes.truncate(kept);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn marks_encodings_and_line_endings_give_the_same_text() {
+        let wide = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+        for saved in [
+            "\u{feff}ab\n\né\n".into(),
+            "ab\r\r\u{e9}\r".into(),
+            "ab\r\r\n\r\né\r\n\x1a".into(),
+            wide("\u{feff}ab\r\n\r\né\r\n", u16::to_le_bytes),
+            wide("ab\n\né\n", u16::to_be_bytes),
+        ] {
+            assert_eq!(normalise(saved).unwrap(), "ab\n\né\n".as_bytes());
+        }
+    }
+
+    #[test]
+    fn a_binary_file_is_named_as_such() {
+        assert!(normalise(vec![0, 0, 0, 2, 0, 0, 0, 1]).unwrap_err().contains("not text"));
+    }
+}

@@ -1,0 +1,139 @@
+//! One TOML value, read as the type that its key needs.
+
+use std::net::SocketAddr;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::{Place, Problems, Table, beside, did_you_mean, quote};
+
+/// Each reader returns nothing, and reports why, if the value is not what it reads.
+#[derive(Debug)]
+pub struct Value {
+    /// The key that it stands under; for an item of a list, the list's.
+    pub key: Arc<str>,
+    pub place: Place,
+    pub(crate) kind: Kind,
+}
+
+#[derive(Debug)]
+pub(crate) enum Kind {
+    Text(String),
+    Integer(i64),
+    Float(f64),
+    Flag(bool),
+    List(Vec<Value>),
+    Table(Table),
+    /// What no key takes, as it was written: a date, or a number beyond 64 bits.
+    Other(String),
+}
+
+impl Value {
+    /// Reports that the value should have been `wanted`.
+    pub fn wrong<T>(&self, wanted: &str, problems: &mut Problems) -> Option<T> {
+        let found = match &self.kind {
+            Kind::Text(text) => quote(format!("\"{text}\"")),
+            Kind::Integer(number) => quote(number.to_string()),
+            Kind::Float(number) => quote(format!("{number:?}")),
+            Kind::Flag(flag) => quote(flag.to_string()),
+            Kind::List(_) => "a list".into(),
+            Kind::Table(_) => "a table".into(),
+            Kind::Other(written) => quote(written),
+        };
+        problems.error(&self.place, format!("{} is {found}; it must be {wanted}", quote(&*self.key)));
+        None
+    }
+
+    pub fn as_text(&self) -> Option<&str> {
+        if let Kind::Text(text) = &self.kind { Some(text) } else { None }
+    }
+
+    pub fn as_integer(&self) -> Option<i64> {
+        if let Kind::Integer(number) = self.kind { Some(number) } else { None }
+    }
+
+    pub fn text(&self, problems: &mut Problems) -> Option<&str> {
+        self.as_text().or_else(|| self.wrong("text in quotes", problems))
+    }
+
+    /// Text that `parse` understands, spaces around it aside.
+    pub fn parsed<T>(&self, wanted: &str, problems: &mut Problems, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+        self.as_text().and_then(|text| parse(text.trim())).or_else(|| self.wrong(wanted, problems))
+    }
+
+    pub fn flag(&self, problems: &mut Problems) -> Option<bool> {
+        if let Kind::Flag(flag) = self.kind {
+            Some(flag)
+        } else {
+            self.wrong("true or false, without quotes", problems)
+        }
+    }
+
+    pub fn integer(&self, range: RangeInclusive<u32>, problems: &mut Problems) -> Option<u32> {
+        let number = self.as_integer().and_then(|number| u32::try_from(number).ok()).filter(|n| range.contains(n));
+        let wanted = || format!("a whole number from {} to {}{}", range.start(), range.end(), self.unquoted());
+        number.or_else(|| self.wrong(&wanted(), problems))
+    }
+
+    pub fn number(&self, range: RangeInclusive<f64>, problems: &mut Problems) -> Option<f64> {
+        let number = match self.kind {
+            Kind::Integer(number) => Some(number as f64),
+            Kind::Float(number) => Some(number),
+            _ => None,
+        };
+        let wanted = || format!("a number from {} to {}{}", range.start(), range.end(), self.unquoted());
+        number.filter(|number| range.contains(number)).or_else(|| self.wrong(&wanted(), problems))
+    }
+
+    fn unquoted(&self) -> &'static str {
+        if self.as_text().is_some() { ", without quotes" } else { "" }
+    }
+
+    pub fn duration(&self, range: RangeInclusive<Duration>, problems: &mut Problems) -> Option<Duration> {
+        let duration =
+            self.parsed("a duration with its unit, such as \"5s\" or \"250ms\"", problems, parse_duration)?;
+        if range.contains(&duration) {
+            return Some(duration);
+        }
+        let [least, most] = [range.start(), range.end()].map(|end| humantime::format_duration(*end));
+        self.wrong(&format!("from {least} to {most}"), problems)
+    }
+
+    /// One of a fixed set of words.
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)], problems: &mut Problems) -> Option<T> {
+        let typed = self.as_text().unwrap_or_default().trim();
+        if let Some((_, choice)) = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(typed)) {
+            return Some(*choice);
+        }
+        let words: Vec<String> = choices.iter().map(|(word, _)| format!("\"{word}\"")).collect();
+        let hint = did_you_mean(typed, choices.iter().map(|(word, _)| *word)).map(|hint| format!("; {hint}"));
+        self.wrong(&format!("one of {}{}", words.join(", "), hint.unwrap_or_default()), problems)
+    }
+
+    /// A path, taken from the file in which it is written.
+    pub fn path(&self, problems: &mut Problems) -> Option<PathBuf> {
+        self.parsed("a path in quotes", problems, |text| {
+            (!text.is_empty()).then(|| beside(&self.place.file, Path::new(text)))
+        })
+    }
+
+    pub fn socket_address(&self, problems: &mut Problems) -> Option<SocketAddr> {
+        let wanted = "an IP address with a port, such as \"127.0.0.1:5300\" or \"[::1]:5300\"";
+        self.parsed(wanted, problems, |text| text.parse().ok())
+    }
+
+    pub fn into_list(self) -> Vec<Value> {
+        if let Kind::List(items) = self.kind { items } else { vec![self] }
+    }
+
+    pub fn into_table(self, problems: &mut Problems) -> Option<Table> {
+        if let Kind::Table(table) = self.kind { Some(table) } else { self.wrong("a table of keys", problems) }
+    }
+}
+
+/// Reads "5s", "1.5ms" or "1h 30m".
+pub fn parse_duration(text: &str) -> Option<Duration> {
+    // The library reads `M` as months, where a zone file's writer means minutes.
+    humantime::parse_duration(&text.to_lowercase()).ok()
+}

@@ -1,0 +1,87 @@
+//! Every address's class and location, in one table.
+
+use std::collections::HashMap;
+
+use ipnet::IpNet;
+
+use crate::map::Numbering;
+use crate::{AddressMap, Code, Coordinates, Geography};
+
+/// Space that many networks use at once, so that an address in it says nothing of where a client is (RFC 6890).
+const PRIVATE: [&str; 10] = [
+    "0.0.0.0/8",
+    "10.0.0.0/8",
+    "100.64.0.0/10",
+    "127.0.0.0/8",
+    "169.254.0.0/16",
+    "172.16.0.0/12",
+    "192.168.0.0/16",
+    "::/127",
+    "fc00::/7",
+    "fe80::/10",
+];
+
+pub type ClassId = u32;
+
+/// One way for a client to belong to a class. A longer network beats a shorter one, and each kind beats those below it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Matcher {
+    Network(IpNet),
+    Asn(u32),
+    Country(Code),
+    Continent(Code),
+}
+
+/// All that steering knows of a client.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Profile {
+    pub class: Option<ClassId>,
+    /// How it came to its class, unless by a network.
+    pub matched: Option<Matcher>,
+    pub location: Option<Coordinates>,
+    private: bool,
+}
+
+pub struct Clients {
+    /// Holds positions in `profiles`.
+    pub map: AddressMap,
+    pub profiles: Vec<Profile>,
+}
+
+impl Clients {
+    /// The profile of an address of which nothing is known.
+    pub const UNKNOWN: u32 = 0;
+    /// The profile of a private address that no class names.
+    pub const PRIVATE: u32 = 1;
+
+    pub fn new(classes: &HashMap<Matcher, ClassId>, geography: &Geography) -> Self {
+        let private = AddressMap::from_prefixes(PRIVATE.iter().filter_map(|text| Some((text.parse().ok()?, 1))));
+        let networks = AddressMap::from_prefixes(classes.iter().filter_map(|(matcher, class)| match matcher {
+            Matcher::Network(network) => Some((*network, class + 1)),
+            _ => None,
+        }));
+        let mut profiles =
+            Numbering::starting_with(&[Profile::default(), Profile { private: true, ..Profile::default() }]);
+        let named = networks.zip(&private, |class, private| class << 1 | private);
+        let map = named.zip(&geography.map, |named, facts| {
+            let facts = geography.facts[facts as usize];
+            let (class, matched) = match (named >> 1).checked_sub(1) {
+                Some(class) => (Some(class), None),
+                None => [
+                    facts.asn.map(Matcher::Asn),
+                    facts.country.map(Matcher::Country),
+                    facts.continent.map(Matcher::Continent),
+                ]
+                .into_iter()
+                .flatten()
+                .find_map(|matcher| Some((*classes.get(&matcher)?, matcher)))
+                .unzip(),
+            };
+            if named & 1 == 1 && class.is_none() {
+                return Self::PRIVATE;
+            }
+            profiles.number(Profile { class, matched, location: facts.location, private: false })
+        });
+        Self { map, profiles: profiles.items }
+    }
+}

@@ -1,0 +1,193 @@
+//! Where addresses are, from databases in MaxMind's format.
+
+use std::collections::HashMap;
+use std::hash::{Hash, Hasher};
+
+use ipnet::IpNet;
+use maxminddb::{MaxMindDbError, Reader, WithinOptions};
+use serde::Deserialize;
+
+use crate::AddressMap;
+use crate::map::Numbering;
+
+/// Several times what the largest commercial city databases hold. A damaged tree can describe far more.
+const MAX_NETWORKS: usize = 100_000_000;
+const EARTH_RADIUS_KM: f64 = 6371.0;
+
+/// A country's or a continent's two capital letters.
+pub type Code = [u8; 2];
+
+/// A point on the earth, as a unit vector, so that a distance takes one inverse sine.
+#[derive(Clone, Copy, Debug)]
+pub struct Coordinates([f32; 3]);
+
+impl Coordinates {
+    pub fn new(latitude: f64, longitude: f64) -> Self {
+        let ((sin_lat, cos_lat), (sin_lon, cos_lon)) =
+            (latitude.to_radians().sin_cos(), longitude.to_radians().sin_cos());
+        Self([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat].map(|part| part as f32))
+    }
+
+    /// Latitude and longitude, to a hundredth of a degree.
+    pub fn degrees(self) -> [f64; 2] {
+        let [x, y, z] = self.0.map(f64::from);
+        [z.atan2(x.hypot(y)), y.atan2(x)].map(|angle| (angle.to_degrees() * 100.0).round() / 100.0)
+    }
+
+    /// The great-circle distance.
+    #[inline]
+    pub fn kilometres_to(self, other: Self) -> f64 {
+        let chord = self.0.iter().zip(other.0).map(|(a, b)| (a - b) * (a - b)).sum::<f32>().sqrt();
+        2.0 * EARTH_RADIUS_KM * f64::from((chord / 2.0).min(1.0).asin())
+    }
+}
+
+impl PartialEq for Coordinates {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.map(f32::to_bits) == other.0.map(f32::to_bits)
+    }
+}
+
+impl Eq for Coordinates {}
+
+impl Hash for Coordinates {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.map(f32::to_bits).hash(state);
+    }
+}
+
+/// What the databases know of an address.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Facts {
+    pub continent: Option<Code>,
+    pub country: Option<Code>,
+    pub asn: Option<u32>,
+    pub location: Option<Coordinates>,
+}
+
+/// Any number of databases as one table.
+pub struct Geography {
+    pub(crate) map: AddressMap,
+    pub(crate) facts: Vec<Facts>,
+}
+
+impl Default for Geography {
+    fn default() -> Self {
+        Self { map: AddressMap::from_prefixes([]), facts: vec![Facts::default()] }
+    }
+}
+
+impl Geography {
+    /// Adds a database. Where two know the same thing of an address, the earlier one is believed.
+    pub fn add(&mut self, database: &[u8]) -> Result<(), String> {
+        let other = Self::read(database).map_err(|error| error.to_string())?;
+        let mut facts = Numbering::starting_with(&[Facts::default()]);
+        self.map = self.map.zip(&other.map, |ours, theirs| {
+            let (ours, theirs) = (self.facts[ours as usize], other.facts[theirs as usize]);
+            facts.number(Facts {
+                continent: ours.continent.or(theirs.continent),
+                country: ours.country.or(theirs.country),
+                asn: ours.asn.or(theirs.asn),
+                location: ours.location.or(theirs.location),
+            })
+        });
+        self.facts = facts.items;
+        Ok(())
+    }
+
+    /// Whether `test` holds for some address.
+    pub fn knows(&self, test: impl Fn(&Facts) -> bool) -> bool {
+        self.facts.iter().any(test)
+    }
+
+    fn read(database: &[u8]) -> Result<Self, MaxMindDbError> {
+        let reader = Reader::from_source(database)?;
+        let mut facts = Numbering::starting_with(&[Facts::default()]);
+        // Networks share records, and decoding one is the slow part.
+        let mut decoded: HashMap<usize, u32> = HashMap::new();
+        let mut prefixes = Vec::new();
+        for (count, found) in reader.networks(WithinOptions::default().include_networks_without_data())?.enumerate() {
+            if count == MAX_NETWORKS {
+                return Err(MaxMindDbError::invalid_database(format!("it has more than {MAX_NETWORKS} networks")));
+            }
+            let found = found?;
+            let Some(offset) = found.offset() else { continue };
+            let number = match decoded.get(&offset) {
+                Some(number) => *number,
+                None => {
+                    let number = facts.number(found.decode::<Record<'_>>()?.unwrap_or_default().facts());
+                    decoded.insert(offset, number);
+                    number
+                }
+            };
+            let network = found.network()?;
+            prefixes.extend(IpNet::new(network.network(), network.prefix()).ok().map(|prefix| (prefix, number)));
+        }
+        Ok(Self { map: AddressMap::from_prefixes(prefixes), facts: facts.items })
+    }
+}
+
+/// The fields that MaxMind's and DB-IP's city, country and ASN databases share.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Record<'a> {
+    #[serde(borrow)]
+    continent: Region<'a>,
+    country: Region<'a>,
+    registered_country: Region<'a>,
+    location: Location,
+    autonomous_system_number: Option<u32>,
+    traits: Traits,
+}
+
+#[derive(Default, Deserialize)]
+struct Region<'a> {
+    code: Option<&'a str>,
+    iso_code: Option<&'a str>,
+}
+
+#[derive(Default, Deserialize)]
+struct Location {
+    latitude: Option<f64>,
+    longitude: Option<f64>,
+}
+
+#[derive(Default, Deserialize)]
+struct Traits {
+    autonomous_system_number: Option<u32>,
+}
+
+impl Record<'_> {
+    fn facts(&self) -> Facts {
+        let code = |text: Option<&str>| {
+            Code::try_from(text?.as_bytes()).ok().filter(|code| code.iter().all(u8::is_ascii_uppercase))
+        };
+        let location = self.location.latitude.zip(self.location.longitude);
+        Facts {
+            continent: code(self.continent.code),
+            country: code(self.country.iso_code.or(self.registered_country.iso_code)),
+            asn: self.autonomous_system_number.or(self.traits.autonomous_system_number),
+            location: location
+                .filter(|(latitude, longitude)| latitude.abs() <= 90.0 && longitude.abs() <= 180.0)
+                .map(|(latitude, longitude)| Coordinates::new(latitude, longitude)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn distances_follow_the_great_circle() {
+        let (frankfurt, new_york) = (Coordinates::new(50.11, 8.68), Coordinates::new(40.71, -74.01));
+        assert!((frankfurt.kilometres_to(new_york) - 6203.0).abs() < 10.0);
+        assert!(Coordinates::new(0.0, 179.9).kilometres_to(Coordinates::new(0.0, -179.9)) < 23.0);
+        assert_eq!(new_york.degrees(), [40.71, -74.01]);
+    }
+
+    #[test]
+    fn a_file_that_is_no_database_is_an_error() {
+        assert!(Geography::default().add(b"network,country\n").is_err());
+    }
+}

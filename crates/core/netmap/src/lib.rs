@@ -1,0 +1,13 @@
+//! What an address belongs to: prefixes, classes and MaxMind databases, flattened into tables of ranges.
+//!
+//! Ranges rather than a tree of prefixes, because a client subnet's scope depends on how far the answer stays the same
+//! on either side of an address, and a table of merged ranges gives that with the lookup itself.
+
+mod clients;
+mod geo;
+mod map;
+mod ranges;
+
+pub use clients::{ClassId, Clients, Matcher, Profile};
+pub use geo::{Code, Coordinates, Facts, Geography};
+pub use map::AddressMap;

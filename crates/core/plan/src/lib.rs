@@ -1,0 +1,64 @@
+//! The plan as written, to the plan compiled. Start-up, reload and `check` all go through [`compile`].
+
+mod checks;
+mod classes;
+mod names;
+mod services;
+mod sites;
+mod zones;
+
+use std::sync::Arc;
+
+pub use checks::{Check, Http, Tls, Watch};
+use input::{Files, Problems, Table};
+use netmap::Clients;
+use steer::{Lane, Terrain, View, Views};
+use zone::Catalog;
+
+/// What the whole network shares. Nothing in it can be wrong later.
+pub struct Plan {
+    pub catalog: Catalog,
+    pub terrain: Terrain,
+    /// A zone's node names its service by position here.
+    pub services: Vec<Service>,
+}
+
+pub struct Service {
+    pub steering: steer::Service,
+    /// By lane.
+    pub views: [View; 3],
+    /// For each server, the checks that it must all pass.
+    pub watches: Vec<Vec<Watch>>,
+}
+
+impl Plan {
+    /// Every check that some service asks for; one that several ask for comes as often.
+    pub fn checks(&self) -> impl Iterator<Item = &Arc<Check>> {
+        self.services.iter().flat_map(|service| service.watches.iter().flatten()).map(|watch| &watch.check)
+    }
+}
+
+/// Takes the plan's keys out of the configuration's top table. Gives a plan only if they have no error.
+pub fn compile(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Option<Plan> {
+    let errors = problems.errors();
+    let geography = classes::geography(root, files, problems);
+    let sites = sites::read(root, problems);
+    let (classes, matchers) = classes::read(root, &sites, geography.as_ref(), problems);
+    let services = services::read(root, &sites, files, problems);
+    let zones = zones::read(root, &services, files, problems);
+    if problems.errors() > errors {
+        return None;
+    }
+
+    let terrain = Terrain { sites: sites.list, classes, clients: Clients::new(&matchers, &geography?) };
+    let mut views = Views::new(&terrain);
+    let services = services
+        .into_iter()
+        .map(|read| Service {
+            views: Lane::ALL.map(|lane| views.of(&read.steering, lane)),
+            steering: read.steering,
+            watches: read.watches,
+        })
+        .collect();
+    Some(Plan { catalog: Catalog::new(zones), terrain, services })
+}

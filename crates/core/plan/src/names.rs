@@ -1,0 +1,71 @@
+//! The names that head the plan's tables.
+
+use std::collections::HashMap;
+
+use input::{Place, Problems, Table, Value, printable, quote};
+use wire::Name;
+
+const MAX_LABEL_BYTES: usize = 255;
+
+/// The entries of `[kind.NAME]`, as far as `limit`.
+pub fn entries(table: &mut Table, kind: &'static str, limit: usize, problems: &mut Problems) -> Vec<Value> {
+    let mut entries = table.entries(kind, problems);
+    if let Some(extra) = entries.get(limit) {
+        problems
+            .error(&extra.place, format!("{kind} {} is past the limit of {limit}; remove some", quote(&*extra.key)));
+        entries.truncate(limit);
+    }
+    entries
+}
+
+/// The name of a site, class or server. It is shown in many places, so it must be plain to see.
+pub fn label(entry: &Value, kind: &str, problems: &mut Problems) -> String {
+    let name = &*entry.key;
+    if name.is_empty() || name.len() > MAX_LABEL_BYTES || name.trim() != name || printable(name) != name {
+        let rule = format!("use 1 to {MAX_LABEL_BYTES} visible characters, with no space at either end");
+        problems.error(&entry.place, format!("{} cannot be a {kind}'s name; {rule}", quote(name)));
+    }
+    name.into()
+}
+
+/// A domain name in which a slip is likelier than an odd character.
+pub fn domain(text: &str) -> Result<Name, String> {
+    if text.contains("://") {
+        return Err("it is a URL; give the host name alone".into());
+    }
+    if text.contains(|c: char| c.is_ascii_whitespace() || c.is_ascii_control() || "@:,".contains(c)) {
+        return Err("it holds a space or one of `@:,`; write the whole name alone, with `\\DDD` for odd bytes".into());
+    }
+    Name::parse(text).map_err(|why| why.to_string())
+}
+
+/// The tables of `[kind."domain.name"]`, each name once. `keys` are those that such a table has.
+pub fn domain_tables(
+    root: &mut Table,
+    kind: &'static str,
+    keys: &[&str],
+    limit: usize,
+    problems: &mut Problems,
+) -> Vec<(Name, Table)> {
+    let mut seen: HashMap<Name, Place> = HashMap::new();
+    let mut read = |entry: Value, problems: &mut Problems| {
+        let (written, place) = (entry.key.clone(), entry.place.clone());
+        if keys.contains(&&*written) && entry.as_text().is_some() {
+            problems
+                .error(&place, format!("`{written}` is in a {kind} without a name; head it [{kind}.\"example.com\"]"));
+            return None;
+        }
+        let table = entry.into_table(problems)?;
+        let fault = match (table.unquoted_name(keys), domain(&written)) {
+            (Some(rest), _) => format!("is cut off at its first dot; quote the name: [{kind}.\"{written}.{rest}\"]"),
+            (_, Err(why)) => format!("is not a domain name: {why}"),
+            (_, Ok(name)) => match seen.insert(name.clone(), place.clone()) {
+                Some(first) => format!("is already defined at {first}; keep one of the two"),
+                None => return Some((name, table)),
+            },
+        };
+        problems.error(&place, format!("{kind} {} {fault}", quote(&*written)));
+        None
+    };
+    entries(root, kind, limit, problems).into_iter().filter_map(|entry| read(entry, problems)).collect()
+}

@@ -1,0 +1,68 @@
+//! A check's results, damped into up or down.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    /// No result yet. Only a failed check leaves a server out, so this counts as eligible.
+    #[default]
+    Unknown,
+    Up,
+    Down,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Health {
+    state: State,
+    /// How many results in a row have disagreed with the state.
+    against: u32,
+}
+
+impl Health {
+    pub fn state(self) -> State {
+        self.state
+    }
+
+    /// Takes one result, and says whether the state changed. The first result decides alone, so that a server that is
+    /// dead at start-up is never given out.
+    pub fn observe(&mut self, passed: bool, rise: u32, fall: u32) -> bool {
+        let (seen, needed) = if passed { (State::Up, rise) } else { (State::Down, fall) };
+        self.against = if seen == self.state { 0 } else { self.against + 1 };
+        let changed = self.state == State::Unknown || self.against >= needed;
+        if changed {
+            *self = Self { state: seen, against: 0 };
+        }
+        changed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `+` passes and `-` fails; the states after each come back in the same letters.
+    fn states(results: &str) -> String {
+        let mut health = Health::default();
+        let mut observe = |result| {
+            health.observe(result == '+', 2, 3);
+            if health.state() == State::Up { '+' } else { '-' }
+        };
+        results.chars().map(&mut observe).collect()
+    }
+
+    #[test]
+    fn three_failures_with_passes_between_them_leave_the_server_up() {
+        assert_eq!(states("+-+++-+++-+--+"), "++++++++++++++");
+    }
+
+    #[test]
+    fn it_falls_and_rises_on_results_in_a_row() {
+        assert_eq!(states("+---+-++"), "+++----+");
+    }
+
+    #[test]
+    fn the_first_result_decides() {
+        assert_eq!(states("-++"), "--+");
+    }
+}

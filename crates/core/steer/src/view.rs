@@ -1,0 +1,146 @@
+//! Clients as one service sees them, which gives the widest correct scope (RFC 7871, section 7.2.1).
+//!
+//! Two clients are alike for a service if they prefer its sites in the same order and have the same latency to them.
+//! A view is the table of all clients with alike neighbours merged, so a range in it is a scope.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use netmap::{AddressMap, Clients, Profile};
+use wire::ClientSubnet;
+
+use crate::{Class, Lane, Service, SiteId, Terrain};
+
+/// The ranges that all views together may hold: 8 to 32 bytes each. Past it, services share the unmerged table, and
+/// their scopes are still correct but may be narrower than they need be.
+const MAX_RANGES: usize = 32_000_000;
+
+/// Who is asking.
+#[derive(Clone, Copy, Debug)]
+pub struct Client {
+    pub source: IpAddr,
+    pub subnet: Option<ClientSubnet>,
+}
+
+/// Maps an address to a profile that stands for all those alike. It is empty if the service ignores the client.
+#[derive(Clone, Default)]
+pub struct View(Option<Arc<AddressMap>>);
+
+impl View {
+    /// The profile to steer by, and the scope to return.
+    #[inline]
+    pub fn locate<'t>(&self, terrain: &'t Terrain, client: Client) -> (&'t Profile, u8) {
+        let profile = |id: u32| &terrain.clients.profiles[id as usize];
+        let Some(map) = &self.0 else { return (profile(Clients::UNKNOWN), 0) };
+        let source = || Some(map.get(client.source)).filter(|id| *id != Clients::PRIVATE).unwrap_or(Clients::UNKNOWN);
+        let Some(address) = client.subnet.filter(|subnet| subnet.source_len > 0).and_then(|subnet| subnet.address)
+        else {
+            return (profile(source()), 0);
+        };
+        let mut known = None;
+        let (id, scope) =
+            map.extent(address, |id| if id == Clients::PRIVATE { *known.get_or_insert_with(source) } else { id });
+        (profile(id), scope)
+    }
+}
+
+/// Makes views, and shares one among services that tell clients apart in the same way.
+pub struct Views<'a> {
+    terrain: &'a Terrain,
+    by_contest: HashMap<Contest, View>,
+    by_kinds: HashMap<Vec<Kind>, View>,
+    ranges: usize,
+    unmerged: Option<View>,
+}
+
+/// The sites between which a service may ever have to choose.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Contest {
+    /// A server without a site counts as being at a site of its own kind.
+    sites: BTreeSet<Option<SiteId>>,
+    by_latency: bool,
+}
+
+/// What a class means to a contest. Classes of one number mean the same.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Kind {
+    number: usize,
+    location_matters: bool,
+}
+
+impl<'a> Views<'a> {
+    pub fn new(terrain: &'a Terrain) -> Self {
+        Self { terrain, by_contest: HashMap::new(), by_kinds: HashMap::new(), ranges: 0, unmerged: None }
+    }
+
+    pub fn of(&mut self, service: &Service, lane: Lane) -> View {
+        let contest = Contest::of(service, lane);
+        if contest.sites.is_empty() {
+            return View(None);
+        }
+        if let Some(view) = self.by_contest.get(&contest) {
+            return view.clone();
+        }
+        let kinds = contest.kinds(self.terrain);
+        let view = self.by_kinds.get(&kinds).cloned().unwrap_or_else(|| self.build(&kinds));
+        self.by_kinds.insert(kinds, view.clone());
+        self.by_contest.insert(contest, view.clone());
+        view
+    }
+
+    fn build(&mut self, kinds: &[Kind]) -> View {
+        let clients = &self.terrain.clients;
+        let mut first_alike = HashMap::new();
+        let stand_ins: Vec<u32> = (0..)
+            .zip(&clients.profiles)
+            .map(|(id, profile)| {
+                let kind = kinds[profile.class.map_or(0, |class| class as usize + 1)];
+                let key = (kind.number, profile.location.filter(|_| kind.location_matters));
+                if id == Clients::PRIVATE { id } else { *first_alike.entry(key).or_insert(id) }
+            })
+            .collect();
+        if first_alike.len() == 1 {
+            return View(None);
+        }
+        if self.ranges > MAX_RANGES {
+            return self.unmerged.get_or_insert_with(|| View(Some(Arc::new(clients.map.clone())))).clone();
+        }
+        let map = clients.map.map(|id| stand_ins[id as usize]);
+        self.ranges += map.ranges();
+        View(Some(Arc::new(map)))
+    }
+}
+
+impl Contest {
+    fn of(service: &Service, lane: Lane) -> Self {
+        // Without `min_up`, one tier is in use at a time, and servers of different tiers never meet.
+        let mut rivals: BTreeMap<u32, BTreeSet<Option<SiteId>>> = BTreeMap::new();
+        for server in service.servers.iter().filter(|server| server.target.lane() == lane) {
+            rivals.entry(if service.min_up > 0.0 { 0 } else { server.tier }).or_default().insert(server.site);
+        }
+        let sites = rivals.into_values().filter(|sites| sites.len() > 1).flatten().collect();
+        Self { sites, by_latency: service.factors.latency > 0.0 }
+    }
+
+    /// The kind of a client without a class, then of each class.
+    fn kinds(&self, terrain: &Terrain) -> Vec<Kind> {
+        let unclassed = Class { name: String::new(), prefer: Vec::new(), latency: Vec::new() };
+        let mut numbers = HashMap::new();
+        let mut kind = |class: &Class| {
+            let mut prefer: Vec<SiteId> =
+                class.prefer.iter().copied().filter(|site| self.sites.contains(&Some(*site))).collect();
+            // The last site left wins whether it is listed or not, and whatever its score.
+            prefer.truncate(self.sites.len() - 1);
+            let scoring = self.by_latency && prefer.len() + 1 < self.sites.len();
+            let scored = self.sites.iter().flatten().copied().filter(|site| scoring && !prefer.contains(site));
+            let stated: Vec<_> =
+                scored.clone().filter_map(|site| Some((site, class.latency_to(site)?.to_bits()))).collect();
+            let location_matters = { scored }
+                .any(|site| class.latency_to(site).is_none() && terrain.sites[site as usize].location.is_some());
+            let next = numbers.len();
+            Kind { number: *numbers.entry((prefer, stated)).or_insert(next), location_matters }
+        };
+        std::iter::once(&unclassed).chain(&terrain.classes).map(&mut kind).collect()
+    }
+}

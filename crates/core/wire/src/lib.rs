@@ -1,0 +1,24 @@
+//! DNS messages over byte slices: reading a query and writing its reply, without allocating.
+
+mod codes;
+pub mod name;
+mod query;
+mod reply;
+
+pub use codes::{Rcode, Rtype};
+pub use name::{FoldedName, Name};
+pub use query::{ClientSubnet, Edns, Fault, Header, Query};
+pub use reply::{Full, Owner, Reply, Section};
+
+pub const HEADER_LEN: usize = 12;
+pub const CLASS_IN: u16 = 1;
+pub const CLASS_ANY: u16 = 255;
+/// The largest UDP reply: what passes the least IPv6 MTU unfragmented (RFC 9715).
+pub const MAX_UDP_LEN: usize = 1232;
+pub const MAX_TCP_LEN: usize = 65_535;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    Udp,
+    Tcp,
+}

@@ -1,0 +1,185 @@
+//! Domain names. A bare `&[u8]` here is a whole, valid, uncompressed name in wire form.
+
+use std::fmt::{self, Write};
+
+pub const MAX_LEN: usize = 255;
+pub const MAX_LABEL_LEN: usize = 63;
+pub const ROOT: &[u8] = &[0];
+
+/// An absolute name in lower case. It prints without the final dot.
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Name(Box<[u8]>);
+
+impl Name {
+    /// Reads a name as users type it, with or without the final dot.
+    pub fn parse(text: &str) -> Result<Self, NameError> {
+        if !text.is_ascii() {
+            return Err(NameError::NotAscii);
+        }
+        let mut wire = Vec::new();
+        parse_into(text.as_bytes(), ROOT, &mut wire)?;
+        Ok(Self::from_wire(&wire))
+    }
+
+    pub fn from_wire(wire: &[u8]) -> Self {
+        // No length byte is as high as `A`, so all bytes can be folded alike.
+        Self(wire.to_ascii_lowercase().into())
+    }
+
+    pub fn wire(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.wire() == ROOT {
+            return f.write_char('.');
+        }
+        for (index, suffix) in suffixes(&self.0).take_while(|suffix| *suffix != ROOT).enumerate() {
+            if index > 0 {
+                f.write_char('.')?;
+            }
+            for &byte in &suffix[1..=usize::from(suffix[0])] {
+                if byte.is_ascii_graphic() && !b".\\\"();@$".contains(&byte) {
+                    f.write_char(char::from(byte))?;
+                } else {
+                    write!(f, "\\{byte:03}")?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NameError {
+    EmptyLabel,
+    LongLabel,
+    LongName,
+    BadEscape,
+    NotAscii,
+}
+
+impl fmt::Display for NameError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::EmptyLabel => "it has an empty label; remove the stray dot",
+            Self::LongLabel => "it has a label of more than 63 bytes; shorten it",
+            Self::LongName => "it is longer than 255 bytes; shorten it",
+            Self::BadEscape => "a backslash must be followed by one character, or by three digits up to 255",
+            Self::NotAscii => "it is not ASCII; write an international name in its xn-- form",
+        })
+    }
+}
+
+impl std::error::Error for NameError {}
+
+/// Appends the wire form of `text` to `out`, keeping its case. Without a final dot it is taken below `origin`.
+pub fn parse_into(text: &[u8], origin: &[u8], out: &mut Vec<u8>) -> Result<(), NameError> {
+    let start = out.len();
+    out.push(0);
+    if text == b"." {
+        return Ok(());
+    }
+    let (mut label, mut rest) = (start, text);
+    while let [byte, after @ ..] = rest {
+        rest = after;
+        let byte = match byte {
+            b'.' if out[label] == 0 => return Err(NameError::EmptyLabel),
+            b'.' => {
+                label = out.len();
+                out.push(0);
+                continue;
+            }
+            b'\\' => unescape(&mut rest).ok_or(NameError::BadEscape)?,
+            _ => *byte,
+        };
+        if usize::from(out[label]) == MAX_LABEL_LEN {
+            return Err(NameError::LongLabel);
+        }
+        out[label] += 1;
+        out.push(byte);
+    }
+    if text.is_empty() {
+        return Err(NameError::EmptyLabel);
+    }
+    if out[label] > 0 {
+        out.extend_from_slice(origin);
+    }
+    if out.len() - start > MAX_LEN { Err(NameError::LongName) } else { Ok(()) }
+}
+
+/// Takes what follows a backslash: `DDD`, or one character (RFC 1035, section 5.1).
+pub fn unescape(rest: &mut &[u8]) -> Option<u8> {
+    match **rest {
+        [a @ b'0'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', ..] => {
+            *rest = &rest[3..];
+            u8::try_from([a, b, c].iter().fold(0, |sum, digit| sum * 10 + u32::from(digit - b'0'))).ok()
+        }
+        [] | [b'0'..=b'9', ..] => None,
+        [byte, ..] => {
+            *rest = &rest[1..];
+            Some(byte)
+        }
+    }
+}
+
+/// The length of the uncompressed name at the start of `bytes`, if there is a valid one.
+pub fn measure(bytes: &[u8]) -> Option<usize> {
+    let mut at = 0;
+    while at < MAX_LEN {
+        match usize::from(*bytes.get(at)?) {
+            0 => return Some(at + 1),
+            len @ 1..=MAX_LABEL_LEN => at += 1 + len,
+            _ => return None,
+        }
+    }
+    None
+}
+
+pub fn parent(name: &[u8]) -> Option<&[u8]> {
+    match name {
+        [len @ 1..=63, rest @ ..] => rest.get(usize::from(*len)..),
+        _ => None,
+    }
+}
+
+/// The name itself, then each name above it, up to the root.
+pub fn suffixes(name: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::successors(Some(name), |name| parent(name))
+}
+
+/// Whether `name` is `above` or lies below it. Both are in the same case.
+pub fn is_within(name: &[u8], above: &[u8]) -> bool {
+    suffixes(name).find(|suffix| suffix.len() <= above.len()) == Some(above)
+}
+
+/// A name in lower case, on the stack: the key by which zones are searched.
+#[derive(Clone)]
+pub struct FoldedName {
+    bytes: [u8; MAX_LEN + 1],
+    len: u8,
+}
+
+impl FoldedName {
+    #[inline]
+    pub fn new(name: &[u8]) -> Self {
+        let mut folded = Self { bytes: [0; MAX_LEN + 1], len: name.len().min(MAX_LEN) as u8 };
+        for (to, from) in folded.bytes.iter_mut().zip(name) {
+            *to = from.to_ascii_lowercase();
+        }
+        folded
+    }
+
+    #[inline]
+    pub fn wire(&self) -> &[u8] {
+        &self.bytes[..usize::from(self.len)]
+    }
+}

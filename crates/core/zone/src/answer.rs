@@ -1,0 +1,219 @@
+//! The authoritative answer to a question.
+//!
+//! Replies are minimal: the zone's NS records do not ride along with an answer.
+
+use wire::{FoldedName, Full, Owner, Rcode, Reply, Rtype, Section, name};
+
+use crate::draft::hash;
+use crate::table::{self, ALIAS, BELOW_CUT, CUT, Found, Node};
+use crate::{Catalog, RecordSet, Zone};
+
+/// How many CNAMEs and DNAMEs are followed. The resolver carries on from the last one.
+const MAX_CHAIN: usize = 16;
+/// For how many hosts of an MX, SRV or NS answer addresses are added as a courtesy.
+const MAX_HOSTS: usize = 16;
+
+/// Where the records of service names come from.
+pub trait Services {
+    /// The records for this client, if there are any. `rtype` is A, AAAA or CNAME.
+    fn records(&mut self, service: u32, rtype: Rtype) -> Option<RecordSet<'_>>;
+}
+
+impl Catalog {
+    /// Writes the records that answer `name` and `rtype` into `reply`.
+    #[inline]
+    pub fn answer(&self, name: &[u8], rtype: Rtype, reply: &mut Reply<'_>, services: &mut impl Services) -> Rcode {
+        let folded = FoldedName::new(name);
+        let Some(zone) = self.zone_for(folded.wire(), rtype) else { return Rcode::Refused };
+        let mut search = Search { catalog: self, zone, rtype, reply, services };
+        search.name(folded.wire(), Owner::Question(name.len()), None).unwrap_or_else(|Full| {
+            reply.truncate();
+            Rcode::NoError
+        })
+    }
+}
+
+struct Search<'a, 'r, S> {
+    catalog: &'a Catalog,
+    zone: &'a Zone,
+    rtype: Rtype,
+    reply: &'a mut Reply<'r>,
+    services: &'a mut S,
+}
+
+/// A name that has been left for its alias, and those before it.
+struct Link<'a> {
+    name: &'a [u8],
+    /// The owner of the DNAME by which it was left, if by one.
+    dname: Option<&'a [u8]>,
+    before: Option<&'a Link<'a>>,
+}
+
+fn links<'a>(last: Option<&'a Link<'a>>) -> impl Iterator<Item = &'a Link<'a>> {
+    std::iter::successors(last, |link| link.before)
+}
+
+impl<S: Services> Search<'_, '_, S> {
+    /// Answers for one name of the chain. `name` is `owner` in lower case.
+    fn name(&mut self, name: &[u8], owner: Owner<'_>, before: Option<&Link<'_>>) -> Result<Rcode, Full> {
+        let found = self.zone.find(name, self.rtype);
+        if !matches!(found, Found::Cut(_)) {
+            self.reply.set_authoritative();
+        }
+        match found {
+            Found::Data(node) if node.has(ALIAS) && !self.stops_at_alias(node) => {
+                self.alias(node, owner, &Link { name, dname: None, before })
+            }
+            Found::Data(node) => match self.data(node, owner)? {
+                true => Ok(Rcode::NoError),
+                false => self.negative(owner, Rcode::NoError),
+            },
+            Found::Cut(node) => self.referral(node, owner),
+            Found::Dname(node) => self.dname(node, owner, &Link { name, dname: Some(node.name), before }),
+            Found::Nothing => self.negative(owner, Rcode::NxDomain),
+        }
+    }
+
+    /// Whether the question is about the alias itself, or about the DNSSEC records that may stand beside one.
+    fn stops_at_alias(&self, node: Node<'_>) -> bool {
+        matches!(self.rtype, Rtype::CNAME | Rtype::ANY) || node.set(self.rtype).is_some()
+    }
+
+    /// Writes the node's records of the type asked, and says whether it has any.
+    #[inline]
+    fn data(&mut self, node: Node<'_>, owner: Owner<'_>) -> Result<bool, Full> {
+        if let Some(service) = node.service() {
+            for rtype in [Rtype::A, Rtype::AAAA, Rtype::CNAME] {
+                if (self.rtype == rtype || self.rtype == Rtype::ANY)
+                    && let Some(set) = self.services.records(service, rtype)
+                {
+                    return self.reply.records(Section::Answer, owner, rtype, set.ttl, set).map(|()| true);
+                }
+            }
+        }
+        let set = match self.rtype {
+            // One set stands for all (RFC 8482, section 4.1).
+            Rtype::ANY => {
+                node.sets().min_by_key(|set| (matches!(set.rtype, Rtype::RRSIG | Rtype::NSEC), set.rtype != Rtype::SOA))
+            }
+            rtype => node.set(rtype),
+        };
+        let Some(set) = set else { return Ok(false) };
+        self.write(Section::Answer, owner, set)?;
+        match set.rtype {
+            Rtype::NS | Rtype::MX | Rtype::SRV => self.courtesy_addresses(set),
+            Rtype::RRSIG => {
+                let mut others = node.sets().filter(|set| set.rtype == Rtype::RRSIG).skip(1);
+                others.try_for_each(|set| self.write(Section::Answer, owner, set))?;
+            }
+            _ => {}
+        }
+        Ok(true)
+    }
+
+    fn alias(&mut self, node: Node<'_>, owner: Owner<'_>, link: &Link<'_>) -> Result<Rcode, Full> {
+        let set = match node.service() {
+            Some(service) => self.services.records(service, Rtype::CNAME),
+            None => node.set(Rtype::CNAME),
+        };
+        let Some((ttl, target)) = set.and_then(|mut set| Some((set.ttl, set.next()?))) else {
+            return self.negative(owner, Rcode::NoError);
+        };
+        let mut copy = [0; name::MAX_LEN];
+        let copy = &mut copy[..target.len()];
+        copy.copy_from_slice(target);
+        self.reply.records(Section::Answer, owner, Rtype::CNAME, ttl, [&*copy])?;
+        self.follow(copy, link)
+    }
+
+    fn dname(&mut self, node: Node<'_>, owner: Owner<'_>, link: &Link<'_>) -> Result<Rcode, Full> {
+        let Some((set, replacement)) = node.set(Rtype::DNAME).and_then(|set| Some((set, { set }.next()?))) else {
+            return self.negative(owner, Rcode::NxDomain);
+        };
+        if !links(link.before).any(|earlier| earlier.dname == link.dname) {
+            self.write(Section::Answer, ending(owner, node.name.len()), set)?;
+        }
+        let kept = link.name.len() - node.name.len();
+        let mut target = [0; name::MAX_LEN];
+        let Some(target) = target.get_mut(..kept + replacement.len()) else { return Ok(Rcode::YxDomain) };
+        target[..kept].copy_from_slice(&self.reply.spelling(owner)[..kept]);
+        target[kept..].copy_from_slice(replacement);
+        self.reply.records(Section::Answer, owner, Rtype::CNAME, set.ttl, [&*target])?;
+        // A DNAME that points below itself would apply again and again.
+        let endless = name::is_within(FoldedName::new(replacement).wire(), node.name);
+        if endless || matches!(self.rtype, Rtype::CNAME | Rtype::ANY) {
+            Ok(Rcode::NoError)
+        } else {
+            self.follow(target, link)
+        }
+    }
+
+    /// A chain is followed only within its zone: a resolver would not believe the rest.
+    fn follow(&mut self, target: &[u8], link: &Link<'_>) -> Result<Rcode, Full> {
+        let folded = FoldedName::new(target);
+        let ours = self.catalog.zone_for(folded.wire(), self.rtype).is_some_and(|zone| std::ptr::eq(zone, self.zone));
+        if !ours || links(Some(link)).count() >= MAX_CHAIN || links(Some(link)).any(|link| link.name == folded.wire()) {
+            return Ok(Rcode::NoError);
+        }
+        self.name(folded.wire(), Owner::Name(target), Some(link))
+    }
+
+    /// Glue below the cut must all fit; glue from elsewhere in the zone is added if it does (RFC 9471).
+    fn referral(&mut self, cut: Node<'_>, owner: Owner<'_>) -> Result<Rcode, Full> {
+        let Some(servers) = cut.set(Rtype::NS) else { return Ok(Rcode::NoError) };
+        self.write(Section::Authority, ending(owner, cut.name.len()), servers)?;
+        for needed in [true, false] {
+            for host in servers {
+                let folded = FoldedName::new(host);
+                if name::is_within(folded.wire(), cut.name) == needed
+                    && let Some(node) = self.zone.node(folded.wire())
+                    && self.addresses(node, host).is_err()
+                    && needed
+                {
+                    return Err(Full);
+                }
+            }
+        }
+        Ok(Rcode::NoError)
+    }
+
+    /// A service's addresses are left out here: the client subnet's scope speaks for the answer section alone.
+    fn courtesy_addresses(&mut self, set: RecordSet<'_>) {
+        let mut seen = [0; MAX_HOSTS];
+        for (at, host) in set.filter_map(|data| table::target(set.rtype, data)).take(MAX_HOSTS).enumerate() {
+            let folded = FoldedName::new(host);
+            seen[at] = hash(folded.wire());
+            if !seen[..at].contains(&seen[at])
+                && let Some(node) = self.zone.node(folded.wire())
+                && (set.rtype == Rtype::NS || !node.has(CUT | BELOW_CUT))
+                && self.addresses(node, host).is_err()
+            {
+                return;
+            }
+        }
+    }
+
+    fn addresses(&mut self, node: Node<'_>, host: &[u8]) -> Result<(), Full> {
+        let mut sets = node.sets().filter(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA));
+        sets.try_for_each(|set| self.write(Section::Additional, Owner::Name(host), set))
+    }
+
+    fn negative(&mut self, owner: Owner<'_>, rcode: Rcode) -> Result<Rcode, Full> {
+        let apex = ending(owner, self.zone.origin.wire().len());
+        self.reply.records(Section::Authority, apex, Rtype::SOA, self.zone.negative_ttl, [&*self.zone.soa])?;
+        Ok(rcode)
+    }
+
+    #[inline]
+    fn write(&mut self, section: Section, owner: Owner<'_>, set: RecordSet<'_>) -> Result<(), Full> {
+        self.reply.records(section, owner, set.rtype, set.ttl, set)
+    }
+}
+
+/// The name above `owner` that is `len` bytes long.
+fn ending(owner: Owner<'_>, len: usize) -> Owner<'_> {
+    match owner {
+        Owner::Question(_) => Owner::Question(len),
+        Owner::Name(name) => Owner::Name(&name[name.len() - len..]),
+    }
+}

@@ -1,0 +1,266 @@
+//! Checks a draft's records against each other, and packs them into a [`Zone`].
+
+use std::collections::HashMap;
+
+use input::{Place, Problems};
+use wire::{FoldedName, Name, Rtype, name};
+
+use crate::draft::{Draft, Record};
+use crate::table::{self, ALIAS, BELOW_CUT, CUT, DNAME, Found, SERVICE, WILDCARD_BELOW};
+use crate::{Overlay, RecordSet, Source, Zone};
+
+/// What a record set may take in a reply: a TCP message, less the longest question and OPT record.
+const MAX_SET_BYTES: usize = wire::MAX_TCP_LEN - 512;
+/// A record's owner as a pointer, its type, class, TTL and length.
+const RECORD_OVERHEAD: usize = 12;
+/// Flags that matter only here, above those of `table`.
+const BELOW_DNAME: u8 = 1 << 6;
+const HAS_CHILD: u8 = 1 << 7;
+const NOT_INDEXED: u32 = u32::MAX;
+
+/// `complete` says whether every line was read. If not, what seems to be missing may only have been mistyped.
+pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &mut Problems) -> Option<Zone> {
+    let services: HashMap<u32, &Overlay> =
+        source.services.iter().map(|service| (draft.node(service.name.wire()), service)).collect();
+    draft.records.sort_by_key(|record| (record.node, record.rtype, record.covered));
+
+    let nodes = Vec::with_capacity(draft.bytes() + 3 * draft.nodes.len() + 10 * draft.records.len());
+    let mut builder = Builder { draft: &draft, flags: shape(&draft), nodes, records: 0, problems };
+    let mut rest = &draft.records[..];
+    let offsets: Vec<u32> = (0..draft.nodes.len() as u32)
+        .map(|node| {
+            let (own, after) = rest.split_at(rest.iter().take_while(|record| record.node == node).count());
+            rest = after;
+            builder.node(node, own, services.get(&node).copied())
+        })
+        .collect();
+    let Builder { nodes, records, .. } = builder;
+
+    let mut index = std::mem::take(&mut draft.index);
+    index.retain(|node| {
+        *node = offsets[*node as usize];
+        *node != NOT_INDEXED
+    });
+    if !complete {
+        return None;
+    }
+    let soa = apex(&draft, source, problems)?;
+    let minimum = draft.data(soa).last_chunk().map_or(0, |minimum| u32::from_be_bytes(*minimum));
+    let zone = Zone {
+        origin: source.origin.clone(),
+        nodes: nodes.into(),
+        index,
+        longest_name: (0..draft.nodes.len() as u32).map(|node| draft.name(node).len()).max().unwrap_or(0),
+        soa: draft.data(soa).into(),
+        negative_ttl: soa.ttl.min(minimum),
+        records,
+    };
+    warn_of_missing_glue(&draft, &zone, problems);
+    Some(zone)
+}
+
+/// The flags that a node has from its children.
+fn shape(draft: &Draft) -> Vec<u8> {
+    let mut flags = vec![0; draft.nodes.len()];
+    for (node, child) in draft.nodes.iter().enumerate().skip(1) {
+        let wildcard = draft.name(node as u32).starts_with(b"\x01*");
+        flags[child.parent as usize] |= HAS_CHILD | if wildcard { WILDCARD_BELOW } else { 0 };
+    }
+    flags
+}
+
+/// Checks the records at the apex, and returns the SOA.
+fn apex<'a>(draft: &'a Draft, source: &Source<'_>, problems: &mut Problems) -> Option<&'a Record> {
+    let first = |rtype| draft.records.iter().take_while(|record| record.node == 0).find(|record| record.rtype == rtype);
+    let (file, origin) = (Place::whole(source.path), source.origin);
+    if first(Rtype::NS).is_none() {
+        problems
+            .warn(&file, format!("zone `{origin}` has no NS record; add one for each name server, as in `@ NS ns1`"));
+    }
+    if let Some(signature) = first(Rtype::RRSIG) {
+        let message =
+            "this version does not send signatures with answers, so validation fails if the parent has a DS record";
+        problems.warn(&draft.place(signature), format!("zone `{origin}` is signed, but {message}"));
+    }
+    if first(Rtype::SOA).is_none() {
+        problems.error(
+            &file,
+            format!("zone `{origin}` has no SOA record; add one such as `@ SOA ns1 hostmaster 1 2h 30m 2w 5m`"),
+        );
+    }
+    first(Rtype::SOA)
+}
+
+fn warn_of_missing_glue(draft: &Draft, zone: &Zone, problems: &mut Problems) {
+    let has_address = |node: table::Node<'_>| node.set(Rtype::A).or(node.set(Rtype::AAAA)).is_some();
+    for record in draft.records.iter().filter(|record| record.rtype == Rtype::NS) {
+        let host = FoldedName::new(draft.data(record));
+        let host = host.wire();
+        let reachable = !name::is_within(host, zone.origin.wire())
+            || zone.node(host).is_some_and(has_address)
+            || match zone.find(host, Rtype::A) {
+                Found::Data(node) => has_address(node) || node.has(SERVICE),
+                // Another child's own servers can say where it is.
+                Found::Cut(cut) => cut.name != draft.name(record.node),
+                Found::Dname(_) | Found::Nothing => false,
+            };
+        if !reachable {
+            let host = Name::from_wire(host);
+            problems.warn(
+                &draft.place(record),
+                format!("name server `{host}` has no glue; add an A or AAAA record for it"),
+            );
+        }
+    }
+}
+
+struct Builder<'a> {
+    draft: &'a Draft,
+    flags: Vec<u8>,
+    nodes: Vec<u8>,
+    records: usize,
+    problems: &'a mut Problems,
+}
+
+impl Builder<'_> {
+    /// Packs one name, after its parent, and returns its offset.
+    fn node(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> u32 {
+        let flags = self.flags(node, records, service);
+        // The hashed names of NSEC3 records are not names of the zone (RFC 5155, section 7.2.8).
+        let hashed = |record: &Record| record.rtype == Rtype::NSEC3 || record.covered == Rtype::NSEC3.0;
+        if node > 0 && flags & (HAS_CHILD | SERVICE) == 0 && !records.is_empty() && records.iter().all(hashed) {
+            self.records += records.len();
+            return NOT_INDEXED;
+        }
+        self.check(flags, records, service);
+
+        let (offset, name) = (self.nodes.len() as u32, self.draft.name(node));
+        self.nodes.push(name.len() as u8);
+        self.nodes.extend_from_slice(name);
+        self.nodes.push(flags);
+        self.nodes.extend(service.iter().flat_map(|service| service.id.to_le_bytes()));
+        for set in records.chunk_by(|a, b| (a.rtype, a.covered) == (b.rtype, b.covered)) {
+            match service {
+                Some(service) if is_steered(set[0].rtype) => {
+                    let message =
+                        format!("is not served: the service at {} answers in its place; remove it", service.place);
+                    self.problems.warn(&self.draft.place(&set[0]), format!("{} {message}", self.describe(&set[0])));
+                }
+                _ => self.set(set),
+            }
+        }
+        self.nodes.extend([0, 0]);
+        offset
+    }
+
+    fn flags(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> u8 {
+        let above = if node == 0 { 0 } else { self.flags[self.draft.nodes[node as usize].parent as usize] };
+        let has = |rtype| records.iter().any(|record| record.rtype == rtype);
+        let below_cut = above & (CUT | BELOW_CUT) != 0;
+        let own = [
+            (BELOW_CUT, below_cut),
+            (CUT, !below_cut && node > 0 && has(Rtype::NS)),
+            (BELOW_DNAME, above & (DNAME | BELOW_DNAME) != 0),
+            (DNAME, has(Rtype::DNAME)),
+            (ALIAS, service.map_or_else(|| has(Rtype::CNAME), |service| service.is_alias)),
+            (SERVICE, service.is_some()),
+        ];
+        self.flags[node as usize] |= own.iter().map(|&(flag, set)| if set { flag } else { 0 }).sum::<u8>();
+        self.flags[node as usize]
+    }
+
+    fn check(&mut self, flags: u8, records: &[Record], service: Option<&Overlay>) {
+        if flags & BELOW_DNAME != 0 {
+            for record in records.iter().take(1) {
+                self.error(record, "lies below a DNAME, where nothing may stand; move it under the DNAME's target");
+            }
+        }
+        if let Some(soa) = records.iter().find(|record| record.rtype == Rtype::SOA && record.node > 0) {
+            self.error(soa, "is not at the zone's apex; give that zone a file of its own, or correct the zone's name");
+        }
+        let beside_alias = |record: &&Record| {
+            let allowed = matches!(
+                record.rtype,
+                Rtype::CNAME | Rtype::RRSIG | Rtype::NSEC | Rtype::KEY | Rtype::SIG | Rtype::NXT
+            );
+            flags & ALIAS != 0 && !allowed && !(service.is_some() && is_steered(record.rtype))
+        };
+        let other = records.iter().find(beside_alias);
+        match service {
+            None => {
+                if let Some((other, alias)) = other.zip(records.iter().find(|record| record.rtype == Rtype::CNAME)) {
+                    let (rtype, place) = (other.rtype, self.draft.place(other));
+                    self.error(
+                        alias,
+                        &format!("must stand alone, but the name also has {rtype} at {place}; keep one of the two"),
+                    );
+                }
+            }
+            Some(service) => {
+                let fault = if flags & (CUT | BELOW_CUT | BELOW_DNAME) != 0 {
+                    "lies at or below a delegation or a DNAME, where it would never be asked; move one of them".into()
+                } else if let Some(other) = other {
+                    let place = self.draft.place(other);
+                    format!(
+                        "gives CNAMEs, but the name also has {} at {place}; remove that, or use addresses",
+                        other.rtype
+                    )
+                } else {
+                    return;
+                };
+                self.problems.error(&service.place, format!("service `{}` {fault}", service.name));
+            }
+        }
+    }
+
+    /// Packs one record set, without its duplicates, under its lowest TTL (RFC 2181, section 5).
+    fn set(&mut self, set: &[Record]) {
+        let (rtype, ttl) = (set[0].rtype, set.iter().map(|record| record.ttl).min().unwrap_or(0));
+        if let Some(odd) = set.iter().find(|record| record.ttl != set[0].ttl) {
+            let message = format!("has TTL {}, but an earlier one has {}; {ttl} is used for all", odd.ttl, set[0].ttl);
+            self.problems.warn(&self.draft.place(odd), format!("{} {message}", self.describe(odd)));
+        }
+        self.nodes.extend_from_slice(&rtype.0.to_le_bytes());
+        self.nodes.extend_from_slice(&ttl.to_le_bytes());
+        self.nodes.extend_from_slice(&[0, 0]);
+        let (start, mut reply_bytes) = (self.nodes.len(), 0);
+        for record in set {
+            let data = self.draft.data(record);
+            if (RecordSet { rtype, ttl, records: &self.nodes[start..] }).any(|kept| same_data(rtype, kept, data)) {
+                continue;
+            }
+            if reply_bytes > 0 && matches!(rtype, Rtype::CNAME | Rtype::DNAME | Rtype::SOA) {
+                let first = self.draft.place(&set[0]);
+                self.error(record, &format!("is the second, after {first}; a name can have only one"));
+                break;
+            }
+            reply_bytes += RECORD_OVERHEAD + data.len();
+            if reply_bytes > MAX_SET_BYTES {
+                self.error(record, &format!("takes its set past the {MAX_SET_BYTES} bytes that a reply can carry"));
+                break;
+            }
+            RecordSet::pack(data, &mut self.nodes);
+            self.records += 1;
+        }
+        let len = (self.nodes.len() - start) as u16;
+        self.nodes[start - 2..start].copy_from_slice(&len.to_le_bytes());
+    }
+
+    fn describe(&self, record: &Record) -> String {
+        format!("the {} record of `{}`", record.rtype, Name::from_wire(self.draft.name(record.node)))
+    }
+
+    fn error(&mut self, record: &Record, fault: &str) {
+        self.problems.error(&self.draft.place(record), format!("{} {fault}", self.describe(record)));
+    }
+}
+
+fn is_steered(rtype: Rtype) -> bool {
+    matches!(rtype, Rtype::A | Rtype::AAAA | Rtype::CNAME)
+}
+
+/// Names compare without case.
+fn same_data(rtype: Rtype, a: &[u8], b: &[u8]) -> bool {
+    let lead = a.len() - table::target(rtype, a).map_or(0, <[u8]>::len);
+    a.len() == b.len() && a[..lead] == b[..lead] && a[lead..].eq_ignore_ascii_case(&b[lead..])
+}

@@ -1,0 +1,55 @@
+//! Which zone a name belongs to.
+
+use hashbrown::HashTable;
+use wire::{Rtype, name};
+
+use crate::Zone;
+use crate::draft::hash;
+use crate::table::CUT;
+
+pub struct Catalog {
+    zones: Vec<Zone>,
+    index: HashTable<u32>,
+    /// Which lengths some origin has. Most endings of a name are ruled out by this, unhashed.
+    lengths: [bool; name::MAX_LEN + 1],
+}
+
+impl Catalog {
+    /// The zones' origins differ.
+    pub fn new(zones: Vec<Zone>) -> Self {
+        let mut index = HashTable::with_capacity(zones.len());
+        let mut lengths = [false; name::MAX_LEN + 1];
+        for (at, zone) in zones.iter().enumerate() {
+            index.insert_unique(hash(zone.origin.wire()), at as u32, |&at| hash(zones[at as usize].origin.wire()));
+            lengths[zone.origin.wire().len()] = true;
+        }
+        Self { zones, index, lengths }
+    }
+
+    pub fn zones(&self) -> &[Zone] {
+        &self.zones
+    }
+
+    /// The zone that answers for a lower-case name.
+    #[inline]
+    pub(crate) fn zone_for(&self, name: &[u8], rtype: Rtype) -> Option<&Zone> {
+        let zone = self.closest(name)?;
+        // A DS record lives on the parent's side of the cut (RFC 4035, section 3.1.4.1).
+        if rtype == Rtype::DS
+            && zone.origin.wire().len() == name.len()
+            && let Some(parent) = name::parent(name).and_then(|parent| self.closest(parent))
+            && parent.node(name).is_some_and(|node| node.has(CUT))
+        {
+            return Some(parent);
+        }
+        Some(zone)
+    }
+
+    #[inline]
+    fn closest(&self, name: &[u8]) -> Option<&Zone> {
+        name::suffixes(name).filter(|ending| self.lengths[ending.len()]).find_map(|ending| {
+            let &at = self.index.find(hash(ending), |&at| self.zones[at as usize].origin.wire() == ending)?;
+            Some(&self.zones[at as usize])
+        })
+    }
+}

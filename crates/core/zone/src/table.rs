@@ -1,0 +1,169 @@
+//! A finished zone: every name and its record sets packed end to end, and a hash table of where each name starts.
+//!
+//! ```text
+//! node:  name length (1)  name  flags (1)  [service (4)]  set...  zero (2)
+//! set:   type (2)  TTL (4)  length (2)  record...
+//! record:  length (2)  data
+//! ```
+//!
+//! An answer thus touches the index and one run of memory. Empty non-terminals are nodes without sets.
+
+use hashbrown::HashTable;
+use wire::{Name, Rtype, name};
+
+use crate::draft::{counted, hash};
+
+/// The node is a delegation, and lies below no other.
+pub const CUT: u8 = 1;
+pub const BELOW_CUT: u8 = 1 << 1;
+pub const DNAME: u8 = 1 << 2;
+/// The node has a child named `*`.
+pub const WILDCARD_BELOW: u8 = 1 << 3;
+/// The node has a CNAME, from the file or from its service.
+pub const ALIAS: u8 = 1 << 4;
+pub const SERVICE: u8 = 1 << 5;
+
+pub struct Zone {
+    pub(crate) origin: Name,
+    pub(crate) nodes: Box<[u8]>,
+    pub(crate) index: HashTable<u32>,
+    /// Nothing longer can match, which bounds the search for an absent name's closest encloser.
+    pub(crate) longest_name: usize,
+    pub(crate) soa: Box<[u8]>,
+    pub(crate) negative_ttl: u32,
+    pub(crate) records: usize,
+}
+
+/// Where a search for a name ends.
+pub enum Found<'a> {
+    /// At the name itself, or at the wildcard that stands for it.
+    Data(Node<'a>),
+    Cut(Node<'a>),
+    Dname(Node<'a>),
+    Nothing,
+}
+
+impl Zone {
+    pub fn origin(&self) -> &Name {
+        &self.origin
+    }
+
+    pub fn records(&self) -> usize {
+        self.records
+    }
+
+    pub fn serial(&self) -> u32 {
+        self.soa
+            .last_chunk::<20>()
+            .map_or(0, |numbers| u32::from_be_bytes([numbers[0], numbers[1], numbers[2], numbers[3]]))
+    }
+
+    #[inline]
+    pub(crate) fn node(&self, name: &[u8]) -> Option<Node<'_>> {
+        let &at = self.index.find(hash(name), |&at| counted(&self.nodes, at) == name)?;
+        let (name, rest) = self.nodes[at as usize + 1..].split_at(name.len());
+        Some(Node { name, flags: rest[0], rest: &rest[1..] })
+    }
+
+    /// Searches for a lower-case name within the zone (RFC 1034 section 4.3.2, RFC 4592, RFC 6672).
+    #[inline]
+    pub(crate) fn find(&self, name: &[u8], rtype: Rtype) -> Found<'_> {
+        let mut enclosers =
+            name::suffixes(name).filter(|name| name.len() <= self.longest_name).filter_map(|name| self.node(name));
+        let Some(closest) = enclosers.next() else { return Found::Nothing };
+        let exact = closest.name.len() == name.len();
+        if closest.has(BELOW_CUT) {
+            enclosers.find(|node| node.has(CUT)).map_or(Found::Nothing, Found::Cut)
+        } else if closest.has(CUT) && !(exact && rtype == Rtype::DS) {
+            Found::Cut(closest)
+        } else if exact {
+            Found::Data(closest)
+        } else if closest.has(DNAME) {
+            Found::Dname(closest)
+        } else if closest.has(WILDCARD_BELOW) {
+            // The name asked is longer than its encloser by two bytes at least, so this fits.
+            let mut wildcard = [0; name::MAX_LEN];
+            wildcard[..2].copy_from_slice(b"\x01*");
+            wildcard[2..2 + closest.name.len()].copy_from_slice(closest.name);
+            self.node(&wildcard[..2 + closest.name.len()]).map_or(Found::Nothing, Found::Data)
+        } else {
+            Found::Nothing
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Node<'a> {
+    pub name: &'a [u8],
+    flags: u8,
+    rest: &'a [u8],
+}
+
+impl<'a> Node<'a> {
+    #[inline]
+    pub fn has(self, flags: u8) -> bool {
+        self.flags & flags != 0
+    }
+
+    #[inline]
+    pub fn service(self) -> Option<u32> {
+        self.rest.first_chunk().filter(|_| self.has(SERVICE)).map(|id| u32::from_le_bytes(*id))
+    }
+
+    #[inline]
+    pub fn sets(self) -> impl Iterator<Item = RecordSet<'a>> {
+        let mut rest = if self.has(SERVICE) { &self.rest[4..] } else { self.rest };
+        std::iter::from_fn(move || {
+            let (&[a, b, ttl @ .., c, d], after) =
+                rest.split_first_chunk::<8>().filter(|(head, _)| head[..2] != [0, 0])?;
+            let (records, after) = after.split_at(u16::from_le_bytes([c, d]).into());
+            rest = after;
+            Some(RecordSet { rtype: Rtype(u16::from_le_bytes([a, b])), ttl: u32::from_le_bytes(ttl), records })
+        })
+    }
+
+    #[inline]
+    pub fn set(self, rtype: Rtype) -> Option<RecordSet<'a>> {
+        self.sets().find(|set| set.rtype == rtype)
+    }
+}
+
+/// The records of one name and type. It iterates over their data.
+#[derive(Clone, Copy)]
+pub struct RecordSet<'a> {
+    pub rtype: Rtype,
+    pub ttl: u32,
+    /// As [`RecordSet::pack`] writes them.
+    pub records: &'a [u8],
+}
+
+impl RecordSet<'_> {
+    #[inline]
+    pub fn pack(data: &[u8], records: &mut Vec<u8>) {
+        records.extend_from_slice(&(data.len() as u16).to_le_bytes());
+        records.extend_from_slice(data);
+    }
+}
+
+impl<'a> Iterator for RecordSet<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let (len, rest) = self.records.split_first_chunk()?;
+        let (data, rest) = rest.split_at_checked(u16::from_le_bytes(*len).into())?;
+        self.records = rest;
+        Some(data)
+    }
+}
+
+/// The host that a record names, for the types whose data ends in one.
+#[inline]
+pub fn target(rtype: Rtype, data: &[u8]) -> Option<&[u8]> {
+    match rtype {
+        Rtype::NS | Rtype::CNAME | Rtype::DNAME | Rtype::PTR => Some(data),
+        Rtype::MX => data.get(2..),
+        Rtype::SRV => data.get(6..),
+        _ => None,
+    }
+}

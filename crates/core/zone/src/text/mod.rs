@@ -1,0 +1,303 @@
+//! Reads zone files as BIND's users write them.
+//!
+//! Written here rather than taken from a crate, because none has `$GENERATE`, the older record types, and the ability
+//! to go on after an error.
+
+mod generate;
+pub mod lexer;
+
+use std::path::{Path, PathBuf};
+
+use input::{Files, Place, Problems, beside, did_you_mean, quote};
+use lexer::{Lexer, Word};
+use wire::{FoldedName, Name, Rtype, name};
+
+use crate::draft::{self, Draft};
+use crate::rdata::{self, Words};
+use crate::{Source, table};
+
+const MAX_FILE_BYTES: u64 = 4 << 30;
+const MAX_FILES: usize = 10_000;
+const MAX_INCLUDE_DEPTH: usize = 10;
+/// RFC 2181, section 8.
+const MAX_TTL: u32 = i32::MAX as u32;
+/// For records before the SOA in a file that states no TTL at all.
+const LAST_RESORT_TTL: u32 = 3600;
+
+pub fn read(source: &Source<'_>, files: &dyn Files, problems: &mut Problems) -> Option<Draft> {
+    let draft = Draft::new(source.origin);
+    let mut reader = Reader { source, files, problems, draft, default_ttl: None, last_ttl: None, scratch: Vec::new() };
+    let scope = Scope { origin: source.origin.wire().to_vec(), owner: Some(0), file: 0, line: 0, depth: 0 };
+    match reader.file(source.path, scope) {
+        Ok(()) => Some(reader.draft),
+        Err(why) => {
+            problems.error(source.named_at, why);
+            None
+        }
+    }
+}
+
+struct Reader<'a> {
+    source: &'a Source<'a>,
+    files: &'a dyn Files,
+    problems: &'a mut Problems,
+    draft: Draft,
+    default_ttl: Option<u32>,
+    last_ttl: Option<u32>,
+    scratch: Vec<u8>,
+}
+
+/// What an included file inherits, and cannot change for the file that includes it.
+#[derive(Clone)]
+struct Scope {
+    origin: Vec<u8>,
+    /// None after an owner that was refused: its records are still checked, but not kept.
+    owner: Option<u32>,
+    file: u16,
+    line: u32,
+    depth: usize,
+}
+
+impl Reader<'_> {
+    fn file(&mut self, path: &Path, mut scope: Scope) -> Result<(), String> {
+        let text =
+            self.files.read(path, MAX_FILE_BYTES).map_err(|error| error.to_string()).and_then(input::text::normalise);
+        let text = text.map_err(|why| format!("cannot read {}: {why}", quote(path.as_os_str().as_encoded_bytes())))?;
+        self.draft.expect(text.iter().filter(|&&byte| byte == b'\n').count());
+        scope.file = self.draft.files.len() as u16;
+        self.draft.files.push(Place::whole(path));
+
+        let (mut lexer, mut words) = (Lexer::new(&text), Vec::new());
+        while let Some(entry) = lexer.entry(&mut words) {
+            scope.line = entry.line;
+            let result = match (entry.fault, &words[..]) {
+                (Some(fault), _) => Err(fault.into()),
+                (_, [first, rest @ ..]) if is_directive(first) => self.directive(first.text, rest, &mut scope),
+                _ => self.record(&words, entry.indented, &mut scope),
+            };
+            if let Err(why) = result {
+                self.problems.error(&self.place(&scope), why + typing_hint(&words));
+            }
+            if self.draft.is_full() {
+                let limit =
+                    format!("the zone has reached its limit of {} records or 2 GiB; split it", draft::MAX_RECORDS);
+                self.problems.error(&self.place(&scope), limit);
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn directive(&mut self, directive: &[u8], words: &[Word<'_>], scope: &mut Scope) -> Result<(), String> {
+        let name = |word: &Word<'_>| {
+            let mut name = Vec::new();
+            rdata::name(word, &scope.origin, &mut name).map(|()| name)
+        };
+        match (&directive.to_ascii_uppercase()[..], words) {
+            (b"$ORIGIN", [origin]) => {
+                scope.origin = name(origin)?;
+                self.warn_of_missing_dot(&scope.origin, scope);
+            }
+            (b"$TTL", [ttl]) => self.default_ttl = Some(self.ttl(ttl, scope)?),
+            (b"$INCLUDE", [path]) => self.include(path, scope.clone())?,
+            (b"$INCLUDE", [path, origin]) => self.include(path, Scope { origin: name(origin)?, ..scope.clone() })?,
+            (b"$GENERATE", [range, template @ ..]) if template.len() >= 3 => {
+                self.generate(range, template, scope.clone())?
+            }
+            (b"$ORIGIN", _) => return Err("$ORIGIN takes one name, as in `$ORIGIN example.com.`".into()),
+            (b"$TTL", _) => return Err("$TTL takes one time, as in `$TTL 1h`".into()),
+            (b"$INCLUDE", _) => {
+                return Err("$INCLUDE takes a file and perhaps an origin; quote a path that has spaces".into());
+            }
+            (b"$GENERATE", _) => {
+                return Err("$GENERATE takes a range and a record, as in `$GENERATE 1-9 host-$ A 10.0.0.$`".into());
+            }
+            _ => {
+                let hint = did_you_mean(&String::from_utf8_lossy(directive), DIRECTIVES);
+                let hint = hint.unwrap_or_else(|| format!("the directives are {}", DIRECTIVES.join(", ")));
+                return Err(format!("unknown directive {}; {hint}", quote(directive)));
+            }
+        }
+        Ok(())
+    }
+
+    fn include(&mut self, path: &Word<'_>, mut scope: Scope) -> Result<(), String> {
+        scope.depth += 1;
+        if scope.depth > MAX_INCLUDE_DEPTH || self.draft.files.len() >= MAX_FILES {
+            let limits = format!("they may nest {MAX_INCLUDE_DEPTH} deep and number {MAX_FILES}");
+            return Err(format!("too many includes at {}: {limits}; does a file include itself?", quote(path.text)));
+        }
+        let mut bytes = Vec::new();
+        rdata::text(path, &mut bytes)?;
+        let path = PathBuf::from(String::from_utf8_lossy(&bytes).into_owned());
+        // BIND reads the path from its working directory, for which the configuration's folder is the match.
+        let [near, far] = [&self.place(&scope).file, &self.source.named_at.file].map(|file| beside(file, &path));
+        self.file(&near, scope.clone()).or_else(|why| self.file(&far, scope).map_err(|_| why))
+    }
+
+    fn generate(&mut self, range: &Word<'_>, template: &[Word<'_>], mut scope: Scope) -> Result<(), String> {
+        // Data of several words is written as one quoted word, with any quotes of its own escaped.
+        let packed = template.len() - 1;
+        let is_packed = template[packed].quoted && Rtype::parse(template[packed - 1].text).is_some();
+        let mut pattern = Vec::new();
+        for (at, word) in template.iter().enumerate() {
+            pattern.extend((at > 0 && !word.attached).then_some(b' '));
+            if is_packed && at == packed {
+                let mut bytes = word.text.iter().peekable();
+                while let Some(&byte) = bytes.next() {
+                    pattern.push(*bytes.next_if(|&&next| byte == b'\\' && next == b'"').unwrap_or(&byte));
+                }
+            } else {
+                let quote: &[u8] = if word.quoted { b"\"" } else { b"" };
+                pattern.extend([quote, word.text, quote].concat());
+            }
+        }
+        let mut line = Vec::new();
+        for value in generate::range(range.text)? {
+            line.clear();
+            generate::substitute(&pattern, value, &mut line)?;
+            let mut words = Vec::new();
+            if let Some(fault) = Lexer::new(&line).entry(&mut words).and_then(|entry| entry.fault) {
+                return Err(fault.into());
+            }
+            self.record(&words, false, &mut scope)?;
+            if self.draft.is_full() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, words: &[Word<'_>], indented: bool, scope: &mut Scope) -> Result<(), String> {
+        let mut rest = Words::new(words);
+        if !indented {
+            scope.owner = None;
+            scope.owner = Some(self.owner(rest.next("owner")?, scope)?);
+        }
+        let (mut ttl, mut class) = (None, false);
+        let rtype = loop {
+            let word = rest.next("type, such as A or CNAME")?;
+            if ttl.is_none() && word.text.first().is_some_and(u8::is_ascii_digit) && !word.text.contains(&b'.') {
+                ttl = Some(self.ttl(word, scope)?);
+            } else if !class && (word.text.eq_ignore_ascii_case(b"IN") || word.text.eq_ignore_ascii_case(b"CLASS1")) {
+                class = true;
+            } else {
+                break Rtype::parse(word.text).ok_or_else(|| not_a_type(word, words, indented))?;
+            }
+        };
+        self.scratch.clear();
+        rdata::parse(rtype, &mut rest, &scope.origin, &mut self.scratch)?;
+        if let Some(target) = table::target(rtype, &self.scratch) {
+            self.warn_of_odd_name(FoldedName::new(target).wire(), &words[words.len() - 1], scope);
+        } else if rtype == Rtype::TXT && words.iter().any(|word| !word.quoted && word.text.starts_with("“".as_bytes()))
+        {
+            self.problems
+                .warn(&self.place(scope), "curly quotes become part of the text; replace them with straight ones");
+        }
+
+        // RFC 2308 has $TTL; before it, RFC 1035 has the last TTL stated, and BIND then the SOA's minimum.
+        let minimum = self
+            .scratch
+            .last_chunk()
+            .filter(|_| rtype == Rtype::SOA)
+            .map(|bytes| u32::from_be_bytes(*bytes).min(MAX_TTL));
+        self.last_ttl = ttl.or(self.last_ttl).or(minimum);
+        let ttl = ttl.or(self.default_ttl).or(self.last_ttl).unwrap_or(LAST_RESORT_TTL);
+        if let Some(owner) = scope.owner {
+            self.draft.add(owner, rtype, ttl, &self.scratch, (scope.file, scope.line));
+        }
+        Ok(())
+    }
+
+    fn owner(&mut self, word: &Word<'_>, scope: &Scope) -> Result<u32, String> {
+        self.scratch.clear();
+        rdata::name(word, &scope.origin, &mut self.scratch)?;
+        let (owner, origin) = (FoldedName::new(&self.scratch), self.source.origin);
+        if !name::is_within(owner.wire(), origin.wire()) {
+            let owner = Name::from_wire(owner.wire());
+            return Err(format!(
+                "`{owner}` is outside zone `{origin}`; remove the record, or correct its name or the zone's"
+            ));
+        }
+        self.warn_of_odd_name(owner.wire(), word, scope);
+        Ok(self.draft.node(owner.wire()))
+    }
+
+    fn ttl(&mut self, word: &Word<'_>, scope: &Scope) -> Result<u32, String> {
+        let ttl = rdata::seconds(word)?;
+        if ttl > MAX_TTL {
+            self.problems.warn(
+                &self.place(scope),
+                format!("TTL {} is above {MAX_TTL}, and so counts as 0; lower it", quote(word.text)),
+            );
+            return Ok(0);
+        }
+        Ok(ttl)
+    }
+
+    /// Warns of names that are valid but can hardly be what was meant.
+    fn warn_of_odd_name(&mut self, name: &[u8], written: &Word<'_>, scope: &Scope) {
+        if !written.text.is_ascii() {
+            let message = "is not ASCII, so clients will not find it; write an international name in its xn-- form";
+            self.problems.warn(&self.place(scope), format!("{} {message}", quote(written.text)));
+        }
+        if !written.text.ends_with(b".") && scope.origin.len() == self.source.origin.wire().len() {
+            self.warn_of_missing_dot(name, scope);
+        }
+    }
+
+    /// Catches `www.example.com.example.com`.
+    fn warn_of_missing_dot(&mut self, name: &[u8], scope: &Scope) {
+        let origin = self.source.origin.wire();
+        let labels = &origin[..origin.len() - 1];
+        let before = name.len().checked_sub(origin.len() + labels.len()).map(|at| &name[at..at + labels.len()]);
+        if !labels.is_empty() && before.is_some_and(|before| before.eq_ignore_ascii_case(labels)) {
+            let name = Name::from_wire(name);
+            self.problems.warn(
+                &self.place(scope),
+                format!("this names `{name}`; if that is not meant, end the name with a dot"),
+            );
+        }
+    }
+
+    fn place(&self, scope: &Scope) -> Place {
+        self.draft.files[usize::from(scope.file)].at(scope.line)
+    }
+}
+
+const DIRECTIVES: [&str; 4] = ["$ORIGIN", "$TTL", "$INCLUDE", "$GENERATE"];
+
+fn is_directive(word: &Word<'_>) -> bool {
+    !word.quoted && word.text.starts_with(b"$")
+}
+
+fn not_a_type(word: &Word<'_>, words: &[Word<'_>], indented: bool) -> String {
+    let text = String::from_utf8_lossy(word.text).to_uppercase();
+    if ["CH", "HS", "CS", "CHAOS"].contains(&&*text) || text.starts_with("CLASS") {
+        return format!("class {} is not served; only IN is", quote(word.text));
+    }
+    let is_type = |word: &Word<'_>| Rtype::parse(word.text).is_some();
+    let hint = if indented && std::ptr::eq(word, &words[0]) && words[1..].iter().any(is_type) {
+        "if it is the owner, it must start its line".into()
+    } else if !indented && (is_type(&words[0]) || words[0].text.eq_ignore_ascii_case(b"IN")) {
+        "a record without an owner must start with a space".into()
+    } else if ["ALIAS", "ANAME"].contains(&&*text) {
+        "a service with addresses can stand at the apex instead".into()
+    } else {
+        did_you_mean(&text, Rtype::NAMED.iter().map(|(name, _)| *name))
+            .unwrap_or("a record is `name [ttl] [IN] type data`, and a type without a name is `TYPE123`".into())
+    };
+    format!("{} is not a record type; {hint}", quote(word.text))
+}
+
+/// Explains an error by what a word processor or another format's habits may have put in the line.
+fn typing_hint(words: &[Word<'_>]) -> &'static str {
+    let bare = || words.iter().filter(|word| !word.quoted).map(|word| word.text);
+    if bare().any(|text| text.starts_with(b"#") || text.starts_with(b"//")) {
+        " (comments start with `;`)"
+    } else if bare().any(|text| text.contains(&0xa0)) {
+        " (the line may hold a no-break space; type it again)"
+    } else {
+        ""
+    }
+}
