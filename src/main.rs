@@ -1,1 +1,36 @@
-fn main() {}
+//! The `waypost` binary: command line, configuration and wiring.
+
+mod cli;
+mod commands;
+mod config;
+mod disk;
+mod node;
+mod output;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+use cli::{Cli, Command};
+use config::Invalid;
+
+fn main() -> ExitCode {
+    let Cli { config, command } = Cli::parse();
+    let result = match command {
+        Command::Demo { listen } => commands::demo::run(listen),
+        Command::Init { dir } => commands::init::run(&dir),
+        Command::Serve => commands::serve::run(&config),
+        Command::Check(output) => commands::check::run(&config, output.format),
+        Command::Status(output) => commands::status::run(&config, output.format),
+        Command::Explain(arguments) => commands::explain::run(&config, arguments),
+        Command::Drain(arguments) => commands::drain::run(&config, arguments, bus::Request::Drain),
+        Command::Undrain(arguments) => commands::drain::run(&config, arguments, bus::Request::Undrain),
+    };
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    if let Some(invalid) = error.downcast_ref::<Invalid>() {
+        let _ = writeln!(io::stderr(), "{invalid}");
+        return ExitCode::from(2);
+    }
+    let _ = writeln!(io::stderr(), "error: {}", input::printable(&format!("{error:#}")));
+    ExitCode::FAILURE
+}

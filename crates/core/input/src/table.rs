@@ -1,10 +1,13 @@
 //! A TOML table that is read by taking its keys, so that what is left over is known to be unknown.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::value::Kind;
 use crate::{Place, Problems, Value, did_you_mean, quote};
+
+const MAX_LISTEN: usize = 64;
 
 #[derive(Debug)]
 pub struct Table {
@@ -36,6 +39,40 @@ impl Table {
     /// The entries of a table whose keys are names that the user chose.
     pub fn entries(&mut self, key: &'static str, problems: &mut Problems) -> Vec<Value> {
         self.table(key, problems).map(|table| table.values).unwrap_or_default()
+    }
+
+    /// The keys of the table at `key`, which stays to be taken.
+    pub fn names_in(&self, key: &str) -> Vec<String> {
+        match self.values.iter().find(|value| &*value.key == key).map(|value| &value.kind) {
+            Some(Kind::Table(table)) => table.values.iter().map(|value| value.key.to_string()).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// A role's `listen` addresses.
+    pub fn listen(&mut self, default: SocketAddr, problems: &mut Problems) -> Vec<SocketAddr> {
+        let Some(value) = self.take("listen") else { return vec![default] };
+        let (place, values) = (value.place.clone(), value.into_list());
+        if !(1..=MAX_LISTEN).contains(&values.len()) {
+            problems.error(&place, format!("`listen` must have 1 to {MAX_LISTEN} addresses, such as [\"{default}\"]"));
+        }
+        let mut addresses: Vec<SocketAddr> = Vec::new();
+        for value in values.iter().take(MAX_LISTEN) {
+            let wanted = format!("an IP address with a port, such as \"{default}\" or \"[::1]:{}\"", default.port());
+            let Some(new) = value.parsed(&wanted, problems, |text| text.parse::<SocketAddr>().ok()) else { continue };
+            let overlaps = |old: &&SocketAddr| {
+                let wildcard =
+                    old.is_ipv4() == new.is_ipv4() && (old.ip().is_unspecified() || new.ip().is_unspecified());
+                new.port() != 0 && old.port() == new.port() && (**old == new || wildcard)
+            };
+            match addresses.iter().find(overlaps) {
+                Some(old) => {
+                    problems.error(&value.place, format!("`{new}` overlaps `{old}` in `listen`; keep one of the two"))
+                }
+                None => addresses.push(new),
+            }
+        }
+        addresses
     }
 
     /// The dotted name that was meant, where `[zone.example.test]` was written without quotes and so became nested

@@ -1,6 +1,5 @@
 //! One TOML value, read as the type that its key needs.
 
-use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -116,11 +115,6 @@ impl Value {
         self.parsed("a path in quotes", problems, |text| {
             (!text.is_empty()).then(|| beside(&self.place.file, Path::new(text)))
         })
-    }
-
-    pub fn socket_address(&self, problems: &mut Problems) -> Option<SocketAddr> {
-        let wanted = "an IP address with a port, such as \"127.0.0.1:5300\" or \"[::1]:5300\"";
-        self.parsed(wanted, problems, |text| text.parse().ok())
     }
 
     pub fn into_list(self) -> Vec<Value> {

@@ -31,7 +31,23 @@ pub struct Service {
     pub watches: Vec<Vec<Watch>>,
 }
 
+pub struct Size {
+    pub zones: usize,
+    pub records: usize,
+    pub services: usize,
+    pub servers: usize,
+}
+
 impl Plan {
+    pub fn size(&self) -> Size {
+        Size {
+            zones: self.catalog.zones().len(),
+            records: self.catalog.zones().iter().map(zone::Zone::records).sum(),
+            services: self.services.len(),
+            servers: self.services.iter().map(|service| service.steering.servers.len()).sum(),
+        }
+    }
+
     /// Every check that some service asks for; one that several ask for comes as often.
     pub fn checks(&self) -> impl Iterator<Item = &Arc<Check>> {
         self.services.iter().flat_map(|service| service.watches.iter().flatten()).map(|watch| &watch.check)

@@ -1,5 +1,6 @@
 //! DNS messages over byte slices: reading a query and writing its reply, without allocating.
 
+pub mod client;
 mod codes;
 pub mod name;
 mod query;

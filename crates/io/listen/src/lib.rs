@@ -1,1 +1,133 @@
+//! DNS over UDP and TCP, for any role that can turn a query into a reply.
 
+mod batch;
+mod bind;
+mod connections;
+mod tcp;
+mod udp;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+pub use bind::{BindError, Sockets, bind_tcp};
+use connections::Connections;
+use tokio::sync::watch;
+use wire::Transport;
+
+/// Answers queries on one thread.
+pub trait Responder: Send + 'static {
+    /// Writes the reply into `out` and returns its length, or nothing for silence. `out` holds the largest reply that
+    /// the transport can carry.
+    fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TcpLimits {
+    pub connections: usize,
+    /// How long a client has to send a whole query, and to take its replies.
+    pub idle: Duration,
+}
+
+impl Default for TcpLimits {
+    fn default() -> Self {
+        Self { connections: 1024, idle: Duration::from_secs(10) }
+    }
+}
+
+/// What the listeners share. Its counters are off the usual path, so they can have many writers.
+pub struct Activity {
+    connections: Connections,
+    unsent: AtomicU64,
+    stopping: AtomicBool,
+}
+
+impl Activity {
+    pub fn new(limits: TcpLimits) -> Arc<Self> {
+        Arc::new(Self {
+            connections: Connections::new(limits),
+            unsent: AtomicU64::new(0),
+            stopping: AtomicBool::new(false),
+        })
+    }
+
+    /// Replies that the kernel would not take, or that had no port to go to.
+    pub fn unsent(&self) -> u64 {
+        self.unsent.load(Relaxed)
+    }
+
+    /// How many TCP connections are open, and how many have been closed to make room.
+    pub fn tcp(&self) -> (u64, u64) {
+        self.connections.counts()
+    }
+}
+
+/// Running listeners. Dropping them finishes the work in hand, and stops.
+pub struct Listeners {
+    activity: Arc<Activity>,
+    udp: Vec<Arc<UdpSocket>>,
+    stop: watch::Sender<bool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Sockets {
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    /// How many responders [`Sockets::serve`] takes.
+    pub fn workers(&self) -> usize {
+        self.udp.len() + self.threads
+    }
+
+    /// Starts a thread for each UDP socket, and the TCP threads. `responder` is given each worker's number.
+    pub fn serve<R: Responder>(
+        self,
+        activity: Arc<Activity>,
+        mut responder: impl FnMut(usize) -> R,
+    ) -> io::Result<Listeners> {
+        let udp = self.udp.into_iter().map(Arc::new).collect();
+        let mut listeners = Listeners { activity, udp, stop: watch::Sender::new(false), threads: Vec::new() };
+        for socket in &listeners.udp {
+            let worker =
+                udp::Worker::new(socket.clone(), responder(listeners.threads.len()), listeners.activity.clone())?;
+            listeners.threads.push(thread::Builder::new().name("dns-udp".into()).spawn(|| worker.run())?);
+        }
+        for _ in 0..self.threads {
+            let (activity, stop) = (listeners.activity.clone(), listeners.stop.subscribe());
+            let worker = tcp::Worker::new(&self.tcp, responder(listeners.threads.len()), activity, stop)?;
+            listeners.threads.push(thread::Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?);
+        }
+        Ok(listeners)
+    }
+}
+
+impl Drop for Listeners {
+    fn drop(&mut self) {
+        self.activity.stopping.store(true, Relaxed);
+        self.stop.send_replace(true);
+        for socket in &self.udp {
+            // Linux calls this an error on an unconnected socket, but wakes the reader all the same.
+            let _ = socket2::SockRef::from(&**socket).shutdown(std::net::Shutdown::Read);
+        }
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+}
+
+/// Should some query ever hit a bug, it costs that query and not the thread's whole share of the traffic.
+#[inline]
+fn respond(
+    responder: &mut impl Responder,
+    query: &[u8],
+    source: IpAddr,
+    transport: Transport,
+    out: &mut [u8],
+) -> Option<usize> {
+    catch_unwind(AssertUnwindSafe(|| responder.respond(query, source, transport, out))).ok().flatten()
+}

@@ -1,0 +1,88 @@
+//! Nodes, servers and signals now. `status --format json` prints this, so fields are only ever added.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+use steer::State;
+
+use crate::DrainRule;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub nodes: Vec<NodeStatus>,
+    pub zones: Vec<ZoneStatus>,
+    pub servers: Vec<ServerStatus>,
+    pub signals: Vec<CheckStatus>,
+    pub drains: Vec<DrainRule>,
+}
+
+/// Times are RFC 3339, in UTC.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub name: String,
+    pub site: Option<String>,
+    pub version: String,
+    pub listen: Vec<SocketAddr>,
+    pub started: String,
+    pub plan_loaded: String,
+    /// Why the last reload was refused, if it was.
+    pub reload_error: Option<String>,
+    pub counters: Counters,
+}
+
+/// Since the node started.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Counters {
+    /// Messages received, by transport.
+    pub queries: BTreeMap<String, u64>,
+    /// By response code.
+    pub responses: BTreeMap<String, u64>,
+    /// By fault.
+    pub malformed: BTreeMap<String, u64>,
+    pub truncated: u64,
+    pub client_subnets: u64,
+    /// Replies that the kernel would not take, or that had no port to go to.
+    pub unsent: u64,
+    pub tcp_open: u64,
+    pub tcp_evicted: u64,
+    /// By result.
+    pub checks: BTreeMap<String, u64>,
+    pub reloads: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ZoneStatus {
+    pub zone: String,
+    pub serial: u32,
+    pub records: usize,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ServerStatus {
+    pub service: String,
+    pub server: String,
+    pub target: String,
+    pub site: Option<String>,
+    pub tier: u32,
+    pub weight: u32,
+    pub health: State,
+    pub drained: bool,
+    /// Whether some client may be given it now.
+    pub in_use: bool,
+    /// How many answers have held it.
+    pub answers: u64,
+    /// Why it is down or drained.
+    pub reason: Option<String>,
+}
+
+/// The latest result of one check.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CheckStatus {
+    pub check: String,
+    pub time: String,
+    /// `passed`, `failed` or `unknown`.
+    pub result: String,
+    pub took_ms: f64,
+    pub reason: Option<String>,
+}

@@ -1,0 +1,130 @@
+//! Repeats every check on its interval, and publishes the results.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bus::{Bus, Outcome, Signal};
+use plan::{Check, Tls};
+use tokio::sync::Semaphore;
+use tokio::task::AbortHandle;
+use tokio::time::{Instant, sleep_until};
+
+use crate::attempt::attempt;
+use crate::tls::Connector;
+
+/// Each holds a socket. Further checks wait for a turn, and their timeout starts when they get one.
+const MAX_AT_ONCE: usize = 4096;
+/// First results are wanted soon, but not as one burst.
+const FIRST_ROUND_GAP: Duration = Duration::from_micros(250);
+/// Its multiples fall evenly over an interval, however many there are.
+const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
+
+pub struct Monitor {
+    bus: Bus,
+    running: HashMap<Arc<Check>, Task>,
+    turns: Arc<Semaphore>,
+    started: u32,
+}
+
+struct Task(AbortHandle);
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+impl Monitor {
+    pub fn new(bus: Bus) -> Self {
+        Self { bus, running: HashMap::new(), turns: Arc::new(Semaphore::new(MAX_AT_ONCE)), started: 0 }
+    }
+
+    /// Runs these checks and no others, each once however often it is listed. Those already running keep their rhythm.
+    pub fn run<'a>(&mut self, checks: impl Iterator<Item = &'a Arc<Check>>) {
+        let wanted: HashSet<&Arc<Check>> = checks.collect();
+        self.running.retain(|check, _| wanted.contains(check));
+        let mut connectors: HashMap<&Tls, Result<Connector, String>> = HashMap::new();
+        let mut first = Instant::now();
+        for check in wanted {
+            if self.running.contains_key(check) {
+                continue;
+            }
+            let tls = check.http.as_ref().and_then(|http| http.tls.as_ref());
+            let tls = tls.map(|tls| connectors.entry(tls).or_insert_with(|| Connector::new(tls)).clone()).transpose();
+            let schedule = Schedule::new(first, check.every, self.started);
+            let task = tokio::spawn(repeat(check.clone(), tls, schedule, self.turns.clone(), self.bus.clone()));
+            self.running.insert(check.clone(), Task(task.abort_handle()));
+            self.started = self.started.wrapping_add(1);
+            first += FIRST_ROUND_GAP;
+        }
+    }
+}
+
+async fn repeat(
+    check: Arc<Check>,
+    tls: Result<Option<Connector>, String>,
+    schedule: Schedule,
+    turns: Arc<Semaphore>,
+    bus: Bus,
+) {
+    let mut next = schedule.first;
+    loop {
+        sleep_until(next).await;
+        let turn = turns.acquire().await;
+        let start = Instant::now();
+        let outcome = match &tls {
+            // Boxed, so that a check between attempts holds no room for one.
+            Ok(tls) => Box::pin(attempt(&check, tls.as_ref())).await,
+            Err(why) => Outcome::Unknown(why.clone()),
+        };
+        drop(turn);
+        bus.publish(Signal { check: check.clone(), at: SystemTime::now(), took: start.elapsed(), outcome }).await;
+        next = schedule.after(Instant::now());
+    }
+}
+
+/// A first attempt, then a steady beat whose phase spreads the checks over their interval.
+struct Schedule {
+    first: Instant,
+    second: Instant,
+    every: Duration,
+}
+
+impl Schedule {
+    fn new(first: Instant, every: Duration, ordinal: u32) -> Self {
+        let phase = (0.5 + f64::from(ordinal) * GOLDEN_RATIO).fract();
+        Self { first, second: first + every.mul_f64(0.5 + phase), every }
+    }
+
+    /// The next beat. Those that a slow attempt overran are skipped, so attempts never overlap or bunch.
+    fn after(&self, now: Instant) -> Instant {
+        let Some(late) = now.checked_duration_since(self.second) else { return self.second };
+        now + self.every - Duration::from_nanos((late.as_nanos() % self.every.as_nanos()) as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const EVERY: Duration = Duration::from_secs(10);
+
+    #[test]
+    fn checks_that_start_together_spread_over_their_interval() {
+        let (start, mut per_second) = (Instant::now(), [0; 10]);
+        for ordinal in 0..1000 {
+            let beat = Schedule::new(start, EVERY, ordinal).after(start + 3 * EVERY);
+            per_second[(beat - start).as_secs() as usize % 10] += 1;
+        }
+        assert!(per_second.iter().all(|count| (95..=105).contains(count)), "{per_second:?}");
+    }
+
+    #[test]
+    fn a_slow_attempt_skips_beats_and_keeps_its_phase() {
+        let start = Instant::now();
+        let schedule = Schedule::new(start, EVERY, 0);
+        assert_eq!(schedule.after(start), start + EVERY);
+        assert_eq!(schedule.after(start + Duration::from_secs(34)), start + 4 * EVERY);
+    }
+}

@@ -1,0 +1,90 @@
+//! TLS for https checks.
+
+use std::sync::Arc;
+
+use plan::Tls;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{Resumption, WebPkiServerVerifier};
+use rustls::crypto::{self, WebPkiSupportedAlgorithms};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
+
+#[derive(Clone)]
+pub struct Connector(TlsConnector);
+
+impl Connector {
+    pub fn new(tls: &Tls) -> Result<Self, String> {
+        let provider = Arc::new(crypto::aws_lc_rs::default_provider());
+        let trusting = |certificates: Vec<CertificateDer<'_>>, whose: &str| {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(certificates);
+            let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), provider.clone()).build();
+            verifier
+                .map_err(|_| format!("{whose} has no usable certificate authority; set `ca` to a PEM file that has"))
+        };
+        let verifier: Arc<dyn ServerCertVerifier> = match tls {
+            Tls::SystemRoots => trusting(rustls_native_certs::load_native_certs().certs, "this system")?,
+            Tls::Roots(pem) => trusting(CertificateDer::pem_slice_iter(pem).flatten().collect(), "the `ca` file")?,
+            Tls::Unverified => Arc::new(AnyCertificate(provider.signature_verification_algorithms)),
+        };
+        let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let builder = builder.map_err(|error| error.to_string())?;
+        let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
+        // A resumed session skips the certificate, and so would hide one that has expired or been replaced.
+        config.resumption = Resumption::disabled();
+        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        Ok(Self(Arc::new(config).into()))
+    }
+
+    pub async fn connect(&self, name: String, stream: TcpStream) -> Result<TlsStream<TcpStream>, String> {
+        let name = ServerName::try_from(name).map_err(|_| "its name cannot be used for TLS; set `host`")?;
+        self.0.connect(name, stream).await.map_err(|error| {
+            let certificate =
+                matches!(error.get_ref().and_then(|inner| inner.downcast_ref()), Some(Error::InvalidCertificate(_)));
+            format!("TLS: {error}{}", if certificate { " (see the check's `host`, `ca` and `verify`)" } else { "" })
+        })
+    }
+}
+
+/// For `verify = false`. The server must still hold the key of whatever certificate it shows.
+#[derive(Debug)]
+struct AnyCertificate(WebPkiSupportedAlgorithms);
+
+impl ServerCertVerifier for AnyCertificate {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls12_signature(message, certificate, signature, &self.0)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls13_signature(message, certificate, signature, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}

@@ -1,0 +1,111 @@
+//! Binding the sockets, apart from serving on them, so that privileges can be dropped in between.
+
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::{fmt, io};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::batch;
+
+const TCP_BACKLOG: i32 = 4096;
+/// Some milliseconds of a flood. The kernel caps it at `net.core.rmem_max`.
+const UDP_BUFFER_BYTES: usize = 4 << 20;
+/// For port 0, how many free TCP ports are tried for one that is free on UDP too.
+const PORT_ATTEMPTS: usize = 32;
+
+pub struct Sockets {
+    pub(crate) addresses: Vec<SocketAddr>,
+    pub(crate) threads: usize,
+    pub(crate) udp: Vec<UdpSocket>,
+    pub(crate) tcp: Vec<TcpListener>,
+}
+
+#[derive(Debug)]
+pub struct BindError {
+    pub address: SocketAddr,
+    pub protocol: &'static str,
+    pub cause: io::Error,
+}
+
+impl fmt::Display for BindError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let port = self.address.port();
+        write!(f, "cannot listen on {} ({}): ", self.address, self.protocol)?;
+        match self.cause.kind() {
+            io::ErrorKind::AddrInUse => {
+                write!(
+                    f,
+                    "the port is already in use; `ss -tulpn sport = :{port}` shows by what. Stop that, or change `listen`"
+                )
+            }
+            io::ErrorKind::PermissionDenied => {
+                write!(
+                    f,
+                    "port {port} needs privileges; start as root with `user` set in [node], or grant CAP_NET_BIND_SERVICE"
+                )
+            }
+            io::ErrorKind::AddrNotAvailable => f.write_str("this host has no such address; change `listen`"),
+            _ => self.cause.fmt(f),
+        }
+    }
+}
+
+impl std::error::Error for BindError {}
+
+impl Sockets {
+    /// Binds one TCP socket and `threads` UDP sockets to each address.
+    pub fn bind(addresses: &[SocketAddr], threads: usize) -> Result<Self, BindError> {
+        let mut sockets = Self { addresses: Vec::new(), threads, udp: Vec::new(), tcp: Vec::new() };
+        for &address in addresses {
+            let mut result = sockets.add(address);
+            for _ in 1..PORT_ATTEMPTS {
+                if address.port() == 0 && result.is_err() {
+                    result = sockets.add(address);
+                }
+            }
+            result?;
+        }
+        Ok(sockets)
+    }
+
+    fn add(&mut self, address: SocketAddr) -> Result<(), BindError> {
+        let bound = bind_tcp(address).and_then(|tcp| Ok((tcp.local_addr()?, tcp)));
+        let (address, tcp) = bound.map_err(|cause| BindError { address, protocol: "TCP", cause })?;
+        let udp: io::Result<Vec<UdpSocket>> =
+            (0..self.threads).map(|thread| udp(address, thread == 0, self.threads > 1)).collect();
+        self.udp.extend(udp.map_err(|cause| BindError { address, protocol: "UDP", cause })?);
+        self.tcp.push(tcp);
+        self.addresses.push(address);
+        Ok(())
+    }
+}
+
+fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+/// A non-blocking listener that takes one address family only.
+pub fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = socket(address, Type::STREAM)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(TCP_BACKLOG)?;
+    socket.set_nonblocking(true)?;
+    Ok(socket.into())
+}
+
+/// The first socket binds before it offers to share, so it fails on a port that anyone else holds, shared or not.
+fn udp(address: SocketAddr, first: bool, shared: bool) -> io::Result<UdpSocket> {
+    let socket = socket(address, Type::DGRAM)?;
+    socket.set_recv_buffer_size(UDP_BUFFER_BYTES)?;
+    socket.set_send_buffer_size(UDP_BUFFER_BYTES)?;
+    batch::prepare(&socket, address)?;
+    socket.set_reuse_port(!first)?;
+    socket.bind(&address.into())?;
+    socket.set_reuse_port(shared)?;
+    Ok(socket.into())
+}

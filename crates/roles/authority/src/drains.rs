@@ -1,0 +1,178 @@
+//! Which servers are drained, and the file that keeps that across restarts.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use bus::DrainRule;
+use input::{did_you_mean, quote};
+use plan::Plan;
+use serde::{Deserialize, Serialize};
+use steer::{Server, Service};
+
+const VERSION: u32 = 1;
+const MAX_RULES: usize = 200_000;
+/// Holds `MAX_RULES` of the longest names.
+const MAX_FILE_BYTES: u64 = 512 << 20;
+
+/// Rules name servers, so they apply to whatever plan is loaded, and stay while a server is out of the plan.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Drains(BTreeSet<DrainRule>);
+
+impl Drains {
+    pub fn rules(&self) -> impl Iterator<Item = &DrainRule> {
+        self.0.iter()
+    }
+
+    /// A rule that drains this server, if there is one.
+    pub fn rule_for(&self, plan: &Plan, service: &Service, server: &Server) -> Option<&DrainRule> {
+        if self.0.is_empty() {
+            return None;
+        }
+        let site = server.site.map(|site| (None, Some(plan.terrain.sites[site as usize].name.clone())));
+        let mut subjects = site.into_iter().chain([(Some(server.name.clone()), None)]);
+        subjects.find_map(|(server, site)| {
+            let rule = DrainRule { server, site, service: None };
+            self.0.get(&rule).or_else(|| self.0.get(&DrainRule { service: Some(service.name.to_string()), ..rule }))
+        })
+    }
+
+    pub fn with(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, String> {
+        check(rule, plan)?;
+        let mut rules = self.0.clone();
+        rules.insert(rule.clone());
+        Self::bounded(rules)
+    }
+
+    /// Lifts a drain. Lifting it for one service leaves it on the others.
+    pub fn without(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, String> {
+        let (mut rules, everywhere) = (self.0.clone(), DrainRule { service: None, ..rule.clone() });
+        let lifted = |held: &DrainRule| held == rule || DrainRule { service: None, ..held.clone() } == *rule;
+        if !rules.iter().any(lifted) {
+            check(rule, plan)?;
+        }
+        if rule.service.is_some() && rules.remove(&everywhere) {
+            let services =
+                named(&everywhere, plan).map(|(service, _)| plan.services[service].steering.name.to_string());
+            rules.extend(services.map(|service| DrainRule { service: Some(service), ..rule.clone() }));
+        }
+        rules.retain(|held| !lifted(held));
+        Self::bounded(rules)
+    }
+
+    fn bounded(rules: BTreeSet<DrainRule>) -> Result<Self, String> {
+        if rules.len() > MAX_RULES {
+            return Err(format!("there may be {MAX_RULES} drains at most; lift some first"));
+        }
+        Ok(Self(rules))
+    }
+}
+
+/// The service and server positions that a rule names.
+pub fn named<'a>(rule: &'a DrainRule, plan: &'a Plan) -> impl Iterator<Item = (usize, usize)> {
+    let services = plan.services.iter().map(|service| &service.steering).enumerate();
+    services.filter(|(_, service)| rule.service.as_ref().is_none_or(|name| *name == service.name.to_string())).flat_map(
+        move |(at, service)| {
+            let matches = move |server: &Server| {
+                let site = server.site.map(|site| &plan.terrain.sites[site as usize].name);
+                rule.server.as_ref().is_none_or(|name| *name == server.name)
+                    && rule.site.as_ref().is_none_or(|name| Some(name) == site)
+            };
+            service
+                .servers
+                .iter()
+                .enumerate()
+                .filter(move |(_, server)| matches(server))
+                .map(move |(server, _)| (at, server))
+        },
+    )
+}
+
+/// Refuses a rule that names nothing, as a slip of the finger would.
+fn check(rule: &DrainRule, plan: &Plan) -> Result<(), String> {
+    if rule.server.is_some() == rule.site.is_some() {
+        return Err("a drain names either a server or a site".into());
+    }
+    if named(rule, plan).next().is_some() {
+        return Ok(());
+    }
+    let services: Vec<String> = plan.services.iter().map(|service| service.steering.name.to_string()).collect();
+    let sites: Vec<&str> = plan.terrain.sites.iter().map(|site| &*site.name).collect();
+    let servers =
+        plan.services.iter().flat_map(|service| &service.steering.servers).map(|server| &*server.name).collect();
+    let known = [
+        ("service", &rule.service, services.iter().map(String::as_str).collect()),
+        ("site", &rule.site, sites.clone()),
+        ("server", &rule.server, servers),
+    ];
+    for (kind, name, known) in known {
+        if let Some(name) = name.as_deref().filter(|name| !known.contains(name)) {
+            let hint = match sites.contains(&name) {
+                true => Some("for the site of that name, use --site".into()),
+                false => did_you_mean(name, known),
+            };
+            return Err(format!(
+                "there is no {kind} {}; {}",
+                quote(name),
+                hint.as_deref().unwrap_or("`waypost status` lists them")
+            ));
+        }
+    }
+    Err(format!("no server matches {rule}; `waypost status` lists them"))
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored<T> {
+    version: u32,
+    drains: T,
+}
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
+}
+
+/// `drains.json` in the data folder.
+#[derive(Clone)]
+pub struct Store(PathBuf);
+
+impl Store {
+    /// A file that cannot be understood stops the node: starting without it would send clients to drained servers.
+    pub fn open(data_dir: &Path) -> anyhow::Result<(Self, Drains)> {
+        let (path, mut bytes) = (data_dir.join("drains.json"), Vec::new());
+        match File::open(&path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok((Self(path), Drains::default())),
+            result => result.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        let damaged = || format!("{} is damaged; mend it, or remove it to start with nothing drained", path.display());
+        let bytes = input::text::normalise(bytes).map_err(anyhow::Error::msg).with_context(damaged)?;
+        let Versioned { version } = serde_json::from_slice(&bytes).with_context(damaged)?;
+        if version > VERSION {
+            bail!(
+                "{} has format version {version}, and this release reads up to {VERSION}; use a newer release",
+                path.display()
+            );
+        }
+        let stored: Stored<BTreeSet<DrainRule>> = serde_json::from_slice(&bytes).with_context(damaged)?;
+        if stored.drains.iter().any(|rule| rule.server.is_some() == rule.site.is_some()) {
+            bail!("{}: each drain names either a server or a site", damaged());
+        }
+        Ok((Self(path), Drains(stored.drains)))
+    }
+
+    /// Replaces the file as a whole, and returns once that would survive a power cut.
+    pub fn save(&self, drains: &Drains) -> Result<(), String> {
+        let write = || {
+            let temporary = self.0.with_extension("json.new");
+            let mut file = File::create(&temporary)?;
+            file.write_all(&serde_json::to_vec_pretty(&Stored { version: VERSION, drains: &drains.0 })?)?;
+            file.write_all(b"\n")?;
+            file.sync_all()?;
+            fs::rename(&temporary, &self.0)?;
+            File::open(self.0.with_file_name("."))?.sync_all()
+        };
+        write().map_err(|error: io::Error| format!("cannot write {}: {error}; nothing was changed", self.0.display()))
+    }
+}

@@ -1,0 +1,111 @@
+//! The command line.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args, Parser, Subcommand};
+use wire::{Name, Rtype};
+
+use crate::output::Format;
+
+/// DNS that steers each client to the best healthy server, and can always say why.
+#[derive(Parser)]
+#[command(version, after_help = "Start with `waypost demo`, or `waypost init` for a zone of your own.")]
+pub struct Cli {
+    /// The configuration file; `-` is standard input
+    #[arg(short, long, global = true, value_name = "FILE", default_value = "waypost.toml")]
+    pub config: PathBuf,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a node and three sites on loopback, and watch answers move as you fail them
+    #[command(after_help = "Example:\n  waypost demo --listen 127.0.0.1:5353")]
+    Demo {
+        /// A loopback address to answer on [default: 127.0.0.1:5300, or a free port]
+        #[arg(long, value_name = "ADDRESS:PORT", value_parser = loopback)]
+        listen: Option<SocketAddr>,
+    },
+    /// Write a commented starter configuration and zone
+    #[command(after_help = "Example:\n  waypost init /etc/waypost")]
+    Init {
+        /// The folder to write them in
+        #[arg(default_value = ".")]
+        dir: PathBuf,
+    },
+    /// Run a node. SIGHUP reloads it, and SIGTERM stops it
+    #[command(after_help = "Example:\n  waypost serve -c /etc/waypost/waypost.toml")]
+    Serve,
+    /// Compile the configuration and report every problem
+    #[command(after_help = "Example:\n  waypost check -c /etc/waypost/waypost.toml")]
+    Check(Output),
+    /// Show the running node, its servers and their checks
+    #[command(after_help = "Example:\n  waypost status --format json")]
+    Status(Output),
+    /// Show each steering step for one client, from the running node
+    #[command(after_help = "Example:\n  waypost explain www.example.test --client 10.1.2.3")]
+    Explain(Explain),
+    /// Take a server or a site out of answers, until it is undrained
+    #[command(
+        after_help = "Examples:\n  waypost drain fra-a\n  waypost drain fra-a --service www.example.test\n  waypost drain --site fra"
+    )]
+    Drain(Drain),
+    /// Put a drained server or site back
+    #[command(after_help = "Examples:\n  waypost undrain fra-a\n  waypost undrain --site fra")]
+    Undrain(Drain),
+}
+
+#[derive(Args)]
+pub struct Output {
+    /// How to print the result
+    #[arg(long, value_enum, default_value_t = Format::Text, ignore_case = true)]
+    pub format: Format,
+}
+
+#[derive(Args)]
+pub struct Explain {
+    /// A service's name, or any name that leads to one
+    #[arg(value_parser = Name::parse)]
+    pub name: Name,
+    /// The client's address
+    #[arg(long, value_name = "IP", value_parser = client)]
+    pub client: IpAddr,
+    /// The record type asked for
+    #[arg(long = "type", value_name = "TYPE", default_value = "A", value_parser = rtype)]
+    pub rtype: Rtype,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("subject").required(true).multiple(true).args(["server", "site"])))]
+pub struct Drain {
+    /// Every server of this name, in every service
+    pub server: Option<String>,
+    /// Only in this service
+    #[arg(long, value_name = "NAME", value_parser = Name::parse)]
+    pub service: Option<Name>,
+    /// Every server at this site, in place of SERVER
+    #[arg(long, value_name = "SITE")]
+    pub site: Option<Option<String>>,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+/// An address, or a prefix as it would be given to `dig +subnet`.
+fn client(text: &str) -> Result<IpAddr, &'static str> {
+    let address =
+        text.split_once('/').filter(|(_, len)| len.parse::<u8>().is_ok()).map_or(text, |(address, _)| address);
+    address.parse().map_err(|_| "it must be an IP address, such as 198.51.100.7")
+}
+
+fn rtype(text: &str) -> Result<Rtype, &'static str> {
+    Rtype::parse(text.as_bytes()).ok_or("it must be a record type, such as A, AAAA or CNAME")
+}
+
+fn loopback(text: &str) -> Result<SocketAddr, &'static str> {
+    let address = text.parse().ok().filter(|address: &SocketAddr| address.ip().is_loopback());
+    address.ok_or("it must be a loopback address with a port, such as 127.0.0.1:5353")
+}

@@ -1,0 +1,173 @@
+//! `waypost demo`: a real node and three real web servers on loopback, with simulated clients.
+
+mod sites;
+
+use std::fs;
+use std::io::{self, BufRead, Read};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use bus::{Reply, Request};
+use input::{printable, quote};
+use sites::Site;
+use tokio::net::UdpSocket;
+use tokio::sync::mpsc;
+use wire::{Name, Rtype, client};
+
+use super::{explain, init, status};
+use crate::node::{self, Node, Signals};
+use crate::output::{print, shell_word};
+
+const SERVICE: &str = "www.example.test";
+const USUAL_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 5300);
+/// One client in each of the configuration's classes.
+const CLIENTS: [(&str, Ipv4Addr); 3] = [
+    ("europe", Ipv4Addr::new(10, 1, 0, 7)),
+    ("america", Ipv4Addr::new(10, 2, 0, 7)),
+    ("asia", Ipv4Addr::new(10, 3, 0, 7)),
+];
+const ASK_EVERY: Duration = Duration::from_millis(500);
+const MAX_LINE_BYTES: u64 = 1024;
+const HELP: &str = "  fail fra          make a site's web server fail (fra, nyc or sin)
+  restore fra       bring it back
+  explain europe    why that client gets its answer (europe, america, asia or an address)
+  status            the servers and their checks
+  quit              or Ctrl-C
+";
+
+pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
+    node::run(async |Signals { mut hangups, mut stop }| {
+        let folder =
+            tempfile::Builder::new().prefix("waypost-demo-").tempdir().context("cannot make a temporary folder")?;
+        let (sites, port) = sites::start().await?;
+        let usual_is_free = || listen::Sockets::bind(&[USUAL_ADDRESS.into()], 1).is_ok();
+        let dns = listen
+            .unwrap_or_else(|| if usual_is_free() { USUAL_ADDRESS.into() } else { (Ipv4Addr::LOCALHOST, 0).into() });
+        let config = folder.path().join("waypost.toml");
+        fs::write(
+            &config,
+            include_str!("waypost.toml")
+                .replace("DNS_ADDRESS", &dns.to_string())
+                .replace("WEB_PORT", &port.to_string()),
+        )?;
+        fs::write(folder.path().join("example.test.zone"), init::ZONE)?;
+
+        let demo = Demo { node: Node::start(&config).await?, sites };
+        print(&demo.welcome(&config, port))?;
+        tokio::select! {
+            result = demo.watch() => result,
+            result = demo.take_commands() => result,
+            () = demo.node.obey(&mut hangups) => Ok(()),
+            () = stop.requested() => Ok(()),
+        }
+    })
+}
+
+struct Demo {
+    node: Node,
+    sites: Vec<Arc<Site>>,
+}
+
+impl Demo {
+    fn welcome(&self, config: &Path, port: u16) -> String {
+        let (dns, fra) = (self.node.dns[0], self.sites[0].address);
+        let dig = format!("dig @{} -p {} {SERVICE} +short", dns.ip(), dns.port());
+        let digs: String =
+            CLIENTS.iter().map(|(class, client)| format!("  {dig} +subnet={client}/24   # from {class}\n")).collect();
+        let sites: String =
+            self.sites.iter().map(|site| format!("  {}  http://{}:{port}/\n", site.name, site.address)).collect();
+        let program = std::env::current_exe().map_or("waypost".into(), |path| shell_word(&path.to_string_lossy()));
+        let (config, metrics) = (shell_word(&config.to_string_lossy()), self.node.metrics[0]);
+        format!(
+            "\nWaypost is steering {SERVICE} among three web servers on this machine:\n\n{sites}\n\
+             In another terminal, try:\n\n{digs}  curl -X POST http://{fra}:{port}/fail   # or /restore\n  \
+             curl http://{metrics}/metrics\n  {program} -c {config} drain nyc-a\n\nOr type here:\n\n{HELP}\n"
+        )
+    }
+
+    /// Asks the node over UDP for each client, and prints the answers whenever they change.
+    async fn watch(&self) -> anyhow::Result<()> {
+        let (name, dns, mut shown) = (Name::parse(SERVICE)?, self.node.dns[0], String::new());
+        loop {
+            let mut answers = Vec::new();
+            for (class, address) in CLIENTS {
+                let socket = UdpSocket::bind((dns.ip(), 0)).await?;
+                socket.send_to(&client::address_query(1, &name, Some(address)), dns).await?;
+                let mut reply = [0; wire::MAX_UDP_LEN];
+                let len = tokio::time::timeout(ASK_EVERY, socket.recv(&mut reply)).await.unwrap_or(Ok(0))?;
+                let answer = client::first_address(&reply[..len]).map_or("no address".into(), |address| {
+                    let site = self.sites.iter().find(|site| site.address == address);
+                    format!("{} ({address})", site.map_or("elsewhere", |site| site.name))
+                });
+                answers.push(format!("{class} -> {answer}"));
+            }
+            let line = format!("Simulated clients:  {}\n", answers.join("   "));
+            if line != shown {
+                print(&line)?;
+                shown = line;
+            }
+            tokio::time::sleep(ASK_EVERY).await;
+        }
+    }
+
+    /// Returns at `quit`. Without a standard input the demo runs on, until a signal stops it.
+    async fn take_commands(&self) -> anyhow::Result<()> {
+        let mut lines = lines();
+        while let Some(line) = lines.recv().await {
+            let line = line.to_lowercase();
+            let reply = match line.split_whitespace().collect::<Vec<_>>()[..] {
+                [] => continue,
+                ["quit" | "exit" | "q"] => return Ok(()),
+                [verb @ ("fail" | "restore"), name] => match self.sites.iter().find(|site| site.name == name) {
+                    Some(site) => {
+                        site.set_failed(verb == "fail");
+                        format!(
+                            "Site {name} now answers {}; two checks in a row will show it.\n",
+                            if verb == "fail" { 503 } else { 200 }
+                        )
+                    }
+                    None => format!("There is no site {}; the sites are fra, nyc and sin.\n", printable(&quote(name))),
+                },
+                ["explain", who] => match CLIENTS
+                    .iter()
+                    .find(|(class, _)| *class == who)
+                    .map_or(who.parse(), |known| Ok(known.1.into()))
+                {
+                    Ok(client) => self.ask(Request::Explain { name: SERVICE.into(), client, rtype: Rtype::A.0 }).await,
+                    Err(_) => "The clients are europe, america and asia, or any IP address.\n".into(),
+                },
+                ["status"] => self.ask(Request::Status).await,
+                _ => format!("The commands are:\n{HELP}"),
+            };
+            print(&reply)?;
+        }
+        std::future::pending().await
+    }
+
+    async fn ask(&self, request: Request) -> String {
+        match self.node.bus.request(request).await {
+            Ok(Reply::Explanation(explanation)) => format!("\n{}\n", explain::text(&explanation)),
+            Ok(Reply::Status(now)) => format!("\n{}\n", status::text(&now)),
+            other => printable(&other.err().unwrap_or(super::ODD_REPLY.into())) + "\n",
+        }
+    }
+}
+
+/// Standard input, from a thread of its own, since a read of it cannot be cancelled.
+fn lines() -> mpsc::Receiver<String> {
+    let (sender, lines) = mpsc::channel(1);
+    std::thread::spawn(move || {
+        // In the background of a shell, reading the terminal would stop the whole demo. This makes it an error instead.
+        let _ = nix::sys::signal::SigSet::from(nix::sys::signal::SIGTTIN).thread_block();
+        let mut line = Vec::new();
+        while io::stdin().lock().take(MAX_LINE_BYTES).read_until(b'\n', &mut line).is_ok_and(|len| len > 0)
+            && sender.blocking_send(String::from_utf8_lossy(&line).into()).is_ok()
+        {
+            line.clear();
+        }
+    });
+    lines
+}

@@ -1,0 +1,113 @@
+//! `waypost explain`.
+
+use std::path::Path;
+
+use anyhow::bail;
+use bus::{Reply, Request};
+use input::printable;
+use steer::{Explanation, Score, Step, Verdict};
+
+use crate::cli::Explain;
+use crate::node::control;
+use crate::output::{Rows, emit, word};
+
+/// How many servers a step's line names. The table below it has them all.
+const MAX_NAMED: usize = 6;
+
+pub fn run(config: &Path, arguments: Explain) -> anyhow::Result<()> {
+    let request =
+        Request::Explain { name: arguments.name.to_string(), client: arguments.client, rtype: arguments.rtype.0 };
+    let Reply::Explanation(explanation) = control::ask(config, &request)? else { bail!(super::ODD_REPLY) };
+    emit(arguments.output.format, &explanation, || text(&explanation), || csv_rows(&explanation))
+}
+
+pub fn text(explanation: &Explanation) -> String {
+    let Explanation { service, rtype, client, scope, ttl, .. } = explanation;
+    let class = explanation.class.as_ref().zip(explanation.matched_by.as_ref());
+    let class = class.map_or("in no class".into(), |(class, by)| format!("in class {class} (by {by})"));
+    let location =
+        explanation.location.map_or("location unknown".into(), |[north, east]| format!("near {north}, {east}"));
+    let answer = if explanation.answer.is_empty() { "empty".into() } else { explanation.answer.join(", ") };
+    let steps = Rows::new(["STEP", "KEPT", "WHY"], explanation.steps.iter().map(step_row)).text();
+    let header = ["SERVER", "TARGET", "SITE", "TIER", "WEIGHT", "LATENCY", "COST", "SCORE", "RESULT"];
+    let servers = Rows::new(header, explanation.servers.iter().map(server_row)).text();
+    let then = explanation
+        .then
+        .as_ref()
+        .map(|next| format!("\nThat name is steered too.\n\n{}", text(next)))
+        .unwrap_or_default();
+    let heading = printable(&format!("{service} {rtype} for {client}: {class}, {location}"));
+    format!("{heading}\n\n{steps}\n{servers}\nAnswer: {answer} (TTL {ttl} s, scope /{scope})\n{then}")
+}
+
+fn step_row(step: &Step) -> [String; 3] {
+    let kept = match step.kept.len() {
+        0 => "none".into(),
+        1..=MAX_NAMED => step.kept.join(", "),
+        many => format!("{many} servers"),
+    };
+    [word(step.step), kept, step.note.clone()]
+}
+
+fn server_row(server: &Verdict) -> [String; 9] {
+    let part = |show: fn(Score) -> String| server.score.map(show).unwrap_or_default();
+    let result = match server.lost_at.zip(server.reason.as_ref()) {
+        Some((step, reason)) => format!("lost at {}: {reason}", word(step)),
+        None => format!("{:.0}% of draws", server.share * 100.0),
+    };
+    [
+        server.server.clone(),
+        server.target.clone(),
+        server.site.clone().unwrap_or_default(),
+        server.tier.to_string(),
+        server.weight.to_string(),
+        part(|score| format!("{:.1} {}", score.latency, word(score.latency_source))),
+        part(|score| format!("{:.1}", score.cost)),
+        part(|score| format!("{:.1}", score.total)),
+        result,
+    ]
+}
+
+fn csv_rows(explanation: &Explanation) -> Rows {
+    let header = [
+        "service",
+        "server",
+        "target",
+        "site",
+        "tier",
+        "weight",
+        "latency",
+        "latency_source",
+        "cost",
+        "score",
+        "share",
+        "lost_at",
+        "reason",
+    ];
+    let chain = std::iter::successors(Some(explanation), |link| link.then.as_deref());
+    let rows = chain.flat_map(|link| {
+        link.servers.iter().map(|server| {
+            let part = |show: fn(Score) -> String| server.score.map(show).unwrap_or_default();
+            let [name, target, site, tier, weight, _, cost, total, _] = server_row(server);
+            let (latency, source) =
+                (part(|score| format!("{:.1}", score.latency)), part(|score| word(score.latency_source)));
+            let (share, reason) = (format!("{:.4}", server.share), server.reason.clone().unwrap_or_default());
+            [
+                link.service.clone(),
+                name,
+                target,
+                site,
+                tier,
+                weight,
+                latency,
+                source,
+                cost,
+                total,
+                share,
+                word(server.lost_at),
+                reason,
+            ]
+        })
+    });
+    Rows::new(header, rows)
+}

@@ -1,0 +1,12 @@
+//! One module for each command.
+
+pub mod check;
+pub mod demo;
+pub mod drain;
+pub mod explain;
+pub mod init;
+pub mod serve;
+pub mod status;
+
+/// For a reply of another kind than the request calls for.
+const ODD_REPLY: &str = "the node gave an unexpected reply; is it another version?";

@@ -1,0 +1,21 @@
+//! `waypost serve`.
+
+use std::path::Path;
+
+use crate::node::{self, Node, Signals};
+
+pub fn run(config: &Path) -> anyhow::Result<()> {
+    node::run(async |Signals { mut hangups, mut stop }| {
+        let node = tokio::select! {
+            node = Node::start(config) => node?,
+            () = stop.requested() => return Ok(()),
+        };
+        tokio::select! {
+            () = node.obey(&mut hangups) => {}
+            () = stop.requested() => {}
+        }
+        drop(node);
+        tracing::info!("waypost has stopped");
+        Ok(())
+    })
+}

@@ -1,0 +1,136 @@
+//! The configuration file: the node's own keys, each role's table, and the plan.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use authority::Identity;
+use input::{Place, Problems, Table, beside, did_you_mean, printable, quote, read_document};
+use plan::Plan;
+
+use crate::disk::Disk;
+use crate::output::count;
+
+const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
+const LATER_ROLES: [&str; 7] = ["resolver", "edge", "probe", "traffic", "console", "cluster", "history"];
+
+pub struct Config {
+    pub settings: Settings,
+    pub plan: Plan,
+}
+
+/// What belongs to this node alone. A change to it takes a restart.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Settings {
+    pub data_dir: PathBuf,
+    pub identity: Identity,
+    pub user: Option<String>,
+    pub authority: Option<authority::Config>,
+    pub metrics: Vec<SocketAddr>,
+}
+
+/// Wrong usage or an invalid configuration: exit status 2. It prints as it is.
+#[derive(Debug)]
+pub struct Invalid(pub String);
+
+impl Invalid {
+    pub fn listing(problems: &Problems) -> Self {
+        Self(format!("{problems}{}", Self::summary(problems)))
+    }
+
+    pub fn summary(problems: &Problems) -> Self {
+        Self(format!(
+            "the configuration is invalid: {}, {}",
+            count(problems.errors(), "error"),
+            count(problems.warnings(), "warning")
+        ))
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Invalid {}
+
+/// Reads and compiles everything. Gives a configuration only if there is no error.
+pub fn load(path: &Path) -> (Option<Config>, Problems) {
+    let mut problems = Problems::default();
+    let config = document(path, &mut problems).and_then(|root| read(root, path, &mut problems));
+    (config.filter(|_| problems.errors() == 0), problems)
+}
+
+/// Finds the data folder without compiling the plan, so that a node can be reached while its plan is being mended.
+pub fn find_data_dir(path: &Path) -> Result<PathBuf, Invalid> {
+    let mut problems = Problems::default();
+    let found = document(path, &mut problems).and_then(|mut root| data_dir(&mut root, path, &mut problems));
+    found.ok_or_else(|| Invalid::listing(&problems))
+}
+
+fn document(path: &Path, problems: &mut Problems) -> Option<Table> {
+    if path != Path::new("-") && path.try_exists().is_ok_and(|exists| !exists) {
+        problems.error(
+            &Place::whole(path),
+            "there is no such file; name the configuration with -c, or write one with `waypost init`",
+        );
+        return None;
+    }
+    read_document(path, &Disk, problems)
+}
+
+fn data_dir(root: &mut Table, path: &Path, problems: &mut Problems) -> Option<PathBuf> {
+    root.take("data_dir").map_or(Some(beside(path, Path::new("data"))), |value| value.path(problems))
+}
+
+fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config> {
+    let data_dir = data_dir(&mut root, path, problems);
+    let sites = root.names_in("site");
+    let (identity, user) = node(root.table("node", problems), &sites, problems);
+    let authority = root.table("authority", problems).map(|table| authority::Config::read(table, problems));
+    let metrics = root.table("metrics", problems).map_or(Vec::new(), |mut table| {
+        let listen = table.listen(DEFAULT_METRICS.into(), problems);
+        table.finish("[metrics]", problems);
+        listen
+    });
+    let plan = plan::compile(&mut root, &Disk, problems);
+    root.refuse(&LATER_ROLES, problems);
+    let place = root.place.clone();
+    root.finish("the configuration", problems);
+
+    let plan = plan?;
+    if authority.is_none() && problems.errors() == 0 {
+        problems.warn(&place, "there is no [authority] table, so this file alone runs nothing; add one");
+    } else if plan.catalog.zones().is_empty() && problems.errors() == 0 {
+        problems.warn(&place, "there is no zone, so every query is refused; add a [zone.\"NAME\"] table");
+    }
+    Some(Config { settings: Settings { data_dir: data_dir?, identity, user, authority, metrics }, plan })
+}
+
+fn node(table: Option<Table>, sites: &[String], problems: &mut Problems) -> (Identity, Option<String>) {
+    let host = nix::unistd::gethostname().map_or("waypost".into(), |name| printable(&name.to_string_lossy()));
+    let Some(mut table) = table else { return (Identity { name: host, site: None }, None) };
+    let name = table.take("name").and_then(|value| {
+        let most = wire::Reply::MAX_NSID_LEN;
+        value.parsed(&format!("a name of 1 to {most} visible characters"), problems, |text| {
+            ((1..=most).contains(&text.len()) && printable(text) == text).then(|| text.into())
+        })
+    });
+    let site = table.take("site").and_then(|value| {
+        let site = value.text(problems)?;
+        if !sites.iter().any(|known| known == site) {
+            let hint =
+                did_you_mean(site, sites.iter().map(String::as_str)).unwrap_or("add a [site.NAME] table for it".into());
+            problems.error(&value.place, format!("this node is at unknown site {}; {hint}", quote(site)));
+        }
+        Some(site.into())
+    });
+    let user = table.take("user").and_then(|value| {
+        value.parsed("an account on this host, such as \"nobody\"", problems, |name| {
+            nix::unistd::User::from_name(name).ok()?
+        })
+    });
+    table.finish("[node]", problems);
+    (Identity { name: name.unwrap_or(host), site }, user.map(|user| user.name))
+}

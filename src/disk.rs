@@ -1,0 +1,59 @@
+//! The real files behind the core's [`Files`].
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::OnceLock;
+
+use input::Files;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+pub struct Disk;
+
+/// Standard input can be read only once, and a reload reads the configuration again.
+static STANDARD_INPUT: OnceLock<Vec<u8>> = OnceLock::new();
+
+impl Files for Disk {
+    fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+        read(path, limit).map_err(|error| {
+            let why = error.to_string();
+            io::Error::new(error.kind(), why.split(" (os error").next().unwrap_or_default().to_lowercase())
+        })
+    }
+}
+
+fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    if path == Path::new("-") {
+        if STANDARD_INPUT.get().is_none() {
+            if io::stdin().is_terminal() {
+                return Err(io::Error::other("standard input is a terminal; pipe the file in"));
+            }
+            let _ = STANDARD_INPUT.set(bounded(io::stdin(), 0, limit)?);
+        }
+        return Ok(STANDARD_INPUT.get().cloned().unwrap_or_default());
+    }
+    // Opened without waiting, so that a pipe with no writer reads as empty and cannot hang a reload.
+    let file = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path)?;
+    let metadata = file.metadata()?;
+    if !metadata.is_file() && !metadata.file_type().is_fifo() {
+        return Err(io::Error::other(if metadata.is_dir() {
+            "it is a folder; name a file"
+        } else {
+            "it is not a regular file"
+        }));
+    }
+    fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
+    bounded(file, metadata.len(), limit)
+}
+
+fn bounded(source: impl Read, expected: u64, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if expected <= limit {
+        bytes.try_reserve_exact(expected as usize + 1)?;
+        if source.take(limit + 1).read_to_end(&mut bytes)? as u64 <= limit {
+            return Ok(bytes);
+        }
+    }
+    Err(io::Error::other(format!("it is larger than the limit of {} megabytes", limit >> 20)))
+}

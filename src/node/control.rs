@@ -1,0 +1,86 @@
+//! The socket by which commands reach a node's bus: one line of JSON each way.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use bus::{Bus, Reply, Request};
+use nix::unistd::Uid;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+
+use super::http::accept_each;
+use crate::config;
+
+pub const SOCKET: &str = "control.sock";
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Sends a request to the node that `config` describes.
+pub fn ask(config: &Path, request: &Request) -> anyhow::Result<Reply> {
+    let data_dir = config::find_data_dir(config)?;
+    let socket = data_dir.join(SOCKET);
+    let connected = with_short_path(&data_dir, std::os::unix::net::UnixStream::connect);
+    let mut stream = connected.map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+            anyhow!(
+                "no node is running at {}; start one with `waypost serve`, or name its configuration with -c",
+                socket.display()
+            )
+        }
+        io::ErrorKind::PermissionDenied => anyhow!("only the node's own user and root may use {}", socket.display()),
+        _ => anyhow!("cannot reach the node at {}: {error}", socket.display()),
+    })?;
+    let mut reply = Vec::new();
+    let mut exchange = || {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(&[serde_json::to_vec(request)?, b"\n".into()].concat())?;
+        stream.read_to_end(&mut reply)
+    };
+    exchange().with_context(|| format!("the node at {} did not reply", socket.display()))?;
+    let reply: Result<Reply, String> = serde_json::from_slice(&reply)
+        .context("the node's reply cannot be read; it may have stopped, or be another version")?;
+    reply.map_err(anyhow::Error::msg)
+}
+
+/// The caller holds the folder's lock, so a socket that is there was left by a crash.
+pub fn bind(data_dir: &Path) -> anyhow::Result<UnixListener> {
+    let path = data_dir.join(SOCKET);
+    let _ = fs::remove_file(&path);
+    let listener = with_short_path(data_dir, UnixListener::bind);
+    let listener =
+        listener.and_then(|listener| fs::set_permissions(&path, Permissions::from_mode(0o600)).map(|()| listener));
+    listener.with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+pub async fn serve(listener: UnixListener, bus: Bus) {
+    accept_each(|context| listener.poll_accept(context), PATIENCE, |stream| converse(stream, bus.clone())).await;
+}
+
+async fn converse(mut stream: UnixStream, bus: Bus) -> io::Result<()> {
+    // The file's mode says the same, but only from a moment after it is made.
+    if ![0, Uid::effective().as_raw()].contains(&stream.peer_cred()?.uid()) {
+        return Ok(());
+    }
+    let mut line = Vec::new();
+    BufReader::new(&mut stream).take(MAX_REQUEST_BYTES).read_until(b'\n', &mut line).await?;
+    let reply = match serde_json::from_slice(&line) {
+        Ok(request) => bus.request(request).await,
+        Err(error) => Err(format!("the node cannot read the request ({error}); is it another version?")),
+    };
+    stream.write_all(&serde_json::to_vec(&reply)?).await
+}
+
+/// A socket's path may have only 107 bytes, so a longer one is reached through an open handle on its folder.
+fn with_short_path<T>(data_dir: &Path, act: impl FnOnce(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    let path = data_dir.join(SOCKET);
+    if path.as_os_str().len() < 100 {
+        return act(path);
+    }
+    let folder = File::open(data_dir)?;
+    act(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into())
+}

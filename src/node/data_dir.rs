@@ -1,0 +1,69 @@
+//! The folder in which a node keeps its state. One node uses it at a time.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+
+use super::control::SOCKET;
+
+const LOCK: &str = "lock";
+const OURS: [&str; 4] = [LOCK, SOCKET, "drains.json", "drains.json.new"];
+
+pub fn create(path: &Path) -> anyhow::Result<()> {
+    // Folders above it keep the usual mode, or a user that the node changes to could not pass through them.
+    let made = path
+        .parent()
+        .map_or(Ok(()), fs::create_dir_all)
+        .and_then(|()| DirBuilder::new().recursive(true).mode(0o700).create(path));
+    made.with_context(|| {
+        format!("cannot make the data folder {}; set `data_dir` to a place that can be written", path.display())
+    })
+}
+
+/// Gives the folder to a user, if root owns it and it holds nothing but a node's own files. Any other is left as it is.
+pub fn hand_over(path: &Path, user: u32, group: u32) -> anyhow::Result<()> {
+    let give = || {
+        let entries = fs::read_dir(path)?.collect::<Result<Vec<_>, _>>()?;
+        let metadata = fs::symlink_metadata(path)?;
+        let private = metadata.is_dir() && metadata.uid() == 0 && metadata.mode() & 0o022 == 0;
+        if private && entries.iter().all(|entry| OURS.iter().any(|name| entry.file_name() == *name)) {
+            entries.iter().try_for_each(|entry| lchown(entry.path(), Some(user), Some(group)))?;
+            lchown(path, Some(user), Some(group))?;
+        }
+        std::io::Result::Ok(())
+    };
+    give().with_context(|| format!("cannot give the data folder {} to the node's user", path.display()))
+}
+
+/// Holds the folder until it is dropped.
+pub struct DataDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataDir {
+    pub fn lock(path: &Path) -> anyhow::Result<Self> {
+        let cannot = || {
+            format!(
+                "cannot write in the data folder {}; let the node's user own it, or change `data_dir`",
+                path.display()
+            )
+        };
+        let lock = File::options().create(true).append(true).open(path.join(LOCK)).with_context(cannot)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => {
+                bail!("another node is running with the data folder {}; stop it, or change `data_dir`", path.display())
+            }
+            Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
+        }
+    }
+}
+
+impl Drop for DataDir {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(self.path.join(SOCKET));
+    }
+}

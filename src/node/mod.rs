@@ -1,0 +1,181 @@
+//! A running node: its roles, and the ways in to them.
+
+pub mod control;
+mod data_dir;
+pub mod http;
+mod metrics;
+mod privileges;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use authority::Authority;
+use bus::Bus;
+use data_dir::DataDir;
+use input::{Problems, Severity, printable};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+
+use crate::config::{self, Config, Invalid, Settings};
+use crate::output::count;
+
+/// Dropping it stops it.
+pub struct Node {
+    pub bus: Bus,
+    pub dns: Vec<SocketAddr>,
+    pub metrics: Vec<SocketAddr>,
+    path: PathBuf,
+    settings: Settings,
+    authority: Authority,
+    _servers: JoinSet<()>,
+    _data_dir: DataDir,
+}
+
+impl Node {
+    /// Returns once every listener is bound and every check has a first result.
+    pub async fn start(path: &Path) -> anyhow::Result<Self> {
+        let (config, problems) = load(path).await?;
+        let Some(Config { settings, plan }) = config else { return Err(Invalid::listing(&problems).into()) };
+        let Some(role) = &settings.authority else { return Err(Invalid(no_role(path)).into()) };
+        log(&problems);
+
+        privileges::raise_file_limit();
+        let sockets = role.bind()?;
+        let listeners =
+            settings.metrics.iter().map(|address| metrics::bind(*address)).collect::<anyhow::Result<Vec<_>>>()?;
+        let (dns, metrics) =
+            (sockets.addresses().to_vec(), listeners.iter().map(|l| l.local_addr()).collect::<io::Result<Vec<_>>>()?);
+        data_dir::create(&settings.data_dir)?;
+        if let Some(user) = &settings.user {
+            privileges::become_user(user, &settings.data_dir)?;
+            if path != Path::new("-") && std::fs::File::open(path).is_err() {
+                tracing::warn!(
+                    "user {user} cannot read {}, so a reload will be refused",
+                    printable(&path.to_string_lossy())
+                );
+            }
+        } else if privileges::is_root() && !dns.iter().all(|address| address.ip().is_loopback()) {
+            tracing::warn!("running as root; set `user` in [node] to give that up once the ports are bound");
+        }
+        let data_dir = DataDir::lock(&settings.data_dir)?;
+
+        let (bus, inbox) = Bus::in_process();
+        let mut servers = JoinSet::new();
+        servers.spawn(control::serve(control::bind(&settings.data_dir)?, bus.clone()));
+        for listener in listeners {
+            servers.spawn(metrics::serve(listener, bus.clone()));
+        }
+        let summary = summary(&plan);
+        let authority = Authority::start(
+            (role, sockets),
+            settings.identity.clone(),
+            plan,
+            &settings.data_dir,
+            (bus.clone(), inbox),
+        )
+        .await?;
+        dns.iter().for_each(|address| tracing::info!("answering DNS on {address}"));
+        metrics.iter().for_each(|address| tracing::info!("metrics on http://{address}/metrics"));
+        tracing::info!("serving {summary}");
+        tracing::info!("waypost is ready");
+        Ok(Self { bus, dns, metrics, path: path.into(), settings, authority, _servers: servers, _data_dir: data_dir })
+    }
+
+    /// Reloads at each SIGHUP, for ever. Those that come during a reload make one more.
+    pub async fn obey(&self, hangups: &mut Signal) {
+        loop {
+            hangups.recv().await;
+            if let Err(why) = self.reload().await {
+                tracing::error!("reload refused, and the old plan keeps serving: {why}");
+                self.authority.reload_refused(why).await;
+            }
+        }
+    }
+
+    async fn reload(&self) -> Result<(), String> {
+        let (config, problems) = load(&self.path).await.map_err(|error| error.to_string())?;
+        log(&problems);
+        let Some(Config { settings, plan }) = config else {
+            let first = problems.sorted().into_iter().find(|problem| problem.severity == Severity::Error);
+            return Err(format!(
+                "{}, the first at {}",
+                count(problems.errors(), "error"),
+                first.map(ToString::to_string).unwrap_or_default()
+            ));
+        };
+        if settings.authority.is_none() {
+            return Err(no_role(&self.path));
+        }
+        if settings != self.settings {
+            tracing::warn!("changes to data_dir, [node], [authority] and [metrics] take effect only at a restart");
+        }
+        let summary = summary(&plan);
+        self.authority.reload(plan).await;
+        tracing::info!("reloaded: serving {summary}");
+        Ok(())
+    }
+}
+
+/// The signals that a node obeys. They are caught from the start, so that an early SIGHUP does not kill it.
+pub struct Signals {
+    pub hangups: Signal,
+    pub stop: Stop,
+}
+
+pub struct Stop([Signal; 2]);
+
+impl Stop {
+    pub async fn requested(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// Runs a long-lived command, with logging to standard error.
+pub fn run(command: impl AsyncFnOnce(Signals) -> anyhow::Result<()>) -> anyhow::Result<()> {
+    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false).init();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(async {
+        let stop = Stop([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
+        command(Signals { hangups: signal(SignalKind::hangup())?, stop }).await
+    });
+    // A plan that is still loading is not work in hand.
+    runtime.shutdown_background();
+    result
+}
+
+/// "1 zone with 12 records, 2 services with 5 servers".
+pub fn summary(plan: &plan::Plan) -> String {
+    let size = plan.size();
+    let [zones, records, services, servers] =
+        [(size.zones, "zone"), (size.records, "record"), (size.services, "service"), (size.servers, "server")]
+            .map(|(n, noun)| count(n, noun));
+    format!("{zones} with {records}, {services} with {servers}")
+}
+
+/// On another thread, so that checks and commands go on meanwhile.
+async fn load(path: &Path) -> anyhow::Result<(Option<Config>, Problems)> {
+    let path = path.to_owned();
+    tokio::task::spawn_blocking(move || config::load(&path)).await.context("cannot load the configuration")
+}
+
+fn log(problems: &Problems) {
+    for problem in problems.sorted() {
+        match problem.severity {
+            Severity::Error => tracing::error!("{}: {}", problem.place, problem.message),
+            Severity::Warning => tracing::warn!("{}: {}", problem.place, problem.message),
+        }
+    }
+    if problems.unlisted() > 0 {
+        tracing::warn!("and {} more, not listed", problems.unlisted());
+    }
+}
+
+fn no_role(path: &Path) -> String {
+    format!("{}: there is no role to run; add an [authority] table", printable(&path.to_string_lossy()))
+}

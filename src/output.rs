@@ -1,0 +1,98 @@
+//! Results on standard output, as text, JSON or CSV.
+
+use std::io::{self, Write};
+
+use anyhow::Context;
+use clap::ValueEnum;
+use input::printable;
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+    Csv,
+}
+
+/// Prints `value` in the chosen format: `text` and `rows` give its other two forms.
+pub fn emit(
+    format: Format,
+    value: &impl Serialize,
+    text: impl FnOnce() -> String,
+    rows: impl FnOnce() -> Rows,
+) -> anyhow::Result<()> {
+    print(&match format {
+        Format::Text => text(),
+        Format::Json => serde_json::to_string_pretty(value)? + "\n",
+        Format::Csv => rows().csv()?,
+    })
+}
+
+/// A reader that has gone away is no error.
+pub fn print(text: &str) -> anyhow::Result<()> {
+    let mut out = io::stdout().lock();
+    match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result.context("cannot write the result"),
+    }
+}
+
+/// Writes to standard error, which may be closed.
+pub fn remark(text: &str) {
+    let _ = io::stderr().write_all(text.as_bytes());
+}
+
+/// "1 zone", "2 zones".
+pub fn count(number: usize, noun: &str) -> String {
+    let ending = if noun.ends_with('s') { "es" } else { "s" };
+    format!("{number} {noun}{}", if number == 1 { "" } else { ending })
+}
+
+/// A table, with its header as the first row.
+pub struct Rows(Vec<Vec<String>>);
+
+impl Rows {
+    pub fn new<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> Self {
+        Self([header.map(String::from)].into_iter().chain(rows).map(Vec::from).collect())
+    }
+
+    /// Aligned columns. An empty cell shows as `-`, unless it ends its row.
+    pub fn text(&self) -> String {
+        let rows: Vec<Vec<String>> =
+            self.0.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
+        let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let widths: Vec<usize> = (0..rows[0].len()).map(width).collect();
+        let line = |row: &Vec<String>| {
+            let cell = |(at, cell): (usize, &String)| {
+                let last = at + 1 == row.len();
+                format!("{:1$}  ", if cell.is_empty() && !last { "-" } else { cell }, if last { 0 } else { widths[at] })
+            };
+            row.iter().enumerate().map(cell).collect::<String>().trim_end().to_owned() + "\n"
+        };
+        rows.iter().map(line).collect()
+    }
+
+    /// A spreadsheet would run a cell that starts like a formula, so such a cell gets an apostrophe before it.
+    fn csv(&self) -> anyhow::Result<String> {
+        let guarded = |cell: &String| {
+            let formula = cell.starts_with(['=', '+', '-', '@']) && cell.parse::<f64>().is_err();
+            format!("{}{}", if formula { "'" } else { "" }, printable(cell))
+        };
+        let mut writer = csv::Writer::from_writer(Vec::new());
+        self.0.iter().try_for_each(|row| writer.write_record(row.iter().map(guarded)))?;
+        Ok(String::from_utf8(writer.into_inner()?)?)
+    }
+}
+
+/// A unit variant as JSON spells it, so that every format uses one word.
+pub fn word(value: impl Serialize) -> String {
+    serde_json::to_value(value).ok().and_then(|value| value.as_str().map(String::from)).unwrap_or_default()
+}
+
+/// Text as one word of a shell command that a user may paste.
+pub fn shell_word(text: &str) -> String {
+    if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-+".contains(&byte)) {
+        return text.into();
+    }
+    format!("'{}'", printable(text).replace('\'', r"'\''"))
+}
