@@ -1,1 +1,36 @@
-fn main() {}
+//! Benchmarks, each beside its peers in interleaved rounds. All traffic is simulated, and stays on loopback.
+
+mod answers;
+mod checks;
+mod echo;
+mod figures;
+mod load;
+mod loading;
+mod process;
+mod servers;
+
+use anyhow::bail;
+
+type Benchmark = fn() -> anyhow::Result<()>;
+
+const BENCHMARKS: [(&str, Benchmark); 4] = [
+    ("answers", answers::run),
+    ("zone", loading::one_large_zone),
+    ("zones", loading::many_zones),
+    ("checks", checks::run),
+];
+
+fn main() -> anyhow::Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    if let [role, address] = &arguments[..]
+        && role == echo::ROLE
+    {
+        return echo::serve(address.parse()?);
+    }
+    if let Some(unknown) = arguments.iter().find(|argument| BENCHMARKS.iter().all(|(name, _)| name != argument)) {
+        bail!("there is no benchmark {unknown:?}; they are {}", BENCHMARKS.map(|(name, _)| name).join(", "));
+    }
+    let chosen =
+        BENCHMARKS.iter().filter(|(name, _)| arguments.is_empty() || arguments.iter().any(|argument| argument == name));
+    chosen.into_iter().try_for_each(|(_, run)| run())
+}

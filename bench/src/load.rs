@@ -1,0 +1,75 @@
+//! Load from dnsperf, and what it cost the server.
+
+use std::net::Ipv4Addr;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use tempfile::NamedTempFile;
+use wire::{Name, client};
+
+use crate::process::{CLIENT_CORE, pinned};
+use crate::servers::Server;
+
+/// Queries in dnsperf's binary form, so that each can have a client subnet of its own.
+pub struct Queries(NamedTempFile);
+
+pub struct Cost {
+    /// The server's CPU time for one answer.
+    pub microseconds: f64,
+    pub answers_a_second: f64,
+    pub mean_latency_ms: f64,
+    pub lost: f64,
+}
+
+impl Queries {
+    pub fn write(queries: impl IntoIterator<Item = (String, Option<Ipv4Addr>)>) -> anyhow::Result<Self> {
+        let (file, mut bytes) = (NamedTempFile::new()?, Vec::new());
+        for (name, client) in queries {
+            let query = client::address_query(0, &Name::parse(&name)?, client);
+            bytes.extend((query.len() as u16).to_be_bytes());
+            bytes.extend(query);
+        }
+        std::fs::write(&file, bytes)?;
+        Ok(Self(file))
+    }
+
+    /// Asks for `seconds` from 16 sockets, at `rate` a second or else as fast as the server answers.
+    pub fn ask(&self, server: &Server, seconds: u32, rate: Option<u32>) -> anyhow::Result<Cost> {
+        let mut command = pinned(CLIENT_CORE, Path::new("dnsperf"));
+        command.args([
+            "-s",
+            "127.0.0.1",
+            "-p",
+            &server.address.port().to_string(),
+            "-c",
+            "16",
+            "-t",
+            "1",
+            "-l",
+            &seconds.to_string(),
+        ]);
+        command
+            .args(rate.iter().flat_map(|rate| ["-Q".into(), rate.to_string()]))
+            .args(["-B", "-d"])
+            .arg(self.0.path());
+        let before = server.process.cpu_time();
+        let output = command.output()?;
+        let spent = server.process.cpu_time() - before;
+        ensure!(output.status.success(), "dnsperf failed: {}", String::from_utf8_lossy(&output.stderr));
+
+        let report = String::from_utf8_lossy(&output.stdout);
+        let figure = |label: &str| {
+            let number =
+                report.split_once(label).and_then(|(_, rest)| rest.split_whitespace().next()?.parse::<f64>().ok());
+            number.with_context(|| format!("dnsperf gave no `{label}`:\n{report}"))
+        };
+        let answers = figure("Queries completed:")?;
+        ensure!(figure("NOERROR")? == answers, "not every answer was NOERROR:\n{report}");
+        Ok(Cost {
+            microseconds: spent.as_secs_f64() * 1e6 / answers,
+            answers_a_second: figure("Queries per second:")?,
+            mean_latency_ms: figure("Average Latency (s):")? * 1e3,
+            lost: figure("Queries lost:")?,
+        })
+    }
+}
