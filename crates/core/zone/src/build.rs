@@ -6,6 +6,7 @@ use input::{Place, Problems};
 use wire::{FoldedName, Name, Rtype, name};
 
 use crate::draft::{Draft, Record};
+use crate::store::Store;
 use crate::table::{self, ALIAS, BELOW_CUT, CUT, DNAME, Found, SERVICE, WILDCARD_BELOW};
 use crate::{Overlay, RecordSet, Source, Zone};
 
@@ -16,19 +17,19 @@ const RECORD_OVERHEAD: usize = 12;
 /// Flags that matter only here, above those of `table`.
 const BELOW_DNAME: u8 = 1 << 6;
 const HAS_CHILD: u8 = 1 << 7;
-const NOT_INDEXED: u32 = u32::MAX;
 
 /// `complete` says whether every line was read. If not, what seems to be missing may only have been mistyped.
 pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &mut Problems) -> Option<Zone> {
     let services: HashMap<u32, &Overlay> =
         source.services.iter().map(|service| (draft.node(service.name.wire()), service)).collect();
+    draft.drop_index();
     draft.records.sort_by_key(|record| (record.node, record.rtype, record.covered));
 
     let nodes = Vec::with_capacity(draft.bytes() + 3 * draft.nodes.len() + 10 * draft.records.len());
     let mut builder = Builder { draft: &draft, flags: shape(&draft), nodes, records: 0, problems };
     let mut rest = &draft.records[..];
     let offsets: Vec<u32> = (0..draft.nodes.len() as u32)
-        .map(|node| {
+        .filter_map(|node| {
             let (own, after) = rest.split_at(rest.iter().take_while(|record| record.node == node).count());
             rest = after;
             builder.node(node, own, services.get(&node).copied())
@@ -36,11 +37,6 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
         .collect();
     let Builder { nodes, records, .. } = builder;
 
-    let mut index = std::mem::take(&mut draft.index);
-    index.retain(|node| {
-        *node = offsets[*node as usize];
-        *node != NOT_INDEXED
-    });
     if !complete {
         return None;
     }
@@ -48,8 +44,7 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
     let minimum = draft.data(soa).last_chunk().map_or(0, |minimum| u32::from_be_bytes(*minimum));
     let zone = Zone {
         origin: source.origin.clone(),
-        nodes: nodes.into(),
-        index,
+        nodes: Store::new(&nodes, &offsets),
         longest_name: (0..draft.nodes.len() as u32).map(|node| draft.name(node).len()).max().unwrap_or(0),
         soa: draft.data(soa).into(),
         negative_ttl: soa.ttl.min(minimum),
@@ -123,14 +118,14 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    /// Packs one name, after its parent, and returns its offset.
-    fn node(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> u32 {
+    /// Packs one name, after its parent, and returns its offset unless it is not to be found.
+    fn node(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> Option<u32> {
         let flags = self.flags(node, records, service);
         // The hashed names of NSEC3 records are not names of the zone (RFC 5155, section 7.2.8).
         let hashed = |record: &Record| record.rtype == Rtype::NSEC3 || record.covered == Rtype::NSEC3.0;
         if node > 0 && flags & (HAS_CHILD | SERVICE) == 0 && !records.is_empty() && records.iter().all(hashed) {
             self.records += records.len();
-            return NOT_INDEXED;
+            return None;
         }
         self.check(flags, records, service);
 
@@ -150,7 +145,7 @@ impl Builder<'_> {
             }
         }
         self.nodes.extend([0, 0]);
-        offset
+        Some(offset)
     }
 
     fn flags(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> u8 {

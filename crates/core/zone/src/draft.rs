@@ -37,7 +37,7 @@ pub struct Node {
 pub struct Draft {
     pub nodes: Vec<Node>,
     pub records: Vec<Record>,
-    pub index: HashTable<u32>,
+    index: HashTable<u32>,
     pub files: Vec<Place>,
     /// Names in lower case, each after its length.
     names: Vec<u8>,
@@ -75,7 +75,12 @@ impl Draft {
         self.insert(name, parent)
     }
 
-    pub fn find(&self, name: &[u8]) -> Option<u32> {
+    /// Frees what only adding needs.
+    pub fn drop_index(&mut self) {
+        self.index = HashTable::new();
+    }
+
+    fn find(&self, name: &[u8]) -> Option<u32> {
         self.index.find(hash(name), |&node| self.name(node) == name).copied()
     }
 
@@ -97,7 +102,7 @@ impl Draft {
     }
 
     pub fn is_full(&self) -> bool {
-        self.records.len() >= MAX_RECORDS || self.bytes() >= MAX_BYTES
+        self.records.len() >= MAX_RECORDS || self.bytes() >= MAX_BYTES || self.nodes.len() >= MAX_RECORDS
     }
 
     /// The size of all names and data.

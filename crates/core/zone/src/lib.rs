@@ -7,6 +7,7 @@ mod build;
 mod catalog;
 mod draft;
 mod rdata;
+mod store;
 mod table;
 mod text;
 

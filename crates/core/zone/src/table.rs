@@ -1,4 +1,4 @@
-//! A finished zone: every name and its record sets packed end to end, and a hash table of where each name starts.
+//! A finished zone: every name and its record sets packed end to end.
 //!
 //! ```text
 //! node:  name length (1)  name  flags (1)  [service (4)]  set...  zero (2)
@@ -6,12 +6,11 @@
 //! record:  length (2)  data
 //! ```
 //!
-//! An answer thus touches the index and one run of memory. Empty non-terminals are nodes without sets.
+//! All that an answer needs of a name is thus one run of memory. Empty non-terminals are nodes without sets.
 
-use hashbrown::HashTable;
 use wire::{Name, Rtype, name};
 
-use crate::draft::{counted, hash};
+use crate::store::Store;
 
 /// The node is a delegation, and lies below no other.
 pub const CUT: u8 = 1;
@@ -25,8 +24,7 @@ pub const SERVICE: u8 = 1 << 5;
 
 pub struct Zone {
     pub(crate) origin: Name,
-    pub(crate) nodes: Box<[u8]>,
-    pub(crate) index: HashTable<u32>,
+    pub(crate) nodes: Store,
     /// Nothing longer can match, which bounds the search for an absent name's closest encloser.
     pub(crate) longest_name: usize,
     pub(crate) soa: Box<[u8]>,
@@ -60,8 +58,7 @@ impl Zone {
 
     #[inline]
     pub(crate) fn node(&self, name: &[u8]) -> Option<Node<'_>> {
-        let &at = self.index.find(hash(name), |&at| counted(&self.nodes, at) == name)?;
-        let (name, rest) = self.nodes[at as usize + 1..].split_at(name.len());
+        let (name, rest) = self.nodes.get(name)?.split_at(name.len());
         Some(Node { name, flags: rest[0], rest: &rest[1..] })
     }
 

@@ -112,9 +112,9 @@ impl Exchange {
                 header.msg_namelen = size_of::<sockaddr_in6>() as _;
                 header.msg_controllen = if (*batch).wildcard { size_of::<Control>() as _ } else { 0 };
             }
-            let incoming = (&raw mut (*batch).incoming).cast();
-            let received =
-                libc::recvmmsg(socket, incoming, SLOTS as _, libc::MSG_WAITFORONE as _, std::ptr::null_mut());
+            // Called directly: libc's wrappers make each call a point of thread cancellation, at a price.
+            let incoming = &raw mut (*batch).incoming;
+            let received = libc::syscall(libc::SYS_recvmmsg, socket, incoming, SLOTS, libc::MSG_WAITFORONE, 0usize);
             (*batch).used = usize::try_from(received).map_err(|_| io::Error::last_os_error())?;
 
             let (mut replies, mut unsent) = (0, 0);
@@ -140,12 +140,8 @@ impl Exchange {
             // The call stops at the first reply that fails. It never waits: one unreachable neighbour could fill the buffer.
             let mut next = 0;
             while next < replies {
-                let sent = libc::sendmmsg(
-                    socket,
-                    &raw mut (*batch).outgoing[next],
-                    (replies - next) as _,
-                    libc::MSG_DONTWAIT as _,
-                );
+                let first = &raw mut (*batch).outgoing[next];
+                let sent = libc::syscall(libc::SYS_sendmmsg, socket, first, replies - next, libc::MSG_DONTWAIT);
                 unsent += u64::from(sent <= 0);
                 next += sent.max(1) as usize;
             }
