@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use authority::Identity;
-use input::{Place, Problems, Table, beside, did_you_mean, printable, quote, read_document};
+use input::{Place, Problems, Table, Value, beside, did_you_mean, printable, quote, read_document};
 use plan::Plan;
 
 use crate::disk::Disk;
@@ -58,34 +58,36 @@ impl std::error::Error for Invalid {}
 /// Reads and compiles everything. Gives a configuration only if there is no error.
 pub fn load(path: &Path) -> (Option<Config>, Problems) {
     let mut problems = Problems::default();
-    let config = document(path, &mut problems).and_then(|root| read(root, path, &mut problems));
+    let root = if exists(path, &mut problems) { read_document(path, &Disk, &mut problems) } else { None };
+    let config = root.and_then(|root| read(root, path, &mut problems));
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
 /// Finds the data folder without compiling the plan, so that a node can be reached while its plan is being mended.
 pub fn find_data_dir(path: &Path) -> Result<PathBuf, Invalid> {
     let mut problems = Problems::default();
-    let found = document(path, &mut problems).and_then(|mut root| data_dir(&mut root, path, &mut problems));
+    let root = if exists(path, &mut problems) { input::read_despite_errors(path, &Disk, &mut problems) } else { None };
+    let found = root.and_then(|mut root| data_dir(root.take("data_dir"), path, &mut problems));
     found.ok_or_else(|| Invalid::listing(&problems))
 }
 
-fn document(path: &Path, problems: &mut Problems) -> Option<Table> {
-    if path != Path::new("-") && path.try_exists().is_ok_and(|exists| !exists) {
+fn exists(path: &Path, problems: &mut Problems) -> bool {
+    let absent = path != Path::new("-") && path.try_exists().is_ok_and(|exists| !exists);
+    if absent {
         problems.error(
             &Place::whole(path),
             "there is no such file; name the configuration with -c, or write one with `waypost init`",
         );
-        return None;
     }
-    read_document(path, &Disk, problems)
+    !absent
 }
 
-fn data_dir(root: &mut Table, path: &Path, problems: &mut Problems) -> Option<PathBuf> {
-    root.take("data_dir").map_or(Some(beside(path, Path::new("data"))), |value| value.path(problems))
+fn data_dir(value: Option<Value>, path: &Path, problems: &mut Problems) -> Option<PathBuf> {
+    value.map_or(Some(beside(path, Path::new("data"))), |value| value.path(problems))
 }
 
 fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config> {
-    let data_dir = data_dir(&mut root, path, problems);
+    let data_dir = data_dir(root.take("data_dir"), path, problems);
     let sites = root.names_in("site");
     let (identity, user) = node(root.table("node", problems), &sites, problems);
     let authority = root.table("authority", problems).map(|table| authority::Config::read(table, problems));
