@@ -23,6 +23,11 @@ pub fn read_document(path: &Path, files: &dyn Files, problems: &mut Problems) ->
     reader.whole.then_some(table)
 }
 
+/// Whatever can be read of a document, which may be broken in places, as one that is being edited is.
+pub fn read_despite_errors(path: &Path, files: &dyn Files, problems: &mut Problems) -> Option<Table> {
+    Reader { files, problems, seen: Default::default(), whole: true }.file(path, None, 0)
+}
+
 struct Reader<'a> {
     files: &'a dyn Files,
     problems: &'a mut Problems,
@@ -43,7 +48,8 @@ impl Reader<'_> {
         };
         let bytes = bytes.map_err(|why| self.problems.error(named_at.unwrap_or(&place), why)).ok()?;
         let bytes = text::normalise(bytes).map_err(|why| self.problems.error(&place, why)).ok()?;
-        let mut table = parse(&String::from_utf8_lossy(&bytes), place, self.problems)?;
+        let (mut table, whole) = parse(&String::from_utf8_lossy(&bytes), place, self.problems);
+        self.whole &= whole;
         for value in table.list("include") {
             let included = value.path(self.problems).and_then(|path| self.file(&path, Some(&value.place), depth + 1));
             match included {
@@ -55,13 +61,12 @@ impl Reader<'_> {
     }
 }
 
-fn parse(text: &str, place: Place, problems: &mut Problems) -> Option<Table> {
+/// As much as could be read, and whether that is all.
+fn parse(text: &str, place: Place, problems: &mut Problems) -> (Table, bool) {
     let line_ends = text.bytes().enumerate().filter(|(_, byte)| *byte == b'\n').map(|(at, _)| at).collect();
     let source = Source { text, place, line_ends };
     let (table, errors) = DeTable::parse_recoverable(text);
-    if errors.is_empty() {
-        return Some(source.table(table.into_inner(), source.place.clone(), 0, problems));
-    }
+    let whole = errors.is_empty();
     // One slip often upsets the rest of its line.
     let mut reported = std::collections::HashSet::new();
     for error in errors {
@@ -72,7 +77,7 @@ fn parse(text: &str, place: Place, problems: &mut Problems) -> Option<Table> {
                 .error(&place, format!("{} in {}{}", error.message(), quote(line), syntax_hint(line, error.message())));
         }
     }
-    None
+    (source.table(table.into_inner(), source.place.clone(), 0, problems), whole)
 }
 
 fn syntax_hint(line: &str, message: &str) -> &'static str {

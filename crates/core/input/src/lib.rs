@@ -9,7 +9,7 @@ mod table;
 pub mod text;
 mod value;
 
-pub use document::read_document;
+pub use document::{read_despite_errors, read_document};
 pub use files::{Files, MemoryFiles, beside};
 pub use problem::{Place, Problem, Problems, Severity, did_you_mean, printable, quote};
 pub use table::Table;

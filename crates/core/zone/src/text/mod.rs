@@ -26,8 +26,17 @@ const LAST_RESORT_TTL: u32 = 3600;
 
 pub fn read(source: &Source<'_>, files: &dyn Files, problems: &mut Problems) -> Option<Draft> {
     let draft = Draft::new(source.origin);
-    let mut reader = Reader { source, files, problems, draft, default_ttl: None, last_ttl: None, scratch: Vec::new() };
-    let scope = Scope { origin: source.origin.wire().to_vec(), owner: Some(0), file: 0, line: 0, depth: 0 };
+    let mut reader = Reader {
+        source,
+        files,
+        problems,
+        draft,
+        default_ttl: None,
+        last_ttl: None,
+        open: Vec::new(),
+        scratch: Vec::new(),
+    };
+    let scope = Scope { origin: source.origin.wire().to_vec(), owner: Some(0), file: 0, line: 0 };
     match reader.file(source.path, scope) {
         Ok(()) => Some(reader.draft),
         Err(why) => {
@@ -44,6 +53,8 @@ struct Reader<'a> {
     draft: Draft,
     default_ttl: Option<u32>,
     last_ttl: Option<u32>,
+    /// The files being read, the outermost first.
+    open: Vec<PathBuf>,
     scratch: Vec<u8>,
 }
 
@@ -55,17 +66,21 @@ struct Scope {
     owner: Option<u32>,
     file: u16,
     line: u32,
-    depth: usize,
 }
 
 impl Reader<'_> {
     fn file(&mut self, path: &Path, mut scope: Scope) -> Result<(), String> {
+        let name = quote(path.as_os_str().as_encoded_bytes());
+        if self.open.iter().any(|open| open == path) {
+            return Err(format!("{name} would include itself; remove this line"));
+        }
         let text =
             self.files.read(path, MAX_FILE_BYTES).map_err(|error| error.to_string()).and_then(input::text::normalise);
-        let text = text.map_err(|why| format!("cannot read {}: {why}", quote(path.as_os_str().as_encoded_bytes())))?;
+        let text = text.map_err(|why| format!("cannot read {name}: {why}"))?;
         self.draft.expect(text.iter().filter(|&&byte| byte == b'\n').count());
         scope.file = self.draft.files.len() as u16;
         self.draft.files.push(Place::whole(path));
+        self.open.push(path.into());
 
         let (mut lexer, mut words) = (Lexer::new(&text), Vec::new());
         while let Some(entry) = lexer.entry(&mut words) {
@@ -85,6 +100,7 @@ impl Reader<'_> {
                 break;
             }
         }
+        self.open.pop();
         Ok(())
     }
 
@@ -121,11 +137,10 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn include(&mut self, path: &Word<'_>, mut scope: Scope) -> Result<(), String> {
-        scope.depth += 1;
-        if scope.depth > MAX_INCLUDE_DEPTH || self.draft.files.len() >= MAX_FILES {
+    fn include(&mut self, path: &Word<'_>, scope: Scope) -> Result<(), String> {
+        if self.open.len() > MAX_INCLUDE_DEPTH || self.draft.files.len() >= MAX_FILES {
             let limits = format!("they may nest {MAX_INCLUDE_DEPTH} deep and number {MAX_FILES}");
-            return Err(format!("too many includes at {}: {limits}; does a file include itself?", quote(path.text)));
+            return Err(format!("too many includes at {}: {limits}", quote(path.text)));
         }
         let mut bytes = Vec::new();
         rdata::text(path, &mut bytes)?;

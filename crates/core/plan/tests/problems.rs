@@ -1,0 +1,110 @@
+//! What `check` says of a faulty plan.
+
+use std::path::Path;
+
+use input::{MemoryFiles, Problems, read_document};
+
+const ZONE: &str = "@ SOA ns hostmaster 1 2h 30m 2w 5m\n@ NS ns\nns A 127.0.0.1\nnote TXT x\nsub NS ns.example.net.\n";
+
+/// The plan's own lines are numbered from 1; a zone is added after them.
+fn problems(plan: &str) -> String {
+    let text = format!("{plan}\n[zone.'example.test']\nfile = 'z'\n");
+    let (files, mut problems) =
+        (MemoryFiles::default().with("waypost.toml", text).with("z", ZONE), Problems::default());
+    let mut root = read_document(Path::new("waypost.toml"), &files, &mut problems).unwrap();
+    let plan = plan::compile(&mut root, &files, &mut problems);
+    assert_eq!(plan.is_none(), problems.errors() > 0);
+    problems.to_string()
+}
+
+#[test]
+fn every_problem_is_reported_at_once_with_its_line_value_and_way_out() {
+    let plan = r#"[site.fra]
+location = [150.0, 8.68]
+[class.office]
+networks = ["10.1.2.0/16", "10.300.0.0/16"]
+prefer = ["frra"]
+[service."www.example.test"]
+tttl = 30
+all_down = "emtpy"
+check = { kind = "http", every = 5 }
+[service."www.example.test".server]
+fra-a = { address = "192.0.2.1", site = "far" }
+fra-b = { address = "192.0.2.2:80", weight = "2" }"#;
+    let expected = r#"waypost.toml:2: `location` is `150.0`; it must be a number from -90 to 90
+waypost.toml:4: `networks` is `"10.1.2.0/16"`; it must be the start of its prefix; did you mean `10.1.0.0/16`?
+waypost.toml:4: `networks` is `"10.300.0.0/16"`; it must be a prefix such as "10.1.0.0/16" or "2001:db8::/32"
+waypost.toml:5: class `office` prefers unknown site `frra`; did you mean `fra`?
+waypost.toml:7: unknown key `tttl` in service `www.example.test`; did you mean `ttl`?
+waypost.toml:8: `all_down` is `"emtpy"`; it must be one of "answer", "empty"; did you mean `empty`?
+waypost.toml:9: `every` is `5`; it must be a duration with its unit, such as "5s" or "250ms"
+waypost.toml:11: server `fra-a` is at unknown site `far`; did you mean `fra`?
+waypost.toml:12: `address` is `"192.0.2.2:80"`; it must be one IP address with no port, such as "192.0.2.1" (a host name goes in `cname`)
+waypost.toml:12: `weight` is `"2"`; it must be a whole number from 1 to 1000000000, without quotes
+"#;
+    assert_eq!(problems(plan), expected);
+}
+
+#[test]
+fn each_fault_gives_one_error_that_names_it() {
+    let www = |rest: &str| format!("[service.'www.example.test']\nserver.a.address = '192.0.2.1'\n{rest}");
+    for (plan, expected) in [
+        ("[service.www.example.test]\nttl = 1".into(), "quote the name: [service.\"www.example.test\"]"),
+        ("[zone.other.test]\nfile = 'z'".into(), "quote the name: [zone.\"other.test\"]"),
+        ("[zone.'Example.Test.']\nfile = 'z'".into(), "is already defined at waypost.toml:1"),
+        ("[zone.'other.test']\nfile = 'absent'".into(), "waypost.toml:2: cannot read `absent`"),
+        ("[zone.'other.test']\nfile = 'z'\nsign = true".into(), "`sign` is not supported in this version"),
+        ("[zone.'bücher.test']\nfile = 'z'".into(), "xn-- form"),
+        (
+            "[service.'www.exmaple.test']\nserver.a.address = '::1'".into(),
+            "in no zone; did you mean `www.example.test`?",
+        ),
+        ("[service.'www.example.test']".into(), "has no servers"),
+        ("[service.'example.test']\nserver.a.cname = 'x.net'".into(), "cannot stand at a zone's apex"),
+        ("[service.'note.example.test']\nserver.a.cname = 'x.net'".into(), "also has TXT at z:4"),
+        ("[service.'a.sub.example.test']\nserver.a.address = '::1'".into(), "below a delegation"),
+        ("[service.'a.example.test']\nanswers = 2\nserver.a.cname = 'x.net'".into(), "only one CNAME"),
+        (www("server.b.cname = 'x.net'"), "mix `address` and `cname`"),
+        (www("server.b = '192.0.2.2'"), "a table, as in { address"),
+        (www("server.b = { address = '::1', weight = 0 }"), "give it a higher `tier`"),
+        (www("server.\"a\\nb\".address = '::1'"), "`a\\nb` cannot be a server's name"),
+        (www("min_up = 50"), "a number from 0 to 1"),
+        (www("min_up = nan"), "a number from 0 to 1"),
+        (www("ttl = '1500ms'"), "whole seconds"),
+        (www("check = { kind = 'tcp' }"), "add `port`"),
+        (www("check = { kind = 'tcp', port = 1, path = '/' }"), "unknown key `path` in a tcp check"),
+        (www("check = { kind = 'http', path = \"/a\\r\\nX: y\" }"), "a path such as"),
+        (www("check = { kind = 'http', host = \"a\\r\\nX: y\" }"), "a host name such as"),
+        (www("check = { kind = 'http', every = '0s' }"), "from 10ms to 1day"),
+        (www("check = { kind = 'https', ca = 'z' }"), "holds no PEM certificate"),
+        (
+            "[class.a]\nnetworks = '10.0.0.0/8'\n[class.b]\nnetworks = '10.0.0.0/8'".into(),
+            "in both class `b` and class `a`",
+        ),
+        ("[class.a]\ncountries = ['DE']".into(), "no `geo` database gives them"),
+        ("geo = ['z']\n[class.a]\ncountries = ['DE']".into(), "must be an unpacked .mmdb file"),
+    ] {
+        let found = problems(&plan);
+        assert!(
+            found.contains(expected) && found.lines().count() == 1 && !found.contains("warning"),
+            "{plan}\n{found}"
+        );
+    }
+}
+
+#[test]
+fn a_service_warns_of_the_static_addresses_that_it_hides() {
+    assert_eq!(
+        problems("[service.'ns.example.test']\nserver.a.address = '::1'"),
+        "z:3: warning: the A record of `ns.example.test` is not served: the service at waypost.toml:1 answers in its place; remove it\n"
+    );
+}
+
+#[test]
+fn every_default_may_be_spelt_out() {
+    let plan =
+        "[zone.'other.test']\nfile = 'z'\nsign = false\ntransfer_to = []\n[service.'www.example.test']\nttl = '30s'
+        answers = 1\nmin_up = 0\nall_down = 'answer'\nserver.a = { address = '::1', weight = 1, tier = 1 }
+        score = { latency = 1, load = 0, loss = 20, link = 0, cost = 1, tolerance = '10ms' }";
+    assert_eq!(problems(plan), "");
+}

@@ -1,0 +1,8 @@
+//! The whole answer path, from a plan's text to a reply's bytes, on a simulated clock.
+
+mod allocation;
+mod protocol;
+mod scope;
+mod static_names;
+mod steering;
+mod world;

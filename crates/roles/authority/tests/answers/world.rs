@@ -1,0 +1,166 @@
+//! An authority without sockets. Its checks are simulated: a server passes unless it is unplugged.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::IpAddr;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use authority::{Drains, Responder, State};
+use bus::{DrainRule, Outcome, Signal};
+use hickory_proto::op::{Edns, Message, Query};
+use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
+use hickory_proto::rr::{Name, Record, RecordType};
+use input::{MemoryFiles, Problems, read_document};
+use listen::Responder as _;
+use plan::Plan;
+use wire::Transport;
+
+pub const WWW: &str = "www.example.test.";
+const ZONE: &str = "$TTL 3600\n@ SOA ns hostmaster 1 2h 30m 2w 300\n@ NS ns\nns A 127.0.0.1\n";
+
+pub struct World {
+    pub state: State,
+    pub responder: Responder,
+    pub source: IpAddr,
+    unplugged: HashSet<String>,
+    seconds: u64,
+}
+
+/// Compiles `plan`, with the zone example.test holding `records`. The file `child` is a zone with nothing in it.
+pub fn compile(plan: &str, records: &str) -> Plan {
+    let text = format!("{plan}\n[zone.'example.test']\nfile = 'z'");
+    let files = MemoryFiles::default().with("plan", text).with("z", format!("{ZONE}{records}")).with("child", ZONE);
+    let mut problems = Problems::default();
+    let mut root = read_document(Path::new("plan"), &files, &mut problems).unwrap_or_else(|| panic!("{problems}"));
+    plan::compile(&mut root, &files, &mut problems).unwrap_or_else(|| panic!("{problems}"))
+}
+
+impl World {
+    pub fn with(plan: &str) -> Self {
+        Self::starting(plan, "", &[])
+    }
+
+    pub fn starting(plan: &str, records: &str, unplugged: &[&str]) -> Self {
+        let state = State::new(compile(plan, records), Drains::default(), 1, SystemTime::UNIX_EPOCH);
+        let (responder, unplugged) =
+            (state.responders("node-1")(0), unplugged.iter().map(|address| address.to_string()).collect());
+        let mut world = Self { state, responder, source: [127, 0, 0, 1].into(), unplugged, seconds: 0 };
+        world.run_due_checks();
+        world
+    }
+
+    pub fn unplug(&mut self, address: &str) {
+        self.unplugged.insert(address.into());
+    }
+
+    pub fn plug_in(&mut self, address: &str) {
+        self.unplugged.remove(address);
+    }
+
+    pub fn advance(&mut self, seconds: u64) {
+        for _ in 0..seconds {
+            self.seconds += 1;
+            self.run_due_checks();
+        }
+    }
+
+    fn run_due_checks(&mut self) {
+        let at = SystemTime::UNIX_EPOCH + Duration::from_secs(self.seconds);
+        let due: HashSet<_> =
+            self.state.checks().filter(|check| self.seconds.is_multiple_of(check.every.as_secs())).cloned().collect();
+        for check in due {
+            let dead =
+                self.unplugged.contains(&check.target.to_string()) || self.unplugged.contains(&check.to_string());
+            let outcome = if dead { Outcome::Failed("unplugged".into()) } else { Outcome::Passed };
+            self.state.observe(Signal { check, at, took: Duration::ZERO, outcome });
+        }
+        self.state.settle(at);
+    }
+
+    /// Returns whether the new plan is served at once.
+    pub fn reload(&mut self, plan: &str) -> bool {
+        self.state.reload(compile(plan, ""));
+        self.state.settle(SystemTime::UNIX_EPOCH)
+    }
+
+    /// `subject` is `server NAME` or `site NAME`, perhaps followed by a service. Returns the warnings.
+    pub fn set_drained(&mut self, subject: &str, drained: bool) -> Result<Vec<String>, String> {
+        let words: Vec<&str> = subject.split(' ').collect();
+        let [server, site] = ["server", "site"].map(|kind| (words[0] == kind).then(|| words[1].into()));
+        let rule = DrainRule { server, site, service: words.get(2).map(|name| name.to_string()) };
+        let drains = self.state.drains_after(&rule, drained)?;
+        Ok(self.state.set_drains(drains, &rule, drained).warnings)
+    }
+
+    pub fn send_bytes(&mut self, query: &[u8], transport: Transport) -> Option<Vec<u8>> {
+        let mut out = vec![0; if transport == Transport::Udp { wire::MAX_UDP_LEN } else { wire::MAX_TCP_LEN }];
+        let len = self.responder.respond(query, self.source, transport, &mut out)?;
+        Some(out[..len].to_vec())
+    }
+
+    pub fn send(&mut self, query: &Message) -> Message {
+        Message::from_vec(&self.send_bytes(&query.to_vec().unwrap(), Transport::Udp).unwrap()).unwrap()
+    }
+
+    pub fn ask(&mut self, name: &str, rtype: RecordType) -> Message {
+        self.send(&query(name, rtype))
+    }
+
+    /// How often each answer comes in 2,000 queries. An answer is its data, sorted and joined by spaces.
+    pub fn tally(&mut self, query: &Message) -> BTreeMap<String, u32> {
+        self.tally_of(query, 2000)
+    }
+
+    fn tally_of(&mut self, query: &Message, queries: usize) -> BTreeMap<String, u32> {
+        let mut tally = BTreeMap::new();
+        for _ in 0..queries {
+            let mut data: Vec<String> = self.send(query).answers.iter().map(|record| record.data.to_string()).collect();
+            data.sort();
+            *tally.entry(data.join(" ")).or_default() += 1;
+        }
+        tally
+    }
+
+    /// The distinct answers to a query. One with a chance of a fifth is missed once in 10^14 times.
+    pub fn answers(&mut self, query: &Message) -> Vec<String> {
+        self.tally_of(query, 150).into_keys().collect()
+    }
+
+    pub fn www(&mut self) -> Vec<String> {
+        self.answers(&query(WWW, RecordType::A))
+    }
+
+    pub fn www_from(&mut self, subnet: &str) -> Vec<String> {
+        self.answers(&from(subnet, query(WWW, RecordType::A)))
+    }
+
+    pub fn scope(&mut self, name: &str, rtype: RecordType, subnet: &str) -> u8 {
+        subnet_of(&self.send(&from(subnet, query(name, rtype)))).scope_prefix()
+    }
+}
+
+pub fn query(name: &str, rtype: RecordType) -> Message {
+    let mut message = Message::query();
+    message.add_query(Query::query(Name::from_ascii(name).unwrap(), rtype));
+    message
+}
+
+pub fn from(subnet: &str, mut query: Message) -> Message {
+    let (address, len) = subnet.split_once('/').unwrap();
+    let subnet = ClientSubnet::new(address.parse().unwrap(), len.parse().unwrap(), 0);
+    query.edns.get_or_insert_with(Edns::new).options_mut().insert(EdnsOption::Subnet(subnet));
+    query
+}
+
+pub fn subnet_of(message: &Message) -> ClientSubnet {
+    match message.edns.as_ref().and_then(|edns| edns.option(EdnsCode::Subnet)) {
+        Some(EdnsOption::Subnet(subnet)) => *subnet,
+        other => panic!("no client subnet: {other:?}"),
+    }
+}
+
+/// Records as `owner TYPE data`, with `.example.test.` left off names.
+pub fn lines(records: &[Record]) -> Vec<String> {
+    let line = |record: &Record| format!("{} {} {}", record.name.to_ascii(), record.record_type(), record.data);
+    records.iter().map(|record| line(record).replace(".example.test.", "")).collect()
+}

@@ -1,0 +1,43 @@
+//! The docs run.
+
+use std::fs;
+use std::path::Path;
+
+use crate::support::node::{AUTHORITY, EXAMPLE, Folder, ZONE};
+
+fn page(name: &str) -> String {
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(name)).unwrap()
+}
+
+#[test]
+fn every_toml_example_compiles() {
+    let docs = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs")).unwrap();
+    let pages = docs.map(|entry| fs::read_to_string(entry.unwrap().path()).unwrap()).chain([page("README.md")]);
+    let mut compiled = 0;
+    for text in pages {
+        for example in text.split("```toml\n").skip(1).filter_map(|rest| rest.split("```").next()) {
+            let missing = |table: &str, text: &'static str| if example.contains(table) { "" } else { text };
+            let folder = Folder::with(&format!(
+                "{example}\n{}{}",
+                missing("[authority]", AUTHORITY),
+                missing("[zone.", EXAMPLE)
+            ));
+            folder.write("example.test.zone", ZONE);
+            let ran = folder.run("check");
+            assert_eq!((ran.code, &*ran.stderr), (0, ""), "{example}");
+            compiled += 1;
+        }
+    }
+    assert!(compiled >= 4);
+}
+
+#[test]
+fn the_listed_metrics_are_the_ones_served() {
+    let folder = Folder::with_plan("[metrics]\nlisten = ['127.0.0.1:0']");
+    let (metrics, text) = (folder.serve().metrics(), page("docs/operating.md"));
+    let served: Vec<&str> =
+        metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
+    let listed: Vec<&str> =
+        text.lines().filter(|line| line.starts_with("| `waypost_")).filter_map(|line| line.split('`').nth(1)).collect();
+    assert_eq!(served, listed);
+}

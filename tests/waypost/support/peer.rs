@@ -1,0 +1,69 @@
+//! Other people's servers and tools.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::process::Command;
+
+use super::node::{Folder, Process};
+
+/// Stopped with SIGTERM, since NSD has children to end.
+pub struct Peer {
+    process: Process,
+    pub address: SocketAddr,
+    _folder: Folder,
+}
+
+impl Peer {
+    /// In `config`, PORT stands for a free port.
+    pub fn start(program: &str, config: &str, ready: &str) -> Self {
+        let address = listen::Sockets::bind(&["127.0.0.1:0".parse().unwrap()], 1).unwrap().addresses()[0];
+        let folder = Folder::with("");
+        folder.write("peer.conf", config.replace("PORT", &address.port().to_string()));
+        let mut command = Command::new(program);
+        command.args(["-d", "-c"]).arg(folder.0.path().join("peer.conf")).current_dir(&folder.0);
+        let mut process = Process::start(command);
+        process.expect(ready);
+        Self { process, address, _folder: folder }
+    }
+
+    pub fn nsd(origin: &str, file: &Path) -> Self {
+        let config = format!(
+            "server:\n ip-address: 127.0.0.1@PORT\n username: \"\"\n database: \"\"\n zonesdir: \"\"\n pidfile: \"\"\n xfrdfile: \"\"\n \
+             zonelistfile: list\n xfrdir: .\n minimal-responses: yes\n rrl-ratelimit: 0\nremote-control:\n control-enable: no\n\
+             zone:\n name: {origin}\n zonefile: {file:?}\n provide-xfr: 127.0.0.1 NOKEY\n"
+        );
+        Self::start("nsd", &config, "nsd started")
+    }
+}
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        self.process.stop();
+    }
+}
+
+/// Runs dig against `server`, and returns its lines with single spaces.
+pub fn dig(server: SocketAddr, arguments: &[&str]) -> Vec<String> {
+    let mut command = Command::new("dig");
+    command.args([
+        "-r",
+        &format!("@{}", server.ip()),
+        "-p",
+        &server.port().to_string(),
+        "+noall",
+        "+noidnin",
+        "+noidnout",
+    ]);
+    output(command.args(arguments))
+}
+
+#[track_caller]
+pub fn output(command: &mut Command) -> Vec<String> {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {output:?}");
+    let text = String::from_utf8(output.stdout).unwrap();
+    text.lines()
+        .filter(|line| !line.is_empty())
+        .map(|line| line.split_whitespace().collect::<Vec<_>>().join(" "))
+        .collect()
+}
