@@ -12,7 +12,7 @@ use crate::disk::Disk;
 use crate::output::count;
 
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
-const LATER_ROLES: [&str; 7] = ["resolver", "edge", "probe", "traffic", "console", "cluster", "history"];
+const LATER_ROLES: [&str; 8] = ["origin", "resolver", "edge", "probe", "traffic", "console", "cluster", "history"];
 
 pub struct Config {
     pub settings: Settings,
@@ -96,6 +96,17 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
         table.finish("[metrics]", problems);
         listen
     });
+    if let Some(shared) =
+        metrics.iter().find(|address| address.port() > 0 && authority.iter().any(|role| role.listen.contains(address)))
+    {
+        problems.error(&root.place, format!("[metrics] and [authority] both listen on `{shared}`; change one"));
+    }
+    if let Some(file) = data_dir.as_ref().filter(|path| path.is_file()) {
+        problems.error(
+            &root.place,
+            format!("`data_dir` is the file {}; name a folder", quote(file.as_os_str().as_encoded_bytes())),
+        );
+    }
     let plan = plan::compile(&mut root, &Disk, problems);
     root.refuse(&LATER_ROLES, problems);
     let place = root.place.clone();

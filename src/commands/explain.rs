@@ -27,7 +27,15 @@ pub fn text(explanation: &Explanation) -> String {
     let class = class.map_or("in no class".into(), |(class, by)| format!("in class {class} (by {by})"));
     let location =
         explanation.location.map_or("location unknown".into(), |[north, east]| format!("near {north}, {east}"));
-    let answer = if explanation.answer.is_empty() { "empty".into() } else { explanation.answer.join(", ") };
+    let answer = match explanation.answer.is_empty() {
+        true => "empty".into(),
+        false => format!("{} (TTL {ttl} s, scope /{scope})", explanation.answer.join(", ")),
+    };
+    let private = if explanation.private {
+        "This address is private and in no class: as a client subnet, it yields to the resolver's own.\n"
+    } else {
+        ""
+    };
     let steps = Rows::new(["STEP", "KEPT", "WHY"], explanation.steps.iter().map(step_row)).text();
     let header = ["SERVER", "TARGET", "SITE", "TIER", "WEIGHT", "LATENCY", "COST", "SCORE", "RESULT"];
     let servers = Rows::new(header, explanation.servers.iter().map(server_row)).text();
@@ -37,7 +45,7 @@ pub fn text(explanation: &Explanation) -> String {
         .map(|next| format!("\nThat name is steered too.\n\n{}", text(next)))
         .unwrap_or_default();
     let heading = printable(&format!("{service} {rtype} for {client}: {class}, {location}"));
-    format!("{heading}\n\n{steps}\n{servers}\nAnswer: {answer} (TTL {ttl} s, scope /{scope})\n{then}")
+    format!("{heading}\n\n{steps}\n{servers}\nAnswer: {answer}\n{private}{then}")
 }
 
 fn step_row(step: &Step) -> [String; 3] {

@@ -33,7 +33,12 @@ pub fn text(status: &Status) -> String {
         parts.push(Rows::new(["CHECK", "LAST RESULT", "TOOK", "AT", ""], status.signals.iter().map(row)).text());
     }
     if !status.drains.is_empty() {
-        parts.push(status.drains.iter().map(|rule| format!("drained: {}\n", printable(&rule.to_string()))).collect());
+        let rules = status
+            .drains
+            .iter()
+            .map(|rule| ("drained:", rule))
+            .chain(status.drain_exceptions.iter().map(|rule| ("except: ", rule)));
+        parts.push(rules.map(|(label, rule)| format!("{label} {}\n", printable(&rule.to_string()))).collect());
     }
     parts.join("\n")
 }
@@ -50,6 +55,10 @@ fn node_text(node: &NodeStatus, status: &Status) -> String {
         format!("dns      {}; queries {queries}, malformed {malformed}", listen.join(", ")),
         format!("plan     {zones} with {records}, loaded {}", node.plan_loaded),
     ];
+    lines.extend(
+        (node.checks_awaited > 0)
+            .then(|| format!("waiting  for the first result of {}", count(node.checks_awaited, "check"))),
+    );
     lines.extend(node.reload_error.iter().map(|why| format!("reload   REFUSED: {why}")));
     lines.iter().map(|line| printable(line) + "\n").collect()
 }

@@ -15,6 +15,14 @@ fn service(name: &str, web: &Web, check: &str) -> String {
     )
 }
 
+fn server_tls(certificate: &rcgen::Certificate, key: &rcgen::KeyPair) -> ServerConfig {
+    let builder = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+    let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+    builder
+        .with_single_cert(vec![certificate.der().clone()], PrivateKeyDer::try_from(key.serialize_der()).unwrap())
+        .unwrap()
+}
+
 /// Each service's reason for being down, or "up".
 fn verdicts(folder: &Folder) -> Vec<String> {
     let _node = folder.serve();
@@ -73,15 +81,7 @@ fn an_http_check_judges_status_and_text() {
 #[test]
 fn an_https_check_sends_host_and_sni_verifies_and_never_resumes() {
     let made = rcgen::generate_simple_self_signed(["app.example.test".into()]).unwrap();
-    let key = PrivateKeyDer::try_from(made.signing_key.serialize_der()).unwrap();
-    let builder = ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-    let tls = builder
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(vec![made.cert.der().clone()], key)
-        .unwrap();
-    let web = Web::start(HEALTHY, Some(tls));
+    let web = Web::start(HEALTHY, Some(server_tls(&made.cert, &made.signing_key)));
     let checks = [
         "host = 'app.example.test', ca = 'ca.pem', path = '/a?b', every = '20ms'",
         "host = 'other.test', ca = 'ca.pem'",
@@ -104,6 +104,24 @@ fn an_https_check_sends_host_and_sni_verifies_and_never_resumes() {
                 && request.ends_with("sni=Some(\"app.example.test\") full=true"),
             "{request}"
         );
+    }
+}
+
+#[test]
+fn a_self_signed_authority_passes_as_its_own_ca_while_its_name_and_dates_do() {
+    for (host, last_year, expected) in
+        [("app.test", 4000, "up"), ("other.test", 4000, "not valid for name"), ("app.test", 2001, "expired")]
+    {
+        let (key, mut params) =
+            (rcgen::KeyPair::generate().unwrap(), rcgen::CertificateParams::new(["app.test".into()]).unwrap());
+        (params.is_ca, params.not_after) =
+            (rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained), rcgen::date_time_ymd(last_year, 1, 1));
+        let certificate = params.self_signed(&key).unwrap();
+        let web = Web::start(HEALTHY, Some(server_tls(&certificate, &key)));
+        let folder =
+            Folder::with_plan(&service("www", &web, &format!("kind = 'https', host = '{host}', ca = 'ca.pem'")));
+        folder.write("ca.pem", certificate.pem());
+        assert!(verdicts(&folder)[0].contains(expected), "{expected}");
     }
 }
 

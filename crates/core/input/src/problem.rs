@@ -87,6 +87,11 @@ impl Problems {
         self.errors
     }
 
+    /// Whether another error would be shown, and so is worth the search for a hint.
+    pub fn has_room(&self) -> bool {
+        self.errors < MAX_LISTED
+    }
+
     pub fn warnings(&self) -> usize {
         self.warnings
     }

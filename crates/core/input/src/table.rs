@@ -8,6 +8,8 @@ use crate::value::Kind;
 use crate::{Place, Problems, Value, did_you_mean, quote};
 
 const MAX_LISTEN: usize = 64;
+/// Added at the end of a file, these fall into its last table.
+const TOP_KEYS: [&str; 3] = ["data_dir", "include", "geo"];
 
 #[derive(Debug)]
 pub struct Table {
@@ -97,7 +99,9 @@ impl Table {
     /// Reports each key that was not taken. `within` names the table, as in "site `fra`".
     pub fn finish(self, within: &str, problems: &mut Problems) {
         for value in &self.values {
-            let hint = did_you_mean(&value.key, self.asked.iter().copied())
+            let misplaced = TOP_KEYS.contains(&&*value.key).then(|| "move it above the first table of the file".into());
+            let hint = misplaced
+                .or_else(|| did_you_mean(&value.key, self.asked.iter().copied()))
                 .unwrap_or_else(|| format!("the keys are {}", self.asked.join(", ")));
             problems.error(&value.place, format!("unknown key {} in {within}; {hint}", quote(&*value.key)));
         }

@@ -128,6 +128,11 @@ impl Value {
 
 /// Reads "5s", "1.5ms" or "1h 30m".
 pub fn parse_duration(text: &str) -> Option<Duration> {
+    // The library overflows on a sum of numbers near 2^64.
+    if text.split(|c: char| !c.is_ascii_digit() && c != ' ').any(|digits| digits.len() > 10) {
+        return None;
+    }
     // The library reads `M` as months, where a zone file's writer means minutes.
-    humantime::parse_duration(&text.to_lowercase()).ok()
+    let text = text.to_lowercase();
+    (text.len() <= 40).then(|| humantime::parse_duration(&text).ok())?
 }

@@ -61,6 +61,11 @@ fn a_capital_m_is_minutes() {
     assert_eq!(input::parse_duration("5M"), Some(Duration::from_secs(300)));
 }
 
+#[test]
+fn a_duration_past_all_use_is_refused() {
+    assert_eq!(input::parse_duration("18446744073709551615s 1000ms"), None);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 

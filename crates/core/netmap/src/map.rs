@@ -35,13 +35,8 @@ impl AddressMap {
         Self { v4: self.v4.zip(&other.v4, &mut f), v6: self.v6.zip(&other.v6, &mut f) }
     }
 
-    /// The value of each range.
-    pub fn values(&self) -> impl Iterator<Item = u32> {
-        self.v4.values().chain(self.v6.values())
-    }
-
     pub fn ranges(&self) -> usize {
-        self.v4.values().len() + self.v6.values().len()
+        self.v4.count() + self.v6.count()
     }
 
     #[inline]

@@ -103,8 +103,8 @@ impl<K: Key> Ranges<K> {
         Self { runs, index, index_bits }
     }
 
-    pub fn values(&self) -> impl ExactSizeIterator<Item = u32> {
-        self.runs.iter().map(|run| run.1)
+    pub fn count(&self) -> usize {
+        self.runs.len()
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! A service's `check`.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -39,7 +40,7 @@ pub struct Http {
     pub tls: Option<Tls>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Tls {
     SystemRoots,
     /// The authorities to trust, in PEM.
@@ -55,14 +56,28 @@ pub struct Watch {
     pub fall: u32,
 }
 
+/// A bundle can be large, and its length tells two apart well enough.
+impl Hash for Tls {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_usize(if let Self::Roots(pem) = self { pem.len() } else { 0 });
+    }
+}
+
 impl fmt::Display for Check {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let scheme = self.http.as_ref().map_or("tcp", |http| if http.tls.is_some() { "https" } else { "http" });
-        write!(f, "{scheme}://{}:{}{}", self.host(), self.port, self.http.as_ref().map_or("", |http| &http.path))
+        f.write_str(&self.url())?;
+        let Some(http) = &self.http else { return Ok(()) };
+        http.host.iter().try_for_each(|host| write!(f, " as {host}"))?;
+        http.expect.iter().try_for_each(|text| write!(f, " for {text:?}"))
     }
 }
 
 impl Check {
+    pub fn url(&self) -> String {
+        let scheme = self.http.as_ref().map_or("tcp", |http| if http.tls.is_some() { "https" } else { "http" });
+        format!("{scheme}://{}:{}{}", self.host(), self.port, self.http.as_ref().map_or("", |http| &http.path))
+    }
+
     /// The server as a URL writes it.
     pub fn host(&self) -> String {
         match &self.target {

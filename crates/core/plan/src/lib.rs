@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 pub use checks::{Check, Http, Tls, Watch};
 use input::{Files, Problems, Table};
-use netmap::Clients;
+use netmap::{Clients, Facts};
 use steer::{Lane, Terrain, View, Views};
 use zone::Catalog;
 
@@ -25,6 +25,8 @@ pub struct Plan {
 
 pub struct Service {
     pub steering: steer::Service,
+    /// By lane, whether any server has records of that type.
+    pub lanes: [bool; 3],
     /// By lane.
     pub views: [View; 3],
     /// For each server, the checks that it must all pass.
@@ -59,6 +61,14 @@ pub fn compile(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> 
     let errors = problems.errors();
     let geography = classes::geography(root, files, problems);
     let sites = sites::read(root, problems);
+    if sites.list.iter().any(|site| site.location.is_some())
+        && geography.as_ref().is_some_and(|geo| {
+            geo.knows(|facts| *facts != Facts::default()) && !geo.knows(|facts| facts.location.is_some())
+        })
+    {
+        problems
+            .warn(&root.place, "no `geo` database has locations, so no site's `location` is used; add a city database");
+    }
     let (classes, matchers) = classes::read(root, &sites, geography.as_ref(), problems);
     let services = services::read(root, &sites, files, problems);
     let zones = zones::read(root, &services, files, problems);
@@ -67,14 +77,17 @@ pub fn compile(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> 
     }
 
     let terrain = Terrain { sites: sites.list, classes, clients: Clients::new(&matchers, &geography?) };
+    let catalog = Catalog::new(zones);
+    services.iter().for_each(|service| service.warn_of_dead_aliases(&catalog, problems));
     let mut views = Views::new(&terrain);
     let services = services
         .into_iter()
         .map(|read| Service {
+            lanes: Lane::ALL.map(|lane| read.steering.servers.iter().any(|server| server.target.lane() == lane)),
             views: Lane::ALL.map(|lane| views.of(&read.steering, lane)),
             steering: read.steering,
             watches: read.watches,
         })
         .collect();
-    Some(Plan { catalog: Catalog::new(zones), terrain, services })
+    Some(Plan { catalog, terrain, services })
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use input::{Files, Place, Problems, Table, Value, parse_duration, quote};
 use steer::{AllDown, Factors, Lane, MAX_ANSWERS, Server, Target};
 use wire::Name;
+use zone::{Catalog, Holding};
 
 use crate::checks::{self, Watch};
 use crate::classes::milliseconds;
@@ -27,6 +28,18 @@ pub struct Read {
 }
 
 impl Read {
+    pub fn warn_of_dead_aliases(&self, catalog: &Catalog, problems: &mut Problems) {
+        for server in &self.steering.servers {
+            let Target::Alias(target) = &server.target else { continue };
+            let fault = match catalog.holding(target.wire()) {
+                _ if wire::name::suffixes(target.wire()).count() <= 2 => "has one label; a `cname` is a whole name",
+                Holding::Absent => "is not in its zone; add it, or correct the name",
+                _ => continue,
+            };
+            problems.warn(&self.place, format!("server {} leads to `{target}`, which {fault}", quote(&server.name)));
+        }
+    }
+
     pub fn is_alias(&self) -> bool {
         self.steering.servers.first().is_some_and(|server| server.target.lane() == Lane::Alias)
     }

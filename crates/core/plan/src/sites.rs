@@ -20,7 +20,7 @@ impl Sites {
     pub fn find(&self, name: &str, subject: &str, place: &Place, problems: &mut Problems) -> Option<SiteId> {
         let id = self.ids.get(name).copied();
         if id.is_none() {
-            let hint = did_you_mean(name, self.ids.keys().map(String::as_str));
+            let hint = did_you_mean(name, self.ids.keys().map(String::as_str).take_while(|_| problems.has_room()));
             let hint = hint.unwrap_or_else(|| "add a [site.NAME] table for it".into());
             problems.error(place, format!("{subject} unknown site {}; {hint}", quote(name)));
         }
@@ -55,7 +55,10 @@ fn location(value: Value, problems: &mut Problems) -> Option<Coordinates> {
         problems.error(&place, "`location` must be [latitude, longitude], such as [50.11, 8.68]");
         return None;
     };
-    let degrees = [(latitude, 90.0), (longitude, 180.0)].map(|(value, most)| value.number(-most..=most, problems));
+    let degrees = [(latitude, "latitude", 90.0), (longitude, "longitude", 180.0)].map(|(mut value, name, most)| {
+        value.key = name.into();
+        value.number(-most..=most, problems)
+    });
     Some(Coordinates::new(degrees[0]?, degrees[1]?))
 }
 

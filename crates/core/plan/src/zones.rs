@@ -47,6 +47,7 @@ fn overlays(
                 is_alias: service.is_alias(),
                 place: place.clone(),
             }),
+            None if all_known && !problems.has_room() => problems.error(place, ""),
             None if all_known => {
                 problems.error(place, format!("service `{name}` lies in no zone; {}", zone_hint(name, origins)))
             }

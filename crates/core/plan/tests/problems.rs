@@ -31,7 +31,7 @@ check = { kind = "http", every = 5 }
 [service."www.example.test".server]
 fra-a = { address = "192.0.2.1", site = "far" }
 fra-b = { address = "192.0.2.2:80", weight = "2" }"#;
-    let expected = r#"waypost.toml:2: `location` is `150.0`; it must be a number from -90 to 90
+    let expected = r#"waypost.toml:2: `latitude` is `150.0`; it must be a number from -90 to 90
 waypost.toml:4: `networks` is `"10.1.2.0/16"`; it must be the start of its prefix; did you mean `10.1.0.0/16`?
 waypost.toml:4: `networks` is `"10.300.0.0/16"`; it must be a prefix such as "10.1.0.0/16" or "2001:db8::/32"
 waypost.toml:5: class `office` prefers unknown site `frra`; did you mean `fra`?

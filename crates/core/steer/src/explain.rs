@@ -7,7 +7,10 @@ use netmap::{Matcher, Profile};
 use serde::{Deserialize, Serialize};
 use wire::ClientSubnet;
 
-use crate::{AllDown, Chooser, Client, Lane, Lineup, Score, Server, Service, SiteId, Standing, Terrain, Trace, View};
+use crate::{
+    AllDown, Chooser, Client, Lane, LatencySource, Lineup, Score, Server, Service, SiteId, Standing, Terrain, Trace,
+    View,
+};
 
 /// What is to be explained.
 pub struct Case<'a> {
@@ -32,6 +35,8 @@ pub struct Explanation {
     /// What put the client in its class: `network`, `asn 64500`, `country DE` or `continent EU`.
     pub matched_by: Option<String>,
     pub location: Option<[f64; 2]>,
+    /// The address is private and in no class, so as a client subnet it yields to the resolver's own.
+    pub private: bool,
     /// The scope for this address as a client subnet, from a resolver of which nothing is known.
     pub scope: u8,
     pub steps: Vec<Step>,
@@ -134,8 +139,12 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
         client,
         class: profile.class.map(|class| terrain.classes[class as usize].name.clone()),
         matched_by: profile.class.map(|_| matched_by(profile)),
+        private: terrain.clients.map.get(client) == netmap::Clients::PRIVATE,
         location: profile.location.map(|location| location.degrees()),
-        scope: case.view.locate(terrain, Client { source: [0; 4].into(), subnet }).1,
+        scope: case
+            .view
+            .locate(terrain, case.lineup.is_contested(case.lane), Client { source: [0; 4].into(), subnet })
+            .1,
         steps: steps.into(),
         answer: drawn.iter().map(|&at| servers[at as usize].target.clone()).collect(),
         servers,
@@ -150,7 +159,12 @@ impl Case<'_> {
         let loss = if !self.lineup.admits(self.service, *standing) {
             Some((StepName::Eligible, cause.clone()))
         } else if !self.lineup.uses_tier(server.tier) {
-            Some((StepName::Tier, format!("tier {} is not needed", server.tier)))
+            let hint = if self.lineup.has_any(self.lane) {
+                ""
+            } else {
+                " while a lower one has a server of any family; see min_up"
+            };
+            Some((StepName::Tier, format!("tier {} is not needed{hint}", server.tier)))
         } else if server.target.lane() != self.lane {
             Some((StepName::Tier, format!("it has no {} record to give", self.lane.rtype())))
         } else if let Some(site) = seen.preferred.filter(|site| server.site != Some(*site)) {
@@ -197,7 +211,12 @@ impl Case<'_> {
                     true => format!("tier {tier}, with {:.0}% of its weight left (below min_up)", share * 100.0),
                     false => format!("tier {tier}"),
                 };
-                self.lineup.tiers.iter().map(tier).collect::<Vec<_>>().join(", and ")
+                let tiers = self.lineup.tiers.iter().map(tier).collect::<Vec<_>>().join(", and ");
+                if self.lineup.has_any(self.lane) {
+                    tiers
+                } else {
+                    format!("{tiers}, where no {} record is left", self.lane.rtype())
+                }
             }
             StepName::Prefer => match (class, seen.preferred) {
                 (None, _) => "the client is in no class".into(),
@@ -207,6 +226,15 @@ impl Case<'_> {
                 (Some(class), None) if class.prefer.is_empty() => format!("class {} lists no sites", class.name),
                 (Some(class), None) => format!("no site that class {} lists has a server left", class.name),
             },
+            StepName::Score
+                if seen.best.is_some()
+                    && seen.scores.values().all(|(score, _)| score.latency_source == LatencySource::Unknown) =>
+            {
+                format!(
+                    "no latency is known, so all are priced alike; within {} ms of the cheapest",
+                    self.service.factors.tolerance
+                )
+            }
             StepName::Score => seen.best.map_or("no server is left to score".into(), |best| {
                 format!("within {} ms of the best, {best:.1} ms", self.service.factors.tolerance)
             }),

@@ -16,6 +16,8 @@ pub struct Lineup {
     lanes: [Vec<Group>; 3],
     /// No server is eligible, so `all_down` applies.
     pub all_down: bool,
+    /// By lane, whether the tiers in use have servers at more than one site, up or not.
+    contested: [bool; 3],
     /// The tiers in use, each with the share of its weight that is left.
     pub(crate) tiers: Vec<(u32, f64)>,
 }
@@ -31,8 +33,12 @@ pub(crate) struct Group {
 impl Lineup {
     /// `standings` has an entry for each of the service's servers.
     pub fn new(service: &Service, standings: &[Standing]) -> Self {
-        let mut lineup =
-            Self { lanes: Default::default(), all_down: !standings.contains(&Standing::Up), tiers: Vec::new() };
+        let mut lineup = Self {
+            lanes: Default::default(),
+            contested: [false; 3],
+            all_down: !standings.contains(&Standing::Up),
+            tiers: Vec::new(),
+        };
 
         let mut weights: BTreeMap<u32, (u64, u64)> = BTreeMap::new();
         for (server, standing) in service.servers.iter().zip(standings) {
@@ -47,6 +53,12 @@ impl Lineup {
                 break;
             }
         }
+
+        lineup.contested = Lane::ALL.map(|lane| {
+            let mut rivals =
+                service.servers.iter().filter(|server| server.target.lane() == lane && lineup.uses_tier(server.tier));
+            rivals.next().is_some_and(|first| rivals.any(|other| other.site != first.site))
+        });
 
         let mut running: Vec<u32> = (0..service.servers.len() as u32)
             .filter(|&at| {
@@ -81,6 +93,15 @@ impl Lineup {
     #[inline]
     pub(crate) fn groups(&self, lane: Lane) -> &[Group] {
         &self.lanes[lane as usize]
+    }
+
+    #[inline]
+    pub fn is_contested(&self, lane: Lane) -> bool {
+        self.contested[lane as usize]
+    }
+
+    pub fn has_any(&self, lane: Lane) -> bool {
+        !self.groups(lane).is_empty()
     }
 
     /// The positions of the servers that some client may be given.

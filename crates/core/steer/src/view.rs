@@ -28,11 +28,11 @@ pub struct Client {
 pub struct View(Option<Arc<AddressMap>>);
 
 impl View {
-    /// The profile to steer by, and the scope to return.
+    /// The profile to steer by, and the scope to return. `contested` is from the service's lineup.
     #[inline]
-    pub fn locate<'t>(&self, terrain: &'t Terrain, client: Client) -> (&'t Profile, u8) {
+    pub fn locate<'t>(&self, terrain: &'t Terrain, contested: bool, client: Client) -> (&'t Profile, u8) {
         let profile = |id: u32| &terrain.clients.profiles[id as usize];
-        let Some(map) = &self.0 else { return (profile(Clients::UNKNOWN), 0) };
+        let Some(map) = self.0.as_ref().filter(|_| contested) else { return (profile(Clients::UNKNOWN), 0) };
         let source = || Some(map.get(client.source)).filter(|id| *id != Clients::PRIVATE).unwrap_or(Clients::UNKNOWN);
         let Some(address) = client.subnet.filter(|subnet| subnet.source_len > 0).and_then(|subnet| subnet.address)
         else {
@@ -65,7 +65,7 @@ struct Contest {
 /// What a class means to a contest. Classes of one number mean the same.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Kind {
-    number: usize,
+    number: u32,
     location_matters: bool,
 }
 
@@ -82,10 +82,20 @@ impl<'a> Views<'a> {
         if let Some(view) = self.by_contest.get(&contest) {
             return view.clone();
         }
-        let kinds = contest.kinds(self.terrain);
+        let view = if self.ranges > MAX_RANGES { self.unmerged() } else { self.merged(contest.kinds(self.terrain)) };
+        self.by_contest.insert(contest, view.clone());
+        view
+    }
+
+    fn unmerged(&mut self) -> View {
+        self.unmerged.get_or_insert_with(|| View(Some(Arc::new(self.terrain.clients.map.clone())))).clone()
+    }
+
+    fn merged(&mut self, kinds: Vec<Kind>) -> View {
+        // The work of comparing classes counts against the limit too, since it grows with services times classes.
+        self.ranges += kinds.len();
         let view = self.by_kinds.get(&kinds).cloned().unwrap_or_else(|| self.build(&kinds));
         self.by_kinds.insert(kinds, view.clone());
-        self.by_contest.insert(contest, view.clone());
         view
     }
 
@@ -102,9 +112,6 @@ impl<'a> Views<'a> {
             .collect();
         if first_alike.len() == 1 {
             return View(None);
-        }
-        if self.ranges > MAX_RANGES {
-            return self.unmerged.get_or_insert_with(|| View(Some(Arc::new(clients.map.clone())))).clone();
         }
         let map = clients.map.map(|id| stand_ins[id as usize]);
         self.ranges += map.ranges();
@@ -138,7 +145,7 @@ impl Contest {
                 scored.clone().filter_map(|site| Some((site, class.latency_to(site)?.to_bits()))).collect();
             let location_matters = { scored }
                 .any(|site| class.latency_to(site).is_none() && terrain.sites[site as usize].location.is_some());
-            let next = numbers.len();
+            let next = numbers.len() as u32;
             Kind { number: *numbers.entry((prefer, stated)).or_insert(next), location_matters }
         };
         std::iter::once(&unclassed).chain(&terrain.classes).map(&mut kind).collect()

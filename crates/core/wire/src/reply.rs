@@ -100,10 +100,6 @@ impl<'a> Reply<'a> {
         self.flags & TRUNCATED != 0
     }
 
-    pub fn count(&self, section: Section) -> u16 {
-        self.counts[section as usize]
-    }
-
     /// The owner's name as it is, or would be, written.
     pub fn spelling<'s>(&'s self, owner: Owner<'s>) -> &'s [u8] {
         match owner {

@@ -17,6 +17,11 @@ const MAX_HOSTS: usize = 16;
 pub trait Services {
     /// The records for this client, if there are any. `rtype` is A, AAAA or CNAME.
     fn records(&mut self, service: u32, rtype: Rtype) -> Option<RecordSet<'_>>;
+
+    /// How long an empty answer may be remembered, where it is empty only for now.
+    fn negative_ttl(&self) -> u32 {
+        u32::MAX
+    }
 }
 
 impl Catalog {
@@ -200,7 +205,8 @@ impl<S: Services> Search<'_, '_, S> {
 
     fn negative(&mut self, owner: Owner<'_>, rcode: Rcode) -> Result<Rcode, Full> {
         let apex = ending(owner, self.zone.origin.wire().len());
-        self.reply.records(Section::Authority, apex, Rtype::SOA, self.zone.negative_ttl, [&*self.zone.soa])?;
+        let ttl = self.zone.negative_ttl.min(self.services.negative_ttl());
+        self.reply.records(Section::Authority, apex, Rtype::SOA, ttl, [&*self.zone.soa])?;
         Ok(rcode)
     }
 

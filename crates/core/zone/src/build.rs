@@ -51,6 +51,7 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
         records,
     };
     warn_of_missing_glue(&draft, &zone, problems);
+    warn_of_mail_hosts(&draft, &zone, problems);
     Some(zone)
 }
 
@@ -106,6 +107,21 @@ fn warn_of_missing_glue(draft: &Draft, zone: &Zone, problems: &mut Problems) {
                 format!("name server `{host}` has no glue; add an A or AAAA record for it"),
             );
         }
+    }
+}
+
+fn warn_of_mail_hosts(draft: &Draft, zone: &Zone, problems: &mut Problems) {
+    for record in draft.records.iter().filter(|record| record.rtype == Rtype::MX) {
+        let host = FoldedName::new(&draft.data(record)[2..]);
+        let fault = match zone.find(host.wire(), Rtype::A) {
+            _ if host.wire() == name::ROOT || !name::is_within(host.wire(), zone.origin.wire()) => continue,
+            Found::Data(node) if node.has(ALIAS) => {
+                "is a CNAME, which RFC 2181 forbids; name the host that it leads to"
+            }
+            Found::Nothing => "does not exist; an MX record takes a host's name, which needs an A or AAAA record",
+            _ => continue,
+        };
+        problems.warn(&draft.place(record), format!("mail host `{}` {fault}", Name::from_wire(host.wire())));
     }
 }
 

@@ -5,7 +5,17 @@ use wire::{Rtype, name};
 
 use crate::Zone;
 use crate::draft::hash;
-use crate::table::CUT;
+use crate::table::{CUT, Found};
+
+/// What the zones have for a name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holding {
+    OutsideZones,
+    Absent,
+    Delegated,
+    Static,
+    Service,
+}
 
 pub struct Catalog {
     zones: Vec<Zone>,
@@ -28,6 +38,16 @@ impl Catalog {
 
     pub fn zones(&self) -> &[Zone] {
         &self.zones
+    }
+
+    pub fn holding(&self, name: &[u8]) -> Holding {
+        match self.closest(name).map(|zone| zone.find(name, Rtype::A)) {
+            None => Holding::OutsideZones,
+            Some(Found::Nothing) => Holding::Absent,
+            Some(Found::Cut(_)) => Holding::Delegated,
+            Some(Found::Data(node)) if node.service().is_some() => Holding::Service,
+            Some(_) => Holding::Static,
+        }
     }
 
     /// The zone that answers for a lower-case name.

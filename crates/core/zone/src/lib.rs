@@ -14,7 +14,7 @@ mod text;
 use std::path::Path;
 
 pub use answer::Services;
-pub use catalog::Catalog;
+pub use catalog::{Catalog, Holding};
 use input::{Files, Place, Problems};
 pub use table::{RecordSet, Zone};
 use wire::Name;

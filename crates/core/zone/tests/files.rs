@@ -151,6 +151,9 @@ fn each_fault_gives_one_problem_that_names_it() {
         ("sub NS ns.sub", "warning: name server `ns.sub.test` has no glue"),
         ("a CNAME www.test", "warning: this names `www.test.test`"),
         ("a 5 A 10.0.0.1\na 9 A 10.0.0.2", "warning: the A record of `a.test` has TTL 9, but an earlier one has 5"),
+        ("@ MX 10 10.0.0.1", "warning: mail host `10.0.0.1.test` does not exist"),
+        ("#old A 10.0.0.1", "warning: `#old` is read as a name"),
+        ("a DS 1 8 2 0123", "warning: this DS digest should have 32 bytes"),
         ("bücher A 10.0.0.1", "warning: `bücher` is not ASCII"),
     ] {
         let (_, problems) = load(body, MemoryFiles::default());

@@ -28,6 +28,16 @@ pub enum Outcome {
     Unknown(String),
 }
 
+impl Outcome {
+    pub fn passed(&self) -> Option<bool> {
+        match self {
+            Self::Passed => Some(true),
+            Self::Failed(_) => Some(false),
+            Self::Unknown(_) => None,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {

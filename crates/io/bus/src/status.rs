@@ -15,6 +15,8 @@ pub struct Status {
     pub servers: Vec<ServerStatus>,
     pub signals: Vec<CheckStatus>,
     pub drains: Vec<DrainRule>,
+    /// Services for which a wider drain has been lifted.
+    pub drain_exceptions: Vec<DrainRule>,
 }
 
 /// Times are RFC 3339, in UTC.
@@ -26,6 +28,8 @@ pub struct NodeStatus {
     pub listen: Vec<SocketAddr>,
     pub started: String,
     pub plan_loaded: String,
+    /// How many checks have yet to give a first result.
+    pub checks_awaited: usize,
     /// Why the last reload was refused, if it was.
     pub reload_error: Option<String>,
     pub counters: Counters,

@@ -1,12 +1,14 @@
 //! Repeats every check on its interval, and publishes the results.
 
 use std::collections::{HashMap, HashSet};
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bus::{Bus, Outcome, Signal};
 use plan::{Check, Tls};
-use tokio::sync::Semaphore;
+use tokio::runtime::Handle;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
@@ -22,6 +24,8 @@ const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
 
 pub struct Monitor {
     bus: Bus,
+    runtime: Handle,
+    _stop: oneshot::Sender<()>,
     running: HashMap<Arc<Check>, Task>,
     turns: Arc<Semaphore>,
     started: u32,
@@ -36,8 +40,22 @@ impl Drop for Task {
 }
 
 impl Monitor {
-    pub fn new(bus: Bus) -> Self {
-        Self { bus, running: HashMap::new(), turns: Arc::new(Semaphore::new(MAX_AT_ONCE)), started: 0 }
+    /// Checks run on a thread of their own, so that nothing else the node does can make one time out.
+    pub fn start(bus: Bus) -> io::Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel());
+        std::thread::Builder::new().name("checks".into()).spawn(move || {
+            let _ = runtime.block_on(stopped);
+            runtime.shutdown_background();
+        })?;
+        Ok(Self {
+            bus,
+            runtime: handle,
+            _stop: stop,
+            running: HashMap::new(),
+            turns: Arc::new(Semaphore::new(MAX_AT_ONCE)),
+            started: 0,
+        })
     }
 
     /// Runs these checks and no others, each once however often it is listed. Those already running keep their rhythm.
@@ -53,7 +71,7 @@ impl Monitor {
             let tls = check.http.as_ref().and_then(|http| http.tls.as_ref());
             let tls = tls.map(|tls| connectors.entry(tls).or_insert_with(|| Connector::new(tls)).clone()).transpose();
             let schedule = Schedule::new(first, check.every, self.started);
-            let task = tokio::spawn(repeat(check.clone(), tls, schedule, self.turns.clone(), self.bus.clone()));
+            let task = self.runtime.spawn(repeat(check.clone(), tls, schedule, self.turns.clone(), self.bus.clone()));
             self.running.insert(check.clone(), Task(task.abort_handle()));
             self.started = self.started.wrapping_add(1);
             first += FIRST_ROUND_GAP;

@@ -26,11 +26,17 @@ impl Connector {
             verifier
                 .map_err(|_| format!("{whose} has no usable certificate authority; set `ca` to a PEM file that has"))
         };
-        let verifier: Arc<dyn ServerCertVerifier> = match tls {
-            Tls::SystemRoots => trusting(rustls_native_certs::load_native_certs().certs, "this system")?,
-            Tls::Roots(pem) => trusting(CertificateDer::pem_slice_iter(pem).flatten().collect(), "the `ca` file")?,
-            Tls::Unverified => Arc::new(AnyCertificate(provider.signature_verification_algorithms)),
+        let own: Vec<CertificateDer<'static>> = if let Tls::Roots(pem) = tls {
+            CertificateDer::pem_slice_iter(pem).flatten().collect()
+        } else {
+            Vec::new()
         };
+        let chains = match tls {
+            Tls::SystemRoots => Some(trusting(rustls_native_certs::load_native_certs().certs, "this system")?),
+            Tls::Roots(_) => Some(trusting(own.clone(), "the `ca` file")?),
+            Tls::Unverified => None,
+        };
+        let verifier = Arc::new(Verifier { chains, own, algorithms: provider.signature_verification_algorithms });
         let builder = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
         let builder = builder.map_err(|error| error.to_string())?;
         let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
@@ -43,26 +49,45 @@ impl Connector {
     pub async fn connect(&self, name: String, stream: TcpStream) -> Result<TlsStream<TcpStream>, String> {
         let name = ServerName::try_from(name).map_err(|_| "its name cannot be used for TLS; set `host`")?;
         self.0.connect(name, stream).await.map_err(|error| {
-            let certificate =
-                matches!(error.get_ref().and_then(|inner| inner.downcast_ref()), Some(Error::InvalidCertificate(_)));
-            format!("TLS: {error}{}", if certificate { " (see the check's `host`, `ca` and `verify`)" } else { "" })
+            match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+                Some(Error::InvalidCertificate(_)) => {
+                    format!("TLS: {error} (see the check's `host`, `ca` and `verify`)")
+                }
+                Some(Error::InvalidMessage(_)) => "the port does not speak TLS".into(),
+                _ => format!("TLS: {error}"),
+            }
         })
     }
 }
 
-/// For `verify = false`. The server must still hold the key of whatever certificate it shows.
+/// The server must hold the key of whatever certificate it shows, even where that is not verified.
 #[derive(Debug)]
-struct AnyCertificate(WebPkiSupportedAlgorithms);
+struct Verifier {
+    /// Absent for `verify = false`.
+    chains: Option<Arc<WebPkiServerVerifier>>,
+    /// The certificates in `ca`.
+    own: Vec<CertificateDer<'static>>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
 
-impl ServerCertVerifier for AnyCertificate {
+impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
-        _: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        _: UnixTime,
+        shown: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        match self.chains.as_ref().map(|chains| chains.verify_server_cert(shown, intermediates, name, ocsp, now)) {
+            // `openssl req -x509` marks a self-signed certificate as an authority, which a server's may not be. This
+            // error comes only after the dates have passed, and the operator has named this very certificate.
+            Some(Err(error)) if self.own.contains(shown) && format!("{error:?}").contains("CaUsedAsEndEntity") => {
+                rustls::client::verify_server_name(&shown.try_into()?, name)?;
+            }
+            Some(result) => _ = result?,
+            None => {}
+        }
         Ok(ServerCertVerified::assertion())
     }
 
@@ -72,7 +97,7 @@ impl ServerCertVerifier for AnyCertificate {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls12_signature(message, certificate, signature, &self.0)
+        crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
     }
 
     fn verify_tls13_signature(
@@ -81,10 +106,10 @@ impl ServerCertVerifier for AnyCertificate {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        crypto::verify_tls13_signature(message, certificate, signature, &self.0)
+        crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_schemes()
+        self.algorithms.supported_schemes()
     }
 }

@@ -9,7 +9,7 @@ use std::os::fd::AsRawFd;
 use libc::{c_int, cmsghdr, in6_pktinfo, iovec, mmsghdr, sockaddr_in6};
 
 const SLOTS: usize = 64;
-/// More than one Ethernet frame holds. A longer query is cut here, and so is malformed.
+/// More than one Ethernet frame holds. A longer query is read as if it ended here.
 const MAX_QUERY_LEN: usize = 1536;
 
 /// Sets the options that an [`Exchange`] relies on.

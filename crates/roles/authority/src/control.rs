@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use bus::{Bus, DrainRule, Inbox, Message, Reply, Request};
+use bus::{DrainRule, Inbox, Message, Reply, Request};
 use check::Monitor;
 use plan::Plan;
 use tokio::sync::{mpsc, oneshot};
@@ -15,8 +15,8 @@ use crate::status::{Node, Reloads};
 
 /// How many messages are taken before answers are brought up to date, so that a site's failure is one swap.
 const BATCH: usize = 1024;
-/// A worker holds an old plan for the length of one answer.
-const RETIRE_POLL: Duration = Duration::from_millis(10);
+/// While an old plan is still held, or a new one waits.
+const POLL: Duration = Duration::from_millis(10);
 
 pub enum Command {
     Reload(Box<Plan>, oneshot::Sender<()>),
@@ -29,20 +29,14 @@ pub struct Control {
     node: Node,
     monitor: Monitor,
     reloads: Reloads,
-    /// Who waits for the newest plan to be served, and whether that is a reload.
-    waiting: Option<(oneshot::Sender<()>, bool)>,
+    /// Who waits for every first result, and who for the newest plan to be served.
+    starting: Option<oneshot::Sender<()>>,
+    reloading: Option<oneshot::Sender<()>>,
 }
 
 impl Control {
-    pub fn new(state: State, store: Store, node: Node, bus: Bus, ready: oneshot::Sender<()>) -> Self {
-        Self {
-            state,
-            store,
-            node,
-            monitor: Monitor::new(bus),
-            reloads: Reloads::default(),
-            waiting: Some((ready, false)),
-        }
+    pub fn new(state: State, store: Store, node: Node, monitor: Monitor, ready: oneshot::Sender<()>) -> Self {
+        Self { state, store, node, monitor, reloads: Reloads::default(), starting: Some(ready), reloading: None }
     }
 
     /// Runs until the node drops its end of `commands`.
@@ -57,11 +51,12 @@ impl Control {
                     Some(command) => self.obey(command),
                     None => return,
                 },
-                () = tokio::time::sleep(RETIRE_POLL), if self.state.has_retired() => {}
+                () = tokio::time::sleep(POLL), if self.state.is_unsettled() => {}
             }
             for message in messages.drain(..) {
                 match message {
                     Message::Signal(signal) => self.state.observe(signal),
+                    Message::Request(Request::Status, reply) if reply.is_closed() => {}
                     Message::Request(request, reply) => {
                         self.settle();
                         let _ = reply.send(self.answer(request).await);
@@ -72,12 +67,15 @@ impl Control {
     }
 
     fn settle(&mut self) {
-        if self.state.settle(SystemTime::now())
-            && let Some((done, is_reload)) = self.waiting.take()
-        {
-            self.reloads.applied += u64::from(is_reload);
+        let served = self.state.settle(SystemTime::now());
+        if let Some(done) = self.reloading.take_if(|_| served) {
+            self.monitor.run(self.state.checks());
+            self.reloads.applied += 1;
             self.reloads.last_error = None;
             let _ = done.send(());
+        }
+        if let Some(ready) = self.starting.take_if(|_| self.state.healths.awaited() == 0) {
+            let _ = ready.send(());
         }
         let retired = self.state.take_retired();
         if !retired.is_empty() {
@@ -89,9 +87,11 @@ impl Control {
     fn obey(&mut self, command: Command) {
         match command {
             Command::Reload(plan, done) => {
-                self.state.reload(*plan);
+                self.state.reload(*plan, SystemTime::now());
+                self.reloading = Some(done);
+                // A plan that need not wait replaces the old one's checks without running beside them.
+                self.settle();
                 self.monitor.run(self.state.checks());
-                self.waiting = Some((done, true));
             }
             Command::Refused(why) => {
                 self.reloads.refused += 1;
@@ -117,7 +117,7 @@ impl Control {
         let (drains, store) = (self.state.drains_after(&rule, drain)?, self.store.clone());
         let drains =
             spawn_blocking(move || store.save(&drains).map(|()| drains)).await.map_err(|error| error.to_string())??;
-        tracing::info!("{} {rule}", if drain { "drained" } else { "undrained" });
+        tracing::info!("{} {}", if drain { "drained" } else { "undrained" }, input::printable(&rule.to_string()));
         Ok(Reply::Drains(self.state.set_drains(drains, &rule, drain)))
     }
 }

@@ -18,56 +18,62 @@ const MAX_RULES: usize = 200_000;
 const MAX_FILE_BYTES: u64 = 512 << 20;
 
 /// Rules name servers, so they apply to whatever plan is loaded, and stay while a server is out of the plan.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Drains(BTreeSet<DrainRule>);
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Drains {
+    pub(crate) drains: BTreeSet<DrainRule>,
+    /// Each lifts, for one service, a rule that names none.
+    #[serde(default)]
+    pub(crate) exceptions: BTreeSet<DrainRule>,
+}
 
 impl Drains {
-    pub fn rules(&self) -> impl Iterator<Item = &DrainRule> {
-        self.0.iter()
-    }
-
     /// A rule that drains this server, if there is one.
     pub fn rule_for(&self, plan: &Plan, service: &Service, server: &Server) -> Option<&DrainRule> {
-        if self.0.is_empty() {
+        if self.drains.is_empty() {
             return None;
         }
         let site = server.site.map(|site| (None, Some(plan.terrain.sites[site as usize].name.clone())));
         let mut subjects = site.into_iter().chain([(Some(server.name.clone()), None)]);
         subjects.find_map(|(server, site)| {
-            let rule = DrainRule { server, site, service: None };
-            self.0.get(&rule).or_else(|| self.0.get(&DrainRule { service: Some(service.name.to_string()), ..rule }))
+            let here = DrainRule { server, site, service: Some(service.name.to_string()) };
+            self.drains.get(&everywhere(&here)).filter(|_| !self.exceptions.contains(&here)).or(self.drains.get(&here))
         })
     }
 
     pub fn with(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, String> {
         check(rule, plan)?;
-        let mut rules = self.0.clone();
-        rules.insert(rule.clone());
-        Self::bounded(rules)
+        let mut new = self.clone();
+        new.exceptions.retain(|exception| !covers(rule, exception));
+        new.drains.insert(rule.clone());
+        new.bounded()
     }
 
-    /// Lifts a drain. Lifting it for one service leaves it on the others.
+    /// Lifts a drain. Lifting it for one service leaves it on the others, present and future.
     pub fn without(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, String> {
-        let (mut rules, everywhere) = (self.0.clone(), DrainRule { service: None, ..rule.clone() });
-        let lifted = |held: &DrainRule| held == rule || DrainRule { service: None, ..held.clone() } == *rule;
-        if !rules.iter().any(lifted) {
+        if !self.drains.iter().any(|held| covers(rule, held)) {
             check(rule, plan)?;
         }
-        if rule.service.is_some() && rules.remove(&everywhere) {
-            let services =
-                named(&everywhere, plan).map(|(service, _)| plan.services[service].steering.name.to_string());
-            rules.extend(services.map(|service| DrainRule { service: Some(service), ..rule.clone() }));
-        }
-        rules.retain(|held| !lifted(held));
-        Self::bounded(rules)
+        let mut new = self.clone();
+        new.drains.retain(|held| !covers(rule, held));
+        new.exceptions.retain(|exception| !covers(rule, exception));
+        new.exceptions.extend(new.drains.contains(&everywhere(rule)).then(|| rule.clone()));
+        new.bounded()
     }
 
-    fn bounded(rules: BTreeSet<DrainRule>) -> Result<Self, String> {
-        if rules.len() > MAX_RULES {
+    fn bounded(self) -> Result<Self, String> {
+        if self.drains.len() + self.exceptions.len() > MAX_RULES {
             return Err(format!("there may be {MAX_RULES} drains at most; lift some first"));
         }
-        Ok(Self(rules))
+        Ok(self)
     }
+}
+
+fn everywhere(rule: &DrainRule) -> DrainRule {
+    DrainRule { service: None, ..rule.clone() }
+}
+
+fn covers(wide: &DrainRule, narrow: &DrainRule) -> bool {
+    wide == narrow || *wide == everywhere(narrow)
 }
 
 /// The service and server positions that a rule names.
@@ -123,10 +129,11 @@ fn check(rule: &DrainRule, plan: &Plan) -> Result<(), String> {
     Err(format!("no server matches {rule}; `waypost status` lists them"))
 }
 
-#[derive(Serialize, Deserialize)]
-struct Stored<T> {
+#[derive(Serialize)]
+struct Stored<'a> {
     version: u32,
-    drains: T,
+    #[serde(flatten)]
+    drains: &'a Drains,
 }
 
 #[derive(Deserialize)]
@@ -155,11 +162,11 @@ impl Store {
                 path.display()
             );
         }
-        let stored: Stored<BTreeSet<DrainRule>> = serde_json::from_slice(&bytes).with_context(damaged)?;
+        let stored: Drains = serde_json::from_slice(&bytes).with_context(damaged)?;
         if stored.drains.iter().any(|rule| rule.server.is_some() == rule.site.is_some()) {
             bail!("{}: each drain names either a server or a site", damaged());
         }
-        Ok((Self(path), Drains(stored.drains)))
+        Ok((Self(path), stored))
     }
 
     /// Replaces the file as a whole, and returns once that would survive a power cut.
@@ -167,11 +174,13 @@ impl Store {
         let write = || {
             let temporary = self.0.with_extension("json.new");
             let mut file = File::create(&temporary)?;
-            file.write_all(&serde_json::to_vec_pretty(&Stored { version: VERSION, drains: &drains.0 })?)?;
+            file.write_all(&serde_json::to_vec_pretty(&Stored { version: VERSION, drains })?)?;
             file.write_all(b"\n")?;
             file.sync_all()?;
             fs::rename(&temporary, &self.0)?;
-            File::open(self.0.with_file_name("."))?.sync_all()
+            // The change stands from here on, and some file systems cannot sync a folder.
+            let _ = File::open(self.0.with_file_name(".")).and_then(|folder| folder.sync_all());
+            Ok(())
         };
         write().map_err(|error: io::Error| format!("cannot write {}: {error}; nothing was changed", self.0.display()))
     }

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use input::{did_you_mean, quote};
 use steer::{Case, Chooser, Explanation, Lane};
-use wire::{CLASS_IN, Header, MAX_TCP_LEN, Name, Query, Rcode, Reply, Rtype};
-use zone::{RecordSet, Services};
+use wire::{CLASS_IN, Header, MAX_TCP_LEN, Name, Query, Reply, Rtype};
+use zone::{Holding, RecordSet, Services};
 
 use crate::State;
 use crate::responder::record_set;
@@ -17,29 +17,27 @@ impl State {
         let query = Query { header, name: name.wire(), rtype, class: CLASS_IN, edns: None, fault: None };
         let mut out = vec![0; MAX_TCP_LEN];
         let chooser = Chooser::new(fastrand::u64(..));
-        let mut recorder =
-            Recorder { state: self, client: client.to_canonical(), chooser, records: Vec::new(), met: Vec::new() };
-        let rcode =
-            self.live.plan.catalog.answer(name.wire(), rtype, &mut Reply::new(&query, &[], &mut out), &mut recorder);
+        let mut recorder = Recorder { state: self, client, chooser, records: Vec::new(), met: Vec::new() };
+        let catalog = &self.live.plan.catalog;
+        catalog.answer(name.wire(), rtype, &mut Reply::new(&query, &[], &mut out), &mut recorder);
 
         let chain =
             recorder.met.into_iter().rev().reduce(|then, first| Explanation { then: Some(Box::new(then)), ..first });
         chain.ok_or_else(|| {
-            let fate = match rcode {
-                Rcode::Refused => "it lies in no zone, so it is REFUSED",
-                Rcode::NxDomain => "its zone answers NXDOMAIN",
-                _ => "its zone file answers, the same for every client",
-            };
             let services: Vec<String> =
                 self.live.plan.services.iter().map(|service| service.steering.name.to_string()).collect();
-            let hint = did_you_mean(
-                &name.to_string(),
-                services.iter().map(String::as_str).filter(|known| *known != name.to_string()),
-            );
-            format!(
-                "no service steers {rtype} for `{name}`: {fate}; {}",
-                hint.as_deref().unwrap_or("`waypost status` lists the services")
-            )
+            let hint = did_you_mean(&name.to_string(), services.iter().map(String::as_str));
+            let hint = hint.as_deref().unwrap_or("`waypost status` lists the services");
+            let fate = match catalog.holding(name.wire()) {
+                Holding::OutsideZones => format!("it lies in no zone, so it is REFUSED; {hint}"),
+                Holding::Absent => format!("its zone answers NXDOMAIN; {hint}"),
+                Holding::Delegated => "it is delegated, so every client gets the same referral".into(),
+                Holding::Static => {
+                    "the zone file has that name, which hides any wildcard, and answers every client alike".into()
+                }
+                Holding::Service => "its service steers only A and AAAA".into(),
+            };
+            format!("no service steers {rtype} for `{name}`: {fate}")
         })
     }
 }

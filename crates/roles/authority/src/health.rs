@@ -35,30 +35,25 @@ impl Healths {
         self.awaited.clear();
         for service in &plan.services {
             for (server, watches) in service.steering.servers.iter().zip(&service.watches) {
-                let earlier = before.get(&(&service.steering.name, &server.target));
-                let mut replaced = earlier
-                    .into_iter()
-                    .copied()
-                    .flatten()
-                    .filter(|old| watches.iter().all(|new| new.check != old.check));
+                let earlier = before.get(&(&service.steering.name, &server.target)).map_or(&[][..], |earlier| earlier);
                 for watch in watches {
-                    let is_new = earlier.is_none_or(|earlier| earlier.iter().all(|old| old.check != watch.check));
-                    self.add(watch, if is_new { replaced.next() } else { None });
+                    self.add(watch, predecessor(watch, earlier, watches.len()));
                 }
             }
         }
     }
 
-    fn add(&mut self, watch: &Watch, replaces: Option<&Watch>) {
-        let inherited = replaces.and_then(|old| Some((self.health(old), self.checks.get(&old.check)?.failure.clone())));
+    fn add(&mut self, watch: &Watch, predecessor: Option<&Watch>) {
+        let inherited =
+            predecessor.and_then(|old| Some((self.health(old), self.checks.get(&old.check)?.failure.clone())));
         let entry = self.checks.entry(watch.check.clone()).or_default();
         if entry.states.iter().all(|(streaks, _)| *streaks != (watch.rise, watch.fall)) {
-            let (health, failure) = entry
-                .states
-                .first()
-                .map(|(_, health)| (*health, entry.failure.clone()))
-                .or(inherited)
-                .unwrap_or_default();
+            // Failing that, a check that others ask for already has a result, and a first result decides.
+            let mut fresh = Health::default();
+            if let Some(passed) = entry.latest.as_ref().and_then(|latest| latest.outcome.passed()) {
+                fresh.observe(passed, watch.rise, watch.fall);
+            }
+            let (health, failure) = inherited.unwrap_or((fresh, entry.failure.clone()));
             entry.states.push(((watch.rise, watch.fall), health));
             entry.failure = failure;
         }
@@ -78,33 +73,31 @@ impl Healths {
         });
     }
 
-    pub fn is_waiting(&self) -> bool {
-        !self.awaited.is_empty()
+    /// How many checks have yet to give their first result.
+    pub fn awaited(&self) -> usize {
+        self.awaited.len()
     }
 
-    /// Takes one result, and says whether any state changed.
+    pub fn awaits(&self, watches: &[Watch]) -> bool {
+        !self.awaited.is_empty() && watches.iter().any(|watch| self.awaited.contains(&watch.check))
+    }
+
+    /// Takes one result, and says whether any server's standing may have changed.
     pub fn observe(&mut self, signal: Signal) -> bool {
-        self.awaited.remove(&signal.check);
+        let first = self.awaited.remove(&signal.check);
         let Some(entry) = self.checks.get_mut(&signal.check) else { return false };
-        let passed = match &signal.outcome {
-            Outcome::Passed => Some(true),
-            Outcome::Failed(why) => {
-                entry.failure.clone_from(why);
-                Some(false)
+        match &signal.outcome {
+            Outcome::Failed(why) => entry.failure.clone_from(why),
+            Outcome::Unknown(why) if entry.latest.as_ref().is_none_or(|latest| latest.outcome != signal.outcome) => {
+                tracing::warn!("{} is not checked, and keeps its state: {why}", signal.check);
             }
-            Outcome::Unknown(why) => {
-                if entry.latest.as_ref().is_none_or(|latest| latest.outcome != signal.outcome) {
-                    tracing::warn!("{} is not checked, and keeps its state: {why}", signal.check);
-                }
-                None
-            }
-        };
-        entry.latest = Some(signal);
-        let Some(passed) = passed else { return false };
+            _ => {}
+        }
+        let Some(passed) = entry.latest.insert(signal).outcome.passed() else { return first };
         entry
             .states
             .iter_mut()
-            .fold(false, |changed, ((rise, fall), health)| health.observe(passed, *rise, *fall) | changed)
+            .fold(first, |changed, ((rise, fall), health)| health.observe(passed, *rise, *fall) | changed)
     }
 
     /// The state of a server that must pass all of `watches`, and the cause if it is down.
@@ -130,4 +123,12 @@ impl Healths {
             .map(|(_, health)| *health)
             .unwrap_or_default()
     }
+}
+
+/// The check of the same server that `watch` continues: the same one, one of the same URL, or the only one there was.
+fn predecessor<'a>(watch: &Watch, earlier: &'a [Watch], count: usize) -> Option<&'a Watch> {
+    let same_url: Vec<&Watch> = earlier.iter().filter(|old| old.check.url() == watch.check.url()).collect();
+    let only = |candidates: &[&'a Watch]| if let [only] = candidates { Some(*only) } else { None };
+    let same = same_url.iter().copied().find(|old| old.check == watch.check);
+    same.or(only(&same_url)).or(earlier.first().filter(|_| earlier.len() == 1 && count == 1))
 }

@@ -44,7 +44,8 @@ pub struct Authority {
 }
 
 impl Authority {
-    /// Starts the checks and, once each has a first result, the listeners. Until then queries wait in the sockets.
+    /// Starts the checks, then the listeners, and returns once every check has a first result. Queries wait in the
+    /// sockets for those results, but only so long.
     pub async fn start(
         (config, sockets): (&Config, Sockets),
         identity: Identity,
@@ -63,10 +64,14 @@ impl Authority {
             started: SystemTime::now(),
         };
 
-        let ((commands, received), (ready, is_ready)) = (mpsc::channel(1), oneshot::channel());
-        tokio::spawn(Control::new(state, store, node, bus, ready).run(inbox, received));
-        is_ready.await.context("the authority stopped while starting")?;
+        let ((commands, received), (ready, mut is_ready)) = (mpsc::channel(1), oneshot::channel());
+        tokio::spawn(Control::new(state, store, node, check::Monitor::start(bus)?, ready).run(inbox, received));
+        let late = tokio::time::timeout(state::FIRST_RESULT_WAIT, &mut is_ready).await.is_err();
         let listeners = sockets.serve(activity, responders).context("cannot start the listeners")?;
+        if late {
+            tracing::info!("answering, without the servers whose first check has not ended");
+            is_ready.await.context("the authority stopped while starting")?;
+        }
         Ok(Self { commands, _listeners: listeners })
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use steer::{Chooser, Client, Lane, NoTrace, Service, Target};
-use wire::{CLASS_ANY, CLASS_IN, Header, Query, Rcode, Reply, Rtype, Transport};
+use wire::{CLASS_ANY, CLASS_IN, Fault, Header, Query, Rcode, Reply, Rtype, Transport};
 use zone::{RecordSet, Services};
 
 use crate::counters::{Outcome, WorkerCounters};
@@ -60,14 +60,21 @@ impl Responder {
             None => {
                 let snapshot = self.current.load();
                 let client = Client { source, subnet };
-                let mut steering = Steering { snapshot: &snapshot, workspace: &mut self.workspace, client, scope: 0 };
+                let mut steering = Steering {
+                    snapshot: &snapshot,
+                    workspace: &mut self.workspace,
+                    client,
+                    scope: 0,
+                    negative_ttl: u32::MAX,
+                };
                 (
                     snapshot.generation.plan.catalog.answer(query.name, query.rtype, &mut reply, &mut steering),
                     steering.scope,
                 )
             }
         };
-        let (fault, truncated) = (query.fault.filter(|_| rcode == Rcode::FormErr), reply.is_truncated());
+        let (fault, truncated) =
+            ((rcode == Rcode::FormErr).then(|| query.fault.unwrap_or(Fault::Question)), reply.is_truncated());
         Outcome::Replied { len: reply.finish(rcode, scope), rcode, fault, truncated, client_subnet: subnet.is_some() }
     }
 }
@@ -77,9 +84,9 @@ impl Responder {
 fn refusal(query: &Query<'_>) -> Option<Rcode> {
     if query.edns.is_some_and(|edns| edns.version > 0) {
         Some(Rcode::BadVers)
-    } else if !query.header.is_standard() {
+    } else if !query.header.is_standard() || matches!(query.rtype, Rtype::MAILA | Rtype::MAILB | Rtype::TKEY) {
         Some(Rcode::NotImp)
-    } else if query.fault.is_some() {
+    } else if query.fault.is_some() || matches!(query.rtype, Rtype::OPT | Rtype::TSIG) {
         Some(Rcode::FormErr)
     } else if !matches!(query.class, CLASS_IN | CLASS_ANY) || matches!(query.rtype, Rtype::AXFR | Rtype::IXFR) {
         Some(Rcode::Refused)
@@ -95,20 +102,28 @@ struct Steering<'a> {
     client: Client,
     /// A chain of services is as narrow as its narrowest.
     scope: u8,
+    negative_ttl: u32,
 }
 
 impl Services for Steering<'_> {
+    fn negative_ttl(&self) -> u32 {
+        self.negative_ttl
+    }
+
     #[inline]
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
         let (id, lane, generation) = (id as usize, Lane::of(rtype)?, &self.snapshot.generation);
         let (terrain, service) = (&generation.plan.terrain, &generation.plan.services[id]);
-        let (profile, scope) = service.views[lane as usize].locate(terrain, self.client);
+        let (profile, scope) =
+            service.views[lane as usize].locate(terrain, self.snapshot.lineups[id].is_contested(lane), self.client);
         let Workspace { worker, chooser, records } = self.workspace;
         let chosen =
             chooser.choose(terrain, (&service.steering, &self.snapshot.lineups[id]), lane, profile, &mut NoTrace);
         // An empty answer is empty for everyone.
         if !chosen.is_empty() {
             self.scope = self.scope.max(scope);
+        } else if service.lanes[lane as usize] {
+            self.negative_ttl = service.steering.ttl;
         }
         chosen.iter().for_each(|&server| generation.count_answer(*worker, id, server as usize));
         record_set(&service.steering, lane, chosen, records)

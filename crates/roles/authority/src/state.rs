@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
 use bus::{DrainReport, DrainRule, Signal};
 use input::printable;
 use plan::{Check, Plan};
-use steer::{Lineup, Standing};
+use steer::{Lane, Lineup, Standing};
 use wire::Name;
 
 use crate::Responder;
@@ -16,6 +16,12 @@ use crate::counters::WorkerCounters;
 use crate::drains::{self, Drains};
 use crate::health::Healths;
 use crate::snapshot::{Generation, Snapshot};
+
+/// How long a new plan waits for first results. After that it is served, and servers without one are held back. It is
+/// above the default timeout, so that usually none is.
+pub const FIRST_RESULT_WAIT: Duration = Duration::from_secs(3);
+
+const AWAITED: &str = "waiting for its first check";
 
 pub struct State {
     pub(crate) live: Arc<Generation>,
@@ -29,8 +35,8 @@ pub struct State {
     /// Answers given under earlier plans, by service and server name.
     pub(crate) earlier_answers: HashMap<(Name, String), u64>,
     current: Arc<ArcSwap<Snapshot>>,
-    /// A plan that waits for its new checks' first results.
-    next: Option<Plan>,
+    /// A plan that waits for its new checks' first results, and since when.
+    next: Option<(Plan, SystemTime)>,
     /// Plans that a worker may still be answering from.
     retired: Vec<Arc<Generation>>,
     /// The services that each check bears on.
@@ -72,9 +78,9 @@ impl State {
         move |worker| Responder::new(current.clone(), worker, workers[worker].clone(), &nsid)
     }
 
-    /// The checks that should be running: those of the newest plan.
+    /// The checks that should be running: the live plan's, and those of one that waits.
     pub fn checks(&self) -> impl Iterator<Item = &Arc<Check>> {
-        self.next.as_ref().unwrap_or(&self.live.plan).checks()
+        self.live.plan.checks().chain(self.next.iter().flat_map(|(plan, _)| plan.checks()))
     }
 
     /// Takes a check's result. Answers follow at the next [`State::settle`].
@@ -86,29 +92,35 @@ impl State {
         }
     }
 
-    /// Takes a plan, to be served from the first [`State::settle`] at which all its checks have a state.
-    pub fn reload(&mut self, plan: Plan) {
+    /// Takes a plan, to be served from the first [`State::settle`] at which all its checks have a state, or
+    /// [`FIRST_RESULT_WAIT`] has passed.
+    pub fn reload(&mut self, plan: Plan, now: SystemTime) {
         self.healths.follow(&plan, Some(&self.live.plan));
-        self.next = Some(plan);
+        self.next = Some((plan, now));
     }
 
-    /// Brings answers up to date, and says whether the newest plan is being served with every check known.
+    /// Brings answers up to date, and says whether the newest plan is being served.
     pub fn settle(&mut self, now: SystemTime) -> bool {
-        let waiting = self.healths.is_waiting();
-        if let Some(plan) = self.next.take_if(|_| !waiting) {
+        let overdue = |since: SystemTime| !now.duration_since(since).is_ok_and(|waited| waited < FIRST_RESULT_WAIT);
+        if let Some((plan, _)) = self.next.take_if(|(_, since)| self.healths.awaited() == 0 || overdue(*since)) {
             self.healths.keep_only(&plan);
             let generation = Arc::new(Generation::new(plan, self.workers.len()));
             self.retired.push(std::mem::replace(&mut self.live, generation));
             self.loaded = now;
             self.index_checks();
             self.line_up_all();
+            for rule in
+                self.drains.drains.iter().take(100).filter(|rule| drains::named(rule, &self.live.plan).next().is_none())
+            {
+                tracing::warn!("the drain of {} matches no server now", printable(&rule.to_string()));
+            }
         } else if !self.stale.is_empty() {
             for service in std::mem::take(&mut self.stale) {
                 self.lineups[service] = self.line_up(service);
             }
             self.publish();
         }
-        !waiting
+        self.next.is_none()
     }
 
     /// Hands over the old plans that no worker uses any more, once their counts have been carried on.
@@ -124,8 +136,9 @@ impl State {
         unused
     }
 
-    pub fn has_retired(&self) -> bool {
-        !self.retired.is_empty()
+    /// Whether there is something to do that no message will announce.
+    pub fn is_unsettled(&self) -> bool {
+        !self.retired.is_empty() || self.next.is_some()
     }
 
     /// The drains as they would be with `rule` added or lifted.
@@ -142,6 +155,12 @@ impl State {
         for ((service, _), status) in drains::named(rule, &self.live.plan).zip(&servers) {
             if self.lineups[service].running().next().is_none() {
                 warnings.insert(format!("service `{}` has no server left, so its answers are empty", status.service));
+            } else if let Some(lane) = self.emptied_lane(service, &self.lineups[service]) {
+                warnings.insert(format!(
+                    "service `{}` has no {} record left in its tier; see min_up",
+                    status.service,
+                    lane.rtype()
+                ));
             } else if self.lineups[service].all_down {
                 warnings.insert(format!(
                     "service `{}` has only servers that are down left, and answers with those",
@@ -163,8 +182,16 @@ impl State {
         }
         match self.healths.server(&service.watches[server]) {
             (steer::State::Down, cause) => (Standing::Down, format!("failing {}", cause.unwrap_or_default())),
+            _ if self.healths.awaits(&service.watches[server]) => (Standing::Down, AWAITED.into()),
             _ => (Standing::Up, String::new()),
         }
+    }
+
+    /// A record type that the service has servers for, but gives none of.
+    fn emptied_lane(&self, service: usize, lineup: &Lineup) -> Option<Lane> {
+        Lane::ALL
+            .into_iter()
+            .find(|lane| self.live.plan.services[service].lanes[*lane as usize] && !lineup.has_any(*lane))
     }
 
     fn index_checks(&mut self) {
@@ -186,18 +213,23 @@ impl State {
     fn line_up(&mut self, at: usize) -> Arc<Lineup> {
         let live = self.live.clone();
         let service = &live.plan.services[at].steering;
-        let mut standings = Vec::with_capacity(service.servers.len());
+        let (mut standings, mut newly_down) = (Vec::with_capacity(service.servers.len()), false);
         for (position, server) in service.servers.iter().enumerate() {
             let (standing, cause) = self.standing(at, position);
             let key = || (service.name.clone(), server.name.clone());
-            if standing == Standing::Down && self.down.insert(key()) {
+            if standing == Standing::Down && cause != AWAITED && self.down.insert(key()) {
+                newly_down = true;
                 tracing::warn!("server `{}` of {} is down: {}", server.name, service.name, printable(&cause));
             } else if standing == Standing::Up && !self.down.is_empty() && self.down.remove(&key()) {
                 tracing::info!("server `{}` of {} is up", server.name, service.name);
             }
             standings.push(standing);
         }
-        Arc::new(Lineup::new(service, &standings))
+        let lineup = Lineup::new(service, &standings);
+        if let Some(lane) = self.emptied_lane(at, &lineup).filter(|_| newly_down) {
+            tracing::warn!("{} answers {} queries with no record", service.name, lane.rtype());
+        }
+        Arc::new(lineup)
     }
 
     fn publish(&self) {

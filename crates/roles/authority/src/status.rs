@@ -60,6 +60,7 @@ impl State {
                 listen: node.listen.clone(),
                 started: time(node.started),
                 plan_loaded: time(self.loaded),
+                checks_awaited: self.healths.awaited(),
                 reload_error: reloads.last_error.clone(),
                 counters,
             }],
@@ -72,7 +73,8 @@ impl State {
                 .collect(),
             servers: self.server_statuses(state::servers(plan).map(|(_, position)| position)),
             signals,
-            drains: self.drains.rules().cloned().collect(),
+            drains: self.drains.drains.iter().cloned().collect(),
+            drain_exceptions: self.drains.exceptions.iter().cloned().collect(),
         }
     }
 

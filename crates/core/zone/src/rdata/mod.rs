@@ -165,3 +165,17 @@ fn host_identity(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), String>
     out.extend(tag.iter().chain(&key));
     Ok(())
 }
+
+/// The length that a DS or SSHFP digest should have, if it has another.
+pub fn digest_mismatch(rtype: Rtype, data: &[u8]) -> Option<usize> {
+    let (kind, digest) = match (rtype, data) {
+        (Rtype::DS | Rtype::CDS, [_, _, _, kind, digest @ ..]) | (Rtype::SSHFP, [_, kind, digest @ ..]) => {
+            (*kind, digest)
+        }
+        _ => return None,
+    };
+    [(1, 20), (2, 32), (4, 48)]
+        .into_iter()
+        .find(|known| known.0 == kind && known.1 != digest.len())
+        .map(|known| known.1)
+}

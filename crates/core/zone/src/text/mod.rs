@@ -210,6 +210,13 @@ impl Reader<'_> {
                 .warn(&self.place(scope), "curly quotes become part of the text; replace them with straight ones");
         }
 
+        if let Some(wanted) = rdata::digest_mismatch(rtype, &self.scratch) {
+            self.problems.warn(
+                &self.place(scope),
+                format!("this {rtype} digest should have {wanted} bytes; is part of it missing?"),
+            );
+        }
+
         // RFC 2308 has $TTL; before it, RFC 1035 has the last TTL stated, and BIND then the SOA's minimum.
         let minimum = self
             .scratch
@@ -254,6 +261,10 @@ impl Reader<'_> {
     fn warn_of_odd_name(&mut self, name: &[u8], written: &Word<'_>, scope: &Scope) {
         if !written.text.is_ascii() {
             let message = "is not ASCII, so clients will not find it; write an international name in its xn-- form";
+            self.problems.warn(&self.place(scope), format!("{} {message}", quote(written.text)));
+        }
+        if written.text.starts_with(b"#") || written.text.windows(2).any(|pair| pair == b"//") {
+            let message = "is read as a name; comments start with `;`, and a record takes a host name, not a URL";
             self.problems.warn(&self.place(scope), format!("{} {message}", quote(written.text)));
         }
         if !written.text.ends_with(b".") && scope.origin.len() == self.source.origin.wire().len() {

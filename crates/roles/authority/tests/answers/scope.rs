@@ -16,7 +16,8 @@ const PLAN: &str = "[site.fra]\n[site.nyc]\n[site.sin]
     [service.'www.example.test'.server]
     fra = { address = '192.0.2.1', site = 'fra' }\nnyc = { address = '192.0.2.2', site = 'nyc' }
     [service.'tiers.example.test'.server]
-    fra = { address = '192.0.2.1', site = 'fra' }\nnyc = { address = '192.0.2.2', site = 'nyc', tier = 2 }";
+    fra = { address = '192.0.2.1', site = 'fra' }\nnyc = { address = '192.0.2.2', site = 'nyc', tier = 2 }
+    sin = { address = '192.0.2.3', site = 'sin', tier = 2 }";
 
 #[test]
 fn a_client_outside_a_class_gets_the_widest_scope_that_misses_it() {

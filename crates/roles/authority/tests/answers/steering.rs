@@ -240,3 +240,49 @@ fn a_reload_that_adds_a_dead_server_never_gives_it_out() {
     world.advance(5);
     assert_eq!(world.www(), ["192.0.2.2"]);
 }
+
+#[test]
+fn a_slow_first_check_delays_a_reload_only_so_long_and_its_server_is_held_back() {
+    let mut world = World::with(&plan("", FAILOVER));
+    assert!(!world.reload(&plan("ttl = 7", &format!("{FAILOVER}\nnew.address = '192.0.2.2'"))));
+    world.advance(3);
+    assert_eq!((world.ask(WWW, A).answers[0].ttl, world.www()), (7, vec!["192.0.2.1".into()]));
+    world.advance(2);
+    assert_eq!(world.www(), ["192.0.2.1", "192.0.2.2"]);
+}
+
+#[test]
+fn an_edited_check_takes_over_its_own_state_and_no_other() {
+    let with = |checks: &str, more: &str| plan("", FAILOVER).replace("{ kind = 'tcp', port = 80 }", checks) + more;
+    let mut world = World::starting(
+        &with("[{ kind = 'tcp', port = 80 }, { kind = 'tcp', port = 81 }]", ""),
+        "",
+        &["tcp://192.0.2.1:81"],
+    );
+    world.reload(&with("{ kind = 'tcp', port = 81, every = '6s' }", ""));
+    assert_eq!(world.www(), ["192.0.2.99"]);
+
+    let patient =
+        "\n[service.'a.example.test']\ncheck = { kind = 'tcp', port = 80, fall = 99 }\nserver.a.address = '192.0.2.1'";
+    let mut world = World::with(&(patient.to_owned() + "\n" + &with("{ kind = 'tcp', port = 80 }", "")));
+    world.unplug("192.0.2.1");
+    world.advance(15);
+    world.reload(&with("{ kind = 'tcp', port = 80, fall = 50 }", patient));
+    assert_eq!(world.www(), ["192.0.2.99"]);
+}
+
+#[test]
+fn an_answer_that_is_empty_only_for_now_is_warned_of_and_not_remembered_long() {
+    let mut world = World::with(&plan("", "four.address = '192.0.2.1'\nsix.address = '::1'"));
+    assert!(world.set_drained("server four", true).unwrap()[0].contains("no A record left"));
+    assert_eq!([A, TXT].map(|rtype| world.ask(WWW, rtype).authorities[0].ttl), [30, 300]);
+}
+
+#[test]
+fn a_drain_that_is_lifted_for_one_service_still_holds_for_a_new_one() {
+    let mut world = World::with(&format!("[service.'api.example.test'.server]\n{FAILOVER}"));
+    world.set_drained("server main", true).unwrap();
+    world.set_drained("server main api.example.test", false).unwrap();
+    world.reload(&format!("[service.'www.example.test'.server]\n{FAILOVER}"));
+    assert_eq!(world.www(), ["192.0.2.99"]);
+}

@@ -79,8 +79,9 @@ impl World {
 
     /// Returns whether the new plan is served at once.
     pub fn reload(&mut self, plan: &str) -> bool {
-        self.state.reload(compile(plan, ""));
-        self.state.settle(SystemTime::UNIX_EPOCH)
+        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(self.seconds);
+        self.state.reload(compile(plan, ""), now);
+        self.state.settle(now)
     }
 
     /// `subject` is `server NAME` or `site NAME`, perhaps followed by a service. Returns the warnings.
