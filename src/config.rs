@@ -12,7 +12,7 @@ use crate::disk::Disk;
 use crate::output::count;
 
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
-const LATER_ROLES: [&str; 8] = ["origin", "resolver", "edge", "probe", "traffic", "console", "cluster", "history"];
+const LATER_ROLES: [&str; 7] = ["origin", "resolver", "edge", "probe", "console", "cluster", "history"];
 
 pub struct Config {
     pub settings: Settings,
@@ -26,6 +26,7 @@ pub struct Settings {
     pub identity: Identity,
     pub user: Option<String>,
     pub authority: Option<authority::Config>,
+    pub traffic: Option<watch::Config>,
     pub metrics: Vec<SocketAddr>,
 }
 
@@ -91,6 +92,7 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
     let sites = root.names_in("site");
     let (identity, user) = node(root.table("node", problems), &sites, problems);
     let authority = root.table("authority", problems).map(|table| authority::Config::read(table, problems));
+    let traffic = root.table("traffic", problems).map(|table| watch::Config::read(table, problems));
     let metrics = root.table("metrics", problems).map_or(Vec::new(), |mut table| {
         let listen = table.listen(DEFAULT_METRICS.into(), problems);
         table.finish("[metrics]", problems);
@@ -118,7 +120,7 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
     } else if plan.catalog.zones().is_empty() && problems.errors() == 0 {
         problems.warn(&place, "there is no zone, so every query is refused; add a [zone.\"NAME\"] table");
     }
-    Some(Config { settings: Settings { data_dir: data_dir?, identity, user, authority, metrics }, plan })
+    Some(Config { settings: Settings { data_dir: data_dir?, identity, user, authority, traffic, metrics }, plan })
 }
 
 fn node(table: Option<Table>, sites: &[String], problems: &mut Problems) -> (Identity, Option<String>) {

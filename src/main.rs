@@ -6,6 +6,7 @@ mod config;
 mod disk;
 mod node;
 mod output;
+mod reading;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -23,6 +24,9 @@ fn main() -> ExitCode {
         Command::Check(output) => commands::check::run(&config, output.format),
         Command::Status(output) => commands::status::run(&config, output.format),
         Command::Explain(arguments) => commands::explain::run(&config, arguments),
+        Command::Dump(arguments) => commands::dump::run(arguments),
+        Command::Report(arguments) => commands::report::run(&config, *arguments),
+        Command::Top(arguments) => commands::top::run(&config, arguments),
         Command::Drain(arguments) => commands::drain::run(&config, arguments, bus::Request::Drain),
         Command::Undrain(arguments) => commands::drain::run(&config, arguments, bus::Request::Undrain),
     };

@@ -30,10 +30,15 @@ pub fn emit(
 
 /// A reader that has gone away is no error.
 pub fn print(text: &str) -> anyhow::Result<()> {
+    try_print(text).map(drop)
+}
+
+/// Says whether the reader is still there.
+pub fn try_print(text: &str) -> anyhow::Result<bool> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write the result"),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        result => result.map(|()| true).context("cannot write the result"),
     }
 }
 
@@ -73,7 +78,7 @@ impl Rows {
     }
 
     /// A spreadsheet would run a cell that starts like a formula, so such a cell gets an apostrophe before it.
-    fn csv(&self) -> anyhow::Result<String> {
+    pub fn csv(&self) -> anyhow::Result<String> {
         let guarded = |cell: &String| {
             let formula = cell.starts_with(['=', '+', '-', '@']) && cell.parse::<f64>().is_err();
             format!("{}{}", if formula { "'" } else { "" }, printable(cell))

@@ -16,6 +16,8 @@ pub struct Queries(NamedTempFile);
 pub struct Cost {
     /// The server's CPU time for one answer.
     pub microseconds: f64,
+    /// The part of that on Waypost's answering threads.
+    pub answering_microseconds: f64,
     pub answers_a_second: f64,
     pub mean_latency_ms: f64,
     pub lost: f64,
@@ -52,9 +54,11 @@ impl Queries {
             .args(rate.iter().flat_map(|rate| ["-Q".into(), rate.to_string()]))
             .args(["-B", "-d"])
             .arg(self.0.path());
-        let before = server.process.cpu_time();
+        let times = || ["", "dns-"].map(|name| server.process.cpu_time(name));
+        let before = times();
         let output = command.output()?;
-        let spent = server.process.cpu_time() - before;
+        let after = times();
+        let [spent, answering] = [0, 1].map(|at| after[at] - before[at]);
         ensure!(output.status.success(), "dnsperf failed: {}", String::from_utf8_lossy(&output.stderr));
 
         let report = String::from_utf8_lossy(&output.stdout);
@@ -67,6 +71,7 @@ impl Queries {
         ensure!(figure("NOERROR")? == answers, "not every answer was NOERROR:\n{report}");
         Ok(Cost {
             microseconds: spent.as_secs_f64() * 1e6 / answers,
+            answering_microseconds: answering.as_secs_f64() * 1e6 / answers,
             answers_a_second: figure("Queries per second:")?,
             mean_latency_ms: figure("Average Latency (s):")? * 1e3,
             lost: figure("Queries lost:")?,

@@ -8,16 +8,19 @@ mod load;
 mod loading;
 mod process;
 mod servers;
+mod traffic;
 
 use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 4] = [
+const BENCHMARKS: [(&str, Benchmark); 6] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
     ("checks", checks::run),
+    ("report", traffic::report),
+    ("traffic", traffic::node),
 ];
 
 fn main() -> anyhow::Result<()> {

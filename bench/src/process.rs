@@ -35,9 +35,10 @@ impl Process {
         }
     }
 
-    /// Time on a core, in user and kernel mode, over all threads and children.
-    pub fn cpu_time(&self) -> Duration {
-        let threads = self.family().into_iter().flat_map(threads);
+    /// Time on a core, in user and kernel mode, of the threads here and in children whose name starts with `name`.
+    pub fn cpu_time(&self, name: &str) -> Duration {
+        let named = |thread: &PathBuf| fs::read_to_string(thread.join("comm")).is_ok_and(|own| own.starts_with(name));
+        let threads = self.family().into_iter().flat_map(threads).filter(named);
         Duration::from_nanos(threads.map(|thread| field(&thread.join("schedstat"), "")).sum())
     }
 
@@ -92,7 +93,7 @@ fn threads(pid: u32) -> impl Iterator<Item = PathBuf> {
 }
 
 /// The first number after `label` in a file of /proc, or 0 if the process has gone.
-fn field(path: &Path, label: &str) -> u64 {
+pub fn field(path: &Path, label: &str) -> u64 {
     let text = fs::read_to_string(path).unwrap_or_default();
     text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse().ok()).unwrap_or(0)
 }

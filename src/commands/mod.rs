@@ -3,10 +3,13 @@
 pub mod check;
 pub mod demo;
 pub mod drain;
+pub mod dump;
 pub mod explain;
 pub mod init;
+pub mod report;
 pub mod serve;
 pub mod status;
+pub mod top;
 
 /// For a reply of another kind than the request calls for.
 const ODD_REPLY: &str = "the node gave an unexpected reply; is it another version?";

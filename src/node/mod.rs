@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use authority::Authority;
-use bus::Bus;
+use bus::{Bus, Inboxes};
 use data_dir::DataDir;
 use input::{Problems, Severity, printable};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -42,7 +42,7 @@ impl Node {
         log(&problems);
 
         privileges::raise_file_limit();
-        let sockets = role.bind()?;
+        let mut sockets = role.bind()?;
         let listeners =
             settings.metrics.iter().map(|address| metrics::bind(*address)).collect::<anyhow::Result<Vec<_>>>()?;
         let (dns, metrics) =
@@ -61,7 +61,12 @@ impl Node {
         }
         let data_dir = DataDir::lock(&settings.data_dir)?;
 
-        let (bus, inbox) = Bus::in_process();
+        let (bus, Inboxes { authority: inbox, traffic: traffic_inbox }) = Bus::in_process();
+        if let Some(traffic) = &settings.traffic {
+            traffic.start(sockets.tap(), traffic_inbox).context("cannot start the traffic analysis")?;
+        } else {
+            drop(traffic_inbox);
+        }
         let mut servers = JoinSet::new();
         servers.spawn(control::serve(control::bind(&settings.data_dir)?, bus.clone()));
         for listener in listeners {
@@ -109,7 +114,9 @@ impl Node {
             return Err(no_role(&self.path));
         }
         if settings != self.settings {
-            tracing::warn!("changes to data_dir, [node], [authority] and [metrics] take effect only at a restart");
+            tracing::warn!(
+                "changes to data_dir, [node], [authority], [traffic] and [metrics] take effect only at a restart"
+            );
         }
         let summary = summary(&plan);
         self.authority.reload(plan).await;

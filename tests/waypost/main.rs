@@ -1,12 +1,17 @@
 //! The real binary, on real sockets. Tests marked `ignore` need peers or root; `.ci/run` installs those and runs them.
 
+mod analysis;
+mod captures;
 mod checks;
 mod commands;
 mod demo;
 mod docs;
 mod ferret;
 mod geography;
+mod live;
+mod logs;
 mod operating;
+mod packets;
 mod peers;
 mod privileged;
 mod support;

@@ -84,7 +84,7 @@ impl Demo {
         format!(
             "\nWaypost is steering {SERVICE} among three web servers on this machine:\n\n{sites}\n\
              In another terminal, try:\n\n{digs}  curl -X POST http://{fra}:{port}/fail   # or /restore\n  \
-             curl http://{metrics}/metrics\n  {program} -c {config} drain nyc-a\n\nOr type here:\n\n{HELP}\n"
+             curl http://{metrics}/metrics\n  {program} -c {config} drain nyc-a\n  {program} -c {config} top   # or report\n\nOr type here:\n\n{HELP}\n"
         )
     }
 

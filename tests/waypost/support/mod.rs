@@ -1,5 +1,6 @@
 pub mod dns;
 pub mod node;
+pub mod pcap;
 pub mod peer;
 pub mod web;
 

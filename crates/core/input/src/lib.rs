@@ -13,4 +13,4 @@ pub use document::{read_despite_errors, read_document};
 pub use files::{Files, MemoryFiles, beside};
 pub use problem::{Place, Problem, Problems, Severity, did_you_mean, printable, quote};
 pub use table::Table;
-pub use value::{Value, parse_duration};
+pub use value::{Value, parse_duration, parse_size};

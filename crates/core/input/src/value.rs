@@ -136,3 +136,18 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     let text = text.to_lowercase();
     (text.len() <= 40).then(|| humantime::parse_duration(&text).ok())?
 }
+
+/// Reads "256 MiB" or "1.5GB". A bare `M` or `G` is binary, as in most configuration files.
+pub fn parse_size(text: &str) -> Option<u64> {
+    let (number, unit) = text.trim().split_at(text.trim().find(char::is_alphabetic)?);
+    let unit = unit.to_ascii_lowercase();
+    let (prefix, rest) = unit.split_at_checked(1)?;
+    let power = ["b", "k", "m", "g", "t"].iter().position(|known| *known == prefix)?;
+    let base: f64 = match rest {
+        "" | "ib" => 1024.0,
+        "b" => 1000.0,
+        _ => return None,
+    };
+    let bytes = number.trim().parse::<f64>().ok()? * base.powi(power as i32);
+    (0.0..1e18).contains(&bytes).then_some(bytes as u64)
+}

@@ -3,6 +3,7 @@
 pub mod client;
 mod codes;
 pub mod name;
+pub mod observed;
 mod query;
 mod reply;
 

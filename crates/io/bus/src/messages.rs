@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 use plan::Check;
 use serde::{Deserialize, Serialize};
 use steer::Explanation;
+use traffic::{Detail, FlatPage, FlatTable, Report};
 
 use crate::{ServerStatus, Status};
 
@@ -45,6 +46,15 @@ pub enum Request {
     Explain { name: String, client: IpAddr, rtype: u16 },
     Drain(DrainRule),
     Undrain(DrainRule),
+    Traffic(TrafficRequest),
+}
+
+/// A question about the node's own traffic.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum TrafficRequest {
+    Report(Detail),
+    Table { table: FlatTable, rows: usize, anonymous: bool },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,6 +63,8 @@ pub enum Reply {
     Status(Status),
     Explanation(Explanation),
     Drains(DrainReport),
+    Traffic(Box<Report>),
+    Table(FlatPage),
 }
 
 /// The servers that match every part that is given. It names a server or a site.

@@ -18,6 +18,7 @@ pub struct Sockets {
     pub(crate) threads: usize,
     pub(crate) udp: Vec<UdpSocket>,
     pub(crate) tcp: Vec<TcpListener>,
+    pub(crate) feeds: Vec<crate::tap::Feed>,
 }
 
 #[derive(Debug)]
@@ -55,7 +56,7 @@ impl std::error::Error for BindError {}
 impl Sockets {
     /// Binds one TCP socket and `threads` UDP sockets to each address.
     pub fn bind(addresses: &[SocketAddr], threads: usize) -> Result<Self, BindError> {
-        let mut sockets = Self { addresses: Vec::new(), threads, udp: Vec::new(), tcp: Vec::new() };
+        let mut sockets = Self { addresses: Vec::new(), threads, udp: Vec::new(), tcp: Vec::new(), feeds: Vec::new() };
         for &address in addresses {
             let mut result = sockets.add(address);
             for _ in 1..PORT_ATTEMPTS {

@@ -3,6 +3,7 @@
 mod batch;
 mod bind;
 mod connections;
+mod tap;
 mod tcp;
 mod udp;
 
@@ -16,6 +17,8 @@ use std::time::Duration;
 
 pub use bind::{BindError, Sockets, bind_tcp};
 use connections::Connections;
+pub use tap::Tap;
+use tap::Tapped;
 use tokio::sync::watch;
 use wire::Transport;
 
@@ -84,12 +87,21 @@ impl Sockets {
         self.udp.len() + self.threads
     }
 
+    /// Has every reply copied to the returned tap.
+    pub fn tap(&mut self) -> Tap {
+        let (tap, feeds) = Tap::new(self.workers());
+        self.feeds = feeds;
+        tap
+    }
+
     /// Starts a thread for each UDP socket, and the TCP threads. `responder` is given each worker's number.
     pub fn serve<R: Responder>(
         self,
         activity: Arc<Activity>,
         mut responder: impl FnMut(usize) -> R,
     ) -> io::Result<Listeners> {
+        let mut feeds = self.feeds.into_iter();
+        let mut responder = |worker| Tapped(responder(worker), feeds.next());
         let udp = self.udp.into_iter().map(Arc::new).collect();
         let mut listeners = Listeners { activity, udp, stop: watch::Sender::new(false), threads: Vec::new() };
         for socket in &listeners.udp {

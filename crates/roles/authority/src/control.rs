@@ -106,6 +106,7 @@ impl Control {
             Request::Explain { name, client, rtype } => {
                 self.state.explain(&name, client, Rtype(rtype)).map(Reply::Explanation)
             }
+            Request::Traffic(_) => Err("the authority does not analyse traffic".into()),
             Request::Drain(rule) => self.change_drains(rule, true).await,
             Request::Undrain(rule) => self.change_drains(rule, false).await,
         }

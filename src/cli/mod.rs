@@ -1,5 +1,7 @@
 //! The command line.
 
+pub mod traffic;
+
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
@@ -55,6 +57,17 @@ pub enum Command {
     /// Put a drained server or site back
     #[command(after_help = "Examples:\n  waypost undrain fra-a\n  waypost undrain --site fra")]
     Undrain(Drain),
+    /// Print one row for each DNS message in captures or logs
+    #[command(after_help = "Example:\n  waypost dump dns.pcap.gz --format csv --rcode SERVFAIL")]
+    Dump(traffic::Dump),
+    /// Analyse recorded traffic: what is asked, by whom, how much is junk, and whose bytes they are
+    #[command(
+        after_help = "Examples:\n  waypost report dns.pcap\n  waypost report captures/ --format html > report.html"
+    )]
+    Report(Box<traffic::Report>),
+    /// Watch traffic live in the terminal, with dnstop's flags and keys
+    #[command(after_help = "Examples:\n  sudo waypost top -l 3 eth0\n  waypost top -Q -R dns.pcap | less")]
+    Top(traffic::Top),
 }
 
 #[derive(Args)]

@@ -1,0 +1,97 @@
+//! Names for which two servers gave answers that have nothing in common.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use wire::Rtype;
+
+use crate::kinds::NXDOMAIN;
+use crate::{Addr, Lookup, Map, SECOND};
+
+/// Answers further apart than this may just be before and after a change.
+const WINDOW_SECONDS: u32 = 300;
+const MAX_CONFLICTS: usize = 10_000;
+const MAX_SERVERS: usize = u16::MAX as usize;
+
+/// The last answers to one name's A and AAAA questions: one address of each, or all ones for NXDOMAIN. It is small because
+/// every name in the tree has one.
+#[derive(Default)]
+pub struct Witness {
+    v4: [u8; 4],
+    v6: [u8; 16],
+    /// Counted from 1; 0 is none.
+    servers: [u16; 2],
+    seconds: [u32; 2],
+}
+
+pub struct Conflict {
+    pub times: u64,
+    /// Each server and an address that it gave, or none for NXDOMAIN, the first time.
+    pub sides: [(Addr, Option<Addr>); 2],
+}
+
+#[derive(Default)]
+pub struct Conflicts {
+    pub found: BTreeMap<(Box<[u8]>, Rtype), Conflict>,
+    pub overflowed: bool,
+    servers: Vec<Addr>,
+    numbers: Map<Addr, u16>,
+}
+
+impl Conflicts {
+    #[inline]
+    pub fn observe(&mut self, lookup: &Lookup<'_>, witness: &mut Witness) {
+        let Some(rtype @ (Rtype::A | Rtype::AAAA)) = lookup.rtype else { return };
+        let (family, second) = (usize::from(rtype == Rtype::AAAA), (lookup.time / SECOND) as u32);
+        let given = lookup
+            .answers
+            .iter()
+            .map(|answer| answer.address)
+            .filter(|address| address.v4().is_some() == (family == 0))
+            .min();
+        if given.is_none() && lookup.rcode != NXDOMAIN || lookup.server == Addr::UNKNOWN {
+            return;
+        }
+        let Some(server) = self.number(lookup.server) else { return self.overflowed = true };
+        let earlier = witness.servers[family];
+        if earlier != 0 && earlier != server && second.abs_diff(witness.seconds[family]) <= WINDOW_SECONDS {
+            let theirs = witness.address(family);
+            if theirs != given && !lookup.answers.iter().any(|answer| Some(answer.address) == theirs) {
+                self.record(
+                    (lookup.name.into(), rtype),
+                    [(self.servers[usize::from(earlier) - 1], theirs), (lookup.server, given)],
+                );
+            }
+        }
+        (witness.servers[family], witness.seconds[family]) = (server, second);
+        let bytes = given.map_or(u128::MAX, Addr::bits).to_be_bytes();
+        if family == 0 { witness.v4.copy_from_slice(&bytes[12..]) } else { witness.v6 = bytes }
+    }
+
+    #[inline]
+    fn number(&mut self, server: Addr) -> Option<u16> {
+        self.numbers.get(&server).copied().or_else(|| {
+            (self.servers.len() < MAX_SERVERS).then(|| {
+                self.servers.push(server);
+                *self.numbers.entry(server).or_insert(self.servers.len() as u16)
+            })
+        })
+    }
+
+    fn record(&mut self, question: (Box<[u8]>, Rtype), sides: [(Addr, Option<Addr>); 2]) {
+        if self.found.len() < MAX_CONFLICTS || self.found.contains_key(&question) {
+            self.found.entry(question).or_insert(Conflict { times: 0, sides }).times += 1;
+        } else {
+            self.overflowed = true;
+        }
+    }
+}
+
+impl Witness {
+    fn address(&self, family: usize) -> Option<Addr> {
+        match family {
+            0 => (self.v4 != [0xff; 4]).then(|| IpAddr::from(self.v4).into()),
+            _ => (self.v6 != [0xff; 16]).then(|| IpAddr::from(self.v6).into()),
+        }
+    }
+}

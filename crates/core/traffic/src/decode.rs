@@ -1,0 +1,101 @@
+//! DNS messages to events.
+
+use wire::Rtype;
+use wire::observed::{Broken, Observed, Record};
+
+use crate::{Addr, Answer, Batch, Event, Message, Micros, Multicast, Route, Span};
+
+const AUTHORITATIVE: u16 = 0x0400;
+const RECURSION_AVAILABLE: u16 = 0x0080;
+
+impl Batch {
+    /// Adds a DNS message, or notes that it is undecodable. Returns which.
+    #[inline]
+    pub fn add_message(&mut self, time: Micros, route: Route, bytes: &[u8], ip_bytes: u32) -> bool {
+        let message = self.decode(Message { bytes: ip_bytes, ..Message::new(time, route) }, bytes);
+        self.events.push(message.map_or(Event::Undecodable(time), Event::Message));
+        message.is_ok()
+    }
+
+    /// The header and question must be whole. Records may be cut off, as by a capture's snap length, but not garbled.
+    #[inline]
+    fn decode(&mut self, mut message: Message, bytes: &[u8]) -> Result<Message, Broken> {
+        let mut observed = Observed::new(bytes)?;
+        let (header, [questions, answers, authorities, additionals]) = (observed.header, observed.counts);
+        (message.id, message.response, message.opcode) =
+            (Some(header.id), header.is_response(), (header.flags >> 11 & 0xf) as u8);
+        for index in 0..questions {
+            let start = self.names.len();
+            let rtype = match observed.question(&mut self.names) {
+                // Still a message, though no name can stand for it.
+                Err(Broken::LongName) => {
+                    return Ok(Message { rcode: message.response.then_some(header.flags & 0xf), ..message });
+                }
+                result => result?,
+            };
+            match index {
+                0 => (message.name, message.rtype) = (Span::between(start, self.names.len()), Some(rtype)),
+                _ => self.names.truncate(start),
+            }
+        }
+        if !message.response {
+            return Ok(message);
+        }
+
+        let (first, mut ttl, mut rcode) = (self.answers.len(), Answer::NO_TTL, header.flags & 0xf);
+        let wanted = usize::from(answers)
+            + if additionals > 0 { usize::from(authorities) + usize::from(additionals) } else { 0 };
+        for index in 0..wanted {
+            let in_answer = index < answers.into();
+            match observed.record(in_answer) {
+                Ok(Record { rtype: Rtype::A | Rtype::AAAA, ttl: own, data, .. }) if in_answer => {
+                    self.answers
+                        .extend(Addr::from_bytes(data).map(|address| Answer { address, ttl: ttl.min(usable(own)) }));
+                }
+                Ok(Record { rtype: Rtype::CNAME, ttl: own, .. }) => ttl = ttl.min(usable(own)),
+                Ok(Record { rtype: Rtype::OPT, ttl, .. }) => rcode |= ((ttl >> 24) as u16) << 4,
+                Ok(_) => {}
+                Err(Broken::Garbled) if in_answer => return Err(Broken::Garbled),
+                Err(_) => break,
+            }
+        }
+        message.referral =
+            rcode == 0 && answers == 0 && authorities > 0 && header.flags & (AUTHORITATIVE | RECURSION_AVAILABLE) == 0;
+        (message.rcode, message.answers) = (Some(rcode), Span::between(first, self.answers.len()));
+        Ok(message)
+    }
+
+    /// Adds what a multicast DNS message asks for or announces.
+    pub fn add_multicast(&mut self, time: Micros, source: Addr, bytes: &[u8]) -> Result<(), Broken> {
+        let mut observed = Observed::new(bytes)?;
+        let (response, [questions, answers, ..]) = (observed.header.is_response(), observed.counts);
+        // A query's records are what its sender knows already, and a response's questions only repeat the query.
+        for index in 0..usize::from(questions) + if response { answers.into() } else { 0 } {
+            let (start, is_question) = (self.names.len(), index < questions.into());
+            if is_question {
+                observed.question(&mut self.names)?;
+            } else {
+                let record = observed.record(true)?;
+                observed.name_at(
+                    if record.rtype == Rtype::PTR { record.data_at } else { record.owner_at },
+                    &mut self.names,
+                )?;
+            }
+            if is_question != response {
+                self.events.push(Event::Multicast(Multicast {
+                    time,
+                    source,
+                    name: Span::between(start, self.names.len()),
+                    response,
+                }));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// RFC 2181, section 8.
+#[inline]
+fn usable(ttl: u32) -> u32 {
+    if ttl > i32::MAX as u32 { 0 } else { ttl }
+}

@@ -1,0 +1,42 @@
+//! Lookups to kinds, trees and bytes by name.
+//!
+//! Every source fills a [`Batch`] of events. [`Analysis`] pairs their messages into [`Lookup`]s, tells their kinds and
+//! counts them within a memory bound, and [`Report`] is what it found.
+
+mod address;
+mod analysis;
+mod blocklists;
+mod bytes;
+mod conflicts;
+mod counts;
+mod decode;
+mod distinct;
+mod event;
+mod filter;
+mod flat;
+mod kinds;
+mod limits;
+mod pairing;
+mod report;
+mod series;
+mod services;
+mod shape;
+mod style;
+mod tally;
+mod tree;
+
+pub use address::{Addr, Prefix};
+pub use analysis::{Analysis, Options};
+pub use blocklists::Blocklists;
+pub use event::{Answer, Batch, Event, Message, Micros, Multicast, Packet, Route, SECOND, Span, Transport};
+pub use filter::Filter;
+pub use flat::{Flat, FlatFilter, FlatOptions, FlatPage, FlatRow, FlatTable};
+pub use kinds::{Kind, Reason};
+pub use limits::Limits;
+pub use pairing::Lookup;
+pub use report::*;
+pub use style::{Style, opcode_name, parse_rcode, rcode_name, time_text};
+
+/// Names and addresses come from the network, so every table's hash has a seed that a sender cannot know.
+type Hasher = foldhash::fast::RandomState;
+type Map<K, V> = hashbrown::HashMap<K, V, Hasher>;

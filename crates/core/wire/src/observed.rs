@@ -1,0 +1,116 @@
+//! Reading any message that was seen on a network, compressed names and all.
+
+use crate::name::{MAX_LABEL_LEN, MAX_LEN};
+use crate::{HEADER_LEN, Header, Rtype};
+
+/// A name has at most this many labels, and no encoder needs more than one pointer for each.
+const MAX_POINTERS: usize = 127;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Broken {
+    /// The bytes end too soon.
+    Short,
+    /// A pointer loop, or a reserved label type.
+    Garbled,
+    /// A name that is well formed but above 255 bytes, as a search suffix added again and again makes one.
+    LongName,
+}
+
+/// A message, read from front to back.
+pub struct Observed<'a> {
+    pub header: Header,
+    /// Of questions, answers, authority records and additional records.
+    pub counts: [u16; 4],
+    message: &'a [u8],
+    at: usize,
+}
+
+pub struct Record<'a> {
+    pub owner_at: usize,
+    pub rtype: Rtype,
+    pub ttl: u32,
+    pub data_at: usize,
+    pub data: &'a [u8],
+}
+
+impl<'a> Observed<'a> {
+    #[inline]
+    pub fn new(message: &'a [u8]) -> Result<Self, Broken> {
+        let header = Header::parse(message).ok_or(Broken::Short)?;
+        let counts = [4, 6, 8, 10].map(|at| u16::from_be_bytes([message[at], message[at + 1]]));
+        Ok(Self { header, counts, message, at: HEADER_LEN })
+    }
+
+    /// Appends the next question's name to `out`, in lower case, and returns its type.
+    #[inline]
+    pub fn question(&mut self, out: &mut Vec<u8>) -> Result<Rtype, Broken> {
+        self.at = self.name_at(self.at, out)?;
+        let [a, b, _, _] = self.array()?;
+        Ok(Rtype(u16::from_be_bytes([a, b])))
+    }
+
+    /// The next record. Its owner's pointers are followed only if it is to be `checked`.
+    #[inline]
+    pub fn record(&mut self, checked: bool) -> Result<Record<'a>, Broken> {
+        let owner_at = self.at;
+        let is_question = self.counts[0] > 0 && self.message[owner_at..].starts_with(&[0xc0, HEADER_LEN as u8]);
+        self.at = if is_question { owner_at + 2 } else { self.walk(owner_at, checked, |_| {})? };
+        let [a, b, _, _, ttl @ .., c, d] = self.array::<10>()?;
+        let data_at = self.at;
+        let data = self.message[data_at..].get(..u16::from_be_bytes([c, d]).into()).ok_or(Broken::Short)?;
+        self.at += data.len();
+        Ok(Record { owner_at, rtype: Rtype(u16::from_be_bytes([a, b])), ttl: u32::from_be_bytes(ttl), data_at, data })
+    }
+
+    /// Appends the name at `at` to `out`, in lower case, and returns where it ends in the message.
+    #[inline]
+    pub fn name_at(&self, at: usize, out: &mut Vec<u8>) -> Result<usize, Broken> {
+        self.walk(at, true, |labels| out.extend(labels.iter().map(u8::to_ascii_lowercase)))
+    }
+
+    /// Gives `run` each stretch of labels between pointers.
+    #[inline]
+    fn walk(&self, mut at: usize, follow: bool, mut run: impl FnMut(&[u8])) -> Result<usize, Broken> {
+        let (mut end, mut len) = (None, 0);
+        for _ in 0..=MAX_POINTERS {
+            let start = at;
+            let last = loop {
+                match usize::from(*self.message.get(at).ok_or(if end.is_some() {
+                    Broken::Garbled
+                } else {
+                    Broken::Short
+                })?) {
+                    label @ 1..=MAX_LABEL_LEN => at += 1 + label,
+                    other => break other,
+                }
+            };
+            len += at - start;
+            match last {
+                0 if len >= MAX_LEN && end.is_none() => return Err(Broken::LongName),
+                _ if len >= MAX_LEN => break,
+                0 => {
+                    run(&self.message[start..=at]);
+                    return Ok(end.unwrap_or(at + 1));
+                }
+                0xc0.. => {
+                    let low = *self.message.get(at + 1).ok_or(Broken::Short)?;
+                    if !follow {
+                        return Ok(at + 2);
+                    }
+                    run(&self.message[start..at]);
+                    end.get_or_insert(at + 2);
+                    at = (last & 0x3f) << 8 | usize::from(low);
+                }
+                _ => break,
+            }
+        }
+        Err(Broken::Garbled)
+    }
+
+    #[inline]
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], Broken> {
+        let bytes = *self.message[self.at..].first_chunk().ok_or(Broken::Short)?;
+        self.at += N;
+        Ok(bytes)
+    }
+}

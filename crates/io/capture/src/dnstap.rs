@@ -1,0 +1,140 @@
+//! dnstap: protocol buffers in Frame Streams.
+
+use std::io::BufRead;
+
+use prost::Message as _;
+use traffic::{Addr, Batch, Event, Route, SECOND, Transport};
+
+use crate::stream::Stream;
+use crate::{Notes, Source};
+
+/// A frame holds two DNS messages at most.
+const MAX_FRAME_BYTES: usize = 1 << 20;
+pub const CONTENT_TYPE: &[u8] = b"protobuf:dnstap.Dnstap";
+
+/// The control frames of Frame Streams.
+pub const ACCEPT: u8 = 1;
+pub const STOP: u8 = 3;
+pub const READY: u8 = 4;
+pub const FINISH: u8 = 5;
+
+pub struct Frames {
+    stream: Stream,
+    /// The type of a control frame that the caller has yet to see.
+    pub control: Option<u8>,
+}
+
+impl Frames {
+    pub fn new(stream: Stream) -> Self {
+        Self { stream, control: None }
+    }
+}
+
+impl Source for Frames {
+    /// Returns after each control frame.
+    fn fill(&mut self, batch: &mut Batch, notes: &mut Notes) -> Result<bool, String> {
+        while !batch.is_full() {
+            let bytes = self.stream.available();
+            let number = |at: usize| {
+                bytes.get(at..).and_then(<[u8]>::first_chunk).map(|number| u32::from_be_bytes(*number) as usize)
+            };
+            // A length of 0 marks a control frame, whose own length follows.
+            let (start, len) = if number(0) == Some(0) { (8, number(4)) } else { (4, number(0)) };
+            if len > Some(MAX_FRAME_BYTES) {
+                notes.warn(None, || {
+                    "the dnstap stream is damaged; the results are for what comes before the damage".into()
+                });
+                return Ok(false);
+            }
+            let Some(frame) = len.and_then(|len| bytes.get(start..start + len)) else {
+                if !batch.events.is_empty() {
+                    break;
+                } else if !self.stream.more() {
+                    self.stream.warn_if_cut("frame", notes);
+                    return Ok(false);
+                }
+                continue;
+            };
+            let (whole, is_control) = (start + frame.len(), start == 8);
+            if !is_control {
+                add(frame, batch);
+            } else if frame.len() > 12 && !frame.windows(CONTENT_TYPE.len()).any(|part| part == CONTENT_TYPE) {
+                return Err(format!("its frames are `{}`, not dnstap", frame[12..frame.len().min(80)].escape_ascii()));
+            } else {
+                self.control = frame.get(3).copied();
+            }
+            self.stream.consume(whole);
+            if is_control {
+                break;
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// The fields of dnstap.proto that are used.
+#[derive(prost::Message)]
+struct Dnstap {
+    #[prost(message, optional, tag = "14")]
+    message: Option<Tapped>,
+}
+
+#[derive(prost::Message)]
+struct Tapped {
+    /// Odd for each kind of query, even for its response.
+    #[prost(uint32, tag = "1")]
+    kind: u32,
+    #[prost(uint32, tag = "3")]
+    protocol: u32,
+    #[prost(bytes = "vec", tag = "4")]
+    client: Vec<u8>,
+    #[prost(bytes = "vec", tag = "5")]
+    server: Vec<u8>,
+    #[prost(uint32, tag = "6")]
+    client_port: u32,
+    #[prost(uint32, tag = "7")]
+    server_port: u32,
+    #[prost(uint64, tag = "8")]
+    query_seconds: u64,
+    #[prost(fixed32, tag = "9")]
+    query_nanoseconds: u32,
+    #[prost(bytes = "vec", tag = "10")]
+    query: Vec<u8>,
+    #[prost(uint64, tag = "12")]
+    response_seconds: u64,
+    #[prost(fixed32, tag = "13")]
+    response_nanoseconds: u32,
+    #[prost(bytes = "vec", tag = "14")]
+    response: Vec<u8>,
+}
+
+fn add(frame: &[u8], batch: &mut Batch) {
+    let Ok(Dnstap { message: Some(tapped) }) = Dnstap::decode(frame) else {
+        return batch.events.push(Event::Undecodable(0));
+    };
+    let [source, destination] =
+        [&tapped.client, &tapped.server].map(|bytes| Addr::from_bytes(bytes).unwrap_or(Addr::UNKNOWN));
+    let transport = match tapped.protocol {
+        1 => Transport::Udp,
+        2 => Transport::Tcp,
+        3 => Transport::Tls,
+        4 => Transport::Https,
+        5 | 6 => Transport::DnsCrypt,
+        7 => Transport::Quic,
+        _ => Transport::Unknown,
+    };
+    let route = Route {
+        source,
+        destination,
+        source_port: tapped.client_port as u16,
+        destination_port: tapped.server_port as u16,
+        transport,
+    };
+    let [asked, answered] =
+        [(tapped.query_seconds, tapped.query_nanoseconds), (tapped.response_seconds, tapped.response_nanoseconds)]
+            .map(|(seconds, nanoseconds)| seconds.saturating_mul(SECOND).saturating_add(u64::from(nanoseconds / 1000)));
+    match tapped.kind % 2 {
+        1 => batch.add_message(asked, route, &tapped.query, 0),
+        _ => batch.add_message(if answered > 0 { answered } else { asked }, route.reversed(), &tapped.response, 0),
+    };
+}

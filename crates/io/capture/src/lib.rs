@@ -1,0 +1,60 @@
+//! Files, interfaces, dnstap and logs, to batches of events. A format is known by its content, never by its name.
+
+mod cdns;
+mod dnstap;
+mod live;
+mod merge;
+mod notes;
+mod open;
+mod packets;
+mod pcap;
+mod stream;
+mod text;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub use live::is_interface;
+pub use merge::Reader;
+pub use notes::Notes;
+pub use text::parse_time;
+use traffic::Batch;
+
+#[derive(Clone, Default)]
+pub struct Settings {
+    /// DNS ports besides 53.
+    pub ports: Vec<u16>,
+    /// A libpcap filter expression, which packets must pass.
+    pub expression: Option<String>,
+    pub promiscuous: bool,
+    pub meter: Arc<Meter>,
+}
+
+/// What other threads may watch while the input is read.
+#[derive(Default)]
+pub struct Meter {
+    /// As stored, before any decompression.
+    read: AtomicU64,
+    dropped: AtomicU64,
+}
+
+impl Meter {
+    pub fn bytes_read(&self) -> u64 {
+        self.read.load(Relaxed)
+    }
+
+    /// Packets that the kernel had no room for.
+    pub fn dropped(&self) -> u64 {
+        self.dropped.load(Relaxed)
+    }
+}
+
+/// One input.
+trait Source: Send {
+    /// Adds some events, perhaps none, and says whether there may be more. An error ends the whole run.
+    fn fill(&mut self, batch: &mut Batch, notes: &mut Notes) -> Result<bool, String>;
+}
+
+fn now() -> traffic::Micros {
+    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as u64)
+}

@@ -1,0 +1,118 @@
+//! Finds the inputs, and tells each one's format.
+
+use std::collections::HashSet;
+use std::fs::{self, File};
+use std::io::{self, IsTerminal};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use crate::stream::Stream;
+use crate::{Notes, Settings, Source, cdns, dnstap, pcap, text};
+
+const MAX_FILES: usize = 1_000_000;
+const MAX_DEPTH: usize = 16;
+pub const FORMATS: &str = "Waypost reads pcap, pcapng, dnstap, C-DNS, the query logs of BIND, Unbound and dnsmasq, \
+                           nfdump's CSV, and CSV or TSV with a `name` column";
+const OTHER_FORMATS: [(&[u8], &str); 9] = [
+    (b"BZh", "compressed with bzip2; pipe it through bzcat"),
+    (b"\x04\x22\x4d\x18", "compressed with lz4; pipe it through lz4cat"),
+    (b"PK\x03\x04", "a zip archive or a spreadsheet; unpack it, or save it as CSV"),
+    (b"\x0c\xa5", "an nfcapd file; pipe it through `nfdump -r FILE -o csv`"),
+    (b"snoop\0", "a snoop capture; convert it with editcap"),
+    (b"GMBU", "a Network Monitor capture; convert it with editcap"),
+    (b"SQLite format", "an SQLite database; export it as CSV"),
+    (b"PAR1", "a Parquet file; export it as CSV"),
+    (b"\xff\xfe\0\0", "UTF-32 text; save it as UTF-8"),
+];
+
+pub struct Input {
+    pub path: PathBuf,
+    /// Absent for what can be read only once.
+    pub size: Option<u64>,
+    /// It was found in a folder, which may hold other things too.
+    pub found: bool,
+}
+
+impl Input {
+    pub fn name(&self) -> String {
+        if self.path == Path::new("-") { "standard input".into() } else { self.path.display().to_string() }
+    }
+
+    pub fn open(&self, settings: &Settings) -> Result<Box<dyn Source>, String> {
+        let (stream, modified) = if self.path == Path::new("-") {
+            (Stream::unpacked(io::stdin(), settings.meter.clone()), None)
+        } else {
+            let file = File::open(&self.path).map_err(|error| error.to_string())?;
+            let modified = file.metadata().and_then(|metadata| metadata.modified()).ok();
+            (Stream::unpacked(file, settings.meter.clone()), modified)
+        };
+        let mut stream = stream.map_err(|error| error.to_string())?;
+        stream.need(8);
+        let start = stream.available();
+        if let Some(error) = stream.error().filter(|_| start.is_empty()) {
+            return Err(format!("it cannot be read: {error}"));
+        }
+        if pcap::recognises(start) {
+            return Ok(Box::new(pcap::Capture::new(stream, settings)));
+        }
+        if let Some((_, what)) = OTHER_FORMATS.iter().find(|(magic, _)| start.starts_with(magic)) {
+            return Err(format!("it is {what}"));
+        }
+        if start.get(257..262) == Some(b"ustar") {
+            return Err("it is a tar archive; unpack it, and name the folder".into());
+        }
+        Ok(match start {
+            _ if settings.expression.is_some() => {
+                return Err("a filter expression applies only to packet captures".into());
+            }
+            [0, 0, 0, 0, 0, 0, 0..=2, _, ..] if start[..8] != [0; 8] => Box::new(dnstap::Frames::new(stream)),
+            [0x83 | 0x9f, 0x65, b'C', b'-', b'D', b'N', b'S', ..] => Box::new(cdns::Blocks::new(stream)?),
+            _ => Box::new(text::Text::new(stream, modified.unwrap_or_else(SystemTime::now), settings)?),
+        })
+    }
+}
+
+/// The files that `paths` name, with folders opened. A file that is named twice is read once.
+pub fn find(paths: &[PathBuf], notes: &mut Notes) -> Result<Vec<Input>, String> {
+    let (mut inputs, mut seen) = (Vec::new(), HashSet::new());
+    let mut pending: Vec<(PathBuf, usize)> = paths.iter().rev().map(|path| (path.clone(), 0)).collect();
+    while let Some((path, depth)) = pending.pop() {
+        notes.input = path.display().to_string();
+        if path == Path::new("-") {
+            if io::stdin().is_terminal() {
+                return Err("standard input is a terminal; pipe a capture or log in".into());
+            }
+            inputs.extend(seen.insert(None).then_some(Input { path, size: None, found: false }));
+            continue;
+        }
+        let cannot = |error: io::Error| format!("cannot read {}: {error}", path.display());
+        let metadata = match fs::metadata(&path) {
+            Err(error) if depth > 0 => {
+                notes.warn(None, || format!("passed over: {error}"));
+                continue;
+            }
+            result => result.map_err(cannot)?,
+        };
+        if !seen.insert(Some((metadata.dev(), metadata.ino()))) {
+            notes.warn(None, || "it is named twice, and is read once".into());
+        } else if inputs.len() >= MAX_FILES || depth > MAX_DEPTH {
+            return Err(format!(
+                "{} is past the limit of {MAX_FILES} files and {MAX_DEPTH} levels of folders",
+                path.display()
+            ));
+        } else if metadata.is_dir() {
+            let mut entries: Vec<PathBuf> = fs::read_dir(&path)
+                .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
+                .map_err(cannot)?;
+            entries.retain(|entry| entry.file_name().is_some_and(|name| !name.as_encoded_bytes().starts_with(b".")));
+            entries.sort();
+            pending.extend(entries.into_iter().rev().map(|entry| (entry, depth + 1)));
+        } else if metadata.is_file() || depth == 0 && metadata.file_type().is_fifo() {
+            inputs.push(Input { size: metadata.is_file().then_some(metadata.len()), path, found: depth > 0 });
+        } else if depth == 0 {
+            return Err(format!("{} is not a file; to listen for dnstap, write unix:PATH", path.display()));
+        }
+    }
+    Ok(inputs)
+}

@@ -1,0 +1,192 @@
+//! DNS messages out of TCP segments. Each direction stands alone, so a capture of one is enough.
+
+use std::collections::BTreeMap;
+
+use traffic::{Addr, Batch, Event, Micros, Route, SECOND, Transport};
+
+use super::{Likeness, likeness};
+
+const PATIENCE: Micros = 60 * SECOND;
+const MAX_STREAMS: usize = 40_000;
+const MAX_BYTES: usize = 16 << 20;
+/// How many segments may wait behind a gap before it is taken as lost.
+const MAX_AHEAD: usize = 64;
+/// A sequence number this far off belongs to a new connection on the same ports.
+const MAX_JUMP: u32 = 1 << 24;
+
+pub struct Segment<'a> {
+    pub time: Micros,
+    pub route: Route,
+    pub sequence: u32,
+    pub acknowledged: Option<u32>,
+    pub syn: bool,
+    pub payload: &'a [u8],
+    /// How much of the payload the capture left out.
+    pub missing: usize,
+}
+
+#[derive(Default)]
+pub struct Streams {
+    /// Streams outlive their FIN, so that a late retransmission is known for one.
+    streams: BTreeMap<(Addr, Addr, u16, u16), Stream>,
+    bytes: usize,
+    swept: Micros,
+}
+
+struct Stream {
+    route: Route,
+    last_seen: Micros,
+    first: u32,
+    next: u32,
+    /// Whether `buffer` is known to start at a message's length.
+    aligned: bool,
+    buffer: Vec<u8>,
+    /// Segments that came early, with their times and sequence numbers.
+    ahead: Vec<(Micros, u32, Vec<u8>)>,
+}
+
+fn key(route: Route) -> (Addr, Addr, u16, u16) {
+    (route.source, route.destination, route.source_port, route.destination_port)
+}
+
+impl Streams {
+    pub fn add(&mut self, segment: &Segment<'_>, batch: &mut Batch) {
+        // What the peer acknowledges it has had, so a gap before that is the capture's and will never be filled.
+        if let Some(acknowledged) = segment.acknowledged
+            && let Some(other) = self.streams.get_mut(&key(segment.route.reversed()))
+        {
+            self.bytes -= other.held();
+            while other.ahead.iter().any(|(_, sequence, _)| acknowledged.wrapping_sub(*sequence) < MAX_JUMP) {
+                other.skip_gap(batch);
+            }
+            self.bytes += other.held();
+        }
+        if segment.syn || segment.payload.len() + segment.missing > 0 {
+            let sequence = segment.sequence.wrapping_add(segment.syn.into());
+            let new = || Stream::new(segment, sequence);
+            let stream = self.streams.entry(key(segment.route)).or_insert_with(new);
+            self.bytes -= stream.held();
+            if segment.syn && stream.first != sequence || stream.distance(sequence).unsigned_abs() > MAX_JUMP {
+                std::mem::replace(stream, new()).close(batch);
+            }
+            stream.take(segment, sequence, batch);
+            self.bytes += stream.held();
+        }
+        if self.streams.len() > MAX_STREAMS || self.bytes > MAX_BYTES {
+            let mut times: Vec<Micros> = self.streams.values().map(|stream| stream.last_seen).collect();
+            let middle = times.len() / 2;
+            self.close_until(*times.select_nth_unstable(middle).1, batch);
+        } else if segment.time > self.swept.saturating_add(PATIENCE / 4) {
+            self.swept = segment.time;
+            self.close_until(segment.time.saturating_sub(PATIENCE), batch);
+        }
+    }
+
+    /// Closes the streams that were last seen at or before `time`.
+    pub fn close_until(&mut self, time: Micros, batch: &mut Batch) {
+        for (_, stream) in self.streams.extract_if(.., |_, stream| stream.last_seen <= time) {
+            self.bytes -= stream.held();
+            stream.close(batch);
+        }
+    }
+}
+
+impl Stream {
+    fn new(segment: &Segment<'_>, sequence: u32) -> Self {
+        let route = Route { transport: Transport::Tcp, ..segment.route };
+        Self {
+            route,
+            last_seen: segment.time,
+            first: sequence,
+            next: sequence,
+            aligned: segment.syn,
+            buffer: Vec::new(),
+            ahead: Vec::new(),
+        }
+    }
+
+    fn held(&self) -> usize {
+        self.buffer.capacity() + self.ahead.iter().map(|(.., payload)| payload.len() + 64).sum::<usize>()
+    }
+
+    fn distance(&self, sequence: u32) -> i32 {
+        sequence.wrapping_sub(self.next) as i32
+    }
+
+    fn take(&mut self, segment: &Segment<'_>, sequence: u32, batch: &mut Batch) {
+        self.last_seen = segment.time;
+        if self.distance(sequence) > 0 {
+            self.ahead.push((segment.time, sequence, segment.payload.into()));
+            if self.ahead.len() > MAX_AHEAD {
+                self.skip_gap(batch);
+            }
+            return;
+        }
+        self.append(segment.time, sequence, segment.payload, batch);
+        let end = sequence.wrapping_add((segment.payload.len() + segment.missing) as u32);
+        if self.distance(end) > 0 {
+            // As over UDP, a message that the snap length has cut still counts if it holds its question.
+            if self.aligned && self.buffer.len() > 2 {
+                batch.add_message(segment.time, self.route, &std::mem::take(&mut self.buffer)[2..], 0);
+            }
+            self.lose_place(batch);
+            self.next = end;
+        }
+        self.catch_up(segment.time, batch);
+    }
+
+    /// Appends the waiting segments that now follow on. None of their messages was whole before `earliest`.
+    fn catch_up(&mut self, earliest: Micros, batch: &mut Batch) {
+        while let Some(at) = self.ahead.iter().position(|(_, sequence, _)| self.distance(*sequence) <= 0) {
+            let (time, sequence, payload) = self.ahead.remove(at);
+            self.append(time.max(earliest), sequence, &payload, batch);
+        }
+    }
+
+    fn append(&mut self, time: Micros, sequence: u32, payload: &[u8], batch: &mut Batch) {
+        let new = payload.get(self.distance(sequence).unsigned_abs() as usize..).unwrap_or_default();
+        self.next = self.next.wrapping_add(new.len() as u32);
+        self.buffer.extend_from_slice(new);
+        let mut rest = &self.buffer[..];
+        while let Some((len, after)) = rest.split_first_chunk() {
+            let len = usize::from(u16::from_be_bytes(*len));
+            match if self.aligned { Likeness::Likely } else { likeness(after, len) } {
+                Likeness::Unlikely => rest = &rest[1..],
+                Likeness::TooSoon => break,
+                Likeness::Likely => {
+                    self.aligned = true;
+                    let Some((message, after)) = after.split_at_checked(len) else { break };
+                    batch.add_message(time, self.route, message, 0);
+                    rest = after;
+                }
+            }
+        }
+        if rest.len() < self.buffer.len() {
+            self.buffer = rest.to_vec();
+        }
+    }
+
+    fn skip_gap(&mut self, batch: &mut Batch) {
+        if let Some(sequence) =
+            self.ahead.iter().map(|(_, sequence, _)| *sequence).min_by_key(|sequence| self.distance(*sequence))
+        {
+            self.lose_place(batch);
+            self.next = sequence;
+            self.catch_up(0, batch);
+        }
+    }
+
+    fn lose_place(&mut self, batch: &mut Batch) {
+        if !std::mem::take(&mut self.buffer).is_empty() {
+            batch.events.push(Event::Undecodable(self.last_seen));
+        }
+        self.aligned = false;
+    }
+
+    fn close(mut self, batch: &mut Batch) {
+        while !self.ahead.is_empty() {
+            self.skip_gap(batch);
+        }
+        self.lose_place(batch);
+    }
+}

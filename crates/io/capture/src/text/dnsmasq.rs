@@ -1,0 +1,150 @@
+//! dnsmasq's log, which Pi-hole writes too.
+//!
+//! A reply is one line for each record, and names no client. With `log-queries=extra` each line has its query's serial
+//! number; without it a reply goes to the oldest open query for that name.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+
+use traffic::{Addr, Answer, Batch, Event, Message, Micros, Route, parse_rcode};
+use wire::Rtype;
+
+use super::{add_name, endpoint};
+
+/// dnsmasq forwards 150 queries at a time by default.
+const MAX_OPEN: usize = 1024;
+const MAX_ANSWERS: usize = 256;
+
+#[derive(Default)]
+pub struct Dnsmasq {
+    open: VecDeque<Query>,
+    reply: Option<Reply>,
+}
+
+struct Query {
+    serial: Option<u64>,
+    name: String,
+    message: Message,
+}
+
+struct Reply {
+    query: Query,
+    /// The name that its last line was about, or none after a CNAME, when the next line's is not yet known.
+    about: Option<String>,
+    time: Micros,
+    rcode: u16,
+    addresses: Vec<Addr>,
+}
+
+impl Dnsmasq {
+    pub fn line(&mut self, text: &str, time: Micros, batch: &mut Batch) -> Result<(), String> {
+        let text = text.replace("<name unprintable>", "<name-unprintable>").to_ascii_lowercase();
+        let words: Vec<&str> = text.split_ascii_whitespace().skip_while(|word| ["udp", "tcp"].contains(word)).collect();
+        let (serial, port, words) = match words[..] {
+            [serial, client, ref rest @ ..] if endpoint(client).is_some() => {
+                (serial.parse().ok(), endpoint(client).unwrap_or_default().1, rest)
+            }
+            ref all => (None, 0, all),
+        };
+        match *words {
+            [kind, name, "from", client] if kind.starts_with("query[") || kind.starts_with("auth[") => {
+                self.flush(batch);
+                let kind = kind.split(['[', ']']).nth(1).unwrap_or_default().replace("type=", "type");
+                let (rtype, client) = Rtype::parse(kind.as_bytes())
+                    .zip(endpoint(client))
+                    .ok_or("this line of dnsmasq's cannot be read")?;
+                let route = Route { source: client.0, source_port: port, ..Route::default() };
+                let message = Message { name: add_name(name, batch)?, rtype: Some(rtype), ..Message::new(time, route) };
+                batch.events.push(Event::Message(message));
+                self.open.drain(..usize::from(self.open.len() == MAX_OPEN));
+                self.open.push_back(Query { serial, name: name.into(), message });
+            }
+            ["validation", ..] => {}
+            // The words before the name say where the answer came from: a server, the cache, a file or a blocklist.
+            _ => match words.iter().position(|word| *word == "is").filter(|at| *at >= 2).map(|at| &words[at - 1..]) {
+                Some([name, _, value, ..]) if !["ds", "dnskey", "no"].contains(value) => {
+                    self.record(serial, name, value, time, batch)
+                }
+                Some(_) => {}
+                None => self.flush(batch),
+            },
+        }
+        Ok(())
+    }
+
+    fn record(&mut self, serial: Option<u64>, name: &str, value: &str, time: Micros, batch: &mut Batch) {
+        let address = value.parse::<IpAddr>().ok();
+        let rtype = match address {
+            Some(address) => Some(if address.is_ipv4() { Rtype::A } else { Rtype::AAAA }),
+            None => [("-ipv4", Rtype::A), ("-ipv6", Rtype::AAAA)]
+                .into_iter()
+                .find(|(ending, _)| value.ends_with(ending))
+                .map(|known| known.1),
+        };
+        let fits = |query: &Query| rtype.is_none() || [rtype, Some(Rtype::ANY)].contains(&query.message.rtype);
+        let continues = |reply: &Reply| match (serial, &reply.about) {
+            (Some(_), _) => reply.query.serial == serial,
+            (None, about) => {
+                fits(&reply.query)
+                    && about.as_ref().is_none_or(|about| {
+                        about == name && value != "<cname>" && (address.is_some() || rtype.is_none())
+                    })
+            }
+        };
+        if !self.reply.as_ref().is_some_and(continues) {
+            self.flush(batch);
+            // The reply to a reverse lookup is logged under the address, and an error under no name at all.
+            let asked = name.parse().map_or_else(|_| name.to_owned(), reverse_name);
+            let at = match (serial, name) {
+                (Some(_), _) => self.open.iter().rposition(|query| query.serial == serial),
+                (None, "error") => self.open.len().checked_sub(1),
+                (None, _) => {
+                    self.open.iter().position(|query| fits(query) && (query.name == asked || query.name == name))
+                }
+            };
+            self.reply = at.and_then(|at| self.open.remove(at)).map(|query| Reply {
+                query,
+                about: None,
+                time,
+                rcode: 0,
+                addresses: Vec::new(),
+            });
+        }
+        if let Some(reply) = &mut self.reply {
+            reply.about = (value != "<cname>").then(|| name.into());
+            reply.addresses.extend(address.filter(|_| reply.addresses.len() < MAX_ANSWERS).map(Addr::from));
+            let code = value.split('-').next().filter(|word| !word.starts_with(|c: char| c.is_ascii_digit()));
+            reply.rcode = code.and_then(parse_rcode).unwrap_or(reply.rcode);
+        }
+    }
+
+    /// Passes on the reply whose lines have been read.
+    pub fn flush(&mut self, batch: &mut Batch) {
+        let Some(Reply { query: Query { name, message, .. }, time, rcode, addresses, .. }) = self.reply.take() else {
+            return;
+        };
+        let Ok(name) = add_name(&name, batch) else { return };
+        let answers = batch.add_answers(addresses.into_iter().map(|address| Answer { address, ttl: Answer::NO_TTL }));
+        batch.events.push(Event::Message(Message {
+            time,
+            route: message.route.reversed(),
+            response: true,
+            rcode: Some(rcode),
+            name,
+            answers,
+            ..message
+        }));
+    }
+}
+
+fn reverse_name(address: IpAddr) -> String {
+    match address {
+        IpAddr::V4(address) => {
+            address.octets().iter().rev().map(|octet| format!("{octet}.")).collect::<String>() + "in-addr.arpa"
+        }
+        IpAddr::V6(address) => {
+            format!("{:032x}", address.to_bits()).chars().rev().flat_map(|digit| [digit, '.']).collect::<String>()
+                + "ip6.arpa"
+        }
+    }
+}

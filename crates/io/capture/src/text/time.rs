@@ -1,0 +1,96 @@
+//! Times as logs, spreadsheets and people write them.
+
+use std::time::SystemTime;
+
+use jiff::Timestamp;
+use jiff::civil::{Date, DateTime, Time};
+use jiff::tz::TimeZone;
+use traffic::{Micros, SECOND};
+
+const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+
+/// Reads RFC 3339, a date with or without a time (in UTC), or Unix time.
+pub fn parse_time(text: &str) -> Option<Micros> {
+    in_zone(text, &TimeZone::UTC)
+}
+
+fn in_zone(text: &str, zone: &TimeZone) -> Option<Micros> {
+    let text = text.trim();
+    if let Some(time) = unix(text) {
+        return Some(time);
+    }
+    let utc = TimeZone::UTC;
+    let (text, zone) = text.strip_suffix(" UTC").map_or((text, zone), |text| (text, &utc));
+    let text = if text.as_bytes().get(4) == Some(&b'/') {
+        text.replace('/', "-").into()
+    } else {
+        std::borrow::Cow::from(text)
+    };
+    match text.parse::<Timestamp>() {
+        Ok(time) => time.as_microsecond().try_into().ok(),
+        Err(_) => local(text.parse().ok()?, zone),
+    }
+}
+
+/// Seconds; or milli-, micro- or nanoseconds, where so many seconds would be thousands of years off.
+fn unix(text: &str) -> Option<Micros> {
+    let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
+    if !whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    let micros = fraction
+        .bytes()
+        .chain(std::iter::repeat(b'0'))
+        .take(6)
+        .fold(0, |sum, digit| sum * 10 + u64::from(digit - b'0'));
+    match whole.parse::<u64>().ok()? {
+        seconds @ ..100_000_000_000 => Some(seconds * SECOND + micros),
+        millis @ ..100_000_000_000_000 => Some(millis * 1000 + micros / 1000),
+        micros @ ..100_000_000_000_000_000 => Some(micros),
+        nanos => Some(nanos / 1000),
+    }
+}
+
+fn local(time: DateTime, zone: &TimeZone) -> Option<Micros> {
+    zone.to_timestamp(time).ok()?.as_microsecond().try_into().ok()
+}
+
+/// Reads the times of daemons, which write in the host's time zone and sometimes leave out the year.
+pub struct Clock {
+    zone: TimeZone,
+    /// No line is later than this.
+    latest: Date,
+}
+
+impl Clock {
+    pub fn new(modified: SystemTime) -> Self {
+        let written = TimeZone::UTC.to_datetime(Timestamp::try_from(modified).unwrap_or(Timestamp::UNIX_EPOCH)).date();
+        Self { zone: TimeZone::system(), latest: written.tomorrow().unwrap_or(written) }
+    }
+
+    pub fn local(&self, text: &str) -> Option<Micros> {
+        in_zone(text, &self.zone)
+    }
+
+    /// The time that a log line starts with, or 0 if it has none.
+    pub fn line(&self, line: &str) -> Micros {
+        let mut words = line.split_ascii_whitespace();
+        let [first, second, third] = [(); 3].map(|()| words.next().unwrap_or_default());
+        let month = |name: &str| MONTHS.iter().position(|month| *month == name).map(|at| at as i8 + 1);
+        let on = |date: Date, time: &str| local(date.to_datetime(time.parse::<Time>().ok()?), &self.zone);
+        let parse = || match first.split('-').collect::<Vec<_>>()[..] {
+            [day, name, year] if month(name).is_some() => {
+                on(Date::new(year.parse().ok()?, month(name)?, day.parse().ok()?).ok()?, second)
+            }
+            [name] if month(name).is_some() => {
+                let (month, day) = (month(name)?, second.parse().ok()?);
+                let dates = (0..8).filter_map(|back| Date::new(self.latest.year() - back, month, day).ok());
+                on({ dates }.find(|date| *date <= self.latest)?, third)
+            }
+            [_] => unix(first.strip_prefix('[')?.strip_suffix(']')?),
+            _ if first.contains('T') => self.local(first),
+            _ => on(first.parse().ok()?, second),
+        };
+        parse().unwrap_or(0)
+    }
+}

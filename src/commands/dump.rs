@@ -1,0 +1,158 @@
+//! `waypost dump`.
+
+use std::fmt::Write;
+
+use capture::{Reader, Settings};
+use serde::Serialize;
+use traffic::{Batch, Event, Lookup, Message, Style, Transport, rcode_name, time_text};
+
+use crate::cli::traffic::Dump;
+use crate::output::{Format, count, try_print};
+use crate::reading::{Reading, warn};
+
+const HEADER: &str =
+    "time,source,source_port,destination,destination_port,transport,id,response,name,type,rcode,answers\n";
+
+/// What a message lacks is null.
+#[derive(Serialize)]
+struct Row {
+    time: Option<String>,
+    source: Option<String>,
+    source_port: Option<u16>,
+    destination: Option<String>,
+    destination_port: Option<u16>,
+    transport: Option<&'static str>,
+    id: Option<u16>,
+    response: bool,
+    name: Option<String>,
+    #[serde(rename = "type")]
+    rtype: Option<String>,
+    rcode: Option<String>,
+    answers: Vec<String>,
+}
+
+pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
+    let (filter, style, format) = (common.filter()?, Style::new(common.anonymise), output.format);
+    let settings = Settings { ports: common.ports, ..Settings::default() };
+    let mut reading =
+        Reading::start(Reader::open(&files, settings.clone()).map_err(anyhow::Error::msg)?, settings.meter, true)?;
+    let mut text = String::from(
+        [(Format::Csv, HEADER), (Format::Json, "[")].iter().find(|start| start.0 == format).map_or("", |start| start.1),
+    );
+    let (mut messages, mut rows, mut undecodable) = (0, 0u64, 0);
+    while let Some(batch) = reading.next()? {
+        for event in &batch.events {
+            undecodable += usize::from(matches!(event, Event::Undecodable(_)));
+            let Event::Message(message) = event else { continue };
+            messages += 1;
+            if !filter.admits(&Lookup::alone(message, batch.name(message.name), &[])) {
+                continue;
+            }
+            let row = Row::new(message, batch, &style);
+            for _ in 0..message.count {
+                match format {
+                    Format::Text => row.text(&mut text),
+                    Format::Csv => row.csv(&mut text),
+                    Format::Json => {
+                        write!(text, "{}\n{}", if rows == 0 { "" } else { "," }, serde_json::to_string(&row)?)?
+                    }
+                }
+                rows += 1;
+                if text.len() > 1 << 20 && !try_print(&std::mem::take(&mut text))? {
+                    return Ok(());
+                }
+            }
+        }
+        // The header waits for a first row, so that an input that is refused leaves nothing on standard output.
+        if rows > 0 && !try_print(&std::mem::take(&mut text))? {
+            return Ok(());
+        }
+    }
+    try_print(&(text + if format == Format::Json { "\n]\n" } else { "" }))?;
+    warn(&reading.warnings(messages == 0));
+    warn(Option::as_slice(&(undecodable > 0).then(|| format!("{} could not be decoded", count(undecodable, "item")))));
+    Ok(())
+}
+
+impl Row {
+    fn new(message: &Message, batch: &Batch, style: &Style) -> Self {
+        let (route, known) = (message.route, |text: String| Some(text).filter(|text| !text.is_empty()));
+        Self {
+            time: (message.time > 0).then(|| time_text(message.time, true)),
+            source: known(style.address(route.source)),
+            source_port: Some(route.source_port).filter(|port| *port > 0),
+            destination: known(style.address(route.destination)),
+            destination_port: Some(route.destination_port).filter(|port| *port > 0),
+            transport: (route.transport != Transport::Unknown).then(|| route.transport.name()),
+            id: message.id,
+            response: message.response,
+            name: known(style.name(batch.name(message.name))),
+            rtype: message.rtype.map(|rtype| rtype.to_string()),
+            rcode: message.rcode.map(rcode_name),
+            answers: batch.answers(message.answers).iter().map(|answer| style.answer(answer.address)).collect(),
+        }
+    }
+
+    /// Only a name can need quotes, or look like a formula to a spreadsheet; a `\DDD` escape mends that reversibly.
+    fn csv(&self, out: &mut String) {
+        let name = self.name.as_deref().map(|name| match name.as_bytes()[0] {
+            first @ (b'=' | b'+' | b'-') => format!("\\{first:03}{}", &name[1..]),
+            _ => name.into(),
+        });
+        let name = name.map(|name| if name.contains(',') { format!("\"{name}\"") } else { name });
+        let (from, to) = (
+            (Or(&self.source, ""), Or(&self.source_port, "")),
+            (Or(&self.destination, ""), Or(&self.destination_port, "")),
+        );
+        let _ = write!(
+            out,
+            "{},{},{},{},{},{},{},",
+            Or(&self.time, ""),
+            from.0,
+            from.1,
+            to.0,
+            to.1,
+            Or(&self.transport, ""),
+            Or(&self.id, "")
+        );
+        let _ = writeln!(
+            out,
+            "{},{},{},{},{}",
+            self.response,
+            Or(&name, ""),
+            Or(&self.rtype, ""),
+            Or(&self.rcode, ""),
+            self.answers.join(" ")
+        );
+    }
+
+    fn text(&self, out: &mut String) {
+        let end = |address: &Option<String>, port: Option<u16>| {
+            format!("{}{}", Or(address, "-"), port.map(|port| format!("#{port}")).unwrap_or_default())
+        };
+        let (from, to) = (end(&self.source, self.source_port), end(&self.destination, self.destination_port));
+        let verb = if self.response { "reply" } else { "query" };
+        let _ = write!(
+            out,
+            "{} {from} > {to} {} {} {verb}",
+            Or(&self.time, "-"),
+            Or(&self.transport, "-"),
+            Or(&self.id, "-")
+        );
+        let _ = write!(out, " {} {}", Or(&self.name, "-"), Or(&self.rtype, "-"));
+        self.rcode.iter().chain(&self.answers).for_each(|word| out.extend([" ", word]));
+        out.push('\n');
+    }
+}
+
+/// A value, or a stand-in for one that is absent.
+struct Or<'a, T>(&'a Option<T>, &'a str);
+
+impl<T: std::fmt::Display> std::fmt::Display for Or<'_, T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self.0 {
+            Some(value) => value.fmt(f),
+            None => f.write_str(self.1),
+        }
+    }
+}

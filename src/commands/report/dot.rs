@@ -1,0 +1,39 @@
+//! The two trees in Graphviz's language.
+
+use std::fmt::Write;
+
+use traffic::{Report, TreeRow};
+
+use super::sections::{percent, thousands};
+
+pub fn graph(report: &Report) -> String {
+    let mut out = String::from(
+        "digraph traffic {\n  rankdir=LR;\n  node [shape=box, style=\"rounded,filled\", fontname=Helvetica];\n",
+    );
+    tree("domains", "Domain tree", &report.domain_tree, report.lookups, &mut out);
+    tree("addresses", "Address tree", &report.address_tree, report.lookups, &mut out);
+    out + "}\n"
+}
+
+fn tree(id: &str, title: &str, rows: &[TreeRow], total: u64, out: &mut String) {
+    let _ = writeln!(out, "  subgraph cluster_{id} {{\n    label=\"{title}\"; fontname=Helvetica; color=gray;");
+    let mut above: Vec<usize> = Vec::new();
+    for (at, row) in rows.iter().enumerate() {
+        // Quotes in a name are escaped already, with backslashes, which Graphviz would act on; so too with `&`.
+        let name = row.name.replace('\\', "\\\\").replace('&', "&amp;");
+        let figures =
+            format!("{} ({}), own {}", thousands(row.subtree), percent(row.subtree, total), thousands(row.own));
+        let share = row.subtree as f64 / total.max(1) as f64;
+        let _ = writeln!(
+            out,
+            "    {id}{at} [label=\"{name}\\n{figures}\", fillcolor=\"0.58 {:.2} 1\"];",
+            0.05 + 0.5 * share
+        );
+        above.truncate(row.depth);
+        if let Some(parent) = above.last() {
+            let _ = writeln!(out, "    {id}{parent} -> {id}{at} [penwidth={:.1}];", 1.0 + 5.0 * share);
+        }
+        above.push(at);
+    }
+    out.push_str("  }\n");
+}

@@ -1,0 +1,108 @@
+//! The few sentences that a report starts with.
+
+use traffic::{Kind, Report};
+
+use super::sections::{percent, size, thousands};
+
+/// A share below this is not worth a sentence.
+const NOTABLE: f64 = 0.01;
+
+pub fn overview(report: &Report) -> String {
+    let counts = [
+        (report.lookups, "lookup"),
+        (report.queries, "query"),
+        (report.responses, "response"),
+        (report.distinct_clients, "client"),
+        (report.distinct_names, "name"),
+    ];
+    let [lookups, queries, responses, clients, names] = counts.map(|(count, noun)| match count {
+        1 => format!("1 {noun}"),
+        _ => format!("{} {}s", thousands(count), noun.replace("query", "querie")),
+    });
+    let period = report.first.as_ref().zip(report.last.as_ref());
+    let period =
+        period.map(|(first, last)| format!(", from {} to {} UTC", moment(first), moment(last))).unwrap_or_default();
+    format!("{lookups} ({queries}, {responses}) by {clients} for {names}{period}.")
+}
+
+/// An RFC 3339 time to the second, for people.
+pub fn moment(time: &str) -> String {
+    time.chars().take(19).collect::<String>().replace('T', " ")
+}
+
+pub fn findings(report: &Report) -> Vec<String> {
+    let (share, notable) =
+        (|part| percent(part, report.lookups), |part: u64| part > 0 && part as f64 >= NOTABLE * report.lookups as f64);
+    let kind = |kind: Kind| report.kinds.get(kind.name()).copied().unwrap_or(0);
+    let mut found = Vec::new();
+
+    if let Some(cause) =
+        report.causes.iter().find(|cause| cause.kind == Kind::Unwanted).filter(|_| notable(kind(Kind::Unwanted)))
+    {
+        let names: Vec<String> =
+            cause.worst.names.iter().take(3).map(|name| format!("{} ({})", name.name, share(name.lookups))).collect();
+        let (all, own, reason) = (share(kind(Kind::Unwanted)), share(cause.worst.lookups), cause.reason.name());
+        found.push(format!(
+            "{all} of lookups cannot succeed. The largest cause is {reason}, with {own}, led by {}.",
+            names.join(", ")
+        ));
+    }
+    if notable(report.random_labels) {
+        let share = share(report.random_labels);
+        found.push(format!(
+            "{share} ask for one unknown label of 7 to 15 letters, which is how Chromium-based browsers test a network."
+        ));
+    }
+    if let Some(list) = report.blocklists.first().filter(|_| notable(kind(Kind::Overloaded))) {
+        found.push(format!(
+            "{} of lookups use DNS as a database; the busiest blocklist is {}.",
+            share(kind(Kind::Overloaded)),
+            list.zone
+        ));
+    }
+    if let Some(client) =
+        report.clients.first().filter(|client| report.distinct_clients >= 10 && client.lookups * 5 >= report.lookups)
+    {
+        found.push(format!("One client, {}, makes {} of all lookups.", client.address, share(client.lookups)));
+    }
+    for (rcode, meaning) in [("SERVFAIL", "fail with SERVFAIL"), ("REFUSED", "are REFUSED")] {
+        found.extend(
+            report
+                .rcodes
+                .get(rcode)
+                .filter(|count| notable(**count))
+                .map(|count| format!("{} of lookups {meaning}.", share(*count))),
+        );
+    }
+    if report.responses == 0 && report.queries > 0 {
+        found.push("The input has no responses, so blocklists and search suffixes cannot be found, and internal names count as unwanted.".into());
+    } else if notable(report.unanswered.lookups) {
+        found.push(format!("{} of lookups have no response.", share(report.unanswered.lookups)));
+    }
+    if let Some((median, slow)) = report.response_times.median_ms.zip(report.response_times.p99_ms) {
+        found.push(format!("Half of the responses come within {median} ms, and 99% within {slow} ms."));
+    }
+    if let Some(name) = report.bytes.by_name.first() {
+        let (other, named) = (report.bytes.named + report.bytes.unnamed, report.bytes.named);
+        found.push(format!(
+            "{} of the {} of other traffic has a name; {} has the most, {}.",
+            percent(named, other),
+            size(other),
+            name.name,
+            size(name.bytes)
+        ));
+    }
+    found
+}
+
+/// Everything that qualifies the figures.
+pub fn caveats(report: &Report) -> Vec<String> {
+    let counts = [
+        (report.undecodable, "of the packets, messages or lines could not be decoded"),
+        (report.dropped, "came too fast to be looked at"),
+    ];
+    let counts =
+        counts.into_iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{} {what}.", thousands(count)));
+    let bound = (!report.exact).then(|| "The memory bound was reached; --memory raises it.".into());
+    counts.chain(bound).chain(report.notes.iter().cloned()).collect()
+}

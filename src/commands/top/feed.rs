@@ -1,0 +1,156 @@
+//! Where `top`'s figures come from: traffic that it reads itself, or the running node.
+
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use anyhow::bail;
+use bus::{Reply, Request, TrafficRequest};
+use capture::{Reader, Settings};
+use traffic::{
+    Analysis, Detail, Event, Flat, FlatFilter, FlatOptions, FlatPage, FlatTable, Limits, Options, Report, Style,
+};
+
+use crate::cli::traffic::{Top, TopFilter};
+use crate::commands::{ODD_REPLY, report};
+use crate::node::control;
+use crate::reading::Reading;
+
+pub struct Feed {
+    pub name: String,
+    anonymous: bool,
+    source: Source,
+}
+
+enum Source {
+    Node(PathBuf),
+    Local(Box<Local>),
+}
+
+struct Local {
+    reading: Reading,
+    ended: bool,
+    options: Options,
+    style: Style,
+    flat: Flat,
+    analysis: Analysis,
+}
+
+impl Feed {
+    pub fn open(config: &Path, arguments: &Top, interactive: bool) -> anyhow::Result<Self> {
+        let anonymous = arguments.anonymise;
+        let Some(first) = arguments.files.first() else {
+            let mut feed = Self { name: "this node".into(), anonymous, source: Source::Node(config.into()) };
+            return feed.table(FlatTable::Types, 0).map(|_| feed);
+        };
+        let name = first.to_string_lossy().into_owned();
+        let (ports, expression) = (arguments.ports.clone(), arguments.expression.clone());
+        let settings = Settings { ports, expression, promiscuous: !arguments.not_promiscuous, ..Settings::default() };
+        let reader = match &arguments.files[..] {
+            [_] if !first.exists() && capture::is_interface(&name) => Reader::interface(&name, settings.clone()),
+            [_] if !first.exists() && !name.contains(['/', '.', ':']) && name != "-" => {
+                Err(format!("there is no file or interface `{name}`"))
+            }
+            files => Reader::open(files, settings.clone()),
+        };
+        let mut reading = Reading::start(reader.map_err(anyhow::Error::msg)?, settings.meter, true)?;
+        if !interactive && !reading.live {
+            reading.show_progress();
+        }
+        // The flat tables take about as much again as the analysis.
+        let limits = Limits::within(arguments.memory / 2);
+        let options = Options { limits, live: interactive && reading.size.is_none(), ..Options::default() };
+        let (flat, analysis) = (Flat::new(flat_options(arguments), limits), Analysis::new(options.clone()));
+        let local = Local { reading, ended: false, options, style: Style::new(anonymous), flat, analysis };
+        Ok(Self { name: input::printable(&name), anonymous, source: Source::Local(Box::new(local)) })
+    }
+
+    /// Takes in some traffic, and says whether there may be more to take.
+    pub fn read(&mut self) -> anyhow::Result<bool> {
+        let Source::Local(local) = &mut self.source else { return Ok(false) };
+        let Local { reading, ended, flat, analysis, .. } = &mut **local;
+        let live = reading.live;
+        let Some(batch) = reading.next()? else {
+            if !std::mem::replace(ended, true) {
+                analysis.finish();
+            }
+            return Ok(false);
+        };
+        batch.retain_messages(|message, name| flat.options.admits(message, name));
+        for event in &batch.events {
+            if let Event::Message(message) = event {
+                flat.add(message, batch.name(message.name));
+            }
+        }
+        analysis.take(batch);
+        if live {
+            analysis.advance(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as u64));
+        }
+        Ok(true)
+    }
+
+    pub fn reading(&self) -> Option<&Reading> {
+        if let Source::Local(local) = &self.source { Some(&local.reading) } else { None }
+    }
+
+    pub fn table(&mut self, table: FlatTable, rows: usize) -> anyhow::Result<FlatPage> {
+        match &self.source {
+            Source::Local(local) => {
+                Ok(FlatPage { dropped: local.reading.meter.dropped(), ..local.flat.page(table, rows, &local.style) })
+            }
+            Source::Node(config) => match control::ask(
+                config,
+                &Request::Traffic(TrafficRequest::Table { table, rows, anonymous: self.anonymous }),
+            )? {
+                Reply::Table(page) => Ok(page),
+                _ => bail!(ODD_REPLY),
+            },
+        }
+    }
+
+    /// Lists of `top` rows, and trees rolled up at `thresholds` percent.
+    pub fn report(&mut self, top: usize, thresholds: [f64; 2]) -> anyhow::Result<Report> {
+        let detail = Detail { top, thresholds, interval: None, at: None, anonymous: self.anonymous };
+        match &mut self.source {
+            Source::Local(local) => {
+                Ok(Report { dropped: local.reading.meter.dropped(), ..local.analysis.report_in(&local.style, detail) })
+            }
+            Source::Node(config) => report::ask_node(config, detail),
+        }
+    }
+
+    /// A node's figures are not this viewer's to reset.
+    pub fn reset(&mut self) {
+        if let Source::Local(local) = &mut self.source {
+            local.flat = Flat::new(local.flat.options.clone(), local.options.limits);
+            local.analysis =
+                Analysis::new(Options { blocklists: local.analysis.blocklists().clone(), ..local.options.clone() });
+        }
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let Source::Local(local) = &self.source else { return Vec::new() };
+        let dropped = local.reading.meter.dropped();
+        let mut warnings = local.reading.warnings(!local.analysis.has_seen_dns());
+        warnings.extend((dropped > 0).then(|| format!("the kernel dropped {dropped} packets")));
+        warnings
+    }
+}
+
+fn flat_options(arguments: &Top) -> FlatOptions {
+    FlatOptions {
+        queries: arguments.queries || !arguments.responses,
+        responses: arguments.responses,
+        only_v4: (arguments.v4 != arguments.v6).then_some(arguments.v4),
+        ignored_sources: arguments.ignored.clone(),
+        domain: arguments.domain.clone(),
+        filter: arguments.filter.map(|filter| match filter {
+            TopFilter::UnknownTlds => FlatFilter::UnknownTlds,
+            TopFilter::AForA => FlatFilter::AForA,
+            TopFilter::PrivatePtr => FlatFilter::PrivatePtr,
+            TopFilter::Refused => FlatFilter::Refused,
+            TopFilter::QtypeAny => FlatFilter::Any,
+        }),
+        levels: arguments.levels,
+        with_sources: !arguments.no_pairs,
+    }
+}

@@ -1,0 +1,129 @@
+//! The terminal: keys in, and a redraw on each interval.
+
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+
+use crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use crossterm::style::{Attribute, Print, SetAttribute};
+use crossterm::terminal::{self, Clear, ClearType, EnterAlternateScreen, LeaveAlternateScreen};
+use crossterm::{cursor, execute, queue};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+use traffic::{FlatPage, FlatTable};
+
+use super::feed::Feed;
+use super::views::View;
+use crate::commands::report::sections::{percent, thousands};
+
+const KEYS: &str = "s d t o r 1-9 tables   k kinds   n a trees   b bytes   ? help   q quit";
+/// How long a key is waited for when there is no traffic to read.
+const IDLE: Duration = Duration::from_millis(100);
+/// Two lines of status and a blank one above a view, and the keys below it.
+const FRAME_LINES: usize = 4;
+
+/// Gives the terminal back however the command ends.
+struct Takeover;
+
+impl Takeover {
+    fn start() -> io::Result<Self> {
+        terminal::enable_raw_mode()?;
+        execute!(io::stdout(), EnterAlternateScreen, cursor::Hide).map(|()| Self)
+    }
+}
+
+impl Drop for Takeover {
+    fn drop(&mut self) {
+        let _ = execute!(io::stdout(), cursor::Show, LeaveAlternateScreen);
+        let _ = terminal::disable_raw_mode();
+    }
+}
+
+pub fn run(feed: &mut Feed, interval: Duration) -> anyhow::Result<()> {
+    let (mut signals, _takeover) = (Signals::new([SIGINT, SIGTERM, SIGHUP])?, Takeover::start()?);
+    let (mut view, mut reading, mut drawn) = (View::Flat(FlatTable::Sources), true, false);
+    // The totals at the last interval, and what that interval added.
+    let (mut before, mut new) = ([0; 2], [0; 2]);
+    let mut due = Instant::now();
+    'run: while signals.pending().next().is_none() {
+        if reading && !feed.read()? {
+            (reading, drawn) = (false, false);
+        }
+        while event::poll(if reading || !drawn { Duration::ZERO } else { IDLE })? {
+            if let Event::Key(key) = event::read()? {
+                match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
+                    (KeyCode::Char('x' | 'c'), true) | (KeyCode::Char('q' | 'Q'), false) => break 'run,
+                    (KeyCode::Char('r'), true) => feed.reset(),
+                    (KeyCode::Char(key), false) => view = View::of_key(key).unwrap_or(view),
+                    _ => {}
+                }
+            }
+            drawn = false;
+        }
+        let has_ended = !reading && feed.reading().is_some();
+        if !drawn || !has_ended && Instant::now() >= due {
+            let totals = feed.table(FlatTable::Opcodes, 0)?;
+            if Instant::now() >= due {
+                let now = [totals.queries, totals.responses];
+                (new, before, due) =
+                    ([0, 1].map(|at| now[at].saturating_sub(before[at])), now, Instant::now() + interval);
+            }
+            let status = status(feed, &totals, (!has_ended).then_some(new), view);
+            draw(&status, view, feed)?;
+            drawn = true;
+        }
+    }
+    // Lets a live source end in good order.
+    feed.reading().inspect(|reading| reading.stop());
+    while feed.read()? {}
+    Ok(())
+}
+
+fn status(feed: &Feed, totals: &FlatPage, new: Option<[u64; 2]>, view: View) -> [String; 2] {
+    let state = match feed.reading() {
+        Some(reading) if reading.live => format!("kernel drops {}", thousands(totals.dropped)),
+        Some(_) if new.is_none() => "end of input".into(),
+        Some(reading) => {
+            reading.size.map_or("reading".into(), |size| format!("read {}", percent(reading.meter.bytes_read(), size)))
+        }
+        None => format!("dropped {}", thousands(totals.dropped)),
+    };
+    let count = |at: usize, label: &str, total: u64| {
+        format!(
+            "{label}: {}{} total",
+            new.map(|new| format!("{} new, ", thousands(new[at]))).unwrap_or_default(),
+            thousands(total)
+        )
+    };
+    let mut counts = count(0, "Queries", totals.queries);
+    if totals.responses > 0 {
+        counts += &format!("   {}", count(1, "Replies", totals.responses));
+    }
+    let pruned = if totals.pruned { "   (small rows dropped)" } else { "" };
+    [format!("{}  |  {state}  |  {}", view.title(), feed.name), counts + pruned]
+}
+
+fn draw([title, counts]: &[String; 2], view: View, feed: &mut Feed) -> anyhow::Result<()> {
+    let (width, height) = terminal::size().map(|(width, height)| (usize::from(width), usize::from(height)))?;
+    let body = view.lines(feed, width, height.saturating_sub(FRAME_LINES))?;
+    let mut frame = Vec::new();
+    for row in 0..height {
+        let (text, attribute) = match row {
+            0 => (&**title, Attribute::Reverse),
+            1 => (&**counts, Attribute::Reset),
+            _ if row + 1 == height => (KEYS, Attribute::Reverse),
+            2 => ("", Attribute::Reset),
+            _ => {
+                let heads_a_table = view != View::Help && (row == 3 || body.get(row - 4).is_some_and(String::is_empty));
+                (
+                    body.get(row - 3).map_or("", String::as_str),
+                    if heads_a_table { Attribute::Bold } else { Attribute::Reset },
+                )
+            }
+        };
+        let pad = if attribute == Attribute::Reverse { width } else { 0 };
+        queue!(frame, cursor::MoveTo(0, row as u16), Clear(ClearType::UntilNewLine), SetAttribute(attribute))?;
+        queue!(frame, Print(format!("{text:pad$.width$}")), SetAttribute(Attribute::Reset))?;
+    }
+    let mut out = io::stdout().lock();
+    Ok(out.write_all(&frame).and_then(|()| out.flush())?)
+}

@@ -1,0 +1,156 @@
+//! Reading captures and logs for a command: on a thread of its own, with progress, until the end or Ctrl-C.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::anyhow;
+use capture::{Meter, Notes, Reader};
+use indicatif::{ProgressBar, ProgressStyle};
+use input::printable;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use traffic::Batch;
+
+use crate::output::remark;
+
+/// How many batches may wait for the analysis.
+const QUEUE: usize = 8;
+const TICK: Duration = Duration::from_millis(50);
+/// A live source notices within its own tick that it is to stop; a silent pipe never does.
+const STOP_PATIENCE: Duration = Duration::from_millis(500);
+/// Shorter runs show no progress.
+const PROGRESS_AFTER: Duration = Duration::from_millis(500);
+
+pub struct Reading {
+    source: Source,
+    /// The batch that [`Reading::next`] last gave.
+    batch: Batch,
+    /// Set once the input has ended.
+    notes: Option<Notes>,
+    stop: Arc<AtomicBool>,
+    stopping: Option<Instant>,
+    progress: Option<(ProgressBar, Instant)>,
+    pub meter: Arc<Meter>,
+    pub size: Option<u64>,
+    pub live: bool,
+}
+
+enum Source {
+    Here(Box<Reader>),
+    Thread(Receiver<Result<(Batch, Option<Notes>), String>>, Sender<Batch>),
+}
+
+impl Reading {
+    pub fn start(reader: Reader, meter: Arc<Meter>, threaded: bool) -> anyhow::Result<Self> {
+        let (size, live, stop) = (reader.size(), reader.is_live(), Arc::new(AtomicBool::new(false)));
+        // What cannot be read again is worth its results so far. A second signal ends the program.
+        for signal in [SIGINT, SIGTERM].into_iter().filter(|_| size.is_none()) {
+            signal_hook::flag::register_conditional_default(signal, stop.clone())?;
+            signal_hook::flag::register(signal, stop.clone())?;
+        }
+        let source =
+            if threaded || size.is_none() { spawn(reader, stop.clone())? } else { Source::Here(Box::new(reader)) };
+        Ok(Self {
+            source,
+            batch: Batch::default(),
+            notes: None,
+            stop,
+            stopping: None,
+            progress: None,
+            meter,
+            size,
+            live,
+        })
+    }
+
+    /// Draws a bar on standard error, if that is a terminal.
+    pub fn show_progress(&mut self) {
+        let template = if self.size.is_some() {
+            "{wide_bar} {bytes} of {total_bytes}, {eta} left"
+        } else {
+            "{spinner} {bytes} read; Ctrl-C ends the input"
+        };
+        let bar = ProgressBar::new(self.size.unwrap_or(0)).with_finish(indicatif::ProgressFinish::AndClear);
+        self.progress =
+            ProgressStyle::with_template(template).ok().map(|style| (bar.with_style(style), Instant::now()));
+    }
+
+    pub fn stop(&self) {
+        self.stop.store(true, Relaxed);
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stop.load(Relaxed)
+    }
+
+    /// The next events, which may be none; or nothing, once the input has ended. It returns many times a second.
+    pub fn next(&mut self) -> anyhow::Result<Option<&mut Batch>> {
+        if self.is_stopping() && self.stopping.get_or_insert_with(Instant::now).elapsed() > STOP_PATIENCE {
+            self.notes.get_or_insert_default();
+        }
+        if self.notes.is_some() {
+            self.progress = None;
+            return Ok(None);
+        }
+        if let Some((bar, _)) = self.progress.as_ref().filter(|(_, started)| started.elapsed() > PROGRESS_AFTER) {
+            bar.set_position(self.meter.bytes_read());
+        }
+        match &mut self.source {
+            Source::Here(reader) => {
+                self.notes = (!reader.fill(&mut self.batch).map_err(anyhow::Error::msg)?)
+                    .then(|| std::mem::take(&mut reader.notes))
+            }
+            Source::Thread(filled, spent) => match filled.recv_timeout(TICK) {
+                Ok(result) => {
+                    let (batch, notes) = result.map_err(anyhow::Error::msg)?;
+                    let _ = spent.send(std::mem::replace(&mut self.batch, batch));
+                    self.notes = notes;
+                }
+                Err(RecvTimeoutError::Timeout) => self.batch.clear(),
+                Err(RecvTimeoutError::Disconnected) => return Err(anyhow!("reading stopped unexpectedly")),
+            },
+        }
+        Ok(Some(&mut self.batch))
+    }
+
+    /// What the user should know of the input, once it has ended. `empty` says that it held no DNS message.
+    pub fn warnings(&self, empty: bool) -> Vec<String> {
+        let Some(notes) = &self.notes else { return Vec::new() };
+        let ports: Vec<String> = notes.likely_ports().iter().map(u16::to_string).collect();
+        let hint = match &ports[..] {
+            [] => String::new(),
+            [port] => format!("; port {port} looks like DNS, so try --port {port}"),
+            _ => format!("; ports {} look like DNS, so try --port {}", ports.join(", "), ports.join(",")),
+        };
+        notes.warnings().into_iter().chain(empty.then(|| format!("no DNS messages were found{hint}"))).collect()
+    }
+}
+
+pub fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| remark(&format!("warning: {}\n", printable(warning))));
+}
+
+fn spawn(mut reader: Reader, stop: Arc<AtomicBool>) -> anyhow::Result<Source> {
+    let ((fill, filled), (spend, spent)) = (mpsc::sync_channel(QUEUE), mpsc::channel());
+    std::thread::Builder::new().name("read".into()).spawn(move || {
+        loop {
+            let mut batch = spent.try_recv().unwrap_or_default();
+            match reader.fill(&mut batch) {
+                Ok(true) if !stop.load(Relaxed) => {
+                    if fill.send(Ok((batch, None))).is_err() {
+                        return;
+                    }
+                }
+                result => {
+                    let notes = std::mem::take(&mut reader.notes);
+                    // Dropped first, so that a dnstap socket is gone before the program may end.
+                    drop(reader);
+                    let _ = fill.send(result.map(|_| (batch, Some(notes))));
+                    return;
+                }
+            }
+        }
+    })?;
+    Ok(Source::Thread(filled, spend))
+}
