@@ -7,6 +7,7 @@ use crate::counts::Counts;
 use crate::distinct::mix;
 use crate::kinds::{classify, may_prove_blocklist};
 use crate::pairing::{Owned, Pairer};
+use crate::tree::WARM;
 use crate::{Addr, Batch, Blocklists, Event, Filter, Kind, Limits, Lookup, Micros, Prefix, Reason, SECOND};
 
 /// Resolvers give up within about this long.
@@ -73,7 +74,20 @@ impl Analysis {
     }
 
     pub fn take(&mut self, batch: &Batch) {
-        for event in &batch.events {
+        for events in batch.events.chunks(WARM) {
+            // A lookup is counted when its response comes.
+            let responses = events.iter().filter_map(|event| match event {
+                Event::Message(message) if message.response => Some(message),
+                _ => None,
+            });
+            self.sorter.counts.names.warm(responses.clone().map(|response| batch.name(response.name)));
+            self.sorter.counts.clients.warm(responses.map(|response| response.route.destination));
+            self.take_events(events, batch);
+        }
+    }
+
+    fn take_events(&mut self, events: &[Event], batch: &Batch) {
+        for event in events {
             let filter = &self.sorter.filter;
             match event {
                 Event::Message(message) => {

@@ -3,9 +3,10 @@
 use std::hash::BuildHasher;
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 use wire::name;
 
-use super::{Branch, Heavy, threshold};
+use super::{Branch, Heavy, WARM, threshold};
 use crate::tally::median;
 use crate::{Hasher, Map};
 
@@ -61,6 +62,16 @@ impl<T: Default> DomainTree<T> {
             Some(&(_, id)) => id,
             None => self.insert(name, hash),
         }
+    }
+
+    /// See [`WARM`].
+    pub fn warm<'n>(&self, names: impl Iterator<Item = &'n [u8]>) {
+        let mut steps: SmallVec<[u32; WARM]> = names.map(|name| self.hasher.hash_one(name) as u32).collect();
+        steps.iter_mut().for_each(|step| {
+            *step = self.index.find(widen(*step), |entry| entry.0 == *step).map_or(0, |entry| entry.1)
+        });
+        steps.iter_mut().for_each(|step| *step = self.nodes[*step as usize].name_at);
+        std::hint::black_box(steps.iter().fold(0, |sum, at| sum ^ self.names[*at as usize]));
     }
 
     fn insert(&mut self, name: &[u8], hash: u32) -> u32 {

@@ -6,6 +6,10 @@ mod networks;
 pub use domains::DomainTree;
 pub use networks::AddressTree;
 
+/// How many searches are readied at once. A search waits for memory three times in a row; done step by step for many
+/// keys, those waits overlap, and the real searches then find everything in the cache.
+pub const WARM: usize = 64;
+
 /// One row of a rolled-up tree. Rows come parent first.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Branch<K> {

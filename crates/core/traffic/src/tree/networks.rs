@@ -3,8 +3,9 @@
 use std::hash::BuildHasher;
 
 use hashbrown::HashTable;
+use smallvec::SmallVec;
 
-use super::{Branch, Heavy, threshold};
+use super::{Branch, Heavy, WARM, threshold};
 use crate::tally::median;
 use crate::{Addr, Hasher, Map, Prefix};
 
@@ -42,6 +43,14 @@ impl<T: Default> AddressTree<T> {
         let leaf = &mut self.leaves[id as usize];
         leaf.count += weight;
         (id, &mut leaf.extra)
+    }
+
+    /// See [`WARM`].
+    pub fn warm(&self, addresses: impl Iterator<Item = Addr>) {
+        let hashes: SmallVec<[u64; WARM]> = addresses.map(|address| self.hasher.hash_one(address.bits())).collect();
+        let ids: SmallVec<[u32; WARM]> =
+            hashes.iter().filter_map(|hash| self.index.find(*hash, |_| true).copied()).collect();
+        std::hint::black_box(ids.iter().fold(0, |sum, id| sum ^ self.leaves[*id as usize].count));
     }
 
     fn insert(&mut self, address: Addr, hash: u64) -> u32 {
