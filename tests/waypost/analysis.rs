@@ -61,6 +61,15 @@ fn a_list_claims_its_earlier_misses_even_past_the_memory_bound_and_can_be_saved(
 }
 
 #[test]
+fn a_sinkhole_is_no_list_whichever_of_its_names_comes_first() {
+    let mut lines = ["ads.com.edge.net A 127.0.0.2", "tracker.net A 127.0.0.2"];
+    for _ in 0..2 {
+        assert_eq!(Pcap::new(RAW).lookups(&lines).report("")["kinds"]["overloaded"], 0);
+        lines.reverse();
+    }
+}
+
+#[test]
 fn the_domain_tree_compresses_chains_and_counts_distinct_clients() {
     let mut pcap = Pcap::new(RAW);
     pcap.lookups(&["a.b.c.example.com A -", "a.b.c.example.com A -", "example.com A -", "x.org A -"]).lookup_by(

@@ -46,3 +46,28 @@ fn a_bad_row_is_named_and_counted_and_the_rest_are_read() {
     let report = folder.json("report t.csv");
     assert_eq!((&report["lookups"], &report["undecodable"]), (&json!(7), &json!(1)));
 }
+
+#[test]
+fn dnsmasqs_replies_without_serial_numbers_go_to_the_right_query() {
+    let log = "00:00 query[A] slow.com from 10.0.0.1\n30:00 query[A] slow.com from 10.0.0.2\n30:00 reply slow.com is 192.0.2.1
+        30:00 query[PTR] 2.0.0.10.in-addr.arpa from 10.0.0.2\n30:00 DHCP 10.0.0.2 is foo.lan
+        30:00 query[A] nx.com from 10.0.0.2\n30:00 query[AAAA] nx.com from 10.0.0.2\n30:00 reply nx.com is NXDOMAIN\n30:00 reply nx.com is NXDOMAIN
+        30:00 query[A] a.com from 10.0.0.2\n30:00 query[HTTPS] a.com from 10.0.0.2\n30:00 reply a.com is <CNAME>\n30:00 reply b.com is NODATA
+        30:00 reply a.com is <CNAME>\n30:00 reply b.com is 192.0.2.2\n30:00 query[A] ad.com from 10.0.0.2\n30:00 gravity blocked ad.com is 0.0.0.0";
+    let folder = Folder::with("");
+    let line = |line: &str| format!("<30>Dec 21 10:{}\n", line.trim().replacen(' ', " dnsmasq[1]: ", 1));
+    folder.write("log", log.lines().map(line).collect::<String>());
+    let dump = folder.run("dump log").stdout;
+    let replies: Vec<&str> =
+        dump.lines().filter_map(|line| line.split_once("> 10.0.0.2 - - reply ")).map(|(_, reply)| reply).collect();
+    let expected = [
+        "slow.com A NOERROR 192.0.2.1",
+        "2.0.0.10.in-addr.arpa PTR NOERROR",
+        "nx.com A NXDOMAIN",
+        "nx.com AAAA NXDOMAIN",
+        "a.com HTTPS NOERROR",
+        "a.com A NOERROR 192.0.2.2",
+        "ad.com A NOERROR 0.0.0.0",
+    ];
+    assert_eq!(replies, expected, "{dump}");
+}

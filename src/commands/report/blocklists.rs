@@ -33,9 +33,8 @@ fn parse(text: &str, path: &Path) -> anyhow::Result<Blocklists> {
         text.lines().map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')).zip(1..)
     {
         let place = || format!("{}:{number}", path.display());
-        if let Some(version) =
-            line.strip_prefix(HEADING).filter(|version| !version.parse().is_ok_and(|version: u32| version <= VERSION))
-        {
+        let version = line.strip_prefix(HEADING).and_then(|rest| rest.split_whitespace().next());
+        if let Some(version) = version.filter(|version| !version.parse().is_ok_and(|version: u32| version <= VERSION)) {
             bail!(
                 "{}: the file has format version {version}, and this release reads up to {VERSION}; use a newer release",
                 place()

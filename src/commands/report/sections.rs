@@ -66,8 +66,11 @@ fn section(title: &str, note: &str, tables: impl IntoIterator<Item = Table>) -> 
 
 /// Those that have anything to show.
 pub fn all(report: &Report) -> Vec<Section> {
-    let mut sections: Vec<Section> =
-        address_names(report).into_iter().chain([kinds(report)]).chain(causes(report)).collect();
+    let mut sections: Vec<Section> = address_names(report)
+        .into_iter()
+        .chain((report.lookups > 0).then(|| kinds(report)))
+        .chain(causes(report))
+        .collect();
     sections.extend([
         blocklists(report),
         domain_tree(&report.domain_tree, report.lookups),

@@ -29,6 +29,8 @@ enum Source {
 struct Local {
     reading: Reading,
     ended: bool,
+    /// Whether there was any message, even one that the flags left out.
+    seen_dns: bool,
     options: Options,
     style: Style,
     flat: Flat,
@@ -60,14 +62,15 @@ impl Feed {
         let limits = Limits::within(arguments.memory / 2);
         let options = Options { limits, live: interactive && reading.size.is_none(), ..Options::default() };
         let (flat, analysis) = (Flat::new(flat_options(arguments), limits), Analysis::new(options.clone()));
-        let local = Local { reading, ended: false, options, style: Style::new(anonymous), flat, analysis };
+        let local =
+            Local { reading, ended: false, seen_dns: false, options, style: Style::new(anonymous), flat, analysis };
         Ok(Self { name: input::printable(&name), anonymous, source: Source::Local(Box::new(local)) })
     }
 
     /// Takes in some traffic, and says whether there may be more to take.
     pub fn read(&mut self) -> anyhow::Result<bool> {
         let Source::Local(local) = &mut self.source else { return Ok(false) };
-        let Local { reading, ended, flat, analysis, .. } = &mut **local;
+        let Local { reading, ended, seen_dns, flat, analysis, .. } = &mut **local;
         let live = reading.live;
         let Some(batch) = reading.next()? else {
             if !std::mem::replace(ended, true) {
@@ -75,6 +78,7 @@ impl Feed {
             }
             return Ok(false);
         };
+        *seen_dns |= batch.events.iter().any(|event| matches!(event, Event::Message(_)));
         batch.retain_messages(|message, name| flat.options.admits(message, name));
         for event in &batch.events {
             if let Event::Message(message) = event {
@@ -130,7 +134,11 @@ impl Feed {
     pub fn warnings(&self) -> Vec<String> {
         let Source::Local(local) = &self.source else { return Vec::new() };
         let dropped = local.reading.meter.dropped();
-        let mut warnings = local.reading.warnings(!local.analysis.has_seen_dns());
+        let mut warnings = local.reading.warnings(!local.seen_dns);
+        warnings.extend(
+            (local.seen_dns && local.reading.size.is_some() && !local.analysis.has_seen_dns())
+                .then(|| "no message passes the filters".into()),
+        );
         warnings.extend((dropped > 0).then(|| format!("the kernel dropped {dropped} packets")));
         warnings
     }

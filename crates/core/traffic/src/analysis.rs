@@ -53,7 +53,8 @@ pub(crate) struct Sorter {
 }
 
 impl Analysis {
-    pub fn new(Options { filter, limits, blocklists: lists, resolvers, watched, live }: Options) -> Self {
+    pub fn new(Options { filter, limits, blocklists: mut lists, resolvers, watched, live }: Options) -> Self {
+        lists.retracted = false;
         let (counts, held_limit) = (Counts::new(limits), if live { 0 } else { limits.held });
         Self {
             pairer: Pairer::new(limits.unpaired, if live { LIVE_PATIENCE } else { PATIENCE }),
@@ -143,10 +144,10 @@ impl Analysis {
         &self.sorter.lists
     }
 
-    /// Whether a list was found after some of its lookups may have been counted as something else. Reading the input
+    /// Whether a list was found, or dropped, after some of its lookups may have been counted as something else. Reading the input
     /// again with [`Analysis::blocklists`] mends that.
     pub fn found_a_list_too_late(&self) -> bool {
-        self.sorter.found_too_late
+        self.sorter.found_too_late || self.sorter.lists.retracted
     }
 }
 

@@ -13,7 +13,10 @@ const COLLISION: Ipv4Addr = Ipv4Addr::new(127, 0, 53, 53);
 
 #[derive(Clone, Default)]
 pub struct Blocklists {
-    zones: Map<Box<[u8]>, ()>,
+    /// For a list of domains that was discovered, the answer that revealed it.
+    zones: Map<Box<[u8]>, Option<Ipv4Addr>>,
+    /// A list has been dropped again, because that answer proved to be a sinkhole.
+    pub(crate) retracted: bool,
     /// Loopback addresses that are given for ordinary names, as an ad blocker gives them.
     sinkholes: Vec<Ipv4Addr>,
 }
@@ -22,7 +25,7 @@ impl Blocklists {
     pub const MAX_ZONES: usize = 10_000;
 
     pub fn add(&mut self, zone: &[u8]) -> bool {
-        !self.is_full() && self.zones.insert(zone.into(), ()).is_none()
+        !self.is_full() && self.zones.insert(zone.into(), None).is_none()
     }
 
     pub fn is_full(&self) -> bool {
@@ -60,11 +63,15 @@ impl Blocklists {
                 // Every list of domains lists the name `test`, which is no sign of a sinkhole.
                 if zone.is_none() && !lookup.name.starts_with(b"\x04test") && self.sinkholes.len() < MAX_SINKHOLES {
                     self.sinkholes.push(code);
+                    self.retracted |= self.zones.extract_if(|_, revealed_by| *revealed_by == Some(code)).count() > 0;
                 }
                 zone?
             }
         };
-        (!self.zones.contains_key(zone) && self.add(zone)).then_some(zone)
+        let is_new = !self.zones.contains_key(zone) && !self.is_full();
+        is_new
+            .then(|| self.zones.insert(zone.into(), labels.zone_after_address().is_none().then_some(code)))
+            .map(|_| zone)
     }
 }
 

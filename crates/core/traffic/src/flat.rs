@@ -116,7 +116,9 @@ impl Flat {
     #[inline]
     pub fn add(&mut self, message: &Message, name: &[u8]) {
         let (&FlatOptions { queries, responses, levels, .. }, count) = (&self.options, u64::from(message.count));
-        let Some(rtype) = message.rtype.filter(|_| if message.response { responses } else { queries }) else { return };
+        if name.is_empty() || !if message.response { responses } else { queries } {
+            return;
+        }
         *if message.response { &mut self.responses } else { &mut self.queries } += count;
         if message.response || !responses {
             self.codes[2].add(message.rcode.unwrap_or(0) & 0xf, count);
@@ -124,7 +126,7 @@ impl Flat {
         }
         if !message.response || !queries {
             self.sources.add(message.route.source, count);
-            self.codes[0].add(rtype.0, count);
+            message.rtype.inspect(|rtype| self.codes[0].add(rtype.0, count));
             self.codes[1].add(message.opcode.into(), count);
             self.top_level.add_borrowed(cut(name, 1), count);
             self.names.add_borrowed(cut(name, levels), count);

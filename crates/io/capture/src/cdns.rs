@@ -9,8 +9,8 @@ use wire::{Rtype, name};
 use crate::stream::Stream;
 use crate::{Notes, Source};
 
-/// Ten times a usual block of 10,000 lookups. Decoded, it takes some twenty times as much.
-const MAX_BLOCK_BYTES: u64 = 8 << 20;
+/// Many times a usual block of 10,000 lookups. Decoded, a block takes some twenty times its size.
+const MAX_BLOCK_BYTES: u64 = 32 << 20;
 const MAX_ANSWERS: usize = 4096;
 const BREAK: u8 = 0xff;
 
@@ -66,7 +66,7 @@ impl Source for Blocks {
         }
         let Some((value, done)) = &mut self.current else {
             notes.warn(None, || {
-                "a C-DNS block is cut off, damaged or above 8 MiB; the results are for the blocks before it".into()
+                "a C-DNS block is cut off, damaged or above 32 MiB; the results are for the blocks before it".into()
             });
             return Ok(false);
         };

@@ -128,7 +128,7 @@ impl Analysis {
             (counts.services.overflowed, "Not every service, or every host of a service, is counted."),
             (
                 self.found_a_list_too_late(),
-                "A blocklist was found late, so some of its earlier lookups count as another kind.",
+                "A blocklist was found or ruled out late, so some of its earlier lookups count as another kind.",
             ),
         ];
         notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.into()).collect()

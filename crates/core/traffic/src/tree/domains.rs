@@ -131,7 +131,7 @@ impl<T: Default> DomainTree<T> {
         }
         let mut rows = Vec::new();
         if subtrees[0] > 0 {
-            self.heavy(0, &children, &subtrees).flatten(0, threshold, &mut rows);
+            self.heavy(0, &children, &subtrees).flatten(0, &mut rows);
         }
         rows
     }

@@ -31,18 +31,17 @@ struct Heavy<K> {
 }
 
 impl<K: Ord> Heavy<K> {
-    /// Lists the rows, heaviest first. A node is passed over if it is only the way to a single child, and what little
-    /// else it has then counts with the row above.
-    fn flatten(mut self, depth: usize, threshold: u64, rows: &mut Vec<Branch<K>>) {
+    /// Lists the rows, heaviest first. A node is passed over if it is only the way to a single child.
+    fn flatten(mut self, depth: usize, rows: &mut Vec<Branch<K>>) {
         for child in &mut self.children {
-            while child.children.len() == 1 && child.subtree - child.children[0].subtree < threshold {
+            while child.children.len() == 1 && child.subtree == child.children[0].subtree {
                 *child = child.children.remove(0);
             }
         }
         self.children.sort_by(|a, b| (b.subtree, &a.key).cmp(&(a.subtree, &b.key)));
         let own = self.subtree - self.children.iter().map(|child| child.subtree).sum::<u64>();
         rows.push(Branch { key: self.key, depth, exact: self.exact, own, subtree: self.subtree });
-        self.children.into_iter().for_each(|child| child.flatten(depth + 1, threshold, rows));
+        self.children.into_iter().for_each(|child| child.flatten(depth + 1, rows));
     }
 }
 

@@ -118,7 +118,7 @@ impl<T: Default> AddressTree<T> {
         {
             let (subtree, mut children) = gather(family, threshold);
             let root = children.pop_if(|only| only.key == key).unwrap_or(Heavy { key, exact: 0, subtree, children });
-            root.flatten(0, threshold, &mut rows);
+            root.flatten(0, &mut rows);
         }
         rows
     }

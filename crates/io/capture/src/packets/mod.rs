@@ -31,6 +31,7 @@ pub struct Decoder {
     fragments: Fragments,
     streams: Streams,
     seen_dns: bool,
+    seen_cut: bool,
 }
 
 /// What stays the same through a packet's layers.
@@ -44,7 +45,14 @@ struct Outer {
 impl Decoder {
     pub fn new(settings: &Settings) -> Self {
         let (ports, expression) = (settings.ports.clone(), settings.expression.clone());
-        Self { ports, expression, fragments: Fragments::default(), streams: Streams::default(), seen_dns: false }
+        Self {
+            ports,
+            expression,
+            fragments: Fragments::default(),
+            streams: Streams::default(),
+            seen_dns: false,
+            seen_cut: false,
+        }
     }
 
     pub fn link(&self, number: u16) -> Result<Link, String> {
@@ -93,6 +101,11 @@ impl Decoder {
         }
         let dns = self.is_dns(route);
         self.seen_dns |= dns;
+        if dns && ip.missing > 0 && !std::mem::replace(&mut self.seen_cut, true) {
+            notes.warn(None, || {
+                "some DNS packets were cut short when captured, so answers may be missing; capture with -s 0".into()
+            });
+        }
         let inner = match ip.protocol {
             UDP if dns => {
                 if batch.add_message(outer.time, route, udp_payload(ip.payload), outer.bytes) {

@@ -13,6 +13,8 @@ use super::{add_name, endpoint};
 
 /// dnsmasq forwards 150 queries at a time by default.
 const MAX_OPEN: usize = 1024;
+/// By then a query has been given up, and a reply is for a later one.
+const PATIENCE: Micros = 10 * traffic::SECOND;
 const MAX_ANSWERS: usize = 256;
 
 #[derive(Default)]
@@ -41,7 +43,7 @@ impl Dnsmasq {
         let text = text.replace("<name unprintable>", "<name-unprintable>").to_ascii_lowercase();
         let words: Vec<&str> = text.split_ascii_whitespace().skip_while(|word| ["udp", "tcp"].contains(word)).collect();
         let (serial, port, words) = match words[..] {
-            [serial, client, ref rest @ ..] if endpoint(client).is_some() => {
+            [serial, client, ref rest @ ..] if serial.parse::<u64>().is_ok() && endpoint(client).is_some() => {
                 (serial.parse().ok(), endpoint(client).unwrap_or_default().1, rest)
             }
             ref all => (None, 0, all),
@@ -56,15 +58,17 @@ impl Dnsmasq {
                 let route = Route { source: client.0, source_port: port, ..Route::default() };
                 let message = Message { name: add_name(name, batch)?, rtype: Some(rtype), ..Message::new(time, route) };
                 batch.events.push(Event::Message(message));
-                self.open.drain(..usize::from(self.open.len() == MAX_OPEN));
+                let lost =
+                    self.open.iter().take_while(|query| query.message.time.saturating_add(PATIENCE) < time).count();
+                self.open.drain(..lost.max(usize::from(self.open.len() == MAX_OPEN)));
                 self.open.push_back(Query { serial, name: name.into(), message });
             }
             ["validation", ..] => {}
             // The words before the name say where the answer came from: a server, the cache, a file or a blocklist.
             _ => match words.iter().position(|word| *word == "is").filter(|at| *at >= 2).map(|at| &words[at - 1..]) {
-                Some([name, _, value, ..]) if !["ds", "dnskey", "no"].contains(value) => {
-                    self.record(serial, name, value, time, batch)
-                }
+                // The steps of DNSSEC validation, which no client asked for.
+                Some([_, _, "ds" | "dnskey", "keytag" | "for", ..] | [_, _, "no", "ds"]) => {}
+                Some([name, _, value, ..]) => self.record(serial, name, value, time, batch),
                 Some(_) => {}
                 None => self.flush(batch),
             },
@@ -81,15 +85,24 @@ impl Dnsmasq {
                 .find(|(ending, _)| value.ends_with(ending))
                 .map(|known| known.1),
         };
-        let fits = |query: &Query| rtype.is_none() || [rtype, Some(Rtype::ANY)].contains(&query.message.rtype);
-        let continues = |reply: &Reply| match (serial, &reply.about) {
-            (Some(_), _) => reply.query.serial == serial,
-            (None, about) => {
-                fits(&reply.query)
-                    && about.as_ref().is_none_or(|about| {
-                        about == name && value != "<cname>" && (address.is_some() || rtype.is_none())
-                    })
-            }
+        let code = value.trim_end_matches("-ipv4").trim_end_matches("-ipv6");
+        let rcode = parse_rcode(code).filter(|_| code.bytes().all(|byte| byte.is_ascii_alphabetic()));
+        let fits = |query: &Query| match query.message.rtype {
+            // For these two, NODATA is logged with its family.
+            Some(Rtype::A | Rtype::AAAA) if rtype.is_none() => value != "nodata",
+            own => rtype.is_none() || [rtype, Some(Rtype::ANY)].contains(&own),
+        };
+        // A CNAME line does not show which of a name's open queries it answers; the line after it does.
+        if let Some(reply) =
+            self.reply.as_mut().filter(|reply| serial.is_none() && reply.about.is_none() && !fits(&reply.query))
+            && let Some(other) = self.open.iter_mut().find(|query| query.name == reply.query.name && fits(query))
+        {
+            std::mem::swap(&mut reply.query, other);
+        }
+        let is_record = value != "<cname>" && rcode.is_none() && code != "nodata";
+        let continues = |reply: &Reply| match serial {
+            Some(_) => reply.query.serial == serial,
+            None => fits(&reply.query) && reply.about.as_ref().is_none_or(|about| about == name && is_record),
         };
         if !self.reply.as_ref().is_some_and(continues) {
             self.flush(batch);
@@ -113,8 +126,7 @@ impl Dnsmasq {
         if let Some(reply) = &mut self.reply {
             reply.about = (value != "<cname>").then(|| name.into());
             reply.addresses.extend(address.filter(|_| reply.addresses.len() < MAX_ANSWERS).map(Addr::from));
-            let code = value.split('-').next().filter(|word| !word.starts_with(|c: char| c.is_ascii_digit()));
-            reply.rcode = code.and_then(parse_rcode).unwrap_or(reply.rcode);
+            reply.rcode = rcode.unwrap_or(reply.rcode);
         }
     }
 

@@ -26,7 +26,9 @@ impl Logs {
             line.split_once(": query: ").filter(|(before, _)| before.contains("client "))
         {
             bind(client, query, clock.line(line), batch)
-        } else if let Some(text) = after("dnsmasq[").or_else(|| after("pihole-FTL[")) {
+        } else if let Some(text) =
+            after("dnsmasq[").or_else(|| after("pihole-FTL[")).or_else(|| Some(line.split_once("dnsmasq: ")?.1))
+        {
             self.dnsmasq.line(text, clock.line(line), batch)
         } else if let Some(text) = after("unbound[").or_else(|| after("unbound: [")) {
             unbound(text, clock.line(line), batch)

@@ -41,6 +41,8 @@ struct LineReader {
     number: u64,
     /// The first line that meant nothing, for the error if all are like that.
     unrecognised: Option<String>,
+    /// Whether a line without a time has been warned of.
+    timeless: bool,
 }
 
 impl Text {
@@ -61,7 +63,15 @@ impl Text {
             stream = Stream::new(DecodeReaderBytesBuilder::new().encoding(utf16).build(stream));
         }
         let (clock, ports) = (Clock::new(modified), settings.ports.clone());
-        let reader = LineReader { clock, ports, logs: Logs::default(), table: None, number: 0, unrecognised: None };
+        let reader = LineReader {
+            clock,
+            ports,
+            logs: Logs::default(),
+            table: None,
+            number: 0,
+            unrecognised: None,
+            timeless: false,
+        };
         Ok(Self { stream, reader, after_return: false, overlong: false })
     }
 }
@@ -107,7 +117,11 @@ impl Source for Text {
 impl LineReader {
     fn take(&mut self, line: &[u8], batch: &mut Batch, notes: &mut Notes) -> Result<(), String> {
         self.number += 1;
-        let line = String::from_utf8_lossy(line);
+        let mut line = String::from_utf8_lossy(line);
+        // Text that was pasted from a page or a mail may have no-break spaces.
+        if !line.is_ascii() {
+            line = line.replace('\u{a0}', " ").into();
+        }
         let line = line.trim_matches(['\u{feff}', '\x1a', '\0', ' ']);
         if line.chars().all(|c| c.is_whitespace() || ",;\"".contains(c)) {
             return Ok(());
@@ -116,6 +130,14 @@ impl LineReader {
             Some(table) => table.row(line, &self.clock, &self.ports, batch),
             None => self.logs.line(line, &self.clock, batch),
         };
+        if self.table.is_none()
+            && matches!(batch.events.last(), Some(Event::Message(message)) if message.time == 0)
+            && !std::mem::replace(&mut self.timeless, true)
+        {
+            notes.warn(Some(self.number), || {
+                "this query has no time that can be read, so those like it are left out of anything by time".into()
+            });
+        }
         if let Err(why) = result {
             self.reject(why, batch, notes);
         } else if self.table.is_none() && !self.logs.recognised {

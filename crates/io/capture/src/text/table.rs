@@ -154,13 +154,21 @@ impl Table {
         let (from, to) = if response { (server?, client?) } else { (client?, server?) };
         let [(source, source_port), (destination, destination_port)] =
             [source?.or(from), destination?.or(to)].map(Option::unwrap_or_default);
-        let transport = match self.text(Protocol) {
-            Some("17") => Some(Transport::Udp),
-            Some("6") => Some(Transport::Tcp),
-            text => Transport::ALL
-                .into_iter()
-                .find(|known| text.is_some_and(|text| text.eq_ignore_ascii_case(known.name()))),
-        };
+        let transport = self.cell(Protocol, "udp, tcp, tls, https or quic", |text| {
+            let others = [
+                ("17", Transport::Udp),
+                ("6", Transport::Tcp),
+                ("dot", Transport::Tls),
+                ("doh", Transport::Https),
+                ("doq", Transport::Quic),
+            ];
+            let mut names = Transport::ALL.map(|known| (known.name(), known)).into_iter().chain(others);
+            // Flows are of any IP protocol.
+            names
+                .find(|(name, _)| text.eq_ignore_ascii_case(name))
+                .map(|known| known.1)
+                .or(self.is_flows().then_some(Transport::Unknown))
+        })?;
         // nfdump puts ICMP's type and code where a port would be.
         let port = |column| if self.is_flows() { Ok(self.number(column).ok().flatten()) } else { self.number(column) };
         let (source_port, destination_port) =
@@ -196,7 +204,8 @@ impl Table {
         };
         let answers = self.text(Answers).map(addresses).unwrap_or_default();
         let query = Message {
-            id: self.number(Id)?,
+            // In a database's export, `id` is a row number.
+            id: self.number(Id).ok().flatten(),
             name: self.text(Name).map(|name| add_name(name, batch)).transpose()?.unwrap_or_default(),
             rtype: self.cell(Type, "a record type such as AAAA", |text| {
                 Rtype::parse(text.as_bytes()).or(text.parse().ok().map(Rtype))

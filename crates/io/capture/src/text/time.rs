@@ -7,6 +7,7 @@ use jiff::civil::{Date, DateTime, Time};
 use jiff::tz::TimeZone;
 use traffic::{Micros, SECOND};
 
+const DAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
 /// Reads RFC 3339, a date with or without a time (in UTC), or Unix time.
@@ -74,7 +75,12 @@ impl Clock {
 
     /// The time that a log line starts with, or 0 if it has none.
     pub fn line(&self, line: &str) -> Micros {
-        let mut words = line.split_ascii_whitespace();
+        // Syslog's priority and version, or journalctl's day of the week, may come first.
+        let line = line
+            .strip_prefix('<')
+            .and_then(|rest| rest.split_once('>'))
+            .map_or(line, |(_, rest)| rest.trim_start_matches("1 "));
+        let mut words = line.split_ascii_whitespace().skip_while(|word| DAYS.contains(word));
         let [first, second, third] = [(); 3].map(|()| words.next().unwrap_or_default());
         let month = |name: &str| MONTHS.iter().position(|month| *month == name).map(|at| at as i8 + 1);
         let on = |date: Date, time: &str| local(date.to_datetime(time.parse::<Time>().ok()?), &self.zone);
@@ -87,7 +93,7 @@ impl Clock {
                 let dates = (0..8).filter_map(|back| Date::new(self.latest.year() - back, month, day).ok());
                 on({ dates }.find(|date| *date <= self.latest)?, third)
             }
-            [_] => unix(first.strip_prefix('[')?.strip_suffix(']')?),
+            [_] => unix(first.trim_matches(['[', ']'])).filter(|time| *time > 100_000_000 * SECOND),
             _ if first.contains('T') => self.local(first),
             _ => on(first.parse().ok()?, second),
         };
