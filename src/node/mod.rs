@@ -34,8 +34,8 @@ pub struct Node {
 }
 
 impl Node {
-    /// Returns once every listener is bound and every check has a first result.
-    pub async fn start(path: &Path) -> anyhow::Result<Self> {
+    /// Returns once every listener is bound and every check has a first result. `simulated` says that its clients are.
+    pub async fn start(path: &Path, simulated: bool) -> anyhow::Result<Self> {
         let (config, problems) = load(path).await?;
         let Some(Config { settings, plan }) = config else { return Err(Invalid::listing(&problems).into()) };
         let Some(role) = &settings.authority else { return Err(Invalid(no_role(path)).into()) };
@@ -63,7 +63,7 @@ impl Node {
 
         let (bus, Inboxes { authority: inbox, traffic: traffic_inbox }) = Bus::in_process();
         if let Some(traffic) = &settings.traffic {
-            traffic.start(sockets.tap(), traffic_inbox).context("cannot start the traffic analysis")?;
+            traffic.start(sockets.tap(), traffic_inbox, simulated).context("cannot start the traffic analysis")?;
         } else {
             drop(traffic_inbox);
         }

@@ -55,7 +55,7 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
         )?;
         fs::write(folder.path().join("example.test.zone"), init::ZONE)?;
 
-        let demo = Demo { node: Node::start(&config).await?, sites };
+        let demo = Demo { node: Node::start(&config, true).await?, sites };
         print(&demo.welcome(&config, port))?;
         tokio::select! {
             result = demo.watch() => result,

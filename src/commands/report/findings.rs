@@ -30,6 +30,10 @@ pub fn moment(time: &str) -> String {
     time.chars().take(19).collect::<String>().replace('T', " ")
 }
 
+pub fn span(seconds: u64) -> String {
+    humantime::format_duration(std::time::Duration::from_secs(seconds)).to_string()
+}
+
 pub fn findings(report: &Report) -> Vec<String> {
     let (share, notable) =
         (|part| percent(part, report.lookups), |part: u64| part > 0 && part as f64 >= NOTABLE * report.lookups as f64);

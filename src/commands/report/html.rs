@@ -3,7 +3,7 @@
 use askama::Template;
 use traffic::{Kind, Report};
 
-use super::findings::{caveats, findings, moment, overview};
+use super::findings::{caveats, findings, moment, overview, span};
 use super::sections::{self, Section, percent, thousands};
 
 /// More bars than this would be thinner than a pixel.
@@ -51,17 +51,17 @@ pub fn page(report: &Report, title: &str) -> askama::Result<String> {
     let group = report.series.len().div_ceil(MAX_BARS).max(1);
     let lookups = report.series.chunks(group).map(|steps| {
         let sum = |of: fn(&traffic::Step) -> u64| steps.iter().map(of).sum();
-        (&*steps[0].time, vec![sum(|step| step.canonical), sum(|step| step.overloaded), sum(|step| step.unwanted)])
+        (
+            steps[0].time.clone(),
+            vec![sum(|step| step.canonical), sum(|step| step.overloaded), sum(|step| step.unwanted)],
+        )
     });
     let lookups = chart(
-        format!("Lookups in each {} s", report.interval_seconds * group as u64),
+        format!("Lookups in each {}", span(report.interval_seconds * group as u64)),
         Kind::ALL.map(Kind::name).into(),
         lookups.collect(),
     );
-    let active = report.active_clients.chunks(report.active_clients.len().div_ceil(MAX_BARS).max(1));
-    let active =
-        active.map(|periods| (&*periods[0].time, vec![periods.iter().map(|period| period.clients).max().unwrap_or(0)]));
-    let active = chart("Active clients in five minutes".into(), vec!["clients"], active.collect());
+    let active = chart("Active clients in five minutes".into(), vec!["clients"], active_bars(report));
 
     let caveats = report
         .warnings
@@ -73,8 +73,27 @@ pub fn page(report: &Report, title: &str) -> askama::Result<String> {
     Page { title, overview: overview(report), tiles, findings: findings(report), caveats, charts, sections }.render()
 }
 
+/// The report lists only periods that had traffic; on a time axis the others need their room too.
+fn active_bars(report: &Report) -> Vec<(String, Vec<u64>)> {
+    const PERIOD: u64 = 300 * traffic::SECOND;
+    let periods: Vec<(u64, u64)> = report
+        .active_clients
+        .iter()
+        .filter_map(|period| Some((capture::parse_time(&period.time)?, period.clients)))
+        .collect();
+    let [(first, _), .., (last, _)] = periods[..] else { return Vec::new() };
+    let step = ((last - first) / PERIOD + 1).div_ceil(MAX_BARS as u64) * PERIOD;
+    let mut bars: Vec<_> =
+        (0..=(last - first) / step).map(|at| (traffic::time_text(first + at * step, false), vec![0])).collect();
+    for (time, clients) in periods {
+        let most = &mut bars[((time - first) / step) as usize].1[0];
+        *most = clients.max(*most);
+    }
+    bars
+}
+
 /// One bar alone makes no chart.
-fn chart(title: String, legend: Vec<&'static str>, bars: Vec<(&str, Vec<u64>)>) -> Option<Chart> {
+fn chart(title: String, legend: Vec<&'static str>, bars: Vec<(String, Vec<u64>)>) -> Option<Chart> {
     let [first, .., last] = &bars[..] else { return None };
     let most = bars.iter().map(|(_, parts)| parts.iter().sum::<u64>()).max()?.max(1);
     let top = most.next_multiple_of(2 * 10u64.pow(most.ilog10().saturating_sub(1)));
@@ -100,7 +119,7 @@ fn chart(title: String, legend: Vec<&'static str>, bars: Vec<(&str, Vec<u64>)>) 
         title,
         legend,
         scale: [top, top / 2, 0].map(thousands),
-        period: [moment(first.0), moment(last.0)],
+        period: [moment(&first.0), moment(&last.0)],
         blocks,
     })
 }

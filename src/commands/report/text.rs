@@ -2,7 +2,7 @@
 
 use traffic::Report;
 
-use super::findings::{caveats, findings, moment, overview};
+use super::findings::{caveats, findings, moment, overview, span};
 use super::sections::{self, Section, Table, thousands};
 
 const WIDTH: usize = 100;
@@ -81,8 +81,8 @@ fn over_time(report: &Report) -> Option<Vec<String>> {
     });
     let busiest = report.active_clients.iter().max_by_key(|period| period.clients)?;
     let (step, clients, when) =
-        (report.interval_seconds * group as u64, thousands(busiest.clients), moment(&busiest.time));
-    let note = format!("Lookups in each {step} s. The most clients in five minutes were {clients}, from {when}.");
+        (span(report.interval_seconds * group as u64), thousands(busiest.clients), moment(&busiest.time));
+    let note = format!("Lookups in each {step}. The most clients in five minutes were {clients}, from {when}.");
     let tables = vec![Table::new(["From (UTC)", "#Canonical", "#Overloaded", "#Unwanted"], rows)];
     Some(section(&Section { title: "Over time".into(), note, tables }, None))
 }

@@ -48,6 +48,9 @@ pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Resu
     tables.extend(levels.filter(|_| counted.with_sources && !arguments.no_pairs).map(FlatTable::SourcesAndNames));
     let pages: Vec<(FlatTable, FlatPage)> =
         tables.into_iter().map(|table| Ok((table, feed.table(table, ROWS)?))).collect::<anyhow::Result<_>>()?;
+    if counted.simulated {
+        remark("This is the demo: its own queries are simulated traffic.\n");
+    }
     if counted.pruned {
         remark(
             "warning: the memory bound was reached, so small rows were dropped and counts may be low; --memory raises it\n",

@@ -85,6 +85,7 @@ fn status(feed: &Feed, totals: &FlatPage, new: Option<[u64; 2]>, view: View) -> 
         Some(reading) => {
             reading.size.map_or("reading".into(), |size| format!("read {}", percent(reading.meter.bytes_read(), size)))
         }
+        None if totals.simulated => "simulated traffic".into(),
         None => format!("dropped {}", thousands(totals.dropped)),
     };
     let count = |at: usize, label: &str, total: u64| {

@@ -62,6 +62,8 @@ pub struct FlatPage {
     /// Small rows have been dropped to stay within the memory bound.
     pub pruned: bool,
     pub dropped: u64,
+    /// The traffic is mostly the demo's.
+    pub simulated: bool,
 }
 
 pub struct Flat {
@@ -139,7 +141,17 @@ impl Flat {
     pub fn page(&self, table: FlatTable, rows: usize, style: &Style) -> FlatPage {
         let ((rows, total), FlatOptions { levels, with_sources, .. }) = (self.table(table, rows, style), &self.options);
         let (queries, responses, pruned) = (self.queries, self.responses, self.is_pruned());
-        FlatPage { rows, total, queries, responses, levels: *levels, with_sources: *with_sources, pruned, dropped: 0 }
+        FlatPage {
+            rows,
+            total,
+            queries,
+            responses,
+            levels: *levels,
+            with_sources: *with_sources,
+            pruned,
+            dropped: 0,
+            simulated: false,
+        }
     }
 
     fn table(&self, table: FlatTable, rows: usize, style: &Style) -> (Vec<FlatRow>, u64) {

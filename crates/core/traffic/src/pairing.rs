@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 use smallvec::SmallVec;
 use wire::Rtype;
 
-use crate::{Addr, Answer, Batch, Hasher, Message, Micros, Route, Transport};
+use crate::{Addr, Answer, Batch, Hasher, Message, Micros, Route, SECOND, Transport};
 
 /// How many messages may wait under one route and ID. It bounds a search, whatever is sent.
 const MAX_ALIKE: usize = 16;
@@ -60,8 +60,10 @@ impl<'a> Lookup<'a> {
     fn answered_by(self, response: Self) -> Self {
         let (name, rtype) =
             if self.name.is_empty() { (response.name, response.rtype) } else { (self.name, self.rtype) };
-        // Equal times are those of a log that is too coarse to show a delay.
-        let delay = response.time.checked_sub(self.time).filter(|delay| self.time > 0 && *delay > 0);
+        // A log stamped to the second would show only its few slow responses, and those wrongly.
+        let coarse =
+            self.transport == Transport::Unknown && [self.time, response.time].iter().all(|time| time % SECOND == 0);
+        let delay = response.time.checked_sub(self.time).filter(|delay| self.time > 0 && *delay > 0 && !coarse);
         Self { time: self.time, asked: true, opcode: self.opcode, name, rtype, delay, ..response }
     }
 }

@@ -31,8 +31,8 @@ impl Config {
         Self { memory: memory.unwrap_or(Limits::DEFAULT_BYTES) }
     }
 
-    /// Runs until every other end of the bus is gone.
-    pub fn start(&self, tap: Tap, inbox: Inbox) -> std::io::Result<()> {
+    /// Runs until every other end of the bus is gone. `simulated` marks the results as being of the demo's clients.
+    pub fn start(&self, tap: Tap, inbox: Inbox, simulated: bool) -> std::io::Result<()> {
         let limits = Limits::within(self.memory / 2);
         let flat = Flat::new(
             FlatOptions {
@@ -45,12 +45,14 @@ impl Config {
             limits,
         );
         let analysis = Analysis::new(Options { limits, live: true, ..Options::default() });
-        let watch = Watch { tap, batch: Batch::default(), flat, analysis, styles: [false, true].map(Style::new) };
+        let watch =
+            Watch { simulated, tap, batch: Batch::default(), flat, analysis, styles: [false, true].map(Style::new) };
         std::thread::Builder::new().name("traffic".into()).spawn(|| watch.run(inbox)).map(drop)
     }
 }
 
 struct Watch {
+    simulated: bool,
     tap: Tap,
     batch: Batch,
     flat: Flat,
@@ -93,13 +95,18 @@ impl Watch {
     fn answer(&mut self, request: TrafficRequest) -> Reply {
         let dropped = self.tap.dropped();
         match request {
-            TrafficRequest::Report(detail) => Reply::Traffic(Box::new(Report {
-                dropped,
-                ..self.analysis.report_in(&self.styles[usize::from(detail.anonymous)], detail)
-            })),
-            TrafficRequest::Table { table, rows, anonymous } => {
-                Reply::Table(FlatPage { dropped, ..self.flat.page(table, rows, &self.styles[usize::from(anonymous)]) })
+            TrafficRequest::Report(detail) => {
+                let mut report = self.analysis.report_in(&self.styles[usize::from(detail.anonymous)], detail);
+                report
+                    .notes
+                    .extend(self.simulated.then(|| "This is the demo: its own queries are simulated traffic.".into()));
+                Reply::Traffic(Box::new(Report { dropped, ..report }))
             }
+            TrafficRequest::Table { table, rows, anonymous } => Reply::Table(FlatPage {
+                dropped,
+                simulated: self.simulated,
+                ..self.flat.page(table, rows, &self.styles[usize::from(anonymous)])
+            }),
         }
     }
 }

@@ -280,6 +280,12 @@ fn steps(series: &Series) -> Vec<Step> {
     counts.into_iter().map(step).collect()
 }
 
+/// To the three digits that the buckets can tell.
+fn rounded(delay: Micros) -> Micros {
+    let unit = 10u64.pow(delay.max(1).ilog10().saturating_sub(2));
+    delay.saturating_add(unit / 2) / unit * unit
+}
+
 fn response_times(delays: &Delays) -> ResponseTimes {
     let milliseconds = |delay: Micros| delay as f64 / 1000.0;
     // Bounds of 1, 3, 10, 30 and so on, from the quickest response to the slowest.
@@ -290,7 +296,8 @@ fn response_times(delays: &Delays) -> ResponseTimes {
     });
     let used =
         buckets.keys().next().zip(buckets.keys().next_back()).into_iter().flat_map(|(first, last)| *first..=*last);
-    let [median_ms, p90_ms, p99_ms] = [50, 90, 99].map(|percent| delays.percentile(percent).map(milliseconds));
+    let [median_ms, p90_ms, p99_ms] =
+        [50, 90, 99].map(|percent| delays.percentile(percent).map(rounded).map(milliseconds));
     ResponseTimes {
         measured: delays.count,
         median_ms,
