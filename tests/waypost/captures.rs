@@ -27,8 +27,8 @@ fn counts_equal_tsharks() {
     {
         let [queries, responses, undecodable] = counts(row[0]);
         let expected = match row[0] {
-            // tshark reads no query after the gap, though 38 whole ones are there: each of the 38 responses has its own.
-            "dnscap/dnso1tcp-bighole.pcap" => Some((38, 38)),
+            // tshark reads no query after the gap, though it shows 39 segments that each hold a whole one.
+            "dnscap/dnso1tcp-bighole.pcap" => Some((39, 38)),
             _ => row[1].parse().ok().zip(row[2].parse().ok()),
         };
         if expected.map_or(queries + responses == 0, |expected| expected != (queries, responses)) {

@@ -146,6 +146,15 @@ impl Stream {
     fn append(&mut self, time: Micros, sequence: u32, payload: &[u8], batch: &mut Batch) {
         let new = payload.get(self.distance(sequence).unsigned_abs() as usize..).unwrap_or_default();
         self.next = self.next.wrapping_add(new.len() as u32);
+        // Some senders put the length in a segment of its own, and a gap may have taken just that.
+        if !self.aligned
+            && self.buffer.is_empty()
+            && likeness(new, new.len()) == Likeness::Likely
+            && likeness(&new[2..], new.len()) != Likeness::Likely
+        {
+            batch.add_message(time, self.route, new, 0);
+            return;
+        }
         self.buffer.extend_from_slice(new);
         let mut rest = &self.buffer[..];
         while let Some((len, after)) = rest.split_first_chunk() {
