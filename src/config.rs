@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use authority::Identity;
-use input::{Place, Problems, Table, Value, beside, did_you_mean, printable, quote, read_document};
+use input::{Place, Problems, Table, Value, beside, did_you_mean, printable, quote, quote_path, read_document};
 use plan::Plan;
 
 use crate::disk::Disk;
@@ -104,10 +104,7 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
         problems.error(&root.place, format!("[metrics] and [authority] both listen on `{shared}`; change one"));
     }
     if let Some(file) = data_dir.as_ref().filter(|path| path.is_file()) {
-        problems.error(
-            &root.place,
-            format!("`data_dir` is the file {}; name a folder", quote(file.as_os_str().as_encoded_bytes())),
-        );
+        problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
     let plan = plan::compile(&mut root, &Disk, problems);
     root.refuse(&LATER_ROLES, problems);

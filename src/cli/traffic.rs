@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 use ipnet::IpNet;
-use traffic::{Filter, Kind, Micros, Prefix};
+use traffic::{Filter, Kind, Limits, Micros, Prefix};
 use wire::{Name, Rtype};
 
 use super::{Output, rtype};
@@ -238,6 +238,6 @@ fn seconds(text: &str) -> Result<u64, &'static str> {
 
 fn memory(text: &str) -> Result<u64, &'static str> {
     input::parse_size(text)
-        .filter(|bytes| *bytes >= 1 << 20)
+        .filter(|bytes| *bytes >= Limits::LEAST_BYTES)
         .ok_or("it must be a size of 1MiB or more, such as 256MiB or 2GiB")
 }

@@ -20,7 +20,7 @@ pub fn load(path: &Path) -> anyhow::Result<Blocklists> {
 }
 
 fn read(path: &Path) -> anyhow::Result<String> {
-    let bytes = Disk.read(path, MAX_BYTES).map_err(|error| error.to_string()).and_then(input::text::normalise);
+    let bytes = Disk.read_text(path, MAX_BYTES);
     Ok(String::from_utf8_lossy(
         &bytes.map_err(anyhow::Error::msg).with_context(|| format!("cannot read {}", path.display()))?,
     )

@@ -1,7 +1,6 @@
 //! Where `top`'s figures come from: traffic that it reads itself, or the running node.
 
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use anyhow::bail;
 use bus::{Reply, Request, TrafficRequest};
@@ -87,7 +86,7 @@ impl Feed {
         }
         analysis.take(batch);
         if live {
-            analysis.advance(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as u64));
+            analysis.advance(capture::now());
         }
         Ok(true)
     }

@@ -7,7 +7,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use crate::value::Kind;
-use crate::{Files, Place, Problems, Table, Value, quote, text};
+use crate::{Files, Place, Problems, Table, Value, quote, quote_path, text};
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
 const MAX_FILES: usize = 20_000;
@@ -38,7 +38,7 @@ struct Reader<'a> {
 impl Reader<'_> {
     fn file(&mut self, path: &Path, named_at: Option<&Place>, depth: usize) -> Option<Table> {
         let place = Place::whole(path);
-        let name = quote(path.as_os_str().as_encoded_bytes());
+        let name = quote_path(path);
         let bytes = if !self.seen.insert(path.into()) {
             Err(format!("{name} is included twice, or includes itself; include it once"))
         } else if depth > MAX_INCLUDE_DEPTH || self.seen.len() > MAX_FILES {

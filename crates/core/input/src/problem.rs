@@ -142,6 +142,10 @@ pub fn quote(value: impl AsRef<[u8]>) -> String {
     format!("`{shown}{}`", if value.len() > MAX_QUOTED { "..." } else { "" })
 }
 
+pub fn quote_path(path: &Path) -> String {
+    quote(path.as_os_str().as_encoded_bytes())
+}
+
 /// "did you mean `x`?", for the known word nearest to `typed`, if one is near.
 pub fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
     if typed.len() > 255 {

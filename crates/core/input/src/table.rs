@@ -92,7 +92,7 @@ impl Table {
     /// Refuses keys whose feature this version lacks, rather than run without it.
     pub fn refuse(&mut self, keys: &[&str], problems: &mut Problems) {
         for value in self.values.extract_if(.., |value| keys.contains(&&*value.key)) {
-            problems.error(&value.place, format!("`{}` is not supported in this version; remove it", value.key));
+            value.refuse(problems);
         }
     }
 

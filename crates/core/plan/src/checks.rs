@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use input::{Files, Problems, Table, Value, quote};
+use input::{Files, Problems, Table, Value, quote_path};
 use steer::Target;
 
 const MAX_CHECKS: usize = 16;
@@ -211,14 +211,13 @@ fn tls(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Tls {
 
 fn roots(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<Tls> {
     let path = value.path(problems)?;
-    let why = match files.read(&path, MAX_CA_BYTES).map_err(|error| error.to_string()).and_then(input::text::normalise)
-    {
+    let why = match files.read_text(&path, MAX_CA_BYTES) {
         Ok(pem) if String::from_utf8_lossy(&pem).contains("-----END CERTIFICATE-----") => {
             return Some(Tls::Roots(pem.into()));
         }
         Ok(_) => "it holds no PEM certificate".into(),
         Err(why) => why,
     };
-    problems.error(&value.place, format!("cannot read {}: {why}", quote(path.as_os_str().as_encoded_bytes())));
+    problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)));
     None
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use input::{Files, Problems, Table, Value, quote};
+use input::{Files, Problems, Table, Value, quote, quote_path};
 use ipnet::IpNet;
 use netmap::{ClassId, Code, Facts, Geography, Matcher};
 use steer::Class;
@@ -34,7 +34,7 @@ pub fn geography(root: &mut Table, files: &dyn Files, problems: &mut Problems) -
             geography.add(&database).map_err(|why| format!("{why}; it must be an unpacked .mmdb file"))
         });
         if let Err(why) = added {
-            problems.error(&value.place, format!("cannot read {}: {why}", quote(path.as_os_str().as_encoded_bytes())));
+            problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)));
         }
     }
     (problems.errors() == errors).then_some(geography)

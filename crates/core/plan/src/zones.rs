@@ -79,7 +79,7 @@ fn zone(
     }
     let sign = table.take("sign").filter(|value| value.flag(problems) == Some(true));
     for value in sign.iter().chain(table.list("transfer_to").first()) {
-        problems.error(&value.place, format!("`{}` is not supported in this version; remove it", value.key));
+        value.refuse(problems);
     }
     table.finish(&format!("zone `{origin}`"), problems);
     let file = file?;

@@ -10,6 +10,7 @@ use crate::distinct::Pairs;
 use crate::kinds::NXDOMAIN;
 use crate::series::{Activity, Delays, Series};
 use crate::services::{Services, service_type};
+use crate::shape::top_level;
 use crate::tally::Tally;
 use crate::tree::{AddressTree, DomainTree};
 use crate::{Addr, Kind, Limits, Lookup, Micros, Reason, Transport};
@@ -130,9 +131,7 @@ impl Counts {
         // The names within a list or a made-up domain are mostly each asked once; the list or the domain says more.
         let name = match reason {
             Reason::Blocklist => zone,
-            Reason::UnknownTld => {
-                wire::name::suffixes(lookup.name).filter(|suffix| suffix.len() > 1).last().unwrap_or(lookup.name)
-            }
+            Reason::UnknownTld => top_level(lookup.name).unwrap_or(lookup.name),
             _ => lookup.name,
         };
         self.reasons[reason as usize].add(lookup.client, name, count);

@@ -19,6 +19,7 @@ pub struct Limits {
 
 impl Limits {
     pub const DEFAULT_BYTES: u64 = 256 << 20;
+    pub const LEAST_BYTES: u64 = 1 << 20;
 
     /// The shares are such that all the tables, full at once, stay within `bytes`.
     pub fn within(bytes: u64) -> Self {

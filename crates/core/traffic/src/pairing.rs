@@ -81,6 +81,7 @@ impl Owned {
 
     #[inline]
     pub fn new(lookup: &Lookup<'_>) -> Self {
+        // Field by field, because `..*lookup` cannot lengthen its lifetime.
         let Lookup {
             time,
             client,

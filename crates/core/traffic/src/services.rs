@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use wire::name;
 
 use crate::Addr;
+use crate::shape::top_level;
 
 const MAX_SERVICES: usize = 1000;
 /// Of each service.
@@ -28,8 +29,7 @@ pub struct Services {
 
 impl Services {
     pub fn add(&mut self, name: &[u8], host: Addr, announced: bool) {
-        let Some(key) = service_type(name).or_else(|| name::suffixes(name).filter(|suffix| suffix.len() > 1).last())
-        else {
+        let Some(key) = service_type(name).or_else(|| top_level(name)) else {
             return;
         };
         if !self.by_type.contains_key(key) && self.by_type.len() < MAX_SERVICES {

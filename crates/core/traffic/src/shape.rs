@@ -118,6 +118,11 @@ pub fn labels(name: &[u8]) -> impl Iterator<Item = &[u8]> {
     name::suffixes(name).filter(|suffix| suffix.len() > 1).map(|suffix| &suffix[1..=usize::from(suffix[0])])
 }
 
+/// The name's top-level domain, unless it is the root.
+pub fn top_level(name: &[u8]) -> Option<&[u8]> {
+    name::suffixes(name).filter(|suffix| suffix.len() > 1).last()
+}
+
 /// Some countries are in the Public Suffix List only by what lies below them, such as `co.za`.
 fn is_tld(label: &[u8]) -> bool {
     psl::List.find([label, b"co"].into_iter()).typ.is_some()

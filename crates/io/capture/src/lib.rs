@@ -55,6 +55,7 @@ trait Source: Send {
     fn fill(&mut self, batch: &mut Batch, notes: &mut Notes) -> Result<bool, String>;
 }
 
-fn now() -> traffic::Micros {
+/// The clock by which live sources stamp their events.
+pub fn now() -> traffic::Micros {
     std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as u64)
 }

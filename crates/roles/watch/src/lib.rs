@@ -23,7 +23,7 @@ pub struct Config {
 
 impl Config {
     pub fn read(mut table: Table, problems: &mut Problems) -> Self {
-        let size = |text: &str| input::parse_size(text).filter(|bytes| *bytes >= 1 << 20);
+        let size = |text: &str| input::parse_size(text).filter(|bytes| *bytes >= Limits::LEAST_BYTES);
         let memory = table
             .take("memory")
             .and_then(|value| value.parsed("a size of 1 MiB or more, such as \"256 MiB\"", problems, size));

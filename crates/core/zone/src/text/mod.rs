@@ -8,7 +8,7 @@ pub mod lexer;
 
 use std::path::{Path, PathBuf};
 
-use input::{Files, Place, Problems, beside, did_you_mean, quote};
+use input::{Files, Place, Problems, beside, did_you_mean, quote, quote_path};
 use lexer::{Lexer, Word};
 use wire::{FoldedName, Name, Rtype, name};
 
@@ -70,12 +70,11 @@ struct Scope {
 
 impl Reader<'_> {
     fn file(&mut self, path: &Path, mut scope: Scope) -> Result<(), String> {
-        let name = quote(path.as_os_str().as_encoded_bytes());
+        let name = quote_path(path);
         if self.open.iter().any(|open| open == path) {
             return Err(format!("{name} would include itself; remove this line"));
         }
-        let text =
-            self.files.read(path, MAX_FILE_BYTES).map_err(|error| error.to_string()).and_then(input::text::normalise);
+        let text = self.files.read_text(path, MAX_FILE_BYTES);
         let text = text.map_err(|why| format!("cannot read {name}: {why}"))?;
         self.draft.expect(text.iter().filter(|&&byte| byte == b'\n').count());
         scope.file = self.draft.files.len() as u16;
