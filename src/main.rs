@@ -4,6 +4,7 @@ mod cli;
 mod commands;
 mod config;
 mod disk;
+mod display;
 mod node;
 mod output;
 mod reading;

@@ -93,8 +93,8 @@ pub struct Common {
     /// Only from this time on: RFC 3339, a date, or Unix time
     #[arg(long, value_name = "TIME", value_parser = time, help_heading = FILTERS, requires = "files")]
     pub from: Option<Micros>,
-    /// Only before this time
-    #[arg(long, value_name = "TIME", value_parser = time, help_heading = FILTERS, requires = "files")]
+    /// Only before this time, or to the end of this date
+    #[arg(long, value_name = "TIME", value_parser = end, help_heading = FILTERS, requires = "files")]
     pub to: Option<Micros>,
     /// Only traffic with one end in this network
     #[arg(long = "network", value_name = "NETWORK", value_parser = network, value_delimiter = ',', help_heading = FILTERS, requires = "files")]
@@ -113,9 +113,7 @@ pub struct Common {
 impl Common {
     pub fn filter(&self) -> Result<Filter, crate::config::Invalid> {
         if self.from.zip(self.to).is_some_and(|(from, to)| from >= to) {
-            return Err(crate::config::Invalid(
-                "error: --from must be before --to, which is the first time left out".into(),
-            ));
+            return Err(crate::config::Invalid("error: --from must be before --to".into()));
         }
         let (networks, domains, types, rcodes) =
             (self.networks.clone(), self.domains.clone(), self.types.clone(), self.rcodes.clone());
@@ -203,12 +201,18 @@ fn network(text: &str) -> Result<Prefix, &'static str> {
     network.map(Prefix::from).map_err(|_| "it must be an address or a prefix, such as 10.1.0.0/16")
 }
 
-fn time(text: &str) -> Result<Micros, &'static str> {
+pub fn time(text: &str) -> Result<Micros, &'static str> {
     // So few digits are a year or a date, not a moment in 1970.
     let short_number = text.len() < 9 && text.bytes().all(|byte| byte.is_ascii_digit());
     capture::parse_time(text)
         .filter(|_| !short_number)
         .ok_or("it must be a time such as 2026-12-21T10:00:00Z, a date such as 2026-12-21, or Unix time")
+}
+
+/// A date alone means the end of that day.
+pub fn end(text: &str) -> Result<Micros, &'static str> {
+    let is_date = !text.contains(':') && text.contains(['-', '/']) && text.trim().len() <= 10;
+    Ok(time(text)? + if is_date { 86_400 * traffic::SECOND } else { 0 })
 }
 
 fn rcode(text: &str) -> Result<u16, &'static str> {
@@ -236,7 +240,7 @@ fn seconds(text: &str) -> Result<u64, &'static str> {
     duration.map(|duration| duration.as_secs()).ok_or("it must be whole seconds with a unit, such as 10s or 5m")
 }
 
-fn memory(text: &str) -> Result<u64, &'static str> {
+pub fn memory(text: &str) -> Result<u64, &'static str> {
     input::parse_size(text)
         .filter(|bytes| *bytes >= Limits::LEAST_BYTES)
         .ok_or("it must be a size of 1MiB or more, such as 256MiB or 2GiB")

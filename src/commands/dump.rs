@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use capture::{Reader, Settings};
 use serde::Serialize;
-use traffic::{Batch, Event, Lookup, Message, Style, Transport, rcode_name, time_text};
+use traffic::{Addr, Batch, Event, Lookup, Message, Style, Transport, rcode_name, time_text};
 
 use crate::cli::traffic::Dump;
 use crate::output::{Format, count, try_print};
@@ -77,11 +77,14 @@ pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
 impl Row {
     fn new(message: &Message, batch: &Batch, style: &Style) -> Self {
         let (route, known) = (message.route, |text: String| Some(text).filter(|text| !text.is_empty()));
+        let address = |end: Addr, other| {
+            format!("{}{}", if end.is_mapped_beside(other) { "::ffff:" } else { "" }, style.address(end))
+        };
         Self {
             time: (message.time > 0).then(|| time_text(message.time, true)),
-            source: known(style.address(route.source)),
+            source: known(address(route.source, route.destination)),
             source_port: Some(route.source_port).filter(|port| *port > 0),
-            destination: known(style.address(route.destination)),
+            destination: known(address(route.destination, route.source)),
             destination_port: Some(route.destination_port).filter(|port| *port > 0),
             transport: (route.transport != Transport::Unknown).then(|| route.transport.name()),
             id: message.id,

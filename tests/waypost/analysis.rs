@@ -177,7 +177,8 @@ fn filters_narrow_the_lookups_and_anonymising_hides_every_address() {
         ("--kind unwanted", 1),
         ("--network 10.1.0.0/16", 1),
         ("--from 2027-01-15T08:00:00.003Z", 2),
-        ("--to 2027-01-15", 0),
+        ("--to 2027-01-14", 0),
+        ("--to 2027-01-15T00:00:00Z", 0),
     ] {
         assert_eq!(pcap.report(flags)["lookups"], expected, "{flags}");
     }

@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use traffic::{Report, TreeRow};
 
-use super::sections::{percent, thousands};
+use crate::display::{percent, thousands};
 
 pub fn graph(report: &Report) -> String {
     let mut out = String::from(

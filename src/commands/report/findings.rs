@@ -2,7 +2,7 @@
 
 use traffic::{Kind, Report};
 
-use super::sections::{percent, size, thousands};
+use crate::display::{percent, size, thousands};
 
 /// A share below this is not worth a sentence.
 const NOTABLE: f64 = 0.01;

@@ -6,7 +6,7 @@ mod findings;
 mod html;
 pub mod rows;
 pub mod sections;
-pub mod text;
+mod text;
 
 use std::path::Path;
 
@@ -74,13 +74,13 @@ fn analyse(arguments: &cli::Report, detail: Detail) -> anyhow::Result<Report> {
     };
     let saved = arguments.save_blocklists.as_deref().map(blocklists::Saved::open).transpose()?;
     let (mut analysis, mut reading) = pass(arguments, options.clone())?;
-    if analysis.found_a_list_too_late() && reading.size.is_some() {
-        options.blocklists = analysis.blocklists().clone();
+    if analysis.sorter().found_a_list_too_late() && reading.size.is_some() {
+        options.blocklists = analysis.sorter().blocklists().clone();
         drop(analysis);
         (analysis, reading) = pass(arguments, options)?;
     }
     if let Some(saved) = saved {
-        saved.add(analysis.blocklists())?;
+        saved.add(analysis.sorter().blocklists())?;
     }
     let mut report = analysis.report(detail);
     let mut warnings = reading.warnings(!analysis.has_seen_dns());

@@ -3,71 +3,17 @@
 use traffic::Report;
 
 use super::findings::{caveats, findings, moment, overview, span};
-use super::sections::{self, Section, Table, thousands};
-
-const WIDTH: usize = 100;
-const BAR_WIDTH: usize = 20;
-/// However long a name is, this much of it shows.
-const LEAST_NAME_WIDTH: usize = 16;
+use super::sections;
+use crate::display::{Section, Table, bar, text, thousands};
 
 pub fn page(report: &Report, title: &str) -> String {
-    let mut lines = vec![title.to_owned(), String::new()];
-    lines.extend(wrapped(&overview(report), "", WIDTH));
-    for sentences in [findings(report), caveats(report)].into_iter().filter(|sentences| !sentences.is_empty()) {
-        lines.push(String::new());
-        lines.extend(sentences.iter().flat_map(|sentence| wrapped(sentence, "* ", WIDTH)));
-    }
-    if report.lookups > 0 || report.bytes.named + report.bytes.unnamed > 0 || report.address_names.is_some() {
-        for part in sections::all(report).iter().map(|part| section(part, None)).chain(over_time(report)) {
-            lines.push(String::new());
-            lines.extend(part);
-        }
-    }
-    lines.join("\n") + "\n"
-}
-
-/// With a `width`, long names are shortened to fit it.
-pub fn section(section: &Section, width: Option<usize>) -> Vec<String> {
-    let mut lines = vec![format!("== {} ==", section.title)];
-    lines.extend(wrapped(&section.note, "", width.unwrap_or(WIDTH)));
-    for part in &section.tables {
-        lines.push(String::new());
-        lines.extend(table(part, width));
-    }
-    lines
-}
-
-/// Every cell is ASCII, since names are escaped.
-pub fn table(table: &Table, width: Option<usize>) -> Vec<String> {
-    let indent = |row: &sections::Row, at: usize| if at == 0 { 2 * row.depth } else { 0 };
-    let natural = |(at, (heading, _)): (usize, &(String, bool))| {
-        table.rows.iter().map(|row| indent(row, at) + row.cells[at].len()).fold(heading.len(), usize::max)
-    };
-    let mut widths: Vec<usize> = table.columns.iter().enumerate().map(natural).collect();
-    let excess = (widths.iter().map(|width| width + 2).sum::<usize>()).saturating_sub(width.unwrap_or(usize::MAX));
-    if let Some(widest) = widths.iter_mut().max() {
-        *widest = widest.saturating_sub(excess).max(LEAST_NAME_WIDTH.min(*widest));
-    }
-    let room = width.unwrap_or(WIDTH).saturating_sub(widths.iter().map(|width| width + 2).sum()).min(BAR_WIDTH);
-    let line = |cells: Vec<String>, depth: usize, bar: Option<f64>| {
-        let cell = |(at, text): (usize, &String)| {
-            let (pad, numeric) =
-                (if at == 0 { (2 * depth).min(widths[0].saturating_sub(4)) } else { 0 }, table.columns[at].1);
-            // A name's end says the most.
-            let (width, cut) = (widths[at] - pad, (text.len() + 2).saturating_sub(widths[at] - pad));
-            let text =
-                if text.len() > width { format!("..{}", text.get(cut..).unwrap_or_default()) } else { text.clone() };
-            if numeric { format!("{text:>width$}  ") } else { format!("{:pad$}{text:width$}  ", "") }
-        };
-        let bar = "#".repeat((bar.unwrap_or(0.0) * room as f64).round() as usize);
-        (cells.iter().enumerate().map(cell).collect::<String>() + &bar).trim_end().to_owned()
-    };
-    let heading = line(table.columns.iter().map(|(heading, _)| heading.clone()).collect(), 0, None);
-    [heading].into_iter().chain(table.rows.iter().map(|row| line(row.cells.clone(), row.depth, row.bar))).collect()
+    let any = report.lookups > 0 || report.bytes.named + report.bytes.unnamed > 0 || report.address_names.is_some();
+    let sections: Vec<Section> = sections::all(report).into_iter().chain(over_time(report)).filter(|_| any).collect();
+    text::page(title, &overview(report), &[findings(report), caveats(report)], &sections)
 }
 
 /// The time series in a few rows, unless its interval was chosen.
-fn over_time(report: &Report) -> Option<Vec<String>> {
+fn over_time(report: &Report) -> Option<Section> {
     let group = if report.interval_chosen { 1 } else { report.series.len().div_ceil(12).max(1) };
     let sums = |steps: &[traffic::Step]| {
         steps
@@ -77,24 +23,12 @@ fn over_time(report: &Report) -> Option<Vec<String>> {
     let most = report.series.chunks(group).map(|steps| sums(steps).iter().sum()).max()?;
     let rows = report.series.chunks(group).map(|steps| {
         let ([canonical, overloaded, unwanted], all) = (sums(steps).map(thousands), sums(steps).iter().sum());
-        ([moment(&steps[0].time), canonical, overloaded, unwanted], sections::bar(all, most))
+        ([moment(&steps[0].time), canonical, overloaded, unwanted], bar(all, most))
     });
     let busiest = report.active_clients.iter().max_by_key(|period| period.clients)?;
     let (step, clients, when) =
         (span(report.interval_seconds * group as u64), thousands(busiest.clients), moment(&busiest.time));
     let note = format!("Lookups in each {step}. The most clients in five minutes were {clients}, from {when}.");
     let tables = vec![Table::new(["From (UTC)", "#Canonical", "#Overloaded", "#Unwanted"], rows)];
-    Some(section(&Section { title: "Over time".into(), note, tables }, None))
-}
-
-fn wrapped(text: &str, bullet: &str, width: usize) -> Vec<String> {
-    let mut lines: Vec<String> = Vec::new();
-    for word in text.split_whitespace() {
-        match lines.last_mut() {
-            Some(line) if line.len() + 1 + word.len() <= width => line.extend([" ", word]),
-            Some(_) => lines.push(" ".repeat(bullet.len()) + word),
-            None => lines.push(format!("{bullet}{word}")),
-        }
-    }
-    lines
+    Some(Section { title: "Over time".into(), note, tables })
 }

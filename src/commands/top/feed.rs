@@ -125,8 +125,10 @@ impl Feed {
     pub fn reset(&mut self) {
         if let Source::Local(local) = &mut self.source {
             local.flat = Flat::new(local.flat.options.clone(), local.options.limits);
-            local.analysis =
-                Analysis::new(Options { blocklists: local.analysis.blocklists().clone(), ..local.options.clone() });
+            local.analysis = Analysis::new(Options {
+                blocklists: local.analysis.sorter().blocklists().clone(),
+                ..local.options.clone()
+            });
         }
     }
 

@@ -8,7 +8,8 @@ use traffic::{FlatPage, FlatTable};
 use super::feed::Feed;
 use super::views::{View, headings};
 use crate::cli::traffic::Top;
-use crate::commands::report::{USUAL_THRESHOLDS, sections, text};
+use crate::commands::report::{USUAL_THRESHOLDS, sections};
+use crate::display::text;
 use crate::output::{Format, Rows, emit, remark};
 
 /// As many as dnstop prints.

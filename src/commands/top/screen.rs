@@ -13,7 +13,7 @@ use traffic::{FlatPage, FlatTable};
 
 use super::feed::Feed;
 use super::views::View;
-use crate::commands::report::sections::{percent, thousands};
+use crate::display::{percent, thousands};
 
 const KEYS: &str = "s d t o r 1-9 tables   k kinds   n a trees   b bytes   ? help   q quit";
 /// How long a key is waited for when there is no traffic to read.

@@ -3,8 +3,8 @@
 use traffic::{FlatPage, FlatTable, TreeRow};
 
 use super::feed::Feed;
-use crate::commands::report::sections::{self, Row, Section, Table, bar, percent, thousands};
-use crate::commands::report::text;
+use crate::commands::report::sections;
+use crate::display::{Row, Section, Table, bar, percent, text, thousands};
 
 const WITH_SOURCES: &str = "!@#$%^&*(";
 const HELP: &str = "\

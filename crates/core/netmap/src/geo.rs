@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use maxminddb::{MaxMindDbError, Reader, WithinOptions};
@@ -93,6 +94,11 @@ impl Geography {
         });
         self.facts = facts.items;
         Ok(())
+    }
+
+    #[inline]
+    pub fn facts_of(&self, address: IpAddr) -> Facts {
+        self.facts[self.map.get(address) as usize]
     }
 
     /// Whether `test` holds for some address.

@@ -19,6 +19,7 @@ use zone::Catalog;
 pub struct Plan {
     pub catalog: Catalog,
     pub terrain: Terrain,
+    pub geography: Arc<netmap::Geography>,
     /// A zone's node names its service by position here.
     pub services: Vec<Service>,
 }
@@ -76,7 +77,8 @@ pub fn compile(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> 
         return None;
     }
 
-    let terrain = Terrain { sites: sites.list, classes, clients: Clients::new(&matchers, &geography?) };
+    let geography = Arc::new(geography?);
+    let terrain = Terrain { sites: sites.list, classes, clients: Clients::new(&matchers, &geography) };
     let catalog = Catalog::new(zones);
     services.iter().for_each(|service| service.warn_of_dead_aliases(&catalog, problems));
     let mut views = Views::new(&terrain);
@@ -89,5 +91,5 @@ pub fn compile(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> 
             watches: read.watches,
         })
         .collect();
-    Some(Plan { catalog, terrain, services })
+    Some(Plan { catalog, terrain, geography, services })
 }

@@ -36,6 +36,12 @@ impl Addr {
         (self.bits() >> 32 == 0xffff).then(|| Ipv4Addr::from_bits(self.0[1] as u32))
     }
 
+    /// Whether it is an IPv4-mapped address in an IPv6 packet, as the packet's `other` address shows.
+    #[inline]
+    pub fn is_mapped_beside(self, other: Self) -> bool {
+        self.v4().is_some() && other != Self::UNKNOWN && other.v4().is_none()
+    }
+
     pub fn ip(self) -> IpAddr {
         Ipv6Addr::from_bits(self.bits()).to_canonical()
     }

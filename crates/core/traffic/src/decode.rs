@@ -3,8 +3,9 @@
 use wire::Rtype;
 use wire::observed::{Broken, Observed, Record};
 
-use crate::{Addr, Answer, Batch, Event, Message, Micros, Multicast, Route, Span};
+use crate::{Addr, Answer, Batch, Event, Message, Micros, Multicast, NXDOMAIN, Route, Span, digest};
 
+const COOKIE: [u8; 2] = [0, 10];
 const AUTHORITATIVE: u16 = 0x0400;
 const RECURSION_AVAILABLE: u16 = 0x0080;
 
@@ -39,25 +40,48 @@ impl Batch {
             }
         }
         if !message.response {
+            if (answers, authorities) == (0, 0)
+                && additionals > 0
+                && let Ok(Record { rtype: Rtype::OPT, data, .. }) = observed.record(false)
+            {
+                message.hints.cookie = cookie(data);
+            }
             return Ok(message);
         }
 
         let (first, mut ttl, mut rcode) = (self.answers.len(), Answer::NO_TTL, header.flags & 0xf);
         let wanted = usize::from(answers)
-            + if additionals > 0 { usize::from(authorities) + usize::from(additionals) } else { 0 };
+            + if additionals > 0 || answers == 0 { usize::from(authorities) + usize::from(additionals) } else { 0 };
+        let mut lifetime = Answer::NO_TTL;
         for index in 0..wanted {
             let in_answer = index < answers.into();
-            match observed.record(in_answer) {
+            let record = observed.record(in_answer);
+            if let Ok(Record { rtype, ttl, .. }) = record
+                && (in_answer || answers == 0 && matches!(rtype, Rtype::NS | Rtype::SOA))
+            {
+                lifetime = lifetime.min(usable(ttl));
+            }
+            match record {
                 Ok(Record { rtype: Rtype::A | Rtype::AAAA, ttl: own, data, .. }) if in_answer => {
                     self.answers
                         .extend(Addr::from_bytes(data).map(|address| Answer { address, ttl: ttl.min(usable(own)) }));
                 }
                 Ok(Record { rtype: Rtype::CNAME, ttl: own, .. }) => ttl = ttl.min(usable(own)),
-                Ok(Record { rtype: Rtype::OPT, ttl, .. }) => rcode |= ((ttl >> 24) as u16) << 4,
+                Ok(Record { rtype: Rtype::OPT, ttl, data, .. }) => {
+                    rcode |= ((ttl >> 24) as u16) << 4;
+                    message.hints.cookie = cookie(data);
+                }
+                Ok(Record { rtype: Rtype::SOA, owner_at, .. }) if Some(rcode) == NXDOMAIN => {
+                    message.hints.exists = observed.name_len(owner_at).unwrap_or(0) as u8;
+                }
                 Ok(_) => {}
                 Err(Broken::Garbled) if in_answer => return Err(Broken::Garbled),
                 Err(_) => break,
             }
+        }
+        message.hints.ttl = if lifetime == Answer::NO_TTL { 0 } else { lifetime };
+        if Some(rcode) == NXDOMAIN && answers > 0 {
+            message.hints.exists = self.name(message.name).len() as u8;
         }
         message.referral =
             rcode == 0 && answers == 0 && authorities > 0 && header.flags & (AUTHORITATIVE | RECURSION_AVAILABLE) == 0;
@@ -92,6 +116,20 @@ impl Batch {
         }
         Ok(())
     }
+}
+
+/// A client's 8 bytes alone prove nothing, so they give 0.
+#[inline]
+fn cookie(mut options: &[u8]) -> u32 {
+    while let [a, b, c, d, rest @ ..] = options
+        && let Some((value, after)) = rest.split_at_checked(u16::from_be_bytes([*c, *d]).into())
+    {
+        if [*a, *b] == COOKIE && value.len() >= 16 {
+            return digest(0, value) as u32 | 1;
+        }
+        options = after;
+    }
+    0
 }
 
 /// RFC 2181, section 8.

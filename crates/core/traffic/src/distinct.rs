@@ -66,6 +66,14 @@ fn is_sampled(pair: u64, thinning: u32) -> bool {
     thinning == 0 || mix(pair).leading_zeros() >= thinning
 }
 
+/// Mixes `bytes` into `seed`, the same way in every run.
+#[inline]
+pub fn digest(seed: u64, bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<8>();
+    let last = rest.iter().fold(1, |word, byte| word << 8 | u64::from(*byte));
+    words.iter().map(|word| u64::from_le_bytes(*word)).chain([last]).fold(seed, |hash, word| mix(hash ^ word))
+}
+
 /// Spreads a number's bits, the same way in every run.
 #[inline]
 pub fn mix(value: u64) -> u64 {

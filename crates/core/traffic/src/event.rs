@@ -85,6 +85,17 @@ impl Answer {
     pub const NO_TTL: u32 = u32::MAX;
 }
 
+/// What else a message says, for those who weigh its sender. Each is 0 where it is not known.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hints {
+    /// How long a response may be cached: the lowest TTL of its answer, or else that of its NS or SOA record.
+    pub ttl: u32,
+    /// A digest of the COOKIE option (RFC 7873), if that has a server's part.
+    pub cookie: u32,
+    /// For NXDOMAIN, the wire length of a name that exists, at or above the one asked for: the SOA's owner, or an alias.
+    pub exists: u8,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Message {
     pub time: Micros,
@@ -103,6 +114,7 @@ pub struct Message {
     pub bytes: u32,
     /// How many such messages it stands for: more than one in a table of counts.
     pub count: u32,
+    pub hints: Hints,
 }
 
 impl Message {
@@ -123,6 +135,7 @@ impl Message {
             answers,
             bytes: 0,
             count: 1,
+            hints: Hints::default(),
         }
     }
 

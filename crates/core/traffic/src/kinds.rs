@@ -5,7 +5,7 @@ use wire::Rtype;
 
 use crate::blocklists::listing_code;
 use crate::shape::{Labels, labels};
-use crate::{Blocklists, Lookup};
+use crate::{Blocklists, Lookup, Verdict};
 
 pub const NOERROR: Option<u16> = Some(0);
 pub const NXDOMAIN: Option<u16> = Some(3);
@@ -83,9 +83,8 @@ impl Reason {
     }
 }
 
-/// Why a lookup is not canonical, with the list's zone if it is a blocklist lookup.
 #[inline]
-pub fn classify<'n>(lookup: &Lookup<'n>, lists: &Blocklists) -> Option<(Reason, &'n [u8])> {
+pub fn classify<'n>(lookup: &Lookup<'n>, lists: &Blocklists) -> Verdict<'n> {
     if labels(lookup.name).any(|label| label == b"dnsbugtest") {
         return Some((Reason::Dnsbugtest, &[]));
     }

@@ -6,12 +6,17 @@ use hashbrown::HashTable;
 use smallvec::SmallVec;
 use wire::Rtype;
 
-use crate::{Addr, Answer, Batch, Hasher, Message, Micros, Route, SECOND, Transport};
+use crate::{Addr, Answer, Batch, Hasher, Hints, Message, Micros, Route, SECOND, Transport};
 
 /// How many messages may wait under one route and ID. It bounds a search, whatever is sent.
 const MAX_ALIKE: usize = 16;
 /// How long after its response a query may be stamped: two interfaces or servers never quite agree on the time.
 const MAX_SKEW: Micros = 10_000;
+
+/// Resolvers give up within about this long.
+const PATIENCE: Micros = 30 * SECOND;
+/// Shorter, so that unanswered queries show while they are news.
+const LIVE_PATIENCE: Micros = 5 * SECOND;
 
 /// A query with its response, or either alone where the other was not seen.
 #[derive(Clone, Copy, Debug)]
@@ -31,12 +36,16 @@ pub struct Lookup<'a> {
     pub delay: Option<Micros>,
     pub answers: &'a [Answer],
     pub count: u32,
+    /// The query's [`Hints::cookie`].
+    pub cookie: u32,
+    /// The response's.
+    pub hints: Hints,
 }
 
 impl<'a> Lookup<'a> {
     #[inline]
     pub fn alone(message: &Message, name: &'a [u8], answers: &'a [Answer]) -> Self {
-        let Message { time, opcode, rtype, response, rcode, referral, count, .. } = *message;
+        let Message { time, opcode, rtype, response, rcode, referral, count, hints, .. } = *message;
         let Route { source: client, destination: server, transport, .. } = message.outward();
         Self {
             time,
@@ -53,6 +62,8 @@ impl<'a> Lookup<'a> {
             delay: None,
             answers,
             count,
+            cookie: if response { 0 } else { hints.cookie },
+            hints: if response { hints } else { Hints::default() },
         }
     }
 
@@ -64,7 +75,7 @@ impl<'a> Lookup<'a> {
         let coarse =
             self.transport == Transport::Unknown && [self.time, response.time].iter().all(|time| time % SECOND == 0);
         let delay = response.time.checked_sub(self.time).filter(|delay| self.time > 0 && *delay > 0 && !coarse);
-        Self { time: self.time, asked: true, opcode: self.opcode, name, rtype, delay, ..response }
+        Self { time: self.time, asked: true, opcode: self.opcode, name, rtype, delay, cookie: self.cookie, ..response }
     }
 }
 
@@ -97,6 +108,8 @@ impl Owned {
             delay,
             answers,
             count,
+            cookie,
+            hints,
         } = *lookup;
         let lookup = Lookup {
             time,
@@ -113,6 +126,8 @@ impl Owned {
             delay,
             answers: &[],
             count,
+            cookie,
+            hints,
         };
         Self {
             lookup,
@@ -145,7 +160,8 @@ pub struct Pairer {
 }
 
 impl Pairer {
-    pub fn new(limit: usize, patience: Micros) -> Self {
+    pub fn new(limit: usize, live: bool) -> Self {
+        let patience = if live { LIVE_PATIENCE } else { PATIENCE };
         Self { waiting: HashTable::new(), hasher: Hasher::default(), serial: 0, limit, patience, swept: 0 }
     }
 

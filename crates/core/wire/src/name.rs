@@ -1,6 +1,6 @@
 //! Domain names. A bare `&[u8]` here is a whole, valid, uncompressed name in wire form.
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 pub const MAX_LEN: usize = 255;
 pub const MAX_LABEL_LEN: usize = 63;
@@ -33,22 +33,9 @@ impl Name {
 
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.wire() == ROOT {
-            return f.write_char('.');
-        }
-        for (index, suffix) in suffixes(&self.0).take_while(|suffix| *suffix != ROOT).enumerate() {
-            if index > 0 {
-                f.write_char('.')?;
-            }
-            for &byte in &suffix[1..=usize::from(suffix[0])] {
-                if byte.is_ascii_graphic() && !b".\\\"();@$".contains(&byte) {
-                    f.write_char(char::from(byte))?;
-                } else {
-                    write!(f, "\\{byte:03}")?;
-                }
-            }
-        }
-        Ok(())
+        let mut text = Vec::with_capacity(self.0.len());
+        write_text(&self.0, &mut text);
+        f.write_str(&String::from_utf8_lossy(&text))
     }
 }
 
@@ -114,6 +101,26 @@ pub fn parse_into(text: &[u8], origin: &[u8], out: &mut Vec<u8>) -> Result<(), N
         out.extend_from_slice(origin);
     }
     if out.len() - start > MAX_LEN { Err(NameError::LongName) } else { Ok(()) }
+}
+
+/// Appends the name as it is printed, in ASCII.
+#[inline]
+pub fn write_text(name: &[u8], out: &mut Vec<u8>) {
+    let is_plain =
+        |byte: &u8| byte.is_ascii_graphic() && !matches!(byte, b'.' | b'\\' | b'"' | b'(' | b')' | b';' | b'@' | b'$');
+    if name == ROOT {
+        return out.push(b'.');
+    }
+    for (index, suffix) in suffixes(name).take_while(|suffix| *suffix != ROOT).enumerate() {
+        out.extend((index > 0).then_some(b'.'));
+        for byte in &suffix[1..=usize::from(suffix[0])] {
+            if is_plain(byte) {
+                out.push(*byte);
+            } else {
+                out.extend([b'\\', b'0' + byte / 100, b'0' + byte / 10 % 10, b'0' + byte % 10]);
+            }
+        }
+    }
 }
 
 /// Takes what follows a backslash: `DDD`, or one character (RFC 1035, section 5.1).

@@ -68,6 +68,13 @@ impl<'a> Observed<'a> {
         self.walk(at, true, |labels| out.extend(labels.iter().map(u8::to_ascii_lowercase)))
     }
 
+    /// The length of the name at `at`, once it is uncompressed.
+    #[inline]
+    pub fn name_len(&self, at: usize) -> Result<usize, Broken> {
+        let mut len = 0;
+        self.walk(at, true, |labels| len += labels.len()).map(|_| len)
+    }
+
     /// Gives `run` each stretch of labels between pointers.
     #[inline]
     fn walk(&self, mut at: usize, follow: bool, mut run: impl FnMut(&[u8])) -> Result<usize, Broken> {

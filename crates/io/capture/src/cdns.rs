@@ -3,7 +3,7 @@
 use std::io::{BufRead, Read};
 
 use ciborium::Value;
-use traffic::{Addr, Answer, Batch, Event, Message, Micros, Route, SECOND, Transport};
+use traffic::{Addr, Answer, Batch, Event, Hints, Message, Micros, Route, SECOND, Transport};
 use wire::{Rtype, name};
 
 use crate::stream::Stream;
@@ -182,11 +182,17 @@ impl<'a> Block<'a> {
                 rcode: rcode.map(|rcode| rcode as u16),
                 referral: rcode == Some(0) && pointing && answer.is_none() && authority.is_some(),
                 answers: batch.add_answers(self.answers(answer)),
+                hints: Hints { ttl: self.lowest_ttl(answer.or(authority)).unwrap_or(0), ..Hints::default() },
                 ..if response_has_no_question { bare } else { query }
             };
             batch.events.push(Event::Message(response));
         }
         Some(())
+    }
+
+    fn lowest_ttl(&self, index: Option<i128>) -> Option<u32> {
+        let ttl = |index: &Value| number(self.entry(RR, index.as_integer().map(i128::from))?, 2)?.try_into().ok();
+        list(self.entry(RRLIST, index)).iter().take(MAX_ANSWERS).filter_map(ttl).min()
     }
 
     fn answers(&self, index: Option<i128>) -> impl Iterator<Item = Answer> {

@@ -24,7 +24,7 @@ impl Analysis {
 
     /// As [`Analysis::report`], for a caller whose disguise of addresses must stay the same from one to the next.
     pub fn report_in(&mut self, style: &Style, detail: Detail) -> Report {
-        let (mut notes, counts) = (self.notes(), &mut self.sorter.counts);
+        let (mut notes, counts) = (self.notes(), &mut self.counter.counts);
         let [clients_of, names_of] = counts.pairs.counts(counts.names.numbers(), counts.clients.numbers());
         let active = counts.activity.counts();
         let (counts, writer) = (&*counts, Writer { style, top: detail.top });
@@ -101,7 +101,7 @@ impl Analysis {
 
     /// What the memory bound has made less than exact.
     fn notes(&self) -> Vec<String> {
-        let (counts, bytes) = (&self.sorter.counts, &self.bytes);
+        let (counts, bytes) = (&self.counter.counts, &self.bytes);
         let pruned = |culprits: &Culprits| culprits.clients.pruned || culprits.names.pruned;
         let lists_pruned = counts.reasons.iter().chain([&counts.unanswered]).any(pruned)
             || counts.servers.pruned
@@ -127,7 +127,7 @@ impl Analysis {
             (counts.conflicts.overflowed, "Not every conflict between servers is listed."),
             (counts.services.overflowed, "Not every service, or every host of a service, is counted."),
             (
-                self.found_a_list_too_late(),
+                self.sorter().found_a_list_too_late(),
                 "A blocklist was found or ruled out late, so some of its earlier lookups count as another kind.",
             ),
         ];

@@ -1,0 +1,66 @@
+//! One page that needs nothing else: no script, and no other file.
+
+use askama::Template;
+
+use super::Section;
+
+#[derive(Template)]
+#[template(path = "page.html")]
+pub struct Page<'a> {
+    pub command: &'static str,
+    pub title: &'a str,
+    pub overview: String,
+    /// Each figure, its label, and the class that colours it.
+    pub tiles: Vec<(String, &'static str, &'static str)>,
+    pub findings: Vec<String>,
+    pub caveats: Vec<String>,
+    pub charts: Vec<Chart>,
+    pub sections: Vec<Section>,
+}
+
+/// Stacked bars. Positions and sizes are percentages of the plot.
+pub struct Chart {
+    title: String,
+    /// Each part's label, and the class that colours it.
+    legend: Vec<(&'static str, &'static str)>,
+    /// The labels of the top, middle and bottom grid lines.
+    scale: [String; 3],
+    /// The labels of the first and the last bar.
+    ends: [String; 2],
+    blocks: Vec<Block>,
+}
+
+struct Block {
+    class: &'static str,
+    x: f64,
+    y: f64,
+    width: f64,
+    height: f64,
+    tip: String,
+}
+
+impl Chart {
+    /// Each bar has a label, and a figure for each part of the legend. `show` writes a figure.
+    pub fn stacked(
+        title: String,
+        legend: Vec<(&'static str, &'static str)>,
+        bars: &[(String, Vec<u64>)],
+        show: fn(u64) -> String,
+    ) -> Option<Self> {
+        let most = bars.iter().map(|(_, parts)| parts.iter().sum::<u64>()).max()?.max(1);
+        let top = most.next_multiple_of(2 * 10u64.pow(most.ilog10().saturating_sub(1)));
+        let (step, round) = (100.0 / bars.len() as f64, |value: f64| (value * 1000.0).round() / 1000.0);
+        let mut blocks = Vec::new();
+        for (at, (bar, parts)) in bars.iter().enumerate() {
+            let mut y = 100.0;
+            for ((label, class), count) in legend.iter().zip(parts).filter(|(_, count)| **count > 0) {
+                let (height, tip) = (100.0 * *count as f64 / top as f64, format!("{bar}: {} {label}", show(*count)));
+                y -= height;
+                let [x, y, width, height] = [(at as f64 + 0.07) * step, y, 0.86 * step, height].map(round);
+                blocks.push(Block { class, x, y, width, height, tip });
+            }
+        }
+        let ends = [bars.first()?, bars.last()?].map(|(label, _)| label.clone());
+        Some(Self { title, legend, scale: [top, top / 2, 0].map(show), ends, blocks })
+    }
+}
