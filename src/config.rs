@@ -11,6 +11,7 @@ use plan::Plan;
 use crate::disk::Disk;
 use crate::output::count;
 
+pub const DEFAULT_PATH: &str = "waypost.toml";
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
 const LATER_ROLES: [&str; 7] = ["origin", "resolver", "edge", "probe", "console", "cluster", "history"];
 
@@ -92,7 +93,7 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
     let sites = root.names_in("site");
     let (identity, user) = node(root.table("node", problems), &sites, problems);
     let authority = root.table("authority", problems).map(|table| authority::Config::read(table, problems));
-    let traffic = root.table("traffic", problems).map(|table| watch::Config::read(table, problems));
+    let traffic = root.table("traffic", problems);
     let metrics = root.table("metrics", problems).map_or(Vec::new(), |mut table| {
         let listen = table.listen(DEFAULT_METRICS.into(), problems);
         table.finish("[metrics]", problems);
@@ -107,6 +108,8 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
         problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
     let plan = plan::compile(&mut root, &Disk, problems);
+    let geography = plan.as_ref().map(|plan| &*plan.geography);
+    let traffic = traffic.map(|table| watch::Config::read(table, &Disk, geography, problems));
     root.refuse(&LATER_ROLES, problems);
     let place = root.place.clone();
     root.finish("the configuration", problems);

@@ -42,7 +42,8 @@ enum Source {
 }
 
 impl Reading {
-    pub fn start(reader: Reader, meter: Arc<Meter>, threaded: bool) -> anyhow::Result<Self> {
+    pub fn start(reader: Reader, threaded: bool) -> anyhow::Result<Self> {
+        let meter = reader.meter();
         let (size, live, stop) = (reader.size(), reader.is_live(), Arc::new(AtomicBool::new(false)));
         // What cannot be read again is worth its results so far. A second signal ends the program.
         for signal in [SIGINT, SIGTERM].into_iter().filter(|_| size.is_none()) {

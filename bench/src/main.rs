@@ -1,12 +1,16 @@
 //! Benchmarks, each beside its peers in interleaved rounds. All traffic is simulated, and stays on loopback.
 
 mod answers;
+mod audiences;
 mod checks;
 mod echo;
 mod figures;
 mod load;
 mod loading;
+mod oracle;
+mod pcap;
 mod process;
+mod rank;
 mod servers;
 mod traffic;
 
@@ -14,13 +18,16 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 6] = [
+const BENCHMARKS: [(&str, Benchmark); 9] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
     ("checks", checks::run),
     ("report", traffic::report),
     ("traffic", traffic::node),
+    ("rank", rank::speed),
+    ("spill", rank::spill),
+    ("audiences", audiences::run),
 ];
 
 fn main() -> anyhow::Result<()> {

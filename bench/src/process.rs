@@ -3,9 +3,9 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 
 pub const SERVER_CORE: &str = "0";
 pub const CLIENT_CORE: &str = "1";
@@ -96,4 +96,17 @@ fn threads(pid: u32) -> impl Iterator<Item = PathBuf> {
 pub fn field(path: &Path, label: &str) -> u64 {
     let text = fs::read_to_string(path).unwrap_or_default();
     text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse().ok()).unwrap_or(0)
+}
+
+/// Seconds, and peak mebibytes.
+pub fn timed(command: &mut Command, out: impl Into<Stdio>) -> anyhow::Result<(f64, f64)> {
+    let (start, mut child, mut peak) = (Instant::now(), command.stdin(Stdio::null()).stdout(out).spawn()?, 0);
+    loop {
+        peak = peak.max(field(Path::new(&format!("/proc/{}/status", child.id())), "VmHWM:"));
+        if let Some(status) = child.try_wait()? {
+            ensure!(status.success(), "{command:?} failed");
+            return Ok((start.elapsed().as_secs_f64(), peak as f64 / 1024.0));
+        }
+        std::thread::sleep(Duration::from_millis(4));
+    }
 }

@@ -1,18 +1,16 @@
 //! `report` beside dnstop on a generated capture, and what `[traffic]` costs a node.
 
-use std::fs::File;
-use std::io::{BufWriter, Write};
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use wire::{Name, client};
 
 use crate::answers;
 use crate::figures::{Rounds, heading, interleaved};
-use crate::process::field;
+use crate::pcap::{Pcap, START, Zipf};
+use crate::process::timed;
 use crate::servers::{Kind, Server};
 
 const LOOKUPS: u32 = 1_000_000;
@@ -34,7 +32,7 @@ pub fn report() -> anyhow::Result<()> {
     let mut figures = rivals.map(|_| <[Rounds; 3]>::default());
     for turn in interleaved(5, rivals.len()) {
         let (_, program, arguments, file, scale) = rivals[turn];
-        let (seconds, peak) = timed(Command::new(program).args(arguments).arg(file))?;
+        let (seconds, peak) = timed(Command::new(program).args(arguments).arg(file), Stdio::null())?;
         let measured = [seconds, 2.0 * f64::from(LOOKUPS) * scale / seconds, peak];
         figures[turn].iter_mut().zip(measured).for_each(|(rounds, figure)| rounds.0.push(figure));
     }
@@ -83,32 +81,15 @@ pub fn node() -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Seconds, and peak mebibytes.
-fn timed(command: &mut Command) -> anyhow::Result<(f64, f64)> {
-    let (start, mut child, mut peak) = (Instant::now(), command.stdin(Stdio::null()).stdout(Stdio::null()).spawn()?, 0);
-    loop {
-        peak = peak.max(field(Path::new(&format!("/proc/{}/status", child.id())), "VmHWM:"));
-        if let Some(status) = child.try_wait()? {
-            ensure!(status.success(), "{command:?} failed");
-            return Ok((start.elapsed().as_secs_f64(), peak as f64 / 1024.0));
-        }
-        std::thread::sleep(Duration::from_millis(4));
-    }
-}
-
 /// A resolver's traffic at 10,000 lookups a second, with domains drawn by Zipf's law. One lookup in ten is NXDOMAIN: half
 /// of those for a made-up name, and half in a blocklist. Responses come 20 queries later.
 fn generate(path: &Path, lookups: u32) -> anyhow::Result<()> {
-    let (mut out, mut rng) = (BufWriter::new(File::create(path)?), fastrand::Rng::with_seed(3));
-    out.write_all([0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).as_flattened())?;
-    let weights: Vec<f64> =
-        (1..=DOMAINS).scan(0.0, |sum, rank| Some(*sum + 1.0 / rank as f64).inspect(|next| *sum = *next)).collect();
+    let (mut out, mut rng, domains) = (Pcap::create(path)?, fastrand::Rng::with_seed(3), Zipf::new(DOMAINS));
     let mut waiting = std::collections::VecDeque::new();
     for lookup in 0..u64::from(lookups) + 20 {
-        let time = 1_800_000_000_000_000 + lookup * 100;
+        let time = START + lookup * 100;
         if lookup < lookups.into() {
-            let drawn = rng.f64() * weights[DOMAINS - 1];
-            let domain = weights.partition_point(|sum| *sum < drawn);
+            let domain = domains.draw(&mut rng);
             let (name, address) = match rng.u32(..200) {
                 0 => (format!("{}.bl.example.org", Ipv4Addr::from_bits(rng.u32(..))), Some(0x7f00_0002)),
                 1..10 => (format!("{}.bl.example.org", Ipv4Addr::from_bits(rng.u32(..))), None),
@@ -121,7 +102,7 @@ fn generate(path: &Path, lookups: u32) -> anyhow::Result<()> {
             };
             let (client, port) = ((0x0a01_0000 + rng.u32(..CLIENTS)).to_be_bytes(), rng.u16(1024..));
             let mut message = client::address_query(rng.u16(..), &Name::parse(&name)?, None);
-            packet(&mut out, time, [(client, port), (RESOLVER, 53)], &message)?;
+            out.packet(time, [(client, port), (RESOLVER, 53)], &message)?;
             (message[2], message[3], message[7]) =
                 (0x81, if address.is_some() { 0x80 } else { 0x83 }, address.is_some().into());
             message.extend(address.iter().flat_map(|address: &u32| {
@@ -130,21 +111,8 @@ fn generate(path: &Path, lookups: u32) -> anyhow::Result<()> {
             waiting.push_back((client, port, message));
         }
         if let Some((client, port, message)) = waiting.pop_front_if(|_| lookup >= 20) {
-            packet(&mut out, time + 50, [(RESOLVER, 53), (client, port)], &message)?;
+            out.packet(time + 50, [(RESOLVER, 53), (client, port)], &message)?;
         }
     }
-    Ok(out.into_inner()?.sync_all()?)
-}
-
-fn packet(out: &mut impl Write, time: u64, [from, to]: [([u8; 4], u16); 2], message: &[u8]) -> std::io::Result<()> {
-    let len = message.len() as u16;
-    out.write_all(
-        [time / 1_000_000, time % 1_000_000, 42 + u64::from(len), 42 + u64::from(len)]
-            .map(|n| (n as u32).to_le_bytes())
-            .as_flattened(),
-    )?;
-    out.write_all([0, 0, 0, 0, 0, 0, 0x0800, 0x4500, 28 + len, 0, 0, 0x4011, 0].map(u16::to_be_bytes).as_flattened())?;
-    out.write_all([from.0, to.0].as_flattened())?;
-    out.write_all([from.1, to.1, 8 + len, 0].map(u16::to_be_bytes).as_flattened())?;
-    out.write_all(message)
+    Ok(out.finish()?)
 }

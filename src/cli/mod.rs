@@ -1,5 +1,6 @@
 //! The command line.
 
+pub mod rank;
 pub mod traffic;
 
 use std::net::{IpAddr, SocketAddr};
@@ -15,7 +16,7 @@ use crate::output::Format;
 #[command(version, after_help = "Start with `waypost demo`, or `waypost init` for a zone of your own.")]
 pub struct Cli {
     /// The configuration file; `-` is standard input
-    #[arg(short, long, global = true, value_name = "FILE", default_value = "waypost.toml")]
+    #[arg(short, long, global = true, value_name = "FILE", default_value = crate::config::DEFAULT_PATH)]
     pub config: PathBuf,
     #[command(subcommand)]
     pub command: Command,
@@ -68,6 +69,11 @@ pub enum Command {
     /// Watch traffic live in the terminal, with dnstop's flags and keys
     #[command(after_help = "Examples:\n  sudo waypost top -l 3 eth0\n  waypost top -Q -R dns.pcap | less")]
     Top(traffic::Top),
+    /// Rank domains by how many resolvers ask for them
+    #[command(
+        after_help = "Examples:\n  waypost rank monday.pcap.zst --save days\n  waypost rank days --from 2026-12-01 --to 2026-12-07 --format csv\n  waypost rank days --rising"
+    )]
+    Rank(Box<rank::Rank>),
 }
 
 #[derive(Args)]

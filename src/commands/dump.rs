@@ -7,7 +7,7 @@ use serde::Serialize;
 use traffic::{Addr, Batch, Event, Lookup, Message, Style, Transport, rcode_name, time_text};
 
 use crate::cli::traffic::Dump;
-use crate::output::{Format, count, try_print};
+use crate::output::{Format, count, csv_name, try_print};
 use crate::reading::{Reading, warn};
 
 const HEADER: &str =
@@ -34,8 +34,7 @@ struct Row {
 pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
     let (filter, style, format) = (common.filter()?, Style::new(common.anonymise), output.format);
     let settings = Settings { ports: common.ports, ..Settings::default() };
-    let mut reading =
-        Reading::start(Reader::open(&files, settings.clone()).map_err(anyhow::Error::msg)?, settings.meter, true)?;
+    let mut reading = Reading::start(Reader::open(&files, settings).map_err(anyhow::Error::msg)?, true)?;
     let mut text = String::from(
         [(Format::Csv, HEADER), (Format::Json, "[")].iter().find(|start| start.0 == format).map_or("", |start| start.1),
     );
@@ -96,13 +95,8 @@ impl Row {
         }
     }
 
-    /// Only a name can need quotes, or look like a formula to a spreadsheet; a `\DDD` escape mends that reversibly.
     fn csv(&self, out: &mut String) {
-        let name = self.name.as_deref().map(|name| match name.as_bytes()[0] {
-            first @ (b'=' | b'+' | b'-') => format!("\\{first:03}{}", &name[1..]),
-            _ => name.into(),
-        });
-        let name = name.map(|name| if name.contains(',') { format!("\"{name}\"") } else { name });
+        let name = self.name.as_deref().map(csv_name);
         let (from, to) = (
             (Or(&self.source, ""), Or(&self.source_port, "")),
             (Or(&self.destination, ""), Or(&self.destination_port, "")),

@@ -6,6 +6,7 @@ pub mod drain;
 pub mod dump;
 pub mod explain;
 pub mod init;
+pub mod rank;
 pub mod report;
 pub mod serve;
 pub mod status;

@@ -19,6 +19,7 @@ pub struct Page<'a> {
 }
 
 /// Stacked bars. Positions and sizes are percentages of the plot.
+#[derive(Clone)]
 pub struct Chart {
     title: String,
     /// Each part's label, and the class that colours it.
@@ -30,6 +31,7 @@ pub struct Chart {
     blocks: Vec<Block>,
 }
 
+#[derive(Clone)]
 struct Block {
     class: &'static str,
     x: f64,

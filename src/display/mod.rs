@@ -24,6 +24,11 @@ pub struct Row {
 }
 
 impl Table {
+    /// The first that does not hold numbers.
+    fn label_column(&self) -> usize {
+        self.columns.iter().position(|(_, numeric)| !numeric).unwrap_or(0)
+    }
+
     /// A heading that starts with `#` is of a column of numbers.
     pub fn new<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = ([String; N], Option<f64>)>) -> Self {
         let columns = columns.map(|heading| (heading.trim_start_matches('#').into(), heading.starts_with('#'))).into();

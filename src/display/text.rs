@@ -55,6 +55,10 @@ pub fn table(table: &Table, width: Option<usize>) -> Vec<String> {
     [heading].into_iter().chain(table.rows.iter().map(|row| line(row.cells.clone(), row.depth, row.bar))).collect()
 }
 
+pub fn paragraph(text: &str) -> String {
+    wrapped(text, "", WIDTH).join("\n") + "\n"
+}
+
 fn wrapped(text: &str, bullet: &str, width: usize) -> Vec<String> {
     let mut lines: Vec<String> = Vec::new();
     for word in text.split_whitespace() {

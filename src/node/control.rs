@@ -20,18 +20,24 @@ pub const SOCKET: &str = "control.sock";
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const PATIENCE: Duration = Duration::from_secs(30);
 
+/// Nothing listens on this socket.
+#[derive(Debug)]
+pub struct NotRunning(PathBuf);
+
+impl std::fmt::Display for NotRunning {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let socket = self.0.display();
+        write!(f, "no node is running at {socket}; start one with `waypost serve`, or name its configuration with -c")
+    }
+}
+
 /// Sends a request to the node that `config` describes.
 pub fn ask(config: &Path, request: &Request) -> anyhow::Result<Reply> {
     let data_dir = config::find_data_dir(config)?;
     let socket = data_dir.join(SOCKET);
     let connected = with_short_path(&data_dir, std::os::unix::net::UnixStream::connect);
     let mut stream = connected.map_err(|error| match error.kind() {
-        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
-            anyhow!(
-                "no node is running at {}; start one with `waypost serve`, or name its configuration with -c",
-                socket.display()
-            )
-        }
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => anyhow!(NotRunning(socket.clone())),
         io::ErrorKind::PermissionDenied => anyhow!("only the node's own user and root may use {}", socket.display()),
         _ => anyhow!("cannot reach the node at {}: {error}", socket.display()),
     })?;

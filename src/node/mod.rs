@@ -17,6 +17,7 @@ use data_dir::DataDir;
 use input::{Problems, Severity, printable};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
+use watch::Watch;
 
 use crate::config::{self, Config, Invalid, Settings};
 use crate::output::count;
@@ -29,6 +30,8 @@ pub struct Node {
     path: PathBuf,
     settings: Settings,
     authority: Authority,
+    /// After the authority, so that it stops later and saves the last answers too.
+    _watch: Option<Watch>,
     _servers: JoinSet<()>,
     _data_dir: DataDir,
 }
@@ -62,11 +65,10 @@ impl Node {
         let data_dir = DataDir::lock(&settings.data_dir)?;
 
         let (bus, Inboxes { authority: inbox, traffic: traffic_inbox }) = Bus::in_process();
-        if let Some(traffic) = &settings.traffic {
-            traffic.start(sockets.tap(), traffic_inbox, simulated).context("cannot start the traffic analysis")?;
-        } else {
-            drop(traffic_inbox);
-        }
+        let watch = settings.traffic.as_ref().map(|config| {
+            Watch::start(config, (sockets.tap(), traffic_inbox), &settings.data_dir, &plan.geography, simulated)
+        });
+        let watch = watch.transpose().context("cannot start the traffic analysis")?;
         let mut servers = JoinSet::new();
         servers.spawn(control::serve(control::bind(&settings.data_dir)?, bus.clone()));
         for listener in listeners {
@@ -85,7 +87,17 @@ impl Node {
         metrics.iter().for_each(|address| tracing::info!("metrics on http://{address}/metrics"));
         tracing::info!("serving {summary}");
         tracing::info!("waypost is ready");
-        Ok(Self { bus, dns, metrics, path: path.into(), settings, authority, _servers: servers, _data_dir: data_dir })
+        Ok(Self {
+            bus,
+            dns,
+            metrics,
+            path: path.into(),
+            settings,
+            authority,
+            _watch: watch,
+            _servers: servers,
+            _data_dir: data_dir,
+        })
     }
 
     /// Reloads at each SIGHUP, for ever. Those that come during a reload make one more.

@@ -1,6 +1,6 @@
 //! `waypost report`.
 
-mod blocklists;
+pub mod blocklists;
 mod dot;
 mod findings;
 mod html;
@@ -99,9 +99,8 @@ fn analyse(arguments: &cli::Report, detail: Detail) -> anyhow::Result<Report> {
 
 fn pass(arguments: &cli::Report, options: Options) -> anyhow::Result<(Analysis, Reading)> {
     let settings = Settings { ports: arguments.common.ports.clone(), ..Settings::default() };
-    let reader = Reader::open(&arguments.files, settings.clone()).map_err(anyhow::Error::msg)?;
-    let (mut analysis, mut reading) =
-        (Analysis::new(options), Reading::start(reader, settings.meter, arguments.threads > 1)?);
+    let reader = Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?;
+    let (mut analysis, mut reading) = (Analysis::new(options), Reading::start(reader, arguments.threads > 1)?);
     reading.show_progress();
     while let Some(batch) = reading.next()? {
         analysis.take(batch);

@@ -47,13 +47,13 @@ impl Feed {
         let (ports, expression) = (arguments.ports.clone(), arguments.expression.clone());
         let settings = Settings { ports, expression, promiscuous: !arguments.not_promiscuous, ..Settings::default() };
         let reader = match &arguments.files[..] {
-            [_] if !first.exists() && capture::is_interface(&name) => Reader::interface(&name, settings.clone()),
+            [_] if !first.exists() && capture::is_interface(&name) => Reader::interface(&name, settings),
             [_] if !first.exists() && !name.contains(['/', '.', ':']) && name != "-" => {
                 Err(format!("there is no file or interface `{name}`"))
             }
-            files => Reader::open(files, settings.clone()),
+            files => Reader::open(files, settings),
         };
-        let mut reading = Reading::start(reader.map_err(anyhow::Error::msg)?, settings.meter, true)?;
+        let mut reading = Reading::start(reader.map_err(anyhow::Error::msg)?, true)?;
         if !interactive && !reading.live {
             reading.show_progress();
         }

@@ -79,6 +79,9 @@ impl Default for Geography {
 }
 
 impl Geography {
+    /// Of one database.
+    pub const MAX_BYTES: u64 = 4 << 30;
+
     /// Adds a database. Where two know the same thing of an address, the earlier one is believed.
     pub fn add(&mut self, database: &[u8]) -> Result<(), String> {
         let other = Self::read(database).map_err(|error| error.to_string())?;

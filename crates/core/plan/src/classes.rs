@@ -13,7 +13,6 @@ use crate::names;
 use crate::sites::Sites;
 
 const MAX_CLASSES: usize = 100_000;
-const MAX_DATABASE_BYTES: u64 = 4 << 30;
 const MAX_LATENCY: Duration = Duration::from_secs(3600);
 const CONTINENTS: [&str; 7] = ["AF", "AN", "AS", "EU", "NA", "OC", "SA"];
 /// ISO 3166-1, and XK, which the databases use for Kosovo.
@@ -30,7 +29,7 @@ pub fn geography(root: &mut Table, files: &dyn Files, problems: &mut Problems) -
     let (mut geography, errors) = (Geography::default(), problems.errors());
     for value in root.list("geo") {
         let Some(path) = value.path(problems) else { continue };
-        let added = files.read(&path, MAX_DATABASE_BYTES).map_err(|error| error.to_string()).and_then(|database| {
+        let added = files.read(&path, Geography::MAX_BYTES).map_err(|error| error.to_string()).and_then(|database| {
             geography.add(&database).map_err(|why| format!("{why}; it must be an unpacked .mmdb file"))
         });
         if let Err(why) = added {

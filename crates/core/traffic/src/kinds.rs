@@ -98,6 +98,11 @@ pub fn classify<'n>(lookup: &Lookup<'n>, lists: &Blocklists) -> Verdict<'n> {
     if lookup.rcode == NOERROR && !lookup.referral || !lookup.answers.is_empty() || lookup.opcode != 0 {
         return None;
     }
+    // Most of a registry's traffic: only the first two rules below can fit a referral, and they seldom do.
+    let may_be_address = lookup.name.get(1).is_some_and(u8::is_ascii_digit) || lookup.name.contains(&b':');
+    if lookup.referral && !may_be_address && lookup.rtype != Some(Rtype::PTR) {
+        return None;
+    }
     let labels = Labels::of(lookup.name);
     let reason = if labels.is_address() {
         Reason::AForA

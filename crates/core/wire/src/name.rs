@@ -106,15 +106,27 @@ pub fn parse_into(text: &[u8], origin: &[u8], out: &mut Vec<u8>) -> Result<(), N
 /// Appends the name as it is printed, in ASCII.
 #[inline]
 pub fn write_text(name: &[u8], out: &mut Vec<u8>) {
-    let is_plain =
-        |byte: &u8| byte.is_ascii_graphic() && !matches!(byte, b'.' | b'\\' | b'"' | b'(' | b')' | b';' | b'@' | b'$');
+    /// The bytes that need no escape.
+    const PLAIN: [bool; 256] = {
+        let (mut plain, mut byte) = ([false; 256], b'!');
+        while byte <= b'~' {
+            plain[byte as usize] = !matches!(byte, b'.' | b'\\' | b'"' | b'(' | b')' | b';' | b'@' | b'$');
+            byte += 1;
+        }
+        plain
+    };
     if name == ROOT {
         return out.push(b'.');
     }
     for (index, suffix) in suffixes(name).take_while(|suffix| *suffix != ROOT).enumerate() {
         out.extend((index > 0).then_some(b'.'));
-        for byte in &suffix[1..=usize::from(suffix[0])] {
-            if is_plain(byte) {
+        let label = &suffix[1..=usize::from(suffix[0])];
+        if label.iter().all(|byte| PLAIN[usize::from(*byte)]) {
+            out.extend_from_slice(label);
+            continue;
+        }
+        for byte in label {
+            if PLAIN[usize::from(*byte)] {
                 out.push(*byte);
             } else {
                 out.extend([b'\\', b'0' + byte / 100, b'0' + byte / 10 % 10, b'0' + byte % 10]);

@@ -54,7 +54,13 @@ pub enum Request {
 #[serde(rename_all = "snake_case")]
 pub enum TrafficRequest {
     Report(Detail),
-    Table { table: FlatTable, rows: usize, anonymous: bool },
+    Table {
+        table: FlatTable,
+        rows: usize,
+        anonymous: bool,
+    },
+    /// Its reply comes once all that the node has counted is on disk.
+    SaveDays,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -65,6 +71,7 @@ pub enum Reply {
     Drains(DrainReport),
     Traffic(Box<Report>),
     Table(FlatPage),
+    DaysSaved { dropped: u64, simulated: bool },
 }
 
 /// The servers that match every part that is given. It names a server or a site.

@@ -1,6 +1,7 @@
 //! Files, interfaces, dnstap and logs, to batches of events. A format is known by its content, never by its name.
 
 mod cdns;
+mod copies;
 mod dnstap;
 mod live;
 mod merge;
@@ -11,12 +12,16 @@ mod pcap;
 mod stream;
 mod text;
 
+use std::collections::HashSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+pub use copies::copies;
 pub use live::is_interface;
 pub use merge::Reader;
 pub use notes::Notes;
+pub use open::files;
 pub use text::parse_time;
 use traffic::Batch;
 
@@ -27,6 +32,8 @@ pub struct Settings {
     /// A libpcap filter expression, which packets must pass.
     pub expression: Option<String>,
     pub promiscuous: bool,
+    /// Files that are not to be read, because the caller has seen to them.
+    pub skipped: HashSet<PathBuf>,
     pub meter: Arc<Meter>,
 }
 

@@ -1,11 +1,12 @@
 //! Any number of inputs as one, in order of time.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use traffic::{Batch, Event, Micros};
 
-use crate::open::{Input, find};
-use crate::{Notes, Settings, Source, live};
+use crate::open::{Input, find, socket};
+use crate::{Meter, Notes, Settings, Source, live};
 
 /// A file is opened only when its time comes, so this bounds the files that overlap, not the files there are.
 const MAX_OPEN: usize = 128;
@@ -31,7 +32,7 @@ impl Reader {
     /// Each path is a file, a folder or `-`; or the only one is `unix:PATH`, to listen for dnstap. Every input's format is
     /// checked here, before any result is given.
     pub fn open(paths: &[PathBuf], settings: Settings) -> Result<Self, String> {
-        if let Some(socket) = paths.iter().find_map(|path| path.to_str()?.strip_prefix("unix:")) {
+        if let Some(socket) = paths.iter().find_map(|path| socket(path)) {
             if paths.len() > 1 {
                 return Err("a dnstap socket cannot be merged with other inputs".into());
             }
@@ -41,6 +42,9 @@ impl Reader {
         let inputs = find(paths, &mut reader.notes)?;
         let (several, mut size) = (inputs.len() > 1, Some(0));
         for input in inputs {
+            if reader.settings.skipped.contains(&input.path) {
+                continue;
+            }
             let probed = match input.size {
                 Some(_) if several => {
                     Open::new(&input, &Settings { meter: Default::default(), ..reader.settings.clone() })
@@ -60,7 +64,7 @@ impl Reader {
                 }
             }
         }
-        if reader.later.is_empty() && reader.open.is_empty() {
+        if reader.later.is_empty() && reader.open.is_empty() && reader.settings.skipped.is_empty() {
             let why = reader.notes.warnings().first().map(|first| format!("; {first}")).unwrap_or_default();
             return Err(format!(
                 "there is no file to read in {}{why}",
@@ -93,6 +97,15 @@ impl Reader {
     /// The inputs' stored size, if they are all files and so can be read again.
     pub fn size(&self) -> Option<u64> {
         self.size
+    }
+
+    pub fn meter(&self) -> Arc<Meter> {
+        self.settings.meter.clone()
+    }
+
+    /// Whether there is no input left.
+    pub fn is_empty(&self) -> bool {
+        self.open.is_empty() && self.later.is_empty()
     }
 
     /// Whether it goes on until it is stopped. If so, [`Reader::fill`] returns several times a second.

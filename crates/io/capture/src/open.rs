@@ -22,7 +22,7 @@ const OTHER_FORMATS: [(&[u8], &str); 9] = [
     (b"snoop\0", "a snoop capture; convert it with editcap"),
     (b"GMBU", "a Network Monitor capture; convert it with editcap"),
     (b"SQLite format", "an SQLite database; export it as CSV"),
-    (b"PAR1", "a Parquet file; export it as CSV"),
+    (b"PAR1", "a Parquet file; name it to `waypost rank` if it is a saved day, or else export it as CSV"),
     (b"\xff\xfe\0\0", "UTF-32 text; save it as UTF-8"),
 ];
 
@@ -71,6 +71,17 @@ impl Input {
             _ => Box::new(text::Text::new(stream, modified.unwrap_or_else(SystemTime::now), settings)?),
         })
     }
+}
+
+/// The regular files among the inputs.
+pub fn files(paths: &[PathBuf]) -> Result<Vec<PathBuf>, String> {
+    let paths: Vec<PathBuf> = paths.iter().filter(|path| socket(path).is_none()).cloned().collect();
+    Ok(find(&paths, &mut Notes::default())?.into_iter().filter_map(|input| input.size.and(Some(input.path))).collect())
+}
+
+/// Where to listen for dnstap, if that is what the input says.
+pub fn socket(path: &Path) -> Option<&str> {
+    path.to_str()?.strip_prefix("unix:")
 }
 
 /// The files that `paths` name, with folders opened. A file that is named twice is read once.

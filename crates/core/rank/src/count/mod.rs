@@ -1,0 +1,202 @@
+//! Lookups to cells.
+
+mod proof;
+mod sets;
+mod suffixes;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use netmap::Geography;
+use proof::Proof;
+pub use sets::{HashKey, SetId};
+pub use suffixes::Suffixes;
+use traffic::{Batch, Blocklists, Event, Limits, Lookup, NXDOMAIN, Pairer, Sorter, Verdict, digest, labels};
+use wire::{Rtype, name};
+
+use crate::{Cell, Counter, Day, Extra, Level, Parts, Period, Recipe, Tallies};
+
+/// Resolvers seldom keep anything longer, and an owner could otherwise raise a score by raising a TTL.
+const MAX_TTL: u32 = 86_400;
+
+/// How lookups are counted.
+#[derive(Clone, Default)]
+pub struct Rules {
+    pub recipe: Recipe,
+    pub key: Option<HashKey>,
+    pub suffixes: Arc<Suffixes>,
+    pub geography: Arc<Geography>,
+    /// Lookups of other days are passed over. Empty for all days.
+    pub periods: Vec<Period>,
+    /// The day of lookups that have no time.
+    pub undated: Day,
+}
+
+pub struct Counting {
+    pairer: Pairer,
+    sorter: Sorter,
+    sink: Sink,
+}
+
+struct Sink {
+    rules: Rules,
+    tallies: Tallies,
+    proof: Proof,
+    /// For each day, a sum over its lookups that is the same whenever the same traffic is read.
+    digests: BTreeMap<Day, u64>,
+    text: Vec<u8>,
+    failure: Option<io::Error>,
+}
+
+impl Counting {
+    /// If it is `live`, each lookup's kind is settled at once.
+    pub fn new(rules: Rules, tallies: Tallies, lists: Blocklists, live: bool) -> Self {
+        let limits = Limits::default();
+        Self {
+            pairer: Pairer::new(limits.unpaired, live),
+            sorter: Sorter::new(lists, if live { 0 } else { limits.held }),
+            sink: Sink {
+                rules,
+                tallies,
+                proof: Proof::new(),
+                digests: BTreeMap::new(),
+                text: Vec::new(),
+                failure: None,
+            },
+        }
+    }
+
+    pub fn take(&mut self, batch: &Batch) -> io::Result<()> {
+        for event in &batch.events {
+            if let Event::Message(message) = event {
+                self.pairer.take(message, batch, &mut |lookup| self.sink.take(lookup, &mut self.sorter));
+            }
+        }
+        self.sink.failure.take().map_or(Ok(()), Err)
+    }
+
+    /// Takes a lookup that needs no pairing, such as the node's own.
+    pub fn take_lookup(&mut self, lookup: &Lookup<'_>) -> io::Result<()> {
+        self.sink.take(lookup, &mut self.sorter);
+        self.sink.failure.take().map_or(Ok(()), Err)
+    }
+
+    pub fn tallies(&mut self) -> &mut Tallies {
+        &mut self.sink.tallies
+    }
+
+    /// Counts all that is still waiting, and gives each day an origin that follows from its traffic.
+    pub fn finish(mut self) -> io::Result<(Tallies, Sorter)> {
+        self.pairer.finish(&mut |lookup| self.sink.take(lookup, &mut self.sorter));
+        self.sorter.finish(&mut |lookup, verdict| self.sink.count(lookup, verdict));
+        let Sink { rules, mut tallies, digests, failure, .. } = self.sink;
+        for (day, sum) in digests {
+            let sum = sum.to_le_bytes();
+            let origin = rules.key.as_ref().map_or_else(|| blake3::hash(&sum), |key| key.hash(&sum));
+            tallies.facts(day).parts = Parts::one(&origin.to_hex()[..16], 0);
+        }
+        failure.map_or(Ok((tallies, self.sorter)), Err)
+    }
+}
+
+impl Sink {
+    #[inline]
+    fn take(&mut self, lookup: &Lookup<'_>, sorter: &mut Sorter) {
+        self.proof.learn(lookup);
+        if self.rules.recipe.level == Level::Tld {
+            return self.count(lookup, None);
+        }
+        sorter.learn(lookup);
+        if lookup.rcode == NXDOMAIN {
+            self.count(lookup, sorter.verdict(lookup));
+        } else {
+            sorter.sort(lookup, &mut |lookup, verdict| self.count(lookup, verdict));
+        }
+    }
+
+    #[inline]
+    fn count(&mut self, lookup: &Lookup<'_>, verdict: Verdict<'_>) {
+        let Rules { recipe, key, suffixes, geography, periods, undated } = &self.rules;
+        let day = Some(Day::of(lookup.time)).filter(|day| *day != Day::UNDATED).unwrap_or(*undated);
+        if !periods.is_empty() && !periods.iter().any(|period| period.contains(day)) {
+            return;
+        }
+        let (hits, facts, sum) =
+            (u64::from(lookup.count), self.tallies.facts(day), self.digests.entry(day).or_default());
+        let ends = lookup.client.bits() ^ lookup.server.bits().rotate_left(32);
+        *sum = sum.wrapping_add(
+            digest(digest(lookup.time ^ hits << 52, &ends.to_le_bytes()), lookup.name).wrapping_mul(hits | 1),
+        );
+        facts.lookups = facts.lookups.saturating_add(hits);
+
+        let domain = match recipe.level {
+            _ if lookup.name.is_empty() || verdict.is_some() => None,
+            // Queries for the root belong to no top-level domain, but their sets are among all that were seen.
+            Level::Tld => Some(traffic::top_level(lookup.name).unwrap_or(name::ROOT)),
+            Level::Domain if name::is_within(lookup.name, b"\x04arpa\0") => None,
+            // `_.co.nz` is a minimising resolver's way to ask for `co.nz`.
+            Level::Domain => suffixes.domain(lookup.name).filter(|domain| !domain.starts_with(b"\x01_")),
+        };
+        let Some(domain) = domain else { return };
+        let counter = counter(lookup.name, domain, &recipe.counters);
+        let scored = lookup.rcode != NXDOMAIN || recipe.level == Level::Tld;
+        let set = SetId::of(lookup, recipe.by, geography);
+        if scored {
+            facts.counted = facts.counted.saturating_add(hits);
+            facts.minimised =
+                facts.minimised.saturating_add(hits * u64::from(looks_minimised(lookup, domain, counter)));
+            facts.unplaced = facts.unplaced.saturating_add(hits * u64::from(set == SetId::UNKNOWN));
+        }
+
+        self.text.clear();
+        name::write_text(domain, &mut self.text);
+        let set = key.as_ref().map_or(set, |key| key.disguise(set));
+        let (proven, ttl) = (self.proof.holds(lookup), hits * u64::from(lookup.hints.ttl.min(MAX_TTL)));
+        for counter in [scored.then_some(counter), denies(lookup, domain, recipe.level).then_some(Counter::DENIED)]
+            .into_iter()
+            .flatten()
+        {
+            if self.failure.is_none() {
+                self.failure = self.tallies.add(&self.text, Cell { day, set, counter, proven, hits, ttl }).err();
+            }
+        }
+    }
+}
+
+#[inline]
+fn counter(name: &[u8], domain: &[u8], extras: &[Extra]) -> Counter {
+    let first = labels(name).next().unwrap_or_default();
+    let holds = |part: &[u8]| first.windows(part.len()).any(|window| window == part);
+    let fits = |extra: &Extra| match extra {
+        Extra::Labels(count) => labels(name).count() == usize::from(*count),
+        Extra::First(part) => holds(part.as_bytes()),
+    };
+    if name.len() == domain.len() || first == b"_" && name.len() == domain.len() + 2 {
+        Counter::EXACT
+    } else if holds(b"www") {
+        Counter::WWW
+    } else {
+        extras.iter().position(fits).map_or(Counter::OTHER, Counter::extra)
+    }
+}
+
+/// Whether the response says that the domain itself does not exist, and not only some name in it. Without an SOA record
+/// to show that, only names that nearly every domain has are believed.
+#[inline]
+fn denies(lookup: &Lookup<'_>, domain: &[u8], level: Level) -> bool {
+    lookup.rcode == NXDOMAIN
+        && match usize::from(lookup.hints.exists) {
+            0 => level == Level::Tld || matches!(&lookup.name[..lookup.name.len() - domain.len()], b"" | b"\x03www"),
+            // A domain under a top-level domain that does not exist cannot be registered.
+            exists => exists < domain.len() && (level == Level::Tld || exists > name::ROOT.len()),
+        }
+}
+
+/// A minimising resolver (RFC 9156) asks the parent for the bare domain, with type A or NS, or for `_` below it.
+#[inline]
+fn looks_minimised(lookup: &Lookup<'_>, domain: &[u8], counter: Counter) -> bool {
+    let bare =
+        lookup.rtype == Some(Rtype::NS) || lookup.rtype == Some(Rtype::A) && (lookup.referral || !lookup.responded);
+    counter == Counter::EXACT && domain != name::ROOT && (bare || lookup.name.len() > domain.len())
+}

@@ -1,0 +1,21 @@
+//! Daily counters to scores.
+//!
+//! [`Counting`] turns lookups into cells: one for each domain, day, resolver set and counter. [`Tallies`] gathers cells
+//! from there and from saved days, and sorts them within a memory bound. [`Ranker`] reads them in that order, once for
+//! each question, so no table of all domains is ever held.
+
+mod count;
+mod day;
+mod parts;
+mod rates;
+mod recipe;
+mod score;
+mod sort;
+
+pub use count::{Counting, HashKey, Rules, SetId, Suffixes};
+pub use day::{Day, Period};
+pub use parts::Parts;
+pub use rates::RateCard;
+pub use recipe::{By, COUNTERS, Counter, Extra, Level, Recipe};
+pub use score::{Band, List, Method, Place, Ranker, Rise, Score, Shape, Standing, Target, Unregistered};
+pub use sort::{Cell, DayFacts, Figures, Medium, Scratch, Sorted, Survey, Tallies, Trust};

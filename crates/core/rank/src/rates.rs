@@ -1,0 +1,160 @@
+//! A rate card: the price of advertising, by bin or by rank.
+
+use input::quote;
+
+use crate::Place;
+
+const MAX_ROWS: usize = 1000;
+const FORM: &str = "a header of `bin,price` or `rank,price`";
+
+/// An error has its line, if it is of one line.
+type Fault = (Option<u32>, String);
+
+#[derive(Debug)]
+pub struct RateCard(Vec<Rate>);
+
+#[derive(Debug)]
+struct Rate {
+    by_bin: bool,
+    span: [u64; 2],
+    /// A decimal number, kept as text so that it stays exact.
+    price: String,
+}
+
+impl RateCard {
+    pub const MAX_BYTES: u64 = 1 << 20;
+
+    /// Reads CSV with any usual separator. What stands above the header is a title.
+    pub fn parse(text: &[u8]) -> Result<Self, Fault> {
+        let text = String::from_utf8_lossy(text);
+        let mut lines = text.lines().zip(1..).filter(|(line, _)| !line.trim_start().starts_with('#'));
+        let header = lines.find_map(|(line, _)| b",;\t|".iter().find_map(|separator| Header::parse(line, *separator)));
+        let header = header.ok_or((None, format!("a rate card needs {FORM}")))?;
+        let (mut rates, mut currency) = (Vec::<Rate>::new(), None);
+        for (line, number) in lines {
+            let cells = cells(line, header.separator);
+            if cells.iter().all(String::is_empty) {
+                continue;
+            }
+            let (rate, sign) = header.rate(&cells).map_err(|why| (Some(number), why))?;
+            let why = if rates.len() == MAX_ROWS {
+                format!("there may be {MAX_ROWS} rows at most")
+            } else if rates.iter().any(|other| rate.clashes_with(other)) {
+                "its range is the same as an earlier one, or crosses it; keep one of the two".into()
+            } else if !sign.is_empty() && *currency.get_or_insert(sign.clone()) != sign {
+                "its currency is not that of the earlier rows; use one currency".into()
+            } else {
+                rates.push(rate);
+                continue;
+            };
+            return Err((Some(number), why));
+        }
+        rates.sort_by_key(|rate| (rate.by_bin, rate.span[1] - rate.span[0]));
+        if rates.is_empty() { Err((None, "the rate card has no rows".into())) } else { Ok(Self(rates)) }
+    }
+
+    /// That of the narrowest range that fits; ranks come before bins.
+    pub fn price(&self, place: &Place) -> Option<&str> {
+        let fits = |rate: &&Rate| {
+            (rate.span[0]..=rate.span[1]).contains(&if rate.by_bin { place.bin.into() } else { place.rank })
+        };
+        self.0.iter().find(fits).map(|rate| rate.price.as_str())
+    }
+}
+
+impl Rate {
+    fn clashes_with(&self, other: &Self) -> bool {
+        let ([a, b], [c, d]) = (self.span.min(other.span), self.span.max(other.span));
+        self.by_bin == other.by_bin && (self.span == other.span || a < c && c <= b && b < d)
+    }
+}
+
+struct Header {
+    separator: u8,
+    columns: usize,
+    bin: Option<usize>,
+    rank: Option<usize>,
+    price: usize,
+}
+
+impl Header {
+    fn parse(line: &str, separator: u8) -> Option<Self> {
+        let cells = cells(line, separator);
+        let is = |cell: &String, word: &str| {
+            let first = cell.split(|c: char| !c.is_ascii_alphabetic()).next().unwrap_or_default();
+            first.trim_end_matches(['s', 'S']).eq_ignore_ascii_case(word)
+        };
+        let [bin, rank, price] = ["bin", "rank", "price"].map(|word| cells.iter().position(|cell| is(cell, word)));
+        bin.or(rank).and(Some(Self { separator, columns: cells.len(), bin, rank, price: price? }))
+    }
+
+    /// With the currency that its price is marked with.
+    fn rate(&self, cells: &[String]) -> Result<(Rate, String), String> {
+        if cells.iter().skip(self.columns).any(|cell| !cell.is_empty()) {
+            return Err("the row has more cells than the header; write a price as 1200.50".into());
+        }
+        let cell = |at: Option<usize>| cells.get(at?).map(String::as_str).filter(|cell| !cell.is_empty());
+        let (by_bin, text, most) = match (cell(self.bin), cell(self.rank)) {
+            (Some(bin), None) => (true, bin, 100),
+            (None, Some(rank)) => (false, rank, u64::MAX),
+            _ => return Err("the row must have either a bin or a rank".into()),
+        };
+        let number = |text: &str| text.trim().trim_end_matches(".0").parse().ok().filter(|n| (1..=most).contains(n));
+        let span = match text.split_once(['-', '\u{2013}']).or(text.split_once("..")) {
+            Some((from, to)) => number(from).zip(number(to)).map(|(from, to)| [from.min(to), from.max(to)]),
+            None => number(text).map(|mark| if by_bin { [mark, most] } else { [1, mark] }),
+        };
+        let wanted = if by_bin { "a bin from 1 to 100" } else { "a rank from 1 up, without separators" };
+        let span = span.ok_or_else(|| format!("{} must be {wanted}, or a range such as 51-90", quote(text)))?;
+        let text = cell(Some(self.price)).unwrap_or_default();
+        let (price, sign) =
+            price(text).ok_or_else(|| format!("the price {} must be a number such as 1200.50", quote(text)))?;
+        Ok((Rate { by_bin, span, price }, sign))
+    }
+}
+
+fn cells(line: &str, separator: u8) -> Vec<String> {
+    let mut reader = csv::ReaderBuilder::new().delimiter(separator).has_headers(false).from_reader(line.as_bytes());
+    let record = reader.records().next().and_then(Result::ok).unwrap_or_default();
+    record.iter().map(|cell| cell.trim().trim_matches('"').into()).collect()
+}
+
+/// A decimal comma is understood, except before three digits, where it may as well mark thousands.
+fn price(text: &str) -> Option<(String, String)> {
+    let is_sign = |c: char| !c.is_ascii() || c == '$' || c == ' ' || c.is_ascii_uppercase();
+    let number = text.trim_matches(is_sign);
+    let (whole, fraction) = number.split_once(['.', ',']).unwrap_or((number, "0"));
+    let digits = |part: &str| (1..=18).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_digit());
+    let sign = text.replace(number, "").trim().to_owned();
+    // `5K` is no currency.
+    let is_currency = matches!(sign.bytes().filter(u8::is_ascii_uppercase).count(), 0 | 3) || sign.contains('$');
+    let clear = digits(whole) && digits(fraction) && !(number.contains(',') && fraction.len() == 3) && is_currency;
+    clear.then(|| (number.replace(',', "."), sign))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Score;
+
+    fn prices(card: &str, places: &[(u64, u8)]) -> String {
+        let card = RateCard::parse(card.as_bytes()).unwrap();
+        let price = |&(rank, bin): &(u64, u8)| card.price(&Place { rank, bin, score: Score::default() }).unwrap_or("-");
+        places.iter().map(price).collect::<Vec<_>>().join(" ")
+    }
+
+    #[test]
+    fn the_narrowest_range_gives_the_price_and_ranks_come_first() {
+        let card = "Rates for 2027\n\nRank;Bins;Price (EUR)\n10;;99,50 €\n;90;20\n;50;5.25\n;10-19;1\n;;\n";
+        assert_eq!(prices(card, &[(10, 1), (11, 90), (11, 89), (11, 20), (11, 19)]), "99.50 20 5.25 - 1");
+    }
+
+    #[test]
+    fn a_row_that_could_be_misread_is_refused_by_its_line() {
+        for row in
+            ["90,1,200", "90,\"1,200\"", "101,5", "90,-5", "90,5K", "40-60,2", "50,3", "90,£5", "90,", "Jan-10,1"]
+        {
+            assert_eq!(RateCard::parse(format!("bin,price\n50,$1\n{row}").as_bytes()).unwrap_err().0, Some(3), "{row}");
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! A folder of saved days: adding to it, and keeping its files few.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use rank::{Day, Recipe, Sorted, Tallies, Trust};
+
+use super::write::{UNFINISHED, write};
+use super::{Kind, SavedDay, merge_into};
+use crate::scratch_in;
+
+/// So many files of about one size are merged into one. A day of 2,880 pieces then has under 30 files at any time, and
+/// each row is written five times at most.
+const MERGE_AT: usize = 8;
+/// What each file that is being written may take.
+const WRITER_BYTES: u64 = 48 << 20;
+const MAX_WRITERS: u64 = 32;
+
+#[derive(Clone)]
+pub struct Folder(pub PathBuf);
+
+impl Folder {
+    /// Makes it if need be, and proves that it can be written.
+    pub fn create(path: &Path) -> anyhow::Result<Self> {
+        let made = fs::create_dir_all(path).and_then(|()| tempfile::tempfile_in(path));
+        made.map(|_| Self(path.into())).with_context(|| format!("cannot write in the folder {}", path.display()))
+    }
+
+    /// Until the result is dropped, no file is removed from the folder.
+    pub fn hold(path: &Path) -> Option<File> {
+        File::open(path).ok().filter(|folder| folder.lock_shared().is_ok())
+    }
+
+    /// Writes these kinds of file for each day that is not a summarised one.
+    pub fn save(
+        &self,
+        sorted: &mut Sorted,
+        recipe: &Recipe,
+        kinds: &[Kind],
+        memory: u64,
+    ) -> anyhow::Result<Vec<PathBuf>> {
+        let survey = sorted.survey(Trust::default())?;
+        let days: Vec<Day> =
+            sorted.days.iter().filter(|(_, facts)| facts.summary.is_none()).map(|(day, _)| *day).collect();
+        let mut paths = Vec::new();
+        for days in days.chunks((memory / WRITER_BYTES).clamp(1, MAX_WRITERS) as usize) {
+            for kind in kinds {
+                let written = write(&self.0, *kind, days, recipe, (sorted, &survey));
+                paths.extend(written.with_context(|| format!("cannot save days in {}", self.0.display()))?);
+            }
+        }
+        Ok(paths)
+    }
+
+    /// Removes each file of these days whose traffic another holds too, and what a crash has left. While anyone holds the
+    /// folder it does nothing: such files only take room.
+    pub fn prune(&self, days: &[Day]) -> io::Result<()> {
+        let folder = File::open(&self.0)?;
+        if folder.try_lock().is_err() {
+            return Ok(());
+        }
+        for path in self.files(UNFINISHED)? {
+            if File::open(&path).is_ok_and(|file| file.try_lock().is_ok() && file.metadata().is_ok_and(|m| m.len() > 0))
+            {
+                fs::remove_file(path)?;
+            }
+        }
+        for day in days {
+            let files = self.day(*day)?;
+            let spent: Vec<Vec<&SavedDay>> =
+                files.iter().map(|big| files.iter().filter(|small| supersedes(big, small)).collect()).collect();
+            for (big, spent) in files.iter().zip(spent) {
+                if !spent.is_empty() && big.verify().is_ok() {
+                    spent
+                        .iter()
+                        .filter(|small| small.path.exists())
+                        .try_for_each(|small| fs::remove_file(&small.path))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Merges a day's pieces: into one detailed and one summary file if it is `over`, or else those of like size.
+    pub fn merge(&self, day: Day, over: bool, memory: u64) -> anyhow::Result<()> {
+        let files = self.day(day)?;
+        let mut groups: BTreeMap<(String, u32), Vec<SavedDay>> = BTreeMap::new();
+        for file in files
+            .iter()
+            .filter(|file| file.header.kind == Kind::Detailed && !files.iter().any(|big| supersedes(big, file)))
+        {
+            let size = if over { 0 } else { file.header.facts.parts.pieces().ilog(MERGE_AT as u64) };
+            groups.entry((serde_json::to_string(&file.header.recipe)?, size)).or_default().push(file.clone());
+        }
+        for group in groups.into_values() {
+            let first = group[0].header.clone();
+            let is_its_summary = |SavedDay { header, .. }: &SavedDay| {
+                (header.kind, &header.recipe, &header.facts.parts) == (Kind::Summary, &first.recipe, &first.facts.parts)
+            };
+            if group.len() >= MERGE_AT || over && (group.len() > 1 || !files.iter().any(is_its_summary)) {
+                let mut tallies = Tallies::new(memory, scratch_in(&self.0));
+                merge_into(&mut tallies, group, &first.recipe, || ())?;
+                let kinds: &[Kind] = if over { &[Kind::Detailed, Kind::Summary] } else { &[Kind::Detailed] };
+                self.save(&mut tallies.finish()?, &first.recipe, kinds, memory)?;
+            }
+        }
+        Ok(self.prune(&[day])?)
+    }
+
+    /// Removes a day's files, unless someone holds the folder.
+    pub fn remove(&self, day: Day) -> anyhow::Result<()> {
+        let folder = File::open(&self.0)?;
+        let files = if folder.try_lock().is_ok() { self.day(day)? } else { Vec::new() };
+        Ok(files.iter().try_for_each(|file| fs::remove_file(&file.path))?)
+    }
+
+    /// Whether a day's files are, by their names, just one detailed file and its summary.
+    pub fn is_finished(files: &[PathBuf]) -> bool {
+        let stem = |path: &PathBuf| path.with_extension("").with_extension("");
+        matches!(files, [one, other] if stem(one) == stem(other))
+    }
+
+    /// By their names: each day's files, and all the bytes in the folder.
+    pub fn list(&self) -> io::Result<(BTreeMap<Day, Vec<PathBuf>>, u64)> {
+        let (mut days, mut bytes) = (BTreeMap::<Day, Vec<PathBuf>>::new(), 0);
+        for path in self.files("")? {
+            bytes += path.metadata().map_or(0, |metadata| metadata.len());
+            let name = path.file_name().and_then(|name| name.to_str()).filter(|name| name.ends_with(".parquet"));
+            if let Some(day) = name.and_then(|name| super::format::parse_day(name.split('.').next()?)) {
+                days.entry(day).or_default().push(path);
+            }
+        }
+        Ok((days, bytes))
+    }
+
+    /// A file that cannot be read, such as a newer release's, is left alone.
+    fn day(&self, day: Day) -> io::Result<Vec<SavedDay>> {
+        let files = self.files(&format!("{day}."))?;
+        Ok(files.iter().filter_map(|path| SavedDay::open(path).ok()).filter(|file| file.header.day == day).collect())
+    }
+
+    fn files(&self, prefix: &str) -> io::Result<Vec<PathBuf>> {
+        let entries = fs::read_dir(&self.0)?.collect::<io::Result<Vec<_>>>()?;
+        let wanted = entries.iter().filter(|entry| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()));
+        Ok(wanted.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file())).map(fs::DirEntry::path).collect())
+    }
+}
+
+fn supersedes(SavedDay { header: big, .. }: &SavedDay, SavedDay { header: small, .. }: &SavedDay) -> bool {
+    let (more, less) = (&big.facts.parts, &small.facts.parts);
+    (big.kind, &big.recipe) == (small.kind, &small.recipe) && more.pieces() > less.pieces() && more.covers(less)
+}

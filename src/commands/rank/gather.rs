@@ -1,0 +1,181 @@
+//! Captures, logs and saved days, to sorted cells.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use bus::{Reply, Request, TrafficRequest};
+use capture::{Reader, Settings};
+use history::days::{Folder, SavedDay, merge_into};
+use indicatif::{ProgressBar, ProgressFinish};
+use input::Files;
+use netmap::Geography;
+use rank::{By, Counting, HashKey, Period, Recipe, Rules, Sorted, Suffixes, Tallies};
+use traffic::{Blocklists, Sorter};
+
+use super::{parse_file, usage};
+use crate::cli::rank::Rank;
+use crate::commands::report::blocklists;
+use crate::config::{self, Invalid};
+use crate::disk::Disk;
+use crate::display::thousands;
+use crate::node::control;
+use crate::reading::Reading;
+
+pub struct Gathered {
+    pub sorted: Sorted,
+    pub rules: Rules,
+    pub warnings: Vec<String>,
+}
+
+pub fn gather(config: &Path, arguments: &Rank, periods: Vec<Period>) -> anyhow::Result<Gathered> {
+    let mut warnings = Vec::new();
+    let paths =
+        if arguments.files.is_empty() { vec![own_days(config, &mut warnings)?] } else { arguments.files.clone() };
+    // A node removes pieces once it has merged them.
+    let folders =
+        paths.iter().filter(|path| path.is_dir()).flat_map(|path| [path.clone(), path.join(watch::DAYS_FOLDER)]);
+    let _held: Vec<_> = folders.filter_map(|folder| Folder::hold(&folder)).collect();
+
+    let (saved, others): (Vec<_>, Vec<_>) =
+        capture::files(&paths).map_err(anyhow::Error::msg)?.into_iter().partition(|path| SavedDay::is_meant(path));
+    let mut days = saved.iter().map(|path| SavedDay::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
+    days.retain(|day| periods.iter().any(|period| period.contains(day.header.day)));
+    let mut settings =
+        Settings { ports: arguments.ports.clone(), skipped: saved.into_iter().collect(), ..Settings::default() };
+    for (copy, original) in capture::copies(&others) {
+        warnings.push(format!("{}: it is a copy of {}, and is not read", copy.display(), original.display()));
+        settings.skipped.insert(copy.into());
+    }
+    let open =
+        || Reader::open(&paths, Settings { meter: Arc::default(), ..settings.clone() }).map_err(anyhow::Error::msg);
+    let mut reader = (!arguments.files.is_empty()).then(open).transpose()?;
+    warnings.extend(reader.take_if(|reader| reader.is_empty()).iter().flat_map(|reader| reader.notes.warnings()));
+
+    let rules = Rules { periods, ..rules(config, arguments, &days, reader.is_some())? };
+    let new = || Tallies::new(arguments.memory, history::scratch_in(&std::env::temp_dir()));
+    let mut tallies = new();
+    if let Some(reader) = reader {
+        let lists = arguments.blocklists.as_deref().map(blocklists::load).transpose()?.unwrap_or_default();
+        let pass =
+            |reader, lists| count(reader, Counting::new(rules.clone(), new(), lists, false), arguments.threads > 1);
+        let mut counted = pass(reader, lists)?;
+        if counted.sorter.found_a_list_too_late() && counted.reading.size.is_some() {
+            let lists: Blocklists = counted.sorter.blocklists().clone();
+            drop(counted);
+            counted = pass(open()?, lists)?;
+        }
+        warnings.extend(counted.warnings());
+        tallies = counted.tallies;
+    }
+    let bar = ProgressBar::new(days.len() as u64).with_finish(ProgressFinish::AndClear);
+    merge_into(&mut tallies, days, &rules.recipe, || bar.inc(1))?;
+    Ok(Gathered { sorted: tallies.finish()?, rules, warnings })
+}
+
+/// Has a running node save what it holds, and returns its folder.
+fn own_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf> {
+    if config == Path::new(config::DEFAULT_PATH) && !config.exists() {
+        bail!(usage("name the captures or saved days to rank, or a node's configuration with -c"));
+    }
+    let data_dir = config::find_data_dir(config)?;
+    match control::ask(config, &Request::Traffic(TrafficRequest::SaveDays)) {
+        Ok(Reply::DaysSaved { dropped, simulated }) => {
+            warnings.extend(simulated.then(|| "this is the demo: its own queries are simulated traffic".into()));
+            warnings.extend((dropped > 0).then(|| {
+                format!(
+                    "since it started, the node has left out {} lookups that it could not keep up with",
+                    thousands(dropped)
+                )
+            }));
+        }
+        Err(error) if !error.is::<control::NotRunning>() => {
+            warnings.push(format!("the latest lookups may be missing: {error:#}"))
+        }
+        _ => {}
+    }
+    let folder = data_dir.join(watch::DAYS_FOLDER);
+    ensure!(
+        folder.try_exists().unwrap_or(true),
+        "there are no saved days in {}; name a file, or run the node with a [traffic] table",
+        folder.display()
+    );
+    Ok(folder)
+}
+
+/// The node's own days need no flags. Hashed days need no key, unless captures are to be counted `beside` them.
+fn rules(config: &Path, arguments: &Rank, days: &[SavedDay], beside: bool) -> anyhow::Result<Rules> {
+    let key = arguments.hash_key.as_deref().map(|path| {
+        let key = Disk.read(path, HashKey::MAX_BYTES).map_err(|error| error.to_string()).and_then(HashKey::new);
+        key.map_err(anyhow::Error::msg).with_context(|| format!("cannot use the key {}", path.display()))
+    });
+    let key = key.transpose()?;
+    let newest = days.iter().max_by_key(|day| day.header.day).map(|day| &day.header.recipe);
+    let own = newest.filter(|_| arguments.files.is_empty()).cloned().unwrap_or_default();
+    let recipe = Recipe {
+        level: arguments.level.unwrap_or(own.level),
+        by: arguments.by.unwrap_or(own.by),
+        counters: arguments.counters.iter().map(|(extra, _)| extra.clone()).collect(),
+        key: key
+            .as_ref()
+            .map(HashKey::fingerprint)
+            .or(newest.filter(|_| !beside).and_then(|recipe| recipe.key.clone())),
+    };
+    let suffixes =
+        arguments.suffixes.as_deref().map(|path| parse_file(path, Suffixes::MAX_BYTES, Suffixes::parse)).transpose()?;
+    let geography = if beside { geography(config, &arguments.geo, recipe.by)? } else { Arc::default() };
+    let undated = arguments.date.unwrap_or_default();
+    Ok(Rules { recipe, key, suffixes: suffixes.unwrap_or_default().into(), geography, undated, periods: Vec::new() })
+}
+
+fn geography(config: &Path, databases: &[PathBuf], by: By) -> anyhow::Result<Arc<Geography>> {
+    let mut geography = Geography::default();
+    if by.is_served_by(&geography) {
+        return Ok(geography.into());
+    }
+    for path in databases {
+        let bytes = Disk.read(path, Geography::MAX_BYTES).with_context(|| format!("cannot read {}", path.display()))?;
+        geography.add(&bytes).map_err(|why| anyhow::anyhow!("cannot use {}: {why}", path.display()))?;
+    }
+    let geography = if databases.is_empty() && config.exists() {
+        let (config, problems) = config::load(config);
+        config.ok_or_else(|| Invalid::listing(&problems))?.plan.geography
+    } else {
+        geography.into()
+    };
+    ensure!(
+        by.is_served_by(&geography),
+        usage(&format!("--by {0} needs a database that gives each address's {0}; name one with --geo", by.name()))
+    );
+    Ok(geography)
+}
+
+struct Counted {
+    tallies: Tallies,
+    sorter: Sorter,
+    reading: Reading,
+    messages: bool,
+    undecodable: u64,
+}
+
+fn count(reader: Reader, mut counting: Counting, threaded: bool) -> anyhow::Result<Counted> {
+    let (mut reading, mut messages, mut undecodable) = (Reading::start(reader, threaded)?, false, 0);
+    reading.show_progress();
+    while let Some(batch) = reading.next()? {
+        counting.take(batch)?;
+        for event in &batch.events {
+            messages |= matches!(event, traffic::Event::Message(_));
+            undecodable += u64::from(matches!(event, traffic::Event::Undecodable(_)));
+        }
+    }
+    let (tallies, sorter) = counting.finish()?;
+    Ok(Counted { tallies, sorter, reading, messages, undecodable })
+}
+
+impl Counted {
+    fn warnings(&self) -> Vec<String> {
+        let undecodable = (self.undecodable > 0)
+            .then(|| format!("{} could not be decoded", crate::output::count(self.undecodable as usize, "item")));
+        self.reading.warnings(!self.messages).into_iter().chain(undecodable).collect()
+    }
+}

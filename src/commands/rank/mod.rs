@@ -1,0 +1,106 @@
+//! `waypost rank`.
+
+mod gather;
+mod notes;
+mod periods;
+mod print;
+mod views;
+
+use std::path::Path;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use gather::Gathered;
+use history::days::{Folder, Kind};
+use input::Files;
+use rank::{Counter, Day, Method, Ranker, RateCard, Trust};
+
+use crate::cli::rank::{Rank, RankFormat};
+use crate::config::Invalid;
+use crate::disk::Disk;
+use crate::output::{count, remark};
+
+pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
+    let (method, wanted) = (method(arguments)?, periods::to_read(arguments)?);
+    if arguments.format == RankFormat::Tranco && arguments.history.is_some() {
+        bail!(usage("Tranco's format has no place for a history; use --format csv"));
+    }
+    let rates =
+        arguments.rates.as_deref().map(|path| parse_file(path, RateCard::MAX_BYTES, RateCard::parse)).transpose()?;
+    let folder = arguments.save.as_deref().map(Folder::create).transpose()?;
+    let mut gathered = gather::gather(config, arguments, wanted)?;
+    if let Some(folder) = folder {
+        save(&folder, &mut gathered, arguments.memory)?;
+    }
+
+    let Gathered { sorted, rules, .. } = gathered;
+    if let Some((day, _)) =
+        sorted.days.iter().find(|(_, facts)| facts.summary.is_some() && method.trust != Trust::default())
+    {
+        bail!("{day} is given only as a summary, which has no resolver sets to test; name its detailed file");
+    }
+    let ranker = Ranker::new(sorted, method)?;
+    let totals = || ranker.survey().totals.values();
+    ensure!(
+        arguments.ttl_hits == 0.0
+            || totals().all(|all| all.whole == 0)
+            || totals().any(|all| all.ttl.iter().any(|ttl| *ttl > 0)),
+        "the input has no TTLs, so hits cannot be weighted by them; --ttl-hits needs captured responses"
+    );
+    let periods = periods::settle(arguments, ranker.days())?;
+    let notes = notes::of(&ranker, &periods, arguments, &rules.recipe);
+    views::show(views::Setting { arguments, rules: &rules, rates, periods, notes, warnings: gathered.warnings }, ranker)
+}
+
+fn method(arguments: &Rank) -> Result<Method, Invalid> {
+    let &Rank { other_boost, ttl_hits, proven, min_days, .. } = arguments;
+    let counters = arguments.counters.iter().map(|(extra, _)| extra.clone()).collect();
+    if let Some(fault) = (rank::Recipe { counters, ..Default::default() }).fault() {
+        return Err(usage(&fault));
+    }
+    let within = arguments.domains.iter().map(ToString::to_string).collect();
+    let mut method =
+        Method { other_boost, ttl_hits, trust: Trust { proven, least_days: min_days }, within, ..Method::default() };
+    method.weights[..3].copy_from_slice(&arguments.weights);
+    for (position, (_, weight)) in arguments.counters.iter().enumerate() {
+        method.weights[Counter::extra(position).at()] = *weight;
+    }
+    if method.weights.iter().any(|weight| weight.is_normal()) {
+        Ok(method)
+    } else {
+        Err(usage("at least one weight must be above 0"))
+    }
+}
+
+fn save(folder: &Folder, Gathered { sorted, rules, warnings }: &mut Gathered, memory: u64) -> anyhow::Result<()> {
+    ensure!(
+        !sorted.days.contains_key(&Day::UNDATED),
+        "some lookups have no time, so they cannot be saved; give their day with --date"
+    );
+    let saved = folder.save(sorted, &rules.recipe, &[Kind::Detailed, Kind::Summary], memory / 2)?.len() / 2;
+    let days: Vec<Day> = sorted.days.keys().copied().collect();
+    warnings.extend(
+        folder.prune(&days).err().map(|error| format!("files that are no longer needed could not be removed: {error}")),
+    );
+    warnings.extend((saved < days.len()).then(|| "days that are given only as summaries were not saved again".into()));
+    remark(&format!("saved {} in {}\n", count(saved, "day"), input::printable(&folder.0.to_string_lossy())));
+    Ok(())
+}
+
+/// Reads a file that people type or save. `parse` gives the line of its error, if that is of one line.
+fn parse_file<T>(
+    path: &Path,
+    limit: u64,
+    parse: impl FnOnce(&[u8]) -> Result<T, (Option<u32>, String)>,
+) -> anyhow::Result<T> {
+    let text = Disk
+        .read_text(path, limit)
+        .map_err(anyhow::Error::msg)
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    parse(&text).map_err(|(line, why)| {
+        anyhow!("{}{}: {why}", path.display(), line.map(|line| format!(":{line}")).unwrap_or_default())
+    })
+}
+
+fn usage(message: &str) -> Invalid {
+    Invalid(format!("error: {message}"))
+}

@@ -1,0 +1,91 @@
+//! What a reader of a ranking should know of the days behind it.
+
+use rank::{Day, DayFacts, Level, Period, Ranker, Recipe};
+use serde::Serialize;
+
+use super::periods::Periods;
+use crate::cli::rank::Rank;
+use crate::display::{percent, thousands};
+
+/// A day with less than this share of the usual lookups is named.
+const THIN: u64 = 10;
+const MAX_NAMED: usize = 50;
+
+#[derive(Serialize)]
+pub struct Notes {
+    /// Those that have any lookup.
+    pub days: usize,
+    pub missing_days: Vec<String>,
+    pub lookups: u64,
+    pub counted: u64,
+    pub minimised: bool,
+    #[serde(skip)]
+    pub sentences: Vec<String>,
+}
+
+pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe) -> Notes {
+    let periods: Vec<Period> = periods.before.into_iter().chain([periods.now]).collect();
+    let days: Vec<(&Day, &DayFacts)> =
+        periods.iter().flat_map(|period| ranker.days().range(period.first..=period.last)).collect();
+    let sum = |of: fn(&DayFacts) -> u64| days.iter().fold(0, |sum: u64, (_, facts)| sum.saturating_add(of(facts)));
+    let [lookups, counted, minimised, unplaced] =
+        [|f: &DayFacts| f.lookups, |f: &DayFacts| f.counted, |f: &DayFacts| f.minimised, |f: &DayFacts| f.unplaced]
+            .map(sum);
+    let gaps: Vec<Period> = periods.iter().flat_map(|period| period.gaps(ranker.days().keys().copied())).collect();
+
+    let mut sizes: Vec<u64> = days.iter().map(|(_, facts)| facts.lookups).collect();
+    sizes.sort_unstable();
+    let thin: Vec<Day> =
+        days.iter().filter(|(_, facts)| facts.lookups < sizes[sizes.len() / 2] / THIN).map(|(day, _)| **day).collect();
+    let (survey, is_minimised) = (ranker.survey(), minimised > counted / 2);
+
+    let mut sentences = Vec::new();
+    let mut say = |when: bool, sentence: String| sentences.extend(when.then_some(sentence));
+    say(!gaps.is_empty(), format!("missing from the period, and left out of the means: {}", listed(&gaps)));
+    say(
+        !thin.is_empty(),
+        format!(
+            "under a tenth of the usual lookups, yet weighing as much as any day: {}; --from and --to choose the days",
+            listed(&thin)
+        ),
+    );
+    say(
+        days.len() > 1 && *days[0].0 == Day::UNDATED,
+        "lookups without a time count as a day of their own; give their day with --date".into(),
+    );
+    say(
+        lookups > 0 && counted == 0 && !arguments.unregistered,
+        "no lookup counts: each is NXDOMAIN, junk, under .arpa, or for no registrable domain".into(),
+    );
+    say(
+        is_minimised && recipe.level == Level::Domain,
+        format!(
+            "{} of the lookups look minimised (RFC 9156), so www and other mean little; --weights 0,1,0 or the magnitude is the better guide",
+            percent(minimised, counted)
+        ),
+    );
+    say(
+        unplaced > 0,
+        format!(
+            "{} of the lookups have no known {}, and count as one set",
+            percent(unplaced, counted),
+            recipe.by.name().replace("subnet", "source").replace("ip", "source")
+        ),
+    );
+    say(
+        survey.distrusted > 0,
+        format!(
+            "{} of {} resolver sets did not pass the test, and do not count",
+            thousands(survey.distrusted),
+            thousands(survey.sets)
+        ),
+    );
+
+    let missing_days = gaps.iter().flat_map(|gap| gap.first.0..=gap.last.0).map(|day| Day(day).to_string()).collect();
+    Notes { days: days.len(), missing_days, lookups, counted, minimised: is_minimised, sentences }
+}
+
+fn listed(items: &[impl ToString]) -> String {
+    let more = (items.len() > MAX_NAMED).then(|| format!("and {} more", items.len() - MAX_NAMED));
+    items.iter().take(MAX_NAMED).map(ToString::to_string).chain(more).collect::<Vec<_>>().join(", ")
+}

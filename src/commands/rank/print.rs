@@ -1,0 +1,230 @@
+//! Rows in each format. Those for programs are printed as they come, since there may be millions.
+
+use std::fmt::Write;
+use std::io;
+
+use askama::Template;
+use rank::{Day, Period};
+use serde_json::json;
+
+use super::views::Setting;
+use crate::cli::rank::RankFormat;
+use crate::display::html::{Chart, Page};
+use crate::display::{Row, Section, Table, text, thousands};
+use crate::output::{count, csv_name, print, try_print};
+use crate::reading::warn;
+
+const CHUNK: usize = 256 << 10;
+
+#[derive(Clone, Copy)]
+pub enum Field<'a> {
+    Name(&'a str),
+    /// Needs no quoting in CSV.
+    Text(&'a str),
+    Count(u64),
+    Score(f64),
+    Share(f64),
+    Mean(f64),
+    Chance(f64),
+    Absent,
+}
+
+pub struct Heading {
+    pub title: String,
+    pub note: &'static str,
+    /// Under which JSON has the rows.
+    pub key: &'static str,
+    /// How many rows there would be without `--top`.
+    pub total: u64,
+    pub columns: Vec<String>,
+    pub charts: Vec<Chart>,
+}
+
+pub struct Printer<'a> {
+    setting: &'a Setting<'a>,
+    heading: Heading,
+    warnings: Vec<String>,
+    out: String,
+    printed: u64,
+    /// For people: the rows so far, and each one's score.
+    rows: Vec<Row>,
+}
+
+impl<'a> Printer<'a> {
+    pub fn start(setting: &'a Setting<'a>, heading: Heading) -> anyhow::Result<Self> {
+        let warnings = [&setting.warnings[..], &setting.notes.sentences].concat();
+        let out = match setting.arguments.format {
+            RankFormat::Csv => heading.columns.join(",") + "\n",
+            RankFormat::Json => json_start(setting, &heading, &warnings)?,
+            _ => String::new(),
+        };
+        Ok(Self { setting, heading, warnings, out, printed: 0, rows: Vec::new() })
+    }
+
+    /// Says whether the reader is still there.
+    pub fn row(&mut self, fields: &[Field<'_>]) -> io::Result<bool> {
+        let out = &mut self.out;
+        match self.setting.arguments.format {
+            format @ (RankFormat::Csv | RankFormat::Tranco) => {
+                for field in &fields[..if format == RankFormat::Csv { fields.len() } else { 2 }] {
+                    field.csv(out);
+                    out.push(',');
+                }
+                out.pop();
+                out.push('\n');
+            }
+            RankFormat::Json => {
+                out.push_str(if self.printed == 0 { "\n    {" } else { ",\n    {" });
+                for (column, field) in self.heading.columns.iter().zip(fields) {
+                    let _ = write!(out, "\"{column}\":{},", field.json());
+                }
+                out.pop();
+                out.push('}');
+            }
+            RankFormat::Text | RankFormat::Html => {
+                let bar =
+                    fields.iter().find_map(|field| if let Field::Score(score) = field { Some(*score) } else { None });
+                self.rows.push(Row { cells: fields.iter().map(Field::readable).collect(), depth: 0, bar });
+            }
+        }
+        self.printed += 1;
+        if out.len() < CHUNK {
+            Ok(true)
+        } else {
+            try_print(&std::mem::take(out)).map_err(|error| io::Error::other(format!("{error:#}")))
+        }
+    }
+
+    pub fn finish(mut self) -> anyhow::Result<()> {
+        let (overview, section) = (self.overview(), self.section());
+        print(&match self.setting.arguments.format {
+            RankFormat::Csv | RankFormat::Tranco => self.out,
+            RankFormat::Json => self.out + "\n  ]\n}\n",
+            RankFormat::Text => {
+                let table = section.tables.iter().flat_map(|table| text::table(table, None)).map(|line| line + "\n");
+                let body = format!("\n{}\n{}", table.collect::<String>(), text::paragraph(&section.note));
+                text::page(&self.heading.title, &overview, &[], &[]) + if self.printed > 0 { &body } else { "" }
+            }
+            RankFormat::Html => {
+                let (notes, Heading { title, total, charts, key, .. }) = (&self.setting.notes, self.heading);
+                let figures =
+                    [(total, key), (notes.days as u64, "days"), (notes.lookups, "lookups"), (notes.counted, "counted")];
+                let tiles = figures.into_iter().filter(|(_, label)| *label != "history");
+                let tiles = tiles
+                    .map(|(figure, label)| {
+                        (thousands(figure), if (figure, label) == (1, "days") { "day" } else { label }, "plain")
+                    })
+                    .collect();
+                let caveats =
+                    self.warnings.iter().map(|warning| format!("Warning: {}.", input::printable(warning))).collect();
+                let sections = if self.printed > 0 { vec![section] } else { Vec::new() };
+                Page {
+                    command: "rank",
+                    title: &title,
+                    overview,
+                    tiles,
+                    findings: Vec::new(),
+                    caveats,
+                    charts,
+                    sections,
+                }
+                .render()?
+            }
+        })?;
+        // Last, so that a long list does not push them off the screen.
+        warn(&self.warnings);
+        Ok(())
+    }
+
+    fn overview(&self) -> String {
+        let Setting { periods, notes, rules, .. } = self.setting;
+        let against = periods.before.map(|before| format!(", against {before}")).unwrap_or_default();
+        let when =
+            if periods.now.last == Day::UNDATED { String::new() } else { format!("{}{against} (UTC): ", periods.now) };
+        let shown = match (self.heading.total, self.printed) {
+            _ if self.heading.key == "history" => String::new(),
+            (0, _) => " There are none to list.".into(),
+            (total, printed) if total == printed => format!(" {} listed.", count(total as usize, "domain")),
+            (total, printed) => {
+                format!(" The first {} of {} are listed; --top sets how many.", thousands(printed), thousands(total))
+            }
+        };
+        let (counted, lookups, by) = (thousands(notes.counted), thousands(notes.lookups), rules.recipe.by.name());
+        format!("{when}{counted} of {lookups} lookups count, with resolver sets by {by}.{shown}")
+    }
+
+    fn section(&mut self) -> Section {
+        let mut rows = std::mem::take(&mut self.rows);
+        let most = rows.iter().filter_map(|row| row.bar).fold(f64::MIN_POSITIVE, f64::max);
+        rows.iter_mut().for_each(|row| row.bar = row.bar.map(|score| score / most));
+        let heading = |column: &String| {
+            let words = column.replace("previous_", "old ").replace("www", "WWW");
+            (words[..1].to_uppercase() + &words[1..], !["domain", "day"].contains(&column.as_str()))
+        };
+        let tables = vec![Table { columns: self.heading.columns.iter().map(heading).collect(), rows }];
+        Section { title: "The list".into(), note: self.heading.note.into(), tables }
+    }
+}
+
+/// All but the rows, and the brackets after them.
+fn json_start(
+    Setting { periods, notes, rules, .. }: &Setting<'_>,
+    heading: &Heading,
+    warnings: &[String],
+) -> serde_json::Result<String> {
+    let date = |day: Day| (day != Day::UNDATED).then(|| day.to_string());
+    let ends = |period: Period| json!({"from": date(period.first), "to": date(period.last)});
+    let mut fields = serde_json::Map::new();
+    let more = json!({
+        "against": periods.before.map(ends), "level": rules.recipe.level, "by": rules.recipe.by,
+        "total": heading.total, "warnings": warnings,
+    });
+    for mut part in [ends(periods.now), serde_json::to_value(notes)?, more] {
+        fields.extend(part.as_object_mut().map(std::mem::take).unwrap_or_default());
+    }
+    Ok(format!("{},\n  \"{}\": [", serde_json::to_string_pretty(&fields)?.trim_end_matches(['}', '\n']), heading.key))
+}
+
+impl Field<'_> {
+    fn csv(&self, out: &mut String) {
+        let _ = match *self {
+            Self::Name(name) => out.write_str(&csv_name(name)),
+            Self::Text(text) => out.write_str(text),
+            Self::Count(count) => write!(out, "{count}"),
+            Self::Score(0.0) | Self::Share(0.0) | Self::Mean(0.0) => out.write_str("0.000000"),
+            Self::Score(figure) | Self::Share(figure) | Self::Mean(figure) => {
+                write!(out, "{figure:.*}", decimals(figure, 6).max(6))
+            }
+            Self::Chance(chance) => write!(out, "{chance:.2e}"),
+            Self::Absent => Ok(()),
+        };
+    }
+
+    fn json(&self) -> serde_json::Value {
+        match *self {
+            Self::Name(text) | Self::Text(text) => text.into(),
+            Self::Count(count) => count.into(),
+            Self::Score(figure) | Self::Share(figure) | Self::Mean(figure) | Self::Chance(figure) => figure.into(),
+            Self::Absent => serde_json::Value::Null,
+        }
+    }
+
+    fn readable(&self) -> String {
+        match *self {
+            Self::Name(text) | Self::Text(text) => text.into(),
+            Self::Count(count) => thousands(count),
+            Self::Score(score) => format!("{score:.*}", decimals(score, 3).max(6)),
+            Self::Share(share) => format!("{:.*}%", decimals(100.0 * share, 1).max(1), 100.0 * share),
+            Self::Mean(mean) if mean >= 1000.0 => thousands(mean.round() as u64),
+            Self::Mean(mean) => format!("{mean:.2}"),
+            Self::Chance(chance) if chance < 1e-99 => "<1e-99".into(),
+            Self::Chance(chance) => format!("{chance:.0e}"),
+            Self::Absent => "-".into(),
+        }
+    }
+}
+
+/// How many show so many significant `digits`.
+fn decimals(figure: f64, digits: i32) -> usize {
+    if figure > 0.0 { (digits - 1 - figure.log10().floor() as i32).clamp(0, 30) as usize } else { 0 }
+}

@@ -1,0 +1,223 @@
+//! Each result of `rank`, as columns and rows.
+
+use rank::{Counter, Level, Period, Place, Ranker, RateCard, Rules, Shape, Standing, Target};
+use wire::Name;
+
+use super::notes::Notes;
+use super::periods::Periods;
+use super::print::{Field, Heading, Printer};
+use crate::cli::rank::{Rank, RankFormat};
+use crate::display::html::Chart;
+use crate::display::thousands;
+
+/// More rows than this are not for reading.
+const MAX_SHOWN: usize = 100_000;
+const PLACE: [&str; 8] = ["rank", "score", "bin", "magnitude", "www", "exact", "other", "hits"];
+const STANDING: [&str; 9] =
+    ["rank", "domain", "score", "bin", "sets", "previous_rank", "previous_score", "previous_bin", "previous_sets"];
+
+pub struct Setting<'a> {
+    pub arguments: &'a Rank,
+    pub rules: &'a Rules,
+    pub rates: Option<RateCard>,
+    pub periods: Periods,
+    pub notes: Notes,
+    pub warnings: Vec<String>,
+}
+
+pub fn show(setting: Setting<'_>, ranker: Ranker) -> anyhow::Result<()> {
+    let arguments = setting.arguments;
+    let target = arguments.reached_rank.map(Target::Rank).or(arguments.reached_bin.map(Target::Bin));
+    match (&arguments.history, setting.periods.before.map(|before| [before, setting.periods.now]), target) {
+        (Some(name), ..) => history(setting, ranker, name),
+        (_, Some(periods), Some(target)) => reached(&setting, ranker, periods, target),
+        (_, Some(periods), None) => rising(&setting, ranker, periods),
+        _ if arguments.unregistered => unregistered(&setting, ranker),
+        _ => list(&setting, ranker),
+    }
+}
+
+fn list(setting: &Setting<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
+    let list = ranker.list(setting.periods.now, setting.top())?;
+    let is_page = setting.arguments.format == RankFormat::Html;
+    let charts = if is_page { charts(&ranker.shape(setting.periods.now, &list)?) } else { Vec::new() };
+    let mut columns = setting.place_columns();
+    columns.insert(1, "domain".into());
+    let note = "The score is a weighted mean of www, exact and other: the shares of all resolver sets that asked in each way. \
+                Bins run from 1 to 100, and magnitude from 0 to 10.";
+    let title = format!("{} by audience", setting.subject());
+    let mut printer =
+        Printer::start(setting, Heading { title, note, key: "domains", total: list.domains(), columns, charts })?;
+    list.each(|domain, place| {
+        let mut row = setting.place_fields(&place);
+        row.insert(1, Field::Name(domain));
+        printer.row(&row)
+    })?;
+    printer.finish()
+}
+
+fn history(mut setting: Setting<'_>, mut ranker: Ranker, name: &Name) -> anyhow::Result<()> {
+    let domain = match setting.rules.recipe.level {
+        Level::Domain => setting.rules.suffixes.domain(name.wire()),
+        Level::Tld => traffic::top_level(name.wire()),
+    };
+    let domain = Name::from_wire(domain.unwrap_or(name.wire())).to_string();
+    let days = ranker.history(&domain, setting.periods.now)?;
+    setting
+        .warnings
+        .extend(days.iter().all(|(_, place)| place.is_none()).then(|| format!("no counted lookup is for {domain}")));
+    let millionths = |place: &Option<Place>| place.as_ref().map_or(0, |place| (place.score.score * 1e6).round() as u64);
+    let bar = |day| {
+        (
+            rank::Day(day).to_string(),
+            days.iter().filter(|(own, _)| own.0 == day).map(|(_, place)| millionths(place)).collect(),
+        )
+    };
+    let Period { first, last } = setting.periods.now;
+    let bars: Vec<_> = (first.0..=last.0).take(if first.0 == 0 { 0 } else { 4000 }).map(bar).collect();
+    let chart = Chart::stacked("Score on each day".into(), vec![("score", "first")], &bars, |score| {
+        (score as f64 / 1e6).to_string()
+    });
+
+    let columns: Vec<String> = ["day".into()].into_iter().chain(setting.place_columns()).collect();
+    let (title, width) = (format!("History of {domain}"), columns.len());
+    let note = "Each day is ranked by itself. A day without figures had no counted lookup for the domain.";
+    let charts = chart.filter(|_| bars.len() > 1).into_iter().collect();
+    let mut printer =
+        Printer::start(&setting, Heading { title, note, key: "history", total: days.len() as u64, columns, charts })?;
+    let shown = setting.arguments.top.filter(|top| *top > 0).unwrap_or(usize::MAX);
+    for (day, place) in &days[days.len().saturating_sub(shown)..] {
+        let day = day.to_string();
+        let mut row: Vec<Field<'_>> =
+            [Field::Text(&day)].into_iter().chain(place.iter().flat_map(|place| setting.place_fields(place))).collect();
+        row.resize(width, Field::Absent);
+        printer.row(&row)?;
+    }
+    printer.finish()
+}
+
+fn rising(setting: &Setting<'_>, mut ranker: Ranker, periods: [Period; 2]) -> anyhow::Result<()> {
+    let (total, rises) = ranker.rising(periods, setting.top())?;
+    let note = "Their share of all resolver sets grew by more than chance explains among so many domains. The surest come first. \
+                Sets are daily means.";
+    let (title, columns) =
+        (format!("{} that are rising", setting.subject()), setting.columns(STANDING.into_iter().chain(["chance"])));
+    let mut printer =
+        Printer::start(setting, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
+    for rise in &rises {
+        let row = standing_fields(&rise.standing).into_iter().chain([Field::Chance(rise.chance)]);
+        printer.row(&row.chain(setting.price(&rise.standing.now)).collect::<Vec<_>>())?;
+    }
+    printer.finish()
+}
+
+fn reached(setting: &Setting<'_>, mut ranker: Ranker, periods: [Period; 2], target: Target) -> anyhow::Result<()> {
+    let standings = ranker.reached(periods, target)?;
+    let title = match target {
+        Target::Rank(rank) => format!("{} that newly reached rank {}", setting.subject(), thousands(rank)),
+        Target::Bin(bin) => format!("{} that newly reached bin {bin}", setting.subject()),
+    };
+    let (note, total) = ("Sets are daily means. Bins are on each period's own scale.", standings.len() as u64);
+    let heading =
+        Heading { title, note, key: "domains", total, columns: setting.columns(STANDING), charts: Vec::new() };
+    let mut printer = Printer::start(setting, heading)?;
+    for standing in standings.iter().take(setting.top()) {
+        printer.row(&standing_fields(standing).into_iter().chain(setting.price(&standing.now)).collect::<Vec<_>>())?;
+    }
+    printer.finish()
+}
+
+fn unregistered(setting: &Setting<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
+    let (total, rows) = ranker.unregistered(setting.periods.now, setting.rules.recipe.level, setting.top())?;
+    let note = "By the daily mean of the resolver sets that were told so. A domain that is registered but not delegated looks the same.";
+    let (title, columns) =
+        (format!("{} that do not exist", setting.subject()), setting.columns(["rank", "domain", "sets", "hits"]));
+    let mut printer =
+        Printer::start(setting, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
+    for row in &rows {
+        printer.row(&[
+            Field::Count(row.rank),
+            Field::Name(&row.domain),
+            Field::Mean(row.sets),
+            Field::Count(row.hits),
+        ])?;
+    }
+    printer.finish()
+}
+
+impl Setting<'_> {
+    fn top(&self) -> usize {
+        let (usual, most) = match self.arguments.format {
+            RankFormat::Text => (20, MAX_SHOWN),
+            RankFormat::Html => (100, MAX_SHOWN),
+            _ => (0, usize::MAX),
+        };
+        Some(self.arguments.top.unwrap_or(usual)).filter(|top| (1..most).contains(top)).unwrap_or(most)
+    }
+
+    fn subject(&self) -> &'static str {
+        if self.rules.recipe.level == Level::Tld { "Top-level domains" } else { "Domains" }
+    }
+
+    /// With the price after them, if there is a rate card.
+    fn columns(&self, names: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
+        names.into_iter().map(Into::into).chain(self.rates.iter().map(|_| "price".into())).collect()
+    }
+
+    fn price(&self, place: &Place) -> Option<Field<'_>> {
+        self.rates.as_ref().map(|rates| rates.price(place).map_or(Field::Absent, Field::Text))
+    }
+
+    fn place_columns(&self) -> Vec<String> {
+        self.columns(
+            PLACE.map(String::from).into_iter().chain(self.rules.recipe.counters.iter().map(ToString::to_string)),
+        )
+    }
+
+    fn place_fields(&self, place @ Place { rank, bin, score }: &Place) -> Vec<Field<'_>> {
+        let share = |counter: Counter| Field::Share(score.shares[counter.at()]);
+        let mut fields = Vec::with_capacity(16);
+        fields.extend([
+            Field::Count(*rank),
+            Field::Score(score.score),
+            Field::Count((*bin).into()),
+            Field::Mean(score.magnitude),
+        ]);
+        fields.extend([Counter::WWW, Counter::EXACT, Counter::OTHER].map(share));
+        fields.push(Field::Count(score.hits));
+        fields.extend((0..self.rules.recipe.counters.len()).map(Counter::extra).map(share).chain(self.price(place)));
+        fields
+    }
+}
+
+fn standing_fields(Standing { domain, before, now }: &Standing) -> Vec<Field<'_>> {
+    let fields = |place: &Place| {
+        [
+            Field::Count(place.rank),
+            Field::Score(place.score.score),
+            Field::Count(place.bin.into()),
+            Field::Mean(place.score.sets),
+        ]
+    };
+    let mut row = [fields(now), before.as_ref().map_or([Field::Absent; 4], fields)].concat();
+    row.insert(1, Field::Name(domain));
+    row
+}
+
+fn charts(Shape { bins, bands }: &Shape) -> Vec<Chart> {
+    let bins: Vec<_> = bins.iter().zip(1..).map(|(domains, bin)| (format!("bin {bin}"), vec![*domains])).collect();
+    let per_bin = Chart::stacked("Domains in each bin".into(), vec![("domains", "first")], &bins, thousands);
+    let sizes = bands.iter().zip(0..).skip_while(|(band, _)| band.domains == 0).map(|(band, power)| {
+        let front = (100.0 * band.www_and_exact / band.domains.max(1) as f64).round() as u64;
+        let label = if power == 0 {
+            "1 hit".into()
+        } else {
+            format!("{} to {} hits", thousands(1 << power), thousands(u64::MAX >> (63 - power)))
+        };
+        (label, if band.domains == 0 { Vec::new() } else { vec![100 - front, front] })
+    });
+    let legend = vec![("other", "second"), ("www and exact", "first")];
+    let title = "A domain's hits by kind of name, against its size".into();
+    let by_size = Chart::stacked(title, legend, &sizes.collect::<Vec<_>>(), |share| format!("{share}%"));
+    by_size.into_iter().flat_map(|by_size| per_bin.clone().into_iter().chain([by_size])).collect()
+}
