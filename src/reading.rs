@@ -115,6 +115,11 @@ impl Reading {
         Ok(Some(&mut self.batch))
     }
 
+    /// Empty if the input was left before it ended.
+    pub fn take_origins(&mut self) -> capture::Origins {
+        self.notes.as_mut().map(|notes| std::mem::take(&mut notes.origins)).unwrap_or_default()
+    }
+
     /// What the user should know of the input, once it has ended. `empty` says that it held no DNS message.
     pub fn warnings(&self, empty: bool) -> Vec<String> {
         let Some(notes) = &self.notes else { return Vec::new() };

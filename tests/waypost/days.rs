@@ -55,6 +55,25 @@ fn days_merge_exactly_however_often_they_are_given() {
 }
 
 #[test]
+fn a_folder_of_captures_can_be_saved_again_as_it_grows_and_loses_its_oldest() {
+    let folder = Folder::with("");
+    let arrive = |hour: u8| folder.write(&format!("new/{hour}"), log(&[&format!("1 {hour} shop.com")]));
+    for hour in 1..=3 {
+        arrive(hour);
+        folder.ranked("new --save days", "hits");
+        assert_eq!((folder.ranked("days", "hits"), folder.files("days", "").len()), (hour.to_string(), 2));
+    }
+    std::fs::remove_file(folder.0.path().join("new/1")).unwrap();
+    arrive(4);
+    assert!(folder.refused("new --save days").contains("name days as an input too"));
+    folder.ranked("new days --save days", "hits");
+    assert_eq!(folder.ranked("days", "hits"), "4");
+
+    folder.write("grown", log(&["1 4-5 shop.com"]));
+    assert!(folder.run("rank days grown").stderr.contains("start with the same message"));
+}
+
+#[test]
 fn what_cannot_be_merged_exactly_is_refused_by_name() {
     let folder = two_servers("");
     let [summary, detailed] = ["summary.parquet", "detailed.parquet"].map(|kind| folder.files("a", kind).remove(0));

@@ -74,6 +74,12 @@ fn shares_are_daily_means_ties_go_by_name_and_missing_days_are_named() {
 }
 
 #[test]
+fn stray_lookups_around_a_day_are_pointed_out() {
+    let warnings = folder(&["1 1 stray.com", "2 1-50 big.com", "3 1 stray.com"]).run("rank in").stderr;
+    assert!(warnings.contains("as much as any day: 2026-12-01, 2026-12-03"), "{warnings}");
+}
+
+#[test]
 fn sets_are_networks_unless_told_otherwise() {
     let folder = Folder::with("");
     let clients = ["10.0.0.1", "10.0.0.2", "2001:db8:1:1::1", "2001:db8:1:2::1", "2001:db8:2::1"];

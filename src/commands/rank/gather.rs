@@ -1,5 +1,6 @@
 //! Captures, logs and saved days, to sorted cells.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,17 +11,15 @@ use history::days::{Folder, SavedDay, merge_into};
 use indicatif::{ProgressBar, ProgressFinish};
 use input::Files;
 use netmap::Geography;
-use rank::{By, Counting, HashKey, Period, Recipe, Rules, Sorted, Suffixes, Tallies};
-use traffic::{Blocklists, Sorter};
+use rank::{By, HashKey, Recipe, Rules, Sorted, Suffixes};
 
+use super::captures::Captures;
 use super::{parse_file, usage};
 use crate::cli::rank::Rank;
-use crate::commands::report::blocklists;
 use crate::config::{self, Invalid};
 use crate::disk::Disk;
 use crate::display::thousands;
 use crate::node::control;
-use crate::reading::Reading;
 
 pub struct Gathered {
     pub sorted: Sorted,
@@ -28,46 +27,41 @@ pub struct Gathered {
     pub warnings: Vec<String>,
 }
 
-pub fn gather(config: &Path, arguments: &Rank, periods: Vec<Period>) -> anyhow::Result<Gathered> {
+pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
     let mut warnings = Vec::new();
     let paths =
         if arguments.files.is_empty() { vec![own_days(config, &mut warnings)?] } else { arguments.files.clone() };
-    // A node removes pieces once it has merged them.
-    let folders =
-        paths.iter().filter(|path| path.is_dir()).flat_map(|path| [path.clone(), path.join(watch::DAYS_FOLDER)]);
-    let _held: Vec<_> = folders.filter_map(|folder| Folder::hold(&folder)).collect();
-
-    let (saved, others): (Vec<_>, Vec<_>) =
-        capture::files(&paths).map_err(anyhow::Error::msg)?.into_iter().partition(|path| SavedDay::is_meant(path));
+    let find = || {
+        let files = capture::files(&paths).map_err(anyhow::Error::msg)?;
+        anyhow::Ok(files.into_iter().filter(|path| SavedDay::is_meant(path)).collect::<Vec<_>>())
+    };
+    // A node removes pieces once it has merged them, so the files are found again once their folders are held.
+    let folders: BTreeSet<PathBuf> = find()?.iter().map(|path| input::beside(path, Path::new("."))).collect();
+    let _held: Vec<_> = folders.iter().filter_map(|folder| Folder::hold(folder)).collect();
+    let saved = find()?;
     let mut days = saved.iter().map(|path| SavedDay::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
-    days.retain(|day| periods.iter().any(|period| period.contains(day.header.day)));
-    let mut settings =
-        Settings { ports: arguments.ports.clone(), skipped: saved.into_iter().collect(), ..Settings::default() };
-    for (copy, original) in capture::copies(&others) {
-        warnings.push(format!("{}: it is a copy of {}, and is not read", copy.display(), original.display()));
-        settings.skipped.insert(copy.into());
-    }
-    let open =
-        || Reader::open(&paths, Settings { meter: Arc::default(), ..settings.clone() }).map_err(anyhow::Error::msg);
-    let mut reader = (!arguments.files.is_empty()).then(open).transpose()?;
+
+    let settings = Settings {
+        ports: arguments.ports.clone(),
+        skipped: saved.into_iter().collect(),
+        origins: true,
+        ..Settings::default()
+    };
+    let mut reader = (!arguments.files.is_empty())
+        .then(|| Reader::open(&paths, settings.clone()))
+        .transpose()
+        .map_err(anyhow::Error::msg)?;
     warnings.extend(reader.take_if(|reader| reader.is_empty()).iter().flat_map(|reader| reader.notes.warnings()));
+    let periods =
+        super::periods::to_read(arguments, days.iter().map(|day| day.header.day).max().filter(|_| reader.is_none()))?;
+    days.retain(|day| periods.iter().any(|period| period.contains(day.header.day)));
 
     let rules = Rules { periods, ..rules(config, arguments, &days, reader.is_some())? };
-    let new = || Tallies::new(arguments.memory, history::scratch_in(&std::env::temp_dir()));
-    let mut tallies = new();
-    if let Some(reader) = reader {
-        let lists = arguments.blocklists.as_deref().map(blocklists::load).transpose()?.unwrap_or_default();
-        let pass =
-            |reader, lists| count(reader, Counting::new(rules.clone(), new(), lists, false), arguments.threads > 1);
-        let mut counted = pass(reader, lists)?;
-        if counted.sorter.found_a_list_too_late() && counted.reading.size.is_some() {
-            let lists: Blocklists = counted.sorter.blocklists().clone();
-            drop(counted);
-            counted = pass(open()?, lists)?;
-        }
-        warnings.extend(counted.warnings());
-        tallies = counted.tallies;
-    }
+    let captures = Captures { arguments, rules: &rules, saved: &days };
+    let mut tallies = match reader {
+        Some(reader) => captures.count(reader, settings, &mut warnings)?,
+        None => captures.tallies(),
+    };
     let bar = ProgressBar::new(days.len() as u64).with_finish(ProgressFinish::AndClear);
     merge_into(&mut tallies, days, &rules.recipe, || bar.inc(1))?;
     Ok(Gathered { sorted: tallies.finish()?, rules, warnings })
@@ -148,34 +142,4 @@ fn geography(config: &Path, databases: &[PathBuf], by: By) -> anyhow::Result<Arc
         usage(&format!("--by {0} needs a database that gives each address's {0}; name one with --geo", by.name()))
     );
     Ok(geography)
-}
-
-struct Counted {
-    tallies: Tallies,
-    sorter: Sorter,
-    reading: Reading,
-    messages: bool,
-    undecodable: u64,
-}
-
-fn count(reader: Reader, mut counting: Counting, threaded: bool) -> anyhow::Result<Counted> {
-    let (mut reading, mut messages, mut undecodable) = (Reading::start(reader, threaded)?, false, 0);
-    reading.show_progress();
-    while let Some(batch) = reading.next()? {
-        counting.take(batch)?;
-        for event in &batch.events {
-            messages |= matches!(event, traffic::Event::Message(_));
-            undecodable += u64::from(matches!(event, traffic::Event::Undecodable(_)));
-        }
-    }
-    let (tallies, sorter) = counting.finish()?;
-    Ok(Counted { tallies, sorter, reading, messages, undecodable })
-}
-
-impl Counted {
-    fn warnings(&self) -> Vec<String> {
-        let undecodable = (self.undecodable > 0)
-            .then(|| format!("{} could not be decoded", crate::output::count(self.undecodable as usize, "item")));
-        self.reading.warnings(!self.messages).into_iter().chain(undecodable).collect()
-    }
 }

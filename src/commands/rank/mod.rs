@@ -1,5 +1,6 @@
 //! `waypost rank`.
 
+mod captures;
 mod gather;
 mod notes;
 mod periods;
@@ -20,19 +21,22 @@ use crate::disk::Disk;
 use crate::output::{count, remark};
 
 pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
-    let (method, wanted) = (method(arguments)?, periods::to_read(arguments)?);
+    let method = method(arguments)?;
+    periods::to_read(arguments, None)?;
     if arguments.format == RankFormat::Tranco && arguments.history.is_some() {
         bail!(usage("Tranco's format has no place for a history; use --format csv"));
     }
     let rates =
         arguments.rates.as_deref().map(|path| parse_file(path, RateCard::MAX_BYTES, RateCard::parse)).transpose()?;
     let folder = arguments.save.as_deref().map(Folder::create).transpose()?;
-    let mut gathered = gather::gather(config, arguments, wanted)?;
+    let mut gathered = gather::gather(config, arguments)?;
     if let Some(folder) = folder {
         save(&folder, &mut gathered, arguments.memory)?;
     }
 
-    let Gathered { sorted, rules, .. } = gathered;
+    let Gathered { mut sorted, rules, .. } = gathered;
+    let periods = periods::settle(arguments, &sorted.days)?;
+    sorted.days.retain(|day, _| periods.before.iter().chain([&periods.now]).any(|period| period.contains(*day)));
     if let Some((day, _)) =
         sorted.days.iter().find(|(_, facts)| facts.summary.is_some() && method.trust != Trust::default())
     {
@@ -46,7 +50,7 @@ pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
             || totals().any(|all| all.ttl.iter().any(|ttl| *ttl > 0)),
         "the input has no TTLs, so hits cannot be weighted by them; --ttl-hits needs captured responses"
     );
-    let periods = periods::settle(arguments, ranker.days())?;
+
     let notes = notes::of(&ranker, &periods, arguments, &rules.recipe);
     views::show(views::Setting { arguments, rules: &rules, rates, periods, notes, warnings: gathered.warnings }, ranker)
 }
@@ -76,6 +80,13 @@ fn save(folder: &Folder, Gathered { sorted, rules, warnings }: &mut Gathered, me
         !sorted.days.contains_key(&Day::UNDATED),
         "some lookups have no time, so they cannot be saved; give their day with --date"
     );
+    if let Some(file) = folder.clash(sorted, &rules.recipe) {
+        bail!(
+            "nothing was saved: {} has some of this traffic, and more; name {} as an input too",
+            file.display(),
+            folder.0.display()
+        );
+    }
     let saved = folder.save(sorted, &rules.recipe, &[Kind::Detailed, Kind::Summary], memory / 2)?.len() / 2;
     let days: Vec<Day> = sorted.days.keys().copied().collect();
     warnings.extend(

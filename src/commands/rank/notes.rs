@@ -7,7 +7,7 @@ use super::periods::Periods;
 use crate::cli::rank::Rank;
 use crate::display::{percent, thousands};
 
-/// A day with less than this share of the usual lookups is named.
+/// A day with less than this share of the busiest one's lookups is named.
 const THIN: u64 = 10;
 const MAX_NAMED: usize = 50;
 
@@ -33,10 +33,9 @@ pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe)
             .map(sum);
     let gaps: Vec<Period> = periods.iter().flat_map(|period| period.gaps(ranker.days().keys().copied())).collect();
 
-    let mut sizes: Vec<u64> = days.iter().map(|(_, facts)| facts.lookups).collect();
-    sizes.sort_unstable();
+    let busiest = days.iter().map(|(_, facts)| facts.lookups).max().unwrap_or(0);
     let thin: Vec<Day> =
-        days.iter().filter(|(_, facts)| facts.lookups < sizes[sizes.len() / 2] / THIN).map(|(day, _)| **day).collect();
+        days.iter().filter(|(_, facts)| facts.lookups < busiest / THIN).map(|(day, _)| **day).collect();
     let (survey, is_minimised) = (ranker.survey(), minimised > counted / 2);
 
     let mut sentences = Vec::new();
@@ -45,7 +44,7 @@ pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe)
     say(
         !thin.is_empty(),
         format!(
-            "under a tenth of the usual lookups, yet weighing as much as any day: {}; --from and --to choose the days",
+            "under a tenth of the busiest day's lookups, yet weighing as much as any day: {}; --from and --to choose the days",
             listed(&thin)
         ),
     );
@@ -78,6 +77,15 @@ pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe)
             "{} of {} resolver sets did not pass the test, and do not count",
             thousands(survey.distrusted),
             thousands(survey.sets)
+        ),
+    );
+
+    let alike: Vec<Day> = days.iter().filter(|(_, facts)| facts.parts.start_alike()).map(|(day, _)| **day).collect();
+    say(
+        !alike.is_empty(),
+        format!(
+            "two inputs of {} start with the same message; if one is the other grown longer, their shared hits count twice",
+            listed(&alike)
         ),
     );
 

@@ -19,14 +19,14 @@ fn compares(arguments: &Rank) -> bool {
     arguments.rising || arguments.reached_rank.is_some() || arguments.reached_bin.is_some()
 }
 
-/// As few as can be told before any input is read.
-pub fn to_read(arguments: &Rank) -> Result<Vec<Period>, Invalid> {
+/// As few as can be told before any lookup is read. `latest` is the last day that there is, if that is known.
+pub fn to_read(arguments: &Rank, latest: Option<Day>) -> Result<Vec<Period>, Invalid> {
     let &Rank { from, to, against, .. } = arguments;
     if (from, to, against) == (None, None, None) {
         return Ok(vec![Period::ALWAYS]);
     }
     let first = from.or(against.map(|before| Day(before.last.0.saturating_add(1)))).unwrap_or(Day(1));
-    let now = Period { first, last: to.unwrap_or(Period::ALWAYS.last) };
+    let now = Period { first, last: to.or(latest.map(|latest| latest.max(first))).unwrap_or(Period::ALWAYS.last) };
     if against.is_some_and(|before| before.last >= now.first.min(now.last)) {
         return Err(usage("--against must end before the period that it is compared with"));
     } else if now.first > now.last {

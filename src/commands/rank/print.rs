@@ -188,6 +188,10 @@ fn json_start(
 impl Field<'_> {
     fn csv(&self, out: &mut String) {
         let _ = match *self {
+            // A spreadsheet would take `007` or `1e5` for a number.
+            Self::Name(name) if name.starts_with(|c: char| c.is_ascii_digit()) && name.parse::<f64>().is_ok() => {
+                write!(out, "\\{:03}{}", name.as_bytes()[0], &name[1..])
+            }
             Self::Name(name) => out.write_str(&csv_name(name)),
             Self::Text(text) => out.write_str(text),
             Self::Count(count) => write!(out, "{count}"),

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Numbered pieces of traffic. An origin is one reading of captures, or one run of a node; the latter saves many pieces.
+/// Numbered pieces of traffic. An origin is one day of one input, or one run of a node; the latter saves many pieces.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Vec<Part>")]
 pub struct Parts(Vec<Part>);
@@ -30,6 +30,12 @@ impl From<Vec<Part>> for Parts {
     }
 }
 
+impl FromIterator<Self> for Parts {
+    fn from_iter<I: IntoIterator<Item = Self>>(all: I) -> Self {
+        all.into_iter().flat_map(|parts| parts.0).collect::<Vec<_>>().into()
+    }
+}
+
 impl Parts {
     pub fn one(origin: &str, number: u32) -> Self {
         Self(vec![Part { origin: origin.into(), first: number, last: number }])
@@ -45,6 +51,12 @@ impl Parts {
 
     pub fn covers(&self, other: &Self) -> bool {
         self.with(other) == *self
+    }
+
+    /// Whether two inputs begin with the same message and then differ, as a log does that was read before it was complete.
+    pub fn start_alike(&self) -> bool {
+        let start = |part: &Part| part.origin.split_once('-').map(|(start, _)| start.to_owned());
+        self.0.windows(2).any(|pair| start(&pair[0]).is_some() && start(&pair[0]) == start(&pair[1]))
     }
 
     pub fn overlaps(&self, other: &Self) -> bool {

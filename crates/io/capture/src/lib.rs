@@ -1,12 +1,13 @@
 //! Files, interfaces, dnstap and logs, to batches of events. A format is known by its content, never by its name.
 
 mod cdns;
-mod copies;
+
 mod dnstap;
 mod live;
 mod merge;
 mod notes;
 mod open;
+mod origins;
 mod packets;
 mod pcap;
 mod stream;
@@ -17,11 +18,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use copies::copies;
 pub use live::is_interface;
 pub use merge::Reader;
 pub use notes::Notes;
 pub use open::files;
+pub use origins::Origins;
 pub use text::parse_time;
 use traffic::Batch;
 
@@ -34,6 +35,8 @@ pub struct Settings {
     pub promiscuous: bool,
     /// Files that are not to be read, because the caller has seen to them.
     pub skipped: HashSet<PathBuf>,
+    /// Whether [`Notes::origins`] are wanted.
+    pub origins: bool,
     pub meter: Arc<Meter>,
 }
 

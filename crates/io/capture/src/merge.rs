@@ -23,6 +23,8 @@ pub struct Reader {
 
 struct Open {
     name: String,
+    /// Its path, if its origins are wanted.
+    noted: Option<PathBuf>,
     source: Option<Box<dyn Source>>,
     batch: Batch,
     next: usize,
@@ -84,7 +86,13 @@ impl Reader {
 
     fn live(name: &str, source: Box<dyn Source>, settings: Settings) -> Self {
         Self {
-            open: vec![Open { name: name.into(), source: Some(source), batch: Batch::default(), next: 0 }],
+            open: vec![Open {
+                name: name.into(),
+                noted: settings.origins.then(|| name.into()),
+                source: Some(source),
+                batch: Batch::default(),
+                next: 0,
+            }],
             live: true,
             ..Self::empty(settings)
         }
@@ -159,7 +167,13 @@ impl Reader {
 impl Open {
     fn new(input: &Input, settings: &Settings) -> Result<Self, String> {
         let source = input.open(settings).map_err(|why| format!("{}: {why}", input.name()))?;
-        Ok(Self { name: input.name(), source: Some(source), batch: Batch::default(), next: 0 })
+        Ok(Self {
+            name: input.name(),
+            noted: settings.origins.then(|| input.path.clone()),
+            source: Some(source),
+            batch: Batch::default(),
+            next: 0,
+        })
     }
 
     fn fill(&mut self, notes: &mut Notes) -> Result<bool, String> {
@@ -169,6 +183,9 @@ impl Open {
         let Some(source) = &mut self.source else { return Ok(false) };
         if !source.fill(&mut self.batch, notes).map_err(|why| format!("{}: {why}", self.name))? {
             self.source = None;
+        }
+        if let Some(path) = &self.noted {
+            crate::origins::add(notes.origins.entry(path.clone()).or_default(), &self.batch);
         }
         Ok(self.source.is_some())
     }

@@ -8,6 +8,7 @@ const MAX_WARNINGS: usize = 20;
 pub struct Notes {
     warnings: Vec<String>,
     unlisted: u64,
+    pub origins: crate::Origins,
     /// The input being read.
     pub(crate) input: String,
     /// How many messages that look like DNS were seen on each other port, until real DNS was.

@@ -1,13 +1,13 @@
 //! The node's own days: counted here, saved in pieces on a second thread, and merged on a third, so that a long merge
 //! never holds up a save.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use history::days::{Folder, Kind};
 use netmap::Geography;
@@ -20,6 +20,8 @@ use crate::config::DaysConfig;
 const SAVE_EVERY: Micros = 25 * SECOND;
 const RETRY_EVERY: Duration = Duration::from_secs(10);
 const TIDY_EVERY: Duration = Duration::from_secs(60);
+/// How long a day is left alone after its files could not be merged.
+const REST: Duration = Duration::from_secs(3600);
 /// By this long after midnight, yesterday's last piece is on disk.
 const DAY_SETTLES: Micros = 120 * SECOND;
 /// A piece goes early once it is this full, which leaves room to count on while it is saved.
@@ -53,7 +55,9 @@ impl Days {
         memory: u64,
         now: Micros,
     ) -> anyhow::Result<Self> {
-        let (folder, scratch, memory) = (Folder::create(path)?, history::scratch_in(path), memory / 3);
+        let (folder, memory) = (Folder::create(path)?, memory / 3);
+        // A piece stays in memory until it is saved, so that trouble with the disk cannot lose it.
+        let scratch: Scratch = Arc::new(|| Ok(Box::new(std::io::Cursor::new(Vec::new()))));
         let ((pieces, to_save), (saved, to_tidy)) = (mpsc::sync_channel(1), mpsc::sync_channel(1));
         let state = Arc::new(Mutex::new(State::Idle));
         let keeper = Keeper { folder, config: config.clone(), memory, state: state.clone() };
@@ -165,20 +169,21 @@ impl Keeper {
     }
 
     fn tidy(&self, saved: &Receiver<()>) {
-        let mut reported = HashSet::new();
+        let mut resting: HashMap<Day, Instant> = HashMap::new();
         loop {
             let (today, days) =
                 (Day::of(crate::now().saturating_sub(DAY_SETTLES)), self.folder.list().unwrap_or_default().0);
+            resting.retain(|_, since| since.elapsed() < REST);
             for (day, files) in days {
                 let result = match self.config.keep {
+                    _ if resting.contains_key(&day) => continue,
                     Some(keep) if day.0.saturating_add(keep) < today.0 => self.folder.remove(day),
                     _ if day < today && Folder::is_finished(&files) => Ok(()),
                     _ => self.folder.merge(day, day < today, self.memory),
                 };
-                if let Err(error) = result
-                    && reported.insert(day)
-                {
-                    tracing::warn!("the files of {day} stay as they are: {}", input::printable(&format!("{error:#}")));
+                if let Err(error) = result {
+                    resting.insert(day, Instant::now());
+                    tracing::warn!("some files of {day} stay as they are: {}", input::printable(&format!("{error:#}")));
                 }
             }
             if saved.recv_timeout(TIDY_EVERY) == Err(RecvTimeoutError::Disconnected) {

@@ -4,7 +4,6 @@ mod proof;
 mod sets;
 mod suffixes;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
@@ -12,7 +11,7 @@ use netmap::Geography;
 use proof::Proof;
 pub use sets::{HashKey, SetId};
 pub use suffixes::Suffixes;
-use traffic::{Batch, Blocklists, Event, Limits, Lookup, NXDOMAIN, Pairer, Sorter, Verdict, digest, labels};
+use traffic::{Batch, Blocklists, Event, Limits, Lookup, Micros, NXDOMAIN, Pairer, Sorter, Verdict, labels};
 use wire::{Rtype, name};
 
 use crate::{Cell, Counter, Day, Extra, Level, Parts, Period, Recipe, Tallies};
@@ -43,8 +42,6 @@ struct Sink {
     rules: Rules,
     tallies: Tallies,
     proof: Proof,
-    /// For each day, a sum over its lookups that is the same whenever the same traffic is read.
-    digests: BTreeMap<Day, u64>,
     text: Vec<u8>,
     failure: Option<io::Error>,
 }
@@ -56,14 +53,7 @@ impl Counting {
         Self {
             pairer: Pairer::new(limits.unpaired, live),
             sorter: Sorter::new(lists, if live { 0 } else { limits.held }),
-            sink: Sink {
-                rules,
-                tallies,
-                proof: Proof::new(),
-                digests: BTreeMap::new(),
-                text: Vec::new(),
-                failure: None,
-            },
+            sink: Sink { rules, tallies, proof: Proof::new(), text: Vec::new(), failure: None },
         }
     }
 
@@ -86,17 +76,27 @@ impl Counting {
         &mut self.sink.tallies
     }
 
-    /// Counts all that is still waiting, and gives each day an origin that follows from its traffic.
+    /// Counts all that is still waiting.
     pub fn finish(mut self) -> io::Result<(Tallies, Sorter)> {
         self.pairer.finish(&mut |lookup| self.sink.take(lookup, &mut self.sorter));
         self.sorter.finish(&mut |lookup, verdict| self.sink.count(lookup, verdict));
-        let Sink { rules, mut tallies, digests, failure, .. } = self.sink;
-        for (day, sum) in digests {
-            let sum = sum.to_le_bytes();
-            let origin = rules.key.as_ref().map_or_else(|| blake3::hash(&sum), |key| key.hash(&sum));
-            tallies.facts(day).parts = Parts::one(&origin.to_hex()[..16], 0);
-        }
-        failure.map_or(Ok((tallies, self.sorter)), Err)
+        self.sink.failure.map_or(Ok((self.sink.tallies, self.sorter)), Err)
+    }
+}
+
+impl Rules {
+    /// The day that a time counts for, unless that is passed over.
+    #[inline]
+    pub fn day(&self, time: Micros) -> Option<Day> {
+        let day = Some(Day::of(time)).filter(|day| *day != Day::UNDATED).unwrap_or(self.undated);
+        (self.periods.is_empty() || self.periods.iter().any(|period| period.contains(day))).then_some(day)
+    }
+
+    /// One input's traffic of one day, from the digests of its first message and of them all.
+    pub fn part(&self, digests: [u64; 2]) -> Parts {
+        let hash = |bytes: &[u8]| self.key.as_ref().map_or_else(|| blake3::hash(bytes), |key| key.hash(bytes));
+        let [start, whole] = digests.map(|digest| hash(&digest.to_le_bytes()).to_hex());
+        Parts::one(&format!("{}-{}", &start[..12], &whole[..16]), 0)
     }
 }
 
@@ -117,17 +117,11 @@ impl Sink {
 
     #[inline]
     fn count(&mut self, lookup: &Lookup<'_>, verdict: Verdict<'_>) {
-        let Rules { recipe, key, suffixes, geography, periods, undated } = &self.rules;
-        let day = Some(Day::of(lookup.time)).filter(|day| *day != Day::UNDATED).unwrap_or(*undated);
-        if !periods.is_empty() && !periods.iter().any(|period| period.contains(day)) {
+        let (Rules { recipe, key, suffixes, geography, .. }, Some(day)) = (&self.rules, self.rules.day(lookup.time))
+        else {
             return;
-        }
-        let (hits, facts, sum) =
-            (u64::from(lookup.count), self.tallies.facts(day), self.digests.entry(day).or_default());
-        let ends = lookup.client.bits() ^ lookup.server.bits().rotate_left(32);
-        *sum = sum.wrapping_add(
-            digest(digest(lookup.time ^ hits << 52, &ends.to_le_bytes()), lookup.name).wrapping_mul(hits | 1),
-        );
+        };
+        let (hits, facts) = (u64::from(lookup.count), self.tallies.facts(day));
         facts.lookups = facts.lookups.saturating_add(hits);
 
         let domain = match recipe.level {

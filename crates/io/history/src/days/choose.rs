@@ -4,7 +4,7 @@ use anyhow::{Context, anyhow, bail};
 use rank::{Day, Parts, Recipe, Tallies};
 
 use super::read::refusal;
-use super::{Kind, SavedDay};
+use super::{Header, Kind, SavedDay};
 
 /// Adds the days to what `tallies` has. `progress` is told of each file.
 pub fn merge_into(
@@ -19,7 +19,7 @@ pub fn merge_into(
             .with_context(|| refusal(&file.path))?;
     }
     files.sort_by_cached_key(|SavedDay { header, .. }| {
-        (header.day, header.kind, header.recipe != *recipe, std::cmp::Reverse(header.facts.parts.pieces()))
+        (header.day, header.kind, !is_usable(header, recipe), std::cmp::Reverse(header.facts.parts.pieces()))
     });
     let (mut chosen, mut superseded) = (Vec::new(), Vec::<Day>::new());
     for files in files.chunk_by(|a, b| a.header.day == b.header.day) {
@@ -37,11 +37,10 @@ pub fn merge_into(
     }
     tallies.forget(&superseded)?;
     for (file, chosen) in files.iter().zip(chosen) {
-        let (theirs, foldable) =
-            (&file.header.recipe, recipe.counters.is_empty() && file.header.kind == Kind::Detailed);
+        let theirs = &file.header.recipe;
         if !chosen {
             file.verify()?;
-        } else if theirs.counters == recipe.counters || foldable {
+        } else if is_usable(&file.header, recipe) {
             file.load(recipe, tallies)?;
         } else {
             bail!("{}: it was made with {}, not with {}", refusal(&file.path), counters(theirs), counters(recipe));
@@ -83,7 +82,17 @@ fn choose(files: &[SavedDay], read: &Parts) -> anyhow::Result<Vec<bool>> {
         }
         (wanted[at], have) = (true, have.with(parts(at)));
     }
-    Ok(wanted)
+    match (0..files.len()).find(|at| wanted[*at] && parts(*at).overlaps(read)) {
+        Some(at) if !have.covers(read) => {
+            bail!("{}: some of its traffic is in the captures too, and would count twice", refusal(&files[at].path))
+        }
+        _ => Ok(wanted),
+    }
+}
+
+/// A detailed day's added counters can count as `other`.
+fn is_usable(header: &Header, recipe: &Recipe) -> bool {
+    header.recipe.counters == recipe.counters || recipe.counters.is_empty() && header.kind == Kind::Detailed
 }
 
 fn unlike(theirs: &Recipe, ours: &Recipe) -> Option<String> {

@@ -6,7 +6,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use rank::{Day, Recipe, Sorted, Tallies, Trust};
+use rank::{Day, Parts, Recipe, Sorted, Tallies, Trust};
 
 use super::write::{UNFINISHED, write};
 use super::{Kind, SavedDay, merge_into};
@@ -32,6 +32,19 @@ impl Folder {
     /// Until the result is dropped, no file is removed from the folder.
     pub fn hold(path: &Path) -> Option<File> {
         File::open(path).ok().filter(|folder| folder.lock_shared().is_ok())
+    }
+
+    /// A file with which these days could not be merged later, because each has only some of the other's traffic.
+    pub fn clash(&self, sorted: &Sorted, recipe: &Recipe) -> Option<PathBuf> {
+        let mut files = sorted
+            .days
+            .iter()
+            .flat_map(|(day, facts)| self.day(*day).into_iter().flatten().map(move |file| (&facts.parts, file)));
+        let crosses = |(ours, SavedDay { header, .. }): &(&Parts, SavedDay)| {
+            let theirs = &header.facts.parts;
+            header.recipe == *recipe && ours.overlaps(theirs) && !ours.covers(theirs) && !theirs.covers(ours)
+        };
+        files.find(crosses).map(|(_, file)| file.path)
     }
 
     /// Writes these kinds of file for each day that is not a summarised one.
@@ -84,7 +97,8 @@ impl Folder {
         Ok(())
     }
 
-    /// Merges a day's pieces: into one detailed and one summary file if it is `over`, or else those of like size.
+    /// Merges a day's pieces: into one detailed and one summary file if it is `over`, or else those of like size. A damaged
+    /// piece is left out, and is the error.
     pub fn merge(&self, day: Day, over: bool, memory: u64) -> anyhow::Result<()> {
         let files = self.day(day)?;
         let mut groups: BTreeMap<(String, u32), Vec<SavedDay>> = BTreeMap::new();
@@ -95,19 +109,25 @@ impl Folder {
             let size = if over { 0 } else { file.header.facts.parts.pieces().ilog(MERGE_AT as u64) };
             groups.entry((serde_json::to_string(&file.header.recipe)?, size)).or_default().push(file.clone());
         }
-        for group in groups.into_values() {
+        let mut damage = Ok(());
+        for mut group in groups.into_values() {
             let first = group[0].header.clone();
             let is_its_summary = |SavedDay { header, .. }: &SavedDay| {
                 (header.kind, &header.recipe, &header.facts.parts) == (Kind::Summary, &first.recipe, &first.facts.parts)
             };
             if group.len() >= MERGE_AT || over && (group.len() > 1 || !files.iter().any(is_its_summary)) {
+                group.retain(|file| file.verify().map_err(|error| damage = Err(error)).is_ok());
+                if group.is_empty() {
+                    continue;
+                }
                 let mut tallies = Tallies::new(memory, scratch_in(&self.0));
                 merge_into(&mut tallies, group, &first.recipe, || ())?;
                 let kinds: &[Kind] = if over { &[Kind::Detailed, Kind::Summary] } else { &[Kind::Detailed] };
                 self.save(&mut tallies.finish()?, &first.recipe, kinds, memory)?;
             }
         }
-        Ok(self.prune(&[day])?)
+        self.prune(&[day])?;
+        damage
     }
 
     /// Removes a day's files, unless someone holds the folder.

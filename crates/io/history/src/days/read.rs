@@ -26,13 +26,11 @@ pub struct SavedDay {
 impl SavedDay {
     /// Whether the file is meant to be one, though it may be damaged at either end or cut to nothing.
     pub fn is_meant(path: &Path) -> bool {
-        let has_magic = |file: &File, at: u64| {
+        let has_magic = |file: &File| {
             let mut found = [0; 4];
-            file.read_exact_at(&mut found, at).is_ok() && found == *MAGIC
+            file.read_exact_at(&mut found, 0).is_ok() && found == *MAGIC
         };
-        let is_parquet = |file: File| {
-            has_magic(&file, 0) || file.metadata().is_ok_and(|m| has_magic(&file, m.len().saturating_sub(4)))
-        };
+        let is_parquet = |file: File| has_magic(&file) || seal::check(&file, false).is_ok();
         let named =
             |kind: Kind| path.as_os_str().as_encoded_bytes().ends_with(format!(".{}.parquet", kind.name()).as_bytes());
         named(Kind::Detailed) || named(Kind::Summary) || File::open(path).is_ok_and(is_parquet)

@@ -1,0 +1,33 @@
+//! What tells one input's traffic from another's, whatever the file's name, compression or format.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use traffic::{Batch, Event, Micros, SECOND, digest};
+
+const DAY: Micros = 86_400 * SECOND;
+/// Times past so many days of one input share the last day's origin.
+const MAX_DAYS: usize = 1 << 16;
+
+/// For each input, by the start of each day: a digest of its first message, and one of them all.
+pub type Origins = BTreeMap<PathBuf, BTreeMap<Micros, [u64; 2]>>;
+
+pub fn add(days: &mut BTreeMap<Micros, [u64; 2]>, batch: &Batch) {
+    for events in batch.events.chunk_by(|a, b| a.time() / DAY == b.time() / DAY) {
+        let mut digests = events.iter().filter_map(|event| {
+            let Event::Message(message) = event else { return None };
+            let ends = message.route.source.bits() ^ message.route.destination.bits().rotate_left(32);
+            let seed = message.time
+                ^ u64::from(message.count).rotate_right(13)
+                ^ u64::from(message.rcode.unwrap_or(0xfff)) << 52;
+            Some(digest(digest(seed, &ends.to_le_bytes()), batch.name(message.name)))
+        });
+        let Some(first) = digests.next() else { continue };
+        let day = days
+            .last_key_value()
+            .filter(|_| days.len() >= MAX_DAYS)
+            .map_or(events[0].time() / DAY * DAY, |(day, _)| *day);
+        let [_, all] = days.entry(day).or_insert([first, 0]);
+        *all = digests.fold(all.wrapping_add(first), u64::wrapping_add);
+    }
+}
