@@ -13,7 +13,7 @@ use crate::output::count;
 
 pub const DEFAULT_PATH: &str = "waypost.toml";
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
-const LATER_ROLES: [&str; 7] = ["origin", "resolver", "edge", "probe", "console", "cluster", "history"];
+const LATER_ROLES: [&str; 6] = ["origin", "resolver", "edge", "console", "cluster", "history"];
 
 pub struct Config {
     pub settings: Settings,
@@ -28,6 +28,7 @@ pub struct Settings {
     pub user: Option<String>,
     pub authority: Option<authority::Config>,
     pub traffic: Option<watch::Config>,
+    pub probe: Option<probe::Config>,
     pub metrics: Vec<SocketAddr>,
 }
 
@@ -65,6 +66,18 @@ pub fn load(path: &Path) -> (Option<Config>, Problems) {
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
+/// As [`load`], and asks the servers behind any zone that forwards what only they know.
+pub fn load_to_serve(path: &Path) -> (Option<Config>, Problems) {
+    let (config, mut problems) = load(path);
+    if let Some(config) =
+        config.as_ref().filter(|config| !config.plan.forwards.is_empty() && config.settings.authority.is_some())
+        && let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_all().build()
+    {
+        runtime.block_on(authority::refuse_signed(&config.plan, &mut problems));
+    }
+    (config.filter(|_| problems.errors() == 0), problems)
+}
+
 /// Finds the data folder without compiling the plan, so that a node can be reached while its plan is being mended.
 pub fn find_data_dir(path: &Path) -> Result<PathBuf, Invalid> {
     let mut problems = Problems::default();
@@ -91,8 +104,12 @@ fn data_dir(value: Option<Value>, path: &Path, problems: &mut Problems) -> Optio
 fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config> {
     let data_dir = data_dir(root.take("data_dir"), path, problems);
     let sites = root.names_in("site");
-    let (identity, user) = node(root.table("node", problems), &sites, problems);
+    let (mut identity, user) = node(root.table("node", problems), &sites, problems);
     let authority = root.table("authority", problems).map(|table| authority::Config::read(table, problems));
+    let probe = root
+        .table("probe", problems)
+        .map(|table| probe::Config::read(table, identity.site.as_deref(), &sites, problems));
+    identity.probes = probe.iter().flat_map(probe::Config::sites).collect();
     let traffic = root.table("traffic", problems);
     let metrics = root.table("metrics", problems).map_or(Vec::new(), |mut table| {
         let listen = table.listen(DEFAULT_METRICS.into(), problems);
@@ -107,7 +124,7 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
     if let Some(file) = data_dir.as_ref().filter(|path| path.is_file()) {
         problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
-    let plan = plan::compile(&mut root, &Disk, problems);
+    let plan = plan::compile(&mut root, &Disk, &probe::methods(), problems);
     let geography = plan.as_ref().map(|plan| &*plan.geography);
     let traffic = traffic.map(|table| watch::Config::read(table, &Disk, geography, problems));
     root.refuse(&LATER_ROLES, problems);
@@ -115,17 +132,37 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
     root.finish("the configuration", problems);
 
     let plan = plan?;
-    if authority.is_none() && problems.errors() == 0 {
+    for forward in &plan.forwards {
+        let is_ours = |behind: &&SocketAddr| {
+            authority.iter().flat_map(|role| &role.listen).any(|own| {
+                own == *behind
+                    || own.port() == behind.port()
+                        && own.ip().is_unspecified()
+                        && behind.ip().is_loopback()
+                        && own.is_ipv4() == behind.is_ipv4()
+            })
+        };
+        if let Some(behind) = forward.servers.iter().find(is_ours) {
+            problems.error(
+                &forward.place,
+                format!("`{behind}` is this node itself; move the server behind to another port or address"),
+            );
+        }
+    }
+    if authority.is_none() && probe.is_none() && problems.errors() == 0 {
         problems.warn(&place, "there is no [authority] table, so this file alone runs nothing; add one");
-    } else if plan.catalog.zones().is_empty() && problems.errors() == 0 {
+    } else if authority.is_some() && plan.catalog.zones().is_empty() && problems.errors() == 0 {
         problems.warn(&place, "there is no zone, so every query is refused; add a [zone.\"NAME\"] table");
     }
-    Some(Config { settings: Settings { data_dir: data_dir?, identity, user, authority, traffic, metrics }, plan })
+    Some(Config {
+        settings: Settings { data_dir: data_dir?, identity, user, authority, traffic, probe, metrics },
+        plan,
+    })
 }
 
 fn node(table: Option<Table>, sites: &[String], problems: &mut Problems) -> (Identity, Option<String>) {
     let host = nix::unistd::gethostname().map_or("waypost".into(), |name| printable(&name.to_string_lossy()));
-    let Some(mut table) = table else { return (Identity { name: host, site: None }, None) };
+    let Some(mut table) = table else { return (Identity { name: host, site: None, probes: Vec::new() }, None) };
     let name = table.take("name").and_then(|value| {
         let most = wire::Reply::MAX_NSID_LEN;
         value.parsed(&format!("a name of 1 to {most} visible characters"), problems, |text| {
@@ -147,5 +184,5 @@ fn node(table: Option<Table>, sites: &[String], problems: &mut Problems) -> (Ide
         })
     });
     table.finish("[node]", problems);
-    (Identity { name: name.unwrap_or(host), site }, user.map(|user| user.name))
+    (Identity { name: name.unwrap_or(host), site, probes: Vec::new() }, user.map(|user| user.name))
 }

@@ -16,10 +16,7 @@ static STANDARD_INPUT: OnceLock<Vec<u8>> = OnceLock::new();
 
 impl Files for Disk {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-        read(path, limit).map_err(|error| {
-            let why = error.to_string();
-            io::Error::new(error.kind(), why.split(" (os error").next().unwrap_or_default().to_lowercase())
-        })
+        read(path, limit).map_err(|error| io::Error::new(error.kind(), input::cause(&error)))
     }
 }
 

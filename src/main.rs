@@ -25,6 +25,7 @@ fn main() -> ExitCode {
         Command::Check(output) => commands::check::run(&config, output.format),
         Command::Status(output) => commands::status::run(&config, output.format),
         Command::Explain(arguments) => commands::explain::run(&config, arguments),
+        Command::Replay(arguments) => commands::replay::run(&config, &arguments),
         Command::Dump(arguments) => commands::dump::run(arguments),
         Command::Report(arguments) => commands::report::run(&config, *arguments),
         Command::Top(arguments) => commands::top::run(&config, arguments),

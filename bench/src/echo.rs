@@ -19,7 +19,8 @@ impl Responder for Echo {
 }
 
 pub fn serve(address: SocketAddr) -> anyhow::Result<()> {
-    let _listeners = Sockets::bind(&[address], 1)?.serve(Activity::new(TcpLimits::default()), |_| Echo)?;
+    let _listeners =
+        Sockets::bind(&[address], 1)?.serve(Activity::new(TcpLimits::default()), std::iter::repeat_with(|| Echo))?;
     loop {
         std::thread::park();
     }

@@ -8,6 +8,10 @@ impl Rounds {
         self.quantile(0.5)
     }
 
+    pub fn most(&self) -> f64 {
+        self.quantile(1.0)
+    }
+
     /// The median of the round-by-round ratios, and their middle half. Drift between rounds cancels out.
     pub fn against(&self, base: &Self) -> String {
         let ratios = Self(self.0.iter().zip(&base.0).map(|(ours, theirs)| ours / theirs).collect());

@@ -7,22 +7,26 @@ mod echo;
 mod figures;
 mod load;
 mod loading;
+mod mmdb;
 mod oracle;
 mod pcap;
 mod process;
 mod rank;
 mod servers;
+mod steering;
 mod traffic;
 
 use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 9] = [
+const BENCHMARKS: [(&str, Benchmark); 11] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
     ("checks", checks::run),
+    ("steering", steering::simulation),
+    ("measured", steering::cost),
     ("report", traffic::report),
     ("traffic", traffic::node),
     ("rank", rank::speed),

@@ -79,7 +79,7 @@ pub fn spill() -> anyhow::Result<()> {
     for (bound, [time, peak]) in bounds.iter().zip(&figures) {
         ensure!(fs::read_to_string(folder.join(bound))? == unspilled, "the list differs with --memory {bound}");
         let (seconds, against) = (time.median(), time.against(&figures[0][0]));
-        let peak = peak.0.iter().copied().fold(0.0, f64::max);
+        let peak = peak.most();
         println!("| {bound} | {seconds:.1} | {:.0} | {against} | {peak:.0} |", LOOKUPS as f64 / seconds);
     }
     Ok(())

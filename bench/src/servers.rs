@@ -53,9 +53,14 @@ pub struct Server {
 impl Server {
     /// `plan` is added to the server's configuration as it is.
     pub fn start(kind: Kind, zones: &Zones, plan: &str) -> anyhow::Result<Self> {
+        Self::start_with(kind, zones, plan, None)
+    }
+
+    pub fn start_with(kind: Kind, zones: &Zones, plan: &str, data_dir: Option<&Path>) -> anyhow::Result<Self> {
         let address = listen::Sockets::bind(&[(Ipv4Addr::LOCALHOST, 0).into()], 1)?.addresses()[0];
         let folder = tempfile::tempdir()?;
         std::os::unix::fs::symlink(zones.folder.path().join("zones"), folder.path().join("zones"))?;
+        data_dir.map(|data| std::os::unix::fs::symlink(data, folder.path().join("data"))).transpose()?;
         fs::write(
             folder.path().join("config"),
             configuration(kind, address.port(), folder.path(), &zones.names) + plan,

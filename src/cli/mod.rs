@@ -58,6 +58,11 @@ pub enum Command {
     /// Put a drained server or site back
     #[command(after_help = "Examples:\n  waypost undrain fra-a\n  waypost undrain --site fra")]
     Undrain(Drain),
+    /// Show how recorded queries would be spread under this configuration, beside the plan that is live
+    #[command(
+        after_help = "Examples:\n  waypost replay dns.pcap --fail fra\n  waypost replay dns.pcap -c next.toml --live waypost.toml"
+    )]
+    Replay(Replay),
     /// Print one row for each DNS message in captures or logs
     #[command(after_help = "Example:\n  waypost dump dns.pcap.gz --format csv --rcode SERVFAIL")]
     Dump(traffic::Dump),
@@ -91,9 +96,33 @@ pub struct Explain {
     /// The client's address
     #[arg(long, value_name = "IP", value_parser = client)]
     pub client: IpAddr,
+    /// The resolver that asks for the client, whose measurements stand in where the client has none
+    #[arg(long, value_name = "IP")]
+    pub resolver: Option<IpAddr>,
     /// The record type asked for
     #[arg(long = "type", value_name = "TYPE", default_value = "A", value_parser = rtype)]
     pub rtype: Rtype,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Args)]
+pub struct Replay {
+    /// Captures, logs or folders; `-` is standard input
+    #[arg(value_name = "FILE", required = true)]
+    pub files: Vec<PathBuf>,
+    /// Take every server at this site to be down, under the candidate
+    #[arg(long, value_name = "SITE", value_delimiter = ',')]
+    pub fail: Vec<String>,
+    /// The live node's configuration, if it is not found through the candidate's `data_dir`
+    #[arg(long, value_name = "FILE")]
+    pub live: Option<PathBuf>,
+    /// How many of the networks that move are listed; 0 for all
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    pub top: usize,
+    /// A DNS port besides 53
+    #[arg(long = "port", value_name = "N", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
+    pub ports: Vec<u16>,
     #[command(flatten)]
     pub output: Output,
 }

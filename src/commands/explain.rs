@@ -15,8 +15,12 @@ use crate::output::{Rows, emit, word};
 const MAX_NAMED: usize = 6;
 
 pub fn run(config: &Path, arguments: Explain) -> anyhow::Result<()> {
-    let request =
-        Request::Explain { name: arguments.name.to_string(), client: arguments.client, rtype: arguments.rtype.0 };
+    let request = Request::Explain {
+        name: arguments.name.to_string(),
+        client: arguments.client,
+        resolver: arguments.resolver,
+        rtype: arguments.rtype.0,
+    };
     let Reply::Explanation(explanation) = control::ask(config, &request)? else { bail!(super::ODD_REPLY) };
     emit(arguments.output.format, &explanation, || text(&explanation), || csv_rows(&explanation))
 }
@@ -37,7 +41,8 @@ pub fn text(explanation: &Explanation) -> String {
         ""
     };
     let steps = Rows::new(["STEP", "KEPT", "WHY"], explanation.steps.iter().map(step_row)).text();
-    let header = ["SERVER", "TARGET", "SITE", "TIER", "WEIGHT", "LATENCY", "COST", "SCORE", "RESULT"];
+    let header =
+        ["SERVER", "TARGET", "SITE", "TIER", "WEIGHT", "LATENCY", "LOAD", "LOSS", "LINK", "COST", "SCORE", "RESULT"];
     let servers = Rows::new(header, explanation.servers.iter().map(server_row)).text();
     let then = explanation
         .then
@@ -57,7 +62,7 @@ fn step_row(step: &Step) -> [String; 3] {
     [word(step.step), kept, step.note.clone()]
 }
 
-fn server_row(server: &Verdict) -> [String; 9] {
+fn server_row(server: &Verdict) -> [String; 12] {
     let part = |show: fn(Score) -> String| server.score.map(show).unwrap_or_default();
     let result = match server.lost_at.zip(server.reason.as_ref()) {
         Some((step, reason)) => format!("lost at {}: {reason}", word(step)),
@@ -70,6 +75,9 @@ fn server_row(server: &Verdict) -> [String; 9] {
         server.tier.to_string(),
         server.weight.to_string(),
         part(|score| format!("{:.1} {}", score.latency, word(score.latency_source))),
+        part(|score| format!("{:.1}", score.load)),
+        part(|score| format!("{:.1}", score.loss)),
+        part(|score| format!("{:.1}", score.link)),
         part(|score| format!("{:.1}", score.cost)),
         part(|score| format!("{:.1}", score.total)),
         result,
@@ -91,12 +99,15 @@ fn csv_rows(explanation: &Explanation) -> Rows {
         "share",
         "lost_at",
         "reason",
+        "load",
+        "loss",
+        "link",
     ];
     let chain = std::iter::successors(Some(explanation), |link| link.then.as_deref());
     let rows = chain.flat_map(|link| {
         link.servers.iter().map(|server| {
             let part = |show: fn(Score) -> String| server.score.map(show).unwrap_or_default();
-            let [name, target, site, tier, weight, _, cost, total, _] = server_row(server);
+            let [name, target, site, tier, weight, _, load, loss, link_use, cost, total, _] = server_row(server);
             let (latency, source) =
                 (part(|score| format!("{:.1}", score.latency)), part(|score| word(score.latency_source)));
             let (share, reason) = (format!("{:.4}", server.share), server.reason.clone().unwrap_or_default());
@@ -114,6 +125,9 @@ fn csv_rows(explanation: &Explanation) -> Rows {
                 share,
                 word(server.lost_at),
                 reason,
+                load,
+                loss,
+                link_use,
             ]
         })
     });

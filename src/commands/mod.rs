@@ -7,6 +7,7 @@ pub mod dump;
 pub mod explain;
 pub mod init;
 pub mod rank;
+pub mod replay;
 pub mod report;
 pub mod serve;
 pub mod status;

@@ -14,7 +14,7 @@ pub fn run(config: &Path) -> anyhow::Result<()> {
             () = node.obey(&mut hangups) => {}
             () = stop.requested() => {}
         }
-        drop(node);
+        node.stop().await;
         tracing::info!("waypost has stopped");
         Ok(())
     })

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::bail;
-use bus::{CheckStatus, NodeStatus, Reply, Request, ServerStatus, Status};
+use bus::{CheckStatus, NodeStatus, ProbeState, Reply, Request, ServerStatus, SiteStatus, Status};
 use input::printable;
 
 use crate::node::control;
@@ -19,6 +19,7 @@ pub fn text(status: &Status) -> String {
     if !status.servers.is_empty() {
         parts.push(servers_text(&status.servers));
     }
+    parts.extend(signals_text(status));
     if !status.signals.is_empty() {
         let row = |signal: &CheckStatus| {
             let took = format!("{:.1} ms", signal.took_ms);
@@ -26,11 +27,14 @@ pub fn text(status: &Status) -> String {
                 signal.check.clone(),
                 signal.result.clone(),
                 took,
+                signal.figure.map(figure).unwrap_or_default(),
                 signal.time.clone(),
                 signal.reason.clone().unwrap_or_default(),
             ]
         };
-        parts.push(Rows::new(["CHECK", "LAST RESULT", "TOOK", "AT", ""], status.signals.iter().map(row)).text());
+        parts.push(
+            Rows::new(["CHECK", "LAST RESULT", "TOOK", "FIGURE", "AT", ""], status.signals.iter().map(row)).text(),
+        );
     }
     if !status.drains.is_empty() {
         let rules = status
@@ -41,6 +45,39 @@ pub fn text(status: &Status) -> String {
         parts.push(rules.map(|(label, rule)| format!("{label} {}\n", printable(&rule.to_string()))).collect());
     }
     parts.join("\n")
+}
+
+/// The tables of sites, capacities and latency methods, as far as there is anything in them.
+fn signals_text(status: &Status) -> Vec<String> {
+    let percent = |percent: Option<f64>| percent.map(|percent| format!("{percent:.1}%")).unwrap_or_default();
+    let sites = status.sites.iter().map(|site| {
+        let link =
+            site.link_bits_per_second.map(|bits| format!("{} ({:.1} Mbit/s)", percent(site.link_percent), bits / 1e6));
+        [site.site.clone(), word(site.probe), percent(site.loss_percent), link.unwrap_or("-".into())]
+    });
+    let capacities = status
+        .capacities
+        .iter()
+        .map(|one| [one.name.clone(), percent(one.used_percent), percent(Some(one.shed_percent))]);
+    let methods = status.methods.iter().map(|one| {
+        let tried = one.full + one.partial + one.silent;
+        let [full, partial] =
+            [one.full, one.partial].map(|count| percent((tried > 0).then(|| 100.0 * count as f64 / tried as f64)));
+        [one.site.clone(), one.method.clone(), tried.to_string(), full, partial, one.fault.clone().unwrap_or_default()]
+    });
+    let is_measured = |site: &SiteStatus| {
+        site.probe != ProbeState::None || site.loss_percent.is_some() || site.link_percent.is_some()
+    };
+    let tables = [
+        (status.sites.iter().any(is_measured), Rows::new(["SITE", "PROBE", "LOSS", "LINK"], sites)),
+        (!status.capacities.is_empty(), Rows::new(["CAPACITY OF", "USED", "SHED"], capacities)),
+        (!status.methods.is_empty(), Rows::new(["SITE", "METHOD", "TRIED", "FULL", "PARTIAL", ""], methods)),
+    ];
+    tables.iter().filter(|(wanted, _)| *wanted).map(|(_, rows)| rows.text()).collect()
+}
+
+fn figure(figure: f64) -> String {
+    format!("{figure:.*}", if figure < 100.0 { 2 } else { 0 })
 }
 
 fn node_text(node: &NodeStatus, status: &Status) -> String {
@@ -59,6 +96,16 @@ fn node_text(node: &NodeStatus, status: &Status) -> String {
         (node.checks_awaited > 0)
             .then(|| format!("waiting  for the first result of {}", count(node.checks_awaited, "check"))),
     );
+    lines.retain(|line| !listen.is_empty() || !line.starts_with("dns"));
+    let [networks, pins] = [count(node.measured_networks, "network"), count(node.pins, "pin")];
+    lines.extend((node.measured_networks + node.pins > 0).then(|| format!("clients  {networks} measured, {pins}")));
+    let forwarded = node
+        .counters
+        .forwarded
+        .iter()
+        .filter(|(_, count)| **count > 0)
+        .map(|(result, count)| format!("{count} {result}"));
+    lines.extend(forwarded.reduce(|all, more| format!("{all}, {more}")).map(|all| format!("forward  {all}")));
     lines.extend(node.reload_error.iter().map(|why| format!("reload   REFUSED: {why}")));
     lines.iter().map(|line| printable(line) + "\n").collect()
 }
@@ -67,23 +114,25 @@ pub fn servers_text(servers: &[ServerStatus]) -> String {
     let row = |server: &ServerStatus| {
         let state = if server.drained { "drained".into() } else { word(server.health) };
         let in_use = if server.in_use { "yes" } else { "no" };
-        let [service, name, target, site, tier, weight, _, _, _, answers, reason] = cells(server);
-        [service, name, target, site, tier, weight, state, in_use.into(), answers, reason]
+        let [service, name, target, site, tier, weight, _, _, _, answers, reason, load] = cells(server);
+        [service, name, target, site, tier, weight, state, in_use.into(), load, answers, reason]
     };
     Rows::new(
-        ["SERVICE", "SERVER", "TARGET", "SITE", "TIER", "WEIGHT", "STATE", "IN USE", "ANSWERS", ""],
+        ["SERVICE", "SERVER", "TARGET", "SITE", "TIER", "WEIGHT", "STATE", "IN USE", "LOAD", "ANSWERS", ""],
         servers.iter().map(row),
     )
     .text()
 }
 
 pub fn csv_rows(servers: &[ServerStatus]) -> Rows {
-    let header =
-        ["service", "server", "target", "site", "tier", "weight", "health", "drained", "in_use", "answers", "reason"];
+    let header = [
+        "service", "server", "target", "site", "tier", "weight", "health", "drained", "in_use", "answers", "reason",
+        "load",
+    ];
     Rows::new(header, servers.iter().map(cells))
 }
 
-fn cells(server: &ServerStatus) -> [String; 11] {
+fn cells(server: &ServerStatus) -> [String; 12] {
     [
         server.service.clone(),
         server.server.clone(),
@@ -96,5 +145,6 @@ fn cells(server: &ServerStatus) -> [String; 11] {
         server.in_use.to_string(),
         server.answers.to_string(),
         server.reason.clone().unwrap_or_default(),
+        server.load.map(figure).unwrap_or_default(),
     ]
 }

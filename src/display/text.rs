@@ -26,7 +26,7 @@ pub fn section(section: &Section, width: Option<usize>) -> Vec<String> {
     lines
 }
 
-/// Every cell is ASCII, since names are escaped.
+/// Columns line up where cells are ASCII, as names are.
 pub fn table(table: &Table, width: Option<usize>) -> Vec<String> {
     let indent = |row: &Row, at: usize| if at == 0 { 2 * row.depth } else { 0 };
     let natural = |(at, (heading, _)): (usize, &(String, bool))| {

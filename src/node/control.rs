@@ -17,7 +17,8 @@ use super::http::accept_each;
 use crate::config;
 
 pub const SOCKET: &str = "control.sock";
-const MAX_REQUEST_BYTES: u64 = 64 << 10;
+/// A replay sends 2,000 names at a time.
+const MAX_REQUEST_BYTES: u64 = 4 << 20;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Nothing listens on this socket.

@@ -9,7 +9,7 @@ use anyhow::{Context, bail};
 use super::control::SOCKET;
 
 const LOCK: &str = "lock";
-const OURS: [&str; 5] = [LOCK, SOCKET, watch::DAYS_FOLDER, "drains.json", "drains.json.new"];
+const OURS: [&str; 3] = [LOCK, SOCKET, watch::DAYS_FOLDER];
 
 pub fn create(path: &Path) -> anyhow::Result<()> {
     // Folders above it keep the usual mode, or a user that the node changes to could not pass through them.
@@ -29,7 +29,7 @@ pub fn hand_over(path: &Path, user: u32, group: u32) -> anyhow::Result<()> {
         let is_private =
             |metadata: &fs::Metadata| metadata.is_dir() && metadata.uid() == 0 && metadata.mode() & 0o022 == 0;
         if is_private(&fs::symlink_metadata(path)?)
-            && entries.iter().all(|entry| OURS.iter().any(|name| entry.file_name() == *name))
+            && entries.iter().all(|entry| OURS.iter().chain(&authority::FILES).any(|name| entry.file_name() == *name))
         {
             // Inside first: once the folder is the user's, a name in it could be made to lead elsewhere.
             let days = path.join(watch::DAYS_FOLDER);

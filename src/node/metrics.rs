@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
-use bus::{Bus, Reply, Request, ServerStatus, Status};
+use bus::{Bus, CapacityStatus, ProbeState, Reply, Request, ServerStatus, SiteStatus, Status};
 use hyper::{Method, StatusCode};
 use listen::BindError;
 use tokio::net::TcpListener;
@@ -16,11 +17,12 @@ pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     Ok(TcpListener::from_std(listener)?)
 }
 
-pub async fn serve(listener: TcpListener, bus: Bus) {
-    http::serve(listener, move |method, path| page(method, path, bus.clone())).await;
+/// With the data folder of a node that has a probe, the host's own figures are there too.
+pub async fn serve(listener: TcpListener, bus: Bus, agent: Option<PathBuf>) {
+    http::serve(listener, move |method, path| page(method, path, bus.clone(), agent.clone())).await;
 }
 
-async fn page(method: Method, path: String, bus: Bus) -> (StatusCode, String) {
+async fn page(method: Method, path: String, bus: Bus, agent: Option<PathBuf>) -> (StatusCode, String) {
     if path != "/metrics" {
         return (StatusCode::NOT_FOUND, "see /metrics\n".into());
     }
@@ -28,7 +30,9 @@ async fn page(method: Method, path: String, bus: Bus) -> (StatusCode, String) {
         return (StatusCode::NOT_IMPLEMENTED, "use GET\n".into());
     }
     match bus.request(Request::Status).await {
-        Ok(Reply::Status(status)) => (StatusCode::OK, render(&status)),
+        Ok(Reply::Status(status)) => {
+            (StatusCode::OK, render(&status) + &agent.as_deref().map(host).unwrap_or_default())
+        }
         other => (StatusCode::SERVICE_UNAVAILABLE, other.err().unwrap_or_default() + "\n"),
     }
 }
@@ -53,11 +57,16 @@ fn render(status: &Status) -> String {
         page.by("checks_total", "Checks made.", "result", &counters.checks);
         page.by("reloads_total", "Reloads.", "result", &counters.reloads);
         page.one("reload_failed", "1 if the last reload was refused.", node.reload_error.is_some().into());
+        page.by("dns_forwarded_total", "Queries for the servers behind.", "result", &counters.forwarded);
+        page.one("measured_networks", "Client networks that have a latency.", node.measured_networks as u64);
+        page.one("measured_bytes", "The size of the table of latencies.", node.measured_bytes as u64);
+        page.one("latency_passive_total", "Round trips taken from TCP connections.", counters.passive_samples);
+        page.one("pins", "Client networks pinned to a server.", node.pins as u64);
     }
     page.family(
         "zone_serial",
         "The zone's SOA serial.",
-        status.zones.iter().map(|zone| ([("zone", &*zone.zone)], zone.serial.into())),
+        status.zones.iter().map(|zone| ([("zone", &*zone.zone)], zone.serial)),
     );
     page.family(
         "zone_records",
@@ -75,6 +84,60 @@ fn render(status: &Status) -> String {
     per_server("server_drained", "1 while the server is drained.", |server| server.drained.into());
     per_server("server_in_use", "1 while some client may be given the server.", |server| server.in_use.into());
     per_server("server_answers_total", "Answers that held the server.", |server| server.answers);
+    page.0 + &signals(status)
+}
+
+/// A figure that is not known has no sample.
+fn signals(status: &Status) -> String {
+    let mut page = Page::default();
+    let loads = status.servers.iter().filter_map(|server| {
+        Some((
+            [
+                ("service", &*server.service),
+                ("server", &server.server),
+                ("site", server.site.as_deref().unwrap_or_default()),
+            ],
+            server.load?,
+        ))
+    });
+    page.family("server_load", "The server's load figure, smoothed.", loads);
+    let mut per_site = |name, help, value: fn(&SiteStatus) -> Option<f64>| {
+        page.family(name, help, status.sites.iter().filter_map(|site| Some(([("site", &*site.site)], value(site)?))));
+    };
+    per_site("site_probe_up", "0 while the site's probe is silent.", |site| {
+        (site.probe != ProbeState::None).then(|| (site.probe == ProbeState::Live).into())
+    });
+    per_site("site_loss_ratio", "The share of packets to the site that are lost.", |site| {
+        Some(site.loss_percent? / 100.0)
+    });
+    per_site("site_link_bits_per_second", "The sum of the site's switches' rates.", |site| site.link_bits_per_second);
+    let mut per_capacity = |name, help, value: fn(&CapacityStatus) -> Option<f64>| {
+        page.family(
+            name,
+            help,
+            status.capacities.iter().filter_map(|one| Some(([("name", &*one.name)], value(one)? / 100.0))),
+        );
+    };
+    per_capacity("capacity_used_ratio", "The share of a server's or site's capacity that is in use.", |one| {
+        one.used_percent
+    });
+    per_capacity("capacity_shed_ratio", "The share of its client networks that it sheds.", |one| {
+        Some(one.shed_percent)
+    });
+    let results = status.methods.iter().flat_map(|one| {
+        [("full", one.full), ("partial", one.partial), ("silent", one.silent)]
+            .map(|(result, count)| ([("site", &*one.site), ("method", &one.method), ("result", result)], count))
+    });
+    page.family("latency_probes_total", "Addresses probed.", results);
+    page.0
+}
+
+fn host(data_dir: &Path) -> String {
+    let mut page = Page::default();
+    probe::Host::read(data_dir)
+        .0
+        .into_iter()
+        .for_each(|(name, help, value)| page.family(name, help, value.map(|value| ([], value))));
     page.0
 }
 
@@ -94,7 +157,7 @@ impl Page {
         &mut self,
         name: &str,
         help: &str,
-        samples: impl IntoIterator<Item = ([(&'a str, &'a str); N], u64)>,
+        samples: impl IntoIterator<Item = ([(&'a str, &'a str); N], impl std::fmt::Display)>,
     ) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         let _ = writeln!(self.0, "# HELP waypost_{name} {help}\n# TYPE waypost_{name} {kind}");

@@ -6,6 +6,7 @@ pub mod http;
 mod metrics;
 mod privileges;
 
+use std::cell::RefCell;
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ use authority::Authority;
 use bus::{Bus, Inboxes};
 use data_dir::DataDir;
 use input::{Problems, Severity, printable};
+use probe::Probe;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 use watch::Watch;
@@ -30,6 +32,7 @@ pub struct Node {
     path: PathBuf,
     settings: Settings,
     authority: Authority,
+    probe: RefCell<Option<Probe>>,
     /// After the authority, so that it stops later and saves the last answers too.
     _watch: Option<Watch>,
     _servers: JoinSet<()>,
@@ -41,11 +44,14 @@ impl Node {
     pub async fn start(path: &Path, simulated: bool) -> anyhow::Result<Self> {
         let (config, problems) = load(path).await?;
         let Some(Config { settings, plan }) = config else { return Err(Invalid::listing(&problems).into()) };
-        let Some(role) = &settings.authority else { return Err(Invalid(no_role(path)).into()) };
+        if settings.authority.is_none() && settings.probe.is_none() {
+            return Err(Invalid(no_role(path)).into());
+        }
+        let role = &settings.authority.clone().unwrap_or_else(authority::Config::idle);
         log(&problems);
 
         privileges::raise_file_limit();
-        let mut sockets = role.bind()?;
+        let (mut sockets, probing) = (role.bind()?, settings.probe.as_ref().map(|config| (config, config.bind())));
         let listeners =
             settings.metrics.iter().map(|address| metrics::bind(*address)).collect::<anyhow::Result<Vec<_>>>()?;
         let (dns, metrics) =
@@ -64,15 +70,21 @@ impl Node {
         }
         let data_dir = DataDir::lock(&settings.data_dir)?;
 
-        let (bus, Inboxes { authority: inbox, traffic: traffic_inbox }) = Bus::in_process();
+        let (bus, Inboxes { authority: inbox, traffic: traffic_inbox, probe: probe_inbox }) = Bus::in_process();
         let watch = settings.traffic.as_ref().map(|config| {
             Watch::start(config, (sockets.tap(), traffic_inbox), &settings.data_dir, &plan.geography, simulated)
         });
         let watch = watch.transpose().context("cannot start the traffic analysis")?;
+        let probe = probing.map(|probing| Probe::start(probing, &plan, (bus.clone(), probe_inbox)));
+        let probe = RefCell::new(probe.transpose().context("cannot start the probe")?);
         let mut servers = JoinSet::new();
         servers.spawn(control::serve(control::bind(&settings.data_dir)?, bus.clone()));
         for listener in listeners {
-            servers.spawn(metrics::serve(listener, bus.clone()));
+            servers.spawn(metrics::serve(
+                listener,
+                bus.clone(),
+                settings.probe.as_ref().map(|_| settings.data_dir.clone()),
+            ));
         }
         let summary = summary(&plan);
         let authority = Authority::start(
@@ -94,10 +106,16 @@ impl Node {
             path: path.into(),
             settings,
             authority,
+            probe,
             _watch: watch,
             _servers: servers,
             _data_dir: data_dir,
         })
+    }
+
+    /// As dropping it, but waits until all that it has learnt is on disk.
+    pub async fn stop(self) {
+        self.authority.stop().await;
     }
 
     /// Reloads at each SIGHUP, for ever. Those that come during a reload make one more.
@@ -122,16 +140,21 @@ impl Node {
                 first.map(ToString::to_string).unwrap_or_default()
             ));
         };
-        if settings.authority.is_none() {
+        if settings.authority.is_none() && (self.settings.authority.is_some() || settings.probe.is_none()) {
             return Err(no_role(&self.path));
         }
         if settings != self.settings {
             tracing::warn!(
-                "changes to data_dir, [node], [authority], [traffic] and [metrics] take effect only at a restart"
+                "changes to data_dir, [node], [authority], [probe], [traffic] and [metrics] take effect only at a restart"
             );
         }
         let summary = summary(&plan);
-        self.authority.reload(plan).await;
+        let checks = self.probe.borrow().as_ref().map(|probe| probe.checks_of(&plan));
+        self.authority
+            .reload(plan, || {
+                self.probe.borrow_mut().iter_mut().zip(checks).for_each(|(probe, checks)| probe.check(checks))
+            })
+            .await;
         tracing::info!("reloaded: serving {summary}");
         Ok(())
     }
@@ -180,7 +203,7 @@ pub fn summary(plan: &plan::Plan) -> String {
 /// On another thread, so that checks and commands go on meanwhile.
 async fn load(path: &Path) -> anyhow::Result<(Option<Config>, Problems)> {
     let path = path.to_owned();
-    tokio::task::spawn_blocking(move || config::load(&path)).await.context("cannot load the configuration")
+    tokio::task::spawn_blocking(move || config::load_to_serve(&path)).await.context("cannot load the configuration")
 }
 
 fn log(problems: &Problems) {

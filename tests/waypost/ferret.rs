@@ -88,8 +88,9 @@ fn ask(zone: &str, name: &str, rtype: &str) -> Response {
     let files = MemoryFiles::default().with("plan", format!("[zone.'{origin}']\nfile = 'z'")).with("z", zone);
     let mut problems = Problems::default();
     let mut root = read_document("plan".as_ref(), &files, &mut problems).unwrap();
-    let plan = plan::compile(&mut root, &files, &mut problems).unwrap_or_else(|| panic!("{zone}{problems}"));
-    let mut responder = authority::State::new(plan, Default::default(), 1, std::time::UNIX_EPOCH).responders("")(0);
+    let plan = plan::compile(&mut root, &files, &[], &mut problems).unwrap_or_else(|| panic!("{zone}{problems}"));
+    let mut responder =
+        authority::State::new(plan, Default::default(), 1, std::time::UNIX_EPOCH).responders("").remove(0);
 
     let rtype = if rtype == "DNAME" { RecordType::from(DNAME) } else { rtype.parse().unwrap() };
     let query = Message::query().add_query(Query::query(Name::from_ascii(name).unwrap(), rtype)).to_vec().unwrap();

@@ -136,7 +136,10 @@ impl Demo {
                     .find(|(class, _)| *class == who)
                     .map_or(who.parse(), |known| Ok(known.1.into()))
                 {
-                    Ok(client) => self.ask(Request::Explain { name: SERVICE.into(), client, rtype: Rtype::A.0 }).await,
+                    Ok(client) => {
+                        self.ask(Request::Explain { resolver: None, name: SERVICE.into(), client, rtype: Rtype::A.0 })
+                            .await
+                    }
                     Err(_) => "The clients are europe, america and asia, or any IP address.\n".into(),
                 },
                 ["status"] => self.ask(Request::Status).await,

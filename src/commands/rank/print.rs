@@ -195,9 +195,12 @@ impl Field<'_> {
             Self::Name(name) => out.write_str(&csv_name(name)),
             Self::Text(text) => out.write_str(text),
             Self::Count(count) => write!(out, "{count}"),
-            Self::Score(0.0) | Self::Share(0.0) | Self::Mean(0.0) => out.write_str("0.000000"),
+
             Self::Score(figure) | Self::Share(figure) | Self::Mean(figure) => {
-                write!(out, "{figure:.*}", decimals(figure, 6).max(6))
+                // Through an integer, which is several times as quick as printing a float.
+                let places = decimals(figure, 6).clamp(6, 18);
+                let (unit, scaled) = (10u64.pow(places as u32), (figure * 10f64.powi(places as i32)).round() as u64);
+                write!(out, "{}.{:0places$}", scaled / unit, scaled % unit)
             }
             Self::Chance(chance) => write!(out, "{chance:.2e}"),
             Self::Absent => Ok(()),

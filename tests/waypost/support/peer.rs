@@ -20,10 +20,23 @@ impl Peer {
         let folder = Folder::with("");
         folder.write("peer.conf", config.replace("PORT", &address.port().to_string()));
         let mut command = Command::new(program);
-        command.args(["-d", "-c"]).arg(folder.0.path().join("peer.conf")).current_dir(&folder.0);
+        command
+            .args([if program == "named" { "-g" } else { "-d" }, "-c"])
+            .arg(folder.0.path().join("peer.conf"))
+            .current_dir(&folder.0);
         let mut process = Process::start(command);
         process.expect(ready);
         Self { process, address, _folder: folder }
+    }
+
+    /// It allows transfers and updates from loopback, as a hidden primary does.
+    pub fn bind(origin: &str, file: &Path) -> Self {
+        let config = format!(
+            "options {{ listen-on port PORT {{ 127.0.0.1; }}; listen-on-v6 {{ none; }}; recursion no; dnssec-validation no; notify no; \
+             pid-file none; session-keyfile none; allow-transfer {{ localhost; }}; }}; controls {{ }};\n\
+             zone {origin:?} {{ type primary; file {file:?}; allow-update {{ localhost; }}; }};\n"
+        );
+        Self::start("named", &config, "all zones loaded")
     }
 
     pub fn nsd(origin: &str, file: &Path) -> Self {

@@ -11,6 +11,6 @@ mod value;
 
 pub use document::{read_despite_errors, read_document};
 pub use files::{Files, MemoryFiles, beside};
-pub use problem::{Place, Problem, Problems, Severity, did_you_mean, printable, quote, quote_path};
+pub use problem::{Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
 pub use table::Table;
 pub use value::{Value, parse_duration, parse_size};

@@ -142,6 +142,11 @@ pub fn quote(value: impl AsRef<[u8]>) -> String {
     format!("`{shown}{}`", if value.len() > MAX_QUOTED { "..." } else { "" })
 }
 
+/// A system error in plain words, without its number.
+pub fn cause(error: &std::io::Error) -> String {
+    error.to_string().split(" (os error").next().unwrap_or_default().to_lowercase()
+}
+
 pub fn quote_path(path: &Path) -> String {
     quote(path.as_os_str().as_encoded_bytes())
 }

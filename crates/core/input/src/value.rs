@@ -53,6 +53,10 @@ impl Value {
         if let Kind::Text(text) = &self.kind { Some(text) } else { None }
     }
 
+    pub fn as_flag(&self) -> Option<bool> {
+        if let Kind::Flag(flag) = self.kind { Some(flag) } else { None }
+    }
+
     pub fn as_integer(&self) -> Option<i64> {
         if let Kind::Integer(number) = self.kind { Some(number) } else { None }
     }
@@ -67,11 +71,7 @@ impl Value {
     }
 
     pub fn flag(&self, problems: &mut Problems) -> Option<bool> {
-        if let Kind::Flag(flag) = self.kind {
-            Some(flag)
-        } else {
-            self.wrong("true or false, without quotes", problems)
-        }
+        self.as_flag().or_else(|| self.wrong("true or false, without quotes", problems))
     }
 
     pub fn integer(&self, range: RangeInclusive<u32>, problems: &mut Problems) -> Option<u32> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use input::{Files, Problems, Table, Value, quote, quote_path};
 use ipnet::IpNet;
 use netmap::{ClassId, Code, Facts, Geography, Matcher};
-use steer::Class;
+use steer::{Class, Probing};
 
 use crate::names;
 use crate::sites::Sites;
@@ -43,9 +43,10 @@ pub fn read(
     root: &mut Table,
     sites: &Sites,
     geography: Option<&Geography>,
+    methods: &[&str],
     problems: &mut Problems,
 ) -> (Vec<Class>, HashMap<Matcher, ClassId>) {
-    let mut reader = Reader { classes: Vec::new(), matchers: HashMap::new(), sites, geography };
+    let mut reader = Reader { classes: Vec::new(), matchers: HashMap::new(), sites, geography, methods };
     for entry in names::entries(root, "class", MAX_CLASSES, problems) {
         let name = names::label(&entry, "class", problems);
         if let Some(table) = entry.into_table(problems) {
@@ -60,6 +61,7 @@ struct Reader<'a> {
     matchers: HashMap<Matcher, ClassId>,
     sites: &'a Sites,
     geography: Option<&'a Geography>,
+    methods: &'a [&'a str],
 }
 
 type ReadMatcher = fn(&Value, &mut Problems) -> Option<Matcher>;
@@ -97,9 +99,14 @@ impl Reader<'_> {
                 problems.warn(&value.place, "`represent` has no effect in this version, which has no resolver");
             }
         }
+        let policies =
+            [("always", Probing::Always), ("never", Probing::Never), ("after_failure", Probing::AfterFailure)];
+        let probing = table.take("probe").and_then(|value| value.choice(&policies, problems)).unwrap_or_default();
+        let methods: Vec<_> = self.methods.iter().map(|method| (*method, *method)).collect();
+        let method = table.take("method").and_then(|value| value.choice(&methods, problems)).map(String::from);
         table.refuse(&["subscribers"], problems);
         table.finish(&subject, problems);
-        self.classes.push(Class { name, prefer, latency });
+        self.classes.push(Class { name, prefer, latency, probing, method });
     }
 
     fn members(&mut self, subject: &str, table: &mut Table, problems: &mut Problems) {
@@ -142,7 +149,7 @@ pub fn milliseconds(duration: Duration) -> f64 {
 }
 
 /// A prefix, or one address.
-fn network(value: &Value, problems: &mut Problems) -> Option<IpNet> {
+pub fn network(value: &Value, problems: &mut Problems) -> Option<IpNet> {
     let parse = |text: &str| {
         // The address is read alone first, since the standard library refuses the leading zeros that some read as octal.
         let address: IpAddr = text.split('/').next()?.parse().ok()?;

@@ -2,18 +2,26 @@
 
 mod checks;
 mod classes;
+mod limits;
+mod measure;
 mod names;
+mod routes;
 mod services;
 mod sites;
 mod zones;
 
 use std::sync::Arc;
 
-pub use checks::{Check, Http, Tls, Watch};
+pub use checks::{Check, Http, Metric, Security, Snmp, Test, Tls, Watch};
+pub use classes::network;
 use input::{Files, Problems, Table};
+pub use limits::{Capacity, Gauge};
+pub use measure::{Batching, Trains};
 use netmap::{Clients, Facts};
-use steer::{Lane, Terrain, View, Views};
+pub use sites::Equipment;
+use steer::{Lane, SiteId, Terrain, View, Views};
 use zone::Catalog;
+pub use zones::Forward;
 
 /// What the whole network shares. Nothing in it can be wrong later.
 pub struct Plan {
@@ -22,14 +30,21 @@ pub struct Plan {
     pub geography: Arc<netmap::Geography>,
     /// A zone's node names its service by position here.
     pub services: Vec<Service>,
+    /// By site.
+    pub equipment: Vec<Equipment>,
+    /// By limit.
+    pub capacities: Vec<Capacity>,
+    pub forwards: Vec<Forward>,
+    pub trains: Trains,
+    pub batching: Batching,
 }
 
 pub struct Service {
     pub steering: steer::Service,
     /// By lane, whether any server has records of that type.
-    pub lanes: [bool; 3],
+    pub lanes: [bool; Lane::ALL.len()],
     /// By lane.
-    pub views: [View; 3],
+    pub views: [View; Lane::ALL.len()],
     /// For each server, the checks that it must all pass.
     pub watches: Vec<Vec<Watch>>,
 }
@@ -51,17 +66,29 @@ impl Plan {
         }
     }
 
-    /// Every check that some service asks for; one that several ask for comes as often.
-    pub fn checks(&self) -> impl Iterator<Item = &Arc<Check>> {
-        self.services.iter().flat_map(|service| service.watches.iter().flatten()).map(|watch| &watch.check)
+    /// Every check, with the site of what it tests. One that several ask for comes as often.
+    pub fn checks(&self) -> impl Iterator<Item = (&Arc<Check>, Option<SiteId>)> {
+        let servers = self.services.iter().flat_map(|service| service.watches.iter().zip(&service.steering.servers));
+        let of_servers = servers.flat_map(|(watches, server)| watches.iter().map(|watch| (&watch.check, server.site)));
+        of_servers.chain(
+            self.equipment
+                .iter()
+                .zip(0..)
+                .flat_map(|(site, id)| site.switches.iter().map(move |check| (check, Some(id)))),
+        )
+    }
+
+    pub fn site(&self, name: &str) -> Option<SiteId> {
+        self.terrain.sites.iter().position(|site| site.name == name).map(|at| at as SiteId)
     }
 }
 
 /// Takes the plan's keys out of the configuration's top table. Gives a plan only if they have no error.
-pub fn compile(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Option<Plan> {
+/// `methods` are the ways to measure latency that a class may name.
+pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: &mut Problems) -> Option<Plan> {
     let errors = problems.errors();
     let geography = classes::geography(root, files, problems);
-    let sites = sites::read(root, problems);
+    let sites = sites::read(root, files, problems);
     if sites.list.iter().any(|site| site.location.is_some())
         && geography.as_ref().is_some_and(|geo| {
             geo.knows(|facts| *facts != Facts::default()) && !geo.knows(|facts| facts.location.is_some())
@@ -70,26 +97,45 @@ pub fn compile(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> 
         problems
             .warn(&root.place, "no `geo` database has locations, so no site's `location` is used; add a city database");
     }
-    let (classes, matchers) = classes::read(root, &sites, geography.as_ref(), problems);
-    let services = services::read(root, &sites, files, problems);
-    let zones = zones::read(root, &services, files, problems);
+    let (classes, matchers) = classes::read(root, &sites, geography.as_ref(), methods, problems);
+    let mut services = services::read(root, &sites, files, problems);
+    let (zones, forwards) = zones::read(root, &mut services, files, problems);
+    let (measuring, trains, batching) = measure::read(root, problems);
     if problems.errors() > errors {
         return None;
     }
 
     let geography = Arc::new(geography?);
-    let terrain = Terrain { sites: sites.list, classes, clients: Clients::new(&matchers, &geography) };
+    let capacities = limits::number(&mut services, &sites.list, &sites.equipment);
+    let goes_by_address = measuring.explore > 0.0 || sites.list.iter().any(|site| site.routes.is_some());
+    let terrain = Terrain {
+        sites: sites.list,
+        classes,
+        measuring,
+        goes_by_address,
+        clients: Clients::new(&matchers, &geography),
+    };
     let catalog = Catalog::new(zones);
-    services.iter().for_each(|service| service.warn_of_dead_aliases(&catalog, problems));
+    services.iter().for_each(|service| service.warn_of_dead_names(&catalog, problems));
     let mut views = Views::new(&terrain);
     let services = services
         .into_iter()
         .map(|read| Service {
             lanes: Lane::ALL.map(|lane| read.steering.servers.iter().any(|server| server.target.lane() == lane)),
             views: Lane::ALL.map(|lane| views.of(&read.steering, lane)),
+            watches: read.watches(&catalog),
             steering: read.steering,
-            watches: read.watches,
         })
         .collect();
-    Some(Plan { catalog, terrain, geography, services })
+    Some(Plan {
+        catalog,
+        terrain,
+        geography,
+        services,
+        equipment: sites.equipment,
+        capacities,
+        forwards,
+        trains,
+        batching,
+    })
 }

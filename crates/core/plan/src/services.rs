@@ -4,35 +4,46 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use input::{Files, Place, Problems, Table, Value, parse_duration, quote};
-use steer::{AllDown, Factors, Lane, MAX_ANSWERS, Server, Target};
+use steer::{AllDown, Factors, Lane, MAX_ANSWERS, MAX_SERVERS, Server, Sticky, Target};
 use wire::Name;
-use zone::{Catalog, Holding};
+use zone::{Catalog, Gives, Holding, MAX_NAME_SERVERS};
 
-use crate::checks::{self, Watch};
+use crate::checks::{self, Template, Watch};
 use crate::classes::milliseconds;
-use crate::names;
-use crate::sites::Sites;
+use crate::sites::{Sites, load_capacity};
+use crate::{measure, names};
 
 const MAX_SERVICES: usize = 100_000;
-const MAX_SERVERS: usize = 10_000;
+
 const MAX_WEIGHT: u32 = 1_000_000_000;
 const MAX_TIER: u32 = 1_000_000;
 const MAX_FACTOR: f64 = 1e6;
+/// The alias into a subzone never changes, so it can be cached for longer than what it leads to.
+const VIA_TTL: u32 = 300;
 const MAX_TTL: u32 = i32::MAX as u32;
-const KEYS: [&str; 8] = ["ttl", "answers", "min_up", "all_down", "check", "score", "sticky", "server"];
+const KEYS: [&str; 9] = ["ttl", "answers", "min_up", "all_down", "check", "score", "sticky", "via", "server"];
 
 pub struct Read {
     pub steering: steer::Service,
-    pub watches: Vec<Vec<Watch>>,
+    /// By server.
+    pub capacities: Vec<Option<f64>>,
+    /// The subzone into which it is aliased.
+    pub via: Option<Name>,
+    templates: Vec<Template>,
     pub place: Place,
 }
 
 impl Read {
-    pub fn warn_of_dead_aliases(&self, catalog: &Catalog, problems: &mut Problems) {
+    pub fn warn_of_dead_names(&self, catalog: &Catalog, problems: &mut Problems) {
         for server in &self.steering.servers {
-            let Target::Alias(target) = &server.target else { continue };
+            let (Target::Alias(target) | Target::NameServer(target)) = &server.target else { continue };
             let fault = match catalog.holding(target.wire()) {
-                _ if wire::name::suffixes(target.wire()).count() <= 2 => "has one label; a `cname` is a whole name",
+                Holding::Delegated
+                    if self.gives() == Gives::NameServers && catalog.address_of(target.wire()).is_none() =>
+                {
+                    "has no glue; add an A or AAAA record for it"
+                }
+                _ if wire::name::suffixes(target.wire()).count() <= 2 => "has one label; it must be a whole name",
                 Holding::Absent => "is not in its zone; add it, or correct the name",
                 _ => continue,
             };
@@ -40,8 +51,65 @@ impl Read {
         }
     }
 
-    pub fn is_alias(&self) -> bool {
-        self.steering.servers.first().is_some_and(|server| server.target.lane() == Lane::Alias)
+    pub fn gives(&self) -> Gives {
+        gives(&self.steering.servers)
+    }
+
+    /// A name server is checked at the address that the zones give it, where they do.
+    pub fn watches(&self, catalog: &Catalog) -> Vec<Vec<Watch>> {
+        let watches = |server: &Server| {
+            let glue =
+                if let Target::NameServer(host) = &server.target { catalog.address_of(host.wire()) } else { None };
+            let target = glue.map_or_else(|| server.target.clone(), Target::Address);
+            self.templates.iter().map(|check| check.watch(&target)).collect()
+        };
+        self.steering.servers.iter().map(watches).collect()
+    }
+
+    /// For one with `via`: the alias that stands at its own name, and itself under its name in the subzone.
+    pub fn split(mut self, subzone: &Name, problems: &mut Problems) -> Option<[Self; 2]> {
+        let (own, parent) =
+            (self.steering.name.clone(), wire::name::parent(subzone.wire()).unwrap_or(wire::name::ROOT));
+        let is_beside = own.wire() != parent
+            && wire::name::is_within(own.wire(), parent)
+            && !wire::name::is_within(own.wire(), subzone.wire());
+        let moved = is_beside.then(|| [&own.wire()[..own.wire().len() - parent.len()], subzone.wire()].concat());
+        let Some(moved) = moved.filter(|name| name.len() <= wire::name::MAX_LEN && self.gives() != Gives::NameServers)
+        else {
+            let parent = Name::from_wire(parent);
+            problems.error(&self.place, format!("service `{own}` cannot go via `{subzone}`; it must give addresses or CNAMEs, and lie below `{parent}` but outside the subzone"));
+            return None;
+        };
+        self.steering.name = Name::from_wire(&moved);
+        let server = Server {
+            name: "via".into(),
+            digest: 0,
+            target: Target::Alias(self.steering.name.clone()),
+            site: None,
+            weight: 1,
+            tier: 1,
+            limits: [None; 2],
+        };
+        let steering = steer::Service {
+            name: own,
+            ttl: self.steering.ttl.max(VIA_TTL),
+            answers: 1,
+            sticky: None,
+            servers: vec![server],
+            ..self.steering
+        };
+        Some([
+            Self { steering, capacities: vec![None], via: None, templates: Vec::new(), place: self.place.clone() },
+            self,
+        ])
+    }
+}
+
+fn gives(servers: &[Server]) -> Gives {
+    match servers.first().map(|server| server.target.lane()) {
+        Some(Lane::Alias) => Gives::Alias,
+        Some(Lane::Delegation) => Gives::NameServers,
+        _ => Gives::Addresses,
     }
 }
 
@@ -52,31 +120,36 @@ pub fn read(root: &mut Table, sites: &Sites, files: &dyn Files, problems: &mut P
 
 fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, problems: &mut Problems) -> Read {
     let (subject, place) = (format!("service `{name}`"), table.place.clone());
-    let answers = table.take("answers");
+    let (answers, (servers, capacities)) = (table.take("answers"), servers(&mut table, &name, sites, problems));
+    let (usual, most) = if gives(&servers) == Gives::NameServers { (2, MAX_NAME_SERVERS) } else { (1, MAX_ANSWERS) };
     let steering = steer::Service {
+        digest: wire::digest(0, name.wire()),
         ttl: table.take("ttl").and_then(|value| ttl(&value, problems)).unwrap_or(30),
-        answers: answers.as_ref().and_then(|value| value.integer(1..=MAX_ANSWERS as u32, problems)).unwrap_or(1)
-            as usize,
+        answers: answers.as_ref().and_then(|value| value.integer(1..=most as u32, problems)).unwrap_or(usual) as usize,
         min_up: table.take("min_up").and_then(|value| value.number(0.0..=1.0, problems)).unwrap_or(0.0),
         all_down: table
             .take("all_down")
             .and_then(|value| value.choice(&[("answer", AllDown::Answer), ("empty", AllDown::Empty)], problems))
             .unwrap_or(AllDown::Answer),
         factors: table.table("score", problems).map(|table| factors(table, problems)).unwrap_or_default(),
-        servers: servers(&mut table, &name, sites, problems),
+        sticky: table.take("sticky").and_then(|value| sticky(value, problems)),
+        servers,
         name,
     };
-    let templates = checks::read(&mut table, files, problems);
-    table.refuse(&["sticky"], problems);
+    let via = table
+        .take("via")
+        .and_then(|value| value.parsed("the name of a subzone", problems, |text| names::domain(text).ok()));
+    let (errors, templates) = (problems.errors(), checks::read(&mut table, files, problems));
+    if templates.is_empty() && problems.errors() == errors && capacities.iter().any(Option::is_some) {
+        problems.error(
+            &place,
+            format!("{subject} has a server with a `capacity`, but no `check` to give its load; add one"),
+        );
+    }
     table.finish(&subject, problems);
 
-    let watches = steering
-        .servers
-        .iter()
-        .map(|server| templates.iter().map(|check| check.watch(&server.target)).collect())
-        .collect();
-    let read = Read { steering, watches, place };
-    if let Some(answers) = answers.filter(|_| read.is_alias() && read.steering.answers > 1) {
+    let read = Read { steering, capacities, via, templates, place };
+    if let Some(answers) = answers.filter(|_| read.gives() == Gives::Alias && read.steering.answers > 1) {
         answers.wrong::<()>("1, because a name can have only one CNAME", problems);
     }
     read
@@ -94,39 +167,59 @@ fn ttl(value: &Value, problems: &mut Problems) -> Option<u32> {
 
 fn factors(mut table: Table, problems: &mut Problems) -> Factors {
     let default = Factors::default();
-    let [latency, cost] = [("latency", default.latency), ("cost", default.cost)].map(|(key, default)| {
-        table.take(key).and_then(|value| value.number(0.0..=MAX_FACTOR, problems)).unwrap_or(default)
+    let usual = [
+        ("latency", default.latency),
+        ("load", default.load),
+        ("loss", default.loss),
+        ("link", default.link),
+        ("cost", default.cost),
+    ];
+    let [latency, load, loss, link, cost] = usual.map(|(key, usual)| {
+        table.take(key).and_then(|value| value.number(0.0..=MAX_FACTOR, problems)).unwrap_or(usual)
     });
-    for (key, default) in [("load", 0.0), ("loss", 20.0), ("link", 0.0)] {
-        if let Some(value) = table.take(key)
-            && value.number(0.0..=MAX_FACTOR, problems).is_some_and(|factor| factor != default && factor != 0.0)
-        {
-            problems.warn(&value.place, format!("`{key}` has no effect in this version, which does not measure it"));
-        }
-    }
     let tolerance = table
         .take("tolerance")
         .and_then(|value| value.duration(Duration::ZERO..=Duration::from_secs(86_400), problems));
     table.finish("`score`", problems);
-    Factors { latency, cost, tolerance: tolerance.map_or(default.tolerance, milliseconds) }
+    Factors { latency, load, loss, link, cost, tolerance: tolerance.map_or(default.tolerance, milliseconds) }
 }
 
-fn servers(table: &mut Table, service: &Name, sites: &Sites, problems: &mut Problems) -> Vec<Server> {
+fn sticky(value: Value, problems: &mut Problems) -> Option<Sticky> {
+    const USUAL: Sticky = Sticky { idle: 3600, max: 86_400 };
+    if let Some(flag) = value.as_flag() {
+        return flag.then_some(USUAL);
+    }
+    let mut table = value.into_table(problems)?;
+    let [idle, max] =
+        ["idle", "max"].map(|key| Some(table.take(key)?.duration(measure::LIFETIME, problems)?.as_secs() as u32));
+    table.finish("`sticky`", problems);
+    Some(Sticky { idle: idle.unwrap_or(USUAL.idle), max: max.unwrap_or(USUAL.max.max(idle.unwrap_or(0))) })
+}
+
+/// With each one's capacity.
+fn servers(
+    table: &mut Table,
+    service: &Name,
+    sites: &Sites,
+    problems: &mut Problems,
+) -> (Vec<Server>, Vec<Option<f64>>) {
     let errors = problems.errors();
-    let mut servers: Vec<Server> = Vec::new();
+    let (mut servers, mut capacities) = (Vec::<Server>::new(), Vec::new());
     for entry in names::entries(table, "server", MAX_SERVERS, problems) {
         let place = entry.place.clone();
-        let Some(server) = server(entry, sites, problems) else { continue };
-        let is_alias = |server: &Server| server.target.lane() == Lane::Alias;
+        let Some((server, capacity)) = server(entry, sites, problems) else { continue };
+        let key = |server: &Server| ["address", "cname", "ns"][gives(std::slice::from_ref(server)) as usize];
         let fault = match servers.first() {
-            Some(first) if is_alias(first) != is_alias(&server) => {
-                format!("and server {} mix `address` and `cname`; use one kind in a service", quote(&first.name))
+            Some(first) if key(first) != key(&server) => {
+                let [one, other] = [key(first).min(key(&server)), key(first).max(key(&server))];
+                format!("and server {} mix `{one}` and `{other}`; use one kind in a service", quote(&first.name))
             }
             _ if matches!(&server.target, Target::Alias(name) if name == service) => {
                 "is a CNAME to its own service; name another".into()
             }
             _ => {
                 servers.push(server);
+                capacities.push(capacity);
                 continue;
             }
         };
@@ -136,21 +229,22 @@ fn servers(table: &mut Table, service: &Name, sites: &Sites, problems: &mut Prob
         let example = format!("[service.\"{service}\".server], as in a = {{ address = \"192.0.2.1\" }}");
         problems.error(&table.place, format!("service `{service}` has no servers; list them under {example}"));
     }
-    servers
+    (servers, capacities)
 }
 
-fn server(entry: Value, sites: &Sites, problems: &mut Problems) -> Option<Server> {
+fn server(entry: Value, sites: &Sites, problems: &mut Problems) -> Option<(Server, Option<f64>)> {
     let name = names::label(&entry, "server", problems);
     let subject = format!("server {}", quote(&name));
     if entry.as_text().is_some() {
         return entry.wrong("a table, as in { address = \"192.0.2.1\" }", problems);
     }
     let mut table = entry.into_table(problems)?;
-    let target = match (table.take("address"), table.take("cname")) {
-        (Some(value), None) => address(&value, problems),
-        (None, Some(value)) => alias(&value, problems),
+    let target = match (table.take("address"), table.take("cname"), table.take("ns")) {
+        (Some(value), None, None) => address(&value, problems),
+        (None, Some(value), None) => host(&value, problems).map(Target::Alias),
+        (None, None, Some(value)) => host(&value, problems).map(Target::NameServer),
         _ => {
-            problems.error(&table.place, format!("{subject} must have either `address` or `cname`"));
+            problems.error(&table.place, format!("{subject} must have one of `address`, `cname` and `ns`"));
             None
         }
     };
@@ -163,8 +257,10 @@ fn server(entry: Value, sites: &Sites, problems: &mut Problems) -> Option<Server
         _ => value.integer(1..=MAX_WEIGHT, problems),
     });
     let tier = table.take("tier").and_then(|value| value.integer(0..=MAX_TIER, problems));
+    let capacity = table.take("capacity").and_then(|value| load_capacity(&value, problems));
     table.finish(&subject, problems);
-    Some(Server { name, target: target?, site, weight: weight.unwrap_or(1), tier: tier.unwrap_or(1) })
+    let (digest, weight, tier) = (wire::digest(0, name.as_bytes()), weight.unwrap_or(1), tier.unwrap_or(1));
+    Some((Server { name, digest, target: target?, site, weight, tier, limits: [None; 2] }, capacity))
 }
 
 fn address(value: &Value, problems: &mut Problems) -> Option<Target> {
@@ -172,11 +268,11 @@ fn address(value: &Value, problems: &mut Problems) -> Option<Target> {
     value.parsed(wanted, problems, |text| text.parse().ok()).map(Target::Address)
 }
 
-fn alias(value: &Value, problems: &mut Problems) -> Option<Target> {
+fn host(value: &Value, problems: &mut Problems) -> Option<Name> {
     let text = value.text(problems)?.trim();
     match names::domain(text) {
         _ if text.parse::<IpAddr>().is_ok() => value.wrong("a name (an address goes in `address`)", problems),
-        Ok(name) => Some(Target::Alias(name)),
+        Ok(name) => Some(name),
         Err(why) => value.wrong(&format!("a domain name, but {why}"), problems),
     }
 }

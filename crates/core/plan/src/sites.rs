@@ -1,17 +1,22 @@
 //! `[site.NAME]`.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
 
-use input::{Place, Problems, Table, Value, did_you_mean, quote};
-use netmap::Coordinates;
+use input::{Files, Place, Problems, Table, Value, did_you_mean, quote, quote_path};
+use netmap::{AddressMap, Coordinates};
 use steer::{MAX_SITES, Site, SiteId};
 
-use crate::names;
+use crate::{Check, checks, names, routes};
 
+const MAX_SWITCHES: usize = 64;
 const MAX_COST: f64 = 1e9;
 
+#[derive(Default)]
 pub struct Sites {
     pub list: Vec<Site>,
+    pub equipment: Vec<Equipment>,
     ids: HashMap<String, SiteId>,
 }
 
@@ -28,25 +33,98 @@ impl Sites {
     }
 }
 
-pub fn read(root: &mut Table, problems: &mut Problems) -> Sites {
-    let list: Vec<Site> =
-        names::entries(root, "site", MAX_SITES, problems).into_iter().map(|entry| site(entry, problems)).collect();
-    Sites { ids: list.iter().map(|site| site.name.clone()).zip(0..).collect(), list }
+/// What is measured of a site, and how much it can take.
+#[derive(Default)]
+pub struct Equipment {
+    /// Bits a second.
+    pub link: Option<f64>,
+    pub switches: Vec<Arc<Check>>,
+    /// For the sum of its servers' loads.
+    pub capacity: Option<f64>,
+    /// Where other sites' packet trains go.
+    pub ping: Option<IpAddr>,
 }
 
-/// A faulty site is kept by name, so that those who refer to it raise no errors of their own.
-fn site(entry: Value, problems: &mut Problems) -> Site {
-    let mut site = Site { name: names::label(&entry, "site", problems), location: None, cost: 0.0 };
-    let Some(mut table) = entry.into_table(problems) else { return site };
-    site.location = table.take("location").and_then(|value| location(value, problems));
-    site.cost = table.take("cost").and_then(|value| value.number(0.0..=MAX_COST, problems)).unwrap_or(0.0);
-    if let Some(link) = table.take("link")
-        && link.parsed("a capacity such as \"10 Gbit/s\"", problems, capacity).is_some()
-    {
-        problems.warn(&link.place, "`link` has no effect in this version, which does not shed load");
+impl Equipment {
+    pub(crate) fn can_fill(&self) -> bool {
+        self.capacity.is_some() || self.link.is_some() && !self.switches.is_empty()
     }
-    table.finish(&format!("site {}", quote(&site.name)), problems);
-    site
+}
+
+pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Sites {
+    let (mut sites, mut borrowers) = (Sites::default(), Vec::new());
+    for entry in names::entries(root, "site", MAX_SITES, problems) {
+        // A faulty site is kept by name, so that those who refer to it raise no errors of their own.
+        let mut site = Site {
+            name: names::label(&entry, "site", problems),
+            location: None,
+            cost: 0.0,
+            routes: None,
+            borrows: None,
+        };
+        let mut equipment = Equipment::default();
+        if let Some(mut table) = entry.into_table(problems) {
+            site.location = table.take("location").and_then(|value| location(value, problems));
+            site.cost = table.take("cost").and_then(|value| value.number(0.0..=MAX_COST, problems)).unwrap_or(0.0);
+            site.routes = table.take("routes").and_then(|value| read_routes(&value, files, problems));
+            borrowers.extend(table.take("borrow").map(|value| (sites.list.len(), value)));
+            equipment = read_equipment(&mut table, problems);
+            table.finish(&format!("site {}", quote(&site.name)), problems);
+        }
+        sites.ids.insert(site.name.clone(), sites.list.len() as SiteId);
+        sites.list.push(site);
+        sites.equipment.push(equipment);
+    }
+    for (at, value) in &borrowers {
+        let subject = format!("site {} borrows from", quote(&sites.list[*at].name));
+        let lender = value.text(problems).and_then(|name| sites.find(name, &subject, &value.place, problems));
+        if borrowers.iter().any(|(other, _)| Some(*other as SiteId) == lender) {
+            problems.error(&value.place, format!("{subject} a site that borrows too; name one that has a probe"));
+        }
+        sites.list[*at].borrows = lender;
+    }
+    sites
+}
+
+fn read_equipment(table: &mut Table, problems: &mut Problems) -> Equipment {
+    let (link, switches) = (table.take("link"), table.list("switches"));
+    match (&link, switches.first()) {
+        (Some(link), None) => {
+            problems.warn(&link.place, "the link's use is not measured, so nothing is shed; add `switches`")
+        }
+        (None, Some(first)) => problems
+            .error(&first.place, "`switches` need the site's `link`, such as \"10 Gbit/s\", to be measured against"),
+        _ => {}
+    }
+    if let Some(extra) = switches.get(MAX_SWITCHES) {
+        problems.error(&extra.place, format!("a site may have {MAX_SWITCHES} switches; remove some"));
+    }
+    let is_one_host = |address: &IpAddr| !address.is_multicast() && !address.is_unspecified();
+    Equipment {
+        link: link.and_then(|link| link.parsed("a capacity such as \"10 Gbit/s\"", problems, capacity)),
+        switches: switches
+            .into_iter()
+            .filter_map(|value| checks::switch(value.into_table(problems)?, problems))
+            .collect(),
+        capacity: table.take("capacity").and_then(|value| load_capacity(&value, problems)),
+        ping: table.take("ping").and_then(|value| {
+            value.parsed("an IP address at the site", problems, |text| text.parse().ok().filter(is_one_host))
+        }),
+    }
+}
+
+pub fn load_capacity(value: &Value, problems: &mut Problems) -> Option<f64> {
+    match value.number(0.0..=1e15, problems)? {
+        most if most.is_normal() => Some(most),
+        _ => value.wrong("above 0; to take a server or site out, drain it", problems),
+    }
+}
+
+fn read_routes(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<AddressMap> {
+    let path = value.path(problems)?;
+    let read =
+        files.read(&path, routes::MAX_BYTES).map_err(|error| error.to_string()).and_then(|file| routes::read(&file));
+    read.map_err(|why| problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)))).ok()
 }
 
 fn location(value: Value, problems: &mut Problems) -> Option<Coordinates> {

@@ -12,7 +12,7 @@ fn problems(plan: &str) -> String {
     let (files, mut problems) =
         (MemoryFiles::default().with("waypost.toml", text).with("z", ZONE), Problems::default());
     let mut root = read_document(Path::new("waypost.toml"), &files, &mut problems).unwrap();
-    let plan = plan::compile(&mut root, &files, &mut problems);
+    let plan = plan::compile(&mut root, &files, &["ping"], &mut problems);
     assert_eq!(plan.is_none(), problems.errors() > 0);
     problems.to_string()
 }

@@ -5,23 +5,18 @@ use std::net::IpAddr;
 
 use netmap::{Matcher, Profile};
 use serde::{Deserialize, Serialize};
-use wire::ClientSubnet;
 
-use crate::{
-    AllDown, Chooser, Client, Lane, LatencySource, Lineup, Score, Server, Service, SiteId, Standing, Terrain, Trace,
-    View,
-};
+use crate::choose::Entry;
+use crate::{AllDown, Chooser, Lane, LatencySource, Question, Score, Server, Standing};
 
 /// What is to be explained.
 pub struct Case<'a> {
-    pub terrain: &'a Terrain,
-    pub service: &'a Service,
-    pub view: &'a View,
-    pub lineup: &'a Lineup,
+    /// Its client subnet is the client's whole address.
+    pub question: Question<'a>,
     /// For each server, its standing and, unless it is up, the cause.
     pub standings: &'a [(Standing, String)],
-    pub lane: Lane,
-    pub client: IpAddr,
+    /// By limit, how full it is and how much it sheds, in words.
+    pub limits: &'a dyn Fn(usize) -> String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -32,12 +27,14 @@ pub struct Explanation {
     pub ttl: u32,
     pub client: IpAddr,
     pub class: Option<String>,
+    /// By which it is measured, pinned and shed.
+    pub network: String,
     /// What put the client in its class: `network`, `asn 64500`, `country DE` or `continent EU`.
     pub matched_by: Option<String>,
     pub location: Option<[f64; 2]>,
     /// The address is private and in no class, so as a client subnet it yields to the resolver's own.
     pub private: bool,
-    /// The scope for this address as a client subnet, from a resolver of which nothing is known.
+    /// The scope for this address as a client subnet, from the resolver that was given, or one of which nothing is known.
     pub scope: u8,
     pub steps: Vec<Step>,
     pub servers: Vec<Verdict>,
@@ -52,6 +49,8 @@ pub struct Explanation {
 pub enum StepName {
     Eligible,
     Tier,
+    Pin,
+    Shed,
     Prefer,
     Score,
     Draw,
@@ -79,73 +78,64 @@ pub struct Verdict {
     pub share: f64,
 }
 
-#[derive(Default)]
-struct Recorder {
-    preferred: Option<SiteId>,
-    scores: HashMap<Option<SiteId>, (Score, bool)>,
+const STEPS: [StepName; 7] = [
+    StepName::Eligible,
+    StepName::Tier,
+    StepName::Pin,
+    StepName::Shed,
+    StepName::Prefer,
+    StepName::Score,
+    StepName::Draw,
+];
+
+/// A choice that has been made.
+struct Made<'a> {
+    case: &'a Case<'a>,
+    chooser: &'a Chooser,
+    profile: &'a Profile,
+    /// By server, for those in the running.
+    entries: HashMap<u32, Entry>,
+    chances: HashMap<u32, f64>,
     best: Option<f64>,
-}
-
-impl Trace for Recorder {
-    const WANTS_ALL: bool = true;
-
-    fn preferred(&mut self, site: SiteId) {
-        self.preferred = Some(site);
-    }
-
-    fn scored(&mut self, site: Option<SiteId>, score: Score, kept: bool) {
-        self.scores.insert(site, (score, kept));
-        self.best = Some(self.best.map_or(score.total, |best| best.min(score.total)));
-    }
 }
 
 /// Makes a choice, and returns its explanation with the positions of the servers drawn.
 pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>) {
-    let Case { terrain, service, client, .. } = *case;
-    // The client's own profile, where an answer uses one that stands for it: the same choice, under its true name.
-    let profile = &terrain.clients.profiles[terrain.clients.map.get(client) as usize];
-    let mut seen = Recorder::default();
-    let drawn = chooser.choose(terrain, (service, case.lineup), case.lane, profile, &mut seen).to_vec();
-
-    let mut servers: Vec<Verdict> = service
-        .servers
-        .iter()
-        .zip(case.standings)
-        .map(|(server, standing)| case.verdict(server, standing, &seen))
-        .collect();
-    let weight: f64 =
-        servers.iter().filter(|server| server.lost_at.is_none()).map(|server| f64::from(server.weight)).sum();
-    for server in servers.iter_mut().filter(|server| server.lost_at.is_none()) {
-        server.share = f64::from(server.weight) / weight;
-    }
-    let steps =
-        [StepName::Eligible, StepName::Tier, StepName::Prefer, StepName::Score, StepName::Draw].map(|step| Step {
-            step,
-            note: case.note(step, profile, &seen),
-            kept: match step {
-                StepName::Draw => drawn.iter().map(|&at| servers[at as usize].server.clone()).collect(),
-                _ => servers
-                    .iter()
-                    .filter(|v| v.lost_at.is_none_or(|lost| lost > step))
-                    .map(|v| v.server.clone())
-                    .collect(),
-            },
-        });
-    let subnet = Some(ClientSubnet { address: Some(client), source_len: if client.is_ipv4() { 32 } else { 128 } });
+    let question @ Question { terrain, service, lineup, lane, client, .. } = &case.question;
+    let choice = chooser.choose::<true>(question);
+    let (drawn, scope, profile) = (choice.servers.to_vec(), choice.scope, question.asker(true, false).0.profile);
+    let judged = lineup.groups(*lane).iter().zip(&chooser.entries);
+    let made = Made {
+        case,
+        chooser,
+        profile,
+        entries: judged.flat_map(|(group, entry)| group.members.iter().map(|member| (member.1, *entry))).collect(),
+        chances: chooser.chances(question).map(|(server, chance, _)| (server, chance)).collect(),
+        best: chooser
+            .entries
+            .iter()
+            .filter(|entry| entry.lost_at.is_none())
+            .map(|entry| entry.score.total)
+            .reduce(f64::min),
+    };
+    let servers: Vec<Verdict> = service.servers.iter().zip(0..).map(|(server, at)| made.verdict(server, at)).collect();
+    let kept = |step: StepName| match step {
+        StepName::Draw => drawn.iter().map(|&at| servers[at as usize].server.clone()).collect(),
+        _ => servers.iter().filter(|v| v.lost_at.is_none_or(|lost| lost > step)).map(|v| v.server.clone()).collect(),
+    };
+    let address = client.subnet.and_then(|subnet| subnet.address).unwrap_or(client.source);
     let explanation = Explanation {
         service: service.name.to_string(),
-        rtype: case.lane.rtype().to_string(),
+        rtype: lane.rtype().to_string(),
         ttl: service.ttl,
-        client,
+        client: address,
         class: profile.class.map(|class| terrain.classes[class as usize].name.clone()),
+        network: chooser.network.map(|network| network.to_string()).unwrap_or_default(),
         matched_by: profile.class.map(|_| matched_by(profile)),
-        private: terrain.clients.map.get(client) == netmap::Clients::PRIVATE,
+        private: terrain.clients.map.get(address) == netmap::Clients::PRIVATE,
         location: profile.location.map(|location| location.degrees()),
-        scope: case
-            .view
-            .locate(terrain, case.lineup.is_contested(case.lane), Client { source: [0; 4].into(), subnet })
-            .1,
-        steps: steps.into(),
+        scope,
+        steps: STEPS.map(|step| Step { step, note: made.note(step), kept: kept(step) }).into(),
         answer: drawn.iter().map(|&at| servers[at as usize].target.clone()).collect(),
         servers,
         then: None,
@@ -153,72 +143,103 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
     (explanation, drawn)
 }
 
-impl Case<'_> {
-    fn verdict(&self, server: &Server, (standing, cause): &(Standing, String), seen: &Recorder) -> Verdict {
-        let scored = seen.scores.get(&server.site);
-        let loss = if !self.lineup.admits(self.service, *standing) {
-            Some((StepName::Eligible, cause.clone()))
-        } else if !self.lineup.uses_tier(server.tier) {
-            let hint = if self.lineup.has_any(self.lane) {
-                ""
-            } else {
-                " while a lower one has a server of any family; see min_up"
-            };
-            Some((StepName::Tier, format!("tier {} is not needed{hint}", server.tier)))
-        } else if server.target.lane() != self.lane {
-            Some((StepName::Tier, format!("it has no {} record to give", self.lane.rtype())))
-        } else if let Some(site) = seen.preferred.filter(|site| server.site != Some(*site)) {
-            Some((StepName::Prefer, format!("the class prefers site {}", self.site(site))))
-        } else if let Some(((score, false), best)) = scored.zip(seen.best) {
-            let (behind, tolerance) = (score.total - best, self.service.factors.tolerance);
-            Some((StepName::Score, format!("{behind:.1} ms behind the best, and the tolerance is {tolerance} ms")))
-        } else {
-            None
-        };
-        let (lost_at, reason) = loss.unzip();
+impl Made<'_> {
+    fn verdict(&self, server: &Server, at: u32) -> Verdict {
+        let (lost_at, reason) = self.loss(server, at).unzip();
         Verdict {
             server: server.name.clone(),
             target: server.target.to_string(),
             site: server.site.map(|site| self.site(site).into()),
             tier: server.tier,
             weight: server.weight,
-            score: scored.filter(|_| lost_at.is_none_or(|step| step >= StepName::Score)).map(|scored| scored.0),
+            score: self.entries.get(&at).filter(|_| lost_at != Some(StepName::Prefer)).map(|entry| entry.score),
             lost_at,
             reason,
-            share: 0.0,
+            share: self.chances.get(&at).copied().unwrap_or(0.0),
         }
     }
 
-    fn note(&self, step: StepName, profile: &Profile, seen: &Recorder) -> String {
-        let class = profile.class.map(|class| &self.terrain.classes[class as usize]);
+    fn loss(&self, server: &Server, at: u32) -> Option<(StepName, String)> {
+        let (Question { service, lineup, lane, measured, .. }, (standing, cause)) =
+            (self.case.question, &self.case.standings[at as usize]);
+        if !lineup.admits(service, *standing) {
+            return Some((StepName::Eligible, cause.clone()));
+        } else if !lineup.uses_tier(server.tier) {
+            let hint =
+                if lineup.has_any(lane) { "" } else { " while a lower one has a server of any family; see min_up" };
+            return Some((StepName::Tier, format!("tier {} is not needed{hint}", server.tier)));
+        }
+        let Some(entry) = self.entries.get(&at) else {
+            return Some((StepName::Tier, format!("it has no {} record to give", lane.rtype())));
+        };
+        match self.chooser.pinned {
+            Some((pinned, _)) if pinned == at => return None,
+            Some((pinned, _)) if service.answers == 1 => {
+                return Some((
+                    StepName::Pin,
+                    format!("the network is pinned to {}", service.servers[pinned as usize].name),
+                ));
+            }
+            _ => {}
+        }
+        let reason = match entry.lost_at? {
+            StepName::Shed => {
+                let limits = server.limits.iter().flatten().filter(|limit| measured.price(**limit) > 0.0);
+                limits.map(|limit| (self.case.limits)(limit.id as usize)).collect::<Vec<_>>().join("; ")
+            }
+            StepName::Prefer => format!("the class prefers site {}", self.site(self.chooser.preferred?)),
+            _ => format!(
+                "{:.1} ms behind the best, and the tolerance is {} ms",
+                entry.score.total - self.best?,
+                service.factors.tolerance
+            ),
+        };
+        Some((entry.lost_at?, reason))
+    }
+
+    fn note(&self, step: StepName) -> String {
+        let Question { terrain, measured, service, lineup, lane, .. } = self.case.question;
+        let class = self.profile.class.map(|class| &terrain.classes[class as usize]);
+        let is_settled = self.chooser.pinned.is_some() && service.answers == 1;
+        let network = self.chooser.network.map(|network| network.to_string()).unwrap_or_default();
         match step {
-            StepName::Eligible if self.standings.iter().all(|(standing, _)| *standing == Standing::Drained) => {
+            StepName::Eligible if self.case.standings.iter().all(|(standing, _)| *standing == Standing::Drained) => {
                 "every server is drained, so the answer is empty".into()
             }
-            StepName::Eligible if self.lineup.all_down => match self.service.all_down {
+            StepName::Eligible if lineup.all_down => match service.all_down {
                 AllDown::Answer => {
                     "no server is up, so all that are not drained count as up (all_down = \"answer\")".into()
                 }
                 AllDown::Empty => "no server is up, so the answer is empty (all_down = \"empty\")".into(),
             },
             StepName::Eligible => {
-                let up = self.standings.iter().filter(|(standing, _)| *standing == Standing::Up).count();
-                format!("{up} of {} up and not drained", self.standings.len())
+                let up = self.case.standings.iter().filter(|(standing, _)| *standing == Standing::Up).count();
+                format!("{up} of {} up and not drained", self.case.standings.len())
             }
-            StepName::Tier if self.lineup.tiers.is_empty() => "no tier has a server left".into(),
+            StepName::Tier if lineup.tiers.is_empty() => "no tier has a server left".into(),
             StepName::Tier => {
-                let tier = |&(tier, share): &(u32, f64)| match share < self.service.min_up {
+                let tier = |&(tier, share): &(u32, f64)| match share < service.min_up {
                     true => format!("tier {tier}, with {:.0}% of its weight left (below min_up)", share * 100.0),
                     false => format!("tier {tier}"),
                 };
-                let tiers = self.lineup.tiers.iter().map(tier).collect::<Vec<_>>().join(", and ");
-                if self.lineup.has_any(self.lane) {
-                    tiers
-                } else {
-                    format!("{tiers}, where no {} record is left", self.lane.rtype())
-                }
+                let tiers = lineup.tiers.iter().map(tier).collect::<Vec<_>>().join(", and ");
+                if lineup.has_any(lane) { tiers } else { format!("{tiers}, where no {} record is left", lane.rtype()) }
             }
-            StepName::Prefer => match (class, seen.preferred) {
+            StepName::Pin => match (service.sticky, self.chooser.pinned) {
+                (None, _) => "the service is not sticky".into(),
+                (_, None) => format!("{network} has no pin to a server in the running"),
+                (_, Some((_, end))) => format!(
+                    "{network} is pinned, for {} s more unless it asks again",
+                    end.saturating_sub(measured.now())
+                ),
+            },
+            _ if is_settled => "the pin has decided".into(),
+            StepName::Shed if !lineup.has_limits => "no server or site in the running has a capacity".into(),
+            StepName::Shed if self.entries.values().any(|entry| entry.lost_at == Some(StepName::Shed)) => {
+                format!("{network} is kept from what is full")
+            }
+            StepName::Shed => format!("nothing sheds {network}"),
+            StepName::Prefer => match (class, self.chooser.preferred) {
                 (None, _) => "the client is in no class".into(),
                 (Some(class), Some(site)) => {
                     format!("{} is class {}'s first choice with a server left", self.site(site), class.name)
@@ -226,24 +247,36 @@ impl Case<'_> {
                 (Some(class), None) if class.prefer.is_empty() => format!("class {} lists no sites", class.name),
                 (Some(class), None) => format!("no site that class {} lists has a server left", class.name),
             },
-            StepName::Score
-                if seen.best.is_some()
-                    && seen.scores.values().all(|(score, _)| score.latency_source == LatencySource::Unknown) =>
-            {
-                format!(
-                    "no latency is known, so all are priced alike; within {} ms of the cheapest",
-                    self.service.factors.tolerance
-                )
+            StepName::Score => match self.best {
+                None => "no server is left to score".into(),
+                Some(_) if self.entries.values().all(|entry| entry.score.latency_source == LatencySource::Unknown) => {
+                    format!(
+                        "no latency is known, so all are priced alike; within {} ms of the cheapest",
+                        service.factors.tolerance
+                    )
+                }
+                Some(best) => format!("within {} ms of the best, {best:.1} ms", service.factors.tolerance),
+            },
+            StepName::Draw if service.sticky.is_some() => {
+                format!("up to {} by weight, the same each time for {network}", service.answers)
             }
-            StepName::Score => seen.best.map_or("no server is left to score".into(), |best| {
-                format!("within {} ms of the best, {best:.1} ms", self.service.factors.tolerance)
-            }),
-            StepName::Draw => format!("up to {} by weight, afresh for each query", self.service.answers),
+            StepName::Draw if lane == Lane::Delegation => {
+                format!("{} by weight, made up from the next best if need be", service.answers)
+            }
+            StepName::Draw => {
+                let explore = 100.0 * terrain.measuring.explore;
+                let tries = if explore > 0.0 {
+                    format!("; {explore}% try a runner-up that lacks a fresh figure")
+                } else {
+                    String::new()
+                };
+                format!("up to {} by weight, afresh for each query{tries}", service.answers)
+            }
         }
     }
 
-    fn site(&self, site: SiteId) -> &str {
-        &self.terrain.sites[site as usize].name
+    fn site(&self, site: crate::SiteId) -> &str {
+        &self.case.question.terrain.sites[site as usize].name
     }
 }
 

@@ -1,24 +1,37 @@
 //! Which server, and why.
 //!
-//! The steps that do not depend on the client (Eligible, Tier) make a [`Lineup`] whenever health changes. The rest
-//! (Prefer, Score, Draw) are [`Chooser::choose`], which the answer path and [`explain`] both call.
+//! The steps that do not depend on the client (Eligible, Tier) make a [`Lineup`] whenever health or a signal changes.
+//! The rest (Pin, Shed, Prefer, Score, Draw) are [`Chooser::choose`], which answers, [`explain`] and replays all call.
 
 mod choose;
+mod draw;
 mod explain;
 mod health;
+mod latency;
 mod lineup;
+mod measured;
 mod model;
 mod score;
+mod shed;
+mod smooth;
 mod view;
 
-pub use choose::{Chooser, NoTrace, Trace};
+pub use choose::{Choice, Chooser, Question};
 pub use explain::{Case, Explanation, Step, StepName, Verdict, explain};
 pub use health::{Health, State};
-pub use lineup::{Lineup, Standing};
-pub use model::{AllDown, Class, Factors, Lane, Server, Service, Site, SiteId, Target, Terrain};
-pub use score::{LatencySource, Score};
+pub use latency::LatencySource;
+pub use lineup::{Condition, Lineup, Standing};
+pub use measured::{Figure, Latencies, Measured, Network, PinRecord, Pins, Record, Seconds, SiteFigures};
+pub use model::{
+    AllDown, Class, Factors, Lane, Limit, Measuring, Probing, Server, Service, Site, SiteId, Sticky, Target, Terrain,
+};
+pub use score::Score;
+pub use shed::{Reading, Shedder};
+pub use smooth::{Band, Smoothed};
 pub use view::{Client, View, Views};
 
 /// The most addresses in one answer.
 pub const MAX_ANSWERS: usize = 64;
 pub const MAX_SITES: usize = 4096;
+/// Of one service.
+pub const MAX_SERVERS: usize = 10_000;

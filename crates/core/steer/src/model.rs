@@ -3,8 +3,10 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use netmap::{Clients, Coordinates};
+use netmap::{AddressMap, Clients, Coordinates, Profile};
 use wire::{Name, Rtype};
+
+use crate::Client;
 
 pub type SiteId = u32;
 
@@ -13,19 +15,87 @@ pub struct Terrain {
     pub sites: Vec<Site>,
     pub classes: Vec<Class>,
     pub clients: Clients,
+    pub measuring: Measuring,
+    /// Whether latency can depend on a client's address before any is measured: by routes, or by trying a runner-up.
+    pub goes_by_address: bool,
+}
+
+impl Terrain {
+    /// The client's own profile and address, and how far around the `subnet` all is alike.
+    #[inline]
+    pub(crate) fn identify(&self, source: IpAddr, subnet: Option<IpAddr>) -> (&Profile, IpAddr, u8) {
+        let found = subnet.map(|address| (address, self.clients.map.extent(address, |id| id)));
+        let named = found.filter(|(_, (id, _))| *id != Clients::PRIVATE).map(|(address, (id, _))| (address, id));
+        let (address, id) = named.unwrap_or_else(|| (source, self.clients.map.get(source)));
+        (&self.clients.profiles[id as usize], address, found.map_or(0, |(_, (_, extent))| extent))
+    }
+
+    /// The address by which a client is steered.
+    pub fn address_of(&self, client: Client) -> IpAddr {
+        let subnet = client.subnet.filter(|subnet| subnet.source_len > 0).and_then(|subnet| subnet.address);
+        self.identify(client.source, subnet).1
+    }
+
+    pub fn class_of(&self, address: IpAddr) -> Option<&Class> {
+        Some(&self.classes[self.identify(address, None).0.class? as usize])
+    }
+}
+
+/// How measurements are kept. Times are in seconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Measuring {
+    /// The age at which a latency is asked for again, and that at which it is no longer used.
+    pub refresh: u32,
+    pub stale: u32,
+    pub max_networks: usize,
+    pub max_pins: usize,
+    /// Whether the round trips of the node's own TCP connections count.
+    pub passive: bool,
+    /// The share of answers that try a runner-up. It is 0 unless `passive`.
+    pub explore: f64,
+}
+
+impl Default for Measuring {
+    fn default() -> Self {
+        Self {
+            refresh: 3600,
+            stale: 86_400,
+            max_networks: 2_000_000,
+            max_pins: 1_000_000,
+            passive: false,
+            explore: 0.0,
+        }
+    }
 }
 
 pub struct Site {
     pub name: String,
     pub location: Option<Coordinates>,
     pub cost: f64,
+    /// For each address, the length of the AS path from this site; 0 where there is no route.
+    pub routes: Option<AddressMap>,
+    /// The site whose measured latencies stand for this one's.
+    pub borrows: Option<SiteId>,
 }
 
+#[derive(Default)]
 pub struct Class {
     pub name: String,
     pub prefer: Vec<SiteId>,
     /// Stated round trips in milliseconds, ordered by site.
     pub latency: Vec<(SiteId, f64)>,
+    pub probing: Probing,
+    /// The one method by which its resolvers are probed.
+    pub method: Option<String>,
+}
+
+/// When a class's resolvers are probed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Probing {
+    #[default]
+    Always,
+    Never,
+    AfterFailure,
 }
 
 impl Class {
@@ -37,12 +107,15 @@ impl Class {
 
 pub struct Service {
     pub name: Name,
+    /// Of its name.
+    pub digest: u64,
     pub ttl: u32,
     pub answers: usize,
     pub min_up: f64,
     pub all_down: AllDown,
     pub factors: Factors,
-    /// At least one; all addresses, or all aliases.
+    pub sticky: Option<Sticky>,
+    /// At least one; all addresses, all aliases, or all name servers.
     pub servers: Vec<Server>,
 }
 
@@ -52,10 +125,29 @@ pub enum AllDown {
     Empty,
 }
 
+/// How long a pin lasts unused, and at most, in seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Sticky {
+    pub idle: u32,
+    pub max: u32,
+}
+
+/// A capacity that servers count against.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit {
+    /// Its position in the plan.
+    pub id: u32,
+    /// Of its name.
+    pub digest: u64,
+}
+
 /// What each part of a score weighs.
 #[derive(Clone, Copy, Debug)]
 pub struct Factors {
     pub latency: f64,
+    pub load: f64,
+    pub loss: f64,
+    pub link: f64,
     pub cost: f64,
     /// How many milliseconds worse than the best a server may be and still be drawn.
     pub tolerance: f64,
@@ -63,23 +155,28 @@ pub struct Factors {
 
 impl Default for Factors {
     fn default() -> Self {
-        Self { latency: 1.0, cost: 1.0, tolerance: 10.0 }
+        Self { latency: 1.0, load: 0.0, loss: 20.0, link: 0.0, cost: 1.0, tolerance: 10.0 }
     }
 }
 
 pub struct Server {
     pub name: String,
+    /// Of its name.
+    pub digest: u64,
     pub target: Target,
     pub site: Option<SiteId>,
     /// At least 1.
     pub weight: u32,
     pub tier: u32,
+    /// Its own, and its site's.
+    pub limits: [Option<Limit>; 2],
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
     Address(IpAddr),
     Alias(Name),
+    NameServer(Name),
 }
 
 /// The servers that can answer one kind of question.
@@ -88,10 +185,11 @@ pub enum Lane {
     V4,
     V6,
     Alias,
+    Delegation,
 }
 
 impl Lane {
-    pub const ALL: [Self; 3] = [Self::V4, Self::V6, Self::Alias];
+    pub const ALL: [Self; 4] = [Self::V4, Self::V6, Self::Alias, Self::Delegation];
 
     #[inline]
     pub fn of(rtype: Rtype) -> Option<Self> {
@@ -104,6 +202,7 @@ impl Lane {
             Self::V4 => Rtype::A,
             Self::V6 => Rtype::AAAA,
             Self::Alias => Rtype::CNAME,
+            Self::Delegation => Rtype::NS,
         }
     }
 }
@@ -114,6 +213,7 @@ impl Target {
             Self::Address(IpAddr::V4(_)) => Lane::V4,
             Self::Address(IpAddr::V6(_)) => Lane::V6,
             Self::Alias(_) => Lane::Alias,
+            Self::NameServer(_) => Lane::Delegation,
         }
     }
 }
@@ -122,7 +222,7 @@ impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Address(address) => address.fmt(f),
-            Self::Alias(name) => name.fmt(f),
+            Self::Alias(name) | Self::NameServer(name) => name.fmt(f),
         }
     }
 }

@@ -30,12 +30,17 @@ pub struct View(Option<Arc<AddressMap>>);
 impl View {
     /// The profile to steer by, and the scope to return. `contested` is from the service's lineup.
     #[inline]
-    pub fn locate<'t>(&self, terrain: &'t Terrain, contested: bool, client: Client) -> (&'t Profile, u8) {
+    pub(crate) fn locate<'t>(
+        &self,
+        terrain: &'t Terrain,
+        contested: bool,
+        source: IpAddr,
+        subnet: Option<IpAddr>,
+    ) -> (&'t Profile, u8) {
         let profile = |id: u32| &terrain.clients.profiles[id as usize];
         let Some(map) = self.0.as_ref().filter(|_| contested) else { return (profile(Clients::UNKNOWN), 0) };
-        let source = || Some(map.get(client.source)).filter(|id| *id != Clients::PRIVATE).unwrap_or(Clients::UNKNOWN);
-        let Some(address) = client.subnet.filter(|subnet| subnet.source_len > 0).and_then(|subnet| subnet.address)
-        else {
+        let source = || Some(map.get(source)).filter(|id| *id != Clients::PRIVATE).unwrap_or(Clients::UNKNOWN);
+        let Some(address) = subnet else {
             return (profile(source()), 0);
         };
         let mut known = None;
@@ -132,7 +137,7 @@ impl Contest {
 
     /// The kind of a client without a class, then of each class.
     fn kinds(&self, terrain: &Terrain) -> Vec<Kind> {
-        let unclassed = Class { name: String::new(), prefer: Vec::new(), latency: Vec::new() };
+        let unclassed = Class::default();
         let mut numbers = HashMap::new();
         let mut kind = |class: &Class| {
             let mut prefer: Vec<SiteId> =

@@ -1,10 +1,11 @@
 //! DNS messages to events.
 
-use wire::Rtype;
 use wire::observed::{Broken, Observed, Record};
+use wire::{Rtype, digest};
 
-use crate::{Addr, Answer, Batch, Event, Message, Micros, Multicast, NXDOMAIN, Route, Span, digest};
+use crate::{Addr, Answer, Batch, Event, Hints, Message, Micros, Multicast, NXDOMAIN, Route, Span, Subnet};
 
+const CLIENT_SUBNET: [u8; 2] = [0, 8];
 const COOKIE: [u8; 2] = [0, 10];
 const AUTHORITATIVE: u16 = 0x0400;
 const RECURSION_AVAILABLE: u16 = 0x0080;
@@ -44,7 +45,7 @@ impl Batch {
                 && additionals > 0
                 && let Ok(Record { rtype: Rtype::OPT, data, .. }) = observed.record(false)
             {
-                message.hints.cookie = cookie(data);
+                read_options(data, &mut message.hints);
             }
             return Ok(message);
         }
@@ -69,7 +70,7 @@ impl Batch {
                 Ok(Record { rtype: Rtype::CNAME, ttl: own, .. }) => ttl = ttl.min(usable(own)),
                 Ok(Record { rtype: Rtype::OPT, ttl, data, .. }) => {
                     rcode |= ((ttl >> 24) as u16) << 4;
-                    message.hints.cookie = cookie(data);
+                    read_options(data, &mut message.hints);
                 }
                 Ok(Record { rtype: Rtype::SOA, owner_at, .. }) if Some(rcode) == NXDOMAIN => {
                     message.hints.exists = observed.name_len(owner_at).unwrap_or(0) as u8;
@@ -118,18 +119,21 @@ impl Batch {
     }
 }
 
-/// A client's 8 bytes alone prove nothing, so they give 0.
 #[inline]
-fn cookie(mut options: &[u8]) -> u32 {
+fn read_options(mut options: &[u8], hints: &mut Hints) {
     while let [a, b, c, d, rest @ ..] = options
         && let Some((value, after)) = rest.split_at_checked(u16::from_be_bytes([*c, *d]).into())
     {
-        if [*a, *b] == COOKIE && value.len() >= 16 {
-            return digest(0, value) as u32 | 1;
+        match ([*a, *b], value) {
+            // A client's 8 bytes alone prove nothing.
+            (COOKIE, _) if value.len() >= 16 => hints.cookie = digest(0, value) as u32 | 1,
+            (CLIENT_SUBNET, [0, family @ 1..=2, len, _, address @ ..]) => {
+                hints.subnet = Subnet::new(*family == 2, address, *len)
+            }
+            _ => {}
         }
         options = after;
     }
-    0
 }
 
 /// RFC 2181, section 8.

@@ -94,6 +94,36 @@ pub struct Hints {
     pub cookie: u32,
     /// For NXDOMAIN, the wire length of a name that exists, at or above the one asked for: the SOA's owner, or an alias.
     pub exists: u8,
+    pub subnet: Subnet,
+}
+
+/// A client subnet (RFC 7871), as far as its first 56 bits. The last byte is its length, plus 128 for IPv6; 0 for none.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Subnet([u8; 8]);
+
+impl Subnet {
+    #[inline]
+    pub fn new(is_v6: bool, address: &[u8], len: u8) -> Self {
+        let mut bytes = [0; 8];
+        bytes.iter_mut().zip(address).for_each(|(to, from)| *to = *from);
+        bytes[7] = if len == 0 {
+            0
+        } else if is_v6 {
+            128 + len.min(56)
+        } else {
+            len.min(32)
+        };
+        Self(bytes)
+    }
+
+    pub fn get(self) -> Option<(std::net::IpAddr, u8)> {
+        let (bits, [a, b, c, d, .., len]) = (u64::from_be_bytes(self.0), self.0);
+        match len {
+            0 => None,
+            128.. => Some((std::net::Ipv6Addr::from_bits(u128::from(bits >> 8) << 72).into(), len - 128)),
+            _ => Some(([a, b, c, d].into(), len)),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

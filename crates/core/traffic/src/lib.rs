@@ -29,8 +29,10 @@ mod tree;
 pub use address::{Addr, Prefix};
 pub use analysis::{Analysis, Options};
 pub use blocklists::Blocklists;
-pub use distinct::{digest, mix};
-pub use event::{Answer, Batch, Event, Hints, Message, Micros, Multicast, Packet, Route, SECOND, Span, Transport};
+
+pub use event::{
+    Answer, Batch, Event, Hints, Message, Micros, Multicast, Packet, Route, SECOND, Span, Subnet, Transport,
+};
 pub use filter::Filter;
 pub use flat::{Flat, FlatFilter, FlatOptions, FlatPage, FlatRow, FlatTable};
 pub use kinds::{Kind, NXDOMAIN, Reason};

@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 use smallvec::SmallVec;
 use wire::Rtype;
 
-use crate::{Addr, Answer, Batch, Hasher, Hints, Message, Micros, Route, SECOND, Transport};
+use crate::{Addr, Answer, Batch, Hasher, Hints, Message, Micros, Route, SECOND, Subnet, Transport};
 
 /// How many messages may wait under one route and ID. It bounds a search, whatever is sent.
 const MAX_ALIKE: usize = 16;
@@ -38,6 +38,7 @@ pub struct Lookup<'a> {
     pub count: u32,
     /// The query's [`Hints::cookie`].
     pub cookie: u32,
+    pub subnet: Subnet,
     /// The response's.
     pub hints: Hints,
 }
@@ -63,6 +64,7 @@ impl<'a> Lookup<'a> {
             answers,
             count,
             cookie: if response { 0 } else { hints.cookie },
+            subnet: hints.subnet,
             hints: if response { hints } else { Hints::default() },
         }
     }
@@ -75,7 +77,17 @@ impl<'a> Lookup<'a> {
         let coarse =
             self.transport == Transport::Unknown && [self.time, response.time].iter().all(|time| time % SECOND == 0);
         let delay = response.time.checked_sub(self.time).filter(|delay| self.time > 0 && *delay > 0 && !coarse);
-        Self { time: self.time, asked: true, opcode: self.opcode, name, rtype, delay, cookie: self.cookie, ..response }
+        Self {
+            time: self.time,
+            asked: true,
+            opcode: self.opcode,
+            name,
+            rtype,
+            delay,
+            cookie: self.cookie,
+            subnet: self.subnet,
+            ..response
+        }
     }
 }
 
@@ -109,6 +121,7 @@ impl Owned {
             answers,
             count,
             cookie,
+            subnet,
             hints,
         } = *lookup;
         let lookup = Lookup {
@@ -127,6 +140,7 @@ impl Owned {
             answers: &[],
             count,
             cookie,
+            subnet,
             hints,
         };
         Self {

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::distinct::mix;
+use wire::mix;
+
 use crate::{Addr, Kind, Micros, SECOND};
 
 /// Past this many steps with traffic, the step grows.

@@ -2,9 +2,11 @@
 
 use std::collections::VecDeque;
 
+use wire::digest;
+
 use crate::kinds::{classify, may_prove_blocklist};
 use crate::pairing::Owned;
-use crate::{Blocklists, Lookup, Reason, digest};
+use crate::{Blocklists, Lookup, Reason};
 
 const RELEASED_SLOTS: usize = 1 << 20;
 

@@ -61,6 +61,7 @@ impl fmt::Display for Rtype {
 pub enum Rcode {
     NoError = 0,
     FormErr = 1,
+    ServFail = 2,
     NxDomain = 3,
     NotImp = 4,
     Refused = 5,
@@ -69,9 +70,10 @@ pub enum Rcode {
 }
 
 impl Rcode {
-    pub const NAMED: [(&str, Self); 7] = [
+    pub const NAMED: [(&str, Self); 8] = [
         ("NOERROR", Self::NoError),
         ("FORMERR", Self::FormErr),
+        ("SERVFAIL", Self::ServFail),
         ("NXDOMAIN", Self::NxDomain),
         ("NOTIMP", Self::NotImp),
         ("REFUSED", Self::Refused),

@@ -6,11 +6,13 @@ pub mod name;
 pub mod observed;
 mod query;
 mod reply;
+mod stable;
 
 pub use codes::{Rcode, Rtype};
 pub use name::{FoldedName, Name};
 pub use query::{ClientSubnet, Edns, Fault, Header, Query};
 pub use reply::{Full, Owner, Reply, Section};
+pub use stable::{digest, mix};
 
 pub const HEADER_LEN: usize = 12;
 pub const CLASS_IN: u16 = 1;

@@ -49,6 +49,17 @@ impl<'a> Observed<'a> {
         Ok(Rtype(u16::from_be_bytes([a, b])))
     }
 
+    /// Passes over the questions, and returns the answer section.
+    pub fn answers(&mut self) -> Result<Vec<Record<'a>>, Broken> {
+        (0..self.counts[0]).try_for_each(|_| self.question(&mut Vec::new()).map(drop))?;
+        (0..self.counts[1]).map(|_| self.record(true)).collect()
+    }
+
+    /// How much of the message has been read.
+    pub fn position(&self) -> usize {
+        self.at
+    }
+
     /// The next record. Its owner's pointers are followed only if it is to be `checked`.
     #[inline]
     pub fn record(&mut self, checked: bool) -> Result<Record<'a>, Broken> {
@@ -65,7 +76,7 @@ impl<'a> Observed<'a> {
     /// Appends the name at `at` to `out`, in lower case, and returns where it ends in the message.
     #[inline]
     pub fn name_at(&self, at: usize, out: &mut Vec<u8>) -> Result<usize, Broken> {
-        self.walk(at, true, |labels| out.extend(labels.iter().map(u8::to_ascii_lowercase)))
+        self.walk(at, true, |labels| push_lower_case(labels, out))
     }
 
     /// The length of the name at `at`, once it is uncompressed.
@@ -120,4 +131,21 @@ impl<'a> Observed<'a> {
         self.at += N;
         Ok(bytes)
     }
+}
+
+/// Eight bytes at a time, since names are too short for the compiler's own vectors.
+#[inline]
+fn push_lower_case(bytes: &[u8], out: &mut Vec<u8>) {
+    const EACH: u64 = u64::from_ne_bytes([1; 8]);
+    let lower = |word: &[u8; 8]| {
+        let (word, low) = (u64::from_ne_bytes(*word), u64::from_ne_bytes(*word) & (0x7f * EACH));
+        let is_capital =
+            (low + u64::from(0x80 - b'A') * EACH) & !(low + u64::from(0x7f - b'Z') * EACH) & !word & (0x80 * EACH);
+        (word | is_capital >> 2).to_ne_bytes()
+    };
+    let Some(last) = bytes.last_chunk() else { return out.extend(bytes.iter().map(u8::to_ascii_lowercase)) };
+    let end = out.len() + bytes.len();
+    bytes.as_chunks().0.iter().for_each(|word| out.extend_from_slice(&lower(word)));
+    out.truncate(end - 8);
+    out.extend_from_slice(&lower(last));
 }

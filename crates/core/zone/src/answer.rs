@@ -13,14 +13,22 @@ const MAX_CHAIN: usize = 16;
 /// For how many hosts of an MX, SRV or NS answer addresses are added as a courtesy.
 const MAX_HOSTS: usize = 16;
 
+/// In one steered NS set.
+pub const MAX_NAME_SERVERS: usize = 13;
+
 /// Where the records of service names come from.
 pub trait Services {
-    /// The records for this client, if there are any. `rtype` is A, AAAA or CNAME.
+    /// The records for this client, if there are any. `rtype` is A, AAAA, CNAME or NS.
     fn records(&mut self, service: u32, rtype: Rtype) -> Option<RecordSet<'_>>;
 
     /// How long an empty answer may be remembered, where it is empty only for now.
     fn negative_ttl(&self) -> u32 {
         u32::MAX
+    }
+
+    /// If not, services are met only on the way to the answer, and not for what rides along with it.
+    fn is_for_a_reply(&self) -> bool {
+        true
     }
 }
 
@@ -92,8 +100,17 @@ impl<S: Services> Search<'_, '_, S> {
                 if (self.rtype == rtype || self.rtype == Rtype::ANY)
                     && let Some(set) = self.services.records(service, rtype)
                 {
-                    return self.reply.records(Section::Answer, owner, rtype, set.ttl, set).map(|()| true);
+                    self.reply.records(Section::Answer, owner, rtype, set.ttl, set)?;
+                    self.announce_name_servers(owner);
+                    return Ok(true);
                 }
+            }
+            if self.rtype == Rtype::NS && self.zone.steered_ns == Some(service) {
+                let mut copy = [0; _];
+                let Some(set) = self.name_servers(service, &mut copy) else { return Ok(false) };
+                self.write(Section::Answer, owner, set)?;
+                self.courtesy_addresses(set);
+                return Ok(true);
             }
         }
         let set = match self.rtype {
@@ -114,6 +131,29 @@ impl<S: Services> Search<'_, '_, S> {
             _ => {}
         }
         Ok(true)
+    }
+
+    /// A resolver that reached this zone without a referral, because its parent is here too, learns its NS set so.
+    #[inline]
+    fn announce_name_servers(&mut self, owner: Owner<'_>) {
+        let Some(service) = self.zone.steered_ns.filter(|_| self.services.is_for_a_reply()) else { return };
+        let mut copy = [0; _];
+        if let Some(set) = self.name_servers(service, &mut copy)
+            && self.write(Section::Authority, ending(owner, self.zone.origin.wire().len()), set).is_ok()
+        {
+            self.courtesy_addresses(set);
+        }
+    }
+
+    fn name_servers<'c>(
+        &mut self,
+        service: u32,
+        copy: &'c mut [u8; MAX_NAME_SERVERS * (2 + name::MAX_LEN)],
+    ) -> Option<RecordSet<'c>> {
+        let set = self.services.records(service, Rtype::NS)?;
+        let records = copy.get_mut(..set.records.len())?;
+        records.copy_from_slice(set.records);
+        Some(RecordSet { rtype: set.rtype, ttl: set.ttl, records })
     }
 
     fn alias(&mut self, node: Node<'_>, owner: Owner<'_>, link: &Link<'_>) -> Result<Rcode, Full> {
@@ -157,6 +197,7 @@ impl<S: Services> Search<'_, '_, S> {
     fn follow(&mut self, target: &[u8], link: &Link<'_>) -> Result<Rcode, Full> {
         let folded = FoldedName::new(target);
         let ours = self.catalog.zone_for(folded.wire(), self.rtype).is_some_and(|zone| std::ptr::eq(zone, self.zone));
+        let ours = ours && (self.zone.forward.is_none() || self.zone.steers(folded.wire(), self.rtype));
         if !ours || links(Some(link)).count() >= MAX_CHAIN || links(Some(link)).any(|link| link.name == folded.wire()) {
             return Ok(Rcode::NoError);
         }
@@ -165,7 +206,12 @@ impl<S: Services> Search<'_, '_, S> {
 
     /// Glue below the cut must all fit; glue from elsewhere in the zone is added if it does (RFC 9471).
     fn referral(&mut self, cut: Node<'_>, owner: Owner<'_>) -> Result<Rcode, Full> {
-        let Some(servers) = cut.set(Rtype::NS) else { return Ok(Rcode::NoError) };
+        let mut copy = None;
+        let servers = match cut.service() {
+            Some(service) => self.name_servers(service, copy.insert([0; _])),
+            None => cut.set(Rtype::NS),
+        };
+        let Some(servers) = servers else { return Ok(Rcode::ServFail) };
         self.write(Section::Authority, ending(owner, cut.name.len()), servers)?;
         for needed in [true, false] {
             for host in servers {

@@ -8,7 +8,7 @@ use wire::{FoldedName, Name, Rtype, name};
 use crate::draft::{Draft, Record};
 use crate::store::Store;
 use crate::table::{self, ALIAS, BELOW_CUT, CUT, DNAME, Found, SERVICE, WILDCARD_BELOW};
-use crate::{Overlay, RecordSet, Source, Zone};
+use crate::{Gives, Overlay, RecordSet, Source, Zone};
 
 /// What a record set may take in a reply: a TCP message, less the longest question and OPT record.
 const MAX_SET_BYTES: usize = wire::MAX_TCP_LEN - 512;
@@ -40,7 +40,8 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
     if !complete {
         return None;
     }
-    let soa = apex(&draft, source, problems)?;
+    let steered_ns = services.get(&0).filter(|service| service.gives == Gives::NameServers).map(|service| service.id);
+    let soa = apex(&draft, source, steered_ns.is_some(), problems)?;
     let minimum = draft.data(soa).last_chunk().map_or(0, |minimum| u32::from_be_bytes(*minimum));
     let zone = Zone {
         origin: source.origin.clone(),
@@ -49,6 +50,8 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
         soa: draft.data(soa).into(),
         negative_ttl: soa.ttl.min(minimum),
         records,
+        forward: source.forward,
+        steered_ns,
     };
     warn_of_missing_glue(&draft, &zone, problems);
     warn_of_mail_hosts(&draft, &zone, problems);
@@ -66,14 +69,17 @@ fn shape(draft: &Draft) -> Vec<u8> {
 }
 
 /// Checks the records at the apex, and returns the SOA.
-fn apex<'a>(draft: &'a Draft, source: &Source<'_>, problems: &mut Problems) -> Option<&'a Record> {
+fn apex<'a>(draft: &'a Draft, source: &Source<'_>, steered_ns: bool, problems: &mut Problems) -> Option<&'a Record> {
     let first = |rtype| draft.records.iter().take_while(|record| record.node == 0).find(|record| record.rtype == rtype);
     let (file, origin) = (Place::whole(source.path), source.origin);
-    if first(Rtype::NS).is_none() {
+    if first(Rtype::NS).is_none() && !steered_ns && source.forward.is_none() {
         problems
             .warn(&file, format!("zone `{origin}` has no NS record; add one for each name server, as in `@ NS ns1`"));
     }
-    if let Some(signature) = first(Rtype::RRSIG) {
+    if let Some((signature, service)) = first(Rtype::RRSIG).zip(source.services.first()) {
+        let (name, place) = (&service.name, draft.place(signature));
+        problems.error(&service.place, format!("service `{name}` lies in a zone that is signed elsewhere (see {place}), so its answers would not validate; {}", crate::SIGNED_WAY_OUT));
+    } else if let Some(signature) = first(Rtype::RRSIG) {
         let message =
             "this version does not send signatures with answers, so validation fails if the parent has a DS record";
         problems.warn(&draft.place(signature), format!("zone `{origin}` is signed, but {message}"));
@@ -152,7 +158,9 @@ impl Builder<'_> {
         self.nodes.extend(service.iter().flat_map(|service| service.id.to_le_bytes()));
         for set in records.chunk_by(|a, b| (a.rtype, a.covered) == (b.rtype, b.covered)) {
             match service {
-                Some(service) if is_steered(set[0].rtype) => {
+                // The file's own NS records are what a zone is expected to have, so they give way without a word.
+                Some(service) if service.gives == Gives::NameServers && set[0].rtype == Rtype::NS => {}
+                Some(service) if is_steered(service, set[0].rtype) => {
                     let message =
                         format!("is not served: the service at {} answers in its place; remove it", service.place);
                     self.problems.warn(&self.draft.place(&set[0]), format!("{} {message}", self.describe(&set[0])));
@@ -170,10 +178,15 @@ impl Builder<'_> {
         let below_cut = above & (CUT | BELOW_CUT) != 0;
         let own = [
             (BELOW_CUT, below_cut),
-            (CUT, !below_cut && node > 0 && has(Rtype::NS)),
+            (
+                CUT,
+                !below_cut
+                    && node > 0
+                    && (has(Rtype::NS) || service.is_some_and(|service| service.gives == Gives::NameServers)),
+            ),
             (BELOW_DNAME, above & (DNAME | BELOW_DNAME) != 0),
             (DNAME, has(Rtype::DNAME)),
-            (ALIAS, service.map_or_else(|| has(Rtype::CNAME), |service| service.is_alias)),
+            (ALIAS, service.map_or_else(|| has(Rtype::CNAME), |service| service.gives == Gives::Alias)),
             (SERVICE, service.is_some()),
         ];
         self.flags[node as usize] |= own.iter().map(|&(flag, set)| if set { flag } else { 0 }).sum::<u8>();
@@ -194,7 +207,7 @@ impl Builder<'_> {
                 record.rtype,
                 Rtype::CNAME | Rtype::RRSIG | Rtype::NSEC | Rtype::KEY | Rtype::SIG | Rtype::NXT
             );
-            flags & ALIAS != 0 && !allowed && !(service.is_some() && is_steered(record.rtype))
+            flags & ALIAS != 0 && !allowed && !service.is_some_and(|service| is_steered(service, record.rtype))
         };
         let other = records.iter().find(beside_alias);
         match service {
@@ -208,7 +221,9 @@ impl Builder<'_> {
                 }
             }
             Some(service) => {
-                let fault = if flags & (CUT | BELOW_CUT | BELOW_DNAME) != 0 {
+                let fault = if flags & (BELOW_CUT | BELOW_DNAME) != 0
+                    || flags & CUT != 0 && service.gives != Gives::NameServers
+                {
                     "lies at or below a delegation or a DNAME, where it would never be asked; move one of them".into()
                 } else if let Some(other) = other {
                     let place = self.draft.place(other);
@@ -266,8 +281,8 @@ impl Builder<'_> {
     }
 }
 
-fn is_steered(rtype: Rtype) -> bool {
-    matches!(rtype, Rtype::A | Rtype::AAAA | Rtype::CNAME)
+fn is_steered(service: &Overlay, rtype: Rtype) -> bool {
+    service.gives != Gives::NameServers && matches!(rtype, Rtype::A | Rtype::AAAA | Rtype::CNAME)
 }
 
 /// Names compare without case.

@@ -1,7 +1,9 @@
 //! Which zone a name belongs to.
 
+use std::net::IpAddr;
+
 use hashbrown::HashTable;
-use wire::{Rtype, name};
+use wire::{FoldedName, Rtype, name};
 
 use crate::Zone;
 use crate::draft::hash;
@@ -12,6 +14,8 @@ use crate::table::{CUT, Found};
 pub enum Holding {
     OutsideZones,
     Absent,
+    /// Other servers answer for it.
+    Forwarded,
     Delegated,
     Static,
     Service,
@@ -41,12 +45,33 @@ impl Catalog {
     }
 
     pub fn holding(&self, name: &[u8]) -> Holding {
-        match self.closest(name).map(|zone| zone.find(name, Rtype::A)) {
+        let zone = self.closest(name);
+        match zone.map(|zone| zone.find(name, Rtype::A)) {
             None => Holding::OutsideZones,
+            Some(Found::Nothing) if zone.is_some_and(|zone| zone.forward.is_some()) => Holding::Forwarded,
             Some(Found::Nothing) => Holding::Absent,
             Some(Found::Cut(_)) => Holding::Delegated,
             Some(Found::Data(node)) if node.service().is_some() => Holding::Service,
             Some(_) => Holding::Static,
+        }
+    }
+
+    /// If the name's zone forwards: its number in the plan, and whether a service answers this question instead.
+    pub fn forwarding(&self, name: &[u8], rtype: Rtype) -> Option<(u32, bool)> {
+        let name = FoldedName::new(name);
+        let zone = self.zone_for(name.wire(), rtype)?;
+        Some((zone.forward?, zone.steers(name.wire(), rtype)))
+    }
+
+    /// The first address that a zone file gives a host, glue included.
+    pub fn address_of(&self, host: &[u8]) -> Option<IpAddr> {
+        let mut zones = name::suffixes(host).filter_map(|above| self.closest(above));
+        match zones
+            .find_map(|zone| zone.node(host).and_then(|node| node.set(Rtype::A).or(node.set(Rtype::AAAA))))?
+            .next()?
+        {
+            &[a, b, c, d] => Some([a, b, c, d].into()),
+            bytes => <[u8; 16]>::try_from(bytes).ok().map(IpAddr::from),
         }
     }
 

@@ -13,11 +13,14 @@ mod text;
 
 use std::path::Path;
 
-pub use answer::Services;
+pub use answer::{MAX_NAME_SERVERS, Services};
 pub use catalog::{Catalog, Holding};
 use input::{Files, Place, Problems};
 pub use table::{RecordSet, Zone};
 use wire::Name;
+
+/// What to do about a service in a zone that is signed elsewhere.
+pub const SIGNED_WAY_OUT: &str = "delegate an unsigned subzone for services, and point a CNAME at it";
 
 /// What a zone is made from.
 pub struct Source<'a> {
@@ -26,14 +29,24 @@ pub struct Source<'a> {
     /// Where the configuration names the file.
     pub named_at: &'a Place,
     pub services: &'a [Overlay],
+    /// If other servers answer what the services do not: the number by which the plan knows them.
+    pub forward: Option<u32>,
 }
 
-/// A name whose addresses or CNAME come from [`Services`] and not from the file.
+/// A name whose addresses, CNAME or name servers come from [`Services`] and not from the file.
 pub struct Overlay {
     pub name: Name,
     pub id: u32,
-    pub is_alias: bool,
+    pub gives: Gives,
     pub place: Place,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Gives {
+    Addresses,
+    Alias,
+    /// A delegation; or at the apex, the zone's own NS set.
+    NameServers,
 }
 
 /// Reads and checks a zone. It is returned only if it has no error.

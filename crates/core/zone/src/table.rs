@@ -30,6 +30,9 @@ pub struct Zone {
     pub(crate) soa: Box<[u8]>,
     pub(crate) negative_ttl: u32,
     pub(crate) records: usize,
+    pub(crate) forward: Option<u32>,
+    /// The service that gives the zone's own NS set.
+    pub(crate) steered_ns: Option<u32>,
 }
 
 /// Where a search for a name ends.
@@ -48,6 +51,17 @@ impl Zone {
 
     pub fn records(&self) -> usize {
         self.records
+    }
+
+    /// Whether the zone answers this itself, even if it forwards all else.
+    pub(crate) fn steers(&self, name: &[u8], rtype: Rtype) -> bool {
+        match self.find(name, rtype) {
+            Found::Data(node) if node.has(ALIAS) => true,
+            Found::Data(node) if node.name == self.origin.wire() && self.steered_ns.is_some() => rtype == Rtype::NS,
+            Found::Data(node) => node.has(SERVICE) && matches!(rtype, Rtype::A | Rtype::AAAA | Rtype::ANY),
+            Found::Cut(_) => true,
+            Found::Dname(_) | Found::Nothing => false,
+        }
     }
 
     pub fn serial(&self) -> u32 {

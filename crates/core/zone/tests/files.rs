@@ -23,7 +23,8 @@ impl Services for NoServices {
 fn load(body: &str, files: MemoryFiles) -> (Catalog, String) {
     let (origin, named_at, mut problems) =
         (Name::parse("test").unwrap(), Place::whole(Path::new("config")), Problems::default());
-    let source = Source { origin: &origin, path: Path::new("zones/z"), named_at: &named_at, services: &[] };
+    let source =
+        Source { origin: &origin, path: Path::new("zones/z"), named_at: &named_at, services: &[], forward: None };
     let zone = zone::load(&source, &files.with("zones/z", format!("{HEAD}{body}")), &mut problems);
     assert_eq!(zone.is_none(), problems.errors() > 0);
     (Catalog::new(zone.into_iter().collect()), problems.to_string())

@@ -1,17 +1,24 @@
 //! Messages between roles, within one process.
 
 mod messages;
+mod signals;
 mod status;
 
-pub use messages::{DrainReport, DrainRule, Outcome, Reply, Request, Signal, TrafficRequest};
-pub use status::{CheckStatus, Counters, NodeStatus, ServerStatus, Status, ZoneStatus};
+pub use messages::{Asked, DrainReport, DrainRule, Part, Reply, Request, Spread, TrafficRequest};
+pub use signals::{CheckResult, Outbox, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
+pub use status::{
+    CapacityStatus, CheckStatus, Counters, MethodStatus, NodeStatus, ProbeState, ServerStatus, SiteStatus, Status,
+    ZoneStatus,
+};
 use tokio::sync::{mpsc, oneshot};
 
 /// How many messages may wait. Past it a check waits its turn, and a request is refused.
 const CAPACITY: usize = 16_384;
+const TASK_BATCHES: usize = 64;
 
 pub enum Message {
-    Signal(Signal),
+    Signals(Vec<Signal>),
+    Tasks(Vec<Task>),
     Request(Request, oneshot::Sender<Result<Reply, String>>),
 }
 
@@ -21,6 +28,7 @@ pub type Inbox = mpsc::Receiver<Message>;
 pub struct Inboxes {
     pub authority: Inbox,
     pub traffic: Inbox,
+    pub probe: Inbox,
 }
 
 /// The end at which messages go in, each to the role that it concerns.
@@ -28,17 +36,28 @@ pub struct Inboxes {
 pub struct Bus {
     authority: mpsc::Sender<Message>,
     traffic: mpsc::Sender<Message>,
+    probe: mpsc::Sender<Message>,
 }
 
 impl Bus {
     pub fn in_process() -> (Self, Inboxes) {
-        let [authority, traffic] = [(); 2].map(|()| mpsc::channel(CAPACITY));
-        (Self { authority: authority.0, traffic: traffic.0 }, Inboxes { authority: authority.1, traffic: traffic.1 })
+        let [authority, traffic, probe] = [CAPACITY, CAPACITY, TASK_BATCHES].map(mpsc::channel);
+        (
+            Self { authority: authority.0, traffic: traffic.0, probe: probe.0 },
+            Inboxes { authority: authority.1, traffic: traffic.1, probe: probe.1 },
+        )
     }
 
-    pub async fn publish(&self, signal: Signal) {
+    pub async fn publish(&self, signals: Vec<Signal>) {
         // With nobody listening, the node is stopping.
-        let _ = self.authority.send(Message::Signal(signal)).await;
+        let _ = self.authority.send(Message::Signals(signals)).await;
+    }
+
+    /// Never waits. Tasks that a probe has no room for are dropped, and are asked for again.
+    pub fn assign(&self, tasks: Vec<Task>) {
+        if !tasks.is_empty() {
+            let _ = self.probe.try_send(Message::Tasks(tasks));
+        }
     }
 
     pub async fn request(&self, request: Request) -> Result<Reply, String> {

@@ -2,51 +2,55 @@
 
 use std::fmt;
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
-use plan::Check;
 use serde::{Deserialize, Serialize};
 use steer::Explanation;
 use traffic::{Detail, FlatPage, FlatTable, Report};
 
 use crate::{ServerStatus, Status};
 
-/// The result of one check.
-#[derive(Clone, Debug)]
-pub struct Signal {
-    pub check: Arc<Check>,
-    pub at: SystemTime,
-    pub took: Duration,
-    pub outcome: Outcome,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Outcome {
-    Passed,
-    Failed(String),
-    /// This node could not make the check, which says nothing of the server.
-    Unknown(String),
-}
-
-impl Outcome {
-    pub fn passed(&self) -> Option<bool> {
-        match self {
-            Self::Passed => Some(true),
-            Self::Failed(_) => Some(false),
-            Self::Unknown(_) => None,
-        }
-    }
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     Status,
-    Explain { name: String, client: IpAddr, rtype: u16 },
+    Explain {
+        name: String,
+        client: IpAddr,
+        resolver: Option<IpAddr>,
+        rtype: u16,
+    },
+    /// Where these would be sent, without any effect.
+    Preview(Vec<Asked>),
     Drain(DrainRule),
     Undrain(DrainRule),
     Traffic(TrafficRequest),
+}
+
+/// A recorded query.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Asked {
+    pub name: String,
+    pub rtype: u16,
+    pub source: IpAddr,
+    pub subnet: Option<(IpAddr, u8)>,
+}
+
+/// Where one query's answers go.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spread {
+    pub service: String,
+    pub network: String,
+    /// Empty for an empty answer.
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Part {
+    /// A site, or a server that is at none.
+    pub place: String,
+    pub share: f64,
+    /// Absent if nothing is known of it.
+    pub round_trip_ms: Option<f64>,
 }
 
 /// A question about the node's own traffic.
@@ -68,10 +72,15 @@ pub enum TrafficRequest {
 pub enum Reply {
     Status(Status),
     Explanation(Explanation),
+    /// For each query, unless no service answers it.
+    Preview(Vec<Option<Spread>>),
     Drains(DrainReport),
     Traffic(Box<Report>),
     Table(FlatPage),
-    DaysSaved { dropped: u64, simulated: bool },
+    DaysSaved {
+        dropped: u64,
+        simulated: bool,
+    },
 }
 
 /// The servers that match every part that is given. It names a server or a site.

@@ -17,6 +17,9 @@ pub struct Status {
     pub drains: Vec<DrainRule>,
     /// Services for which a wider drain has been lifted.
     pub drain_exceptions: Vec<DrainRule>,
+    pub sites: Vec<SiteStatus>,
+    pub capacities: Vec<CapacityStatus>,
+    pub methods: Vec<MethodStatus>,
 }
 
 /// Times are RFC 3339, in UTC.
@@ -32,6 +35,10 @@ pub struct NodeStatus {
     pub checks_awaited: usize,
     /// Why the last reload was refused, if it was.
     pub reload_error: Option<String>,
+    pub measured_networks: usize,
+    /// Of the table that holds their latencies.
+    pub measured_bytes: usize,
+    pub pins: usize,
     pub counters: Counters,
 }
 
@@ -53,6 +60,10 @@ pub struct Counters {
     /// By result.
     pub checks: BTreeMap<String, u64>,
     pub reloads: BTreeMap<String, u64>,
+    /// Queries for the servers behind, by result.
+    pub forwarded: BTreeMap<String, u64>,
+    /// Round trips taken from TCP connections.
+    pub passive_samples: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -78,6 +89,8 @@ pub struct ServerStatus {
     pub answers: u64,
     /// Why it is down or drained.
     pub reason: Option<String>,
+    /// Smoothed; absent if it is not known.
+    pub load: Option<f64>,
 }
 
 /// The latest result of one check.
@@ -88,5 +101,49 @@ pub struct CheckStatus {
     /// `passed`, `failed` or `unknown`.
     pub result: String,
     pub took_ms: f64,
+    /// What it read, if it is a check that reads a figure.
+    pub figure: Option<f64>,
     pub reason: Option<String>,
+}
+
+/// A figure is absent if it is not measured, or is stale.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SiteStatus {
+    pub site: String,
+    pub probe: ProbeState,
+    pub loss_percent: Option<f64>,
+    pub link_bits_per_second: Option<f64>,
+    pub link_percent: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ProbeState {
+    None,
+    Live,
+    Silent,
+}
+
+/// A server or site that has a capacity.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CapacityStatus {
+    /// `site NAME`, or `server NAME of SERVICE`.
+    pub name: String,
+    pub used_percent: Option<f64>,
+    /// Of the client networks that would come to it.
+    pub shed_percent: f64,
+    /// A network is shed if it loses less than this by moving.
+    pub shed_below_ms: f64,
+}
+
+/// How one way to measure latency has done at one site.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct MethodStatus {
+    pub site: String,
+    pub method: String,
+    pub full: u64,
+    pub partial: u64,
+    pub silent: u64,
+    /// Why it could not be used.
+    pub fault: Option<String>,
 }

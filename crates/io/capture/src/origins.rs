@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use traffic::{Batch, Event, Micros, SECOND, digest};
+use traffic::{Batch, Event, Micros, SECOND};
+use wire::{digest, mix};
 
 const DAY: Micros = 86_400 * SECOND;
 /// Times past so many days of one input share the last day's origin.
@@ -20,7 +21,10 @@ pub fn add(days: &mut BTreeMap<Micros, [u64; 2]>, batch: &Batch) {
             let seed = message.time
                 ^ u64::from(message.count).rotate_right(13)
                 ^ u64::from(message.rcode.unwrap_or(0xfff)) << 52;
-            Some(digest(digest(seed, &ends.to_le_bytes()), batch.name(message.name)))
+            Some(digest(
+                seed.wrapping_add(mix(ends as u64 ^ ((ends >> 64) as u64).rotate_left(17))),
+                batch.name(message.name),
+            ))
         });
         let Some(first) = digests.next() else { continue };
         let day = days

@@ -1,61 +1,104 @@
 //! One test of one server, on a connection of its own.
 
 use std::io;
+use std::net::SocketAddr;
 
 use bus::Outcome;
-use plan::Check;
+use plan::{Check, Test};
 use steer::Target;
 use tokio::net::TcpStream;
 
-use crate::http;
 use crate::tls::Connector;
+use crate::{dns, greeting, hls, http, prometheus, snmp};
 
-/// `tls` is given for an https check, and only for one.
-pub async fn attempt(check: &Check, tls: Option<&Connector>) -> Outcome {
-    let mut stage = "connection";
-    match tokio::time::timeout(check.timeout, converse(check, tls, &mut stage)).await {
-        Ok(Ok(())) => Outcome::Passed,
-        Ok(Err(outcome)) => outcome,
-        Err(_) => Outcome::Failed(format!("no {stage} within {:?}", check.timeout)),
+/// The agent's figure for a host that cannot be read: high enough that any other is preferred.
+pub const UNREADABLE_LOAD: f64 = 1000.0;
+
+/// The figure that a passed check has read, if any.
+pub type Verdict = Result<Option<f64>, Outcome>;
+
+/// What one attempt leaves for the next.
+#[derive(Default)]
+pub struct Memory {
+    playlist: hls::Memory,
+    agent: snmp::Memory,
+}
+
+pub struct Attempt<'a> {
+    pub check: &'a Check,
+    /// For a check over TLS, and only for one.
+    pub tls: Option<&'a Connector>,
+    /// What is being waited for.
+    pub stage: &'static str,
+}
+
+pub async fn attempt(check: &Check, tls: Option<&Connector>, memory: &mut Memory) -> (Outcome, Option<f64>) {
+    let mut attempt = Attempt { check, tls, stage: "connection" };
+    let verdict = tokio::time::timeout(check.timeout, attempt.run(memory)).await;
+    match (verdict.unwrap_or_else(|_| Err(attempt.timed_out(memory))), &*check.test) {
+        (Ok(figure), _) => (Outcome::Passed, figure),
+        (Err(Outcome::Failed(why) | Outcome::Unknown(why)), Test::Agent { .. }) => {
+            (Outcome::Unknown(format!("{why}; its load counts as {UNREADABLE_LOAD}")), Some(UNREADABLE_LOAD))
+        }
+        (Err(Outcome::Failed(why)), Test::Octets(_)) => (Outcome::Unknown(why), None),
+        (Err(outcome), _) => (outcome, None),
     }
 }
 
-async fn converse(check: &Check, tls: Option<&Connector>, stage: &mut &'static str) -> Result<(), Outcome> {
-    let stream = match &check.target {
-        Target::Address(address) => TcpStream::connect((*address, check.port)).await,
-        Target::Alias(name) => TcpStream::connect((name.to_string(), check.port)).await,
-    };
-    let stream = stream.map_err(blame)?;
-    let Some(request) = &check.http else { return Ok(()) };
-    let _ = stream.set_nodelay(true);
-    let default_port = if tls.is_some() { 443 } else { 80 };
-    let host = request.host.clone().unwrap_or_else(|| match check.port {
-        port if port == default_port => check.host(),
-        port => format!("{}:{port}", check.host()),
-    });
-    match tls {
-        None => {
-            *stage = "reply";
-            http::get(stream, request, &host).await
-        }
-        Some(tls) => {
-            *stage = "TLS handshake";
-            let name = request.host.as_ref().and_then(|host| host.split(':').next());
-            let stream = tls.connect(name.map_or_else(|| check.target.to_string(), String::from), stream).await;
-            *stage = "reply";
-            http::get(stream.map_err(Outcome::Failed)?, request, &host).await
+impl Attempt<'_> {
+    async fn run(&mut self, memory: &mut Memory) -> Verdict {
+        match &*self.check.test {
+            Test::Tcp => self.connect().await.map(|_| None),
+            Test::Http(page) => http::check(self, page).await,
+            Test::Ftp => greeting::ftp(self).await,
+            Test::Rtsp { path } => greeting::rtsp(self, path).await,
+            Test::Hls { http, live } => hls::check(self, http, *live, &mut memory.playlist).await,
+            Test::Dns { name, rtype, expect } => dns::check(self, name, *rtype, *expect).await,
+            Test::Snmp(agent) | Test::Octets(agent) => snmp::check(self, agent, &mut memory.agent).await,
+            Test::Prometheus { http, metric } | Test::Agent { http, metric } => {
+                prometheus::check(self, http, metric).await
+            }
         }
     }
-    .map_err(Outcome::Failed)
+
+    fn timed_out(&self, memory: &mut Memory) -> Outcome {
+        let why = format!("no {} within {:?}", self.stage, self.check.timeout);
+        match &*self.check.test {
+            Test::Snmp(agent) | Test::Octets(agent) => memory.agent.silence(agent, why),
+            _ => Outcome::Failed(why),
+        }
+    }
+
+    pub async fn connect(&mut self) -> Result<TcpStream, Outcome> {
+        self.stage = "connection";
+        let stream = match &self.check.target {
+            Target::Address(address) => TcpStream::connect((*address, self.check.port)).await,
+            Target::Alias(name) | Target::NameServer(name) => {
+                TcpStream::connect((name.to_string(), self.check.port)).await
+            }
+        };
+        self.stage = "reply";
+        stream.inspect(|stream| _ = stream.set_nodelay(true)).map_err(blame)
+    }
+
+    /// For a test over UDP.
+    pub async fn address(&mut self) -> Result<SocketAddr, Outcome> {
+        self.stage = "address";
+        let address = match &self.check.target {
+            Target::Address(address) => Some((*address, self.check.port).into()),
+            name => tokio::net::lookup_host((name.to_string(), self.check.port)).await.map_err(blame)?.next(),
+        };
+        self.stage = "reply";
+        address.ok_or(Outcome::Failed("its name has no address".into()))
+    }
 }
 
 /// A node that runs out of files or ports must not take that for the death of every server.
-fn blame(error: io::Error) -> Outcome {
+pub fn blame(error: io::Error) -> Outcome {
     let ours = [libc::EMFILE, libc::ENFILE, libc::ENOMEM, libc::ENOBUFS, libc::EADDRNOTAVAIL, libc::EAFNOSUPPORT];
-    let why = error.to_string().to_lowercase();
-    let why = why.split(" (os error").next().unwrap_or_default();
+    let why = input::cause(&error);
     match error.raw_os_error() {
         Some(code) if ours.contains(&code) => Outcome::Unknown(format!("this node cannot connect: {why}")),
-        _ => Outcome::Failed(why.into()),
+        _ => Outcome::Failed(why),
     }
 }

@@ -1,8 +1,16 @@
 //! Tests of servers: one test of one server, and the schedule on which all are repeated.
 
 mod attempt;
+mod dns;
+mod greeting;
+mod hls;
 mod http;
 mod monitor;
+mod prometheus;
+mod snmp;
+mod thread;
 mod tls;
 
+pub use attempt::UNREADABLE_LOAD;
 pub use monitor::Monitor;
+pub use thread::Thread;

@@ -5,14 +5,15 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use bus::{Bus, Outcome, Signal};
+use bus::{CheckResult, Outbox, Outcome, Signal};
 use plan::{Check, Tls};
-use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, oneshot};
+
+use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
-use crate::attempt::attempt;
+use crate::Thread;
+use crate::attempt::{Memory, attempt};
 use crate::tls::Connector;
 
 /// Each holds a socket. Further checks wait for a turn, and their timeout starts when they get one.
@@ -23,9 +24,8 @@ const FIRST_ROUND_GAP: Duration = Duration::from_micros(250);
 const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
 
 pub struct Monitor {
-    bus: Bus,
-    runtime: Handle,
-    _stop: oneshot::Sender<()>,
+    outbox: Outbox,
+    thread: Thread,
     running: HashMap<Arc<Check>, Task>,
     turns: Arc<Semaphore>,
     started: u32,
@@ -40,22 +40,10 @@ impl Drop for Task {
 }
 
 impl Monitor {
-    /// Checks run on a thread of their own, so that nothing else the node does can make one time out.
-    pub fn start(bus: Bus) -> io::Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel());
-        std::thread::Builder::new().name("checks".into()).spawn(move || {
-            let _ = runtime.block_on(stopped);
-            runtime.shutdown_background();
-        })?;
-        Ok(Self {
-            bus,
-            runtime: handle,
-            _stop: stop,
-            running: HashMap::new(),
-            turns: Arc::new(Semaphore::new(MAX_AT_ONCE)),
-            started: 0,
-        })
+    /// Checks run on a thread of their own. `outbox` may start its sender there.
+    pub fn start(outbox: impl FnOnce(&Thread) -> Outbox) -> io::Result<Self> {
+        let (thread, turns) = (Thread::start("checks")?, Arc::new(Semaphore::new(MAX_AT_ONCE)));
+        Ok(Self { outbox: outbox(&thread), thread, running: HashMap::new(), turns, started: 0 })
     }
 
     /// Runs these checks and no others, each once however often it is listed. Those already running keep their rhythm.
@@ -68,10 +56,16 @@ impl Monitor {
             if self.running.contains_key(check) {
                 continue;
             }
-            let tls = check.http.as_ref().and_then(|http| http.tls.as_ref());
+            let tls = check.test.http().and_then(|http| http.tls.as_ref());
             let tls = tls.map(|tls| connectors.entry(tls).or_insert_with(|| Connector::new(tls)).clone()).transpose();
             let schedule = Schedule::new(first, check.every, self.started);
-            let task = self.runtime.spawn(repeat(check.clone(), tls, schedule, self.turns.clone(), self.bus.clone()));
+            let task = self.thread.runtime.spawn(repeat(
+                check.clone(),
+                tls,
+                schedule,
+                self.turns.clone(),
+                self.outbox.clone(),
+            ));
             self.running.insert(check.clone(), Task(task.abort_handle()));
             self.started = self.started.wrapping_add(1);
             first += FIRST_ROUND_GAP;
@@ -84,20 +78,28 @@ async fn repeat(
     tls: Result<Option<Connector>, String>,
     schedule: Schedule,
     turns: Arc<Semaphore>,
-    bus: Bus,
+    outbox: Outbox,
 ) {
-    let mut next = schedule.first;
+    let (mut next, mut memory) = (schedule.first, Memory::default());
     loop {
         sleep_until(next).await;
         let turn = turns.acquire().await;
         let start = Instant::now();
-        let outcome = match &tls {
+        let (outcome, figure) = match &tls {
             // Boxed, so that a check between attempts holds no room for one.
-            Ok(tls) => Box::pin(attempt(&check, tls.as_ref())).await,
-            Err(why) => Outcome::Unknown(why.clone()),
+            Ok(tls) => Box::pin(attempt(&check, tls.as_ref(), &mut memory)).await,
+            Err(why) => (Outcome::Unknown(why.clone()), None),
         };
         drop(turn);
-        bus.publish(Signal { check: check.clone(), at: SystemTime::now(), took: start.elapsed(), outcome }).await;
+        outbox
+            .send(Signal::Check(CheckResult {
+                check: check.clone(),
+                at: SystemTime::now(),
+                took: start.elapsed(),
+                outcome,
+                figure,
+            }))
+            .await;
         next = schedule.after(Instant::now());
     }
 }

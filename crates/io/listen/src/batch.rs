@@ -34,6 +34,7 @@ pub fn prepare(socket: &impl AsRawFd, address: SocketAddr) -> io::Result<()> {
 }
 
 /// One control message that holds packet information of either family.
+#[derive(Clone, Copy)]
 #[repr(C)]
 struct Control {
     header: cmsghdr,
@@ -101,7 +102,7 @@ impl Exchange {
     pub fn turn(
         &mut self,
         socket: &UdpSocket,
-        mut respond: impl FnMut(&[u8], IpAddr, &mut [u8]) -> Option<usize>,
+        mut respond: impl FnMut(&[u8], IpAddr, &mut [u8], &dyn Fn() -> WayBack) -> Option<usize>,
     ) -> io::Result<u64> {
         let (batch, socket) = (self.0, socket.as_raw_fd());
         // SAFETY: each header points to buffers of the lengths that it states, all inside the batch, which is ours
@@ -125,7 +126,11 @@ impl Exchange {
                     continue;
                 }
                 let Buffers { query, reply } = &mut (*batch).buffers[slot];
-                let Some(len) = respond(&query[..message.msg_len as usize], source(&(*envelope).peer), reply) else {
+                let lens = (message.msg_hdr.msg_namelen, message.msg_hdr.msg_controllen as _);
+                let way_back = || WayBack { peer: (*envelope).peer, control: (*envelope).control, lens };
+                let Some(len) =
+                    respond(&query[..message.msg_len as usize], source(&(*envelope).peer), reply, &way_back)
+                else {
                     continue;
                 };
                 (*envelope).reply.iov_len = len.min(reply.len());
@@ -146,6 +151,31 @@ impl Exchange {
                 next += sent.max(1) as usize;
             }
             Ok(unsent)
+        }
+    }
+}
+
+/// All that is needed to reply to a datagram after its batch has gone.
+pub struct WayBack {
+    peer: sockaddr_in6,
+    control: Control,
+    /// How much of each the kernel filled.
+    lens: (libc::socklen_t, usize),
+}
+
+impl WayBack {
+    /// Says whether the kernel took it.
+    pub fn send(mut self, socket: &UdpSocket, reply: &[u8]) -> bool {
+        free_route(&mut self.control);
+        let mut part = iovec { iov_base: reply.as_ptr().cast_mut().cast(), iov_len: reply.len() };
+        // SAFETY: zero is valid for a header. Its pointers are to values that outlive the call, with lengths that the
+        // kernel gave for them, and nothing is written through them.
+        unsafe {
+            let mut header: libc::msghdr = std::mem::zeroed();
+            (header.msg_name, header.msg_namelen) = ((&raw mut self.peer).cast(), self.lens.0);
+            (header.msg_control, header.msg_controllen) = ((&raw mut self.control).cast(), self.lens.1 as _);
+            (header.msg_iov, header.msg_iovlen) = (&raw mut part, 1);
+            libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_DONTWAIT) >= 0
         }
     }
 }

@@ -3,6 +3,8 @@
 mod batch;
 mod bind;
 mod connections;
+mod later;
+mod round_trip;
 mod tap;
 mod tcp;
 mod udp;
@@ -17,6 +19,7 @@ use std::time::Duration;
 
 pub use bind::{BindError, Sockets, bind_tcp};
 use connections::Connections;
+pub use later::Deferred;
 pub use tap::Tap;
 use tap::Tapped;
 use tokio::sync::watch;
@@ -27,6 +30,14 @@ pub trait Responder: Send + 'static {
     /// Writes the reply into `out` and returns its length, or nothing for silence. `out` holds the largest reply that
     /// the transport can carry.
     fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize>;
+
+    /// Asked after each silence: the reply that is to follow after all, if there is one.
+    fn deferred(&mut self) -> Option<Deferred> {
+        None
+    }
+
+    /// Told once for each TCP connection that has had a reply.
+    fn round_trip(&mut self, _peer: IpAddr, _time: Duration) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,31 +98,32 @@ impl Sockets {
         self.udp.len() + self.threads
     }
 
-    /// Has every reply copied to the returned tap.
+    /// Has every reply copied to the returned tap. Deferred replies share one more ring.
     pub fn tap(&mut self) -> Tap {
-        let (tap, feeds) = Tap::new(self.workers());
+        let (tap, feeds) = Tap::new(self.workers() + 1);
         self.feeds = feeds;
         tap
     }
 
-    /// Starts a thread for each UDP socket, and the TCP threads. `responder` is given each worker's number.
+    /// Starts a thread for each UDP socket, and the TCP threads. Each takes one of the `responders`.
     pub fn serve<R: Responder>(
         self,
         activity: Arc<Activity>,
-        mut responder: impl FnMut(usize) -> R,
+        responders: impl IntoIterator<Item = R>,
     ) -> io::Result<Listeners> {
         let mut feeds = self.feeds.into_iter();
-        let mut responder = |worker| Tapped(responder(worker), feeds.next());
+        let shared = feeds.next().map(|feed| Arc::new(feed.into()));
+        let mut responders =
+            responders.into_iter().map(|responder| Tapped::new(responder, feeds.next().zip(shared.clone())));
         let udp = self.udp.into_iter().map(Arc::new).collect();
         let mut listeners = Listeners { activity, udp, stop: watch::Sender::new(false), threads: Vec::new() };
-        for socket in &listeners.udp {
-            let worker =
-                udp::Worker::new(socket.clone(), responder(listeners.threads.len()), listeners.activity.clone())?;
+        for (socket, responder) in listeners.udp.iter().zip(&mut responders) {
+            let worker = udp::Worker::new(socket.clone(), responder, listeners.activity.clone())?;
             listeners.threads.push(thread::Builder::new().name("dns-udp".into()).spawn(|| worker.run())?);
         }
-        for _ in 0..self.threads {
+        for responder in responders.take(self.threads) {
             let (activity, stop) = (listeners.activity.clone(), listeners.stop.subscribe());
-            let worker = tcp::Worker::new(&self.tcp, responder(listeners.threads.len()), activity, stop)?;
+            let worker = tcp::Worker::new(&self.tcp, responder, activity, stop)?;
             listeners.threads.push(thread::Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?);
         }
         Ok(listeners)

@@ -4,13 +4,14 @@
 //! the ring is full the copy is dropped and counted.
 
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use rtrb::{Consumer, Producer, RingBuffer};
 use wire::Transport;
 
-use crate::Responder;
+use crate::{Deferred, Responder};
 
 /// About 10,000 usual replies.
 const RING_BYTES: usize = 1 << 20;
@@ -95,16 +96,44 @@ impl Feed {
 }
 
 /// A responder whose replies are copied, if there is a tap.
-pub(crate) struct Tapped<R>(pub R, pub Option<Feed>);
+pub(crate) struct Tapped<R> {
+    responder: R,
+    /// Its own, and the one for deferred replies.
+    feeds: Option<(Feed, Arc<Mutex<Feed>>)>,
+    deferred: Option<Deferred>,
+}
+
+impl<R> Tapped<R> {
+    pub fn new(responder: R, feeds: Option<(Feed, Arc<Mutex<Feed>>)>) -> Self {
+        Self { responder, feeds, deferred: None }
+    }
+}
 
 impl<R: Responder> Responder for Tapped<R> {
     #[inline]
     fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize> {
-        let len = self.0.respond(query, source, transport, out);
-        if let Some(feed) = &mut self.1 {
-            feed.copy(source, transport, &out[..len.unwrap_or(0)]);
+        let len = self.responder.respond(query, source, transport, out);
+        let Some((feed, shared)) = &mut self.feeds else { return len };
+        match len.is_none().then(|| self.responder.deferred()).flatten() {
+            None => feed.copy(source, transport, &out[..len.unwrap_or(0)]),
+            Some(reply) => {
+                let shared = shared.clone();
+                self.deferred = Some(Box::pin(async move {
+                    let reply = reply.await;
+                    shared.lock().unwrap_or_else(PoisonError::into_inner).copy(source, transport, &reply);
+                    reply
+                }));
+            }
         }
         len
+    }
+
+    fn deferred(&mut self) -> Option<Deferred> {
+        self.deferred.take().or_else(|| self.responder.deferred())
+    }
+
+    fn round_trip(&mut self, peer: IpAddr, time: Duration) {
+        self.responder.round_trip(peer, time);
     }
 }
 

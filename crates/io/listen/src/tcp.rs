@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use wire::{MAX_TCP_LEN, Transport};
 
 use crate::connections::Connection;
-use crate::{Activity, Responder, respond};
+use crate::{Activity, Deferred, Responder, respond, round_trip};
 
 /// Replies are gathered up to this size and then written, so a client that does not read holds little more.
 const WRITE_AT_BYTES: usize = 16 << 10;
@@ -111,9 +111,17 @@ impl<R: Responder> Server<R> {
         stream.set_nodelay(true)?;
         let idle = self.activity.connections.limits.idle;
         let (mut input, mut output, mut deadline) = (Vec::new(), Vec::new(), Instant::now() + idle);
+        let mut is_timed = false;
         loop {
-            self.answer(&mut input, peer, &mut output);
+            if let Some(reply) = self.answer(&mut input, peer, &mut output) {
+                timeout(idle, stream.write_all(&std::mem::take(&mut output))).await??;
+                frame(&reply.await, &mut output);
+            }
             if !output.is_empty() {
+                if let Some(time) = (!std::mem::replace(&mut is_timed, true)).then(|| round_trip::of(&stream)).flatten()
+                {
+                    self.responder.borrow_mut().0.round_trip(peer, time);
+                }
                 self.activity.connections.touch(connection);
                 timeout(idle, stream.write_all(&output)).await??;
                 output.clear();
@@ -132,20 +140,27 @@ impl<R: Responder> Server<R> {
         }
     }
 
-    /// Takes whole queries from `input` and adds their replies to `output`, each after its length.
-    fn answer(&self, input: &mut Vec<u8>, peer: IpAddr, output: &mut Vec<u8>) {
+    /// Takes whole queries from `input` and adds their replies to `output`, as far as the first that is deferred.
+    fn answer(&self, input: &mut Vec<u8>, peer: IpAddr, output: &mut Vec<u8>) -> Option<Deferred> {
         let (responder, reply) = &mut *self.responder.borrow_mut();
-        let mut rest = &input[..];
-        while output.len() < WRITE_AT_BYTES
+        let (mut rest, mut deferred) = (&input[..], None);
+        while deferred.is_none()
+            && output.len() < WRITE_AT_BYTES
             && let Some((len, after)) = rest.split_first_chunk()
             && let Some((query, after)) = after.split_at_checked(u16::from_be_bytes(*len).into())
         {
-            if let Some(len) = respond(responder, query, peer, Transport::Tcp, reply) {
-                output.extend_from_slice(&(len as u16).to_be_bytes());
-                output.extend_from_slice(&reply[..len]);
+            match respond(responder, query, peer, Transport::Tcp, reply) {
+                Some(len) => frame(&reply[..len], output),
+                None => deferred = responder.deferred(),
             }
             rest = after;
         }
         input.drain(..input.len() - rest.len());
+        deferred
     }
+}
+
+fn frame(reply: &[u8], output: &mut Vec<u8>) {
+    output.extend_from_slice(&(reply.len() as u16).to_be_bytes());
+    output.extend_from_slice(reply);
 }

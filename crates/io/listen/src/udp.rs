@@ -9,7 +9,7 @@ use std::time::Duration;
 use wire::Transport;
 
 use crate::batch::Exchange;
-use crate::{Activity, Responder, respond};
+use crate::{Activity, Responder, later, respond};
 
 /// Keeps an error that lasts from filling the log and a core.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
@@ -28,8 +28,17 @@ impl<R: Responder> Worker<R> {
 
     pub fn run(mut self) {
         while !self.activity.stopping.load(Relaxed) {
-            match self.exchange.turn(&self.socket, |query, source, out| {
-                respond(&mut self.responder, query, source, Transport::Udp, out)
+            let (socket, activity) = (&self.socket, &self.activity);
+            match self.exchange.turn(socket, |query, source, out, way_back| {
+                let len = respond(&mut self.responder, query, source, Transport::Udp, out);
+                if let Some(reply) = len.is_none().then(|| self.responder.deferred()).flatten() {
+                    let (way_back, socket, activity) = (way_back(), socket.clone(), activity.clone());
+                    later::spawn(async move {
+                        let sent = way_back.send(&socket, &reply.await);
+                        activity.unsent.fetch_add((!sent).into(), Relaxed);
+                    });
+                }
+                len
             }) {
                 Ok(0) => {}
                 Ok(unsent) => _ = self.activity.unsent.fetch_add(unsent, Relaxed),

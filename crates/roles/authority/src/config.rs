@@ -19,6 +19,11 @@ pub struct Config {
 }
 
 impl Config {
+    /// For a node that answers no queries, but still has a status.
+    pub fn idle() -> Self {
+        Self { listen: Vec::new(), threads: 0, tcp: TcpLimits::default() }
+    }
+
     pub fn bind(&self) -> Result<Sockets, BindError> {
         Sockets::bind(&self.listen, self.threads)
     }

@@ -1,8 +1,9 @@
 //! The task that owns the [`State`]: it takes signals and requests from the bus, and plans from the node.
 
+use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use bus::{DrainRule, Inbox, Message, Reply, Request};
+use bus::{Bus, DrainRule, Inbox, Message, Reply, Request};
 use check::Monitor;
 use plan::Plan;
 use tokio::sync::{mpsc, oneshot};
@@ -11,23 +12,33 @@ use wire::{Name, Rtype};
 
 use crate::State;
 use crate::drains::Store;
+use crate::snapshot::Generation;
 use crate::status::{Node, Reloads};
+use crate::stores::Stores;
 
 /// How many messages are taken before answers are brought up to date, so that a site's failure is one swap.
 const BATCH: usize = 1024;
 /// While an old plan is still held, or a new one waits.
 const POLL: Duration = Duration::from_millis(10);
+/// Otherwise: how often the workers' notes are taken, and pins are sent to disk.
+const TICK: Duration = Duration::from_millis(100);
+/// How often the servers behind are asked whether they have begun to sign.
+const SIGNING_EVERY: Duration = Duration::from_secs(60);
 
 pub enum Command {
     Reload(Box<Plan>, oneshot::Sender<()>),
     Refused(String),
+    Stop(oneshot::Sender<()>),
 }
 
 pub struct Control {
     state: State,
     store: Store,
     node: Node,
-    monitor: Monitor,
+    /// Absent on a node that answers no queries.
+    monitor: Option<Monitor>,
+    bus: Bus,
+    stores: Stores,
     reloads: Reloads,
     /// Who waits for every first result, and who for the newest plan to be served.
     starting: Option<oneshot::Sender<()>>,
@@ -35,27 +46,52 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(state: State, store: Store, node: Node, monitor: Monitor, ready: oneshot::Sender<()>) -> Self {
-        Self { state, store, node, monitor, reloads: Reloads::default(), starting: Some(ready), reloading: None }
+    pub fn new(
+        state: State,
+        (store, stores): (Store, Stores),
+        node: Node,
+        (monitor, bus): (Option<Monitor>, Bus),
+        ready: oneshot::Sender<()>,
+    ) -> Self {
+        Self {
+            state,
+            store,
+            stores,
+            node,
+            monitor,
+            bus,
+            reloads: Reloads::default(),
+            starting: Some(ready),
+            reloading: None,
+        }
     }
 
     /// Runs until the node drops its end of `commands`.
     pub async fn run(mut self, mut inbox: Inbox, mut commands: mpsc::Receiver<Command>) {
-        self.monitor.run(self.state.checks());
+        self.follow_plan();
         let mut messages = Vec::new();
         loop {
             self.settle();
             tokio::select! {
-                _ = inbox.recv_many(&mut messages, BATCH) => {}
+                // A new plan first: a probe's first results for it may be waiting too.
+                biased;
                 command = commands.recv() => match command {
-                    Some(command) => self.obey(command),
+                    Some(Command::Reload(plan, done)) => self.reload(*plan, done),
+                    Some(Command::Refused(why)) => (self.reloads.refused, self.reloads.last_error) = (self.reloads.refused + 1, Some(why)),
+                    Some(Command::Stop(done)) => {
+                        self.settle();
+                        let _ = spawn_blocking(move || drop((self.stores, done))).await;
+                        return;
+                    }
                     None => return,
                 },
-                () = tokio::time::sleep(POLL), if self.state.is_unsettled() => {}
+                _ = inbox.recv_many(&mut messages, BATCH) => {}
+                () = tokio::time::sleep(if self.state.is_unsettled() { POLL } else { TICK }) => {}
             }
             for message in messages.drain(..) {
                 match message {
-                    Message::Signal(signal) => self.state.observe(signal),
+                    Message::Signals(signals) => signals.into_iter().for_each(|signal| self.state.observe(signal)),
+                    Message::Tasks(_) => {}
                     Message::Request(Request::Status, reply) if reply.is_closed() => {}
                     Message::Request(request, reply) => {
                         self.settle();
@@ -69,12 +105,18 @@ impl Control {
     fn settle(&mut self) {
         let served = self.state.settle(SystemTime::now());
         if let Some(done) = self.reloading.take_if(|_| served) {
-            self.monitor.run(self.state.checks());
+            self.follow_plan();
             self.reloads.applied += 1;
             self.reloads.last_error = None;
             let _ = done.send(());
         }
-        if let Some(ready) = self.starting.take_if(|_| self.state.healths.awaited() == 0) {
+        let mut output = self.state.take_output();
+        self.stores.add(&mut output, &self.state);
+        self.bus.assign(output.tasks);
+        if output.coverage_changed {
+            self.run_checks();
+        }
+        if let Some(ready) = self.starting.take_if(|_| self.state.healths.awaited() == 0 || self.monitor.is_none()) {
             let _ = ready.send(());
         }
         let retired = self.state.take_retired();
@@ -84,28 +126,32 @@ impl Control {
         }
     }
 
-    fn obey(&mut self, command: Command) {
-        match command {
-            Command::Reload(plan, done) => {
-                self.state.reload(*plan, SystemTime::now());
-                self.reloading = Some(done);
-                // A plan that need not wait replaces the old one's checks without running beside them.
-                self.settle();
-                self.monitor.run(self.state.checks());
-            }
-            Command::Refused(why) => {
-                self.reloads.refused += 1;
-                self.reloads.last_error = Some(why);
-            }
+    fn reload(&mut self, plan: Plan, done: oneshot::Sender<()>) {
+        self.state.reload(plan, SystemTime::now());
+        self.reloading = Some(done);
+        // A plan that need not wait replaces the old one's checks without running beside them.
+        self.settle();
+        self.run_checks();
+    }
+
+    fn run_checks(&mut self) {
+        self.monitor.iter_mut().for_each(|monitor| monitor.run(self.state.checks()));
+    }
+
+    fn follow_plan(&mut self) {
+        self.run_checks();
+        if self.monitor.is_some() && self.state.live.plan.forwards.iter().any(|forward| forward.has_services) {
+            tokio::spawn(watch_for_signing(Arc::downgrade(&self.state.live)));
         }
     }
 
     async fn answer(&mut self, request: Request) -> Result<Reply, String> {
         match request {
             Request::Status => Ok(Reply::Status(self.state.status(&self.node, &self.reloads))),
-            Request::Explain { name, client, rtype } => {
-                self.state.explain(&name, client, Rtype(rtype)).map(Reply::Explanation)
+            Request::Explain { name, client, resolver, rtype } => {
+                self.state.explain(&name, client, resolver, Rtype(rtype)).map(Reply::Explanation)
             }
+            Request::Preview(queries) => Ok(Reply::Preview(self.state.preview(&queries))),
             Request::Traffic(_) => Err("the authority does not analyse traffic".into()),
             Request::Drain(rule) => self.change_drains(rule, true).await,
             Request::Undrain(rule) => self.change_drains(rule, false).await,
@@ -120,5 +166,24 @@ impl Control {
             spawn_blocking(move || store.save(&drains).map(|()| drains)).await.map_err(|error| error.to_string())??;
         tracing::info!("{} {}", if drain { "drained" } else { "undrained" }, input::printable(&rule.to_string()));
         Ok(Reply::Drains(self.state.set_drains(drains, &rule, drain)))
+    }
+}
+
+/// For as long as the plan is in use.
+async fn watch_for_signing(generation: Weak<Generation>) {
+    loop {
+        tokio::time::sleep(SIGNING_EVERY).await;
+        let Some(generation) = generation.upgrade() else { return };
+        for (at, signed) in crate::forward::signed_zones(&generation.plan).await {
+            let zone = &generation.plan.forwards[at].zone;
+            match signed.filter(|signed| generation.set_signed(at, *signed)) {
+                Some(true) => tracing::error!(
+                    "zone `{zone}` is now signed behind, so its services are forwarded too; {}",
+                    zone::SIGNED_WAY_OUT
+                ),
+                Some(false) => tracing::info!("zone `{zone}` is no longer signed, so its services answer again"),
+                None => {}
+            }
+        }
     }
 }

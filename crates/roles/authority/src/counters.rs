@@ -27,6 +27,8 @@ pub enum Outcome {
     Short,
     /// Itself a response. Answering it could start a loop.
     Response,
+    /// The reply is to come from the server behind.
+    Forwarded,
     Replied {
         len: usize,
         rcode: Rcode,
@@ -65,6 +67,7 @@ impl WorkerCounters {
         match outcome {
             Outcome::Short => self.short.add_one(),
             Outcome::Response => self.responses.add_one(),
+            Outcome::Forwarded => {}
             Outcome::Replied { rcode, fault, truncated, client_subnet, .. } => {
                 self.rcodes[rcode as usize].add_one();
                 if let Some(fault) = fault {

@@ -145,6 +145,13 @@ struct Versioned {
 #[derive(Clone)]
 pub struct Store(PathBuf);
 
+impl Drains {
+    /// Those in a data folder, which is left as it is.
+    pub fn load(data_dir: &Path) -> anyhow::Result<Self> {
+        Store::open(data_dir).map(|(_, drains)| drains)
+    }
+}
+
 impl Store {
     /// A file that cannot be understood stops the node: starting without it would send clients to drained servers.
     pub fn open(data_dir: &Path) -> anyhow::Result<(Self, Drains)> {

@@ -2,10 +2,17 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::SystemTime;
 
-use bus::{Outcome, Signal};
+use bus::{CheckResult, Outcome};
 use plan::{Check, Plan, Watch};
-use steer::{Health, State};
+use steer::{Band, Health, Smoothed, State};
+
+use crate::sensing::age;
+
+/// For response times in milliseconds, and for figures in any unit.
+const TIME_BAND: Band = Band { absolute: 2.0, relative: 0.15 };
+const FIGURE_BAND: Band = Band { absolute: 0.0, relative: 0.1 };
 
 #[derive(Default)]
 pub struct Healths {
@@ -16,11 +23,28 @@ pub struct Healths {
 
 #[derive(Default)]
 struct Entry {
-    latest: Option<Signal>,
+    latest: Option<CheckResult>,
+    load: Option<(Smoothed, Load)>,
     /// The last failure, which a server that is down but rising still has to show.
     failure: String,
     /// By `rise` and `fall`, in which services that share a check may differ.
     states: Vec<((u32, u32), Health)>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Load {
+    /// Smoothed.
+    pub shown: f64,
+    pub latest: f64,
+    pub at: SystemTime,
+}
+
+impl Load {
+    /// Nothing if any is unknown, or there are none.
+    pub fn sum(loads: impl Iterator<Item = Option<Self>>) -> Option<Self> {
+        let add = |a: Self, b: Self| Self { shown: a.shown + b.shown, latest: a.latest + b.latest, at: a.at.max(b.at) };
+        loads.reduce(|sum, more| Some(add(sum?, more?)))?
+    }
 }
 
 impl Healths {
@@ -33,6 +57,8 @@ impl Healths {
             }
         }
         self.awaited.clear();
+        // Nothing waits for a switch, and it has no state.
+        switches(plan).for_each(|check| _ = self.checks.entry(check.clone()).or_default());
         for service in &plan.services {
             for (server, watches) in service.steering.servers.iter().zip(&service.watches) {
                 let earlier = before.get(&(&service.steering.name, &server.target)).map_or(&[][..], |earlier| earlier);
@@ -67,9 +93,10 @@ impl Healths {
         let watches = plan.services.iter().flat_map(|service| service.watches.iter().flatten());
         let wanted: HashSet<(&Check, (u32, u32))> =
             watches.map(|watch| (&*watch.check, (watch.rise, watch.fall))).collect();
+        let switches: HashSet<_> = switches(plan).collect();
         self.checks.retain(|check, entry| {
             entry.states.retain(|(streaks, _)| wanted.contains(&(check, *streaks)));
-            !entry.states.is_empty()
+            !entry.states.is_empty() || switches.contains(check)
         });
     }
 
@@ -83,15 +110,32 @@ impl Healths {
     }
 
     /// Takes one result, and says whether any server's standing may have changed.
-    pub fn observe(&mut self, signal: Signal) -> bool {
+    pub fn observe(&mut self, signal: CheckResult) -> bool {
         let first = self.awaited.remove(&signal.check);
         let Some(entry) = self.checks.get_mut(&signal.check) else { return false };
         match &signal.outcome {
             Outcome::Failed(why) => entry.failure.clone_from(why),
             Outcome::Unknown(why) if entry.latest.as_ref().is_none_or(|latest| latest.outcome != signal.outcome) => {
-                tracing::warn!("{} is not checked, and keeps its state: {why}", signal.check);
+                let effect =
+                    if entry.states.is_empty() { "gives no figure" } else { "is not checked, and keeps its state" };
+                tracing::warn!("{} {effect}: {}", signal.check, input::printable(why));
             }
             _ => {}
+        }
+        let reads = signal.check.test.reads_a_figure();
+        let sample = if reads {
+            signal.figure
+        } else {
+            (signal.outcome == Outcome::Passed).then_some(signal.took.as_secs_f64() * 1000.0)
+        };
+        if let Some(latest) = sample {
+            let earlier = entry.load.filter(|(_, load)| age(load.at, signal.at) <= signal.check.lifetime());
+            let smoothed = Smoothed::after(
+                earlier.map(|(smoothed, _)| smoothed),
+                latest,
+                if reads { FIGURE_BAND } else { TIME_BAND },
+            );
+            entry.load = Some((smoothed, Load { shown: smoothed.shown, latest, at: signal.at }));
         }
         let Some(passed) = entry.latest.insert(signal).outcome.passed() else { return first };
         entry
@@ -111,7 +155,20 @@ impl Healths {
         }
     }
 
-    pub fn signals(&self) -> impl Iterator<Item = &Signal> {
+    /// A server's load, and the check that gives it: the highest figure that any reads, or else the slowest response.
+    pub fn load<'w>(&self, watches: &'w [Watch], now: SystemTime) -> Option<(&'w Check, Load)> {
+        let reads = watches.iter().any(|watch| watch.check.test.reads_a_figure());
+        let checks = watches.iter().map(|watch| &*watch.check).filter(|check| check.test.reads_a_figure() == reads);
+        checks
+            .filter_map(|check| Some((check, self.load_of(check, now)?)))
+            .max_by(|a, b| a.1.shown.total_cmp(&b.1.shown))
+    }
+
+    pub fn load_of(&self, check: &Check, now: SystemTime) -> Option<Load> {
+        self.checks.get(check)?.load.map(|(_, load)| load).filter(|load| age(load.at, now) <= check.lifetime())
+    }
+
+    pub fn signals(&self) -> impl Iterator<Item = &CheckResult> {
         self.checks.values().filter_map(|entry| entry.latest.as_ref())
     }
 
@@ -123,6 +180,10 @@ impl Healths {
             .map(|(_, health)| *health)
             .unwrap_or_default()
     }
+}
+
+fn switches(plan: &Plan) -> impl Iterator<Item = &Arc<Check>> {
+    plan.equipment.iter().flat_map(|site| &site.switches)
 }
 
 /// The check of the same server that `watch` continues: the same one, one of the same URL, or the only one there was.

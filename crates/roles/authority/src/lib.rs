@@ -1,32 +1,42 @@
 //! The authority: answers for zones and services.
 //!
 //! Worker threads run [`Responder`] against an immutable snapshot. One task owns everything that changes (health,
-//! drains, the plan) and swaps in a new snapshot whenever any of it does.
+//! signals, drains, the plan) and swaps in a new snapshot whenever any of it does.
 
 mod config;
 mod control;
 mod counters;
 mod drains;
 mod explain;
+mod forward;
 mod health;
+mod journal;
+mod lining;
+mod notes;
+mod preview;
 mod responder;
+mod sensing;
 mod snapshot;
 mod state;
 mod status;
+mod stores;
 
 use std::path::Path;
 use std::time::SystemTime;
 
 use anyhow::Context;
-use bus::{Bus, Inbox};
+use bus::{Bus, Inbox, Outbox, ProbeReport, Signal};
 pub use config::Config;
 use control::{Command, Control};
 pub use drains::Drains;
 use drains::Store;
+use input::Problems;
 use listen::{Activity, Listeners, Sockets};
-use plan::Plan;
+use plan::{Batching, Plan};
 pub use responder::Responder;
+pub use sensing::Output;
 pub use state::State;
+pub use stores::Stores;
 use tokio::sync::{mpsc, oneshot};
 
 /// Which node this is.
@@ -35,12 +45,37 @@ pub struct Identity {
     /// Also its NSID.
     pub name: String,
     pub site: Option<String>,
+    /// The sites that its own probe measures from.
+    pub probes: Vec<std::sync::Arc<str>>,
+}
+
+/// The files that the role keeps in the data folder.
+pub const FILES: [&str; 6] =
+    ["drains.json", "drains.json.new", journal::LATENCIES, "latencies.new", journal::PINS, "pins.new"];
+
+/// Asks the servers behind each zone that forwards whether they sign it, since its services would then not validate.
+pub async fn refuse_signed(plan: &Plan, problems: &mut Problems) {
+    for (at, signed) in forward::signed_zones(plan).await {
+        let plan::Forward { zone, place, .. } = &plan.forwards[at];
+        match signed {
+            Some(true) => problems.error(
+                place,
+                format!(
+                    "zone `{zone}` is signed by the server behind, so its services' answers would not validate; {}",
+                    zone::SIGNED_WAY_OUT
+                ),
+            ),
+            Some(false) => {}
+            None => problems
+                .warn(place, format!("no server behind zone `{zone}` answers for it, so its other names fail for now")),
+        }
+    }
 }
 
 /// The running role. Dropping it finishes the queries in hand.
 pub struct Authority {
     commands: mpsc::Sender<Command>,
-    _listeners: Listeners,
+    listeners: Listeners,
 }
 
 impl Authority {
@@ -54,8 +89,21 @@ impl Authority {
         (bus, inbox): (Bus, Inbox),
     ) -> anyhow::Result<Self> {
         let (store, drains) = Store::open(data_dir)?;
-        let state = State::new(plan, drains, sockets.workers(), SystemTime::now());
+        let mut state = State::new(plan, drains, sockets.workers(), SystemTime::now());
+        state.restore(data_dir)?.iter().for_each(|warning| tracing::warn!("{}", input::printable(warning)));
+        (state.sensing.site, state.now) = (identity.site.clone(), SystemTime::now());
+        // They count as heard already, or both would check their sites until the first report.
+        identity.probes.iter().for_each(|site| {
+            state.observe(Signal::Probe(ProbeReport { site: site.clone(), ..ProbeReport::default() }))
+        });
         let responders = state.responders(&identity.name);
+
+        let outbox = |thread: &check::Thread| {
+            let (outbox, sending) = Outbox::new(bus.clone(), Batching { size: 1, every: std::time::Duration::ZERO });
+            thread.runtime.spawn(sending);
+            outbox
+        };
+        let monitor = (!config.listen.is_empty()).then(|| check::Monitor::start(outbox)).transpose()?;
         let activity = Activity::new(config.tcp);
         let node = status::Node {
             identity,
@@ -65,20 +113,32 @@ impl Authority {
         };
 
         let ((commands, received), (ready, mut is_ready)) = (mpsc::channel(1), oneshot::channel());
-        tokio::spawn(Control::new(state, store, node, check::Monitor::start(bus)?, ready).run(inbox, received));
+        tokio::spawn(
+            Control::new(state, (store, Stores::start(data_dir)?), node, (monitor, bus), ready).run(inbox, received),
+        );
         let late = tokio::time::timeout(state::FIRST_RESULT_WAIT, &mut is_ready).await.is_err();
         let listeners = sockets.serve(activity, responders).context("cannot start the listeners")?;
         if late {
             tracing::info!("answering, without the servers whose first check has not ended");
             is_ready.await.context("the authority stopped while starting")?;
         }
-        Ok(Self { commands, _listeners: listeners })
+        Ok(Self { commands, listeners })
     }
 
-    /// Serves `plan` as soon as its new checks have results, and returns when it does.
-    pub async fn reload(&self, plan: Plan) {
+    /// Finishes the queries in hand, and returns once their pins are on disk.
+    pub async fn stop(self) {
+        let (Self { commands, listeners }, (done, is_done)) = (self, oneshot::channel());
+        drop(listeners);
+        let _ = commands.send(Command::Stop(done)).await;
+        let _ = is_done.await;
+    }
+
+    /// Serves `plan` as soon as its new checks have results, and returns when it does. `taken` is called once results for
+    /// them can be sent.
+    pub async fn reload(&self, plan: Plan, taken: impl FnOnce()) {
         let (done, is_done) = oneshot::channel();
         let _ = self.commands.send(Command::Reload(Box::new(plan), done)).await;
+        taken();
         let _ = is_done.await;
     }
 

@@ -1,15 +1,19 @@
-//! The answer path: bytes to bytes, with no lock, no allocation and no socket.
+//! The answer path: bytes to bytes, with no lock, no allocation and no socket. Only a forwarded query leaves it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use steer::{Chooser, Client, Lane, NoTrace, Service, Target};
+use listen::Deferred;
+use steer::{Chooser, Client, Lane, Service, Target};
 use wire::{CLASS_ANY, CLASS_IN, Fault, Header, Query, Rcode, Reply, Rtype, Transport};
 use zone::{RecordSet, Services};
 
 use crate::counters::{Outcome, WorkerCounters};
-use crate::snapshot::Snapshot;
+use crate::forward::Forwarder;
+use crate::notes::{Notepad, Sighting};
+use crate::snapshot::{self, Snapshot};
 
 /// One worker's means of answering.
 pub struct Responder {
@@ -17,11 +21,14 @@ pub struct Responder {
     counters: Arc<WorkerCounters>,
     nsid: Box<[u8]>,
     workspace: Workspace,
+    forwarder: Arc<Forwarder>,
+    deferred: Option<Deferred>,
 }
 
 struct Workspace {
     worker: usize,
     chooser: Chooser,
+    notepad: Notepad,
     records: Vec<u8>,
 }
 
@@ -32,18 +39,28 @@ impl listen::Responder for Responder {
         self.counters.count(transport, outcome);
         if let Outcome::Replied { len, .. } = outcome { Some(len) } else { None }
     }
+
+    fn deferred(&mut self) -> Option<Deferred> {
+        self.deferred.take()
+    }
+
+    fn round_trip(&mut self, peer: IpAddr, time: Duration) {
+        if self.current.load().generation.plan.terrain.measuring.passive {
+            self.workspace.notepad.round_trip(peer, 1000.0 * time.as_secs_f64());
+        }
+    }
 }
 
 impl Responder {
     pub(crate) fn new(
         current: Arc<ArcSwap<Snapshot>>,
-        worker: usize,
-        counters: Arc<WorkerCounters>,
+        (worker, counters, notepad): (usize, Arc<WorkerCounters>, Notepad),
+        forwarder: Arc<Forwarder>,
         nsid: &str,
     ) -> Self {
-        let records = Vec::with_capacity(steer::MAX_ANSWERS * (2 + size_of::<u128>()));
-        let workspace = Workspace { worker, chooser: Chooser::new(fastrand::u64(..)), records };
-        Self { current, counters, nsid: nsid.as_bytes().into(), workspace }
+        let records = Vec::with_capacity(steer::MAX_ANSWERS * (2 + wire::name::MAX_LEN));
+        let workspace = Workspace { worker, chooser: Chooser::new(fastrand::u64(..)), notepad, records };
+        Self { current, counters, nsid: nsid.as_bytes().into(), workspace, forwarder, deferred: None }
     }
 
     #[inline]
@@ -55,10 +72,17 @@ impl Responder {
         let query = Query::parse(header, message);
         let subnet = query.edns.and_then(|edns| edns.subnet);
         let mut reply = Reply::new(&query, &self.nsid, &mut out[..query.reply_limit(transport)]);
+        let snapshot = self.current.load();
         let (rcode, scope) = match refusal(&query) {
             Some(rcode) => (rcode, 0),
+            None if let Some(zone) = forwarded(&snapshot, &query) => {
+                self.deferred = self.forwarder.start((&snapshot.generation, zone), &query, transport, &self.nsid);
+                if self.deferred.is_some() {
+                    return Outcome::Forwarded;
+                }
+                (Rcode::ServFail, 0)
+            }
             None => {
-                let snapshot = self.current.load();
                 let client = Client { source, subnet };
                 let mut steering = Steering {
                     snapshot: &snapshot,
@@ -95,6 +119,16 @@ fn refusal(query: &Query<'_>) -> Option<Rcode> {
     }
 }
 
+/// The forwarding zone that the query is passed on for, if it is.
+#[inline]
+fn forwarded(Snapshot { generation, .. }: &Snapshot, query: &Query<'_>) -> Option<usize> {
+    if generation.plan.forwards.is_empty() {
+        return None;
+    }
+    let (zone, is_steered) = generation.plan.catalog.forwarding(query.name, query.rtype)?;
+    (!is_steered || generation.is_signed(zone as usize)).then_some(zone as usize)
+}
+
 /// Chooses for each service that one query meets.
 struct Steering<'a> {
     snapshot: &'a Snapshot,
@@ -112,13 +146,17 @@ impl Services for Steering<'_> {
 
     #[inline]
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
-        let (id, lane, generation) = (id as usize, Lane::of(rtype)?, &self.snapshot.generation);
-        let (terrain, service) = (&generation.plan.terrain, &generation.plan.services[id]);
-        let (profile, scope) =
-            service.views[lane as usize].locate(terrain, self.snapshot.lineups[id].is_contested(lane), self.client);
-        let Workspace { worker, chooser, records } = self.workspace;
-        let chosen =
-            chooser.choose(terrain, (&service.steering, &self.snapshot.lineups[id]), lane, profile, &mut NoTrace);
+        let (id, lane, Snapshot { generation, lineups, measured, probing }) =
+            (id as usize, Lane::of(rtype)?, self.snapshot);
+        let (service, Workspace { worker, chooser, notepad, records }) =
+            (&generation.plan.services[id], &mut *self.workspace);
+        let question = snapshot::question(&generation.plan, lineups, measured, (id, lane, self.client));
+        let steer::Choice { servers: chosen, scope, pin } = chooser.choose::<false>(&question);
+        pin.into_iter().for_each(|pin| notepad.pin(pin));
+        if question.lineup.has_limits || *probing && question.lineup.is_contested(lane) {
+            let sighting = Sighting { service: service.steering.digest, lane, client: self.client };
+            notepad.seen(sighting, question.lineup.has_limits, measured.now());
+        }
         // An empty answer is empty for everyone.
         if !chosen.is_empty() {
             self.scope = self.scope.max(scope);
@@ -143,7 +181,7 @@ pub(crate) fn record_set<'a>(
         match &service.servers[server as usize].target {
             Target::Address(IpAddr::V4(address)) => RecordSet::pack(&address.octets(), records),
             Target::Address(IpAddr::V6(address)) => RecordSet::pack(&address.octets(), records),
-            Target::Alias(name) => RecordSet::pack(name.wire(), records),
+            Target::Alias(name) | Target::NameServer(name) => RecordSet::pack(name.wire(), records),
         }
     }
     (!chosen.is_empty()).then_some(RecordSet { rtype: lane.rtype(), ttl: service.ttl, records })

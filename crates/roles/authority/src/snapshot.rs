@@ -1,9 +1,10 @@
 //! Everything that an answer depends on, frozen.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use plan::Plan;
-use steer::Lineup;
+use steer::{Client, Lane, Lineup, Measured, Question};
 
 use crate::counters::Counter;
 
@@ -11,6 +12,28 @@ pub struct Snapshot {
     pub generation: Arc<Generation>,
     /// By service.
     pub lineups: Vec<Arc<Lineup>>,
+    pub measured: Measured,
+    /// Some probe may measure latency, so it is worth noting who asks.
+    pub probing: bool,
+}
+
+#[inline]
+pub fn question<'a>(
+    plan: &'a Plan,
+    lineups: &'a [Arc<Lineup>],
+    measured: &'a Measured,
+    (at, lane, client): (usize, Lane, Client),
+) -> Question<'a> {
+    let service = &plan.services[at];
+    Question {
+        terrain: &plan.terrain,
+        measured,
+        service: &service.steering,
+        view: &service.views[lane as usize],
+        lineup: &lineups[at],
+        lane,
+        client,
+    }
 }
 
 /// One plan, and how often each of its servers has been given out.
@@ -20,6 +43,8 @@ pub struct Generation {
     first_server: Vec<usize>,
     /// By worker.
     answers: Vec<Box<[Counter]>>,
+    /// By forwarding zone: its servers have begun to sign it, so its services must stand aside.
+    signed: Vec<AtomicBool>,
 }
 
 impl Generation {
@@ -33,7 +58,16 @@ impl Generation {
             .collect();
         // The spare cache line keeps two workers' counters from sharing one.
         let answers = (0..workers).map(|_| (0..servers + 8).map(|_| Counter::default()).collect()).collect();
-        Self { plan, first_server, answers }
+        Self { signed: plan.forwards.iter().map(|_| false.into()).collect(), plan, first_server, answers }
+    }
+
+    pub fn is_signed(&self, zone: usize) -> bool {
+        self.signed[zone].load(Relaxed)
+    }
+
+    /// Says whether that is a change.
+    pub fn set_signed(&self, zone: usize, signed: bool) -> bool {
+        self.signed[zone].swap(signed, Relaxed) != signed
     }
 
     #[inline]

@@ -5,28 +5,37 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
-use bus::{DrainReport, DrainRule, Signal};
+use bus::{DrainReport, DrainRule, ProbeState, Signal};
 use input::printable;
 use plan::{Check, Plan};
-use steer::{Lane, Lineup, Standing};
+use steer::{Condition, Lineup, SiteId};
 use wire::Name;
 
 use crate::Responder;
 use crate::counters::WorkerCounters;
 use crate::drains::{self, Drains};
+use crate::forward::Forwarder;
 use crate::health::Healths;
+use crate::notes;
+use crate::sensing::{Sensing, seconds};
 use crate::snapshot::{Generation, Snapshot};
 
 /// How long a new plan waits for first results. After that it is served, and servers without one are held back. It is
 /// above the default timeout, so that usually none is.
 pub const FIRST_RESULT_WAIT: Duration = Duration::from_secs(3);
 
-const AWAITED: &str = "waiting for its first check";
-
 pub struct State {
     pub(crate) live: Arc<Generation>,
     pub(crate) lineups: Vec<Arc<Lineup>>,
+    /// By service and server, what each lineup was made from.
+    pub(crate) conditions: Vec<Vec<Condition>>,
     pub(crate) loaded: SystemTime,
+    /// As of the last [`State::settle`].
+    pub(crate) now: SystemTime,
+    pub(crate) sensing: Sensing,
+    pub(crate) forwarder: Arc<Forwarder>,
+    /// Sites that a replay takes to be down.
+    pub(crate) failed: Vec<SiteId>,
     pub(crate) healths: Healths,
     pub(crate) drains: Drains,
     pub(crate) workers: Vec<Arc<WorkerCounters>>,
@@ -34,27 +43,37 @@ pub struct State {
     pub(crate) results: BTreeMap<&'static str, u64>,
     /// Answers given under earlier plans, by service and server name.
     pub(crate) earlier_answers: HashMap<(Name, String), u64>,
-    current: Arc<ArcSwap<Snapshot>>,
+    pub(crate) current: Arc<ArcSwap<Snapshot>>,
     /// A plan that waits for its new checks' first results, and since when.
     next: Option<(Plan, SystemTime)>,
     /// Plans that a worker may still be answering from.
     retired: Vec<Arc<Generation>>,
     /// The services that each check bears on.
-    askers: HashMap<Arc<Check>, Vec<usize>>,
+    pub(crate) askers: HashMap<Arc<Check>, Vec<usize>>,
     /// The services whose lineup is out of date.
-    stale: BTreeSet<usize>,
+    pub(crate) stale: BTreeSet<usize>,
     /// The servers last logged as down.
-    down: BTreeSet<(Name, String)>,
+    pub(crate) down: BTreeSet<(Name, String)>,
 }
 
 impl State {
     pub fn new(plan: Plan, drains: Drains, workers: usize, now: SystemTime) -> Self {
         let live = Arc::new(Generation::new(plan, workers));
         let mut state = Self {
-            current: Arc::new(ArcSwap::from_pointee(Snapshot { generation: live.clone(), lineups: Vec::new() })),
+            current: Arc::new(ArcSwap::from_pointee(Snapshot {
+                generation: live.clone(),
+                lineups: Vec::new(),
+                measured: Default::default(),
+                probing: false,
+            })),
             live,
             lineups: Vec::new(),
+            conditions: Vec::new(),
             loaded: now,
+            now,
+            sensing: Sensing::default(),
+            forwarder: Arc::default(),
+            failed: Vec::new(),
             healths: Healths::default(),
             drains,
             workers: (0..workers).map(|_| Arc::default()).collect(),
@@ -67,28 +86,55 @@ impl State {
             down: BTreeSet::new(),
         };
         state.healths.follow(&state.live.plan, None);
-        state.index_checks();
+        state.sensing.measured.set_now(seconds(now));
+        state.index_plan();
         state.line_up_all();
         state
     }
 
-    /// Makes each worker's responder from its number.
-    pub fn responders(&self, nsid: &str) -> impl Fn(usize) -> Responder + use<> {
-        let (current, workers, nsid) = (self.current.clone(), self.workers.clone(), nsid.to_owned());
-        move |worker| Responder::new(current.clone(), worker, workers[worker].clone(), &nsid)
+    pub fn plan(&self) -> &Plan {
+        &self.live.plan
     }
 
-    /// The checks that should be running: the live plan's, and those of one that waits.
+    /// One for each worker.
+    pub fn responders(&mut self, nsid: &str) -> Vec<Responder> {
+        let responder = |(worker, counters): (usize, &Arc<WorkerCounters>)| {
+            let (notepad, tray) = notes::pair();
+            self.sensing.trays.push(tray);
+            Responder::new(self.current.clone(), (worker, counters.clone(), notepad), self.forwarder.clone(), nsid)
+        };
+        self.workers.iter().enumerate().map(responder).collect()
+    }
+
+    /// The checks that this node should make itself: those of the live plan, and of one that waits, that no probe covers.
     pub fn checks(&self) -> impl Iterator<Item = &Arc<Check>> {
-        self.live.plan.checks().chain(self.next.iter().flat_map(|(plan, _)| plan.checks()))
+        [&self.live.plan].into_iter().chain(self.next.iter().map(|(plan, _)| plan)).flat_map(move |plan| {
+            let is_covered = move |site: SiteId| {
+                self.sensing.probes.state(&plan.terrain.sites[site as usize].name) == ProbeState::Live
+            };
+            plan.checks().filter(move |(_, site)| !site.is_some_and(is_covered)).map(|(check, _)| check)
+        })
     }
 
-    /// Takes a check's result. Answers follow at the next [`State::settle`].
+    /// Answers follow at the next [`State::settle`]; for a figure other than health or latency, within a second.
     pub fn observe(&mut self, signal: Signal) {
-        *self.results.entry(crate::status::result(&signal.outcome).0).or_default() += 1;
-        let check = signal.check.clone();
-        if self.healths.observe(signal) {
-            self.stale.extend(self.askers.get(&check).into_iter().flatten());
+        match signal {
+            Signal::Check(result) => {
+                *self.results.entry(crate::status::result(&result.outcome).0).or_default() += 1;
+                let check = result.check.clone();
+                if self.healths.observe(result) {
+                    self.stale.extend(self.askers.get(&check).into_iter().flatten());
+                }
+            }
+            Signal::Latency { site, address, ms, partial, at } => {
+                self.record_latency(&site, address, (ms, partial), at)
+            }
+            Signal::Loss { from, site, sent, lost, at } => self.sensing.losses.observe([from, site], [lost, sent], at),
+            Signal::Probe(report) => {
+                if self.sensing.probes.hear(report, self.now) {
+                    self.note_coverage();
+                }
+            }
         }
     }
 
@@ -101,20 +147,24 @@ impl State {
 
     /// Brings answers up to date, and says whether the newest plan is being served.
     pub fn settle(&mut self, now: SystemTime) -> bool {
+        self.now = now;
         let overdue = |since: SystemTime| !now.duration_since(since).is_ok_and(|waited| waited < FIRST_RESULT_WAIT);
         if let Some((plan, _)) = self.next.take_if(|(_, since)| self.healths.awaited() == 0 || overdue(*since)) {
             self.healths.keep_only(&plan);
             let generation = Arc::new(Generation::new(plan, self.workers.len()));
             self.retired.push(std::mem::replace(&mut self.live, generation));
             self.loaded = now;
-            self.index_checks();
+            self.index_plan();
+            self.sense_anew();
             self.line_up_all();
             for rule in
                 self.drains.drains.iter().take(100).filter(|rule| drains::named(rule, &self.live.plan).next().is_none())
             {
                 tracing::warn!("the drain of {} matches no server now", printable(&rule.to_string()));
             }
-        } else if !self.stale.is_empty() {
+        }
+        self.sense();
+        if !self.stale.is_empty() || self.is_unpublished() {
             for service in std::mem::take(&mut self.stale) {
                 self.lineups[service] = self.line_up(service);
             }
@@ -172,68 +222,6 @@ impl State {
             }
         }
         DrainReport { servers, warnings: warnings.into_iter().collect() }
-    }
-
-    /// A server's standing, and the cause unless it is up.
-    pub(crate) fn standing(&self, service: usize, server: usize) -> (Standing, String) {
-        let (plan, service) = (&self.live.plan, &self.live.plan.services[service]);
-        if let Some(rule) = self.drains.rule_for(plan, &service.steering, &service.steering.servers[server]) {
-            return (Standing::Drained, format!("drained, as {rule}"));
-        }
-        match self.healths.server(&service.watches[server]) {
-            (steer::State::Down, cause) => (Standing::Down, format!("failing {}", cause.unwrap_or_default())),
-            _ if self.healths.awaits(&service.watches[server]) => (Standing::Down, AWAITED.into()),
-            _ => (Standing::Up, String::new()),
-        }
-    }
-
-    /// A record type that the service has servers for, but gives none of.
-    fn emptied_lane(&self, service: usize, lineup: &Lineup) -> Option<Lane> {
-        Lane::ALL
-            .into_iter()
-            .find(|lane| self.live.plan.services[service].lanes[*lane as usize] && !lineup.has_any(*lane))
-    }
-
-    fn index_checks(&mut self) {
-        self.askers.clear();
-        for (at, service) in self.live.plan.services.iter().enumerate() {
-            for watch in service.watches.iter().flatten() {
-                self.askers.entry(watch.check.clone()).or_default().push(at);
-            }
-        }
-        self.down = servers(&self.live.plan).filter_map(|(key, _)| self.down.take(&key)).collect();
-    }
-
-    fn line_up_all(&mut self) {
-        self.stale.clear();
-        self.lineups = (0..self.live.plan.services.len()).map(|service| self.line_up(service)).collect();
-        self.publish();
-    }
-
-    fn line_up(&mut self, at: usize) -> Arc<Lineup> {
-        let live = self.live.clone();
-        let service = &live.plan.services[at].steering;
-        let (mut standings, mut newly_down) = (Vec::with_capacity(service.servers.len()), false);
-        for (position, server) in service.servers.iter().enumerate() {
-            let (standing, cause) = self.standing(at, position);
-            let key = || (service.name.clone(), server.name.clone());
-            if standing == Standing::Down && cause != AWAITED && self.down.insert(key()) {
-                newly_down = true;
-                tracing::warn!("server `{}` of {} is down: {}", server.name, service.name, printable(&cause));
-            } else if standing == Standing::Up && !self.down.is_empty() && self.down.remove(&key()) {
-                tracing::info!("server `{}` of {} is up", server.name, service.name);
-            }
-            standings.push(standing);
-        }
-        let lineup = Lineup::new(service, &standings);
-        if let Some(lane) = self.emptied_lane(at, &lineup).filter(|_| newly_down) {
-            tracing::warn!("{} answers {} queries with no record", service.name, lane.rtype());
-        }
-        Arc::new(lineup)
-    }
-
-    fn publish(&self) {
-        self.current.store(Arc::new(Snapshot { generation: self.live.clone(), lineups: self.lineups.clone() }));
     }
 }
 

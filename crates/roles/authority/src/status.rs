@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bus::{CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, Status, ZoneStatus};
+use bus::{CapacityStatus, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, SiteStatus, Status, ZoneStatus};
 use listen::Activity;
 use steer::Standing;
 
@@ -32,6 +32,8 @@ impl State {
         let mut counters = Counters {
             unsent: node.activity.unsent(),
             checks: self.results.iter().map(|(result, count)| ((*result).into(), *count)).collect(),
+            forwarded: self.forwarder.results().collect(),
+            passive_samples: self.sensing.passive_samples,
             reloads: [("applied".into(), reloads.applied), ("refused".into(), reloads.refused)].into(),
             ..Counters::default()
         };
@@ -46,6 +48,7 @@ impl State {
                     time: time(signal.at),
                     result: result.into(),
                     took_ms: signal.took.as_micros() as f64 / 1000.0,
+                    figure: signal.figure,
                     reason: reason.cloned(),
                 }
             })
@@ -62,6 +65,9 @@ impl State {
                 plan_loaded: time(self.loaded),
                 checks_awaited: self.healths.awaited(),
                 reload_error: reloads.last_error.clone(),
+                measured_networks: self.measured().latencies.networks(),
+                measured_bytes: self.measured().latencies.bytes(),
+                pins: self.measured().pins.count(),
                 counters,
             }],
             zones: (plan.catalog.zones().iter())
@@ -75,6 +81,31 @@ impl State {
             signals,
             drains: self.drains.drains.iter().cloned().collect(),
             drain_exceptions: self.drains.exceptions.iter().cloned().collect(),
+            sites: plan
+                .terrain
+                .sites
+                .iter()
+                .enumerate()
+                .map(|(at, site)| SiteStatus {
+                    site: site.name.clone(),
+                    probe: self.sensing.probes.state(&site.name),
+                    loss_percent: self.sensing.sites[at].loss_percent,
+                    link_bits_per_second: self.sensing.sites[at].link.map(|link| link.shown),
+                    link_percent: self.link_percent(at),
+                })
+                .collect(),
+            capacities: plan.capacities.iter().map(|capacity| self.capacity_status(capacity)).collect(),
+            methods: self.sensing.probes.all_live().flat_map(|probe| probe.methods.clone()).collect(),
+        }
+    }
+
+    pub(crate) fn capacity_status(&self, capacity: &plan::Capacity) -> CapacityStatus {
+        let known = self.sensing.shedding.shedders.get(&capacity.name);
+        CapacityStatus {
+            name: capacity.name.clone(),
+            used_percent: known.and_then(|(_, used)| Some(100.0 * (*used)?)),
+            shed_percent: known.map_or(0.0, |(shedder, _)| 100.0 * shedder.shed),
+            shed_below_ms: known.map_or(0.0, |(shedder, _)| shedder.price),
         }
     }
 
@@ -103,6 +134,7 @@ impl State {
                 in_use: running.contains(&(at, position)),
                 answers: self.live.answers(at, position) + earlier.unwrap_or(&0),
                 reason: (standing != Standing::Up).then_some(cause),
+                load: self.load(at, position),
             }
         };
         positions.map(status).collect()

@@ -1,6 +1,7 @@
 //! Whether a lookup shows that its source can receive what is sent to it.
 
-use traffic::{Addr, Lookup, Transport, mix};
+use traffic::{Addr, Lookup, Transport};
+use wire::{digest, mix};
 
 /// A cookie is forgotten after about so many others.
 const SLOTS: usize = 1 << 20;
@@ -39,5 +40,5 @@ impl Proof {
 
 #[inline]
 fn slot(client: Addr, cookie: u32) -> usize {
-    traffic::digest(mix(cookie.into()), &client.bits().to_le_bytes()) as usize % SLOTS
+    digest(mix(cookie.into()), &client.bits().to_le_bytes()) as usize % SLOTS
 }

@@ -95,8 +95,10 @@ fn built_in(name: &[u8]) -> usize {
     // The crate has both parts as one, so a private rule is escaped by asking with fewer labels.
     for depth in (2..=count.min(DEEPEST)).rev() {
         let found = psl::List.find((count - depth..count).rev().map(|at| ring[at % DEEPEST]));
-        if found.typ == Some(psl::Type::Icann) {
-            return found.len + 2;
+        match found.typ {
+            Some(psl::Type::Icann) => return found.len + 2,
+            Some(psl::Type::Private) => {}
+            None => break,
         }
     }
     traffic::top_level(name).map_or(name.len(), <[u8]>::len)

@@ -1,7 +1,7 @@
 //! CSV and TSV: a row for each message, as `dump` writes; counts by client and name; or nfdump's flows.
 
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
-use traffic::{Addr, Answer, Batch, Event, Message, Packet, Route, SECOND, Transport, parse_rcode};
+use traffic::{Addr, Answer, Batch, Event, Hints, Message, Packet, Route, SECOND, Transport, parse_rcode};
 use wire::Rtype;
 
 use super::time::{Clock, parse_time};
@@ -30,12 +30,13 @@ enum Column {
     Count,
     Bytes,
     BytesBack,
+    Subnet,
 }
 
 use Column::*;
 
 /// The headings of each column, in lower case and without punctuation. The likeliest come first.
-const HEADINGS: [(Column, &[&str]); 17] = [
+const HEADINGS: [(Column, &[&str]); 18] = [
     (Time, &["time", "timestamp", "ts", "datetime", "date", "firstseen", "frametimeepoch"]),
     (Source, &["source", "src", "sourceip", "sourceaddress", "srcip", "srcaddr", "sa", "ipsrc"]),
     (SourcePort, &["sourceport", "srcport", "sport", "sp"]),
@@ -53,6 +54,7 @@ const HEADINGS: [(Column, &[&str]); 17] = [
     (Count, &["count", "queries", "hits"]),
     (Bytes, &["ibyt", "bytes", "inbytes"]),
     (BytesBack, &["obyt", "outbytes"]),
+    (Subnet, &["subnet", "clientsubnet", "ecs"]),
 ];
 
 pub struct Table {
@@ -211,6 +213,10 @@ impl Table {
                 Rtype::parse(text.as_bytes()).or(text.parse().ok().map(Rtype))
             })?,
             count: self.number(Count)?.unwrap_or(1),
+            hints: Hints {
+                subnet: self.cell(Subnet, "a prefix such as 198.51.100.0/24", subnet)?.unwrap_or_default(),
+                ..Hints::default()
+            },
             ..Message::new(time.unwrap_or(0), self.route(response == Some(true))?)
         };
         if query.count == 0 {
@@ -231,6 +237,15 @@ impl Table {
             ..query
         })))
     }
+}
+
+/// It may have the scope after it, as dig writes that.
+fn subnet(text: &str) -> Option<traffic::Subnet> {
+    let mut parts = text.split('/');
+    Some(match (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?) {
+        (std::net::IpAddr::V4(address), len) => traffic::Subnet::new(false, &address.octets(), len),
+        (std::net::IpAddr::V6(address), len) => traffic::Subnet::new(true, &address.octets(), len),
+    })
 }
 
 /// One line's cells, with their quotes resolved.

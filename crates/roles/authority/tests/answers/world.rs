@@ -1,12 +1,12 @@
 //! An authority without sockets. Its checks are simulated: a server passes unless it is unplugged.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use authority::{Drains, Responder, State};
-use bus::{DrainRule, Outcome, Signal};
+use bus::{CheckResult, DrainRule, Outcome, ProbeReport, Signal};
 use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
 use hickory_proto::rr::{Name, Record, RecordType};
@@ -22,17 +22,26 @@ pub struct World {
     pub state: State,
     pub responder: Responder,
     pub source: IpAddr,
+    /// What checks read, by target.
+    pub figures: HashMap<String, f64>,
+    /// The sites whose probes report. Each may touch 30.0.0.0/8.
+    pub probes: Vec<&'static str>,
     unplugged: HashSet<String>,
     seconds: u64,
 }
 
 /// Compiles `plan`, with the zone example.test holding `records`. The file `child` is a zone with nothing in it.
 pub fn compile(plan: &str, records: &str) -> Plan {
+    compile_with(plan, records, &[])
+}
+
+pub fn compile_with(plan: &str, records: &str, more: &[(&str, Vec<u8>)]) -> Plan {
     let text = format!("{plan}\n[zone.'example.test']\nfile = 'z'");
     let files = MemoryFiles::default().with("plan", text).with("z", format!("{ZONE}{records}")).with("child", ZONE);
+    let files = more.iter().fold(files, |files, (name, bytes)| files.with(name, bytes.clone()));
     let mut problems = Problems::default();
     let mut root = read_document(Path::new("plan"), &files, &mut problems).unwrap_or_else(|| panic!("{problems}"));
-    plan::compile(&mut root, &files, &mut problems).unwrap_or_else(|| panic!("{problems}"))
+    plan::compile(&mut root, &files, &["ping"], &mut problems).unwrap_or_else(|| panic!("{problems}"))
 }
 
 impl World {
@@ -41,10 +50,22 @@ impl World {
     }
 
     pub fn starting(plan: &str, records: &str, unplugged: &[&str]) -> Self {
-        let state = State::new(compile(plan, records), Drains::default(), 1, SystemTime::UNIX_EPOCH);
+        Self::of(compile(plan, records), unplugged)
+    }
+
+    pub fn of(plan: Plan, unplugged: &[&str]) -> Self {
+        let mut state = State::new(plan, Drains::default(), 1, SystemTime::UNIX_EPOCH);
         let (responder, unplugged) =
-            (state.responders("node-1")(0), unplugged.iter().map(|address| address.to_string()).collect());
-        let mut world = Self { state, responder, source: [127, 0, 0, 1].into(), unplugged, seconds: 0 };
+            (state.responders("node-1").remove(0), unplugged.iter().map(|address| address.to_string()).collect());
+        let mut world = Self {
+            state,
+            responder,
+            source: [127, 0, 0, 1].into(),
+            figures: HashMap::new(),
+            probes: Vec::new(),
+            unplugged,
+            seconds: 0,
+        };
         world.run_due_checks();
         world
     }
@@ -64,22 +85,45 @@ impl World {
         }
     }
 
+    pub fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_secs(self.seconds)
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        self.state.observe(signal);
+        self.state.settle(self.now());
+    }
+
+    /// The authority's own checks, and those of the live plan that its probes cover.
     fn run_due_checks(&mut self) {
-        let at = SystemTime::UNIX_EPOCH + Duration::from_secs(self.seconds);
-        let due: HashSet<_> =
-            self.state.checks().filter(|check| self.seconds.is_multiple_of(check.every.as_secs())).cloned().collect();
+        let at = self.now();
+        for site in &self.probes {
+            self.state.observe(Signal::Probe(ProbeReport {
+                site: (*site).into(),
+                networks: ["30.0.0.0/8".parse().unwrap()].into(),
+                methods: Vec::new(),
+            }));
+        }
+        let due: HashSet<_> = self
+            .state
+            .checks()
+            .chain(self.state.plan().checks().map(|(check, _)| check))
+            .filter(|check| self.seconds.is_multiple_of(check.every.as_secs()))
+            .cloned()
+            .collect();
         for check in due {
             let dead =
                 self.unplugged.contains(&check.target.to_string()) || self.unplugged.contains(&check.to_string());
+            let figure = self.figures.get(&check.target.to_string()).copied();
             let outcome = if dead { Outcome::Failed("unplugged".into()) } else { Outcome::Passed };
-            self.state.observe(Signal { check, at, took: Duration::ZERO, outcome });
+            self.state.observe(Signal::Check(CheckResult { check, at, took: Duration::ZERO, outcome, figure }));
         }
         self.state.settle(at);
     }
 
     /// Returns whether the new plan is served at once.
     pub fn reload(&mut self, plan: &str) -> bool {
-        let now = SystemTime::UNIX_EPOCH + Duration::from_secs(self.seconds);
+        let now = self.now();
         self.state.reload(compile(plan, ""), now);
         self.state.settle(now)
     }

@@ -1,0 +1,164 @@
+//! What is tested of a server or a switch, and how often.
+
+mod read;
+mod snmp;
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use read::{Template, read};
+pub(crate) use snmp::switch;
+pub use snmp::{Security, Snmp};
+use steer::Target;
+use wire::{Name, Rtype};
+
+/// One test of one server. Services whose checks are equal share one.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Check {
+    pub target: Target,
+    pub port: u16,
+    pub test: Arc<Test>,
+    pub every: Duration,
+    pub timeout: Duration,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub enum Test {
+    Tcp,
+    Http(Http),
+    Ftp,
+    /// With `live`, the playlist must advance.
+    Hls {
+        http: Http,
+        live: bool,
+    },
+    Rtsp {
+        path: String,
+    },
+    Dns {
+        name: Name,
+        rtype: Rtype,
+        expect: Option<IpAddr>,
+    },
+    Snmp(Snmp),
+    /// A switch's octet counters, which give bits a second.
+    Octets(Snmp),
+    Prometheus {
+        http: Http,
+        metric: Metric,
+    },
+    /// Another node's figure for its host.
+    Agent {
+        http: Http,
+        metric: Metric,
+    },
+}
+
+#[derive(Debug, Default, PartialEq, Eq, Hash)]
+pub struct Http {
+    pub path: String,
+    /// For the Host header and SNI, in place of the server's own address or name.
+    pub host: Option<String>,
+    /// Those that pass. If empty, 200 to 399 do.
+    pub statuses: Vec<u16>,
+    pub expect: Option<String>,
+    pub tls: Option<Tls>,
+}
+
+/// The samples of this name that have these labels, and perhaps others.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Metric {
+    pub name: String,
+    pub labels: Vec<(String, String)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Tls {
+    SystemRoots,
+    /// The authorities to trust, in PEM.
+    Roots(Arc<[u8]>),
+    Unverified,
+}
+
+/// A check, and how many of its results in a row change a server's state.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Watch {
+    pub check: Arc<Check>,
+    pub rise: u32,
+    pub fall: u32,
+}
+
+/// A bundle can be large, and its length tells two apart well enough.
+impl Hash for Tls {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_usize(if let Self::Roots(pem) = self { pem.len() } else { 0 });
+    }
+}
+
+impl Test {
+    pub fn http(&self) -> Option<&Http> {
+        match self {
+            Self::Http(http) | Self::Hls { http, .. } | Self::Prometheus { http, .. } | Self::Agent { http, .. } => {
+                Some(http)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether its load is a figure that it reads, and not its response time.
+    pub fn reads_a_figure(&self) -> bool {
+        match self {
+            Self::Snmp(snmp) => snmp.expect.is_none(),
+            _ => matches!(self, Self::Octets(_) | Self::Prometheus { .. } | Self::Agent { .. }),
+        }
+    }
+}
+
+/// It never shows a secret.
+impl fmt::Display for Check {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.url())?;
+        self.test.http().and_then(|http| http.host.as_ref()).iter().try_for_each(|host| write!(f, " as {host}"))?;
+        match &*self.test {
+            Test::Http(Http { expect: Some(text), .. }) | Test::Snmp(Snmp { expect: Some(text), .. }) => {
+                write!(f, " for {text:?}")
+            }
+            Test::Dns { expect: Some(address), .. } => write!(f, " for {address}"),
+            Test::Prometheus { metric, .. } | Test::Agent { metric, .. } => {
+                write!(f, " for {}", metric.name)?;
+                metric.labels.iter().try_for_each(|(label, value)| write!(f, " {label}={value:?}"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Check {
+    pub fn url(&self) -> String {
+        let (scheme, path) = match (&*self.test, self.test.http()) {
+            (_, Some(http)) => (if http.tls.is_some() { "https" } else { "http" }, http.path.clone()),
+            (Test::Ftp, _) => ("ftp", String::new()),
+            (Test::Rtsp { path }, _) => ("rtsp", path.clone()),
+            (Test::Dns { name, rtype, .. }, _) => ("dns", format!("/{name}?type={rtype}")),
+            (Test::Snmp(snmp) | Test::Octets(snmp), _) => ("snmp", format!("/{}", snmp.oids_text())),
+            _ => ("tcp", String::new()),
+        };
+        format!("{scheme}://{}:{}{path}", self.host(), self.port)
+    }
+
+    /// The server as a URL writes it.
+    pub fn host(&self) -> String {
+        match &self.target {
+            Target::Address(IpAddr::V6(address)) => format!("[{address}]"),
+            target => target.to_string(),
+        }
+    }
+
+    /// A result older than this says nothing.
+    pub fn lifetime(&self) -> Duration {
+        3 * self.every + self.timeout + Duration::from_secs(2)
+    }
+}

@@ -1,0 +1,250 @@
+//! A service's `check`.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use input::{Files, Problems, Table, Value, quote_path};
+use steer::Target;
+use wire::{Name, Rtype};
+
+use super::{Check, Http, Metric, Test, Tls, Watch, snmp};
+
+const MAX_CHECKS: usize = 16;
+const EVERY: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(86_400);
+/// Start-up and reload wait for a first result, and so for as long as this.
+const TIMEOUT: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(60);
+const MAX_STREAK: u32 = 1000;
+const MAX_TEXT_BYTES: usize = 4096;
+const MAX_CA_BYTES: u64 = 4 << 20;
+const AGENT_METRIC: &str = "waypost_host_load";
+
+/// A check as its service states it, for any server.
+pub struct Template {
+    port: u16,
+    test: Arc<Test>,
+    every: Duration,
+    timeout: Duration,
+    rise: u32,
+    fall: u32,
+}
+
+impl Template {
+    pub fn watch(&self, target: &Target) -> Watch {
+        let Self { port, every, timeout, rise, fall, .. } = *self;
+        Watch {
+            check: Arc::new(Check { target: target.clone(), port, test: self.test.clone(), every, timeout }),
+            rise,
+            fall,
+        }
+    }
+}
+
+/// Reads the keys of one kind, and gives its usual port, if it has one.
+type ReadKind = fn(&mut Reading<'_>) -> (Option<Test>, Option<u16>);
+
+const KINDS: [(&str, ReadKind); 9] = [
+    ("tcp", |_| (Some(Test::Tcp), None)),
+    ("http", |check| (Some(Test::Http(check.page(false))), Some(80))),
+    ("https", |check| (Some(Test::Http(check.page(true))), Some(443))),
+    ("ftp", |_| (Some(Test::Ftp), Some(21))),
+    ("stream", |check| check.stream()),
+    ("dns", |check| (check.dns(), Some(53))),
+    ("snmp", |check| (snmp::check(check.table, check.alone, check.problems).map(Test::Snmp), Some(snmp::PORT))),
+    ("prometheus", |check| (check.metric(None).map(|(http, metric)| Test::Prometheus { http, metric }), None)),
+    ("agent", |check| {
+        (check.metric(Some(AGENT_METRIC)).map(|(http, metric)| Test::Agent { http, metric }), Some(9153))
+    }),
+];
+
+struct Reading<'a> {
+    table: &'a mut Table,
+    /// It is the service's only check.
+    alone: bool,
+    files: &'a dyn Files,
+    problems: &'a mut Problems,
+}
+
+pub fn read(service: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec<Template> {
+    let values = service.list("check");
+    if let Some(extra) = values.get(MAX_CHECKS) {
+        problems.error(&extra.place, format!("a service may have {MAX_CHECKS} checks; remove some"));
+    }
+    let alone = values.len() == 1;
+    values
+        .into_iter()
+        .take(MAX_CHECKS)
+        .filter_map(|value| template(value.into_table(problems)?, alone, files, problems))
+        .collect()
+}
+
+fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Problems) -> Option<Template> {
+    let kind = match table.take("kind") {
+        Some(kind) => kind.choice(&KINDS.map(|kind| (kind.0, kind)), problems),
+        None => {
+            problems
+                .error(&table.place, "this check has no `kind`; add one such as kind = \"tcp\", \"http\" or \"https\"");
+            None
+        }
+    };
+    // A check of unknown kind is read as https, the likeliest with the most keys, so that its other faults are found too.
+    let (test, usual_port) = kind.unwrap_or(KINDS[2]).1(&mut Reading { table: &mut table, alone, files, problems });
+    let article = if kind.is_some_and(|(name, _)| ["http", "https", "ftp", "snmp", "agent"].contains(&name)) {
+        "an"
+    } else {
+        "a"
+    };
+    let within = kind.map_or("a check".into(), |(name, _)| format!("{article} {name} check"));
+    let (errors, port) = (problems.errors(), port(&mut table, usual_port, problems));
+    if port.is_none() && problems.errors() == errors {
+        problems.error(&table.place, format!("{within} has no default port; add `port`"));
+    }
+    let [every, timeout] = timing(&mut table, 5, problems);
+    let [rise, fall] = [("rise", 2), ("fall", 3)].map(|(key, default)| {
+        table.take(key).and_then(|value| value.integer(1..=MAX_STREAK, problems)).unwrap_or(default)
+    });
+    table.finish(&within, problems);
+    kind.and(Some(Template { port: port?, test: test?.into(), every, timeout, rise, fall }))
+}
+
+pub fn port(table: &mut Table, usual: Option<u16>, problems: &mut Problems) -> Option<u16> {
+    table.take("port").map_or(usual, |port| port.integer(1..=65_535, problems).map(|port| port as u16))
+}
+
+/// `every` and `timeout`.
+pub fn timing(table: &mut Table, usual_seconds: u64, problems: &mut Problems) -> [Duration; 2] {
+    [("every", EVERY, usual_seconds), ("timeout", TIMEOUT, 2)].map(|(key, range, default)| {
+        table.take(key).and_then(|value| value.duration(range, problems)).unwrap_or(Duration::from_secs(default))
+    })
+}
+
+pub fn text(value: &Value, problems: &mut Problems) -> Option<String> {
+    match value.as_text() {
+        Some(text) if text.len() <= MAX_TEXT_BYTES => Some(text.into()),
+        _ => value.wrong(&format!("text in quotes, of {MAX_TEXT_BYTES} bytes at most"), problems),
+    }
+}
+
+impl Reading<'_> {
+    fn flag(&mut self, key: &'static str, usual: bool) -> bool {
+        self.table.take(key).and_then(|value| value.flag(self.problems)).unwrap_or(usual)
+    }
+
+    fn required(&mut self, key: &'static str, example: &str) -> Option<Value> {
+        let value = self.table.take(key);
+        if value.is_none() {
+            self.problems.error(&self.table.place, format!("this check needs `{key}`, such as \"{example}\""));
+        }
+        value
+    }
+
+    fn path(&mut self, value: Option<Value>) -> Option<String> {
+        let plain = |byte: u8| byte.is_ascii_graphic() && !b"\"#<>\\^`{|}".contains(&byte);
+        value?.parsed("a path such as \"/health\", with %XX for spaces and odd characters", self.problems, |text| {
+            (text.starts_with('/') && text.len() <= MAX_TEXT_BYTES && text.bytes().all(plain)).then(|| text.into())
+        })
+    }
+
+    fn request(&mut self, path: String, secure: bool) -> Http {
+        let host = self
+            .table
+            .take("host")
+            .and_then(|value| value.parsed("a host name such as \"www.example.com\"", self.problems, host));
+        Http { path, host, tls: secure.then(|| tls(self.table, self.files, self.problems)), ..Http::default() }
+    }
+
+    fn page(&mut self, secure: bool) -> Http {
+        let path = self.table.take("path");
+        let path = self.path(path).unwrap_or("/".into());
+        let statuses = self
+            .table
+            .list("status")
+            .iter()
+            .filter_map(|value| value.integer(100..=599, self.problems))
+            .map(|n| n as u16)
+            .collect();
+        let expect =
+            self.table.take("expect").and_then(|value| text(&value, self.problems)).filter(|text| !text.is_empty());
+        Http { statuses, expect, ..self.request(path, secure) }
+    }
+
+    fn stream(&mut self) -> (Option<Test>, Option<u16>) {
+        if self.table.take("protocol").and_then(|value| value.choice(&[("hls", false), ("rtsp", true)], self.problems))
+            == Some(true)
+        {
+            let path = self.table.take("path");
+            return (Some(Test::Rtsp { path: self.path(path).unwrap_or("/".into()) }), Some(554));
+        }
+        let (path, secure, live) =
+            (self.required("path", "/live/index.m3u8"), self.flag("tls", false), self.flag("live", true));
+        let path = self.path(path).unwrap_or_default();
+        (Some(Test::Hls { http: self.request(path, secure), live }), Some(if secure { 443 } else { 80 }))
+    }
+
+    fn dns(&mut self) -> Option<Test> {
+        let name = self
+            .required("name", "example.com")
+            .and_then(|value| value.parsed("a domain name", self.problems, |text| Name::parse(text).ok()));
+        let expect = self.table.take("expect").and_then(|value| {
+            value.parsed("an IP address", self.problems, |text| text.parse::<std::net::IpAddr>().ok())
+        });
+        let rtype = self.table.take("type").and_then(|value| {
+            let is_ordinary = |rtype: &Rtype| !matches!(*rtype, Rtype::AXFR | Rtype::IXFR | Rtype::OPT);
+            value.parsed("a record type such as \"SOA\"", self.problems, |text| {
+                Rtype::parse(text.as_bytes()).filter(is_ordinary)
+            })
+        });
+        let usual = if expect.is_some_and(|address| address.is_ipv6()) { Rtype::AAAA } else { Rtype::A };
+        Some(Test::Dns { name: name?, rtype: rtype.unwrap_or(usual), expect })
+    }
+
+    fn metric(&mut self, usual: Option<&str>) -> Option<(Http, Metric)> {
+        let name = if usual.is_some() { self.table.take("metric") } else { self.required("metric", "node_load1") };
+        let plain = |text: &str| {
+            !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_:".contains(&byte))
+        };
+        let wanted = "a metric's name alone, such as \"node_load1\"; its labels go in `labels`";
+        let name = name
+            .and_then(|value| value.parsed(wanted, self.problems, |text| plain(text).then(|| text.into())))
+            .or(usual.map(String::from));
+        let labels = self.table.entries("labels", self.problems);
+        let labels =
+            labels.iter().filter_map(|value| Some((value.key.to_string(), text(value, self.problems)?))).collect();
+        let (path, secure) = (self.table.take("path"), self.flag("tls", false));
+        let path = self.path(path).unwrap_or("/metrics".into());
+        Some((self.request(path, secure), Metric { name: name?, labels }))
+    }
+}
+
+/// A name or an IPv4 address, perhaps with a port.
+fn host(text: &str) -> Option<String> {
+    let name = text.split_once(':').map_or(Some(text), |(name, port)| port.parse::<u16>().ok().map(|_| name))?;
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+    (plain && wire::Name::parse(name).is_ok()).then(|| text.into())
+}
+
+fn tls(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Tls {
+    let verify = table.take("verify").and_then(|value| value.flag(problems)).unwrap_or(true);
+    match (table.take("ca"), verify) {
+        (None, true) => Tls::SystemRoots,
+        (None, false) => Tls::Unverified,
+        (Some(ca), true) => roots(&ca, files, problems).unwrap_or(Tls::SystemRoots),
+        (Some(ca), false) => {
+            problems.error(&ca.place, "`ca` is not used with verify = false; remove one of them");
+            Tls::Unverified
+        }
+    }
+}
+
+fn roots(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<Tls> {
+    let path = value.path(problems)?;
+    let why = match files.read_text(&path, MAX_CA_BYTES) {
+        Ok(pem) if String::from_utf8_lossy(&pem).contains("-----END CERTIFICATE-----") => {
+            return Some(Tls::Roots(pem.into()));
+        }
+        Ok(_) => "it holds no PEM certificate".into(),
+        Err(why) => why,
+    };
+    problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)));
+    None
+}

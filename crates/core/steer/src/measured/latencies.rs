@@ -1,0 +1,235 @@
+//! Round trips from each site to each client network.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::rows::{Row, Rows};
+use crate::{Band, MAX_SITES, Measuring, Network, Record, Seconds};
+
+/// A figure is held in eighths of a millisecond, in 15 bits: up to 4 s.
+const STEPS_A_MS: f64 = 8.0;
+const MOST_STEPS: u64 = (1 << 15) - 1;
+const BAND: Band = Band { absolute: 2.0, relative: 0.1 };
+/// The least that a new sample counts for. The longer since the last, the more it does.
+const LEAST_WEIGHT: f64 = 0.25;
+/// Prefixes that hold a measured network are marked at every so many bits of length.
+const STRIDE: usize = 4;
+const MARKS_A_SLOT: usize = 16;
+
+/// What is known of one site and one network.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Figure {
+    /// What steering uses. It follows `mean` only when that has really moved.
+    pub shown: f64,
+    mean: f64,
+    /// It reaches only part of the way, so it is a lower bound.
+    pub partial: bool,
+    pub at: Seconds,
+}
+
+impl Figure {
+    #[inline]
+    fn unpack(word: u64) -> Option<Self> {
+        let [shown, mean] = [word >> 15, word].map(|steps| (steps & MOST_STEPS) as f64 / STEPS_A_MS);
+        (word != 0).then_some(Self { shown, mean, partial: word >> 30 & 1 == 1, at: (word >> 32) as Seconds })
+    }
+
+    fn pack(self) -> u64 {
+        let [shown, mean] = [self.shown, self.mean].map(|ms| ((ms * STEPS_A_MS).round() as u64).min(MOST_STEPS));
+        u64::from(self.at) << 32 | 1 << 31 | u64::from(self.partial) << 30 | shown << 15 | mean
+    }
+
+    #[inline]
+    pub fn age(self, now: Seconds) -> u32 {
+        now.saturating_sub(self.at)
+    }
+}
+
+/// One network's figures, by column.
+#[derive(Clone, Copy, Default)]
+pub struct Figures<'a>(&'a Row);
+
+impl Figures<'_> {
+    #[inline]
+    pub fn get(self, column: usize) -> Option<Figure> {
+        Figure::unpack(self.0.get(column)?.load(Relaxed))
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Latencies {
+    rows: Rows,
+    /// The digest of each column's site's name.
+    columns: Arc<Vec<u64>>,
+    /// By hash, a bit for each marked prefix. One that is set by chance only narrows a scope.
+    marks: Arc<[AtomicU64]>,
+}
+
+impl Latencies {
+    pub fn networks(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// At most.
+    pub fn figures(&self) -> usize {
+        self.rows.len() * self.columns.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.rows.bytes() + size_of_val(&*self.marks)
+    }
+
+    /// Whether a clone still sees what is added.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.rows.is_same(&other.rows)
+    }
+
+    pub fn column(&self, site: &str) -> Option<usize> {
+        self.position(wire::digest(0, site.as_bytes()))
+    }
+
+    #[inline]
+    pub fn of(&self, network: Network) -> Option<Figures<'_>> {
+        self.rows.get(network.0).map(Figures)
+    }
+
+    /// The length of a wide prefix around an unmeasured network that holds no measured one.
+    #[inline]
+    pub(crate) fn clear_around(&self, network: Network) -> u8 {
+        let is_marked = |len: &u8| self.mark(network, *len).is_some_and(|(word, bit)| word.load(Relaxed) & bit != 0);
+        (0..network.prefix_len()).step_by(STRIDE).find(|len| !is_marked(len)).unwrap_or(network.prefix_len())
+    }
+
+    /// Takes a sample, and returns what is to be stored if it changed anything.
+    pub fn record(
+        &mut self,
+        (site, network): (&str, Network),
+        (ms, partial): (f64, bool),
+        at: Seconds,
+        rules: &Measuring,
+    ) -> Option<Record> {
+        let site = wire::digest(0, site.as_bytes());
+        let old = self
+            .position(site)
+            .and_then(|column| self.of(network)?.get(column))
+            .filter(|old| old.age(at) < rules.stale);
+        let new = match old {
+            Some(old) if at < old.at || partial && !old.partial => return None,
+            Some(old) if partial == old.partial => {
+                let weight = (1.0 - (-f64::from(old.age(at)) / f64::from(rules.refresh)).exp()).max(LEAST_WEIGHT);
+                let mean = old.mean + weight * (ms - old.mean);
+                Figure { shown: BAND.follow(old.shown, mean), mean, partial, at }
+            }
+            _ => Figure { shown: ms, mean: ms, partial, at },
+        };
+        let record = [network.0, site, new.pack()];
+        self.restore(record, at, rules).then_some(record)
+    }
+
+    /// Says whether it was taken.
+    pub fn restore(&mut self, [network, site, word]: Record, now: Seconds, rules: &Measuring) -> bool {
+        if network == 0 || Figure::unpack(word).is_none_or(|figure| figure.age(now) >= rules.stale) {
+            return false;
+        }
+        let column = self.position(site).unwrap_or(self.columns.len());
+        if column >= MAX_SITES {
+            return false;
+        }
+        let is_new_site = column == self.columns.len();
+        if is_new_site {
+            Arc::make_mut(&mut self.columns).push(site);
+        }
+        if is_new_site
+            || self.rows.get(network).is_none() && self.rows.lacks_room(self.columns.len(), rules.max_networks)
+        {
+            self.sweep(now, rules);
+        }
+        self.set_marks(Network(network));
+        self.rows.set(network, [(column, word)]);
+        true
+    }
+
+    /// Drops the networks whose figures are all stale. When room is short, those with only partial ones go next, which
+    /// is all that most forged sources give; then those measured longest ago.
+    pub fn sweep(&mut self, now: Seconds, rules: &Measuring) {
+        self.rows.rebuild(self.columns.len(), rules.max_networks, |row| {
+            let figures = row
+                .iter()
+                .filter_map(|word| Figure::unpack(word.load(Relaxed)))
+                .filter(|figure| figure.age(now) < rules.stale);
+            figures.map(|figure| u64::from(!figure.partial) << 32 | u64::from(figure.at)).max()
+        });
+        self.marks =
+            std::iter::repeat_with(AtomicU64::default).take(self.rows.slots() * MARKS_A_SLOT / 64 + 1).collect();
+        self.rows.iter().for_each(|(network, _)| self.set_marks(Network(network)));
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        let words = self.rows.iter().flat_map(|(network, row)| {
+            self.columns.iter().zip(row).map(move |(site, word)| [network, *site, word.load(Relaxed)])
+        });
+        words.filter(|[.., word]| *word != 0)
+    }
+
+    fn position(&self, site: u64) -> Option<usize> {
+        self.columns.iter().position(|known| *known == site)
+    }
+
+    fn set_marks(&self, network: Network) {
+        for (word, bit) in (0..network.prefix_len()).step_by(STRIDE).filter_map(|len| self.mark(network, len)) {
+            word.store(word.load(Relaxed) | bit, Relaxed);
+        }
+    }
+
+    #[inline]
+    fn mark(&self, network: Network, len: u8) -> Option<(&AtomicU64, u64)> {
+        let hash = wire::mix(network.ancestor(len));
+        Some((self.marks.get(((u128::from(hash) * self.marks.len() as u128) >> 64) as usize)?, 1 << (hash % 64)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+
+    fn network(number: u32) -> Network {
+        Network::of(Ipv4Addr::from_bits(number << 8).into())
+    }
+
+    #[test]
+    fn a_flood_of_partial_figures_stays_within_the_bound_and_spares_the_full_ones() {
+        let (mut table, rules) = (Latencies::default(), Measuring { max_networks: 1000, ..Measuring::default() });
+        for number in 0..20_000 {
+            table.record(("a", network(number)), (10.0, number >= 500), 100 + number, &rules);
+            assert!(table.networks() <= 1000);
+        }
+        assert!((0..500).all(|number| table.of(network(number)).is_some()));
+    }
+
+    #[test]
+    fn five_sites_never_take_more_than_100_bytes_a_network() {
+        let (mut table, rules) = (Latencies::default(), Measuring::default());
+        for number in 0..20_000 {
+            ["a", "b", "c", "d", "e"]
+                .iter()
+                .for_each(|site| _ = table.record((site, network(number)), (10.0, false), 1, &rules));
+            assert!(number < 200 || table.bytes() <= 100 * table.networks());
+        }
+    }
+
+    #[test]
+    fn a_clear_prefix_holds_no_measured_network() {
+        let (mut table, mut rng) = (Latencies::default(), fastrand::Rng::with_seed(5));
+        let mut draw = || rng.u32(..1 << 24) & 0xe1_83_0f;
+        let measured: Vec<u32> = (0..300).map(|_| draw()).collect();
+        measured
+            .iter()
+            .for_each(|number| _ = table.record(("a", network(*number)), (1.0, false), 1, &Measuring::default()));
+        for number in (0..2000).map(|_| draw()).filter(|number| !measured.contains(number)) {
+            let shared = measured.iter().map(|other| (other ^ number).leading_zeros() - 8).max().unwrap();
+            assert!(u32::from(table.clear_around(network(number))) > shared);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Which server each client network of a sticky service has.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::rows::{Row, Rows};
+use crate::{Lane, Network, Record, Seconds, Server, Service, Sticky};
+
+/// A pin's use is noted at most this often, and eight times within `idle` at least.
+const MOST_SLACK: u32 = 300;
+const VALUES: usize = 2;
+
+/// A pin as it is stored: its key; its server and when it ends; when it was made and when last used.
+#[derive(Clone, Copy, Debug)]
+pub struct PinRecord(pub Record);
+
+#[derive(Clone, Copy)]
+pub(crate) struct Pin {
+    server: u32,
+    made: Seconds,
+    used: Seconds,
+}
+
+#[derive(Clone, Default)]
+pub struct Pins(Rows);
+
+impl Pins {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether a clone still sees what is added.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.0.is_same(&other.0)
+    }
+
+    #[inline]
+    pub(crate) fn key(service: &Service, lane: Lane, network: Network) -> u64 {
+        wire::mix(wire::mix(service.digest ^ lane as u64) ^ network.0).max(1)
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, key: u64, sticky: Sticky, now: Seconds) -> Option<Pin> {
+        let [(server, _), (made, used)] = halves(self.0.get(key)?)?;
+        Some(Pin { server, made, used }).filter(|pin| now < pin.end(sticky))
+    }
+
+    /// Says whether it was taken.
+    pub fn restore(&mut self, PinRecord([key, first, second]): PinRecord, now: Seconds, limit: usize) -> bool {
+        let is_live = key != 0 && first as Seconds > now;
+        if is_live && self.0.get(key).is_none() && self.0.lacks_room(VALUES, limit) {
+            self.sweep(now, limit);
+        }
+        is_live.then(|| self.0.set(key, [(0, first), (1, second)])).is_some()
+    }
+
+    /// Drops those that have ended. When room is short, those that were never used again go next, as a forged source's
+    /// are; then those unused for longest.
+    pub fn sweep(&mut self, now: Seconds, limit: usize) {
+        self.0.rebuild(VALUES, limit, |row| {
+            let [(_, end), (made, used)] = halves(row)?;
+            (end > now).then_some(u64::from(used > made) << 32 | u64::from(used))
+        });
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        self.0.iter().map(|(key, row)| [key, row[0].load(Relaxed), row[1].load(Relaxed)])
+    }
+}
+
+impl Pin {
+    #[inline]
+    pub fn new(server: &Server, now: Seconds) -> Self {
+        Self { server: server.digest as u32, made: now, used: now }
+    }
+
+    #[inline]
+    pub fn is_to(self, server: &Server) -> bool {
+        self.server == server.digest as u32
+    }
+
+    /// Itself as used now, if that is worth noting.
+    #[inline]
+    pub fn renewed(self, sticky: Sticky, now: Seconds) -> Option<Self> {
+        let due = if self.used == self.made { 1 } else { slack(sticky) };
+        (now.saturating_sub(self.used) >= due).then_some(Self { used: now, ..self })
+    }
+
+    #[inline]
+    pub fn end(self, sticky: Sticky) -> Seconds {
+        self.used.saturating_add(sticky.idle).saturating_add(slack(sticky)).min(self.made.saturating_add(sticky.max))
+    }
+
+    #[inline]
+    pub fn record(self, key: u64, sticky: Sticky) -> PinRecord {
+        let word = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
+        PinRecord([key, word(self.server, self.end(sticky)), word(self.made, self.used)])
+    }
+}
+
+#[inline]
+fn slack(sticky: Sticky) -> u32 {
+    (sticky.idle / 8).clamp(1, MOST_SLACK)
+}
+
+#[inline]
+fn halves(row: &Row) -> Option<[(u32, u32); VALUES]> {
+    Some(
+        row.first_chunk::<VALUES>()?
+            .each_ref()
+            .map(|word| word.load(Relaxed))
+            .map(|word| ((word >> 32) as u32, word as u32)),
+    )
+}

@@ -1,0 +1,126 @@
+//! A bounded table that one thread writes while others read it, without a lock.
+//!
+//! A row is a key and some words, side by side, so that finding one costs one miss of the cache. Rows are never removed
+//! in place: to grow, or to make room, the writer builds another table, and readers take that with their next snapshot.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+/// It is rebuilt when it is three quarters full, and is then 55% full. A row of five sites so takes 64 to 88 bytes.
+const FULL: f64 = 0.75;
+const ROOMY: f64 = 0.55;
+const LEAST_SLOTS: usize = 256;
+/// Whatever the limit on rows.
+const MAX_WORDS: usize = (2 << 30) / size_of::<u64>();
+
+pub type Row = [AtomicU64];
+
+#[derive(Clone)]
+pub struct Rows(Arc<Table>);
+
+struct Table {
+    words: Box<[AtomicU64]>,
+    /// With the key, which is 0 in a free slot.
+    width: usize,
+    slots: usize,
+    len: AtomicUsize,
+    /// Keys come from the network, so where they fall must not be foreseeable.
+    seed: u64,
+}
+
+impl Default for Rows {
+    fn default() -> Self {
+        Self::new(0, 1)
+    }
+}
+
+impl Rows {
+    fn new(values: usize, slots: usize) -> Self {
+        let words = std::iter::repeat_with(AtomicU64::default).take(slots * (values + 1)).collect();
+        Self(Arc::new(Table { words, width: values + 1, slots, len: 0.into(), seed: RandomState::new().hash_one(0) }))
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.0.len.load(Relaxed)
+    }
+
+    pub fn slots(&self) -> usize {
+        self.0.slots
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(&*self.0.words)
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    #[inline]
+    pub fn get(&self, key: u64) -> Option<&Row> {
+        let (slot, found) = self.search(key);
+        found.then(|| &slot[1..])
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &Row)> {
+        self.0
+            .words
+            .chunks_exact(self.0.width)
+            .map(|slot| (slot[0].load(Acquire), &slot[1..]))
+            .filter(|(key, _)| *key != 0)
+    }
+
+    /// Whether it must be rebuilt before a row of so many `values` is added.
+    pub fn lacks_room(&self, values: usize, limit: usize) -> bool {
+        values >= self.0.width || self.len() >= limit || self.len() >= (self.0.slots as f64 * FULL) as usize
+    }
+
+    /// Sets words of a row, which is added if need be. Readers see a new row only once it has them.
+    pub fn set(&mut self, key: u64, words: impl IntoIterator<Item = (usize, u64)>) {
+        let (slot, found) = self.search(key);
+        words.into_iter().for_each(|(at, word)| slot[1 + at].store(word, Relaxed));
+        if !found {
+            slot[0].store(key, Release);
+            self.0.len.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Keeps the rows that have a `worth`. If they would nearly fill `limit`, those of least worth go too.
+    pub fn rebuild(&mut self, values: usize, limit: usize, worth: impl Fn(&Row) -> Option<u64>) {
+        let limit = limit.min((MAX_WORDS as f64 * ROOMY) as usize / (values + 1));
+        let mut kept: Vec<(u64, u64)> = self.iter().filter_map(|(key, row)| Some((worth(row)?, key))).collect();
+        if kept.len() > limit - limit.div_ceil(64) {
+            let most = limit - limit.div_ceil(8);
+            kept.select_nth_unstable_by_key(most, |(worth, key)| {
+                (std::cmp::Reverse(*worth), wire::mix(key ^ self.0.seed))
+            });
+            kept.truncate(most);
+        }
+        let mut new = Self::new(
+            values,
+            ((kept.len() as f64 / ROOMY) as usize).max(LEAST_SLOTS).min((limit as f64 / FULL) as usize + 2),
+        );
+        for (key, row) in kept.iter().filter_map(|(_, key)| Some((*key, self.get(*key)?))) {
+            new.set(key, row.iter().map(|word| word.load(Relaxed)).enumerate());
+        }
+        *self = new;
+    }
+
+    /// The key's slot, or the free one where it belongs. One is always free.
+    #[inline]
+    fn search(&self, key: u64) -> (&Row, bool) {
+        let Table { words, width, slots, seed, .. } = &*self.0;
+        let mut at = ((u128::from(wire::mix(key ^ seed)) * *slots as u128) >> 64) as usize;
+        loop {
+            let slot = &words[at * width..][..*width];
+            match slot[0].load(Acquire) {
+                0 => return (slot, false),
+                held if held == key => return (slot, true),
+                _ => at = if at + 1 == *slots { 0 } else { at + 1 },
+            }
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The outbound DNS client: one question to one server. The caller sets the time limit.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
+use tokio::net::{TcpStream, UdpSocket};
+use wire::{CLASS_IN, HEADER_LEN, Header, Rtype, name};
+
+const TRUNCATED: u8 = 0x02;
+/// More than is ever asked for, so that a reply that is too long is seen whole.
+const MAX_UDP_LEN: usize = 4096;
+
+/// A query that does not ask for recursion.
+pub struct Query {
+    bytes: Vec<u8>,
+    /// Where the question ends.
+    end: usize,
+}
+
+impl Query {
+    /// `edns` is the largest reply over UDP, and whether DNSSEC records are wanted.
+    pub fn new(name: &[u8], rtype: Rtype, edns: Option<(u16, bool)>) -> Self {
+        let words = |words: &[u16]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<u8>>();
+        // The ID is all that a forger does not know, beside the port; so it comes from a keyed hash.
+        let header = words(&[RandomState::new().hash_one(name) as u16, 0, 1, 0, 0, edns.is_some().into()]);
+        let mut bytes = [&header, name, &words(&[rtype.0, CLASS_IN])].concat();
+        let end = bytes.len();
+        if let Some((size, dnssec)) = edns {
+            bytes.extend([name::ROOT, &words(&[Rtype::OPT.0, size, 0, u16::from(dnssec) << 15, 0])].concat());
+        }
+        Self { bytes, end }
+    }
+
+    /// From a new port. What is not the reply to this query is passed over.
+    pub async fn over_udp(&self, server: SocketAddr, source: Option<IpAddr>) -> io::Result<Vec<u8>> {
+        let socket = connect_udp(server, source).await?;
+        socket.send(&self.bytes).await?;
+        loop {
+            let reply = receive(&socket).await?;
+            if self.is_answered_by(&reply) {
+                return Ok(reply);
+            }
+        }
+    }
+
+    pub async fn over_tcp(&self, server: SocketAddr) -> io::Result<Vec<u8>> {
+        let mut stream = TcpStream::connect(server).await?;
+        stream.write_all(&[&(self.bytes.len() as u16).to_be_bytes(), &self.bytes[..]].concat()).await?;
+        let mut reply = vec![0; stream.read_u16().await?.into()];
+        stream.read_exact(&mut reply).await?;
+        if self.is_answered_by(&reply) { Ok(reply) } else { Err(io::Error::other("the reply is to another question")) }
+    }
+
+    /// Over UDP, and again over TCP if that reply is truncated.
+    pub async fn whole(&self, server: SocketAddr) -> io::Result<Vec<u8>> {
+        let reply = self.over_udp(server, None).await?;
+        if is_truncated(&reply) { self.over_tcp(server).await } else { Ok(reply) }
+    }
+
+    /// An error may come without the question.
+    fn is_answered_by(&self, reply: &[u8]) -> bool {
+        let Some(header) = Header::parse(reply).filter(|header| header.is_response() && reply[..2] == self.bytes[..2])
+        else {
+            return false;
+        };
+        let same = reply
+            .get(HEADER_LEN..self.end)
+            .is_some_and(|question| question.eq_ignore_ascii_case(&self.bytes[HEADER_LEN..self.end]));
+        reply[4..6] == [0, 1] && same || reply[4..6] == [0, 0] && header.flags & 0xf != 0
+    }
+}
+
+pub fn is_truncated(reply: &[u8]) -> bool {
+    reply.get(2).is_some_and(|flags| flags & TRUNCATED != 0)
+}
+
+pub async fn connect_udp(peer: SocketAddr, source: Option<IpAddr>) -> io::Result<UdpSocket> {
+    let any = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((source.unwrap_or(any), 0)).await?;
+    socket.connect(peer).await.map(|()| socket)
+}
+
+/// The next datagram, or the error that an ICMP message brought.
+pub async fn receive(socket: &UdpSocket) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; MAX_UDP_LEN];
+    let read = || match socket.take_error()? {
+        Some(error) => Err(error),
+        None => socket.try_recv(&mut bytes),
+    };
+    let len = socket.async_io(Interest::READABLE | Interest::ERROR, read).await?;
+    bytes.truncate(len);
+    Ok(bytes)
+}

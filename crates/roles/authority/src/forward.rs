@@ -1,0 +1,169 @@
+//! A zone in front of other servers: what no service answers is asked of them.
+//!
+//! The query is made anew from its question alone, without recursion, so nothing of the client's can pass as ours.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use listen::Deferred;
+use plan::{Forward, Plan};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use wire::observed::{Broken, Observed};
+use wire::{FoldedName, HEADER_LEN, Query, Rcode, Reply, Rtype, Transport};
+use zone::{Catalog, Holding};
+
+use crate::snapshot::Generation;
+
+/// Each holds a socket.
+const MAX_AT_ONCE: usize = 1024;
+/// For all the servers behind together: less than a resolver waits.
+const PATIENCE: Duration = Duration::from_secs(2);
+const OPT_LEN: usize = 11;
+const AUTHORITATIVE: u8 = 0x04;
+const TRUNCATED: u8 = 0x02;
+
+/// What all workers share.
+pub struct Forwarder {
+    turns: Arc<Semaphore>,
+    /// Answered, failed, and refused for want of a turn.
+    results: [AtomicU64; 3],
+}
+
+impl Default for Forwarder {
+    fn default() -> Self {
+        Self { turns: Arc::new(Semaphore::new(MAX_AT_ONCE)), results: Default::default() }
+    }
+}
+
+impl Forwarder {
+    /// Nothing if too many are under way.
+    pub fn start(
+        self: &Arc<Self>,
+        (generation, zone): (&Arc<Generation>, usize),
+        query: &Query<'_>,
+        transport: Transport,
+        nsid: &[u8],
+    ) -> Option<Deferred> {
+        let turn =
+            self.turns.clone().try_acquire_owned().inspect_err(|_| _ = self.results[2].fetch_add(1, Relaxed)).ok()?;
+        // Our own reply without records: its question and OPT record frame whatever comes from behind.
+        let mut frame = vec![0; 512];
+        let len = Reply::new(query, nsid, &mut frame).finish(Rcode::ServFail, 0);
+        frame.truncate(len);
+        let (end, limit) = (HEADER_LEN + query.name.len() + 4, query.reply_limit(transport));
+        let edns = query
+            .edns
+            .map(|edns| ((limit.min(wire::MAX_UDP_LEN) + OPT_LEN - (len - end)).max(512) as u16, edns.dnssec_ok));
+        let (asked, this, generation) =
+            (ask::Query::new(query.name, query.rtype, edns), self.clone(), generation.clone());
+        Some(Box::pin(async move {
+            let plan = &generation.plan;
+            let reply = consult(&plan.forwards[zone], &asked, transport).await;
+            let steered = (!generation.is_signed(zone)).then_some(&plan.catalog);
+            let reply = reply.and_then(|reply| splice((&frame, end), &reply, limit, steered).ok());
+            this.results[usize::from(reply.is_none())].fetch_add(1, Relaxed);
+            drop(turn);
+            reply.unwrap_or(frame)
+        }))
+    }
+
+    pub fn results(&self) -> impl Iterator<Item = (String, u64)> {
+        ["answered", "failed", "busy"]
+            .map(String::from)
+            .into_iter()
+            .zip(self.results.iter().map(|count| count.load(Relaxed)))
+    }
+}
+
+/// The first reply, in the order of the servers, that is about the zone and not about the server.
+async fn consult(forward: &Forward, query: &ask::Query, transport: Transport) -> Option<Vec<u8>> {
+    for server in &forward.servers {
+        let exchange = async {
+            if transport == Transport::Tcp { query.whole(*server).await } else { query.over_udp(*server, None).await }
+        };
+        if let Ok(Ok(reply)) = timeout(PATIENCE / forward.servers.len() as u32, exchange).await
+            && [Rcode::NoError, Rcode::NxDomain, Rcode::YxDomain].iter().any(|code| *code as u8 == reply[3] & 0xf)
+        {
+            return Some(reply);
+        }
+    }
+    None
+}
+
+/// Puts the records of `reply` into `frame`, whose question ends at `end`.
+///
+/// The server behind does not know the services, and what it says of their names is wrong. Pointers lead only backwards,
+/// so the records are cut off where that begins, and the resolver asks us for the rest.
+fn splice(
+    (frame, end): (&[u8], usize),
+    reply: &[u8],
+    limit: usize,
+    catalog: Option<&Catalog>,
+) -> Result<Vec<u8>, Broken> {
+    let mut message = Observed::new(reply)?;
+    message.question(&mut Vec::new())?;
+    let holding = |name: &[u8]| catalog.map(|catalog| catalog.holding(FoldedName::new(name).wire()));
+    let holding_at = |message: &Observed<'_>, at: usize| {
+        let mut name = Vec::new();
+        message.name_at(at, &mut name).map(|_| holding(&name))
+    };
+    let is_ours = |holding| matches!(holding, Some(Holding::Service | Holding::Delegated));
+    let (mut rcode, mut flags, mut counts, mut cut) =
+        (reply[3] & 0xf, reply[2] & (AUTHORITATIVE | TRUNCATED), [0u16; 3], end);
+    let sections = (0..3)
+        .flat_map(|section| std::iter::repeat_n(section, message_count(reply, section)))
+        .filter(|_| !ask::is_truncated(reply));
+    for section in sections {
+        let record = message.record(true)?;
+        let is_steered = matches!(record.rtype, Rtype::A | Rtype::AAAA | Rtype::CNAME)
+            && is_ours(holding_at(&message, record.owner_at)?);
+        if record.rtype == Rtype::OPT || is_steered {
+            rcode = if section == 0 { 0 } else { rcode };
+            break;
+        }
+        (counts[section], cut) = (counts[section] + 1, message.position());
+        if section == 0 && record.rtype == Rtype::CNAME && is_ours(holding_at(&message, record.data_at)?) {
+            rcode = 0;
+            break;
+        }
+    }
+    // A service's name exists, and so does every name above it.
+    if counts[0] == 0
+        && rcode == Rcode::NxDomain as u8
+        && matches!(holding(&frame[HEADER_LEN..end - 4]), Some(Holding::Service | Holding::Static))
+    {
+        rcode = 0;
+    }
+    if cut + frame.len() - end > limit {
+        (flags, counts, cut) = (flags | TRUNCATED, [0; 3], end);
+    }
+    counts[2] += u16::from(frame.len() > end);
+    let mut whole = [&frame[..end], reply.get(end..cut).ok_or(Broken::Short)?, &frame[end..]].concat();
+    (whole[2], whole[3]) = (whole[2] | flags, whole[3] & 0xf0 | rcode);
+    whole[6..HEADER_LEN].copy_from_slice(counts.map(u16::to_be_bytes).as_flattened());
+    Ok(whole)
+}
+
+fn message_count(message: &[u8], section: usize) -> usize {
+    u16::from_be_bytes([message[6 + 2 * section], message[7 + 2 * section]]).into()
+}
+
+/// For each forwarding zone that has services: its number, and whether it is signed, if its servers say.
+pub async fn signed_zones(plan: &Plan) -> Vec<(usize, Option<bool>)> {
+    let (mut questions, turns) = (tokio::task::JoinSet::new(), Arc::new(Semaphore::new(MAX_AT_ONCE / 4)));
+    for (at, forward) in plan.forwards.iter().enumerate().filter(|(_, forward)| forward.has_services) {
+        let (forward, turns) = (forward.clone(), turns.clone());
+        questions.spawn(async move {
+            let _turn = turns.acquire().await;
+            let reply =
+                consult(&forward, &ask::Query::new(forward.zone.wire(), Rtype::DNSKEY, None), Transport::Tcp).await;
+            let has_key = |reply: Vec<u8>| {
+                Some(Observed::new(&reply).ok()?.answers().ok()?.iter().any(|record| record.rtype == Rtype::DNSKEY))
+            };
+            (at, reply.and_then(has_key))
+        });
+    }
+    questions.join_all().await
+}

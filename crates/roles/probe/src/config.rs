@@ -1,0 +1,74 @@
+//! `[probe]`.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use input::{Problems, Table, did_you_mean, quote};
+use ipnet::IpNet;
+
+use crate::methods;
+
+const USUAL_RATE: u32 = 20;
+const MAX_RATE: u32 = 10_000;
+/// Each source is tried against them all.
+const MAX_NETWORKS: usize = 10_000;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// Each site that it measures from, with any local addresses by which packets leave through that site.
+    pub(crate) sites: Vec<(Arc<str>, Vec<IpAddr>)>,
+    /// Those that it may touch.
+    pub(crate) networks: Arc<[IpNet]>,
+    pub(crate) methods: Vec<&'static str>,
+    /// Packets a second, from each site.
+    pub(crate) rate: u32,
+}
+
+impl Config {
+    /// `own` is the node's site, and `known` are the plan's.
+    pub fn read(mut table: Table, own: Option<&str>, known: &[String], problems: &mut Problems) -> Self {
+        let networks: Vec<IpNet> =
+            table.list("networks").iter().filter_map(|value| plan::network(value, problems)).collect();
+        let networks = IpNet::aggregate(&networks);
+        if networks.len() > MAX_NETWORKS {
+            problems
+                .error(&table.place, format!("`networks` may hold {MAX_NETWORKS} separate prefixes; use wider ones"));
+        }
+        let choices: Vec<_> = methods::names().into_iter().map(|name| (name, name)).collect();
+        let listed = table
+            .take("methods")
+            .map(|value| value.into_list().iter().filter_map(|value| value.choice(&choices, problems)).collect());
+        let rate = table.take("rate").and_then(|value| value.integer(1..=MAX_RATE, problems)).unwrap_or(USUAL_RATE);
+
+        let mut sites: Vec<(Arc<str>, Vec<IpAddr>)> = Vec::new();
+        for entry in table.entries("sources", problems) {
+            let site = entry.key.clone();
+            if !known.iter().any(|known| **known == *site) {
+                let hint = did_you_mean(&site, known.iter().map(String::as_str))
+                    .unwrap_or("add a [site.NAME] table for it".into());
+                problems.error(&entry.place, format!("`sources` names unknown site {}; {hint}", quote(&*site)));
+            }
+            sites.push((
+                site,
+                entry
+                    .into_list()
+                    .iter()
+                    .filter_map(|value| value.parsed("an address of this host", problems, |text| text.parse().ok()))
+                    .collect(),
+            ));
+        }
+        sites.extend(
+            own.filter(|own| sites.iter().all(|(site, _)| **site != **own)).map(|own| (own.into(), Vec::new())),
+        );
+        if sites.is_empty() && !networks.is_empty() {
+            problems
+                .error(&table.place, "this probe is at no site, so it cannot measure latency; set `site` in [node]");
+        }
+        table.finish("[probe]", problems);
+        Self { sites, networks: networks.into(), methods: listed.unwrap_or_else(methods::names), rate }
+    }
+
+    pub fn sites(&self) -> impl Iterator<Item = Arc<str>> {
+        self.sites.iter().map(|(site, _)| site.clone())
+    }
+}

@@ -1,0 +1,105 @@
+//! Echo requests and replies (RFC 792, RFC 4443), over one socket for each address family.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Protocol, Socket, Type};
+use tokio::net::UdpSocket;
+use tokio::sync::oneshot;
+
+const HEADER_LEN: usize = 8;
+/// The start of the payload, by which a reply is known. Only one who saw the request can know it.
+const TOKEN_LEN: usize = 16;
+
+type Waiting = Mutex<HashMap<(IpAddr, [u8; TOKEN_LEN]), oneshot::Sender<Instant>>>;
+
+/// Whether it is for IPv4, and the socket or why there is none.
+pub type Unstarted = (bool, Result<Socket, String>);
+
+/// For each family: from the source of that family, or from any address if there are no sources at all.
+pub fn open(sources: &[IpAddr]) -> Vec<Unstarted> {
+    let any = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+    (if sources.is_empty() { &any[..] } else { sources })
+        .iter()
+        .map(|source| (source.is_ipv4(), socket(*source)))
+        .collect()
+}
+
+fn socket(source: IpAddr) -> Result<Socket, String> {
+    let (domain, protocol) =
+        if source.is_ipv4() { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
+    // The first kind needs no privilege where net.ipv4.ping_group_range allows it.
+    let socket =
+        Socket::new(domain, Type::DGRAM, Some(protocol)).or_else(|_| Socket::new(domain, Type::RAW, Some(protocol)));
+    let ready = |socket: Socket| {
+        socket.set_nonblocking(true).and(socket.bind(&SocketAddr::new(source, 0).into())).map(|()| socket)
+    };
+    socket.and_then(ready).map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            "it needs a raw socket; grant CAP_NET_RAW, or widen net.ipv4.ping_group_range".into()
+        }
+        _ => format!("cannot send ICMP from {source}: {}", input::cause(&error)),
+    })
+}
+
+pub struct Pinger {
+    socket: Arc<UdpSocket>,
+    waiting: Arc<Waiting>,
+}
+
+impl Pinger {
+    pub fn start(socket: Socket) -> io::Result<Self> {
+        let pinger = Self { socket: Arc::new(UdpSocket::from_std(socket.into())?), waiting: Arc::default() };
+        tokio::spawn(listen(pinger.socket.clone(), pinger.waiting.clone()));
+        Ok(pinger)
+    }
+
+    /// The round trip, if a reply comes within `patience`.
+    pub async fn echo(&self, address: IpAddr, size: usize, patience: Duration) -> Option<Duration> {
+        let token = std::array::from_fn(|_| fastrand::u8(..));
+        let mut packet = [&[if address.is_ipv4() { 8 } else { 128 }, 0, 0, 0][..], &token[..4], &token].concat();
+        packet.resize(HEADER_LEN + size.max(TOKEN_LEN), 0);
+        // For IPv6 the kernel puts in its own.
+        let sum = checksum(&packet);
+        packet[2..4].copy_from_slice(&sum.to_be_bytes());
+
+        let ((sender, reply), sent) = (oneshot::channel(), Instant::now());
+        lock(&self.waiting).insert((address, token), sender);
+        let exchange = async { self.socket.send_to(&packet, (address, 0)).await.ok().and(Some(reply))?.await.ok() };
+        let received = tokio::time::timeout(patience, exchange).await;
+        lock(&self.waiting).remove(&(address, token));
+        Some(received.ok()?? - sent)
+    }
+}
+
+async fn listen(socket: Arc<UdpSocket>, waiting: Arc<Waiting>) {
+    let mut packet = [0; 128];
+    loop {
+        let Ok((len, from)) = socket.recv_from(&mut packet).await else {
+            tokio::task::yield_now().await;
+            continue;
+        };
+        // A raw IPv4 socket gives the IP header too. No echo reply starts as one does.
+        let start = if from.is_ipv4() && packet[0] >> 4 == 4 { 4 * usize::from(packet[0] & 0xf) } else { 0 };
+        let reply =
+            packet[..len].get(start..).filter(|reply| reply.first() == Some(if from.is_ipv4() { &0 } else { &129 }));
+        let token = reply.and_then(|reply| reply.get(HEADER_LEN..)?.first_chunk::<TOKEN_LEN>());
+        if let Some(sender) = token.and_then(|token| lock(&waiting).remove(&(from.ip(), *token))) {
+            let _ = sender.send(Instant::now());
+        }
+    }
+}
+
+fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// RFC 1071.
+fn checksum(bytes: &[u8]) -> u16 {
+    let sum: u32 = bytes.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0))).sum();
+    let folded = (sum & 0xffff) + (sum >> 16);
+    !((folded & 0xffff) + (folded >> 16)) as u16
+}

@@ -1,0 +1,94 @@
+//! `[probe]`: takes measurements from a site. It checks the site's servers and switches, and measures what the authority
+//! asks it to: latency to client networks, and other sites' loss.
+
+mod config;
+mod host;
+mod icmp;
+mod latency;
+mod loss;
+mod methods;
+mod path;
+mod targets;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use bus::{Bus, Inbox, Message, Outbox, REPORT_EVERY, Signal, TaskKind};
+use check::{Monitor, Thread};
+pub use config::Config;
+pub use host::{Host, Sample};
+use latency::Prober;
+use loss::Trainer;
+pub use methods::names as methods;
+use path::Path;
+use plan::Plan;
+
+/// What needs privileges, opened before they are given up.
+pub struct Sockets(Vec<(Arc<str>, Vec<icmp::Unstarted>)>);
+
+/// The running role. Dropping it stops it.
+pub struct Probe {
+    sites: Vec<Arc<str>>,
+    monitor: Monitor,
+    _thread: Thread,
+}
+
+impl Config {
+    pub fn bind(&self) -> Sockets {
+        Sockets(self.sites.iter().map(|(site, sources)| (site.clone(), icmp::open(sources))).collect())
+    }
+}
+
+impl Probe {
+    pub fn start((config, sockets): (&Config, Sockets), plan: &Plan, (bus, inbox): (Bus, Inbox)) -> io::Result<Self> {
+        let (thread, (outbox, sending)) = (Thread::start("probe")?, Outbox::new(bus, plan.batching));
+        thread.runtime.spawn(sending);
+        thread.runtime.spawn(run(config.clone(), sockets, inbox, outbox.clone()));
+        let mut probe = Self { sites: config.sites().collect(), monitor: Monitor::start(|_| outbox)?, _thread: thread };
+        probe.check(probe.checks_of(plan));
+        Ok(probe)
+    }
+
+    /// The checks of this probe's sites.
+    pub fn checks_of(&self, plan: &Plan) -> Vec<Arc<plan::Check>> {
+        let sites: Vec<_> = self.sites.iter().filter_map(|site| plan.site(site)).map(Some).collect();
+        plan.checks().filter(|(_, site)| sites.contains(site)).map(|(check, _)| check.clone()).collect()
+    }
+
+    /// Runs these checks and no others.
+    pub fn check(&mut self, checks: Vec<Arc<plan::Check>>) {
+        self.monitor.run(checks.iter());
+    }
+}
+
+async fn run(config: Config, sockets: Sockets, mut inbox: Inbox, outbox: Outbox) {
+    let mut sites: HashMap<Arc<str>, (Arc<Prober>, Trainer)> = HashMap::new();
+    for ((site, sockets), (_, sources)) in sockets.0.into_iter().zip(&config.sites) {
+        let path = Arc::new(Path::new(sources.clone(), sockets, config.rate));
+        let trainer = Trainer::new(site.clone(), path.clone(), outbox.clone());
+        sites.insert(site.clone(), (Prober::start(site, path, &config, outbox.clone()), trainer));
+    }
+    let mut reports = tokio::time::interval(REPORT_EVERY);
+    reports.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        let tasks = tokio::select! {
+            Some(Message::Tasks(tasks)) = inbox.recv() => tasks,
+            _ = reports.tick() => {
+                for (prober, _) in sites.values() {
+                    outbox.send(Signal::Probe(prober.report())).await;
+                }
+                continue;
+            }
+        };
+        for task in tasks {
+            match (sites.get_mut(&task.probe), task.kind) {
+                (Some((prober, _)), TaskKind::Latency { method, refresh }) => {
+                    prober.ask(task.address, method.as_deref(), refresh).await
+                }
+                (Some((_, trainer)), TaskKind::Train { site, trains }) => trainer.send(site, task.address, trains),
+                (None, _) => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The way out of one site: its source addresses, its ICMP sockets and its rate.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use tokio::sync::Mutex;
+use tokio::time::{Interval, MissedTickBehavior};
+
+use crate::icmp::{Pinger, Unstarted};
+
+/// How long any one packet's reply is waited for.
+pub const PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Path {
+    sources: Vec<IpAddr>,
+    pingers: Vec<(bool, Result<Pinger, String>)>,
+    pace: Mutex<Interval>,
+}
+
+impl Path {
+    pub fn new(sources: Vec<IpAddr>, sockets: Vec<Unstarted>, rate: u32) -> Self {
+        let start = |socket| Pinger::start(socket).map_err(|error| error.to_string());
+        let mut pace = tokio::time::interval(Duration::from_secs(1) / rate);
+        // Time without packets earns no burst.
+        pace.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        Self {
+            sources,
+            pingers: sockets.into_iter().map(|(is_v4, socket)| (is_v4, socket.and_then(start))).collect(),
+            pace: pace.into(),
+        }
+    }
+
+    /// Every packet to a client's network waits here for its turn.
+    pub async fn turn(&self) {
+        self.pace.lock().await.tick().await;
+    }
+
+    /// Absent if any will do. With sources, but none of that family, the packet would leave through another site.
+    pub fn source(&self, to: IpAddr) -> Result<Option<IpAddr>, String> {
+        match self.sources.iter().find(|source| source.is_ipv4() == to.is_ipv4()) {
+            None if !self.sources.is_empty() => Err(no_source(to)),
+            found => Ok(found.copied()),
+        }
+    }
+
+    pub fn pinger(&self, to: IpAddr) -> Result<&Pinger, String> {
+        let (_, pinger) = self.pingers.iter().find(|(is_v4, _)| *is_v4 == to.is_ipv4()).ok_or_else(|| no_source(to))?;
+        pinger.as_ref().map_err(Clone::clone)
+    }
+}
+
+fn no_source(to: IpAddr) -> String {
+    format!("`sources` has no {} address for the site", if to.is_ipv4() { "IPv4" } else { "IPv6" })
+}

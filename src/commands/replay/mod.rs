@@ -1,0 +1,225 @@
+//! `waypost replay`: recorded queries through this configuration, beside the plan that is live.
+
+mod tally;
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::SystemTime;
+
+use anyhow::bail;
+use authority::{Drains, State};
+use bus::{Asked, Reply, Request, Spread, Status};
+use capture::{Reader, Settings};
+use input::{did_you_mean, quote};
+use tally::{Comparison, Tally};
+use traffic::{Addr, Lookup, Pairer};
+use wire::Name;
+
+use crate::cli::Replay;
+use crate::config::{self, Config, Invalid};
+use crate::display::{self, Table, section, text, thousands};
+use crate::node::control;
+use crate::output::{Rows, emit};
+use crate::reading::{Reading, warn};
+
+/// So many distinct queries are gathered before they are tried, and so many go to the node at a time.
+const GATHERED: usize = 200_000;
+const SENT: usize = 2000;
+
+/// What the candidate is compared with.
+enum Live<'a> {
+    Node(&'a Path),
+    Here(Box<State>),
+}
+
+pub fn run(config: &Path, arguments: &Replay) -> anyhow::Result<()> {
+    let mut warnings = Vec::new();
+    let node = status(config, arguments.live.as_deref())?;
+    let candidate = state(config, node.as_ref(), &arguments.fail, &mut warnings)?;
+    let live = match &node {
+        Some((path, _)) => Live::Node(path),
+        None => {
+            let path = arguments.live.as_deref().unwrap_or(config);
+            warnings
+                .push(format!("no node is running, so `live` is {} as written, with every server up", path.display()));
+            Live::Here(Box::new(state(path, None, &[], &mut Vec::new())?))
+        }
+    };
+
+    let settings = Settings { ports: arguments.ports.clone(), ..Settings::default() };
+    let mut reading = Reading::start(Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?, true)?;
+    reading.show_progress();
+    let (mut pairer, mut gathered, mut tally) =
+        (Pairer::new(traffic::Limits::default().unpaired, false), HashMap::new(), Tally::default());
+    while let Some(batch) = reading.next()? {
+        for event in &batch.events {
+            if let traffic::Event::Message(message) = event {
+                pairer.take(message, batch, &mut |lookup| gather(lookup, &mut gathered));
+            }
+        }
+        if gathered.len() >= GATHERED {
+            compare(&mut gathered, &live, &candidate, &mut tally)?;
+        }
+    }
+    pairer.finish(&mut |lookup| gather(lookup, &mut gathered));
+    compare(&mut gathered, &live, &candidate, &mut tally)?;
+
+    let comparison = tally.finish(if arguments.top == 0 { usize::MAX } else { arguments.top });
+    warnings.extend(reading.warnings(comparison.queries == 0));
+    warnings
+        .extend((comparison.queries > 0 && comparison.sites.is_empty()).then(|| "no query is for a service".into()));
+    emit(arguments.output.format, &comparison, || page(&comparison, &arguments.fail), || rows(&comparison))?;
+    warn(&warnings);
+    Ok(())
+}
+
+/// The running node's, with the configuration through which it is reached.
+fn status<'a>(config: &'a Path, live: Option<&'a Path>) -> anyhow::Result<Option<(&'a Path, Status)>> {
+    let path = live.unwrap_or(config);
+    match control::ask(path, &Request::Status) {
+        Ok(Reply::Status(status)) => Ok(Some((path, status))),
+        Ok(_) => bail!(super::ODD_REPLY),
+        Err(error) if error.is::<control::NotRunning>() => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// A configuration as it would stand on the node: with the node's drains, latencies, pins and signals.
+fn state(
+    path: &Path,
+    node: Option<&(&Path, Status)>,
+    failed: &[String],
+    warnings: &mut Vec<String>,
+) -> anyhow::Result<State> {
+    let (config, problems) = config::load(path);
+    let Some(Config { settings, plan }) = config else { bail!(Invalid::listing(&problems)) };
+    let find = |site: &String| {
+        plan.site(site).ok_or_else(|| {
+            let hint = did_you_mean(site, plan.terrain.sites.iter().map(|site| site.name.as_str()));
+            Invalid(format!(
+                "error: --fail names unknown site {}{}",
+                quote(site),
+                hint.map(|hint| format!("; {hint}")).unwrap_or_default()
+            ))
+        })
+    };
+    let failed = failed.iter().map(find).collect::<Result<_, _>>()?;
+    let data_dir = node.map_or(Ok(settings.data_dir), |(path, _)| config::find_data_dir(path))?;
+    let mut state = State::new(plan, Drains::load(&data_dir)?, 0, SystemTime::now());
+    warnings.extend(state.restore(&data_dir)?);
+    state.assume(node.map(|(_, status)| status), failed);
+    Ok(state)
+}
+
+fn gather(lookup: &Lookup<'_>, gathered: &mut HashMap<Asked, u64>) {
+    if lookup.opcode == 0 && !lookup.name.is_empty() {
+        let source = if lookup.client == Addr::UNKNOWN { [0; 4].into() } else { lookup.client.ip() };
+        let (name, rtype) = (Name::from_wire(lookup.name).to_string(), lookup.rtype.unwrap_or(wire::Rtype::A).0);
+        *gathered.entry(Asked { name, rtype, source, subnet: lookup.subnet.get() }).or_default() +=
+            u64::from(lookup.count);
+    }
+}
+
+fn compare(
+    gathered: &mut HashMap<Asked, u64>,
+    live: &Live<'_>,
+    candidate: &State,
+    tally: &mut Tally,
+) -> anyhow::Result<()> {
+    let mut all: Vec<(Asked, u64)> = gathered.drain().collect();
+    all.sort_unstable();
+    for chunk in all.chunks(SENT) {
+        let queries: Vec<Asked> = chunk.iter().map(|(asked, _)| asked.clone()).collect();
+        let after = candidate.preview(&queries);
+        let before: Vec<Option<Spread>> = match live {
+            Live::Here(state) => state.preview(&queries),
+            Live::Node(path) => match control::ask(path, &Request::Preview(queries))? {
+                Reply::Preview(spreads) => spreads,
+                _ => bail!(super::ODD_REPLY),
+            },
+        };
+        chunk
+            .iter()
+            .zip(before)
+            .zip(after)
+            .for_each(|(((_, count), before), after)| tally.add([before, after], *count));
+    }
+    Ok(())
+}
+
+fn page(comparison: &Comparison, failed: &[String]) -> String {
+    let Comparison { queries, live, candidate, moved_share, networks, networks_moved, .. } = comparison;
+    let percent = |share: f64| format!("{:.1}%", 100.0 * share);
+    let ms = |ms: Option<f64>| ms.map_or("-".into(), |ms| format!("{ms:.1} ms"));
+    let failure = if failed.is_empty() { String::new() } else { format!(", with {} failed", failed.join(" and ")) };
+    let overview = format!(
+        "{} queries; services answer {} of them live, and {} under the candidate{failure}. {} of those would go elsewhere, from {} of {} networks.",
+        thousands(*queries),
+        thousands(live.steered),
+        thousands(candidate.steered),
+        percent(*moved_share),
+        thousands(*networks_moved),
+        thousands(*networks)
+    );
+    let sites = comparison.sites.iter().map(|site| {
+        (
+            [
+                input::printable(&site.site),
+                percent(site.live_share),
+                percent(site.candidate_share),
+                ms(site.live_ms),
+                ms(site.candidate_ms),
+            ],
+            None,
+        )
+    });
+    let total = (["All".into(), String::new(), String::new(), ms(live.latency_ms), ms(candidate.latency_ms)], None);
+    let note = format!(
+        "Shares are of queries, not of the traffic that follows. Latency is known for {} of them live, and {} under the candidate.",
+        percent(live.latency_known_share),
+        percent(candidate.latency_known_share)
+    );
+    let moves = comparison.moves.iter().map(|one| {
+        let [from, to] = [&one.from, &one.to].map(|places| input::printable(places));
+        (
+            [
+                one.network.clone(),
+                one.service.clone(),
+                from,
+                to,
+                thousands(one.queries),
+                ms(one.live_ms),
+                ms(one.candidate_ms),
+            ],
+            None,
+        )
+    });
+    let mut sections: Vec<display::Section> = vec![
+        section(
+            "Sites",
+            &note,
+            [Table::new(["Site", "#Live", "#Candidate", "#Live latency", "#Candidate latency"], sites.chain([total]))],
+        ),
+        section(
+            "Networks that move",
+            "The busiest first; --top sets how many.",
+            [Table::new(["Network", "Service", "From", "To", "#Queries", "#Live", "#Candidate"], moves)],
+        ),
+    ];
+    sections.retain(|section| !section.tables.is_empty() && !comparison.sites.is_empty());
+    text::page("Replay", &overview, &[], &sections)
+}
+
+fn rows(comparison: &Comparison) -> Rows {
+    let ms = |ms: Option<f64>| ms.map(|ms| format!("{ms:.1}")).unwrap_or_default();
+    let rows = comparison.sites.iter().map(|site| {
+        [
+            site.site.clone(),
+            format!("{:.4}", site.live_share),
+            format!("{:.4}", site.candidate_share),
+            ms(site.live_ms),
+            ms(site.candidate_ms),
+        ]
+    });
+    Rows::new(["site", "live_share", "candidate_share", "live_ms", "candidate_ms"], rows)
+}
