@@ -107,8 +107,8 @@ impl World {
         servers: &[String],
     ) -> anyhow::Result<Self> {
         let mut plan = format!(
-            "geo = 'geo'\nmeasure.passive = {}\n[zone.'bench.test']\nfile = 'zone'\n",
-            measuring == Measuring::Passively
+            "geo = 'geo'\n{}\n[zone.'bench.test']\nfile = 'zone'\n",
+            if measuring == Measuring::Passively { "measure = { passive = true, explore = 0.02 }" } else { "" }
         );
         plan.extend(SITES.map(|(name, place)| format!("[site.{name}]\nlocation = {place:?}\n")));
         plan += &format!(

@@ -9,7 +9,6 @@ use steer::Measuring;
 const SECOND: Duration = Duration::from_secs(1);
 pub const LIFETIME: RangeInclusive<Duration> = SECOND..=Duration::from_secs(366 * 86_400);
 const MAX_ROWS: u32 = 20_000_000;
-const USUAL_EXPLORE: f64 = 0.02;
 
 /// The packet trains that measure a site's loss.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +47,7 @@ pub fn read(root: &mut Table, problems: &mut Problems) -> (Measuring, Trains, Ba
             reader.1.warn(&table.place, "`explore` has no effect without passive = true");
         }
     }
-    let explore = if passive { explore.unwrap_or(USUAL_EXPLORE) } else { 0.0 };
+    let explore = if passive { explore.unwrap_or(0.0) } else { 0.0 };
 
     let trains = reader.inner("loss", |loss| Trains {
         count: loss.integer("count", 1..=1000, 100),

@@ -83,7 +83,9 @@ impl Chooser {
                 prefer.iter().map(|site| at_site(groups, *site)).find(|groups| !groups.is_empty()).unwrap_or(groups);
         }
         self.entries.clear();
-        if ALL || groups.len() > 1 && self.draw.chosen.len() < service.answers {
+        // One group needs no judging, but its scope still depends on what has been measured.
+        let is_judged = groups.len() > 1 || asker.addresses.is_some();
+        if ALL || is_judged && self.draw.chosen.len() < service.answers {
             let narrowest = self.price(question, asker, groups, prefer);
             self.judge(question, groups, prefer);
             let is_open = self.preferred.is_none() && lineup.is_contested(lane) && service.factors.latency > 0.0;
@@ -101,7 +103,9 @@ impl Chooser {
                 });
                 Some(pin?.record(Pins::key(service, lane, network), sticky))
             });
-        Choice { servers: &self.draw.chosen, scope: if question.subnet().is_some() { scope } else { 0 }, pin }
+        // A choice that went by the resolver's address may have a scope of the other family.
+        let scope = question.subnet().map_or(0, |subnet| scope.min(if subnet.is_ipv4() { 32 } else { 128 }));
+        Choice { servers: &self.draw.chosen, scope, pin }
     }
 
     /// After a choice with `ALL`: each server that may be drawn first, its chance, and its score.
@@ -125,10 +129,18 @@ impl Chooser {
     pub fn margins(&self, question: &Question<'_>, mut take: impl FnMut(Limit, f64)) {
         let (groups, Some(network)) = (question.lineup.groups(question.lane), self.network) else { return };
         let judged = || groups.iter().zip(&self.entries).enumerate();
+        let Some((_, (leader, least))) = judged().min_by(|a, b| a.1.1.standing.total_cmp(&b.1.1.standing)) else {
+            return;
+        };
         for (at, (group, _)) in judged() {
             let is_first = |limit: &Limit| at == 0 || !groups[at - 1].limits().any(|earlier| earlier == *limit);
             for limit in group.limits().filter(is_first) {
+                // The leader is the best on its side of the limit, which spares a search.
+                let leads = leader.limits().any(|other| other == limit);
                 let best = |within: bool| {
+                    if within == leads {
+                        return least.standing;
+                    }
                     let rivals =
                         judged().filter(|(_, (group, _))| group.limits().any(|other| other == limit) == within);
                     rivals.map(|(_, (_, entry))| entry.standing).fold(f64::INFINITY, f64::min)

@@ -168,6 +168,14 @@ impl Healths {
         self.checks.get(check)?.load.map(|(_, load)| load).filter(|load| age(load.at, now) <= check.lifetime())
     }
 
+    /// Whether the check's load is a real one, and not the figure that stands for an unreadable one.
+    pub fn has_read(&self, check: &Check) -> bool {
+        self.checks
+            .get(check)
+            .and_then(|entry| entry.latest.as_ref())
+            .is_some_and(|result| result.outcome == Outcome::Passed)
+    }
+
     pub fn signals(&self) -> impl Iterator<Item = &CheckResult> {
         self.checks.values().filter_map(|entry| entry.latest.as_ref())
     }

@@ -16,6 +16,7 @@ const CONSTANT_LOAD: f64 = 1.0;
 impl State {
     /// A server's standing, and the cause unless it is up.
     pub(crate) fn standing(&self, service: usize, server: usize) -> (Standing, String) {
+        let is_down_on_node = self.down_on_node.contains(&(service, server));
         let (plan, service) = (&self.live.plan, &self.live.plan.services[service]);
         if let Some(rule) = self.drains.rule_for(plan, &service.steering, &service.steering.servers[server]) {
             return (Standing::Drained, format!("drained, as {rule}"));
@@ -24,6 +25,7 @@ impl State {
             return (Standing::Down, "its site is taken to have failed".into());
         }
         match self.healths.server(&service.watches[server]) {
+            _ if is_down_on_node => (Standing::Down, "it is down on the node".into()),
             (steer::State::Down, cause) => (Standing::Down, format!("failing {}", cause.unwrap_or_default())),
             _ if self.healths.awaits(&service.watches[server]) => (Standing::Down, AWAITED.into()),
             _ => (Standing::Up, String::new()),

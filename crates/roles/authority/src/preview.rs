@@ -59,21 +59,20 @@ impl State {
         let known: HashMap<_, _> = servers
             .flat_map(|server| [None, Some(&*server.service)].map(|service| ((service, &*server.target), server)))
             .collect();
-        for service in &live.plan.services {
+        for (at, service) in live.plan.services.iter().enumerate() {
             let name = service.steering.name.to_string();
-            for (server, watches) in service.steering.servers.iter().zip(&service.watches) {
+            for (position, (server, watches)) in service.steering.servers.iter().zip(&service.watches).enumerate() {
                 let target = server.target.to_string();
                 let known = known.get(&(Some(&*name), &*target)).or(known.get(&(None, &*target)));
                 let (is_down, load) =
                     known.map_or((false, None), |known| (known.health == steer::State::Down, known.load));
+                // Which of its checks failed is not known, and another server may share the rest.
+                if is_down {
+                    self.down_on_node.insert((at, position));
+                    continue;
+                }
                 for check in watches.iter().map(|watch| watch.check.clone()) {
-                    let outcome = if is_down {
-                        Outcome::Failed("as on the node".into())
-                    } else if load.is_some() {
-                        Outcome::Passed
-                    } else {
-                        Outcome::Unknown(String::new())
-                    };
+                    let outcome = if load.is_some() { Outcome::Passed } else { Outcome::Unknown(String::new()) };
                     let took = Duration::try_from_secs_f64(load.unwrap_or(0.0) / 1000.0).unwrap_or_default();
                     self.healths.observe(CheckResult { check, at: now, took, outcome, figure: load });
                 }

@@ -36,6 +36,8 @@ pub struct State {
     pub(crate) forwarder: Arc<Forwarder>,
     /// Sites that a replay takes to be down.
     pub(crate) failed: Vec<SiteId>,
+    /// By service and server, those that a replay takes to be down because they are on the node.
+    pub(crate) down_on_node: BTreeSet<(usize, usize)>,
     pub(crate) healths: Healths,
     pub(crate) drains: Drains,
     pub(crate) workers: Vec<Arc<WorkerCounters>>,
@@ -74,6 +76,7 @@ impl State {
             sensing: Sensing::default(),
             forwarder: Arc::default(),
             failed: Vec::new(),
+            down_on_node: BTreeSet::new(),
             healths: Healths::default(),
             drains,
             workers: (0..workers).map(|_| Arc::default()).collect(),
@@ -151,6 +154,7 @@ impl State {
         let overdue = |since: SystemTime| !now.duration_since(since).is_ok_and(|waited| waited < FIRST_RESULT_WAIT);
         if let Some((plan, _)) = self.next.take_if(|(_, since)| self.healths.awaited() == 0 || overdue(*since)) {
             self.healths.keep_only(&plan);
+            self.sensing.losses.forget_moved(&self.live.plan, &plan);
             let generation = Arc::new(Generation::new(plan, self.workers.len()));
             self.retired.push(std::mem::replace(&mut self.live, generation));
             self.loaded = now;

@@ -98,12 +98,14 @@ impl State {
     fn reading(&self, capacity: &Capacity) -> Option<Reading> {
         let plan = &self.live.plan;
         let load = |most: f64| {
-            // A server that is in several services counts once. One that is down has no load.
+            // A server that is in several services counts once. One that is down, or unreadable, adds nothing.
             let mut counted = HashSet::new();
             let loads = capacity
                 .servers
                 .iter()
-                .filter_map(|(service, server)| self.healths.load(&plan.services[*service].watches[*server], self.now));
+                .filter(|(service, server)| self.conditions[*service][*server].standing != steer::Standing::Down)
+                .filter_map(|(service, server)| self.healths.load(&plan.services[*service].watches[*server], self.now))
+                .filter(|(check, _)| self.healths.has_read(check));
             Some((Load::sum(loads.filter(|(check, _)| counted.insert(*check)).map(|(_, load)| Some(load)))?, most))
         };
         let parts = match capacity.gauge {

@@ -49,6 +49,12 @@ impl Losses {
         }
     }
 
+    /// What was learnt of one `ping` address says nothing of another.
+    pub fn forget_moved(&mut self, before: &plan::Plan, after: &plan::Plan) {
+        let ping = |plan: &plan::Plan, site: &str| plan.equipment[plan.site(site)? as usize].ping;
+        self.0.retain(|site, _| ping(before, site) == ping(after, site));
+    }
+
     /// The least that any other site sees: loss at the site shows to them all, and loss at one of them only to that one.
     fn of(&mut self, site: &str, lifetime: Duration, now: SystemTime) -> Option<f64> {
         let seen = &mut self.0.get_mut(site)?.seen;

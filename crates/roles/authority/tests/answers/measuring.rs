@@ -327,3 +327,18 @@ fn a_delegation_gives_each_resolver_its_nearest_name_servers_and_a_service_can_g
         ["192.0.2.9"]
     );
 }
+
+#[test]
+fn a_dead_server_adds_no_load_to_its_site() {
+    let mut world = World::with(&format!(
+        "[site.a]\ncapacity = 150\n[site.b]\ncost = 50\n[service.'www.example.test']\nttl = 10\ncheck = {{ kind = 'agent', every = '1s' }}\n\
+         server.a = {{ address = '{A_SITE}', site = 'a' }}\nserver.dead = {{ address = '192.0.2.3', site = 'a' }}\nserver.b = {{ address = '{B_SITE}', site = 'b' }}"
+    ));
+    world.figures = [(A_SITE.into(), 10.0), ("192.0.2.3".into(), 1000.0)].into();
+    world.unplug("192.0.2.3");
+    world.advance(10);
+    for _ in 0..30 {
+        assert!((0..20).all(|number| world.ask_from(&subnet(number)) == A_SITE));
+        world.advance(1);
+    }
+}
