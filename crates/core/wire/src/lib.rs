@@ -9,7 +9,7 @@ mod reply;
 mod stable;
 
 pub use codes::{Rcode, Rtype};
-pub use name::{FoldedName, Name};
+pub use name::{FoldedName, Name, reverse_name};
 pub use query::{ClientSubnet, Edns, Fault, Header, Query};
 pub use reply::{Full, Owner, Reply, Section};
 pub use stable::{digest, mix};

@@ -1,6 +1,7 @@
 //! Domain names. A bare `&[u8]` here is a whole, valid, uncompressed name in wire form.
 
 use std::fmt;
+use std::net::IpAddr;
 
 pub const MAX_LEN: usize = 255;
 pub const MAX_LABEL_LEN: usize = 63;
@@ -173,6 +174,19 @@ pub fn parent(name: &[u8]) -> Option<&[u8]> {
 /// The name itself, then each name above it, up to the root.
 pub fn suffixes(name: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::successors(Some(name), |name| parent(name))
+}
+
+/// The name that holds an address's PTR record, as text.
+pub fn reverse_name(address: IpAddr) -> String {
+    match address {
+        IpAddr::V4(address) => {
+            address.octets().iter().rev().map(|octet| format!("{octet}.")).collect::<String>() + "in-addr.arpa"
+        }
+        IpAddr::V6(address) => {
+            format!("{:032x}", address.to_bits()).chars().rev().flat_map(|digit| [digit, '.']).collect::<String>()
+                + "ip6.arpa"
+        }
+    }
 }
 
 /// Whether `name` is `above` or lies below it. Both are in the same case.

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 
 use traffic::{Addr, Answer, Batch, Event, Message, Micros, Route, parse_rcode};
-use wire::Rtype;
+use wire::{Rtype, reverse_name};
 
 use super::{add_name, endpoint};
 
@@ -146,17 +146,5 @@ impl Dnsmasq {
             answers,
             ..message
         }));
-    }
-}
-
-fn reverse_name(address: IpAddr) -> String {
-    match address {
-        IpAddr::V4(address) => {
-            address.octets().iter().rev().map(|octet| format!("{octet}.")).collect::<String>() + "in-addr.arpa"
-        }
-        IpAddr::V6(address) => {
-            format!("{:032x}", address.to_bits()).chars().rev().flat_map(|digit| [digit, '.']).collect::<String>()
-                + "ip6.arpa"
-        }
     }
 }

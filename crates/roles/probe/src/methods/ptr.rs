@@ -3,29 +3,17 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use wire::{Name, Rtype};
+use wire::{Name, Rtype, reverse_name};
 
 use super::{Measurement, best_of_two};
 use crate::path::{PATIENCE, Path};
 
 pub async fn measure(path: &Path, address: IpAddr) -> Measurement {
-    let (source, name) = (path.source(address)?, Name::parse(&reverse(address)).map_err(|why| why.to_string())?);
+    let (source, name) = (path.source(address)?, Name::parse(&reverse_name(address)).map_err(|why| why.to_string())?);
     let once = || async {
         let (query, sent) = (ask::Query::new(name.wire(), Rtype::PTR, None), Instant::now());
         let reply = tokio::time::timeout(PATIENCE, query.over_udp((address, 53).into(), source)).await;
         Ok(matches!(reply, Ok(Ok(_))).then(|| sent.elapsed()))
     };
     best_of_two(path, once).await
-}
-
-fn reverse(address: IpAddr) -> String {
-    match address {
-        IpAddr::V4(address) => {
-            address.octets().iter().rev().map(|octet| format!("{octet}.")).collect::<String>() + "in-addr.arpa"
-        }
-        IpAddr::V6(address) => {
-            format!("{:032x}", address.to_bits()).chars().rev().flat_map(|digit| [digit, '.']).collect::<String>()
-                + "ip6.arpa"
-        }
-    }
 }
