@@ -68,6 +68,23 @@ fn services_answer_for_themselves_and_the_server_behind_for_the_rest() {
 }
 
 #[test]
+fn a_wildcard_service_spares_attribute_names_and_a_server_without_the_zone_is_passed_over() {
+    let (back, lame) = (
+        behind("k._domainkey CNAME keys.example.net.\nshop CNAME old.example.net.\nsub NS ns.example.net.\n"),
+        Folder::with(&format!("{AUTHORITY}[zone.test]\nfile = 'zone'")),
+    );
+    lame.write("zone", "@ 60 SOA ns h 1 60 60 60 60\n@ NS ns\nns A 127.0.0.1\nexample NS ns\n");
+    let (back, lame) = (back.serve(), lame.serve());
+    let folder = in_front_of(&[lame.dns, back.dns]);
+    folder.write("waypost.toml", folder.read("waypost.toml").replace("'www.example", "'*.example"));
+    let node = folder.serve();
+    let [key, shop, sub] =
+        ["k._domainkey.", "shop.", "x.sub."].map(|name| ask(node.dns, name, RecordType::TXT, OpCode::Query));
+    assert_eq!([data(&key), data(&shop)], ["keys.example.net.", ""]);
+    assert_eq!(sub.authorities[0].name.to_string(), "sub.example.test.");
+}
+
+#[test]
 fn only_an_ordinary_question_is_passed_on_and_without_recursion() {
     let back = UdpSocket::bind("127.0.0.1:0").unwrap();
     let folder = in_front_of(&[back.local_addr().unwrap()]);

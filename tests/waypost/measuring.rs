@@ -201,3 +201,27 @@ fn replay_sets_an_edited_plan_or_a_failed_site_beside_the_live_one() {
     assert_eq!(folder.json("replay log")["moved_share"], 0.0);
     assert_eq!(folder.run("replay log --fail c").code, 2);
 }
+
+#[test]
+fn replay_fails_only_the_server_that_is_down_where_checks_are_shared() {
+    let listeners = [(); 2].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let [open, closed] = listeners
+        .each_ref()
+        .map(|listener| format!("{{ kind = 'tcp', port = {} }}", listener.local_addr().unwrap().port()));
+    let [_open, gone] = listeners;
+    drop(gone);
+    let service = |name: &str, checks: &str| {
+        format!(
+            "[service.'{name}.example.test']\ncheck = [{checks}]\nserver.a = {{ address = '127.0.0.1', site = 'a' }}\nserver.b = {{ address = '127.0.0.2', site = 'b' }}\n"
+        )
+    };
+    let folder = Folder::with(&format!(
+        "{AUTHORITY}{EXAMPLE}[site.a]\n[site.b]\n{}{}",
+        service("www", &open),
+        service("api", &format!("{open}, {closed}"))
+    ));
+    folder.write("log", format!("client,name\n20.1.0.1,{WWW}\n"));
+    let _node = folder.serve();
+    let replayed = folder.json("replay log");
+    assert_eq!((&replayed["moved_share"], &replayed["sites"][0]["candidate_share"]), (&json!(0.0), &json!(1.0)));
+}

@@ -7,11 +7,12 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use authority::{Drains, Responder, State};
-use bus::{CheckResult, Outcome, ProbeReport, Signal};
+use bus::{CheckResult, Outcome, ProbeReport, Signal, TaskKind};
 use fastrand::Rng;
 use input::{MemoryFiles, Problems};
 use listen::Responder as _;
 use netmap::Coordinates;
+use probe::{Errand, RoundTrip, Targets};
 use wire::{Name, Transport, client};
 
 use crate::servers::ZONE_HEAD;
@@ -58,7 +59,7 @@ pub struct World {
     state: State,
     responder: Responder,
     measuring: Measuring,
-    queues: [VecDeque<IpAddr>; SITES.len()],
+    probes: [(Targets, VecDeque<IpAddr>); SITES.len()],
     seconds: u64,
     rng: Rng,
 }
@@ -128,7 +129,7 @@ impl World {
             state,
             responder,
             measuring,
-            queues: Default::default(),
+            probes: Default::default(),
             seconds: 0,
             rng: Rng::with_seed(7),
         })
@@ -190,10 +191,14 @@ impl World {
     /// One network in twenty answers nothing, and one in ten shows only a router that is most of the way there.
     fn probe(&mut self) -> anyhow::Result<()> {
         for task in self.state.take_output().tasks {
-            let queue =
-                &mut self.queues[SITES.iter().position(|(name, _)| **name == *task.probe).context("no such site")?];
-            let is_new = queue.len() < QUEUE && !queue.contains(&task.address);
-            queue.extend(is_new.then_some(task.address));
+            let (targets, queue) =
+                &mut self.probes[SITES.iter().position(|(name, _)| **name == *task.probe).context("no such site")?];
+            if let TaskKind::Latency { refresh, .. } = task.kind
+                && queue.len() < QUEUE
+                && let Errand::Probe(address) = targets.plan(task.address, refresh, time(self.seconds))
+            {
+                queue.push_back(address);
+            }
         }
         for (site, (name, _)) in SITES.iter().enumerate() {
             self.state.observe(Signal::Probe(ProbeReport {
@@ -201,13 +206,15 @@ impl World {
                 networks: ["0.0.0.0/0".parse()?].into(),
                 methods: Vec::new(),
             }));
-            let waiting = self.queues[site].len().min(PROBES_A_SECOND);
-            for address in self.queues[site].drain(..waiting) {
+            let (targets, queue) = &mut self.probes[site];
+            for address in queue.drain(..queue.len().min(PROBES_A_SECOND)) {
                 let IpAddr::V4(address) = address else { continue };
                 let at = (address.to_bits() - FIRST_NETWORK) >> 8;
                 let Network { round_trips, shyness, .. } = self.networks[at as usize];
                 let reach = if shyness > 0.85 { 0.5 + 0.45 * self.rng.f64() } else { 1.0 };
                 if shyness < 0.95 {
+                    let time = Duration::from_secs_f64(round_trips[site] * reach / 1000.0);
+                    targets.learn(address.into(), Some(RoundTrip { time, partial: shyness > 0.85 }));
                     self.state.observe(sample(
                         site,
                         at,

@@ -128,25 +128,19 @@ impl Chooser {
     /// which the client stays. That is infinite for one that is pinned, or has nowhere else to go.
     pub fn margins(&self, question: &Question<'_>, mut take: impl FnMut(Limit, f64)) {
         let (groups, Some(network)) = (question.lineup.groups(question.lane), self.network) else { return };
-        let judged = || groups.iter().zip(&self.entries).enumerate();
-        let Some((_, (leader, least))) = judged().min_by(|a, b| a.1.1.standing.total_cmp(&b.1.1.standing)) else {
-            return;
-        };
-        for (at, (group, _)) in judged() {
+        let from = |at: usize| groups[at..].iter().zip(self.entries[at..].iter().map(|entry| entry.standing));
+        let Some((leader, least)) = from(0).min_by(|a, b| a.1.total_cmp(&b.1)) else { return };
+        for (at, group) in groups.iter().enumerate() {
             let is_first = |limit: &Limit| at == 0 || !groups[at - 1].limits().any(|earlier| earlier == *limit);
             for limit in group.limits().filter(is_first) {
-                // The leader is the best on its side of the limit, which spares a search.
-                let leads = leader.limits().any(|other| other == limit);
-                let best = |within: bool| {
-                    if within == leads {
-                        return least.standing;
-                    }
-                    let rivals =
-                        judged().filter(|(_, (group, _))| group.limits().any(|other| other == limit) == within);
-                    rivals.map(|(_, (_, entry))| entry.standing).fold(f64::INFINITY, f64::min)
+                // A limit's groups lie side by side, and the leader is the best on its side of any limit.
+                let has_limit = |(group, _): &(&Group, f64)| group.limits().any(|other| other == limit);
+                let lesser = |best: f64, (_, standing): (&Group, f64)| best.min(standing);
+                let lead = match has_limit(&(leader, least)) {
+                    true => from(0).filter(|rival| !has_limit(rival)).fold(f64::INFINITY, lesser) - least,
+                    false => least - from(at).take_while(has_limit).fold(f64::INFINITY, lesser),
                 };
-                let margin = best(false) + question.service.factors.tolerance - best(true)
-                    + surcharge(question.measured, limit, network);
+                let margin = lead + question.service.factors.tolerance + surcharge(question.measured, limit, network);
                 match self.pinned {
                     Some((server, _)) if question.service.servers[server as usize].limits.contains(&Some(limit)) => {
                         take(limit, f64::INFINITY)
@@ -220,13 +214,17 @@ impl Chooser {
         drop_at(StepName::Score, groups, &mut self.entries, |_, entry| entry.score.total > bar);
     }
 
-    /// Passive figures describe only the site that was chosen, so now and then the best site that lacks one is.
+    /// Passive figures describe only the site that was chosen, so now and then the best site that lacks one is,
+    /// if a good figure could make it win.
     fn try_runner_up(&mut self, &Question { terrain, service, lane, .. }: &Question<'_>) -> bool {
         if service.sticky.is_some() || lane == Lane::Delegation || self.draw.rng.f64() >= terrain.measuring.explore {
             return false;
         }
-        let untried = (0..self.entries.len())
-            .filter(|at| self.entries[*at].lost_at == Some(StepName::Score) && self.known[*at].worth_trying);
+        let winner = self.entries.iter().find(|entry| entry.lost_at.is_none()).map_or(0.0, |entry| entry.score.total);
+        let could_win =
+            |entry: &Entry| entry.lost_at == Some(StepName::Score) && entry.score.total - entry.score.latency < winner;
+        let untried =
+            (0..self.entries.len()).filter(|at| could_win(&self.entries[*at]) && self.known[*at].worth_trying);
         let Some(best) = untried.min_by(|a, b| self.entries[*a].score.total.total_cmp(&self.entries[*b].score.total))
         else {
             return false;

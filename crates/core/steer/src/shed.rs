@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 
 /// The part of its capacity at which a limit is held.
-const TARGET: f64 = 0.95;
+const TARGET: f64 = 0.97;
 /// Below this a reading may be mostly load that has nothing to do with answers, and foretells nothing.
 const WATCHFUL: f64 = 0.7;
 /// By how much the share that is kept may grow in one TTL.

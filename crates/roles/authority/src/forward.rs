@@ -85,11 +85,22 @@ async fn consult(forward: &Forward, query: &ask::Query, transport: Transport) ->
         };
         if let Ok(Ok(reply)) = timeout(PATIENCE / forward.servers.len() as u32, exchange).await
             && [Rcode::NoError, Rcode::NxDomain, Rcode::YxDomain].iter().any(|code| *code as u8 == reply[3] & 0xf)
+            && (reply[2] & (AUTHORITATIVE | TRUNCATED) != 0 || refers_below(&reply, forward.zone.wire()) == Ok(true))
         {
             return Some(reply);
         }
     }
     None
+}
+
+/// A server that lacks the zone refers upwards, or answers from its cache.
+fn refers_below(reply: &[u8], zone: &[u8]) -> Result<bool, Broken> {
+    let (mut message, mut owner) = (Observed::new(reply)?, Vec::new());
+    message.question(&mut Vec::new())?;
+    let first = message.record(true)?;
+    message.name_at(first.owner_at, &mut owner)?;
+    let is_below = owner.len() > zone.len() && wire::name::is_within(FoldedName::new(&owner).wire(), zone);
+    Ok(message_count(reply, 0) == 0 && first.rtype == Rtype::NS && is_below)
 }
 
 /// Puts the records of `reply` into `frame`, whose question ends at `end`.
@@ -107,7 +118,10 @@ fn splice(
     let holding = |name: &[u8]| catalog.map(|catalog| catalog.holding(FoldedName::new(name).wire()));
     let holding_at = |message: &Observed<'_>, at: usize| {
         let mut name = Vec::new();
-        message.name_at(at, &mut name).map(|_| holding(&name))
+        message.name_at(at, &mut name)?;
+        // No host has such a name, so a wildcard service is not meant for it: `_domainkey`, `_acme-challenge`.
+        let is_host = wire::name::suffixes(&name).all(|suffix| suffix.get(1) != Some(&b'_'));
+        Ok(holding(&name).filter(|holding| is_host || *holding != Holding::Service))
     };
     let is_ours = |holding| matches!(holding, Some(Holding::Service | Holding::Delegated));
     let (mut rcode, mut flags, mut counts, mut cut) =

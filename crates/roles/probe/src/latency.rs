@@ -10,7 +10,7 @@ use tokio::sync::{Semaphore, mpsc};
 use crate::Config;
 use crate::methods::{METHODS, RoundTrip};
 use crate::path::Path;
-use crate::targets::{Plan, Targets};
+use crate::targets::{Errand, Targets};
 
 /// Addresses that wait are at most what the rate works off in about this many seconds.
 const QUEUE_SECONDS: usize = 30;
@@ -71,11 +71,11 @@ impl Prober {
         let Some(room) = self.jobs.try_reserve().ok().filter(|_| is_allowed) else { return };
         let plan = self.state().targets.plan(address, refresh, SystemTime::now());
         match plan {
-            Plan::Probe(address) => {
+            Errand::Probe(address) => {
                 room.send((address, METHODS.iter().map(|known| known.name).find(|name| Some(*name) == method)))
             }
-            Plan::Known(result, at) => self.send(address, result, at).await,
-            Plan::Wait => {}
+            Errand::Known(result, at) => self.send(address, result, at).await,
+            Errand::Wait => {}
         }
     }
 

@@ -20,9 +20,10 @@ pub use config::Config;
 pub use host::{Host, Sample};
 use latency::Prober;
 use loss::Trainer;
-pub use methods::names as methods;
+pub use methods::{RoundTrip, names as methods};
 use path::Path;
 use plan::Plan;
+pub use targets::{Errand, Targets};
 
 /// What needs privileges, opened before they are given up.
 pub struct Sockets(Vec<(Arc<str>, Vec<icmp::Unstarted>)>);

@@ -25,7 +25,7 @@ struct Target {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Plan {
+pub enum Errand {
     Probe(IpAddr),
     /// A figure that is still good, and when it was taken.
     Known(RoundTrip, SystemTime),
@@ -34,7 +34,7 @@ pub enum Plan {
 
 impl Targets {
     /// A query has come from `address`, and its network's figure is wanted.
-    pub fn plan(&mut self, address: IpAddr, refresh: Duration, now: SystemTime) -> Plan {
+    pub fn plan(&mut self, address: IpAddr, refresh: Duration, now: SystemTime) -> Errand {
         let targets = self.of(address);
         let is_due = |target: &Target| !now.duration_since(target.tried).is_ok_and(|age| age < refresh);
         let full = targets.iter().position(|target| target.result.is_some_and(|result| !result.partial));
@@ -45,13 +45,13 @@ impl Targets {
         match targets.get_mut(at) {
             Some(target) if is_due(target) => {
                 target.tried = now;
-                Plan::Probe(target.address)
+                Errand::Probe(target.address)
             }
-            Some(target) => target.result.map_or(Plan::Wait, |result| Plan::Known(result, target.tried)),
-            None if at == ADDRESSES_A_NETWORK => Plan::Wait,
+            Some(target) => target.result.map_or(Errand::Wait, |result| Errand::Known(result, target.tried)),
+            None if at == ADDRESSES_A_NETWORK => Errand::Wait,
             None => {
                 targets.push(Target { address, tried: now, result: None });
-                Plan::Probe(address)
+                Errand::Probe(address)
             }
         }
     }
@@ -80,7 +80,7 @@ mod tests {
     fn it_tries_three_addresses_and_stays_with_one_that_gives_a_full_figure() {
         let (mut targets, host) = (Targets::default(), |last: u8| IpAddr::from([10, 0, 0, last]));
         let mut probed = |last: u8, minute: u64, partial: bool| {
-            let Plan::Probe(address) = targets.plan(
+            let Errand::Probe(address) = targets.plan(
                 host(last),
                 Duration::from_secs(3600),
                 SystemTime::UNIX_EPOCH + Duration::from_secs(60 * minute),

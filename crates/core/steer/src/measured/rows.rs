@@ -91,19 +91,19 @@ impl Rows {
     /// Keeps the rows that have a `worth`. If they would nearly fill `limit`, those of least worth go too.
     pub fn rebuild(&mut self, values: usize, limit: usize, worth: impl Fn(&Row) -> Option<u64>) {
         let limit = limit.min((MAX_WORDS as f64 * ROOMY) as usize / (values + 1));
-        let mut kept: Vec<(u64, u64)> = self.iter().filter_map(|(key, row)| Some((worth(row)?, key))).collect();
-        if kept.len() > limit - limit.div_ceil(64) {
-            let most = limit - limit.div_ceil(8);
-            kept.select_nth_unstable_by_key(most, |(worth, key)| {
-                (std::cmp::Reverse(*worth), wire::mix(key ^ self.0.seed))
-            });
-            kept.truncate(most);
+        let ranked =
+            || self.iter().filter_map(|(key, row)| Some(((worth(row)?, wire::mix(key ^ self.0.seed)), key, row)));
+        let (mut kept, mut bar) = (ranked().count(), None);
+        if kept > limit - limit.div_ceil(64) {
+            let dropped = kept - (limit - limit.div_ceil(8));
+            let mut ranks: Vec<(u64, u64)> = ranked().map(|(rank, ..)| rank).collect();
+            (kept, bar) = (kept - dropped, Some(*ranks.select_nth_unstable(dropped - 1).1));
         }
         let mut new = Self::new(
             values,
-            ((kept.len() as f64 / ROOMY) as usize).max(LEAST_SLOTS).min((limit as f64 / FULL) as usize + 2),
+            ((kept as f64 / ROOMY) as usize).max(LEAST_SLOTS).min((limit as f64 / FULL) as usize + 2),
         );
-        for (key, row) in kept.iter().filter_map(|(_, key)| Some((*key, self.get(*key)?))) {
+        for (_, key, row) in ranked().filter(|(rank, ..)| Some(*rank) > bar) {
             new.set(key, row.iter().map(|word| word.load(Relaxed)).enumerate());
         }
         *self = new;

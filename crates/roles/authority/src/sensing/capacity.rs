@@ -15,6 +15,8 @@ use crate::notes::Sighting;
 const SLOTS: u64 = 1 << 15;
 /// A network stays in it for ten TTLs, and this long at least.
 const LEAST_STAY: Seconds = 300;
+/// Networks times their services' servers, in one pass: some tens of milliseconds. Past it, the sample is cut short.
+const MAX_WORK: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Shedding {
@@ -80,15 +82,18 @@ impl State {
     /// By limit, what each sampled network that would come to it loses by moving; and by service, how many are sampled.
     fn margins(&mut self) -> (Vec<Vec<f64>>, HashMap<usize, usize>) {
         let (mut margins, mut sampled) = (vec![Vec::new(); self.live.plan.capacities.len()], HashMap::new());
-        let Shedding { sample, chooser, .. } = &mut self.sensing.shedding;
+        let (Shedding { sample, chooser, .. }, mut work) = (&mut self.sensing.shedding, 0);
         sample.retain(|_, (Sighting { service, lane, client }, seen)| {
             let Some(&at) = self.sensing.positions.get(service) else { return false };
             let question =
                 crate::snapshot::question(&self.live.plan, &self.lineups, &self.sensing.measured, (at, *lane, *client));
-            let chooser = chooser.get_or_insert_with(|| Chooser::new(0));
-            chooser.choose::<true>(&question);
-            chooser.margins(&question, |limit, margin| margins[limit.id as usize].push(margin));
-            *sampled.entry(at).or_default() += 1;
+            work += question.service.servers.len();
+            if work <= MAX_WORK {
+                let chooser = chooser.get_or_insert_with(|| Chooser::new(0));
+                chooser.choose::<true>(&question);
+                chooser.margins(&question, |limit, margin| margins[limit.id as usize].push(margin));
+                *sampled.entry(at).or_default() += 1;
+            }
             seconds(self.now).abs_diff(*seen) < LEAST_STAY.max(question.service.ttl.saturating_mul(10))
         });
         (margins, sampled)

@@ -12,10 +12,14 @@ const B_SITE: &str = "192.0.2.2";
 
 /// Sites a, b and c, and a service with a server at each of the first two.
 fn world(service: &str, more: &str) -> World {
-    World::with(&format!(
+    World::with(&plan(service, more))
+}
+
+fn plan(service: &str, more: &str) -> String {
+    format!(
         "{more}\n[site.a]\nping = '192.0.2.11'\n[site.b]\nping = '192.0.2.12'\n[site.c]\n[service.'www.example.test']\n{service}\n\
          server.a = {{ address = '{A_SITE}', site = 'a' }}\nserver.b = {{ address = '{B_SITE}', site = 'b' }}"
-    ))
+    )
 }
 
 fn address(text: &str) -> IpAddr {
@@ -166,6 +170,41 @@ fn a_share_of_answers_tries_the_runner_up_until_it_has_a_figure() {
     assert!((140..260).contains(&world.tally(&from("20.0.1.0/24", query(WWW, A)))[B_SITE]));
     world.measure("b", "20.0.1.1", 90.0, false);
     assert_eq!(world.www_from("20.0.1.0/24"), [A_SITE]);
+}
+
+#[test]
+fn a_site_that_no_latency_could_make_win_is_not_tried() {
+    let mut world = world(
+        "server.d = { address = '192.0.2.4', site = 'd' }",
+        "measure = { passive = true, explore = 0.5 }\n[site.d]\ncost = 500",
+    );
+    world.measure("a", "20.0.1.1", 30.0, false);
+    world.measure("b", "20.0.1.1", 90.0, false);
+    assert_eq!(world.www_from("20.0.1.0/24"), [A_SITE]);
+}
+
+#[test]
+fn a_scope_outlasts_a_failure_and_fits_the_subnets_family() {
+    let mut world = world("check = { kind = 'tcp', port = 80, fall = 1, every = '1s' }", "");
+    world.measure("a", "20.0.1.1", 30.0, false);
+    world.unplug(B_SITE);
+    world.advance(2);
+    assert_eq!(world.scope(WWW, A, "20.0.1.0/24"), 24);
+
+    world.source = address("2a00:1::53");
+    world.measure("a", "2a00:1::53", 30.0, false);
+    assert!(world.scope(WWW, A, "10.0.1.0/24") <= 32);
+}
+
+#[test]
+fn a_sites_loss_is_forgotten_when_its_ping_address_changes() {
+    let mut world = world("", "");
+    ["a", "c"].into_iter().for_each(|from| world.lose(from, "b", 10));
+    world.advance(1);
+    assert_eq!(world.www(), [A_SITE]);
+    world.reload(&plan("", "").replace("192.0.2.12", "192.0.2.13"));
+    world.advance(1);
+    assert_eq!(world.www(), [A_SITE, B_SITE]);
 }
 
 #[test]
