@@ -13,11 +13,13 @@ use crate::output::count;
 
 pub const DEFAULT_PATH: &str = "waypost.toml";
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
-const LATER_ROLES: [&str; 6] = ["origin", "resolver", "edge", "console", "cluster", "history"];
+const LATER_ROLES: [&str; 5] = ["origin", "edge", "console", "cluster", "history"];
 
 pub struct Config {
     pub settings: Settings,
     pub plan: Plan,
+    /// The part of `[resolver]` that a reload changes.
+    pub rules: Option<resolver::Rules>,
 }
 
 /// What belongs to this node alone. A change to it takes a restart.
@@ -26,7 +28,8 @@ pub struct Settings {
     pub data_dir: PathBuf,
     pub identity: Identity,
     pub user: Option<String>,
-    pub authority: Option<authority::Config>,
+    pub authority: Option<listen::Config>,
+    pub resolver: Option<listen::Config>,
     pub traffic: Option<watch::Config>,
     pub probe: Option<probe::Config>,
     pub metrics: Vec<SocketAddr>,
@@ -105,7 +108,7 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
     let data_dir = data_dir(root.take("data_dir"), path, problems);
     let sites = root.names_in("site");
     let (mut identity, user) = node(root.table("node", problems), &sites, problems);
-    let authority = root.table("authority", problems).map(|table| authority::Config::read(table, problems));
+    let authority = root.table("authority", problems).map(|table| authority::read_config(table, problems));
     let probe = root
         .table("probe", problems)
         .map(|table| probe::Config::read(table, identity.site.as_deref(), &sites, problems));
@@ -116,32 +119,29 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
         table.finish("[metrics]", problems);
         listen
     });
-    if let Some(shared) =
-        metrics.iter().find(|address| address.port() > 0 && authority.iter().any(|role| role.listen.contains(address)))
-    {
-        problems.error(&root.place, format!("[metrics] and [authority] both listen on `{shared}`; change one"));
-    }
     if let Some(file) = data_dir.as_ref().filter(|path| path.is_file()) {
         problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
     let plan = plan::compile(&mut root, &Disk, &probe::methods(), problems);
     let geography = plan.as_ref().map(|plan| &*plan.geography);
     let traffic = traffic.map(|table| watch::Config::read(table, &Disk, geography, problems));
+    let (resolver, rules) = root
+        .table("resolver", problems)
+        .map(|table| resolver::read_config(table, plan.as_ref(), &Disk, problems))
+        .unzip();
+    let [answering, resolving] = [&authority, &resolver].map(|role| role.as_ref().map_or(&[][..], |role| &role.listen));
+    refuse_shared_ports(
+        [("metrics", &metrics), ("authority", answering), ("resolver", resolving)],
+        &root.place,
+        problems,
+    );
     root.refuse(&LATER_ROLES, problems);
     let place = root.place.clone();
     root.finish("the configuration", problems);
 
     let plan = plan?;
     for forward in &plan.forwards {
-        let is_ours = |behind: &&SocketAddr| {
-            authority.iter().flat_map(|role| &role.listen).any(|own| {
-                own == *behind
-                    || own.port() == behind.port()
-                        && own.ip().is_unspecified()
-                        && behind.ip().is_loopback()
-                        && own.is_ipv4() == behind.is_ipv4()
-            })
-        };
+        let is_ours = |behind: &&SocketAddr| answering.iter().any(|own| listen::reaches(**behind, *own));
         if let Some(behind) = forward.servers.iter().find(is_ours) {
             problems.error(
                 &forward.place,
@@ -149,15 +149,26 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
             );
         }
     }
-    if authority.is_none() && probe.is_none() && problems.errors() == 0 {
-        problems.warn(&place, "there is no [authority] table, so this file alone runs nothing; add one");
+    if authority.is_none() && resolver.is_none() && probe.is_none() && problems.errors() == 0 {
+        problems.warn(&place, "there is no [authority] or [resolver] table, so this file alone runs nothing; add one");
     } else if authority.is_some() && plan.catalog.zones().is_empty() && problems.errors() == 0 {
         problems.warn(&place, "there is no zone, so every query is refused; add a [zone.\"NAME\"] table");
     }
     Some(Config {
-        settings: Settings { data_dir: data_dir?, identity, user, authority, traffic, probe, metrics },
+        settings: Settings { data_dir: data_dir?, identity, user, authority, resolver, traffic, probe, metrics },
         plan,
+        rules: rules.flatten(),
     })
+}
+
+fn refuse_shared_ports(roles: [(&str, &[SocketAddr]); 3], place: &Place, problems: &mut Problems) {
+    for (at, (role, addresses)) in roles.iter().enumerate() {
+        for (other, theirs) in &roles[at + 1..] {
+            if let Some(shared) = addresses.iter().find(|address| address.port() > 0 && theirs.contains(address)) {
+                problems.error(place, format!("[{role}] and [{other}] both listen on `{shared}`; change one"));
+            }
+        }
+    }
 }
 
 fn node(table: Option<Table>, sites: &[String], problems: &mut Problems) -> (Identity, Option<String>) {

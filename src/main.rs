@@ -26,6 +26,8 @@ fn main() -> ExitCode {
         Command::Status(output) => commands::status::run(&config, output.format),
         Command::Explain(arguments) => commands::explain::run(&config, arguments),
         Command::Replay(arguments) => commands::replay::run(&config, &arguments),
+        Command::Cache(command) => commands::cache::run(&config, &command),
+        Command::Classes(command) => commands::classes::run(command),
         Command::Dump(arguments) => commands::dump::run(arguments),
         Command::Report(arguments) => commands::report::run(&config, *arguments),
         Command::Top(arguments) => commands::top::run(&config, arguments),

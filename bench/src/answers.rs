@@ -86,7 +86,7 @@ pub fn queries(clients: &[Ipv4Addr]) -> anyhow::Result<Queries> {
 }
 
 /// Distinct /24s from all over the unicast space, so that none merges with a neighbour.
-fn prefixes() -> Vec<Ipv4Addr> {
+pub fn prefixes() -> Vec<Ipv4Addr> {
     let (mut rng, mut seen) = (fastrand::Rng::with_seed(2), HashSet::new());
     let drawn = std::iter::repeat_with(|| Ipv4Addr::from_bits(rng.u32(1 << 16..224 << 16) << 8));
     drawn.filter(|prefix| seen.insert(*prefix)).take(PREFIXES).collect()

@@ -37,23 +37,18 @@ impl Queries {
 
     /// Asks for `seconds` from 16 sockets, at `rate` a second or else as fast as the server answers.
     pub fn ask(&self, server: &Server, seconds: u32, rate: Option<u32>) -> anyhow::Result<Cost> {
+        let rate = rate.iter().flat_map(|rate| ["-Q".into(), rate.to_string()]);
+        self.ask_with(server, ["-l".into(), seconds.to_string()].into_iter().chain(rate))
+    }
+
+    pub fn ask_once(&self, server: &Server) -> anyhow::Result<Cost> {
+        self.ask_with(server, ["-n", "1"].map(String::from))
+    }
+
+    fn ask_with(&self, server: &Server, flags: impl IntoIterator<Item = String>) -> anyhow::Result<Cost> {
         let mut command = pinned(CLIENT_CORE, Path::new("dnsperf"));
-        command.args([
-            "-s",
-            "127.0.0.1",
-            "-p",
-            &server.address.port().to_string(),
-            "-c",
-            "16",
-            "-t",
-            "1",
-            "-l",
-            &seconds.to_string(),
-        ]);
-        command
-            .args(rate.iter().flat_map(|rate| ["-Q".into(), rate.to_string()]))
-            .args(["-B", "-d"])
-            .arg(self.0.path());
+        command.args(["-s", "127.0.0.1", "-p", &server.address.port().to_string(), "-c", "16", "-t", "1"]);
+        command.args(flags).args(["-B", "-d"]).arg(self.0.path());
         let times = || ["", "dns-"].map(|name| server.process.cpu_time(name));
         let before = times();
         let output = command.output()?;

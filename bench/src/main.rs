@@ -12,6 +12,7 @@ mod oracle;
 mod pcap;
 mod process;
 mod rank;
+mod resolver;
 mod servers;
 mod steering;
 mod traffic;
@@ -20,13 +21,15 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 11] = [
+const BENCHMARKS: [(&str, Benchmark); 13] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
     ("checks", checks::run),
     ("steering", steering::simulation),
     ("measured", steering::cost),
+    ("resolver", resolver::cost),
+    ("classes", resolver::classes),
     ("report", traffic::report),
     ("traffic", traffic::node),
     ("rank", rank::speed),

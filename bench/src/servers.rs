@@ -11,7 +11,7 @@ use tempfile::TempDir;
 use wire::{Name, client};
 
 use crate::echo;
-use crate::process::{Process, SERVER_CORE, pinned};
+use crate::process::{CLIENT_CORE, Process, SERVER_CORE, pinned};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 pub const ZONE_HEAD: &str = "$TTL 300\n@ SOA ns hostmaster 1 7200 1800 1209600 300\n@ NS ns\nns A 127.0.0.1\n";
@@ -19,6 +19,10 @@ pub const ZONE_HEAD: &str = "$TTL 300\n@ SOA ns hostmaster 1 7200 1800 1209600 3
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Waypost,
+    /// Waypost's authority, on the clients' core.
+    Upstream,
+    Resolver,
+    Unbound,
     Gdnsd,
     Knot,
     Nsd,
@@ -67,13 +71,16 @@ impl Server {
         )?;
         let this = std::env::current_exe()?;
         let (program, arguments) = match kind {
-            Kind::Waypost => (this.with_file_name("waypost"), ["serve", "-c", "config"].map(String::from).to_vec()),
+            Kind::Waypost | Kind::Upstream | Kind::Resolver => {
+                (this.with_file_name("waypost"), ["serve", "-c", "config"].map(String::from).to_vec())
+            }
             Kind::Gdnsd => ("gdnsd".into(), vec!["-c".into(), folder.path().display().to_string(), "start".into()]),
             Kind::Knot => ("knotd".into(), vec!["-c".into(), "config".into()]),
+            Kind::Unbound => ("unbound".into(), vec!["-d".into(), "-c".into(), "config".into()]),
             Kind::Nsd => ("nsd".into(), vec!["-d".into(), "-c".into(), "config".into()]),
             Kind::Echo => (this, vec![echo::ROLE.into(), address.to_string()]),
         };
-        let mut command = pinned(SERVER_CORE, &program);
+        let mut command = pinned(if kind == Kind::Upstream { CLIENT_CORE } else { SERVER_CORE }, &program);
         command.args(arguments).current_dir(folder.path());
         let started = Instant::now();
         Ok(Self { process: Process::start(command, &folder.path().join("log"))?, address, started, folder })
@@ -110,7 +117,13 @@ impl Server {
 fn configuration(kind: Kind, port: u16, folder: &Path, zones: &[String]) -> String {
     let (folder, each) = (folder.display(), |entry: fn(&String) -> String| zones.iter().map(entry).collect::<String>());
     match kind {
-        Kind::Waypost => {
+        Kind::Resolver => format!("[resolver]\nlisten = ['127.0.0.1:{port}']\nthreads = 1\n"),
+        Kind::Unbound => format!(
+            "server:\n interface: 127.0.0.1@{port}\n num-threads: 1\n username: \"\"\n chroot: \"\"\n pidfile: \"\"\n directory: {folder}\n \
+             use-syslog: no\n do-not-query-localhost: no\n local-zone: test. nodefault\n msg-cache-size: 1g\n rrset-cache-size: 1g\n \
+             so-rcvbuf: 4m\n"
+        ),
+        Kind::Waypost | Kind::Upstream => {
             format!("[authority]\nlisten = ['127.0.0.1:{port}']\nthreads = 1\n")
                 + &each(|zone| format!("[zone.'{zone}']\nfile = 'zones/{zone}'\n"))
         }

@@ -1,6 +1,7 @@
 //! The command line.
 
 pub mod rank;
+pub mod resolver;
 pub mod traffic;
 
 use std::net::{IpAddr, SocketAddr};
@@ -63,6 +64,15 @@ pub enum Command {
         after_help = "Examples:\n  waypost replay dns.pcap --fail fra\n  waypost replay dns.pcap -c next.toml --live waypost.toml"
     )]
     Replay(Replay),
+    /// Inspect or flush the running resolver's cache
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  waypost cache show www.example.com\n  waypost cache flush example.com --below"
+    )]
+    Cache(resolver::Cache),
+    /// Work out classes of clients
+    #[command(subcommand, after_help = "Example:\n  waypost classes suggest upstream.pcap")]
+    Classes(resolver::Classes),
     /// Print one row for each DNS message in captures or logs
     #[command(after_help = "Example:\n  waypost dump dns.pcap.gz --format csv --rcode SERVFAIL")]
     Dump(traffic::Dump),

@@ -1,6 +1,8 @@
 //! One module for each command.
 
+pub mod cache;
 pub mod check;
+pub mod classes;
 pub mod demo;
 pub mod drain;
 pub mod dump;

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::bail;
-use bus::{CheckStatus, NodeStatus, ProbeState, Reply, Request, ServerStatus, SiteStatus, Status};
+use bus::{CheckStatus, NodeStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus, SiteStatus, Status};
 use input::printable;
 
 use crate::node::control;
@@ -19,6 +19,7 @@ pub fn text(status: &Status) -> String {
     if !status.servers.is_empty() {
         parts.push(servers_text(&status.servers));
     }
+    parts.extend(status.resolvers.iter().map(resolver_text));
     parts.extend(signals_text(status));
     if !status.signals.is_empty() {
         let row = |signal: &CheckStatus| {
@@ -45,6 +46,40 @@ pub fn text(status: &Status) -> String {
         parts.push(rules.map(|(label, rule)| format!("{label} {}\n", printable(&rule.to_string()))).collect());
     }
     parts.join("\n")
+}
+
+fn resolver_text(resolver: &ResolverStatus) -> String {
+    let listen: Vec<String> = resolver.listen.iter().map(ToString::to_string).collect();
+    let [used, limit] =
+        [resolver.cache_bytes, resolver.cache_limit_bytes].map(|bytes| bytes as f64 / f64::from(1 << 20));
+    let counts = resolver
+        .events
+        .iter()
+        .chain(resolver.responses.get_key_value("SERVFAIL"))
+        .chain(resolver.responses.get_key_value("REFUSED"));
+    let counts: String =
+        counts.filter(|(_, count)| **count > 0).map(|(what, count)| format!(", {what} {count}")).collect();
+    // Of many classes, only those that have asked.
+    let classes =
+        resolver.classes.iter().filter(|class| class.queries > 0 || resolver.classes.len() <= 50).map(|class| {
+            let rate = class.hit_rate.map(|rate| format!("{:.1}%", 100.0 * rate)).unwrap_or_default();
+            [
+                class.class.clone(),
+                class.represent.join(", "),
+                class.queries.to_string(),
+                rate,
+                class.upstream_queries.to_string(),
+            ]
+        });
+    format!(
+        "resolver {}; replies {}{counts}\ncache    entries {}, {used:.1} of {limit:.0} MiB, evicted {}, being resolved {}\n\n{}",
+        listen.join(", "),
+        resolver.responses.values().sum::<u64>(),
+        resolver.cache_entries,
+        resolver.cache_evicted,
+        resolver.resolving,
+        Rows::new(["CLASS", "SUBNET SENT", "QUERIES", "HIT RATE", "UPSTREAM"], classes).text()
+    )
 }
 
 /// The tables of sites, capacities and latency methods, as far as there is anything in them.

@@ -29,7 +29,9 @@ pub fn hand_over(path: &Path, user: u32, group: u32) -> anyhow::Result<()> {
         let is_private =
             |metadata: &fs::Metadata| metadata.is_dir() && metadata.uid() == 0 && metadata.mode() & 0o022 == 0;
         if is_private(&fs::symlink_metadata(path)?)
-            && entries.iter().all(|entry| OURS.iter().chain(&authority::FILES).any(|name| entry.file_name() == *name))
+            && entries.iter().all(|entry| {
+                OURS.iter().chain(&authority::FILES).chain(&resolver::FILES).any(|name| entry.file_name() == *name)
+            })
         {
             // Inside first: once the folder is the user's, a name in it could be made to lead elsewhere.
             let days = path.join(watch::DAYS_FOLDER);

@@ -5,7 +5,9 @@ use std::fmt::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use bus::{Bus, CapacityStatus, ProbeState, Reply, Request, ServerStatus, SiteStatus, Status};
+use bus::{
+    Bus, CapacityStatus, ClassStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus, SiteStatus, Status,
+};
 use hyper::{Method, StatusCode};
 use listen::BindError;
 use tokio::net::TcpListener;
@@ -84,7 +86,7 @@ fn render(status: &Status) -> String {
     per_server("server_drained", "1 while the server is drained.", |server| server.drained.into());
     per_server("server_in_use", "1 while some client may be given the server.", |server| server.in_use.into());
     per_server("server_answers_total", "Answers that held the server.", |server| server.answers);
-    page.0 + &signals(status)
+    page.0 + &signals(status) + &status.resolvers.first().map(resolver).unwrap_or_default()
 }
 
 /// A figure that is not known has no sample.
@@ -129,6 +131,23 @@ fn signals(status: &Status) -> String {
             .map(|(result, count)| ([("site", &*one.site), ("method", &one.method), ("result", result)], count))
     });
     page.family("latency_probes_total", "Addresses probed.", results);
+    page.0
+}
+
+fn resolver(resolver: &ResolverStatus) -> String {
+    let mut page = Page::default();
+    let mut per_class = |name, help, value: fn(&ClassStatus) -> u64| {
+        page.family(name, help, resolver.classes.iter().map(|class| ([("class", &*class.class)], value(class))));
+    };
+    per_class("resolver_queries_total", "Queries that the cache was searched for.", |class| class.queries);
+    per_class("resolver_hits_total", "Those that it answered at once.", |class| class.hits);
+    per_class("resolver_upstream_queries_total", "Queries sent to other servers.", |class| class.upstream_queries);
+    page.by("resolver_responses_total", "Replies made.", "rcode", &resolver.responses);
+    page.by("resolver_events_total", "What was out of the ordinary.", "event", &resolver.events);
+    page.one("resolver_resolving", "Names being resolved.", resolver.resolving as u64);
+    page.one("resolver_cache_entries", "Entries in the cache.", resolver.cache_entries as u64);
+    page.one("resolver_cache_bytes", "Their size.", resolver.cache_bytes as u64);
+    page.one("resolver_cache_evicted_total", "Entries removed to make room.", resolver.cache_evicted);
     page.0
 }
 

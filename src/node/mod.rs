@@ -17,6 +17,7 @@ use bus::{Bus, Inboxes};
 use data_dir::DataDir;
 use input::{Problems, Severity, printable};
 use probe::Probe;
+use resolver::Resolver;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 use watch::Watch;
@@ -28,9 +29,11 @@ use crate::output::count;
 pub struct Node {
     pub bus: Bus,
     pub dns: Vec<SocketAddr>,
+    pub resolving: Vec<SocketAddr>,
     pub metrics: Vec<SocketAddr>,
     path: PathBuf,
     settings: Settings,
+    resolver: Option<Resolver>,
     authority: Authority,
     probe: RefCell<Option<Probe>>,
     /// After the authority, so that it stops later and saves the last answers too.
@@ -43,15 +46,17 @@ impl Node {
     /// Returns once every listener is bound and every check has a first result. `simulated` says that its clients are.
     pub async fn start(path: &Path, simulated: bool) -> anyhow::Result<Self> {
         let (config, problems) = load(path).await?;
-        let Some(Config { settings, plan }) = config else { return Err(Invalid::listing(&problems).into()) };
-        if settings.authority.is_none() && settings.probe.is_none() {
+        let Some(Config { settings, plan, rules }) = config else { return Err(Invalid::listing(&problems).into()) };
+        if settings.authority.is_none() && settings.resolver.is_none() && settings.probe.is_none() {
             return Err(Invalid(no_role(path)).into());
         }
-        let role = &settings.authority.clone().unwrap_or_else(authority::Config::idle);
+        let role = &settings.authority.clone().unwrap_or_else(listen::Config::idle);
         log(&problems);
 
         privileges::raise_file_limit();
         let (mut sockets, probing) = (role.bind()?, settings.probe.as_ref().map(|config| (config, config.bind())));
+        let mut resolver_sockets = settings.resolver.as_ref().map(listen::Config::bind).transpose()?;
+        let resolving: Vec<_> = resolver_sockets.iter().flat_map(|sockets| sockets.addresses()).copied().collect();
         let listeners =
             settings.metrics.iter().map(|address| metrics::bind(*address)).collect::<anyhow::Result<Vec<_>>>()?;
         let (dns, metrics) =
@@ -65,14 +70,17 @@ impl Node {
                     printable(&path.to_string_lossy())
                 );
             }
-        } else if privileges::is_root() && !dns.iter().all(|address| address.ip().is_loopback()) {
+        } else if privileges::is_root() && !dns.iter().chain(&resolving).all(|address| address.ip().is_loopback()) {
             tracing::warn!("running as root; set `user` in [node] to give that up once the ports are bound");
         }
         let data_dir = DataDir::lock(&settings.data_dir)?;
 
-        let (bus, Inboxes { authority: inbox, traffic: traffic_inbox, probe: probe_inbox }) = Bus::in_process();
+        let (bus, Inboxes { authority: inbox, traffic: traffic_inbox, probe: probe_inbox, resolver: resolver_inbox }) =
+            Bus::in_process();
         let watch = settings.traffic.as_ref().map(|config| {
-            Watch::start(config, (sockets.tap(), traffic_inbox), &settings.data_dir, &plan.geography, simulated)
+            let mut tap = listen::Tap::default();
+            resolver_sockets.iter_mut().chain([&mut sockets]).for_each(|sockets| sockets.feed(&mut tap));
+            Watch::start(config, (tap, traffic_inbox), &settings.data_dir, &plan.geography, simulated)
         });
         let watch = watch.transpose().context("cannot start the traffic analysis")?;
         let probe = probing.map(|probing| Probe::start(probing, &plan, (bus.clone(), probe_inbox)));
@@ -86,7 +94,10 @@ impl Node {
                 settings.probe.as_ref().map(|_| settings.data_dir.clone()),
             ));
         }
-        let summary = summary(&plan);
+        let resolver = settings.resolver.as_ref().zip(resolver_sockets).zip(rules).map(|(listening, rules)| {
+            Resolver::start(listening, &settings.identity.name, rules, &settings.data_dir, resolver_inbox)
+        });
+        let (resolver, summary) = (resolver.transpose()?, summary(&plan));
         let authority = Authority::start(
             (role, sockets),
             settings.identity.clone(),
@@ -96,12 +107,15 @@ impl Node {
         )
         .await?;
         dns.iter().for_each(|address| tracing::info!("answering DNS on {address}"));
+        resolving.iter().for_each(|address| tracing::info!("resolving on {address}"));
         metrics.iter().for_each(|address| tracing::info!("metrics on http://{address}/metrics"));
         tracing::info!("serving {summary}");
         tracing::info!("waypost is ready");
         Ok(Self {
             bus,
             dns,
+            resolving,
+            resolver,
             metrics,
             path: path.into(),
             settings,
@@ -115,6 +129,10 @@ impl Node {
 
     /// As dropping it, but waits until all that it has learnt is on disk.
     pub async fn stop(self) {
+        // The resolver first, since it may be asking the authority.
+        if let Some(resolver) = self.resolver {
+            resolver.stop().await;
+        }
         self.authority.stop().await;
     }
 
@@ -132,7 +150,7 @@ impl Node {
     async fn reload(&self) -> Result<(), String> {
         let (config, problems) = load(&self.path).await.map_err(|error| error.to_string())?;
         log(&problems);
-        let Some(Config { settings, plan }) = config else {
+        let Some(Config { settings, plan, rules }) = config else {
             let first = problems.sorted().into_iter().find(|problem| problem.severity == Severity::Error);
             return Err(format!(
                 "{}, the first at {}",
@@ -140,12 +158,20 @@ impl Node {
                 first.map(ToString::to_string).unwrap_or_default()
             ));
         };
-        if settings.authority.is_none() && (self.settings.authority.is_some() || settings.probe.is_none()) {
-            return Err(no_role(&self.path));
+        for (role, was, is) in [
+            ("authority", &self.settings.authority, &settings.authority),
+            ("resolver", &self.settings.resolver, &settings.resolver),
+        ] {
+            if was.is_some() && is.is_none() {
+                return Err(format!(
+                    "[{role}] is gone from {}; put it back, or restart",
+                    printable(&self.path.to_string_lossy())
+                ));
+            }
         }
         if settings != self.settings {
             tracing::warn!(
-                "changes to data_dir, [node], [authority], [probe], [traffic] and [metrics] take effect only at a restart"
+                "changes to data_dir, [node], [authority], [probe], [traffic], [metrics] and the resolver's listeners take effect only at a restart"
             );
         }
         let summary = summary(&plan);
@@ -155,6 +181,9 @@ impl Node {
                 self.probe.borrow_mut().iter_mut().zip(checks).for_each(|(probe, checks)| probe.check(checks))
             })
             .await;
+        if let Some((resolver, rules)) = self.resolver.as_ref().zip(rules) {
+            resolver.reload(rules).await;
+        }
         tracing::info!("reloaded: serving {summary}");
         Ok(())
     }
@@ -197,7 +226,11 @@ pub fn summary(plan: &plan::Plan) -> String {
     let [zones, records, services, servers] =
         [(size.zones, "zone"), (size.records, "record"), (size.services, "service"), (size.servers, "server")]
             .map(|(n, noun)| count(n, noun));
-    format!("{zones} with {records}, {services} with {servers}")
+    let classes = plan.terrain.classes.len();
+    match size.zones {
+        0 if classes > 0 => format!("{classes} class{}", if classes == 1 { "" } else { "es" }),
+        _ => format!("{zones} with {records}, {services} with {servers}"),
+    }
 }
 
 /// On another thread, so that checks and commands go on meanwhile.
@@ -219,5 +252,5 @@ fn log(problems: &Problems) {
 }
 
 fn no_role(path: &Path) -> String {
-    format!("{}: there is no role to run; add an [authority] table", printable(&path.to_string_lossy()))
+    format!("{}: there is no role to run; add an [authority] or a [resolver] table", printable(&path.to_string_lossy()))
 }

@@ -61,7 +61,7 @@ fn failure_is_1_and_wrong_usage_is_2() {
         ("status -c absent.toml", 2, "absent.toml: there is no such file"),
         ("check -c .", 2, "it is a folder"),
         ("check -c /dev/zero", 2, "not a regular file"),
-        ("serve", 2, "add an [authority] table"),
+        ("serve", 2, "there is no role to run"),
         ("explain www.example.test --client nobody", 2, "must be an IP address"),
         ("drain", 2, "required"),
         ("drain a --site b", 2, "either one server, or one site"),

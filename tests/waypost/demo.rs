@@ -17,6 +17,9 @@ fn the_demo_moves_answers_when_a_site_fails_and_cleans_up_after_itself() {
     demo.expect("europe -> fra (127.0.0.11)   america -> nyc (127.0.0.12)   asia -> sin (127.0.0.13)");
     assert!(web::request(fra, "GET /").ends_with("Hello from site fra.\n"));
 
+    writeln!(keyboard, "resolve asia").unwrap();
+    assert!(demo.expect("class asia  ").contains("127.0.0.13"));
+
     writeln!(keyboard, "fail fra").unwrap();
     demo.expect("europe -> nyc");
     assert_eq!(ask(dns, WWW, Some("10.1.0.0/24")), "127.0.0.12");

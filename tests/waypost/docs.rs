@@ -23,6 +23,8 @@ fn every_toml_example_compiles() {
                 missing("[zone.", EXAMPLE)
             ));
             folder.write("example.test.zone", ZONE);
+            folder.write("geofeed.csv", "203.0.113.0/24,DE,DE-BY,Munich,\n");
+            ["ads.txt", "adult.rpz"].iter().for_each(|list| folder.write(list, "a.example\n"));
             let ran = folder.run("check");
             assert_eq!((ran.code, &*ran.stderr), (0, ""), "{example}");
             compiled += 1;
@@ -33,7 +35,7 @@ fn every_toml_example_compiles() {
 
 #[test]
 fn the_listed_metrics_are_the_ones_served() {
-    let folder = Folder::with_plan("[probe]\n[metrics]\nlisten = ['127.0.0.1:0']");
+    let folder = Folder::with_plan("[probe]\n[resolver]\nlisten = '127.0.0.1:0'\n[metrics]\nlisten = ['127.0.0.1:0']");
     let (metrics, text) = (folder.serve().metrics(), page("docs/operating.md"));
     let served: Vec<&str> =
         metrics.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();

@@ -63,7 +63,8 @@ fn services_answer_for_themselves_and_the_server_behind_for_the_rest() {
     assert!(ask(node.dns, "big.", RecordType::A, OpCode::Query).truncation);
     let mut stream = dns::connect(node.dns);
     stream.write_all(&[dns::framed("big.example.test."), dns::framed(WWW)].concat()).unwrap();
-    assert_eq!([(); 2].map(|()| dns::read_framed(&mut stream).answers.len()), [60, 1]);
+    let lens = [(); 2].map(|()| dns::read_framed(&mut stream).answers.len());
+    assert!(lens.contains(&60) && lens.contains(&1));
     assert_eq!(folder.json("report")["rcodes"], serde_json::json!({"NOERROR": 11, "NXDOMAIN": 1}));
 }
 

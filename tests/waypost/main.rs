@@ -19,5 +19,7 @@ mod packets;
 mod peers;
 mod privileged;
 mod ranking;
+mod recursion;
+mod resolving;
 mod support;
 mod transport;

@@ -5,40 +5,13 @@ use std::process::{Command, Stdio};
 use serde_json::Value;
 
 use crate::measuring::checked;
+use crate::support::host::Host;
 use crate::support::node::{BINARY, EXAMPLE, Folder, Node, Process};
-use crate::support::peer::output;
+
 use crate::support::wait_until;
 
 #[path = "../../bench/src/mmdb.rs"]
 mod mmdb;
-
-/// A network namespace, which lasts as long as the process that holds it.
-struct Host(Process);
-
-impl Host {
-    fn new() -> Self {
-        let mut command = Command::new("unshare");
-        command.args(["--net", "sh", "-c", "ip link set lo up && echo ready && exec cat"]);
-        let mut process = Process::start(command);
-        process.expect("ready");
-        Self(process)
-    }
-
-    fn id(&self) -> u32 {
-        self.0.child.id()
-    }
-
-    fn command(&self, script: &str) -> Command {
-        let mut command = Command::new("nsenter");
-        command.args(["--net", "--target", &self.id().to_string(), "sh", "-ec", script]);
-        command
-    }
-
-    #[track_caller]
-    fn run(&self, script: &str) -> Vec<String> {
-        output(&mut self.command(script))
-    }
-}
 
 fn free_port() -> u16 {
     listen::Sockets::bind(&["127.0.0.1:0".parse().unwrap()], 1).unwrap().addresses()[0].port()

@@ -4,20 +4,20 @@ mod sites;
 
 use std::fs;
 use std::io::{self, BufRead, Read};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use bus::{Reply, Request};
+use bus::{CacheRequest, Reply, Request};
 use input::{printable, quote};
 use sites::Site;
-use tokio::net::UdpSocket;
-use tokio::sync::mpsc;
-use wire::{Name, Rtype, client};
 
-use super::{explain, init, status};
+use tokio::sync::mpsc;
+use wire::{ClientSubnet, Header, Name, Rtype, client};
+
+use super::{cache, explain, init, status};
 use crate::node::{self, Node, Signals};
 use crate::output::{print, shell_word};
 
@@ -34,7 +34,8 @@ const MAX_LINE_BYTES: u64 = 1024;
 const HELP: &str = "  fail fra          make a site's web server fail (fra, nyc or sin)
   restore fra       bring it back
   explain europe    why that client gets its answer (europe, america, asia or an address)
-  status            the servers and their checks
+    resolve europe    ask the resolver as that client, and show what it has cached
+  status            the servers, their checks, and the resolver's classes
   quit              or Ctrl-C
 ";
 
@@ -43,14 +44,21 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
         let folder =
             tempfile::Builder::new().prefix("waypost-demo-").tempdir().context("cannot make a temporary folder")?;
         let (sites, port) = sites::start().await?;
-        let usual_is_free = || listen::Sockets::bind(&[USUAL_ADDRESS.into()], 1).is_ok();
+        let free = |usual: SocketAddr| {
+            let bind = |address| listen::Sockets::bind(&[address], 1).map(|sockets| sockets.addresses()[0]);
+            bind(usual).or_else(|_| bind((usual.ip(), 0).into()))
+        };
+        // The resolver has to be told the authority's port, so that is settled here.
         let dns = listen
-            .unwrap_or_else(|| if usual_is_free() { USUAL_ADDRESS.into() } else { (Ipv4Addr::LOCALHOST, 0).into() });
+            .filter(|chosen| chosen.port() > 0)
+            .map_or_else(|| free(listen.unwrap_or(USUAL_ADDRESS.into())), Ok)?;
+        let resolver = free((dns.ip(), dns.port().wrapping_add(1)).into())?;
         let config = folder.path().join("waypost.toml");
         fs::write(
             &config,
             include_str!("waypost.toml")
                 .replace("DNS_ADDRESS", &dns.to_string())
+                .replace("RESOLVER_ADDRESS", &resolver.to_string())
                 .replace("WEB_PORT", &port.to_string()),
         )?;
         fs::write(folder.path().join("example.test.zone"), init::ZONE)?;
@@ -77,6 +85,14 @@ impl Demo {
         let dig = format!("dig @{} -p {} {SERVICE} +short", dns.ip(), dns.port());
         let digs: String =
             CLIENTS.iter().map(|(class, client)| format!("  {dig} +subnet={client}/24   # from {class}\n")).collect();
+        let resolver = self.node.resolving[0];
+        let digs = digs
+            + &format!(
+                "  dig @{} -p {} {SERVICE} +subnet={}/24   # through the resolver\n",
+                resolver.ip(),
+                resolver.port(),
+                CLIENTS[0].1
+            );
         let sites: String =
             self.sites.iter().map(|site| format!("  {}  http://{}:{port}/\n", site.name, site.address)).collect();
         let program = std::env::current_exe().map_or("waypost".into(), |path| shell_word(&path.to_string_lossy()));
@@ -90,18 +106,15 @@ impl Demo {
 
     /// Asks the node over UDP for each client, and prints the answers whenever they change.
     async fn watch(&self) -> anyhow::Result<()> {
-        let (name, dns, mut shown) = (Name::parse(SERVICE)?, self.node.dns[0], String::new());
+        let (dns, mut shown) = (self.node.dns[0], String::new());
         loop {
             let mut answers = Vec::new();
             for (class, address) in CLIENTS {
-                let socket = UdpSocket::bind((dns.ip(), 0)).await?;
-                socket.send_to(&client::address_query(1, &name, Some(address)), dns).await?;
-                let mut reply = [0; wire::MAX_UDP_LEN];
-                let len = tokio::time::timeout(ASK_EVERY, socket.recv(&mut reply)).await.unwrap_or(Ok(0))?;
-                let answer = client::first_address(&reply[..len]).map_or("no address".into(), |address| {
-                    let site = self.sites.iter().find(|site| site.address == address);
-                    format!("{} ({address})", site.map_or("elsewhere", |site| site.name))
-                });
+                let answer =
+                    client::first_address(&query(dns, address.into()).await?).map_or("no address".into(), |address| {
+                        let site = self.sites.iter().find(|site| site.address == address);
+                        format!("{} ({address})", site.map_or("elsewhere", |site| site.name))
+                    });
                 answers.push(format!("{class} -> {answer}"));
             }
             let line = format!("Simulated clients:  {}\n", answers.join("   "));
@@ -131,11 +144,12 @@ impl Demo {
                     }
                     None => format!("There is no site {}; the sites are fra, nyc and sin.\n", printable(&quote(name))),
                 },
-                ["explain", who] => match CLIENTS
+                [verb @ ("explain" | "resolve"), who] => match CLIENTS
                     .iter()
                     .find(|(class, _)| *class == who)
                     .map_or(who.parse(), |known| Ok(known.1.into()))
                 {
+                    Ok(client) if verb == "resolve" => self.resolve(client).await?,
                     Ok(client) => {
                         self.ask(Request::Explain { resolver: None, name: SERVICE.into(), client, rtype: Rtype::A.0 })
                             .await
@@ -150,13 +164,28 @@ impl Demo {
         std::future::pending().await
     }
 
+    async fn resolve(&self, client: IpAddr) -> anyhow::Result<String> {
+        query(self.node.resolving[0], client).await?;
+        Ok(self.ask(Request::Cache(CacheRequest::Explain { name: SERVICE.into(), rtype: Rtype::A.0, client })).await)
+    }
+
     async fn ask(&self, request: Request) -> String {
         match self.node.bus.request(request).await {
             Ok(Reply::Explanation(explanation)) => format!("\n{}\n", explain::text(&explanation)),
+            Ok(Reply::Cache(listing)) => format!("\n{}\n", cache::text(&listing)),
             Ok(Reply::Status(now)) => format!("\n{}\n", status::text(&now)),
             other => printable(&other.err().unwrap_or(super::ODD_REPLY.into())) + "\n",
         }
     }
+}
+
+/// Asks for the service on a client's behalf. The reply is empty if none came.
+async fn query(server: SocketAddr, client: IpAddr) -> anyhow::Result<Vec<u8>> {
+    let subnet = ipnet::IpNet::new(client, netmap::subnet_bits(client))?.trunc();
+    let query = ask::Query::new(Name::parse(SERVICE)?.wire(), Rtype::A, Some((wire::MAX_UDP_LEN as u16, false)))
+        .with_flags(Header::RECURSION_DESIRED)
+        .with_subnet(Some(ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() }));
+    Ok(tokio::time::timeout(ASK_EVERY, query.over_udp(server, None)).await.unwrap_or(Ok(Vec::new()))?)
 }
 
 /// Standard input, from a thread of its own, since a read of it cannot be cancelled.

@@ -92,7 +92,7 @@ fn state(
     warnings: &mut Vec<String>,
 ) -> anyhow::Result<State> {
     let (config, problems) = config::load(path);
-    let Some(Config { settings, plan }) = config else { bail!(Invalid::listing(&problems)) };
+    let Some(Config { settings, plan, .. }) = config else { bail!(Invalid::listing(&problems)) };
     let find = |site: &String| {
         plan.site(site).ok_or_else(|| {
             let hint = did_you_mean(site, plan.terrain.sites.iter().map(|site| site.name.as_str()));

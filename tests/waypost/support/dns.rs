@@ -13,6 +13,7 @@ pub const WWW: &str = "www.example.test.";
 
 pub fn query(name: &str, subnet: Option<&str>) -> Vec<u8> {
     let mut message = Message::query();
+    message.metadata.recursion_desired = true;
     message.add_query(Query::query(Name::from_ascii(name).unwrap(), RecordType::A));
     if let Some((address, len)) = subnet.and_then(|subnet| subnet.split_once('/')) {
         let subnet = ClientSubnet::new(address.parse().unwrap(), len.parse().unwrap(), 0);

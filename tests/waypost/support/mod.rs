@@ -1,4 +1,5 @@
 pub mod dns;
+pub mod host;
 pub mod lookups;
 pub mod node;
 pub mod pcap;

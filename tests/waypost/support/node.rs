@@ -132,7 +132,7 @@ impl Drop for Process {
 
 pub struct Node {
     pub process: Process,
-    /// The first of `listen`.
+    /// The first of `listen`: the authority's, or else the resolver's.
     pub dns: SocketAddr,
 }
 
@@ -140,7 +140,7 @@ impl Node {
     pub fn start(command: Command) -> Self {
         let mut process = Process::start(command);
         process.expect("waypost is ready");
-        let dns = addresses(&process.log, "answering DNS on ")[0];
+        let dns = ["answering DNS on ", "resolving on "].map(|label| addresses(&process.log, label)).concat()[0];
         Self { process, dns }
     }
 

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::process::Command;
 
+use super::host::Host;
 use super::node::{Folder, Process};
 
 /// Stopped with SIGTERM, since NSD has children to end.
@@ -14,13 +15,21 @@ pub struct Peer {
 }
 
 impl Peer {
+    pub const NSD_SETTINGS: &str = " username: \"\"\n database: \"\"\n zonesdir: \"\"\n pidfile: \"\"\n xfrdfile: \"\"\n \
+        zonelistfile: list\n xfrdir: .\n rrl-ratelimit: 0\nremote-control:\n control-enable: no\n";
+
     /// In `config`, PORT stands for a free port.
     pub fn start(program: &str, config: &str, ready: &str) -> Self {
+        Self::start_on(None, program, config, ready)
+    }
+
+    pub fn start_on(host: Option<&Host>, program: &str, config: &str, ready: &str) -> Self {
         let address = listen::Sockets::bind(&["127.0.0.1:0".parse().unwrap()], 1).unwrap().addresses()[0];
         let folder = Folder::with("");
         folder.write("peer.conf", config.replace("PORT", &address.port().to_string()));
-        let mut command = Command::new(program);
+        let mut command = host.map_or_else(|| Command::new("env"), |host| host.command("exec \"$0\" \"$@\""));
         command
+            .arg(program)
             .args([if program == "named" { "-g" } else { "-d" }, "-c"])
             .arg(folder.0.path().join("peer.conf"))
             .current_dir(&folder.0);
@@ -41,9 +50,9 @@ impl Peer {
 
     pub fn nsd(origin: &str, file: &Path) -> Self {
         let config = format!(
-            "server:\n ip-address: 127.0.0.1@PORT\n username: \"\"\n database: \"\"\n zonesdir: \"\"\n pidfile: \"\"\n xfrdfile: \"\"\n \
-             zonelistfile: list\n xfrdir: .\n minimal-responses: yes\n rrl-ratelimit: 0\nremote-control:\n control-enable: no\n\
-             zone:\n name: {origin}\n zonefile: {file:?}\n provide-xfr: 127.0.0.1 NOKEY\n"
+            "server:\n ip-address: 127.0.0.1@PORT\n minimal-responses: yes\n{}\
+             zone:\n name: {origin}\n zonefile: {file:?}\n provide-xfr: 127.0.0.1 NOKEY\n",
+            Self::NSD_SETTINGS
         );
         Self::start("nsd", &config, "nsd started")
     }

@@ -25,6 +25,22 @@ pub fn normalise(bytes: Vec<u8>) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
+/// Normalised text as characters. What is not UTF-8 is taken to be Latin-1, whose letters Windows-1252 shares.
+pub fn decode(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
+    str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), Into::into)
+}
+
+/// One line of CSV, with the spaces around each cell taken off.
+pub fn cells(line: &str, separator: u8) -> Vec<String> {
+    let tidy = |cell: &str| cell.trim().trim_matches('"').into();
+    // Making a reader takes far longer than reading a line.
+    if !line.contains('"') {
+        return line.split(char::from(separator)).map(tidy).collect();
+    }
+    let mut reader = csv::ReaderBuilder::new().delimiter(separator).has_headers(false).from_reader(line.as_bytes());
+    reader.records().next().and_then(Result::ok).unwrap_or_default().iter().map(tidy).collect()
+}
+
 fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>, String> {
     let (pairs, odd) = bytes.as_chunks::<2>();
     match char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>() {

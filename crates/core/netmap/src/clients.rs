@@ -1,6 +1,8 @@
 //! Every address's class and location, in one table.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::LazyLock;
 
 use ipnet::IpNet;
 
@@ -20,6 +22,20 @@ const PRIVATE: [&str; 10] = [
     "fc00::/7",
     "fe80::/10",
 ];
+
+static IS_PRIVATE: LazyLock<AddressMap> =
+    LazyLock::new(|| AddressMap::from_prefixes(PRIVATE.iter().filter_map(|text| Some((text.parse().ok()?, 1)))));
+
+#[inline]
+pub fn is_private(address: IpAddr) -> bool {
+    IS_PRIVATE.get(address) == 1
+}
+
+/// The most of an address that a client subnet tells (RFC 7871, section 11.1).
+#[inline]
+pub fn subnet_bits(address: IpAddr) -> u8 {
+    if address.is_ipv4() { 24 } else { 56 }
+}
 
 pub type ClassId = u32;
 
@@ -55,14 +71,13 @@ impl Clients {
     pub const PRIVATE: u32 = 1;
 
     pub fn new(classes: &HashMap<Matcher, ClassId>, geography: &Geography) -> Self {
-        let private = AddressMap::from_prefixes(PRIVATE.iter().filter_map(|text| Some((text.parse().ok()?, 1))));
         let networks = AddressMap::from_prefixes(classes.iter().filter_map(|(matcher, class)| match matcher {
             Matcher::Network(network) => Some((*network, class + 1)),
             _ => None,
         }));
         let mut profiles =
             Numbering::starting_with(&[Profile::default(), Profile { private: true, ..Profile::default() }]);
-        let named = networks.zip(&private, |class, private| class << 1 | private);
+        let named = networks.zip(&IS_PRIVATE, |class, private| class << 1 | private);
         let map = named.zip(&geography.map, |named, facts| {
             let facts = geography.facts[facts as usize];
             let (class, matched) = match (named >> 1).checked_sub(1) {

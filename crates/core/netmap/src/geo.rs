@@ -62,6 +62,8 @@ impl Hash for Coordinates {
 pub struct Facts {
     pub continent: Option<Code>,
     pub country: Option<Code>,
+    /// The largest subdivision of the country, by its ISO 3166-2 code, padded with zeros.
+    pub region: Option<[u8; 3]>,
     pub asn: Option<u32>,
     pub location: Option<Coordinates>,
 }
@@ -91,6 +93,7 @@ impl Geography {
             facts.number(Facts {
                 continent: ours.continent.or(theirs.continent),
                 country: ours.country.or(theirs.country),
+                region: ours.region.or(theirs.region),
                 asn: ours.asn.or(theirs.asn),
                 location: ours.location.or(theirs.location),
             })
@@ -102,6 +105,11 @@ impl Geography {
     #[inline]
     pub fn facts_of(&self, address: IpAddr) -> Facts {
         self.facts[self.map.get(address) as usize]
+    }
+
+    /// A map made of `other`'s value and the facts, address by address.
+    pub fn zip(&self, other: &AddressMap, mut f: impl FnMut(u32, &Facts) -> u32) -> AddressMap {
+        other.zip(&self.map, |value, facts| f(value, &self.facts[facts as usize]))
     }
 
     /// Whether `test` holds for some address.
@@ -144,6 +152,7 @@ struct Record<'a> {
     continent: Region<'a>,
     country: Region<'a>,
     registered_country: Region<'a>,
+    subdivisions: Vec<Region<'a>>,
     location: Location,
     autonomous_system_number: Option<u32>,
     traits: Traits,
@@ -175,6 +184,11 @@ impl Record<'_> {
         Facts {
             continent: code(self.continent.code),
             country: code(self.country.iso_code.or(self.registered_country.iso_code)),
+            region: self
+                .subdivisions
+                .first()
+                .and_then(|region| region.iso_code)
+                .map(|code| std::array::from_fn(|at| code.as_bytes().get(at).copied().unwrap_or(0))),
             asn: self.autonomous_system_number.or(self.traits.autonomous_system_number),
             location: location
                 .filter(|(latitude, longitude)| latitude.abs() <= 90.0 && longitude.abs() <= 180.0)

@@ -7,7 +7,9 @@ mod clients;
 mod geo;
 mod map;
 mod ranges;
+mod subscriber;
 
-pub use clients::{ClassId, Clients, Matcher, Profile};
+pub use clients::{ClassId, Clients, Matcher, Profile, is_private, subnet_bits};
 pub use geo::{Code, Coordinates, Facts, Geography};
 pub use map::AddressMap;
+pub use subscriber::Subscriber;

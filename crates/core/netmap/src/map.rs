@@ -35,6 +35,12 @@ impl AddressMap {
         Self { v4: self.v4.zip(&other.v4, &mut f), v6: self.v6.zip(&other.v6, &mut f) }
     }
 
+    /// Each range's first address and value, in order, IPv4 first.
+    pub fn starts(&self) -> impl Iterator<Item = (IpAddr, u32)> {
+        let v4 = self.v4.starts().map(|(start, value)| (start.to_be_bytes().into(), value));
+        v4.chain(self.v6.starts().map(|(start, value)| (start.to_be_bytes().into(), value)))
+    }
+
     pub fn ranges(&self) -> usize {
         self.v4.count() + self.v6.count()
     }

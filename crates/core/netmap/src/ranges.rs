@@ -103,6 +103,10 @@ impl<K: Key> Ranges<K> {
         Self { runs, index, index_bits }
     }
 
+    pub fn starts(&self) -> impl Iterator<Item = (K, u32)> {
+        self.runs.iter().copied()
+    }
+
     pub fn count(&self) -> usize {
         self.runs.len()
     }

@@ -1,14 +1,19 @@
 //! `[class.NAME]`, and the `geo` databases that some classes need.
 
 use std::collections::HashMap;
+use std::fmt;
 use std::net::IpAddr;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
-use input::{Files, Problems, Table, Value, quote, quote_path};
+use input::{Files, Place, Problems, Table, Value, quote, quote_path};
 use ipnet::IpNet;
-use netmap::{ClassId, Code, Facts, Geography, Matcher};
+use netmap::{ClassId, Code, Facts, Geography, Matcher, Subscriber};
 use steer::{Class, Probing};
 
+use crate::lists::List;
 use crate::names;
 use crate::sites::Sites;
 
@@ -39,28 +44,75 @@ pub fn geography(root: &mut Table, files: &dyn Files, problems: &mut Problems) -
     (problems.errors() == errors).then_some(geography)
 }
 
+/// What only the resolver needs of the classes.
+#[derive(Default)]
+pub struct Membership {
+    /// By class: where it is declared, and its `represent` for IPv4 and for IPv6.
+    pub represent: Vec<(Place, [Option<IpNet>; 2])>,
+    pub subscribers: Arc<HashMap<Subscriber, ClassId>>,
+}
+
+#[derive(Clone)]
+pub enum Member {
+    ByAddress(Matcher),
+    /// With its ID as it was written.
+    Subscriber(Box<(Subscriber, String)>),
+}
+
+impl Member {
+    pub fn network(network: IpNet) -> Self {
+        Self::ByAddress(Matcher::Network(network))
+    }
+
+    pub fn asn(number: u32) -> Self {
+        Self::ByAddress(Matcher::Asn(number))
+    }
+
+    pub fn subscriber(text: &str) -> Result<Self, String> {
+        let id = Subscriber::of_text(text.trim().as_bytes());
+        let id = id.ok_or_else(|| format!("a MAC address, or an ID of 1 to {} bytes", Subscriber::MAX_LEN))?;
+        Ok(Self::Subscriber(Box::new((id, text.into()))))
+    }
+}
+
+impl fmt::Display for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::ByAddress(Matcher::Network(network)) => network.fmt(f),
+            Self::ByAddress(Matcher::Asn(number)) => number.fmt(f),
+            Self::ByAddress(Matcher::Country(code) | Matcher::Continent(code)) => code.escape_ascii().fmt(f),
+            Self::Subscriber(id) => id.1.fmt(f),
+        }
+    }
+}
+
 pub fn read(
     root: &mut Table,
     sites: &Sites,
-    geography: Option<&Geography>,
+    (geography, files): (Option<&Geography>, &dyn Files),
     methods: &[&str],
     problems: &mut Problems,
-) -> (Vec<Class>, HashMap<Matcher, ClassId>) {
-    let mut reader = Reader { classes: Vec::new(), matchers: HashMap::new(), sites, geography, methods };
+) -> (Vec<Class>, HashMap<Matcher, ClassId>, Membership) {
+    let (classes, matchers, membership, lists) = Default::default();
+    let mut reader = Reader { classes, matchers, membership, lists, sites, geography, files, methods };
     for entry in names::entries(root, "class", MAX_CLASSES, problems) {
         let name = names::label(&entry, "class", problems);
         if let Some(table) = entry.into_table(problems) {
             reader.class(name, table, problems);
         }
     }
-    (reader.classes, reader.matchers)
+    (reader.classes, reader.matchers, reader.membership)
 }
 
 struct Reader<'a> {
     classes: Vec<Class>,
     matchers: HashMap<Matcher, ClassId>,
+    membership: Membership,
+    /// Many classes may select from one.
+    lists: HashMap<PathBuf, Result<Rc<List>, String>>,
     sites: &'a Sites,
     geography: Option<&'a Geography>,
+    files: &'a dyn Files,
     methods: &'a [&'a str],
 }
 
@@ -94,23 +146,27 @@ impl Reader<'_> {
         }
         latency.sort_by_key(|(site, _)| *site);
 
+        let mut represent = [None; 2];
         for value in table.list("represent") {
-            if network(&value, problems).is_some() {
-                problems.warn(&value.place, "`represent` has no effect in this version, which has no resolver");
+            let Some(prefix) = network(&value, problems) else { continue };
+            if represent[usize::from(prefix.addr().is_ipv6())].replace(prefix).is_some() {
+                problems
+                    .error(&value.place, format!("{subject} has two prefixes of one family in `represent`; keep one"));
             }
         }
+        self.membership.represent.push((table.place.clone(), represent));
         let policies =
             [("always", Probing::Always), ("never", Probing::Never), ("after_failure", Probing::AfterFailure)];
         let probing = table.take("probe").and_then(|value| value.choice(&policies, problems)).unwrap_or_default();
         let methods: Vec<_> = self.methods.iter().map(|method| (*method, *method)).collect();
         let method = table.take("method").and_then(|value| value.choice(&methods, problems)).map(String::from);
-        table.refuse(&["subscribers"], problems);
+
         table.finish(&subject, problems);
         self.classes.push(Class { name, prefer, latency, probing, method });
     }
 
     fn members(&mut self, subject: &str, table: &mut Table, problems: &mut Problems) {
-        let (id, mut empty) = (self.classes.len() as ClassId, true);
+        let mut empty = !self.listed(subject, table, problems);
         for (key, read, is_known) in MEMBERS {
             let values = table.list(key);
             empty &= values.is_empty();
@@ -124,22 +180,71 @@ impl Reader<'_> {
             }
             for value in values {
                 let Some(matcher) = read(&value, problems) else { continue };
-                let holder = *self.matchers.entry(matcher).or_insert(id);
-                if holder != id {
-                    let member = value
-                        .as_text()
-                        .map_or_else(|| value.as_integer().unwrap_or_default().to_string(), String::from);
-                    let other = quote(&self.classes[holder as usize].name);
-                    problems.error(
-                        &value.place,
-                        format!("{} is in both {subject} and class {other}; keep it in one", quote(member)),
-                    );
-                }
+                self.admit(&Member::ByAddress(matcher), subject, &value.place, problems);
+            }
+        }
+        for value in table.list("subscribers") {
+            empty = false;
+            match value.text(problems).map(Member::subscriber) {
+                Some(Ok(member)) => self.admit(&member, subject, &value.place, problems),
+                Some(Err(wanted)) => _ = value.wrong::<()>(&wanted, problems),
+                None => {}
             }
         }
         if empty {
             problems
                 .warn(&table.place, format!("{subject} has no clients; add networks, asns, countries or continents"));
+        }
+    }
+
+    /// `list` and `select`. Says whether there is a list.
+    fn listed(&mut self, subject: &str, table: &mut Table, problems: &mut Problems) -> bool {
+        let (values, selects) = (table.list("list"), table.list("select"));
+        let mut lists = Vec::new();
+        for value in &values {
+            let Some(path) = value.path(problems) else { continue };
+            match self.lists.entry(path.clone()).or_insert_with(|| List::read(&path, self.files, problems).map(Rc::new))
+            {
+                Ok(list) => lists.push((Place::whole(&path), list.clone())),
+                Err(why) => problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path))),
+            }
+        }
+        let knows_asns = self.geography.is_none_or(|geography| geography.knows(|facts| facts.asn.is_some()));
+        for select in selects.iter().map(Some).chain(selects.is_empty().then_some(None)) {
+            let (cell, mut found) = (select.map(|value| value.text(problems).unwrap_or_default()), false);
+            for (file, list) in &lists {
+                for (member, line) in list.members(cell) {
+                    found = true;
+                    if !knows_asns && matches!(member, Member::ByAddress(Matcher::Asn(_))) {
+                        problems.error(&file.at(*line), "no `geo` database gives AS numbers; add one that does");
+                        break;
+                    }
+                    self.admit(member, subject, &file.at(*line), problems);
+                }
+            }
+            match select.or(values.first()).filter(|_| !found && lists.len() == values.len()) {
+                Some(value) if values.is_empty() => {
+                    problems.error(&value.place, "`select` needs a `list` to select from")
+                }
+                Some(value) => {
+                    let having = cell.map(|cell| format!(" with a cell {}", quote(cell))).unwrap_or_default();
+                    problems.warn(&value.place, format!("the list of {subject} has no row{having}"))
+                }
+                None => {}
+            }
+        }
+        !values.is_empty()
+    }
+
+    fn admit(&mut self, member: &Member, subject: &str, place: &Place, problems: &mut Problems) {
+        let id = self.classes.len() as ClassId;
+        let holder = *match member {
+            Member::ByAddress(matcher) => self.matchers.entry(*matcher).or_insert(id),
+            Member::Subscriber(one) => Arc::make_mut(&mut self.membership.subscribers).entry(one.0).or_insert(id),
+        };
+        if holder != id {
+            let (member, other) = (quote(member.to_string()), quote(&self.classes[holder as usize].name));
+            problems.error(place, format!("{member} is in both {subject} and class {other}; keep it in one"));
         }
     }
 }
@@ -150,22 +255,31 @@ pub fn milliseconds(duration: Duration) -> f64 {
 
 /// A prefix, or one address.
 pub fn network(value: &Value, problems: &mut Problems) -> Option<IpNet> {
-    let parse = |text: &str| {
+    parse_network(value.as_text().unwrap_or_default().trim()).map_or_else(|wanted| value.wrong(&wanted, problems), Some)
+}
+
+/// The error is what it must be.
+pub fn parse_network(text: &str) -> Result<IpNet, String> {
+    let parse = || {
         // The address is read alone first, since the standard library refuses the leading zeros that some read as octal.
         let address: IpAddr = text.split('/').next()?.parse().ok()?;
         if text.contains('/') { text.parse().ok() } else { Some(IpNet::from(address)) }
     };
-    let network: IpNet = value.parsed("a prefix such as \"10.1.0.0/16\" or \"2001:db8::/32\"", problems, parse)?;
+    let network: IpNet = parse().ok_or("a prefix such as \"10.1.0.0/16\" or \"2001:db8::/32\"")?;
     if network != network.trunc() {
-        return value.wrong(&format!("the start of its prefix; did you mean `{}`?", network.trunc()), problems);
+        return Err(format!("the start of its prefix; did you mean `{}`?", network.trunc()));
     }
-    Some(network)
+    Ok(network)
 }
 
 fn asn(value: &Value, problems: &mut Problems) -> Option<Matcher> {
-    let from_text = || value.as_text()?.trim().to_uppercase().trim_start_matches("AS").parse().ok();
-    let number = value.as_integer().or_else(from_text).and_then(|number| u32::try_from(number).ok());
+    let number =
+        value.as_integer().and_then(|number| u32::try_from(number).ok()).or_else(|| parse_asn(value.as_text()?));
     number.map(Matcher::Asn).or_else(|| value.wrong("an AS number such as 64500", problems))
+}
+
+pub fn parse_asn(text: &str) -> Option<u32> {
+    text.trim().to_uppercase().trim_start_matches("AS").parse().ok()
 }
 
 fn country(value: &Value, problems: &mut Problems) -> Option<Matcher> {

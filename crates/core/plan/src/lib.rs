@@ -3,8 +3,9 @@
 mod checks;
 mod classes;
 mod limits;
+mod lists;
 mod measure;
-mod names;
+pub mod names;
 mod routes;
 mod services;
 mod sites;
@@ -12,8 +13,8 @@ mod zones;
 
 use std::sync::Arc;
 
-pub use checks::{Check, Http, Metric, Security, Snmp, Test, Tls, Watch};
-pub use classes::network;
+pub use checks::{Check, Http, Metric, Security, Snmp, Test, Tls, Watch, authorities};
+pub use classes::{Membership, network};
 use input::{Files, Problems, Table};
 pub use limits::{Capacity, Gauge};
 pub use measure::{Batching, Trains};
@@ -28,6 +29,7 @@ pub struct Plan {
     pub catalog: Catalog,
     pub terrain: Terrain,
     pub geography: Arc<netmap::Geography>,
+    pub membership: Membership,
     /// A zone's node names its service by position here.
     pub services: Vec<Service>,
     /// By site.
@@ -97,7 +99,7 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
         problems
             .warn(&root.place, "no `geo` database has locations, so no site's `location` is used; add a city database");
     }
-    let (classes, matchers) = classes::read(root, &sites, geography.as_ref(), methods, problems);
+    let (classes, matchers, membership) = classes::read(root, &sites, (geography.as_ref(), files), methods, problems);
     let mut services = services::read(root, &sites, files, problems);
     let (zones, forwards) = zones::read(root, &mut services, files, problems);
     let (measuring, trains, batching) = measure::read(root, problems);
@@ -131,6 +133,7 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
         catalog,
         terrain,
         geography,
+        membership,
         services,
         equipment: sites.equipment,
         capacities,

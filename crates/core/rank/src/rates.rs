@@ -1,6 +1,7 @@
 //! A rate card: the price of advertising, by bin or by rank.
 
 use input::quote;
+use input::text::cells;
 
 use crate::Place;
 
@@ -111,12 +112,6 @@ impl Header {
             price(text).ok_or_else(|| format!("the price {} must be a number such as 1200.50", quote(text)))?;
         Ok((Rate { by_bin, span, price }, sign))
     }
-}
-
-fn cells(line: &str, separator: u8) -> Vec<String> {
-    let mut reader = csv::ReaderBuilder::new().delimiter(separator).has_headers(false).from_reader(line.as_bytes());
-    let record = reader.records().next().and_then(Result::ok).unwrap_or_default();
-    record.iter().map(|cell| cell.trim().trim_matches('"').into()).collect()
 }
 
 /// A decimal comma is understood, except before three digits, where it may as well mark thousands.

@@ -23,6 +23,7 @@ mod services;
 mod shape;
 mod sorter;
 mod style;
+pub mod suggest;
 mod tally;
 mod tree;
 

@@ -8,7 +8,7 @@ use crate::{CLASS_IN, HEADER_LEN, Name, Rtype, name};
 /// A query for `name`'s A records, perhaps on behalf of the /24 around `client`.
 pub fn address_query(id: u16, name: &Name, client: Option<Ipv4Addr>) -> Vec<u8> {
     let words = |words: &[u16]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<u8>>();
-    let mut query = words(&[id, 0, 1, 0, 0, u16::from(client.is_some())]);
+    let mut query = words(&[id, crate::Header::RECURSION_DESIRED, 1, 0, 0, u16::from(client.is_some())]);
     query.extend(name.wire());
     query.extend(words(&[Rtype::A.0, CLASS_IN]));
     if let Some(client) = client {

@@ -1,4 +1,4 @@
-//! DNS messages over byte slices: reading a query and writing its reply, without allocating.
+//! DNS messages over byte slices: reading a query and writing its reply without allocating, and reading a response.
 
 pub mod client;
 mod codes;
@@ -6,13 +6,17 @@ pub mod name;
 pub mod observed;
 mod query;
 mod reply;
+mod response;
 mod stable;
+mod text;
 
 pub use codes::{Rcode, Rtype};
 pub use name::{FoldedName, Name, reverse_name};
 pub use query::{ClientSubnet, Edns, Fault, Header, Query};
 pub use reply::{Full, Owner, Reply, Section};
+pub use response::{Response, Set, names_in};
 pub use stable::{digest, mix};
+pub use text::data_text;
 
 pub const HEADER_LEN: usize = 12;
 pub const CLASS_IN: u16 = 1;

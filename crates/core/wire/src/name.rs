@@ -32,6 +32,12 @@ impl Name {
     }
 }
 
+impl std::borrow::Borrow<[u8]> for Name {
+    fn borrow(&self) -> &[u8] {
+        &self.0
+    }
+}
+
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut text = Vec::with_capacity(self.0.len());
@@ -174,6 +180,16 @@ pub fn parent(name: &[u8]) -> Option<&[u8]> {
 /// The name itself, then each name above it, up to the root.
 pub fn suffixes(name: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::successors(Some(name), |name| parent(name))
+}
+
+/// The root has none.
+pub fn labels(name: &[u8]) -> usize {
+    suffixes(name).count() - 1
+}
+
+/// The name above that has `count` labels, or the name itself if it has no more.
+pub fn last_labels(name: &[u8], count: usize) -> &[u8] {
+    suffixes(name).nth(labels(name).saturating_sub(count)).unwrap_or(name)
 }
 
 /// The name that holds an address's PTR record, as text.

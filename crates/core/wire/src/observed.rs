@@ -79,6 +79,11 @@ impl<'a> Observed<'a> {
         self.walk(at, true, |labels| push_lower_case(labels, out))
     }
 
+    /// As [`Observed::name_at`], in the case in which it is written.
+    pub(crate) fn spelling_at(&self, at: usize, out: &mut Vec<u8>) -> Result<usize, Broken> {
+        self.walk(at, true, |labels| out.extend(labels))
+    }
+
     /// The length of the name at `at`, once it is uncompressed.
     #[inline]
     pub fn name_len(&self, at: usize) -> Result<usize, Broken> {

@@ -18,6 +18,13 @@ pub struct Header {
 }
 
 impl Header {
+    pub const AUTHORITATIVE: u16 = 0x0400;
+    pub const TRUNCATED: u16 = 0x0200;
+    pub const RECURSION_DESIRED: u16 = 0x0100;
+    pub const RECURSION_AVAILABLE: u16 = 0x0080;
+    pub const AUTHENTIC: u16 = 0x0020;
+    pub const CHECKING_DISABLED: u16 = 0x0010;
+
     #[inline]
     pub fn parse(message: &[u8]) -> Option<Self> {
         let [a, b, c, d, ..] = *message.first_chunk::<HEADER_LEN>()?;
@@ -26,6 +33,10 @@ impl Header {
 
     pub fn is_response(self) -> bool {
         self.flags & 0x8000 != 0
+    }
+
+    pub fn has(self, flag: u16) -> bool {
+        self.flags & flag != 0
     }
 
     /// Whether the opcode is QUERY.
@@ -44,6 +55,8 @@ pub struct Query<'a> {
     pub class: u16,
     pub edns: Option<Edns>,
     pub fault: Option<Fault>,
+    /// The OPT record's data.
+    pub options: &'a [u8],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,9 +91,14 @@ impl<'a> Query<'a> {
     /// Reads the message whose `header` has been read already.
     #[inline]
     pub fn parse(header: Header, message: &'a [u8]) -> Self {
-        let mut query = Self { header, name: &[], rtype: Rtype(0), class: 0, edns: None, fault: None };
+        let mut query = Self { header, name: &[], rtype: Rtype(0), class: 0, edns: None, fault: None, options: &[] };
         query.fault = query.read(message).err();
         query
+    }
+
+    /// Each EDNS option's code and data.
+    pub fn options(&self) -> impl Iterator<Item = (u16, &'a [u8])> {
+        options(self.options)
     }
 
     /// The most that the reply may hold.
@@ -121,7 +139,7 @@ impl<'a> Query<'a> {
     }
 
     #[inline]
-    fn read_opt(&mut self, record: &Record<'_>, in_additional: bool) -> Result<(), Fault> {
+    fn read_opt(&mut self, record: &Record<'a>, in_additional: bool) -> Result<(), Fault> {
         let repeated = self.edns.is_some();
         let [_, version, flags, _] = record.ttl;
         let dnssec_ok = flags & 0x80 != 0;
@@ -132,6 +150,7 @@ impl<'a> Query<'a> {
         }
         // A later version may give its options another form.
         let mut options = Cursor(if version == 0 { record.data } else { &[] });
+        self.options = options.0;
         while !options.0.is_empty() {
             let code = options.u16().ok_or(Fault::Opt)?;
             let data = options.counted().ok_or(Fault::Opt)?;
@@ -147,9 +166,22 @@ impl<'a> Query<'a> {
 }
 
 impl ClientSubnet {
+    /// Gives `put` the whole option, in two parts.
+    #[inline]
+    pub fn write(self, scope: u8, mut put: impl FnMut(&[u8])) {
+        let (family, address) = match self.address {
+            None => (0, 0),
+            Some(IpAddr::V4(address)) => (1, u128::from(address.to_bits()) << 96),
+            Some(IpAddr::V6(address)) => (2, address.to_bits()),
+        };
+        let len = self.source_len.div_ceil(8);
+        put(&[0, OPTION_CLIENT_SUBNET as u8, 0, 4 + len, 0, family, self.source_len, scope]);
+        put(&address.to_be_bytes()[..len.into()]);
+    }
+
     /// RFC 7871, section 6: the address has just the bytes that its length needs, and no bit set beyond it.
     #[inline]
-    fn parse(data: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(data: &[u8]) -> Option<Self> {
         let [0, family, source_len, _scope, ref bytes @ ..] = *data else { return None };
         let bits = [0, 32, 128].get(usize::from(family))?;
         if source_len > *bits || bytes.len() != usize::from(source_len).div_ceil(8) {
@@ -167,6 +199,11 @@ impl ClientSubnet {
         };
         Some(Self { address, source_len })
     }
+}
+
+pub(crate) fn options(data: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    let mut rest = Cursor(data);
+    std::iter::from_fn(move || Some((rest.u16()?, rest.counted()?)))
 }
 
 struct Record<'a> {

@@ -1,15 +1,12 @@
 //! Writing a reply into a caller's buffer.
 
-use std::net::IpAddr;
-
-use crate::query::{OPTION_CLIENT_SUBNET, OPTION_NSID};
-use crate::{CLASS_IN, Edns, HEADER_LEN, MAX_UDP_LEN, Query, Rcode, Rtype, name};
+use crate::query::OPTION_NSID;
+use crate::{CLASS_IN, Edns, HEADER_LEN, Header, MAX_UDP_LEN, Query, Rcode, Rtype, name};
 
 const RESPONSE: u16 = 0x8000;
-const AUTHORITATIVE: u16 = 0x0400;
-const TRUNCATED: u16 = 0x0200;
+const OPTION_EXTENDED_ERROR: u16 = 15;
 /// The opcode, RD and CD are copied from the query (RFC 6895, section 2).
-const COPIED: u16 = 0x7800 | 0x0100 | 0x0010;
+const COPIED: u16 = 0x7800 | Header::RECURSION_DESIRED | Header::CHECKING_DISABLED;
 const POINTER: u16 = 0xc000;
 const OPT_LEN: usize = 11;
 /// How many name endings are remembered for compression. Past that, names are only longer.
@@ -86,18 +83,23 @@ impl<'a> Reply<'a> {
 
     #[inline]
     pub fn set_authoritative(&mut self) {
-        self.flags |= AUTHORITATIVE;
+        self.set(Header::AUTHORITATIVE);
+    }
+
+    #[inline]
+    pub fn set(&mut self, flag: u16) {
+        self.flags |= flag;
     }
 
     /// Drops every record and tells the client to ask again over TCP.
     pub fn truncate(&mut self) {
-        self.flags |= TRUNCATED;
+        self.flags |= Header::TRUNCATED;
         self.counts = [0; 3];
         self.len = HEADER_LEN + self.question_name_len + 4;
     }
 
     pub fn is_truncated(&self) -> bool {
-        self.flags & TRUNCATED != 0
+        self.flags & Header::TRUNCATED != 0
     }
 
     /// The owner's name as it is, or would be, written.
@@ -134,9 +136,24 @@ impl<'a> Reply<'a> {
 
     /// Adds the OPT record if the query had one, and returns the reply's length. `scope` goes in the client subnet.
     #[inline]
-    pub fn finish(mut self, rcode: Rcode, scope: u8) -> usize {
+    pub fn finish(self, rcode: Rcode, scope: u8) -> usize {
+        self.finish_with(rcode, scope, None)
+    }
+
+    /// As [`Reply::finish`], with as much as fits of an Extended DNS Error's code and text (RFC 8914).
+    #[inline]
+    pub fn finish_with(mut self, rcode: Rcode, scope: u8, error: Option<(u16, &str)>) -> usize {
         if let Some(edns) = self.edns {
+            let (room, options_at) = (self.limit.saturating_sub(self.len), self.len + OPT_LEN);
             self.opt(edns, rcode, scope);
+            if let Some(((code, text), room)) = error.zip(room.checked_sub(6)) {
+                let text = &text.as_bytes()[..text.floor_char_boundary(room)];
+                self.put_reserved(
+                    [OPTION_EXTENDED_ERROR, 2 + text.len() as u16, code].map(u16::to_be_bytes).as_flattened(),
+                );
+                self.put_reserved(text);
+                self.out[options_at - 2..options_at].copy_from_slice(&((self.len - options_at) as u16).to_be_bytes());
+            }
         }
         let flags = self.flags | rcode as u16 & 0xf;
         let words = [flags, u16::from(self.question_name_len > 0), self.counts[0], self.counts[1], self.counts[2]];
@@ -163,14 +180,7 @@ impl<'a> Reply<'a> {
             options_len,
         ]);
         if let Some(subnet) = edns.subnet {
-            let (family, address) = match subnet.address {
-                None => (0, 0),
-                Some(IpAddr::V4(address)) => (1, u128::from(address.to_bits()) << 96),
-                Some(IpAddr::V6(address)) => (2, address.to_bits()),
-            };
-            let len = subnet.source_len.div_ceil(8);
-            self.put_reserved(&[0, OPTION_CLIENT_SUBNET as u8, 0, 4 + len, 0, family, subnet.source_len, scope]);
-            self.put_reserved(&address.to_be_bytes()[..len.into()]);
+            subnet.write(scope, |part| self.put_reserved(part));
         }
         if edns.wants_nsid {
             self.put_reserved(&[0, OPTION_NSID as u8, 0, self.nsid.len() as u8]);

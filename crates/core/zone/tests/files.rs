@@ -32,8 +32,15 @@ fn load(body: &str, files: MemoryFiles) -> (Catalog, String) {
 
 fn reply(catalog: &Catalog, name: &str, rtype: Rtype) -> Vec<u8> {
     let (name, mut out) = (Name::parse(name).unwrap(), vec![0; wire::MAX_TCP_LEN]);
-    let query =
-        Query { header: Header { id: 0, flags: 0 }, name: name.wire(), rtype, class: 1, edns: None, fault: None };
+    let query = Query {
+        header: Header { id: 0, flags: 0 },
+        name: name.wire(),
+        rtype,
+        class: 1,
+        edns: None,
+        fault: None,
+        options: &[],
+    };
     let mut reply = Reply::new(&query, b"", &mut out);
     let rcode = catalog.answer(name.wire(), rtype, &mut reply, &mut NoServices);
     let len = reply.finish(rcode, 0);

@@ -1,18 +1,23 @@
 //! The outbound DNS client: one question to one server. The caller sets the time limit.
 
+mod pipe;
+mod tls;
+
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+pub use pipe::Pipe;
+pub use tls::Connector;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{TcpStream, UdpSocket};
-use wire::{CLASS_IN, HEADER_LEN, Header, Rtype, name};
+use wire::{CLASS_IN, ClientSubnet, HEADER_LEN, Header, Rtype, name};
 
 const TRUNCATED: u8 = 0x02;
 /// More than is ever asked for, so that a reply that is too long is seen whole.
 const MAX_UDP_LEN: usize = 4096;
 
-/// A query that does not ask for recursion.
+/// It does not ask for recursion, unless it is given that flag.
 pub struct Query {
     bytes: Vec<u8>,
     /// Where the question ends.
@@ -33,6 +38,25 @@ impl Query {
         Self { bytes, end }
     }
 
+    pub fn with_flags(mut self, flags: u16) -> Self {
+        self.bytes[2..4].copy_from_slice(&flags.to_be_bytes());
+        self
+    }
+
+    /// Without EDNS there is no place for one.
+    pub fn with_subnet(mut self, subnet: Option<ClientSubnet>) -> Self {
+        let options_at = self.bytes.len();
+        if let Some(subnet) = subnet.filter(|_| options_at > self.end) {
+            subnet.write(0, |part| self.bytes.extend(part));
+            self.bytes[options_at - 1] = (self.bytes.len() - options_at) as u8;
+        }
+        self
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// From a new port. What is not the reply to this query is passed over.
     pub async fn over_udp(&self, server: SocketAddr, source: Option<IpAddr>) -> io::Result<Vec<u8>> {
         let socket = connect_udp(server, source).await?;
@@ -50,6 +74,10 @@ impl Query {
         stream.write_all(&[&(self.bytes.len() as u16).to_be_bytes(), &self.bytes[..]].concat()).await?;
         let mut reply = vec![0; stream.read_u16().await?.into()];
         stream.read_exact(&mut reply).await?;
+        self.accept(reply)
+    }
+
+    fn accept(&self, reply: Vec<u8>) -> io::Result<Vec<u8>> {
         if self.is_answered_by(&reply) { Ok(reply) } else { Err(io::Error::other("the reply is to another question")) }
     }
 
@@ -70,6 +98,11 @@ impl Query {
             .is_some_and(|question| question.eq_ignore_ascii_case(&self.bytes[HEADER_LEN..self.end]));
         reply[4..6] == [0, 1] && same || reply[4..6] == [0, 0] && header.flags & 0xf != 0
     }
+}
+
+/// Whether this host cannot send to such an address at all, as one without IPv6 cannot.
+pub fn is_unroutable(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
 }
 
 pub fn is_truncated(reply: &[u8]) -> bool {

@@ -1,10 +1,12 @@
 //! Messages between roles, within one process.
 
 mod messages;
+mod resolver;
 mod signals;
 mod status;
 
 pub use messages::{Asked, DrainReport, DrainRule, Part, Reply, Request, Spread, TrafficRequest};
+pub use resolver::{CacheEntry, CacheListing, CacheRequest, CacheSelection, ClassStatus, ClientView, ResolverStatus};
 pub use signals::{CheckResult, Outbox, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
 pub use status::{
     CapacityStatus, CheckStatus, Counters, MethodStatus, NodeStatus, ProbeState, ServerStatus, SiteStatus, Status,
@@ -29,6 +31,7 @@ pub struct Inboxes {
     pub authority: Inbox,
     pub traffic: Inbox,
     pub probe: Inbox,
+    pub resolver: Inbox,
 }
 
 /// The end at which messages go in, each to the role that it concerns.
@@ -37,14 +40,15 @@ pub struct Bus {
     authority: mpsc::Sender<Message>,
     traffic: mpsc::Sender<Message>,
     probe: mpsc::Sender<Message>,
+    resolver: mpsc::Sender<Message>,
 }
 
 impl Bus {
     pub fn in_process() -> (Self, Inboxes) {
-        let [authority, traffic, probe] = [CAPACITY, CAPACITY, TASK_BATCHES].map(mpsc::channel);
+        let [authority, traffic, resolver, probe] = [CAPACITY, CAPACITY, CAPACITY, TASK_BATCHES].map(mpsc::channel);
         (
-            Self { authority: authority.0, traffic: traffic.0, probe: probe.0 },
-            Inboxes { authority: authority.1, traffic: traffic.1, probe: probe.1 },
+            Self { authority: authority.0, traffic: traffic.0, probe: probe.0, resolver: resolver.0 },
+            Inboxes { authority: authority.1, traffic: traffic.1, probe: probe.1, resolver: resolver.1 },
         )
     }
 
@@ -60,7 +64,18 @@ impl Bus {
         }
     }
 
+    /// A status has each role's part.
     pub async fn request(&self, request: Request) -> Result<Reply, String> {
+        let mut reply = self.send(request).await?;
+        if let Reply::Status(status) = &mut reply
+            && let Ok(Reply::Resolver(resolver)) = self.send(Request::Resolver).await
+        {
+            status.resolvers.push(resolver);
+        }
+        Ok(reply)
+    }
+
+    async fn send(&self, request: Request) -> Result<Reply, String> {
         const STOPPING: &str = "the node is stopping";
         let (sender, reply) = oneshot::channel();
         let (role, absent) = match request {
@@ -68,6 +83,9 @@ impl Bus {
                 &self.traffic,
                 "the node does not analyse its traffic; name a file, or add a [traffic] table and restart it",
             ),
+            Request::Resolver | Request::Cache(_) => {
+                (&self.resolver, "the node has no resolver; add a [resolver] table and restart it")
+            }
             _ => (&self.authority, STOPPING),
         };
         role.try_send(Message::Request(request, sender)).map_err(|error| match error {

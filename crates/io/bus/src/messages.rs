@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use steer::Explanation;
 use traffic::{Detail, FlatPage, FlatTable, Report};
 
-use crate::{ServerStatus, Status};
+use crate::{CacheListing, CacheRequest, ResolverStatus, ServerStatus, Status};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -24,6 +24,9 @@ pub enum Request {
     Drain(DrainRule),
     Undrain(DrainRule),
     Traffic(TrafficRequest),
+    /// The resolver's part of the status.
+    Resolver,
+    Cache(CacheRequest),
 }
 
 /// A recorded query.
@@ -77,6 +80,9 @@ pub enum Reply {
     Drains(DrainReport),
     Traffic(Box<Report>),
     Table(FlatPage),
+    Resolver(ResolverStatus),
+    Cache(CacheListing),
+    Flushed(usize),
     DaysSaved {
         dropped: u64,
         simulated: bool,

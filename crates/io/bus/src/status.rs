@@ -20,6 +20,7 @@ pub struct Status {
     pub sites: Vec<SiteStatus>,
     pub capacities: Vec<CapacityStatus>,
     pub methods: Vec<MethodStatus>,
+    pub resolvers: Vec<crate::ResolverStatus>,
 }
 
 /// Times are RFC 3339, in UTC.

@@ -8,8 +8,8 @@ use plan::{Check, Test};
 use steer::Target;
 use tokio::net::TcpStream;
 
-use crate::tls::Connector;
 use crate::{dns, greeting, hls, http, prometheus, snmp};
+use ask::Connector;
 
 /// The agent's figure for a host that cannot be read: high enough that any other is preferred.
 pub const UNREADABLE_LOAD: f64 = 1000.0;

@@ -74,7 +74,13 @@ pub async fn get(
     let Some(tls) = attempt.tls else { return exchange(stream, request, page, reader).await };
     attempt.stage = "TLS handshake";
     let name = page.host.as_ref().and_then(|host| host.split(':').next());
-    let stream = tls.connect(name.map_or_else(|| check.target.to_string(), String::from), stream).await;
+    let stream = tls
+        .connect(
+            name.map_or_else(|| check.target.to_string(), String::from),
+            stream,
+            "the check's `host`, `ca` and `verify`",
+        )
+        .await;
     attempt.stage = "reply";
     exchange(stream.map_err(Outcome::Failed)?, request, page, reader).await
 }

@@ -8,9 +8,6 @@ mod http;
 mod monitor;
 mod prometheus;
 mod snmp;
-mod thread;
-mod tls;
 
 pub use attempt::UNREADABLE_LOAD;
 pub use monitor::Monitor;
-pub use thread::Thread;

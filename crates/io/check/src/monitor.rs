@@ -12,9 +12,9 @@ use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
-use crate::Thread;
 use crate::attempt::{Memory, attempt};
-use crate::tls::Connector;
+use ask::Connector;
+use listen::Thread;
 
 /// Each holds a socket. Further checks wait for a turn, and their timeout starts when they get one.
 const MAX_AT_ONCE: usize = 4096;
@@ -57,7 +57,9 @@ impl Monitor {
                 continue;
             }
             let tls = check.test.http().and_then(|http| http.tls.as_ref());
-            let tls = tls.map(|tls| connectors.entry(tls).or_insert_with(|| Connector::new(tls)).clone()).transpose();
+            let tls = tls
+                .map(|tls| connectors.entry(tls).or_insert_with(|| Connector::new(tls, b"http/1.1")).clone())
+                .transpose();
             let schedule = Schedule::new(first, check.every, self.started);
             let task = self.thread.runtime.spawn(repeat(
                 check.clone(),

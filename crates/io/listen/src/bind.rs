@@ -81,6 +81,12 @@ impl Sockets {
     }
 }
 
+/// Whether what this host sends `to` is sure to come to its own `listener`.
+pub fn reaches(to: SocketAddr, listener: SocketAddr) -> bool {
+    let is_any = listener.ip().is_unspecified() && to.ip().is_loopback() && listener.is_ipv4() == to.is_ipv4();
+    to == listener || to.port() == listener.port() && is_any
+}
+
 fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind, None)?;
     if address.is_ipv6() {

@@ -2,11 +2,13 @@
 
 mod batch;
 mod bind;
+mod config;
 mod connections;
 mod later;
 mod round_trip;
 mod tap;
 mod tcp;
+mod thread;
 mod udp;
 
 use std::io;
@@ -14,14 +16,17 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::thread::{self, JoinHandle};
+use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
-pub use bind::{BindError, Sockets, bind_tcp};
+pub use bind::{BindError, Sockets, bind_tcp, reaches};
+pub use config::Config;
 use connections::Connections;
 pub use later::Deferred;
 pub use tap::Tap;
 use tap::Tapped;
+pub use thread::Thread;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use wire::Transport;
 
@@ -33,6 +38,11 @@ pub trait Responder: Send + 'static {
 
     /// Asked after each silence: the reply that is to follow after all, if there is one.
     fn deferred(&mut self) -> Option<Deferred> {
+        None
+    }
+
+    /// Where its deferred replies are to be finished, if not on the listeners' own thread for that.
+    fn runtime(&self) -> Option<&Handle> {
         None
     }
 
@@ -98,11 +108,9 @@ impl Sockets {
         self.udp.len() + self.threads
     }
 
-    /// Has every reply copied to the returned tap. Deferred replies share one more ring.
-    pub fn tap(&mut self) -> Tap {
-        let (tap, feeds) = Tap::new(self.workers() + 1);
-        self.feeds = feeds;
-        tap
+    /// Has every reply copied to `tap`. Deferred replies share one more ring.
+    pub fn feed(&mut self, tap: &mut Tap) {
+        self.feeds = tap.feeds(self.workers() + 1);
     }
 
     /// Starts a thread for each UDP socket, and the TCP threads. Each takes one of the `responders`.
@@ -119,12 +127,12 @@ impl Sockets {
         let mut listeners = Listeners { activity, udp, stop: watch::Sender::new(false), threads: Vec::new() };
         for (socket, responder) in listeners.udp.iter().zip(&mut responders) {
             let worker = udp::Worker::new(socket.clone(), responder, listeners.activity.clone())?;
-            listeners.threads.push(thread::Builder::new().name("dns-udp".into()).spawn(|| worker.run())?);
+            listeners.threads.push(Builder::new().name("dns-udp".into()).spawn(|| worker.run())?);
         }
         for responder in responders.take(self.threads) {
             let (activity, stop) = (listeners.activity.clone(), listeners.stop.subscribe());
             let worker = tcp::Worker::new(&self.tcp, responder, activity, stop)?;
-            listeners.threads.push(thread::Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?);
+            listeners.threads.push(Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?);
         }
         Ok(listeners)
     }

@@ -19,6 +19,7 @@ const RING_BYTES: usize = 1 << 20;
 const HEAD_BYTES: usize = 16 + 2 + 1;
 
 /// The reading end of every worker's ring.
+#[derive(Default)]
 pub struct Tap {
     rings: Vec<Consumer<u8>>,
     dropped: Arc<AtomicU64>,
@@ -32,11 +33,10 @@ pub(crate) struct Feed {
 }
 
 impl Tap {
-    pub(crate) fn new(workers: usize) -> (Self, Vec<Feed>) {
-        let (producers, rings): (Vec<_>, _) = (0..workers).map(|_| RingBuffer::new(RING_BYTES)).unzip();
-        let tap = Self { rings, dropped: Arc::default(), buffer: Vec::new() };
-        let feeds = producers.into_iter().map(|ring| Feed { ring, dropped: tap.dropped.clone() }).collect();
-        (tap, feeds)
+    pub(crate) fn feeds(&mut self, workers: usize) -> Vec<Feed> {
+        let (producers, rings): (Vec<_>, Vec<_>) = (0..workers).map(|_| RingBuffer::new(RING_BYTES)).unzip();
+        self.rings.extend(rings);
+        producers.into_iter().map(|ring| Feed { ring, dropped: self.dropped.clone() }).collect()
     }
 
     /// Gives `take` each reply that is waiting, or an empty one for a message that got none. Returns how full the fullest
@@ -132,6 +132,10 @@ impl<R: Responder> Responder for Tapped<R> {
         self.deferred.take().or_else(|| self.responder.deferred())
     }
 
+    fn runtime(&self) -> Option<&tokio::runtime::Handle> {
+        self.responder.runtime()
+    }
+
     fn round_trip(&mut self, peer: IpAddr, time: Duration) {
         self.responder.round_trip(peer, time);
     }
@@ -143,7 +147,8 @@ mod tests {
 
     #[test]
     fn every_reply_arrives_whole_or_is_counted_as_dropped() {
-        let ((mut tap, mut feeds), source, mut arrived) = (Tap::new(1), IpAddr::from([10, 0, 0, 1]), 0);
+        let (mut tap, source, mut arrived) = (Tap::default(), IpAddr::from([10, 0, 0, 1]), 0);
+        let mut feeds = tap.feeds(1);
         for _ in 0..3 {
             (0..1500).for_each(|_| feeds[0].copy(source, Transport::Tcp, &[7; 1000]));
             tap.drain(|from, transport, reply| {

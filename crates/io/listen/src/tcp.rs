@@ -11,16 +11,18 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
-use tokio::task::{LocalSet, spawn_local};
+use tokio::task::{JoinSet, LocalSet, spawn_local};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use wire::{MAX_TCP_LEN, Transport};
 
 use crate::connections::Connection;
-use crate::{Activity, Deferred, Responder, respond, round_trip};
+use crate::{Activity, Responder, later, respond, round_trip};
 
 /// Replies are gathered up to this size and then written, so a client that does not read holds little more.
 const WRITE_AT_BYTES: usize = 16 << 10;
 const READ_BYTES: usize = 2048;
+/// Of one connection. Past it, the connection is not read.
+const MAX_DEFERRED: usize = 128;
 /// How long replies in hand have to leave when the node stops.
 const GRACE: Duration = Duration::from_secs(2);
 /// After a failed accept, which mostly means no file descriptor is free.
@@ -111,12 +113,9 @@ impl<R: Responder> Server<R> {
         stream.set_nodelay(true)?;
         let idle = self.activity.connections.limits.idle;
         let (mut input, mut output, mut deadline) = (Vec::new(), Vec::new(), Instant::now() + idle);
-        let mut is_timed = false;
+        let (mut is_timed, mut is_reading, mut deferred) = (false, true, JoinSet::new());
         loop {
-            if let Some(reply) = self.answer(&mut input, peer, &mut output) {
-                timeout(idle, stream.write_all(&std::mem::take(&mut output))).await??;
-                frame(&reply.await, &mut output);
-            }
+            self.answer(&mut input, peer, &mut output, &mut deferred);
             if !output.is_empty() {
                 if let Some(time) = (!std::mem::replace(&mut is_timed, true)).then(|| round_trip::of(&stream)).flatten()
                 {
@@ -128,39 +127,49 @@ impl<R: Responder> Server<R> {
                 deadline = Instant::now() + idle;
                 continue;
             }
-            if Instant::now() >= deadline {
+            if deferred.is_empty() && (!is_reading || Instant::now() >= deadline) {
                 return Ok(());
             }
             input.reserve(READ_BYTES);
             tokio::select! {
                 biased;
-                read = timeout_at(deadline, stream.read_buf(&mut input)) => if read?? == 0 { return Ok(()) },
-                () = self.stopped() => return Ok(()),
+                Some(reply) = deferred.join_next() => frame(&reply?, &mut output),
+                read = timeout_at(deadline, stream.read_buf(&mut input)), if is_reading && deferred.len() < MAX_DEFERRED => {
+                    is_reading = matches!(read, Ok(Ok(1..)));
+                }
+                () = self.stopped(), if is_reading => is_reading = false,
             }
         }
     }
 
-    /// Takes whole queries from `input` and adds their replies to `output`, as far as the first that is deferred.
-    fn answer(&self, input: &mut Vec<u8>, peer: IpAddr, output: &mut Vec<u8>) -> Option<Deferred> {
+    /// Takes whole queries from `input` and adds their replies to `output`, or to `deferred`: none waits for another.
+    fn answer(&self, input: &mut Vec<u8>, peer: IpAddr, output: &mut Vec<u8>, deferred: &mut JoinSet<Vec<u8>>) {
         let (responder, reply) = &mut *self.responder.borrow_mut();
-        let (mut rest, mut deferred) = (&input[..], None);
-        while deferred.is_none()
+        let mut rest = &input[..];
+        while deferred.len() < MAX_DEFERRED
             && output.len() < WRITE_AT_BYTES
             && let Some((len, after)) = rest.split_first_chunk()
             && let Some((query, after)) = after.split_at_checked(u16::from_be_bytes(*len).into())
         {
             match respond(responder, query, peer, Transport::Tcp, reply) {
                 Some(len) => frame(&reply[..len], output),
-                None => deferred = responder.deferred(),
+                None => {
+                    if let Some(reply) = responder.deferred()
+                        && let Some(runtime) = later::runtime(responder)
+                    {
+                        deferred.spawn_on(reply, runtime);
+                    }
+                }
             }
             rest = after;
         }
         input.drain(..input.len() - rest.len());
-        deferred
     }
 }
 
 fn frame(reply: &[u8], output: &mut Vec<u8>) {
-    output.extend_from_slice(&(reply.len() as u16).to_be_bytes());
-    output.extend_from_slice(reply);
+    if !reply.is_empty() {
+        output.extend_from_slice(&(reply.len() as u16).to_be_bytes());
+        output.extend_from_slice(reply);
+    }
 }

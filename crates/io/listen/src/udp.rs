@@ -31,11 +31,15 @@ impl<R: Responder> Worker<R> {
             let (socket, activity) = (&self.socket, &self.activity);
             match self.exchange.turn(socket, |query, source, out, way_back| {
                 let len = respond(&mut self.responder, query, source, Transport::Udp, out);
-                if let Some(reply) = len.is_none().then(|| self.responder.deferred()).flatten() {
+                if let Some(reply) = len.is_none().then(|| self.responder.deferred()).flatten()
+                    && let Some(runtime) = later::runtime(&self.responder)
+                {
                     let (way_back, socket, activity) = (way_back(), socket.clone(), activity.clone());
-                    later::spawn(async move {
-                        let sent = way_back.send(&socket, &reply.await);
-                        activity.unsent.fetch_add((!sent).into(), Relaxed);
+                    runtime.spawn(async move {
+                        let reply = reply.await;
+                        if !reply.is_empty() && !way_back.send(&socket, &reply) {
+                            activity.unsent.fetch_add(1, Relaxed);
+                        }
                     });
                 }
                 len

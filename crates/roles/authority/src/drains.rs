@@ -1,11 +1,10 @@
 //! Which servers are drained, and the file that keeps that across restarts.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use bus::DrainRule;
 use input::{did_you_mean, quote};
 use plan::Plan;
@@ -15,7 +14,7 @@ use steer::{Server, Service};
 const VERSION: u32 = 1;
 const MAX_RULES: usize = 200_000;
 /// Holds `MAX_RULES` of the longest names.
-const MAX_FILE_BYTES: u64 = 512 << 20;
+const WITHOUT: &str = "start with nothing drained";
 
 /// Rules name servers, so they apply to whatever plan is loaded, and stay while a server is out of the plan.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -129,18 +128,6 @@ fn check(rule: &DrainRule, plan: &Plan) -> Result<(), String> {
     Err(format!("no server matches {rule}; `waypost status` lists them"))
 }
 
-#[derive(Serialize)]
-struct Stored<'a> {
-    version: u32,
-    #[serde(flatten)]
-    drains: &'a Drains,
-}
-
-#[derive(Deserialize)]
-struct Versioned {
-    version: u32,
-}
-
 /// `drains.json` in the data folder.
 #[derive(Clone)]
 pub struct Store(PathBuf);
@@ -155,40 +142,16 @@ impl Drains {
 impl Store {
     /// A file that cannot be understood stops the node: starting without it would send clients to drained servers.
     pub fn open(data_dir: &Path) -> anyhow::Result<(Self, Drains)> {
-        let (path, mut bytes) = (data_dir.join("drains.json"), Vec::new());
-        match File::open(&path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok((Self(path), Drains::default())),
-            result => result.with_context(|| format!("cannot read {}", path.display()))?,
-        };
-        let damaged = || format!("{} is damaged; mend it, or remove it to start with nothing drained", path.display());
-        let bytes = input::text::normalise(bytes).map_err(anyhow::Error::msg).with_context(damaged)?;
-        let Versioned { version } = serde_json::from_slice(&bytes).with_context(damaged)?;
-        if version > VERSION {
-            bail!(
-                "{} has format version {version}, and this release reads up to {VERSION}; use a newer release",
-                path.display()
-            );
-        }
-        let stored: Drains = serde_json::from_slice(&bytes).with_context(damaged)?;
+        let path = data_dir.join("drains.json");
+        let stored: Drains = stored::read(&path, VERSION, WITHOUT)?.unwrap_or_default();
         if stored.drains.iter().any(|rule| rule.server.is_some() == rule.site.is_some()) {
-            bail!("{}: each drain names either a server or a site", damaged());
+            bail!("{}: each drain names either a server or a site", stored::damaged(&path, WITHOUT));
         }
         Ok((Self(path), stored))
     }
 
     /// Replaces the file as a whole, and returns once that would survive a power cut.
     pub fn save(&self, drains: &Drains) -> Result<(), String> {
-        let write = || {
-            let temporary = self.0.with_extension("json.new");
-            let mut file = File::create(&temporary)?;
-            file.write_all(&serde_json::to_vec_pretty(&Stored { version: VERSION, drains })?)?;
-            file.write_all(b"\n")?;
-            file.sync_all()?;
-            fs::rename(&temporary, &self.0)?;
-            // The change stands from here on, and some file systems cannot sync a folder.
-            let _ = File::open(self.0.with_file_name(".")).and_then(|folder| folder.sync_all());
-            Ok(())
-        };
-        write().map_err(|error: io::Error| format!("cannot write {}: {error}; nothing was changed", self.0.display()))
+        stored::write(&self.0, VERSION, drains).map_err(|why| why + "; nothing was changed")
     }
 }

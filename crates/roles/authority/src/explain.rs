@@ -66,6 +66,7 @@ impl State {
             name: name.wire(),
             rtype,
             class: CLASS_IN,
+            options: &[],
             edns: None,
             fault: None,
         };

@@ -3,7 +3,6 @@
 //! Worker threads run [`Responder`] against an immutable snapshot. One task owns everything that changes (health,
 //! signals, drains, the plan) and swaps in a new snapshot whenever any of it does.
 
-mod config;
 mod control;
 mod counters;
 mod drains;
@@ -26,12 +25,12 @@ use std::time::SystemTime;
 
 use anyhow::Context;
 use bus::{Bus, Inbox, Outbox, ProbeReport, Signal};
-pub use config::Config;
+
 use control::{Command, Control};
 pub use drains::Drains;
 use drains::Store;
-use input::Problems;
-use listen::{Activity, Listeners, Sockets};
+use input::{Problems, Table};
+use listen::{Activity, Config, Listeners, Sockets};
 use plan::{Batching, Plan};
 pub use responder::Responder;
 pub use sensing::Output;
@@ -52,6 +51,14 @@ pub struct Identity {
 /// The files that the role keeps in the data folder.
 pub const FILES: [&str; 6] =
     ["drains.json", "drains.json.new", journal::LATENCIES, "latencies.new", journal::PINS, "pins.new"];
+
+/// `[authority]`.
+pub fn read_config(mut table: Table, problems: &mut Problems) -> Config {
+    let config = Config::read(&mut table, ([127, 0, 0, 1], 5300).into(), problems);
+    table.refuse(&["rate_limit"], problems);
+    table.finish("[authority]", problems);
+    config
+}
 
 /// Asks the servers behind each zone that forwards whether they sign it, since its services would then not validate.
 pub async fn refuse_signed(plan: &Plan, problems: &mut Problems) {
@@ -98,7 +105,7 @@ impl Authority {
         });
         let responders = state.responders(&identity.name);
 
-        let outbox = |thread: &check::Thread| {
+        let outbox = |thread: &listen::Thread| {
             let (outbox, sending) = Outbox::new(bus.clone(), Batching { size: 1, every: std::time::Duration::ZERO });
             thread.runtime.spawn(sending);
             outbox

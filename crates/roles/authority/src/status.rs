@@ -56,6 +56,7 @@ impl State {
         signals.sort_by(|a, b| a.check.cmp(&b.check));
 
         Status {
+            resolvers: Vec::new(),
             nodes: vec![NodeStatus {
                 name: node.identity.name.clone(),
                 site: node.identity.site.clone(),

@@ -15,10 +15,11 @@ use std::io;
 use std::sync::Arc;
 
 use bus::{Bus, Inbox, Message, Outbox, REPORT_EVERY, Signal, TaskKind};
-use check::{Monitor, Thread};
+use check::Monitor;
 pub use config::Config;
 pub use host::{Host, Sample};
 use latency::Prober;
+use listen::Thread;
 use loss::Trainer;
 pub use methods::{RoundTrip, names as methods};
 use path::Path;

@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use read::authorities;
 pub(crate) use read::{Template, read};
 pub(crate) use snmp::switch;
 pub use snmp::{Security, Snmp};

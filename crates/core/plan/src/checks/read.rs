@@ -228,7 +228,7 @@ fn tls(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Tls {
     match (table.take("ca"), verify) {
         (None, true) => Tls::SystemRoots,
         (None, false) => Tls::Unverified,
-        (Some(ca), true) => roots(&ca, files, problems).unwrap_or(Tls::SystemRoots),
+        (Some(ca), true) => authorities(&ca, files, problems).unwrap_or(Tls::SystemRoots),
         (Some(ca), false) => {
             problems.error(&ca.place, "`ca` is not used with verify = false; remove one of them");
             Tls::Unverified
@@ -236,7 +236,8 @@ fn tls(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Tls {
     }
 }
 
-fn roots(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<Tls> {
+/// A `ca` file.
+pub fn authorities(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<Tls> {
     let path = value.path(problems)?;
     let why = match files.read_text(&path, MAX_CA_BYTES) {
         Ok(pem) if String::from_utf8_lossy(&pem).contains("-----END CERTIFICATE-----") => {

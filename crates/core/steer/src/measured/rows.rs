@@ -15,13 +15,16 @@ const LEAST_SLOTS: usize = 256;
 /// Whatever the limit on rows.
 const MAX_WORDS: usize = (2 << 30) / size_of::<u64>();
 
+/// glibc gives a block this large back to the system, where it may keep a smaller one. Untouched pages cost nothing.
+const MAPPED_WORDS: usize = (32 << 20) / size_of::<u64>();
+
 pub type Row = [AtomicU64];
 
 #[derive(Clone)]
 pub struct Rows(Arc<Table>);
 
 struct Table {
-    words: Box<[AtomicU64]>,
+    words: Vec<AtomicU64>,
     /// With the key, which is 0 in a free slot.
     width: usize,
     slots: usize,
@@ -38,7 +41,9 @@ impl Default for Rows {
 
 impl Rows {
     fn new(values: usize, slots: usize) -> Self {
-        let words = std::iter::repeat_with(AtomicU64::default).take(slots * (values + 1)).collect();
+        let len = slots * (values + 1);
+        let mut words = Vec::with_capacity(if len > MAPPED_WORDS / 32 { len.max(MAPPED_WORDS) } else { len });
+        words.resize_with(len, AtomicU64::default);
         Self(Arc::new(Table { words, width: values + 1, slots, len: 0.into(), seed: RandomState::new().hash_one(0) }))
     }
 

@@ -1,12 +1,12 @@
-//! `[authority]`.
+//! The keys that every role with DNS listeners has.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use input::{Problems, Table};
-use listen::{BindError, Sockets, TcpLimits};
 
-const DEFAULT_LISTEN: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 5300);
+use crate::{BindError, Sockets, TcpLimits};
+
 const MAX_THREADS: u32 = 256;
 /// Making room for a connection scans them all.
 const MAX_TCP_CONNECTIONS: u32 = 20_000;
@@ -28,7 +28,7 @@ impl Config {
         Sockets::bind(&self.listen, self.threads)
     }
 
-    pub fn read(mut table: Table, problems: &mut Problems) -> Self {
+    pub fn read(table: &mut Table, default: SocketAddr, problems: &mut Problems) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS as usize);
         let mut count = |key, most, default: usize| {
             table.take(key).and_then(|value| value.integer(1..=most, problems)).map_or(default, |count| count as usize)
@@ -38,9 +38,8 @@ impl Config {
         let idle = table
             .take("tcp_idle")
             .and_then(|value| value.duration(Duration::from_millis(100)..=Duration::from_secs(3600), problems));
-        let listen = table.listen(DEFAULT_LISTEN.into(), problems);
-        table.refuse(&["rate_limit"], problems);
-        table.finish("[authority]", problems);
+        let listen = table.listen(default, problems);
+
         Self { listen, threads, tcp: TcpLimits { connections, idle: idle.unwrap_or(TcpLimits::default().idle) } }
     }
 }

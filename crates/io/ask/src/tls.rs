@@ -1,4 +1,4 @@
-//! TLS for https checks.
+//! The client's side of TLS, for DNS and for https checks.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use tokio_rustls::client::TlsStream;
 pub struct Connector(TlsConnector);
 
 impl Connector {
-    pub fn new(tls: &Tls) -> Result<Self, String> {
+    pub fn new(tls: &Tls, protocol: &[u8]) -> Result<Self, String> {
         let provider = Arc::new(crypto::aws_lc_rs::default_provider());
         let trusting = |certificates: Vec<CertificateDer<'_>>, whose: &str| {
             let mut roots = RootCertStore::empty();
@@ -42,16 +42,17 @@ impl Connector {
         let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
         // A resumed session skips the certificate, and so would hide one that has expired or been replaced.
         config.resumption = Resumption::disabled();
-        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        config.alpn_protocols = vec![protocol.to_vec()];
         Ok(Self(Arc::new(config).into()))
     }
 
-    pub async fn connect(&self, name: String, stream: TcpStream) -> Result<TlsStream<TcpStream>, String> {
-        let name = ServerName::try_from(name).map_err(|_| "its name cannot be used for TLS; set `host`")?;
+    /// `keys` are those of the configuration that bear on the certificate.
+    pub async fn connect(&self, name: String, stream: TcpStream, keys: &str) -> Result<TlsStream<TcpStream>, String> {
+        let name = ServerName::try_from(name).map_err(|_| format!("its name cannot be used for TLS (see {keys})"))?;
         self.0.connect(name, stream).await.map_err(|error| {
             match error.get_ref().and_then(|inner| inner.downcast_ref()) {
                 Some(Error::InvalidCertificate(_)) => {
-                    format!("TLS: {error} (see the check's `host`, `ca` and `verify`)")
+                    format!("TLS: {error} (see {keys})")
                 }
                 Some(Error::InvalidMessage(_)) => "the port does not speak TLS".into(),
                 _ => format!("TLS: {error}"),

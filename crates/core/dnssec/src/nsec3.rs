@@ -1,0 +1,103 @@
+//! Proofs by NSEC3 (RFC 5155, section 8).
+
+use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY};
+use wire::{Rtype, Set, name};
+
+use crate::denial::Types;
+use crate::{Claim, Flaw, Proof};
+
+/// A zone that asks for more counts as unsigned (RFC 9276, section 3.2).
+const MAX_ITERATIONS: u16 = 150;
+/// For one proof: enough for a name in ip6.arpa at the most iterations (CVE-2023-50868).
+const MAX_ROUNDS: usize = 6000;
+
+struct Nsec3<'a> {
+    own: Vec<u8>,
+    next: &'a [u8],
+    opts_out: bool,
+    /// The iterations and the salt.
+    recipe: (u16, &'a [u8]),
+    types: Types<'a>,
+}
+
+pub fn prove(claim: Claim, name: &[u8], zone: &[u8], sets: &[Set]) -> Result<Proof, Flaw> {
+    let in_zone = |set: &&Set| set.rtype == Rtype::NSEC3 && name::parent(set.owner.wire()) == Some(zone);
+    let mut records: Vec<Nsec3<'_>> = sets.iter().filter(in_zone).filter_map(Nsec3::of).collect();
+    let recipe = records.first().filter(|_| name::is_within(name, zone)).ok_or(Flaw::NoProof)?.recipe;
+    records.retain(|record| record.recipe == recipe);
+    if recipe.0 > MAX_ITERATIONS {
+        return Ok(Proof::Insecure);
+    } else if (name::labels(name) - name::labels(zone) + 3) * (usize::from(recipe.0) + 1) > MAX_ROUNDS {
+        return Err(Flaw::TooMuchWork);
+    }
+    Chain { records, recipe }.prove(claim, name, zone).ok_or(Flaw::NoProof)
+}
+
+struct Chain<'a> {
+    records: Vec<Nsec3<'a>>,
+    recipe: (u16, &'a [u8]),
+}
+
+impl Chain<'_> {
+    fn prove(&self, claim: Claim, name: &[u8], zone: &[u8]) -> Option<Proof> {
+        let absence = |labels: usize| {
+            let record = self.covering(name::last_labels(name, labels + 1))?;
+            Some(if record.opts_out { Proof::Insecure } else { Proof::Secure })
+        };
+        if let Claim::Wildcard(labels) = claim {
+            return absence(labels);
+        }
+        let mut above = name::suffixes(name).take_while(|above| above.len() >= zone.len());
+        let (closest, types) = above.find_map(|above| Some((above, self.matching(above)?)))?;
+        if closest == name {
+            return if let Claim::NoData(rtype) = claim { types.lacks(rtype, name) } else { None };
+        }
+        let proof = absence(name::labels(closest)).filter(|_| types.is_open_below())?;
+        let wildcard = [b"\x01*", closest].concat();
+        match claim {
+            // An unsigned delegation, or an empty name above one, has no record of its own.
+            Claim::NoData(_) if proof == Proof::Insecure => Some(proof),
+            Claim::NoData(rtype) => self.matching(&wildcard)?.lacks(rtype, &wildcard).filter(|own| *own == proof),
+            _ => self.covering(&wildcard).map(|_| proof),
+        }
+    }
+
+    fn matching(&self, name: &[u8]) -> Option<Types<'_>> {
+        let hash = self.hash(name);
+        self.records.iter().find(|record| record.own == hash).map(|record| record.types)
+    }
+
+    fn covering(&self, name: &[u8]) -> Option<&Nsec3<'_>> {
+        let hash = &self.hash(name)[..];
+        self.records.iter().find(|record| {
+            let (is_after, is_before) = (&record.own[..] < hash, hash < record.next);
+            if &record.own[..] < record.next { is_after && is_before } else { is_after || is_before }
+        })
+    }
+
+    fn hash(&self, name: &[u8]) -> Vec<u8> {
+        (0..=self.recipe.0).fold(name.to_vec(), |input, _| {
+            let mut context = Context::new(&SHA1_FOR_LEGACY_USE_ONLY);
+            [&input, self.recipe.1].iter().for_each(|part| context.update(part));
+            context.finish().as_ref().to_vec()
+        })
+    }
+}
+
+impl<'a> Nsec3<'a> {
+    /// One with an unknown hash or flag is none (RFC 5155, sections 8.1 and 8.2).
+    fn of(set: &'a Set) -> Option<Self> {
+        let [1, flags @ 0..=1, high, low, salt_len, ref rest @ ..] = set.data.first()?[..] else { return None };
+        let (salt, [20, rest @ ..]) = rest.split_at_checked(salt_len.into())? else { return None };
+        let (next, types) = rest.split_at_checked(20)?;
+        let label = set.owner.wire().strip_prefix(&[32])?.get(..32)?;
+        let own = data_encoding::BASE32_DNSSEC.decode(label).ok()?;
+        Some(Self {
+            own,
+            next,
+            opts_out: flags == 1,
+            recipe: (u16::from_be_bytes([high, low]), salt),
+            types: Types(types),
+        })
+    }
+}

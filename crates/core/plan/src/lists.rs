@@ -1,0 +1,138 @@
+//! A class's members from a file: CSV with or without a header, or a geofeed (RFC 8805).
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use input::{Files, Place, Problems, quote};
+
+use crate::classes::{Member, parse_asn, parse_network};
+
+const MAX_BYTES: u64 = 1 << 30;
+const MAX_ROWS: usize = 10_000_000;
+/// How far down a header or a first row is looked for. What stands above it is a title.
+const MAX_TITLE_LINES: usize = 50;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Column {
+    Network,
+    Asn,
+    Subscriber,
+}
+
+#[derive(Default)]
+pub struct List {
+    /// Each with its line.
+    members: Vec<(Member, u32)>,
+    /// Positions in `members`, by the other cells of their rows, in lower case.
+    by_cell: HashMap<String, Vec<usize>>,
+}
+
+impl List {
+    pub fn read(path: &Path, files: &dyn Files, problems: &mut Problems) -> Result<Self, String> {
+        let text = input::text::decode(&files.read_text(path, MAX_BYTES)?).into_owned();
+        let mut lines = text.lines().zip(1..).filter(|(line, _)| !is_empty(line)).peekable();
+        let mut layout = None;
+        for _ in 0..MAX_TITLE_LINES {
+            let Some((line, _)) = lines.peek() else { break };
+            layout = Layout::of(line);
+            lines.next_if(|_| layout.as_ref().is_none_or(|layout| layout.is_header));
+            if layout.is_some() {
+                break;
+            }
+        }
+        let layout = layout.ok_or("it has neither prefixes, nor a header with `network`, `asn` or `subscriber`")?;
+        let mut list = Self::default();
+        for (line, number) in lines {
+            if list.members.len() >= MAX_ROWS {
+                return Err(format!("it has more than {MAX_ROWS} members"));
+            }
+            if let Err(why) = list.add(&layout, line, number) {
+                problems.error(&Place::whole(path).at(number), why);
+            }
+        }
+        Ok(list)
+    }
+
+    /// Those whose row has a cell that is `selected`; or all.
+    pub fn members(&self, selected: Option<&str>) -> Vec<&(Member, u32)> {
+        match selected.map(|cell| self.by_cell.get(&cell.trim().to_lowercase())) {
+            None => self.members.iter().collect(),
+            Some(rows) => rows.into_iter().flatten().map(|at| &self.members[*at]).collect(),
+        }
+    }
+
+    fn add(&mut self, layout: &Layout, line: &str, number: u32) -> Result<(), String> {
+        let (cells, first) = (cells(line, layout.separator), self.members.len());
+        let columns = || cells.iter().zip(layout.columns.iter().copied().chain(std::iter::repeat(None)));
+        for (cell, column) in columns().filter(|(cell, _)| !cell.is_empty()) {
+            let member = match column {
+                Some(Column::Network) => parse_network(cell).map(Member::network),
+                Some(Column::Asn) => parse_asn(cell).map(Member::asn).ok_or("an AS number such as 64500".into()),
+                Some(Column::Subscriber) => Member::subscriber(cell),
+                None => continue,
+            };
+            self.members.push((member.map_err(|wanted| format!("{} must be {wanted}", quote(cell)))?, number));
+        }
+        if first == self.members.len() {
+            return Err("the row names no member; fill it in, or remove it".into());
+        }
+        for (cell, _) in columns().filter(|(cell, column)| column.is_none() && !cell.is_empty()) {
+            self.by_cell.entry(cell.to_lowercase()).or_default().extend(first..self.members.len());
+        }
+        Ok(())
+    }
+}
+
+struct Layout {
+    separator: u8,
+    columns: Vec<Option<Column>>,
+    is_header: bool,
+}
+
+impl Layout {
+    fn of(line: &str) -> Option<Self> {
+        // The separator that is commonest in the line comes first.
+        let mut separators = *b",;\t|";
+        separators.sort_by_key(|separator| std::cmp::Reverse(line.bytes().filter(|byte| byte == separator).count()));
+        separators.into_iter().find_map(|separator| {
+            let cells = cells(line, separator);
+            // A first row with a slip in its prefix is still a row, and not a title.
+            let is_prefix = |cell: &String| {
+                cell.split(['/', ' ']).next().is_some_and(|address| {
+                    address.parse::<std::net::Ipv6Addr>().is_ok()
+                        || address.matches('.').count() >= 2 + usize::from(!cell.contains('/'))
+                            && address.bytes().all(|byte| byte == b'.' || byte.is_ascii_digit())
+                })
+            };
+            if let Some(at) = cells.iter().position(is_prefix) {
+                let columns = (0..=at).map(|column| (column == at).then_some(Column::Network)).collect();
+                return Some(Self { separator, columns, is_header: false });
+            }
+            let mut columns: Vec<_> = cells.iter().map(|cell| heading(cell)).collect();
+            // Beside a prefix, an AS number only describes it.
+            if columns.contains(&Some(Column::Network)) {
+                columns.iter_mut().for_each(|column| _ = column.take_if(|column| *column == Column::Asn));
+            }
+            columns.iter().any(Option::is_some).then_some(Self { separator, columns, is_header: true })
+        })
+    }
+}
+
+fn heading(cell: &str) -> Option<Column> {
+    match &*cell.to_lowercase().replace([' ', '_', '-'], "") {
+        "network" | "networks" | "prefix" | "ipprefix" | "subnet" | "cidr" => Some(Column::Network),
+        "asn" | "asns" => Some(Column::Asn),
+        "subscriber" | "subscribers" | "subscriberid" => Some(Column::Subscriber),
+        _ => None,
+    }
+}
+
+fn is_empty(line: &str) -> bool {
+    line.trim_start_matches([' ', '\t', '"']).starts_with('#')
+        || line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c))
+}
+
+/// A `#` after a space starts a comment, unless the line has quotes.
+fn cells(line: &str, separator: u8) -> Vec<String> {
+    input::text::cells(line.split(" #").next().filter(|_| !line.contains('"')).unwrap_or(line), separator)
+}

@@ -1,0 +1,61 @@
+//! Small files of state in the data folder: JSON with a format version, replaced as a whole.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+const MAX_BYTES: u64 = 512 << 20;
+
+#[derive(Deserialize)]
+struct Version {
+    version: u32,
+}
+
+#[derive(Serialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+/// Nothing if there is no file. One of a later version than `newest` is refused. `without` says what removing it does.
+pub fn read<T: DeserializeOwned>(path: &Path, newest: u32, without: &str) -> anyhow::Result<Option<T>> {
+    let mut bytes = Vec::new();
+    match File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        result => result.with_context(|| format!("cannot read {}", path.display()))?,
+    };
+    let damaged = || damaged(path, without);
+    let bytes = input::text::normalise(bytes).map_err(anyhow::Error::msg).with_context(damaged)?;
+    let Version { version } = serde_json::from_slice(&bytes).with_context(damaged)?;
+    ensure!(
+        version <= newest,
+        "{} has format version {version}, and this release reads up to {newest}; use a newer release",
+        path.display()
+    );
+    serde_json::from_slice(&bytes).map(Some).with_context(damaged)
+}
+
+pub fn damaged(path: &Path, without: &str) -> String {
+    format!("{} is damaged; mend it, or remove it to {without}", path.display())
+}
+
+/// Returns once the new file would survive a power cut.
+pub fn write(path: &Path, version: u32, content: &impl Serialize) -> Result<(), String> {
+    let write = || {
+        let temporary = path.with_added_extension("new");
+        let mut file = File::create(&temporary)?;
+        file.write_all(&serde_json::to_vec_pretty(&Versioned { version, content })?)?;
+        file.write_all(b"\n")?;
+        file.sync_all()?;
+        fs::rename(&temporary, path)?;
+        // The change stands from here on, and some file systems cannot sync a folder.
+        let _ = File::open(path.with_file_name(".")).and_then(|folder| folder.sync_all());
+        Ok(())
+    };
+    write().map_err(|error: io::Error| format!("cannot write {}: {error}", path.display()))
+}

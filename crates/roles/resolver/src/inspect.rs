@@ -1,0 +1,199 @@
+//! What `status` and `cache` are told.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::Ordering::Relaxed;
+
+use bus::{CacheEntry, CacheListing, CacheSelection, ClassStatus, ClientView, ResolverStatus};
+use ipnet::IpNet;
+use wire::{Name, Rcode, Rtype, Section, name};
+
+use crate::chain::{Asker, Chain, End};
+use crate::counters::{Event, OfClass};
+use crate::engine::{Engine, View};
+use crate::link::{Audience, Link, Millis, NEVER, Says, Shelf, Trust};
+
+/// Of one listing.
+const MAX_LISTED: usize = 100_000;
+
+impl Engine {
+    pub fn status(&self, listen: &[SocketAddr]) -> ResolverStatus {
+        let view = self.view.load();
+        let (classes, (cache_entries, cache_bytes)) = (&view.rules.classes, view.cache.size());
+        let class = |(at, name): (usize, &String)| {
+            let [hits, misses, upstream_queries] =
+                [OfClass::Hits, OfClass::Misses, OfClass::Upstream].map(|of| view.counters[at].get(of as usize));
+            ClassStatus {
+                class: name.clone(),
+                represent: classes
+                    .prefixes_of(at)
+                    .filter(|_| !view.rules.subnet_domains.is_empty())
+                    .map(|prefix| prefix.to_string())
+                    .collect(),
+                queries: hits + misses,
+                hits,
+                hit_rate: (hits + misses > 0).then(|| hits as f64 / (hits + misses) as f64),
+                upstream_queries,
+            }
+        };
+        ResolverStatus {
+            node: self.name.clone(),
+            listen: listen.to_vec(),
+            responses: Rcode::NAMED.map(|(name, rcode)| (name.into(), self.counters.rcodes.get(rcode as usize))).into(),
+            events: Event::NAMES
+                .iter()
+                .enumerate()
+                .map(|(at, name)| (name.to_string(), self.counters.events.get(at)))
+                .collect(),
+            resolving: self.pending.count(),
+            cache_entries,
+            cache_bytes,
+            cache_limit_bytes: view.cache.limit,
+            cache_evicted: view.cache.evicted.load(Relaxed),
+            classes: classes.names.iter().enumerate().map(class).collect(),
+        }
+    }
+
+    /// The first `most`, by name.
+    pub fn list(&self, selection: &CacheSelection, most: usize) -> Result<CacheListing, String> {
+        let (view, now, most) =
+            (self.view.load_full(), self.now(), if most == 0 { MAX_LISTED } else { most.min(MAX_LISTED) });
+        let (is_selected, mut links, mut matched) = (selector(&view, selection)?, Vec::new(), 0);
+        let trim = |links: &mut Vec<std::sync::Arc<Link>>| {
+            links.sort_by_cached_key(|link| (Name::from_wire(link.name()).to_string(), link.key.rtype, link.sent));
+            links.truncate(most);
+        };
+        view.cache.each_shard(|shard| {
+            let is_shown = |link: &Link| match link.key.shelf {
+                Shelf::Answer => link.expires + if link.ttl > 0 { view.rules.stale } else { 0 } > now,
+                Shelf::Failure => link.expires > now,
+                Shelf::Delegation => link.expires > now && link.says == Says::Data,
+                Shelf::Referral => false,
+            };
+            let before = links.len();
+            links.extend(shard.into_iter().filter(|link| is_shown(link) && is_selected(link)));
+            matched += links.len() - before;
+            if links.len() > 2 * most {
+                trim(&mut links);
+            }
+        });
+        trim(&mut links);
+        let holders = holders(&view);
+        Ok(CacheListing {
+            client: None,
+            matched,
+            entries: links.iter().map(|link| entry(link, link.name(), &holders, now)).collect(),
+        })
+    }
+
+    /// What a client would be given now, as far as that is known. Nothing is fetched.
+    pub fn explain(&self, name: &str, rtype: Rtype, address: IpAddr) -> Result<CacheListing, String> {
+        let (view, now, name) = (self.view.load_full(), self.now(), parse(name)?);
+        let client = view.rules.classes.at(address);
+        let asker = Asker { client, rtype, is_unchecked: false, is_probing: false, is_on_udp: true };
+        let (mut chain, mut lists) = (Chain::new(name.wire(), asker), Vec::new());
+        let end = chain.follow(&view, &[], now, |list| lists.push(list.source.clone()));
+        let (holders, mut at) = (holders(&view), name.wire());
+        let entries = chain.steps.iter().map(|step| {
+            let entry = entry(&step.link, at, &holders, now);
+            at = step.link.target().unwrap_or(at);
+            entry
+        });
+        let (entries, missing): (Vec<_>, _) = (entries.collect(), chain.question(&view));
+        let outcome = match end {
+            _ if !view.rules.rights(address).to(crate::rules::Rights::ASK) => {
+                "it is not in `allow`, and is served only through a forwarder".into()
+            }
+            End::Whole => "it is answered at once".into(),
+            End::Missing => {
+                let with =
+                    missing.label.subnet().map_or("without a subnet".into(), |subnet| format!("with subnet {subnet}"));
+                format!("{} {rtype} is not cached, and would be asked for {with}", missing.name)
+            }
+            End::Endless => "its CNAME chain loops, or is too long".into(),
+            End::Silence => "it gets no reply".into(),
+            End::Truncate => "it must ask over TCP".into(),
+        };
+        let subnet = view.rules.label(name.wire(), rtype, client.label).subnet().map(|subnet| subnet.to_string());
+        let client =
+            ClientView { address, class: view.rules.classes.names[client.class].clone(), subnet, lists, outcome };
+        Ok(CacheListing { client: Some(client), matched: entries.len(), entries })
+    }
+
+    /// Returns how many entries went.
+    pub fn flush(&self, selection: &CacheSelection) -> Result<usize, String> {
+        let view = self.view.load_full();
+        Ok(view.cache.remove(selector(&view, selection)?))
+    }
+}
+
+fn parse(text: &str) -> Result<Name, String> {
+    Name::parse(text).map_err(|why| format!("{} is not a domain name: {why}", input::quote(text)))
+}
+
+fn selector(view: &View, selection: &CacheSelection) -> Result<impl Fn(&Link) -> bool + use<>, String> {
+    let (classes, name) = (&view.rules.classes, selection.name.as_deref().map(parse).transpose()?);
+    let of_class = |wanted: &String| {
+        let class = classes.names.iter().position(|name| name == wanted).ok_or_else(|| {
+            let hint = input::did_you_mean(wanted, classes.names.iter().map(String::as_str));
+            format!(
+                "there is no class {}; {}",
+                input::quote(wanted),
+                hint.unwrap_or("`waypost status` lists them".into())
+            )
+        })?;
+        Ok::<Vec<Audience>, String>(classes.prefixes_of(class).map(Audience::Exact).collect())
+    };
+    let (audiences, below, rtype) =
+        (selection.class.as_ref().map(of_class).transpose()?, selection.below, selection.rtype);
+    Ok(move |link: &Link| {
+        name.as_ref()
+            .is_none_or(|name| link.name() == name.wire() || below && name::is_within(link.name(), name.wire()))
+            && rtype.is_none_or(|rtype| link.key.rtype.0 == rtype)
+            && audiences.as_ref().is_none_or(|audiences| audiences.contains(&link.key.audience))
+    })
+}
+
+/// The classes for which each prefix is sent.
+fn holders(view: &View) -> HashMap<IpNet, Vec<&str>> {
+    let (classes, mut holders) = (&view.rules.classes, HashMap::<_, Vec<_>>::new());
+    for (at, name) in classes.names.iter().enumerate() {
+        classes.prefixes_of(at).for_each(|prefix| holders.entry(prefix).or_default().push(&**name));
+    }
+    holders
+}
+
+fn entry(link: &Link, name: &[u8], holders: &HashMap<IpNet, Vec<&str>>, now: Millis) -> CacheEntry {
+    let audience = match link.key.audience {
+        Audience::Everyone => "everyone".into(),
+        Audience::Unlabelled => "no subnet".into(),
+        Audience::Exact(prefix) | Audience::Within(prefix) => {
+            let classes = holders.get(&prefix).filter(|_| link.key.audience == Audience::Exact(prefix));
+            classes.map_or(prefix.to_string(), |classes| format!("class {}", classes.join(", ")))
+        }
+    };
+    let kind = match (link.key.shelf, link.says) {
+        (Shelf::Delegation, _) => "delegation",
+        (Shelf::Failure, Says::Nothing) => "failure",
+        (Shelf::Failure, _) => "bogus",
+        (_, Says::Alias | Says::TooLong) => "alias",
+        (_, Says::NoData) => "nodata",
+        (_, Says::NoName) => "nxdomain",
+        _ => "data",
+    };
+    let is_shown = |record: &crate::link::Record<'_>| {
+        record.rtype != Rtype::RRSIG
+            && record.section == if link.key.shelf == Shelf::Delegation { Section::Authority } else { Section::Answer }
+    };
+    CacheEntry {
+        name: Name::from_wire(name).to_string(),
+        rtype: link.key.rtype.to_string(),
+        audience: if link.expires == NEVER { "local".into() } else { audience },
+        kind: kind.into(),
+        ttl: link.remaining(now),
+        stale: link.expires <= now,
+        secure: link.trust != Trust::Insecure,
+        data: link.records().filter(is_shown).map(|record| wire::data_text(record.rtype, record.data)).collect(),
+        reason: link.note.as_ref().map(|note| note.text.clone()),
+    }
+}

@@ -1,0 +1,136 @@
+//! The resolver: recursion, and a cache that classes of clients share.
+//!
+//! Workers answer from the cache themselves. What is missing is resolved on other threads, one for each worker, so that
+//! nothing upstream can delay a hit.
+
+mod anchors;
+mod cache;
+mod chain;
+mod classes;
+mod counters;
+mod engine;
+mod inspect;
+mod limits;
+mod link;
+mod network;
+mod pending;
+mod policy;
+mod resolve;
+mod responder;
+mod routes;
+mod rules;
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use anchors::{Anchors, FILES};
+use anyhow::Context;
+use bus::{CacheRequest, Inbox, Message, Reply, Request};
+pub use engine::Engine;
+use listen::{Activity, Listeners, Sockets};
+pub use network::{Network, Server};
+pub use responder::Responder;
+pub use rules::{Rules, read_config};
+use tokio::runtime::Handle;
+use tokio::task::{JoinSet, spawn_blocking};
+use wire::Rtype;
+
+/// The most often that RFC 5011, section 2.3, allows.
+const ANCHORS_EVERY: Duration = Duration::from_secs(3600);
+
+/// The running role. Dropping it stops it.
+pub struct Resolver {
+    engine: Arc<Engine>,
+    _listeners: Listeners,
+    _threads: Vec<listen::Thread>,
+    _tasks: JoinSet<()>,
+}
+
+impl Resolver {
+    pub fn start(
+        (config, sockets): (&listen::Config, Sockets),
+        name: &str,
+        rules: Rules,
+        data_dir: &Path,
+        inbox: Inbox,
+    ) -> anyhow::Result<Self> {
+        let engine = Engine::new(name, rules, Anchors::open(data_dir)?, Arc::new(network::Internet));
+        let threads = (0..config.threads).map(|_| listen::Thread::start("dns-resolve")).collect::<Result<Vec<_>, _>>();
+        let (threads, mut tasks) = (threads.context("cannot start the resolver's threads")?, JoinSet::new());
+        tasks.spawn(take_requests(engine.clone(), sockets.addresses().to_vec(), inbox));
+        tasks.spawn(engine.clone().keep_anchors());
+        let responders = threads.iter().cycle().map(|thread| Responder::new(engine.clone(), thread.runtime.clone()));
+        let listeners =
+            sockets.serve(Activity::new(config.tcp), responders).context("cannot start the resolver's listeners")?;
+        Ok(Self { engine, _listeners: listeners, _threads: threads, _tasks: tasks })
+    }
+
+    pub async fn reload(&self, rules: Rules) {
+        let engine = self.engine.clone();
+        if spawn_blocking(move || engine.reload(rules)).await.is_ok_and(|stays| !stays) {
+            tracing::info!(
+                "the resolver's cache starts empty, since its size, servers, anchors or subnet_domains changed"
+            );
+        }
+    }
+
+    /// Takes no more queries, and returns once those in hand have their replies.
+    pub async fn stop(self) {
+        let Self { engine, _listeners: listeners, _threads, _tasks } = self;
+        let _ = spawn_blocking(move || drop(listeners)).await;
+        while engine.limits.waiting() > 0 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+}
+
+impl Engine {
+    /// For ever: asks for the keys of the anchors that are in use, and saves what is learnt of them.
+    pub async fn keep_anchors(self: Arc<Self>) {
+        let mut turns = tokio::time::interval_at(tokio::time::Instant::now() + ANCHORS_EVERY, ANCHORS_EVERY);
+        turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                _ = turns.tick() => {
+                    let view = self.view.load_full();
+                    for anchor in view.rules.routes.anchors().filter(|anchor| self.anchors.is_in_use(anchor)) {
+                        let question = pending::Question { name: anchor.zone.clone(), rtype: Rtype::DNSKEY, label: classes::Label::Shared };
+                        self.fetch(&view, question, 0, &Handle::current());
+                    }
+                }
+                () = self.anchors.changed.notified() => {
+                    let engine = self.clone();
+                    if let Ok(Err(why)) = spawn_blocking(move || engine.anchors.save()).await {
+                        tracing::error!("{why}; a restart would forget the trust anchors' new keys");
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn answer(&self, request: &CacheRequest) -> Result<Reply, String> {
+        match request {
+            CacheRequest::List { selection, most } => self.list(selection, *most).map(Reply::Cache),
+            CacheRequest::Explain { name, rtype, client } => {
+                self.explain(name, Rtype(*rtype), *client).map(Reply::Cache)
+            }
+            CacheRequest::Flush(selection) => self.flush(selection).map(Reply::Flushed),
+        }
+    }
+}
+
+async fn take_requests(engine: Arc<Engine>, listen: Vec<SocketAddr>, mut inbox: Inbox) {
+    while let Some(message) = inbox.recv().await {
+        let engine = engine.clone();
+        match message {
+            // Going through a large cache takes a while.
+            Message::Request(Request::Cache(request), reply) => {
+                _ = spawn_blocking(move || reply.send(engine.answer(&request)).is_ok()).await
+            }
+            Message::Request(_, reply) => _ = reply.send(Ok(Reply::Resolver(engine.status(&listen)))),
+            Message::Signals(_) | Message::Tasks(_) => {}
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! The world outside: real sockets and the real date, or a test's.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use wire::{Rtype, Transport};
+
+#[derive(Clone, PartialEq)]
+pub struct Server {
+    pub address: SocketAddr,
+    pub(crate) tls: Option<Arc<ask::Pipe>>,
+}
+
+impl Server {
+    pub(crate) fn at(address: IpAddr) -> Self {
+        Self { address: (address, 53).into(), tls: None }
+    }
+}
+
+pub trait Network: Send + Sync {
+    /// The reply that matches the query's ID and question. The caller sets the time limit.
+    fn exchange<'a>(
+        &'a self,
+        server: &'a Server,
+        query: &'a ask::Query,
+        over: Transport,
+    ) -> BoxFuture<'a, io::Result<Vec<u8>>>;
+
+    /// Since 1970.
+    fn seconds(&self) -> u64;
+}
+
+pub struct Internet;
+
+impl Network for Internet {
+    fn exchange<'a>(
+        &'a self,
+        server: &'a Server,
+        query: &'a ask::Query,
+        over: Transport,
+    ) -> BoxFuture<'a, io::Result<Vec<u8>>> {
+        match (&server.tls, over) {
+            (Some(pipe), _) => Box::pin(pipe.exchange(query)),
+            (None, Transport::Udp) => Box::pin(query.over_udp(server.address, None)),
+            (None, Transport::Tcp) => Box::pin(query.over_tcp(server.address)),
+        }
+    }
+
+    fn seconds(&self) -> u64 {
+        std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
+    }
+}
+
+pub fn address_in(rtype: Rtype, data: &[u8]) -> Option<IpAddr> {
+    match rtype {
+        Rtype::A => Some(<[u8; 4]>::try_from(data).ok()?.into()),
+        Rtype::AAAA => Some(IpAddr::from(<[u8; 16]>::try_from(data).ok()?).to_canonical()),
+        _ => None,
+    }
+}

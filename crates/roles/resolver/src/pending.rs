@@ -1,0 +1,71 @@
+//! The resolutions under way. Clients that need the same link wait for the same one, and it outlasts their patience.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use wire::{Name, Rtype};
+
+use crate::classes::Label;
+use crate::engine::{Engine, View};
+use crate::resolve::{Fetched, Job};
+
+/// Each holds a few sockets.
+const MAX_PENDING: usize = 10_000;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Question {
+    pub name: Name,
+    pub rtype: Rtype,
+    pub label: Label,
+}
+
+pub type Awaited = watch::Receiver<Option<Fetched>>;
+
+#[derive(Default)]
+pub struct Pending(Mutex<HashMap<Question, Awaited>>);
+
+impl Pending {
+    pub fn count(&self) -> usize {
+        self.0.lock().len()
+    }
+}
+
+/// Takes the question off the list, however its task ends.
+struct Listed(Arc<Engine>, Question);
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        self.0.pending.0.lock().remove(&self.1);
+    }
+}
+
+impl Engine {
+    /// Nothing if too many are under way. What goes upstream is counted for `class`.
+    pub(crate) fn fetch(
+        self: &Arc<Self>,
+        view: &Arc<View>,
+        question: Question,
+        class: usize,
+        on: &Handle,
+    ) -> Option<Awaited> {
+        let mut pending = self.pending.0.lock();
+        if let Some(awaited) = pending.get(&question) {
+            return Some(awaited.clone());
+        } else if pending.len() >= MAX_PENDING {
+            return None;
+        }
+        let (sender, awaited) = watch::channel(None);
+        pending.insert(question.clone(), awaited.clone());
+        drop(pending);
+        let (listed, view) = (Listed(self.clone(), question), view.clone());
+        on.spawn(async move {
+            let fetched = Job::new(&listed.0, &view, class).run(&listed.1).await;
+            drop(listed);
+            sender.send_replace(Some(fetched));
+        });
+        Some(awaited)
+    }
+}

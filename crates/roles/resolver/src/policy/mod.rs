@@ -1,0 +1,136 @@
+//! What is answered without asking anyone: local records, block lists, and the zones that are local everywhere.
+
+mod built_in;
+mod read;
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+pub use read::Reader;
+use wire::{Name, Rtype, Section, name};
+
+use crate::link::{Key, Link, NEVER, Note, Packed, Record, Says, Shelf};
+use crate::routes::Routes;
+
+/// Of an empty answer. Short, so that a name that is unblocked soon works.
+const NEGATIVE_TTL: u32 = 60;
+
+pub enum Rule {
+    /// Links by their type, and the one for any other.
+    Answer(Vec<Arc<Link>>, Arc<Link>),
+    /// No later list applies.
+    Pass,
+    Drop,
+    TcpOnly,
+}
+
+impl Rule {
+    #[inline]
+    pub fn link(&self, rtype: Rtype) -> Option<&Arc<Link>> {
+        let Self::Answer(links, other) = self else { return None };
+        let alias = || links.iter().find(|link| link.says == Says::Alias);
+        links.iter().find(|link| link.key.rtype == rtype).or_else(alias).or(Some(other))
+    }
+}
+
+#[derive(Default)]
+pub struct List {
+    /// For those who ask why.
+    pub source: String,
+    exact: HashMap<Name, Arc<Rule>>,
+    below: HashMap<Name, Arc<Rule>>,
+    /// The top-level names of all those, which spares most queries the search.
+    tops: HashSet<Name>,
+}
+
+impl List {
+    /// The first rule for a name stands.
+    fn add(&mut self, owner: &[u8], rule: Arc<Rule>) {
+        let (rules, name) = match owner.strip_prefix(b"\x01*") {
+            Some(above) => (&mut self.below, above),
+            None => (&mut self.exact, owner),
+        };
+        rules.entry(Name::from_wire(name)).or_insert(rule);
+        self.tops.insert(Name::from_wire(name::last_labels(name, 1)));
+    }
+
+    /// The name's own rule, or else the nearest wildcard's.
+    #[inline]
+    fn find(&self, name: &[u8], top: &[u8]) -> Option<&Rule> {
+        if !self.tops.contains(top) && !self.tops.contains(name::ROOT) {
+            return None;
+        }
+        self.exact
+            .get(name)
+            .or_else(|| name::suffixes(name).skip(1).find_map(|above| self.below.get(above)))
+            .map(|rule| &**rule)
+    }
+}
+
+pub struct Policy {
+    by_class: Vec<Vec<Arc<List>>>,
+    shared: Vec<Arc<List>>,
+    built_in: List,
+    /// Then any answer may be one class's alone.
+    pub differs_by_class: bool,
+}
+
+impl Policy {
+    pub fn new(by_class: Vec<Vec<Arc<List>>>, shared: Vec<Arc<List>>) -> Self {
+        Self {
+            differs_by_class: by_class.iter().any(|lists| !lists.is_empty()),
+            by_class,
+            shared,
+            built_in: built_in::list(),
+        }
+    }
+
+    /// The class's lists come before everyone's.
+    #[inline]
+    pub fn written(&self, name: &[u8], class: usize) -> Option<(&Rule, &List)> {
+        let mut lists = self.by_class[class].iter().chain(&self.shared).peekable();
+        let top = lists.peek().map(|_| name::last_labels(name, 1))?;
+        lists.find_map(|list| Some((list.find(name, top)?, &**list)))
+    }
+
+    /// A zone that the operator has sent somewhere is not local. Nor is its DS, which shows others that it is unsigned.
+    #[inline]
+    pub fn built_in(&self, name: &[u8], rtype: Rtype, routes: &Routes) -> Option<(&Rule, &List)> {
+        let top = name::last_labels(name, 1);
+        let rule = self.built_in.find(name, top)?;
+        let is_parents = rtype == Rtype::DS && self.built_in.below.contains_key(name);
+        (!is_parents && routes.route(name, Rtype::A).zone.wire() == name::ROOT).then_some((rule, &self.built_in))
+    }
+}
+
+/// A link that stands for whatever name leads to it.
+fn link<'a>(
+    says: Says,
+    rtype: Rtype,
+    ttl: u32,
+    records: impl IntoIterator<Item = Record<'a>>,
+    note: Option<&Note>,
+) -> Arc<Link> {
+    let mut packed = Packed::new(&[]);
+    records.into_iter().for_each(|record| packed.add(record));
+    let mut link = Link::new(Key::shared(Shelf::Answer, rtype), says, packed, ttl, NEVER);
+    link.note = note.cloned().map(Box::new);
+    link.into()
+}
+
+fn data<'a>(rtype: Rtype, ttl: u32, data: impl IntoIterator<Item = &'a [u8]>, note: Option<&Note>) -> Arc<Link> {
+    let records = data.into_iter().map(|data| Record { section: Section::Answer, owner: None, rtype, data });
+    link(if rtype == Rtype::CNAME { Says::Alias } else { Says::Data }, rtype, ttl, records, note)
+}
+
+/// Without a `zone`, its SOA is at the name that was asked.
+fn negative(says: Says, zone: Option<&[u8]>, note: Option<&Note>) -> Arc<Link> {
+    let soa = Record { section: Section::Authority, owner: zone, rtype: Rtype::SOA, data: &soa() };
+    link(says, Rtype::ANY, NEGATIVE_TTL, [soa], note)
+}
+
+/// With the names and timers of RFC 6303, section 3, but our own negative TTL.
+fn soa() -> Vec<u8> {
+    let numbers = [1, 3600, 1200, 604_800, NEGATIVE_TTL].map(u32::to_be_bytes);
+    [built_in::LOCALHOST, b"\x06nobody\x07invalid\0", numbers.as_flattened()].concat()
+}

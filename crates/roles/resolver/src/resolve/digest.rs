@@ -1,0 +1,188 @@
+//! What a response means. Only records that bear on the question, and that its server may speak of, are ever taken.
+
+use dnssec::Signature;
+use wire::{Header, Name, Rcode, Response, Rtype, Section, Set, name};
+
+use crate::link::{Key, Link, Millis, Packed, Record, Says};
+
+/// RFC 8767, section 4, allows a week, and RFC 2308, section 5, finds one to three hours sensible for an absence.
+pub const MAX_TTL: u32 = 86_400;
+const MAX_NEGATIVE_TTL: u32 = 3600;
+/// Three NSEC3 records prove anything; a chain from a forwarder may have a few such proofs.
+const MAX_PROOFS: usize = 8;
+const MAX_DRAFTS: usize = 16;
+
+pub enum Meaning {
+    Referral(Referral),
+    /// One at least.
+    Answer(Vec<Draft>),
+}
+
+pub struct Referral {
+    pub servers: Set,
+    pub glue: Vec<Set>,
+    /// The DS set, or the records that deny it.
+    pub security: Vec<Set>,
+}
+
+/// A link before it is validated.
+pub struct Draft {
+    pub name: Name,
+    pub rtype: Rtype,
+    pub says: Says,
+    /// The data, the CNAME or the DNAME.
+    pub answer: Option<Set>,
+    /// The target of the CNAME that a DNAME makes.
+    pub made: Option<Vec<u8>>,
+    pub authority: Vec<Set>,
+    pub ttl: u32,
+}
+
+impl Draft {
+    pub fn new(name: &[u8], rtype: Rtype, says: Says, answer: Option<Set>, authority: Vec<Set>) -> Self {
+        let minimum = |soa: &Set| soa.data[0].last_chunk().map_or(0, |minimum| u32::from_be_bytes(*minimum));
+        // An absence without an SOA is not kept.
+        let absence =
+            || authority.iter().find(|set| set.rtype == Rtype::SOA).map_or(0, |soa| minimum(soa).min(MAX_NEGATIVE_TTL));
+        let own = answer.as_ref().map_or_else(absence, |set| set.ttl.min(MAX_TTL));
+        let ttl = authority.iter().fold(own, |least, set| least.min(set.ttl));
+        Self { name: Name::from_wire(name), rtype, says, answer, made: None, authority, ttl }
+    }
+
+    pub fn into_link(self, key: Key, now: Millis) -> Link {
+        let mut packed = Packed::new(self.name.wire());
+        self.answer.iter().for_each(|set| packed.add_set(Section::Answer, set));
+        self.made
+            .iter()
+            .for_each(|data| packed.add(Record { section: Section::Answer, owner: None, rtype: Rtype::CNAME, data }));
+        self.authority.iter().for_each(|set| packed.add_set(Section::Authority, set));
+        Link::new(key, self.says, packed, self.ttl, now)
+    }
+
+    fn target(&self) -> Option<Name> {
+        let written = || Some(&self.answer.as_ref()?.data[0]);
+        self.made
+            .as_ref()
+            .or_else(written)
+            .filter(|_| self.says == Says::Alias && self.rtype != Rtype::CNAME)
+            .map(|name| Name::from_wire(name))
+    }
+}
+
+/// How a response is to be read.
+pub struct Reading<'a> {
+    /// What its server may speak of.
+    pub zone: &'a [u8],
+    pub name: &'a [u8],
+    pub rtype: Rtype,
+    pub is_forwarded: bool,
+    /// Whether the server would be asked in just the same way for a name that an alias leads to.
+    pub is_alike: &'a (dyn Fn(&[u8]) -> bool + Sync),
+}
+
+impl Reading<'_> {
+    /// The error says what is wrong with the server.
+    pub fn digest(&self, response: &Response) -> Result<Meaning, String> {
+        if ![Rcode::NoError, Rcode::NxDomain, Rcode::YxDomain].iter().any(|rcode| *rcode as u16 == response.rcode) {
+            let named = Rcode::NAMED.iter().find(|(_, rcode)| *rcode as u16 == response.rcode);
+            return Err(named.map_or_else(
+                || format!("replied with code {}", response.rcode),
+                |(name, _)| format!("replied {name}"),
+            ));
+        }
+        let (header, first) = (response.header, self.positive(self.name, response));
+        let is_authority = header.has(Header::AUTHORITATIVE);
+        let has_servers = response.sets(Section::Authority).iter().any(|set| set.rtype == Rtype::NS);
+        if first.is_none() && response.rcode == 0 && self.soa(self.name, response).is_none() && has_servers {
+            match self.referral(response).filter(|_| !self.is_forwarded) {
+                Some(referral) => return Ok(Meaning::Referral(referral)),
+                None if is_authority => {}
+                None if self.is_forwarded => return Err("gave a referral, and not an answer".into()),
+                None => return Err("does not have the zone".into()),
+            }
+        }
+        let is_bare = first.is_none() && self.soa(self.name, response).is_none();
+        if !is_authority && !self.is_forwarded && (header.has(Header::RECURSION_AVAILABLE) || is_bare) {
+            return Err("does not have the zone".into());
+        }
+        let mut drafts = vec![first.unwrap_or_else(|| self.negative(self.name, response))];
+        while let Some(next) = drafts.last().and_then(Draft::target)
+            && drafts.len() < MAX_DRAFTS
+            && drafts.iter().all(|draft| draft.name != next)
+            && name::is_within(next.wire(), self.zone)
+            && (self.is_alike)(next.wire())
+        {
+            let negative = || self.soa(next.wire(), response).map(|_| self.negative(next.wire(), response));
+            // An authority that lacks the target may only have stopped short, or it may lie below a cut.
+            let is_denied = self.is_forwarded || response.rcode == Rcode::NxDomain as u16;
+            let Some(draft) = self.positive(next.wire(), response).or_else(|| is_denied.then(negative)?) else { break };
+            drafts.push(draft);
+        }
+        Ok(Meaning::Answer(drafts))
+    }
+
+    fn positive(&self, name: &[u8], response: &Response) -> Option<Draft> {
+        let sets = || response.sets(Section::Answer).iter().filter(|set| name::is_within(set.owner.wire(), self.zone));
+        let is_above = |set: &&Set| {
+            set.rtype == Rtype::DNAME && set.owner.wire() != name && name::is_within(name, set.owner.wire())
+        };
+        let own = |rtype| sets().find(|set| set.rtype == rtype && set.owner.wire() == name);
+        let mut set = sets().find(is_above).or_else(|| own(self.rtype)).or_else(|| own(Rtype::CNAME))?.clone();
+        let made =
+            (set.owner.wire() != name).then(|| [&name[..name.len() - set.owner.wire().len()], &set.data[0]].concat());
+        let says = match &made {
+            Some(made) if made.len() > name::MAX_LEN => Says::TooLong,
+            None if set.rtype != Rtype::CNAME => Says::Data,
+            _ => Says::Alias,
+        };
+        set.data.truncate(if says == Says::Data { usize::MAX } else { 1 });
+        let signer = Signature::of(&set)
+            .find(|signature| signature.is_expanded(set.owner.wire()))
+            .map(|signature| signature.signer);
+        let proofs = signer.map_or(Vec::new(), |zone| self.proofs(zone.wire(), response).collect());
+        Some(Draft {
+            made: made.filter(|_| says == Says::Alias),
+            ..Draft::new(name, self.rtype, says, Some(set), proofs)
+        })
+    }
+
+    fn negative(&self, name: &[u8], response: &Response) -> Draft {
+        let says = if response.rcode == Rcode::NxDomain as u16 { Says::NoName } else { Says::NoData };
+        let soa = self.soa(name, response);
+        let proofs = self.proofs(soa.map_or(self.zone, |soa| soa.owner.wire()), response);
+        Draft::new(name, self.rtype, says, None, soa.cloned().into_iter().chain(proofs).collect())
+    }
+
+    fn referral(&self, response: &Response) -> Option<Referral> {
+        let (authority, holder) = (response.sets(Section::Authority), crate::routes::holder(self.name, self.rtype));
+        let is_closer = |owner: &[u8]| owner.len() > self.zone.len() && name::is_within(holder, owner);
+        let servers = authority.iter().find(|set| set.rtype == Rtype::NS && is_closer(set.owner.wire()))?;
+        let ds = authority.iter().filter(|set| set.rtype == Rtype::DS && set.owner == servers.owner).cloned();
+        let security = ds.chain(self.proofs(self.zone, response)).collect();
+        Some(Referral { glue: self.glue(servers, response), servers: servers.clone(), security })
+    }
+
+    pub fn glue(&self, servers: &Set, response: &Response) -> Vec<Set> {
+        let is_glue = |set: &&Set| {
+            matches!(set.rtype, Rtype::A | Rtype::AAAA)
+                && name::is_within(set.owner.wire(), self.zone)
+                && servers.data.iter().any(|host| host.eq_ignore_ascii_case(set.owner.wire()))
+        };
+        response.sets(Section::Additional).iter().filter(is_glue).cloned().collect()
+    }
+
+    /// A stub or forwarded name may be only part of its server's zone, so the SOA may lie above it.
+    fn soa<'r>(&self, name: &[u8], response: &'r Response) -> Option<&'r Set> {
+        response
+            .sets(Section::Authority)
+            .iter()
+            .find(|set| set.rtype == Rtype::SOA && name::is_within(name, set.owner.wire()))
+    }
+
+    fn proofs(&self, zone: &[u8], response: &Response) -> impl Iterator<Item = Set> {
+        let is_proof = move |set: &&Set| {
+            matches!(set.rtype, Rtype::NSEC | Rtype::NSEC3) && name::is_within(set.owner.wire(), zone)
+        };
+        response.sets(Section::Authority).iter().filter(is_proof).take(MAX_PROOFS).cloned()
+    }
+}

@@ -1,0 +1,111 @@
+//! The addresses of a zone's servers: from glue, from the cache, or looked up.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use wire::{Name, Rtype, name};
+
+use super::Job;
+use crate::classes::Label;
+use crate::link::{Link, Says, Shelf};
+use crate::network::{Server, address_in};
+use crate::routes::Route;
+
+/// Of one delegation: the addresses that are tried, and the names without one that are looked up (CVE-2020-12662).
+pub const MAX_ADDRESSES: usize = 32;
+const MAX_HOSTS_SOUGHT: usize = 5;
+const MAX_ALIASES: usize = 3;
+
+pub struct Zone<'a> {
+    pub route: &'a Route,
+    /// Absent at the top of the route.
+    pub delegation: Option<Arc<Link>>,
+}
+
+impl Zone<'_> {
+    pub fn name(&self) -> &[u8] {
+        self.delegation.as_ref().map_or(self.route.zone.wire(), |link| link.name())
+    }
+
+    /// A referral must not point the resolver at its own host, unless the operator has done so.
+    fn admits(&self, address: IpAddr) -> bool {
+        let is_odd = match address {
+            IpAddr::V4(address) => address.octets()[0] == 0 || address.is_link_local() || address.is_broadcast(),
+            IpAddr::V6(address) => address.is_unspecified() || address.is_unicast_link_local(),
+        };
+        let is_lab = || self.route.servers.iter().all(|server| server.address.ip().is_loopback());
+        !is_odd && !address.is_multicast() && (!address.is_loopback() || is_lab())
+    }
+}
+
+impl Job<'_> {
+    pub(super) fn known_servers(&self, zone: &Zone<'_>) -> Hosts {
+        let Some(link) = &zone.delegation else {
+            return Hosts { servers: zone.route.servers.clone(), unknown: Vec::new() };
+        };
+        let (mut addresses, mut unknown, now) = (Vec::new(), Vec::new(), self.engine.now());
+        for host in link.data(Rtype::NS).take(MAX_ADDRESSES).map(Name::from_wire) {
+            let glue = link.records().filter(|record| record.owner.unwrap_or(link.name()) == host.wire());
+            let before = addresses.len();
+            addresses.extend(glue.filter_map(|record| address_in(record.rtype, record.data)));
+            let has_glue = addresses.len() > before;
+            for rtype in [Rtype::A, Rtype::AAAA] {
+                match self
+                    .view
+                    .cache
+                    .fresh(host.wire(), (Shelf::Answer, rtype), Label::Withheld, now)
+                    .filter(|known| known.target().is_none())
+                {
+                    Some(known) => addresses.extend(known.data(rtype).filter_map(|data| address_in(rtype, data))),
+                    // One within the zone cannot be looked up while none of its servers answers.
+                    None if !has_glue && !name::is_within(host.wire(), link.name()) => {
+                        unknown.push((host.clone(), rtype))
+                    }
+                    None => {}
+                }
+            }
+        }
+        let mut servers: Vec<Server> =
+            addresses.into_iter().filter(|address| zone.admits(*address)).map(Server::at).collect();
+        if servers.is_empty() && link.name() == name::ROOT {
+            servers = zone.route.servers.clone();
+        }
+        // They are taken from the end: IPv4 first, and each family's hosts in no order.
+        fastrand::shuffle(&mut unknown);
+        unknown.sort_by_key(|(_, rtype)| *rtype == Rtype::A);
+        let mut counts = [0; 2];
+        unknown.retain(|(_, rtype)| {
+            counts[usize::from(*rtype == Rtype::A)] += 1;
+            counts[usize::from(*rtype == Rtype::A)] <= MAX_HOSTS_SOUGHT
+        });
+        Hosts { servers, unknown }
+    }
+
+    /// Looks up the next of a zone's servers. An address is of use even if it does not validate: the data will show.
+    pub(super) async fn seek(
+        &mut self,
+        zone: &Zone<'_>,
+        unknown: &mut Vec<(Name, Rtype)>,
+    ) -> Result<Vec<Server>, String> {
+        let Some((host, rtype)) = unknown.pop() else { return Ok(Vec::new()) };
+        let mut link = self.link(host.wire(), rtype).await;
+        for _ in 0..MAX_ALIASES {
+            let Some(target) = link.target().map(Name::from_wire) else { break };
+            link = self.link(target.wire(), rtype).await;
+        }
+        let addresses: Vec<_> = link.data(rtype).filter_map(|data| address_in(rtype, data)).collect();
+        if addresses.is_empty() {
+            if link.says != Says::NoData {
+                unknown.retain(|(other, _)| *other != host);
+            }
+            return Err(format!("no address was found for {host}"));
+        }
+        Ok(addresses.into_iter().filter(|address| zone.admits(*address)).map(Server::at).collect())
+    }
+}
+
+pub struct Hosts {
+    pub servers: Vec<Server>,
+    /// The addresses that could still be looked up.
+    pub unknown: Vec<(Name, Rtype)>,
+}

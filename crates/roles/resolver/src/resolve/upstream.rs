@@ -1,0 +1,172 @@
+//! One question to one server, with the ways round its shortcomings.
+//!
+//! Identical queries are sent once. Each one more in flight would be one more chance for a forged reply (RFC 5452).
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+use tokio::time::{Instant, timeout};
+use wire::{ClientSubnet, Header, Name, Rcode, Response, Rtype, Transport};
+
+use super::servers::Servers;
+use crate::counters::{ClassCounters, Event, OfClass};
+use crate::engine::Engine;
+use crate::network::{Network, Server};
+
+/// How long a reply is still taken.
+const LIFE: Duration = Duration::from_secs(4);
+/// To one server that the operator has not named, so that a dead zone under a flood cannot take every socket.
+const MAX_AT_ONCE: usize = 1000;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Errand {
+    pub address: SocketAddr,
+    pub name: Name,
+    pub rtype: Rtype,
+    pub subnet: Option<IpNet>,
+    pub is_forwarded: bool,
+    /// Then a forwarder is asked not to (RFC 6840, section 5.9).
+    pub checks_itself: bool,
+    /// How often it has been sent before.
+    pub repeat: u8,
+}
+
+#[derive(Clone)]
+pub struct Reply {
+    pub response: Arc<Response>,
+    /// Absent unless the subnet went with the query.
+    pub scope: Option<u8>,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Fault {
+    Silent,
+    NoRoute,
+    Other(String),
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Silent => "did not reply",
+            Self::NoRoute => "cannot be reached from this host",
+            Self::Other(why) => why,
+        })
+    }
+}
+
+type Outcome = Arc<OnceCell<Result<Reply, Fault>>>;
+
+pub struct Upstream {
+    pub network: Arc<dyn Network>,
+    pub servers: Servers,
+    /// By server.
+    flying: Mutex<HashMap<SocketAddr, HashMap<Errand, Outcome>>>,
+}
+
+/// One job's interest in a query. The last to lose it takes the query off the list.
+struct Interest<'a>(&'a Upstream, &'a Errand, Option<Outcome>);
+
+impl Drop for Interest<'_> {
+    fn drop(&mut self) {
+        let mut flying = self.0.flying.lock();
+        if self.2.take().is_some_and(|outcome| Arc::strong_count(&outcome) == 2)
+            && flying
+                .get_mut(&self.1.address)
+                .is_some_and(|errands| errands.remove(self.1).is_some() && errands.is_empty())
+        {
+            flying.remove(&self.1.address);
+        }
+    }
+}
+
+impl Upstream {
+    pub fn new(network: Arc<dyn Network>) -> Self {
+        Self { network, servers: Servers::default(), flying: Mutex::default() }
+    }
+
+    /// `is_learnt` says that the server comes from a referral.
+    pub(super) async fn exchange(
+        &self,
+        engine: &Engine,
+        (server, is_learnt): (&Server, bool),
+        errand: Errand,
+        counters: &ClassCounters,
+    ) -> Result<Reply, Fault> {
+        let outcome = {
+            let mut flying = self.flying.lock();
+            let errands = flying.entry(errand.address).or_default();
+            (!is_learnt || errands.len() < MAX_AT_ONCE).then(|| errands.entry(errand.clone()).or_default().clone())
+        };
+        let interest = Interest(self, &errand, outcome);
+        let Some(outcome) = &interest.2 else { return Err(Fault::Other("has too many queries waiting".into())) };
+        let ask = || async {
+            let outcome =
+                timeout(LIFE, self.ask(engine, server, &errand, counters)).await.unwrap_or(Err(Fault::Silent));
+            if let Err(fault) = &outcome {
+                self.servers.note_failure(server.address, engine.now());
+                (*fault == Fault::Silent).then(|| engine.counters.note(Event::Unanswered));
+            }
+            outcome
+        };
+        outcome.get_or_init(ask).await.clone()
+    }
+
+    /// Each turn gives something up: UDP, the subnet, or EDNS.
+    async fn ask(
+        &self,
+        engine: &Engine,
+        server: &Server,
+        errand: &Errand,
+        counters: &ClassCounters,
+    ) -> Result<Reply, Fault> {
+        let mut subnet =
+            errand.subnet.map(|subnet| ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() });
+        let (mut transport, mut has_edns) = (Transport::Udp, true);
+        let flags = Header::RECURSION_DESIRED | if errand.checks_itself { Header::CHECKING_DISABLED } else { 0 };
+        loop {
+            let query =
+                ask::Query::new(errand.name.wire(), errand.rtype, has_edns.then_some((wire::MAX_UDP_LEN as u16, true)));
+            let (query, sent) =
+                (query.with_flags(if errand.is_forwarded { flags } else { 0 }).with_subnet(subnet), Instant::now());
+            counters.add(OfClass::Upstream as usize);
+            let bytes =
+                self.network.exchange(server, &query, transport).await.map_err(|error| {
+                    match ask::is_unroutable(&error) {
+                        true => Fault::NoRoute,
+                        false => Fault::Other(format!("failed: {}", input::cause(&error))),
+                    }
+                })?;
+            if transport == Transport::Udp {
+                self.servers.note_reply(server.address, sent.elapsed(), engine.now());
+            }
+            if ask::is_truncated(&bytes) && transport == Transport::Udp {
+                transport = Transport::Tcp;
+                continue;
+            }
+            let response = Response::parse(&bytes)
+                .ok()
+                .filter(|response| response.header.is_standard() && !response.header.has(Header::TRUNCATED));
+            let response = response.ok_or_else(|| Fault::Other("sent a reply that cannot be read".into()))?;
+            let has = |rcodes: &[Rcode]| rcodes.iter().any(|rcode| *rcode as u16 == response.rcode);
+            // RFC 7871, sections 7.1.3 and 7.3.
+            let is_wrong_echo = response.subnet.is_some_and(|(echo, _)| echo != subnet);
+            if subnet.is_some()
+                && (is_wrong_echo || has(&[Rcode::Refused, Rcode::FormErr, Rcode::NotImp, Rcode::BadVers]))
+            {
+                subnet = None;
+            } else if has_edns && !response.has_edns && has(&[Rcode::FormErr, Rcode::NotImp]) {
+                has_edns = false;
+            } else {
+                let scope = subnet.map(|_| response.subnet.map_or(0, |(_, scope)| scope));
+                return Ok(Reply { response: response.into(), scope });
+            }
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! One worker's way from a query to its reply. A hit allocates nothing, and waits for nothing but a shard of the cache.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use listen::Deferred;
+use tokio::runtime::Handle;
+use tokio::time::{Instant, timeout_at};
+use wire::{CLASS_IN, Header, Name, Query, Rcode, Reply, Rtype, Transport};
+
+use crate::chain::{Asker, Chain, End};
+use crate::classes::Label;
+use crate::counters::{Event, OfClass};
+use crate::engine::{Engine, View};
+use crate::link::{Audience, Key, Link, Millis, Note, Shelf, code};
+use crate::pending::Question;
+use crate::rules::Rights;
+
+/// How long a client waits: where there is a stale answer (RFC 8767, section 5), and else. Stub resolvers give up at 5 s.
+const PATIENCE: [Duration; 2] = [Duration::from_millis(1800), Duration::from_secs(4)];
+/// Once a chain has cost this many upstream queries, no further link is fetched for it.
+const MAX_SPENT: usize = 100;
+/// A link is fetched anew when it is used in the last tenth of its life, if that life is this long.
+const LEAST_TTL_TO_PREFETCH: u32 = 10;
+
+pub struct Responder {
+    engine: Arc<Engine>,
+    runtime: Handle,
+    deferred: Option<Deferred>,
+}
+
+impl listen::Responder for Responder {
+    #[inline]
+    fn respond(&mut self, message: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize> {
+        let header = Header::parse(message).filter(|header| !header.is_response())?;
+        let (query, engine) = (Query::parse(header, message), &self.engine);
+        let (view, now, out) = (engine.view.load(), engine.now(), &mut out[..query.reply_limit(transport)]);
+        let rights = view.rules.rights(source);
+        let is_trusted = rights.to(Rights::FORWARD);
+        if let Some((rcode, note)) = refusal(&query, rights) {
+            engine.counters.rcodes.add(rcode as usize);
+            let mut reply = Reply::new(&query, &[], out);
+            reply.set(if rights.to(Rights::ASK) { Header::RECURSION_AVAILABLE } else { 0 });
+            return Some(reply.finish_with(rcode, 0, note.map(|code| (code, ""))));
+        }
+        // A forwarder speaks for many, and a source over TCP is not forged.
+        if let Some(most) = view.rules.rate_limit.filter(|_| !is_trusted && transport == Transport::Udp)
+            && !engine.limits.is_within_rate(source, most, now)
+        {
+            engine.counters.note(Event::Limited);
+            return None;
+        }
+        let asker = Asker {
+            client: view.rules.classes.identify(&query, source, is_trusted),
+            rtype: query.rtype,
+            is_unchecked: header.has(Header::CHECKING_DISABLED),
+            is_probing: !header.has(Header::RECURSION_DESIRED),
+            is_on_udp: transport == Transport::Udp,
+        };
+        let mut chain = Chain::new(query.name, asker);
+        let mut end = chain.follow(&view, &[], now, |_| {});
+        if asker.is_probing {
+            engine.counters.note(Event::Probed);
+            // What there is of a chain shows that its first name is cached.
+            end = if end == End::Missing { End::Whole } else { end };
+        } else if end != End::Missing && chain.is_local() {
+            engine.counters.note(Event::Local);
+        } else {
+            view.counters[asker.client.class]
+                .add(if end == End::Missing { OfClass::Misses } else { OfClass::Hits } as usize);
+            self.prefetch(&view, &chain, now);
+        }
+        if end == End::Missing {
+            if let Some(seat) = engine.limits.seat(source, if is_trusted { u32::MAX } else { view.rules.client_limit })
+            {
+                let (engine, view, message, limit) = (engine.clone(), Arc::clone(&view), message.to_vec(), out.len());
+                self.deferred = Some(Box::pin(async move {
+                    let (end, mut reply) = (engine.complete(&view, &mut chain).await, vec![0; limit]);
+                    let len =
+                        engine.reply(&view, (&chain, end), &Query::parse(header, &message), &mut reply, engine.now());
+                    reply.truncate(len.unwrap_or(0));
+                    drop(seat);
+                    reply
+                }));
+                return None;
+            }
+            engine.counters.note(Event::Limited);
+            while end == End::Missing {
+                end = give_up(&view, &mut chain, Note::new(code::OTHER, "too many queries are waiting"), now);
+            }
+        }
+        engine.reply(&view, (&chain, end), &query, out, now)
+    }
+
+    fn deferred(&mut self) -> Option<Deferred> {
+        self.deferred.take()
+    }
+
+    fn runtime(&self) -> Option<&Handle> {
+        Some(&self.runtime)
+    }
+}
+
+impl Responder {
+    /// What it cannot answer at once is resolved on `runtime`.
+    pub fn new(engine: Arc<Engine>, runtime: Handle) -> Self {
+        Self { engine, runtime, deferred: None }
+    }
+
+    #[inline]
+    fn prefetch(&self, view: &Arc<View>, chain: &Chain, now: Millis) {
+        for link in chain.steps.iter().map(|step| &step.link) {
+            let is_due = link.expires > now
+                && link.expires - now < 100 * Millis::from(link.ttl)
+                && link.ttl >= LEAST_TTL_TO_PREFETCH;
+            if is_due && view.rules.prefetches && !link.is_failure() && !link.is_refreshing.swap(true, Relaxed) {
+                let label = match (link.key.audience, link.sent) {
+                    (Audience::Within(_), Some(sent)) => Label::Own(sent),
+                    (Audience::Everyone, Some(sent)) if chain.asker.client.label == Label::Withheld => {
+                        Label::Class(sent)
+                    }
+                    _ => view.rules.label(link.name(), link.key.rtype, chain.asker.client.label),
+                };
+                let question = Question { name: Name::from_wire(link.name()), rtype: link.key.rtype, label };
+                self.engine.counters.note(Event::Prefetched);
+                self.engine.fetch(view, question, chain.asker.client.class, &self.runtime);
+            }
+        }
+    }
+}
+
+impl Engine {
+    async fn complete(self: &Arc<Self>, view: &Arc<View>, chain: &mut Chain) -> End {
+        let (started, mut spent) = (Instant::now(), 0);
+        // Another client's query may have brought it meanwhile.
+        let mut end = chain.follow(view, &[], self.now(), |_| {});
+        while end == End::Missing {
+            let deadline = started + PATIENCE[usize::from(chain.stale(view, self.now()).is_none())];
+            let fetched = async {
+                if spent > MAX_SPENT {
+                    return Err(Note::new(code::OTHER, "its CNAME chain takes too much work"));
+                }
+                let awaited = self.fetch(view, chain.question(view), chain.asker.client.class, &Handle::current());
+                let mut awaited = awaited.ok_or_else(|| Note::new(code::OTHER, "too many names are being resolved"))?;
+                let fetched = timeout_at(deadline, awaited.wait_for(Option::is_some)).await;
+                fetched
+                    .ok()
+                    .and_then(|fetched| fetched.ok()?.clone())
+                    .ok_or_else(|| Note::new(code::UNREACHABLE, "no answer came in time"))
+            };
+            end = match fetched.await {
+                Ok(fetched) => {
+                    spent += fetched.spent;
+                    chain.follow(view, &fetched.links, self.now(), |_| {})
+                }
+                Err(why) => give_up(view, chain, why, self.now()),
+            };
+        }
+        end
+    }
+
+    #[inline]
+    fn reply(
+        &self,
+        view: &View,
+        (chain, end): (&Chain, End),
+        query: &Query<'_>,
+        out: &mut [u8],
+        now: Millis,
+    ) -> Option<usize> {
+        let is_blocked =
+            |link: &Link| link.note.as_ref().is_some_and(|note| [code::BLOCKED, code::FORGED].contains(&note.code));
+        if end == End::Silence || chain.steps.iter().any(|step| is_blocked(&step.link)) {
+            self.counters.note(Event::Blocked);
+        } else if chain.steps.iter().any(|step| step.is_stale) {
+            self.counters.note(Event::Stale);
+        }
+        let mut reply = (end != End::Silence).then(|| Reply::new(query, self.name.as_bytes(), out))?;
+        reply.set(Header::RECURSION_AVAILABLE);
+        let (len, rcode) = chain.write(end, view, (query, reply), now);
+        self.counters.rcodes.add(rcode as usize);
+        Some(len)
+    }
+}
+
+/// Takes the missing link to have failed, for this client alone.
+fn give_up(view: &View, chain: &mut Chain, why: Note, now: Millis) -> End {
+    let key = Key { shelf: Shelf::Failure, rtype: chain.asker.rtype, audience: chain.question(view).label.audience() };
+    let failure = Link::failure(chain.name(), key, why, 0, now);
+    chain.follow(view, &[failure.into()], now, |_| {})
+}
+
+/// The code for a query that is not taken, and its Extended DNS Error.
+#[inline]
+fn refusal(query: &Query<'_>, rights: Rights) -> Option<(Rcode, Option<u16>)> {
+    Some(match query {
+        _ if !rights.to(Rights::ASK) => (Rcode::Refused, Some(code::PROHIBITED)),
+        _ if !query.header.is_standard() => (Rcode::NotImp, None),
+        Query { fault: Some(_), .. } => (Rcode::FormErr, None),
+        _ if query.edns.is_some_and(|edns| edns.version > 0) => (Rcode::BadVers, None),
+        _ if query.class != CLASS_IN => (Rcode::Refused, Some(code::NOT_SUPPORTED)),
+        _ if !query.header.has(Header::RECURSION_DESIRED) && !rights.to(Rights::PROBE) => {
+            (Rcode::Refused, Some(code::NOT_AUTHORITATIVE))
+        }
+        Query { rtype: Rtype::AXFR | Rtype::IXFR, .. } => (Rcode::Refused, Some(code::NOT_SUPPORTED)),
+        // ANY has no whole answer in a cache (RFC 8482), and signatures cannot be validated apart from what they sign.
+        _ if !query.rtype.is_data() || query.rtype == Rtype::RRSIG => (Rcode::NotImp, Some(code::NOT_SUPPORTED)),
+        _ => return None,
+    })
+}
