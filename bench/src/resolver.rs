@@ -58,7 +58,7 @@ impl Upstream {
         );
         let modules = match subnets {
             true => {
-                "module-config: \"subnetcache validator iterator\"\n send-client-subnet: 127.0.0.1\n max-ecs-tree-size-ipv4: 100000"
+                "module-config: \"subnetcache validator iterator\"\n send-client-subnet: 127.0.0.1\n max-ecs-tree-size-ipv4: 100000\n qname-minimisation: no"
             }
             false => "module-config: \"validator iterator\"",
         };

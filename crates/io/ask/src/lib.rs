@@ -87,7 +87,7 @@ impl Query {
         if is_truncated(&reply) { self.over_tcp(server).await } else { Ok(reply) }
     }
 
-    /// An error may come without the question.
+    /// FORMERR, SERVFAIL, NOTIMP and REFUSED may come without the question.
     fn is_answered_by(&self, reply: &[u8]) -> bool {
         let Some(header) = Header::parse(reply).filter(|header| header.is_response() && reply[..2] == self.bytes[..2])
         else {
@@ -96,7 +96,7 @@ impl Query {
         let same = reply
             .get(HEADER_LEN..self.end)
             .is_some_and(|question| question.eq_ignore_ascii_case(&self.bytes[HEADER_LEN..self.end]));
-        reply[4..6] == [0, 1] && same || reply[4..6] == [0, 0] && header.flags & 0xf != 0
+        reply[4..6] == [0, 1] && same || reply[4..6] == [0, 0] && [1, 2, 4, 5].contains(&(header.flags & 0xf))
     }
 }
 

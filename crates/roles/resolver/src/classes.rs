@@ -109,7 +109,9 @@ impl Classes {
         };
         let mut prefixes: Vec<_> = least.into_iter().map(public).collect();
         for (found, (_, written)) in prefixes[1..].iter_mut().zip(written) {
-            *found = [0, 1].map(|family| written[family].or(found[family]));
+            if *written != [None; 2] {
+                *found = *written;
+            }
         }
         let mute = (1..names.len()).filter(|class| prefixes[*class] == [None; 2]);
         if let Some(problems) = problems {
@@ -138,9 +140,13 @@ impl Classes {
             scope = if found > 0 { extent } else { extent.max(source_len) };
         }
         if is_trusted && !self.subscribers.is_empty() {
-            let mut ids = query.options().filter_map(|(code, data)| Subscriber::of_option(code, data));
-            if let Some(own) = ids.find_map(|id| self.subscribers.get(&id)) {
-                (class, scope) = (Some(own + 1), given.map_or(0, |given| IpNet::from(given).prefix_len()));
+            // Its neighbours may be in other classes, whether or not it is listed itself.
+            for id in query.options().filter_map(|(code, data)| Subscriber::of_option(code, data)) {
+                scope = given.map_or(0, |given| IpNet::from(given).prefix_len());
+                if let Some(own) = self.subscribers.get(&id) {
+                    class = Some(own + 1);
+                    break;
+                }
             }
         }
         let client = self.client(class.unwrap_or_else(|| self.map.get(address)) as usize, address, bits);

@@ -97,7 +97,7 @@ impl Engine {
                     let view = self.view.load_full();
                     for anchor in view.rules.routes.anchors().filter(|anchor| self.anchors.is_in_use(anchor)) {
                         let question = pending::Question { name: anchor.zone.clone(), rtype: Rtype::DNSKEY, label: classes::Label::Shared };
-                        self.fetch(&view, question, 0, &Handle::current());
+                        self.fetch(&view, question, (0, None), &Handle::current());
                     }
                 }
                 () = self.anchors.changed.notified() => {

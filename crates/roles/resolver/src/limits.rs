@@ -37,10 +37,13 @@ impl Limits {
         self.rates[self.slot(client)].fetch_update(Relaxed, Relaxed, counted).is_ok()
     }
 
-    pub fn seat(&self, client: IpAddr, most: u32) -> Option<Seat> {
-        let seat = Seat(self.waiting.clone(), self.slot(client));
-        let [own, all] = [seat.1, SLOTS].map(|slot| self.waiting[slot].fetch_add(1, Relaxed));
-        (own < most && all < MAX_WAITING).then_some(seat)
+    /// Among the client's own, and among all.
+    pub fn seats(&self, client: IpAddr, most: u32) -> Option<(Seat, Seat)> {
+        let take = |slot: usize, most| {
+            let seat = Seat(self.waiting.clone(), slot);
+            (self.waiting[slot].fetch_add(1, Relaxed) < most).then_some(seat)
+        };
+        take(self.slot(client), most).zip(take(SLOTS, MAX_WAITING))
     }
 
     pub fn waiting(&self) -> u32 {
@@ -60,6 +63,6 @@ impl Limits {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        [self.1, SLOTS].iter().for_each(|slot| _ = self.0[*slot].fetch_sub(1, Relaxed));
+        self.0[self.1].fetch_sub(1, Relaxed);
     }
 }

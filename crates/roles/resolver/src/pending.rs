@@ -10,6 +10,7 @@ use wire::{Name, Rtype};
 
 use crate::classes::Label;
 use crate::engine::{Engine, View};
+use crate::limits::Seat;
 use crate::resolve::{Fetched, Job};
 
 /// Each holds a few sockets.
@@ -43,12 +44,13 @@ impl Drop for Listed {
 }
 
 impl Engine {
-    /// Nothing if too many are under way. What goes upstream is counted for `class`.
+    /// Nothing if too many are under way. What goes upstream is counted for `class`. The job keeps its client's `seat`, which
+    /// hanging up therefore does not free.
     pub(crate) fn fetch(
         self: &Arc<Self>,
         view: &Arc<View>,
         question: Question,
-        class: usize,
+        (class, seat): (usize, Option<Arc<Seat>>),
         on: &Handle,
     ) -> Option<Awaited> {
         let mut pending = self.pending.0.lock();
@@ -63,7 +65,7 @@ impl Engine {
         let (listed, view) = (Listed(self.clone(), question), view.clone());
         on.spawn(async move {
             let fetched = Job::new(&listed.0, &view, class).run(&listed.1).await;
-            drop(listed);
+            drop((listed, seat));
             sender.send_replace(Some(fetched));
         });
         Some(awaited)

@@ -14,6 +14,7 @@ use crate::chain::{Asker, Chain, End};
 use crate::classes::Label;
 use crate::counters::{Event, OfClass};
 use crate::engine::{Engine, View};
+use crate::limits::Seat;
 use crate::link::{Audience, Key, Link, Millis, Note, Shelf, code};
 use crate::pending::Question;
 use crate::rules::Rights;
@@ -73,11 +74,12 @@ impl listen::Responder for Responder {
             self.prefetch(&view, &chain, now);
         }
         if end == End::Missing {
-            if let Some(seat) = engine.limits.seat(source, if is_trusted { u32::MAX } else { view.rules.client_limit })
+            if let Some((own, seat)) =
+                engine.limits.seats(source, if is_trusted { u32::MAX } else { view.rules.client_limit })
             {
                 let (engine, view, message, limit) = (engine.clone(), Arc::clone(&view), message.to_vec(), out.len());
                 self.deferred = Some(Box::pin(async move {
-                    let (end, mut reply) = (engine.complete(&view, &mut chain).await, vec![0; limit]);
+                    let (end, mut reply) = (engine.complete(&view, &mut chain, own.into()).await, vec![0; limit]);
                     let len =
                         engine.reply(&view, (&chain, end), &Query::parse(header, &message), &mut reply, engine.now());
                     reply.truncate(len.unwrap_or(0));
@@ -125,14 +127,14 @@ impl Responder {
                 };
                 let question = Question { name: Name::from_wire(link.name()), rtype: link.key.rtype, label };
                 self.engine.counters.note(Event::Prefetched);
-                self.engine.fetch(view, question, chain.asker.client.class, &self.runtime);
+                self.engine.fetch(view, question, (chain.asker.client.class, None), &self.runtime);
             }
         }
     }
 }
 
 impl Engine {
-    async fn complete(self: &Arc<Self>, view: &Arc<View>, chain: &mut Chain) -> End {
+    async fn complete(self: &Arc<Self>, view: &Arc<View>, chain: &mut Chain, seat: Arc<Seat>) -> End {
         let (started, mut spent) = (Instant::now(), 0);
         // Another client's query may have brought it meanwhile.
         let mut end = chain.follow(view, &[], self.now(), |_| {});
@@ -142,7 +144,12 @@ impl Engine {
                 if spent > MAX_SPENT {
                     return Err(Note::new(code::OTHER, "its CNAME chain takes too much work"));
                 }
-                let awaited = self.fetch(view, chain.question(view), chain.asker.client.class, &Handle::current());
+                let awaited = self.fetch(
+                    view,
+                    chain.question(view),
+                    (chain.asker.client.class, Some(seat.clone())),
+                    &Handle::current(),
+                );
                 let mut awaited = awaited.ok_or_else(|| Note::new(code::OTHER, "too many names are being resolved"))?;
                 let fetched = timeout_at(deadline, awaited.wait_for(Option::is_some)).await;
                 fetched

@@ -63,7 +63,7 @@ impl Job<'_> {
             (self.engine, &*self.view.counters[self.class], zone.route.way == Way::Forward);
         let (upstream, Inquiry { name, rtype, subnet, is_alike }) = (&engine.upstream, *inquiry);
         let reading = Reading { zone: zone.name(), name, rtype, is_forwarded, is_alike };
-        let checks_itself = self.view.rules.routes.anchor(name).is_some();
+        let checks_itself = self.view.rules.routes.anchors().next().is_some();
         let (mut candidates, mut hosts) = (Vec::new(), self.known_servers(zone));
         let admit = |candidates: &mut Vec<Candidate>, mut servers: Vec<Server>| {
             upstream.servers.rank(&mut servers, zone.name(), engine.now());
@@ -88,7 +88,7 @@ impl Job<'_> {
                 None if !hosts.unknown.is_empty() => Some((due, None)),
                 None => silent.map(|(again, at)| (again.max(due), Some(at))),
             };
-            let heard = match next {
+            let mut heard = match next {
                 Some((when, _)) if flying.is_empty() && when <= Instant::now() => None,
                 Some((when, _)) => tokio::select! {
                     biased;
@@ -98,6 +98,23 @@ impl Job<'_> {
                 None if flying.is_empty() => break,
                 None => flying.next().await,
             };
+            if heard.is_none()
+                && let Some(late) = latest.take()
+            {
+                upstream.servers.note_late(candidates[late].server.address, engine.now());
+            }
+            if let (None, Some((_, None))) = (&heard, next) {
+                let depth = self.path.len();
+                tokio::select! {
+                    biased;
+                    Some(first) = flying.next() => heard = Some(first),
+                    found = self.seek(zone, &mut hosts.unknown) => match found {
+                        Ok(servers) => admit(&mut candidates, servers),
+                        Err(why) => _ = last_fault.get_or_insert(why),
+                    },
+                }
+                self.path.truncate(depth);
+            }
             if let Some((at, outcome)) = heard {
                 let Candidate { server, is_out, .. }: &mut Candidate = &mut candidates[at];
                 let fault = match outcome {
@@ -132,14 +149,7 @@ impl Job<'_> {
                 }
                 continue;
             }
-            latest.take().inspect(|late| upstream.servers.note_late(candidates[*late].server.address, engine.now()));
-            let Some((_, Some(at))) = next else {
-                match self.seek(zone, &mut hosts.unknown).await {
-                    Ok(servers) => admit(&mut candidates, servers),
-                    Err(why) => _ = last_fault.get_or_insert(why),
-                }
-                continue;
-            };
+            let Some((_, Some(at))) = next else { continue };
             let Candidate { server, asked, .. } = &mut candidates[at];
             let repeat = asked.map_or(0, |(times, _)| times);
             let wait = upstream.servers.patience(server.address, engine.now()).max(if is_forwarded {

@@ -2,12 +2,14 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ipnet::IpNet;
+use tokio::time::timeout;
 use wire::{Name, Rtype, Section, Set, name};
 
 use super::Job;
-use super::consult::Inquiry;
+use super::consult::{Inquiry, Refusal};
 use super::digest::{Draft, MAX_TTL, Meaning};
 use super::hosts::Zone;
 use crate::classes::Label;
@@ -18,6 +20,8 @@ use crate::routes::{Route, Way, holder};
 /// Of the shortened queries for one name, and how many of them add just one label (RFC 9156, section 2.3).
 const MAX_SHORTENED: usize = 10;
 const ONE_LABEL_AT_A_TIME: usize = 4;
+/// How long a shortened query is waited for, below the registries.
+const SHORTENED_PATIENCE: Duration = Duration::from_millis(1500);
 /// The least time for which it is remembered that a name is no zone cut.
 const LEAST_UNCUT_SECONDS: u32 = 60;
 
@@ -55,20 +59,26 @@ impl<'a> Job<'a> {
                 subnet: label.subnet(),
                 is_alike: &is_alike,
             };
-            let said = match self.consult(&zone, &inquiry, if is_whole { shunned } else { &[] }).await {
-                // Some servers fail only on names that no client asks for.
-                Err(refusal) if !is_whole && refusal.was_answered => {
-                    minimises = false;
-                    continue;
-                }
-                said => said.map_err(|refusal| refusal.why)?,
-            };
+            let (depth, patience) =
+                (self.path.len(), if is_whole || is_registry(apex) { super::MAX_TIME } else { SHORTENED_PATIENCE });
+            let said =
+                match timeout(patience, self.consult(&zone, &inquiry, if is_whole { shunned } else { &[] })).await {
+                    Ok(said) if is_whole || !matches!(said, Err(Refusal { was_answered: true, .. })) => {
+                        said.map_err(|refusal| refusal.why)?
+                    }
+                    // Some servers fail, or say nothing, only on names that no client asks for.
+                    _ => {
+                        self.path.truncate(depth);
+                        minimises = false;
+                        continue;
+                    }
+                };
+            let until = zone.delegation.as_ref().map_or(NEVER, |parent| parent.expires);
             shortened += usize::from(!is_whole);
             let mut drafts = match said.meaning {
                 Meaning::Answer(drafts) => drafts,
                 Meaning::Referral(referral) => {
                     self.referrals.push((Name::from_wire(apex), referral.servers.owner.clone(), referral.security));
-                    let until = zone.delegation.as_ref().map_or(NEVER, |parent| parent.expires);
                     shown = name::labels(referral.servers.owner.wire());
                     zone.delegation = Some(self.remember(&referral.servers, &referral.glue, until));
                     continue;
@@ -86,7 +96,9 @@ impl<'a> Job<'a> {
                 }
                 _ => {
                     let (ttl, now) = (drafts[0].ttl.max(LEAST_UNCUT_SECONDS), self.engine.now());
-                    self.view.cache.insert(Link::new(Key::DELEGATION, Says::NoData, Packed::new(asked), ttl, now), now);
+                    let mut uncut = Link::new(Key::DELEGATION, Says::NoData, Packed::new(asked), ttl, now);
+                    uncut.expires = uncut.expires.min(until);
+                    self.view.cache.insert(uncut, now);
                     shown = name::labels(asked);
                     continue;
                 }

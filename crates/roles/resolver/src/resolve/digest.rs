@@ -149,7 +149,8 @@ impl Reading<'_> {
     fn negative(&self, name: &[u8], response: &Response) -> Draft {
         let says = if response.rcode == Rcode::NxDomain as u16 { Says::NoName } else { Says::NoData };
         let soa = self.soa(name, response);
-        let proofs = self.proofs(soa.map_or(self.zone, |soa| soa.owner.wire()), response);
+        let apex = soa.map(|soa| soa.owner.wire()).filter(|apex| self.is_forwarded || apex.len() > self.zone.len());
+        let proofs = self.proofs(apex.unwrap_or(self.zone), response);
         Draft::new(name, self.rtype, says, None, soa.cloned().into_iter().chain(proofs).collect())
     }
 
@@ -171,7 +172,7 @@ impl Reading<'_> {
         response.sets(Section::Additional).iter().filter(is_glue).cloned().collect()
     }
 
-    /// A stub or forwarded name may be only part of its server's zone, so the SOA may lie above it.
+    /// Load balancers and stubs often name a zone above their own. It only gives the absence its TTL.
     fn soa<'r>(&self, name: &[u8], response: &'r Response) -> Option<&'r Set> {
         response
             .sets(Section::Authority)

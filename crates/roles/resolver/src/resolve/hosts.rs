@@ -46,9 +46,9 @@ impl Job<'_> {
         let (mut addresses, mut unknown, now) = (Vec::new(), Vec::new(), self.engine.now());
         for host in link.data(Rtype::NS).take(MAX_ADDRESSES).map(Name::from_wire) {
             let glue = link.records().filter(|record| record.owner.unwrap_or(link.name()) == host.wire());
-            let before = addresses.len();
+
             addresses.extend(glue.filter_map(|record| address_in(record.rtype, record.data)));
-            let has_glue = addresses.len() > before;
+
             for rtype in [Rtype::A, Rtype::AAAA] {
                 match self
                     .view
@@ -58,9 +58,7 @@ impl Job<'_> {
                 {
                     Some(known) => addresses.extend(known.data(rtype).filter_map(|data| address_in(rtype, data))),
                     // One within the zone cannot be looked up while none of its servers answers.
-                    None if !has_glue && !name::is_within(host.wire(), link.name()) => {
-                        unknown.push((host.clone(), rtype))
-                    }
+                    None if !name::is_within(host.wire(), link.name()) => unknown.push((host.clone(), rtype)),
                     None => {}
                 }
             }
@@ -87,12 +85,14 @@ impl Job<'_> {
         zone: &Zone<'_>,
         unknown: &mut Vec<(Name, Rtype)>,
     ) -> Result<Vec<Server>, String> {
-        let Some((host, rtype)) = unknown.pop() else { return Ok(Vec::new()) };
+        let Some((host, rtype)) = unknown.last().cloned() else { return Ok(Vec::new()) };
         let mut link = self.link(host.wire(), rtype).await;
         for _ in 0..MAX_ALIASES {
             let Some(target) = link.target().map(Name::from_wire) else { break };
             link = self.link(target.wire(), rtype).await;
         }
+        // Only now, since a reply from another server may have cut this short.
+        unknown.pop();
         let addresses: Vec<_> = link.data(rtype).filter_map(|data| address_in(rtype, data)).collect();
         if addresses.is_empty() {
             if link.says != Says::NoData {
@@ -106,6 +106,6 @@ impl Job<'_> {
 
 pub struct Hosts {
     pub servers: Vec<Server>,
-    /// The addresses that could still be looked up.
+    /// The addresses that could still be looked up, once those have been tried.
     pub unknown: Vec<(Name, Rtype)>,
 }

@@ -3,11 +3,13 @@
 //! Identical queries are sent once. Each one more in flight would be one more chance for a forged reply (RFC 5452).
 
 use std::fmt;
+use std::hash::BuildHasher;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
+use foldhash::quality::RandomState;
 use ipnet::IpNet;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -23,6 +25,7 @@ use crate::network::{Network, Server};
 const LIFE: Duration = Duration::from_secs(4);
 /// To one server that the operator has not named, so that a dead zone under a flood cannot take every socket.
 const MAX_AT_ONCE: usize = 1000;
+const CROWDS: usize = 1 << 14;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Errand {
@@ -48,6 +51,8 @@ pub struct Reply {
 pub enum Fault {
     Silent,
     NoRoute,
+    /// It is to be asked without.
+    Subnet,
     Other(String),
 }
 
@@ -56,6 +61,7 @@ impl fmt::Display for Fault {
         f.write_str(match self {
             Self::Silent => "did not reply",
             Self::NoRoute => "cannot be reached from this host",
+            Self::Subnet => "does not take a subnet",
             Self::Other(why) => why,
         })
     }
@@ -68,6 +74,9 @@ pub struct Upstream {
     pub servers: Servers,
     /// By server.
     flying: Mutex<HashMap<SocketAddr, HashMap<Errand, Outcome>>>,
+    /// By the hash of a question: each query for it that has a subnet holds a reference.
+    crowds: Box<[Arc<()>]>,
+    hasher: RandomState,
 }
 
 /// One job's interest in a query. The last to lose it takes the query off the list.
@@ -88,15 +97,29 @@ impl Drop for Interest<'_> {
 
 impl Upstream {
     pub fn new(network: Arc<dyn Network>) -> Self {
-        Self { network, servers: Servers::default(), flying: Mutex::default() }
+        let crowds = (0..CROWDS).map(|_| Arc::new(())).collect();
+        Self { network, servers: Servers::default(), flying: Mutex::default(), crowds, hasher: RandomState::default() }
     }
 
     /// `is_learnt` says that the server comes from a referral.
     pub(super) async fn exchange(
         &self,
         engine: &Engine,
-        (server, is_learnt): (&Server, bool),
+        server: (&Server, bool),
         errand: Errand,
+        counters: &ClassCounters,
+    ) -> Result<Reply, Fault> {
+        match self.merged(engine, server, &errand, counters).await {
+            Err(Fault::Subnet) => self.merged(engine, server, &Errand { subnet: None, ..errand }, counters).await,
+            outcome => outcome,
+        }
+    }
+
+    async fn merged(
+        &self,
+        engine: &Engine,
+        (server, is_learnt): (&Server, bool),
+        errand: &Errand,
         counters: &ClassCounters,
     ) -> Result<Reply, Fault> {
         let outcome = {
@@ -104,12 +127,13 @@ impl Upstream {
             let errands = flying.entry(errand.address).or_default();
             (!is_learnt || errands.len() < MAX_AT_ONCE).then(|| errands.entry(errand.clone()).or_default().clone())
         };
-        let interest = Interest(self, &errand, outcome);
+        let interest = Interest(self, errand, outcome);
         let Some(outcome) = &interest.2 else { return Err(Fault::Other("has too many queries waiting".into())) };
         let ask = || async {
-            let outcome =
-                timeout(LIFE, self.ask(engine, server, &errand, counters)).await.unwrap_or(Err(Fault::Silent));
-            if let Err(fault) = &outcome {
+            let outcome = timeout(LIFE, self.ask(engine, server, errand, counters)).await.unwrap_or(Err(Fault::Silent));
+            if let Err(fault) = &outcome
+                && *fault != Fault::Subnet
+            {
                 self.servers.note_failure(server.address, engine.now());
                 (*fault == Fault::Silent).then(|| engine.counters.note(Event::Unanswered));
             }
@@ -118,7 +142,7 @@ impl Upstream {
         outcome.get_or_init(ask).await.clone()
     }
 
-    /// Each turn gives something up: UDP, the subnet, or EDNS.
+    /// Each turn gives something up: UDP, or EDNS.
     async fn ask(
         &self,
         engine: &Engine,
@@ -126,8 +150,11 @@ impl Upstream {
         errand: &Errand,
         counters: &ClassCounters,
     ) -> Result<Reply, Fault> {
-        let mut subnet =
+        let subnet =
             errand.subnet.map(|subnet| ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() });
+        // Queries that differ only in their subnets are as many chances for a forged reply that has none (CVE-2025-5994).
+        let crowd =
+            subnet.map(|_| self.crowds[self.hasher.hash_one((&errand.name, errand.rtype)) as usize % CROWDS].clone());
         let (mut transport, mut has_edns) = (Transport::Udp, true);
         let flags = Header::RECURSION_DESIRED | if errand.checks_itself { Header::CHECKING_DISABLED } else { 0 };
         loop {
@@ -156,11 +183,13 @@ impl Upstream {
             let response = response.ok_or_else(|| Fault::Other("sent a reply that cannot be read".into()))?;
             let has = |rcodes: &[Rcode]| rcodes.iter().any(|rcode| *rcode as u16 == response.rcode);
             // RFC 7871, sections 7.1.3 and 7.3.
-            let is_wrong_echo = response.subnet.is_some_and(|(echo, _)| echo != subnet);
+            let is_wrong_echo = response
+                .subnet
+                .map_or(crowd.as_ref().is_some_and(|crowd| Arc::strong_count(crowd) > 2), |(echo, _)| echo != subnet);
             if subnet.is_some()
                 && (is_wrong_echo || has(&[Rcode::Refused, Rcode::FormErr, Rcode::NotImp, Rcode::BadVers]))
             {
-                subnet = None;
+                return Err(Fault::Subnet);
             } else if has_edns && !response.has_edns && has(&[Rcode::FormErr, Rcode::NotImp]) {
                 has_edns = false;
             } else {

@@ -35,12 +35,31 @@ enum Cut {
     Absent,
 }
 
+impl Cut {
+    fn of(link: Arc<Link>) -> Result<Self, Doubt> {
+        if let Some(why) = link.fault() {
+            return Err(Doubt::Above(why.clone()));
+        }
+        Ok(match (link.trust, link.says) {
+            (Trust::Insecure | Trust::UnsignedCut, _) => Self::Unsigned,
+            (_, Says::Data) if dnssec::usable_digests(link.data(Rtype::DS)).is_empty() => Self::Unsigned,
+            (_, Says::Data) => Self::Signed(link),
+            (_, Says::NoName) => Self::Absent,
+            _ => Self::None,
+        })
+    }
+}
+
 impl Job<'_> {
     /// Takes out of the draft what is not proven, and shortens its TTL to its signatures'. `zone` is an apex at or above it.
     pub(super) async fn validate(&mut self, draft: &mut Draft, zone: &Name) -> Result<Trust, Doubt> {
         let routes = &self.view.rules.routes;
         let owner = draft.answer.as_ref().map_or(&draft.name, |set| &set.owner).clone();
         let subject = if owner == draft.name { holder(owner.wire(), draft.rtype) } else { owner.wire() };
+        // A DNAME from above an anchor is not the anchor's word.
+        if routes.anchor(draft.name.wire()).is_some_and(|own| !name::is_within(owner.wire(), own.zone.wire())) {
+            return Err(Flaw::NoKey.into());
+        }
         let Some(anchor) = routes.anchor(subject) else { return Ok(Trust::Insecure) };
         let could_sign = |signer: &Name| {
             name::is_within(subject, signer.wire()) && name::is_within(signer.wire(), anchor.zone.wire())
@@ -56,7 +75,7 @@ impl Job<'_> {
         };
         let top = if could_sign(zone) { zone } else { &anchor.zone };
         for labels in name::labels(top.wire()).max(name::labels(anchor.zone.wire()) + 1)..=name::labels(subject) {
-            match self.cut(name::last_labels(subject, labels)).await? {
+            match self.cut(name::last_labels(subject, labels), anchor).await? {
                 Cut::Unsigned => return Ok(Trust::Insecure),
                 Cut::Absent => break,
                 Cut::Signed(_) | Cut::None => {}
@@ -68,7 +87,7 @@ impl Job<'_> {
     async fn check(&mut self, draft: &mut Draft, signer: &[u8], anchor: &Anchor) -> Result<Trust, Doubt> {
         let digests = match signer == anchor.zone.wire() {
             true => None,
-            false => match self.cut(signer).await? {
+            false => match self.cut(signer, anchor).await? {
                 Cut::Signed(digests) => Some(digests),
                 Cut::Unsigned => return Ok(Trust::Insecure),
                 Cut::None | Cut::Absent => return Err(Flaw::NoKey.into()),
@@ -127,19 +146,30 @@ impl Job<'_> {
         })
     }
 
-    async fn cut(&mut self, name: &[u8]) -> Result<Cut, Doubt> {
-        let link = match self.referred(name).await {
+    /// Below an unsigned zone nothing is asked if that is known, since such servers may not know what a DS is.
+    async fn cut(&mut self, name: &[u8], anchor: &Anchor) -> Result<Cut, Doubt> {
+        let above =
+            || (name::labels(anchor.zone.wire()) + 1..name::labels(name)).map(|labels| name::last_labels(name, labels));
+        for above in above() {
+            let asked = || self.view.cache.fresh(above, (Shelf::Answer, Rtype::DS), Label::Shared, self.engine.now());
+            let known = match asked() {
+                None => self.referred(above).await,
+                asked => asked,
+            };
+            if matches!(known.map(Cut::of), Some(Ok(Cut::Unsigned))) {
+                return Ok(Cut::Unsigned);
+            }
+        }
+        let own = Cut::of(match self.referred(name).await {
             Some(link) => link,
             None => self.link(name, Rtype::DS).await,
-        };
-        Ok(match (link.trust, link.says) {
-            _ if link.is_failure() => return Err(link.fault().cloned().map_or(Flaw::NoKey.into(), Doubt::Above)),
-            (Trust::Insecure | Trust::UnsignedCut, _) => Cut::Unsigned,
-            (_, Says::Data) if dnssec::usable_digests(link.data(Rtype::DS)).is_empty() => Cut::Unsigned,
-            (_, Says::Data) => Cut::Signed(link),
-            (_, Says::NoName) => Cut::Absent,
-            _ => Cut::None,
-        })
+        });
+        for above in above().filter(|_| own.is_err()) {
+            if let Cut::Unsigned = Cut::of(self.link(above, Rtype::DS).await)? {
+                return Ok(Cut::Unsigned);
+            }
+        }
+        own
     }
 
     /// A referral tells of the DS, which saves asking for it.

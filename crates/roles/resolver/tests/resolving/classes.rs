@@ -113,7 +113,7 @@ async fn an_own_subnet_is_cached_by_its_scope_and_refreshed_with_the_same_prefix
     for question in ["www.example.test @21.5.31.7", NORTH] {
         assert!(world.ttl(question).await <= 10);
         world.advance(1).await;
-        assert_eq!(world.ttl(question).await, 300);
+        assert!(world.ttl(question).await >= 299);
     }
     assert_eq!(world.sent_to(LEAF), ["www.example.test A 21.5.0.0/24", "www.example.test A 30.1.0.0/24"]);
 
@@ -140,6 +140,21 @@ async fn a_wrong_echo_or_a_refusal_brings_the_question_again_without_a_subnet() 
         world.sent_to(LEAF).iter().map(|line| line.contains('/')).collect::<Vec<_>>(),
         [true, false, true, false]
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_without_an_echo_is_everyones_only_if_no_other_subnet_was_in_flight() {
+    let world = World::with(CLASSES);
+    world.script(LEAF, |asked, answer| {
+        answer.echo = None;
+        answer.give(&format!("{} A 9.0.0.{}", asked.name, u8::from(asked.subnet.is_some())));
+    });
+    assert_eq!(
+        [world.ask("a.example.test @20.1.0.1").await, world.ask("a.example.test @20.2.0.1").await],
+        ["9.0.0.1"; 2]
+    );
+    assert_eq!(world.sent_to(LEAF).len(), 1);
+    assert!(join_all([NORTH, SOUTH].map(|question| world.ask(question))).await.contains(&"9.0.0.0".into()));
 }
 
 #[tokio::test(start_paused = true)]

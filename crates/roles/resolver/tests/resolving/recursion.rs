@@ -50,6 +50,17 @@ async fn a_server_that_is_wrong_about_empty_names_is_asked_the_whole_name() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_slow_or_choosy_server_is_heard_while_another_is_sought() {
+    let world = World::with("");
+    world.add(TLD, "example.test NS ns.dead.test | dead.test NS ns.dead.test | ns.dead.test A 1.0.0.4");
+    world.serve("1.0.0.4", zone("dead.test", ""));
+    world.script("1.0.0.4", |_, answer| answer.withhold());
+    world.add(LEAF, "a.b.example.test A 9.0.0.2");
+    world.script(LEAF, |asked, answer| answer.delay *= if asked.name == "b.example.test" { 10_000 } else { 60 });
+    assert_eq!([world.ask(WWW).await, world.ask("a.b.example.test").await], ["9.0.0.1", "9.0.0.2"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn chains_cross_zones_that_have_no_glue_or_only_ipv6() {
     let world = World::with("");
     world.add(TLD, "other.test NS host.example.test");

@@ -121,6 +121,20 @@ async fn forgeries_are_bogus_but_are_shown_to_a_client_that_checks_for_itself() 
 }
 
 #[tokio::test(start_paused = true)]
+async fn no_ds_is_asked_of_an_unsigned_zone_and_its_dname_cannot_hide_an_anchor() {
+    let world = signed("");
+    world.add("1.0.0.4", "lb.plain.test NS ns.lb.plain.test | ns.lb.plain.test A 1.0.0.5");
+    world.serve("1.0.0.5", zone("lb.plain.test", "lb.plain.test A 9.0.0.5"));
+    assert_eq!(world.ask("lb.plain.test").await, "9.0.0.5");
+    assert!(world.sent().iter().all(|line| !line.ends_with("DS")));
+
+    let anchors = format!("{}\n{}", Signer::new(1).record("."), Signer::new(5).record("island.plain.test"));
+    world.engine.reload(rules("trust_anchor = 'anchors'", &[("anchors", &anchors)]));
+    world.add("1.0.0.4", "plain.test DNAME example.test");
+    assert_eq!(world.ask("www.island.plain.test").await, "SERVFAIL ede=9");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stripped_ds_is_no_proof_of_an_unsigned_zone_but_a_negative_anchor_is() {
     for (config, answer) in [("", "SERVFAIL ede=12"), ("[resolver.zone.'example.test']\nvalidate = false", "6.6.6.6")] {
         let world = signed(config);
