@@ -32,6 +32,7 @@ fn main() -> ExitCode {
         Command::Report(arguments) => commands::report::run(&config, *arguments),
         Command::Top(arguments) => commands::top::run(&config, arguments),
         Command::Rank(arguments) => commands::rank::run(&config, &arguments),
+        Command::Census(command) => commands::census::run(*command),
         Command::Drain(arguments) => commands::drain::run(&config, arguments, bus::Request::Drain),
         Command::Undrain(arguments) => commands::drain::run(&config, arguments, bus::Request::Undrain),
     };

@@ -1,5 +1,6 @@
 //! Reading captures and logs for a command: on a thread of its own, with progress, until the end or Ctrl-C.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
@@ -10,7 +11,7 @@ use capture::{Meter, Notes, Reader};
 use indicatif::{ProgressBar, ProgressStyle};
 use input::printable;
 use signal_hook::consts::{SIGINT, SIGTERM};
-use traffic::Batch;
+use traffic::{Batch, Event, Limits, Lookup, Packet, Pairer};
 
 use crate::output::remark;
 
@@ -159,4 +160,29 @@ fn spawn(mut reader: Reader, stop: Arc<AtomicBool>) -> anyhow::Result<Source> {
         }
     })?;
     Ok(Source::Thread(filled, spend))
+}
+
+/// Gives each lookup in the files to one function, and each packet or flow that is not DNS to the other. Returns the warnings.
+pub fn each(
+    files: &[PathBuf],
+    ports: &[u16],
+    mut of_lookup: impl FnMut(&Lookup<'_>),
+    mut of_packet: impl FnMut(&Packet),
+) -> anyhow::Result<Vec<String>> {
+    let settings = capture::Settings { ports: ports.into(), ..capture::Settings::default() };
+    let mut reading = Reading::start(Reader::open(files, settings).map_err(anyhow::Error::msg)?, true)?;
+    reading.show_progress();
+    let (mut pairer, mut is_empty) = (Pairer::new(Limits::default().unpaired, false), true);
+    while let Some(batch) = reading.next()? {
+        for event in &batch.events {
+            is_empty &= !matches!(event, Event::Message(_));
+            match event {
+                Event::Message(message) => pairer.take(message, batch, &mut of_lookup),
+                Event::Packet(packet) if !packet.dns => of_packet(packet),
+                _ => {}
+            }
+        }
+    }
+    pairer.finish(&mut of_lookup);
+    Ok(reading.warnings(is_empty))
 }

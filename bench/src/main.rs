@@ -2,6 +2,7 @@
 
 mod answers;
 mod audiences;
+mod census;
 mod checks;
 mod echo;
 mod figures;
@@ -21,7 +22,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 13] = [
+const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
@@ -35,6 +36,9 @@ const BENCHMARKS: [(&str, Benchmark); 13] = [
     ("rank", rank::speed),
     ("spill", rank::spill),
     ("audiences", audiences::run),
+    ("census", census::simulation),
+    ("caches", census::real::resolvers),
+    ("pairs", census::real::punctuality),
 ];
 
 fn main() -> anyhow::Result<()> {

@@ -23,6 +23,8 @@ pub enum Kind {
     Upstream,
     Resolver,
     Unbound,
+    /// As a resolver.
+    Bind,
     Gdnsd,
     Knot,
     Nsd,
@@ -77,6 +79,7 @@ impl Server {
             Kind::Gdnsd => ("gdnsd".into(), vec!["-c".into(), folder.path().display().to_string(), "start".into()]),
             Kind::Knot => ("knotd".into(), vec!["-c".into(), "config".into()]),
             Kind::Unbound => ("unbound".into(), vec!["-d".into(), "-c".into(), "config".into()]),
+            Kind::Bind => ("named".into(), ["-g", "-n", "1", "-c", "config"].map(String::from).to_vec()),
             Kind::Nsd => ("nsd".into(), vec!["-d".into(), "-c".into(), "config".into()]),
             Kind::Echo => (this, vec![echo::ROLE.into(), address.to_string()]),
         };
@@ -118,6 +121,10 @@ fn configuration(kind: Kind, port: u16, folder: &Path, zones: &[String]) -> Stri
     let (folder, each) = (folder.display(), |entry: fn(&String) -> String| zones.iter().map(entry).collect::<String>());
     match kind {
         Kind::Resolver => format!("[resolver]\nlisten = ['127.0.0.1:{port}']\nthreads = 1\n"),
+        Kind::Bind => format!(
+            "options {{ listen-on port {port} {{ 127.0.0.1; }}; listen-on-v6 {{ none; }}; dnssec-validation no; pid-file none; \
+             session-keyfile none; }};\ncontrols {{ }};\n"
+        ),
         Kind::Unbound => format!(
             "server:\n interface: 127.0.0.1@{port}\n num-threads: 1\n username: \"\"\n chroot: \"\"\n pidfile: \"\"\n directory: {folder}\n \
              use-syslog: no\n do-not-query-localhost: no\n local-zone: test. nodefault\n msg-cache-size: 1g\n rrset-cache-size: 1g\n \

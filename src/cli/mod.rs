@@ -1,5 +1,6 @@
 //! The command line.
 
+pub mod census;
 pub mod rank;
 pub mod resolver;
 pub mod traffic;
@@ -89,6 +90,9 @@ pub enum Command {
         after_help = "Examples:\n  waypost rank monday.pcap.zst --save days\n  waypost rank days --from 2026-12-01 --to 2026-12-07 --format csv\n  waypost rank days --rising"
     )]
     Rank(Box<rank::Rank>),
+    /// Estimate how many clients use a name, from resolvers' caches alone
+    #[command(subcommand, after_help = "Example:\n  waypost census estimate census.csv --client-rate 2.63/h")]
+    Census(Box<census::Census>),
 }
 
 #[derive(Args)]

@@ -17,7 +17,7 @@ pub enum Cache {
     Show {
         #[command(flatten)]
         selection: Selection,
-        /// Follow the name as it is answered for this client
+        /// Follow the name as it is answered for this client, for A unless --type says otherwise
         #[arg(long, value_name = "IP", value_parser = super::client, requires = "name", conflicts_with_all = ["below", "class"])]
         client: Option<IpAddr>,
         /// How many entries are listed; 0 for all, up to 100,000
@@ -46,7 +46,7 @@ pub struct Selection {
     /// And every name below it
     #[arg(long, requires = "name")]
     pub below: bool,
-    /// Only this record type [with --client: A]
+    /// Only this record type
     #[arg(long = "type", value_name = "TYPE", value_parser = super::rtype)]
     pub rtype: Option<Rtype>,
     /// Only what is tailored to this class

@@ -57,7 +57,9 @@ pub fn text(listing: &CacheListing) -> String {
     };
     let table = (!listing.entries.is_empty())
         .then(|| Rows::new(["NAME", "TYPE", "FOR", "TTL", "DNSSEC", "ANSWER"], listing.entries.iter().map(row)).text());
-    let Some(client) = &listing.client else { return table.unwrap_or("nothing like that is cached\n".into()) };
+    let Some(client) = &listing.client else {
+        return table.unwrap_or("nothing like that is cached; --below takes in the names below a name\n".into());
+    };
     let mut lines = vec![
         format!("client   {}, class {}", client.address, client.class),
         format!("subnet   {}", client.subnet.as_deref().unwrap_or("none is sent")),

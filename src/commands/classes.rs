@@ -1,40 +1,25 @@
 //! `waypost classes suggest`.
 
-use capture::{Reader, Settings};
 use traffic::suggest::{Evidence, Suggestion};
-use traffic::{Event, Limits, Pairer};
 
 use crate::cli::resolver::Classes;
 use crate::output::{Rows, count, emit};
-use crate::reading::{Reading, warn};
+use crate::reading::{self, warn};
 
 const NETWORKS_A_LINE: usize = 5;
 
 pub fn run(Classes::Suggest { files, ports, output }: Classes) -> anyhow::Result<()> {
-    let settings = Settings { ports, ..Settings::default() };
-    let mut reading = Reading::start(Reader::open(&files, settings).map_err(anyhow::Error::msg)?, true)?;
-    reading.show_progress();
-    let (mut pairer, mut evidence, mut is_empty) =
-        (Pairer::new(Limits::default().unpaired, false), Evidence::default(), true);
-    while let Some(batch) = reading.next()? {
-        for event in &batch.events {
-            if let Event::Message(message) = event {
-                is_empty = false;
-                pairer.take(message, batch, &mut |lookup| evidence.take(lookup));
-            }
-        }
-    }
-    pairer.finish(&mut |lookup| evidence.take(lookup));
-
-    let (suggestion, mut warnings) = (evidence.suggest(), reading.warnings(is_empty));
+    let mut evidence = Evidence::default();
+    let mut warnings = reading::each(&files, &ports, |lookup| evidence.take(lookup), |_| {})?;
+    let suggestion = evidence.suggest();
     let Suggestion { lookups, tailored_names, left_out, .. } = suggestion;
-    if lookups == 0 && !is_empty {
+    if lookups == 0 {
         warnings.push(
             "no response has an address in it; record responses too, with their clients or client subnets".into(),
         );
-    } else if tailored_names == 0 && !is_empty {
+    } else if tailored_names == 0 {
         warnings
-            .push("all networks got the same answers; record a resolver that sends each client's own subnet".into());
+            .push("all networks got the same answers; record a resolver that sends each client's own subnet, and give the capture itself, since `dump` leaves subnets out".into());
     }
     warnings.extend((left_out > 0).then(|| format!("{left_out} later lookups are left out, past the limit")));
     let members = || {

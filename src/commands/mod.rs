@@ -1,6 +1,7 @@
 //! One module for each command.
 
 pub mod cache;
+pub mod census;
 pub mod check;
 pub mod classes;
 pub mod demo;

@@ -41,7 +41,54 @@ struct Block {
     tip: String,
 }
 
+/// A band and a mark in it. Without its lower or upper end, the band reaches the edge of the plot.
+pub struct Range {
+    pub label: String,
+    pub tip: String,
+    pub low: Option<f64>,
+    pub own: Option<f64>,
+    pub high: Option<f64>,
+}
+
 impl Chart {
+    /// `band` and `mark` are the legend.
+    pub fn ranges(
+        title: String,
+        band: &'static str,
+        mark: &'static str,
+        ranges: &[Range],
+        show: fn(f64) -> String,
+    ) -> Option<Self> {
+        let most = ranges
+            .iter()
+            .filter_map(|range| {
+                range.high.or(range.low.map(|low| 1.2 * low)).into_iter().chain(range.own).reduce(f64::max)
+            })
+            .reduce(f64::max)?;
+        let unit = 2.0 * 10f64.powf(most.max(1e-9).log10().floor() - 1.0);
+        let (top, step, mut blocks) = ((most / unit).ceil().max(1.0) * unit, 100.0 / ranges.len() as f64, Vec::new());
+        for (at, Range { tip, low, own, high, .. }) in
+            ranges.iter().enumerate().filter(|(_, range)| range.low.or(range.high).is_some())
+        {
+            let (width, place) = ((0.86 * step).min(8.0), |figure: f64| 100.0 - 100.0 * figure / top);
+            let mut add = |class, y: f64, height: f64| {
+                let [x, y, width, height] = [(at as f64 + 0.5) * step - width / 2.0, y, width, height].map(round);
+                blocks.push(Block { class, x, y, width, height, tip: tip.clone() });
+            };
+            let [upper, lower] = [high.map_or(0.0, place), low.map_or(100.0, place)];
+            add("band", upper, lower - upper);
+            own.inspect(|own| add("second", place(*own) - 0.6, 1.2));
+        }
+        let ends = [ranges.first()?, ranges.last()?].map(|range| range.label.clone());
+        Some(Self {
+            title,
+            legend: vec![(band, "band"), (mark, "second")],
+            scale: [top, top / 2.0, 0.0].map(show),
+            ends,
+            blocks,
+        })
+    }
+
     /// Each bar has a label, and a figure for each part of the legend. `show` writes a figure.
     pub fn stacked(
         title: String,
@@ -51,7 +98,7 @@ impl Chart {
     ) -> Option<Self> {
         let most = bars.iter().map(|(_, parts)| parts.iter().sum::<u64>()).max()?.max(1);
         let top = most.next_multiple_of(2 * 10u64.pow(most.ilog10().saturating_sub(1)));
-        let (step, round) = (100.0 / bars.len() as f64, |value: f64| (value * 1000.0).round() / 1000.0);
+        let step = 100.0 / bars.len() as f64;
         let mut blocks = Vec::new();
         for (at, (bar, parts)) in bars.iter().enumerate() {
             let mut y = 100.0;
@@ -65,4 +112,8 @@ impl Chart {
         let ends = [bars.first()?, bars.last()?].map(|(label, _)| label.clone());
         Some(Self { title, legend, scale: [top, top / 2, 0].map(show), ends, blocks })
     }
+}
+
+fn round(value: f64) -> f64 {
+    (value * 1000.0).round() / 1000.0
 }

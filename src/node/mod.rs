@@ -16,6 +16,7 @@ use authority::Authority;
 use bus::{Bus, Inboxes};
 use data_dir::DataDir;
 use input::{Problems, Severity, printable};
+pub use privileges::raise_file_limit;
 use probe::Probe;
 use resolver::Resolver;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -94,10 +95,11 @@ impl Node {
                 settings.probe.as_ref().map(|_| settings.data_dir.clone()),
             ));
         }
+        let summary = summary(&plan, rules.as_ref());
         let resolver = settings.resolver.as_ref().zip(resolver_sockets).zip(rules).map(|(listening, rules)| {
             Resolver::start(listening, &settings.identity.name, rules, &settings.data_dir, resolver_inbox)
         });
-        let (resolver, summary) = (resolver.transpose()?, summary(&plan));
+        let resolver = resolver.transpose()?;
         let authority = Authority::start(
             (role, sockets),
             settings.identity.clone(),
@@ -174,7 +176,7 @@ impl Node {
                 "changes to data_dir, [node], [authority], [probe], [traffic], [metrics] and the resolver's listeners take effect only at a restart"
             );
         }
-        let summary = summary(&plan);
+        let summary = summary(&plan, rules.as_ref());
         let checks = self.probe.borrow().as_ref().map(|probe| probe.checks_of(&plan));
         self.authority
             .reload(plan, || {
@@ -221,16 +223,21 @@ pub fn run(command: impl AsyncFnOnce(Signals) -> anyhow::Result<()>) -> anyhow::
 }
 
 /// "1 zone with 12 records, 2 services with 5 servers".
-pub fn summary(plan: &plan::Plan) -> String {
+pub fn summary(plan: &plan::Plan, rules: Option<&resolver::Rules>) -> String {
     let size = plan.size();
     let [zones, records, services, servers] =
         [(size.zones, "zone"), (size.records, "record"), (size.services, "service"), (size.servers, "server")]
             .map(|(n, noun)| count(n, noun));
-    let classes = plan.terrain.classes.len();
-    match size.zones {
-        0 if classes > 0 => format!("{classes} class{}", if classes == 1 { "" } else { "es" }),
-        _ => format!("{zones} with {records}, {services} with {servers}"),
-    }
+    let resolver = rules.map(|rules| {
+        format!(
+            "a resolver with {} and {}",
+            count(plan.terrain.classes.len(), "class"),
+            count(rules.listed_names(), "listed name")
+        )
+    });
+    let authority =
+        (size.zones > 0 || rules.is_none()).then(|| format!("{zones} with {records}, {services} with {servers}"));
+    authority.into_iter().chain(resolver).collect::<Vec<_>>().join(", ")
 }
 
 /// On another thread, so that checks and commands go on meanwhile.

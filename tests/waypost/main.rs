@@ -2,6 +2,7 @@
 
 mod analysis;
 mod captures;
+mod census;
 mod checks;
 mod commands;
 mod days;

@@ -115,7 +115,7 @@ fn suggested_classes_can_be_pasted_and_a_network_that_moved_joins_none() {
         [&json!(5), &json!(1), &json!((4000.0 - 21.0) / 4000.0)]
     );
     folder.write("waypost.toml", config("127.0.0.1:9".parse().unwrap(), &folder.run("classes suggest log").stdout));
-    assert_eq!(folder.run("check").stdout, "waypost.toml is valid: 3 classes\n");
+    assert_eq!(folder.run("check").stdout, "waypost.toml is valid: a resolver with 3 classes and 0 listed names\n");
 }
 
 #[test]

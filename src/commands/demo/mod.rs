@@ -34,7 +34,7 @@ const MAX_LINE_BYTES: u64 = 1024;
 const HELP: &str = "  fail fra          make a site's web server fail (fra, nyc or sin)
   restore fra       bring it back
   explain europe    why that client gets its answer (europe, america, asia or an address)
-    resolve europe    ask the resolver as that client, and show what it has cached
+  resolve europe    ask the resolver as that client, and show what it has cached
   status            the servers, their checks, and the resolver's classes
   quit              or Ctrl-C
 ";

@@ -5,6 +5,7 @@
 mod document;
 mod files;
 mod problem;
+pub mod sheet;
 mod table;
 pub mod text;
 mod value;

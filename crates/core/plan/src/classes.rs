@@ -149,6 +149,9 @@ impl Reader<'_> {
         let mut represent = [None; 2];
         for value in table.list("represent") {
             let Some(prefix) = network(&value, problems) else { continue };
+            if prefix.prefix_len() > netmap::subnet_bits(prefix.addr()) {
+                problems.warn(&value.place, "this is longer than /24 or /56, which many servers refuse; shorten it");
+            }
             if represent[usize::from(prefix.addr().is_ipv6())].replace(prefix).is_some() {
                 problems
                     .error(&value.place, format!("{subject} has two prefixes of one family in `represent`; keep one"));
@@ -192,8 +195,10 @@ impl Reader<'_> {
             }
         }
         if empty {
-            problems
-                .warn(&table.place, format!("{subject} has no clients; add networks, asns, countries or continents"));
+            problems.warn(
+                &table.place,
+                format!("{subject} has no clients; add networks, asns, countries, continents, subscribers or a list"),
+            );
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::path::Path;
 
+use input::sheet::{is_blank, row_cells};
 use input::{Files, Place, Problems, quote};
 
 use crate::classes::{Member, parse_asn, parse_network};
@@ -30,7 +31,7 @@ pub struct List {
 impl List {
     pub fn read(path: &Path, files: &dyn Files, problems: &mut Problems) -> Result<Self, String> {
         let text = input::text::decode(&files.read_text(path, MAX_BYTES)?).into_owned();
-        let mut lines = text.lines().zip(1..).filter(|(line, _)| !is_empty(line)).peekable();
+        let mut lines = text.lines().zip(1..).filter(|(line, _)| !is_blank(line)).peekable();
         let mut layout = None;
         for _ in 0..MAX_TITLE_LINES {
             let Some((line, _)) = lines.peek() else { break };
@@ -62,7 +63,7 @@ impl List {
     }
 
     fn add(&mut self, layout: &Layout, line: &str, number: u32) -> Result<(), String> {
-        let (cells, first) = (cells(line, layout.separator), self.members.len());
+        let (cells, first) = (row_cells(line, layout.separator), self.members.len());
         let columns = || cells.iter().zip(layout.columns.iter().copied().chain(std::iter::repeat(None)));
         for (cell, column) in columns().filter(|(cell, _)| !cell.is_empty()) {
             let member = match column {
@@ -95,7 +96,7 @@ impl Layout {
         let mut separators = *b",;\t|";
         separators.sort_by_key(|separator| std::cmp::Reverse(line.bytes().filter(|byte| byte == separator).count()));
         separators.into_iter().find_map(|separator| {
-            let cells = cells(line, separator);
+            let cells = row_cells(line, separator);
             // A first row with a slip in its prefix is still a row, and not a title.
             let is_prefix = |cell: &String| {
                 cell.split(['/', ' ']).next().is_some_and(|address| {
@@ -125,14 +126,4 @@ fn heading(cell: &str) -> Option<Column> {
         "subscriber" | "subscribers" | "subscriberid" => Some(Column::Subscriber),
         _ => None,
     }
-}
-
-fn is_empty(line: &str) -> bool {
-    line.trim_start_matches([' ', '\t', '"']).starts_with('#')
-        || line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c))
-}
-
-/// A `#` after a space starts a comment, unless the line has quotes.
-fn cells(line: &str, separator: u8) -> Vec<String> {
-    input::text::cells(line.split(" #").next().filter(|_| !line.contains('"')).unwrap_or(line), separator)
 }

@@ -39,7 +39,8 @@ pub fn domain(text: &str) -> Result<Name, String> {
     Name::parse(text).map_err(|why| why.to_string())
 }
 
-/// The tables of `[kind."domain.name"]`, each name once. `keys` are those that such a table has.
+/// The tables of `[kind."domain.name"]`, each name once. `keys` are those that such a table has. `kind` is its
+/// whole heading, of which `root` has the last part.
 pub fn domain_tables(
     root: &mut Table,
     kind: &'static str,
@@ -47,7 +48,7 @@ pub fn domain_tables(
     limit: usize,
     problems: &mut Problems,
 ) -> Vec<(Name, Table)> {
-    let mut seen: HashMap<Name, Place> = HashMap::new();
+    let (mut seen, key) = (HashMap::<Name, Place>::new(), kind.rsplit('.').next().unwrap_or(kind));
     let mut read = |entry: Value, problems: &mut Problems| {
         let (written, place) = (entry.key.clone(), entry.place.clone());
         if keys.contains(&&*written) && entry.as_text().is_some() {
@@ -67,5 +68,5 @@ pub fn domain_tables(
         problems.error(&place, format!("{kind} {} {fault}", quote(&*written)));
         None
     };
-    entries(root, kind, limit, problems).into_iter().filter_map(|entry| read(entry, problems)).collect()
+    entries(root, key, limit, problems).into_iter().filter_map(|entry| read(entry, problems)).collect()
 }

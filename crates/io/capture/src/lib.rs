@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub use live::is_interface;
 pub use merge::Reader;
 pub use notes::Notes;
-pub use open::files;
+pub use open::{files, read_start, read_whole};
 pub use origins::Origins;
 pub use text::parse_time;
 use traffic::Batch;

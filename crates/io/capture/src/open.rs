@@ -39,11 +39,12 @@ impl Input {
         if self.path == Path::new("-") { "standard input".into() } else { self.path.display().to_string() }
     }
 
-    pub fn open(&self, settings: &Settings) -> Result<Box<dyn Source>, String> {
+    /// Unpacked, and with the time at which it was written.
+    fn stream(&self, settings: &Settings) -> Result<(Stream, Option<SystemTime>), String> {
         let (stream, modified) = if self.path == Path::new("-") {
             (Stream::unpacked(io::stdin(), settings.meter.clone()), None)
         } else {
-            let file = File::open(&self.path).map_err(|error| error.to_string())?;
+            let file = File::open(&self.path).map_err(|error| input::cause(&error))?;
             let modified = file.metadata().and_then(|metadata| metadata.modified()).ok();
             (Stream::unpacked(file, settings.meter.clone()), modified)
         };
@@ -53,16 +54,21 @@ impl Input {
         if let Some(error) = stream.error().filter(|_| start.is_empty()) {
             return Err(format!("it cannot be read: {error}"));
         }
-        if pcap::recognises(start) {
-            return Ok(Box::new(pcap::Capture::new(stream, settings)));
-        }
+
         if let Some((_, what)) = OTHER_FORMATS.iter().find(|(magic, _)| start.starts_with(magic)) {
             return Err(format!("it is {what}"));
         }
-        if start.get(257..262) == Some(b"ustar") {
+        if start.get(257..262) == Some(b"ustar") && !pcap::recognises(start) {
             return Err("it is a tar archive; unpack it, and name the folder".into());
         }
+        Ok((stream, modified))
+    }
+
+    pub fn open(&self, settings: &Settings) -> Result<Box<dyn Source>, String> {
+        let (stream, modified) = self.stream(settings)?;
+        let start = stream.available();
         Ok(match start {
+            _ if pcap::recognises(start) => Box::new(pcap::Capture::new(stream, settings)),
             _ if settings.expression.is_some() => {
                 return Err("a filter expression applies only to packet captures".into());
             }
@@ -126,4 +132,21 @@ pub fn find(paths: &[PathBuf], notes: &mut Notes) -> Result<Vec<Input>, String> 
         }
     }
     Ok(inputs)
+}
+
+/// The first `len` bytes of a file, or of standard input, once it is unpacked.
+pub fn read_start(path: &Path, len: u64) -> Result<Vec<u8>, String> {
+    let (stream, _) = Input { path: path.into(), size: None, found: false }.stream(&Settings::default())?;
+    let (mut start, mut bytes) = (io::Read::take(stream, len), Vec::new());
+    io::Read::read_to_end(&mut start, &mut bytes).map_err(|error| input::cause(&error))?;
+    start.get_ref().error().map_or(Ok(bytes), |error| Err(format!("it cannot be read to its end: {error}")))
+}
+
+pub fn read_whole(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+    let bytes = read_start(path, limit + 1)?;
+    if bytes.len() as u64 > limit {
+        Err(format!("it is larger than the limit of {} megabytes", limit >> 20))
+    } else {
+        Ok(bytes)
+    }
 }

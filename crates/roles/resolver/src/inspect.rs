@@ -1,6 +1,6 @@
 //! What `status` and `cache` are told.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -95,15 +95,12 @@ impl Engine {
         let end = chain.follow(&view, &[], now, |list| lists.push(list.source.clone()));
         let (holders, mut at) = (holders(&view), name.wire());
         let entries = chain.steps.iter().map(|step| {
-            let entry = entry(&step.link, at, &holders, now);
+            let entry = CacheEntry { rtype: rtype.to_string(), ..entry(&step.link, at, &holders, now) };
             at = step.link.target().unwrap_or(at);
             entry
         });
         let (entries, missing): (Vec<_>, _) = (entries.collect(), chain.question(&view));
-        let outcome = match end {
-            _ if !view.rules.rights(address).to(crate::rules::Rights::ASK) => {
-                "it is not in `allow`, and is served only through a forwarder".into()
-            }
+        let mut outcome: String = match end {
             End::Whole => "it is answered at once".into(),
             End::Missing => {
                 let with =
@@ -114,7 +111,16 @@ impl Engine {
             End::Silence => "it gets no reply".into(),
             End::Truncate => "it must ask over TCP".into(),
         };
-        let subnet = view.rules.label(name.wire(), rtype, client.label).subnet().map(|subnet| subnet.to_string());
+        if !view.rules.rights(address).to(crate::rules::Rights::ASK) {
+            outcome += ", when a trusted forwarder asks for it; it is not in `allow` itself";
+        }
+        let names =
+            chain.steps.iter().map(|step| step.link.name()).chain([chain.name()]).filter(|name| !name.is_empty());
+        let subnet = names
+            .filter_map(|name| view.rules.label(name, rtype, client.label).subnet())
+            .map(|subnet| subnet.to_string())
+            .next();
+        lists.dedup();
         let client =
             ClientView { address, class: view.rules.classes.names[client.class].clone(), subnet, lists, outcome };
         Ok(CacheListing { client: Some(client), matched: entries.len(), entries })
@@ -142,7 +148,12 @@ fn selector(view: &View, selection: &CacheSelection) -> Result<impl Fn(&Link) ->
                 hint.unwrap_or("`waypost status` lists them".into())
             )
         })?;
-        Ok::<Vec<Audience>, String>(classes.prefixes_of(class).map(Audience::Exact).collect())
+        // The unclassed have all that no named class has.
+        let named = if class == 0 { 1..classes.names.len() } else { class..class + 1 };
+        Ok::<(bool, HashSet<Audience>), String>((
+            class > 0,
+            named.flat_map(|class| classes.prefixes_of(class)).map(Audience::Exact).collect(),
+        ))
     };
     let (audiences, below, rtype) =
         (selection.class.as_ref().map(of_class).transpose()?, selection.below, selection.rtype);
@@ -150,7 +161,9 @@ fn selector(view: &View, selection: &CacheSelection) -> Result<impl Fn(&Link) ->
         name.as_ref()
             .is_none_or(|name| link.name() == name.wire() || below && name::is_within(link.name(), name.wire()))
             && rtype.is_none_or(|rtype| link.key.rtype.0 == rtype)
-            && audiences.as_ref().is_none_or(|audiences| audiences.contains(&link.key.audience))
+            && audiences.as_ref().is_none_or(|(is_named, audiences)| {
+                link.key.audience != Audience::Everyone && audiences.contains(&link.key.audience) == *is_named
+            })
     })
 }
 
@@ -169,14 +182,16 @@ fn entry(link: &Link, name: &[u8], holders: &HashMap<IpNet, Vec<&str>>, now: Mil
         Audience::Unlabelled => "no subnet".into(),
         Audience::Exact(prefix) | Audience::Within(prefix) => {
             let classes = holders.get(&prefix).filter(|_| link.key.audience == Audience::Exact(prefix));
-            classes.map_or(prefix.to_string(), |classes| format!("class {}", classes.join(", ")))
+            classes.map_or(prefix.to_string(), |classes| {
+                format!("class {}{}", classes.join(", "), if prefix.addr().is_ipv6() { " (IPv6)" } else { "" })
+            })
         }
     };
     let kind = match (link.key.shelf, link.says) {
         (Shelf::Delegation, _) => "delegation",
         (Shelf::Failure, Says::Nothing) => "failure",
         (Shelf::Failure, _) => "bogus",
-        (_, Says::Alias | Says::TooLong) => "alias",
+        (_, Says::Alias | Says::TooLong) => "cname",
         (_, Says::NoData) => "nodata",
         (_, Says::NoName) => "nxdomain",
         _ => "data",

@@ -76,7 +76,7 @@ impl Routes {
         let (mut anchors, mut zones): (BTreeMap<_, _>, _) =
             (anchors.map(|(zone, one)| (zone, Some(one))).collect(), BTreeMap::new());
         let keys = ["stub", "forward", "validate"];
-        for (zone, mut table) in plan::names::domain_tables(table, "zone", &keys, MAX_ZONES, problems) {
+        for (zone, mut table) in plan::names::domain_tables(table, "resolver.zone", &keys, MAX_ZONES, problems) {
             let (place, subject) = (table.place.clone(), format!("the resolver's zone `{zone}`"));
             let is_unchecked = table.take("validate").and_then(|value| value.flag(problems)) == Some(false);
             anchors.extend(is_unchecked.then(|| (zone.clone(), None)));

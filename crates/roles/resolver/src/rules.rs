@@ -81,6 +81,22 @@ pub fn read_config(
         }
         Some(choice)
     });
+    if let Some(plan::Membership { represent, subscribers }) = plan.map(|plan| &plan.membership) {
+        if let Some((place, _)) =
+            represent.iter().find(|(_, prefixes)| subnet_domains.is_empty() && *prefixes != [None; 2])
+        {
+            problems.warn(
+                place,
+                "`represent` has no effect, since no subnet is sent anywhere; set `subnet_domains` in [resolver]",
+            );
+        }
+        if !subscribers.is_empty() && !rights.starts().any(|(_, rights)| Rights(rights).to(Rights::FORWARD)) {
+            problems.warn(
+                &table.place,
+                "nobody's subscriber IDs are believed, so no class's `subscribers` can match; set `trusted_forwarders`",
+            );
+        }
+    }
     let classes = plan.map(|plan| {
         Classes::new(plan, unclassed.unwrap_or(Unclassed::None), (!subnet_domains.is_empty()).then_some(&mut *problems))
     });
@@ -113,6 +129,11 @@ pub fn read_config(
 }
 
 impl Rules {
+    /// How many names have local records or are in block lists.
+    pub fn listed_names(&self) -> usize {
+        self.policy.names()
+    }
+
     #[inline]
     pub(crate) fn rights(&self, source: IpAddr) -> Rights {
         Rights(self.rights.get(source))
@@ -140,6 +161,8 @@ fn rights(table: &mut Table, config: &listen::Config, problems: &mut Problems) -
     let written = table.take("allow").map(|value| networks(value.into_list(), problems));
     if let Some((_, place)) = written.iter().flatten().find(|(network, _)| is_public && network.prefix_len() == 0) {
         problems.warn(place, "this makes an open resolver, which others will use for floods; list your own networks");
+    } else if written.as_ref().is_some_and(Vec::is_empty) {
+        problems.warn(&table.place, "`allow` is empty, so nobody is served");
     } else if is_public && written.is_none() {
         problems.warn(&table.place, "only this host is served; list the clients' networks in `allow`");
     }

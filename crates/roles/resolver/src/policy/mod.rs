@@ -85,6 +85,15 @@ impl Policy {
         }
     }
 
+    pub fn names(&self) -> usize {
+        let lists: foldhash::HashMap<_, _> =
+            self.by_class.iter().flatten().chain(&self.shared).map(|list| (Arc::as_ptr(list), list)).collect();
+        lists
+            .values()
+            .map(|list| list.exact.len() + list.below.keys().filter(|name| !list.exact.contains_key(*name)).count())
+            .sum()
+    }
+
     /// The class's lists come before everyone's.
     #[inline]
     pub fn written(&self, name: &[u8], class: usize) -> Option<(&Rule, &List)> {

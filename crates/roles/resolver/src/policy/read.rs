@@ -94,6 +94,7 @@ fn records(values: &[Value], problems: &mut Problems) -> Option<List> {
 
 fn block_list((path, named_at): (&Path, &Place), files: &dyn Files, problems: &mut Problems) -> List {
     let mut list = List { source: path.to_string_lossy().into(), ..List::default() };
+    let errors = problems.errors();
     let why = format!("listed in {}", path.file_name().unwrap_or_default().to_string_lossy());
     let block = |says| Arc::new(Rule::Answer(Vec::new(), negative(says, None, Some(&Note::new(code::BLOCKED, &why)))));
     match files.read_text(path, MAX_BYTES) {
@@ -111,7 +112,13 @@ fn block_list((path, named_at): (&Path, &Place), files: &dyn Files, problems: &m
             policy_zone((path, named_at), files, (&mut list, &actions), problems)
                 .put_in(&mut list, Some(&Note::new(code::FORGED, why)))
         }
+        Err(_) if path.to_string_lossy().contains(":/") => {
+            problems.error(named_at, "a list is not fetched; download it, and name the file")
+        }
         Err(why) => problems.error(named_at, format!("cannot read {}: {why}", quote_path(path))),
+    }
+    if list.tops.is_empty() && problems.errors() == errors {
+        problems.warn(named_at, format!("{} has no rule, so it blocks nothing", quote_path(path)));
     }
     list
 }
@@ -134,12 +141,14 @@ fn is_plain(text: &str) -> bool {
 
 /// A name alone is blocked with all below it; one in a line of a hosts file, by itself.
 fn plain(text: &str, file: &Place, (list, block): (&mut List, Arc<Rule>), problems: &mut Problems) {
-    let mut faults = Vec::new();
+    let (mut faults, mut real_address) = (Vec::new(), None);
     for (words, line) in lines(text) {
         let is_hosts = words[0].split('%').next().is_some_and(|first| first.parse::<IpAddr>().is_ok());
         let is_odd = words.len() > 1 && !is_hosts;
         // A hosts file names this machine too, without a dot or by an address.
-        for word in words.iter().filter(|word| !is_hosts || word.contains('.') && word.parse::<IpAddr>().is_err()) {
+        for word in words.iter().filter(|word| {
+            !is_hosts || word.contains('.') && !word.starts_with("localhost.") && word.parse::<IpAddr>().is_err()
+        }) {
             let is_name = word
                 .trim_start_matches("*.")
                 .bytes()
@@ -149,6 +158,10 @@ fn plain(text: &str, file: &Place, (list, block): (&mut List, Arc<Rule>), proble
                 faults.push((line, words.join(" ")));
                 break;
             };
+            real_address = real_address.or(words[0]
+                .parse::<IpAddr>()
+                .is_ok_and(|address| !address.is_loopback() && !address.is_unspecified())
+                .then_some(line));
             list.add(name.wire(), block.clone());
             if !is_hosts && !word.starts_with('*') {
                 list.add(&[b"\x01*", name.wire()].concat(), block.clone());
@@ -158,14 +171,20 @@ fn plain(text: &str, file: &Place, (list, block): (&mut List, Arc<Rule>), proble
             return problems.error(&file.at(line), format!("the list has more than {MAX_NAMES} names; split it"));
         }
     }
+    if let Some(line) = real_address {
+        problems.warn(
+            &file.at(line),
+            "a block list's names get NXDOMAIN, whatever their address; to give that address, use `records`",
+        );
+    }
     // Such lists come from elsewhere each day, and one slip in them should not hold up a reload.
     if let Some((line, text)) = faults.first() {
         let message = format!("{} is not a name, or a line of a hosts file", quote(text));
         match list.tops.is_empty() {
             true => problems
-                .error(&file.at(*line), format!("{message}; a list is made of those, or is a response policy zone")),
+                .error(&file.at(*line), format!("{message}; a list is made of those, or is a response policy zone. Adblock's, dnsmasq's and Unbound's own formats are not read")),
             false => {
-                problems.warn(&file.at(*line), format!("{message}; it is passed over, of {} such lines", faults.len()))
+                problems.warn(&file.at(*line), format!("{message}; such lines are passed over ({} in all)", faults.len()))
             }
         }
     }
@@ -199,8 +218,8 @@ fn policy_zone(
         }
     });
     if let Some(first) = passed_over.first() {
-        let what = "only rules by query name, without a wildcard in their target, are supported";
-        problems.warn(first, format!("{what}; this one is passed over, of {} such rules", passed_over.len()));
+        let what = "this rule goes by an address or a name server, or has a wildcard in its target";
+        problems.warn(first, format!("{what}; such rules are passed over ({} in all)", passed_over.len()));
     }
     gathered
 }

@@ -140,7 +140,10 @@ impl<'a> Job<'a> {
                     Err(_) if !links.is_empty() => break,
                     Err(Doubt::Above(why)) => return Err((Some(draft), why)),
                     Err(Doubt::Own(flaw)) => {
-                        let why = Note::new(flaw.code(), format!("{} {}: {flaw}", draft.name, question.rtype));
+                        let is_private = self.view.rules.routes.route(draft.name.wire(), question.rtype).zone.wire()
+                            != wire::name::ROOT;
+                        let hint = if is_private { "; a private zone needs `validate = false`" } else { "" };
+                        let why = Note::new(flaw.code(), format!("{} {}: {flaw}{hint}", draft.name, question.rtype));
                         self.is_hampered |= self.checker.checks_left == 0;
                         self.engine.counters.note(Event::Bogus);
                         doubted = Some((Some(draft), why));

@@ -1,0 +1,72 @@
+//! One name over many resolvers.
+
+use crate::statistics::{Z, interval};
+use crate::{Estimate, Rate};
+
+pub struct Population {
+    pub rate: Rate,
+    /// Those with an estimate or a bound, and those with any hit.
+    pub resolvers: usize,
+    pub footprint: usize,
+    /// The refills at one resolver that would give the same precision.
+    pub information: f64,
+}
+
+impl Population {
+    pub fn of<'a>(estimates: impl Iterator<Item = &'a Estimate>) -> Self {
+        let (mut sum, mut variance, mut at_least, mut bounded_refills, mut silent) = (0.0, 0.0, 0.0, 0.0, Vec::new());
+        let (mut resolvers, mut footprint, mut only) = (0, 0, Rate::Unknown);
+        for estimate in estimates {
+            footprint += usize::from(estimate.hits > 0);
+            match estimate.rate {
+                Rate::Known { .. } => (sum, variance) = (sum + estimate.summand.0, variance + estimate.summand.1),
+                Rate::AtLeast(least) => {
+                    (at_least, bounded_refills) = (at_least + least, estimate.refills.max(bounded_refills))
+                }
+                Rate::AtMost(most) => silent.push(most),
+                Rate::Unknown => continue,
+            }
+            (resolvers, only) = (resolvers + 1, estimate.rate);
+        }
+        let information = if sum > 0.0 { sum * sum / variance } else { 0.0 };
+        let [low, high] = interval(sum, information, false);
+        // Among resolvers that never refilled, some three refills' worth may hide: at worst where it was watched least.
+        let hidden = silent.into_iter().fold(0.0, f64::max);
+        let rate = match resolvers {
+            ..2 => only,
+            _ if at_least > 0.0 => Rate::AtLeast(low + at_least),
+            _ if sum > 0.0 => Rate::Known { rate: sum, low, high: sum + (high - sum).hypot(hidden) },
+            _ => Rate::AtMost(hidden),
+        };
+        Self { rate, resolvers, footprint, information: if at_least > 0.0 { bounded_refills } else { information } }
+    }
+
+    /// How much longer it must be watched, in seconds, if it has been for so long. Nothing if that cannot be told yet.
+    pub fn time_until(&self, refills: f64, watched: f64) -> Option<f64> {
+        (self.information > 0.0).then(|| watched * (refills / self.information - 1.0).max(0.0))
+    }
+}
+
+/// How many refills give an estimate within `precision`, a fraction, 95 times in 100.
+pub fn refills_for(precision: f64) -> f64 {
+    (Z / precision).powi(2).ceil()
+}
+
+/// The weighted mean of 1/rate, in seconds: how long a cache stays empty. A bound stands in for a rate that is not known.
+pub fn mean_wait(rates: impl Iterator<Item = (Rate, f64)>) -> Option<f64> {
+    let known = rates.filter_map(|(rate, weight)| match rate {
+        Rate::Known { rate, .. } | Rate::AtLeast(rate) | Rate::AtMost(rate) => Some((weight / rate, weight)),
+        Rate::Unknown => None,
+    });
+    let (sum, weights) = known.fold((0.0, 0.0), |sums, (part, weight)| (sums.0 + part, sums.1 + weight));
+    (weights > 0.0).then(|| sum / weights)
+}
+
+/// Spearman's, of a ranking against the order 1, 2, 3 and so on.
+pub fn rank_correlation(ranks: &[usize]) -> Option<f64> {
+    let (count, squares) = (
+        ranks.len() as f64,
+        ranks.iter().zip(1..).map(|(rank, own): (_, usize)| (rank.abs_diff(own) as f64).powi(2)).sum::<f64>(),
+    );
+    (count > 1.0).then(|| 1.0 - 6.0 * squares / (count * (count * count - 1.0)))
+}

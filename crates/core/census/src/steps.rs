@@ -1,0 +1,102 @@
+//! What happened between each two probes, in the cache's whole seconds.
+
+use std::f64::consts::TAU;
+
+use crate::{Micros, Observation, SECOND, Series};
+
+/// The share of contradictions that a tick must explain. The rest may be from jitter in the probes' times.
+const EXPLAINED: f64 = 0.95;
+
+/// Times are seconds from the earlier probe.
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    /// Of the later probe, in seconds since 1970.
+    pub at: i64,
+    pub span: i64,
+    pub ttl: i64,
+    /// What was left of the entry that the earlier probe saw.
+    pub left: Option<i64>,
+    pub found: Found,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found {
+    Same,
+    Miss,
+    /// Another entry, filled then.
+    Fill(i64),
+}
+
+impl Step {
+    /// From one entry's end to the next one's fill, where the two were seen in a row.
+    pub fn gap(&self) -> Option<i64> {
+        if let Found::Fill(fill) = self.found { Some(fill - self.left?) } else { None }
+    }
+
+    /// How long before its end the earlier entry was seen to be gone.
+    pub fn earliness(&self) -> i64 {
+        let end = self.left.unwrap_or(0);
+        match self.found {
+            Found::Same => 0,
+            Found::Miss => end - self.span,
+            Found::Fill(fill) => end - fill,
+        }
+    }
+}
+
+/// Where the cache's seconds begin is not known. They are taken to begin with ours, unless that makes entries overlap by a
+/// second and another place does not.
+pub fn of(series: &Series) -> Vec<Step> {
+    let plain = with_phase(&series.observations, 0);
+    let is_off_by_one = plain.iter().filter_map(Step::gap).min() == Some(-1);
+    is_off_by_one
+        .then(|| tick(&series.observations))
+        .flatten()
+        .map_or(plain, |phase| with_phase(&series.observations, phase))
+}
+
+/// Where two entries seem to overlap by part of a second, a tick lies in the odd part of the time between the probes.
+fn tick(observations: &[Observation]) -> Option<Micros> {
+    let mut edges = Vec::new();
+    for [earlier, later] in observations.array_windows() {
+        let Some((left, remaining)) = earlier.remaining.zip(later.remaining) else { continue };
+        let span = later.time - earlier.time;
+        if (span / SECOND) as i64 + i64::from(remaining) - i64::from(later.ttl) - i64::from(left) == -1 {
+            // Twice round, for those that pass the end of a second.
+            let starts = [0, SECOND].map(|lap| earlier.time % SECOND + 1 + lap);
+            edges.extend(starts.into_iter().flat_map(|start| [(start, 1), (start + span % SECOND, -1)]));
+        }
+    }
+    edges.sort_unstable();
+    let covered = edges.iter().scan(0, |count, (place, change)| {
+        *count += change;
+        Some((*count, *place))
+    });
+    covered
+        .max()
+        .filter(|(count, _)| f64::from(*count) >= EXPLAINED * edges.len() as f64 / 4.0)
+        .map(|(_, place)| place % SECOND)
+}
+
+/// Whether nearly all were taken at one place in the second.
+pub fn is_steady(observations: &[Observation]) -> bool {
+    let angles = observations.iter().map(|one| (TAU * (one.time % SECOND) as f64 / SECOND as f64).sin_cos());
+    let (sin, cos) = angles.fold((0.0, 0.0), |sum, (sin, cos)| (sum.0 + sin, sum.1 + cos));
+    f64::hypot(sin, cos) >= 0.9 * observations.len() as f64
+}
+
+fn with_phase(observations: &[Observation], phase: Micros) -> Vec<Step> {
+    let tick = |one: &Observation| ((one.time + SECOND - phase) / SECOND) as i64 - 1;
+    let step = |[earlier, later]: &[Observation; 2]| {
+        let (span, ttl, left) = (tick(later) - tick(earlier), i64::from(later.ttl), earlier.remaining.map(i64::from));
+        // Two probes of one entry can differ by a second about its end.
+        let is_same = |remaining: i64| left.is_some_and(|left| (span + remaining - left).abs() <= i64::from(ttl > 2));
+        let found = match later.remaining.map(i64::from) {
+            None => Found::Miss,
+            Some(remaining) if is_same(remaining) => Found::Same,
+            Some(remaining) => Found::Fill(span + remaining - ttl),
+        };
+        Step { at: tick(later), span, ttl, left, found }
+    };
+    observations.array_windows().map(step).collect()
+}

@@ -1,0 +1,81 @@
+//! A table as people and spreadsheets save it: any usual separator, perhaps a title, columns in any order, empty rows.
+
+use crate::text::cells;
+
+const SEPARATORS: [u8; 4] = *b",;\t|";
+/// How far down a header is looked for.
+const MAX_TITLE_LINES: usize = 50;
+
+pub struct Sheet<'a, const N: usize> {
+    text: &'a str,
+    /// How many lines come before the first row.
+    skipped: usize,
+    separator: u8,
+    positions: [Option<usize>; N],
+    header: Vec<String>,
+}
+
+impl<'a, const N: usize> Sheet<'a, N> {
+    /// Each of `columns` lists its headings, in lower case and without punctuation. A header has the first `needed`.
+    pub fn with_header(text: &'a str, columns: [&[&str]; N], needed: usize) -> Option<Self> {
+        let candidates =
+            text.lines().zip(1..).take(MAX_TITLE_LINES).flat_map(|line| SEPARATORS.map(|separator| (line, separator)));
+        let sheets = candidates.filter_map(|((line, skipped), separator)| {
+            let header = cells(line, separator);
+            let plain: Vec<String> =
+                header.iter().map(|cell| cell.to_lowercase().replace(|c: char| !c.is_alphanumeric(), "")).collect();
+            let positions =
+                columns.map(|known| known.iter().find_map(|known| plain.iter().position(|cell| cell == known)));
+            positions[..needed].iter().all(Option::is_some).then_some(Self {
+                text,
+                skipped,
+                separator,
+                positions,
+                header,
+            })
+        });
+        // A title may be one of the headings by itself.
+        sheets.min_by_key(|sheet| (sheet.positions.iter().filter(|at| at.is_none()).count(), sheet.skipped))
+    }
+
+    /// The columns are taken to be in their order.
+    pub fn bare(text: &'a str) -> Self {
+        let first = text.lines().find(|line| !is_blank(line)).unwrap_or_default();
+        let separator = [b';', b'\t', b'|', b',', b' ']
+            .into_iter()
+            .find(|one| first.trim().split(" #").next().is_some_and(|row| row.contains(char::from(*one))));
+        Self {
+            text,
+            skipped: 0,
+            separator: separator.unwrap_or(b','),
+            positions: std::array::from_fn(Some),
+            header: Vec::new(),
+        }
+    }
+
+    pub fn has(&self, column: usize) -> bool {
+        self.positions[column].is_some()
+    }
+
+    /// Each row's line, and its cells. Those that it stops short of are absent.
+    pub fn rows(&self) -> impl Iterator<Item = (u32, [Option<String>; N])> {
+        let lines = self.text.lines().zip(1..).skip(self.skipped).filter(|(line, _)| !is_blank(line));
+        lines.filter_map(|(line, number)| {
+            let mut cells = row_cells(line.trim_start_matches('\u{feff}'), self.separator);
+            cells.retain(|cell| self.separator != b' ' || !cell.is_empty());
+            // Files that have been joined repeat their header.
+            (cells != self.header).then(|| (number, self.positions.map(|at| cells.get_mut(at?).map(std::mem::take))))
+        })
+    }
+}
+
+/// Whether it is a comment, or has nothing in any cell.
+pub fn is_blank(line: &str) -> bool {
+    line.trim_start_matches([' ', '\t', '"']).starts_with('#')
+        || line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c))
+}
+
+/// A `#` after a space starts a comment, unless the line has quotes.
+pub fn row_cells(line: &str, separator: u8) -> Vec<String> {
+    cells(line.split(" #").next().filter(|_| !line.contains('"')).unwrap_or(line), separator)
+}

@@ -1,0 +1,116 @@
+//! The lists that users give: resolvers, names, and another ranking.
+
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
+use std::path::Path;
+
+use input::sheet::Sheet;
+use input::{Place, Problems, quote};
+use wire::Name;
+
+use crate::cli::census::{resolver, ttl};
+use crate::config::Invalid;
+
+const MAX_BYTES: u64 = 2 << 30;
+const MAX_ROWS: usize = 100_000;
+pub const NAME: &[&str] = &["name", "domain", "qname", "host"];
+pub const RESOLVER: &[&str] = &["resolver", "address", "ip", "ipaddress", "server"];
+
+pub struct Listed {
+    pub address: SocketAddr,
+    pub weight: f64,
+    pub country: String,
+}
+
+pub fn text(path: &Path) -> anyhow::Result<String> {
+    let bytes = capture::read_whole(path, MAX_BYTES).and_then(input::text::normalise);
+    Ok(input::text::decode(&bytes.map_err(|why| anyhow::anyhow!("{}: {why}", Place::whole(path)))?).into())
+}
+
+/// With a decimal point or comma.
+pub fn number(cell: &str) -> Option<f64> {
+    cell.replace(',', ".").parse().ok().filter(|number: &f64| number.is_finite() && *number >= 0.0)
+}
+
+pub fn name(cell: &str) -> Result<Name, String> {
+    let name = Some(cell.trim_start_matches('\'')).filter(|name| !name.is_empty()).ok_or("the name is empty")?;
+    plan::names::domain(name).map_err(|why| format!("{} is not a domain name: {why}", quote(cell)))
+}
+
+pub fn resolvers(path: &Path) -> anyhow::Result<Vec<Listed>> {
+    let mut seen = HashSet::new();
+    read(
+        path,
+        [RESOLVER, &["weight", "clients"], &["country", "countrycode", "cc", "region"]],
+        MAX_ROWS,
+        |[address, mut weight, mut country]| {
+            let address = resolver(&address).map_err(|why| format!("{}: {why}", quote(&address)))?;
+            // Without a header, the two may come in either order.
+            if weight.len() == 2 && weight.chars().all(char::is_alphabetic) {
+                std::mem::swap(&mut weight, &mut country);
+            }
+            let is_ambiguous = weight.rsplit_once(',').is_some_and(|(_, last)| last.len() == 3);
+            let parsed = if weight.is_empty() {
+                Some(1.0)
+            } else {
+                number(weight.trim_end_matches('%').trim()).filter(|_| !is_ambiguous)
+            };
+            let weight = parsed.ok_or_else(|| {
+                format!("the weight {} must be a number, without a separator for thousands", quote(&weight))
+            })?;
+            Ok(seen.insert(address).then_some(Listed { address, weight, country }))
+        },
+    )
+}
+
+pub fn names(path: &Path) -> anyhow::Result<Vec<(Name, Option<u32>)>> {
+    read(path, [NAME, &["ttl"]], MAX_ROWS, |[first, second]| {
+        // A ranking has its names second.
+        if first.parse::<u64>().is_ok() {
+            return Ok(Some((name(&second)?, None)));
+        }
+        let stated =
+            (!second.is_empty()).then(|| ttl(&second).map_err(|why| format!("the TTL {}: {why}", quote(&second))));
+        Ok(Some((name(&first)?, stated.transpose()?)))
+    })
+}
+
+/// Each domain's best rank.
+pub fn ranking(path: &Path) -> anyhow::Result<HashMap<Name, u64>> {
+    let ranks = read(path, [&["rank", "globalrank", "position"], NAME], 20_000_000, |[rank, domain]| {
+        let rank: u64 = rank
+            .parse()
+            .map_err(|_| format!("the rank {} must be a whole number, as in `1,example.com`", quote(&rank)))?;
+        Ok(name(&domain).ok().map(|name| (name, rank)))
+    })?;
+    let mut best = HashMap::new();
+    ranks.into_iter().for_each(|(name, rank)| {
+        _ = best.entry(name).and_modify(|best: &mut u64| *best = rank.min(*best)).or_insert(rank)
+    });
+    Ok(best)
+}
+
+/// A list with or without a header. Every bad row is named.
+fn read<T, const N: usize>(
+    path: &Path,
+    columns: [&[&str]; N],
+    most: usize,
+    mut row: impl FnMut([String; N]) -> Result<Option<T>, String>,
+) -> anyhow::Result<Vec<T>> {
+    let (text, mut problems, mut items) = (text(path)?, Problems::default(), Vec::new());
+    for (line, cells) in Sheet::with_header(&text, columns, 1).unwrap_or_else(|| Sheet::bare(&text)).rows() {
+        match row(cells.map(Option::unwrap_or_default)) {
+            _ if items.len() == most => {
+                return Err(
+                    Invalid(format!("{}: there may be {most} rows at most", Place::whole(path).at(line))).into()
+                );
+            }
+            Ok(item) => items.extend(item),
+            Err(why) => problems.error(&Place::whole(path).at(line), why),
+        }
+    }
+    if items.is_empty() && problems.errors() == 0 {
+        problems.error(&Place::whole(path), "the list is empty");
+    }
+    if problems.errors() > 0 { Err(Invalid(problems.to_string().trim_end().into()).into()) } else { Ok(items) }
+}

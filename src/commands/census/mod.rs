@@ -1,0 +1,93 @@
+//! `waypost census`.
+
+mod files;
+mod fit;
+mod log;
+mod page;
+mod passive;
+mod probe;
+mod results;
+
+use std::collections::HashMap;
+
+use askama::Template;
+use serde::Serialize;
+
+use crate::cli::census::{Census, CensusFormat, Estimate};
+use crate::display::html::Page;
+use crate::display::text;
+use crate::output::{Format, Rows, emit, print};
+use crate::reading::warn;
+
+pub fn run(command: Census) -> anyhow::Result<()> {
+    match command {
+        Census::Probe(arguments) => probe::run(&arguments),
+        Census::Estimate(arguments) => estimate(&arguments),
+        Census::Fit(arguments) => fit::run(&arguments),
+        Census::Passive(arguments) => passive::run(&arguments),
+    }
+}
+
+fn estimate(Estimate { logs, resolver_list, compare, wanted }: &Estimate) -> anyhow::Result<()> {
+    let (mut log, mut warnings) = (log::Log::default(), Vec::new());
+    logs.iter().try_for_each(|path| log.read(path, &mut warnings))?;
+    if log.series.is_empty() {
+        warn(&warnings);
+        anyhow::bail!(
+            "there is no probe to go by; the default precision needs about 100 refills, and one TTL gives one at most"
+        );
+    }
+    let listed = resolver_list.as_deref().map(files::resolvers).transpose()?;
+    let weights: Option<HashMap<_, _>> =
+        listed.map(|listed| listed.iter().map(|one| (log::spelling(one.address), one.weight)).collect());
+    let mut results = results::Results::of(&log, wanted, weights.as_ref());
+    if let Some(path) = compare {
+        results.compare(&files::ranking(path)?);
+    }
+    page::show(&results, &log, wanted, "census estimate")?;
+    warn(&warnings);
+    Ok(())
+}
+
+/// The text and the page are made of the same parts.
+fn present(
+    format: CensusFormat,
+    value: &impl Serialize,
+    page: impl FnOnce() -> Page<'static>,
+    rows: impl FnOnce() -> Rows,
+) -> anyhow::Result<()> {
+    let format = match format {
+        CensusFormat::Html => return print(&page().render()?),
+        CensusFormat::Text => Format::Text,
+        CensusFormat::Json => Format::Json,
+        CensusFormat::Csv => Format::Csv,
+    };
+    let text = || {
+        let Page { title, overview, findings, caveats, sections, .. } = page();
+        text::page(title, &overview, &[findings, caveats], &sections)
+    };
+    emit(format, value, text, rows)
+}
+
+/// Three significant digits, or all before the point.
+fn figure(number: f64) -> String {
+    match number {
+        0.0 => "0".into(),
+        100.0.. => crate::display::thousands(number.round() as u64),
+        _ => format!("{number:.*}", (2.0 - number.log10().floor()).clamp(0.0, 9.0) as usize),
+    }
+}
+
+/// In the one unit that suits it.
+fn lasting(seconds: f64) -> String {
+    let (size, unit) = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")]
+        .into_iter()
+        .find(|(size, _)| seconds >= 2.0 * size)
+        .unwrap_or((1.0, "s"));
+    format!("{:.*} {unit}", usize::from(seconds < 10.0 * size), seconds / size)
+}
+
+/// `--top`.
+fn most(top: usize) -> usize {
+    if top == 0 { usize::MAX } else { top }
+}
