@@ -142,7 +142,7 @@ pub struct Recorded {
 pub struct Fit {
     #[command(flatten)]
     pub recorded: Recorded,
-    /// Count the flows to these servers, and not lookups. A CSV of `time,client` needs none
+    /// Count the flows to these servers, and not lookups. A CSV file of `time,client` needs none
     #[arg(long = "address", value_name = "IP", value_delimiter = ',')]
     pub addresses: Vec<IpAddr>,
     /// What a client does within this long counts once, as retries and parallel connections should
@@ -156,7 +156,7 @@ pub struct Fit {
 pub struct Passive {
     #[command(flatten)]
     pub recorded: Recorded,
-    /// The names' TTL, where the traffic has no responses to show it
+    /// The names' TTL in the caches [default: that of the responses]
     #[arg(long, value_name = "DURATION", value_parser = ttl)]
     pub ttl: Option<u32>,
     #[command(flatten)]

@@ -20,6 +20,9 @@ pub enum Cache {
         /// Follow the name as it is answered for this client, for A unless --type says otherwise
         #[arg(long, value_name = "IP", value_parser = super::client, requires = "name", conflicts_with_all = ["below", "class"])]
         client: Option<IpAddr>,
+        /// With --client: the subscriber ID that its forwarder adds
+        #[arg(long, value_name = "ID", requires = "client")]
+        subscriber: Option<String>,
         /// How many entries are listed; 0 for all, up to 100,000
         #[arg(long, value_name = "N", default_value_t = 100)]
         top: usize,

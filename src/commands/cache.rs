@@ -17,9 +17,12 @@ pub fn run(config: &Path, command: &Cache) -> anyhow::Result<()> {
     let (name, rtype) = (name.as_ref().map(ToString::to_string), rtype.map(|rtype| rtype.0));
     let selection = CacheSelection { name: name.clone(), below: *below, rtype, class: class.clone() };
     let request = match (command, name) {
-        (Cache::Show { client: Some(client), .. }, Some(name)) => {
-            CacheRequest::Explain { name, rtype: rtype.unwrap_or(Rtype::A.0), client: *client }
-        }
+        (Cache::Show { client: Some(client), subscriber, .. }, Some(name)) => CacheRequest::Explain {
+            name,
+            rtype: rtype.unwrap_or(Rtype::A.0),
+            client: *client,
+            subscriber: subscriber.clone(),
+        },
         (Cache::Show { top, .. }, _) => CacheRequest::List { selection, most: *top },
         (Cache::Flush { .. }, _) => CacheRequest::Flush(selection),
     };

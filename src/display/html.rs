@@ -4,6 +4,8 @@ use askama::Template;
 
 use super::Section;
 
+const MAX_LABELS: usize = 10;
+
 #[derive(Template)]
 #[template(path = "page.html")]
 pub struct Page<'a> {
@@ -26,8 +28,9 @@ pub struct Chart {
     legend: Vec<(&'static str, &'static str)>,
     /// The labels of the top, middle and bottom grid lines.
     scale: [String; 3],
-    /// The labels of the first and the last bar.
-    ends: [String; 2],
+    /// The labels of the first and the last bar, or of each where they are few.
+    ends: Vec<String>,
+    is_each: bool,
     blocks: Vec<Block>,
 }
 
@@ -79,11 +82,13 @@ impl Chart {
             add("band", upper, lower - upper);
             own.inspect(|own| add("second", place(*own) - 0.6, 1.2));
         }
-        let ends = [ranges.first()?, ranges.last()?].map(|range| range.label.clone());
+        let labelled = ranges.iter().step_by(if ranges.len() <= MAX_LABELS { 1 } else { ranges.len() - 1 });
+        let ends = labelled.map(|range| range.label.clone()).collect();
         Some(Self {
             title,
             legend: vec![(band, "band"), (mark, "second")],
             scale: [top, top / 2.0, 0.0].map(show),
+            is_each: ranges.len() <= MAX_LABELS,
             ends,
             blocks,
         })
@@ -109,8 +114,8 @@ impl Chart {
                 blocks.push(Block { class, x, y, width, height, tip });
             }
         }
-        let ends = [bars.first()?, bars.last()?].map(|(label, _)| label.clone());
-        Some(Self { title, legend, scale: [top, top / 2, 0].map(show), ends, blocks })
+        let ends = [bars.first()?, bars.last()?].map(|(label, _)| label.clone()).into();
+        Some(Self { title, legend, scale: [top, top / 2, 0].map(show), ends, is_each: false, blocks })
     }
 }
 

@@ -237,6 +237,7 @@ fn a_subscriber_id_from_dnsmasq_gives_its_class() {
     let mut command = host.command(&format!("exec {BINARY} serve"));
     command.current_dir(&folder.0);
     let _node = Node::start(command);
+    assert_eq!(folder.json("cache show who.test --client 127.0.0.1 --subscriber BOX-7")["client"]["class"], "gold");
     let flags = "--no-daemon --conf-file=/dev/null --no-resolv --no-hosts --bind-interfaces --listen-address=127.0.0.1 --add-cpe-id=Box-7";
     let mut dnsmasq = Process::start(host.command(&format!("exec dnsmasq {flags} --server={OURS}")));
     dnsmasq.expect("using nameserver");

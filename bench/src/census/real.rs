@@ -15,7 +15,7 @@ use crate::process::{CLIENT_CORE, pinned};
 use crate::servers::{Kind, Server, ZONE_HEAD, Zones};
 
 const TTL: u32 = 10;
-const NAMES: usize = 40;
+const NAMES: usize = 150;
 /// Of each name.
 const QUERIES_A_SECOND: f64 = 0.5;
 const PAIRS: usize = 10_000;
@@ -71,7 +71,7 @@ pub fn resolvers() -> anyhow::Result<()> {
     let (servers, is_over): (Vec<_>, _) = (rivals.iter().map(|(_, server)| server).collect(), AtomicBool::new(false));
     let (found, truth) = std::thread::scope(|scope| {
         let clients = scope.spawn(|| clients(&servers, &is_over));
-        let found = probe(folder.path(), NAMES, &servers, "--duration 200s --rate 2000");
+        let found = probe(folder.path(), NAMES, &servers, "--duration 240s --rate 2000");
         is_over.store(true, Relaxed);
         anyhow::Ok((found?, clients.join().ok().context("the clients failed")??))
     })?;
@@ -89,12 +89,11 @@ pub fn resolvers() -> anyhow::Result<()> {
                 .collect::<Vec<_>>()
         };
         let sum = |field: &str| own("estimates").iter().filter_map(|one| one[field].as_f64()).sum::<f64>();
-        // All its names have one rate, so their idle times can be pooled.
-        let idle: f64 = own("estimates")
-            .iter()
-            .filter_map(|one| Some(one["refills"].as_f64()? / one["rate_per_hour"].as_f64()?))
-            .sum();
-        let ratio = if idle > 0.0 { format!("{:.3}", sum("refills") / idle / truth) } else { "none".into() };
+        let ratio = if sum("refills") > 0.0 {
+            format!("{:.3}", sum("rate_per_hour") / NAMES as f64 / truth)
+        } else {
+            "none".into()
+        };
         let reason = own("resolvers")
             .first()
             .and_then(|one| one["reason"].as_str()?.split([';', ',']).next())

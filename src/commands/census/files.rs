@@ -1,14 +1,14 @@
 //! The lists that users give: resolvers, names, and another ranking.
 
 use std::collections::{HashMap, HashSet};
-use std::net::SocketAddr;
+use std::hash::Hash;
 use std::path::Path;
 
 use input::sheet::Sheet;
 use input::{Place, Problems, quote};
 use wire::Name;
 
-use crate::cli::census::{resolver, ttl};
+use crate::cli::census::ttl;
 use crate::config::Invalid;
 
 const MAX_BYTES: u64 = 2 << 30;
@@ -16,8 +16,8 @@ const MAX_ROWS: usize = 100_000;
 pub const NAME: &[&str] = &["name", "domain", "qname", "host"];
 pub const RESOLVER: &[&str] = &["resolver", "address", "ip", "ipaddress", "server"];
 
-pub struct Listed {
-    pub address: SocketAddr,
+pub struct Listed<T> {
+    pub address: T,
     pub weight: f64,
     pub country: String,
 }
@@ -37,14 +37,18 @@ pub fn name(cell: &str) -> Result<Name, String> {
     plan::names::domain(name).map_err(|why| format!("{} is not a domain name: {why}", quote(cell)))
 }
 
-pub fn resolvers(path: &Path) -> anyhow::Result<Vec<Listed>> {
+/// `parse` reads a resolver.
+pub fn resolvers<T: Clone + Eq + Hash>(
+    path: &Path,
+    parse: fn(&str) -> Result<T, &'static str>,
+) -> anyhow::Result<Vec<Listed<T>>> {
     let mut seen = HashSet::new();
     read(
         path,
         [RESOLVER, &["weight", "clients"], &["country", "countrycode", "cc", "region"]],
         MAX_ROWS,
         |[address, mut weight, mut country]| {
-            let address = resolver(&address).map_err(|why| format!("{}: {why}", quote(&address)))?;
+            let address = parse(&address).map_err(|why| format!("{}: {why}", quote(&address)))?;
             // Without a header, the two may come in either order.
             if weight.len() == 2 && weight.chars().all(char::is_alphabetic) {
                 std::mem::swap(&mut weight, &mut country);
@@ -58,7 +62,7 @@ pub fn resolvers(path: &Path) -> anyhow::Result<Vec<Listed>> {
             let weight = parsed.ok_or_else(|| {
                 format!("the weight {} must be a number, without a separator for thousands", quote(&weight))
             })?;
-            Ok(seen.insert(address).then_some(Listed { address, weight, country }))
+            Ok(seen.insert(address.clone()).then_some(Listed { address, weight, country }))
         },
     )
 }
@@ -69,8 +73,8 @@ pub fn names(path: &Path) -> anyhow::Result<Vec<(Name, Option<u32>)>> {
         if first.parse::<u64>().is_ok() {
             return Ok(Some((name(&second)?, None)));
         }
-        let stated =
-            (!second.is_empty()).then(|| ttl(&second).map_err(|why| format!("the TTL {}: {why}", quote(&second))));
+        let stated = (!second.is_empty())
+            .then(|| ttl(second.trim_end_matches(".0")).map_err(|why| format!("the TTL {}: {why}", quote(&second))));
         Ok(Some((name(&first)?, stated.transpose()?)))
     })
 }
@@ -79,6 +83,7 @@ pub fn names(path: &Path) -> anyhow::Result<Vec<(Name, Option<u32>)>> {
 pub fn ranking(path: &Path) -> anyhow::Result<HashMap<Name, u64>> {
     let ranks = read(path, [&["rank", "globalrank", "position"], NAME], 20_000_000, |[rank, domain]| {
         let rank: u64 = rank
+            .trim_end_matches(".0")
             .parse()
             .map_err(|_| format!("the rank {} must be a whole number, as in `1,example.com`", quote(&rank)))?;
         Ok(name(&domain).ok().map(|name| (name, rank)))

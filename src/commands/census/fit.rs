@@ -83,11 +83,23 @@ impl Arrivals {
 }
 
 pub fn run(arguments: &Fit) -> anyhow::Result<()> {
-    let (Arrivals { times, count, end }, mut warnings) = gather(arguments)?;
+    let (Arrivals { mut times, count, end }, mut warnings) = gather(arguments)?;
     warnings.extend(
         (count == MAX_EVENTS)
             .then(|| format!("only the first {MAX_EVENTS} arrivals are used; narrow them with --name")),
     );
+    // A stray time would make every client seem to have been silent until then.
+    let mut all: Vec<Micros> = times.values().flat_map(HashMap::values).flatten().copied().chain([end]).collect();
+    all.sort_unstable();
+    let mut tail = all[all.len() - all.len() / 100 - 2.min(all.len())..].array_windows();
+    let stray = tail.find(|[last, next]| all.len() > 20 && next - last > last - all[0]).map(|[last, _]| *last);
+    warnings.extend(
+        stray.map(|_| {
+            "the last few times lie far after all the others; the recording is taken to end before them".into()
+        }),
+    );
+    let end = stray.unwrap_or(end);
+    times.values_mut().flat_map(HashMap::values_mut).for_each(|times| times.retain(|time| *time <= end));
     let burst = arguments.burst.as_micros() as Micros;
     let mut fits: Vec<Fitted> = times
         .into_iter()
@@ -111,7 +123,7 @@ pub fn run(arguments: &Fit) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn gather(Fit { recorded, addresses, .. }: &Fit) -> anyhow::Result<(Arrivals, Vec<String>)> {
+fn gather(Fit { recorded, addresses, burst, .. }: &Fit) -> anyhow::Result<(Arrivals, Vec<String>)> {
     let Recorded { files: paths, names, ports, .. } = recorded;
     let (arrivals, label) =
         (RefCell::new(Arrivals::default()), names.first().map_or("(flows)".into(), Name::to_string));
@@ -139,10 +151,16 @@ fn gather(Fit { recorded, addresses, .. }: &Fit) -> anyhow::Result<(Arrivals, Ve
                 is_wanted.then(|| (Name::from_wire(lookup.name).to_string(), lookup.client.ip().to_string())),
             );
         };
+        let mut latest = HashMap::new();
         let of_flow = |flow: &traffic::Packet| {
             let client = [(flow.server, flow.client), (flow.client, flow.server)]
                 .into_iter()
                 .find(|(server, _)| addresses.contains(&server.ip()));
+            // A capture has each packet of a flow, and only a pause ends that.
+            let is_new =
+                |last: Option<Micros>| last.is_none_or(|last| flow.time.abs_diff(last) > burst.as_micros() as Micros);
+            let client =
+                client.filter(|(_, client)| latest.len() < MAX_EVENTS && is_new(latest.insert(*client, flow.time)));
             arrivals.borrow_mut().add(flow.time, client.map(|(_, client)| (label.clone(), client.ip().to_string())));
         };
         let told = reading::each(&traffic, ports, of_lookup, of_flow)?;
@@ -251,7 +269,7 @@ fn page(fits: &[Fitted]) -> Page<'static> {
         command: "census fit",
         title: "One client's rate",
         overview: format!(
-            "For {}, give `census estimate` --client-rate {}/h.",
+            "For {}, give --client-rate {}/h to the other census commands.",
             first.name,
             figure(first.rate_per_hour).replace(',', "")
         ),

@@ -31,7 +31,10 @@ impl Log {
     /// A bad row is named and left out, which makes it a lost probe.
     pub fn read(&mut self, path: &Path, warnings: &mut Vec<String>) -> anyhow::Result<()> {
         let (text, file, mut bad) = (files::text(path)?, Place::whole(path), 0);
-        let sheet = Sheet::with_header(&text, COLUMNS, COLUMNS.len()).unwrap_or_else(|| Sheet::bare(&text));
+        let sheet = Sheet::with_header(&text, COLUMNS, 3).unwrap_or_else(|| Sheet::bare(&text));
+        if let Some(missing) = (0..COLUMNS.len()).find(|column| !sheet.has(*column)) {
+            bail!("{file}: there is no column `{}`; a census log has {HEADER}", COLUMNS[missing][0]);
+        }
         let (mut good, mut first_fault) = (0, None);
         for (line, cells) in sheet.rows() {
             match row(cells) {
@@ -65,6 +68,11 @@ pub fn spelling(resolver: SocketAddr) -> String {
     if resolver.port() == 53 { resolver.ip().to_string() } else { resolver.to_string() }
 }
 
+/// An address, or any other name for a cache.
+pub fn label(cell: &str) -> String {
+    crate::cli::census::resolver(cell).map_or_else(|_| printable(&cell.to_lowercase()), spelling)
+}
+
 /// A spreadsheet may leave out an empty last cell.
 fn row([time, resolver, name, ttl, remaining]: [Option<String>; 5]) -> Result<(String, String, Observation), String> {
     let [Some(time), Some(resolver), Some(name), Some(ttl)] = [time, resolver, name, ttl] else {
@@ -84,8 +92,7 @@ fn row([time, resolver, name, ttl, remaining]: [Option<String>; 5]) -> Result<(S
         _ if ttl == 0 => Err("the TTL is 0, so nothing was cached".into()),
         Some(left) if left > ttl => Err(format!("`remaining` is {left}, which is more than the TTL of {ttl}")),
         _ => {
-            let resolver =
-                crate::cli::census::resolver(&resolver).map_or_else(|_| printable(&resolver.to_lowercase()), spelling);
+            let resolver = label(&resolver);
             Ok((resolver, files::name(&name)?.to_string(), Observation { time, ttl, remaining }))
         }
     }

@@ -37,9 +37,10 @@ fn estimate(Estimate { logs, resolver_list, compare, wanted }: &Estimate) -> any
             "there is no probe to go by; the default precision needs about 100 refills, and one TTL gives one at most"
         );
     }
-    let listed = resolver_list.as_deref().map(files::resolvers).transpose()?;
+    let listed =
+        resolver_list.as_deref().map(|path| files::resolvers(path, |cell| Ok(log::label(cell)))).transpose()?;
     let weights: Option<HashMap<_, _>> =
-        listed.map(|listed| listed.iter().map(|one| (log::spelling(one.address), one.weight)).collect());
+        listed.map(|listed| listed.into_iter().map(|one| (one.address, one.weight)).collect());
     let mut results = results::Results::of(&log, wanted, weights.as_ref());
     if let Some(path) = compare {
         results.compare(&files::ranking(path)?);

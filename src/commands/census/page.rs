@@ -42,7 +42,13 @@ pub fn show(results: &Results, log: &Log, wanted: &Wanted, command: &'static str
             ]
             .map(|(figure, label)| (thousands(figure), label, ""))
             .into(),
-            findings: Vec::new(),
+            findings: results
+                .names
+                .iter()
+                .take(3)
+                .filter(|_| wanted.shown.format == CensusFormat::Html)
+                .filter_map(finding)
+                .collect(),
             caveats: results.notes.clone(),
             charts: if wanted.shown.format == CensusFormat::Html {
                 charts(results, log, most(wanted.shown.top))
@@ -53,6 +59,17 @@ pub fn show(results: &Results, log: &Log, wanted: &Wanted, command: &'static str
         }
     };
     present(wanted.shown.format, results, page, || rows(results))
+}
+
+fn finding(own: &Audience) -> Option<String> {
+    let ([rate, clients], seen) = (own.figures.words(), format!("seen at {}", count(own.footprint, "resolver")));
+    own.rank.map(|_| {
+        if clients == "-" {
+            format!("{}: {rate} queries an hour, {seen}.", own.name)
+        } else {
+            format!("{}: {clients} clients, {seen}.", own.name)
+        }
+    })
 }
 
 impl Figures {

@@ -42,7 +42,7 @@ pub fn run(Passive { recorded, ttl, wanted }: &Passive) -> anyhow::Result<()> {
             return;
         }
         let shown = lookup.answers.first().map_or(lookup.hints.ttl, |answer| answer.ttl);
-        match Some(shown).filter(|shown| (1..Answer::NO_TTL).contains(shown)).or(*ttl) {
+        match ttl.or(Some(shown).filter(|shown| (1..Answer::NO_TTL).contains(shown))) {
             Some(ttl) if taken < MAX_EVENTS => {
                 taken += 1;
                 servers

@@ -17,7 +17,7 @@ use tokio::sync::mpsc::{self, error::TryRecvError};
 use super::log::{Log, Writer, spelling};
 use super::results::{Figures, Qualified, Results, estimates, time_left};
 use super::{files, lasting, page};
-use crate::cli::census::{CensusFormat, Probe};
+use crate::cli::census::{CensusFormat, Probe, resolver};
 use crate::config::Invalid;
 use crate::output::{Format, Rows, count, emit, remark};
 use crate::reading::warn;
@@ -30,8 +30,11 @@ const TICK: Duration = Duration::from_millis(100);
 const ESTIMATE_EVERY: Duration = Duration::from_secs(1);
 /// Off a terminal, the running estimate is a line this often.
 const TELL_EVERY: Duration = Duration::from_secs(60);
-/// A sum over many resolvers is precise early, but is trusted only once most have been probed this often.
+/// A sum over many resolvers is precise early, but is trusted only once each has been probed this often; or most, where
+/// they are drawn.
 const LEAST_PROBES: usize = 10;
+/// After a longer break, a TTL is learnt again.
+const TTL_HOLDS: census::Micros = 86_400 * census::SECOND;
 
 pub fn run(arguments: &Probe) -> anyhow::Result<()> {
     let (mut plan, weights) = plan(arguments)?;
@@ -47,7 +50,8 @@ pub fn run(arguments: &Probe) -> anyhow::Result<()> {
         plan.resolvers.iter().flat_map(|resolver| run.names.iter().enumerate().map(move |name| (resolver, name)))
     {
         let last = run.log.series.get(&spelling(*resolver)).and_then(|all| all.get(name)?.observations.last());
-        plan.known.extend(last.map(|last| ((*resolver, at), last.ttl)));
+        let is_recent = |last: &&Observation| capture::now().saturating_sub(last.time) < TTL_HOLDS;
+        plan.known.extend(last.filter(is_recent).map(|last| ((*resolver, at), last.ttl)));
     }
     let (plan, stop) = (Arc::new(plan), Arc::new(AtomicBool::new(false)));
     [SIGINT, SIGTERM].into_iter().try_for_each(|signal| signal_hook::flag::register(signal, stop.clone()).map(drop))?;
@@ -61,7 +65,12 @@ pub fn run(arguments: &Probe) -> anyhow::Result<()> {
 }
 
 fn plan(arguments: &Probe) -> anyhow::Result<(Plan, HashMap<String, f64>)> {
-    let listed = arguments.resolver_list.as_deref().map(files::resolvers).transpose()?.unwrap_or_default();
+    let listed = arguments
+        .resolver_list
+        .as_deref()
+        .map(|path| files::resolvers(path, resolver))
+        .transpose()?
+        .unwrap_or_default();
     let typed = arguments.resolvers.iter().map(|address| files::Listed {
         address: *address,
         weight: 1.0,
@@ -111,6 +120,7 @@ struct Run {
     resolvers: BTreeMap<SocketAddr, Qualified>,
     /// By name and resolver.
     ttls: BTreeMap<(usize, SocketAddr), u32>,
+    given_up: HashSet<(usize, SocketAddr)>,
     notes: Vec<String>,
 }
 
@@ -169,6 +179,7 @@ impl Run {
             Event::Started { name, ttl } => self.ttls.insert((name, address), ttl).and(None),
             Event::GaveUp { name, why } => {
                 self.ttls.remove(&(name, address));
+                self.given_up.insert((name, address));
                 self.notes.push(format!("{} is not measured at {resolver}: {why}.", self.names[name]));
                 self.notes.last().cloned()
             }
@@ -197,11 +208,25 @@ impl Run {
             (census::refills_for(arguments.wanted.precision), HashMap::<_, Vec<Estimate>>::new());
         estimates(&self.log).for_each(|(_, name, estimate)| by_name.entry(name).or_default().push(estimate));
         let mut open = Vec::new();
-        for (subject, name) in plan.names.iter().zip(&self.names).filter(|(subject, _)| !subject.is_done.load(Relaxed))
-        {
+        for (at, subject) in plan.names.iter().enumerate().filter(|(_, subject)| !subject.is_done.load(Relaxed)) {
+            let name = &self.names[at];
+            let is_settled = |(resolver, _): &(SocketAddr, String)| {
+                let logged = self.log.series.get(&spelling(*resolver)).and_then(|all| all.get(name));
+                logged.is_some_and(|series| series.observations.len() >= LEAST_PROBES)
+                    || self.given_up.contains(&(at, *resolver))
+                    || self
+                        .resolvers
+                        .get(resolver)
+                        .is_some_and(|own| !own.usable || own.lost_probes >= LEAST_PROBES as u64)
+            };
             let all = by_name.get(&**name).map_or(&[][..], Vec::as_slice);
             let left = time_left(all.iter(), needed);
-            if left == Some(0) && 2 * all.iter().filter(|estimate| estimate.probes >= LEAST_PROBES).count() > all.len()
+            if left == Some(0)
+                && if plan.draw.is_some() {
+                    2 * all.iter().filter(|estimate| estimate.probes >= LEAST_PROBES).count() > all.len()
+                } else {
+                    plan.resolvers.iter().all(is_settled)
+                }
             {
                 subject.is_done.store(true, Relaxed);
             } else {

@@ -157,6 +157,14 @@ impl Results {
                 count(unlisted.len(), "resolver")
             ));
         }
+        let unused = wanted
+            .client_rates
+            .iter()
+            .filter_map(|(name, _)| name.as_ref())
+            .filter(|name| results.names.iter().all(|own| own.name != name.to_string()));
+        let unused: Vec<String> =
+            unused.map(|name| format!("--client-rate is given for {name}, which is not among the names.")).collect();
+        results.notes.extend(unused);
         results.note_shortcomings(wanted, needed);
         results
     }
@@ -218,12 +226,13 @@ impl Results {
         );
         note(|pair| pair.figures.bound == Some("upper"), "no entry was refilled, so there is only an upper bound");
         note(
-            |pair| pair.evictions >= 5 && pair.evictions as u64 > pair.refills / 3,
-            "many entries end early, so the estimate is doubtful; there may be several caches behind the address, or a cap on the TTL",
+            |pair| pair.evictions >= 3 && pair.evictions as u64 > pair.refills / 3,
+            "many entries end early, so any estimate is doubtful; there may be several caches behind the address, or a cap on the TTL",
         );
         note(
             |pair| {
                 pair.probes > 2
+                    && pair.evictions == 0
                     && pair.figures.rate_low.or(pair.figures.rate_high).is_none()
                     && pair.hits > 1
                     && pair.refills == 0
@@ -255,7 +264,7 @@ fn pair((resolver, name): (&str, &str), estimate: &Estimate, client_rate: Option
         evictions,
         corrections: corrections.into_iter().filter_map(|(applies, word)| applies.then_some(word)).collect(),
         more_refills: more as u64,
-        more_seconds: (refills >= 0.5).then(|| (estimate.seconds * more / refills).ceil() as u64),
+        more_seconds: time_left([estimate].into_iter(), needed),
         lookups: None,
     }
 }

@@ -166,7 +166,14 @@ impl Demo {
 
     async fn resolve(&self, client: IpAddr) -> anyhow::Result<String> {
         query(self.node.resolving[0], client).await?;
-        Ok(self.ask(Request::Cache(CacheRequest::Explain { name: SERVICE.into(), rtype: Rtype::A.0, client })).await)
+        Ok(self
+            .ask(Request::Cache(CacheRequest::Explain {
+                name: SERVICE.into(),
+                rtype: Rtype::A.0,
+                client,
+                subscriber: None,
+            }))
+            .await)
     }
 
     async fn ask(&self, request: Request) -> String {

@@ -3,6 +3,9 @@
 use crate::statistics::{Z, interval};
 use crate::{Estimate, Rate};
 
+/// Among many resolvers, one has a gap or two of 0 by chance. That is no reason to give only a bound for them all.
+const LEAST_FOR_A_BOUND: f64 = 5.0;
+
 pub struct Population {
     pub rate: Rate,
     /// Those with an estimate or a bound, and those with any hit.
@@ -13,15 +16,18 @@ pub struct Population {
 }
 
 impl Population {
-    pub fn of<'a>(estimates: impl Iterator<Item = &'a Estimate>) -> Self {
+    pub fn of<'a>(estimates: impl Iterator<Item = &'a Estimate> + Clone) -> Self {
+        let has_known = estimates.clone().any(|estimate| matches!(estimate.rate, Rate::Known { .. }));
         let (mut sum, mut variance, mut at_least, mut bounded_refills, mut silent) = (0.0, 0.0, 0.0, 0.0, Vec::new());
         let (mut resolvers, mut footprint, mut only) = (0, 0, Rate::Unknown);
         for estimate in estimates {
             footprint += usize::from(estimate.hits > 0);
             match estimate.rate {
-                Rate::Known { .. } => (sum, variance) = (sum + estimate.summand.0, variance + estimate.summand.1),
-                Rate::AtLeast(least) => {
+                Rate::AtLeast(least) if estimate.refills >= LEAST_FOR_A_BOUND || !has_known => {
                     (at_least, bounded_refills) = (at_least + least, estimate.refills.max(bounded_refills))
+                }
+                Rate::Known { .. } | Rate::AtLeast(_) => {
+                    (sum, variance) = (sum + estimate.summand.0, variance + estimate.summand.1)
                 }
                 Rate::AtMost(most) => silent.push(most),
                 Rate::Unknown => continue,

@@ -9,6 +9,9 @@ const LONGEST_STEP: f64 = 3.5;
 /// With less idle time than this for each refill, in seconds, nearly all gaps are 0.
 const LEAST_MEAN_GAP: f64 = 0.1;
 const MAX_ROUNDS: usize = 30;
+const MAX_HIDDEN: i64 = 8;
+/// A wait or two may be just over a TTL by chance. As a logarithm, how much likelier it must be that they hid entries.
+const BEYOND_CHANCE: f64 = 15.0;
 
 /// In queries a second. Intervals and bounds are for 95%.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,18 +54,21 @@ pub(crate) struct Tally {
     /// How many refills' worth of precision is lost to what was not seen.
     pub doubt: f64,
     pub seconds: f64,
+    /// As a logarithm.
+    pub likelihood: f64,
 }
 
 impl std::ops::Add for Tally {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        let Self { refills, idle, doubt, seconds } = other;
+        let Self { refills, idle, doubt, seconds, likelihood } = other;
         Self {
             refills: self.refills + refills,
             idle: self.idle + idle,
             doubt: self.doubt + doubt,
             seconds: self.seconds + seconds,
+            likelihood: self.likelihood + likelihood,
         }
     }
 }
@@ -97,6 +103,9 @@ impl Estimate {
     pub fn of(series: &Series, habits: Habits) -> Self {
         let mut steps = steps::of(series);
         steps.retain(|step| series.is_complete || step.span as f64 <= LONGEST_STEP * step.ttl as f64);
+        // A prefetch window goes with its TTL.
+        let last_ttl = steps.last().map(|last| last.ttl);
+        steps.retain(|step| habits.lead <= 0 || Some(step.ttl) == last_ttl);
         let (evicted, kept): (Vec<Step>, Vec<Step>) = steps.iter().partition(|step| habits.is_eviction(step));
         let tallies = tallies(&kept, habits, series.is_complete);
         let all = tallies.iter().fold(Tally::default(), |sum, tally| sum + *tally);
@@ -121,12 +130,14 @@ impl Estimate {
         let known = |rate, [low, high]: [f64; 2]| Rate::Known { rate, low, high };
         let at_least =
             |refills: f64, idle: f64| Rate::AtLeast((refills / gamma(idle.max(0.0) + 1.0, Z_ONE_SIDE)).ln_1p());
-        estimate.rate = match has_hidden.then(|| eviction::fit(&steps, habits)).flatten() {
-            Some((rate, _, refills)) if rate > (1.0 / LEAST_MEAN_GAP).ln_1p() => {
-                at_least(refills, LEAST_MEAN_GAP * refills)
-            }
-            Some((rate, limits, refills)) => {
-                (estimate.refills, estimate.summand) = (refills, (rate, ((limits[1] - limits[0]) / 4.0).powi(2)));
+        let fitted = has_hidden.then(|| eviction::fit(&steps, habits, hourly.is_some())).flatten();
+        estimate.rate = match fitted.filter(|_| all.idle > LEAST_MEAN_GAP * all.refills) {
+            // Then the TTL is wrong, or several caches take turns.
+            _ if evicted.len() as f64 > 2.0 * all.refills + 2.0 => Rate::Unknown,
+            Some(fit) if fit.rate > (1.0 / LEAST_MEAN_GAP).ln_1p() => Rate::Unknown,
+            Some(eviction::Fit { rate, limits, refills, is_by_hour }) => {
+                (estimate.refills, estimate.is_by_hour) = (refills, is_by_hour);
+                estimate.summand = (rate, ((limits[1] - limits[0]) / 4.0).powi(2));
                 known(rate, limits)
             }
             None if all.refills < 0.5 && all.idle >= 1.0 => Rate::AtMost(gamma(1.0, Z_ONE_SIDE) / all.idle),
@@ -137,14 +148,14 @@ impl Estimate {
                     (estimate.is_by_hour, estimate.summand) = (true, (rate, variance));
                     known(rate, interval(rate, rate * rate / variance, false))
                 }
-                None => known(
-                    estimate.summand.0,
-                    interval(
-                        pooled,
-                        all.information(pooled),
-                        kept.last().is_some_and(|last| last.found == Found::Miss),
-                    ),
-                ),
+                None => {
+                    let has_unfinished = kept.last().is_some_and(|last| last.found == Found::Miss);
+                    let [lower, higher] = [Clock::Whole, Clock::Exact]
+                        .map(|clock| all.rate(if habits.is_doubtful { clock } else { habits.clock }));
+                    let [[low, _], [_, high]] =
+                        [lower, higher].map(|rate| interval(rate, all.information(pooled), has_unfinished));
+                    known(estimate.summand.0, [low, high])
+                }
             },
         };
         estimate
@@ -152,28 +163,36 @@ impl Estimate {
 }
 
 /// By step. A long wait may really have been short ones, with entries between them that no probe saw. Which it was depends on
-/// the rate, and the rate on that, so the two are worked out in turn until they agree.
+/// the rate, and the rate on that, so the two are worked out in turn until they agree. They may do so at a low rate and at a
+/// high one, so both are tried.
 fn tallies(steps: &[Step], habits: Habits, is_complete: bool) -> Vec<Tally> {
-    let sum = |tallies: &mut dyn Iterator<Item = Tally>| tallies.fold(Tally::default(), |sum, tally| sum + tally);
-    let at = |rate: Option<f64>| steps.iter().map(|step| tally(step, habits, rate)).collect::<Vec<_>>();
-    let mut tallies = at(None);
-    if is_complete {
-        return tallies;
+    let at = |guess: Guess| steps.iter().map(|step| tally(step, habits, guess)).collect::<Vec<_>>();
+    let sum = |tallies: &[Tally]| tallies.iter().fold(Tally::default(), |sum, tally| sum + *tally);
+    let fewest = at(Guess::Fewest);
+    if is_complete || sum(&fewest).refills == 0.0 {
+        return fewest;
     }
-    let plain = sum(&mut steps
-        .iter()
-        .zip(&tallies)
-        .filter(|(step, _)| step.span - opening(step, habits) < life(step, habits))
-        .map(|(_, tally)| *tally));
-    let mut rate = if plain.refills >= 3.0 { plain } else { sum(&mut tallies.iter().copied()) }.rate(habits.clock);
-    for _ in 0..MAX_ROUNDS {
-        tallies = at(Some(rate).filter(|rate| *rate > 0.0));
-        let last = std::mem::replace(&mut rate, sum(&mut tallies.iter().copied()).rate(habits.clock));
-        if (rate - last).abs() <= 1e-4 * rate {
-            break;
+    let [low, high] = [fewest, at(Guess::Most)].map(|mut tallies| {
+        let mut rate = 0.0;
+        for _ in 0..MAX_ROUNDS {
+            let last = std::mem::replace(&mut rate, sum(&tallies).rate(habits.clock));
+            if (rate - last).abs() <= 1e-4 * rate {
+                break;
+            }
+            tallies = at(Guess::At(rate));
         }
-    }
-    tallies
+        tallies
+    });
+    if sum(&high).likelihood > sum(&low).likelihood + BEYOND_CHANCE { high } else { low }
+}
+
+/// Of how many entries went unseen.
+#[derive(Clone, Copy)]
+enum Guess {
+    Fewest,
+    Most,
+    /// As many as this rate makes likely.
+    At(f64),
 }
 
 /// From when a query makes a refill.
@@ -186,32 +205,38 @@ fn life(step: &Step, habits: Habits) -> i64 {
     (step.ttl - habits.lead).max(1)
 }
 
-/// Without a `rate`, nothing is taken to be hidden.
-fn tally(step: &Step, habits: Habits, rate: Option<f64>) -> Tally {
+fn tally(step: &Step, habits: Habits, guess: Guess) -> Tally {
     let (seconds, life, start) = (step.span as f64, life(step, habits), opening(step, habits));
     let (seen, wait, hidden_life) = match step.found {
-        Found::Same => return Tally { idle: (step.span - start).max(0) as f64, seconds, ..Tally::default() },
+        Found::Same => (0.0, (step.span - start).max(0), i64::MAX / 2),
         Found::Miss => (0.0, (step.span - start).max(0), life.max(step.ttl)),
         Found::Fill(fill) => (1.0, fill - start, life),
     };
     // A wait may come out a little under 0 by the rounding of times.
-    let most = (wait + 2) / hidden_life;
-    let Some(rate) = rate.filter(|_| most > 0) else {
-        return Tally { refills: seen, idle: wait as f64, doubt: 0.0, seconds };
+    let (most, idle) = (((wait + 2) / hidden_life).clamp(0, MAX_HIDDEN), |hidden: i64| wait - hidden * hidden_life);
+    let sure =
+        |hidden: i64| Tally { refills: seen + hidden as f64, idle: idle(hidden) as f64, seconds, ..Tally::default() };
+    let rate = match guess {
+        Guess::Fewest => return sure(0),
+        Guess::Most => return sure(most),
+        Guess::At(rate) => rate,
     };
-    let idle = |hidden: i64| wait - hidden * hidden_life;
+    let at_once = (-(-rate).exp_m1()).ln();
     let likelihood = |hidden: i64| {
-        let (idle, at_once) = (idle(hidden), -(-rate).exp_m1());
-        let ways: f64 = (1..=hidden).map(|nth| ((idle.max(0) + nth) as f64 / nth as f64 * at_once).ln()).sum();
-        ways - rate * idle.max(0) as f64 + 5.0 * idle.min(0) as f64
+        let (under, idle) = (idle(hidden).min(0) as f64, idle(hidden).max(0) as f64);
+        let ways: f64 = (1..=hidden).map(|nth| (1.0 + idle / nth as f64).ln()).sum();
+        ways + (seen + hidden as f64) * at_once - rate * idle + 5.0 * under
     };
     let best = (0..=most).map(likelihood).fold(f64::MIN, f64::max);
+    if most == 0 {
+        return Tally { likelihood: best, ..sure(0) };
+    }
+    let weights: Vec<f64> = (0..=most).map(|hidden| (likelihood(hidden) - best).exp()).collect();
+    let total: f64 = weights.iter().sum();
     let mean = |of: &dyn Fn(i64) -> f64| {
-        let weights = (0..=most).map(|hidden| (hidden, (likelihood(hidden) - best).exp()));
-        weights.clone().map(|(hidden, weight)| weight * of(hidden)).sum::<f64>()
-            / weights.map(|(_, weight)| weight).sum::<f64>()
+        weights.iter().zip(0..).map(|(weight, hidden)| weight * of(hidden)).sum::<f64>() / total
     };
     let (hidden, mean_idle) = (mean(&|hidden| hidden as f64), mean(&|hidden| idle(hidden) as f64));
     let doubt = mean(&|other| (other as f64 - hidden - rate * (idle(other) as f64 - mean_idle)).powi(2));
-    Tally { refills: seen + hidden, idle: mean_idle, doubt, seconds }
+    Tally { refills: seen + hidden, idle: mean_idle, doubt, seconds, likelihood: best + total.ln() }
 }

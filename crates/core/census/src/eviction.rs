@@ -5,8 +5,8 @@
 
 use crate::Habits;
 use crate::estimate::opening;
-use crate::statistics::{Z, peak, root};
-use crate::steps::{Found, Step};
+use crate::statistics::{Z, interval, peak, root};
+use crate::steps::{Found, Step, slack};
 
 /// The fit takes some thousand passes over this many steps at most, evenly chosen.
 const MAX_STEPS: usize = 2000;
@@ -14,9 +14,40 @@ const MAX_STEPS: usize = 2000;
 const RATES: [f64; 2] = [-14.0, 1.5];
 const LOSSES: [f64; 2] = [-7.0, 3.0];
 
-/// The rate, its interval, and the refills that were seen.
-pub fn fit(steps: &[Step], habits: Habits) -> Option<(f64, [f64; 2], f64)> {
-    let usable: Vec<&Step> = steps.iter().filter(|step| step.span <= step.ttl + 1).collect();
+/// Where the rate varies, the day is cut into blocks of so many seconds, if they have so many steps on average.
+const BLOCK: i64 = 4 * 3600;
+const STEPS_A_BLOCK: usize = 40;
+
+pub struct Fit {
+    pub rate: f64,
+    pub limits: [f64; 2],
+    /// Those that were seen.
+    pub refills: f64,
+    pub is_by_hour: bool,
+}
+
+pub fn fit(steps: &[Step], habits: Habits, varies: bool) -> Option<Fit> {
+    let mut blocks = vec![Vec::new(); (86_400 / BLOCK) as usize];
+    steps.iter().for_each(|step| blocks[((step.at - steps[0].at) % 86_400 / BLOCK) as usize].push(*step));
+    blocks.retain(|block| block.len() >= STEPS_A_BLOCK / 2);
+    if !varies || blocks.len() < 2 || steps.len() < STEPS_A_BLOCK * blocks.len() {
+        return steady(steps, habits);
+    }
+    // A block without a refill adds nothing.
+    let fits: Vec<Fit> = blocks.iter().filter_map(|block| steady(block, habits)).collect();
+    let sum = |of: fn(&Fit) -> f64| fits.iter().map(of).sum::<f64>();
+    let (total, variance) = (sum(|fit| fit.rate), sum(|fit| ((fit.limits[1] - fit.limits[0]) / (2.0 * Z)).powi(2)));
+    let (rate, refills) = (total / blocks.len() as f64, sum(|fit| fit.refills));
+    (rate > 0.0).then(|| Fit {
+        rate,
+        limits: interval(rate, total * total / variance, false),
+        refills,
+        is_by_hour: true,
+    })
+}
+
+fn steady(steps: &[Step], habits: Habits) -> Option<Fit> {
+    let usable: Vec<&Step> = steps.iter().filter(|step| step.span <= step.ttl + slack(step.ttl)).collect();
     let refills = usable.iter().filter(|step| matches!(step.found, Found::Fill(_))).count();
     let ttl = usable.last().filter(|_| refills > 0)?.ttl as f64;
     let chosen: Vec<&Step> = usable.iter().copied().step_by(usable.len().div_ceil(MAX_STEPS)).collect();
@@ -33,7 +64,7 @@ pub fn fit(steps: &[Step], habits: Habits) -> Option<(f64, [f64; 2], f64)> {
     let (rate, best) = peak([coarse - 0.5, coarse + 0.5], profile);
     let above = |rate: f64| profile(rate) - best + Z * Z / 2.0;
     let limits = [root([rate - 5.0, rate], |rate| -above(rate)), root([rate, rate + 5.0], above)];
-    Some((rate.exp(), limits.map(f64::exp), refills as f64))
+    Some(Fit { rate: rate.exp(), limits: limits.map(f64::exp), refills: refills as f64, is_by_hour: false })
 }
 
 fn likelihood(step: &Step, habits: Habits, rate: f64, loss: f64) -> f64 {
@@ -51,7 +82,7 @@ fn likelihood(step: &Step, habits: Habits, rate: f64, loss: f64) -> f64 {
         Found::Same => (-loss * span - rate * (span - end).max(0.0)).exp(),
         Found::Miss => is_open(span + 0.5),
         Found::Fill(fill) => {
-            let time = (fill as f64).max(if step.earliness() <= 1 { end } else { 0.0 }) + 0.5;
+            let time = (fill as f64).max(if !habits.is_eviction(step) { end } else { 0.0 }) + 0.5;
             // The sinh makes the middle of a second stand for all of it.
             let after_end = if time >= end {
                 (-loss * end - both * (time - end)).exp() * (2.0 * (rate / 2.0).sinh() - rate)

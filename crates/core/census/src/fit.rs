@@ -3,8 +3,10 @@
 use crate::statistics::interval;
 use crate::{Micros, SECOND};
 
-/// A silence of this many mean waits happens to 0.7% of clients that are still there.
-const LONG_SILENCE: f64 = 5.0;
+/// Of clients that are still there and have had this many waits, 3% at most end with a silence of as many of their own.
+const LONG_SILENCE: usize = 5;
+/// If this share do, clients are taken to leave.
+const LEAVING: f64 = 0.15;
 /// The histogram's bins, each a quarter of the mean wait. The last takes all that are longer.
 const BINS: usize = 17;
 
@@ -29,23 +31,27 @@ pub struct Fit {
 pub fn fit(arrivals: impl Iterator<Item = Vec<Micros>>, end: Micros, burst: Micros) -> Option<Fit> {
     let seconds = |from: Micros, to: Micros| to.saturating_sub(from + burst) as f64 / SECOND as f64;
     // Each with whether it is finished.
-    let mut waits: Vec<(f64, bool)> = Vec::new();
+    let (mut waits, mut known, mut silent) = (Vec::<(f64, bool)>::new(), 0.0, 0.0);
     for mut times in arrivals {
         times.sort_unstable();
         times.dedup_by(|later, kept| *later <= *kept + burst);
         waits.extend(times.array_windows().map(|[from, to]| (seconds(*from, *to), true)));
+        if let [first, .., last] = times[..]
+            && times.len() > LONG_SILENCE
+        {
+            known += 1.0;
+            silent +=
+                f64::from(seconds(last, end) * (times.len() - 1) as f64 > LONG_SILENCE as f64 * seconds(first, last));
+        }
         waits.extend(times.last().map(|last| (seconds(*last, end), false)));
     }
     let count = waits.iter().filter(|wait| wait.1).count();
     if count == 0 {
         return None;
     }
-    let rate_of = |waits: &[(f64, bool)]| count as f64 / waits.iter().map(|wait| wait.0).sum::<f64>();
-    let (clients, if_all_stay) = (waits.len() - count, rate_of(&waits));
-    let silent = waits.iter().filter(|wait| !wait.1 && wait.0 * if_all_stay > LONG_SILENCE).count();
-    let clients_leave = silent as f64 > 0.05 * clients as f64 + 0.5;
+    let (clients, clients_leave) = (waits.len() - count, silent > LEAVING * known + 0.5);
     waits.retain(|wait| wait.1 || !clients_leave);
-    let rate = rate_of(&waits);
+    let rate = count as f64 / waits.iter().map(|wait| wait.0).sum::<f64>();
 
     // Kaplan and Meier's share of waits that last beyond each finished one.
     waits.sort_by(|a, b| a.0.total_cmp(&b.0));

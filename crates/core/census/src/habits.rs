@@ -1,7 +1,7 @@
 //! How a cache keeps time, as far as its entries show it. At a query a second, a wrong guess costs tens of percent.
 
-use crate::Series;
 use crate::steps::{self, Step};
+use crate::{Micros, Observation, SECOND, Series};
 
 /// How much likelier, as a logarithm, the gaps must be under another habit than the usual one.
 const EVIDENCE: f64 = 3.0;
@@ -21,51 +21,66 @@ pub struct Habits {
     /// How many seconds before its end a query renews an entry: the prefetch window. It is -1 where an entry is still
     /// given out at 0.
     pub lead: i64,
+    /// The other clock is not ruled out, so intervals cover both.
+    pub is_doubtful: bool,
 }
 
 impl Habits {
     /// The series are one resolver's.
     pub fn of(all: &[&Series]) -> Self {
         let steps: Vec<Vec<Step>> = all.iter().map(|series| steps::of(series)).collect();
-        let lead = prefetch(&steps.concat());
+        let ttl = all.iter().find_map(|series| Some(i64::from(series.observations.last()?.ttl)));
+        let lead = prefetch(&steps.iter().flatten().filter(|step| Some(step.ttl) == ttl).copied().collect::<Vec<_>>());
         if lead > 0 {
             return Self { lead, ..Self::default() };
         }
-        let (mut exact, mut late) = (0.0, 0.0);
-        for (series, steps) in all.iter().zip(&steps) {
-            let gaps: Vec<i64> = steps
-                .iter()
-                .filter(|step| step.span <= step.ttl + 1 || series.is_complete)
-                .filter_map(Step::gap)
-                .filter(|gap| *gap >= -1)
-                .collect();
-            let (count, sum) = (gaps.len() as f64, gaps.iter().sum::<i64>() as f64);
-            // Long gaps are seldom seen whole, and their rounding does not matter.
-            if gaps.is_empty() || sum <= 0.0 || !series.is_complete && sum / count > steps[0].ttl as f64 / 6.0 {
-                continue;
-            }
-            let zeros = gaps.iter().filter(|gap| **gap <= 0).count() as f64;
-            let overlaps = gaps.iter().filter(|gap| **gap < 0).count() as f64;
-            let (whole, rate) = (geometric(count, sum + overlaps), count / (sum + overlaps));
-            let first = -(-rate).exp_m1();
-            exact += zeros * (1.0 - first / rate).ln() + (count - zeros) * (first * first / rate).ln()
-                - rate * (sum + overlaps - count + zeros)
-                - whole;
-            // No tick of whole seconds explains these.
-            exact += if !steps::is_steady(&series.observations) { EVIDENCE * overlaps } else { 0.0 };
-            late += if zeros > 0.0 { f64::NEG_INFINITY } else { geometric(count, sum - count) - whole };
-        }
+        let evidence = all.iter().zip(&steps).filter_map(|(series, steps)| evidence(series, steps));
+        let (exact, late) = evidence.fold((0.0, 0.0), |sum, own| (sum.0 + own.0, sum.1 + own.1));
         match () {
-            _ if late > exact.max(EVIDENCE) => Self { clock: Clock::Whole, lead: -1 },
-            _ if exact > EVIDENCE => Self { clock: Clock::Exact, lead: 0 },
-            _ => Self::default(),
+            _ if late > exact.max(EVIDENCE) => Self { lead: -1, ..Self::default() },
+            _ if exact > EVIDENCE => Self { clock: Clock::Exact, lead: 0, is_doubtful: exact < 2.0 * EVIDENCE },
+            _ => Self { is_doubtful: exact > 0.0, ..Self::default() },
         }
     }
 
     /// Whether the earlier entry was lost before its time.
     pub(crate) fn is_eviction(self, step: &Step) -> bool {
-        step.earliness() > if step.gap().is_some() { self.lead.max(1) } else { 1 }
+        step.earliness() > steps::slack(step.ttl).max(1).max(if step.gap().is_some() { self.lead } else { 0 })
     }
+}
+
+/// How much likelier one series's gaps are than under whole seconds: with an exact clock, and where entries are served at 0.
+/// Long gaps tell nothing, since probes seldom see them whole and their rounding does not matter.
+fn evidence(series: &Series, steps: &[Step]) -> Option<(f64, f64)> {
+    let longest = if series.is_complete { i64::MAX } else { steps.last()?.ttl - 2 };
+    let timely = steps.iter().filter(|step| series.is_complete || 2 * step.span <= 3 * step.ttl);
+    let gaps: Vec<i64> = timely.filter_map(Step::gap).filter(|gap| (-1..longest).contains(gap)).collect();
+    let [count, zeros, overlaps] = [i64::MAX, 0, -1].map(|most| gaps.iter().filter(|gap| **gap <= most).count() as f64);
+    let sum = gaps.iter().sum::<i64>() as f64 + overlaps;
+    if sum <= overlaps || sum / count > longest as f64 / 10.0 {
+        return None;
+    }
+    // Under an exact clock, a gap shows as 0 unless it holds a tick.
+    let (whole, rate) = (geometric(count, sum), count / sum);
+    let within_second = -(-rate).exp_m1();
+    let has_tick = within_second / rate;
+    let exact = zeros * (1.0 - has_tick).ln() + (count - zeros) * (has_tick * within_second).ln()
+        - rate * (sum - count + zeros)
+        - whole;
+    let late = if zeros > 0.0 { f64::NEG_INFINITY } else { geometric(count, sum - count) - whole };
+    let is_early = |[earlier, later]: &[Observation; 2]| {
+        let life = Micros::from(earlier.ttl) * SECOND;
+        earlier.remaining.and(later.remaining).is_some() && (life - SECOND..life).contains(&(later.time - earlier.time))
+    };
+    let against_whole = match series.is_complete {
+        _ if steps::is_steady(&series.observations) => 0.0,
+        // No tick of whole seconds explains these.
+        false => EVIDENCE * overlaps,
+        // An authority sees the fills themselves, and under whole seconds some come less than a TTL apart.
+        true if series.observations.array_windows().any(is_early) => f64::NEG_INFINITY,
+        true => -count * has_tick.ln(),
+    };
+    Some((exact + against_whole, late + against_whole))
 }
 
 /// The window, or 0. Unbound's is a tenth of the TTL, and BIND's 2 s unless it is set to as much as 10.
@@ -85,6 +100,7 @@ fn prefetch(steps: &[Step]) -> i64 {
     let is_edge = |lead: &i64| {
         let own = count(-lead..=-lead);
         own > 0.0
+            && count(-lead..=-1) >= 0.6 * count(0..=lead - 1) - 1.0
             && stands_out(count(-lead..=-1), *lead)
             && own >= 0.6 * count(1 - lead..=1 - lead) - 3.0
             && (by_eviction == 0.0 || stands_out(count(-lead..=1 - lead), 2))

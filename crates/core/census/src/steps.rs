@@ -44,6 +44,11 @@ impl Step {
     }
 }
 
+/// By how many seconds two sightings of one moment may differ: by rounding, two sites' clocks, or a retry.
+pub fn slack(ttl: i64) -> i64 {
+    (ttl / 10).clamp(i64::from(ttl > 2), 5)
+}
+
 /// Where the cache's seconds begin is not known. They are taken to begin with ours, unless that makes entries overlap by a
 /// second and another place does not.
 pub fn of(series: &Series) -> Vec<Step> {
@@ -87,16 +92,18 @@ pub fn is_steady(observations: &[Observation]) -> bool {
 
 fn with_phase(observations: &[Observation], phase: Micros) -> Vec<Step> {
     let tick = |one: &Observation| ((one.time + SECOND - phase) / SECOND) as i64 - 1;
+    // An entry keeps the end that it was first seen to have, so that the errors of its two gaps cancel.
+    let mut end = observations.first().and_then(|first| Some(tick(first) + i64::from(first.remaining?)));
     let step = |[earlier, later]: &[Observation; 2]| {
-        let (span, ttl, left) = (tick(later) - tick(earlier), i64::from(later.ttl), earlier.remaining.map(i64::from));
-        // Two probes of one entry can differ by a second about its end.
-        let is_same = |remaining: i64| left.is_some_and(|left| (span + remaining - left).abs() <= i64::from(ttl > 2));
-        let found = match later.remaining.map(i64::from) {
+        let (from, at, ttl) = (tick(earlier), tick(later), i64::from(later.ttl));
+        let (left, own) = (end.map(|end| end - from), later.remaining.map(|remaining| at + i64::from(remaining)));
+        let found = match own {
             None => Found::Miss,
-            Some(remaining) if is_same(remaining) => Found::Same,
-            Some(remaining) => Found::Fill(span + remaining - ttl),
+            Some(own) if end.is_some_and(|end| (own - end).abs() <= slack(ttl)) => Found::Same,
+            Some(own) => Found::Fill(own - ttl - from),
         };
-        Step { at: tick(later), span, ttl, left, found }
+        end = if found == Found::Same { end } else { own };
+        Step { at, span: at - from, ttl, left, found }
     };
     observations.array_windows().map(step).collect()
 }

@@ -30,13 +30,40 @@ fn every_kind_of_cache_gives_its_rate() {
             Cache { lost: 0.3, ..at },
             Cache { evicted: 0.2, ..at },
             Cache { swing: 0.8, ..at },
+            Cache { swing: 0.8, evicted: 0.05, ..at },
         ];
         for (number, cache) in kinds.iter().enumerate() {
             let ratio =
                 per_hour(estimate(&cache.watch(3000, usize::MAX, &mut Rng::with_seed(3))).rate) / cache.per_hour;
-            assert!((ratio - 1.0).abs() < 0.07, "kind {number} at {}: {ratio}", cache.per_hour);
+            // With both, the day is cut only into blocks of four hours.
+            let within = if cache.swing * cache.evicted > 0.0 { 0.12 } else { 0.07 };
+            assert!((ratio - 1.0).abs() < within, "kind {number} at {}: {ratio}", cache.per_hour);
         }
     }
+}
+
+#[test]
+fn sparse_probes_and_two_sites_clocks_do_not_mislead_and_a_wrong_ttl_gives_no_figure() {
+    let watch = |per_hour, seed| Cache::plain(per_hour, 300).watch(600, usize::MAX, &mut Rng::with_seed(seed));
+    for truth in [240.0, 2400.0] {
+        let sparse =
+            Series { observations: watch(truth, 1).observations.into_iter().step_by(2).collect(), is_complete: false };
+        // The second site looks 100 s later, by a clock that is 2 s fast.
+        let mut merged = watch(truth, 2);
+        let later = |one: &Observation| {
+            Some(Observation {
+                time: one.time + 102 * SECOND,
+                remaining: Some(one.remaining?.checked_sub(100)?),
+                ..*one
+            })
+        };
+        merged.observations.extend(merged.observations.iter().filter_map(later).collect::<Vec<_>>());
+        merged.tidy();
+        assert!([sparse, merged].iter().all(|series| (per_hour(estimate(series).rate) / truth - 1.0).abs() < 0.12));
+    }
+    let mut capped = watch(60.0, 3);
+    capped.observations.iter_mut().for_each(|one| one.ttl = 600);
+    assert_eq!(estimate(&capped).rate, Rate::Unknown);
 }
 
 #[test]

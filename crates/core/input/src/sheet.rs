@@ -72,6 +72,7 @@ impl<'a, const N: usize> Sheet<'a, N> {
 /// Whether it is a comment, or has nothing in any cell.
 pub fn is_blank(line: &str) -> bool {
     line.trim_start_matches([' ', '\t', '"']).starts_with('#')
+        || line.starts_with("sep=")
         || line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c))
 }
 

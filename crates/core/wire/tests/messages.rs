@@ -105,3 +105,26 @@ proptest! {
         prop_assert_eq!(read.collect::<Vec<_>>(), written);
     }
 }
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn a_response_is_read_as_a_library_wrote_it_and_damage_is_no_panic(hosts in prop::collection::vec("[a-cA-C]{1,2}(\\.[ab]){0,3}", 1..12), damage: (usize, u8)) {
+        let (mut message, name) = (Message::query(), |text: &str| rr::Name::from_ascii(format!("{text}.test.")).unwrap());
+        message.add_answers(hosts.iter().map(|host| rr::Record::from_rdata(name("a"), 60, RData::MX(rr::rdata::MX::new(7, name(host))))));
+        let mut bytes = message.to_vec().unwrap();
+        let response = wire::Response::parse(&bytes).unwrap();
+        let mut expected = Vec::new();
+        for data in hosts.iter().map(|host| [&[0, 7][..], &wire_name(&format!("{host}.test"))].concat()) {
+            expected.extend((!expected.contains(&data)).then_some(data));
+        }
+        prop_assert_eq!(&response.sets(Section::Answer)[0].data, &expected);
+
+        let at = damage.0 % bytes.len();
+        bytes[at] = damage.1;
+        for set in wire::Response::parse(&bytes).iter().flat_map(|response| response.sets(Section::Answer)) {
+            prop_assert!(set.data.iter().all(|data| wire::names_in(set.rtype, data).is_some()));
+        }
+    }
+}

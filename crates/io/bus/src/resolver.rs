@@ -38,7 +38,7 @@ pub struct ClassStatus {
 #[serde(rename_all = "snake_case")]
 pub enum CacheRequest {
     List { selection: CacheSelection, most: usize },
-    Explain { name: String, rtype: u16, client: IpAddr },
+    Explain { name: String, rtype: u16, client: IpAddr, subscriber: Option<String> },
     Flush(CacheSelection),
 }
 

@@ -156,8 +156,9 @@ impl Classes {
         }
     }
 
-    pub fn at(&self, address: IpAddr) -> Client {
-        self.client(self.map.get(address) as usize, address, 128)
+    pub fn at(&self, address: IpAddr, subscriber: Option<&str>) -> Client {
+        let listed = subscriber.and_then(|id| self.subscribers.get(&Subscriber::of_text(id.as_bytes())?));
+        self.client(listed.map_or_else(|| self.map.get(address), |class| class + 1) as usize, address, 128)
     }
 
     /// What is sent for a class, by family.

@@ -87,9 +87,14 @@ impl Engine {
     }
 
     /// What a client would be given now, as far as that is known. Nothing is fetched.
-    pub fn explain(&self, name: &str, rtype: Rtype, address: IpAddr) -> Result<CacheListing, String> {
+    pub fn explain(
+        &self,
+        name: &str,
+        rtype: Rtype,
+        (address, subscriber): (IpAddr, Option<&str>),
+    ) -> Result<CacheListing, String> {
         let (view, now, name) = (self.view.load_full(), self.now(), parse(name)?);
-        let client = view.rules.classes.at(address);
+        let client = view.rules.classes.at(address, subscriber);
         let asker = Asker { client, rtype, is_unchecked: false, is_probing: false, is_on_udp: true };
         let (mut chain, mut lists) = (Chain::new(name.wire(), asker), Vec::new());
         let end = chain.follow(&view, &[], now, |list| lists.push(list.source.clone()));

@@ -113,8 +113,8 @@ impl Engine {
     pub fn answer(&self, request: &CacheRequest) -> Result<Reply, String> {
         match request {
             CacheRequest::List { selection, most } => self.list(selection, *most).map(Reply::Cache),
-            CacheRequest::Explain { name, rtype, client } => {
-                self.explain(name, Rtype(*rtype), *client).map(Reply::Cache)
+            CacheRequest::Explain { name, rtype, client, subscriber } => {
+                self.explain(name, Rtype(*rtype), (*client, subscriber.as_deref())).map(Reply::Cache)
             }
             CacheRequest::Flush(selection) => self.flush(selection).map(Reply::Flushed),
         }

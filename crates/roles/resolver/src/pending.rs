@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
+use tokio::time::Instant;
 use wire::{Name, Rtype};
 
 use crate::classes::Label;
@@ -23,7 +24,8 @@ pub struct Question {
     pub label: Label,
 }
 
-pub type Awaited = watch::Receiver<Option<Fetched>>;
+/// With the time at which it began.
+pub type Awaited = (Instant, watch::Receiver<Option<Fetched>>);
 
 #[derive(Default)]
 pub struct Pending(Mutex<HashMap<Question, Awaited>>);
@@ -60,6 +62,7 @@ impl Engine {
             return None;
         }
         let (sender, awaited) = watch::channel(None);
+        let awaited = (Instant::now(), awaited);
         pending.insert(question.clone(), awaited.clone());
         drop(pending);
         let (listed, view) = (Listed(self.clone(), question), view.clone());

@@ -139,7 +139,7 @@ impl Engine {
         // Another client's query may have brought it meanwhile.
         let mut end = chain.follow(view, &[], self.now(), |_| {});
         while end == End::Missing {
-            let deadline = started + PATIENCE[usize::from(chain.stale(view, self.now()).is_none())];
+            let has_stale = chain.stale(view, self.now()).is_some();
             let fetched = async {
                 if spent > MAX_SPENT {
                     return Err(Note::new(code::OTHER, "its CNAME chain takes too much work"));
@@ -150,7 +150,10 @@ impl Engine {
                     (chain.asker.client.class, Some(seat.clone())),
                     &Handle::current(),
                 );
-                let mut awaited = awaited.ok_or_else(|| Note::new(code::OTHER, "too many names are being resolved"))?;
+                let (since, mut awaited) =
+                    awaited.ok_or_else(|| Note::new(code::OTHER, "too many names are being resolved"))?;
+                // Those who come later need not sit out the same silence.
+                let deadline = if has_stale { started.min(since) + PATIENCE[0] } else { started + PATIENCE[1] };
                 let fetched = timeout_at(deadline, awaited.wait_for(Option::is_some)).await;
                 fetched
                     .ok()

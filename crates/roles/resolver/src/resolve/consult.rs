@@ -7,18 +7,17 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use ipnet::IpNet;
 use tokio::time::{Instant, sleep_until};
-use wire::{Name, Rtype, Set, name};
+use wire::{Name, Rtype, Section, Set, name};
 
 use super::digest::{Meaning, Reading};
-use super::hosts::{MAX_ADDRESSES, Zone};
+use super::hosts::{Hosts, Zone};
+use super::turns::{Turn, Turns};
 use super::upstream::{Errand, Fault, Reply};
 use super::{Job, MAX_QUERIES, too_much_work};
 use crate::link::{Note, code};
 use crate::network::Server;
 use crate::routes::Way;
 
-/// A silent server is asked once more, this long after the first time.
-const REPEAT_AFTER: Duration = Duration::from_millis(1500);
 /// A forwarder's round trip says little of how long a miss takes it.
 const LEAST_FORWARDER_WAIT: Duration = Duration::from_millis(800);
 
@@ -45,13 +44,6 @@ pub struct Refusal {
     pub was_answered: bool,
 }
 
-struct Candidate {
-    server: Server,
-    /// How often it has been asked, and when last.
-    asked: Option<(u8, Instant)>,
-    is_out: bool,
-}
-
 impl Job<'_> {
     pub(super) async fn consult(
         &mut self,
@@ -61,125 +53,103 @@ impl Job<'_> {
     ) -> Result<Said, Refusal> {
         let (engine, counters, is_forwarded) =
             (self.engine, &*self.view.counters[self.class], zone.route.way == Way::Forward);
-        let (upstream, Inquiry { name, rtype, subnet, is_alike }) = (&engine.upstream, *inquiry);
+        let (servers, Inquiry { name, rtype, subnet, is_alike }) = (&engine.upstream.servers, *inquiry);
         let reading = Reading { zone: zone.name(), name, rtype, is_forwarded, is_alike };
         let checks_itself = self.view.rules.routes.anchors().next().is_some();
-        let (mut candidates, mut hosts) = (Vec::new(), self.known_servers(zone));
-        let admit = |candidates: &mut Vec<Candidate>, mut servers: Vec<Server>| {
-            upstream.servers.rank(&mut servers, zone.name(), engine.now());
-            for server in servers.into_iter().filter(|server| !shunned.contains(&server.address)) {
-                if candidates.len() < MAX_ADDRESSES && candidates.iter().all(|known| known.server != server) {
-                    candidates.push(Candidate { server, asked: None, is_out: false });
-                }
-            }
+        let ranked = |mut found: Vec<Server>| {
+            servers.rank(&mut found, zone.name(), engine.now());
+            found.into_iter().filter(|server| !shunned.contains(&server.address))
         };
-        admit(&mut candidates, std::mem::take(&mut hosts.servers));
-        let (mut flying, mut due, mut latest) = (FuturesUnordered::new(), Instant::now(), None::<usize>);
+        let (Hosts { servers: known, mut unknown }, mut turns, mut flying) =
+            (self.known_servers(zone), Turns::default(), FuturesUnordered::new());
+        turns.add(ranked(known));
         let (mut last_fault, mut was_answered) = (None, false);
         loop {
-            let untried = candidates.iter().position(|one| one.asked.is_none());
-            let silent = candidates.iter().zip(0..).filter(|(one, _)| !one.is_out);
-            let silent = silent
-                .filter_map(|(one, at)| Some((one.asked.filter(|(times, _)| *times == 1)?.1 + REPEAT_AFTER, at)))
-                .min();
-            let next = match untried {
-                _ if self.spent >= MAX_QUERIES => None,
-                Some(at) => Some((due, Some(at))),
-                None if !hosts.unknown.is_empty() => Some((due, None)),
-                None => silent.map(|(again, at)| (again.max(due), Some(at))),
-            };
+            let next = turns.next(!unknown.is_empty()).filter(|_| self.spent < MAX_QUERIES);
             let mut heard = match next {
+                None if flying.is_empty() => break,
+                None => flying.next().await,
                 Some((when, _)) if flying.is_empty() && when <= Instant::now() => None,
                 Some((when, _)) => tokio::select! {
                     biased;
                     Some(heard) = flying.next() => Some(heard),
                     () = sleep_until(when) => None,
                 },
-                None if flying.is_empty() => break,
-                None => flying.next().await,
             };
-            if heard.is_none()
-                && let Some(late) = latest.take()
-            {
-                upstream.servers.note_late(candidates[late].server.address, engine.now());
-            }
-            if let (None, Some((_, None))) = (&heard, next) {
-                let depth = self.path.len();
-                tokio::select! {
-                    biased;
-                    Some(first) = flying.next() => heard = Some(first),
-                    found = self.seek(zone, &mut hosts.unknown) => match found {
-                        Ok(servers) => admit(&mut candidates, servers),
-                        Err(why) => _ = last_fault.get_or_insert(why),
-                    },
-                }
-                self.path.truncate(depth);
-            }
-            if let Some((at, outcome)) = heard {
-                let Candidate { server, is_out, .. }: &mut Candidate = &mut candidates[at];
-                let fault = match outcome {
-                    Ok(reply) => {
-                        let Reply { response, scope } = reply;
-                        match reading.digest(&response) {
-                            Ok(meaning) => {
-                                let root = response
-                                    .sets(wire::Section::Answer)
-                                    .iter()
-                                    .find(|set| set.rtype == Rtype::NS && name == name::ROOT);
-                                let glue = root.map_or(Vec::new(), |servers| reading.glue(servers, &response));
-                                return Ok(Said { meaning, server: server.address, scope, glue });
-                            }
-                            Err(why) => {
-                                upstream.servers.note_lame(server.address, zone.name(), engine.now());
-                                was_answered = true;
-                                Fault::Other(why)
-                            }
-                        }
+            if let Some((_, turn)) = next.filter(|_| heard.is_none()) {
+                turns.late().inspect(|late| servers.note_late(late.address, engine.now()));
+                if let Turn::Ask(at) = turn {
+                    let (server, is_learnt) = (turns.server(at).clone(), zone.delegation.is_some());
+                    let (address, least) =
+                        (server.address, if is_forwarded { LEAST_FORWARDER_WAIT } else { Duration::ZERO });
+                    let repeat = turns.begin(at, servers.patience(address, engine.now()).max(least));
+                    let errand = Errand {
+                        address,
+                        name: Name::from_wire(name),
+                        rtype,
+                        subnet,
+                        is_forwarded,
+                        checks_itself,
+                        repeat,
+                    };
+                    flying.push(async move {
+                        (at, engine.upstream.exchange(engine, (&server, is_learnt), errand, counters).await)
+                    });
+                    self.spent += 1;
+                } else {
+                    let depth = self.path.len();
+                    tokio::select! {
+                        biased;
+                        Some(first) = flying.next() => heard = Some(first),
+                        found = self.seek(zone, &mut unknown) => match found {
+                            Ok(found) => turns.add(ranked(found)),
+                            Err(why) => _ = last_fault.get_or_insert(why),
+                        },
                     }
-                    Err(fault) => fault,
-                };
-                // A host without IPv6 should not pay for every such address.
-                self.spent -= usize::from(fault == Fault::NoRoute);
-                *is_out |= fault != Fault::Silent;
-                if fault != Fault::NoRoute || last_fault.is_none() {
-                    last_fault = Some(format!("{} {fault}", server.address));
+                    self.path.truncate(depth);
                 }
-                if latest.take_if(|latest| *latest == at).is_some() {
-                    due = Instant::now();
-                }
-                continue;
             }
-            let Some((_, Some(at))) = next else { continue };
-            let Candidate { server, asked, .. } = &mut candidates[at];
-            let repeat = asked.map_or(0, |(times, _)| times);
-            let wait = upstream.servers.patience(server.address, engine.now()).max(if is_forwarded {
-                LEAST_FORWARDER_WAIT
-            } else {
-                Duration::ZERO
-            });
-            (*asked, latest, due, self.spent) =
-                (Some((repeat + 1, Instant::now())), Some(at), Instant::now() + wait, self.spent + 1);
-            let errand = Errand {
-                address: server.address,
-                name: Name::from_wire(name),
-                rtype,
-                subnet,
-                is_forwarded,
-                checks_itself,
-                repeat,
+            let Some((at, outcome)) = heard else { continue };
+            let server = turns.server(at).address;
+            let fault = match outcome.map(|reply| Said::of(&reading, server, &reply)) {
+                Ok(Ok(said)) => return Ok(said),
+                Ok(Err(why)) => {
+                    servers.note_lame(server, zone.name(), engine.now());
+                    was_answered = true;
+                    Fault::Other(why)
+                }
+                Err(fault) => fault,
             };
-            let (server, is_learnt) = (server.clone(), zone.delegation.is_some());
-            flying.push(async move { (at, upstream.exchange(engine, (&server, is_learnt), errand, counters).await) });
+            turns.failed(at, fault == Fault::Silent);
+            // A host without IPv6 should neither pay for such addresses, nor hear of them before other faults.
+            self.spent -= usize::from(fault == Fault::NoRoute);
+            if fault != Fault::NoRoute || last_fault.is_none() {
+                last_fault = Some(format!("{server} {fault}"));
+            }
         }
-        self.is_hampered |= self.spent >= MAX_QUERIES;
-        let who = if is_forwarded { "forwarder".into() } else { format!("server of {}", Name::from_wire(zone.name())) };
-        let text = format!(
-            "no {who} gave an answer: {}",
-            last_fault.unwrap_or("none has an address that may be asked".into())
-        );
-        Err(Refusal {
-            why: if self.spent >= MAX_QUERIES { too_much_work() } else { Note::new(code::UNREACHABLE, text) },
-            was_answered,
-        })
+        Err(Refusal { why: self.unanswered(zone, last_fault), was_answered })
+    }
+
+    fn unanswered(&mut self, zone: &Zone<'_>, last_fault: Option<String>) -> Note {
+        if self.spent >= MAX_QUERIES {
+            self.is_hampered = true;
+            return too_much_work();
+        }
+        let who = if zone.route.way == Way::Forward {
+            "forwarder".into()
+        } else {
+            format!("server of {}", Name::from_wire(zone.name()))
+        };
+        let why = last_fault.unwrap_or("none has an address that may be asked".into());
+        Note::new(code::UNREACHABLE, format!("no {who} gave an answer: {why}"))
+    }
+}
+
+impl Said {
+    fn of(reading: &Reading<'_>, server: SocketAddr, Reply { response, scope }: &Reply) -> Result<Self, String> {
+        let root =
+            response.sets(Section::Answer).iter().find(|set| set.rtype == Rtype::NS && reading.name == name::ROOT);
+        let glue = root.map_or(Vec::new(), |servers| reading.glue(servers, response));
+        Ok(Self { meaning: reading.digest(response)?, server, scope: *scope, glue })
     }
 }

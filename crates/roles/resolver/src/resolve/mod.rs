@@ -8,6 +8,7 @@ mod descend;
 mod digest;
 mod hosts;
 mod servers;
+mod turns;
 mod upstream;
 mod validate;
 

@@ -28,7 +28,8 @@ async fn a_stale_answer_stands_in_for_a_day_while_the_servers_are_silent() {
     world.advance(400).await;
     let start = tokio::time::Instant::now();
     assert_eq!((world.ask(WWW).await, start.elapsed().as_millis()), ("9.0.0.1 ede=3".into(), 1800));
-    assert_eq!((world.ttl(WWW).await, world.ask("no.example.test").await), (30, "NXDOMAIN ede=19".into()));
+    assert_eq!((world.ttl(WWW).await, start.elapsed().as_millis()), (30, 1800));
+    assert_eq!(world.ask("no.example.test").await, "NXDOMAIN ede=19");
     world.script(LEAF, |_, answer| answer.fail(Rcode::ServFail));
     world.advance(86_000).await;
     assert_eq!(world.ask(WWW).await, "9.0.0.1 ede=3");
