@@ -27,8 +27,11 @@ pub struct Question {
 /// With the time at which it began.
 pub type Awaited = (Instant, watch::Receiver<Option<Fetched>>);
 
+/// With the address of the cache that it is for, which a reload replaces when it changes where names are asked.
+type Key = (Question, usize);
+
 #[derive(Default)]
-pub struct Pending(Mutex<HashMap<Question, Awaited>>);
+pub struct Pending(Mutex<HashMap<Key, Awaited>>);
 
 impl Pending {
     pub fn count(&self) -> usize {
@@ -37,7 +40,7 @@ impl Pending {
 }
 
 /// Takes the question off the list, however its task ends.
-struct Listed(Arc<Engine>, Question);
+struct Listed(Arc<Engine>, Key);
 
 impl Drop for Listed {
     fn drop(&mut self) {
@@ -55,19 +58,19 @@ impl Engine {
         (class, seat): (usize, Option<Arc<Seat>>),
         on: &Handle,
     ) -> Option<Awaited> {
-        let mut pending = self.pending.0.lock();
-        if let Some(awaited) = pending.get(&question) {
+        let (key, mut pending) = ((question, Arc::as_ptr(&view.cache).addr()), self.pending.0.lock());
+        if let Some(awaited) = pending.get(&key) {
             return Some(awaited.clone());
         } else if pending.len() >= MAX_PENDING {
             return None;
         }
         let (sender, awaited) = watch::channel(None);
         let awaited = (Instant::now(), awaited);
-        pending.insert(question.clone(), awaited.clone());
+        pending.insert(key.clone(), awaited.clone());
         drop(pending);
-        let (listed, view) = (Listed(self.clone(), question), view.clone());
+        let (listed, view) = (Listed(self.clone(), key), view.clone());
         on.spawn(async move {
-            let fetched = Job::new(&listed.0, &view, class).run(&listed.1).await;
+            let fetched = Job::new(&listed.0, &view, class).run(&listed.1.0).await;
             drop((listed, seat));
             sender.send_replace(Some(fetched));
         });

@@ -117,12 +117,16 @@ impl Responder {
             let is_due = link.expires > now
                 && link.expires - now < 100 * Millis::from(link.ttl)
                 && link.ttl >= LEAST_TTL_TO_PREFETCH;
-            if is_due && view.rules.prefetches && !link.is_failure() && !link.is_refreshing.swap(true, Relaxed) {
+            // One for whom no subnet is sent cannot renew what was fetched with one.
+            let is_its_own = link.sent.is_none() || chain.asker.client.label != Label::Withheld;
+            if is_due
+                && is_its_own
+                && view.rules.prefetches
+                && !link.is_failure()
+                && !link.is_refreshing.swap(true, Relaxed)
+            {
                 let label = match (link.key.audience, link.sent) {
                     (Audience::Within(_), Some(sent)) => Label::Own(sent),
-                    (Audience::Everyone, Some(sent)) if chain.asker.client.label == Label::Withheld => {
-                        Label::Class(sent)
-                    }
                     _ => view.rules.label(link.name(), link.key.rtype, chain.asker.client.label),
                 };
                 let question = Question { name: Name::from_wire(link.name()), rtype: link.key.rtype, label };

@@ -97,10 +97,13 @@ impl Job<'_> {
                     });
                     self.spent += 1;
                 } else {
-                    let depth = self.path.len();
+                    let (depth, host) = (self.path.len(), unknown.last().map(|(host, _)| host.clone()));
+                    let is_other = |(other, _): &(Name, Rtype)| Some(other) != host.as_ref();
+                    let until = turns.seek_until(unknown.iter().any(is_other));
                     tokio::select! {
                         biased;
                         Some(first) = flying.next() => heard = Some(first),
+                        () = sleep_until(until) => unknown.sort_by_key(is_other),
                         found = self.seek(zone, &mut unknown) => match found {
                             Ok(found) => turns.add(ranked(found)),
                             Err(why) => _ = last_fault.get_or_insert(why),

@@ -9,6 +9,7 @@ use crate::network::Server;
 
 /// A silent server is asked once more, this long after the first time.
 const REPEAT_AFTER: Duration = Duration::from_millis(1500);
+const SEARCH_TURN: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Turn {
@@ -23,6 +24,7 @@ pub struct Turns {
     candidates: Vec<Candidate>,
     /// The one that is being waited for, and until when.
     awaited: Option<(usize, Instant)>,
+    searches: u32,
 }
 
 struct Candidate {
@@ -46,18 +48,31 @@ impl Turns {
         &self.candidates[at].server
     }
 
-    /// Those not yet asked come first, then those not yet found, then the silent ones again.
+    /// Those not yet asked come first. Those not yet found fill the time until a silent one is asked again.
     pub fn next(&self, can_seek: bool) -> Option<(Instant, Turn)> {
         let due = self.awaited.map_or_else(Instant::now, |(_, until)| until);
-        let again = |(at, one): (usize, &Candidate)| {
-            let (_, last) = one.asked.filter(|(times, _)| *times == 1 && !one.is_out)?;
-            Some((due.max(last + REPEAT_AFTER), at))
-        };
+        let again = self.repeat().map(|(when, at)| (when.max(due), Turn::Ask(at)));
         match self.candidates.iter().position(|one| one.asked.is_none()) {
             Some(at) => Some((due, Turn::Ask(at))),
-            None if can_seek => Some((due, Turn::Seek)),
-            None => self.candidates.iter().enumerate().filter_map(again).min().map(|(when, at)| (when, Turn::Ask(at))),
+            None if can_seek && again.is_none_or(|(when, _)| when > due) => Some((due, Turn::Seek)),
+            None => again,
         }
+    }
+
+    /// When a search for an address has to make way: for a repeat, or for another name's turn. What it has found by then is
+    /// cached, and each turn is longer than the last.
+    pub fn seek_until(&mut self, has_others: bool) -> Instant {
+        self.searches += 1;
+        let own = Instant::now() + if has_others { SEARCH_TURN * (self.searches + 1) } else { super::MAX_TIME };
+        self.repeat().map_or(own, |(when, _)| when.min(own))
+    }
+
+    fn repeat(&self) -> Option<(Instant, usize)> {
+        let again = |(at, one): (usize, &Candidate)| {
+            let (_, last) = one.asked.filter(|(times, _)| *times == 1 && !one.is_out)?;
+            Some((last + REPEAT_AFTER, at))
+        };
+        self.candidates.iter().enumerate().filter_map(again).min()
     }
 
     /// It is waited for alone for `patience`. Returns how often it was asked before.

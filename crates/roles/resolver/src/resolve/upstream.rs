@@ -6,6 +6,7 @@ use std::fmt;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -26,6 +27,7 @@ const LIFE: Duration = Duration::from_secs(4);
 /// To one server that the operator has not named, so that a dead zone under a flood cannot take every socket.
 const MAX_AT_ONCE: usize = 1000;
 const CROWDS: usize = 1 << 14;
+const MIXED: u64 = 0;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Errand {
@@ -74,8 +76,9 @@ pub struct Upstream {
     pub servers: Servers,
     /// By server.
     flying: Mutex<HashMap<SocketAddr, HashMap<Errand, Outcome>>>,
-    /// By the hash of a question: each query for it that has a subnet holds a reference.
-    crowds: Box<[Arc<()>]>,
+    /// By the hash of a question: each query for it that has a subnet holds a reference. The number is the hash of their
+    /// subnet, or [`MIXED`].
+    crowds: Box<[Arc<AtomicU64>]>,
     hasher: RandomState,
 }
 
@@ -97,7 +100,7 @@ impl Drop for Interest<'_> {
 
 impl Upstream {
     pub fn new(network: Arc<dyn Network>) -> Self {
-        let crowds = (0..CROWDS).map(|_| Arc::new(())).collect();
+        let crowds = (0..CROWDS).map(|_| Arc::default()).collect();
         Self { network, servers: Servers::default(), flying: Mutex::default(), crowds, hasher: RandomState::default() }
     }
 
@@ -142,6 +145,16 @@ impl Upstream {
         outcome.get_or_init(ask).await.clone()
     }
 
+    fn join_crowd(&self, errand: &Errand, subnet: IpNet) -> Arc<AtomicU64> {
+        let (crowd, own) = (
+            self.crowds[self.hasher.hash_one((&errand.name, errand.rtype)) as usize % CROWDS].clone(),
+            self.hasher.hash_one(subnet),
+        );
+        let is_alone = Arc::strong_count(&crowd) == 2;
+        crowd.update(Relaxed, Relaxed, |others| if is_alone || others == own { own } else { MIXED });
+        crowd
+    }
+
     /// Each turn gives something up: UDP, or EDNS.
     async fn ask(
         &self,
@@ -153,8 +166,7 @@ impl Upstream {
         let subnet =
             errand.subnet.map(|subnet| ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() });
         // Queries that differ only in their subnets are as many chances for a forged reply that has none (CVE-2025-5994).
-        let crowd =
-            subnet.map(|_| self.crowds[self.hasher.hash_one((&errand.name, errand.rtype)) as usize % CROWDS].clone());
+        let crowd = errand.subnet.map(|subnet| self.join_crowd(errand, subnet));
         let (mut transport, mut has_edns) = (Transport::Udp, true);
         let flags = Header::RECURSION_DESIRED | if errand.checks_itself { Header::CHECKING_DISABLED } else { 0 };
         loop {
@@ -183,9 +195,10 @@ impl Upstream {
             let response = response.ok_or_else(|| Fault::Other("sent a reply that cannot be read".into()))?;
             let has = |rcodes: &[Rcode]| rcodes.iter().any(|rcode| *rcode as u16 == response.rcode);
             // RFC 7871, sections 7.1.3 and 7.3.
-            let is_wrong_echo = response
-                .subnet
-                .map_or(crowd.as_ref().is_some_and(|crowd| Arc::strong_count(crowd) > 2), |(echo, _)| echo != subnet);
+            let is_wrong_echo = response.subnet.map_or(
+                crowd.as_ref().is_some_and(|crowd| Arc::strong_count(crowd) > 2 && crowd.load(Relaxed) == MIXED),
+                |(echo, _)| echo != subnet,
+            );
             if subnet.is_some()
                 && (is_wrong_echo || has(&[Rcode::Refused, Rcode::FormErr, Rcode::NotImp, Rcode::BadVers]))
             {

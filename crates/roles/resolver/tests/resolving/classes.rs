@@ -155,6 +155,10 @@ async fn a_reply_without_an_echo_is_everyones_only_if_no_other_subnet_was_in_fli
     );
     assert_eq!(world.sent_to(LEAF).len(), 1);
     assert!(join_all([NORTH, SOUTH].map(|question| world.ask(question))).await.contains(&"9.0.0.0".into()));
+
+    // Its own repeat is no other subnet.
+    world.script(LEAF, |_, answer| (answer.echo, answer.delay) = (None, std::time::Duration::from_secs(3)));
+    assert_eq!(world.ask("b.example.test @20.1.0.1").await, "NXDOMAIN");
 }
 
 #[tokio::test(start_paused = true)]

@@ -61,6 +61,34 @@ async fn a_slow_or_choosy_server_is_heard_while_another_is_sought() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_dead_provider_holds_up_neither_another_provider_nor_a_repeat() {
+    let world = World::with("");
+    world.add(TLD, "dead.test NS ns.dead.test | ns.dead.test A 1.0.0.4  | example.test NS ns9.dead.test");
+    world.serve("1.0.0.4", zone("dead.test", ""));
+    world.script("1.0.0.4", |_, answer| answer.withhold());
+    world.serve("1.0.0.5", zone("test", ""));
+    for n in 0..8 {
+        world.add(TLD, &format!("z{n}.test NS ns{n}.dead.test | z{n}.test NS good{n}.test | good{n}.test A 1.0.0.5"));
+        assert_eq!(world.ask(&format!("z{n}.test")).await, "NXDOMAIN");
+    }
+    let mut is_first = true;
+    world.script(LEAF, move |_, answer| answer.delay *= if std::mem::take(&mut is_first) { 10_000 } else { 1 });
+    assert_eq!(world.ask(WWW).await, "9.0.0.1");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_query_after_a_reload_does_not_wait_for_the_old_forwarder() {
+    let world = World::with("forward = '1.0.0.1'");
+    world.script(ROOT, |_, answer| answer.withhold());
+    let later = async {
+        world.advance(1).await;
+        world.engine.reload(crate::world::rules("forward = '1.0.0.3'", &[]));
+        world.ask(WWW).await
+    };
+    assert_eq!(tokio::join!(world.ask(WWW), later), ("SERVFAIL ede=22".into(), "9.0.0.1".into()));
+}
+
+#[tokio::test(start_paused = true)]
 async fn chains_cross_zones_that_have_no_glue_or_only_ipv6() {
     let world = World::with("");
     world.add(TLD, "other.test NS host.example.test");
