@@ -247,9 +247,9 @@ impl Run {
         let slow =
             if refills_a_second > 0.8 * f64::from(plan.rate) { "; probes are late, so raise --rate" } else { "" };
         Some(format!(
-            "{} of {} done, {time} to go{slow}. {name}: {figure}",
+            "Names done: {} of {}, with {time} to go{slow}. {name}: {figure}",
             plan.names.len() - open.len(),
-            count(plan.names.len(), "name")
+            plan.names.len()
         ))
     }
 

@@ -15,8 +15,6 @@ use crate::{Event, Survey, Traits};
 /// Below this, entries come and go between any two probes.
 const LEAST_TTL: u32 = 3;
 const QUICKEST: Duration = Duration::from_millis(250);
-/// How often it is checked that a new entry is not of our making.
-const SUSPICIONS: u32 = 2;
 const FILLED_BY_PROBES: &str =
     "the resolver resolves in its zone even without recursion, so probes would fill the cache";
 const NOT_CACHED: &str = "its TTL does not fall, so the resolver answers it from a zone or a block list of its own";
@@ -52,7 +50,7 @@ impl Survey {
         // Probes keep to one place in the second, away from its start, where most caches tick.
         let phase = SECOND - self.asker.network.now() % SECOND + fastrand::u64(SECOND * 15 / 100..SECOND * 85 / 100);
         let mut due = Instant::now() + Duration::from_secs(wait + spread) + Duration::from_micros(phase % SECOND);
-        let (mut is_free_since, mut suspicions) = (None, SUSPICIONS);
+        let mut is_free_since = None;
         while !subject.is_done.load(Relaxed) {
             sleep_until(due).await;
             let Look { seen, time, .. } = self.asker.look(resolver, &subject.name).await;
@@ -68,12 +66,11 @@ impl Survey {
             };
             // An entry of this very second, after a wait, may be the probe's own doing.
             let waited = is_free_since.map(|since| time.saturating_sub(since) / SECOND);
-            if remaining >= Some(life) && waited.is_none_or(|waited| waited > 2) && suspicions > 0 {
+            if remaining >= Some(life) && waited.is_none_or(|waited| waited > 2) {
                 let is_own = matches!(self.asker.look_for_nothing(resolver, &subject.name).await, [_, Seen::Hit(_)]);
                 if is_own || self.asker.look(resolver, &subject.name).await.seen == seen {
                     return Err(if is_own { FILLED_BY_PROBES } else { NOT_CACHED }.into());
                 }
-                suspicions -= 1;
             }
             is_free_since = Some(time + u64::from(remaining.unwrap_or(0)) * SECOND);
             life = life.max(remaining.unwrap_or(0));

@@ -143,8 +143,9 @@ fn is_plain(text: &str) -> bool {
 fn plain(text: &str, file: &Place, (list, block): (&mut List, Arc<Rule>), problems: &mut Problems) {
     let (mut faults, mut real_address) = (Vec::new(), None);
     for (words, line) in lines(text) {
-        let is_hosts = words[0].split('%').next().is_some_and(|first| first.parse::<IpAddr>().is_ok());
-        let is_odd = words.len() > 1 && !is_hosts;
+        let address = words[0].split('%').next().and_then(|first| first.parse::<IpAddr>().ok());
+        let (is_hosts, is_odd) = (address.is_some(), words.len() > 1 && address.is_none());
+        let is_real = address.is_some_and(|address| !address.is_loopback() && !address.is_unspecified());
         // A hosts file names this machine too, without a dot or by an address.
         for word in words.iter().filter(|word| {
             !is_hosts || word.contains('.') && !word.starts_with("localhost.") && word.parse::<IpAddr>().is_err()
@@ -158,10 +159,7 @@ fn plain(text: &str, file: &Place, (list, block): (&mut List, Arc<Rule>), proble
                 faults.push((line, words.join(" ")));
                 break;
             };
-            real_address = real_address.or(words[0]
-                .parse::<IpAddr>()
-                .is_ok_and(|address| !address.is_loopback() && !address.is_unspecified())
-                .then_some(line));
+            real_address = real_address.or(is_real.then_some(line));
             list.add(name.wire(), block.clone());
             if !is_hosts && !word.starts_with('*') {
                 list.add(&[b"\x01*", name.wire()].concat(), block.clone());
