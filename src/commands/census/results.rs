@@ -135,14 +135,14 @@ impl Results {
                 all.iter().map(|(estimate, _)| estimate),
                 census::mean_wait(all.iter().map(|(one, weight)| (one.rate, *weight))),
             );
-            let Population { rate, resolvers, footprint, .. } = Population::of(estimates.clone());
+            let Population { rate, footprint, .. } = Population::of(estimates.clone());
             results.names.push(Audience {
                 name: name.into(),
                 rank: None,
                 mean_wait_seconds: wait.map(rounded),
                 figures: Figures::of(rate, wanted.client_rate(name)),
                 footprint,
-                resolvers,
+                resolvers: all.len(),
                 more_seconds: time_left(estimates, needed),
                 outside_rank: None,
                 places_higher: None,

@@ -8,8 +8,7 @@ const LEAST_FOR_A_BOUND: f64 = 5.0;
 
 pub struct Population {
     pub rate: Rate,
-    /// Those with an estimate or a bound, and those with any hit.
-    pub resolvers: usize,
+    /// The resolvers with any hit.
     pub footprint: usize,
     /// The refills at one resolver that would give the same precision.
     pub information: f64,
@@ -44,7 +43,7 @@ impl Population {
             _ if sum > 0.0 => Rate::Known { rate: sum, low, high: sum + (high - sum).hypot(hidden) },
             _ => Rate::AtMost(hidden),
         };
-        Self { rate, resolvers, footprint, information: if at_least > 0.0 { bounded_refills } else { information } }
+        Self { rate, footprint, information: if at_least > 0.0 { bounded_refills } else { information } }
     }
 
     /// How much longer it must be watched, in seconds, if it has been for so long. Nothing if that cannot be told yet.
