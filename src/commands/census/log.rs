@@ -25,6 +25,8 @@ const TAIL_BYTES: u64 = 4096;
 pub struct Log {
     /// By resolver, then by name. They are tidy.
     pub series: BTreeMap<String, BTreeMap<String, Series>>,
+    /// Where the series are an authority's traffic: when its recording began and ended.
+    pub recording: Option<[census::Micros; 2]>,
 }
 
 impl Log {

@@ -16,7 +16,7 @@ const POINTS: usize = 40;
 
 pub fn show(results: &Results, log: &Log, wanted: &Wanted, command: &'static str) -> anyhow::Result<()> {
     let page = || {
-        let is_passive = command.ends_with("passive");
+        let is_passive = log.recording.is_some();
         let (resolvers, sum) = (log.series.len(), |of: fn(&Pair) -> u64| results.estimates.iter().map(of).sum::<u64>());
         let (probes, noun) = if is_passive {
             (sum(|pair| pair.hits as u64), "queries")

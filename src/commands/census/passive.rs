@@ -8,7 +8,7 @@ use wire::Name;
 
 use super::log::Log;
 use super::page;
-use super::results::{Results, estimates};
+use super::results::Results;
 use crate::cli::census::{Passive, Recorded};
 use crate::output::count;
 use crate::reading::{self, warn};
@@ -70,15 +70,11 @@ pub fn run(Passive { recorded, ttl, wanted }: &Passive) -> anyhow::Result<()> {
             .then(|| format!("{untimed} queries without a TTL in their response are left out; give one with --ttl")),
     );
 
-    let mut log = Log::default();
+    let mut log = Log { recording: Some(span), ..Log::default() };
     for ((resolver, name), refills) in refills {
         *log.of(resolver.ip().to_string(), name.to_string()) = census::passive::series(&refills, span);
     }
     let mut results = Results::of(&log, wanted, None);
-    for (pair, (resolver, name, estimate)) in results.estimates.iter_mut().zip(estimates(&log)) {
-        pair.lookups = census::passive::lookups(&log.series[resolver][name], &estimate, span)
-            .map(|lookups| lookups.round() as u64);
-    }
     let seen = if servers.is_empty() {
         String::new()
     } else {

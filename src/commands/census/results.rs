@@ -127,7 +127,10 @@ impl Results {
         for (resolver, name, estimate) in estimates(log) {
             let weight = weights.map_or(Some(1.0), |weights| weights.get(resolver).copied());
             unlisted.extend(weight.is_none().then_some(resolver));
-            results.estimates.push(pair((resolver, name), &estimate, wanted.client_rate(name), needed));
+            let lookups =
+                log.recording.and_then(|span| census::passive::lookups(&log.series[resolver][name], &estimate, span));
+            let own = pair((resolver, name), &estimate, wanted.client_rate(name), needed);
+            results.estimates.push(Pair { lookups: lookups.map(|lookups| lookups.round() as u64), ..own });
             by_name.entry(name).or_default().push((estimate, weight.unwrap_or(0.0)));
         }
         for (name, all) in by_name {

@@ -13,7 +13,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{TcpStream, UdpSocket};
 use wire::{CLASS_IN, ClientSubnet, HEADER_LEN, Header, Rtype, name};
 
-const TRUNCATED: u8 = 0x02;
 /// More than is ever asked for, so that a reply that is too long is seen whole.
 const MAX_UDP_LEN: usize = 4096;
 
@@ -106,7 +105,7 @@ pub fn is_unroutable(error: &io::Error) -> bool {
 }
 
 pub fn is_truncated(reply: &[u8]) -> bool {
-    reply.get(2).is_some_and(|flags| flags & TRUNCATED != 0)
+    Header::parse(reply).is_some_and(|header| header.has(Header::TRUNCATED))
 }
 
 pub async fn connect_udp(peer: SocketAddr, source: Option<IpAddr>) -> io::Result<UdpSocket> {

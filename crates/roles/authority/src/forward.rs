@@ -99,8 +99,8 @@ fn refers_below(reply: &[u8], zone: &[u8]) -> Result<bool, Broken> {
     message.question(&mut Vec::new())?;
     let first = message.record(true)?;
     message.name_at(first.owner_at, &mut owner)?;
-    let is_below = owner.len() > zone.len() && wire::name::is_within(FoldedName::new(&owner).wire(), zone);
-    Ok(message_count(reply, 0) == 0 && first.rtype == Rtype::NS && is_below)
+    let is_below = owner.len() > zone.len() && wire::name::is_within(&owner, zone);
+    Ok(message.counts[1] == 0 && first.rtype == Rtype::NS && is_below)
 }
 
 /// Puts the records of `reply` into `frame`, whose question ends at `end`.
@@ -126,8 +126,9 @@ fn splice(
     let is_ours = |holding| matches!(holding, Some(Holding::Service | Holding::Delegated));
     let (mut rcode, mut flags, mut counts, mut cut) =
         (reply[3] & 0xf, reply[2] & (AUTHORITATIVE | TRUNCATED), [0u16; 3], end);
+    let [_, given @ ..] = message.counts;
     let sections = (0..3)
-        .flat_map(|section| std::iter::repeat_n(section, message_count(reply, section)))
+        .flat_map(|section| std::iter::repeat_n(section, given[section].into()))
         .filter(|_| !ask::is_truncated(reply));
     for section in sections {
         let record = message.record(true)?;
@@ -158,10 +159,6 @@ fn splice(
     (whole[2], whole[3]) = (whole[2] | flags, whole[3] & 0xf0 | rcode);
     whole[6..HEADER_LEN].copy_from_slice(counts.map(u16::to_be_bytes).as_flattened());
     Ok(whole)
-}
-
-fn message_count(message: &[u8], section: usize) -> usize {
-    u16::from_be_bytes([message[6 + 2 * section], message[7 + 2 * section]]).into()
 }
 
 /// For each forwarding zone that has services: its number, and whether it is signed, if its servers say.
