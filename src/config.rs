@@ -13,13 +13,15 @@ use crate::output::count;
 
 pub const DEFAULT_PATH: &str = "waypost.toml";
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
-const LATER_ROLES: [&str; 5] = ["origin", "edge", "console", "cluster", "history"];
+const LATER_ROLES: [&str; 3] = ["console", "cluster", "history"];
 
 pub struct Config {
     pub settings: Settings,
     pub plan: Plan,
     /// The part of `[resolver]` that a reload changes.
     pub rules: Option<resolver::Rules>,
+    /// The same of `[edge]`.
+    pub delivery: Option<edge::Rules>,
 }
 
 /// What belongs to this node alone. A change to it takes a restart.
@@ -30,9 +32,16 @@ pub struct Settings {
     pub user: Option<String>,
     pub authority: Option<listen::Config>,
     pub resolver: Option<listen::Config>,
+    pub edge: Option<edge::Config>,
     pub traffic: Option<watch::Config>,
     pub probe: Option<probe::Config>,
     pub metrics: Vec<SocketAddr>,
+}
+
+impl Settings {
+    pub fn has_role(&self) -> bool {
+        self.authority.is_some() || self.resolver.is_some() || self.edge.is_some() || self.probe.is_some()
+    }
 }
 
 /// Wrong usage or an invalid configuration: exit status 2. It prints as it is.
@@ -129,9 +138,19 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
         .table("resolver", problems)
         .map(|table| resolver::read_config(table, plan.as_ref(), &Disk, problems))
         .unzip();
+    let (edge, delivery) =
+        root.table("edge", problems).map(|table| edge::read_config(table, plan.as_ref(), &Disk, problems)).unzip();
+    let [web, secure, files] = edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
     let [answering, resolving] = [&authority, &resolver].map(|role| role.as_ref().map_or(&[][..], |role| &role.listen));
     refuse_shared_ports(
-        [("metrics", &metrics), ("authority", answering), ("resolver", resolving)],
+        &[
+            ("[metrics]", &metrics),
+            ("[authority]", answering),
+            ("[resolver]", resolving),
+            ("[edge]", &web),
+            ("`listen_tls`", &secure),
+            ("`listen_ftp`", &files),
+        ],
         &root.place,
         problems,
     );
@@ -149,23 +168,23 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
             );
         }
     }
-    if authority.is_none() && resolver.is_none() && probe.is_none() && problems.errors() == 0 {
-        problems.warn(&place, "there is no [authority] or [resolver] table, so this file alone runs nothing; add one");
-    } else if authority.is_some() && plan.catalog.zones().is_empty() && problems.errors() == 0 {
+    let settings = Settings { data_dir: data_dir?, identity, user, authority, resolver, edge, traffic, probe, metrics };
+    if !settings.has_role() && problems.errors() == 0 {
+        problems.warn(
+            &place,
+            "there is no [authority], [resolver] or [edge] table, so this file alone runs nothing; add one",
+        );
+    } else if settings.authority.is_some() && plan.catalog.zones().is_empty() && problems.errors() == 0 {
         problems.warn(&place, "there is no zone, so every query is refused; add a [zone.\"NAME\"] table");
     }
-    Some(Config {
-        settings: Settings { data_dir: data_dir?, identity, user, authority, resolver, traffic, probe, metrics },
-        plan,
-        rules: rules.flatten(),
-    })
+    Some(Config { settings, plan, rules: rules.flatten(), delivery: delivery.flatten() })
 }
 
-fn refuse_shared_ports(roles: [(&str, &[SocketAddr]); 3], place: &Place, problems: &mut Problems) {
+fn refuse_shared_ports(roles: &[(&str, &[SocketAddr])], place: &Place, problems: &mut Problems) {
     for (at, (role, addresses)) in roles.iter().enumerate() {
         for (other, theirs) in &roles[at + 1..] {
             if let Some(shared) = addresses.iter().find(|address| address.port() > 0 && theirs.contains(address)) {
-                problems.error(place, format!("[{role}] and [{other}] both listen on `{shared}`; change one"));
+                problems.error(place, format!("{role} and {other} both listen on `{shared}`; change one"));
             }
         }
     }

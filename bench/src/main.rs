@@ -5,6 +5,7 @@ mod audiences;
 mod census;
 mod checks;
 mod echo;
+mod edge;
 mod figures;
 mod load;
 mod loading;
@@ -22,7 +23,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 16] = [
+const BENCHMARKS: [(&str, Benchmark); 17] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
@@ -31,6 +32,7 @@ const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("measured", steering::cost),
     ("resolver", resolver::cost),
     ("classes", resolver::classes),
+    ("edge", edge::run),
     ("report", traffic::report),
     ("traffic", traffic::node),
     ("rank", rank::speed),

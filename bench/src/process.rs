@@ -42,6 +42,15 @@ impl Process {
         Duration::from_nanos(threads.map(|thread| field(&thread.join("schedstat"), "")).sum())
     }
 
+    /// As [`Self::cpu_time`] for all threads, those that have ended too, but only to a hundredth of a second.
+    pub fn total_cpu_time(&self) -> Duration {
+        let ticks = |pid: &u32| -> Option<u64> {
+            let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+            stat.rsplit_once(')')?.1.split_whitespace().skip(11).take(2).map(|ticks| ticks.parse::<u64>().ok()).sum()
+        };
+        Duration::from_millis(10 * self.family().iter().filter_map(ticks).sum::<u64>())
+    }
+
     /// Resident mebibytes, with pages that the processes share counted once.
     pub fn memory(&self) -> f64 {
         self.family().iter().map(|pid| field(Path::new(&format!("/proc/{pid}/smaps_rollup")), "Pss:")).sum::<u64>()

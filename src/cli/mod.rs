@@ -1,6 +1,7 @@
 //! The command line.
 
 pub mod census;
+pub mod edge;
 pub mod rank;
 pub mod resolver;
 pub mod traffic;
@@ -26,7 +27,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run a node and three sites on loopback, and watch answers move as you fail them
+    /// Run a node and three edges on loopback, and watch answers move as you fail them
     #[command(after_help = "Example:\n  waypost demo --listen 127.0.0.1:5353")]
     Demo {
         /// A loopback address to answer on [default: 127.0.0.1:5300, or a free port]
@@ -71,6 +72,25 @@ pub enum Command {
         after_help = "Examples:\n  waypost cache show www.example.com\n  waypost cache flush example.com --below"
     )]
     Cache(resolver::Cache),
+    /// Drop an object, a directory or a whole host from the edge's cache
+    #[command(
+        after_help = "Examples:\n  waypost purge https://cdn.example.com/app.js\n  waypost purge https://cdn.example.com/images/ --prefix"
+    )]
+    Purge(edge::Purge),
+    /// Fetch URLs into the edge's cache before any client asks
+    #[command(
+        after_help = "Examples:\n  waypost prefill https://cdn.example.com/sitemap.xml\n  waypost prefill https://cdn.example.com/ --spider\n  waypost prefill --list urls.txt"
+    )]
+    Prefill(edge::Prefill),
+    /// Serve a folder from the edge, with no origin
+    #[command(after_help = "Example:\n  waypost publish site/ https://www.example.com/")]
+    Publish(edge::Publish),
+    /// List, remove or roll back what has been published
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  waypost published versions\n  waypost published rollback https://www.example.com/"
+    )]
+    Published(edge::Published),
     /// Work out classes of clients
     #[command(subcommand, after_help = "Example:\n  waypost classes suggest upstream.pcap")]
     Classes(resolver::Classes),

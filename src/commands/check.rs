@@ -45,11 +45,7 @@ pub fn run(path: &Path, format: Format) -> anyhow::Result<()> {
         config.as_ref().map_or(String::new(), |config| {
             let warnings =
                 if report.warnings > 0 { format!("; {}", count(report.warnings, "warning")) } else { String::new() };
-            format!(
-                "{} is valid: {}{warnings}\n",
-                printable(&path.to_string_lossy()),
-                summary(&config.plan, config.rules.as_ref())
-            )
+            format!("{} is valid: {}{warnings}\n", printable(&path.to_string_lossy()), summary(config))
         })
     };
     let row = |entry: &Entry| {

@@ -7,6 +7,7 @@ pub mod classes;
 pub mod demo;
 pub mod drain;
 pub mod dump;
+pub mod edge;
 pub mod explain;
 pub mod init;
 pub mod rank;

@@ -20,6 +20,7 @@ pub fn text(status: &Status) -> String {
         parts.push(servers_text(&status.servers));
     }
     parts.extend(status.resolvers.iter().map(resolver_text));
+    parts.extend(status.edges.iter().map(super::edge::status::text));
     parts.extend(signals_text(status));
     if !status.signals.is_empty() {
         let row = |signal: &CheckStatus| {

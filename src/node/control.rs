@@ -34,24 +34,40 @@ impl std::fmt::Display for NotRunning {
 
 /// Sends a request to the node that `config` describes.
 pub fn ask(config: &Path, request: &Request) -> anyhow::Result<Reply> {
-    let data_dir = config::find_data_dir(config)?;
-    let socket = data_dir.join(SOCKET);
-    let connected = with_short_path(&data_dir, std::os::unix::net::UnixStream::connect);
-    let mut stream = connected.map_err(|error| match error.kind() {
-        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => anyhow!(NotRunning(socket.clone())),
-        io::ErrorKind::PermissionDenied => anyhow!("only the node's own user and root may use {}", socket.display()),
-        _ => anyhow!("cannot reach the node at {}: {error}", socket.display()),
-    })?;
-    let mut reply = Vec::new();
-    let mut exchange = || {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.write_all(&[serde_json::to_vec(request)?, b"\n".into()].concat())?;
-        stream.read_to_end(&mut reply)
-    };
-    exchange().with_context(|| format!("the node at {} did not reply", socket.display()))?;
-    let reply: Result<Reply, String> = serde_json::from_slice(&reply)
-        .context("the node's reply cannot be read; it may have stopped, or be another version")?;
-    reply.map_err(anyhow::Error::msg)
+    Client::of(config)?.ask(request)
+}
+
+/// For many requests to one node.
+pub struct Client {
+    data_dir: PathBuf,
+}
+
+impl Client {
+    pub fn of(config: &Path) -> anyhow::Result<Self> {
+        Ok(Self { data_dir: config::find_data_dir(config)? })
+    }
+
+    pub fn ask(&self, request: &Request) -> anyhow::Result<Reply> {
+        let socket = self.data_dir.join(SOCKET);
+        let connected = with_short_path(&self.data_dir, std::os::unix::net::UnixStream::connect);
+        let mut stream = connected.map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => anyhow!(NotRunning(socket.clone())),
+            io::ErrorKind::PermissionDenied => {
+                anyhow!("only the node's own user and root may use {}", socket.display())
+            }
+            _ => anyhow!("cannot reach the node at {}: {error}", socket.display()),
+        })?;
+        let mut reply = Vec::new();
+        let mut exchange = || {
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.write_all(&[serde_json::to_vec(request)?, b"\n".into()].concat())?;
+            stream.read_to_end(&mut reply)
+        };
+        exchange().with_context(|| format!("the node at {} did not reply", socket.display()))?;
+        let reply: Result<Reply, String> = serde_json::from_slice(&reply)
+            .context("the node's reply cannot be read; it may have stopped, or be another version")?;
+        reply.map_err(anyhow::Error::msg)
+    }
 }
 
 /// The caller holds the folder's lock, so a socket that is there was left by a crash.

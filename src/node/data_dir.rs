@@ -1,6 +1,7 @@
 //! The folder in which a node keeps its state. One node uses it at a time.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, lchown};
 use std::path::{Path, PathBuf};
 
@@ -24,26 +25,29 @@ pub fn create(path: &Path) -> anyhow::Result<()> {
 
 /// Gives the folder to a user, if root owns it and it holds nothing but a node's own files. Any other is left as it is.
 pub fn hand_over(path: &Path, user: u32, group: u32) -> anyhow::Result<()> {
-    let give = || {
-        let entries = fs::read_dir(path)?.collect::<Result<Vec<_>, _>>()?;
-        let is_private =
-            |metadata: &fs::Metadata| metadata.is_dir() && metadata.uid() == 0 && metadata.mode() & 0o022 == 0;
-        if is_private(&fs::symlink_metadata(path)?)
-            && entries.iter().all(|entry| {
-                OURS.iter().chain(&authority::FILES).chain(&resolver::FILES).any(|name| entry.file_name() == *name)
-            })
-        {
-            // Inside first: once the folder is the user's, a name in it could be made to lead elsewhere.
-            let days = path.join(watch::DAYS_FOLDER);
-            if fs::symlink_metadata(&days).is_ok_and(|metadata| is_private(&metadata)) {
-                fs::read_dir(days)?.try_for_each(|entry| lchown(entry?.path(), Some(user), Some(group)))?;
-            }
-            entries.iter().try_for_each(|entry| lchown(entry.path(), Some(user), Some(group)))?;
-            lchown(path, Some(user), Some(group))?;
+    let try_to = || {
+        let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+        let ours = || OURS.iter().chain(&authority::FILES).chain(&resolver::FILES).chain(&edge::FOLDERS);
+        if is_private(path) && names.iter().all(|name| ours().any(|ours| name == ours)) {
+            give(path, user, group)
+        } else {
+            Ok(())
         }
-        std::io::Result::Ok(())
     };
-    give().with_context(|| format!("cannot give the data folder {} to the node's user", path.display()))
+    try_to().with_context(|| format!("cannot give the data folder {} to the node's user", path.display()))
+}
+
+fn is_private(path: &Path) -> bool {
+    fs::symlink_metadata(path)
+        .is_ok_and(|metadata| metadata.is_dir() && metadata.uid() == 0 && metadata.mode() & 0o022 == 0)
+}
+
+/// Inside first: once a folder is the user's, a name in it could be made to lead elsewhere.
+fn give(path: &Path, user: u32, group: u32) -> io::Result<()> {
+    if is_private(path) {
+        fs::read_dir(path)?.try_for_each(|entry| give(&entry?.path(), user, group))?;
+    }
+    lchown(path, Some(user), Some(group))
 }
 
 /// Holds the folder until it is dropped.

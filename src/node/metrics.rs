@@ -6,7 +6,8 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use bus::{
-    Bus, CapacityStatus, ClassStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus, SiteStatus, Status,
+    Bus, CapacityStatus, ClassStatus, EdgeStatus, HostStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus,
+    SiteStatus, Status,
 };
 use hyper::{Method, StatusCode};
 use listen::BindError;
@@ -86,7 +87,10 @@ fn render(status: &Status) -> String {
     per_server("server_drained", "1 while the server is drained.", |server| server.drained.into());
     per_server("server_in_use", "1 while some client may be given the server.", |server| server.in_use.into());
     per_server("server_answers_total", "Answers that held the server.", |server| server.answers);
-    page.0 + &signals(status) + &status.resolvers.first().map(resolver).unwrap_or_default()
+    page.0
+        + &signals(status)
+        + &status.resolvers.first().map(resolver).unwrap_or_default()
+        + &status.edges.first().map(edge).unwrap_or_default()
 }
 
 /// A figure that is not known has no sample.
@@ -148,6 +152,44 @@ fn resolver(resolver: &ResolverStatus) -> String {
     page.one("resolver_cache_entries", "Entries in the cache.", resolver.cache_entries as u64);
     page.one("resolver_cache_bytes", "Their size.", resolver.cache_bytes as u64);
     page.one("resolver_cache_evicted_total", "Entries removed to make room.", resolver.cache_evicted);
+    page.0
+}
+
+fn edge(edge: &EdgeStatus) -> String {
+    let mut page = Page::default();
+    let mut per_host = |name, help, value: fn(&HostStatus) -> u64| {
+        page.family(name, help, edge.hosts.iter().map(|host| ([("host", &*host.host)], value(host))));
+    };
+    per_host("edge_requests_total", "Requests answered.", |host| host.requests);
+    per_host("edge_hits_total", "Those that took no request to the origin.", |host| host.hits);
+    per_host("edge_errors_total", "Those with a status from 500.", |host| host.errors);
+    per_host("edge_bytes_total", "Bytes of bodies sent.", |host| host.bytes);
+    per_host("edge_origin_requests_total", "Requests to the origin or its backup.", |host| host.origin_requests);
+    per_host("edge_origin_bytes_total", "Bytes of bodies received from them.", |host| host.origin_bytes);
+    per_host("edge_origin_failed", "1 if the origin's last request got no response.", |host| {
+        host.origin_fault.is_some().into()
+    });
+    page.one("edge_connections", "Open connections from clients.", edge.connections);
+    page.one("edge_connections_refused_total", "Connections past a limit.", edge.connections_refused);
+    page.one(
+        "edge_requests_refused_total",
+        "Requests that were malformed, or for no known host.",
+        edge.requests_refused,
+    );
+    page.one("edge_round_trips_total", "Round trips given to steering.", edge.round_trips);
+    page.one("edge_log_dropped_total", "Lines that the access log lost.", edge.log_lines_dropped);
+    page.one("edge_memory_bytes", "The cache's size in memory.", edge.memory_bytes);
+    page.one("edge_disk_bytes", "Its size on disk.", edge.disk_bytes);
+    page.one("edge_disk_errors_total", "Files of the cache that could not be written or read.", edge.disk_errors);
+    let expiries = edge.certificates.iter().filter_map(|certificate| {
+        let expiry =
+            humantime::parse_rfc3339(certificate.expires.as_ref()?).ok()?.duration_since(std::time::UNIX_EPOCH).ok()?;
+        Some((
+            [("name", certificate.names.first().map_or("", String::as_str)), ("source", &*certificate.source)],
+            expiry.as_secs(),
+        ))
+    });
+    page.family("edge_certificate_expiry_seconds", "When the certificate expires, in Unix time.", expiries);
     page.0
 }
 

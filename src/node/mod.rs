@@ -15,6 +15,7 @@ use anyhow::Context;
 use authority::Authority;
 use bus::{Bus, Inboxes};
 use data_dir::DataDir;
+use edge::Edge;
 use input::{Problems, Severity, printable};
 pub use privileges::raise_file_limit;
 use probe::Probe;
@@ -34,6 +35,7 @@ pub struct Node {
     pub metrics: Vec<SocketAddr>,
     path: PathBuf,
     settings: Settings,
+    edge: Option<Edge>,
     resolver: Option<Resolver>,
     authority: Authority,
     probe: RefCell<Option<Probe>>,
@@ -47,8 +49,9 @@ impl Node {
     /// Returns once every listener is bound and every check has a first result. `simulated` says that its clients are.
     pub async fn start(path: &Path, simulated: bool) -> anyhow::Result<Self> {
         let (config, problems) = load(path).await?;
-        let Some(Config { settings, plan, rules }) = config else { return Err(Invalid::listing(&problems).into()) };
-        if settings.authority.is_none() && settings.resolver.is_none() && settings.probe.is_none() {
+        let Some(config) = config else { return Err(Invalid::listing(&problems).into()) };
+        let (summary, Config { settings, plan, rules, delivery }) = (summary(&config), config);
+        if !settings.has_role() {
             return Err(Invalid(no_role(path)).into());
         }
         let role = &settings.authority.clone().unwrap_or_else(listen::Config::idle);
@@ -58,6 +61,8 @@ impl Node {
         let (mut sockets, probing) = (role.bind()?, settings.probe.as_ref().map(|config| (config, config.bind())));
         let mut resolver_sockets = settings.resolver.as_ref().map(listen::Config::bind).transpose()?;
         let resolving: Vec<_> = resolver_sockets.iter().flat_map(|sockets| sockets.addresses()).copied().collect();
+        let edge_sockets = settings.edge.as_ref().map(edge::Config::bind).transpose()?;
+        let delivering = edge_sockets.as_ref().map(|sockets| sockets.addresses.clone()).unwrap_or_default();
         let listeners =
             settings.metrics.iter().map(|address| metrics::bind(*address)).collect::<anyhow::Result<Vec<_>>>()?;
         let (dns, metrics) =
@@ -71,13 +76,27 @@ impl Node {
                     printable(&path.to_string_lossy())
                 );
             }
-        } else if privileges::is_root() && !dns.iter().chain(&resolving).all(|address| address.ip().is_loopback()) {
+        } else if privileges::is_root()
+            && !dns
+                .iter()
+                .chain(&resolving)
+                .chain(delivering.iter().flatten())
+                .all(|address| address.ip().is_loopback())
+        {
             tracing::warn!("running as root; set `user` in [node] to give that up once the ports are bound");
         }
         let data_dir = DataDir::lock(&settings.data_dir)?;
 
-        let (bus, Inboxes { authority: inbox, traffic: traffic_inbox, probe: probe_inbox, resolver: resolver_inbox }) =
-            Bus::in_process();
+        let (
+            bus,
+            Inboxes {
+                authority: inbox,
+                traffic: traffic_inbox,
+                probe: probe_inbox,
+                resolver: resolver_inbox,
+                edge: edge_inbox,
+            },
+        ) = Bus::in_process();
         let watch = settings.traffic.as_ref().map(|config| {
             let mut tap = listen::Tap::default();
             resolver_sockets.iter_mut().chain([&mut sockets]).for_each(|sockets| sockets.feed(&mut tap));
@@ -95,7 +114,20 @@ impl Node {
                 settings.probe.as_ref().map(|_| settings.data_dir.clone()),
             ));
         }
-        let summary = summary(&plan, rules.as_ref());
+        // Before the authority, whose checks may be of this very edge. An inbox with no role behind it must close.
+        let edge = match (settings.edge.as_ref().zip(edge_sockets).zip(delivery), edge_inbox) {
+            (Some((listening, rules)), inbox) => Some(
+                Edge::start(
+                    listening,
+                    rules,
+                    settings.identity.site.as_deref(),
+                    &settings.data_dir,
+                    (bus.clone(), inbox),
+                )
+                .await?,
+            ),
+            (None, _) => None,
+        };
         let resolver = settings.resolver.as_ref().zip(resolver_sockets).zip(rules).map(|(listening, rules)| {
             Resolver::start(listening, &settings.identity.name, rules, &settings.data_dir, resolver_inbox)
         });
@@ -110,6 +142,9 @@ impl Node {
         .await?;
         dns.iter().for_each(|address| tracing::info!("answering DNS on {address}"));
         resolving.iter().for_each(|address| tracing::info!("resolving on {address}"));
+        for (protocol, addresses) in ["HTTP", "HTTPS", "FTP"].iter().zip(delivering) {
+            addresses.iter().for_each(|address| tracing::info!("delivering {protocol} on {address}"));
+        }
         metrics.iter().for_each(|address| tracing::info!("metrics on http://{address}/metrics"));
         tracing::info!("serving {summary}");
         tracing::info!("waypost is ready");
@@ -117,6 +152,7 @@ impl Node {
             bus,
             dns,
             resolving,
+            edge,
             resolver,
             metrics,
             path: path.into(),
@@ -131,6 +167,9 @@ impl Node {
 
     /// As dropping it, but waits until all that it has learnt is on disk.
     pub async fn stop(self) {
+        if let Some(edge) = self.edge {
+            edge.stop().await;
+        }
         // The resolver first, since it may be asking the authority.
         if let Some(resolver) = self.resolver {
             resolver.stop().await;
@@ -142,6 +181,9 @@ impl Node {
     pub async fn obey(&self, hangups: &mut Signal) {
         loop {
             hangups.recv().await;
+            if let Some(edge) = &self.edge {
+                edge.reopen_log().await;
+            }
             if let Err(why) = self.reload().await {
                 tracing::error!("reload refused, and the old plan keeps serving: {why}");
                 self.authority.reload_refused(why).await;
@@ -152,7 +194,7 @@ impl Node {
     async fn reload(&self) -> Result<(), String> {
         let (config, problems) = load(&self.path).await.map_err(|error| error.to_string())?;
         log(&problems);
-        let Some(Config { settings, plan, rules }) = config else {
+        let Some(config) = config else {
             let first = problems.sorted().into_iter().find(|problem| problem.severity == Severity::Error);
             return Err(format!(
                 "{}, the first at {}",
@@ -160,11 +202,16 @@ impl Node {
                 first.map(ToString::to_string).unwrap_or_default()
             ));
         };
-        for (role, was, is) in [
-            ("authority", &self.settings.authority, &settings.authority),
-            ("resolver", &self.settings.resolver, &settings.resolver),
-        ] {
-            if was.is_some() && is.is_none() {
+        let (summary, Config { settings, plan, rules, delivery }) = (summary(&config), config);
+        let roles = |settings: &Settings| {
+            [
+                ("authority", settings.authority.is_some()),
+                ("resolver", settings.resolver.is_some()),
+                ("edge", settings.edge.is_some()),
+            ]
+        };
+        for ((role, was), (_, is)) in roles(&self.settings).into_iter().zip(roles(&settings)) {
+            if was && !is {
                 return Err(format!(
                     "[{role}] is gone from {}; put it back, or restart",
                     printable(&self.path.to_string_lossy())
@@ -173,10 +220,12 @@ impl Node {
         }
         if settings != self.settings {
             tracing::warn!(
-                "changes to data_dir, [node], [authority], [probe], [traffic], [metrics] and the resolver's listeners take effect only at a restart"
+                "changes to data_dir, [node], [authority], [probe], [traffic], [metrics], the resolver's listeners and [edge] but for its certificates take effect only at a restart"
             );
         }
-        let summary = summary(&plan, rules.as_ref());
+        if let Some((edge, rules)) = self.edge.as_ref().zip(delivery) {
+            edge.reload(rules).await;
+        }
         let checks = self.probe.borrow().as_ref().map(|probe| probe.checks_of(&plan));
         self.authority
             .reload(plan, || {
@@ -223,21 +272,22 @@ pub fn run(command: impl AsyncFnOnce(Signals) -> anyhow::Result<()>) -> anyhow::
 }
 
 /// "1 zone with 12 records, 2 services with 5 servers".
-pub fn summary(plan: &plan::Plan, rules: Option<&resolver::Rules>) -> String {
+pub fn summary(Config { plan, rules, delivery, .. }: &Config) -> String {
     let size = plan.size();
     let [zones, records, services, servers] =
         [(size.zones, "zone"), (size.records, "record"), (size.services, "service"), (size.servers, "server")]
             .map(|(n, noun)| count(n, noun));
-    let resolver = rules.map(|rules| {
+    let edge = delivery.as_ref().map(|_| format!("an edge with {}", count(plan.origins.len(), "origin")));
+    let resolver = rules.as_ref().map(|rules| {
         format!(
             "a resolver with {} and {}",
             count(plan.terrain.classes.len(), "class"),
             count(rules.listed_names(), "listed name")
         )
     });
-    let authority =
-        (size.zones > 0 || rules.is_none()).then(|| format!("{zones} with {records}, {services} with {servers}"));
-    authority.into_iter().chain(resolver).collect::<Vec<_>>().join(", ")
+    let authority = (size.zones > 0 || rules.is_none() && edge.is_none())
+        .then(|| format!("{zones} with {records}, {services} with {servers}"));
+    authority.into_iter().chain(resolver).chain(edge).collect::<Vec<_>>().join(", ")
 }
 
 /// On another thread, so that checks and commands go on meanwhile.
@@ -259,5 +309,8 @@ fn log(problems: &Problems) {
 }
 
 fn no_role(path: &Path) -> String {
-    format!("{}: there is no role to run; add an [authority] or a [resolver] table", printable(&path.to_string_lossy()))
+    format!(
+        "{}: there is no role to run; add an [authority], [resolver] or [edge] table",
+        printable(&path.to_string_lossy())
+    )
 }

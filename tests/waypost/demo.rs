@@ -20,6 +20,9 @@ fn the_demo_moves_answers_when_a_site_fails_and_cleans_up_after_itself() {
     writeln!(keyboard, "resolve asia").unwrap();
     assert!(demo.expect("class asia  ").contains("127.0.0.13"));
 
+    writeln!(keyboard, "get asia\nget asia").unwrap();
+    demo.expect("Waypost-sin; hit");
+
     writeln!(keyboard, "fail fra").unwrap();
     demo.expect("europe -> nyc");
     assert_eq!(ask(dns, WWW, Some("10.1.0.0/24")), "127.0.0.12");

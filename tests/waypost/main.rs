@@ -8,6 +8,7 @@ mod commands;
 mod days;
 mod demo;
 mod docs;
+mod edge;
 mod ferret;
 mod forwarding;
 mod geography;

@@ -6,7 +6,7 @@ use std::fs;
 use std::io::{self, BufRead, Read};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use anyhow::Context;
@@ -31,10 +31,11 @@ const CLIENTS: [(&str, Ipv4Addr); 3] = [
 ];
 const ASK_EVERY: Duration = Duration::from_millis(500);
 const MAX_LINE_BYTES: u64 = 1024;
-const HELP: &str = "  fail fra          make a site's web server fail (fra, nyc or sin)
+const HELP: &str = "  fail fra          make a site answer 503 (fra, nyc or sin)
   restore fra       bring it back
   explain europe    why that client gets its answer (europe, america, asia or an address)
   resolve europe    ask the resolver as that client, and show what it has cached
+  get europe        fetch a page from the edge that the client is sent to
   status            the servers, their checks, and the resolver's classes
   quit              or Ctrl-C
 ";
@@ -43,7 +44,8 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
     node::run(async |Signals { mut hangups, mut stop }| {
         let folder =
             tempfile::Builder::new().prefix("waypost-demo-").tempdir().context("cannot make a temporary folder")?;
-        let (sites, port) = sites::start().await?;
+        let sites = sites::start(folder.path()).await?;
+        let port = sites[0].address.port();
         let free = |usual: SocketAddr| {
             let bind = |address| listen::Sockets::bind(&[address], 1).map(|sockets| sockets.addresses()[0]);
             bind(usual).or_else(|_| bind((usual.ip(), 0).into()))
@@ -64,7 +66,7 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
         fs::write(folder.path().join("example.test.zone"), init::ZONE)?;
 
         let demo = Demo { node: Node::start(&config, true).await?, sites };
-        print(&demo.welcome(&config, port))?;
+        print(&demo.welcome(&config))?;
         tokio::select! {
             result = demo.watch() => result,
             result = demo.take_commands() => result,
@@ -76,11 +78,11 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
 
 struct Demo {
     node: Node,
-    sites: Vec<Arc<Site>>,
+    sites: Vec<Site>,
 }
 
 impl Demo {
-    fn welcome(&self, config: &Path, port: u16) -> String {
+    fn welcome(&self, config: &Path) -> String {
         let (dns, fra) = (self.node.dns[0], self.sites[0].address);
         let dig = format!("dig @{} -p {} {SERVICE} +short", dns.ip(), dns.port());
         let digs: String =
@@ -94,12 +96,14 @@ impl Demo {
                 CLIENTS[0].1
             );
         let sites: String =
-            self.sites.iter().map(|site| format!("  {}  http://{}:{port}/\n", site.name, site.address)).collect();
+            self.sites.iter().map(|site| format!("  {}  http://{}/\n", site.name, site.address)).collect();
         let program = std::env::current_exe().map_or("waypost".into(), |path| shell_word(&path.to_string_lossy()));
+        let edge = shell_word(&self.sites[0].config.to_string_lossy());
         let (config, metrics) = (shell_word(&config.to_string_lossy()), self.node.metrics[0]);
         format!(
-            "\nWaypost is steering {SERVICE} among three web servers on this machine:\n\n{sites}\n\
-             In another terminal, try:\n\n{digs}  curl -X POST http://{fra}:{port}/fail   # or /restore\n  \
+            "\nWaypost is steering {SERVICE} among three edges on this machine:\n\n{sites}\n\
+             In another terminal, try:\n\n{digs}  curl -i http://{fra}/news   # twice: see Cache-Status\n  \
+             {program} -c {edge} purge http://{SERVICE}/news\n  curl -X POST http://{fra}/fail   # or /restore\n  \
              curl http://{metrics}/metrics\n  {program} -c {config} drain nyc-a\n  {program} -c {config} top   # or report\n\nOr type here:\n\n{HELP}\n"
         )
     }
@@ -112,7 +116,7 @@ impl Demo {
             for (class, address) in CLIENTS {
                 let answer =
                     client::first_address(&query(dns, address.into()).await?).map_or("no address".into(), |address| {
-                        let site = self.sites.iter().find(|site| site.address == address);
+                        let site = self.sites.iter().find(|site| site.address.ip() == address);
                         format!("{} ({address})", site.map_or("elsewhere", |site| site.name))
                     });
                 answers.push(format!("{class} -> {answer}"));
@@ -144,11 +148,12 @@ impl Demo {
                     }
                     None => format!("There is no site {}; the sites are fra, nyc and sin.\n", printable(&quote(name))),
                 },
-                [verb @ ("explain" | "resolve"), who] => match CLIENTS
+                [verb @ ("explain" | "resolve" | "get"), who] => match CLIENTS
                     .iter()
                     .find(|(class, _)| *class == who)
                     .map_or(who.parse(), |known| Ok(known.1.into()))
                 {
+                    Ok(client) if verb == "get" => self.get(client).await?,
                     Ok(client) if verb == "resolve" => self.resolve(client).await?,
                     Ok(client) => {
                         self.ask(Request::Explain { resolver: None, name: SERVICE.into(), client, rtype: Rtype::A.0 })
@@ -162,6 +167,16 @@ impl Demo {
             print(&reply)?;
         }
         std::future::pending().await
+    }
+
+    async fn get(&self, client: IpAddr) -> anyhow::Result<String> {
+        let address = client::first_address(&query(self.node.dns[0], client).await?);
+        let Some(site) = self.sites.iter().find(|site| address.is_some_and(|address| site.address.ip() == address))
+        else {
+            return Ok("That client is sent to none of the edges.\n".into());
+        };
+        let reply = site.get(SERVICE, "/news").await?;
+        Ok(format!("\nhttp://{SERVICE}/news, from the edge at {}:\n\n{}\n", site.name, reply.replace('\r', "")))
     }
 
     async fn resolve(&self, client: IpAddr) -> anyhow::Result<String> {

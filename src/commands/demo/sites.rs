@@ -1,22 +1,31 @@
-//! Three real web servers on loopback, standing in for three sites.
+//! Three real edges on loopback, standing in for three sites, and the origin behind them.
 
-use std::io;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
+use std::{fs, io};
 
 use anyhow::Context;
 use hyper::{Method, StatusCode};
-use tokio::net::TcpListener;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tracing::instrument::WithSubscriber;
+use tracing::subscriber::NoSubscriber;
 
-use crate::node::http;
+use crate::node::{Node, http};
 
+const SITES: [(&str, u8); 3] = [("fra", 11), ("nyc", 12), ("sin", 13)];
 const PORT_ATTEMPTS: usize = 32;
+const MAX_REPLY_BYTES: u64 = 64 << 10;
 
 pub struct Site {
     pub name: &'static str,
-    pub address: Ipv4Addr,
-    failed: AtomicBool,
+    pub address: SocketAddr,
+    pub config: PathBuf,
+    failed: Arc<AtomicBool>,
+    _edge: Node,
 }
 
 impl Site {
@@ -24,47 +33,56 @@ impl Site {
         self.failed.store(failed, Relaxed);
     }
 
-    fn page(&self, method: &Method, path: &str) -> (StatusCode, String) {
-        match (method, path) {
-            (&Method::POST, "/fail" | "/restore") => {
-                self.set_failed(path == "/fail");
-                (StatusCode::OK, "done\n".into())
-            }
-            _ if self.failed.load(Relaxed) => {
-                (StatusCode::SERVICE_UNAVAILABLE, format!("site {} has failed\n", self.name))
-            }
-            (_, "/health") => (StatusCode::OK, "ok\n".into()),
-            _ => (StatusCode::OK, format!("Hello from site {}.\n", self.name)),
-        }
+    /// The edge's whole reply.
+    pub async fn get(&self, host: &str, path: &str) -> io::Result<String> {
+        let (mut stream, mut reply) = (TcpStream::connect(self.address).await?, String::new());
+        stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes()).await?;
+        stream.take(MAX_REPLY_BYTES).read_to_string(&mut reply).await.map(|_| reply)
     }
 }
 
-/// Starts the servers, each on its own address and all on one free port, which is returned.
-pub async fn start() -> anyhow::Result<(Vec<Arc<Site>>, u16)> {
-    let sites: Vec<Arc<Site>> = [("fra", 11), ("nyc", 12), ("sin", 13)]
-        .map(|(name, host)| {
-            Arc::new(Site { name, address: Ipv4Addr::new(127, 0, 0, host), failed: AtomicBool::new(false) })
-        })
-        .into();
-    let mut bound = bind(&sites).await;
-    for _ in 1..PORT_ATTEMPTS {
-        if bound.is_err() {
-            bound = bind(&sites).await;
+/// The origin's page for the edge that the path's first segment names.
+fn page(failures: &[Arc<AtomicBool>], method: &Method, path: &str) -> (StatusCode, String) {
+    let is_asking = |((name, _), failed)| Some((name, failed, path.strip_prefix('/')?.strip_prefix(name)?));
+    let Some((name, failed, path)) = SITES.into_iter().zip(failures).find_map(is_asking) else {
+        return (StatusCode::NOT_FOUND, "ask one of the edges\n".into());
+    };
+    match (method, path) {
+        (&Method::POST, "/fail" | "/restore") => {
+            failed.store(path == "/fail", Relaxed);
+            (StatusCode::OK, "done\n".into())
         }
+        _ if failed.load(Relaxed) => (StatusCode::SERVICE_UNAVAILABLE, format!("site {name} has failed\n")),
+        (_, "/health") => (StatusCode::OK, "ok\n".into()),
+        (_, "/news") => (
+            StatusCode::OK,
+            format!("The origin wrote this at {}.\n", humantime::format_rfc3339_seconds(SystemTime::now())),
+        ),
+        _ => (StatusCode::OK, format!("Hello from site {name}.\n")),
     }
-    let (listeners, port) = bound.context("cannot start the demo's web servers on 127.0.0.11 to 127.0.0.13")?;
-    for (listener, site) in listeners.into_iter().zip(sites.clone()) {
-        tokio::spawn(http::serve(listener, move |method, path| std::future::ready(site.page(&method, &path))));
-    }
-    Ok((sites, port))
 }
 
-async fn bind(sites: &[Arc<Site>]) -> io::Result<(Vec<TcpListener>, u16)> {
-    let (mut listeners, mut port) = (Vec::new(), 0);
-    for site in sites {
-        let listener = TcpListener::bind((site.address, port)).await?;
-        port = listener.local_addr()?.port();
-        listeners.push(listener);
+/// Starts the edges, each on its own address and all on one free port.
+pub async fn start(folder: &Path) -> anyhow::Result<Vec<Site>> {
+    let port =
+        (0..PORT_ATTEMPTS).find_map(|_| free_port().ok()).context("cannot listen on 127.0.0.11 to 127.0.0.13")?;
+    let (listener, failures) = (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, SITES.map(|_| Arc::default()));
+    let (origin, mut sites) = (listener.local_addr()?, Vec::new());
+    for ((name, host), failed) in SITES.into_iter().zip(failures.clone()) {
+        let (address, config) = (SocketAddr::from(([127, 0, 0, host], port)), folder.join(name).join("waypost.toml"));
+        let text = include_str!("edge.toml").replace("SITE", name).replace("EDGE_ADDRESS", &address.ip().to_string());
+        fs::create_dir(folder.join(name))?;
+        fs::write(&config, text.replace("WEB_PORT", &port.to_string()).replace("ORIGIN_ADDRESS", &origin.to_string()))?;
+        // Only the steering node says that it is ready.
+        let edge = Node::start(&config, true).with_subscriber(NoSubscriber::new()).await?;
+        sites.push(Site { name, address, config, failed, _edge: edge });
     }
-    Ok((listeners, port))
+    tokio::spawn(http::serve(listener, move |method, path| std::future::ready(page(&failures, &method, &path))));
+    Ok(sites)
+}
+
+fn free_port() -> io::Result<u16> {
+    SITES
+        .iter()
+        .try_fold(0, |port, (_, host)| Ok(listen::bind_tcp(([127, 0, 0, *host], port).into())?.local_addr()?.port()))
 }

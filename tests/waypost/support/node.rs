@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{BufRead, BufReader, Read};
 use std::net::SocketAddr;
 use std::process::{Child, Command, Stdio};
+use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver};
 use std::time::Instant;
 
@@ -78,7 +79,7 @@ impl Folder {
 /// A process that is killed when dropped, with its two outputs as one stream of lines.
 pub struct Process {
     pub child: Child,
-    lines: Receiver<String>,
+    lines: Mutex<Receiver<String>>,
     pub log: String,
 }
 
@@ -94,7 +95,7 @@ impl Process {
                 BufReader::new(output).lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
             });
         }
-        Self { child, lines, log: String::new() }
+        Self { child, lines: lines.into(), log: String::new() }
     }
 
     /// Reads on until a line holds `text`, and returns that line.
@@ -102,7 +103,7 @@ impl Process {
     pub fn expect(&mut self, text: &str) -> String {
         let start = Instant::now();
         loop {
-            let Ok(line) = self.lines.recv_timeout(PATIENCE.saturating_sub(start.elapsed())) else {
+            let Ok(line) = self.lines.get_mut().unwrap().recv_timeout(PATIENCE.saturating_sub(start.elapsed())) else {
                 panic!("no {text:?} in:\n{}", self.log)
             };
             self.log += &format!("{line}\n");

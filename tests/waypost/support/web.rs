@@ -65,7 +65,7 @@ fn answer(stream: &mut (impl Read + Write), reply: &str) -> Option<String> {
 /// Sends `METHOD /path`, and returns the whole reply.
 pub fn request(server: SocketAddr, line: &str) -> String {
     let (mut stream, mut reply) = (super::dns::connect(server), String::new());
-    write!(stream, "{line} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    write!(stream, "{line} HTTP/1.1\r\nHost: {server}\r\nConnection: close\r\n\r\n").unwrap();
     stream.read_to_string(&mut reply).unwrap();
     reply
 }

@@ -51,16 +51,31 @@ impl Table {
         }
     }
 
+    /// A whole number from 1 to `most`.
+    pub fn count(&mut self, key: &'static str, most: u32, problems: &mut Problems) -> Option<usize> {
+        self.take(key)?.integer(1..=most, problems).map(|count| count as usize)
+    }
+
     /// A role's `listen` addresses.
     pub fn listen(&mut self, default: SocketAddr, problems: &mut Problems) -> Vec<SocketAddr> {
-        let Some(value) = self.take("listen") else { return vec![default] };
+        self.addresses("listen", default, problems).unwrap_or(vec![default])
+    }
+
+    /// Addresses to listen on, such as `example`.
+    pub fn addresses(
+        &mut self,
+        key: &'static str,
+        example: SocketAddr,
+        problems: &mut Problems,
+    ) -> Option<Vec<SocketAddr>> {
+        let value = self.take(key)?;
         let (place, values) = (value.place.clone(), value.into_list());
         if !(1..=MAX_LISTEN).contains(&values.len()) {
-            problems.error(&place, format!("`listen` must have 1 to {MAX_LISTEN} addresses, such as [\"{default}\"]"));
+            problems.error(&place, format!("`{key}` must have 1 to {MAX_LISTEN} addresses, such as [\"{example}\"]"));
         }
         let mut addresses: Vec<SocketAddr> = Vec::new();
         for value in values.iter().take(MAX_LISTEN) {
-            let wanted = format!("an IP address with a port, such as \"{default}\" or \"[::1]:{}\"", default.port());
+            let wanted = format!("an IP address with a port, such as \"{example}\" or \"[::1]:{}\"", example.port());
             let Some(new) = value.parsed(&wanted, problems, |text| text.parse::<SocketAddr>().ok()) else { continue };
             let overlaps = |old: &&SocketAddr| {
                 let wildcard =
@@ -69,12 +84,12 @@ impl Table {
             };
             match addresses.iter().find(overlaps) {
                 Some(old) => {
-                    problems.error(&value.place, format!("`{new}` overlaps `{old}` in `listen`; keep one of the two"))
+                    problems.error(&value.place, format!("`{new}` overlaps `{old}` in `{key}`; keep one of the two"))
                 }
                 None => addresses.push(new),
             }
         }
-        addresses
+        Some(addresses)
     }
 
     /// The dotted name that was meant, where `[zone.example.test]` was written without quotes and so became nested

@@ -24,7 +24,7 @@ pub(crate) enum Kind {
     Flag(bool),
     List(Vec<Value>),
     Table(Table),
-    /// What no key takes, as it was written: a date, or a number beyond 64 bits.
+    /// As it was written: a date, or a number beyond 64 bits.
     Other(String),
 }
 
@@ -51,6 +51,11 @@ impl Value {
 
     pub fn as_text(&self) -> Option<&str> {
         if let Kind::Text(text) = &self.kind { Some(text) } else { None }
+    }
+
+    /// A date without quotes, as it was written.
+    pub fn as_date(&self) -> Option<&str> {
+        if let Kind::Other(written) = &self.kind { Some(written) } else { None }
     }
 
     pub fn as_flag(&self) -> Option<bool> {
@@ -102,6 +107,19 @@ impl Value {
         }
         let [least, most] = [range.start(), range.end()].map(|end| humantime::format_duration(*end));
         self.wrong(&format!("from {least} to {most}"), problems)
+    }
+
+    /// A number of bytes. `least` is whole mebibytes.
+    pub fn size(&self, least: u64, problems: &mut Problems) -> Option<u64> {
+        let from = if least > 0 { format!("of {} MiB or more", least >> 20) } else { "with its unit".into() };
+        let size = |text: &str| if text == "0" { Some(0) } else { parse_size(text) };
+        let bytes = self
+            .as_text()
+            .and_then(|text| size(text.trim()))
+            .or(self.as_integer().filter(|number| *number == 0).map(|_| 0));
+        bytes
+            .filter(|bytes| *bytes >= least)
+            .or_else(|| self.wrong(&format!("a size {from}, such as \"256 MiB\""), problems))
     }
 
     /// One of a fixed set of words.

@@ -2,10 +2,12 @@
 
 mod checks;
 mod classes;
+mod events;
 mod limits;
 mod lists;
 mod measure;
 pub mod names;
+mod origins;
 mod routes;
 mod services;
 mod sites;
@@ -15,10 +17,12 @@ use std::sync::Arc;
 
 pub use checks::{Check, Http, Metric, Security, Snmp, Test, Tls, Watch, authorities};
 pub use classes::{Membership, network};
+pub use events::Event;
 use input::{Files, Problems, Table};
 pub use limits::{Capacity, Gauge};
 pub use measure::{Batching, Trains};
 use netmap::{Clients, Facts};
+pub use origins::{Origin, WebServer, host_name};
 pub use sites::Equipment;
 use steer::{Lane, SiteId, Terrain, View, Views};
 use zone::Catalog;
@@ -37,6 +41,7 @@ pub struct Plan {
     /// By limit.
     pub capacities: Vec<Capacity>,
     pub forwards: Vec<Forward>,
+    pub origins: Vec<Arc<Origin>>,
     pub trains: Trains,
     pub batching: Batching,
 }
@@ -102,6 +107,7 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
     let (classes, matchers, membership) = classes::read(root, &sites, (geography.as_ref(), files), methods, problems);
     let mut services = services::read(root, &sites, files, problems);
     let (zones, forwards) = zones::read(root, &mut services, files, problems);
+    let origins = origins::read(root, files, problems);
     let (measuring, trains, batching) = measure::read(root, problems);
     if problems.errors() > errors {
         return None;
@@ -138,6 +144,7 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
         equipment: sites.equipment,
         capacities,
         forwards,
+        origins,
         trains,
         batching,
     })

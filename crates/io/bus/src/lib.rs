@@ -1,10 +1,15 @@
 //! Messages between roles, within one process.
 
+mod edge;
 mod messages;
 mod resolver;
 mod signals;
 mod status;
 
+pub use edge::{
+    CertificateStatus, EdgeReply, EdgeRequest, EdgeStatus, EventState, EventStatus, HostStatus, Prefill,
+    PrefillOutcome, PrefillProgress, Prefilled, PublishedFile, Purged, Upload, Version,
+};
 pub use messages::{Asked, DrainReport, DrainRule, Part, Reply, Request, Spread, TrafficRequest};
 pub use resolver::{CacheEntry, CacheListing, CacheRequest, CacheSelection, ClassStatus, ClientView, ResolverStatus};
 pub use signals::{CheckResult, Outbox, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
@@ -32,6 +37,7 @@ pub struct Inboxes {
     pub traffic: Inbox,
     pub probe: Inbox,
     pub resolver: Inbox,
+    pub edge: Inbox,
 }
 
 /// The end at which messages go in, each to the role that it concerns.
@@ -41,14 +47,16 @@ pub struct Bus {
     traffic: mpsc::Sender<Message>,
     probe: mpsc::Sender<Message>,
     resolver: mpsc::Sender<Message>,
+    edge: mpsc::Sender<Message>,
 }
 
 impl Bus {
     pub fn in_process() -> (Self, Inboxes) {
-        let [authority, traffic, resolver, probe] = [CAPACITY, CAPACITY, CAPACITY, TASK_BATCHES].map(mpsc::channel);
+        let [authority, traffic, resolver, edge, probe] =
+            [CAPACITY, CAPACITY, CAPACITY, CAPACITY, TASK_BATCHES].map(mpsc::channel);
         (
-            Self { authority: authority.0, traffic: traffic.0, probe: probe.0, resolver: resolver.0 },
-            Inboxes { authority: authority.1, traffic: traffic.1, probe: probe.1, resolver: resolver.1 },
+            Self { authority: authority.0, traffic: traffic.0, probe: probe.0, resolver: resolver.0, edge: edge.0 },
+            Inboxes { authority: authority.1, traffic: traffic.1, probe: probe.1, resolver: resolver.1, edge: edge.1 },
         )
     }
 
@@ -67,10 +75,13 @@ impl Bus {
     /// A status has each role's part.
     pub async fn request(&self, request: Request) -> Result<Reply, String> {
         let mut reply = self.send(request).await?;
-        if let Reply::Status(status) = &mut reply
-            && let Ok(Reply::Resolver(resolver)) = self.send(Request::Resolver).await
-        {
-            status.resolvers.push(resolver);
+        if let Reply::Status(status) = &mut reply {
+            if let Ok(Reply::Resolver(resolver)) = self.send(Request::Resolver).await {
+                status.resolvers.push(resolver);
+            }
+            if let Ok(Reply::Edge(EdgeReply::Status(edge))) = self.send(Request::Edge(EdgeRequest::Status)).await {
+                status.edges.push(*edge);
+            }
         }
         Ok(reply)
     }
@@ -86,6 +97,7 @@ impl Bus {
             Request::Resolver | Request::Cache(_) => {
                 (&self.resolver, "the node has no resolver; add a [resolver] table and restart it")
             }
+            Request::Edge(_) => (&self.edge, "the node has no edge; add an [edge] table and restart it"),
             _ => (&self.authority, STOPPING),
         };
         role.try_send(Message::Request(request, sender)).map_err(|error| match error {

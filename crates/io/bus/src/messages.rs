@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use steer::Explanation;
 use traffic::{Detail, FlatPage, FlatTable, Report};
 
-use crate::{CacheListing, CacheRequest, ResolverStatus, ServerStatus, Status};
+use crate::{CacheListing, CacheRequest, EdgeReply, EdgeRequest, ResolverStatus, ServerStatus, Status};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -27,6 +27,7 @@ pub enum Request {
     /// The resolver's part of the status.
     Resolver,
     Cache(CacheRequest),
+    Edge(EdgeRequest),
 }
 
 /// A recorded query.
@@ -83,6 +84,7 @@ pub enum Reply {
     Resolver(ResolverStatus),
     Cache(CacheListing),
     Flushed(usize),
+    Edge(EdgeReply),
     DaysSaved {
         dropped: u64,
         simulated: bool,

@@ -116,6 +116,11 @@ impl Outbox {
         (Self(sender), send)
     }
 
+    /// Never waits. Says whether there was room.
+    pub fn offer(&self, signal: Signal) -> bool {
+        self.0.try_send(signal).is_ok()
+    }
+
     pub async fn send(&self, signal: Signal) {
         // With nobody listening, the node is stopping.
         let _ = self.0.send(signal).await;

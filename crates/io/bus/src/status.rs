@@ -21,6 +21,7 @@ pub struct Status {
     pub capacities: Vec<CapacityStatus>,
     pub methods: Vec<MethodStatus>,
     pub resolvers: Vec<crate::ResolverStatus>,
+    pub edges: Vec<crate::EdgeStatus>,
 }
 
 /// Times are RFC 3339, in UTC.

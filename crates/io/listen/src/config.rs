@@ -29,12 +29,9 @@ impl Config {
     }
 
     pub fn read(table: &mut Table, default: SocketAddr, problems: &mut Problems) -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS as usize);
-        let mut count = |key, most, default: usize| {
-            table.take(key).and_then(|value| value.integer(1..=most, problems)).map_or(default, |count| count as usize)
-        };
-        let threads = count("threads", MAX_THREADS, cores);
-        let connections = count("tcp_connections", MAX_TCP_CONNECTIONS, TcpLimits::default().connections);
+        let threads = threads(table, problems);
+        let connections =
+            table.count("tcp_connections", MAX_TCP_CONNECTIONS, problems).unwrap_or(TcpLimits::default().connections);
         let idle = table
             .take("tcp_idle")
             .and_then(|value| value.duration(Duration::from_millis(100)..=Duration::from_secs(3600), problems));
@@ -42,4 +39,10 @@ impl Config {
 
         Self { listen, threads, tcp: TcpLimits { connections, idle: idle.unwrap_or(TcpLimits::default().idle) } }
     }
+}
+
+/// A role's `threads`. The default is one a core.
+pub fn threads(table: &mut Table, problems: &mut Problems) -> usize {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_THREADS as usize);
+    table.count("threads", MAX_THREADS, problems).unwrap_or(cores)
 }

@@ -5,9 +5,9 @@ mod bind;
 mod config;
 mod connections;
 mod later;
-mod round_trip;
 mod tap;
 mod tcp;
+pub mod tcp_info;
 mod thread;
 mod udp;
 
@@ -20,7 +20,7 @@ use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
 pub use bind::{BindError, Sockets, bind_tcp, reaches};
-pub use config::Config;
+pub use config::{Config, threads};
 use connections::Connections;
 pub use later::Deferred;
 pub use tap::Tap;

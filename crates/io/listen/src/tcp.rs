@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use wire::{MAX_TCP_LEN, Transport};
 
 use crate::connections::Connection;
-use crate::{Activity, Responder, later, respond, round_trip};
+use crate::{Activity, Responder, later, respond, tcp_info};
 
 /// Replies are gathered up to this size and then written, so a client that does not read holds little more.
 const WRITE_AT_BYTES: usize = 16 << 10;
@@ -117,7 +117,8 @@ impl<R: Responder> Server<R> {
         loop {
             self.answer(&mut input, peer, &mut output, &mut deferred);
             if !output.is_empty() {
-                if let Some(time) = (!std::mem::replace(&mut is_timed, true)).then(|| round_trip::of(&stream)).flatten()
+                if let Some(time) =
+                    (!std::mem::replace(&mut is_timed, true)).then(|| tcp_info::round_trip(&stream)).flatten()
                 {
                     self.responder.borrow_mut().0.round_trip(peer, time);
                 }

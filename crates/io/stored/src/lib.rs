@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
@@ -22,6 +22,25 @@ struct Versioned<T> {
     content: T,
 }
 
+/// A file that a later release has written.
+#[derive(Debug)]
+pub struct Newer {
+    path: PathBuf,
+    version: u32,
+    newest: u32,
+}
+
+impl std::fmt::Display for Newer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { path, version, newest } = self;
+        write!(
+            f,
+            "{} has format version {version}, and this release reads up to {newest}; use a newer release",
+            path.display()
+        )
+    }
+}
+
 /// Nothing if there is no file. One of a later version than `newest` is refused. `without` says what removing it does.
 pub fn read<T: DeserializeOwned>(path: &Path, newest: u32, without: &str) -> anyhow::Result<Option<T>> {
     let mut bytes = Vec::new();
@@ -32,11 +51,7 @@ pub fn read<T: DeserializeOwned>(path: &Path, newest: u32, without: &str) -> any
     let damaged = || damaged(path, without);
     let bytes = input::text::normalise(bytes).map_err(anyhow::Error::msg).with_context(damaged)?;
     let Version { version } = serde_json::from_slice(&bytes).with_context(damaged)?;
-    ensure!(
-        version <= newest,
-        "{} has format version {version}, and this release reads up to {newest}; use a newer release",
-        path.display()
-    );
+    ensure!(version <= newest, Newer { path: path.into(), version, newest });
     serde_json::from_slice(&bytes).map(Some).with_context(damaged)
 }
 

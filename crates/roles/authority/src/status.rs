@@ -57,6 +57,7 @@ impl State {
 
         Status {
             resolvers: Vec::new(),
+            edges: Vec::new(),
             nodes: vec![NodeStatus {
                 name: node.identity.name.clone(),
                 site: node.identity.site.clone(),

@@ -102,10 +102,7 @@ pub fn read_config(
     });
     let policy = read_policy(&mut table, classes.as_ref(), files, problems);
 
-    let size = |text: &str| input::parse_size(text).filter(|bytes| *bytes >= LEAST_MEMORY);
-    let memory = table
-        .take("memory")
-        .and_then(|value| value.parsed("a size of 1 MiB or more, such as \"256 MiB\"", problems, size));
+    let memory = table.take("memory").and_then(|value| value.size(LEAST_MEMORY, problems));
     let [prefetches, minimises] =
         ["prefetch", "minimise"].map(|key| table.take(key).and_then(|value| value.flag(problems)).unwrap_or(true));
     let stale = table.take("stale").and_then(|value| value.duration(Duration::ZERO..=7 * DAY, problems)).unwrap_or(DAY);

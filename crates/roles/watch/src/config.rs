@@ -32,9 +32,7 @@ impl Config {
     /// `geography` is absent if the plan has errors.
     pub fn read(mut table: Table, files: &dyn Files, geography: Option<&Geography>, problems: &mut Problems) -> Self {
         let [memory, disk] = [("memory", Limits::DEFAULT_BYTES), ("disk", DEFAULT_DISK)].map(|(key, default)| {
-            let size = |text: &str| input::parse_size(text).filter(|bytes| *bytes >= Limits::LEAST_BYTES);
-            let wanted = "a size of 1 MiB or more, such as \"256 MiB\"";
-            table.take(key).and_then(|value| value.parsed(wanted, problems, size)).unwrap_or(default)
+            table.take(key).and_then(|value| value.size(Limits::LEAST_BYTES, problems)).unwrap_or(default)
         });
         let save = table.take("save_days").and_then(|value| value.flag(problems)).unwrap_or(true);
         let keep = table.take("keep").and_then(|value| value.duration(DAY..=DAY * 36_500, problems));

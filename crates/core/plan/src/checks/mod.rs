@@ -9,8 +9,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use read::authorities;
 pub(crate) use read::{Template, read};
+pub use read::{authorities, host, tls};
 pub(crate) use snmp::switch;
 pub use snmp::{Security, Snmp};
 use steer::Target;

@@ -217,13 +217,14 @@ impl Reading<'_> {
 }
 
 /// A name or an IPv4 address, perhaps with a port.
-fn host(text: &str) -> Option<String> {
+/// A `Host` header.
+pub fn host(text: &str) -> Option<String> {
     let name = text.split_once(':').map_or(Some(text), |(name, port)| port.parse::<u16>().ok().map(|_| name))?;
     let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
     (plain && wire::Name::parse(name).is_ok()).then(|| text.into())
 }
 
-fn tls(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Tls {
+pub fn tls(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Tls {
     let verify = table.take("verify").and_then(|value| value.flag(problems)).unwrap_or(true);
     match (table.take("ca"), verify) {
         (None, true) => Tls::SystemRoots,

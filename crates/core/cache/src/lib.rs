@@ -1,0 +1,22 @@
+//! What a shared web cache may keep, for how long, and for whom (RFC 9110 and RFC 9111).
+
+mod conditions;
+mod directives;
+pub mod fields;
+mod purges;
+mod queue;
+mod rules;
+pub mod streams;
+pub mod target;
+mod terms;
+pub mod vary;
+
+pub use conditions::{Shape, Wanted, content_range, strong_validator};
+pub use directives::Wishes;
+pub use purges::Purges;
+pub use queue::Queue;
+pub use rules::{Query, Rule, Rules};
+pub use terms::{Receipt, Standing, Terms, personal_fields};
+
+/// A length of time, or a time since 1970.
+pub type Millis = u64;

@@ -1,0 +1,197 @@
+//! `[origin."NAME"]`: the hosts that edges serve, and where their content comes from.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cache::{Millis, Query, Rule, Rules, target};
+use input::{Files, Place, Problems, Table, Value, did_you_mean, quote};
+use url::{Position, Url};
+
+use crate::events::{self, Event};
+use crate::names::{domain, domain_tables, entries};
+use crate::{Tls, checks};
+
+const MAX_ORIGINS: usize = 100_000;
+/// For each origin, and for each list of query parameters.
+const MAX_LISTED: usize = 1000;
+const KEYS: [&str; 9] = ["url", "aliases", "backup", "host", "path", "live", "default_ttl", "query", "acme"];
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+
+#[derive(Debug, Default)]
+pub struct Origin {
+    pub name: String,
+    pub aliases: Vec<String>,
+    /// Other origins' hosts, which the first segment of a path may name.
+    pub path_hosts: Vec<String>,
+    /// The origin, then its backup. There is none where everything is published or pushed.
+    pub servers: Vec<WebServer>,
+    /// The `Host` that they are sent.
+    pub host: String,
+    pub rules: Rules,
+    pub events: Vec<Arc<Event>>,
+    pub acme: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct WebServer {
+    pub host: String,
+    pub port: u16,
+    /// Goes before every path. It has no final slash.
+    pub base: String,
+    /// Whom to trust, and the name to ask for.
+    pub tls: Option<(Tls, String)>,
+    /// The longest silence.
+    pub timeout: Duration,
+}
+
+impl WebServer {
+    /// Reads an `http` or `https` URL.
+    pub fn at(url: &Url, trust: &Tls, timeout: Duration) -> Option<Self> {
+        let host = url.host_str()?.trim_matches(['[', ']']).to_owned();
+        let tls = (url.scheme() == "https").then(|| (trust.clone(), host.clone()));
+        let (port, base) = (url.port_or_known_default()?, url.path().trim_end_matches('/').into());
+        ["http", "https"].contains(&url.scheme()).then_some(Self { host, port, base, tls, timeout })
+    }
+}
+
+/// A host as requests name it: in lower case, without a final dot.
+pub fn host_name(text: &str) -> Option<String> {
+    let name = domain(text).ok()?.to_string();
+    (name != "." && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))).then_some(name)
+}
+
+pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec<Arc<Origin>> {
+    let (mut origins, mut places, mut taken) = (Vec::new(), Vec::new(), HashMap::<String, Place>::new());
+    for (name, table) in domain_tables(root, "origin", &KEYS, MAX_ORIGINS, problems) {
+        let (name, place) = (name.to_string(), table.place.clone());
+        if host_name(&name).is_none() {
+            let rule = "use letters, digits, `-` and `_`, with `xn--` for other scripts, and no wildcard";
+            problems.error(&place, format!("origin {} is not a host name; {rule}", quote(&name)));
+        }
+        let origin = origin(name, table, files, problems);
+        for host in [&origin.name].into_iter().chain(&origin.aliases) {
+            if let Some(first) = taken.insert(host.clone(), place.clone()) {
+                problems.error(&place, format!("{} already names the origin at {first}; keep one", quote(host)));
+            }
+        }
+        origins.push(Arc::new(origin));
+        places.push(place);
+    }
+    for (origin, place) in origins.iter().zip(&places) {
+        for host in origin.path_hosts.iter().filter(|host| !taken.contains_key(*host)) {
+            let hint = did_you_mean(host, taken.keys().map(String::as_str));
+            let hint = hint.unwrap_or_else(|| format!("add an [origin.\"{host}\"] table"));
+            problems.error(place, format!("`path_hosts` has {}, which is no origin; {hint}", quote(host)));
+        }
+    }
+    origins
+}
+
+fn origin(name: String, mut table: Table, files: &dyn Files, problems: &mut Problems) -> Origin {
+    let servers = servers(&mut table, files, problems);
+    let [aliases, path_hosts] = ["aliases", "path_hosts"].map(|key| {
+        let values = listed(table.list(key), problems);
+        values
+            .iter()
+            .filter_map(|value| value.parsed("a host name, such as \"img.example.com\"", problems, host_name))
+            .collect()
+    });
+    let host = table
+        .take("host")
+        .and_then(|value| value.parsed("a host name, with or without a port", problems, checks::host));
+    let general = rule(&mut table, &Rule::default(), problems);
+    let mut paths = Vec::new();
+    for entry in entries(&mut table, "path", MAX_LISTED, problems) {
+        let (prefix, place) = (entry.key.clone(), entry.place.clone());
+        if target::fault(&prefix).is_some() || prefix.contains(['*', '?']) {
+            let example = format!("[origin.\"{name}\".path.\"/images/\"]");
+            problems.error(&place, format!("{} is not the start of a path; head it as in {example}", quote(&*prefix)));
+        }
+        let Some(mut table) = entry.into_table(problems) else { continue };
+        paths.push((target::decoded(&prefix).into_owned(), rule(&mut table, &general, problems)));
+        table.finish(&format!("path {}", quote(&*prefix)), problems);
+    }
+    let events = events::read(&mut table, !servers.is_empty(), files, problems);
+    let mut rules = Rules { general, paths };
+    rules.paths.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.len()));
+    for event in &events {
+        // What is pulled for an event stays for its window.
+        let rule = Rule { default_ttl: Some(event.window), ..rules.of(&event.path).clone() };
+        let at = rules.paths.partition_point(|(prefix, _)| prefix.len() >= event.path.len());
+        rules.paths.insert(at, (event.path.clone().into(), rule));
+    }
+    let acme = table.take("acme").and_then(|value| value.flag(problems)).unwrap_or(false);
+    table.finish(&format!("origin {}", quote(&name)), problems);
+    Origin { host: host.unwrap_or_else(|| name.clone()), name, aliases, path_hosts, servers, rules, events, acme }
+}
+
+fn listed(mut values: Vec<Value>, problems: &mut Problems) -> Vec<Value> {
+    if let Some(extra) = values.get(MAX_LISTED) {
+        problems.error(&extra.place, format!("`{}` has more than {MAX_LISTED} entries; remove some", extra.key));
+    }
+    values.truncate(MAX_LISTED);
+    values
+}
+
+fn servers(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec<WebServer> {
+    let [url, backup] = ["url", "backup"].map(|key| table.take(key));
+    if let (None, Some(backup)) = (&url, &backup) {
+        problems.error(&backup.place, "there is a `backup` but no `url`; name the origin too");
+    }
+    let trust = checks::tls(table, files, problems);
+    let sni = table.take("sni").and_then(|value| value.parsed("a host name", problems, host_name));
+    let limits = Duration::from_millis(100)..=Duration::from_secs(3600);
+    let timeout = table.take("timeout").and_then(|value| value.duration(limits, problems)).unwrap_or(DEFAULT_TIMEOUT);
+    let read = |value: &Value| {
+        // A value with a password is not repeated.
+        if value.as_text().is_some_and(|text| text.contains('@')) {
+            problems.error(&value.place, format!("`{}` holds an `@`; it cannot have a user or a password", value.key));
+            return None;
+        }
+        value.parsed("a URL without a query, such as \"https://origin.example.com\"", problems, |text| {
+            let url = Url::parse(text).ok().filter(|url| url[Position::AfterPath..].is_empty())?;
+            let mut server = WebServer::at(&url, &trust, timeout).filter(|server| server.port > 0)?;
+            server.tls.iter_mut().zip(&sni).for_each(|((_, name), sni)| name.clone_from(sni));
+            Some(server)
+        })
+    };
+    url.iter().chain(&backup).filter_map(read).collect()
+}
+
+pub fn millis(value: Option<Value>, problems: &mut Problems) -> Option<Millis> {
+    Some(value?.duration(Duration::ZERO..=YEAR, problems)?.as_millis() as Millis)
+}
+
+/// What is not given is as in `wider`.
+fn rule(table: &mut Table, wider: &Rule, problems: &mut Problems) -> Rule {
+    let [default_ttl, revalidate] = ["default_ttl", "revalidate"].map(|key| millis(table.take(key), problems));
+    let query = table.take("query").and_then(|value| query(value, problems));
+    let [heeds, cached] =
+        ["client_directives", "cache"].map(|key| table.take(key).and_then(|value| value.flag(problems)));
+    Rule {
+        default_ttl: default_ttl.or(wider.default_ttl),
+        revalidate: revalidate.or(wider.revalidate),
+        query: query.unwrap_or_else(|| wider.query.clone()),
+        heeds_clients: heeds.unwrap_or(wider.heeds_clients),
+        is_cached: cached.unwrap_or(wider.is_cached),
+    }
+}
+
+fn query(value: Value, problems: &mut Problems) -> Option<Query> {
+    if value.as_text().is_some() {
+        let choices = [("keep", &Query::Keep), ("ignore", &Query::Ignore), ("sort", &Query::Sort)];
+        return value.choice(&choices, problems).cloned();
+    }
+    let mut table = value.into_table(problems)?;
+    let [only, except] = ["only", "except"].map(|key| {
+        let names = listed(table.take(key)?.into_list(), problems);
+        Some(names.iter().filter_map(|name| name.text(problems).map(String::from)).collect())
+    });
+    if only.is_some() == except.is_some() {
+        problems.error(&table.place, "`query` needs either `only` or `except`, as in { except = [\"utm_*\"] }");
+    }
+    table.finish("`query`", problems);
+    only.map(Query::Only).or(except.map(Query::Except))
+}

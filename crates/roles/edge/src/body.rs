@@ -1,0 +1,154 @@
+//! Bodies, on their way out and on their way in.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hyper::upgrade::OnUpgrade;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::caching::Reader;
+use crate::origin::Download;
+
+/// The most of a file that one slow client holds in memory.
+const BLOCK_BYTES: u64 = 128 << 10;
+
+pub enum Body {
+    Empty,
+    Whole(Piece),
+    Sliced(Box<Reader>),
+    Relayed(Box<Download>),
+    /// The origin's end of a WebSocket.
+    Tunnel(OnUpgrade),
+}
+
+impl Body {
+    /// An error means that the body breaks off here.
+    pub async fn next(&mut self) -> io::Result<Option<Piece>> {
+        match self {
+            Self::Sliced(reader) => Box::pin(reader.next()).await,
+            Self::Relayed(download) => Ok(download.next().await?.map(Piece::Memory)),
+            _ => Ok(self.take_whole()),
+        }
+    }
+
+    /// All of it, if it is within `limit`.
+    pub async fn collect(&mut self, limit: usize) -> io::Result<Bytes> {
+        let mut blocks = Vec::new();
+        let mut room = limit as u64;
+        while let Some(mut piece) = self.next().await? {
+            room = room.checked_sub(piece.size()).ok_or(io::ErrorKind::FileTooLarge)?;
+            while let Some(block) = piece.take().await? {
+                blocks.push(block);
+            }
+        }
+        Ok(if blocks.len() == 1 { blocks.remove(0) } else { blocks.concat().into() })
+    }
+
+    pub fn take_whole(&mut self) -> Option<Piece> {
+        let Self::Whole(piece) = self else { return None };
+        let piece = std::mem::replace(piece, Piece::Memory(Bytes::new()));
+        *self = Self::Empty;
+        Some(piece)
+    }
+}
+
+#[derive(Clone)]
+pub enum Piece {
+    Memory(Bytes),
+    /// The kernel sends this by itself, where there is no TLS.
+    File(Arc<File>, Range<u64>),
+}
+
+impl Piece {
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Memory(bytes) => bytes.len() as u64,
+            Self::File(_, range) => range.end - range.start,
+        }
+    }
+
+    /// As much of the range as there is.
+    pub fn part(self, range: Range<u64>) -> Self {
+        let end = range.end.min(self.size());
+        let start = range.start.min(end);
+        match self {
+            Self::Memory(bytes) if end - start == bytes.len() as u64 => Self::Memory(bytes),
+            Self::Memory(bytes) => Self::Memory(bytes.slice(start as usize..end as usize)),
+            Self::File(file, whole) => Self::File(file, whole.start + start..whole.start + end),
+        }
+    }
+
+    /// Takes its next bytes, if any are left.
+    pub async fn take(&mut self) -> io::Result<Option<Bytes>> {
+        match self {
+            _ if self.size() == 0 => Ok(None),
+            Self::Memory(bytes) => Ok(Some(std::mem::take(bytes))),
+            Self::File(file, range) => {
+                let (file, at, size) = (file.clone(), range.start, (range.end - range.start).min(BLOCK_BYTES));
+                range.start += size;
+                blocking(move || {
+                    let mut block = vec![0; size as usize];
+                    file.read_exact_at(&mut block, at).map(|()| Some(block.into()))
+                })
+                .await
+            }
+        }
+    }
+}
+
+/// Runs what may wait for the disk on a thread that nothing else needs.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
+    tokio::task::spawn_blocking(work).await?
+}
+
+/// A request's body. The connection reads it only as it is taken.
+pub struct Upload {
+    pub length: Option<u64>,
+    wanted: Option<oneshot::Sender<()>>,
+    /// Nothing marks the end.
+    chunks: mpsc::Receiver<Option<Bytes>>,
+    is_whole: bool,
+}
+
+/// The connection's end of an [`Upload`]. Dropped before [`Uploader::finish`], it breaks the body off.
+pub struct Uploader(mpsc::Sender<Option<Bytes>>);
+
+impl Upload {
+    /// The receiver hears when the body is first asked for.
+    pub fn new(length: Option<u64>) -> (Self, Uploader, oneshot::Receiver<()>) {
+        let ((sender, chunks), (wanted, is_wanted)) = (mpsc::channel(2), oneshot::channel());
+        (Self { length, wanted: Some(wanted), chunks, is_whole: false }, Uploader(sender), is_wanted)
+    }
+
+    pub fn poll_next(&mut self, context: &mut std::task::Context<'_>) -> std::task::Poll<io::Result<Option<Bytes>>> {
+        self.wanted.take().map(|wanted| wanted.send(()));
+        if self.is_whole {
+            return Ok(None).into();
+        }
+        self.chunks.poll_recv(context).map(|chunk| {
+            self.is_whole = matches!(chunk, Some(None));
+            chunk.ok_or_else(|| {
+                io::Error::new(io::ErrorKind::InvalidData, "the request's body is malformed, or broke off")
+            })
+        })
+    }
+
+    pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
+        std::future::poll_fn(|context| self.poll_next(context)).await
+    }
+}
+
+impl Uploader {
+    /// Fails once nobody wants the rest.
+    pub async fn send(&self, chunk: Bytes) -> io::Result<()> {
+        self.0.send(Some(chunk)).await.map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    pub async fn finish(self) {
+        let _ = self.0.send(None).await;
+    }
+}

@@ -1,0 +1,295 @@
+//! A body on its way from the origin into the store, which clients read as it comes.
+//!
+//! It runs only a little ahead of its fastest reader. A slower one falls behind into the store, or asks the origin for
+//! what it missed. Where neither is possible the feed waits for it, so a broken disk breaks no download.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use crate::Engine;
+use crate::origin::{Download, Failure};
+use crate::store::{INLINE_BYTES, Id, SLICE_BYTES};
+
+/// These three count slices.
+const AHEAD: u64 = 2;
+const WINDOW: usize = 3;
+/// A body is finished for the store, although nobody reads it any more, if it ends within so many.
+const UNWATCHED: u64 = 16;
+
+/// Whether its slices can be asked for one by one, and be known to belong to it.
+pub fn is_mendable(status: StatusCode, fields: &HeaderMap, length: Option<u64>) -> bool {
+    status == StatusCode::OK
+        && length.is_some_and(|length| length > INLINE_BYTES)
+        && cache::strong_validator(fields).is_some()
+}
+
+#[derive(Clone)]
+pub enum Phase {
+    Asking,
+    Flowing,
+    /// All that it was to bring has come.
+    Complete,
+    Broken,
+    /// The origin has another version now.
+    Changed,
+    Failed(Failure),
+}
+
+struct State {
+    phase: Phase,
+    /// From the first that is still held, to the end of those that it is to bring.
+    slices: Range<u64>,
+    /// Each says whether the store can be trusted to have it.
+    full: VecDeque<(Bytes, bool)>,
+    open: Vec<u8>,
+    /// How many readers are at each slice.
+    seats: BTreeMap<u64, usize>,
+}
+
+pub struct Feed {
+    body: Id,
+    is_mendable: bool,
+    state: watch::Sender<State>,
+    seat_moved: Notify,
+}
+
+#[derive(Default)]
+pub struct Feeds(Mutex<HashMap<Id, Vec<Arc<Feed>>>>);
+
+impl State {
+    fn current(&self) -> u64 {
+        self.slices.start + self.full.len() as u64
+    }
+
+    fn is_running(&self) -> bool {
+        matches!(self.phase, Phase::Asking | Phase::Flowing)
+    }
+
+    fn covers(&self, slice: u64) -> bool {
+        self.slices.contains(&slice) && (slice < self.current() || self.is_running())
+    }
+}
+
+impl Feeds {
+    pub fn start(&self, body: Id, slices: Range<u64>, is_mendable: bool) -> Arc<Feed> {
+        let feed = Feed::new(body, slices, is_mendable, Phase::Flowing);
+        self.0.lock().entry(body).or_default().push(feed.clone());
+        feed
+    }
+
+    /// A seat at a feed that is about to bring the first of these slices. If none is, also a new feed for the caller to run.
+    pub fn join(&self, body: Id, slices: Range<u64>) -> (Seat, Option<Arc<Feed>>) {
+        let mut feeds = self.0.lock();
+        let (feeds, slice) = (feeds.entry(body).or_default(), slices.start);
+        let is_near = |feed: &&Arc<Feed>| {
+            Some(feed.state.borrow()).is_some_and(|state| state.covers(slice) && slice <= state.current() + AHEAD)
+        };
+        if let Some(feed) = feeds.iter().find(is_near) {
+            return (Seat::new(feed.clone(), slice), None);
+        }
+        let feed = Feed::new(body, slices, true, Phase::Asking);
+        feeds.push(feed.clone());
+        (Seat::new(feed.clone(), slice), Some(feed))
+    }
+}
+
+impl Feed {
+    fn new(body: Id, slices: Range<u64>, is_mendable: bool, phase: Phase) -> Arc<Self> {
+        let state = State { phase, slices, full: VecDeque::new(), open: Vec::new(), seats: BTreeMap::new() };
+        Arc::new(Self { body, is_mendable, state: watch::Sender::new(state), seat_moved: Notify::new() })
+    }
+
+    /// A change that wakes no reader.
+    fn quietly<T>(&self, change: impl FnOnce(&mut State) -> T) -> Option<T> {
+        let mut result = None;
+        self.state.send_if_modified(|state| result.replace(change(state)).is_some());
+        result
+    }
+
+    pub fn flow(&self, until: u64) {
+        self.state.send_modify(|state| (state.phase, state.slices.end) = (Phase::Flowing, until));
+    }
+
+    pub fn end(self: &Arc<Self>, engine: &Engine, phase: Phase) {
+        self.state.send_modify(|state| state.phase = phase);
+        let mut feeds = engine.feeds.0.lock();
+        if feeds.get_mut(&self.body).is_some_and(|feeds| {
+            feeds.retain(|feed| !Arc::ptr_eq(feed, self));
+            feeds.is_empty()
+        }) {
+            feeds.remove(&self.body);
+        }
+    }
+
+    /// `complete` is told the length and the last slice, before any reader learns that the body has ended.
+    pub async fn pump(
+        self: &Arc<Self>,
+        engine: &Engine,
+        mut download: Download,
+        length: Option<u64>,
+        complete: impl FnOnce(u64, &Bytes),
+    ) {
+        let (store, slices, assured) = (&engine.store, self.state.borrow().slices.clone(), engine.store.assured());
+        let end = slices.end.saturating_mul(SLICE_BYTES).min(length.unwrap_or(u64::MAX));
+        let (mut at, mut rest, mut is_all_stored) = (slices.start * SLICE_BYTES, Bytes::new(), true);
+        download.wanted = at..end;
+        let phase = loop {
+            if rest.is_empty() && at < end {
+                rest = match download.next().await {
+                    Ok(Some(chunk)) => chunk,
+                    Ok(None) if length.is_none() => Bytes::new(),
+                    _ => break Phase::Broken,
+                };
+            }
+            let (slice, room) = (at / SLICE_BYTES, SLICE_BYTES - at % SLICE_BYTES);
+            let chunk = rest.split_to(rest.len().min(room as usize));
+            let expected = length.map_or(0, |_| room.min(end.saturating_sub(at))) as usize;
+            at += chunk.len() as u64;
+            let is_last = at >= end || chunk.is_empty();
+            self.quietly(|state| {
+                state.open.reserve_exact(expected);
+                state.open.extend_from_slice(&chunk);
+            });
+            if !is_last && (chunk.len() as u64) < room {
+                self.state.send_modify(|_| {});
+                continue;
+            }
+            let full = self.quietly(|state| {
+                let full = Bytes::from(std::mem::take(&mut state.open).into_boxed_slice());
+                state.full.push_back((full.clone(), false));
+                full
+            });
+            let full = full.unwrap_or_default();
+            if at > INLINE_BYTES && !full.is_empty() {
+                store.put_slice((self.body, slice), full.clone(), length.unwrap_or(at));
+            }
+            if is_last {
+                complete(at, &full);
+                break Phase::Complete;
+            }
+            self.state.send_modify(|_| {});
+            store.disk.settled().await;
+            let is_stored = store.has_slice(self.body, slice) && (self.is_mendable || at <= assured);
+            self.quietly(|state| state.full.back_mut().map(|(_, stored)| *stored = is_stored));
+            is_all_stored &= is_stored;
+            let reach = length.map_or(at, |_| end) / SLICE_BYTES;
+            if !self.make_room(is_all_stored && reach <= slices.start + UNWATCHED).await {
+                break Phase::Broken;
+            }
+        };
+        self.end(engine, phase);
+    }
+
+    /// Waits until the next slice is wanted, and says whether it ever is.
+    async fn make_room(&self, may_go_unwatched: bool) -> bool {
+        loop {
+            let verdict = self.quietly(|state| {
+                let [slowest, fastest] =
+                    [state.seats.first_key_value(), state.seats.last_key_value()].map(|seat| seat.map(|(at, _)| *at));
+                let is_wanted = fastest.is_none_or(|fastest| state.current() <= fastest + AHEAD);
+                while let Some((_, is_stored)) = state.full.front() {
+                    let can_go =
+                        *is_stored || self.is_mendable || slowest.is_none_or(|slowest| slowest > state.slices.start);
+                    // A feed that waits holds nothing that the store has.
+                    if !(can_go && state.full.len() >= WINDOW && is_wanted || *is_stored && !is_wanted) {
+                        break;
+                    }
+                    state.full.pop_front();
+                    state.slices.start += 1;
+                }
+                if fastest.is_none() && !may_go_unwatched {
+                    state.phase = Phase::Broken;
+                    return Some(false);
+                }
+                (is_wanted && state.full.len() < WINDOW).then_some(true)
+            });
+            match verdict.flatten() {
+                Some(goes_on) => return goes_on,
+                None => self.seat_moved.notified().await,
+            }
+        }
+    }
+}
+
+/// A reader's place at a feed.
+pub struct Seat {
+    feed: Arc<Feed>,
+    slice: u64,
+    state: watch::Receiver<State>,
+}
+
+pub enum Read {
+    Bytes(Bytes),
+    /// The feed has gone past it.
+    Behind,
+    /// The feed will never bring it.
+    Over(Phase),
+}
+
+impl Seat {
+    pub fn at_start(feed: Arc<Feed>) -> Self {
+        Self::new(feed, 0)
+    }
+
+    fn new(feed: Arc<Feed>, slice: u64) -> Self {
+        feed.quietly(|state| *state.seats.entry(slice).or_default() += 1);
+        Self { state: feed.state.subscribe(), feed, slice }
+    }
+
+    pub fn covers(&self, slice: u64) -> bool {
+        self.state.borrow().covers(slice)
+    }
+
+    /// The slices that it has gone past.
+    pub fn passed(&self) -> u64 {
+        self.state.borrow().slices.start
+    }
+
+    /// Waits until the origin has replied.
+    pub async fn phase(&mut self) -> Phase {
+        self.state
+            .wait_for(|state| !matches!(state.phase, Phase::Asking))
+            .await
+            .map_or(Phase::Broken, |state| state.phase.clone())
+    }
+
+    pub async fn read(&mut self, at: u64) -> Read {
+        let (slice, offset) = (at / SLICE_BYTES, (at % SLICE_BYTES) as usize);
+        if slice != self.slice {
+            *self = Self::new(self.feed.clone(), slice);
+        }
+        loop {
+            {
+                let state = self.state.borrow_and_update();
+                let Some(index) = slice.checked_sub(state.slices.start) else { return Read::Behind };
+                match state.full.get(index as usize) {
+                    Some((bytes, _)) if offset < bytes.len() => return Read::Bytes(bytes.slice(offset..)),
+                    None if slice == state.current() && offset < state.open.len() => {
+                        return Read::Bytes(Bytes::copy_from_slice(&state.open[offset..]));
+                    }
+                    _ if !state.is_running() || slice >= state.slices.end => return Read::Over(state.phase.clone()),
+                    _ => {}
+                }
+            }
+            // The sender lives as long as the feed.
+            let _ = self.state.changed().await;
+        }
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.feed.quietly(|state| {
+            let left = state.seats.remove(&self.slice).map_or(0, |count| count - 1);
+            state.seats.extend((left > 0).then_some((self.slice, left)));
+        });
+        self.feed.seat_moved.notify_one();
+    }
+}

@@ -1,0 +1,289 @@
+//! A miss or a revalidation: what the origin is asked, and what is made of its response.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use cache::streams::{self, Stream};
+use cache::{Millis, Receipt, Shape, Terms, Wanted, fields, target, vary};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+
+use super::feed::{self, Seat};
+use super::flights::{Answer, Lead, Outcome};
+use super::{Errand, Found, Step, variant};
+use crate::body::Body;
+use crate::message::{Head, Reply, Request, Verdict, value};
+use crate::origin::{Failure, FailureKind, Response};
+use crate::store::{Content, INLINE_BYTES, Id, Object, Record, SLICE_BYTES, Varies, decode_fields};
+use crate::{MAX_PLAYLIST_BYTES, now};
+
+const UNSHARED_FOR: Millis = 60_000;
+
+type Personal = Vec<(HeaderName, HeaderValue)>;
+
+fn land(lead: &mut Option<Lead>, outcome: Outcome) {
+    if let Some(lead) = lead {
+        lead.land(outcome);
+    }
+}
+
+impl Errand {
+    pub(super) async fn fetch(&self, found: Found, verdict: Verdict, mut lead: Option<Lead>) -> Step {
+        let mut response = match self.engine.forward(&self.site, self.question(&found), None).await {
+            Ok(response) => response,
+            Err(failure) => return self.fail(&found, failure, verdict, lead).await,
+        };
+        let verdict = Verdict { forward_status: Some(response.status), ..verdict };
+        if response.is_error()
+            && let Some(step) = self.despite_error(&found, response.status, verdict).await
+        {
+            land(&mut lead, Outcome::Error(response.status));
+            return step;
+        }
+        if let (StatusCode::NOT_MODIFIED, Some(stale)) = (response.status, &found.object) {
+            return self.renew(stale, response, &found, verdict, lead).await;
+        }
+
+        // From here on a 206 is a 200 of which only `part` is coming.
+        let mut part = 0..response.length.unwrap_or(u64::MAX);
+        if response.status == StatusCode::PARTIAL_CONTENT {
+            match cache::content_range(&response.fields).filter(|(part, whole)| self.is_enough(part, *whole, &response))
+            {
+                Some((range, whole)) => (part, response.length) = (range, Some(whole)),
+                None if found.is_unshared => return Step::Done(response.relay(verdict)),
+                None => {
+                    self.keep_apart(&found, &response, lead);
+                    return Step::Pass;
+                }
+            }
+            (response.status, response.download.at) = (StatusCode::OK, part.start);
+            response.fields.remove(header::CONTENT_RANGE);
+        }
+        let is_whole = part == (0..response.length.unwrap_or(u64::MAX));
+        let Ok(stream) = self.stream_of(&mut response, is_whole).await else {
+            return self.fail(&found, Failure::new(FailureKind::Broken, "its playlist broke off"), verdict, lead).await;
+        };
+        let terms =
+            Terms::new(response.status, &response.fields, Receipt::new(&response.fields, response.times, stream));
+        let is_mendable = feed::is_mendable(response.status, &response.fields, response.length);
+        if !terms.is_worth_storing(&self.wishes, self.rule()) || !is_whole && !is_mendable {
+            self.keep_apart(&found, &response, lead);
+            return Step::Done(self.relay(response, verdict));
+        }
+        self.keep(response, (terms, part), &found, Verdict { is_stored: true, ..verdict }, lead).await
+    }
+
+    /// The whole response is worth more to the cache than a 304 to the client's conditions, and whole slices more
+    /// than its range. But what could not be stored last time is asked for as the client wants it.
+    fn question(&self, found: &Found) -> Request {
+        let mut request = Request { method: Method::GET, ..(*self.request).clone() };
+        if found.is_unshared {
+            return request;
+        }
+        request.make_unconditional();
+        let wanted = Wanted::of(&self.request.fields).filter(|wanted| *wanted != Wanted::From { first: 0, last: None });
+        if streams::is_playlist(target::path(&request.target), "") {
+            // Its lifetime is in its text.
+            request.fields.remove(header::ACCEPT_ENCODING);
+        } else if let Some(wanted) = wanted.filter(|_| self.request.method == Method::GET) {
+            request.fields.insert(header::RANGE, value(wanted.widened(SLICE_BYTES)));
+            request
+                .fields
+                .extend(self.request.fields.get(header::IF_RANGE).map(|version| (header::IF_RANGE, version.clone())));
+        }
+        for (ours, condition) in
+            [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
+        {
+            let validator = found.object.as_ref().and_then(|object| object.head.fields.get(ours));
+            request.fields.extend(validator.map(|validator| (condition, validator.clone())));
+        }
+        request
+    }
+
+    /// Whether a 206 holds all that the client wants.
+    fn is_enough(&self, part: &Range<u64>, whole: u64, response: &Response) -> bool {
+        let is_as_stated = response.length.is_none_or(|length| length == part.end - part.start);
+        is_as_stated
+            && match Shape::of(
+                (&self.request.method, &self.request.fields),
+                (StatusCode::OK, &response.fields),
+                Some(whole),
+            ) {
+                Shape::Whole => *part == (0..whole),
+                Shape::Part(wanted) => part.start <= wanted.start && wanted.end <= part.end,
+                Shape::NotModified | Shape::Unsatisfiable => true,
+            }
+    }
+
+    async fn stream_of(&self, response: &mut Response, is_whole: bool) -> std::io::Result<Option<Stream>> {
+        let (path, media_type) = (target::path(&self.request.target), fields::media_type(&response.fields));
+        Ok(match streams::is_playlist(path, &media_type) {
+            // An error says no more than that an encoder has not got this far yet.
+            is_playlist if response.status.as_u16() >= 400 => {
+                (is_playlist || Stream::of_segment(path, "").is_some()).then_some(Stream::Live(0))
+            }
+            _ if response.status != StatusCode::OK => None,
+            true if is_whole => Some(Stream::of_playlist(&response.download.preview(MAX_PLAYLIST_BYTES).await?)),
+            true => Some(Stream::Live(0)),
+            false => Stream::of_segment(path, &media_type),
+        })
+    }
+
+    async fn fail(&self, found: &Found, failure: Failure, verdict: Verdict, mut lead: Option<Lead>) -> Step {
+        let is_ours = failure.kind == FailureKind::Upload;
+        land(&mut lead, if is_ours { Outcome::Unshared } else { Outcome::Failed(failure.clone()) });
+        drop(lead);
+        self.without_origin(found, &failure, verdict).await
+    }
+
+    /// The response is for this client alone. It ends the stored one, unless the fault is the origin's or the client's.
+    fn keep_apart(&self, found: &Found, response: &Response, mut lead: Option<Lead>) {
+        let is_fresh = found.object.as_ref().is_some_and(|object| object.terms.remaining(self.rule(), now()) > 0);
+        let is_no_news = match response.status.as_u16() {
+            304 if found.object.is_none() => true,
+            400..500 => is_fresh,
+            code => code >= 500,
+        };
+        if !(is_no_news || self.wishes.is_authorized || self.wishes.no_store) {
+            self.engine.store.put(found.slot, Record::Unshared(now() + UNSHARED_FOR), &found.ticket);
+        }
+        land(&mut lead, if response.is_error() { Outcome::Error(response.status) } else { Outcome::Unshared });
+    }
+
+    /// Meets the conditions and the range that the origin was not told of.
+    fn relay(&self, response: Response, verdict: Verdict) -> Reply {
+        let Response { status, fields, length, mut download, .. } = response;
+        let mut reply = Reply::new(status, Head::new(fields), length, verdict);
+        if let Some(wanted) = reply.fit(&self.request) {
+            download.wanted = wanted;
+            reply.body = Body::Relayed(Box::new(download));
+        }
+        reply
+    }
+
+    /// RFC 9111, section 4.3.4.
+    async fn renew(
+        &self,
+        stale: &Object,
+        response: Response,
+        found: &Found,
+        verdict: Verdict,
+        mut lead: Option<Lead>,
+    ) -> Step {
+        let tags =
+            [&stale.head.fields, &response.fields].map(|fields| fields.get(header::ETAG).map(fields::opaque_tag));
+        if matches!(tags, [Some(ours), Some(theirs)] if ours != theirs) {
+            self.engine.store.remove(found.slot);
+            return Step::Again;
+        }
+        let fields = fields::updated(&stale.head.fields, &response.fields);
+        let terms = Terms::new(
+            stale.status,
+            &fields,
+            Receipt::new(&response.fields, response.times, stale.terms.receipt.stream),
+        );
+        let is_stored = terms.is_worth_storing(&self.wishes, self.rule());
+        let (object, personal) = self.object((stale.status, fields), terms, stale.content.clone(), found);
+        let mut slot = found.slot;
+        if is_stored {
+            slot = self.slot_for(&object, found).await;
+            self.engine.store.put(slot, Record::Object(object.clone()), &found.ticket);
+            land(
+                &mut lead,
+                Outcome::Answer(Answer { object: object.clone(), slot, feed: None, asked_by: self.request.clone() }),
+            );
+            drop(lead);
+        } else {
+            self.keep_apart(found, &response, lead);
+        }
+        with_personal(self.present(&object, slot, Verdict { is_stored, ..verdict }, None).await, personal)
+    }
+
+    async fn keep(
+        &self,
+        response: Response,
+        (terms, part): (Terms, Range<u64>),
+        found: &Found,
+        verdict: Verdict,
+        mut lead: Option<Lead>,
+    ) -> Step {
+        let (Response { status, fields, length, download, .. }, body) = (response, self.engine.new_id());
+        let is_mendable = feed::is_mendable(status, &fields, length);
+        let (object, personal) = self.object((status, fields), terms, Content::Sliced { body, length }, found);
+        let (slot, ticket) = (self.slot_for(&object, found).await, found.ticket);
+        let until = if Some(part.end) == length { part.end.div_ceil(SLICE_BYTES) } else { part.end / SLICE_BYTES };
+        let feed = self.engine.feeds.start(body, part.start.div_ceil(SLICE_BYTES)..until, is_mendable);
+        let seat = Seat::at_start(feed.clone());
+        if is_mendable {
+            self.engine.store.put(slot, Record::Object(object.clone()), &ticket);
+        } else {
+            self.engine.store.remove(slot);
+        }
+        let answer = Answer { object: object.clone(), slot, feed: Some(feed.clone()), asked_by: self.request.clone() };
+        land(&mut lead, Outcome::Answer(answer));
+
+        // Until the object is in the store, the flight is how others find it.
+        let (engine, filling, lead) = (self.engine.clone(), object.clone(), lead.filter(|_| !is_mendable));
+        tokio::spawn(async move {
+            let complete = |length: u64, last: &bytes::Bytes| {
+                let is_small = length <= INLINE_BYTES;
+                let content = if is_small {
+                    Content::Inline(last.clone())
+                } else {
+                    Content::Sliced { body, length: Some(length) }
+                };
+                if !is_mendable {
+                    engine.store.put(slot, Record::Object(filling.with_content(content)), &ticket);
+                }
+            };
+            feed.pump(&engine, download, length, complete).await;
+            drop(lead);
+        });
+        with_personal(self.present(&object, slot, verdict, Some(seat)).await, personal)
+    }
+
+    fn object(
+        &self,
+        (status, mut fields): (StatusCode, HeaderMap),
+        terms: Terms,
+        content: Content,
+        found: &Found,
+    ) -> (Arc<Object>, Personal) {
+        let mut personal = Vec::new();
+        for name in cache::personal_fields(&fields) {
+            personal.extend(fields.get_all(&name).iter().map(|value| (name.clone(), value.clone())));
+            fields.remove(name);
+        }
+        fields.remove(header::AGE);
+        if status == StatusCode::OK {
+            fields.insert(header::ACCEPT_RANGES, value("bytes"));
+        }
+        // As they came, the fields would keep the connection's whole buffer alive.
+        let head = Head::new(decode_fields(&Head::new(fields).encoded).unwrap_or_default());
+        let (target, stamp) = (self.request.target.clone(), found.ticket.stamp.into());
+        (Arc::new(Object { target, status, head, terms, stamp, content }), personal)
+    }
+
+    async fn slot_for(&self, object: &Object, Found { ticket, .. }: &Found) -> Id {
+        let (store, names) = (&self.engine.store, vary::names(&object.head.fields).unwrap_or_default());
+        if names.is_empty() {
+            return ticket.id;
+        }
+        let varies = match store.get(ticket.id, ticket).await {
+            // After a purge, this may lead to the variants that have come since.
+            Some(Record::Varies(varies)) if varies.names == names && store.honours(ticket, self.key()) => varies,
+            _ => {
+                let varies = Arc::new(Varies { names, salt: self.engine.new_id() });
+                store.put(ticket.id, Record::Varies(varies.clone()), ticket);
+                varies
+            }
+        };
+        variant(&varies, &self.request)
+    }
+}
+
+fn with_personal(mut step: Step, personal: Personal) -> Step {
+    if let Step::Done(reply) = &mut step {
+        reply.extra.extend(personal);
+    }
+    step
+}

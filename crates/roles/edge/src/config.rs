@@ -1,0 +1,173 @@
+//! The `[edge]` table.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use input::{Files, Problems, Table, Value, quote};
+use plan::{Batching, Origin, Plan, Tls};
+
+use crate::ftp::Passive;
+use crate::log::Format;
+use crate::serve::Limits;
+use crate::tls::Pair;
+use crate::tls::acme::{Authority, Wanted};
+use crate::{now, rfc3339};
+
+const MAX_CONNECTIONS: u32 = 1_000_000;
+const MAX_CERTIFICATES: usize = 10_000;
+const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
+
+/// What only a restart changes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// For HTTP, for HTTP over TLS, and for FTP.
+    pub listen: [Vec<SocketAddr>; 3],
+    pub(crate) threads: usize,
+    pub(crate) memory: u64,
+    pub(crate) disk: u64,
+    pub(crate) limits: Limits,
+    pub(crate) log: Option<(PathBuf, Format)>,
+    pub(crate) passive: Passive,
+}
+
+/// What a reload changes.
+pub struct Rules {
+    pub(crate) origins: Vec<Arc<Origin>>,
+    pub(crate) pairs: Vec<Pair>,
+    pub(crate) acme: Wanted,
+    pub(crate) is_measuring: bool,
+    pub(crate) batching: Batching,
+}
+
+pub fn read_config(
+    mut table: Table,
+    plan: Option<&Plan>,
+    files: &dyn Files,
+    problems: &mut Problems,
+) -> (Config, Option<Rules>) {
+    let local = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+    let [plain, tls, ftp] = [("listen", 8080), ("listen_tls", 8443), ("listen_ftp", 2121)]
+        .map(|(key, port)| table.addresses(key, local(port), problems));
+    let listen = [plain.unwrap_or(vec![local(8080)]), tls.unwrap_or_default(), ftp.unwrap_or_default()];
+    let threads = listen::threads(&mut table, problems);
+    let memory = table.take("memory").and_then(|value| value.size(1 << 20, problems)).unwrap_or(256 << 20);
+    let disk = table.take("disk").and_then(|value| value.size(0, problems)).unwrap_or(10 << 30);
+    let connections = table.count("connections", MAX_CONNECTIONS, problems).unwrap_or(10_000);
+    let connections_per_client = table.count("connections_per_client", MAX_CONNECTIONS, problems).unwrap_or(2000);
+    let patience = Duration::from_millis(100)..=Duration::from_secs(600);
+    let client_timeout = table.take("client_timeout").and_then(|value| value.duration(patience, problems));
+    let limits = Limits {
+        connections,
+        connections_per_client,
+        client_timeout: client_timeout.unwrap_or(Duration::from_secs(10)),
+    };
+    let (log, passive) = (log(&mut table, problems), passive(&mut table, problems));
+    let (errors, pairs) = (problems.errors(), pairs(table.list("certificates"), problems));
+    let authority = table.table("acme", problems).map(|table| authority(table, files, problems));
+
+    let ordering: Vec<Arc<Origin>> =
+        plan.iter().flat_map(|plan| &plan.origins).filter(|origin| origin.acme).cloned().collect();
+    if let (Some(origin), None) = (ordering.first(), &authority) {
+        let why = format!(
+            "origin {} has acme = true; add an [edge.acme] table with accept_terms = true",
+            quote(&origin.name)
+        );
+        problems.error(&table.place, why);
+    }
+    match (listen[1].is_empty(), pairs.is_empty() && ordering.is_empty()) {
+        _ if plan.is_none() || problems.errors() > errors => {}
+        (false, true) => problems.error(
+            &table.place,
+            "`listen_tls` has no certificate; list one in `certificates`, or give an origin acme = true",
+        ),
+        (true, false) if listen[2].is_empty() => {
+            problems.warn(&table.place, "no certificate is used without `listen_tls`; add that")
+        }
+        _ => {}
+    }
+    table.finish("[edge]", problems);
+    let rules = plan.map(|plan| Rules {
+        origins: plan.origins.clone(),
+        pairs,
+        acme: authority.map(|authority| (authority, ordering)),
+        is_measuring: plan.terrain.measuring.passive,
+        batching: plan.batching,
+    });
+    (Config { listen, threads, memory, disk, limits, log, passive }, rules)
+}
+
+fn log(table: &mut Table, problems: &mut Problems) -> Option<(PathBuf, Format)> {
+    let (path, format) = (table.take("access_log"), table.take("access_log_format"));
+    if let (None, Some(format)) = (&path, &format) {
+        problems.warn(&format.place, "`access_log_format` has no effect without `access_log`; name a file");
+    }
+    let formats = [("combined", Format::Combined), ("host_combined", Format::HostCombined), ("json", Format::Json)];
+    let format = format.and_then(|value| value.choice(&formats, problems)).unwrap_or(Format::Combined);
+    let path = path?;
+    Some((if path.as_text() == Some("-") { "-".into() } else { path.path(problems)? }, format))
+}
+
+fn passive(table: &mut Table, problems: &mut Problems) -> Passive {
+    let ports = table.take("ftp_ports").and_then(|value| {
+        value.parsed("a range of ports, such as \"50000-50100\"", problems, |text| {
+            let (first, last) = text.split_once('-')?;
+            Some(first.trim().parse::<u16>().ok()?..=last.trim().parse().ok()?)
+                .filter(|ports| 0 < *ports.start() && ports.start() < ports.end())
+        })
+    });
+    let address =
+        table.take("ftp_address").and_then(|value| value.parsed("an IPv4 address", problems, |text| text.parse().ok()));
+    Passive { ports: ports.unwrap_or(49152..=65535), address }
+}
+
+fn pairs(values: Vec<Value>, problems: &mut Problems) -> Vec<Pair> {
+    if let Some(extra) = values.get(MAX_CERTIFICATES) {
+        problems.error(&extra.place, format!("there are more than {MAX_CERTIFICATES} certificates; remove some"));
+    }
+    let read = |value: Value| {
+        let mut table = value.into_table(problems)?;
+        let (place, [chain, key]) = (table.place.clone(), ["chain", "key"].map(|key| table.take(key)));
+        table.finish("a certificate", problems);
+        let Some(chain) = chain else {
+            problems.error(
+                &place,
+                "a certificate needs its files, as in { chain = \"fullchain.pem\", key = \"privkey.pem\" }",
+            );
+            return None;
+        };
+        let chain = chain.path(problems)?;
+        let key = key.map_or(Some(chain.clone()), |key| key.path(problems))?;
+        let pair = Pair::load([chain, key]).map_err(|why| problems.error(&place, why)).ok()?;
+        if pair.certificate.valid[1] < now() {
+            problems
+                .warn(&place, format!("the certificate expired at {}; renew it", rfc3339(pair.certificate.valid[1])));
+        }
+        Some(pair)
+    };
+    values.into_iter().take(MAX_CERTIFICATES).filter_map(read).collect()
+}
+
+fn authority(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Authority {
+    let directory = table.take("directory").and_then(|value| {
+        value.parsed("an https URL", problems, |text| {
+            url::Url::parse(text).ok().filter(|url| url.scheme() == "https").map(String::from)
+        })
+    });
+    let email = table.take("email").and_then(|value| {
+        value.parsed("a mail address", problems, |text| {
+            (text.contains('@') && !text.contains([' ', ',', '?', ':'])).then(|| text.into())
+        })
+    });
+    let trust =
+        table.take("ca").and_then(|value| plan::authorities(&value, files, problems)).unwrap_or(Tls::SystemRoots);
+    if table.take("accept_terms").and_then(|value| value.flag(problems)) != Some(true) {
+        problems.error(
+            &table.place,
+            "an account needs your consent to the authority's terms; read them, and add accept_terms = true",
+        );
+    }
+    table.finish("[edge.acme]", problems);
+    Authority { directory: directory.unwrap_or(LETS_ENCRYPT.into()), email, trust }
+}

@@ -1,0 +1,175 @@
+//! Live events: what an encoder pushes or the edge pulls, from the event's start to its end.
+
+mod push;
+mod shelf;
+
+use std::borrow::Cow;
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bus::{EventState, EventStatus};
+use bytes::Bytes;
+use cache::streams::{self, Stream};
+use cache::{Millis, fields};
+use foldhash::HashMap;
+use http::{Method, StatusCode, header};
+use plan::Event;
+use serde::{Deserialize, Serialize};
+use shelf::{Playlist, Shelf};
+
+use crate::body::{Piece, Upload, blocking};
+use crate::message::{Reply, Request};
+use crate::published::file_reply;
+use crate::route::from_origin;
+use crate::sites::Site;
+use crate::{Engine, MAX_PLAYLIST_BYTES, now, rfc3339};
+
+pub const FOLDER: &str = "live";
+const VERSION: u32 = 1;
+const UPLOAD_WAIT: Duration = Duration::from_secs(10);
+
+/// The file that carries the folder's version has nothing else.
+#[derive(Serialize, Deserialize)]
+struct Marker {}
+
+/// Each event's files, for as long as some plan has it.
+pub struct Shelves {
+    folder: PathBuf,
+    open: HashMap<PathBuf, Weak<Shelf>>,
+}
+
+impl Shelves {
+    pub fn open(data_dir: &Path) -> anyhow::Result<Self> {
+        let folder = data_dir.join(FOLDER);
+        stored::read::<Marker>(&folder.join("format.json"), VERSION, "have it written again")?;
+        Ok(Self { folder, open: HashMap::default() })
+    }
+
+    pub fn live(&mut self, host: &str, event: &Arc<Event>) -> Live {
+        let (folder, marker) =
+            (self.folder.join("events").join(host).join(&event.name), self.folder.join("format.json"));
+        if !marker.exists() {
+            // If this fails so will the pushes, and those are told why.
+            let _ = fs::create_dir_all(&self.folder).map(|()| stored::write(&marker, VERSION, &Marker {}));
+        }
+        let shelf =
+            self.open.get(&folder).and_then(Weak::upgrade).unwrap_or_else(|| Arc::new(Shelf::open(folder.clone())));
+        self.open.insert(folder, Arc::downgrade(&shelf));
+        Live { event: event.clone(), shelf }
+    }
+}
+
+pub struct Live {
+    pub event: Arc<Event>,
+    shelf: Arc<Shelf>,
+}
+
+impl Live {
+    fn state(&self, now: Millis) -> EventState {
+        match (self.event.start, self.event.end) {
+            (Some(start), _) if now < start => EventState::Scheduled,
+            (_, Some(end)) if now >= end => EventState::Ended,
+            _ => EventState::Open,
+        }
+    }
+
+    pub fn status(&self, host: &str) -> EventStatus {
+        let ((files, bytes, last), Event { name, path, token, .. }) = (self.shelf.totals(), &*self.event);
+        let (host, name, path, state) = (host.into(), name.clone(), path.clone(), self.state(now()));
+        EventStatus { host, name, path, state, pushed: token.is_some(), files, bytes, last_push: last.map(rfc3339) }
+    }
+
+    /// `name` is the decoded path within the event.
+    pub async fn respond(
+        &self,
+        (engine, site): (&Arc<Engine>, &Arc<Site>),
+        request: &Request,
+        name: &str,
+        upload: Option<Upload>,
+    ) -> Reply {
+        let (state, is_playlist) = (self.state(now()), streams::is_playlist(name, ""));
+        let reply = match &self.event.token {
+            Some(token) if [Method::PUT, Method::POST, Method::DELETE].contains(&request.method) => {
+                return self.push(token, request, name, upload).await;
+            }
+            Some(_) if !request.is_read() => Reply::read_only(),
+            _ if state == EventState::Scheduled => {
+                let why = format!("the event starts at {}", rfc3339(self.event.start.unwrap_or(0)));
+                Reply::own(StatusCode::NOT_FOUND, "event-scheduled", &why)
+            }
+            Some(_) => self.play(request, name, state).await,
+            None if state == EventState::Ended && is_playlist && self.shelf.get(name).is_some() => {
+                self.play(request, name, state).await
+            }
+            None if state == EventState::Ended && is_playlist => {
+                Reply::own(StatusCode::GONE, "event-ended", "the event has ended")
+            }
+            None if is_playlist && request.is_read() => return self.pull(engine, site, request, name).await,
+            None => return from_origin(engine, site, Cow::Borrowed(request), upload).await,
+        };
+        // Players run in pages of other hosts, and anyone may watch.
+        reply.with(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*")
+    }
+
+    async fn play(&self, request: &Request, name: &str, state: EventState) -> Reply {
+        if self.shelf.get(name).is_none() {
+            self.shelf.await_upload(name, UPLOAD_WAIT).await;
+        }
+        let Some(entry) = self.shelf.get(name) else { return Reply::not_found() };
+        if let Some(Playlist { text, stream, hash }) = entry.playlist {
+            let ended = (state == EventState::Ended).then(|| streams::ended(&String::from_utf8_lossy(&text))).flatten();
+            let (tag, stream) = (
+                format!("{}-{}", &hash.to_hex()[..32], u8::from(ended.is_some())),
+                ended.as_ref().map_or(stream, |_| Stream::Settled),
+            );
+            let text = ended.map_or(text, Bytes::from);
+            let reply = file_reply(name, (&tag, None), (text.len() as u64, stream.lifetime(None, 0)), "live");
+            return reply.filled(request, Piece::Memory(text));
+        }
+        let path = self.shelf.path(name);
+        let Ok((metadata, file)) =
+            blocking(move || File::open(path).and_then(|file| Ok((file.metadata()?, file)))).await
+        else {
+            return Reply::not_found();
+        };
+        let (tag, size) =
+            (format!("{:x}-{:x}-{:x}", metadata.mtime(), metadata.mtime_nsec(), metadata.len()), metadata.len());
+        file_reply(name, (&tag, None), (size, self.event.window), "live")
+            .filled(request, Piece::File(Arc::new(file), 0..size))
+    }
+
+    /// Cuts the origin's playlist to the window, and keeps it for after the end.
+    async fn pull(&self, engine: &Arc<Engine>, site: &Arc<Site>, request: &Request, name: &str) -> Reply {
+        let mut whole = Request { method: Method::GET, ..request.clone() };
+        whole.make_unconditional();
+        whole.fields.remove(header::ACCEPT_ENCODING);
+        let mut reply = from_origin(engine, site, Cow::Owned(whole), None).await;
+        if reply.status != StatusCode::OK {
+            return reply;
+        }
+        let Ok(text) = reply.body.collect(MAX_PLAYLIST_BYTES).await else {
+            return Reply::own(
+                StatusCode::BAD_GATEWAY,
+                "origin-broken",
+                "the origin's playlist broke off, or is larger than 4 MiB",
+            );
+        };
+        let known =
+            self.shelf.get(name).and_then(|entry| entry.playlist).filter(|known| known.hash == blake3::hash(&text));
+        let is_for_anyone = !(request.target.contains('?')
+            || [header::AUTHORIZATION, header::COOKIE].iter().any(|name| request.fields.contains_key(name))
+            || fields::lists(&reply.head.fields, header::CACHE_CONTROL, "private"));
+        let playlist = known.unwrap_or_else(|| {
+            let playlist = Playlist::new(text, self.event.window);
+            if is_for_anyone && push::is_name(name) {
+                let (arrival, kept, event) = (self.shelf.expect(name), playlist.clone(), self.event.clone());
+                tokio::task::spawn_blocking(move || arrival.place_playlist(kept, &event));
+            }
+            playlist
+        });
+        Reply { length: Some(playlist.text.len() as u64), ..reply }.filled(request, Piece::Memory(playlist.text))
+    }
+}

@@ -1,0 +1,150 @@
+//! The access log. Workers add lines to a buffer, and a thread of its own writes it.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use http::{HeaderName, StatusCode, header};
+use parking_lot::Mutex;
+
+use crate::message::{Request, Verdict};
+
+pub const FLUSH_EVERY: Duration = Duration::from_millis(100);
+/// Past it, lines are dropped and counted.
+const MAX_BUFFER_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Combined,
+    /// The same, after the host.
+    HostCombined,
+    Json,
+}
+
+pub struct Log {
+    path: PathBuf,
+    format: Format,
+    /// The lines, and how many they are.
+    buffer: Mutex<(Vec<u8>, u64)>,
+    /// The file, and whether writing it fails.
+    file: Mutex<(File, bool)>,
+    pub dropped: AtomicU64,
+}
+
+pub struct Line<'a> {
+    pub request: &'a Request,
+    pub status: StatusCode,
+    pub verdict: Verdict,
+    pub sent: u64,
+    pub took: Duration,
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    if path == Path::new("-") {
+        return std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned().map(File::from);
+    }
+    File::options().create(true).append(true).mode(0o640).open(path)
+}
+
+impl Log {
+    pub fn open(path: &Path, format: Format) -> io::Result<Self> {
+        Ok(Self {
+            file: Mutex::new((open(path)?, false)),
+            path: path.into(),
+            format,
+            buffer: Mutex::default(),
+            dropped: 0.into(),
+        })
+    }
+
+    pub fn write(&self, line: &Line<'_>) {
+        let text = match self.format {
+            Format::Combined => line.combined(),
+            Format::HostCombined => {
+                format!("{} {}", if line.request.host.is_empty() { "-" } else { &line.request.host }, line.combined())
+            }
+            Format::Json => line.json(),
+        };
+        let mut buffer = self.buffer.lock();
+        if buffer.0.len() < MAX_BUFFER_BYTES {
+            buffer.0.extend_from_slice(text.as_bytes());
+            buffer.1 += 1;
+        } else {
+            self.dropped.fetch_add(1, Relaxed);
+        }
+    }
+
+    pub fn flush(&self) {
+        let mut file = self.file.lock();
+        let (bytes, lines @ 1..) = std::mem::take(&mut *self.buffer.lock()) else { return };
+        let result = file.0.write_all(&bytes);
+        if let Err(error) = &result {
+            self.dropped.fetch_add(lines, Relaxed);
+            if !file.1 {
+                tracing::warn!("cannot write {}: {}; its lines are dropped", self.path.display(), input::cause(error));
+            }
+        }
+        file.1 = result.is_err();
+    }
+
+    /// For a file that has been rotated.
+    pub fn reopen(&self) {
+        self.flush();
+        match open(&self.path) {
+            Ok(file) => *self.file.lock() = (file, false),
+            Err(error) => tracing::warn!(
+                "cannot open {} again: {}; the old file stays in use",
+                self.path.display(),
+                input::cause(&error)
+            ),
+        }
+    }
+}
+
+impl Line<'_> {
+    fn field(&self, name: HeaderName) -> Option<&[u8]> {
+        self.request.fields.get(name).map(|value| value.as_bytes())
+    }
+
+    fn combined(&self) -> String {
+        // As nginx does, so that nothing a client sends can end a field, or reach a terminal.
+        let escaped = |bytes: &[u8]| {
+            bytes.iter().fold(String::with_capacity(bytes.len()), |text, byte| match byte {
+                b'"' | b'\\' | ..b' ' | 0x7f.. => text + &format!("\\x{byte:02X}"),
+                _ => text + (*byte as char).encode_utf8(&mut [0; 4]),
+            })
+        };
+        let (Request { client, method, target, version, .. }, date) =
+            (self.request, httpdate::fmt_http_date(SystemTime::now()));
+        let time = format!("{}/{}/{}:{} +0000", &date[5..7], &date[8..11], &date[12..16], &date[17..25]);
+        let [referer, agent] =
+            [header::REFERER, header::USER_AGENT].map(|name| escaped(self.field(name).unwrap_or(b"-")));
+        let (target, status, sent) = (escaped(target.as_bytes()), self.status.as_u16(), self.sent);
+        format!("{client} - - [{time}] \"{method} {target} {version:?}\" {status} {sent} \"{referer}\" \"{agent}\"\n")
+    }
+
+    fn json(&self) -> String {
+        let (request, text) = (self.request, |name| self.field(name).map(String::from_utf8_lossy));
+        let line = serde_json::json!({
+            "time": humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
+            "client": request.client,
+            "scheme": if request.is_secure { "https" } else { "http" },
+            "host": request.host,
+            "method": request.method.as_str(),
+            "target": request.target,
+            "protocol": format!("{:?}", request.version),
+            "status": self.status.as_u16(),
+            "bytes": self.sent,
+            "duration_ms": self.took.as_micros() as f64 / 1000.0,
+            "hit": self.verdict.is_hit,
+            "cache": self.verdict.to_string().trim_start_matches("; "),
+            "referer": text(header::REFERER),
+            "user_agent": text(header::USER_AGENT),
+        });
+        format!("{line}\n")
+    }
+}

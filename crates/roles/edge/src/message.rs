@@ -1,0 +1,233 @@
+//! Requests and replies, whichever protocol carries them.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::ops::Range;
+use std::sync::Arc;
+
+use cache::Shape;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, header};
+
+use crate::body::{Body, Piece};
+
+#[derive(Clone)]
+pub struct Request {
+    pub method: Method,
+    pub version: Version,
+    /// In lower case, without a port or a final dot.
+    pub host: String,
+    pub target: String,
+    /// Without `Host`, and without those that concern one connection.
+    pub fields: HeaderMap,
+    pub client: IpAddr,
+    pub is_secure: bool,
+    pub wants_websocket: bool,
+}
+
+impl Request {
+    pub fn is_read(&self) -> bool {
+        self.method == Method::GET || self.method == Method::HEAD
+    }
+
+    /// Makes it a request for the whole thing, whatever the client has of it.
+    pub fn make_unconditional(&mut self) {
+        for name in [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE] {
+            self.fields.remove(name);
+        }
+    }
+
+    pub fn shape(&self, status: StatusCode, head: &Head, length: Option<u64>) -> Shape {
+        Shape::of((&self.method, &self.fields), (status, &head.fields), length)
+    }
+}
+
+/// Reads a `Host`.
+pub fn host_of(authority: &[u8]) -> Option<String> {
+    let authority = str::from_utf8(authority).ok()?;
+    let host = match authority.rsplit_once(':') {
+        Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => host,
+        _ => authority,
+    };
+    let is_fit = match host.strip_prefix('[') {
+        Some(rest) => rest.strip_suffix(']').is_some_and(|address| address.parse::<std::net::Ipv6Addr>().is_ok()),
+        None => host.len() <= 255 && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)),
+    };
+    is_fit.then(|| host.strip_suffix('.').unwrap_or(host).to_ascii_lowercase())
+}
+
+/// Text that we made ourselves, which is always fit for a field.
+pub fn value(text: impl AsRef<str>) -> HeaderValue {
+    HeaderValue::from_str(text.as_ref()).unwrap_or(HeaderValue::from_static(""))
+}
+
+pub fn fields_of<const N: usize>(fields: [(HeaderName, &str); N]) -> HeaderMap {
+    fields.into_iter().map(|(name, text)| (name, value(text))).collect()
+}
+
+/// A response's fields, and their HTTP/1.1 form, which is made once for all the replies that share them.
+pub struct Head {
+    pub fields: HeaderMap,
+    pub encoded: Vec<u8>,
+    pub has_date: bool,
+}
+
+impl Head {
+    pub fn new(fields: HeaderMap) -> Arc<Self> {
+        let mut encoded = Vec::new();
+        fields.iter().for_each(|(name, value)| encode_field(name, value, &mut encoded));
+        Arc::new(Self { has_date: fields.contains_key(header::DATE), fields, encoded })
+    }
+}
+
+/// With the capitals that most servers use, since some clients look for those.
+pub fn encode_field(name: &HeaderName, value: &HeaderValue, out: &mut Vec<u8>) {
+    let mut before = b'-';
+    for byte in if name == header::ETAG { "ETag" } else { name.as_str() }.bytes() {
+        out.push(if before == b'-' { byte.to_ascii_uppercase() } else { byte });
+        before = byte;
+    }
+    [b": ", value.as_bytes(), b"\r\n"].iter().for_each(|part| out.extend_from_slice(part));
+}
+
+pub struct Reply {
+    pub status: StatusCode,
+    /// It has no `Content-Length`.
+    pub head: Arc<Head>,
+    /// For this client alone.
+    pub extra: Vec<(HeaderName, HeaderValue)>,
+    /// For HEAD, the length that GET would have.
+    pub length: Option<u64>,
+    /// In seconds.
+    pub age: Option<u64>,
+    pub verdict: Verdict,
+    pub body: Body,
+}
+
+impl Reply {
+    pub fn new(status: StatusCode, head: Arc<Head>, length: Option<u64>, verdict: Verdict) -> Self {
+        Self { status, head, extra: Vec::new(), length, age: None, verdict, body: Body::Empty }
+    }
+
+    /// One that the edge makes up. `detail` is for `Cache-Status`, and `why` is for a person.
+    pub fn own(status: StatusCode, detail: &'static str, why: &str) -> Self {
+        let text = format!("{} {}: {why}\n", status.as_str(), status.canonical_reason().unwrap_or_default());
+        let fields = fields_of([
+            (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (header::CACHE_CONTROL, "no-store"),
+        ]);
+        let reply =
+            Self::new(status, Head::new(fields), Some(text.len() as u64), Verdict { detail, ..Verdict::default() });
+        Self { body: Body::Whole(Piece::Memory(text.into())), ..reply }
+    }
+
+    pub fn not_found() -> Self {
+        Self::own(StatusCode::NOT_FOUND, "no-file", "there is nothing at this path")
+    }
+
+    pub fn read_only() -> Self {
+        Self::own(StatusCode::METHOD_NOT_ALLOWED, "read-only", "this can only be read").with(header::ALLOW, "GET, HEAD")
+    }
+
+    pub fn with(mut self, name: HeaderName, text: &str) -> Self {
+        self.extra.push((name, value(text)));
+        self
+    }
+
+    /// Makes a whole response into what the request's conditions and range ask for. Gives the bytes that are to follow,
+    /// if any are; where the length is unknown they end at `u64::MAX`.
+    pub fn fit(&mut self, request: &Request) -> Option<Range<u64>> {
+        let whole = self.length.unwrap_or(u64::MAX);
+        let part = match request.shape(self.status, &self.head, self.length) {
+            Shape::Whole => 0..whole,
+            Shape::NotModified => {
+                let is_kept =
+                    |name: &HeaderName| name == header::CONTENT_LOCATION || !name.as_str().starts_with("content-");
+                let kept = self.head.fields.iter().filter(|(name, _)| is_kept(name));
+                self.head = Head::new(kept.map(|(name, value)| (name.clone(), value.clone())).collect());
+                self.status = StatusCode::NOT_MODIFIED;
+                return None;
+            }
+            Shape::Unsatisfiable => {
+                let refusal =
+                    Self::own(StatusCode::RANGE_NOT_SATISFIABLE, "", &format!("there are only {whole} bytes"));
+                *self =
+                    Self { verdict: self.verdict, ..refusal.with(header::CONTENT_RANGE, &format!("bytes */{whole}")) };
+                return None;
+            }
+            Shape::Part(part) => {
+                if self.head.fields.contains_key(header::CONTENT_RANGE) {
+                    let mut fields = self.head.fields.clone();
+                    fields.remove(header::CONTENT_RANGE);
+                    self.head = Head::new(fields);
+                }
+                self.extra
+                    .push((header::CONTENT_RANGE, value(format!("bytes {}-{}/{whole}", part.start, part.end - 1))));
+                (self.status, self.length) = (StatusCode::PARTIAL_CONTENT, Some(part.end - part.start));
+                part
+            }
+        };
+        Some(part).filter(|_| request.method != Method::HEAD)
+    }
+
+    /// As [`Reply::fit`], for a body that is all at hand.
+    pub fn filled(mut self, request: &Request, whole: Piece) -> Self {
+        if let Some(part) = self.fit(request) {
+            self.body = Body::Whole(whole.part(part));
+        }
+        self
+    }
+
+    /// Whether its status allows a body, and so a length.
+    pub fn is_framed(&self) -> bool {
+        !(self.status.is_informational() || [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&self.status))
+    }
+}
+
+/// Why the reply is what it is: the parameters of `Cache-Status` (RFC 9211).
+#[derive(Clone, Copy, Default)]
+pub struct Verdict {
+    pub is_hit: bool,
+    /// Why the request went to the origin, or nothing.
+    pub forward: &'static str,
+    pub forward_status: Option<StatusCode>,
+    pub is_stored: bool,
+    pub is_collapsed: bool,
+    /// In seconds.
+    pub ttl: Option<i64>,
+    pub detail: &'static str,
+}
+
+impl Verdict {
+    pub fn hit(detail: &'static str) -> Self {
+        Self { is_hit: true, detail, ..Self::default() }
+    }
+
+    pub fn forward(why: &'static str) -> Self {
+        Self { forward: why, ..Self::default() }
+    }
+
+    pub fn parameters(&self, mut put: impl FnMut(&str)) {
+        let mut add = |is_present: bool, name: &str, value: &str| {
+            if is_present {
+                put(name);
+                put(value);
+            }
+        };
+        add(self.is_hit, "; hit", "");
+        add(!self.forward.is_empty(), "; fwd=", self.forward);
+        add(self.forward_status.is_some(), "; fwd-status=", self.forward_status.unwrap_or_default().as_str());
+        add(self.is_stored, "; stored", "");
+        add(self.is_collapsed, "; collapsed", "");
+        add(self.ttl.is_some(), "; ttl=", itoa::Buffer::new().format(self.ttl.unwrap_or(0)));
+        add(!self.detail.is_empty(), "; detail=", self.detail);
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut result = Ok(());
+        self.parameters(|part| result = result.and_then(|()| f.write_str(part)));
+        result
+    }
+}

@@ -1,0 +1,190 @@
+//! Connections to one web server, kept for the next request.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use ask::Connector;
+use bytes::Bytes;
+use hyper::body::{Frame, Incoming, SizeHint};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use plan::WebServer;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout};
+
+use crate::body::Upload;
+
+const MAX_CONNECTIONS: usize = 4096;
+const MAX_IDLE: usize = 128;
+const KEEP_IDLE: Duration = Duration::from_secs(30);
+/// For the name, the connection and the handshake together.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A response's head must fit in it.
+const BUFFER_BYTES: usize = 128 << 10;
+const MAX_FIELDS: usize = 256;
+
+/// Why there is no response.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub kind: FailureKind,
+    pub why: Arc<str>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FailureKind {
+    Unreachable,
+    TimedOut,
+    Broken,
+    /// The fault is in the client's request.
+    Upload,
+}
+
+impl Failure {
+    pub fn new(kind: FailureKind, why: impl AsRef<str>) -> Self {
+        Self { kind, why: why.as_ref().into() }
+    }
+
+    fn of(error: &hyper::Error) -> Self {
+        match error {
+            _ if error.is_user() => Self::new(FailureKind::Upload, "the request's body is malformed, or broke off"),
+            _ if error.is_parse() => {
+                Self::new(FailureKind::Broken, format!("its reply is not well-formed HTTP ({error})"))
+            }
+            _ => Self::new(FailureKind::Broken, "it closed the connection without a reply"),
+        }
+    }
+}
+
+/// What goes to a server behind a request's head.
+pub enum Outgoing {
+    Fixed(Option<Bytes>),
+    /// It tells of each step that it makes.
+    Passed(Upload, Arc<Notify>),
+}
+
+impl hyper::body::Body for Outgoing {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        let next = match self.get_mut() {
+            Self::Fixed(bytes) => Ok(bytes.take()),
+            Self::Passed(upload, moved) => {
+                let next = std::task::ready!(upload.poll_next(context));
+                moved.notify_one();
+                next
+            }
+        };
+        Poll::Ready(next.map(|chunk| chunk.map(Frame::data)).transpose())
+    }
+
+    fn is_end_stream(&self) -> bool {
+        matches!(self, Self::Fixed(None))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Fixed(bytes) => SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64),
+            Self::Passed(upload, _) => upload.length.map(SizeHint::with_exact).unwrap_or_default(),
+        }
+    }
+}
+
+pub struct Pool {
+    pub server: WebServer,
+    tls: Option<Result<Connector, String>>,
+    /// The newest last.
+    idle: Mutex<Vec<(SendRequest<Outgoing>, Instant)>>,
+    places: Arc<Semaphore>,
+}
+
+/// A connection that is ready for a request.
+pub struct Link {
+    pool: Arc<Pool>,
+    sender: SendRequest<Outgoing>,
+    pub is_reused: bool,
+}
+
+impl Pool {
+    /// `tls` is for the server's trust, if it has TLS.
+    pub fn new(server: WebServer, tls: Option<Result<Connector, String>>) -> Arc<Self> {
+        Arc::new(Self { server, tls, idle: Mutex::default(), places: Arc::new(Semaphore::new(MAX_CONNECTIONS)) })
+    }
+
+    pub fn close_idle(&self) {
+        self.idle.lock().retain(|(sender, since)| sender.is_ready() && since.elapsed() < KEEP_IDLE);
+    }
+
+    pub async fn link(self: &Arc<Self>, may_reuse: bool) -> Result<Link, Failure> {
+        while let Some((sender, _)) = may_reuse.then(|| self.idle.lock().pop()).flatten() {
+            if sender.is_ready() {
+                return Ok(Link { pool: self.clone(), sender, is_reused: true });
+            }
+        }
+        let unreachable = |why: String| Failure::new(FailureKind::Unreachable, why);
+        let place = self.places.clone().try_acquire_owned();
+        let place = place.map_err(|_| unreachable(format!("it already has {MAX_CONNECTIONS} connections")))?;
+        let connected = timeout(CONNECT_TIMEOUT.min(self.server.timeout), self.connect(place)).await;
+        let sender =
+            connected.map_err(|_| Failure::new(FailureKind::TimedOut, "it did not take the connection in time"))?;
+        Ok(Link { pool: self.clone(), sender: sender.map_err(unreachable)?, is_reused: false })
+    }
+
+    async fn connect(&self, place: OwnedSemaphorePermit) -> Result<SendRequest<Outgoing>, String> {
+        let stream =
+            TcpStream::connect((&*self.server.host, self.server.port)).await.map_err(|error| input::cause(&error))?;
+        let _ = stream.set_nodelay(true);
+        match self.tls.as_ref().zip(self.server.tls.as_ref()) {
+            Some((connector, (_, name))) => {
+                handshake(connector.as_ref()?.connect(name.clone(), stream, "`sni` and `ca`").await?, place).await
+            }
+            None => handshake(stream, place).await,
+        }
+    }
+}
+
+async fn handshake<S>(stream: S, place: OwnedSemaphorePermit) -> Result<SendRequest<Outgoing>, String>
+where
+    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+{
+    let mut builder = http1::Builder::new();
+    builder.title_case_headers(true).max_buf_size(BUFFER_BYTES).max_headers(MAX_FIELDS);
+    let (sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(|error| error.to_string())?;
+    tokio::spawn(async move {
+        let _place = place;
+        connection.with_upgrades().await
+    });
+    Ok(sender)
+}
+
+impl Link {
+    /// The server's time runs from when the request last moved.
+    pub async fn send(self, request: http::Request<Outgoing>) -> Result<http::Response<Incoming>, Failure> {
+        let Self { pool, mut sender, .. } = self;
+        let moved = if let Outgoing::Passed(_, moved) = request.body() { moved.clone() } else { Arc::default() };
+        let mut responding = std::pin::pin!(sender.send_request(request));
+        let response = loop {
+            tokio::select! {
+                response = &mut responding => break response.map_err(|error| Failure::of(&error))?,
+                moved = timeout(pool.server.timeout, moved.notified()) => if moved.is_err() {
+                    let limit = humantime::format_duration(pool.server.timeout);
+                    return Err(Failure::new(FailureKind::TimedOut, format!("it did not reply within {limit}")));
+                },
+            }
+        };
+        tokio::spawn(async move {
+            if sender.ready().await.is_ok()
+                && let Some(mut idle) = Some(pool.idle.lock()).filter(|idle| idle.len() < MAX_IDLE)
+            {
+                idle.push((sender, Instant::now()));
+            }
+        });
+        Ok(response)
+    }
+}

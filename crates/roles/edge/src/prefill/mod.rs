@@ -1,0 +1,244 @@
+//! Filling the cache ahead of its clients. Each URL takes the way that a client's request would.
+
+mod links;
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bus::{Prefill, PrefillOutcome, PrefillProgress, Prefilled};
+use cache::{fields, target};
+use foldhash::{HashMap, HashSet};
+use http::{Method, StatusCode, Version, header};
+use links::{Links, MAX_DOCUMENT_BYTES};
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use url::{Position, Url};
+
+use crate::message::{Reply, Request, fields_of};
+use crate::sites::Address;
+use crate::{Engine, route};
+
+const MAX_PREFILLS: usize = 16;
+const MAX_URLS: usize = 1_000_000;
+const MAX_JOBS: usize = 64;
+/// So that a command that is interrupted ends its prefill.
+const ABANDON_AFTER: Duration = Duration::from_secs(10);
+/// What browsers send with TLS and without. Where a response varies by it, these variants are fetched too.
+const ENCODINGS: [&[&str]; 2] = [&["gzip, deflate"], &["gzip, deflate, br, zstd", "gzip, deflate, br"]];
+
+type Job = Arc<Mutex<(PrefillProgress, Instant)>>;
+
+#[derive(Default)]
+pub struct Prefills(Mutex<(u64, HashMap<u64, Job>)>);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    /// The user named it. It is read as a sitemap if it is one.
+    Named,
+    Sitemap,
+    Found,
+}
+
+struct Visit {
+    url: String,
+    role: Role,
+    /// How many links further one may go. Nothing if it is not to be read for them at all.
+    depth: Option<u32>,
+}
+
+impl Engine {
+    pub fn prefill(self: &Arc<Self>, order: Prefill) -> Result<PrefillProgress, String> {
+        order.urls.iter().try_for_each(|url| self.sites.load().locate(&Address::parse(url)?).map(drop))?;
+        let (last, jobs) = &mut *self.prefills.0.lock();
+        jobs.retain(|_, job| job.lock().1.elapsed() < ABANDON_AFTER);
+        if jobs.len() >= MAX_PREFILLS {
+            return Err(format!("{MAX_PREFILLS} prefills are running already; try again when one has ended"));
+        }
+        *last += 1;
+        let progress = PrefillProgress { id: *last, ..PrefillProgress::default() };
+        let job = jobs.entry(*last).or_insert(Arc::new(Mutex::new((progress.clone(), Instant::now()))));
+        tokio::spawn(self.clone().crawl(order, job.clone()));
+        Ok(progress)
+    }
+
+    pub fn prefill_progress(&self, id: u64) -> Result<PrefillProgress, String> {
+        let (_, jobs) = &mut *self.prefills.0.lock();
+        let job = jobs.get(&id).filter(|job| job.lock().1.elapsed() < ABANDON_AFTER).cloned();
+        let job = job.ok_or("the prefill was given up, since nobody asked after it; start it again")?;
+        let (progress, asked) = &mut *job.lock();
+        *asked = Instant::now();
+        if progress.is_done {
+            jobs.remove(&id);
+        }
+        Ok(PrefillProgress { results: std::mem::take(&mut progress.results), ..progress.clone() })
+    }
+
+    async fn crawl(self: Arc<Self>, order: Prefill, job: Job) {
+        let (mut seen, mut waiting, mut running) = (HashSet::default(), VecDeque::new(), JoinSet::new());
+        let role = if order.sitemap { Role::Sitemap } else { Role::Named };
+        let mut found: Vec<Visit> = order.urls.into_iter().map(|url| Visit { url, role, depth: order.depth }).collect();
+        while job.lock().1.elapsed() < ABANDON_AFTER {
+            for visit in found.drain(..) {
+                let Ok(Address { is_secure, host, target }) = Address::parse(&visit.url) else { continue };
+                let (key, progress) =
+                    (crate::store::id([&[is_secure.into()], host.as_bytes(), target.as_bytes()]), &mut job.lock().0);
+                if seen.len() >= order.limit.min(MAX_URLS) {
+                    progress.left_out += usize::from(!seen.contains(&key));
+                } else if seen.insert(key) {
+                    progress.known += 1;
+                    waiting.push_back(visit);
+                }
+            }
+            while running.len() < order.jobs.clamp(1, MAX_JOBS)
+                && let Some(visit) = waiting.pop_front()
+            {
+                running.spawn(self.clone().visit(visit));
+            }
+            match tokio::time::timeout(Duration::from_secs(1), running.join_next()).await {
+                Ok(Some(Ok((result, links)))) => {
+                    job.lock().0.results.push(result);
+                    found = links;
+                }
+                Ok(None) => break,
+                _ => {}
+            }
+        }
+        self.store.disk.settled().await;
+        job.lock().0.is_done = true;
+    }
+
+    async fn visit(self: Arc<Self>, visit: Visit) -> (Prefilled, Vec<Visit>) {
+        let mut result =
+            Prefilled { url: visit.url.clone(), status: 0, bytes: 0, outcome: PrefillOutcome::Failed, reason: None };
+        let links = self.load(&visit, &mut result).await.unwrap_or_else(|why| {
+            (result.outcome, result.reason) = (PrefillOutcome::Failed, Some(why));
+            Vec::new()
+        });
+        (result, links)
+    }
+
+    async fn get(self: &Arc<Self>, Address { is_secure, host, target }: &Address, encodings: Option<&str>) -> Reply {
+        let mut fields = fields_of([(header::USER_AGENT, "Waypost prefill"), (header::ACCEPT, "*/*")]);
+        fields.extend(encodings.map(|encodings| fields_of([(header::ACCEPT_ENCODING, encodings)])).unwrap_or_default());
+        let (method, version, client) = (Method::GET, Version::HTTP_11, Ipv4Addr::LOCALHOST.into());
+        let request = Request {
+            method,
+            version,
+            host: host.clone(),
+            target: target.clone(),
+            fields,
+            client,
+            is_secure: *is_secure,
+            wants_websocket: false,
+        };
+        match self.place(&request) {
+            Ok((site, request)) => route::serve(self, &site, request, None).await,
+            Err(reply) => *reply,
+        }
+    }
+
+    async fn load(self: &Arc<Self>, visit: &Visit, result: &mut Prefilled) -> Result<Vec<Visit>, String> {
+        let address = Address::parse(&visit.url)?;
+        self.sites.load().locate(&address)?;
+        let mut reply = self.get(&address, None).await;
+        result.status = reply.status.as_u16();
+        if result.status >= 400 {
+            let said = if reply.verdict.forward_status.is_none() { reply.body.collect(1024).await.ok() } else { None };
+            return Err(
+                said.map_or_else(|| reply.status.to_string(), |said| String::from_utf8_lossy(&said).trim().into())
+            );
+        }
+        let (path, media_type, verdict) =
+            (target::path(&address.target), fields::media_type(&reply.head.fields), reply.verdict);
+        result.outcome = match verdict {
+            _ if verdict.is_hit => PrefillOutcome::Present,
+            // Only what comes from the store has a time left.
+            _ if verdict.ttl.is_some() => PrefillOutcome::Stored,
+            _ => PrefillOutcome::Uncacheable,
+        };
+        let may_be_sitemap = visit.role == Role::Sitemap
+            || visit.role == Role::Named
+                && (media_type.ends_with("/xml") || path.ends_with(".xml") || path.ends_with(".xml.gz"));
+        let is_read = may_be_sitemap || visit.depth.is_some() && links::is_document(path, &media_type);
+        if result.outcome == PrefillOutcome::Uncacheable {
+            result.reason = Some(why_unstored(&reply));
+        }
+        let broke = |error: io::Error| format!("its body cannot be read: {error}");
+        let body = if is_read && reply.status == StatusCode::OK {
+            Some(reply.body.collect(MAX_DOCUMENT_BYTES).await.map_err(broke)?)
+        } else {
+            None
+        };
+        result.bytes = body.as_ref().map_or(0, |body| body.len() as u64);
+        if result.outcome != PrefillOutcome::Uncacheable {
+            result.bytes += drain(&mut reply).await.map_err(broke)?;
+            for encodings in ENCODINGS[usize::from(address.is_secure)]
+                .iter()
+                .filter(|_| fields::lists(&reply.head.fields, header::VARY, "accept-encoding"))
+            {
+                result.bytes += drain(&mut self.get(&address, Some(encodings)).await).await.map_err(broke)?;
+            }
+        }
+
+        let Some(body) = body else {
+            let moved = fields::text(&reply.head.fields, header::LOCATION).filter(|_| reply.status.is_redirection());
+            return Ok(self.onward(&address, None, moved.map(|to| (to.into(), visit.role, visit.depth)), false));
+        };
+        let is_sitemap = visit.role == Role::Sitemap;
+        let read = move || match may_be_sitemap.then(|| links::of_sitemap(&body, is_sitemap)).flatten() {
+            Some(links) => Some((links, true)),
+            None => (!is_sitemap).then(|| (links::of_document(&body, &media_type), false)),
+        };
+        let read = tokio::task::spawn_blocking(read).await.ok().flatten();
+        let (Links { base, parts, pages, sitemaps }, is_list) = read.ok_or("it is not a sitemap")?;
+        let page_depth =
+            if is_list { Some(visit.depth) } else { visit.depth.and_then(|depth| depth.checked_sub(1)).map(Some) };
+        let links = (sitemaps.into_iter().map(|url| (url, Role::Sitemap, visit.depth)))
+            .chain(parts.into_iter().filter(|_| visit.depth.is_some()).map(|url| (url, Role::Found, visit.depth)))
+            .chain(pages.into_iter().filter_map(|url| Some((url, Role::Found, page_depth?))));
+        Ok(self.onward(&address, base, links, is_list))
+    }
+
+    /// A spider keeps to its site. What a sitemap lists elsewhere is kept, to be fetched or reported.
+    fn onward(
+        &self,
+        from: &Address,
+        base: Option<String>,
+        links: impl IntoIterator<Item = (String, Role, Option<u32>)>,
+        is_list: bool,
+    ) -> Vec<Visit> {
+        let scheme = if from.is_secure { "https" } else { "http" };
+        let Ok(page) = Url::parse(&format!("{scheme}://{}{}", from.host, from.target)) else { return Vec::new() };
+        let (base, sites) = (base.and_then(|base| page.join(&base).ok()).unwrap_or(page), self.sites.load());
+        let site = |address: &Address| sites.find(&address.host, &address.target).map(|(site, _)| Arc::as_ptr(site));
+        let visit = |(link, role, depth): (String, Role, Option<u32>)| {
+            let url = base.join(&link).ok().filter(|url| url.scheme().starts_with("http"))?[..Position::AfterQuery]
+                .to_owned();
+            (is_list || site(&Address::parse(&url).ok()?) == site(from)).then_some(Visit { url, role, depth })
+        };
+        links.into_iter().filter_map(visit).collect()
+    }
+}
+
+async fn drain(reply: &mut Reply) -> io::Result<u64> {
+    let mut bytes = 0;
+    while let Some(piece) = reply.body.next().await? {
+        bytes += piece.size();
+    }
+    Ok(bytes)
+}
+
+fn why_unstored(reply: &Reply) -> String {
+    let fields = &reply.head.fields;
+    match fields::text(fields, "cdn-cache-control").or(fields::text(fields, header::CACHE_CONTROL)) {
+        _ if reply.verdict.forward == "bypass" => "its path has cache = false".into(),
+        _ if cache::vary::names(fields).is_none() => "its `Vary` suits no other request".into(),
+        Some(said) => format!("the origin says {}", input::quote(said)),
+        None if fields.contains_key(header::SET_COOKIE) => "it sets a cookie, and states no lifetime".into(),
+        None if reply.status.is_redirection() => "it is a redirection that states no lifetime".into(),
+        None => "it states no lifetime; set `default_ttl`".into(),
+    }
+}

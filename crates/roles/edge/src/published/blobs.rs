@@ -1,0 +1,106 @@
+//! Published files' contents, each named by its BLAKE3 hash. One gets its name only once it is whole, and verified.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use blake3::{Hash, Hasher};
+use foldhash::{HashMap, HashSet};
+
+/// What no version names may belong to an upload that is yet to be resumed.
+const KEEP_UNNAMED: Duration = Duration::from_secs(7 * 24 * 3600);
+/// Past this many uploads at once, one must be read again to go on.
+const MAX_UPLOADS: usize = 64;
+const PART: &str = "part";
+
+pub struct Blobs {
+    folder: PathBuf,
+    uploads: HashMap<Hash, Hasher>,
+}
+
+pub fn path(folder: &Path, hash: &Hash) -> PathBuf {
+    folder.join(format!("files/{:02x}/{hash}", hash.as_bytes()[0]))
+}
+
+impl Blobs {
+    pub fn new(folder: PathBuf) -> Self {
+        Self { folder, uploads: HashMap::default() }
+    }
+
+    pub fn size(&self, hash: &Hash) -> Option<u64> {
+        fs::metadata(path(&self.folder, hash)).ok().map(|metadata| metadata.len())
+    }
+
+    /// How much of it has come, unless all has.
+    pub fn lacking(&self, hash: &Hash) -> Option<u64> {
+        let part = path(&self.folder, hash).with_extension(PART);
+        self.size(hash).is_none().then(|| fs::metadata(part).map_or(0, |metadata| metadata.len()))
+    }
+
+    pub fn append(&mut self, hash: &Hash, offset: u64, bytes: &[u8], is_last: bool) -> io::Result<()> {
+        let (whole, Some(held)) = (path(&self.folder, hash), self.lacking(hash)) else { return Ok(()) };
+        // Someone else may be sending the same file.
+        let known = held.checked_sub(offset).ok_or_else(|| io::Error::other("the start of a file has gone missing"))?;
+        let part = whole.with_extension(PART);
+        fs::create_dir_all(whole.with_file_name(""))?;
+        let mut file = File::options().create(true).read(true).append(true).open(&part)?;
+        let mut hasher = match self.uploads.remove(hash).filter(|hasher| hasher.count() == held) {
+            Some(hasher) => hasher,
+            None => Hasher::new().update_reader(&file)?.clone(),
+        };
+        let new = bytes.get(known as usize..).unwrap_or_default();
+        file.write_all(new)?;
+        hasher.update(new);
+        if !is_last {
+            if self.uploads.len() < MAX_UPLOADS {
+                self.uploads.insert(*hash, hasher);
+            }
+            return Ok(());
+        }
+        if hasher.finalize() != *hash {
+            fs::remove_file(part)?;
+            return Err(io::Error::other("a file does not match its hash; it may have changed while it was sent"));
+        }
+        file.sync_all()?;
+        fs::rename(part, whole)
+    }
+
+    pub fn put(&mut self, bytes: &[u8]) -> io::Result<Hash> {
+        let hash = blake3::hash(bytes);
+        self.append(&hash, 0, bytes, true).map(|()| hash)
+    }
+
+    pub fn read(&self, hash: &Hash, limit: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        File::open(path(&self.folder, hash))?.take(limit).read_to_end(&mut bytes)?;
+        if blake3::hash(&bytes) == *hash { Ok(bytes) } else { Err(io::Error::other("it does not match its hash")) }
+    }
+
+    pub fn remove(&self, hash: &Hash) {
+        let _ = fs::remove_file(path(&self.folder, hash));
+    }
+
+    fn folders(&self) -> impl Iterator<Item = PathBuf> {
+        fs::read_dir(self.folder.join("files")).into_iter().flatten().flatten().map(|entry| entry.path())
+    }
+
+    /// Makes their names survive a power cut.
+    pub fn sync(&self) {
+        // Some file systems cannot sync a folder.
+        self.folders()
+            .chain([self.folder.join("files")])
+            .for_each(|folder| _ = File::open(folder).and_then(|folder| folder.sync_all()));
+    }
+
+    /// Removes what is old and not `named`.
+    pub fn sweep(&self, named: &HashSet<Hash>) {
+        for entry in self.folders().flat_map(fs::read_dir).flatten().flatten() {
+            let is_named = Hash::from_hex(entry.file_name().as_encoded_bytes()).is_ok_and(|hash| named.contains(&hash));
+            let age = || entry.metadata().ok()?.modified().ok()?.elapsed().ok();
+            if !is_named && age().is_some_and(|age| age > KEEP_UNNAMED) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+}

@@ -1,0 +1,297 @@
+//! One HTTP/1.1 connection. It is our own, so that a hit's head is copied whole and its body can go by `sendfile`.
+
+use std::io::{self, Cursor};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use bytes::{Bytes, BytesMut};
+use http::{Method, StatusCode, Version};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::parse::{self, Parsed, Refusal, Source};
+use super::wire::{self, Wire};
+use super::{Connection, IDLE_TURN, http2};
+use crate::body::{Body, Piece, Upload};
+use crate::message::{Reply, encode_field};
+use crate::route::Exchange;
+
+const READ_BYTES: usize = 4096;
+/// Below this a body is copied behind its head, which is cheaper than a second buffer in the call.
+const COPY_BELOW: usize = 4096;
+/// A socket that is closed with input unread is reset, and the client may then lose the reply.
+const LINGER: Duration = Duration::from_secs(2);
+const TUNNEL_IDLE: Duration = Duration::from_secs(600);
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
+
+enum Next {
+    Request(Parsed),
+    Refuse(Refusal),
+    Http2,
+    End,
+}
+
+/// How a reply is to be sent.
+#[derive(Clone, Copy)]
+struct Manner {
+    is_old: bool,
+    is_head: bool,
+    keeps_alive: bool,
+}
+
+pub async fn serve<S: Wire + AsyncRead + 'static>(connection: Arc<Connection>, mut stream: S) -> io::Result<()> {
+    let (mut input, mut output, mut is_first) = (BytesMut::new(), Vec::new(), true);
+    loop {
+        let parsed = match next(&connection, &mut stream, &mut input, std::mem::take(&mut is_first)).await? {
+            Next::Request(parsed) => parsed,
+            Next::Refuse((status, why)) => {
+                let mut reply = connection.engine.refuse(status, "malformed", why);
+                let manner = Manner { is_old: false, is_head: false, keeps_alive: false };
+                Box::pin(send(&connection, (&mut stream, &mut output), &mut reply, manner, &mut 0)).await?;
+                return Box::pin(linger(stream)).await;
+            }
+            Next::Http2 => {
+                let (rest, out) = tokio::io::split(stream);
+                let rewound = tokio::io::join(Cursor::new(input).chain(rest), out);
+                return Box::pin(http2::serve(connection, rewound)).await;
+            }
+            Next::End => return timeout(LINGER, stream.shutdown()).await?,
+        };
+        let Parsed { request, length, expects_continue, keeps_alive } = parsed;
+        let manner = Manner {
+            is_old: request.version == Version::HTTP_10,
+            is_head: request.method == Method::HEAD,
+            keeps_alive,
+        };
+        let mut exchange = Exchange::begin(&connection.engine, request);
+        let goes_on = if length == Some(0) {
+            let mut reply = exchange.respond(None).await;
+            let goes_on = send(&connection, (&mut stream, &mut output), &mut reply, manner, &mut exchange.sent).await?;
+            if let Body::Tunnel(origin) = reply.body {
+                return Box::pin(tunnel((stream, input.freeze()), origin, exchange)).await;
+            }
+            goes_on
+        } else {
+            let (source, sink) = tokio::io::split(&mut stream);
+            let source = Source { stream: source, buffer: &mut input, stall: connection.engine.limits.stall() };
+            Box::pin(with_body(&connection, (source, sink), &mut exchange, (length, expects_continue), manner)).await?
+        };
+        drop(exchange);
+        if !goes_on {
+            let is_drained = length == Some(0) && input.is_empty();
+            return if is_drained { timeout(LINGER, stream.shutdown()).await? } else { Box::pin(linger(stream)).await };
+        }
+    }
+}
+
+async fn next(
+    connection: &Connection,
+    stream: &mut (impl AsyncRead + Unpin),
+    input: &mut BytesMut,
+    is_first: bool,
+) -> io::Result<Next> {
+    let (patience, mut idle) = (connection.engine.limits.client_timeout, Duration::ZERO);
+    while input.is_empty() {
+        input.reserve(READ_BYTES);
+        match timeout(IDLE_TURN.min(patience), stream.read_buf(input)).await {
+            Ok(Ok(1..)) => break,
+            Ok(_) => return Ok(Next::End),
+            Err(_) => idle += IDLE_TURN.min(patience),
+        }
+        if is_first && idle >= patience || connection.has_idled(idle) {
+            return Ok(Next::End);
+        }
+    }
+    let mut deadline = None;
+    loop {
+        if is_first && input.starts_with(HTTP2_PREFACE) {
+            return Ok(Next::Http2);
+        }
+        match parse::head(input, connection) {
+            Ok(Some(parsed)) => return Ok(Next::Request(parsed)),
+            Ok(None) => input.reserve(READ_BYTES),
+            Err(refusal) => return Ok(Next::Refuse(refusal)),
+        }
+        match timeout_at(*deadline.get_or_insert_with(|| Instant::now() + patience), stream.read_buf(input)).await {
+            Ok(Ok(1..)) => {}
+            Ok(_) => return Ok(Next::End),
+            Err(_) => return Ok(Next::Refuse((StatusCode::REQUEST_TIMEOUT, "the request's head came too slowly"))),
+        }
+    }
+}
+
+/// Reads the request's body while the reply is made and sent, since an origin may answer before it has read all.
+async fn with_body(
+    connection: &Connection,
+    (source, mut sink): (Source<'_, impl AsyncRead + Unpin>, impl Wire),
+    exchange: &mut Exchange<'_>,
+    (length, mut expects_continue): (Option<u64>, bool),
+    mut manner: Manner,
+) -> io::Result<bool> {
+    let ((upload, uploader, mut is_wanted), stall) = (Upload::new(length), source.stall);
+    let (mut reading, mut is_read) = (pin!(source.body(length, uploader)), None);
+    let mut reply = {
+        let mut responding = pin!(exchange.respond(Some(upload)));
+        loop {
+            tokio::select! {
+                biased;
+                result = &mut reading, if is_read.is_none() => is_read = Some(result.is_ok()),
+                reply = &mut responding => break reply,
+                wanted = &mut is_wanted, if expects_continue => {
+                    expects_continue = false;
+                    if wanted.is_ok() {
+                        wire::write(&mut sink, [b"HTTP/1.1 100 Continue\r\n\r\n"], stall).await?;
+                    }
+                }
+            }
+        }
+    };
+    manner.keeps_alive &= is_read == Some(true);
+    let mut output = Vec::new();
+    let mut sending = pin!(send(connection, (&mut sink, &mut output), &mut reply, manner, &mut exchange.sent));
+    loop {
+        tokio::select! {
+            result = &mut reading, if is_read.is_none() => is_read = Some(result.is_ok()),
+            goes_on = &mut sending => return goes_on,
+        }
+    }
+}
+
+/// Says whether another request may follow.
+async fn send(
+    connection: &Connection,
+    (wire, output): (&mut impl Wire, &mut Vec<u8>),
+    reply: &mut Reply,
+    mut manner: Manner,
+    sent: &mut u64,
+) -> io::Result<bool> {
+    let (stall, has_body) = (connection.engine.limits.stall(), reply.is_framed() && !manner.is_head);
+    let is_chunked = has_body && reply.length.is_none() && !manner.is_old;
+    manner.keeps_alive &=
+        !(has_body && reply.length.is_none() && manner.is_old || connection.engine.gate.is_closing.load(Relaxed));
+    encode(reply, &connection.engine.name, manner, is_chunked, output);
+
+    if let Some(piece) = reply.body.take_whole().filter(|_| has_body) {
+        let size = piece.size();
+        match piece {
+            Piece::Memory(bytes) if bytes.len() < COPY_BELOW => {
+                output.extend_from_slice(&bytes);
+                wire::write(wire, [output], stall).await?;
+            }
+            piece => wire::send(wire, [output, b""], piece, stall).await?,
+        }
+        *sent += size;
+        return Ok(manner.keeps_alive);
+    }
+    wire::write(wire, [output], stall).await?;
+    if has_body && let Err(error) = Box::pin(stream(wire, reply, is_chunked, stall, sent)).await {
+        // A body that only the connection's end delimits would look whole after an orderly close.
+        if let Some(socket) = wire.bare().filter(|_| reply.length.is_none() && !is_chunked) {
+            socket2::SockRef::from(socket).set_linger(Some(Duration::ZERO))?;
+        }
+        return Err(error);
+    }
+    Ok(manner.keeps_alive)
+}
+
+async fn stream(
+    wire: &mut impl Wire,
+    reply: &mut Reply,
+    is_chunked: bool,
+    stall: Duration,
+    sent: &mut u64,
+) -> io::Result<()> {
+    while let Some(piece) = reply.body.next().await? {
+        let size = piece.size();
+        if reply.length.is_some_and(|length| *sent + size > length) {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        let before = if is_chunked && size > 0 { format!("{size:x}\r\n") } else { String::new() };
+        wire::send(wire, [before.as_bytes(), if before.is_empty() { b"" } else { b"\r\n" }], piece, stall).await?;
+        *sent += size;
+    }
+    if reply.length.is_some_and(|length| *sent != length) {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
+    wire::write(wire, [if is_chunked { b"0\r\n\r\n" } else { b"" }], stall).await
+}
+
+fn encode(reply: &Reply, name: &str, manner: Manner, is_chunked: bool, out: &mut Vec<u8>) {
+    fn put<const N: usize>(out: &mut Vec<u8>, parts: [&str; N]) {
+        parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
+    }
+    out.clear();
+    put(out, ["HTTP/1.1 ", reply.status.as_str(), " ", reply.status.canonical_reason().unwrap_or_default(), "\r\n"]);
+    out.extend_from_slice(&reply.head.encoded);
+    reply.extra.iter().for_each(|(name, value)| encode_field(name, value, out));
+    if !reply.head.has_date {
+        put(out, ["Date: ", &httpdate::fmt_http_date(SystemTime::now()), "\r\n"]);
+    }
+    if let Some(age) = reply.age {
+        put(out, ["Age: ", itoa::Buffer::new().format(age), "\r\n"]);
+    }
+    if let Some(length) = reply.length.filter(|_| reply.is_framed()) {
+        put(out, ["Content-Length: ", itoa::Buffer::new().format(length), "\r\n"]);
+    } else if is_chunked {
+        put(out, ["Transfer-Encoding: chunked\r\n"]);
+    }
+    match manner {
+        _ if matches!(reply.body, Body::Tunnel(_)) => put(out, ["Connection: Upgrade\r\nUpgrade: websocket\r\n"]),
+        Manner { keeps_alive: false, .. } => put(out, ["Connection: close\r\n"]),
+        Manner { is_old: true, .. } => put(out, ["Connection: keep-alive\r\n"]),
+        _ => {}
+    }
+    put(out, ["Cache-Status: ", name]);
+    reply.verdict.parameters(|part| put(out, [part]));
+    put(out, ["\r\n\r\n"]);
+}
+
+async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+    let drain = async {
+        stream.shutdown().await?;
+        tokio::io::copy(&mut stream, &mut tokio::io::sink()).await.map(drop)
+    };
+    timeout(LINGER, drain).await?
+}
+
+/// Passes bytes both ways, until both have ended or neither has moved for long.
+async fn tunnel(
+    (client, early): (impl AsyncRead + AsyncWrite, Bytes),
+    origin: OnUpgrade,
+    mut exchange: Exchange<'_>,
+) -> io::Result<()> {
+    async fn pass(
+        mut from: impl AsyncRead + Unpin,
+        mut to: impl AsyncWrite + Unpin,
+        count: &AtomicU64,
+    ) -> io::Result<()> {
+        let mut block = vec![0; 16 << 10];
+        while let size @ 1.. = from.read(&mut block).await? {
+            wire::write(&mut to, [&block[..size]], TUNNEL_IDLE).await?;
+            count.fetch_add(size as u64, Relaxed);
+        }
+        to.shutdown().await
+    }
+    exchange.release();
+    let (from_origin, to_origin) = tokio::io::split(TokioIo::new(origin.await.map_err(io::Error::other)?));
+    let ((from_client, to_client), counts) = (tokio::io::split(client), [AtomicU64::new(0), AtomicU64::new(0)]);
+    let (up, down) =
+        (pass(Cursor::new(early).chain(from_client), to_origin, &counts[0]), pass(from_origin, to_client, &counts[1]));
+    let idling = async {
+        let mut before = None;
+        while before.replace(counts[0].load(Relaxed) + counts[1].load(Relaxed)) != before {
+            sleep(TUNNEL_IDLE).await;
+        }
+    };
+    tokio::select! {
+        _ = async { tokio::try_join!(up, down) } => {}
+        () = idling => {}
+    }
+    exchange.sent = counts[1].load(Relaxed);
+    Ok(())
+}

@@ -1,0 +1,196 @@
+//! One HTTP/2 connection (RFC 9113).
+
+use std::future::poll_fn;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use cache::{fields, target};
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream, SendStream};
+use http::{HeaderValue, Method, Response, StatusCode, Version, header};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use super::wire::within;
+use super::{Connection, IDLE_TURN, MAX_FIELDS, MAX_HEAD_BYTES};
+use crate::body::{Upload, Uploader};
+use crate::message::{Reply, Request, host_of, value};
+use crate::route::Exchange;
+
+const MAX_STREAMS: u32 = 128;
+const WINDOW_BYTES: u32 = 512 << 10;
+const SEND_BUFFER_BYTES: usize = 128 << 10;
+
+pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+    let mut builder = h2::server::Builder::new();
+    builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
+    builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(2 * WINDOW_BYTES);
+    let handshake = builder.max_send_buffer_size(SEND_BUFFER_BYTES).handshake::<_, Bytes>(stream);
+    let mut peer = timeout(connection.engine.limits.client_timeout, handshake).await?.map_err(io::Error::other)?;
+    let (mut tasks, mut idle, mut is_leaving) = (JoinSet::new(), Duration::ZERO, false);
+    loop {
+        let accepted = timeout(IDLE_TURN, peer.accept()).await;
+        while tasks.try_join_next().is_some() {}
+        match accepted {
+            // A stream that the client resets frees its place at once, but what it began goes on.
+            Ok(Some(Ok((_, mut respond)))) if tasks.len() >= 2 * MAX_STREAMS as usize => {
+                respond.send_reset(Reason::REFUSED_STREAM)
+            }
+            Ok(Some(Ok((request, respond)))) => {
+                idle = Duration::ZERO;
+                tasks.spawn(answer(connection.clone(), request, respond));
+            }
+            Ok(_) => break,
+            Err(_) => idle = if tasks.is_empty() { idle + IDLE_TURN } else { Duration::ZERO },
+        }
+        if is_leaving && idle > connection.engine.limits.stall() {
+            break;
+        }
+        if !is_leaving
+            && (!idle.is_zero() && connection.has_idled(idle) || connection.engine.gate.is_closing.load(Relaxed))
+        {
+            (is_leaving, idle) = (true, Duration::ZERO);
+            peer.graceful_shutdown();
+        }
+    }
+    // Others may be waiting for what one of these has asked the origin.
+    tasks.detach_all();
+    Ok(())
+}
+
+async fn answer(
+    connection: Arc<Connection>,
+    request: http::Request<RecvStream>,
+    respond: SendResponse<Bytes>,
+) -> io::Result<()> {
+    let (parts, body) = request.into_parts();
+    let (engine, is_head) = (&connection.engine, parts.method == Method::HEAD);
+    let length = parts.headers.get(header::CONTENT_LENGTH).and_then(|length| fields::number(length.as_bytes()));
+    let mut exchange = match read(&connection, parts) {
+        Ok(request) => Exchange::begin(engine, request),
+        Err((status, why)) => {
+            return send(&connection, respond, engine.refuse(status, "malformed", why), is_head, &mut 0).await;
+        }
+    };
+    if body.is_end_stream() || length == Some(0) {
+        let reply = exchange.respond(None).await;
+        return send(&connection, respond, reply, is_head, &mut exchange.sent).await;
+    }
+    let (upload, uploader, _) = Upload::new(length);
+    let mut reading = JoinSet::new();
+    reading.spawn(receive(body, uploader, engine.limits.stall()));
+    let reply = Box::pin(exchange.respond(Some(upload))).await;
+    send(&connection, respond, reply, is_head, &mut exchange.sent).await
+}
+
+fn read(connection: &Connection, parts: http::request::Parts) -> Result<Request, (StatusCode, &'static str)> {
+    let (mut fields, target) = (parts.headers, parts.uri.path_and_query().map_or("", |target| target.as_str()));
+    let named = fields.remove(header::HOST).map(|host| host_of(host.as_bytes()));
+    let host = match (parts.uri.authority().map(|authority| host_of(authority.as_str().as_bytes())), named) {
+        (Some(one), Some(other)) if one != other => None,
+        (one, other) => one.or(other).flatten(),
+    };
+    // Section 8.2.3.
+    let crumbs: Vec<&[u8]> = fields.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if let (2.., Ok(cookie)) = (crumbs.len(), HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))) {
+        fields.insert(header::COOKIE, cookie);
+    }
+    fields.remove(header::EXPECT);
+    fields::remove_one_hop(&mut fields);
+    if fields.len() > MAX_FIELDS {
+        return Err((StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request has more than 128 fields"));
+    }
+    if target.len() > target::MAX_BYTES {
+        return Err((StatusCode::URI_TOO_LONG, "the URL is longer than 8 KiB"));
+    }
+    Ok(Request {
+        method: parts.method,
+        version: Version::HTTP_2,
+        host: host.ok_or((StatusCode::BAD_REQUEST, "the host is missing or malformed, or is given twice"))?,
+        target: target.into(),
+        fields,
+        client: connection.client,
+        is_secure: connection.is_secure,
+        wants_websocket: false,
+    })
+}
+
+async fn receive(mut body: RecvStream, uploader: Uploader, stall: Duration) -> io::Result<()> {
+    while let Some(chunk) = timeout(stall, body.data()).await? {
+        let chunk = chunk.map_err(io::Error::other)?;
+        let size = chunk.len();
+        uploader.send(chunk).await?;
+        body.flow_control().release_capacity(size).map_err(io::Error::other)?;
+    }
+    uploader.finish().await;
+    Ok(())
+}
+
+async fn send(
+    connection: &Connection,
+    mut respond: SendResponse<Bytes>,
+    mut reply: Reply,
+    is_head: bool,
+    sent: &mut u64,
+) -> io::Result<()> {
+    let mut response = Response::new(());
+    *response.status_mut() = reply.status;
+    let fields = response.headers_mut();
+    fields.reserve(reply.head.fields.len() + reply.extra.len() + 4);
+    let shared = reply.head.fields.iter().map(|(name, value)| (name.clone(), value.clone()));
+    shared.chain(std::mem::take(&mut reply.extra)).for_each(|(name, value)| _ = fields.append(name, value));
+    if !reply.head.has_date {
+        fields.append(header::DATE, value(httpdate::fmt_http_date(SystemTime::now())));
+    }
+    fields.extend(reply.age.map(|age| (header::AGE, HeaderValue::from(age))));
+    fields.extend(
+        reply.length.filter(|_| reply.is_framed()).map(|length| (header::CONTENT_LENGTH, HeaderValue::from(length))),
+    );
+    fields.append("cache-status", value(format!("{}{}", connection.engine.name, reply.verdict)));
+
+    let has_body = reply.is_framed() && !is_head && reply.length != Some(0);
+    let mut stream = respond.send_response(response, !has_body).map_err(io::Error::other)?;
+    if has_body && stream_body(&mut stream, &mut reply, connection.engine.limits.stall(), sent).await.is_err() {
+        stream.send_reset(Reason::INTERNAL_ERROR);
+    }
+    Ok(())
+}
+
+async fn stream_body(
+    stream: &mut SendStream<Bytes>,
+    reply: &mut Reply,
+    stall: Duration,
+    sent: &mut u64,
+) -> io::Result<()> {
+    while let Some(mut piece) = reply.body.next().await? {
+        while let Some(mut block) = piece.take().await? {
+            while !block.is_empty() {
+                stream.reserve_capacity(block.len());
+                while stream.capacity() == 0 {
+                    let room = async {
+                        poll_fn(|context| stream.poll_capacity(context))
+                            .await
+                            .and_then(Result::ok)
+                            .ok_or(io::ErrorKind::BrokenPipe.into())
+                    };
+                    within(stall, room).await?;
+                }
+                let frame = block.split_to(stream.capacity().min(block.len()));
+                *sent += frame.len() as u64;
+                let is_last = Some(*sent) == reply.length;
+                stream.send_data(frame, is_last).map_err(io::Error::other)?;
+                if is_last {
+                    return Ok(());
+                }
+            }
+        }
+    }
+    match reply.length {
+        Some(_) => Err(io::ErrorKind::UnexpectedEof.into()),
+        None => stream.send_data(Bytes::new(), true).map_err(io::Error::other),
+    }
+}

@@ -1,0 +1,195 @@
+//! HTTP/1.1 requests (RFC 9112). Whatever two servers might read differently is refused.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use cache::{fields, target};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, header};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::time::timeout;
+
+use super::{Connection, MAX_FIELDS, MAX_HEAD_BYTES};
+use crate::body::Uploader;
+use crate::message::{Request, host_of};
+
+const MAX_LINE_BYTES: usize = 4096;
+const READ_BYTES: usize = 64 << 10;
+
+pub type Refusal = (StatusCode, &'static str);
+
+pub struct Parsed {
+    pub request: Request,
+    /// Nothing for a chunked body.
+    pub length: Option<u64>,
+    pub expects_continue: bool,
+    pub keeps_alive: bool,
+}
+
+fn bad<T>(why: &'static str) -> Result<T, Refusal> {
+    Err((StatusCode::BAD_REQUEST, why))
+}
+
+/// Takes a head from the buffer, if a whole one is there.
+pub fn head(buffer: &mut BytesMut, connection: &Connection) -> Result<Option<Parsed>, Refusal> {
+    const TOO_LARGE: StatusCode = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
+    const TOO_LONG: Refusal = (StatusCode::URI_TOO_LONG, "the URL is longer than 8 KiB");
+    let (mut lines, mut head) = ([const { MaybeUninit::uninit() }; MAX_FIELDS], httparse::Request::new(&mut []));
+    let size = match head.parse_with_uninit_headers(&buffer[..buffer.len().min(MAX_HEAD_BYTES)], &mut lines) {
+        Ok(httparse::Status::Complete(size)) => size,
+        Ok(_) if buffer.len() < MAX_HEAD_BYTES => return Ok(None),
+        Ok(_) if head.path.is_none() => return Err(TOO_LONG),
+        Ok(_) => return Err((TOO_LARGE, "the request's head is larger than 32 KiB")),
+        Err(httparse::Error::TooManyHeaders) => return Err((TOO_LARGE, "the request has more than 128 fields")),
+        Err(_) => return bad("the request is not well-formed HTTP/1.1"),
+    };
+    let is_bare = |(before, byte): (&u8, &u8)| (*byte == b'\n') & (*before != b'\r');
+    if buffer[..size].iter().zip(&buffer[1..size]).fold(false, |any, pair| any | is_bare(pair)) {
+        return bad("a line ends without its carriage return");
+    }
+    let Ok(method) = Method::from_bytes(head.method.unwrap_or_default().as_bytes()) else {
+        return bad("the method is malformed");
+    };
+    let (version, written) =
+        (if head.version == Some(0) { Version::HTTP_10 } else { Version::HTTP_11 }, head.path.unwrap_or_default());
+    if written.len() > target::MAX_BYTES {
+        return Err(TOO_LONG);
+    }
+
+    let (mut authority, mut fields) = (None, HeaderMap::new());
+    for line in head.headers.iter() {
+        if line.name.eq_ignore_ascii_case("host") {
+            if authority.replace(line.value).is_some() {
+                return bad("there are two Host fields");
+            }
+        } else if let (Ok(name), Ok(value)) =
+            (HeaderName::from_bytes(line.name.as_bytes()), HeaderValue::from_bytes(line.value))
+        {
+            fields.append(name, value);
+        } else {
+            return bad("a field is malformed");
+        }
+    }
+    let Some(authority) = authority.or((version == Version::HTTP_10).then_some(b"")) else {
+        return bad("there is no Host field");
+    };
+    let (authority, target) = absolute(written).unwrap_or_else(|| (authority, written.into()));
+    let Some(host) = host_of(authority) else { return bad("the host is malformed") };
+
+    let (length, is_old) = (framing(&fields, version)?, version == Version::HTTP_10);
+    let says = |word| fields::lists(&fields, header::CONNECTION, word);
+    let keeps_alive = !says("close") && (!is_old || says("keep-alive"));
+    let wants_websocket =
+        says("upgrade") && fields::lists(&fields, header::UPGRADE, "websocket") && length == Some(0) && !is_old;
+    let expects_continue = fields.remove(header::EXPECT).is_some() && !is_old;
+    fields::remove_one_hop(&mut fields);
+    buffer.advance(size);
+    let Connection { client, is_secure, .. } = *connection;
+    let request = Request { method, version, host, target, fields, client, is_secure, wants_websocket };
+    Ok(Some(Parsed { request, length, expects_continue, keeps_alive }))
+}
+
+/// The host and the target in a whole URL. That host counts, not the `Host` field (section 3.2.2).
+fn absolute(written: &str) -> Option<(&[u8], String)> {
+    let (scheme, rest) = Some(written).filter(|written| !written.starts_with('/'))?.split_once("://")?;
+    let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+    let target = if target.starts_with('/') { target.into() } else { format!("/{target}") };
+    ["http", "https"].iter().any(|known| known.eq_ignore_ascii_case(scheme)).then_some((authority.as_bytes(), target))
+}
+
+/// Section 6.3.
+fn framing(fields: &HeaderMap, version: Version) -> Result<Option<u64>, Refusal> {
+    let (mut lengths, mut codings) =
+        (fields.get_all(header::CONTENT_LENGTH).iter(), fields.get_all(header::TRANSFER_ENCODING).iter());
+    match (lengths.next(), codings.next()) {
+        (None, None) => Ok(Some(0)),
+        (Some(_), Some(_)) => bad("there is both a Content-Length and a Transfer-Encoding"),
+        _ if lengths.next().or(codings.next()).is_some() => bad("the body's length is given twice"),
+        (Some(length), None) => match fields::number(length.as_bytes()) {
+            Some(length) if length < 1 << 62 => Ok(Some(length)),
+            _ => bad("the Content-Length is not a number"),
+        },
+        (None, Some(coding)) if coding.as_bytes().eq_ignore_ascii_case(b"chunked") && version == Version::HTTP_11 => {
+            Ok(None)
+        }
+        (None, Some(_)) => bad("the only Transfer-Encoding is chunked, in HTTP/1.1"),
+    }
+}
+
+/// A connection's input, within a body.
+pub struct Source<'a, R> {
+    pub stream: R,
+    pub buffer: &'a mut BytesMut,
+    pub stall: Duration,
+}
+
+impl<R: AsyncRead + Unpin> Source<'_, R> {
+    /// Reads a body of that length, or a chunked one.
+    pub async fn body(mut self, length: Option<u64>, uploader: Uploader) -> io::Result<()> {
+        match length {
+            Some(length) => self.copy(length, &uploader).await?,
+            None => self.chunks(&uploader).await?,
+        }
+        uploader.finish().await;
+        Ok(())
+    }
+
+    async fn chunks(&mut self, uploader: &Uploader) -> io::Result<()> {
+        loop {
+            let line = self.line().await?;
+            let digits = line[..].split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii_end();
+            let digits = str::from_utf8(digits).ok().filter(|digits| !digits.starts_with('+'));
+            let size =
+                digits.and_then(|digits| u64::from_str_radix(digits, 16).ok()).ok_or(io::ErrorKind::InvalidData)?;
+            if size == 0 {
+                break;
+            }
+            self.copy(size, uploader).await?;
+            if !self.line().await?.is_empty() {
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+        }
+        for _trailer in 0..MAX_FIELDS {
+            if self.line().await?.is_empty() {
+                return Ok(());
+            }
+        }
+        Err(io::ErrorKind::InvalidData.into())
+    }
+
+    async fn line(&mut self) -> io::Result<BytesMut> {
+        loop {
+            match self.buffer.iter().take(MAX_LINE_BYTES).position(|byte| matches!(byte, b'\r' | b'\n')) {
+                Some(end) if self.buffer[end..].starts_with(b"\r\n") => {
+                    let line = self.buffer.split_to(end);
+                    self.buffer.advance(2);
+                    return Ok(line);
+                }
+                Some(end) if self.buffer[end..] == *b"\r" => self.fill().await?,
+                None if self.buffer.len() < MAX_LINE_BYTES => self.fill().await?,
+                _ => return Err(io::ErrorKind::InvalidData.into()),
+            }
+        }
+    }
+
+    async fn copy(&mut self, mut left: u64, uploader: &Uploader) -> io::Result<()> {
+        while left > 0 {
+            if self.buffer.is_empty() {
+                self.fill().await?;
+            }
+            let chunk = self.buffer.split_to(left.min(self.buffer.len() as u64) as usize).freeze();
+            left -= chunk.len() as u64;
+            uploader.send(chunk).await?;
+        }
+        Ok(())
+    }
+
+    async fn fill(&mut self) -> io::Result<()> {
+        self.buffer.reserve(READ_BYTES);
+        match timeout(self.stall, self.stream.read_buf(self.buffer)).await?? {
+            0 => Err(io::ErrorKind::UnexpectedEof.into()),
+            _ => Ok(()),
+        }
+    }
+}

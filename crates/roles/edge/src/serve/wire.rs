@@ -1,0 +1,94 @@
+//! Writing to a client that may be slow.
+
+use std::io::{self, IoSlice};
+use std::pin::pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use socket2::SockRef;
+use tokio::io::{AsyncWrite, AsyncWriteExt, Interest, WriteHalf};
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+
+use crate::body::Piece;
+
+/// In one call, so that a fast client cannot keep a worker to itself.
+const MAX_SEND_BYTES: u64 = 1 << 20;
+
+pub trait Wire: AsyncWrite + Unpin + Send {
+    /// The socket, if bytes go onto it as they are.
+    fn bare(&self) -> Option<&TcpStream> {
+        None
+    }
+}
+
+impl Wire for TcpStream {
+    fn bare(&self) -> Option<&TcpStream> {
+        Some(self)
+    }
+}
+
+impl Wire for Box<TlsStream<TcpStream>> {}
+
+impl<W: AsyncWrite + Send> Wire for WriteHalf<W> {}
+
+/// As `timeout`, but the clock is read only if there is a wait.
+pub async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    let mut work = pin!(work);
+    match std::future::poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await {
+        Poll::Ready(result) => result,
+        Poll::Pending => tokio::time::timeout(limit, work).await?,
+    }
+}
+
+/// Sends a piece between what goes before and after it, in one call where it can.
+pub async fn send(
+    wire: &mut impl Wire,
+    [before, after]: [&[u8]; 2],
+    mut piece: Piece,
+    stall: Duration,
+) -> io::Result<()> {
+    match (&piece, wire.bare()) {
+        (Piece::Memory(bytes), _) => return write(wire, [before, bytes, after], stall).await,
+        (Piece::File(file, range), Some(socket)) if !range.is_empty() => {
+            let (mut rest, mut at) = (before, range.start as i64);
+            while !rest.is_empty() {
+                let send = || SockRef::from(socket).send_with_flags(rest, libc::MSG_MORE | libc::MSG_NOSIGNAL);
+                rest = &rest[within(stall, socket.async_io(Interest::WRITABLE, send)).await?..];
+            }
+            while let left @ 1.. = (range.end - at as u64).min(MAX_SEND_BYTES) {
+                let send = || Ok(nix::sys::sendfile::sendfile64(socket, file, Some(&mut at), left as usize)?);
+                match within(stall, socket.async_io(Interest::WRITABLE, send)).await? as u64 {
+                    0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+                    MAX_SEND_BYTES => tokio::task::yield_now().await,
+                    _ => {}
+                }
+            }
+        }
+        _ => {
+            let first = piece.take().await?.unwrap_or_default();
+            write(wire, [before, &first], stall).await?;
+            while let Some(block) = piece.take().await? {
+                write(wire, [&block], stall).await?;
+            }
+        }
+    }
+    write(wire, [after], stall).await
+}
+
+pub async fn write<const N: usize>(
+    wire: &mut (impl AsyncWrite + Unpin),
+    parts: [&[u8]; N],
+    stall: Duration,
+) -> io::Result<()> {
+    let mut slices = parts.map(IoSlice::new);
+    let mut rest = &mut slices[..];
+    IoSlice::advance_slices(&mut rest, 0);
+    while !rest.is_empty() {
+        match within(stall, wire.write_vectored(rest)).await? {
+            0 => return Err(io::ErrorKind::WriteZero.into()),
+            written => IoSlice::advance_slices(&mut rest, written),
+        }
+    }
+    within(stall, wire.flush()).await
+}

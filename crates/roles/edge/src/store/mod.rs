@@ -1,0 +1,170 @@
+//! Memory over disk, each bounded.
+
+mod disk;
+mod purging;
+mod record;
+
+use std::ops::Range;
+use std::path::Path;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cache::Queue;
+pub use disk::absent_is_fine;
+use disk::{Disk, PREFIX_BYTES};
+use parking_lot::{Mutex, MutexGuard};
+use purging::Purging;
+pub use purging::{Key, Ticket};
+pub use record::{Content, Object, Record, Varies, decode_fields};
+
+use crate::body::Piece;
+
+pub const FOLDER: &str = "cache";
+/// Part of the stored format.
+pub const SLICE_BYTES: u64 = 1 << 20;
+/// A body up to this size is stored with its head.
+pub const INLINE_BYTES: u64 = 256 << 10;
+const SHARD_BYTES: u64 = 32 << 20;
+const MAX_SHARDS: u64 = 32;
+/// A start waits this long for the disk's files to be listed. Those not listed by then are misses until they are.
+const SCAN_WAIT: Duration = Duration::from_secs(3);
+
+pub type Id = u128;
+
+pub fn id<const N: usize>(parts: [&[u8]; N]) -> Id {
+    let mut hasher = blake3::Hasher::new();
+    parts.iter().for_each(|part| _ = hasher.update(part));
+    Id::from_be_bytes(hasher.finalize().as_bytes().first_chunk().copied().unwrap_or_default())
+}
+
+fn slice_id(body: Id, slice: u64) -> Id {
+    id([b"slice", &body.to_be_bytes(), &slice.to_be_bytes()])
+}
+
+pub struct Store {
+    shards: Vec<Mutex<Queue<Id, Record>>>,
+    memory: u64,
+    pub disk: Disk,
+    purging: Purging,
+}
+
+impl Store {
+    pub async fn open(data_dir: &Path, memory: u64, disk: u64) -> anyhow::Result<Self> {
+        let (purging, objects) = Purging::open(data_dir.join(FOLDER))?;
+        let (disk, is_scanned) = Disk::open(objects, disk)?;
+        let _ = tokio::time::timeout(SCAN_WAIT, is_scanned).await;
+        let count = (memory / SHARD_BYTES).clamp(1, MAX_SHARDS);
+        Ok(Self { shards: (0..count).map(|_| Mutex::new(Queue::new(memory / count))).collect(), memory, disk, purging })
+    }
+
+    fn shard(&self, id: Id) -> MutexGuard<'_, Queue<Id, Record>> {
+        self.shards[id as usize % self.shards.len()].lock()
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.shards.iter().map(|shard| shard.lock().weight()).sum()
+    }
+
+    pub fn recall(&self, id: Id) -> Option<Record> {
+        let (record, is_news) = self.shard(id).get(&id).map(|(record, is_news)| (record.clone(), is_news))?;
+        if is_news {
+            self.disk.touch(id);
+        }
+        Some(record)
+    }
+
+    /// In memory alone.
+    pub fn remember(&self, id: Id, record: Record) {
+        let weight = record.weight();
+        // What is evicted is freed after the lock is.
+        let _evicted = self.shard(id).insert(id, record, weight, false);
+    }
+
+    pub async fn get(&self, id: Id, ticket: &Ticket) -> Option<Record> {
+        match self.recall(id) {
+            Some(record) => Some(record),
+            None => Box::pin(self.load(id, ticket)).await,
+        }
+    }
+
+    async fn load(&self, id: Id, ticket: &Ticket) -> Option<Record> {
+        let record = Record::decode(self.disk.read(id).await?.bytes)?;
+        let mut shard = self.shard(id);
+        // A newer one may have come while this was read, or a purge.
+        if shard.peek(&id).is_none() && self.is_untouched(ticket) {
+            shard.insert(id, record.clone(), record.weight(), false);
+        }
+        Some(record)
+    }
+
+    /// Does nothing if the URL has been invalidated since the ticket was taken.
+    pub fn put(&self, id: Id, record: Record, ticket: &Ticket) {
+        let (parts, weight, mut shard) = (record.encode(), record.weight(), self.shard(id));
+        // An invalidation spoils tickets first, and then takes this lock. So it either stops this, or undoes it.
+        if self.is_untouched(ticket) {
+            match parts {
+                Some(parts) => _ = self.disk.put(id, parts),
+                None => self.disk.remove(id),
+            }
+            shard.insert(id, record, weight, false);
+        }
+    }
+
+    pub fn remove(&self, id: Id) {
+        let mut shard = self.shard(id);
+        shard.remove(&id);
+        self.disk.remove(id);
+    }
+
+    /// The longest body whose slices are held in memory. The kernel's own cache serves longer ones as well.
+    fn memory_share(&self) -> u64 {
+        self.memory / if self.disk.assured() == 0 { 4 } else { 16 }
+    }
+
+    /// How much of a new body is sure to be there still when it is complete.
+    pub fn assured(&self) -> u64 {
+        self.disk.assured().max(self.memory_share())
+    }
+
+    /// `extent` is the body's length, as far as that is known.
+    pub fn put_slice(&self, (body, slice): (Id, u64), bytes: Bytes, extent: u64) {
+        if extent <= self.memory_share() {
+            self.remember(slice_id(body, slice), Record::Bytes(bytes.clone()));
+        }
+        self.disk.put(slice_id(body, slice), [Bytes::new(), bytes]);
+    }
+
+    pub fn has_slice(&self, body: Id, slice: u64) -> bool {
+        let id = slice_id(body, slice);
+        self.disk.has(id) || self.shard(id).peek(&id).is_some()
+    }
+
+    /// Reads into memory the slices of a body that belongs there. False if one proves torn.
+    pub async fn is_sound(&self, body: Id, slices: Range<u64>, extent: u64) -> bool {
+        for slice in slices.filter(|_| extent <= self.memory_share()) {
+            if self.slice((body, slice), extent).await.is_none() {
+                return false;
+            }
+        }
+        true
+    }
+
+    pub async fn slice(&self, (body, slice): (Id, u64), extent: u64) -> Option<Piece> {
+        let id = slice_id(body, slice);
+        if let Some(Record::Bytes(bytes)) = self.recall(id) {
+            return Some(Piece::Memory(bytes));
+        }
+        let found = self.disk.read(id).await?;
+        match found.file {
+            // A slow client then holds a file, not a slice's worth of memory.
+            Some(file) if extent > self.memory_share() => {
+                Some(Piece::File(file, PREFIX_BYTES as u64..(PREFIX_BYTES + found.bytes.len()) as u64))
+            }
+            Some(_) => {
+                self.remember(id, Record::Bytes(found.bytes.clone()));
+                Some(Piece::Memory(found.bytes))
+            }
+            None => Some(Piece::Memory(found.bytes)),
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! The certificates that clients are shown, chosen by the name that they ask for.
+
+pub mod acme;
+mod certificate;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use bus::CertificateStatus;
+use certificate::Certificate;
+pub use certificate::Pair;
+use foldhash::HashMap;
+use http::{StatusCode, header};
+use parking_lot::Mutex;
+use rustls::ServerConfig;
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+use crate::body::Piece;
+use crate::message::{Head, Reply, Request, Verdict, fields_of};
+use crate::rfc3339;
+
+const CHALLENGES: &str = "/.well-known/acme-challenge/";
+
+#[derive(Debug, Default)]
+struct Table {
+    by_name: HashMap<String, Arc<CertifiedKey>>,
+    /// For a client that names nothing known.
+    first: Option<Arc<CertifiedKey>>,
+}
+
+/// An origin's certificate from an authority.
+#[derive(Clone, Debug, Default)]
+struct Ordered {
+    names: Vec<String>,
+    certificate: Option<Certificate>,
+    fault: Option<String>,
+}
+
+#[derive(Debug, Default)]
+struct Sources {
+    pairs: Vec<Pair>,
+    ordered: BTreeMap<String, Ordered>,
+}
+
+#[derive(Debug, Default)]
+pub struct Certificates {
+    table: ArcSwap<Table>,
+    sources: Mutex<Sources>,
+    /// What to answer to each challenge that is under way, by its token.
+    proofs: Mutex<HashMap<String, String>>,
+}
+
+impl Certificates {
+    pub fn server_config(self: &Arc<Self>, protocols: &[&[u8]]) -> Result<Arc<ServerConfig>, rustls::Error> {
+        let builder = ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
+        let mut config =
+            builder.with_safe_default_protocol_versions()?.with_no_client_auth().with_cert_resolver(self.clone());
+        config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+        config.ticketer = rustls::crypto::aws_lc_rs::Ticketer::new()?;
+        Ok(Arc::new(config))
+    }
+
+    pub fn has_any(&self) -> bool {
+        self.table.load().first.is_some()
+    }
+
+    pub fn set_pairs(&self, pairs: Vec<Pair>) {
+        self.change(|sources| sources.pairs = pairs);
+    }
+
+    /// Reads the files that have changed.
+    pub fn refresh(&self) {
+        let paths = |pairs: &[Pair]| pairs.iter().map(|pair| pair.paths.clone()).collect::<Vec<_>>();
+        let mut pairs = self.sources.lock().pairs.clone();
+        if pairs.iter_mut().map(Pair::refresh).filter(|has_changed| *has_changed).count() > 0 {
+            // A reload may have named other files meanwhile.
+            self.change(|sources| _ = (paths(&sources.pairs) == paths(&pairs)).then(|| sources.pairs = pairs));
+        }
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Sources)) {
+        let (mut sources, mut table) = (self.sources.lock(), Table::default());
+        change(&mut sources);
+        let mut all: Vec<&Certificate> = sources.pairs.iter().map(|pair| &pair.certificate).collect();
+        all.extend(sources.ordered.values().filter_map(|ordered| ordered.certificate.as_ref()));
+        table.first = all.first().map(|certificate| certificate.key.clone());
+        // Of two for one name, the one that lasts longer is shown.
+        all.sort_by_key(|certificate| certificate.valid[1]);
+        for Certificate { key, names, .. } in all {
+            table.by_name.extend(names.iter().map(|name| (name.clone(), key.clone())));
+        }
+        self.table.store(Arc::new(table));
+    }
+
+    /// The reply to an authority's challenge (RFC 8555, section 8.3), if the request is one of ours.
+    pub fn proof(&self, request: &Request) -> Option<Reply> {
+        let token = request.target.strip_prefix(CHALLENGES)?;
+        let proof = self.proofs.lock().get(token)?.clone();
+        let head = Head::new(fields_of([(header::CONTENT_TYPE, "text/plain"), (header::CACHE_CONTROL, "no-store")]));
+        let reply = Reply::new(
+            StatusCode::OK,
+            head,
+            Some(proof.len() as u64),
+            Verdict { detail: "acme", ..Verdict::default() },
+        );
+        Some(reply.filled(request, Piece::Memory(proof.into())))
+    }
+
+    pub fn status(&self) -> Vec<CertificateStatus> {
+        let (sources, expiry) = (self.sources.lock(), |certificate: &Certificate| rfc3339(certificate.valid[1]));
+        let of_pair = |Pair { paths, certificate, fault, .. }: &Pair| CertificateStatus {
+            names: certificate.names.clone(),
+            source: paths[0].to_string_lossy().into(),
+            expires: Some(expiry(certificate)),
+            fault: fault.clone(),
+        };
+        let of_order = |Ordered { names, certificate, fault }: &Ordered| CertificateStatus {
+            names: names.clone(),
+            source: "acme".into(),
+            expires: certificate.as_ref().map(expiry),
+            fault: fault.clone(),
+        };
+        sources.pairs.iter().map(of_pair).chain(sources.ordered.values().map(of_order)).collect()
+    }
+}
+
+impl ResolvesServerCert for Certificates {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let (table, name) = (self.table.load(), hello.server_name().unwrap_or_default());
+        let wildcard = || table.by_name.get(&format!("*.{}", name.split_once('.')?.1));
+        table.by_name.get(name).or_else(wildcard).or(table.first.as_ref()).cloned()
+    }
+}

@@ -1,0 +1,141 @@
+//! `waypost publish`: hash the folder, send what the edge lacks, and switch.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{Cursor, Read, Seek, SeekFrom};
+use std::path::Path;
+
+use anyhow::{Context, bail, ensure};
+use bus::{EdgeReply, EdgeRequest, PublishedFile, Upload, Version};
+use indicatif::ProgressBar;
+use input::{printable, quote_path};
+use serde::Serialize;
+
+use super::folder::{Folder, Local, unreadable};
+use super::{Edge, ODD_REPLY, progress, published};
+use crate::cli::edge::Publish;
+use crate::display::size;
+use crate::output::{Rows, count, emit, remark};
+
+/// In one request to the node.
+const BATCH_BYTES: u64 = 512 << 10;
+const BATCH_FILES: usize = 128;
+const BATCH_HASHES: usize = 5000;
+const MAX_WARNINGS: usize = 10;
+
+#[derive(Serialize)]
+struct Report {
+    #[serde(flatten)]
+    version: Version,
+    changed: bool,
+    sent_files: usize,
+    sent_bytes: u64,
+}
+
+pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyhow::Result<()> {
+    let (edge, folder) = (Edge::of(config)?, Folder::read(&dir, hidden)?);
+    folder.skipped.iter().take(MAX_WARNINGS).for_each(|why| remark(&format!("warning: {}\n", printable(why))));
+    if folder.skipped.len() > MAX_WARNINGS {
+        remark(&format!("warning: {} more are left out\n", folder.skipped.len() - MAX_WARNINGS));
+    }
+    ensure!(
+        !folder.files.is_empty(),
+        "{} has no file to publish; `waypost published remove` takes files down",
+        quote_path(&dir)
+    );
+    // A URL that the edge will refuse is better refused before the sending.
+    edge.ask(EdgeRequest::Versions { url: Some(url.clone()) })?;
+
+    let listed = hash(&folder.files)?;
+    let by_hash: HashMap<&String, &Local> = listed.iter().map(|file| &file.hash).zip(&folder.files).collect();
+    let lacking = lacking(&edge, by_hash.keys().map(|hash| (*hash).clone()).collect())?;
+    let lacking: Vec<_> =
+        lacking.into_iter().filter_map(|(hash, held)| Some((*by_hash.get(&hash)?, hash, held))).collect();
+    let sent_bytes = lacking.iter().map(|(file, _, held)| file.size.saturating_sub(*held)).sum();
+    let bar = progress(sent_bytes, "sending {wide_bar} {bytes} of {total_bytes}, {eta} left")?;
+    let mut sender = Sender { edge: &edge, bar, batch: Vec::new(), bytes: 0 };
+    for (file, hash, held) in &lacking {
+        let opened = File::open(&file.path).map_err(unreadable(&file.path))?;
+        sender
+            .send(opened, hash, *held..file.size)
+            .with_context(|| format!("stopped at {}; the same command resumes", quote_path(&file.path)))?;
+    }
+    let listing = serde_json::to_vec(&listed)?;
+    let name = blake3::hash(&listing).to_string();
+    sender.send(Cursor::new(&listing), &name, 0..listing.len() as u64)?;
+    sender.flush()?;
+    drop(sender);
+
+    let EdgeReply::Published(version, changed) = edge.ask(EdgeRequest::Publish { url, listing: name })? else {
+        bail!(ODD_REPLY)
+    };
+    let report = Report { version, changed, sent_files: lacking.len(), sent_bytes };
+    let text = || {
+        format!(
+            "{}; sent {}, {}\n",
+            published::text(&report.version, changed),
+            count(lacking.len(), "file"),
+            size(sent_bytes)
+        )
+    };
+    let rows = || {
+        let [url, version, _, files, bytes, _] = published::cells(&report.version);
+        let row = [url, version, files, bytes, changed.to_string(), lacking.len().to_string(), sent_bytes.to_string()];
+        Rows::new(["url", "version", "files", "bytes", "changed", "sent_files", "sent_bytes"], [row])
+    };
+    emit(output.format, &report, text, rows)
+}
+
+fn hash(files: &[Local]) -> anyhow::Result<Vec<PublishedFile>> {
+    let bar = progress(files.iter().map(|file| file.size).sum(), "reading {wide_bar} {bytes} of {total_bytes}")?;
+    let hash = |file: &Local| {
+        let mut hasher = blake3::Hasher::new();
+        File::open(&file.path)
+            .and_then(|opened| hasher.update_reader(bar.wrap_read(opened)))
+            .map_err(unreadable(&file.path))?;
+        ensure!(hasher.count() == file.size, "{} changed while it was read; publish again", quote_path(&file.path));
+        Ok(PublishedFile { path: file.name.clone(), bytes: file.size, hash: hasher.finalize().to_string() })
+    };
+    files.iter().map(hash).collect()
+}
+
+fn lacking(edge: &Edge, hashes: Vec<String>) -> anyhow::Result<Vec<(String, u64)>> {
+    let mut lacking = Vec::new();
+    for batch in hashes.chunks(BATCH_HASHES) {
+        let EdgeReply::Lacking(more) = edge.ask(EdgeRequest::Lacking(batch.to_vec()))? else { bail!(ODD_REPLY) };
+        lacking.extend(more);
+    }
+    Ok(lacking)
+}
+
+struct Sender<'a> {
+    edge: &'a Edge,
+    bar: ProgressBar,
+    batch: Vec<Upload>,
+    bytes: u64,
+}
+
+impl Sender<'_> {
+    fn send(&mut self, mut source: impl Read + Seek, hash: &str, range: std::ops::Range<u64>) -> anyhow::Result<()> {
+        let mut offset = source.seek(SeekFrom::Start(range.start.min(range.end)))?;
+        loop {
+            let mut piece = vec![0; (range.end - offset).min(BATCH_BYTES - self.bytes) as usize];
+            source.read_exact(&mut piece).context("it has become shorter, or cannot be read")?;
+            let (length, base64) = (piece.len() as u64, data_encoding::BASE64.encode(&piece));
+            self.batch.push(Upload { hash: hash.into(), offset, base64, is_last: offset + length == range.end });
+            (offset, self.bytes) = (offset + length, self.bytes + length);
+            if self.bytes == BATCH_BYTES || self.batch.len() == BATCH_FILES {
+                self.flush()?;
+            }
+            if offset == range.end {
+                return Ok(());
+            }
+        }
+    }
+
+    fn flush(&mut self) -> anyhow::Result<()> {
+        self.edge.ask(EdgeRequest::Upload(std::mem::take(&mut self.batch)))?;
+        self.bar.inc(std::mem::take(&mut self.bytes));
+        Ok(())
+    }
+}
