@@ -278,3 +278,39 @@ fn mistakes_in_the_configuration_are_named() {
         );
     }
 }
+
+#[test]
+fn a_refusal_of_one_request_does_not_end_the_stored_copy() {
+    let stale = format!("{STALE}, stale-if-error=600");
+    let origin = Origin::new(move |_, before| response([200, 429, 502][before], &stale, "body"));
+    let edge = Edge::before(&origin);
+    assert_eq!([(); 3].map(|()| edge.get("/a").word().to_owned()), ["200", "429", "200"]);
+}
+
+#[test]
+fn redirects_lead_through_the_edge_and_slashes_evade_no_rule() {
+    let origin = Origin::new(|request, _| response(302, &format!("{FRESH}\nLocation: {}", request.field("x-to")), ""));
+    let url = format!("http://{}/site", origin.address);
+    let edge = Edge::with(&format!("[origin.'{HOST}']\nurl = '{url}'\npath.'/a/'.cache = false"));
+    for (to, seen) in [("/site/b", "/b"), (&format!("{url}/b?c"), "/b?c"), ("/site//other.test", "/site//other.test")] {
+        assert_eq!(edge.ask("//a/x", &format!("X-To: {to}")).field("location"), seen);
+    }
+    assert_eq!(
+        edge.ask(&format!("/{HOST}/a/x"), "Host: localhost\nX-To: /site/b").field("location"),
+        format!("/{HOST}/b")
+    );
+}
+
+#[test]
+fn a_popular_body_is_the_same_from_its_second_copy_and_a_changed_file_fails_if_match() {
+    let body = noise(5, 100_000);
+    let whole = response(200, FRESH, &body);
+    let edge = Edge::before(&Origin::new(move |_, _| whole.clone()));
+    assert!((0..40).all(|_| edge.get("/a").body == body) && edge.ask("/a", "Range: bytes=7-").body == body[7..]);
+    let tags = ["old", "new"].map(|text| {
+        edge.folder.write("site/b", text);
+        edge.run("publish site @/pub/");
+        edge.get("/pub/b").field("etag").to_owned()
+    });
+    assert_eq!(tags.map(|tag| edge.ask("/pub/b", &format!("If-Match: {tag}")).word().to_owned()), ["412", "200"]);
+}

@@ -113,6 +113,17 @@ fn is_unmodified(request: &HeaderMap, response: &HeaderMap) -> bool {
     })
 }
 
+/// `If-Match` and `If-Unmodified-Since` (sections 13.1.1 and 13.1.4), which only the owner of a response may judge.
+pub fn is_precondition_met(request: &HeaderMap, response: &HeaderMap) -> bool {
+    if request.contains_key(header::IF_MATCH) {
+        let ours = response.get(header::ETAG).map(HeaderValue::as_bytes);
+        return fields::members(request, header::IF_MATCH).any(|tag| tag == b"*" || Some(tag) == ours);
+    }
+    let [since, modified] =
+        [fields::date(request, header::IF_UNMODIFIED_SINCE), fields::date(response, header::LAST_MODIFIED)];
+    since.zip(modified).is_none_or(|(since, modified)| modified <= since)
+}
+
 /// `If-Range` (section 13.1.5).
 fn is_same_version(request: &HeaderMap, response: &HeaderMap) -> bool {
     request.get(header::IF_RANGE).is_none_or(|version| {

@@ -11,7 +11,7 @@ pub mod target;
 mod terms;
 pub mod vary;
 
-pub use conditions::{Shape, Wanted, content_range, strong_validator};
+pub use conditions::{Shape, Wanted, content_range, is_precondition_met, strong_validator};
 pub use directives::Wishes;
 pub use purges::Purges;
 pub use queue::Queue;

@@ -19,7 +19,7 @@ pub struct Purges {
 
 /// One spelling for each path. Bytes that are not UTF-8 all read alike, which can only purge more.
 fn plain(target: &str) -> String {
-    String::from_utf8_lossy(&target::decoded(target)).into_owned()
+    String::from_utf8_lossy(&target::plain(target)).into_owned()
 }
 
 impl Purges {

@@ -30,7 +30,7 @@ pub struct Rules {
 
 impl Rules {
     pub fn of(&self, target: &str) -> &Rule {
-        let path = target::decoded(target::path(target));
+        let path = target::plain(target::path(target));
         self.paths.iter().find(|(prefix, _)| path.starts_with(prefix)).map_or(&self.general, |(_, rule)| rule)
     }
 }

@@ -16,6 +16,15 @@ pub fn decoded(text: &str) -> Cow<'_, [u8]> {
     percent_decode_str(text).into()
 }
 
+/// As rules, events and purges see it: decoded, and with each run of slashes as one, which is how most servers read it.
+pub fn plain(target: &str) -> Cow<'_, [u8]> {
+    let mut plain = decoded(target);
+    if plain.windows(2).any(|pair| pair == b"//") {
+        plain.to_mut().dedup_by(|byte, before| [*before, *byte] == *b"//");
+    }
+    plain
+}
+
 pub fn encoded(target: &str) -> Cow<'_, str> {
     utf8_percent_encode(target, UNFIT).into()
 }

@@ -147,7 +147,10 @@ impl Terms {
             Standing::Stale
         } else if stale_for < self.while_revalidating {
             Standing::UsableWhileRevalidating
-        } else if !self.has_shared_max_age && wishes.max_stale.is_some_and(|most| stale_for <= most) {
+        } else if !self.has_shared_max_age
+            && self.yields_to_clients(rule)
+            && wishes.max_stale.is_some_and(|most| stale_for <= most)
+        {
             Standing::Usable
         } else {
             Standing::Stale
@@ -157,13 +160,18 @@ impl Terms {
     /// Whether it may stand in for an origin that gave an error (RFC 5861) or, if `is_silent`, nothing (section 4.2.4).
     pub fn stands_in(&self, wishes: &Wishes, rule: &Rule, now: Millis, is_silent: bool) -> bool {
         let remaining = self.remaining(rule, now);
-        match self.if_error.max(wishes.if_error) {
+        match self.if_error.max(wishes.if_error.filter(|_| self.yields_to_clients(rule))) {
             _ if remaining > 0 => is_silent || self.if_error.is_some(),
             _ if self.must_revalidate => false,
             Some(most) => remaining.unsigned_abs() <= most,
             // What was never fresh was never meant for a second client unchecked.
             None => is_silent && !self.has_shared_max_age && self.lifetime(rule) > 0,
         }
+    }
+
+    /// Whether a client may ask for it stale. What was never fresh may be another client's own page.
+    fn yields_to_clients(&self, rule: &Rule) -> bool {
+        self.lifetime(rule) > 0 && rule.revalidate.is_none()
     }
 
     pub fn must_revalidate(&self) -> bool {

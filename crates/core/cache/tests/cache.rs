@@ -60,7 +60,7 @@ fn a_scan_leaves_what_is_popular() {
 fn purges_cover_what_a_list_of_them_does() {
     let mut rng = Rng::with_seed(1);
     let path = |rng: &mut Rng, most| {
-        (0..rng.usize(..most)).fold(String::from("/"), |path, _| path + ["a", "b", "/", "é"][rng.usize(..4)])
+        (0..rng.usize(..most)).fold(String::from("/"), |path, _| path + ["a", "b", "c/", "é"][rng.usize(..4)])
     };
     for _ in 0..50 {
         let (mut purges, mut list) = (Purges::default(), Vec::new());
@@ -229,4 +229,19 @@ fn no_jumble_of_fields_upsets_the_rules() {
         assert!(streams::trimmed(&playlist, 1).is_none_or(|trimmed| trimmed.starts_with("#EXTM3U")));
     }
     assert!(stored > 1000, "{stored}");
+}
+
+#[test]
+fn a_client_cannot_ask_for_what_was_never_fresh_or_is_due_for_a_check() {
+    let wishes = Wishes::of(&fields(&["cache-control: max-stale, stale-if-error=99"]), true);
+    let is_given = |lines: &[&str], revalidate| {
+        let (terms, rule) = (terms(lines), Rule { revalidate, ..Rule::default() });
+        [
+            terms.standing(&wishes, &rule, NOW + 9000) == Standing::Usable,
+            terms.stands_in(&wishes, &rule, NOW + 9000, false),
+        ]
+    };
+    assert_eq!(is_given(&["cache-control: max-age=1"], None), [true; 2]);
+    assert_eq!(is_given(&["etag: \"a\""], None), [false; 2]);
+    assert_eq!(is_given(&["cache-control: max-age=60"], Some(1000)), [false; 2]);
 }

@@ -110,7 +110,7 @@ fn origin(name: String, mut table: Table, files: &dyn Files, problems: &mut Prob
             problems.error(&place, format!("{} is not the start of a path; head it as in {example}", quote(&*prefix)));
         }
         let Some(mut table) = entry.into_table(problems) else { continue };
-        paths.push((target::decoded(&prefix).into_owned(), rule(&mut table, &general, problems)));
+        paths.push((target::plain(&prefix).into_owned(), rule(&mut table, &general, problems)));
         table.finish(&format!("path {}", quote(&*prefix)), problems);
     }
     let events = events::read(&mut table, !servers.is_empty(), files, problems);

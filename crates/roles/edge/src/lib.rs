@@ -201,7 +201,7 @@ impl Edge {
             builder: Mutex::new(Builder::new(shelves)),
             store: Store::open(data_dir, config.memory, config.disk).await?,
             flights: Default::default(),
-            feeds: Default::default(),
+            feeds: caching::Feeds::new(config.memory),
             prefills: Default::default(),
             certificates: Default::default(),
             log: sockets.log,

@@ -170,6 +170,25 @@ impl Reply {
         Some(part).filter(|_| request.method != Method::HEAD)
     }
 
+    /// As [`Reply::filled`], for a file of the edge's own.
+    pub fn filled_as_owner(self, request: &Request, whole: Piece) -> Self {
+        if cache::is_precondition_met(&request.fields, &self.head.fields) {
+            return self.filled(request, whole);
+        }
+        Self::own(StatusCode::PRECONDITION_FAILED, self.verdict.detail, "this is another version")
+    }
+
+    /// Puts `prefix` before a `Location` that starts at the root.
+    pub fn relocated(mut self, prefix: &str) -> Self {
+        let location = cache::fields::text(&self.head.fields, header::LOCATION);
+        if let Some(path) = location.filter(|path| path.starts_with('/') && !path.starts_with("//")) {
+            let mut fields = self.head.fields.clone();
+            fields.insert(header::LOCATION, value(format!("{prefix}{path}")));
+            self.head = Head::new(fields);
+        }
+        self
+    }
+
     /// As [`Reply::fit`], for a body that is all at hand.
     pub fn filled(mut self, request: &Request, whole: Piece) -> Self {
         if let Some(part) = self.fit(request) {

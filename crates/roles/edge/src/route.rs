@@ -41,7 +41,13 @@ impl<'a> Exchange<'a> {
 
     pub async fn respond(&mut self, upload: Option<Upload>) -> Reply {
         let reply = match self.engine.place(&self.request) {
-            Ok((site, request)) => serve(self.engine, self.site.insert(site), request, upload).await,
+            Ok((site, request)) => {
+                let is_named_by_path = matches!(request, Cow::Owned(_));
+                let (site, target) = (self.site.insert(site), &self.request.target);
+                let reply = serve(self.engine, site, request, upload).await;
+                let segment = || target.split(['/', '?']).nth(1).unwrap_or_default();
+                if is_named_by_path { reply.relocated(&format!("/{}", segment())) } else { reply }
+            }
             Err(reply) => *reply,
         };
         self.outcome = Some((reply.status, reply.verdict));
@@ -110,7 +116,7 @@ impl Engine {
 /// A live event comes first, then published files, then the origin.
 pub async fn serve(engine: &Arc<Engine>, site: &Arc<Site>, request: Cow<'_, Request>, upload: Option<Upload>) -> Reply {
     if !(site.events.is_empty() && site.mounts.is_empty()) {
-        let path = target::decoded(target::path(&request.target));
+        let path = target::plain(target::path(&request.target));
         let path = String::from_utf8_lossy(&path);
         if let Some((live, name)) =
             site.events.iter().find_map(|live| Some((live, path.strip_prefix(&live.event.path)?)))

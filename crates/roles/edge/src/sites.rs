@@ -206,8 +206,7 @@ impl Site {
             (Some(_), None) => tracing::info!("the origin of {name} responds again"),
             _ => {}
         }
-        let is_dead = failure.is_some_and(|failure| failure.kind != FailureKind::Broken);
-        self.shunned_until.store(if is_dead { shun_until } else { 0 }, Relaxed);
+        self.shunned_until.store(shun_until, Relaxed);
     }
 
     /// The target that a response's reference leads to, if that is at this site.

@@ -22,6 +22,8 @@ const AHEAD: u64 = 2;
 const WINDOW: usize = 3;
 /// A body is finished for the store, although nobody reads it any more, if it ends within so many.
 const UNWATCHED: u64 = 16;
+/// So many large bodies may fill at once, however little memory there is.
+const LEAST_LARGE: usize = 64;
 
 /// Whether its slices can be asked for one by one, and be known to belong to it.
 pub fn is_mendable(status: StatusCode, fields: &HeaderMap, length: Option<u64>) -> bool {
@@ -60,8 +62,12 @@ pub struct Feed {
     seat_moved: Notify,
 }
 
-#[derive(Default)]
-pub struct Feeds(Mutex<HashMap<Id, Vec<Arc<Feed>>>>);
+pub struct Feeds {
+    by_body: Mutex<HashMap<Id, Vec<Arc<Feed>>>>,
+    /// Each feed of a large body holds a clone, as it may hold a few slices.
+    large: Arc<()>,
+    most_large: usize,
+}
 
 impl State {
     fn current(&self) -> u64 {
@@ -78,15 +84,27 @@ impl State {
 }
 
 impl Feeds {
+    pub fn new(memory: u64) -> Self {
+        Self {
+            by_body: Mutex::default(),
+            large: Arc::default(),
+            most_large: LEAST_LARGE.max((memory / SLICE_BYTES) as usize),
+        }
+    }
+
+    pub fn are_too_many(&self) -> bool {
+        Arc::strong_count(&self.large) > self.most_large
+    }
+
     pub fn start(&self, body: Id, slices: Range<u64>, is_mendable: bool) -> Arc<Feed> {
         let feed = Feed::new(body, slices, is_mendable, Phase::Flowing);
-        self.0.lock().entry(body).or_default().push(feed.clone());
+        self.by_body.lock().entry(body).or_default().push(feed.clone());
         feed
     }
 
     /// A seat at a feed that is about to bring the first of these slices. If none is, also a new feed for the caller to run.
     pub fn join(&self, body: Id, slices: Range<u64>) -> (Seat, Option<Arc<Feed>>) {
-        let mut feeds = self.0.lock();
+        let mut feeds = self.by_body.lock();
         let (feeds, slice) = (feeds.entry(body).or_default(), slices.start);
         let is_near = |feed: &&Arc<Feed>| {
             Some(feed.state.borrow()).is_some_and(|state| state.covers(slice) && slice <= state.current() + AHEAD)
@@ -119,7 +137,7 @@ impl Feed {
 
     pub fn end(self: &Arc<Self>, engine: &Engine, phase: Phase) {
         self.state.send_modify(|state| state.phase = phase);
-        let mut feeds = engine.feeds.0.lock();
+        let mut feeds = engine.feeds.by_body.lock();
         if feeds.get_mut(&self.body).is_some_and(|feeds| {
             feeds.retain(|feed| !Arc::ptr_eq(feed, self));
             feeds.is_empty()
@@ -140,7 +158,11 @@ impl Feed {
         let end = slices.end.saturating_mul(SLICE_BYTES).min(length.unwrap_or(u64::MAX));
         let (mut at, mut rest, mut is_all_stored) = (slices.start * SLICE_BYTES, Bytes::new(), true);
         download.wanted = at..end;
+        let mut counted = None;
         let phase = loop {
+            if length.unwrap_or(at) > INLINE_BYTES {
+                counted.get_or_insert_with(|| engine.feeds.large.clone());
+            }
             if rest.is_empty() && at < end {
                 rest = match download.next().await {
                     Ok(Some(chunk)) => chunk,

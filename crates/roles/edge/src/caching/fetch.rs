@@ -69,6 +69,16 @@ impl Errand {
             self.keep_apart(&found, &response, lead);
             return Step::Done(self.relay(response, verdict));
         }
+        if response.length.is_none_or(|length| length > INLINE_BYTES) && self.engine.feeds.are_too_many() {
+            land(&mut lead, Outcome::Unshared);
+            return Step::Done(self.relay(response, Verdict { detail: "fills", ..verdict }));
+        }
+        // Such a body goes at the pace of its slowest reader, so each has their own.
+        if !is_mendable && response.length.is_some_and(|length| length > self.engine.store.assured().max(INLINE_BYTES))
+        {
+            land(&mut lead, Outcome::Unshared);
+            lead = None;
+        }
         self.keep(response, (terms, part), &found, Verdict { is_stored: true, ..verdict }, lead).await
     }
 
@@ -140,7 +150,7 @@ impl Errand {
         let is_fresh = found.object.as_ref().is_some_and(|object| object.terms.remaining(self.rule(), now()) > 0);
         let is_no_news = match response.status.as_u16() {
             304 if found.object.is_none() => true,
-            400..500 => is_fresh,
+            400..500 => is_fresh || response.is_beside_the_point(),
             code => code >= 500,
         };
         if !(is_no_news || self.wishes.is_authorized || self.wishes.no_store) {
@@ -260,7 +270,7 @@ impl Errand {
         // As they came, the fields would keep the connection's whole buffer alive.
         let head = Head::new(decode_fields(&Head::new(fields).encoded).unwrap_or_default());
         let (target, stamp) = (self.request.target.clone(), found.ticket.stamp.into());
-        (Arc::new(Object { target, status, head, terms, stamp, content }), personal)
+        (Arc::new(Object { target, status, head, terms, stamp, content, hot: Default::default() }), personal)
     }
 
     async fn slot_for(&self, object: &Object, Found { ticket, .. }: &Found) -> Id {

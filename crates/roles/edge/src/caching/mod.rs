@@ -12,7 +12,7 @@ pub use feed::Feeds;
 use feed::Seat;
 pub use flights::Flights;
 use flights::{Answer, Outcome, Turn};
-use http::{Method, StatusCode, header};
+use http::{Method, StatusCode, Version, header};
 pub use reader::Reader;
 use reader::Unavailable;
 
@@ -62,7 +62,10 @@ pub async fn respond(engine: &Arc<Engine>, site: &Arc<Site>, request: &Request, 
         && let Content::Inline(bytes) = &object.content
         && object.terms.standing(&wishes, rule, now) == Standing::Usable
     {
-        return outline(object, Verdict::hit(""), rule, now).filled(request, Piece::Memory(bytes.clone()));
+        let is_bare = !request.is_secure && request.version != Version::HTTP_2;
+        let piece =
+            if is_bare { object.hot.piece(bytes, &engine.store.hot_places) } else { Piece::Memory(bytes.clone()) };
+        return outline(object, Verdict::hit(""), rule, now).filled(request, piece);
     }
     let errand = Errand { engine: engine.clone(), site: site.clone(), request: Arc::new(request.clone()), wishes };
     Box::pin(errand.run(found)).await

@@ -165,7 +165,7 @@ impl Source {
         request.make_unconditional();
         request.fields.insert(header::RANGE, value(format!("bytes={}-{}", wanted.start, wanted.end - 1)));
         let mut response = match engine.forward(site, request, None).await {
-            Ok(response) if response.is_error() => {
+            Ok(response) if response.is_error() || matches!(response.status.as_u16(), 408 | 429) => {
                 return feed.end(
                     engine,
                     Phase::Failed(Failure::new(FailureKind::Broken, format!("it said {}", response.status))),

@@ -127,7 +127,7 @@ impl Live {
             );
             let text = ended.map_or(text, Bytes::from);
             let reply = file_reply(name, (&tag, None), (text.len() as u64, stream.lifetime(None, 0)), "live");
-            return reply.filled(request, Piece::Memory(text));
+            return reply.filled_as_owner(request, Piece::Memory(text));
         }
         let path = self.shelf.path(name);
         let Ok((metadata, file)) =
@@ -138,7 +138,7 @@ impl Live {
         let (tag, size) =
             (format!("{:x}-{:x}-{:x}", metadata.mtime(), metadata.mtime_nsec(), metadata.len()), metadata.len());
         file_reply(name, (&tag, None), (size, self.event.window), "live")
-            .filled(request, Piece::File(Arc::new(file), 0..size))
+            .filled_as_owner(request, Piece::File(Arc::new(file), 0..size))
     }
 
     /// Cuts the origin's playlist to the window, and keeps it for after the end.

@@ -126,10 +126,11 @@ impl Shelf {
         let file_name = |path: &str| target::path(path).rsplit('/').next().unwrap_or_default().to_owned();
         let listed: HashSet<String> = texts.iter().flat_map(|text| streams::references(text)).map(file_name).collect();
         // An initialization segment comes once, and a DASH manifest names it only by a pattern.
-        let mut segments: Vec<_> = files
-            .iter()
-            .filter(|(name, entry)| entry.playlist.is_none() && !file_name(name).contains("init"))
-            .collect();
+        let is_initial = |name: &str| {
+            name.split(|c: char| !c.is_alphabetic()).any(|word| word == "init" || word.starts_with("initial"))
+        };
+        let mut segments: Vec<_> =
+            files.iter().filter(|(name, entry)| entry.playlist.is_none() && !is_initial(&file_name(name))).collect();
         segments.sort_by_key(|(_, entry)| entry.arrived);
         let (mut bytes, mut count) = (files.values().map(|entry| entry.size).sum::<u64>(), files.len());
         let is_expired = |(name, entry): &(&String, &Entry)| {

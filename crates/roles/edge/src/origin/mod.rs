@@ -20,7 +20,7 @@ use tokio::time::timeout;
 
 use crate::body::{Body, Upload};
 use crate::message::{Head, Reply, Request, Verdict, value};
-use crate::sites::{Counters, Site};
+use crate::sites::{Counters, Site, hosts};
 use crate::{Engine, now};
 
 /// After the origin could not be reached, its backup is asked first for this long.
@@ -57,6 +57,11 @@ impl Response {
     /// RFC 5861, section 4.
     pub fn is_error(&self) -> bool {
         matches!(self.status.as_u16(), 500 | 502..=504)
+    }
+
+    /// Whether it is about the request, and so says nothing of the object.
+    pub fn is_beside_the_point(&self) -> bool {
+        matches!(self.status.as_u16(), 400 | 408 | 416 | 429 | 431)
     }
 
     /// Passes it on as it is.
@@ -208,7 +213,7 @@ impl Engine {
                     result => break result,
                 }
             };
-            site.note(pool, result.as_ref().err(), now() + SHUN);
+            site.note(pool, result.as_ref().err(), if is_sent { 0 } else { now() + SHUN });
             let result = result.and_then(|response| receive(site, pool, &request, response, asked));
             let is_good = result.as_ref().is_ok_and(|response| !response.is_error());
             if result.is_ok() || outcome.is_err() {
@@ -263,6 +268,27 @@ fn framed(mut fields: HeaderMap, body: &Outgoing) -> HeaderMap {
     fields
 }
 
+/// A `Location` as clients must have it, where it names the path of the origin's `url`, or its own address.
+fn outward(site: &Site, pool: &Pool, location: &str) -> Option<String> {
+    let (server, url) = (&pool.server, url::Url::parse(location).ok());
+    let (host, path) = match &url {
+        None if location.starts_with('/') && !location.starts_with("//") => ("", location),
+        None => return None,
+        Some(url) => {
+            let (host, path) = (url.host_str()?.trim_matches(['[', ']']), &url[url::Position::BeforePath..]);
+            let is_the_servers_port = url.port() == Some(server.port);
+            match hosts(&site.origin).any(|own| own == host) {
+                true if is_the_servers_port => ("", path),
+                true => (&url[..url::Position::BeforePath], path),
+                false if host == server.host && url.port_or_known_default() == Some(server.port) => ("", path),
+                false => return None,
+            }
+        }
+    };
+    let rest = path.strip_prefix(&server.base).filter(|rest| rest.starts_with('/') && !rest.starts_with("//"))?;
+    Some(format!("{host}{rest}"))
+}
+
 fn receive(
     site: &Site,
     pool: &Pool,
@@ -278,6 +304,9 @@ fn receive(
     let stated = fields.remove(header::CONTENT_LENGTH).and_then(|length| fields::number(length.as_bytes()));
     let length = if request.method == Method::HEAD { stated } else { body.size_hint().exact() };
     fields::remove_one_hop(&mut fields);
+    if let Some(location) = fields::text(&fields, header::LOCATION).and_then(|location| outward(site, pool, location)) {
+        fields.insert(header::LOCATION, value(location));
+    }
     if !fields.contains_key(header::DATE) {
         fields.insert(header::DATE, value(httpdate::fmt_http_date(SystemTime::now())));
     }

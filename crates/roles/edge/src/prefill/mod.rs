@@ -155,6 +155,10 @@ impl Engine {
             (target::path(&address.target), fields::media_type(&reply.head.fields), reply.verdict);
         result.outcome = match verdict {
             _ if verdict.is_hit => PrefillOutcome::Present,
+            _ if verdict.detail.starts_with("origin-") || verdict.detail == "stale-if-error" => {
+                return Err("the origin fails, so there is only a stale copy".into());
+            }
+            _ if reply.length.is_some_and(|length| !self.store.can_ever_hold(length)) => PrefillOutcome::Uncacheable,
             // Only what comes from the store has a time left.
             _ if verdict.ttl.is_some() => PrefillOutcome::Stored,
             _ => PrefillOutcome::Uncacheable,
@@ -234,6 +238,8 @@ async fn drain(reply: &mut Reply) -> io::Result<u64> {
 fn why_unstored(reply: &Reply) -> String {
     let fields = &reply.head.fields;
     match fields::text(fields, "cdn-cache-control").or(fields::text(fields, header::CACHE_CONTROL)) {
+        _ if reply.verdict.ttl.is_some() => "it is larger than the cache".into(),
+        _ if reply.verdict.detail == "fills" => "too many other bodies are filling".into(),
         _ if reply.verdict.forward == "bypass" => "its path has cache = false".into(),
         _ if cache::vary::names(fields).is_none() => "its `Vary` suits no other request".into(),
         Some(said) => format!("the origin says {}", input::quote(said)),

@@ -89,7 +89,7 @@ pub async fn respond(engine: &Engine, site: &Site, request: &Request, path: &str
     let default = site.origin.rules.of(&request.target).default_ttl;
     let lifetime = stream.map_or(default.unwrap_or(0), |stream| stream.lifetime(default, 0));
     let reply = file_reply(&name, (&hash.to_hex()[..32], Some(mount.modified())), (size, lifetime), "published");
-    Some(reply.filled(request, piece))
+    Some(reply.filled_as_owner(request, piece))
 }
 
 /// The reply for a file of the edge's own, still without its body.

@@ -62,7 +62,7 @@ struct Shared {
 pub struct Disk {
     shared: Arc<Shared>,
     jobs: mpsc::Sender<Job>,
-    capacity: u64,
+    pub capacity: u64,
 }
 
 /// A record that has been checked, and its file if it is in one yet.

@@ -1,11 +1,13 @@
 //! Memory over disk, each bounded.
 
 mod disk;
+mod hot;
 mod purging;
 mod record;
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,6 +18,7 @@ use parking_lot::{Mutex, MutexGuard};
 use purging::Purging;
 pub use purging::{Key, Ticket};
 pub use record::{Content, Object, Record, Varies, decode_fields};
+use tokio::sync::Semaphore;
 
 use crate::body::Piece;
 
@@ -25,6 +28,8 @@ pub const SLICE_BYTES: u64 = 1 << 20;
 /// A body up to this size is stored with its head.
 pub const INLINE_BYTES: u64 = 256 << 10;
 const SHARD_BYTES: u64 = 32 << 20;
+/// Each takes a file descriptor.
+const MAX_HOT: u64 = 1024;
 const MAX_SHARDS: u64 = 32;
 /// A start waits this long for the disk's files to be listed. Those not listed by then are misses until they are.
 const SCAN_WAIT: Duration = Duration::from_secs(3);
@@ -46,6 +51,7 @@ pub struct Store {
     memory: u64,
     pub disk: Disk,
     purging: Purging,
+    pub hot_places: Arc<Semaphore>,
 }
 
 impl Store {
@@ -54,7 +60,14 @@ impl Store {
         let (disk, is_scanned) = Disk::open(objects, disk)?;
         let _ = tokio::time::timeout(SCAN_WAIT, is_scanned).await;
         let count = (memory / SHARD_BYTES).clamp(1, MAX_SHARDS);
-        Ok(Self { shards: (0..count).map(|_| Mutex::new(Queue::new(memory / count))).collect(), memory, disk, purging })
+        let hot_places = Arc::new(Semaphore::new((memory / 8 / INLINE_BYTES).min(MAX_HOT) as usize));
+        Ok(Self {
+            hot_places,
+            shards: (0..count).map(|_| Mutex::new(Queue::new(memory / count))).collect(),
+            memory,
+            disk,
+            purging,
+        })
     }
 
     fn shard(&self, id: Id) -> MutexGuard<'_, Queue<Id, Record>> {
@@ -119,6 +132,10 @@ impl Store {
     /// The longest body whose slices are held in memory. The kernel's own cache serves longer ones as well.
     fn memory_share(&self) -> u64 {
         self.memory / if self.disk.assured() == 0 { 4 } else { 16 }
+    }
+
+    pub fn can_ever_hold(&self, bytes: u64) -> bool {
+        bytes <= self.disk.capacity.max(self.memory_share()).max(INLINE_BYTES)
     }
 
     /// How much of a new body is sure to be there still when it is complete.

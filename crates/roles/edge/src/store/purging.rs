@@ -128,6 +128,9 @@ impl Store {
             let id = Key { host, target, is_secure }.id();
             self.purging.counter(id).fetch_add(1, SeqCst);
             self.remove(id);
+            // Again, for whoever took a ticket meanwhile and has found the file.
+            self.purging.counter(id).fetch_add(1, SeqCst);
+            self.shard(id).remove(&id);
             id
         })
     }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Id;
 use super::disk::Parts;
+use super::hot::Hot;
 use crate::message::Head;
 
 /// What a record and one of its fields take in memory, beside their own bytes.
@@ -36,6 +37,7 @@ pub struct Object {
     /// The latest purge that it is known to have outlived.
     pub stamp: AtomicU64,
     pub content: Content,
+    pub hot: Hot,
 }
 
 #[derive(Clone)]
@@ -72,7 +74,15 @@ impl Object {
 
     pub fn with_content(&self, content: Content) -> Arc<Self> {
         let (target, head, terms) = (self.target.clone(), self.head.clone(), self.terms.clone());
-        Arc::new(Self { target, status: self.status, head, terms, stamp: self.stamp().into(), content })
+        Arc::new(Self {
+            target,
+            status: self.status,
+            head,
+            terms,
+            stamp: self.stamp().into(),
+            content,
+            hot: Hot::default(),
+        })
     }
 
     pub fn stamp(&self) -> u64 {
@@ -161,6 +171,7 @@ impl Record {
                     terms,
                     stamp: stamp.into(),
                     content,
+                    hot: Hot::default(),
                 }))
             }
         })

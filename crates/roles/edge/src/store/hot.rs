@@ -1,0 +1,40 @@
+//! A second copy of a popular body, in a file that is only in memory. `sendfile` sends that without copying it.
+
+use std::fs::File;
+use std::io::Write;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use rustix::fs::{MemfdFlags, memfd_create};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::body::Piece;
+
+/// Below this, a copy costs less than a second system call.
+const LEAST_BYTES: usize = 48 << 10;
+const LEAST_HITS: u32 = 32;
+
+#[derive(Default)]
+pub struct Hot {
+    hits: AtomicU32,
+    file: OnceLock<(Arc<File>, OwnedSemaphorePermit)>,
+}
+
+impl Hot {
+    /// Counts a hit on a connection without TLS. Each file takes one of `places`.
+    pub fn piece(&self, bytes: &Bytes, places: &Arc<Semaphore>) -> Piece {
+        if let Some((file, _)) = self.file.get() {
+            return Piece::File(file.clone(), 0..bytes.len() as u64);
+        }
+        if bytes.len() >= LEAST_BYTES
+            && self.hits.fetch_add(1, Relaxed) % LEAST_HITS == LEAST_HITS - 1
+            && let Ok(place) = places.clone().try_acquire_owned()
+            && let Ok(mut file) = memfd_create("body", MemfdFlags::CLOEXEC).map(File::from)
+            && file.write_all(bytes).is_ok()
+        {
+            let _ = self.file.set((Arc::new(file), place));
+        }
+        Piece::Memory(bytes.clone())
+    }
+}
