@@ -5,15 +5,17 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use authority::Identity;
+use bus::Outline;
 use input::{Place, Problems, Table, Value, beside, did_you_mean, printable, quote, quote_path, read_document};
 use plan::Plan;
+use plan::revision::Revision;
 
 use crate::disk::Disk;
 use crate::output::count;
 
 pub const DEFAULT_PATH: &str = "waypost.toml";
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
-const LATER_ROLES: [&str; 3] = ["console", "cluster", "history"];
+const LATER_ROLES: [&str; 1] = ["cluster"];
 
 pub struct Config {
     pub settings: Settings,
@@ -22,6 +24,8 @@ pub struct Config {
     pub rules: Option<resolver::Rules>,
     /// The same of `[edge]`.
     pub delivery: Option<edge::Rules>,
+    /// Only a console needs what the files declare.
+    pub outline: Outline,
 }
 
 /// What belongs to this node alone. A change to it takes a restart.
@@ -33,6 +37,7 @@ pub struct Settings {
     pub authority: Option<listen::Config>,
     pub resolver: Option<listen::Config>,
     pub edge: Option<edge::Config>,
+    pub console: Option<console::Config>,
     pub traffic: Option<watch::Config>,
     pub probe: Option<probe::Config>,
     pub metrics: Vec<SocketAddr>,
@@ -40,7 +45,11 @@ pub struct Settings {
 
 impl Settings {
     pub fn has_role(&self) -> bool {
-        self.authority.is_some() || self.resolver.is_some() || self.edge.is_some() || self.probe.is_some()
+        self.authority.is_some()
+            || self.resolver.is_some()
+            || self.edge.is_some()
+            || self.probe.is_some()
+            || self.console.is_some()
     }
 }
 
@@ -72,15 +81,20 @@ impl std::error::Error for Invalid {}
 
 /// Reads and compiles everything. Gives a configuration only if there is no error.
 pub fn load(path: &Path) -> (Option<Config>, Problems) {
+    load_with(path, None)
+}
+
+/// With `revision` in place of the one in the data folder.
+pub fn load_with(path: &Path, revision: Option<&Revision>) -> (Option<Config>, Problems) {
     let mut problems = Problems::default();
     let root = if exists(path, &mut problems) { read_document(path, &Disk, &mut problems) } else { None };
-    let config = root.and_then(|root| read(root, path, &mut problems));
+    let config = root.and_then(|root| read(root, path, revision, &mut problems));
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
-/// As [`load`], and asks the servers behind any zone that forwards what only they know.
-pub fn load_to_serve(path: &Path) -> (Option<Config>, Problems) {
-    let (config, mut problems) = load(path);
+/// As [`load_with`], and asks the servers behind any zone that forwards what only they know.
+pub fn load_to_serve(path: &Path, revision: Option<&Revision>) -> (Option<Config>, Problems) {
+    let (config, mut problems) = load_with(path, revision);
     if let Some(config) =
         config.as_ref().filter(|config| !config.plan.forwards.is_empty() && config.settings.authority.is_some())
         && let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_all().build()
@@ -113,8 +127,17 @@ fn data_dir(value: Option<Value>, path: &Path, problems: &mut Problems) -> Optio
     value.map_or(Some(beside(path, Path::new("data"))), |value| value.path(problems))
 }
 
-fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config> {
+fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mut Problems) -> Option<Config> {
     let data_dir = data_dir(root.take("data_dir"), path, problems);
+    let [console, history] = ["console", "history"].map(|key| root.table(key, problems));
+    if let (None, Some(history)) = (&console, &history) {
+        problems.error(&history.place, "it is the console that keeps the history; add a [console] table");
+    }
+    let console = console.map(|table| console::Config::read(table, history, &Disk, problems));
+    let revision =
+        revision.cloned().or_else(|| Some(crate::revision::read(data_dir.as_ref()?, problems))).unwrap_or_default();
+    let declared = console.as_ref().map(|_| plan::revision::declared(&root)).unwrap_or_default();
+    let files = revision.join(&mut root, &Disk, problems);
     let sites = root.names_in("site");
     let (mut identity, user) = node(root.table("node", problems), &sites, problems);
     let authority = root.table("authority", problems).map(|table| authority::read_config(table, problems));
@@ -131,7 +154,7 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
     if let Some(file) = data_dir.as_ref().filter(|path| path.is_file()) {
         problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
-    let plan = plan::compile(&mut root, &Disk, &probe::methods(), problems);
+    let plan = plan::compile(&mut root, &files, &probe::methods(), problems);
     let geography = plan.as_ref().map(|plan| &*plan.geography);
     let traffic = traffic.map(|table| watch::Config::read(table, &Disk, geography, problems));
     let (resolver, rules) = root
@@ -147,6 +170,7 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
             ("[metrics]", &metrics),
             ("[authority]", answering),
             ("[resolver]", resolving),
+            ("[console]", console.as_ref().map_or(&[], |console| &console.listen)),
             ("[edge]", &web),
             ("`listen_tls`", &secure),
             ("`listen_ftp`", &files),
@@ -168,16 +192,27 @@ fn read(mut root: Table, path: &Path, problems: &mut Problems) -> Option<Config>
             );
         }
     }
-    let settings = Settings { data_dir: data_dir?, identity, user, authority, resolver, edge, traffic, probe, metrics };
+    let settings =
+        Settings { data_dir: data_dir?, identity, user, authority, resolver, edge, console, traffic, probe, metrics };
     if !settings.has_role() && problems.errors() == 0 {
         problems.warn(
             &place,
             "there is no [authority], [resolver] or [edge] table, so this file alone runs nothing; add one",
         );
-    } else if settings.authority.is_some() && plan.catalog.zones().is_empty() && problems.errors() == 0 {
+    } else if settings.authority.is_some()
+        && settings.console.is_none()
+        && plan.catalog.zones().is_empty()
+        && problems.errors() == 0
+    {
         problems.warn(&place, "there is no zone, so every query is refused; add a [zone.\"NAME\"] table");
     }
-    Some(Config { settings, plan, rules: rules.flatten(), delivery: delivery.flatten() })
+    Some(Config {
+        settings,
+        plan,
+        rules: rules.flatten(),
+        delivery: delivery.flatten(),
+        outline: Outline { declared, revision },
+    })
 }
 
 fn refuse_shared_ports(roles: &[(&str, &[SocketAddr])], place: &Place, problems: &mut Problems) {

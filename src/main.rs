@@ -8,6 +8,7 @@ mod display;
 mod node;
 mod output;
 mod reading;
+mod revision;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -31,6 +32,10 @@ fn main() -> ExitCode {
         Command::Prefill(arguments) => commands::edge::prefill::run(&config, arguments),
         Command::Publish(arguments) => commands::edge::publish::run(&config, arguments),
         Command::Published(command) => commands::edge::published::run(&config, command),
+        Command::Push(arguments) => commands::push::run(&config, arguments),
+        Command::Token(command) => commands::access::token(&config, command),
+        Command::Invite(arguments) => commands::access::invite(&config, arguments),
+        Command::Backup { dir } => commands::backup::run(&config, &dir),
         Command::Classes(command) => commands::classes::run(command),
         Command::Dump(arguments) => commands::dump::run(arguments),
         Command::Report(arguments) => commands::report::run(&config, *arguments),

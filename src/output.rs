@@ -78,14 +78,9 @@ impl Rows {
         rows.iter().map(line).collect()
     }
 
-    /// A spreadsheet would run a cell that starts like a formula, so such a cell gets an apostrophe before it.
     pub fn csv(&self) -> anyhow::Result<String> {
-        let guarded = |cell: &String| {
-            let formula = cell.starts_with(['=', '+', '-', '@']) && cell.parse::<f64>().is_err();
-            format!("{}{}", if formula { "'" } else { "" }, printable(cell))
-        };
         let mut writer = csv::Writer::from_writer(Vec::new());
-        self.0.iter().try_for_each(|row| writer.write_record(row.iter().map(guarded)))?;
+        self.0.iter().try_for_each(|row| writer.write_record(row.iter().map(|cell| input::sheet::inert(cell))))?;
         Ok(String::from_utf8(writer.into_inner()?)?)
     }
 }

@@ -208,13 +208,8 @@ fn precision(text: &str) -> Result<f64, &'static str> {
 /// In queries a second.
 fn client_rate(text: &str) -> Result<(Option<Name>, f64), String> {
     let (name, rate) = text.rsplit_once('=').map_or((None, text), |(name, rate)| (Some(name), rate));
-    let per_second = rate.split_once('/').and_then(|(count, unit)| {
-        let period =
-            input::parse_duration(unit.trim()).or_else(|| input::parse_duration(&format!("1{}", unit.trim())))?;
-        Some(count.trim().parse::<f64>().ok()? / period.as_secs_f64()).filter(|rate| (1e-12..1e6).contains(rate))
-    });
     Ok((
         name.map(domain).transpose()?,
-        per_second.ok_or("it must be a rate above 0 with its unit, such as 2.63/h, 5/day or 1/10m")?,
+        input::parse_rate(rate).ok_or("it must be a rate above 0 with its unit, such as 2.63/h, 5/day or 1/10m")?,
     ))
 }

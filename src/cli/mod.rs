@@ -1,6 +1,7 @@
 //! The command line.
 
 pub mod census;
+pub mod console;
 pub mod edge;
 pub mod rank;
 pub mod resolver;
@@ -27,7 +28,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Run a node and three edges on loopback, and watch answers move as you fail them
+    /// Run a node, its console and three edges on loopback, and watch answers move as you fail them
     #[command(after_help = "Example:\n  waypost demo --listen 127.0.0.1:5353")]
     Demo {
         /// A loopback address to answer on [default: 127.0.0.1:5300, or a free port]
@@ -91,6 +92,23 @@ pub enum Command {
         after_help = "Examples:\n  waypost published versions\n  waypost published rollback https://www.example.com/"
     )]
     Published(edge::Published),
+    /// Make a plan live, as a revision. It replaces the last one's entries, but for those of customers
+    #[command(
+        after_help = "Examples:\n  waypost push plan.toml --dry-run\n  waypost push plan.toml --note 'Add Singapore'"
+    )]
+    Push(console::Push),
+    /// Make, list or revoke tokens for the console's API
+    #[command(subcommand, after_help = "Example:\n  waypost token create --role admin")]
+    Token(console::Token),
+    /// Print a link by which a user of the console chooses a password
+    #[command(after_help = "Example:\n  waypost invite ops@example.com --role admin")]
+    Invite(console::Invite),
+    /// Copy the console's accounts and history, the revision and the drains, while the node may be running
+    #[command(after_help = "Example:\n  waypost backup /var/backups/waypost-monday")]
+    Backup {
+        /// A new folder
+        dir: PathBuf,
+    },
     /// Work out classes of clients
     #[command(subcommand, after_help = "Example:\n  waypost classes suggest upstream.pcap")]
     Classes(resolver::Classes),

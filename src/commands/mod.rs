@@ -1,5 +1,7 @@
 //! One module for each command.
 
+pub mod access;
+pub mod backup;
 pub mod cache;
 pub mod census;
 pub mod check;
@@ -10,6 +12,7 @@ pub mod dump;
 pub mod edge;
 pub mod explain;
 pub mod init;
+pub mod push;
 pub mod rank;
 pub mod replay;
 pub mod report;
@@ -18,4 +21,4 @@ pub mod status;
 pub mod top;
 
 /// For a reply of another kind than the request calls for.
-const ODD_REPLY: &str = "the node gave an unexpected reply; is it another version?";
+use bus::ODD_REPLY;

@@ -7,7 +7,7 @@ use crate::node::{self, Node, Signals};
 pub fn run(config: &Path) -> anyhow::Result<()> {
     node::run(async |Signals { mut hangups, mut stop }| {
         let node = tokio::select! {
-            node = Node::start(config, false) => node?,
+            node = Node::start(config, None) => node?,
             () = stop.requested() => return Ok(()),
         };
         tokio::select! {

@@ -17,8 +17,8 @@ use super::http::accept_each;
 use crate::config;
 
 pub const SOCKET: &str = "control.sock";
-/// A replay sends 2,000 names at a time.
-const MAX_REQUEST_BYTES: u64 = 4 << 20;
+/// A push has its zones in it.
+const MAX_REQUEST_BYTES: u64 = 256 << 20;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Nothing listens on this socket.

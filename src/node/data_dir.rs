@@ -10,7 +10,7 @@ use anyhow::{Context, bail};
 use super::control::SOCKET;
 
 const LOCK: &str = "lock";
-const OURS: [&str; 3] = [LOCK, SOCKET, watch::DAYS_FOLDER];
+const OURS: [&str; 3] = [LOCK, SOCKET, history::days::FOLDER];
 
 pub fn create(path: &Path) -> anyhow::Result<()> {
     // Folders above it keep the usual mode, or a user that the node changes to could not pass through them.
@@ -27,7 +27,14 @@ pub fn create(path: &Path) -> anyhow::Result<()> {
 pub fn hand_over(path: &Path, user: u32, group: u32) -> anyhow::Result<()> {
     let try_to = || {
         let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
-        let ours = || OURS.iter().chain(&authority::FILES).chain(&resolver::FILES).chain(&edge::FOLDERS);
+        let ours = || {
+            OURS.iter()
+                .chain(&authority::FILES)
+                .chain(&resolver::FILES)
+                .chain(&edge::FOLDERS)
+                .chain(&console::FOLDERS)
+                .chain(&crate::revision::FILES)
+        };
         if is_private(path) && names.iter().all(|name| ours().any(|ours| name == ours)) {
             give(path, user, group)
         } else {

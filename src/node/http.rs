@@ -22,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// After a failed accept, which mostly means no file descriptor is free.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
-/// Answers each connection's one request with the plain text that `handle` gives for its method and path.
+/// Answers each connection's one request with the text that `handle` gives for its method and path.
 pub async fn serve<F>(listener: TcpListener, handle: impl Fn(Method, String) -> F + Clone + Send + Sync + 'static)
 where
     F: Future<Output = (StatusCode, String)> + Send + 'static,
@@ -31,7 +31,8 @@ where
         let handle = handle.clone();
         let service = service_fn(move |request: hyper::Request<_>| {
             let reply = handle(request.method().clone(), request.uri().path().into());
-            async { Ok::<_, Infallible>(response(reply.await)) }
+            let is_page = request.uri().path().ends_with(".html");
+            async move { Ok::<_, Infallible>(response(reply.await, is_page)) }
         });
         let mut builder = hyper::server::conn::http1::Builder::new();
         builder
@@ -66,10 +67,11 @@ pub async fn accept_each<S, A, F>(
     }
 }
 
-fn response((status, body): (StatusCode, String)) -> Response<Full<Bytes>> {
+fn response((status, body): (StatusCode, String), is_page: bool) -> Response<Full<Bytes>> {
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
     // The version is that of Prometheus's text format, and means nothing to anyone else.
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"));
+    let media_type = if is_page { "text/html; charset=utf-8" } else { "text/plain; version=0.0.4; charset=utf-8" };
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
     response
 }

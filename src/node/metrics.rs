@@ -90,7 +90,12 @@ fn render(status: &Status) -> String {
     page.0
         + &signals(status)
         + &status.resolvers.first().map(resolver).unwrap_or_default()
-        + &status.edges.first().map(edge).unwrap_or_default()
+        + &status
+            .edges
+            .iter()
+            .find(|edge| status.nodes.iter().any(|node| node.name == edge.node))
+            .map(edge)
+            .unwrap_or_default()
 }
 
 /// A figure that is not known has no sample.

@@ -2,9 +2,11 @@
 
 pub mod control;
 mod data_dir;
+pub mod desk;
 pub mod http;
 mod metrics;
 mod privileges;
+mod reload;
 
 use std::cell::RefCell;
 use std::io;
@@ -13,19 +15,31 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use authority::Authority;
-use bus::{Bus, Inboxes};
+use bus::{Bus, Outline};
+use console::Console;
 use data_dir::DataDir;
+use desk::Desk;
 use edge::Edge;
 use input::{Problems, Severity, printable};
+use plan::revision::Revision;
 pub use privileges::raise_file_limit;
 use probe::Probe;
 use resolver::Resolver;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{Mutex, mpsc};
 use tokio::task::JoinSet;
 use watch::Watch;
 
 use crate::config::{self, Config, Invalid, Settings};
 use crate::output::count;
+
+/// What only the demo's steering node has.
+pub struct Demo {
+    /// Those of the edges.
+    pub buses: Vec<Bus>,
+    /// The URL of one that they serve.
+    pub page: String,
+}
 
 /// Dropping it stops it.
 pub struct Node {
@@ -35,6 +49,9 @@ pub struct Node {
     pub metrics: Vec<SocketAddr>,
     path: PathBuf,
     settings: Settings,
+    pub console: Option<Console>,
+    outline: tokio::sync::watch::Sender<Outline>,
+    orders: Mutex<mpsc::Receiver<desk::Order>>,
     edge: Option<Edge>,
     resolver: Option<Resolver>,
     authority: Authority,
@@ -46,11 +63,11 @@ pub struct Node {
 }
 
 impl Node {
-    /// Returns once every listener is bound and every check has a first result. `simulated` says that its clients are.
-    pub async fn start(path: &Path, simulated: bool) -> anyhow::Result<Self> {
-        let (config, problems) = load(path).await?;
+    /// Returns once every listener is bound and every check has a first result.
+    pub async fn start(path: &Path, demo: Option<Demo>) -> anyhow::Result<Self> {
+        let (config, problems) = load(path, None).await?;
         let Some(config) = config else { return Err(Invalid::listing(&problems).into()) };
-        let (summary, Config { settings, plan, rules, delivery }) = (summary(&config), config);
+        let (summary, Config { settings, plan, rules, delivery, outline }) = (summary(&config), config);
         if !settings.has_role() {
             return Err(Invalid(no_role(path)).into());
         }
@@ -63,6 +80,7 @@ impl Node {
         let resolving: Vec<_> = resolver_sockets.iter().flat_map(|sockets| sockets.addresses()).copied().collect();
         let edge_sockets = settings.edge.as_ref().map(edge::Config::bind).transpose()?;
         let delivering = edge_sockets.as_ref().map(|sockets| sockets.addresses.clone()).unwrap_or_default();
+        let console_sockets = settings.console.as_ref().map(console::Config::bind).transpose()?;
         let listeners =
             settings.metrics.iter().map(|address| metrics::bind(*address)).collect::<anyhow::Result<Vec<_>>>()?;
         let (dns, metrics) =
@@ -81,22 +99,28 @@ impl Node {
                 .iter()
                 .chain(&resolving)
                 .chain(delivering.iter().flatten())
+                .chain(settings.console.iter().flat_map(|console| &console.listen))
                 .all(|address| address.ip().is_loopback())
         {
             tracing::warn!("running as root; set `user` in [node] to give that up once the ports are bound");
         }
         let data_dir = DataDir::lock(&settings.data_dir)?;
 
-        let (
-            bus,
-            Inboxes {
-                authority: inbox,
-                traffic: traffic_inbox,
-                probe: probe_inbox,
-                resolver: resolver_inbox,
-                edge: edge_inbox,
-            },
-        ) = Bus::in_process();
+        let (bus, inboxes) = Bus::in_process(demo.as_ref().map_or(&[], |demo| &demo.buses));
+        let bus::Inboxes {
+            authority: inbox,
+            traffic: traffic_inbox,
+            probe: probe_inbox,
+            resolver: resolver_inbox,
+            edge: edge_inbox,
+            node: node_inbox,
+            console: console_inbox,
+        } = inboxes;
+        let (simulated, probes) = (demo.is_some(), settings.identity.probes.iter().map(ToString::to_string).collect());
+        let setting = console::Setting { data_dir: &settings.data_dir, probes, demo: demo.map(|demo| demo.page) };
+        let console = settings.console.as_ref().zip(console_sockets.as_ref());
+        let mut console =
+            console.map(|(config, sockets)| Console::open(config, sockets, setting, bus.clone())).transpose()?;
         let watch = settings.traffic.as_ref().map(|config| {
             let mut tap = listen::Tap::default();
             resolver_sockets.iter_mut().chain([&mut sockets]).for_each(|sockets| sockets.feed(&mut tap));
@@ -107,6 +131,17 @@ impl Node {
         let probe = RefCell::new(probe.transpose().context("cannot start the probe")?);
         let mut servers = JoinSet::new();
         servers.spawn(control::serve(control::bind(&settings.data_dir)?, bus.clone()));
+        let ((outline, latest), (ordering, orders)) = (tokio::sync::watch::channel(outline), mpsc::channel(1));
+        let census = settings.console.as_ref().and_then(|console| console.census.clone());
+        let desk = Desk {
+            path: path.into(),
+            data_dir: settings.data_dir.clone(),
+            bus: bus.clone(),
+            outline: latest,
+            orders: ordering,
+            census,
+        };
+        servers.spawn(desk.serve(node_inbox));
         for listener in listeners {
             servers.spawn(metrics::serve(
                 listener,
@@ -120,7 +155,7 @@ impl Node {
                 Edge::start(
                     listening,
                     rules,
-                    settings.identity.site.as_deref(),
+                    (&settings.identity.name, settings.identity.site.as_deref()),
                     &settings.data_dir,
                     (bus.clone(), inbox),
                 )
@@ -140,6 +175,13 @@ impl Node {
             (bus.clone(), inbox),
         )
         .await?;
+        if let Some((console, sockets)) = console.as_mut().zip(console_sockets) {
+            console.start(sockets, console_inbox)?;
+            console.urls.iter().for_each(|url| tracing::info!("console on {url}/"));
+            if let Some(link) = console.first_link.as_ref().filter(|_| !simulated) {
+                tracing::info!("to create the administrator, open {link} within a day");
+            }
+        }
         dns.iter().for_each(|address| tracing::info!("answering DNS on {address}"));
         resolving.iter().for_each(|address| tracing::info!("resolving on {address}"));
         for (protocol, addresses) in ["HTTP", "HTTPS", "FTP"].iter().zip(delivering) {
@@ -152,6 +194,9 @@ impl Node {
             bus,
             dns,
             resolving,
+            console,
+            outline,
+            orders: orders.into(),
             edge,
             resolver,
             metrics,
@@ -166,77 +211,22 @@ impl Node {
     }
 
     /// As dropping it, but waits until all that it has learnt is on disk.
-    pub async fn stop(self) {
-        if let Some(edge) = self.edge {
-            edge.stop().await;
+    pub async fn stop(mut self) {
+        // A revision that is yet to be applied is refused.
+        drop(self.orders);
+        if let Some(edge) = &self.edge {
+            edge.close().await;
         }
         // The resolver first, since it may be asking the authority.
         if let Some(resolver) = self.resolver {
             resolver.stop().await;
         }
+        self.authority.close();
+        // Now the counts are final, and the roles still tell them.
+        if let Some(console) = self.console {
+            console.stop().await;
+        }
         self.authority.stop().await;
-    }
-
-    /// Reloads at each SIGHUP, for ever. Those that come during a reload make one more.
-    pub async fn obey(&self, hangups: &mut Signal) {
-        loop {
-            hangups.recv().await;
-            if let Some(edge) = &self.edge {
-                edge.reopen_log().await;
-            }
-            if let Err(why) = self.reload().await {
-                tracing::error!("reload refused, and the old plan keeps serving: {why}");
-                self.authority.reload_refused(why).await;
-            }
-        }
-    }
-
-    async fn reload(&self) -> Result<(), String> {
-        let (config, problems) = load(&self.path).await.map_err(|error| error.to_string())?;
-        log(&problems);
-        let Some(config) = config else {
-            let first = problems.sorted().into_iter().find(|problem| problem.severity == Severity::Error);
-            return Err(format!(
-                "{}, the first at {}",
-                count(problems.errors(), "error"),
-                first.map(ToString::to_string).unwrap_or_default()
-            ));
-        };
-        let (summary, Config { settings, plan, rules, delivery }) = (summary(&config), config);
-        let roles = |settings: &Settings| {
-            [
-                ("authority", settings.authority.is_some()),
-                ("resolver", settings.resolver.is_some()),
-                ("edge", settings.edge.is_some()),
-            ]
-        };
-        for ((role, was), (_, is)) in roles(&self.settings).into_iter().zip(roles(&settings)) {
-            if was && !is {
-                return Err(format!(
-                    "[{role}] is gone from {}; put it back, or restart",
-                    printable(&self.path.to_string_lossy())
-                ));
-            }
-        }
-        if settings != self.settings {
-            tracing::warn!(
-                "changes to data_dir, [node], [authority], [probe], [traffic], [metrics], the resolver's listeners and [edge] but for its certificates take effect only at a restart"
-            );
-        }
-        if let Some((edge, rules)) = self.edge.as_ref().zip(delivery) {
-            edge.reload(rules).await;
-        }
-        let checks = self.probe.borrow().as_ref().map(|probe| probe.checks_of(&plan));
-        self.authority
-            .reload(plan, || {
-                self.probe.borrow_mut().iter_mut().zip(checks).for_each(|(probe, checks)| probe.check(checks))
-            })
-            .await;
-        if let Some((resolver, rules)) = self.resolver.as_ref().zip(rules) {
-            resolver.reload(rules).await;
-        }
-        tracing::info!("reloaded: serving {summary}");
-        Ok(())
     }
 }
 
@@ -291,9 +281,11 @@ pub fn summary(Config { plan, rules, delivery, .. }: &Config) -> String {
 }
 
 /// On another thread, so that checks and commands go on meanwhile.
-async fn load(path: &Path) -> anyhow::Result<(Option<Config>, Problems)> {
+async fn load(path: &Path, revision: Option<Revision>) -> anyhow::Result<(Option<Config>, Problems)> {
     let path = path.to_owned();
-    tokio::task::spawn_blocking(move || config::load_to_serve(&path)).await.context("cannot load the configuration")
+    tokio::task::spawn_blocking(move || config::load_to_serve(&path, revision.as_ref()))
+        .await
+        .context("cannot load the configuration")
 }
 
 fn log(problems: &Problems) {

@@ -5,6 +5,7 @@ mod captures;
 mod census;
 mod checks;
 mod commands;
+mod console;
 mod days;
 mod demo;
 mod docs;

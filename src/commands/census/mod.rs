@@ -13,11 +13,13 @@ use std::collections::HashMap;
 use askama::Template;
 use serde::Serialize;
 
-use crate::cli::census::{Census, CensusFormat, Estimate};
+use crate::cli::census::{Census, CensusFormat, Estimate, Shown, Wanted};
 use crate::display::html::Page;
 use crate::display::text;
 use crate::output::{Format, Rows, emit, print};
 use crate::reading::warn;
+
+const USUAL_PRECISION: f64 = 0.2;
 
 pub fn run(command: Census) -> anyhow::Result<()> {
     match command {
@@ -48,6 +50,41 @@ fn estimate(Estimate { logs, resolver_list, compare, wanted }: &Estimate) -> any
     page::show(&results, &log, wanted, "census estimate")?;
     warn(&warnings);
     Ok(())
+}
+
+/// For the console. A log that cannot be read is a note.
+pub fn audiences(config: &console::CensusConfig) -> bus::Census {
+    let (mut log, mut notes) = (log::Log::default(), Vec::new());
+    for path in &config.logs {
+        let read = log.read(path, &mut notes);
+        notes.extend(read.err().map(|error| format!("{error:#}")));
+    }
+    let client_rates = config.client_rate.map(|rate| (None, rate)).into_iter().collect();
+    let wanted =
+        Wanted { client_rates, precision: USUAL_PRECISION, shown: Shown { format: CensusFormat::Json, top: 0 } };
+    let (results, mut refills) = (results::Results::of(&log, &wanted, None), HashMap::<&str, u64>::new());
+    results.estimates.iter().for_each(|pair| *refills.entry(&pair.name).or_default() += pair.refills);
+    let audience = |name: &String, resolver: Option<&String>, refills, figures| {
+        let results::Figures { rate_per_hour, rate_low, rate_high, clients, .. } = figures;
+        bus::Audience {
+            name: name.clone(),
+            resolver: resolver.cloned(),
+            refills,
+            rate_per_hour,
+            rate_low,
+            rate_high,
+            clients,
+        }
+    };
+    bus::Census {
+        names: results.names.iter().map(|it| audience(&it.name, None, refills[&*it.name], it.figures)).collect(),
+        pairs: results
+            .estimates
+            .iter()
+            .map(|it| audience(&it.name, Some(&it.resolver), it.refills, it.figures))
+            .collect(),
+        notes,
+    }
 }
 
 /// The text and the page are made of the same parts.

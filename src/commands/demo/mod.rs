@@ -1,12 +1,12 @@
-//! `waypost demo`: a real node and three real web servers on loopback, with simulated clients.
+//! `waypost demo`: a real node and three real edges on loopback, with simulated clients.
 
+mod generator;
 mod sites;
 
 use std::fs;
 use std::io::{self, BufRead, Read};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::Path;
-
 use std::time::Duration;
 
 use anyhow::Context;
@@ -29,6 +29,10 @@ const CLIENTS: [(&str, Ipv4Addr); 3] = [
     ("america", Ipv4Addr::new(10, 2, 0, 7)),
     ("asia", Ipv4Addr::new(10, 3, 0, 7)),
 ];
+const USUAL_CONSOLE: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 8053);
+const OTHER_ZONES: &str = "$TTL 10\n@ SOA ns hostmaster 1 2h 30m 2w 10\n@ NS ns\nns A 127.0.0.1\n\
+    www A 127.0.0.1\nnews A 127.0.0.1\nshop A 127.0.0.1\nmail A 127.0.0.1\n";
+const RATES: &str = "rank,price\n1,12.00\n2,8.00\n10,2.50\n";
 const ASK_EVERY: Duration = Duration::from_millis(500);
 const MAX_LINE_BYTES: u64 = 1024;
 const HELP: &str = "  fail fra          make a site answer 503 (fra, nyc or sin)
@@ -61,19 +65,49 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
             include_str!("waypost.toml")
                 .replace("DNS_ADDRESS", &dns.to_string())
                 .replace("RESOLVER_ADDRESS", &resolver.to_string())
+                .replace("CONSOLE_ADDRESS", &free_tcp(USUAL_CONSOLE.into()).to_string())
                 .replace("WEB_PORT", &port.to_string()),
         )?;
         fs::write(folder.path().join("example.test.zone"), init::ZONE)?;
 
-        let demo = Demo { node: Node::start(&config, true).await?, sites };
+        fs::write(folder.path().join("others.zone"), OTHER_ZONES)?;
+        fs::write(folder.path().join("rates.csv"), RATES)?;
+        let revision = plan::revision::Revision { number: 1, entries: first_entries(port)? };
+        fs::create_dir(folder.path().join("data"))?;
+        crate::revision::write(&folder.path().join("data"), &revision).map_err(anyhow::Error::msg)?;
+
+        let (buses, page) = (
+            sites.iter().map(|site| site.edge.bus.clone()).collect(),
+            format!("http://{SERVICE}:{port}/shop/index.html"),
+        );
+        let (demo, census_log) = (
+            Demo { node: Node::start(&config, Some(node::Demo { buses, page })).await?, sites },
+            folder.path().join("census.csv"),
+        );
         print(&demo.welcome(&config))?;
         tokio::select! {
             result = demo.watch() => result,
+            result = demo.generate(&census_log) => result,
             result = demo.take_commands() => result,
             () = demo.node.obey(&mut hangups) => Ok(()),
             () = stop.requested() => Ok(()),
         }
     })
+}
+
+fn free_tcp(usual: SocketAddr) -> SocketAddr {
+    listen::bind_tcp(usual).map_or((usual.ip(), 0).into(), |_| usual)
+}
+
+/// The service and its classes are in a revision, so that the console can edit them.
+fn first_entries(port: u16) -> anyhow::Result<Vec<plan::revision::Entry>> {
+    let files = input::MemoryFiles::default()
+        .with("plan.toml", include_str!("plan.toml").replace("WEB_PORT", &port.to_string()));
+    let root = input::read_document(Path::new("plan.toml"), &files, &mut input::Problems::default());
+    Ok(plan::revision::declared(&root.context("the demo's plan is not TOML")?)
+        .into_iter()
+        .map(|declared| declared.entry)
+        .collect())
 }
 
 struct Demo {
@@ -98,10 +132,12 @@ impl Demo {
         let sites: String =
             self.sites.iter().map(|site| format!("  {}  http://{}/\n", site.name, site.address)).collect();
         let program = std::env::current_exe().map_or("waypost".into(), |path| shell_word(&path.to_string_lossy()));
+        let link = self.node.console.as_ref().and_then(|console| console.first_link.as_deref()).unwrap_or_default();
         let edge = shell_word(&self.sites[0].config.to_string_lossy());
         let (config, metrics) = (shell_word(&config.to_string_lossy()), self.node.metrics[0]);
         format!(
             "\nWaypost is steering {SERVICE} among three edges on this machine:\n\n{sites}\n\
+             Open the console, where simulated clients keep the pages alive:\n\n  {link}\n\n\
              In another terminal, try:\n\n{digs}  curl -i http://{fra}/news   # twice: see Cache-Status\n  \
              {program} -c {edge} purge http://{SERVICE}/news\n  curl -X POST http://{fra}/fail   # or /restore\n  \
              curl http://{metrics}/metrics\n  {program} -c {config} drain nyc-a\n  {program} -c {config} top   # or report\n\nOr type here:\n\n{HELP}\n"

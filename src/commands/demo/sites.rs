@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use anyhow::Context;
@@ -17,6 +17,8 @@ use tracing::subscriber::NoSubscriber;
 use crate::node::{Node, http};
 
 const SITES: [(&str, u8); 3] = [("fra", 11), ("nyc", 12), ("sin", 13)];
+/// So that a miss looks like one.
+const SHOP_DELAY: Duration = Duration::from_millis(25);
 const PORT_ATTEMPTS: usize = 32;
 const MAX_REPLY_BYTES: u64 = 64 << 10;
 
@@ -25,7 +27,7 @@ pub struct Site {
     pub address: SocketAddr,
     pub config: PathBuf,
     failed: Arc<AtomicBool>,
-    _edge: Node,
+    pub edge: Node,
 }
 
 impl Site {
@@ -58,6 +60,15 @@ fn page(failures: &[Arc<AtomicBool>], method: &Method, path: &str) -> (StatusCod
             StatusCode::OK,
             format!("The origin wrote this at {}.\n", humantime::format_rfc3339_seconds(SystemTime::now())),
         ),
+        (_, "/shop/index.html") => {
+            let photos: String =
+                (1..=8).map(|_| format!("<img src=\"photo-{}.jpg\" alt=\"\">", fastrand::u16(..))).collect();
+            (
+                StatusCode::OK,
+                format!("<!doctype html><title>Shop</title><link rel=\"stylesheet\" href=\"style.css\">{photos}\n"),
+            )
+        }
+        _ if path.starts_with("/shop/") => (StatusCode::OK, " ".repeat(2000 * path.len())),
         _ => (StatusCode::OK, format!("Hello from site {name}.\n")),
     }
 }
@@ -74,10 +85,16 @@ pub async fn start(folder: &Path) -> anyhow::Result<Vec<Site>> {
         fs::create_dir(folder.join(name))?;
         fs::write(&config, text.replace("WEB_PORT", &port.to_string()).replace("ORIGIN_ADDRESS", &origin.to_string()))?;
         // Only the steering node says that it is ready.
-        let edge = Node::start(&config, true).with_subscriber(NoSubscriber::new()).await?;
-        sites.push(Site { name, address, config, failed, _edge: edge });
+        let edge = Node::start(&config, None).with_subscriber(NoSubscriber::new()).await?;
+        sites.push(Site { name, address, config, failed, edge });
     }
-    tokio::spawn(http::serve(listener, move |method, path| std::future::ready(page(&failures, &method, &path))));
+    tokio::spawn(http::serve(listener, move |method, path| {
+        let reply = page(&failures, &method, &path);
+        async move {
+            tokio::time::sleep(if path.contains("/shop/") { SHOP_DELAY } else { Duration::ZERO }).await;
+            reply
+        }
+    }));
     Ok(sites)
 }
 

@@ -45,6 +45,7 @@ pub fn run(config: &Path, arguments: Prefill) -> anyhow::Result<()> {
         });
         let (batch, before) = (rest.split_off(..fitting.count().max(1)).unwrap_or_default(), report.urls.len());
         let mut request = EdgeRequest::Prefill(bus::Prefill {
+            within: None,
             urls: batch.to_vec(),
             sitemap: arguments.sitemap,
             depth: arguments.spider.then_some(arguments.depth),

@@ -88,7 +88,7 @@ fn own_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf
         }
         _ => {}
     }
-    let folder = data_dir.join(watch::DAYS_FOLDER);
+    let folder = data_dir.join(history::days::FOLDER);
     ensure!(
         folder.try_exists().unwrap_or(true),
         "there are no saved days in {}; name a file, or run the node with a [traffic] table",

@@ -1,24 +1,21 @@
 //! `waypost replay`: recorded queries through this configuration, beside the plan that is live.
 
-mod tally;
-
 use std::collections::HashMap;
 use std::path::Path;
-use std::time::SystemTime;
 
 use anyhow::bail;
-use authority::{Drains, State};
-use bus::{Asked, Reply, Request, Spread, Status};
+use authority::State;
+use bus::{Asked, Reply, Request, Status};
 use capture::{Reader, Settings};
 use input::{did_you_mean, quote};
-use tally::{Comparison, Tally};
+use steer::{Comparison, Spread, Tally};
 use traffic::{Addr, Lookup, Pairer};
 use wire::Name;
 
 use crate::cli::Replay;
 use crate::config::{self, Config, Invalid};
 use crate::display::{self, Table, section, text, thousands};
-use crate::node::control;
+use crate::node::{control, desk};
 use crate::output::{Rows, emit};
 use crate::reading::{Reading, warn};
 
@@ -105,10 +102,7 @@ fn state(
     };
     let failed = failed.iter().map(find).collect::<Result<_, _>>()?;
     let data_dir = node.map_or(Ok(settings.data_dir), |(path, _)| config::find_data_dir(path))?;
-    let mut state = State::new(plan, Drains::load(&data_dir)?, 0, SystemTime::now());
-    warnings.extend(state.restore(&data_dir)?);
-    state.assume(node.map(|(_, status)| status), failed);
-    Ok(state)
+    desk::assumed(plan, &data_dir, (node.map(|(_, status)| status), failed), warnings)
 }
 
 fn gather(lookup: &Lookup<'_>, gathered: &mut HashMap<Asked, u64>) {

@@ -8,4 +8,4 @@ mod publishing;
 mod secure;
 mod slices;
 mod streams;
-mod world;
+pub mod world;

@@ -58,9 +58,9 @@ impl Message {
     pub fn field(&self, name: &str) -> &str {
         self.head
             .lines()
-            .filter_map(|line| line.split_once(": "))
+            .filter_map(|line| line.split_once(':'))
             .find(|(key, _)| key.eq_ignore_ascii_case(name))
-            .map_or("", |(_, value)| value)
+            .map_or("", |(_, value)| value.trim())
     }
 
     pub fn text(&self) -> &str {
@@ -144,7 +144,14 @@ impl Origin {
     pub fn streaming(
         answer: impl Fn(&Message, usize, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
-        let (listener, answer) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(answer));
+        Self::at(([127, 0, 0, 1], 0).into(), answer)
+    }
+
+    pub fn at(
+        address: SocketAddr,
+        answer: impl Fn(&Message, usize, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        let (listener, answer) = (TcpListener::bind(address).unwrap(), Arc::new(answer));
         let origin = Self {
             address: listener.local_addr().unwrap(),
             requests: Arc::default(),

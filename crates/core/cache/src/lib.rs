@@ -3,6 +3,7 @@
 mod conditions;
 mod directives;
 pub mod fields;
+pub mod links;
 mod purges;
 mod queue;
 mod rules;

@@ -4,6 +4,9 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
+/// A folder that is on no disk. No path that is written in a file within it leads out of it.
+pub const CLOSED_ROOT: &str = "(revision)";
+
 /// The disk, or a stand-in for it.
 pub trait Files {
     /// Returns the whole file, or an error if it holds more than `limit` bytes.
@@ -20,7 +23,7 @@ pub trait Files {
 pub struct MemoryFiles(HashMap<PathBuf, Vec<u8>>);
 
 impl MemoryFiles {
-    pub fn with(mut self, path: &str, content: impl Into<Vec<u8>>) -> Self {
+    pub fn with(mut self, path: impl Into<PathBuf>, content: impl Into<Vec<u8>>) -> Self {
         self.0.insert(path.into(), content.into());
         self
     }
@@ -38,6 +41,7 @@ impl Files for MemoryFiles {
 
 /// Resolves a `path` that is written inside `file`.
 pub fn beside(file: &Path, path: &Path) -> PathBuf {
+    let path = path.strip_prefix("/").ok().filter(|_| file.starts_with(CLOSED_ROOT)).unwrap_or(path);
     let joined = file.parent().unwrap_or(Path::new("")).join(path);
     let tidy: PathBuf = joined.components().filter(|part| *part != Component::CurDir).collect();
     if tidy.as_os_str().is_empty() { ".".into() } else { tidy }

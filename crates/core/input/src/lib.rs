@@ -11,7 +11,7 @@ pub mod text;
 mod value;
 
 pub use document::{read_despite_errors, read_document};
-pub use files::{Files, MemoryFiles, beside};
+pub use files::{CLOSED_ROOT, Files, MemoryFiles, beside};
 pub use problem::{Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
 pub use table::Table;
-pub use value::{Value, parse_duration, parse_size};
+pub use value::{Value, parse_duration, parse_rate, parse_size};

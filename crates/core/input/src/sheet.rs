@@ -80,3 +80,9 @@ pub fn is_blank(line: &str) -> bool {
 pub fn row_cells(line: &str, separator: u8) -> Vec<String> {
     cells(line.split(" #").next().filter(|_| !line.contains('"')).unwrap_or(line), separator)
 }
+
+/// A cell to write. A spreadsheet would run one that starts like a formula, so that gets an apostrophe before it.
+pub fn inert(cell: &str) -> String {
+    let is_formula = cell.trim_start().starts_with(['=', '+', '-', '@']) && cell.parse::<f64>().is_err();
+    format!("{}{}", if is_formula { "'" } else { "" }, crate::printable(cell))
+}

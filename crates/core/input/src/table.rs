@@ -45,10 +45,42 @@ impl Table {
 
     /// The keys of the table at `key`, which stays to be taken.
     pub fn names_in(&self, key: &str) -> Vec<String> {
+        self.values_in(key).iter().map(|value| value.key.to_string()).collect()
+    }
+
+    /// The tables within the table at `key`, which stays to be taken.
+    pub fn tables_in(&self, key: &str) -> impl Iterator<Item = (&str, &Table)> + use<'_> {
+        self.values_in(key).iter().filter_map(|value| match &value.kind {
+            Kind::Table(table) => Some((&*value.key, table)),
+            _ => None,
+        })
+    }
+
+    fn values_in(&self, key: &str) -> &[Value] {
         match self.values.iter().find(|value| &*value.key == key).map(|value| &value.kind) {
-            Some(Kind::Table(table)) => table.values.iter().map(|value| value.key.to_string()).collect(),
-            _ => Vec::new(),
+            Some(Kind::Table(table)) => &table.values,
+            _ => &[],
         }
+    }
+
+    /// Adds `table` as `[key.name]`.
+    pub fn add_table(&mut self, key: &str, name: &str, table: Table) {
+        let value =
+            |key: &str, table: Table| Value { key: key.into(), place: table.place.clone(), kind: Kind::Table(table) };
+        match self.values.iter_mut().find(|value| &*value.key == key).map(|value| &mut value.kind) {
+            Some(Kind::Table(outer)) => outer.values.push(value(name, table)),
+            // Whoever takes the key reports that.
+            Some(_) => {}
+            None => {
+                let place = table.place.clone();
+                self.values.push(value(key, Table::new(vec![value(name, table)], place)));
+            }
+        }
+    }
+
+    /// The keys that have not been taken. A date becomes text.
+    pub fn to_json(&self) -> serde_json::Map<String, serde_json::Value> {
+        self.values.iter().map(|value| (value.key.to_string(), value.to_json())).collect()
     }
 
     /// A whole number from 1 to `most`.

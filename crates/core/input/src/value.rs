@@ -140,6 +140,18 @@ impl Value {
         })
     }
 
+    pub(crate) fn to_json(&self) -> serde_json::Value {
+        match &self.kind {
+            Kind::Text(text) | Kind::Other(text) => (**text).into(),
+            Kind::Integer(number) => (*number).into(),
+            Kind::Float(number) if number.is_finite() => (*number).into(),
+            Kind::Float(number) => number.to_string().into(),
+            Kind::Flag(flag) => (*flag).into(),
+            Kind::List(items) => items.iter().map(Self::to_json).collect(),
+            Kind::Table(table) => table.to_json().into(),
+        }
+    }
+
     pub fn into_list(self) -> Vec<Value> {
         if let Kind::List(items) = self.kind { items } else { vec![self] }
     }
@@ -158,6 +170,13 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     // The library reads `M` as months, where a zone file's writer means minutes.
     let text = text.to_lowercase();
     (text.len() <= 40).then(|| humantime::parse_duration(&text).ok())?
+}
+
+/// Reads "2.63/h" or "1/10m", as so many a second.
+pub fn parse_rate(text: &str) -> Option<f64> {
+    let (count, unit) = text.split_once('/')?;
+    let period = parse_duration(unit.trim()).or_else(|| parse_duration(&format!("1{}", unit.trim())))?;
+    Some(count.trim().parse::<f64>().ok()? / period.as_secs_f64()).filter(|rate| (1e-12..1e6).contains(rate))
 }
 
 /// Reads "256 MiB" or "1.5GB". A bare `M` or `G` is binary, as in most configuration files.

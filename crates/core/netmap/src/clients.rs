@@ -31,6 +31,22 @@ pub fn is_private(address: IpAddr) -> bool {
     IS_PRIVATE.get(address) == 1
 }
 
+/// Whether it can only be a host on the Internet. An IPv6 address that leads to an IPv4 one goes by that.
+pub fn is_public(address: IpAddr) -> bool {
+    let inner = |bits: u128| is_public(std::net::Ipv4Addr::from_bits(bits as u32).into());
+    match address.to_canonical() {
+        IpAddr::V4(v4) => {
+            !is_private(v4.into()) && !matches!(v4.octets(), [224..=255, ..] | [198, 18 | 19, ..] | [192, 0, 0, _])
+        }
+        IpAddr::V6(v6) => match v6.segments() {
+            [0x64, 0xff9b, 0, 0, 0, 0, ..] => inner(v6.to_bits()),
+            [0x2002, ..] => inner(v6.to_bits() >> 80),
+            [0x2001, 0, ..] => false,
+            [first, ..] => first >> 13 == 1,
+        },
+    }
+}
+
 /// The most of an address that a client subnet tells (RFC 7871, section 11.1).
 #[inline]
 pub fn subnet_bits(address: IpAddr) -> u8 {

@@ -9,7 +9,7 @@ mod map;
 mod ranges;
 mod subscriber;
 
-pub use clients::{ClassId, Clients, Matcher, Profile, is_private, subnet_bits};
+pub use clients::{ClassId, Clients, Matcher, Profile, is_private, is_public, subnet_bits};
 pub use geo::{Code, Coordinates, Facts, Geography};
 pub use map::AddressMap;
 pub use subscriber::Subscriber;

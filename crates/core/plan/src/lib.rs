@@ -8,8 +8,10 @@ mod lists;
 mod measure;
 pub mod names;
 mod origins;
+pub mod revision;
 mod routes;
 mod services;
+pub mod settings;
 mod sites;
 mod zones;
 

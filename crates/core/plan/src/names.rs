@@ -39,6 +39,11 @@ pub fn domain(text: &str) -> Result<Name, String> {
     Name::parse(text).map_err(|why| why.to_string())
 }
 
+/// Of names as they are printed, in which a dot is always between labels.
+pub fn is_within(name: &str, domain: &str) -> bool {
+    domain == "." || name.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+}
+
 /// The tables of `[kind."domain.name"]`, each name once. `keys` are those that such a table has. `kind` is its
 /// whole heading, of which `root` has the last part.
 pub fn domain_tables(

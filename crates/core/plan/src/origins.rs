@@ -44,6 +44,8 @@ pub struct WebServer {
     pub tls: Option<(Tls, String)>,
     /// The longest silence.
     pub timeout: Duration,
+    /// It may be in no private network.
+    pub public_only: bool,
 }
 
 impl WebServer {
@@ -52,7 +54,7 @@ impl WebServer {
         let host = url.host_str()?.trim_matches(['[', ']']).to_owned();
         let tls = (url.scheme() == "https").then(|| (trust.clone(), host.clone()));
         let (port, base) = (url.port_or_known_default()?, url.path().trim_end_matches('/').into());
-        ["http", "https"].contains(&url.scheme()).then_some(Self { host, port, base, tls, timeout })
+        ["http", "https"].contains(&url.scheme()).then_some(Self { host, port, base, tls, timeout, public_only: false })
     }
 }
 
@@ -144,18 +146,22 @@ fn servers(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec
     let sni = table.take("sni").and_then(|value| value.parsed("a host name", problems, host_name));
     let limits = Duration::from_millis(100)..=Duration::from_secs(3600);
     let timeout = table.take("timeout").and_then(|value| value.duration(limits, problems)).unwrap_or(DEFAULT_TIMEOUT);
+    let public_only = table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false);
     let read = |value: &Value| {
         // A value with a password is not repeated.
         if value.as_text().is_some_and(|text| text.contains('@')) {
             problems.error(&value.place, format!("`{}` holds an `@`; it cannot have a user or a password", value.key));
             return None;
         }
-        value.parsed("a URL without a query, such as \"https://origin.example.com\"", problems, |text| {
-            let url = Url::parse(text).ok().filter(|url| url[Position::AfterPath..].is_empty())?;
-            let mut server = WebServer::at(&url, &trust, timeout).filter(|server| server.port > 0)?;
-            server.tls.iter_mut().zip(&sni).for_each(|((_, name), sni)| name.clone_from(sni));
-            Some(server)
-        })
+        let server =
+            value.parsed("a URL without a query, such as \"https://origin.example.com\"", problems, |text| {
+                let url = Url::parse(text).ok().filter(|url| url[Position::AfterPath..].is_empty())?;
+                let mut server = WebServer::at(&url, &trust, timeout).filter(|server| server.port > 0)?;
+                server.tls.iter_mut().zip(&sni).for_each(|((_, name), sni)| name.clone_from(sni));
+                Some(WebServer { public_only, ..server })
+            })?;
+        let is_private = public_only && server.host.parse().is_ok_and(|address| !netmap::is_public(address));
+        if is_private { value.wrong("at a public address", problems) } else { Some(server) }
     };
     url.iter().chain(&backup).filter_map(read).collect()
 }

@@ -30,6 +30,7 @@ pub struct Read {
     /// The subzone into which it is aliased.
     pub via: Option<Name>,
     templates: Vec<Template>,
+    public_only: bool,
     pub place: Place,
 }
 
@@ -61,7 +62,7 @@ impl Read {
             let glue =
                 if let Target::NameServer(host) = &server.target { catalog.address_of(host.wire()) } else { None };
             let target = glue.map_or_else(|| server.target.clone(), Target::Address);
-            self.templates.iter().map(|check| check.watch(&target)).collect()
+            self.templates.iter().map(|check| check.watch(&target, self.public_only)).collect()
         };
         self.steering.servers.iter().map(watches).collect()
     }
@@ -99,7 +100,14 @@ impl Read {
             ..self.steering
         };
         Some([
-            Self { steering, capacities: vec![None], via: None, templates: Vec::new(), place: self.place.clone() },
+            Self {
+                steering,
+                capacities: vec![None],
+                via: None,
+                templates: Vec::new(),
+                public_only: false,
+                place: self.place.clone(),
+            },
             self,
         ])
     }
@@ -146,9 +154,16 @@ fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, probl
             format!("{subject} has a server with a `capacity`, but no `check` to give its load; add one"),
         );
     }
+    let public_only = table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false);
+    for server in steering.servers.iter().filter(|_| public_only && !templates.is_empty()) {
+        if matches!(server.target, Target::Address(address) if !netmap::is_public(address)) {
+            let why = "is not public, so it may not be checked; remove the check, or use a public address";
+            problems.error(&place, format!("the address of server {} {why}", quote(&server.name)));
+        }
+    }
     table.finish(&subject, problems);
 
-    let read = Read { steering, capacities, via, templates, place };
+    let read = Read { steering, capacities, via, templates, public_only, place };
     if let Some(answers) = answers.filter(|_| read.gives() == Gives::Alias && read.steering.answers > 1) {
         answers.wrong::<()>("1, because a name can have only one CNAME", problems);
     }

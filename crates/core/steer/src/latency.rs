@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use netmap::Profile;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Measured, Network, SiteId, Terrain};
@@ -19,7 +20,7 @@ const UNKNOWN_PENALTY_MS: f64 = 100.0;
 const DOUBT_FACTOR: f64 = 1.25;
 const DOUBT_MS: f64 = 15.0;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum LatencySource {
     Stated,

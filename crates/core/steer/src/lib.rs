@@ -14,6 +14,7 @@ mod model;
 mod score;
 mod shed;
 mod smooth;
+mod spread;
 mod view;
 
 pub use choose::{Choice, Chooser, Question};
@@ -28,6 +29,7 @@ pub use model::{
 pub use score::Score;
 pub use shed::{Reading, Shedder};
 pub use smooth::{Band, Smoothed};
+pub use spread::{Comparison, Part, Spread, Tally};
 pub use view::{Client, View, Views};
 
 /// The most addresses in one answer.

@@ -1,11 +1,12 @@
 //! What a server costs a client, in milliseconds.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::LatencySource;
 
 /// Each part is after the service's factor.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Score {
     /// The round trip as it is compared, before the factor.
     pub round_trip_ms: f64,

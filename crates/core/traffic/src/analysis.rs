@@ -114,6 +114,10 @@ impl Analysis {
         self.seen_dns
     }
 
+    pub fn kinds(&self) -> [(crate::Kind, u64); 3] {
+        crate::Kind::ALL.map(|kind| (kind, self.counter.counts.kinds[kind as usize]))
+    }
+
     pub fn sorter(&self) -> &Sorter {
         &self.counter.sorter
     }

@@ -1,7 +1,8 @@
 //! The client's side, as far as the demo and the benchmarks need it.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
+use crate::observed::Observed;
 use crate::query::OPTION_CLIENT_SUBNET;
 use crate::{CLASS_IN, HEADER_LEN, Name, Rtype, name};
 
@@ -17,6 +18,16 @@ pub fn address_query(id: u16, name: &Name, client: Option<Ipv4Addr>) -> Vec<u8> 
         query.extend(&client.octets()[..3]);
     }
     query
+}
+
+/// The addresses among a reply's answers.
+pub fn addresses(reply: &[u8]) -> impl Iterator<Item = IpAddr> {
+    let answers = Observed::new(reply).and_then(|mut message| message.answers()).into_iter().flatten();
+    answers.filter_map(|record| match record.rtype {
+        Rtype::A => <[u8; 4]>::try_from(record.data).ok().map(IpAddr::from),
+        Rtype::AAAA => <[u8; 16]>::try_from(record.data).ok().map(IpAddr::from),
+        _ => None,
+    })
 }
 
 /// The address in a reply whose first answer is an A record of the question's own name.

@@ -1,7 +1,8 @@
-//! The outbound DNS client: one question to one server. The caller sets the time limit.
+//! The outbound clients. For DNS: one question to one server. The caller sets the time limit.
 
 mod pipe;
 mod tls;
+pub mod web;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -32,6 +33,10 @@ pub enum EdgeRequest {
     Versions {
         url: Option<String>,
     },
+    /// The end of the access log: the lines of one origin, or all.
+    Log {
+        host: Option<String>,
+    },
     Remove {
         url: String,
     },
@@ -49,13 +54,14 @@ pub enum EdgeReply {
     Prefill(PrefillProgress),
     Lacking(Vec<(String, u64)>),
     Uploaded,
+    Log(String),
     /// The version now served, and whether the request changed anything.
     Published(Version, bool),
     Files(Vec<PublishedFile>),
     Versions(Vec<Version>),
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Purged {
     pub origin: String,
     pub target: String,
@@ -69,6 +75,8 @@ pub struct Prefill {
     pub sitemap: bool,
     /// To spider: how many links away from them to go.
     pub depth: Option<u32>,
+    /// If given, only hosts within these domains are fetched.
+    pub within: Option<Vec<String>>,
     pub limit: usize,
     pub jobs: usize,
 }
@@ -84,7 +92,7 @@ pub struct PrefillProgress {
     pub is_done: bool,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Prefilled {
     pub url: String,
     pub status: u16,
@@ -93,7 +101,7 @@ pub struct Prefilled {
     pub reason: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum PrefillOutcome {
     Stored,
@@ -111,7 +119,7 @@ pub struct Upload {
     pub is_last: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct PublishedFile {
     /// Within its folder; in a reply, its whole URL without the scheme.
     pub path: String,
@@ -124,7 +132,7 @@ impl PublishedFile {
     pub const MAX_COUNT: usize = 1_000_000;
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Version {
     pub url: String,
     pub version: u64,
@@ -134,9 +142,11 @@ pub struct Version {
     pub current: bool,
 }
 
-/// `status --format json` prints this, so fields are only ever added.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+// `status --format json` prints this, so fields are only ever added.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct EdgeStatus {
+    pub node: String,
+    pub site: Option<String>,
     pub listen: Vec<SocketAddr>,
     pub listen_tls: Vec<SocketAddr>,
     pub listen_ftp: Vec<SocketAddr>,
@@ -157,9 +167,10 @@ pub struct EdgeStatus {
 }
 
 /// Since the node started. An alias counts with its origin, and bytes are those of bodies.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct HostStatus {
     pub host: String,
+    pub aliases: Vec<String>,
     pub requests: u64,
     pub hits: u64,
     pub bytes: u64,
@@ -170,7 +181,7 @@ pub struct HostStatus {
     pub origin_fault: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct EventStatus {
     pub host: String,
     pub name: String,
@@ -182,7 +193,7 @@ pub struct EventStatus {
     pub last_push: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum EventState {
     Scheduled,
@@ -190,7 +201,7 @@ pub enum EventState {
     Ended,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CertificateStatus {
     pub names: Vec<String>,
     /// A file, or "acme".

@@ -1,27 +1,34 @@
 //! Messages between roles, within one process.
 
+mod console;
 mod edge;
 mod messages;
+mod page;
 mod resolver;
 mod signals;
 mod status;
 
+pub use console::{Audience, Census, ConsoleRequest, NodeReply, NodeRequest, Outline};
 pub use edge::{
     CertificateStatus, EdgeReply, EdgeRequest, EdgeStatus, EventState, EventStatus, HostStatus, Prefill,
     PrefillOutcome, PrefillProgress, Prefilled, PublishedFile, Purged, Upload, Version,
 };
-pub use messages::{Asked, DrainReport, DrainRule, Part, Reply, Request, Spread, TrafficRequest};
+pub use messages::{Asked, DrainReport, DrainRule, Logged, Reply, Request, TrafficRequest};
+pub use page::{PageLoad, PagePart, PageRequest};
 pub use resolver::{CacheEntry, CacheListing, CacheRequest, CacheSelection, ClassStatus, ClientView, ResolverStatus};
 pub use signals::{CheckResult, Outbox, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
 pub use status::{
-    CapacityStatus, CheckStatus, Counters, MethodStatus, NodeStatus, ProbeState, ServerStatus, SiteStatus, Status,
-    ZoneStatus,
+    CapacityStatus, CheckStatus, Counters, MethodStatus, NodeStatus, ProbeState, ServerStatus, ServiceStatus,
+    SiteStatus, Status, ZoneStatus,
 };
 use tokio::sync::{mpsc, oneshot};
 
 /// How many messages may wait. Past it a check waits its turn, and a request is refused.
 const CAPACITY: usize = 16_384;
 const TASK_BATCHES: usize = 64;
+const STOPPING: &str = "the node is stopping";
+pub const NO_EDGE: &str = "the node has no edge; add an [edge] table and restart it";
+pub const ODD_REPLY: &str = "the node gave an unexpected reply; is it another version?";
 
 pub enum Message {
     Signals(Vec<Signal>),
@@ -38,6 +45,8 @@ pub struct Inboxes {
     pub probe: Inbox,
     pub resolver: Inbox,
     pub edge: Inbox,
+    pub node: Inbox,
+    pub console: Inbox,
 }
 
 /// The end at which messages go in, each to the role that it concerns.
@@ -47,16 +56,37 @@ pub struct Bus {
     traffic: mpsc::Sender<Message>,
     probe: mpsc::Sender<Message>,
     resolver: mpsc::Sender<Message>,
-    edge: mpsc::Sender<Message>,
+    /// The node's own first.
+    edges: Vec<mpsc::Sender<Message>>,
+    node: mpsc::Sender<Message>,
+    console: mpsc::Sender<Message>,
 }
 
 impl Bus {
-    pub fn in_process() -> (Self, Inboxes) {
-        let [authority, traffic, resolver, edge, probe] =
-            [CAPACITY, CAPACITY, CAPACITY, CAPACITY, TASK_BATCHES].map(mpsc::channel);
+    /// `others` are nodes in this process, whose edges it reaches too.
+    pub fn in_process(others: &[Self]) -> (Self, Inboxes) {
+        let [authority, traffic, resolver, edge] = [CAPACITY; 4].map(mpsc::channel);
+        let [probe, node, console] = [TASK_BATCHES; 3].map(mpsc::channel);
+        let edges = [edge.0].into_iter().chain(others.iter().flat_map(|other| other.edges.clone())).collect();
         (
-            Self { authority: authority.0, traffic: traffic.0, probe: probe.0, resolver: resolver.0, edge: edge.0 },
-            Inboxes { authority: authority.1, traffic: traffic.1, probe: probe.1, resolver: resolver.1, edge: edge.1 },
+            Self {
+                authority: authority.0,
+                traffic: traffic.0,
+                probe: probe.0,
+                resolver: resolver.0,
+                edges,
+                node: node.0,
+                console: console.0,
+            },
+            Inboxes {
+                authority: authority.1,
+                traffic: traffic.1,
+                probe: probe.1,
+                resolver: resolver.1,
+                edge: edge.1,
+                node: node.1,
+                console: console.1,
+            },
         )
     }
 
@@ -79,16 +109,21 @@ impl Bus {
             if let Ok(Reply::Resolver(resolver)) = self.send(Request::Resolver).await {
                 status.resolvers.push(resolver);
             }
-            if let Ok(Reply::Edge(EdgeReply::Status(edge))) = self.send(Request::Edge(EdgeRequest::Status)).await {
-                status.edges.push(*edge);
+            for edge in self.edges() {
+                if let Ok(EdgeReply::Status(edge)) = edge.request(EdgeRequest::Status).await {
+                    status.edges.push(*edge);
+                }
             }
         }
         Ok(reply)
     }
 
+    /// Those that are running, in the order of a status.
+    pub fn edges(&self) -> Vec<EdgeLink> {
+        self.edges.iter().filter(|edge| !edge.is_closed()).cloned().map(EdgeLink).collect()
+    }
+
     async fn send(&self, request: Request) -> Result<Reply, String> {
-        const STOPPING: &str = "the node is stopping";
-        let (sender, reply) = oneshot::channel();
         let (role, absent) = match request {
             Request::Traffic(_) => (
                 &self.traffic,
@@ -97,13 +132,34 @@ impl Bus {
             Request::Resolver | Request::Cache(_) => {
                 (&self.resolver, "the node has no resolver; add a [resolver] table and restart it")
             }
-            Request::Edge(_) => (&self.edge, "the node has no edge; add an [edge] table and restart it"),
+            Request::Edge(_) => (&self.edges[0], NO_EDGE),
+            Request::Page(_) => (&self.probe, "the node has no probe; add a [probe] table and restart it"),
+            Request::Console(_) => (&self.console, "the node has no console; add a [console] table and restart it"),
+            Request::Node(_) => (&self.node, STOPPING),
             _ => (&self.authority, STOPPING),
         };
-        role.try_send(Message::Request(request, sender)).map_err(|error| match error {
-            mpsc::error::TrySendError::Full(_) => "the node is too busy to take the request; try again",
-            mpsc::error::TrySendError::Closed(_) => absent,
-        })?;
-        reply.await.map_err(|_| STOPPING)?
+        deliver(role, request, absent).await
     }
+}
+
+/// The way to one edge.
+#[derive(Clone)]
+pub struct EdgeLink(mpsc::Sender<Message>);
+
+impl EdgeLink {
+    pub async fn request(&self, request: EdgeRequest) -> Result<EdgeReply, String> {
+        match deliver(&self.0, Request::Edge(request), STOPPING).await? {
+            Reply::Edge(reply) => Ok(reply),
+            _ => Err(ODD_REPLY.into()),
+        }
+    }
+}
+
+async fn deliver(role: &mpsc::Sender<Message>, request: Request, absent: &str) -> Result<Reply, String> {
+    let (sender, reply) = oneshot::channel();
+    role.try_send(Message::Request(request, sender)).map_err(|error| match error {
+        mpsc::error::TrySendError::Full(_) => "the node is too busy to take the request; try again",
+        mpsc::error::TrySendError::Closed(_) => absent,
+    })?;
+    reply.await.map_err(|_| STOPPING)?
 }

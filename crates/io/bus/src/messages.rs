@@ -4,10 +4,13 @@ use std::fmt;
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
-use steer::Explanation;
+use steer::{Explanation, Spread};
 use traffic::{Detail, FlatPage, FlatTable, Report};
 
-use crate::{CacheListing, CacheRequest, EdgeReply, EdgeRequest, ResolverStatus, ServerStatus, Status};
+use crate::{
+    CacheListing, CacheRequest, ConsoleRequest, EdgeReply, EdgeRequest, NodeReply, NodeRequest, PageLoad, PageRequest,
+    ResolverStatus, ServerStatus, Status,
+};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -28,6 +31,9 @@ pub enum Request {
     Resolver,
     Cache(CacheRequest),
     Edge(EdgeRequest),
+    Page(PageRequest),
+    Node(NodeRequest),
+    Console(ConsoleRequest),
 }
 
 /// A recorded query.
@@ -39,22 +45,14 @@ pub struct Asked {
     pub subnet: Option<(IpAddr, u8)>,
 }
 
-/// Where one query's answers go.
+/// One of the node's latest lookups.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Spread {
-    pub service: String,
-    pub network: String,
-    /// Empty for an empty answer.
-    pub parts: Vec<Part>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Part {
-    /// A site, or a server that is at none.
-    pub place: String,
-    pub share: f64,
-    /// Absent if nothing is known of it.
-    pub round_trip_ms: Option<f64>,
+pub struct Logged {
+    pub time: String,
+    pub asked: Asked,
+    pub rcode: String,
+    pub kind: String,
+    pub answers: Vec<IpAddr>,
 }
 
 /// A question about the node's own traffic.
@@ -69,6 +67,9 @@ pub enum TrafficRequest {
     },
     /// Its reply comes once all that the node has counted is on disk.
     SaveDays,
+    /// How many lookups there have been of each kind.
+    Kinds,
+    Recent,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -85,6 +86,11 @@ pub enum Reply {
     Cache(CacheListing),
     Flushed(usize),
     Edge(EdgeReply),
+    Page(PageLoad),
+    Node(NodeReply),
+    Console(serde_json::Value),
+    Kinds(Vec<(String, u64)>),
+    Recent(Vec<Logged>),
     DaysSaved {
         dropped: u64,
         simulated: bool,
@@ -92,7 +98,7 @@ pub enum Reply {
 }
 
 /// The servers that match every part that is given. It names a server or a site.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct DrainRule {
     pub server: Option<String>,

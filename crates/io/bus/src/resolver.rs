@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Counts are since the node started.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ResolverStatus {
     pub node: String,
     pub listen: Vec<SocketAddr>,
@@ -21,7 +22,7 @@ pub struct ResolverStatus {
     pub classes: Vec<ClassStatus>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ClassStatus {
     pub class: String,
     /// What is sent upstream for it.

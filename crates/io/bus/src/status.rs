@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::State;
 
 use crate::DrainRule;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub nodes: Vec<NodeStatus>,
     pub zones: Vec<ZoneStatus>,
+    pub services: Vec<ServiceStatus>,
     pub servers: Vec<ServerStatus>,
     pub signals: Vec<CheckStatus>,
     pub drains: Vec<DrainRule>,
@@ -25,7 +27,7 @@ pub struct Status {
 }
 
 /// Times are RFC 3339, in UTC.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NodeStatus {
     pub name: String,
     pub site: Option<String>,
@@ -45,7 +47,7 @@ pub struct NodeStatus {
 }
 
 /// Since the node started.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Counters {
     /// Messages received, by transport.
     pub queries: BTreeMap<String, u64>,
@@ -68,14 +70,21 @@ pub struct Counters {
     pub passive_samples: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ZoneStatus {
     pub zone: String,
     pub serial: u32,
     pub records: usize,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ServiceStatus {
+    pub service: String,
+    /// How many queries it has chosen servers for, or given an empty answer.
+    pub queries: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ServerStatus {
     pub service: String,
     pub server: String,
@@ -93,10 +102,12 @@ pub struct ServerStatus {
     pub reason: Option<String>,
     /// Smoothed; absent if it is not known.
     pub load: Option<f64>,
+    /// As `signals` names them.
+    pub checks: Vec<String>,
 }
 
 /// The latest result of one check.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CheckStatus {
     pub check: String,
     pub time: String,
@@ -109,16 +120,18 @@ pub struct CheckStatus {
 }
 
 /// A figure is absent if it is not measured, or is stale.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SiteStatus {
     pub site: String,
+    /// Latitude and longitude.
+    pub location: Option<[f64; 2]>,
     pub probe: ProbeState,
     pub loss_percent: Option<f64>,
     pub link_bits_per_second: Option<f64>,
     pub link_percent: Option<f64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum ProbeState {
     None,
@@ -127,7 +140,7 @@ pub enum ProbeState {
 }
 
 /// A server or site that has a capacity.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CapacityStatus {
     /// `site NAME`, or `server NAME of SERVICE`.
     pub name: String,
@@ -139,7 +152,7 @@ pub struct CapacityStatus {
 }
 
 /// How one way to measure latency has done at one site.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct MethodStatus {
     pub site: String,
     pub method: String,

@@ -5,11 +5,10 @@ use std::net::SocketAddr;
 
 use bus::Outcome;
 use plan::{Check, Test};
-use steer::Target;
 use tokio::net::TcpStream;
 
 use crate::{dns, greeting, hls, http, prometheus, snmp};
-use ask::Connector;
+use ask::{Connector, web};
 
 /// The agent's figure for a host that cannot be read: high enough that any other is preferred.
 pub const UNREADABLE_LOAD: f64 = 1000.0;
@@ -71,12 +70,7 @@ impl Attempt<'_> {
 
     pub async fn connect(&mut self) -> Result<TcpStream, Outcome> {
         self.stage = "connection";
-        let stream = match &self.check.target {
-            Target::Address(address) => TcpStream::connect((*address, self.check.port)).await,
-            Target::Alias(name) | Target::NameServer(name) => {
-                TcpStream::connect((name.to_string(), self.check.port)).await
-            }
-        };
+        let stream = web::connect(&self.check.host(), self.check.port, self.check.public_only).await;
         self.stage = "reply";
         stream.inspect(|stream| _ = stream.set_nodelay(true)).map_err(blame)
     }
@@ -84,12 +78,9 @@ impl Attempt<'_> {
     /// For a test over UDP.
     pub async fn address(&mut self) -> Result<SocketAddr, Outcome> {
         self.stage = "address";
-        let address = match &self.check.target {
-            Target::Address(address) => Some((*address, self.check.port).into()),
-            name => tokio::net::lookup_host((name.to_string(), self.check.port)).await.map_err(blame)?.next(),
-        };
+        let addresses = web::addresses(&self.check.host(), self.check.port, self.check.public_only).await;
         self.stage = "reply";
-        address.ok_or(Outcome::Failed("its name has no address".into()))
+        Ok(addresses.map_err(blame)?[0])
     }
 }
 

@@ -6,6 +6,7 @@ mod greeting;
 mod hls;
 mod http;
 mod monitor;
+pub mod page;
 mod prometheus;
 mod snmp;
 

@@ -2,6 +2,7 @@
 
 mod batch;
 mod bind;
+mod certificate;
 mod config;
 mod connections;
 mod later;
@@ -20,6 +21,7 @@ use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
 pub use bind::{BindError, Sockets, bind_tcp, reaches};
+pub use certificate::{Certificate, Pair};
 pub use config::{Config, threads};
 use connections::Connections;
 pub use later::Deferred;

@@ -152,9 +152,13 @@ impl Control {
                 self.state.explain(&name, client, resolver, Rtype(rtype)).map(Reply::Explanation)
             }
             Request::Preview(queries) => Ok(Reply::Preview(self.state.preview(&queries))),
-            Request::Traffic(_) | Request::Resolver | Request::Cache(_) | Request::Edge(_) => {
-                Err("that is for another role".into())
-            }
+            Request::Traffic(_)
+            | Request::Resolver
+            | Request::Cache(_)
+            | Request::Edge(_)
+            | Request::Page(_)
+            | Request::Node(_)
+            | Request::Console(_) => Err("that is for another role".into()),
             Request::Drain(rule) => self.change_drains(rule, true).await,
             Request::Undrain(rule) => self.change_drains(rule, false).await,
         }

@@ -82,7 +82,7 @@ pub async fn refuse_signed(plan: &Plan, problems: &mut Problems) {
 /// The running role. Dropping it finishes the queries in hand.
 pub struct Authority {
     commands: mpsc::Sender<Command>,
-    listeners: Listeners,
+    listeners: Option<Listeners>,
 }
 
 impl Authority {
@@ -129,14 +129,19 @@ impl Authority {
             tracing::info!("answering, without the servers whose first check has not ended");
             is_ready.await.context("the authority stopped while starting")?;
         }
-        Ok(Self { commands, listeners })
+        Ok(Self { commands, listeners: Some(listeners) })
     }
 
-    /// Finishes the queries in hand, and returns once their pins are on disk.
-    pub async fn stop(self) {
-        let (Self { commands, listeners }, (done, is_done)) = (self, oneshot::channel());
-        drop(listeners);
-        let _ = commands.send(Command::Stop(done)).await;
+    /// Finishes the queries in hand, and takes no more. Its counts are then final.
+    pub fn close(&mut self) {
+        self.listeners = None;
+    }
+
+    /// Closes it, and returns once the pins are on disk.
+    pub async fn stop(mut self) {
+        let (done, is_done) = oneshot::channel();
+        self.close();
+        let _ = self.commands.send(Command::Stop(done)).await;
         let _ = is_done.await;
     }
 

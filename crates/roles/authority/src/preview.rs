@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use bus::{Asked, CheckResult, Outcome, Part, ProbeReport, ProbeState, Spread, Status};
-use steer::{Chooser, Client, Lane, LatencySource, SiteId};
+use bus::{Asked, CheckResult, Outcome, ProbeReport, ProbeState, Status};
+use steer::{Chooser, Client, Lane, LatencySource, Part, SiteId, Spread};
 use wire::{ClientSubnet, Name, Rtype};
 
 use crate::State;

@@ -164,6 +164,7 @@ impl Services for Steering<'_> {
             self.negative_ttl = service.steering.ttl;
         }
         chosen.iter().for_each(|&server| generation.count_answer(*worker, id, server as usize));
+        generation.count_answer(*worker, id, service.steering.servers.len());
         record_set(&service.steering, lane, chosen, records)
     }
 }

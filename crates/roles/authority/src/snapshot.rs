@@ -39,7 +39,7 @@ pub fn question<'a>(
 /// One plan, and how often each of its servers has been given out.
 pub struct Generation {
     pub plan: Plan,
-    /// For each service, where its servers start in a worker's counters.
+    /// For each service, where its servers start in a worker's counters. The one after its last counts its queries.
     first_server: Vec<usize>,
     /// By worker.
     answers: Vec<Box<[Counter]>>,
@@ -52,8 +52,9 @@ impl Generation {
         let mut servers = 0;
         let first_server = (plan.services.iter())
             .map(|service| {
-                servers += service.steering.servers.len();
-                servers - service.steering.servers.len()
+                let first = servers;
+                servers += service.steering.servers.len() + 1;
+                first
             })
             .collect();
         // The spare cache line keeps two workers' counters from sharing one.

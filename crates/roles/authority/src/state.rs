@@ -1,5 +1,6 @@
 //! All that changes while the authority runs. It has no socket and reads no clock, so tests can tell it a story.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -44,7 +45,7 @@ pub struct State {
     /// How many checks have had each result.
     pub(crate) results: BTreeMap<&'static str, u64>,
     /// Answers given under earlier plans, by service and server name.
-    pub(crate) earlier_answers: HashMap<(Name, String), u64>,
+    pub(crate) earlier_answers: Answers,
     pub(crate) current: Arc<ArcSwap<Snapshot>>,
     /// A plan that waits for its new checks' first results, and since when.
     next: Option<(Plan, SystemTime)>,
@@ -182,12 +183,17 @@ impl State {
         let unused: Vec<_> = self.retired.extract_if(.., |old| Arc::strong_count(old) == 1).collect();
         for old in &unused {
             let mut counts = std::mem::take(&mut self.earlier_answers);
-            for (key, (service, server)) in servers(&old.plan) {
-                *counts.entry(key).or_default() += old.answers(service, server);
-            }
-            self.earlier_answers = servers(&self.live.plan).filter_map(|(key, _)| counts.remove_entry(&key)).collect();
+            add_answers(&mut counts, old);
+            self.earlier_answers = counted(&self.live.plan).filter_map(|(key, _)| counts.remove_entry(&key)).collect();
         }
         unused
+    }
+
+    /// With those of plans that some worker may still hold, so that no count ever falls.
+    pub(crate) fn earlier_answers(&self) -> Cow<'_, Answers> {
+        let mut counts = Cow::Borrowed(&self.earlier_answers);
+        self.retired.iter().for_each(|old| add_answers(counts.to_mut(), old));
+        counts
     }
 
     /// Whether there is something to do that no message will announce.
@@ -238,4 +244,19 @@ pub(crate) fn servers(plan: &Plan) -> impl Iterator<Item = ((Name, String), (usi
             .enumerate()
             .map(move |(position, server)| ((service.name.clone(), server.name.clone()), (at, position)))
     })
+}
+
+/// By service and server. The empty name stands for the service's queries.
+type Answers = HashMap<(Name, String), u64>;
+
+fn counted(plan: &Plan) -> impl Iterator<Item = ((Name, String), (usize, usize))> {
+    let services = plan.services.iter().map(|service| &service.steering).enumerate();
+    servers(plan)
+        .chain(services.map(|(at, service)| ((service.name.clone(), String::new()), (at, service.servers.len()))))
+}
+
+fn add_answers(counts: &mut Answers, old: &Generation) {
+    for (key, (service, server)) in counted(&old.plan) {
+        *counts.entry(key).or_default() += old.answers(service, server);
+    }
 }

@@ -5,7 +5,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bus::{CapacityStatus, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, SiteStatus, Status, ZoneStatus};
+use bus::{
+    CapacityStatus, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, ServiceStatus, SiteStatus, Status,
+    ZoneStatus,
+};
 use listen::Activity;
 use steer::Standing;
 
@@ -79,6 +82,7 @@ impl State {
                     records: zone.records(),
                 })
                 .collect(),
+            services: self.service_statuses(),
             servers: self.server_statuses(state::servers(plan).map(|(_, position)| position)),
             signals,
             drains: self.drains.drains.iter().cloned().collect(),
@@ -90,6 +94,7 @@ impl State {
                 .enumerate()
                 .map(|(at, site)| SiteStatus {
                     site: site.name.clone(),
+                    location: site.location.map(|location| location.degrees()),
                     probe: self.sensing.probes.state(&site.name),
                     loss_percent: self.sensing.sites[at].loss_percent,
                     link_bits_per_second: self.sensing.sites[at].link.map(|link| link.shown),
@@ -99,6 +104,16 @@ impl State {
             capacities: plan.capacities.iter().map(|capacity| self.capacity_status(capacity)).collect(),
             methods: self.sensing.probes.all_live().flat_map(|probe| probe.methods.clone()).collect(),
         }
+    }
+
+    fn service_statuses(&self) -> Vec<ServiceStatus> {
+        let earlier = self.earlier_answers();
+        let status = |(at, service): (usize, &plan::Service)| {
+            let steer::Service { name, servers, .. } = &service.steering;
+            let earlier = earlier.get(&(name.clone(), String::new())).unwrap_or(&0);
+            ServiceStatus { service: name.to_string(), queries: self.live.answers(at, servers.len()) + earlier }
+        };
+        self.live.plan.services.iter().enumerate().map(status).collect()
     }
 
     pub(crate) fn capacity_status(&self, capacity: &plan::Capacity) -> CapacityStatus {
@@ -113,6 +128,7 @@ impl State {
 
     pub(crate) fn server_statuses(&self, positions: impl Iterator<Item = (usize, usize)>) -> Vec<ServerStatus> {
         let plan = &self.live.plan;
+        let earlier = self.earlier_answers();
         let running: HashSet<(usize, usize)> = self
             .lineups
             .iter()
@@ -123,7 +139,7 @@ impl State {
             let service = &plan.services[at];
             let server = &service.steering.servers[position];
             let (standing, cause) = self.standing(at, position);
-            let earlier = self.earlier_answers.get(&(service.steering.name.clone(), server.name.clone()));
+            let earlier = earlier.get(&(service.steering.name.clone(), server.name.clone()));
             ServerStatus {
                 service: service.steering.name.to_string(),
                 server: server.name.clone(),
@@ -137,6 +153,7 @@ impl State {
                 answers: self.live.answers(at, position) + earlier.unwrap_or(&0),
                 reason: (standing != Standing::Up).then_some(cause),
                 load: self.load(at, position),
+                checks: service.watches[position].iter().map(|watch| watch.check.to_string()).collect(),
             }
         };
         positions.map(status).collect()

@@ -6,14 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use input::{Files, Problems, Table, Value, quote};
+use listen::Pair;
 use plan::{Batching, Origin, Plan, Tls};
 
 use crate::ftp::Passive;
 use crate::log::Format;
 use crate::serve::Limits;
-use crate::tls::Pair;
 use crate::tls::acme::{Authority, Wanted};
-use crate::{now, rfc3339};
 
 const MAX_CONNECTIONS: u32 = 1_000_000;
 const MAX_CERTIFICATES: usize = 10_000;
@@ -126,27 +125,7 @@ fn pairs(values: Vec<Value>, problems: &mut Problems) -> Vec<Pair> {
     if let Some(extra) = values.get(MAX_CERTIFICATES) {
         problems.error(&extra.place, format!("there are more than {MAX_CERTIFICATES} certificates; remove some"));
     }
-    let read = |value: Value| {
-        let mut table = value.into_table(problems)?;
-        let (place, [chain, key]) = (table.place.clone(), ["chain", "key"].map(|key| table.take(key)));
-        table.finish("a certificate", problems);
-        let Some(chain) = chain else {
-            problems.error(
-                &place,
-                "a certificate needs its files, as in { chain = \"fullchain.pem\", key = \"privkey.pem\" }",
-            );
-            return None;
-        };
-        let chain = chain.path(problems)?;
-        let key = key.map_or(Some(chain.clone()), |key| key.path(problems))?;
-        let pair = Pair::load([chain, key]).map_err(|why| problems.error(&place, why)).ok()?;
-        if pair.certificate.valid[1] < now() {
-            problems
-                .warn(&place, format!("the certificate expired at {}; renew it", rfc3339(pair.certificate.valid[1])));
-        }
-        Some(pair)
-    };
-    values.into_iter().take(MAX_CERTIFICATES).filter_map(read).collect()
+    values.into_iter().take(MAX_CERTIFICATES).filter_map(|value| Pair::read(value, problems)).collect()
 }
 
 fn authority(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Authority {

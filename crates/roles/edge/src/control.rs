@@ -10,7 +10,7 @@ use tokio::task::spawn_blocking;
 
 use crate::Engine;
 use crate::published::Library;
-use crate::sites::Address;
+use crate::sites::{Address, hosts};
 
 const MAX_FILES_LISTED: usize = 5000;
 
@@ -55,6 +55,10 @@ impl Engine {
                     .await
                     .map(EdgeReply::Files)
             }
+            EdgeRequest::Log { host } => {
+                let read = spawn_blocking(move || self.log_of(host.as_deref())).await;
+                read.map_err(|error| error.to_string())?.map(EdgeReply::Log)
+            }
             EdgeRequest::Versions { url } => {
                 let url = name(&url)?;
                 self.in_library(move |library| Ok(library.versions(&url))).await.map(EdgeReply::Versions)
@@ -69,6 +73,13 @@ impl Engine {
         self.store.purge(&site.origin.name, &target, prefix).await?;
         tracing::info!("purged {}{}{target}", if prefix { "all under " } else { "" }, site.origin.name);
         Ok(Purged { origin: site.origin.name.clone(), target, prefix })
+    }
+
+    fn log_of(&self, host: Option<&str>) -> Result<String, String> {
+        let log = self.log.as_ref().ok_or("the edge keeps no access log; set `access_log` in [edge]")?;
+        let site =
+            host.map(|host| self.sites.load().by_host.get(host).cloned().ok_or("the edge does not serve that host"));
+        log.tail(site.transpose()?.as_ref().map(|site| hosts(&site.origin).collect()))
     }
 
     /// A URL as the library knows it: the origin's name and the decoded path. The host need not be in the plan.
@@ -116,6 +127,8 @@ impl Engine {
         let ([listen, listen_tls, listen_ftp], sites) = (self.addresses.clone(), self.sites.load());
         let (disk_bytes, disk_errors, disk_fault) = self.store.disk.status();
         EdgeStatus {
+            node: self.node.clone(),
+            site: self.site.as_deref().map(String::from),
             listen,
             listen_tls,
             listen_ftp,

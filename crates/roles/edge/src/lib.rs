@@ -65,6 +65,8 @@ fn rfc3339(time: Millis) -> String {
 
 /// What all requests share.
 struct Engine {
+    node: String,
+    site: Option<Arc<str>>,
     /// For `Via` and `Cache-Status`.
     name: String,
     /// For `CDN-Loop`. No two edges have the same, so one may be another's origin.
@@ -101,10 +103,11 @@ impl Engine {
     }
 
     /// Returns what is to be ordered by ACME, and whether what was ordered before could be read.
-    fn apply(&self, rules: Rules, site: Option<Arc<str>>) -> (tls::acme::Wanted, anyhow::Result<()>) {
+    fn apply(&self, rules: Rules) -> (tls::acme::Wanted, anyhow::Result<()>) {
         self.certificates.set_pairs(rules.pairs);
         self.rebuild(&self.library.lock(), |builder| {
-            (builder.origins, builder.measuring_from) = (rules.origins, site.filter(|_| rules.is_measuring));
+            (builder.origins, builder.measuring_from) =
+                (rules.origins, self.site.clone().filter(|_| rules.is_measuring));
         });
         let restored = self.certificates.restore(&self.data_dir, &rules.acme);
         (rules.acme, restored)
@@ -160,7 +163,6 @@ impl Config {
 /// The running role. Dropping it stops it.
 pub struct Edge {
     engine: Arc<Engine>,
-    site: Option<Arc<str>>,
     acme: watch::Sender<tls::acme::Wanted>,
     accepting: Vec<AbortHandle>,
     _workers: Workers,
@@ -175,11 +177,10 @@ impl Drop for Workers {
 }
 
 impl Edge {
-    /// `site` is where the node is.
     pub async fn start(
         (config, sockets): (&Config, Sockets),
         rules: Rules,
-        site: Option<&str>,
+        (node, site): (&str, Option<&str>),
         data_dir: &Path,
         (bus, inbox): (Bus, Inbox),
     ) -> anyhow::Result<Self> {
@@ -188,6 +189,8 @@ impl Edge {
         let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '-' };
         let run = store::id([&fastrand::u128(..).to_be_bytes(), format!("{:?}", SystemTime::now()).as_bytes()]);
         let engine = Arc::new(Engine {
+            node: node.into(),
+            site: site.map(Arc::from),
             name: site
                 .map_or("Waypost".into(), |site| format!("Waypost-{}", site.chars().map(plain).collect::<String>())),
             loop_mark: format!("waypost; edge={:016x}", fastrand::u64(..)),
@@ -208,8 +211,7 @@ impl Edge {
             signals,
             ids: (run, 0.into()),
         });
-        let site: Option<Arc<str>> = site.map(Arc::from);
-        let (wanted, restored) = engine.apply(rules, site.clone());
+        let (wanted, restored) = engine.apply(rules);
         let (acme, wanted) = restored.map(|()| watch::channel(wanted))?;
 
         let mut builder = tokio::runtime::Builder::new_multi_thread();
@@ -229,12 +231,12 @@ impl Edge {
                 logging.clone().flush_log().await;
             }
         });
-        Ok(Self { engine, site, acme, accepting, _workers: workers })
+        Ok(Self { engine, acme, accepting, _workers: workers })
     }
 
     pub async fn reload(&self, rules: Rules) {
-        let (engine, site) = (self.engine.clone(), self.site.clone());
-        match spawn_blocking(move || engine.apply(rules, site)).await {
+        let engine = self.engine.clone();
+        match spawn_blocking(move || engine.apply(rules)).await {
             Ok((wanted, Ok(()))) => _ = self.acme.send_replace(wanted),
             Ok((_, Err(error))) => tracing::error!("{error:#}"),
             Err(_) => {}
@@ -248,7 +250,7 @@ impl Edge {
     }
 
     /// Takes no more connections, and returns once the replies in hand are sent and the cache is written.
-    pub async fn stop(self) {
+    pub async fn close(&self) {
         let (gate, began) = (&self.engine.gate, Instant::now());
         self.accepting.iter().for_each(AbortHandle::abort);
         gate.is_closing.store(true, Relaxed);

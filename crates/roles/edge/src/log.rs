@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,6 +16,7 @@ use crate::message::{Request, Verdict};
 pub const FLUSH_EVERY: Duration = Duration::from_millis(100);
 /// Past it, lines are dropped and counted.
 const MAX_BUFFER_BYTES: usize = 16 << 20;
+const MAX_TAIL_BYTES: u64 = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -47,7 +48,7 @@ fn open(path: &Path) -> io::Result<File> {
     if path == Path::new("-") {
         return std::os::fd::AsFd::as_fd(&io::stdout()).try_clone_to_owned().map(File::from);
     }
-    File::options().create(true).append(true).mode(0o640).open(path)
+    File::options().read(path.is_file() || !path.exists()).create(true).append(true).mode(0o640).open(path)
 }
 
 impl Log {
@@ -89,6 +90,34 @@ impl Log {
             }
         }
         file.1 = result.is_err();
+    }
+
+    /// Its last lines, or those of some hosts.
+    pub fn tail(&self, hosts: Option<Vec<&String>>) -> Result<String, String> {
+        let marks: Option<Vec<String>> = match (hosts, self.format) {
+            (None, _) => None,
+            (Some(_), Format::Combined) => {
+                return Err("the access log does not name hosts; set `access_log_format` to \"host_combined\"".into());
+            }
+            (Some(hosts), Format::HostCombined) => Some(hosts.iter().map(|host| format!("{host} ")).collect()),
+            // Within a value, the quotes would have backslashes.
+            (Some(hosts), Format::Json) => Some(hosts.iter().map(|host| format!(",\"host\":\"{host}\",")).collect()),
+        };
+        self.flush();
+        let read = || {
+            let file = self.file.lock().0.try_clone()?;
+            let length = file.metadata()?.len();
+            let mut bytes = vec![0; length.min(MAX_TAIL_BYTES) as usize];
+            file.read_exact_at(&mut bytes, length.saturating_sub(MAX_TAIL_BYTES))
+                .map(|()| (bytes, length > MAX_TAIL_BYTES))
+        };
+        let (bytes, is_cut) =
+            read().map_err(|error| format!("cannot read the access log: {}", input::cause(&error)))?;
+        let has = |line: &str, mark: &str| {
+            if self.format == Format::Json { line.contains(mark) } else { line.starts_with(mark) }
+        };
+        let is_wanted = |line: &&str| marks.as_ref().is_none_or(|marks| marks.iter().any(|mark| has(line, mark)));
+        Ok(String::from_utf8_lossy(&bytes).split_inclusive('\n').skip(is_cut.into()).filter(is_wanted).collect())
     }
 
     /// For a file that has been rotated.

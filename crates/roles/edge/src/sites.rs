@@ -222,6 +222,7 @@ impl Site {
         let counters = &self.counters;
         HostStatus {
             host: self.origin.name.clone(),
+            aliases: self.origin.aliases.clone(),
             requests: counters.requests.load(Relaxed),
             hits: counters.hits.load(Relaxed),
             bytes: counters.bytes.load(Relaxed),

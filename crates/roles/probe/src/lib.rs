@@ -14,7 +14,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
-use bus::{Bus, Inbox, Message, Outbox, REPORT_EVERY, Signal, TaskKind};
+use bus::{Bus, Inbox, Message, Outbox, REPORT_EVERY, Reply, Request, Signal, TaskKind};
 use check::Monitor;
 pub use config::Config;
 pub use host::{Host, Sample};
@@ -75,7 +75,18 @@ async fn run(config: Config, sockets: Sockets, mut inbox: Inbox, outbox: Outbox)
     reports.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let tasks = tokio::select! {
-            Some(Message::Tasks(tasks)) = inbox.recv() => tasks,
+            Some(message) = inbox.recv() => match message {
+                Message::Tasks(tasks) => tasks,
+                Message::Request(Request::Page(page), reply) => {
+                    let sources = config.sites.iter().find(|(site, _)| **site == *page.site).map(|(_, sources)| sources.clone());
+                    tokio::spawn(async move {
+                        let sources = sources.ok_or_else(|| format!("the probe is not at site {}", page.site));
+                        reply.send(async { check::page::load(page, sources?).await.map(Reply::Page) }.await).is_ok()
+                    });
+                    continue;
+                }
+                _ => continue,
+            },
             _ = reports.tick() => {
                 for (prober, _) in sites.values() {
                     outbox.send(Signal::Probe(prober.report())).await;

@@ -2,6 +2,7 @@
 
 mod config;
 mod days;
+mod recent;
 mod run;
 
 use std::path::Path;
@@ -14,9 +15,6 @@ pub use config::Config;
 use days::Days;
 use listen::Tap;
 use netmap::Geography;
-
-/// The folder of saved days, within the data folder.
-pub const DAYS_FOLDER: &str = "days";
 
 /// The running role. Dropping it saves what has been counted.
 pub struct Watch {
@@ -34,7 +32,7 @@ impl Watch {
         simulated: bool,
     ) -> anyhow::Result<Self> {
         let share = if config.days.is_some() { config.memory / 4 } else { 0 };
-        let start = |days| Days::start(days, &data_dir.join(DAYS_FOLDER), geography.clone(), share, now());
+        let start = |days| Days::start(days, &data_dir.join(history::days::FOLDER), geography.clone(), share, now());
         let runner =
             run::Runner::new(tap, config.days.as_ref().map(start).transpose()?, config.memory - share, simulated);
         let stop = Arc::new(AtomicBool::new(false));

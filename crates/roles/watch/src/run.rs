@@ -11,6 +11,7 @@ use traffic::{
 };
 
 use crate::days::{Days, State};
+use crate::recent::Recent;
 
 /// How long replies gather between two looks, which is also how exact their times are.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -29,6 +30,7 @@ pub struct Runner {
     /// Plain, and anonymous.
     styles: [Style; 2],
     days: Option<Days>,
+    recent: Recent,
     /// Who waits for a save to start, and who for it to end.
     waiting: [Vec<Asker>; 2],
 }
@@ -45,8 +47,8 @@ impl Runner {
         };
         let (flat, analysis) =
             (Flat::new(options, limits), Analysis::new(Options { limits, live: true, ..Options::default() }));
-        let (batch, waiting) = Default::default();
-        Self { simulated, tap, batch, flat, analysis, styles: [false, true].map(Style::new), days, waiting }
+        let (batch, recent, waiting) = Default::default();
+        Self { simulated, tap, batch, flat, analysis, styles: [false, true].map(Style::new), days, recent, waiting }
     }
 
     pub fn run(mut self, mut inbox: Inbox, stop: &AtomicBool) {
@@ -65,10 +67,11 @@ impl Runner {
     }
 
     fn take_replies(&mut self) -> f64 {
-        let (Self { tap, batch, flat, analysis, days, .. }, now) = (self, crate::now());
+        let (Self { tap, batch, flat, analysis, days, recent, .. }, now) = (self, crate::now());
         days.iter_mut().for_each(|days| days.advance(now));
         tap.drain(|client, transport, reply| {
             let transport = if transport == wire::Transport::Tcp { Transport::Tcp } else { Transport::Udp };
+            recent.add(now, client, reply);
             batch.clear();
             batch.add_message(now, Route { destination: client.into(), transport, ..Route::default() }, reply, 0);
             let [Event::Message(response)] = &batch.events[..] else { return analysis.take(batch) };
@@ -96,6 +99,10 @@ impl Runner {
                 simulated: self.simulated,
                 ..self.flat.page(table, rows, &self.styles[usize::from(anonymous)])
             })),
+            TrafficRequest::Kinds => {
+                Ok(Reply::Kinds(self.analysis.kinds().map(|(kind, count)| (kind.name().into(), count)).into()))
+            }
+            TrafficRequest::Recent => Ok(Reply::Recent(self.recent.list(self.analysis.sorter()))),
             TrafficRequest::SaveDays if self.days.is_some() => return self.waiting[0].push(asker),
             TrafficRequest::SaveDays => Err("the node saves no days, since `save_days` in [traffic] is false".into()),
         };

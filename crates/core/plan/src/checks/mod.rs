@@ -24,6 +24,8 @@ pub struct Check {
     pub test: Arc<Test>,
     pub every: Duration,
     pub timeout: Duration,
+    /// It may reach no private network.
+    pub public_only: bool,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

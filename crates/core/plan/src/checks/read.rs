@@ -30,10 +30,17 @@ pub struct Template {
 }
 
 impl Template {
-    pub fn watch(&self, target: &Target) -> Watch {
+    pub fn watch(&self, target: &Target, public_only: bool) -> Watch {
         let Self { port, every, timeout, rise, fall, .. } = *self;
         Watch {
-            check: Arc::new(Check { target: target.clone(), port, test: self.test.clone(), every, timeout }),
+            check: Arc::new(Check {
+                target: target.clone(),
+                port,
+                test: self.test.clone(),
+                every,
+                timeout,
+                public_only,
+            }),
             rise,
             fall,
         }

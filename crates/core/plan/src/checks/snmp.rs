@@ -85,7 +85,7 @@ pub fn switch(mut table: Table, problems: &mut Problems) -> Option<Arc<Check>> {
     }
     table.finish("a switch", problems);
     let test = Test::Octets(Snmp { security: security?, oids, expect: None, alone: false }).into();
-    Some(Arc::new(Check { target: Target::Address(address?), port: port?, test, every, timeout }))
+    Some(Arc::new(Check { target: Target::Address(address?), port: port?, test, every, timeout, public_only: false }))
 }
 
 fn oid(value: &Value, problems: &mut Problems) -> Option<Vec<u32>> {

@@ -156,6 +156,19 @@ impl Folder {
         Ok((days, bytes))
     }
 
+    /// For the usual score of a period's days, counted as the newest of them is. Nothing if there is none.
+    pub fn ranker(&self, period: rank::Period, memory: u64) -> anyhow::Result<Option<rank::Ranker>> {
+        let _held = Self::hold(&self.0);
+        let listed = if self.0.exists() { self.list()?.0 } else { BTreeMap::new() };
+        let paths = listed.range(period.first..=period.last).flat_map(|(_, paths)| paths);
+        let mut days = paths.map(|path| SavedDay::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
+        let Some(newest) = days.last().map(|day| day.header.recipe.clone()) else { return Ok(None) };
+        days.retain(|day| day.header.recipe == newest);
+        let mut tallies = Tallies::new(memory, crate::scratch_in(&std::env::temp_dir()));
+        super::merge_into(&mut tallies, days, &Recipe { counters: Vec::new(), ..newest }, || {})?;
+        Ok(Some(rank::Ranker::new(tallies.finish()?, rank::Method::default())?))
+    }
+
     /// A file that cannot be read, such as a newer release's, is left alone.
     fn day(&self, day: Day) -> io::Result<Vec<SavedDay>> {
         let files = self.files(&format!("{day}."))?;

@@ -12,3 +12,6 @@ pub use choose::merge_into;
 pub use folder::Folder;
 pub use format::{Header, Kind};
 pub use read::SavedDay;
+
+/// A node's own, within its data folder.
+pub const FOLDER: &str = "days";

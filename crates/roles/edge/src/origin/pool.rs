@@ -14,7 +14,6 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use plan::WebServer;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 
@@ -137,8 +136,9 @@ impl Pool {
     }
 
     async fn connect(&self, place: OwnedSemaphorePermit) -> Result<SendRequest<Outgoing>, String> {
-        let stream =
-            TcpStream::connect((&*self.server.host, self.server.port)).await.map_err(|error| input::cause(&error))?;
+        let stream = ask::web::connect(&self.server.host, self.server.port, self.server.public_only)
+            .await
+            .map_err(|error| input::cause(&error))?;
         let _ = stream.set_nodelay(true);
         match self.tls.as_ref().zip(self.server.tls.as_ref()) {
             Some((connector, (_, name))) => {

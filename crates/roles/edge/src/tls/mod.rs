@@ -1,17 +1,15 @@
 //! The certificates that clients are shown, chosen by the name that they ask for.
 
 pub mod acme;
-mod certificate;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use bus::CertificateStatus;
-use certificate::Certificate;
-pub use certificate::Pair;
 use foldhash::HashMap;
 use http::{StatusCode, header};
+use listen::{Certificate, Pair};
 use parking_lot::Mutex;
 use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};

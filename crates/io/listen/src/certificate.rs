@@ -5,9 +5,9 @@ use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use cache::Millis;
-use input::quote_path;
+use input::{Problems, Value, quote_path};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
@@ -20,7 +20,8 @@ pub struct Certificate {
     pub key: Arc<CertifiedKey>,
     /// In lower case. One may start with `*.`.
     pub names: Vec<String>,
-    pub valid: [Millis; 2],
+    /// From and until, in milliseconds since 1970.
+    pub valid: [u64; 2],
 }
 
 impl Certificate {
@@ -35,8 +36,8 @@ impl Certificate {
         };
         let alternatives = leaf.subject_alternative_name().ok().flatten();
         let names = alternatives.iter().flat_map(|names| &names.value.general_names).filter_map(name).collect();
-        let valid = [leaf.validity().not_before, leaf.validity().not_after]
-            .map(|time| time.timestamp().max(0) as Millis * 1000);
+        let valid =
+            [leaf.validity().not_before, leaf.validity().not_after].map(|time| time.timestamp().max(0) as u64 * 1000);
         let key =
             PrivateKeyDer::from_pem_slice(key).map_err(|_| "there is no PEM private key, or it has a password")?;
         match CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()) {
@@ -78,7 +79,28 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
 }
 
 impl Pair {
-    pub fn load(paths: [PathBuf; 2]) -> Result<Self, String> {
+    /// Reads `{ chain = "FILE", key = "FILE" }`.
+    pub fn read(value: Value, problems: &mut Problems) -> Option<Self> {
+        let mut table = value.into_table(problems)?;
+        let (place, [chain, key]) = (table.place.clone(), ["chain", "key"].map(|key| table.take(key)));
+        table.finish("a certificate", problems);
+        let Some(chain) = chain else {
+            let example = "{ chain = \"fullchain.pem\", key = \"privkey.pem\" }";
+            problems.error(&place, format!("a certificate needs its files, as in {example}"));
+            return None;
+        };
+        let chain = chain.path(problems)?;
+        let key = key.map_or(Some(chain.clone()), |key| key.path(problems))?;
+        let pair = Self::load([chain, key]).map_err(|why| problems.error(&place, why)).ok()?;
+        let expiry = UNIX_EPOCH + Duration::from_millis(pair.certificate.valid[1]);
+        if expiry < SystemTime::now() {
+            let expiry = humantime::format_rfc3339_seconds(expiry);
+            problems.warn(&place, format!("the certificate expired at {expiry}; renew it"));
+        }
+        Some(pair)
+    }
+
+    fn load(paths: [PathBuf; 2]) -> Result<Self, String> {
         let (marks, [chain, key]) = (marks(&paths), &paths);
         let certificate = Certificate::parse(&read(chain)?, &read(key)?);
         let certificate =

@@ -1,7 +1,5 @@
 //! Filling the cache ahead of its clients. Each URL takes the way that a client's request would.
 
-mod links;
-
 use std::collections::VecDeque;
 use std::io;
 use std::net::Ipv4Addr;
@@ -9,11 +7,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bus::{Prefill, PrefillOutcome, PrefillProgress, Prefilled};
+use cache::links::{self, Links, MAX_DOCUMENT_BYTES};
 use cache::{fields, target};
 use foldhash::{HashMap, HashSet};
 use http::{Method, StatusCode, Version, header};
-use links::{Links, MAX_DOCUMENT_BYTES};
 use parking_lot::Mutex;
+use plan::names::is_within;
 use tokio::task::JoinSet;
 use url::{Position, Url};
 
@@ -83,6 +82,9 @@ impl Engine {
         while job.lock().1.elapsed() < ABANDON_AFTER {
             for visit in found.drain(..) {
                 let Ok(Address { is_secure, host, target }) = Address::parse(&visit.url) else { continue };
+                if order.within.as_ref().is_some_and(|domains| !domains.iter().any(|domain| is_within(&host, domain))) {
+                    continue;
+                }
                 let (key, progress) =
                     (crate::store::id([&[is_secure.into()], host.as_bytes(), target.as_bytes()]), &mut job.lock().0);
                 if seen.len() >= order.limit.min(MAX_URLS) {

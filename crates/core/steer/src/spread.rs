@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use bus::Spread;
-use serde::Serialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
 /// Past this, more networks add to the shares, but are neither counted nor listed.
 const MAX_NETWORKS: usize = 2_000_000;
@@ -12,8 +12,27 @@ const UNSTEERED: &str = "(no service)";
 /// Less than this is rounding.
 const LEAST_MOVE: f64 = 1e-9;
 
-/// `--format json` prints this, so fields are only ever added.
-#[derive(Serialize)]
+/// Where one query's answers go.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spread {
+    pub service: String,
+    pub network: String,
+    /// Empty for an empty answer.
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Part {
+    /// A site, or a server that is at none.
+    pub place: String,
+    pub share: f64,
+    /// Absent if nothing is known of it.
+    pub round_trip_ms: Option<f64>,
+}
+
+/// Two plans, side by side.
+// `--format json` prints this, so fields are only ever added.
+#[derive(Serialize, JsonSchema)]
 pub struct Comparison {
     pub queries: u64,
     pub live: Totals,
@@ -22,11 +41,11 @@ pub struct Comparison {
     pub moved_share: f64,
     pub networks: u64,
     pub networks_moved: u64,
-    pub sites: Vec<Site>,
+    pub sites: Vec<SiteShare>,
     pub moves: Vec<Move>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Totals {
     /// The queries that a service answers.
     pub steered: u64,
@@ -35,8 +54,8 @@ pub struct Totals {
     pub latency_known_share: f64,
 }
 
-#[derive(Serialize)]
-pub struct Site {
+#[derive(Serialize, JsonSchema)]
+pub struct SiteShare {
     pub site: String,
     pub live_share: f64,
     pub candidate_share: f64,
@@ -44,7 +63,7 @@ pub struct Site {
     pub candidate_ms: Option<f64>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct Move {
     pub network: String,
     pub service: String,
@@ -121,7 +140,7 @@ impl Tally {
                 latency_known_share: share(all.timed, self.steered[side]),
             }
         });
-        let sites = self.sites.into_iter().map(|(site, [before, after])| Site {
+        let sites = self.sites.into_iter().map(|(site, [before, after])| SiteShare {
             site,
             live_share: share(before.queries, live.steered),
             candidate_share: share(after.queries, candidate.steered),

@@ -2,8 +2,9 @@
 
 use std::io::Read;
 
-use cache::streams;
 use html5gum::{DefaultEmitter, Token, Tokenizer};
+
+use crate::streams;
 
 /// A sitemap may have 50 MB (sitemaps.org).
 pub const MAX_DOCUMENT_BYTES: usize = 50 << 20;

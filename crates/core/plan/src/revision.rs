@@ -1,0 +1,177 @@
+//! The part of the plan that the console and `push` change. It joins what a node's own files declare.
+//!
+//! Each entry is compiled from a folder of its own that exists only in memory, so it can name no file of the node.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use input::{CLOSED_ROOT, Files, MemoryFiles, Problem, Problems, Severity, Table, beside, quote, read_document};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::settings::{self, Settings};
+
+const SETTINGS: &str = "(settings)";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Zone,
+    Site,
+    Class,
+    Service,
+    Origin,
+}
+
+/// One table of the plan.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Entry {
+    pub kind: Kind,
+    pub name: String,
+    /// The table's keys, as in the configuration.
+    pub settings: Settings,
+    /// The text of each file that they name, such as a zone's records.
+    #[serde(default)]
+    pub files: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Revision {
+    /// 0 before the first.
+    pub number: u64,
+    pub entries: Vec<Entry>,
+}
+
+/// A table in a node's own files.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Declared {
+    pub entry: Entry,
+    pub file: PathBuf,
+    pub line: u32,
+}
+
+/// A problem, placed within a revision where it is of one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Fault {
+    pub is_error: bool,
+    pub kind: Option<Kind>,
+    pub name: Option<String>,
+    /// The path to the setting.
+    pub key: Vec<String>,
+    /// One of the entry's files, or else of the node's.
+    pub file: Option<String>,
+    pub line: Option<u32>,
+    pub message: String,
+}
+
+impl Kind {
+    pub const ALL: [Self; 5] = [Self::Zone, Self::Site, Self::Class, Self::Service, Self::Origin];
+
+    pub fn key(self) -> &'static str {
+        ["zone", "site", "class", "service", "origin"][self as usize]
+    }
+
+    pub fn is_domain(self) -> bool {
+        !matches!(self, Self::Site | Self::Class)
+    }
+
+    /// A name in its one spelling.
+    pub fn spelling(self, name: &str) -> Result<String, String> {
+        if self.is_domain() { crate::names::domain(name).map(|name| name.to_string()) } else { Ok(name.into()) }
+    }
+}
+
+impl Entry {
+    fn folder(&self) -> PathBuf {
+        let name = self.name.replace('%', "%25").replace('/', "%2F");
+        [CLOSED_ROOT, self.kind.key(), &if name.trim_matches('.').is_empty() { format!("%{name}") } else { name }]
+            .iter()
+            .collect()
+    }
+
+    /// The settings as TOML, one a line.
+    pub fn text(&self) -> String {
+        settings::lines(&self.settings).into_iter().map(|(_, line)| line + "\n").collect()
+    }
+}
+
+/// The tables that `root` has of the plan.
+pub fn declared(root: &Table) -> Vec<Declared> {
+    let of_kind = |kind: Kind| {
+        root.tables_in(kind.key()).map(move |(name, table)| {
+            let name = kind.spelling(name).unwrap_or(name.into());
+            let entry = Entry { kind, name, settings: table.to_json(), files: BTreeMap::new() };
+            Declared { entry, file: table.place.file.to_path_buf(), line: table.place.line }
+        })
+    };
+    Kind::ALL.into_iter().flat_map(of_kind).collect()
+}
+
+/// A revision's files in front of the node's.
+pub struct Overlay<'a>(MemoryFiles, &'a dyn Files);
+
+impl Files for Overlay<'_> {
+    fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+        if path.starts_with(CLOSED_ROOT) { self.0.read(path, limit) } else { self.1.read(path, limit) }
+    }
+}
+
+impl Revision {
+    /// Adds the entries to a configuration, and returns the files to compile it with. What that has already, stays.
+    pub fn join<'a>(&self, root: &mut Table, own: &'a dyn Files, problems: &mut Problems) -> Overlay<'a> {
+        let mut taken = HashSet::new();
+        for kind in Kind::ALL.into_iter().filter(|_| !self.entries.is_empty()) {
+            taken.extend(root.tables_in(kind.key()).flat_map(|(name, _)| kind.spelling(name)).map(|name| (kind, name)));
+        }
+        let mut files = MemoryFiles::default();
+        for entry in &self.entries {
+            let path = entry.folder().join(SETTINGS);
+            for (name, text) in &entry.files {
+                files = files.with(beside(&path, Path::new(name)), &**text);
+            }
+            files = files.with(&path, entry.text());
+            let Some(table) = read_document(&path, &files, problems) else { continue };
+            if taken.contains(&(entry.kind, entry.name.clone())) {
+                let (kind, name) = (entry.kind.key(), quote(&entry.name));
+                problems
+                    .warn(&table.place, format!("the node's files have {kind} {name} too, so this one is not used"));
+            } else {
+                root.add_table(entry.kind.key(), &entry.name, table);
+            }
+        }
+        Overlay(files, own)
+    }
+
+    pub fn faults(&self, problems: &Problems) -> Vec<Fault> {
+        let folders: HashMap<PathBuf, &Entry> = self.entries.iter().map(|entry| (entry.folder(), entry)).collect();
+        let place = |Problem { place, severity, message }: &Problem| {
+            let folder: PathBuf = place.file.iter().take(3).collect();
+            let entry = folders.get(&folder);
+            let file = entry.and_then(|_| place.file.strip_prefix(&folder).ok()).unwrap_or(&place.file);
+            let (is_setting, line) = (file == Path::new(SETTINGS), place.line.checked_sub(1));
+            let setting = entry.zip(line).filter(|_| is_setting);
+            let key = setting.and_then(|(entry, line)| settings::lines(&entry.settings).into_iter().nth(line as usize));
+            Fault {
+                is_error: *severity == Severity::Error,
+                kind: entry.map(|entry| entry.kind),
+                name: entry.map(|entry| entry.name.clone()),
+                key: key.map(|(key, _)| key).unwrap_or_default(),
+                file: (!is_setting).then(|| file.to_string_lossy().into()),
+                line: line.filter(|_| !is_setting).map(|line| line + 1),
+                message: message.replace(&format!("{}/", folder.display()), ""),
+            }
+        };
+        problems.sorted().into_iter().map(place).collect()
+    }
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let entry = self.kind.zip(self.name.as_ref()).map(|(kind, name)| format!("{} {name}", kind.key()));
+        let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();
+        let within = self.file.as_ref().map_or(self.key.join("."), |file| format!("{file}{line}"));
+        let place: Vec<String> = entry.into_iter().chain(Some(within).filter(|within| !within.is_empty())).collect();
+        write!(f, "{}: {}", place.join(", "), self.message)
+    }
+}

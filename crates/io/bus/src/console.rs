@@ -1,0 +1,64 @@
+//! What the console asks of the node as a whole, and what commands ask of the console.
+
+use plan::revision::{Declared, Entry, Fault, Revision};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use steer::Spread;
+
+use crate::Asked;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NodeRequest {
+    Outline,
+    /// Compiles the node's files with this revision, and says where that would send the queries. Nothing changes.
+    Try(Revision, Vec<Asked>),
+    /// Its reply comes once the revision is on disk and is being served.
+    Apply(Revision),
+    Census,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum NodeReply {
+    Outline(Outline),
+    Tried(Vec<Fault>, Vec<Option<Spread>>),
+    Applied,
+    Census(Census),
+}
+
+/// The plan that is served, as it is written.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Outline {
+    pub declared: Vec<Declared>,
+    pub revision: Revision,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Census {
+    /// In the order of the ranking.
+    pub names: Vec<Audience>,
+    pub pairs: Vec<Audience>,
+    pub notes: Vec<String>,
+}
+
+/// A name's audience at one resolver, or at all. A figure that is not known is null.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Audience {
+    pub name: String,
+    pub resolver: Option<String>,
+    pub refills: u64,
+    pub rate_per_hour: Option<f64>,
+    pub rate_low: Option<f64>,
+    pub rate_high: Option<f64>,
+    pub clients: Option<f64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ConsoleRequest {
+    /// One operation of the API, by its id, as the node's operator. The reply is the API's.
+    Call { operation: String, input: serde_json::Value, user: String },
+    /// The entries replace all that are not customers'.
+    Push { entries: Vec<Entry>, note: String, dry_run: bool, user: String },
+}

@@ -1,0 +1,92 @@
+//! From the spool into the database, and out of it with age.
+
+use std::collections::{BTreeMap, HashMap};
+
+use rusqlite::{Connection, params};
+
+use super::span::{BLOCK_STEPS, LEVELS};
+use super::{ACCOUNT_MARK, Batch, Event, HOUR, Key, Records, Seconds};
+
+const MAX_EVENTS: i64 = 2_000_000;
+
+#[derive(Default)]
+pub struct Writer {
+    pruned: Seconds,
+}
+
+/// The serial and the time of the last batch that is written.
+pub fn progress(db: &Connection) -> rusqlite::Result<(i64, Seconds)> {
+    db.query_row("SELECT serial, time FROM progress", [], |row| Ok((row.get(0)?, row.get(1)?)))
+}
+
+impl Records {
+    /// Writes all that the spool has. If this fails, it stays there.
+    pub fn write(&self, now: Seconds) -> anyhow::Result<()> {
+        let mut writer = self.writer.lock();
+        loop {
+            let Some((batches, end)) = self.spool.lock().first()? else { break };
+            self.database.write(|db| insert(db, &batches))?;
+            self.spool.lock().pass(end);
+        }
+        if (now - writer.pruned).abs() >= HOUR {
+            self.database.write(|db| prune(db, now, self.retention))?;
+            writer.pruned = now;
+        }
+        Ok(())
+    }
+}
+
+fn insert(db: &Connection, batches: &[(i64, Batch)]) -> rusqlite::Result<()> {
+    let (mut serial, mut time) = progress(db)?;
+    let (mut ids, mut points) = (HashMap::<&Key, i64>::new(), BTreeMap::<[i64; 4], [i64; 2]>::new());
+    for (own, batch) in batches {
+        if *own <= serial {
+            continue;
+        }
+        (serial, time) = (*own, batch.time);
+        for (key, value) in &batch.samples {
+            let id = ids.get(key).map_or_else(|| series_id(db, key), |id| Ok(*id))?;
+            ids.insert(key, id);
+            for (step, _) in LEVELS {
+                let [sum, count] = points.entry([step, time / step / BLOCK_STEPS, id, time / step * step]).or_default();
+                (*sum, *count) = (sum.saturating_add(*value), *count + 1);
+            }
+        }
+        for Event { time, account, kind, subject, part, state, detail } in &batch.events {
+            db.prepare_cached("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)")?
+                .execute(params![time, account, kind, subject, part, state, detail])?;
+        }
+    }
+    let mut add = db.prepare_cached(
+        "INSERT INTO points VALUES (?, ?, ?, ?, ?, ?)
+         ON CONFLICT DO UPDATE SET sum = CAST(sum + excluded.sum AS INTEGER), count = count + excluded.count",
+    )?;
+    for ([step, block, id, time], [sum, count]) in points {
+        add.execute([step, block, id, time, sum, count])?;
+    }
+    db.execute("UPDATE progress SET serial = ?, time = ?", [serial, time]).map(drop)
+}
+
+fn series_id(db: &Connection, key: &Key) -> rusqlite::Result<i64> {
+    let mut find =
+        db.prepare_cached("SELECT id FROM series WHERE metric = ? AND subject = ? AND part = ? AND site = ?")?;
+    match find.query_row(key.each_ref(), |row| row.get(0)) {
+        Err(rusqlite::Error::QueryReturnedNoRows) => {
+            db.prepare_cached("INSERT INTO series VALUES (NULL, ?, ?, ?, ?)")?.insert(key.each_ref())
+        }
+        found => found,
+    }
+}
+
+fn prune(db: &Connection, now: Seconds, retention: Seconds) -> rusqlite::Result<()> {
+    let mut remove = db.prepare(
+        "DELETE FROM points WHERE step = ?1 AND block <= ?2 AND time + step <= ?3
+         AND (step < 86400 OR series NOT IN (SELECT id FROM series WHERE substr(subject, 1, 1) = ?4))",
+    )?;
+    for (step, kept) in LEVELS {
+        let before = now - kept.min(retention);
+        remove.execute(params![step, before / step / BLOCK_STEPS, before, ACCOUNT_MARK.to_string()])?;
+    }
+    db.execute("DELETE FROM events WHERE time < ?", [now - retention])?;
+    db.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MAX_EVENTS]).map(drop)
+}

@@ -1,0 +1,171 @@
+//! Rankings from the node's saved days, and the census.
+
+use std::time::Duration;
+
+use bus::{Audience, NodeReply, NodeRequest, Request, TrafficRequest};
+use history::days::{self, Folder};
+use history::records::Batch;
+use rank::{Day, Period, Place, Ranker};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::common::{Listing, Paging, Search, Times, holds};
+use crate::App;
+use crate::caller::{Caller, Need};
+use crate::clock::{self, DAY};
+use crate::metric::Metric;
+use crate::node::{Kept, odd};
+use crate::problem::{Problem, Result};
+
+const LISTED: usize = 100_000;
+const MEMORY_BYTES: u64 = 128 << 20;
+/// A result is kept for this long, or for a tenth of that in the demo.
+const LIFETIME: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct KeptResults {
+    ranking: Kept<Period, Vec<Ranked>>,
+    domain: Kept<(Period, String), Vec<Ranked>>,
+    census: Kept<(), bus::Census>,
+}
+
+#[derive(Clone, Serialize, JsonSchema)]
+pub struct Ranked {
+    pub rank: u64,
+    pub domain: String,
+    /// In a domain's history.
+    pub day: Option<String>,
+    pub score: f64,
+    /// From 1 to 100.
+    pub bin: u8,
+    pub magnitude: f64,
+    pub hits: u64,
+    /// Its advertising value, from the provider's rate card.
+    pub price: Option<String>,
+}
+
+fn lifetime(app: &App) -> Duration {
+    if app.simulated { LIFETIME / 10 } else { LIFETIME }
+}
+
+fn ranked(app: &App, domain: &str, day: Option<Day>, place: &Place) -> Ranked {
+    let price = app.config.rates.as_ref().and_then(|rates| rates.price(place)).map(String::from);
+    let (Place { rank, bin, score }, day) = (place, day.map(|day| day.to_string()));
+    Ranked {
+        rank: *rank,
+        domain: domain.into(),
+        day,
+        score: score.score,
+        bin: *bin,
+        magnitude: score.magnitude,
+        hits: score.hits,
+        price,
+    }
+}
+
+/// The whole days that the times touch.
+fn period(caller: &Caller, times: &Times) -> Result<Period> {
+    caller.need(Need::Read)?;
+    if !caller.ranks() {
+        return Err(Problem::forbidden("the account's terms do not include rankings"));
+    }
+    let span = times.span()?;
+    let [first, last] = [span.from, (span.to - 1).min(clock::now())].map(|time| Day((time / DAY).max(1) as u16));
+    Ok(Period { first, last })
+}
+
+/// `work` is also given the part of the period from its first saved day to its last, as `waypost rank` would take.
+fn with_ranker(
+    app: &App,
+    period: Period,
+    work: impl FnOnce(Ranker, Period) -> std::io::Result<Vec<Ranked>>,
+) -> Result<Vec<Ranked>> {
+    let folder = Folder(app.data_dir.join(days::FOLDER));
+    if app.node.ask(Request::Traffic(TrafficRequest::SaveDays)).is_err() && !folder.0.exists() {
+        return Err(Problem::unavailable("the node saves no days to rank; add a [traffic] table and restart it"));
+    }
+    let Some(ranker) = folder.ranker(period, MEMORY_BYTES).map_err(Problem::internal)? else { return Ok(Vec::new()) };
+    let ends = ranker.days().keys().next().zip(ranker.days().keys().next_back());
+    let saved = ends.map_or(period, |(&first, &last)| Period { first, last });
+    work(ranker, saved).map_err(Problem::internal)
+}
+
+/// A customer's request is on disk before it is answered.
+fn billed<T>(caller: &Caller, result: T) -> Result<T> {
+    if caller.account.is_some() {
+        let key = [Metric::RankingRequests.name(), &caller.whole(), "", ""].map(String::from);
+        caller
+            .app
+            .records
+            .add(&Batch { time: clock::now(), samples: vec![(key, 1)], events: Vec::new() })
+            .map_err(Problem::internal)?;
+    }
+    Ok(result)
+}
+
+pub fn ranking(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Ranked>> {
+    let (app, period) = (&caller.app, period(caller, &times)?);
+    let list = |mut ranker: Ranker, saved| {
+        let mut all = Vec::new();
+        ranker.list(saved, LISTED)?.each(|domain, place| {
+            all.push(ranked(app, domain, None, &place));
+            Ok(true)
+        })?;
+        Ok(all)
+    };
+    let all = app.work.audiences.ranking.get(period, lifetime(app), || with_ranker(app, period, list))?;
+    billed(caller, paging.of(all.iter().filter(|it| holds(&it.domain, &q))).try_map(|it| Ok(it.clone()))?)
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct OneDomain {
+    pub domain: String,
+    #[serde(flatten)]
+    pub times: Times,
+    #[serde(flatten)]
+    pub paging: Paging,
+}
+
+pub fn domain(caller: &Caller, OneDomain { domain, times, paging }: OneDomain) -> Result<Listing<Ranked>> {
+    let (app, period) = (&caller.app, period(caller, &times)?);
+    let domain = wire::Name::parse(&domain).map_err(|_| Problem::missing("domain"))?.to_string();
+    let history = |mut ranker: Ranker, saved| {
+        let days = ranker.history(&domain, saved)?;
+        Ok(days
+            .iter()
+            .rev()
+            .filter_map(|(day, place)| Some(ranked(app, &domain, Some(*day), place.as_ref()?)))
+            .collect())
+    };
+    let all =
+        app.work.audiences.domain.get((period, domain.clone()), lifetime(app), || with_ranker(app, period, history))?;
+    billed(caller, paging.of(all.iter().cloned()))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct CensusQuestion {
+    /// This name's estimate at each resolver, in place of each name's at all.
+    pub name: Option<String>,
+    #[serde(flatten)]
+    pub paging: Paging,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Census {
+    #[serde(flatten)]
+    pub listing: Listing<Audience>,
+    pub notes: Vec<String>,
+}
+
+pub fn census(caller: &Caller, CensusQuestion { name, paging }: CensusQuestion) -> Result<Census> {
+    caller.need(Need::Provider)?;
+    let app = &caller.app;
+    let census =
+        app.work.audiences.census.get((), lifetime(app), || match app.node.ask_node(NodeRequest::Census)? {
+            NodeReply::Census(census) => Ok(census),
+            _ => Err(odd()),
+        })?;
+    let rows = if name.is_some() { &census.pairs } else { &census.names };
+    let wanted = rows.iter().filter(|row| name.as_ref().is_none_or(|name| *name == row.name));
+    Ok(Census { listing: paging.of(wanted.cloned()), notes: census.notes.clone() })
+}

@@ -1,0 +1,185 @@
+//! The edges' hosts: their figures, logs, live events and purges.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bus::{EdgeReply, EdgeRequest, EventStatus, Status};
+use history::records::Span;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use url::{Position, Url};
+
+use super::common::{Listing, Paging, Search, Times, holds};
+use super::figures;
+use crate::caller::{Caller, Need};
+use crate::metric::Metric;
+use crate::problem::{Problem, Result};
+
+#[derive(Clone, Default, Serialize, JsonSchema)]
+pub struct Delivered {
+    /// Of a host, or of a site.
+    pub name: String,
+    pub requests: u64,
+    pub hits: u64,
+    pub bytes: u64,
+    pub errors: u64,
+    /// Why the origin's last request failed, if it did.
+    pub origin_fault: Option<String>,
+}
+
+/// Those that the caller sees.
+pub fn names<'a>(caller: &Caller, status: &'a Status) -> BTreeSet<&'a String> {
+    status.edges.iter().flat_map(|edge| &edge.hosts).map(|host| &host.host).filter(|host| caller.sees(host)).collect()
+}
+
+fn by_site(caller: &Caller, status: &Status, host: &str, span: Span) -> Result<Vec<Delivered>> {
+    let of = |metric| figures::by_site(caller, metric, host, span);
+    let sums = [of(Metric::EdgeRequests)?, of(Metric::EdgeHits)?, of(Metric::EdgeBytes)?, of(Metric::EdgeErrors)?];
+    let mut faults: BTreeMap<&String, _> = sums[0].keys().map(|site| (site, None)).collect();
+    for edge in &status.edges {
+        faults.extend(
+            edge.hosts
+                .iter()
+                .filter(|own| own.host == host)
+                .map(|own| (edge.site.as_ref().unwrap_or(&edge.node), own.origin_fault.clone())),
+        );
+    }
+    let site = |(name, origin_fault): (&String, _)| {
+        let [requests, hits, bytes, errors] = sums.each_ref().map(|sums| sums.get(name).copied().unwrap_or(0));
+        Delivered { name: name.clone(), requests, hits, bytes, errors, origin_fault }
+    };
+    Ok(faults.into_iter().map(site).collect())
+}
+
+pub fn hosts(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Delivered>> {
+    caller.need(Need::Read)?;
+    let (status, span) = (caller.app.node.status()?, times.span()?);
+    paging.of(names(caller, &status).into_iter().filter(|host| holds(host, &q))).try_map(|host| {
+        let add = |sum: Delivered, site: Delivered| Delivered {
+            requests: sum.requests + site.requests,
+            hits: sum.hits + site.hits,
+            bytes: sum.bytes + site.bytes,
+            errors: sum.errors + site.errors,
+            origin_fault: sum.origin_fault.or(site.origin_fault),
+            ..sum
+        };
+        Ok(by_site(caller, &status, host, span)?
+            .into_iter()
+            .fold(Delivered { name: host.clone(), ..Delivered::default() }, add))
+    })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct OneHost {
+    pub host: String,
+    #[serde(flatten)]
+    pub times: Times,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Host {
+    pub host: String,
+    pub sites: Vec<Delivered>,
+}
+
+fn own_host(caller: &Caller, host: &str) -> Result<String> {
+    let (host, status) = (caller.own("host", host)?, caller.app.node.status()?);
+    Some(host).filter(|host| names(caller, &status).contains(host)).ok_or(Problem::missing("host"))
+}
+
+pub fn host(caller: &Caller, OneHost { host, times }: OneHost) -> Result<Host> {
+    caller.need(Need::Read)?;
+    let host = own_host(caller, &host)?;
+    Ok(Host { sites: by_site(caller, &*caller.app.node.status()?, &host, times.span()?)?, host })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct OfHost {
+    /// All, if it is left out.
+    pub host: Option<String>,
+    #[serde(flatten)]
+    pub paging: Paging,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct LogQuestion {
+    /// Only the provider may leave it out.
+    pub host: Option<String>,
+}
+
+pub fn log(caller: &Caller, LogQuestion { host }: LogQuestion) -> Result<String> {
+    caller.need(if host.is_some() { Need::Read } else { Need::Provider })?;
+    let host = host.map(|host| own_host(caller, &host)).transpose()?;
+    let replies = caller
+        .app
+        .node
+        .ask_edges("host", &EdgeRequest::Log { host })
+        .map_err(|why| Problem::unavailable(why.detail))?;
+    Ok(replies
+        .into_iter()
+        .filter_map(|reply| if let EdgeReply::Log(text) = reply { Some(text) } else { None })
+        .collect())
+}
+
+pub fn live_events(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<EventStatus>> {
+    caller.need(Need::Read)?;
+    let (host, status) = (host.map(|host| own_host(caller, &host)).transpose()?, caller.app.node.status()?);
+    let mut events: Vec<_> = status.edges.iter().flat_map(|edge| &edge.events).collect();
+    events.retain(|event| caller.sees(&event.host) && host.as_ref().is_none_or(|host| *host == event.host));
+    // Of each, the edge that was pushed to last.
+    events.sort_by_key(|event| (&event.host, &event.name, std::cmp::Reverse(&event.last_push)));
+    events.dedup_by_key(|event| (&event.host, &event.name));
+    Ok(paging.of(events.into_iter().cloned()))
+}
+
+/// A URL of a host that the caller sees, spelt so that the edge can only read it the same way.
+pub fn own_url(caller: &Caller, text: &str) -> Result<Url> {
+    let text = text.trim();
+    let url = Url::parse(&if text.contains("://") { text.into() } else { format!("https://{text}") }).ok();
+    let url = url.filter(|url| {
+        ["http", "https"].contains(&url.scheme()) && url[Position::BeforeUsername..Position::BeforeHost].is_empty()
+    });
+    let mut url = url.ok_or(Problem::field("url", "give a URL such as https://www.example.com/"))?;
+    url.set_fragment(None);
+    let is_own = |host: &str| plan::host_name(host).is_some_and(|host| caller.sees(&host));
+    if caller.account.is_some() && !url.domain().is_some_and(is_own) {
+        return Err(Problem {
+            field: Some("url".into()),
+            ..Problem::forbidden("that host is not within the account's domains")
+        });
+    }
+    Ok(url)
+}
+
+/// As [`own_url`], for what changes an edge's content.
+pub fn url_to_change(caller: &Caller, text: &str) -> Result<Url> {
+    caller.need(Need::Write)?;
+    let url = own_url(caller, text)?;
+    if !caller.delivers() {
+        return Err(Problem::forbidden("the account has not chosen delivery"));
+    }
+    // It may be an alias that the provider has given to an origin of its own.
+    let (status, host) = (caller.app.node.status()?, url.domain().unwrap_or_default().trim_end_matches('.'));
+    let mut origins = status.edges.iter().flat_map(|edge| &edge.hosts);
+    if origins.any(|origin| !caller.sees(&origin.host) && origin.aliases.iter().any(|alias| alias == host)) {
+        return Err(Problem::forbidden("that host shares the cache of an origin that is not the account's"));
+    }
+    Ok(url)
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Purge {
+    pub url: String,
+    /// Every URL that starts with it.
+    #[serde(default)]
+    pub prefix: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Purged {
+    pub edges: usize,
+}
+
+pub fn purge(caller: &Caller, Purge { url, prefix }: Purge) -> Result<Purged> {
+    let url = url_to_change(caller, &url)?.into();
+    Ok(Purged { edges: caller.app.node.ask_edges("url", &EdgeRequest::Purge { url, prefix })?.len() })
+}

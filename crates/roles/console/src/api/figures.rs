@@ -1,0 +1,157 @@
+//! The history: figures over time, and changes of state.
+
+use std::collections::BTreeMap;
+
+use history::records::{EventFilter, Point, Series, Span};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::common::{Listing, Paging, Times};
+use crate::caller::{Caller, Need};
+use crate::clock;
+use crate::metric::{GAUGE_SCALE, Metric};
+use crate::problem::Result;
+
+const USUAL_LINES: usize = 8;
+const MAX_LINES: usize = 100;
+pub const OTHERS: &str = "(others)";
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum By {
+    #[default]
+    Nothing,
+    /// The server, response code, kind or class.
+    Part,
+    Site,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Question {
+    pub metric: Metric,
+    /// A service or a host. Without one, the sum of all that the caller sees.
+    pub subject: Option<String>,
+    #[serde(default)]
+    pub by: By,
+    /// How many lines there may be: 8 if it is left out, and 100 at most. The smallest counts share the last.
+    pub lines: Option<usize>,
+    #[serde(flatten)]
+    pub times: Times,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Figures {
+    pub from: String,
+    pub step_seconds: i64,
+    /// The time of the latest figure that the history has.
+    pub until: String,
+    /// By name.
+    pub lines: Vec<Line>,
+    #[serde(skip)]
+    pub span: Span,
+}
+
+#[derive(Clone, Serialize, JsonSchema)]
+#[schemars(rename = "FigureLine")]
+pub struct Line {
+    pub name: String,
+    /// For a gauge, the mean.
+    pub total: f64,
+    /// The count in each step, or a gauge's mean in it.
+    pub values: Vec<Option<f64>>,
+}
+
+fn subject(caller: &Caller, name: Option<&str>) -> Result<String> {
+    name.map_or(Ok(caller.whole()), |name| caller.own("service or host", name))
+}
+
+pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
+    let Question { metric, by, .. } = question;
+    caller.need(if metric.is_the_providers() { Need::Provider } else { Need::Read })?;
+    let (records, span) = (&caller.app.records, question.times.span()?);
+    let mut groups = BTreeMap::<String, (Point, Vec<Series>)>::new();
+    for series in records.series(metric.name(), &subject(caller, question.subject.as_deref())?)? {
+        let total = records.total(&series, span)?;
+        if total.count > 0 {
+            let group = groups.entry(["", &series.part, &series.site][by as usize].into()).or_default();
+            group.0.add(total);
+            group.1.push(series);
+        }
+    }
+    let (most, mut groups) = (question.lines.unwrap_or(USUAL_LINES).clamp(1, MAX_LINES), Vec::from_iter(groups));
+    groups.sort_by_key(|(_, (total, _))| -total.sum);
+    let rest = groups.split_off(if groups.len() > most { most - 1 } else { groups.len() });
+    groups.sort_by(|one, other| one.0.cmp(&other.0));
+    if !rest.is_empty() && !metric.is_gauge() {
+        groups
+            .push((OTHERS.into(), (Point::default(), rest.into_iter().flat_map(|(_, (_, series))| series).collect())));
+    }
+
+    let value = |point: Point| match metric.is_gauge() {
+        true => (point.count > 0).then(|| point.sum as f64 / point.count as f64 / GAUGE_SCALE),
+        false => Some(point.sum as f64),
+    };
+    let line = |(name, (_, all)): (String, (Point, Vec<Series>))| {
+        let (mut points, mut total) = (vec![Point::default(); span.steps()], Point::default());
+        for series in &all {
+            points.iter_mut().zip(records.points(series, span)?).for_each(|(sum, point)| sum.add(point));
+        }
+        points.iter().for_each(|point| total.add(*point));
+        Ok(Line { name, total: value(total).unwrap_or(0.0), values: points.into_iter().map(value).collect() })
+    };
+    Ok(Figures {
+        from: clock::text(span.from),
+        step_seconds: span.step,
+        until: clock::text(records.written_until()?),
+        lines: groups.into_iter().map(line).collect::<Result<_>>()?,
+        span,
+    })
+}
+
+/// A counter's sum at each site. The caller is known to see the subject.
+pub fn by_site(caller: &Caller, metric: Metric, subject: &str, span: Span) -> Result<BTreeMap<String, u64>> {
+    let (records, mut sums) = (&caller.app.records, BTreeMap::new());
+    for series in records.series(metric.name(), subject)? {
+        *sums.entry(series.site.clone()).or_default() += records.total(&series, span)?.sum as u64;
+    }
+    Ok(sums)
+}
+
+pub fn total(caller: &Caller, metric: Metric, subject: &str, span: Span) -> Result<u64> {
+    Ok(by_site(caller, metric, subject, span)?.values().sum())
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct EventQuestion {
+    /// A service, host, site or node.
+    pub subject: Option<String>,
+    #[serde(flatten)]
+    pub times: Times,
+    #[serde(flatten)]
+    pub paging: Paging,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Event {
+    pub time: String,
+    pub kind: String,
+    pub subject: String,
+    pub part: String,
+    pub state: String,
+    pub detail: String,
+}
+
+pub fn events(caller: &Caller, EventQuestion { subject, times, paging }: EventQuestion) -> Result<Listing<Event>> {
+    caller.need(Need::Read)?;
+    let filter = EventFilter { subject: subject.as_deref(), account: caller.account_id() };
+    let (total, events) = caller.app.records.events(times.span()?, &filter, paging.wanted())?;
+    let shown = |history::records::Event { time, kind, subject, part, state, detail, .. }| Event {
+        time: clock::text(time),
+        kind,
+        subject,
+        part,
+        state,
+        detail,
+    };
+    Ok(paging.listing(events.into_iter().map(shown).collect(), total))
+}

@@ -1,0 +1,262 @@
+//! Services, servers and sites as they are now.
+
+use bus::{CheckStatus, DrainRule, Reply, Request, ServerStatus, SiteStatus, Status};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use steer::Explanation;
+use wire::Rtype;
+
+use super::common::{Listing, Nothing, Paging, Search, Times, holds};
+use super::figures;
+use crate::account::{Account, State};
+use crate::caller::{Caller, Need};
+use crate::conditions::{self, Condition, DOWN, UP};
+use crate::metric::Metric;
+use crate::node::{odd, without_hint};
+use crate::problem::{Problem, Result};
+
+const MAX_CONCERNS: usize = 200;
+
+#[derive(Serialize, JsonSchema)]
+pub struct Overview {
+    /// The worst first; 200 at most.
+    pub concerns: Vec<Condition>,
+    pub concerns_total: usize,
+    pub services: usize,
+    pub servers: usize,
+    pub servers_up: usize,
+    pub hosts: usize,
+}
+
+pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
+    caller.need(Need::Read)?;
+    let (app, status) = (&caller.app, caller.app.node.status()?);
+    let mut concerns = conditions::all(&status);
+    concerns.retain(|it| it.state != UP && (caller.account.is_none() || it.is_of_a_name() && caller.sees(&it.subject)));
+    if caller.account.is_none() {
+        concerns
+            .extend(app.jobs.faults.lock().iter().map(|(job, why)| Condition::new("job", [job, ""], ("failing", why))));
+    }
+    if caller.may(Need::Admin) {
+        let pending =
+            app.db.read(|db| Account::select(db, "terms ->> 'state' = ?", [crate::metric::word(State::Pending)]))?;
+        let concern = |it: &Account| {
+            Condition::new("account", [&it.details.name, &it.id.to_string()], ("pending", "it waits for approval"))
+        };
+        concerns.extend(pending.iter().map(concern));
+    }
+    concerns.sort_by_key(|it| (it.state != DOWN, ["drained", "pending"].contains(&it.state), it.kind == "server"));
+    let concerns_total = concerns.len();
+    concerns.truncate(MAX_CONCERNS);
+    let servers = || status.servers.iter().filter(|server| caller.sees(&server.service));
+    Ok(Overview {
+        concerns,
+        concerns_total,
+        services: status.services.iter().filter(|service| caller.sees(&service.service)).count(),
+        servers: servers().count(),
+        servers_up: servers().filter(|server| conditions::of_server(server) == UP).count(),
+        hosts: super::delivery::names(caller, &status).len(),
+    })
+}
+
+pub fn status(caller: &Caller, _: Nothing) -> Result<Status> {
+    caller.need(Need::Provider)?;
+    Ok((*caller.app.node.status()?).clone())
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Summary {
+    pub service: String,
+    /// `up`, `failed over` or `down`.
+    pub state: &'static str,
+    pub servers: usize,
+    pub servers_up: usize,
+    /// In the stretch of time.
+    pub queries: u64,
+}
+
+fn summary(servers: &[ServerStatus]) -> Summary {
+    let servers_up = servers.iter().filter(|server| conditions::of_server(server) == UP).count();
+    Summary {
+        service: servers[0].service.clone(),
+        state: conditions::of_service(servers).0,
+        servers: servers.len(),
+        servers_up,
+        queries: 0,
+    }
+}
+
+pub fn services(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Summary>> {
+    caller.need(Need::Read)?;
+    let (status, span) = (caller.app.node.status()?, times.span()?);
+    let seen = conditions::by_service(&status)
+        .filter(|servers| caller.sees(&servers[0].service) && holds(&servers[0].service, &q));
+    let mut all: Vec<Summary> = seen.map(summary).collect();
+    let calm = |it: &Summary| (it.state != DOWN, it.state == UP, it.servers_up == it.servers);
+    all.sort_by(|one, other| (calm(one), &one.service).cmp(&(calm(other), &other.service)));
+    paging
+        .of(all)
+        .try_map(|it| Ok(Summary { queries: figures::total(caller, Metric::Queries, &it.service, span)?, ..it }))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct OneService {
+    pub service: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Service {
+    pub service: String,
+    pub state: &'static str,
+    pub servers: Vec<ServerStatus>,
+    /// The latest result of each check.
+    pub checks: Vec<CheckStatus>,
+    /// The drains that a `POST /undrain` for this service alone would lift.
+    pub drained_here: Vec<String>,
+}
+
+pub fn service(caller: &Caller, OneService { service }: OneService) -> Result<Service> {
+    caller.need(Need::Read)?;
+    let (service, status) = (caller.own("service", &service)?, caller.app.node.status()?);
+    let servers = conditions::by_service(&status)
+        .find(|servers| servers[0].service == service)
+        .ok_or(Problem::missing("service"))?;
+    let own: std::collections::HashSet<&String> = servers.iter().flat_map(|server| &server.checks).collect();
+    let checks = status.signals.iter().filter(|signal| own.contains(&signal.check)).cloned().collect();
+    let drains = status.drains.iter().filter(|rule| rule.service.as_ref() == Some(&service) && rule.site.is_none());
+    let drained_here = drains.filter_map(|rule| rule.server.clone()).collect();
+    Ok(Service { service, state: conditions::of_service(servers).0, servers: servers.to_vec(), checks, drained_here })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Explain {
+    pub service: String,
+    /// An IP address.
+    pub client: String,
+    /// A, if it is left out.
+    #[serde(rename = "type")]
+    pub rtype: Option<String>,
+}
+
+pub fn explain(caller: &Caller, Explain { service, client, rtype }: Explain) -> Result<Explanation> {
+    caller.need(Need::Read)?;
+    let name = self::service(caller, OneService { service })?.service;
+    let client =
+        client.trim().parse().map_err(|_| Problem::field("client", "give an IP address, such as 198.51.100.7"))?;
+    let rtype = rtype
+        .map_or(Some(Rtype::A), |text| Rtype::parse(text.as_bytes()))
+        .ok_or(Problem::field("type", "give a type such as A or AAAA"))?;
+    let reply = caller.app.node.ask(Request::Explain { name, client, resolver: None, rtype: rtype.0 });
+    let Reply::Explanation(mut explanation) = reply.map_err(|why| Problem::field("type", without_hint(&why.detail)))?
+    else {
+        return Err(odd());
+    };
+    // An alias may lead to another customer's service.
+    let mut link = &mut explanation;
+    loop {
+        link.then.take_if(|next| !caller.sees(&next.service));
+        let Some(next) = &mut link.then else { break };
+        link = next;
+    }
+    Some(explanation).filter(|it| caller.sees(&it.service)).ok_or(Problem::missing("service"))
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Drained {
+    pub servers: Vec<ServerStatus>,
+    pub warnings: Vec<String>,
+}
+
+pub fn drain(caller: &Caller, rule: DrainRule) -> Result<Drained> {
+    change_drains(caller, rule, true)
+}
+
+pub fn undrain(caller: &Caller, rule: DrainRule) -> Result<Drained> {
+    change_drains(caller, rule, false)
+}
+
+fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Drained> {
+    caller.need(Need::Write)?;
+    let node = &caller.app.node;
+    if caller.account.is_some() {
+        let name = rule.service.take().ok_or(Problem::forbidden("a customer drains within one `service`"))?;
+        let own = service(caller, OneService { service: name })?;
+        if rule.site.is_some() || own.servers.iter().all(|server| Some(&server.server) != rule.server.as_ref()) {
+            return Err(Problem::field("server", "name one of the service's servers, and no site"));
+        }
+        rule.service = Some(own.service);
+        if !drain && !node.fresh_status()?.drains.contains(&rule) {
+            return Err(Problem::forbidden(
+                "that server has no drain of its own; only the provider can lift a wider one",
+            ));
+        }
+    }
+    if rule.server.is_none() && rule.site.is_none() {
+        return Err(Problem::field("server", "name a server or a site"));
+    }
+    let reply = node.ask(if drain { Request::Drain(rule) } else { Request::Undrain(rule) });
+    let Reply::Drains(report) = reply.map_err(|why| Problem::invalid(why.detail))? else { return Err(odd()) };
+    node.fresh_status()?;
+    Ok(Drained { servers: report.servers, warnings: report.warnings })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct SiteQuestion {
+    /// Only the figures of this service or host.
+    pub subject: Option<String>,
+    #[serde(flatten)]
+    pub times: Times,
+    #[serde(flatten)]
+    pub paging: Paging,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Site {
+    pub site: String,
+    /// Latitude and longitude.
+    pub location: Option<[f64; 2]>,
+    pub servers: usize,
+    pub servers_up: usize,
+    /// Answers that held one of its servers.
+    pub answers: u64,
+    pub edge_requests: u64,
+    pub edge_bytes: u64,
+    /// For the provider.
+    pub signals: Option<SiteStatus>,
+    pub is_drained: bool,
+}
+
+pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuestion) -> Result<Listing<Site>> {
+    caller.need(Need::Read)?;
+    let (status, span) = (caller.app.node.status()?, times.span()?);
+    let name = subject.map(|name| caller.own("service or host", &name)).transpose()?;
+    let of = |metric| figures::by_site(caller, metric, &name.clone().unwrap_or(caller.whole()), span);
+    let sums = [of(Metric::Answers)?, of(Metric::EdgeRequests)?, of(Metric::EdgeBytes)?];
+    let mut counts = std::collections::HashMap::<Option<&String>, [usize; 2]>::new();
+    for server in status
+        .servers
+        .iter()
+        .filter(|it| caller.sees(&it.service) && name.as_ref().is_none_or(|name| *name == it.service))
+    {
+        let [all, up] = counts.entry(server.site.as_ref()).or_default();
+        (*all, *up) = (*all + 1, *up + usize::from(conditions::of_server(server) == UP));
+    }
+    Ok(paging.of(status.sites.iter().map(|own| {
+        let [answers, edge_requests, edge_bytes] =
+            sums.each_ref().map(|sums| sums.get(&own.site).copied().unwrap_or(0));
+        let [servers, servers_up] = counts.get(&Some(&own.site)).copied().unwrap_or_default();
+        let is_drained = status.drains.contains(&DrainRule { site: Some(own.site.clone()), ..DrainRule::default() });
+        let signals = caller.account.is_none().then(|| own.clone());
+        Site {
+            site: own.site.clone(),
+            location: own.location,
+            servers,
+            servers_up,
+            answers,
+            edge_requests,
+            edge_bytes,
+            signals,
+            is_drained,
+        }
+    })))
+}

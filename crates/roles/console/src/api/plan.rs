@@ -1,0 +1,222 @@
+//! The plan's entries, and its revisions.
+
+use std::io::Read;
+
+use plan::revision::{Declared, Entry, Kind};
+use rusqlite::params;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::common::{Listing, Paging, holds};
+use crate::caller::{Caller, Need};
+use crate::clock::{self, Seconds};
+use crate::editing::ledger::{self, Difference};
+use crate::editing::{self, Change, Named, Review};
+use crate::problem::{Problem, Result};
+use crate::store::{Json, count, row, rows};
+
+/// Of a zone file that the node's own files name.
+const MAX_SHOWN_BYTES: u64 = 256 << 10;
+const MAX_NAMED: usize = 3;
+
+#[derive(Deserialize, JsonSchema)]
+pub struct EntryQuestion {
+    pub kind: Option<Kind>,
+    /// Only the names that hold this.
+    pub q: Option<String>,
+    #[serde(flatten)]
+    pub paging: Paging,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct PlanEntry {
+    #[serde(flatten)]
+    pub entry: Entry,
+    /// The node's own files declare it.
+    pub read_only: bool,
+    /// The file and line. For the provider.
+    pub declared_at: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Plan {
+    /// The live one, for a change's `base`.
+    pub revision: u64,
+    /// Without their files.
+    #[serde(flatten)]
+    pub listing: Listing<PlanEntry>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct OneEntry {
+    pub revision: u64,
+    #[serde(flatten)]
+    pub entry: PlanEntry,
+}
+
+/// What the node's files declare comes first.
+fn visible<'a>(
+    caller: &'a Caller,
+    outline: &'a bus::Outline,
+) -> impl Iterator<Item = (&'a Entry, Option<&'a Declared>)> {
+    let declared = outline.declared.iter().map(|declared| (&declared.entry, Some(declared)));
+    let all = declared.chain(outline.revision.entries.iter().map(|entry| (entry, None)));
+    all.filter(|(entry, _)| caller.account.is_none() || entry.kind.is_domain() && caller.sees(&entry.name))
+}
+
+fn shown(caller: &Caller, entry: Entry, declared: Option<&Declared>) -> PlanEntry {
+    let place = declared.filter(|_| caller.account.is_none()).map(|it| format!("{}:{}", it.file.display(), it.line));
+    PlanEntry {
+        entry: editing::redacted(caller, entry, declared.is_some()),
+        read_only: declared.is_some(),
+        declared_at: place,
+    }
+}
+
+pub fn entries(caller: &Caller, EntryQuestion { kind, q, paging }: EntryQuestion) -> Result<Plan> {
+    caller.need(Need::Read)?;
+    let outline = caller.app.node.outline()?;
+    let mut all: Vec<_> = visible(caller, &outline)
+        .filter(|(it, _)| kind.is_none_or(|kind| kind == it.kind) && holds(&it.name, &q))
+        .collect();
+    all.sort_by_key(|(entry, _)| (entry.kind, &entry.name));
+    let bare = |Entry { kind, name, settings, .. }: &Entry| Entry {
+        kind: *kind,
+        name: name.clone(),
+        settings: settings.clone(),
+        files: Default::default(),
+    };
+    let listing = paging.of(all).try_map(|(entry, declared)| Ok(shown(caller, bare(entry), declared)))?;
+    Ok(Plan { revision: outline.revision.number, listing })
+}
+
+pub fn entry(caller: &Caller, Named { kind, name }: Named) -> Result<OneEntry> {
+    caller.need(Need::Read)?;
+    let (outline, name) = (caller.app.node.outline()?, kind.spelling(&name).unwrap_or(name));
+    let found = visible(caller, &outline).find(|(entry, _)| entry.kind == kind && entry.name == name);
+    let (entry, declared) = found.ok_or(Problem::missing(kind.key()))?;
+    let mut entry = entry.clone();
+    entry.files.extend(declared.filter(|_| kind == Kind::Zone).and_then(records));
+    Ok(OneEntry { revision: outline.revision.number, entry: shown(caller, entry, declared) })
+}
+
+/// A zone's file as it is now, if that is small.
+fn records(zone: &Declared) -> Option<(String, String)> {
+    let (name, mut bytes) = (zone.entry.settings.get("file")?.as_str()?, Vec::new());
+    let path = Some(input::beside(&zone.file, name.trim().as_ref())).filter(|path| path.is_file())?;
+    std::fs::File::open(path)
+        .ok()?
+        .take(MAX_SHOWN_BYTES + 1)
+        .read_to_end(&mut bytes)
+        .ok()
+        .filter(|size| *size as u64 <= MAX_SHOWN_BYTES)?;
+    Some((name.into(), String::from_utf8_lossy(&input::text::normalise(bytes).ok()?).into()))
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Live {
+    pub revision: u64,
+}
+
+pub fn apply(caller: &Caller, change: Change) -> Result<Live> {
+    editing::apply(caller, change).map(|revision| Live { revision })
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Revision {
+    pub number: i64,
+    pub time: String,
+    pub author: String,
+    pub note: String,
+    /// How many entries it changed, and the first three.
+    pub changed: usize,
+    pub entries: Vec<Named>,
+}
+
+/// `?1` is the caller's account.
+const VISIBLE: &str =
+    "FROM revisions WHERE (?1 IS NULL OR number IN (SELECT revision FROM changes WHERE account = ?1))";
+
+fn describe(caller: &Caller, (number, time, mut author, mut note): (i64, Seconds, String, String)) -> Result<Revision> {
+    caller.app.db.read(|db| {
+        let (own, values) =
+            ("FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)", params![number, caller.account_id()]);
+        let (changed, first) =
+            (count(db, own, values)?, rows(db, &format!("SELECT kind, name {own} LIMIT {MAX_NAMED}"), values)?);
+        // Its note may speak of what is another's.
+        if changed < count(db, "FROM changes WHERE revision = ?", [number])? {
+            (author, note) = ("the provider".into(), String::new());
+        }
+        let entries = first.into_iter().map(|(Json(kind), name)| Named { kind, name }).collect();
+        Ok(Revision { number, time: clock::text(time), author, note, changed, entries })
+    })
+}
+
+pub fn revisions(caller: &Caller, paging: Paging) -> Result<Listing<Revision>> {
+    caller.need(Need::Read)?;
+    let (query, account) = (
+        format!("SELECT number, time, author, note {VISIBLE} ORDER BY number DESC {}", paging.sql()),
+        [caller.account_id()],
+    );
+    let listing = caller.app.db.read(|db| {
+        rusqlite::Result::<_>::Ok(paging.listing(rows(db, &query, account)?, count(db, VISIBLE, account)?))
+    })?;
+    listing.try_map(|row| describe(caller, row))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Numbered {
+    pub number: i64,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct OneRevision {
+    #[serde(flatten)]
+    pub revision: Revision,
+    pub changes: Vec<Difference>,
+}
+
+pub fn revision(caller: &Caller, Numbered { number }: Numbered) -> Result<OneRevision> {
+    caller.need(Need::Read)?;
+    let (query, account) =
+        (format!("SELECT number, time, author, note {VISIBLE} AND number = ?2"), caller.account_id());
+    let found =
+        caller.app.db.read(|db| row(db, &query, params![account, number]))?.ok_or(Problem::missing("revision"))?;
+    let steps = caller.app.db.read(|db| ledger::steps(db, number, account))?;
+    Ok(OneRevision {
+        revision: describe(caller, found)?,
+        changes: steps.iter().map(|step| step.difference(caller)).collect(),
+    })
+}
+
+/// Each entry that the revision changed goes back to what it was before. All others stay as they are.
+fn undoing(caller: &Caller, number: i64, base: u64) -> Result<Change> {
+    caller.need(Need::Write)?;
+    let steps = caller.app.db.read(|db| ledger::steps(db, number, caller.account_id()))?;
+    if steps.is_empty() {
+        return Err(Problem::missing("revision"));
+    }
+    let mut change = Change { base, note: format!("Roll back revision {number}"), ..Change::default() };
+    for ledger::Step { kind, name, old, .. } in steps {
+        match old {
+            Some(entry) => change.put.push(entry),
+            None => change.remove.push(Named { kind, name }),
+        }
+    }
+    Ok(change)
+}
+
+pub fn review_rollback(caller: &Caller, Numbered { number }: Numbered) -> Result<Review> {
+    editing::review(caller, undoing(caller, number, caller.app.db.read(ledger::latest)?)?)
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Rollback {
+    pub number: i64,
+    /// From its review. If it is left out, later changes to the same entries make the reply 409.
+    pub base: Option<u64>,
+}
+
+pub fn roll_back(caller: &Caller, Rollback { number, base }: Rollback) -> Result<Live> {
+    apply(caller, undoing(caller, number, base.unwrap_or(number.unsigned_abs()))?)
+}

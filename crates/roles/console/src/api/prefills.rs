@@ -1,0 +1,109 @@
+//! Prefills that run while their page is closed.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bus::{EdgeLink, EdgeReply, EdgeRequest, PrefillOutcome, Prefilled};
+use parking_lot::Mutex;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::common::Listing;
+use super::delivery::{OfHost, url_to_change};
+use crate::caller::{Caller, Need};
+use crate::clock;
+use crate::node::odd;
+use crate::problem::{Problem, Result};
+
+const KEPT: usize = 200;
+const MAX_RUNNING_FOR_ONE_ACCOUNT: usize = 2;
+const MAX_URLS: usize = 10_000;
+const MAX_LISTED: usize = 20;
+const SPIDER_DEPTH: u32 = 5;
+const ASK_EVERY: Duration = Duration::from_millis(200);
+
+/// The newest first.
+#[derive(Default)]
+pub struct Jobs(Mutex<VecDeque<Arc<Mutex<Job>>>>);
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Order {
+    /// With the scheme that clients use. An XML sitemap stands for all that it lists.
+    pub url: String,
+    /// Also what its pages refer to, within the site; 10,000 URLs at most.
+    #[serde(default)]
+    pub spider: bool,
+}
+
+/// Its counts are summed over the edges.
+#[derive(Clone, Default, Serialize, JsonSchema)]
+#[schemars(rename = "Prefill")]
+pub struct Job {
+    pub started: String,
+    pub host: String,
+    pub url: String,
+    pub edges_running: usize,
+    pub cached: u64,
+    pub uncacheable: u64,
+    pub failed: u64,
+    pub bytes: u64,
+    /// The first 20 that were not cached.
+    pub left_out: Vec<Prefilled>,
+}
+
+pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
+    let (url, node, mut jobs) = (url_to_change(caller, &url)?, &caller.app.node, caller.app.work.prefills.0.lock());
+    let running = jobs.iter().map(|job| job.lock()).filter(|job| job.edges_running > 0 && caller.sees(&job.host));
+    if caller.account.is_some() && running.count() >= MAX_RUNNING_FOR_ONE_ACCOUNT {
+        return Err(Problem::busy(format!(
+            "{MAX_RUNNING_FOR_ONE_ACCOUNT} prefills are running already; wait for one to end"
+        )));
+    }
+    let (urls, depth) = (vec![url.to_string()], spider.then_some(SPIDER_DEPTH));
+    let order = bus::Prefill { urls, sitemap: false, depth, within: caller.within(), limit: MAX_URLS, jobs: 4 };
+    let (edges, replies) = (node.edges()?, node.ask_edges("url", &EdgeRequest::Prefill(order))?);
+    let host = url.host_str().unwrap_or_default().trim_end_matches('.').into();
+    let job =
+        Job { started: clock::text(clock::now()), host, url: url.into(), edges_running: edges.len(), ..Job::default() };
+    let shared = Arc::new(Mutex::new(job.clone()));
+    for (edge, reply) in edges.into_iter().zip(replies) {
+        let EdgeReply::Prefill(progress) = reply else { return Err(odd()) };
+        node.runtime.spawn(follow(edge, progress.id, shared.clone()));
+    }
+    jobs.push_front(shared);
+    jobs.truncate(KEPT);
+    Ok(job)
+}
+
+async fn follow(edge: EdgeLink, id: u64, job: Arc<Mutex<Job>>) {
+    while let Ok(EdgeReply::Prefill(progress)) = edge.request(EdgeRequest::PrefillProgress(id)).await {
+        progress.results.into_iter().for_each(|result| job.lock().add(result));
+        if progress.is_done {
+            break;
+        }
+        tokio::time::sleep(ASK_EVERY).await;
+    }
+    job.lock().edges_running -= 1;
+}
+
+impl Job {
+    fn add(&mut self, result: Prefilled) {
+        self.bytes += result.bytes;
+        match result.outcome {
+            PrefillOutcome::Stored | PrefillOutcome::Present => return self.cached += 1,
+            PrefillOutcome::Uncacheable => self.uncacheable += 1,
+            PrefillOutcome::Failed => self.failed += 1,
+        }
+        if self.left_out.len() < MAX_LISTED && self.left_out.iter().all(|listed| listed.url != result.url) {
+            self.left_out.push(result);
+        }
+    }
+}
+
+pub fn list(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<Job>> {
+    caller.need(Need::Read)?;
+    let (host, jobs) = (host.map(|host| caller.own("host", &host)).transpose()?, caller.app.work.prefills.0.lock());
+    let is_wanted = |job: &Job| caller.sees(&job.host) && host.as_ref().is_none_or(|host| *host == job.host);
+    Ok(paging.of(jobs.iter().map(|job| job.lock().clone()).filter(is_wanted)))
+}

@@ -1,0 +1,175 @@
+//! Published files. Every edge is told of a change, and the first is asked what there is.
+
+use std::collections::BTreeMap;
+
+use bus::{EdgeReply, EdgeRequest, PublishedFile, Upload, Version};
+use data_encoding::BASE64;
+use parking_lot::Mutex;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::common::{Listing, Paging};
+use super::delivery::{OfHost, own_url, url_to_change};
+use crate::caller::{Caller, Need};
+use crate::node::odd;
+use crate::problem::{Problem, Result};
+
+/// For one account, over all the versions that are kept.
+const MAX_ACCOUNT_BYTES: u64 = 10 << 30;
+const MAX_ACCOUNT_FOLDERS: usize = 50;
+const FILES_AT_ONCE: usize = 5000;
+
+/// Files are added to the version that was read, so two additions take turns.
+static PUBLISHING: Mutex<()> = Mutex::new(());
+
+fn ask(caller: &Caller, request: EdgeRequest) -> Result<EdgeReply> {
+    let node = &caller.app.node;
+    node.runtime
+        .block_on(node.edges()?[0].request(request))
+        .map_err(|why| Problem::field("url", crate::node::without_hint(&why)))
+}
+
+fn host_of(url: &str) -> &str {
+    url.split('/').next().unwrap_or_default()
+}
+
+fn own_versions(caller: &Caller) -> Result<Vec<Version>> {
+    let EdgeReply::Versions(mut all) = ask(caller, EdgeRequest::Versions { url: None })? else { return Err(odd()) };
+    all.retain(|version| caller.sees(host_of(&version.url)));
+    Ok(all)
+}
+
+pub fn versions(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<Version>> {
+    caller.need(Need::Read)?;
+    let host = host.map(|host| caller.own("host", &host)).transpose()?;
+    Ok(paging.of(own_versions(caller)?
+        .into_iter()
+        .filter(|version| host.as_ref().is_none_or(|host| host == host_of(&version.url)))))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Folder {
+    /// Those at or below it.
+    pub url: String,
+    #[serde(flatten)]
+    pub paging: Paging,
+}
+
+fn all_files(caller: &Caller, url: &str) -> Result<Vec<PublishedFile>> {
+    let mut all: Vec<PublishedFile> = Vec::new();
+    loop {
+        let request = EdgeRequest::Files {
+            url: Some(url.into()),
+            after: all.last().map(|file| file.path.clone()),
+            most: FILES_AT_ONCE,
+        };
+        let EdgeReply::Files(more) = ask(caller, request)? else { return Err(odd()) };
+        if more.is_empty() {
+            return Ok(all);
+        }
+        all.extend(more);
+    }
+}
+
+pub fn files(caller: &Caller, Folder { url, paging }: Folder) -> Result<Listing<PublishedFile>> {
+    caller.need(Need::Read)?;
+    Ok(paging.of(all_files(caller, own_url(caller, &url)?.as_str())?
+        .into_iter()
+        .filter(|file| caller.sees(host_of(&file.path)))))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Publish {
+    /// Of the folder.
+    pub url: String,
+    pub files: Vec<File>,
+    /// The folder's other files go.
+    #[serde(default)]
+    pub replace: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct File {
+    /// Within the folder.
+    pub path: String,
+    pub base64: String,
+}
+
+pub fn publish(caller: &Caller, Publish { url, files, replace }: Publish) -> Result<Version> {
+    let (url, _turn) = (url_to_change(caller, &url)?, PUBLISHING.lock());
+    let folder = format!("{}/", url.as_str().trim_end_matches('/'));
+    let upload = |bytes: &[u8]| Upload {
+        hash: blake3::hash(bytes).to_string(),
+        offset: 0,
+        base64: BASE64.encode(bytes),
+        is_last: true,
+    };
+    let (mut listed, mut uploads) = (BTreeMap::new(), Vec::new());
+    // What is listed has the origin's name, and a decoded path.
+    let depth = url.path().trim_end_matches('/').matches('/').count() + 1;
+    let within = |file: &PublishedFile| Some(file.path.splitn(depth + 1, '/').nth(depth)?.to_owned());
+    for file in if replace { Vec::new() } else { all_files(caller, &folder)? } {
+        listed.extend(within(&file).map(|path| (path.clone(), PublishedFile { path, ..file })));
+    }
+    for File { path, base64 } in files {
+        let bytes = BASE64
+            .decode(base64.as_bytes())
+            .map_err(|_| Problem::field("files", format!("{} is not in base64", input::quote(&path))))?;
+        uploads.push(upload(&bytes));
+        listed.insert(
+            path.clone(),
+            PublishedFile { path, bytes: bytes.len() as u64, hash: blake3::hash(&bytes).to_string() },
+        );
+    }
+    if uploads.is_empty() {
+        return Err(Problem::field("files", "choose a file"));
+    }
+    if caller.account.is_some() {
+        within_quota(&own_versions(caller)?, listed.values().map(|file| file.bytes).sum())?;
+    }
+    let listing = upload(&serde_json::to_vec(&Vec::from_iter(listed.into_values())).map_err(Problem::internal)?);
+    let request = EdgeRequest::Publish { url: folder, listing: listing.hash.clone() };
+    caller.app.node.ask_edges("files", &EdgeRequest::Upload(uploads.into_iter().chain([listing]).collect()))?;
+    switch(caller, &request)
+}
+
+fn within_quota(versions: &[Version], more: u64) -> Result<()> {
+    if versions.iter().map(|version| version.bytes).sum::<u64>() + more > MAX_ACCOUNT_BYTES {
+        return Err(Problem::field(
+            "files",
+            format!("an account's kept versions may have {} GiB in all", MAX_ACCOUNT_BYTES >> 30),
+        ));
+    }
+    if versions.iter().filter(|version| version.current).count() > MAX_ACCOUNT_FOLDERS {
+        return Err(Problem::field("url", format!("an account may publish {MAX_ACCOUNT_FOLDERS} folders")));
+    }
+    Ok(())
+}
+
+fn switch(caller: &Caller, request: &EdgeRequest) -> Result<Version> {
+    let Some(EdgeReply::Published(version, _)) = caller.app.node.ask_edges("url", request)?.into_iter().next() else {
+        return Err(odd());
+    };
+    caller.app.node.fresh_status().map(|_| version)
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Remove {
+    pub url: String,
+}
+
+pub fn remove(caller: &Caller, Remove { url }: Remove) -> Result<Version> {
+    switch(caller, &EdgeRequest::Remove { url: url_to_change(caller, &url)?.into() })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct Rollback {
+    /// Of the folder.
+    pub url: String,
+    /// The one before the current, if it is left out.
+    pub version: Option<u64>,
+}
+
+pub fn roll_back(caller: &Caller, Rollback { url, version }: Rollback) -> Result<Version> {
+    switch(caller, &EdgeRequest::Rollback { url: url_to_change(caller, &url)?.into(), to: version })
+}

@@ -1,0 +1,94 @@
+//! Every operation: its id, its route, its function and what it is for.
+
+use super::{Operation as Op, accounts, audiences, billing, delivery, figures, logins, network, page_check, plan};
+use super::{prefills, published, traffic};
+
+#[rustfmt::skip]
+pub fn all() -> Vec<Op> {
+    vec![
+        Op::new("overview", "GET /overview", network::overview, "What is wrong now, and how much there is"),
+        Op::new("status", "GET /status", network::status, "All that `waypost status` says. For the provider"),
+        Op::new("list_sites", "GET /sites", network::sites, "Sites, with what each has been sent"),
+        Op::new("history", "GET /history", figures::history, "One metric over time"),
+        Op::new("list_events", "GET /events", figures::events, "Changes of state, the newest first"),
+        Op::new("list_services", "GET /services", network::services, "Services, those in trouble first"),
+        Op::new("get_service", "GET /services/{service}", network::service, "A service's servers and their signals"),
+        Op::new("explain", "GET /services/{service}/explain", network::explain, "The steering steps for one client"),
+        Op::new("drain", "POST /drain", network::drain, "Take a server or a site out of answers").done("Drained."),
+        Op::new("undrain", "POST /undrain", network::undrain, "Put it back").done("Undrained."),
+
+        Op::new("list_hosts", "GET /hosts", delivery::hosts, "The hosts that edges serve, with their figures"),
+        Op::new("get_host", "GET /hosts/{host}", delivery::host, "One host, site by site"),
+        Op::new("access_log", "GET /access-log", delivery::log, "The end of the edges' access logs, as text"),
+        Op::new("list_live_events", "GET /live-events", delivery::live_events, "Live events. They are set in the plan"),
+        Op::new("purge", "POST /purge", delivery::purge, "Drop a URL or a prefix from every edge").done("Purged."),
+        Op::new("prefill", "POST /prefills", prefills::start, "Start to fetch a URL into every edge")
+            .done("The prefill has started."),
+        Op::new("list_prefills", "GET /prefills", prefills::list, "The latest prefills, and how far they are"),
+        Op::new("list_versions", "GET /published", published::versions, "The kept versions of published folders"),
+        Op::new("list_files", "GET /published/files", published::files, "The published files that are served"),
+        Op::new("publish", "POST /published", published::publish, "Add files to a folder, or replace it")
+            .done("Published."),
+        Op::new("unpublish", "POST /published/remove", published::remove, "Make a version without a file or folder")
+            .done("Removed. The version before still has it."),
+        Op::new("serve_version", "POST /published/rollback", published::roll_back, "Serve a kept version")
+            .done("That version is served."),
+        Op::new("check_page", "POST /page-check", page_check::check, "Load a page and its parts from some sites"),
+
+        Op::new("traffic", "GET /traffic", traffic::report, "Kinds of lookup, and their causes. For the provider"),
+        Op::new("traffic_tree", "GET /traffic/tree", traffic::tree, "One level of the tree of domains or clients"),
+        Op::new("list_queries", "GET /traffic/queries", traffic::queries, "The latest lookups, the newest first"),
+        Op::new("resolver", "GET /resolver", traffic::resolver, "The resolver's classes and cache. For the provider"),
+        Op::new("ranking", "GET /ranking", audiences::ranking, "Domains by audience, with advertising values"),
+        Op::new("domain_ranking", "GET /ranking/{domain}", audiences::domain, "One domain's place, day by day"),
+        Op::new("census", "GET /census", audiences::census, "Audiences from census logs. For the provider"),
+
+        Op::new("list_entries", "GET /plan", plan::entries, "The plan's zones, sites, classes, services and origins"),
+        Op::new("get_entry", "GET /plan/{kind}/{name}", plan::entry, "One of them"),
+        Op::new("review_change", "POST /plan/review", crate::editing::review, "A change's diff and replay"),
+        Op::new("apply_change", "POST /revisions", plan::apply, "Make a change live, as a revision")
+            .done("The change is live."),
+        Op::new("list_revisions", "GET /revisions", plan::revisions, "Revisions, the newest first"),
+        Op::new("get_revision", "GET /revisions/{number}", plan::revision, "One revision, with its diff"),
+        Op::new("review_rollback", "GET /revisions/{number}/rollback", plan::review_rollback, "What a rollback does"),
+        Op::new("roll_back", "POST /revisions/{number}/rollback", plan::roll_back, "Put back what a revision changed")
+            .done("Rolled back."),
+
+        Op::new("list_accounts", "GET /accounts", accounts::list, "Customers' accounts, the pending ones first"),
+        Op::new("create_account", "POST /accounts", accounts::create, "Open an account").done("The account is open."),
+        Op::new("get_account", "GET /accounts/{account}", accounts::get, "One account"),
+        Op::new("set_details", "PUT /accounts/{account}/details", accounts::set_details, "Replace its own details")
+            .done("Saved."),
+        Op::new("set_terms", "PUT /accounts/{account}/terms", accounts::set_terms, "Replace its terms, or approve it")
+            .done("Saved."),
+        Op::new("reject_account", "DELETE /accounts/{account}", accounts::reject, "Remove a pending account")
+            .done("Rejected."),
+        Op::new("list_users", "GET /users", logins::users, "Who can log in"),
+        Op::new("invite", "POST /users", logins::invite, "Make a link that sets a new or known user's password")
+            .done("Invited."),
+        Op::new("remove_user", "DELETE /users/{user}", logins::remove_user, "Remove a user, and their tokens")
+            .done("Removed."),
+        Op::new("set_password", "PUT /password", logins::set_password, "Change the caller's password")
+            .done("The password is changed."),
+        Op::new("list_tokens", "GET /tokens", logins::tokens, "API tokens"),
+        Op::new("create_token", "POST /tokens", logins::create_token, "Make a token. It is shown only this once")
+            .done("The token is made."),
+        Op::new("revoke_token", "DELETE /tokens/{token}", logins::revoke_token, "Revoke a token").done("Revoked."),
+        Op::new("list_audit", "GET /audit", logins::audit, "Who did what, the newest first"),
+
+        Op::new("list_price_lists", "GET /price-lists", billing::price_lists, "Price lists; for a customer, their own"),
+        Op::new("set_price_list", "PUT /price-lists/{name}", billing::set_price_list, "Add or replace one")
+            .done("Saved."),
+        Op::new("remove_price_list", "DELETE /price-lists/{name}", billing::remove_price_list, "Remove an unused one")
+            .done("Removed."),
+        Op::new("get_draft", "GET /accounts/{account}/draft", billing::draft, "What is not billed yet, priced"),
+        Op::new("invoice_now", "POST /accounts/{account}/invoices", billing::invoice_now, "Bill all until now")
+            .done("The invoice is made."),
+        Op::new("list_invoices", "GET /invoices", billing::invoices, "Invoices, the newest first"),
+        Op::new("get_invoice", "GET /invoices/{number}", billing::invoice, "One invoice"),
+        Op::new("mark_paid", "POST /invoices/{number}/payment", billing::mark_paid, "Mark it paid. Safe to repeat")
+            .done("Marked as paid."),
+        Op::new("send_invoice", "POST /invoices/{number}/mail", billing::send, "Mail it again")
+            .done("It will be sent."),
+    ]
+}

@@ -1,0 +1,187 @@
+//! The node's own queries, and its resolver. These are the provider's.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bus::{Reply, Request, ResolverStatus, TrafficRequest};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use traffic::{Detail, Report};
+
+use super::common::{Listing, Nothing, Paging, holds};
+use crate::caller::{Caller, Need};
+use crate::node::{Kept, odd};
+use crate::problem::{Problem, Result};
+
+const REPORT_LIFETIME: Duration = Duration::from_secs(2);
+/// A tree's rows have at least this percentage of all lookups.
+const THRESHOLDS: [f64; 2] = [0.02, 0.2];
+
+pub type KeptReport = Kept<(), Report>;
+
+fn ask(caller: &Caller, request: TrafficRequest) -> Result<Reply> {
+    caller.need(Need::Provider)?;
+    let absent =
+        |_| Problem::unavailable("the node does not analyse its traffic; add a [traffic] table and restart it");
+    caller.app.node.ask(Request::Traffic(request)).map_err(absent)
+}
+
+fn whole(caller: &Caller) -> Result<Arc<Report>> {
+    caller.need(Need::Provider)?;
+    let detail = Detail { top: 3, thresholds: THRESHOLDS, interval: None, at: None, anonymous: false };
+    caller.app.work.report.get((), REPORT_LIFETIME, || match ask(caller, TrafficRequest::Report(detail))? {
+        Reply::Traffic(report) => Ok(*report),
+        _ => Err(odd()),
+    })
+}
+
+/// Since the node started.
+#[derive(Serialize, JsonSchema)]
+pub struct Traffic {
+    pub lookups: u64,
+    pub names: u64,
+    pub clients: u64,
+    pub kinds: BTreeMap<String, u64>,
+    pub types: BTreeMap<String, u64>,
+    pub rcodes: BTreeMap<String, u64>,
+    pub causes: Vec<Cause>,
+    pub notes: Vec<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Cause {
+    pub reason: &'static str,
+    pub meaning: &'static str,
+    pub kind: &'static str,
+    pub lookups: u64,
+    pub worst_clients: Vec<String>,
+    pub remedy: String,
+}
+
+pub fn report(caller: &Caller, _: Nothing) -> Result<Traffic> {
+    let report = whole(caller)?;
+    let cause = |traffic::Cause { reason, kind, remedy, worst }: &traffic::Cause| Cause {
+        reason: reason.name(),
+        meaning: reason.meaning(),
+        kind: kind.name(),
+        lookups: worst.lookups,
+        worst_clients: worst.clients.iter().map(|client| client.address.clone()).collect(),
+        remedy: remedy.clone(),
+    };
+    Ok(Traffic {
+        lookups: report.lookups,
+        names: report.distinct_names,
+        clients: report.distinct_clients,
+        kinds: report.kinds.clone(),
+        types: report.types.clone(),
+        rcodes: report.rcodes.clone(),
+        causes: report.causes.iter().filter(|cause| cause.worst.lookups > 0).map(cause).collect(),
+        notes: report.notes.clone(),
+    })
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Tree {
+    Domains,
+    Clients,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct TreeQuestion {
+    pub tree: Tree,
+    /// The top, if it is left out.
+    pub under: Option<String>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Level {
+    /// From the top down to the one asked for.
+    pub path: Vec<String>,
+    pub lookups: u64,
+    /// The largest first. What is left over is for this name itself, or for small ones below it.
+    pub branches: Vec<Branch>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Branch {
+    pub name: String,
+    pub lookups: u64,
+    pub has_branches: bool,
+}
+
+pub fn tree(caller: &Caller, TreeQuestion { tree, under }: TreeQuestion) -> Result<Level> {
+    let report = whole(caller)?;
+    let rows = if tree == Tree::Domains { &report.domain_tree } else { &report.address_tree };
+    let start = under.and_then(|under| rows.iter().position(|row| row.name == under));
+    // A tree with one root opens at that.
+    let start = start.or((rows.iter().filter(|row| row.depth == 0).count() == 1).then_some(0));
+    let (first, depth) = start.map_or((0, 0), |at| (at + 1, rows[at].depth + 1));
+    let mut path = Vec::new();
+    for row in &rows[..first] {
+        path.truncate(row.depth);
+        path.push(row.name.clone());
+    }
+    let below = (first..rows.len()).take_while(|at| rows[*at].depth >= depth).filter(|at| rows[*at].depth == depth);
+    let branch = |at: usize| Branch {
+        name: rows[at].name.clone(),
+        lookups: rows[at].subtree,
+        has_branches: rows.get(at + 1).is_some_and(|next| next.depth > depth),
+    };
+    let mut branches: Vec<_> = below.map(branch).collect();
+    branches.sort_by_key(|branch| std::cmp::Reverse(branch.lookups));
+    Ok(Level { path, lookups: start.map_or(report.lookups, |at| rows[at].subtree), branches })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct QueryQuestion {
+    /// Only those whose name, client, response code or kind holds this.
+    pub q: Option<String>,
+    #[serde(flatten)]
+    pub paging: Paging,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Query {
+    pub time: String,
+    pub client: IpAddr,
+    pub subnet: Option<String>,
+    pub name: String,
+    #[serde(rename = "type")]
+    pub rtype: String,
+    pub rcode: String,
+    pub kind: String,
+    pub answers: Vec<IpAddr>,
+}
+
+pub fn queries(caller: &Caller, QueryQuestion { q, paging }: QueryQuestion) -> Result<Listing<Query>> {
+    let Reply::Recent(recent) = ask(caller, TrafficRequest::Recent)? else { return Err(odd()) };
+    let query = |bus::Logged { time, asked, rcode, kind, answers }| {
+        let subnet = asked.subnet.map(|(address, length)| format!("{address}/{length}"));
+        Query {
+            time,
+            client: asked.source,
+            subnet,
+            name: asked.name,
+            rtype: wire::Rtype(asked.rtype).to_string(),
+            rcode,
+            kind,
+            answers,
+        }
+    };
+    let is_wanted = |it: &Query| {
+        q.is_none()
+            || [&it.name, &it.client.to_string(), &it.rcode, &it.kind]
+                .into_iter()
+                .chain(&it.subnet)
+                .any(|text| holds(text, &q))
+    };
+    Ok(paging.of(recent.into_iter().map(query).filter(is_wanted)))
+}
+
+pub fn resolver(caller: &Caller, _: Nothing) -> Result<ResolverStatus> {
+    caller.need(Need::Provider)?;
+    if let Reply::Resolver(status) = caller.app.node.ask(Request::Resolver)? { Ok(status) } else { Err(odd()) }
+}

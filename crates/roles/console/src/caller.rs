@@ -1,0 +1,187 @@
+//! Who asks, and what they may do.
+
+use std::sync::Arc;
+
+use history::records::ACCOUNT_MARK;
+use plan::names::is_within;
+use rusqlite::params;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::account::{Account, State};
+use crate::problem::{Problem, Result};
+use crate::store::{Json, row};
+use crate::{App, clock, secrets};
+
+const MAX_AUDIT_ROWS: i64 = 2_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Admin,
+    /// Of one account.
+    Customer,
+    /// Reads only: one account, or else the whole network.
+    Viewer,
+    /// A token that can only mark invoices paid.
+    Payments,
+}
+
+/// What an operation needs. Whatever it is, a caller with an account is confined to that.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Read,
+    /// To read what is no one customer's.
+    Provider,
+    /// To change what is served.
+    Write,
+    /// An account's details, logins and invoices.
+    Books,
+    Admin,
+    Payments,
+}
+
+#[derive(Clone)]
+pub struct Caller {
+    pub app: Arc<App>,
+    /// For the audit log.
+    pub name: String,
+    pub address: String,
+    /// Who has logged in, or made the token.
+    pub user: Option<i64>,
+    /// The digest of the session or token.
+    pub credential: String,
+    pub role: Role,
+    pub account: Option<Account>,
+}
+
+impl Caller {
+    pub fn of_session(app: &Arc<App>, secret: &str, address: &str) -> Result<Option<Self>> {
+        let query = "SELECT email, id, role, account FROM sessions JOIN users ON id = user WHERE digest = ? AND expires > unixepoch()";
+        Self::find(app, query, secret, address)
+    }
+
+    pub fn of_token(app: &Arc<App>, secret: &str, address: &str) -> Result<Option<Self>> {
+        let query = "SELECT 'token ' || id || ' (' || name || ')', user, role, account FROM tokens WHERE digest = ?";
+        Self::find(app, query, secret, address)
+    }
+
+    /// Someone at the node's command line.
+    pub fn operator(app: &Arc<App>, name: &str) -> Self {
+        let (name, address) = (input::printable(name), "command line".into());
+        Self {
+            app: app.clone(),
+            name,
+            address,
+            user: None,
+            credential: String::new(),
+            role: Role::Admin,
+            account: None,
+        }
+    }
+
+    fn find(app: &Arc<App>, query: &str, secret: &str, address: &str) -> Result<Option<Self>> {
+        let credential = secrets::digest(secret);
+        app.db.read(|db| {
+            let Some((name, user, Json(role), account)) = row::<(_, _, _, Option<i64>)>(db, query, [&credential])?
+            else {
+                return Ok(None);
+            };
+            let account = account.map(|id| Account::read(db, id)).transpose()?;
+            let is_open = account.as_ref().is_none_or(|account| account.terms.state != State::Closed);
+            Ok(is_open.then(|| Self {
+                app: app.clone(),
+                name,
+                address: address.into(),
+                user,
+                credential,
+                role,
+                account,
+            }))
+        })
+    }
+
+    pub fn may(&self, need: Need) -> bool {
+        match (self.role, need) {
+            (Role::Admin, _) | (Role::Payments, Need::Payments) => true,
+            (Role::Customer, Need::Read | Need::Books) | (Role::Viewer, Need::Read) => true,
+            (Role::Customer, Need::Write) => self.account.as_ref().is_some_and(|own| own.terms.state == State::Active),
+            (Role::Viewer, Need::Provider) => self.account.is_none(),
+            _ => false,
+        }
+    }
+
+    pub fn need(&self, need: Need) -> Result<()> {
+        match (self.may(need), self.role, need) {
+            (true, ..) => Ok(()),
+            (_, Role::Customer, Need::Write) => {
+                Err(Problem::forbidden("the account is not active, so it can change nothing"))
+            }
+            _ => Err(Problem::forbidden("your role does not allow that")),
+        }
+    }
+
+    pub fn steers(&self) -> bool {
+        self.account.as_ref().is_none_or(|account| account.details.steering)
+    }
+
+    pub fn delivers(&self) -> bool {
+        self.account.as_ref().is_none_or(|account| account.details.delivery)
+    }
+
+    pub fn ranks(&self) -> bool {
+        self.account.as_ref().is_none_or(|own| own.terms.ranking && own.terms.state == State::Active)
+    }
+
+    pub fn account_id(&self) -> Option<i64> {
+        self.account.as_ref().map(|account| account.id)
+    }
+
+    /// The domains that it is confined to, if it is.
+    pub fn within(&self) -> Option<Vec<String>> {
+        self.account.as_ref().map(|account| account.domains().to_vec())
+    }
+
+    /// `name` is in its one spelling.
+    pub fn sees(&self, name: &str) -> bool {
+        self.account.as_ref().is_none_or(|account| account.domains().iter().any(|domain| is_within(name, domain)))
+    }
+
+    /// A domain name that it sees, in its one spelling. `what` is what it names.
+    pub fn own(&self, what: &str, name: &str) -> Result<String> {
+        let name = plan::names::domain(name.trim()).ok().map(|name| name.to_string());
+        name.filter(|name| self.sees(name)).ok_or(Problem::missing(what))
+    }
+
+    /// The subject under which the history has the sum of all that it sees.
+    pub fn whole(&self) -> String {
+        self.account_id().map(whole_of).unwrap_or_default()
+    }
+
+    pub fn audit(&self, action: &str, detail: &str) {
+        self.app.audit(self.account_id(), [&self.name, &self.address, action, detail]);
+    }
+}
+
+pub fn whole_of(account: i64) -> String {
+    format!("{ACCOUNT_MARK}{account}")
+}
+
+impl App {
+    /// What is done stands, even if this fails.
+    pub fn audit(&self, account: Option<i64>, [actor, address, action, detail]: [&str; 4]) {
+        let added = self.db.write(|db| {
+            db.execute(
+                "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+                params![clock::now(), account, actor, address, action, detail],
+            )?;
+            db.execute("DELETE FROM audit WHERE id <= last_insert_rowid() - ?", [MAX_AUDIT_ROWS])
+        });
+        if let Err(error) = added {
+            tracing::error!(
+                "cannot add to the audit log ({error}): {}",
+                input::printable(&format!("{actor}: {action} {detail}"))
+            );
+        }
+    }
+}

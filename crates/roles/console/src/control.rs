@@ -1,0 +1,44 @@
+//! Requests from the node's command line.
+
+use std::sync::Arc;
+
+use bus::{ConsoleRequest, Inbox, Message, Reply, Request};
+use serde_json::Value;
+
+use crate::caller::Caller;
+use crate::problem::{Problem, Result};
+use crate::{App, api, editing};
+
+pub async fn take_requests(app: Arc<App>, mut inbox: Inbox) {
+    while let Some(message) = inbox.recv().await {
+        if let Message::Request(Request::Console(request), reply) = message {
+            let app = app.clone();
+            tokio::task::spawn_blocking(move || {
+                let result = answer(&app, request).or_else(|problem| match problem.faults.is_empty() {
+                    true => Err(problem.field.map(|field| format!("{field}: ")).unwrap_or_default() + &problem.detail),
+                    false => Ok(serde_json::json!({ "faults": problem.faults })),
+                });
+                reply.send(result.map(Reply::Console)).is_ok()
+            });
+        }
+    }
+}
+
+fn answer(app: &Arc<App>, request: ConsoleRequest) -> Result<Value> {
+    match request {
+        ConsoleRequest::Call { operation, input, user } => {
+            api::by_id(&operation)?.call(&Caller::operator(app, &user), input)
+        }
+        ConsoleRequest::Push { entries, note, dry_run, user } => {
+            let caller = Caller::operator(app, &user);
+            let change = editing::replacing(&caller, entries, note)?;
+            let review = editing::review(&caller, change.clone())?;
+            let mut reply = serde_json::to_value(&review).map_err(Problem::internal)?;
+            if !(dry_run || review.changes.is_empty()) {
+                reply["revision"] = editing::apply(&caller, change)?.into();
+                caller.audit("push", &format!("revision={}", reply["revision"]));
+            }
+            Ok(reply)
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! The record of revisions: each entry that one changed, as it was before and after.
+
+use std::time::Duration;
+
+use plan::revision::{Entry, Kind};
+use rusqlite::{Connection, Result, params};
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::{Entries, redacted};
+use crate::account::Owners;
+use crate::caller::Caller;
+use crate::clock;
+use crate::store::{Json, row, rows};
+
+/// Past it the diff is still right, but longer than it need be.
+const DIFF_PATIENCE: Duration = Duration::from_millis(100);
+
+pub struct Step {
+    pub kind: Kind,
+    pub name: String,
+    pub old: Option<Entry>,
+    pub new: Option<Entry>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Difference {
+    pub kind: Kind,
+    pub name: String,
+    /// `added`, `changed` or `removed`.
+    pub action: &'static str,
+    /// A unified diff of its settings, one a line, and its files.
+    pub diff: String,
+}
+
+impl Step {
+    pub fn difference(&self, caller: &Caller) -> Difference {
+        let text = |entry: Entry| {
+            let files = entry.files.iter().map(|(name, text)| format!("# {name}\n{}\n", text.trim_end()));
+            entry.text() + &files.collect::<String>()
+        };
+        let [old, new] =
+            [&self.old, &self.new].map(|entry| entry.clone().map(|entry| text(redacted(caller, entry, false))));
+        let action = match (&old, &new) {
+            (None, _) => "added",
+            (_, None) => "removed",
+            _ => "changed",
+        };
+        let [old, new] = [old, new].map(Option::unwrap_or_default);
+        let diff =
+            similar::TextDiff::configure().timeout(DIFF_PATIENCE).diff_lines(&old, &new).unified_diff().to_string();
+        Difference { kind: self.kind, name: self.name.clone(), action, diff }
+    }
+}
+
+pub fn between(mut before: Entries, after: &Entries) -> Vec<Step> {
+    let mut steps = Vec::new();
+    for (key, new) in after {
+        let old = before.remove(key);
+        if old.as_ref() != Some(new) {
+            steps.push(Step { kind: key.0, name: key.1.clone(), old, new: Some(new.clone()) });
+        }
+    }
+    steps.extend(before.into_iter().map(|((kind, name), old)| Step { kind, name, old: Some(old), new: None }));
+    steps
+}
+
+pub fn add(db: &Connection, (number, author, note): (u64, &str, &str), steps: &[Step], owners: &Owners) -> Result<()> {
+    db.execute("INSERT INTO revisions VALUES (?, ?, ?, ?)", params![number as i64, clock::now(), author, note])?;
+    for Step { kind, name, old, new } in steps {
+        let (account, [old, new]) =
+            (owners.of(name).filter(|_| kind.is_domain()), [old, new].map(|entry| entry.as_ref().map(Json)));
+        db.prepare_cached("INSERT INTO changes VALUES (?, ?, ?, ?, ?, ?)")?.execute(params![
+            number as i64,
+            Json(kind),
+            name,
+            account,
+            old,
+            new
+        ])?;
+    }
+    Ok(())
+}
+
+pub fn latest(db: &Connection) -> Result<u64> {
+    db.query_row("SELECT coalesce(max(number), 0) FROM revisions", [], |row| row.get(0))
+        .map(|number: i64| number as u64)
+}
+
+/// As the latest revision has them.
+pub fn entries(db: &Connection) -> Result<Vec<Entry>> {
+    let last: Vec<(i64, Option<Json<Entry>>)> =
+        rows(db, "SELECT max(revision), new FROM changes GROUP BY kind, name", [])?;
+    Ok(last.into_iter().filter_map(|(_, entry)| Some(entry?.0)).collect())
+}
+
+/// The last revision after `base` that changed the entry, and its author.
+pub fn changed_since(db: &Connection, kind: Kind, name: &str, base: u64) -> Result<Option<(i64, String)>> {
+    let query = "SELECT number, author FROM changes JOIN revisions ON number = revision
+        WHERE kind = ? AND name = ? AND revision > ? ORDER BY revision DESC LIMIT 1";
+    row(db, query, params![Json(kind), name, base as i64])
+}
+
+/// Those of one revision, or only those that were an account's.
+pub fn steps(db: &Connection, revision: i64, account: Option<i64>) -> Result<Vec<Step>> {
+    type Stored = Option<Json<Entry>>;
+    let query = "SELECT kind, name, old, new FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)";
+    let step = |(Json(kind), name, old, new): (_, _, Stored, Stored)| Step {
+        kind,
+        name,
+        old: old.map(|old| old.0),
+        new: new.map(|new| new.0),
+    };
+    Ok(rows(db, query, params![revision, account])?.into_iter().map(step).collect())
+}

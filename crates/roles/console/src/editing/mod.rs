@@ -1,0 +1,200 @@
+//! Changes to the plan: their review, and their becoming revisions.
+
+mod guard;
+pub mod ledger;
+mod replay;
+
+use std::collections::{BTreeMap, HashSet};
+
+use bus::{NodeReply, NodeRequest, Outline};
+pub use guard::redacted;
+use input::quote;
+use ledger::Step;
+use plan::revision::{Entry, Fault, Kind, Revision};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use steer::Comparison;
+
+use crate::caller::{Caller, Need};
+use crate::node::{odd, without_hint};
+use crate::problem::{Problem, Result};
+use crate::{App, account};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct Change {
+    /// The revision that was read. If one of these entries has changed since, the reply is 409.
+    pub base: u64,
+    #[serde(default)]
+    pub note: String,
+    /// Each is added, or replaces the one of its kind and name.
+    #[serde(default)]
+    pub put: Vec<Entry>,
+    #[serde(default)]
+    pub remove: Vec<Named>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Named {
+    pub kind: Kind,
+    pub name: String,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Review {
+    /// The revision that is live.
+    pub base: u64,
+    pub changes: Vec<ledger::Difference>,
+    pub warnings: Vec<Fault>,
+    pub replay: Comparison,
+    /// The node has no recorded query for a service, so one client of each class was made up.
+    pub replay_is_simulated: bool,
+}
+
+pub fn review(caller: &Caller, change: Change) -> Result<Review> {
+    caller.need(Need::Write)?;
+    let (_turn, outline) = (caller.app.editing.lock(), current(&caller.app)?);
+    let (steps, revision) = prepare(caller, &outline, change)?;
+    let (queries, replay_is_simulated) = replay::queries(caller, &outline, &steps)?;
+    let request = NodeRequest::Try(revision, queries.keys().cloned().collect());
+    let NodeReply::Tried(faults, spreads) = caller.app.node.ask_node(request)? else { return Err(odd()) };
+    Ok(Review {
+        base: outline.revision.number,
+        warnings: judge(caller, &steps, faults)?,
+        changes: steps.iter().map(|step| step.difference(caller)).collect(),
+        replay: replay::compare(caller, queries, spreads)?,
+        replay_is_simulated,
+    })
+}
+
+/// Returns the number of the revision that is then live.
+pub fn apply(caller: &Caller, change: Change) -> Result<u64> {
+    caller.need(Need::Write)?;
+    let (app, note) = (&caller.app, account::plain("note", &change.note)?);
+    let (_turn, outline) = (app.editing.lock(), current(app)?);
+    let (steps, revision) = prepare(caller, &outline, change)?;
+    if steps.is_empty() {
+        return Ok(outline.revision.number);
+    }
+    let (number, owners) = (revision.number, app.owners.lock().clone());
+    // The record is committed only once the node serves it. A crash in between is mended by `current`.
+    app.db.write(|db| {
+        ledger::add(db, (number, &caller.name, &note), &steps, &owners)?;
+        match app.node.ask_node(NodeRequest::Apply(revision))? {
+            NodeReply::Applied => Ok(()),
+            NodeReply::Tried(faults, _) => judge(caller, &steps, faults).and(Err(odd())),
+            _ => Err(odd()),
+        }
+    })?;
+    app.node.fresh_status().map(|_| number)
+}
+
+/// The change by which `entries` replace all that are not customers'.
+pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<Change> {
+    let (_turn, outline, owners) = (caller.app.editing.lock(), current(&caller.app)?, caller.app.owners.lock().clone());
+    let given: HashSet<_> = entries.iter().map(|entry| (entry.kind, &entry.name)).collect();
+    let stays = |entry: &Entry| {
+        given.contains(&(entry.kind, &entry.name)) || entry.kind.is_domain() && owners.of(&entry.name).is_some()
+    };
+    let gone = outline.revision.entries.iter().filter(|entry| !stays(entry));
+    let remove = gone.map(|entry| Named { kind: entry.kind, name: entry.name.clone() }).collect();
+    Ok(Change { base: outline.revision.number, note, put: entries, remove })
+}
+
+/// The node's plan, once that and the ledger agree. Whichever is ahead wins, since one may be from a backup.
+pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
+    app.node.fresh_status()?;
+    let (outline, latest) = (app.node.outline()?, app.db.read(ledger::latest)?);
+    let Revision { number, entries } = &outline.revision;
+    if *number == latest {
+        return Ok(outline);
+    }
+    let recorded = app.db.read(ledger::entries)?;
+    if *number > latest {
+        let (steps, owners) =
+            (ledger::between(by_name(recorded), &by_name(entries.clone())), app.owners.lock().clone());
+        app.db.write(|db| ledger::add(db, (*number, "the node", "Found on the node"), &steps, &owners))?;
+        return Ok(outline);
+    }
+    let NodeReply::Applied = app.node.ask_node(NodeRequest::Apply(Revision { number: latest, entries: recorded }))?
+    else {
+        return Err(Problem::unavailable(format!(
+            "revision {latest} does not compile with the node's files; the node's log says why"
+        )));
+    };
+    app.node.fresh_status().and_then(|_| app.node.outline())
+}
+
+type Entries = BTreeMap<(Kind, String), Entry>;
+
+fn by_name(entries: Vec<Entry>) -> Entries {
+    entries.into_iter().map(|entry| ((entry.kind, entry.name.clone()), entry)).collect()
+}
+
+fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<Step>, Revision)> {
+    let (before, mut touched) = (by_name(outline.revision.entries.clone()), HashSet::new());
+    let declared: HashSet<_> =
+        outline.declared.iter().map(|declared| (declared.entry.kind, &declared.entry.name)).collect();
+    let mut after = before.clone();
+    for Named { kind, name } in change.remove {
+        let key = (kind, guard::name(caller, kind, &name)?);
+        if after.remove(&key).is_none() && declared.contains(&(kind, &key.1)) {
+            return Err(read_only(kind, &name));
+        }
+        touched.insert(key);
+    }
+    for entry in change.put {
+        let entry = guard::entry(caller, entry)?;
+        if declared.contains(&(entry.kind, &entry.name)) {
+            return Err(read_only(entry.kind, &entry.name));
+        }
+        touched.insert((entry.kind, entry.name.clone()));
+        after.insert((entry.kind, entry.name.clone()), entry);
+    }
+    guard::totals(caller, &before, &after)?;
+    if change.base > outline.revision.number {
+        return Err(Problem::field("base", format!("the latest revision is {}", outline.revision.number)));
+    }
+    for (kind, name) in &touched {
+        if let Some((number, author)) = caller.app.db.read(|db| ledger::changed_since(db, *kind, name, change.base))? {
+            let by = if caller.account.is_none() { format!(" by {author}") } else { String::new() };
+            return Err(Problem::conflict(format!(
+                "{} {} was changed meanwhile, in revision {number}{by}",
+                kind.key(),
+                quote(name)
+            )));
+        }
+    }
+    let steps = ledger::between(before, &after);
+    Ok((steps, Revision { number: outline.revision.number + 1, entries: after.into_values().collect() }))
+}
+
+fn read_only(kind: Kind, name: &str) -> Problem {
+    Problem::field(
+        "name",
+        format!("{} {} is declared in the node's own files, so only those can change it", kind.key(), quote(name)),
+    )
+}
+
+/// The warnings about what is changed, or else the errors. A customer is told only of their own entries.
+fn judge(caller: &Caller, steps: &[Step], mut faults: Vec<Fault>) -> Result<Vec<Fault>> {
+    let is_refused = faults.iter().any(|fault| fault.is_error);
+    let changed: HashSet<_> = steps.iter().map(|step| (Some(step.kind), Some(&step.name))).collect();
+    faults.retain(|fault| fault.is_error || changed.contains(&(fault.kind, fault.name.as_ref())));
+    if caller.account.is_some() {
+        faults.retain(|fault| {
+            fault.kind.is_some_and(Kind::is_domain) && fault.name.as_ref().is_some_and(|name| caller.sees(name))
+        });
+        for fault in
+            faults.iter_mut().filter(|fault| fault.message.contains("no zone") || fault.message.contains("no origin"))
+        {
+            fault.message = without_hint(&fault.message).into();
+        }
+    }
+    if !is_refused {
+        return Ok(faults);
+    }
+    faults.retain(|fault| fault.is_error);
+    let detail =
+        faults.first().map_or("it does not fit the provider's plan; ask the provider".into(), Fault::to_string);
+    Err(Problem { faults, ..Problem::invalid(detail) })
+}

@@ -1,0 +1,109 @@
+//! What the console does by itself, each on a thread of its own.
+
+mod alerts;
+pub mod invoicing;
+pub mod outbox;
+mod recorder;
+mod sending;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use outbox::Channel;
+use parking_lot::{Condvar, Mutex};
+
+use crate::problem::Result;
+use crate::{App, clock, editing};
+
+const INVOICE_EVERY: Duration = Duration::from_secs(60);
+const SEND_EVERY: Duration = Duration::from_millis(500);
+/// How long a stop waits for the last alerts to go.
+const LAST_SENDING: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Shared {
+    is_stopping: (Mutex<bool>, Condvar),
+    pub recorder: Mutex<recorder::Recorder>,
+    /// Why each job fails, of those that do.
+    pub faults: Mutex<BTreeMap<&'static str, String>>,
+}
+
+impl Shared {
+    pub fn stop(&self) {
+        *self.is_stopping.0.lock() = true;
+        self.is_stopping.1.notify_all();
+    }
+
+    /// False once the console is stopping.
+    fn pause(&self, time: Duration) -> bool {
+        let mut is_stopping = self.is_stopping.0.lock();
+        self.is_stopping.1.wait_while_for(&mut is_stopping, |is_stopping| !*is_stopping, time);
+        !*is_stopping
+    }
+
+    /// Logs a job's failing and recovering, once each.
+    fn note(&self, job: &'static str, fault: Option<String>) {
+        let mut faults = self.faults.lock();
+        match fault {
+            Some(why) if faults.insert(job, why.clone()).is_none() => {
+                tracing::warn!("the console's {job} fails: {}", input::printable(&why))
+            }
+            None if faults.remove(job).is_some() => tracing::info!("the console's {job} works again"),
+            _ => {}
+        }
+    }
+}
+
+pub struct Jobs(Arc<App>);
+
+impl Jobs {
+    pub fn start(app: &Arc<App>) -> io::Result<Self> {
+        repeat(app, "history", |app| {
+            let began = Instant::now();
+            // A large plan is sampled less often, so that this takes a small share of a core.
+            (
+                app.jobs.recorder.lock().turn(app),
+                Duration::from_secs(1).max(20 * began.elapsed()).min(Duration::from_secs(30)),
+            )
+        })?;
+        repeat(app, "invoicing", |app| (invoicing::close_periods(app, clock::now()), INVOICE_EVERY))?;
+        repeat(app, "mail", |app| (outbox::send_due(app, Channel::Mail), SEND_EVERY))?;
+        repeat(app, "webhook", |app| (outbox::send_due(app, Channel::Webhook), SEND_EVERY))?;
+        repeat(app, "plan", |app| {
+            let _turn = app.editing.lock();
+            (editing::current(app).map(drop), INVOICE_EVERY)
+        })?;
+        Ok(Self(app.clone()))
+    }
+
+    pub fn finish(self) {
+        let Self(app) = self;
+        app.jobs.stop();
+        let finished = app.jobs.recorder.lock().finish(&app);
+        app.jobs.note("history", finished.err().map(|problem| problem.detail));
+        let (sending, is_sent) = mpsc::channel::<()>();
+        for channel in [Channel::Mail, Channel::Webhook] {
+            let (app, sending) = (app.clone(), sending.clone());
+            std::thread::spawn(move || drop((outbox::send_due(&app, channel), sending)));
+        }
+        drop(sending);
+        let _ = is_sent.recv_timeout(LAST_SENDING);
+    }
+}
+
+/// `turn` also says how long to wait for the next.
+fn repeat(app: &Arc<App>, job: &'static str, turn: fn(&Arc<App>) -> (Result<()>, Duration)) -> io::Result<()> {
+    let (app, mut pause) = (app.clone(), Duration::ZERO);
+    let work = move || {
+        while app.jobs.pause(pause) {
+            let result;
+            (result, pause) = turn(&app);
+            if app.jobs.pause(Duration::ZERO) {
+                app.jobs.note(job, result.err().map(|problem| problem.detail));
+            }
+        }
+    };
+    std::thread::Builder::new().name(job.into()).spawn(work).map(drop)
+}

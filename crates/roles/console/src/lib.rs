@@ -1,0 +1,161 @@
+//! The console: an API, and pages over it.
+//!
+//! A request goes from `server` to `api` or `pages`. Each action is one function in `api`, which checks who calls it;
+//! the pages and the command line call the same. `jobs` record the history, send alerts and make invoices.
+
+mod account;
+mod api;
+mod caller;
+mod clock;
+mod conditions;
+mod config;
+mod control;
+mod editing;
+mod jobs;
+mod metric;
+mod node;
+mod pages;
+mod problem;
+mod secrets;
+mod server;
+mod store;
+mod throttle;
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use bus::{Bus, Inbox};
+pub use config::{CensusConfig, Config};
+use history::Database;
+use history::records::Records;
+use parking_lot::Mutex;
+use tokio::runtime::Runtime;
+use tokio::task::spawn_blocking;
+
+/// What it keeps in the data folder.
+pub const FOLDERS: [&str; 2] = [store::FOLDER, history::records::FOLDER];
+/// So many requests are worked on at once.
+const THREADS: usize = 32;
+
+/// What all requests and jobs share.
+struct App {
+    config: Config,
+    /// How browsers reach it, without a final slash.
+    url: String,
+    data_dir: PathBuf,
+    /// It is the demo's.
+    simulated: bool,
+    example_page: Option<String>,
+    node: node::Node,
+    db: Database,
+    records: Records,
+    owners: Mutex<Arc<account::Owners>>,
+    throttle: throttle::Throttle,
+    /// Held while a revision is tried or made.
+    editing: Mutex<()>,
+    invoicing: Mutex<()>,
+    work: api::Work,
+    jobs: jobs::Shared,
+}
+
+/// What takes privileges to open, so that they can be dropped before the console starts.
+pub struct Sockets(Vec<TcpListener>);
+
+impl Config {
+    pub fn bind(&self) -> Result<Sockets, listen::BindError> {
+        let bind = |&address| {
+            listen::bind_tcp(address).map_err(|cause| listen::BindError { address, protocol: "the console", cause })
+        };
+        self.listen.iter().map(bind).collect::<Result<_, _>>().map(Sockets)
+    }
+}
+
+/// Where the console runs.
+pub struct Setting<'a> {
+    pub data_dir: &'a Path,
+    /// The sites that the node's probe measures from.
+    pub probes: Vec<String>,
+    /// In the demo: a page to check.
+    pub demo: Option<String>,
+}
+
+/// The running role. Dropping it stops it.
+pub struct Console {
+    pub urls: Vec<String>,
+    /// Makes the first administrator, if there is none; in the demo, it logs in.
+    pub first_link: Option<String>,
+    app: Arc<App>,
+    jobs: Option<jobs::Jobs>,
+    runtime: Option<Runtime>,
+}
+
+impl Console {
+    /// Opens what is stored, and takes no request yet.
+    pub fn open(config: &Config, sockets: &Sockets, setting: Setting<'_>, bus: Bus) -> anyhow::Result<Self> {
+        let Setting { data_dir, probes, demo } = setting;
+        let (db, records) = (store::open(data_dir)?, Records::open(data_dir, config.retention)?);
+        let scheme = if config.certificate.is_some() { "https" } else { "http" };
+        let addresses = sockets.0.iter().map(TcpListener::local_addr).collect::<Result<Vec<SocketAddr>, _>>()?;
+        let urls: Vec<_> =
+            addresses.iter().map(|address| format!("{scheme}://{}", node::reachable(*address))).collect();
+        let owners = Mutex::new(Arc::new(db.read(account::Owners::read).context("cannot read the accounts")?));
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        builder.worker_threads(1).max_blocking_threads(THREADS).thread_name("console").enable_all();
+        let runtime = builder.build().context("cannot start the console's threads")?;
+        let app = Arc::new(App {
+            config: config.clone(),
+            url: config.url.clone().unwrap_or_else(|| urls[0].clone()),
+            data_dir: data_dir.into(),
+            simulated: demo.is_some(),
+            example_page: demo,
+            node: node::Node::new(bus, runtime.handle().clone(), probes),
+            db,
+            records,
+            owners,
+            throttle: Default::default(),
+            editing: Mutex::default(),
+            invoicing: Mutex::default(),
+            work: Default::default(),
+            jobs: Default::default(),
+        });
+        let mut console = Self { urls, first_link: None, app, jobs: None, runtime: Some(runtime) };
+        console.first_link = pages::first_link(&console.app).map_err(|problem| anyhow::anyhow!(problem.detail))?;
+        Ok(console)
+    }
+
+    /// For when the other roles answer.
+    pub fn start(&mut self, sockets: Sockets, inbox: Inbox) -> anyhow::Result<()> {
+        let _within = self.app.node.runtime.enter();
+        for listener in sockets.0 {
+            tokio::spawn(server::accept(self.app.clone(), listener.try_into()?, server::tls(&self.app.config)?));
+        }
+        tokio::spawn(control::take_requests(self.app.clone(), inbox));
+        self.jobs = Some(jobs::Jobs::start(&self.app).context("cannot start the console's jobs")?);
+        Ok(())
+    }
+
+    /// Returns once the last counts are on disk. The other roles must still answer.
+    pub async fn stop(mut self) {
+        let jobs = self.jobs.take();
+        let _ = spawn_blocking(move || jobs.map(jobs::Jobs::finish)).await;
+    }
+}
+
+impl Drop for Console {
+    fn drop(&mut self) {
+        self.app.jobs.stop();
+        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+/// Copies what it keeps into another data folder, while it may be running. Says whether there was anything.
+pub fn back_up(data_dir: &Path, to: &Path) -> anyhow::Result<bool> {
+    // The accounts first, so that the history has all that they say was billed.
+    let has_accounts = store::path(data_dir).try_exists()?;
+    if has_accounts {
+        Database::copy(&store::path(data_dir), &store::path(to))?;
+    }
+    Ok(Records::copy(data_dir, to)? || has_accounts)
+}

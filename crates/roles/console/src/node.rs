@@ -1,0 +1,111 @@
+//! The console's way to the other roles. It blocks, so it is for the threads that may.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bus::{Bus, EdgeLink, EdgeReply, EdgeRequest, NodeReply, NodeRequest, ODD_REPLY, Outline, Reply, Request, Status};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use crate::problem::{Problem, Result};
+
+const STATUS_LIFETIME: Duration = Duration::from_secs(1);
+
+pub struct Node {
+    pub runtime: Handle,
+    pub bus: Bus,
+    /// The sites that its probe measures from.
+    pub probes: Vec<String>,
+    status: Kept<(), Status>,
+    /// By the number of reloads.
+    outline: Kept<u64, Outline>,
+}
+
+/// The last result of some slow work. Those who want it meanwhile wait, and share it.
+pub struct Kept<K, V>(Mutex<Option<(K, Instant, Arc<V>)>>);
+
+impl<K, V> Default for Kept<K, V> {
+    fn default() -> Self {
+        Self(Mutex::new(None))
+    }
+}
+
+impl<K: PartialEq, V> Kept<K, V> {
+    pub fn get(&self, key: K, lifetime: Duration, work: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
+        let mut kept = self.0.lock();
+        match &*kept {
+            Some((own, since, value)) if *own == key && since.elapsed() < lifetime => Ok(value.clone()),
+            _ => {
+                let value = Arc::new(work()?);
+                Ok(kept.insert((key, Instant::now(), value)).2.clone())
+            }
+        }
+    }
+}
+
+pub fn odd() -> Problem {
+    Problem::unavailable(ODD_REPLY)
+}
+
+/// An address at which a listener can be reached from this host.
+pub fn reachable(listen: SocketAddr) -> SocketAddr {
+    match listen {
+        _ if !listen.ip().is_unspecified() => listen,
+        SocketAddr::V4(_) => (Ipv4Addr::LOCALHOST, listen.port()).into(),
+        SocketAddr::V6(_) => (Ipv6Addr::LOCALHOST, listen.port()).into(),
+    }
+}
+
+impl Node {
+    pub fn new(bus: Bus, runtime: Handle, probes: Vec<String>) -> Self {
+        Self { runtime, bus, probes, status: Kept::default(), outline: Kept::default() }
+    }
+
+    pub fn ask(&self, request: Request) -> Result<Reply> {
+        self.runtime.block_on(self.bus.request(request)).map_err(Problem::unavailable)
+    }
+
+    pub fn ask_node(&self, request: NodeRequest) -> Result<NodeReply> {
+        if let Reply::Node(reply) = self.ask(Request::Node(request))? { Ok(reply) } else { Err(odd()) }
+    }
+
+    pub fn status(&self) -> Result<Arc<Status>> {
+        self.status_within(STATUS_LIFETIME)
+    }
+
+    /// After a change, so that the next page shows it.
+    pub fn fresh_status(&self) -> Result<Arc<Status>> {
+        self.status_within(Duration::ZERO)
+    }
+
+    fn status_within(&self, lifetime: Duration) -> Result<Arc<Status>> {
+        self.status.get((), lifetime, || {
+            if let Reply::Status(status) = self.ask(Request::Status)? { Ok(status) } else { Err(odd()) }
+        })
+    }
+
+    pub fn outline(&self) -> Result<Arc<Outline>> {
+        let reloads = self.status()?.nodes.iter().filter_map(|node| node.counters.reloads.get("applied")).sum();
+        self.outline.get(reloads, Duration::MAX, || match self.ask_node(NodeRequest::Outline)? {
+            NodeReply::Outline(outline) => Ok(outline),
+            _ => Err(odd()),
+        })
+    }
+
+    pub fn edges(&self) -> Result<Vec<EdgeLink>> {
+        Some(self.bus.edges()).filter(|edges| !edges.is_empty()).ok_or(Problem::unavailable(bus::NO_EDGE))
+    }
+
+    /// Every edge is asked, whatever the others say. `field` is blamed for a refusal.
+    pub fn ask_edges(&self, field: &str, request: &EdgeRequest) -> Result<Vec<EdgeReply>> {
+        let replies: Vec<_> =
+            self.edges()?.iter().map(|edge| self.runtime.block_on(edge.request(request.clone()))).collect();
+        replies.into_iter().map(|reply| reply.map_err(|why| Problem::field(field, without_hint(&why)))).collect()
+    }
+}
+
+/// A hint may name what is another customer's.
+pub fn without_hint(message: &str) -> &str {
+    message.split("; did you mean").next().unwrap_or_default()
+}

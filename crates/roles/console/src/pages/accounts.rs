@@ -1,0 +1,130 @@
+//! Customers' accounts.
+
+use maud::{Markup, html};
+
+use super::format::{NONE, count, date};
+use super::forms::{Form, hidden, named};
+use super::layout::Page;
+use super::parts::{button_link, card, card_with, drawer, if_none, link, pager, row, search, state, table};
+use super::view::View;
+use super::{access, billing};
+use crate::account::{Account, Details, State, Terms};
+use crate::api::common::Paging;
+use crate::api::{self, accounts};
+use crate::caller::Need;
+use crate::metric::word;
+use crate::problem::Result;
+
+fn products(details: &Details) -> &'static str {
+    ["", "Steering", "Delivery", "Steering and delivery"]
+        [usize::from(details.steering) + 2 * usize::from(details.delivery)]
+}
+
+pub fn list(view: &mut View) -> Result<Page> {
+    if let Some(own) = view.caller.account_id() {
+        view.parts.insert("account".into(), own.to_string());
+        return one(view);
+    }
+    let (all, form) = (view.ask(accounts::list, &[])?, view.forms.form("create_account"));
+    let rows = all.items.iter().map(|Account { id, details, terms, .. }| {
+        let name = html! { (link(&format!("/accounts/{id}"), &details.name)) p.hint { (terms.domains.join(", ")) } };
+        row![name, state(&word(terms.state)), products(details), terms.price_list.as_deref().unwrap_or(NONE)]
+    });
+    let tools = html! { (search(view, "q", "Find a name or domain")) (button_link(&view.download("list_accounts", &[]), "CSV")) };
+    let (details, terms) = (
+        Details { steering: true, delivery: true, ..Details::default() },
+        Terms { state: State::Active, ..Terms::default() },
+    );
+    let body = html! {
+        (card_with(&count(all.total, "account"), tools, html! {
+            (table(["Customer", "State", "~Has chosen", "~Price list"], rows, if_none(view, "There is no customer yet.")))
+            (pager(view, &all))
+        }))
+        (drawer("Open an account", form.is_kept(), form.around(html! {
+            (hidden(&[("_then", "/accounts/{id}")]))
+            .columns { .stack { (details_fields(&form, &details)) } .stack { (terms_fields(view, &form, &terms)?) } }
+            button.primary { "Open the account" }
+        })))
+    };
+    Ok(Page::new("Accounts", body))
+}
+
+pub fn details_fields(form: &Form<'_>, details: &Details) -> Markup {
+    let Details { name, steering, delivery, address, invoice_by, invoice_email, reference, alert_email } = details;
+    html! {
+        (form.text(named("details.name", "Company or name").value(name)))
+        (form.flag(named("details.steering", "Steering: DNS that sends each client to the best server").on(*steering)))
+        (form.flag(named("details.delivery", "Delivery: caches near the clients").on(*delivery)))
+        (form.lines(named("details.address", "Billing address").value(address), 3, false))
+        .fields {
+            (form.choice(named("details.invoice_by", "Invoices by").value(&word(invoice_by)), &[("email", "Mail"), ("post", "Post")]))
+            (form.input("email", "email", named("details.invoice_email", "Invoices go to").value(invoice_email)))
+            (form.text(named("details.reference", "Reference on invoices").value(reference).example("optional")))
+            (form.input("email", "email", named("details.alert_email", "Alerts go to").value(alert_email).example("optional")))
+        }
+    }
+}
+
+fn terms_fields(view: &View, form: &Form<'_>, terms: &Terms) -> Result<Markup> {
+    let lists = api::billing::price_lists(&view.caller, Paging::first(1000))?.items;
+    let lists: Vec<_> =
+        [("", "None: not billed")].into_iter().chain(lists.iter().map(|list| (&*list.name, &*list.name))).collect();
+    let without =
+        view.caller.app.config.domain.as_ref().map(|domain| format!(" Leave it empty for a name under {domain}."));
+    let hint = format!(
+        "One a line. The account can change every name within them, so make sure that they are its own.{}",
+        without.unwrap_or_default()
+    );
+    let states = [
+        ("active", "Active"),
+        ("suspended", "Suspended: served, but read-only"),
+        ("closed", "Closed: no login, no bills"),
+    ];
+    Ok(html! {
+        @if terms.state == State::Pending {
+            (hidden(&[("terms.state", "active")]))
+        } @else {
+            (form.choice(named("terms.state", "State").value(&word(terms.state)), &states))
+        }
+        (form.lines(named("terms.domains", "Domains").value(&terms.domains.join("\n")).hint(&hint), 3, false))
+        (form.choice(named("terms.price_list", "Price list").value(terms.price_list.as_deref().unwrap_or("")), &lists))
+        (form.flag(named("terms.ranking", "Rankings and advertising values").on(terms.ranking)))
+        (form.flag(named("terms.private_networks", "Its checks and origins may reach private networks").on(terms.private_networks)))
+    })
+}
+
+pub fn one(view: &mut View) -> Result<Page> {
+    let (account, is_admin) = (view.ask(accounts::get, &[])?, view.caller.may(Need::Admin));
+    let (Account { id, created, details, terms }, [own, granted]) =
+        (&account, ["set_details", "set_terms"].map(|action| view.forms.form(action)));
+    let (id, is_pending) = (id.to_string(), terms.state == State::Pending);
+    let body = html! {
+        .columns {
+            (card("Details", own.around(html! { (hidden(&[("account", &id)])) (details_fields(&own, details)) button.primary { "Save" } })))
+            (card_with("Terms", state(&word(terms.state)), html! {
+                @if is_admin {
+                    (granted.around(html! {
+                        (terms_fields(view, &granted, terms)?)
+                        button.primary { @if is_pending { "Approve" } @else { "Save" } }
+                    }))
+                } @else {
+                    dl {
+                        dt { "Domains" } dd { @if terms.domains.is_empty() { (NONE) } @else { (terms.domains.join(", ")) } }
+                        dt { "Price list" } dd { (terms.price_list.as_deref().unwrap_or(NONE)) }
+                        dt { "Rankings" } dd { @if terms.ranking { "Included" } @else { "Not included" } }
+                        dt { "Customer since" } dd { (date(created)) }
+                    }
+                }
+            }))
+        }
+        @if is_admin { (billing::draft(view, account.id)?) (access::users(view, Some(&id))?) (access::tokens(view, Some(&id))?) }
+    };
+    let tools = html! {
+        @if is_admin && is_pending {
+            (view.forms.button("reject_account", "Reject", &[("_then", "/accounts")], Some("Remove this account and its login?")))
+        } @else if is_admin {
+            (button_link(&view.link("/billing", &[("account", &id)]), "Invoices"))
+        }
+    };
+    Ok(Page { is_detail: is_admin, ..Page::new(&details.name, body).tools(tools) })
+}

@@ -1,0 +1,82 @@
+//! The ranking and the census.
+
+use maud::{Markup, html};
+
+use super::format::{NONE, count, figure, known, thousands};
+use super::layout::Page;
+use super::parts::{bar, button_link, card, card_with, if_none, link, live, pager, row, search, table};
+use super::view::{View, path};
+use crate::api::audiences::{self, Ranked};
+use crate::api::common::Listing;
+use crate::problem::Result;
+
+/// Each of a customer's requests is billed, so only the provider's pages ask again by themselves.
+fn ranks(view: &View, ranked: &Listing<Ranked>, heading: &str, name: impl Fn(&Ranked) -> Markup) -> Markup {
+    let best = ranked.items.iter().map(|it| it.score).fold(f64::MIN_POSITIVE, f64::max);
+    let rows = ranked.items.iter().map(|it| {
+        let price = it.price.as_deref().unwrap_or(NONE);
+        row![thousands(it.rank), name(it), bar(it.score / best, 0), figure(it.score), it.bin, thousands(it.hits), price]
+    });
+    let list = html! {
+        (table(["#Rank", heading, "~_Bar", "#Score", "~#Bin", "~#Lookups", "#Ad value"], rows, if_none(view, "No lookup counts in these days.")))
+        (pager(view, ranked))
+    };
+    html! {
+        p.hint { "By the share of resolver networks that ask for a domain, over whole days in UTC. Bins run from 1 to 100." }
+        @if view.caller.account.is_none() { (live("ranks", list)) } @else { (list) }
+    }
+}
+
+pub fn ranking(view: &mut View) -> Result<Page> {
+    let ranked = view.ask(audiences::ranking, &[])?;
+    let name = |it: &Ranked| link(&format!("{}?range=30d", path("/ranking", &it.domain)), &it.domain);
+    let tools = html! { (search(view, "q", "Find a domain")) (button_link(&view.download("ranking", &[]), "CSV")) };
+    Ok(Page::new("Ranking", card_with(&count(ranked.total, "domain"), tools, ranks(view, &ranked, "Domain", name)))
+        .timed())
+}
+
+pub fn domain(view: &mut View) -> Result<Page> {
+    let days = view.ask(audiences::domain, &[])?;
+    let body = card("Day by day", ranks(view, &days, "Day", |it| html! { (it.day.as_deref().unwrap_or(NONE)) }));
+    Ok(Page::new(view.get("domain").unwrap_or_default(), body).detail().timed())
+}
+
+pub fn census(view: &mut View) -> Result<Page> {
+    let audiences::Census { listing, notes } = view.ask(audiences::census, &[])?;
+    let highest = listing.items.iter().flat_map(|it| it.rate_high.or(it.rate_low)).fold(f64::MIN_POSITIVE, f64::max);
+    let percent = |rate: f64| format!("{:.1}%", 100.0 * rate / highest);
+    let rows = listing.items.iter().map(|it| {
+        let name = it
+            .resolver
+            .as_ref()
+            .map_or_else(|| link(&view.link("/census", &[("name", &it.name)]), &it.name), |own| html! { (own) });
+        let (low, high) = (it.rate_low.unwrap_or(0.0), it.rate_high.unwrap_or(highest));
+        let interval = match (it.rate_low, it.rate_high) {
+            (Some(low), Some(high)) => format!("{} to {}", figure(low), figure(high)),
+            (Some(low), None) => format!("at least {}", figure(low)),
+            (None, high) => known(high, |high| format!("at most {}", figure(high))),
+        };
+        let drawn = html! {
+            svg.bar.c0 aria-hidden="true" {
+                @if interval != NONE { rect.faint x=(percent(low)) width=(percent(high - low)) height="100%" rx="2" {} }
+                @if let Some(rate) = it.rate_per_hour { rect x=(percent(rate)) width="3" height="100%" {} }
+            }
+        };
+        row![name, drawn, known(it.rate_per_hour, figure), interval, known(it.clients, figure), thousands(it.refills)]
+    });
+    let heading = if view.get("name").is_some() { "Resolver" } else { "Name" };
+    let body = card_with(
+        "Audiences",
+        button_link(&view.download("census", &[]), "CSV"),
+        html! {
+            p.hint { "Estimated from how soon caches fetch a name again after it expires, over all of the logs." }
+            (table([heading, "~_Interval", "#Queries an hour", "~#95% interval", "#Clients", "~#Refills"], rows, "The logs have no probe yet."))
+            (pager(view, &listing))
+            @for note in &notes { p.hint { (super::format::sentence(note)) } }
+        },
+    );
+    Ok(Page {
+        is_detail: view.get("name").is_some(),
+        ..Page::new(view.get("name").unwrap_or("Census"), live("census", body))
+    })
+}

@@ -1,0 +1,160 @@
+//! Invoices and price lists.
+
+use billing::{Charges, Prices};
+use maud::{Markup, html};
+
+use super::format::{self, count, date};
+use super::forms::{hidden, named};
+use super::layout::Page;
+use super::parts::{button_link, card, card_with, drawer, link, pager, row, state, table};
+use super::view::View;
+use crate::api::accounts::OneAccount;
+use crate::api::billing::{self as api, Invoice, PriceList};
+use crate::caller::Need;
+use crate::clock;
+use crate::jobs::invoicing::Document;
+use crate::problem::Result;
+
+fn standing(invoice: &Invoice) -> Markup {
+    state(if invoice.paid.is_some() { "paid" } else { "unpaid" })
+}
+
+/// Its last day is one that it takes in.
+fn period(Document { from, until, .. }: &Document) -> String {
+    let (first, last) = (date(from), date(&clock::text(clock::parse(until).unwrap_or(1) - 1)));
+    if first == last { first } else { format!("{first} to {last}") }
+}
+
+pub fn page(view: &mut View) -> Result<Page> {
+    let (invoices, lists) =
+        (view.ask(api::invoices, &[])?, view.ask(api::price_lists, &[("offset", ""), ("limit", "1000")])?.items);
+    let rows = invoices.items.iter().map(|it| {
+        let total = format!("{}\u{a0}{}", it.document.charges.total, it.document.charges.currency);
+        let standing = html! { (standing(it)) @if it.mail_error.is_some() { " " (state("not sent")) } };
+        row![
+            link(&format!("/invoices/{}", it.number), format!("Invoice\u{a0}{}", it.number)),
+            it.document.customer,
+            period(&it.document),
+            total,
+            standing
+        ]
+    });
+    let body = html! {
+        @if let Some(own) = view.caller.account_id() { (draft(view, own)?) }
+        (card_with(&count(invoices.total, "invoice"), button_link(&view.download("list_invoices", &[]), "CSV"), html! {
+            (table(["Invoice", "~Customer", "~Period", "#Total", "State"], rows, "There is none yet. One is made when a billing period ends."))
+            (pager(view, &invoices))
+        }))
+        (price_lists(view, &lists))
+    };
+    Ok(Page::new("Billing", body))
+}
+
+fn price_lists(view: &View, lists: &[PriceList]) -> Markup {
+    let is_admin = view.caller.may(Need::Admin);
+    let rows = lists.iter().map(|PriceList { name, prices }| {
+        let actions = html! {
+            @if is_admin {
+                (button_link(&format!("{}#set_price_list", view.here(&[("edit", name)])), "Edit")) " "
+                (view.forms.button("remove_price_list", "Remove", &[("name", name)], Some("Remove this price list?")))
+            }
+        };
+        let [queries, bytes, ranking] =
+            [prices.per_million_queries, prices.per_gigabyte, prices.per_ranking_request].map(String::from);
+        row![
+            name,
+            format!("{} {} a {}", prices.fee, prices.currency, prices.period.name()),
+            queries,
+            bytes,
+            ranking,
+            format!("{}%", prices.tax_percent),
+            actions
+        ]
+    });
+    let headings = ["Name", "Fee", "~#Million queries", "~#Gigabyte", "~#Ranking request", "~#Tax", "#_Actions"];
+    html! {
+        (card("Prices", table(headings, rows, "There is no price list.")))
+        @if is_admin { (price_form(view, lists.iter().find(|list| Some(&*list.name) == view.get("edit")))) }
+    }
+}
+
+fn price_form(view: &View, old: Option<&PriceList>) -> Markup {
+    let (form, value) = (view.forms.form("set_price_list"), |of: fn(&Prices) -> String| {
+        old.map(|old| of(&old.prices)).unwrap_or_default()
+    });
+    let amounts = [
+        ("prices.fee", "Fee for each period", value(|it| it.fee.into())),
+        ("prices.per_million_queries", "A million steered queries", value(|it| it.per_million_queries.into())),
+        ("prices.per_gigabyte", "A gigabyte delivered", value(|it| it.per_gigabyte.into())),
+        ("prices.per_ranking_request", "A ranking request", value(|it| it.per_ranking_request.into())),
+        ("prices.tax_percent", "Tax, in percent", value(|it| it.tax_percent.into())),
+    ];
+    let periods = [("month", "Month"), ("week", "Week"), ("day", "Day")];
+    drawer(if old.is_some() { "Edit the price list" } else { "Add a price list" }, form.is_kept() || old.is_some(), form.around(html! {
+        (hidden(&[("_then", "/billing")]))
+        .fields {
+            (form.text(named("name", "Name").value(old.map_or("", |old| &old.name)).example("Standard")))
+            (form.text(named("prices.currency", "Currency").value(&value(|it| it.currency.to_string())).example("EUR")))
+            (form.choice(named("prices.period", "Period").value(&value(|it| it.period.name().into())), &periods))
+            @for (name, label, value) in &amounts { (form.text(named(name, label).value(value).example("0"))) }
+        }
+        p.hint { "New prices hold for all that is not billed yet." }
+        button.primary { "Save" }
+    }))
+}
+
+fn charges(Charges { currency, lines, subtotal, tax_percent, tax, total }: &Charges) -> Markup {
+    let rows = lines.iter().map(|it| row![it.item, format!("{} {}", it.quantity, it.unit), it.price, it.amount]);
+    html! {
+        (table(["Item", "#Quantity", "#Price", "#Amount"], rows, "All its prices are 0."))
+        dl.totals {
+            dt { "Subtotal" } dd { (subtotal) }
+            dt { "Tax at " (tax_percent) "%" } dd { (tax) }
+            dt { b { "Total" } } dd { b { (total) " " (currency) } }
+        }
+    }
+}
+
+pub fn draft(view: &View, account: i64) -> Result<Markup> {
+    let Some(draft) = api::draft(&view.caller, OneAccount { account })?.draft else { return Ok(html! {}) };
+    let question = "Make an invoice for all until now? It cannot be changed afterwards.";
+    let tools = html! {
+        @if view.caller.may(Need::Admin) { (view.forms.button("invoice_now", "Invoice now", &[("_then", "/invoices/{number}")], Some(question))) }
+    };
+    Ok(card_with(&format!("Not billed yet, since {}", date(&draft.from)), tools, charges(&draft.charges)))
+}
+
+pub fn invoice(view: &mut View) -> Result<Page> {
+    let (invoice, form, is_admin) =
+        (view.ask(api::invoice, &[])?, view.forms.form("mark_paid"), view.caller.may(Need::Admin));
+    let it = &invoice.document;
+    let body = html! {
+        article.card.invoice {
+            header { h2 { "Invoice " (invoice.number) } (standing(&invoice)) }
+            .parties {
+                div { p.hint { "From" } b { (it.provider) } p.lines { (it.provider_address) } }
+                div { p.hint { "To" } b { (it.customer) } p.lines { (it.customer_address) } }
+                dl {
+                    dt { "Date" } dd { (date(&it.issued)) }
+                    dt { "Period" } dd title={ (it.from) " to " (it.until) } { (period(it)) }
+                    @if !it.reference.is_empty() { dt { "Reference" } dd { (it.reference) } }
+                    @if let Some(paid) = &invoice.paid { dt { "Paid" } dd { (date(paid)) " " (invoice.payment_reference.as_deref().unwrap_or("")) } }
+                }
+            }
+            (charges(&it.charges))
+        }
+        @if let Some(why) = &invoice.mail_error { p.banner.bad { "It has not been sent: " (why) } }
+        @if let Some(time) = &invoice.mailed { p.hint.screen { "Sent by mail at " (format::time(time)) " UTC." } }
+        @if is_admin && invoice.paid.is_none() {
+            .screen { (card("Payment", form.around(html! {
+                .row { (form.text(named("reference", "Its reference").example("optional"))) button.primary { "Mark as paid" } }
+            }))) }
+        }
+    };
+    let tools = html! {
+        @if is_admin { (button_link(&format!("/accounts/{}", invoice.account), "Account")) }
+        @if is_admin && view.caller.app.config.mail.is_some() { (view.forms.button("send_invoice", "Mail it again", &[], None)) }
+        button.small type="button" data-print { "Print" }
+    };
+    Ok(Page::new(format!("Invoice {}", invoice.number), body).detail().tools(tools))
+}

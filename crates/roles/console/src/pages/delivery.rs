@@ -1,0 +1,191 @@
+//! What the edges deliver, and their content.
+
+use maud::{Markup, html};
+
+use super::chart::Unit;
+use super::format::{self, NONE, bytes, count, share, thousands};
+use super::forms::named;
+use super::layout::Page;
+use super::parts::{
+    button_link, card, card_with, drawer, if_none, link, live, muted, pager, row, search, state, table, tile,
+};
+use super::view::{View, path};
+use crate::api::delivery::{self, Delivered};
+use crate::api::{prefills, published};
+use crate::caller::Need;
+use crate::metric::word;
+use crate::problem::Result;
+
+pub fn list(view: &mut View) -> Result<Page> {
+    view.caller.app.node.edges()?;
+    let hosts = view.ask(delivery::hosts, &[])?;
+    let name = |it: &Delivered| link(&view.link(&path("/delivery", &it.name), &[]), &it.name);
+    let list =
+        html! { (figures("Host", &hosts.items, name, if_none(view, "No host is served yet."))) (pager(view, &hosts)) };
+    let tools = html! {
+        (search(view, "q", "Find a host"))
+        (button_link(&view.download("list_hosts", &[]), "CSV"))
+        @if view.caller.may(Need::Write) { (button_link("/plan/origin", "Add an origin")) }
+    };
+    let body = html! {
+        (charts(view, "")?)
+        (card_with(&count(hosts.total, "host"), tools, live("hosts", list)))
+        (content(view, "")?)
+    };
+    let log = html! { @if view.caller.may(Need::Provider) { (button_link("/download/access_log", "Access log")) } };
+    Ok(Page::new("Delivery", body).timed().tools(log))
+}
+
+pub fn one(view: &mut View) -> Result<Page> {
+    let delivery::Host { host, sites } = view.ask(delivery::host, &[])?;
+    let map = button_link(&view.link("/map", &[("subject", &host), ("show", "bytes")]), "Map");
+    let body = html! {
+        (charts(view, &host)?)
+        (live("hosts", card_with("Sites", map, figures("Site", &sites, |it| html! { (it.name) }, ""))))
+        (content(view, &host)?)
+    };
+    let tools = html! {
+        (button_link(&view.download("access_log", &[("host", &host)]), "Access log"))
+        @if view.ask(crate::api::plan::entry, &[("kind", "origin"), ("name", &host)]).is_ok() {
+            (button_link(&path("/plan/origin", &host), "Settings"))
+        }
+    };
+    Ok(Page::new(&host, body).detail().timed().tools(tools))
+}
+
+fn charts(view: &View, host: &str) -> Result<Markup> {
+    let of = |unit, metric| view.chart(unit, &[("metric", metric), ("by", "site"), ("subject", host)]);
+    let (sent, requests, hits) =
+        (of(Unit::Bits, "edge_bytes")?, of(Unit::Rate, "edge_requests")?, of(Unit::Rate, "edge_hits")?);
+    let map = |show| view.link("/map", &[("subject", host), ("show", show)]);
+    Ok(live(
+        "charts",
+        html! {
+            .tiles {
+                (tile("Delivered", &bytes(sent.total()), &map("bytes")))
+                (tile("Requests", &thousands(requests.total()), &map("requests")))
+                (tile("Hit rate", &share(hits.total(), requests.total()), "#hosts"))
+                (tile("Server errors", &thousands(of(Unit::Rate, "edge_errors")?.total()), "#hosts"))
+            }
+            (card("Bandwidth", sent.draw("Bandwidth")))
+            .columns {
+                (card("Hits a second", html! { p.hint { "All requests, from the cache or not." } (requests.draw("Requests a second")) }))
+                (card("Hit rate", html! { p.hint { "The share that took no request to the origin." } (hits.share_of(&requests).draw("Hit rate")) }))
+            }
+        },
+    ))
+}
+
+fn figures(heading: &str, all: &[Delivered], name: impl Fn(&Delivered) -> Markup, if_none: &str) -> Markup {
+    let rows = all.iter().map(|it| {
+        let name = html! { (name(it)) @if let Some(why) = &it.origin_fault { p.error { "The origin fails: " (why) } } };
+        row![name, bytes(it.bytes), thousands(it.requests), share(it.hits, it.requests), thousands(it.errors)]
+    });
+    table([heading, "#Delivered", "~#Requests", "#Hit rate", "~#Errors"], rows, if_none)
+}
+
+fn content(view: &View, host: &str) -> Result<Markup> {
+    let (first, may_change) = ([("offset", ""), ("limit", "20")], view.caller.may(Need::Write));
+    let (jobs, events) =
+        (view.ask(prefills::list, &[("offset", ""), ("limit", "5")])?, view.ask(delivery::live_events, &first)?);
+    let mut folders = view.ask(published::versions, &[("offset", ""), ("limit", "1000")])?.items;
+    folders.retain(|version| version.current);
+    let root = if host.is_empty() { String::new() } else { format!("https://{host}/") };
+    let (purge, prefill, url) =
+        (view.forms.form("purge"), view.forms.form("prefill"), named("url", "URL").value(&root));
+    let jobs: Vec<_> = jobs.items.iter().map(|it| {
+        let url = html! { (it.url) @for left in it.left_out.iter().take(3) { p.hint { (left.url) ": " (left.reason.as_deref().unwrap_or("")) } } };
+        let standing = state(if it.edges_running > 0 { "running" } else if it.failed > 0 { "failed" } else { "ended" });
+        row![format::time(&it.started), url, standing, it.cached, it.uncacheable, it.failed, bytes(it.bytes)]
+    }).collect();
+    let folders = folders.iter().take(50).map(|it| {
+        row![
+            link(&view.link("/published", &[("url", &it.url)]), &it.url),
+            it.version,
+            thousands(it.files as u64),
+            bytes(it.bytes),
+            format::time(&it.published)
+        ]
+    });
+    let events = events.items.iter().map(|it| {
+        let name = html! { (link(&path("/plan/origin", &it.host), &it.name)) p.hint { (it.host) (it.path) } };
+        let pushed = it.last_push.as_deref().map_or(muted(NONE), format::time);
+        row![name, state(&word(it.state)), if it.pushed { "An encoder" } else { "The origin" }, bytes(it.bytes), pushed]
+    });
+    Ok(html! {
+        @if may_change {
+            .columns {
+                (card("Purge", purge.around(html! {
+                    (purge.text(url.example("https://www.example.com/app.js")))
+                    (purge.flag(named("prefix", "Everything that starts with it")))
+                    button.primary { "Purge" }
+                })))
+                (card("Prefill", prefill.around(html! {
+                    (prefill.text(url.example("https://www.example.com/sitemap.xml")))
+                    (prefill.flag(named("spider", "Follow its links, within the site")))
+                    button.primary { "Prefill" }
+                })))
+            }
+        }
+        (live("content", html! {
+            @if !jobs.is_empty() {
+                (card("Prefills", table(["~Started", "URL", "State", "#Cached", "~#Uncacheable", "~#Failed", "~#Size"], jobs, "")))
+            }
+            (card("Live events", table(["Event", "State", "~Source", "~#Window", "#Last push"], events, "There is none. An event is part of its origin's settings.")))
+            (card("Published files", table(["Folder", "#Version", "~#Files", "#Size", "~#Published"], folders, "Nothing is published.")))
+        }))
+        @if may_change { (upload(view, &root)) }
+    })
+}
+
+/// The script puts the chosen files into `files`.
+fn upload(view: &View, url: &str) -> Markup {
+    let form = view.forms.form("publish");
+    drawer(
+        "Publish files",
+        form.is_kept(),
+        form.around(html! {
+            (form.text(named("url", "The folder's URL").value(url).example("https://files.example.com/docs/")))
+            .field {
+                label for="chosen" { "Files" }
+                input #chosen type="file" multiple data-into="files";
+                input type="hidden" name="files";
+                (form.errors("files"))
+                p.hint { "Up to 20 MB at a time. " code { "waypost publish" } " takes a folder of any size." }
+            }
+            (form.flag(named("replace", "Remove the folder's other files")))
+            button.primary { "Publish" }
+        }),
+    )
+}
+
+pub fn files(view: &mut View) -> Result<Page> {
+    let (files, folder) = (view.ask(published::files, &[])?, view.get("url").unwrap_or_default());
+    let mut versions = view
+        .ask(
+            published::versions,
+            &[("host", folder.split('/').next().unwrap_or_default()), ("offset", ""), ("limit", "1000")],
+        )?
+        .items;
+    versions.retain(|version| version.url == folder);
+    // A listed path is decoded.
+    let encoded = |path: &str| path.replace('%', "%25").replace('?', "%3F").replace('#', "%23").replace('\\', "%5C");
+    let may_change = view.caller.may(Need::Write);
+    let rows = files.items.iter().map(|it| {
+        let remove = may_change.then(|| {
+            view.forms.button("unpublish", "Remove", &[("url", &encoded(&it.path))], Some("Stop serving this file?"))
+        });
+        row![it.path.strip_prefix(folder).unwrap_or(&it.path), bytes(it.bytes), remove.unwrap_or_default()]
+    });
+    let versions = versions.iter().rev().map(|it| {
+        let values = [("url", &*encoded(folder)), ("version", &it.version.to_string())];
+        let action = html! { @if it.current { (state("current")) } @else if may_change { (view.forms.button("serve_version", "Serve", &values, None)) } };
+        row![it.version, format::time(&it.published), thousands(it.files as u64), bytes(it.bytes), action]
+    });
+    let body = html! {
+        (card(&count(files.total, "file"), html! { (table(["File", "#Size", "#_Action"], rows, "There is none.")) (pager(view, &files)) }))
+        (card("Versions", table(["Version", "Published", "~#Files", "#Size", "#_Action"], versions, "There is none.")))
+        @if may_change { (upload(view, &format!("https://{}", encoded(folder)))) }
+    };
+    Ok(Page::new(folder, body).detail())
+}

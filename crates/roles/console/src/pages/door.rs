@@ -1,0 +1,298 @@
+//! The ways in and out: set-up, invitations, sign-up, login and logout.
+
+use std::sync::Arc;
+
+use hyper::http::request::Parts;
+use hyper::{Method, header};
+use maud::{Markup, html};
+use rusqlite::{Connection, params};
+
+use super::accounts::details_fields;
+use super::format::sentence;
+use super::forms::{Form, Forms, named};
+use super::layout::{brand, document, html};
+use crate::account::{self, Details};
+use crate::api::{accounts, input, logins};
+use crate::caller::{Caller, Role};
+use crate::clock::{self, DAY, Seconds};
+use crate::problem::{Problem, Result};
+use crate::server::reply::{self, Response};
+use crate::server::{self, Request};
+use crate::store::row;
+use crate::{App, secrets};
+
+const SESSION_LIFETIME: Seconds = 7 * DAY;
+const SETUP_LIFETIME: Seconds = DAY;
+const MAX_SESSIONS_OF_ONE: i64 = 20;
+const DEMO_USER: &str = "demo@example.test";
+const PASSWORD_HINT: &str = "At least 10 characters.";
+
+/// What comes of a request at the door.
+enum Step {
+    Show(&'static str, Markup),
+    /// With the secret that the browser is to have from now on.
+    Enter(String),
+}
+
+pub fn has(path: &str) -> bool {
+    ["login", "logout", "signup", "setup", "join", "enter"].contains(&path.split('/').nth(1).unwrap_or_default())
+}
+
+/// Cookies are shared among a host's ports, so the name tells consoles apart.
+fn cookie_name(app: &App) -> String {
+    format!("{}waypost-{}", if app.is_secure() { "__Host-" } else { "" }, &secrets::digest(&app.url)[..6])
+}
+
+pub fn cookie<'a>(app: &App, head: &'a Parts) -> Option<&'a str> {
+    let (name, lines) =
+        (cookie_name(app), head.headers.get_all(header::COOKIE).into_iter().flat_map(|line| line.to_str()));
+    let secret =
+        lines.flat_map(|line| line.split(';')).find_map(|pair| pair.trim().strip_prefix(&name)?.strip_prefix('='));
+    secret.filter(|secret| secret.len() >= 32)
+}
+
+/// A browser has one before it logs in, so that the forms here are protected too. A login replaces it.
+pub fn secret(app: &App, head: &Parts) -> Result<String> {
+    cookie(app, head).map_or_else(secrets::random, |secret| Ok(secret.into()))
+}
+
+pub fn with_cookie(app: &App, response: Response, secret: &str) -> Response {
+    let secure = if app.is_secure() { "; Secure" } else { "" };
+    let cookie =
+        format!("{}={secret}; Path=/; Max-Age={SESSION_LIFETIME}; HttpOnly; SameSite=Lax{secure}", cookie_name(app));
+    reply::with(response, header::SET_COOKIE, &cookie)
+}
+
+/// While there is no administrator, each start makes a new link and ends the last.
+pub fn first_link(app: &App) -> Result<Option<String>> {
+    app.db.write(|db| {
+        db.execute("DELETE FROM links WHERE user IS NULL", [])?;
+        if app.simulated {
+            let user = logins::add_user(db, DEMO_USER, (Role::Admin, None), None)?;
+            return Ok(Some(format!("{}/enter/{}?range=15m", app.url, open_session(db, user)?)));
+        } else if logins::administrators(db)? > 0 {
+            return Ok(None);
+        }
+        let secret = secrets::random()?;
+        db.execute(
+            "INSERT INTO links VALUES (?, NULL, ?)",
+            params![secrets::digest(&secret), clock::now() + SETUP_LIFETIME],
+        )?;
+        Ok(Some(format!("{}/setup/{secret}", app.url)))
+    })
+}
+
+fn open_session(db: &Connection, user: i64) -> Result<String> {
+    let (secret, now) = (secrets::random()?, clock::now());
+    let surplus = "SELECT digest FROM sessions WHERE user = ? ORDER BY expires DESC LIMIT -1 OFFSET ?";
+    db.execute(
+        &format!("DELETE FROM sessions WHERE expires < ? OR digest IN ({surplus})"),
+        [now, user, MAX_SESSIONS_OF_ONE - 1],
+    )?;
+    db.execute(
+        "INSERT INTO sessions VALUES (?, ?, ?)",
+        params![secrets::digest(&secret), user, now + SESSION_LIFETIME],
+    )?;
+    Ok(secret)
+}
+
+fn page(app: &App, title: &str, content: Markup) -> Markup {
+    let provider = &app.config.provider.0;
+    document(title, provider, html! { main.door { (brand(provider)) section.card { h1 { (title) } (content) } } })
+}
+
+pub fn refusal(app: &App, problem: &Problem) -> Response {
+    html(
+        problem.code(),
+        page(app, problem.title, html! { p { (sentence(&problem.detail)) } p { a href="/login" { "Log in" } } }),
+    )
+}
+
+pub fn respond(app: &Arc<App>, request: &Request, (secret, forms): (&str, Forms)) -> Result<Response> {
+    let (uri, mut door) = (&request.head.uri, Door { app, request, forms });
+    let query = input::texts(uri.query().unwrap_or_default().as_bytes());
+    let mut next = query.get("next").filter(|path| is_local(path)).map_or("/".into(), String::clone);
+    let step = match uri.path().split('/').skip(1).collect::<Vec<_>>()[..] {
+        ["login"] => door.login(),
+        ["signup"] if app.config.signup => door.signup(),
+        ["setup" | "join", link] => door.choose_password(link),
+        ["enter", session] if app.simulated => {
+            next = format!("/?{}", uri.query().unwrap_or_default());
+            Ok(Step::Enter(session.into()))
+        }
+        ["logout"] if door.is_sent() => {
+            app.db.write(|db| db.execute("DELETE FROM sessions WHERE digest = ?", [secrets::digest(secret)]))?;
+            Ok(Step::Enter(secrets::random()?))
+        }
+        _ if uri == "/" || has(uri.path()) => return Ok(reply::redirect("/login")),
+        _ => {
+            let next: String = url::form_urlencoded::byte_serialize(uri.to_string().as_bytes()).collect();
+            return Ok(reply::redirect(&format!("/login?next={next}")));
+        }
+    };
+    Ok(match step {
+        Ok(Step::Show(title, form)) => {
+            with_cookie(app, html(door.forms.status, page(app, title, html! { (door.forms.banner()) (form) })), secret)
+        }
+        Ok(Step::Enter(session)) => {
+            Caller::of_session(app, &session, &request.address)?.inspect(|caller| caller.audit("log_in", ""));
+            with_cookie(app, reply::redirect(&next), &session)
+        }
+        Err(problem) => refusal(app, &problem),
+    })
+}
+
+/// A browser reads a backslash as a slash, and skips tabs.
+fn is_local(path: &str) -> bool {
+    path.starts_with('/')
+        && !path.starts_with("//")
+        && path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\')
+}
+
+struct Door<'a> {
+    app: &'a App,
+    request: &'a Request,
+    forms: Forms,
+}
+
+fn email_field(form: &Form<'_>) -> Markup {
+    form.input("email", "username", named("email", "Mail address"))
+}
+
+fn password_field(form: &Form<'_>) -> Markup {
+    form.input("password", "new-password", named("password", "Password").hint(PASSWORD_HINT))
+}
+
+impl Door<'_> {
+    fn is_sent(&self) -> bool {
+        self.request.head.method == Method::POST
+    }
+
+    fn network(&self) -> String {
+        self.request.address.parse().map(|address| server::network(address).to_string()).unwrap_or_default()
+    }
+
+    /// The session that a sent form opens. If it opens none, the form is marked.
+    fn attempt(&mut self, open: impl FnOnce(&Self) -> Result<String>) -> Option<Step> {
+        self.is_sent().then(|| open(self))?.map(Step::Enter).map_err(|problem| self.forms.fail(&problem)).ok()
+    }
+
+    fn login(&mut self) -> Result<Step> {
+        if let Some(step) = self.attempt(Self::verify) {
+            return Ok(step);
+        }
+        let (form, is_set_up) =
+            (self.forms.form("login"), self.app.simulated || self.app.db.read(logins::administrators)? > 0);
+        Ok(Step::Show(
+            "Log in",
+            html! {
+                @if !is_set_up { p.banner { "There is no administrator yet. Open the link that the node logged at its start." } }
+                @if self.app.simulated { p.banner { "To enter the demo, open the link that it printed." } }
+                (form.around(html! {
+                    (email_field(&form))
+                    (form.input("password", "current-password", named("password", "Password")))
+                    button.primary { "Log in" }
+                }))
+                @if self.app.config.signup && is_set_up { p.hint { "New here? " a href="/signup" { "Sign up" } } }
+            },
+        ))
+    }
+
+    fn verify(&self) -> Result<String> {
+        let (app, network, email) = (self.app, self.network(), account::email("email", self.forms.text("email"))?);
+        // Someone else's guesses use up the first of these for themselves long before the last for the user.
+        let keys = [(format!("{network} {email}"), 5), (network, 60), (email.clone(), 60)];
+        app.throttle.take(&keys, clock::now())?;
+        let query = "SELECT users.id, account, password FROM users LEFT JOIN accounts ON accounts.id = account
+            WHERE email = ? AND terms ->> 'state' IS NOT 'closed'";
+        let (user, account, hash): (i64, Option<i64>, Option<String>) =
+            app.db.read(|db| row(db, query, [&email]))?.unwrap_or_default();
+        if !secrets::is_password(hash.as_deref(), self.forms.text("password")) {
+            app.audit(account, [&email, &self.request.address, "log_in_failed", ""]);
+            return Err(Problem::field("password", "the mail address or the password is wrong"));
+        }
+        app.throttle.give_back(&keys);
+        app.db.write(|db| open_session(db, user))
+    }
+
+    /// A link without a user makes the first administrator.
+    fn choose_password(&mut self, link: &str) -> Result<Step> {
+        let digest = secrets::digest(link);
+        let find = |db: &Connection| {
+            let query =
+                "SELECT user, email FROM links LEFT JOIN users ON id = user WHERE digest = ? AND expires > unixepoch()";
+            let found: Option<(Option<i64>, Option<String>)> = row(db, query, [&digest])?;
+            let has_administrator = logins::administrators(db)? > 0;
+            let gone =
+                Problem::new(hyper::StatusCode::GONE, "this link has been used, or has expired; ask for a new one");
+            found.filter(|(user, _)| user.is_some() || !has_administrator).ok_or(gone)
+        };
+        let (_, email) = self.app.db.read(find)?;
+        let accept = |door: &Self| {
+            let address = email.clone().map_or_else(|| account::email("email", door.forms.text("email")), Ok)?;
+            let hash = secrets::hash_password("password", door.forms.text("password"))?;
+            door.app.db.write(|db| {
+                let user = find(db)?.0.map_or_else(|| logins::add_user(db, &address, (Role::Admin, None), None), Ok)?;
+                db.execute("UPDATE users SET password = ? WHERE id = ?", params![hash, user])?;
+                db.execute("DELETE FROM links WHERE digest = ?", [&digest])?;
+                db.execute("DELETE FROM sessions WHERE user = ?", [user])?;
+                open_session(db, user)
+            })
+        };
+        if let Some(step) = self.attempt(accept) {
+            return Ok(step);
+        }
+        let form = self.forms.form("password");
+        let title = if email.is_some() { "Choose your password" } else { "Create the administrator" };
+        Ok(Step::Show(
+            title,
+            form.around(html! {
+                @if let Some(email) = &email { p.muted { "For " (email) } } @else { (email_field(&form)) }
+                (password_field(&form))
+                button.primary { "Continue" }
+            }),
+        ))
+    }
+
+    fn signup(&mut self) -> Result<Step> {
+        if self.app.db.read(logins::administrators)? == 0 && !self.app.simulated {
+            return Err(Problem::unavailable("the console is not set up yet"));
+        }
+        if let Some(step) = self.attempt(Self::register) {
+            return Ok(step);
+        }
+        let (form, usual) =
+            (self.forms.form("signup"), Details { steering: true, delivery: true, ..Details::default() });
+        let without =
+            self.app.config.domain.as_ref().map(|domain| format!("Leave it empty for a name under {domain}."));
+        Ok(Step::Show("Sign up", form.around(html! {
+            (email_field(&form))
+            (password_field(&form))
+            (form.text(named("terms.domains", "Your domains").example("example.com, example.org").hint(&without.unwrap_or_default())))
+            (details_fields(&form, &usual))
+            button.primary { "Ask for an account" }
+        })))
+    }
+
+    fn register(&self) -> Result<String> {
+        let (app, forms, email) = (self.app, &self.forms, account::email("email", self.forms.text("email"))?);
+        let mut details: Details =
+            input::read(input::typed(&input::schema::<Details>(), &forms.typed, "details.")?.into())?;
+        if details.invoice_email.is_empty() {
+            details.invoice_email.clone_from(&email);
+        }
+        let details = details.checked("details.")?;
+        app.throttle.take(&[(format!("signup {}", self.network()), 10)], clock::now())?;
+        let (hash, domains) =
+            (secrets::hash_password("password", forms.text("password"))?, forms.text("terms.domains"));
+        let (account, session) = app.db.write(|db| {
+            let account = accounts::insert(db, details, vec![domains.replace([',', ';'], " ")])?;
+            Result::Ok((
+                account,
+                open_session(db, logins::add_user(db, &email, (Role::Customer, Some(account)), Some(&hash))?)?,
+            ))
+        })?;
+        app.audit(Some(account), [&email, &self.request.address, "sign_up", ""]);
+        Ok(session)
+    }
+}

@@ -1,0 +1,89 @@
+//! Why a client gets its answer, drawn as the pipeline.
+
+use maud::{Markup, html};
+use steer::{Explanation, Step, Verdict};
+
+use super::format::{NONE, capital, figure, sentence};
+use super::forms::hidden;
+use super::parts::{muted, row, table};
+use super::view::{TIMES, View};
+use crate::api::network;
+use crate::metric::word;
+
+const MAX_NAMED: usize = 8;
+const MAX_SCORED: usize = 50;
+
+pub fn card(view: &View) -> Markup {
+    let result = view.get("client").map(|_| view.ask(network::explain, &[]));
+    let problem = result.as_ref().and_then(|result| result.as_ref().err());
+    let times: Vec<_> = TIMES.iter().filter_map(|name| Some((*name, view.get(name)?))).collect();
+    html! {
+        section.card #explain {
+            header { h2 { "Explain" } }
+            form.row action="#explain" {
+                (hidden(&times))
+                .field {
+                    label for="client" { "Client address" }
+                    input #client name="client" value=[view.get("client")] placeholder="198.51.100.7" autocomplete="off"
+                        aria-invalid=[problem.map(|_| "true")] aria-describedby="explain-error";
+                }
+                .field.short {
+                    label for="type" { "Type" }
+                    select #type name="type" {
+                        @for name in ["A", "AAAA", "NS"] { option selected[view.get("type") == Some(name)] { (name) } }
+                    }
+                }
+                button.primary { "Explain" }
+            }
+            p.error #explain-error { @if let Some(problem) = problem { (sentence(&problem.detail)) } }
+            @if let Some(Ok(explanation)) = &result {
+                @for link in std::iter::successors(Some(explanation), |link| link.then.as_deref()) { (pipeline(link)) }
+            }
+        }
+    }
+}
+
+fn pipeline(it: &Explanation) -> Markup {
+    html! {
+        p.verdict {
+            b { (it.client) }
+            @match it.class.as_ref().zip(it.matched_by.as_ref()) {
+                Some((class, by)) => { ", in class " b { (class) } " by " (by) "," }
+                None => ", in no class,",
+            }
+            " asks for " (it.service) " and gets "
+            @if it.answer.is_empty() { b { "an empty answer" } } @else { b { (it.answer.join(", ")) } }
+            (muted(format!(" (TTL {} s, scope /{})", it.ttl, it.scope)))
+        }
+        ol.pipeline { @for step in &it.steps { (stage(step, &it.servers)) } }
+        (scores(&it.servers))
+    }
+}
+
+fn stage(step: &Step, servers: &[Verdict]) -> Markup {
+    let lost: Vec<_> = servers.iter().filter(|server| server.lost_at == Some(step.step)).collect();
+    let more = |count: usize| html! { @if count > MAX_NAMED { span.chip { "+" (count - MAX_NAMED) } } };
+    html! {
+        li.decides[!lost.is_empty()] {
+            h3 { (capital(&word(step.step))) }
+            .chips {
+                @for name in step.kept.iter().take(MAX_NAMED) { span.chip { (name) } } (more(step.kept.len()))
+                @for server in lost.iter().take(MAX_NAMED) { del.chip { (server.server) } } (more(lost.len()))
+            }
+            p.hint { (step.note) }
+        }
+    }
+}
+
+fn scores(servers: &[Verdict]) -> Markup {
+    let rows = servers.iter().take(MAX_SCORED).map(|it| {
+        let part = |of: fn(&steer::Score) -> f64| it.score.as_ref().map_or(NONE.into(), |score| figure(of(score)));
+        let latency = html! { (part(|it| it.latency)) @if let Some(score) = it.score { " " (muted(word(score.latency_source))) } };
+        let result = match it.lost_at.zip(it.reason.as_ref()) {
+            Some((step, why)) => muted(format!("Lost at {}: {why}", word(step))),
+            None => html! { b { (format!("{:.0}% of draws", 100.0 * it.share)) } },
+        };
+        row![it.server, latency, part(|it| it.load), part(|it| it.loss), part(|it| it.link), part(|it| it.cost), part(|it| it.total), result]
+    });
+    table(["Server", "~#Latency", "~#Load", "~#Loss", "~#Link", "~#Cost", "#Score", "Result"], rows, "")
+}

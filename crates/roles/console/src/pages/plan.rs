@@ -1,0 +1,194 @@
+//! The plan's entries, its revisions, and the review of a change.
+
+use maud::{Markup, html};
+use plan::revision::{Entry, Kind};
+
+use super::format::{self, capital, count, known, milliseconds, sentence, thousands};
+use super::forms::hidden;
+use super::layout::Page;
+use super::parts::{button_link, card, card_with, if_none, link, live, muted, pager, row, search, state, table};
+use super::view::{View, path};
+use crate::api::plan as api;
+use crate::caller::{Caller, Need};
+use crate::editing::Review;
+use crate::editing::ledger::Difference;
+use crate::problem::Result;
+
+const MAX_DIFFS: usize = 50;
+const MAX_DIFF_LINES: usize = 500;
+
+pub fn kinds(caller: &Caller) -> impl Iterator<Item = Kind> {
+    [Kind::Service, Kind::Origin, Kind::Zone, Kind::Class, Kind::Site].into_iter().filter(|kind| match kind {
+        Kind::Service | Kind::Zone => caller.steers(),
+        Kind::Origin => caller.delivers(),
+        Kind::Site | Kind::Class => caller.account.is_none(),
+    })
+}
+
+pub fn entry_path(kind: Kind, name: &str) -> String {
+    path(&format!("/plan/{}", kind.key()), name)
+}
+
+pub fn list(view: &mut View) -> Result<Page> {
+    let (api::Plan { revision, listing }, caller) = (view.ask(api::entries, &[])?, &view.caller);
+    let rows = listing.items.iter().map(|it| {
+        let source = html! { @if it.read_only { (state("read-only")) } };
+        row![
+            link(&entry_path(it.entry.kind, &it.entry.name), &it.entry.name),
+            capital(it.entry.kind.key()),
+            muted(gist(&it.entry)),
+            source
+        ]
+    });
+    let tab = |key: &str, label: &str| {
+        html! {
+            a href=(view.here(&[("kind", key), ("offset", "")])) aria-current=[(view.get("kind").unwrap_or("") == key).then_some("true")] { (label) }
+        }
+    };
+    let body = html! {
+        section.card {
+            header {
+                .segments role="group" aria-label="Kind" {
+                    (tab("", "All")) @for kind in kinds(caller) { (tab(kind.key(), &capital(kind.key()))) }
+                }
+                (search(view, "q", "Find a name"))
+            }
+            (live("entries", html! {
+                (table(["Name", "Kind", "~In short", "#_Source"], rows, if_none(view, "There is none yet.")))
+                (pager(view, &listing))
+                p.hint {
+                    @if let Some(account) = caller.account.as_ref().filter(|account| account.is_served()) {
+                        "Your names are those within " (account.domains().join(", ")) "."
+                    } @else if caller.account.is_none() {
+                        @if revision > 0 { (link(&format!("/revisions/{revision}"), format!("Revision {revision}"))) " is live. " }
+                        "What the node's own files declare is read-only here."
+                    }
+                }
+            }))
+        }
+    };
+    let tools = html! {
+        @for kind in kinds(caller).filter(|_| caller.may(Need::Write)) { (button_link(&format!("/plan/{}", kind.key()), &format!("Add {}", kind.key()))) }
+    };
+    Ok(Page::new("Plan", body).tools(tools))
+}
+
+fn gist(Entry { kind, settings, .. }: &Entry) -> String {
+    let text = |key: &str| settings.get(key).map(|value| plan::settings::inline(value).replace(['"', '[', ']'], ""));
+    let gist = match kind {
+        Kind::Service => {
+            settings.get("server").and_then(|servers| servers.as_object()).map(|servers| count(servers.len(), "server"))
+        }
+        Kind::Origin => text("url"),
+        Kind::Zone => text("file").or(text("forward")),
+        Kind::Site => text("location"),
+        Kind::Class => ["networks", "countries", "continents", "asns", "list"].into_iter().find_map(text),
+    };
+    gist.unwrap_or_default().chars().take(60).collect()
+}
+
+pub fn revisions(view: &mut View) -> Result<Page> {
+    let revisions = view.ask(api::revisions, &[])?;
+    let rows = revisions.items.iter().map(|it| {
+        let names: Vec<_> = it.entries.iter().map(|entry| format!("{} {}", entry.kind.key(), entry.name)).collect();
+        let more = html! { @if it.changed > names.len() { ", and " (it.changed - names.len()) " more" } };
+        let what = html! { (names.join(", ")) (more) p.hint { (it.note) } };
+        row![
+            link(&format!("/revisions/{}", it.number), format!("Revision\u{a0}{}", it.number)),
+            what,
+            it.author,
+            format::time(&it.time)
+        ]
+    });
+    let if_none = "There is none yet. Each change to the plan, here or by push, becomes one.";
+    let list =
+        html! { (table(["Revision", "Changed", "~Author", "~#Time (UTC)"], rows, if_none)) (pager(view, &revisions)) };
+    Ok(Page::new("Revisions", live("revisions", card(&count(revisions.total, "revision"), list))))
+}
+
+pub fn revision(view: &mut View) -> Result<Page> {
+    let api::OneRevision { revision, changes } = view.ask(api::revision, &[])?;
+    let title = format!("Revision {}", revision.number);
+    if view.get("rollback").is_none() {
+        let body = html! {
+            p { (muted("By ")) (revision.author) (muted(", at ")) (format::time(&revision.time)) (muted(" UTC. ")) (revision.note) }
+            (card("What it changed", diffs(&changes)))
+        };
+        let tools = html! { @if view.caller.may(Need::Write) { (button_link(&view.here(&[("rollback", "review")]), "Roll back…")) } };
+        return Ok(Page::new(title, body).detail().tools(tools));
+    }
+    let (review, form) = (view.ask(api::review_rollback, &[])?, view.forms.form("roll_back"));
+    let body = reviewed(
+        &review,
+        form.around(html! {
+            (hidden(&[("base", &review.base.to_string()), ("_then", "/revisions/{revision}")]))
+            button.primary { "Roll back" }
+        }),
+    );
+    Ok(Page::new(format!("Roll back revision {}", revision.number), body).detail())
+}
+
+fn diffs(changes: &[Difference]) -> Markup {
+    html! {
+        @for change in changes.iter().take(MAX_DIFFS) {
+            h3 { (state(change.action)) " " (change.kind.key()) " " (change.name) }
+            pre.diff tabindex="0" {
+                @for line in change.diff.lines().take(MAX_DIFF_LINES) {
+                    @match line.as_bytes().first() {
+                        Some(b'+') => ins { (line) },
+                        Some(b'-') => del { (line) },
+                        Some(b'@') => span.gap {},
+                        _ => span { (line) },
+                    }
+                }
+                @if let Some(more @ 1..) = change.diff.lines().count().checked_sub(MAX_DIFF_LINES) { span { "… and " (count(more, "line")) " more" } }
+            }
+        }
+        @if changes.len() > MAX_DIFFS { p.hint { "And " (changes.len() - MAX_DIFFS) " more, which the API lists." } }
+    }
+}
+
+/// `go` makes it live.
+pub fn reviewed(review: &Review, go: Markup) -> Markup {
+    if review.changes.is_empty() {
+        return html! { p.banner role="status" { "That would change nothing." } };
+    }
+    html! {
+        .stack.review {
+            (card_with("Review", state("not live yet"), html! {
+                (diffs(&review.changes))
+                @for warning in &review.warnings { p.banner { (sentence(&warning.message)) } }
+                h3 { "Replay" }
+                (replay(review))
+                (go)
+            }))
+        }
+    }
+}
+
+fn replay(Review { replay, replay_is_simulated, .. }: &Review) -> Markup {
+    let percent = |share: f64| format!("{:.1}%", 100.0 * share);
+    let sites = replay.sites.iter().map(|it| {
+        row![
+            it.site,
+            percent(it.live_share),
+            html! { b { (percent(it.candidate_share)) } },
+            known(it.live_ms, milliseconds),
+            known(it.candidate_ms, milliseconds)
+        ]
+    });
+    let moves = replay.moves.iter().map(|it| row![it.network, it.service, it.from, it.to, thousands(it.queries)]);
+    html! {
+        @if replay.sites.is_empty() {
+            p.muted { "No steered query is touched." }
+        } @else {
+            p {
+                b { (percent(replay.moved_share)) } " of " (thousands(replay.queries))
+                @if *replay_is_simulated { " simulated queries (one from each class, as none is recorded)" } @else { " recent queries" }
+                " would go elsewhere, from " (replay.networks_moved) " of " (count(replay.networks as usize, "network")) "."
+            }
+            (table(["Site", "#Now", "#After", "~#Latency now", "~#Latency after"], sites, ""))
+            @if !replay.moves.is_empty() { (table(["Network", "~Service", "From", "To", "~#Queries"], moves, "")) }
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The node's own queries, and its resolver.
+
+use std::collections::BTreeMap;
+
+use maud::{Markup, html};
+
+use super::chart::Unit;
+use super::format::{self, NONE, bytes, share, thousands};
+use super::layout::Page;
+use super::parts::{
+    bar, button_link, card, card_with, if_none, link, live, muted, pager, row, search, state, table, tile,
+};
+use super::view::{View, path};
+use crate::api::traffic;
+use crate::problem::Result;
+
+const MAX_BRANCHES: usize = 25;
+const MAX_COUNTS: usize = 8;
+const MAX_CLASSES: usize = 200;
+
+pub fn page(view: &mut View) -> Result<Page> {
+    let report = view.ask(traffic::report, &[])?;
+    let kinds = view.chart(Unit::Rate, &[("metric", "lookups"), ("by", "part")])?;
+    let log = |wanted: &str| view.link("/queries", &[("q", wanted)]);
+    let causes = report.causes.iter().map(|it| {
+        let clients = html! { @for client in &it.worst_clients { p { (link(&log(client), client)) } } };
+        row![
+            html! { (it.meaning) p.hint { (format::sentence(&it.remedy)) } },
+            state(it.kind),
+            thousands(it.lookups),
+            clients
+        ]
+    });
+    let body = html! {
+        (card("Lookups by kind", kinds.draw("Lookups a second")))
+        h2.divider { "Since the node started" }
+        .tiles {
+            (tile("Lookups", &thousands(report.lookups), &log("")))
+            (tile("Names", &thousands(report.names), "#domains"))
+            (tile("Clients", &thousands(report.clients), "#clients"))
+            @for (kind, count) in &report.kinds { (tile(&format::capital(kind), &share(*count, report.lookups), &log(kind))) }
+        }
+        .columns { (tree(view, "domains", "Domains")?) (tree(view, "clients", "Clients")?) }
+        (card("What is not an ordinary lookup", table(["Cause", "~Kind", "#Lookups", "~Worst clients"], causes, "All lookups are ordinary.")))
+        .columns { (card("Types", counts("Type", &report.types))) (card("Response codes", counts("Code", &report.rcodes))) }
+        @for note in &report.notes { p.hint { (note) } }
+    };
+    Ok(Page::new("Traffic", live("traffic", body)).timed().tools(button_link(&log(""), "Query log")))
+}
+
+fn counts(heading: &str, counts: &BTreeMap<String, u64>) -> Markup {
+    let (mut sorted, all) =
+        (Vec::from_iter(counts.iter().filter(|(_, count)| **count > 0)), counts.values().sum::<u64>());
+    sorted.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
+    let rows = sorted
+        .into_iter()
+        .take(MAX_COUNTS)
+        .map(|(name, count)| row![name, bar(*count as f64 / all as f64, 0), thousands(*count)]);
+    table([heading, "_Bar", "#Count"], rows, "There is none yet.")
+}
+
+/// The parameter `key` has the branch that is open.
+fn tree(view: &View, key: &str, title: &str) -> Result<Markup> {
+    let level = view.ask(traffic::tree, &[("tree", key), ("under", view.get(key).unwrap_or_default())])?;
+    let open = |name: &str| format!("{}#{key}", view.here(&[(key, name)]));
+    let shown = &level.branches[..level.branches.len().min(MAX_BRANCHES)];
+    let of =
+        |name: Markup, count: u64| row![name, bar(count as f64 / level.lookups.max(1) as f64, 0), thousands(count)];
+    let rows = shown.iter().map(|it| match it.has_branches {
+        true => of(link(&open(&it.name), format!("{} ›", it.name)), it.lookups),
+        false => of(link(&view.link("/queries", &[("q", it.name.trim_end_matches("/32"))]), &it.name), it.lookups),
+    });
+    let rest = level.lookups.saturating_sub(shown.iter().map(|it| it.lookups).sum());
+    let rows = rows.chain((rest > 0).then(|| of(muted("Itself, and small ones"), rest)));
+    let trail = html! {
+        nav.trail aria-label={ "Place in the tree of " (key) } {
+            (link(&open(""), "All")) @for name in level.path.iter().filter(|name| *name != ".") { " › " (link(&open(name), name)) }
+        }
+    };
+    Ok(
+        html! { div id=(key) { (card_with(title, trail, table(["Name", "_Bar", "#Lookups"], rows, "There is no lookup yet."))) } },
+    )
+}
+
+pub fn log(view: &mut View) -> Result<Page> {
+    let queries = view.ask(traffic::queries, &[])?;
+    let rows = queries.items.iter().map(|it| {
+        let client = html! { (it.client) @if let Some(subnet) = &it.subnet { " " (muted(subnet)) } };
+        let answers: Vec<_> = it.answers.iter().take(3).map(ToString::to_string).collect();
+        row![
+            format::time(&it.time),
+            it.name,
+            it.rtype,
+            client,
+            state(&it.rcode),
+            muted(answers.join(", ")),
+            muted(&it.kind)
+        ]
+    });
+    let headings = ["~Time (UTC)", "Name", "Type", "~Client", "Result", "~Answer", "~Kind"];
+    let list = html! { (table(headings, rows, if_none(view, "There is no lookup yet."))) (pager(view, &queries)) };
+    let tools = html! { (search(view, "q", "Name, client or result")) (button_link(&view.download("list_queries", &[]), "CSV")) };
+    Ok(Page::new("Query log", card_with("The latest lookups", tools, live("log", list))).detail())
+}
+
+pub fn resolver(view: &mut View) -> Result<Page> {
+    let mut status = view.ask(traffic::resolver, &[])?;
+    let of = |metric| view.chart(Unit::Rate, &[("metric", metric), ("by", "part")]);
+    let (queries, hits, upstream) = (of("resolver_queries")?, of("resolver_hits")?, of("resolver_upstream")?);
+    status.classes.sort_by_key(|class| std::cmp::Reverse(class.queries));
+    let rows = status.classes.iter().take(MAX_CLASSES).map(|it| {
+        let has_entry = view.ask(crate::api::plan::entry, &[("kind", "class"), ("name", &it.class)]).is_ok();
+        let name = html! { @if has_entry { (link(&path("/plan/class", &it.class), &it.class)) } @else { (it.class) } };
+        let sent = if it.represent.is_empty() { NONE.into() } else { it.represent.join(", ") };
+        row![name, sent, thousands(it.queries), share(it.hits, it.queries), thousands(it.upstream_queries)]
+    });
+    let body = html! {
+        .tiles {
+            (tile("Queries", &thousands(queries.total()), "#classes"))
+            (tile("Hit rate", &share(hits.total(), queries.total()), "#classes"))
+            (tile("Sent upstream", &thousands(upstream.total()), "#classes"))
+            (tile("In the cache", &bytes(status.cache_bytes as u64), "#classes"))
+        }
+        (card("Queries by class", queries.draw("Queries a second")))
+        .columns {
+            (card("Hit rate by class", hits.share_of(&queries).draw("Hit rate")))
+            (card("Sent upstream, by class", upstream.draw("Queries upstream a second")))
+        }
+        h2.divider #classes { "Since the node started" }
+        (card("Classes", table(["Class", "~Its subnet upstream", "#Queries", "#Hit rate", "~#Upstream"], rows, "There is no query yet.")))
+        .columns { (card("Response codes", counts("Code", &status.responses))) (card("Events", counts("Event", &status.events))) }
+    };
+    Ok(Page::new("Resolver", live("resolver", body)).timed())
+}

@@ -1,0 +1,81 @@
+//! Responses, and those that need no login.
+
+use std::sync::LazyLock;
+
+use http_body_util::Full;
+use hyper::body::Bytes;
+use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::http::request::Parts;
+use hyper::{Method, StatusCode};
+
+use crate::problem::Problem;
+use crate::{App, api};
+
+pub type Response = hyper::Response<Full<Bytes>>;
+
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+    form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
+const ASSETS: [(&str, &str, &str); 3] = [
+    ("/assets/console.css", "text/css; charset=utf-8", include_str!("../../assets/console.css")),
+    ("/assets/console.js", "text/javascript; charset=utf-8", include_str!("../../assets/console.js")),
+    ("/assets/icon.svg", "image/svg+xml", include_str!("../../assets/icon.svg")),
+];
+
+/// Goes in the assets' URLs, so that browsers can keep them until they change.
+pub static ASSET_VERSION: LazyLock<String> =
+    LazyLock::new(|| blake3::hash(ASSETS.map(|(.., text)| text).concat().as_bytes()).to_hex()[..12].into());
+static DESCRIPTION: LazyLock<String> = LazyLock::new(|| api::openapi::document().to_string());
+
+pub fn new(status: StatusCode, media_type: &str, body: impl Into<Bytes>) -> Response {
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    with(response, header::CONTENT_TYPE, media_type)
+}
+
+/// A value that no field can have is left out.
+pub fn with(mut response: Response, name: HeaderName, value: &str) -> Response {
+    response.headers_mut().extend(HeaderValue::from_str(value).ok().map(|value| (name, value)));
+    response
+}
+
+pub fn redirect(to: &str) -> Response {
+    with(new(StatusCode::SEE_OTHER, "text/plain", ""), header::LOCATION, to)
+}
+
+pub fn problem(problem: &Problem) -> Response {
+    new(problem.code(), "application/problem+json", serde_json::to_string(problem).unwrap_or_default() + "\n")
+}
+
+pub fn public(head: &Parts) -> Option<Response> {
+    match head.uri.path() {
+        _ if head.method != Method::GET && head.method != Method::HEAD => None,
+        "/healthz" => Some(new(StatusCode::OK, "text/plain", "ok\n")),
+        "/api/v1/openapi.json" => Some(new(StatusCode::OK, "application/json", DESCRIPTION.as_str())),
+        path => {
+            let (_, media_type, text) = ASSETS.into_iter().find(|(own, ..)| *own == path)?;
+            Some(with(new(StatusCode::OK, media_type, text), header::CACHE_CONTROL, "max-age=86400"))
+        }
+    }
+}
+
+pub fn secured(app: &App, mut response: Response) -> Response {
+    let fields = [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::REFERRER_POLICY, "same-origin"),
+        (header::CACHE_CONTROL, "no-store"),
+    ];
+    for (name, value) in
+        fields.into_iter().chain(app.is_secure().then_some((header::STRICT_TRANSPORT_SECURITY, "max-age=31536000")))
+    {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
+    response
+}
+
+impl App {
+    /// Whether browsers reach it over TLS, be that a proxy's.
+    pub fn is_secure(&self) -> bool {
+        self.url.starts_with("https:")
+    }
+}

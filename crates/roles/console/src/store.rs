@@ -1,0 +1,100 @@
+//! The console's database: accounts, logins, revisions, invoices and the audit log.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use history::Database;
+use rusqlite::types::{Assign, FromSql, FromSqlError, FromSqlResult, ValueRef};
+use rusqlite::{Connection, Params, Row, ToSql};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub const FOLDER: &str = "console";
+/// A revision holds the lock while its checks get their first results.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Secrets are stored as digests. An id is never given twice.
+const SCHEMA: &str = "
+    CREATE TABLE accounts (id INTEGER PRIMARY KEY AUTOINCREMENT, created INTEGER NOT NULL, details TEXT NOT NULL,
+        terms TEXT NOT NULL, billed_until INTEGER);
+    CREATE TABLE users (id INTEGER PRIMARY KEY AUTOINCREMENT, email TEXT NOT NULL UNIQUE, role TEXT NOT NULL,
+        account INTEGER REFERENCES accounts ON DELETE CASCADE, password TEXT, created INTEGER NOT NULL);
+    CREATE TABLE sessions (digest TEXT PRIMARY KEY, user INTEGER NOT NULL REFERENCES users ON DELETE CASCADE,
+        expires INTEGER NOT NULL);
+    CREATE TABLE links (digest TEXT PRIMARY KEY, user INTEGER REFERENCES users ON DELETE CASCADE,
+        expires INTEGER NOT NULL);
+    CREATE TABLE tokens (id INTEGER PRIMARY KEY AUTOINCREMENT, digest TEXT NOT NULL UNIQUE, name TEXT NOT NULL,
+        role TEXT NOT NULL, account INTEGER REFERENCES accounts ON DELETE CASCADE,
+        user INTEGER REFERENCES users ON DELETE CASCADE, created INTEGER NOT NULL);
+    CREATE TABLE audit (id INTEGER PRIMARY KEY, time INTEGER NOT NULL, account INTEGER, actor TEXT NOT NULL,
+        address TEXT NOT NULL, action TEXT NOT NULL, detail TEXT NOT NULL);
+    CREATE INDEX audit_by_account ON audit (account, id);
+
+    CREATE TABLE revisions (number INTEGER PRIMARY KEY, time INTEGER NOT NULL, author TEXT NOT NULL, note TEXT NOT NULL);
+    CREATE TABLE changes (revision INTEGER NOT NULL REFERENCES revisions, kind TEXT NOT NULL, name TEXT NOT NULL,
+        account INTEGER, old TEXT, new TEXT, PRIMARY KEY (revision, kind, name));
+    CREATE INDEX changes_by_entry ON changes (kind, name, revision);
+    CREATE INDEX changes_by_account ON changes (account, revision);
+
+    CREATE TABLE price_lists (name TEXT PRIMARY KEY, prices TEXT NOT NULL);
+    CREATE TABLE invoices (number INTEGER PRIMARY KEY, account INTEGER NOT NULL REFERENCES accounts,
+        start INTEGER NOT NULL, document TEXT NOT NULL, UNIQUE (account, start));
+    CREATE TRIGGER invoices_stay BEFORE DELETE ON invoices BEGIN SELECT RAISE(ABORT, 'an invoice is immutable'); END;
+    CREATE TRIGGER invoices_stand BEFORE UPDATE ON invoices BEGIN SELECT RAISE(ABORT, 'an invoice is immutable'); END;
+    CREATE TABLE payments (invoice INTEGER PRIMARY KEY REFERENCES invoices, time INTEGER NOT NULL,
+        reference TEXT NOT NULL);
+    CREATE TABLE billed (account INTEGER, metric TEXT, day INTEGER, amount INTEGER NOT NULL,
+        PRIMARY KEY (account, metric, day));
+    CREATE TABLE outbox (id INTEGER PRIMARY KEY AUTOINCREMENT, kind TEXT NOT NULL, recipient TEXT NOT NULL,
+        subject TEXT NOT NULL, body TEXT NOT NULL, invoice INTEGER, created INTEGER NOT NULL, due INTEGER,
+        attempts INTEGER NOT NULL DEFAULT 0, error TEXT, sent INTEGER);
+    CREATE INDEX outbox_by_due ON outbox (due) WHERE due IS NOT NULL;
+    CREATE INDEX outbox_by_invoice ON outbox (invoice) WHERE invoice IS NOT NULL;
+";
+
+pub fn path(data_dir: &Path) -> PathBuf {
+    data_dir.join(FOLDER).join("console.sqlite")
+}
+
+pub fn open(data_dir: &Path) -> anyhow::Result<Database> {
+    Database::open(&path(data_dir), &[SCHEMA], LOCK_PATIENCE)
+}
+
+/// A column of JSON.
+pub struct Json<T>(pub T);
+
+impl<T: Serialize> ToSql for Json<T> {
+    fn to_sql(&self, place: Assign) -> rusqlite::Result<()> {
+        serde_json::to_string(&self.0)
+            .map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))?
+            .to_sql(place)
+    }
+}
+
+impl<T: DeserializeOwned> FromSql for Json<T> {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        serde_json::from_str(value.as_str()?).map(Self).map_err(FromSqlError::other)
+    }
+}
+
+/// Each row as a tuple.
+pub fn rows<T>(db: &Connection, query: &str, values: impl Params) -> rusqlite::Result<Vec<T>>
+where
+    T: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error>,
+{
+    db.prepare_cached(query)?.query_map(values, |row| row.try_into())?.collect()
+}
+
+pub fn row<T>(db: &Connection, query: &str, values: impl Params) -> rusqlite::Result<Option<T>>
+where
+    T: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error>,
+{
+    Ok(rows(db, query, values)?.into_iter().next())
+}
+
+/// `rest` starts with FROM.
+pub fn count(db: &Connection, rest: &str, values: impl Params) -> rusqlite::Result<usize> {
+    db.prepare_cached(&format!("SELECT count(*) {rest}"))?
+        .query_row(values, |row| row.get(0))
+        .map(|count: i64| count as usize)
+}

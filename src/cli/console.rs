@@ -1,0 +1,59 @@
+//! The commands that manage the console.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+
+use super::Output;
+
+#[derive(Args)]
+pub struct Push {
+    /// A file of zones, sites, classes, services and origins. The files that it names go with it
+    pub plan: PathBuf,
+    /// Why, for the list of revisions
+    #[arg(long, value_name = "TEXT", default_value = "")]
+    pub note: String,
+    /// Show the diff and the replay, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+#[derive(Subcommand)]
+pub enum Token {
+    /// Print a new token. It cannot be shown again
+    Create {
+        #[arg(long, value_parser = ["admin", "customer", "viewer", "payments"])]
+        role: String,
+        /// The account that a customer or viewer is confined to
+        #[arg(long, value_name = "ID", required_if_eq("role", "customer"))]
+        account: Option<u32>,
+        /// What it is for
+        #[arg(long, value_name = "TEXT", default_value = "from the command line")]
+        name: String,
+        #[command(flatten)]
+        output: Output,
+    },
+    /// List the tokens
+    List(Output),
+    /// End a token
+    Revoke {
+        /// As `token list` shows it
+        id: u32,
+    },
+}
+
+#[derive(Args)]
+pub struct Invite {
+    /// Of a new user, or of one who has lost their password
+    pub email: String,
+    /// For a new user
+    #[arg(long, value_parser = ["admin", "customer", "viewer"], default_value = "viewer")]
+    pub role: String,
+    /// The account that a customer or viewer is confined to
+    #[arg(long, value_name = "ID", required_if_eq("role", "customer"))]
+    pub account: Option<u32>,
+    #[command(flatten)]
+    pub output: Output,
+}

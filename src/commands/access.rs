@@ -1,0 +1,70 @@
+//! `waypost token` and `waypost invite`.
+
+use std::path::Path;
+
+use anyhow::bail;
+use bus::{ConsoleRequest, Reply, Request};
+use serde_json::{Value, json};
+
+use crate::cli::console::{Invite, Token};
+use crate::node::control;
+use crate::output::{Format, Rows, emit, remark};
+
+const TOKEN_COLUMNS: [&str; 5] = ["id", "name", "role", "account", "created"];
+
+pub fn token(config: &Path, command: Token) -> anyhow::Result<()> {
+    match command {
+        Token::Create { role, account, name, output } => {
+            let made = call(config, "create_token", json!({ "role": role, "account": account, "name": name }))?;
+            print_secret(output.format, &made, ["id", "token"])
+        }
+        Token::List(output) => {
+            let mut tokens = Vec::new();
+            while let Value::Array(more) =
+                call(config, "list_tokens", json!({ "offset": tokens.len(), "limit": 1000 }))?["items"].take()
+                && !more.is_empty()
+            {
+                tokens.extend(more);
+            }
+            let rows = || tokens.iter().map(|token| cells(token, TOKEN_COLUMNS));
+            let text = || Rows::new(["ID", "NAME", "ROLE", "ACCOUNT", "CREATED"], rows()).text();
+            emit(output.format, &json!({ "tokens": tokens }), text, || Rows::new(TOKEN_COLUMNS, rows()))
+        }
+        Token::Revoke { id } => {
+            call(config, "revoke_token", json!({ "token": id })).map(|_| remark(&format!("token {id} is revoked\n")))
+        }
+    }
+}
+
+pub fn invite(config: &Path, Invite { email, role, account, output }: Invite) -> anyhow::Result<()> {
+    let made = call(config, "invite", json!({ "email": email, "role": role, "account": account }))?;
+    print_secret(output.format, &made, ["email", "link"])
+}
+
+/// As text, the last column stands alone, for a script to take.
+fn print_secret(format: Format, made: &Value, columns: [&str; 2]) -> anyhow::Result<()> {
+    emit(format, made, || format!("{}\n", cells(made, columns)[1]), || Rows::new(columns, [cells(made, columns)]))
+}
+
+pub fn cells<const N: usize>(item: &Value, columns: [&str; N]) -> [String; N] {
+    columns.map(|column| match &item[column] {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    })
+}
+
+fn call(config: &Path, operation: &str, input: Value) -> anyhow::Result<Value> {
+    ask(config, ConsoleRequest::Call { operation: operation.into(), input, user: user() })
+}
+
+pub fn ask(config: &Path, request: ConsoleRequest) -> anyhow::Result<Value> {
+    let Reply::Console(reply) = control::ask(config, &Request::Console(request))? else { bail!(super::ODD_REPLY) };
+    Ok(reply)
+}
+
+/// For the audit log, and as a revision's author.
+pub fn user() -> String {
+    let own = || Some(nix::unistd::User::from_uid(nix::unistd::Uid::current()).ok()??.name);
+    format!("{} (command line)", std::env::var("SUDO_USER").ok().or_else(own).unwrap_or("someone".into()))
+}

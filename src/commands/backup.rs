@@ -1,0 +1,31 @@
+//! `waypost backup`.
+
+use std::fs;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use input::{printable, quote_path};
+
+use crate::output::remark;
+use crate::{config, revision};
+
+pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
+    let data_dir = config::find_data_dir(config)?;
+    let is_free = fs::read_dir(to).map_or(!to.exists(), |mut entries| entries.next().is_none());
+    ensure!(is_free, "{} is not empty; name a new folder", quote_path(to));
+    fs::read_dir(&data_dir).with_context(|| format!("cannot read the data folder {}", quote_path(&data_dir)))?;
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(to)
+        .with_context(|| format!("cannot make {}", quote_path(to)))?;
+    let mut has_any = console::back_up(&data_dir, to)?;
+    for name in [revision::FILES[0], authority::FILES[0]].into_iter().filter(|name| data_dir.join(name).exists()) {
+        fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;
+        has_any = true;
+    }
+    ensure!(has_any, "{} has no accounts, history, revision or drains to back up", quote_path(&data_dir));
+    remark(&format!("backed up to {}; to restore, use it as `data_dir`\n", printable(&to.to_string_lossy())));
+    Ok(())
+}

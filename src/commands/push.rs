@@ -1,0 +1,132 @@
+//! `waypost push`: a plan in files becomes a revision.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::bail;
+use bus::ConsoleRequest;
+use input::{Files, Place, Problems, beside, printable, quote_path, read_document};
+use plan::revision::{self, Declared, Entry, Fault, Kind};
+use serde_json::Value;
+
+use super::access::{self, cells};
+use crate::cli::console::Push;
+use crate::config::Invalid;
+use crate::disk::Disk;
+use crate::output::{Rows, count, emit, remark};
+
+/// The keys whose values are files of text.
+const FILE_KEYS: [&str; 4] = ["file", "list", "ca", "token_file"];
+const MAX_FILE_BYTES: u64 = 64 << 20;
+const MAX_FILES: usize = 1000;
+
+pub fn run(config: &Path, Push { plan, note, dry_run, output }: Push) -> anyhow::Result<()> {
+    let entries = read(&plan)?;
+    let reply = access::ask(config, ConsoleRequest::Push { entries, note, dry_run, user: access::user() })?;
+    let listed = |key: &str| -> String {
+        let faults: Vec<Fault> = serde_json::from_value(reply[key].clone()).unwrap_or_default();
+        faults
+            .iter()
+            .map(|fault| {
+                format!("{}{}\n", if fault.is_error { "" } else { "warning: " }, printable(&fault.to_string()))
+            })
+            .collect()
+    };
+    if !reply["faults"].is_null() {
+        bail!(Invalid(format!("{}the plan is invalid, so nothing has changed", listed("faults"))));
+    }
+    remark(&listed("warnings"));
+    let (changes, columns) = (reply["changes"].as_array().map_or(&[][..], Vec::as_slice), ["kind", "name", "action"]);
+    emit(
+        output.format,
+        &reply,
+        || text(&reply, changes),
+        || Rows::new(columns, changes.iter().map(|change| cells(change, columns))),
+    )
+}
+
+fn text(reply: &Value, changes: &[Value]) -> String {
+    let one = |change| {
+        let [action, kind, name, diff] = cells(change, ["action", "kind", "name", "diff"]);
+        let lines = diff
+            .lines()
+            .filter(|line| !line.starts_with("@@"))
+            .map(|line| format!("  {}\n", printable(&line.replace('\t', " "))));
+        format!("{action} {kind} {}\n{}\n", printable(&name), lines.collect::<String>())
+    };
+    let (queries, moved) =
+        (reply["replay"]["queries"].as_u64().unwrap_or(0), reply["replay"]["moved_share"].as_f64().unwrap_or(0.0));
+    let kind = if reply["replay_is_simulated"] == true { "simulated" } else { "recent" };
+    let replay =
+        (queries > 0).then(|| format!("replay: {:.1}% of {queries} {kind} queries go elsewhere\n", 100.0 * moved));
+    let end = match reply["revision"].as_u64() {
+        Some(number) => format!("revision {number} is live, with {}\n", count(changes.len(), "change")),
+        None if changes.is_empty() => format!("nothing differs from revision {}\n", reply["base"]),
+        None => "nothing has changed, since this was a dry run\n".into(),
+    };
+    changes.iter().map(one).chain(replay).chain([end]).collect()
+}
+
+fn read(path: &Path) -> Result<Vec<Entry>, Invalid> {
+    let mut problems = Problems::default();
+    let Some(mut root) = read_document(path, &Disk, &mut problems) else { return Err(Invalid::listing(&problems)) };
+    let (declared, mut seen) = (revision::declared(&root), BTreeMap::new());
+    for kind in Kind::ALL {
+        root.entries(kind.key(), &mut problems).into_iter().for_each(|value| _ = value.into_table(&mut problems));
+    }
+    root.finish("a pushed plan", &mut problems);
+    let with_files = |Declared { mut entry, file, line }| {
+        let place = Place::whole(&file).at(line);
+        if let Some(first) = seen.insert((entry.kind, entry.name.clone()), place.clone()) {
+            problems
+                .error(&place, format!("this {} is already defined at {first}; keep one of the two", entry.kind.key()));
+        }
+        entry.files = files(&entry, &file).map_err(|why| problems.error(&place, why)).unwrap_or_default();
+        entry
+    };
+    let entries = declared.into_iter().map(with_files).collect();
+    if problems.errors() > 0 { Err(Invalid::listing(&problems)) } else { Ok(entries) }
+}
+
+/// What an entry names, and what its zone files include, by their paths from the file that `declares` it.
+fn files(entry: &Entry, declares: &Path) -> Result<BTreeMap<String, String>, String> {
+    if entry.settings.contains_key("routes") {
+        return Err("`routes` cannot be pushed; keep this site in the nodes' own files".into());
+    }
+    let (mut wanted, mut files) = (Vec::new(), BTreeMap::new());
+    entry.settings.iter().for_each(|(key, value)| named(key, value, &mut wanted));
+    while let Some(name) = wanted.pop() {
+        let (path, key) = (beside(declares, &name), name.to_string_lossy().into_owned());
+        if files.contains_key(&key) {
+            continue;
+        } else if files.len() == MAX_FILES {
+            return Err(format!("an entry may name {MAX_FILES} files"));
+        }
+        let bytes =
+            Disk.read_text(&path, MAX_FILE_BYTES).map_err(|why| format!("cannot read {}: {why}", quote_path(&path)))?;
+        let text = input::text::decode(&bytes).into_owned();
+        for line in text.lines().filter(|_| entry.kind == Kind::Zone) {
+            if let [directive, included, ..] =
+                line.split([' ', '\t', '"', ';']).filter(|word| !word.is_empty()).collect::<Vec<_>>()[..]
+                && directive.eq_ignore_ascii_case("$include")
+            {
+                let near = beside(&name, Path::new(included));
+                wanted.push(if beside(declares, &near).exists() { near } else { included.into() });
+            }
+        }
+        files.insert(key, text);
+    }
+    Ok(files)
+}
+
+fn named(key: &str, value: &Value, paths: &mut Vec<PathBuf>) {
+    match value {
+        Value::String(path) if FILE_KEYS.contains(&key) => paths.push(path.trim().into()),
+        Value::Array(items) => items.iter().for_each(|item| named(key, item, paths)),
+        // These two have keys of the user's choosing, with text.
+        Value::Object(table) if !["labels", "latency"].contains(&key) => {
+            table.iter().for_each(|(key, value)| named(key, value, paths))
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,83 @@
+//! What the console asks of the node as a whole: its plan as written, and trying and applying a revision.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use authority::{Drains, State};
+use bus::{Asked, Bus, Inbox, Message, NodeReply, NodeRequest, ODD_REPLY, Outline, Reply, Request, Status};
+use console::CensusConfig;
+use plan::Plan;
+use plan::revision::Revision;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::spawn_blocking;
+
+use crate::config;
+
+/// For the task that reloads.
+pub type Order = (Revision, oneshot::Sender<Result<NodeReply, String>>);
+
+pub struct Desk {
+    pub path: PathBuf,
+    pub data_dir: PathBuf,
+    pub bus: Bus,
+    pub outline: watch::Receiver<Outline>,
+    pub orders: mpsc::Sender<Order>,
+    pub census: Option<CensusConfig>,
+}
+
+impl Desk {
+    pub async fn serve(self, mut inbox: Inbox) {
+        let desk = Arc::new(self);
+        while let Some(message) = inbox.recv().await {
+            if let Message::Request(Request::Node(request), reply) = message {
+                let desk = desk.clone();
+                tokio::spawn(async move { reply.send(desk.answer(request).await.map(Reply::Node)).is_ok() });
+            }
+        }
+    }
+
+    async fn answer(self: Arc<Self>, request: NodeRequest) -> Result<NodeReply, String> {
+        let work = match request {
+            NodeRequest::Outline => return Ok(NodeReply::Outline(self.outline.borrow().clone())),
+            NodeRequest::Apply(revision) => {
+                let (done, is_done) = oneshot::channel();
+                let _ = self.orders.send((revision, done)).await;
+                return is_done.await.map_err(|_| "the node is stopping")?;
+            }
+            NodeRequest::Try(revision, queries) => {
+                let Reply::Status(status) = self.bus.request(Request::Status).await? else {
+                    return Err(ODD_REPLY.into());
+                };
+                spawn_blocking(move || self.try_out(&revision, &queries, &status))
+            }
+            NodeRequest::Census => {
+                let absent = "there is no census log to read; name those of `waypost census probe` in [console.census]";
+                let census = self.census.clone().ok_or(absent)?;
+                spawn_blocking(move || Ok(NodeReply::Census(crate::commands::census::audiences(&census))))
+            }
+        };
+        work.await.map_err(|error| error.to_string())?.map_err(|error| format!("{error:#}"))
+    }
+
+    fn try_out(&self, revision: &Revision, queries: &[Asked], status: &Status) -> anyhow::Result<NodeReply> {
+        let (config, problems) = config::load_with(&self.path, Some(revision));
+        let assumed =
+            config.map(|config| assumed(config.plan, &self.data_dir, (Some(status), Vec::new()), &mut Vec::new()));
+        let spreads = assumed.transpose()?.map(|state| state.preview(queries));
+        Ok(NodeReply::Tried(revision.faults(&problems), spreads.unwrap_or_default()))
+    }
+}
+
+/// A plan as it would stand on a node: with its drains, latencies, pins and signals, and with the `failed` sites down.
+pub fn assumed(
+    plan: Plan,
+    data_dir: &Path,
+    (status, failed): (Option<&Status>, Vec<steer::SiteId>),
+    warnings: &mut Vec<String>,
+) -> anyhow::Result<State> {
+    let mut state = State::new(plan, Drains::load(data_dir)?, 0, SystemTime::now());
+    warnings.extend(state.restore(data_dir)?);
+    state.assume(status, failed);
+    Ok(state)
+}

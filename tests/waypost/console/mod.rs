@@ -1,0 +1,7 @@
+mod access;
+mod billing;
+mod browser;
+mod history;
+mod plan;
+mod tenants;
+mod world;
