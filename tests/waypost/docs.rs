@@ -12,7 +12,8 @@ fn page(name: &str) -> String {
 #[test]
 fn every_toml_example_compiles() {
     let docs = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs")).unwrap();
-    let pages = docs.map(|entry| fs::read_to_string(entry.unwrap().path()).unwrap()).chain([page("README.md")]);
+    let pages = docs.map(|entry| entry.unwrap().path()).filter(|path| path.extension().unwrap() == "md");
+    let pages = pages.map(|path| fs::read_to_string(path).unwrap()).chain([page("README.md")]);
     let mut compiled = 0;
     for text in pages {
         for example in text.split("```toml\n").skip(1).filter_map(|rest| rest.split("```").next()) {

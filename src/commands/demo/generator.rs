@@ -83,7 +83,7 @@ impl Demo {
         for (name, ..) in &NAMES[PROBED] {
             let reply = self.ask_resolver(name, 0, None).await?;
             let Ok(mut reply) = Observed::new(&reply) else { continue };
-            let answers = reply.question(&mut Vec::new()).and_then(|_| reply.answers()).unwrap_or_default();
+            let answers = reply.answers().unwrap_or_default();
             let remaining = answers.first().map(|record| record.ttl.to_string()).unwrap_or_default();
             let (time, resolver) = (UNIX_EPOCH.elapsed()?.as_secs_f64(), self.node.resolving[0]);
             log.write_all(format!("{time:.3},{resolver},{name},{TTL},{remaining}\n").as_bytes())?;

@@ -52,7 +52,7 @@ pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyh
     let lacking: Vec<_> =
         lacking.into_iter().filter_map(|(hash, held)| Some((*by_hash.get(&hash)?, hash, held))).collect();
     let sent_bytes = lacking.iter().map(|(file, _, held)| file.size.saturating_sub(*held)).sum();
-    let bar = progress(sent_bytes, "sending {wide_bar} {bytes} of {total_bytes}, {eta} left")?;
+    let bar = progress(sent_bytes, "sending {wide_bar} {decimal_bytes} of {decimal_total_bytes}, {eta} left")?;
     let mut sender = Sender { edge: &edge, bar, batch: Vec::new(), bytes: 0 };
     for (file, hash, held) in &lacking {
         let opened = File::open(&file.path).map_err(unreadable(&file.path))?;
@@ -87,7 +87,10 @@ pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyh
 }
 
 fn hash(files: &[Local]) -> anyhow::Result<Vec<PublishedFile>> {
-    let bar = progress(files.iter().map(|file| file.size).sum(), "reading {wide_bar} {bytes} of {total_bytes}")?;
+    let bar = progress(
+        files.iter().map(|file| file.size).sum(),
+        "reading {wide_bar} {decimal_bytes} of {decimal_total_bytes}",
+    )?;
     let hash = |file: &Local| {
         let mut hasher = blake3::Hasher::new();
         File::open(&file.path)

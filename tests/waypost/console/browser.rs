@@ -155,7 +155,7 @@ fn an_operator_walks_from_set_up_to_a_mailed_invoice() {
     browser.act("(//button[@data-clear])[3]", "click", json!({}));
     browser.fill("r.server.0.address", &format!("127.0.0.2{ENTER}"));
     browser.see("+server.main.address = \"127.0.0.2\"");
-    browser.see("recent queries");
+    browser.see("No query would move");
     browser.press("Make it live");
     browser.see("The change is live");
     assert_eq!(answer(), "127.0.0.2");
@@ -219,6 +219,7 @@ fn an_operator_walks_from_set_up_to_a_mailed_invoice() {
         ("terms.price_list", "Standard"),
     ];
     account.iter().for_each(|(field, keys)| browser.fill(field, keys));
+    browser.act("//*[@name='terms.private_networks'][@type='checkbox']", "click", json!({}));
     browser.press("Open the account");
     browser.see("Not billed yet");
     let used = || world.admin.get("/accounts/1/draft")["draft"].take();

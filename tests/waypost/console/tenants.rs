@@ -172,3 +172,34 @@ fn a_customer_reaches_no_private_network_or_file_unless_allowed() {
     world.admin.ok(&format!("PUT /accounts/{account}/terms"), json!({ "terms": terms }));
     assert_eq!((world.fetch(own, "/").text(), &page()["status"]), ("inside", &json!(200)));
 }
+
+#[test]
+fn a_domain_that_moves_brings_nothing_of_its_last_owner() {
+    let (world, origin) = (World::with(EDGE), Origin::new(|_, _| response(200, "Cache-Control: max-age=600", "first")));
+    let (account, first) = world.customer("A", json!({ "domains": ["a.test", "m.test"], "private_networks": true }));
+    let url = format!("http://localhost:{}", origin.address.port());
+    assert_eq!(first.put("origin", "www.m.test", json!({ "url": url })).0, 200);
+    let hosts = json!({ "url": url, "aliases": ["img.m.test", "img.a.test"], "path_hosts": "www.m.test" });
+    assert_eq!(first.put("origin", "cdn.a.test", hosts).0, 200);
+    first.ok("POST /published", json!({ "url": "www.m.test/a b/", "files": [{ "path": "x", "base64": "MQ==" }] }));
+    assert_eq!(["/secret", "/a%20b/x"].map(|path| world.fetch("www.m.test", path).text().to_owned()), ["first", "1"]);
+
+    world.admin.ok(
+        &format!("PUT /accounts/{account}/terms"),
+        json!({ "terms": { "state": "active", "domains": ["a.test"] } }),
+    );
+    let kept = json!({ "url": url, "aliases": ["img.a.test"], "public_only": true });
+    assert_eq!(first.get("/plan/origin/cdn.a.test")["settings"], kept);
+    let (_, second) = world.customer("B", json!({ "domains": ["m.test"] }));
+    assert_eq!(second.get("/plan")["total"], 0);
+    assert_eq!(second.put("origin", "www.m.test", json!({})).0, 200);
+    crate::support::wait_until("it is recorded", || world.admin.total("edge_requests&subject=www.m.test") > 0.0);
+    assert_eq!(
+        (second.total("edge_requests&subject=www.m.test"), second.get("/access-log?host=www.m.test")),
+        (0.0, json!(""))
+    );
+    assert_eq!(["/secret", "/a%20b/x"].map(|path| world.fetch("www.m.test", path).word().to_owned()), ["404"; 2]);
+
+    world.folder.write("next.toml", "[origin.'www.m.test']");
+    assert!(world.folder.run("push next.toml").stderr.contains("is a customer's"));
+}

@@ -155,6 +155,7 @@ pub struct EdgeStatus {
     /// Requests that were malformed, or for no known host.
     pub requests_refused: u64,
     pub round_trips: u64,
+    pub keeps_log: bool,
     pub log_lines_dropped: u64,
     pub memory_bytes: u64,
     pub disk_bytes: u64,

@@ -15,7 +15,7 @@ fn batch(subject: &str, time: i64, value: i64) -> Batch {
 }
 
 fn total(records: &Records, subject: &str, span: Span) -> i64 {
-    records.series("bytes", subject).unwrap().iter().map(|series| records.total(series, span).unwrap().sum).sum()
+    records.totals("bytes", &[subject], span).unwrap().iter().map(|(_, total)| total.sum).sum()
 }
 
 fn today() -> Span {
@@ -33,14 +33,15 @@ fn every_span_has_the_sums_of_a_plain_list() {
         plain.push((time, value));
     }
     records.write(NOW).unwrap();
-    let series = &records.series("bytes", "a").unwrap()[0];
+
     let sum =
         |from, to| plain.iter().filter(|(time, _)| (from..to).contains(time)).map(|(_, value)| value).sum::<i64>();
     for _ in 0..200 {
         let [one, other] = [moment(), moment()];
         let span = Span::around(one.min(other), one.max(other), NOW);
         assert_eq!(total(&records, "a", span), sum(span.from, span.to), "{span:?}");
-        for (point, from) in records.points(series, span).unwrap().iter().zip((span.from..).step_by(span.step as usize))
+        let points = records.points("bytes", "a", span).unwrap();
+        for (point, from) in points.iter().flat_map(|(_, points)| points).zip((span.from..).step_by(span.step as usize))
         {
             assert_eq!(point.sum, sum(from, from + span.step), "{span:?}");
         }

@@ -109,6 +109,21 @@ document.addEventListener("submit", async (event) => {
   form.submit();
 });
 
+/** @param {Element | null} [spared] */
+function closePopups(spared) {
+  for (const popup of all(".segments details[open]")) if (popup !== spared) popup.removeAttribute("open");
+}
+
+document.addEventListener("click", (event) => closePopups(closest(event, ".segments details")));
+document.addEventListener("keydown", (event) => {
+  if (event.key === "Escape") closePopups();
+  // The form's first button only reviews again.
+  const [apply] = all("button[value=apply]");
+  if (event.key !== "Enter" || !apply || !closest(event, "[name=note]")) return;
+  event.preventDefault();
+  apply.click();
+});
+
 const here = new URL(location.href);
 if (here.searchParams.has("done")) {
   here.searchParams.delete("done");

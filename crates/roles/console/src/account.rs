@@ -60,7 +60,7 @@ pub struct Terms {
     pub private_networks: bool,
 }
 
-/// A suspended account is served and billed, but can change nothing.
+/// A suspended account is served and billed, but cannot change what is served.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[schemars(rename = "AccountState")]

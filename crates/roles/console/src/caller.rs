@@ -153,6 +153,13 @@ impl Caller {
         name.filter(|name| self.sees(name)).ok_or(Problem::missing(what))
     }
 
+    /// When another account last had the name. What happened until then is not the caller's to see.
+    pub fn since(&self, name: &str) -> Result<clock::Seconds> {
+        let Some(own) = self.account_id() else { return Ok(0) };
+        let query = "SELECT coalesce(max(until), 0) FROM former WHERE account != ? AND substr('.' || ?, -1 - length(domain)) = '.' || domain";
+        Ok(self.app.db.read(|db| db.query_row(query, params![own, name], |row| row.get(0)))?)
+    }
+
     /// The subject under which the history has the sum of all that it sees.
     pub fn whole(&self) -> String {
         self.account_id().map(whole_of).unwrap_or_default()

@@ -24,6 +24,9 @@ pub struct Config {
     pub(crate) provider: (String, String),
     /// Customers without a domain get a name under it.
     pub(crate) domain: Option<String>,
+    /// What customers delegate their zones to, and point their hosts at.
+    pub(crate) name_servers: Vec<String>,
+    pub(crate) edge_name: Option<String>,
     pub(crate) signup: bool,
     pub(crate) rates: Option<Arc<RateCard>>,
     pub(crate) mail: Option<Mail>,
@@ -82,7 +85,9 @@ impl Config {
         });
         let [name, address] =
             ["provider", "provider_address"].map(|key| table.take(key)?.text(problems).map(String::from));
-        let domain = table.take("domain").and_then(|value| value.parsed("a domain name", problems, plan::host_name));
+        let mut host = |value: Value| value.parsed("a domain name", problems, plan::host_name);
+        let [domain, edge_name] = ["domain", "edge_name"].map(|key| table.take(key).and_then(&mut host));
+        let name_servers = table.list("name_servers").into_iter().filter_map(host).collect();
         let signup = table.take("signup").and_then(|value| value.flag(problems)).unwrap_or(true);
         let rates = table.take("rates").and_then(|value| rates(&value, files, problems)).map(Arc::new);
         let census = table.table("census", problems).map(|table| census(table, problems));
@@ -102,6 +107,8 @@ impl Config {
             url,
             provider: (name.unwrap_or("Waypost".into()), address.unwrap_or_default()),
             domain,
+            name_servers,
+            edge_name,
             signup,
             rates,
             mail: mail.flatten(),

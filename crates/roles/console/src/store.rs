@@ -17,6 +17,7 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 const SCHEMA: &str = "
     CREATE TABLE accounts (id INTEGER PRIMARY KEY AUTOINCREMENT, created INTEGER NOT NULL, details TEXT NOT NULL,
         terms TEXT NOT NULL, billed_until INTEGER);
+    CREATE TABLE former (domain TEXT, account INTEGER, until INTEGER NOT NULL, PRIMARY KEY (domain, account));
     CREATE TABLE users (id INTEGER PRIMARY KEY AUTOINCREMENT, email TEXT NOT NULL UNIQUE, role TEXT NOT NULL,
         account INTEGER REFERENCES accounts ON DELETE CASCADE, password TEXT, created INTEGER NOT NULL);
     CREATE TABLE sessions (digest TEXT PRIMARY KEY, user INTEGER NOT NULL REFERENCES users ON DELETE CASCADE,

@@ -136,6 +136,7 @@ impl Engine {
             connections_refused: self.gate.refused.load(Relaxed),
             requests_refused: self.requests_refused.load(Relaxed),
             round_trips: self.gate.round_trips.load(Relaxed),
+            keeps_log: self.log.is_some(),
             log_lines_dropped: self.log.as_ref().map_or(0, |log| log.dropped.load(Relaxed)),
             memory_bytes: self.store.memory_bytes(),
             disk_bytes,

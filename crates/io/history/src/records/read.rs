@@ -7,9 +7,9 @@ use rusqlite::{Connection, ToSql, params_from_iter};
 use super::span::BLOCK_STEPS;
 use super::{Event, Records, Seconds, Span, write};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Series {
-    id: i64,
+    pub subject: String,
     pub part: String,
     pub site: String,
 }
@@ -39,30 +39,33 @@ impl Records {
         Ok(self.database.read(write::progress)?.1)
     }
 
-    pub fn series(&self, metric: &str, subject: &str) -> rusqlite::Result<Vec<Series>> {
+    /// Each series that has samples in the span, with a point for each step.
+    pub fn points(&self, metric: &str, subject: &str, span: Span) -> rusqlite::Result<Vec<(Series, Vec<Point>)>> {
+        let mut found = Vec::new();
         self.database.read(|db| {
-            db.prepare_cached("SELECT id, part, site FROM series WHERE metric = ? AND subject = ? ORDER BY part, site")?
-                .query_map([metric, subject], |row| {
-                    Ok(Series { id: row.get(0)?, part: row.get(1)?, site: row.get(2)? })
-                })?
-                .collect()
+            for (id, series) in series(db, metric, subject)? {
+                let mut points = vec![Point::default(); span.steps()];
+                let add = |time: Seconds, point| points[((time - span.from) / span.step) as usize].add(point);
+                scan(db, id, (span.level(), span.from..span.to), add)?;
+                found.extend(points.iter().any(|point| point.count > 0).then_some((series, points)));
+            }
+            Ok(found)
         })
     }
 
-    /// One for each step.
-    pub fn points(&self, series: &Series, span: Span) -> rusqlite::Result<Vec<Point>> {
-        let mut points = vec![Point::default(); span.steps()];
-        let add = |time: Seconds, point| points[((time - span.from) / span.step) as usize].add(point);
-        self.database.read(|db| scan(db, series, (span.level(), span.from..span.to), add))?;
-        Ok(points)
-    }
-
-    pub fn total(&self, series: &Series, span: Span) -> rusqlite::Result<Point> {
-        let mut total = Point::default();
+    /// The same of many subjects, with one point for the whole span.
+    pub fn totals(&self, metric: &str, subjects: &[&str], span: Span) -> rusqlite::Result<Vec<(Series, Point)>> {
+        let mut found = Vec::new();
         self.database.read(|db| {
-            span.cover().into_iter().try_for_each(|piece| scan(db, series, piece, |_, point| total.add(point)))
-        })?;
-        Ok(total)
+            for subject in subjects {
+                for (id, series) in series(db, metric, subject)? {
+                    let mut total = Point::default();
+                    span.cover().into_iter().try_for_each(|piece| scan(db, id, piece, |_, point| total.add(point)))?;
+                    found.extend((total.count > 0).then_some((series, total)));
+                }
+            }
+            Ok(found)
+        })
     }
 
     /// How many there are, and those at the positions `wanted`, counted from the newest.
@@ -98,9 +101,18 @@ impl Records {
     }
 }
 
+fn series(db: &Connection, metric: &str, subject: &str) -> rusqlite::Result<Vec<(i64, Series)>> {
+    let one = |row: &rusqlite::Row<'_>| {
+        Ok((row.get(0)?, Series { subject: subject.into(), part: row.get(1)?, site: row.get(2)? }))
+    };
+    db.prepare_cached("SELECT id, part, site FROM series WHERE metric = ? AND subject = ? ORDER BY part, site")?
+        .query_map([metric, subject], one)?
+        .collect()
+}
+
 fn scan(
     db: &Connection,
-    series: &Series,
+    series: i64,
     (step, times): (Seconds, Range<Seconds>),
     mut take: impl FnMut(Seconds, Point),
 ) -> rusqlite::Result<()> {
@@ -108,7 +120,7 @@ fn scan(
         "SELECT time, sum, count FROM points WHERE step = ? AND block = ? AND series = ? AND time >= ? AND time < ?",
     )?;
     for block in times.start / step / BLOCK_STEPS..=(times.end - 1) / step / BLOCK_STEPS {
-        let mut rows = select.query([step, block, series.id, times.start, times.end])?;
+        let mut rows = select.query([step, block, series, times.start, times.end])?;
         while let Some(row) = rows.next()? {
             take(row.get(0)?, Point { sum: row.get(1)?, count: row.get(2)? });
         }

@@ -1,7 +1,6 @@
 //! Customers' accounts.
 
 use plan::names::is_within;
-use plan::revision::Kind;
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -9,7 +8,6 @@ use serde::Deserialize;
 use super::common::{Listing, Nothing, Paging, holds};
 use crate::account::{Account, Details, Owners, State, Terms};
 use crate::caller::{Caller, Need};
-use crate::editing::{self, Change};
 use crate::jobs::invoicing;
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count};
@@ -57,9 +55,17 @@ pub struct NewAccount {
 pub fn create(caller: &Caller, NewAccount { details, terms }: NewAccount) -> Result<Account> {
     caller.need(Need::Admin)?;
     let app = &caller.app;
+    let blank = Account {
+        id: 0,
+        created: String::new(),
+        details: details.clone().checked("details.")?,
+        terms: Terms::default(),
+    };
+    let granted = Account { terms: app.db.read(|db| checked(app, db, &blank, terms.clone()))?, ..blank.clone() };
+    super::handover::follow(caller, &blank, &granted)?;
     changing_terms(app, |db| {
-        let account = Account::read(db, insert(db, details, Vec::new())?)?;
-        grant(app, db, &account, terms)
+        let account = Account::read(db, insert(db, details.clone(), Vec::new())?)?;
+        grant(app, db, &account, terms.clone())
     })
 }
 
@@ -103,20 +109,20 @@ pub fn set_terms(caller: &Caller, NewTerms { account, terms }: NewTerms) -> Resu
     caller.need(Need::Admin)?;
     let (app, old) = (&caller.app, get(caller, OneAccount { account })?);
     let terms = app.db.read(|db| checked(app, db, &old, terms))?;
-    if old.terms.private_networks != terms.private_networks {
-        confine(caller, &old, !terms.private_networks)?;
-    }
+    super::handover::follow(caller, &old, &Account { terms: terms.clone(), ..old.clone() })?;
     // What was used at the old prices is billed at those.
     if old.is_served()
         && old.terms.price_list.is_some()
         && (old.terms.price_list != terms.price_list || terms.state == State::Closed)
     {
         invoicing::close_now(app, account)?;
+    } else if terms.price_list.is_some() {
+        app.jobs.recorder.lock().catch_up(app)?;
     }
-    changing_terms(app, |db| grant(app, db, &old, terms))
+    changing_terms(app, |db| grant(app, db, &old, terms.clone()))
 }
 
-fn changing_terms(app: &App, change: impl FnOnce(&Connection) -> Result<Account>) -> Result<Account> {
+fn changing_terms(app: &App, change: impl Fn(&Connection) -> Result<Account>) -> Result<Account> {
     let _turn = app.invoicing.lock();
     let (account, owners) = app.db.write(|db| Result::Ok((change(db)?, Owners::read(db)?)))?;
     *app.owners.lock() = owners.into();
@@ -126,6 +132,9 @@ fn changing_terms(app: &App, change: impl FnOnce(&Connection) -> Result<Account>
 fn grant(app: &App, db: &Connection, old: &Account, terms: Terms) -> Result<Account> {
     let account = Account { terms: checked(app, db, old, terms)?, ..old.clone() };
     db.execute("UPDATE accounts SET terms = ? WHERE id = ?", params![Json(&account.terms), account.id])?;
+    for lost in old.domains().iter().filter(|domain| !account.domains().contains(domain)) {
+        db.execute("INSERT OR REPLACE INTO former VALUES (?, ?, ?)", params![lost, account.id, clock::now()])?;
+    }
     invoicing::set_billed(app, db, account.id, account.is_served() && account.terms.price_list.is_some())?;
     Ok(account)
 }
@@ -188,23 +197,6 @@ fn checked(app: &App, db: &Connection, old: &Account, terms: Terms) -> Result<Te
         return Err(Problem::field("terms.domains", why));
     }
     Ok(new.terms)
-}
-
-/// Sets or lifts `public_only` on the account's services and origins, as a revision.
-fn confine(caller: &Caller, account: &Account, public_only: bool) -> Result<()> {
-    let (revision, mut put) = (&caller.app.node.outline()?.revision, Vec::new());
-    for entry in revision.entries.iter().filter(|entry| matches!(entry.kind, Kind::Service | Kind::Origin)) {
-        if account.domains().iter().any(|domain| is_within(&entry.name, domain)) {
-            let mut entry = entry.clone();
-            entry.settings.insert("public_only".into(), public_only.then_some(true).into());
-            put.push(entry);
-        }
-    }
-    let note = format!("{} private networks", if public_only { "Forbid" } else { "Allow" });
-    let applied = editing::apply(caller, Change { base: revision.number, note, put, remove: Vec::new() });
-    applied
-        .map(drop)
-        .map_err(|why| Problem::field("terms.private_networks", format!("change this first: {}", why.detail)))
 }
 
 pub fn reject(caller: &Caller, OneAccount { account }: OneAccount) -> Result<Nothing> {

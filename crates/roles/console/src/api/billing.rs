@@ -32,14 +32,26 @@ pub fn price_lists(caller: &Caller, paging: Paging) -> Result<Listing<PriceList>
     Ok(paging.of(all.into_iter().map(|(name, Json(prices))| PriceList { name, prices }).filter(is_own)))
 }
 
+#[derive(Deserialize, JsonSchema)]
+pub struct NewPrices {
+    pub name: String,
+    pub prices: Prices,
+    /// Refuse a name that is taken.
+    #[serde(default)]
+    pub is_new: bool,
+}
+
 /// New prices hold for all that is not billed yet.
-pub fn set_price_list(caller: &Caller, PriceList { name, prices }: PriceList) -> Result<PriceList> {
+pub fn set_price_list(caller: &Caller, NewPrices { name, prices, is_new }: NewPrices) -> Result<PriceList> {
     caller.need(Need::Admin)?;
     let name = account::required("name", &name)?;
     if prices.tax_percent > Amount::from(100) {
         return Err(Problem::field("prices.tax_percent", "it must be from 0 to 100"));
     }
     caller.app.db.write(|db| {
+        if is_new && count(db, "FROM price_lists WHERE name = ?", [&name])? > 0 {
+            return Err(Problem::field("name", "there is a price list of that name; edit it, or choose another name"));
+        }
         db.execute("INSERT OR REPLACE INTO price_lists VALUES (?, ?)", params![name, Json(&prices)])?;
         let has_room = count(db, "FROM price_lists", [])? <= MAX_PRICE_LISTS;
         has_room.then_some(()).ok_or(Problem::conflict(format!("there are {MAX_PRICE_LISTS} price lists already")))

@@ -11,6 +11,7 @@ use url::{Position, Url};
 use super::common::{Listing, Paging, Search, Times, holds};
 use super::figures;
 use crate::caller::{Caller, Need};
+use crate::clock::{self, Seconds};
 use crate::metric::Metric;
 use crate::problem::{Problem, Result};
 
@@ -31,29 +32,31 @@ pub fn names<'a>(caller: &Caller, status: &'a Status) -> BTreeSet<&'a String> {
     status.edges.iter().flat_map(|edge| &edge.hosts).map(|host| &host.host).filter(|host| caller.sees(host)).collect()
 }
 
-fn by_site(caller: &Caller, status: &Status, host: &str, span: Span) -> Result<Vec<Delivered>> {
-    let of = |metric| figures::by_site(caller, metric, host, span);
+/// For each of the hosts, its figures at each site.
+fn by_site(caller: &Caller, status: &Status, hosts: &[&str], span: Span) -> Result<Vec<Vec<Delivered>>> {
+    let of = |metric| figures::by_site(caller, metric, hosts, span);
     let sums = [of(Metric::EdgeRequests)?, of(Metric::EdgeHits)?, of(Metric::EdgeBytes)?, of(Metric::EdgeErrors)?];
-    let mut faults: BTreeMap<&String, _> = sums[0].keys().map(|site| (site, None)).collect();
-    for edge in &status.edges {
-        faults.extend(
-            edge.hosts
-                .iter()
-                .filter(|own| own.host == host)
-                .map(|own| (edge.site.as_ref().unwrap_or(&edge.node), own.origin_fault.clone())),
-        );
-    }
-    let site = |(name, origin_fault): (&String, _)| {
-        let [requests, hits, bytes, errors] = sums.each_ref().map(|sums| sums.get(name).copied().unwrap_or(0));
-        Delivered { name: name.clone(), requests, hits, bytes, errors, origin_fault }
+    let one = |(at, host): (usize, &&str)| {
+        let mut faults: BTreeMap<&String, _> = sums[0][at].keys().map(|site| (site, None)).collect();
+        for edge in &status.edges {
+            let own = edge.hosts.iter().filter(|own| own.host == *host);
+            faults.extend(own.map(|own| (edge.site.as_ref().unwrap_or(&edge.node), own.origin_fault.clone())));
+        }
+        let site = |(name, origin_fault): (&String, _)| {
+            let [requests, hits, bytes, errors] = sums.each_ref().map(|sums| sums[at].get(name).copied().unwrap_or(0));
+            Delivered { name: name.clone(), requests, hits, bytes, errors, origin_fault }
+        };
+        faults.into_iter().map(site).collect()
     };
-    Ok(faults.into_iter().map(site).collect())
+    Ok(hosts.iter().enumerate().map(one).collect())
 }
 
 pub fn hosts(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Delivered>> {
     caller.need(Need::Read)?;
     let (status, span) = (caller.app.node.status()?, times.span()?);
-    paging.of(names(caller, &status).into_iter().filter(|host| holds(host, &q))).try_map(|host| {
+    let hosts = paging.of(names(caller, &status).into_iter().filter(|host| holds(host, &q)).map(String::as_str));
+    let mut sites = by_site(caller, &status, &hosts.items, span)?.into_iter();
+    hosts.try_map(|host| {
         let add = |sum: Delivered, site: Delivered| Delivered {
             requests: sum.requests + site.requests,
             hits: sum.hits + site.hits,
@@ -62,9 +65,7 @@ pub fn hosts(caller: &Caller, Search { q, times, paging }: Search) -> Result<Lis
             origin_fault: sum.origin_fault.or(site.origin_fault),
             ..sum
         };
-        Ok(by_site(caller, &status, host, span)?
-            .into_iter()
-            .fold(Delivered { name: host.clone(), ..Delivered::default() }, add))
+        Ok(sites.next().into_iter().flatten().fold(Delivered { name: host.into(), ..Delivered::default() }, add))
     })
 }
 
@@ -89,7 +90,7 @@ fn own_host(caller: &Caller, host: &str) -> Result<String> {
 pub fn host(caller: &Caller, OneHost { host, times }: OneHost) -> Result<Host> {
     caller.need(Need::Read)?;
     let host = own_host(caller, &host)?;
-    Ok(Host { sites: by_site(caller, &*caller.app.node.status()?, &host, times.span()?)?, host })
+    Ok(Host { sites: by_site(caller, &*caller.app.node.status()?, &[&host], times.span()?)?.concat(), host })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -109,15 +110,26 @@ pub struct LogQuestion {
 pub fn log(caller: &Caller, LogQuestion { host }: LogQuestion) -> Result<String> {
     caller.need(if host.is_some() { Need::Read } else { Need::Provider })?;
     let host = host.map(|host| own_host(caller, &host)).transpose()?;
+    let since = caller.since(host.as_deref().unwrap_or_default())?;
     let replies = caller
         .app
         .node
         .ask_edges("host", &EdgeRequest::Log { host })
         .map_err(|why| Problem::unavailable(why.detail))?;
-    Ok(replies
-        .into_iter()
-        .filter_map(|reply| if let EdgeReply::Log(text) = reply { Some(text) } else { None })
-        .collect())
+    let texts = replies.iter().filter_map(|reply| if let EdgeReply::Log(text) = reply { Some(text) } else { None });
+    let lines = texts.flat_map(|text| text.split_inclusive('\n'));
+    Ok(lines.filter(|line| since == 0 || time_of(line).is_some_and(|time| time > since)).collect())
+}
+
+/// Of a line in either of the access log's formats.
+fn time_of(line: &str) -> Option<Seconds> {
+    match serde_json::from_str::<serde_json::Value>(line) {
+        Ok(fields) => clock::parse(fields["time"].as_str()?),
+        Err(_) => {
+            let time = line.split_once('[')?.1.split_once(']')?.0;
+            jiff::Timestamp::strptime("%d/%b/%Y:%H:%M:%S %z", time).ok().map(|time| time.as_second())
+        }
+    }
 }
 
 pub fn live_events(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<EventStatus>> {

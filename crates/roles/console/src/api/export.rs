@@ -25,7 +25,9 @@ pub fn download(result: &Value) -> Option<Download> {
         }
     }
     let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(&header).ok()?;
+    if !rows.is_empty() {
+        writer.write_record(&header).ok()?;
+    }
     for row in &rows {
         writer
             .write_record(

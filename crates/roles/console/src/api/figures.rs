@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use history::records::{EventFilter, Point, Series, Span};
+use history::records::{EventFilter, Point, Span};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -69,14 +69,13 @@ pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
     let Question { metric, by, .. } = question;
     caller.need(if metric.is_the_providers() { Need::Provider } else { Need::Read })?;
     let (records, span) = (&caller.app.records, question.times.span()?);
-    let mut groups = BTreeMap::<String, (Point, Vec<Series>)>::new();
-    for series in records.series(metric.name(), &subject(caller, question.subject.as_deref())?)? {
-        let total = records.total(&series, span)?;
-        if total.count > 0 {
-            let group = groups.entry(["", &series.part, &series.site][by as usize].into()).or_default();
-            group.0.add(total);
-            group.1.push(series);
-        }
+    let subject = subject(caller, question.subject.as_deref())?;
+    let own = visible(caller, &subject, span)?;
+    let mut groups = BTreeMap::<String, (Point, Vec<Vec<Point>>)>::new();
+    for (series, points) in records.points(metric.name(), &subject, own)? {
+        let group = groups.entry(["", &series.part, &series.site][by as usize].into()).or_default();
+        points.iter().for_each(|point| group.0.add(*point));
+        group.1.push(points);
     }
     let (most, mut groups) = (question.lines.unwrap_or(USUAL_LINES).clamp(1, MAX_LINES), Vec::from_iter(groups));
     groups.sort_by_key(|(_, (total, _))| -total.sum);
@@ -91,34 +90,41 @@ pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
         true => (point.count > 0).then(|| point.sum as f64 / point.count as f64 / GAUGE_SCALE),
         false => Some(point.sum as f64),
     };
-    let line = |(name, (_, all)): (String, (Point, Vec<Series>))| {
+    let line = |(name, (_, all)): (String, (Point, Vec<Vec<Point>>))| {
         let (mut points, mut total) = (vec![Point::default(); span.steps()], Point::default());
         for series in &all {
-            points.iter_mut().zip(records.points(series, span)?).for_each(|(sum, point)| sum.add(point));
+            points.iter_mut().rev().zip(series.iter().rev()).for_each(|(sum, point)| sum.add(*point));
         }
         points.iter().for_each(|point| total.add(*point));
-        Ok(Line { name, total: value(total).unwrap_or(0.0), values: points.into_iter().map(value).collect() })
+        Line { name, total: value(total).unwrap_or(0.0), values: points.into_iter().map(value).collect() }
     };
     Ok(Figures {
         from: clock::text(span.from),
         step_seconds: span.step,
         until: clock::text(records.written_until()?),
-        lines: groups.into_iter().map(line).collect::<Result<_>>()?,
+        lines: groups.into_iter().map(line).collect(),
         span,
     })
 }
 
-/// A counter's sum at each site. The caller is known to see the subject.
-pub fn by_site(caller: &Caller, metric: Metric, subject: &str, span: Span) -> Result<BTreeMap<String, u64>> {
-    let (records, mut sums) = (&caller.app.records, BTreeMap::new());
-    for series in records.series(metric.name(), subject)? {
-        *sums.entry(series.site.clone()).or_default() += records.total(&series, span)?.sum as u64;
-    }
-    Ok(sums)
+/// The steps since the subject was last another account's.
+fn visible(caller: &Caller, subject: &str, span: Span) -> Result<Span> {
+    let since = (caller.since(subject)? + span.step - 1) / span.step * span.step;
+    Ok(Span { from: since.clamp(span.from, span.to), ..span })
 }
 
-pub fn total(caller: &Caller, metric: Metric, subject: &str, span: Span) -> Result<u64> {
-    Ok(by_site(caller, metric, subject, span)?.values().sum())
+/// For each subject, a counter's sum at each site. The caller is known to see them.
+pub fn by_site(caller: &Caller, metric: Metric, subjects: &[&str], span: Span) -> Result<Vec<BTreeMap<String, u64>>> {
+    let (mut by_start, mut sums) = (BTreeMap::<_, Vec<&str>>::new(), BTreeMap::<_, BTreeMap<String, u64>>::new());
+    for subject in subjects {
+        by_start.entry(visible(caller, subject, span)?.from).or_default().push(subject);
+    }
+    for (from, subjects) in by_start {
+        for (series, total) in caller.app.records.totals(metric.name(), &subjects, Span { from, ..span })? {
+            *sums.entry(series.subject).or_default().entry(series.site).or_default() += total.sum as u64;
+        }
+    }
+    Ok(subjects.iter().map(|subject| sums.remove(*subject).unwrap_or_default()).collect())
 }
 
 #[derive(Deserialize, JsonSchema)]

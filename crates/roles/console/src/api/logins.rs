@@ -107,10 +107,16 @@ pub fn invite(caller: &Caller, Invite { email, role, account }: Invite) -> Resul
     let granted = grantable(caller, role, account);
     app.db.write(|db| {
         let user = match row::<(i64, Option<i64>)>(db, "SELECT id, account FROM users WHERE email = ?", [&email])? {
+            Some((_, Some(theirs))) if role == Role::Admin => {
+                return granted.clone().and(Err(Problem::field(
+                    "email",
+                    format!("that is a user of account {theirs}; remove them first"),
+                )));
+            }
             Some((user, theirs)) if caller.account_id().or(account).is_none_or(|own| Some(own) == theirs) => user,
-            Some(_) => return granted.and(Err(Problem::field("email", "that address has a login elsewhere"))),
+            Some(_) => return granted.clone().and(Err(Problem::field("email", "that address has a login elsewhere"))),
             None if role == Role::Payments => return Err(Problem::field("role", "that role is only for tokens")),
-            None => add_user(db, &email, (role, granted?), None)?,
+            None => add_user(db, &email, (role, granted.clone()?), None)?,
         };
         db.execute("DELETE FROM links WHERE user = ?", [user])?;
         db.execute(

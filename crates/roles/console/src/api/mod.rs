@@ -7,6 +7,7 @@ pub mod common;
 pub mod delivery;
 mod export;
 pub mod figures;
+mod handover;
 pub mod input;
 pub mod logins;
 pub mod network;
@@ -99,8 +100,9 @@ impl Operation {
     pub fn call(&self, caller: &Caller, input: Value) -> Result<Value> {
         input::refuse_unknown(&self.input, &input, "")?;
         let detail = self.done.map(|_| audited(&input));
+        let account = caller.account_id().or(input["account"].as_i64());
         let result = (self.run)(caller, input)?;
-        detail.inspect(|detail| caller.audit(self.id, detail));
+        detail.inspect(|detail| caller.app.audit(account, [&caller.name, &caller.address, self.id, detail]));
         Ok(result)
     }
 }

@@ -94,9 +94,10 @@ pub fn services(caller: &Caller, Search { q, times, paging }: Search) -> Result<
     let mut all: Vec<Summary> = seen.map(summary).collect();
     let calm = |it: &Summary| (it.state != DOWN, it.state == UP, it.servers_up == it.servers);
     all.sort_by(|one, other| (calm(one), &one.service).cmp(&(calm(other), &other.service)));
-    paging
-        .of(all)
-        .try_map(|it| Ok(Summary { queries: figures::total(caller, Metric::Queries, &it.service, span)?, ..it }))
+    let listed = paging.of(all);
+    let names: Vec<_> = listed.items.iter().map(|it| &*it.service).collect();
+    let mut sums = figures::by_site(caller, Metric::Queries, &names, span)?.into_iter();
+    listed.try_map(|it| Ok(Summary { queries: sums.next().unwrap_or_default().values().sum(), ..it }))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -230,7 +231,7 @@ pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuest
     caller.need(Need::Read)?;
     let (status, span) = (caller.app.node.status()?, times.span()?);
     let name = subject.map(|name| caller.own("service or host", &name)).transpose()?;
-    let of = |metric| figures::by_site(caller, metric, &name.clone().unwrap_or(caller.whole()), span);
+    let of = |metric| figures::by_site(caller, metric, &[&name.clone().unwrap_or(caller.whole())], span);
     let sums = [of(Metric::Answers)?, of(Metric::EdgeRequests)?, of(Metric::EdgeBytes)?];
     let mut counts = std::collections::HashMap::<Option<&String>, [usize; 2]>::new();
     for server in status
@@ -243,7 +244,7 @@ pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuest
     }
     Ok(paging.of(status.sites.iter().map(|own| {
         let [answers, edge_requests, edge_bytes] =
-            sums.each_ref().map(|sums| sums.get(&own.site).copied().unwrap_or(0));
+            sums.each_ref().map(|sums| sums[0].get(&own.site).copied().unwrap_or(0));
         let [servers, servers_up] = counts.get(&Some(&own.site)).copied().unwrap_or_default();
         let is_drained = status.drains.contains(&DrainRule { site: Some(own.site.clone()), ..DrainRule::default() });
         let signals = caller.account.is_none().then(|| own.clone());

@@ -207,7 +207,15 @@ fn undoing(caller: &Caller, number: i64, base: u64) -> Result<Change> {
 }
 
 pub fn review_rollback(caller: &Caller, Numbered { number }: Numbered) -> Result<Review> {
-    editing::review(caller, undoing(caller, number, caller.app.db.read(ledger::latest)?)?)
+    let mut review = editing::review(caller, undoing(caller, number, caller.app.db.read(ledger::latest)?)?)?;
+    for step in caller.app.db.read(|db| ledger::steps(db, number, caller.account_id()))? {
+        let later = caller.app.db.read(|db| ledger::changed_since(db, step.kind, &step.name, number.unsigned_abs()))?;
+        let undone = |(later, _)| {
+            format!("{} {} changed again in revision {later}, which is undone too", step.kind.key(), step.name)
+        };
+        review.warnings.extend(later.map(undone).map(|message| step.warning(message)));
+    }
+    Ok(review)
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bus::{EdgeReply, EdgeRequest, PublishedFile, Upload, Version};
 use data_encoding::BASE64;
 use parking_lot::Mutex;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -17,6 +18,7 @@ use crate::problem::{Problem, Result};
 /// For one account, over all the versions that are kept.
 const MAX_ACCOUNT_BYTES: u64 = 10 << 30;
 const MAX_ACCOUNT_FOLDERS: usize = 50;
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 const FILES_AT_ONCE: usize = 5000;
 
 /// Files are added to the version that was read, so two additions take turns.
@@ -106,9 +108,13 @@ pub fn publish(caller: &Caller, Publish { url, files, replace }: Publish) -> Res
     };
     let (mut listed, mut uploads) = (BTreeMap::new(), Vec::new());
     // What is listed has the origin's name, and a decoded path.
-    let depth = url.path().trim_end_matches('/').matches('/').count() + 1;
+    let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
+    let depth = path.trim_end_matches('/').matches('/').count() + 1;
+    let mut inner = own_versions(caller)?;
+    inner.retain(|version| version.current && version.url.matches('/').count() > depth);
     let within = |file: &PublishedFile| Some(file.path.splitn(depth + 1, '/').nth(depth)?.to_owned());
-    for file in if replace { Vec::new() } else { all_files(caller, &folder)? } {
+    let kept = if replace { Vec::new() } else { all_files(caller, &folder)? };
+    for file in kept.into_iter().filter(|file| inner.iter().all(|inner| !file.path.starts_with(&inner.url))) {
         listed.extend(within(&file).map(|path| (path.clone(), PublishedFile { path, ..file })));
     }
     for File { path, base64 } in files {
@@ -160,6 +166,14 @@ pub struct Remove {
 
 pub fn remove(caller: &Caller, Remove { url }: Remove) -> Result<Version> {
     switch(caller, &EdgeRequest::Remove { url: url_to_change(caller, &url)?.into() })
+}
+
+/// Empties each of a host's folders.
+pub fn withdraw(caller: &Caller, host: &str) -> Result<()> {
+    let is_served = |version: &Version| version.current && version.files > 0 && host_of(&version.url) == host;
+    let url = |version: Version| utf8_percent_encode(&version.url, ESCAPED).to_string();
+    let mut urls = own_versions(caller)?.into_iter().filter(is_served).map(url);
+    urls.try_for_each(|url| switch(caller, &EdgeRequest::Remove { url }).map(drop))
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -93,11 +93,11 @@ fn overstep(caller: &Caller, entry: &Entry) -> Option<(String, String)> {
         return refusal("file", format!("an entry may have {} KiB", MAX_ENTRY_BYTES >> 10));
     }
     // A NUL would make it UTF-16, in which these two could hide.
-    if entry
-        .files
-        .values()
-        .any(|text| ["$generate", "$include", "\0"].iter().any(|word| text.to_lowercase().contains(word)))
-    {
+    let is_directive = |line: &str| {
+        let start = line.trim_start_matches(|c: char| !c.is_ascii_graphic()).to_lowercase();
+        ["$generate", "$include"].iter().any(|word| start.starts_with(word))
+    };
+    if entry.files.values().any(|text| text.contains('\0') || text.split(['\n', '\r']).any(is_directive)) {
         return refusal("file", "a customer's zone cannot use $GENERATE or $INCLUDE".into());
     }
     for (key, count, most) in [

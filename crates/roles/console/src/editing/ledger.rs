@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use plan::revision::{Entry, Kind};
+use plan::revision::{Entry, Fault, Kind};
 use rusqlite::{Connection, Result, params};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -34,6 +34,11 @@ pub struct Difference {
 }
 
 impl Step {
+    pub fn warning(&self, message: String) -> Fault {
+        let (kind, name) = (Some(self.kind), Some(self.name.clone()));
+        Fault { is_error: false, kind, name, key: Vec::new(), file: None, line: None, message }
+    }
+
     pub fn difference(&self, caller: &Caller) -> Difference {
         let text = |entry: Entry| {
             let files = entry.files.iter().map(|(name, text)| format!("# {name}\n{}\n", text.trim_end()));

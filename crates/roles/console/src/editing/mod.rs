@@ -57,9 +57,14 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
     let (queries, replay_is_simulated) = replay::queries(caller, &outline, &steps)?;
     let request = NodeRequest::Try(revision, queries.keys().cloned().collect());
     let NodeReply::Tried(faults, spreads) = caller.app.node.ask_node(request)? else { return Err(odd()) };
+    let mut warnings = judge(caller, &steps, faults)?;
+    if caller.app.node.edges().is_err() {
+        let origins = steps.iter().filter(|step| step.kind == Kind::Origin && step.new.is_some());
+        warnings.extend(origins.map(|step| step.warning("there is no edge, so nothing serves this origin".into())));
+    }
     Ok(Review {
         base: outline.revision.number,
-        warnings: judge(caller, &steps, faults)?,
+        warnings,
         changes: steps.iter().map(|step| step.difference(caller)).collect(),
         replay: replay::compare(caller, queries, spreads)?,
         replay_is_simulated,
@@ -76,6 +81,8 @@ pub fn apply(caller: &Caller, change: Change) -> Result<u64> {
         return Ok(outline.revision.number);
     }
     let (number, owners) = (revision.number, app.owners.lock().clone());
+    // An entry's counts go with it.
+    app.jobs.recorder.lock().sample_now(app).ok();
     // The record is committed only once the node serves it. A crash in between is mended by `current`.
     app.db.write(|db| {
         ledger::add(db, (number, &caller.name, &note), &steps, &owners)?;
@@ -91,6 +98,12 @@ pub fn apply(caller: &Caller, change: Change) -> Result<u64> {
 /// The change by which `entries` replace all that are not customers'.
 pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<Change> {
     let (_turn, outline, owners) = (caller.app.editing.lock(), current(&caller.app)?, caller.app.owners.lock().clone());
+    if let Some(entry) = entries.iter().find(|entry| entry.kind.is_domain() && owners.of(&entry.name).is_some()) {
+        let (kind, name) = (entry.kind.key(), quote(&entry.name));
+        return Err(Problem::invalid(format!(
+            "{kind} {name} is a customer's; change it in the console, or by the API"
+        )));
+    }
     let given: HashSet<_> = entries.iter().map(|entry| (entry.kind, &entry.name)).collect();
     let stays = |entry: &Entry| {
         given.contains(&(entry.kind, &entry.name)) || entry.kind.is_domain() && owners.of(&entry.name).is_some()
@@ -168,6 +181,16 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
     Ok((steps, Revision { number: outline.revision.number + 1, entries: after.into_values().collect() }))
 }
 
+/// The compiler's way out is for those who edit a file.
+fn in_the_consoles_terms(fault: &mut Fault) {
+    if let Some((cause, _)) = fault.message.split_once("; add a [site.") {
+        fault.message = format!("{cause}; the plan must have that site for as long as anything names it");
+    } else if fault.message.contains("lies in no zone") && !fault.message.contains("did you mean") {
+        fault.message =
+            format!("{}; add a zone that holds it first", fault.message.split(';').next().unwrap_or_default());
+    }
+}
+
 fn read_only(kind: Kind, name: &str) -> Problem {
     Problem::field(
         "name",
@@ -189,6 +212,9 @@ fn judge(caller: &Caller, steps: &[Step], mut faults: Vec<Fault>) -> Result<Vec<
         {
             fault.message = without_hint(&fault.message).into();
         }
+    }
+    for fault in &mut faults {
+        in_the_consoles_terms(fault);
     }
     if !is_refused {
         return Ok(faults);

@@ -115,10 +115,8 @@ fn unbilled(records: &Records, db: &Connection, account: i64, span: std::ops::Ra
         let query = "SELECT day, amount FROM billed WHERE account = ? AND metric = ? AND day >= ?";
         let billed: HashMap<Seconds, i64> = rows(db, query, params![account, metric, days.from])?.into_iter().collect();
         let mut used = vec![0i64; days.steps()];
-        for series in records.series(metric, &whole_of(account))? {
-            used.iter_mut()
-                .zip(records.points(&series, days)?)
-                .for_each(|(used, point)| *used = used.saturating_add(point.sum));
+        for (_, points) in records.points(metric, &whole_of(account), days)? {
+            used.iter_mut().zip(points).for_each(|(used, point)| *used = used.saturating_add(point.sum));
         }
         for (day, used) in (days.from..).step_by(DAY as usize).zip(used) {
             if let more @ 1.. = used - billed.get(&day).unwrap_or(&0) {

@@ -55,6 +55,10 @@ impl Recorder {
         self.sample(app, None).and_then(|()| write(app))
     }
 
+    pub fn sample_now(&mut self, app: &App) -> Result<()> {
+        self.sample(app, None)
+    }
+
     pub fn finish(&mut self, app: &App) -> Result<()> {
         self.has_finished = true;
         self.sample(app, Some(STOPPED)).and(self.alerts.post(app, true)).and(write(app))

@@ -18,8 +18,10 @@ fn role(role: Role) -> &'static str {
 }
 
 fn account(view: &View, id: Option<i64>) -> Markup {
-    id.filter(|_| view.caller.account.is_none())
-        .map_or(muted(NONE), |id| link(&format!("/accounts/{id}"), format!("Account {id}")))
+    id.filter(|_| view.caller.account.is_none()).map_or(muted(NONE), |id| {
+        let account = view.caller.app.db.read(|db| crate::account::Account::read(db, id));
+        link(&format!("/accounts/{id}"), account.map_or(format!("Account {id}"), |account| account.details.name))
+    })
 }
 
 pub fn page(view: &mut View) -> Result<Page> {
@@ -73,7 +75,7 @@ pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
                     code.secret tabindex="0" { (link) }
                 }
             }
-            (table(["User", "~Role", "~Account", "#_Actions"], rows, "There is none yet."))
+            (table(["User", "Role", "~Account", "#_Actions"], rows, "There is none yet."))
             (form.around(html! {
                 .row { (form.input("email", "off", named("email", "Mail address"))) (roles(view, &form, of_account, false)) button { "Invite" } }
             }))

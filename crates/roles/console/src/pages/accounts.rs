@@ -57,7 +57,7 @@ pub fn details_fields(form: &Form<'_>, details: &Details) -> Markup {
         (form.flag(named("details.delivery", "Delivery: caches near the clients").on(*delivery)))
         (form.lines(named("details.address", "Billing address").value(address), 3, false))
         .fields {
-            (form.choice(named("details.invoice_by", "Invoices by").value(&word(invoice_by)), &[("email", "Mail"), ("post", "Post")]))
+            (form.choice(named("details.invoice_by", "Invoices by").value(&word(invoice_by)), &[("email", "Email"), ("post", "Post")]))
             (form.input("email", "email", named("details.invoice_email", "Invoices go to").value(invoice_email)))
             (form.text(named("details.reference", "Reference on invoices").value(reference).example("optional")))
             (form.input("email", "email", named("details.alert_email", "Alerts go to").value(alert_email).example("optional")))

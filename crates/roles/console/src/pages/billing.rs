@@ -42,7 +42,7 @@ pub fn page(view: &mut View) -> Result<Page> {
     let body = html! {
         @if let Some(own) = view.caller.account_id() { (draft(view, own)?) }
         (card_with(&count(invoices.total, "invoice"), button_link(&view.download("list_invoices", &[]), "CSV"), html! {
-            (table(["Invoice", "~Customer", "~Period", "#Total", "State"], rows, "There is none yet. One is made when a billing period ends."))
+            (table(["Invoice", "Customer", "~Period", "#Total", "State"], rows, "There is none yet. One is made when a billing period ends."))
             (pager(view, &invoices))
         }))
         (price_lists(view, &lists))
@@ -71,7 +71,7 @@ fn price_lists(view: &View, lists: &[PriceList]) -> Markup {
             actions
         ]
     });
-    let headings = ["Name", "Fee", "~#Million queries", "~#Gigabyte", "~#Ranking request", "~#Tax", "#_Actions"];
+    let headings = ["Name", "Fee", "#Million queries", "#Gigabyte", "~#Ranking request", "~#Tax", "#_Actions"];
     html! {
         (card("Prices", table(headings, rows, "There is no price list.")))
         @if is_admin { (price_form(view, lists.iter().find(|list| Some(&*list.name) == view.get("edit")))) }
@@ -90,10 +90,11 @@ fn price_form(view: &View, old: Option<&PriceList>) -> Markup {
         ("prices.tax_percent", "Tax, in percent", value(|it| it.tax_percent.into())),
     ];
     let periods = [("month", "Month"), ("week", "Week"), ("day", "Day")];
-    drawer(if old.is_some() { "Edit the price list" } else { "Add a price list" }, form.is_kept() || old.is_some(), form.around(html! {
-        (hidden(&[("_then", "/billing")]))
+    let title = old.map_or("Add a price list".into(), |old| format!("Edit {}", old.name));
+    drawer(&title, form.is_kept() || old.is_some(), form.around(html! {
+        (hidden(&[("_then", "/billing"), old.map_or(("is_new", "true"), |old| ("name", &old.name))]))
         .fields {
-            (form.text(named("name", "Name").value(old.map_or("", |old| &old.name)).example("Standard")))
+            @if old.is_none() { (form.text(named("name", "Name").example("Standard"))) }
             (form.text(named("prices.currency", "Currency").value(&value(|it| it.currency.to_string())).example("EUR")))
             (form.choice(named("prices.period", "Period").value(&value(|it| it.period.name().into())), &periods))
             @for (name, label, value) in &amounts { (form.text(named(name, label).value(value).example("0"))) }

@@ -151,8 +151,17 @@ impl Chart {
                     @if self.lines.is_empty() { text.nothing x="50%" y="35%" { "Nothing in this time" } }
                 }
                 @if is_named { (self.legend()) }
+                @if self.is_a_sliver() { p.hint { "The figures have only just begun. " a href="?range=15m" { "Show the last 15 minutes" } } }
             }
         }
+    }
+
+    /// Whether all its figures are of the last minutes of a day.
+    fn is_a_sliver(&self) -> bool {
+        let (Span { from, to, step }, now) = (self.span, clock::now());
+        let earlier = ((now - 15 * MINUTE - from).max(0) / step) as usize;
+        let is_blank = |line: &Line| line.values.iter().take(earlier).all(|value| value.unwrap_or(0.0) == 0.0);
+        to > now && to - from >= DAY && step < HOUR && !self.lines.is_empty() && self.lines.iter().all(is_blank)
     }
 
     fn axis(&self) -> Markup {

@@ -32,7 +32,7 @@ pub fn list(view: &mut View) -> Result<Page> {
         (card_with(&count(hosts.total, "host"), tools, live("hosts", list)))
         (content(view, "")?)
     };
-    let log = html! { @if view.caller.may(Need::Provider) { (button_link("/download/access_log", "Access log")) } };
+    let log = html! { @if view.caller.may(Need::Provider) && has_log(view) { (button_link("/download/access_log", "Access log")) } };
     Ok(Page::new("Delivery", body).timed().tools(log))
 }
 
@@ -40,17 +40,24 @@ pub fn one(view: &mut View) -> Result<Page> {
     let delivery::Host { host, sites } = view.ask(delivery::host, &[])?;
     let map = button_link(&view.link("/map", &[("subject", &host), ("show", "bytes")]), "Map");
     let body = html! {
+        @if let Some(name) = &view.caller.app.config.edge_name {
+            p.hint { "To send clients here, make " code { (host) } " a CNAME for " code { (name) } "." }
+        }
         (charts(view, &host)?)
         (live("hosts", card_with("Sites", map, figures("Site", &sites, |it| html! { (it.name) }, ""))))
         (content(view, &host)?)
     };
     let tools = html! {
-        (button_link(&view.download("access_log", &[("host", &host)]), "Access log"))
+        @if has_log(view) { (button_link(&view.download("access_log", &[("host", &host)]), "Access log")) }
         @if view.ask(crate::api::plan::entry, &[("kind", "origin"), ("name", &host)]).is_ok() {
             (button_link(&path("/plan/origin", &host), "Settings"))
         }
     };
     Ok(Page::new(&host, body).detail().timed().tools(tools))
+}
+
+fn has_log(view: &View) -> bool {
+    view.caller.app.node.status().is_ok_and(|status| status.edges.iter().any(|edge| edge.keeps_log))
 }
 
 fn charts(view: &View, host: &str) -> Result<Markup> {
@@ -148,7 +155,7 @@ fn upload(view: &View, url: &str) -> Markup {
             (form.text(named("url", "The folder's URL").value(url).example("https://files.example.com/docs/")))
             .field {
                 label for="chosen" { "Files" }
-                input #chosen type="file" multiple data-into="files";
+                input #chosen type="file" multiple required data-into="files";
                 input type="hidden" name="files";
                 (form.errors("files"))
                 p.hint { "Up to 20 MB at a time. " code { "waypost publish" } " takes a folder of any size." }

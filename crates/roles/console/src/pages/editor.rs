@@ -128,7 +128,9 @@ fn records_file(entry: &Entry) -> Option<&str> {
 }
 
 fn texts(view: &View, kind: Kind, old: Option<Entry>) -> Result<Texts> {
-    let records = old.as_ref().map_or(Some(first_records()), |old| old.files.get(records_file(old)?).cloned());
+    let records = old.as_ref().map_or(Some(first_records(&view.caller.app.config.name_servers)), |old| {
+        old.files.get(records_file(old)?).cloned()
+    });
     let mut settings = old.map(|old| old.settings).unwrap_or_default();
     settings.retain(|key, _| {
         !(key == "file" && kind == Kind::Zone || key == "public_only" && view.caller.account.is_some())
@@ -142,9 +144,13 @@ fn texts(view: &View, kind: Kind, old: Option<Entry>) -> Result<Texts> {
     Ok(texts)
 }
 
-fn first_records() -> String {
+fn first_records(name_servers: &[String]) -> String {
     let serial = crate::clock::format(crate::clock::now(), "%Y%m%d01");
-    format!("$TTL 1h\n@        SOA   ns1 hostmaster {serial} 2h 30m 2w 5m\n@        NS    ns1\n")
+    let mut servers: Vec<_> = name_servers.iter().map(|name| format!("{name}.")).collect();
+    servers.extend(servers.is_empty().then(|| "ns1".into()));
+    let records: String = servers.iter().map(|name| format!("@        NS    {name}\n")).collect();
+    let advice = "; At the domain's registrar, name the servers of the NS records.";
+    format!("{advice}\n$TTL 1h\n@        SOA   {} hostmaster {serial} 2h 30m 2w 5m\n{records}", servers[0])
 }
 
 /// Moves what is in the fields for one record to the end of the zone's text.

@@ -44,26 +44,26 @@ pub fn of(kind: Kind) -> (&'static [Setting], &'static [Group]) {
     match kind {
         Kind::Zone => (&[], &[]),
         Kind::Site => (&[
-            Setting("location", "Latitude, longitude", Numbers, "50.11, 8.68"),
+            Setting("location", "Latitude, longitude", Numbers, "e.g. 50.11, 8.68"),
             Setting("cost", "Cost, in milliseconds", Number, "0"),
             Setting("capacity", "Capacity", Number, "none"),
         ], &[]),
         Kind::Class => (&[
-            Setting("networks", "Networks", Words, "10.1.0.0/16, 2001:db8::/32"),
+            Setting("networks", "Networks", Words, "e.g. 10.1.0.0/16, 2001:db8::/32"),
             Setting("prefer", "Preferred sites, in order", Words, "none"),
-            Setting("countries", "Countries", Words, "DE, FR"),
-            Setting("continents", "Continents", Words, "EU"),
-            Setting("asns", "AS numbers", Numbers, "64500"),
-            Setting("represent", "Its subnet upstream", Words, "its least address's"),
+            Setting("countries", "Countries", Words, "e.g. DE, FR"),
+            Setting("continents", "Continents", Words, "e.g. EU"),
+            Setting("asns", "AS numbers", Numbers, "e.g. 64500"),
+            Setting("represent", "Client subnet that the resolver sends", Words, "that of its first network"),
         ], &[]),
         Kind::Service => (&[
             Setting("ttl", "TTL", Number, "30s"),
             Setting("answers", "Addresses in an answer", Number, "1"),
-            Setting("score.tolerance", "Tolerance", Text, "10ms"),
-            Setting("all_down", "If all are down", Choice(&["answer", "empty"]), ""),
+            Setting("score.tolerance", "Also use servers this near the best", Text, "10ms"),
+            Setting("all_down", "If all servers are down", Choice(&["answer", "empty"]), ""),
             Setting("sticky", "A client keeps its server", Flag, ""),
         ], &[
-            Group { key: "server", title: "Servers", name: Some(["Name", "fra-a"]), more_example: "capacity = 100", columns: &[
+            Group { key: "server", title: "Servers", name: Some(["Name", "fra-a"]), more_example: "e.g. capacity = 100", columns: &[
                 Setting("address", "Address", Text, "192.0.2.1"),
                 Setting("cname", "Or CNAME", Text, ""),
                 Setting("site", "Site", Site, ""),
@@ -87,7 +87,7 @@ pub fn of(kind: Kind) -> (&'static [Setting], &'static [Group]) {
             Setting("query", "Query strings", Choice(&["keep", "ignore", "sort"]), ""),
             Setting("acme", "Order a certificate", Flag, ""),
         ], &[
-            Group { key: "path", title: "Rules for paths", name: Some(["Path", "/images/"]), more_example: "cache = false", columns: &[
+            Group { key: "path", title: "Rules for paths", name: Some(["Path", "/images/"]), more_example: "e.g. cache = false", columns: &[
                 Setting("default_ttl", "Default lifetime", Text, "as above"),
                 Setting("revalidate", "Revalidate every", Text, "never"),
             ] },
@@ -237,6 +237,9 @@ pub fn field_at(kind: Kind, texts: &Texts, path: &[String]) -> String {
         None => path.len() > 1 && group.columns.iter().any(|it| is_filled(&cell(group, *row, it.0))),
     };
     let Some(row) = (0..rows(group, texts)).find(is_the_row) else { return field(group.key) };
+    if group.name.is_none() && !is_filled(&cell(group, row, "kind")) {
+        return cell(group, row, "kind");
+    }
     let key = path.get(1 + usize::from(group.name.is_some())).map_or(NAME, String::as_str);
     Some(cell(group, row, key)).filter(is_filled).unwrap_or(cell(group, row, MORE))
 }

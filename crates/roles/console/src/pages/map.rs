@@ -76,7 +76,7 @@ fn markers(sites: &[Site], (_, _, amount, show): Measure) -> Markup {
     let most = sites.iter().map(amount).max().unwrap_or(0).max(1) as f64;
     html! {
         svg.markers role="img" aria-label="The sites on a map. The table below has their figures." {
-            @for (at, site) in sites.iter().enumerate() {
+            @for (site, label) in sites.iter().zip(labels(sites, amount)) {
                 @if let Some([north, east]) = site.location {
                     @let x = format!("{:.2}%", 500.0 * (east + 180.0) / SIZE[0]);
                     @let y = format!("{:.2}%", (100.0 * (5.0 * (90.0 - north) - TOP) / SIZE[1]).clamp(1.0, 99.0));
@@ -84,12 +84,28 @@ fn markers(sites: &[Site], (_, _, amount, show): Measure) -> Markup {
                         title { (site.site) ": " (show(amount(site))) }
                         circle.reach r={ (format!("{:.2}", 5.0 * (amount(site) as f64 / most).sqrt())) "%" } {}
                         circle r="4" {}
-                        @if at < MAX_LABELS { text y="-9" { (site.site) } }
+                        @if let Some(y) = label { text y=(y) { (site.site) } }
                     }
                 }
             }
         }
     }
+}
+
+/// For each site, where its name goes: above, below, or nowhere. The busiest choose first.
+fn labels(sites: &[Site], amount: fn(&Site) -> u64) -> Vec<Option<i32>> {
+    let (mut order, mut labels, mut taken) = (Vec::from_iter(0..sites.len()), vec![None; sites.len()], Vec::new());
+    order.sort_by_key(|at| std::cmp::Reverse(amount(&sites[*at])));
+    for (at, [north, east]) in order.into_iter().filter_map(|at| Some((at, sites[at].location?))).take(MAX_LABELS) {
+        // In degrees, on a map of a laptop's width.
+        let place = |y: i32| [east, north - 0.4 * f64::from(y), 1.5 * sites[at].site.len() as f64];
+        let meet = |[x, y, width]: [f64; 3], other: &[f64; 3]| {
+            (x - other[0]).abs() < width + other[2] && (y - other[1]).abs() < 5.0
+        };
+        labels[at] = [-9, 17].into_iter().find(|y| !taken.iter().any(|other| meet(place(*y), other)));
+        taken.extend(labels[at].map(place));
+    }
+    labels
 }
 
 fn bars(view: &View, sites: &[Site], (_, label, amount, show): Measure) -> Markup {
@@ -119,7 +135,7 @@ fn bars(view: &View, sites: &[Site], (_, label, amount, show): Measure) -> Marku
         ]
     });
     table(
-        ["Site", "~State", "_Bar", &format!("#{label}"), "~#Share", "~#Loss", "~#_Action"],
+        ["Site", "State", "~_Bar", &format!("#{label}"), "~#Share", "~#Loss", "#_Action"],
         rows,
         "The plan has no site yet.",
     )

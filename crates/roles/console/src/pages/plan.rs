@@ -117,7 +117,14 @@ pub fn revision(view: &mut View) -> Result<Page> {
         let tools = html! { @if view.caller.may(Need::Write) { (button_link(&view.here(&[("rollback", "review")]), "Roll back…")) } };
         return Ok(Page::new(title, body).detail().tools(tools));
     }
-    let (review, form) = (view.ask(api::review_rollback, &[])?, view.forms.form("roll_back"));
+    let (title, form) = (format!("Roll back revision {}", revision.number), view.forms.form("roll_back"));
+    let review = match view.ask(api::review_rollback, &[]) {
+        Err(problem) if !problem.faults.is_empty() => {
+            let body = html! { p.banner.bad { b { "That cannot be rolled back yet. " } (sentence(&problem.detail)) } };
+            return Ok(Page::new(title, body).detail());
+        }
+        review => review?,
+    };
     let body = reviewed(
         &review,
         form.around(html! {
@@ -125,7 +132,7 @@ pub fn revision(view: &mut View) -> Result<Page> {
             button.primary { "Roll back" }
         }),
     );
-    Ok(Page::new(format!("Roll back revision {}", revision.number), body).detail())
+    Ok(Page::new(title, body).detail())
 }
 
 fn diffs(changes: &[Difference]) -> Markup {
@@ -157,7 +164,7 @@ pub fn reviewed(review: &Review, go: Markup) -> Markup {
         .stack.review {
             (card_with("Review", state("not live yet"), html! {
                 (diffs(&review.changes))
-                @for warning in &review.warnings { p.banner { (sentence(&warning.message)) } }
+                @for warning in &review.warnings { p.banner.warn { (sentence(&warning.message)) } }
                 h3 { "Replay" }
                 (replay(review))
                 (go)
@@ -166,7 +173,7 @@ pub fn reviewed(review: &Review, go: Markup) -> Markup {
     }
 }
 
-fn replay(Review { replay, replay_is_simulated, .. }: &Review) -> Markup {
+fn replay(Review { changes, replay, replay_is_simulated, .. }: &Review) -> Markup {
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
     let sites = replay.sites.iter().map(|it| {
         row![
@@ -181,6 +188,10 @@ fn replay(Review { replay, replay_is_simulated, .. }: &Review) -> Markup {
     html! {
         @if replay.sites.is_empty() {
             p.muted { "No steered query is touched." }
+        } @else if changes.iter().all(|change| change.action == "added" && change.kind.is_domain()) {
+            p.muted { "This is new, so no query moves." }
+        } @else if replay.moved_share == 0.0 && replay.sites.iter().all(|it| it.live_ms == it.candidate_ms) {
+            p.muted { "No query would move." }
         } @else {
             p {
                 b { (percent(replay.moved_share)) } " of " (thousands(replay.queries))

@@ -68,7 +68,7 @@ pub fn one(view: &mut View) -> Result<Page> {
         }))
         (explain::card(view))
         (live("signals", html! {
-            @if !service.checks.is_empty() || !load.lines.is_empty() {
+            @if !service.checks.is_empty() {
                 (card("Load", html! { p.hint { "A check's time in milliseconds, or the figure that it reads." } (load.draw("Load")) }))
             }
             (card("Checks", table(["Check", "Result", "#Took", "~Time (UTC)", "~Why"], checks, "It has no check, so its servers always count as up.")))
@@ -89,14 +89,24 @@ fn servers(view: &View, service: &Service) -> Markup {
                 view.forms.button("undrain", "Undrain", &rule, None)
             }
             false if may_drain => {
-                view.forms.button("drain", "Drain", &rule, Some(&format!("Take {} out of answers?", it.server)))
+                let is_last = service
+                    .servers
+                    .iter()
+                    .all(|other| (conditions::of_server(other) == UP) == (other.server == it.server));
+                let warning = if is_last { " It is the last server that is up." } else { "" };
+                view.forms.button(
+                    "drain",
+                    "Drain",
+                    &rule,
+                    Some(&format!("Take {} out of answers?{warning}", it.server)),
+                )
             }
             _ => html! {},
         };
         let (word, reason) = (conditions::of_server(it), it.reason.as_deref().filter(|_| !it.drained));
         let standing = html! {
             (state(word)) @if word == UP && !it.in_use { (muted(" standing by")) }
-            @if let Some(reason) = reason { p.hint.extra { (reason) } }
+            @if let Some(reason) = reason { p.hint { (reason) } }
         };
         let name = html! { b { (it.server) } p.hint { (it.target) } };
         row![

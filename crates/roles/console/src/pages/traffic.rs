@@ -23,7 +23,7 @@ pub fn page(view: &mut View) -> Result<Page> {
     let kinds = view.chart(Unit::Rate, &[("metric", "lookups"), ("by", "part")])?;
     let log = |wanted: &str| view.link("/queries", &[("q", wanted)]);
     let causes = report.causes.iter().map(|it| {
-        let clients = html! { @for client in &it.worst_clients { p { (link(&log(client), client)) } } };
+        let clients = html! { @for client in &it.worst_clients { p.whole { (link(&log(client), client)) } } };
         row![
             html! { (it.meaning) p.hint { (format::sentence(&it.remedy)) } },
             state(it.kind),
