@@ -4,6 +4,7 @@ mod answers;
 mod audiences;
 mod census;
 mod checks;
+mod console;
 mod echo;
 mod edge;
 mod figures;
@@ -23,7 +24,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 17] = [
+const BENCHMARKS: [(&str, Benchmark); 18] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
@@ -33,6 +34,7 @@ const BENCHMARKS: [(&str, Benchmark); 17] = [
     ("resolver", resolver::cost),
     ("classes", resolver::classes),
     ("edge", edge::run),
+    ("console", console::run),
     ("report", traffic::report),
     ("traffic", traffic::node),
     ("rank", rank::speed),
