@@ -5,7 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use authority::Identity;
-use bus::Outline;
+use bus::{Outline, Role};
+use history::clickhouse::ClickHouse;
 use input::{Place, Problems, Table, Value, beside, did_you_mean, printable, quote, quote_path, read_document};
 use plan::Plan;
 use plan::revision::Revision;
@@ -15,7 +16,6 @@ use crate::output::count;
 
 pub const DEFAULT_PATH: &str = "waypost.toml";
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
-const LATER_ROLES: [&str; 1] = ["cluster"];
 
 pub struct Config {
     pub settings: Settings,
@@ -38,6 +38,8 @@ pub struct Settings {
     pub resolver: Option<listen::Config>,
     pub edge: Option<edge::Config>,
     pub console: Option<console::Config>,
+    pub cluster: Option<cluster::Config>,
+    pub history: history::Config,
     pub traffic: Option<watch::Config>,
     pub probe: Option<probe::Config>,
     pub metrics: Vec<SocketAddr>,
@@ -50,6 +52,7 @@ impl Settings {
             || self.edge.is_some()
             || self.probe.is_some()
             || self.console.is_some()
+            || self.cluster.is_some() && self.history.clickhouse.is_some()
     }
 }
 
@@ -112,6 +115,18 @@ pub fn find_data_dir(path: &Path) -> Result<PathBuf, Invalid> {
     found.ok_or_else(|| Invalid::listing(&problems))
 }
 
+/// The node's ClickHouse if it has one, and its name; without compiling the plan.
+pub fn find_clickhouse(path: &Path) -> Result<Option<(ClickHouse, String)>, Invalid> {
+    let (mut problems, mut others) = (Problems::default(), Problems::default());
+    let root = if exists(path, &mut problems) { input::read_despite_errors(path, &Disk, &mut others) } else { None };
+    let found = root.and_then(|mut root| {
+        let config = history::Config::read(root.table("history", &mut problems)?, &Disk, &mut problems);
+        let (identity, _) = node(root.table("node", &mut others), (&[], true), &mut others);
+        Some((ClickHouse::new(config.clickhouse.as_ref()?, &config), identity.name))
+    });
+    if problems.errors() > 0 { Err(Invalid::listing(&problems)) } else { Ok(found) }
+}
+
 fn exists(path: &Path, problems: &mut Problems) -> bool {
     let absent = path != Path::new("-") && path.try_exists().is_ok_and(|exists| !exists);
     if absent {
@@ -129,18 +144,24 @@ fn data_dir(value: Option<Value>, path: &Path, problems: &mut Problems) -> Optio
 
 fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mut Problems) -> Option<Config> {
     let data_dir = data_dir(root.take("data_dir"), path, problems);
-    let [console, history] = ["console", "history"].map(|key| root.table(key, problems));
-    if let (None, Some(history)) = (&console, &history) {
-        problems.error(&history.place, "it is the console that keeps the history; add a [console] table");
+    let [console, history, cluster] = ["console", "history", "cluster"].map(|key| root.table(key, problems));
+    let (history_place, is_clustered) = (history.as_ref().map(|table| table.place.clone()), cluster.is_some());
+    let history = history.map(|table| history::Config::read(table, &Disk, problems)).unwrap_or_default();
+    let console = console.map(|table| console::Config::read(table, &Disk, problems));
+    if let Some(place) = history_place
+        .filter(|_| console.is_none() && !is_clustered && history.clickhouse.is_none() && problems.errors() == 0)
+    {
+        problems
+            .error(&place, "it is the console that keeps the embedded history; add a [console] table, or `clickhouse`");
     }
-    let console = console.map(|table| console::Config::read(table, history, &Disk, problems));
     let revision =
         revision.cloned().or_else(|| Some(crate::revision::read(data_dir.as_ref()?, problems))).unwrap_or_default();
     let declared = console.as_ref().map(|_| plan::revision::declared(&root)).unwrap_or_default();
     let files = revision.join(&mut root, &Disk, problems);
     let sites = root.names_in("site");
-    let (mut identity, user) = node(root.table("node", problems), &sites, problems);
+    let (mut identity, user) = node(root.table("node", problems), (&sites, is_clustered), problems);
     let authority = root.table("authority", problems).map(|table| authority::read_config(table, problems));
+    let cluster = cluster.map(|table| cluster::Config::read(table, authority.is_some(), &Disk, problems));
     let probe = root
         .table("probe", problems)
         .map(|table| probe::Config::read(table, identity.site.as_deref(), &sites, problems));
@@ -161,8 +182,10 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
         .table("resolver", problems)
         .map(|table| resolver::read_config(table, plan.as_ref(), &Disk, problems))
         .unzip();
-    let (edge, delivery) =
-        root.table("edge", problems).map(|table| edge::read_config(table, plan.as_ref(), &Disk, problems)).unzip();
+    let (edge, delivery) = root
+        .table("edge", problems)
+        .map(|table| edge::read_config(table, (plan.as_ref(), is_clustered), &Disk, problems))
+        .unzip();
     let [web, secure, files] = edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
     let [answering, resolving] = [&authority, &resolver].map(|role| role.as_ref().map_or(&[][..], |role| &role.listen));
     refuse_shared_ports(
@@ -178,11 +201,10 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
         &root.place,
         problems,
     );
-    root.refuse(&LATER_ROLES, problems);
     let place = root.place.clone();
     root.finish("the configuration", problems);
 
-    let plan = plan?;
+    let plan = Plan { revision: revision.number, ..plan? };
     for forward in &plan.forwards {
         let is_ours = |behind: &&SocketAddr| answering.iter().any(|own| listen::reaches(**behind, *own));
         if let Some(behind) = forward.servers.iter().find(is_ours) {
@@ -192,8 +214,30 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
             );
         }
     }
-    let settings =
-        Settings { data_dir: data_dir?, identity, user, authority, resolver, edge, console, traffic, probe, metrics };
+    let roles = [
+        (Role::Authority, authority.is_some()),
+        (Role::Resolver, resolver.is_some()),
+        (Role::Edge, edge.is_some()),
+        (Role::Probe, probe.is_some()),
+        (Role::Traffic, traffic.is_some()),
+        (Role::Console, console.is_some()),
+        (Role::History, history.clickhouse.is_some()),
+    ];
+    identity.roles = roles.into_iter().filter_map(|(role, has)| has.then_some(role)).collect();
+    let settings = Settings {
+        data_dir: data_dir?,
+        identity,
+        user,
+        authority,
+        resolver,
+        edge,
+        console,
+        cluster,
+        history,
+        traffic,
+        probe,
+        metrics,
+    };
     if !settings.has_role() && problems.errors() == 0 {
         problems.warn(
             &place,
@@ -201,6 +245,7 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
         );
     } else if settings.authority.is_some()
         && settings.console.is_none()
+        && !is_clustered
         && plan.catalog.zones().is_empty()
         && problems.errors() == 0
     {
@@ -225,9 +270,15 @@ fn refuse_shared_ports(roles: &[(&str, &[SocketAddr])], place: &Place, problems:
     }
 }
 
-fn node(table: Option<Table>, sites: &[String], problems: &mut Problems) -> (Identity, Option<String>) {
+fn node(
+    table: Option<Table>,
+    (sites, is_clustered): (&[String], bool),
+    problems: &mut Problems,
+) -> (Identity, Option<String>) {
     let host = nix::unistd::gethostname().map_or("waypost".into(), |name| printable(&name.to_string_lossy()));
-    let Some(mut table) = table else { return (Identity { name: host, site: None, probes: Vec::new() }, None) };
+    let Some(mut table) = table else {
+        return (Identity { name: host, site: None, probes: Vec::new(), roles: Vec::new() }, None);
+    };
     let name = table.take("name").and_then(|value| {
         let most = wire::Reply::MAX_NSID_LEN;
         value.parsed(&format!("a name of 1 to {most} visible characters"), problems, |text| {
@@ -239,7 +290,13 @@ fn node(table: Option<Table>, sites: &[String], problems: &mut Problems) -> (Ide
         if !sites.iter().any(|known| known == site) {
             let hint =
                 did_you_mean(site, sites.iter().map(String::as_str)).unwrap_or("add a [site.NAME] table for it".into());
-            problems.error(&value.place, format!("this node is at unknown site {}; {hint}", quote(site)));
+            match is_clustered {
+                // The plan may be yet to come.
+                true if sites.is_empty() => {}
+                true => problems
+                    .warn(&value.place, format!("this node is at site {}, which the plan lacks; {hint}", quote(site))),
+                false => problems.error(&value.place, format!("this node is at unknown site {}; {hint}", quote(site))),
+            }
         }
         Some(site.into())
     });
@@ -249,5 +306,5 @@ fn node(table: Option<Table>, sites: &[String], problems: &mut Problems) -> (Ide
         })
     });
     table.finish("[node]", problems);
-    (Identity { name: name.unwrap_or(host), site, probes: Vec::new() }, user.map(|user| user.name))
+    (Identity { name: name.unwrap_or(host), site, probes: Vec::new(), roles: Vec::new() }, user.map(|user| user.name))
 }

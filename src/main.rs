@@ -13,12 +13,20 @@ mod revision;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use cli::{Cli, Command};
 use config::Invalid;
 
 fn main() -> ExitCode {
-    let Cli { config, command } = Cli::parse();
+    let Cli { config, node, command } = Cli::parse();
+    if let Some(node) = node {
+        use Command::{Cache, Explain, Prefill, Report, Status, Top};
+        if !matches!(command, Status(_) | Explain(_) | Cache(_) | Report(_) | Top(_) | Prefill(_)) {
+            let why = "--node goes with status, explain, cache, report, top and prefill";
+            Cli::command().error(clap::error::ErrorKind::ArgumentConflict, why).exit();
+        }
+        node::control::NODE.get_or_init(|| node);
+    }
     let result = match command {
         Command::Demo { listen } => commands::demo::run(listen),
         Command::Init { dir } => commands::init::run(&dir),
@@ -36,12 +44,14 @@ fn main() -> ExitCode {
         Command::Token(command) => commands::access::token(&config, command),
         Command::Invite(arguments) => commands::access::invite(&config, arguments),
         Command::Backup { dir } => commands::backup::run(&config, &dir),
+        Command::Forget { name } => commands::cluster::forget(&config, name),
+        Command::Migrate(output) => commands::cluster::migrate(&config, output.format),
         Command::Classes(command) => commands::classes::run(command),
         Command::Dump(arguments) => commands::dump::run(arguments),
         Command::Report(arguments) => commands::report::run(&config, *arguments),
         Command::Top(arguments) => commands::top::run(&config, arguments),
         Command::Rank(arguments) => commands::rank::run(&config, &arguments),
-        Command::Census(command) => commands::census::run(*command),
+        Command::Census(command) => commands::census::run(&config, *command),
         Command::Drain(arguments) => commands::drain::run(&config, arguments, bus::Request::Drain),
         Command::Undrain(arguments) => commands::drain::run(&config, arguments, bus::Request::Undrain),
     };

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, ensure};
+use history::Store;
 use history::records::{Batch, DAY, Event, HOUR, MINUTE, Records};
 
 use crate::answers;
@@ -105,7 +106,7 @@ fn fill(data_dir: &Path) -> anyhow::Result<usize> {
             let samples = keys.iter().map(|key| (key.clone(), random.i64(1..10_000))).collect();
             records.add(&Batch { time, samples, events: ["down", "up"].iter().map(event).collect() })?;
         }
-        records.write(now)?;
+        records.tend(now)?;
     }
     Ok(times.len() * keys.len())
 }

@@ -109,8 +109,8 @@ pub struct Probe {
 
 #[derive(Args)]
 pub struct Estimate {
-    /// Logs of `census probe`, from any number of sites; `-` is standard input
-    #[arg(value_name = "LOG", required = true)]
+    /// Logs of `census probe`, from any number of sites; `-` is standard input [default: those of the cluster's nodes]
+    #[arg(value_name = "LOG")]
     pub logs: Vec<PathBuf>,
     /// The list of resolvers, whose `weight` counts in the ranking
     #[arg(long = "resolvers", value_name = "FILE")]
@@ -125,7 +125,7 @@ pub struct Estimate {
 #[derive(Args)]
 pub struct Recorded {
     /// Captures, logs or folders, as for `report`; `-` is standard input
-    #[arg(value_name = "FILE", required = true)]
+    #[arg(value_name = "FILE")]
     pub files: Vec<PathBuf>,
     /// Only these names [default: each name]
     #[arg(long = "name", value_name = "NAME", value_parser = domain, value_delimiter = ',')]
@@ -139,6 +139,7 @@ pub struct Recorded {
 }
 
 #[derive(Args)]
+#[command(mut_arg("files", |files| files.required(true)))]
 pub struct Fit {
     #[command(flatten)]
     pub recorded: Recorded,
@@ -156,6 +157,9 @@ pub struct Fit {
 pub struct Passive {
     #[command(flatten)]
     pub recorded: Recorded,
+    /// Without a file, the lookups of all authorities are read from ClickHouse: those of this long
+    #[arg(long, value_name = "DURATION", default_value = "24h", value_parser = duration, conflicts_with = "files")]
+    pub last: Duration,
     /// The names' TTL in the caches [default: that of the responses]
     #[arg(long, value_name = "DURATION", value_parser = ttl)]
     pub ttl: Option<u32>,

@@ -22,6 +22,9 @@ pub struct Cli {
     /// The configuration file; `-` is standard input
     #[arg(short, long, global = true, value_name = "FILE", default_value = crate::config::DEFAULT_PATH)]
     pub config: PathBuf,
+    /// In a cluster: ask this node alone, with `status`, `explain`, `cache`, `report`, `top` or `prefill`
+    #[arg(long, global = true, value_name = "NAME")]
+    pub node: Option<String>,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -109,6 +112,15 @@ pub enum Command {
         /// A new folder
         dir: PathBuf,
     },
+    /// Take a node that is gone for good off the cluster's list
+    #[command(after_help = "Example:\n  waypost forget fra-3")]
+    Forget {
+        /// As `status` shows it
+        name: String,
+    },
+    /// Copy the node's embedded history and saved days to the ClickHouse of its [history] table
+    #[command(after_help = "Example:\n  waypost migrate -c /etc/waypost/waypost.toml")]
+    Migrate(Output),
     /// Work out classes of clients
     #[command(subcommand, after_help = "Example:\n  waypost classes suggest upstream.pcap")]
     Classes(resolver::Classes),

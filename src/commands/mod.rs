@@ -6,6 +6,7 @@ pub mod cache;
 pub mod census;
 pub mod check;
 pub mod classes;
+pub mod cluster;
 pub mod demo;
 pub mod drain;
 pub mod dump;

@@ -64,7 +64,11 @@ fn text(reply: &Value, changes: &[Value]) -> String {
         None if changes.is_empty() => format!("nothing differs from revision {}\n", reply["base"]),
         None => "nothing has changed, since this was a dry run\n".into(),
     };
-    changes.iter().map(one).chain(replay).chain([end]).collect()
+    let nodes = reply["nodes"].as_array().map(|nodes| {
+        let rows = nodes.iter().map(|node| cells(node, ["name", "revision", "state"]));
+        Rows::new(["NODE", "REVISION", "STATE"], rows).text()
+    });
+    changes.iter().map(one).chain(replay).chain(nodes).chain([end]).collect()
 }
 
 fn read(path: &Path) -> Result<Vec<Entry>, Invalid> {

@@ -15,7 +15,10 @@ pub fn run(config: &Path, format: Format) -> anyhow::Result<()> {
 }
 
 pub fn text(status: &Status) -> String {
-    let mut parts: Vec<String> = status.nodes.iter().map(|node| node_text(node, status)).collect();
+    let mut parts: Vec<String> = status.nodes.iter().take(1).map(|node| node_text(node, status)).collect();
+    if status.nodes.iter().any(|node| node.last_seen.is_some()) {
+        parts.push(nodes_text(&status.nodes));
+    }
     if !status.servers.is_empty() {
         parts.push(servers_text(&status.servers));
     }
@@ -47,6 +50,28 @@ pub fn text(status: &Status) -> String {
         parts.push(rules.map(|(label, rule)| format!("{label} {}\n", printable(&rule.to_string()))).collect());
     }
     parts.join("\n")
+}
+
+fn nodes_text(nodes: &[NodeStatus]) -> String {
+    let row = |node: &NodeStatus| {
+        let shard = node.shard.iter().map(|shard| format!("shard {}", shard.name));
+        let roles: Vec<_> = node.roles.iter().map(word).chain(shard).collect();
+        let faults: Vec<_> =
+            node.faults.iter().map(|(task, why)| format!("{task}: {why}")).chain(node.reload_error.clone()).collect();
+        [
+            node.name.clone(),
+            node.site.clone().unwrap_or_default(),
+            roles.join(", "),
+            node.version.clone(),
+            node.revision.to_string(),
+            word(node.state),
+            node.lag_seconds.map(|seconds| format!("{seconds:.1} s")).unwrap_or_default(),
+            node.last_seen.clone().unwrap_or_default(),
+            faults.join("; "),
+        ]
+    };
+    Rows::new(["NODE", "SITE", "ROLES", "VERSION", "REVISION", "STATE", "LAG", "LAST SEEN", ""], nodes.iter().map(row))
+        .text()
 }
 
 fn resolver_text(resolver: &ResolverStatus) -> String {

@@ -19,7 +19,11 @@ use crate::config;
 pub const SOCKET: &str = "control.sock";
 /// A push has its zones in it.
 const MAX_REQUEST_BYTES: u64 = 256 << 20;
-const PATIENCE: Duration = Duration::from_secs(30);
+/// A push waits for every node three times.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// `--node`: the one of the cluster that this command is about.
+pub static NODE: std::sync::OnceLock<String> = std::sync::OnceLock::new();
 
 /// Nothing listens on this socket.
 #[derive(Debug)]
@@ -48,7 +52,8 @@ impl Client {
     }
 
     pub fn ask(&self, request: &Request) -> anyhow::Result<Reply> {
-        let socket = self.data_dir.join(SOCKET);
+        let redirected = NODE.get().map(|node| request.clone().at(Some(node)));
+        let (socket, request) = (self.data_dir.join(SOCKET), redirected.as_ref().unwrap_or(request));
         let connected = with_short_path(&self.data_dir, std::os::unix::net::UnixStream::connect);
         let mut stream = connected.map_err(|error| match error.kind() {
             io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => anyhow!(NotRunning(socket.clone())),

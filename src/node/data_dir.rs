@@ -10,7 +10,7 @@ use anyhow::{Context, bail};
 use super::control::SOCKET;
 
 const LOCK: &str = "lock";
-const OURS: [&str; 3] = [LOCK, SOCKET, history::days::FOLDER];
+const OURS: [&str; 4] = [LOCK, SOCKET, console::FOLDER, cluster::FOLDER];
 
 pub fn create(path: &Path) -> anyhow::Result<()> {
     // Folders above it keep the usual mode, or a user that the node changes to could not pass through them.
@@ -32,7 +32,7 @@ pub fn hand_over(path: &Path, user: u32, group: u32) -> anyhow::Result<()> {
                 .chain(&authority::FILES)
                 .chain(&resolver::FILES)
                 .chain(&edge::FOLDERS)
-                .chain(&console::FOLDERS)
+                .chain(&history::FOLDERS)
                 .chain(&crate::revision::FILES)
         };
         if is_private(path) && names.iter().all(|name| ours().any(|ours| name == ours)) {

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use authority::{Drains, State};
 use bus::{Asked, Bus, Inbox, Message, NodeReply, NodeRequest, ODD_REPLY, Outline, Reply, Request, Status};
 use console::CensusConfig;
+use history::{History, Lane};
 use plan::Plan;
 use plan::revision::Revision;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -14,8 +15,8 @@ use tokio::task::spawn_blocking;
 
 use crate::config;
 
-/// For the task that reloads.
-pub type Order = (Revision, oneshot::Sender<Result<NodeReply, String>>);
+/// For the task that reloads: a revision or else the one on disk, and whether to keep it.
+pub type Order = ((Option<Revision>, bool), oneshot::Sender<Result<NodeReply, String>>);
 
 pub struct Desk {
     pub path: PathBuf,
@@ -24,6 +25,7 @@ pub struct Desk {
     pub outline: watch::Receiver<Outline>,
     pub orders: mpsc::Sender<Order>,
     pub census: Option<CensusConfig>,
+    pub history: Arc<History>,
 }
 
 impl Desk {
@@ -40,24 +42,34 @@ impl Desk {
     async fn answer(self: Arc<Self>, request: NodeRequest) -> Result<NodeReply, String> {
         let work = match request {
             NodeRequest::Outline => return Ok(NodeReply::Outline(self.outline.borrow().clone())),
-            NodeRequest::Apply(revision) => {
-                let (done, is_done) = oneshot::channel();
-                let _ = self.orders.send((revision, done)).await;
-                return is_done.await.map_err(|_| "the node is stopping")?;
+            NodeRequest::Apply(revision) => return self.order(Some(revision), true).await,
+            NodeRequest::Trial(revision) => return self.order(revision, false).await,
+            NodeRequest::Deliver => {
+                self.bus.request(Request::Traffic(bus::TrafficRequest::SaveDays)).await.ok();
+                spawn_blocking(move || self.history.deliver(Lane::Traffic).map(|()| NodeReply::Applied))
             }
+            NodeRequest::Try(revision, queries) if queries.is_empty() => spawn_blocking(move || {
+                Ok(NodeReply::Tried(revision.faults(&config::load_with(&self.path, Some(&revision)).1), Vec::new()))
+            }),
             NodeRequest::Try(revision, queries) => {
                 let Reply::Status(status) = self.bus.request(Request::Status).await? else {
                     return Err(ODD_REPLY.into());
                 };
                 spawn_blocking(move || self.try_out(&revision, &queries, &status))
             }
-            NodeRequest::Census => {
+            NodeRequest::Census(others) => {
                 let absent = "there is no census log to read; name those of `waypost census probe` in [console.census]";
-                let census = self.census.clone().ok_or(absent)?;
-                spawn_blocking(move || Ok(NodeReply::Census(crate::commands::census::audiences(&census))))
+                let census = self.census.clone().or((!others.is_empty()).then(CensusConfig::default)).ok_or(absent)?;
+                spawn_blocking(move || Ok(NodeReply::Census(crate::commands::census::audiences(&census, others))))
             }
         };
         work.await.map_err(|error| error.to_string())?.map_err(|error| format!("{error:#}"))
+    }
+
+    async fn order(&self, revision: Option<Revision>, is_kept: bool) -> Result<NodeReply, String> {
+        let (done, is_done) = oneshot::channel();
+        let _ = self.orders.send(((revision, is_kept), done)).await;
+        is_done.await.map_err(|_| "the node is stopping")?
     }
 
     fn try_out(&self, revision: &Revision, queries: &[Asked], status: &Status) -> anyhow::Result<NodeReply> {

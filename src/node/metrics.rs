@@ -21,18 +21,24 @@ pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
 }
 
 /// With the data folder of a node that has a probe, the host's own figures are there too.
-pub async fn serve(listener: TcpListener, bus: Bus, agent: Option<PathBuf>) {
-    http::serve(listener, move |method, path| page(method, path, bus.clone(), agent.clone())).await;
+pub async fn serve(listener: TcpListener, (bus, name): (Bus, String), agent: Option<PathBuf>) {
+    let status = Request::Status.at(bus.is_clustered().then_some(&name));
+    http::serve(listener, move |method, path| page(method, path, (bus.clone(), status.clone()), agent.clone())).await;
 }
 
-async fn page(method: Method, path: String, bus: Bus, agent: Option<PathBuf>) -> (StatusCode, String) {
+async fn page(
+    method: Method,
+    path: String,
+    (bus, status): (Bus, Request),
+    agent: Option<PathBuf>,
+) -> (StatusCode, String) {
     if path != "/metrics" {
         return (StatusCode::NOT_FOUND, "see /metrics\n".into());
     }
     if method != Method::GET && method != Method::HEAD {
         return (StatusCode::NOT_IMPLEMENTED, "use GET\n".into());
     }
-    match bus.request(Request::Status).await {
+    match bus.request(status).await {
         Ok(Reply::Status(status)) => {
             (StatusCode::OK, render(&status) + &agent.as_deref().map(host).unwrap_or_default())
         }
@@ -65,6 +71,12 @@ fn render(status: &Status) -> String {
         page.one("measured_bytes", "The size of the table of latencies.", node.measured_bytes as u64);
         page.one("latency_passive_total", "Round trips taken from TCP connections.", counters.passive_samples);
         page.one("pins", "Client networks pinned to a server.", node.pins as u64);
+        page.one("revision", "The revision of the plan that is served.", node.revision);
+        if let Some(lag) = node.lag_seconds {
+            page.one("cluster_lag_seconds", "How long it has been behind its cluster.", lag as u64);
+            page.one("cluster_spooled_bytes", "History that has not been written yet.", node.spooled_bytes);
+            page.one("cluster_faults", "Parts of its work in the cluster that fail.", node.faults.len() as u64);
+        }
     }
     page.family(
         "zone_serial",

@@ -12,14 +12,17 @@ use std::cell::RefCell;
 use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Context;
 use authority::Authority;
-use bus::{Bus, Outline};
+use bus::{Bus, NodeStatus, Outline};
+use cluster::Cluster;
 use console::Console;
 use data_dir::DataDir;
 use desk::Desk;
 use edge::Edge;
+use history::History;
 use input::{Problems, Severity, printable};
 use plan::revision::Revision;
 pub use privileges::raise_file_limit;
@@ -28,10 +31,15 @@ use resolver::Resolver;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{Mutex, mpsc};
 use tokio::task::JoinSet;
+use tracing::Level;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
 use watch::Watch;
 
 use crate::config::{self, Config, Invalid, Settings};
 use crate::output::count;
+
+const LAST_DELIVERY: std::time::Duration = std::time::Duration::from_secs(3);
 
 /// What only the demo's steering node has.
 pub struct Demo {
@@ -58,6 +66,8 @@ pub struct Node {
     probe: RefCell<Option<Probe>>,
     /// After the authority, so that it stops later and saves the last answers too.
     _watch: Option<Watch>,
+    cluster: Option<Cluster>,
+    history: Arc<History>,
     _servers: JoinSet<()>,
     _data_dir: DataDir,
 }
@@ -106,7 +116,21 @@ impl Node {
         }
         let data_dir = DataDir::lock(&settings.data_dir)?;
 
-        let (bus, inboxes) = Bus::in_process(demo.as_ref().map_or(&[], |demo| &demo.buses));
+        let (local, inboxes) = Bus::in_process(demo.as_ref().map_or(&[], |demo| &demo.buses));
+        let history = History::open(
+            &settings.history,
+            &settings.data_dir,
+            settings.console.is_some(),
+            settings.cluster.is_some(),
+        )?;
+        let (mut cluster, bus) = match &settings.cluster {
+            Some(config) => {
+                let opening =
+                    Cluster::open(config, described(&settings), (&settings.data_dir, history.clone()), &local);
+                opening.await.map(|(cluster, bus)| (Some(cluster), bus))?
+            }
+            None => (None, local.clone()),
+        };
         let bus::Inboxes {
             authority: inbox,
             traffic: traffic_inbox,
@@ -116,15 +140,26 @@ impl Node {
             node: node_inbox,
             console: console_inbox,
         } = inboxes;
-        let (simulated, probes) = (demo.is_some(), settings.identity.probes.iter().map(ToString::to_string).collect());
-        let setting = console::Setting { data_dir: &settings.data_dir, probes, demo: demo.map(|demo| demo.page) };
+        let (simulated, link) = (demo.is_some(), cluster.as_ref().map(Cluster::link));
+        let setting = console::Setting {
+            data_dir: &settings.data_dir,
+            history: history.clone(),
+            link,
+            demo: demo.map(|demo| demo.page),
+        };
         let console = settings.console.as_ref().zip(console_sockets.as_ref());
         let mut console =
             console.map(|(config, sockets)| Console::open(config, sockets, setting, bus.clone())).transpose()?;
         let watch = settings.traffic.as_ref().map(|config| {
             let mut tap = listen::Tap::default();
             resolver_sockets.iter_mut().chain([&mut sockets]).for_each(|sockets| sockets.feed(&mut tap));
-            Watch::start(config, (tap, traffic_inbox), &settings.data_dir, &plan.geography, simulated)
+            Watch::start(
+                config,
+                (tap, traffic_inbox),
+                (&settings.data_dir, history.outlet.clone()),
+                &plan.geography,
+                (&settings.identity.name, simulated),
+            )
         });
         let watch = watch.transpose().context("cannot start the traffic analysis")?;
         let probe = probing.map(|probing| Probe::start(probing, &plan, (bus.clone(), probe_inbox)));
@@ -140,17 +175,18 @@ impl Node {
             outline: latest,
             orders: ordering,
             census,
+            history: history.clone(),
         };
         servers.spawn(desk.serve(node_inbox));
         for listener in listeners {
             servers.spawn(metrics::serve(
                 listener,
-                bus.clone(),
+                (bus.clone(), settings.identity.name.clone()),
                 settings.probe.as_ref().map(|_| settings.data_dir.clone()),
             ));
         }
         // Before the authority, whose checks may be of this very edge. An inbox with no role behind it must close.
-        let edge = match (settings.edge.as_ref().zip(edge_sockets).zip(delivery), edge_inbox) {
+        let mut edge = match (settings.edge.as_ref().zip(edge_sockets).zip(delivery), edge_inbox) {
             (Some((listening, rules)), inbox) => Some(
                 Edge::start(
                     listening,
@@ -163,6 +199,12 @@ impl Node {
             ),
             (None, _) => None,
         };
+        if let Some(edge) = &mut edge {
+            if let Some(cluster) = &cluster {
+                cluster.apply_missed_purges().await;
+            }
+            edge.open()?;
+        }
         let resolver = settings.resolver.as_ref().zip(resolver_sockets).zip(rules).map(|(listening, rules)| {
             Resolver::start(listening, &settings.identity.name, rules, &settings.data_dir, resolver_inbox)
         });
@@ -175,26 +217,11 @@ impl Node {
             (bus.clone(), inbox),
         )
         .await?;
-        if let Some((console, sockets)) = console.as_mut().zip(console_sockets) {
-            console.start(sockets, console_inbox)?;
-            console.urls.iter().for_each(|url| tracing::info!("console on {url}/"));
-            if let Some(link) = console.first_link.as_ref().filter(|_| !simulated) {
-                tracing::info!("to create the administrator, open {link} within a day");
-            }
-        }
-        dns.iter().for_each(|address| tracing::info!("answering DNS on {address}"));
-        resolving.iter().for_each(|address| tracing::info!("resolving on {address}"));
-        for (protocol, addresses) in ["HTTP", "HTTPS", "FTP"].iter().zip(delivering) {
-            addresses.iter().for_each(|address| tracing::info!("delivering {protocol} on {address}"));
-        }
-        metrics.iter().for_each(|address| tracing::info!("metrics on http://{address}/metrics"));
-        tracing::info!("serving {summary}");
-        tracing::info!("waypost is ready");
-        Ok(Self {
+        let mut node = Self {
             bus,
             dns,
             resolving,
-            console,
+            console: None,
             outline,
             orders: orders.into(),
             edge,
@@ -205,9 +232,37 @@ impl Node {
             authority,
             probe,
             _watch: watch,
+            cluster: None,
+            history,
             _servers: servers,
             _data_dir: data_dir,
-        })
+        };
+        if let Some(cluster) = &mut cluster {
+            node.obeying(cluster.start()).await;
+        }
+        if let Some((console, sockets)) = console.as_mut().zip(console_sockets) {
+            console.start(sockets, console_inbox).await?;
+        }
+        (node.cluster, node.console) = (cluster, console);
+        node.announce(delivering, simulated);
+        tracing::info!("serving {summary}");
+        tracing::info!("waypost is ready");
+        Ok(node)
+    }
+
+    fn announce(&self, delivering: [Vec<SocketAddr>; 3], simulated: bool) {
+        if let Some(console) = &self.console {
+            console.urls.iter().for_each(|url| tracing::info!("console on {url}/"));
+            if let Some(link) = console.first_link.as_ref().filter(|_| !simulated) {
+                tracing::info!("to create the administrator, open {link} within a day");
+            }
+        }
+        self.dns.iter().for_each(|address| tracing::info!("answering DNS on {address}"));
+        self.resolving.iter().for_each(|address| tracing::info!("resolving on {address}"));
+        for (protocol, addresses) in ["HTTP", "HTTPS", "FTP"].iter().zip(delivering) {
+            addresses.iter().for_each(|address| tracing::info!("delivering {protocol} on {address}"));
+        }
+        self.metrics.iter().for_each(|address| tracing::info!("metrics on http://{address}/metrics"));
     }
 
     /// As dropping it, but waits until all that it has learnt is on disk.
@@ -226,8 +281,23 @@ impl Node {
         if let Some(console) = self.console {
             console.stop().await;
         }
+        if let Some(cluster) = self.cluster {
+            cluster.stop().await;
+        }
         self.authority.stop().await;
+        drop(self._watch);
+        // What does not go now waits in the spool for the next start.
+        let delivery = tokio::task::spawn_blocking(move || history::Lane::ALL.map(|lane| self.history.deliver(lane)));
+        let _ = tokio::time::timeout(LAST_DELIVERY, delivery).await;
     }
+}
+
+/// What is known of it before its roles run.
+fn described(Settings { identity, .. }: &Settings) -> NodeStatus {
+    let (name, site, roles) = (identity.name.clone(), identity.site.clone(), identity.roles.clone());
+    let (version, probes) =
+        (env!("CARGO_PKG_VERSION").into(), identity.probes.iter().map(ToString::to_string).collect());
+    NodeStatus { name, site, roles, version, probes, ..NodeStatus::default() }
 }
 
 /// The signals that a node obeys. They are caught from the start, so that an early SIGHUP does not kill it.
@@ -250,7 +320,15 @@ impl Stop {
 
 /// Runs a long-lived command, with logging to standard error.
 pub fn run(command: impl AsyncFnOnce(Signals) -> anyhow::Result<()>) -> anyhow::Result<()> {
-    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).log_internal_errors(false).init();
+    // The client of NATS would log each try to connect.
+    let own = Targets::new().with_default(Level::INFO).with_target("async_nats", LevelFilter::OFF);
+    tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .finish()
+        .with(own)
+        .init();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(async {
         let stop = Stop([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);

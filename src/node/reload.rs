@@ -15,7 +15,7 @@ impl Node {
         let mut orders = self.orders.lock().await;
         loop {
             tokio::select! {
-                Some((revision, done)) = orders.recv() => drop(done.send(self.revise(revision).await)),
+                Some((order, done)) = orders.recv() => drop(done.send(self.revise(order).await)),
                 _ = hangups.recv() => {
                     if let Some(edge) = &self.edge {
                         edge.reopen_log().await;
@@ -25,6 +25,17 @@ impl Node {
                         self.authority.reload_refused(why).await;
                     }
                 }
+            }
+        }
+    }
+
+    /// Takes revisions, and no signal, until some work is done.
+    pub(super) async fn obeying(&self, work: impl Future<Output = ()>) {
+        let (mut orders, mut work) = (self.orders.lock().await, std::pin::pin!(work));
+        loop {
+            tokio::select! {
+                Some((order, done)) = orders.recv() => drop(done.send(self.revise(order).await)),
+                () = &mut work => return,
             }
         }
     }
@@ -42,16 +53,23 @@ impl Node {
         Ok(())
     }
 
-    /// It is on disk before it is served.
-    async fn revise(&self, revision: Revision) -> Result<NodeReply, String> {
+    /// One that is to be kept is on disk before it is served.
+    async fn revise(&self, (revision, is_kept): (Option<Revision>, bool)) -> Result<NodeReply, String> {
+        let Some(revision) = revision else { return self.reload().await.map(|()| NodeReply::Applied) };
         let (config, problems) = load(&self.path, Some(revision.clone())).await.map_err(|error| error.to_string())?;
-        let Some(config) = config else {
+        let Some(mut config) = config else {
             let faults = revision.faults(&problems);
             let first = faults.iter().find(|fault| fault.is_error).map(ToString::to_string).unwrap_or_default();
             tracing::warn!("revision {} is refused: {}", revision.number, printable(&first));
             return Ok(NodeReply::Tried(faults, Vec::new()));
         };
         self.admit(&config.settings)?;
+        if !is_kept {
+            config.outline = self.outline.borrow().clone();
+            self.serve(config).await;
+            tracing::info!("revision {} is on trial", revision.number);
+            return Ok(NodeReply::Applied);
+        }
         let (data_dir, number) = (self.settings.data_dir.clone(), revision.number);
         let written = tokio::task::spawn_blocking(move || crate::revision::write(&data_dir, &revision)).await;
         written.map_err(|error| error.to_string())??;
@@ -67,6 +85,7 @@ impl Node {
                 ("resolver", settings.resolver.is_some()),
                 ("edge", settings.edge.is_some()),
                 ("console", settings.console.is_some()),
+                ("cluster", settings.cluster.is_some()),
             ]
         };
         let gone = roles(&self.settings).into_iter().zip(roles(settings)).find(|((_, was), (_, is))| *was && !is);
@@ -81,7 +100,7 @@ impl Node {
         }
         if *settings != self.settings {
             tracing::warn!(
-                "changes to [node], [authority], [probe], [traffic], [metrics], [console], [history], the resolver's listeners and [edge] but for its certificates take effect only at a restart"
+                "changes to [node], [authority], [probe], [traffic], [metrics], [console], [cluster], [history], the resolver's listeners and [edge] but for its certificates take effect only at a restart"
             );
         }
         Ok(())

@@ -36,8 +36,9 @@ fn every_toml_example_compiles() {
 
 #[test]
 fn the_listed_metrics_are_the_ones_served() {
+    // Nothing listens for the cluster.
     let folder = Folder::with_plan(
-        "[probe]\n[edge]\nlisten = '127.0.0.1:0'\n[resolver]\nlisten = '127.0.0.1:0'\n[metrics]\nlisten = ['127.0.0.1:0']",
+        "[cluster]\nnats = '127.0.0.1:1'\n[probe]\n[edge]\nlisten = '127.0.0.1:0'\n[resolver]\nlisten = '127.0.0.1:0'\n[metrics]\nlisten = ['127.0.0.1:0']",
     );
     let (metrics, text) = (folder.serve().metrics(), page("docs/operating.md"));
     let served: Vec<&str> =

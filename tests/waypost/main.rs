@@ -4,6 +4,7 @@ mod analysis;
 mod captures;
 mod census;
 mod checks;
+mod cluster;
 mod commands;
 mod console;
 mod days;

@@ -202,6 +202,7 @@ impl World {
         }
         for (site, (name, _)) in SITES.iter().enumerate() {
             self.state.observe(Signal::Probe(ProbeReport {
+                is_remote: false,
                 site: (*name).into(),
                 networks: ["0.0.0.0/0".parse()?].into(),
                 methods: Vec::new(),

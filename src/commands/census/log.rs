@@ -32,8 +32,12 @@ pub struct Log {
 impl Log {
     /// A bad row is named and left out, which makes it a lost probe.
     pub fn read(&mut self, path: &Path, warnings: &mut Vec<String>) -> anyhow::Result<()> {
-        let (text, file, mut bad) = (files::text(path)?, Place::whole(path), 0);
-        let sheet = Sheet::with_header(&text, COLUMNS, 3).unwrap_or_else(|| Sheet::bare(&text));
+        self.take(&files::text(path)?, path, warnings)
+    }
+
+    pub fn take(&mut self, text: &str, path: &Path, warnings: &mut Vec<String>) -> anyhow::Result<()> {
+        let (file, mut bad) = (Place::whole(path), 0);
+        let sheet = Sheet::with_header(text, COLUMNS, 3).unwrap_or_else(|| Sheet::bare(text));
         if let Some(missing) = (0..COLUMNS.len()).find(|column| !sheet.has(*column)) {
             bail!("{file}: there is no column `{}`; a census log has {HEADER}", COLUMNS[missing][0]);
         }

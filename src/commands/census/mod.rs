@@ -9,30 +9,42 @@ mod probe;
 mod results;
 
 use std::collections::HashMap;
+use std::path::Path;
 
 use askama::Template;
 use serde::Serialize;
 
 use crate::cli::census::{Census, CensusFormat, Estimate, Shown, Wanted};
+use crate::config::Invalid;
 use crate::display::html::Page;
 use crate::display::text;
+use crate::node::control;
 use crate::output::{Format, Rows, emit, print};
 use crate::reading::warn;
 
 const USUAL_PRECISION: f64 = 0.2;
 
-pub fn run(command: Census) -> anyhow::Result<()> {
+pub fn run(config: &Path, command: Census) -> anyhow::Result<()> {
     match command {
         Census::Probe(arguments) => probe::run(&arguments),
-        Census::Estimate(arguments) => estimate(&arguments),
+        Census::Estimate(arguments) => estimate(config, &arguments),
         Census::Fit(arguments) => fit::run(&arguments),
-        Census::Passive(arguments) => passive::run(&arguments),
+        Census::Passive(arguments) => passive::run(config, &arguments),
     }
 }
 
-fn estimate(Estimate { logs, resolver_list, compare, wanted }: &Estimate) -> anyhow::Result<()> {
+fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &Estimate) -> anyhow::Result<()> {
     let (mut log, mut warnings) = (log::Log::default(), Vec::new());
     logs.iter().try_for_each(|path| log.read(path, &mut warnings))?;
+    if logs.is_empty() {
+        let request = bus::Request::Cluster(bus::ClusterRequest::CensusLogs);
+        let absent = |why| Invalid(format!("error: name a log, or a node of a cluster with -c ({why})"));
+        let bus::Reply::CensusLogs(others, notes) = control::ask(config, &request).map_err(absent)? else {
+            anyhow::bail!(super::ODD_REPLY)
+        };
+        warnings = notes;
+        others.iter().try_for_each(|(name, text)| log.take(text, Path::new(name), &mut warnings))?;
+    }
     if log.series.is_empty() {
         warn(&warnings);
         anyhow::bail!(
@@ -53,11 +65,15 @@ fn estimate(Estimate { logs, resolver_list, compare, wanted }: &Estimate) -> any
 }
 
 /// For the console. A log that cannot be read is a note.
-pub fn audiences(config: &console::CensusConfig) -> bus::Census {
+pub fn audiences(config: &console::CensusConfig, others: Vec<(String, String)>) -> bus::Census {
     let (mut log, mut notes) = (log::Log::default(), Vec::new());
     for path in &config.logs {
         let read = log.read(path, &mut notes);
         notes.extend(read.err().map(|error| format!("{error:#}")));
+    }
+    for (name, text) in others {
+        let taken = log.take(&text, Path::new(&name), &mut notes);
+        notes.extend(taken.err().map(|error| format!("{error:#}")));
     }
     let client_rates = config.client_rate.map(|rate| (None, rate)).into_iter().collect();
     let wanted =

@@ -4,7 +4,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
-use bus::{EdgeReply, EdgeRequest, PrefillOutcome, PrefillProgress, Prefilled};
+use bus::{EdgeReply, EdgeRequest, PrefillOutcome, PrefillProgress, Prefilled, Reply, Request, Role};
+use indicatif::ProgressBar;
 use input::{printable, quote_path};
 use serde::Serialize;
 
@@ -29,21 +30,84 @@ struct Report {
     /// Past `--limit`.
     left_out: usize,
     bytes: u64,
-    urls: Vec<Prefilled>,
+    urls: Vec<Fetched>,
+}
+
+#[derive(Serialize)]
+struct Fetched {
+    #[serde(flatten)]
+    result: Prefilled,
+    /// In a cluster.
+    edge: Option<String>,
 }
 
 pub fn run(config: &Path, arguments: Prefill) -> anyhow::Result<()> {
     let mut urls = arguments.urls.clone();
     urls.extend(arguments.list.as_deref().map(read_list).transpose()?.unwrap_or_default());
-    let (edge, mut report, mut rest) = (Edge::of(config)?, Report::default(), &urls[..]);
-    let bar = progress(0, "{wide_bar} {pos} of {len} URLs, {msg}")?;
+    let (edge, bar) = (Edge::of(config)?, progress(0, "{wide_bar} {pos} of {len} URLs")?);
+    let (nodes, mut report, mut unreached) = (edges(&edge)?, Report::default(), Vec::new());
+    let results: Vec<_> = std::thread::scope(|scope| {
+        let (edge, urls, arguments, bar) = (&edge, &urls, &arguments, &bar);
+        let start = |node| scope.spawn(move || fill((edge, node), urls, arguments, bar));
+        let threads: Vec<_> = nodes.iter().map(|node| node.as_deref()).map(start).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err(anyhow!("its thread failed")))).collect()
+    });
+    drop(bar);
+    for (node, result) in nodes.iter().zip(results) {
+        match result {
+            Ok((results, left_out)) => {
+                report.left_out = report.left_out.max(left_out);
+                results.into_iter().for_each(|result| report.add(Fetched { result, edge: node.clone() }));
+            }
+            Err(error) if nodes.len() == 1 => return Err(error),
+            Err(error) => unreached.push(format!("{} ({error:#})", node.as_deref().unwrap_or_default())),
+        }
+    }
+
+    let row = |Fetched { result: one, edge }: &Fetched| {
+        [
+            one.url.clone(),
+            word(one.outcome),
+            one.status.to_string(),
+            one.bytes.to_string(),
+            one.reason.clone().unwrap_or_default(),
+            edge.clone().unwrap_or_default(),
+        ]
+    };
+    let rows = || Rows::new(["url", "outcome", "status", "bytes", "reason", "edge"], report.urls.iter().map(row));
+    emit(arguments.output.format, &report, || report.text(), rows)?;
+    if report.left_out > 0 {
+        remark(&format!("warning: {} not followed; raise --limit\n", count(report.left_out, "link")));
+    }
+    ensure!(unreached.is_empty(), "not prefilled at {}", unreached.join(", "));
+    ensure!(report.failed == 0, "{} could not be fetched", count(report.failed, "URL"));
+    ensure!(report.stored + report.present > 0, "nothing could be cached");
+    Ok(())
+}
+
+/// By name, where there are several to ask.
+fn edges(edge: &Edge) -> anyhow::Result<Vec<Option<String>>> {
+    let Reply::Status(status) = edge.0.ask(&Request::Status)? else { bail!(ODD_REPLY) };
+    let nodes = status.nodes.iter().filter(|node| status.nodes.len() > 1 && node.roles.contains(&Role::Edge));
+    let names: Vec<_> = nodes.map(|node| Some(node.name.clone())).collect();
+    Ok(if names.is_empty() { vec![None] } else { names })
+}
+
+/// One edge's results, and how many links it has left out.
+fn fill(
+    (edge, node): (&Edge, Option<&str>),
+    mut rest: &[String],
+    arguments: &Prefill,
+    bar: &ProgressBar,
+) -> anyhow::Result<(Vec<Prefilled>, usize)> {
+    let (mut all, mut all_left_out, mut shown) = (Vec::new(), 0, 0);
     while !rest.is_empty() {
         let mut bytes = 0;
         let fitting = rest.iter().take_while(|url| {
             bytes += url.len() + 3;
             bytes <= BATCH_BYTES
         });
-        let (batch, before) = (rest.split_off(..fitting.count().max(1)).unwrap_or_default(), report.urls.len());
+        let (batch, before) = (rest.split_off(..fitting.count().max(1)).unwrap_or_default(), all.len());
         let mut request = EdgeRequest::Prefill(bus::Prefill {
             within: None,
             urls: batch.to_vec(),
@@ -53,41 +117,24 @@ pub fn run(config: &Path, arguments: Prefill) -> anyhow::Result<()> {
             jobs: arguments.jobs as usize,
         });
         loop {
-            let EdgeReply::Prefill(PrefillProgress { id, known, left_out, results, is_done }) = edge.ask(request)?
+            let EdgeReply::Prefill(PrefillProgress { id, known, left_out, results, is_done }) =
+                edge.ask_at(node, request)?
             else {
                 bail!(ODD_REPLY)
             };
-            results.into_iter().for_each(|result| report.add(result));
-            bar.set_length((before + known + rest.len()) as u64);
-            bar.set_message(size(report.bytes));
-            bar.set_position(report.urls.len() as u64);
+            let total = (before + known + rest.len()).max(shown);
+            bar.inc_length((total - std::mem::replace(&mut shown, total)) as u64);
+            bar.inc(results.len() as u64);
+            all.extend(results);
             if is_done {
-                report.left_out += left_out;
+                all_left_out += left_out;
                 break;
             }
             std::thread::sleep(ASK_EVERY);
             request = EdgeRequest::PrefillProgress(id);
         }
     }
-    drop(bar);
-
-    let row = |one: &Prefilled| {
-        [
-            one.url.clone(),
-            word(one.outcome),
-            one.status.to_string(),
-            one.bytes.to_string(),
-            one.reason.clone().unwrap_or_default(),
-        ]
-    };
-    let rows = || Rows::new(["url", "outcome", "status", "bytes", "reason"], report.urls.iter().map(row));
-    emit(arguments.output.format, &report, || report.text(), rows)?;
-    if report.left_out > 0 {
-        remark(&format!("warning: {} not followed; raise --limit\n", count(report.left_out, "link")));
-    }
-    ensure!(report.failed == 0, "{} could not be fetched", count(report.failed, "URL"));
-    ensure!(report.stored + report.present > 0, "nothing could be cached");
-    Ok(())
+    Ok((all, all_left_out))
 }
 
 /// Blank lines and those that start with `#` are skipped.
@@ -106,32 +153,39 @@ fn read_list(path: &Path) -> anyhow::Result<Vec<String>> {
 }
 
 impl Report {
-    fn add(&mut self, result: Prefilled) {
-        *match result.outcome {
+    fn add(&mut self, fetched: Fetched) {
+        *match fetched.result.outcome {
             PrefillOutcome::Stored => &mut self.stored,
             PrefillOutcome::Present => &mut self.present,
             PrefillOutcome::Uncacheable => &mut self.uncacheable,
             PrefillOutcome::Failed => &mut self.failed,
         } += 1;
-        self.bytes += result.bytes;
-        self.urls.push(result);
+        self.bytes += fetched.result.bytes;
+        self.urls.push(fetched);
     }
 
     fn text(&self) -> String {
         let Self { stored, present, uncacheable, failed, .. } = self;
-        let mut troubles: Vec<&Prefilled> = self.urls.iter().filter(|one| one.reason.is_some()).collect();
-        troubles.sort_by_key(|one| one.outcome != PrefillOutcome::Failed);
-        let line = |one: &&Prefilled| {
-            printable(&format!("{:11}  {}: {}", word(one.outcome), one.url, one.reason.as_deref().unwrap_or_default()))
-                + "\n"
+        let mut troubles: Vec<&Fetched> = self.urls.iter().filter(|one| one.result.reason.is_some()).collect();
+        troubles.sort_by_key(|one| one.result.outcome != PrefillOutcome::Failed);
+        let line = |Fetched { result: one, edge }: &&Fetched| {
+            let place = edge.as_ref().map(|edge| format!(" at {edge}")).unwrap_or_default();
+            printable(&format!(
+                "{:11}  {}{place}: {}",
+                word(one.outcome),
+                one.url,
+                one.reason.as_deref().unwrap_or_default()
+            )) + "\n"
         };
         let mut text: String = troubles.iter().take(MAX_SHOWN).map(line).collect();
         if troubles.len() > MAX_SHOWN {
             text += &format!("and {} more; --format csv lists all\n", troubles.len() - MAX_SHOWN);
         }
         let (urls, bytes) = (count(self.urls.len(), "URL"), size(self.bytes));
+        let edges = std::collections::BTreeSet::from_iter(self.urls.iter().flat_map(|one| &one.edge)).len();
+        let over = if edges > 1 { format!(" over {edges} edges") } else { String::new() };
         text + &format!(
-            "{urls}, {bytes}: {stored} stored, {present} already there, {uncacheable} uncacheable, {failed} failed\n"
+            "{urls}{over}, {bytes}: {stored} stored, {present} already there, {uncacheable} uncacheable, {failed} failed\n"
         )
     }
 }

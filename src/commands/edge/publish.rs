@@ -12,7 +12,7 @@ use input::{printable, quote_path};
 use serde::Serialize;
 
 use super::folder::{Folder, Local, unreadable};
-use super::{Edge, ODD_REPLY, progress, published};
+use super::{Edge, ODD_REPLY, Reached, progress, published, whole};
 use crate::cli::edge::Publish;
 use crate::display::size;
 use crate::output::{Rows, count, emit, remark};
@@ -66,7 +66,8 @@ pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyh
     sender.flush()?;
     drop(sender);
 
-    let EdgeReply::Published(version, changed) = edge.ask(EdgeRequest::Publish { url, listing: name })? else {
+    let (EdgeReply::Published(version, changed), reach) = edge.change(EdgeRequest::Publish { url, listing: name })?
+    else {
         bail!(ODD_REPLY)
     };
     let report = Report { version, changed, sent_files: lacking.len(), sent_bytes };
@@ -83,7 +84,8 @@ pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyh
         let row = [url, version, files, bytes, changed.to_string(), lacking.len().to_string(), sent_bytes.to_string()];
         Rows::new(["url", "version", "files", "bytes", "changed", "sent_files", "sent_bytes"], [row])
     };
-    emit(output.format, &report, text, rows)
+    emit(output.format, &Reached { result: &report, reach: &reach }, text, rows)?;
+    whole(&reach)
 }
 
 fn hash(files: &[Local]) -> anyhow::Result<Vec<PublishedFile>> {
@@ -137,7 +139,7 @@ impl Sender<'_> {
     }
 
     fn flush(&mut self) -> anyhow::Result<()> {
-        self.edge.ask(EdgeRequest::Upload(std::mem::take(&mut self.batch)))?;
+        self.edge.change(EdgeRequest::Upload(std::mem::take(&mut self.batch)))?;
         self.bar.inc(std::mem::take(&mut self.bytes));
         Ok(())
     }

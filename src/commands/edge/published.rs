@@ -7,7 +7,7 @@ use bus::{EdgeReply, EdgeRequest, PublishedFile, Version};
 use input::printable;
 use serde_json::json;
 
-use super::{Edge, ODD_REPLY};
+use super::{Edge, ODD_REPLY, Reached, whole};
 use crate::cli::edge::{Published, Selection};
 use crate::display::size;
 use crate::output::{Rows, count, emit};
@@ -24,8 +24,10 @@ pub fn run(config: &Path, command: Published) -> anyhow::Result<()> {
         Published::Remove { url, output } => (EdgeRequest::Remove { url }, output),
         Published::Rollback { url, to, output } => (EdgeRequest::Rollback { url, to }, output),
     };
-    let EdgeReply::Published(version, changed) = edge.ask(request)? else { bail!(ODD_REPLY) };
-    emit(output.format, &version, || text(&version, changed) + "\n", || Rows::new(COLUMNS, [cells(&version)]))
+    let (EdgeReply::Published(version, changed), reach) = edge.change(request)? else { bail!(ODD_REPLY) };
+    let result = Reached { result: &version, reach: &reach };
+    emit(output.format, &result, || text(&version, changed) + "\n", || Rows::new(COLUMNS, [cells(&version)]))?;
+    whole(&reach)
 }
 
 pub fn text(version: &Version, changed: bool) -> String {

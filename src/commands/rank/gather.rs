@@ -7,11 +7,12 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 use bus::{Reply, Request, TrafficRequest};
 use capture::{Reader, Settings};
+use history::clickhouse::{ClickHouse, Ranked};
 use history::days::{Folder, SavedDay, merge_into};
 use indicatif::{ProgressBar, ProgressFinish};
 use input::Files;
 use netmap::Geography;
-use rank::{By, HashKey, Recipe, Rules, Sorted, Suffixes};
+use rank::{By, HashKey, Recipe, Rules, Sorted, Suffixes, Tallies, Trust};
 
 use super::captures::Captures;
 use super::{parse_file, usage};
@@ -25,10 +26,18 @@ pub struct Gathered {
     pub sorted: Sorted,
     pub rules: Rules,
     pub warnings: Vec<String>,
+    /// Only the sets that are trusted have been counted.
+    pub is_sifted: bool,
 }
 
 pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
     let mut warnings = Vec::new();
+    if arguments.files.is_empty()
+        && config.exists()
+        && let Some((clickhouse, _)) = config::find_clickhouse(config)?
+    {
+        return from_clickhouse(config, &clickhouse, arguments);
+    }
     let paths =
         if arguments.files.is_empty() { vec![own_days(config, &mut warnings)?] } else { arguments.files.clone() };
     let find = || {
@@ -64,7 +73,27 @@ pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
     };
     let bar = ProgressBar::new(days.len() as u64).with_finish(ProgressFinish::AndClear);
     merge_into(&mut tallies, days, &rules.recipe, || bar.inc(1))?;
-    Ok(Gathered { sorted: tallies.finish()?, rules, warnings })
+    Ok(Gathered { sorted: tallies.finish()?, rules, warnings, is_sifted: false })
+}
+
+fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> anyhow::Result<Gathered> {
+    ensure!(
+        arguments.save.is_none(),
+        usage("the days are in ClickHouse, so --save has none to write; name the captures")
+    );
+    let mut warnings = Vec::from_iter(crate::commands::cluster::settle(config));
+    let periods = super::periods::to_read(arguments, clickhouse.last_day()?)?;
+    let choose = |newest: Recipe| Recipe {
+        level: arguments.level.unwrap_or(newest.level),
+        by: arguments.by.unwrap_or(newest.by),
+        counters: arguments.counters.iter().map(|(extra, _)| extra.clone()).collect(),
+        key: newest.key,
+    };
+    let trust = Trust { proven: arguments.proven, least_days: arguments.min_days };
+    let tallies = Tallies::new(arguments.memory, history::scratch_in(&std::env::temp_dir()));
+    let Ranked { sorted, recipe, warnings: more } = clickhouse.rank(&periods, trust, choose, tallies)?;
+    warnings.extend(more);
+    Ok(Gathered { sorted, rules: Rules { recipe, periods, ..Rules::default() }, warnings, is_sifted: true })
 }
 
 /// Has a running node save what it holds, and returns its folder.
@@ -74,7 +103,10 @@ fn own_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf
     }
     let data_dir = config::find_data_dir(config)?;
     match control::ask(config, &Request::Traffic(TrafficRequest::SaveDays)) {
-        Ok(Reply::DaysSaved { dropped, simulated }) => {
+        Ok(Reply::DaysSaved { dropped, simulated, is_sent }) => {
+            warnings.extend(is_sent.then(|| {
+                "the node sends its days to ClickHouse; rank them at a node that has `clickhouse` in [history]".into()
+            }));
             warnings.extend(simulated.then(|| "this is the demo: its own queries are simulated traffic".into()));
             warnings.extend((dropped > 0).then(|| {
                 format!(

@@ -21,7 +21,7 @@ use crate::disk::Disk;
 use crate::output::{count, remark};
 
 pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
-    let method = method(arguments)?;
+    let mut method = method(arguments)?;
     periods::to_read(arguments, None)?;
     if arguments.format == RankFormat::Tranco && arguments.history.is_some() {
         bail!(usage("Tranco's format has no place for a history; use --format csv"));
@@ -34,6 +34,9 @@ pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
         save(&folder, &mut gathered, arguments.memory)?;
     }
 
+    if gathered.is_sifted {
+        method.trust = Trust::default();
+    }
     let Gathered { mut sorted, rules, .. } = gathered;
     let periods = periods::settle(arguments, &sorted.days)?;
     sorted.days.retain(|day, _| periods.before.iter().chain([&periods.now]).any(|period| period.contains(*day)));
@@ -75,7 +78,7 @@ fn method(arguments: &Rank) -> Result<Method, Invalid> {
     }
 }
 
-fn save(folder: &Folder, Gathered { sorted, rules, warnings }: &mut Gathered, memory: u64) -> anyhow::Result<()> {
+fn save(folder: &Folder, Gathered { sorted, rules, warnings, .. }: &mut Gathered, memory: u64) -> anyhow::Result<()> {
     ensure!(
         !sorted.days.contains_key(&Day::UNDATED),
         "some lookups have no time, so they cannot be saved; give their day with --date"

@@ -4,4 +4,4 @@ mod browser;
 mod history;
 mod plan;
 mod tenants;
-mod world;
+pub mod world;

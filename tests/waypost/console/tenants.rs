@@ -40,7 +40,7 @@ fn attempts() -> Value {
         "set_terms": [403, { "terms": {} }], "reject_account": [403], "invite": [422, { "email": "user@victim.test", "role": "customer" }],
         "remove_user": [404], "set_password": [403, { "old_password": "", "password": PASSWORD }], "revoke_token": [404],
         "create_token": [404, { "name": "a", "role": "customer", "account": 1 }], "set_price_list": [403, { "prices": { "currency": "EUR" } }],
-        "remove_price_list": [403], "invoice_now": [403], "mark_paid": [403], "send_invoice": [403],
+        "remove_price_list": [403], "list_nodes": [403], "forget_node": [403], "invoice_now": [403], "mark_paid": [403], "send_invoice": [403],
     });
     writes.as_object_mut().unwrap().extend(reads.as_object().unwrap().clone());
     writes
@@ -78,6 +78,7 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
         for (part, value) in [
             ("service", THEIRS),
             ("host", THEIRS),
+            ("node", "victims"),
             ("domain", THEIRS),
             ("kind", "origin"),
             ("name", name),

@@ -2,10 +2,10 @@
 
 mod caching;
 mod faults;
-mod outside;
+pub mod outside;
 mod prefilling;
 mod publishing;
-mod secure;
+pub mod secure;
 mod slices;
 mod streams;
 pub mod world;

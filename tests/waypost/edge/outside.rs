@@ -14,7 +14,7 @@ use crate::support::node::{AUTHORITY, BINARY, EXAMPLE, Folder, Process, ZONE, ad
 use crate::support::peer::output;
 use crate::support::wait_until;
 
-fn tool(folder: &Folder, line: &str) -> Command {
+pub fn tool(folder: &Folder, line: &str) -> Command {
     let mut command = Command::new("sh");
     command.args(["-c", &format!("exec {line}")]).current_dir(&folder.0).env("no_proxy", "*");
     command
@@ -92,36 +92,64 @@ fn ffmpeg_pushes_a_stream_and_another_plays_it_through_two_edges() {
     assert_eq!(play("", "s.mpd").0, 250);
 }
 
+/// An ACME authority, with a name server of its own.
+pub struct Pebble {
+    /// Where it sends its challenges.
+    pub http: u16,
+    ports: [u16; 2],
+    names: Folder,
+    _processes: [Process; 2],
+}
+
+impl Pebble {
+    pub fn start(records: &str) -> Self {
+        let free = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let [directory, management, http] = free.map(|listener| listener.local_addr().unwrap().port());
+        let names = Folder::with(&format!("{AUTHORITY}{EXAMPLE}"));
+        names.write("example.zone", format!("{ZONE}{records}"));
+        certify(&names, "pebble.pem", "localhost");
+        let settings = json!({ "pebble": { "listenAddress": format!("127.0.0.1:{directory}"), "managementListenAddress": format!("127.0.0.1:{management}"),
+            "certificate": "pebble.pem", "privateKey": "pebble.pem", "httpPort": http, "tlsPort": http } });
+        names.write("pebble.json", settings.to_string());
+        let dns = names.serve();
+        let mut command = tool(&names, &format!("pebble -config pebble.json -dnsserver {}", dns.dns));
+        command.env("PEBBLE_VA_NOSLEEP", "1").env("PEBBLE_WFE_NONCEREJECT", "0");
+        let (pebble, ports) = (Process::start(command), [directory, management]);
+        wait_until("it listens", || {
+            ports.iter().all(|port| std::net::TcpStream::connect(("127.0.0.1", *port)).is_ok())
+        });
+        Self { http, ports, names, _processes: [pebble, dns.process] }
+    }
+
+    /// For `[edge]`.
+    pub fn table(&self) -> String {
+        let directory = format!("https://localhost:{}/dir", self.ports[0]);
+        format!(
+            "acme = {{ directory = '{directory}', ca = 'pebble.pem', accept_terms = true, email = 'ops@example.test' }}"
+        )
+    }
+
+    /// With what it is trusted by, and what its certificates are.
+    pub fn furnish(&self, folder: &Folder) {
+        folder.write("pebble.pem", self.names.read("pebble.pem"));
+        output(&mut tool(
+            folder,
+            &format!("curl -fsS --cacert pebble.pem -o root.pem https://localhost:{}/roots/0", self.ports[1]),
+        ));
+    }
+}
+
 #[test]
 #[ignore = "needs pebble and curl"]
 fn pebble_issues_a_certificate_that_outlasts_a_restart() {
-    let free = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-    let [directory, management, http] = free.map(|listener| listener.local_addr().unwrap().port());
-    let names = Folder::with(&format!("{AUTHORITY}{EXAMPLE}"));
-    names.write("example.zone", format!("{ZONE}cdn A 127.0.0.1\nimg A 127.0.0.1\n"));
-    certify(&names, "pebble.pem", "localhost");
-    let settings = json!({ "pebble": { "listenAddress": format!("127.0.0.1:{directory}"), "managementListenAddress": format!("127.0.0.1:{management}"),
-        "certificate": "pebble.pem", "privateKey": "pebble.pem", "httpPort": http, "tlsPort": http } });
-    names.write("pebble.json", settings.to_string());
-    let dns = names.serve();
-    let mut command = tool(&names, &format!("pebble -config pebble.json -dnsserver {}", dns.dns));
-    command.env("PEBBLE_VA_NOSLEEP", "1").env("PEBBLE_WFE_NONCEREJECT", "0");
-    let mut pebble = Process::start(command);
-    pebble.expect("Listening on");
-    wait_until("it listens", || {
-        [directory, management].iter().all(|port| std::net::TcpStream::connect(("127.0.0.1", *port)).is_ok())
-    });
-
+    let pebble = Pebble::start("cdn A 127.0.0.1\nimg A 127.0.0.1\n");
     let folder = Folder::with(&format!(
-        "[edge]\nlisten = '127.0.0.1:{http}'\nlisten_tls = '127.0.0.1:0'\n\
-         acme = {{ directory = 'https://localhost:{directory}/dir', ca = 'pebble.pem', accept_terms = true, email = 'ops@example.test' }}\n\
-         [origin.'{HOST}']\naliases = ['img.example.test']\nacme = true\n[origin.'absent.example.test']\nacme = true"
+        "[edge]\nlisten = '127.0.0.1:{}'\nlisten_tls = '127.0.0.1:0'\n{}\n\
+         [origin.'{HOST}']\naliases = ['img.example.test']\nacme = true\n[origin.'absent.example.test']\nacme = true",
+        pebble.http,
+        pebble.table()
     ));
-    folder.write("pebble.pem", names.read("pebble.pem"));
-    output(&mut tool(
-        &folder,
-        &format!("curl -fsS --cacert pebble.pem -o root.pem https://localhost:{management}/roots/0"),
-    ));
+    pebble.furnish(&folder);
     let mut edge = Edge::start(folder);
     assert!(edge.process.expect("cannot get a certificate for absent.example.test").contains("must reach this edge"));
     edge.process.expect("got a certificate for cdn.example.test");

@@ -13,6 +13,9 @@ const MAX_NOTES: usize = 10_000;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Purges {
     latest: u64,
+    /// The note that covers every host.
+    #[serde(default)]
+    all: u64,
     /// By host, then by prefix.
     notes: BTreeMap<String, BTreeMap<String, u64>>,
 }
@@ -28,7 +31,12 @@ impl Purges {
         self.latest
     }
 
+    /// No host stands for all.
     pub fn add(&mut self, host: &str, prefix: &str) {
+        if host.is_empty() {
+            *self = Self { latest: self.latest + 1, all: self.latest + 1, notes: BTreeMap::new() };
+            return;
+        }
         let (prefix, notes) = (plain(prefix), self.notes.entry(host.into()).or_default());
         self.latest += 1;
         notes.retain(|narrower, _| !narrower.starts_with(&prefix));
@@ -50,10 +58,11 @@ impl Purges {
     }
 
     pub fn covers(&self, host: &str, target: &str, stamp: u64) -> bool {
-        self.notes.get(host).is_some_and(|notes| {
-            let target = plain(target);
-            let mut prefixes = (1..=target.len()).filter_map(|end| target.get(..end));
-            prefixes.any(|prefix| notes.get(prefix).is_some_and(|note| *note > stamp))
-        })
+        self.all > stamp
+            || self.notes.get(host).is_some_and(|notes| {
+                let target = plain(target);
+                let mut prefixes = (1..=target.len()).filter_map(|end| target.get(..end));
+                prefixes.any(|prefix| notes.get(prefix).is_some_and(|note| *note > stamp))
+            })
     }
 }

@@ -5,6 +5,7 @@
 mod document;
 mod files;
 mod problem;
+mod secret;
 pub mod sheet;
 mod table;
 pub mod text;
@@ -13,5 +14,6 @@ mod value;
 pub use document::{read_despite_errors, read_document};
 pub use files::{CLOSED_ROOT, Files, MemoryFiles, beside};
 pub use problem::{Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
+pub use secret::login;
 pub use table::Table;
 pub use value::{Value, parse_duration, parse_rate, parse_size};

@@ -46,6 +46,8 @@ pub struct Plan {
     pub origins: Vec<Arc<Origin>>,
     pub trains: Trains,
     pub batching: Batching,
+    /// The number of the revision that is part of it.
+    pub revision: u64,
 }
 
 pub struct Service {
@@ -149,5 +151,6 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
         origins,
         trains,
         batching,
+        revision: 0,
     })
 }

@@ -11,7 +11,7 @@ pub const LIFETIME: RangeInclusive<Duration> = SECOND..=Duration::from_secs(366 
 const MAX_ROWS: u32 = 20_000_000;
 
 /// The packet trains that measure a site's loss.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Trains {
     pub count: u32,
     /// Of each packet's payload.

@@ -36,7 +36,7 @@ pub struct Entry {
     pub files: BTreeMap<String, String>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Revision {
     /// 0 before the first.
     pub number: u64,

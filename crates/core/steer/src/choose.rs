@@ -98,10 +98,10 @@ impl Chooser {
 
         let pin =
             self.network.zip(service.sticky).zip(self.draw.chosen.first()).and_then(|((network, sticky), first)| {
-                let pin = pin.map_or(Some(Pin::new(&service.servers[*first as usize], measured.now())), |pin| {
-                    pin.renewed(sticky, measured.now())
-                });
-                Some(pin?.record(Pins::key(service, lane, network), sticky))
+                let (key, now) = (Pins::key(service, lane, network), measured.now());
+                let new =
+                    || Some(Pin::new(&service.servers[*first as usize], now, measured.pins.get(key, sticky, now)));
+                Some(pin.map_or_else(new, |pin| pin.renewed(sticky, now))?.record(key, sticky))
             });
         // A choice that went by the resolver's address may have a scope of the other family.
         let scope = question.subnet().map_or(0, |subnet| scope.min(if subnet.is_ipv4() { 32 } else { 128 }));

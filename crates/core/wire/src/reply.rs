@@ -98,6 +98,11 @@ impl<'a> Reply<'a> {
         self.len = HEADER_LEN + self.question_name_len + 4;
     }
 
+    /// How many records each section has.
+    pub fn counts(&self) -> [u16; 3] {
+        self.counts
+    }
+
     pub fn is_truncated(&self) -> bool {
         self.flags & Header::TRUNCATED != 0
     }

@@ -44,6 +44,11 @@ impl Catalog {
         &self.zones
     }
 
+    /// The length of the origin of the zone that has the name.
+    pub fn origin_len(&self, name: &[u8]) -> Option<usize> {
+        self.closest(name).map(|zone| zone.origin.wire().len())
+    }
+
     pub fn holding(&self, name: &[u8]) -> Holding {
         let zone = self.closest(name);
         match zone.map(|zone| zone.find(name, Rtype::A)) {

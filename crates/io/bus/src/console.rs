@@ -15,7 +15,12 @@ pub enum NodeRequest {
     Try(Revision, Vec<Asked>),
     /// Its reply comes once the revision is on disk and is being served.
     Apply(Revision),
-    Census,
+    /// Serves it, or again the one that is on disk, and writes nothing.
+    Trial(Option<Revision>),
+    /// Outside a cluster: its reply comes once ClickHouse has the node's lookups and days.
+    Deliver,
+    /// From the node's own logs, and these.
+    Census(Vec<(String, String)>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

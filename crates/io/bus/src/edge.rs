@@ -44,6 +44,7 @@ pub enum EdgeRequest {
         url: String,
         to: Option<u64>,
     },
+    Mirror(crate::Mirror),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -59,6 +60,7 @@ pub enum EdgeReply {
     Published(Version, bool),
     Files(Vec<PublishedFile>),
     Versions(Vec<Version>),
+    Mirror(crate::Mirrored),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

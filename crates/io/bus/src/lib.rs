@@ -1,38 +1,46 @@
-//! Messages between roles, within one process.
+//! Messages between roles. In a cluster, a role of its own carries them to and from the other nodes.
 
+mod cluster;
 mod console;
 mod edge;
 mod messages;
+mod mirror;
 mod page;
 mod resolver;
 mod signals;
 mod status;
 
+pub use cluster::{Changed, ClusterRequest, Forwarded, Notice, Reach, Shard, Shards, SharedPins, Unreached};
 pub use console::{Audience, Census, ConsoleRequest, NodeReply, NodeRequest, Outline};
 pub use edge::{
     CertificateStatus, EdgeReply, EdgeRequest, EdgeStatus, EventState, EventStatus, HostStatus, Prefill,
     PrefillOutcome, PrefillProgress, Prefilled, PublishedFile, Purged, Upload, Version,
 };
 pub use messages::{Asked, DrainReport, DrainRule, Logged, Reply, Request, TrafficRequest};
+pub use mirror::{EventName, Mirror, Mirrored, SharedCertificate};
 pub use page::{PageLoad, PagePart, PageRequest};
 pub use resolver::{CacheEntry, CacheListing, CacheRequest, CacheSelection, ClassStatus, ClientView, ResolverStatus};
 pub use signals::{CheckResult, Outbox, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
 pub use status::{
-    CapacityStatus, CheckStatus, Counters, MethodStatus, NodeStatus, ProbeState, ServerStatus, ServiceStatus,
-    SiteStatus, Status, ZoneStatus,
+    CapacityStatus, CheckStatus, Counters, MethodStatus, NodeState, NodeStatus, ProbeState, Role, ServerStatus,
+    ServiceStatus, SiteStatus, Status, ZoneStatus,
 };
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 /// How many messages may wait. Past it a check waits its turn, and a request is refused.
 const CAPACITY: usize = 16_384;
 const TASK_BATCHES: usize = 64;
 const STOPPING: &str = "the node is stopping";
 pub const NO_EDGE: &str = "the node has no edge; add an [edge] table and restart it";
+pub const NO_CLUSTER: &str = "the node is in no cluster; add a [cluster] table and restart it";
+/// In an edge's refusal of a URL.
+pub const NOT_SERVED: &str = "is not a host that the edge serves";
 pub const ODD_REPLY: &str = "the node gave an unexpected reply; is it another version?";
 
 pub enum Message {
     Signals(Vec<Signal>),
     Tasks(Vec<Task>),
+    Notice(Notice),
     Request(Request, oneshot::Sender<Result<Reply, String>>),
 }
 
@@ -60,7 +68,11 @@ pub struct Bus {
     edges: Vec<mpsc::Sender<Message>>,
     node: mpsc::Sender<Message>,
     console: mpsc::Sender<Message>,
+    cluster: Option<(mpsc::Sender<Message>, watch::Receiver<Members>)>,
 }
+
+/// A cluster's nodes by name, as each last described itself.
+pub type Members = std::sync::Arc<[NodeStatus]>;
 
 impl Bus {
     /// `others` are nodes in this process, whose edges it reaches too.
@@ -77,6 +89,7 @@ impl Bus {
                 edges,
                 node: node.0,
                 console: console.0,
+                cluster: None,
             },
             Inboxes {
                 authority: authority.1,
@@ -90,7 +103,30 @@ impl Bus {
         )
     }
 
+    /// A bus that reaches other nodes too, by way of the inbox.
+    pub fn with_cluster(&self, members: watch::Receiver<Members>) -> (Self, Inbox) {
+        let (sender, inbox) = mpsc::channel(CAPACITY);
+        (Self { cluster: Some((sender, members)), ..self.clone() }, inbox)
+    }
+
+    /// Nothing outside a cluster.
+    pub fn members(&self) -> Option<Members> {
+        self.cluster.as_ref().map(|(_, members)| members.borrow().clone())
+    }
+
+    pub fn is_clustered(&self) -> bool {
+        self.cluster.is_some()
+    }
+
+    /// Never waits. Outside a cluster nobody hears it.
+    pub fn notify(&self, notice: Notice) {
+        let _ = self.cluster.as_ref().map(|(cluster, _)| cluster.try_send(Message::Notice(notice)).is_ok());
+    }
+
     pub async fn publish(&self, signals: Vec<Signal>) {
+        if let Some((cluster, _)) = &self.cluster {
+            let _ = cluster.try_send(Message::Signals(signals.clone()));
+        }
         // With nobody listening, the node is stopping.
         let _ = self.authority.send(Message::Signals(signals)).await;
     }
@@ -98,13 +134,17 @@ impl Bus {
     /// Never waits. Tasks that a probe has no room for are dropped, and are asked for again.
     pub fn assign(&self, tasks: Vec<Task>) {
         if !tasks.is_empty() {
-            let _ = self.probe.try_send(Message::Tasks(tasks));
+            let _ = self.cluster.as_ref().map_or(&self.probe, |(cluster, _)| cluster).try_send(Message::Tasks(tasks));
         }
     }
 
     /// A status has each role's part.
     pub async fn request(&self, request: Request) -> Result<Reply, String> {
-        let mut reply = self.send(request).await?;
+        let mut reply = match (request, &self.cluster) {
+            (request, Some((cluster, _))) => return deliver(cluster, request, STOPPING).await,
+            (Request::Edges(request), None) => return self.change(request).await.map(Reply::Changed),
+            (request, None) => self.send(request).await?,
+        };
         if let Reply::Status(status) = &mut reply {
             if let Ok(Reply::Resolver(resolver)) = self.send(Request::Resolver).await {
                 status.resolvers.push(resolver);
@@ -120,7 +160,24 @@ impl Bus {
 
     /// Those that are running, in the order of a status.
     pub fn edges(&self) -> Vec<EdgeLink> {
-        self.edges.iter().filter(|edge| !edge.is_closed()).cloned().map(EdgeLink).collect()
+        let Some((cluster, members)) = &self.cluster else {
+            let running = self.edges.iter().filter(|edge| !edge.is_closed());
+            return running.map(|edge| EdgeLink { node: None, way: edge.clone() }).collect();
+        };
+        let is_running = |node: &&NodeStatus| node.roles.contains(&Role::Edge) && node.state == NodeState::Live;
+        let link = |node: &NodeStatus| EdgeLink { node: Some(node.name.clone()), way: cluster.clone() };
+        members.borrow().iter().filter(is_running).map(link).collect()
+    }
+
+    /// Every edge is told, whatever the others say.
+    async fn change(&self, request: EdgeRequest) -> Result<Changed, String> {
+        let mut replies = Vec::new();
+        for edge in self.edges() {
+            replies.push(edge.request(request.clone()).await);
+        }
+        let reach = Reach { edges: replies.len(), ..Reach::default() };
+        let reply = replies.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().next().ok_or(NO_EDGE)?;
+        Ok(Changed { reply, reach })
     }
 
     async fn send(&self, request: Request) -> Result<Reply, String> {
@@ -136,6 +193,7 @@ impl Bus {
             Request::Page(_) => (&self.probe, "the node has no probe; add a [probe] table and restart it"),
             Request::Console(_) => (&self.console, "the node has no console; add a [console] table and restart it"),
             Request::Node(_) => (&self.node, STOPPING),
+            Request::At(..) | Request::Cluster(_) => return Err(NO_CLUSTER.into()),
             _ => (&self.authority, STOPPING),
         };
         deliver(role, request, absent).await
@@ -144,11 +202,15 @@ impl Bus {
 
 /// The way to one edge.
 #[derive(Clone)]
-pub struct EdgeLink(mpsc::Sender<Message>);
+pub struct EdgeLink {
+    /// In a cluster.
+    pub node: Option<String>,
+    way: mpsc::Sender<Message>,
+}
 
 impl EdgeLink {
     pub async fn request(&self, request: EdgeRequest) -> Result<EdgeReply, String> {
-        match deliver(&self.0, Request::Edge(request), STOPPING).await? {
+        match deliver(&self.way, Request::Edge(request).at(self.node.as_deref()), STOPPING).await? {
             Reply::Edge(reply) => Ok(reply),
             _ => Err(ODD_REPLY.into()),
         }

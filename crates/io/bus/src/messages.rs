@@ -8,8 +8,8 @@ use steer::{Explanation, Spread};
 use traffic::{Detail, FlatPage, FlatTable, Report};
 
 use crate::{
-    CacheListing, CacheRequest, ConsoleRequest, EdgeReply, EdgeRequest, NodeReply, NodeRequest, PageLoad, PageRequest,
-    ResolverStatus, ServerStatus, Status,
+    CacheListing, CacheRequest, Changed, ClusterRequest, ConsoleRequest, EdgeReply, EdgeRequest, Forwarded, NodeReply,
+    NodeRequest, PageLoad, PageRequest, Reach, ResolverStatus, ServerStatus, Status,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -30,10 +30,29 @@ pub enum Request {
     /// The resolver's part of the status.
     Resolver,
     Cache(CacheRequest),
+    /// For one edge: the node's own, if it has one.
     Edge(EdgeRequest),
+    /// A purge, an upload or a change of what is published, which is for them all.
+    Edges(EdgeRequest),
     Page(PageRequest),
     Node(NodeRequest),
     Console(ConsoleRequest),
+    /// For one node of a cluster, and about that alone.
+    At(String, Box<Self>),
+    Cluster(ClusterRequest),
+    /// The cluster's drains, and the exceptions to them.
+    SetDrains([Vec<DrainRule>; 2]),
+    /// A query that another authority has passed on.
+    Answer(Forwarded),
+}
+
+impl Request {
+    pub fn at(self, node: Option<&str>) -> Self {
+        match node {
+            Some(node) => Self::At(node.into(), self.into()),
+            None => self,
+        }
+    }
 }
 
 /// A recorded query.
@@ -86,6 +105,13 @@ pub enum Reply {
     Cache(CacheListing),
     Flushed(usize),
     Edge(EdgeReply),
+    Changed(Changed),
+    Reach(Reach),
+    Answer(Vec<u8>),
+    Verdict(bool),
+    /// The name and the text of each, and what could not be had.
+    CensusLogs(Vec<(String, String)>, Vec<String>),
+    Done,
     Page(PageLoad),
     Node(NodeReply),
     Console(serde_json::Value),
@@ -94,6 +120,8 @@ pub enum Reply {
     DaysSaved {
         dropped: u64,
         simulated: bool,
+        /// They go to ClickHouse, and not into the data folder.
+        is_sent: bool,
     },
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use ipnet::IpNet;
 use plan::{Batching, Check, Trains};
+use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use crate::{Bus, CAPACITY, MethodStatus};
@@ -33,6 +34,16 @@ pub enum Signal {
         at: SystemTime,
     },
     Probe(ProbeReport),
+    /// From another node, which names the check by [`Check::key`].
+    Checked {
+        key: u64,
+        took: Duration,
+        outcome: Outcome,
+        figure: Option<f64>,
+    },
+    /// Pins that the cluster has agreed on.
+    Pins(Vec<steer::Record>),
+    Shards(crate::Shards),
 }
 
 #[derive(Clone, Debug)]
@@ -45,7 +56,8 @@ pub struct CheckResult {
     pub figure: Option<f64>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Outcome {
     Passed,
     Failed(String),
@@ -64,8 +76,11 @@ impl Outcome {
 }
 
 /// A probe's sign of life.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ProbeReport {
+    /// It is another node's, which may have another plan for now.
+    #[serde(skip)]
+    pub is_remote: bool,
     pub site: Arc<str>,
     /// Those that it may touch.
     pub networks: Arc<[IpNet]>,
@@ -73,14 +88,15 @@ pub struct ProbeReport {
 }
 
 /// Something that the probe at a site is to measure.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Task {
     pub probe: Arc<str>,
     pub address: IpAddr,
     pub kind: TaskKind,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum TaskKind {
     /// A figure that is younger than `refresh` will do.
     Latency {
@@ -104,8 +120,12 @@ impl Outbox {
         let send = async move {
             while let Some(first) = signals.recv().await {
                 let mut batch = vec![first];
+                // A failure does not wait for company.
+                let is_failure =
+                    |signal: &Signal| matches!(signal, Signal::Check(CheckResult { outcome: Outcome::Failed(_), .. }));
                 let fill = async {
                     while let room @ 1.. = size.saturating_sub(batch.len())
+                        && !(signals.is_empty() && batch.iter().any(is_failure))
                         && signals.recv_many(&mut batch, room).await > 0
                     {}
                 };

@@ -9,8 +9,10 @@ use steer::State;
 
 use crate::DrainRule;
 
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
 pub struct Status {
+    /// The one that was asked comes first.
     pub nodes: Vec<NodeStatus>,
     pub zones: Vec<ZoneStatus>,
     pub services: Vec<ServiceStatus>,
@@ -27,7 +29,8 @@ pub struct Status {
 }
 
 /// Times are RFC 3339, in UTC.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
 pub struct NodeStatus {
     pub name: String,
     pub site: Option<String>,
@@ -44,10 +47,51 @@ pub struct NodeStatus {
     pub measured_bytes: usize,
     pub pins: usize,
     pub counters: Counters,
+    pub roles: Vec<Role>,
+    /// The sites that its probe measures from.
+    pub probes: Vec<String>,
+    /// The one that it serves; 0 before the first.
+    pub revision: u64,
+    pub state: NodeState,
+    /// The last sign of life. This and the rest are known in a cluster.
+    pub last_seen: Option<String>,
+    /// How long it has been without the bus's news, or has had figures waiting to go.
+    pub lag_seconds: Option<f64>,
+    pub spooled_bytes: u64,
+    pub shard: Option<crate::Shard>,
+    /// Why each part of its work in the cluster fails, of those that do.
+    pub faults: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[schemars(rename = "NodeRole")]
+pub enum Role {
+    Authority,
+    Resolver,
+    Edge,
+    Probe,
+    Traffic,
+    Console,
+    /// It writes to ClickHouse.
+    History,
+    /// A newer release's.
+    #[serde(other)]
+    Unknown,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum NodeState {
+    #[default]
+    Live,
+    /// It did not reply, so the rest is as it last said.
+    Silent,
 }
 
 /// Since the node started.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
 pub struct Counters {
     /// Messages received, by transport.
     pub queries: BTreeMap<String, u64>,

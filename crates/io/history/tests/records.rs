@@ -2,6 +2,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
+use history::Store;
 use history::records::{Batch, DAY, HOUR, Records, Span};
 
 const NOW: i64 = 1_800_000_000;
@@ -32,7 +33,7 @@ fn every_span_has_the_sums_of_a_plain_list() {
         records.add(&batch("a", time, value)).unwrap();
         plain.push((time, value));
     }
-    records.write(NOW).unwrap();
+    records.tend(NOW).unwrap();
 
     let sum =
         |from, to| plain.iter().filter(|(time, _)| (from..to).contains(time)).map(|(_, value)| value).sum::<i64>();
@@ -54,13 +55,13 @@ fn a_crash_at_any_point_neither_loses_nor_doubles() {
     let (spool, records) = (folder.path().join("history/spool"), open(folder.path()));
     records.add(&batch("a", NOW, 1)).unwrap();
     let before_writing = fs::read(&spool).unwrap();
-    records.write(NOW).unwrap();
+    records.tend(NOW).unwrap();
     drop(records);
     // It died after the commit and before the spool was emptied, and then in the middle of a line.
     fs::write(&spool, [&before_writing[..], &before_writing[..20]].concat()).unwrap();
     open(folder.path()).add(&batch("a", NOW, 10)).unwrap();
     let records = open(folder.path());
-    records.write(NOW).unwrap();
+    records.tend(NOW).unwrap();
     assert_eq!((total(&records, "a", today()), fs::read(&spool).unwrap().len()), (11, 0));
 }
 
@@ -71,12 +72,12 @@ fn a_locked_database_only_delays_and_a_backup_has_what_waits() {
     let other = rusqlite::Connection::open(folder.path().join("history/history.sqlite")).unwrap();
     other.execute_batch("BEGIN IMMEDIATE").unwrap();
     records.add(&batch("a", NOW, 5)).unwrap();
-    assert!(records.write(NOW).is_err());
+    assert!(records.tend(NOW).is_err());
     records.add(&batch("a", NOW, 7)).unwrap();
     assert!(Records::copy(folder.path(), backup.path()).unwrap());
     drop(other);
     for records in [records, open(backup.path())] {
-        records.write(NOW).unwrap();
+        records.tend(NOW).unwrap();
         assert_eq!(total(&records, "a", today()), 12);
     }
 }
@@ -87,7 +88,7 @@ fn age_takes_the_detail_and_then_all_but_what_is_billed() {
     let records = open(folder.path());
     ["a", "@1"].iter().for_each(|subject| records.add(&batch(subject, NOW, 3)).unwrap());
     let seen_after = |days: i64| {
-        records.write(NOW + days * DAY).unwrap();
+        records.tend(NOW + days * DAY).unwrap();
         let [minute, hour, day] =
             [60, HOUR, DAY].map(|step| Span { from: NOW / step * step, to: (NOW / step + 1) * step, step });
         [("a", minute), ("a", hour), ("a", day), ("@1", day)].map(|(subject, span)| total(&records, subject, span))

@@ -22,10 +22,13 @@ pub struct Certificate {
     pub names: Vec<String>,
     /// From and until, in milliseconds since 1970.
     pub valid: [u64; 2],
+    /// The chain and the key, as they were given.
+    pub pem: Arc<[String; 2]>,
 }
 
 impl Certificate {
     pub fn parse(chain: &[u8], key: &[u8]) -> Result<Self, String> {
+        let pem = Arc::new([chain, key].map(|text| String::from_utf8_lossy(text).into_owned()));
         let chain: Vec<_> = CertificateDer::pem_slice_iter(chain)
             .collect::<Result<_, _>>()
             .map_err(|_| "the certificate's PEM is damaged")?;
@@ -41,7 +44,7 @@ impl Certificate {
         let key =
             PrivateKeyDer::from_pem_slice(key).map_err(|_| "there is no PEM private key, or it has a password")?;
         match CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider()) {
-            Ok(key) => Ok(Self { key: Arc::new(key), names, valid }),
+            Ok(key) => Ok(Self { key: Arc::new(key), names, valid, pem }),
             Err(rustls::Error::InconsistentKeys(_)) => Err("the key is not that of the first certificate".into()),
             Err(error) => Err(format!("they cannot be used ({error})")),
         }

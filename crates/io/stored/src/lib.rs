@@ -1,5 +1,7 @@
 //! Small files of state in the data folder: JSON with a format version, replaced as a whole.
 
+mod spool;
+
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
@@ -7,6 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+pub use spool::Spool;
 
 const MAX_BYTES: u64 = 512 << 20;
 
@@ -61,11 +64,15 @@ pub fn damaged(path: &Path, without: &str) -> String {
 
 /// Returns once the new file would survive a power cut.
 pub fn write(path: &Path, version: u32, content: &impl Serialize) -> Result<(), String> {
+    let json = serde_json::to_vec_pretty(&Versioned { version, content }).map_err(|error| error.to_string())?;
+    replace(path, &[&json[..], b"\n"].concat())
+}
+
+fn replace(path: &Path, bytes: &[u8]) -> Result<(), String> {
     let write = || {
         let temporary = path.with_added_extension("new");
         let mut file = File::create(&temporary)?;
-        file.write_all(&serde_json::to_vec_pretty(&Versioned { version, content })?)?;
-        file.write_all(b"\n")?;
+        file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&temporary, path)?;
         // The change stands from here on, and some file systems cannot sync a folder.

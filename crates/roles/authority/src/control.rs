@@ -3,18 +3,18 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use bus::{Bus, DrainRule, Inbox, Message, Reply, Request};
+use bus::{Bus, DrainRule, Forwarded, Inbox, Message, Notice, Reply, Request, SharedPins};
 use check::Monitor;
 use plan::Plan;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
-use wire::{Name, Rtype};
+use wire::{Name, Rtype, Transport};
 
-use crate::State;
 use crate::drains::Store;
 use crate::snapshot::Generation;
 use crate::status::{Node, Reloads};
 use crate::stores::Stores;
+use crate::{Drains, Responder, State};
 
 /// How many messages are taken before answers are brought up to date, so that a site's failure is one swap.
 const BATCH: usize = 1024;
@@ -38,6 +38,8 @@ pub struct Control {
     /// Absent on a node that answers no queries.
     monitor: Option<Monitor>,
     bus: Bus,
+    /// In a cluster.
+    delegate: Option<Responder>,
     stores: Stores,
     reloads: Reloads,
     /// Who waits for every first result, and who for the newest plan to be served.
@@ -50,7 +52,7 @@ impl Control {
         state: State,
         (store, stores): (Store, Stores),
         node: Node,
-        (monitor, bus): (Option<Monitor>, Bus),
+        (monitor, bus, delegate): (Option<Monitor>, Bus, Option<Responder>),
         ready: oneshot::Sender<()>,
     ) -> Self {
         Self {
@@ -60,6 +62,7 @@ impl Control {
             node,
             monitor,
             bus,
+            delegate,
             reloads: Reloads::default(),
             starting: Some(ready),
             reloading: None,
@@ -91,7 +94,7 @@ impl Control {
             for message in messages.drain(..) {
                 match message {
                     Message::Signals(signals) => signals.into_iter().for_each(|signal| self.state.observe(signal)),
-                    Message::Tasks(_) => {}
+                    Message::Tasks(_) | Message::Notice(_) => {}
                     Message::Request(Request::Status, reply) if reply.is_closed() => {}
                     Message::Request(request, reply) => {
                         self.settle();
@@ -113,6 +116,11 @@ impl Control {
         let mut output = self.state.take_output();
         self.stores.add(&mut output, &self.state);
         self.bus.assign(output.tasks);
+        if !output.shared.is_empty() {
+            let replaces = output.shared.iter().any(|(.., replaces)| *replaces);
+            let recovery = if replaces { self.state.recovery() } else { Duration::ZERO };
+            self.bus.notify(Notice::Pins(SharedPins { pins: output.shared, recovery }));
+        }
         if output.coverage_changed {
             self.run_checks();
         }
@@ -156,20 +164,47 @@ impl Control {
             | Request::Resolver
             | Request::Cache(_)
             | Request::Edge(_)
+            | Request::Edges(_)
+            | Request::At(..)
+            | Request::Cluster(_)
             | Request::Page(_)
             | Request::Node(_)
             | Request::Console(_) => Err("that is for another role".into()),
             Request::Drain(rule) => self.change_drains(rule, true).await,
             Request::Undrain(rule) => self.change_drains(rule, false).await,
+            Request::SetDrains(rules) => {
+                let [drains, exceptions] = rules.map(|rules| {
+                    rules.into_iter().filter(|rule| rule.server.is_some() != rule.site.is_some()).collect()
+                });
+                self.state.drains = self.saved(Drains { drains, exceptions }).await?;
+                self.state.line_up_all();
+                Ok(Reply::Done)
+            }
+            Request::Answer(Forwarded { query, source, is_tcp }) => {
+                let (transport, mut reply) = if is_tcp {
+                    (Transport::Tcp, vec![0; 65_535])
+                } else {
+                    (Transport::Udp, vec![0; wire::MAX_UDP_LEN])
+                };
+                let len = self
+                    .delegate
+                    .as_mut()
+                    .and_then(|it| listen::Responder::respond(it, &query, source, transport, &mut reply));
+                reply.truncate(len.ok_or("there is no answer to that")?);
+                Ok(Reply::Answer(reply))
+            }
         }
+    }
+
+    fn saved(&self, drains: Drains) -> impl Future<Output = Result<Drains, String>> + use<> {
+        let store = self.store.clone();
+        async move { spawn_blocking(move || store.save(&drains).map(|()| drains)).await.map_err(|error| error.to_string())? }
     }
 
     /// A change is on disk before it is in force.
     async fn change_drains(&mut self, mut rule: DrainRule, drain: bool) -> Result<Reply, String> {
         rule.service = rule.service.map(|name| Name::parse(&name).map_or(name, |name| name.to_string()));
-        let (drains, store) = (self.state.drains_after(&rule, drain)?, self.store.clone());
-        let drains =
-            spawn_blocking(move || store.save(&drains).map(|()| drains)).await.map_err(|error| error.to_string())??;
+        let drains = self.saved(self.state.drains_after(&rule, drain)?).await?;
         tracing::info!("{} {}", if drain { "drained" } else { "undrained" }, input::printable(&rule.to_string()));
         Ok(Reply::Drains(self.state.set_drains(drains, &rule, drain)))
     }

@@ -1,11 +1,12 @@
-//! A zone in front of other servers: what no service answers is asked of them.
+//! Queries that others answer: those of another shard, and what no service answers in a zone in front of other servers.
 //!
-//! The query is made anew from its question alone, without recursion, so nothing of the client's can pass as ours.
+//! For the latter the query is made anew from its question alone, without recursion, so nothing of the client's can pass as ours.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use bus::{Bus, ClusterRequest, Forwarded, Request};
 use listen::Deferred;
 use plan::{Forward, Plan};
 use tokio::sync::Semaphore;
@@ -29,11 +30,12 @@ pub struct Forwarder {
     turns: Arc<Semaphore>,
     /// Answered, failed, and refused for want of a turn.
     results: [AtomicU64; 3],
+    pub bus: std::sync::OnceLock<Bus>,
 }
 
 impl Default for Forwarder {
     fn default() -> Self {
-        Self { turns: Arc::new(Semaphore::new(MAX_AT_ONCE)), results: Default::default() }
+        Self { turns: Arc::new(Semaphore::new(MAX_AT_ONCE)), results: Default::default(), bus: Default::default() }
     }
 }
 
@@ -46,8 +48,7 @@ impl Forwarder {
         transport: Transport,
         nsid: &[u8],
     ) -> Option<Deferred> {
-        let turn =
-            self.turns.clone().try_acquire_owned().inspect_err(|_| _ = self.results[2].fetch_add(1, Relaxed)).ok()?;
+        let turn = self.turn()?;
         // Our own reply without records: its question and OPT record frame whatever comes from behind.
         let mut frame = vec![0; 512];
         let len = Reply::new(query, nsid, &mut frame).finish(Rcode::ServFail, 0);
@@ -67,6 +68,29 @@ impl Forwarder {
             drop(turn);
             reply.unwrap_or(frame)
         }))
+    }
+
+    /// `own` is the reply if no member gives one.
+    #[cold]
+    pub fn to_shard(self: &Arc<Self>, shard: &str, query: Forwarded, own: &[u8]) -> Option<Deferred> {
+        let (turn, bus, this, own) = (self.turn()?, self.bus.get()?.clone(), self.clone(), own.to_vec());
+        let request = Request::Cluster(ClusterRequest::Forward(shard.into(), query));
+        Some(Box::pin(async move {
+            let reply = match timeout(PATIENCE, bus.request(request)).await {
+                // A member that does not have the zone yet refuses.
+                Ok(Ok(bus::Reply::Answer(reply))) if reply.len() > HEADER_LEN && reply[3] & 0xf == own[3] & 0xf => {
+                    Some(reply)
+                }
+                _ => None,
+            };
+            this.results[usize::from(reply.is_none())].fetch_add(1, Relaxed);
+            drop(turn);
+            reply.unwrap_or(own)
+        }))
+    }
+
+    fn turn(&self) -> Option<tokio::sync::OwnedSemaphorePermit> {
+        self.turns.clone().try_acquire_owned().inspect_err(|_| _ = self.results[2].fetch_add(1, Relaxed)).ok()
     }
 
     pub fn results(&self) -> impl Iterator<Item = (String, u64)> {

@@ -17,6 +17,8 @@ const FIGURE_BAND: Band = Band { absolute: 0.0, relative: 0.1 };
 #[derive(Default)]
 pub struct Healths {
     checks: HashMap<Arc<Check>, Entry>,
+    /// For results from other nodes. Checks that differ only in a secret share a key.
+    pub by_key: HashMap<u64, Vec<Arc<Check>>>,
     /// The checks whose first result a plan is waiting for.
     awaited: HashSet<Arc<Check>>,
 }
@@ -67,6 +69,8 @@ impl Healths {
                 }
             }
         }
+        self.by_key.clear();
+        self.checks.keys().for_each(|check| self.by_key.entry(check.key()).or_default().push(check.clone()));
     }
 
     fn add(&mut self, watch: &Watch, predecessor: Option<&Watch>) {

@@ -15,6 +15,7 @@ mod notes;
 mod preview;
 mod responder;
 mod sensing;
+mod shards;
 mod snapshot;
 mod state;
 mod status;
@@ -46,6 +47,7 @@ pub struct Identity {
     pub site: Option<String>,
     /// The sites that its own probe measures from.
     pub probes: Vec<std::sync::Arc<str>>,
+    pub roles: Vec<bus::Role>,
 }
 
 /// The files that the role keeps in the data folder.
@@ -96,14 +98,20 @@ impl Authority {
         (bus, inbox): (Bus, Inbox),
     ) -> anyhow::Result<Self> {
         let (store, drains) = Store::open(data_dir)?;
-        let mut state = State::new(plan, drains, sockets.workers(), SystemTime::now());
+        let mut state =
+            State::new(plan, drains, sockets.workers() + usize::from(bus.is_clustered()), SystemTime::now());
         state.restore(data_dir)?.iter().for_each(|warning| tracing::warn!("{}", input::printable(warning)));
         (state.sensing.site, state.now) = (identity.site.clone(), SystemTime::now());
         // They count as heard already, or both would check their sites until the first report.
         identity.probes.iter().for_each(|site| {
             state.observe(Signal::Probe(ProbeReport { site: site.clone(), ..ProbeReport::default() }))
         });
-        let responders = state.responders(&identity.name);
+        let mut responders = state.responders(&identity.name);
+        let mut delegate = responders.pop_if(|_| bus.is_clustered());
+        if let Some(delegate) = &mut delegate {
+            state.join_cluster();
+            (delegate.is_delegate, _) = (true, state.forwarder.bus.set(bus.clone()));
+        }
 
         let outbox = |thread: &listen::Thread| {
             let (outbox, sending) = Outbox::new(bus.clone(), Batching { size: 1, every: std::time::Duration::ZERO });
@@ -121,7 +129,8 @@ impl Authority {
 
         let ((commands, received), (ready, mut is_ready)) = (mpsc::channel(1), oneshot::channel());
         tokio::spawn(
-            Control::new(state, (store, Stores::start(data_dir)?), node, (monitor, bus), ready).run(inbox, received),
+            Control::new(state, (store, Stores::start(data_dir)?), node, (monitor, bus, delegate), ready)
+                .run(inbox, received),
         );
         let late = tokio::time::timeout(state::FIRST_RESULT_WAIT, &mut is_ready).await.is_err();
         let listeners = sockets.serve(activity, responders).context("cannot start the listeners")?;

@@ -131,7 +131,13 @@ impl State {
     pub(crate) fn publish(&mut self) {
         self.sensing.measured.sites = self.site_figures();
         let (generation, lineups, measured) = (self.live.clone(), self.lineups.clone(), self.sensing.measured.clone());
-        self.current.store(Arc::new(Snapshot { generation, lineups, measured, probing: self.is_probing() }));
+        self.current.store(Arc::new(Snapshot {
+            generation,
+            lineups,
+            measured,
+            probing: self.is_probing(),
+            sharding: self.sensing.sharding.clone(),
+        }));
     }
 
     fn is_probing(&self) -> bool {

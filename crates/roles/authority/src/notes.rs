@@ -30,14 +30,14 @@ pub struct Sighting {
 pub struct Notepad {
     notes: Producer<Note>,
     /// Apart, so that a flood of new sources cannot crowd them out.
-    pins: Producer<PinRecord>,
+    pins: Producer<(PinRecord, bool)>,
     /// By hash, the sightings of this second.
     recent: Box<[u32; RECENT]>,
 }
 
 pub struct Tray {
     notes: Consumer<Note>,
-    pins: Consumer<PinRecord>,
+    pins: Consumer<(PinRecord, bool)>,
 }
 
 pub fn pair() -> (Notepad, Tray) {
@@ -70,14 +70,14 @@ impl Notepad {
     }
 
     #[inline]
-    pub fn pin(&mut self, pin: PinRecord) {
-        let _ = self.pins.push(pin);
+    pub fn pin(&mut self, pin: PinRecord, is_of_shard: bool) {
+        let _ = self.pins.push((pin, is_of_shard));
     }
 }
 
 impl Tray {
     /// Only what is there now, so that a busy worker cannot keep the caller.
-    pub fn empty_into(&mut self, notes: &mut Vec<Note>, pins: &mut Vec<PinRecord>) {
+    pub fn empty_into(&mut self, notes: &mut Vec<Note>, pins: &mut Vec<(PinRecord, bool)>) {
         notes.extend(self.notes.read_chunk(self.notes.slots()).into_iter().flatten());
         pins.extend(self.pins.read_chunk(self.pins.slots()).into_iter().flatten());
     }

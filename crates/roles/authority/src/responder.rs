@@ -5,15 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use bus::Forwarded;
 use listen::Deferred;
 use steer::{Chooser, Client, Lane, Service, Target};
-use wire::{CLASS_ANY, CLASS_IN, Fault, Header, Query, Rcode, Reply, Rtype, Transport};
+use wire::{CLASS_ANY, CLASS_IN, Fault, FoldedName, Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
 use zone::{RecordSet, Services};
 
 use crate::counters::{Outcome, WorkerCounters};
 use crate::forward::Forwarder;
 use crate::notes::{Notepad, Sighting};
+use crate::shards::Home;
 use crate::snapshot::{self, Snapshot};
+
+/// Short, so that resolvers soon go back to all of a zone's servers when a group is lost.
+const SHARD_TTL: u32 = 300;
 
 /// One worker's means of answering.
 pub struct Responder {
@@ -23,6 +28,8 @@ pub struct Responder {
     workspace: Workspace,
     forwarder: Arc<Forwarder>,
     deferred: Option<Deferred>,
+    /// It answers what other authorities pass on.
+    pub(crate) is_delegate: bool,
 }
 
 struct Workspace {
@@ -60,7 +67,15 @@ impl Responder {
     ) -> Self {
         let records = Vec::with_capacity(steer::MAX_ANSWERS * (2 + wire::name::MAX_LEN));
         let workspace = Workspace { worker, chooser: Chooser::new(fastrand::u64(..)), notepad, records };
-        Self { current, counters, nsid: nsid.as_bytes().into(), workspace, forwarder, deferred: None }
+        Self {
+            current,
+            counters,
+            nsid: nsid.as_bytes().into(),
+            workspace,
+            forwarder,
+            deferred: None,
+            is_delegate: false,
+        }
     }
 
     #[inline]
@@ -73,6 +88,7 @@ impl Responder {
         let subnet = query.edns.and_then(|edns| edns.subnet);
         let mut reply = Reply::new(&query, &self.nsid, &mut out[..query.reply_limit(transport)]);
         let snapshot = self.current.load();
+        let mut shard = None;
         let (rcode, scope) = match refusal(&query) {
             Some(rcode) => (rcode, 0),
             None if let Some(zone) = forwarded(&snapshot, &query) => {
@@ -90,16 +106,39 @@ impl Responder {
                     client,
                     scope: 0,
                     negative_ttl: u32::MAX,
+                    is_delegate: self.is_delegate,
+                    shard: None,
                 };
-                (
-                    snapshot.generation.plan.catalog.answer(query.name, query.rtype, &mut reply, &mut steering),
-                    steering.scope,
-                )
+                let rcode = snapshot.generation.plan.catalog.answer(query.name, query.rtype, &mut reply, &mut steering);
+                shard = steering.shard;
+                if self.is_delegate {
+                    name_own_shard(&snapshot, &query, &mut reply);
+                }
+                (rcode, steering.scope)
             }
         };
         let (fault, truncated) =
             ((rcode == Rcode::FormErr).then(|| query.fault.unwrap_or(Fault::Question)), reply.is_truncated());
-        Outcome::Replied { len: reply.finish(rcode, scope), rcode, fault, truncated, client_subnet: subnet.is_some() }
+        let len = reply.finish(rcode, scope);
+        if let Some(shard) = shard {
+            let forwarded = Forwarded { query: message.into(), source, is_tcp: transport == Transport::Tcp };
+            self.deferred = self.forwarder.to_shard(shard, forwarded, &out[..len]);
+            if self.deferred.is_some() {
+                return Outcome::Forwarded;
+            }
+        }
+        Outcome::Replied { len, rcode, fault, truncated, client_subnet: subnet.is_some() }
+    }
+}
+
+/// So that the resolver asks the group itself next time.
+#[cold]
+fn name_own_shard(Snapshot { generation, sharding, .. }: &Snapshot, query: &Query<'_>, reply: &mut Reply<'_>) {
+    let zone = generation.plan.catalog.origin_len(FoldedName::new(query.name).wire());
+    if let (Some(zone), Some(sharding), [(1..), 0, 0]) = (zone, sharding, reply.counts()) {
+        let servers = sharding.servers.iter().map(|name| name.wire());
+        // They are only a hint, so they may be left out.
+        let _ = reply.records(Section::Authority, Owner::Question(zone), Rtype::NS, SHARD_TTL, servers);
     }
 }
 
@@ -137,6 +176,9 @@ struct Steering<'a> {
     /// A chain of services is as narrow as its narrowest.
     scope: u8,
     negative_ttl: u32,
+    is_delegate: bool,
+    /// The one that should answer. This node's own answer is then only for want of theirs.
+    shard: Option<&'a str>,
 }
 
 impl Services for Steering<'_> {
@@ -146,14 +188,24 @@ impl Services for Steering<'_> {
 
     #[inline]
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
-        let (id, lane, Snapshot { generation, lineups, measured, probing }) =
+        let (id, lane, Snapshot { generation, lineups, measured, probing, sharding }) =
             (id as usize, Lane::of(rtype)?, self.snapshot);
         let (service, Workspace { worker, chooser, notepad, records }) =
             (&generation.plan.services[id], &mut *self.workspace);
         let question = snapshot::question(&generation.plan, lineups, measured, (id, lane, self.client));
         let steer::Choice { servers: chosen, scope, pin } = chooser.choose::<false>(&question);
-        pin.into_iter().for_each(|pin| notepad.pin(pin));
-        if question.lineup.has_limits || *probing && question.lineup.is_contested(lane) {
+        let home = match sharding {
+            Some(sharding) if service.steering.sticky.is_some() || question.lineup.is_contested(lane) => {
+                sharding.home(generation.plan.terrain.address_of(self.client))
+            }
+            _ => Home::Unassigned,
+        };
+        if let (Home::Elsewhere(shard, true), false) = (home, self.is_delegate) {
+            self.shard = Some(shard);
+        }
+        let is_ours = self.shard.is_none();
+        pin.filter(|_| is_ours).into_iter().for_each(|pin| notepad.pin(pin, home == Home::Here));
+        if is_ours && (question.lineup.has_limits || *probing && question.lineup.is_contested(lane)) {
             let sighting = Sighting { service: service.steering.digest, lane, client: self.client };
             notepad.seen(sighting, question.lineup.has_limits, measured.now());
         }
@@ -163,8 +215,13 @@ impl Services for Steering<'_> {
         } else if service.lanes[lane as usize] {
             self.negative_ttl = service.steering.ttl;
         }
-        chosen.iter().for_each(|&server| generation.count_answer(*worker, id, server as usize));
-        generation.count_answer(*worker, id, service.steering.servers.len());
+        if is_ours {
+            chosen.iter().for_each(|&server| generation.count_answer(*worker, id, server as usize));
+        }
+        // A query is billed where it came in, whoever answers it.
+        if !self.is_delegate {
+            generation.count_answer(*worker, id, service.steering.servers.len());
+        }
         record_set(&service.steering, lane, chosen, records)
     }
 }

@@ -15,6 +15,7 @@ pub struct Snapshot {
     pub measured: Measured,
     /// Some probe may measure latency, so it is worth noting who asks.
     pub probing: bool,
+    pub sharding: Option<Arc<crate::shards::Sharding>>,
 }
 
 #[inline]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
-use bus::{DrainReport, DrainRule, ProbeState, Signal};
+use bus::{CheckResult, DrainReport, DrainRule, Signal};
 use input::printable;
 use plan::{Check, Plan};
 use steer::{Condition, Lineup, SiteId};
@@ -55,6 +55,7 @@ pub struct State {
     pub(crate) askers: HashMap<Arc<Check>, Vec<usize>>,
     /// The services whose lineup is out of date.
     pub(crate) stale: BTreeSet<usize>,
+    has_new_standing: bool,
     /// The servers last logged as down.
     pub(crate) down: BTreeSet<(Name, String)>,
 }
@@ -68,6 +69,7 @@ impl State {
                 lineups: Vec::new(),
                 measured: Default::default(),
                 probing: false,
+                sharding: None,
             })),
             live,
             lineups: Vec::new(),
@@ -87,6 +89,7 @@ impl State {
             retired: Vec::new(),
             askers: HashMap::new(),
             stale: BTreeSet::new(),
+            has_new_standing: false,
             down: BTreeSet::new(),
         };
         state.healths.follow(&state.live.plan, None);
@@ -94,6 +97,11 @@ impl State {
         state.index_plan();
         state.line_up_all();
         state
+    }
+
+    /// From now on its pins are shared.
+    pub fn join_cluster(&mut self) {
+        self.sensing.replaced = Some(Default::default());
     }
 
     pub fn plan(&self) -> &Plan {
@@ -113,10 +121,11 @@ impl State {
     /// The checks that this node should make itself: those of the live plan, and of one that waits, that no probe covers.
     pub fn checks(&self) -> impl Iterator<Item = &Arc<Check>> {
         [&self.live.plan].into_iter().chain(self.next.iter().map(|(plan, _)| plan)).flat_map(move |plan| {
-            let is_covered = move |site: SiteId| {
-                self.sensing.probes.state(&plan.terrain.sites[site as usize].name) == ProbeState::Live
+            let is_covered = move |(check, site): &(&Arc<Check>, Option<SiteId>)| {
+                let probe = site.and_then(|site| self.sensing.probes.live(&plan.terrain.sites[site as usize].name));
+                probe.is_some_and(|probe| !probe.is_remote || self.sensing.reported.contains_key(*check))
             };
-            plan.checks().filter(move |(_, site)| !site.is_some_and(is_covered)).map(|(check, _)| check)
+            plan.checks().filter(move |check| !is_covered(check)).map(|(check, _)| check)
         })
     }
 
@@ -127,11 +136,29 @@ impl State {
                 *self.results.entry(crate::status::result(&result.outcome).0).or_default() += 1;
                 let check = result.check.clone();
                 if self.healths.observe(result) {
+                    self.has_new_standing = true;
                     self.stale.extend(self.askers.get(&check).into_iter().flatten());
                 }
             }
             Signal::Latency { site, address, ms, partial, at } => {
                 self.record_latency(&site, address, (ms, partial), at)
+            }
+            Signal::Checked { key, took, outcome, figure } => {
+                for check in self.healths.by_key.get(&key).cloned().unwrap_or_default() {
+                    self.sensing.has_new_reports |= self.sensing.reported.insert(check.clone(), self.now).is_none();
+                    self.observe(Signal::Check(CheckResult {
+                        check,
+                        at: self.now,
+                        took,
+                        outcome: outcome.clone(),
+                        figure,
+                    }));
+                }
+            }
+            Signal::Pins(pins) => self.take_shared_pins(pins),
+            Signal::Shards(shards) => {
+                self.sensing.sharding = crate::shards::Sharding::new(shards).map(Arc::new);
+                self.publish();
             }
             Signal::Loss { from, site, sent, lost, at } => self.sensing.losses.observe([from, site], [lost, sent], at),
             Signal::Probe(report) => {
@@ -169,6 +196,9 @@ impl State {
             }
         }
         self.sense();
+        if std::mem::take(&mut self.has_new_standing) {
+            self.reinstate_pins();
+        }
         if !self.stale.is_empty() || self.is_unpublished() {
             for service in std::mem::take(&mut self.stale) {
                 self.lineups[service] = self.line_up(service);

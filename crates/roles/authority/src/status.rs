@@ -74,6 +74,10 @@ impl State {
                 measured_bytes: self.measured().latencies.bytes(),
                 pins: self.measured().pins.count(),
                 counters,
+                roles: node.identity.roles.clone(),
+                probes: node.identity.probes.iter().map(ToString::to_string).collect(),
+                revision: plan.revision,
+                ..NodeStatus::default()
             }],
             zones: (plan.catalog.zones().iter())
                 .map(|zone| ZoneStatus {

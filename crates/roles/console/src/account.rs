@@ -1,7 +1,6 @@
 //! A customer's account, and whose each name is.
 
-use std::collections::HashMap;
-
+use history::Owners;
 use rusqlite::Connection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -103,23 +102,9 @@ impl Account {
     }
 }
 
-/// Accounts by domain. No account's domain lies within another's.
-pub struct Owners(HashMap<String, i64>);
-
-impl Owners {
-    pub fn read(db: &Connection) -> rusqlite::Result<Self> {
-        let all = Account::all(db)?;
-        Ok(Self(
-            all.iter()
-                .flat_map(|account| account.domains().iter().map(|domain| (domain.clone(), account.id)))
-                .collect(),
-        ))
-    }
-
-    pub fn of(&self, name: &str) -> Option<i64> {
-        std::iter::successors(Some(name), |name| Some(name.split_once('.')?.1))
-            .find_map(|domain| self.0.get(domain).copied())
-    }
+pub fn owners(db: &Connection) -> rusqlite::Result<Owners> {
+    let of = |account: &Account| Vec::from_iter(account.domains().iter().map(|domain| (domain.clone(), account.id)));
+    Ok(Owners(Account::all(db)?.iter().flat_map(of).collect()))
 }
 
 impl Details {

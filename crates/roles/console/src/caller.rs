@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use history::records::ACCOUNT_MARK;
+use history::whole_of;
 use plan::names::is_within;
 use rusqlite::params;
 use schemars::JsonSchema;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::account::{Account, State};
 use crate::problem::{Problem, Result};
-use crate::store::{Json, row};
+use crate::store::{Json, next_id, row};
 use crate::{App, clock, secrets};
 
 const MAX_AUDIT_ROWS: i64 = 2_000_000;
@@ -170,21 +170,19 @@ impl Caller {
     }
 }
 
-pub fn whole_of(account: i64) -> String {
-    format!("{ACCOUNT_MARK}{account}")
-}
-
 impl App {
+    pub fn trim_audit(&self) -> Result<()> {
+        let surplus = "DELETE FROM audit WHERE id <= (SELECT id FROM audit ORDER BY id DESC LIMIT 1 OFFSET ?)";
+        self.db.write_loosely(|db| db.execute(surplus, [MAX_AUDIT_ROWS]).map(drop))
+    }
+
     /// What is done stands, even if this fails.
     pub fn audit(&self, account: Option<i64>, [actor, address, action, detail]: [&str; 4]) {
-        let added = self.db.write(|db| {
-            db.execute(
-                "INSERT INTO audit VALUES (NULL, ?, ?, ?, ?, ?, ?)",
-                params![clock::now(), account, actor, address, action, detail],
-            )?;
-            db.execute("DELETE FROM audit WHERE id <= last_insert_rowid() - ?", [MAX_AUDIT_ROWS])
+        let added = self.db.write_loosely(|db| {
+            let values = params![next_id(db, "audit")?, clock::now(), account, actor, address, action, detail];
+            db.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?)", values)
         });
-        if let Err(error) = added {
+        if let Err(Problem { detail: error, .. }) = added {
             tracing::error!(
                 "cannot add to the audit log ({error}): {}",
                 input::printable(&format!("{actor}: {action} {detail}"))

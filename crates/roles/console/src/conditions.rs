@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bus::{ProbeState, ServerStatus, Status};
+use bus::{NodeState, ProbeState, ServerStatus, Status};
 use schemars::JsonSchema;
 use serde::Serialize;
 use steer::State;
@@ -67,7 +67,16 @@ pub fn all(status: &Status) -> Vec<Condition> {
     let mut add =
         |kind, names: [&str; 2], (state, detail): (_, String)| all.push(Condition::new(kind, names, (state, &detail)));
     for node in &status.nodes {
-        add("node", [&node.name, "plan"], failing("refused", &node.reload_error));
+        let silence = node
+            .last_seen
+            .as_ref()
+            .filter(|_| node.state == NodeState::Silent)
+            .map(|time| format!("it was last heard at {time}"));
+        add("node", [&node.name, ""], failing("silent", &silence));
+        if node.state == NodeState::Live {
+            add("node", [&node.name, "plan"], failing("refused", &node.reload_error));
+            add("node", [&node.name, "cluster"], failing("failing", &node.faults.values().next().cloned()));
+        }
     }
     for servers in by_service(status) {
         let (state, detail) = of_service(servers);

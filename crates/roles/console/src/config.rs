@@ -1,4 +1,4 @@
-//! `[console]` and `[history]`.
+//! `[console]`.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -31,9 +31,8 @@ pub struct Config {
     pub(crate) rates: Option<Arc<RateCard>>,
     pub(crate) mail: Option<Mail>,
     pub(crate) alerts: Alerts,
-    pub(crate) retention: Duration,
-    /// Both tables as they were written.
-    written: Vec<plan::settings::Settings>,
+    /// The table as it was written.
+    written: plan::settings::Settings,
 }
 
 impl PartialEq for Config {
@@ -44,7 +43,7 @@ impl PartialEq for Config {
 
 impl Eq for Config {}
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct CensusConfig {
     pub logs: Vec<PathBuf>,
     /// Queries a second.
@@ -68,8 +67,8 @@ pub struct Alerts {
 }
 
 impl Config {
-    pub fn read(mut table: Table, history: Option<Table>, files: &dyn Files, problems: &mut Problems) -> Self {
-        let written = [&table].into_iter().chain(&history).map(Table::to_json).collect();
+    pub fn read(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Self {
+        let written = table.to_json();
         let (listen, certificate) = (table.listen(([127, 0, 0, 1], 8053).into(), problems), table.take("certificate"));
         if let Some(open) = listen.iter().find(|address| !address.ip().is_loopback() && certificate.is_none()) {
             let way = "add certificate = { chain = \"fullchain.pem\", key = \"privkey.pem\" }";
@@ -94,12 +93,6 @@ impl Config {
         let mail = table.table("mail", problems).map(|table| mail(table, files, problems));
         let alerts = alerts(table.table("alerts", problems), mail.is_some(), problems);
         table.finish("[console]", problems);
-        let retention = history.and_then(|mut table| {
-            let retention = table.take("retention").and_then(|value| value.duration(DAY..=DAY * 36_500, problems));
-            table.refuse(&["clickhouse"], problems);
-            table.finish("[history]", problems);
-            retention
-        });
         Self {
             listen,
             census,
@@ -113,7 +106,7 @@ impl Config {
             rates,
             mail: mail.flatten(),
             alerts,
-            retention: retention.unwrap_or(DAY * 400),
+
             written,
         }
     }
@@ -143,33 +136,20 @@ fn census(mut table: Table, problems: &mut Problems) -> CensusConfig {
 }
 
 fn mail(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Option<Mail> {
-    let (place, [server, from, user, password]) =
-        (table.place.clone(), ["server", "from", "user", "password_file"].map(|key| table.take(key)));
+    let (place, [server, from]) = (table.place.clone(), ["server", "from"].map(|key| table.take(key)));
+    let login = input::login(&mut table, files, problems);
     let trust =
         table.take("ca").and_then(|value| plan::authorities(&value, files, problems)).unwrap_or(plan::Tls::SystemRoots);
     table.finish("[console.mail]", problems);
-    if user.is_some() != password.is_some() {
-        problems.error(&place, "`user` and `password_file` go together; set both, or neither");
-    }
-    let login = user.zip(password).and_then(|(user, file)| {
-        let path = file.path(problems)?;
-        let password = files
-            .read_text(&path, 4096)
-            .map_err(|why| problems.error(&file.place, format!("cannot read {}: {why}", quote_path(&path))));
-        Some((user.text(problems)?.into(), String::from_utf8_lossy(&password.ok()?).trim().into()))
-    });
     let Some((server, from)) = server.zip(from) else {
         problems.error(&place, "mail needs a `server`, such as \"smtp://127.0.0.1:25\", and a `from` address");
         return None;
     };
-    // A value with a password is not repeated.
-    if server.as_text().is_some_and(|text| text.contains('@')) {
-        problems.error(&server.place, "`server` holds an `@`; use `user` and `password_file`");
-        return None;
-    }
-    let server = server.parsed("a URL such as \"smtp://mail.example.com:587\", or with smtps", problems, |text| {
-        Url::parse(text).ok().filter(|url| ["smtp", "smtps"].contains(&url.scheme()) && url.has_host())
-    });
+    let server = server.without_password(problems)?.parsed(
+        "a URL such as \"smtp://mail.example.com:587\", or with smtps",
+        problems,
+        |text| Url::parse(text).ok().filter(|url| ["smtp", "smtps"].contains(&url.scheme()) && url.has_host()),
+    );
     let from =
         from.parsed("a mail address, such as \"Billing <billing@example.com>\"", problems, |text| text.parse().ok());
     Some(Mail { server: server?, from: from?, login, trust })

@@ -38,6 +38,10 @@ fn answer(app: &Arc<App>, request: ConsoleRequest) -> Result<Value> {
                 reply["revision"] = editing::apply(&caller, change)?.into();
                 caller.audit("push", &format!("revision={}", reply["revision"]));
             }
+            if app.node.bus.is_clustered() {
+                let brief = |node: &bus::NodeStatus| serde_json::json!({ "name": node.name, "revision": node.revision, "state": node.state });
+                reply["nodes"] = app.node.status()?.nodes.iter().map(brief).collect();
+            }
             Ok(reply)
         }
     }

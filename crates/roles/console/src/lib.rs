@@ -10,12 +10,13 @@ mod clock;
 mod conditions;
 mod config;
 mod control;
+mod db;
 mod editing;
 mod jobs;
-mod metric;
 mod node;
 mod pages;
 mod problem;
+mod replica;
 mod secrets;
 mod server;
 mod store;
@@ -28,14 +29,15 @@ use std::sync::Arc;
 use anyhow::Context;
 use bus::{Bus, Inbox};
 pub use config::{CensusConfig, Config};
-use history::Database;
 use history::records::Records;
+use history::{Database, History, Owners, Store};
+use nats::{Lease, Link, Turn};
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 use tokio::task::spawn_blocking;
 
 /// What it keeps in the data folder.
-pub const FOLDERS: [&str; 2] = [store::FOLDER, history::records::FOLDER];
+pub const FOLDER: &str = store::FOLDER;
 /// So many requests are worked on at once.
 const THREADS: usize = 32;
 
@@ -49,15 +51,41 @@ struct App {
     simulated: bool,
     example_page: Option<String>,
     node: node::Node,
-    db: Database,
-    records: Records,
-    owners: Mutex<Arc<account::Owners>>,
+    db: db::Db,
+    records: Arc<History>,
+    /// In a cluster, to do the periodic work.
+    lease: Option<Lease>,
+    /// As of so many changes from other consoles.
+    owners: Mutex<Option<(u64, Arc<Owners>)>>,
     throttle: throttle::Throttle,
     /// Held while a revision is tried or made.
     editing: Mutex<()>,
     invoicing: Mutex<()>,
     work: api::Work,
     jobs: jobs::Shared,
+}
+
+impl App {
+    fn history(&self) -> anyhow::Result<&dyn Store> {
+        self.records.store()
+    }
+
+    fn turn(&self) -> Turn {
+        self.lease.as_ref().map_or(Turn::Mine, Lease::turn)
+    }
+
+    fn owners(&self) -> rusqlite::Result<Arc<Owners>> {
+        let (mut kept, changes) = (self.owners.lock(), self.db.changes());
+        match &*kept {
+            Some((since, owners)) if *since == changes => Ok(owners.clone()),
+            _ => Ok(kept.insert((changes, self.db.read(account::owners)?.into())).1.clone()),
+        }
+    }
+}
+
+/// A unit variant as JSON spells it.
+fn word(value: impl serde::Serialize) -> String {
+    serde_json::to_value(value).ok().and_then(|value| value.as_str().map(String::from)).unwrap_or_default()
 }
 
 /// What takes privileges to open, so that they can be dropped before the console starts.
@@ -75,8 +103,8 @@ impl Config {
 /// Where the console runs.
 pub struct Setting<'a> {
     pub data_dir: &'a Path,
-    /// The sites that the node's probe measures from.
-    pub probes: Vec<String>,
+    pub history: Arc<History>,
+    pub link: Option<Link>,
     /// In the demo: a page to check.
     pub demo: Option<String>,
 }
@@ -94,13 +122,12 @@ pub struct Console {
 impl Console {
     /// Opens what is stored, and takes no request yet.
     pub fn open(config: &Config, sockets: &Sockets, setting: Setting<'_>, bus: Bus) -> anyhow::Result<Self> {
-        let Setting { data_dir, probes, demo } = setting;
-        let (db, records) = (store::open(data_dir)?, Records::open(data_dir, config.retention)?);
+        let Setting { data_dir, history: records, link, demo } = setting;
+        let db = db::Db::open(data_dir, link.as_ref())?;
         let scheme = if config.certificate.is_some() { "https" } else { "http" };
         let addresses = sockets.0.iter().map(TcpListener::local_addr).collect::<Result<Vec<SocketAddr>, _>>()?;
         let urls: Vec<_> =
             addresses.iter().map(|address| format!("{scheme}://{}", node::reachable(*address))).collect();
-        let owners = Mutex::new(Arc::new(db.read(account::Owners::read).context("cannot read the accounts")?));
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         builder.worker_threads(1).max_blocking_threads(THREADS).thread_name("console").enable_all();
         let runtime = builder.build().context("cannot start the console's threads")?;
@@ -110,23 +137,28 @@ impl Console {
             data_dir: data_dir.into(),
             simulated: demo.is_some(),
             example_page: demo,
-            node: node::Node::new(bus, runtime.handle().clone(), probes),
+            node: node::Node::new(bus, runtime.handle().clone()),
             db,
             records,
-            owners,
+            lease: link.map(|link| Lease::seek(&link, "console_lease")),
+            owners: Mutex::default(),
             throttle: Default::default(),
             editing: Mutex::default(),
             invoicing: Mutex::default(),
             work: Default::default(),
             jobs: Default::default(),
         });
-        let mut console = Self { urls, first_link: None, app, jobs: None, runtime: Some(runtime) };
-        console.first_link = pages::first_link(&console.app).map_err(|problem| anyhow::anyhow!(problem.detail))?;
-        Ok(console)
+        Ok(Self { urls, first_link: None, app, jobs: None, runtime: Some(runtime) })
     }
 
     /// For when the other roles answer.
-    pub fn start(&mut self, sockets: Sockets, inbox: Inbox) -> anyhow::Result<()> {
+    pub async fn start(&mut self, sockets: Sockets, inbox: Inbox) -> anyhow::Result<()> {
+        let app = self.app.clone();
+        match spawn_blocking(move || pages::first_link(&app)).await? {
+            Ok(link) => self.first_link = link,
+            Err(problem) if self.app.lease.is_none() => anyhow::bail!(problem.detail),
+            Err(problem) => tracing::warn!("{}; `waypost invite` makes a first administrator later", problem.detail),
+        }
         let _within = self.app.node.runtime.enter();
         for listener in sockets.0 {
             tokio::spawn(server::accept(self.app.clone(), listener.try_into()?, server::tls(&self.app.config)?));

@@ -4,7 +4,10 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bus::{Bus, EdgeLink, EdgeReply, EdgeRequest, NodeReply, NodeRequest, ODD_REPLY, Outline, Reply, Request, Status};
+use bus::{
+    Bus, ClusterRequest, EdgeLink, EdgeReply, EdgeRequest, NodeReply, NodeRequest, ODD_REPLY, Outline, Reply, Request,
+    Status,
+};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
@@ -15,8 +18,6 @@ const STATUS_LIFETIME: Duration = Duration::from_secs(1);
 pub struct Node {
     pub runtime: Handle,
     pub bus: Bus,
-    /// The sites that its probe measures from.
-    pub probes: Vec<String>,
     status: Kept<(), Status>,
     /// By the number of reloads.
     outline: Kept<u64, Outline>,
@@ -58,8 +59,8 @@ pub fn reachable(listen: SocketAddr) -> SocketAddr {
 }
 
 impl Node {
-    pub fn new(bus: Bus, runtime: Handle, probes: Vec<String>) -> Self {
-        Self { runtime, bus, probes, status: Kept::default(), outline: Kept::default() }
+    pub fn new(bus: Bus, runtime: Handle) -> Self {
+        Self { runtime, bus, status: Kept::default(), outline: Kept::default() }
     }
 
     pub fn ask(&self, request: Request) -> Result<Reply> {
@@ -68,6 +69,25 @@ impl Node {
 
     pub fn ask_node(&self, request: NodeRequest) -> Result<NodeReply> {
         if let Reply::Node(reply) = self.ask(Request::Node(request))? { Ok(reply) } else { Err(odd()) }
+    }
+
+    pub fn ask_cluster(&self, request: ClusterRequest) -> Result<Reply> {
+        self.ask(Request::Cluster(request))
+    }
+
+    /// Returns how many edges have made the change. `field` is blamed for a refusal.
+    pub fn change(&self, field: &str, request: EdgeRequest) -> Result<(EdgeReply, usize)> {
+        let reply = self.runtime.block_on(self.bus.request(Request::Edges(request)));
+        let refused = |why: String| {
+            if why == bus::NO_EDGE { Problem::unavailable(why) } else { Problem::field(field, without_hint(&why)) }
+        };
+        let Reply::Changed(changed) = reply.map_err(refused)? else { return Err(odd()) };
+        match changed.reach.shortfall() {
+            Some(why) => {
+                Err(Problem::unavailable(format!("it is done at {} of the edges, but {why}", changed.reach.edges)))
+            }
+            None => Ok((changed.reply, changed.reach.edges)),
+        }
     }
 
     pub fn status(&self) -> Result<Arc<Status>> {
@@ -86,7 +106,7 @@ impl Node {
     }
 
     pub fn outline(&self) -> Result<Arc<Outline>> {
-        let reloads = self.status()?.nodes.iter().filter_map(|node| node.counters.reloads.get("applied")).sum();
+        let reloads = self.status()?.nodes.iter().take(1).filter_map(|node| node.counters.reloads.get("applied")).sum();
         self.outline.get(reloads, Duration::MAX, || match self.ask_node(NodeRequest::Outline)? {
             NodeReply::Outline(outline) => Ok(outline),
             _ => Err(odd()),
@@ -97,11 +117,16 @@ impl Node {
         Some(self.bus.edges()).filter(|edges| !edges.is_empty()).ok_or(Problem::unavailable(bus::NO_EDGE))
     }
 
-    /// Every edge is asked, whatever the others say. `field` is blamed for a refusal.
-    pub fn ask_edges(&self, field: &str, request: &EdgeRequest) -> Result<Vec<EdgeReply>> {
-        let replies: Vec<_> =
-            self.edges()?.iter().map(|edge| self.runtime.block_on(edge.request(request.clone()))).collect();
-        replies.into_iter().map(|reply| reply.map_err(|why| Problem::field(field, without_hint(&why)))).collect()
+    /// The edges that take the request. `field` is blamed if none does.
+    pub fn ask_edges(&self, field: &str, request: &EdgeRequest) -> Result<Vec<(EdgeLink, EdgeReply)>> {
+        let (mut replies, mut refusal) = (Vec::new(), String::new());
+        for edge in self.edges()? {
+            match self.runtime.block_on(edge.request(request.clone())) {
+                Ok(reply) => replies.push((edge, reply)),
+                Err(why) => refusal = why,
+            }
+        }
+        if replies.is_empty() { Err(Problem::field(field, without_hint(&refusal))) } else { Ok(replies) }
     }
 }
 

@@ -66,6 +66,13 @@ impl Problem {
     }
 }
 
+/// The history's.
+impl From<anyhow::Error> for Problem {
+    fn from(error: anyhow::Error) -> Self {
+        Self::unavailable(format!("the history cannot be read: {error:#}"))
+    }
+}
+
 impl From<rusqlite::Error> for Problem {
     fn from(error: rusqlite::Error) -> Self {
         match error.sqlite_error_code() {

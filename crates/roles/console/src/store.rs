@@ -51,14 +51,18 @@ const SCHEMA: &str = "
         attempts INTEGER NOT NULL DEFAULT 0, error TEXT, sent INTEGER);
     CREATE INDEX outbox_by_due ON outbox (due) WHERE due IS NOT NULL;
     CREATE INDEX outbox_by_invoice ON outbox (invoice) WHERE invoice IS NOT NULL;
+
+    CREATE TABLE replica (state TEXT NOT NULL);
+    CREATE TABLE unshared (changes TEXT NOT NULL);
 ";
+pub const MIGRATIONS: [&str; 1] = [SCHEMA];
 
 pub fn path(data_dir: &Path) -> PathBuf {
     data_dir.join(FOLDER).join("console.sqlite")
 }
 
 pub fn open(data_dir: &Path) -> anyhow::Result<Database> {
-    Database::open(&path(data_dir), &[SCHEMA], LOCK_PATIENCE)
+    Database::open(&path(data_dir), &MIGRATIONS, LOCK_PATIENCE)
 }
 
 /// A column of JSON.
@@ -91,6 +95,12 @@ where
     T: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error>,
 {
     Ok(rows(db, query, values)?.into_iter().next())
+}
+
+/// For a table that two consoles may add to at once: the time in microseconds, or the next number after the last.
+pub fn next_id(db: &Connection, table: &str) -> rusqlite::Result<i64> {
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64;
+    db.query_row(&format!("SELECT max(?, coalesce(max(id), 0) + 1) FROM {table}"), [now], |row| row.get(0))
 }
 
 /// `rest` starts with FROM.

@@ -42,7 +42,7 @@ pub struct Rules {
 
 pub fn read_config(
     mut table: Table,
-    plan: Option<&Plan>,
+    (plan, is_clustered): (Option<&Plan>, bool),
     files: &dyn Files,
     problems: &mut Problems,
 ) -> (Config, Option<Rules>) {
@@ -77,7 +77,8 @@ pub fn read_config(
     }
     match (listen[1].is_empty(), pairs.is_empty() && ordering.is_empty()) {
         _ if plan.is_none() || problems.errors() > errors => {}
-        (false, true) => problems.error(
+        // Another edge may have the certificates.
+        (false, true) if !is_clustered => problems.error(
             &table.place,
             "`listen_tls` has no certificate; list one in `certificates`, or give an origin acme = true",
         ),

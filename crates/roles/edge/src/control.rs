@@ -55,6 +55,7 @@ impl Engine {
                     .await
                     .map(EdgeReply::Files)
             }
+            EdgeRequest::Mirror(request) => self.mirror(request).await,
             EdgeRequest::Log { host } => {
                 let read = spawn_blocking(move || self.log_of(host.as_deref())).await;
                 read.map_err(|error| error.to_string())?.map(EdgeReply::Log)
@@ -97,7 +98,7 @@ impl Engine {
             .ok_or_else(|| format!("{} has a query, or a path that no file can have", quote(url)))
     }
 
-    async fn in_library<T: Send + 'static>(
+    pub(crate) async fn in_library<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&mut Library) -> anyhow::Result<T> + Send + 'static,
     ) -> Result<T, String> {

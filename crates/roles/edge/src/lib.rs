@@ -11,6 +11,7 @@ mod ftp;
 mod live;
 mod log;
 mod message;
+mod mirror;
 mod origin;
 mod prefill;
 mod published;
@@ -29,7 +30,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Context;
 use arc_swap::ArcSwap;
-use bus::{Bus, Inbox, Outbox};
+use bus::{Bus, Inbox, Notice, Outbox};
 use cache::Millis;
 pub use config::{Config, Rules, read_config};
 use log::Log;
@@ -86,6 +87,7 @@ struct Engine {
     prefills: prefill::Prefills,
     certificates: Arc<Certificates>,
     log: Option<Log>,
+    bus: Bus,
     signals: Outbox,
     /// A number that no other run has, and a count.
     ids: (store::Id, AtomicU64),
@@ -110,6 +112,7 @@ impl Engine {
                 (rules.origins, self.site.clone().filter(|_| rules.is_measuring));
         });
         let restored = self.certificates.restore(&self.data_dir, &rules.acme);
+        self.bus.notify(Notice::Certificates);
         (rules.acme, restored)
     }
 
@@ -118,7 +121,9 @@ impl Engine {
             sleep(TEND_EVERY).await;
             let engine = self.clone();
             let _ = spawn_blocking(move || {
-                engine.certificates.refresh();
+                if engine.certificates.refresh() {
+                    engine.bus.notify(Notice::Certificates);
+                }
                 engine.builder.lock().pools.values().for_each(|pool| pool.close_idle());
             })
             .await;
@@ -164,7 +169,10 @@ impl Config {
 pub struct Edge {
     engine: Arc<Engine>,
     acme: watch::Sender<tls::acme::Wanted>,
+    /// Until it opens.
+    waiting: Option<([Vec<TcpListener>; 3], ftp::Passive, watch::Receiver<tls::acme::Wanted>)>,
     accepting: Vec<AbortHandle>,
+    runtime: tokio::runtime::Handle,
     _workers: Workers,
 }
 
@@ -177,6 +185,7 @@ impl Drop for Workers {
 }
 
 impl Edge {
+    /// It takes requests from the bus at once, and clients once it is opened.
     pub async fn start(
         (config, sockets): (&Config, Sockets),
         rules: Rules,
@@ -185,7 +194,7 @@ impl Edge {
         (bus, inbox): (Bus, Inbox),
     ) -> anyhow::Result<Self> {
         let (library, shelves) = (Library::open(data_dir)?, live::Shelves::open(data_dir)?);
-        let (signals, sending) = Outbox::new(bus, rules.batching);
+        let (signals, sending) = Outbox::new(bus.clone(), rules.batching);
         let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '-' };
         let run = store::id([&fastrand::u128(..).to_be_bytes(), format!("{:?}", SystemTime::now()).as_bytes()]);
         let engine = Arc::new(Engine {
@@ -208,6 +217,7 @@ impl Edge {
             prefills: Default::default(),
             certificates: Default::default(),
             log: sockets.log,
+            bus,
             signals,
             ids: (run, 0.into()),
         });
@@ -219,10 +229,8 @@ impl Edge {
         let runtime = builder.build().context("cannot start the edge's threads")?;
         let (handle, workers) = (runtime.handle().clone(), Workers(Some(runtime)));
         let _within = handle.enter();
-        let accepting = accept(&engine, sockets.listeners, &config.passive)?;
         tokio::spawn(sending);
         tokio::spawn(control::take_requests(engine.clone(), inbox));
-        tokio::spawn(engine.certificates.clone().keep_ordered(data_dir.into(), wanted));
         tokio::spawn(engine.clone().tend());
         let logging = engine.clone();
         tokio::spawn(async move {
@@ -231,7 +239,18 @@ impl Edge {
                 logging.clone().flush_log().await;
             }
         });
-        Ok(Self { engine, acme, accepting, _workers: workers })
+        let waiting = Some((sockets.listeners, config.passive.clone(), wanted));
+        Ok(Self { engine, acme, waiting, accepting: Vec::new(), runtime: handle.clone(), _workers: workers })
+    }
+
+    pub fn open(&mut self) -> anyhow::Result<()> {
+        if let (Some((listeners, passive, wanted)), engine, _within) =
+            (self.waiting.take(), &self.engine, self.runtime.enter())
+        {
+            self.accepting = accept(engine, listeners, &passive)?;
+            tokio::spawn(engine.certificates.clone().keep_ordered(engine.data_dir.clone(), engine.bus.clone(), wanted));
+        }
+        Ok(())
     }
 
     pub async fn reload(&self, rules: Rules) {

@@ -179,7 +179,7 @@ impl Sites {
         let (site, skipped) = self.find(&address.host, &address.target).ok_or_else(|| {
             let hint = did_you_mean(&address.host, self.by_host.keys().map(String::as_str));
             let hint = hint.unwrap_or_else(|| "use the name or an alias of an [origin.\"NAME\"] table".into());
-            format!("{} is not a host that the edge serves; {hint}", quote(&address.host))
+            format!("{} {}; {hint}", quote(&address.host), bus::NOT_SERVED)
         })?;
         Ok((site, rest_of(&address.target, skipped)))
     }

@@ -44,7 +44,7 @@ impl Prober {
         let methods = METHODS.iter().map(status).filter(|_| !config.networks.is_empty()).collect();
         let state = State {
             targets: Targets::default(),
-            report: ProbeReport { site, networks: config.networks.clone(), methods },
+            report: ProbeReport { site, networks: config.networks.clone(), methods, is_remote: false },
         };
         let prober = Arc::new(Self { path, order: config.methods.clone(), outbox, jobs, state: state.into() });
         let (worker, turns) = (prober.clone(), Arc::new(Semaphore::new((config.rate as usize * 2).min(MAX_AT_ONCE))));

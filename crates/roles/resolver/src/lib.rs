@@ -130,7 +130,7 @@ async fn take_requests(engine: Arc<Engine>, listen: Vec<SocketAddr>, mut inbox: 
                 _ = spawn_blocking(move || reply.send(engine.answer(&request)).is_ok()).await
             }
             Message::Request(_, reply) => _ = reply.send(Ok(Reply::Resolver(engine.status(&listen)))),
-            Message::Signals(_) | Message::Tasks(_) => {}
+            Message::Signals(_) | Message::Tasks(_) | Message::Notice(_) => {}
         }
     }
 }

@@ -14,6 +14,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 #[derive(Clone, PartialEq, Eq)]
 pub struct Config {
     pub(crate) memory: u64,
+    pub(crate) send_lookups: bool,
     /// Absent if no days are saved.
     pub(crate) days: Option<DaysConfig>,
 }
@@ -34,7 +35,8 @@ impl Config {
         let [memory, disk] = [("memory", Limits::DEFAULT_BYTES), ("disk", DEFAULT_DISK)].map(|(key, default)| {
             table.take(key).and_then(|value| value.size(Limits::LEAST_BYTES, problems)).unwrap_or(default)
         });
-        let save = table.take("save_days").and_then(|value| value.flag(problems)).unwrap_or(true);
+        let [save, send_lookups] = ["save_days", "send_lookups"]
+            .map(|key| table.take(key).and_then(|value| value.flag(problems)).unwrap_or(true));
         let keep = table.take("keep").and_then(|value| value.duration(DAY..=DAY * 36_500, problems));
         let key = table.take("hash_key").and_then(|value| {
             file(&value, problems, |path| {
@@ -53,6 +55,7 @@ impl Config {
         let keep = keep.map(|keep| keep.as_secs().div_ceil(DAY.as_secs()) as u16);
         Self {
             memory,
+            send_lookups,
             days: save.then(|| DaysConfig { recipe, key, suffixes: suffixes.unwrap_or_default().into(), keep, disk }),
         }
     }

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use history::Outlet;
 use history::days::{Folder, Kind};
 use netmap::Geography;
 use rank::{Counting, Day, Parts, Rules, Scratch, Tallies};
@@ -37,6 +38,7 @@ pub struct Days {
     state: Arc<Mutex<State>>,
     pieces: SyncSender<Tallies>,
     saver: JoinHandle<()>,
+    outlet: Option<Arc<Outlet>>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -51,7 +53,7 @@ impl Days {
     pub fn start(
         config: &DaysConfig,
         path: &Path,
-        geography: Arc<Geography>,
+        (geography, outlet): (Arc<Geography>, Option<Arc<Outlet>>),
         memory: u64,
         now: Micros,
     ) -> anyhow::Result<Self> {
@@ -60,14 +62,14 @@ impl Days {
         let scratch: Scratch = Arc::new(|| Ok(Box::new(std::io::Cursor::new(Vec::new()))));
         let ((pieces, to_save), (saved, to_tidy)) = (mpsc::sync_channel(1), mpsc::sync_channel(1));
         let state = Arc::new(Mutex::new(State::Idle));
-        let keeper = Keeper { folder, config: config.clone(), memory, state: state.clone() };
+        let keeper = Keeper { folder, config: config.clone(), memory, state: state.clone(), outlet: outlet.clone() };
         let tidier = keeper.clone();
         thread::Builder::new().name("merge days".into()).spawn(move || tidier.tidy(&to_tidy))?;
         let saver = thread::Builder::new().name("save days".into()).spawn(move || keeper.save(&to_save, &saved))?;
         let DaysConfig { recipe, key, suffixes, .. } = config.clone();
         let rules = Rules { recipe, key, suffixes, geography, ..Rules::default() };
         let counting = Counting::new(rules, Tallies::new(memory, scratch.clone()), Default::default(), true);
-        Ok(Self { counting, memory, scratch, last_saved: now, left_out: 0, state, pieces, saver })
+        Ok(Self { counting, memory, scratch, last_saved: now, left_out: 0, state, pieces, saver, outlet })
     }
 
     #[inline]
@@ -92,6 +94,11 @@ impl Days {
             self.hand_over();
         }
         idle
+    }
+
+    /// Whether they go to ClickHouse.
+    pub fn are_sent(&self) -> bool {
+        self.outlet.as_ref().is_some_and(|outlet| outlet.wants_traffic())
     }
 
     pub fn state(&self) -> State {
@@ -121,6 +128,7 @@ struct Keeper {
     config: DaysConfig,
     memory: u64,
     state: Arc<Mutex<State>>,
+    outlet: Option<Arc<Outlet>>,
 }
 
 impl Keeper {
@@ -155,6 +163,11 @@ impl Keeper {
     }
 
     fn write(&self, sorted: &mut rank::Sorted) -> Result<(), String> {
+        if let Some(outlet) = self.outlet.as_ref().filter(|outlet| outlet.wants_traffic()) {
+            let parts = serde_json::to_vec(&sorted.days.values().next().map(|facts| &facts.parts)).unwrap_or_default();
+            let sent = history::clickhouse::send_days(outlet, sorted, &self.config.recipe, wire::digest(0, &parts));
+            return sent.map_err(|error| input::printable(&format!("{error:#}")));
+        }
         let path = &self.folder.0;
         let write = |sorted| {
             let (_, bytes) = Folder::create(path)?.list()?;
@@ -208,7 +221,7 @@ mod tests {
         let (folder, start) = (tempfile::tempdir().unwrap(), crate::now());
         let config =
             DaysConfig { recipe: Default::default(), key: None, suffixes: Arc::default(), keep: None, disk: 1 << 20 };
-        let mut days = Days::start(&config, folder.path(), Arc::default(), 1 << 24, start).unwrap();
+        let mut days = Days::start(&config, folder.path(), Default::default(), 1 << 24, start).unwrap();
         days.take(&Lookup::alone(&Message::new(start, Route::default()), b"\x04shop\x03com\0", &[]));
         let mut files_after = |seconds| {
             days.advance(start + seconds * SECOND);

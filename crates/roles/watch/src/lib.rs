@@ -2,6 +2,7 @@
 
 mod config;
 mod days;
+mod lookups;
 mod recent;
 mod run;
 
@@ -27,14 +28,23 @@ impl Watch {
     pub fn start(
         config: &Config,
         (tap, inbox): (Tap, Inbox),
-        data_dir: &Path,
+        (data_dir, outlet): (&Path, Option<Arc<history::Outlet>>),
         geography: &Arc<Geography>,
-        simulated: bool,
+        (node, simulated): (&str, bool),
     ) -> anyhow::Result<Self> {
         let share = if config.days.is_some() { config.memory / 4 } else { 0 };
-        let start = |days| Days::start(days, &data_dir.join(history::days::FOLDER), geography.clone(), share, now());
-        let runner =
-            run::Runner::new(tap, config.days.as_ref().map(start).transpose()?, config.memory - share, simulated);
+        let start = |days| {
+            Days::start(days, &data_dir.join(history::days::FOLDER), (geography.clone(), outlet.clone()), share, now())
+        };
+        let lookups =
+            outlet.clone().filter(|_| config.send_lookups).map(|outlet| lookups::Lookups::start(outlet, node));
+        let runner = run::Runner::new(
+            tap,
+            config.days.as_ref().map(start).transpose()?,
+            lookups.transpose()?,
+            config.memory - share,
+            simulated,
+        );
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
         let thread = std::thread::Builder::new().name("traffic".into()).spawn(move || runner.run(inbox, &stopped))?;

@@ -11,6 +11,7 @@ use traffic::{
 };
 
 use crate::days::{Days, State};
+use crate::lookups::Lookups;
 use crate::recent::Recent;
 
 /// How long replies gather between two looks, which is also how exact their times are.
@@ -30,13 +31,14 @@ pub struct Runner {
     /// Plain, and anonymous.
     styles: [Style; 2],
     days: Option<Days>,
+    lookups: Option<Lookups>,
     recent: Recent,
     /// Who waits for a save to start, and who for it to end.
     waiting: [Vec<Asker>; 2],
 }
 
 impl Runner {
-    pub fn new(tap: Tap, days: Option<Days>, memory: u64, simulated: bool) -> Self {
+    pub fn new(tap: Tap, days: Option<Days>, lookups: Option<Lookups>, memory: u64, simulated: bool) -> Self {
         let limits = Limits::within(memory / 2);
         let options = FlatOptions {
             queries: true,
@@ -48,7 +50,18 @@ impl Runner {
         let (flat, analysis) =
             (Flat::new(options, limits), Analysis::new(Options { limits, live: true, ..Options::default() }));
         let (batch, recent, waiting) = Default::default();
-        Self { simulated, tap, batch, flat, analysis, styles: [false, true].map(Style::new), days, recent, waiting }
+        Self {
+            simulated,
+            tap,
+            batch,
+            flat,
+            analysis,
+            styles: [false, true].map(Style::new),
+            days,
+            lookups,
+            recent,
+            waiting,
+        }
     }
 
     pub fn run(mut self, mut inbox: Inbox, stop: &AtomicBool) {
@@ -57,7 +70,10 @@ impl Runner {
             let (message, stopping) = (inbox.try_recv(), stop.load(Relaxed));
             let fullness = self.take_replies();
             match message {
-                _ if stopping => return self.days.into_iter().for_each(Days::finish),
+                _ if stopping => {
+                    self.lookups.into_iter().for_each(Lookups::finish);
+                    return self.days.into_iter().for_each(Days::finish);
+                }
                 Ok(Message::Request(Request::Traffic(request), asker)) => self.answer(request, asker),
                 Err(_) if fullness < BUSY => std::thread::sleep(PAUSE),
                 _ => {}
@@ -67,8 +83,9 @@ impl Runner {
     }
 
     fn take_replies(&mut self) -> f64 {
-        let (Self { tap, batch, flat, analysis, days, recent, .. }, now) = (self, crate::now());
+        let (Self { tap, batch, flat, analysis, days, lookups, recent, .. }, now) = (self, crate::now());
         days.iter_mut().for_each(|days| days.advance(now));
+        lookups.iter_mut().for_each(|lookups| lookups.advance(now));
         tap.drain(|client, transport, reply| {
             let transport = if transport == wire::Transport::Tcp { Transport::Tcp } else { Transport::Udp };
             recent.add(now, client, reply);
@@ -80,6 +97,8 @@ impl Runner {
             flat.add(response, name);
             let lookup = Lookup { asked: true, ..Lookup::alone(response, name, batch.answers(response.answers)) };
             analysis.take_lookup(&lookup);
+            // Only the resolver says that it offers recursion.
+            lookups.iter_mut().for_each(|lookups| lookups.take(&lookup, reply[3] & 0x80 != 0));
             days.iter_mut().for_each(|days| days.take(&lookup));
         })
     }
@@ -92,6 +111,10 @@ impl Runner {
                 report
                     .notes
                     .extend(self.simulated.then(|| "This is the demo: its own queries are simulated traffic.".into()));
+                let left_out = self.lookups.as_ref().map(Lookups::left_out).filter(|count| *count > 0);
+                report
+                    .notes
+                    .extend(left_out.map(|count| format!("{count} lookups found no room on their way to ClickHouse.")));
                 Ok(Reply::Traffic(Box::new(Report { dropped, ..report })))
             }
             TrafficRequest::Table { table, rows, anonymous } => Ok(Reply::Table(FlatPage {
@@ -103,7 +126,10 @@ impl Runner {
                 Ok(Reply::Kinds(self.analysis.kinds().map(|(kind, count)| (kind.name().into(), count)).into()))
             }
             TrafficRequest::Recent => Ok(Reply::Recent(self.recent.list(self.analysis.sorter()))),
-            TrafficRequest::SaveDays if self.days.is_some() => return self.waiting[0].push(asker),
+            TrafficRequest::SaveDays if self.days.is_some() => {
+                self.lookups.iter_mut().for_each(Lookups::hand_over);
+                return self.waiting[0].push(asker);
+            }
             TrafficRequest::SaveDays => Err("the node saves no days, since `save_days` in [traffic] is false".into()),
         };
         let _ = asker.send(reply);
@@ -113,13 +139,18 @@ impl Runner {
         let ([for_start, for_end], Some(days)) = (&mut self.waiting, &mut self.days) else { return };
         match days.state() {
             State::Saving => {}
+            State::Idle if !self.lookups.as_ref().is_none_or(Lookups::is_idle) => {}
             State::Failing(why) => {
                 for asker in for_start.drain(..).chain(for_end.drain(..)) {
                     let _ = asker.send(Err(format!("the node cannot save its days: {why}")));
                 }
             }
             State::Idle => {
-                let saved = Reply::DaysSaved { dropped: self.tap.dropped() + days.left_out, simulated: self.simulated };
+                let saved = Reply::DaysSaved {
+                    dropped: self.tap.dropped() + days.left_out,
+                    simulated: self.simulated,
+                    is_sent: days.are_sent(),
+                };
                 for_end.drain(..).for_each(|asker| _ = asker.send(Ok(saved.clone())));
                 if !for_start.is_empty() && days.save() {
                     for_end.append(for_start);

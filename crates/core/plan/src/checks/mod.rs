@@ -140,6 +140,14 @@ impl fmt::Display for Check {
 }
 
 impl Check {
+    /// Names it between nodes, so it must be the same in every release. It has no secret in it.
+    pub fn key(&self) -> u64 {
+        let http = self.test.http().map(|http| (&http.statuses, http.tls == Some(Tls::Unverified)));
+        let is_live = matches!(*self.test, Test::Hls { live: true, .. });
+        let [every, timeout] = [self.every, self.timeout].map(|time| time.as_millis());
+        wire::digest(0, format!("{self} {every} {timeout} {} {is_live} {http:?}", self.public_only).as_bytes())
+    }
+
     pub fn url(&self) -> String {
         let (scheme, path) = match (&*self.test, self.test.http()) {
             (_, Some(http)) => (if http.tls.is_some() { "https" } else { "http" }, http.path.clone()),

@@ -8,10 +8,42 @@ use crate::{Lane, Network, Record, Seconds, Server, Service, Sticky};
 /// A pin's use is noted at most this often, and eight times within `idle` at least.
 const MOST_SLACK: u32 = 300;
 const VALUES: usize = 2;
+/// A pin's server is 24 bits of its digest, above these: how many pins it has replaced.
+const GENERATION: u32 = 0xff;
 
 /// A pin as it is stored: its key; its server and when it ends; when it was made and when last used.
 #[derive(Clone, Copy, Debug)]
 pub struct PinRecord(pub Record);
+
+impl PinRecord {
+    fn parts(self) -> [u32; 4] {
+        let Self([_, first, second]) = self;
+        [first >> 32, first, second >> 32, second].map(|half| half as u32)
+    }
+
+    pub fn is_to_another_server(self, other: Self) -> bool {
+        self.parts()[0] | GENERATION != other.parts()[0] | GENERATION
+    }
+
+    /// Every node settles a dispute alike: a replacement wins, then the pin that was made first, then its later use.
+    pub fn beats(self, other: Self) -> bool {
+        let rank = |pin: Self| {
+            let [server, _, made, used] = pin.parts();
+            (pin.generation(), std::cmp::Reverse((made, server)), used)
+        };
+        rank(self) > rank(other)
+    }
+
+    pub fn generation(self) -> u8 {
+        self.parts()[0] as u8
+    }
+
+    /// A replacement that is to yield to the pin that it replaced.
+    pub fn tentative(self) -> Self {
+        let Self([key, first, second]) = self;
+        Self([key, first - (u64::from(self.generation() > 0) << 32), second])
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Pin {
@@ -44,6 +76,12 @@ impl Pins {
         Some(Pin { server, made, used }).filter(|pin| now < pin.end(sticky))
     }
 
+    /// Unless it has ended.
+    pub fn held(&self, key: u64, now: Seconds) -> Option<PinRecord> {
+        let [first, second] = self.0.get(key)?.first_chunk::<VALUES>()?.each_ref().map(|word| word.load(Relaxed));
+        (first as Seconds > now).then_some(PinRecord([key, first, second]))
+    }
+
     /// Says whether it was taken.
     pub fn restore(&mut self, PinRecord([key, first, second]): PinRecord, now: Seconds, limit: usize) -> bool {
         let is_live = key != 0 && first as Seconds > now;
@@ -69,13 +107,15 @@ impl Pins {
 
 impl Pin {
     #[inline]
-    pub fn new(server: &Server, now: Seconds) -> Self {
-        Self { server: server.digest as u32, made: now, used: now }
+    pub fn new(server: &Server, now: Seconds, replaced: Option<Self>) -> Self {
+        let generation = replaced.map_or(0, |old| ((old.server & GENERATION) + 1).min(GENERATION));
+        let made = replaced.map_or(now, |old| now.max(old.made.saturating_add(1)));
+        Self { server: server.digest as u32 & !GENERATION | generation, made, used: made }
     }
 
     #[inline]
     pub fn is_to(self, server: &Server) -> bool {
-        self.server == server.digest as u32
+        self.server | GENERATION == server.digest as u32 | GENERATION
     }
 
     /// Itself as used now, if that is worth noting.

@@ -14,6 +14,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 pub use read::{EventFilter, Point, Series};
 use serde::{Deserialize, Serialize};
+pub(crate) use span::LEVELS;
 pub use span::{DAY, HOUR, MINUTE, Span};
 use spool::Spool;
 
@@ -32,6 +33,7 @@ pub const ACCOUNT_MARK: char = '@';
 const SCHEMA: &str = "
     CREATE TABLE progress (serial INTEGER NOT NULL, time INTEGER NOT NULL);
     INSERT INTO progress VALUES (0, 0);
+    CREATE TABLE origins (origin INTEGER PRIMARY KEY, serial INTEGER NOT NULL, time INTEGER NOT NULL);
     CREATE TABLE series (id INTEGER PRIMARY KEY, metric TEXT NOT NULL, subject TEXT NOT NULL, part TEXT NOT NULL,
         site TEXT NOT NULL, UNIQUE (metric, subject, part, site));
     CREATE TABLE points (step INTEGER, block INTEGER, series INTEGER, time INTEGER, sum INTEGER NOT NULL,
@@ -83,7 +85,13 @@ impl Records {
         Ok(Self { database, spool, writer: Mutex::default(), retention: retention.as_secs() as Seconds })
     }
 
-    /// Once this returns, the batch would survive a power cut. It can be read after the next [`Records::write`].
+    /// With all that its spool had, and nothing removed for its age.
+    pub fn existing(data_dir: &Path) -> anyhow::Result<Option<Self>> {
+        let open = || Self::open(data_dir, Duration::ZERO).and_then(|records| records.empty_spool().map(|()| records));
+        data_dir.join(FOLDER).join(DATABASE).try_exists()?.then(open).transpose()
+    }
+
+    /// Once this returns, the batch would survive a power cut. It can be read after the next [`crate::Store::tend`].
     pub fn add(&self, batch: &Batch) -> anyhow::Result<()> {
         self.spool.lock().append(batch)
     }

@@ -5,7 +5,10 @@ use std::ops::Range;
 use rusqlite::{Connection, ToSql, params_from_iter};
 
 use super::span::BLOCK_STEPS;
-use super::{Event, Records, Seconds, Span, write};
+use super::{Event, Key, Records, Seconds, Span, write};
+use crate::{Parcel, Store};
+
+const EVENT_COLUMNS: &str = "time, account, kind, subject, part, state, detail";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Series {
@@ -34,13 +37,45 @@ impl Point {
 }
 
 impl Records {
-    /// The time of the last batch that can be read.
-    pub fn written_until(&self) -> rusqlite::Result<Seconds> {
+    /// With its step and its time.
+    pub(crate) fn each_point(
+        &self,
+        mut take: impl FnMut(&Key, Seconds, Seconds, Point) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.database.read(|db| {
+            let mut select = db.prepare("SELECT metric, subject, part, site, step, time, sum, count FROM points CROSS JOIN series ON id = series")?;
+            let mut rows = select.query([])?;
+            while let Some(row) = rows.next()? {
+                let (metric, subject, part, site, step, time, sum, count) = row.try_into()?;
+                take(&[metric, subject, part, site], step, time, Point { sum, count })?;
+            }
+            Ok(())
+        })
+    }
+
+    /// The oldest first.
+    pub(crate) fn each_event(&self, mut take: impl FnMut(&Event) -> anyhow::Result<()>) -> anyhow::Result<()> {
+        self.database.read(|db| {
+            let mut select = db.prepare(&format!("SELECT {EVENT_COLUMNS} FROM events ORDER BY time, id"))?;
+            select.query_map([], event)?.try_for_each(|event| take(&event?))
+        })
+    }
+}
+
+impl Store for Records {
+    fn take(&self, parcels: &[Parcel]) -> anyhow::Result<()> {
+        Ok(self.write_parcels(parcels)?)
+    }
+
+    fn tend(&self, now: Seconds) -> anyhow::Result<()> {
+        self.empty_spool().and_then(|()| Ok(self.prune(now)?))
+    }
+
+    fn written_until(&self) -> anyhow::Result<Seconds> {
         Ok(self.database.read(write::progress)?.1)
     }
 
-    /// Each series that has samples in the span, with a point for each step.
-    pub fn points(&self, metric: &str, subject: &str, span: Span) -> rusqlite::Result<Vec<(Series, Vec<Point>)>> {
+    fn points(&self, metric: &str, subject: &str, span: Span) -> anyhow::Result<Vec<(Series, Vec<Point>)>> {
         let mut found = Vec::new();
         self.database.read(|db| {
             for (id, series) in series(db, metric, subject)? {
@@ -53,8 +88,7 @@ impl Records {
         })
     }
 
-    /// The same of many subjects, with one point for the whole span.
-    pub fn totals(&self, metric: &str, subjects: &[&str], span: Span) -> rusqlite::Result<Vec<(Series, Point)>> {
+    fn totals(&self, metric: &str, subjects: &[&str], span: Span) -> anyhow::Result<Vec<(Series, Point)>> {
         let mut found = Vec::new();
         self.database.read(|db| {
             for subject in subjects {
@@ -68,13 +102,12 @@ impl Records {
         })
     }
 
-    /// How many there are, and those at the positions `wanted`, counted from the newest.
-    pub fn events(
+    fn events(
         &self,
         span: Span,
         filter: &EventFilter<'_>,
         wanted: Range<usize>,
-    ) -> rusqlite::Result<(usize, Vec<Event>)> {
+    ) -> anyhow::Result<(usize, Vec<Event>)> {
         let (mut rest, mut values) =
             ("FROM events WHERE time >= ? AND time < ?".to_owned(), vec![&span.from as &dyn ToSql, &span.to]);
         for (column, value) in [
@@ -84,21 +117,22 @@ impl Records {
             rest.extend(value.map(|_| format!(" AND {column} = ?")));
             values.extend(value);
         }
-        let event = |row: &rusqlite::Row<'_>| {
-            let (time, account, kind, subject, part, state, detail) = row.try_into()?;
-            Ok(Event { time, account, kind, subject, part, state, detail })
-        };
+
         self.database.read(|db| {
             let count: i64 =
                 db.query_row(&format!("SELECT count(*) {rest}"), params_from_iter(&values), |row| row.get(0))?;
-            let (columns, most, skipped) =
-                ("time, account, kind, subject, part, state, detail", wanted.len(), wanted.start);
+            let (most, skipped) = (wanted.len(), wanted.start);
             let mut list = db.prepare(&format!(
-                "SELECT {columns} {rest} ORDER BY time DESC, id DESC LIMIT {most} OFFSET {skipped}"
+                "SELECT {EVENT_COLUMNS} {rest} ORDER BY time DESC, id DESC LIMIT {most} OFFSET {skipped}"
             ))?;
             Ok((count as usize, list.query_map(params_from_iter(&values), event)?.collect::<Result<_, _>>()?))
         })
     }
+}
+
+fn event(row: &rusqlite::Row<'_>) -> rusqlite::Result<Event> {
+    let (time, account, kind, subject, part, state, detail) = row.try_into()?;
+    Ok(Event { time, account, kind, subject, part, state, detail })
 }
 
 fn series(db: &Connection, metric: &str, subject: &str) -> rusqlite::Result<Vec<(i64, Series)>> {

@@ -8,7 +8,7 @@ pub const MINUTE: Seconds = 60;
 pub const HOUR: Seconds = 3600;
 pub const DAY: Seconds = 86_400;
 /// Each step that is stored, and for how long at most.
-pub(super) const LEVELS: [(Seconds, Seconds); 3] = [(MINUTE, 2 * DAY + HOUR), (HOUR, 93 * DAY), (DAY, Seconds::MAX)];
+pub(crate) const LEVELS: [(Seconds, Seconds); 3] = [(MINUTE, 2 * DAY + HOUR), (HOUR, 93 * DAY), (DAY, Seconds::MAX)];
 pub(super) const BLOCK_STEPS: i64 = 60;
 const STEPS: [Seconds; 7] = [MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR, 3 * HOUR, 6 * HOUR, DAY];
 const MAX_STEPS: i64 = 400;
@@ -35,12 +35,12 @@ impl Span {
     }
 
     /// The coarsest stored step that it can be drawn from.
-    pub(super) fn level(self) -> Seconds {
+    pub(crate) fn level(self) -> Seconds {
         LEVELS.iter().map(|(step, _)| *step).rfind(|step| self.step % step == 0).unwrap_or(MINUTE)
     }
 
     /// Stretches that make it up, each with the coarsest stored step that fits it.
-    pub(super) fn cover(self) -> Vec<(Seconds, Range<Seconds>)> {
+    pub(crate) fn cover(self) -> Vec<(Seconds, Range<Seconds>)> {
         let (mut pieces, mut rest, mut level) = (Vec::new(), self.from..self.to, MINUTE);
         for coarser in [HOUR, DAY] {
             let middle = (rest.start + coarser - 1) / coarser * coarser..rest.end / coarser * coarser;

@@ -6,6 +6,7 @@ use rusqlite::{Connection, params};
 
 use super::span::{BLOCK_STEPS, LEVELS};
 use super::{ACCOUNT_MARK, Batch, Event, HOUR, Key, Records, Seconds};
+use crate::Parcel;
 
 const MAX_EVENTS: i64 = 2_000_000;
 
@@ -21,13 +22,43 @@ pub fn progress(db: &Connection) -> rusqlite::Result<(i64, Seconds)> {
 
 impl Records {
     /// Writes all that the spool has. If this fails, it stays there.
-    pub fn write(&self, now: Seconds) -> anyhow::Result<()> {
-        let mut writer = self.writer.lock();
+    pub(super) fn empty_spool(&self) -> anyhow::Result<()> {
+        let _turn = self.writer.lock();
         loop {
             let Some((batches, end)) = self.spool.lock().first()? else { break };
-            self.database.write(|db| insert(db, &batches))?;
+            self.database.write(|db| {
+                let written = progress(db)?.0;
+                db.execute(
+                    "UPDATE progress SET serial = ?",
+                    [batches.last().map_or(0, |(serial, _)| *serial).max(written)],
+                )?;
+                insert(db, batches.iter().filter(|(serial, _)| *serial > written).map(|(_, batch)| batch))
+            })?;
             self.spool.lock().pass(end);
         }
+        Ok(())
+    }
+
+    /// Each origin's come in order, so one number says which have been written.
+    pub(super) fn write_parcels(&self, parcels: &[Parcel]) -> rusqlite::Result<()> {
+        self.database.write(|db| {
+            let mut advance = db.prepare_cached(
+                "INSERT INTO origins VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET serial = ?2, time = ?3 WHERE serial < ?2",
+            )?;
+            let mut new = Vec::new();
+            for parcel in parcels {
+                if let Parcel::Figures(it) = parcel
+                    && advance.execute([it.origin, it.serial, it.batch.time])? > 0
+                {
+                    new.push(&it.batch);
+                }
+            }
+            insert(db, new)
+        })
+    }
+
+    pub(super) fn prune(&self, now: Seconds) -> rusqlite::Result<()> {
+        let mut writer = self.writer.lock();
         if (now - writer.pruned).abs() >= HOUR {
             self.database.write(|db| prune(db, now, self.retention))?;
             writer.pruned = now;
@@ -36,14 +67,11 @@ impl Records {
     }
 }
 
-fn insert(db: &Connection, batches: &[(i64, Batch)]) -> rusqlite::Result<()> {
-    let (mut serial, mut time) = progress(db)?;
+fn insert<'a>(db: &Connection, batches: impl IntoIterator<Item = &'a Batch>) -> rusqlite::Result<()> {
+    let mut latest = None;
     let (mut ids, mut points) = (HashMap::<&Key, i64>::new(), BTreeMap::<[i64; 4], [i64; 2]>::new());
-    for (own, batch) in batches {
-        if *own <= serial {
-            continue;
-        }
-        (serial, time) = (*own, batch.time);
+    for batch @ &Batch { time, .. } in batches {
+        latest = latest.max(Some(time));
         for (key, value) in &batch.samples {
             let id = ids.get(key).map_or_else(|| series_id(db, key), |id| Ok(*id))?;
             ids.insert(key, id);
@@ -64,7 +92,7 @@ fn insert(db: &Connection, batches: &[(i64, Batch)]) -> rusqlite::Result<()> {
     for ([step, block, id, time], [sum, count]) in points {
         add.execute([step, block, id, time, sum, count])?;
     }
-    db.execute("UPDATE progress SET serial = ?, time = ?", [serial, time]).map(drop)
+    db.execute("UPDATE progress SET time = max(coalesce(?, 0), time)", [latest]).map(drop)
 }
 
 fn series_id(db: &Connection, key: &Key) -> rusqlite::Result<i64> {
@@ -87,6 +115,7 @@ fn prune(db: &Connection, now: Seconds, retention: Seconds) -> rusqlite::Result<
         let before = now - kept.min(retention);
         remove.execute(params![step, before / step / BLOCK_STEPS, before, ACCOUNT_MARK.to_string()])?;
     }
+    db.execute("DELETE FROM origins WHERE time < ?", [now - retention])?;
     db.execute("DELETE FROM events WHERE time < ?", [now - retention])?;
     db.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MAX_EVENTS]).map(drop)
 }

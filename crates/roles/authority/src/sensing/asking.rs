@@ -21,9 +21,17 @@ const MAX_TASKS: usize = 4096;
 #[derive(Default)]
 pub struct Asked {
     latencies: HashSet<(IpAddr, SiteId)>,
+    /// Those of the period before, whose figures may still come.
+    earlier: HashSet<(IpAddr, SiteId)>,
     since: Seconds,
     /// When each site's trains were last sent for.
     trains: HashMap<Arc<str>, Seconds>,
+}
+
+impl Asked {
+    pub fn has(&self, address: IpAddr, site: SiteId) -> bool {
+        [&self.latencies, &self.earlier].iter().any(|asked| asked.contains(&(address, site)))
+    }
 }
 
 impl State {
@@ -42,7 +50,7 @@ impl State {
             return;
         }
         if now.abs_diff(sensing.asked.since) >= REPEAT_AFTER.min(refresh) {
-            (sensing.asked.latencies, sensing.asked.since) = (HashSet::new(), now);
+            (sensing.asked.earlier, sensing.asked.since) = (std::mem::take(&mut sensing.asked.latencies), now);
         }
         let figures = sensing.measured.latencies.of(Network::of(address)).unwrap_or_default();
         let stating = terrain.class_of(terrain.address_of(client));

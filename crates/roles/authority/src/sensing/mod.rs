@@ -2,6 +2,7 @@
 
 mod asking;
 mod capacity;
+mod pins;
 mod probes;
 mod sites;
 
@@ -15,6 +16,7 @@ use steer::{Measured, Network, PinRecord, Record, Seconds, SiteFigures};
 
 use crate::State;
 use crate::notes::{Note, Tray};
+use crate::shards::{Home, Sharding};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// How often what has lapsed is cleared from the tables.
@@ -28,6 +30,12 @@ pub struct Sensing {
     pub site: Option<String>,
     pub passive_samples: u64,
     pub probes: probes::Probes,
+    /// Present in a cluster.
+    pub replaced: Option<pins::Replaced>,
+    pub sharding: Option<std::sync::Arc<Sharding>>,
+    /// When other nodes' probes last reported each check.
+    pub reported: HashMap<std::sync::Arc<plan::Check>, SystemTime>,
+    pub has_new_reports: bool,
     pub losses: sites::Losses,
     /// By site.
     pub sites: Vec<SiteSignals>,
@@ -46,6 +54,8 @@ pub struct Output {
     pub tasks: Vec<Task>,
     pub latencies: Vec<Record>,
     pub pins: Vec<Record>,
+    /// As [`bus::SharedPins`] has them.
+    pub shared: Vec<(Record, bool, bool)>,
     /// A probe has come or gone, so other checks are the authority's own.
     pub coverage_changed: bool,
 }
@@ -81,6 +91,12 @@ impl State {
     }
 
     pub(crate) fn record_latency(&mut self, site: &str, address: IpAddr, sample: (f64, bool), at: SystemTime) {
+        // A resolver may lie in one shard, and ask for clients in another.
+        if self.sensing.sharding.as_ref().is_some_and(|sharding| matches!(sharding.home(address), Home::Elsewhere(..)))
+            && !self.live.plan.site(site).is_some_and(|site| self.sensing.asked.has(address, site))
+        {
+            return;
+        }
         let (latencies, rules) = (&mut self.sensing.measured.latencies, &self.live.plan.terrain.measuring);
         self.sensing.output.latencies.extend(latencies.record(
             (site, Network::of(address)),
@@ -109,10 +125,7 @@ impl State {
         let (mut notes, mut pins, now) = (Vec::new(), Vec::new(), self.now);
         self.sensing.measured.set_now(seconds(now));
         self.sensing.trays.iter_mut().for_each(|tray| tray.empty_into(&mut notes, &mut pins));
-        for PinRecord(record) in pins {
-            let is_kept = self.restore_pin(record);
-            self.sensing.output.pins.extend(is_kept.then_some(record));
-        }
+        pins.into_iter().for_each(|(pin, is_of_shard)| self.take_own_pin(pin, is_of_shard));
         for note in notes {
             match note {
                 Note::Seen(sighting) => {
@@ -137,6 +150,10 @@ impl State {
         if self.sensing.probes.advance(self.now) {
             self.note_coverage();
         }
+        let (Sensing { reported, has_new_reports, output, .. }, now) = (&mut self.sensing, self.now);
+        let before = reported.len();
+        reported.retain(|check, time| age(*time, now) <= check.lifetime());
+        output.coverage_changed |= std::mem::take(has_new_reports) || reported.len() < before;
         self.read_sites();
         self.recheck_conditions();
         self.shed();

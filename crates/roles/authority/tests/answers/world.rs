@@ -99,6 +99,7 @@ impl World {
         let at = self.now();
         for site in &self.probes {
             self.state.observe(Signal::Probe(ProbeReport {
+                is_remote: false,
                 site: (*site).into(),
                 networks: ["30.0.0.0/8".parse().unwrap()].into(),
                 methods: Vec::new(),

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::common::{Listing, Nothing, Paging, holds};
-use crate::account::{Account, Details, Owners, State, Terms};
+use crate::account::{Account, Details, State, Terms};
 use crate::caller::{Caller, Need};
 use crate::jobs::invoicing;
 use crate::problem::{Problem, Result};
@@ -124,8 +124,10 @@ pub fn set_terms(caller: &Caller, NewTerms { account, terms }: NewTerms) -> Resu
 
 fn changing_terms(app: &App, change: impl Fn(&Connection) -> Result<Account>) -> Result<Account> {
     let _turn = app.invoicing.lock();
-    let (account, owners) = app.db.write(|db| Result::Ok((change(db)?, Owners::read(db)?)))?;
-    *app.owners.lock() = owners.into();
+    let account = app.db.write(change)?;
+    *app.owners.lock() = None;
+    // If this fails, the job of the plan sees to it.
+    crate::jobs::share_owners(app).ok();
     Ok(account)
 }
 

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use bus::{Audience, NodeReply, NodeRequest, Request, TrafficRequest};
+use bus::{Audience, ClusterRequest, NodeReply, NodeRequest, Reply, Request, Role, TrafficRequest};
 use history::days::{self, Folder};
 use history::records::Batch;
-use rank::{Day, Period, Place, Ranker};
+use rank::{Day, Period, Place, Ranker, Recipe, Tallies};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -13,9 +13,9 @@ use super::common::{Listing, Paging, Search, Times, holds};
 use crate::App;
 use crate::caller::{Caller, Need};
 use crate::clock::{self, DAY};
-use crate::metric::Metric;
 use crate::node::{Kept, odd};
 use crate::problem::{Problem, Result};
+use history::Metric;
 
 const LISTED: usize = 100_000;
 const MEMORY_BYTES: u64 = 128 << 20;
@@ -80,14 +80,37 @@ fn with_ranker(
     period: Period,
     work: impl FnOnce(Ranker, Period) -> std::io::Result<Vec<Ranked>>,
 ) -> Result<Vec<Ranked>> {
-    let folder = Folder(app.data_dir.join(days::FOLDER));
-    if app.node.ask(Request::Traffic(TrafficRequest::SaveDays)).is_err() && !folder.0.exists() {
-        return Err(Problem::unavailable("the node saves no days to rank; add a [traffic] table and restart it"));
-    }
-    let Some(ranker) = folder.ranker(period, MEMORY_BYTES).map_err(Problem::internal)? else { return Ok(Vec::new()) };
+    let Some(ranker) = ranker(app, period)? else { return Ok(Vec::new()) };
     let ends = ranker.days().keys().next().zip(ranker.days().keys().next_back());
     let saved = ends.map_or(period, |(&first, &last)| Period { first, last });
     work(ranker, saved).map_err(Problem::internal)
+}
+
+fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
+    if let Some(clickhouse) = &app.records.clickhouse {
+        // What does not come in time is in the next ranking.
+        match app.node.bus.is_clustered() {
+            true => app.node.ask_cluster(ClusterRequest::Settle { days: true }).ok(),
+            false => app.node.ask(Request::Node(NodeRequest::Deliver)).ok(),
+        };
+        let tallies = Tallies::new(MEMORY_BYTES, history::scratch_in(&std::env::temp_dir()));
+        let usual = |newest| Recipe { counters: Vec::new(), ..newest };
+        let sorted = clickhouse.rank(&[period], Default::default(), usual, tallies)?.sorted;
+        return (!sorted.days.is_empty())
+            .then(|| Ranker::new(sorted, Default::default()))
+            .transpose()
+            .map_err(Problem::internal);
+    }
+    let (folder, status) = (Folder(app.data_dir.join(days::FOLDER)), app.node.status()?);
+    if status.nodes.iter().skip(1).any(|node| node.roles.contains(&Role::Traffic)) {
+        return Err(Problem::unavailable(
+            "ranking the traffic of several nodes takes ClickHouse; set `clickhouse` in [history]",
+        ));
+    }
+    if app.node.ask(Request::Traffic(TrafficRequest::SaveDays)).is_err() && !folder.0.exists() {
+        return Err(Problem::unavailable("the node saves no days to rank; add a [traffic] table and restart it"));
+    }
+    folder.ranker(period, MEMORY_BYTES).map_err(Problem::internal)
 }
 
 /// A customer's request is on disk before it is answered.
@@ -160,11 +183,14 @@ pub struct Census {
 pub fn census(caller: &Caller, CensusQuestion { name, paging }: CensusQuestion) -> Result<Census> {
     caller.need(Need::Provider)?;
     let app = &caller.app;
-    let census =
-        app.work.audiences.census.get((), lifetime(app), || match app.node.ask_node(NodeRequest::Census)? {
-            NodeReply::Census(census) => Ok(census),
-            _ => Err(odd()),
-        })?;
+    let census = app.work.audiences.census.get((), lifetime(app), || {
+        let (logs, notes) = match app.node.ask_cluster(ClusterRequest::CensusLogs) {
+            Ok(Reply::CensusLogs(logs, notes)) => (logs, notes),
+            _ => Default::default(),
+        };
+        let NodeReply::Census(census) = app.node.ask_node(NodeRequest::Census(logs))? else { return Err(odd()) };
+        Ok(bus::Census { notes: [notes, census.notes].concat(), ..census })
+    })?;
     let rows = if name.is_some() { &census.pairs } else { &census.names };
     let wanted = rows.iter().filter(|row| name.as_ref().is_none_or(|name| *name == row.name));
     Ok(Census { listing: paging.of(wanted.cloned()), notes: census.notes.clone() })

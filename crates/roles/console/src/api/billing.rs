@@ -164,7 +164,7 @@ pub fn mark_paid(caller: &Caller, Payment { number, reference, amount, currency 
         let (Invoice { document, paid, payment_reference, .. }, now) = (one(caller, db, number)?, clock::now());
         let charges = document.charges;
         let is_other = amount.is_some_and(|amount| Amount::try_from(charges.total.clone()) != Ok(amount));
-        if is_other || currency.is_some_and(|currency| currency != charges.currency) {
+        if is_other || currency.as_ref().is_some_and(|currency| *currency != charges.currency) {
             return Err(Problem::field("amount", format!("the invoice is for {} {}", charges.total, charges.currency)));
         }
         if payment_reference.is_some_and(|earlier| earlier != reference) {

@@ -12,8 +12,8 @@ use super::common::{Listing, Paging, Search, Times, holds};
 use super::figures;
 use crate::caller::{Caller, Need};
 use crate::clock::{self, Seconds};
-use crate::metric::Metric;
 use crate::problem::{Problem, Result};
+use history::Metric;
 
 #[derive(Clone, Default, Serialize, JsonSchema)]
 pub struct Delivered {
@@ -116,7 +116,8 @@ pub fn log(caller: &Caller, LogQuestion { host }: LogQuestion) -> Result<String>
         .node
         .ask_edges("host", &EdgeRequest::Log { host })
         .map_err(|why| Problem::unavailable(why.detail))?;
-    let texts = replies.iter().filter_map(|reply| if let EdgeReply::Log(text) = reply { Some(text) } else { None });
+    let texts =
+        replies.iter().filter_map(|(_, reply)| if let EdgeReply::Log(text) = reply { Some(text) } else { None });
     let lines = texts.flat_map(|text| text.split_inclusive('\n'));
     Ok(lines.filter(|line| since == 0 || time_of(line).is_some_and(|time| time > since)).collect())
 }
@@ -193,5 +194,5 @@ pub struct Purged {
 
 pub fn purge(caller: &Caller, Purge { url, prefix }: Purge) -> Result<Purged> {
     let url = url_to_change(caller, &url)?.into();
-    Ok(Purged { edges: caller.app.node.ask_edges("url", &EdgeRequest::Purge { url, prefix })?.len() })
+    Ok(Purged { edges: caller.app.node.change("url", EdgeRequest::Purge { url, prefix })?.1 })
 }

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::common::{Listing, Paging, Times};
 use crate::caller::{Caller, Need};
 use crate::clock;
-use crate::metric::{GAUGE_SCALE, Metric};
 use crate::problem::Result;
+use history::{GAUGE_SCALE, Metric};
 
 const USUAL_LINES: usize = 8;
 const MAX_LINES: usize = 100;
@@ -68,7 +68,7 @@ fn subject(caller: &Caller, name: Option<&str>) -> Result<String> {
 pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
     let Question { metric, by, .. } = question;
     caller.need(if metric.is_the_providers() { Need::Provider } else { Need::Read })?;
-    let (records, span) = (&caller.app.records, question.times.span()?);
+    let (records, span) = (caller.app.history()?, question.times.span()?);
     let subject = subject(caller, question.subject.as_deref())?;
     let own = visible(caller, &subject, span)?;
     let mut groups = BTreeMap::<String, (Point, Vec<Vec<Point>>)>::new();
@@ -120,7 +120,7 @@ pub fn by_site(caller: &Caller, metric: Metric, subjects: &[&str], span: Span) -
         by_start.entry(visible(caller, subject, span)?.from).or_default().push(subject);
     }
     for (from, subjects) in by_start {
-        for (series, total) in caller.app.records.totals(metric.name(), &subjects, Span { from, ..span })? {
+        for (series, total) in caller.app.history()?.totals(metric.name(), &subjects, Span { from, ..span })? {
             *sums.entry(series.subject).or_default().entry(series.site).or_default() += total.sum as u64;
         }
     }
@@ -150,7 +150,7 @@ pub struct Event {
 pub fn events(caller: &Caller, EventQuestion { subject, times, paging }: EventQuestion) -> Result<Listing<Event>> {
     caller.need(Need::Read)?;
     let filter = EventFilter { subject: subject.as_deref(), account: caller.account_id() };
-    let (total, events) = caller.app.records.events(times.span()?, &filter, paging.wanted())?;
+    let (total, events) = caller.app.history()?.events(times.span()?, &filter, paging.wanted())?;
     let shown = |history::records::Event { time, kind, subject, part, state, detail, .. }| Event {
         time: clock::text(time),
         kind,

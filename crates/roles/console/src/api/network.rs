@@ -1,6 +1,6 @@
 //! Services, servers and sites as they are now.
 
-use bus::{CheckStatus, DrainRule, Reply, Request, ServerStatus, SiteStatus, Status};
+use bus::{CheckStatus, ClusterRequest, DrainRule, NodeStatus, Reply, Request, ServerStatus, SiteStatus, Status};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::Explanation;
@@ -11,9 +11,9 @@ use super::figures;
 use crate::account::{Account, State};
 use crate::caller::{Caller, Need};
 use crate::conditions::{self, Condition, DOWN, UP};
-use crate::metric::Metric;
 use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
+use history::Metric;
 
 const MAX_CONCERNS: usize = 200;
 
@@ -38,8 +38,7 @@ pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
             .extend(app.jobs.faults.lock().iter().map(|(job, why)| Condition::new("job", [job, ""], ("failing", why))));
     }
     if caller.may(Need::Admin) {
-        let pending =
-            app.db.read(|db| Account::select(db, "terms ->> 'state' = ?", [crate::metric::word(State::Pending)]))?;
+        let pending = app.db.read(|db| Account::select(db, "terms ->> 'state' = ?", [crate::word(State::Pending)]))?;
         let concern = |it: &Account| {
             Condition::new("account", [&it.details.name, &it.id.to_string()], ("pending", "it waits for approval"))
         };
@@ -62,6 +61,22 @@ pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
 pub fn status(caller: &Caller, _: Nothing) -> Result<Status> {
     caller.need(Need::Provider)?;
     Ok((*caller.app.node.status()?).clone())
+}
+
+pub fn nodes(caller: &Caller, paging: Paging) -> Result<Listing<NodeStatus>> {
+    caller.need(Need::Provider)?;
+    Ok(paging.of(caller.app.node.status()?.nodes.iter().cloned()))
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct OneNode {
+    pub node: String,
+}
+
+pub fn forget(caller: &Caller, OneNode { node }: OneNode) -> Result<Nothing> {
+    caller.need(Need::Admin)?;
+    caller.app.node.ask_cluster(ClusterRequest::Forget(node)).map_err(|why| Problem::conflict(why.detail))?;
+    caller.app.node.fresh_status().map(|_| Nothing {})
 }
 
 #[derive(Serialize, JsonSchema)]

@@ -1,8 +1,9 @@
 //! Page checks.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
+use std::net::SocketAddr;
 
-use bus::{PageLoad, PageRequest, Reply, Request};
+use bus::{NodeState, NodeStatus, PageLoad, PageRequest, Reply, Request, Status};
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -46,9 +47,26 @@ pub struct SiteLoads {
 
 /// Where a page can be loaded from.
 pub fn sites(caller: &Caller) -> Result<Vec<String>> {
-    let node = &caller.app.node;
-    let own = || Ok(node.status()?.nodes.iter().map(|node| node.site.clone().unwrap_or(node.name.clone())).collect());
-    if node.probes.is_empty() { own() } else { Ok(node.probes.clone()) }
+    let status = caller.app.node.status()?;
+    let own = || status.nodes.iter().take(1).map(|node| node.site.clone().unwrap_or(node.name.clone())).collect();
+    Ok(Some(probes(&status)).filter(|probes| !probes.is_empty()).unwrap_or_else(own))
+}
+
+fn live(status: &Status) -> impl Iterator<Item = &NodeStatus> {
+    status.nodes.iter().filter(|node| node.state == NodeState::Live)
+}
+
+fn probes(status: &Status) -> Vec<String> {
+    BTreeSet::from_iter(live(status).flat_map(|node| node.probes.clone())).into_iter().collect()
+}
+
+/// The nearest that the probe at a site can ask. One that listens on every address is known only to its own node.
+fn authority(status: &Status, site: &String) -> Option<SocketAddr> {
+    let prober = live(status).find(|node| node.probes.contains(site)).or(status.nodes.first())?;
+    let mut others: Vec<_> = live(status).collect();
+    others.sort_by_key(|node| node.site != prober.site);
+    let named = others.into_iter().flat_map(|node| &node.listen).find(|listen| !listen.ip().is_unspecified());
+    prober.listen.first().or(named).map(|listen| reachable(*listen))
 }
 
 pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<PageCheck> {
@@ -66,7 +84,7 @@ pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<
         url: url.to_string(),
         within: caller.within(),
         public_only: caller.account.as_ref().is_some_and(|account| !account.terms.private_networks),
-        authority: status.nodes.iter().find_map(|node| node.listen.first()).map(|listen| reachable(*listen)),
+        authority: None,
         zones: status.zones.iter().map(|zone| zone.zone.clone()).collect(),
     };
     let running = &caller.app.work.page_checks.0;
@@ -78,8 +96,8 @@ pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<
     caller.audit("check_page", url.as_str());
     let (mut loading, _within) = (JoinSet::new(), node.runtime.enter());
     for site in sites {
-        let bus = (!node.probes.is_empty()).then(|| node.bus.clone());
-        loading.spawn(load(bus, PageRequest { site, ..request.clone() }, twice));
+        let bus = (!probes(&status).is_empty()).then(|| node.bus.clone());
+        loading.spawn(load(bus, PageRequest { authority: authority(&status, &site), site, ..request.clone() }, twice));
     }
     let loaded: std::result::Result<Vec<_>, _> = node.runtime.block_on(loading.join_all()).into_iter().collect();
     running.lock().remove(&caller.account_id());

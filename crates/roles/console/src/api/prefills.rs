@@ -62,12 +62,12 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
     }
     let (urls, depth) = (vec![url.to_string()], spider.then_some(SPIDER_DEPTH));
     let order = bus::Prefill { urls, sitemap: false, depth, within: caller.within(), limit: MAX_URLS, jobs: 4 };
-    let (edges, replies) = (node.edges()?, node.ask_edges("url", &EdgeRequest::Prefill(order))?);
+    let edges = node.ask_edges("url", &EdgeRequest::Prefill(order))?;
     let host = url.host_str().unwrap_or_default().trim_end_matches('.').into();
     let job =
         Job { started: clock::text(clock::now()), host, url: url.into(), edges_running: edges.len(), ..Job::default() };
     let shared = Arc::new(Mutex::new(job.clone()));
-    for (edge, reply) in edges.into_iter().zip(replies) {
+    for (edge, reply) in edges {
         let EdgeReply::Prefill(progress) = reply else { return Err(odd()) };
         node.runtime.spawn(follow(edge, progress.id, shared.clone()));
     }

@@ -1,4 +1,4 @@
-//! Published files. Every edge is told of a change, and the first is asked what there is.
+//! Published files. Every edge is told of a change, and the nearest is asked what there is.
 
 use std::collections::BTreeMap;
 
@@ -26,9 +26,14 @@ static PUBLISHING: Mutex<()> = Mutex::new(());
 
 fn ask(caller: &Caller, request: EdgeRequest) -> Result<EdgeReply> {
     let node = &caller.app.node;
-    node.runtime
-        .block_on(node.edges()?[0].request(request))
-        .map_err(|why| Problem::field("url", crate::node::without_hint(&why)))
+    node.edges()?;
+    match node
+        .ask(bus::Request::Edge(request))
+        .map_err(|why| Problem::field("url", crate::node::without_hint(&why.detail)))?
+    {
+        bus::Reply::Edge(reply) => Ok(reply),
+        _ => Err(odd()),
+    }
 }
 
 fn host_of(url: &str) -> &str {
@@ -135,7 +140,7 @@ pub fn publish(caller: &Caller, Publish { url, files, replace }: Publish) -> Res
     }
     let listing = upload(&serde_json::to_vec(&Vec::from_iter(listed.into_values())).map_err(Problem::internal)?);
     let request = EdgeRequest::Publish { url: folder, listing: listing.hash.clone() };
-    caller.app.node.ask_edges("files", &EdgeRequest::Upload(uploads.into_iter().chain([listing]).collect()))?;
+    caller.app.node.change("files", EdgeRequest::Upload(uploads.into_iter().chain([listing]).collect()))?;
     switch(caller, &request)
 }
 
@@ -153,7 +158,7 @@ fn within_quota(versions: &[Version], more: u64) -> Result<()> {
 }
 
 fn switch(caller: &Caller, request: &EdgeRequest) -> Result<Version> {
-    let Some(EdgeReply::Published(version, _)) = caller.app.node.ask_edges("url", request)?.into_iter().next() else {
+    let (EdgeReply::Published(version, _), _) = caller.app.node.change("url", request.clone())? else {
         return Err(odd());
     };
     caller.app.node.fresh_status().map(|_| version)

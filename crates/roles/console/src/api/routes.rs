@@ -8,6 +8,8 @@ pub fn all() -> Vec<Op> {
     vec![
         Op::new("overview", "GET /overview", network::overview, "What is wrong now, and how much there is"),
         Op::new("status", "GET /status", network::status, "All that `waypost status` says. For the provider"),
+        Op::new("list_nodes", "GET /nodes", network::nodes, "The nodes, and how far each is. For the provider"),
+        Op::new("forget_node", "DELETE /nodes/{node}", network::forget, "Forget a node that is gone").done("Forgotten."),
         Op::new("list_sites", "GET /sites", network::sites, "Sites, with what each has been sent"),
         Op::new("history", "GET /history", figures::history, "One metric over time"),
         Op::new("list_events", "GET /events", figures::events, "Changes of state, the newest first"),

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use traffic::{Detail, Report};
 
-use super::common::{Listing, Nothing, Paging, holds};
+use super::common::{Listing, Paging, holds};
 use crate::caller::{Caller, Need};
 use crate::node::{Kept, odd};
 use crate::problem::{Problem, Result};
@@ -19,21 +19,28 @@ const REPORT_LIFETIME: Duration = Duration::from_secs(2);
 /// A tree's rows have at least this percentage of all lookups.
 const THRESHOLDS: [f64; 2] = [0.02, 0.2];
 
-pub type KeptReport = Kept<(), Report>;
+pub type KeptReport = Kept<Option<String>, Report>;
 
-fn ask(caller: &Caller, request: TrafficRequest) -> Result<Reply> {
-    caller.need(Need::Provider)?;
-    let absent =
-        |_| Problem::unavailable("the node does not analyse its traffic; add a [traffic] table and restart it");
-    caller.app.node.ask(Request::Traffic(request)).map_err(absent)
+#[derive(Deserialize, JsonSchema)]
+pub struct AtNode {
+    /// In a cluster. The nearest that has the role, if it is left out.
+    pub node: Option<String>,
 }
 
-fn whole(caller: &Caller) -> Result<Arc<Report>> {
+fn ask(caller: &Caller, request: TrafficRequest, node: Option<&str>) -> Result<Reply> {
+    caller.need(Need::Provider)?;
+    let absent = |why: Problem| Problem::unavailable(why.detail.replace("name a file, or ", ""));
+    caller.app.node.ask(Request::Traffic(request).at(node)).map_err(absent)
+}
+
+fn whole(caller: &Caller, node: Option<String>) -> Result<Arc<Report>> {
     caller.need(Need::Provider)?;
     let detail = Detail { top: 3, thresholds: THRESHOLDS, interval: None, at: None, anonymous: false };
-    caller.app.work.report.get((), REPORT_LIFETIME, || match ask(caller, TrafficRequest::Report(detail))? {
-        Reply::Traffic(report) => Ok(*report),
-        _ => Err(odd()),
+    caller.app.work.report.get(node.clone(), REPORT_LIFETIME, || {
+        match ask(caller, TrafficRequest::Report(detail), node.as_deref())? {
+            Reply::Traffic(report) => Ok(*report),
+            _ => Err(odd()),
+        }
     })
 }
 
@@ -60,8 +67,8 @@ pub struct Cause {
     pub remedy: String,
 }
 
-pub fn report(caller: &Caller, _: Nothing) -> Result<Traffic> {
-    let report = whole(caller)?;
+pub fn report(caller: &Caller, AtNode { node }: AtNode) -> Result<Traffic> {
+    let report = whole(caller, node)?;
     let cause = |traffic::Cause { reason, kind, remedy, worst }: &traffic::Cause| Cause {
         reason: reason.name(),
         meaning: reason.meaning(),
@@ -94,6 +101,8 @@ pub struct TreeQuestion {
     pub tree: Tree,
     /// The top, if it is left out.
     pub under: Option<String>,
+    #[serde(flatten)]
+    pub at: AtNode,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -112,8 +121,8 @@ pub struct Branch {
     pub has_branches: bool,
 }
 
-pub fn tree(caller: &Caller, TreeQuestion { tree, under }: TreeQuestion) -> Result<Level> {
-    let report = whole(caller)?;
+pub fn tree(caller: &Caller, TreeQuestion { tree, under, at }: TreeQuestion) -> Result<Level> {
+    let report = whole(caller, at.node)?;
     let rows = if tree == Tree::Domains { &report.domain_tree } else { &report.address_tree };
     let start = under.and_then(|under| rows.iter().position(|row| row.name == under));
     // A tree with one root opens at that.
@@ -157,7 +166,7 @@ pub struct Query {
 }
 
 pub fn queries(caller: &Caller, QueryQuestion { q, paging }: QueryQuestion) -> Result<Listing<Query>> {
-    let Reply::Recent(recent) = ask(caller, TrafficRequest::Recent)? else { return Err(odd()) };
+    let Reply::Recent(recent) = ask(caller, TrafficRequest::Recent, None)? else { return Err(odd()) };
     let query = |bus::Logged { time, asked, rcode, kind, answers }| {
         let subnet = asked.subnet.map(|(address, length)| format!("{address}/{length}"));
         Query {
@@ -181,7 +190,11 @@ pub fn queries(caller: &Caller, QueryQuestion { q, paging }: QueryQuestion) -> R
     Ok(paging.of(recent.into_iter().map(query).filter(is_wanted)))
 }
 
-pub fn resolver(caller: &Caller, _: Nothing) -> Result<ResolverStatus> {
+pub fn resolver(caller: &Caller, AtNode { node }: AtNode) -> Result<ResolverStatus> {
     caller.need(Need::Provider)?;
-    if let Reply::Resolver(status) = caller.app.node.ask(Request::Resolver)? { Ok(status) } else { Err(odd()) }
+    if let Reply::Resolver(status) = caller.app.node.ask(Request::Resolver.at(node.as_deref()))? {
+        Ok(status)
+    } else {
+        Err(odd())
+    }
 }

@@ -8,10 +8,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{Entries, redacted};
-use crate::account::Owners;
 use crate::caller::Caller;
 use crate::clock;
 use crate::store::{Json, row, rows};
+use history::Owners;
 
 /// Past it the diff is still right, but longer than it need be.
 const DIFF_PATIENCE: Duration = Duration::from_millis(100);

@@ -6,7 +6,7 @@ mod replay;
 
 use std::collections::{BTreeMap, HashSet};
 
-use bus::{NodeReply, NodeRequest, Outline};
+use bus::{ClusterRequest, NodeReply, NodeRequest, Outline, Reply, Request};
 pub use guard::redacted;
 use input::quote;
 use ledger::Step;
@@ -80,24 +80,45 @@ pub fn apply(caller: &Caller, change: Change) -> Result<u64> {
     if steps.is_empty() {
         return Ok(outline.revision.number);
     }
-    let (number, owners) = (revision.number, app.owners.lock().clone());
+    let (number, owners) = (revision.number, app.owners()?);
+    let record =
+        |db: &rusqlite::Connection| Result::Ok(ledger::add(db, (number, &caller.name, &note), &steps, &owners)?);
+    let taken = |reply| match reply {
+        Reply::Node(NodeReply::Applied) => Ok(()),
+        Reply::Node(NodeReply::Tried(faults, _)) => judge(caller, &steps, faults).and(Err(odd())),
+        _ => Err(odd()),
+    };
+    if app.node.bus.is_clustered() {
+        // A customer is not told of the nodes.
+        let told = |why: Problem| {
+            Problem::conflict(if caller.account.is_some() {
+                "the network did not take the change; check that its servers are up, or ask the provider".into()
+            } else {
+                why.detail
+            })
+        };
+        taken(app.node.ask_cluster(ClusterRequest::RollOut(revision.clone())).map_err(told)?)?;
+        let recorded = app.db.write(|db| match ledger::latest(db)? + 1 == number {
+            true => record(db),
+            false => Err(Problem::conflict("another console has made a revision meanwhile")),
+        });
+        recorded.inspect_err(|_| drop(app.node.ask_cluster(ClusterRequest::Abandon)))?;
+        // If this fails, `current` sees to it.
+        app.node.ask_cluster(ClusterRequest::Commit(revision)).ok();
+        return app.node.fresh_status().map(|_| number);
+    }
     // An entry's counts go with it.
     app.jobs.recorder.lock().sample_now(app).ok();
     // The record is committed only once the node serves it. A crash in between is mended by `current`.
     app.db.write(|db| {
-        ledger::add(db, (number, &caller.name, &note), &steps, &owners)?;
-        match app.node.ask_node(NodeRequest::Apply(revision))? {
-            NodeReply::Applied => Ok(()),
-            NodeReply::Tried(faults, _) => judge(caller, &steps, faults).and(Err(odd())),
-            _ => Err(odd()),
-        }
+        record(db).and_then(|()| taken(app.node.ask(Request::Node(NodeRequest::Apply(revision.clone())))?))
     })?;
     app.node.fresh_status().map(|_| number)
 }
 
 /// The change by which `entries` replace all that are not customers'.
 pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<Change> {
-    let (_turn, outline, owners) = (caller.app.editing.lock(), current(&caller.app)?, caller.app.owners.lock().clone());
+    let (_turn, outline, owners) = (caller.app.editing.lock(), current(&caller.app)?, caller.app.owners()?);
     if let Some(entry) = entries.iter().find(|entry| entry.kind.is_domain() && owners.of(&entry.name).is_some()) {
         let (kind, name) = (entry.kind.key(), quote(&entry.name));
         return Err(Problem::invalid(format!(
@@ -115,6 +136,7 @@ pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<C
 
 /// The node's plan, once that and the ledger agree. Whichever is ahead wins, since one may be from a backup.
 pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
+    app.db.catch_up()?;
     app.node.fresh_status()?;
     let (outline, latest) = (app.node.outline()?, app.db.read(ledger::latest)?);
     let Revision { number, entries } = &outline.revision;
@@ -123,13 +145,15 @@ pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
     }
     let recorded = app.db.read(ledger::entries)?;
     if *number > latest {
-        let (steps, owners) =
-            (ledger::between(by_name(recorded), &by_name(entries.clone())), app.owners.lock().clone());
+        let (steps, owners) = (ledger::between(by_name(recorded), &by_name(entries.clone())), app.owners()?);
         app.db.write(|db| ledger::add(db, (*number, "the node", "Found on the node"), &steps, &owners))?;
         return Ok(outline);
     }
-    let NodeReply::Applied = app.node.ask_node(NodeRequest::Apply(Revision { number: latest, entries: recorded }))?
-    else {
+    let revision = Revision { number: latest, entries: recorded };
+    if app.node.bus.is_clustered() {
+        app.node.ask_cluster(ClusterRequest::Commit(revision.clone()))?;
+    }
+    let NodeReply::Applied = app.node.ask_node(NodeRequest::Apply(revision))? else {
         return Err(Problem::unavailable(format!(
             "revision {latest} does not compile with the node's files; the node's log says why"
         )));

@@ -103,7 +103,7 @@ impl Alerts {
             let letters: Vec<_> =
                 mail.chain(webhooks.iter().map(|url| (Channel::Webhook, url.to_string(), &json))).collect();
             if !letters.is_empty() {
-                app.db.write(|db| {
+                app.db.write_loosely(|db| {
                     letters.iter().try_for_each(|(channel, to, body)| {
                         Letter { channel: *channel, to, subject: &subject, body, invoice: None }.post(db)
                     })

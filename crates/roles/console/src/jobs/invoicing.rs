@@ -6,7 +6,8 @@
 use std::collections::HashMap;
 
 use billing::{Charges, Prices, Usage};
-use history::records::{Records, Span};
+use history::Store;
+use history::records::Span;
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -14,11 +15,11 @@ use serde::{Deserialize, Serialize};
 use super::outbox::{Channel, Letter};
 use crate::App;
 use crate::account::{Account, InvoiceBy};
-use crate::caller::whole_of;
 use crate::clock::{self, DAY, Seconds};
-use crate::metric::Metric;
 use crate::problem::{Problem, Result};
 use crate::store::{Json, row, rows};
+use history::Metric;
+use history::whole_of;
 
 const BILLED: [Metric; 3] = [Metric::Queries, Metric::EdgeBytes, Metric::RankingRequests];
 /// How far before its period an invoice looks for figures that came late.
@@ -44,7 +45,7 @@ type Days = Vec<(&'static str, Seconds, i64)>;
 
 pub fn close_periods(app: &App, now: Seconds) -> Result<()> {
     let _turn = app.invoicing.lock();
-    let (known_until, mut result) = (app.records.written_until()?.min(now), Ok(()));
+    let (known_until, mut result) = (app.history()?.written_until()?.min(now), Ok(()));
     for account in app.db.read(Account::all)? {
         let close_one = |db: &Connection| match standing(db, &account)? {
             Some((start, prices)) if prices.period.around(start).end <= known_until => {
@@ -96,7 +97,7 @@ pub fn set_billed(app: &App, db: &Connection, account: i64, is_billed: bool) -> 
         .execute("UPDATE accounts SET billed_until = ? WHERE id = ? AND billed_until IS NULL", [now, account])?
         > 0
     {
-        mark(db, account, unbilled(&app.records, db, account, now..now + 1)?.1)?;
+        mark(db, account, unbilled(app.history()?, db, account, now..now + 1)?.1)?;
     }
     Ok(())
 }
@@ -108,7 +109,12 @@ fn standing(db: &Connection, account: &Account) -> Result<Option<(Seconds, Price
     Ok(row(db, query, [account.id])?.map(|(start, Json(prices))| (start, prices)))
 }
 
-fn unbilled(records: &Records, db: &Connection, account: i64, span: std::ops::Range<Seconds>) -> Result<(Usage, Days)> {
+fn unbilled(
+    records: &dyn Store,
+    db: &Connection,
+    account: i64,
+    span: std::ops::Range<Seconds>,
+) -> Result<(Usage, Days)> {
     let days = Span { from: (span.start - LATE).max(0) / DAY * DAY, to: (span.end + DAY - 1) / DAY * DAY, step: DAY };
     let (mut sums, mut changed) = ([0; 3], Days::new());
     for (metric, sum) in BILLED.map(Metric::name).into_iter().zip(&mut sums) {
@@ -142,7 +148,7 @@ fn document(
     account: &Account,
     (prices, span): (&Prices, std::ops::Range<Seconds>),
 ) -> Result<(Document, Days)> {
-    let ((usage, days), details) = (unbilled(&app.records, db, account.id, span.clone())?, account.details.clone());
+    let ((usage, days), details) = (unbilled(app.history()?, db, account.id, span.clone())?, account.details.clone());
     let too_large =
         || Problem::conflict(format!("the invoice of account {} has too many digits; check its prices", account.id));
     let (provider, provider_address) = app.config.provider.clone();

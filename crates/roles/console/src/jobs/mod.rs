@@ -11,13 +11,17 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use bus::ClusterRequest;
+use nats::Turn;
 use outbox::Channel;
 use parking_lot::{Condvar, Mutex};
+use plan::revision::Revision;
 
 use crate::problem::Result;
 use crate::{App, clock, editing};
 
 const INVOICE_EVERY: Duration = Duration::from_secs(60);
+const RETRY_AFTER: Duration = Duration::from_secs(3);
 const SEND_EVERY: Duration = Duration::from_millis(500);
 /// How long a stop waits for the last alerts to go.
 const LAST_SENDING: Duration = Duration::from_secs(3);
@@ -68,13 +72,28 @@ impl Jobs {
                 Duration::from_secs(1).max(20 * began.elapsed()).min(Duration::from_secs(30)),
             )
         })?;
-        repeat(app, "invoicing", |app| (invoicing::close_periods(app, clock::now()), INVOICE_EVERY))?;
+        repeat(app, "invoicing", |app| match app.turn() {
+            Turn::Mine => (invoicing::close_periods(app, clock::now()).and(app.trim_audit()), INVOICE_EVERY),
+            _ => (Ok(()), SEND_EVERY),
+        })?;
         repeat(app, "mail", |app| (outbox::send_due(app, Channel::Mail), SEND_EVERY))?;
         repeat(app, "webhook", |app| (outbox::send_due(app, Channel::Webhook), SEND_EVERY))?;
         repeat(app, "plan", |app| {
             let _turn = app.editing.lock();
-            (editing::current(app).map(drop), INVOICE_EVERY)
+            let result = editing::current(app).and_then(|outline| share_plan(app, &outline.revision));
+            let pause = if result.is_err() && app.lease.is_some() { RETRY_AFTER } else { INVOICE_EVERY };
+            (result, pause)
         })?;
+        if app.db.replica.is_some() {
+            repeat(app, "accounts", |app| {
+                let result = app.db.catch_up();
+                app.db
+                    .replica
+                    .iter()
+                    .for_each(|replica| app.node.runtime.block_on(replica.log.changed(result.is_err())));
+                (result, Duration::ZERO)
+            })?;
+        }
         Ok(Self(app.clone()))
     }
 
@@ -91,6 +110,22 @@ impl Jobs {
         drop(sending);
         let _ = is_sent.recv_timeout(LAST_SENDING);
     }
+}
+
+/// For a cluster that the console has just joined, or that did not hear of its last revision.
+fn share_plan(app: &App, revision: &Revision) -> Result<()> {
+    if app.lease.is_some() && revision.number > 0 {
+        app.node.ask_cluster(ClusterRequest::Commit(revision.clone()))?;
+    }
+    share_owners(app)
+}
+
+/// Each node counts usage under the account that has the name.
+pub fn share_owners(app: &App) -> Result<()> {
+    if app.lease.is_some() {
+        app.node.ask_cluster(ClusterRequest::Owners(app.owners()?.0.clone()))?;
+    }
+    Ok(())
 }
 
 /// `turn` also says how long to wait for the next.

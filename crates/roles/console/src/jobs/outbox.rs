@@ -1,5 +1,6 @@
 //! Mail and webhooks wait in the database until they have been taken.
 
+use nats::Turn;
 use parking_lot::Mutex;
 use rusqlite::{Connection, params};
 use serde::Serialize;
@@ -8,7 +9,7 @@ use super::sending;
 use crate::App;
 use crate::clock::{self, DAY, HOUR, Seconds};
 use crate::problem::{Problem, Result};
-use crate::store::{Json, row, rows};
+use crate::store::{Json, next_id, row, rows};
 
 /// An invoice is tried for ever, unless it is refused for good.
 const GIVE_UP_AFTER: Seconds = DAY;
@@ -41,21 +42,36 @@ pub struct Failure {
 
 impl Letter<'_> {
     pub fn post(&self, db: &Connection) -> rusqlite::Result<()> {
-        let insert = "INSERT INTO outbox (kind, recipient, subject, body, invoice, created, due) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6)";
-        db.execute(insert, params![Json(self.channel), self.to, self.subject, self.body, self.invoice, clock::now()])
-            .map(drop)
+        let insert = "INSERT INTO outbox (kind, recipient, subject, body, invoice, created, due, id) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?7)";
+        db.execute(
+            insert,
+            params![
+                Json(self.channel),
+                self.to,
+                self.subject,
+                self.body,
+                self.invoice,
+                clock::now(),
+                next_id(db, "outbox")?
+            ],
+        )
+        .map(drop)
     }
 }
 
 /// It fails for as long as some letter waits to be tried again.
 pub fn send_due(app: &App, channel: Channel) -> Result<()> {
     let _turn = SENDING[channel as usize].lock();
-    let query = "SELECT id, recipient, subject, body, invoice, created, attempts FROM outbox WHERE due <= ? AND kind = ? ORDER BY due, id LIMIT ?";
+    let query = "SELECT id, recipient, subject, body, invoice, created, attempts FROM outbox WHERE due <= ? AND kind = ? ORDER BY invoice IS NOT NULL, due, id LIMIT ?";
     let due: Vec<Due> = app.db.read(|db| rows(db, query, params![clock::now(), Json(channel), AT_ONCE]))?;
     for (id, to, subject, body, invoice, created, attempts) in due {
+        // Without the bus, an alert is better sent twice than not at all.
+        if !matches!((app.turn(), invoice), (Turn::Mine, _) | (Turn::Unknown, None)) {
+            continue;
+        }
         let letter = Letter { channel, to: &to, subject: &subject, body: &body, invoice };
         let (result, now) = (sending::send(app, &letter, &format!("waypost.{created}.{id}")), clock::now());
-        app.db.write(|db| match result {
+        app.db.write_loosely(|db| match result {
             Ok(()) if invoice.is_some() => {
                 db.execute("UPDATE outbox SET due = NULL, error = NULL, body = '', sent = ? WHERE id = ?", [now, id])
             }

@@ -1,18 +1,19 @@
 //! From the node's status to the history: what its counters have gained, and what has changed state.
+//!
+//! In a cluster each node records its own counters, and the console that has the lease records the rest.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use bus::{Reply, Request, Status, TrafficRequest};
-use history::records::{Batch, Event, EventFilter, Key, Span};
+use bus::{ClusterRequest, NodeState, Reply, Request, Role, Status, TrafficRequest};
+use history::Sampler;
+use history::records::{Batch, Event, EventFilter, Span};
+use nats::Turn;
 
 use super::alerts::Alerts;
 use crate::App;
-use crate::account::Owners;
-use crate::caller::whole_of;
 use crate::clock::{self, Seconds};
 use crate::conditions::{self, Condition, UP};
-use crate::metric::{GAUGE_SCALE, Metric};
 use crate::problem::{Problem, Result};
 
 const GAUGES_EVERY: Seconds = 15;
@@ -22,12 +23,18 @@ const WRITE_RESTRAINT: u32 = 50;
 const MAX_HELD_EVENTS: usize = 100_000;
 const STOPPED: &str = "stopped";
 
+/// Longer than a lease takes to pass, so that what changes meanwhile is recorded by its next holder.
+const STANDBY_LAG: Duration = Duration::from_secs(8);
+
+/// Those that are not up.
+type States = HashMap<(&'static str, String, String), &'static str>;
+
 #[derive(Default)]
 pub struct Recorder {
-    /// As far as the spool has them. So what cannot be spooled now is in the next gain.
-    counts: HashMap<Key, u64>,
-    /// Those that are not up.
-    states: HashMap<(&'static str, String, String), &'static str>,
+    sampler: Sampler,
+    states: States,
+    /// While another console has the lease: those that become `states` in a while.
+    later: Option<(Instant, States)>,
     events: Vec<Event>,
     alerts: Alerts,
     gauges_read: Seconds,
@@ -52,7 +59,10 @@ impl Recorder {
 
     /// Returns once all that has been counted can be read.
     pub fn catch_up(&mut self, app: &App) -> Result<()> {
-        self.sample(app, None).and_then(|()| write(app))
+        match app.node.bus.is_clustered() {
+            true => app.node.ask_cluster(ClusterRequest::Settle { days: false }).map(drop),
+            false => self.sample(app, None).and_then(|()| write(app)),
+        }
     }
 
     pub fn sample_now(&mut self, app: &App) -> Result<()> {
@@ -65,20 +75,23 @@ impl Recorder {
     }
 
     fn sample(&mut self, app: &App, node_state: Option<&'static str>) -> Result<()> {
-        let (status, owners, time) = (app.node.fresh_status()?, app.owners.lock().clone(), clock::now());
+        let (status, owners, time) = (app.node.fresh_status()?, app.owners()?, clock::now());
         let name = status.nodes.first().map_or("", |node| &node.name);
         let mut changes = Vec::new();
         if !self.has_started {
             write(app).ok();
             let ever = Span { from: 0, to: Seconds::MAX, step: 1 };
-            let (_, events) = app.records.events(ever, &EventFilter { subject: Some(name), account: None }, 0..1000)?;
+            let (_, events) = app
+                .history()?
+                .events(ever, &EventFilter { subject: Some(name), account: None }, 0..1000)
+                .unwrap_or_default();
             let last = events.iter().find(|event| event.kind == "node" && event.part.is_empty());
             let detail = if last.is_some_and(|last| last.state != STOPPED) { "it had not stopped cleanly" } else { "" };
             changes.push(Condition::new("node", [name, ""], ("started", detail)));
             self.has_started = true;
         }
         changes.extend(
-            self.changes(&status)
+            self.changes(&status, app.turn())
                 .into_iter()
                 .chain(node_state.map(|state| Condition::new("node", [name, ""], (state, "")))),
         );
@@ -90,13 +103,16 @@ impl Recorder {
             self.events.extend((self.events.len() < MAX_HELD_EVENTS).then_some(event));
         }
 
-        let mut counts = counters(&status);
-        if let Ok(Reply::Kinds(kinds)) = app.node.ask(Request::Traffic(TrafficRequest::Kinds)) {
-            kinds.into_iter().for_each(|(kind, count)| counts.add(Metric::Lookups, ["", &kind, ""], count));
+        let (mut samples, mut counts) = Default::default();
+        if !app.node.bus.is_clustered() {
+            let kinds = match app.node.ask(Request::Traffic(TrafficRequest::Kinds)) {
+                Ok(Reply::Kinds(kinds)) => kinds,
+                _ => Vec::new(),
+            };
+            (samples, counts) = self.sampler.sample(&status, &kinds, &owners);
         }
-        let mut samples = gains(&self.counts, &counts, &owners);
-        if (time - self.gauges_read).abs() >= GAUGES_EVERY {
-            samples.extend(gauges(&status));
+        if (time - self.gauges_read).abs() >= GAUGES_EVERY && app.turn() == Turn::Mine {
+            samples.extend(history::gauges(&status));
             self.gauges_read = time;
         }
         // An idle node says now and then that it is there, since invoices wait for their period's last figures.
@@ -104,109 +120,42 @@ impl Recorder {
             let batch = Batch { time, samples, events: self.events.clone() };
             app.records.add(&batch).map_err(|error| Problem::unavailable(format!("{error:#}")))?;
         }
-        // What has left the plan is remembered, since its count may come back with it.
-        self.counts.extend(counts.0.into_iter().map(|(counter, (_, count))| (counter, count)));
+        self.sampler.pass(counts);
         self.events.clear();
         Ok(())
     }
 
-    fn changes(&mut self, status: &Status) -> Vec<Condition> {
-        let before = std::mem::take(&mut self.states);
-        let mut all = conditions::all(status);
+    fn changes(&mut self, status: &Status, turn: Turn) -> Vec<Condition> {
+        let own = status.nodes.first().map_or("", |node| &node.name);
+        let is_seeing = |node: &bus::NodeStatus| node.state == NodeState::Live && node.roles.contains(&Role::Authority);
+        let is_blind = status.nodes.len() > 1 && !status.nodes.iter().any(is_seeing);
+        // A console that is cut off knows nothing of other nodes, and one without an authority nothing of servers.
+        let is_known = |kind: &str, subject: &str| match kind {
+            "node" => turn != Turn::Unknown || subject == own,
+            _ => !is_blind || ["origin", "certificate"].contains(&kind),
+        };
+        let (mut all, mut states) = (conditions::all(status), self.states.clone());
+        states.retain(|(kind, subject, _), _| !is_known(kind, subject));
         all.retain(|now| {
             let key = (now.kind, now.subject.clone(), now.part.clone());
-            let has_changed = *before.get(&key).unwrap_or(&UP) != now.state;
-            self.states.extend((now.state != UP).then_some((key, now.state)));
-            has_changed
+            let (has_changed, is_known) =
+                (*self.states.get(&key).unwrap_or(&UP) != now.state, is_known(now.kind, &now.subject));
+            states.extend((is_known && now.state != UP).then_some((key, now.state)));
+            has_changed && is_known
         });
-        all
+        if turn != Turn::Theirs {
+            (self.states, self.later) = (states, None);
+            return all;
+        }
+        match self.later.take_if(|(since, _)| since.elapsed() > STANDBY_LAG) {
+            Some((_, earlier)) => (self.states, self.later) = (earlier, Some((Instant::now(), states))),
+            None => drop(self.later.get_or_insert((Instant::now(), states))),
+        }
+        Vec::new()
     }
 }
 
 fn write(app: &App) -> Result<()> {
     let waits = |error| format!("its database cannot be written, so new figures wait in the spool: {error:#}");
     app.records.write(clock::now()).map_err(|error| Problem::unavailable(waits(error)))
-}
-
-fn key(metric: &str, [subject, part, site]: [&str; 3]) -> Key {
-    [metric, subject, part, site].map(String::from)
-}
-
-/// Each counter by what it counts, with the key that its gain goes under now.
-#[derive(Default)]
-struct Counts(HashMap<Key, (Key, u64)>);
-
-impl Counts {
-    fn add(&mut self, metric: Metric, names: [&str; 3], count: u64) {
-        let key = key(metric.name(), names);
-        self.0.entry(key.clone()).or_insert((key, 0)).1 += count;
-    }
-}
-
-fn server_label(server: &bus::ServerStatus) -> String {
-    format!("{} ({})", server.server, server.target)
-}
-
-fn counters(status: &Status) -> Counts {
-    let mut counts = Counts::default();
-    status.services.iter().for_each(|service| counts.add(Metric::Queries, [&service.service, "", ""], service.queries));
-    for server in &status.servers {
-        // Its count goes on when its address or its site changes.
-        let shown =
-            key(Metric::Answers.name(), [&server.service, &server_label(server), server.site.as_deref().unwrap_or("")]);
-        counts.0.insert(key(Metric::Answers.name(), [&server.service, &server.server, ""]), (shown, server.answers));
-    }
-    for (rcode, count) in status.nodes.iter().flat_map(|node| &node.counters.responses) {
-        counts.add(Metric::Responses, ["", rcode, ""], *count);
-    }
-    for class in status.resolvers.iter().flat_map(|resolver| &resolver.classes) {
-        for (metric, count) in [
-            (Metric::ResolverQueries, class.queries),
-            (Metric::ResolverHits, class.hits),
-            (Metric::ResolverUpstream, class.upstream_queries),
-        ] {
-            counts.add(metric, ["", &class.class, ""], count);
-        }
-    }
-    for (edge, host) in status.edges.iter().flat_map(|edge| edge.hosts.iter().map(move |host| (edge, host))) {
-        for (metric, count) in [
-            (Metric::EdgeRequests, host.requests),
-            (Metric::EdgeHits, host.hits),
-            (Metric::EdgeBytes, host.bytes),
-            (Metric::EdgeErrors, host.errors),
-        ] {
-            counts.add(metric, [&host.host, "", edge.site.as_ref().unwrap_or(&edge.node)], count);
-        }
-    }
-    counts
-}
-
-/// A name's gain is also that of the whole network, and of the account whose name it is now.
-fn gains(before: &HashMap<Key, u64>, now: &Counts, owners: &Owners) -> Vec<(Key, i64)> {
-    let mut gains = BTreeMap::<Key, i64>::new();
-    for (counter, (own @ [metric, subject, _, site], count)) in &now.0 {
-        // One that has fallen has started again.
-        let gain @ 1.. = count.checked_sub(*before.get(counter).unwrap_or(&0)).unwrap_or(*count) as i64 else {
-            continue;
-        };
-        let wholes = [(!subject.is_empty()).then(String::new), owners.of(subject).map(whole_of)];
-        for key in wholes.into_iter().flatten().map(|whole| key(metric, [&whole, "", site])).chain([own.clone()]) {
-            *gains.entry(key).or_default() += gain;
-        }
-    }
-    gains.into_iter().collect()
-}
-
-fn gauges(status: &Status) -> Vec<(Key, i64)> {
-    let gauge = |metric: Metric, names: [&str; 3], figure: Option<f64>| {
-        Some((key(metric.name(), names), (figure? * GAUGE_SCALE) as i64))
-    };
-    let loads = status.servers.iter().map(|server| {
-        gauge(Metric::Load, [&server.service, &server_label(server), server.site.as_deref().unwrap_or("")], server.load)
-    });
-    let sites = status.sites.iter().flat_map(|site| {
-        [(Metric::LossPercent, site.loss_percent), (Metric::LinkPercent, site.link_percent)]
-            .map(|(metric, figure)| gauge(metric, ["", "", &site.site], figure))
-    });
-    loads.chain(sites).flatten().collect()
 }

@@ -12,8 +12,8 @@ use crate::account::{Account, Details, State, Terms};
 use crate::api::common::Paging;
 use crate::api::{self, accounts};
 use crate::caller::Need;
-use crate::metric::word;
 use crate::problem::Result;
+use crate::word;
 
 fn products(details: &Details) -> &'static str {
     ["", "Steering", "Delivery", "Steering and delivery"]

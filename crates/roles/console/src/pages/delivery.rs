@@ -13,8 +13,8 @@ use super::view::{View, path};
 use crate::api::delivery::{self, Delivered};
 use crate::api::{prefills, published};
 use crate::caller::Need;
-use crate::metric::word;
 use crate::problem::Result;
+use crate::word;
 
 pub fn list(view: &mut View) -> Result<Page> {
     view.caller.app.node.edges()?;

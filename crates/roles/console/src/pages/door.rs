@@ -65,11 +65,14 @@ pub fn with_cookie(app: &App, response: Response, secret: &str) -> Response {
 
 /// While there is no administrator, each start makes a new link and ends the last.
 pub fn first_link(app: &App) -> Result<Option<String>> {
+    if app.db.read(logins::administrators)? > 0 {
+        return Ok(None);
+    }
     app.db.write(|db| {
         db.execute("DELETE FROM links WHERE user IS NULL", [])?;
         if app.simulated {
             let user = logins::add_user(db, DEMO_USER, (Role::Admin, None), None)?;
-            return Ok(Some(format!("{}/enter/{}?range=15m", app.url, open_session(db, user)?)));
+            return Result::Ok(Some(format!("{}/enter/{}?range=15m", app.url, open_session(db, user)?)));
         } else if logins::administrators(db)? > 0 {
             return Ok(None);
         }
@@ -121,7 +124,8 @@ pub fn respond(app: &Arc<App>, request: &Request, (secret, forms): (&str, Forms)
             Ok(Step::Enter(session.into()))
         }
         ["logout"] if door.is_sent() => {
-            app.db.write(|db| db.execute("DELETE FROM sessions WHERE digest = ?", [secrets::digest(secret)]))?;
+            app.db
+                .write_loosely(|db| db.execute("DELETE FROM sessions WHERE digest = ?", [secrets::digest(secret)]))?;
             Ok(Step::Enter(secrets::random()?))
         }
         _ if uri == "/" || has(uri.path()) => return Ok(reply::redirect("/login")),
@@ -212,7 +216,7 @@ impl Door<'_> {
             return Err(Problem::field("password", "the mail address or the password is wrong"));
         }
         app.throttle.give_back(&keys);
-        app.db.write(|db| open_session(db, user))
+        app.db.write_loosely(|db| open_session(db, user))
     }
 
     /// A link without a user makes the first administrator.
@@ -286,7 +290,7 @@ impl Door<'_> {
         let (hash, domains) =
             (secrets::hash_password("password", forms.text("password"))?, forms.text("terms.domains"));
         let (account, session) = app.db.write(|db| {
-            let account = accounts::insert(db, details, vec![domains.replace([',', ';'], " ")])?;
+            let account = accounts::insert(db, details.clone(), vec![domains.replace([',', ';'], " ")])?;
             Result::Ok((
                 account,
                 open_session(db, logins::add_user(db, &email, (Role::Customer, Some(account)), Some(&hash))?)?,

@@ -8,7 +8,7 @@ use super::forms::hidden;
 use super::parts::{muted, row, table};
 use super::view::{TIMES, View};
 use crate::api::network;
-use crate::metric::word;
+use crate::word;
 
 const MAX_NAMED: usize = 8;
 const MAX_SCORED: usize = 50;

@@ -10,9 +10,9 @@ use super::view::{TIMES, View};
 use crate::api;
 use crate::caller::{Caller, Need};
 use crate::clock;
-use crate::metric::word;
 use crate::problem::Problem;
 use crate::server::reply::{self, ASSET_VERSION, Response};
+use crate::word;
 
 const RANGES: [&str; 6] = ["15m", "1h", "24h", "7d", "30d", "365d"];
 
@@ -26,6 +26,7 @@ const MENU: [(&str, &[Item]); 4] = [
             ("/", "/events", "Overview", |_| true),
             ("/services", "", "Services", Caller::steers),
             ("/map", "", "Map", |_| true),
+            ("/nodes", "", "Nodes", |caller| caller.may(Need::Provider) && caller.app.node.bus.is_clustered()),
             ("/delivery", "/published", "Delivery", Caller::delivers),
             ("/page-check", "", "Page check", |caller| caller.may(Need::Write)),
         ],

@@ -14,6 +14,7 @@ mod format;
 mod forms;
 mod layout;
 mod map;
+mod nodes;
 mod overview;
 mod page_check;
 mod parts;
@@ -40,11 +41,12 @@ use crate::server::reply::{self, Response};
 
 type Show = fn(&mut View) -> Result<Page>;
 
-const PAGES: [(&str, Show); 27] = [
+const PAGES: [(&str, Show); 28] = [
     ("/", overview::page),
     ("/events", overview::events),
     ("/services", services::list),
     ("/services/{service}", services::one),
+    ("/nodes", nodes::page),
     ("/map", map::page),
     ("/delivery", delivery::list),
     ("/delivery/{host}", delivery::one),

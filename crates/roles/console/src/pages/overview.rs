@@ -53,6 +53,7 @@ fn subject(view: &View, [kind, subject, part]: [&str; 3]) -> Markup {
         "service" | "server" => Some(path("/services", subject)),
         "origin" => Some(path("/delivery", subject)),
         "account" => Some(path("/accounts", part)),
+        "node" => Some("/nodes".into()),
         "site" | "capacity" => Some("/map".into()),
         _ => None,
     };

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use bus::{NodeState, Role};
 use maud::{Markup, html};
 
 use super::chart::Unit;
@@ -34,6 +35,7 @@ pub fn page(view: &mut View) -> Result<Page> {
     let body = html! {
         (card("Lookups by kind", kinds.draw("Lookups a second")))
         h2.divider { "Since the node started" }
+        (nodes(view, Role::Traffic)?)
         .tiles {
             (tile("Lookups", &thousands(report.lookups), &log("")))
             (tile("Names", &thousands(report.names), "#domains"))
@@ -46,6 +48,25 @@ pub fn page(view: &mut View) -> Result<Page> {
         @for note in &report.notes { p.hint { (note) } }
     };
     Ok(Page::new("Traffic", live("traffic", body)).timed().tools(button_link(&log(""), "Query log")))
+}
+
+/// A choice among those that have the role, if there are several.
+fn nodes(view: &View, role: Role) -> Result<Markup> {
+    let status = view.caller.app.node.status()?;
+    let mut all: Vec<_> =
+        status.nodes.iter().filter(|node| node.roles.contains(&role) && node.state == NodeState::Live).collect();
+    // As the cluster chooses, where none is named.
+    all.sort_by_key(|node| node.site != status.nodes[0].site);
+    let shown = view.get("node").or(all.first().map(|node| &*node.name));
+    Ok(html! {
+        @if all.len() > 1 {
+            nav.segments aria-label="Node" {
+                @for node in &all {
+                    a href=(view.here(&[("node", &node.name)])) aria-current=[(shown == Some(&*node.name)).then_some("true")] { (node.name) }
+                }
+            }
+        }
+    })
 }
 
 fn counts(heading: &str, counts: &BTreeMap<String, u64>) -> Markup {
@@ -127,6 +148,7 @@ pub fn resolver(view: &mut View) -> Result<Page> {
             (card("Sent upstream, by class", upstream.draw("Queries upstream a second")))
         }
         h2.divider #classes { "Since the node started" }
+        (nodes(view, Role::Resolver)?)
         (card("Classes", table(["Class", "~Its subnet upstream", "#Queries", "#Hit rate", "~#Upstream"], rows, "There is no query yet.")))
         .columns { (card("Response codes", counts("Code", &status.responses))) (card("Events", counts("Event", &status.events))) }
     };

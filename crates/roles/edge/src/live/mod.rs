@@ -1,6 +1,7 @@
 //! Live events: what an encoder pushes or the edge pulls, from the event's start to its end.
 
 mod push;
+mod relay;
 mod shelf;
 
 use std::borrow::Cow;
@@ -62,6 +63,7 @@ impl Shelves {
     }
 }
 
+#[derive(Clone)]
 pub struct Live {
     pub event: Arc<Event>,
     shelf: Arc<Shelf>,
@@ -93,7 +95,13 @@ impl Live {
         let (state, is_playlist) = (self.state(now()), streams::is_playlist(name, ""));
         let reply = match &self.event.token {
             Some(token) if [Method::PUT, Method::POST, Method::DELETE].contains(&request.method) => {
-                return self.push(token, request, name, upload).await;
+                let reply = self.push(token, request, name, upload).await;
+                if reply.status.is_success() {
+                    engine
+                        .bus
+                        .notify(bus::Notice::Pushed { host: site.origin.name.clone(), event: self.event.name.clone() });
+                }
+                return reply;
             }
             Some(_) if !request.is_read() => Reply::read_only(),
             _ if state == EventState::Scheduled => {

@@ -31,7 +31,7 @@ pub struct Entry {
     pub size: u64,
     pub playlist: Option<Playlist>,
     /// Of the upload that brought it.
-    serial: u64,
+    pub serial: u64,
 }
 
 #[derive(Clone)]
@@ -95,6 +95,19 @@ impl Shelf {
         let _ =
             tokio::time::timeout(patience, uploads.wait_for(|(_, names)| names.values().all(|other| other != name)))
                 .await;
+    }
+
+    /// Waits for those that are under way now.
+    pub async fn await_uploads(&self, patience: Duration) {
+        let mut uploads = self.uploads.subscribe();
+        let last = uploads.borrow().0;
+        let _ =
+            tokio::time::timeout(patience, uploads.wait_for(|(_, names)| names.keys().all(|serial| *serial > last)))
+                .await;
+    }
+
+    pub fn list(&self) -> Vec<(String, Entry)> {
+        self.files.lock().clone().into_iter().collect()
     }
 
     /// The files, their bytes, and when the last came.

@@ -77,6 +77,12 @@ impl Blobs {
         if blake3::hash(&bytes) == *hash { Ok(bytes) } else { Err(io::Error::other("it does not match its hash")) }
     }
 
+    pub fn piece(&self, hash: &Hash, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length as usize];
+        std::os::unix::fs::FileExt::read_exact_at(&File::open(path(&self.folder, hash))?, &mut bytes, offset)
+            .map(|()| bytes)
+    }
+
     pub fn remove(&self, hash: &Hash) {
         let _ = fs::remove_file(path(&self.folder, hash));
     }

@@ -23,35 +23,35 @@ const MAX_FOLDERS: usize = 10_000;
 const MAX_LISTING_BYTES: u64 = 512 << 20;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-struct Saved {
+pub(super) struct Saved {
     /// By host and prefix, as in "cdn.example.com/docs/".
-    folders: BTreeMap<String, Folder>,
+    pub folders: BTreeMap<String, Folder>,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
-struct Folder {
-    current: u64,
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Folder {
+    pub current: u64,
     /// In seconds. It rises with every switch, a rollback too, or a client would be told that its newer copy is good.
-    modified: u64,
-    versions: BTreeMap<u64, Edition>,
+    pub modified: u64,
+    pub versions: BTreeMap<u64, Edition>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-struct Edition {
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(super) struct Edition {
     published: String,
-    listing: String,
+    pub listing: String,
     files: usize,
     bytes: u64,
 }
 
 pub struct Library {
     path: PathBuf,
-    saved: Saved,
-    blobs: Blobs,
+    pub(super) saved: Saved,
+    pub(super) blobs: Blobs,
     mounts: BTreeMap<String, Arc<Mount>>,
 }
 
-fn hash(text: &str) -> anyhow::Result<Hash> {
+pub(super) fn hash(text: &str) -> anyhow::Result<Hash> {
     Hash::from_hex(text).ok().with_context(|| format!("{} is not a hash", quote(text)))
 }
 
@@ -88,7 +88,7 @@ impl Library {
         }))
     }
 
-    fn listing(&self, name: &str) -> anyhow::Result<Files> {
+    pub(super) fn listing(&self, name: &str) -> anyhow::Result<Files> {
         let name = hash(name)?;
         let bytes = self.blobs.read(&name, MAX_LISTING_BYTES).inspect_err(|error| {
             if error.kind() == std::io::ErrorKind::Other {
@@ -169,6 +169,10 @@ impl Library {
 
     fn switch(&mut self, url: &str, mut folder: Folder) -> anyhow::Result<Version> {
         folder.modified = (now() / 1000).max(folder.modified + 1);
+        self.serve(url, folder)
+    }
+
+    pub(super) fn serve(&mut self, url: &str, folder: Folder) -> anyhow::Result<Version> {
         let (mount, version, mut saved) =
             (self.mount(url, &folder)?, describe(url, &folder, folder.current), self.saved.clone());
         saved.folders.insert(url.into(), folder);
@@ -179,7 +183,7 @@ impl Library {
     }
 
     /// Removes what only that version had. If any listing cannot be read, nothing is removed.
-    fn collect(&self, dropped: &Edition) -> Option<()> {
+    pub(super) fn collect(&self, dropped: &Edition) -> Option<()> {
         let hashes = |edition: &Edition| -> Option<Vec<Hash>> {
             Some(
                 self.listing(&edition.listing)

@@ -1,6 +1,7 @@
 //! Folders that are served with no origin.
 
 mod blobs;
+mod copying;
 mod library;
 
 use std::collections::BTreeMap;

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use ask::Connector;
+use bus::{Bus, ClusterRequest, Notice, Reply, Request};
 use bytes::Bytes;
 use cache::Millis;
 use http::header;
@@ -33,6 +34,7 @@ use crate::{now, rfc3339};
 pub const FOLDER: &str = "acme";
 const VERSION: u32 = 1;
 const REVIEW_EVERY: Duration = Duration::from_secs(60);
+const CLAIM_EVERY: Duration = Duration::from_secs(10);
 /// It doubles with each failure. Let's Encrypt allows five failed validations of a name in an hour.
 const FIRST_RETRY: Millis = 120_000;
 const LAST_RETRY: Millis = 6 * 3600 * 1000;
@@ -96,11 +98,12 @@ impl Certificates {
     }
 
     /// For ever: orders what is missing, and renews what has only a third of its life left. A reload tries all at once.
-    pub async fn keep_ordered(self: Arc<Self>, data_dir: PathBuf, mut wanted: watch::Receiver<Wanted>) {
+    pub async fn keep_ordered(self: Arc<Self>, data_dir: PathBuf, bus: Bus, mut wanted: watch::Receiver<Wanted>) {
         // By origin: when to try again, and how long that wait was.
         let mut retries: BTreeMap<String, [Millis; 2]> = BTreeMap::new();
         loop {
-            let (authority, ordered) = (wanted.borrow_and_update().clone(), self.sources.lock().ordered.clone());
+            let (authority, ordered) = (wanted.borrow_and_update().clone(), self.sources.lock().orders());
+            let mut pause = REVIEW_EVERY;
             for ((authority, _), (origin, Ordered { names, certificate, .. })) in authority.iter().cycle().zip(ordered)
             {
                 let is_good = certificate.is_some_and(|Certificate { names: has, valid: [from, to], .. }| {
@@ -109,10 +112,15 @@ impl Certificates {
                 if is_good || retries.get(&origin).is_some_and(|[due, _]| now() < *due) {
                     continue;
                 }
+                // One edge of a cluster orders for all.
+                let claim = Request::Cluster(ClusterRequest::Claim(origin.clone()));
+                if bus.is_clustered() && !matches!(bus.request(claim).await, Ok(Reply::Verdict(true))) {
+                    pause = CLAIM_EVERY;
+                    continue;
+                }
                 let ordering =
-                    timeout(ORDER_TIMEOUT, self.order(path(&data_dir, authority), authority, &origin, &names));
+                    timeout(ORDER_TIMEOUT, self.order((path(&data_dir, authority), &bus), authority, &origin, &names));
                 let result = ordering.await.unwrap_or_else(|_| Err(anyhow!("the authority took too long")));
-                self.proofs.lock().clear();
                 let result = result.map_err(|error| input::printable(&format!("{error:#}")));
                 // Even a success is not repeated at once, in case the certificate is not what was ordered.
                 let wait = retries
@@ -134,8 +142,9 @@ impl Certificates {
                         ordered.fault = result.map(|certificate| ordered.certificate = Some(certificate)).err();
                     }
                 });
+                bus.notify(Notice::Certificates);
             }
-            match timeout(REVIEW_EVERY, wanted.changed()).await {
+            match timeout(pause, wanted.changed()).await {
                 Ok(Ok(())) => retries.clear(),
                 Ok(Err(_)) => return,
                 Err(_) => {}
@@ -145,7 +154,7 @@ impl Certificates {
 
     async fn order(
         &self,
-        path: PathBuf,
+        (path, bus): (PathBuf, &Bus),
         authority: &Authority,
         origin: &str,
         names: &[String],
@@ -172,7 +181,7 @@ impl Certificates {
         };
         let identifiers: Vec<_> = names.iter().cloned().map(Identifier::Dns).collect();
         let mut order = account.new_order(&NewOrder::new(&identifiers)).await?;
-        self.prove(&mut order).await?;
+        self.prove(&mut order, bus).await?;
         let key = order.finalize().await?;
         let chain = order.poll_certificate(&RetryPolicy::default()).await?;
         let certificate = Certificate::parse(chain.as_bytes(), key.as_bytes()).map_err(anyhow::Error::msg)?;
@@ -183,13 +192,16 @@ impl Certificates {
         Ok(certificate)
     }
 
-    async fn prove(&self, order: &mut Order) -> anyhow::Result<()> {
+    async fn prove(&self, order: &mut Order, bus: &Bus) -> anyhow::Result<()> {
         let mut authorizations = order.authorizations();
         while let Some(mut authorization) = authorizations.next().await.transpose()? {
             if authorization.status == AuthorizationStatus::Pending {
                 let mut challenge =
                     authorization.challenge(ChallengeType::Http01).context("the authority offers no HTTP challenge")?;
-                self.proofs.lock().insert(challenge.token.clone(), challenge.key_authorization().as_str().into());
+                let (token, proof) = (challenge.token.clone(), challenge.key_authorization().as_str().to_owned());
+                self.expect(token.clone(), proof.clone());
+                // An edge that is not reached may not be the one that the authority asks.
+                let _ = bus.request(Request::Cluster(ClusterRequest::Prove { token, proof })).await;
                 challenge.set_ready().await?;
             }
         }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use bus::CertificateStatus;
+use bus::{CertificateStatus, SharedCertificate};
 use foldhash::HashMap;
 use http::{StatusCode, header};
 use listen::{Certificate, Pair};
@@ -19,6 +19,7 @@ use crate::body::Piece;
 use crate::message::{Head, Reply, Request, Verdict, fields_of};
 use crate::rfc3339;
 
+const MAX_PROOFS: usize = 10_000;
 const CHALLENGES: &str = "/.well-known/acme-challenge/";
 
 #[derive(Debug, Default)]
@@ -40,6 +41,27 @@ struct Ordered {
 struct Sources {
     pairs: Vec<Pair>,
     ordered: BTreeMap<String, Ordered>,
+    /// The cluster's, by their keys there.
+    shared: BTreeMap<String, Certificate>,
+}
+
+fn shared_key(origin: &str) -> String {
+    format!("acme {origin}")
+}
+
+impl Sources {
+    /// With the later of this edge's certificate and the cluster's.
+    fn orders(&self) -> BTreeMap<String, Ordered> {
+        let mut orders = self.ordered.clone();
+        for (origin, order) in &mut orders {
+            let is_later =
+                |shared: &&Certificate| order.certificate.as_ref().is_none_or(|own| own.valid[0] < shared.valid[0]);
+            if let Some(shared) = self.shared.get(&shared_key(origin)).filter(is_later) {
+                (order.certificate, order.fault) = (Some(shared.clone()), None);
+            }
+        }
+        orders
+    }
 }
 
 #[derive(Debug, Default)]
@@ -68,14 +90,48 @@ impl Certificates {
         self.change(|sources| sources.pairs = pairs);
     }
 
-    /// Reads the files that have changed.
-    pub fn refresh(&self) {
+    /// Reads the files that have changed, and says whether any had.
+    pub fn refresh(&self) -> bool {
         let paths = |pairs: &[Pair]| pairs.iter().map(|pair| pair.paths.clone()).collect::<Vec<_>>();
         let mut pairs = self.sources.lock().pairs.clone();
-        if pairs.iter_mut().map(Pair::refresh).filter(|has_changed| *has_changed).count() > 0 {
+        let has_changed = pairs.iter_mut().map(Pair::refresh).filter(|has_changed| *has_changed).count() > 0;
+        if has_changed {
             // A reload may have named other files meanwhile.
             self.change(|sources| _ = (paths(&sources.pairs) == paths(&pairs)).then(|| sources.pairs = pairs));
         }
+        has_changed
+    }
+
+    pub fn own(&self) -> Vec<SharedCertificate> {
+        let sources = self.sources.lock();
+        let files =
+            sources.pairs.iter().map(|pair| (format!("file {}", pair.certificate.names.join(" ")), &pair.certificate));
+        let orders =
+            sources.ordered.iter().filter_map(|(origin, it)| Some((shared_key(origin), it.certificate.as_ref()?)));
+        files
+            .chain(orders)
+            .map(|(key, it)| SharedCertificate { key, issued: it.valid[0], pem: (*it.pem).clone() })
+            .collect()
+    }
+
+    pub fn trust(&self, shared: Vec<SharedCertificate>) {
+        let parse = |SharedCertificate { key, pem: [chain, secret], .. }| {
+            Some((
+                key,
+                Certificate::parse(chain.as_bytes(), secret.as_bytes()).ok().filter(|it| it.valid[1] > crate::now())?,
+            ))
+        };
+        let shared = shared.into_iter().filter_map(parse).collect();
+        self.change(|sources| sources.shared = shared);
+    }
+
+    /// Answers a challenge from now on. A proof is no secret, and is of no use once its order has ended.
+    pub fn expect(&self, token: String, proof: String) {
+        let mut proofs = self.proofs.lock();
+        if proofs.len() >= MAX_PROOFS {
+            proofs.clear();
+        }
+        proofs.insert(token, proof);
     }
 
     fn change(&self, change: impl FnOnce(&mut Sources)) {
@@ -83,8 +139,10 @@ impl Certificates {
         change(&mut sources);
         let mut all: Vec<&Certificate> = sources.pairs.iter().map(|pair| &pair.certificate).collect();
         all.extend(sources.ordered.values().filter_map(|ordered| ordered.certificate.as_ref()));
+        all.extend(sources.shared.values());
         table.first = all.first().map(|certificate| certificate.key.clone());
         // Of two for one name, the one that lasts longer is shown.
+        all.reverse();
         all.sort_by_key(|certificate| certificate.valid[1]);
         for Certificate { key, names, .. } in all {
             table.by_name.extend(names.iter().map(|name| (name.clone(), key.clone())));
@@ -120,7 +178,19 @@ impl Certificates {
             expires: certificate.as_ref().map(expiry),
             fault: fault.clone(),
         };
-        sources.pairs.iter().map(of_pair).chain(sources.ordered.values().map(of_order)).collect()
+        let is_listed = |key: &str, shared: &Certificate| {
+            key.strip_prefix(&shared_key("")).is_some_and(|origin| sources.ordered.contains_key(origin))
+                || sources.pairs.iter().any(|pair| pair.certificate.names == shared.names)
+        };
+        let others = sources.shared.iter().filter(|(key, shared)| !is_listed(key, shared)).map(|(_, shared)| {
+            CertificateStatus {
+                names: shared.names.clone(),
+                source: "cluster".into(),
+                expires: Some(expiry(shared)),
+                fault: None,
+            }
+        });
+        sources.pairs.iter().map(of_pair).chain(sources.orders().values().map(of_order)).chain(others).collect()
     }
 }
 

@@ -65,8 +65,3 @@ impl Metric {
         self as u8 >= Self::Responses as u8
     }
 }
-
-/// A unit variant as JSON spells it.
-pub fn word(value: impl Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|value| value.as_str().map(String::from)).unwrap_or_default()
-}

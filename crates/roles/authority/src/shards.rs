@@ -1,0 +1,43 @@
+//! Which group of authorities a client belongs to.
+
+use std::net::IpAddr;
+
+use bus::Shards;
+use netmap::AddressMap;
+use wire::Name;
+
+pub struct Sharding {
+    /// To a position in `shards`, plus one.
+    map: AddressMap,
+    shards: Shards,
+    /// Those of the node's own group.
+    pub servers: Vec<Name>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Home<'a> {
+    Unassigned,
+    Here,
+    /// That shard, and whether some member of it responds.
+    Elsewhere(&'a str, bool),
+}
+
+impl Sharding {
+    /// Nothing if there is no shard.
+    pub fn new(shards: Shards) -> Option<Self> {
+        let numbered =
+            shards.iter().zip(1..).flat_map(|((shard, ..), number)| shard.networks.iter().map(move |it| (*it, number)));
+        let own = shards.iter().filter(|(_, is_own, _)| *is_own).flat_map(|(shard, ..)| &shard.servers);
+        let (map, servers) = (AddressMap::from_prefixes(numbered), own.flat_map(|name| Name::parse(name)).collect());
+        (!shards.is_empty()).then_some(Self { map, shards, servers })
+    }
+
+    #[inline]
+    pub fn home(&self, client: IpAddr) -> Home<'_> {
+        match self.map.get(client).checked_sub(1).and_then(|at| self.shards.get(at as usize)) {
+            None => Home::Unassigned,
+            Some((_, true, _)) => Home::Here,
+            Some((shard, _, is_live)) => Home::Elsewhere(&shard.name, *is_live),
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! Which nodes there are, and asking them. One that has ever joined is a member until it is forgotten.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use bus::{NodeState, NodeStatus, Reply, Request, Role};
+use futures_util::future::join_all;
+use history::History;
+use input::quote;
+use nats::{Link, Table};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use crate::peers::Peer;
+use crate::{Envoy, Result};
+
+/// A node says that it is there this often, and at once when its revision changes.
+const DESCRIBE_EVERY: Duration = Duration::from_secs(60);
+/// For what takes no work, and for what may take some.
+pub const BRIEF: Duration = Duration::from_secs(2);
+pub const LONG: Duration = Duration::from_secs(25);
+/// How long a node is waited for that did not reply the last time.
+const DOUBTFUL: Duration = Duration::from_millis(300);
+
+/// The outer error is that no reply came.
+pub type Answer = Result<Result<Reply>>;
+
+pub struct Members {
+    pub table: Table,
+    pub roster: watch::Sender<bus::Members>,
+    heard: Mutex<HashMap<String, Heard>>,
+    /// When it last described itself, and with which revision.
+    described: Mutex<Option<(Instant, u64)>>,
+    /// The table's changes, as of the roster.
+    listed: Mutex<u64>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Heard {
+    replied: Option<SystemTime>,
+    /// The stamp of its description, when it last failed to reply. A later one is a sign of life.
+    silent_at: Option<u64>,
+}
+
+pub fn time_text(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time.clamp(SystemTime::UNIX_EPOCH, SystemTime::now())).to_string()
+}
+
+impl Members {
+    pub fn open(link: &Link, folder: &Path) -> anyhow::Result<Self> {
+        let (table, (roster, heard, described, listed)) = (Table::open(link, "nodes", folder)?, Default::default());
+        Ok(Self { table, roster, heard, described, listed })
+    }
+
+    pub fn describe(&self, me: &NodeStatus, history: &History) {
+        self.table.set(&me.name, me);
+        self.list(history);
+    }
+
+    fn list(&self, history: &History) {
+        let (mut listed, changes, heard) = (self.listed.lock(), self.table.changes(), self.heard.lock().clone());
+        let member = |(name, stamp, node): (String, u64, NodeStatus)| {
+            let Heard { replied, silent_at } = heard.get(&name).copied().unwrap_or_default();
+            let described = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(stamp));
+            let state = if silent_at == Some(stamp) { NodeState::Silent } else { NodeState::Live };
+            NodeStatus { name, state, last_seen: replied.max(described).map(time_text), ..node }
+        };
+        let roster: bus::Members = self.table.all("").into_iter().map(member).collect();
+        history
+            .outlet
+            .iter()
+            .for_each(|outlet| outlet.want_traffic(roster.iter().any(|node| node.roles.contains(&Role::History))));
+        self.roster.send_replace(roster);
+        *listed = changes;
+    }
+}
+
+impl Envoy {
+    pub(crate) async fn catch_up_on_members(&self) -> Result<()> {
+        let (members, revision) = (&self.members, self.revisions.served());
+        let is_fresh = |(time, with): (Instant, u64)| time.elapsed() < DESCRIBE_EVERY && with == revision;
+        if !members.described.lock().is_some_and(is_fresh) || members.table.get::<NodeStatus>(&self.me.name).is_none() {
+            let own = self.own_status().await?.nodes.swap_remove(0);
+            let lasting = NodeStatus {
+                counters: Default::default(),
+                lag_seconds: None,
+                spooled_bytes: 0,
+                faults: Default::default(),
+                ..own
+            };
+            members.describe(&lasting, &self.history);
+            *members.described.lock() = Some((Instant::now(), revision));
+        }
+        let exchanged = members.table.exchange(|name, value| name == self.me.name || value.is_null()).await;
+        if members.table.changes() != *members.listed.lock() {
+            members.list(&self.history);
+        }
+        exchanged
+    }
+
+    pub(crate) fn roster(&self) -> bus::Members {
+        self.members.roster.borrow().clone()
+    }
+
+    /// The node itself first, then those at its site, and silent ones last.
+    pub(crate) fn having(&self, is_wanted: impl Fn(&NodeStatus) -> bool) -> Vec<String> {
+        let roster = self.roster();
+        let mut nodes: Vec<_> = roster.iter().filter(|node| is_wanted(node)).collect();
+        nodes.sort_by_key(|node| {
+            (node.name != self.me.name, node.state == NodeState::Silent, node.site != self.me.site)
+        });
+        nodes.into_iter().map(|node| node.name.clone()).collect()
+    }
+
+    pub(crate) fn with_role(&self, role: Role) -> Vec<String> {
+        self.having(|node| node.roles.contains(&role))
+    }
+
+    pub(crate) fn last_reply(&self, node: &str) -> Option<SystemTime> {
+        self.members.heard.lock().get(node)?.replied
+    }
+
+    pub(crate) async fn has_namesake(&self) -> bool {
+        let (subject, ping) = (nats::subject("ask", &self.me.name), nats::encode(&Peer::Ping));
+        self.link.ask::<Reply>(subject, &ping, Duration::from_secs(1)).await.is_ok()
+    }
+
+    pub(crate) async fn ask(self: &Arc<Self>, node: &str, request: Peer, patience: Duration) -> Answer {
+        self.ask_each(vec![node.into()], request, patience).await.swap_remove(0).1
+    }
+
+    /// The first that replies.
+    pub(crate) async fn ask_any(self: &Arc<Self>, nodes: Vec<String>, request: Request, absent: &str) -> Result<Reply> {
+        let mut why = absent.to_owned();
+        for node in nodes {
+            match self.ask(&node, Peer::Local(request.clone()), LONG).await {
+                Ok(reply) => return reply,
+                Err(cause) => why = format!("cannot reach node {}: {cause}", quote(&node)),
+            }
+        }
+        Err(why)
+    }
+
+    /// All at once. For a long request each is first pinged, so that one that is gone does not hold it up.
+    pub(crate) async fn ask_each(
+        self: &Arc<Self>,
+        nodes: Vec<String>,
+        request: Peer,
+        patience: Duration,
+    ) -> Vec<(String, Answer)> {
+        let is_remote = nodes.iter().any(|node| *node != self.me.name);
+        let (bytes, ping) = (
+            Arc::new(if is_remote { nats::encode(&request) } else { Vec::new() }),
+            Arc::new(nats::encode(&Peer::Ping)),
+        );
+        let one = async |node: String| {
+            if node == self.me.name {
+                return (node, Ok(self.clone().answer(request.clone()).await));
+            }
+            let asking = self.send(&node, request.kind(), bytes.clone(), patience);
+            let pinging = async {
+                if patience > BRIEF {
+                    let _ = self.send(&node, "ask", ping.clone(), BRIEF).await?;
+                }
+                std::future::pending::<Answer>().await
+            };
+            let answer = tokio::select! { answer = asking => answer, answer = pinging => answer };
+            (node, answer)
+        };
+        join_all(nodes.into_iter().map(one)).await
+    }
+
+    /// The exchange runs its course even if nobody waits for it, since a late reply shows that the node is back.
+    async fn send(self: &Arc<Self>, node: &str, kind: &str, bytes: Arc<Vec<u8>>, patience: Duration) -> Answer {
+        let is_doubtful =
+            patience <= BRIEF && self.members.heard.lock().get(node).is_some_and(|heard| heard.silent_at.is_some());
+        let (this, subject, node) = (self.clone(), nats::subject(kind, node), node.to_owned());
+        let exchange = self.link.runtime().spawn(async move {
+            let (answer, members) = (this.link.ask(subject, &bytes, patience).await, &this.members);
+            let has_changed = {
+                let mut all = members.heard.lock();
+                let (heard, silent_at) =
+                    (all.entry(node.clone()).or_default(), members.table.stamp(&node).filter(|_| answer.is_err()));
+                heard.replied = answer.is_ok().then(SystemTime::now).or(heard.replied);
+                std::mem::replace(&mut heard.silent_at, silent_at) != silent_at
+            };
+            if has_changed {
+                members.list(&this.history);
+            }
+            answer
+        });
+        let waited = timeout(if is_doubtful { DOUBTFUL } else { patience + BRIEF }, exchange).await;
+        waited.ok().and_then(std::result::Result::ok).unwrap_or(Err("it did not reply in time".into()))
+    }
+
+    pub(crate) fn known(&self, node: &str) -> Result<()> {
+        let roster = self.roster();
+        let hint = || {
+            input::did_you_mean(node, roster.iter().map(|node| &*node.name))
+                .unwrap_or("`waypost status` lists them".into())
+        };
+        roster
+            .iter()
+            .any(|own| own.name == node)
+            .then_some(())
+            .ok_or_else(|| format!("there is no node {}; {}", quote(node), hint()))
+    }
+
+    pub(crate) async fn forget(self: &Arc<Self>, node: &str) -> Result<()> {
+        self.known(node)?;
+        self.members.table.log.standing().await?;
+        if self.ask(node, Peer::Ping, BRIEF).await.is_ok() {
+            return Err(format!("node {} is running; stop it first", quote(node)));
+        }
+        self.members.table.set(node, &());
+        self.catch_up_on_members().await
+    }
+}

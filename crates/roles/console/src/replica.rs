@@ -1,0 +1,278 @@
+//! The same database on every console of a cluster.
+//!
+//! A transaction's changed rows are appended to a log before it commits, on condition that nothing has been appended
+//! since this console last read. So JetStream decides the order, and a transaction that was overtaken is made again.
+//! The log starts with a copy of all rows, and is cut back to a new one now and then.
+
+use std::path::PathBuf;
+
+use history::Database;
+use nats::{Keeping, Link, Log, Position, Refusal};
+use rusqlite::Connection;
+use serde::{Deserialize, Serialize};
+
+use crate::problem::{Problem, Result};
+use crate::store::{self, Json, count, row, rows};
+
+/// Those that are each console's own.
+const UNSHARED: [&str; 2] = ["replica", "unshared"];
+const MAX_ENTRIES: u64 = 5000;
+
+/// A table, a row as a JSON object, and whether it is there afterwards.
+type Change = (String, String, bool);
+
+#[derive(Serialize, Deserialize)]
+struct Entry {
+    schema: usize,
+    standing: Standing,
+    is_copy: bool,
+    changes: Vec<Change>,
+}
+
+/// Of two databases, the one that compares higher is kept.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Standing {
+    has_users: bool,
+    /// How many entries have made it.
+    serial: u64,
+    /// Names the first.
+    lineage: String,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct State {
+    position: Position,
+    standing: Standing,
+}
+
+pub struct Replica {
+    pub log: Log,
+    link: Link,
+    path: PathBuf,
+}
+
+/// A transaction that was overtaken is `None`.
+pub struct Abort(pub Option<Problem>);
+
+impl<E: Into<Problem>> From<E> for Abort {
+    fn from(error: E) -> Self {
+        Self(Some(error.into()))
+    }
+}
+
+fn away(why: String) -> Problem {
+    Problem::unavailable(format!("nothing can be changed while the cluster is out of reach: {why}"))
+}
+
+impl Replica {
+    pub fn new(link: &Link, path: PathBuf) -> Self {
+        Self { log: Log::new(link, "console", Keeping::Untaken(-1)), link: link.clone(), path }
+    }
+
+    /// Applies what other consoles have written, and shares what this one could not. Says whether anything changed.
+    pub fn catch_up(&self, file: &Database) -> std::result::Result<bool, Abort> {
+        let (own, mut entries) = (file.read(state)?, Vec::<Entry>::new());
+        let (mut position, mut has_gap, mut length) = (own.position.clone(), false, 0);
+        for _ in 0.. {
+            let reading = self.link.runtime().block_on(self.log.read(&position, usize::MAX)).map_err(away)?;
+            if reading.has_gap {
+                (entries, has_gap) = (Vec::new(), true);
+            }
+            for entry in &reading.entries {
+                let entry: Entry = match nats::decode(&entry.bytes) {
+                    // Anyone who may ask JetStream something can have its JSON reply sent here.
+                    Err(_) if entry.bytes.starts_with(b"{") => continue,
+                    decoded => decoded.map_err(|why| away(why.to_string()))?,
+                };
+                if entry.schema > store::MIGRATIONS.len() {
+                    return Err(away("another console is of a newer release; upgrade this one".into()).into());
+                }
+                entries.push(entry);
+            }
+            (position, length) = (reading.next, reading.standing.messages);
+            if !reading.has_more {
+                break;
+            }
+        }
+        let (start, head) =
+            (entries.iter().rposition(|entry| entry.is_copy), entries.last().map(|entry| &entry.standing));
+        if head.is_some_and(|head| head.has_users && own.standing.has_users && head.lineage != own.standing.lineage) {
+            let way =
+                format!("to take the cluster's, move {} away and restart", self.path.with_file_name("").display());
+            return Err(Problem::unavailable(format!("this console has other accounts than the cluster; {way}")).into());
+        }
+        // The log is new, or the servers have lost some of it.
+        if has_gap && (start.is_none() || head < Some(&own.standing)) {
+            let after = if entries.is_empty() { position.at(0) } else { position };
+            return self.append_copy(file, after).map(|()| false);
+        }
+        if has_gap && own.standing.has_users && entries.iter().all(|entry| entry.standing != own.standing) {
+            let kept = self.path.with_extension(format!("{}.sqlite", crate::clock::now()));
+            Database::copy(&self.path, &kept).map_err(Problem::internal)?;
+            tracing::warn!(
+                "the console takes the cluster's accounts, which are newer; its own are kept in {}",
+                kept.display()
+            );
+        }
+        if position.sequence != own.position.sequence || has_gap {
+            let head = head.unwrap_or(&own.standing);
+            file.write(|db| {
+                entries[start.unwrap_or(0)..].iter().try_for_each(|entry| apply(db, entry))?;
+                set_state(db, &State { position: position.clone(), standing: head.clone() })
+            })?;
+        }
+        if file.read(|db| count(db, "FROM unshared", []))? > 0 {
+            file.write(|db| {
+                let waiting: Vec<(Json<Vec<Change>>,)> = rows(db, "DELETE FROM unshared RETURNING changes", [])?;
+                self.append(db, waiting.into_iter().flat_map(|(Json(changes),)| changes).collect(), None).map(drop)
+            })?;
+        } else if length > MAX_ENTRIES {
+            self.append_copy(file, position)?;
+        }
+        Ok(head.is_some())
+    }
+
+    /// Within a transaction. `copy_after` is given for a copy of all rows.
+    pub fn append(
+        &self,
+        db: &Connection,
+        changes: Vec<Change>,
+        copy_after: Option<Position>,
+    ) -> std::result::Result<u64, Abort> {
+        let State { position, mut standing } = state(db)?;
+        let (is_copy, position) = (copy_after.is_some(), copy_after.unwrap_or(position));
+        if changes.is_empty() && !is_copy {
+            return Ok(0);
+        } else if standing.lineage.is_empty() {
+            standing.lineage = crate::secrets::random()?;
+        }
+        standing.serial += 1;
+        let entry =
+            nats::encode(&Entry { schema: store::MIGRATIONS.len(), standing: standing.clone(), is_copy, changes });
+        match self.link.runtime().block_on(self.log.append(&entry, Some(position.sequence))) {
+            Ok(appended) => {
+                Ok(set_state(db, &State { position: position.at(appended.last), standing }).map(|()| appended.first)?)
+            }
+            Err(Refusal::Overtaken) => Err(Abort(None)),
+            Err(Refusal::Failed(why)) => {
+                Err(Problem::unavailable(format!("the change may or may not have been made: {why}")).into())
+            }
+        }
+    }
+
+    fn append_copy(&self, file: &Database, after: Position) -> std::result::Result<(), Abort> {
+        let first = file.write(|db| {
+            let mut all = Vec::new();
+            for table in tables(db)? {
+                let found: Vec<(String,)> =
+                    rows(db, &format!("SELECT {} FROM {} AS NEW", table.object("NEW"), table.name), [])?;
+                all.extend(found.into_iter().map(|(row,)| (table.name.clone(), row, true)));
+            }
+            let counters: Vec<(String,)> = rows(db, "SELECT json_array(name, seq) FROM sqlite_sequence", [])?;
+            all.extend(counters.into_iter().map(|(row,)| (COUNTERS.into(), row, true)));
+            self.append(db, all, Some(after))
+        })?;
+        Ok(self.link.runtime().block_on(self.log.trim(first)).map_err(away)?)
+    }
+}
+
+/// By which SQLite gives no id twice.
+const COUNTERS: &str = "sqlite_sequence";
+
+fn state(db: &Connection) -> rusqlite::Result<State> {
+    let mut state =
+        row(db, "SELECT state FROM replica", [])?.map(|(Json(state),): (Json<State>,)| state).unwrap_or_default();
+    state.standing.has_users = count(
+        db,
+        "FROM (SELECT 1 FROM users UNION ALL SELECT 1 FROM tokens UNION ALL SELECT 1 FROM revisions LIMIT 1)",
+        [],
+    )? > 0;
+    Ok(state)
+}
+
+fn set_state(db: &Connection, state: &State) -> rusqlite::Result<()> {
+    db.execute("INSERT OR REPLACE INTO replica (rowid, state) VALUES (1, ?)", [Json(state)]).map(drop)
+}
+
+struct Table {
+    name: String,
+    /// Each with whether it is of the primary key.
+    columns: Vec<(String, bool)>,
+}
+
+/// Each after those that it refers to.
+fn tables(db: &Connection) -> rusqlite::Result<Vec<Table>> {
+    let names: Vec<(String,)> =
+        rows(db, "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT LIKE 'sqlite%' ORDER BY rowid", [])?;
+    let shared = names.into_iter().filter(|(name,)| !UNSHARED.contains(&name.as_str()));
+    shared
+        .map(|(name,)| Ok(Table { columns: rows(db, "SELECT name, pk > 0 FROM pragma_table_info(?)", [&name])?, name }))
+        .collect()
+}
+
+impl Table {
+    fn each(&self, only_key: bool, between: &str, write: impl Fn(&str) -> String) -> String {
+        self.columns
+            .iter()
+            .filter(|(_, is_key)| *is_key || !only_key)
+            .map(|(column, _)| write(column))
+            .collect::<Vec<_>>()
+            .join(between)
+    }
+
+    fn object(&self, row: &str) -> String {
+        format!("json_object({})", self.each(row == "OLD", ", ", |column| format!("'{column}', {row}.\"{column}\"")))
+    }
+}
+
+/// Does some work, and returns the rows that it has changed too.
+pub fn recording<T, E: Into<Problem>>(
+    db: &Connection,
+    work: impl FnOnce(&Connection) -> std::result::Result<T, E>,
+) -> Result<(T, Vec<Change>)> {
+    if count(db, "FROM sqlite_temp_schema", [])? == 0 {
+        db.execute_batch("CREATE TEMP TABLE changed (name TEXT, row TEXT, is_there INTEGER)")?;
+        for table in tables(db)? {
+            for (event, row) in [("INSERT", "NEW"), ("UPDATE", "NEW"), ("DELETE", "OLD")] {
+                let (name, values) = (&table.name, format!("{}, {}", table.object(row), row == "NEW"));
+                db.execute_batch(&format!("CREATE TEMP TRIGGER {name}_{event} AFTER {event} ON main.{name} BEGIN INSERT INTO changed VALUES ('{name}', {values}); END"))?;
+            }
+        }
+    }
+    db.execute("DELETE FROM changed", [])?;
+    let result = work(db).map_err(Into::into)?;
+    Ok((result, rows(db, "SELECT * FROM changed ORDER BY rowid", [])?))
+}
+
+fn apply(db: &Connection, Entry { is_copy, changes, .. }: &Entry) -> rusqlite::Result<()> {
+    let tables = tables(db)?;
+    if *is_copy {
+        let guards: Vec<(String, String)> = rows(db, "SELECT name, sql FROM sqlite_schema WHERE type = 'trigger'", [])?;
+        guards.iter().try_for_each(|(name, _)| db.execute_batch(&format!("DROP TRIGGER main.{name}")))?;
+        tables.iter().rev().try_for_each(|table| db.execute_batch(&format!("DELETE FROM {}", table.name)))?;
+        guards.iter().try_for_each(|(_, guard)| db.execute_batch(guard))?;
+    }
+    for (name, row, is_there) in changes {
+        let statement = match tables.iter().find(|table| table.name == *name) {
+            Some(table) if *is_there => format!(
+                "INSERT INTO {name} SELECT {} WHERE true ON CONFLICT DO UPDATE SET {}",
+                table.each(false, ", ", |column| format!("?1 ->> '{column}'")),
+                table.each(false, ", ", |column| format!("\"{column}\" = excluded.\"{column}\"")),
+            ),
+            Some(table) => format!(
+                "DELETE FROM {name} WHERE {}",
+                table.each(true, " AND ", |column| format!("\"{column}\" = ?1 ->> '{column}'"))
+            ),
+            None if name == COUNTERS => format!(
+                "INSERT OR REPLACE INTO {name} (rowid, name, seq) VALUES ((SELECT rowid FROM {name} WHERE name = ?1 ->> 0), ?1 ->> 0, ?1 ->> 1)"
+            ),
+            None => continue,
+        };
+        match db.prepare_cached(&statement)?.execute([row]) {
+            // Such as a session that was opened without the bus, for a user who has been removed since.
+            Err(error) if error.sqlite_error_code() == Some(rusqlite::ErrorCode::ConstraintViolation) => {}
+            result => drop(result?),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,49 @@
+//! What an encoder has pushed to one edge, on its way to the others.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use cache::streams;
+
+use super::shelf::Playlist;
+use super::{Live, push};
+use crate::body::blocking;
+
+/// One is held in memory on its way.
+const MAX_BYTES: u64 = 64 << 20;
+/// For the segment that a playlist names, which may still be coming.
+const SETTLING: Duration = Duration::from_secs(1);
+
+impl Live {
+    /// Playlists last, so that none names what an edge lacks.
+    pub async fn pushed(&self) -> Vec<(String, u64)> {
+        let playlists = self.shelf.list().into_iter().filter(|(_, entry)| entry.playlist.is_some());
+        self.shelf.await_uploads(SETTLING).await;
+        let mut all = self.shelf.list();
+        all.retain(|(_, entry)| entry.playlist.is_none() && entry.size <= MAX_BYTES);
+        all.sort_by_key(|(_, entry)| entry.arrived);
+        all.into_iter().chain(playlists).map(|(name, entry)| (name, entry.arrived ^ entry.serial << 44)).collect()
+    }
+
+    pub async fn read(&self, name: &str) -> Result<Vec<u8>, String> {
+        self.shelf.get(name).filter(|entry| entry.size <= MAX_BYTES).ok_or("the event has no such file")?;
+        let path = self.shelf.path(name);
+        blocking(move || std::fs::read(path)).await.map_err(|error| input::cause(&error))
+    }
+
+    pub async fn place(self, name: String, bytes: Option<Vec<u8>>) -> Result<(), String> {
+        let place = move || match bytes {
+            _ if !push::is_name(&name) => Err(io::ErrorKind::InvalidFilename.into()),
+            None => self.shelf.remove(&name),
+            Some(bytes) if streams::is_playlist(&name, "") => {
+                self.shelf.expect(&name).place_playlist(Playlist::new(bytes.into(), self.event.window), &self.event)
+            }
+            Some(bytes) => {
+                let arrival = self.shelf.expect(&name);
+                arrival.create()?.write_all(&bytes)?;
+                arrival.place(bytes.len() as u64, None, &self.event)
+            }
+        };
+        blocking(place).await.map_err(|error| input::cause(&error))
+    }
+}

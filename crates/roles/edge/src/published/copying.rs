@@ -1,0 +1,57 @@
+//! Published folders as they pass from edge to edge.
+
+use anyhow::Context;
+use blake3::Hash;
+use bus::Upload;
+use serde_json::Value;
+
+use super::library::{Folder, Library, hash};
+
+const PIECE_BYTES: u64 = 512 << 10;
+
+impl Library {
+    pub fn records(&self, url: Option<&str>) -> anyhow::Result<Vec<(String, u64, Value)>> {
+        let wanted = self.saved.folders.iter().filter(|(own, _)| url.is_none_or(|url| url == *own));
+        wanted.map(|(url, folder)| Ok((url.clone(), folder.modified, serde_json::to_value(folder)?))).collect()
+    }
+
+    /// Returns what it lacks for that, and whether what it serves has changed. An older record changes nothing.
+    pub fn adopt(&mut self, url: &str, record: Value, whole: bool) -> anyhow::Result<(Vec<(String, u64)>, bool)> {
+        let (folder, own): (Folder, _) = (serde_json::from_value(record)?, self.saved.folders.get(url).cloned());
+        let mut needed = Vec::<Hash>::new();
+        for (_, edition) in folder.versions.iter().filter(|(version, _)| whole || **version == folder.current) {
+            needed.push(hash(&edition.listing)?);
+            needed.extend(self.listing(&edition.listing).into_iter().flatten().map(|(_, (_, hash))| hash));
+        }
+        needed.sort_by_key(|hash| *hash.as_bytes());
+        needed.dedup();
+        let lacking: Vec<_> =
+            needed.iter().filter_map(|hash| Some((hash.to_string(), self.blobs.lacking(hash)?))).collect();
+        let is_new =
+            lacking.is_empty() && own.as_ref().is_none_or(|own| own.modified <= folder.modified && *own != folder);
+        if is_new {
+            self.blobs.sync();
+            self.serve(url, folder.clone())?;
+            let dropped = own
+                .iter()
+                .flat_map(|own| own.versions.values())
+                .filter(|old| folder.versions.values().all(|kept| kept != *old));
+            dropped.for_each(|edition| _ = self.collect(edition));
+        }
+        Ok((lacking, is_new))
+    }
+
+    /// It stops at the first file that it lacks.
+    pub fn pieces(&self, wanted: &[(String, u64)]) -> anyhow::Result<Vec<Upload>> {
+        let (mut pieces, mut room) = (Vec::new(), PIECE_BYTES);
+        for (name, offset) in wanted {
+            let Some(size) = self.blobs.size(&hash(name)?).filter(|_| room > 0) else { break };
+            let (offset, length) = (size.min(*offset), size.saturating_sub(*offset).min(room));
+            let bytes = self.blobs.piece(&hash(name)?, offset, length).context("a published file cannot be read")?;
+            let base64 = data_encoding::BASE64.encode(&bytes);
+            pieces.push(Upload { hash: name.clone(), offset, base64, is_last: offset + length == size });
+            room -= length;
+        }
+        Ok(pieces)
+    }
+}

@@ -1,0 +1,85 @@
+//! Two consoles.
+
+use serde_json::{Value, json};
+
+use super::world::*;
+use crate::console::world::{Mailbox, PASSWORD, Visitor};
+
+/// Returns the account's id.
+pub fn bill_by_the_query_and_byte(api: &Api) -> i64 {
+    api.ok(
+        "PUT /price-lists/all",
+        json!({ "prices": { "currency": "EUR", "per_million_queries": "1", "per_gigabyte": "1" } }),
+    );
+    let details = json!({ "name": "Acme", "steering": true, "delivery": true, "invoice_email": "pay@example.test" });
+    let terms = json!({ "state": "active", "domains": [WWW], "price_list": "all", "private_networks": true });
+    api.ok("POST /accounts", json!({ "details": details, "terms": terms }))["id"].as_i64().unwrap()
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn either_console_can_be_lost_and_each_thing_is_done_once() {
+    let (mut nats, mail) = (Server::nats(), Mailbox::new(0));
+    let roles =
+        format!("{CONSOLE}{}alerts = {{ mail = 'noc@example.test', wait = '0s', every = '0s' }}\n", mail.table());
+    let [mut first, second] = ["fra-console", "nyc-console"].map(|name| Member::join(&nats, name, &roles));
+    let dns = Member::join(&nats, "fra-dns", AUTHORITY);
+    first.push(&service("server.a.address = '127.0.0.1'"));
+    let one = first.api();
+    let other = Api { address: second.address("console on http://"), ..one.clone() };
+    let link = first.run("invite ops@example.test --role admin");
+    assert_eq!(other.get("/revisions")["total"], 1);
+    Visitor::new(other.address).post(link[link.find("/join").unwrap()..].trim(), &[("password", PASSWORD)]);
+
+    let tokens = |api: &Api| (0..15).for_each(|_| _ = api.token_for(json!({ "name": "a", "role": "viewer" })));
+    std::thread::scope(|scope| drop([&one, &other].map(|api| scope.spawn(|| tokens(api)))));
+    wait_until("both have all", || one.get("/tokens") == other.get("/tokens") && one.get("/tokens")["total"] == 31);
+
+    let account = bill_by_the_query_and_byte(&one);
+    (0..25).for_each(|_| _ = dns.answer(None));
+    first.kill();
+    wait_until("the other tells of it", || {
+        mail.letters().iter().any(|letter| letter.contains("node fra-console: silent"))
+    });
+    let invoice = other.ok(&format!("POST /accounts/{account}/invoices"), Value::Null);
+    assert_eq!(other.get("/invoices/1")["usage"]["queries"], 25, "{invoice}");
+    first.start();
+    let one = Api { address: first.address("console on http://"), ..one };
+    wait_until("it is mailed", || mail.letters().iter().any(|letter| letter.contains("Invoice 1")));
+    wait_until("both have it", || one.get("/invoices") == other.get("/invoices") && one.total("queries") == 25.0);
+
+    // Without the bus one can log in and look, but change nothing.
+    nats.kill();
+    let mut visitor = Visitor::new(one.address);
+    assert_eq!(visitor.post("/login", &[("email", "ops@example.test"), ("password", PASSWORD)]).word(), "303");
+    wait_until("it says so", || visitor.get("/nodes").text().contains("NATS server can be reached"));
+    assert_eq!(one.call("DELETE /tokens/2", Value::Null).0, 503);
+
+    std::fs::remove_dir_all(nats.folder.0.path().join("store")).unwrap();
+    nats.start();
+    let third = Member::join(&nats, "sin-console", CONSOLE);
+    let third = Api { address: third.address("console on http://"), ..one };
+    wait_until("a new console has that login", || {
+        third.call("GET /audit", Value::Null).1["items"][0]["action"] == "log_in"
+    });
+    assert_eq!(third.get("/invoices"), other.get("/invoices"));
+    assert_eq!(mail.letters().iter().filter(|letter| letter.contains("Subject: Invoice 1")).count(), 1);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_node_that_ran_alone_brings_its_accounts_and_plan_and_a_second_such_is_refused() {
+    let nats = Server::nats();
+    let empty = Member::join(&nats, "sin-1", &format!("{AUTHORITY}{CONSOLE}"));
+    let [mut fra, mut nyc] = ["fra-1", "nyc-1"]
+        .map(|name| Member::of(crate::support::node::Folder::with(&format!("[node]\nname = '{name}'\n{CONSOLE}"))));
+    let [token, _] = [&fra, &nyc].map(|node| node.api().token);
+    fra.push(&service("server.a.address = '127.0.0.1'"));
+    for node in [&mut fra, &mut nyc] {
+        node.folder.write("waypost.toml", node.folder.read("waypost.toml") + &nats.table());
+        node.start();
+    }
+    wait_until("the plan is everywhere", || empty.answer(None) == "127.0.0.1");
+    assert_eq!(Api { address: empty.address("console on http://"), token }.get("/revisions")["total"], 1);
+    assert!(nyc.fail("token create --role admin").contains("has other accounts than the cluster"));
+}

@@ -1,0 +1,98 @@
+//! Latencies, pins and shards across nodes.
+
+use hickory_proto::rr::RData;
+
+use super::world::*;
+use crate::support::dns::{data, query, receive, socket};
+
+const STICKY: &str =
+    "sticky = true\nserver.a.address = '127.0.0.1'\nserver.b.address = '127.0.0.2'\nserver.c.address = '127.0.0.3'";
+
+fn answers(node: &Member, first: u8) -> Vec<String> {
+    (0..40).map(|n| node.answer(Some(&format!("{first}.1.{n}.0/24")))).collect()
+}
+
+fn pins(node: &Member) -> u64 {
+    node.folder.json("status")["nodes"][0]["pins"].as_u64().unwrap()
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
+    let (mut nats, roles) = (Server::nats(), format!("{AUTHORITY}{ZONE_AND_SITES}{}", service(STICKY)));
+    // The weight makes it draw differently.
+    let [fra, nyc] = [("fra-1", ""), ("nyc-1", "server.a.weight = 9")]
+        .map(|(name, more)| Member::join(&nats, name, &format!("{roles}{more}")));
+    let first = answers(&fra, 20);
+    wait_until("they are shared", || pins(&nyc) == 40);
+    let sin = Member::join(&nats, "sin-1", &roles);
+    assert_eq!([answers(&nyc, 20), answers(&sin, 20)], [first.clone(), first.clone()]);
+
+    // Both make pins for the same networks, and neither knows.
+    nats.kill();
+    assert_ne!(answers(&fra, 30), answers(&nyc, 30));
+    nats.start();
+    wait_until("they agree", || answers(&fra, 30) == answers(&nyc, 30) && pins(&sin) == 80);
+    assert_eq!(answers(&sin, 20), first);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_query_goes_to_its_shard_with_its_client_and_is_answered_without_it() {
+    let nats = Server::nats();
+    let class = "[class.lab]\nnetworks = ['200.9.0.0/16']\nprefer = ['sin']\n";
+    let plan = format!(
+        "{AUTHORITY}{ZONE_AND_SITES}{class}{}server.d = {{ address = '127.0.0.4', site = 'sin' }}",
+        service(STICKY)
+    );
+    let join = |name: &str, shard, network| {
+        Member::join(
+            &nats,
+            name,
+            &format!("shard = {{ name = '{shard}', networks = '{network}', server = '{name}.example.test' }}\n{plan}"),
+        )
+    };
+    let (west, mut east) =
+        (join("nyc-1", "west", "0.0.0.0/1"), ["fra-1", "fra-2"].map(|name| join(name, "east", "128.0.0.0/1")));
+    let ask = |subnet| {
+        let socket = socket(west.dns());
+        socket.send(&query(WWW, Some(subnet))).unwrap();
+        let reply = receive(&socket);
+        let named = reply
+            .authorities
+            .iter()
+            .filter_map(|record| if let RData::NS(name) = &record.data { Some(name.to_string()) } else { None });
+        (data(&reply), named.collect::<Vec<_>>().join(" "))
+    };
+    let both = "fra-1.example.test. fra-2.example.test.";
+    wait_until("the group is known", || ask("200.9.0.0/24") == ("127.0.0.4".into(), both.into()));
+    assert_eq!(ask("20.0.0.0/24").1, "");
+
+    let (before, given) = (pins(&west), answers(&west, 200));
+    wait_until("the members have the pins", || east.iter().all(|member| pins(member) >= 40));
+    assert_eq!((answers(&east[1], 200), pins(&west) <= before + 2), (given.clone(), true));
+    assert!(west.run(&format!("explain {WWW} --client 200.1.0.1")).contains("pinned"));
+    east[0].kill();
+    assert_eq!(answers(&west, 200), given);
+    east[1].kill();
+    assert_eq!(ask("200.9.0.0/24"), ("127.0.0.4".into(), String::new()));
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn an_authority_has_probes_at_other_nodes_measure_its_clients() {
+    let nats = Server::nats();
+    let plan = format!(
+        "{ZONE_AND_SITES}{}",
+        service(
+            "server.a = { address = '127.0.0.1', site = 'fra' }\nserver.b = { address = '127.0.0.2', site = 'nyc' }"
+        )
+    );
+    let _probes = ["fra-probe", "nyc-probe"]
+        .map(|name| Member::join(&nats, name, &format!("[probe]\nnetworks = ['127.0.0.0/8']\n{plan}")));
+    let [asked, other] = ["sin-1", "sin-2"].map(|name| Member::join(&nats, name, &format!("{AUTHORITY}{plan}")));
+    wait_until("both sites have measured it", || {
+        asked.answer(None);
+        other.run(&format!("explain {WWW} --client 127.0.0.1")).matches("measured").count() >= 2
+    });
+}
