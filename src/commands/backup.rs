@@ -26,6 +26,9 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         has_any = true;
     }
     ensure!(has_any, "{} has no accounts, history, revision or drains to back up", quote_path(&data_dir));
-    remark(&format!("backed up to {}; to restore, use it as `data_dir`\n", printable(&to.to_string_lossy())));
+    remark(&format!(
+        "backed up to {}; a node that runs alone can use it as `data_dir`; for a cluster see docs/cluster.md\n",
+        printable(&to.to_string_lossy())
+    ));
     Ok(())
 }

@@ -36,7 +36,9 @@ pub fn migrate(config: &Path, format: Format) -> anyhow::Result<()> {
 }
 
 /// Has a running node bring ClickHouse up to date, and returns a warning if it could not.
-pub fn settle(config: &Path) -> Option<String> {
+pub fn settle(config: &Path, clickhouse: &history::clickhouse::ClickHouse) -> anyhow::Result<Option<String>> {
+    // The node would wait long for one that is down.
+    clickhouse.last_day()?;
     let settled =
         control::ask(config, &Request::Cluster(ClusterRequest::Settle { days: true })).map(drop).or_else(|error| {
             if error.to_string() != bus::NO_CLUSTER {
@@ -45,8 +47,6 @@ pub fn settle(config: &Path) -> Option<String> {
                 control::ask(config, &Request::Node(bus::NodeRequest::Deliver)).map(drop)
             }
         });
-    settled
-        .err()
-        .filter(|error| !error.is::<control::NotRunning>())
-        .map(|error| format!("the latest lookups may be missing: {error:#}"))
+    let error = settled.err().filter(|error| !error.is::<control::NotRunning>());
+    Ok(error.map(|error| format!("the latest lookups may be missing: {error:#}")))
 }

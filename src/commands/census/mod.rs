@@ -42,6 +42,9 @@ fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &E
         let bus::Reply::CensusLogs(others, notes) = control::ask(config, &request).map_err(absent)? else {
             anyhow::bail!(super::ODD_REPLY)
         };
+        if others.is_empty() && notes.is_empty() {
+            anyhow::bail!(Invalid("error: name a log, or give a node `census_logs` in [cluster]".into()));
+        }
         warnings = notes;
         others.iter().try_for_each(|(name, text)| log.take(text, Path::new(name), &mut warnings))?;
     }

@@ -62,9 +62,12 @@ impl Edge {
             bail!(ODD_REPLY)
         };
         let bar = progress(0, "{spinner} copying to {wide_msg}")?;
-        while !reach.copying.is_empty() {
+        while let EdgeReply::Published(version, _) = &reply
+            && !reach.copying.is_empty()
+        {
             bar.set_message(printable(&reach.copying.join(", ")));
-            let Reply::Reach(now) = self.0.ask(&Request::Cluster(ClusterRequest::AwaitEdges))? else {
+            let Reply::Reach(now) = self.0.ask(&Request::Cluster(ClusterRequest::AwaitEdges(version.url.clone())))?
+            else {
                 bail!(ODD_REPLY)
             };
             reach = now;

@@ -53,12 +53,14 @@ pub fn run(config: &Path, arguments: Prefill) -> anyhow::Result<()> {
         threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err(anyhow!("its thread failed")))).collect()
     });
     drop(bar);
+    let is_served = results.iter().any(Result::is_ok);
     for (node, result) in nodes.iter().zip(results) {
         match result {
             Ok((results, left_out)) => {
                 report.left_out = report.left_out.max(left_out);
                 results.into_iter().for_each(|result| report.add(Fetched { result, edge: node.clone() }));
             }
+            Err(error) if is_served && error.to_string().contains(bus::NOT_SERVED) => {}
             Err(error) if nodes.len() == 1 => return Err(error),
             Err(error) => unreached.push(format!("{} ({error:#})", node.as_deref().unwrap_or_default())),
         }

@@ -81,7 +81,7 @@ fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> 
         arguments.save.is_none(),
         usage("the days are in ClickHouse, so --save has none to write; name the captures")
     );
-    let mut warnings = Vec::from_iter(crate::commands::cluster::settle(config));
+    let mut warnings = Vec::from_iter(crate::commands::cluster::settle(config, clickhouse)?);
     let periods = super::periods::to_read(arguments, clickhouse.last_day()?)?;
     let choose = |newest: Recipe| Recipe {
         level: arguments.level.unwrap_or(newest.level),
@@ -123,7 +123,7 @@ fn own_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf
     let folder = data_dir.join(history::days::FOLDER);
     ensure!(
         folder.try_exists().unwrap_or(true),
-        "there are no saved days in {}; name a file, or run the node with a [traffic] table",
+        "there are no saved days in {}; name a file, run the node with a [traffic] table, or in a cluster set `clickhouse` in [history]",
         folder.display()
     );
     Ok(folder)

@@ -35,6 +35,20 @@ fn either_console_can_be_lost_and_each_thing_is_done_once() {
     std::thread::scope(|scope| drop([&one, &other].map(|api| scope.spawn(|| tokens(api)))));
     wait_until("both have all", || one.get("/tokens") == other.get("/tokens") && one.get("/tokens")["total"] == 31);
 
+    // Of two pushes at once, one is taken.
+    second
+        .folder
+        .write("plan.toml", first.folder.read("plan.toml").replace("server.a.address", "ttl = 7\nserver.a.address"));
+    first
+        .folder
+        .write("plan.toml", first.folder.read("plan.toml").replace("server.a.address", "ttl = 8\nserver.a.address"));
+    let codes = std::thread::scope(|scope| {
+        [&first.folder, &second.folder]
+            .map(|folder| scope.spawn(|| folder.run("push plan.toml").code))
+            .map(|it| it.join().unwrap())
+    });
+    assert!(codes.contains(&0), "{codes:?}");
+
     let account = bill_by_the_query_and_byte(&one);
     (0..25).for_each(|_| _ = dns.answer(None));
     first.kill();
@@ -64,6 +78,32 @@ fn either_console_can_be_lost_and_each_thing_is_done_once() {
     });
     assert_eq!(third.get("/invoices"), other.get("/invoices"));
     assert_eq!(mail.letters().iter().filter(|letter| letter.contains("Subject: Invoice 1")).count(), 1);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_backup_is_restored_once_the_consoles_stream_is_gone() {
+    let nats = Server::nats();
+    let mut console = Member::join(&nats, "fra-console", CONSOLE);
+    let api = console.api();
+    console.run("backup kept");
+    api.token_for(json!({ "name": "later", "role": "viewer" }));
+    console.process().stop();
+
+    let mut server = std::net::TcpStream::connect(nats.address).unwrap();
+    let request =
+        "CONNECT {\"verbose\":false}\r\nSUB done 1\r\nPUB $JS.API.STREAM.DELETE.WAYPOST_CONSOLE done 0\r\n\r\n";
+    std::io::Write::write_all(&mut server, request.as_bytes()).unwrap();
+    let mut lines = std::io::BufRead::lines(std::io::BufReader::new(server)).map(Result::unwrap);
+    assert!(lines.find(|line| line.contains("stream_delete_response")).unwrap().contains("\"success\":true"));
+    let folder = console.folder.0.path();
+    std::fs::remove_dir_all(folder.join("data/console")).unwrap();
+    std::fs::rename(folder.join("kept/console"), folder.join("data/console")).unwrap();
+
+    console.start();
+    let other = Member::join(&nats, "nyc-console", CONSOLE);
+    let api = Api { address: other.address("console on http://"), ..api };
+    wait_until("the other has the backup's", || api.call("GET /tokens", Value::Null).1["total"] == 1);
 }
 
 #[test]

@@ -115,6 +115,9 @@ fn a_push_that_fails_anywhere_changes_nothing_and_a_node_starts_without_the_bus(
         refused(&checked("127.0.0.2"))
             .contains("the canary, fra-dns, failed with it: service www.example.test had a server up")
     );
+    let closed =
+        format!("{}check = {{ kind = 'tcp', port = {} }}\n", at("127.0.0.1"), super::servers::free_address().port());
+    assert!(refused(&closed).contains("had a server up before"));
     // This compiles, and is refused only when it is to be served.
     let config = nyc.folder.read("waypost.toml");
     nyc.folder.write("waypost.toml", config.replace(AUTHORITY, ""));
@@ -143,6 +146,37 @@ fn a_push_that_fails_anywhere_changes_nothing_and_a_node_starts_without_the_bus(
     let sin = Member::join(&nats, "sin-dns", AUTHORITY);
     wait_until("a new node has the plan and the drain", || sin.folder.json("status")["servers"][0]["drained"] == true);
     wait_until("so has an old one", || fra.answer(None) != "127.0.0.3");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn namesakes_that_start_before_the_bus_are_found_out() {
+    let mut nats = Server::nats();
+    nats.kill();
+    let edges = [(); 2].map(|()| Member::join(&nats, "fra-1", &format!("{EDGE}[origin.'{WWW}']\n")));
+    wait_until("it tells of the bus", || edges[0].fail("token create --role admin").contains("cut off from the bus"));
+    nats.start();
+    wait_until("both say so", || edges.iter().all(|edge| edge.run("status").contains("is named `fra-1` too")));
+    assert!(edges[0].fail(&format!("purge {WWW}/a")).contains("is named `fra-1` too"));
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn health_is_the_next_authoritys_when_the_nearest_is_lost_and_unknown_without_any() {
+    let nats = Server::nats();
+
+    let mut console = Member::join(&nats, "fra-console", CONSOLE);
+    let [mut fra, mut nyc] = ["fra-dns", "nyc-dns"].map(|name| Member::join(&nats, name, AUTHORITY));
+    let edge = Member::join(&nats, "fra-edge", EDGE);
+    console.await_calm(4);
+    console.push(&at("127.0.0.1"));
+    fra.run("drain a");
+    assert!(edge.fail(&format!("--node fra-console explain {WWW} --client 127.0.0.1")).contains("has no [authority]"));
+    fra.kill();
+    assert_eq!(edge.folder.json("status")["servers"][0]["drained"], true);
+    nyc.kill();
+    assert_eq!(edge.folder.json("status")["servers"][0]["reason"], "no authority replies");
+    console.process().stop();
 }
 
 #[test]

@@ -34,6 +34,20 @@ fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
     nats.start();
     wait_until("they agree", || answers(&fra, 30) == answers(&nyc, 30) && pins(&sin) == 80);
     assert_eq!(answers(&sin, 20), first);
+
+    // One that is made alone yields to one that is shared later.
+    let (mut nyc, config) =
+        (nyc, |address| format!("[node]\nname = 'nyc-1'\n[cluster]\nnats = '{address}'\n{roles}server.a.weight = 9"));
+    nyc.folder.write("waypost.toml", config(free_address()));
+    nyc.start();
+    let (alone, second) = (answers(&nyc, 40), history::now());
+    wait_until("it has them, and a second has passed", || pins(&nyc) == 120 && history::now() > second);
+    let shared = answers(&fra, 40);
+    nyc.process().stop();
+    nyc.folder.write("waypost.toml", config(nats.address));
+    nyc.start();
+    wait_until("it has yielded", || answers(&nyc, 40) == shared);
+    assert!(alone != shared && answers(&fra, 40) == shared);
 }
 
 #[test]

@@ -9,6 +9,7 @@ use input::{MemoryFiles, Problems};
 use serde_json::Value;
 
 use super::world::*;
+use crate::console::world::{PASSWORD, Visitor};
 use crate::support::dns::{query, receive};
 use crate::support::node::Folder;
 
@@ -180,4 +181,36 @@ fn in_two_shards_of_clickhouse() {
 #[ignore = "needs Python's chdb and nats-server"]
 fn in_the_current_engine() {
     suite(&[Server::chdb()]);
+}
+
+#[test]
+#[ignore = "needs clickhouse-server and nats-server"]
+fn a_cluster_that_moves_to_clickhouse_counts_nothing_twice() {
+    let (nats, mut servers) = (Server::nats(), Server::clickhouse::<1>());
+    let mut console = Member::join(&nats, "fra-console", CONSOLE);
+    let dns = Member::join(&nats, "fra-dns", AUTHORITY);
+    console.push(&service("server.a.address = '127.0.0.1'"));
+    (0..100).for_each(|_| _ = dns.answer(None));
+    let api = console.api();
+    let is_written = || dns.folder.json("status")["nodes"][0]["spooled_bytes"] == 0;
+    wait_until("it is recorded", || api.total("queries") == 100.0 && is_written());
+    console.process().stop();
+    console.folder.write("waypost.toml", console.folder.read("waypost.toml") + &history_table(&servers));
+    dns.answer(None);
+    console.start();
+    console.run("migrate");
+    dns.answer(None);
+    let api = Api { address: console.address("console on http://"), ..api };
+    wait_until("the rest has come", || api.total("queries") >= 102.0 && is_written());
+    assert_eq!(api.total("queries"), 102.0);
+
+    // Without it the pages still show how things stand, and a script is given no false figure.
+    let (link, mut visitor) = (console.run("invite ops@example.test --role admin"), Visitor::new(api.address));
+    visitor.post(link[link.find("/join").unwrap()..].trim(), &[("password", PASSWORD)]);
+    servers[0].kill();
+    for (path, shown) in [("/", "Servers up"), ("/services", "1 of 1")] {
+        let page = visitor.get(path).text().to_owned();
+        assert!(page.contains("The history cannot be read, so") && page.contains(shown), "{page}");
+    }
+    assert_eq!(api.call("GET /services", Value::Null).0, 503);
 }

@@ -27,8 +27,8 @@ pub enum ClusterRequest {
     Settle {
         days: bool,
     },
-    /// Which edges serve all that has been published.
-    AwaitEdges,
+    /// Which edges serve the latest of a published folder.
+    AwaitEdges(String),
     /// Whether this edge is the one to order an origin's certificate.
     Claim(String),
     /// Has every edge answer an ACME challenge.
@@ -61,10 +61,19 @@ pub enum Notice {
 }
 
 pub struct SharedPins {
-    /// Each with whether it is of the node's own shard, and whether it takes the place of a pin to another server.
-    pub pins: Vec<(Record, bool, bool)>,
+    /// Each with whether it is of the node's own shard.
+    pub pins: Vec<(Record, bool, Pinning)>,
+    pub at: std::time::Instant,
     /// How long a server that was only out of this node's reach may still seem to be down.
     pub recovery: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pinning {
+    Renewed,
+    New,
+    /// It takes the place of a pin to another server.
+    Replacing,
 }
 
 /// A group of authorities, and the clients that are theirs.

@@ -64,6 +64,8 @@ pub struct Audience {
 pub enum ConsoleRequest {
     /// One operation of the API, by its id, as the node's operator. The reply is the API's.
     Call { operation: String, input: serde_json::Value, user: String },
+    /// From another console: an account's amount on each day from the first time until the second.
+    Usage { metric: String, account: i64, days: [i64; 2] },
     /// The entries replace all that are not customers'.
     Push { entries: Vec<Entry>, note: String, dry_run: bool, user: String },
 }

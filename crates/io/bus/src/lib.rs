@@ -10,7 +10,7 @@ mod resolver;
 mod signals;
 mod status;
 
-pub use cluster::{Changed, ClusterRequest, Forwarded, Notice, Reach, Shard, Shards, SharedPins, Unreached};
+pub use cluster::{Changed, ClusterRequest, Forwarded, Notice, Pinning, Reach, Shard, Shards, SharedPins, Unreached};
 pub use console::{Audience, Census, ConsoleRequest, NodeReply, NodeRequest, Outline};
 pub use edge::{
     CertificateStatus, EdgeReply, EdgeRequest, EdgeStatus, EventState, EventStatus, HostStatus, Prefill,

@@ -50,7 +50,7 @@ pub struct Figures {
     pub origin: i64,
     pub serial: i64,
     pub batch: Batch,
-    /// For each sample, by level: the sum and the count.
+    /// For each sample, by level: the sum and the count. There are none if the node knew of no ClickHouse.
     pub totals: Vec<[[i64; 2]; 3]>,
 }
 
@@ -119,7 +119,11 @@ impl Outlet {
     }
 
     pub fn want_traffic(&self, is_wanted: bool) {
-        self.wants_traffic.store(is_wanted, Relaxed);
+        // Totals start afresh, since what was counted until now may be migrated from an embedded history.
+        if self.wants_traffic() != is_wanted {
+            let mut tally = self.tally.lock();
+            (*tally, _) = (Tally::new(), self.wants_traffic.swap(is_wanted, Relaxed));
+        }
     }
 
     pub fn add(&self, batch: &Batch) -> anyhow::Result<()> {
@@ -137,7 +141,7 @@ impl Outlet {
                 [total.sum, total.count]
             })
         };
-        let totals = batch.samples.iter().map(add).collect();
+        let totals = batch.samples.iter().filter(|_| self.wants_traffic()).map(add).collect();
         let figures = Figures { origin: tally.origin, serial: tally.serial, batch: batch.clone(), totals };
         // The totals now have what was not stored, so they start afresh.
         self.put(Lane::Figures, FIGURES, &serde_json::to_vec(&figures)?).inspect_err(|_| *tally = Tally::new())

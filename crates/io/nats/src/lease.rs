@@ -24,6 +24,7 @@ pub enum Turn {
 /// Dropping it gives it up.
 pub struct Lease {
     latest: Arc<Mutex<(Turn, Instant)>>,
+    abstains_until: Arc<Mutex<Instant>>,
     task: AbortHandle,
 }
 
@@ -32,18 +33,25 @@ impl Lease {
     pub fn seek(link: &Link, name: &'static str) -> Self {
         let (log, latest) =
             (Log::new(link, name, Keeping::Latest), Arc::new(Mutex::new((Turn::Theirs, Instant::now()))));
-        let told = latest.clone();
+        let abstains_until = Arc::new(Mutex::new(Instant::now()));
+        let (told, until) = (latest.clone(), abstains_until.clone());
         let task = link.runtime().spawn(async move {
             let mut seen = (0, Instant::now());
             loop {
                 let began = Instant::now();
-                if let Ok(turn) = renew(&log, &mut seen).await {
+                let is_wanted = *until.lock() <= began;
+                if let Ok(turn) = renew(&log, &mut seen, is_wanted).await {
                     *told.lock() = (turn, began);
                 }
                 tokio::time::sleep(RENEW_EVERY).await;
             }
         });
-        Self { latest, task: task.abort_handle() }
+        Self { latest, abstains_until, task: task.abort_handle() }
+    }
+
+    /// For a node that cannot do the work: leaves it to the others for long enough that one can take it.
+    pub fn abstain(&self) {
+        *self.abstains_until.lock() = Instant::now() + TAKEN_AFTER + 3 * RENEW_EVERY;
     }
 
     pub fn turn(&self) -> Turn {
@@ -58,13 +66,13 @@ impl Drop for Lease {
     }
 }
 
-async fn renew(log: &Log, seen: &mut (u64, Instant)) -> Result<Turn, String> {
+async fn renew(log: &Log, seen: &mut (u64, Instant), is_wanted: bool) -> Result<Turn, String> {
     let last = log.last("holder").await?;
     let sequence = last.as_ref().map_or(0, |(sequence, ..)| *sequence);
     if sequence != seen.0 {
         *seen = (sequence, Instant::now());
     }
-    if last.is_some_and(|(.., holder)| !is_own(log, &holder)) && seen.1.elapsed() < TAKEN_AFTER {
+    if !is_wanted || last.is_some_and(|(.., holder)| !is_own(log, &holder)) && seen.1.elapsed() < TAKEN_AFTER {
         return Ok(Turn::Theirs);
     }
     take(log, "holder", sequence).await.map(|is_taken| if is_taken { Turn::Mine } else { Turn::Theirs })

@@ -17,8 +17,9 @@ use tokio::sync::Notify;
 use crate::frame::MAX_BYTES;
 use crate::{Link, subject};
 
-/// So many entries are asked for at once.
-const WINDOW: u64 = 16;
+/// So many entries are asked for at once: more while they are small.
+const WINDOW: [u64; 2] = [16, 256];
+const SMALL_BYTES: usize = 32 << 10;
 /// A reading stops once it has this much.
 const READING_BYTES: usize = 16 << 20;
 /// A bell can be lost, so a reader also looks this often.
@@ -51,6 +52,7 @@ pub struct Position {
 
 pub struct Entry {
     pub position: Position,
+    pub(crate) key: String,
     /// Empty if a part is missing.
     pub bytes: Vec<u8>,
 }
@@ -175,15 +177,19 @@ impl Log {
         }
         let mut next = if has_gap { end.at(first.saturating_sub(1)) } else { after.clone() };
         let (mut entries, mut bytes, mut has_more) = (Vec::new(), 0, next.sequence < end.sequence);
+        let mut window = WINDOW[0];
         while has_more && entries.len() < most && bytes < READING_BYTES {
-            let wanted = next.sequence + 1..=end.sequence.min(next.sequence + WINDOW);
+            let wanted = next.sequence + 1..=end.sequence.min(next.sequence + window);
             let found = try_join_all(wanted.map(|from| self.get(&stream, from, Some(self.subject("entry.>"))))).await?;
+            let are_small = found.iter().flatten().all(|message| message.payload.len() < SMALL_BYTES);
+            window = if are_small { (4 * window).min(WINDOW[1]) } else { WINDOW[0] };
             has_more = found.last().is_some_and(|last| last.as_ref().is_some_and(|last| last.sequence < end.sequence));
             for (sequence, message) in BTreeMap::from_iter(found.into_iter().flatten().map(|it| (it.sequence, it))) {
                 next = Position { time: nanoseconds(&message), ..end.at(sequence) };
                 let whole = self.whole(&stream, &message).await?;
                 bytes += whole.len();
-                entries.push(Entry { position: next.clone(), bytes: whole });
+                let key = message.subject.rsplit('.').next().unwrap_or_default().into();
+                entries.push(Entry { position: next.clone(), key, bytes: whole });
             }
         }
         Ok(Reading { has_gap, entries, next, has_more, standing })
@@ -218,7 +224,10 @@ impl Log {
     }
 
     fn failed(&self, why: impl std::fmt::Display) -> String {
-        *self.link.0.health.last_trouble.lock() = std::time::Instant::now();
+        // Such a log may only be full.
+        if !matches!(self.keeping, Keeping::Untaken(_)) {
+            *self.link.0.health.last_trouble.lock() = std::time::Instant::now();
+        }
         let refusal = || self.link.refusal(&self.stream_name()).or(self.link.refusal(&self.subject("")));
         self.link
             .ready()

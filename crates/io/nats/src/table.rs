@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::task::spawn_blocking;
 
-use crate::{Keeping, Link, Log, Position, decode, encode};
+use crate::{Keeping, Link, Log, Position, Unreadable, decode, encode};
 
 const VERSION: u32 = 1;
 const MAX_KEYS: usize = 500_000;
@@ -59,6 +59,10 @@ pub struct Table {
     /// How many of the copy's changes are on disk.
     saved: tokio::sync::Mutex<u64>,
     theirs: tokio::sync::Mutex<Theirs>,
+}
+
+fn token(key: &str) -> String {
+    blake3::hash(key.as_bytes()).to_hex()[..32].into()
 }
 
 impl Table {
@@ -140,12 +144,26 @@ impl Table {
             if reading.has_gap {
                 theirs.items.clear();
             }
-            for (key, item) in reading.entries.iter().flat_map(|entry| decode::<(String, Item)>(&entry.bytes)) {
-                self.merge(&key, &item);
-                theirs.items.insert(key, item);
+            let mut is_spoilt = false;
+            for entry in &reading.entries {
+                match decode::<(String, Item)>(&entry.bytes) {
+                    Ok((key, item)) => {
+                        self.merge(&key, &item);
+                        theirs.items.insert(key, item);
+                    }
+                    Err(Unreadable::Newer) => {}
+                    Err(Unreadable::Damaged(_)) => {
+                        theirs.items.retain(|key, _| token(key) != entry.key);
+                        is_spoilt = true;
+                    }
+                }
             }
             theirs.position = reading.next;
-            if reading.has_more {
+            // Two writers of one long value spoil each other's parts, so they do not try again together.
+            if is_spoilt {
+                tokio::time::sleep(Duration::from_millis(fastrand::u64(..1000))).await;
+            }
+            if reading.has_more || is_spoilt {
                 continue;
             }
             let is_lacking = |(key, item): &(&String, &Item)| {
@@ -164,7 +182,7 @@ impl Table {
                 .collect();
             let is_all = lacking.len() <= PUT_AT_ONCE;
             for (key, item) in fastrand::choose_multiple(lacking, PUT_AT_ONCE) {
-                self.log.append_as(&blake3::hash(key.as_bytes()).to_hex()[..32], &encode(&(&key, &item)), None).await?;
+                self.log.append_as(&token(&key), &encode(&(&key, &item)), None).await?;
                 theirs.items.insert(key, item);
             }
             if is_all {

@@ -71,10 +71,13 @@ impl Spool {
         Ok(())
     }
 
-    /// The first record after a number. One that is gone or cannot be read is empty.
+    /// The first record after a number. One that is gone is empty; one that cannot be read now is not given.
     pub fn after(&self, number: u64) -> Option<(u64, Vec<u8>)> {
         let next = *self.held().files.range(number + 1..).next()?.0;
-        Some((next, fs::read(self.path(next)).unwrap_or_default()))
+        match fs::read(self.path(next)) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Some((next, Vec::new())),
+            read => Some((next, read.ok()?)),
+        }
     }
 
     /// How long that record has waited.

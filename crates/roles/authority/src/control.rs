@@ -106,6 +106,9 @@ impl Control {
     }
 
     fn settle(&mut self) {
+        if self.monitor.is_none() {
+            self.state.healths.await_none();
+        }
         let served = self.state.settle(SystemTime::now());
         if let Some(done) = self.reloading.take_if(|_| served) {
             self.follow_plan();
@@ -117,14 +120,14 @@ impl Control {
         self.stores.add(&mut output, &self.state);
         self.bus.assign(output.tasks);
         if !output.shared.is_empty() {
-            let replaces = output.shared.iter().any(|(.., replaces)| *replaces);
+            let replaces = output.shared.iter().any(|(.., kind)| *kind == bus::Pinning::Replacing);
             let recovery = if replaces { self.state.recovery() } else { Duration::ZERO };
-            self.bus.notify(Notice::Pins(SharedPins { pins: output.shared, recovery }));
+            self.bus.notify(Notice::Pins(SharedPins { pins: output.shared, at: std::time::Instant::now(), recovery }));
         }
         if output.coverage_changed {
             self.run_checks();
         }
-        if let Some(ready) = self.starting.take_if(|_| self.state.healths.awaited() == 0 || self.monitor.is_none()) {
+        if let Some(ready) = self.starting.take_if(|_| self.state.healths.awaited() == 0) {
             let _ = ready.send(());
         }
         let retired = self.state.take_retired();

@@ -104,6 +104,11 @@ impl Healths {
         });
     }
 
+    /// For a node that makes no checks.
+    pub fn await_none(&mut self) {
+        self.awaited.clear();
+    }
+
     /// How many checks have yet to give their first result.
     pub fn awaited(&self) -> usize {
         self.awaited.len()

@@ -28,9 +28,9 @@ pub struct Content {
     has_new_certificates: AtomicBool,
     /// The table's changes, as of the certificates that the edge has.
     trusted: Mutex<Option<u64>>,
-    /// The same, of what the copier is to do; and of what it has done, with how that ended.
+    /// The same, of what the copier is to do; and of what it has done, with why each folder that failed did.
     wanted: watch::Sender<u64>,
-    copied: watch::Sender<Option<(u64, Result<()>)>>,
+    copied: watch::Sender<Option<(u64, HashMap<String, String>)>>,
 }
 
 impl Content {
@@ -88,17 +88,20 @@ impl Envoy {
 
     /// One edge takes the change, and the others copy it from there.
     pub(crate) async fn publish(self: &Arc<Self>, request: EdgeRequest) -> Result<Changed> {
-        let reply =
-            self.ask_any(self.with_role(Role::Edge), Request::Edges(request), &crate::route::absent("edge")).await?;
+        let reply = self.ask_any(self.with_role(Role::Edge), Request::Edges(request), &self.absent("edge")).await?;
         let reply = edge_reply(reply)?;
-        let reach = if let EdgeReply::Published(..) = reply { self.await_edges().await } else { Reach::default() };
+        let reach = if let EdgeReply::Published(version, _) = &reply {
+            self.await_edges(version.url.clone()).await
+        } else {
+            Reach::default()
+        };
         Ok(Changed { reply, reach })
     }
 
     pub(crate) async fn change_content(&self, request: EdgeRequest) -> Result<EdgeReply> {
         // A version's number follows from the last that any edge has made.
         if !matches!(request, EdgeRequest::Upload(_)) {
-            self.await_content().await.ok();
+            self.await_content("").await.ok();
         }
         let reply = self.edge(request).await?;
         if let EdgeReply::Published(version, _) = &reply {
@@ -109,9 +112,9 @@ impl Envoy {
         Ok(reply)
     }
 
-    pub(crate) async fn await_edges(self: &Arc<Self>) -> Reach {
+    pub(crate) async fn await_edges(self: &Arc<Self>, url: String) -> Reach {
         let mut reach = Reach::default();
-        for (node, answer) in self.ask_each(self.with_role(Role::Edge), Peer::AwaitContent, LONG).await {
+        for (node, answer) in self.ask_each(self.with_role(Role::Edge), Peer::AwaitContent(url), LONG).await {
             match answer.flatten() {
                 Ok(Reply::Verdict(true)) => reach.edges += 1,
                 Ok(_) => reach.copying.push(node),
@@ -121,11 +124,11 @@ impl Envoy {
         reach
     }
 
-    pub(crate) async fn await_content(&self) -> Result<bool> {
+    pub(crate) async fn await_content(&self, url: &str) -> Result<bool> {
         self.catch_up(Topic::Content).await?;
         let (wanted, mut copied) = (*self.content.wanted.borrow(), self.content.copied.subscribe());
         match timeout(AWAIT, copied.wait_for(|copied| copied.as_ref().is_some_and(|(done, _)| *done >= wanted))).await {
-            Ok(Ok(copied)) => copied.clone().map_or(Ok(false), |(_, result)| result.map(|()| true)),
+            Ok(Ok(copied)) => copied.as_ref().and_then(|(_, faults)| faults.get(url).cloned()).map_or(Ok(true), Err),
             _ => Ok(false),
         }
     }
@@ -172,7 +175,7 @@ pub async fn copy(envoy: Arc<Envoy>) {
         (&envoy.content, HashMap::<(String, bool), Value>::new());
     let mut wanted = wanted.subscribe();
     while envoy.is(Role::Edge) {
-        let (changes, mut results) = (*wanted.borrow_and_update(), [Ok(()), Ok(())]);
+        let (changes, mut results) = (*wanted.borrow_and_update(), [HashMap::new(), HashMap::new()]);
         for (whole, result) in [false, true].into_iter().zip(&mut results) {
             for (url, _, record) in table.all::<Value>(FOLDER) {
                 if adopted.get(&(url.clone(), whole)) != Some(&record)
@@ -180,16 +183,19 @@ pub async fn copy(envoy: Arc<Envoy>) {
                 {
                     match envoy.adopt(&url, &record, whole).await {
                         Ok(()) => drop(adopted.insert((url, whole), record)),
-                        Err(why) => *result = Err(why),
+                        Err(why) => drop(result.insert(url, why)),
                     }
                 }
             }
             if !whole {
-                envoy.note("published files", result);
+                envoy.note("published files", &result.values().next().cloned().map_or(Ok(()), Err));
                 copied.send_replace(Some((changes, result.clone())));
             }
         }
-        let _ =
-            timeout(if results.iter().any(Result::is_err) { RETRY_AFTER } else { LONG * 100 }, wanted.changed()).await;
+        let _ = timeout(
+            if results.iter().any(|faults| !faults.is_empty()) { RETRY_AFTER } else { LONG * 100 },
+            wanted.changed(),
+        )
+        .await;
     }
 }

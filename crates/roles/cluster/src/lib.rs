@@ -93,7 +93,7 @@ impl Cluster {
             drains: drains::Drains::open(&link, &folder)?,
             purges: purges::Purges::open(&link, &folder)?,
             content: content::Content::open(&link, &folder)?,
-            pins: pins::Pins::new(&link),
+            pins: pins::Pins::open(&link, &folder)?,
             shards: Default::default(),
             parcels: parcels::Parcels::new(&link),
             faults: Mutex::default(),
@@ -104,11 +104,7 @@ impl Cluster {
             link,
             history,
         });
-        ensure!(
-            !envoy.has_namesake().await,
-            "another node on the bus is named {} too; give each its own `name` in [node]",
-            input::quote(&envoy.me.name)
-        );
+        ensure!(!envoy.has_namesake().await, members::shared_name(&envoy.me.name));
         envoy.members.describe(&envoy.me, &envoy.history);
         let (bus, inbox): (Bus, Inbox) = local.with_cluster(envoy.members.roster.subscribe());
         let [(to_pins, pins), (to_live, live)] = [(); 2].map(|()| tokio::sync::mpsc::channel(route::NOTICES));
@@ -124,7 +120,12 @@ impl Cluster {
 
     /// For an edge, before it takes its first client.
     pub async fn apply_missed_purges(&self) {
-        let _ = timeout(LINGER, self.envoy.catch_up(Topic::Purges)).await;
+        if timeout(LINGER, self.envoy.catch_up(Topic::Purges)).await.is_err()
+            && self.envoy.purges.has_applied_any().await
+        {
+            tracing::warn!("the edge has missed more purges than it can apply now, so the whole cache is purged");
+            self.envoy.mirror(bus::Mirror::PurgeAll).await.ok();
+        }
     }
 
     /// For when the other roles answer. Returns once it has caught up, or has tried for a moment.

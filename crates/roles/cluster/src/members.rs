@@ -19,6 +19,9 @@ use crate::{Envoy, Result};
 
 /// A node says that it is there this often, and at once when its revision changes.
 const DESCRIBE_EVERY: Duration = Duration::from_secs(60);
+/// Once written over, it says so again after the first of these; and takes a namesake to be there for the second.
+const REPEAT_AFTER: Duration = Duration::from_secs(1);
+const NAMESAKE_FOR: Duration = Duration::from_secs(30);
 /// For what takes no work, and for what may take some.
 pub const BRIEF: Duration = Duration::from_secs(2);
 pub const LONG: Duration = Duration::from_secs(25);
@@ -34,8 +37,17 @@ pub struct Members {
     heard: Mutex<HashMap<String, Heard>>,
     /// When it last described itself, and with which revision.
     described: Mutex<Option<(Instant, u64)>>,
+    namesake: Mutex<Namesake>,
     /// The table's changes, as of the roster.
     listed: Mutex<u64>,
+}
+
+/// Two nodes of one name keep writing over each other's description.
+#[derive(Default)]
+struct Namesake {
+    own_stamp: Option<u64>,
+    /// The last two times that it was written over, the latest first.
+    seen: [Option<Instant>; 2],
 }
 
 #[derive(Clone, Copy, Default)]
@@ -49,15 +61,31 @@ pub fn time_text(time: SystemTime) -> String {
     humantime::format_rfc3339_seconds(time.clamp(SystemTime::UNIX_EPOCH, SystemTime::now())).to_string()
 }
 
+pub fn shared_name(name: &str) -> String {
+    format!("another node on the bus is named {} too; give each its own `name` in [node]", quote(name))
+}
+
 impl Members {
     pub fn open(link: &Link, folder: &Path) -> anyhow::Result<Self> {
         let (table, (roster, heard, described, listed)) = (Table::open(link, "nodes", folder)?, Default::default());
-        Ok(Self { table, roster, heard, described, listed })
+        Ok(Self { table, roster, heard, described, listed, namesake: Mutex::default() })
     }
 
     pub fn describe(&self, me: &NodeStatus, history: &History) {
+        let mut namesake = self.namesake.lock();
         self.table.set(&me.name, me);
+        namesake.own_stamp = self.table.stamp(&me.name);
+        drop(namesake);
         self.list(history);
+    }
+
+    /// Notes it too, if it has not yet.
+    fn is_written_over(&self, name: &str) -> bool {
+        let Namesake { own_stamp, seen } = &mut *self.namesake.lock();
+        if own_stamp.take_if(|own| self.table.stamp(name) != Some(*own)).is_some() {
+            *seen = [Some(Instant::now()), seen[0]];
+        }
+        own_stamp.is_none()
     }
 
     fn list(&self, history: &History) {
@@ -81,7 +109,9 @@ impl Members {
 impl Envoy {
     pub(crate) async fn catch_up_on_members(&self) -> Result<()> {
         let (members, revision) = (&self.members, self.revisions.served());
-        let is_fresh = |(time, with): (Instant, u64)| time.elapsed() < DESCRIBE_EVERY && with == revision;
+        let every = if members.is_written_over(&self.me.name) { REPEAT_AFTER } else { DESCRIBE_EVERY };
+        self.note("name", &self.check_name());
+        let is_fresh = |(time, with): (Instant, u64)| time.elapsed() < every && with == revision;
         if !members.described.lock().is_some_and(is_fresh) || members.table.get::<NodeStatus>(&self.me.name).is_none() {
             let own = self.own_status().await?.nodes.swap_remove(0);
             let lasting = NodeStatus {
@@ -101,6 +131,12 @@ impl Envoy {
         exchanged
     }
 
+    /// One that has been written over only once may have restarted with its clock set back.
+    pub(crate) fn check_name(&self) -> Result<()> {
+        let is_shared = self.members.namesake.lock().seen[1].is_some_and(|time| time.elapsed() < NAMESAKE_FOR);
+        if is_shared { Err(shared_name(&self.me.name)) } else { Ok(()) }
+    }
+
     pub(crate) fn roster(&self) -> bus::Members {
         self.members.roster.borrow().clone()
     }
@@ -117,6 +153,18 @@ impl Envoy {
 
     pub(crate) fn with_role(&self, role: Role) -> Vec<String> {
         self.having(|node| node.roles.contains(&role))
+    }
+
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.faults.lock().contains_key(crate::status::BUS)
+    }
+
+    /// Why no node is known with the role of that table.
+    pub(crate) fn absent(&self, table: &str) -> String {
+        match self.faults.lock().get(crate::status::BUS) {
+            Some((why, _)) => format!("this node knows of none with [{table}], and is cut off from the bus: {why}"),
+            None => format!("no node of the cluster has that role; add [{table}] to one, and restart it"),
+        }
     }
 
     pub(crate) fn last_reply(&self, node: &str) -> Option<SystemTime> {

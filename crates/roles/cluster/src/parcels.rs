@@ -209,8 +209,9 @@ pub async fn send(envoy: Arc<Envoy>, lane: Lane) -> Result<()> {
         envoy.note(["sending of figures", "sending of lookups"][lane as usize], &result);
         if result.is_err() {
             sleep(SECOND / 2).await;
-        } else if spool.wait_after(*sent.borrow()).is_none() {
-            let _ = timeout(2 * SECOND, outlet.filled(lane)).await;
+        } else {
+            let pause = if spool.wait_after(*sent.borrow()).is_none() { 2 * SECOND } else { SECOND / 50 };
+            let _ = timeout(pause, outlet.filled(lane)).await;
         }
     }
 }
@@ -222,6 +223,7 @@ pub async fn write(envoy: Arc<Envoy>, lane: Lane) {
     }
     let (lease, mut position) =
         (Lease::seek(&envoy.link, ["figures_lease", "traffic_lease"][lane as usize]), Position::default());
+    let mut last_well = Instant::now();
     loop {
         let is_mine = lease.turn() == Turn::Mine;
         let result = if is_mine || !envoy.is(Role::History) {
@@ -230,6 +232,11 @@ pub async fn write(envoy: Arc<Envoy>, lane: Lane) {
             Ok(false)
         };
         envoy.note(["writing of figures", "writing of lookups"][lane as usize], &result);
+        if result.is_ok() {
+            last_well = Instant::now();
+        } else if is_mine && last_well.elapsed() > SETTLING && envoy.with_role(Role::History).len() > 1 {
+            lease.abstain();
+        }
         if result != Ok(true) {
             sleep(WRITE_PAUSE).await;
             envoy.parcels.logs[lane as usize].changed(result.is_err() || !is_mine).await;

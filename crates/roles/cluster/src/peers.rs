@@ -25,8 +25,8 @@ pub enum Peer {
     Local(Request),
     CatchUp(Topic),
     Purge(crate::purges::Purge),
-    /// Whether the edge serves all that is published, within a moment.
-    AwaitContent,
+    /// Whether the edge serves the latest of a published folder, within a moment.
+    AwaitContent(String),
     /// From the console of that name. Without a revision, it ends that console's trial.
     Trial(String, Option<Revision>),
     /// Its reply comes once all that the node has counted is on the bus.
@@ -62,7 +62,7 @@ impl Peer {
     /// The part of the subject by which NATS can permit it. An edge or an authority needs only `ask`.
     pub fn kind(&self) -> &'static str {
         match self {
-            Self::Ping | Self::Status { .. } | Self::CatchUp(_) | Self::Purge(_) | Self::AwaitContent => "ask",
+            Self::Ping | Self::Status { .. } | Self::CatchUp(_) | Self::Purge(_) | Self::AwaitContent(_) => "ask",
             Self::Local(Request::Explain { .. } | Request::Preview(_) | Request::Answer(_)) => "ask",
             Self::Local(Request::Edge(
                 EdgeRequest::Prefill(_)
@@ -110,8 +110,11 @@ impl Envoy {
                 Peer::Local(Request::Edges(request)) => self.change_content(request).await.map(Reply::Edge),
                 Peer::Local(request) => self.local.request(request).await,
                 Peer::CatchUp(topic) => self.catch_up(topic).await.map(done),
-                Peer::Purge(purge) => self.apply_told(purge).await.map(Reply::Edge),
-                Peer::AwaitContent => self.await_content().await.map(Reply::Verdict),
+                // Of two namesakes, only the first to reply is heard.
+                Peer::Purge(purge) => {
+                    self.apply_told(purge).await.and_then(|reply| self.check_name().map(|()| Reply::Edge(reply)))
+                }
+                Peer::AwaitContent(url) => self.await_content(&url).await.map(Reply::Verdict),
                 Peer::Trial(console, revision) => self.trial(console, revision).await.map(Reply::Node),
                 Peer::Flush { days } => self.flush(days).await.map(done),
                 Peer::Taken => Ok(Reply::Console(self.parcels.taken())),

@@ -57,6 +57,10 @@ impl Purges {
         })
     }
 
+    pub async fn has_applied_any(&self) -> bool {
+        !self.applied.lock().await.is_empty()
+    }
+
     pub fn may_be_behind(&self, link: &Link) -> bool {
         self.caught_up.lock().is_none_or(|time| time.elapsed() > link.calm_for())
     }
@@ -65,9 +69,9 @@ impl Purges {
 impl Envoy {
     pub(crate) async fn purge(self: &Arc<Self>, url: String, prefix: bool) -> Result<Changed> {
         let (purge, mut edges) = (Purge { id: fastrand::u64(..), url, prefix }, self.with_role(Role::Edge));
-        let is_cut_off = self.faults.lock().contains_key(crate::status::BUS);
+        let is_cut_off = self.is_cut_off();
         if edges.is_empty() && !is_cut_off {
-            return Err(crate::route::absent("edge"));
+            return Err(self.absent("edge"));
         }
         let (this, record) = (self.clone(), nats::encode(&purge));
         let spooling = blocking(move || this.purges.spool.add(&record).map_err(anyhow::Error::msg));
@@ -123,7 +127,7 @@ impl Envoy {
             {
                 Some(purges) => {
                     for purge in purges {
-                        // A host that it does not serve has nothing cached, and a failing disk is disowned.
+                        // One that is refused has done all that it can.
                         let _ = self.apply_told(purge).await;
                     }
                     *position = reading.next;
@@ -155,7 +159,7 @@ pub async fn send(envoy: Arc<Envoy>) {
     let Purges { log, spool, spooled, .. } = &envoy.purges;
     loop {
         let Some((number, record)) = spool.after(0) else {
-            spooled.notified().await;
+            let _ = tokio::time::timeout(Duration::from_secs(10), spooled.notified()).await;
             continue;
         };
         let sent = async { Ok((log.standing().await?, log.append(&record, None).await?)) }.await;

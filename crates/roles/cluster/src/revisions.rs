@@ -92,12 +92,15 @@ impl Envoy {
             };
             (state.refusal, state.stamp) = (taken.await.err().map(|why| (why, Instant::now())), stamp);
         }
-        if let Some((console, _)) = state.trial.take_if(|(_, since)| since.elapsed() > TRIAL_LIFETIME) {
+        if let Some((console, _)) = state.trial.as_ref().filter(|(_, since)| since.elapsed() > TRIAL_LIFETIME) {
+            self.desk(NodeRequest::Trial(None))
+                .await
+                .map_err(|why| format!("it cannot go back from a revision that was not committed: {why}"))?;
             tracing::warn!(
                 "the revision from {} was never committed, so the last good one is back",
-                input::printable(&console)
+                input::printable(console)
             );
-            self.desk(NodeRequest::Trial(None)).await?;
+            state.trial = None;
         }
         state.refusal.clone().map_or(Ok(()), |(why, _)| Err(why))
     }
@@ -113,8 +116,9 @@ impl Envoy {
         }
         // An entry's counts go with it.
         self.flush_figures().await.ok();
-        state.trial = revision.is_some().then(|| (console, Instant::now()));
-        self.desk(NodeRequest::Trial(revision)).await
+        let is_ending = revision.is_none();
+        state.trial = Some((console, Instant::now()));
+        self.desk(NodeRequest::Trial(revision)).await.inspect(|_| drop(state.trial.take_if(|_| is_ending)))
     }
 
     pub(crate) async fn share_owners(&self, owners: BTreeMap<String, i64>) -> Result<()> {

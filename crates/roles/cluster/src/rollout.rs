@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bus::{NodeReply, NodeRequest, ODD_REPLY, Reply, Request, Role, Status};
+use bus::{NodeReply, NodeRequest, ODD_REPLY, Reply, Request, Role, ServerStatus, Status};
 use plan::revision::Revision;
 use steer::State;
 
@@ -14,20 +14,26 @@ use crate::peers::{Peer, Topic};
 use crate::revisions::{REVISION, applied};
 use crate::{Envoy, Result};
 
-/// How long the canary must live with it.
+/// How long the canary must live with it, and how many times that it may take for each check to have a result.
 const SOAK: Duration = Duration::from_secs(1);
+const MAX_SOAKS: usize = 6;
 
 fn node_reply(answer: Answer) -> Result<NodeReply> {
     if let Reply::Node(reply) = answer?? { Ok(reply) } else { Err(ODD_REPLY.into()) }
 }
 
-/// The services that have, or that lack, a server that is up.
+/// The services that have, or that lack, a server that is up and has passed its latest checks. An edited check keeps
+/// the state of the old one, so the state alone would not show for some time that it fails.
 fn services(status: &Status, with_one_up: bool) -> BTreeSet<&String> {
+    let failing: BTreeSet<_> = status.signals.iter().filter(|it| it.result == "failed").map(|it| &it.check).collect();
+    let is_up = |it: &ServerStatus| it.health != State::Down && !it.checks.iter().any(|check| failing.contains(check));
     let by_service = status.servers.chunk_by(|one, other| one.service == other.service);
-    by_service
-        .filter(|servers| servers.iter().any(|it| it.health != State::Down) == with_one_up)
-        .map(|servers| &servers[0].service)
-        .collect()
+    by_service.filter(|servers| servers.iter().any(is_up) == with_one_up).map(|servers| &servers[0].service).collect()
+}
+
+fn has_every_result(status: &Status) -> bool {
+    let known: BTreeSet<_> = status.signals.iter().map(|it| &it.check).collect();
+    status.servers.iter().flat_map(|server| &server.checks).all(|check| known.contains(check))
 }
 
 impl Envoy {
@@ -52,8 +58,9 @@ impl Envoy {
             }
             ready.push(node);
         }
-        let authorities = self.with_role(Role::Authority);
-        ready.sort_by_key(|node| (!authorities.contains(node), *node == self.me.name));
+        // Every console chooses the same canary, so of two pushes at once it takes one and refuses the other.
+        let [authorities, consoles] = [Role::Authority, Role::Console].map(|role| self.with_role(role));
+        ready.sort_by_cached_key(|node| (!authorities.contains(node), consoles.contains(node), node.clone()));
         let (number, trial) = (revision.number, Peer::Trial(self.me.name.clone(), Some(revision)));
         let tried = async {
             let (canary, rest) = ready.split_first().ok_or(ODD_REPLY)?;
@@ -80,8 +87,14 @@ impl Envoy {
         };
         let before = status().await?;
         applied(node_reply(self.ask(canary, trial, LONG).await))?;
-        tokio::time::sleep(SOAK).await;
-        let after = status().await?;
+        let mut after = Status::default();
+        for _ in 0..MAX_SOAKS {
+            tokio::time::sleep(SOAK).await;
+            after = status().await?;
+            if has_every_result(&after) {
+                break;
+            }
+        }
         let lost = services(&before, true).intersection(&services(&after, false)).next().copied().cloned();
         lost.map_or(Ok(()), |service| Err(format!("service {service} had a server up before, and has none now")))
     }

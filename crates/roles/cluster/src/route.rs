@@ -46,6 +46,9 @@ impl Envoy {
             Request::Traffic(TrafficRequest::Recent) => return self.recent().await,
             Request::At(node, request) => {
                 self.known(&node)?;
+                if matches!(*request, Request::Explain { .. }) && !self.with_role(Role::Authority).contains(&node) {
+                    return Err(format!("node {} has no [authority], so it steers nobody", quote(&node)));
+                }
                 return self.ask_any(vec![node], *request, "").await;
             }
             Request::Page(ref page) => {
@@ -71,7 +74,7 @@ impl Envoy {
             Request::Console(_) => (Role::Console, "console"),
             Request::Node(_) | Request::SetDrains(_) | Request::Answer(_) => return self.local.request(request).await,
         };
-        self.ask_any(self.with_role(role), request, &absent(table)).await
+        self.ask_any(self.with_role(role), request, &self.absent(table)).await
     }
 
     async fn do_for_all(self: Arc<Self>, request: ClusterRequest) -> Result<Reply> {
@@ -81,7 +84,7 @@ impl Envoy {
             ClusterRequest::Abandon => self.abandon().await,
             ClusterRequest::Owners(owners) => self.share_owners(owners).await?,
             ClusterRequest::Settle { days } => self.settle(days).await?,
-            ClusterRequest::AwaitEdges => return Ok(Reply::Reach(self.await_edges().await)),
+            ClusterRequest::AwaitEdges(url) => return Ok(Reply::Reach(self.await_edges(url).await)),
             ClusterRequest::Claim(origin) => {
                 // The certificate may be there already.
                 let before = self.content.table.changes();
@@ -105,7 +108,7 @@ impl Envoy {
     /// The latest lookups of all nodes.
     async fn recent(self: &Arc<Self>) -> Result<Reply> {
         let (nodes, mut all) = (self.with_role(Role::Traffic), Vec::new());
-        nodes.first().ok_or(absent("traffic"))?;
+        nodes.first().ok_or_else(|| self.absent("traffic"))?;
         for (_, answer) in self.ask_each(nodes, Peer::Local(Request::Traffic(TrafficRequest::Recent)), BRIEF).await {
             if let Ok(Ok(Reply::Recent(recent))) = answer {
                 all.extend(recent);
@@ -150,8 +153,4 @@ impl Envoy {
         })
         .await
     }
-}
-
-pub fn absent(table: &str) -> String {
-    format!("no node of the cluster has that role; add [{table}] to one, and restart it")
 }

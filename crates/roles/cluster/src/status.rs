@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bus::{NodeState, NodeStatus, ODD_REPLY, Reply, Request, Role, Status};
+use steer::State;
 
-use crate::members::{BRIEF, time_text};
+use crate::members::{Answer, BRIEF, time_text};
 use crate::peers::Peer;
 use crate::{Envoy, Result};
 
@@ -43,11 +44,20 @@ impl Envoy {
     pub(crate) async fn status(self: &Arc<Self>) -> Result<Status> {
         let seer = self.with_role(Role::Authority).into_iter().next().unwrap_or(self.me.name.clone());
         let others = self.having(|node| node.name != seer && node.name != self.me.name);
-        let (own, whole, answers) = tokio::join!(
+        let (own, mut whole, mut answers) = tokio::join!(
             self.own_status(),
             self.ask_each(Vec::from_iter((seer != self.me.name).then_some(seer)), Peer::Status { whole: true }, BRIEF),
             self.ask_each(others, Peer::Status { whole: false }, BRIEF),
         );
+        let has_status = |(_, answer): &(String, Answer)| matches!(answer, Ok(Ok(Reply::Status(_))));
+        let authorities = self.with_role(Role::Authority);
+        if !whole.iter().all(has_status)
+            && let Some(next) = answers.iter().position(|it| has_status(it) && authorities.contains(&it.0))
+        {
+            let again = self.ask_each(vec![answers.remove(next).0], Peer::Status { whole: true }, BRIEF).await;
+            answers.extend(std::mem::replace(&mut whole, again));
+        }
+        let is_blind = !whole.iter().all(has_status);
         let (mut all, mut parts, roster) = (own?, Vec::new(), self.roster());
         for (is_whole, (name, answer)) in
             whole.into_iter().map(|it| (true, it)).chain(answers.into_iter().map(|it| (false, it)))
@@ -64,6 +74,9 @@ impl Envoy {
                     parts.push(Status { nodes: all.nodes.split_off(1), ..Status::default() });
                 }
             }
+        }
+        for server in all.servers.iter_mut().filter(|_| is_blind) {
+            (server.health, server.reason) = (State::Unknown, Some("no authority replies".into()));
         }
         let (mut queries, mut answers) = (HashMap::<String, u64>::new(), HashMap::<[String; 2], u64>::new());
         for part in parts {

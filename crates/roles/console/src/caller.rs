@@ -1,6 +1,6 @@
 //! Who asks, and what they may do.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use history::whole_of;
 use plan::names::is_within;
@@ -53,6 +53,8 @@ pub struct Caller {
     pub credential: String,
     pub role: Role,
     pub account: Option<Account>,
+    /// For a page, which does without a history that cannot be read, and says why.
+    pub history_fault: Option<Arc<OnceLock<String>>>,
 }
 
 impl Caller {
@@ -66,6 +68,19 @@ impl Caller {
         Self::find(app, query, secret, address)
     }
 
+    pub fn history<T: Default>(&self, read: impl FnOnce(&dyn history::Store) -> anyhow::Result<T>) -> Result<T> {
+        match &self.history_fault {
+            None => Ok(self.app.history().and_then(read)?),
+            Some(fault) if fault.get().is_some() => Ok(T::default()),
+            Some(fault) => Ok(self
+                .app
+                .history()
+                .and_then(read)
+                .inspect_err(|why| drop(fault.set(format!("{why:#}"))))
+                .unwrap_or_default()),
+        }
+    }
+
     /// Someone at the node's command line.
     pub fn operator(app: &Arc<App>, name: &str) -> Self {
         let (name, address) = (input::printable(name), "command line".into());
@@ -73,6 +88,7 @@ impl Caller {
             app: app.clone(),
             name,
             address,
+            history_fault: None,
             user: None,
             credential: String::new(),
             role: Role::Admin,
@@ -93,6 +109,7 @@ impl Caller {
                 app: app.clone(),
                 name,
                 address: address.into(),
+                history_fault: None,
                 user,
                 credential,
                 role,

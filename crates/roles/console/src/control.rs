@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bus::{ConsoleRequest, Inbox, Message, Reply, Request};
+use history::records::{DAY, Span};
 use serde_json::Value;
 
 use crate::caller::Caller;
@@ -28,6 +29,10 @@ fn answer(app: &Arc<App>, request: ConsoleRequest) -> Result<Value> {
     match request {
         ConsoleRequest::Call { operation, input, user } => {
             api::by_id(&operation)?.call(&Caller::operator(app, &user), input)
+        }
+        ConsoleRequest::Usage { metric, account, days: [from, to] } => {
+            let days = Span { from, to: to.clamp(from, from.saturating_add(1000 * DAY)), step: DAY };
+            Ok(crate::jobs::invoicing::used(app, &metric, account, days)?.into())
         }
         ConsoleRequest::Push { entries, note, dry_run, user } => {
             let caller = Caller::operator(app, &user);

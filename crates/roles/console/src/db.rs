@@ -44,7 +44,12 @@ impl Db {
 
     /// All of it is stored when this returns, or none. In a cluster `work` may be done more than once.
     pub fn write<T, E: Into<Problem>>(&self, work: impl Fn(&Connection) -> std::result::Result<T, E>) -> Result<T> {
-        let Some(replica) = &self.replica else { return self.file.write(|db| work(db).map_err(Into::into)) };
+        let Some(replica) = &self.replica else {
+            // It is no longer the database of any cluster that it has been in.
+            return self.file.write(|db| {
+                db.execute("DELETE FROM replica", []).map_err(Problem::from).and_then(|_| work(db).map_err(Into::into))
+            });
+        };
         self.in_turn(replica, || {
             self.file.write(|db| {
                 let (result, changes) = recording(db, &work)?;

@@ -75,17 +75,28 @@ impl Node {
         self.ask(Request::Cluster(request))
     }
 
-    /// Returns how many edges have made the change. `field` is blamed for a refusal.
-    pub fn change(&self, field: &str, request: EdgeRequest) -> Result<(EdgeReply, usize)> {
+    /// Returns how many edges have made the change. `field` is blamed for a refusal. Only the provider is told of nodes.
+    pub fn change(&self, (field, may_name): (&str, bool), request: EdgeRequest) -> Result<(EdgeReply, usize)> {
         let reply = self.runtime.block_on(self.bus.request(Request::Edges(request)));
+        let told = |why: String| {
+            if may_name { why } else { "some edges cannot be reached; each makes the change when it is back".into() }
+        };
         let refused = |why: String| {
-            if why == bus::NO_EDGE { Problem::unavailable(why) } else { Problem::field(field, without_hint(&why)) }
+            if why == bus::NO_EDGE {
+                Problem::unavailable(why)
+            } else if why.contains("reach") {
+                Problem::unavailable(told(why))
+            } else {
+                Problem::field(field, without_hint(&why))
+            }
         };
         let Reply::Changed(changed) = reply.map_err(refused)? else { return Err(odd()) };
         match changed.reach.shortfall() {
-            Some(why) => {
-                Err(Problem::unavailable(format!("it is done at {} of the edges, but {why}", changed.reach.edges)))
-            }
+            Some(why) => Err(Problem::unavailable(format!(
+                "it is done at {} of the edges, but {}",
+                changed.reach.edges,
+                told(why)
+            ))),
             None => Ok((changed.reply, changed.reach.edges)),
         }
     }

@@ -35,8 +35,9 @@ struct Standing {
     has_users: bool,
     /// How many entries have made it.
     serial: u64,
-    /// Names the first.
+    /// These name the first, and the last that was not a copy.
     lineage: String,
+    last: String,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -67,6 +68,11 @@ fn away(why: String) -> Problem {
 impl Replica {
     pub fn new(link: &Link, path: PathBuf) -> Self {
         Self { log: Log::new(link, "console", Keeping::Untaken(-1)), link: link.clone(), path }
+    }
+
+    /// On the link's runtime, which outlives the node's.
+    pub fn await_change(&self, has_failed: bool) {
+        self.link.runtime().block_on(self.log.changed(has_failed));
     }
 
     /// Applies what other consoles have written, and shares what this one could not. Says whether anything changed.
@@ -110,21 +116,24 @@ impl Replica {
             let kept = self.path.with_extension(format!("{}.sqlite", crate::clock::now()));
             Database::copy(&self.path, &kept).map_err(Problem::internal)?;
             tracing::warn!(
-                "the console takes the cluster's accounts, which are newer; its own are kept in {}",
+                "the console takes the cluster's accounts, which differ from its own; those are kept in {}",
                 kept.display()
             );
         }
         if position.sequence != own.position.sequence || has_gap {
             let head = head.unwrap_or(&own.standing);
             file.write(|db| {
-                entries[start.unwrap_or(0)..].iter().try_for_each(|entry| apply(db, entry))?;
+                entries[start.unwrap_or(0)..].iter().try_for_each(|entry| apply(db, &entry.changes, entry.is_copy))?;
                 set_state(db, &State { position: position.clone(), standing: head.clone() })
             })?;
         }
         if file.read(|db| count(db, "FROM unshared", []))? > 0 {
             file.write(|db| {
                 let waiting: Vec<(Json<Vec<Change>>,)> = rows(db, "DELETE FROM unshared RETURNING changes", [])?;
-                self.append(db, waiting.into_iter().flat_map(|(Json(changes),)| changes).collect(), None).map(drop)
+                let changes: Vec<_> = waiting.into_iter().flat_map(|(Json(changes),)| changes).collect();
+                // What has been applied since may have undone them here.
+                apply(db, &changes, false)?;
+                self.append(db, changes, None).map(drop)
             })?;
         } else if length > MAX_ENTRIES {
             self.append_copy(file, position)?;
@@ -146,7 +155,9 @@ impl Replica {
         } else if standing.lineage.is_empty() {
             standing.lineage = crate::secrets::random()?;
         }
-        standing.serial += 1;
+        if !is_copy {
+            (standing.serial, standing.last) = (standing.serial + 1, crate::secrets::random()?);
+        }
         let entry =
             nats::encode(&Entry { schema: store::MIGRATIONS.len(), standing: standing.clone(), is_copy, changes });
         match self.link.runtime().block_on(self.log.append(&entry, Some(position.sequence))) {
@@ -244,9 +255,9 @@ pub fn recording<T, E: Into<Problem>>(
     Ok((result, rows(db, "SELECT * FROM changed ORDER BY rowid", [])?))
 }
 
-fn apply(db: &Connection, Entry { is_copy, changes, .. }: &Entry) -> rusqlite::Result<()> {
+fn apply(db: &Connection, changes: &[Change], is_copy: bool) -> rusqlite::Result<()> {
     let tables = tables(db)?;
-    if *is_copy {
+    if is_copy {
         let guards: Vec<(String, String)> = rows(db, "SELECT name, sql FROM sqlite_schema WHERE type = 'trigger'", [])?;
         guards.iter().try_for_each(|(name, _)| db.execute_batch(&format!("DROP TRIGGER main.{name}")))?;
         tables.iter().rev().try_for_each(|table| db.execute_batch(&format!("DELETE FROM {}", table.name)))?;

@@ -69,7 +69,13 @@ impl Engine {
 
     async fn purge(&self, url: &str, prefix: bool) -> Result<Purged, String> {
         let sites = self.sites.load_full();
-        let (site, target) = sites.locate(&Address::parse(url)?)?;
+        let address = Address::parse(url)?;
+        let located = sites.locate(&address);
+        // Its plan may be behind the cluster's, and its cache may have the host from before.
+        if let Some(host) = plan::host_name(&address.host).filter(|_| located.is_err() && self.bus.is_clustered()) {
+            self.store.purge(&host, "/", true).await?;
+        }
+        let (site, target) = located?;
         let target = if prefix { target } else { site.origin.rules.of(&target).query.apply(&target).into_owned() };
         self.store.purge(&site.origin.name, &target, prefix).await?;
         tracing::info!("purged {}{}{target}", if prefix { "all under " } else { "" }, site.origin.name);

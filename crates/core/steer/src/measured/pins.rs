@@ -8,7 +8,7 @@ use crate::{Lane, Network, Record, Seconds, Server, Service, Sticky};
 /// A pin's use is noted at most this often, and eight times within `idle` at least.
 const MOST_SLACK: u32 = 300;
 const VALUES: usize = 2;
-/// A pin's server is 24 bits of its digest, above these: how many pins it has replaced.
+/// A pin's server is 24 bits of its digest, above these: one more than that of the pin that it has replaced.
 const GENERATION: u32 = 0xff;
 
 /// A pin as it is stored: its key; its server and when it ends; when it was made and when last used.
@@ -38,7 +38,7 @@ impl PinRecord {
         self.parts()[0] as u8
     }
 
-    /// A replacement that is to yield to the pin that it replaced.
+    /// Itself, as one that yields to the pin that it replaced, and to any that has been shared.
     pub fn tentative(self) -> Self {
         let Self([key, first, second]) = self;
         Self([key, first - (u64::from(self.generation() > 0) << 32), second])
@@ -108,7 +108,7 @@ impl Pins {
 impl Pin {
     #[inline]
     pub fn new(server: &Server, now: Seconds, replaced: Option<Self>) -> Self {
-        let generation = replaced.map_or(0, |old| ((old.server & GENERATION) + 1).min(GENERATION));
+        let generation = replaced.map_or(1, |old| ((old.server & GENERATION) + 1).min(GENERATION));
         let made = replaced.map_or(now, |old| now.max(old.made.saturating_add(1)));
         Self { server: server.digest as u32 & !GENERATION | generation, made, used: made }
     }

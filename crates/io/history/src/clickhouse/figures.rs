@@ -91,10 +91,14 @@ impl Store for ClickHouse {
                     None => tracing::warn!("a parcel of {} is damaged, and is left out", table.name()),
                 },
                 Parcel::Figures(Figures { origin, serial, batch, totals }) => {
-                    for ((key, _), totals) in batch.samples.iter().zip(totals) {
-                        for (level, [sum, count]) in totals.iter().copied().enumerate() {
+                    // Without totals, the parcel is an origin by itself.
+                    let own = if totals.is_empty() { origin.wrapping_add(*serial) } else { *origin };
+                    for (at, (key, gain)) in batch.samples.iter().enumerate() {
+                        for (level, [sum, count]) in
+                            totals.get(at).copied().unwrap_or([[*gain, 1]; 3]).into_iter().enumerate()
+                        {
                             let held: &mut Point = latest
-                                .entry((key, (level, batch.time / LEVELS[level].0 * LEVELS[level].0, *origin)))
+                                .entry((key, (level, batch.time / LEVELS[level].0 * LEVELS[level].0, own)))
                                 .or_default();
                             *held = std::cmp::max_by_key(*held, Point { sum, count }, |point| point.count);
                         }

@@ -55,7 +55,7 @@ pub struct Output {
     pub latencies: Vec<Record>,
     pub pins: Vec<Record>,
     /// As [`bus::SharedPins`] has them.
-    pub shared: Vec<(Record, bool, bool)>,
+    pub shared: Vec<(Record, bool, bus::Pinning)>,
     /// A probe has come or gone, so other checks are the authority's own.
     pub coverage_changed: bool,
 }

@@ -1,11 +1,12 @@
 //! Pins from this node's workers, and from other nodes.
 //!
-//! A node that is cut off takes well servers to be down. So in a cluster its replacement of a pin is only tentative
-//! until the cluster has passed it back, and the old pin is kept for when its server is seen again.
+//! A node that is cut off takes well servers to be down. So in a cluster each pin is only tentative until the
+//! cluster has passed it back, and a pin that it replaces is kept for when that server is seen again.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
+use bus::Pinning;
 use steer::{PinRecord, Record};
 
 use super::seconds;
@@ -35,8 +36,13 @@ impl State {
         if let Some(old) = old.filter(|_| replaced.len() < MAX_REPLACED) {
             replaced.entry(pin.0[0]).or_insert(old);
         }
-        self.sensing.output.shared.push((pin.0, is_of_shard, old.is_some()));
-        self.keep_pin(if old.is_some() { pin.tentative() } else { pin });
+        let kind = match (held, old) {
+            (None, _) => Pinning::New,
+            (_, None) => Pinning::Renewed,
+            _ => Pinning::Replacing,
+        };
+        self.sensing.output.shared.push((pin.0, is_of_shard, kind));
+        self.keep_pin(if kind == Pinning::Renewed { pin } else { pin.tentative() });
     }
 
     pub(crate) fn take_shared_pins(&mut self, pins: impl IntoIterator<Item = Record>) {

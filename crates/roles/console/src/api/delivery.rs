@@ -194,5 +194,7 @@ pub struct Purged {
 
 pub fn purge(caller: &Caller, Purge { url, prefix }: Purge) -> Result<Purged> {
     let url = url_to_change(caller, &url)?.into();
-    Ok(Purged { edges: caller.app.node.change("url", EdgeRequest::Purge { url, prefix })?.1 })
+    Ok(Purged {
+        edges: caller.app.node.change(("url", caller.account.is_none()), EdgeRequest::Purge { url, prefix })?.1,
+    })
 }

@@ -68,11 +68,11 @@ fn subject(caller: &Caller, name: Option<&str>) -> Result<String> {
 pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
     let Question { metric, by, .. } = question;
     caller.need(if metric.is_the_providers() { Need::Provider } else { Need::Read })?;
-    let (records, span) = (caller.app.history()?, question.times.span()?);
+    let span = question.times.span()?;
     let subject = subject(caller, question.subject.as_deref())?;
     let own = visible(caller, &subject, span)?;
     let mut groups = BTreeMap::<String, (Point, Vec<Vec<Point>>)>::new();
-    for (series, points) in records.points(metric.name(), &subject, own)? {
+    for (series, points) in caller.history(|store| store.points(metric.name(), &subject, own))? {
         let group = groups.entry(["", &series.part, &series.site][by as usize].into()).or_default();
         points.iter().for_each(|point| group.0.add(*point));
         group.1.push(points);
@@ -101,7 +101,7 @@ pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
     Ok(Figures {
         from: clock::text(span.from),
         step_seconds: span.step,
-        until: clock::text(records.written_until()?),
+        until: clock::text(caller.history(|store| store.written_until())?),
         lines: groups.into_iter().map(line).collect(),
         span,
     })
@@ -120,7 +120,7 @@ pub fn by_site(caller: &Caller, metric: Metric, subjects: &[&str], span: Span) -
         by_start.entry(visible(caller, subject, span)?.from).or_default().push(subject);
     }
     for (from, subjects) in by_start {
-        for (series, total) in caller.app.history()?.totals(metric.name(), &subjects, Span { from, ..span })? {
+        for (series, total) in caller.history(|store| store.totals(metric.name(), &subjects, Span { from, ..span }))? {
             *sums.entry(series.subject).or_default().entry(series.site).or_default() += total.sum as u64;
         }
     }
@@ -150,7 +150,8 @@ pub struct Event {
 pub fn events(caller: &Caller, EventQuestion { subject, times, paging }: EventQuestion) -> Result<Listing<Event>> {
     caller.need(Need::Read)?;
     let filter = EventFilter { subject: subject.as_deref(), account: caller.account_id() };
-    let (total, events) = caller.app.history()?.events(times.span()?, &filter, paging.wanted())?;
+    let span = times.span()?;
+    let (total, events) = caller.history(|store| store.events(span, &filter, paging.wanted()))?;
     let shown = |history::records::Event { time, kind, subject, part, state, detail, .. }| Event {
         time: clock::text(time),
         kind,

@@ -34,8 +34,13 @@ pub fn follow(caller: &Caller, old: &Account, new: &Account) -> Result<()> {
     editing::review(caller, change.clone()).map_err(first)?;
     // While the edges still know the hosts.
     for host in delivery::names(caller, &status).into_iter().filter(|host| is_lost(host)) {
-        published::withdraw(caller, host)?;
-        delivery::purge(caller, delivery::Purge { url: format!("{host}/"), prefix: true })?;
+        // An edge that is away makes these changes when it is back.
+        let in_time =
+            |why: Problem| if why.code() == hyper::StatusCode::SERVICE_UNAVAILABLE { Ok(()) } else { Err(why) };
+        published::withdraw(caller, host)?.into_iter().try_for_each(in_time)?;
+        delivery::purge(caller, delivery::Purge { url: format!("{host}/"), prefix: true })
+            .map(drop)
+            .or_else(in_time)?;
     }
     editing::apply(caller, change).map(drop).map_err(first)
 }

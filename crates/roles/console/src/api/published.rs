@@ -140,7 +140,10 @@ pub fn publish(caller: &Caller, Publish { url, files, replace }: Publish) -> Res
     }
     let listing = upload(&serde_json::to_vec(&Vec::from_iter(listed.into_values())).map_err(Problem::internal)?);
     let request = EdgeRequest::Publish { url: folder, listing: listing.hash.clone() };
-    caller.app.node.change("files", EdgeRequest::Upload(uploads.into_iter().chain([listing]).collect()))?;
+    caller.app.node.change(
+        ("files", caller.account.is_none()),
+        EdgeRequest::Upload(uploads.into_iter().chain([listing]).collect()),
+    )?;
     switch(caller, &request)
 }
 
@@ -158,7 +161,9 @@ fn within_quota(versions: &[Version], more: u64) -> Result<()> {
 }
 
 fn switch(caller: &Caller, request: &EdgeRequest) -> Result<Version> {
-    let (EdgeReply::Published(version, _), _) = caller.app.node.change("url", request.clone())? else {
+    let (EdgeReply::Published(version, _), _) =
+        caller.app.node.change(("url", caller.account.is_none()), request.clone())?
+    else {
         return Err(odd());
     };
     caller.app.node.fresh_status().map(|_| version)
@@ -173,12 +178,12 @@ pub fn remove(caller: &Caller, Remove { url }: Remove) -> Result<Version> {
     switch(caller, &EdgeRequest::Remove { url: url_to_change(caller, &url)?.into() })
 }
 
-/// Empties each of a host's folders.
-pub fn withdraw(caller: &Caller, host: &str) -> Result<()> {
+/// Empties each of a host's folders, and returns what went wrong with any.
+pub fn withdraw(caller: &Caller, host: &str) -> Result<Vec<Problem>> {
     let is_served = |version: &Version| version.current && version.files > 0 && host_of(&version.url) == host;
     let url = |version: Version| utf8_percent_encode(&version.url, ESCAPED).to_string();
-    let mut urls = own_versions(caller)?.into_iter().filter(is_served).map(url);
-    urls.try_for_each(|url| switch(caller, &EdgeRequest::Remove { url }).map(drop))
+    let urls = own_versions(caller)?.into_iter().filter(is_served).map(url);
+    Ok(urls.filter_map(|url| switch(caller, &EdgeRequest::Remove { url }).err()).collect())
 }
 
 #[derive(Deserialize, JsonSchema)]

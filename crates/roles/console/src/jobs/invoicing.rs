@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use billing::{Charges, Prices, Usage};
-use history::Store;
+use bus::{ConsoleRequest, NodeState, Reply, Request, Role};
 use history::records::Span;
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
@@ -97,7 +97,7 @@ pub fn set_billed(app: &App, db: &Connection, account: i64, is_billed: bool) -> 
         .execute("UPDATE accounts SET billed_until = ? WHERE id = ? AND billed_until IS NULL", [now, account])?
         > 0
     {
-        mark(db, account, unbilled(app.history()?, db, account, now..now + 1)?.1)?;
+        mark(db, account, unbilled(app, db, account, now..now + 1)?.1)?;
     }
     Ok(())
 }
@@ -109,21 +109,13 @@ fn standing(db: &Connection, account: &Account) -> Result<Option<(Seconds, Price
     Ok(row(db, query, [account.id])?.map(|(start, Json(prices))| (start, prices)))
 }
 
-fn unbilled(
-    records: &dyn Store,
-    db: &Connection,
-    account: i64,
-    span: std::ops::Range<Seconds>,
-) -> Result<(Usage, Days)> {
+fn unbilled(app: &App, db: &Connection, account: i64, span: std::ops::Range<Seconds>) -> Result<(Usage, Days)> {
     let days = Span { from: (span.start - LATE).max(0) / DAY * DAY, to: (span.end + DAY - 1) / DAY * DAY, step: DAY };
     let (mut sums, mut changed) = ([0; 3], Days::new());
     for (metric, sum) in BILLED.map(Metric::name).into_iter().zip(&mut sums) {
         let query = "SELECT day, amount FROM billed WHERE account = ? AND metric = ? AND day >= ?";
         let billed: HashMap<Seconds, i64> = rows(db, query, params![account, metric, days.from])?.into_iter().collect();
-        let mut used = vec![0i64; days.steps()];
-        for (_, points) in records.points(metric, &whole_of(account), days)? {
-            used.iter_mut().zip(points).for_each(|(used, point)| *used = used.saturating_add(point.sum));
-        }
+        let used = most_used(app, metric, account, days)?;
         for (day, used) in (days.from..).step_by(DAY as usize).zip(used) {
             if let more @ 1.. = used - billed.get(&day).unwrap_or(&0) {
                 *sum += more as u64;
@@ -133,6 +125,33 @@ fn unbilled(
     }
     let [queries, bytes, ranking_requests] = sums;
     Ok((Usage { queries, bytes, ranking_requests }, changed))
+}
+
+/// On each day, by this console's history.
+pub fn used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64>> {
+    let mut used = vec![0i64; days.steps()];
+    for (_, points) in app.history()?.points(metric, &whole_of(account), days)? {
+        used.iter_mut().zip(points).for_each(|(used, point)| *used = used.saturating_add(point.sum));
+    }
+    Ok(used)
+}
+
+/// Without ClickHouse each console has a history of its own, and another's may lack less.
+fn most_used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64>> {
+    let (mut most, members) =
+        (used(app, metric, account, days)?, app.node.bus.members().filter(|_| app.records.clickhouse.is_none()));
+    let consoles = members
+        .iter()
+        .flat_map(|all| all.iter())
+        .filter(|node| node.roles.contains(&Role::Console) && node.state == NodeState::Live);
+    for node in consoles {
+        let request =
+            Request::Console(ConsoleRequest::Usage { metric: metric.into(), account, days: [days.from, days.to] });
+        if let Ok(Reply::Console(theirs)) = app.node.ask(request.at(Some(&node.name))) {
+            most.iter_mut().enumerate().for_each(|(day, most)| *most = theirs[day].as_i64().unwrap_or(0).max(*most));
+        }
+    }
+    Ok(most)
 }
 
 fn mark(db: &Connection, account: i64, days: Days) -> Result<()> {
@@ -148,7 +167,7 @@ fn document(
     account: &Account,
     (prices, span): (&Prices, std::ops::Range<Seconds>),
 ) -> Result<(Document, Days)> {
-    let ((usage, days), details) = (unbilled(app.history()?, db, account.id, span.clone())?, account.details.clone());
+    let ((usage, days), details) = (unbilled(app, db, account.id, span.clone())?, account.details.clone());
     let too_large =
         || Problem::conflict(format!("the invoice of account {} has too many digits; check its prices", account.id));
     let (provider, provider_address) = app.config.provider.clone();

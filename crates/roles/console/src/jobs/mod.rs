@@ -52,9 +52,9 @@ impl Shared {
         let mut faults = self.faults.lock();
         match fault {
             Some(why) if faults.insert(job, why.clone()).is_none() => {
-                tracing::warn!("the console's {job} fails: {}", input::printable(&why))
+                tracing::warn!("the console's work on {job} fails: {}", input::printable(&why))
             }
-            None if faults.remove(job).is_some() => tracing::info!("the console's {job} works again"),
+            None if faults.remove(job).is_some() => tracing::info!("the console's work on {job} goes on"),
             _ => {}
         }
     }
@@ -87,10 +87,10 @@ impl Jobs {
         if app.db.replica.is_some() {
             repeat(app, "accounts", |app| {
                 let result = app.db.catch_up();
-                app.db
-                    .replica
-                    .iter()
-                    .for_each(|replica| app.node.runtime.block_on(replica.log.changed(result.is_err())));
+                // Trouble with the bus ends a lease by itself.
+                let is_unfit = result.is_err() && app.turn() == Turn::Mine && app.db.catch_up().is_err();
+                app.lease.iter().filter(|_| is_unfit).for_each(nats::Lease::abstain);
+                app.db.replica.iter().for_each(|replica| replica.await_change(result.is_err()));
                 (result, Duration::ZERO)
             })?;
         }

@@ -129,6 +129,20 @@ pub fn brand(provider: &str) -> Markup {
     html! { a.brand href="/" { img src="/assets/icon.svg" alt="" width="24" height="24"; span { (provider) } } }
 }
 
+fn history_notice(view: &View) -> Markup {
+    let fault = view.caller.history_fault.as_ref().and_then(|fault| fault.get());
+    html! {
+        #history-notice data-live {
+            @if let Some(why) = fault {
+                p.banner.bad role="status" {
+                    "The history cannot be read, so charts are empty and counts show as 0. States are current."
+                    @if view.caller.account.is_none() { " " (super::format::sentence(why)) }
+                }
+            }
+        }
+    }
+}
+
 pub fn frame(view: &View, page: Page) -> Markup {
     let (app, item) = (&view.caller.app, current(view));
     let done = view.get("done").and_then(|id| api::by_id(id).ok()?.done).filter(|_| view.forms.typed.is_empty());
@@ -150,6 +164,7 @@ pub fn frame(view: &View, page: Page) -> Markup {
             p.banner.bad #offline role="status" hidden { "The console does not answer, so this page is out of date." }
             @if let Some(done) = done { p.banner.good role="status" { (done) } }
             (view.forms.banner())
+            @if page.has_times { (history_notice(view)) }
             (page.body)
         }
     };

@@ -88,7 +88,10 @@ pub fn respond(app: &Arc<App>, caller: Option<Caller>, request: &Request) -> Res
     let mut view = View::new(caller, request, parts, forms);
     let page = match act(&mut view, &head.method) {
         Ok(Some(response)) => return Ok(response),
-        Ok(None) => show(&mut view),
+        Ok(None) => {
+            view.caller.history_fault = Some(Arc::default());
+            show(&mut view)
+        }
         Err(problem) => Err(problem),
     };
     let status = page.as_ref().map_or_else(Problem::code, |_| view.forms.status);
