@@ -18,7 +18,7 @@ impl Rounds {
         format!("{:.2} ({:.2} to {:.2})", ratios.median(), ratios.quantile(0.25), ratios.quantile(0.75))
     }
 
-    fn quantile(&self, share: f64) -> f64 {
+    pub fn quantile(&self, share: f64) -> f64 {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
         sorted[((sorted.len() - 1) as f64 * share).round() as usize]

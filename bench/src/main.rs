@@ -4,6 +4,7 @@ mod answers;
 mod audiences;
 mod census;
 mod checks;
+mod cluster;
 mod console;
 mod echo;
 mod edge;
@@ -24,7 +25,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 18] = [
+const BENCHMARKS: [(&str, Benchmark); 20] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
@@ -35,6 +36,8 @@ const BENCHMARKS: [(&str, Benchmark); 18] = [
     ("classes", resolver::classes),
     ("edge", edge::run),
     ("console", console::run),
+    ("spread", cluster::spread::run),
+    ("lookups", cluster::lookups::run),
     ("report", traffic::report),
     ("traffic", traffic::node),
     ("rank", rank::speed),
