@@ -21,7 +21,8 @@ pub fn follow(caller: &Caller, old: &Account, new: &Account) -> Result<()> {
         return Ok(());
     }
     let is_lost = |name: &str| has(old, name) && !has(new, name);
-    let (revision, status) = (&caller.app.node.outline()?.revision, caller.app.node.fresh_status()?);
+    // In this order, so that the outline has a revision that another console has just made.
+    let (status, revision) = (caller.app.node.fresh_status()?, &caller.app.node.outline()?.revision);
     let mut change = Change { base: revision.number, note: "New terms for an account".into(), ..Change::default() };
     for entry in revision.entries.iter().filter(|entry| entry.kind.is_domain()) {
         if is_lost(&entry.name) {
