@@ -35,13 +35,18 @@ fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
     wait_until("they agree", || answers(&fra, 30) == answers(&nyc, 30) && pins(&sin) == 80);
     assert_eq!(answers(&sin, 20), first);
 
+    // A node may still be waiting for the old server's reply, and what it pins meanwhile counts as made alone.
+    answers(&fra, 35);
+    wait_until("sharing flows again", || pins(&nyc) == 120);
+
     // One that is made alone yields to one that is shared later.
     let (mut nyc, config) =
         (nyc, |address| format!("[node]\nname = 'nyc-1'\n[cluster]\nnats = '{address}'\n{roles}server.a.weight = 9"));
+    nyc.process().stop();
     nyc.folder.write("waypost.toml", config(free_address()));
     nyc.start();
     let (alone, second) = (answers(&nyc, 40), history::now());
-    wait_until("it has them, and a second has passed", || pins(&nyc) == 120 && history::now() > second);
+    wait_until("it has them, and a second has passed", || pins(&nyc) == 160 && history::now() > second);
     let shared = answers(&fra, 40);
     nyc.process().stop();
     nyc.folder.write("waypost.toml", config(nats.address));

@@ -233,7 +233,7 @@ impl Errand {
 
         // Until the object is in the store, the flight is how others find it.
         let (engine, filling, lead) = (self.engine.clone(), object.clone(), lead.filter(|_| !is_mendable));
-        tokio::spawn(async move {
+        let fill = tokio::spawn(async move {
             let complete = |length: u64, last: &bytes::Bytes| {
                 let is_small = length <= INLINE_BYTES;
                 let content = if is_small {
@@ -248,6 +248,10 @@ impl Errand {
             feed.pump(&engine, download, length, complete).await;
             drop(lead);
         });
+        // With no body to wait for, the client could be back before it is stored.
+        if length == Some(0) {
+            fill.await.ok();
+        }
         with_personal(self.present(&object, slot, verdict, Some(seat)).await, personal)
     }
 
