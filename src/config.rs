@@ -34,7 +34,7 @@ pub struct Settings {
     pub data_dir: PathBuf,
     pub identity: Identity,
     pub user: Option<String>,
-    pub authority: Option<listen::Config>,
+    pub authority: Option<authority::Config>,
     pub resolver: Option<listen::Config>,
     pub edge: Option<edge::Config>,
     pub console: Option<console::Config>,
@@ -160,7 +160,7 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
     let files = revision.join(&mut root, &Disk, problems);
     let sites = root.names_in("site");
     let (mut identity, user) = node(root.table("node", problems), (&sites, is_clustered), problems);
-    let authority = root.table("authority", problems).map(|table| authority::read_config(table, problems));
+    let authority = root.table("authority", problems).map(|table| authority::Config::read(table, &Disk, problems));
     let cluster = cluster.map(|table| cluster::Config::read(table, authority.is_some(), &Disk, problems));
     let probe = root
         .table("probe", problems)
@@ -187,12 +187,19 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
         .map(|table| edge::read_config(table, (plan.as_ref(), is_clustered), &Disk, problems))
         .unzip();
     let [web, secure, files] = edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
-    let [answering, resolving] = [&authority, &resolver].map(|role| role.as_ref().map_or(&[][..], |role| &role.listen));
+    let listeners = [authority.as_ref().map(|role| &role.listeners), resolver.as_ref()];
+    let [answering, resolving] = listeners.map(|role| role.map_or(&[][..], |role| &role.listen));
+    let [[answering_tls, answering_https], [resolving_tls, resolving_https]] =
+        listeners.map(|role| role.map(|role| role.encrypted.clone()).unwrap_or_default());
     refuse_shared_ports(
         &[
             ("[metrics]", &metrics),
             ("[authority]", answering),
+            ("the authority's `listen_tls`", &answering_tls),
+            ("the authority's `listen_https`", &answering_https),
             ("[resolver]", resolving),
+            ("the resolver's `listen_tls`", &resolving_tls),
+            ("the resolver's `listen_https`", &resolving_https),
             ("[console]", console.as_ref().map_or(&[], |console| &console.listen)),
             ("[edge]", &web),
             ("`listen_tls`", &secure),

@@ -9,6 +9,7 @@ mod console;
 mod echo;
 mod edge;
 mod figures;
+mod flood;
 mod load;
 mod loading;
 mod mmdb;
@@ -25,11 +26,12 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 20] = [
+const BENCHMARKS: [(&str, Benchmark); 21] = [
     ("answers", answers::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
     ("checks", checks::run),
+    ("flood", flood::run),
     ("steering", steering::simulation),
     ("measured", steering::cost),
     ("resolver", resolver::cost),

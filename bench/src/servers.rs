@@ -63,13 +63,27 @@ impl Server {
     }
 
     pub fn start_with(kind: Kind, zones: &Zones, plan: &str, data_dir: Option<&Path>) -> anyhow::Result<Self> {
+        Self::launch(kind, zones, |config| config + plan, data_dir)
+    }
+
+    /// `amend` is given the usual configuration.
+    pub fn start_amended(kind: Kind, zones: &Zones, amend: impl FnOnce(String) -> String) -> anyhow::Result<Self> {
+        Self::launch(kind, zones, amend, None)
+    }
+
+    fn launch(
+        kind: Kind,
+        zones: &Zones,
+        amend: impl FnOnce(String) -> String,
+        data_dir: Option<&Path>,
+    ) -> anyhow::Result<Self> {
         let address = listen::Sockets::bind(&[(Ipv4Addr::LOCALHOST, 0).into()], 1)?.addresses()[0];
         let folder = tempfile::tempdir()?;
         std::os::unix::fs::symlink(zones.folder.path().join("zones"), folder.path().join("zones"))?;
         data_dir.map(|data| std::os::unix::fs::symlink(data, folder.path().join("data"))).transpose()?;
         fs::write(
             folder.path().join("config"),
-            configuration(kind, address.port(), folder.path(), &zones.names) + plan,
+            amend(configuration(kind, address.port(), folder.path(), &zones.names)),
         )?;
         let this = std::env::current_exe()?;
         let (program, arguments) = match kind {

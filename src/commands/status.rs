@@ -157,6 +157,10 @@ fn node_text(node: &NodeStatus, status: &Status) -> String {
         (node.checks_awaited > 0)
             .then(|| format!("waiting  for the first result of {}", count(node.checks_awaited, "check"))),
     );
+    let [dropped, slipped] = ["dropped", "slipped"].map(|action| node.counters.limited.get(action).unwrap_or(&0));
+    lines.extend(
+        (dropped + slipped > 0).then(|| format!("limited  past `rate_limit`: dropped {dropped}, slipped {slipped}")),
+    );
     lines.retain(|line| !listen.is_empty() || !line.starts_with("dns"));
     let [networks, pins] = [count(node.measured_networks, "network"), count(node.pins, "pin")];
     lines.extend((node.measured_networks + node.pins > 0).then(|| format!("clients  {networks} measured, {pins}")));

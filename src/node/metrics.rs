@@ -58,6 +58,7 @@ fn render(status: &Status) -> String {
         page.by("dns_queries_total", "Messages received.", "transport", &counters.queries);
         page.by("dns_responses_total", "Replies made.", "rcode", &counters.responses);
         page.by("dns_malformed_total", "Messages that got FORMERR or silence.", "reason", &counters.malformed);
+        page.by("dns_limited_total", "Replies past the rate limit.", "action", &counters.limited);
         page.one("dns_truncated_total", "Replies with TC set.", counters.truncated);
         page.one("dns_client_subnet_total", "Queries with a client subnet.", counters.client_subnets);
         page.one("dns_unsent_total", "UDP replies that the kernel would not send.", counters.unsent);

@@ -81,13 +81,16 @@ impl Node {
         if !settings.has_role() {
             return Err(Invalid(no_role(path)).into());
         }
-        let role = &settings.authority.clone().unwrap_or_else(listen::Config::idle);
+        let role = &settings.authority.clone().unwrap_or_else(authority::Config::idle);
         log(&problems);
 
         privileges::raise_file_limit();
-        let (mut sockets, probing) = (role.bind()?, settings.probe.as_ref().map(|config| (config, config.bind())));
+        let (mut sockets, probing) =
+            (role.listeners.bind()?, settings.probe.as_ref().map(|config| (config, config.bind())));
         let mut resolver_sockets = settings.resolver.as_ref().map(listen::Config::bind).transpose()?;
         let resolving: Vec<_> = resolver_sockets.iter().flat_map(|sockets| sockets.addresses()).copied().collect();
+        let encrypted =
+            [sockets.encrypted(), resolver_sockets.as_ref().map(listen::Sockets::encrypted).unwrap_or_default()];
         let edge_sockets = settings.edge.as_ref().map(edge::Config::bind).transpose()?;
         let delivering = edge_sockets.as_ref().map(|sockets| sockets.addresses.clone()).unwrap_or_default();
         let console_sockets = settings.console.as_ref().map(console::Config::bind).transpose()?;
@@ -108,6 +111,7 @@ impl Node {
             && !dns
                 .iter()
                 .chain(&resolving)
+                .chain(encrypted.iter().flatten().flatten())
                 .chain(delivering.iter().flatten())
                 .chain(settings.console.iter().flat_map(|console| &console.listen))
                 .all(|address| address.ip().is_loopback())
@@ -244,13 +248,13 @@ impl Node {
             console.start(sockets, console_inbox).await?;
         }
         (node.cluster, node.console) = (cluster, console);
-        node.announce(delivering, simulated);
+        node.announce(delivering, encrypted, simulated);
         tracing::info!("serving {summary}");
         tracing::info!("waypost is ready");
         Ok(node)
     }
 
-    fn announce(&self, delivering: [Vec<SocketAddr>; 3], simulated: bool) {
+    fn announce(&self, delivering: [Vec<SocketAddr>; 3], encrypted: [[Vec<SocketAddr>; 2]; 2], simulated: bool) {
         if let Some(console) = &self.console {
             console.urls.iter().for_each(|url| tracing::info!("console on {url}/"));
             if let Some(link) = console.first_link.as_ref().filter(|_| !simulated) {
@@ -259,6 +263,10 @@ impl Node {
         }
         self.dns.iter().for_each(|address| tracing::info!("answering DNS on {address}"));
         self.resolving.iter().for_each(|address| tracing::info!("resolving on {address}"));
+        for (work, [tls, https]) in ["answering", "resolving"].iter().zip(encrypted) {
+            tls.iter().for_each(|address| tracing::info!("{work} over TLS on {address}"));
+            https.iter().for_each(|address| tracing::info!("{work} over HTTPS on {address}{}", listen::HTTPS_PATH));
+        }
         for (protocol, addresses) in ["HTTP", "HTTPS", "FTP"].iter().zip(delivering) {
             addresses.iter().for_each(|address| tracing::info!("delivering {protocol} on {address}"));
         }

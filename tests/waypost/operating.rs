@@ -157,3 +157,21 @@ fn metrics_count_answers_across_a_reload_and_keep_names_as_text() {
     }
     assert!(folder.run("status --format csv").stdout.contains(r#"www.example.test,"'=a""\b",192.0.2.1"#));
 }
+
+#[test]
+fn systemd_is_told_when_the_node_is_ready_and_when_it_stops() {
+    let folder = Folder::with_plan("");
+    let path = folder.0.path().join("notify");
+    let systemd = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    systemd.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();
+    let told = || {
+        let mut message = [0; 64];
+        let len = systemd.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..len]).trim().to_owned()
+    };
+    let mut command = folder.command("serve");
+    command.env("NOTIFY_SOCKET", path);
+    let mut node = crate::support::node::Node::start(command);
+    assert_eq!(told(), "READY=1");
+    assert_eq!((node.process.stop(), told()), (Some(0), "STOPPING=1".into()));
+}

@@ -67,10 +67,13 @@ pub enum Rcode {
     Refused = 5,
     YxDomain = 6,
     BadVers = 16,
+    BadCookie = 23,
 }
 
 impl Rcode {
-    pub const NAMED: [(&str, Self); 8] = [
+    /// For a table by number.
+    pub const COUNT: usize = Self::BadCookie as usize + 1;
+    pub const NAMED: [(&str, Self); 9] = [
         ("NOERROR", Self::NoError),
         ("FORMERR", Self::FormErr),
         ("SERVFAIL", Self::ServFail),
@@ -79,5 +82,6 @@ impl Rcode {
         ("REFUSED", Self::Refused),
         ("YXDOMAIN", Self::YxDomain),
         ("BADVERS", Self::BadVers),
+        ("BADCOOKIE", Self::BadCookie),
     ];
 }

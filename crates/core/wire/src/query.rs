@@ -6,6 +6,7 @@ use crate::{HEADER_LEN, MAX_TCP_LEN, MAX_UDP_LEN, Rtype, Transport, name};
 
 pub(crate) const OPTION_NSID: u16 = 3;
 pub(crate) const OPTION_CLIENT_SUBNET: u16 = 8;
+pub(crate) const OPTION_COOKIE: u16 = 10;
 /// A query has an OPT and a TSIG record at most, and an IXFR one SOA besides.
 const MAX_RECORDS: usize = 16;
 /// What a client that does not speak EDNS can take (RFC 1035), and the least for one that does (RFC 6891).
@@ -99,6 +100,11 @@ impl<'a> Query<'a> {
     /// Each EDNS option's code and data.
     pub fn options(&self) -> impl Iterator<Item = (u16, &'a [u8])> {
         options(self.options)
+    }
+
+    /// The first, which is the one that counts (RFC 7873, section 5.2).
+    pub fn cookie(&self) -> Option<&'a [u8]> {
+        self.options().find(|(code, _)| *code == OPTION_COOKIE).map(|(_, data)| data)
     }
 
     /// The most that the reply may hold.

@@ -1,6 +1,6 @@
 //! Writing a reply into a caller's buffer.
 
-use crate::query::OPTION_NSID;
+use crate::query::{OPTION_COOKIE, OPTION_NSID};
 use crate::{CLASS_IN, Edns, HEADER_LEN, Header, MAX_UDP_LEN, Query, Rcode, Rtype, name};
 
 const RESPONSE: u16 = 0x8000;
@@ -42,6 +42,7 @@ pub struct Reply<'a> {
     question_name_len: usize,
     edns: Option<Edns>,
     nsid: &'a [u8],
+    cookie: Option<&'a [u8; 24]>,
     /// Where each name ending in the reply starts, and how long it is when spelt out.
     endings: [(u16, u8); MAX_ENDINGS],
     endings_len: usize,
@@ -49,7 +50,7 @@ pub struct Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
-    /// The longest NSID that always fits in 512 bytes beside a question and a client subnet, rounded down.
+    /// The longest NSID that always fits in 512 bytes beside a question, a client subnet and a cookie, rounded down.
     pub const MAX_NSID_LEN: usize = 128;
 
     /// Starts the reply to `query`. `out` sets the size limit, and holds at least 512 bytes.
@@ -70,6 +71,7 @@ impl<'a> Reply<'a> {
             question_name_len: query.name.len(),
             edns: query.edns,
             nsid,
+            cookie: None,
             endings: [(0, 0); MAX_ENDINGS],
             endings_len: 0,
             question_indexed: false,
@@ -79,6 +81,14 @@ impl<'a> Reply<'a> {
             reply.put_reserved(&(u32::from(query.rtype.0) << 16 | u32::from(query.class)).to_be_bytes());
         }
         reply
+    }
+
+    /// Before any record. It is left out if the query had no OPT record.
+    #[inline]
+    pub fn with_cookie(mut self, cookie: Option<&'a [u8; 24]>) -> Self {
+        self.cookie = cookie.filter(|_| self.edns.is_some());
+        self.limit -= self.cookie.map_or(0, |cookie| 4 + cookie.len());
+        self
     }
 
     #[inline]
@@ -94,8 +104,13 @@ impl<'a> Reply<'a> {
     /// Drops every record and tells the client to ask again over TCP.
     pub fn truncate(&mut self) {
         self.flags |= Header::TRUNCATED;
+        self.clear();
+    }
+
+    /// Drops every record.
+    pub fn clear(&mut self) {
         self.counts = [0; 3];
-        self.len = HEADER_LEN + self.question_name_len + 4;
+        self.len = HEADER_LEN + if self.question_name_len > 0 { self.question_name_len + 4 } else { 0 };
     }
 
     /// How many records each section has.
@@ -190,6 +205,10 @@ impl<'a> Reply<'a> {
         if edns.wants_nsid {
             self.put_reserved(&[0, OPTION_NSID as u8, 0, self.nsid.len() as u8]);
             self.put_reserved(self.nsid);
+        }
+        if let Some(cookie) = self.cookie {
+            self.put_reserved(&[0, OPTION_COOKIE as u8, 0, cookie.len() as u8]);
+            self.put_reserved(cookie);
         }
         self.counts[Section::Additional as usize] += 1;
     }

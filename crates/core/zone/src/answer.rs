@@ -26,6 +26,11 @@ pub trait Services {
         u32::MAX
     }
 
+    /// Told what the answer is made from, which many names may share: a wildcard, a delegation, or for a name that does not
+    /// exist the zone. An alias or a referral is the same whatever the type, and the rest are `by_type`.
+    #[inline]
+    fn source(&mut self, _name: &[u8], _by_type: bool) {}
+
     /// If not, services are met only on the way to the answer, and not for what rides along with it.
     fn is_for_a_reply(&self) -> bool {
         true
@@ -70,6 +75,12 @@ impl<S: Services> Search<'_, '_, S> {
     /// Answers for one name of the chain. `name` is `owner` in lower case.
     fn name(&mut self, name: &[u8], owner: Owner<'_>, before: Option<&Link<'_>>) -> Result<Rcode, Full> {
         let found = self.zone.find(name, self.rtype);
+        match (before, &found) {
+            (Some(_), _) => {}
+            (None, Found::Data(node)) => self.services.source(node.name, !node.has(ALIAS)),
+            (None, Found::Cut(node) | Found::Dname(node)) => self.services.source(node.name, false),
+            (None, Found::Nothing) => self.services.source(self.zone.origin.wire(), false),
+        }
         if !matches!(found, Found::Cut(_)) {
             self.reply.set_authoritative();
         }

@@ -99,6 +99,8 @@ pub struct Counters {
     pub responses: BTreeMap<String, u64>,
     /// By fault.
     pub malformed: BTreeMap<String, u64>,
+    /// Replies past the rate limit: `dropped` or `slipped`.
+    pub limited: BTreeMap<String, u64>,
     pub truncated: u64,
     pub client_subnets: u64,
     /// Replies that the kernel would not take, or that had no port to go to.

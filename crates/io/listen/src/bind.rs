@@ -5,7 +5,9 @@ use std::{fmt, io};
 
 use socket2::{Domain, Socket, Type};
 
-use crate::batch;
+use crate::proxy::Balancers;
+use crate::tcp::Layer;
+use crate::{Pair, batch};
 
 const TCP_BACKLOG: i32 = 4096;
 /// Some milliseconds of a flood. The kernel caps it at `net.core.rmem_max`.
@@ -17,7 +19,9 @@ pub struct Sockets {
     pub(crate) addresses: Vec<SocketAddr>,
     pub(crate) threads: usize,
     pub(crate) udp: Vec<UdpSocket>,
-    pub(crate) tcp: Vec<TcpListener>,
+    pub(crate) tcp: Vec<(TcpListener, Layer)>,
+    pub(crate) certificate: Option<Pair>,
+    pub(crate) balancers: Balancers,
     pub(crate) feeds: Vec<crate::tap::Feed>,
 }
 
@@ -56,7 +60,15 @@ impl std::error::Error for BindError {}
 impl Sockets {
     /// Binds one TCP socket and `threads` UDP sockets to each address.
     pub fn bind(addresses: &[SocketAddr], threads: usize) -> Result<Self, BindError> {
-        let mut sockets = Self { addresses: Vec::new(), threads, udp: Vec::new(), tcp: Vec::new(), feeds: Vec::new() };
+        let mut sockets = Self {
+            addresses: Vec::new(),
+            threads,
+            udp: Vec::new(),
+            tcp: Vec::new(),
+            certificate: None,
+            balancers: Balancers::new(&[]),
+            feeds: Vec::new(),
+        };
         for &address in addresses {
             let mut result = sockets.add(address);
             for _ in 1..PORT_ATTEMPTS {
@@ -69,13 +81,29 @@ impl Sockets {
         Ok(sockets)
     }
 
+    pub(crate) fn add_encrypted(&mut self, [tls, https]: &[Vec<SocketAddr>; 2]) -> Result<(), BindError> {
+        for (addresses, layer, protocol) in [(tls, Layer::Tls, "TLS"), (https, Layer::Https, "HTTPS")] {
+            for &address in addresses {
+                self.tcp.push((bind_tcp(address).map_err(|cause| BindError { address, protocol, cause })?, layer));
+            }
+        }
+        Ok(())
+    }
+
+    /// Where it listens for TLS, and for HTTPS.
+    pub fn encrypted(&self) -> [Vec<SocketAddr>; 2] {
+        [Layer::Tls, Layer::Https].map(|wanted| {
+            self.tcp.iter().filter(|(_, layer)| *layer == wanted).flat_map(|(socket, _)| socket.local_addr()).collect()
+        })
+    }
+
     fn add(&mut self, address: SocketAddr) -> Result<(), BindError> {
         let bound = bind_tcp(address).and_then(|tcp| Ok((tcp.local_addr()?, tcp)));
         let (address, tcp) = bound.map_err(|cause| BindError { address, protocol: "TCP", cause })?;
         let udp: io::Result<Vec<UdpSocket>> =
             (0..self.threads).map(|thread| udp(address, thread == 0, self.threads > 1)).collect();
         self.udp.extend(udp.map_err(|cause| BindError { address, protocol: "UDP", cause })?);
-        self.tcp.push(tcp);
+        self.tcp.push((tcp, Layer::Plain));
         self.addresses.push(address);
         Ok(())
     }

@@ -4,13 +4,15 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use input::{Problems, Value, quote_path};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use tokio_rustls::TlsAcceptor;
 use x509_parser::extensions::GeneralName;
 
 const MAX_PEM_BYTES: u64 = 1 << 20;
@@ -62,6 +64,25 @@ pub struct Pair {
     marks: Marks,
 }
 
+impl PartialEq for Pair {
+    fn eq(&self, other: &Self) -> bool {
+        self.paths == other.paths
+    }
+}
+
+impl Eq for Pair {}
+
+#[derive(Debug)]
+struct Refreshing(Mutex<Pair>);
+
+impl ResolvesServerCert for Refreshing {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let mut pair = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        pair.refresh();
+        Some(pair.certificate.key.clone())
+    }
+}
+
 type Marks = [Option<(u64, u64, i64, i64)>; 2];
 
 fn marks(paths: &[PathBuf; 2]) -> Marks {
@@ -101,6 +122,15 @@ impl Pair {
             problems.warn(&place, format!("the certificate expired at {expiry}; renew it"));
         }
         Some(pair)
+    }
+
+    /// It looks at the files at each handshake.
+    pub fn acceptor(self, protocols: &[&str]) -> Result<TlsAcceptor, rustls::Error> {
+        let builder = rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let builder = builder.with_safe_default_protocol_versions()?.with_no_client_auth();
+        let mut config = builder.with_cert_resolver(Arc::new(Refreshing(self.into())));
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
+        Ok(Arc::new(config).into())
     }
 
     fn load(paths: [PathBuf; 2]) -> Result<Self, String> {

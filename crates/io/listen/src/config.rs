@@ -4,16 +4,24 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use input::{Problems, Table};
+use ipnet::IpNet;
 
-use crate::{BindError, Sockets, TcpLimits};
+use crate::proxy::Balancers;
+use crate::{BindError, Pair, Sockets, TcpLimits};
 
 const MAX_THREADS: u32 = 256;
 /// Making room for a connection scans them all.
 const MAX_TCP_CONNECTIONS: u32 = 20_000;
+/// Each query's source is compared with them all.
+const MAX_BALANCERS: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     pub listen: Vec<SocketAddr>,
+    /// For TLS, and for HTTPS.
+    pub encrypted: [Vec<SocketAddr>; 2],
+    certificate: Option<Pair>,
+    balancers: Vec<IpNet>,
     pub threads: usize,
     pub tcp: TcpLimits,
 }
@@ -21,11 +29,21 @@ pub struct Config {
 impl Config {
     /// For a node that answers no queries, but still has a status.
     pub fn idle() -> Self {
-        Self { listen: Vec::new(), threads: 0, tcp: TcpLimits::default() }
+        Self {
+            listen: Vec::new(),
+            encrypted: Default::default(),
+            certificate: None,
+            balancers: Vec::new(),
+            threads: 0,
+            tcp: TcpLimits::default(),
+        }
     }
 
     pub fn bind(&self) -> Result<Sockets, BindError> {
-        Sockets::bind(&self.listen, self.threads)
+        let mut sockets = Sockets::bind(&self.listen, self.threads)?;
+        sockets.add_encrypted(&self.encrypted)?;
+        (sockets.certificate, sockets.balancers) = (self.certificate.clone(), Balancers::new(&self.balancers));
+        Ok(sockets)
     }
 
     pub fn read(table: &mut Table, default: SocketAddr, problems: &mut Problems) -> Self {
@@ -37,8 +55,44 @@ impl Config {
             .and_then(|value| value.duration(Duration::from_millis(100)..=Duration::from_secs(3600), problems));
         let listen = table.listen(default, problems);
 
-        Self { listen, threads, tcp: TcpLimits { connections, idle: idle.unwrap_or(TcpLimits::default().idle) } }
+        let encrypted = [("listen_tls", 853), ("listen_https", 443)]
+            .map(|(key, port)| table.addresses(key, (default.ip(), port).into(), problems).unwrap_or_default());
+        let certificate = certificate(table, encrypted.iter().any(|addresses| !addresses.is_empty()), problems);
+        let tcp = TcpLimits { connections, idle: idle.unwrap_or(TcpLimits::default().idle) };
+        Self { listen, encrypted, certificate, balancers: balancers(table, problems), threads, tcp }
     }
+}
+
+fn certificate(table: &mut Table, is_needed: bool, problems: &mut Problems) -> Option<Pair> {
+    let value = table.take("certificate");
+    match &value {
+        None if is_needed => {
+            let way = "add certificate = { chain = \"fullchain.pem\", key = \"privkey.pem\" }";
+            problems.error(&table.place, format!("`listen_tls` and `listen_https` need a certificate; {way}"));
+        }
+        Some(value) if !is_needed => {
+            problems.warn(&value.place, "`certificate` does nothing without `listen_tls` or `listen_https`")
+        }
+        _ => {}
+    }
+    Pair::read(value?, problems)
+}
+
+fn balancers(table: &mut Table, problems: &mut Problems) -> Vec<IpNet> {
+    let values = table.list("proxy_from");
+    if let Some(extra) = values.get(MAX_BALANCERS) {
+        problems
+            .error(&extra.place, format!("`proxy_from` may have {MAX_BALANCERS} networks; join some into wider ones"));
+    }
+    let read = |value: &input::Value| {
+        let network = plan::network(value, problems)?;
+        if network.prefix_len() == 0 {
+            problems
+                .error(&value.place, "this lets anyone claim any address; list only your balancers in `proxy_from`");
+        }
+        Some(network)
+    };
+    values.iter().take(MAX_BALANCERS).filter_map(read).collect()
 }
 
 /// A role's `threads`. The default is one a core.

@@ -1,11 +1,13 @@
-//! DNS over UDP and TCP, for any role that can turn a query into a reply.
+//! DNS over UDP, TCP, TLS and HTTPS, for any role that can turn a query into a reply.
 
 mod batch;
 mod bind;
 mod certificate;
 mod config;
 mod connections;
+mod https;
 mod later;
+mod proxy;
 mod tap;
 mod tcp;
 pub mod tcp_info;
@@ -24,6 +26,7 @@ pub use bind::{BindError, Sockets, bind_tcp, reaches};
 pub use certificate::{Certificate, Pair};
 pub use config::{Config, threads};
 use connections::Connections;
+pub use https::HTTPS_PATH;
 pub use later::Deferred;
 pub use tap::Tap;
 use tap::Tapped;
@@ -128,12 +131,14 @@ impl Sockets {
         let udp = self.udp.into_iter().map(Arc::new).collect();
         let mut listeners = Listeners { activity, udp, stop: watch::Sender::new(false), threads: Vec::new() };
         for (socket, responder) in listeners.udp.iter().zip(&mut responders) {
-            let worker = udp::Worker::new(socket.clone(), responder, listeners.activity.clone())?;
+            let worker =
+                udp::Worker::new(socket.clone(), responder, listeners.activity.clone(), self.balancers.clone())?;
             listeners.threads.push(Builder::new().name("dns-udp".into()).spawn(|| worker.run())?);
         }
+        let entrances = tcp::Entrance::all(self.tcp, self.certificate).map_err(io::Error::other)?;
         for responder in responders.take(self.threads) {
             let (activity, stop) = (listeners.activity.clone(), listeners.stop.subscribe());
-            let worker = tcp::Worker::new(&self.tcp, responder, activity, stop)?;
+            let worker = tcp::Worker::new((&entrances, self.balancers.clone()), responder, activity, stop)?;
             listeners.threads.push(Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?);
         }
         Ok(listeners)

@@ -1,4 +1,4 @@
-//! One thread's share of the TCP connections (RFC 7766).
+//! One thread's share of the TCP connections (RFC 7766), with TLS (RFC 7858) or without.
 
 use std::cell::RefCell;
 use std::io;
@@ -7,43 +7,71 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
 use tokio::task::{JoinSet, LocalSet, spawn_local};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_rustls::TlsAcceptor;
 use wire::{MAX_TCP_LEN, Transport};
 
 use crate::connections::Connection;
-use crate::{Activity, Responder, later, respond, tcp_info};
+use crate::proxy::Balancers;
+use crate::{Activity, Pair, Responder, later, respond, tcp_info};
 
 /// Replies are gathered up to this size and then written, so a client that does not read holds little more.
 const WRITE_AT_BYTES: usize = 16 << 10;
 const READ_BYTES: usize = 2048;
 /// Of one connection. Past it, the connection is not read.
-const MAX_DEFERRED: usize = 128;
+pub const MAX_DEFERRED: usize = 128;
 /// How long replies in hand have to leave when the node stops.
-const GRACE: Duration = Duration::from_secs(2);
+pub const GRACE: Duration = Duration::from_secs(2);
 /// After a failed accept, which mostly means no file descriptor is free.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Layer {
+    Plain,
+    Tls,
+    Https,
+}
+
+/// A listening socket, and what its clients speak.
+pub struct Entrance<S> {
+    socket: S,
+    layer: Layer,
+    tls: Option<TlsAcceptor>,
+}
+
+impl<S> Entrance<S> {
+    pub fn all(sockets: Vec<(S, Layer)>, certificate: Option<Pair>) -> Result<Vec<Self>, rustls::Error> {
+        let acceptor = |protocols| certificate.clone().map(|pair| pair.acceptor(protocols)).transpose();
+        let acceptors = [None, acceptor(&["dot"])?, acceptor(&["h2", "http/1.1"])?];
+        Ok(sockets
+            .into_iter()
+            .map(|(socket, layer)| Self { socket, layer, tls: acceptors[layer as usize].clone() })
+            .collect())
+    }
+}
+
 pub struct Worker<R> {
     runtime: Runtime,
-    listeners: Vec<TcpListener>,
+    listeners: Vec<Entrance<TcpListener>>,
     server: Server<R>,
 }
 
-struct Server<R> {
+pub struct Server<R> {
     /// With the one buffer in which it writes every reply.
-    responder: RefCell<(R, Vec<u8>)>,
-    activity: Arc<Activity>,
+    pub responder: RefCell<(R, Vec<u8>)>,
+    pub activity: Arc<Activity>,
+    balancers: Balancers,
     stop: watch::Receiver<bool>,
 }
 
 impl<R: Responder> Worker<R> {
     pub fn new(
-        sockets: &[std::net::TcpListener],
+        (entrances, balancers): (&[Entrance<std::net::TcpListener>], Balancers),
         responder: R,
         activity: Arc<Activity>,
         stop: watch::Receiver<bool>,
@@ -51,12 +79,15 @@ impl<R: Responder> Worker<R> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listeners = {
             let _inside = runtime.enter();
-            sockets.iter().map(|socket| TcpListener::from_std(socket.try_clone()?)).collect::<io::Result<_>>()
+            let own = |Entrance { socket, layer, tls }: &Entrance<std::net::TcpListener>| {
+                Ok(Entrance { socket: TcpListener::from_std(socket.try_clone()?)?, layer: *layer, tls: tls.clone() })
+            };
+            entrances.iter().map(own).collect::<io::Result<_>>()
         };
         match listeners {
             Ok(listeners) => {
                 let responder = RefCell::new((responder, vec![0; MAX_TCP_LEN]));
-                Ok(Self { runtime, listeners, server: Server { responder, activity, stop } })
+                Ok(Self { runtime, listeners, server: Server { responder, activity, balancers, stop } })
             }
             Err(error) => {
                 // A plain drop is not allowed where the caller has a runtime of its own.
@@ -79,16 +110,16 @@ impl<R: Responder> Worker<R> {
 }
 
 impl<R: Responder> Server<R> {
-    async fn stopped(&self) {
+    pub async fn stopped(&self) {
         let _ = self.stop.clone().wait_for(|stop| *stop).await;
     }
 
-    async fn accept(self: Rc<Self>, listener: TcpListener) {
+    async fn accept(self: Rc<Self>, entrance: Entrance<TcpListener>) {
         loop {
             tokio::select! {
-                accepted = listener.accept() => match accepted {
+                accepted = entrance.socket.accept() => match accepted {
                     Ok((stream, peer)) => {
-                        spawn_local(self.clone().connection(stream, peer.ip()));
+                        spawn_local(self.clone().connection(stream, peer.ip(), (entrance.layer, entrance.tls.clone())));
                         // Lets the newcomer be read before a flood of others can push it out.
                         tokio::task::yield_now().await;
                     }
@@ -99,31 +130,65 @@ impl<R: Responder> Server<R> {
         }
     }
 
-    async fn connection(self: Rc<Self>, stream: TcpStream, peer: IpAddr) {
+    async fn connection(self: Rc<Self>, stream: TcpStream, peer: IpAddr, speech: (Layer, Option<TlsAcceptor>)) {
         let connection = self.activity.connections.open(peer);
         tokio::select! {
-            _ = self.converse(stream, peer, &connection) => {}
+            _ = self.greet(stream, peer, speech, &connection) => {}
             () = connection.evicted.notified() => {}
         }
         self.activity.connections.close(&connection);
     }
 
-    /// Only an answered query earns more time, so trickling bytes holds no connection open.
-    async fn converse(&self, mut stream: TcpStream, peer: IpAddr, connection: &Connection) -> io::Result<()> {
+    /// What comes before the first query has the time of one query in all.
+    async fn greet(
+        self: &Rc<Self>,
+        mut stream: TcpStream,
+        mut peer: IpAddr,
+        (layer, tls): (Layer, Option<TlsAcceptor>),
+        connection: &Arc<Connection>,
+    ) -> io::Result<()> {
         stream.set_nodelay(true)?;
+        let (deadline, is_direct) = (Instant::now() + self.activity.connections.limits.idle, !self.balancers.has(peer));
+        if !is_direct {
+            peer = self.unless_stopped(deadline, self.balancers.client_of(&mut stream, peer)).await?;
+        }
+        // Behind a balancer it would be the balancer's.
+        let round_trip = |stream: &TcpStream| is_direct.then(|| tcp_info::round_trip(stream)).flatten();
+        let Some(tls) = tls else { return self.converse(&mut stream, peer, connection, round_trip).await };
+        let mut stream = self.unless_stopped(deadline, tls.accept(stream)).await?;
+        if layer == Layer::Https {
+            return self.clone().serve_https(stream, peer, connection.clone()).await;
+        }
+        self.converse(&mut stream, peer, connection, |stream| round_trip(stream.get_ref().0)).await?;
+        timeout(GRACE, stream.shutdown()).await?
+    }
+
+    async fn unless_stopped<T>(&self, deadline: Instant, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        tokio::select! {
+            result = timeout_at(deadline, work) => result?,
+            () = self.stopped() => Err(io::ErrorKind::Interrupted.into()),
+        }
+    }
+
+    /// Only an answered query earns more time, so trickling bytes holds no connection open.
+    async fn converse<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        stream: &mut S,
+        peer: IpAddr,
+        connection: &Connection,
+        round_trip: impl Fn(&S) -> Option<Duration>,
+    ) -> io::Result<()> {
         let idle = self.activity.connections.limits.idle;
         let (mut input, mut output, mut deadline) = (Vec::new(), Vec::new(), Instant::now() + idle);
         let (mut is_timed, mut is_reading, mut deferred) = (false, true, JoinSet::new());
         loop {
             self.answer(&mut input, peer, &mut output, &mut deferred);
             if !output.is_empty() {
-                if let Some(time) =
-                    (!std::mem::replace(&mut is_timed, true)).then(|| tcp_info::round_trip(&stream)).flatten()
-                {
+                if let Some(time) = (!std::mem::replace(&mut is_timed, true)).then(|| round_trip(stream)).flatten() {
                     self.responder.borrow_mut().0.round_trip(peer, time);
                 }
                 self.activity.connections.touch(connection);
-                timeout(idle, stream.write_all(&output)).await??;
+                timeout(idle, async { stream.write_all(&output).await.and(stream.flush().await) }).await??;
                 output.clear();
                 deadline = Instant::now() + idle;
                 continue;

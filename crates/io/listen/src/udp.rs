@@ -9,6 +9,7 @@ use std::time::Duration;
 use wire::Transport;
 
 use crate::batch::Exchange;
+use crate::proxy::Balancers;
 use crate::{Activity, Responder, later, respond};
 
 /// Keeps an error that lasts from filling the log and a core.
@@ -19,17 +20,30 @@ pub struct Worker<R> {
     exchange: Exchange,
     responder: R,
     activity: Arc<Activity>,
+    balancers: Balancers,
 }
 
 impl<R: Responder> Worker<R> {
-    pub fn new(socket: Arc<UdpSocket>, responder: R, activity: Arc<Activity>) -> io::Result<Self> {
-        Ok(Self { exchange: Exchange::new(socket.local_addr()?.ip().is_unspecified()), socket, responder, activity })
+    pub fn new(
+        socket: Arc<UdpSocket>,
+        responder: R,
+        activity: Arc<Activity>,
+        balancers: Balancers,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            exchange: Exchange::new(socket.local_addr()?.ip().is_unspecified()),
+            socket,
+            responder,
+            activity,
+            balancers,
+        })
     }
 
     pub fn run(mut self) {
         while !self.activity.stopping.load(Relaxed) {
             let (socket, activity) = (&self.socket, &self.activity);
             match self.exchange.turn(socket, |query, source, out, way_back| {
+                let (query, source) = self.balancers.open(query, source)?;
                 let len = respond(&mut self.responder, query, source, Transport::Udp, out);
                 if let Some(reply) = len.is_none().then(|| self.responder.deferred()).flatten()
                     && let Some(runtime) = later::runtime(&self.responder)

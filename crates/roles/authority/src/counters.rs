@@ -29,12 +29,15 @@ pub enum Outcome {
     Response,
     /// The reply is to come from the server behind.
     Forwarded,
+    /// Past the rate limit.
+    Dropped,
     Replied {
         len: usize,
         rcode: Rcode,
         fault: Option<Fault>,
         truncated: bool,
         client_subnet: bool,
+        slipped: bool,
     },
 }
 
@@ -54,10 +57,12 @@ pub struct WorkerCounters {
     queries: [Counter; 2],
     client_subnets: Counter,
     truncated: Counter,
-    rcodes: [Counter; Rcode::BadVers as usize + 1],
+    rcodes: [Counter; Rcode::COUNT],
     faults: [Counter; FAULTS.len()],
     short: Counter,
     responses: Counter,
+    dropped: Counter,
+    slipped: Counter,
 }
 
 impl WorkerCounters {
@@ -68,7 +73,11 @@ impl WorkerCounters {
             Outcome::Short => self.short.add_one(),
             Outcome::Response => self.responses.add_one(),
             Outcome::Forwarded => {}
-            Outcome::Replied { rcode, fault, truncated, client_subnet, .. } => {
+            Outcome::Dropped => self.dropped.add_one(),
+            Outcome::Replied { rcode, fault, truncated, client_subnet, slipped, .. } => {
+                if slipped {
+                    self.slipped.add_one();
+                }
                 self.rcodes[rcode as usize].add_one();
                 if let Some(fault) = fault {
                     self.faults[fault as usize].add_one();
@@ -98,6 +107,8 @@ impl WorkerCounters {
         }
         add(&mut total.malformed, "short", &self.short);
         add(&mut total.malformed, "response", &self.responses);
+        add(&mut total.limited, "dropped", &self.dropped);
+        add(&mut total.limited, "slipped", &self.slipped);
         total.truncated += self.truncated.get();
         total.client_subnets += self.client_subnets.get();
     }

@@ -46,12 +46,12 @@ impl Forwarder {
         (generation, zone): (&Arc<Generation>, usize),
         query: &Query<'_>,
         transport: Transport,
-        nsid: &[u8],
+        (nsid, cookie): (&[u8], Option<&flood::Cookie>),
     ) -> Option<Deferred> {
         let turn = self.turn()?;
         // Our own reply without records: its question and OPT record frame whatever comes from behind.
         let mut frame = vec![0; 512];
-        let len = Reply::new(query, nsid, &mut frame).finish(Rcode::ServFail, 0);
+        let len = Reply::new(query, nsid, &mut frame).with_cookie(cookie).finish(Rcode::ServFail, 0);
         frame.truncate(len);
         let (end, limit) = (HEADER_LEN + query.name.len() + 4, query.reply_limit(transport));
         let edns = query

@@ -3,11 +3,13 @@
 //! Worker threads run [`Responder`] against an immutable snapshot. One task owns everything that changes (health,
 //! signals, drains, the plan) and swaps in a new snapshot whenever any of it does.
 
+mod config;
 mod control;
 mod counters;
 mod drains;
 mod explain;
 mod forward;
+mod guard;
 mod health;
 mod journal;
 mod lining;
@@ -27,11 +29,12 @@ use std::time::SystemTime;
 use anyhow::Context;
 use bus::{Bus, Inbox, Outbox, ProbeReport, Signal};
 
+pub use config::Config;
 use control::{Command, Control};
 pub use drains::Drains;
 use drains::Store;
-use input::{Problems, Table};
-use listen::{Activity, Config, Listeners, Sockets};
+use input::Problems;
+use listen::{Activity, Listeners, Sockets};
 use plan::{Batching, Plan};
 pub use responder::Responder;
 pub use sensing::Output;
@@ -53,14 +56,6 @@ pub struct Identity {
 /// The files that the role keeps in the data folder.
 pub const FILES: [&str; 6] =
     ["drains.json", "drains.json.new", journal::LATENCIES, "latencies.new", journal::PINS, "pins.new"];
-
-/// `[authority]`.
-pub fn read_config(mut table: Table, problems: &mut Problems) -> Config {
-    let config = Config::read(&mut table, ([127, 0, 0, 1], 5300).into(), problems);
-    table.refuse(&["rate_limit"], problems);
-    table.finish("[authority]", problems);
-    config
-}
 
 /// Asks the servers behind each zone that forwards whether they sign it, since its services would then not validate.
 pub async fn refuse_signed(plan: &Plan, problems: &mut Problems) {
@@ -107,6 +102,8 @@ impl Authority {
             state.observe(Signal::Probe(ProbeReport { site: site.clone(), ..ProbeReport::default() }))
         });
         let mut responders = state.responders(&identity.name);
+        let guard = guard::Guard::new(config)?.map(std::sync::Arc::new);
+        responders.iter_mut().for_each(|responder| responder.guard.clone_from(&guard));
         let mut delegate = responders.pop_if(|_| bus.is_clustered());
         if let Some(delegate) = &mut delegate {
             state.join_cluster();
@@ -118,8 +115,8 @@ impl Authority {
             thread.runtime.spawn(sending);
             outbox
         };
-        let monitor = (!config.listen.is_empty()).then(|| check::Monitor::start(outbox)).transpose()?;
-        let activity = Activity::new(config.tcp);
+        let monitor = (!config.listeners.listen.is_empty()).then(|| check::Monitor::start(outbox)).transpose()?;
+        let activity = Activity::new(config.listeners.tcp);
         let node = status::Node {
             identity,
             listen: sockets.addresses().to_vec(),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bus::Forwarded;
+use flood::Verdict;
 use listen::Deferred;
 use steer::{Chooser, Client, Lane, Service, Target};
 use wire::{CLASS_ANY, CLASS_IN, Fault, FoldedName, Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
@@ -13,12 +14,15 @@ use zone::{RecordSet, Services};
 
 use crate::counters::{Outcome, WorkerCounters};
 use crate::forward::Forwarder;
+use crate::guard::{Admission, Guard};
 use crate::notes::{Notepad, Sighting};
 use crate::shards::Home;
 use crate::snapshot::{self, Snapshot};
 
 /// Short, so that resolvers soon go back to all of a zone's servers when a group is lost.
 const SHARD_TTL: u32 = 300;
+/// For the rate limit, all replies that come from no zone are alike.
+const ERRORS: u64 = 0;
 
 /// One worker's means of answering.
 pub struct Responder {
@@ -28,6 +32,7 @@ pub struct Responder {
     workspace: Workspace,
     forwarder: Arc<Forwarder>,
     deferred: Option<Deferred>,
+    pub(crate) guard: Option<Arc<Guard>>,
     /// It answers what other authorities pass on.
     pub(crate) is_delegate: bool,
 }
@@ -74,6 +79,7 @@ impl Responder {
             workspace,
             forwarder,
             deferred: None,
+            guard: None,
             is_delegate: false,
         }
     }
@@ -86,17 +92,25 @@ impl Responder {
         }
         let query = Query::parse(header, message);
         let subnet = query.edns.and_then(|edns| edns.subnet);
-        let mut reply = Reply::new(&query, &self.nsid, &mut out[..query.reply_limit(transport)]);
+        let admit = |guard| Guard::admit(guard, &query, source, transport, self.is_delegate);
+        let admission = self.guard.as_deref().map_or_else(Admission::default, admit);
+        let cookie = admission.cookie.as_ref();
+        let mut reply = Reply::new(&query, &self.nsid, &mut out[..query.reply_limit(transport)]).with_cookie(cookie);
         let snapshot = self.current.load();
         let mut shard = None;
-        let (rcode, scope) = match refusal(&query) {
-            Some(rcode) => (rcode, 0),
+        let (mut rcode, scope, verdict) = match admission.rcode.or_else(|| refusal(&query)) {
+            Some(rcode) => (rcode, 0, admission.judge(ERRORS)),
             None if let Some(zone) = forwarded(&snapshot, &query) => {
-                self.deferred = self.forwarder.start((&snapshot.generation, zone), &query, transport, &self.nsid);
+                // What the server behind will say is not known yet, so all of its zone is alike.
+                let verdict = admission.judge(!(zone as u64));
+                if verdict == Verdict::Send {
+                    self.deferred =
+                        self.forwarder.start((&snapshot.generation, zone), &query, transport, (&self.nsid, cookie));
+                }
                 if self.deferred.is_some() {
                     return Outcome::Forwarded;
                 }
-                (Rcode::ServFail, 0)
+                (if verdict == Verdict::Send { Rcode::ServFail } else { Rcode::NoError }, 0, verdict)
             }
             None => {
                 let client = Client { source, subnet };
@@ -108,17 +122,30 @@ impl Responder {
                     negative_ttl: u32::MAX,
                     is_delegate: self.is_delegate,
                     shard: None,
+                    source: admission.is_limited().then_some((ERRORS, false)),
                 };
                 let rcode = snapshot.generation.plan.catalog.answer(query.name, query.rtype, &mut reply, &mut steering);
                 shard = steering.shard;
                 if self.is_delegate {
                     name_own_shard(&snapshot, &query, &mut reply);
                 }
-                (rcode, steering.scope)
+                let likeness = steering.source.map_or(ERRORS, |(name, by_type)| {
+                    let rtype = if by_type && reply.counts()[0] > 0 { query.rtype.0 } else { 0 };
+                    name ^ if name == ERRORS { 0 } else { u64::from(rtype) << 8 | rcode as u64 }
+                });
+                (rcode, steering.scope, admission.judge(likeness))
             }
         };
-        let (fault, truncated) =
-            ((rcode == Rcode::FormErr).then(|| query.fault.unwrap_or(Fault::Question)), reply.is_truncated());
+        match verdict {
+            Verdict::Send => {}
+            Verdict::Drop => return Outcome::Dropped,
+            Verdict::Slip => (rcode, shard) = (slip(&mut reply, rcode, cookie.is_some()), None),
+        }
+        let (fault, truncated) = (
+            (rcode == Rcode::FormErr)
+                .then(|| query.fault.or(admission.rcode.map(|_| Fault::Opt)).unwrap_or(Fault::Question)),
+            reply.is_truncated(),
+        );
         let len = reply.finish(rcode, scope);
         if let Some(shard) = shard {
             let forwarded = Forwarded { query: message.into(), source, is_tcp: transport == Transport::Tcp };
@@ -127,8 +154,27 @@ impl Responder {
                 return Outcome::Forwarded;
             }
         }
-        Outcome::Replied { len, rcode, fault, truncated, client_subnet: subnet.is_some() }
+        Outcome::Replied {
+            len,
+            rcode,
+            fault,
+            truncated,
+            client_subnet: subnet.is_some(),
+            slipped: verdict == Verdict::Slip,
+        }
     }
+}
+
+/// Empties the reply, and gives its code. A client that speaks cookies can ask again with the new one; others use TCP.
+#[cold]
+fn slip(reply: &mut Reply<'_>, rcode: Rcode, has_cookie: bool) -> Rcode {
+    if has_cookie {
+        reply.clear();
+        return Rcode::BadCookie;
+    }
+    reply.truncate();
+    // Without its SOA record, it must not pass for a denial.
+    if rcode == Rcode::NxDomain { Rcode::NoError } else { rcode }
 }
 
 /// So that the resolver asks the group itself next time.
@@ -179,9 +225,16 @@ struct Steering<'a> {
     is_delegate: bool,
     /// The one that should answer. This node's own answer is then only for want of theirs.
     shard: Option<&'a str>,
+    /// Kept only for the rate limit: the digest of what the answer is made from, and whether its type matters.
+    source: Option<(u64, bool)>,
 }
 
 impl Services for Steering<'_> {
+    #[inline]
+    fn source(&mut self, name: &[u8], by_type: bool) {
+        self.source = self.source.map(|_| (wire::digest(0, name), by_type));
+    }
+
     fn negative_ttl(&self) -> u32 {
         self.negative_ttl
     }

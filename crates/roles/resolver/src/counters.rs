@@ -35,7 +35,7 @@ pub type ClassCounters = Striped<3>;
 
 #[derive(Default)]
 pub struct Counters {
-    pub rcodes: Striped<{ Rcode::BadVers as usize + 1 }>,
+    pub rcodes: Striped<{ Rcode::COUNT }>,
     pub events: Striped<{ Event::NAMES.len() }>,
 }
 

@@ -15,11 +15,7 @@ use hyper::http::request::Parts;
 use hyper::server::conn::http1;
 use hyper::{StatusCode, header};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use listen::Pair;
-use parking_lot::Mutex;
 use reply::Response;
-use rustls::server::{ClientHello, ResolvesServerCert};
-use rustls::sign::CertifiedKey;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -55,23 +51,8 @@ pub fn field<'a>(head: &'a Parts, name: &str) -> Option<&'a str> {
     head.headers.get(name)?.to_str().ok()
 }
 
-/// Its files are read again when they have changed.
-#[derive(Debug)]
-struct Certificate(Mutex<Pair>);
-
-impl ResolvesServerCert for Certificate {
-    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let mut pair = self.0.lock();
-        pair.refresh();
-        Some(pair.certificate.key.clone())
-    }
-}
-
 pub fn tls(config: &Config) -> anyhow::Result<Option<TlsAcceptor>> {
-    let Some(pair) = config.certificate.clone() else { return Ok(None) };
-    let builder = rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-    let builder = builder.with_safe_default_protocol_versions()?.with_no_client_auth();
-    Ok(Some(Arc::new(builder.with_cert_resolver(Arc::new(Certificate(pair.into())))).into()))
+    Ok(config.certificate.clone().map(|pair| pair.acceptor(&[])).transpose()?)
 }
 
 pub async fn accept(app: Arc<App>, listener: TcpListener, tls: Option<TlsAcceptor>) {

@@ -1,0 +1,161 @@
+//! DNS over HTTPS (RFC 8484), in HTTP/2 or HTTP/1.1.
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::io;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use data_encoding::BASE64URL_NOPAD;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::{http1, http2};
+use hyper::{Method, Request, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::task::spawn_local;
+use tokio::time::{Instant, sleep_until, timeout};
+use tokio_rustls::server::TlsStream;
+use wire::{Section, Transport};
+
+use crate::connections::Connection;
+use crate::tcp::{GRACE, MAX_DEFERRED, Server};
+use crate::{Responder, later, respond};
+
+pub const HTTPS_PATH: &str = "/dns-query";
+const MEDIA_TYPE: &str = "application/dns-message";
+/// Many times the largest padded query.
+const MAX_QUERY_BYTES: usize = 4096;
+const MAX_HEAD_BYTES: usize = 16 << 10;
+const WINDOW_BYTES: u32 = 64 << 10;
+
+type Response = hyper::Response<Full<Bytes>>;
+type Refusal = (StatusCode, &'static str);
+
+#[derive(Clone, Copy)]
+struct OnThisThread;
+
+impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisThread {
+    fn execute(&self, task: F) {
+        spawn_local(task);
+    }
+}
+
+impl<R: Responder> Server<R> {
+    pub async fn serve_https(
+        self: Rc<Self>,
+        stream: TlsStream<TcpStream>,
+        peer: IpAddr,
+        connection: Arc<Connection>,
+    ) -> io::Result<()> {
+        let idle = self.activity.connections.limits.idle;
+        let deadline = Rc::new(Cell::new(Instant::now() + idle));
+        let (server, extended) = (self.clone(), deadline.clone());
+        let service = hyper::service::service_fn(move |request| {
+            let (server, connection, deadline) = (server.clone(), connection.clone(), extended.clone());
+            async move {
+                let reply = async {
+                    let query = timeout(idle, query_of(request)).await;
+                    let query =
+                        query.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the query did not come in time"))??;
+                    server.reply_to(&query, peer).await.ok_or((StatusCode::BAD_REQUEST, "that is not a DNS query"))
+                };
+                let response = reply.await.map_or_else(refusal, |reply| {
+                    server.activity.connections.touch(&connection);
+                    deadline.set(Instant::now() + idle);
+                    answer(reply)
+                });
+                Ok::<_, Infallible>(response)
+            }
+        });
+        let (is_second, io) = (stream.get_ref().1.alpn_protocol() == Some(b"h2"), TokioIo::new(stream));
+        if is_second {
+            let mut builder = http2::Builder::new(OnThisThread);
+            builder.max_concurrent_streams(MAX_DEFERRED as u32).max_header_list_size(MAX_HEAD_BYTES as u32);
+            builder.initial_connection_window_size(WINDOW_BYTES).initial_stream_window_size(WINDOW_BYTES);
+            self.drive(builder.serve_connection(io, service), |serving| serving.graceful_shutdown(), &deadline).await
+        } else {
+            let serving = http1::Builder::new().max_buf_size(MAX_HEAD_BYTES).serve_connection(io, service);
+            self.drive(serving, |serving| serving.graceful_shutdown(), &deadline).await
+        }
+    }
+
+    /// Until the client is idle or the node stops. Then the queries in hand still get their replies.
+    async fn drive<C: Future>(
+        &self,
+        serving: C,
+        close: impl FnOnce(Pin<&mut C>),
+        deadline: &Cell<Instant>,
+    ) -> io::Result<()> {
+        let (mut serving, mut grace) = (pin!(serving), self.activity.connections.limits.idle.max(GRACE));
+        while Instant::now() < deadline.get() {
+            tokio::select! {
+                _ = &mut serving => return Ok(()),
+                () = sleep_until(deadline.get()) => {}
+                () = self.stopped() => {
+                    grace = GRACE;
+                    break;
+                }
+            }
+        }
+        close(serving.as_mut());
+        Ok(timeout(grace, serving).await.map(drop)?)
+    }
+
+    async fn reply_to(&self, query: &[u8], peer: IpAddr) -> Option<Vec<u8>> {
+        let deferred = {
+            let (responder, reply) = &mut *self.responder.borrow_mut();
+            if let Some(len) = respond(responder, query, peer, Transport::Tcp, reply) {
+                return Some(reply[..len].into());
+            }
+            let deferred = responder.deferred()?;
+            later::runtime(responder)?.spawn(deferred)
+        };
+        deferred.await.ok().filter(|reply| !reply.is_empty())
+    }
+}
+
+async fn query_of(request: Request<Incoming>) -> Result<Bytes, Refusal> {
+    const TOO_LONG: Refusal = (StatusCode::PAYLOAD_TOO_LARGE, "the query is too long, or was cut short");
+    if request.uri().path() != HTTPS_PATH {
+        return Err((StatusCode::NOT_FOUND, "DNS queries go to /dns-query"));
+    }
+    if request.method() == Method::GET {
+        let text = request.uri().query().unwrap_or_default().split('&').find_map(|pair| pair.strip_prefix("dns="));
+        let query = text.and_then(|text| BASE64URL_NOPAD.decode(text.trim_end_matches('=').as_bytes()).ok());
+        let query = query.ok_or((StatusCode::BAD_REQUEST, "`dns` must hold the query, in base64url"))?;
+        return if query.len() <= MAX_QUERY_BYTES { Ok(query.into()) } else { Err(TOO_LONG) };
+    } else if request.method() != Method::POST {
+        return Err((StatusCode::METHOD_NOT_ALLOWED, "use GET or POST"));
+    }
+    let media_type = request.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
+    if !media_type.is_some_and(|name| name.trim().eq_ignore_ascii_case(MEDIA_TYPE)) {
+        return Err((StatusCode::UNSUPPORTED_MEDIA_TYPE, "Content-Type must be application/dns-message"));
+    }
+    Ok(Limited::new(request.into_body(), MAX_QUERY_BYTES).collect().await.map_err(|_| TOO_LONG)?.to_bytes())
+}
+
+/// It is private, since another client may be given another answer.
+fn answer(reply: Vec<u8>) -> Response {
+    let least_ttl = |parsed: wire::Response| {
+        [Section::Answer, Section::Authority].iter().flat_map(|section| parsed.sets(*section)).map(|set| set.ttl).min()
+    };
+    let lifetime = wire::Response::parse(&reply).ok().and_then(least_ttl).unwrap_or(0);
+    let mut response = Response::new(reply.into());
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE));
+    response
+        .headers_mut()
+        .extend(format!("private, max-age={lifetime}").parse().map(|value: HeaderValue| (CACHE_CONTROL, value)));
+    response
+}
+
+fn refusal((status, why): Refusal) -> Response {
+    let mut response = Response::new(format!("{why}\n").into());
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, POST"));
+    response
+}

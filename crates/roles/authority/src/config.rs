@@ -1,0 +1,62 @@
+//! `[authority]`.
+
+use data_encoding::HEXLOWER_PERMISSIVE;
+use flood::Secret;
+use input::{Files, Problems, Table, Value};
+use ipnet::IpNet;
+
+const MAX_RATE: u32 = 1_000_000;
+const MAX_SLIP: u32 = 100;
+/// As in BIND and NSD: a real client soon gets through, and a victim gets half of the packets.
+const DEFAULT_SLIP: u32 = 2;
+/// While a secret is changed, the old and the new are both accepted.
+const MAX_SECRETS: usize = 2;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Config {
+    pub listeners: listen::Config,
+    pub(crate) rate: Option<u32>,
+    pub(crate) slip: u32,
+    pub(crate) exempt: Vec<IpNet>,
+    pub(crate) cookie_secrets: Vec<Secret>,
+}
+
+impl Config {
+    /// For a node that answers no queries, but still has a status.
+    pub fn idle() -> Self {
+        let listeners = listen::Config::idle();
+        Self { listeners, rate: None, slip: DEFAULT_SLIP, exempt: Vec::new(), cookie_secrets: Vec::new() }
+    }
+
+    pub fn read(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Self {
+        let listeners = listen::Config::read(&mut table, ([127, 0, 0, 1], 5300).into(), problems);
+        let [rate, slip, exempt] = ["rate_limit", "rate_slip", "rate_exempt"].map(|key| table.take(key));
+        for value in slip.iter().chain(&exempt).filter(|_| rate.is_none()) {
+            problems.warn(&value.place, format!("`{}` does nothing without `rate_limit`", value.key));
+        }
+        let exempt = exempt.into_iter().flat_map(Value::into_list);
+        let config = Self {
+            listeners,
+            rate: rate.and_then(|value| value.integer(1..=MAX_RATE, problems)),
+            slip: slip.and_then(|value| value.integer(0..=MAX_SLIP, problems)).unwrap_or(DEFAULT_SLIP),
+            exempt: exempt.filter_map(|value| plan::network(&value, problems)).collect(),
+            cookie_secrets: table
+                .take("cookie_secret_file")
+                .and_then(|value| secrets(&value, files, problems))
+                .unwrap_or_default(),
+        };
+        table.finish("[authority]", problems);
+        config
+    }
+}
+
+fn secrets(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<Vec<Secret>> {
+    let parse = |word: &str| HEXLOWER_PERMISSIVE.decode(word.as_bytes()).ok()?.try_into().ok();
+    let secrets: Option<Vec<Secret>> = value.secret(files, problems)?.split_whitespace().map(parse).collect();
+    let secrets = secrets.filter(|secrets| (1..=MAX_SECRETS).contains(&secrets.len()));
+    if secrets.is_none() {
+        let wanted = "must hold one or two lines of 32 hexadecimal digits; `openssl rand -hex 16` makes one";
+        problems.error(&value.place, format!("the file in `{}` {wanted}", value.key));
+    }
+    secrets
+}
