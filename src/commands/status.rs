@@ -22,8 +22,10 @@ pub fn text(status: &Status) -> String {
     if !status.servers.is_empty() {
         parts.push(servers_text(&status.servers));
     }
-    parts.extend(status.resolvers.iter().map(resolver_text));
-    parts.extend(status.edges.iter().map(super::edge::status::text));
+    let at =
+        |node: &str| if status.nodes.len() > 1 { format!("node     {}\n", printable(node)) } else { String::new() };
+    parts.extend(status.resolvers.iter().map(|resolver| at(&resolver.node) + &resolver_text(resolver)));
+    parts.extend(status.edges.iter().map(|edge| at(&edge.node) + &super::edge::status::text(edge)));
     parts.extend(signals_text(status));
     if !status.signals.is_empty() {
         let row = |signal: &CheckStatus| {

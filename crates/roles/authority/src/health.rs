@@ -124,7 +124,10 @@ impl Healths {
         let Some(entry) = self.checks.get_mut(&signal.check) else { return false };
         match &signal.outcome {
             Outcome::Failed(why) => entry.failure.clone_from(why),
-            Outcome::Unknown(why) if entry.latest.as_ref().is_none_or(|latest| latest.outcome != signal.outcome) => {
+            // A preview gives no cause.
+            Outcome::Unknown(why)
+                if !why.is_empty() && entry.latest.as_ref().is_none_or(|latest| latest.outcome != signal.outcome) =>
+            {
                 let effect =
                     if entry.states.is_empty() { "gives no figure" } else { "is not checked, and keeps its state" };
                 tracing::warn!("{} {effect}: {}", signal.check, input::printable(why));
