@@ -14,9 +14,9 @@ pub fn run(config: &Path) -> anyhow::Result<()> {
         };
         tell_systemd(NotifyState::Ready);
         tokio::select! {
-        () = node.obey(&mut hangups) => {}
-                   () = stop.requested() => {}
-               }
+            () = node.obey(&mut hangups) => {}
+            () = stop.requested() => {}
+        }
         tell_systemd(NotifyState::Stopping);
         node.stop().await;
         tracing::info!("waypost has stopped");

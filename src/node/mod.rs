@@ -101,7 +101,9 @@ impl Node {
         data_dir::create(&settings.data_dir)?;
         if let Some(user) = &settings.user {
             privileges::become_user(user, &settings.data_dir)?;
-            if path != Path::new("-") && std::fs::File::open(path).is_err() {
+            let keys = role.listeners.files().chain(settings.resolver.iter().flat_map(listen::Config::files));
+            let files = keys.chain(&role.cookie_secret_file).map(PathBuf::as_path).chain([path]);
+            for path in files.filter(|path| *path != Path::new("-") && std::fs::File::open(path).is_err()) {
                 tracing::warn!(
                     "user {user} cannot read {}, so a reload will be refused",
                     printable(&path.to_string_lossy())

@@ -173,6 +173,20 @@ fn a_listed_balancer_names_the_client_and_nobody_else_can() {
 }
 
 #[test]
+fn behind_a_balancer_a_hoarder_displaces_only_itself() {
+    let server = Server::authority("proxy_from = ['127.0.0.1']\ntcp_connections = 4");
+    let open = |client: &str| {
+        let (mut stream, header) = (connect(server.node.dns), format!("PROXY TCP4 {client} 127.0.0.1 53 53\r\n"));
+        stream.write_all(&[header.into_bytes(), framed(WWW)].concat()).unwrap();
+        assert_eq!(data(&read_framed(&mut stream)), FAR);
+        stream
+    };
+    let (mut modest, _hoard) = (open("10.0.0.1"), [(); 10].map(|()| open("10.0.0.2")));
+    modest.write_all(&framed(WWW)).unwrap();
+    assert_eq!(data(&read_framed(&mut modest)), FAR);
+}
+
+#[test]
 fn what_cannot_work_is_an_error() {
     for (keys, cause) in [
         ("listen_tls = '127.0.0.1:8530'", "need a certificate"),

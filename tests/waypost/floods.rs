@@ -133,6 +133,24 @@ fn a_cookie_exempts_its_own_client_at_every_node_with_the_secret() {
 }
 
 #[test]
+fn a_forwarded_name_has_the_usual_limit_and_its_zone_a_wider_one() {
+    let folder = folder("rate_exempt = ['127.0.0.1']");
+    let behind = folder.serve();
+    let front = Folder::with(&format!(
+        "[authority]\nlisten = '127.0.0.1:0'\nthreads = 1\nrate_limit = {RATE}\n[zone.'example.test']\nforward = ['{}']",
+        behind.dns
+    ));
+    let front = front.serve();
+    // Forwarded replies come in any order. With a cookie, the first past the limit says so at once.
+    let is_answered = |socket: &UdpSocket, n| {
+        !exchange(socket, &question(&format!("h{n}.example.test."), 1, Some(b"client-1"))).answers.is_empty()
+    };
+    let [many, one] = [1, 2].map(|network| client(network, front.dns));
+    assert!((0..3 * RATE).all(|n| is_answered(&many, n)));
+    assert!((0..BURST).any(|_| !is_answered(&one, 0)));
+}
+
+#[test]
 fn a_wrong_secret_is_named_and_not_repeated() {
     let folder = folder("cookie_secret_file = 'secret'");
     folder.write("secret", "correct-horse");

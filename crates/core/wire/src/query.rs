@@ -138,7 +138,7 @@ impl<'a> Query<'a> {
             }
         }
         match (questions, rest.0) {
-            (0, _) => Err(Fault::QuestionCount),
+            (0, rest) if rest.is_empty() || self.edns.is_none() => Err(Fault::QuestionCount),
             (_, []) => Ok(()),
             _ => Err(Fault::TrailingBytes),
         }

@@ -1,6 +1,7 @@
 //! The keys that every role with DNS listeners has.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use input::{Problems, Table};
@@ -37,6 +38,11 @@ impl Config {
             threads: 0,
             tcp: TcpLimits::default(),
         }
+    }
+
+    /// Those that are read again while the node runs.
+    pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.certificate.iter().flat_map(|pair| &pair.paths)
     }
 
     pub fn bind(&self) -> Result<Sockets, BindError> {

@@ -16,6 +16,7 @@ use hyper::server::conn::{http1, http2};
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::server::TlsStream;
@@ -31,9 +32,23 @@ const MEDIA_TYPE: &str = "application/dns-message";
 const MAX_QUERY_BYTES: usize = 4096;
 const MAX_HEAD_BYTES: usize = 16 << 10;
 const WINDOW_BYTES: u32 = 64 << 10;
+/// Of replies that one client has not taken yet.
+const MAX_UNSENT_BYTES: usize = 256 << 10;
 
 type Response = hyper::Response<Full<Bytes>>;
 type Refusal = (StatusCode, &'static str);
+
+/// A reply, which holds its share of the connection's allowance until it is written.
+struct Unsent {
+    reply: Vec<u8>,
+    _share: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.reply
+    }
+}
 
 #[derive(Clone, Copy)]
 struct OnThisThread;
@@ -53,15 +68,26 @@ impl<R: Responder> Server<R> {
     ) -> io::Result<()> {
         let idle = self.activity.connections.limits.idle;
         let deadline = Rc::new(Cell::new(Instant::now() + idle));
-        let (server, extended) = (self.clone(), deadline.clone());
+        let (server, extended, allowance) =
+            (self.clone(), deadline.clone(), Arc::new(Semaphore::new(MAX_UNSENT_BYTES)));
         let service = hyper::service::service_fn(move |request| {
             let (server, connection, deadline) = (server.clone(), connection.clone(), extended.clone());
+            let allowance = allowance.clone();
             async move {
                 let reply = async {
                     let query = timeout(idle, query_of(request)).await;
                     let query =
                         query.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the query did not come in time"))??;
-                    server.reply_to(&query, peer).await.ok_or((StatusCode::BAD_REQUEST, "that is not a DNS query"))
+                    deadline.set(Instant::now() + idle);
+                    let reply = server
+                        .reply_to(&query, peer)
+                        .await
+                        .ok_or((StatusCode::BAD_REQUEST, "that is not a DNS query"))?;
+                    let share = allowance.try_acquire_many_owned(reply.len() as u32);
+                    Ok(Unsent {
+                        reply,
+                        _share: share.map_err(|_| (StatusCode::TOO_MANY_REQUESTS, "read the earlier replies first"))?,
+                    })
                 };
                 let response = reply.await.map_or_else(refusal, |reply| {
                     server.activity.connections.touch(&connection);
@@ -83,26 +109,23 @@ impl<R: Responder> Server<R> {
         }
     }
 
-    /// Until the client is idle or the node stops. Then the queries in hand still get their replies.
+    /// Until the client is idle or the node stops. Then the queries in hand have a moment more.
     async fn drive<C: Future>(
         &self,
         serving: C,
         close: impl FnOnce(Pin<&mut C>),
         deadline: &Cell<Instant>,
     ) -> io::Result<()> {
-        let (mut serving, mut grace) = (pin!(serving), self.activity.connections.limits.idle.max(GRACE));
+        let mut serving = pin!(serving);
         while Instant::now() < deadline.get() {
             tokio::select! {
                 _ = &mut serving => return Ok(()),
                 () = sleep_until(deadline.get()) => {}
-                () = self.stopped() => {
-                    grace = GRACE;
-                    break;
-                }
+                () = self.stopped() => break,
             }
         }
         close(serving.as_mut());
-        Ok(timeout(grace, serving).await.map(drop)?)
+        Ok(timeout(GRACE, serving).await.map(drop)?)
     }
 
     async fn reply_to(&self, query: &[u8], peer: IpAddr) -> Option<Vec<u8>> {
@@ -139,12 +162,12 @@ async fn query_of(request: Request<Incoming>) -> Result<Bytes, Refusal> {
 }
 
 /// It is private, since another client may be given another answer.
-fn answer(reply: Vec<u8>) -> Response {
+fn answer(unsent: Unsent) -> Response {
     let least_ttl = |parsed: wire::Response| {
         [Section::Answer, Section::Authority].iter().flat_map(|section| parsed.sets(*section)).map(|set| set.ttl).min()
     };
-    let lifetime = wire::Response::parse(&reply).ok().and_then(least_ttl).unwrap_or(0);
-    let mut response = Response::new(reply.into());
+    let lifetime = wire::Response::parse(&unsent.reply).ok().and_then(least_ttl).unwrap_or(0);
+    let mut response = Response::new(Bytes::from_owner(unsent).into());
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE));
     response
         .headers_mut()

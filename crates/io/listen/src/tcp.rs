@@ -130,36 +130,45 @@ impl<R: Responder> Server<R> {
         }
     }
 
-    async fn connection(self: Rc<Self>, stream: TcpStream, peer: IpAddr, speech: (Layer, Option<TlsAcceptor>)) {
-        let connection = self.activity.connections.open(peer);
-        tokio::select! {
-            _ = self.greet(stream, peer, speech, &connection) => {}
-            () = connection.evicted.notified() => {}
+    /// What comes before the first query has the time of one query in all.
+    async fn connection(self: Rc<Self>, mut stream: TcpStream, mut peer: IpAddr, speech: (Layer, Option<TlsAcceptor>)) {
+        let (deadline, is_direct) = (Instant::now() + self.activity.connections.limits.idle, !self.balancers.has(peer));
+        if !is_direct {
+            let header = self.unless_stopped(deadline, self.balancers.client_of(&mut stream, peer));
+            let Some(Ok(client)) = self.holding(peer, |_| header).await else { return };
+            peer = client;
         }
-        self.activity.connections.close(&connection);
+        self.holding(peer, |connection| self.greet(stream, (peer, is_direct), deadline, speech, connection)).await;
     }
 
-    /// What comes before the first query has the time of one query in all.
+    /// Counts as a connection of `peer` meanwhile, and gives nothing if it has to make room.
+    async fn holding<F: Future>(&self, peer: IpAddr, work: impl FnOnce(Arc<Connection>) -> F) -> Option<F::Output> {
+        let connection = self.activity.connections.open(peer);
+        let result = tokio::select! {
+            result = work(connection.clone()) => Some(result),
+            () = connection.evicted.notified() => None,
+        };
+        self.activity.connections.close(&connection);
+        result
+    }
+
     async fn greet(
         self: &Rc<Self>,
         mut stream: TcpStream,
-        mut peer: IpAddr,
+        (peer, is_direct): (IpAddr, bool),
+        deadline: Instant,
         (layer, tls): (Layer, Option<TlsAcceptor>),
-        connection: &Arc<Connection>,
+        connection: Arc<Connection>,
     ) -> io::Result<()> {
         stream.set_nodelay(true)?;
-        let (deadline, is_direct) = (Instant::now() + self.activity.connections.limits.idle, !self.balancers.has(peer));
-        if !is_direct {
-            peer = self.unless_stopped(deadline, self.balancers.client_of(&mut stream, peer)).await?;
-        }
         // Behind a balancer it would be the balancer's.
         let round_trip = |stream: &TcpStream| is_direct.then(|| tcp_info::round_trip(stream)).flatten();
-        let Some(tls) = tls else { return self.converse(&mut stream, peer, connection, round_trip).await };
+        let Some(tls) = tls else { return self.converse(&mut stream, peer, &connection, round_trip).await };
         let mut stream = self.unless_stopped(deadline, tls.accept(stream)).await?;
         if layer == Layer::Https {
-            return self.clone().serve_https(stream, peer, connection.clone()).await;
+            return self.clone().serve_https(stream, peer, connection).await;
         }
-        self.converse(&mut stream, peer, connection, |stream| round_trip(stream.get_ref().0)).await?;
+        self.converse(&mut stream, peer, &connection, |stream| round_trip(stream.get_ref().0)).await?;
         timeout(GRACE, stream.shutdown()).await?
     }
 

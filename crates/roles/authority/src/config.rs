@@ -1,5 +1,7 @@
 //! `[authority]`.
 
+use std::path::PathBuf;
+
 use data_encoding::HEXLOWER_PERMISSIVE;
 use flood::Secret;
 use input::{Files, Problems, Table, Value};
@@ -18,6 +20,7 @@ pub struct Config {
     pub(crate) rate: Option<u32>,
     pub(crate) slip: u32,
     pub(crate) exempt: Vec<IpNet>,
+    pub cookie_secret_file: Option<PathBuf>,
     pub(crate) cookie_secrets: Vec<Secret>,
 }
 
@@ -25,25 +28,33 @@ impl Config {
     /// For a node that answers no queries, but still has a status.
     pub fn idle() -> Self {
         let listeners = listen::Config::idle();
-        Self { listeners, rate: None, slip: DEFAULT_SLIP, exempt: Vec::new(), cookie_secrets: Vec::new() }
+        Self {
+            listeners,
+            rate: None,
+            slip: DEFAULT_SLIP,
+            exempt: Vec::new(),
+            cookie_secret_file: None,
+            cookie_secrets: Vec::new(),
+        }
     }
 
     pub fn read(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Self {
         let listeners = listen::Config::read(&mut table, ([127, 0, 0, 1], 5300).into(), problems);
-        let [rate, slip, exempt] = ["rate_limit", "rate_slip", "rate_exempt"].map(|key| table.take(key));
+        let [rate, slip, exempt, secret] =
+            ["rate_limit", "rate_slip", "rate_exempt", "cookie_secret_file"].map(|key| table.take(key));
         for value in slip.iter().chain(&exempt).filter(|_| rate.is_none()) {
             problems.warn(&value.place, format!("`{}` does nothing without `rate_limit`", value.key));
         }
         let exempt = exempt.into_iter().flat_map(Value::into_list);
+        let cookie_secret_file = secret.as_ref().and_then(|value| value.path(problems));
+        let secret = secret.filter(|_| cookie_secret_file.is_some());
         let config = Self {
             listeners,
             rate: rate.and_then(|value| value.integer(1..=MAX_RATE, problems)),
             slip: slip.and_then(|value| value.integer(0..=MAX_SLIP, problems)).unwrap_or(DEFAULT_SLIP),
             exempt: exempt.filter_map(|value| plan::network(&value, problems)).collect(),
-            cookie_secrets: table
-                .take("cookie_secret_file")
-                .and_then(|value| secrets(&value, files, problems))
-                .unwrap_or_default(),
+            cookie_secret_file,
+            cookie_secrets: secret.and_then(|value| secrets(&value, files, problems)).unwrap_or_default(),
         };
         table.finish("[authority]", problems);
         config

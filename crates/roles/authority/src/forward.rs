@@ -72,7 +72,13 @@ impl Forwarder {
 
     /// `own` is the reply if no member gives one.
     #[cold]
-    pub fn to_shard(self: &Arc<Self>, shard: &str, query: Forwarded, own: &[u8]) -> Option<Deferred> {
+    pub fn to_shard(
+        self: &Arc<Self>,
+        shard: &str,
+        query: Forwarded,
+        own: &[u8],
+        cookie: Option<flood::Cookie>,
+    ) -> Option<Deferred> {
         let (turn, bus, this, own) = (self.turn()?, self.bus.get()?.clone(), self.clone(), own.to_vec());
         let request = Request::Cluster(ClusterRequest::Forward(shard.into(), query));
         Some(Box::pin(async move {
@@ -85,7 +91,7 @@ impl Forwarder {
             };
             this.results[usize::from(reply.is_none())].fetch_add(1, Relaxed);
             drop(turn);
-            reply.unwrap_or(own)
+            reply.map_or(own, |reply| with_cookie(reply, cookie))
         }))
     }
 
@@ -99,6 +105,16 @@ impl Forwarder {
             .into_iter()
             .zip(self.results.iter().map(|count| count.load(Relaxed)))
     }
+}
+
+/// Puts this node's cookie in place of a member's, which ends its reply: it is to this node that the client will show it.
+fn with_cookie(mut reply: Vec<u8>, own: Option<flood::Cookie>) -> Vec<u8> {
+    if let (Some(own), Some(theirs)) = (own, reply.last_chunk_mut::<24>())
+        && theirs[..8] == own[..8]
+    {
+        *theirs = own;
+    }
+    reply
 }
 
 /// The first reply, in the order of the servers, that is about the zone and not about the server.

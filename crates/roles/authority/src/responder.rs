@@ -23,6 +23,9 @@ use crate::snapshot::{self, Snapshot};
 const SHARD_TTL: u32 = 300;
 /// For the rate limit, all replies that come from no zone are alike.
 const ERRORS: u64 = 0;
+/// What the server behind will say is not known when the limit is applied. So a zone's names are dealt into so many
+/// groups: one name has the usual limit, made-up names have a bound, and a busy resolver has room.
+const FORWARDED_GROUPS: u64 = 16;
 
 /// One worker's means of answering.
 pub struct Responder {
@@ -101,8 +104,8 @@ impl Responder {
         let (mut rcode, scope, verdict) = match admission.rcode.or_else(|| refusal(&query)) {
             Some(rcode) => (rcode, 0, admission.judge(ERRORS)),
             None if let Some(zone) = forwarded(&snapshot, &query) => {
-                // What the server behind will say is not known yet, so all of its zone is alike.
-                let verdict = admission.judge(!(zone as u64));
+                let group = wire::digest(0, FoldedName::new(query.name).wire()) % FORWARDED_GROUPS;
+                let verdict = admission.judge(!(zone as u64 * FORWARDED_GROUPS + group));
                 if verdict == Verdict::Send {
                     self.deferred =
                         self.forwarder.start((&snapshot.generation, zone), &query, transport, (&self.nsid, cookie));
@@ -149,7 +152,7 @@ impl Responder {
         let len = reply.finish(rcode, scope);
         if let Some(shard) = shard {
             let forwarded = Forwarded { query: message.into(), source, is_tcp: transport == Transport::Tcp };
-            self.deferred = self.forwarder.to_shard(shard, forwarded, &out[..len]);
+            self.deferred = self.forwarder.to_shard(shard, forwarded, &out[..len], admission.cookie);
             if self.deferred.is_some() {
                 return Outcome::Forwarded;
             }
