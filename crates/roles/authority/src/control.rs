@@ -185,7 +185,7 @@ impl Control {
             }
             Request::Answer(Forwarded { query, source, is_tcp }) => {
                 let (transport, mut reply) = if is_tcp {
-                    (Transport::Tcp, vec![0; 65_535])
+                    (Transport::Tcp, vec![0; wire::MAX_TCP_LEN])
                 } else {
                     (Transport::Udp, vec![0; wire::MAX_UDP_LEN])
                 };

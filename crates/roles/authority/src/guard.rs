@@ -71,7 +71,7 @@ impl Admission<'_> {
     }
 
     #[inline]
-    pub fn judge(&self, likeness: u64) -> Verdict {
-        self.limit.map_or(Verdict::Send, |(limiter, source, now)| limiter.judge(source, likeness, now))
+    pub fn judge(&self, likeness: impl FnOnce() -> u64) -> Verdict {
+        self.limit.map_or(Verdict::Send, |(limiter, source, now)| limiter.judge(source, likeness(), now))
     }
 }

@@ -102,10 +102,10 @@ impl Responder {
         let snapshot = self.current.load();
         let mut shard = None;
         let (mut rcode, scope, verdict) = match admission.rcode.or_else(|| refusal(&query)) {
-            Some(rcode) => (rcode, 0, admission.judge(ERRORS)),
+            Some(rcode) => (rcode, 0, admission.judge(|| ERRORS)),
             None if let Some(zone) = forwarded(&snapshot, &query) => {
-                let group = wire::digest(0, FoldedName::new(query.name).wire()) % FORWARDED_GROUPS;
-                let verdict = admission.judge(!(zone as u64 * FORWARDED_GROUPS + group));
+                let group = || wire::digest(0, FoldedName::new(query.name).wire()) % FORWARDED_GROUPS;
+                let verdict = admission.judge(|| !(zone as u64 * FORWARDED_GROUPS + group()));
                 if verdict == Verdict::Send {
                     self.deferred =
                         self.forwarder.start((&snapshot.generation, zone), &query, transport, (&self.nsid, cookie));
@@ -136,7 +136,7 @@ impl Responder {
                     let rtype = if by_type && reply.counts()[0] > 0 { query.rtype.0 } else { 0 };
                     name ^ if name == ERRORS { 0 } else { u64::from(rtype) << 8 | rcode as u64 }
                 });
-                (rcode, steering.scope, admission.judge(likeness))
+                (rcode, steering.scope, admission.judge(|| likeness))
             }
         };
         match verdict {
