@@ -179,7 +179,9 @@ fn drill() {
             let mut pins = Vec::new();
             wait_until(what, || {
                 let before = std::mem::replace(&mut pins, load.pins(3));
-
+                if before != pins {
+                    println!("{what}? {pins:?}");
+                }
                 before == pins && pins.iter().all(|own| *own == pins[0] && holds(own))
             });
             pins.swap_remove(0)

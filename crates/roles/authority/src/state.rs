@@ -196,14 +196,14 @@ impl State {
             }
         }
         self.sense();
-        if std::mem::take(&mut self.has_new_standing) {
-            self.reinstate_pins();
-        }
         if !self.stale.is_empty() || self.is_unpublished() {
             for service in std::mem::take(&mut self.stale) {
                 self.lineups[service] = self.line_up(service);
             }
             self.publish();
+        }
+        if std::mem::take(&mut self.has_new_standing) {
+            self.reinstate_pins();
         }
         self.next.is_none()
     }

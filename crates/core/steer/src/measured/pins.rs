@@ -21,8 +21,13 @@ impl PinRecord {
         [first >> 32, first, second >> 32, second].map(|half| half as u32)
     }
 
+    /// As [`Server::pin_mark`] gives it.
+    pub fn server(self) -> u32 {
+        self.parts()[0] | GENERATION
+    }
+
     pub fn is_to_another_server(self, other: Self) -> bool {
-        self.parts()[0] | GENERATION != other.parts()[0] | GENERATION
+        self.server() != other.server()
     }
 
     /// Every node settles a dispute alike: a replacement wins, then the pin that was made first, then its later use.
@@ -42,6 +47,14 @@ impl PinRecord {
     pub fn tentative(self) -> Self {
         let Self([key, first, second]) = self;
         Self([key, first - (u64::from(self.generation() > 0) << 32), second])
+    }
+}
+
+impl Server {
+    /// What a pin keeps of it.
+    #[inline]
+    pub fn pin_mark(&self) -> u32 {
+        self.digest as u32 | GENERATION
     }
 }
 
@@ -115,7 +128,7 @@ impl Pin {
 
     #[inline]
     pub fn is_to(self, server: &Server) -> bool {
-        self.server | GENERATION == server.digest as u32 | GENERATION
+        self.server | GENERATION == server.pin_mark()
     }
 
     /// Itself as used now, if that is worth noting.

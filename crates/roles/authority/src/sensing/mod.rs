@@ -156,6 +156,7 @@ impl State {
         output.coverage_changed |= std::mem::take(has_new_reports) || reported.len() < before;
         self.read_sites();
         self.recheck_conditions();
+        self.reinstate_pins();
         self.shed();
         self.ask_for_trains();
 

@@ -3,7 +3,7 @@
 //! A node that is cut off takes well servers to be down. So in a cluster each pin is only tentative until the
 //! cluster has passed it back, and a pin that it replaces is kept for when that server is seen again.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use bus::Pinning;
@@ -58,10 +58,18 @@ impl State {
         }
     }
 
-    /// For when some server's standing has changed. A pin whose server is still out is replaced again.
+    /// Puts back the pins whose servers are in the running again. It is done each second, and not only when a server
+    /// returns: a worker with the old lineup may replace a pin just after that.
     pub(crate) fn reinstate_pins(&mut self) {
-        let replaced = self.sensing.replaced.as_mut().map(std::mem::take).unwrap_or_default();
-        self.take_shared_pins(replaced.into_values().map(|pin| pin.0));
+        let Some(replaced) = self.sensing.replaced.as_mut().filter(|replaced| !replaced.is_empty()) else { return };
+        let services = self.live.plan.services.iter().map(|service| &service.steering).zip(&self.lineups);
+        let running: HashSet<u32> = (services.filter(|(service, _)| service.sticky.is_some()))
+            .flat_map(|(service, lineup)| lineup.running().map(|at| service.servers[at].pin_mark()))
+            .collect();
+        let (pins, now) = (&self.sensing.measured.pins, seconds(self.now));
+        replaced.retain(|key, _| pins.held(*key, now).is_some());
+        let due: Vec<_> = replaced.extract_if(|_, pin| running.contains(&pin.server())).map(|(_, pin)| pin.0).collect();
+        self.take_shared_pins(due);
     }
 
     fn keep_pin(&mut self, PinRecord(record): PinRecord) {

@@ -381,3 +381,21 @@ fn a_dead_server_adds_no_load_to_its_site() {
         world.advance(1);
     }
 }
+
+#[test]
+fn a_replacement_that_the_cluster_never_confirmed_ends_whenever_the_old_server_is_back() {
+    let mut world = world("sticky = true", "");
+    world.state.join_cluster();
+    let settled = |world: &mut World| {
+        world.ask_from("20.0.1.0/24");
+        world.advance(2);
+        world.ask_from("20.0.1.0/24")
+    };
+    let first = settled(&mut world);
+    let site = if first == A_SITE { "site a" } else { "site b" };
+    world.set_drained(site, true).unwrap();
+    assert_ne!(settled(&mut world), first);
+    // No check changes its state here.
+    world.set_drained(site, false).unwrap();
+    assert_eq!(settled(&mut world), first);
+}
