@@ -11,7 +11,7 @@ use input::{Place, Problems, Table, Value, beside, did_you_mean, printable, quot
 use plan::Plan;
 use plan::revision::Revision;
 
-use crate::disk::Disk;
+use crate::disk::{Disk, Noting};
 use crate::output::count;
 
 pub const DEFAULT_PATH: &str = "waypost.toml";
@@ -26,6 +26,8 @@ pub struct Config {
     pub delivery: Option<edge::Rules>,
     /// Only a console needs what the files declare.
     pub outline: Outline,
+    /// Those that it was read from.
+    pub files: Vec<PathBuf>,
 }
 
 /// What belongs to this node alone. A change to it takes a restart.
@@ -41,6 +43,7 @@ pub struct Settings {
     pub cluster: Option<cluster::Config>,
     pub history: history::Config,
     pub traffic: Option<watch::Config>,
+    pub dnstap: Option<watch::dnstap::Collector>,
     pub probe: Option<probe::Config>,
     pub metrics: Vec<SocketAddr>,
 }
@@ -90,8 +93,9 @@ pub fn load(path: &Path) -> (Option<Config>, Problems) {
 /// With `revision` in place of the one in the data folder.
 pub fn load_with(path: &Path, revision: Option<&Revision>) -> (Option<Config>, Problems) {
     let mut problems = Problems::default();
-    let root = if exists(path, &mut problems) { read_document(path, &Disk, &mut problems) } else { None };
-    let config = root.and_then(|root| read(root, path, revision, &mut problems));
+    let disk = Noting::default();
+    let root = if exists(path, &mut problems) { read_document(path, &disk, &mut problems) } else { None };
+    let config = root.and_then(|root| read(root, (path, &disk), revision, &mut problems));
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
@@ -103,6 +107,16 @@ pub fn load_to_serve(path: &Path, revision: Option<&Revision>) -> (Option<Config
         && let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_all().build()
     {
         runtime.block_on(authority::refuse_signed(&config.plan, &mut problems));
+    }
+    (config.filter(|_| problems.errors() == 0), problems)
+}
+
+/// As [`load_to_serve`], and reads what the data folder has of each zone. A node starts despite a fault there, and
+/// withholds only that zone.
+pub fn load_to_check(path: &Path) -> (Option<Config>, Problems) {
+    let (config, mut problems) = load_to_serve(path, None);
+    if let Some(Config { plan, settings, .. }) = config.as_ref().filter(|it| it.settings.authority.is_some()) {
+        keeper::verify_stored(plan, &settings.data_dir, settings.cluster.is_some(), &mut problems);
     }
     (config.filter(|_| problems.errors() == 0), problems)
 }
@@ -142,12 +156,17 @@ fn data_dir(value: Option<Value>, path: &Path, problems: &mut Problems) -> Optio
     value.map_or(Some(beside(path, Path::new("data"))), |value| value.path(problems))
 }
 
-fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mut Problems) -> Option<Config> {
+fn read(
+    mut root: Table,
+    (path, disk): (&Path, &Noting),
+    revision: Option<&Revision>,
+    problems: &mut Problems,
+) -> Option<Config> {
     let data_dir = data_dir(root.take("data_dir"), path, problems);
     let [console, history, cluster] = ["console", "history", "cluster"].map(|key| root.table(key, problems));
     let (history_place, is_clustered) = (history.as_ref().map(|table| table.place.clone()), cluster.is_some());
-    let history = history.map(|table| history::Config::read(table, &Disk, problems)).unwrap_or_default();
-    let console = console.map(|table| console::Config::read(table, &Disk, problems));
+    let history = history.map(|table| history::Config::read(table, disk, problems)).unwrap_or_default();
+    let console = console.map(|table| console::Config::read(table, disk, problems));
     if let Some(place) = history_place
         .filter(|_| console.is_none() && !is_clustered && history.clickhouse.is_none() && problems.errors() == 0)
     {
@@ -157,11 +176,11 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
     let revision =
         revision.cloned().or_else(|| Some(crate::revision::read(data_dir.as_ref()?, problems))).unwrap_or_default();
     let declared = console.as_ref().map(|_| plan::revision::declared(&root)).unwrap_or_default();
-    let files = revision.join(&mut root, &Disk, problems);
+    let files = revision.join(&mut root, disk, problems);
     let sites = root.names_in("site");
     let (mut identity, user) = node(root.table("node", problems), (&sites, is_clustered), problems);
-    let authority = root.table("authority", problems).map(|table| authority::Config::read(table, &Disk, problems));
-    let cluster = cluster.map(|table| cluster::Config::read(table, authority.is_some(), &Disk, problems));
+    let authority = root.table("authority", problems).map(|table| authority::Config::read(table, disk, problems));
+    let cluster = cluster.map(|table| cluster::Config::read(table, authority.is_some(), disk, problems));
     let probe = root
         .table("probe", problems)
         .map(|table| probe::Config::read(table, identity.site.as_deref(), &sites, problems));
@@ -177,50 +196,19 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
     }
     let plan = plan::compile(&mut root, &files, &probe::methods(), problems);
     let geography = plan.as_ref().map(|plan| &*plan.geography);
-    let traffic = traffic.map(|table| watch::Config::read(table, &Disk, geography, problems));
+    let traffic = traffic.map(|table| watch::Config::read(table, disk, geography, problems));
     let (resolver, rules) = root
         .table("resolver", problems)
-        .map(|table| resolver::read_config(table, plan.as_ref(), &Disk, problems))
+        .map(|table| resolver::read_config(table, plan.as_ref(), disk, problems))
         .unzip();
     let (edge, delivery) = root
         .table("edge", problems)
-        .map(|table| edge::read_config(table, (plan.as_ref(), is_clustered), &Disk, problems))
+        .map(|table| edge::read_config(table, (plan.as_ref(), is_clustered), disk, problems))
         .unzip();
-    let [web, secure, files] = edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
-    let listeners = [authority.as_ref().map(|role| &role.listeners), resolver.as_ref()];
-    let [answering, resolving] = listeners.map(|role| role.map_or(&[][..], |role| &role.listen));
-    let [[answering_tls, answering_https], [resolving_tls, resolving_https]] =
-        listeners.map(|role| role.map(|role| role.encrypted.clone()).unwrap_or_default());
-    refuse_shared_ports(
-        &[
-            ("[metrics]", &metrics),
-            ("[authority]", answering),
-            ("the authority's `listen_tls`", &answering_tls),
-            ("the authority's `listen_https`", &answering_https),
-            ("[resolver]", resolving),
-            ("the resolver's `listen_tls`", &resolving_tls),
-            ("the resolver's `listen_https`", &resolving_https),
-            ("[console]", console.as_ref().map_or(&[], |console| &console.listen)),
-            ("[edge]", &web),
-            ("`listen_tls`", &secure),
-            ("`listen_ftp`", &files),
-        ],
-        &root.place,
-        problems,
-    );
+    let dnstap = root.table("dnstap", problems).and_then(|table| watch::dnstap::Collector::read(table, problems));
     let place = root.place.clone();
     root.finish("the configuration", problems);
 
-    let plan = Plan { revision: revision.number, ..plan? };
-    for forward in &plan.forwards {
-        let is_ours = |behind: &&SocketAddr| answering.iter().any(|own| listen::reaches(**behind, *own));
-        if let Some(behind) = forward.servers.iter().find(is_ours) {
-            problems.error(
-                &forward.place,
-                format!("`{behind}` is this node itself; move the server behind to another port or address"),
-            );
-        }
-    }
     let roles = [
         (Role::Authority, authority.is_some()),
         (Role::Resolver, resolver.is_some()),
@@ -234,6 +222,7 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
     let settings = Settings {
         data_dir: data_dir?,
         identity,
+        dnstap,
         user,
         authority,
         resolver,
@@ -245,29 +234,63 @@ fn read(mut root: Table, path: &Path, revision: Option<&Revision>, problems: &mu
         probe,
         metrics,
     };
-    if !settings.has_role() && problems.errors() == 0 {
-        problems.warn(
-            &place,
-            "there is no [authority], [resolver] or [edge] table, so this file alone runs nothing; add one",
-        );
-    } else if settings.authority.is_some()
-        && settings.console.is_none()
-        && !is_clustered
+    refuse_shared_ports(&settings, &place, problems);
+    let plan = Plan { revision: revision.number, ..plan? };
+    check_together(&settings, &plan, &place, problems);
+    let outline = Outline { declared, revision };
+    Some(Config { settings, plan, rules: rules.flatten(), delivery: delivery.flatten(), outline, files: disk.0.take() })
+}
+
+/// What only the node's own keys and the plan together can show.
+fn check_together(settings: &Settings, plan: &Plan, place: &Place, problems: &mut Problems) {
+    let Some(authority) = &settings.authority else {
+        if !settings.has_role() && problems.errors() == 0 {
+            problems.warn(
+                place,
+                "there is no [authority], [resolver] or [edge] table, so this file alone runs nothing; add one",
+            );
+        }
+        return;
+    };
+    keeper::verify(plan, &authority.zones, settings.cluster.is_some(), problems);
+    let behind = plan.forwards.iter().map(|forward| (&forward.servers, &forward.place));
+    for (servers, place) in behind.chain(plan.kept.values().map(|kept| (&kept.upkeep.primaries, &kept.place))) {
+        let is_ours = |other: &&SocketAddr| authority.listeners.listen.iter().any(|own| listen::reaches(**other, *own));
+        if let Some(other) = servers.iter().find(is_ours) {
+            problems.error(
+                place,
+                format!("`{other}` is this node itself; move the server behind to another port or address"),
+            );
+        }
+    }
+    if settings.console.is_none()
+        && settings.cluster.is_none()
         && plan.catalog.zones().is_empty()
         && problems.errors() == 0
     {
-        problems.warn(&place, "there is no zone, so every query is refused; add a [zone.\"NAME\"] table");
+        problems.warn(place, "there is no zone, so every query is refused; add a [zone.\"NAME\"] table");
     }
-    Some(Config {
-        settings,
-        plan,
-        rules: rules.flatten(),
-        delivery: delivery.flatten(),
-        outline: Outline { declared, revision },
-    })
 }
 
-fn refuse_shared_ports(roles: &[(&str, &[SocketAddr])], place: &Place, problems: &mut Problems) {
+fn refuse_shared_ports(settings: &Settings, place: &Place, problems: &mut Problems) {
+    let [web, secure, files] = settings.edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
+    let listeners = [settings.authority.as_ref().map(|role| &role.listeners), settings.resolver.as_ref()];
+    let [answering, resolving] = listeners.map(|role| role.map_or(&[][..], |role| &role.listen));
+    let [[answering_tls, answering_https], [resolving_tls, resolving_https]] =
+        listeners.map(|role| role.map(|role| role.encrypted.clone()).unwrap_or_default());
+    let roles: [(&str, &[SocketAddr]); _] = [
+        ("[metrics]", &settings.metrics),
+        ("[authority]", answering),
+        ("the authority's `listen_tls`", &answering_tls),
+        ("the authority's `listen_https`", &answering_https),
+        ("[resolver]", resolving),
+        ("the resolver's `listen_tls`", &resolving_tls),
+        ("the resolver's `listen_https`", &resolving_https),
+        ("[console]", settings.console.as_ref().map_or(&[], |console| &console.listen)),
+        ("[edge]", &web),
+        ("`listen_tls`", &secure),
+        ("`listen_ftp`", &files),
+    ];
     for (at, (role, addresses)) in roles.iter().enumerate() {
         for (other, theirs) in &roles[at + 1..] {
             if let Some(shared) = addresses.iter().find(|address| address.port() > 0 && theirs.contains(address)) {

@@ -1,15 +1,26 @@
 //! The real files behind the core's [`Files`].
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use input::Files;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 pub struct Disk;
+
+/// The disk, with a note of each file that has been read.
+#[derive(Default)]
+pub struct Noting(pub RefCell<Vec<PathBuf>>);
+
+impl Files for Noting {
+    fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+        Disk.read(path, limit).inspect(|_| self.0.borrow_mut().push(path.into()))
+    }
+}
 
 /// Standard input can be read only once, and a reload reads the configuration again.
 static STANDARD_INPUT: OnceLock<Vec<u8>> = OnceLock::new();

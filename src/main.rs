@@ -30,7 +30,8 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Demo { listen } => commands::demo::run(listen),
         Command::Init { dir } => commands::init::run(&dir),
-        Command::Serve => commands::serve::run(&config),
+        Command::Serve { take_over } => commands::serve::run(&config, take_over),
+        Command::Ds { zone, output } => commands::ds::run(&config, zone, output.format),
         Command::Check(output) => commands::check::run(&config, output.format),
         Command::Status(output) => commands::status::run(&config, output.format),
         Command::Explain(arguments) => commands::explain::run(&config, arguments),

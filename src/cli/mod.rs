@@ -45,9 +45,13 @@ pub enum Command {
         #[arg(default_value = ".")]
         dir: PathBuf,
     },
-    /// Run a node. SIGHUP reloads it, and SIGTERM stops it
+    /// Run a node. SIGHUP reloads it, SIGUSR2 starts a new process in its place, and SIGTERM stops it
     #[command(after_help = "Example:\n  waypost serve -c /etc/waypost/waypost.toml")]
-    Serve,
+    Serve {
+        /// Replace the node that is running with this configuration, without dropping a query
+        #[arg(long)]
+        take_over: bool,
+    },
     /// Compile the configuration and report every problem
     #[command(after_help = "Example:\n  waypost check -c /etc/waypost/waypost.toml")]
     Check(Output),
@@ -65,6 +69,15 @@ pub enum Command {
     /// Put a drained server or site back
     #[command(after_help = "Examples:\n  waypost undrain fra-a\n  waypost undrain --site fra")]
     Undrain(Drain),
+    /// Print the DS record that a signed zone's parent should have, from the running node
+    #[command(after_help = "Examples:\n  waypost ds example.com\n  waypost ds --format json")]
+    Ds {
+        /// [default: every zone that the node signs]
+        #[arg(value_parser = Name::parse)]
+        zone: Option<Name>,
+        #[command(flatten)]
+        output: Output,
+    },
     /// Show how recorded queries would be spread under this configuration, beside the plan that is live
     #[command(
         after_help = "Examples:\n  waypost replay dns.pcap --fail fra\n  waypost replay dns.pcap -c next.toml --live waypost.toml"
@@ -106,7 +119,7 @@ pub enum Command {
     /// Print a link by which a user of the console chooses a password
     #[command(after_help = "Example:\n  waypost invite ops@example.com --role admin")]
     Invite(console::Invite),
-    /// Copy the console's accounts and history, the revision and the drains, while the node may be running
+    /// Copy the console's accounts and history, the revision, the drains, and zones' keys and updates, while the node may be running
     #[command(after_help = "Example:\n  waypost backup /var/backups/waypost-monday")]
     Backup {
         /// A new folder

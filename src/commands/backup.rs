@@ -21,11 +21,16 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         .create(to)
         .with_context(|| format!("cannot make {}", quote_path(to)))?;
     let mut has_any = console::back_up(&data_dir, to)?;
+    has_any |= keeper::back_up(&data_dir, to).context("cannot copy the zones' keys and updates")?;
     for name in [revision::FILES[0], authority::FILES[0]].into_iter().filter(|name| data_dir.join(name).exists()) {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;
         has_any = true;
     }
-    ensure!(has_any, "{} has no accounts, history, revision or drains to back up", quote_path(&data_dir));
+    ensure!(
+        has_any,
+        "{} has no accounts, history, revision, drains, keys or updates to back up",
+        quote_path(&data_dir)
+    );
     remark(&format!(
         "backed up to {}; a node that runs alone can use it as `data_dir`; for a cluster see docs/cluster.md\n",
         printable(&to.to_string_lossy())

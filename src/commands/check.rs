@@ -27,7 +27,7 @@ struct Entry {
 }
 
 pub fn run(path: &Path, format: Format) -> anyhow::Result<()> {
-    let (config, problems) = config::load_to_serve(path, None);
+    let (config, problems) = config::load_to_check(path);
     let entry = |problem: &Problem| Entry {
         file: problem.place.file.to_string_lossy().into(),
         line: Some(problem.place.line).filter(|line| *line > 0),

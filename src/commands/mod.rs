@@ -9,6 +9,7 @@ pub mod classes;
 pub mod cluster;
 pub mod demo;
 pub mod drain;
+pub mod ds;
 pub mod dump;
 pub mod edge;
 pub mod explain;

@@ -1,32 +1,94 @@
 //! `waypost serve`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
 
+use anyhow::Context;
+use listen::estate;
 use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::node::{self, Node, Signals};
+use crate::node::handover::Successor;
+use crate::node::{self, Node, Retired, Signals, Start, systemd};
 
-pub fn run(config: &Path) -> anyhow::Result<()> {
+const RESUME_EVERY: Duration = Duration::from_secs(5);
+
+pub fn run(config: &Path, takes_over: bool) -> anyhow::Result<()> {
+    estate::open(systemd::sockets().context("cannot take systemd's sockets")?);
+    // Now, while it still names the file that a new release will be put in.
+    let program = std::env::current_exe().unwrap_or("waypost".into());
     node::run(async |Signals { mut hangups, mut stop }| {
-        let node = tokio::select! {
-            node = Node::start(config, None) => node?,
+        let mut upgrades = signal(SignalKind::user_defined2())?;
+        let mut node = tokio::select! {
+            node = Node::start(config, if takes_over { Start::TakingOver } else { Start::Afresh }) => node?,
             () = stop.requested() => return Ok(()),
         };
-        tell_systemd(NotifyState::Ready);
-        tokio::select! {
-            () = node.obey(&mut hangups) => {}
-            () = stop.requested() => {}
+        // Otherwise systemd hears only the old process, which will name this one.
+        if !takes_over {
+            systemd::tell(NotifyState::Ready);
         }
-        tell_systemd(NotifyState::Stopping);
+        loop {
+            let mut successor = tokio::select! {
+                successor = node.successor() => successor,
+                () = node.obey(&mut hangups) => break,
+                () = start_successors(&mut upgrades, &program, config) => break,
+                () = stop.requested() => break,
+            };
+            let retired = node.retire().await;
+            let resumed = tokio::select! {
+                resumed = hand_over(&mut successor, &retired, config) => resumed,
+                () = stop.requested() => None,
+            };
+            retired.stop().await;
+            let Some(resumed) = resumed else { return stopped() };
+            node = resumed;
+        }
+        systemd::tell(NotifyState::Stopping);
         node.stop().await;
-        tracing::info!("waypost has stopped");
-        Ok(())
+        stopped()
     })
 }
 
-/// Does nothing unless the unit asks for it.
-fn tell_systemd(state: NotifyState<'_>) {
-    if let Err(error) = sd_notify::notify(&[state]) {
-        tracing::warn!("cannot notify systemd: {}", input::cause(&error));
+fn stopped() -> anyhow::Result<()> {
+    tracing::info!("waypost has stopped");
+    Ok(())
+}
+
+/// At each SIGUSR2, for ever.
+async fn start_successors(signals: &mut Signal, program: &PathBuf, config: &Path) {
+    while signals.recv().await.is_some() {
+        match Command::new(program).args(["serve", "--take-over", "--config"]).arg(config).spawn() {
+            Ok(mut child) => {
+                tracing::info!("started process {} to take over", child.id());
+                std::thread::spawn(move || {
+                    child.wait().inspect(|end| tracing::error!("the new process has ended with {end}"))
+                });
+            }
+            Err(error) => tracing::error!("cannot start {}: {}", program.display(), input::cause(&error)),
+        }
+    }
+}
+
+/// If the new process fails, this one starts its roles again, and answers from what it last knew until it can.
+async fn hand_over(successor: &mut Successor, retired: &Retired, config: &Path) -> Option<Node> {
+    if successor.takes_over().await {
+        successor.process.into_iter().for_each(|id| systemd::tell(NotifyState::MainPid(id as u32)));
+        tracing::info!("process {} has taken over", successor.process.unwrap_or(0));
+        return None;
+    }
+    tracing::error!("the new process did not start, so this one goes on");
+    let sockets = estate::copies().unwrap_or_default();
+    loop {
+        estate::open(
+            sockets.iter().filter_map(|(address, socket)| Some((*address, socket.try_clone().ok()?))).collect(),
+        );
+        match Node::start(config, Start::Resuming(retired.health().await)).await {
+            Ok(node) => return Some(node),
+            Err(error) => {
+                tracing::error!("only DNS is served, until this is mended: {}", input::printable(&format!("{error:#}")))
+            }
+        }
+        tokio::time::sleep(RESUME_EVERY).await;
     }
 }

@@ -3,7 +3,9 @@
 use std::path::Path;
 
 use anyhow::bail;
-use bus::{CheckStatus, NodeStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus, SiteStatus, Status};
+use bus::{
+    CheckStatus, NodeStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus, SiteStatus, Status, ZoneStatus,
+};
 use input::printable;
 
 use crate::node::control;
@@ -19,6 +21,7 @@ pub fn text(status: &Status) -> String {
     if status.nodes.iter().any(|node| node.last_seen.is_some()) {
         parts.push(nodes_text(&status.nodes));
     }
+    parts.extend(zones_text(status));
     if !status.servers.is_empty() {
         parts.push(servers_text(&status.servers));
     }
@@ -74,6 +77,39 @@ fn nodes_text(nodes: &[NodeStatus]) -> String {
     };
     Rows::new(["NODE", "SITE", "ROLES", "VERSION", "REVISION", "STATE", "LAG", "LAST SEEN", ""], nodes.iter().map(row))
         .text()
+}
+
+/// Plain zones have nothing to tell.
+fn zones_text(status: &Status) -> Vec<String> {
+    let zones: Vec<_> = status.zones.iter().filter(|zone| !zone.features.is_empty()).collect();
+    let row = |zone: &&ZoneStatus| {
+        let serial = if zone.withheld { "WITHHELD".into() } else { zone.serial.to_string() };
+        let [signatures, copy] =
+            [&zone.signatures_expire, &zone.copy_expires].map(|it| it.clone().unwrap_or("-".into()));
+        [zone.zone.clone(), serial, zone.features.join(", "), signatures, copy]
+    };
+    let keys = zones.iter().flat_map(|zone| zone.keys.iter().map(move |key| (zone, key))).map(|(zone, key)| {
+        let waits = format!("the parent has what `waypost ds {}` prints", zone.zone);
+        let until =
+            key.until.clone().unwrap_or(if key.stage == "ready" { waits } else { "its successor is active".into() });
+        [zone.zone.clone(), key.tag.to_string(), key.role.clone(), key.stage.clone(), until]
+    });
+    let at = |node: &NodeStatus| if status.nodes.len() > 1 { format!(" at {}", node.name) } else { String::new() };
+    let faults = status.nodes.iter().flat_map(|node| {
+        node.zone_faults
+            .iter()
+            .map(move |(zone, why)| printable(&format!("FAULT    zone {zone}{}: {why}", at(node))) + "\n")
+    });
+    let header = ["ZONE", "SERIAL", "IS", "SIGNATURES EXPIRE", "COPY EXPIRES"];
+    let tables = [
+        (!zones.is_empty()).then(|| Rows::new(header, zones.iter().map(row)).text()),
+        faults.reduce(|all, more| all + &more),
+        zones
+            .iter()
+            .any(|zone| !zone.keys.is_empty())
+            .then(|| Rows::new(["ZONE", "KEY", "ROLE", "STAGE", "UNTIL"], keys).text()),
+    ];
+    tables.into_iter().flatten().collect()
 }
 
 fn resolver_text(resolver: &ResolverStatus) -> String {

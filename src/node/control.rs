@@ -54,7 +54,7 @@ impl Client {
     pub fn ask(&self, request: &Request) -> anyhow::Result<Reply> {
         let redirected = NODE.get().map(|node| request.clone().at(Some(node)));
         let (socket, request) = (self.data_dir.join(SOCKET), redirected.as_ref().unwrap_or(request));
-        let connected = with_short_path(&self.data_dir, std::os::unix::net::UnixStream::connect);
+        let connected = with_short_path(&self.data_dir, SOCKET, std::os::unix::net::UnixStream::connect);
         let mut stream = connected.map_err(|error| match error.kind() {
             io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => anyhow!(NotRunning(socket.clone())),
             io::ErrorKind::PermissionDenied => {
@@ -76,10 +76,10 @@ impl Client {
 }
 
 /// The caller holds the folder's lock, so a socket that is there was left by a crash.
-pub fn bind(data_dir: &Path) -> anyhow::Result<UnixListener> {
-    let path = data_dir.join(SOCKET);
+pub fn bind(data_dir: &Path, name: &str) -> anyhow::Result<UnixListener> {
+    let path = data_dir.join(name);
     let _ = fs::remove_file(&path);
-    let listener = with_short_path(data_dir, UnixListener::bind);
+    let listener = with_short_path(data_dir, name, UnixListener::bind);
     let listener =
         listener.and_then(|listener| fs::set_permissions(&path, Permissions::from_mode(0o600)).map(|()| listener));
     listener.with_context(|| format!("cannot listen on {}", path.display()))
@@ -89,9 +89,13 @@ pub async fn serve(listener: UnixListener, bus: Bus) {
     accept_each(|context| listener.poll_accept(context), PATIENCE, |stream| converse(stream, bus.clone())).await;
 }
 
+/// The file's mode says the same, but only from a moment after it is made.
+pub fn is_owner(stream: &UnixStream) -> io::Result<bool> {
+    Ok([0, Uid::effective().as_raw()].contains(&stream.peer_cred()?.uid()))
+}
+
 async fn converse(mut stream: UnixStream, bus: Bus) -> io::Result<()> {
-    // The file's mode says the same, but only from a moment after it is made.
-    if ![0, Uid::effective().as_raw()].contains(&stream.peer_cred()?.uid()) {
+    if !is_owner(&stream)? {
         return Ok(());
     }
     let mut line = Vec::new();
@@ -104,11 +108,11 @@ async fn converse(mut stream: UnixStream, bus: Bus) -> io::Result<()> {
 }
 
 /// A socket's path may have only 107 bytes, so a longer one is reached through an open handle on its folder.
-fn with_short_path<T>(data_dir: &Path, act: impl FnOnce(PathBuf) -> io::Result<T>) -> io::Result<T> {
-    let path = data_dir.join(SOCKET);
+pub fn with_short_path<T>(data_dir: &Path, name: &str, act: impl FnOnce(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    let path = data_dir.join(name);
     if path.as_os_str().len() < 100 {
         return act(path);
     }
     let folder = File::open(data_dir)?;
-    act(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into())
+    act(format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into())
 }

@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-use super::control::SOCKET;
+use super::{control, handover};
 
 const LOCK: &str = "lock";
-const OURS: [&str; 4] = [LOCK, SOCKET, console::FOLDER, cluster::FOLDER];
+const SOCKETS: [&str; 2] = [control::SOCKET, handover::SOCKET];
+const OURS: [&str; 3] = [LOCK, console::FOLDER, cluster::FOLDER];
 
 pub fn create(path: &Path) -> anyhow::Result<()> {
     // Folders above it keep the usual mode, or a user that the node changes to could not pass through them.
@@ -29,6 +30,8 @@ pub fn hand_over(path: &Path, user: u32, group: u32) -> anyhow::Result<()> {
         let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
         let ours = || {
             OURS.iter()
+                .chain(&SOCKETS)
+                .chain(&keeper::FOLDERS)
                 .chain(&authority::FILES)
                 .chain(&resolver::FILES)
                 .chain(&edge::FOLDERS)
@@ -75,7 +78,10 @@ impl DataDir {
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
             Err(TryLockError::WouldBlock) => {
-                bail!("another node is running with the data folder {}; stop it, or change `data_dir`", path.display())
+                bail!(
+                    "another node is running with the data folder {}; stop it, replace it with `serve --take-over`, or change `data_dir`",
+                    path.display()
+                )
             }
             Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
         }
@@ -84,6 +90,6 @@ impl DataDir {
 
 impl Drop for DataDir {
     fn drop(&mut self) {
-        let _ = fs::remove_file(self.path.join(SOCKET));
+        SOCKETS.iter().for_each(|name| _ = fs::remove_file(self.path.join(name)));
     }
 }

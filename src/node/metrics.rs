@@ -2,51 +2,50 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bus::{
     Bus, CapacityStatus, ClassStatus, EdgeStatus, HostStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus,
-    SiteStatus, Status,
+    SiteStatus, Status, ZoneStatus,
 };
 use hyper::{Method, StatusCode};
-use listen::BindError;
 use tokio::net::TcpListener;
 
 use super::http;
 
-pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
-    let listener = listen::bind_tcp(address).map_err(|cause| BindError { address, protocol: "metrics", cause })?;
-    Ok(TcpListener::from_std(listener)?)
+/// Where the figures come from.
+#[derive(Clone)]
+pub struct Source {
+    pub bus: Bus,
+    pub node: String,
+    /// The data folder of a node that has a probe. Its host's own figures are there too.
+    pub agent: Option<PathBuf>,
+    pub dnstap_lost: Arc<AtomicU64>,
 }
 
-/// With the data folder of a node that has a probe, the host's own figures are there too.
-pub async fn serve(listener: TcpListener, (bus, name): (Bus, String), agent: Option<PathBuf>) {
-    let status = Request::Status.at(bus.is_clustered().then_some(&name));
-    http::serve(listener, move |method, path| page(method, path, (bus.clone(), status.clone()), agent.clone())).await;
+pub async fn serve(listener: TcpListener, source: Source) {
+    http::serve(listener, move |method, path| page(method, path, source.clone())).await;
 }
 
-async fn page(
-    method: Method,
-    path: String,
-    (bus, status): (Bus, Request),
-    agent: Option<PathBuf>,
-) -> (StatusCode, String) {
+async fn page(method: Method, path: String, Source { bus, node, agent, dnstap_lost }: Source) -> (StatusCode, String) {
     if path != "/metrics" {
         return (StatusCode::NOT_FOUND, "see /metrics\n".into());
     }
     if method != Method::GET && method != Method::HEAD {
         return (StatusCode::NOT_IMPLEMENTED, "use GET\n".into());
     }
-    match bus.request(status).await {
-        Ok(Reply::Status(status)) => {
-            (StatusCode::OK, render(&status) + &agent.as_deref().map(host).unwrap_or_default())
-        }
+    match bus.request(Request::Status.at(bus.is_clustered().then_some(&node))).await {
+        Ok(Reply::Status(status)) => (
+            StatusCode::OK,
+            render(&status, dnstap_lost.load(Relaxed)) + &agent.as_deref().map(host).unwrap_or_default(),
+        ),
         other => (StatusCode::SERVICE_UNAVAILABLE, other.err().unwrap_or_default() + "\n"),
     }
 }
 
-fn render(status: &Status) -> String {
+fn render(status: &Status, dnstap_lost: u64) -> String {
     let mut page = Page::default();
     if let Some(node) = status.nodes.first() {
         let counters = &node.counters;
@@ -64,6 +63,8 @@ fn render(status: &Status) -> String {
         page.one("dns_unsent_total", "UDP replies that the kernel would not send.", counters.unsent);
         page.one("dns_tcp_connections", "Open TCP connections.", counters.tcp_open);
         page.one("dns_tcp_evicted_total", "TCP connections closed to make room.", counters.tcp_evicted);
+        page.one("dnstap_lost_total", "Exchanges that the dnstap collector did not get.", dnstap_lost);
+        page.by("zone_events_total", "Transfers, notifications and updates.", "event", &counters.zone_events);
         page.by("checks_total", "Checks made.", "result", &counters.checks);
         page.by("reloads_total", "Reloads.", "result", &counters.reloads);
         page.one("reload_failed", "1 if the last reload was refused.", node.reload_error.is_some().into());
@@ -79,16 +80,19 @@ fn render(status: &Status) -> String {
             page.one("cluster_faults", "Parts of its work in the cluster that fail.", node.faults.len() as u64);
         }
     }
-    page.family(
-        "zone_serial",
-        "The zone's SOA serial.",
-        status.zones.iter().map(|zone| ([("zone", &*zone.zone)], zone.serial)),
-    );
-    page.family(
-        "zone_records",
-        "Records in the zone.",
-        status.zones.iter().map(|zone| ([("zone", &*zone.zone)], zone.records as u64)),
-    );
+    let mut per_zone = |name, help, value: fn(&ZoneStatus) -> Option<u64>| {
+        page.family(name, help, status.zones.iter().filter_map(|zone| Some(([("zone", &*zone.zone)], value(zone)?))));
+    };
+    per_zone("zone_serial", "The zone's SOA serial.", |zone| Some(zone.serial.into()));
+    per_zone("zone_records", "Records in the zone.", |zone| Some(zone.records as u64));
+    per_zone("zone_withheld", "1 while the zone's queries get SERVFAIL.", |zone| Some(zone.withheld.into()));
+    per_zone("zone_fault", "1 while anything is wrong with the zone.", |zone| Some(zone.fault.is_some().into()));
+    per_zone("zone_signature_expiry_seconds", "When the first signature expires, in Unix time.", |zone| {
+        unix_time(&zone.signatures_expire)
+    });
+    per_zone("zone_copy_expiry_seconds", "When a secondary's copy expires, in Unix time.", |zone| {
+        unix_time(&zone.copy_expires)
+    });
     let mut per_server = |name, help, value: fn(&ServerStatus) -> u64| {
         let samples = status.servers.iter().map(|server| {
             let site = server.site.as_deref().unwrap_or_default();
@@ -200,15 +204,18 @@ fn edge(edge: &EdgeStatus) -> String {
     page.one("edge_disk_bytes", "Its size on disk.", edge.disk_bytes);
     page.one("edge_disk_errors_total", "Files of the cache that could not be written or read.", edge.disk_errors);
     let expiries = edge.certificates.iter().filter_map(|certificate| {
-        let expiry =
-            humantime::parse_rfc3339(certificate.expires.as_ref()?).ok()?.duration_since(std::time::UNIX_EPOCH).ok()?;
+        let expiry = unix_time(&certificate.expires)?;
         Some((
             [("name", certificate.names.first().map_or("", String::as_str)), ("source", &*certificate.source)],
-            expiry.as_secs(),
+            expiry,
         ))
     });
     page.family("edge_certificate_expiry_seconds", "When the certificate expires, in Unix time.", expiries);
     page.0
+}
+
+fn unix_time(time: &Option<String>) -> Option<u64> {
+    Some(humantime::parse_rfc3339(time.as_ref()?).ok()?.duration_since(std::time::UNIX_EPOCH).ok()?.as_secs())
 }
 
 fn host(data_dir: &Path) -> String {

@@ -100,7 +100,7 @@ impl Node {
         }
         if *settings != self.settings {
             tracing::warn!(
-                "changes to [node], [authority], [probe], [traffic], [metrics], [console], [cluster], [history], the resolver's listeners and [edge] but for its certificates take effect only at a restart"
+                "changes to [node], [authority], [probe], [traffic], [dnstap], [metrics], [console], [cluster], [history], the resolver's listeners and [edge] but for its certificates take effect only at a restart"
             );
         }
         Ok(())

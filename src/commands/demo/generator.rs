@@ -59,7 +59,8 @@ impl Demo {
     }
 
     async fn visit(&self, client: IpAddr) -> anyhow::Result<()> {
-        let server: SocketAddr = if fastrand::u8(..4) == 0 { self.node.resolving[0] } else { self.node.dns[0] };
+        let server: SocketAddr =
+            if fastrand::u8(..4) == 0 { self.node.addresses.resolving[0] } else { self.node.addresses.dns[0] };
         let address = client::first_address(&query(server, client).await?);
         let path = PATHS
             .get(fastrand::usize(..=PATHS.len()))
@@ -73,7 +74,8 @@ impl Demo {
 
     /// The reply is empty if none came.
     async fn ask_resolver(&self, name: &str, flags: u16, source: Option<IpAddr>) -> anyhow::Result<Vec<u8>> {
-        let (server, rtype) = (self.node.resolving[0], if name.ends_with(".arpa") { Rtype::PTR } else { Rtype::A });
+        let (server, rtype) =
+            (self.node.addresses.resolving[0], if name.ends_with(".arpa") { Rtype::PTR } else { Rtype::A });
         let query = Query::new(Name::parse(name)?.wire(), rtype, None).with_flags(flags);
         let reply = timeout(PATIENCE, query.over_udp(server, source.filter(|_| server.is_ipv4()))).await;
         Ok(reply.ok().and_then(Result::ok).unwrap_or_default())
@@ -85,7 +87,7 @@ impl Demo {
             let Ok(mut reply) = Observed::new(&reply) else { continue };
             let answers = reply.answers().unwrap_or_default();
             let remaining = answers.first().map(|record| record.ttl.to_string()).unwrap_or_default();
-            let (time, resolver) = (UNIX_EPOCH.elapsed()?.as_secs_f64(), self.node.resolving[0]);
+            let (time, resolver) = (UNIX_EPOCH.elapsed()?.as_secs_f64(), self.node.addresses.resolving[0]);
             log.write_all(format!("{time:.3},{resolver},{name},{TTL},{remaining}\n").as_bytes())?;
         }
         Ok(())

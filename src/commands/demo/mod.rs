@@ -81,7 +81,7 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
             format!("http://{SERVICE}:{port}/shop/index.html"),
         );
         let (demo, census_log) = (
-            Demo { node: Node::start(&config, Some(node::Demo { buses, page })).await?, sites },
+            Demo { node: Node::start(&config, node::Start::Demo { buses, page }).await?, sites },
             folder.path().join("census.csv"),
         );
         print(&demo.welcome(&config))?;
@@ -117,11 +117,11 @@ struct Demo {
 
 impl Demo {
     fn welcome(&self, config: &Path) -> String {
-        let (dns, fra) = (self.node.dns[0], self.sites[0].address);
+        let (dns, fra) = (self.node.addresses.dns[0], self.sites[0].address);
         let dig = format!("dig @{} -p {} {SERVICE} +short", dns.ip(), dns.port());
         let digs: String =
             CLIENTS.iter().map(|(class, client)| format!("  {dig} +subnet={client}/24   # from {class}\n")).collect();
-        let resolver = self.node.resolving[0];
+        let resolver = self.node.addresses.resolving[0];
         let digs = digs
             + &format!(
                 "  dig @{} -p {} {SERVICE} +subnet={}/24   # through the resolver\n",
@@ -134,7 +134,7 @@ impl Demo {
         let program = std::env::current_exe().map_or("waypost".into(), |path| shell_word(&path.to_string_lossy()));
         let link = self.node.console.as_ref().and_then(|console| console.first_link.as_deref()).unwrap_or_default();
         let edge = shell_word(&self.sites[0].config.to_string_lossy());
-        let (config, metrics) = (shell_word(&config.to_string_lossy()), self.node.metrics[0]);
+        let (config, metrics) = (shell_word(&config.to_string_lossy()), self.node.addresses.metrics[0]);
         format!(
             "\nWaypost is steering {SERVICE} among three edges on this machine:\n\n{sites}\n\
              Open the console, where simulated clients keep the pages alive:\n\n  {link}\n\n\
@@ -146,7 +146,7 @@ impl Demo {
 
     /// Asks the node over UDP for each client, and prints the answers whenever they change.
     async fn watch(&self) -> anyhow::Result<()> {
-        let (dns, mut shown) = (self.node.dns[0], String::new());
+        let (dns, mut shown) = (self.node.addresses.dns[0], String::new());
         loop {
             let mut answers = Vec::new();
             for (class, address) in CLIENTS {
@@ -206,7 +206,7 @@ impl Demo {
     }
 
     async fn get(&self, client: IpAddr) -> anyhow::Result<String> {
-        let address = client::first_address(&query(self.node.dns[0], client).await?);
+        let address = client::first_address(&query(self.node.addresses.dns[0], client).await?);
         let Some(site) = self.sites.iter().find(|site| address.is_some_and(|address| site.address.ip() == address))
         else {
             return Ok("That client is sent to none of the edges.\n".into());
@@ -216,7 +216,7 @@ impl Demo {
     }
 
     async fn resolve(&self, client: IpAddr) -> anyhow::Result<String> {
-        query(self.node.resolving[0], client).await?;
+        query(self.node.addresses.resolving[0], client).await?;
         Ok(self
             .ask(Request::Cache(CacheRequest::Explain {
                 name: SERVICE.into(),

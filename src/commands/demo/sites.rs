@@ -85,7 +85,7 @@ pub async fn start(folder: &Path) -> anyhow::Result<Vec<Site>> {
         fs::create_dir(folder.join(name))?;
         fs::write(&config, text.replace("WEB_PORT", &port.to_string()).replace("ORIGIN_ADDRESS", &origin.to_string()))?;
         // Only the steering node says that it is ready.
-        let edge = Node::start(&config, None).with_subscriber(NoSubscriber::new()).await?;
+        let edge = Node::start(&config, crate::node::Start::Afresh).with_subscriber(NoSubscriber::new()).await?;
         sites.push(Site { name, address, config, failed, edge });
     }
     tokio::spawn(http::serve(listener, move |method, path| {

@@ -6,3 +6,4 @@ mod servers;
 mod steering;
 mod stores;
 mod world;
+mod zones;

@@ -98,6 +98,11 @@ impl Process {
         Self { child, lines: lines.into(), log: String::new() }
     }
 
+    /// For one whose outputs go elsewhere.
+    pub fn silent(child: Child) -> Self {
+        Self { child, lines: mpsc::channel().1.into(), log: String::new() }
+    }
+
     /// Reads on until a line holds `text`, and returns that line.
     #[track_caller]
     pub fn expect(&mut self, text: &str) -> String {

@@ -9,7 +9,7 @@ use super::node::{Folder, Process};
 
 /// Stopped with SIGTERM, since NSD has children to end.
 pub struct Peer {
-    process: Process,
+    pub process: Process,
     pub address: SocketAddr,
     _folder: Folder,
 }
@@ -24,13 +24,27 @@ impl Peer {
     }
 
     pub fn start_on(host: Option<&Host>, program: &str, config: &str, ready: &str) -> Self {
-        let address = listen::Sockets::bind(&["127.0.0.1:0".parse().unwrap()], 1).unwrap().addresses()[0];
-        let folder = Folder::with("");
-        folder.write("peer.conf", config.replace("PORT", &address.port().to_string()));
+        Self::start_at(host, free_address(), (program, config, ready), Folder::with(""))
+    }
+
+    /// It runs in `folder`, for which FOLDER stands in `config`.
+    pub fn start_at(
+        host: Option<&Host>,
+        address: SocketAddr,
+        (program, config, ready): (&str, &str, &str),
+        folder: Folder,
+    ) -> Self {
+        let config = config.replace("PORT", &address.port().to_string());
+        folder.write("peer.conf", config.replace("FOLDER", folder.0.path().to_str().unwrap()));
         let mut command = host.map_or_else(|| Command::new("env"), |host| host.command("exec \"$0\" \"$@\""));
         command
             .arg(program)
-            .args([if program == "named" { "-g" } else { "-d" }, "-c"])
+            .args(
+                [("named", "-g"), ("knotd", "-v")]
+                    .iter()
+                    .find(|it| it.0 == program)
+                    .map_or(["-d", "-c"], |it| [it.1, "-c"]),
+            )
             .arg(folder.0.path().join("peer.conf"))
             .current_dir(&folder.0);
         let mut process = Process::start(command);
@@ -62,6 +76,11 @@ impl Drop for Peer {
     fn drop(&mut self) {
         self.process.stop();
     }
+}
+
+/// One that nothing listens on now, by UDP or TCP.
+pub fn free_address() -> SocketAddr {
+    listen::Sockets::bind(&["127.0.0.1:0".parse().unwrap()], 1).unwrap().addresses()[0]
 }
 
 /// Runs dig against `server`, and returns its lines with single spaces.

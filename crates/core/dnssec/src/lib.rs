@@ -1,4 +1,5 @@
-//! DNSSEC: whether a signature holds, what NSEC and NSEC3 records prove, and which keys an anchor trusts.
+//! DNSSEC: whether a signature holds, what NSEC and NSEC3 records prove, and which keys an anchor trusts; and a
+//! zone's own keys.
 //!
 //! Nothing here fetches anything. The resolver brings the records, the time, and a budget of work.
 
@@ -7,14 +8,19 @@ mod denial;
 mod keys;
 mod nsec;
 mod nsec3;
+mod schedule;
 mod signature;
+mod signer;
 
 use std::fmt;
 
 pub use anchor::{Anchor, KeyState, Learnt};
 pub use denial::{Claim, Proof, prove};
 pub use keys::{Key, digest_of, usable_digests};
+pub use nsec3::Recipe;
+pub use schedule::{Keyring, Parent, Policy, Role, Stage, Ttls};
 pub use signature::{Checker, Signature, Verified, signed_bytes};
+pub use signer::{Algorithm, Pair, Signer};
 
 /// Why data from a signed zone cannot be believed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,8 +1,7 @@
 //! Proofs by NSEC (RFC 4035, section 5.4).
 
-use std::cmp::Ordering;
-
-use wire::{Name, Rtype, Set, name};
+use wire::name::{self, order};
+use wire::{Name, Rtype, Set};
 
 use crate::denial::Types;
 use crate::{Claim, Proof};
@@ -52,10 +51,4 @@ impl<'a> Nsec<'a> {
         }
         name::suffixes(name).find(|above| name::is_within(self.owner, above) || name::is_within(next, above))
     }
-}
-
-/// RFC 4034, section 6.1, for names in lower case.
-fn order(a: &[u8], b: &[u8]) -> Ordering {
-    let [a, b] = [a, b].map(|name| name::suffixes(name).map(|rest| &rest[1..=rest[0].into()]).collect::<Vec<_>>());
-    a.iter().rev().cmp(b.iter().rev())
 }

@@ -1,6 +1,6 @@
 //! Proofs by NSEC3 (RFC 5155, section 8).
 
-use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY};
+use aws_lc_rs::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use wire::{Rtype, Set, name};
 
 use crate::denial::Types;
@@ -11,12 +11,18 @@ const MAX_ITERATIONS: u16 = 150;
 /// For one proof: enough for a name in ip6.arpa at the most iterations (CVE-2023-50868).
 const MAX_ROUNDS: usize = 6000;
 
+/// How a zone's names are hashed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Recipe<'a> {
+    pub iterations: u16,
+    salt: &'a [u8],
+}
+
 struct Nsec3<'a> {
     own: Vec<u8>,
     next: &'a [u8],
     opts_out: bool,
-    /// The iterations and the salt.
-    recipe: (u16, &'a [u8]),
+    recipe: Recipe<'a>,
     types: Types<'a>,
 }
 
@@ -25,9 +31,9 @@ pub fn prove(claim: Claim, name: &[u8], zone: &[u8], sets: &[Set]) -> Result<Pro
     let mut records: Vec<Nsec3<'_>> = sets.iter().filter(in_zone).filter_map(Nsec3::of).collect();
     let recipe = records.first().filter(|_| name::is_within(name, zone)).ok_or(Flaw::NoProof)?.recipe;
     records.retain(|record| record.recipe == recipe);
-    if recipe.0 > MAX_ITERATIONS {
+    if recipe.iterations > MAX_ITERATIONS {
         return Ok(Proof::Insecure);
-    } else if (name::labels(name) - name::labels(zone) + 3) * (usize::from(recipe.0) + 1) > MAX_ROUNDS {
+    } else if (name::labels(name) - name::labels(zone) + 3) * (usize::from(recipe.iterations) + 1) > MAX_ROUNDS {
         return Err(Flaw::TooMuchWork);
     }
     Chain { records, recipe }.prove(claim, name, zone).ok_or(Flaw::NoProof)
@@ -35,7 +41,7 @@ pub fn prove(claim: Claim, name: &[u8], zone: &[u8], sets: &[Set]) -> Result<Pro
 
 struct Chain<'a> {
     records: Vec<Nsec3<'a>>,
-    recipe: (u16, &'a [u8]),
+    recipe: Recipe<'a>,
 }
 
 impl Chain<'_> {
@@ -63,24 +69,42 @@ impl Chain<'_> {
     }
 
     fn matching(&self, name: &[u8]) -> Option<Types<'_>> {
-        let hash = self.hash(name);
+        let hash = self.recipe.hash(name);
         self.records.iter().find(|record| record.own == hash).map(|record| record.types)
     }
 
     fn covering(&self, name: &[u8]) -> Option<&Nsec3<'_>> {
-        let hash = &self.hash(name)[..];
+        let hash = &self.recipe.hash(name)[..];
         self.records.iter().find(|record| {
             let (is_after, is_before) = (&record.own[..] < hash, hash < record.next);
             if &record.own[..] < record.next { is_after && is_before } else { is_after || is_before }
         })
     }
+}
 
-    fn hash(&self, name: &[u8]) -> Vec<u8> {
-        (0..=self.recipe.0).fold(name.to_vec(), |input, _| {
-            let mut context = Context::new(&SHA1_FOR_LEGACY_USE_ONLY);
-            [&input, self.recipe.1].iter().for_each(|part| context.update(part));
-            context.finish().as_ref().to_vec()
-        })
+impl<'a> Recipe<'a> {
+    /// From the data of an NSEC3 or NSEC3PARAM record.
+    pub fn parse(data: &'a [u8]) -> Option<Self> {
+        let [1, _, high, low, salt_len, ref rest @ ..] = *data else { return None };
+        Some(Self { iterations: u16::from_be_bytes([high, low]), salt: rest.get(..salt_len.into())? })
+    }
+
+    /// The first label of the NSEC3 record for a name in lower case.
+    pub fn label(self, name: &[u8]) -> [u8; 32] {
+        let mut label = [0; 32];
+        data_encoding::BASE32_DNSSEC.encode_mut(&self.hash(name), &mut label);
+        label
+    }
+
+    fn hash(self, name: &[u8]) -> [u8; 20] {
+        let mut input = [0; 2 * name::MAX_LEN];
+        let mut round = |first: &[u8]| {
+            input[..first.len()].copy_from_slice(first);
+            input[first.len()..][..self.salt.len()].copy_from_slice(self.salt);
+            let hash = digest(&SHA1_FOR_LEGACY_USE_ONLY, &input[..first.len() + self.salt.len()]);
+            hash.as_ref().try_into().unwrap_or([0; 20])
+        };
+        (0..self.iterations).fold(round(name), |hash, _| round(&hash))
     }
 }
 
@@ -96,7 +120,7 @@ impl<'a> Nsec3<'a> {
             own,
             next,
             opts_out: flags == 1,
-            recipe: (u16::from_be_bytes([high, low]), salt),
+            recipe: Recipe { iterations: u16::from_be_bytes([high, low]), salt },
             types: Types(types),
         })
     }

@@ -36,6 +36,15 @@ impl<'a> Signature<'a> {
         self.labels < name::labels(owner) - usize::from(owner.starts_with(b"\x01*"))
     }
 
+    /// When it starts and ends, in Unix time.
+    pub fn span(&self) -> [u32; 2] {
+        [12, 8].map(|at| self.number(at))
+    }
+
+    pub fn original_ttl(&self) -> u32 {
+        self.number(4)
+    }
+
     fn number(&self, at: usize) -> u32 {
         u32::from_be_bytes([0, 1, 2, 3].map(|byte| self.head[at + byte]))
     }

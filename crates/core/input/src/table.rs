@@ -136,14 +136,7 @@ impl Table {
         Some(inner.unquoted_name(own).map_or(value.key.to_string(), |rest| format!("{}.{rest}", value.key)))
     }
 
-    /// Refuses keys whose feature this version lacks, rather than run without it.
-    pub fn refuse(&mut self, keys: &[&str], problems: &mut Problems) {
-        for value in self.values.extract_if(.., |value| keys.contains(&&*value.key)) {
-            value.refuse(problems);
-        }
-    }
-
-    /// Reports each key that was not taken. `within` names the table, as in "site `fra`".
+    /// Reports each key that nobody has taken.
     pub fn finish(self, within: &str, problems: &mut Problems) {
         for value in &self.values {
             let misplaced = TOP_KEYS.contains(&&*value.key).then(|| "move it above the first table of the file".into());

@@ -44,11 +44,6 @@ impl Value {
         None
     }
 
-    /// Reports that this version lacks the key's feature.
-    pub fn refuse(&self, problems: &mut Problems) {
-        problems.error(&self.place, format!("`{}` is not supported in this version; remove it", self.key));
-    }
-
     pub fn as_text(&self) -> Option<&str> {
         if let Kind::Text(text) = &self.kind { Some(text) } else { None }
     }

@@ -13,8 +13,11 @@ mod routes;
 mod services;
 pub mod settings;
 mod sites;
+mod tsig;
+mod upkeep;
 mod zones;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 pub use checks::{Check, Http, Metric, Security, Snmp, Test, Tls, Watch, authorities};
@@ -27,6 +30,7 @@ use netmap::{Clients, Facts};
 pub use origins::{Origin, WebServer, host_name};
 pub use sites::Equipment;
 use steer::{Lane, SiteId, Terrain, View, Views};
+pub use upkeep::{Kept, Upkeep, server};
 use zone::Catalog;
 pub use zones::Forward;
 
@@ -43,6 +47,8 @@ pub struct Plan {
     /// By limit.
     pub capacities: Vec<Capacity>,
     pub forwards: Vec<Forward>,
+    pub kept: HashMap<wire::Name, Arc<Kept>>,
+    pub tsig: transfer::tsig::Keys,
     pub origins: Vec<Arc<Origin>>,
     pub trains: Trains,
     pub batching: Batching,
@@ -71,7 +77,7 @@ impl Plan {
     pub fn size(&self) -> Size {
         Size {
             zones: self.catalog.zones().len(),
-            records: self.catalog.zones().iter().map(zone::Zone::records).sum(),
+            records: self.catalog.zones().iter().map(|zone| zone.records()).sum(),
             services: self.services.len(),
             servers: self.services.iter().map(|service| service.steering.servers.len()).sum(),
         }
@@ -110,7 +116,8 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
     }
     let (classes, matchers, membership) = classes::read(root, &sites, (geography.as_ref(), files), methods, problems);
     let mut services = services::read(root, &sites, files, problems);
-    let (zones, forwards) = zones::read(root, &mut services, files, problems);
+    let zones::Zones { all: zones, forwards, kept } = zones::read(root, &mut services, files, problems);
+    let tsig = tsig::read(root, files, problems);
     let origins = origins::read(root, files, problems);
     let (measuring, trains, batching) = measure::read(root, problems);
     if problems.errors() > errors {
@@ -148,6 +155,8 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
         equipment: sites.equipment,
         capacities,
         forwards,
+        kept,
+        tsig,
         origins,
         trains,
         batching,

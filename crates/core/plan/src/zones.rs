@@ -1,21 +1,43 @@
 //! `[zone."NAME"]`, with the services that lie in each.
 
 use std::collections::{HashMap, HashSet};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 
 use input::{Files, MemoryFiles, Place, Problems, Table, did_you_mean};
+use steer::Lane;
 use wire::{Name, name};
 use zone::{Gives, Overlay, Source, Zone};
 
-use crate::names;
 use crate::services::Read;
+use crate::{Kept, Upkeep, names};
 
 const MAX_ZONES: usize = 1_000_000;
 const MAX_BEHIND: usize = 8;
-const KEYS: [&str; 4] = ["file", "forward", "sign", "transfer_to"];
-/// Stands for the file of a zone that forwards. Its SOA goes only with a service's empty answers.
-const FORWARDED_ZONE: &str = "@ 300 SOA @ . 0 3600 600 86400 300\n";
+const KEYS: [&str; 11] = [
+    "file",
+    "forward",
+    "sign",
+    "primary",
+    "primary_key",
+    "max_size",
+    "transfer_to",
+    "transfer_key",
+    "notify",
+    "update",
+    "alias",
+];
+/// For the file of a zone that forwards, whose SOA goes only with a service's empty answers; and for that of a
+/// secondary, which is never served.
+const STAND_IN: [&str; 2] = ["@ 300 SOA @ . 0 3600 600 86400 300", "@ 300 SOA @ . 0 3600 600 86400 300\n@ NS invalid."];
+
+#[derive(Default)]
+pub struct Zones {
+    pub all: Vec<Arc<Zone>>,
+    pub forwards: Vec<Forward>,
+    pub kept: HashMap<Name, Arc<Kept>>,
+}
 
 /// A zone whose other names are answered by the servers behind.
 #[derive(Clone)]
@@ -27,24 +49,18 @@ pub struct Forward {
 }
 
 /// Also puts each service that has `via` in its two places, as far as this plan has their zones.
-pub fn read(
-    root: &mut Table,
-    services: &mut Vec<Read>,
-    files: &dyn Files,
-    problems: &mut Problems,
-) -> (Vec<Zone>, Vec<Forward>) {
+pub fn read(root: &mut Table, services: &mut Vec<Read>, files: &dyn Files, problems: &mut Problems) -> Zones {
     let errors = problems.errors();
     let tables = names::domain_tables(root, "zone", &KEYS, MAX_ZONES, problems);
     let all_known = problems.errors() == errors;
     let origins: Vec<&Name> = tables.iter().map(|(origin, _)| origin).collect();
     let positions: HashMap<&[u8], usize> = origins.iter().map(|origin| origin.wire()).zip(0..).collect();
     split(services, &positions, problems);
-    let (overlays, mut forwards) = (overlays(&origins, &positions, services, all_known, problems), Vec::new());
-    let zones = tables
-        .into_iter()
-        .zip(overlays)
-        .filter_map(|((origin, table), services)| zone(&origin, table, &services, &mut forwards, files, problems));
-    (zones.collect(), forwards)
+    let (overlays, mut zones) = (overlays(&origins, &positions, services, all_known, problems), Zones::default());
+    for ((origin, table), services) in tables.into_iter().zip(overlays) {
+        zones.add(&origin, table, services, files, problems);
+    }
+    zones
 }
 
 fn split(services: &mut Vec<Read>, zones: &HashMap<&[u8], usize>, problems: &mut Problems) {
@@ -84,7 +100,10 @@ fn overlays(
     for (id, service) in (0..).zip(services) {
         let (name, place, gives) = (&service.steering.name, &service.place, service.gives());
         let mut zones = name::suffixes(name.wire()).filter_map(|ending| positions.get(ending).copied());
-        let overlay = || Overlay { name: name.clone(), id, gives, place: place.clone() };
+        let has = |lane: &Lane| service.steering.servers.iter().any(|server| server.target.lane() == *lane);
+        let types: Vec<_> = Lane::ALL.into_iter().filter(has).map(Lane::rtype).collect();
+        let ttl = service.steering.ttl;
+        let overlay = || Overlay { name: name.clone(), id, gives, types: types.clone(), ttl, place: place.clone() };
         match zones.next() {
             Some(at) if gives == Gives::Alias && origins[at] == name => {
                 problems.error(
@@ -127,57 +146,58 @@ fn zone_hint(service: &Name, origins: &[&Name]) -> String {
         .unwrap_or_else(|| "give its whole name, and add a [zone.\"NAME\"] table for its zone".into())
 }
 
-fn zone(
-    origin: &Name,
-    mut table: Table,
-    services: &[Overlay],
-    forwards: &mut Vec<Forward>,
-    files: &dyn Files,
-    problems: &mut Problems,
-) -> Option<Zone> {
-    let (file, behind, place) = (table.take("file"), table.list("forward"), table.place.clone());
-    match (&file, behind.first()) {
-        (None, None) => {
-            problems.error(&place, format!("zone `{origin}` has no file; add file = \"{origin}.zone\", or `forward`"))
+impl Zones {
+    fn add(
+        &mut self,
+        origin: &Name,
+        mut table: Table,
+        services: Vec<Overlay>,
+        files: &dyn Files,
+        problems: &mut Problems,
+    ) -> Option<()> {
+        let (file, behind, place) = (table.take("file"), table.list("forward"), table.place.clone());
+        let (errors, upkeep) = (problems.errors(), Upkeep::read(&mut table, (origin, &services), problems));
+        let sources = [("file", file.is_some()), ("forward", !behind.is_empty()), ("primary", upkeep.is_secondary())];
+        let fault = match sources.iter().filter(|(_, is_set)| *is_set).collect::<Vec<_>>()[..] {
+            [] if problems.errors() > errors => None,
+            [] => Some(format!("has no file; add file = \"{origin}.zone\", or `primary` or `forward`")),
+            [(one, _), (other, _), ..] => Some(format!("has both `{one}` and `{other}`; keep one of the two")),
+            _ if behind.len() > MAX_BEHIND => Some(format!("may have {MAX_BEHIND} servers in `forward`; remove some")),
+            _ if !behind.is_empty() && upkeep.is_needed() => Some(
+                "forwards, so it has no records to sign, transfer or change; use `primary` in place of `forward`"
+                    .into(),
+            ),
+            _ => None,
+        };
+        fault.into_iter().for_each(|fault| problems.error(&place, format!("zone `{origin}` {fault}")));
+        table.finish(&format!("zone `{origin}`"), problems);
+
+        if let Some(first) = behind.first() {
+            let servers = behind.iter().filter_map(|value| crate::server(value, problems)).collect();
+            let (zone, has_services) = (origin.clone(), !services.is_empty());
+            self.forwards.push(Forward { zone, servers, place: first.place.clone(), has_services });
         }
-        (Some(_), Some(first)) => {
-            problems.error(&first.place, format!("zone `{origin}` has both `file` and `forward`; keep one of the two"))
+        let forward = behind.first().map(|_| self.forwards.len() as u32 - 1);
+        let (path, is_signed_here) = (Path::new("stand-in"), upkeep.signing.is_some());
+        let source = Source { origin, path, named_at: &place, services: &services, forward, is_signed_here };
+        let zone = match &file {
+            Some(file) => {
+                zone::load(&Source { path: &file.path(problems)?, named_at: &file.place, ..source }, files, problems)
+            }
+            None => zone::load(
+                &source,
+                &MemoryFiles::default().with(path, STAND_IN[usize::from(forward.is_none())]),
+                problems,
+            ),
+        }?;
+        if zone.signed_span().is_some() && !is_signed_here && (upkeep.alias.is_some() || !upkeep.grants.is_empty()) {
+            let why = "is signed elsewhere, so what `alias` or `update` adds would not validate; set `sign = true`";
+            problems.error(&place, format!("zone `{origin}` {why}"));
         }
-        _ if behind.len() > MAX_BEHIND => {
-            problems.error(&place, format!("`forward` may list {MAX_BEHIND} servers; remove some"))
-        }
-        _ => {}
+        let zone = Arc::new(if upkeep.is_needed() { zone.changing(upkeep.is_secondary()) } else { zone });
+        self.all.push(zone.clone());
+        self.kept
+            .extend(upkeep.is_needed().then(|| (origin.clone(), Arc::new(Kept { zone, services, upkeep, place }))));
+        Some(())
     }
-    let sign = table.take("sign").filter(|value| value.flag(problems) == Some(true));
-    for value in sign.iter().chain(table.list("transfer_to").first()) {
-        value.refuse(problems);
-    }
-    table.finish(&format!("zone `{origin}`"), problems);
-    if let Some(file) = file {
-        return zone::load(
-            &Source { origin, path: &file.path(problems)?, named_at: &file.place, services, forward: None },
-            files,
-            problems,
-        );
-    }
-    let server =
-        |text: &str| text.parse().or_else(|_| text.parse::<IpAddr>().map(|address| SocketAddr::new(address, 53))).ok();
-    let servers = behind
-        .iter()
-        .filter_map(|value| value.parsed("an IP address, perhaps with a port", problems, server))
-        .collect();
-    forwards.push(Forward {
-        zone: origin.clone(),
-        servers,
-        place: behind.first()?.place.clone(),
-        has_services: !services.is_empty(),
-    });
-    let source = Source {
-        origin,
-        path: Path::new("forward"),
-        named_at: &place,
-        services,
-        forward: Some(forwards.len() as u32 - 1),
-    };
-    zone::load(&source, &MemoryFiles::default().with("forward", FORWARDED_ZONE), problems)
 }

@@ -13,7 +13,7 @@ pub enum State {
     Down,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Health {
     state: State,
     /// How many results in a row have disagreed with the state.

@@ -66,6 +66,10 @@ pub enum Rcode {
     NotImp = 4,
     Refused = 5,
     YxDomain = 6,
+    YxRrset = 7,
+    NxRrset = 8,
+    NotAuth = 9,
+    NotZone = 10,
     BadVers = 16,
     BadCookie = 23,
 }
@@ -73,7 +77,7 @@ pub enum Rcode {
 impl Rcode {
     /// For a table by number.
     pub const COUNT: usize = Self::BadCookie as usize + 1;
-    pub const NAMED: [(&str, Self); 9] = [
+    pub const NAMED: [(&str, Self); 13] = [
         ("NOERROR", Self::NoError),
         ("FORMERR", Self::FormErr),
         ("SERVFAIL", Self::ServFail),
@@ -81,7 +85,16 @@ impl Rcode {
         ("NOTIMP", Self::NotImp),
         ("REFUSED", Self::Refused),
         ("YXDOMAIN", Self::YxDomain),
+        ("YXRRSET", Self::YxRrset),
+        ("NXRRSET", Self::NxRrset),
+        ("NOTAUTH", Self::NotAuth),
+        ("NOTZONE", Self::NotZone),
         ("BADVERS", Self::BadVers),
         ("BADCOOKIE", Self::BadCookie),
     ];
+
+    pub fn text(number: u16) -> String {
+        let named = Self::NAMED.iter().find(|(_, known)| *known as u16 == number);
+        named.map_or(format!("RCODE{number}"), |(name, _)| (*name).into())
+    }
 }

@@ -2,6 +2,7 @@
 
 pub mod client;
 mod codes;
+pub mod message;
 pub mod name;
 pub mod observed;
 mod query;
@@ -20,6 +21,7 @@ pub use text::data_text;
 
 pub const HEADER_LEN: usize = 12;
 pub const CLASS_IN: u16 = 1;
+pub const CLASS_NONE: u16 = 254;
 pub const CLASS_ANY: u16 = 255;
 /// The largest UDP reply: what passes the least IPv6 MTU unfragmented (RFC 9715).
 pub const MAX_UDP_LEN: usize = 1232;

@@ -1,5 +1,6 @@
 //! Domain names. A bare `&[u8]` here is a whole, valid, uncompressed name in wire form.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::net::IpAddr;
 
@@ -208,6 +209,16 @@ pub fn reverse_name(address: IpAddr) -> String {
 /// Whether `name` is `above` or lies below it. Both are in the same case.
 pub fn is_within(name: &[u8], above: &[u8]) -> bool {
     suffixes(name).find(|suffix| suffix.len() <= above.len()) == Some(above)
+}
+
+/// The canonical order of RFC 4034, section 6.1, for names in lower case.
+pub fn order(a: &[u8], b: &[u8]) -> Ordering {
+    fn labels<'a>(name: &'a [u8], starts: &'a mut [u8; MAX_LEN / 2 + 1]) -> impl Iterator<Item = &'a [u8]> {
+        let count =
+            suffixes(name).zip(&mut *starts).map(|(rest, start)| *start = (name.len() - rest.len()) as u8).count();
+        starts[..count].iter().rev().map(|start| usize::from(*start)).map(|at| &name[at + 1..][..name[at].into()])
+    }
+    if a == b { Ordering::Equal } else { labels(a, &mut [0; _]).cmp(labels(b, &mut [0; _])) }
 }
 
 /// A name in lower case, on the stack: the key by which zones are searched.

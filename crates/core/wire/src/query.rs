@@ -7,7 +7,7 @@ use crate::{HEADER_LEN, MAX_TCP_LEN, MAX_UDP_LEN, Rtype, Transport, name};
 pub(crate) const OPTION_NSID: u16 = 3;
 pub(crate) const OPTION_CLIENT_SUBNET: u16 = 8;
 pub(crate) const OPTION_COOKIE: u16 = 10;
-/// A query has an OPT and a TSIG record at most, and an IXFR one SOA besides.
+/// A query has an OPT and a TSIG record at most, and an IXFR one SOA besides. An update has any number.
 const MAX_RECORDS: usize = 16;
 /// What a client that does not speak EDNS can take (RFC 1035), and the least for one that does (RFC 6891).
 const MIN_UDP_LEN: usize = 512;
@@ -25,6 +25,9 @@ impl Header {
     pub const RECURSION_AVAILABLE: u16 = 0x0080;
     pub const AUTHENTIC: u16 = 0x0020;
     pub const CHECKING_DISABLED: u16 = 0x0010;
+    /// Opcodes, where they lie in the flags.
+    pub const NOTIFY: u16 = 4 << 11;
+    pub const UPDATE: u16 = 5 << 11;
 
     #[inline]
     pub fn parse(message: &[u8]) -> Option<Self> {
@@ -40,9 +43,13 @@ impl Header {
         self.flags & flag != 0
     }
 
+    pub fn opcode(self) -> u16 {
+        self.flags & 0x7800
+    }
+
     /// Whether the opcode is QUERY.
     pub fn is_standard(self) -> bool {
-        self.flags & 0x7800 == 0
+        self.opcode() == 0
     }
 }
 
@@ -58,6 +65,7 @@ pub struct Query<'a> {
     pub fault: Option<Fault>,
     /// The OPT record's data.
     pub options: &'a [u8],
+    pub has_tsig: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,7 +100,16 @@ impl<'a> Query<'a> {
     /// Reads the message whose `header` has been read already.
     #[inline]
     pub fn parse(header: Header, message: &'a [u8]) -> Self {
-        let mut query = Self { header, name: &[], rtype: Rtype(0), class: 0, edns: None, fault: None, options: &[] };
+        let mut query = Self {
+            header,
+            name: &[],
+            rtype: Rtype(0),
+            class: 0,
+            edns: None,
+            fault: None,
+            options: &[],
+            has_tsig: false,
+        };
         query.fault = query.read(message).err();
         query
     }
@@ -128,11 +145,12 @@ impl<'a> Query<'a> {
             1 => (self.name, self.rtype, self.class) = rest.question().ok_or(Fault::Question)?,
             _ => return Err(Fault::QuestionCount),
         }
-        if records > MAX_RECORDS {
+        if records > MAX_RECORDS && self.header.opcode() != Header::UPDATE {
             return Err(Fault::Record);
         }
         for index in 0..records {
             let record = rest.record().ok_or(Fault::Record)?;
+            self.has_tsig |= record.rtype == Rtype::TSIG;
             if record.rtype == Rtype::OPT {
                 self.read_opt(&record, index >= before_additional)?;
             }

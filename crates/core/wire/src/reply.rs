@@ -118,6 +118,17 @@ impl<'a> Reply<'a> {
         self.counts
     }
 
+    /// Whether the query had the DO bit.
+    #[inline]
+    pub fn wants_dnssec(&self) -> bool {
+        self.edns.is_some_and(|edns| edns.dnssec_ok)
+    }
+
+    /// The bytes so far.
+    pub fn size(&self) -> usize {
+        self.len
+    }
+
     pub fn is_truncated(&self) -> bool {
         self.flags & Header::TRUNCATED != 0
     }

@@ -92,7 +92,7 @@ fn add(sets: &mut Vec<Set>, owner: &[u8], record: &Record<'_>, data: Vec<u8>) ->
 }
 
 /// A record's data with its names spelt out.
-fn expand(message: &Observed<'_>, record: &Record<'_>) -> Result<Vec<u8>, Broken> {
+pub(crate) fn expand(message: &Observed<'_>, record: &Record<'_>) -> Result<Vec<u8>, Broken> {
     let (lead, names) = shape(record.rtype, record.data).ok_or(Broken::Garbled)?;
     let (mut data, mut at) = (record.data.get(..lead).ok_or(Broken::Garbled)?.to_vec(), record.data_at + lead);
     for _ in 0..names {

@@ -2,10 +2,13 @@
 
 use std::collections::HashMap;
 
+use dnssec::{Recipe, Signature};
 use input::{Place, Problems};
 use wire::{FoldedName, Name, Rtype, name};
 
-use crate::draft::{Draft, Record};
+use crate::chain::Chain;
+use crate::draft::{Draft, Record, counted};
+use crate::records::same_data;
 use crate::store::Store;
 use crate::table::{self, ALIAS, BELOW_CUT, CUT, DNAME, Found, SERVICE, WILDCARD_BELOW};
 use crate::{Gives, Overlay, RecordSet, Source, Zone};
@@ -14,6 +17,8 @@ use crate::{Gives, Overlay, RecordSet, Source, Zone};
 const MAX_SET_BYTES: usize = wire::MAX_TCP_LEN - 512;
 /// A record's owner as a pointer, its type, class, TTL and length.
 const RECORD_OVERHEAD: usize = 12;
+/// The most that RFC 5155 allows. Each name that does not exist costs three times as many hashes.
+const MAX_ITERATIONS: u16 = 2500;
 /// Flags that matter only here, above those of `table`.
 const BELOW_DNAME: u8 = 1 << 6;
 const HAS_CHILD: u8 = 1 << 7;
@@ -26,7 +31,8 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
     draft.records.sort_by_key(|record| (record.node, record.rtype, record.covered));
 
     let nodes = Vec::with_capacity(draft.bytes() + 3 * draft.nodes.len() + 10 * draft.records.len());
-    let mut builder = Builder { draft: &draft, flags: shape(&draft), nodes, records: 0, problems };
+    let chain = Chain { parameters: nsec3_parameters(&draft, problems), links: Vec::new() };
+    let mut builder = Builder { draft: &draft, flags: shape(&draft), nodes, records: 0, chain, problems };
     let mut rest = &draft.records[..];
     let offsets: Vec<u32> = (0..draft.nodes.len() as u32)
         .filter_map(|node| {
@@ -35,7 +41,8 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
             builder.node(node, own, services.get(&node).copied())
         })
         .collect();
-    let Builder { nodes, records, .. } = builder;
+    let Builder { nodes, records, mut chain, .. } = builder;
+    chain.links.sort_by(|a, b| name::order(counted(&nodes, *a), counted(&nodes, *b)));
 
     if !complete {
         return None;
@@ -52,10 +59,36 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
         records,
         forward: source.forward,
         steered_ns,
+        node_count: draft.nodes.len(),
+        chain,
+        signed_span: signed_span(&draft),
+        signer: None,
+        is_secondary: false,
+        latest: None,
     };
     warn_of_missing_glue(&draft, &zone, problems);
     warn_of_mail_hosts(&draft, &zone, problems);
     Some(zone)
+}
+
+fn at_apex(draft: &Draft, rtype: Rtype) -> impl Iterator<Item = &Record> {
+    draft.records.iter().take_while(|record| record.node == 0).filter(move |record| record.rtype == rtype)
+}
+
+/// One with a flag set is for a chain that is not finished (RFC 5155, section 4.1.2).
+fn nsec3_parameters(draft: &Draft, problems: &mut Problems) -> Option<Box<[u8]>> {
+    let record = at_apex(draft, Rtype::NSEC3PARAM).find(|record| draft.data(record).starts_with(&[1, 0]))?;
+    if Recipe::parse(draft.data(record))?.iterations > MAX_ITERATIONS {
+        let message = format!("NSEC3 may have {MAX_ITERATIONS} iterations; sign the zone with 0, as RFC 9276 advises");
+        problems.error(&draft.place(record), message);
+    }
+    Some(draft.data(record).into())
+}
+
+fn signed_span(draft: &Draft) -> Option<[u32; 2]> {
+    at_apex(draft, Rtype::RRSIG).next()?;
+    let signatures = draft.records.iter().filter(|record| record.rtype == Rtype::RRSIG);
+    signatures.filter_map(|record| Some(Signature::parse(draft.data(record))?.span())).min_by_key(|[_, end]| *end)
 }
 
 /// The flags that a node has from its children.
@@ -70,19 +103,22 @@ fn shape(draft: &Draft) -> Vec<u8> {
 
 /// Checks the records at the apex, and returns the SOA.
 fn apex<'a>(draft: &'a Draft, source: &Source<'_>, steered_ns: bool, problems: &mut Problems) -> Option<&'a Record> {
-    let first = |rtype| draft.records.iter().take_while(|record| record.node == 0).find(|record| record.rtype == rtype);
+    let first = |rtype| at_apex(draft, rtype).next();
     let (file, origin) = (Place::whole(source.path), source.origin);
     if first(Rtype::NS).is_none() && !steered_ns && source.forward.is_none() {
         problems
             .warn(&file, format!("zone `{origin}` has no NS record; add one for each name server, as in `@ NS ns1`"));
     }
-    if let Some((signature, service)) = first(Rtype::RRSIG).zip(source.services.first()) {
-        let (name, place) = (&service.name, draft.place(signature));
-        problems.error(&service.place, format!("service `{name}` lies in a zone that is signed elsewhere (see {place}), so its answers would not validate; {}", crate::SIGNED_WAY_OUT));
-    } else if let Some(signature) = first(Rtype::RRSIG) {
-        let message =
-            "this version does not send signatures with answers, so validation fails if the parent has a DS record";
-        problems.warn(&draft.place(signature), format!("zone `{origin}` is signed, but {message}"));
+    match (first(Rtype::RRSIG), source.services.first()) {
+        (Some(signature), _) if source.is_signed_here => {
+            let message = "has signatures and keys of its own, which `sign` replaces; the parent needs the new DS";
+            problems.warn(&draft.place(signature), format!("zone `{origin}` {message}"));
+        }
+        (Some(signature), Some(Overlay { name, place, .. })) => {
+            let (at, way) = (draft.whereabouts(signature), crate::SIGNED_WAY_OUT);
+            problems.error(place, format!("service `{name}` would not validate, since its zone is signed elsewhere and has an RRSIG{at}; {way}"));
+        }
+        _ => {}
     }
     if first(Rtype::SOA).is_none() {
         problems.error(
@@ -136,6 +172,7 @@ struct Builder<'a> {
     flags: Vec<u8>,
     nodes: Vec<u8>,
     records: usize,
+    chain: Chain,
     problems: &'a mut Problems,
 }
 
@@ -145,11 +182,11 @@ impl Builder<'_> {
         let flags = self.flags(node, records, service);
         // The hashed names of NSEC3 records are not names of the zone (RFC 5155, section 7.2.8).
         let hashed = |record: &Record| record.rtype == Rtype::NSEC3 || record.covered == Rtype::NSEC3.0;
-        if node > 0 && flags & (HAS_CHILD | SERVICE) == 0 && !records.is_empty() && records.iter().all(hashed) {
-            self.records += records.len();
-            return None;
+        let is_found =
+            node == 0 || flags & (HAS_CHILD | SERVICE) != 0 || records.is_empty() || !records.iter().all(hashed);
+        if is_found {
+            self.check(flags, records, service);
         }
-        self.check(flags, records, service);
 
         let (offset, name) = (self.nodes.len() as u32, self.draft.name(node));
         self.nodes.push(name.len() as u8);
@@ -160,7 +197,7 @@ impl Builder<'_> {
             match service {
                 // The file's own NS records are what a zone is expected to have, so they give way without a word.
                 Some(service) if service.gives == Gives::NameServers && set[0].rtype == Rtype::NS => {}
-                Some(service) if is_steered(service, set[0].rtype) => {
+                Some(service) if service.hides(set[0].rtype) => {
                     let message =
                         format!("is not served: the service at {} answers in its place; remove it", service.place);
                     self.problems.warn(&self.draft.place(&set[0]), format!("{} {message}", self.describe(&set[0])));
@@ -169,7 +206,14 @@ impl Builder<'_> {
             }
         }
         self.nodes.extend([0, 0]);
-        Some(offset)
+        let recipe = self.chain.parameters.as_deref().map(Recipe::parse);
+        let is_link = |record: &Record| {
+            record.rtype == self.chain.rtype() && recipe.is_none_or(|own| own == Recipe::parse(self.draft.data(record)))
+        };
+        if flags & BELOW_CUT == 0 && records.iter().any(is_link) {
+            self.chain.links.push(offset);
+        }
+        is_found.then_some(offset)
     }
 
     fn flags(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> u8 {
@@ -207,16 +251,16 @@ impl Builder<'_> {
                 record.rtype,
                 Rtype::CNAME | Rtype::RRSIG | Rtype::NSEC | Rtype::KEY | Rtype::SIG | Rtype::NXT
             );
-            flags & ALIAS != 0 && !allowed && !service.is_some_and(|service| is_steered(service, record.rtype))
+            flags & ALIAS != 0 && !allowed && !service.is_some_and(|service| service.hides(record.rtype))
         };
         let other = records.iter().find(beside_alias);
         match service {
             None => {
                 if let Some((other, alias)) = other.zip(records.iter().find(|record| record.rtype == Rtype::CNAME)) {
-                    let (rtype, place) = (other.rtype, self.draft.place(other));
+                    let (rtype, place) = (other.rtype, self.draft.whereabouts(other));
                     self.error(
                         alias,
-                        &format!("must stand alone, but the name also has {rtype} at {place}; keep one of the two"),
+                        &format!("must stand alone, but the name also has {rtype}{place}; keep one of the two"),
                     );
                 }
             }
@@ -226,11 +270,8 @@ impl Builder<'_> {
                 {
                     "lies at or below a delegation or a DNAME, where it would never be asked; move one of them".into()
                 } else if let Some(other) = other {
-                    let place = self.draft.place(other);
-                    format!(
-                        "gives CNAMEs, but the name also has {} at {place}; remove that, or use addresses",
-                        other.rtype
-                    )
+                    let place = self.draft.whereabouts(other);
+                    format!("gives CNAMEs, but the name also has {}{place}; remove that, or use addresses", other.rtype)
                 } else {
                     return;
                 };
@@ -256,8 +297,8 @@ impl Builder<'_> {
                 continue;
             }
             if reply_bytes > 0 && matches!(rtype, Rtype::CNAME | Rtype::DNAME | Rtype::SOA) {
-                let first = self.draft.place(&set[0]);
-                self.error(record, &format!("is the second, after {first}; a name can have only one"));
+                let first = self.draft.whereabouts(&set[0]);
+                self.error(record, &format!("comes after another{first}; a name can have only one"));
                 break;
             }
             reply_bytes += RECORD_OVERHEAD + data.len();
@@ -279,14 +320,4 @@ impl Builder<'_> {
     fn error(&mut self, record: &Record, fault: &str) {
         self.problems.error(&self.draft.place(record), format!("{} {fault}", self.describe(record)));
     }
-}
-
-fn is_steered(service: &Overlay, rtype: Rtype) -> bool {
-    service.gives != Gives::NameServers && matches!(rtype, Rtype::A | Rtype::AAAA | Rtype::CNAME)
-}
-
-/// Names compare without case.
-fn same_data(rtype: Rtype, a: &[u8], b: &[u8]) -> bool {
-    let lead = a.len() - table::target(rtype, a).map_or(0, <[u8]>::len);
-    a.len() == b.len() && a[..lead] == b[..lead] && a[lead..].eq_ignore_ascii_case(&b[lead..])
 }

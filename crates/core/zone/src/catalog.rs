@@ -1,6 +1,7 @@
 //! Which zone a name belongs to.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use hashbrown::HashTable;
 use wire::{FoldedName, Rtype, name};
@@ -14,7 +15,7 @@ use crate::table::{CUT, Found};
 pub enum Holding {
     OutsideZones,
     Absent,
-    /// Other servers answer for it.
+    /// Other servers have it, if any do.
     Forwarded,
     Delegated,
     Static,
@@ -22,7 +23,7 @@ pub enum Holding {
 }
 
 pub struct Catalog {
-    zones: Vec<Zone>,
+    zones: Vec<Arc<Zone>>,
     index: HashTable<u32>,
     /// Which lengths some origin has. Most endings of a name are ruled out by this, unhashed.
     lengths: [bool; name::MAX_LEN + 1],
@@ -30,7 +31,7 @@ pub struct Catalog {
 
 impl Catalog {
     /// The zones' origins differ.
-    pub fn new(zones: Vec<Zone>) -> Self {
+    pub fn new(zones: Vec<Arc<Zone>>) -> Self {
         let mut index = HashTable::with_capacity(zones.len());
         let mut lengths = [false; name::MAX_LEN + 1];
         for (at, zone) in zones.iter().enumerate() {
@@ -40,20 +41,17 @@ impl Catalog {
         Self { zones, index, lengths }
     }
 
-    pub fn zones(&self) -> &[Zone] {
+    pub fn zones(&self) -> &[Arc<Zone>] {
         &self.zones
-    }
-
-    /// The length of the origin of the zone that has the name.
-    pub fn origin_len(&self, name: &[u8]) -> Option<usize> {
-        self.closest(name).map(|zone| zone.origin.wire().len())
     }
 
     pub fn holding(&self, name: &[u8]) -> Holding {
         let zone = self.closest(name);
         match zone.map(|zone| zone.find(name, Rtype::A)) {
             None => Holding::OutsideZones,
-            Some(Found::Nothing) if zone.is_some_and(|zone| zone.forward.is_some()) => Holding::Forwarded,
+            Some(Found::Nothing) if zone.is_some_and(|zone| zone.forward.is_some() || zone.is_secondary) => {
+                Holding::Forwarded
+            }
             Some(Found::Nothing) => Holding::Absent,
             Some(Found::Cut(_)) => Holding::Delegated,
             Some(Found::Data(node)) if node.service().is_some() => Holding::Service,
@@ -88,18 +86,19 @@ impl Catalog {
         if rtype == Rtype::DS
             && zone.origin.wire().len() == name.len()
             && let Some(parent) = name::parent(name).and_then(|parent| self.closest(parent))
-            && parent.node(name).is_some_and(|node| node.has(CUT))
+            && parent.with_latest(|parent| parent.node(name).is_some_and(|node| node.has(CUT))) == Some(true)
         {
             return Some(parent);
         }
         Some(zone)
     }
 
+    /// The zone that has a lower-case name.
     #[inline]
-    fn closest(&self, name: &[u8]) -> Option<&Zone> {
+    pub fn closest(&self, name: &[u8]) -> Option<&Zone> {
         name::suffixes(name).filter(|ending| self.lengths[ending.len()]).find_map(|ending| {
             let &at = self.index.find(hash(ending), |&at| self.zones[at as usize].origin.wire() == ending)?;
-            Some(&self.zones[at as usize])
+            Some(&*self.zones[at as usize])
         })
     }
 }

@@ -121,6 +121,11 @@ impl Draft {
     pub fn place(&self, record: &Record) -> Place {
         self.files[usize::from(record.file)].at(record.line)
     }
+
+    /// " at FILE:LINE", or nothing for a record that is from no file.
+    pub fn whereabouts(&self, record: &Record) -> String {
+        if record.line == 0 { String::new() } else { format!(" at {}", self.place(record)) }
+    }
 }
 
 /// The bytes after the length byte at `at`.

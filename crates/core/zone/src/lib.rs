@@ -1,26 +1,34 @@
 //! Zone files to immutable answer tables.
 //!
 //! `text` reads a file into a `Draft`, `build` checks it and packs it into a [`Zone`], and `answer` searches that.
+//! A zone that changes while it is served is taken apart into [`records`], and each [`Edition`] is packed anew.
 
 mod answer;
 mod build;
 mod catalog;
+mod chain;
 mod draft;
 mod rdata;
+pub mod records;
+pub mod signing;
 mod store;
 mod table;
 mod text;
+mod variants;
 
 use std::path::Path;
+use std::sync::Arc;
 
 pub use answer::{MAX_NAME_SERVERS, Services};
 pub use catalog::{Catalog, Holding};
 use input::{Files, Place, Problems};
-pub use table::{RecordSet, Zone};
+pub use records::Record;
+pub use table::{Edition, RecordSet, Zone};
+pub use variants::Variants;
 use wire::{Name, Rtype};
 
 /// What to do about a service in a zone that is signed elsewhere.
-pub const SIGNED_WAY_OUT: &str = "delegate an unsigned subzone for services, and point a CNAME at it";
+pub const SIGNED_WAY_OUT: &str = "take it unsigned and set `sign = true`, or delegate a subzone for services";
 
 /// What a zone is made from.
 pub struct Source<'a> {
@@ -31,14 +39,30 @@ pub struct Source<'a> {
     pub services: &'a [Overlay],
     /// If other servers answer what the services do not: the number by which the plan knows them.
     pub forward: Option<u32>,
+    /// Any signatures in it are, or are to be replaced by, our own.
+    pub is_signed_here: bool,
 }
 
 /// A name whose addresses, CNAME or name servers come from [`Services`] and not from the file.
+#[derive(Clone)]
 pub struct Overlay {
     pub name: Name,
     pub id: u32,
     pub gives: Gives,
+    /// Those that it has servers for.
+    pub types: Vec<Rtype>,
+    pub ttl: u32,
     pub place: Place,
+}
+
+impl Overlay {
+    /// Whether records of a type at its name give way to it.
+    pub fn hides(&self, rtype: Rtype) -> bool {
+        match self.gives {
+            Gives::NameServers => rtype == Rtype::NS,
+            _ => matches!(rtype, Rtype::A | Rtype::AAAA | Rtype::CNAME),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +81,37 @@ pub fn load(source: &Source<'_>, files: &dyn Files, problems: &mut Problems) -> 
     (problems.errors() == errors).then_some(zone)
 }
 
+/// Packs records that lie within the zone, or gives the first error.
+pub fn assemble(
+    origin: &Name,
+    records: &[Record],
+    services: &[Overlay],
+    signer: Option<Arc<dnssec::Signer>>,
+) -> Result<Zone, String> {
+    let (place, mut draft, mut problems) =
+        (Place::whole(Path::new("")), draft::Draft::new(origin), Problems::default());
+    draft.files.push(place.clone());
+    draft.expect(records.len());
+    for record in records {
+        let node = draft.node(&record.owner);
+        draft.add(node, record.rtype, record.ttl, &record.data, (0, 0));
+        if draft.is_full() {
+            return Err(format!("it is past the limit of {} records or 2 GiB", draft::MAX_RECORDS));
+        }
+    }
+    let source = Source {
+        origin,
+        path: Path::new(""),
+        named_at: &place,
+        services,
+        forward: None,
+        is_signed_here: signer.is_some(),
+    };
+    let zone = build::build(draft, &source, true, &mut problems).filter(|_| problems.errors() == 0);
+    let first = || problems.sorted().into_iter().find(|problem| problem.severity == input::Severity::Error);
+    Ok(Zone { signer, ..zone.ok_or_else(|| first().map_or("it is invalid".into(), |first| first.message.clone()))? })
+}
+
 /// One record of a file that is not served as a zone.
 pub struct Loose<'a> {
     pub owner: &'a [u8],
@@ -73,7 +128,14 @@ pub fn read_loose(
     problems: &mut Problems,
     mut take: impl FnMut(Loose<'_>, &mut Problems),
 ) {
-    let source = Source { origin: &Name::from_wire(wire::name::ROOT), path, named_at, services: &[], forward: None };
+    let source = Source {
+        origin: &Name::from_wire(wire::name::ROOT),
+        path,
+        named_at,
+        services: &[],
+        forward: None,
+        is_signed_here: false,
+    };
     let Some(draft) = text::read(&source, files, problems) else { return };
     for record in &draft.records {
         let (owner, data, place) = (draft.name(record.node), draft.data(record), draft.place(record));

@@ -53,6 +53,12 @@ impl Store {
         }
     }
 
+    /// The bytes from an offset in the nodes on.
+    #[inline]
+    pub fn at(&self, offset: u32) -> &[u8] {
+        &self.block[self.slots * SLOT + offset as usize..]
+    }
+
     /// The first slot to try, and the hash bits that the right one has.
     #[inline]
     fn start(&self, name: &[u8]) -> (usize, u32) {

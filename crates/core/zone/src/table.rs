@@ -8,8 +8,14 @@
 //!
 //! All that an answer needs of a name is thus one run of memory. Empty non-terminals are nodes without sets.
 
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use dnssec::Signer;
 use wire::{Name, Rtype, name};
 
+use crate::chain::Chain;
+use crate::records::{self, Record, Timers};
 use crate::store::Store;
 
 /// The node is a delegation, and lies below no other.
@@ -33,6 +39,24 @@ pub struct Zone {
     pub(crate) forward: Option<u32>,
     /// The service that gives the zone's own NS set.
     pub(crate) steered_ns: Option<u32>,
+    /// How many nodes lie end to end.
+    pub(crate) node_count: usize,
+    pub(crate) chain: Chain,
+    /// The start and end of the signature that ends first, if the zone is signed.
+    pub(crate) signed_span: Option<[u32; 2]>,
+    /// For its services' sets.
+    pub(crate) signer: Option<Arc<Signer>>,
+    /// Its records come from a primary, so the plan knows only its services.
+    pub(crate) is_secondary: bool,
+    /// For a zone that changes while its plan does not.
+    pub(crate) latest: Option<ArcSwapOption<Edition>>,
+}
+
+/// What is served in place of a zone as its plan has it.
+pub enum Edition {
+    Served(Box<Zone>),
+    /// It cannot be answered for now.
+    Withheld,
 }
 
 /// Where a search for a name ends.
@@ -65,9 +89,60 @@ impl Zone {
     }
 
     pub fn serial(&self) -> u32 {
-        self.soa
-            .last_chunk::<20>()
-            .map_or(0, |numbers| u32::from_be_bytes([numbers[0], numbers[1], numbers[2], numbers[3]]))
+        Timers::of(&self.soa).serial
+    }
+
+    pub fn signed_span(&self) -> Option<[u32; 2]> {
+        self.signed_span
+    }
+
+    /// Lets it take editions.
+    pub fn changing(self, is_secondary: bool) -> Self {
+        Self { latest: Some(ArcSwapOption::empty()), is_secondary, ..self }
+    }
+
+    pub fn publish(&self, edition: Edition) {
+        if let Some(latest) = &self.latest {
+            latest.store(Some(edition.into()));
+        }
+    }
+
+    /// Calls `read` with the zone as it is served, unless it is withheld.
+    #[inline]
+    pub fn with_latest<T>(&self, read: impl FnOnce(&Self) -> T) -> Option<T> {
+        let latest = self.latest.as_ref().map(ArcSwapOption::load);
+        Some(read(match latest.as_ref().and_then(|latest| latest.as_deref()) {
+            None => self,
+            Some(Edition::Served(zone)) => zone,
+            Some(Edition::Withheld) => return None,
+        }))
+    }
+
+    /// Tidy, and without those that services hide.
+    pub fn to_records(&self) -> Vec<Record> {
+        let (mut all, mut offset) = (Vec::with_capacity(self.records), 0);
+        for _ in 0..self.node_count {
+            let node = self.node_at(offset);
+            let owner: Arc<[u8]> = node.name.into();
+            for set in node.sets() {
+                all.extend(set.map(|data| Record {
+                    owner: owner.clone(),
+                    rtype: set.rtype,
+                    ttl: set.ttl,
+                    data: data.into(),
+                }));
+            }
+            let sets: usize = node.sets().map(|set| 8 + set.records.len()).sum();
+            offset += (2 + node.name.len() + node.service().map_or(0, |_| 4) + sets + 2) as u32;
+        }
+        records::tidy(&mut all);
+        all
+    }
+
+    pub(crate) fn node_at(&self, offset: u32) -> Node<'_> {
+        let bytes = self.nodes.at(offset);
+        let (name, rest) = bytes[1..].split_at(bytes[0].into());
+        Node { name, flags: rest[0], rest: &rest[1..] }
     }
 
     #[inline]
@@ -92,11 +167,7 @@ impl Zone {
         } else if closest.has(DNAME) {
             Found::Dname(closest)
         } else if closest.has(WILDCARD_BELOW) {
-            // The name asked is longer than its encloser by two bytes at least, so this fits.
-            let mut wildcard = [0; name::MAX_LEN];
-            wildcard[..2].copy_from_slice(b"\x01*");
-            wildcard[2..2 + closest.name.len()].copy_from_slice(closest.name);
-            self.node(&wildcard[..2 + closest.name.len()]).map_or(Found::Nothing, Found::Data)
+            wildcard_at(closest.name, &mut [0; _]).and_then(|name| self.node(name)).map_or(Found::Nothing, Found::Data)
         } else {
             Found::Nothing
         }
@@ -137,6 +208,10 @@ impl<'a> Node<'a> {
     pub fn set(self, rtype: Rtype) -> Option<RecordSet<'a>> {
         self.sets().find(|set| set.rtype == rtype)
     }
+
+    pub fn signatures(self, rtype: Rtype) -> Option<RecordSet<'a>> {
+        self.sets().find(|set| { *set }.next().and_then(|data| records::covered(set.rtype, data)) == Some(rtype))
+    }
 }
 
 /// The records of one name and type. It iterates over their data.
@@ -149,6 +224,12 @@ pub struct RecordSet<'a> {
 }
 
 impl RecordSet<'_> {
+    /// Its first record alone.
+    #[inline]
+    pub fn first(self) -> Self {
+        Self { records: &self.records[..{ self }.next().map_or(0, |data| 2 + data.len())], ..self }
+    }
+
     #[inline]
     pub fn pack(data: &[u8], records: &mut Vec<u8>) {
         records.extend_from_slice(&(data.len() as u16).to_le_bytes());
@@ -166,6 +247,15 @@ impl<'a> Iterator for RecordSet<'a> {
         self.records = rest;
         Some(data)
     }
+}
+
+/// The name `*` below another, unless that would be too long.
+#[inline]
+pub fn wildcard_at<'a>(above: &[u8], room: &'a mut [u8; name::MAX_LEN]) -> Option<&'a [u8]> {
+    let wildcard = room.get_mut(..2 + above.len())?;
+    wildcard[..2].copy_from_slice(b"\x01*");
+    wildcard[2..].copy_from_slice(above);
+    Some(wildcard)
 }
 
 /// The host that a record names, for the types whose data ends in one.

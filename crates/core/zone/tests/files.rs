@@ -23,11 +23,17 @@ impl Services for NoServices {
 fn load(body: &str, files: MemoryFiles) -> (Catalog, String) {
     let (origin, named_at, mut problems) =
         (Name::parse("test").unwrap(), Place::whole(Path::new("config")), Problems::default());
-    let source =
-        Source { origin: &origin, path: Path::new("zones/z"), named_at: &named_at, services: &[], forward: None };
+    let source = Source {
+        origin: &origin,
+        path: Path::new("zones/z"),
+        named_at: &named_at,
+        services: &[],
+        forward: None,
+        is_signed_here: false,
+    };
     let zone = zone::load(&source, &files.with("zones/z", format!("{HEAD}{body}")), &mut problems);
     assert_eq!(zone.is_none(), problems.errors() > 0);
-    (Catalog::new(zone.into_iter().collect()), problems.to_string())
+    (Catalog::new(zone.into_iter().map(Into::into).collect()), problems.to_string())
 }
 
 fn reply(catalog: &Catalog, name: &str, rtype: Rtype) -> Vec<u8> {
@@ -40,9 +46,10 @@ fn reply(catalog: &Catalog, name: &str, rtype: Rtype) -> Vec<u8> {
         edns: None,
         fault: None,
         options: &[],
+        has_tsig: false,
     };
     let mut reply = Reply::new(&query, b"", &mut out);
-    let rcode = catalog.answer(name.wire(), rtype, &mut reply, &mut NoServices);
+    let rcode = catalog.answer(name.wire(), rtype, &mut reply, (&mut NoServices, &mut Default::default()));
     let len = reply.finish(rcode, 0);
     out[..len].to_vec()
 }

@@ -53,6 +53,12 @@ impl Query {
         self
     }
 
+    /// With records added, or a signature.
+    pub fn amended(mut self, amend: impl FnOnce(&mut Vec<u8>)) -> Self {
+        amend(&mut self.bytes);
+        self
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -70,11 +76,14 @@ impl Query {
     }
 
     pub async fn over_tcp(&self, server: SocketAddr) -> io::Result<Vec<u8>> {
+        self.accept(read_framed(&mut self.send_over_tcp(server).await?).await?)
+    }
+
+    /// For a reply in many messages.
+    pub async fn send_over_tcp(&self, server: SocketAddr) -> io::Result<TcpStream> {
         let mut stream = TcpStream::connect(server).await?;
         stream.write_all(&[&(self.bytes.len() as u16).to_be_bytes(), &self.bytes[..]].concat()).await?;
-        let mut reply = vec![0; stream.read_u16().await?.into()];
-        stream.read_exact(&mut reply).await?;
-        self.accept(reply)
+        Ok(stream)
     }
 
     fn accept(&self, reply: Vec<u8>) -> io::Result<Vec<u8>> {
@@ -98,6 +107,11 @@ impl Query {
             .is_some_and(|question| question.eq_ignore_ascii_case(&self.bytes[HEADER_LEN..self.end]));
         reply[4..6] == [0, 1] && same || reply[4..6] == [0, 0] && [1, 2, 4, 5].contains(&(header.flags & 0xf))
     }
+}
+
+pub async fn read_framed(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+    let mut message = vec![0; stream.read_u16().await?.into()];
+    stream.read_exact(&mut message).await.map(|_| message)
 }
 
 /// Whether this host cannot send to such an address at all, as one without IPv6 cannot.

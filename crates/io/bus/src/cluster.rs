@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::Record;
 
-use crate::EdgeReply;
+use crate::{Document, EdgeReply};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -40,6 +40,14 @@ pub enum ClusterRequest {
     Forward(String, Forwarded),
     Forget(String),
     CensusLogs,
+    /// Its reply has the document of that key, as of now.
+    Fetch(String),
+    /// Stores a document, if the cluster's has that version, or none. The reply says whether it did.
+    Swap(Option<u64>, Document),
+    /// Never fails: the document goes when it can, unless the cluster has a later one.
+    Offer(Document),
+    /// Which authorities serve what the cluster's documents say now.
+    AwaitAuthorities,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

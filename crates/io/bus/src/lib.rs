@@ -9,6 +9,7 @@ mod page;
 mod resolver;
 mod signals;
 mod status;
+mod zones;
 
 pub use cluster::{Changed, ClusterRequest, Forwarded, Notice, Pinning, Reach, Shard, Shards, SharedPins, Unreached};
 pub use console::{Audience, Census, ConsoleRequest, NodeReply, NodeRequest, Outline};
@@ -23,9 +24,10 @@ pub use resolver::{CacheEntry, CacheListing, CacheRequest, CacheSelection, Class
 pub use signals::{CheckResult, Outbox, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
 pub use status::{
     CapacityStatus, CheckStatus, Counters, MethodStatus, NodeState, NodeStatus, ProbeState, Role, ServerStatus,
-    ServiceStatus, SiteStatus, Status, ZoneStatus,
+    ServiceStatus, SiteStatus, Status,
 };
 use tokio::sync::{mpsc, oneshot, watch};
+pub use zones::{Document, KeyStatus, ZoneStatus};
 
 /// How many messages may wait. Past it a check waits its turn, and a request is refused.
 const CAPACITY: usize = 16_384;

@@ -8,8 +8,8 @@ use steer::{Explanation, Spread};
 use traffic::{Detail, FlatPage, FlatTable, Report};
 
 use crate::{
-    CacheListing, CacheRequest, Changed, ClusterRequest, ConsoleRequest, EdgeReply, EdgeRequest, Forwarded, NodeReply,
-    NodeRequest, PageLoad, PageRequest, Reach, ResolverStatus, ServerStatus, Status,
+    CacheListing, CacheRequest, Changed, ClusterRequest, ConsoleRequest, Document, EdgeReply, EdgeRequest, Forwarded,
+    NodeReply, NodeRequest, PageLoad, PageRequest, Reach, ResolverStatus, ServerStatus, Status,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -44,6 +44,8 @@ pub enum Request {
     SetDrains([Vec<DrainRule>; 2]),
     /// A query that another authority has passed on.
     Answer(Forwarded),
+    /// From the cluster, for the authority. The reply comes once they are served.
+    Documents(Vec<Document>),
 }
 
 impl Request {
@@ -109,6 +111,7 @@ pub enum Reply {
     Reach(Reach),
     Answer(Vec<u8>),
     Verdict(bool),
+    Document(Option<Document>),
     /// The name and the text of each, and what could not be had.
     CensusLogs(Vec<(String, String)>, Vec<String>),
     Done,

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::State;
 
-use crate::DrainRule;
+use crate::{DrainRule, ZoneStatus};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -61,6 +61,8 @@ pub struct NodeStatus {
     pub shard: Option<crate::Shard>,
     /// Why each part of its work in the cluster fails, of those that do.
     pub faults: BTreeMap<String, String>,
+    /// What is wrong with each zone at this node, of those with which anything is.
+    pub zone_faults: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -114,13 +116,8 @@ pub struct Counters {
     pub forwarded: BTreeMap<String, u64>,
     /// Round trips taken from TCP connections.
     pub passive_samples: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct ZoneStatus {
-    pub zone: String,
-    pub serial: u32,
-    pub records: usize,
+    /// Transfers, notifications and updates, by what became of them.
+    pub zone_events: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -10,15 +10,16 @@ use crate::{Notes, Source};
 
 /// A frame holds two DNS messages at most.
 const MAX_FRAME_BYTES: usize = 1 << 20;
-pub const CONTENT_TYPE: &[u8] = b"protobuf:dnstap.Dnstap";
+const CONTENT_TYPE: &[u8] = b"protobuf:dnstap.Dnstap";
 
 /// The control frames of Frame Streams.
 pub const ACCEPT: u8 = 1;
+pub const START: u8 = 2;
 pub const STOP: u8 = 3;
 pub const READY: u8 = 4;
 pub const FINISH: u8 = 5;
 
-pub struct Frames {
+pub(crate) struct Frames {
     stream: Stream,
     /// The type of a control frame that the caller has yet to see.
     pub control: Option<u8>,
@@ -74,42 +75,68 @@ impl Source for Frames {
 
 /// The fields of dnstap.proto that are used.
 #[derive(prost::Message)]
-struct Dnstap {
+pub struct Dnstap {
+    #[prost(bytes = "vec", tag = "1")]
+    identity: Vec<u8>,
+    #[prost(bytes = "vec", tag = "2")]
+    version: Vec<u8>,
     #[prost(message, optional, tag = "14")]
     message: Option<Tapped>,
+    #[prost(uint32, tag = "15")]
+    kind: u32,
 }
 
-#[derive(prost::Message)]
-struct Tapped {
+impl Dnstap {
+    /// Appends one data frame.
+    pub fn write(message: Tapped, node: &str, frames: &mut Vec<u8>) {
+        let version = concat!("waypost ", env!("CARGO_PKG_VERSION")).into();
+        let whole = Self { identity: node.into(), version, message: Some(message), kind: 1 };
+        frames.extend((whole.encoded_len() as u32).to_be_bytes());
+        // A vector always has room.
+        let _ = whole.encode(frames);
+    }
+}
+
+/// With the content type, for the kinds that have one.
+pub fn control_frame(kind: u8) -> Vec<u8> {
+    let field = [&1u32.to_be_bytes()[..], &(CONTENT_TYPE.len() as u32).to_be_bytes(), CONTENT_TYPE].concat();
+    let body = [&[0, 0, 0, kind][..], if matches!(kind, STOP | FINISH) { &[] } else { &field }].concat();
+    [&(body.len() as u64).to_be_bytes(), &body[..]].concat()
+}
+
+#[derive(Clone, prost::Message)]
+pub struct Tapped {
     /// Odd for each kind of query, even for its response.
     #[prost(uint32, tag = "1")]
-    kind: u32,
+    pub kind: u32,
+    #[prost(uint32, tag = "2")]
+    pub family: u32,
     #[prost(uint32, tag = "3")]
-    protocol: u32,
+    pub protocol: u32,
     #[prost(bytes = "vec", tag = "4")]
-    client: Vec<u8>,
+    pub client: Vec<u8>,
     #[prost(bytes = "vec", tag = "5")]
-    server: Vec<u8>,
+    pub server: Vec<u8>,
     #[prost(uint32, tag = "6")]
-    client_port: u32,
+    pub client_port: u32,
     #[prost(uint32, tag = "7")]
-    server_port: u32,
+    pub server_port: u32,
     #[prost(uint64, tag = "8")]
-    query_seconds: u64,
+    pub query_seconds: u64,
     #[prost(fixed32, tag = "9")]
-    query_nanoseconds: u32,
+    pub query_nanoseconds: u32,
     #[prost(bytes = "vec", tag = "10")]
-    query: Vec<u8>,
+    pub query: Vec<u8>,
     #[prost(uint64, tag = "12")]
-    response_seconds: u64,
+    pub response_seconds: u64,
     #[prost(fixed32, tag = "13")]
-    response_nanoseconds: u32,
+    pub response_nanoseconds: u32,
     #[prost(bytes = "vec", tag = "14")]
-    response: Vec<u8>,
+    pub response: Vec<u8>,
 }
 
 fn add(frame: &[u8], batch: &mut Batch) {
-    let Ok(Dnstap { message: Some(tapped) }) = Dnstap::decode(frame) else {
+    let Ok(Dnstap { message: Some(tapped), .. }) = Dnstap::decode(frame) else {
         return batch.events.push(Event::Undecodable(0));
     };
     let [source, destination] =

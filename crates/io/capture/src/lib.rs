@@ -2,7 +2,7 @@
 
 mod cdns;
 
-mod dnstap;
+pub mod dnstap;
 mod live;
 mod merge;
 mod notes;

@@ -102,7 +102,7 @@ impl Exchange {
     pub fn turn(
         &mut self,
         socket: &UdpSocket,
-        mut respond: impl FnMut(&[u8], IpAddr, &mut [u8], &dyn Fn() -> WayBack) -> Option<usize>,
+        mut respond: impl FnMut(&[u8], (IpAddr, u16), &mut [u8], &dyn Fn() -> WayBack) -> Option<usize>,
     ) -> io::Result<u64> {
         let (batch, socket) = (self.0, socket.as_raw_fd());
         // SAFETY: each header points to buffers of the lengths that it states, all inside the batch, which is ours
@@ -121,10 +121,6 @@ impl Exchange {
             let (mut replies, mut unsent) = (0, 0);
             for slot in 0..(*batch).used {
                 let (mut message, envelope) = ((*batch).incoming[slot], &raw mut (*batch).envelopes[slot]);
-                // A shutdown wakes the call with a message from nobody.
-                if message.msg_hdr.msg_namelen == 0 {
-                    continue;
-                }
                 let Buffers { query, reply } = &mut (*batch).buffers[slot];
                 let lens = (message.msg_hdr.msg_namelen, message.msg_hdr.msg_controllen as _);
                 let way_back = || WayBack { peer: (*envelope).peer, control: (*envelope).control, lens };
@@ -188,12 +184,13 @@ impl Drop for Exchange {
 }
 
 #[inline]
-fn source(peer: &sockaddr_in6) -> IpAddr {
-    if c_int::from(peer.sin6_family) == libc::AF_INET {
-        peer.sin6_flowinfo.to_ne_bytes().into()
-    } else {
-        peer.sin6_addr.s6_addr.into()
-    }
+fn source(peer: &sockaddr_in6) -> (IpAddr, u16) {
+    let address = match c_int::from(peer.sin6_family) {
+        libc::AF_INET => peer.sin6_flowinfo.to_ne_bytes().into(),
+        // A socket from systemd may take both families.
+        _ => IpAddr::from(peer.sin6_addr.s6_addr).to_canonical(),
+    };
+    (address, u16::from_be(peer.sin6_port))
 }
 
 /// Keeps the address that was asked as the reply's source, but lets it leave by any interface.

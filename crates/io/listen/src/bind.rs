@@ -6,8 +6,7 @@ use std::{fmt, io};
 use socket2::{Domain, Socket, Type};
 
 use crate::proxy::Balancers;
-use crate::tcp::Layer;
-use crate::{Pair, batch};
+use crate::{Pair, Protocol, batch, estate};
 
 const TCP_BACKLOG: i32 = 4096;
 /// Some milliseconds of a flood. The kernel caps it at `net.core.rmem_max`.
@@ -19,10 +18,11 @@ pub struct Sockets {
     pub(crate) addresses: Vec<SocketAddr>,
     pub(crate) threads: usize,
     pub(crate) udp: Vec<UdpSocket>,
-    pub(crate) tcp: Vec<(TcpListener, Layer)>,
+    pub(crate) tcp: Vec<(TcpListener, Protocol)>,
     pub(crate) certificate: Option<Pair>,
     pub(crate) balancers: Balancers,
-    pub(crate) feeds: Vec<crate::tap::Feed>,
+    /// For each tap.
+    pub(crate) feeds: Vec<Vec<crate::tap::Feed>>,
 }
 
 #[derive(Debug)]
@@ -82,7 +82,7 @@ impl Sockets {
     }
 
     pub(crate) fn add_encrypted(&mut self, [tls, https]: &[Vec<SocketAddr>; 2]) -> Result<(), BindError> {
-        for (addresses, layer, protocol) in [(tls, Layer::Tls, "TLS"), (https, Layer::Https, "HTTPS")] {
+        for (addresses, layer, protocol) in [(tls, Protocol::Tls, "TLS"), (https, Protocol::Https, "HTTPS")] {
             for &address in addresses {
                 self.tcp.push((bind_tcp(address).map_err(|cause| BindError { address, protocol, cause })?, layer));
             }
@@ -92,7 +92,7 @@ impl Sockets {
 
     /// Where it listens for TLS, and for HTTPS.
     pub fn encrypted(&self) -> [Vec<SocketAddr>; 2] {
-        [Layer::Tls, Layer::Https].map(|wanted| {
+        [Protocol::Tls, Protocol::Https].map(|wanted| {
             self.tcp.iter().filter(|(_, layer)| *layer == wanted).flat_map(|(socket, _)| socket.local_addr()).collect()
         })
     }
@@ -100,10 +100,12 @@ impl Sockets {
     fn add(&mut self, address: SocketAddr) -> Result<(), BindError> {
         let bound = bind_tcp(address).and_then(|tcp| Ok((tcp.local_addr()?, tcp)));
         let (address, tcp) = bound.map_err(|cause| BindError { address, protocol: "TCP", cause })?;
-        let udp: io::Result<Vec<UdpSocket>> =
-            (0..self.threads).map(|thread| udp(address, thread == 0, self.threads > 1)).collect();
-        self.udp.extend(udp.map_err(|cause| BindError { address, protocol: "UDP", cause })?);
-        self.tcp.push((tcp, Layer::Plain));
+        self.udp.extend(udp_group(address, self.threads).map_err(|cause| BindError {
+            address,
+            protocol: "UDP",
+            cause,
+        })?);
+        self.tcp.push((tcp, Protocol::Tcp));
         self.addresses.push(address);
         Ok(())
     }
@@ -125,22 +127,41 @@ fn socket(address: SocketAddr, kind: Type) -> io::Result<Socket> {
 
 /// A non-blocking listener that takes one address family only.
 pub fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = socket(address, Type::STREAM)?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
+    let bind = || {
+        let socket = socket(address, Type::STREAM)?;
+        socket.set_reuse_address(true)?;
+        socket.bind(&address.into()).map(|()| socket)
+    };
+    let socket = estate::claim(address, Type::STREAM).map_or_else(bind, Ok)?;
     socket.listen(TCP_BACKLOG)?;
     socket.set_nonblocking(true)?;
+    estate::hold(address, &socket)?;
     Ok(socket.into())
 }
 
+/// Each inherited socket needs a reader, since the kernel deals queries among them. Threads beyond those share them.
+fn udp_group(address: SocketAddr, threads: usize) -> io::Result<Vec<UdpSocket>> {
+    let mut group: Vec<Socket> = std::iter::from_fn(|| estate::claim(address, Type::DGRAM)).collect();
+    if group.is_empty() {
+        group = (0..threads).map(|thread| udp(address, thread == 0, threads > 1)).collect::<io::Result<_>>()?;
+    }
+    for socket in &group {
+        socket.set_nonblocking(false)?;
+        socket.set_recv_buffer_size(UDP_BUFFER_BYTES)?;
+        socket.set_send_buffer_size(UDP_BUFFER_BYTES)?;
+        batch::prepare(socket, address)?;
+        estate::hold(address, socket)?;
+    }
+    group.iter().cycle().take(threads.max(group.len())).map(|socket| Ok(socket.try_clone()?.into())).collect()
+}
+
 /// The first socket binds before it offers to share, so it fails on a port that anyone else holds, shared or not.
-fn udp(address: SocketAddr, first: bool, shared: bool) -> io::Result<UdpSocket> {
+fn udp(address: SocketAddr, first: bool, shared: bool) -> io::Result<Socket> {
     let socket = socket(address, Type::DGRAM)?;
-    socket.set_recv_buffer_size(UDP_BUFFER_BYTES)?;
-    socket.set_send_buffer_size(UDP_BUFFER_BYTES)?;
+    // Before it is bound, so that even the first query has its packet information.
     batch::prepare(&socket, address)?;
     socket.set_reuse_port(!first)?;
     socket.bind(&address.into())?;
     socket.set_reuse_port(shared)?;
-    Ok(socket.into())
+    Ok(socket)
 }

@@ -3,7 +3,6 @@
 use std::cell::Cell;
 use std::convert::Infallible;
 use std::io;
-use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -20,11 +19,11 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::server::TlsStream;
-use wire::{Section, Transport};
+use wire::Section;
 
 use crate::connections::Connection;
 use crate::tcp::{GRACE, MAX_DEFERRED, Server};
-use crate::{Responder, later, respond};
+use crate::{Client, Responder, later, respond};
 
 pub const HTTPS_PATH: &str = "/dns-query";
 const MEDIA_TYPE: &str = "application/dns-message";
@@ -63,7 +62,7 @@ impl<R: Responder> Server<R> {
     pub async fn serve_https(
         self: Rc<Self>,
         stream: TlsStream<TcpStream>,
-        peer: IpAddr,
+        client: Client,
         connection: Arc<Connection>,
     ) -> io::Result<()> {
         let idle = self.activity.connections.limits.idle;
@@ -80,7 +79,7 @@ impl<R: Responder> Server<R> {
                         query.map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the query did not come in time"))??;
                     deadline.set(Instant::now() + idle);
                     let reply = server
-                        .reply_to(&query, peer)
+                        .reply_to(&query, client)
                         .await
                         .ok_or((StatusCode::BAD_REQUEST, "that is not a DNS query"))?;
                     let share = allowance.try_acquire_many_owned(reply.len() as u32);
@@ -121,19 +120,21 @@ impl<R: Responder> Server<R> {
             tokio::select! {
                 _ = &mut serving => return Ok(()),
                 () = sleep_until(deadline.get()) => {}
-                () = self.stopped() => break,
+                () = self.stopped_a_while() => break,
             }
         }
         close(serving.as_mut());
         Ok(timeout(GRACE, serving).await.map(drop)?)
     }
 
-    async fn reply_to(&self, query: &[u8], peer: IpAddr) -> Option<Vec<u8>> {
+    async fn reply_to(&self, query: &[u8], client: Client) -> Option<Vec<u8>> {
         let deferred = {
             let (responder, reply) = &mut *self.responder.borrow_mut();
-            if let Some(len) = respond(responder, query, peer, Transport::Tcp, reply) {
+            if let Some(len) = respond(responder, query, client, reply) {
                 return Some(reply[..len].into());
             }
+            // A response holds one message, so there are no transfers here.
+            drop(responder.stream());
             let deferred = responder.deferred()?;
             later::runtime(responder)?.spawn(deferred)
         };

@@ -5,6 +5,7 @@ mod bind;
 mod certificate;
 mod config;
 mod connections;
+pub mod estate;
 mod https;
 mod later;
 mod proxy;
@@ -13,9 +14,10 @@ mod tcp;
 pub mod tcp_info;
 mod thread;
 mod udp;
+mod wake;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -28,8 +30,8 @@ pub use config::{Config, threads};
 use connections::Connections;
 pub use https::HTTPS_PATH;
 pub use later::Deferred;
-pub use tap::Tap;
 use tap::Tapped;
+pub use tap::{Copied, Tap};
 pub use thread::Thread;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -46,6 +48,15 @@ pub trait Responder: Send + 'static {
         None
     }
 
+    /// Asked after each silence over TCP or TLS, and first: a reply in many messages, each made when the last has left.
+    fn stream(&mut self) -> Option<Stream> {
+        None
+    }
+
+    /// Told before each query how it came. The port is the client's, or 0 behind a balancer.
+    #[inline]
+    fn arrival(&mut self, _port: u16, _protocol: Protocol) {}
+
     /// Where its deferred replies are to be finished, if not on the listeners' own thread for that.
     fn runtime(&self) -> Option<&Handle> {
         None
@@ -53,6 +64,30 @@ pub trait Responder: Send + 'static {
 
     /// Told once for each TCP connection that has had a reply.
     fn round_trip(&mut self, _peer: IpAddr, _time: Duration) {}
+}
+
+pub type Stream = Box<dyn Iterator<Item = Vec<u8>> + Send>;
+
+/// As dnstap numbers them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    Udp = 1,
+    Tcp = 2,
+    Tls = 3,
+    Https = 4,
+}
+
+impl Protocol {
+    pub fn transport(self) -> Transport {
+        if self == Self::Udp { Transport::Udp } else { Transport::Tcp }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Client {
+    address: IpAddr,
+    port: u16,
+    protocol: Protocol,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,9 +133,9 @@ impl Activity {
 /// Running listeners. Dropping them finishes the work in hand, and stops.
 pub struct Listeners {
     activity: Arc<Activity>,
-    udp: Vec<Arc<UdpSocket>>,
     stop: watch::Sender<bool>,
-    threads: Vec<JoinHandle<()>>,
+    /// Each with whether it waits on a UDP socket.
+    threads: Vec<(JoinHandle<()>, bool)>,
 }
 
 impl Sockets {
@@ -115,7 +150,7 @@ impl Sockets {
 
     /// Has every reply copied to `tap`. Deferred replies share one more ring.
     pub fn feed(&mut self, tap: &mut Tap) {
-        self.feeds = tap.feeds(self.workers() + 1);
+        self.feeds.push(tap.feeds(self.workers() + 1));
     }
 
     /// Starts a thread for each UDP socket, and the TCP threads. Each takes one of the `responders`.
@@ -124,22 +159,19 @@ impl Sockets {
         activity: Arc<Activity>,
         responders: impl IntoIterator<Item = R>,
     ) -> io::Result<Listeners> {
-        let mut feeds = self.feeds.into_iter();
-        let shared = feeds.next().map(|feed| Arc::new(feed.into()));
-        let mut responders =
-            responders.into_iter().map(|responder| Tapped::new(responder, feeds.next().zip(shared.clone())));
-        let udp = self.udp.into_iter().map(Arc::new).collect();
-        let mut listeners = Listeners { activity, udp, stop: watch::Sender::new(false), threads: Vec::new() };
-        for (socket, responder) in listeners.udp.iter().zip(&mut responders) {
+        wake::prepare()?;
+        let mut responders = Tapped::all(responders, self.feeds);
+        let mut listeners = Listeners { activity, stop: watch::Sender::new(false), threads: Vec::new() };
+        for (socket, responder) in self.udp.into_iter().zip(&mut responders) {
             let worker =
-                udp::Worker::new(socket.clone(), responder, listeners.activity.clone(), self.balancers.clone())?;
-            listeners.threads.push(Builder::new().name("dns-udp".into()).spawn(|| worker.run())?);
+                udp::Worker::new(socket.into(), responder, listeners.activity.clone(), self.balancers.clone())?;
+            listeners.threads.push((Builder::new().name("dns-udp".into()).spawn(|| worker.run())?, true));
         }
         let entrances = tcp::Entrance::all(self.tcp, self.certificate).map_err(io::Error::other)?;
         for responder in responders.take(self.threads) {
             let (activity, stop) = (listeners.activity.clone(), listeners.stop.subscribe());
             let worker = tcp::Worker::new((&entrances, self.balancers.clone()), responder, activity, stop)?;
-            listeners.threads.push(Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?);
+            listeners.threads.push((Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?, false));
         }
         Ok(listeners)
     }
@@ -149,11 +181,10 @@ impl Drop for Listeners {
     fn drop(&mut self) {
         self.activity.stopping.store(true, Relaxed);
         self.stop.send_replace(true);
-        for socket in &self.udp {
-            // Linux calls this an error on an unconnected socket, but wakes the reader all the same.
-            let _ = socket2::SockRef::from(&**socket).shutdown(std::net::Shutdown::Read);
-        }
-        for thread in self.threads.drain(..) {
+        for (thread, is_of_udp) in self.threads.drain(..) {
+            if is_of_udp {
+                wake::until_finished(&thread);
+            }
             let _ = thread.join();
         }
     }
@@ -161,12 +192,8 @@ impl Drop for Listeners {
 
 /// Should some query ever hit a bug, it costs that query and not the thread's whole share of the traffic.
 #[inline]
-fn respond(
-    responder: &mut impl Responder,
-    query: &[u8],
-    source: IpAddr,
-    transport: Transport,
-    out: &mut [u8],
-) -> Option<usize> {
-    catch_unwind(AssertUnwindSafe(|| responder.respond(query, source, transport, out))).ok().flatten()
+fn respond(responder: &mut impl Responder, query: &[u8], client: Client, out: &mut [u8]) -> Option<usize> {
+    responder.arrival(client.port, client.protocol);
+    let transport = client.protocol.transport();
+    catch_unwind(AssertUnwindSafe(|| responder.respond(query, client.address, transport, out))).ok().flatten()
 }

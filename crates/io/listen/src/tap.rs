@@ -1,47 +1,68 @@
-//! A copy of each reply, for analysis on another thread.
+//! A copy of each reply, for another thread.
 //!
-//! A reply holds the question too, so it is the whole lookup. Each worker has a ring of its own, and never waits: when
-//! the ring is full the copy is dropped and counted.
+//! A reply holds the question too, so for analysis it is the whole lookup. Each worker has a ring of its own, and never
+//! waits: when the ring is full the copy is dropped and counted.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use rtrb::{Consumer, Producer, RingBuffer};
 use wire::Transport;
 
-use crate::{Deferred, Responder};
+use crate::{Client, Deferred, Protocol, Responder, Stream};
 
-/// About 10,000 usual replies.
-const RING_BYTES: usize = 1 << 20;
-/// The source's address, the reply's length and the transport.
-const HEAD_BYTES: usize = 16 + 2 + 1;
+/// About 10,000 usual replies; and 20,000 with their queries.
+const RING_BYTES: [usize; 2] = [1 << 20, 4 << 20];
+/// The client's address, port and protocol, and the lengths of the query and the reply.
+const HEAD_BYTES: usize = 16 + 2 + 1 + 2 + 2;
+/// The two times, which follow the head in a whole tap.
+const TIMES_BYTES: usize = 16;
 
 /// The reading end of every worker's ring.
 #[derive(Default)]
 pub struct Tap {
+    is_whole: bool,
     rings: Vec<Consumer<u8>>,
     dropped: Arc<AtomicU64>,
     buffer: Vec<u8>,
 }
 
+/// One exchange. Only a whole tap has the query and the times, which are nanoseconds since 1970.
+pub struct Copied<'a> {
+    pub source: IpAddr,
+    pub port: u16,
+    pub protocol: Protocol,
+    pub query: &'a [u8],
+    /// Empty for a message that got none.
+    pub reply: &'a [u8],
+    pub asked: u64,
+    pub answered: u64,
+}
+
 /// One worker's writing end.
 pub(crate) struct Feed {
+    is_whole: bool,
     ring: Producer<u8>,
     dropped: Arc<AtomicU64>,
 }
 
 impl Tap {
-    pub(crate) fn feeds(&mut self, workers: usize) -> Vec<Feed> {
-        let (producers, rings): (Vec<_>, Vec<_>) = (0..workers).map(|_| RingBuffer::new(RING_BYTES)).unzip();
-        self.rings.extend(rings);
-        producers.into_iter().map(|ring| Feed { ring, dropped: self.dropped.clone() }).collect()
+    /// One that has queries and times too, and cuts no reply short.
+    pub fn whole() -> Self {
+        Self { is_whole: true, ..Self::default() }
     }
 
-    /// Gives `take` each reply that is waiting, or an empty one for a message that got none. Returns how full the fullest
-    /// ring was, from 0 to 1.
-    pub fn drain(&mut self, mut take: impl FnMut(IpAddr, Transport, &[u8])) -> f64 {
+    pub(crate) fn feeds(&mut self, workers: usize) -> Vec<Feed> {
+        let (is_whole, bytes) = (self.is_whole, RING_BYTES[usize::from(self.is_whole)]);
+        let (producers, rings): (Vec<_>, Vec<_>) = (0..workers).map(|_| RingBuffer::new(bytes)).unzip();
+        self.rings.extend(rings);
+        producers.into_iter().map(|ring| Feed { is_whole, ring, dropped: self.dropped.clone() }).collect()
+    }
+
+    /// Gives `take` each exchange that is waiting. Returns how full the fullest ring was, from 0 to 1.
+    pub fn drain(&mut self, mut take: impl FnMut(Copied<'_>)) -> f64 {
         let mut fullest = 0;
         for ring in &mut self.rings {
             let Ok(chunk) = ring.read_chunk(ring.slots()) else { continue };
@@ -50,17 +71,11 @@ impl Tap {
             chunk.commit_all();
             fullest = fullest.max(self.buffer.len());
             let mut rest = &self.buffer[..];
-            while let Some((&[address @ .., low, high, tcp], after)) = rest.split_first_chunk::<HEAD_BYTES>() {
-                let (reply, after) = after.split_at(u16::from_le_bytes([low, high]).into());
-                take(
-                    Ipv6Addr::from(address).to_canonical(),
-                    if tcp == 1 { Transport::Tcp } else { Transport::Udp },
-                    reply,
-                );
-                rest = after;
+            while let Some(copied) = next(&mut rest, self.is_whole) {
+                take(copied);
             }
         }
-        fullest as f64 / RING_BYTES as f64
+        fullest as f64 / RING_BYTES[usize::from(self.is_whole)] as f64
     }
 
     pub fn dropped(&self) -> u64 {
@@ -68,59 +83,103 @@ impl Tap {
     }
 }
 
+#[inline]
+fn next<'a>(rest: &mut &'a [u8], has_times: bool) -> Option<Copied<'a>> {
+    let &[address @ .., a, b, protocol, c, d, e, f]: &[u8; HEAD_BYTES] =
+        rest.split_off(..HEAD_BYTES)?.try_into().ok()?;
+    let mut time = || if has_times { rest.split_off(..8)?.try_into().ok().map(u64::from_le_bytes) } else { Some(0) };
+    Some(Copied {
+        source: Ipv6Addr::from(address).to_canonical(),
+        port: u16::from_le_bytes([a, b]),
+        protocol: [Protocol::Udp, Protocol::Tcp, Protocol::Tls, Protocol::Https][usize::from(protocol) - 1],
+        asked: time()?,
+        answered: time()?,
+        query: rest.split_off(..u16::from_le_bytes([c, d]).into())?,
+        reply: rest.split_off(..u16::from_le_bytes([e, f]).into())?,
+    })
+}
+
+fn nanoseconds() -> u64 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64
+}
+
 impl Feed {
     #[inline]
-    fn copy(&mut self, source: IpAddr, transport: Transport, reply: &[u8]) {
-        let reply = &reply[..reply.len().min(wire::MAX_UDP_LEN)];
-        let Ok(mut chunk) = self.ring.write_chunk(HEAD_BYTES + reply.len()) else {
-            self.dropped.fetch_add(1, Relaxed);
-            return;
-        };
-        let mut head = [u8::from(transport == Transport::Tcp); HEAD_BYTES];
-        head[..16].copy_from_slice(&match source {
+    fn copy(&mut self, client: Client, (query, asked): (&[u8], u64), reply: &[u8]) {
+        let (mut head, mut head_len) = ([client.protocol as u8; HEAD_BYTES + TIMES_BYTES], HEAD_BYTES);
+        let (query, reply) =
+            if self.is_whole { (query, reply) } else { (&[][..], &reply[..reply.len().min(wire::MAX_UDP_LEN)]) };
+        head[..16].copy_from_slice(&match client.address {
             IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
             IpAddr::V6(address) => address.octets(),
         });
-        head[16..18].copy_from_slice(&(reply.len() as u16).to_le_bytes());
+        head[16..18].copy_from_slice(&client.port.to_le_bytes());
+        head[19..HEAD_BYTES]
+            .copy_from_slice([query, reply].map(|part| (part.len() as u16).to_le_bytes()).as_flattened());
+        if self.is_whole {
+            head[HEAD_BYTES..].copy_from_slice([asked, nanoseconds()].map(u64::to_le_bytes).as_flattened());
+            head_len = head.len();
+        }
+        let parts = [&head[..head_len], query, reply];
+        let Ok(mut chunk) = self.ring.write_chunk(head_len + query.len() + reply.len()) else {
+            self.dropped.fetch_add(1, Relaxed);
+            return;
+        };
         match chunk.as_mut_slices() {
-            (whole, []) => {
-                whole[..HEAD_BYTES].copy_from_slice(&head);
-                whole[HEAD_BYTES..].copy_from_slice(reply);
+            (mut room, []) => {
+                for part in parts.into_iter().filter(|part| !part.is_empty()) {
+                    room.split_off_mut(..part.len()).into_iter().for_each(|own| own.copy_from_slice(part));
+                }
             }
             (first, second) => {
-                first.iter_mut().chain(second).zip(head.iter().chain(reply)).for_each(|(to, from)| *to = *from)
+                first.iter_mut().chain(second).zip(parts.into_iter().flatten()).for_each(|(to, from)| *to = *from)
             }
         }
         chunk.commit_all();
     }
 }
 
-/// A responder whose replies are copied, if there is a tap.
+/// A responder whose replies are copied to each tap that there is.
 pub(crate) struct Tapped<R> {
     responder: R,
-    /// Its own, and the one for deferred replies.
-    feeds: Option<(Feed, Arc<Mutex<Feed>>)>,
+    own: Vec<Feed>,
+    /// For deferred replies.
+    shared: Arc<Mutex<Vec<Feed>>>,
+    is_timed: bool,
+    arrival: (u16, Protocol),
     deferred: Option<Deferred>,
 }
 
 impl<R> Tapped<R> {
-    pub fn new(responder: R, feeds: Option<(Feed, Arc<Mutex<Feed>>)>) -> Self {
-        Self { responder, feeds, deferred: None }
+    /// Each of `taps` has a feed for every responder, and one more.
+    pub fn all(responders: impl IntoIterator<Item = R>, mut taps: Vec<Vec<Feed>>) -> impl Iterator<Item = Self> {
+        let mut one_of_each = move || taps.iter_mut().filter_map(Vec::pop).collect::<Vec<_>>();
+        let shared = Arc::new(Mutex::new(one_of_each()));
+        responders.into_iter().map(move |responder| {
+            let (own, arrival) = (one_of_each(), (0, Protocol::Udp));
+            let is_timed = own.iter().any(|feed| feed.is_whole);
+            Self { responder, own, shared: shared.clone(), is_timed, arrival, deferred: None }
+        })
     }
 }
 
 impl<R: Responder> Responder for Tapped<R> {
     #[inline]
     fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize> {
+        let asked = if self.is_timed { nanoseconds() } else { 0 };
         let len = self.responder.respond(query, source, transport, out);
-        let Some((feed, shared)) = &mut self.feeds else { return len };
+        if self.own.is_empty() {
+            return len;
+        }
+        let client = Client { address: source, port: self.arrival.0, protocol: self.arrival.1 };
         match len.is_none().then(|| self.responder.deferred()).flatten() {
-            None => feed.copy(source, transport, &out[..len.unwrap_or(0)]),
+            None => self.own.iter_mut().for_each(|feed| feed.copy(client, (query, asked), &out[..len.unwrap_or(0)])),
             Some(reply) => {
-                let shared = shared.clone();
+                let (shared, query) = (self.shared.clone(), if self.is_timed { query.into() } else { Vec::new() });
                 self.deferred = Some(Box::pin(async move {
                     let reply = reply.await;
-                    shared.lock().unwrap_or_else(PoisonError::into_inner).copy(source, transport, &reply);
+                    let mut feeds = shared.lock().unwrap_or_else(PoisonError::into_inner);
+                    feeds.iter_mut().for_each(|feed| feed.copy(client, (&query, asked), &reply));
                     reply
                 }));
             }
@@ -130,6 +189,15 @@ impl<R: Responder> Responder for Tapped<R> {
 
     fn deferred(&mut self) -> Option<Deferred> {
         self.deferred.take().or_else(|| self.responder.deferred())
+    }
+
+    fn stream(&mut self) -> Option<Stream> {
+        self.responder.stream()
+    }
+
+    #[inline]
+    fn arrival(&mut self, port: u16, protocol: Protocol) {
+        self.arrival = (port, protocol);
     }
 
     fn runtime(&self) -> Option<&tokio::runtime::Handle> {
@@ -147,12 +215,14 @@ mod tests {
 
     #[test]
     fn every_reply_arrives_whole_or_is_counted_as_dropped() {
-        let (mut tap, source, mut arrived) = (Tap::default(), IpAddr::from([10, 0, 0, 1]), 0);
+        let (mut tap, mut arrived) = (Tap::whole(), 0);
+        let client = Client { address: [10, 0, 0, 1].into(), port: 4000, protocol: Protocol::Tls };
         let mut feeds = tap.feeds(1);
         for _ in 0..3 {
-            (0..1500).for_each(|_| feeds[0].copy(source, Transport::Tcp, &[7; 1000]));
-            tap.drain(|from, transport, reply| {
-                arrived += u64::from((from, transport, reply) == (source, Transport::Tcp, &[7; 1000]))
+            (0..1500).for_each(|_| feeds[0].copy(client, (&[3; 40], 9), &[7; 4000]));
+            tap.drain(|it| {
+                assert_eq!((it.source, it.port, it.protocol, it.asked), (client.address, 4000, Protocol::Tls, 9));
+                arrived += u64::from((it.query, it.reply) == (&[3; 40], &[7; 4000]));
             });
         }
         assert!(tap.dropped() > 0);

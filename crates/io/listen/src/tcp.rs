@@ -14,11 +14,11 @@ use tokio::sync::watch;
 use tokio::task::{JoinSet, LocalSet, spawn_local};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
-use wire::{MAX_TCP_LEN, Transport};
+use wire::MAX_TCP_LEN;
 
 use crate::connections::Connection;
 use crate::proxy::Balancers;
-use crate::{Activity, Pair, Responder, later, respond, tcp_info};
+use crate::{Activity, Client, Pair, Protocol, Responder, Stream, later, respond, tcp_info};
 
 /// Replies are gathered up to this size and then written, so a client that does not read holds little more.
 const WRITE_AT_BYTES: usize = 16 << 10;
@@ -27,30 +27,29 @@ const READ_BYTES: usize = 2048;
 pub const MAX_DEFERRED: usize = 128;
 /// How long replies in hand have to leave when the node stops.
 pub const GRACE: Duration = Duration::from_secs(2);
+/// How long a connection that has just been accepted has, then, to bring its first query.
+const FIRST_QUERY_GRACE: Duration = Duration::from_millis(500);
 /// After a failed accept, which mostly means no file descriptor is free.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Layer {
-    Plain,
-    Tls,
-    Https,
-}
 
 /// A listening socket, and what its clients speak.
 pub struct Entrance<S> {
     socket: S,
-    layer: Layer,
+    protocol: Protocol,
     tls: Option<TlsAcceptor>,
 }
 
 impl<S> Entrance<S> {
-    pub fn all(sockets: Vec<(S, Layer)>, certificate: Option<Pair>) -> Result<Vec<Self>, rustls::Error> {
+    pub fn all(sockets: Vec<(S, Protocol)>, certificate: Option<Pair>) -> Result<Vec<Self>, rustls::Error> {
         let acceptor = |protocols| certificate.clone().map(|pair| pair.acceptor(protocols)).transpose();
         let acceptors = [None, acceptor(&["dot"])?, acceptor(&["h2", "http/1.1"])?];
         Ok(sockets
             .into_iter()
-            .map(|(socket, layer)| Self { socket, layer, tls: acceptors[layer as usize].clone() })
+            .map(|(socket, protocol)| Self {
+                socket,
+                protocol,
+                tls: acceptors[protocol as usize - Protocol::Tcp as usize].clone(),
+            })
             .collect())
     }
 }
@@ -79,8 +78,12 @@ impl<R: Responder> Worker<R> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listeners = {
             let _inside = runtime.enter();
-            let own = |Entrance { socket, layer, tls }: &Entrance<std::net::TcpListener>| {
-                Ok(Entrance { socket: TcpListener::from_std(socket.try_clone()?)?, layer: *layer, tls: tls.clone() })
+            let own = |Entrance { socket, protocol, tls }: &Entrance<std::net::TcpListener>| {
+                Ok(Entrance {
+                    socket: TcpListener::from_std(socket.try_clone()?)?,
+                    protocol: *protocol,
+                    tls: tls.clone(),
+                })
             };
             entrances.iter().map(own).collect::<io::Result<_>>()
         };
@@ -114,12 +117,19 @@ impl<R: Responder> Server<R> {
         let _ = self.stop.clone().wait_for(|stop| *stop).await;
     }
 
+    /// As [`Self::stopped`], for a client that has yet to be answered.
+    pub async fn stopped_a_while(&self) {
+        self.stopped().await;
+        sleep(FIRST_QUERY_GRACE).await;
+    }
+
     async fn accept(self: Rc<Self>, entrance: Entrance<TcpListener>) {
         loop {
             tokio::select! {
                 accepted = entrance.socket.accept() => match accepted {
                     Ok((stream, peer)) => {
-                        spawn_local(self.clone().connection(stream, peer.ip(), (entrance.layer, entrance.tls.clone())));
+                        let client = Client { address: peer.ip().to_canonical(), port: peer.port(), protocol: entrance.protocol };
+                        spawn_local(self.clone().connection(stream, client, entrance.tls.clone()));
                         // Lets the newcomer be read before a flood of others can push it out.
                         tokio::task::yield_now().await;
                     }
@@ -131,14 +141,16 @@ impl<R: Responder> Server<R> {
     }
 
     /// What comes before the first query has the time of one query in all.
-    async fn connection(self: Rc<Self>, mut stream: TcpStream, mut peer: IpAddr, speech: (Layer, Option<TlsAcceptor>)) {
-        let (deadline, is_direct) = (Instant::now() + self.activity.connections.limits.idle, !self.balancers.has(peer));
+    async fn connection(self: Rc<Self>, mut stream: TcpStream, mut client: Client, tls: Option<TlsAcceptor>) {
+        let (deadline, is_direct) =
+            (Instant::now() + self.activity.connections.limits.idle, !self.balancers.has(client.address));
         if !is_direct {
-            let header = self.unless_stopped(deadline, self.balancers.client_of(&mut stream, peer));
-            let Some(Ok(client)) = self.holding(peer, |_| header).await else { return };
-            peer = client;
+            let header = self.unless_stopped(deadline, self.balancers.client_of(&mut stream, client.address));
+            let Some(Ok(address)) = self.holding(client.address, |_| header).await else { return };
+            client = Client { address, port: 0, ..client };
         }
-        self.holding(peer, |connection| self.greet(stream, (peer, is_direct), deadline, speech, connection)).await;
+        self.holding(client.address, |connection| self.greet(stream, (client, is_direct), deadline, tls, connection))
+            .await;
     }
 
     /// Counts as a connection of `peer` meanwhile, and gives nothing if it has to make room.
@@ -155,27 +167,27 @@ impl<R: Responder> Server<R> {
     async fn greet(
         self: &Rc<Self>,
         mut stream: TcpStream,
-        (peer, is_direct): (IpAddr, bool),
+        (client, is_direct): (Client, bool),
         deadline: Instant,
-        (layer, tls): (Layer, Option<TlsAcceptor>),
+        tls: Option<TlsAcceptor>,
         connection: Arc<Connection>,
     ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         // Behind a balancer it would be the balancer's.
         let round_trip = |stream: &TcpStream| is_direct.then(|| tcp_info::round_trip(stream)).flatten();
-        let Some(tls) = tls else { return self.converse(&mut stream, peer, &connection, round_trip).await };
+        let Some(tls) = tls else { return self.converse(&mut stream, client, &connection, round_trip).await };
         let mut stream = self.unless_stopped(deadline, tls.accept(stream)).await?;
-        if layer == Layer::Https {
-            return self.clone().serve_https(stream, peer, connection).await;
+        if client.protocol == Protocol::Https {
+            return self.clone().serve_https(stream, client, connection).await;
         }
-        self.converse(&mut stream, peer, &connection, |stream| round_trip(stream.get_ref().0)).await?;
+        self.converse(&mut stream, client, &connection, |stream| round_trip(stream.get_ref().0)).await?;
         timeout(GRACE, stream.shutdown()).await?
     }
 
     async fn unless_stopped<T>(&self, deadline: Instant, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
         tokio::select! {
             result = timeout_at(deadline, work) => result?,
-            () = self.stopped() => Err(io::ErrorKind::Interrupted.into()),
+            () = self.stopped_a_while() => Err(io::ErrorKind::Interrupted.into()),
         }
     }
 
@@ -183,18 +195,26 @@ impl<R: Responder> Server<R> {
     async fn converse<S: AsyncRead + AsyncWrite + Unpin>(
         &self,
         stream: &mut S,
-        peer: IpAddr,
+        client: Client,
         connection: &Connection,
         round_trip: impl Fn(&S) -> Option<Duration>,
     ) -> io::Result<()> {
         let idle = self.activity.connections.limits.idle;
         let (mut input, mut output, mut deadline) = (Vec::new(), Vec::new(), Instant::now() + idle);
-        let (mut is_timed, mut is_reading, mut deferred) = (false, true, JoinSet::new());
+        let (mut has_replied, mut is_reading, mut deferred) = (false, true, JoinSet::new());
+        let mut transfer: Option<Stream> = None;
         loop {
-            self.answer(&mut input, peer, &mut output, &mut deferred);
+            match transfer.as_mut().and_then(Iterator::next) {
+                Some(message) => {
+                    frame(&message, &mut output);
+                    // A quick reader would otherwise have the thread to itself.
+                    tokio::task::yield_now().await;
+                }
+                None => transfer = self.answer(&mut input, client, &mut output, &mut deferred),
+            }
             if !output.is_empty() {
-                if let Some(time) = (!std::mem::replace(&mut is_timed, true)).then(|| round_trip(stream)).flatten() {
-                    self.responder.borrow_mut().0.round_trip(peer, time);
+                if let Some(time) = (!std::mem::replace(&mut has_replied, true)).then(|| round_trip(stream)).flatten() {
+                    self.responder.borrow_mut().0.round_trip(client.address, time);
                 }
                 self.activity.connections.touch(connection);
                 timeout(idle, async { stream.write_all(&output).await.and(stream.flush().await) }).await??;
@@ -202,7 +222,9 @@ impl<R: Responder> Server<R> {
                 deadline = Instant::now() + idle;
                 continue;
             }
-            if deferred.is_empty() && (!is_reading || Instant::now() >= deadline) {
+            if transfer.is_some() {
+                continue;
+            } else if deferred.is_empty() && (!is_reading || Instant::now() >= deadline) {
                 return Ok(());
             }
             input.reserve(READ_BYTES);
@@ -212,23 +234,33 @@ impl<R: Responder> Server<R> {
                 read = timeout_at(deadline, stream.read_buf(&mut input)), if is_reading && deferred.len() < MAX_DEFERRED => {
                     is_reading = matches!(read, Ok(Ok(1..)));
                 }
-                () = self.stopped(), if is_reading => is_reading = false,
+                () = self.stopped(), if is_reading && has_replied => is_reading = false,
+                () = self.stopped_a_while(), if is_reading => is_reading = false,
             }
         }
     }
 
     /// Takes whole queries from `input` and adds their replies to `output`, or to `deferred`: none waits for another.
-    fn answer(&self, input: &mut Vec<u8>, peer: IpAddr, output: &mut Vec<u8>, deferred: &mut JoinSet<Vec<u8>>) {
+    /// It stops at one whose reply is a stream.
+    fn answer(
+        &self,
+        input: &mut Vec<u8>,
+        client: Client,
+        output: &mut Vec<u8>,
+        deferred: &mut JoinSet<Vec<u8>>,
+    ) -> Option<Stream> {
         let (responder, reply) = &mut *self.responder.borrow_mut();
-        let mut rest = &input[..];
-        while deferred.len() < MAX_DEFERRED
+        let (mut rest, mut stream) = (&input[..], None);
+        while stream.is_none()
+            && deferred.len() < MAX_DEFERRED
             && output.len() < WRITE_AT_BYTES
             && let Some((len, after)) = rest.split_first_chunk()
             && let Some((query, after)) = after.split_at_checked(u16::from_be_bytes(*len).into())
         {
-            match respond(responder, query, peer, Transport::Tcp, reply) {
+            match respond(responder, query, client, reply) {
                 Some(len) => frame(&reply[..len], output),
                 None => {
+                    stream = responder.stream();
                     if let Some(reply) = responder.deferred()
                         && let Some(runtime) = later::runtime(responder)
                     {
@@ -239,6 +271,7 @@ impl<R: Responder> Server<R> {
             rest = after;
         }
         input.drain(..input.len() - rest.len());
+        stream
     }
 }
 

@@ -6,11 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use wire::Transport;
-
 use crate::batch::Exchange;
 use crate::proxy::Balancers;
-use crate::{Activity, Responder, later, respond};
+use crate::{Activity, Client, Protocol, Responder, later, respond};
 
 /// Keeps an error that lasts from filling the log and a core.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
@@ -42,9 +40,11 @@ impl<R: Responder> Worker<R> {
     pub fn run(mut self) {
         while !self.activity.stopping.load(Relaxed) {
             let (socket, activity) = (&self.socket, &self.activity);
-            match self.exchange.turn(socket, |query, source, out, way_back| {
-                let (query, source) = self.balancers.open(query, source)?;
-                let len = respond(&mut self.responder, query, source, Transport::Udp, out);
+            match self.exchange.turn(socket, |query, (source, port), out, way_back| {
+                let (query, address) = self.balancers.open(query, source)?;
+                let client =
+                    Client { address, port: if address == source { port } else { 0 }, protocol: Protocol::Udp };
+                let len = respond(&mut self.responder, query, client, out);
                 if let Some(reply) = len.is_none().then(|| self.responder.deferred()).flatten()
                     && let Some(runtime) = later::runtime(&self.responder)
                 {

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::task::spawn_blocking;
 
-use crate::{Keeping, Link, Log, Position, Unreadable, decode, encode};
+use crate::{Keeping, Link, Log, Position, Refusal, Unreadable, decode, encode};
 
 const VERSION: u32 = 1;
 const MAX_KEYS: usize = 500_000;
@@ -112,6 +112,51 @@ impl Table {
             items.insert(key.into(), item.clone());
             *changes += 1;
         }
+    }
+
+    /// Each value whose stamp is wanted, by its key.
+    pub fn values(&self, is_wanted: impl Fn(&str, u64) -> bool) -> Vec<(String, u64, Arc<Value>)> {
+        let wanted = |(key, item): (&String, &Item)| {
+            is_wanted(key, item.stamp).then(|| (key.clone(), item.stamp, item.value.clone()))
+        };
+        self.copy.lock().items.iter().filter_map(wanted).collect()
+    }
+
+    /// A key's stamp and value, as the servers have it now; or as the copy has, if they have lost that.
+    pub async fn fetch(&self, key: &str) -> Result<Option<(u64, Arc<Value>)>, String> {
+        self.read_last(key).await?;
+        Ok(self.copy.lock().items.get(key).map(|item| (item.stamp, item.value.clone())))
+    }
+
+    /// Sets a key for all nodes, unless its stamp is no longer `after`. Says whether it did.
+    pub async fn swap(&self, key: &str, after: Option<u64>, stamp: u64, value: Arc<Value>) -> Result<bool, String> {
+        let item = Item { stamp, value };
+        let (bytes, room) = (encode(&(key, &item)), self.log.link.room());
+        // The parts of a longer entry would be written before it is known to have won.
+        if bytes.len() > room {
+            return Err(format!("it is more than the {room} bytes that NATS takes at once; raise its max_payload"));
+        }
+        let sequence = self.read_last(key).await?;
+        if self.stamp(key) != after {
+            return Ok(false);
+        }
+        match self.log.append_as(&token(key), &bytes, Some(sequence)).await {
+            Err(Refusal::Overtaken) => return Ok(false),
+            appended => appended?,
+        };
+        self.merge(key, &item);
+        Ok(true)
+    }
+
+    /// Returns the entry's sequence number, or 0.
+    async fn read_last(&self, key: &str) -> Result<u64, String> {
+        let Some((sequence, _, bytes)) = self.log.last(&token(key)).await? else { return Ok(0) };
+        match decode::<(String, Item)>(&bytes) {
+            Ok((_, item)) => self.merge(key, &item),
+            Err(Unreadable::Newer) => return Err("a newer release has written it; upgrade this node".into()),
+            Err(Unreadable::Damaged(_)) => {}
+        }
+        Ok(sequence)
     }
 
     /// Returns once the copy is on disk.

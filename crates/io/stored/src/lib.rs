@@ -4,6 +4,7 @@ mod spool;
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -68,10 +69,11 @@ pub fn write(path: &Path, version: u32, content: &impl Serialize) -> Result<(), 
     replace(path, &[&json[..], b"\n"].concat())
 }
 
-fn replace(path: &Path, bytes: &[u8]) -> Result<(), String> {
+/// As [`write`], for any bytes. Only the owner may read the file.
+pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), String> {
     let write = || {
         let temporary = path.with_added_extension("new");
-        let mut file = File::create(&temporary)?;
+        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
         file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&temporary, path)?;

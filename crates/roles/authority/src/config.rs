@@ -1,7 +1,5 @@
 //! `[authority]`.
 
-use std::path::PathBuf;
-
 use data_encoding::HEXLOWER_PERMISSIVE;
 use flood::Secret;
 use input::{Files, Problems, Table, Value};
@@ -20,7 +18,7 @@ pub struct Config {
     pub(crate) rate: Option<u32>,
     pub(crate) slip: u32,
     pub(crate) exempt: Vec<IpNet>,
-    pub cookie_secret_file: Option<PathBuf>,
+    pub zones: keeper::Config,
     pub(crate) cookie_secrets: Vec<Secret>,
 }
 
@@ -33,7 +31,7 @@ impl Config {
             rate: None,
             slip: DEFAULT_SLIP,
             exempt: Vec::new(),
-            cookie_secret_file: None,
+            zones: keeper::Config::default(),
             cookie_secrets: Vec::new(),
         }
     }
@@ -46,14 +44,12 @@ impl Config {
             problems.warn(&value.place, format!("`{}` does nothing without `rate_limit`", value.key));
         }
         let exempt = exempt.into_iter().flat_map(Value::into_list);
-        let cookie_secret_file = secret.as_ref().and_then(|value| value.path(problems));
-        let secret = secret.filter(|_| cookie_secret_file.is_some());
         let config = Self {
             listeners,
             rate: rate.and_then(|value| value.integer(1..=MAX_RATE, problems)),
             slip: slip.and_then(|value| value.integer(0..=MAX_SLIP, problems)).unwrap_or(DEFAULT_SLIP),
             exempt: exempt.filter_map(|value| plan::network(&value, problems)).collect(),
-            cookie_secret_file,
+            zones: keeper::Config::read(&mut table, files, problems),
             cookie_secrets: secret.and_then(|value| secrets(&value, files, problems)).unwrap_or_default(),
         };
         table.finish("[authority]", problems);

@@ -14,7 +14,7 @@ use crate::drains::Store;
 use crate::snapshot::Generation;
 use crate::status::{Node, Reloads};
 use crate::stores::Stores;
-use crate::{Drains, Responder, State};
+use crate::{Drains, KnownHealth, Responder, State};
 
 /// How many messages are taken before answers are brought up to date, so that a site's failure is one swap.
 const BATCH: usize = 1024;
@@ -28,7 +28,8 @@ const SIGNING_EVERY: Duration = Duration::from_secs(60);
 pub enum Command {
     Reload(Box<Plan>, oneshot::Sender<()>),
     Refused(String),
-    Stop(oneshot::Sender<()>),
+    StopStoring(oneshot::Sender<()>),
+    Health(oneshot::Sender<Vec<KnownHealth>>),
 }
 
 pub struct Control {
@@ -40,7 +41,8 @@ pub struct Control {
     bus: Bus,
     /// In a cluster.
     delegate: Option<Responder>,
-    stores: Stores,
+    /// Absent once the data folder has been let go.
+    stores: Option<Stores>,
     reloads: Reloads,
     /// Who waits for every first result, and who for the newest plan to be served.
     starting: Option<oneshot::Sender<()>>,
@@ -58,7 +60,7 @@ impl Control {
         Self {
             state,
             store,
-            stores,
+            stores: Some(stores),
             node,
             monitor,
             bus,
@@ -81,11 +83,12 @@ impl Control {
                 command = commands.recv() => match command {
                     Some(Command::Reload(plan, done)) => self.reload(*plan, done),
                     Some(Command::Refused(why)) => (self.reloads.refused, self.reloads.last_error) = (self.reloads.refused + 1, Some(why)),
-                    Some(Command::Stop(done)) => {
+                    Some(Command::StopStoring(done)) => {
                         self.settle();
-                        let _ = spawn_blocking(move || drop((self.stores, done))).await;
-                        return;
+                        let stores = self.stores.take();
+                        spawn_blocking(move || drop((stores, done)));
                     }
+                    Some(Command::Health(reply)) => drop(reply.send(self.state.healths.known())),
                     None => return,
                 },
                 _ = inbox.recv_many(&mut messages, BATCH) => {}
@@ -96,6 +99,12 @@ impl Control {
                     Message::Signals(signals) => signals.into_iter().for_each(|signal| self.state.observe(signal)),
                     Message::Tasks(_) | Message::Notice(_) => {}
                     Message::Request(Request::Status, reply) if reply.is_closed() => {}
+                    Message::Request(Request::Documents(documents), reply) => {
+                        let keeper = self.node.keeper.clone();
+                        tokio::spawn(
+                            async move { (keeper.take(documents).await, reply.send(Ok(Reply::Done)).is_ok()) },
+                        );
+                    }
                     Message::Request(request, reply) => {
                         self.settle();
                         let _ = reply.send(self.answer(request).await);
@@ -117,7 +126,7 @@ impl Control {
             let _ = done.send(());
         }
         let mut output = self.state.take_output();
-        self.stores.add(&mut output, &self.state);
+        self.stores.iter_mut().for_each(|stores| stores.add(&mut output, &self.state));
         self.bus.assign(output.tasks);
         if !output.shared.is_empty() {
             let replaces = output.shared.iter().any(|(.., kind)| *kind == bus::Pinning::Replacing);
@@ -129,6 +138,13 @@ impl Control {
         }
         if let Some(ready) = self.starting.take_if(|_| self.state.healths.awaited() == 0) {
             let _ = ready.send(());
+        }
+        // Before the first results a spare might be given away.
+        if self.starting.is_none() && std::mem::take(&mut self.state.has_new_lineups) {
+            let kept = self.state.live.plan.kept.values();
+            for kept in kept.filter(|kept| kept.upkeep.has_secondaries() && !kept.services.is_empty()) {
+                self.node.keeper.offer(kept, self.state.offer(kept));
+            }
         }
         let retired = self.state.take_retired();
         if !retired.is_empty() {
@@ -170,6 +186,7 @@ impl Control {
             | Request::Edges(_)
             | Request::At(..)
             | Request::Cluster(_)
+            | Request::Documents(_)
             | Request::Page(_)
             | Request::Node(_)
             | Request::Console(_) => Err("that is for another role".into()),

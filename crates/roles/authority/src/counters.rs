@@ -27,8 +27,8 @@ pub enum Outcome {
     Short,
     /// Itself a response. Answering it could start a loop.
     Response,
-    /// The reply is to come from the server behind.
-    Forwarded,
+    /// The reply is to follow: from another server, or in many messages, or once an update is durable.
+    Deferred,
     /// Past the rate limit.
     Dropped,
     Replied {
@@ -72,7 +72,7 @@ impl WorkerCounters {
         match outcome {
             Outcome::Short => self.short.add_one(),
             Outcome::Response => self.responses.add_one(),
-            Outcome::Forwarded => {}
+            Outcome::Deferred => {}
             Outcome::Dropped => self.dropped.add_one(),
             Outcome::Replied { rcode, fault, truncated, client_subnet, slipped, .. } => {
                 if slipped {

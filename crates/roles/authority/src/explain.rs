@@ -69,9 +69,15 @@ impl State {
             options: &[],
             edns: None,
             fault: None,
+            has_tsig: false,
         };
         let mut walker = Walker { state: self, choose, records: Vec::new() };
-        self.live.plan.catalog.answer(name.wire(), rtype, &mut Reply::new(&query, &[], out), &mut walker);
+        self.live.plan.catalog.answer(
+            name.wire(),
+            rtype,
+            &mut Reply::new(&query, &[], out),
+            (&mut walker, &mut Default::default()),
+        );
     }
 
     fn describe_limit(&self, id: usize) -> String {

@@ -95,6 +95,10 @@ impl Forwarder {
         }))
     }
 
+    pub async fn idle(&self) {
+        let _ = timeout(PATIENCE, self.turns.acquire_many(MAX_AT_ONCE as u32)).await;
+    }
+
     fn turn(&self) -> Option<tokio::sync::OwnedSemaphorePermit> {
         self.turns.clone().try_acquire_owned().inspect_err(|_| _ = self.results[2].fetch_add(1, Relaxed)).ok()
     }

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use bus::{CheckResult, Outcome};
 use plan::{Check, Plan, Watch};
+use serde::{Deserialize, Serialize};
 use steer::{Band, Health, Smoothed, State};
 
 use crate::sensing::age;
@@ -39,6 +40,15 @@ pub struct Load {
     pub shown: f64,
     pub latest: f64,
     pub at: SystemTime,
+}
+
+/// One check's state, as a process hands it to the next.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct KnownHealth {
+    /// Its key, `rise` and `fall`.
+    check: (u64, u32, u32),
+    health: Health,
+    failure: String,
 }
 
 impl Load {
@@ -102,6 +112,37 @@ impl Healths {
             entry.states.retain(|(streaks, _)| wanted.contains(&(check, *streaks)));
             !entry.states.is_empty() || switches.contains(check)
         });
+    }
+
+    pub fn known(&self) -> Vec<KnownHealth> {
+        let each =
+            self.checks.iter().flat_map(|(check, entry)| entry.states.iter().map(move |state| (check, entry, state)));
+        let known = each.filter(|(.., (_, health))| health.state() != State::Unknown);
+        known
+            .map(|(check, entry, &((rise, fall), health))| KnownHealth {
+                check: (check.key(), rise, fall),
+                health,
+                failure: entry.failure.clone(),
+            })
+            .collect()
+    }
+
+    /// Those checks go on from where they were, and nothing waits for them.
+    pub fn inherit(&mut self, known: Vec<KnownHealth>) {
+        for KnownHealth { check: (key, rise, fall), health, failure } in known {
+            for check in self.by_key.get(&key).into_iter().flatten() {
+                let Some(entry) = self.checks.get_mut(check) else { continue };
+                entry
+                    .states
+                    .iter_mut()
+                    .filter(|(streaks, _)| *streaks == (rise, fall))
+                    .for_each(|(_, own)| *own = health);
+                entry.failure.clone_from(&failure);
+                if entry.states.iter().all(|(_, health)| health.state() != State::Unknown) {
+                    self.awaited.remove(check);
+                }
+            }
+        }
     }
 
     /// For a node that makes no checks.

@@ -7,6 +7,7 @@ mod config;
 mod control;
 mod counters;
 mod drains;
+mod exchange;
 mod explain;
 mod forward;
 mod guard;
@@ -14,6 +15,7 @@ mod health;
 mod journal;
 mod lining;
 mod notes;
+mod offers;
 mod preview;
 mod responder;
 mod sensing;
@@ -24,6 +26,7 @@ mod status;
 mod stores;
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Context;
@@ -33,7 +36,9 @@ pub use config::Config;
 use control::{Command, Control};
 pub use drains::Drains;
 use drains::Store;
+pub use health::KnownHealth;
 use input::Problems;
+use keeper::{Door, Keeper};
 use listen::{Activity, Listeners, Sockets};
 use plan::{Batching, Plan};
 pub use responder::Responder;
@@ -49,7 +54,7 @@ pub struct Identity {
     pub name: String,
     pub site: Option<String>,
     /// The sites that its own probe measures from.
-    pub probes: Vec<std::sync::Arc<str>>,
+    pub probes: Vec<Arc<str>>,
     pub roles: Vec<bus::Role>,
 }
 
@@ -80,6 +85,10 @@ pub async fn refuse_signed(plan: &Plan, problems: &mut Problems) {
 pub struct Authority {
     commands: mpsc::Sender<Command>,
     listeners: Option<Listeners>,
+    keeper: Arc<Keeper>,
+    /// On a node that answers no queries, zones are only compiled.
+    keeps_zones: bool,
+    forwarder: Arc<forward::Forwarder>,
 }
 
 impl Authority {
@@ -88,13 +97,22 @@ impl Authority {
     pub async fn start(
         (config, sockets): (&Config, Sockets),
         identity: Identity,
-        plan: Plan,
+        (plan, health): (Plan, Vec<KnownHealth>),
         data_dir: &Path,
         (bus, inbox): (Bus, Inbox),
     ) -> anyhow::Result<Self> {
         let (store, drains) = Store::open(data_dir)?;
+        let keeper = Keeper::new(&config.zones, data_dir, sockets.addresses(), bus.clone());
+        let keeps_zones = !config.listeners.listen.is_empty();
+        if keeps_zones {
+            keeper.follow(&plan).await;
+        }
         let mut state =
             State::new(plan, drains, sockets.workers() + usize::from(bus.is_clustered()), SystemTime::now());
+        if !health.is_empty() {
+            state.healths.inherit(health);
+            state.line_up_all();
+        }
         state.restore(data_dir)?.iter().for_each(|warning| tracing::warn!("{}", input::printable(warning)));
         (state.sensing.site, state.now) = (identity.site.clone(), SystemTime::now());
         // They count as heard already, or both would check their sites until the first report.
@@ -102,8 +120,9 @@ impl Authority {
             state.observe(Signal::Probe(ProbeReport { site: site.clone(), ..ProbeReport::default() }))
         });
         let mut responders = state.responders(&identity.name);
-        let guard = guard::Guard::new(config)?.map(std::sync::Arc::new);
-        responders.iter_mut().for_each(|responder| responder.guard.clone_from(&guard));
+        let guard = guard::Guard::new(config)?.map(Arc::new);
+        let (door, forwarder) = (Arc::new(Door::new(keeper.clone())), state.forwarder.clone());
+        responders.iter_mut().for_each(|it| (it.guard, it.door) = (guard.clone(), Some(door.clone())));
         let mut delegate = responders.pop_if(|_| bus.is_clustered());
         if let Some(delegate) = &mut delegate {
             state.join_cluster();
@@ -122,6 +141,7 @@ impl Authority {
             listen: sockets.addresses().to_vec(),
             activity: activity.clone(),
             started: SystemTime::now(),
+            keeper: keeper.clone(),
         };
 
         let ((commands, received), (ready, mut is_ready)) = (mpsc::channel(1), oneshot::channel());
@@ -135,7 +155,7 @@ impl Authority {
             tracing::info!("answering, without the servers whose first check has not ended");
             is_ready.await.context("the authority stopped while starting")?;
         }
-        Ok(Self { commands, listeners: Some(listeners) })
+        Ok(Self { commands, listeners: Some(listeners), keeper, keeps_zones, forwarder })
     }
 
     /// Finishes the queries in hand, and takes no more. Its counts are then final.
@@ -143,17 +163,35 @@ impl Authority {
         self.listeners = None;
     }
 
-    /// Closes it, and returns once the pins are on disk.
-    pub async fn stop(mut self) {
+    /// After it is closed: returns once the replies that other servers owe have left.
+    pub async fn finish_deferred(&self) {
+        self.forwarder.idle().await;
+    }
+
+    /// Zones stay as they are, and updates fail.
+    pub async fn stop_keeping_zones(&self) {
+        self.keeper.stop().await;
+    }
+
+    /// Returns once the pins are on disk. It goes on answering, and writes no more.
+    pub async fn stop_storing(&self) {
         let (done, is_done) = oneshot::channel();
-        self.close();
-        let _ = self.commands.send(Command::Stop(done)).await;
+        let _ = self.commands.send(Command::StopStoring(done)).await;
         let _ = is_done.await;
+    }
+
+    pub async fn health(&self) -> Vec<KnownHealth> {
+        let (reply, health) = oneshot::channel();
+        let _ = self.commands.send(Command::Health(reply)).await;
+        health.await.unwrap_or_default()
     }
 
     /// Serves `plan` as soon as its new checks have results, and returns when it does. `taken` is called once results for
     /// them can be sent.
     pub async fn reload(&self, plan: Plan, taken: impl FnOnce()) {
+        if self.keeps_zones {
+            self.keeper.follow(&plan).await;
+        }
         let (done, is_done) = oneshot::channel();
         let _ = self.commands.send(Command::Reload(Box::new(plan), done)).await;
         taken();

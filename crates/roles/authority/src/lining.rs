@@ -75,7 +75,7 @@ impl State {
             conditions.push(self.condition(at, position, standing));
         }
         let lineup = Lineup::new(&live.plan.terrain, service, &conditions);
-        self.conditions[at] = conditions;
+        (self.conditions[at], self.has_new_lineups) = (conditions, true);
         if let Some(lane) = self.emptied_lane(at, &lineup).filter(|_| newly_down) {
             tracing::warn!("{} answers {} queries with no record", service.name, lane.rtype());
         }

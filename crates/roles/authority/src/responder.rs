@@ -10,9 +10,10 @@ use flood::Verdict;
 use listen::Deferred;
 use steer::{Chooser, Client, Lane, Service, Target};
 use wire::{CLASS_ANY, CLASS_IN, Fault, FoldedName, Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
-use zone::{RecordSet, Services};
+use zone::{RecordSet, Services, Variants};
 
 use crate::counters::{Outcome, WorkerCounters};
+use crate::exchange::is_for_the_keeper;
 use crate::forward::Forwarder;
 use crate::guard::{Admission, Guard};
 use crate::notes::{Notepad, Sighting};
@@ -22,19 +23,22 @@ use crate::snapshot::{self, Snapshot};
 /// Short, so that resolvers soon go back to all of a zone's servers when a group is lost.
 const SHARD_TTL: u32 = 300;
 /// For the rate limit, all replies that come from no zone are alike.
-const ERRORS: u64 = 0;
+pub(crate) const ERRORS: u64 = 0;
 /// What the server behind will say is not known when the limit is applied. So a zone's names are dealt into so many
 /// groups: one name has the usual limit, made-up names have a bound, and a busy resolver has room.
 const FORWARDED_GROUPS: u64 = 16;
 
 /// One worker's means of answering.
 pub struct Responder {
-    current: Arc<ArcSwap<Snapshot>>,
+    pub(crate) current: Arc<ArcSwap<Snapshot>>,
     counters: Arc<WorkerCounters>,
     nsid: Box<[u8]>,
     workspace: Workspace,
     forwarder: Arc<Forwarder>,
-    deferred: Option<Deferred>,
+    variants: Variants,
+    pub(crate) deferred: Option<Deferred>,
+    pub(crate) stream: Option<listen::Stream>,
+    pub(crate) door: Option<Arc<keeper::Door>>,
     pub(crate) guard: Option<Arc<Guard>>,
     /// It answers what other authorities pass on.
     pub(crate) is_delegate: bool,
@@ -59,6 +63,10 @@ impl listen::Responder for Responder {
         self.deferred.take()
     }
 
+    fn stream(&mut self) -> Option<listen::Stream> {
+        self.stream.take()
+    }
+
     fn round_trip(&mut self, peer: IpAddr, time: Duration) {
         if self.current.load().generation.plan.terrain.measuring.passive {
             self.workspace.notepad.round_trip(peer, 1000.0 * time.as_secs_f64());
@@ -81,7 +89,10 @@ impl Responder {
             nsid: nsid.as_bytes().into(),
             workspace,
             forwarder,
+            variants: Variants::default(),
             deferred: None,
+            stream: None,
+            door: None,
             guard: None,
             is_delegate: false,
         }
@@ -94,24 +105,42 @@ impl Responder {
             return Outcome::Response;
         }
         let query = Query::parse(header, message);
+        if (query.has_tsig || is_for_the_keeper(&query))
+            && query.fault.is_none()
+            && query.edns.is_none_or(|it| it.version == 0)
+        {
+            return self.exchange(&query, message, (source, transport), out);
+        }
+        self.look_up(&query, Some(message), (source, transport), out)
+    }
+
+    /// `message` is the query as it came, if it may be passed on to another shard.
+    #[inline]
+    pub(crate) fn look_up(
+        &mut self,
+        query: &Query<'_>,
+        message: Option<&[u8]>,
+        (source, transport): (IpAddr, Transport),
+        out: &mut [u8],
+    ) -> Outcome {
         let subnet = query.edns.and_then(|edns| edns.subnet);
-        let admit = |guard| Guard::admit(guard, &query, source, transport, self.is_delegate);
+        let admit = |guard| Guard::admit(guard, query, source, transport, self.is_delegate);
         let admission = self.guard.as_deref().map_or_else(Admission::default, admit);
         let cookie = admission.cookie.as_ref();
-        let mut reply = Reply::new(&query, &self.nsid, &mut out[..query.reply_limit(transport)]).with_cookie(cookie);
+        let mut reply = Reply::new(query, &self.nsid, &mut out[..query.reply_limit(transport)]).with_cookie(cookie);
         let snapshot = self.current.load();
         let mut shard = None;
-        let (mut rcode, scope, verdict) = match admission.rcode.or_else(|| refusal(&query)) {
+        let (mut rcode, scope, verdict) = match admission.rcode.or_else(|| refusal(query)) {
             Some(rcode) => (rcode, 0, admission.judge(|| ERRORS)),
-            None if let Some(zone) = forwarded(&snapshot, &query) => {
+            None if let Some(zone) = forwarded(&snapshot, query) => {
                 let group = || wire::digest(0, FoldedName::new(query.name).wire()) % FORWARDED_GROUPS;
                 let verdict = admission.judge(|| !(zone as u64 * FORWARDED_GROUPS + group()));
                 if verdict == Verdict::Send {
                     self.deferred =
-                        self.forwarder.start((&snapshot.generation, zone), &query, transport, (&self.nsid, cookie));
+                        self.forwarder.start((&snapshot.generation, zone), query, transport, (&self.nsid, cookie));
                 }
                 if self.deferred.is_some() {
-                    return Outcome::Forwarded;
+                    return Outcome::Deferred;
                 }
                 (if verdict == Verdict::Send { Rcode::ServFail } else { Rcode::NoError }, 0, verdict)
             }
@@ -127,10 +156,14 @@ impl Responder {
                     shard: None,
                     source: admission.is_limited().then_some((ERRORS, false)),
                 };
-                let rcode = snapshot.generation.plan.catalog.answer(query.name, query.rtype, &mut reply, &mut steering);
+                if reply.wants_dnssec() {
+                    self.variants.set_now(snapshot.measured.now());
+                }
+                let sources = (&mut steering, &mut self.variants);
+                let rcode = snapshot.generation.plan.catalog.answer(query.name, query.rtype, &mut reply, sources);
                 shard = steering.shard;
                 if self.is_delegate {
-                    name_own_shard(&snapshot, &query, &mut reply);
+                    name_own_shard(&snapshot, query, &mut reply);
                 }
                 let likeness = steering.source.map_or(ERRORS, |(name, by_type)| {
                     let rtype = if by_type && reply.counts()[0] > 0 { query.rtype.0 } else { 0 };
@@ -150,11 +183,11 @@ impl Responder {
             reply.is_truncated(),
         );
         let len = reply.finish(rcode, scope);
-        if let Some(shard) = shard {
+        if let Some((shard, message)) = shard.zip(message) {
             let forwarded = Forwarded { query: message.into(), source, is_tcp: transport == Transport::Tcp };
             self.deferred = self.forwarder.to_shard(shard, forwarded, &out[..len], admission.cookie);
             if self.deferred.is_some() {
-                return Outcome::Forwarded;
+                return Outcome::Deferred;
             }
         }
         Outcome::Replied {
@@ -183,7 +216,11 @@ fn slip(reply: &mut Reply<'_>, rcode: Rcode, has_cookie: bool) -> Rcode {
 /// So that the resolver asks the group itself next time.
 #[cold]
 fn name_own_shard(Snapshot { generation, sharding, .. }: &Snapshot, query: &Query<'_>, reply: &mut Reply<'_>) {
-    let zone = generation.plan.catalog.origin_len(FoldedName::new(query.name).wire());
+    // The hint has no signature, which would have a validator refuse the whole reply.
+    let is_unsigned =
+        |zone: &&zone::Zone| !reply.wants_dnssec() || zone.with_latest(zone::Zone::signed_span) == Some(None);
+    let zone = generation.plan.catalog.closest(FoldedName::new(query.name).wire()).filter(is_unsigned);
+    let zone = zone.map(|zone| zone.origin().wire().len());
     if let (Some(zone), Some(sharding), [(1..), 0, 0]) = (zone, sharding, reply.counts()) {
         let servers = sharding.servers.iter().map(|name| name.wire());
         // They are only a hint, so they may be left out.
@@ -196,11 +233,13 @@ fn name_own_shard(Snapshot { generation, sharding, .. }: &Snapshot, query: &Quer
 fn refusal(query: &Query<'_>) -> Option<Rcode> {
     if query.edns.is_some_and(|edns| edns.version > 0) {
         Some(Rcode::BadVers)
-    } else if !query.header.is_standard() || matches!(query.rtype, Rtype::MAILA | Rtype::MAILB | Rtype::TKEY) {
+    } else if !query.header.is_standard() && !is_for_the_keeper(query)
+        || matches!(query.rtype, Rtype::MAILA | Rtype::MAILB | Rtype::TKEY)
+    {
         Some(Rcode::NotImp)
     } else if query.fault.is_some() || matches!(query.rtype, Rtype::OPT | Rtype::TSIG) {
         Some(Rcode::FormErr)
-    } else if !matches!(query.class, CLASS_IN | CLASS_ANY) || matches!(query.rtype, Rtype::AXFR | Rtype::IXFR) {
+    } else if !matches!(query.class, CLASS_IN | CLASS_ANY) {
         Some(Rcode::Refused)
     } else {
         None

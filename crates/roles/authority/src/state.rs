@@ -56,6 +56,8 @@ pub struct State {
     /// The services whose lineup is out of date.
     pub(crate) stale: BTreeSet<usize>,
     has_new_standing: bool,
+    /// Some lineup has been made since secondaries were last told.
+    pub(crate) has_new_lineups: bool,
     /// The servers last logged as down.
     pub(crate) down: BTreeSet<(Name, String)>,
 }
@@ -90,6 +92,7 @@ impl State {
             askers: HashMap::new(),
             stale: BTreeSet::new(),
             has_new_standing: false,
+            has_new_lineups: false,
             down: BTreeSet::new(),
         };
         state.healths.follow(&state.live.plan, None);

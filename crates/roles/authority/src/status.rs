@@ -7,7 +7,6 @@ use std::time::SystemTime;
 
 use bus::{
     CapacityStatus, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, ServiceStatus, SiteStatus, Status,
-    ZoneStatus,
 };
 use listen::Activity;
 use steer::Standing;
@@ -20,6 +19,7 @@ pub struct Node {
     pub listen: Vec<SocketAddr>,
     pub activity: Arc<Activity>,
     pub started: SystemTime,
+    pub keeper: Arc<keeper::Keeper>,
 }
 
 #[derive(Default)]
@@ -32,10 +32,12 @@ pub struct Reloads {
 impl State {
     pub(crate) fn status(&self, node: &Node, reloads: &Reloads) -> Status {
         let plan = &self.live.plan;
+        let zones = node.keeper.statuses(plan);
         let mut counters = Counters {
             unsent: node.activity.unsent(),
             checks: self.results.iter().map(|(result, count)| ((*result).into(), *count)).collect(),
             forwarded: self.forwarder.results().collect(),
+            zone_events: node.keeper.events(),
             passive_samples: self.sensing.passive_samples,
             reloads: [("applied".into(), reloads.applied), ("refused".into(), reloads.refused)].into(),
             ..Counters::default()
@@ -77,15 +79,12 @@ impl State {
                 roles: node.identity.roles.clone(),
                 probes: node.identity.probes.iter().map(ToString::to_string).collect(),
                 revision: plan.revision,
+                zone_faults: (zones.iter().filter(|_| !node.listen.is_empty()))
+                    .filter_map(|zone| Some((zone.zone.clone(), zone.fault.clone()?)))
+                    .collect(),
                 ..NodeStatus::default()
             }],
-            zones: (plan.catalog.zones().iter())
-                .map(|zone| ZoneStatus {
-                    zone: zone.origin().to_string(),
-                    serial: zone.serial(),
-                    records: zone.records(),
-                })
-                .collect(),
+            zones,
             services: self.service_statuses(),
             servers: self.server_statuses(state::servers(plan).map(|(_, position)| position)),
             signals,

@@ -19,6 +19,7 @@ mod route;
 mod shards;
 mod signals;
 mod status;
+mod zones;
 
 use std::collections::BTreeMap;
 use std::os::unix::fs::DirBuilderExt;
@@ -59,6 +60,7 @@ struct Envoy {
     purges: purges::Purges,
     content: content::Content,
     pins: pins::Pins,
+    zones: zones::Zones,
     shards: shards::Shards,
     parcels: parcels::Parcels,
     /// Why each task fails, and since when, of those that do.
@@ -94,6 +96,7 @@ impl Cluster {
             purges: purges::Purges::open(&link, &folder)?,
             content: content::Content::open(&link, &folder)?,
             pins: pins::Pins::open(&link, &folder)?,
+            zones: zones::Zones::open(&link, &folder)?,
             shards: Default::default(),
             parcels: parcels::Parcels::new(&link),
             faults: Mutex::default(),
@@ -173,7 +176,7 @@ impl Envoy {
         match topic {
             Topic::Purges | Topic::Content => self.is(Role::Edge),
             Topic::Drains => self.is(Role::Authority) || self.is(Role::Console),
-            Topic::Pins => self.is(Role::Authority),
+            Topic::Pins | Topic::Zones => self.is(Role::Authority),
             Topic::Nodes | Topic::Plan => true,
         }
     }
@@ -194,6 +197,7 @@ impl Envoy {
             Topic::Drains => self.catch_up_on_drains().await,
             Topic::Content => self.catch_up_on_content().await,
             Topic::Pins => self.catch_up_on_pins().await,
+            Topic::Zones => self.catch_up_on_zones().await,
         }
     }
 
@@ -205,6 +209,7 @@ impl Envoy {
             Topic::Drains => &self.drains.table.log,
             Topic::Content => &self.content.table.log,
             Topic::Pins => &self.pins.log,
+            Topic::Zones => &self.zones.table.log,
         };
         loop {
             let result = self.catch_up(topic).await;
@@ -216,7 +221,15 @@ impl Envoy {
     /// Other nodes may not be permitted to.
     async fn make_streams(self: Arc<Self>) {
         let (claims, [figures, traffic], mut made_at) = (self.link.claims(), &self.parcels.logs, 0);
-        let logs = [&self.purges.log, &self.content.table.log, &self.pins.log, &claims, figures, traffic];
+        let logs = [
+            &self.purges.log,
+            &self.content.table.log,
+            &self.pins.log,
+            &self.zones.table.log,
+            &claims,
+            figures,
+            traffic,
+        ];
         while self.is(Role::Console) {
             let connection = self.link.connections();
             if made_at != connection && futures_util::future::try_join_all(logs.map(Log::standing)).await.is_ok() {

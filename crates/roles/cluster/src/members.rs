@@ -119,6 +119,7 @@ impl Envoy {
                 lag_seconds: None,
                 spooled_bytes: 0,
                 faults: Default::default(),
+                zone_faults: Default::default(),
                 ..own
             };
             members.describe(&lasting, &self.history);

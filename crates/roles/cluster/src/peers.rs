@@ -47,14 +47,16 @@ pub enum Topic {
     Drains,
     Content,
     Pins,
+    Zones,
 }
 
 impl Topic {
-    pub const ALL: [Self; 6] = [Self::Purges, Self::Nodes, Self::Plan, Self::Drains, Self::Content, Self::Pins];
+    pub const ALL: [Self; 7] =
+        [Self::Purges, Self::Nodes, Self::Plan, Self::Drains, Self::Content, Self::Pins, Self::Zones];
 
     /// Every node follows the list of nodes, so that stands for the bus.
     pub fn name(self) -> &'static str {
-        ["purges", crate::status::BUS, "plan", "drains", "content", "pins"][self as usize]
+        ["purges", crate::status::BUS, "plan", "drains", "content", "pins", "zones"][self as usize]
     }
 }
 

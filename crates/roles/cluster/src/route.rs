@@ -3,7 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bus::{ClusterRequest, EdgeRequest, Inbox, Message, Mirror, Notice, Reply, Request, Role, TrafficRequest};
+use bus::{
+    ClusterRequest, Document, EdgeRequest, Inbox, Message, Mirror, Notice, Reply, Request, Role, TrafficRequest,
+};
 use input::quote;
 use tokio::sync::mpsc;
 
@@ -72,7 +74,9 @@ impl Envoy {
             Request::Resolver | Request::Cache(_) => (Role::Resolver, "resolver"),
             Request::Edge(_) => (Role::Edge, "edge"),
             Request::Console(_) => (Role::Console, "console"),
-            Request::Node(_) | Request::SetDrains(_) | Request::Answer(_) => return self.local.request(request).await,
+            Request::Node(_) | Request::SetDrains(_) | Request::Answer(_) | Request::Documents(_) => {
+                return self.local.request(request).await;
+            }
         };
         self.ask_any(self.with_role(role), request, &self.absent(table)).await
     }
@@ -100,6 +104,12 @@ impl Envoy {
             }
             ClusterRequest::Forward(shard, query) => return self.forward(&shard, query).await,
             ClusterRequest::Forget(node) => self.forget(&node).await?,
+            ClusterRequest::Fetch(key) => return self.zones.fetch(key).await.map(Reply::Document),
+            ClusterRequest::Swap(after, Document { key, version, value }) => {
+                return self.zones.table.swap(&key, after, version, value).await.map(Reply::Verdict);
+            }
+            ClusterRequest::Offer(document) => self.zones.offer(document),
+            ClusterRequest::AwaitAuthorities => return Ok(Reply::Reach(self.await_authorities().await)),
             ClusterRequest::CensusLogs => return Ok(self.census_logs().await),
         }
         Ok(Reply::Done)

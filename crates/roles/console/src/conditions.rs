@@ -78,6 +78,13 @@ pub fn all(status: &Status) -> Vec<Condition> {
             add("node", [&node.name, "cluster"], failing("failing", &node.faults.values().next().cloned()));
         }
     }
+    for zone in status.zones.iter().filter(|zone| !zone.features.is_empty()) {
+        let fault = status
+            .nodes
+            .iter()
+            .find_map(|node| Some(format!("at {}: {}", node.name, node.zone_faults.get(&zone.zone)?)));
+        add("zone", [&zone.zone, ""], failing(if zone.withheld { DOWN } else { "at risk" }, &fault));
+    }
     for servers in by_service(status) {
         let (state, detail) = of_service(servers);
         add("service", [&servers[0].service, ""], (state, detail.into()));

@@ -2,6 +2,7 @@
 
 mod config;
 mod days;
+pub mod dnstap;
 mod lookups;
 mod recent;
 mod run;

@@ -86,7 +86,8 @@ impl Runner {
         let (Self { tap, batch, flat, analysis, days, lookups, recent, .. }, now) = (self, crate::now());
         days.iter_mut().for_each(|days| days.advance(now));
         lookups.iter_mut().for_each(|lookups| lookups.advance(now));
-        tap.drain(|client, transport, reply| {
+        tap.drain(|listen::Copied { source: client, protocol, reply, .. }| {
+            let transport = protocol.transport();
             let transport = if transport == wire::Transport::Tcp { Transport::Tcp } else { Transport::Udp };
             recent.add(now, client, reply);
             batch.clear();

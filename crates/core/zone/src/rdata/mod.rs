@@ -22,7 +22,7 @@ pub fn parse(rtype: Rtype, words: &mut Words<'_>, origin: &[u8], out: &mut Vec<u
     let result = if !rtype.is_data() {
         Err("this type exists only in messages; remove the record".into())
     } else if words.next_if(|word| !word.quoted && word.text == b"\\#").is_some() {
-        generic(fields, words, out)
+        generic(rtype, words, out)
     } else if fields.is_empty() {
         Err("this type has no text form here; write its data as `\\# length hex` (RFC 3597)".into())
     } else {
@@ -39,7 +39,7 @@ pub fn parse(rtype: Rtype, words: &mut Words<'_>, origin: &[u8], out: &mut Vec<u
 }
 
 /// `\# length hex`. Data of a known type must still have that type's shape, as answers rely on it.
-fn generic(fields: &[(&str, Field)], words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), String> {
+fn generic(rtype: Rtype, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), String> {
     let len: u16 = words.number("length")?;
     if len > 0 {
         words.encoded("data", Encoding::Hex, out)?;
@@ -47,11 +47,16 @@ fn generic(fields: &[(&str, Field)], words: &mut Words<'_>, out: &mut Vec<u8>) -
     if out.len() != usize::from(len) {
         return Err(format!("its length is given as {len}, but it has {} bytes; correct one of them", out.len()));
     }
-    let rest = fields.iter().try_fold(&out[..], |rest, (_, kind)| rest.get(kind.wire_len(rest)?..));
-    match rest {
-        Some(rest) if rest.is_empty() || fields.is_empty() => Ok(()),
-        _ => Err("its bytes are not valid data of this type; write it in the type's own form".into()),
+    match has_shape(rtype, out) {
+        true => Ok(()),
+        false => Err("its bytes are not valid data of this type; write it in the type's own form".into()),
     }
+}
+
+pub fn has_shape(rtype: Rtype, data: &[u8]) -> bool {
+    let fields = formats::fields(rtype);
+    let rest = fields.iter().try_fold(data, |rest, (_, kind)| rest.get(kind.wire_len(rest)?..));
+    fields.is_empty() || rest.is_some_and(<[u8]>::is_empty)
 }
 
 fn field(kind: Field, what: &str, words: &mut Words<'_>, origin: &[u8], out: &mut Vec<u8>) -> Result<(), String> {
@@ -88,7 +93,7 @@ fn field(kind: Field, what: &str, words: &mut Words<'_>, origin: &[u8], out: &mu
         Field::Salt if words.next_if(|word| word.text == b"-").is_some() => out.push(0),
         Field::Salt => counted(what, &words.one_encoded(what, Encoding::Hex)?, out)?,
         Field::Hash => counted(what, &words.one_encoded(what, Encoding::Base32)?, out)?,
-        Field::Types => type_bitmap(words, out)?,
+        Field::Types => put_types(words.map(rtype).collect::<Result<Vec<_>, _>>()?, out),
         Field::Location => location::parse(words, out)?,
         Field::Parameters => svcb::parse(words, out)?,
         Field::Eui(len) => out.extend(words.parsed(what, "hex pairs joined by `-`", |text| network::eui(text, len))?),
@@ -135,15 +140,14 @@ fn time(text: &str) -> Option<u32> {
 }
 
 /// RFC 4034, section 4.1.2.
-fn type_bitmap(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), String> {
-    let mut types: Vec<[u8; 2]> = words.map(|word| Ok(rtype(word)?.0.to_be_bytes())).collect::<Result<_, String>>()?;
+pub fn put_types(types: impl IntoIterator<Item = Rtype>, out: &mut Vec<u8>) {
+    let mut types: Vec<[u8; 2]> = types.into_iter().map(|rtype| rtype.0.to_be_bytes()).collect();
     types.sort_unstable();
     for window in types.chunk_by(|a, b| a[0] == b[0]) {
         let bitmap = bitmap(window.iter().map(|[_, low]| u16::from(*low)));
         out.extend([window[0][0], bitmap.len() as u8]);
         out.extend(bitmap);
     }
-    Ok(())
 }
 
 /// Just enough bytes to hold the given bits, the first bit highest.

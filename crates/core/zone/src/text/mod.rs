@@ -307,7 +307,7 @@ fn not_a_type(word: &Word<'_>, words: &[Word<'_>], indented: bool) -> String {
     } else if !indented && (is_type(&words[0]) || words[0].text.eq_ignore_ascii_case(b"IN")) {
         "a record without an owner must start with a space".into()
     } else if ["ALIAS", "ANAME"].contains(&&*text) {
-        "a service with addresses can stand at the apex instead".into()
+        "set `alias` in the zone's table instead".into()
     } else {
         did_you_mean(&text, Rtype::NAMED.iter().map(|(name, _)| *name))
             .unwrap_or("a record is `name [ttl] [IN] type data`, and a type without a name is `TYPE123`".into())

@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 use traffic::Batch;
 
 use super::TICK;
-use crate::dnstap::{ACCEPT, CONTENT_TYPE, FINISH, Frames, READY, STOP};
+use crate::dnstap::{ACCEPT, FINISH, Frames, READY, STOP, control_frame};
 use crate::stream::Stream;
 use crate::{Notes, Source};
 
@@ -79,11 +79,11 @@ fn converse(mut stream: UnixStream, deliveries: &SyncSender<Delivery>) -> Result
             return notes.warnings().pop().map_or(Ok(()), |_| Err("its stream is damaged or cut off".into()));
         }
         let reply = match frames.control.take() {
-            Some(READY) => [&[0, 0, 0, ACCEPT, 0, 0, 0, 1, 0, 0, 0, CONTENT_TYPE.len() as u8], CONTENT_TYPE].concat(),
-            Some(STOP) => vec![0, 0, 0, FINISH],
+            Some(READY) => control_frame(ACCEPT),
+            Some(STOP) => control_frame(FINISH),
             _ => continue,
         };
         // A one-way sender may have gone already.
-        let _ = stream.write_all(&[&(reply.len() as u64).to_be_bytes()[..], &reply].concat());
+        let _ = stream.write_all(&reply);
     }
 }

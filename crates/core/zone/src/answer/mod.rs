@@ -4,12 +4,15 @@
 
 use wire::{FoldedName, Full, Owner, Rcode, Reply, Rtype, Section, name};
 
+use crate::chain::Proof;
 use crate::draft::hash;
 use crate::table::{self, ALIAS, BELOW_CUT, CUT, Found, Node};
-use crate::{Catalog, RecordSet, Zone};
+use crate::{Catalog, RecordSet, Variants, Zone};
+
+mod secure;
 
 /// How many CNAMEs and DNAMEs are followed. The resolver carries on from the last one.
-const MAX_CHAIN: usize = 16;
+pub(crate) const MAX_CHAIN: usize = 16;
 /// For how many hosts of an MX, SRV or NS answer addresses are added as a courtesy.
 const MAX_HOSTS: usize = 16;
 
@@ -40,14 +43,26 @@ pub trait Services {
 impl Catalog {
     /// Writes the records that answer `name` and `rtype` into `reply`.
     #[inline]
-    pub fn answer(&self, name: &[u8], rtype: Rtype, reply: &mut Reply<'_>, services: &mut impl Services) -> Rcode {
+    pub fn answer(
+        &self,
+        name: &[u8],
+        rtype: Rtype,
+        reply: &mut Reply<'_>,
+        (services, variants): (&mut impl Services, &mut Variants),
+    ) -> Rcode {
         let folded = FoldedName::new(name);
         let Some(zone) = self.zone_for(folded.wire(), rtype) else { return Rcode::Refused };
-        let mut search = Search { catalog: self, zone, rtype, reply, services };
-        search.name(folded.wire(), Owner::Question(name.len()), None).unwrap_or_else(|Full| {
-            reply.truncate();
-            Rcode::NoError
-        })
+        let answer = |zone: &Zone| {
+            let is_secure = zone.signed_span.is_some() && reply.wants_dnssec();
+            let proof = Proof::default();
+            let mut search = Search { catalog: self, zone, rtype, reply, services, variants, is_secure, proof };
+            let rcode = search.name(folded.wire(), Owner::Question(name.len()), None);
+            rcode.and_then(|rcode| search.write_proof(None).map(|()| rcode)).unwrap_or_else(|Full| {
+                reply.truncate();
+                Rcode::NoError
+            })
+        };
+        zone.with_latest(answer).unwrap_or(Rcode::ServFail)
     }
 }
 
@@ -57,6 +72,11 @@ struct Search<'a, 'r, S> {
     rtype: Rtype,
     reply: &'a mut Reply<'r>,
     services: &'a mut S,
+    variants: &'a mut Variants,
+    /// The zone is signed, and the query asks for that.
+    is_secure: bool,
+    /// What is yet to be written in the authority section.
+    proof: Proof,
 }
 
 /// A name that has been left for its alias, and those before it.
@@ -84,17 +104,23 @@ impl<S: Services> Search<'_, '_, S> {
         if !matches!(found, Found::Cut(_)) {
             self.reply.set_authoritative();
         }
+        if self.is_secure
+            && let Found::Data(node) = found
+            && node.name != name
+        {
+            self.zone.prove_expansion(name, node.name, &mut self.proof);
+        }
         match found {
             Found::Data(node) if node.has(ALIAS) && !self.stops_at_alias(node) => {
                 self.alias(node, owner, &Link { name, dname: None, before })
             }
             Found::Data(node) => match self.data(node, owner)? {
                 true => Ok(Rcode::NoError),
-                false => self.negative(owner, Rcode::NoError),
+                false => self.negative((name, owner), Some(node)),
             },
             Found::Cut(node) => self.referral(node, owner),
             Found::Dname(node) => self.dname(node, owner, &Link { name, dname: Some(node.name), before }),
-            Found::Nothing => self.negative(owner, Rcode::NxDomain),
+            Found::Nothing => self.negative((name, owner), None),
         }
     }
 
@@ -111,30 +137,39 @@ impl<S: Services> Search<'_, '_, S> {
                 if (self.rtype == rtype || self.rtype == Rtype::ANY)
                     && let Some(set) = self.services.records(service, rtype)
                 {
-                    self.reply.records(Section::Answer, owner, rtype, set.ttl, set)?;
-                    self.announce_name_servers(owner);
+                    let signer = self.zone.signer.as_deref().filter(|_| self.is_secure);
+                    secure::write_steered(
+                        self.reply,
+                        (Section::Answer, owner),
+                        set,
+                        (signer, node.name, self.variants),
+                    )?;
+                    self.announce_name_servers(owner)?;
                     return Ok(true);
                 }
             }
             if self.rtype == Rtype::NS && self.zone.steered_ns == Some(service) {
                 let mut copy = [0; _];
                 let Some(set) = self.name_servers(service, &mut copy) else { return Ok(false) };
-                self.write(Section::Answer, owner, set)?;
+                self.write_steered(Section::Answer, owner, (node.name, set))?;
                 self.courtesy_addresses(set);
                 return Ok(true);
             }
         }
         let set = match self.rtype {
             // One set stands for all (RFC 8482, section 4.1).
-            Rtype::ANY => {
-                node.sets().min_by_key(|set| (matches!(set.rtype, Rtype::RRSIG | Rtype::NSEC), set.rtype != Rtype::SOA))
-            }
+            Rtype::ANY => node
+                .sets()
+                .min_by_key(|set| (set.rtype == Rtype::RRSIG, set.rtype == Rtype::NSEC, set.rtype != Rtype::SOA)),
             rtype => node.set(rtype),
         };
         let Some(set) = set else { return Ok(false) };
-        self.write(Section::Answer, owner, set)?;
+        self.write_signed(Section::Answer, owner, (node, set))?;
         match set.rtype {
-            Rtype::NS | Rtype::MX | Rtype::SRV => self.courtesy_addresses(set),
+            Rtype::NS | Rtype::MX | Rtype::SRV => {
+                self.write_proof(None)?;
+                self.courtesy_addresses(set);
+            }
             Rtype::RRSIG => {
                 let mut others = node.sets().filter(|set| set.rtype == Rtype::RRSIG).skip(1);
                 others.try_for_each(|set| self.write(Section::Answer, owner, set))?;
@@ -146,14 +181,18 @@ impl<S: Services> Search<'_, '_, S> {
 
     /// A resolver that reached this zone without a referral, because its parent is here too, learns its NS set so.
     #[inline]
-    fn announce_name_servers(&mut self, owner: Owner<'_>) {
-        let Some(service) = self.zone.steered_ns.filter(|_| self.services.is_for_a_reply()) else { return };
-        let mut copy = [0; _];
-        if let Some(set) = self.name_servers(service, &mut copy)
-            && self.write(Section::Authority, ending(owner, self.zone.origin.wire().len()), set).is_ok()
-        {
-            self.courtesy_addresses(set);
+    fn announce_name_servers(&mut self, owner: Owner<'_>) -> Result<(), Full> {
+        let Some(service) = self.zone.steered_ns.filter(|_| self.services.is_for_a_reply()) else { return Ok(()) };
+        self.write_proof(None)?;
+        let (mut copy, apex) = ([0; _], self.zone.origin.wire());
+        let Some(set) = self.name_servers(service, &mut copy) else { return Ok(()) };
+        match self.write_steered(Section::Authority, ending(owner, apex.len()), (apex, set)) {
+            Ok(()) => self.courtesy_addresses(set),
+            // The set may be there without its signature.
+            Err(Full) if self.is_secure => return Err(Full),
+            Err(Full) => {}
         }
+        Ok(())
     }
 
     fn name_servers<'c>(
@@ -172,22 +211,26 @@ impl<S: Services> Search<'_, '_, S> {
             Some(service) => self.services.records(service, Rtype::CNAME),
             None => node.set(Rtype::CNAME),
         };
-        let Some((ttl, target)) = set.and_then(|mut set| Some((set.ttl, set.next()?))) else {
-            return self.negative(owner, Rcode::NoError);
+        let mut copy = [0; 2 + name::MAX_LEN];
+        let Some(RecordSet { rtype, ttl, records }) = set.map(RecordSet::first) else {
+            return self.negative((link.name, owner), Some(node));
         };
-        let mut copy = [0; name::MAX_LEN];
-        let copy = &mut copy[..target.len()];
-        copy.copy_from_slice(target);
-        self.reply.records(Section::Answer, owner, Rtype::CNAME, ttl, [&*copy])?;
-        self.follow(copy, link)
+        let copy = &mut copy[..records.len()];
+        copy.copy_from_slice(records);
+        let set = RecordSet { rtype, ttl, records: copy };
+        match node.service() {
+            Some(_) => self.write_steered(Section::Answer, owner, (node.name, set))?,
+            None => self.write_signed(Section::Answer, owner, (node, set))?,
+        }
+        self.follow({ set }.next().unwrap_or(name::ROOT), link)
     }
 
     fn dname(&mut self, node: Node<'_>, owner: Owner<'_>, link: &Link<'_>) -> Result<Rcode, Full> {
         let Some((set, replacement)) = node.set(Rtype::DNAME).and_then(|set| Some((set, { set }.next()?))) else {
-            return self.negative(owner, Rcode::NxDomain);
+            return self.negative((link.name, owner), None);
         };
         if !links(link.before).any(|earlier| earlier.dname == link.dname) {
-            self.write(Section::Answer, ending(owner, node.name.len()), set)?;
+            self.write_signed(Section::Answer, ending(owner, node.name.len()), (node, set))?;
         }
         let kept = link.name.len() - node.name.len();
         let mut target = [0; name::MAX_LEN];
@@ -207,7 +250,7 @@ impl<S: Services> Search<'_, '_, S> {
     /// A chain is followed only within its zone: a resolver would not believe the rest.
     fn follow(&mut self, target: &[u8], link: &Link<'_>) -> Result<Rcode, Full> {
         let folded = FoldedName::new(target);
-        let ours = self.catalog.zone_for(folded.wire(), self.rtype).is_some_and(|zone| std::ptr::eq(zone, self.zone));
+        let ours = self.catalog.zone_for(folded.wire(), self.rtype).is_some_and(|zone| zone.origin == self.zone.origin);
         let ours = ours && (self.zone.forward.is_none() || self.zone.steers(folded.wire(), self.rtype));
         if !ours || links(Some(link)).count() >= MAX_CHAIN || links(Some(link)).any(|link| link.name == folded.wire()) {
             return Ok(Rcode::NoError);
@@ -224,6 +267,9 @@ impl<S: Services> Search<'_, '_, S> {
         };
         let Some(servers) = servers else { return Ok(Rcode::ServFail) };
         self.write(Section::Authority, ending(owner, cut.name.len()), servers)?;
+        if self.is_secure {
+            self.prove_delegation(cut, ending(owner, cut.name.len()))?;
+        }
         for needed in [true, false] {
             for host in servers {
                 let folded = FoldedName::new(host);
@@ -257,14 +303,18 @@ impl<S: Services> Search<'_, '_, S> {
 
     fn addresses(&mut self, node: Node<'_>, host: &[u8]) -> Result<(), Full> {
         let mut sets = node.sets().filter(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA));
-        sets.try_for_each(|set| self.write(Section::Additional, Owner::Name(host), set))
+        sets.try_for_each(|set| self.write_signed(Section::Additional, Owner::Name(host), (node, set)))
     }
 
-    fn negative(&mut self, owner: Owner<'_>, rcode: Rcode) -> Result<Rcode, Full> {
+    /// `node` is the name's, or its wildcard's, unless the name does not exist.
+    fn negative(&mut self, (name, owner): (&[u8], Owner<'_>), node: Option<Node<'_>>) -> Result<Rcode, Full> {
         let apex = ending(owner, self.zone.origin.wire().len());
         let ttl = self.zone.negative_ttl.min(self.services.negative_ttl());
         self.reply.records(Section::Authority, apex, Rtype::SOA, ttl, [&*self.zone.soa])?;
-        Ok(rcode)
+        if self.is_secure {
+            self.prove_absence((name, node), apex, ttl)?;
+        }
+        Ok(if node.is_some() { Rcode::NoError } else { Rcode::NxDomain })
     }
 
     #[inline]

@@ -1,0 +1,227 @@
+//! The keys of `[zone."NAME"]` that make it change while it is served: signing, transfers, updates and an alias.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use dnssec::{Algorithm, Policy};
+use input::{Place, Problems, Table, Value};
+use ipnet::IpNet;
+use transfer::Grant;
+use wire::{Name, Rtype, name};
+use zone::{Gives, Overlay, Zone};
+
+use crate::names;
+
+const MAX_LISTED: usize = 1000;
+const DEFAULT_MAX_SIZE: u64 = 1 << 30;
+const DAY: u32 = 86_400;
+const YEAR: u32 = 365 * DAY;
+
+/// A zone that needs looking after.
+pub struct Kept {
+    /// As the plan has it. Its editions are published there.
+    pub zone: Arc<Zone>,
+    pub services: Vec<Overlay>,
+    pub upkeep: Upkeep,
+    pub place: Place,
+}
+
+pub struct Upkeep {
+    pub signing: Option<Policy>,
+    pub primaries: Vec<SocketAddr>,
+    pub primary_key: Option<Name>,
+    pub max_size: u64,
+    pub transfer_to: Vec<IpNet>,
+    pub transfer_key: Option<Name>,
+    pub notify: Vec<SocketAddr>,
+    pub grants: Vec<Grant>,
+    pub alias: Option<Name>,
+}
+
+impl Kept {
+    /// The types that a service or the alias makes at a name.
+    pub fn made_at(&self, name: &Name) -> Vec<Rtype> {
+        let is_aliased = self.upkeep.alias.is_some() && name == self.zone.origin();
+        let services = self.services.iter().filter(|service| service.name == *name);
+        let aliased = [Rtype::A, Rtype::AAAA].into_iter().filter(|_| is_aliased);
+        services.flat_map(|service| service.types.iter().copied()).chain(aliased).collect()
+    }
+
+    /// Whether it has anything beside the records of its file or its primary.
+    pub fn adds_records(&self) -> bool {
+        let Upkeep { signing, grants, alias, .. } = &self.upkeep;
+        signing.is_some() || !grants.is_empty() || alias.is_some() || !self.services.is_empty()
+    }
+}
+
+impl Upkeep {
+    pub(crate) fn read(table: &mut Table, (origin, services): (&Name, &[Overlay]), problems: &mut Problems) -> Self {
+        let transfer_to: Vec<IpNet> = listed(table, "transfer_to", problems, crate::network);
+        let hosts =
+            transfer_to.iter().filter(|it| it.prefix_len() == it.max_prefix_len()).map(|it| (it.addr(), 53).into());
+        let notify = match table.take("notify") {
+            Some(value) => value.into_list().iter().take(MAX_LISTED).filter_map(|it| server(it, problems)).collect(),
+            None => hosts.collect(),
+        };
+        let upkeep = Self {
+            signing: table.take("sign").and_then(|value| policy(value, problems)),
+            primaries: listed(table, "primary", problems, server),
+            primary_key: table.take("primary_key").and_then(|value| domain(&value, problems)),
+            max_size: table
+                .take("max_size")
+                .and_then(|value| value.size(1 << 20, problems))
+                .unwrap_or(DEFAULT_MAX_SIZE),
+            transfer_to,
+            transfer_key: table.take("transfer_key").and_then(|value| domain(&value, problems)),
+            notify,
+            grants: table.list("update").into_iter().filter_map(|value| grant(value, origin, problems)).collect(),
+            alias: table.take("alias").and_then(|value| alias(&value, (origin, services), problems)),
+        };
+        if upkeep.is_secondary() && !upkeep.grants.is_empty() {
+            problems.error(
+                &table.place,
+                format!("zone `{origin}` has a `primary`, so send its updates there; remove `update`"),
+            );
+        } else if upkeep.primary_key.is_some() && !upkeep.is_secondary() {
+            problems
+                .warn(&table.place, "`primary_key` does nothing without `primary`; for secondaries use `transfer_key`");
+        } else if !upkeep.notify.is_empty() && !upkeep.has_secondaries() {
+            problems
+                .error(&table.place, "those in `notify` could not fetch the zone; add `transfer_to` or `transfer_key`");
+        }
+        upkeep
+    }
+
+    pub fn is_secondary(&self) -> bool {
+        !self.primaries.is_empty()
+    }
+
+    pub fn has_secondaries(&self) -> bool {
+        !self.transfer_to.is_empty() || self.transfer_key.is_some()
+    }
+
+    pub(crate) fn is_needed(&self) -> bool {
+        self.signing.is_some()
+            || self.is_secondary()
+            || self.has_secondaries()
+            || !self.grants.is_empty()
+            || self.alias.is_some()
+    }
+
+    /// A secondary must meet each of `transfer_to` and `transfer_key` that is set.
+    pub fn lets_transfer(&self, source: IpAddr, key: Option<&Name>) -> bool {
+        self.has_secondaries()
+            && (self.transfer_to.is_empty() || self.transfer_to.iter().any(|network| network.contains(&source)))
+            && (self.transfer_key.is_none() || self.transfer_key.as_ref() == key)
+    }
+
+    /// A notification only has the primaries asked sooner, so their address or their key is enough.
+    pub fn heeds(&self, source: IpAddr, key: Option<&Name>) -> bool {
+        self.primaries.iter().any(|primary| primary.ip() == source)
+            || self.is_secondary() && key.is_some() && self.primary_key.as_ref() == key
+    }
+
+    /// The TSIG keys that it names.
+    pub fn keys(&self) -> impl Iterator<Item = &Name> {
+        self.primary_key.iter().chain(&self.transfer_key).chain(self.grants.iter().map(|grant| &grant.key))
+    }
+}
+
+fn listed<T>(
+    table: &mut Table,
+    key: &'static str,
+    problems: &mut Problems,
+    read: fn(&Value, &mut Problems) -> Option<T>,
+) -> Vec<T> {
+    let values = table.list(key);
+    if let Some(extra) = values.get(MAX_LISTED) {
+        problems.error(&extra.place, format!("`{key}` may list {MAX_LISTED}; remove some"));
+    }
+    values.iter().take(MAX_LISTED).filter_map(|value| read(value, problems)).collect()
+}
+
+/// A name server's address, with port 53 unless it has another.
+pub fn server(value: &Value, problems: &mut Problems) -> Option<SocketAddr> {
+    let parse = |text: &str| text.parse().or_else(|_| text.parse::<IpAddr>().map(|it| SocketAddr::new(it, 53))).ok();
+    value.parsed("an IP address, perhaps with a port", problems, parse)
+}
+
+fn domain(value: &Value, problems: &mut Problems) -> Option<Name> {
+    match names::domain(value.text(problems)?.trim()) {
+        Ok(name) => Some(name),
+        Err(why) => value.wrong(&format!("a name, but {why}"), problems),
+    }
+}
+
+fn alias(value: &Value, (origin, services): (&Name, &[Overlay]), problems: &mut Problems) -> Option<Name> {
+    let target = domain(value, problems)?;
+    if target == *origin || value.as_text().is_some_and(|text| text.trim().parse::<IpAddr>().is_ok()) {
+        return value.wrong("the name of another host", problems);
+    } else if services.iter().any(|service| service.name == *origin && service.gives != Gives::NameServers) {
+        problems
+            .error(&value.place, format!("a service gives the addresses of `{origin}` already; keep one of the two"));
+    }
+    Some(target)
+}
+
+fn policy(value: Value, problems: &mut Problems) -> Option<Policy> {
+    const USUAL: Policy = Policy {
+        algorithm: Algorithm::P256,
+        validity: 14 * DAY,
+        zsk_lifetime: 90 * DAY,
+        ksk_lifetime: YEAR,
+        propagation: DAY,
+    };
+    match (value.as_flag(), value.as_text()) {
+        (Some(flag), _) => return flag.then_some(USUAL),
+        (_, Some(_)) => return value.wrong("true, false, or a table such as { algorithm = \"ed25519\" }", problems),
+        _ => {}
+    }
+    let mut table = value.into_table(problems)?;
+    let algorithm = table.take("algorithm").and_then(|value| value.choice(&Algorithm::NAMED, problems));
+    let mut seconds = |key, [least, most]: [u32; 2], usual: u32| {
+        let range = Duration::from_secs(least.into())..=Duration::from_secs(most.into());
+        table.take(key).and_then(|value| value.duration(range, problems)).map_or(usual, |time| time.as_secs() as u32)
+    };
+    let policy = Policy {
+        algorithm: algorithm.unwrap_or(USUAL.algorithm),
+        validity: seconds("validity", [8, YEAR], USUAL.validity),
+        zsk_lifetime: seconds("zsk_lifetime", [1, 100 * YEAR], USUAL.zsk_lifetime),
+        ksk_lifetime: seconds("ksk_lifetime", [1, 100 * YEAR], USUAL.ksk_lifetime),
+        propagation: seconds("propagation", [1, YEAR], USUAL.propagation),
+    };
+    table.finish("`sign`", problems);
+    Some(policy)
+}
+
+fn grant(value: Value, origin: &Name, problems: &mut Problems) -> Option<Grant> {
+    if value.as_text().is_some() {
+        return Some(Grant { key: domain(&value, problems)?, names: Vec::new(), types: Vec::new() });
+    } else if value.as_flag().is_some() {
+        return value.wrong("the name of a [tsig.NAME] key, or a list of them", problems);
+    }
+    let mut table = value.into_table(problems)?;
+    let [key, names, types] = ["key", "names", "types"].map(|key| table.take(key));
+    // An empty list would allow everything, which is not what it looks like.
+    let [names, types] = [names, types].map(|value| value.map(Value::into_list));
+    if key.is_none() || [&names, &types].into_iter().flatten().any(Vec::is_empty) {
+        problems.error(
+            &table.place,
+            "each table in `update` needs a `key`, and may have `names` and `types` that are not empty",
+        );
+    }
+    table.finish("`update`", problems);
+    let within = |value: &Value| match domain(value, problems)? {
+        name if name::is_within(name.wire(), origin.wire()) => Some(name),
+        _ => value.wrong(&format!("a whole name within `{origin}`"), problems),
+    };
+    let names = names.iter().flatten().filter_map(within).collect();
+    let rtype = |value: &Value| {
+        value.parsed("a record type, such as \"TXT\"", problems, |text| {
+            Rtype::parse(text.as_bytes()).filter(|it| it.is_data())
+        })
+    };
+    let types = types.iter().flatten().filter_map(rtype).collect();
+    Some(Grant { key: domain(&key?, problems)?, names, types })
+}

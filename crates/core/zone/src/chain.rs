@@ -1,0 +1,108 @@
+//! Which NSEC or NSEC3 records prove an answer (RFC 4035, section 3.1.3, and RFC 5155, section 7.2).
+
+use dnssec::Recipe;
+use wire::{Rtype, name};
+
+use crate::Zone;
+use crate::table::{Node, wildcard_at};
+
+/// Where the nodes lie that have such records, in order.
+#[derive(Default)]
+pub(crate) struct Chain {
+    pub links: Vec<u32>,
+    /// For NSEC3: the data of the NSEC3PARAM record.
+    pub parameters: Option<Box<[u8]>>,
+}
+
+/// The links that one reply owes, without repeats.
+#[derive(Default)]
+pub(crate) struct Proof {
+    /// One for each alias that is followed, and three for the name that they lead to.
+    links: [u32; crate::answer::MAX_CHAIN + 3],
+    len: usize,
+}
+
+impl Proof {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Forgets them.
+    pub fn take(&mut self) -> impl Iterator<Item = u32> + use<> {
+        self.links.into_iter().take(std::mem::take(&mut self.len))
+    }
+
+    fn add(&mut self, link: Option<(u32, bool)>) {
+        if let Some((link, _)) = link.filter(|(link, _)| !self.links[..self.len].contains(link))
+            && let Some(free) = self.links.get_mut(self.len)
+        {
+            (*free, self.len) = (link, self.len + 1);
+        }
+    }
+}
+
+impl Chain {
+    pub fn rtype(&self) -> Rtype {
+        if self.parameters.is_some() { Rtype::NSEC3 } else { Rtype::NSEC }
+    }
+}
+
+impl Zone {
+    pub(crate) fn prove_no_name(&self, name: &[u8], proof: &mut Proof) {
+        let encloser = match self.chain.parameters {
+            Some(_) => self.prove_encloser(name, proof),
+            None => {
+                proof.add(self.link(name));
+                name::suffixes(name).find(|above| self.node(above).is_some()).unwrap_or(self.origin.wire())
+            }
+        };
+        proof.add(wildcard_at(encloser, &mut [0; _]).and_then(|wildcard| self.link(wildcard)));
+    }
+
+    /// That the node lacks a type. It may be the wildcard that stands for the name.
+    pub(crate) fn prove_no_data(&self, name: &[u8], node: Node<'_>, proof: &mut Proof) {
+        let link = self.link(node.name);
+        let is_hashed = self.chain.parameters.is_some();
+        // Under opt-out an unsigned delegation has no link of its own.
+        let has_own = !is_hashed || link.is_some_and(|(_, is_own)| is_own);
+        if is_hashed && (!has_own || node.name != name) {
+            self.prove_encloser(name, proof);
+        }
+        proof.add(link.filter(|_| has_own));
+    }
+
+    /// That nothing is closer to the name than the wildcard.
+    pub(crate) fn prove_expansion(&self, name: &[u8], wildcard: &[u8], proof: &mut Proof) {
+        proof.add(self.link(name::last_labels(name, name::labels(wildcard))));
+    }
+
+    /// Returns the closest name above that has a link.
+    fn prove_encloser<'n>(&self, name: &'n [u8], proof: &mut Proof) -> &'n [u8] {
+        let pairs = name::suffixes(name).zip(name::suffixes(name).skip(1));
+        for (closer, above) in pairs.filter(|(_, above)| self.node(above).is_some()) {
+            if let link @ Some((_, true)) = self.link(above) {
+                proof.add(link);
+                proof.add(self.link(closer));
+                return above;
+            }
+        }
+        name
+    }
+
+    /// The link of the name or else the one before it, and whether it is the name's own.
+    fn link(&self, name: &[u8]) -> Option<(u32, bool)> {
+        let (links, owner) = (&self.chain.links, |link: &u32| self.node_at(*link).name);
+        let found = match self.chain.parameters.as_deref().and_then(Recipe::parse) {
+            Some(recipe) => {
+                let label = recipe.label(name);
+                links.binary_search_by(|link| owner(link).get(1..=label.len()).cmp(&Some(&label)))
+            }
+            None => links.binary_search_by(|link| name::order(owner(link), name)),
+        };
+        match found {
+            Ok(at) => Some((links[at], true)),
+            Err(after) => Some((*links[..after].last().or(links.last())?, false)),
+        }
+    }
+}

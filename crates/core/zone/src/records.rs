@@ -1,0 +1,130 @@
+//! A zone as a list of records in canonical order: the form in which it is changed, signed and transferred.
+
+use std::cmp::Ordering;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use wire::{Name, Rtype, name};
+
+use crate::rdata;
+
+/// Cheap to clone, so that editions of a zone share what they have in common.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    /// In lower case.
+    pub owner: Arc<[u8]>,
+    pub rtype: Rtype,
+    pub ttl: u32,
+    pub data: Arc<[u8]>,
+}
+
+impl Ord for Record {
+    fn cmp(&self, other: &Self) -> Ordering {
+        name::order(&self.owner, &other.owner)
+            .then_with(|| (self.rtype, &self.data, self.ttl).cmp(&(other.rtype, &other.data, other.ttl)))
+    }
+}
+
+impl PartialOrd for Record {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// The numbers that end an SOA record.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Timers {
+    pub serial: u32,
+    pub refresh: u32,
+    pub retry: u32,
+    pub expire: u32,
+    pub minimum: u32,
+}
+
+impl Timers {
+    pub fn of(soa: &[u8]) -> Self {
+        let numbers = soa.last_chunk::<20>().unwrap_or(&[0; 20]).as_chunks().0;
+        let [serial, refresh, retry, expire, minimum] = [0, 1, 2, 3, 4].map(|at| u32::from_be_bytes(numbers[at]));
+        Self { serial, refresh, retry, expire, minimum }
+    }
+}
+
+/// In the arithmetic of RFC 1982.
+pub fn is_later(serial: u32, than: u32) -> bool {
+    serial.wrapping_sub(than) as i32 > 0
+}
+
+impl Record {
+    pub fn new(owner: &[u8], rtype: Rtype, ttl: u32, data: &[u8]) -> Self {
+        Self { owner: owner.into(), rtype, ttl, data: data.into() }
+    }
+
+    pub fn address(owner: &[u8], ttl: u32, address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self::new(owner, Rtype::A, ttl, &address.octets()),
+            IpAddr::V6(address) => Self::new(owner, Rtype::AAAA, ttl, &address.octets()),
+        }
+    }
+
+    /// Nothing unless it can stand in a zone. A TTL with its top bit set counts as 0 (RFC 2181, section 8).
+    pub fn checked(owner: &Name, rtype: Rtype, ttl: u32, data: &[u8]) -> Option<Self> {
+        let ttl = if ttl > i32::MAX as u32 { 0 } else { ttl };
+        (rtype.is_data() && rdata::has_shape(rtype, data)).then(|| Self::new(owner.wire(), rtype, ttl, data))
+    }
+
+    /// Signatures of different types are sets of their own.
+    pub fn is_in_set_with(&self, other: &Self) -> bool {
+        self.rtype == other.rtype && self.covered() == other.covered() && self.owner == other.owner
+    }
+
+    /// Whatever their TTLs, and the case of the names in their data.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.is_in_set_with(other) && same_data(self.rtype, &self.data, &other.data)
+    }
+
+    /// The type that it signs, if it is a signature.
+    pub fn covered(&self) -> Option<Rtype> {
+        covered(self.rtype, &self.data)
+    }
+
+    /// For an SOA record.
+    pub fn with_serial(&self, serial: u32) -> Self {
+        let mut data = self.data.to_vec();
+        if let Some(numbers) = data.last_chunk_mut::<20>() {
+            numbers[..4].copy_from_slice(&serial.to_be_bytes());
+        }
+        Self { data: data.into(), ..self.clone() }
+    }
+}
+
+#[inline]
+pub(crate) fn covered(rtype: Rtype, data: &[u8]) -> Option<Rtype> {
+    data.first_chunk().filter(|_| rtype == Rtype::RRSIG).map(|two| Rtype(u16::from_be_bytes(*two)))
+}
+
+/// Names compare without case.
+pub(crate) fn same_data(rtype: Rtype, a: &[u8], b: &[u8]) -> bool {
+    let lead = a.len() - crate::table::target(rtype, a).map_or(0, <[u8]>::len);
+    a.len() == b.len() && a[..lead] == b[..lead] && a[lead..].eq_ignore_ascii_case(&b[lead..])
+}
+
+/// Puts records in order, without duplicates, and each set under its lowest TTL.
+pub fn tidy(records: &mut Vec<Record>) {
+    records.sort();
+    for set in records.chunk_by_mut(Record::is_in_set_with) {
+        let ttl = set.iter().map(|record| record.ttl).min().unwrap_or(0);
+        set.iter_mut().for_each(|record| record.ttl = ttl);
+    }
+    records.dedup();
+}
+
+/// The records of one name, out of a tidy list.
+pub fn named<'a>(records: &'a [Record], owner: &[u8]) -> &'a [Record] {
+    let rest = &records[records.partition_point(|record| name::order(&record.owner, owner).is_lt())..];
+    &rest[..rest.iter().take_while(|record| *record.owner == *owner).count()]
+}
+
+/// Of a tidy zone, whose apex comes first.
+pub fn soa(records: &[Record]) -> Option<&Record> {
+    named(records, &records.first()?.owner).iter().find(|record| record.rtype == Rtype::SOA)
+}

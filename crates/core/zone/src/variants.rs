@@ -1,0 +1,62 @@
+//! Signatures for the sets that steering makes. Each is made when it is first needed, and kept.
+
+use dnssec::Signer;
+use hashbrown::HashMap;
+use wire::{Name, Set};
+
+use crate::RecordSet;
+
+/// Of sets with one record, which are as many as the plan has servers; and of sets with several.
+const MAX_KEPT: [usize; 2] = [262_144, 16_384];
+/// A service with many servers and several `answers` has more sets than any cache holds. Past this many new ones in a
+/// second, an answer has its first record alone.
+const NEW_SETS_A_SECOND: u32 = 200;
+
+/// One thread's.
+#[derive(Default)]
+pub struct Variants {
+    kept: [HashMap<u64, Box<[u8]>, foldhash::fast::FixedState>; 2],
+    second: u32,
+    made_this_second: u32,
+}
+
+impl Variants {
+    #[inline]
+    pub fn set_now(&mut self, second: u32) {
+        if self.second != second {
+            (self.second, self.made_this_second) = (second, 0);
+        }
+    }
+
+    /// The records to give, and the data of their RRSIG record.
+    #[inline]
+    pub(crate) fn signed<'s>(
+        &mut self,
+        signer: &Signer,
+        owner: &[u8],
+        mut set: RecordSet<'s>,
+    ) -> (RecordSet<'s>, &[u8]) {
+        let subject = wire::digest(signer.id ^ (u64::from(set.rtype.0) << 32 | u64::from(set.ttl)), owner);
+        // A sum, since a signature holds for its records in any order.
+        let digest = |set: RecordSet<'_>| set.fold(0, |sum: u64, data| sum.wrapping_add(wire::digest(subject, data)));
+        let first = set.first();
+        let (mut key, mut is_several) = (digest(set), first.records.len() < set.records.len());
+        if is_several && !self.kept[1].contains_key(&key) {
+            self.made_this_second = self.made_this_second.saturating_add(1);
+            if self.made_this_second > NEW_SETS_A_SECOND {
+                (set, key, is_several) = (first, digest(first), false);
+            }
+        }
+        let kept = &mut self.kept[usize::from(is_several)];
+        if kept.len() >= MAX_KEPT[usize::from(is_several)] {
+            kept.clear();
+        }
+        (set, kept.entry(key).or_insert_with(|| sign(signer, owner, set)))
+    }
+}
+
+#[cold]
+fn sign(signer: &Signer, owner: &[u8], set: RecordSet<'_>) -> Box<[u8]> {
+    let (owner, data) = (Name::from_wire(owner), set.map(Vec::from).collect());
+    signer.sign(&Set { owner, rtype: set.rtype, ttl: set.ttl, data, signatures: Vec::new() }).concat().into()
+}

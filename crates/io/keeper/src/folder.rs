@@ -1,0 +1,146 @@
+//! What is kept of a zone in the data folder.
+//!
+//! ```text
+//! keys/ZONE.json            its private keys
+//! zones/ZONE/state.json     its serial, and that it has keys: so their loss is noticed
+//! zones/ZONE/updates.json   how dynamic updates have made it differ from its file
+//! zones/ZONE/copy           a secondary's records
+//! ```
+
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::net::IpAddr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use wire::{Name, Rtype, name};
+use zone::Record;
+
+use crate::press::Mark;
+
+pub const FOLDERS: [&str; 2] = ["keys", "zones"];
+const VERSION: u32 = 1;
+/// The copy starts with this and its version, and ends with the BLAKE3 hash of all before.
+const MAGIC: &[u8] = b"Waypost zone\n";
+/// A file's name may have 255 bytes, and a zone's may have more once it is escaped.
+const MAX_STEM: usize = 200;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct State {
+    pub mark: Mark,
+    pub has_keys: bool,
+    /// When a primary last confirmed the copy, in Unix time.
+    pub refreshed: u64,
+    /// The alias's target, and what it last resolved to.
+    pub alias: Option<(String, Vec<IpAddr>)>,
+}
+
+#[derive(Clone)]
+pub struct Folder {
+    pub keys: PathBuf,
+    pub state: PathBuf,
+    pub updates: PathBuf,
+    copy: PathBuf,
+}
+
+impl Folder {
+    pub fn of(data_dir: &Path, zone: &Name) -> Self {
+        let stem = match zone.to_string().replace('/', "\\047") {
+            root if root == "." => "@".into(),
+            long if long.len() > MAX_STEM => format!("@{}", blake3::hash(zone.wire()).to_hex()),
+            plain => plain,
+        };
+        let [state, updates, copy] =
+            ["state.json", "updates.json", "copy"].map(|file| data_dir.join(FOLDERS[1]).join(&stem).join(file));
+        Self { keys: data_dir.join(FOLDERS[0]).join(format!("{stem}.json")), state, updates, copy }
+    }
+
+    pub fn read_state(&self) -> Result<State, String> {
+        read(&self.state, "start its serial again from the zone's own").map(Option::unwrap_or_default)
+    }
+
+    pub fn missing_keys(&self) -> String {
+        let (keys, state) = (self.keys.display(), self.state.display());
+        format!(
+            "its keys in {keys} are missing; put them back from a backup. For new ones, have the parent drop its DS \
+             record, wait for that record's TTL, and remove {state}"
+        )
+    }
+
+    /// The outer error is of a file that must not be written over. A damaged one is only fetched again.
+    pub fn read_copy(&self, zone: &Name) -> Result<Result<Option<Vec<Record>>, String>, String> {
+        let path = self.copy.display();
+        let bytes = match fs::read(&self.copy) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Ok(None)),
+            read => read.map_err(|error| format!("cannot read {path}: {}", input::cause(&error)))?,
+        };
+        let version = bytes.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk).map(|four| u32::from_be_bytes(*four));
+        if let Some(version) = version.filter(|version| *version > VERSION) {
+            return Err(format!(
+                "{path} has format version {version}, and this release reads up to {VERSION}; use a newer release"
+            ));
+        }
+        Ok(version.and_then(|_| unpack(&bytes, zone)).map(Some).ok_or(format!("{path} is damaged")))
+    }
+
+    pub fn write_copy(&self, records: &[Record]) -> Result<(), String> {
+        let mut bytes = [MAGIC, &VERSION.to_be_bytes()].concat();
+        for Record { owner, rtype, ttl, data } in records {
+            let (rtype, len) = (rtype.0.to_be_bytes(), (data.len() as u16).to_be_bytes());
+            [owner, &rtype[..], &ttl.to_be_bytes(), &len, data].iter().for_each(|part| bytes.extend(*part));
+        }
+        bytes.extend(*blake3::hash(&bytes).as_bytes());
+        make_above(&self.copy).and_then(|()| stored::replace(&self.copy, &bytes))
+    }
+}
+
+fn unpack(bytes: &[u8], zone: &Name) -> Option<Vec<Record>> {
+    let (body, hash) = bytes.split_last_chunk::<32>()?;
+    let (mut rest, mut records) = (body.get(MAGIC.len() + 4..).filter(|_| blake3::hash(body) == *hash)?, Vec::new());
+    while !rest.is_empty() {
+        let owner = Name::from_wire(rest.split_off(..name::measure(rest)?)?);
+        let [a, b, ttl @ .., c, d] = <[u8; 8]>::try_from(rest.split_off(..8)?).ok()?;
+        let data = rest.split_off(..u16::from_be_bytes([c, d]).into())?;
+        let record = Record::checked(&owner, Rtype(u16::from_be_bytes([a, b])), u32::from_be_bytes(ttl), data);
+        records.push(record.filter(|_| name::is_within(owner.wire(), zone.wire()))?);
+    }
+    records.is_sorted().then_some(records)
+}
+
+pub fn read<T: DeserializeOwned>(path: &Path, without: &str) -> Result<Option<T>, String> {
+    stored::read(path, VERSION, without).map_err(|why| format!("{why:#}"))
+}
+
+pub fn write(path: &Path, content: &impl Serialize) -> Result<(), String> {
+    make_above(path).and_then(|()| stored::write(path, VERSION, content))
+}
+
+/// A new folder's name must be on disk too, or a power cut would take the file with it.
+fn make_above(path: &Path) -> Result<(), String> {
+    let Some(folder) = path.parent().filter(|folder| !folder.is_dir()) else { return Ok(()) };
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    made.map_err(|error| format!("cannot make {}: {}", folder.display(), input::cause(&error)))?;
+    folder.ancestors().skip(1).take(2).for_each(|above| _ = fs::File::open(above).and_then(|it| it.sync_all()));
+    Ok(())
+}
+
+/// Copies what is kept of every zone, and says whether there was any. Each file is replaced as a whole, so the node may
+/// be running.
+pub fn back_up(data_dir: &Path, to: &Path) -> io::Result<bool> {
+    fn copy(from: &Path, to: &Path) -> io::Result<()> {
+        if !from.is_dir() {
+            return fs::copy(from, to).map(drop);
+        }
+        DirBuilder::new().mode(0o700).create(to)?;
+        let names = fs::read_dir(from)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+        let is_whole =
+            |name: &&std::ffi::OsString| from.join(name).is_dir() || !name.as_encoded_bytes().ends_with(b".new");
+        names.iter().filter(is_whole).try_for_each(|name| copy(&from.join(name), &to.join(name)))
+    }
+    // The keys last: a zone's state may say that it has some only once they are there.
+    let mut present = FOLDERS.into_iter().rev().filter(|name| data_dir.join(name).is_dir());
+    present.try_fold(false, |_, name| copy(&data_dir.join(name), &to.join(name)).map(|()| true))
+}

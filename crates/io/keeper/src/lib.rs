@@ -1,0 +1,134 @@
+//! Zones that change while their plan does not: those that are signed, transferred, updated or aliased.
+//!
+//! Each has a task of its own, its `steward`, which gathers what the zone is made from. Whenever any of that changes, the
+//! `press` makes a new edition, which takes the place of the last in the plan's catalog. What other servers ask of a zone
+//! comes in at the [`Door`].
+
+mod config;
+mod door;
+mod folder;
+mod ledger;
+mod outside;
+mod press;
+mod primaries;
+mod report;
+mod steward;
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use bus::{Bus, Document};
+pub use config::Config;
+pub use door::{Door, Response};
+pub use folder::{FOLDERS, back_up};
+use futures_util::future::join_all;
+use plan::Plan;
+pub use report::{verify, verify_stored};
+use steward::{Command, Handle, Steward};
+use tokio::sync::{Semaphore, oneshot};
+use wire::Name;
+use zone::Record;
+
+/// How many zones may be fetching from their primaries, and how many may be asking the cluster or a resolver, or
+/// notifying a secondary.
+const MAX_TRANSFERS: usize = 16;
+const MAX_ERRANDS: usize = 64;
+
+/// What all stewards share.
+struct Household {
+    config: Config,
+    data_dir: std::path::PathBuf,
+    /// The authority's own, from which notifications are sent.
+    addresses: Vec<std::net::SocketAddr>,
+    bus: Bus,
+    events: report::Events,
+    transfers: Semaphore,
+    errands: Semaphore,
+    notifications: Semaphore,
+    presses: Semaphore,
+}
+
+/// The way to every steward.
+pub struct Keeper {
+    household: Arc<Household>,
+    handles: arc_swap::ArcSwap<HashMap<Name, Arc<Handle>>>,
+}
+
+impl Keeper {
+    pub fn new(config: &Config, data_dir: &Path, addresses: &[std::net::SocketAddr], bus: Bus) -> Arc<Self> {
+        let household = Household {
+            config: config.clone(),
+            data_dir: data_dir.into(),
+            addresses: addresses.into(),
+            bus,
+            events: Default::default(),
+            transfers: Semaphore::new(MAX_TRANSFERS),
+            errands: Semaphore::new(MAX_ERRANDS),
+            notifications: Semaphore::new(MAX_ERRANDS),
+            presses: Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)),
+        };
+        Arc::new(Self { household: household.into(), handles: Default::default() })
+    }
+
+    /// Returns once each of the plan's zones has an edition, or is withheld. Zones that it lacks are let go.
+    pub async fn follow(&self, plan: &Plan) {
+        let (old, keys) = (self.handles.load_full(), Arc::new(plan.tsig.clone()));
+        let mut handles = HashMap::clone(&old);
+        for (name, kept) in &plan.kept {
+            handles.entry(name.clone()).or_insert_with(|| Steward::start(kept.clone(), keys.clone(), &self.household));
+        }
+        // Before the new ones ask the cluster, or its news could pass them by.
+        self.handles.store(handles.clone().into());
+        let gone: Vec<_> = handles.extract_if(|name, _| !plan.kept.contains_key(name)).collect();
+        let follow = |(name, handle): (&Name, &Arc<Handle>)| {
+            let (kept, keys) = (plan.kept[name].clone(), keys.clone());
+            handle.clone().tell(move |done| Command::Follow(kept, keys, done))
+        };
+        join_all(handles.iter().map(follow)).await;
+        self.handles.store(handles.into());
+        join_all(gone.into_iter().map(|(_, handle)| handle.tell(Command::Stop))).await;
+    }
+
+    /// Says what secondaries are to be given for a zone's services.
+    pub fn offer(&self, kept: &Arc<plan::Kept>, records: Vec<Record>) {
+        if let Some(handle) = self.handles.load().get(kept.zone.origin()) {
+            handle.offer(kept, records);
+        }
+    }
+
+    /// Returns once the cluster's news is served.
+    pub async fn take(&self, documents: Vec<Document>) {
+        let (handles, mut by_zone) = (self.handles.load_full(), HashMap::<Name, Vec<Document>>::new());
+        for document in documents {
+            if let Some(zone) = ledger::zone_of(&document.key) {
+                by_zone.entry(zone).or_default().push(document);
+            }
+        }
+        let tell = |(zone, news)| Some(handles.get(&zone)?.clone().tell(|done| Command::Take(news, done)));
+        join_all(by_zone.into_iter().filter_map(tell)).await;
+    }
+
+    /// Returns once nothing more will be written. The last editions can still be served and transferred.
+    pub async fn stop(&self) {
+        join_all(self.handles.load_full().values().map(|handle| handle.clone().tell(Command::Stop))).await;
+    }
+}
+
+type Done = oneshot::Sender<()>;
+
+/// Unix time.
+pub fn now() -> u64 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+}
+
+fn time_text(seconds: u64) -> String {
+    // The last second that the format can say.
+    let time = UNIX_EPOCH + std::time::Duration::from_secs(seconds.min(253_402_300_799));
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, String> + Send + 'static) -> Result<T, String> {
+    tokio::task::spawn_blocking(work).await.map_err(|why| why.to_string())?
+}

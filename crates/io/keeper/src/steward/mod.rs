@@ -1,0 +1,277 @@
+//! The task that looks after one zone. After each event it does whatever is due, and makes an edition if that is.
+
+mod alias;
+mod editions;
+mod keys;
+mod secondary;
+mod sharing;
+mod updates;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use arc_swap::ArcSwapOption;
+use bus::{Document, ZoneStatus};
+use parking_lot::Mutex;
+use plan::Kept;
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+use transfer::{History, Refusal, tsig};
+use wire::Name;
+use wire::message::Message;
+use zone::Record;
+
+use crate::folder::{Folder, State};
+use crate::ledger::{Ledger, Updates};
+use crate::press::Printed;
+use crate::primaries::Fetched;
+use crate::{Done, Household, blocking, now};
+
+/// Updates that wait for one zone.
+const MAX_WAITING: usize = 256;
+/// After a file or the cluster has failed, in seconds.
+const RETRY: u64 = 2;
+/// The clock may be set while it sleeps.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
+
+pub enum Command {
+    Follow(Arc<Kept>, Arc<tsig::Keys>, Done),
+    Take(Vec<Document>, Done),
+    /// With the key that signed it.
+    Update(Arc<Message>, Name, oneshot::Sender<Result<(), Refusal>>),
+    Stop(Done),
+}
+
+/// For a plan's zone: the records that stand for its services.
+type Offer = Option<(std::sync::Weak<Kept>, Arc<[Record]>)>;
+
+/// The way to a steward, and what it shows.
+pub struct Handle {
+    pub commands: mpsc::Sender<Command>,
+    /// A primary has news.
+    pub notified: Notify,
+    offered: watch::Sender<Offer>,
+    pub history: ArcSwapOption<History>,
+    /// The serial that each secondary was last sent.
+    pub given: Mutex<HashMap<IpAddr, u32>>,
+    pub status: Mutex<ZoneStatus>,
+}
+
+impl Handle {
+    /// Returns once it is done, or the steward has stopped.
+    pub async fn tell(self: Arc<Self>, command: impl FnOnce(Done) -> Command) {
+        let (done, is_done) = oneshot::channel();
+        let _ = self.commands.send(command(done)).await;
+        let _ = is_done.await;
+    }
+
+    pub fn offer(&self, kept: &Arc<Kept>, mut records: Vec<Record>) {
+        records.sort();
+        self.offered.send_if_modified(|offer| {
+            let is_known =
+                offer.as_ref().is_some_and(|(to, old)| to.as_ptr() == Arc::as_ptr(kept) && **old == *records);
+            if !is_known {
+                *offer = Some((Arc::downgrade(kept), records.into()));
+            }
+            !is_known
+        });
+    }
+}
+
+/// What comes back from the network.
+enum News {
+    Refreshed(Result<Option<Fetched>, String>),
+    Resolved(Name, Result<(Vec<IpAddr>, u32), String>),
+    Parent(Result<(Vec<Vec<u8>>, u32), String>),
+    Lagging(Result<Vec<String>, String>),
+}
+
+/// What can be wrong, the worst first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Part {
+    Files,
+    Keys,
+    Edition,
+    Primary,
+    Cluster,
+    Roll,
+    Parent,
+    Alias,
+    Disk,
+}
+
+/// What is in the data folder. Nothing is served or written until it has been read.
+struct Stored {
+    state: State,
+    updates: Ledger<Updates>,
+}
+
+pub struct Steward {
+    household: Arc<Household>,
+    handle: Arc<Handle>,
+    kept: Arc<Kept>,
+    tsig: Arc<tsig::Keys>,
+    folder: Folder,
+    stored: Option<Stored>,
+    /// The file's records, or the copy.
+    base: Option<Arc<[Record]>>,
+    signing: keys::Signing,
+    refreshing: secondary::Refreshing,
+    aliasing: alias::Aliasing,
+    sharing: sharing::Sharing,
+    printed: Printed,
+    /// Something has changed since the last edition.
+    is_stale: bool,
+    errands: JoinSet<News>,
+    notifications: JoinSet<()>,
+    faults: BTreeMap<Part, String>,
+    /// In Unix time.
+    wake_at: u64,
+}
+
+impl Steward {
+    pub fn start(kept: Arc<Kept>, tsig: Arc<tsig::Keys>, household: &Arc<Household>) -> Arc<Handle> {
+        let ((commands, inbox), (offered, offers)) = (mpsc::channel(MAX_WAITING), watch::channel(None));
+        let (notified, history, given, status) = Default::default();
+        let handle = Arc::new(Handle { commands, notified, offered, history, given, status });
+        let steward = Self {
+            household: household.clone(),
+            handle: handle.clone(),
+            folder: Folder::of(&household.data_dir, kept.zone.origin()),
+            kept,
+            tsig,
+            stored: None,
+            base: None,
+            signing: Default::default(),
+            refreshing: Default::default(),
+            aliasing: Default::default(),
+            sharing: Default::default(),
+            printed: Printed::default(),
+            is_stale: true,
+            errands: JoinSet::new(),
+            notifications: JoinSet::new(),
+            faults: BTreeMap::new(),
+            wake_at: u64::MAX,
+        };
+        tokio::spawn(steward.run(inbox, offers));
+        handle
+    }
+
+    async fn run(mut self, mut inbox: mpsc::Receiver<Command>, mut offers: watch::Receiver<Offer>) {
+        loop {
+            let left = Duration::from_secs(self.wake_at).saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default());
+            let mut waiting = None;
+            tokio::select! {
+                command = inbox.recv() => match command {
+                    Some(Command::Follow(kept, tsig, done)) => (waiting, ()) = (Some(done), self.follow(kept, tsig).await),
+                    Some(Command::Take(news, done)) => (waiting, ()) = (Some(done), self.take_documents(news).await),
+                    Some(Command::Update(message, key, done)) => drop(done.send(self.update(&message, &key).await)),
+                    Some(Command::Stop(_done)) => return,
+                    None => return,
+                },
+                Some(Ok(news)) = self.errands.join_next() => match news {
+                    News::Refreshed(result) => self.take_refresh(result).await,
+                    News::Resolved(target, result) => self.take_addresses(target, result).await,
+                    News::Parent(result) => self.take_parent(result),
+                    News::Lagging(result) => self.take_lagging(result),
+                },
+                () = self.handle.notified.notified() => self.refreshing.hasten(),
+                Ok(()) = offers.changed() => self.is_stale = true,
+                () = tokio::time::sleep(left.min(LONGEST_SLEEP)) => {}
+            }
+            self.work().await;
+            drop(waiting);
+        }
+    }
+
+    async fn follow(&mut self, kept: Arc<Kept>, tsig: Arc<tsig::Keys>) {
+        let was_secondary = std::mem::replace(&mut self.kept, kept.clone()).upkeep.is_secondary();
+        (self.tsig, self.is_stale) = (tsig, true);
+        if !kept.upkeep.is_secondary() {
+            self.base = blocking(move || Ok(kept.zone.to_records().into())).await.ok();
+        } else if !was_secondary {
+            (self.base, self.refreshing.has_read_copy) = (None, false);
+        }
+        self.refreshing.hasten();
+        self.sharing.start_again();
+    }
+
+    async fn work(&mut self) {
+        self.wake_at = u64::MAX;
+        let opened = self.open().await;
+        if self.note(Part::Files, opened).is_some() {
+            self.open_keys().await;
+            self.share().await;
+            self.tend_keys().await;
+            self.tend_copy();
+            self.tend_alias().await;
+        } else {
+            self.wake_by(now() + RETRY);
+        }
+        if std::mem::take(&mut self.is_stale) {
+            self.issue().await;
+            // The first edition tells the TTLs that a roll needs.
+            self.wake_by(0);
+        }
+        *self.handle.status.lock() = ZoneStatus {
+            copy_expires: self.copy_expires().map(crate::time_text),
+            keys: self.key_statuses(),
+            fault: self.faults.values().cloned().reduce(|one, other| format!("{one}; {other}")),
+            ..ZoneStatus::default()
+        };
+    }
+
+    async fn open(&mut self) -> Result<(), String> {
+        if self.stored.is_none() {
+            let (folder, zone) = (self.folder.clone(), self.zone().clone());
+            let read =
+                move || Ok(Stored { state: folder.read_state()?, updates: Ledger::open(&folder.updates, &zone)? });
+            self.stored = Some(blocking(read).await?);
+            self.is_stale = true;
+        }
+        self.read_copy().await
+    }
+
+    fn zone(&self) -> &Name {
+        self.kept.zone.origin()
+    }
+
+    fn state(&self) -> State {
+        self.stored.as_ref().map(|stored| stored.state.clone()).unwrap_or_default()
+    }
+
+    /// A full disk stops no signing, so the change holds even if it cannot be written.
+    async fn remember(&mut self, change: impl FnOnce(&mut State)) {
+        let Some(Stored { state, .. }) = &mut self.stored else { return };
+        let before = state.clone();
+        change(state);
+        if *state != before || self.faults.contains_key(&Part::Disk) {
+            let (path, state) = (self.folder.state.clone(), state.clone());
+            let written = blocking(move || crate::folder::write(&path, &state)).await;
+            self.note(Part::Disk, written);
+        }
+    }
+
+    fn wake_by(&mut self, time: u64) {
+        self.wake_at = self.wake_at.min(time);
+    }
+
+    /// Logs each new fault, and its end.
+    fn note<T>(&mut self, part: Part, result: Result<T, String>) -> Option<T> {
+        match &result {
+            Err(why) if self.faults.insert(part, why.clone()).as_ref() != Some(why) => match part {
+                Part::Files | Part::Keys | Part::Edition => {
+                    tracing::error!("zone `{}`: {}", self.zone(), input::printable(why))
+                }
+                _ => tracing::warn!("zone `{}`: {}", self.zone(), input::printable(why)),
+            },
+            Ok(_) if self.faults.remove(&part).is_some() && self.faults.is_empty() => {
+                tracing::info!("zone `{}` is well again", self.zone())
+            }
+            _ => {}
+        }
+        result.ok()
+    }
+}

@@ -1,0 +1,64 @@
+//! Taking a dynamic update: tried, then made durable, then served.
+
+use std::sync::Arc;
+
+use transfer::{Changes, Refusal, Target};
+use wire::message::Message;
+use wire::{Name, Rcode};
+
+use super::{Part, Steward};
+use crate::blocking;
+use crate::ledger::Updates;
+use crate::press::Job;
+
+/// Each is lost only to another node's update, which did go through.
+const MAX_TRIES: usize = 16;
+
+fn failed(why: impl Into<String>) -> Refusal {
+    Refusal(Rcode::ServFail, why.into())
+}
+
+impl Steward {
+    pub(super) async fn update(&mut self, message: &Arc<Message>, key: &Name) -> Result<(), Refusal> {
+        for _ in 0..MAX_TRIES {
+            if self.try_update(message, key).await? {
+                return Ok(());
+            }
+        }
+        Err(failed("other nodes keep updating the zone first"))
+    }
+
+    async fn try_update(&mut self, message: &Arc<Message>, key: &Name) -> Result<bool, Refusal> {
+        let (household, not_served) = (self.household.clone(), || failed("the zone is not being served"));
+        let ledger = &mut self.stored.as_mut().ok_or_else(not_served)?.updates;
+        if household.bus.is_clustered() {
+            // Its prerequisites are about the zone as the cluster has it.
+            let before = ledger.number();
+            ledger.reconcile(&household).await.map_err(failed)?;
+            self.is_stale |= ledger.number() != before;
+        }
+        let job = self.base.clone().and_then(|base| self.job(base)).ok_or_else(not_served)?;
+        let (old, (own, message, key)) =
+            (job.changes.clone().unwrap_or_default(), (job.clone(), message.clone(), key.clone()));
+        let changes: Arc<Changes> =
+            blocking(move || Ok(changes_after(&own, &message, &key))).await.map_err(failed)??.into();
+        if changes == old {
+            return Ok(true);
+        }
+        let printed = self.print(Job { changes: Some(changes.clone()), ..job }).await;
+        let impression = printed.map_err(|why| Refusal(Rcode::Refused, why))?;
+        let ledger = &mut self.stored.as_mut().ok_or_else(not_served)?.updates;
+        if !ledger.commit(Updates(changes), &household).await.map_err(failed)? {
+            return Ok(false);
+        }
+        self.note(Part::Edition, Ok(()));
+        self.publish(impression).await;
+        Ok(true)
+    }
+}
+
+fn changes_after(Job { kept, base, changes, .. }: &Job, message: &Message, key: &Name) -> Result<Changes, Refusal> {
+    let grants: Vec<_> = kept.upkeep.grants.iter().filter(|grant| grant.key == *key).collect();
+    let (changes, made_at) = (&changes.clone().unwrap_or_default(), &|name: &Name| kept.made_at(name));
+    transfer::update(message, &Target { zone: kept.zone.origin(), file: base, changes, grants: &grants, made_at })
+}

@@ -1,0 +1,9 @@
+//! Zones that are signed, transferred, updated or aliased.
+
+mod alias;
+mod secondaries;
+mod servers;
+mod signing;
+mod updates;
+mod validators;
+pub mod world;

@@ -1,0 +1,88 @@
+use transfer::tsig::Session;
+use wire::Rtype;
+
+use super::world::*;
+use crate::support::dns::socket;
+
+const UPDATED: &str = "file = 'example.zone'\nsign = true\nupdate = ['one', { key = 'two', names = '_acme.example.test', types = 'txt' }]\n\
+                       [service.'www.example.test']\nserver.a.address = '192.0.2.1'\n";
+
+#[test]
+fn an_update_is_whole_or_nothing_and_follows_the_rules_of_rfc_2136() {
+    let folder = folder(UPDATED, RECORDS);
+    let node = folder.serve();
+    for (steps, code, owner, rtype, after) in [
+        ("lacks new ANY; add new TXT a; add new TXT b", "NOERROR", "new", Rtype::TXT, "NOERROR \"a\" \"b\""),
+        ("lacks new ANY; add new TXT c", "YXDOMAIN", "new", Rtype::TXT, "NOERROR \"a\" \"b\""),
+        ("lacks new TXT; delete new ANY", "YXRRSET", "new", Rtype::TXT, "NOERROR \"a\" \"b\""),
+        ("has new TXT a; delete new ANY", "NXRRSET", "new", Rtype::TXT, "NOERROR \"a\" \"b\""),
+        ("has empty ANY; delete new ANY", "NXDOMAIN", "new", Rtype::TXT, "NOERROR \"a\" \"b\""),
+        ("has new TXT b; has new TXT a; has www A; delete new TXT a", "NOERROR", "new", Rtype::TXT, "NOERROR \"b\""),
+        ("add new CNAME static", "NOERROR", "new", Rtype::CNAME, "NOERROR"),
+        ("delete new ANY; add new CNAME www; add new CNAME static", "NOERROR", "new", Rtype::A, "NOERROR 192.0.2.7"),
+        ("delete static A; add www A 192.0.2.2", "REFUSED", "static", Rtype::A, "NOERROR 192.0.2.7"),
+        ("delete static A; add a.old TXT x", "REFUSED", "static", Rtype::A, "NOERROR 192.0.2.7"),
+        ("delete static A; add www NS ns", "REFUSED", "static", Rtype::A, "NOERROR 192.0.2.7"),
+        ("delete static A; add elsewhere.test. TXT x", "NOTZONE", "static", Rtype::A, "NOERROR 192.0.2.7"),
+        ("delete static A; delete @ DNSKEY", "REFUSED", "static", Rtype::A, "NOERROR 192.0.2.7"),
+        ("delete static A; add static MX x", "FORMERR", "static", Rtype::A, "NOERROR 192.0.2.7"),
+        ("delete @ ANY; delete @ NS; delete @ NS ns", "NOERROR", "@", Rtype::NS, "NOERROR ns.example.test"),
+        ("delete static ANY; add www TXT beside", "NOERROR", "static", Rtype::A, "NXDOMAIN"),
+    ] {
+        assert_eq!((&*update(node.dns, steps), &*validated(node.dns, owner, rtype)), (code, after), "{steps}");
+    }
+    assert_eq!(serial(node.dns), 1 + 5);
+}
+
+#[test]
+fn only_a_listed_key_may_update_and_only_what_it_is_granted() {
+    let folder = folder(&format!("{UPDATED}[tsig.three]\nsecret_file = 'secret'"), "");
+    let node = folder.serve();
+    assert_eq!(update_as("two", node.dns, "add a._acme TXT token"), "NOERROR");
+    for steps in ["add acme TXT token", "add _acme A 192.0.2.1", "delete a._acme ANY"] {
+        assert_eq!(update_as("two", node.dns, steps), "REFUSED");
+    }
+    assert_eq!(update_as("three", node.dns, "add new TXT a"), "REFUSED");
+
+    let (socket, now) = (socket(node.dns), keeper::now());
+    let wrong = SECRET.replace('c', "d");
+    for (signer, code, complaint) in [
+        (None, 5, ""),
+        (Some(("one", &*wrong, now)), 9, "secrets differ"),
+        (Some(("four", SECRET, now)), 9, "not known"),
+        (Some(("one", SECRET, now - 400)), 9, "clocks differ"),
+    ] {
+        let (mut message, mut reply) = (update_message("add new TXT a"), [0; 512]);
+        let mut session = signer.map(|(name, secret, _)| Session::new(key(name, secret)));
+        session.iter_mut().zip(signer).for_each(|(session, (.., time))| session.sign(&mut message, time));
+        socket.send(&message).unwrap();
+        let len = socket.recv(&mut reply).unwrap();
+        assert_eq!(reply[3] & 0xf, code);
+        assert!(session.is_none_or(|mut session| session.verify(&reply[..len], now).unwrap_err().contains(complaint)));
+    }
+    assert_eq!(answer(node.dns, "new", Rtype::TXT), "NXDOMAIN");
+}
+
+#[test]
+fn an_update_outlasts_a_crash_and_edits_of_the_file_and_one_that_is_undone_leaves_nothing() {
+    let folder = folder(UPDATED, "a TXT file\nb TXT file\n");
+    let node = folder.serve();
+    assert_eq!(update(node.dns, "add a TXT added; delete b TXT file; add c TXT added"), "NOERROR");
+    let before = serial(node.dns);
+    drop(node);
+    folder.write("example.zone", zone_file(300, 1, "a TXT edited\nb TXT file\nc CNAME a\n"));
+    let node = folder.serve();
+    let both = "NOERROR \"added\" \"edited\"";
+    assert_eq!(["a", "b", "c"].map(|owner| validated(node.dns, owner, Rtype::TXT)), [both, "NXDOMAIN", both]);
+    assert!(serial(node.dns) > before);
+    assert_eq!(update(node.dns, "delete a TXT added; delete c TXT; add d TXT x; delete d ANY"), "NOERROR");
+    let stored: serde_json::Value = serde_json::from_str(&folder.read("data/zones/example.test/updates.json")).unwrap();
+    assert_eq!(
+        (stored["added"].as_array().unwrap().len(), &stored["removed"][0]["name"]),
+        (0, &"b.example.test".into())
+    );
+
+    // One that cannot be stored is not acknowledged, and not served.
+    std::fs::create_dir(folder.0.path().join("data/zones/example.test/updates.json.new")).unwrap();
+    assert_eq!([update(node.dns, "add e TXT x"), answer(node.dns, "e", Rtype::TXT)], ["SERVFAIL", "NXDOMAIN"]);
+}
