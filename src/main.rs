@@ -47,6 +47,7 @@ fn main() -> ExitCode {
         Command::Backup { dir } => commands::backup::run(&config, &dir),
         Command::Forget { name } => commands::cluster::forget(&config, name),
         Command::Migrate(output) => commands::cluster::migrate(&config, output.format),
+        Command::Manuals { dir } => commands::manuals::run(&dir),
         Command::Classes(command) => commands::classes::run(command),
         Command::Dump(arguments) => commands::dump::run(arguments),
         Command::Report(arguments) => commands::report::run(&config, *arguments),

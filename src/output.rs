@@ -5,6 +5,7 @@ use std::io::{self, Write};
 
 use anyhow::Context;
 use clap::ValueEnum;
+pub use input::count;
 use input::printable;
 use serde::Serialize;
 
@@ -46,12 +47,6 @@ pub fn try_print(text: &str) -> anyhow::Result<bool> {
 /// Writes to standard error, which may be closed.
 pub fn remark(text: &str) {
     let _ = io::stderr().write_all(text.as_bytes());
-}
-
-/// "1 zone", "2 zones".
-pub fn count(number: usize, noun: &str) -> String {
-    let ending = if noun.ends_with('s') { "es" } else { "s" };
-    format!("{number} {noun}{}", if number == 1 { "" } else { ending })
 }
 
 /// A table, with its header as the first row.

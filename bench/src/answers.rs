@@ -12,11 +12,11 @@ use crate::servers::{Kind, Server, ZONE_HEAD, Zones};
 
 const ROUNDS: usize = 15;
 const SECONDS: u32 = 2;
-const NAMES: u32 = 100_000;
+pub const NAMES: u32 = 100_000;
 const QUERIES: usize = 400_000;
 const PREFIXES: usize = 100_000;
 const CLASSES: usize = 100;
-const SERVICE: &str = "www.bench.test";
+pub const SERVICE: &str = "www.bench.test";
 
 /// No server here is checked, so no packet goes to these addresses.
 pub const WEIGHTED: &str = "[service.'www.bench.test'.server]

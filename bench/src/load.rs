@@ -25,9 +25,13 @@ pub struct Cost {
 
 impl Queries {
     pub fn write(queries: impl IntoIterator<Item = (String, Option<Ipv4Addr>)>) -> anyhow::Result<Self> {
+        let query = |(name, client): (String, _)| Ok(client::address_query(0, &Name::parse(&name)?, client));
+        Self::of(queries.into_iter().map(query).collect::<anyhow::Result<Vec<_>>>()?)
+    }
+
+    pub fn of(queries: impl IntoIterator<Item = Vec<u8>>) -> anyhow::Result<Self> {
         let (file, mut bytes) = (NamedTempFile::new()?, Vec::new());
-        for (name, client) in queries {
-            let query = client::address_query(0, &Name::parse(&name)?, client);
+        for query in queries {
             bytes.extend((query.len() as u16).to_be_bytes());
             bytes.extend(query);
         }

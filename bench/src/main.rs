@@ -19,6 +19,7 @@ mod process;
 mod rank;
 mod resolver;
 mod servers;
+mod signed;
 mod steering;
 mod traffic;
 
@@ -26,8 +27,9 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 21] = [
+const BENCHMARKS: [(&str, Benchmark); 22] = [
     ("answers", answers::run),
+    ("signed", signed::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
     ("checks", checks::run),

@@ -171,16 +171,7 @@ pub fn resolver(text: &str) -> Result<SocketAddr, &'static str> {
     if text.contains(['/', '*', '-']) {
         return Err("it must be one resolver's address; ranges are never scanned");
     }
-    let address = text
-        .replace('#', ":")
-        .parse()
-        .or_else(|_| text.trim_matches(['[', ']']).parse::<IpAddr>().map(|address| (address, 53).into()));
-    let is_host = |one: &SocketAddr| {
-        one.port() > 0 && !one.ip().is_unspecified() && !one.ip().is_multicast() && one.ip() != IpAddr::from([255; 4])
-    };
-    address
-        .ok()
-        .filter(is_host)
+    input::parse_server(text, 53)
         .ok_or("it must be a host's IP address, perhaps with a port, such as 10.0.0.53 or [fd00::53]:5301")
 }
 

@@ -23,6 +23,7 @@ pub struct Push {
 #[derive(Subcommand)]
 pub enum Token {
     /// Print a new token. It cannot be shown again
+    #[command(after_help = "Example:\n  waypost token create --role admin")]
     Create {
         #[arg(long, value_parser = ["admin", "customer", "viewer", "payments"])]
         role: String,
@@ -36,8 +37,10 @@ pub enum Token {
         output: Output,
     },
     /// List the tokens
+    #[command(after_help = "Example:\n  waypost token list --format csv")]
     List(Output),
     /// End a token
+    #[command(after_help = "Example:\n  waypost token revoke 3")]
     Revoke {
         /// As `token list` shows it
         id: u32,

@@ -63,10 +63,13 @@ pub struct Publish {
 #[derive(Subcommand)]
 pub enum Published {
     /// List the files that are served
+    #[command(after_help = "Example:\n  waypost published list https://www.example.com/")]
     List(Selection),
     /// List the versions that are kept
+    #[command(after_help = "Example:\n  waypost published versions")]
     Versions(Selection),
     /// Make a version without a file, or without all below a folder
+    #[command(after_help = "Example:\n  waypost published remove https://www.example.com/old.html")]
     Remove {
         #[arg(value_name = "URL", value_parser = url)]
         url: String,
@@ -74,6 +77,7 @@ pub enum Published {
         output: Output,
     },
     /// Serve an earlier version of a folder again
+    #[command(after_help = "Example:\n  waypost published rollback https://www.example.com/")]
     Rollback {
         /// The URL at which the folder is published
         #[arg(value_name = "URL", value_parser = url)]

@@ -156,6 +156,9 @@ pub enum Command {
     /// Estimate how many clients use a name, from resolvers' caches alone
     #[command(subcommand, after_help = "Example:\n  waypost census estimate census.csv --client-rate 2.63/h")]
     Census(Box<census::Census>),
+    /// For packagers, and not a stable interface: write man pages, shell completions and the reference
+    #[command(hide = true)]
+    Manuals { dir: PathBuf },
 }
 
 #[derive(Args)]

@@ -14,6 +14,7 @@ pub mod dump;
 pub mod edge;
 pub mod explain;
 pub mod init;
+pub mod manuals;
 pub mod push;
 pub mod rank;
 pub mod replay;

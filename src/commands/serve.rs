@@ -1,6 +1,6 @@
 //! `waypost serve`.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -45,6 +45,8 @@ pub fn run(config: &Path, takes_over: bool) -> anyhow::Result<()> {
             node = resumed;
         }
         systemd::tell(NotifyState::Stopping);
+        // So that a listener that closes refuses new clients, and does not keep them waiting.
+        estate::open(Vec::new());
         node.stop().await;
         stopped()
     })
@@ -56,7 +58,7 @@ fn stopped() -> anyhow::Result<()> {
 }
 
 /// At each SIGUSR2, for ever.
-async fn start_successors(signals: &mut Signal, program: &PathBuf, config: &Path) {
+async fn start_successors(signals: &mut Signal, program: &Path, config: &Path) {
     while signals.recv().await.is_some() {
         match Command::new(program).args(["serve", "--take-over", "--config"]).arg(config).spawn() {
             Ok(mut child) => {

@@ -3,6 +3,8 @@
 pub mod html;
 pub mod text;
 
+pub use input::thousands;
+
 pub struct Section {
     pub title: String,
     pub note: String,
@@ -57,10 +59,6 @@ pub fn percent(part: u64, total: u64) -> String {
         tiny if part > 0 && tiny < 0.05 => "<0.1%".into(),
         percent => format!("{percent:.1}%"),
     }
-}
-
-pub fn thousands(number: u64) -> String {
-    if number < 1000 { number.to_string() } else { format!("{},{:03}", thousands(number / 1000), number % 1000) }
 }
 
 pub fn size(bytes: u64) -> String {

@@ -71,8 +71,10 @@ impl Predecessor {
         let _ = self.0.read_u8().await;
     }
 
+    /// Returns once it has stopped answering, and so has closed its end.
     pub async fn dismiss(mut self) {
         let _ = self.0.write_u8(SERVING).await;
+        let _ = tokio::time::timeout(PATIENCE, self.0.read_u8()).await;
     }
 }
 

@@ -140,10 +140,10 @@ impl Retired {
 
     /// Finishes the queries in hand.
     pub async fn stop(mut self) {
+        self.authority.close();
         if let Some(resolver) = self.resolver {
             resolver.stop().await;
         }
-        self.authority.close();
         self.authority.finish_deferred().await;
     }
 }

@@ -80,6 +80,7 @@ impl Node {
         if let Some(predecessor) = predecessor {
             predecessor.dismiss().await;
         }
+        node.authority.go_live().await;
         tracing::info!("serving {summary}");
         tracing::info!("waypost is ready");
         Ok(node)

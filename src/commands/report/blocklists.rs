@@ -21,7 +21,7 @@ pub fn load(path: &Path) -> anyhow::Result<Blocklists> {
 
 fn read(path: &Path) -> anyhow::Result<String> {
     let bytes = Disk.read_text(path, MAX_BYTES);
-    Ok(String::from_utf8_lossy(
+    Ok(input::text::decode(
         &bytes.map_err(anyhow::Error::msg).with_context(|| format!("cannot read {}", path.display()))?,
     )
     .into())

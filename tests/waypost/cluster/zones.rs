@@ -99,7 +99,13 @@ fn a_roll_waits_for_an_authority_that_is_away() {
     one.process().signal(nix::sys::signal::Signal::SIGHUP);
     wait_until("the roll is held", || fault(&one.folder).contains("waits for every authority: nyc-1"));
     assert_eq!(tags(&one), first);
+    // Nor does it pass one that cannot store the next step.
+    let obstacle = two.folder.0.path().join("data/keys/example.test.json.new");
+    std::fs::create_dir(&obstacle).unwrap();
     two.start();
+    wait_until("the roll is held again", || fault(&one.folder).contains("cannot take the keys of example.test"));
+    assert!(tags(&one).starts_with(&first) && status(&one.folder)["keys"][1]["stage"] == "active");
+    std::fs::remove_dir(obstacle).unwrap();
     wait_until("both have left the first key", || [&one, &two].iter().all(|node| !tags(node).contains(&first[1])));
     validated(two.dns(), "www", Rtype::A);
 }

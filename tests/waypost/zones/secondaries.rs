@@ -45,6 +45,32 @@ fn a_secondary_gets_the_current_tier_and_a_higher_serial_for_each_change() {
 }
 
 #[test]
+fn a_secondary_is_notified_only_of_what_it_can_then_fetch() {
+    let secondary = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    secondary.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();
+    let keys =
+        format!("file = 'example.zone'\ntransfer_to = '127.0.0.1'\nnotify = '{}'\n", secondary.local_addr().unwrap());
+    let folder = folder(&format!("{keys}[zone.'other.test']\nfile = 'example.zone'"), "");
+    let node = folder.serve();
+    let served_when_told = |wanted: u32| loop {
+        let mut message = [0; 512];
+        let len = secondary.recv(&mut message).unwrap();
+        if message[len - 20..len - 16] == wanted.to_be_bytes() {
+            break serial(node.dns);
+        }
+    };
+    assert_eq!(served_when_told(1), 1);
+    // The new plan waits for a check that gets no reply.
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let check = format!("check = {{ kind = 'http', port = {}, timeout = '1s' }}", silent.local_addr().unwrap().port());
+    let service = format!("\n[service.'other.test']\nserver.a.address = '127.0.0.1'\n{check}");
+    folder.write("waypost.toml", folder.read("waypost.toml") + &service);
+    folder.write("example.zone", zone_file(300, 10, ""));
+    node.process.signal(nix::sys::signal::Signal::SIGHUP);
+    assert_eq!(served_when_told(10), 10);
+}
+
+#[test]
 fn a_transfer_needs_both_the_address_and_the_key_that_are_set() {
     for (keys, allowed) in [
         ("", [false; 3]),

@@ -3,6 +3,7 @@ use wire::Rtype;
 
 use super::world::*;
 use crate::support::dns::socket;
+use crate::support::wait_until;
 
 const UPDATED: &str = "file = 'example.zone'\nsign = true\nupdate = ['one', { key = 'two', names = '_acme.example.test', types = 'txt' }]\n\
                        [service.'www.example.test']\nserver.a.address = '192.0.2.1'\n";
@@ -61,6 +62,19 @@ fn only_a_listed_key_may_update_and_only_what_it_is_granted() {
         assert!(session.is_none_or(|mut session| session.verify(&reply[..len], now).unwrap_err().contains(complaint)));
     }
     assert_eq!(answer(node.dns, "new", Rtype::TXT), "NXDOMAIN");
+}
+
+#[test]
+fn an_added_record_that_a_new_service_is_in_the_way_of_costs_only_itself() {
+    let folder = folder(UPDATED, "");
+    let mut node = folder.serve();
+    assert_eq!(update(node.dns, "add shop TXT a; add api A 192.0.2.7"), "NOERROR");
+    folder.write("waypost.toml", config(&format!("{UPDATED}[service.'shop.{APEX}']\nserver.a.cname = 'api.{APEX}'")));
+    node.reload();
+    assert!(fault(&folder).contains("in the way of 1 record from updates, such as the TXT of `shop.example.test`"));
+    assert_eq!(validated(node.dns, "shop", Rtype::A), "NOERROR 192.0.2.7");
+    assert_eq!([update(node.dns, "add more TXT a"), update(node.dns, "delete shop TXT")], ["NOERROR"; 2]);
+    wait_until("the fault is gone", || fault(&folder).is_empty());
 }
 
 #[test]

@@ -121,40 +121,38 @@ fn unbound_and_delv_validate_through_a_failover_and_a_roll_of_both_keys() {
 #[test]
 #[ignore = "needs root and dnsviz"]
 fn dnsviz_finds_no_error_and_does_find_a_wrong_ds() {
-    let (host, above) = (Host::new(), parent(""));
-    let folder = folder(&format!("file = 'example.zone'\nsign = true\n{SERVICES}"), RECORDS);
+    let (host, root) =
+        (Host::new(), Folder::with(&format!("{AUTHORITY}[zone.'.']\nfile = 'example.zone'\nsign = true")));
+    // It takes a name server with a private address for an error.
+    host.run("ip addr add 20.0.0.1/32 dev lo; ip addr add 20.0.0.2/32 dev lo");
+    let folder = folder(&format!("file = 'example.zone'\nsign = true\n{SERVICES}"), "");
+    folder.write("example.zone", zone_file(300, 1, RECORDS).replace("127.0.0.1", "20.0.0.1"));
     let serve = |folder: &Folder, address| {
         folder.write("waypost.toml", folder.read("waypost.toml").replace("127.0.0.1:0", address));
         let mut command = host.command(&format!("exec {BINARY} serve"));
         command.current_dir(&folder.0);
         Node::start(command)
     };
-    let (mut registry, _node) = (serve(&above, "127.0.0.2:53"), serve(&folder, "127.0.0.1:53"));
+    let (mut registry, _node) = (serve(&root, "20.0.0.2:53"), serve(&folder, "20.0.0.1:53"));
+    folder.write(
+        "anchor",
+        format!(". DNSKEY 257 3 13 {}", root.json("ds")["records"][0]["public_key"].as_str().unwrap()),
+    );
     folder.run("drain a");
     let mut findings = |ds: &str| {
-        above.write(
-            "example.zone",
-            zone_file(300, 1, &format!("example NS ns.example\nns.example A 127.0.0.1\n{ds}")).replacen(
-                "127.0.0.1",
-                "127.0.0.2",
-                1,
-            ),
-        );
+        let delegation = format!("{APEX} NS ns.{APEX}\nns.{APEX} A 20.0.0.1\n{ds}");
+        root.write("example.zone", zone_file(300, 1, &delegation).replace("127.0.0.1", "20.0.0.2"));
         registry.reload();
         let names: Vec<_> = QUESTIONS.iter().map(|question| split(question)[0].clone()).collect();
-        let probe = format!(
-            "dnsviz probe -A -4 -a test -x test:ns.test=127.0.0.2 -R A,AAAA,TXT,CDS {APEX} {}",
-            names.join(" ")
-        );
-        let script = format!(
-            "cd {}; {probe} >probed; dnsviz grok -l info -r probed >all; dnsviz grok -l error -r probed",
-            folder.0.path().display()
-        );
-        host.run(&script).join(" ")
+        let probe =
+            format!("timeout 60 dnsviz probe -A -4 -a . -x .:ns=20.0.0.2 -R A,AAAA,TXT,CDS {APEX} {}", names.join(" "));
+        let grok = "dnsviz grok -t anchor -r probed -l";
+        host.run(&format!("cd {}; {probe} >probed; {grok} info >all; {grok} error", folder.0.path().display()))
+            .join(" ")
     };
     let ds = folder.run("ds").stdout;
     assert_eq!(findings(&ds), "");
-    assert!(folder.read("all").matches("\"VALID\"").count() > 20);
+    assert!(folder.read("all").matches("\"SECURE\"").count() > QUESTIONS.len());
     assert!(findings(&ds.replace(" 13 2 ", " 13 2 00").replace(&ds[ds.len() - 3..], "\n")).contains("DIGEST_INVALID"));
 }
 
@@ -176,7 +174,6 @@ fn a_zone_signed_elsewhere_gets_the_proofs_that_nsd_gives() {
             "closed DS",
             "far.away A",
             "away A",
-            "x.away A",
             "alias A",
             "alias TXT",
             "@ DNSKEY",
@@ -184,7 +181,7 @@ fn a_zone_signed_elsewhere_gets_the_proofs_that_nsd_gives() {
             "0 A",
         ];
         let made_up = (0..40).map(|at| format!("n{at}{} A", ["", ".empty", ".wild", ".static"][at % 4]));
-        // NSD leaves out the proof for a wildcard that a DNAME leads to.
+        // NSD leaves out the proof for a wildcard that a DNAME leads to, and that of the encloser of `x.away` under opt-out.
         let questions = QUESTIONS.iter().filter(|question| !question.starts_with("a.old"));
         for [owner, rtype] in questions.chain(&more).map(|it| split(it)).chain(made_up.map(|it| split(&it))) {
             let [ours, theirs] = [node.dns, nsd.address].map(|server| {

@@ -1,7 +1,7 @@
 //! A client that transfers, updates and validates.
 
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 
 use dnssec::{Checker, Claim, Key, Proof};
@@ -112,7 +112,9 @@ pub fn validated(server: SocketAddr, owner: &str, rtype: Rtype) -> String {
     let (mut checker, mut last) = (Checker { now: keeper::now(), checks_left: 99 }, name(owner));
     let (answers, proofs) = (response.sets(Section::Answer), response.sets(Section::Authority));
     let wanted = Ok(if rtype == Rtype::DS { Proof::UnsignedCut } else { Proof::Secure });
-    let prove = |claim, name: &Name| assert_eq!(dnssec::prove(claim, name.wire(), apex.wire(), proofs), wanted, "{owner} {rtype}");
+    let prove = |claim, name: &Name| {
+        assert_eq!(dnssec::prove(claim, name.wire(), apex.wire(), proofs), wanted, "{owner} {rtype}")
+    };
     for (at, set) in answers.iter().chain(proofs).enumerate() {
         if at == 0 || answers.get(at - 1).is_none_or(|before| before.rtype != Rtype::DNAME) {
             let verified = checker.verify(set, apex.wire(), &keys).unwrap_or_else(|flaw| panic!("{set:?}: {flaw}"));
@@ -183,13 +185,18 @@ pub fn update_message(steps: &str) -> Vec<u8> {
 /// Gives the code of the reply, which must be signed.
 #[track_caller]
 pub fn update_as(key_name: &str, server: SocketAddr, steps: &str) -> String {
-    let (mut message, mut session, mut stream) =
-        (update_message(steps), Session::new(key(key_name, SECRET)), connect(server));
+    try_update(key_name, server, steps).unwrap()
+}
+
+/// Nothing if no reply comes.
+pub fn try_update(key_name: &str, server: SocketAddr, steps: &str) -> Option<String> {
+    let (mut message, mut session) = (update_message(steps), Session::new(key(key_name, SECRET)));
     session.sign(&mut message, keeper::now());
-    frame(&mut stream, &message);
-    let reply = unframe(&mut stream);
-    session.verify(&reply, keeper::now()).unwrap();
-    Rcode::text((reply[3] & 0xf).into())
+    let (mut stream, mut reply) = (TcpStream::connect(server).ok()?, Vec::new());
+    stream.write_all(&[&(message.len() as u16).to_be_bytes(), &message[..]].concat()).ok()?;
+    stream.shutdown(Shutdown::Write).and_then(|()| stream.read_to_end(&mut reply)).ok()?;
+    session.verify(reply.get(2..)?, keeper::now()).unwrap();
+    Some(Rcode::text((reply[5] & 0xf).into()))
 }
 
 #[track_caller]

@@ -48,7 +48,7 @@ impl Reader<'_> {
         };
         let bytes = bytes.map_err(|why| self.problems.error(named_at.unwrap_or(&place), why)).ok()?;
         let bytes = text::normalise(bytes).map_err(|why| self.problems.error(&place, why)).ok()?;
-        let (mut table, whole) = parse(&String::from_utf8_lossy(&bytes), place, self.problems);
+        let (mut table, whole) = parse(&bytes, place, self.problems);
         self.whole &= whole;
         for value in table.list("include") {
             let included = value.path(self.problems).and_then(|path| self.file(&path, Some(&value.place), depth + 1));
@@ -62,9 +62,10 @@ impl Reader<'_> {
 }
 
 /// As much as could be read, and whether that is all.
-fn parse(text: &str, place: Place, problems: &mut Problems) -> (Table, bool) {
+fn parse(bytes: &[u8], place: Place, problems: &mut Problems) -> (Table, bool) {
+    let text = &*text::decode(bytes);
     let line_ends = text.bytes().enumerate().filter(|(_, byte)| *byte == b'\n').map(|(at, _)| at).collect();
-    let source = Source { text, place, line_ends };
+    let source = Source { text, place, line_ends, is_utf_8: text.as_bytes() == bytes };
     let (table, errors) = DeTable::parse_recoverable(text);
     let whole = errors.is_empty();
     // One slip often upsets the rest of its line.
@@ -98,6 +99,7 @@ struct Source<'a> {
     text: &'a str,
     place: Place,
     line_ends: Vec<usize>,
+    is_utf_8: bool,
 }
 
 impl Source<'_> {
@@ -148,9 +150,12 @@ impl Source<'_> {
                     .collect(),
             ),
         };
-        // A legacy code page does no harm in a comment, but which one it is cannot be told.
-        if key.contains('\u{fffd}') || matches!(&kind, Kind::Text(text) if text.contains('\u{fffd}')) {
-            problems.error(&place, format!("{} holds bytes that are not UTF-8; save the file as UTF-8", quote(&*key)));
+        // Which legacy code page it is cannot be told, and in a comment it does not matter.
+        if !self.is_utf_8 && (!key.is_ascii() || matches!(&kind, Kind::Text(text) if !text.is_ascii())) {
+            problems.warn(
+                &place,
+                format!("{} is not UTF-8, and is read as Windows-1252; save the file as UTF-8", quote(&*key)),
+            );
         }
         Value { key, place, kind }
     }

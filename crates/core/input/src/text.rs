@@ -25,9 +25,12 @@ pub fn normalise(bytes: Vec<u8>) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-/// Normalised text as characters. What is not UTF-8 is taken to be Latin-1, whose letters Windows-1252 shares.
+/// Normalised text as characters. What is not UTF-8 is taken to be Windows-1252.
 pub fn decode(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
-    str::from_utf8(bytes).map_or_else(|_| bytes.iter().copied().map(char::from).collect(), Into::into)
+    /// Where it differs from Latin-1: from 0x80 on.
+    const OWN: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}\u{90}‘’“”•–—˜™š›œ\u{9d}žŸ";
+    let letter = |&byte: &u8| byte.checked_sub(0x80).and_then(|at| OWN.chars().nth(at.into())).unwrap_or(byte.into());
+    str::from_utf8(bytes).map_or_else(|_| bytes.iter().map(letter).collect(), Into::into)
 }
 
 /// One line of CSV, with the spaces around each cell taken off.
@@ -87,6 +90,11 @@ mod tests {
         ] {
             assert_eq!(normalise(saved).unwrap(), "ab\n\né\n".as_bytes());
         }
+    }
+
+    #[test]
+    fn what_is_not_utf_8_is_windows_1252() {
+        assert_eq!(decode(b"\x80 \x8akoda \x9f \xe9"), "€ Škoda Ÿ é");
     }
 
     #[test]

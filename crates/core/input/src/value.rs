@@ -1,5 +1,6 @@
 //! One TOML value, read as the type that its key needs.
 
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -165,6 +166,18 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     // The library reads `M` as months, where a zone file's writer means minutes.
     let text = text.to_lowercase();
     (text.len() <= 40).then(|| humantime::parse_duration(&text).ok())?
+}
+
+/// Reads one host's IP address, with `usual_port` unless it has another after `:`, or after `#` or `@` as BIND and Knot write it.
+pub fn parse_server(text: &str, usual_port: u16) -> Option<SocketAddr> {
+    let host = |text: &str| text.trim_matches(['[', ']']).parse::<IpAddr>().ok();
+    let address = match text.split_once(['#', '@']) {
+        Some((address, port)) => SocketAddr::new(host(address)?, port.parse().ok()?),
+        None => text.parse().ok().or_else(|| Some((host(text)?, usual_port).into()))?,
+    };
+    let is_host =
+        !address.ip().is_unspecified() && !address.ip().is_multicast() && address.ip() != IpAddr::from([255; 4]);
+    (is_host && address.port() > 0).then_some(address)
 }
 
 /// Reads "2.63/h" or "1/10m", as so many a second.

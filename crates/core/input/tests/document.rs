@@ -44,9 +44,12 @@ fn each_broken_line_is_reported_once() {
 }
 
 #[test]
-fn a_legacy_code_page_passes_in_a_comment_but_not_in_a_value() {
+fn a_legacy_code_page_is_warned_of_in_a_value_but_not_in_a_comment() {
     let (_, problems) = read(MemoryFiles::default().with("etc/main.toml", b"# M\xfcnchen\na = 'M\xfcnchen'"));
-    assert_eq!(problems.to_string(), "etc/main.toml:2: `a` holds bytes that are not UTF-8; save the file as UTF-8\n");
+    assert_eq!(
+        problems.to_string(),
+        "etc/main.toml:2: warning: `a` is not UTF-8, and is read as Windows-1252; save the file as UTF-8\n"
+    );
 }
 
 #[test]

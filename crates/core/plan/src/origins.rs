@@ -69,7 +69,7 @@ pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec
     for (name, table) in domain_tables(root, "origin", &KEYS, MAX_ORIGINS, problems) {
         let (name, place) = (name.to_string(), table.place.clone());
         if host_name(&name).is_none() {
-            let rule = "use letters, digits, `-` and `_`, with `xn--` for other scripts, and no wildcard";
+            let rule = "use letters, digits, `-` and `_`, and no wildcard";
             problems.error(&place, format!("origin {} is not a host name; {rule}", quote(&name)));
         }
         let origin = origin(name, table, files, problems);

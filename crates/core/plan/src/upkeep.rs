@@ -143,8 +143,7 @@ fn listed<T>(
 
 /// A name server's address, with port 53 unless it has another.
 pub fn server(value: &Value, problems: &mut Problems) -> Option<SocketAddr> {
-    let parse = |text: &str| text.parse().or_else(|_| text.parse::<IpAddr>().map(|it| SocketAddr::new(it, 53))).ok();
-    value.parsed("an IP address, perhaps with a port", problems, parse)
+    value.parsed("a host's IP address, perhaps with a port", problems, |text| input::parse_server(text, 53))
 }
 
 fn domain(value: &Value, problems: &mut Problems) -> Option<Name> {

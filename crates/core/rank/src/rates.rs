@@ -27,7 +27,7 @@ impl RateCard {
 
     /// Reads CSV with any usual separator. What stands above the header is a title.
     pub fn parse(text: &[u8]) -> Result<Self, Fault> {
-        let text = String::from_utf8_lossy(text);
+        let text = input::text::decode(text);
         let mut lines = text.lines().zip(1..).filter(|(line, _)| !line.trim_start().starts_with('#'));
         let header = lines.find_map(|(line, _)| b",;\t|".iter().find_map(|separator| Header::parse(line, *separator)));
         let header = header.ok_or((None, format!("a rate card needs {FORM}")))?;

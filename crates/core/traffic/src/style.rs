@@ -3,37 +3,11 @@
 use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, UNIX_EPOCH};
 
-use wire::{Name, name};
+use wire::{Name, Rcode, name};
 
 use crate::shape::labels;
 use crate::{Addr, Micros, Prefix, SECOND};
 
-const RCODES: [&str; 24] = [
-    "NOERROR",
-    "FORMERR",
-    "SERVFAIL",
-    "NXDOMAIN",
-    "NOTIMP",
-    "REFUSED",
-    "YXDOMAIN",
-    "YXRRSET",
-    "NXRRSET",
-    "NOTAUTH",
-    "NOTZONE",
-    "DSOTYPENI",
-    "",
-    "",
-    "",
-    "",
-    "BADVERS",
-    "BADKEY",
-    "BADTIME",
-    "BADMODE",
-    "BADNAME",
-    "BADALG",
-    "BADTRUNC",
-    "BADCOOKIE",
-];
 const OPCODES: [&str; 7] = ["QUERY", "IQUERY", "STATUS", "", "NOTIFY", "UPDATE", "DSO"];
 /// The end of the year 9999.
 const LAST_TIME: Micros = 253_402_300_799 * SECOND;
@@ -105,7 +79,7 @@ impl Style {
 }
 
 pub fn rcode_name(rcode: u16) -> String {
-    mnemonic(&RCODES, rcode, "RCODE")
+    Rcode::text(rcode)
 }
 
 pub fn opcode_name(opcode: u8) -> String {
@@ -122,7 +96,7 @@ fn mnemonic(known: &[&str], code: u16, kind: &str) -> String {
 /// A mnemonic, `RCODE12` or a number.
 pub fn parse_rcode(text: &str) -> Option<u16> {
     let text = text.to_ascii_uppercase().replace("NOTIMPL", "NOTIMP");
-    let known = RCODES.iter().position(|name| !name.is_empty() && *name == text).map(|code| code as u16);
+    let known = Rcode::MNEMONICS.iter().position(|name| !name.is_empty() && *name == text).map(|code| code as u16);
     known.or_else(|| text.trim_start_matches("RCODE").parse().ok().filter(|code| *code < 4096))
 }
 

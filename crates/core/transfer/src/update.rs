@@ -33,6 +33,8 @@ pub struct Target<'a> {
     pub zone: &'a Name,
     /// Tidy.
     pub file: &'a [Record],
+    /// As it is served, which the file's may not be.
+    pub serial: u32,
     pub changes: &'a Changes,
     /// Those of the key that signed it.
     pub grants: &'a [&'a Grant],
@@ -153,6 +155,9 @@ impl Target<'_> {
         for (entry, wanted) in sets.values() {
             let mut own = self.changes.at(self.file, entry.owner.wire());
             own.retain(|record| record.rtype == entry.rtype);
+            own.iter_mut()
+                .filter(|record| record.rtype == Rtype::SOA)
+                .for_each(|soa| *soa = soa.with_serial(self.serial));
             let covers = |all: &[Record], some: &[Record]| some.iter().all(|one| all.iter().any(|it| it.is_same(one)));
             if !covers(&own, wanted) || !covers(wanted, &own) {
                 return Err(unmet(Rcode::NxRrset, entry));
@@ -180,7 +185,7 @@ impl Target<'_> {
         let why = if !self.grants.iter().any(allows) {
             "are not this key's to change; see the zone's `update`"
         } else if made.contains(rtype)
-            || made.contains(&Rtype::CNAME)
+            || made.contains(&Rtype::CNAME) && step.class == CLASS_IN
             || is_address(rtype) && made.iter().any(is_address)
         {
             "are the plan's, by a service or an alias"

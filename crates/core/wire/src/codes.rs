@@ -93,8 +93,36 @@ impl Rcode {
         ("BADCOOKIE", Self::BadCookie),
     ];
 
+    /// By number, of every code that has one.
+    pub const MNEMONICS: [&str; 24] = [
+        "NOERROR",
+        "FORMERR",
+        "SERVFAIL",
+        "NXDOMAIN",
+        "NOTIMP",
+        "REFUSED",
+        "YXDOMAIN",
+        "YXRRSET",
+        "NXRRSET",
+        "NOTAUTH",
+        "NOTZONE",
+        "DSOTYPENI",
+        "",
+        "",
+        "",
+        "",
+        "BADVERS",
+        "BADKEY",
+        "BADTIME",
+        "BADMODE",
+        "BADNAME",
+        "BADALG",
+        "BADTRUNC",
+        "BADCOOKIE",
+    ];
+
     pub fn text(number: u16) -> String {
-        let named = Self::NAMED.iter().find(|(_, known)| *known as u16 == number);
-        named.map_or(format!("RCODE{number}"), |(name, _)| (*name).into())
+        let named = Self::MNEMONICS.get(usize::from(number)).filter(|name| !name.is_empty());
+        named.map_or(format!("RCODE{number}"), |name| (*name).into())
     }
 }

@@ -1,5 +1,6 @@
 //! Domain names. A bare `&[u8]` here is a whole, valid, uncompressed name in wire form.
 
+use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::fmt;
 use std::net::IpAddr;
@@ -15,9 +16,6 @@ pub struct Name(Box<[u8]>);
 impl Name {
     /// Reads a name as users type it, with or without the final dot.
     pub fn parse(text: &str) -> Result<Self, NameError> {
-        if !text.is_ascii() {
-            return Err(NameError::NotAscii);
-        }
         let mut wire = Vec::new();
         parse_into(text.as_bytes(), ROOT, &mut wire)?;
         Ok(Self::from_wire(&wire))
@@ -59,7 +57,7 @@ pub enum NameError {
     LongLabel,
     LongName,
     BadEscape,
-    NotAscii,
+    NotInternational,
 }
 
 impl fmt::Display for NameError {
@@ -69,15 +67,36 @@ impl fmt::Display for NameError {
             Self::LongLabel => "it has a label of more than 63 bytes; shorten it",
             Self::LongName => "it is longer than 255 bytes; shorten it",
             Self::BadEscape => "a backslash must be followed by one character, or by three digits up to 255",
-            Self::NotAscii => "it is not ASCII; write an international name in its xn-- form",
+            Self::NotInternational => "it is not a valid international name; write odd bytes as \\DDD",
         })
     }
 }
 
 impl std::error::Error for NameError {}
 
+/// With each international label in its `xn--` form (UTS 46). The others stay as they are.
+pub fn to_ascii(text: &str) -> Result<Cow<'_, str>, NameError> {
+    if text.is_ascii() {
+        return Ok(text.into());
+    } else if text.len() > 4 * MAX_LEN {
+        return Err(NameError::LongName);
+    }
+    let convert = |label| match label {
+        ascii if str::is_ascii(ascii) => Ok(ascii.into()),
+        _ => idna::domain_to_ascii_cow(label.as_bytes(), idna::AsciiDenyList::URL).or(Err(NameError::NotInternational)),
+    };
+    Ok(text.split('.').map(convert).collect::<Result<Vec<_>, _>>()?.join(".").into())
+}
+
 /// Appends the wire form of `text` to `out`, keeping its case. Without a final dot it is taken below `origin`.
 pub fn parse_into(text: &[u8], origin: &[u8], out: &mut Vec<u8>) -> Result<(), NameError> {
+    if !text.is_ascii() {
+        return parse_into(
+            to_ascii(str::from_utf8(text).or(Err(NameError::NotInternational))?)?.as_bytes(),
+            origin,
+            out,
+        );
+    }
     let start = out.len();
     out.push(0);
     if text == b"." {

@@ -144,7 +144,7 @@ fn each_fault_gives_one_problem_that_names_it() {
             "a CNAME b\na TXT x",
             "z:3: the CNAME record of `a.test` must stand alone, but the name also has TXT at zones/z:4",
         ),
-        ("a CNAME b\na CNAME c", "z:4: the CNAME record of `a.test` is the second"),
+        ("a CNAME b\na CNAME c", "z:4: the CNAME record of `a.test` comes after another"),
         ("a DNAME b\nx.y.a A 10.0.0.1", "z:4: the A record of `x.y.a.test` lies below a DNAME"),
         ("a SOA ns h 1 1 1 1 1", "is not at the zone's apex"),
         ("a.other. A 10.0.0.1\n  AAAA ::1", "`a.other` is outside zone `test`"),
@@ -169,7 +169,7 @@ fn each_fault_gives_one_problem_that_names_it() {
         ("@ MX 10 10.0.0.1", "warning: mail host `10.0.0.1.test` does not exist"),
         ("#old A 10.0.0.1", "warning: `#old` is read as a name"),
         ("a DS 1 8 2 0123", "warning: this DS digest should have 32 bytes"),
-        ("bücher A 10.0.0.1", "warning: `bücher` is not ASCII"),
+        ("a\u{a0}b A 10.0.0.1", "is not a valid international name"),
     ] {
         let (_, problems) = load(body, MemoryFiles::default());
         assert!(problems.contains(expected) && problems.lines().count() == 1, "{body}\n{problems}");

@@ -39,6 +39,12 @@ pub const NO_CLUSTER: &str = "the node is in no cluster; add a [cluster] table a
 pub const NOT_SERVED: &str = "is not a host that the edge serves";
 pub const ODD_REPLY: &str = "the node gave an unexpected reply; is it another version?";
 
+/// Whether an error is that some node or NATS could not be reached, and not that the request was refused. A refusal may
+/// quote the caller's words, between backticks.
+pub fn is_of_reach(error: &str) -> bool {
+    error.split('`').step_by(2).any(|own| own.contains("reach"))
+}
+
 pub enum Message {
     Signals(Vec<Signal>),
     Tasks(Vec<Task>),

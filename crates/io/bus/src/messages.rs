@@ -112,6 +112,8 @@ pub enum Reply {
     Answer(Vec<u8>),
     Verdict(bool),
     Document(Option<Document>),
+    /// The key of each document that is not served, and why.
+    Untaken(Vec<(String, String)>),
     /// The name and the text of each, and what could not be had.
     CensusLogs(Vec<(String, String)>, Vec<String>),
     Done,

@@ -1,8 +1,8 @@
 //! Files, interfaces, dnstap and logs, to batches of events. A format is known by its content, never by its name.
 
 mod cdns;
-
 pub mod dnstap;
+mod find;
 mod live;
 mod merge;
 mod notes;
@@ -18,10 +18,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+pub use find::files;
 pub use live::is_interface;
 pub use merge::Reader;
 pub use notes::Notes;
-pub use open::{files, read_start, read_whole};
+pub use open::{read_start, read_whole};
 pub use origins::Origins;
 pub use text::parse_time;
 use traffic::Batch;

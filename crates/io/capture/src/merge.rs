@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use traffic::{Batch, Event, Micros};
 
-use crate::open::{Input, find, socket};
+use crate::find::{find, socket};
+use crate::open::Input;
 use crate::{Meter, Notes, Settings, Source, live};
 
 /// A file is opened only when its time comes, so this bounds the files that overlap, not the files there are.

@@ -143,7 +143,7 @@ impl Door {
         let busy = || Refusal(Rcode::ServFail, "too many updates are waiting, or the node is stopping".into());
         let (turn, (done, outcome)) =
             (self.updates.clone().try_acquire_owned().map_err(|_| busy())?, oneshot::channel());
-        handle.commands.try_send(Command::Update(message.into(), key.clone(), done)).map_err(|_| busy())?;
+        handle.commands.try_send(Command::Update((message.into(), key.clone(), done))).map_err(|_| busy())?;
 
         let (household, subject) = (self.keeper.household.clone(), format!("zone `{}`", kept.zone.origin()));
         let sender = sender.to_string();

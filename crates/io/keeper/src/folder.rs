@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! keys/ZONE.json            its private keys
-//! zones/ZONE/state.json     its serial, and that it has keys: so their loss is noticed
+//! zones/ZONE/state.json     its serial, and what it last learnt from outside
+//! zones/ZONE/signed.json    that it has had keys, so that their loss is noticed
 //! zones/ZONE/updates.json   how dynamic updates have made it differ from its file
 //! zones/ZONE/copy           a secondary's records
 //! ```
@@ -31,11 +32,30 @@ const MAX_STEM: usize = 200;
 #[serde(default)]
 pub struct State {
     pub mark: Mark,
-    pub has_keys: bool,
+    pub caching: Caching,
     /// When a primary last confirmed the copy, in Unix time.
     pub refreshed: u64,
     /// The alias's target, and what it last resolved to.
     pub alias: Option<(String, Vec<IpAddr>)>,
+}
+
+/// How long caches may keep what the zone has given out.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Caching {
+    longest_ttl: u32,
+    /// In Unix time, for what earlier editions with a longer TTL gave.
+    earlier_until: u64,
+}
+
+impl Caching {
+    pub fn after(self, longest_ttl: u32, now: u64) -> Self {
+        let until = if longest_ttl < self.longest_ttl { now + u64::from(self.longest_ttl) } else { 0 };
+        Self { longest_ttl, earlier_until: self.earlier_until.max(until) }
+    }
+
+    pub fn longest(self, now: u64) -> u32 {
+        self.longest_ttl.max(self.earlier_until.saturating_sub(now).try_into().unwrap_or(u32::MAX))
+    }
 }
 
 #[derive(Clone)]
@@ -43,6 +63,7 @@ pub struct Folder {
     pub keys: PathBuf,
     pub state: PathBuf,
     pub updates: PathBuf,
+    signed: PathBuf,
     copy: PathBuf,
 }
 
@@ -53,20 +74,28 @@ impl Folder {
             long if long.len() > MAX_STEM => format!("@{}", blake3::hash(zone.wire()).to_hex()),
             plain => plain,
         };
-        let [state, updates, copy] =
-            ["state.json", "updates.json", "copy"].map(|file| data_dir.join(FOLDERS[1]).join(&stem).join(file));
-        Self { keys: data_dir.join(FOLDERS[0]).join(format!("{stem}.json")), state, updates, copy }
+        let [state, updates, signed, copy] = ["state.json", "updates.json", "signed.json", "copy"]
+            .map(|file| data_dir.join(FOLDERS[1]).join(&stem).join(file));
+        Self { keys: data_dir.join(FOLDERS[0]).join(format!("{stem}.json")), state, updates, signed, copy }
     }
 
     pub fn read_state(&self) -> Result<State, String> {
         read(&self.state, "start its serial again from the zone's own").map(Option::unwrap_or_default)
     }
 
+    pub fn has_had_keys(&self) -> bool {
+        self.signed.try_exists().unwrap_or(true)
+    }
+
+    pub fn note_having_keys(&self) -> Result<(), String> {
+        write(&self.signed, &serde_json::Map::new())
+    }
+
     pub fn missing_keys(&self) -> String {
-        let (keys, state) = (self.keys.display(), self.state.display());
+        let (keys, signed) = (self.keys.display(), self.signed.display());
         format!(
             "its keys in {keys} are missing; put them back from a backup. For new ones, have the parent drop its DS \
-             record, wait for that record's TTL, and remove {state}"
+             record, wait for that record's TTL, remove {signed}, and restart"
         )
     }
 
@@ -140,7 +169,7 @@ pub fn back_up(data_dir: &Path, to: &Path) -> io::Result<bool> {
             |name: &&std::ffi::OsString| from.join(name).is_dir() || !name.as_encoded_bytes().ends_with(b".new");
         names.iter().filter(is_whole).try_for_each(|name| copy(&from.join(name), &to.join(name)))
     }
-    // The keys last: a zone's state may say that it has some only once they are there.
+    // The keys last: a zone's folder may say that it has some only once they are there.
     let mut present = FOLDERS.into_iter().rev().filter(|name| data_dir.join(name).is_dir());
     present.try_fold(false, |_, name| copy(&data_dir.join(name), &to.join(name)).map(|()| true))
 }

@@ -98,8 +98,14 @@ impl Keeper {
         }
     }
 
-    /// Returns once the cluster's news is served.
-    pub async fn take(&self, documents: Vec<Document>) {
+    /// For when the plan that was last followed is the only one that answers. Until then no secondary is notified, since it
+    /// would find the old serial; and updates wait, since they would not be served.
+    pub async fn go_live(&self) {
+        join_all(self.handles.load_full().values().map(|handle| handle.clone().tell(Command::GoLive))).await;
+    }
+
+    /// Returns once the cluster's news is served, with the key of each document that is not, and why.
+    pub async fn take(&self, documents: Vec<Document>) -> Vec<(String, String)> {
         let (handles, mut by_zone) = (self.handles.load_full(), HashMap::<Name, Vec<Document>>::new());
         for document in documents {
             if let Some(zone) = ledger::zone_of(&document.key) {
@@ -107,7 +113,7 @@ impl Keeper {
             }
         }
         let tell = |(zone, news)| Some(handles.get(&zone)?.clone().tell(|done| Command::Take(news, done)));
-        join_all(by_zone.into_iter().filter_map(tell)).await;
+        join_all(by_zone.into_iter().filter_map(tell)).await.into_iter().flatten().flatten().collect()
     }
 
     /// Returns once nothing more will be written. The last editions can still be served and transferred.
@@ -116,17 +122,11 @@ impl Keeper {
     }
 }
 
-type Done = oneshot::Sender<()>;
+type Done<T = ()> = oneshot::Sender<T>;
 
 /// Unix time.
 pub fn now() -> u64 {
     UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
-fn time_text(seconds: u64) -> String {
-    // The last second that the format can say.
-    let time = UNIX_EPOCH + std::time::Duration::from_secs(seconds.min(253_402_300_799));
-    humantime::format_rfc3339_seconds(time).to_string()
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, String> + Send + 'static) -> Result<T, String> {

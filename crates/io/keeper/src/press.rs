@@ -1,7 +1,7 @@
 //! From all that a zone is made of, to an edition: what is served, and what secondaries are given. It touches nothing
 //! outside, so an update or a transfer can be tried before it is taken.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -9,10 +9,10 @@ use dnssec::{Signer, Ttls};
 use plan::Kept;
 use serde::{Deserialize, Serialize};
 use transfer::{Changes, History};
-use wire::Rtype;
+use wire::{Name, Rtype, name};
 use zone::records::{self, Timers, is_later};
 use zone::signing::{self, is_made_by_signing, placeholder};
-use zone::{Overlay, Record, Zone};
+use zone::{Gives, Overlay, Record, Zone};
 
 /// Short, since the target may move at any time.
 const ALIAS_TTL: u32 = 60;
@@ -24,6 +24,8 @@ pub struct Mark {
     pub serial: Option<u64>,
     content: u64,
     offered: Option<u64>,
+    /// It has run ahead of the zone's own.
+    is_ahead: bool,
 }
 
 #[derive(Clone)]
@@ -52,6 +54,18 @@ pub struct Printed {
     pub history: Option<Arc<History>>,
     history_signer: Option<u64>,
     pub ttls: Ttls,
+    /// Records from updates that cannot stand with what the file or the plan has now.
+    pub left_out: Vec<Record>,
+}
+
+impl Printed {
+    pub fn fault(&self) -> Result<(), String> {
+        let Some(Record { owner, rtype, .. }) = self.left_out.first() else { return Ok(()) };
+        let (owner, count) = (Name::from_wire(owner), input::count(self.left_out.len(), "record"));
+        Err(format!(
+            "a service or a DNAME is in the way of {count} from updates, such as the {rtype} of `{owner}`; delete each"
+        ))
+    }
 }
 
 pub struct Impression {
@@ -64,25 +78,25 @@ impl Job {
     pub fn print(&self) -> Result<Impression, String> {
         let has_own =
             |rtype| records::named(&self.base, self.kept.zone.origin().wire()).iter().any(|it| it.rtype == rtype);
-        let is_sealed = self.kept.upkeep.is_secondary() || has_own(Rtype::RRSIG) || has_own(Rtype::ZONEMD);
-        let adds_records =
-            self.signer.is_some() || self.changes.is_some() || !self.alias.is_empty() || !self.services().is_empty();
+        let adds_records = self.signer.is_some() || self.has_services && self.kept.adds_records();
         if has_own(Rtype::RRSIG) && adds_records && self.signer.is_none() {
             return Err(format!(
                 "it is signed elsewhere, so what the plan adds would not validate; {}",
                 zone::SIGNED_WAY_OUT
             ));
         }
-        let is_verbatim = is_sealed && !adds_records;
-        let mut content = if is_verbatim { self.base.to_vec() } else { self.content() };
+        let follows_primary = self.kept.upkeep.is_secondary() && !self.mark.is_ahead;
+        let is_verbatim = !adds_records && (follows_primary || has_own(Rtype::RRSIG) || has_own(Rtype::ZONEMD));
+        let (mut content, left_out) = if is_verbatim { (self.base.to_vec(), Vec::new()) } else { self.content() };
         let soa = records::soa(&content).ok_or("it has no SOA record")?.clone();
-        let mark = self.mark(&content, Timers::of(&soa.data).serial);
+        let mut mark = self.mark(&content, Timers::of(&soa.data).serial);
+        mark.is_ahead &= !is_verbatim;
         if let Some(serial) = mark.serial.filter(|_| !is_verbatim) {
             content.iter_mut().filter(|it| **it == soa).take(1).for_each(|own| *own = soa.with_serial(serial as u32));
         }
         let ttls = content.iter().map(|record| record.ttl).chain(self.services().iter().map(|service| service.ttl));
         let ttls = Ttls { keys: signing::key_ttl(&soa), longest: ttls.max().unwrap_or(0) };
-        let mut printed = Printed { ttls, signed: None, ..self.last.clone() };
+        let mut printed = Printed { ttls, left_out, signed: None, ..self.last.clone() };
 
         let stand_ins =
             self.services().iter().flat_map(|it| it.types.iter().map(|rtype| placeholder(&it.name, *rtype)));
@@ -118,11 +132,13 @@ impl Job {
         self.services().iter().map(move |service| placeholder(&service.name, rtype))
     }
 
-    /// Tidy and unsigned, without what the services and the alias hide.
-    fn content(&self) -> Vec<Record> {
+    /// Tidy and unsigned, without what the services and the alias hide; and what it leaves out of the updates.
+    fn content(&self) -> (Vec<Record>, Vec<Record>) {
         let mut content = self.changes.as_ref().map_or_else(|| self.base.to_vec(), |changes| changes.apply(&self.base));
         let (apex, has_alias) = (self.kept.zone.origin().wire(), !self.alias.is_empty());
         let services: HashMap<&[u8], &Overlay> = self.services().iter().map(|it| (it.name.wire(), it)).collect();
+        let left_out = self.changes.as_ref().map(|changes| self.misfits(changes, &content)).unwrap_or_default();
+        content.retain(|record| !records::named(&left_out, &record.owner).iter().any(|it| it.is_same(record)));
         content.retain(|Record { owner, rtype, .. }| {
             let is_aliased = has_alias && matches!(*rtype, Rtype::A | Rtype::AAAA) && **owner == *apex;
             let is_untrue = *rtype == Rtype::ZONEMD || self.signer.is_some() && is_made_by_signing(*rtype);
@@ -130,7 +146,22 @@ impl Job {
         });
         content.extend(self.alias.iter().map(|address| Record::address(apex, ALIAS_TTL, *address)));
         content.sort();
-        content
+        (content, left_out)
+    }
+
+    fn misfits(&self, changes: &Changes, content: &[Record]) -> Vec<Record> {
+        let apex = self.kept.zone.origin().wire();
+        let has_dname = |owner: &[u8]| records::named(content, owner).iter().any(|record| record.rtype == Rtype::DNAME);
+        let aliases: HashSet<&[u8]> =
+            self.services().iter().filter(|it| it.gives == Gives::Alias).map(|it| it.name.wire()).collect();
+        let is_misfit = |Record { owner, rtype, .. }: &&Record| {
+            let ends_zone = *rtype == Rtype::DNAME || *rtype == Rtype::NS && **owner != *apex;
+            let buries = |service: &Overlay| name::is_within(service.name.wire(), owner) && !service.hides(*rtype);
+            aliases.contains(&**owner)
+                || ends_zone && self.services().iter().any(buries)
+                || name::suffixes(owner).skip(1).take_while(|above| above.len() >= apex.len()).any(has_dname)
+        };
+        changes.added.iter().filter(is_misfit).cloned().collect()
     }
 
     /// `beside` has been signed by this signer.
@@ -172,6 +203,6 @@ impl Job {
             Some(next) => next,
             None => own.into(),
         };
-        Mark { serial: Some(serial), content, offered }
+        Mark { serial: Some(serial), content, offered, is_ahead: serial as u32 != own }
     }
 }

@@ -23,6 +23,8 @@ pub struct Order {
     pub kept: Arc<Kept>,
     pub key: Option<Arc<Key>>,
     pub copy: Option<Arc<[Record]>>,
+    /// How many primaries go to the end of the line: one whose zone was refused must not hide the others.
+    pub passed_over: usize,
 }
 
 pub struct Fetched {
@@ -42,7 +44,8 @@ impl Order {
     pub async fn fetch(&self) -> Result<Option<Fetched>, String> {
         let own = self.soa().map(|soa| Timers::of(&soa.data).serial);
         let (mut is_current, mut faults) = (false, Vec::new());
-        for &from in &self.kept.upkeep.primaries {
+        let primaries = &self.kept.upkeep.primaries;
+        for &from in primaries.iter().cycle().skip(self.passed_over % primaries.len().max(1)).take(primaries.len()) {
             // An IXFR request is a question about the serial too. Some primaries refuse it, or have steps that do not fit.
             let received = match self.ask(from, own.is_some()).await {
                 Err(Failure::Other(_)) if own.is_some() => self.ask(from, false).await,

@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bus::{KeyStatus, ZoneStatus};
 use data_encoding::{BASE64, HEXUPPER};
 use dnssec::{Keyring, Policy, Signer};
-use input::Problems;
+use input::{Problems, time_text};
 use plan::{Kept, Plan};
 use zone::Zone;
 
 use crate::folder::Folder;
 use crate::ledger::{self, Updates};
-use crate::{Config, Keeper, now, time_text};
+use crate::{Config, Keeper, now};
 
 #[derive(Clone, Copy)]
 pub enum Event {
@@ -137,11 +137,11 @@ pub fn verify_stored(plan: &Plan, data_dir: &Path, is_clustered: bool, problems:
     for (zone, Kept { upkeep, place, .. }) in plan.kept.iter().map(|(zone, kept)| (zone, &**kept)) {
         let folder = Folder::of(data_dir, zone);
         let stored = || {
-            let state = folder.read_state()?;
+            folder.read_state()?;
             ledger::read::<Updates>(&folder.updates, zone)?;
             let is_lacking = upkeep.signing.is_some() && ledger::read::<Keyring>(&folder.keys, zone)?.is_none();
             // A cluster has them too.
-            if is_lacking && state.has_keys && !is_clustered { Err(folder.missing_keys()) } else { Ok(()) }
+            if is_lacking && folder.has_had_keys() && !is_clustered { Err(folder.missing_keys()) } else { Ok(()) }
         };
         stored().unwrap_or_else(|why| problems.error(place, format!("zone `{zone}` cannot be served: {why}")));
     }

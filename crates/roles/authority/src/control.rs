@@ -102,7 +102,7 @@ impl Control {
                     Message::Request(Request::Documents(documents), reply) => {
                         let keeper = self.node.keeper.clone();
                         tokio::spawn(
-                            async move { (keeper.take(documents).await, reply.send(Ok(Reply::Done)).is_ok()) },
+                            async move { reply.send(Ok(Reply::Untaken(keeper.take(documents).await))).is_ok() },
                         );
                     }
                     Message::Request(request, reply) => {

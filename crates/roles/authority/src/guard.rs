@@ -1,7 +1,6 @@
 //! Which queries the rate limit is for, and the cookies of their replies.
 
 use std::net::IpAddr;
-use std::time::UNIX_EPOCH;
 
 use flood::{Cookie, Cookies, Limiter, Proof, Secret, Verdict};
 use netmap::AddressMap;
@@ -47,7 +46,7 @@ impl Guard {
 
     /// A query that another authority has passed on has met the limit there.
     pub fn admit(&self, query: &Query<'_>, source: IpAddr, transport: Transport, is_passed_on: bool) -> Admission<'_> {
-        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32;
+        let now = keeper::now() as u32;
         let exchanged = query.cookie().map(|option| self.cookies.exchange(option, source, now));
         let (proof, cookie) = exchanged.flatten().unzip();
         // One without a question asks only for a cookie (RFC 7873, section 5.4).

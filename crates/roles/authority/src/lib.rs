@@ -168,6 +168,11 @@ impl Authority {
         self.forwarder.idle().await;
     }
 
+    /// For when no other process answers on its sockets any more.
+    pub async fn go_live(&self) {
+        self.keeper.go_live().await;
+    }
+
     /// Zones stay as they are, and updates fail.
     pub async fn stop_keeping_zones(&self) {
         self.keeper.stop().await;
@@ -196,6 +201,7 @@ impl Authority {
         let _ = self.commands.send(Command::Reload(Box::new(plan), done)).await;
         taken();
         let _ = is_done.await;
+        self.go_live().await;
     }
 
     /// Notes, for `status`, that a reload was refused.

@@ -154,7 +154,7 @@ impl Responder {
                     negative_ttl: u32::MAX,
                     is_delegate: self.is_delegate,
                     shard: None,
-                    source: admission.is_limited().then_some((ERRORS, false)),
+                    likeness: admission.is_limited().then_some((ERRORS, false)),
                 };
                 if reply.wants_dnssec() {
                     self.variants.set_now(snapshot.measured.now());
@@ -165,7 +165,7 @@ impl Responder {
                 if self.is_delegate {
                     name_own_shard(&snapshot, query, &mut reply);
                 }
-                let likeness = steering.source.map_or(ERRORS, |(name, by_type)| {
+                let likeness = steering.likeness.map_or(ERRORS, |(name, by_type)| {
                     let rtype = if by_type && reply.counts()[0] > 0 { query.rtype.0 } else { 0 };
                     name ^ if name == ERRORS { 0 } else { u64::from(rtype) << 8 | rcode as u64 }
                 });
@@ -184,8 +184,8 @@ impl Responder {
         );
         let len = reply.finish(rcode, scope);
         if let Some((shard, message)) = shard.zip(message) {
-            let forwarded = Forwarded { query: message.into(), source, is_tcp: transport == Transport::Tcp };
-            self.deferred = self.forwarder.to_shard(shard, forwarded, &out[..len], admission.cookie);
+            let passed_on = Forwarded { query: message.into(), source, is_tcp: transport == Transport::Tcp };
+            self.deferred = self.forwarder.to_shard(shard, passed_on, &out[..len], admission.cookie);
             if self.deferred.is_some() {
                 return Outcome::Deferred;
             }
@@ -268,13 +268,13 @@ struct Steering<'a> {
     /// The one that should answer. This node's own answer is then only for want of theirs.
     shard: Option<&'a str>,
     /// Kept only for the rate limit: the digest of what the answer is made from, and whether its type matters.
-    source: Option<(u64, bool)>,
+    likeness: Option<(u64, bool)>,
 }
 
 impl Services for Steering<'_> {
     #[inline]
-    fn source(&mut self, name: &[u8], by_type: bool) {
-        self.source = self.source.map(|_| (wire::digest(0, name), by_type));
+    fn made_from(&mut self, name: &[u8], by_type: bool) {
+        self.likeness = self.likeness.map(|_| (wire::digest(0, name), by_type));
     }
 
     fn negative_ttl(&self) -> u32 {

@@ -173,5 +173,5 @@ pub fn result(outcome: &Outcome) -> (&'static str, Option<&String>) {
 }
 
 fn time(time: SystemTime) -> String {
-    humantime::format_rfc3339_seconds(time.max(SystemTime::UNIX_EPOCH)).to_string()
+    input::time_text(crate::sensing::seconds(time).into())
 }

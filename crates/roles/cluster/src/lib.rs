@@ -7,6 +7,7 @@
 mod config;
 mod content;
 mod drains;
+mod gather;
 mod live;
 mod members;
 mod parcels;

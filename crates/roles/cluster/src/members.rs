@@ -58,7 +58,7 @@ struct Heard {
 }
 
 pub fn time_text(time: SystemTime) -> String {
-    humantime::format_rfc3339_seconds(time.clamp(SystemTime::UNIX_EPOCH, SystemTime::now())).to_string()
+    input::time_text(time.min(SystemTime::now()).duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs())
 }
 
 pub fn shared_name(name: &str) -> String {

@@ -16,6 +16,7 @@ use crate::members::LONG;
 use crate::peers::Peer;
 use crate::{Envoy, Result, blocking, edge_reply};
 
+/// It holds the position in the log. The edge has a file of this name too, with the purges themselves.
 const FILE: &str = "purges.json";
 const VERSION: u32 = 1;
 const KEEPING: Keeping = Keeping::Recent(64 << 20, Duration::from_secs(30 * 86_400));

@@ -9,16 +9,14 @@ use bus::{
 use input::quote;
 use tokio::sync::mpsc;
 
-use crate::members::{BRIEF, LONG};
+use crate::members::BRIEF;
 use crate::peers::{Peer, Topic};
-use crate::{Envoy, Result, blocking};
+use crate::{Envoy, Result};
 
 /// Of each kind that waits to be told. Pins come ten times a second.
 pub const NOTICES: usize = 4096;
 /// No other edge orders an origin's certificate for this long. Let's Encrypt allows five failures of a name in an hour.
 const CLAIM: Duration = Duration::from_secs(900);
-const MAX_CENSUS_BYTES: u64 = 64 << 20;
-const MAX_RECENT: usize = 5000;
 
 pub async fn take_messages(envoy: Arc<Envoy>, mut inbox: Inbox, [pins, live]: [mpsc::Sender<Notice>; 2]) {
     while let Some(message) = inbox.recv().await {
@@ -113,54 +111,5 @@ impl Envoy {
             ClusterRequest::CensusLogs => return Ok(self.census_logs().await),
         }
         Ok(Reply::Done)
-    }
-
-    /// The latest lookups of all nodes.
-    async fn recent(self: &Arc<Self>) -> Result<Reply> {
-        let (nodes, mut all) = (self.with_role(Role::Traffic), Vec::new());
-        nodes.first().ok_or_else(|| self.absent("traffic"))?;
-        for (_, answer) in self.ask_each(nodes, Peer::Local(Request::Traffic(TrafficRequest::Recent)), BRIEF).await {
-            if let Ok(Ok(Reply::Recent(recent))) = answer {
-                all.extend(recent);
-            }
-        }
-        all.sort_by(|one, other| other.time.cmp(&one.time));
-        all.truncate(MAX_RECENT);
-        Ok(Reply::Recent(all))
-    }
-
-    async fn census_logs(self: &Arc<Self>) -> Reply {
-        let (mut logs, mut notes) = (Vec::new(), Vec::new());
-        for (node, answer) in self.ask_each(self.having(|_| true), Peer::CensusLogs, LONG).await {
-            match answer.flatten() {
-                Ok(Reply::CensusLogs(own, faults)) => (logs.extend(own), notes.extend(faults)).1,
-                other => notes
-                    .push(format!("any census log at node {node} is left out: {}", other.err().unwrap_or_default())),
-            }
-        }
-        Reply::CensusLogs(logs, notes)
-    }
-
-    pub(crate) async fn own_census_logs(self: Arc<Self>) -> Result<Reply> {
-        blocking(move || {
-            let (mut logs, mut notes) = (Vec::new(), Vec::new());
-            for path in &self.config.census_logs {
-                let name = format!("{}:{}", self.me.name, path.display());
-                let read =
-                    std::fs::metadata(path).and_then(|file| match file.len() <= MAX_CENSUS_BYTES && file.is_file() {
-                        true => std::fs::read(path),
-                        false => Err(std::io::Error::other(format!(
-                            "it is not a file of up to {} MiB",
-                            MAX_CENSUS_BYTES >> 20
-                        ))),
-                    });
-                match read.map_err(|why| input::cause(&why)).and_then(input::text::normalise) {
-                    Ok(bytes) => logs.push((name, input::text::decode(&bytes).into_owned())),
-                    Err(why) => notes.push(format!("cannot read {name}: {why}")),
-                }
-            }
-            Ok(Reply::CensusLogs(logs, notes))
-        })
-        .await
     }
 }

@@ -1,10 +1,10 @@
 //! What authorities share of their zones: sealed keys, dynamic updates and serials. Only they know what is in it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
-use bus::{Document, Reach, Request, Role, Unreached};
+use bus::{Document, ODD_REPLY, Reach, Reply, Request, Role, Unreached};
 use nats::{Link, Table};
 use tokio::sync::Mutex;
 
@@ -40,8 +40,16 @@ impl Envoy {
         let news = self.zones.table.values(|key, version| delivered.get(key) != Some(&version));
         if !news.is_empty() {
             let documents = news.iter().cloned().map(|(key, version, value)| Document { key, version, value });
-            self.local.request(Request::Documents(documents.collect())).await?;
-            delivered.extend(news.into_iter().map(|(key, version, _)| (key, version)));
+            let Reply::Untaken(untaken) = self.local.request(Request::Documents(documents.collect())).await? else {
+                return Err(ODD_REPLY.into());
+            };
+            let untaken = BTreeMap::from_iter(untaken);
+            delivered.extend(
+                news.into_iter().filter(|it| !untaken.contains_key(&it.0)).map(|(key, version, _)| (key, version)),
+            );
+            if let Some((key, why)) = untaken.first_key_value() {
+                return Err(format!("it cannot take the {}: {why}", key.replacen(' ', " of ", 1)));
+            }
         }
         exchanged
     }

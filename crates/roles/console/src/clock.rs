@@ -1,15 +1,12 @@
 //! Times, in UTC.
 
+pub use history::now;
 pub use history::records::{DAY, HOUR, MINUTE, Seconds};
 use jiff::Timestamp;
 
-pub fn now() -> Seconds {
-    Timestamp::now().as_second()
-}
-
 /// RFC 3339.
 pub fn text(time: Seconds) -> String {
-    format(time, "%Y-%m-%dT%H:%M:%SZ")
+    input::time_text(time.max(0) as u64)
 }
 
 pub fn format(time: Seconds, pattern: &str) -> String {

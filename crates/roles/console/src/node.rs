@@ -84,7 +84,7 @@ impl Node {
         let refused = |why: String| {
             if why == bus::NO_EDGE {
                 Problem::unavailable(why)
-            } else if why.contains("reach") {
+            } else if bus::is_of_reach(&why) {
                 Problem::unavailable(told(why))
             } else {
                 Problem::field(field, without_hint(&why))

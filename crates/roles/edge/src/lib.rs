@@ -59,9 +59,7 @@ fn now() -> Millis {
 }
 
 fn rfc3339(time: Millis) -> String {
-    const LAST_SECOND: u64 = 253_402_300_799;
-    humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_secs((time / 1000).min(LAST_SECOND)))
-        .to_string()
+    input::time_text(time / 1000)
 }
 
 /// What all requests share.

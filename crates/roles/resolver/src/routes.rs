@@ -62,7 +62,9 @@ impl Routes {
                 });
                 reader.route(zone, Way::Forward, forward, problems)
             }
-            (None, Some(hints)) if hints.as_text().is_none_or(|text| address(text.trim(), 53).is_some()) => {
+            (None, Some(hints))
+                if hints.as_text().is_none_or(|text| input::parse_server(text.trim(), 53).is_some()) =>
+            {
                 reader.route(zone, Way::Stub, hints, problems)
             }
             (None, hints) => {
@@ -136,10 +138,11 @@ impl Reader<'_> {
         let wanted = "an IP address, perhaps with a port; or for TLS, one such as \"tls://192.0.2.53#dns.example.net\"";
         let (address, name) =
             value.parsed(wanted, problems, |text| match text.to_lowercase().strip_prefix("tls://") {
-                None => Some((address(text, 53)?, None)),
+                None => Some((input::parse_server(text, 53)?, None)),
                 Some(rest) => {
                     let (host, name) = rest.split_once('#').map_or((rest, None), |(host, name)| (host, Some(name)));
-                    let (address, name) = (address(host, 853)?, name.map(plan::names::domain).transpose().ok()?);
+                    let (address, name) =
+                        (input::parse_server(host, 853)?, name.map(plan::names::domain).transpose().ok()?);
                     Some((address, Some(name.map_or(address.ip().to_string(), |name| name.to_string()))))
                 }
             })?;
@@ -151,11 +154,6 @@ impl Reader<'_> {
             ask::Connector::new(self.tls, b"dot").inspect_err(|why| problems.error(&value.place, why)).ok()?;
         Some(Server { address, tls: Some(ask::Pipe::new(address, name, connector).into()) })
     }
-}
-
-fn address(text: &str, usual_port: u16) -> Option<SocketAddr> {
-    let bare = || Some((text.trim_matches(['[', ']']).parse::<IpAddr>().ok()?, usual_port).into());
-    text.parse().ok().or_else(bare).filter(|address: &SocketAddr| address.port() > 0 && !address.ip().is_unspecified())
 }
 
 fn read_hints(value: &Value, files: &dyn Files, problems: &mut Problems) -> Vec<IpAddr> {

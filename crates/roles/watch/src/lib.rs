@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
 use bus::Inbox;
+use capture::now;
 pub use config::Config;
 use days::Days;
 use listen::Tap;
@@ -58,8 +59,4 @@ impl Drop for Watch {
         self.stop.store(true, Relaxed);
         self.thread.take().map(JoinHandle::join);
     }
-}
-
-fn now() -> traffic::Micros {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as u64)
 }

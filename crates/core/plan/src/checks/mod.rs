@@ -155,7 +155,10 @@ impl Check {
             (Test::Rtsp { path }, _) => ("rtsp", path.clone()),
             (Test::Dns { name, rtype, .. }, _) => ("dns", format!("/{name}?type={rtype}")),
             (Test::Snmp(snmp) | Test::Octets(snmp), _) => ("snmp", format!("/{}", snmp.oids_text())),
-            _ => ("tcp", String::new()),
+            (Test::Tcp, _) => ("tcp", String::new()),
+            (Test::Http(_) | Test::Hls { .. } | Test::Prometheus { .. } | Test::Agent { .. }, None) => {
+                ("http", String::new())
+            }
         };
         format!("{scheme}://{}:{}{path}", self.host(), self.port)
     }

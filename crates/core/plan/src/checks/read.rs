@@ -95,7 +95,13 @@ fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Pro
         }
     };
     // A check of unknown kind is read as https, the likeliest with the most keys, so that its other faults are found too.
-    let (test, usual_port) = kind.unwrap_or(KINDS[2]).1(&mut Reading { table: &mut table, alone, files, problems });
+    let (test, usual_port) =
+        kind.or(KINDS.into_iter().find(|(name, _)| *name == "https")).unwrap_or(KINDS[0]).1(&mut Reading {
+            table: &mut table,
+            alone,
+            files,
+            problems,
+        });
     let article = if kind.is_some_and(|(name, _)| ["http", "https", "ftp", "snmp", "agent"].contains(&name)) {
         "an"
     } else {
@@ -223,12 +229,12 @@ impl Reading<'_> {
     }
 }
 
-/// A name or an IPv4 address, perhaps with a port.
-/// A `Host` header.
+/// A `Host` header: a name or an IPv4 address, perhaps with a port.
 pub fn host(text: &str) -> Option<String> {
     let name = text.split_once(':').map_or(Some(text), |(name, port)| port.parse::<u16>().ok().map(|_| name))?;
-    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
-    (plain && wire::Name::parse(name).is_ok()).then(|| text.into())
+    let ascii = wire::name::to_ascii(name).ok()?;
+    let plain = ascii.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+    (plain && wire::Name::parse(&ascii).is_ok()).then(|| format!("{ascii}{}", &text[name.len()..]))
 }
 
 pub fn tls(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Tls {

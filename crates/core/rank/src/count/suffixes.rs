@@ -23,7 +23,7 @@ impl Suffixes {
 
     /// Reads the format of publicsuffix.org. An error has its line, if it is of one line.
     pub fn parse(text: &[u8]) -> Result<Self, (Option<u32>, String)> {
-        let text = String::from_utf8_lossy(text);
+        let text = input::text::decode(text);
         if text.contains(BEGIN) && !text.contains(END) {
             return Err((None, "the list is cut off before the end of its ICANN part; fetch it again".into()));
         }
@@ -62,7 +62,7 @@ fn parse_rule(rule: &str) -> Option<(Name, u8)> {
         (_, Some(name)) => (name, EXCEPTION),
         _ => (rule, SUFFIX),
     };
-    let name = idna::domain_to_ascii(name.trim_matches('.')).ok()?;
+    let name = wire::name::to_ascii(name.trim_matches('.')).ok()?;
     let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     Some((Name::parse(&name).ok().filter(|_| plain)?, kind))
 }

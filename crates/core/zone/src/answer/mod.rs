@@ -32,7 +32,7 @@ pub trait Services {
     /// Told what the answer is made from, which many names may share: a wildcard, a delegation, or for a name that does not
     /// exist the zone. An alias or a referral is the same whatever the type, and the rest are `by_type`.
     #[inline]
-    fn source(&mut self, _name: &[u8], _by_type: bool) {}
+    fn made_from(&mut self, _name: &[u8], _by_type: bool) {}
 
     /// If not, services are met only on the way to the answer, and not for what rides along with it.
     fn is_for_a_reply(&self) -> bool {
@@ -97,9 +97,9 @@ impl<S: Services> Search<'_, '_, S> {
         let found = self.zone.find(name, self.rtype);
         match (before, &found) {
             (Some(_), _) => {}
-            (None, Found::Data(node)) => self.services.source(node.name, !node.has(ALIAS)),
-            (None, Found::Cut(node) | Found::Dname(node)) => self.services.source(node.name, false),
-            (None, Found::Nothing) => self.services.source(self.zone.origin.wire(), false),
+            (None, Found::Data(node)) => self.services.made_from(node.name, !node.has(ALIAS)),
+            (None, Found::Cut(node) | Found::Dname(node)) => self.services.made_from(node.name, false),
+            (None, Found::Nothing) => self.services.made_from(self.zone.origin.wire(), false),
         }
         if !matches!(found, Found::Cut(_)) {
             self.reply.set_authoritative();

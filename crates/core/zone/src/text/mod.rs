@@ -76,6 +76,16 @@ impl Reader<'_> {
         }
         let text = self.files.read_text(path, MAX_FILE_BYTES);
         let text = text.map_err(|why| format!("cannot read {name}: {why}"))?;
+        let text = match str::from_utf8(&text).map_err(|error| error.valid_up_to()) {
+            Ok(_) => text,
+            Err(at) => {
+                let line = 1 + text[..at].iter().filter(|&&byte| byte == b'\n').count() as u32;
+                let message =
+                    "this is not UTF-8, so the file is read as Windows-1252; write a byte that must stay as \\DDD";
+                self.problems.warn(&Place::whole(path).at(line), message);
+                input::text::decode(&text).into_owned().into()
+            }
+        };
         self.draft.expect(text.iter().filter(|&&byte| byte == b'\n').count());
         scope.file = self.draft.files.len() as u16;
         self.draft.files.push(Place::whole(path));
@@ -258,10 +268,6 @@ impl Reader<'_> {
 
     /// Warns of names that are valid but can hardly be what was meant.
     fn warn_of_odd_name(&mut self, name: &[u8], written: &Word<'_>, scope: &Scope) {
-        if !written.text.is_ascii() {
-            let message = "is not ASCII, so clients will not find it; write an international name in its xn-- form";
-            self.problems.warn(&self.place(scope), format!("{} {message}", quote(written.text)));
-        }
         if written.text.starts_with(b"#") || written.text.windows(2).any(|pair| pair == b"//") {
             let message = "is read as a name; comments start with `;`, and a record takes a host name, not a URL";
             self.problems.warn(&self.place(scope), format!("{} {message}", quote(written.text)));

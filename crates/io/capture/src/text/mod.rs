@@ -117,7 +117,7 @@ impl Source for Text {
 impl LineReader {
     fn take(&mut self, line: &[u8], batch: &mut Batch, notes: &mut Notes) -> Result<(), String> {
         self.number += 1;
-        let mut line = String::from_utf8_lossy(line);
+        let mut line = input::text::decode(line);
         // Text that was pasted from a page or a mail may have no-break spaces.
         if !line.is_ascii() {
             line = line.replace('\u{a0}', " ").into();
@@ -173,9 +173,6 @@ impl LineReader {
 }
 
 fn add_name(text: &str, batch: &mut Batch) -> Result<Span, String> {
-    if text.contains('\u{fffd}') {
-        return Err(format!("the name `{text}` is not UTF-8; write its odd bytes as \\DDD"));
-    }
     let mut wire = Vec::with_capacity(text.len() + 2);
     name::parse_into(text.as_bytes(), name::ROOT, &mut wire)
         .map_err(|why| format!("`{text:.80}` is not a name: {why}"))?;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use zone::{Edition, Record};
 
 use super::{Part, Steward};
-use crate::blocking;
 use crate::press::{Impression, Job};
+use crate::{blocking, now};
 
 impl Steward {
     /// Nothing while the zone cannot be served for a reason other than its records.
@@ -40,7 +40,10 @@ impl Steward {
             return self.withhold();
         };
         let (printed, fault) = match self.print(job.clone()).await {
-            Ok(impression) => (Ok(impression), Ok(())),
+            Ok(impression) => {
+                let fault = impression.printed.fault();
+                (Ok(impression), fault)
+            }
             Err(why) => {
                 let (left_out, lesser) = match self.kept.upkeep.is_secondary() {
                     true => ("services and alias", Job { has_services: false, alias: Vec::new(), ..job }),
@@ -69,11 +72,20 @@ impl Steward {
 
     /// The serial is on disk before it is served, so that no crash takes it back.
     pub(super) async fn publish(&mut self, Impression { zone, mark, printed }: Impression) {
-        self.remember(|state| state.mark = mark).await;
+        self.remember(|state| (state.mark, state.caching) = (mark, state.caching.after(printed.ttls.longest, now())))
+            .await;
         self.kept.zone.publish(Edition::Served(zone.into()));
         let before = self.handle.history.swap(printed.history.clone());
-        let serial = |history: &Option<Arc<transfer::History>>| history.as_ref().map(|history| history.serial());
-        if let Some(history) = printed.history.as_ref().filter(|_| serial(&before) != serial(&printed.history)) {
+        // Freeing a large zone takes long enough to delay the node's other work.
+        let old = (std::mem::replace(&mut self.printed, printed), before);
+        tokio::task::spawn_blocking(move || drop(old));
+        self.announce();
+        self.share_serial(mark.serial).await;
+    }
+
+    pub(super) fn announce(&mut self) {
+        let Some(history) = self.handle.history.load_full().filter(|_| self.held.is_none()) else { return };
+        if self.announced.replace(history.serial()) != Some(history.serial()) {
             self.notifications = Default::default();
             let key = self.kept.upkeep.transfer_key.as_ref().and_then(|name| self.tsig.get(name));
             for &secondary in &self.kept.upkeep.notify {
@@ -81,9 +93,5 @@ impl Steward {
                 self.notifications.spawn(async move { household.notify(secondary, &soa, key).await });
             }
         }
-        // Freeing a large zone takes long enough to delay the node's other work.
-        let old = (std::mem::replace(&mut self.printed, printed), before);
-        tokio::task::spawn_blocking(move || drop(old));
-        self.share_serial(mark.serial).await;
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bus::KeyStatus;
-use dnssec::{Key, Keyring, Parent, Policy, Role, Signer};
+use dnssec::{Key, Keyring, Parent, Policy, Role, Signer, Ttls};
 
 use super::{News, Part, RETRY, Steward};
 use crate::ledger::Ledger;
@@ -51,7 +51,7 @@ impl Steward {
         }
         let mut had = self.have_keys(&policy).await;
         if had.is_ok() {
-            self.remember(|state| state.has_keys = true).await;
+            self.note_having_keys().await;
             self.roll(&policy).await;
             had = self.renew(&policy);
         }
@@ -61,7 +61,8 @@ impl Steward {
     }
 
     async fn have_keys(&mut self, policy: &Policy) -> Result<(), String> {
-        let (had_keys, household) = (self.state().has_keys, self.household.clone());
+        let (had_keys, household) =
+            (self.stored.as_ref().is_some_and(|stored| stored.has_had_keys), self.household.clone());
         let Some(ledger) = self.signing.ledger.as_mut().filter(|ledger| ledger.entry.is_none()) else { return Ok(()) };
         if household.bus.is_clustered() && !self.sharing.is_done {
             self.sharing.start_again();
@@ -78,6 +79,13 @@ impl Steward {
         ledger.entry.as_ref().map(drop).ok_or("another node is making its keys".into())
     }
 
+    async fn note_having_keys(&mut self) {
+        if let Some(stored) = self.stored.as_mut().filter(|stored| !stored.has_had_keys) {
+            let folder = self.folder.clone();
+            stored.has_had_keys = blocking(move || folder.note_having_keys()).await.is_ok();
+        }
+    }
+
     fn ring(&self) -> Option<&Keyring> {
         self.signing.ledger.as_ref()?.content()
     }
@@ -88,8 +96,10 @@ impl Steward {
         // A clock that is set back makes the age huge.
         let age = self.signing.signer.as_ref().map(|signer| (now as u32).wrapping_sub(signer.made));
         let age = age.filter(|age| *age < fresh_for && self.signing.basis == basis);
-        if let (None, Some(ring)) = (age, self.ring()) {
-            let signer = Signer::new(self.zone(), ring, now as u32, policy.validity)?;
+        if let (None, Some(ring)) = (age, self.ring().cloned()) {
+            // Each sight of the parent makes one step at most, or two nodes whose caches differ would step to and fro.
+            self.signing.parent.take_if(|_| self.signing.basis.0 != basis.0);
+            let signer = Signer::new(self.zone(), &ring, now as u32, policy.validity)?;
             (self.signing.signer, self.signing.basis, self.is_stale) = (Some(signer.into()), basis, true);
         }
         self.wake_by(now + u64::from(fresh_for - age.unwrap_or(0)));
@@ -105,7 +115,8 @@ impl Steward {
         let later = ring.keys.iter().filter_map(|key| ring.due(key, policy)).filter(|due| *due > now());
         self.wake_by(later.min().unwrap_or(u64::MAX));
         let are_all_ready = std::mem::take(&mut self.signing.are_all_ready) || !self.household.bus.is_clustered();
-        let result = match ring.step(policy, self.printed.ttls, self.parent(), now()) {
+        let ttls = Ttls { longest: self.state().caching.longest(now()), ..self.printed.ttls };
+        let result = match ring.step(policy, ttls, self.parent(), now()) {
             Ok(Some(_)) if !are_all_ready => return self.ask_others(),
             Ok(Some(next)) => self.take_step(next).await,
             Ok(None) if ring.algorithm != policy.algorithm => {

@@ -38,11 +38,14 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 pub enum Command {
     Follow(Arc<Kept>, Arc<tsig::Keys>, Done),
-    Take(Vec<Document>, Done),
-    /// With the key that signed it.
-    Update(Arc<Message>, Name, oneshot::Sender<Result<(), Refusal>>),
+    GoLive(Done),
+    Take(Vec<Document>, Done<Vec<(String, String)>>),
+    Update(Update),
     Stop(Done),
 }
+
+/// With the key that signed it.
+pub type Update = (Arc<Message>, Name, Done<Result<(), Refusal>>);
 
 /// For a plan's zone: the records that stand for its services.
 type Offer = Option<(std::sync::Weak<Kept>, Arc<[Record]>)>;
@@ -60,11 +63,11 @@ pub struct Handle {
 }
 
 impl Handle {
-    /// Returns once it is done, or the steward has stopped.
-    pub async fn tell(self: Arc<Self>, command: impl FnOnce(Done) -> Command) {
+    /// Returns once it is done; with nothing if the steward has stopped.
+    pub async fn tell<T>(self: Arc<Self>, command: impl FnOnce(Done<T>) -> Command) -> Option<T> {
         let (done, is_done) = oneshot::channel();
         let _ = self.commands.send(command(done)).await;
-        let _ = is_done.await;
+        is_done.await.ok()
     }
 
     pub fn offer(&self, kept: &Arc<Kept>, mut records: Vec<Record>) {
@@ -105,6 +108,7 @@ enum Part {
 /// What is in the data folder. Nothing is served or written until it has been read.
 struct Stored {
     state: State,
+    has_had_keys: bool,
     updates: Ledger<Updates>,
 }
 
@@ -124,6 +128,10 @@ pub struct Steward {
     printed: Printed,
     /// Something has changed since the last edition.
     is_stale: bool,
+    /// Present while its editions are for a plan that does not answer yet: the updates that wait for that.
+    held: Option<Vec<Update>>,
+    /// The serial of which the secondaries were last notified.
+    announced: Option<u32>,
     errands: JoinSet<News>,
     notifications: JoinSet<()>,
     faults: BTreeMap<Part, String>,
@@ -150,6 +158,8 @@ impl Steward {
             sharing: Default::default(),
             printed: Printed::default(),
             is_stale: true,
+            held: Some(Vec::new()),
+            announced: None,
             errands: JoinSet::new(),
             notifications: JoinSet::new(),
             faults: BTreeMap::new(),
@@ -162,12 +172,13 @@ impl Steward {
     async fn run(mut self, mut inbox: mpsc::Receiver<Command>, mut offers: watch::Receiver<Offer>) {
         loop {
             let left = Duration::from_secs(self.wake_at).saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default());
-            let mut waiting = None;
+            let (mut waiting, mut taking) = (None, None);
             tokio::select! {
                 command = inbox.recv() => match command {
                     Some(Command::Follow(kept, tsig, done)) => (waiting, ()) = (Some(done), self.follow(kept, tsig).await),
-                    Some(Command::Take(news, done)) => (waiting, ()) = (Some(done), self.take_documents(news).await),
-                    Some(Command::Update(message, key, done)) => drop(done.send(self.update(&message, &key).await)),
+                    Some(Command::GoLive(done)) => (drop(done), self.go_live().await).1,
+                    Some(Command::Take(news, done)) => taking = Some((done, self.take_documents(news).await)),
+                    Some(Command::Update(update)) => self.take_update(update).await,
                     Some(Command::Stop(_done)) => return,
                     None => return,
                 },
@@ -183,12 +194,14 @@ impl Steward {
             }
             self.work().await;
             drop(waiting);
+            taking.into_iter().for_each(|(done, untaken)| drop(done.send(untaken)));
         }
     }
 
     async fn follow(&mut self, kept: Arc<Kept>, tsig: Arc<tsig::Keys>) {
         let was_secondary = std::mem::replace(&mut self.kept, kept.clone()).upkeep.is_secondary();
         (self.tsig, self.is_stale) = (tsig, true);
+        self.held.get_or_insert_default();
         if !kept.upkeep.is_secondary() {
             self.base = blocking(move || Ok(kept.zone.to_records().into())).await.ok();
         } else if !was_secondary {
@@ -196,6 +209,13 @@ impl Steward {
         }
         self.refreshing.hasten();
         self.sharing.start_again();
+    }
+
+    async fn go_live(&mut self) {
+        for update in self.held.take().unwrap_or_default() {
+            self.take_update(update).await;
+        }
+        self.announce();
     }
 
     async fn work(&mut self) {
@@ -216,7 +236,7 @@ impl Steward {
             self.wake_by(0);
         }
         *self.handle.status.lock() = ZoneStatus {
-            copy_expires: self.copy_expires().map(crate::time_text),
+            copy_expires: self.copy_expires().map(input::time_text),
             keys: self.key_statuses(),
             fault: self.faults.values().cloned().reduce(|one, other| format!("{one}; {other}")),
             ..ZoneStatus::default()
@@ -226,8 +246,13 @@ impl Steward {
     async fn open(&mut self) -> Result<(), String> {
         if self.stored.is_none() {
             let (folder, zone) = (self.folder.clone(), self.zone().clone());
-            let read =
-                move || Ok(Stored { state: folder.read_state()?, updates: Ledger::open(&folder.updates, &zone)? });
+            let read = move || {
+                Ok(Stored {
+                    state: folder.read_state()?,
+                    has_had_keys: folder.has_had_keys(),
+                    updates: Ledger::open(&folder.updates, &zone)?,
+                })
+            };
             self.stored = Some(blocking(read).await?);
             self.is_stale = true;
         }

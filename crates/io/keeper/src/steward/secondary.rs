@@ -7,7 +7,7 @@ use zone::records::{self, Timers};
 use super::{News, Part, Steward};
 use crate::primaries::{Fetched, Order};
 use crate::report::Event;
-use crate::{blocking, now, time_text};
+use crate::{blocking, now};
 
 /// In seconds. A timer is taken to lie within these.
 const TIMER_RANGE: [u32; 2] = [1, 28 * 86_400];
@@ -25,6 +25,7 @@ pub struct Refreshing {
     is_wanted: bool,
     last_began: Option<Instant>,
     failures: u32,
+    refusals: usize,
     was_expired: bool,
 }
 
@@ -81,7 +82,12 @@ impl Steward {
         (refreshing.is_under_way, refreshing.last_began) = (true, Some(Instant::now() + pause));
         let key = self.kept.upkeep.primary_key.as_ref().and_then(|name| self.tsig.get(name)).cloned();
         // An expired copy is no reason to refuse a primary whose serial has gone back.
-        let order = Order { kept: self.kept.clone(), key, copy: self.base.clone().filter(|_| !has_expired) };
+        let order = Order {
+            kept: self.kept.clone(),
+            key,
+            copy: self.base.clone().filter(|_| !has_expired),
+            passed_over: self.refreshing.refusals,
+        };
         let household = self.household.clone();
         self.errands.spawn(async move {
             tokio::time::sleep(pause).await;
@@ -94,7 +100,7 @@ impl Steward {
         self.refreshing.is_under_way = false;
         let result = match result {
             _ if !self.kept.upkeep.is_secondary() => return,
-            Ok(Some(fetched)) => self.take_zone(fetched).await,
+            Ok(Some(fetched)) => self.take_zone(fetched).await.inspect_err(|_| self.refreshing.refusals += 1),
             other => other.map(drop),
         };
         let wait = if result.is_ok() {
@@ -107,7 +113,7 @@ impl Steward {
             self.timers().map(|timers| timers.retry.into())
         };
         self.refreshing.due = now() + wait.unwrap_or((1 << self.refreshing.failures.min(16)).min(LONGEST_FIRST_RETRY));
-        let end = self.copy_expires().map(|time| format!("; its copy is good until {}", time_text(time)));
+        let end = self.copy_expires().map(|time| format!("; its copy is good until {}", input::time_text(time)));
         self.note(Part::Primary, result.map_err(|why| why + &end.unwrap_or_default()));
     }
 

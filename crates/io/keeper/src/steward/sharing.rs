@@ -7,9 +7,10 @@
 use std::time::Duration;
 
 use bus::{ClusterRequest, Document};
+use dnssec::Keyring;
 
 use super::{Part, RETRY, Steward};
-use crate::ledger::{self, Ledger};
+use crate::ledger::{self, Content, Ledger, Updates};
 use crate::now;
 
 const SERIAL: &str = "serial";
@@ -60,26 +61,33 @@ impl Steward {
         }
     }
 
-    pub(super) async fn take_documents(&mut self, documents: Vec<Document>) {
-        let (before, mut result) = (self.numbers(), Ok(()));
+    /// Returns the key of each that it cannot take, and why.
+    pub(super) async fn take_documents(&mut self, documents: Vec<Document>) -> Vec<(String, String)> {
+        let (before, mut untaken) = (self.numbers(), Vec::new());
         for document in documents {
-            let keys = self.signing.ledger.as_mut().filter(|ledger| ledger.key() == document.key);
-            let updates = self.stored.as_mut().map(|it| &mut it.updates).filter(|ledger| ledger.key() == document.key);
-            if let Some(ledger) = keys {
-                result = result.and(ledger.take(document, &self.household).await);
-            } else if let Some(ledger) = updates {
-                result = result.and(ledger.take(document, &self.household).await);
-            } else if document.key == ledger::key(SERIAL, self.zone()) {
-                self.sharing.floor = self.sharing.floor.max(Some(document.version));
-            } else {
-                // It is for a file that cannot be read for now.
-                self.sharing.start_again();
-            }
+            let key = document.key.clone();
+            untaken.extend(self.take_document(document).await.err().map(|why| (key, why)));
         }
         self.is_stale |= self.numbers() != before;
-        if result.is_err() {
+        if !untaken.is_empty() {
             self.sharing.start_again();
         }
+        untaken
+    }
+
+    async fn take_document(&mut self, document: Document) -> Result<(), String> {
+        let unreadable = || String::from("its own file cannot be read");
+        match document.key.split(' ').next().unwrap_or_default() {
+            Keyring::KIND if self.kept.upkeep.signing.is_some() => {
+                self.signing.ledger.as_mut().ok_or_else(unreadable)?.take(document, &self.household).await?
+            }
+            Updates::KIND => {
+                self.stored.as_mut().ok_or_else(unreadable)?.updates.take(document, &self.household).await?
+            }
+            SERIAL => self.sharing.floor = self.sharing.floor.max(Some(document.version)),
+            _ => {}
+        }
+        Ok(())
     }
 
     /// What an edition takes from the cluster.

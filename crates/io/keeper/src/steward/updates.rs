@@ -6,7 +6,7 @@ use transfer::{Changes, Refusal, Target};
 use wire::message::Message;
 use wire::{Name, Rcode};
 
-use super::{Part, Steward};
+use super::{MAX_WAITING, Part, Steward, Update};
 use crate::blocking;
 use crate::ledger::Updates;
 use crate::press::Job;
@@ -19,7 +19,15 @@ fn failed(why: impl Into<String>) -> Refusal {
 }
 
 impl Steward {
-    pub(super) async fn update(&mut self, message: &Arc<Message>, key: &Name) -> Result<(), Refusal> {
+    pub(super) async fn take_update(&mut self, update: Update) {
+        match &mut self.held {
+            Some(held) if held.len() < MAX_WAITING => held.push(update),
+            Some(_) => {}
+            None => drop(update.2.send(self.update(&update.0, &update.1).await)),
+        }
+    }
+
+    async fn update(&mut self, message: &Arc<Message>, key: &Name) -> Result<(), Refusal> {
         for _ in 0..MAX_TRIES {
             if self.try_update(message, key).await? {
                 return Ok(());
@@ -47,18 +55,40 @@ impl Steward {
         }
         let printed = self.print(Job { changes: Some(changes.clone()), ..job }).await;
         let impression = printed.map_err(|why| Refusal(Rcode::Refused, why))?;
+        if impression.printed.left_out.iter().any(|record| old.added.binary_search(record).is_err()) {
+            return Err(Refusal(Rcode::Refused, "a service or a DNAME is in the way of what it adds".into()));
+        }
+        // Its serial must be as durable as it is.
+        self.remember(|state| state.mark = impression.mark).await;
+        self.faults.get(&Part::Disk).map_or(Ok(()), |why| Err(failed(why)))?;
+        let was_stale = std::mem::replace(&mut self.is_stale, true);
         let ledger = &mut self.stored.as_mut().ok_or_else(not_served)?.updates;
         if !ledger.commit(Updates(changes), &household).await.map_err(failed)? {
             return Ok(false);
         }
-        self.note(Part::Edition, Ok(()));
+        self.is_stale = was_stale;
+        self.note(Part::Edition, impression.printed.fault());
         self.publish(impression).await;
         Ok(true)
     }
 }
 
-fn changes_after(Job { kept, base, changes, .. }: &Job, message: &Message, key: &Name) -> Result<Changes, Refusal> {
+fn changes_after(
+    Job { kept, base, changes, mark, .. }: &Job,
+    message: &Message,
+    key: &Name,
+) -> Result<Changes, Refusal> {
     let grants: Vec<_> = kept.upkeep.grants.iter().filter(|grant| grant.key == *key).collect();
     let (changes, made_at) = (&changes.clone().unwrap_or_default(), &|name: &Name| kept.made_at(name));
-    transfer::update(message, &Target { zone: kept.zone.origin(), file: base, changes, grants: &grants, made_at })
+    transfer::update(
+        message,
+        &Target {
+            zone: kept.zone.origin(),
+            file: base,
+            serial: mark.serial.unwrap_or(0) as u32,
+            changes,
+            grants: &grants,
+            made_at,
+        },
+    )
 }

@@ -32,7 +32,7 @@ unsafe impl GlobalAlloc for Counting {
 static ALLOCATOR: Counting = Counting;
 
 #[test]
-fn no_kind_of_answer_allocates() {
+fn static_and_steered_answers_referrals_and_denials_allocate_nothing() {
     let servers: String =
         (0..100).map(|n| format!("server.n{n} = {{ address = '2001:db8::{n}', site = 's{}' }}\n", n % 2)).collect();
     let plan = format!(

@@ -110,7 +110,7 @@ fn records(zone: &Declared) -> Option<(String, String)> {
         .read_to_end(&mut bytes)
         .ok()
         .filter(|size| *size as u64 <= MAX_SHOWN_BYTES)?;
-    Some((name.into(), String::from_utf8_lossy(&input::text::normalise(bytes).ok()?).into()))
+    Some((name.into(), input::text::decode(&input::text::normalise(bytes).ok()?).into()))
 }
 
 #[derive(Serialize, JsonSchema)]

@@ -1,12 +1,9 @@
 //! Figures and times for people.
 
+pub use input::thousands;
 use maud::{Markup, html};
 
 use crate::clock;
-
-pub fn thousands(number: u64) -> String {
-    if number < 1000 { number.to_string() } else { format!("{},{:03}", thousands(number / 1000), number % 1000) }
-}
 
 /// Three significant digits, without needless zeros.
 pub fn figure(number: f64) -> String {
@@ -48,7 +45,7 @@ pub fn known(number: Option<f64>, show: impl FnOnce(f64) -> String) -> String {
 
 /// "1 server", "2 servers".
 pub fn count(number: usize, noun: &str) -> String {
-    format!("{} {noun}{}", thousands(number as u64), if number == 1 { "" } else { "s" })
+    format!("{} {}", thousands(number as u64), input::plural(number, noun))
 }
 
 /// `text` is RFC 3339. Today's have only their time.

@@ -153,7 +153,7 @@ fn plain(text: &str, file: &Place, (list, block): (&mut List, Arc<Rule>), proble
             let is_name = word
                 .trim_start_matches("*.")
                 .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+                .all(|byte| !byte.is_ascii() || byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
             let Some(name) = Name::parse(word).ok().filter(|name| is_name && !is_odd && name.wire() != name::ROOT)
             else {
                 faults.push((line, words.join(" ")));

@@ -1,0 +1,80 @@
+//! Transfers and updates, against plain sets of records.
+
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use transfer::tsig::{Algorithm, Key, Session};
+use transfer::{Changes, Grant, History, Incoming, Outgoing, Received, Target};
+use wire::message::Message;
+use wire::{Name, Rtype};
+use zone::Record;
+
+const APEX: &[u8] = b"\x01z\0";
+const REQUEST: &[u8] = b"\0\x07\0\0\0\x01\0\0\0\0\0\0\x01z\0\0\xfb\0\x01";
+
+fn zone(serial: u32, seeds: &[(u8, u8, u8)]) -> Arc<[Record]> {
+    let record = |&(owner, data, ttl): &(u8, u8, u8)| {
+        let owner = [&[1, b'a' + owner][..], APEX].concat();
+        match data % 2 {
+            0 => Record::new(&owner, Rtype::MX, ttl.into(), &[&[0, data, 1, b'M'], APEX].concat()),
+            _ => Record::new(&owner, Rtype::NULL, ttl.into(), &[data; 3000]),
+        }
+    };
+    let soa = Record::new(APEX, Rtype::SOA, 9, &[0; 22]).with_serial(serial);
+    let mut records = seeds.iter().map(record).chain([soa]).collect();
+    zone::records::tidy(&mut records);
+    records.into()
+}
+
+fn seeded() -> ProptestConfig {
+    ProptestConfig {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn a_secondary_at_any_serial_comes_to_the_newest_zone(
+        editions in prop::collection::vec(prop::collection::vec((0..6u8, 0..6u8, 1..3u8), 0..20), 2..6),
+        has_our_copy: bool,
+    ) {
+        // The serials wrap.
+        let serial = |at: usize| (at as u32).wrapping_sub(2);
+        let zones: Vec<_> = editions.iter().enumerate().map(|(at, seeds)| zone(serial(at), seeds)).collect();
+        let history = zones.iter().fold(None, |before, zone| History::new(zone.clone(), before.as_ref())).unwrap();
+        for (at, old) in zones.iter().enumerate() {
+            let mut incoming = Incoming::new(Name::from_wire(APEX), Some(old.clone()), true, u64::MAX);
+            for message in Outgoing::new(REQUEST, &history, Some(serial(at)), has_our_copy) {
+                prop_assert!(!incoming.is_done());
+                incoming.take(&message).unwrap();
+            }
+            match incoming.finish().unwrap() {
+                Received::NothingNew(_) => prop_assert_eq!(at, zones.len() - 1),
+                Received::Zone { records, is_whole } => prop_assert!(*records == *history.records && is_whole != has_our_copy),
+            }
+        }
+    }
+
+    #[test]
+    fn no_altered_message_passes_for_signed_or_panics(at in 2..200usize, flip in 1..=255u8) {
+        let key = Arc::new(Key::new(Name::from_wire(b"\x011\0"), Algorithm::named()[0].1, &[7; 32]));
+        let history = History::new(zone(1, &[(0, 0, 1), (1, 2, 1)]), None).unwrap();
+        let mut message = Outgoing::new(REQUEST, &history, None, true).next().unwrap();
+        let (keys, signed) = ([(key.name.clone(), key.clone())].into(), message.len());
+        Session::new(key).sign(&mut message, 1000);
+        prop_assert!(Session::accept(&message, &keys, 1300).is_ok() && Session::accept(&message, &keys, 1301).is_err());
+        let at = at % message.len();
+        message[at] ^= flip;
+        prop_assert!(!(2..signed).contains(&at) || Session::accept(&message, &keys, 1000).is_err());
+        let _ = Incoming::new(Name::from_wire(APEX), None, false, 1 << 20).take(&message);
+        if let Ok(message) = Message::parse(&message) {
+            let (zone, changes) = (&Name::from_wire(APEX), &Changes::default());
+            let grants = &[&Grant { key: zone.clone(), names: Vec::new(), types: Vec::new() }];
+            let _ = transfer::update(&message, &Target { zone, file: &history.records, serial: 1, changes, grants, made_at: &|_| Vec::new() });
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! A file of traffic in any format, through to its report.
+#![no_main]
+
+use std::sync::LazyLock;
+
+use tempfile::NamedTempFile;
+use traffic::{Analysis, Batch, Detail, Options};
+
+static FILE: LazyLock<NamedTempFile> = LazyLock::new(|| NamedTempFile::new_in("/dev/shm").unwrap());
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    std::fs::write(FILE.path(), bytes).unwrap();
+    let Ok(mut reader) = capture::Reader::open(&[FILE.path().into()], Default::default()) else { return };
+    let (mut batch, mut analysis, mut has_more) = (Batch::default(), Analysis::new(Options::default()), true);
+    while has_more {
+        batch.clear();
+        has_more = reader.fill(&mut batch) == Ok(true);
+        analysis.take(&batch);
+    }
+    analysis.finish();
+    analysis.report(Detail { top: 5, thresholds: [1.0; 2], interval: None, at: None, anonymous: false });
+});

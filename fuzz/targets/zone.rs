@@ -1,0 +1,23 @@
+//! A zone file. One that loads must come apart and go together again unchanged.
+#![no_main]
+
+use std::path::Path;
+
+use input::{MemoryFiles, Place, Problems};
+use wire::Name;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let (origin, path) = (&Name::from_wire(b"\0"), Path::new("z"));
+    let source = zone::Source {
+        origin,
+        path,
+        named_at: &Place::whole(path),
+        services: &[],
+        forward: None,
+        is_signed_here: false,
+    };
+    let files = MemoryFiles::default().with(path, [b"@ 9 SOA . . 1 1 1 1 1\n", bytes].concat());
+    if let Some(records) = zone::load(&source, &files, &mut Problems::default()).map(|zone| zone.to_records()) {
+        assert!(zone::assemble(origin, &records, &[], None).unwrap().to_records() == records);
+    }
+});
