@@ -31,6 +31,7 @@ mod privileged;
 mod ranking;
 mod recursion;
 mod resolving;
+mod stored;
 mod support;
 mod transport;
 mod zones;

@@ -146,13 +146,16 @@ fn dnsviz_finds_no_error_and_does_find_a_wrong_ds() {
         let names: Vec<_> = QUESTIONS.iter().map(|question| split(question)[0].clone()).collect();
         let probe =
             format!("timeout 60 dnsviz probe -A -4 -a . -x .:ns=20.0.0.2 -R A,AAAA,TXT,CDS {APEX} {}", names.join(" "));
-        let grok = "dnsviz grok -t anchor -r probed -l";
-        host.run(&format!("cd {}; {probe} >probed; {grok} info >all; {grok} error", folder.0.path().display()))
-            .join(" ")
+        host.run(&format!("cd {}; {probe} >probed; dnsviz print -t anchor -r probed", folder.0.path().display()))
+            .join("\n")
     };
+    // It marks what is secure with a dot, and errors and what is bogus with `!`.
     let ds = folder.run("ds").stdout;
-    assert_eq!(findings(&ds), "");
-    assert!(folder.read("all").matches("\"SECURE\"").count() > QUESTIONS.len());
+    let found = findings(&ds);
+    assert!(
+        !found.contains('!') && !found.contains("\nE:") && found.matches("[.] RRSIG: example.test").count() > 30,
+        "{found}"
+    );
     assert!(findings(&ds.replace(" 13 2 ", " 13 2 00").replace(&ds[ds.len() - 3..], "\n")).contains("DIGEST_INVALID"));
 }
 

@@ -17,7 +17,7 @@ impl Steward {
         Some(Job {
             kept: self.kept.clone(),
             base,
-            changes: changes.filter(|it| !self.kept.upkeep.is_secondary() && **it != Default::default()),
+            changes: changes.filter(|it| !self.kept.upkeep.grants.is_empty() && **it != Default::default()),
             alias: self.alias_addresses(),
             signer: if self.kept.upkeep.signing.is_some() { Some(self.signing.signer.clone()?) } else { None },
             has_services: true,

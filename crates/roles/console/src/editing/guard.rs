@@ -56,15 +56,20 @@ pub fn name(caller: &Caller, kind: Kind, name: &str) -> Result<String> {
 }
 
 /// The entry as it is to be stored.
-pub fn entry(caller: &Caller, mut entry: Entry) -> Result<Entry> {
+pub fn entry(caller: &Caller, mut entry: Entry, before: &Entries) -> Result<Entry> {
     entry.name = name(caller, entry.kind, &entry.name)?;
     entry.settings.retain(|_, value| !value.is_null());
     let Some(account) = &caller.account else { return Ok(entry) };
+    // What the provider has set for a zone stays, or a customer's edit would leave a signed zone unsigned.
+    let old = before.get(&(entry.kind, entry.name.clone())).filter(|old| old.kind == Kind::Zone);
+    let providers = || old.into_iter().flat_map(|old| old.settings.clone()).filter(|(key, _)| key != "file");
+    entry.settings.retain(|key, value| providers().all(|own| (&own.0, &own.1) != (key, &*value)));
     if let Some((key, message)) = overstep(caller, &entry) {
         let (kind, name) = (Some(entry.kind), Some(entry.name));
         let fault = Fault { is_error: true, kind, name, key: vec![key], file: None, line: None, message };
         return Err(Problem { faults: vec![fault.clone()], ..Problem::invalid(fault.to_string()) });
     }
+    entry.settings.extend(providers());
     entry.settings.remove("public_only");
     if entry.kind != Kind::Zone && !account.terms.private_networks {
         entry.settings.insert("public_only".into(), true.into());

@@ -180,7 +180,7 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
         touched.insert(key);
     }
     for entry in change.put {
-        let entry = guard::entry(caller, entry)?;
+        let entry = guard::entry(caller, entry, &before)?;
         if declared.contains(&(entry.kind, &entry.name)) {
             return Err(read_only(entry.kind, &entry.name));
         }

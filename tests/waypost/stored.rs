@@ -1,0 +1,50 @@
+//! Data folders that earlier releases wrote. They are never made anew: a new format version gets a folder beside them.
+
+use std::path::Path;
+use std::process::Command;
+
+use wire::Rtype;
+
+use crate::console::world::{Api, send};
+use crate::support::node::{Folder, Node, addresses};
+use crate::support::peer::output;
+use crate::zones::world::{answer, serial, validated};
+
+fn open(name: &str) -> (Folder, Node) {
+    let (folder, fixture) = (Folder::with(""), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(name));
+    output(Command::new("cp").arg("-R").arg(fixture.join(".")).arg(folder.0.path()));
+    let node = folder.serve();
+    assert!(!node.process.log.contains("ERROR") && !node.process.log.contains("damaged"), "{}", node.process.log);
+    (folder, node)
+}
+
+#[test]
+fn a_lone_nodes_folder_of_version_1_opens_whole() {
+    let (folder, node) = open("1-alone");
+    assert_eq!(folder.run("ds").stdout, folder.read("ds"));
+    assert_eq!(validated(node.dns, "added", Rtype::TXT), "NOERROR \"kept\"");
+    assert_eq!(answer(node.dns, "ns.copied.test.", Rtype::A), "NOERROR 127.0.0.1");
+    assert!(serial(node.dns) > 2);
+    // The revision has the service, and the first of its servers is drained.
+    assert_eq!(validated(node.dns, "www", Rtype::A), "NOERROR 192.0.2.2");
+
+    let address = |label| addresses(&node.process.log, label)[0];
+    let fetch = |host: &str, path: &str| {
+        send(address("delivering HTTP on "), &format!("GET {path}"), &format!("Host: {host}.example.test"), "")
+    };
+    // The origin is gone.
+    assert_eq!([fetch("cdn", "/kept").text(), fetch("files", "/a.txt").text()], ["cached", "published"]);
+    assert_eq!(fetch("cdn", "/purged/a").word(), "502");
+
+    let api = Api { address: address("console on http://"), token: folder.read("token").trim().into() };
+    assert_eq!(api.get("/revisions")["total"], 1);
+    assert!(folder.run("rank --from 2026-12-24 --to 2026-12-24 --format csv").stdout.contains("2,example.com,"));
+}
+
+#[test]
+fn a_members_folder_of_version_1_opens_whole_without_the_bus() {
+    let (folder, node) = open("1-member");
+    assert_eq!(validated(node.dns, "added", Rtype::TXT), "NOERROR \"kept\"");
+    assert_eq!(validated(node.dns, "www", Rtype::A), "NOERROR 192.0.2.2");
+    assert_eq!(folder.json("status")["nodes"][1]["name"], "other");
+}
