@@ -24,7 +24,7 @@ static RECORDS: LazyLock<Arc<[Record]>> = LazyLock::new(|| {
 
 static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
     let apex = Name::from_wire(APEX);
-    let signer = Signer::new(&apex, &Keyring::new(Algorithm::Ed25519, 0).unwrap(), 0, 9).unwrap();
+    let signer = Signer::new(0, &apex, &Keyring::new(Algorithm::Ed25519, 0).unwrap(), 0, 9).unwrap();
     let signed = zone::signing::sign(RECORDS.to_vec(), &signer, [&[], &[]]);
     Catalog::new(vec![zone::assemble(&apex, &signed, &[], Some(signer.into())).unwrap().into()])
 });

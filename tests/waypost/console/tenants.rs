@@ -128,11 +128,14 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
 fn a_customers_edit_keeps_what_the_provider_has_set_for_the_zone() {
     let world = World::with("");
     let (_, customer) = world.customer("Acme", json!({ "domains": ["acme.test"] }));
-    let zone = |settings| json!([{ "kind": "zone", "name": "acme.test", "settings": settings, "files": { "z": ZONE } }]);
+    let zone =
+        |settings| json!([{ "kind": "zone", "name": "acme.test", "settings": settings, "files": { "z": ZONE } }]);
     let signed = json!({ "file": "z", "sign": true });
     assert_eq!(customer.put_all(zone(signed.clone())).0, 422);
     assert_eq!(world.admin.put_all(zone(signed.clone())).0, 200);
-    for (settings, status) in [(json!({ "file": "z" }), 200), (signed.clone(), 200), (json!({ "file": "z", "sign": false }), 422)] {
+    for (settings, status) in
+        [(json!({ "file": "z" }), 200), (signed.clone(), 200), (json!({ "file": "z", "sign": false }), 422)]
+    {
         let mut entries = zone(settings);
         entries[0]["files"]["z"] = format!("{ZONE}n{} TXT a", fastrand::u32(..)).into();
         assert_eq!((customer.put_all(entries).0, &customer.get("/plan/zone/acme.test")["settings"]), (status, &signed));

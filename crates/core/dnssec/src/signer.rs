@@ -71,7 +71,7 @@ impl Pair {
 
 /// A zone's keys, and the span of the signatures that they make for now.
 pub struct Signer {
-    /// Differs for each zone, span and set of keys.
+    /// Random: even with the same keys and span, two signers make different signatures.
     pub id: u64,
     pub zone: Name,
     pub keys: Vec<Pair>,
@@ -80,12 +80,8 @@ pub struct Signer {
 }
 
 impl Signer {
-    pub fn new(zone: &Name, ring: &Keyring, now: u32, validity: u32) -> Result<Self, String> {
-        let keys = ring.open()?;
-        let expires = now.wrapping_add(validity);
-        let span = wire::digest(u64::from(now) << 32 | u64::from(expires), zone.wire());
-        let id = keys.iter().fold(span, |id, key| wire::digest(id ^ key.stage as u64, &key.public));
-        Ok(Self { id, zone: zone.clone(), keys, made: now, expires })
+    pub fn new(id: u64, zone: &Name, ring: &Keyring, now: u32, validity: u32) -> Result<Self, String> {
+        Ok(Self { id, zone: zone.clone(), keys: ring.open()?, made: now, expires: now.wrapping_add(validity) })
     }
 
     /// The key that the parent should have a DS record for.

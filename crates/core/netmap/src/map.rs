@@ -18,7 +18,7 @@ impl AddressMap {
         let (mut v4, mut v6) = (Vec::new(), Vec::new());
         for (prefix, value) in prefixes {
             match prefix.network() {
-                IpAddr::V4(start) => v4.push((start.to_bits().widen(), prefix.prefix_len(), value)),
+                IpAddr::V4(start) => v4.push((start.to_bits().widened(), prefix.prefix_len(), value)),
                 IpAddr::V6(start) => v6.push((start.to_bits(), prefix.prefix_len(), value)),
             }
         }

@@ -4,7 +4,7 @@
 pub trait Key: Copy + Ord {
     const ZERO: Self;
     /// The address in the top bits of 128.
-    fn widen(self) -> u128;
+    fn widened(self) -> u128;
     fn narrow(wide: u128) -> Self;
     fn before(self) -> Self;
     /// How many leading bits it shares with `other`.
@@ -15,7 +15,7 @@ macro_rules! key {
     ($type:ty) => {
         impl Key for $type {
             const ZERO: Self = 0;
-            fn widen(self) -> u128 {
+            fn widened(self) -> u128 {
                 u128::from(self) << (128 - Self::BITS)
             }
             fn narrow(wide: u128) -> Self {
@@ -95,7 +95,7 @@ impl<K: Key> Ranges<K> {
         let mut at = 0;
         let mut index: Vec<u32> = (0..1u128 << index_bits)
             .map(|slot| {
-                at += runs[at + 1..].iter().take_while(|run| run.0.widen() <= slot << (128 - index_bits)).count();
+                at += runs[at + 1..].iter().take_while(|run| run.0.widened() <= slot << (128 - index_bits)).count();
                 at as u32
             })
             .collect();
@@ -113,7 +113,7 @@ impl<K: Key> Ranges<K> {
 
     #[inline]
     fn position(&self, address: K) -> usize {
-        let slot = ((address.widen() >> 96) as u32 >> (32 - self.index_bits)) as usize;
+        let slot = ((address.widened() >> 96) as u32 >> (32 - self.index_bits)) as usize;
         let (first, last) = (self.index[slot] as usize, self.index[slot + 1] as usize);
         first + self.runs[first + 1..=last].partition_point(|run| run.0 <= address)
     }

@@ -22,15 +22,30 @@ fn in_zone(text: &str, zone: &TimeZone) -> Option<Micros> {
     }
     let utc = TimeZone::UTC;
     let (text, zone) = text.strip_suffix(" UTC").map_or((text, zone), |text| (text, &utc));
-    let text = if text.as_bytes().get(4) == Some(&b'/') {
-        text.replace('/', "-").into()
-    } else {
-        std::borrow::Cow::from(text)
+    let text = match text.as_bytes().get(4) {
+        Some(b'-') => std::borrow::Cow::from(text),
+        Some(b'/') if !text[..4].contains('/') => text.replace('/', "-").into(),
+        _ => year_first(text).map_or(text.into(), Into::into),
     };
     match text.parse::<Timestamp>() {
         Ok(time) => time.as_microsecond().try_into().ok(),
         Err(_) => local(text.parse().ok()?, zone),
     }
+}
+
+/// From `21.12.2026`, `21 Dec 2026`, `21-Dec-2026` or `December 21, 2026`, with what follows. `01/02/2026` is either of two days.
+fn year_first(text: &str) -> Option<String> {
+    let mut parts = text.splitn(4, [' ', '.', '-']);
+    let [first, second, year] = [parts.next()?, parts.next()?, parts.next()?].map(|part| part.trim_end_matches(','));
+    let named = |word: &str| {
+        MONTHS.iter().position(|month| word.get(..3).is_some_and(|start| start.eq_ignore_ascii_case(month)))
+    };
+    let (day, month) = match (named(first), named(second)) {
+        (Some(month), _) => (second, month + 1),
+        (_, Some(month)) => (first, month + 1),
+        _ => (first, second.parse().ok().filter(|_| text[first.len()..].starts_with('.'))?),
+    };
+    (year.len() == 4).then(|| format!("{year}-{month:02}-{day:0>2} {}", parts.next().unwrap_or("00:00")))
 }
 
 /// Seconds; or milli-, micro- or nanoseconds, where so many seconds would be thousands of years off.
@@ -98,5 +113,21 @@ impl Clock {
             _ => on(first.parse().ok()?, second),
         };
         parse().unwrap_or(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_date_is_read_in_any_spelling_that_cannot_be_another_day() {
+        let wanted = parse_time("2026-12-02T10:00:00Z").unwrap();
+        for date in ["2026/12/02", "2.12.2026", "02 Dec 2026", "2-dec-2026", "December 2, 2026"] {
+            assert_eq!(parse_time(&format!("{date} 10:00:00")), Some(wanted), "{date}");
+        }
+        for date in ["02/12/2026", "2/1/2026", "02-12-2026", "2.12.26", "2.13.2026"] {
+            assert_eq!(parse_time(&format!("{date} 10:00:00")), None, "{date}");
+        }
     }
 }

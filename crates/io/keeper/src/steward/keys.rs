@@ -99,7 +99,7 @@ impl Steward {
         if let (None, Some(ring)) = (age, self.ring().cloned()) {
             // Each sight of the parent makes one step at most, or two nodes whose caches differ would step to and fro.
             self.signing.parent.take_if(|_| self.signing.basis.0 != basis.0);
-            let signer = Signer::new(self.zone(), &ring, now as u32, policy.validity)?;
+            let signer = Signer::new(fastrand::u64(..), self.zone(), &ring, now as u32, policy.validity)?;
             (self.signing.signer, self.signing.basis, self.is_stale) = (Some(signer.into()), basis, true);
         }
         self.wake_by(now + u64::from(fresh_for - age.unwrap_or(0)));
