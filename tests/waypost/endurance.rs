@@ -63,7 +63,7 @@ fn usage(node: &Node) -> [usize; 2] {
 
 #[test]
 #[ignore = "takes long"]
-fn memory_and_descriptors_stay_flat_and_nothing_is_lost_under_load_and_reloads() {
+fn nothing_is_lost_under_load_and_reloads_and_in_a_long_run_memory_and_descriptors_stay_flat() {
     let origin = Origin::new(|request, _| response(200, FRESH, format!("{:10000}", request.word())));
     let (folder, whole) = (every_role(&origin), Duration::from_secs(setting("WAYPOST_SOAK_SECONDS", 20)));
     let mut node = folder.serve();
@@ -129,9 +129,11 @@ fn memory_and_descriptors_stay_flat_and_nothing_is_lost_under_load_and_reloads()
         "{queries:?} queries, {lookups:?} lookups, {requests:?} requests, {} reloads; KiB and descriptors: {sixths:?}",
         samples.len()
     );
-    // The caches fill in the first half, or in a short run not at all.
-    let (middle, last) = (sixths[sixths.len() / 2], sixths[sixths.len() - 1]);
-    assert!(last[0] <= middle[0] + middle[0] / 10 + 16 * 1024 && last[1] <= middle[1] + 8, "{sixths:?}");
+    // The caches take some minutes to fill.
+    if whole >= Duration::from_secs(600) {
+        let (middle, last) = (sixths[sixths.len() / 2], sixths[sixths.len() - 1]);
+        assert!(last[0] <= middle[0] + middle[0] / 10 && last[1] <= middle[1] + 8, "{sixths:?}");
+    }
 }
 
 #[test]

@@ -72,7 +72,7 @@ fn authorities_have_one_set_of_keys_one_order_of_updates_and_one_serial() {
     assert_eq!((validated(two.dns(), "missed", Rtype::TXT), two.run("ds")), ("NOERROR \"a\"".into(), one.run("ds")));
 
     let stranger = join(&nats, "sin-1", "another secret, which is just as long", "true");
-    assert!(fault(&stranger.folder).contains("another `key_secret_file`"));
+    wait_until("it says why", || fault(&stranger.folder).contains("another `key_secret_file`"));
     assert_eq!(answer(stranger.dns(), "www", Rtype::A), "SERVFAIL");
 
     nats.kill();

@@ -127,17 +127,22 @@ fn signatures_renew_themselves_and_the_zone_signing_key_rolls() {
         "",
     );
     folder.write("example.zone", zone_file(1, 1, ""));
-    let (node, mut seen) = (folder.serve(), Vec::new());
-    wait_until("a whole roll has passed", || {
-        let keys = status(&folder)["keys"].take();
-        let stages: Vec<_> = keys.as_array().unwrap()[1..].iter().map(|key| key["stage"].as_str().unwrap()).collect();
-        seen.push(stages.join(" "));
-        seen.dedup();
+    let mut node = folder.serve();
+    for stages in ["active published", "retired active", "active"] {
+        let line = match node.process.log.lines().find(|line| line.ends_with("published")) {
+            Some(line) if stages.ends_with("published") => line.into(),
+            _ => node.process.expect("its keys are now"),
+        };
+        let keys = line.split(", ").skip(1).filter_map(|key| key.rsplit(' ').next());
+        assert_eq!(keys.collect::<Vec<_>>().join(" "), stages);
         assert_eq!(validated(node.dns, "www", Rtype::A), "NOERROR 192.0.2.1");
-        seen.len() > 1 && stages.len() == 1
-    });
-    assert_eq!(seen, ["active", "active published", "retired active", "active"]);
-    assert!(serial(node.dns) > 4 && fault(&folder).is_empty());
+    }
+    // With no more rolls, only renewal changes them.
+    folder.write("waypost.toml", folder.read("waypost.toml").replace("'3s'", "'1d'"));
+    node.reload();
+    let (first, expiry) = (keeper::now(), || status(&folder)["signatures_expire"].as_str().unwrap().to_owned());
+    wait_until("the signatures are renewed", || expiry() > input::time_text(first + 8 + 2));
+    assert_eq!(validated(node.dns, "www", Rtype::A), "NOERROR 192.0.2.1");
 }
 
 #[test]

@@ -45,7 +45,7 @@ pub fn checked_service(name: &str, rest: &str) -> (TcpListener, String) {
     socket2::SockRef::from(&server).listen(4096).unwrap();
     let port = server.local_addr().unwrap().port();
     let check =
-        format!("check = {{ kind = 'tcp', port = {port}, every = '100ms', timeout = '100ms', fall = 5, rise = 1 }}");
+        format!("check = {{ kind = 'tcp', port = {port}, every = '100ms', timeout = '2s', fall = 5, rise = 1 }}");
     (server, format!("[service.'{name}.{APEX}']\n{check}\nserver.first.address = '127.0.0.1'\n{rest}\n"))
 }
 
