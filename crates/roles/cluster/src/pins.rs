@@ -81,7 +81,7 @@ pub async fn share(envoy: Arc<Envoy>, mut queue: Queue) {
             notices.drain(..).filter_map(|it| if let Notice::Pins(pins) = it { Some(pins) } else { None }).collect();
         let replaces = |batch: &&SharedPins| batch.pins.iter().any(|(.., kind)| *kind == Pinning::Replacing);
         let is_sure = match all.iter().filter(replaces).map(|batch| batch.recovery).max() {
-            Some(recovery) => envoy.is_in_touch(recovery).await,
+            Some(recovery) => !envoy.revisions.casts_doubt(recovery) && envoy.is_in_touch(recovery).await,
             None => true,
         };
         let mut has_failed = false;

@@ -24,6 +24,8 @@ pub struct Revisions {
     pub table: Table,
     state: Mutex<State>,
     served: AtomicU64,
+    /// When the last trial that was not committed ended, or will at the latest.
+    uncommitted_until: parking_lot::Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -36,12 +38,22 @@ struct State {
 
 impl Revisions {
     pub fn open(link: &Link, folder: &Path) -> anyhow::Result<Self> {
-        Ok(Self { table: Table::open(link, "plan", folder)?, state: Mutex::default(), served: 0.into() })
+        Ok(Self {
+            table: Table::open(link, "plan", folder)?,
+            state: Mutex::default(),
+            served: 0.into(),
+            uncommitted_until: None.into(),
+        })
     }
 
     /// The number of the last that it has taken up from the cluster.
     pub fn served(&self) -> u64 {
         self.served.load(Relaxed)
+    }
+
+    /// Whether a server may seem down only because of a revision on trial, or one that was taken back within `recovery`.
+    pub fn casts_doubt(&self, recovery: Duration) -> bool {
+        self.uncommitted_until.lock().is_some_and(|end| Instant::now() < end + recovery)
     }
 
     pub fn owners(&self) -> Owners {
@@ -88,6 +100,7 @@ impl Envoy {
                     };
                     applied(self.desk(NodeRequest::Apply(wanted)).await).map_err(refused)?;
                 }
+                self.revisions.uncommitted_until.lock().take_if(|_| state.trial.is_some());
                 Ok((self.revisions.served.store(number, Relaxed), state.trial = None))
             };
             (state.refusal, state.stamp) = (taken.await.err().map(|why| (why, Instant::now())), stamp);
@@ -118,6 +131,8 @@ impl Envoy {
         self.flush_figures().await.ok();
         let is_ending = revision.is_none();
         state.trial = Some((console, Instant::now()));
+        let left = if is_ending { Duration::ZERO } else { TRIAL_LIFETIME };
+        *self.revisions.uncommitted_until.lock() = Some(Instant::now() + left);
         self.desk(NodeRequest::Trial(revision)).await.inspect(|_| drop(state.trial.take_if(|_| is_ending)))
     }
 
