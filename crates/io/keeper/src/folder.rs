@@ -107,10 +107,8 @@ impl Folder {
             read => read.map_err(|error| format!("cannot read {path}: {}", input::cause(&error)))?,
         };
         let version = bytes.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk).map(|four| u32::from_be_bytes(*four));
-        if let Some(version) = version.filter(|version| *version > VERSION) {
-            return Err(format!(
-                "{path} has format version {version}, and this release reads up to {VERSION}; use a newer release"
-            ));
+        if let Some(version) = version {
+            stored::check_version(&self.copy, version, VERSION).map_err(|why| why.to_string())?;
         }
         Ok(version.and_then(|_| unpack(&bytes, zone)).map(Some).ok_or(format!("{path} is damaged")))
     }

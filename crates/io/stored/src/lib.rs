@@ -45,6 +45,12 @@ impl std::fmt::Display for Newer {
     }
 }
 
+/// Fails with [`Newer`].
+pub fn check_version(path: &Path, version: u32, newest: u32) -> anyhow::Result<()> {
+    ensure!(version <= newest, Newer { path: path.into(), version, newest });
+    Ok(())
+}
+
 /// Nothing if there is no file. One of a later version than `newest` is refused. `without` says what removing it does.
 pub fn read<T: DeserializeOwned>(path: &Path, newest: u32, without: &str) -> anyhow::Result<Option<T>> {
     let mut bytes = Vec::new();
@@ -55,7 +61,7 @@ pub fn read<T: DeserializeOwned>(path: &Path, newest: u32, without: &str) -> any
     let damaged = || damaged(path, without);
     let bytes = input::text::normalise(bytes).map_err(anyhow::Error::msg).with_context(damaged)?;
     let Version { version } = serde_json::from_slice(&bytes).with_context(damaged)?;
-    ensure!(version <= newest, Newer { path: path.into(), version, newest });
+    check_version(path, version, newest)?;
     serde_json::from_slice(&bytes).map(Some).with_context(damaged)
 }
 

@@ -7,9 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, ensure};
-
-use crate::Newer;
+use anyhow::Context;
 
 /// It is the files' extension.
 const VERSION: u32 = 1;
@@ -49,12 +47,12 @@ impl Spool {
                 let parts =
                     name.split_once(".v").and_then(|(number, version)| number.parse().ok().zip(version.parse().ok()));
                 let Some((number, version)) = parts else { continue };
-                ensure!(version <= VERSION, Newer { path, version, newest: VERSION });
+                crate::check_version(&path, version, VERSION)?;
                 let metadata = entry?;
                 held.add(number, metadata.len(), metadata.modified()?);
             }
             let last = held.files.last_key_value().map_or(0, |(number, _)| *number);
-            Ok(Self { folder: folder.into(), limit, held: held.into(), last: last.into() })
+            anyhow::Ok(Self { folder: folder.into(), limit, held: held.into(), last: last.into() })
         };
         open().with_context(|| format!("cannot use {}", folder.display()))
     }

@@ -11,7 +11,7 @@ use std::sync::mpsc::{self, SyncSender};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use steer::Record;
 
 pub const LATENCIES: &str = "latencies";
@@ -55,11 +55,7 @@ pub fn read(data_dir: &Path, name: &str, mut take: impl FnMut(Record)) -> anyhow
     let Some(version) = line.strip_prefix(&heading(name)).and_then(|rest| rest.trim().parse::<u32>().ok()) else {
         return Ok(damaged);
     };
-    ensure!(
-        version <= VERSION,
-        "{} has format version {version}, and this release reads up to {VERSION}; use a newer release",
-        path.display()
-    );
+    stored::check_version(&path, version, VERSION)?;
     let (mut count, mut block) = ([0; 4], Vec::new());
     // A block that is cut off was being written when the node stopped.
     while file.read_exact(&mut count).is_ok() {
