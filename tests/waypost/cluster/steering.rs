@@ -34,25 +34,32 @@ fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
     nats.start();
     wait_until("they agree", || answers(&fra, 30) == answers(&nyc, 30) && pins(&sin) == 80);
     assert_eq!(answers(&sin, 20), first);
+}
 
-    // A node may still be waiting for the old server's reply, and what it pins meanwhile counts as made alone.
-    answers(&fra, 35);
-    wait_until("sharing flows again", || pins(&nyc) == 120);
-
-    // One that is made alone yields to one that is shared later.
-    let (mut nyc, config) =
-        (nyc, |address| format!("[node]\nname = 'nyc-1'\n[cluster]\nnats = '{address}'\n{roles}server.a.weight = 9"));
-    nyc.process().stop();
-    nyc.folder.write("waypost.toml", config(free_address()));
-    nyc.start();
-    let (alone, second) = (answers(&nyc, 40), history::now());
-    wait_until("it has them, and a second has passed", || pins(&nyc) == 160 && history::now() > second);
-    let shared = answers(&fra, 40);
-    nyc.process().stop();
-    nyc.folder.write("waypost.toml", config(nats.address));
-    nyc.start();
-    wait_until("it has yielded", || answers(&nyc, 40) == shared);
-    assert!(alone != shared && answers(&fra, 40) == shared);
+#[test]
+#[ignore = "needs nats-server"]
+fn a_pin_made_alone_yields_to_one_that_is_shared_later() {
+    let (nats, roles) = (Server::nats(), format!("{AUTHORITY}{ZONE_AND_SITES}{}", service(STICKY)));
+    let (fra, mut nyc) = (Member::join(&nats, "fra-1", &roles), Member::join(&nats, "nyc-1", &roles));
+    let rejoin = |nyc: &mut Member, address| {
+        nyc.process().stop();
+        let config = format!("[node]\nname = 'nyc-1'\n[cluster]\nnats = '{address}'\n{roles}server.a.weight = 9");
+        nyc.folder.write("waypost.toml", config);
+        nyc.start();
+    };
+    // If the server stalls for seconds, fra's pins count as made alone too. Then the two agree on the earlier ones,
+    // and it is tried again with other networks.
+    let has_yielded = |networks| {
+        rejoin(&mut nyc, free_address());
+        let (alone, second) = (answers(&nyc, networks), history::now());
+        wait_until("a second has passed", || history::now() > second + 1);
+        let shared = answers(&fra, networks);
+        assert_ne!(alone, shared);
+        rejoin(&mut nyc, nats.address);
+        wait_until("they agree", || answers(&nyc, networks) == answers(&fra, networks));
+        answers(&nyc, networks) == shared
+    };
+    assert!((40..44).any(has_yielded));
 }
 
 #[test]
