@@ -1,6 +1,7 @@
 //! The `waypost` binary: command line, configuration and wiring.
 
 mod cli;
+mod client;
 mod commands;
 mod config;
 mod disk;
@@ -20,12 +21,18 @@ use config::Invalid;
 fn main() -> ExitCode {
     let Cli { config, node, command } = Cli::parse();
     if let Some(node) = node {
-        use Command::{Cache, Explain, Prefill, Report, Status, Top};
-        if !matches!(command, Status(_) | Explain(_) | Cache(_) | Report(_) | Top(_) | Prefill(_)) {
-            let why = "--node goes with status, explain, cache, report, top and prefill";
+        let asks_a_node = match &command {
+            Command::Report(arguments) => arguments.files.is_empty(),
+            Command::Top(arguments) => arguments.files.is_empty(),
+            other => {
+                matches!(other, Command::Status(_) | Command::Explain(_) | Command::Cache(_) | Command::Prefill(_))
+            }
+        };
+        if !asks_a_node {
+            let why = "--node goes with status, explain, cache and prefill, and with report and top if they are given no file";
             Cli::command().error(clap::error::ErrorKind::ArgumentConflict, why).exit();
         }
-        node::control::NODE.get_or_init(|| node);
+        client::NODE.get_or_init(|| node);
     }
     let result = match command {
         Command::Demo { listen } => commands::demo::run(listen),

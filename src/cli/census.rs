@@ -82,7 +82,7 @@ pub struct Probe {
     /// The canary's TTL in its zone, by which a resolver's cap on TTLs is found
     #[arg(long, value_name = "DURATION", value_parser = ttl)]
     pub canary_ttl: Option<u32>,
-    /// The log to add to. If it is there, the run goes on from it
+    /// The log to add to, which any NAME needs. If it is there, the run goes on from it
     #[arg(long, value_name = "FILE")]
     pub log: Option<PathBuf>,
     /// The names' TTL. Without it, each resolver is made to resolve each name once
@@ -95,7 +95,7 @@ pub struct Probe {
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = duration)]
     pub duration: Duration,
     /// The most queries a second, to all resolvers together
-    #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..=50_000))]
+    #[arg(long, value_name = "N", default_value_t = 200, value_parser = a_second)]
     pub rate: u32,
     /// Draw this many usable resolvers of each country from the list
     #[arg(long, value_name = "K", requires = "resolver_list", value_parser = clap::value_parser!(u32).range(1..))]
@@ -173,6 +173,11 @@ pub fn resolver(text: &str) -> Result<SocketAddr, &'static str> {
     }
     input::parse_server(text, 53)
         .ok_or("it must be a host's IP address, perhaps with a port, such as 10.0.0.53 or [fd00::53]:5301")
+}
+
+fn a_second(text: &str) -> Result<u32, &'static str> {
+    let rate = text.trim_end_matches("/s").parse().ok().filter(|rate| (1..=50_000).contains(rate));
+    rate.ok_or("it must be a whole number from 1 to 50000")
 }
 
 pub fn ttl(text: &str) -> Result<u32, &'static str> {

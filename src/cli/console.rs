@@ -50,6 +50,7 @@ pub enum Token {
 #[derive(Args)]
 pub struct Invite {
     /// Of a new user, or of one who has lost their password
+    #[arg(value_parser = mail_address)]
     pub email: String,
     /// For a new user
     #[arg(long, value_parser = ["admin", "customer", "viewer"], default_value = "viewer")]
@@ -59,4 +60,9 @@ pub struct Invite {
     pub account: Option<u32>,
     #[command(flatten)]
     pub output: Output,
+}
+
+/// The console has the last word.
+fn mail_address(text: &str) -> Result<String, &'static str> {
+    if text.contains('@') { Ok(text.into()) } else { Err("it must be a mail address") }
 }

@@ -161,7 +161,7 @@ pub struct Top {
     #[arg(short = 'X')]
     pub no_pairs: bool,
     /// Seconds between redraws; when piped, how long a live source is watched
-    #[arg(short = 'r', value_name = "SECONDS", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(short = 'r', value_name = "SECONDS", default_value_t = 1, value_parser = super::census::ttl)]
     pub redraw: u32,
     /// Do not put the interface in promiscuous mode
     #[arg(short = 'p')]

@@ -7,7 +7,7 @@ use bus::{ConsoleRequest, Reply, Request};
 use serde_json::{Value, json};
 
 use crate::cli::console::{Invite, Token};
-use crate::node::control;
+use crate::client;
 use crate::output::{Format, Rows, emit, remark};
 
 const TOKEN_COLUMNS: [&str; 5] = ["id", "name", "role", "account", "created"];
@@ -59,7 +59,7 @@ fn call(config: &Path, operation: &str, input: Value) -> anyhow::Result<Value> {
 }
 
 pub fn ask(config: &Path, request: ConsoleRequest) -> anyhow::Result<Value> {
-    let Reply::Console(reply) = control::ask(config, &Request::Console(request))? else { bail!(super::ODD_REPLY) };
+    let Reply::Console(reply) = client::ask(config, &Request::Console(request))? else { bail!(super::ODD_REPLY) };
     Ok(reply)
 }
 

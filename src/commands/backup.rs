@@ -26,11 +26,11 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;
         has_any = true;
     }
-    ensure!(
-        has_any,
-        "{} has no accounts, history, revision, drains, keys or updates to back up",
-        quote_path(&data_dir)
-    );
+    if !has_any {
+        let nothing = "has no accounts, history, revision, drains, keys or updates yet, so the backup is empty";
+        remark(&format!("{} {nothing}\n", quote_path(&data_dir)));
+        return Ok(());
+    }
     remark(&format!(
         "backed up to {}; a node that runs alone can use it as `data_dir`; for a cluster see docs/cluster.md\n",
         printable(&to.to_string_lossy())

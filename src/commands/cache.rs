@@ -8,7 +8,7 @@ use input::printable;
 use wire::Rtype;
 
 use crate::cli::resolver::{Cache, Selection};
-use crate::node::control;
+use crate::client;
 use crate::output::{Rows, csv_name, emit, remark};
 
 pub fn run(config: &Path, command: &Cache) -> anyhow::Result<()> {
@@ -26,7 +26,7 @@ pub fn run(config: &Path, command: &Cache) -> anyhow::Result<()> {
         (Cache::Show { top, .. }, _) => CacheRequest::List { selection, most: *top },
         (Cache::Flush { .. }, _) => CacheRequest::Flush(selection),
     };
-    match control::ask(config, &Request::Cache(request))? {
+    match client::ask(config, &Request::Cache(request))? {
         Reply::Cache(listing) => {
             emit(output.format, &listing, || text(&listing), || rows(&listing))?;
             if listing.matched > listing.entries.len() {

@@ -6,13 +6,13 @@ use anyhow::Context;
 use bus::{ClusterRequest, Request};
 use input::printable;
 
+use crate::client;
 use crate::config;
-use crate::node::control;
 use crate::output::{Format, Rows, count, emit, remark};
 use crate::reading::warn;
 
 pub fn forget(config: &Path, node: String) -> anyhow::Result<()> {
-    control::ask(config, &Request::Cluster(ClusterRequest::Forget(node.clone())))?;
+    client::ask(config, &Request::Cluster(ClusterRequest::Forget(node.clone())))?;
     remark(&format!("forgot {}; it joins again if it is started\n", printable(&node)));
     Ok(())
 }
@@ -40,13 +40,13 @@ pub fn settle(config: &Path, clickhouse: &history::clickhouse::ClickHouse) -> an
     // The node would wait long for one that is down.
     clickhouse.last_day()?;
     let settled =
-        control::ask(config, &Request::Cluster(ClusterRequest::Settle { days: true })).map(drop).or_else(|error| {
+        client::ask(config, &Request::Cluster(ClusterRequest::Settle { days: true })).map(drop).or_else(|error| {
             if error.to_string() != bus::NO_CLUSTER {
                 Err(error)
             } else {
-                control::ask(config, &Request::Node(bus::NodeRequest::Deliver)).map(drop)
+                client::ask(config, &Request::Node(bus::NodeRequest::Deliver)).map(drop)
             }
         });
-    let error = settled.err().filter(|error| !error.is::<control::NotRunning>());
+    let error = settled.err().filter(|error| !error.is::<client::NotRunning>());
     Ok(error.map(|error| format!("the latest lookups may be missing: {error:#}")))
 }

@@ -8,8 +8,8 @@ use input::printable;
 
 use super::status;
 use crate::cli::Drain;
+use crate::client;
 use crate::config::Invalid;
-use crate::node::control;
 use crate::output::{emit, remark};
 
 pub fn run(config: &Path, arguments: Drain, request: fn(DrainRule) -> Request) -> anyhow::Result<()> {
@@ -20,7 +20,7 @@ pub fn run(config: &Path, arguments: Drain, request: fn(DrainRule) -> Request) -
         _ => return Err(Invalid("error: name either one server, or one site after --site".into()).into()),
     };
     let rule = DrainRule { server, site, service: arguments.service.map(|name| name.to_string()) };
-    let Reply::Drains(report) = control::ask(config, &request(rule))? else { bail!(super::ODD_REPLY) };
+    let Reply::Drains(report) = client::ask(config, &request(rule))? else { bail!(super::ODD_REPLY) };
     emit(
         arguments.output.format,
         &report,

@@ -8,7 +8,7 @@ use input::{did_you_mean, printable};
 use serde::Serialize;
 use wire::Name;
 
-use crate::node::control;
+use crate::client;
 use crate::output::{Format, Rows, emit, remark};
 
 const SHA_256: u8 = 2;
@@ -27,7 +27,7 @@ struct Ds<'a> {
 }
 
 pub fn run(config: &Path, zone: Option<Name>, format: Format) -> anyhow::Result<()> {
-    let Reply::Status(status) = control::ask(config, &Request::Status)? else { bail!(super::ODD_REPLY) };
+    let Reply::Status(status) = client::ask(config, &Request::Status)? else { bail!(super::ODD_REPLY) };
     let wanted = zone.map(|zone| zone.to_string());
     let is_signed = |zone: &&ZoneStatus| zone.features.iter().any(|feature| feature == "signed");
     let zones: Vec<_> = status

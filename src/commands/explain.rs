@@ -8,7 +8,7 @@ use input::printable;
 use steer::{Explanation, Score, Step, Verdict};
 
 use crate::cli::Explain;
-use crate::node::control;
+use crate::client;
 use crate::output::{Rows, emit, word};
 
 /// How many servers a step's line names. The table below it has them all.
@@ -21,7 +21,7 @@ pub fn run(config: &Path, arguments: Explain) -> anyhow::Result<()> {
         resolver: arguments.resolver,
         rtype: arguments.rtype.0,
     };
-    let Reply::Explanation(explanation) = control::ask(config, &request)? else { bail!(super::ODD_REPLY) };
+    let Reply::Explanation(explanation) = client::ask(config, &request)? else { bail!(super::ODD_REPLY) };
     emit(arguments.output.format, &explanation, || text(&explanation), || csv_rows(&explanation))
 }
 

@@ -28,8 +28,7 @@ fn reference() -> String {
     page
 }
 
-const HEAD: &str =
-    "# Commands\n\nThis page is each command's `--help`. `waypost manuals FOLDER` makes it; do not edit it.\n";
+const HEAD: &str = "# Commands\n\nThis page is each command's `--help`. It is [generated](architecture.md#tests).\n";
 
 fn add(command: &Command, path: &str, page: &mut String) {
     let is_root = !path.contains(' ');

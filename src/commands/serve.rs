@@ -43,6 +43,7 @@ pub fn run(config: &Path, takes_over: bool) -> anyhow::Result<()> {
             retired.stop().await;
             let Some(resumed) = resumed else { return stopped() };
             node = resumed;
+            node.declare_ready().await;
         }
         systemd::tell(NotifyState::Stopping);
         // So that a listener that closes refuses new clients, and does not keep them waiting.
@@ -85,7 +86,7 @@ async fn hand_over(successor: &mut Successor, retired: &Retired, config: &Path) 
         estate::open(
             sockets.iter().filter_map(|(address, socket)| Some((*address, socket.try_clone().ok()?))).collect(),
         );
-        match Node::start(config, Start::Resuming(retired.health().await)).await {
+        match Node::start_beside(config, Start::Resuming(retired.health().await)).await {
             Ok(node) => return Some(node),
             Err(error) => {
                 tracing::error!("only DNS is served, until this is mended: {}", input::printable(&format!("{error:#}")))

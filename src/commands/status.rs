@@ -8,11 +8,11 @@ use bus::{
 };
 use input::printable;
 
-use crate::node::control;
+use crate::client;
 use crate::output::{Format, Rows, count, emit, word};
 
 pub fn run(config: &Path, format: Format) -> anyhow::Result<()> {
-    let Reply::Status(status) = control::ask(config, &Request::Status)? else { bail!(super::ODD_REPLY) };
+    let Reply::Status(status) = client::ask(config, &Request::Status)? else { bail!(super::ODD_REPLY) };
     emit(format, &status, || text(&status), || csv_rows(&status.servers))
 }
 

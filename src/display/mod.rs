@@ -1,5 +1,6 @@
 //! Results for people: titled tables and charts, for the terminal or as a page.
 
+pub mod chart;
 pub mod html;
 pub mod text;
 

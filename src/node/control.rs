@@ -1,79 +1,25 @@
 //! The socket by which commands reach a node's bus: one line of JSON each way.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, Read, Write};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use bus::{Bus, Reply, Request};
+use anyhow::Context;
+use bus::Bus;
 use nix::unistd::Uid;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::http::accept_each;
-use crate::config;
 
 pub const SOCKET: &str = "control.sock";
 /// A push has its zones in it.
 const MAX_REQUEST_BYTES: u64 = 256 << 20;
 /// A push waits for every node three times.
-const PATIENCE: Duration = Duration::from_secs(120);
-
-/// `--node`: the one of the cluster that this command is about.
-pub static NODE: std::sync::OnceLock<String> = std::sync::OnceLock::new();
-
-/// Nothing listens on this socket.
-#[derive(Debug)]
-pub struct NotRunning(PathBuf);
-
-impl std::fmt::Display for NotRunning {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let socket = self.0.display();
-        write!(f, "no node is running at {socket}; start one with `waypost serve`, or name its configuration with -c")
-    }
-}
-
-/// Sends a request to the node that `config` describes.
-pub fn ask(config: &Path, request: &Request) -> anyhow::Result<Reply> {
-    Client::of(config)?.ask(request)
-}
-
-/// For many requests to one node.
-pub struct Client {
-    data_dir: PathBuf,
-}
-
-impl Client {
-    pub fn of(config: &Path) -> anyhow::Result<Self> {
-        Ok(Self { data_dir: config::find_data_dir(config)? })
-    }
-
-    pub fn ask(&self, request: &Request) -> anyhow::Result<Reply> {
-        let redirected = NODE.get().map(|node| request.clone().at(Some(node)));
-        let (socket, request) = (self.data_dir.join(SOCKET), redirected.as_ref().unwrap_or(request));
-        let connected = with_short_path(&self.data_dir, SOCKET, std::os::unix::net::UnixStream::connect);
-        let mut stream = connected.map_err(|error| match error.kind() {
-            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => anyhow!(NotRunning(socket.clone())),
-            io::ErrorKind::PermissionDenied => {
-                anyhow!("only the node's own user and root may use {}", socket.display())
-            }
-            _ => anyhow!("cannot reach the node at {}: {error}", socket.display()),
-        })?;
-        let mut reply = Vec::new();
-        let mut exchange = || {
-            stream.set_read_timeout(Some(PATIENCE))?;
-            stream.write_all(&[serde_json::to_vec(request)?, b"\n".into()].concat())?;
-            stream.read_to_end(&mut reply)
-        };
-        exchange().with_context(|| format!("the node at {} did not reply", socket.display()))?;
-        let reply: Result<Reply, String> = serde_json::from_slice(&reply)
-            .context("the node's reply cannot be read; it may have stopped, or be another version")?;
-        reply.map_err(anyhow::Error::msg)
-    }
-}
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The caller holds the folder's lock, so a socket that is there was left by a crash.
 pub fn bind(data_dir: &Path, name: &str) -> anyhow::Result<UnixListener> {

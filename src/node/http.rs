@@ -39,6 +39,7 @@ where
             .keep_alive(false)
             .half_close(true)
             .max_buf_size(MAX_HEAD_BYTES)
+            .max_header_size(MAX_HEAD_BYTES)
             .serve_connection(TokioIo::new(stream), service)
     };
     accept_each(|context| listener.poll_accept(context), PATIENCE, converse).await;

@@ -1,4 +1,6 @@
 //! `/metrics`: the node's status in Prometheus's text format. Names and labels are only ever added.
+//!
+//! docs/metrics.md is made from the help texts here.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -14,6 +16,8 @@ use hyper::{Method, StatusCode};
 use tokio::net::TcpListener;
 
 use super::http;
+
+const SERVER: [&str; 3] = ["service", "server", "site"];
 
 /// Where the figures come from.
 #[derive(Clone)]
@@ -49,44 +53,67 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
     let mut page = Page::default();
     if let Some(node) = status.nodes.first() {
         let counters = &node.counters;
-        page.family(
-            "node_info",
-            "The node's name and version.",
-            [([("name", &*node.name), ("version", &node.version)], 1)],
-        );
+        page.family("node_info", "Always 1.", ["name", "version"], [([&*node.name, &node.version], 1)]);
         page.by("dns_queries_total", "Messages received.", "transport", &counters.queries);
         page.by("dns_responses_total", "Replies made.", "rcode", &counters.responses);
-        page.by("dns_malformed_total", "Messages that got FORMERR or silence.", "reason", &counters.malformed);
-        page.by("dns_limited_total", "Replies past the rate limit.", "action", &counters.limited);
+        page.by(
+            "dns_malformed_total",
+            "Messages that got FORMERR, or silence (`short`, `response`).",
+            "reason",
+            &counters.malformed,
+        );
+        page.by(
+            "dns_limited_total",
+            "Replies past the rate limit: `dropped` or `slipped`.",
+            "action",
+            &counters.limited,
+        );
         page.one("dns_truncated_total", "Replies with TC set.", counters.truncated);
         page.one("dns_client_subnet_total", "Queries with a client subnet.", counters.client_subnets);
         page.one("dns_unsent_total", "UDP replies that the kernel would not send.", counters.unsent);
         page.one("dns_tcp_connections", "Open TCP connections.", counters.tcp_open);
         page.one("dns_tcp_evicted_total", "TCP connections closed to make room.", counters.tcp_evicted);
         page.one("dnstap_lost_total", "Exchanges that the dnstap collector did not get.", dnstap_lost);
-        page.by("zone_events_total", "Transfers, notifications and updates.", "event", &counters.zone_events);
-        page.by("checks_total", "Checks made.", "result", &counters.checks);
-        page.by("reloads_total", "Reloads.", "result", &counters.reloads);
+        page.by(
+            "zone_events_total",
+            "Transfers, notifications and updates: sent, received, applied, refused or failed.",
+            "event",
+            &counters.zone_events,
+        );
+        page.by("checks_total", "Checks made: `passed`, `failed` or `unknown`.", "result", &counters.checks);
+        page.by("reloads_total", "Reloads: `applied` or `refused`.", "result", &counters.reloads);
         page.one("reload_failed", "1 if the last reload was refused.", node.reload_error.is_some().into());
-        page.by("dns_forwarded_total", "Queries for the servers behind.", "result", &counters.forwarded);
+        page.by("dns_forwarded_total", "Queries for the servers behind, or for a shard: `answered`, `failed` or `busy`. Only the last are among the replies made.", "result", &counters.forwarded);
         page.one("measured_networks", "Client networks that have a latency.", node.measured_networks as u64);
         page.one("measured_bytes", "The size of the table of latencies.", node.measured_bytes as u64);
         page.one("latency_passive_total", "Round trips taken from TCP connections.", counters.passive_samples);
-        page.one("pins", "Client networks pinned to a server.", node.pins as u64);
+        page.one(
+            "pins",
+            "Client networks pinned to a server. Pins that have ended are cleared every ten minutes.",
+            node.pins as u64,
+        );
         page.one("revision", "The revision of the plan that is served.", node.revision);
         if let Some(lag) = node.lag_seconds {
             page.one("cluster_lag_seconds", "How long it has been behind its cluster.", lag as u64);
             page.one("cluster_spooled_bytes", "History that has not been written yet.", node.spooled_bytes);
-            page.one("cluster_faults", "Parts of its work in the cluster that fail.", node.faults.len() as u64);
+            page.one(
+                "cluster_faults",
+                "Parts of its work in the cluster that fail; `status` names them.",
+                node.faults.len() as u64,
+            );
         }
     }
     let mut per_zone = |name, help, value: fn(&ZoneStatus) -> Option<u64>| {
-        page.family(name, help, status.zones.iter().filter_map(|zone| Some(([("zone", &*zone.zone)], value(zone)?))));
+        page.family(name, help, ["zone"], status.zones.iter().filter_map(|zone| Some(([&*zone.zone], value(zone)?))));
     };
     per_zone("zone_serial", "The zone's SOA serial.", |zone| Some(zone.serial.into()));
-    per_zone("zone_records", "Records in the zone.", |zone| Some(zone.records as u64));
-    per_zone("zone_withheld", "1 while the zone's queries get SERVFAIL.", |zone| Some(zone.withheld.into()));
-    per_zone("zone_fault", "1 while anything is wrong with the zone.", |zone| Some(zone.fault.is_some().into()));
+    per_zone("zone_records", "Static records in the zone.", |zone| Some(zone.records as u64));
+    per_zone("zone_withheld", "1 while the zone's queries get SERVFAIL, for want of its keys or a copy.", |zone| {
+        Some(zone.withheld.into())
+    });
+    per_zone("zone_fault", "1 while anything is wrong with the zone; `status` says what.", |zone| {
+        Some(zone.fault.is_some().into())
+    });
     per_zone("zone_signature_expiry_seconds", "When the first signature expires, in Unix time.", |zone| {
         unix_time(&zone.signatures_expire)
     });
@@ -94,15 +121,11 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
         unix_time(&zone.copy_expires)
     });
     let mut per_server = |name, help, value: fn(&ServerStatus) -> u64| {
-        let samples = status.servers.iter().map(|server| {
-            let site = server.site.as_deref().unwrap_or_default();
-            ([("service", &*server.service), ("server", &server.server), ("site", site)], value(server))
-        });
-        page.family(name, help, samples);
+        page.family(name, help, SERVER, status.servers.iter().map(|server| (labels(server), value(server))));
     };
     per_server("server_up", "0 while the server fails a check.", |server| (server.health != steer::State::Down).into());
     per_server("server_drained", "1 while the server is drained.", |server| server.drained.into());
-    per_server("server_in_use", "1 while some client may be given the server.", |server| server.in_use.into());
+    per_server("server_in_use", "1 while the server passes Eligible and Tier.", |server| server.in_use.into());
     per_server("server_answers_total", "Answers that held the server.", |server| server.answers);
     page.0
         + &signals(status)
@@ -115,22 +138,17 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
             .unwrap_or_default()
 }
 
+fn labels(server: &ServerStatus) -> [&str; 3] {
+    [&server.service, &server.server, server.site.as_deref().unwrap_or_default()]
+}
+
 /// A figure that is not known has no sample.
 fn signals(status: &Status) -> String {
     let mut page = Page::default();
-    let loads = status.servers.iter().filter_map(|server| {
-        Some((
-            [
-                ("service", &*server.service),
-                ("server", &server.server),
-                ("site", server.site.as_deref().unwrap_or_default()),
-            ],
-            server.load?,
-        ))
-    });
-    page.family("server_load", "The server's load figure, smoothed.", loads);
+    let loads = status.servers.iter().filter_map(|server| Some((labels(server), server.load?)));
+    page.family("server_load", "The server's load figure, smoothed.", SERVER, loads);
     let mut per_site = |name, help, value: fn(&SiteStatus) -> Option<f64>| {
-        page.family(name, help, status.sites.iter().filter_map(|site| Some(([("site", &*site.site)], value(site)?))));
+        page.family(name, help, ["site"], status.sites.iter().filter_map(|site| Some(([&*site.site], value(site)?))));
     };
     per_site("site_probe_up", "0 while the site's probe is silent.", |site| {
         (site.probe != ProbeState::None).then(|| (site.probe == ProbeState::Live).into())
@@ -143,36 +161,42 @@ fn signals(status: &Status) -> String {
         page.family(
             name,
             help,
-            status.capacities.iter().filter_map(|one| Some(([("name", &*one.name)], value(one)? / 100.0))),
+            ["name"],
+            status.capacities.iter().filter_map(|one| Some(([&*one.name], value(one)? / 100.0))),
         );
     };
     per_capacity("capacity_used_ratio", "The share of a server's or site's capacity that is in use.", |one| {
         one.used_percent
     });
-    per_capacity("capacity_shed_ratio", "The share of its client networks that it sheds.", |one| {
+    per_capacity("capacity_shed_ratio", "The share of its client networks that a server or site sheds.", |one| {
         Some(one.shed_percent)
     });
     let results = status.methods.iter().flat_map(|one| {
         [("full", one.full), ("partial", one.partial), ("silent", one.silent)]
-            .map(|(result, count)| ([("site", &*one.site), ("method", &one.method), ("result", result)], count))
+            .map(|(result, count)| ([&*one.site, &one.method, result], count))
     });
-    page.family("latency_probes_total", "Addresses probed.", results);
+    page.family(
+        "latency_probes_total",
+        "Addresses probed: `full`, `partial` or `silent`.",
+        ["site", "method", "result"],
+        results,
+    );
     page.0
 }
 
 fn resolver(resolver: &ResolverStatus) -> String {
     let mut page = Page::default();
     let mut per_class = |name, help, value: fn(&ClassStatus) -> u64| {
-        page.family(name, help, resolver.classes.iter().map(|class| ([("class", &*class.class)], value(class))));
+        page.family(name, help, ["class"], resolver.classes.iter().map(|class| ([&*class.class], value(class))));
     };
     per_class("resolver_queries_total", "Queries that the cache was searched for.", |class| class.queries);
-    per_class("resolver_hits_total", "Those that it answered at once.", |class| class.hits);
+    per_class("resolver_hits_total", "Queries that the cache answered at once.", |class| class.hits);
     per_class("resolver_upstream_queries_total", "Queries sent to other servers.", |class| class.upstream_queries);
     page.by("resolver_responses_total", "Replies made.", "rcode", &resolver.responses);
     page.by("resolver_events_total", "What was out of the ordinary.", "event", &resolver.events);
     page.one("resolver_resolving", "Names being resolved.", resolver.resolving as u64);
-    page.one("resolver_cache_entries", "Entries in the cache.", resolver.cache_entries as u64);
-    page.one("resolver_cache_bytes", "Their size.", resolver.cache_bytes as u64);
+    page.one("resolver_cache_entries", "Entries in the cache, expired ones too.", resolver.cache_entries as u64);
+    page.one("resolver_cache_bytes", "The cache's size.", resolver.cache_bytes as u64);
     page.one("resolver_cache_evicted_total", "Entries removed to make room.", resolver.cache_evicted);
     page.0
 }
@@ -180,14 +204,16 @@ fn resolver(resolver: &ResolverStatus) -> String {
 fn edge(edge: &EdgeStatus) -> String {
     let mut page = Page::default();
     let mut per_host = |name, help, value: fn(&HostStatus) -> u64| {
-        page.family(name, help, edge.hosts.iter().map(|host| ([("host", &*host.host)], value(host))));
+        page.family(name, help, ["host"], edge.hosts.iter().map(|host| ([&*host.host], value(host))));
     };
-    per_host("edge_requests_total", "Requests answered.", |host| host.requests);
-    per_host("edge_hits_total", "Those that took no request to the origin.", |host| host.hits);
-    per_host("edge_errors_total", "Those with a status from 500.", |host| host.errors);
+    per_host("edge_requests_total", "Requests answered. An alias counts with its origin.", |host| host.requests);
+    per_host("edge_hits_total", "Requests that took no request to the origin.", |host| host.hits);
+    per_host("edge_errors_total", "Replies with a status from 500.", |host| host.errors);
     per_host("edge_bytes_total", "Bytes of bodies sent.", |host| host.bytes);
     per_host("edge_origin_requests_total", "Requests to the origin or its backup.", |host| host.origin_requests);
-    per_host("edge_origin_bytes_total", "Bytes of bodies received from them.", |host| host.origin_bytes);
+    per_host("edge_origin_bytes_total", "Bytes of bodies received from the origin or its backup.", |host| {
+        host.origin_bytes
+    });
     per_host("edge_origin_failed", "1 if the origin's last request got no response.", |host| {
         host.origin_fault.is_some().into()
     });
@@ -201,16 +227,18 @@ fn edge(edge: &EdgeStatus) -> String {
     page.one("edge_round_trips_total", "Round trips given to steering.", edge.round_trips);
     page.one("edge_log_dropped_total", "Lines that the access log lost.", edge.log_lines_dropped);
     page.one("edge_memory_bytes", "The cache's size in memory.", edge.memory_bytes);
-    page.one("edge_disk_bytes", "Its size on disk.", edge.disk_bytes);
+    page.one("edge_disk_bytes", "The cache's size on disk.", edge.disk_bytes);
     page.one("edge_disk_errors_total", "Files of the cache that could not be written or read.", edge.disk_errors);
     let expiries = edge.certificates.iter().filter_map(|certificate| {
         let expiry = unix_time(&certificate.expires)?;
-        Some((
-            [("name", certificate.names.first().map_or("", String::as_str)), ("source", &*certificate.source)],
-            expiry,
-        ))
+        Some(([certificate.names.first().map_or("", String::as_str), &*certificate.source], expiry))
     });
-    page.family("edge_certificate_expiry_seconds", "When the certificate expires, in Unix time.", expiries);
+    page.family(
+        "edge_certificate_expiry_seconds",
+        "When the certificate expires, in Unix time.",
+        ["name", "source"],
+        expiries,
+    );
     page.0
 }
 
@@ -223,7 +251,7 @@ fn host(data_dir: &Path) -> String {
     probe::Host::read(data_dir)
         .0
         .into_iter()
-        .for_each(|(name, help, value)| page.family(name, help, value.map(|value| ([], value))));
+        .for_each(|(name, help, value)| page.family(name, help, [], value.map(|value| ([], value))));
     page.0
 }
 
@@ -232,24 +260,27 @@ struct Page(String);
 
 impl Page {
     fn one(&mut self, name: &str, help: &str, value: u64) {
-        self.family(name, help, [([], value)]);
+        self.family(name, help, [], [([], value)]);
     }
 
     fn by(&mut self, name: &str, help: &str, label: &str, values: &BTreeMap<String, u64>) {
-        self.family(name, help, values.iter().map(|(key, value)| ([(label, &**key)], *value)));
+        self.family(name, help, [label], values.iter().map(|(key, value)| ([&**key], *value)));
     }
 
     fn family<'a, const N: usize>(
         &mut self,
         name: &str,
         help: &str,
-        samples: impl IntoIterator<Item = ([(&'a str, &'a str); N], impl std::fmt::Display)>,
+        labels: [&str; N],
+        samples: impl IntoIterator<Item = ([&'a str; N], impl std::fmt::Display)>,
     ) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.0, "# HELP waypost_{name} {help}\n# TYPE waypost_{name} {kind}");
-        for (labels, value) in samples {
+        let listed = if N == 0 { String::new() } else { format!(" Labels: {}.", labels.join(", ")) };
+        let _ = writeln!(self.0, "# HELP waypost_{name} {help}{listed}\n# TYPE waypost_{name} {kind}");
+        for (texts, value) in samples {
             let escaped = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-            let labels = labels.map(|(label, text)| format!("{label}=\"{}\"", escaped(text))).join(",");
+            let labels =
+                std::array::from_fn::<_, N, _>(|at| format!("{}=\"{}\"", labels[at], escaped(texts[at]))).join(",");
             let (open, close) = if N == 0 { ("", "") } else { ("{", "}") };
             let _ = writeln!(self.0, "waypost_{name}{open}{labels}{close} {value}");
         }

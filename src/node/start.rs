@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Context;
 use authority::{Authority, KnownHealth};
@@ -41,7 +42,20 @@ pub enum Start {
 
 impl Node {
     /// Returns once every listener is bound and every check has a first result.
-    pub async fn start(path: &Path, mut start: Start) -> anyhow::Result<Self> {
+    pub async fn start(path: &Path, start: Start) -> anyhow::Result<Self> {
+        let node = Self::start_beside(path, start).await?;
+        node.declare_ready().await;
+        Ok(node)
+    }
+
+    /// For when nothing else answers on its sockets.
+    pub async fn declare_ready(&self) {
+        self.authority.go_live().await;
+        tracing::info!("waypost is ready");
+    }
+
+    /// It answers, but holds dynamic updates until it is declared ready.
+    pub async fn start_beside(path: &Path, mut start: Start) -> anyhow::Result<Self> {
         let (config, problems) = load(path, None).await?;
         let Some(config) = config else { return Err(Invalid::listing(&problems).into()) };
         if !config.settings.has_role() {
@@ -80,9 +94,7 @@ impl Node {
         if let Some(predecessor) = predecessor {
             predecessor.dismiss().await;
         }
-        node.authority.go_live().await;
         tracing::info!("serving {summary}");
-        tracing::info!("waypost is ready");
         Ok(node)
     }
 
@@ -102,14 +114,7 @@ impl Node {
         let (lock, (local, inboxes)) = (DataDir::lock(data_dir)?, Bus::in_process(&edges));
         let history =
             History::open(&settings.history, data_dir, settings.console.is_some(), settings.cluster.is_some())?;
-        let (mut cluster, bus) = match &settings.cluster {
-            Some(config) => {
-                let (cluster, bus) =
-                    Cluster::open(config, described(&settings), (data_dir, history.clone()), &local).await?;
-                (Some(cluster), bus)
-            }
-            None => (None, local),
-        };
+        let (mut cluster, bus) = open_cluster(&settings, &history, local).await?;
         let (simulated, link) = (demo.is_some(), cluster.as_ref().map(Cluster::link));
         let setting = console::Setting { data_dir, history: history.clone(), link, demo };
         let console = settings.console.as_ref().zip(sockets.console.as_ref());
@@ -118,14 +123,7 @@ impl Node {
 
         // An inbox with no role behind it must close, so each is moved whether or not its role runs.
         let bus::Inboxes { authority, traffic, probe, resolver, edge, node: for_node, console: for_console } = inboxes;
-        let watch = settings.traffic.as_ref().map(|config| {
-            let keeping = (&**data_dir, history.outlet.clone());
-            Watch::start(config, (sockets.tap(), traffic), keeping, &plan.geography, (&identity.name, simulated))
-        });
-        let watch = watch.transpose().context("cannot start the traffic analysis")?;
-        let dnstap =
-            settings.dnstap.as_ref().map(|to| watch::dnstap::Sender::start(to, sockets.whole_taps(), &identity.name));
-        let dnstap = dnstap.transpose().context("cannot start the dnstap output")?;
+        let (watch, dnstap) = start_observers(&settings, (&mut sockets, traffic), (&history, &plan), simulated)?;
         let probe =
             settings.probe.as_ref().zip(probing).map(|probing| Probe::start(probing, &plan, (bus.clone(), probe)));
         let probe = RefCell::new(probe.transpose().context("cannot start the probe")?);
@@ -201,6 +199,33 @@ impl Node {
         (node.cluster, node.console) = (cluster, console);
         Ok(node)
     }
+}
+
+/// What sees the node's queries without answering them.
+fn start_observers(
+    Settings { traffic, dnstap, data_dir, identity, .. }: &Settings,
+    (sockets, inbox): (&mut Bound, Inbox),
+    (history, plan): (&History, &plan::Plan),
+    simulated: bool,
+) -> anyhow::Result<(Option<Watch>, Option<watch::dnstap::Sender>)> {
+    let watch = traffic.as_ref().map(|config| {
+        let keeping = (&**data_dir, history.outlet.clone());
+        Watch::start(config, (sockets.tap(), inbox), keeping, &plan.geography, (&identity.name, simulated))
+    });
+    let watch = watch.transpose().context("cannot start the traffic analysis")?;
+    let dnstap = dnstap.as_ref().map(|to| watch::dnstap::Sender::start(to, sockets.whole_taps(), &identity.name));
+    Ok((watch, dnstap.transpose().context("cannot start the dnstap output")?))
+}
+
+async fn open_cluster(
+    settings: &Settings,
+    history: &Arc<History>,
+    local: Bus,
+) -> anyhow::Result<(Option<Cluster>, Bus)> {
+    let Some(config) = &settings.cluster else { return Ok((None, local)) };
+    let (cluster, bus) =
+        Cluster::open(config, described(settings), (&settings.data_dir, history.clone()), &local).await?;
+    Ok((Some(cluster), bus))
 }
 
 async fn start_edge(

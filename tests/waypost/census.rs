@@ -176,6 +176,14 @@ fn an_authority_sees_the_lookups_behind_each_cache() {
 }
 
 #[test]
+fn a_log_with_too_many_resolvers_is_refused_at_its_line() {
+    let folder = Folder::with("");
+    folder.write("log", String::from_iter((0..100_001).map(|n| format!("1,r{n},a.test,9,\n"))));
+    let ran = folder.run("census estimate log");
+    assert!(ran.code == 1 && ran.stderr.contains("log:100001: logs may have 100000 resolvers"), "{}", ran.stderr);
+}
+
+#[test]
 fn a_range_is_never_probed_and_another_file_never_added_to() {
     let folder = Folder::with("");
     folder.write("list", "127.0.0.1\n127.0.0.0/24\n");

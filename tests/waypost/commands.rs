@@ -63,6 +63,8 @@ fn failure_is_1_and_wrong_usage_is_2() {
         ("check -c /dev/zero", 2, "not a regular file"),
         ("serve", 2, "there is no role to run"),
         ("explain www.example.test --client nobody", 2, "must be an IP address"),
+        ("invite nobody", 2, "must be a mail address"),
+        ("report dns.pcap --node fra-1", 2, "if they are given no file"),
         ("drain", 2, "required"),
         ("drain a --site b", 2, "either one server, or one site"),
         ("demo --listen 0.0.0.0:5300", 2, "must be a loopback address"),

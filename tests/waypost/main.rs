@@ -30,6 +30,7 @@ mod peers;
 mod privileged;
 mod ranking;
 mod recursion;
+mod reference;
 mod resolving;
 mod stored;
 mod support;

@@ -48,3 +48,12 @@ fn a_members_folder_of_version_1_opens_whole_without_the_bus() {
     assert_eq!(validated(node.dns, "www", Rtype::A), "NOERROR 192.0.2.2");
     assert_eq!(folder.json("status")["nodes"][1]["name"], "other");
 }
+
+#[test]
+fn a_certificate_and_a_live_event_of_version_1_are_served() {
+    let (folder, node) = open("1-measured");
+    let edge = addresses(&node.process.log, "delivering HTTP on ")[0];
+    let fetch = |name| send(edge, &format!("GET /live/final/{name}"), "Host: tv.example.test", "").text().to_owned();
+    assert!(fetch("hd.m3u8").contains("\n1.ts") && fetch("1.ts") == "segment");
+    assert_eq!(folder.json("status")["edges"][0]["certificates"][0]["expires"], "2122-01-18T02:14:53Z");
+}

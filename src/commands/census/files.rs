@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::path::Path;
 
-use input::sheet::Sheet;
+use input::sheet::{Sheet, may_mark_thousands};
 use input::{Place, Problems, quote};
 use wire::Name;
 
@@ -12,7 +12,7 @@ use crate::cli::census::ttl;
 use crate::config::Invalid;
 
 const MAX_BYTES: u64 = 2 << 30;
-const MAX_ROWS: usize = 100_000;
+pub const MAX_ROWS: usize = 100_000;
 pub const NAME: &[&str] = &["name", "domain", "qname", "host"];
 pub const RESOLVER: &[&str] = &["resolver", "address", "ip", "ipaddress", "server"];
 
@@ -47,17 +47,19 @@ pub fn resolvers<T: Clone + Eq + Hash>(
         path,
         [RESOLVER, &["weight", "clients"], &["country", "countrycode", "cc", "region"]],
         MAX_ROWS,
-        |[address, mut weight, mut country]| {
+        |[address, mut weight, mut country], separator| {
             let address = parse(&address).map_err(|why| format!("{}: {why}", quote(&address)))?;
             // Without a header, the two may come in either order.
             if weight.len() == 2 && weight.chars().all(char::is_alphabetic) {
                 std::mem::swap(&mut weight, &mut country);
             }
-            let is_ambiguous = weight.rsplit_once(',').is_some_and(|(_, last)| last.len() == 3);
+
             let parsed = if weight.is_empty() {
                 Some(1.0)
             } else {
-                number(weight.trim_end_matches('%').trim()).filter(|_| !is_ambiguous)
+                Some(weight.trim_end_matches('%').trim())
+                    .filter(|weight| !may_mark_thousands(weight, separator))
+                    .and_then(number)
             };
             let weight = parsed.ok_or_else(|| {
                 format!("the weight {} must be a number, without a separator for thousands", quote(&weight))
@@ -68,7 +70,7 @@ pub fn resolvers<T: Clone + Eq + Hash>(
 }
 
 pub fn names(path: &Path) -> anyhow::Result<Vec<(Name, Option<u32>)>> {
-    read(path, [NAME, &["ttl"]], MAX_ROWS, |[first, second]| {
+    read(path, [NAME, &["ttl"]], MAX_ROWS, |[first, second], _| {
         // A ranking has its names second.
         if first.parse::<u64>().is_ok() {
             return Ok(Some((name(&second)?, None)));
@@ -81,7 +83,7 @@ pub fn names(path: &Path) -> anyhow::Result<Vec<(Name, Option<u32>)>> {
 
 /// Each domain's best rank.
 pub fn ranking(path: &Path) -> anyhow::Result<HashMap<Name, u64>> {
-    let ranks = read(path, [&["rank", "globalrank", "position"], NAME], 20_000_000, |[rank, domain]| {
+    let ranks = read(path, [&["rank", "globalrank", "position"], NAME], 20_000_000, |[rank, domain], _| {
         let rank: u64 = rank
             .trim_end_matches(".0")
             .parse()
@@ -95,16 +97,17 @@ pub fn ranking(path: &Path) -> anyhow::Result<HashMap<Name, u64>> {
     Ok(best)
 }
 
-/// A list with or without a header. Every bad row is named.
+/// A list with or without a header. Every bad row is named. `row` also gets the separator.
 fn read<T, const N: usize>(
     path: &Path,
     columns: [&[&str]; N],
     most: usize,
-    mut row: impl FnMut([String; N]) -> Result<Option<T>, String>,
+    mut row: impl FnMut([String; N], u8) -> Result<Option<T>, String>,
 ) -> anyhow::Result<Vec<T>> {
     let (text, mut problems, mut items) = (text(path)?, Problems::default(), Vec::new());
-    for (line, cells) in Sheet::with_header(&text, columns, 1).unwrap_or_else(|| Sheet::bare(&text)).rows() {
-        match row(cells.map(Option::unwrap_or_default)) {
+    let sheet = Sheet::with_header(&text, columns, 1).unwrap_or_else(|| Sheet::bare(&text));
+    for (line, cells) in sheet.rows() {
+        match row(cells.map(Option::unwrap_or_default), sheet.separator) {
             _ if items.len() == most => {
                 return Err(
                     Invalid(format!("{}: there may be {most} rows at most", Place::whole(path).at(line))).into()

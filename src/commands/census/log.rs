@@ -17,6 +17,7 @@ use crate::output::csv_name;
 
 const HEADER: &str = "time,resolver,name,ttl,remaining";
 const COLUMNS: [&[&str]; 5] = [&["time", "timestamp"], files::RESOLVER, files::NAME, &["ttl"], &["remaining"]];
+pub const MAX_PAIRS: usize = 1_000_000;
 const MAX_NAMED_ROWS: usize = 20;
 /// Far more than a row.
 const TAIL_BYTES: u64 = 4096;
@@ -42,11 +43,22 @@ impl Log {
             bail!("{file}: there is no column `{}`; a census log has {HEADER}", COLUMNS[missing][0]);
         }
         let (mut good, mut first_fault) = (0, None);
+        let mut pairs: usize = self.series.values().map(BTreeMap::len).sum();
         for (line, cells) in sheet.rows() {
             match row(cells) {
                 Ok((resolver, name, observation)) => {
+                    let doubt = capture::doubt_of_time(observation.time).filter(|_| good == 0);
+                    warnings.extend(doubt.map(|doubt| format!("{}: {doubt}", file.at(line))));
                     good += 1;
-                    self.of(resolver, name).observations.push(observation);
+                    let observations = &mut self.of(resolver, name).observations;
+                    pairs += usize::from(observations.is_empty());
+                    observations.push(observation);
+                    ensure!(
+                        pairs <= MAX_PAIRS && self.series.len() <= files::MAX_ROWS,
+                        "{}: logs may have {} resolvers, and {MAX_PAIRS} pairs of resolver and name",
+                        file.at(line),
+                        files::MAX_ROWS
+                    );
                 }
                 Err(why) => {
                     bad += 1;

@@ -11,14 +11,13 @@ mod results;
 use std::collections::HashMap;
 use std::path::Path;
 
-use askama::Template;
 use serde::Serialize;
 
 use crate::cli::census::{Census, CensusFormat, Estimate, Shown, Wanted};
+use crate::client;
 use crate::config::Invalid;
 use crate::display::html::Page;
 use crate::display::text;
-use crate::node::control;
 use crate::output::{Format, Rows, emit, print};
 use crate::reading::warn;
 
@@ -39,7 +38,7 @@ fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &E
     if logs.is_empty() {
         let request = bus::Request::Cluster(bus::ClusterRequest::CensusLogs);
         let absent = |why| Invalid(format!("error: name a log, or a node of a cluster with -c ({why})"));
-        let bus::Reply::CensusLogs(others, notes) = control::ask(config, &request).map_err(absent)? else {
+        let bus::Reply::CensusLogs(others, notes) = client::ask(config, &request).map_err(absent)? else {
             anyhow::bail!(super::ODD_REPLY)
         };
         if others.is_empty() && notes.is_empty() {
@@ -114,7 +113,7 @@ fn present(
     rows: impl FnOnce() -> Rows,
 ) -> anyhow::Result<()> {
     let format = match format {
-        CensusFormat::Html => return print(&page().render()?),
+        CensusFormat::Html => return print(&page().render()),
         CensusFormat::Text => Format::Text,
         CensusFormat::Json => Format::Json,
         CensusFormat::Csv => Format::Csv,

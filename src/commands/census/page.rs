@@ -6,7 +6,8 @@ use super::log::Log;
 use super::results::{Audience, Figures, Pair, Results};
 use super::{figure, lasting, most, present};
 use crate::cli::census::{CensusFormat, Wanted};
-use crate::display::html::{Chart, Page, Range};
+use crate::display::chart::{Chart, Range};
+use crate::display::html::Page;
 use crate::display::{Section, Table, section, thousands};
 use crate::output::{Rows, count, csv_name};
 

@@ -14,6 +14,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use survey::{Event, Plan, Subject, Traits};
 use tokio::sync::mpsc::{self, error::TryRecvError};
 
+use super::log::MAX_PAIRS;
 use super::log::{Log, Writer, spelling};
 use super::results::{Figures, Qualified, Results, estimates, time_left};
 use super::{files, lasting, page};
@@ -22,7 +23,6 @@ use crate::config::Invalid;
 use crate::output::{Format, Rows, count, emit, remark};
 use crate::reading::warn;
 
-const MAX_PAIRS: usize = 1_000_000;
 /// Some seconds at the highest rate.
 const QUEUE: usize = 200_000;
 const TICK: Duration = Duration::from_millis(100);

@@ -16,7 +16,7 @@ use serde::Serialize;
 
 use super::ODD_REPLY;
 use crate::cli::edge::Purge;
-use crate::node::control;
+use crate::client;
 use crate::output::{Rows, emit, remark};
 
 pub fn purge(config: &Path, Purge { url, prefix, output }: Purge) -> anyhow::Result<()> {
@@ -49,11 +49,11 @@ fn whole(reach: &Reach) -> anyhow::Result<()> {
 }
 
 /// The running node's edge, or its cluster's edges.
-struct Edge(control::Client);
+struct Edge(client::Client);
 
 impl Edge {
     fn of(config: &Path) -> anyhow::Result<Self> {
-        control::Client::of(config).map(Self)
+        client::Client::of(config).map(Self)
     }
 
     /// Returns once every edge that can be reached has made it.

@@ -144,7 +144,9 @@ fn read_list(path: &Path) -> anyhow::Result<Vec<String>> {
     let bytes = capture::read_whole(path, MAX_LIST_BYTES).and_then(input::text::normalise);
     let bytes = bytes.map_err(|why| anyhow!("cannot read {}: {why}", quote_path(path)))?;
     let text = input::text::decode(&bytes);
-    let lines = text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
+    let is_row =
+        |line: &str| !input::sheet::is_blank(line) && !["url", "urls"].iter().any(|it| it.eq_ignore_ascii_case(line));
+    let lines = text.lines().map(|line| line.trim().trim_matches('"')).zip(1..).filter(|(line, _)| is_row(line));
     let read = |(line, number): (&str, u32)| match edge::Address::parse(line) {
         Ok(_) => Ok(line.to_owned()),
         Err(why) => Err(anyhow!("{}:{number}: {why}", path.display())),

@@ -17,10 +17,10 @@ use rank::{By, HashKey, Recipe, Rules, Sorted, Suffixes, Tallies, Trust};
 use super::captures::Captures;
 use super::{parse_file, usage};
 use crate::cli::rank::Rank;
+use crate::client;
 use crate::config::{self, Invalid};
 use crate::disk::Disk;
 use crate::display::thousands;
-use crate::node::control;
 
 pub struct Gathered {
     pub sorted: Sorted,
@@ -102,7 +102,7 @@ fn own_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf
         bail!(usage("name the captures or saved days to rank, or a node's configuration with -c"));
     }
     let data_dir = config::find_data_dir(config)?;
-    match control::ask(config, &Request::Traffic(TrafficRequest::SaveDays)) {
+    match client::ask(config, &Request::Traffic(TrafficRequest::SaveDays)) {
         Ok(Reply::DaysSaved { dropped, simulated, is_sent }) => {
             warnings.extend(is_sent.then(|| {
                 "the node sends its days to ClickHouse; rank them at a node that has `clickhouse` in [history]".into()
@@ -115,7 +115,7 @@ fn own_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf
                 )
             }));
         }
-        Err(error) if !error.is::<control::NotRunning>() => {
+        Err(error) if !error.is::<client::NotRunning>() => {
             warnings.push(format!("the latest lookups may be missing: {error:#}"))
         }
         _ => {}

@@ -3,13 +3,13 @@
 use std::fmt::Write;
 use std::io;
 
-use askama::Template;
 use rank::{Day, Period};
 use serde_json::json;
 
 use super::views::Setting;
 use crate::cli::rank::RankFormat;
-use crate::display::html::{Chart, Page};
+use crate::display::chart::Chart;
+use crate::display::html::Page;
 use crate::display::{Row, Section, Table, text, thousands};
 use crate::output::{count, csv_name, print, try_print};
 use crate::reading::warn;
@@ -128,7 +128,7 @@ impl<'a> Printer<'a> {
                     charts,
                     sections,
                 }
-                .render()?
+                .render()
             }
         })?;
         // Last, so that a long list does not push them off the screen.

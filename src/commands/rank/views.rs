@@ -7,7 +7,7 @@ use super::notes::Notes;
 use super::periods::Periods;
 use super::print::{Field, Heading, Printer};
 use crate::cli::rank::{Rank, RankFormat};
-use crate::display::html::Chart;
+use crate::display::chart::Chart;
 use crate::display::thousands;
 
 /// More rows than this are not for reading.

@@ -13,9 +13,10 @@ use traffic::{Addr, Lookup, Pairer};
 use wire::Name;
 
 use crate::cli::Replay;
+use crate::client;
 use crate::config::{self, Config, Invalid};
 use crate::display::{self, Table, section, text, thousands};
-use crate::node::{control, desk};
+use crate::node::desk;
 use crate::output::{Rows, emit};
 use crate::reading::{Reading, warn};
 
@@ -73,10 +74,10 @@ pub fn run(config: &Path, arguments: &Replay) -> anyhow::Result<()> {
 /// The running node's, with the configuration through which it is reached.
 fn status<'a>(config: &'a Path, live: Option<&'a Path>) -> anyhow::Result<Option<(&'a Path, Status)>> {
     let path = live.unwrap_or(config);
-    match control::ask(path, &Request::Status) {
+    match client::ask(path, &Request::Status) {
         Ok(Reply::Status(status)) => Ok(Some((path, status))),
         Ok(_) => bail!(super::ODD_REPLY),
-        Err(error) if error.is::<control::NotRunning>() => Ok(None),
+        Err(error) if error.is::<client::NotRunning>() => Ok(None),
         Err(error) => Err(error),
     }
 }
@@ -127,7 +128,7 @@ fn compare(
         let after = candidate.preview(&queries);
         let before: Vec<Option<Spread>> = match live {
             Live::Here(state) => state.preview(&queries),
-            Live::Node(path) => match control::ask(path, &Request::Preview(queries))? {
+            Live::Node(path) => match client::ask(path, &Request::Preview(queries))? {
                 Reply::Preview(spreads) => spreads,
                 _ => bail!(super::ODD_REPLY),
             },

@@ -34,11 +34,10 @@ fn parse(text: &str, path: &Path) -> anyhow::Result<Blocklists> {
     {
         let place = || format!("{}:{number}", path.display());
         let version = line.strip_prefix(HEADING).and_then(|rest| rest.split_whitespace().next());
-        if let Some(version) = version.filter(|version| !version.parse().is_ok_and(|version: u32| version <= VERSION)) {
-            bail!(
-                "{}: the file has format version {version}, and this release reads up to {VERSION}; use a newer release",
-                place()
-            );
+        if let Some(version) = version {
+            let version =
+                version.parse().with_context(|| format!("{}: {} is no format version", place(), quote(version)))?;
+            stored::check_version(format!("{}: the file", place()), version, VERSION)?;
         }
         let zone = line.split('#').next().unwrap_or_default().trim();
         if zone.contains(|c: char| c.is_whitespace() || c.is_control() || ",;\"`/".contains(c)) {

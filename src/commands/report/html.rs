@@ -1,17 +1,17 @@
 //! A report as a page.
 
-use askama::Template;
 use traffic::{Kind, Report};
 
 use super::findings::{caveats, findings, moment, overview, span};
 use super::sections;
-use crate::display::html::{Chart, Page};
+use crate::display::chart::Chart;
+use crate::display::html::Page;
 use crate::display::{percent, thousands};
 
 /// More bars than this would be thinner than a pixel.
 const MAX_BARS: usize = 400;
 
-pub fn page(report: &Report, title: &str) -> askama::Result<String> {
+pub fn page(report: &Report, title: &str) -> String {
     let counts = [(report.lookups, "lookups"), (report.distinct_clients, "clients"), (report.distinct_names, "names")];
     let kinds = Kind::ALL.map(|kind| {
         (percent(report.kinds.get(kind.name()).copied().unwrap_or(0), report.lookups), kind.name(), kind.name())

@@ -16,7 +16,7 @@ use capture::{Reader, Settings};
 use traffic::{Analysis, Detail, Filter, Limits, Options, Report};
 
 use crate::cli::traffic::{self as cli, ReportFormat};
-use crate::node::control;
+use crate::client;
 use crate::output::print;
 use crate::reading::{Reading, warn};
 
@@ -52,12 +52,12 @@ pub fn run(config: &Path, arguments: cli::Report) -> anyhow::Result<()> {
         ReportFormat::Json => serde_json::to_string_pretty(&report)? + "\n",
         ReportFormat::Csv => rows::long_form(&report)?.csv()?,
         ReportFormat::Dot => dot::graph(&report),
-        ReportFormat::Html => html::page(&report, &title)?,
+        ReportFormat::Html => html::page(&report, &title),
     })
 }
 
 pub fn ask_node(config: &Path, detail: Detail) -> anyhow::Result<Report> {
-    let Reply::Traffic(report) = control::ask(config, &Request::Traffic(TrafficRequest::Report(detail)))? else {
+    let Reply::Traffic(report) = client::ask(config, &Request::Traffic(TrafficRequest::Report(detail)))? else {
         bail!(super::ODD_REPLY)
     };
     Ok(*report)

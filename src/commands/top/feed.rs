@@ -10,8 +10,8 @@ use traffic::{
 };
 
 use crate::cli::traffic::{Top, TopFilter};
+use crate::client;
 use crate::commands::{ODD_REPLY, report};
-use crate::node::control;
 use crate::reading::Reading;
 
 pub struct Feed {
@@ -100,7 +100,7 @@ impl Feed {
             Source::Local(local) => {
                 Ok(FlatPage { dropped: local.reading.meter.dropped(), ..local.flat.page(table, rows, &local.style) })
             }
-            Source::Node(config) => match control::ask(
+            Source::Node(config) => match client::ask(
                 config,
                 &Request::Traffic(TrafficRequest::Table { table, rows, anonymous: self.anonymous }),
             )? {

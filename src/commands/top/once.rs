@@ -72,7 +72,7 @@ pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Resu
         .flat_map(|(table, page)| {
             page.rows.iter().map(|row| Entry {
                 table: View::Flat(*table).title(),
-                item: row.keys.join(" "),
+                item: usual_spelling(*table, row.keys.join(" ")),
                 count: row.count,
             })
         })
@@ -84,6 +84,16 @@ pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Resu
         )
     };
     emit(arguments.output.format, &entries, || parts.join(&String::new()).join("\n") + "\n", rows)
+}
+
+/// As `dump` and `report` have it, where dnstop has `A?` and `Notimpl`.
+fn usual_spelling(table: FlatTable, item: String) -> String {
+    match table {
+        FlatTable::Types | FlatTable::Opcodes | FlatTable::Rcodes => {
+            item.trim_end_matches('?').replace("Notimpl", "Notimp").to_uppercase()
+        }
+        _ => item,
+    }
 }
 
 fn dnstop_table(table: FlatTable, page: &FlatPage) -> Vec<String> {

@@ -91,6 +91,40 @@ fn an_edge_that_is_away_is_named_and_catches_up_before_it_serves() {
 
 #[test]
 #[ignore = "needs nats-server"]
+fn a_purge_that_an_edge_cannot_save_is_applied_again_at_its_next_start() {
+    let (nats, origin) = (Server::nats(), Origin::new(|_, _| response(200, FRESH, "a")));
+    let roles = format!("{EDGE}{}", origin_table(&origin));
+    let [mut nyc, fra] = ["nyc-1", "fra-1"].map(|name| Member::join(&nats, name, &roles));
+    fra.await_calm(2);
+    assert!(!nyc.fetch("/a").is_hit() && nyc.fetch("/a").is_hit());
+
+    // A folder in the file's place can be neither replaced nor removed.
+    let [file, aside] = ["data/cache/purges.json", "aside"].map(|name| nyc.folder.0.path().join(name));
+    std::fs::rename(&file, &aside).and_then(|()| std::fs::create_dir(&file)).unwrap();
+    let before = fra.folder.read("data/cluster/purges.json");
+    assert!(fra.fail(&format!("purge {WWW}/a --prefix")).contains("cannot be saved"));
+    wait_until("the log has been read", || fra.folder.read("data/cluster/purges.json") != before);
+    nyc.process().stop();
+    std::fs::remove_dir(&file).and_then(|()| std::fs::rename(&aside, &file)).unwrap();
+    nyc.start();
+    assert!(!nyc.fetch("/a").is_hit());
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_push_warns_of_a_node_whose_own_files_hide_it() {
+    let nats = Server::nats();
+    let console = Member::join(&nats, "fra-1", &format!("{AUTHORITY}{CONSOLE}"));
+    let _hiding = Member::join(&nats, "nyc-1", &format!("{AUTHORITY}[site.nyc]"));
+    console.await_calm(2);
+    console.folder.write("plan.toml", ZONE_AND_SITES);
+    let ran = console.folder.run("push plan.toml");
+    let warning = "warning: site nyc: at node nyc-1, the node's files have site `nyc` too, so this one is not used\n";
+    assert_eq!((ran.code, &*ran.stderr), (0, warning));
+}
+
+#[test]
+#[ignore = "needs nats-server"]
 fn a_push_that_fails_anywhere_changes_nothing_and_a_node_starts_without_the_bus() {
     let (mut nats, web) = (Server::nats(), Origin::new(|_, _| response(200, "", "")));
     let console = Member::join(&nats, "fra-console", CONSOLE);

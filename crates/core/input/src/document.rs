@@ -9,11 +9,14 @@ use toml::de::{DeTable, DeValue};
 use crate::value::Kind;
 use crate::{Files, Place, Problems, Table, Value, quote, quote_path, text};
 
-const MAX_FILE_BYTES: u64 = 256 << 20;
+const MAX_FILE_BYTES: u64 = 64 << 20;
 const MAX_FILES: usize = 20_000;
 const MAX_INCLUDE_DEPTH: usize = 8;
 /// TOML itself nests without limit; nothing that is read here goes deeper than six.
 const MAX_NESTING: usize = 16;
+
+/// The parser takes memory for a whole file before it sees its depth. So many are no accident of strings and comments.
+const MAX_OPEN_BRACKETS: usize = 10_000;
 
 /// Reads `path` and what it includes. Gives nothing if any of it is unreadable or is not TOML: half a plan would only
 /// raise errors that are not there.
@@ -66,6 +69,22 @@ fn parse(bytes: &[u8], place: Place, problems: &mut Problems) -> (Table, bool) {
     let text = &*text::decode(bytes);
     let line_ends = text.bytes().enumerate().filter(|(_, byte)| *byte == b'\n').map(|(at, _)| at).collect();
     let source = Source { text, place, line_ends, is_utf_8: text.as_bytes() == bytes };
+    let mut open = 0usize;
+    let too_deep = text.bytes().position(|byte| {
+        open = match byte {
+            b'[' | b'{' => open + 1,
+            b']' | b'}' => open.saturating_sub(1),
+            _ => open,
+        };
+        open > MAX_OPEN_BRACKETS
+    });
+    if let Some(at) = too_deep {
+        problems.error(
+            &source.place_of(at),
+            format!("too many brackets are open here; values may nest {MAX_NESTING} deep"),
+        );
+        return (Table::new(Vec::new(), source.place), false);
+    }
     let (table, errors) = DeTable::parse_recoverable(text);
     let whole = errors.is_empty();
     // One slip often upsets the rest of its line.

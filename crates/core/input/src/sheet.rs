@@ -10,7 +10,7 @@ pub struct Sheet<'a, const N: usize> {
     text: &'a str,
     /// How many lines come before the first row.
     skipped: usize,
-    separator: u8,
+    pub separator: u8,
     positions: [Option<usize>; N],
     header: Vec<String>,
 }
@@ -79,6 +79,12 @@ pub fn is_blank(line: &str) -> bool {
 /// A `#` after a space starts a comment, unless the line has quotes.
 pub fn row_cells(line: &str, separator: u8) -> Vec<String> {
     cells(line.split(" #").next().filter(|_| !line.contains('"')).unwrap_or(line), separator)
+}
+
+/// Whether a number might be 1200 as well as 1.2. Cells are parted by semicolons where points mark thousands.
+pub fn may_mark_thousands(number: &str, separator: u8) -> bool {
+    let marks: &[char] = if separator == b';' { &[',', '.'] } else { &[','] };
+    number.rsplit_once(marks).is_some_and(|(whole, last)| last.len() == 3 && whole != "0" && whole.len() <= 3)
 }
 
 /// A cell to write. A spreadsheet would run one that starts like a formula, so that gets an apostrophe before it.

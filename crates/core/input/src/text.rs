@@ -17,7 +17,7 @@ pub fn normalise(bytes: Vec<u8>) -> Result<Vec<u8>, String> {
         bytes.pop();
     }
     if bytes.contains(&0) {
-        return Err("the file holds zero bytes, so it is not text".into());
+        return Err("the file has NUL bytes in it, so it is not text".into());
     }
     if bytes.contains(&b'\r') {
         end_lines_with_lf(&mut bytes);

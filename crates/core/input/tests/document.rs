@@ -54,7 +54,11 @@ fn a_legacy_code_page_is_warned_of_in_a_value_but_not_in_a_comment() {
 
 #[test]
 fn deep_nesting_is_refused_without_exhausting_the_stack() {
-    for text in [format!("a = {}", "[".repeat(100_000)), format!("{}a = 1", "a.".repeat(100_000))] {
+    for text in [
+        format!("a = {}", "[".repeat(9000)),
+        format!("a = {}", "[".repeat(100_000)),
+        format!("{}a = 1", "a.".repeat(100_000)),
+    ] {
         assert!(read(MemoryFiles::default().with("etc/main.toml", text)).1.errors() > 0);
     }
 }

@@ -1,6 +1,7 @@
 //! A class's members from a file: CSV with or without a header, or a geofeed (RFC 8805).
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::path::Path;
 
 use input::sheet::{is_blank, row_cells};
@@ -65,6 +66,10 @@ impl List {
     fn add(&mut self, layout: &Layout, line: &str, number: u32) -> Result<(), String> {
         let (cells, first) = (row_cells(line, layout.separator), self.members.len());
         let columns = || cells.iter().zip(layout.columns.iter().copied().chain(std::iter::repeat(None)));
+        if let Some([start, rest]) = layout.split_prefix(&cells) {
+            let way = "write one prefix with its length, such as 10.1.0.0/16";
+            return Err(format!("{} may be the mask or the end of {}; {way}", quote(rest), quote(start)));
+        }
         for (cell, column) in columns().filter(|(cell, _)| !cell.is_empty()) {
             let member = match column {
                 Some(Column::Network) => parse_network(cell).map(Member::network),
@@ -88,6 +93,8 @@ struct Layout {
     separator: u8,
     columns: Vec<Option<Column>>,
     is_header: bool,
+    /// The header has a column for a mask.
+    has_masks: bool,
 }
 
 impl Layout {
@@ -99,23 +106,35 @@ impl Layout {
             let cells = row_cells(line, separator);
             // A first row with a slip in its prefix is still a row, and not a title.
             let is_prefix = |cell: &String| {
-                cell.split(['/', ' ']).next().is_some_and(|address| {
-                    address.parse::<std::net::Ipv6Addr>().is_ok()
-                        || address.matches('.').count() >= 2 + usize::from(!cell.contains('/'))
-                            && address.bytes().all(|byte| byte == b'.' || byte.is_ascii_digit())
-                })
+                let (address, has_length) =
+                    (cell.split(['/', ' ', '-']).next().unwrap_or_default(), cell.contains('/'));
+                address.parse::<std::net::Ipv6Addr>().is_ok()
+                    || has_length && address.matches(':').count() >= 2
+                    || address.matches('.').count() >= 3 - usize::from(has_length)
+                        && address.contains(|c: char| c.is_ascii_digit())
             };
             if let Some(at) = cells.iter().position(is_prefix) {
                 let columns = (0..=at).map(|column| (column == at).then_some(Column::Network)).collect();
-                return Some(Self { separator, columns, is_header: false });
+                return Some(Self { separator, columns, is_header: false, has_masks: false });
             }
             let mut columns: Vec<_> = cells.iter().map(|cell| heading(cell)).collect();
             // Beside a prefix, an AS number only describes it.
             if columns.contains(&Some(Column::Network)) {
                 columns.iter_mut().for_each(|column| _ = column.take_if(|column| *column == Column::Asn));
             }
-            columns.iter().any(Option::is_some).then_some(Self { separator, columns, is_header: true })
+            let has_masks =
+                cells.iter().any(|cell| ["mask", "len", "bits"].iter().any(|word| cell.to_lowercase().contains(word)));
+            columns.iter().any(Option::is_some).then_some(Self { separator, columns, is_header: true, has_masks })
         })
+    }
+
+    /// A bare address, and the next cell if that looks like the rest of its network.
+    fn split_prefix<'a>(&self, cells: &'a [String]) -> Option<&'a [String; 2]> {
+        let at = self.columns.iter().position(|column| *column == Some(Column::Network))?;
+        let pair @ [start, rest] = cells.get(at..)?.first_chunk()?;
+        let is_rest =
+            rest.parse::<IpAddr>().is_ok() || rest.trim_start_matches('/').parse::<u8>().is_ok_and(|bits| bits <= 128);
+        (start.parse::<IpAddr>().is_ok() && is_rest && (self.has_masks || !self.is_header)).then_some(pair)
     }
 }
 

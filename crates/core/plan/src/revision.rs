@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 use crate::settings::{self, Settings};
 
 const SETTINGS: &str = "(settings)";
+/// Ends the warning of an entry that a node's own files hide.
+pub const NOT_USED: &str = "so this one is not used";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -134,8 +136,7 @@ impl Revision {
             let Some(table) = read_document(&path, &files, problems) else { continue };
             if taken.contains(&(entry.kind, entry.name.clone())) {
                 let (kind, name) = (entry.kind.key(), quote(&entry.name));
-                problems
-                    .warn(&table.place, format!("the node's files have {kind} {name} too, so this one is not used"));
+                problems.warn(&table.place, format!("the node's files have {kind} {name} too, {NOT_USED}"));
             } else {
                 root.add_table(entry.kind.key(), &entry.name, table);
             }

@@ -1,6 +1,7 @@
 //! A rate card: the price of advertising, by bin or by rank.
 
 use input::quote;
+use input::sheet::may_mark_thousands;
 use input::text::cells;
 
 use crate::Place;
@@ -108,14 +109,14 @@ impl Header {
         let wanted = if by_bin { "a bin from 1 to 100" } else { "a rank from 1 up, without separators" };
         let span = span.ok_or_else(|| format!("{} must be {wanted}, or a range such as 51-90", quote(text)))?;
         let text = cell(Some(self.price)).unwrap_or_default();
-        let (price, sign) =
-            price(text).ok_or_else(|| format!("the price {} must be a number such as 1200.50", quote(text)))?;
+        let (price, sign) = price(text, self.separator)
+            .ok_or_else(|| format!("the price {} must be a number such as 1200.50", quote(text)))?;
         Ok((Rate { by_bin, span, price }, sign))
     }
 }
 
-/// A decimal comma is understood, except before three digits, where it may as well mark thousands.
-fn price(text: &str) -> Option<(String, String)> {
+/// With a decimal point or comma.
+fn price(text: &str, separator: u8) -> Option<(String, String)> {
     let is_sign = |c: char| !c.is_ascii() || c == '$' || c == ' ' || c.is_ascii_uppercase();
     let number = text.trim_matches(is_sign);
     let (whole, fraction) = number.split_once(['.', ',']).unwrap_or((number, "0"));
@@ -123,7 +124,7 @@ fn price(text: &str) -> Option<(String, String)> {
     let sign = text.replace(number, "").trim().to_owned();
     // `5K` is no currency.
     let is_currency = matches!(sign.bytes().filter(u8::is_ascii_uppercase).count(), 0 | 3) || sign.contains('$');
-    let clear = digits(whole) && digits(fraction) && !(number.contains(',') && fraction.len() == 3) && is_currency;
+    let clear = digits(whole) && digits(fraction) && !may_mark_thousands(number, separator) && is_currency;
     clear.then(|| (number.replace(',', "."), sign))
 }
 
@@ -142,6 +143,15 @@ mod tests {
     fn the_narrowest_range_gives_the_price_and_ranks_come_first() {
         let card = "Rates for 2027\n\nRank;Bins;Price (EUR)\n10;;99,50 €\n;90;20\n;50;5.25\n;10-19;1\n;;\n";
         assert_eq!(prices(card, &[(10, 1), (11, 90), (11, 89), (11, 20), (11, 19)]), "99.50 20 5.25 - 1");
+    }
+
+    #[test]
+    fn three_digits_after_a_point_are_a_fraction_only_where_they_cannot_be_thousands() {
+        assert_eq!(
+            prices("bin,price\n1,1.250", &[(1, 1)]) + " " + &prices("bin;price\n1;0,125", &[(1, 1)]),
+            "1.250 0.125"
+        );
+        assert_eq!(RateCard::parse(b"bin;price\n1;2,50\n9;1.250").unwrap_err().0, Some(3));
     }
 
     #[test]

@@ -37,6 +37,8 @@ pub const NO_EDGE: &str = "the node has no edge; add an [edge] table and restart
 pub const NO_CLUSTER: &str = "the node is in no cluster; add a [cluster] table and restart it";
 /// In an edge's refusal of a URL.
 pub const NOT_SERVED: &str = "is not a host that the edge serves";
+/// In an edge's reply to a purge that it has made in memory only.
+pub const PURGE_NOT_SAVED: &str = "the purge holds until the node stops, but cannot be saved";
 pub const ODD_REPLY: &str = "the node gave an unexpected reply; is it another version?";
 
 /// Whether an error is that some node or NATS could not be reached, and not that the request was refused. A refusal may

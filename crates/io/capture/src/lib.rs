@@ -24,7 +24,7 @@ pub use merge::Reader;
 pub use notes::Notes;
 pub use open::{read_start, read_whole};
 pub use origins::Origins;
-pub use text::parse_time;
+pub use text::{doubt_of_time, parse_time};
 use traffic::Batch;
 
 #[derive(Clone, Default)]

@@ -84,10 +84,10 @@ pub fn read_start(path: &Path, len: u64) -> Result<Vec<u8>, String> {
 }
 
 pub fn read_whole(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+    let fits = |len: u64| {
+        if len > limit { Err(format!("it is larger than the limit of {} MiB", limit >> 20)) } else { Ok(()) }
+    };
+    fits(path.metadata().map_or(0, |metadata| metadata.len()))?;
     let bytes = read_start(path, limit + 1)?;
-    if bytes.len() as u64 > limit {
-        Err(format!("it is larger than the limit of {} megabytes", limit >> 20))
-    } else {
-        Ok(bytes)
-    }
+    fits(bytes.len() as u64).map(|()| bytes)
 }

@@ -74,7 +74,7 @@ async fn load(attempt: &mut Attempt<'_>, page: &Http, path: &str) -> Result<Play
 
 /// The path that `uri` leads to from `base`. A host in it is ignored: it is this server that is being tested, and a
 /// playlist must not be able to send the check elsewhere.
-fn resolve(base: &str, uri: &str) -> String {
+pub fn resolve(base: &str, uri: &str) -> String {
     let (path, query) = uri.split_at(uri.find('?').unwrap_or(uri.len()));
     let path = match path.split_once("//").filter(|(scheme, _)| scheme.is_empty() || scheme.ends_with(':')) {
         Some((_, rest)) => rest.find('/').map_or("/", |at| &rest[at..]),

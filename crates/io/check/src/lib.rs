@@ -2,6 +2,7 @@
 
 mod attempt;
 mod dns;
+pub mod fuzzing;
 mod greeting;
 mod hls;
 mod http;

@@ -19,7 +19,7 @@ pub async fn check(attempt: &mut Attempt<'_>, page: &Http, metric: &Metric) -> V
     }
 }
 
-fn sample(line: &str, metric: &Metric) -> Option<f64> {
+pub fn sample(line: &str, metric: &Metric) -> Option<f64> {
     let rest =
         line.trim_start().strip_prefix(&metric.name).filter(|rest| rest.starts_with([' ', '\t', '{']))?.trim_start();
     let (labels, rest) = rest.strip_prefix('{').map_or(Some((Vec::new(), rest)), labels)?;

@@ -5,7 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
@@ -25,18 +25,14 @@ impl Database {
             fs::create_dir_all(path.with_file_name(""))?;
             File::options().create(true).append(true).mode(0o600).open(path)?;
             let version: u32 = database.read(|db| db.pragma_query_value(None, "user_version", |row| row.get(0)))?;
-            let newest = migrations.len();
-            ensure!(
-                version as usize <= newest,
-                "it has schema version {version}, and this release reads up to {newest}; use a newer release"
-            );
+            stored::check_version("it", version, migrations.len() as u32)?;
             database.read(|db| db.pragma_update(None, "journal_mode", "wal"))?;
             for (migration, version) in migrations.iter().zip(1..).skip(version as usize) {
                 database.write(|db| {
                     db.execute_batch(migration).and_then(|()| db.pragma_update(None, "user_version", version))
                 })?;
             }
-            Ok(())
+            anyhow::Ok(())
         };
         prepare().with_context(|| format!("cannot use {}", path.display()))?;
         Ok(database)

@@ -108,7 +108,7 @@ impl Folder {
         };
         let version = bytes.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk).map(|four| u32::from_be_bytes(*four));
         if let Some(version) = version {
-            stored::check_version(&self.copy, version, VERSION).map_err(|why| why.to_string())?;
+            stored::check_version(self.copy.display(), version, VERSION).map_err(|why| why.to_string())?;
         }
         Ok(version.and_then(|_| unpack(&bytes, zone)).map(Some).ok_or(format!("{path} is damaged")))
     }

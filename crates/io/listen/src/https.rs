@@ -103,7 +103,10 @@ impl<R: Responder> Server<R> {
             builder.initial_connection_window_size(WINDOW_BYTES).initial_stream_window_size(WINDOW_BYTES);
             self.drive(builder.serve_connection(io, service), |serving| serving.graceful_shutdown(), &deadline).await
         } else {
-            let serving = http1::Builder::new().max_buf_size(MAX_HEAD_BYTES).serve_connection(io, service);
+            let serving = http1::Builder::new()
+                .max_buf_size(MAX_HEAD_BYTES)
+                .max_header_size(MAX_HEAD_BYTES)
+                .serve_connection(io, service);
             self.drive(serving, |serving| serving.graceful_shutdown(), &deadline).await
         }
     }

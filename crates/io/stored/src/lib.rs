@@ -5,7 +5,7 @@ mod spool;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
@@ -26,28 +26,24 @@ struct Versioned<T> {
     content: T,
 }
 
-/// A file that a later release has written.
+/// What a later release has written.
 #[derive(Debug)]
 pub struct Newer {
-    path: PathBuf,
+    subject: String,
     version: u32,
     newest: u32,
 }
 
 impl std::fmt::Display for Newer {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { path, version, newest } = self;
-        write!(
-            f,
-            "{} has format version {version}, and this release reads up to {newest}; use a newer release",
-            path.display()
-        )
+        let Self { subject, version, newest } = self;
+        write!(f, "{subject} has format version {version}, and this release reads up to {newest}; use a newer release")
     }
 }
 
 /// Fails with [`Newer`].
-pub fn check_version(path: &Path, version: u32, newest: u32) -> anyhow::Result<()> {
-    ensure!(version <= newest, Newer { path: path.into(), version, newest });
+pub fn check_version(subject: impl std::fmt::Display, version: u32, newest: u32) -> anyhow::Result<()> {
+    ensure!(version <= newest, Newer { subject: subject.to_string(), version, newest });
     Ok(())
 }
 
@@ -61,7 +57,7 @@ pub fn read<T: DeserializeOwned>(path: &Path, newest: u32, without: &str) -> any
     let damaged = || damaged(path, without);
     let bytes = input::text::normalise(bytes).map_err(anyhow::Error::msg).with_context(damaged)?;
     let Version { version } = serde_json::from_slice(&bytes).with_context(damaged)?;
-    check_version(path, version, newest)?;
+    check_version(path.display(), version, newest)?;
     serde_json::from_slice(&bytes).map(Some).with_context(damaged)
 }
 

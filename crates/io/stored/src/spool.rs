@@ -47,7 +47,7 @@ impl Spool {
                 let parts =
                     name.split_once(".v").and_then(|(number, version)| number.parse().ok().zip(version.parse().ok()));
                 let Some((number, version)) = parts else { continue };
-                crate::check_version(&path, version, VERSION)?;
+                crate::check_version(path.display(), version, VERSION)?;
                 let metadata = entry?;
                 held.add(number, metadata.len(), metadata.modified()?);
             }

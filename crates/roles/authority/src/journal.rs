@@ -55,7 +55,7 @@ pub fn read(data_dir: &Path, name: &str, mut take: impl FnMut(Record)) -> anyhow
     let Some(version) = line.strip_prefix(&heading(name)).and_then(|rest| rest.trim().parse::<u32>().ok()) else {
         return Ok(damaged);
     };
-    stored::check_version(&path, version, VERSION)?;
+    stored::check_version(path.display(), version, VERSION)?;
     let (mut count, mut block) = ([0; 4], Vec::new());
     // A block that is cut off was being written when the node stopped.
     while file.read_exact(&mut count).is_ok() {

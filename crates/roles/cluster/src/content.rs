@@ -88,7 +88,8 @@ impl Envoy {
 
     /// One edge takes the change, and the others copy it from there.
     pub(crate) async fn publish(self: &Arc<Self>, request: EdgeRequest) -> Result<Changed> {
-        let reply = self.ask_any(self.with_role(Role::Edge), Request::Edges(request), &self.absent("edge")).await?;
+        let reply =
+            self.ask_any(self.with_role(Role::Edge), Peer::ChangeContent(request), &self.absent("edge")).await?;
         let reply = edge_reply(reply)?;
         let reach = if let EdgeReply::Published(version, _) = &reply {
             self.await_edges(version.url.clone()).await

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use bus::{NodeState, NodeStatus, Reply, Request, Role};
+use bus::{NodeState, NodeStatus, Reply, Role};
 use futures_util::future::join_all;
 use history::History;
 use input::quote;
@@ -164,7 +164,7 @@ impl Envoy {
     pub(crate) fn absent(&self, table: &str) -> String {
         match self.faults.lock().get(crate::status::BUS) {
             Some((why, _)) => format!("this node knows of none with [{table}], and is cut off from the bus: {why}"),
-            None => format!("no node of the cluster has that role; add [{table}] to one, and restart it"),
+            None => format!("no node of the cluster has [{table}]; add it to one, and restart that node"),
         }
     }
 
@@ -182,10 +182,15 @@ impl Envoy {
     }
 
     /// The first that replies.
-    pub(crate) async fn ask_any(self: &Arc<Self>, nodes: Vec<String>, request: Request, absent: &str) -> Result<Reply> {
-        let mut why = absent.to_owned();
+    pub(crate) async fn ask_any(
+        self: &Arc<Self>,
+        nodes: Vec<String>,
+        request: impl Into<Peer>,
+        absent: &str,
+    ) -> Result<Reply> {
+        let (request, mut why) = (request.into(), absent.to_owned());
         for node in nodes {
-            match self.ask(&node, Peer::Local(request.clone()), LONG).await {
+            match self.ask(&node, request.clone(), LONG).await {
                 Ok(reply) => return reply,
                 Err(cause) => why = format!("cannot reach node {}: {cause}", quote(&node)),
             }

@@ -25,6 +25,8 @@ pub enum Peer {
     Local(Request),
     CatchUp(Topic),
     Purge(crate::purges::Purge),
+    /// An upload or a change of what is published. This edge takes it, and the others copy it from there.
+    ChangeContent(EdgeRequest),
     /// Whether the edge serves the latest of a published folder, within a moment.
     AwaitContent(String),
     /// From the console of that name. Without a revision, it ends that console's trial.
@@ -57,6 +59,12 @@ impl Topic {
     /// Every node follows the list of nodes, so that stands for the bus.
     pub fn name(self) -> &'static str {
         ["purges", crate::status::BUS, "plan", "drains", "content", "pins", "zones"][self as usize]
+    }
+}
+
+impl From<Request> for Peer {
+    fn from(request: Request) -> Self {
+        Self::Local(request)
     }
 }
 
@@ -109,7 +117,7 @@ impl Envoy {
                     .map(|status| Reply::Status(if whole { status } else { crate::status::brief(status) })),
                 Peer::Local(Request::Status) => self.own_status().await.map(Reply::Status),
                 Peer::Local(request @ (Request::Drain(_) | Request::Undrain(_))) => self.change_drains(request).await,
-                Peer::Local(Request::Edges(request)) => self.change_content(request).await.map(Reply::Edge),
+                Peer::ChangeContent(request) => self.change_content(request).await.map(Reply::Edge),
                 Peer::Local(request) => self.local.request(request).await,
                 Peer::CatchUp(topic) => self.catch_up(topic).await.map(done),
                 // Of two namesakes, only the first to reply is heard.

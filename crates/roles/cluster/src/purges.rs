@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bus::{Changed, EdgeReply, EdgeRequest, Mirror, Reach, Role, Unreached};
@@ -41,6 +42,8 @@ pub struct Purges {
     /// How far the edge has applied the log, and how much of that is on disk since when.
     position: tokio::sync::Mutex<(Position, Position, Instant)>,
     caught_up: Mutex<Option<Instant>>,
+    /// The edge could not save one. The position is then saved no more, so the next start applies it again.
+    has_unsaved: AtomicBool,
     /// So that one that comes both ways is applied once.
     applied: tokio::sync::Mutex<VecDeque<(u64, Result<EdgeReply>)>>,
 }
@@ -54,6 +57,7 @@ impl Purges {
             spooled: Notify::new(),
             position: (position.clone(), position, Instant::now()).into(),
             caught_up: Mutex::default(),
+            has_unsaved: AtomicBool::default(),
             applied: Default::default(),
         })
     }
@@ -109,6 +113,7 @@ impl Envoy {
             return result.clone();
         }
         let result = self.edge(EdgeRequest::Purge { url, prefix }).await;
+        self.purges.has_unsaved.fetch_or(result.as_ref().is_err_and(|why| why.contains(bus::PURGE_NOT_SAVED)), Relaxed);
         if applied.len() == REMEMBERED {
             applied.pop_front();
         }
@@ -128,7 +133,7 @@ impl Envoy {
             {
                 Some(purges) => {
                     for purge in purges {
-                        // One that is refused has done all that it can.
+                        // One that is refused has done all that it can, and one that is not saved has been noted.
                         let _ = self.apply_told(purge).await;
                     }
                     *position = reading.next;
@@ -146,7 +151,8 @@ impl Envoy {
             }
         }
         *self.purges.caught_up.lock() = Some(began);
-        if position != saved && (!position.is_of(saved) || saved_at.elapsed() >= SAVE_EVERY) {
+        let is_due = position != saved && (!position.is_of(saved) || saved_at.elapsed() >= SAVE_EVERY);
+        if is_due && !self.purges.has_unsaved.load(Relaxed) {
             let (path, latest) = (self.folder.join(FILE), position.clone());
             blocking(move || stored::write(&path, VERSION, &latest).map_err(anyhow::Error::msg)).await?;
             (*saved, *saved_at) = (position.clone(), Instant::now());

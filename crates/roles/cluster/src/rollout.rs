@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::{NodeReply, NodeRequest, ODD_REPLY, Reply, Request, Role, ServerStatus, Status};
-use plan::revision::Revision;
+use plan::revision::{NOT_USED, Revision};
 use steer::State;
 
 use crate::members::{Answer, BRIEF, LONG};
@@ -37,10 +37,12 @@ fn has_every_result(status: &Status) -> bool {
 }
 
 impl Envoy {
+    /// Gives the errors that stopped it, or else the warnings.
     pub(crate) async fn roll_out(self: &Arc<Self>, revision: Revision) -> Result<NodeReply> {
         self.catch_up_on_members().await?;
         let (compile, mut ready) =
             (Peer::Local(Request::Node(NodeRequest::Try(revision.clone(), Vec::new()))), Vec::new());
+        let mut warnings = Vec::new();
         for (node, answer) in
             self.ask_each(self.having(|_| true), compile, LONG).await.into_iter().filter(|(_, answer)| answer.is_ok())
         {
@@ -49,13 +51,16 @@ impl Envoy {
             else {
                 return Err(ODD_REPLY.into());
             };
+            faults
+                .iter_mut()
+                .filter(|_| node != self.me.name)
+                .for_each(|fault| fault.message = format!("at node {node}, {}", fault.message));
             if faults.iter().any(|fault| fault.is_error) {
-                faults
-                    .iter_mut()
-                    .filter(|_| node != self.me.name)
-                    .for_each(|fault| fault.message = format!("at node {node}, {}", fault.message));
                 return Ok(NodeReply::Tried(faults, Vec::new()));
             }
+            // The review has had the warnings that all nodes share.
+            warnings
+                .extend(faults.into_iter().filter(|fault| node != self.me.name && fault.message.ends_with(NOT_USED)));
             ready.push(node);
         }
         // Every console chooses the same canary, so of two pushes at once it takes one and refuses the other.
@@ -77,7 +82,7 @@ impl Envoy {
             self.abandon().await;
             return Err(format!("revision {number} is taken back, since {why}"));
         }
-        Ok(NodeReply::Applied)
+        Ok(NodeReply::Tried(warnings, Vec::new()))
     }
 
     async fn try_on_canary(self: &Arc<Self>, canary: &str, trial: Peer) -> Result<()> {

@@ -15,8 +15,12 @@ pub async fn take_requests(app: Arc<App>, mut inbox: Inbox) {
         if let Message::Request(Request::Console(request), reply) = message {
             let app = app.clone();
             tokio::task::spawn_blocking(move || {
+                let has_fields = matches!(request, ConsoleRequest::Call { .. });
                 let result = answer(&app, request).or_else(|problem| match problem.faults.is_empty() {
-                    true => Err(problem.field.map(|field| format!("{field}: ")).unwrap_or_default() + &problem.detail),
+                    true => {
+                        Err(problem.field.filter(|_| has_fields).map(|field| format!("{field}: ")).unwrap_or_default()
+                            + &problem.detail)
+                    }
                     false => Ok(serde_json::json!({ "faults": problem.faults })),
                 });
                 reply.send(result.map(Reply::Console)).is_ok()
@@ -37,10 +41,12 @@ fn answer(app: &Arc<App>, request: ConsoleRequest) -> Result<Value> {
         ConsoleRequest::Push { entries, note, dry_run, user } => {
             let caller = Caller::operator(app, &user);
             let change = editing::replacing(&caller, entries, note)?;
-            let review = editing::review(&caller, change.clone())?;
+            let mut review = editing::review(&caller, change.clone())?;
             let mut reply = serde_json::to_value(&review).map_err(Problem::internal)?;
             if !(dry_run || review.changes.is_empty()) {
-                reply["revision"] = editing::apply(&caller, change)?.into();
+                let (revision, warnings) = editing::apply(&caller, change)?;
+                review.warnings.extend(warnings);
+                (reply["revision"], reply["warnings"]) = (revision.into(), serde_json::json!(review.warnings));
                 caller.audit("push", &format!("revision={}", reply["revision"]));
             }
             if app.node.bus.is_clustered() {

@@ -8,6 +8,7 @@ mod caching;
 mod config;
 mod control;
 mod ftp;
+pub mod fuzzing;
 mod live;
 mod log;
 mod message;

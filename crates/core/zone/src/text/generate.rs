@@ -8,7 +8,27 @@ use crate::rdata::number;
 
 /// A /12 of reverse records.
 const MAX_STEPS: usize = 1 << 20;
+/// For all of a zone's directives, so that a small file cannot take a node's memory.
+const MAX_IN_ALL: [usize; 2] = [2 * MAX_STEPS, 256 << 20];
 const MAX_WIDTH: usize = 255;
+
+/// The lines made so far, and their bytes.
+#[derive(Default)]
+pub struct Made([usize; 2]);
+
+impl Made {
+    pub fn add(&mut self, line: &[u8]) -> Result<(), String> {
+        let ([lines, bytes], [most_lines, most_bytes]) = ([self.0[0] + 1, self.0[1] + line.len()], MAX_IN_ALL);
+        self.0 = [lines, bytes];
+        if lines > most_lines || bytes > most_bytes {
+            return Err(format!(
+                "$GENERATE may make {most_lines} records, or {} MiB of text, in one zone; write them out",
+                most_bytes >> 20
+            ));
+        }
+        Ok(())
+    }
+}
 
 pub fn range(text: &[u8]) -> Result<impl Iterator<Item = u32> + use<>, String> {
     let parse = || {
@@ -80,4 +100,18 @@ fn nibbles(value: u32, width: usize) -> Vec<u8> {
     let digits = format!("{value:x}");
     let len = width.max(2 * digits.len() - 1);
     digits.bytes().rev().chain(std::iter::repeat(b'0')).flat_map(|digit| [digit, b'.']).take(len).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_zone_may_generate_so_many_lines_and_so_many_bytes() {
+        let taken = |len: usize| {
+            let (mut made, line) = (Made::default(), vec![0; len]);
+            std::iter::repeat_with(|| made.add(&line)).take_while(Result::is_ok).count()
+        };
+        assert_eq!([taken(1), taken(1 << 20)], [2_097_152, 256]);
+    }
 }

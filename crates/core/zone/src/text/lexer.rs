@@ -18,6 +18,8 @@ pub struct Entry {
     /// It starts with a space, and so has the owner of the record before.
     pub indented: bool,
     pub fault: Option<&'static str>,
+    /// Its comment has a routing policy of Route 53.
+    pub is_routed: bool,
 }
 
 pub struct Lexer<'a> {
@@ -45,8 +47,12 @@ impl<'a> Lexer<'a> {
     pub fn entry(&mut self, words: &mut Vec<Word<'a>>) -> Option<Entry> {
         while self.at < self.text.len() {
             words.clear();
-            let mut entry =
-                Entry { line: self.line, indented: matches!(self.text[self.at], b' ' | b'\t'), fault: None };
+            let mut entry = Entry {
+                line: self.line,
+                indented: matches!(self.text[self.at], b' ' | b'\t'),
+                fault: None,
+                is_routed: false,
+            };
             self.words(&mut entry, words);
             if !words.is_empty() || entry.fault.is_some() {
                 return Some(entry);
@@ -69,7 +75,11 @@ impl<'a> Lexer<'a> {
                         return;
                     }
                 }
-                b';' => self.at += self.text[self.at..].iter().take_while(|&&byte| byte != b'\n').count(),
+                b';' => {
+                    entry.is_routed |=
+                        !words.is_empty() && self.text[self.at..].starts_with(super::rivals::ROUTING_COMMENT);
+                    self.at += self.text[self.at..].iter().take_while(|&&byte| byte != b'\n').count();
+                }
                 b'(' => depth += 1,
                 b')' if depth == 0 => fault("a `)` has no `(` before it; remove it, or add the `(`"),
                 b')' => depth -= 1,

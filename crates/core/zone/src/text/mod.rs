@@ -5,6 +5,7 @@
 
 mod generate;
 pub mod lexer;
+mod rivals;
 
 use std::path::{Path, PathBuf};
 
@@ -35,6 +36,7 @@ pub fn read(source: &Source<'_>, files: &dyn Files, problems: &mut Problems) -> 
         last_ttl: None,
         open: Vec::new(),
         scratch: Vec::new(),
+        generated: Default::default(),
     };
     let scope = Scope { origin: source.origin.wire().to_vec(), owner: Some(0), file: 0, line: 0 };
     match reader.file(source.path, scope) {
@@ -56,6 +58,7 @@ struct Reader<'a> {
     /// The files being read, the outermost first.
     open: Vec<PathBuf>,
     scratch: Vec<u8>,
+    generated: generate::Made,
 }
 
 /// What an included file inherits, and cannot change for the file that includes it.
@@ -100,7 +103,10 @@ impl Reader<'_> {
                 _ => self.record(&words, entry.indented, &mut scope),
             };
             if let Err(why) = result {
-                self.problems.error(&self.place(&scope), why + typing_hint(&words));
+                let why = rivals::error(&words).map_or_else(|| why + typing_hint(&words), Into::into);
+                self.problems.error(&self.place(&scope), why);
+            } else if entry.is_routed {
+                self.problems.warn(&self.place(&scope), rivals::ROUTED);
             }
             if self.draft.is_full() {
                 let limit =
@@ -121,6 +127,7 @@ impl Reader<'_> {
         match (&directive.to_ascii_uppercase()[..], words) {
             (b"$ORIGIN", [origin]) => {
                 scope.origin = name(origin)?;
+                self.warn_of_shorthand(origin, scope);
                 self.warn_of_missing_dot(&scope.origin, scope);
             }
             (b"$TTL", [ttl]) => self.default_ttl = Some(self.ttl(ttl, scope)?),
@@ -180,6 +187,7 @@ impl Reader<'_> {
         for value in generate::range(range.text)? {
             line.clear();
             generate::substitute(&pattern, value, &mut line)?;
+            self.generated.add(&line)?;
             let mut words = Vec::new();
             if let Some(fault) = Lexer::new(&line).entry(&mut words).and_then(|entry| entry.fault) {
                 return Err(fault.into());
@@ -272,8 +280,16 @@ impl Reader<'_> {
             let message = "is read as a name; comments start with `;`, and a record takes a host name, not a URL";
             self.problems.warn(&self.place(scope), format!("{} {message}", quote(written.text)));
         }
+        self.warn_of_shorthand(written, scope);
         if !written.text.ends_with(b".") && scope.origin.len() == self.source.origin.wire().len() {
             self.warn_of_missing_dot(name, scope);
+        }
+    }
+
+    fn warn_of_shorthand(&mut self, name: &Word<'_>, scope: &Scope) {
+        if rivals::has_shorthand(name) {
+            let message = "is read as it is, since `@Z` and `@F` are only gdnsd's; write the name out";
+            self.problems.warn(&self.place(scope), format!("{} {message}", quote(name.text)));
         }
     }
 

@@ -12,7 +12,7 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use logs::Logs;
 use table::Table;
 use time::Clock;
-pub use time::parse_time;
+pub use time::{doubt_of_time, parse_time};
 use traffic::{Addr, Batch, Event, Span};
 use wire::name;
 
@@ -23,8 +23,6 @@ use crate::{Notes, Settings, Source};
 const MAX_LINE_BYTES: usize = 256 << 10;
 /// A system log may have much else before its first query.
 const MAX_LINES_UNRECOGNISED: u64 = 100_000;
-/// The years 2000 to 2099, as a spreadsheet counts days.
-const SPREADSHEET_DAYS: std::ops::Range<u64> = 36_526..73_051;
 
 pub struct Text {
     stream: Stream,
@@ -140,12 +138,11 @@ impl LineReader {
                 "this query has no time that can be read, so those like it are left out of anything by time".into()
             });
         }
-        if matches!(batch.events.last(), Some(Event::Message(message)) if SPREADSHEET_DAYS.contains(&(message.time / traffic::SECOND)))
+        if let Some(Event::Message(message)) = batch.events.last()
+            && let Some(doubt) = doubt_of_time(message.time)
             && !std::mem::replace(&mut self.timeless, true)
         {
-            notes.warn(Some(self.number), || {
-                "this time is read as Unix time, in 1970; if it is a spreadsheet's number of a day, save the column as dates".into()
-            });
+            notes.warn(Some(self.number), || doubt.into());
         }
         if let Err(why) = result {
             self.reject(why, batch, notes);

@@ -10,13 +10,29 @@ use traffic::{Micros, SECOND};
 const DAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
+/// The years 2000 to 2099, as a spreadsheet counts days.
+const SPREADSHEET_DAYS: std::ops::Range<u64> = 36_526..73_051;
+/// Such as 20261221.
+const PACKED_DAYS: std::ops::Range<u64> = 20_000_101..21_000_101;
+
 /// Reads RFC 3339, a date with or without a time (in UTC), or Unix time.
 pub fn parse_time(text: &str) -> Option<Micros> {
     in_zone(text, &TimeZone::UTC)
 }
 
+/// A warning, if a number that was read as this time may have meant a day.
+pub fn doubt_of_time(time: Micros) -> Option<&'static str> {
+    [SPREADSHEET_DAYS, PACKED_DAYS].iter().any(|days| days.contains(&(time / SECOND))).then_some(
+        "this time is read as Unix time, in 1970; if it is a spreadsheet's number of a day, save the column as dates",
+    )
+}
+
 fn in_zone(text: &str, zone: &TimeZone) -> Option<Micros> {
     let text = text.trim();
+    // As Unix time in milliseconds, 20261221101833 would be six centuries off.
+    if text.len() == 14 && text.starts_with("20") && text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return local(DateTime::strptime("%Y%m%d%H%M%S", text).ok()?, zone);
+    }
     if let Some(time) = unix(text) {
         return Some(time);
     }
@@ -126,6 +142,11 @@ mod tests {
         for date in ["2026/12/02", "2.12.2026", "02 Dec 2026", "2-dec-2026", "December 2, 2026"] {
             assert_eq!(parse_time(&format!("{date} 10:00:00")), Some(wanted), "{date}");
         }
+        assert_eq!(parse_time("20261202100000"), Some(wanted));
+        assert_eq!(
+            ["46377.4", "20261221", "300"].map(|text| doubt_of_time(parse_time(text).unwrap()).is_some()),
+            [true, true, false]
+        );
         for date in ["02/12/2026", "2/1/2026", "02-12-2026", "2.12.26", "2.13.2026"] {
             assert_eq!(parse_time(&format!("{date} 10:00:00")), None, "{date}");
         }

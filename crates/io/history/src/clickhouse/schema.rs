@@ -8,7 +8,7 @@ use super::rows::Reader;
 use super::{ClickHouse, list};
 use crate::records::{DAY, HOUR, LEVELS, Seconds};
 
-const VERSION: i64 = 1;
+const VERSION: u32 = 1;
 /// Days on one shelf, of what is kept for long.
 const MONTH: Seconds = 30;
 /// A shelf of figures is its level times this, plus its first day.
@@ -130,10 +130,7 @@ impl ClickHouse {
             // It is in a table's name, and that table is made last.
             let version =
                 names.iter().filter_map(|name| name.strip_prefix("version_")?.parse().ok()).max().unwrap_or(0);
-            ensure!(
-                version <= VERSION,
-                "the database {database} at {url} has schema version {version}, and this release reads up to {VERSION}; use a newer release"
-            );
+            stored::check_version(format!("the database {database} at {url}"), version, VERSION)?;
             let mut statements = vec![format!("CREATE DATABASE IF NOT EXISTS {database}")];
             for table in TABLES {
                 let ([name, columns, partition, key, version], local) = (table.shape(), self.local(table));

@@ -69,10 +69,7 @@ impl Footer {
         };
         let digits = bytes[mark + MARK.len()..].iter().take_while(|byte| byte.is_ascii_digit()).take(9).count();
         let version: u32 = str::from_utf8(&bytes[mark + MARK.len()..][..digits])?.parse().ok().context(DAMAGED)?;
-        ensure!(
-            version <= VERSION,
-            "it has format version {version}, and this release reads up to {VERSION}; use a newer release"
-        );
+        stored::check_version("it", version, VERSION)?;
         let sums = mark + MARK.len() + digits + 2;
         ensure!(sums + 2 * SUM_LEN <= bytes.len(), DAMAGED);
         Ok(Self { start, bytes, sums })

@@ -41,15 +41,12 @@ impl Spool {
             while reader.read_until(b'\n', &mut bytes)? > 0 && bytes.ends_with(b"\n") {
                 let line: serde_json::Value = serde_json::from_slice(&bytes).unwrap_or_default();
                 let version = line["version"].as_u64().unwrap_or(0);
-                ensure!(
-                    version <= VERSION.into(),
-                    "it has format version {version}, and this release reads up to {VERSION}; use a newer release"
-                );
+                stored::check_version("it", version.try_into().unwrap_or(u32::MAX), VERSION)?;
                 (end, serial) = (end + bytes.len() as u64, serial.max(line["serial"].as_i64().unwrap_or(0)));
                 bytes.clear();
             }
             file.set_len(end)?;
-            Ok(Self { path: path.clone(), file, waiting: [0, end], serial })
+            anyhow::Ok(Self { path: path.clone(), file, waiting: [0, end], serial })
         };
         open().with_context(|| format!("cannot use {}", path.display()))
     }

@@ -399,3 +399,15 @@ fn a_replacement_that_the_cluster_never_confirmed_ends_whenever_the_old_server_i
     world.set_drained(site, false).unwrap();
     assert_eq!(settled(&mut world), first);
 }
+
+/// On the real clock they would have lapsed.
+#[test]
+fn latencies_and_pins_that_an_earlier_release_stored_are_restored() {
+    let mut world = World::with("[site.fra]");
+    for name in ["1-alone", "1-measured"] {
+        let folder = format!("{}/../../../tests/stored/{name}/data", env!("CARGO_MANIFEST_DIR"));
+        assert_eq!(world.state.restore(folder.as_ref()).unwrap(), [""; 0]);
+    }
+    let steer::Measured { latencies, pins, .. } = world.state.measured();
+    assert_eq!((latencies.networks(), latencies.column("fra").is_some(), pins.count()), (1, true, 1));
+}

@@ -119,7 +119,7 @@ pub struct Live {
 }
 
 pub fn apply(caller: &Caller, change: Change) -> Result<Live> {
-    editing::apply(caller, change).map(|revision| Live { revision })
+    editing::apply(caller, change).map(|(revision, _)| Live { revision })
 }
 
 #[derive(Serialize, JsonSchema)]

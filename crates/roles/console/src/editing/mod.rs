@@ -71,21 +71,21 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
     })
 }
 
-/// Returns the number of the revision that is then live.
-pub fn apply(caller: &Caller, change: Change) -> Result<u64> {
+/// Returns the number of the revision that is then live, and other nodes' warnings, which are only for the provider.
+pub fn apply(caller: &Caller, change: Change) -> Result<(u64, Vec<Fault>)> {
     caller.need(Need::Write)?;
     let (app, note) = (&caller.app, account::plain("note", &change.note)?);
     let (_turn, outline) = (app.editing.lock(), current(app)?);
     let (steps, revision) = prepare(caller, &outline, change)?;
     if steps.is_empty() {
-        return Ok(outline.revision.number);
+        return Ok((outline.revision.number, Vec::new()));
     }
     let (number, owners) = (revision.number, app.owners()?);
     let record =
         |db: &rusqlite::Connection| Result::Ok(ledger::add(db, (number, &caller.name, &note), &steps, &owners)?);
     let taken = |reply| match reply {
-        Reply::Node(NodeReply::Applied) => Ok(()),
-        Reply::Node(NodeReply::Tried(faults, _)) => judge(caller, &steps, faults).and(Err(odd())),
+        Reply::Node(NodeReply::Applied) => Ok(Vec::new()),
+        Reply::Node(NodeReply::Tried(faults, _)) => judge(caller, &steps, faults),
         _ => Err(odd()),
     };
     if app.node.bus.is_clustered() {
@@ -97,7 +97,7 @@ pub fn apply(caller: &Caller, change: Change) -> Result<u64> {
                 why.detail
             })
         };
-        taken(app.node.ask_cluster(ClusterRequest::RollOut(revision.clone())).map_err(told)?)?;
+        let warnings = taken(app.node.ask_cluster(ClusterRequest::RollOut(revision.clone())).map_err(told)?)?;
         let recorded = app.db.write(|db| match ledger::latest(db)? + 1 == number {
             true => record(db),
             false => Err(Problem::conflict("another console has made a revision meanwhile")),
@@ -105,7 +105,7 @@ pub fn apply(caller: &Caller, change: Change) -> Result<u64> {
         recorded.inspect_err(|_| drop(app.node.ask_cluster(ClusterRequest::Abandon)))?;
         // If this fails, `current` sees to it.
         app.node.ask_cluster(ClusterRequest::Commit(revision)).ok();
-        return app.node.fresh_status().map(|_| number);
+        return app.node.fresh_status().map(|_| (number, warnings));
     }
     // An entry's counts go with it.
     app.jobs.recorder.lock().sample_now(app).ok();
@@ -113,7 +113,7 @@ pub fn apply(caller: &Caller, change: Change) -> Result<u64> {
     app.db.write(|db| {
         record(db).and_then(|()| taken(app.node.ask(Request::Node(NodeRequest::Apply(revision.clone())))?))
     })?;
-    app.node.fresh_status().map(|_| number)
+    app.node.fresh_status().map(|_| (number, Vec::new()))
 }
 
 /// The change by which `entries` replace all that are not customers'.

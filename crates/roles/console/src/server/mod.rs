@@ -103,6 +103,7 @@ async fn converse(app: Arc<App>, stream: impl AsyncRead + AsyncWrite + Unpin, pe
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_PATIENCE)
         .max_buf_size(MAX_HEAD_BYTES)
+        .max_header_size(MAX_HEAD_BYTES)
         .title_case_headers(true);
     let mut connection = std::pin::pin!(builder.half_close(true).serve_connection(TokioIo::new(stream), service));
     if timeout(CONNECTION_LIFETIME, connection.as_mut()).await.is_err() {

@@ -112,7 +112,7 @@ async fn next(
         if is_first && input.starts_with(HTTP2_PREFACE) {
             return Ok(Next::Http2);
         }
-        match parse::head(input, connection) {
+        match parse::head(input, connection.client, connection.is_secure) {
             Ok(Some(parsed)) => return Ok(Next::Request(parsed)),
             Ok(None) => input.reserve(READ_BYTES),
             Err(refusal) => return Ok(Next::Refuse(refusal)),

@@ -2,7 +2,7 @@
 
 mod http1;
 mod http2;
-mod parse;
+pub mod parse;
 mod wire;
 
 use std::collections::hash_map::Entry;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::mem::MaybeUninit;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
@@ -10,7 +11,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, head
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::time::timeout;
 
-use super::{Connection, MAX_FIELDS, MAX_HEAD_BYTES};
+use super::{MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::body::Uploader;
 use crate::message::{Request, host_of};
 
@@ -32,7 +33,7 @@ fn bad<T>(why: &'static str) -> Result<T, Refusal> {
 }
 
 /// Takes a head from the buffer, if a whole one is there.
-pub fn head(buffer: &mut BytesMut, connection: &Connection) -> Result<Option<Parsed>, Refusal> {
+pub fn head(buffer: &mut BytesMut, client: IpAddr, is_secure: bool) -> Result<Option<Parsed>, Refusal> {
     const TOO_LARGE: StatusCode = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
     const TOO_LONG: Refusal = (StatusCode::URI_TOO_LONG, "the URL is longer than 8 KiB");
     let (mut lines, mut head) = ([const { MaybeUninit::uninit() }; MAX_FIELDS], httparse::Request::new(&mut []));
@@ -85,7 +86,6 @@ pub fn head(buffer: &mut BytesMut, connection: &Connection) -> Result<Option<Par
     let expects_continue = fields.remove(header::EXPECT).is_some() && !is_old;
     fields::remove_one_hop(&mut fields);
     buffer.advance(size);
-    let Connection { client, is_secure, .. } = *connection;
     let request = Request { method, version, host, target, fields, client, is_secure, wants_websocket };
     Ok(Some(Parsed { request, length, expects_continue, keeps_alive }))
 }

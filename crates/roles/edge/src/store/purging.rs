@@ -163,7 +163,8 @@ impl Store {
                 Ok(())
             }
             Err(_) => Err(format!(
-                "the purge holds until the node stops, but cannot be saved ({error}); remove {} before the next start",
+                "{} ({error}); remove {} before the next start",
+                bus::PURGE_NOT_SAVED,
                 self.purging.folder.display()
             )),
         }

@@ -125,9 +125,16 @@ fn block_list((path, named_at): (&Path, &Place), files: &dyn Files, problems: &m
 
 /// The words of each line that has some, without comments.
 fn lines(text: &str) -> impl Iterator<Item = (Vec<&str>, u32)> {
-    let words = text
-        .lines()
-        .map(|line| line.split(['#', ';']).next().unwrap_or_default().split_whitespace().collect::<Vec<_>>());
+    let words = text.lines().map(|line| {
+        let line = line.split('#').next().unwrap_or_default();
+        // In `a.example;b.example` the second is no comment. That line is reported.
+        let is_joined = |before: &str, after: &str| {
+            before.ends_with(char::is_alphanumeric) && after.contains('.') && !after.trim_end().contains(' ')
+        };
+        let kept =
+            line.split_once(';').filter(|(before, after)| !is_joined(before, after)).map_or(line, |(before, _)| before);
+        kept.split_whitespace().collect::<Vec<_>>()
+    });
     words.zip(1..).filter(|(words, _)| !words.is_empty())
 }
 

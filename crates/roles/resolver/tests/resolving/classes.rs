@@ -208,6 +208,11 @@ async fn classes_select_from_a_geofeed_or_a_table_and_a_private_one_sends_nothin
         ["www.example.test A 20.3.0.0/24", "www.example.test A 20.5.0.0/24", "www.example.test A"]
     );
 
+    for row in ["20.5.0.O/16", "2O.5.0.0/16", "20.5.0.0-20.5.0.9", "2001:dg8::/32", "20.5.0.0,16", "20.5.0.0,20.5.0.9"]
+    {
+        let told = compile(config, &[files[0], ("table", &format!("{row},gold\n20.6.0.0/16,gold"))]).1.to_string();
+        assert!(told.contains("table:1: "), "{row}: {told}");
+    }
     let (_, problems) = compile(config, &[files[0], ("table", "20.3.0.0/16,gold\n20.5.0.1/16,gold\n")]);
     let told = problems.to_string();
     assert!(

@@ -198,6 +198,12 @@ async fn a_new_root_key_is_trusted_after_thirty_days_and_a_revoked_one_never_aga
     restart(&mut world);
     assert!(!is_believed(&world, 1, &new).await && is_believed(&world, 7, &old).await);
 
+    // So says the file that an earlier release wrote at this point.
+    let earlier = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../tests/stored/1-measured/data/anchors.json");
+    std::fs::copy(earlier, folder.path().join("anchors.json")).unwrap();
+    restart(&mut world);
+    assert!(!is_believed(&world, 1, &new).await && is_believed(&world, 7, &old).await);
+
     std::fs::write(folder.path().join("anchors.json"), "{\"version\": 2}").unwrap();
     assert!(Anchors::open(folder.path()).err().unwrap().to_string().contains("use a newer release"));
 }
