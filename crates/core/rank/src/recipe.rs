@@ -42,7 +42,7 @@ pub struct Recipe {
 }
 
 impl Recipe {
-    pub const MAX_EXTRAS: usize = COUNTERS - Counter::BUILT_IN.len();
+    const MAX_EXTRAS: usize = COUNTERS - Counter::BUILT_IN.len();
 
     /// By position.
     pub fn counter_names(&self) -> Vec<String> {

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use crate::problem::{Problem, Result};
 
-pub const PASSWORD_LENGTH: std::ops::RangeInclusive<usize> = 10..=256;
+const PASSWORD_LENGTH: std::ops::RangeInclusive<usize> = 10..=256;
 
 /// Each hash takes 19 MiB and a core, so they take turns.
 static HASHING: Mutex<()> = Mutex::new(());

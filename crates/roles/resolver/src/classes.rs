@@ -13,7 +13,7 @@ use wire::Query;
 use crate::link::Audience;
 
 /// What `status` calls the clients of no class.
-pub const UNCLASSED: &str = "(unclassed)";
+const UNCLASSED: &str = "(unclassed)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unclassed {

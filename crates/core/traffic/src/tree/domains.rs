@@ -142,7 +142,7 @@ impl<T: Default> DomainTree<T> {
     }
 
     /// By number.
-    pub fn subtrees(&self) -> Vec<u64> {
+    fn subtrees(&self) -> Vec<u64> {
         let mut sums: Vec<u64> =
             self.nodes.iter().map(|node| if node.parent == FREE { 0 } else { node.exact + node.folded }).collect();
         // A parent is made before its child, so until numbers are reused, it also has the lower one.

@@ -76,7 +76,7 @@ pub struct TooShort;
 
 /// The IP packet in a payload of this EtherType, if it has one.
 #[inline]
-pub fn ip_in(mut ether_type: u16, mut bytes: &[u8]) -> Result<Option<&[u8]>, TooShort> {
+fn ip_in(mut ether_type: u16, mut bytes: &[u8]) -> Result<Option<&[u8]>, TooShort> {
     for _ in 0..MAX_LAYERS {
         (ether_type, bytes) = match ether_type {
             IPV4 | IPV6 => return Ok(Some(bytes)),

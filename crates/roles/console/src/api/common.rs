@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::{self, DAY, MINUTE, Seconds};
 use crate::problem::{Problem, Result};
 
-pub const MAX_LIMIT: usize = 1000;
+const MAX_LIMIT: usize = 1000;
 const MAX_DAYS: i64 = 36_500;
 
 #[derive(Default, Serialize, Deserialize, JsonSchema)]

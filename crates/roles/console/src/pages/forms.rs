@@ -97,7 +97,7 @@ impl Forms {
     }
 
     /// `key` tells it from the page's other forms for that action.
-    pub fn form_for<'a>(&'a self, action: &'a str, key: &str) -> Form<'a> {
+    fn form_for<'a>(&'a self, action: &'a str, key: &str) -> Form<'a> {
         let id = format!("{action}{key}");
         Form { forms: self, action, is_kept: self.is_kept && self.text("_form") == id, id }
     }

@@ -25,7 +25,7 @@ pub fn kinds(caller: &Caller) -> impl Iterator<Item = Kind> {
     })
 }
 
-pub fn entry_path(kind: Kind, name: &str) -> String {
+fn entry_path(kind: Kind, name: &str) -> String {
     path(&format!("/plan/{}", kind.key()), name)
 }
 
