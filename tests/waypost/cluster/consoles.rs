@@ -51,6 +51,7 @@ fn either_console_can_be_lost_and_each_thing_is_done_once() {
 
     let account = bill_by_the_query_and_byte(&one);
     (0..25).for_each(|_| _ = dns.answer(None));
+    wait_until("the other has the counts", || other.total("queries") == 25.0);
     first.kill();
     wait_until("the other tells of it", || {
         mail.letters().iter().any(|letter| letter.contains("node fra-console: silent"))

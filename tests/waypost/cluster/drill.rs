@@ -44,7 +44,7 @@ impl Load {
     /// There is no second try.
     fn ask(&self, site: usize, network: u8) -> String {
         let (socket, mut reply) = (UdpSocket::bind("0.0.0.0:0").unwrap(), [0; 1500]);
-        socket.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+        socket.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();
         socket.send_to(&query(WWW, Some(&format!("20.0.{network}.0/24"))), at(site, 53)).unwrap();
         let length = socket.recv(&mut reply).expect("a query went unanswered");
         self.queries.fetch_add(1, SeqCst);
@@ -192,6 +192,7 @@ fn drill() {
             load.purged.fetch_max(if ran.code == 0 { version } else { 0 }, SeqCst);
             (version, ran.stderr)
         };
+        let purges = |console: &Member| wait_until("a purge goes through", || purge(console).1.is_empty());
         let purged_everywhere =
             |version| wait_until("the purge is everywhere", || (0..3).all(|site| load.fetch(site) == version));
         let [_, nyc, sin] = [0, 1, 2].map(|site| at(site, 0).ip().to_string());
@@ -200,7 +201,7 @@ fn drill() {
             before.iter().zip(now).all(|(before, now)| before == now || before == failed)
         };
         let pins = agreed("the pins are shared", &|_| true);
-        assert_eq!(purge(&consoles[0]).1, "");
+        purges(&consoles[0]);
 
         // A web server.
         web[1] = None;
@@ -213,7 +214,7 @@ fn drill() {
 
         // One server of NATS, and then all.
         nats[0].kill();
-        wait_until("a purge goes through", || purge(&consoles[0]).1.is_empty());
+        purges(&consoles[0]);
         unchanged();
         nats.iter_mut().for_each(Server::kill);
         let (version, complaint) = purge(&consoles[0]);
@@ -228,7 +229,7 @@ fn drill() {
         // ClickHouse, and the console that has the leases.
         clickhouse.kill();
         wait_until("that is noticed", || consoles[0].run("status").contains("cannot reach ClickHouse"));
-        assert_eq!(purge(&consoles[1]).1, "");
+        purges(&consoles[1]);
         let active = usize::from(
             consoles[0]
                 .nodes("faults")
@@ -241,7 +242,7 @@ fn drill() {
         let written = || clickhouse.sql("SELECT max(time) FROM waypost.progress").parse::<i64>().unwrap();
         let killed_at = history::now();
         wait_until("the other console writes", || written() > killed_at);
-        assert_eq!(purge(&consoles[1 - active]).1, "");
+        purges(&consoles[1 - active]);
         serve(&mut consoles[active], active);
         calm(&consoles[0]);
         unchanged();

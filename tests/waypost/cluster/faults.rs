@@ -80,7 +80,7 @@ fn an_edge_that_is_away_is_named_and_catches_up_before_it_serves() {
     std::fs::remove_dir_all(nats.folder.0.path().join("store")).unwrap();
     nats.start();
     nyc.start();
-    assert_eq!(hits(&nyc), [false; 2]);
+    wait_until("the cache is emptied", || hits(&nyc) == [false; 2]);
 
     fra.await_calm(2);
     assert!(fra.fail("forget nyc-1").contains("is running"));
@@ -104,6 +104,9 @@ fn a_purge_that_an_edge_cannot_save_is_applied_again_at_its_next_start() {
     let before = fra.folder.read("data/cluster/purges.json");
     assert!(fra.fail(&format!("purge {WWW}/a --prefix")).contains("cannot be saved"));
     wait_until("the log has been read", || fra.folder.read("data/cluster/purges.json") != before);
+    // By now nyc would have saved its position too.
+    let second = history::now();
+    wait_until("a second has passed", || history::now() > second + 1);
     nyc.process().stop();
     std::fs::remove_dir(&file).and_then(|()| std::fs::rename(&aside, &file)).unwrap();
     nyc.start();

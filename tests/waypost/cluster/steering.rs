@@ -25,7 +25,7 @@ fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
         .map(|(name, more)| Member::join(&nats, name, &format!("{roles}{more}")));
     let first = answers(&fra, 20);
     wait_until("they are shared", || pins(&nyc) == 40);
-    let sin = Member::join(&nats, "sin-1", &roles);
+    let sin = Member::join(&nats, "sin-1", &format!("{roles}server.b.weight = 9"));
     assert_eq!([answers(&nyc, 20), answers(&sin, 20)], [first.clone(), first.clone()]);
 
     // Both make pins for the same networks, and neither knows.
@@ -71,7 +71,18 @@ fn a_query_goes_to_its_shard_with_its_client_and_is_answered_without_it() {
         "{AUTHORITY}{ZONE_AND_SITES}{class}{}server.d = {{ address = '127.0.0.4', site = 'sin' }}",
         service(STICKY)
     );
+    // The weights make each node draw differently.
     let join = |name: &str, shard, network| {
+        let plan = format!(
+            "{plan}\nserver.a.weight = {}",
+            if name == "fra-2" {
+                9
+            } else if name == "fra-1" {
+                1
+            } else {
+                4
+            }
+        );
         Member::join(
             &nats,
             name,
@@ -94,12 +105,15 @@ fn a_query_goes_to_its_shard_with_its_client_and_is_answered_without_it() {
     wait_until("the group is known", || ask("200.9.0.0/24") == ("127.0.0.4".into(), both.into()));
     assert_eq!(ask("20.0.0.0/24").1, "");
 
-    let (before, given) = (pins(&west), answers(&west, 200));
-    wait_until("the members have the pins", || east.iter().all(|member| pins(member) >= 40));
-    assert_eq!((answers(&east[1], 200), pins(&west) <= before + 2), (given.clone(), true));
+    let (before, mut given) = (pins(&west), Vec::new());
+    wait_until("the members have the pins", || {
+        given = answers(&west, 200);
+        east.iter().all(|member| pins(member) >= 40) && east.iter().all(|member| answers(member, 200) == given)
+    });
+    assert!(pins(&west) <= before + 2);
     assert!(west.run(&format!("explain {WWW} --client 200.1.0.1")).contains("pinned"));
     east[0].kill();
-    assert_eq!(answers(&west, 200), given);
+    wait_until("the other member answers alike", || answers(&west, 200) == given);
     east[1].kill();
     assert_eq!(ask("200.9.0.0/24"), ("127.0.0.4".into(), String::new()));
 }

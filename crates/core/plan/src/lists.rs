@@ -111,7 +111,7 @@ impl Layout {
                 address.parse::<std::net::Ipv6Addr>().is_ok()
                     || has_length && address.matches(':').count() >= 2
                     || address.matches('.').count() >= 3 - usize::from(has_length)
-                        && address.contains(|c: char| c.is_ascii_digit())
+                        && address.chars().filter(|c| !c.is_ascii_digit() && *c != '.').count() <= 1
             };
             if let Some(at) = cells.iter().position(is_prefix) {
                 let columns = (0..=at).map(|column| (column == at).then_some(Column::Network)).collect();
@@ -132,9 +132,10 @@ impl Layout {
     fn split_prefix<'a>(&self, cells: &'a [String]) -> Option<&'a [String; 2]> {
         let at = self.columns.iter().position(|column| *column == Some(Column::Network))?;
         let pair @ [start, rest] = cells.get(at..)?.first_chunk()?;
-        let is_rest =
-            rest.parse::<IpAddr>().is_ok() || rest.trim_start_matches('/').parse::<u8>().is_ok_and(|bits| bits <= 128);
-        (start.parse::<IpAddr>().is_ok() && is_rest && (self.has_masks || !self.is_header)).then_some(pair)
+        let lengths = if start.parse::<IpAddr>().ok()?.is_ipv4() { 8..=32 } else { 16..=128 };
+        let is_rest = rest.parse::<IpAddr>().is_ok()
+            || rest.trim_start_matches('/').parse().is_ok_and(|bits| lengths.contains(&bits));
+        (is_rest && (self.has_masks || !self.is_header)).then_some(pair)
     }
 }
 

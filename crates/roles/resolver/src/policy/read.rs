@@ -129,7 +129,9 @@ fn lines(text: &str) -> impl Iterator<Item = (Vec<&str>, u32)> {
         let line = line.split('#').next().unwrap_or_default();
         // In `a.example;b.example` the second is no comment. That line is reported.
         let is_joined = |before: &str, after: &str| {
-            before.ends_with(char::is_alphanumeric) && after.contains('.') && !after.trim_end().contains(' ')
+            before.ends_with(char::is_alphanumeric)
+                && after.rsplit_once('.').is_some_and(|(_, last)| last.starts_with(char::is_alphabetic))
+                && !after.trim_end().contains(' ')
         };
         let kept =
             line.split_once(';').filter(|(before, after)| !is_joined(before, after)).map_or(line, |(before, _)| before);
@@ -227,4 +229,14 @@ fn policy_zone(
         problems.warn(first, format!("{what}; such rules are passed over ({} in all)", passed_over.len()));
     }
     gathered
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_semicolon_starts_a_comment_unless_it_joins_two_names() {
+        let text = "a.test;b.test\na.test ;b.test\na.test;2024.01.05\na.test;see b.test\na.test;";
+        let words: Vec<_> = super::lines(text).map(|(words, _)| words.join(" ")).collect();
+        assert_eq!(words, ["a.test;b.test", "a.test", "a.test", "a.test", "a.test"]);
+    }
 }

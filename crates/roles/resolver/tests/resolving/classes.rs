@@ -208,6 +208,9 @@ async fn classes_select_from_a_geofeed_or_a_table_and_a_private_one_sends_nothin
         ["www.example.test A 20.3.0.0/24", "www.example.test A 20.5.0.0/24", "www.example.test A"]
     );
 
+    for table in ["report.2026.12.21.csv\ngw1.fra.example.net,20.5.0.0/16,gold", "20.5.0.7,64,gold"] {
+        assert_eq!(compile(config, &[files[0], ("table", table)]).1.errors(), 0, "{table}");
+    }
     for row in ["20.5.0.O/16", "2O.5.0.0/16", "20.5.0.0-20.5.0.9", "2001:dg8::/32", "20.5.0.0,16", "20.5.0.0,20.5.0.9"]
     {
         let told = compile(config, &[files[0], ("table", &format!("{row},gold\n20.6.0.0/16,gold"))]).1.to_string();
