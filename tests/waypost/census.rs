@@ -118,6 +118,8 @@ fn names_are_summed_ranked_by_weight_compared_and_bounded() {
         ["name", "places_higher"].map(|field| column(&weighted["names"], field)),
         ["d.test www.a.test b.test <c>.test", "null 1 -1 null"]
     );
+    folder.write("failed", "# ranks\n1,b.test\n#N/A,a.test\n");
+    assert!(folder.run("census estimate log --compare failed").stderr.contains("failed:3: the rank `#N/A`"));
     let page = folder.run("census estimate log --format html").stdout;
     assert!(page.contains("How the estimate settled") && !page.contains("<c>"));
     assert!(

@@ -1,6 +1,7 @@
 use std::io::Write;
 
 use super::world::*;
+use crate::support::node::{BINARY, Folder};
 
 fn site() -> Origin {
     Origin::new(|request, _| {
@@ -74,4 +75,15 @@ fn a_list_is_fetched_and_what_did_not_take_is_named() {
     edge.folder.write("urls", "cdn.example.test/a\nftp://a/\n");
     assert!(edge.folder.run("prefill --list urls").stderr.starts_with("error: urls:2: `ftp://a/` is not a URL"));
     assert_eq!(edge.folder.run(&format!("prefill http://{}/", origin.address)).code, 1);
+}
+
+#[test]
+fn a_list_that_unpacks_past_the_limit_is_refused_in_less_memory_than_that() {
+    let (folder, mut packer) = (Folder::with(""), flate2::write::GzEncoder::new(Vec::new(), Default::default()));
+    packer.write_all(&[b'\n'; 1 << 20]).unwrap();
+    folder.write("urls", packer.finish().unwrap().repeat(129));
+    let mut limited = std::process::Command::new("sh");
+    limited.args(["-c", "ulimit -d 100000; exec \"$0\" prefill --list urls", BINARY]).current_dir(&folder.0);
+    let told = String::from_utf8(limited.output().unwrap().stderr).unwrap();
+    assert!(told.contains("larger than the limit of 128 MiB"), "{told}");
 }

@@ -71,7 +71,10 @@ impl<'a, const N: usize> Sheet<'a, N> {
 
 /// Whether it is a comment, or has nothing in any cell.
 pub fn is_blank(line: &str) -> bool {
-    line.trim_start_matches([' ', '\t', '"']).starts_with('#')
+    /// What a spreadsheet puts in a cell whose formula has failed. Such a row must be named, not passed over.
+    const FAILURES: [&str; 7] = ["#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!"];
+    let start = line.trim_start_matches([' ', '\t', '"']);
+    start.starts_with('#') && !FAILURES.iter().any(|failure| start.starts_with(failure))
         || line.starts_with("sep=")
         || line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c))
 }

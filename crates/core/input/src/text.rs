@@ -33,6 +33,11 @@ pub fn decode(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(|_| bytes.iter().map(letter).collect(), Into::into)
 }
 
+/// For comparing words: in lower case, with each accent joined to its letter, which some systems save apart.
+pub fn folded(text: &str) -> String {
+    icu_normalizer::ComposingNormalizerBorrowed::new_nfc().normalize(text).to_lowercase()
+}
+
 /// One line of CSV, with the spaces around each cell taken off.
 pub fn cells(line: &str, separator: u8) -> Vec<String> {
     let tidy = |cell: &str| cell.trim().trim_matches('"').into();

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use input::sheet::{is_blank, row_cells};
+use input::text::folded;
 use input::{Files, Place, Problems, quote};
 
 use crate::classes::{Member, parse_asn, parse_network};
@@ -25,7 +26,7 @@ enum Column {
 pub struct List {
     /// Each with its line.
     members: Vec<(Member, u32)>,
-    /// Positions in `members`, by the other cells of their rows, in lower case.
+    /// Positions in `members`, by the other cells of their rows, folded.
     by_cell: HashMap<String, Vec<usize>>,
 }
 
@@ -57,7 +58,7 @@ impl List {
 
     /// Those whose row has a cell that is `selected`; or all.
     pub fn members(&self, selected: Option<&str>) -> Vec<&(Member, u32)> {
-        match selected.map(|cell| self.by_cell.get(&cell.trim().to_lowercase())) {
+        match selected.map(|cell| self.by_cell.get(&folded(cell.trim()))) {
             None => self.members.iter().collect(),
             Some(rows) => rows.into_iter().flatten().map(|at| &self.members[*at]).collect(),
         }
@@ -83,7 +84,7 @@ impl List {
             return Err("the row names no member; fill it in, or remove it".into());
         }
         for (cell, _) in columns().filter(|(cell, column)| column.is_none() && !cell.is_empty()) {
-            self.by_cell.entry(cell.to_lowercase()).or_default().extend(first..self.members.len());
+            self.by_cell.entry(folded(cell)).or_default().extend(first..self.members.len());
         }
         Ok(())
     }

@@ -77,17 +77,26 @@ impl Input {
 
 /// The first `len` bytes of a file, or of standard input, once it is unpacked.
 pub fn read_start(path: &Path, len: u64) -> Result<Vec<u8>, String> {
-    let (stream, _) = Input { path: path.into(), size: None, found: false }.stream(&Settings::default())?;
-    let (mut start, mut bytes) = (io::Read::take(stream, len), Vec::new());
-    io::Read::read_to_end(&mut start, &mut bytes).map_err(|error| input::cause(&error))?;
-    start.get_ref().error().map_or(Ok(bytes), |error| Err(format!("it cannot be read to its end: {error}")))
+    let mut bytes = Vec::new();
+    copy_start(path, len, &mut bytes).map(|_| bytes)
 }
 
 pub fn read_whole(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
     let fits = |len: u64| {
         if len > limit { Err(format!("it is larger than the limit of {} MiB", limit >> 20)) } else { Ok(()) }
     };
-    fits(path.metadata().map_or(0, |metadata| metadata.len()))?;
+    // What can be read twice is measured first, so that a small file that unpacks past the limit takes no memory.
+    if let Some(file) = path.metadata().ok().filter(|file| file.is_file() && path != Path::new("-")) {
+        fits(file.len())?;
+        fits(copy_start(path, limit + 1, &mut io::sink())?)?;
+    }
     let bytes = read_start(path, limit + 1)?;
     fits(bytes.len() as u64).map(|()| bytes)
+}
+
+fn copy_start(path: &Path, len: u64, to: &mut impl io::Write) -> Result<u64, String> {
+    let (stream, _) = Input { path: path.into(), size: None, found: false }.stream(&Settings::default())?;
+    let mut start = io::Read::take(stream, len);
+    let copied = io::copy(&mut start, to).map_err(|error| input::cause(&error))?;
+    start.get_ref().error().map_or(Ok(copied), |error| Err(format!("it cannot be read to its end: {error}")))
 }

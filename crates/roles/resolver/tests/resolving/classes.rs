@@ -208,6 +208,11 @@ async fn classes_select_from_a_geofeed_or_a_table_and_a_private_one_sends_nothin
         ["www.example.test A 20.3.0.0/24", "www.example.test A 20.5.0.0/24", "www.example.test A"]
     );
 
+    let accent_apart = [files[0], ("table", "20.5.0.0/16,MU\u{308}NCHEN")];
+    for (selected, is_found) in [("'münchen'", true), ("'munchen'", false)] {
+        let told = compile(&config.replace("'gold'", selected), &accent_apart).1.to_string();
+        assert_eq!(told.contains("nchen"), !is_found, "{told}");
+    }
     for table in ["report.2026.12.21.csv\ngw1.fra.example.net,20.5.0.0/16,gold", "20.5.0.7,64,gold"] {
         assert_eq!(compile(config, &[files[0], ("table", table)]).1.errors(), 0, "{table}");
     }
