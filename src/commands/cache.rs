@@ -9,7 +9,7 @@ use wire::Rtype;
 
 use crate::cli::resolver::{Cache, Selection};
 use crate::client;
-use crate::output::{Rows, csv_name, emit, remark};
+use crate::output::{Rows, count, csv_name, emit, remark};
 
 pub fn run(config: &Path, command: &Cache) -> anyhow::Result<()> {
     let (Cache::Show { selection: typed, .. } | Cache::Flush { selection: typed, .. }) = command;
@@ -41,7 +41,7 @@ pub fn run(config: &Path, command: &Cache) -> anyhow::Result<()> {
         Reply::Flushed(flushed) => emit(
             output.format,
             &serde_json::json!({ "flushed": flushed }),
-            || format!("flushed {flushed} {}\n", if flushed == 1 { "entry" } else { "entries" }),
+            || format!("flushed {}\n", count(flushed, "entry")),
             || Rows::new(["flushed"], [[flushed.to_string()]]),
         ),
         _ => bail!(super::ODD_REPLY),

@@ -57,7 +57,7 @@ fn text(reply: &Value, changes: &[Value]) -> String {
     let (queries, moved) =
         (reply["replay"]["queries"].as_u64().unwrap_or(0), reply["replay"]["moved_share"].as_f64().unwrap_or(0.0));
     let kind = if reply["replay_is_simulated"] == true { "simulated" } else { "recent" };
-    let noun = if queries == 1 { "query" } else { "queries" };
+    let noun = input::plural(queries as usize, "query");
     let replay =
         (queries > 0).then(|| format!("replay: {:.1}% of {queries} {kind} {noun} would go elsewhere\n", 100.0 * moved));
     let end = match reply["revision"].as_u64() {

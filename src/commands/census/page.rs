@@ -19,10 +19,10 @@ pub fn show(results: &Results, log: &Log, wanted: &Wanted, command: &'static str
     let page = || {
         let is_passive = log.recording.is_some();
         let (resolvers, sum) = (log.series.len(), |of: fn(&Pair) -> u64| results.estimates.iter().map(of).sum::<u64>());
-        let (probes, noun) = if is_passive {
-            (sum(|pair| pair.hits as u64), "queries")
+        let (probes, noun, tile) = if is_passive {
+            (sum(|pair| pair.hits as u64), "query", "queries")
         } else {
-            (sum(|pair| pair.probes as u64), "probes")
+            (sum(|pair| pair.probes as u64), "probe", "probes")
         };
         let clients =
             if wanted.client_rates.is_empty() { " With --client-rate, they are given as clients too." } else { "" };
@@ -30,15 +30,16 @@ pub fn show(results: &Results, log: &Log, wanted: &Wanted, command: &'static str
             command,
             title: "Census",
             overview: format!(
-                "{} at {}, from {} {noun}. Rates are queries an hour that reach the resolver, with 95% intervals.{clients}",
+                "{} at {}, from {} {}. Rates are queries an hour that reach the resolver, with 95% intervals.{clients}",
                 count(results.names.len(), "name"),
                 count(resolvers, "resolver"),
-                thousands(probes)
+                thousands(probes),
+                input::plural(probes as usize, noun)
             ),
             tiles: [
                 (results.names.len() as u64, "names"),
                 (resolvers as u64, "resolvers"),
-                (probes, noun),
+                (probes, tile),
                 (sum(|pair| pair.refills), "refills"),
             ]
             .map(|(figure, label)| (thousands(figure), label, ""))

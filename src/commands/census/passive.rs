@@ -122,8 +122,9 @@ pub fn run(config: &Path, arguments @ Passive { recorded, ttl, wanted, .. }: &Pa
         });
     }
     warnings.extend(
-        (untimed > 0)
-            .then(|| format!("{untimed} queries without a TTL in their response are left out; give one with --ttl")),
+        (untimed > 0).then(|| {
+            format!("left out {} without a TTL in the response; give one with --ttl", count(untimed, "query"))
+        }),
     );
 
     let mut log = Log { recording: Some(span), ..Log::default() };

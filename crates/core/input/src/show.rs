@@ -10,8 +10,11 @@ pub fn thousands(number: u64) -> String {
 }
 
 pub fn plural(number: usize, noun: &str) -> String {
-    let ending = if noun.ends_with('s') { "es" } else { "s" };
-    format!("{noun}{}", if number == 1 { "" } else { ending })
+    match noun.strip_suffix("ry") {
+        _ if number == 1 => noun.into(),
+        Some(stem) => format!("{stem}ries"),
+        None => format!("{noun}{}", if noun.ends_with('s') { "es" } else { "s" }),
+    }
 }
 
 /// "1 zone", "2 zones".
