@@ -30,11 +30,10 @@ pub fn show(results: &Results, log: &Log, wanted: &Wanted, command: &'static str
             command,
             title: "Census",
             overview: format!(
-                "{} at {}, from {} {}. Rates are queries an hour that reach the resolver, with 95% intervals.{clients}",
+                "{} at {}, from {}. Rates are queries an hour that reach the resolver, with 95% intervals.{clients}",
                 count(results.names.len(), "name"),
                 count(resolvers, "resolver"),
-                thousands(probes),
-                input::plural(probes as usize, noun)
+                input::large_count(probes, noun)
             ),
             tiles: [
                 (results.names.len() as u64, "names"),

@@ -148,15 +148,13 @@ fn page(comparison: &Comparison, failed: &[String]) -> String {
     let ms = |ms: Option<f64>| ms.map_or("-".into(), |ms| format!("{ms:.1} ms"));
     let failure = if failed.is_empty() { String::new() } else { format!(", with {} failed", failed.join(" and ")) };
     let overview = format!(
-        "{} {}; services answer {} of them live, and {} under the candidate{failure}. {} of those would go elsewhere, from {} of {} {}.",
-        thousands(*queries),
-        input::plural(*queries as usize, "query"),
+        "{}; services answer {} of them live, and {} under the candidate{failure}. {} of those would go elsewhere, from {} of {}.",
+        input::large_count(*queries, "query"),
         thousands(live.steered),
         thousands(candidate.steered),
         percent(*moved_share),
         thousands(*networks_moved),
-        thousands(*networks),
-        input::plural(*networks as usize, "network")
+        input::large_count(*networks, "network")
     );
     let sites = comparison.sites.iter().map(|site| {
         (

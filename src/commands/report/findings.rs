@@ -15,8 +15,7 @@ pub fn overview(report: &Report) -> String {
         (report.distinct_clients, "client"),
         (report.distinct_names, "name"),
     ];
-    let [lookups, queries, responses, clients, names] =
-        counts.map(|(count, noun)| format!("{} {}", thousands(count), input::plural(count as usize, noun)));
+    let [lookups, queries, responses, clients, names] = counts.map(|(count, noun)| input::large_count(count, noun));
     let period = report.first.as_ref().zip(report.last.as_ref());
     let period =
         period.map(|(first, last)| format!(", from {} to {} UTC", moment(first), moment(last))).unwrap_or_default();

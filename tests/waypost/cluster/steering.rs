@@ -72,25 +72,12 @@ fn a_query_goes_to_its_shard_with_its_client_and_is_answered_without_it() {
         service(STICKY)
     );
     // The weights make each node draw differently.
-    let join = |name: &str, shard, network| {
-        let plan = format!(
-            "{plan}\nserver.a.weight = {}",
-            if name == "fra-2" {
-                9
-            } else if name == "fra-1" {
-                1
-            } else {
-                4
-            }
-        );
-        Member::join(
-            &nats,
-            name,
-            &format!("shard = {{ name = '{shard}', networks = '{network}', server = '{name}.example.test' }}\n{plan}"),
-        )
+    let join = |(name, weight): (&str, u32), shard, network| {
+        let shard = format!("shard = {{ name = '{shard}', networks = '{network}', server = '{name}.example.test' }}");
+        Member::join(&nats, name, &format!("{shard}\n{plan}\nserver.a.weight = {weight}"))
     };
-    let (west, mut east) =
-        (join("nyc-1", "west", "0.0.0.0/1"), ["fra-1", "fra-2"].map(|name| join(name, "east", "128.0.0.0/1")));
+    let west = join(("nyc-1", 4), "west", "0.0.0.0/1");
+    let mut east = [("fra-1", 1), ("fra-2", 9)].map(|node| join(node, "east", "128.0.0.0/1"));
     let ask = |subnet| {
         let socket = socket(west.dns());
         socket.send(&query(WWW, Some(subnet))).unwrap();

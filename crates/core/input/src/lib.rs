@@ -16,6 +16,6 @@ pub use document::{read_despite_errors, read_document};
 pub use files::{CLOSED_ROOT, Files, MemoryFiles, beside};
 pub use problem::{Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
 pub use secret::login;
-pub use show::{count, plural, thousands, time_text};
+pub use show::{count, large_count, plural, thousands, time_text};
 pub use table::Table;
 pub use value::{Value, parse_duration, parse_rate, parse_server, parse_size};

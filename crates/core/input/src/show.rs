@@ -22,6 +22,11 @@ pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {}", plural(number, noun))
 }
 
+/// "1 query", "12,000 queries".
+pub fn large_count(number: u64, noun: &str) -> String {
+    format!("{} {}", thousands(number), plural(number as usize, noun))
+}
+
 /// Unix time in RFC 3339, in UTC.
 pub fn time_text(seconds: u64) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds.min(LAST_SECOND))).to_string()

@@ -45,7 +45,7 @@ pub fn known(number: Option<f64>, show: impl FnOnce(f64) -> String) -> String {
 
 /// "1 server", "2 servers".
 pub fn count(number: usize, noun: &str) -> String {
-    format!("{} {}", thousands(number as u64), input::plural(number, noun))
+    input::large_count(number as u64, noun)
 }
 
 /// `text` is RFC 3339. Today's have only their time.
