@@ -1,5 +1,6 @@
 //! The outbound clients. For DNS: one question to one server. The caller sets the time limit.
 
+pub mod happy_eyeballs;
 mod pipe;
 mod tls;
 pub mod web;

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use url::{Position, Url};
 
-use crate::Connector;
+use crate::{Connector, happy_eyeballs};
 
 const MAX_HEAD_BYTES: usize = 128 << 10;
 
@@ -37,8 +37,9 @@ pub fn permitted(mut found: Vec<SocketAddr>, public_only: bool) -> io::Result<Ve
     if found.is_empty() { Err(io::Error::other("its address is not public")) } else { Ok(found) }
 }
 
+/// Every TCP connection to a name is made here or by [`happy_eyeballs::connect`], so one silent address delays none.
 pub async fn connect(host: &str, port: u16, public_only: bool) -> io::Result<TcpStream> {
-    TcpStream::connect(&addresses(host, port, public_only).await?[..]).await
+    happy_eyeballs::connect(addresses(host, port, public_only).await?, &[]).await
 }
 
 /// Makes the TLS handshake, if `url` asks for one. The connection ends when the sender is dropped.
