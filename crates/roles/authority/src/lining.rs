@@ -19,7 +19,10 @@ impl State {
         let is_down_on_node = self.down_on_node.contains(&(service, server));
         let (plan, service) = (&self.live.plan, &self.live.plan.services[service]);
         if let Some(rule) = self.drains.rule_for(plan, &service.steering, &service.steering.servers[server]) {
-            return (Standing::Drained, format!("drained, as {rule}"));
+            // Whoever lifts the drain needs to know that the server would not come back.
+            let failure = self.healths.server(&service.watches[server]).1;
+            let also = failure.map(|cause| format!(", and failing {cause}")).unwrap_or_default();
+            return (Standing::Drained, format!("drained, as {rule}{also}"));
         }
         if service.steering.servers[server].site.is_some_and(|site| self.failed.contains(&site)) {
             return (Standing::Down, "its site is taken to have failed".into());

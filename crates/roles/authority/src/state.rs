@@ -260,7 +260,7 @@ impl State {
                     status.service
                 ));
             }
-            if let Some(reason) = status.reason.as_ref().filter(|_| status.drained && !drain) {
+            if let Some(reason) = status.reason.as_ref().filter(|_| !drain) {
                 warnings.insert(format!("server `{}` is still {reason}", status.server));
             }
         }
