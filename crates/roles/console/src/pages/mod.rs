@@ -7,6 +7,7 @@ mod billing;
 mod chart;
 mod delivery;
 mod door;
+mod download;
 mod editor;
 mod explain;
 mod fields;
@@ -27,7 +28,7 @@ use std::sync::Arc;
 
 pub use door::{cookie, first_link};
 use forms::Forms;
-use hyper::{Method, StatusCode, header};
+use hyper::{Method, StatusCode};
 use layout::Page;
 use serde_json::Value;
 use view::View;
@@ -108,7 +109,7 @@ pub fn respond(app: &Arc<App>, caller: Option<Caller>, request: &Request) -> Res
 /// Does what a form asks for, or a download. Gives a response unless the page is to be shown.
 fn act(view: &mut View, method: &Method) -> Result<Option<Response>> {
     if let Some(id) = view.parts.get("operation") {
-        return download(view, id).map(Some);
+        return download::respond(view, id).map(Some);
     }
     let Some(action) =
         view.forms.typed.get("_action").filter(|action| method == Method::POST && *action != editor::ACTION)
@@ -136,13 +137,4 @@ fn destination(then: &str, result: &Value) -> Option<String> {
         .and_then(|rest| rest.split_once('{'))
         .map_or(then.into(), |(start, field)| format!("{start}{}", result[field]));
     PAGES.iter().any(|(pattern, _)| input::path_parts(pattern, &path).is_some()).then_some(path)
-}
-
-fn download(view: &View, id: &str) -> Result<Response> {
-    let operation =
-        Some(api::by_id(id)?).filter(|operation| operation.method == Method::GET).ok_or(Problem::missing("file"))?;
-    let result = operation.call(&view.caller, input::typed(&operation.input, &view.query, "")?.into())?;
-    let file = api::download(&result).ok_or(Problem::missing("file"))?;
-    let name = format!("attachment; filename=\"{}.{}\"", operation.id.trim_start_matches("list_"), file.extension);
-    Ok(reply::with(reply::new(StatusCode::OK, file.media_type, file.bytes), header::CONTENT_DISPOSITION, &name))
 }
