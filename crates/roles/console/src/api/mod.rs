@@ -18,6 +18,7 @@ pub mod prefills;
 pub mod published;
 mod routes;
 pub mod traffic;
+pub mod version;
 
 use std::sync::LazyLock;
 

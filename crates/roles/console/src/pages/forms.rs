@@ -7,6 +7,7 @@ use maud::{Markup, html};
 
 use super::format::sentence;
 use crate::api::input::{self, Texts};
+use crate::api::version;
 use crate::problem::{Problem, Result};
 use crate::server::{Request, field};
 
@@ -18,6 +19,8 @@ pub struct Forms {
     pub errors: RefCell<Vec<(String, String)>>,
     /// Whether the form that was sent is shown again as it was.
     pub is_kept: bool,
+    /// Whether it was refused because what it replaces has changed since it was opened.
+    is_stale: bool,
     pub status: StatusCode,
 }
 
@@ -64,7 +67,7 @@ impl Forms {
     pub fn new(secret: &str, request: &Request) -> Self {
         let (csrf, typed) =
             (blake3::derive_key("Waypost console forms", secret.as_bytes()).into(), input::texts(&request.body));
-        Self { csrf, typed, errors: RefCell::default(), is_kept: false, status: StatusCode::OK }
+        Self { csrf, typed, errors: RefCell::default(), is_kept: false, is_stale: false, status: StatusCode::OK }
     }
 
     pub fn check(&self, Request { head, .. }: &Request) -> Result<()> {
@@ -86,6 +89,7 @@ impl Forms {
 
     pub fn fail_at(&mut self, problem: &Problem, errors: Vec<(String, String)>) {
         (self.is_kept, self.status, self.errors) = (true, problem.code(), errors.into());
+        self.is_stale = version::is_stale(problem);
     }
 
     pub fn text(&self, name: &str) -> &str {
@@ -148,6 +152,13 @@ impl Form<'_> {
                 (content)
             }
         }
+    }
+
+    /// States the version of what the form replaces. A form that is kept stays with the version that it was opened
+    /// at, until its user has been told of a conflict.
+    pub fn base(&self, current: &str) -> Markup {
+        let keeps_its_own = self.is_kept && !self.forms.is_stale;
+        hidden(&[(version::BASE, if keeps_its_own { self.forms.text(version::BASE) } else { current })])
     }
 
     fn shown<'b>(&'b self, field: Field<'b>) -> &'b str {
