@@ -8,7 +8,7 @@ use authority::State;
 use bus::{Asked, Reply, Request, Status};
 use capture::{Reader, Settings};
 use input::{did_you_mean, quote};
-use steer::{Comparison, Spread, Tally};
+use steer::{Comparison, Sides, Spread, Tally};
 use traffic::{Addr, Lookup, Pairer};
 use wire::Name;
 
@@ -133,11 +133,9 @@ fn compare(
                 _ => bail!(super::ODD_REPLY),
             },
         };
-        chunk
-            .iter()
-            .zip(before)
-            .zip(after)
-            .for_each(|(((_, count), before), after)| tally.add([before, after], *count));
+        for (((_, count), live), candidate) in chunk.iter().zip(&before).zip(&after) {
+            tally.add(Sides { live: live.as_ref(), candidate: candidate.as_ref() }, *count);
+        }
     }
     Ok(())
 }
@@ -189,11 +187,27 @@ fn page(comparison: &Comparison, failed: &[String]) -> String {
             None,
         )
     });
+    let servers = comparison.servers.iter().map(|server| {
+        let cells = [
+            server.service.clone(),
+            input::printable(&server.server),
+            server.target.clone(),
+            input::printable(server.site.as_deref().unwrap_or("-")),
+            percent(server.live_share),
+            percent(server.candidate_share),
+        ];
+        (cells, None)
+    });
     let mut sections: Vec<display::Section> = vec![
         section(
             "Sites",
             &note,
             [Table::new(["Site", "#Live", "#Candidate", "#Live latency", "#Candidate latency"], sites.chain([total]))],
+        ),
+        section(
+            "Servers",
+            "Shares are of each service's queries. The services in which most would move come first; --top sets how many.",
+            [Table::new(["Service", "Server", "Target", "Site", "#Live", "#Candidate"], servers)],
         ),
         section(
             "Networks that move",

@@ -4,6 +4,7 @@
 //! The rest (Pin, Shed, Prefer, Score, Draw) are [`Chooser::choose`], which answers, [`explain`] and replays all call.
 
 mod choose;
+mod comparison;
 mod draw;
 mod explain;
 mod health;
@@ -18,6 +19,7 @@ mod spread;
 mod view;
 
 pub use choose::{Choice, Chooser, Question};
+pub use comparison::{Comparison, ServerShare, Sides, Tally};
 pub use explain::{Case, Explanation, Step, StepName, Verdict, explain};
 pub use health::{Health, State};
 pub use latency::LatencySource;
@@ -29,7 +31,7 @@ pub use model::{
 pub use score::Score;
 pub use shed::{Reading, Shedder};
 pub use smooth::{Band, Smoothed};
-pub use spread::{Comparison, Part, Spread, Tally};
+pub use spread::{Destination, Part, Spread};
 pub use view::{Client, View, Views};
 
 /// The most addresses in one answer.

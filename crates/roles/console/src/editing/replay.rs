@@ -1,11 +1,11 @@
 //! Where queries would go under a change, beside where they go now.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 
 use bus::{Asked, Outline, Reply, Request, TrafficRequest};
-use plan::revision::Kind;
-use steer::{Comparison, Spread, Tally};
+use plan::revision::{Entry, Kind};
+use steer::{Comparison, Destination, Sides, Spread, Tally};
 use wire::Rtype;
 
 use super::ledger::Step;
@@ -13,50 +13,85 @@ use crate::caller::Caller;
 use crate::node::odd;
 use crate::problem::Result;
 
-const MAX_CLIENTS: usize = 50;
+const MAX_CLASSES: usize = 50;
 const MAX_SERVICES: usize = 100;
 const MOVES_LISTED: usize = 10;
+/// A sticky service gives each network one server, so its shares show only over many networks.
+const STICKY_NETWORKS: u8 = 200;
+/// What a customer is told in place of a server that their alias leads to, when that server is not theirs.
+const FOREIGN: &str = "(another account's service)";
 
 /// With how often each was asked.
 type Queries = BTreeMap<Asked, u64>;
 
 /// The node's latest; or else made-up ones, which it says. A change of services alone is tried on their own queries.
 pub fn queries(caller: &Caller, outline: &Outline, steps: &[Step]) -> Result<(Queries, bool)> {
-    let (node, mut queries) = (&caller.app.node, Queries::new());
-    let mut names: Vec<String> =
-        steps.iter().filter(|step| step.kind == Kind::Service).map(|step| step.name.clone()).collect();
+    let changed_services = steps.iter().filter(|step| step.kind == Kind::Service);
+    let mut names: Vec<String> = changed_services.map(|step| step.name.clone()).collect();
     if steps.iter().any(|step| !matches!(step.kind, Kind::Service | Kind::Origin)) {
-        names.extend(
-            node.status()?.services.iter().map(|service| service.service.clone()).filter(|name| caller.sees(name)),
-        );
+        let status = caller.app.node.status()?;
+        names.extend(status.services.iter().map(|service| service.service.clone()).filter(|name| caller.sees(name)));
     }
-    if let Ok(Reply::Recent(recent)) = node.ask(Request::Traffic(TrafficRequest::Recent)) {
-        let names: std::collections::HashSet<&str> = names.iter().map(String::as_str).collect();
-        let is_for_one = |name: &str| {
-            names.contains(name) || name.split_once('.').is_some_and(|(_, rest)| names.contains(&*format!("*.{rest}")))
-        };
-        recent
-            .into_iter()
-            .filter(|logged| is_for_one(&logged.asked.name))
-            .for_each(|logged| *queries.entry(logged.asked).or_default() += 1);
+    let recorded = recorded_queries(caller, &names);
+    if !recorded.is_empty() {
+        return Ok((recorded, false));
     }
-    if !queries.is_empty() {
-        return Ok((queries, false));
+    let changed = steps.iter().flat_map(|step| &step.new);
+    let declared = outline.declared.iter().map(|declared| &declared.entry);
+    let entries: Vec<&Entry> = changed.chain(&outline.revision.entries).chain(declared).collect();
+    Ok((made_up_queries(&names, &entries), true))
+}
+
+fn recorded_queries(caller: &Caller, services: &[String]) -> Queries {
+    let mut queries = Queries::new();
+    // A node without `[traffic]` refuses, and the review then says that its queries are simulated.
+    let Ok(Reply::Recent(recent)) = caller.app.node.ask(Request::Traffic(TrafficRequest::Recent)) else {
+        return queries;
+    };
+    let services: HashSet<&str> = services.iter().map(String::as_str).collect();
+    let is_for_a_service = |name: &str| {
+        let mut wildcards = name.match_indices('.').map(|(dot, _)| format!("*{}", &name[dot..]));
+        services.contains(name) || wildcards.any(|wildcard| services.contains(&*wildcard))
+    };
+    for logged in recent.into_iter().filter(|logged| is_for_a_service(&logged.asked.name)) {
+        *queries.entry(logged.asked).or_default() += 1;
     }
-    let entries = steps
-        .iter()
-        .flat_map(|step| &step.new)
-        .chain(&outline.revision.entries)
-        .chain(outline.declared.iter().map(|it| &it.entry));
-    let members = entries.filter(|entry| entry.kind == Kind::Class).filter_map(|class| {
-        let networks = class.settings.get("networks")?;
-        networks.get(0).unwrap_or(networks).as_str()?.split('/').next()?.trim().parse().ok()
-    });
-    for source in [IpAddr::from([0; 4])].into_iter().chain(members.take(MAX_CLIENTS)) {
-        let asked = |name: &String| (Asked { name: name.clone(), rtype: Rtype::A.0, source, subnet: None }, 1);
-        queries.extend(names.iter().take(MAX_SERVICES).map(asked));
+    queries
+}
+
+/// For each service, one client of no class and one of each class ask for each type that the service gives.
+fn made_up_queries(services: &[String], entries: &[&Entry]) -> Queries {
+    let classes = entries.iter().filter(|entry| entry.kind == Kind::Class);
+    let members = classes.filter_map(|class| first_member(class)).take(MAX_CLASSES);
+    let clients: Vec<IpAddr> = [IpAddr::from([0; 4])].into_iter().chain(members).collect();
+    let mut queries = Queries::new();
+    for name in services.iter().take(MAX_SERVICES) {
+        // Both as it is and as it would be, since the change may add a type or take one away.
+        let versions = || entries.iter().filter(|entry| entry.kind == Kind::Service && entry.name == *name);
+        let rtypes: HashSet<u16> = versions().flat_map(|service| rtypes_of(service)).map(|rtype| rtype.0).collect();
+        let is_sticky = versions().any(|service| service.settings.contains_key("sticky"));
+        // These lie in the range that RFC 2544 keeps for tests.
+        let more_clients = (0..STICKY_NETWORKS).filter(|_| is_sticky).map(|third| IpAddr::from([198, 18, third, 1]));
+        for source in clients.iter().copied().chain(more_clients) {
+            queries.extend(rtypes.iter().map(|&rtype| (Asked { name: name.clone(), rtype, source, subnet: None }, 1)));
+        }
     }
-    Ok((queries, true))
+    queries
+}
+
+fn first_member(class: &Entry) -> Option<IpAddr> {
+    let networks = class.settings.get("networks")?;
+    networks.get(0).unwrap_or(networks).as_str()?.split('/').next()?.trim().parse().ok()
+}
+
+/// The type of query that each of a service's servers answers. An alias answers any, and is asked for A.
+fn rtypes_of(service: &Entry) -> impl Iterator<Item = Rtype> {
+    let servers = service.settings.get("server").and_then(|servers| servers.as_object());
+    servers.into_iter().flat_map(|servers| servers.values()).map(|server| match server["address"].as_str() {
+        Some(address) if address.contains(':') => Rtype::AAAA,
+        None if server.get("ns").is_some() => Rtype::NS,
+        _ => Rtype::A,
+    })
 }
 
 pub fn compare(caller: &Caller, queries: Queries, after: Vec<Option<Spread>>) -> Result<Comparison> {
@@ -65,8 +100,25 @@ pub fn compare(caller: &Caller, queries: Queries, after: Vec<Option<Spread>>) ->
     };
     let mut tally = Tally::default();
     for ((before, after), count) in before.into_iter().zip(after).zip(queries.into_values()) {
-        // An alias may lead to another customer's service.
-        tally.add([before, after].map(|spread| spread.filter(|spread| caller.sees(&spread.service))), count);
+        let live = before.and_then(|spread| as_seen_by(caller, spread));
+        let candidate = after.and_then(|spread| as_seen_by(caller, spread));
+        tally.add(Sides { live: live.as_ref(), candidate: candidate.as_ref() }, count);
     }
     Ok(tally.finish(MOVES_LISTED))
+}
+
+/// An alias may lead to another customer's service, of which the caller learns only its share.
+fn as_seen_by(caller: &Caller, mut spread: Spread) -> Option<Spread> {
+    if !caller.sees(&spread.service) {
+        return None;
+    }
+    for part in &mut spread.parts {
+        if part.server.as_ref().is_some_and(|server| !caller.sees(&server.service)) {
+            let service = spread.service.clone();
+            part.server = Some(Destination { service, name: FOREIGN.into(), target: String::new(), site: None });
+            part.place = FOREIGN.into();
+            part.round_trip_ms = None;
+        }
+    }
+    Some(spread)
 }

@@ -175,6 +175,15 @@ pub fn reviewed(review: &Review, go: Markup) -> Markup {
 
 fn replay(Review { changes, replay, replay_is_simulated, .. }: &Review) -> Markup {
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
+    let servers = replay.servers.iter().map(|it| {
+        row![
+            html! { (it.server) p.hint { (it.target) } },
+            it.service,
+            it.site.as_deref().unwrap_or(format::NONE),
+            percent(it.live_share),
+            html! { b { (percent(it.candidate_share)) } }
+        ]
+    });
     let sites = replay.sites.iter().map(|it| {
         row![
             it.site,
@@ -185,21 +194,29 @@ fn replay(Review { changes, replay, replay_is_simulated, .. }: &Review) -> Marku
         ]
     });
     let moves = replay.moves.iter().map(|it| row![it.network, it.service, it.from, it.to, thousands(it.queries)]);
+    let tried = match replay_is_simulated {
+        true => format!("{} (none is recorded)", input::large_count(replay.queries, "simulated query")),
+        false => input::large_count(replay.queries, "recent query"),
+    };
+    let is_all_new = changes.iter().all(|change| change.action == "added" && change.kind.is_domain());
     html! {
         @if replay.sites.is_empty() {
             p.muted { "No steered query is touched." }
-        } @else if changes.iter().all(|change| change.action == "added" && change.kind.is_domain()) {
-            p.muted { "This is new, so no query moves." }
+        } @else if is_all_new && replay.live.steered == 0 {
+            p.muted { "This is new, so no query moves from another server." }
         } @else if replay.moved_share == 0.0 && replay.sites.iter().all(|it| it.live_ms == it.candidate_ms) {
-            p.muted { "No query would move." }
+            p.muted { "No query would move, of the " (tried) "." }
         } @else {
             p {
-                b { (percent(replay.moved_share)) } " of " (thousands(replay.queries))
-                @if *replay_is_simulated { " simulated queries (one from each class, as none is recorded)" } @else { " recent queries" }
-                " would go elsewhere, from " (replay.networks_moved) " of " (count(replay.networks as usize, "network")) "."
+                b { (percent(replay.moved_share)) } " of " (tried) " would go elsewhere, from "
+                (replay.networks_moved) " of " (count(replay.networks as usize, "network")) "."
             }
+            @if !replay.servers.is_empty() { (table(["Server", "Service", "~Site", "#Now", "#After"], servers, "")) }
             (table(["Site", "#Now", "#After", "~#Latency now", "~#Latency after"], sites, ""))
             @if !replay.moves.is_empty() { (table(["Network", "~Service", "From", "To", "~#Queries"], moves, "")) }
+        }
+        @if changes.iter().any(|change| change.kind == Kind::Zone) {
+            p.hint { "The replay covers services only. A zone's own records change for every client, as the diff shows." }
         }
     }
 }
