@@ -215,7 +215,11 @@ fn node_text(node: &NodeStatus, status: &Status) -> String {
 
 pub fn servers_text(servers: &[ServerStatus]) -> String {
     let row = |server: &ServerStatus| {
-        let state = if server.drained { "drained".into() } else { word(server.health) };
+        let state = match server.health {
+            steer::State::Down if server.drained => "down, drained".into(),
+            _ if server.drained => "drained".into(),
+            health => word(health),
+        };
         let in_use = if server.in_use { "yes" } else { "no" };
         let [service, name, target, site, tier, weight, _, _, _, answers, reason, load] = cells(server);
         [service, name, target, site, tier, weight, state, in_use.into(), load, answers, reason]

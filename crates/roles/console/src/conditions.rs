@@ -11,6 +11,7 @@ use crate::clock::{self, DAY, Seconds};
 
 pub const UP: &str = "up";
 pub const DOWN: &str = "down";
+pub const DRAINED: &str = "drained";
 const EXPIRY_WARNING: Seconds = 14 * DAY;
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]
@@ -41,17 +42,20 @@ pub fn by_service(status: &Status) -> impl Iterator<Item = &[ServerStatus]> {
     status.servers.chunk_by(|one, other| one.service == other.service)
 }
 
+/// A failure outranks a drain, so that it raises an alert. The server's `reason` names both.
 pub fn of_server(server: &ServerStatus) -> &'static str {
     match server.health {
         State::Down => DOWN,
-        _ if server.drained => "drained",
+        _ if server.drained => DRAINED,
         _ => UP,
     }
 }
 
 pub fn of_service(servers: &[ServerStatus]) -> (&'static str, &'static str) {
     let first_tier = servers.iter().map(|server| server.tier).min();
-    if servers.iter().all(|server| of_server(server) != UP) {
+    if servers.iter().all(|server| server.drained) {
+        (DOWN, "all its servers are drained, so its answers are empty")
+    } else if servers.iter().all(|server| of_server(server) != UP) {
         (DOWN, "no server is up")
     } else if servers.iter().any(|server| server.in_use && Some(server.tier) != first_tier) {
         ("failed over", "a spare tier is answering")

@@ -10,7 +10,7 @@ use super::common::{Listing, Nothing, Paging, Search, Times, holds};
 use super::figures;
 use crate::account::{Account, State};
 use crate::caller::{Caller, Need};
-use crate::conditions::{self, Condition, DOWN, UP};
+use crate::conditions::{self, Condition, DOWN, DRAINED, UP};
 use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
 use history::Metric;
@@ -44,7 +44,7 @@ pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
         };
         concerns.extend(pending.iter().map(concern));
     }
-    concerns.sort_by_key(|it| (it.state != DOWN, ["drained", "pending"].contains(&it.state), it.kind == "server"));
+    concerns.sort_by_key(|it| (it.state != DOWN, [DRAINED, "pending"].contains(&it.state), it.kind == "server"));
     let concerns_total = concerns.len();
     concerns.truncate(MAX_CONCERNS);
     let servers = || status.servers.iter().filter(|server| caller.sees(&server.service));
@@ -181,6 +181,9 @@ pub fn explain(caller: &Caller, Explain { service, client, rtype }: Explain) -> 
 pub struct Drained {
     pub servers: Vec<ServerStatus>,
     pub warnings: Vec<String>,
+    /// Present when another drain still holds every server that an undrain names.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub outcome: Option<&'static str>,
 }
 
 pub fn drain(caller: &Caller, rule: DrainRule) -> Result<Drained> {
@@ -213,7 +216,9 @@ fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Dr
     let reply = node.ask(if drain { Request::Drain(rule) } else { Request::Undrain(rule) });
     let Reply::Drains(report) = reply.map_err(|why| Problem::invalid(why.detail))? else { return Err(odd()) };
     node.fresh_status()?;
-    Ok(Drained { servers: report.servers, warnings: report.warnings })
+    let is_still_drained = !drain && !report.servers.is_empty() && report.servers.iter().all(|server| server.drained);
+    let outcome = is_still_drained.then_some("Nothing is back in the answers, since another drain still holds.");
+    Ok(Drained { servers: report.servers, warnings: report.warnings, outcome })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -233,6 +238,10 @@ pub struct Site {
     pub location: Option<[f64; 2]>,
     pub servers: usize,
     pub servers_up: usize,
+    /// Those that fail a check, drained or not.
+    pub servers_down: usize,
+    /// Those that are drained, failing or not.
+    pub servers_drained: usize,
     /// Answers that held one of its servers.
     pub answers: u64,
     pub edge_requests: u64,
@@ -242,32 +251,45 @@ pub struct Site {
     pub is_drained: bool,
 }
 
+#[derive(Clone, Copy, Default)]
+struct ServerCounts {
+    all: usize,
+    up: usize,
+    down: usize,
+    drained: usize,
+}
+
 pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuestion) -> Result<Listing<Site>> {
     caller.need(Need::Read)?;
     let (status, span) = (caller.app.node.status()?, times.span()?);
     let name = subject.map(|name| caller.own("service or host", &name)).transpose()?;
     let of = |metric| figures::by_site(caller, metric, &[&name.clone().unwrap_or(caller.whole())], span);
     let sums = [of(Metric::Answers)?, of(Metric::EdgeRequests)?, of(Metric::EdgeBytes)?];
-    let mut counts = std::collections::HashMap::<Option<&String>, [usize; 2]>::new();
+    let mut counts = std::collections::HashMap::<Option<&String>, ServerCounts>::new();
     for server in status
         .servers
         .iter()
         .filter(|it| caller.sees(&it.service) && name.as_ref().is_none_or(|name| *name == it.service))
     {
-        let [all, up] = counts.entry(server.site.as_ref()).or_default();
-        (*all, *up) = (*all + 1, *up + usize::from(conditions::of_server(server) == UP));
+        let at_site = counts.entry(server.site.as_ref()).or_default();
+        at_site.all += 1;
+        at_site.up += usize::from(conditions::of_server(server) == UP);
+        at_site.down += usize::from(conditions::of_server(server) == DOWN);
+        at_site.drained += usize::from(server.drained);
     }
     Ok(paging.of(status.sites.iter().map(|own| {
         let [answers, edge_requests, edge_bytes] =
             sums.each_ref().map(|sums| sums[0].get(&own.site).copied().unwrap_or(0));
-        let [servers, servers_up] = counts.get(&Some(&own.site)).copied().unwrap_or_default();
+        let servers = counts.get(&Some(&own.site)).copied().unwrap_or_default();
         let is_drained = status.drains.contains(&DrainRule { site: Some(own.site.clone()), ..DrainRule::default() });
         let signals = caller.account.is_none().then(|| own.clone());
         Site {
             site: own.site.clone(),
             location: own.location,
-            servers,
-            servers_up,
+            servers: servers.all,
+            servers_up: servers.up,
+            servers_down: servers.down,
+            servers_drained: servers.drained,
             answers,
             edge_requests,
             edge_bytes,

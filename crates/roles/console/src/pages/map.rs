@@ -9,6 +9,7 @@ use super::parts::{bar, button_link, card, card_with, link, live, row, state, ta
 use super::view::{View, path};
 use crate::api::network::{self, Site};
 use crate::caller::Need;
+use crate::conditions::{DOWN, DRAINED, UP};
 use crate::problem::Result;
 
 /// Natural Earth's land at 1:110 million (public domain), with five units to a degree from 180° W and 90° N.
@@ -63,12 +64,22 @@ pub fn page(view: &mut View) -> Result<Page> {
     Ok(Page::new("Map", body).timed().tools(all))
 }
 
-fn standing(site: &Site) -> &'static str {
-    match site.servers_up {
-        _ if site.is_drained => "drained",
-        up if up == site.servers => "up",
-        0 => "down",
-        _ => "partly up",
+/// A site can be both failing and drained, and then has a word for each. One without servers has none.
+fn states(site: &Site) -> Vec<&'static str> {
+    let failure = match site.servers_down {
+        0 => None,
+        down if down == site.servers => Some(DOWN),
+        _ => Some("partly down"),
+    };
+    let drain = match site.servers_drained {
+        _ if site.is_drained => Some(DRAINED),
+        0 => None,
+        drained if drained == site.servers => Some(DRAINED),
+        _ => Some("partly drained"),
+    };
+    match (failure, drain) {
+        (None, None) if site.servers > 0 => vec![UP],
+        _ => failure.into_iter().chain(drain).collect(),
     }
 }
 
@@ -80,7 +91,7 @@ fn markers(sites: &[Site], (_, _, amount, show): Measure) -> Markup {
                 @if let Some([north, east]) = site.location {
                     @let x = format!("{:.2}%", 500.0 * (east + 180.0) / SIZE[0]);
                     @let y = format!("{:.2}%", (100.0 * (5.0 * (90.0 - north) - TOP) / SIZE[1]).clamp(1.0, 99.0));
-                    svg x=(x) y=(y) .down[standing(site) == "down"] {
+                    svg x=(x) y=(y) .down[states(site).contains(&DOWN)] {
                         title { (site.site) ": " (show(amount(site))) }
                         circle.reach r={ (format!("{:.2}", 5.0 * (amount(site) as f64 / most).sqrt())) "%" } {}
                         circle r="4" {}
@@ -123,7 +134,8 @@ fn bars(view: &View, sites: &[Site], (_, label, amount, show): Measure) -> Marku
             @if it.location.is_none() { p.hint { "no location" } }
         };
         let loss = known(it.signals.as_ref().and_then(|signals| signals.loss_percent), |loss| figure(loss) + "%");
-        let standing = html! { @if it.servers > 0 || it.is_drained { (state(standing(it))) } @else { (NONE) } };
+        let states = states(it);
+        let standing = html! { @for word in &states { (state(word)) " " } @if states.is_empty() { (NONE) } };
         row![
             name,
             standing,

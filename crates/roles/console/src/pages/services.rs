@@ -12,7 +12,7 @@ use crate::api::figures;
 use crate::api::network::{self, Service};
 use crate::caller::Need;
 use crate::clock;
-use crate::conditions::{self, UP};
+use crate::conditions::{self, DOWN, DRAINED, UP};
 use crate::problem::Result;
 
 const MAX_MARKS: &str = "200";
@@ -103,9 +103,14 @@ fn servers(view: &View, service: &Service) -> Markup {
             }
             _ => html! {},
         };
-        let (word, reason) = (conditions::of_server(it), it.reason.as_deref().filter(|_| !it.drained));
+        let word = conditions::of_server(it);
+        let is_drained_here = service.drained_here.contains(&it.server);
+        // The reason adds nothing to "drained" where the server is healthy, and the drain is this service's own.
+        let reason = it.reason.as_deref().filter(|_| word == DOWN || !is_drained_here);
         let standing = html! {
-            (state(word)) @if word == UP && !it.in_use { (muted(" standing by")) }
+            (state(word))
+            @if word == DOWN && it.drained { " " (state(DRAINED)) }
+            @if word == UP && !it.in_use { (muted(" standing by")) }
             @if let Some(reason) = reason { p.hint { (reason) } }
         };
         let name = html! { b { (it.server) } p.hint { (it.target) } };
