@@ -48,7 +48,7 @@ impl Folder {
             let (path, name) = (entry.path(), entry.file_name());
             let real = path.canonicalize();
             let why = match &real {
-                _ if name.as_encoded_bytes().starts_with(b".") && name != ".well-known" && !self.takes_hidden => {
+                _ if input::is_hidden_name(name.as_encoded_bytes()) && !self.takes_hidden => {
                     Some("it is hidden; --hidden publishes it")
                 }
                 Err(_) if path.is_symlink() => Some("it is a link that leads nowhere"),

@@ -1,7 +1,10 @@
 mod access;
 mod billing;
 mod browser;
+mod drains;
 mod history;
 mod plan;
+mod review;
 mod tenants;
+mod uploads;
 pub mod world;

@@ -46,3 +46,9 @@ pub fn beside(file: &Path, path: &Path) -> PathBuf {
     let tidy: PathBuf = joined.components().filter(|part| *part != Component::CurDir).collect();
     if tidy.as_os_str().is_empty() { ".".into() } else { tidy }
 }
+
+/// Whether a file or folder of this name is left out of what is published, unless the user asks for it. Such names
+/// hold secrets and history, as `.env` and `.git` do; but `.well-known` is meant to be served (RFC 8615).
+pub fn is_hidden_name(name: &[u8]) -> bool {
+    name.starts_with(b".") && name != b".well-known"
+}

@@ -13,7 +13,7 @@ pub mod text;
 mod value;
 
 pub use document::{read_despite_errors, read_document};
-pub use files::{CLOSED_ROOT, Files, MemoryFiles, beside};
+pub use files::{CLOSED_ROOT, Files, MemoryFiles, beside, is_hidden_name};
 pub use problem::{Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
 pub use secret::login;
 pub use show::{count, large_count, plural, thousands, time_text};

@@ -1,13 +1,13 @@
 //! Published files. Every edge is told of a change, and the nearest is asked what there is.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use bus::{EdgeReply, EdgeRequest, PublishedFile, Upload, Version};
 use data_encoding::BASE64;
 use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::common::{Listing, Paging};
 use super::delivery::{OfHost, own_url, url_to_change};
@@ -20,6 +20,7 @@ const MAX_ACCOUNT_BYTES: u64 = 10 << 30;
 const MAX_ACCOUNT_FOLDERS: usize = 50;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 const FILES_AT_ONCE: usize = 5000;
+const MAX_HIDDEN_NAMED: usize = 10;
 
 /// Files are added to the version that was read, so two additions take turns.
 static PUBLISHING: Mutex<()> = Mutex::new(());
@@ -93,6 +94,9 @@ pub struct Publish {
     /// The folder's other files go.
     #[serde(default)]
     pub replace: bool,
+    /// Leave out files and folders whose names start with a dot, as `waypost publish` does. The page asks for this.
+    #[serde(default)]
+    pub skip_hidden: bool,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -102,8 +106,53 @@ pub struct File {
     pub base64: String,
 }
 
-pub fn publish(caller: &Caller, Publish { url, files, replace }: Publish) -> Result<Version> {
-    let (url, _turn) = (url_to_change(caller, &url)?, PUBLISHING.lock());
+#[derive(Serialize, JsonSchema)]
+pub struct Published {
+    #[serde(flatten)]
+    pub version: Version,
+    /// What was left out.
+    pub warnings: Vec<String>,
+}
+
+/// The path as far as its first hidden name, if it has one.
+fn hidden_part(path: &str) -> Option<String> {
+    let names: Vec<&str> = path.split('/').collect();
+    let first_hidden = names.iter().position(|name| input::is_hidden_name(name.as_bytes()))?;
+    Some(names[..=first_hidden].join("/"))
+}
+
+/// Takes the hidden files out, and returns a warning for each hidden file or folder.
+fn leave_out_hidden(files: &mut Vec<File>) -> Vec<String> {
+    let hidden: BTreeSet<String> = files.iter().filter_map(|file| hidden_part(&file.path)).collect();
+    files.retain(|file| hidden_part(&file.path).is_none());
+    let named = hidden.iter().take(MAX_HIDDEN_NAMED);
+    let mut warnings: Vec<_> = named.map(|path| format!("{} is left out: it is hidden", input::quote(path))).collect();
+    if hidden.len() > MAX_HIDDEN_NAMED {
+        warnings.push(format!("{} more are left out", hidden.len() - MAX_HIDDEN_NAMED));
+    }
+    warnings
+}
+
+/// Of two files with one path, only the second would be served.
+fn refuse_repeated_paths(files: &[File]) -> Result<()> {
+    let mut seen = HashSet::new();
+    match files.iter().find(|file| !seen.insert(&file.path)) {
+        Some(file) => Err(Problem::field(
+            "files",
+            format!("two of the files would be {}; choose the folder that holds them", input::quote(&file.path)),
+        )),
+        None => Ok(()),
+    }
+}
+
+pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden }: Publish) -> Result<Published> {
+    let url = url_to_change(caller, &url)?;
+    let warnings = if skip_hidden { leave_out_hidden(&mut files) } else { Vec::new() };
+    if files.is_empty() && !warnings.is_empty() {
+        return Err(Problem::field("files", "all of these are hidden files, which are left out"));
+    }
+    refuse_repeated_paths(&files)?;
+    let _turn = PUBLISHING.lock();
     let folder = format!("{}/", url.as_str().trim_end_matches('/'));
     let upload = |bytes: &[u8]| Upload {
         hash: blake3::hash(bytes).to_string(),
@@ -144,7 +193,7 @@ pub fn publish(caller: &Caller, Publish { url, files, replace }: Publish) -> Res
         ("files", caller.account.is_none()),
         EdgeRequest::Upload(uploads.into_iter().chain([listing]).collect()),
     )?;
-    switch(caller, &request)
+    Ok(Published { version: switch(caller, &request)?, warnings })
 }
 
 fn within_quota(versions: &[Version], more: u64) -> Result<()> {

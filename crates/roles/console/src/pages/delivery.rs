@@ -155,11 +155,16 @@ fn upload(view: &View, url: &str) -> Markup {
             (form.text(named("url", "The folder's URL").value(url).example("https://files.example.com/docs/")))
             .field {
                 label for="chosen" { "Files" }
-                input #chosen type="file" multiple required data-into="files";
+                input #chosen type="file" multiple data-into="files";
+            }
+            .field {
+                label for="chosen-folder" { "Or a whole folder, with the folders in it" }
+                input #chosen-folder type="file" webkitdirectory data-into="files";
                 input type="hidden" name="files";
                 (form.errors("files"))
                 p.hint { "Up to 20 MB at a time. " code { "waypost publish" } " takes a folder of any size." }
             }
+            (form.flag(named("skip_hidden", "Leave out hidden files, such as .env and .git").on(true)))
             (form.flag(named("replace", "Remove the folder's other files")))
             button.primary { "Publish" }
         }),
