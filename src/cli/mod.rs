@@ -197,7 +197,7 @@ pub struct Replay {
     /// The live node's configuration, if it is not found through the candidate's `data_dir`
     #[arg(long, value_name = "FILE")]
     pub live: Option<PathBuf>,
-    /// How many of the networks that move are listed; 0 for all
+    /// How many of the services, and of the networks that move, are listed; 0 for all
     #[arg(long, value_name = "N", default_value_t = 10)]
     pub top: usize,
     /// A DNS port besides 53
