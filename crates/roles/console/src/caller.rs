@@ -197,7 +197,7 @@ impl App {
     pub fn audit(&self, account: Option<i64>, [actor, address, action, detail]: [&str; 4]) {
         let added = self.db.write_loosely(|db| {
             let values = params![next_id(db, "audit")?, clock::now(), account, actor, address, action, detail];
-            db.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?)", values)
+            db.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, NULL)", values)
         });
         if let Err(Problem { detail: error, .. }) = added {
             tracing::error!(

@@ -4,11 +4,13 @@
 //! since this console last read. So JetStream decides the order, and a transaction that was overtaken is made again.
 //! The log starts with a copy of all rows, and is cut back to a new one now and then.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use history::Database;
 use nats::{Keeping, Link, Log, Position, Refusal};
 use rusqlite::Connection;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use crate::problem::{Problem, Result};
@@ -234,6 +236,22 @@ impl Table {
     fn object(&self, row: &str) -> String {
         format!("json_object({})", self.each(row == "OLD", ", ", |column| format!("'{column}', {row}.\"{column}\"")))
     }
+
+    /// The statement that adds or replaces a row, which is bound to it as a JSON object. A row from a console of an
+    /// older version lacks some columns. Those get their defaults in a new row, and are left alone in a known one.
+    fn upsert(&self, row: &str) -> rusqlite::Result<String> {
+        let given: BTreeMap<String, IgnoredAny> =
+            serde_json::from_str(row).map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))?;
+        let columns = self.columns.iter().filter(|(column, _)| given.contains_key(column)).cloned().collect();
+        let given = Self { name: self.name.clone(), columns };
+        Ok(format!(
+            "INSERT INTO {} ({}) SELECT {} WHERE true ON CONFLICT DO UPDATE SET {}",
+            self.name,
+            given.each(false, ", ", |column| format!("\"{column}\"")),
+            given.each(false, ", ", |column| format!("?1 ->> '{column}'")),
+            given.each(false, ", ", |column| format!("\"{column}\" = excluded.\"{column}\"")),
+        ))
+    }
 }
 
 /// Does some work, and returns the rows that it has changed too.
@@ -265,11 +283,7 @@ fn apply(db: &Connection, changes: &[Change], is_copy: bool) -> rusqlite::Result
     }
     for (name, row, is_there) in changes {
         let statement = match tables.iter().find(|table| table.name == *name) {
-            Some(table) if *is_there => format!(
-                "INSERT INTO {name} SELECT {} WHERE true ON CONFLICT DO UPDATE SET {}",
-                table.each(false, ", ", |column| format!("?1 ->> '{column}'")),
-                table.each(false, ", ", |column| format!("\"{column}\" = excluded.\"{column}\"")),
-            ),
+            Some(table) if *is_there => table.upsert(row)?,
             Some(table) => format!(
                 "DELETE FROM {name} WHERE {}",
                 table.each(true, " AND ", |column| format!("\"{column}\" = ?1 ->> '{column}'"))
@@ -286,4 +300,17 @@ fn apply(db: &Connection, changes: &[Change], is_copy: bool) -> rusqlite::Result
         }
     }
     Ok(())
+}
+
+#[test]
+fn every_shared_table_has_a_key_and_comes_after_those_that_it_refers_to() {
+    let db = Connection::open_in_memory().unwrap();
+    db.execute_batch(&store::MIGRATIONS.concat()).unwrap();
+    let mut earlier = Vec::new();
+    for Table { name, columns } in tables(&db).unwrap() {
+        assert!(columns.iter().any(|(_, is_key)| *is_key), "{name} has no primary key");
+        let parents: Vec<(String,)> = rows(&db, "SELECT \"table\" FROM pragma_foreign_key_list(?)", [&name]).unwrap();
+        assert!(parents.iter().all(|(parent,)| earlier.contains(parent)), "{name} comes before one of {parents:?}");
+        earlier.push(name);
+    }
 }

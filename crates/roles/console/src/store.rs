@@ -14,7 +14,7 @@ pub const FOLDER: &str = "console";
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Secrets are stored as digests. An id is never given twice.
-const SCHEMA: &str = "
+const VERSION_1: &str = "
     CREATE TABLE accounts (id INTEGER PRIMARY KEY AUTOINCREMENT, created INTEGER NOT NULL, details TEXT NOT NULL,
         terms TEXT NOT NULL, billed_until INTEGER);
     CREATE TABLE former (domain TEXT, account INTEGER, until INTEGER NOT NULL, PRIMARY KEY (domain, account));
@@ -55,7 +55,49 @@ const SCHEMA: &str = "
     CREATE TABLE replica (state TEXT NOT NULL);
     CREATE TABLE unshared (changes TEXT NOT NULL);
 ";
-pub const MIGRATIONS: [&str; 1] = [SCHEMA];
+
+/// Records who made each link and token, and lets an entry of the audit log concern several accounts. Adds a receipt
+/// for each form that was sent, each account's tenure of its domains, and what is withheld from one that lost them.
+///
+/// `links` is made anew, so that it comes after `tokens`. A link whose `maker` is null was made by version 1.
+const VERSION_2: &str = "
+    ALTER TABLE links RENAME TO old_links;
+    CREATE TABLE links (digest TEXT PRIMARY KEY, user INTEGER REFERENCES users ON DELETE CASCADE,
+        expires INTEGER NOT NULL, maker TEXT, maker_user INTEGER REFERENCES users ON DELETE CASCADE,
+        maker_token INTEGER REFERENCES tokens ON DELETE CASCADE, letter INTEGER);
+    INSERT INTO links (digest, user, expires) SELECT digest, user, expires FROM old_links;
+    DROP TABLE old_links;
+    CREATE TRIGGER dead_links_are_not_mailed AFTER DELETE ON links BEGIN DELETE FROM outbox WHERE id = OLD.letter; END;
+    ALTER TABLE tokens ADD COLUMN maker TEXT;
+    ALTER TABLE tokens ADD COLUMN maker_token INTEGER;
+    ALTER TABLE users ADD COLUMN password_changes INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE sessions ADD COLUMN password_changes INTEGER NOT NULL DEFAULT 0;
+
+    ALTER TABLE audit ADD COLUMN command TEXT;
+    CREATE INDEX audit_by_command ON audit (command) WHERE command IS NOT NULL;
+    CREATE TABLE audit_views (entry INTEGER REFERENCES audit ON DELETE CASCADE,
+        account INTEGER REFERENCES accounts ON DELETE CASCADE, actor TEXT NOT NULL, detail TEXT NOT NULL,
+        PRIMARY KEY (entry, account));
+    CREATE INDEX audit_views_by_account ON audit_views (account, entry);
+
+    CREATE TABLE receipts (digest TEXT PRIMARY KEY, sender TEXT NOT NULL, created INTEGER NOT NULL, sealed TEXT);
+    CREATE INDEX receipts_by_sender ON receipts (sender, created);
+
+    CREATE TABLE tenures (domain TEXT PRIMARY KEY, account INTEGER NOT NULL, tenure TEXT NOT NULL);
+    CREATE TABLE tenure_serial (id INTEGER PRIMARY KEY CHECK (id = 1), serial INTEGER NOT NULL);
+    CREATE TABLE withheld (account INTEGER NOT NULL, name TEXT NOT NULL, place TEXT NOT NULL, item TEXT NOT NULL,
+        PRIMARY KEY (account, name, place));
+";
+
+/// Each leads from the version that is its position to the next.
+///
+/// The consoles of a cluster migrate at different moments, and then apply rows that an older console has written. They
+/// stay alike only if a migration keeps to these rules:
+///
+/// - It adds tables and columns, and neither changes nor computes the content of rows.
+/// - A new column may be null or has a default, which is what an older console's row gets.
+/// - A new table has a primary key, and is made after the tables that it refers to.
+pub const MIGRATIONS: [&str; 2] = [VERSION_1, VERSION_2];
 
 pub fn path(data_dir: &Path) -> PathBuf {
     data_dir.join(FOLDER).join("console.sqlite")

@@ -120,7 +120,7 @@ pub fn invite(caller: &Caller, Invite { email, role, account }: Invite) -> Resul
         };
         db.execute("DELETE FROM links WHERE user = ?", [user])?;
         db.execute(
-            "INSERT INTO links VALUES (?, ?, ?)",
+            "INSERT INTO links (digest, user, expires) VALUES (?, ?, ?)",
             params![secrets::digest(&secret), user, clock::now() + LINK_LIFETIME],
         )?;
         let subject = format!("Your login at {}", app.config.provider.0);
@@ -143,13 +143,8 @@ pub fn add_user(
     if count(db, "FROM users WHERE email = ?", [email])? > 0 {
         return Err(Problem::field("email", "that address has a login already"));
     }
-    Ok(db.prepare("INSERT INTO users VALUES (NULL, ?, ?, ?, ?, ?)")?.insert(params![
-        email,
-        Json(role),
-        account,
-        password,
-        clock::now()
-    ])?)
+    let insert = "INSERT INTO users (email, role, account, password, created) VALUES (?, ?, ?, ?, ?)";
+    Ok(db.prepare(insert)?.insert(params![email, Json(role), account, password, clock::now()])?)
 }
 
 pub fn administrators(db: &Connection) -> rusqlite::Result<usize> {
@@ -239,7 +234,8 @@ pub fn create_token(caller: &Caller, NewToken { name, role, account }: NewToken)
     let values = params![secrets::digest(&token), name, Json(role), account, caller.user, clock::now()];
     let id = caller.app.db.write(|db| {
         ensure_room(db, "tokens", account)?;
-        Result::Ok(db.prepare("INSERT INTO tokens VALUES (NULL, ?, ?, ?, ?, ?, ?)")?.insert(values)?)
+        let insert = "INSERT INTO tokens (digest, name, role, account, user, created) VALUES (?, ?, ?, ?, ?, ?)";
+        Result::Ok(db.prepare(insert)?.insert(values)?)
     })?;
     Ok(Secret { id, token })
 }

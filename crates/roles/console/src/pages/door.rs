@@ -78,7 +78,7 @@ pub fn first_link(app: &App) -> Result<Option<String>> {
         }
         let secret = secrets::random()?;
         db.execute(
-            "INSERT INTO links VALUES (?, NULL, ?)",
+            "INSERT INTO links (digest, user, expires) VALUES (?, NULL, ?)",
             params![secrets::digest(&secret), clock::now() + SETUP_LIFETIME],
         )?;
         Ok(Some(format!("{}/setup/{secret}", app.url)))
@@ -93,7 +93,7 @@ fn open_session(db: &Connection, user: i64) -> Result<String> {
         [now, user, MAX_SESSIONS_OF_ONE - 1],
     )?;
     db.execute(
-        "INSERT INTO sessions VALUES (?, ?, ?)",
+        "INSERT INTO sessions (digest, user, expires) VALUES (?, ?, ?)",
         params![secrets::digest(&secret), user, now + SESSION_LIFETIME],
     )?;
     Ok(secret)
