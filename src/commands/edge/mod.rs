@@ -23,9 +23,7 @@ pub fn purge(config: &Path, Purge { url, prefix, output }: Purge) -> anyhow::Res
     let (EdgeReply::Purged(purged), reach) = Edge::of(config)?.change(EdgeRequest::Purge { url, prefix })? else {
         bail!(ODD_REPLY)
     };
-    if !prefix && purged.target.ends_with(['/', '*']) {
-        remark("note: that was one object; for all below a folder, give the folder's URL and --prefix\n");
-    }
+    warn(&purged.warnings);
     let what = printable(&format!("{}{}", purged.origin, purged.target));
     let text = || if prefix { format!("purged all that starts with {what}\n") } else { format!("purged {what}\n") };
     let row = [purged.origin.clone(), purged.target.clone(), prefix.to_string()];
@@ -33,6 +31,10 @@ pub fn purge(config: &Path, Purge { url, prefix, output }: Purge) -> anyhow::Res
         Rows::new(["origin", "target", "prefix"], [row])
     })?;
     whole(&reach)
+}
+
+fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| remark(&format!("warning: {}\n", printable(warning))));
 }
 
 /// A result, with the edges that have it and those that do not.

@@ -12,7 +12,7 @@ use input::{printable, quote_path};
 use serde::Serialize;
 
 use super::folder::{Folder, Local, unreadable};
-use super::{Edge, ODD_REPLY, Reached, progress, published, whole};
+use super::{Edge, ODD_REPLY, Reached, progress, published, warn, whole};
 use crate::cli::edge::Publish;
 use crate::display::size;
 use crate::output::{Rows, count, emit, remark};
@@ -66,10 +66,12 @@ pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyh
     sender.flush()?;
     drop(sender);
 
-    let (EdgeReply::Published(version, changed), reach) = edge.change(EdgeRequest::Publish { url, listing: name })?
+    let (EdgeReply::Published(version, changed), reach) =
+        edge.change(EdgeRequest::Publish { url, listing: name, is_addition: false })?
     else {
         bail!(ODD_REPLY)
     };
+    warn(&version.warnings);
     let report = Report { version, changed, sent_files: lacking.len(), sent_bytes };
     let text = || {
         format!(

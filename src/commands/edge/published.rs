@@ -7,7 +7,7 @@ use bus::{EdgeReply, EdgeRequest, PublishedFile, Version};
 use input::printable;
 use serde_json::json;
 
-use super::{Edge, ODD_REPLY, Reached, whole};
+use super::{Edge, ODD_REPLY, Reached, warn, whole};
 use crate::cli::edge::{Published, Selection};
 use crate::display::size;
 use crate::output::{Rows, count, emit};
@@ -25,6 +25,7 @@ pub fn run(config: &Path, command: Published) -> anyhow::Result<()> {
         Published::Rollback { url, to, output } => (EdgeRequest::Rollback { url, to }, output),
     };
     let (EdgeReply::Published(version, changed), reach) = edge.change(request)? else { bail!(ODD_REPLY) };
+    warn(&version.warnings);
     let result = Reached { result: &version, reach: &reach };
     emit(output.format, &result, || text(&version, changed) + "\n", || Rows::new(COLUMNS, [cells(&version)]))?;
     whole(&reach)

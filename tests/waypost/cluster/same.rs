@@ -95,6 +95,17 @@ fn suite(Network { console, authorities, edges }: &Network<'_>, probed: &str) {
     console.run(&format!("published rollback http://{WWW}/files/"));
     assert!(edges.iter().all(|edge| edge.fetch("/files/large").body == large));
 
+    // A folder that was published by itself gives way, at every edge, when the one around it is published again.
+    last.folder.write("part/1", "by itself");
+    last.run(&format!("publish part http://{WWW}/files/small/"));
+    assert!(edges.iter().all(|edge| edge.fetch("/files/small/1").text() == "by itself"));
+    assert!(edges.iter().all(|edge| edge.fetch("/files/small/2").text() != "xx"));
+    console.folder.write("site/small/1", "with the rest");
+    console.run(&format!("publish site http://{WWW}/files/"));
+    assert!(edges.iter().all(|edge| edge.fetch("/files/small/1").text() == "with the rest"));
+    let refusal = console.fail(&format!("purge http://{WWW}/*"));
+    assert!(refusal.contains("--prefix") && !refusal.contains("not reached"), "{refusal}");
+
     // A live event.
     let push = |line: &str, body: &str| {
         send(last.address("delivering HTTP on "), line, &format!("Host: {WWW}\nAuthorization: Bearer {TOKEN}"), body)

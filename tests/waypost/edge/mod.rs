@@ -2,6 +2,7 @@
 
 mod caching;
 mod faults;
+mod nesting;
 pub mod outside;
 mod prefilling;
 mod publishing;

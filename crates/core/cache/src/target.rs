@@ -34,6 +34,13 @@ pub fn extension(path: &str) -> &str {
     path.rsplit('/').next().and_then(|name| name.rsplit_once('.')).map_or("", |(_, extension)| extension)
 }
 
+/// What comes before a `*` that was surely meant as a wildcard: one that ends the path, or starts one of its segments.
+pub fn before_wildcard(target: &str) -> Option<&str> {
+    let path = path(target);
+    let is_wildcard = path.contains("/*") || path.ends_with('*');
+    path.split('*').next().filter(|_| is_wildcard)
+}
+
 /// Why the target cannot be served, if so. A dot segment is refused in any spelling that some server would obey.
 pub fn fault(target: &str) -> Option<&'static str> {
     let path = decoded(path(target));

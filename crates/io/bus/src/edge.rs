@@ -23,6 +23,10 @@ pub enum EdgeRequest {
     Publish {
         url: String,
         listing: String,
+        /// The listing is meant to add to what is served. So a folder that was published by itself within this one
+        /// stays, unless the listing has files there.
+        #[serde(default)]
+        is_addition: bool,
     },
     /// Up to `most` of the files served under a URL, from the one after the URL `after`.
     Files {
@@ -68,6 +72,9 @@ pub struct Purged {
     pub origin: String,
     pub target: String,
     pub prefix: bool,
+    /// Why it may not have done what was meant.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -142,6 +149,9 @@ pub struct Version {
     pub files: usize,
     pub bytes: u64,
     pub current: bool,
+    /// In the result of a change: what became of the other folders that lie within this one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 // `status --format json` prints this, so fields are only ever added.
@@ -180,7 +190,13 @@ pub struct HostStatus {
     pub errors: u64,
     pub origin_requests: u64,
     pub origin_bytes: u64,
-    /// Why the origin's last request failed, if it did.
+    /// Requests to the origin or its backup that got no response, or 500, 502, 503 or 504.
+    #[serde(default)]
+    pub origin_errors: u64,
+    /// Responses that came from the backup.
+    #[serde(default)]
+    pub backup_responses: u64,
+    /// Why the origin's last request failed, if it did. An error status counts only where there is a backup.
     pub origin_fault: Option<String>,
 }
 

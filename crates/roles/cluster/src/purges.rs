@@ -84,10 +84,12 @@ impl Envoy {
             tokio::join!(spooling, self.ask_each(std::mem::take(&mut edges), Peer::Purge(purge.clone()), LONG));
         self.purges.spooled.notify_one();
         let (mut reach, mut purged, mut refusal) = (Reach::default(), None, None);
+        // No edge will make a purge that all have refused, so none is to be named as still owing it.
+        let is_refused_by_all = answers.iter().all(|(_, answer)| matches!(answer, Ok(Err(_))));
         for (node, answer) in answers {
             match answer.map(|reply| reply.and_then(edge_reply)) {
                 Ok(Ok(reply)) => (purged, reach.edges) = (Some(reply), reach.edges + 1),
-                Ok(Err(why)) if why.contains(bus::NOT_SERVED) => refusal = Some(why),
+                Ok(Err(why)) if is_refused_by_all || why.contains(bus::NOT_SERVED) => refusal = Some(why),
                 Ok(Err(reason)) | Err(reason) => reach.unreached.push(Unreached { node, reason }),
             }
         }

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bus::{EdgeReply, EdgeRequest, EdgeStatus, Inbox, Message, Purged, Reply, Request, Version};
-use cache::target;
+use bus::{EdgeReply, EdgeRequest, EdgeStatus, Inbox, Message, Purged, Reply, Request};
+use cache::{Query, target};
 use input::quote;
 use tokio::task::spawn_blocking;
 
 use crate::Engine;
-use crate::published::Library;
-use crate::sites::{Address, hosts};
+use crate::published::{self, Change, INDEX, Library, Location};
+use crate::sites::{Address, Site, hosts};
 
 const MAX_FILES_LISTED: usize = 5000;
 
@@ -25,7 +25,9 @@ pub async fn take_requests(engine: Arc<Engine>, mut inbox: Inbox) {
 
 impl Engine {
     async fn answer(self: Arc<Self>, request: EdgeRequest) -> Result<EdgeReply, String> {
-        let name = |url: &Option<String>| url.as_deref().map_or(Ok(String::new()), |url| self.published_name(url));
+        let name = |url: &Option<String>| {
+            url.as_deref().map_or(Ok(String::new()), |url| self.published_location(url).map(|location| location.url()))
+        };
         match request {
             EdgeRequest::Status => Ok(EdgeReply::Status(Box::new(self.status()))),
             EdgeRequest::Purge { url, prefix } => self.purge(&url, prefix).await.map(EdgeReply::Purged),
@@ -37,23 +39,25 @@ impl Engine {
             EdgeRequest::Upload(pieces) => {
                 self.in_library(move |library| library.upload(&pieces)).await.map(|()| EdgeReply::Uploaded)
             }
-            EdgeRequest::Publish { url, listing } => {
-                let url = format!("{}/", self.published_name(&url)?.trim_end_matches('/'));
-                self.switch(move |library| library.publish(&url, &listing)).await
+            EdgeRequest::Publish { url, listing, is_addition } => {
+                let mut location = self.published_location(&url)?;
+                location.path = format!("{}/", location.path.trim_end_matches('/'));
+                self.switch(move |library| library.publish(&location, &listing, is_addition)).await
             }
             EdgeRequest::Remove { url } => {
-                let url = self.published_name(&url)?;
-                self.switch(move |library| library.remove(&url)).await
+                let location = self.published_location(&url)?;
+                self.switch(move |library| library.remove(&location)).await
             }
             EdgeRequest::Rollback { url, to } => {
-                let url = self.published_name(&url)?;
-                self.switch(move |library| library.rollback(&url, to)).await
+                let location = self.published_location(&url)?;
+                self.switch(move |library| library.rollback(&location, to)).await
             }
             EdgeRequest::Files { url, after, most } => {
-                let (url, after) = (name(&url)?, after.unwrap_or_default());
-                self.in_library(move |library| Ok(library.files(&url, &after, most.min(MAX_FILES_LISTED))))
-                    .await
-                    .map(EdgeReply::Files)
+                let url = name(&url)?;
+                let sites = self.sites.load_full();
+                let list =
+                    move || published::list(&sites, &url, &after.unwrap_or_default(), most.min(MAX_FILES_LISTED));
+                spawn_blocking(list).await.map(EdgeReply::Files).map_err(|error| error.to_string())
             }
             EdgeRequest::Mirror(request) => self.mirror(request).await,
             EdgeRequest::Log { host } => {
@@ -70,6 +74,12 @@ impl Engine {
     async fn purge(&self, url: &str, prefix: bool) -> Result<Purged, String> {
         let sites = self.sites.load_full();
         let address = Address::parse(url)?;
+        if let Some(start) = target::before_wildcard(&address.target) {
+            return Err(format!(
+                "`*` is not a wildcard; purge {} as a prefix (--prefix) for all that starts with it, or write `%2A` for a star",
+                quote(format!("{}{start}", address.host))
+            ));
+        }
         let located = sites.locate(&address);
         // Its plan may be behind the cluster's, and its cache may have the host from before.
         if let Some(host) = plan::host_name(&address.host).filter(|_| located.is_err() && self.bus.is_clustered()) {
@@ -79,7 +89,8 @@ impl Engine {
         let target = if prefix { target } else { site.origin.rules.of(&target).query.apply(&target).into_owned() };
         self.store.purge(&site.origin.name, &target, prefix).await?;
         tracing::info!("purged {}{}{target}", if prefix { "all under " } else { "" }, site.origin.name);
-        Ok(Purged { origin: site.origin.name.clone(), target, prefix })
+        let warnings = purge_warnings(site, &target, prefix);
+        Ok(Purged { origin: site.origin.name.clone(), target, prefix, warnings })
     }
 
     fn log_of(&self, host: Option<&str>) -> Result<String, String> {
@@ -89,18 +100,18 @@ impl Engine {
         log.tail(site.transpose()?.as_ref().map(|site| hosts(&site.origin).collect()))
     }
 
-    /// A URL as the library knows it: the origin's name and the decoded path. The host need not be in the plan.
-    fn published_name(&self, url: &str) -> Result<String, String> {
+    /// A URL as the library knows it. The host need not be in the plan.
+    fn published_location(&self, url: &str) -> Result<Location, String> {
         let address = Address::parse(url)?;
-        let (host, target) = match self.sites.load().locate(&address) {
-            Ok((site, target)) => (site.origin.name.clone(), target),
+        let (host, aliases, target) = match self.sites.load().locate(&address) {
+            Ok((site, target)) => (site.origin.name.clone(), site.origin.aliases.clone(), target),
             Err(why) if address.host.parse::<std::net::IpAddr>().is_ok() => return Err(why),
-            Err(why) => (plan::host_name(&address.host).ok_or(why)?, address.target),
+            Err(why) => (plan::host_name(&address.host).ok_or(why)?, Vec::new(), address.target),
         };
         let path = String::from_utf8(target::decoded(&target).into_owned())
             .ok()
             .filter(|path| !target.contains('?') && !path.contains("//"));
-        path.map(|path| host + &path)
+        path.map(|path| Location { host, aliases, path })
             .ok_or_else(|| format!("{} has a query, or a path that no file can have", quote(url)))
     }
 
@@ -116,15 +127,16 @@ impl Engine {
     /// Changes a folder's version, and serves that.
     async fn switch(
         self: &Arc<Self>,
-        change: impl FnOnce(&mut Library) -> anyhow::Result<(Version, bool)> + Send + 'static,
+        change: impl FnOnce(&mut Library) -> anyhow::Result<Change> + Send + 'static,
     ) -> Result<EdgeReply, String> {
         let engine = self.clone();
         self.in_library(move |library| {
-            let (version, is_new) = change(library)?;
+            let Change { mut version, is_new } = change(library)?;
             if is_new {
                 engine.rebuild(library, |_| {});
                 tracing::info!("serving version {} of {}", version.version, input::printable(&version.url));
             }
+            version.warnings.extend(published::event_warnings(&engine.sites.load(), &version.url));
             Ok(EdgeReply::Published(version, is_new))
         })
         .await
@@ -158,4 +170,27 @@ impl Engine {
             certificates: self.certificates.status(),
         }
     }
+}
+
+/// Why a purge that succeeded may not have done what its user meant.
+fn purge_warnings(site: &Site, target: &str, is_prefix: bool) -> Vec<String> {
+    let path = String::from_utf8_lossy(&target::plain(target::path(target))).into_owned();
+    let file = if path.ends_with('/') { format!("{path}{INDEX}") } else { path.clone() };
+    let is_pushed = site.events.iter().any(|live| live.event.token.is_some() && path.starts_with(&live.event.path));
+    let mut warnings = Vec::new();
+    if site.pools.is_empty() || is_pushed || !is_prefix && site.file(&file).is_some() {
+        warnings.push(
+            "what is published or pushed there is not part of the cache, and is still served; \
+             `waypost published remove` takes published files down",
+        );
+    } else if !is_prefix && target.ends_with('/') {
+        warnings.push("that was one object; for all below a folder, purge its URL as a prefix (--prefix)");
+    }
+    if target.contains('*') {
+        warnings.push("`*` was taken as it stands; for all that starts alike, purge that start as a prefix (--prefix)");
+    }
+    if is_prefix && target.contains('?') && site.origin.rules.of(target).query != Query::Keep {
+        warnings.push("the origin's `query` rewrites queries, so this prefix may match nothing; end it before the `?`");
+    }
+    warnings.into_iter().map(String::from).collect()
 }

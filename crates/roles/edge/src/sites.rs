@@ -16,7 +16,7 @@ use url::{Position, Url};
 use crate::live::{Live, Shelves};
 use crate::message::{Request, host_of};
 use crate::origin::{Failure, FailureKind, Pool};
-use crate::published::Mount;
+use crate::published::{Mount, layers};
 
 #[derive(Default)]
 pub struct Counters {
@@ -26,14 +26,16 @@ pub struct Counters {
     pub errors: AtomicU64,
     pub origin_requests: AtomicU64,
     pub origin_bytes: AtomicU64,
+    pub origin_errors: AtomicU64,
+    pub backup_responses: AtomicU64,
 }
 
 pub struct Site {
     pub origin: Arc<Origin>,
     /// The origin's, then its backup's.
     pub pools: Vec<Arc<Pool>>,
-    /// The longest prefix first.
-    pub mounts: Vec<Arc<Mount>>,
+    /// The longest prefix first. No path is in two of them.
+    pub mounts: Vec<Mount>,
     pub events: Vec<Live>,
     pub counters: Arc<Counters>,
     pub shunned_until: AtomicU64,
@@ -70,10 +72,10 @@ impl Builder {
     }
 
     /// A host that has published files is served, whether or not the plan names it.
-    pub fn build(&mut self, mounts: Vec<Arc<Mount>>) -> Sites {
-        let mut published: HashMap<String, Vec<Arc<Mount>>> = HashMap::default();
+    pub fn build(&mut self, mounts: Vec<Mount>) -> Sites {
+        let mut published: HashMap<String, Vec<Mount>> = HashMap::default();
         mounts.into_iter().for_each(|mount| published.entry(mount.host.clone()).or_default().push(mount));
-        let mut origins: Vec<(Arc<Origin>, Vec<Arc<Mount>>)> = self
+        let mut origins: Vec<(Arc<Origin>, Vec<Mount>)> = self
             .origins
             .iter()
             .map(|origin| (origin.clone(), hosts(origin).filter_map(|host| published.remove(host)).flatten().collect()))
@@ -87,7 +89,7 @@ impl Builder {
         // Reading the system's authorities takes a while, so it is done once for all.
         let mut connectors: HashMap<Tls, Result<Connector, String>> = HashMap::default();
         let mut sites = Sites { measuring_from: self.measuring_from.clone(), ..Sites::default() };
-        for (origin, mut mounts) in origins {
+        for (origin, mounts) in origins {
             let mut new_pool = |server: &WebServer| {
                 let connector = |(trust, _): &(Tls, String)| {
                     connectors.entry(trust.clone()).or_insert_with(|| Connector::new(trust, b"http/1.1")).clone()
@@ -103,7 +105,7 @@ impl Builder {
                 .collect();
             let counters = old_counters.remove(&origin.name).unwrap_or_default();
             self.counters.insert(origin.name.clone(), counters.clone());
-            mounts.sort_by_key(|mount| std::cmp::Reverse(mount.prefix.len()));
+            let mounts = layers::served(mounts);
             let events = origin.events.iter().map(|event| self.shelves.live(&origin.name, event)).collect();
             let site = Arc::new(Site {
                 origin,
@@ -229,6 +231,8 @@ impl Site {
             errors: counters.errors.load(Relaxed),
             origin_requests: counters.origin_requests.load(Relaxed),
             origin_bytes: counters.origin_bytes.load(Relaxed),
+            origin_errors: counters.origin_errors.load(Relaxed),
+            backup_responses: counters.backup_responses.load(Relaxed),
             origin_fault: self.fault.lock().as_deref().map(String::from),
         }
     }

@@ -190,11 +190,15 @@ pub struct Purge {
 #[derive(Serialize, JsonSchema)]
 pub struct Purged {
     pub edges: usize,
+    /// Why it may not have done what was meant.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 pub fn purge(caller: &Caller, Purge { url, prefix }: Purge) -> Result<Purged> {
     let url = url_to_change(caller, &url)?.into();
-    Ok(Purged {
-        edges: caller.app.node.change(("url", caller.account.is_none()), EdgeRequest::Purge { url, prefix })?.1,
-    })
+    let (reply, edges) =
+        caller.app.node.change(("url", caller.account.is_none()), EdgeRequest::Purge { url, prefix })?;
+    let EdgeReply::Purged(purged) = reply else { return Err(crate::node::odd()) };
+    Ok(Purged { edges, warnings: purged.warnings })
 }

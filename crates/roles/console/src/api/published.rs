@@ -110,7 +110,7 @@ pub struct File {
 pub struct Published {
     #[serde(flatten)]
     pub version: Version,
-    /// What was left out.
+    /// What was left out, and what became of the other folders that lie within this one.
     pub warnings: Vec<String>,
 }
 
@@ -147,7 +147,7 @@ fn refuse_repeated_paths(files: &[File]) -> Result<()> {
 
 pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden }: Publish) -> Result<Published> {
     let url = url_to_change(caller, &url)?;
-    let warnings = if skip_hidden { leave_out_hidden(&mut files) } else { Vec::new() };
+    let mut warnings = if skip_hidden { leave_out_hidden(&mut files) } else { Vec::new() };
     if files.is_empty() && !warnings.is_empty() {
         return Err(Problem::field("files", "all of these are hidden files, which are left out"));
     }
@@ -165,7 +165,12 @@ pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden }
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
     let depth = path.trim_end_matches('/').matches('/').count() + 1;
     let mut inner = own_versions(caller)?;
-    inner.retain(|version| version.current && version.url.matches('/').count() > depth);
+    // A folder that was published by itself within this one stays apart, unless a file is added to it from here.
+    let is_added_to = |version: &Version| {
+        let within = version.url.splitn(depth + 1, '/').nth(depth).unwrap_or_default();
+        files.iter().any(|file| file.path.starts_with(within))
+    };
+    inner.retain(|version| version.current && version.files > 0 && !is_added_to(version));
     let within = |file: &PublishedFile| Some(file.path.splitn(depth + 1, '/').nth(depth)?.to_owned());
     let kept = if replace { Vec::new() } else { all_files(caller, &folder)? };
     for file in kept.into_iter().filter(|file| inner.iter().all(|inner| !file.path.starts_with(&inner.url))) {
@@ -188,12 +193,14 @@ pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden }
         within_quota(&own_versions(caller)?, listed.values().map(|file| file.bytes).sum())?;
     }
     let listing = upload(&serde_json::to_vec(&Vec::from_iter(listed.into_values())).map_err(Problem::internal)?);
-    let request = EdgeRequest::Publish { url: folder, listing: listing.hash.clone() };
+    let request = EdgeRequest::Publish { url: folder, listing: listing.hash.clone(), is_addition: !replace };
     caller.app.node.change(
         ("files", caller.account.is_none()),
         EdgeRequest::Upload(uploads.into_iter().chain([listing]).collect()),
     )?;
-    Ok(Published { version: switch(caller, &request)?, warnings })
+    let mut version = switch(caller, &request)?;
+    warnings.append(&mut version.warnings);
+    Ok(Published { version, warnings })
 }
 
 fn within_quota(versions: &[Version], more: u64) -> Result<()> {

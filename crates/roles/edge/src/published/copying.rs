@@ -10,8 +10,10 @@ use super::library::{Folder, Library, hash};
 const PIECE_BYTES: u64 = 512 << 10;
 
 impl Library {
+    /// The records of all folders, or those that the last change of the folder at `url` may have switched.
     pub fn records(&self, url: Option<&str>) -> anyhow::Result<Vec<(String, u64, Value)>> {
-        let wanted = self.saved.folders.iter().filter(|(own, _)| url.is_none_or(|url| url == *own));
+        let since = url.and_then(|url| self.saved.folders.get(url)).map_or(0, |folder| folder.modified);
+        let wanted = self.saved.folders.iter().filter(|(_, folder)| folder.modified >= since);
         wanted.map(|(url, folder)| Ok((url.clone(), folder.modified, serde_json::to_value(folder)?))).collect()
     }
 
@@ -31,12 +33,7 @@ impl Library {
             lacking.is_empty() && own.as_ref().is_none_or(|own| own.modified <= folder.modified && *own != folder);
         if is_new {
             self.blobs.sync();
-            self.serve(url, folder.clone())?;
-            let dropped = own
-                .iter()
-                .flat_map(|own| own.versions.values())
-                .filter(|old| folder.versions.values().all(|kept| kept != *old));
-            dropped.for_each(|edition| _ = self.collect(edition));
+            self.serve([(url.into(), folder)].into())?;
         }
         Ok((lacking, is_new))
     }

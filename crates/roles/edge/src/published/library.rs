@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use blake3::Hash;
@@ -12,13 +11,15 @@ use input::quote;
 use serde::{Deserialize, Serialize};
 
 use super::blobs::Blobs;
-use super::{FOLDER, Files, Mount};
+use super::{FOLDER, Files, Mount, is_within, layers};
 use crate::{now, rfc3339};
 
 /// It carries the version of the listings' format too.
 const FILE: &str = "folders.json";
-const VERSION: u32 = 1;
+/// Version 1 lacks `covers`.
+const VERSION: u32 = 2;
 const KEPT_VERSIONS: usize = 10;
+const MAX_WARNINGS: usize = 10;
 const MAX_FOLDERS: usize = 10_000;
 const MAX_LISTING_BYTES: u64 = 512 << 20;
 
@@ -42,13 +43,42 @@ pub(super) struct Edition {
     pub listing: String,
     files: usize,
     bytes: u64,
+    /// As [`Mount::covers`]. Without it, an outer folder's files are served wherever this version has none.
+    #[serde(default)]
+    covers: bool,
 }
+
+/// What a command's URL names.
+pub struct Location {
+    /// The name of the host's origin, if it has one.
+    pub host: String,
+    /// A folder that was published for one of these before it became an alias is served for the origin too.
+    pub aliases: Vec<String>,
+    /// Decoded.
+    pub path: String,
+}
+
+impl Location {
+    pub fn url(&self) -> String {
+        format!("{}{}", self.host, self.path)
+    }
+}
+
+/// What came of a publication, a removal or a rollback.
+pub struct Change {
+    pub version: Version,
+    /// False if all was already as asked.
+    pub is_new: bool,
+}
+
+/// Folders as they are about to be, by URL.
+type Switches = BTreeMap<String, Folder>;
 
 pub struct Library {
     path: PathBuf,
     pub(super) saved: Saved,
     pub(super) blobs: Blobs,
-    mounts: BTreeMap<String, Arc<Mount>>,
+    mounts: BTreeMap<String, Mount>,
 }
 
 pub(super) fn hash(text: &str) -> anyhow::Result<Hash> {
@@ -73,19 +103,29 @@ impl Library {
         Ok(library)
     }
 
-    pub fn mounts(&self) -> Vec<Arc<Mount>> {
+    pub fn mounts(&self) -> Vec<Mount> {
         self.mounts.values().cloned().collect()
     }
 
-    fn mount(&self, url: &str, folder: &Folder) -> anyhow::Result<Arc<Mount>> {
+    fn mount(&self, url: &str, folder: &Folder) -> anyhow::Result<Mount> {
         let edition = folder.versions.get(&folder.current).context("its current version is missing")?;
         let (host, prefix) = url.split_at(url.find('/').context("it has no path")?);
-        Ok(Arc::new(Mount {
+        Ok(Mount {
             host: host.into(),
             prefix: prefix.into(),
-            files: self.listing(&edition.listing)?,
+            files: self.listing(&edition.listing)?.into(),
+            covers: edition.covers,
             modified: folder.modified,
-        }))
+        })
+    }
+
+    /// The folders of the location's site, the innermost first.
+    fn layers(&self, location: &Location) -> Vec<Mount> {
+        let hosts = [&location.host].into_iter().chain(&location.aliases);
+        let of_host = hosts.flat_map(|host| self.mounts.values().filter(move |mount| mount.host == *host));
+        let mut mounts: Vec<Mount> = of_host.cloned().collect();
+        layers::sort(&mut mounts);
+        mounts
     }
 
     pub(super) fn listing(&self, name: &str) -> anyhow::Result<Files> {
@@ -123,14 +163,23 @@ impl Library {
         })
     }
 
-    pub fn publish(&mut self, url: &str, listing: &str) -> anyhow::Result<(Version, bool)> {
+    /// The location's path ends with a slash. `is_addition` is as in [`bus::EdgeRequest::Publish`].
+    pub fn publish(&mut self, location: &Location, listing: &str, is_addition: bool) -> anyhow::Result<Change> {
+        let url = location.url();
         ensure!(
-            self.saved.folders.len() < MAX_FOLDERS || self.saved.folders.contains_key(url),
+            self.saved.folders.len() < MAX_FOLDERS || self.saved.folders.contains_key(&url),
             "{MAX_FOLDERS} folders are published already"
         );
         let files = self.listing(listing)?;
         self.verify(&files)?;
-        self.add(url, files)
+        let is_outer = |mount: &Mount| mount.url() != url && mount.has_files_below(&location.path);
+        let must_cover = self.layers(location).iter().any(is_outer);
+        let current = self.mounts.get(&url).cloned();
+        let folder = match &current {
+            Some(current) if *current.files == files && (current.covers || !must_cover) => self.folder(&url),
+            _ => self.with_version(&url, &files, true)?,
+        };
+        self.take_over(location, &url, folder, current.filter(|_| !is_addition))
     }
 
     /// What is damaged is removed, so that the next `publish` sends it again.
@@ -142,11 +191,12 @@ impl Library {
         })
     }
 
-    fn add(&mut self, url: &str, files: Files) -> anyhow::Result<(Version, bool)> {
-        let mut folder = self.saved.folders.get(url).cloned().unwrap_or_default();
-        if self.mounts.get(url).is_some_and(|mount| mount.files == files) {
-            return Ok((describe(url, &folder, folder.current), false));
-        }
+    fn folder(&self, url: &str) -> Folder {
+        self.saved.folders.get(url).cloned().unwrap_or_default()
+    }
+
+    /// The folder with a new current version, whose listing is stored. Nothing is switched yet.
+    fn with_version(&mut self, url: &str, files: &Files, covers: bool) -> anyhow::Result<Folder> {
         let listed: Vec<_> = files
             .iter()
             .map(|(path, (bytes, hash))| PublishedFile { path: path.clone(), bytes: *bytes, hash: hash.to_string() })
@@ -155,35 +205,85 @@ impl Library {
             self.blobs.put(&serde_json::to_vec(&listed)?).context("cannot store the list of files")?.to_string();
         self.blobs.sync();
         let bytes = files.values().map(|(bytes, _)| bytes).sum();
+        let mut folder = self.folder(url);
         folder.current = folder.versions.last_key_value().map_or(1, |(last, _)| last + 1);
-        folder
-            .versions
-            .insert(folder.current, Edition { published: rfc3339(now()), listing, files: files.len(), bytes });
-        let dropped = (folder.versions.len() > KEPT_VERSIONS).then(|| folder.versions.pop_first()).flatten();
-        let version = self.switch(url, folder)?;
-        if let Some((_, edition)) = dropped {
-            self.collect(&edition);
+        let edition = Edition { published: rfc3339(now()), listing, files: files.len(), bytes, covers };
+        folder.versions.insert(folder.current, edition);
+        if folder.versions.len() > KEPT_VERSIONS {
+            folder.versions.pop_first();
         }
-        Ok((version, true))
+        Ok(folder)
     }
 
-    fn switch(&mut self, url: &str, mut folder: Folder) -> anyhow::Result<Version> {
-        folder.modified = (now() / 1000).max(folder.modified + 1);
-        self.serve(url, folder)
+    /// Serves `folder` at `url`, also in the place of the folders that were published by themselves within it.
+    ///
+    /// An inner folder gives way if the incoming or the `outgoing` version has files there, since its path is then part
+    /// of what is being replaced. It gets an empty version, so a rollback brings it back. Any other inner folder is
+    /// taken to be somebody else's, as `/docs/` may be beside a site at `/`, and stays.
+    fn take_over(
+        &mut self,
+        location: &Location,
+        url: &str,
+        folder: Folder,
+        outgoing: Option<Mount>,
+    ) -> anyhow::Result<Change> {
+        let incoming = self.mount(url, &folder)?;
+        let mut switches = Switches::new();
+        let mut warnings = Vec::new();
+        for inner in self.layers(location) {
+            let inner_url = inner.url();
+            if inner_url == url || !inner.prefix.starts_with(&incoming.prefix) {
+                continue;
+            }
+            let gives_way = [&incoming].into_iter().chain(&outgoing).any(|outer| outer.has_files_below(&inner.prefix));
+            let has_files = !inner.files.is_empty();
+            if gives_way && (has_files || inner.covers) {
+                switches.insert(inner_url.clone(), self.with_version(&inner_url, &Files::new(), false)?);
+            }
+            if has_files {
+                let fate = if gives_way { "is replaced too" } else { "is still served" };
+                warnings.push(format!("{} was published by itself, and {fate}", quote(&inner_url)));
+            }
+        }
+        let version = Version { warnings: abridged(warnings), ..describe(url, &folder, folder.current) };
+        let is_new = !switches.is_empty() || self.saved.folders.get(url) != Some(&folder);
+        if is_new {
+            switches.insert(url.into(), folder);
+            self.switch(location, switches)?;
+        }
+        Ok(Change { version, is_new })
     }
 
-    pub(super) fn serve(&mut self, url: &str, folder: Folder) -> anyhow::Result<Version> {
-        let (mount, version, mut saved) =
-            (self.mount(url, &folder)?, describe(url, &folder, folder.current), self.saved.clone());
-        saved.folders.insert(url.into(), folder);
+    /// All get the same time, which is later than that of any folder that has served one of their paths.
+    fn switch(&mut self, location: &Location, mut switches: Switches) -> anyhow::Result<()> {
+        let is_above = |mount: &&Mount| location.path.starts_with(&mount.prefix);
+        let above = self.layers(location).iter().filter(is_above).map(|mount| mount.modified).max();
+        let latest = switches.values().map(|folder| folder.modified).chain(above).max().unwrap_or(0);
+        let modified = (now() / 1000).max(latest + 1);
+        switches.values_mut().for_each(|folder| folder.modified = modified);
+        self.serve(switches)
+    }
+
+    /// Switches them all with one write, and clears away the versions that are no longer kept.
+    pub(super) fn serve(&mut self, switches: Switches) -> anyhow::Result<()> {
+        let mut saved = self.saved.clone();
+        let mut mounts = Vec::new();
+        let mut dropped = Vec::new();
+        for (url, folder) in switches {
+            mounts.push((url.clone(), self.mount(&url, &folder)?));
+            let before = self.folder(&url).versions.into_values();
+            dropped.extend(before.filter(|old| folder.versions.values().all(|kept| kept != old)));
+            saved.folders.insert(url, folder);
+        }
         stored::write(&self.path, VERSION, &saved).map_err(anyhow::Error::msg)?;
         self.saved = saved;
-        self.mounts.insert(url.into(), mount);
-        Ok(version)
+        self.mounts.extend(mounts);
+        dropped.iter().for_each(|edition| _ = self.collect(edition));
+        Ok(())
     }
 
     /// Removes what only that version had. If any listing cannot be read, nothing is removed.
-    pub(super) fn collect(&self, dropped: &Edition) -> Option<()> {
+    fn collect(&self, dropped: &Edition) -> Option<()> {
         let hashes = |edition: &Edition| -> Option<Vec<Hash>> {
             Some(
                 self.listing(&edition.listing)
@@ -213,18 +313,43 @@ impl Library {
         Ok((folder.clone(), url.get(folder.len()..).unwrap_or_default()))
     }
 
-    /// Makes a version without that file, or without all below that folder.
-    pub fn remove(&mut self, url: &str) -> anyhow::Result<(Version, bool)> {
-        let (folder, rest) = self.holder(url)?;
-        let mut files = self.mounts.get(&folder).map(|mount| mount.files.clone()).unwrap_or_default();
-        let before = files.len();
-        files.retain(|path, _| !is_within(path, rest));
-        ensure!(files.len() < before, "no file is published at {}; `waypost published list` shows them", quote(url));
-        self.add(&folder, files)
+    /// Takes down a file, or all below a folder. Each folder that serves some of that gets a version without it.
+    pub fn remove(&mut self, location: &Location) -> anyhow::Result<Change> {
+        let url = location.url();
+        let mut switches = Switches::new();
+        let mut versions = Vec::new();
+        for mount in self.layers(location) {
+            let mut files = Files::clone(&mount.files);
+            files.retain(|path, _| !is_within(&format!("{}{path}", mount.prefix), &location.path));
+            if files.len() < mount.files.len() {
+                let folder = self.with_version(&mount.url(), &files, mount.covers)?;
+                versions.push(describe(&mount.url(), &folder, folder.current));
+                switches.insert(mount.url(), folder);
+            }
+            // What the folders around this one have there is hidden, and stays so.
+            if mount.covers && is_within(&location.path, &mount.prefix) {
+                break;
+            }
+        }
+        let Some(outermost) = versions.pop() else {
+            self.holder(&url)?;
+            bail!("no file is published at {}; `waypost published list` shows them", quote(url));
+        };
+        self.switch(location, switches)?;
+        let warning = |inner: &Version| {
+            format!(
+                "{} was published by itself, and is changed too: it is now version {}",
+                quote(&inner.url),
+                inner.version
+            )
+        };
+        let version = Version { warnings: abridged(versions.iter().map(warning).collect()), ..outermost };
+        Ok(Change { version, is_new: true })
     }
 
-    pub fn rollback(&mut self, url: &str, to: Option<u64>) -> anyhow::Result<(Version, bool)> {
-        let (url, rest) = self.holder(url)?;
+    pub fn rollback(&mut self, location: &Location, to: Option<u64>) -> anyhow::Result<Change> {
+        let named = location.url();
+        let (url, rest) = self.holder(&named)?;
         ensure!(rest.is_empty(), "only a whole folder has versions; name {}", quote(&url));
         let mut folder = self.saved.folders[&url].clone();
         let kept = folder.versions.keys().map(u64::to_string).collect::<Vec<_>>().join(", ");
@@ -239,12 +364,9 @@ impl Library {
                 .next_back()
                 .with_context(|| format!("no version is kept from before {}", folder.current))?,
         };
-        if *version == folder.current {
-            return Ok((describe(&url, &folder, folder.current), false));
-        }
         self.verify(&self.listing(&edition.listing)?)?;
         folder.current = *version;
-        Ok((self.switch(&url, folder)?, true))
+        self.take_over(location, &url, folder, self.mounts.get(&url).cloned())
     }
 
     pub fn versions(&self, url: &str) -> Vec<Version> {
@@ -254,33 +376,25 @@ impl Library {
             .flat_map(|(url, folder)| folder.versions.keys().map(move |version| describe(url, folder, *version)))
             .collect()
     }
-
-    /// In the order of their URLs.
-    pub fn files(&self, url: &str, after: &str, most: usize) -> Vec<PublishedFile> {
-        let mut found = Vec::new();
-        for (folder, mount) in &self.mounts {
-            let from = url.max(after).strip_prefix(folder).unwrap_or_default();
-            let named = mount.files.range(from.to_owned()..).map(|(path, file)| (format!("{folder}{path}"), file));
-            let files = named.filter(|(path, _)| **path > *after && is_within(path, url)).take(most);
-            found.extend(files.map(|(path, (bytes, hash))| PublishedFile {
-                path,
-                bytes: *bytes,
-                hash: hash.to_string(),
-            }));
-        }
-        found.sort_by(|one, other| one.path.cmp(&other.path));
-        found.truncate(most);
-        found
-    }
 }
 
-/// Whether `path` is `above`, or lies in the folder of that name.
-fn is_within(path: &str, above: &str) -> bool {
-    let above = above.trim_end_matches('/');
-    above.is_empty() || path.strip_prefix(above).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+fn abridged(mut warnings: Vec<String>) -> Vec<String> {
+    if warnings.len() > MAX_WARNINGS {
+        let more = warnings.split_off(MAX_WARNINGS).len();
+        warnings.push(format!("{more} more were published by themselves; `waypost published versions` lists them"));
+    }
+    warnings
 }
 
 fn describe(url: &str, folder: &Folder, version: u64) -> Version {
     let Edition { published, files, bytes, .. } = folder.versions[&version].clone();
-    Version { url: url.into(), version, published, files, bytes, current: version == folder.current }
+    Version {
+        url: url.into(),
+        version,
+        published,
+        files,
+        bytes,
+        current: version == folder.current,
+        warnings: Vec::new(),
+    }
 }

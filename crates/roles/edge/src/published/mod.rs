@@ -2,6 +2,7 @@
 
 mod blobs;
 mod copying;
+pub mod layers;
 mod library;
 
 use std::collections::BTreeMap;
@@ -12,35 +13,55 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use blake3::Hash;
+use bus::PublishedFile;
 use bytes::Bytes;
 use cache::streams::{self, Stream};
 use cache::{Millis, target};
 use http::{StatusCode, header};
-pub use library::Library;
+pub use library::{Change, Library, Location};
 
 use crate::Engine;
 use crate::body::{Piece, blocking};
 use crate::message::{Head, Reply, Request, Verdict, fields_of, value};
-use crate::sites::Site;
+use crate::sites::{Site, Sites};
 use crate::store::{self, INLINE_BYTES, Record};
 
 pub const FOLDER: &str = "published";
-const INDEX: &str = "index.html";
+pub const INDEX: &str = "index.html";
 
 /// Each file's size and hash, by its path within the folder.
 pub type Files = BTreeMap<String, (u64, Hash)>;
 
 /// A folder's current version.
+#[derive(Clone)]
 pub struct Mount {
     pub host: String,
     /// Decoded. It starts and ends with a slash.
     pub prefix: String,
-    pub files: Files,
+    pub files: Arc<Files>,
+    /// Whether it stands for all below its prefix, so that no file of an outer folder is served there.
+    pub covers: bool,
     /// In seconds.
     pub modified: u64,
 }
 
 impl Mount {
+    /// As in "cdn.example.com/docs/".
+    fn url(&self) -> String {
+        format!("{}{}", self.host, self.prefix)
+    }
+
+    /// The paths, within this folder, of its files that lie below `prefix`, which is its own or a longer one.
+    fn paths_below<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = &'a String> {
+        prefix.strip_prefix(&self.prefix).into_iter().flat_map(|start| {
+            self.files.range(start.to_owned()..).map(|(path, _)| path).take_while(move |path| path.starts_with(start))
+        })
+    }
+
+    fn has_files_below(&self, prefix: &str) -> bool {
+        self.paths_below(prefix).next().is_some()
+    }
+
     pub fn modified(&self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_secs(self.modified.min(1 << 37))
     }
@@ -51,9 +72,54 @@ impl Site {
     pub fn file(&self, path: &str) -> Option<(&Mount, u64, Hash)> {
         self.mounts.iter().find_map(|mount| {
             let (size, hash) = mount.files.get(path.strip_prefix(&mount.prefix)?)?;
-            Some((&**mount, *size, *hash))
+            Some((mount, *size, *hash))
         })
     }
+}
+
+/// The files that are served at or below `url`, in the order of their URLs, from the one after the URL `after`.
+pub fn list(sites: &Sites, url: &str, after: &str, most: usize) -> Vec<PublishedFile> {
+    let mut found = Vec::new();
+    for site in &sites.all {
+        for mount in &site.mounts {
+            let folder = format!("{}{}", site.origin.name, mount.prefix);
+            let from = url.max(after).strip_prefix(&folder).unwrap_or_default();
+            let named = mount.files.range(from.to_owned()..).map(|(path, file)| (format!("{folder}{path}"), file));
+            let files = named.filter(|(path, _)| **path > *after && is_within(path, url)).take(most);
+            found.extend(files.map(|(path, (bytes, hash))| PublishedFile {
+                path,
+                bytes: *bytes,
+                hash: hash.to_string(),
+            }));
+        }
+    }
+    found.sort_by(|one, other| one.path.cmp(&other.path));
+    found.truncate(most);
+    found
+}
+
+/// A live event is served before published files, so those that lie in its path are never seen.
+pub fn event_warnings(sites: &Sites, url: &str) -> Vec<String> {
+    let Some(site) = url.split('/').next().and_then(|host| sites.by_host.get(host)) else { return Vec::new() };
+    let Some(mount) = site.mounts.iter().find(|mount| mount.url() == url) else { return Vec::new() };
+    let hides_some =
+        |path: &str| mount.has_files_below(path) || mount.prefix.starts_with(path) && !mount.files.is_empty();
+    let hiding = site.events.iter().map(|live| &live.event).filter(|event| hides_some(&event.path));
+    hiding
+        .map(|event| {
+            format!(
+                "the files below {} are not served, since the event {} is",
+                input::quote(&event.path),
+                input::quote(&event.name)
+            )
+        })
+        .collect()
+}
+
+/// Whether `path` is `above`, or lies in the folder of that name.
+fn is_within(path: &str, above: &str) -> bool {
+    let above = above.trim_end_matches('/');
+    above.is_empty() || path.strip_prefix(above).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 /// Nothing where no file is published, since the origin may have one.
