@@ -13,7 +13,7 @@ pub use pipe::Pipe;
 pub use tls::Connector;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{TcpStream, UdpSocket};
-use wire::{CLASS_IN, ClientSubnet, HEADER_LEN, Header, Rtype, name};
+use wire::{CLASS_IN, ClientSubnet, HEADER_LEN, Header, Rcode, Rtype, name};
 
 /// More than is ever asked for, so that a reply that is too long is seen whole.
 const MAX_UDP_LEN: usize = 4096;
@@ -97,16 +97,22 @@ impl Query {
         if is_truncated(&reply) { self.over_tcp(server).await } else { Ok(reply) }
     }
 
-    /// FORMERR, SERVFAIL, NOTIMP and REFUSED may come without the question.
-    fn is_answered_by(&self, reply: &[u8]) -> bool {
+    /// Whether a reply has this query's ID and question. An error or a truncated reply may lack the question, since no
+    /// record is taken from either: a forger gains nothing by leaving it out.
+    pub fn is_answered_by(&self, reply: &[u8]) -> bool {
         let Some(header) = Header::parse(reply).filter(|header| header.is_response() && reply[..2] == self.bytes[..2])
         else {
             return false;
         };
-        let same = reply
-            .get(HEADER_LEN..self.end)
-            .is_some_and(|question| question.eq_ignore_ascii_case(&self.bytes[HEADER_LEN..self.end]));
-        reply[4..6] == [0, 1] && same || reply[4..6] == [0, 0] && [1, 2, 4, 5].contains(&(header.flags & 0xf))
+        // Some servers send the query's header back alone, with its counts unchanged.
+        if reply[4..6] == [0, 0] || reply.len() == HEADER_LEN {
+            let errors = [Rcode::FormErr, Rcode::ServFail, Rcode::NotImp, Rcode::Refused];
+            let is_error = errors.iter().any(|rcode| *rcode as u16 == header.flags & 0xf);
+            let has_no_records = reply[6..10] == [0; 4] || reply.len() == HEADER_LEN;
+            return is_error || header.has(Header::TRUNCATED) && has_no_records;
+        }
+        let question = reply.get(HEADER_LEN..self.end).filter(|_| reply[4..6] == [0, 1]);
+        question.is_some_and(|question| question.eq_ignore_ascii_case(&self.bytes[HEADER_LEN..self.end]))
     }
 }
 
