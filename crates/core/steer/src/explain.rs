@@ -8,13 +8,17 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::choose::Entry;
+use crate::lineup::Tier;
 use crate::{AllDown, Chooser, Lane, LatencySource, Question, Score, Server, Standing};
+
+/// How many servers that are not checked the Eligible step names.
+const MAX_UNCHECKED_NAMED: usize = 3;
 
 /// What is to be explained.
 pub struct Case<'a> {
     /// Its client subnet is the client's whole address.
     pub question: Question<'a>,
-    /// For each server, its standing and, unless it is up, the cause.
+    /// For each server, its standing and the cause. One that is up has a cause only if its check cannot be made.
     pub standings: &'a [(Standing, String)],
     /// By limit, how full it is and how much it sheds, in words.
     pub limits: &'a dyn Fn(usize) -> String,
@@ -74,6 +78,7 @@ pub struct Verdict {
     /// Absent if the server was out before the Score step.
     pub score: Option<Score>,
     pub lost_at: Option<StepName>,
+    /// Why it lost; or, for one that did not, why its health is not known.
     pub reason: Option<String>,
     /// Its chance of being drawn first.
     pub share: f64,
@@ -147,6 +152,8 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
 impl Made<'_> {
     fn verdict(&self, server: &Server, at: u32) -> Verdict {
         let (lost_at, reason) = self.loss(server, at).unzip();
+        let (_, cause) = &self.case.standings[at as usize];
+        let reason = reason.or_else(|| (!cause.is_empty()).then(|| cause.clone()));
         Verdict {
             server: server.name.clone(),
             target: server.target.to_string(),
@@ -165,13 +172,14 @@ impl Made<'_> {
             (self.case.question, &self.case.standings[at as usize]);
         if !lineup.admits(service, *standing) {
             return Some((StepName::Eligible, cause.clone()));
-        } else if !lineup.uses_tier(server.tier) {
-            let hint =
-                if lineup.has_any(lane) { "" } else { " while a lower one has a server of any family; see min_up" };
+        } else if !lineup.uses_tier_of(server) {
+            let hint = if lineup.has_any(lane) { "" } else { " while a lower one has a server of the other family" };
             return Some((StepName::Tier, format!("tier {} is not needed{hint}", server.tier)));
+        } else if server.target.lane() != lane {
+            return Some((StepName::Tier, format!("it has no {} record to give", lane.rtype())));
         }
         let Some(entry) = self.entries.get(&at) else {
-            return Some((StepName::Tier, format!("it has no {} record to give", lane.rtype())));
+            return Some((StepName::Eligible, format!("{cause}, while another server of its tier is up")));
         };
         match self.chooser.pinned {
             Some((pinned, _)) if pinned == at => return None,
@@ -213,18 +221,19 @@ impl Made<'_> {
                 }
                 AllDown::Empty => "no server is up, so the answer is empty (all_down = \"empty\")".into(),
             },
-            StepName::Eligible => {
-                let up = self.case.standings.iter().filter(|(standing, _)| *standing == Standing::Up).count();
-                format!("{up} of {} up and not drained", self.case.standings.len())
-            }
+            StepName::Eligible => self.eligible_note(),
             StepName::Tier if lineup.tiers.is_empty() => "no tier has a server left".into(),
             StepName::Tier => {
-                let tier = |&(tier, share): &(u32, f64)| match share < service.min_up {
-                    true => format!("tier {tier}, with {:.0}% of its weight left (below min_up)", share * 100.0),
-                    false => format!("tier {tier}"),
+                let describe = |&Tier { number, share_left }: &Tier| match share_left < service.min_up {
+                    true => format!("tier {number}, with {:.0}% of its weight left (below min_up)", share_left * 100.0),
+                    false => format!("tier {number}"),
                 };
-                let tiers = lineup.tiers.iter().map(tier).collect::<Vec<_>>().join(", and ");
-                if lineup.has_any(lane) { tiers } else { format!("{tiers}, where no {} record is left", lane.rtype()) }
+                let list = |tiers: &[Tier]| tiers.iter().map(describe).collect::<Vec<_>>().join(", and ");
+                match &lineup.further_tiers[lane as usize][..] {
+                    [] if lineup.has_any(lane) => list(&lineup.tiers),
+                    [] => format!("{}, where no {} record is left", list(&lineup.tiers), lane.rtype()),
+                    further => format!("{}, counting only the servers with {} records", list(further), lane.rtype()),
+                }
             }
             StepName::Pin => match (service.sticky, self.chooser.pinned) {
                 (None, _) => "the service is not sticky".into(),
@@ -273,6 +282,21 @@ impl Made<'_> {
                 };
                 format!("up to {} by weight, afresh for each query{tries}", service.answers)
             }
+        }
+    }
+
+    /// How many servers are eligible, and which of them only because their health is not known.
+    fn eligible_note(&self) -> String {
+        let all = self.case.question.service.servers.iter().zip(self.case.standings);
+        let eligible = all.filter(|(_, (standing, _))| matches!(standing, Standing::Up | Standing::Awaited));
+        let mut note = format!("{} of {} up and not drained", eligible.clone().count(), self.case.standings.len());
+        let mut unchecked = eligible.filter(|(_, (_, cause))| !cause.is_empty());
+        for (server, (_, cause)) in unchecked.by_ref().take(MAX_UNCHECKED_NAMED) {
+            note += &format!("; {} is {cause}", server.name);
+        }
+        match unchecked.count() {
+            0 => note,
+            more => format!("{note}; {more} more are not checked"),
         }
     }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
-    /// No result yet. Only a failed check leaves a server out, so this counts as eligible.
+    /// No result yet, or none for some time. Only a failed check leaves a server out, so this counts as eligible.
     #[default]
     Unknown,
     Up,
@@ -18,9 +18,20 @@ pub struct Health {
     state: State,
     /// How many results in a row have disagreed with the state.
     against: u32,
+    /// The state is from before a restart, and only stands in until there is a result.
+    #[serde(default)]
+    is_recalled: bool,
 }
 
 impl Health {
+    pub fn recalled(state: State) -> Self {
+        Self { state, against: 0, is_recalled: true }
+    }
+
+    pub fn is_recalled(self) -> bool {
+        self.is_recalled
+    }
+
     pub fn state(self) -> State {
         self.state
     }
@@ -30,9 +41,9 @@ impl Health {
     pub fn observe(&mut self, passed: bool, rise: u32, fall: u32) -> bool {
         let (seen, needed) = if passed { (State::Up, rise) } else { (State::Down, fall) };
         self.against = if seen == self.state { 0 } else { self.against + 1 };
-        let changed = self.state == State::Unknown || self.against >= needed;
+        let changed = self.state == State::Unknown || self.is_recalled || self.against >= needed;
         if changed {
-            *self = Self { state: seen, against: 0 };
+            *self = Self { state: seen, against: 0, is_recalled: false };
         }
         changed
     }

@@ -1,12 +1,15 @@
 //! Eligible and Tier: the servers in the running, whoever asks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use crate::{AllDown, Lane, Limit, Score, Server, Service, SiteId, Terrain};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     Up,
+    /// Its first check has not ended, and nothing is known of it from before. It holds its tier as if it were up, so no
+    /// spare takes its place. It is given out only where its tier has no server of its family that is up.
+    Awaited,
     Down,
     Drained,
 }
@@ -35,8 +38,17 @@ pub struct Lineup {
     pub degraded: bool,
     /// Some server in the running counts against a capacity.
     pub has_limits: bool,
-    /// The tiers in use, each with the share of its weight that is left.
-    pub(crate) tiers: Vec<(u32, f64)>,
+    /// The tiers in use when all servers count together.
+    pub(crate) tiers: Vec<Tier>,
+    /// By lane, the tiers in use when only that lane's servers count, if that takes higher ones than `tiers` has.
+    pub(crate) further_tiers: [Vec<Tier>; Lane::ALL.len()],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Tier {
+    pub number: u32,
+    /// The share of its weight that is eligible.
+    pub share_left: f64,
 }
 
 /// Running servers of one site and lane that score alike.
@@ -64,37 +76,42 @@ impl Lineup {
         let mut lineup = Self {
             lanes: Default::default(),
             contested: [false; _],
-            all_down: !standings.contains(&Standing::Up),
+            all_down: !standings.contains(&Standing::Up) && !standings.contains(&Standing::Awaited),
             degraded: standings.contains(&Standing::Down),
             has_limits: false,
             tiers: Vec::new(),
+            further_tiers: Default::default(),
         };
 
-        let mut weights: BTreeMap<u32, (u64, u64)> = BTreeMap::new();
-        for (server, standing) in service.servers.iter().zip(&standings) {
-            let (left, whole) = weights.entry(server.tier).or_default();
-            *whole += u64::from(server.weight);
-            *left += if lineup.admits(service, *standing) { u64::from(server.weight) } else { 0 };
-        }
-        for (tier, (left, whole)) in weights.into_iter().filter(|(_, (left, _))| *left > 0) {
-            let share = left as f64 / whole as f64;
-            lineup.tiers.push((tier, share));
-            if share >= service.min_up {
-                break;
+        lineup.tiers = lineup.tiers_needed(service, &standings, |_| true);
+        for lane in Lane::ALL {
+            let is_of_lane = |server: &Server| server.target.lane() == lane;
+            // A family that the tiers in use never had stays empty, or its queries would show a spare that is not needed.
+            if service.servers.iter().any(|server| is_of_lane(server) && lineup.uses_tier_of(server)) {
+                let own = lineup.tiers_needed(service, &standings, is_of_lane);
+                if highest(&own) > highest(&lineup.tiers) {
+                    lineup.further_tiers[lane as usize] = own;
+                }
             }
         }
 
         lineup.contested = Lane::ALL.map(|lane| {
             let mut rivals =
-                service.servers.iter().filter(|server| server.target.lane() == lane && lineup.uses_tier(server.tier));
+                service.servers.iter().filter(|server| server.target.lane() == lane && lineup.uses_tier_of(server));
             rivals.next().is_some_and(|first| rivals.any(|other| other.site != first.site))
         });
 
-        let mut running: Vec<u32> = (0..service.servers.len() as u32)
-            .filter(|&at| {
-                lineup.admits(service, standings[at as usize]) && lineup.uses_tier(service.servers[at as usize].tier)
-            })
-            .collect();
+        let tier_and_lane = |server: &Server| (server.tier, server.target.lane() as usize);
+        let all = service.servers.iter().zip(&standings);
+        let with_one_up: HashSet<_> =
+            all.filter(|(_, standing)| **standing == Standing::Up).map(|(server, _)| tier_and_lane(server)).collect();
+        let is_running = |at: &u32| {
+            let server = &service.servers[*at as usize];
+            let standing = standings[*at as usize];
+            let is_held_back = standing == Standing::Awaited && with_one_up.contains(&tier_and_lane(server));
+            lineup.admits(service, standing) && lineup.uses_tier_of(server) && !is_held_back
+        };
+        let mut running: Vec<u32> = (0..service.servers.len() as u32).filter(is_running).collect();
         running.sort_by_key(|&at| service.servers[at as usize].site);
         let score = scoring(terrain, service, running.iter().map(|at| &conditions[*at as usize]));
         for &at in &running {
@@ -112,13 +129,38 @@ impl Lineup {
         lineup
     }
 
-    /// Whether a server of this standing passes the Eligible step.
-    pub(crate) fn admits(&self, service: &Service, standing: Standing) -> bool {
-        standing == Standing::Up || standing == Standing::Down && self.all_down && service.all_down == AllDown::Answer
+    /// Of the servers that count, the lowest tier with any left, and then the next while a tier is below `min_up`.
+    fn tiers_needed(&self, service: &Service, standings: &[Standing], counts: impl Fn(&Server) -> bool) -> Vec<Tier> {
+        let mut weights: BTreeMap<u32, (u64, u64)> = BTreeMap::new();
+        for (server, standing) in service.servers.iter().zip(standings).filter(|(server, _)| counts(server)) {
+            let (left, whole) = weights.entry(server.tier).or_default();
+            *whole += u64::from(server.weight);
+            *left += if self.admits(service, *standing) { u64::from(server.weight) } else { 0 };
+        }
+        let mut tiers = Vec::new();
+        for (number, (left, whole)) in weights.into_iter().filter(|(_, (left, _))| *left > 0) {
+            let share_left = left as f64 / whole as f64;
+            tiers.push(Tier { number, share_left });
+            if share_left >= service.min_up {
+                break;
+            }
+        }
+        tiers
     }
 
-    pub(crate) fn uses_tier(&self, tier: u32) -> bool {
-        self.tiers.last().is_some_and(|(highest, _)| tier <= *highest)
+    /// Whether a server of this standing passes the Eligible step.
+    pub(crate) fn admits(&self, service: &Service, standing: Standing) -> bool {
+        match standing {
+            Standing::Up | Standing::Awaited => true,
+            Standing::Down => self.all_down && service.all_down == AllDown::Answer,
+            Standing::Drained => false,
+        }
+    }
+
+    /// Whether a server passes the Tier step.
+    pub(crate) fn uses_tier_of(&self, server: &Server) -> bool {
+        let further = &self.further_tiers[server.target.lane() as usize];
+        Some(server.tier) <= highest(&self.tiers).max(highest(further))
     }
 
     #[inline]
@@ -144,6 +186,10 @@ impl Lineup {
     pub fn running(&self) -> impl Iterator<Item = usize> {
         self.lanes.iter().flatten().flat_map(|group| &group.members).map(|member| member.1 as usize)
     }
+}
+
+fn highest(tiers: &[Tier]) -> Option<u32> {
+    tiers.last().map(|tier| tier.number)
 }
 
 /// Prices all but latency. A figure that a server lacks and a rival has is never taken as 0: a load is taken as the

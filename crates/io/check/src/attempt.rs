@@ -1,14 +1,15 @@
 //! One test of one server, on a connection of its own.
 
+use std::error::Error;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use bus::Outcome;
 use plan::{Check, Test};
 use tokio::net::TcpStream;
 
-use crate::{dns, greeting, hls, http, prometheus, snmp};
-use ask::{Connector, web};
+use crate::{dns, greeting, hls, http, prometheus, route, snmp};
+use ask::{Connector, happy_eyeballs, web};
 
 /// The agent's figure for a host that cannot be read: high enough that any other is preferred.
 pub const UNREADABLE_LOAD: f64 = 1000.0;
@@ -27,15 +28,28 @@ pub struct Attempt<'a> {
     pub check: &'a Check,
     /// For a check over TLS, and only for one.
     pub tls: Option<&'a Connector>,
+    /// The local addresses that it leaves from. For a family that has none, any address will do.
+    sources: &'a [IpAddr],
+    /// Those of the server that this node can send to. There is at least one by the time that a test runs.
+    addresses: Vec<SocketAddr>,
+    /// This node could not open a connection, for a reason of its own.
+    has_local_fault: bool,
     /// What is being waited for.
     pub stage: &'static str,
 }
 
-pub async fn attempt(check: &Check, tls: Option<&Connector>, memory: &mut Memory) -> (Outcome, Option<f64>) {
-    let mut attempt = Attempt { check, tls, stage: "connection" };
+pub async fn attempt(
+    check: &Check,
+    sources: &[IpAddr],
+    tls: Option<&Connector>,
+    memory: &mut Memory,
+) -> (Outcome, Option<f64>) {
+    let mut attempt = Attempt { check, tls, sources, addresses: Vec::new(), has_local_fault: false, stage: "address" };
     let verdict = tokio::time::timeout(check.timeout, attempt.run(memory)).await;
     match (verdict.unwrap_or_else(|_| Err(attempt.timed_out(memory))), &*check.test) {
         (Ok(figure), _) => (Outcome::Passed, figure),
+        // An agent that was never asked has not failed to give its load.
+        (Err(outcome), _) if attempt.has_local_fault => (outcome, None),
         (Err(Outcome::Failed(why) | Outcome::Unknown(why)), Test::Agent { .. }) => {
             (Outcome::Unknown(format!("{why}; its load counts as {UNREADABLE_LOAD}")), Some(UNREADABLE_LOAD))
         }
@@ -46,6 +60,8 @@ pub async fn attempt(check: &Check, tls: Option<&Connector>, memory: &mut Memory
 
 impl Attempt<'_> {
     async fn run(&mut self, memory: &mut Memory) -> Verdict {
+        self.find_addresses().await?;
+        self.stage = "reply";
         match &*self.check.test {
             Test::Tcp => self.connect().await.map(|_| None),
             Test::Http(page) => http::check(self, page).await,
@@ -68,28 +84,47 @@ impl Attempt<'_> {
         }
     }
 
+    async fn find_addresses(&mut self) -> Result<(), Outcome> {
+        let usable = match web::addresses(&self.check.host(), self.check.port, self.check.public_only).await {
+            Ok(addresses) => route::usable(addresses, self.sources),
+            Err(error) if route::is_local(&error) => Err(route::LocalFault::NoSocket(error)),
+            Err(error) => match route::verify_sockets() {
+                Ok(()) => return Err(blame(error)),
+                Err(fault) => Err(fault),
+            },
+        };
+        self.has_local_fault = usable.is_err();
+        self.addresses = usable.map_err(|fault| Outcome::Unknown(fault.to_string()))?;
+        Ok(())
+    }
+
     pub async fn connect(&mut self) -> Result<TcpStream, Outcome> {
         self.stage = "connection";
-        let stream = web::connect(&self.check.host(), self.check.port, self.check.public_only).await;
+        let stream = happy_eyeballs::connect(self.addresses.clone(), self.sources).await;
         self.stage = "reply";
+        self.has_local_fault = stream.as_ref().is_err_and(route::is_local);
         stream.inspect(|stream| _ = stream.set_nodelay(true)).map_err(blame)
     }
 
-    /// For a test over UDP.
-    pub async fn address(&mut self) -> Result<SocketAddr, Outcome> {
-        self.stage = "address";
-        let addresses = web::addresses(&self.check.host(), self.check.port, self.check.public_only).await;
-        self.stage = "reply";
-        Ok(addresses.map_err(blame)?[0])
+    /// The server's address, for a test over UDP.
+    pub fn address(&self) -> SocketAddr {
+        self.addresses[0]
+    }
+
+    /// The local address from which to send to [`Self::address`], unless any will do.
+    pub fn source(&self) -> Option<IpAddr> {
+        route::source_for(self.address().ip(), self.sources)
     }
 }
 
 /// A node that runs out of files or ports must not take that for the death of every server.
 pub fn blame(error: io::Error) -> Outcome {
-    let ours = [libc::EMFILE, libc::ENFILE, libc::ENOMEM, libc::ENOBUFS, libc::EADDRNOTAVAIL, libc::EAFNOSUPPORT];
-    let why = input::cause(&error);
-    match error.raw_os_error() {
-        Some(code) if ours.contains(&code) => Outcome::Unknown(format!("this node cannot connect: {why}")),
-        _ => Outcome::Failed(why),
-    }
+    local_fault_in(&error).unwrap_or_else(|| Outcome::Failed(input::cause(&error)))
+}
+
+/// "Unknown", if the error or one of its causes is a fault of this node.
+pub fn local_fault_in(error: &(dyn Error + 'static)) -> Option<Outcome> {
+    let causes = std::iter::successors(Some(error), |&error| error.source());
+    let local = causes.filter_map(|cause| cause.downcast_ref::<io::Error>()).find(|cause| route::is_local(cause))?;
+    Some(Outcome::Unknown(format!("this node cannot connect: {}", input::cause(local))))
 }

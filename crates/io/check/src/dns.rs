@@ -3,13 +3,14 @@
 use std::net::IpAddr;
 
 use bus::Outcome;
+use tokio::io::AsyncWriteExt;
 use wire::observed::Observed;
 use wire::{Name, Rcode, Rtype};
 
 use crate::attempt::{Attempt, Verdict, blame};
 
 pub async fn check(attempt: &mut Attempt<'_>, name: &Name, rtype: Rtype, expect: Option<IpAddr>) -> Verdict {
-    let reply = ask::Query::new(name.wire(), rtype, None).whole(attempt.address().await?).await.map_err(blame)?;
+    let reply = exchange(attempt, &ask::Query::new(name.wire(), rtype, None)).await?;
     let fail = |why: String| Err(Outcome::Failed(why));
     let answers = match Observed::new(&reply).and_then(|mut reply| Ok((reply.header.flags & 0xf, reply.answers()?))) {
         Ok((0, answers)) => answers,
@@ -34,4 +35,18 @@ pub async fn check(attempt: &mut Attempt<'_>, name: &Name, rtype: Rtype, expect:
         }
         _ => Ok(None),
     }
+}
+
+/// Over UDP, and again over TCP if that reply is truncated. Both leave from the check's source.
+async fn exchange(attempt: &mut Attempt<'_>, query: &ask::Query) -> Result<Vec<u8>, Outcome> {
+    let reply = query.over_udp(attempt.address(), attempt.source()).await.map_err(blame)?;
+    if !ask::is_truncated(&reply) {
+        return Ok(reply);
+    }
+    let mut stream = attempt.connect().await?;
+    let length = query.bytes().len() as u16;
+    stream.write_all(&[&length.to_be_bytes(), query.bytes()].concat()).await.map_err(blame)?;
+    let reply = ask::read_framed(&mut stream).await.map_err(blame)?;
+    let has_our_id = reply.get(..2) == query.bytes().get(..2);
+    if has_our_id { Ok(reply) } else { Err(Outcome::Failed("the reply is to another question".into())) }
 }

@@ -11,7 +11,7 @@ use hyper_util::rt::TokioIo;
 use plan::Http;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::attempt::{Attempt, Verdict};
+use crate::attempt::{Attempt, Verdict, local_fault_in};
 
 /// How much of a body is searched for the expected text.
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -118,6 +118,7 @@ async fn exchange(
     }
 }
 
-fn describe(error: impl Error) -> Outcome {
-    Outcome::Failed(error.source().map_or_else(|| error.to_string(), |source| format!("{error}: {source}")))
+fn describe(error: impl Error + 'static) -> Outcome {
+    let why = error.source().map_or_else(|| error.to_string(), |source| format!("{error}: {source}"));
+    local_fault_in(&error).unwrap_or(Outcome::Failed(why))
 }

@@ -9,7 +9,8 @@ mod http;
 mod monitor;
 pub mod page;
 mod prometheus;
+pub mod route;
 mod snmp;
 
 pub use attempt::UNREADABLE_LOAD;
-pub use monitor::Monitor;
+pub use monitor::{Assignment, Monitor};

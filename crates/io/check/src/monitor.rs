@@ -1,7 +1,8 @@
 //! Repeats every check on its interval, and publishes the results.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -31,11 +32,21 @@ pub struct Monitor {
     started: u32,
 }
 
-struct Task(AbortHandle);
+/// A check, and the local addresses that it leaves from. For a family that has none, any address will do.
+#[derive(Clone)]
+pub struct Assignment {
+    pub check: Arc<Check>,
+    pub sources: Arc<[IpAddr]>,
+}
+
+struct Task {
+    handle: AbortHandle,
+    sources: Arc<[IpAddr]>,
+}
 
 impl Drop for Task {
     fn drop(&mut self) {
-        self.0.abort();
+        self.handle.abort();
     }
 }
 
@@ -46,13 +57,17 @@ impl Monitor {
         Ok(Self { outbox: outbox(&thread), thread, running: HashMap::new(), turns, started: 0 })
     }
 
-    /// Runs these checks and no others, each once however often it is listed. Those already running keep their rhythm.
-    pub fn run<'a>(&mut self, checks: impl Iterator<Item = &'a Arc<Check>>) {
-        let wanted: HashSet<&Arc<Check>> = checks.collect();
-        self.running.retain(|check, _| wanted.contains(check));
+    /// Runs these checks and no others. One that is listed again runs once, from the sources of its first listing. Those
+    /// already running keep their rhythm.
+    pub fn run(&mut self, assignments: impl Iterator<Item = Assignment>) {
+        let mut wanted = HashMap::new();
+        for Assignment { check, sources } in assignments {
+            wanted.entry(check).or_insert(sources);
+        }
+        self.running.retain(|check, task| wanted.get(check) == Some(&task.sources));
         let mut connectors: HashMap<&Tls, Result<Connector, String>> = HashMap::new();
         let mut first = Instant::now();
-        for check in wanted {
+        for (check, sources) in &wanted {
             if self.running.contains_key(check) {
                 continue;
             }
@@ -62,13 +77,13 @@ impl Monitor {
                 .transpose();
             let schedule = Schedule::new(first, check.every, self.started);
             let task = self.thread.runtime.spawn(repeat(
-                check.clone(),
+                Assignment { check: check.clone(), sources: sources.clone() },
                 tls,
                 schedule,
                 self.turns.clone(),
                 self.outbox.clone(),
             ));
-            self.running.insert(check.clone(), Task(task.abort_handle()));
+            self.running.insert(check.clone(), Task { handle: task.abort_handle(), sources: sources.clone() });
             self.started = self.started.wrapping_add(1);
             first += FIRST_ROUND_GAP;
         }
@@ -76,7 +91,7 @@ impl Monitor {
 }
 
 async fn repeat(
-    check: Arc<Check>,
+    Assignment { check, sources }: Assignment,
     tls: Result<Option<Connector>, String>,
     schedule: Schedule,
     turns: Arc<Semaphore>,
@@ -89,7 +104,7 @@ async fn repeat(
         let start = Instant::now();
         let (outcome, figure) = match &tls {
             // Boxed, so that a check between attempts holds no room for one.
-            Ok(tls) => Box::pin(attempt(&check, tls.as_ref(), &mut memory)).await,
+            Ok(tls) => Box::pin(attempt(&check, &sources, tls.as_ref(), &mut memory)).await,
             Err(why) => (Outcome::Unknown(why.clone()), None),
         };
         drop(turn);

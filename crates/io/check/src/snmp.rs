@@ -1,13 +1,13 @@
 //! SNMP, versions 2c and 3: a value as a load, or counters as a rate.
 
-use std::net::SocketAddr;
 use std::time::Instant;
 
-use async_snmp::{Auth, Client, ErrorKind, Oid, PrivProtocol, Retry, UdpClient, UsmConfig, Value};
+use async_snmp::{Auth, Client, ErrorKind, Oid, PrivProtocol, Retry, UdpClient, UdpTransport, UsmConfig, Value};
 use bus::Outcome;
 use plan::{Security, Snmp, Test};
 
-use crate::attempt::{Attempt, Verdict};
+use crate::attempt::{Attempt, Verdict, local_fault_in};
+use crate::route;
 
 /// sysUpTime.0, which falls when the agent restarts and its counters begin again.
 const UPTIME: [u32; 9] = [1, 3, 6, 1, 2, 1, 1, 3, 0];
@@ -42,14 +42,13 @@ pub async fn check(attempt: &mut Attempt<'_>, agent: &Snmp, memory: &mut Memory)
     // It is put back only if it has worked, so that a restarted agent is discovered anew.
     let client = match memory.client.take() {
         Some(client) => client,
-        None => Box::new(connect(attempt.address().await?, &agent.security, attempt.check.timeout * 2).await?),
+        None => Box::new(connect(attempt, &agent.security).await?),
     };
-    attempt.stage = "reply";
     let oids: Vec<Oid> = agent.oids.iter().map(Vec::as_slice).chain([&UPTIME[..]]).map(Oid::from_slice).collect();
     let mut values: Vec<Value> = client
         .get_many(&oids)
         .await
-        .map_err(|error| blame(error.kind()))?
+        .map_err(|error| blame(&error))?
         .varbinds
         .into_iter()
         .map(|bound| bound.value)
@@ -117,11 +116,7 @@ fn text(value: &Value) -> Option<String> {
     }
 }
 
-async fn connect(
-    address: SocketAddr,
-    security: &Security,
-    patience: std::time::Duration,
-) -> Result<UdpClient, Outcome> {
+async fn connect(attempt: &Attempt<'_>, security: &Security) -> Result<UdpClient, Outcome> {
     let auth = match security {
         Security::Community(community) => Auth::v2c(community.clone()),
         Security::User { name, auth: None, .. } => Auth::usm(name),
@@ -137,18 +132,24 @@ async fn connect(
             Auth::Usm(user.map_err(|error| Outcome::Unknown(error.to_string()))?)
         }
     };
-    Client::builder(address, auth)
+    let local = route::local_address(attempt.address().ip(), attempt.source());
+    let transport = UdpTransport::bind(local.to_string()).await.map_err(|error| blame(&error))?;
+    Client::builder(attempt.address(), auth)
         .strict_source(true)
-        .request_timeout(patience)
+        // The attempt's own timeout comes first.
+        .request_timeout(attempt.check.timeout * 2)
         .retry(Retry::none())
-        .connect()
+        .build_with(&transport)
         .await
-        .map_err(|error| blame(error.kind()))
+        .map_err(|error| blame(&error))
 }
 
 /// The texts do not vary from one attempt to the next, so that a fault that lasts is logged once.
-fn blame(kind: ErrorKind) -> Outcome {
-    match kind {
+fn blame(error: &async_snmp::Error) -> Outcome {
+    if let Some(unknown) = local_fault_in(error) {
+        return unknown;
+    }
+    match error.kind() {
         ErrorKind::Auth | ErrorKind::Report | ErrorKind::Privacy => {
             Outcome::Unknown("the agent refuses the user, or its passwords".into())
         }

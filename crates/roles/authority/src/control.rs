@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use bus::{Bus, DrainRule, Forwarded, Inbox, Message, Notice, Reply, Request, SharedPins};
-use check::Monitor;
+use check::{Assignment, Monitor};
 use plan::Plan;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_blocking;
@@ -85,8 +85,12 @@ impl Control {
                     Some(Command::Refused(why)) => (self.reloads.refused, self.reloads.last_error) = (self.reloads.refused + 1, Some(why)),
                     Some(Command::StopStoring(done)) => {
                         self.settle();
-                        let stores = self.stores.take();
-                        spawn_blocking(move || drop((stores, done)));
+                        if let Some(finish) = self.stores.take().map(|stores| stores.finish(&self.state)) {
+                            spawn_blocking(move || {
+                                finish();
+                                drop(done);
+                            });
+                        }
                     }
                     Some(Command::Health(reply)) => drop(reply.send(self.state.healths.known())),
                     None => return,
@@ -162,7 +166,11 @@ impl Control {
     }
 
     fn run_checks(&mut self) {
-        self.monitor.iter_mut().for_each(|monitor| monitor.run(self.state.checks()));
+        if let Some(monitor) = &mut self.monitor {
+            let from_any_address =
+                |check: &Arc<plan::Check>| Assignment { check: check.clone(), sources: Arc::default() };
+            monitor.run(self.state.checks().map(from_any_address));
+        }
     }
 
     fn follow_plan(&mut self) {

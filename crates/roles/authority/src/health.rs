@@ -9,6 +9,7 @@ use plan::{Check, Plan, Watch};
 use serde::{Deserialize, Serialize};
 use steer::{Band, Health, Smoothed, State};
 
+use crate::last_health::{Checked, LastHealth};
 use crate::sensing::age;
 
 /// For response times in milliseconds, and for figures in any unit.
@@ -22,6 +23,8 @@ pub struct Healths {
     pub by_key: HashMap<u64, Vec<Arc<Check>>>,
     /// The checks whose first result a plan is waiting for.
     awaited: HashSet<Arc<Check>>,
+    /// How often a state has changed, by which the stored ones are known to be out of date.
+    changes: u64,
 }
 
 #[derive(Default)]
@@ -30,6 +33,8 @@ struct Entry {
     load: Option<(Smoothed, Load)>,
     /// The last failure, which a server that is down but rising still has to show.
     failure: String,
+    /// How many attempts in a row have told nothing of the server.
+    unknown_results: u32,
     /// By `rise` and `fall`, in which services that share a check may differ.
     states: Vec<((u32, u32), Health)>,
 }
@@ -56,6 +61,30 @@ impl Load {
     pub fn sum(loads: impl Iterator<Item = Option<Self>>) -> Option<Self> {
         let add = |a: Self, b: Self| Self { shown: a.shown + b.shown, latest: a.latest + b.latest, at: a.at.max(b.at) };
         loads.reduce(|sum, more| Some(add(sum?, more?)))?
+    }
+}
+
+impl Entry {
+    /// Says whether any state has changed.
+    fn observe(&mut self, passed: bool) -> bool {
+        self.unknown_results = 0;
+        let mut has_changed = false;
+        for ((rise, fall), health) in &mut self.states {
+            has_changed |= health.observe(passed, *rise, *fall);
+        }
+        has_changed
+    }
+
+    /// A state outlasts a short fault of the checker, which must not bring a dead server back. It lapses when its last
+    /// result goes stale, or a server that has recovered would stay out for as long as the fault lasts.
+    fn observe_unknown(&mut self, check: &Check) -> bool {
+        self.unknown_results = self.unknown_results.saturating_add(1);
+        let is_stale = check.every.saturating_mul(self.unknown_results) > check.lifetime();
+        let mut has_changed = false;
+        for (_, health) in self.states.iter_mut().filter(|(_, health)| is_stale || health.is_recalled()) {
+            has_changed |= std::mem::take(health).state() != State::Unknown;
+        }
+        has_changed
     }
 }
 
@@ -96,6 +125,7 @@ impl Healths {
             let (health, failure) = inherited.unwrap_or((fresh, entry.failure.clone()));
             entry.states.push(((watch.rise, watch.fall), health));
             entry.failure = failure;
+            self.changes += u64::from(health.state() != State::Unknown);
         }
         if entry.latest.is_none() && entry.states.iter().any(|(_, health)| health.state() == State::Unknown) {
             self.awaited.insert(watch.check.clone());
@@ -138,11 +168,42 @@ impl Healths {
                     .filter(|(streaks, _)| *streaks == (rise, fall))
                     .for_each(|(_, own)| *own = health);
                 entry.failure.clone_from(&failure);
+                self.changes += 1;
                 if entry.states.iter().all(|(_, health)| health.state() != State::Unknown) {
                     self.awaited.remove(check);
                 }
             }
         }
+    }
+
+    /// Gives checks the states that they had before a restart. Their first results are still awaited, and decide alone.
+    pub fn recall(&mut self, last: &LastHealth) {
+        for (check, entry) in &mut self.checks {
+            let name = check.to_string();
+            let state = if let Some(failure) = last.down.get(&name) {
+                entry.failure.clone_from(failure);
+                State::Down
+            } else if last.up.contains(&name) {
+                State::Up
+            } else {
+                continue;
+            };
+            entry.states.iter_mut().for_each(|(_, health)| *health = Health::recalled(state));
+        }
+    }
+
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    /// What [`Self::recall`] will need. A check is down if it is for any service that shares it.
+    pub fn checked(&self) -> Vec<Checked> {
+        let checked = |(check, entry): (&Arc<Check>, &Entry)| {
+            let is = |state| entry.states.iter().any(|(_, health)| health.state() == state);
+            let failure = is(State::Down).then(|| entry.failure.clone());
+            (failure.is_some() || is(State::Up)).then(|| Checked { check: check.clone(), failure })
+        };
+        self.checks.iter().filter_map(checked).collect()
     }
 
     /// For a node that makes no checks.
@@ -155,8 +216,11 @@ impl Healths {
         self.awaited.len()
     }
 
+    /// Whether one of these checks has neither a first result nor a state from before.
     pub fn awaits(&self, watches: &[Watch]) -> bool {
-        !self.awaited.is_empty() && watches.iter().any(|watch| self.awaited.contains(&watch.check))
+        let is_awaited =
+            |watch: &Watch| self.awaited.contains(&watch.check) && self.health(watch).state() == State::Unknown;
+        !self.awaited.is_empty() && watches.iter().any(is_awaited)
     }
 
     /// Takes one result, and says whether any server's standing may have changed.
@@ -169,8 +233,7 @@ impl Healths {
             Outcome::Unknown(why)
                 if !why.is_empty() && entry.latest.as_ref().is_none_or(|latest| latest.outcome != signal.outcome) =>
             {
-                let effect =
-                    if entry.states.is_empty() { "gives no figure" } else { "is not checked, and keeps its state" };
+                let effect = if entry.states.is_empty() { "gives no figure" } else { "is not checked" };
                 tracing::warn!("{} {effect}: {}", signal.check, input::printable(why));
             }
             _ => {}
@@ -190,11 +253,22 @@ impl Healths {
             );
             entry.load = Some((smoothed, Load { shown: smoothed.shown, latest, at: signal.at }));
         }
-        let Some(passed) = entry.latest.insert(signal).outcome.passed() else { return first };
-        entry
-            .states
-            .iter_mut()
-            .fold(first, |changed, ((rise, fall), health)| health.observe(passed, *rise, *fall) | changed)
+        let has_changed = match signal.outcome.passed() {
+            Some(passed) => entry.observe(passed),
+            None => entry.observe_unknown(&signal.check),
+        };
+        entry.latest = Some(signal);
+        self.changes += u64::from(has_changed);
+        first || has_changed
+    }
+
+    /// The first of `watches` whose last attempt told nothing of the server, and why.
+    pub fn unchecked(&self, watches: &[Watch]) -> Option<String> {
+        watches.iter().find_map(|watch| match &self.checks.get(&watch.check)?.latest.as_ref()?.outcome {
+            // A preview gives no cause.
+            Outcome::Unknown(why) if !why.is_empty() => Some(format!("{}: {why}", watch.check)),
+            _ => None,
+        })
     }
 
     /// The state of a server that must pass all of `watches`, and the cause if it is down.

@@ -13,6 +13,7 @@ mod forward;
 mod guard;
 mod health;
 mod journal;
+mod last_health;
 mod lining;
 mod notes;
 mod offers;
@@ -39,6 +40,7 @@ use drains::Store;
 pub use health::KnownHealth;
 use input::Problems;
 use keeper::{Door, Keeper};
+use last_health::LastHealth;
 use listen::{Activity, Listeners, Sockets};
 use plan::{Batching, Plan};
 pub use responder::Responder;
@@ -59,8 +61,16 @@ pub struct Identity {
 }
 
 /// The files that the role keeps in the data folder.
-pub const FILES: [&str; 6] =
-    ["drains.json", "drains.json.new", journal::LATENCIES, "latencies.new", journal::PINS, "pins.new"];
+pub const FILES: [&str; 8] = [
+    "drains.json",
+    "drains.json.new",
+    journal::LATENCIES,
+    "latencies.new",
+    journal::PINS,
+    "pins.new",
+    last_health::FILE,
+    "health.json.new",
+];
 
 /// Asks the servers behind each zone that forwards whether they sign it, since its services would then not validate.
 pub async fn refuse_signed(plan: &Plan, problems: &mut Problems) {
@@ -102,6 +112,7 @@ impl Authority {
         (bus, inbox): (Bus, Inbox),
     ) -> anyhow::Result<Self> {
         let (store, drains) = Store::open(data_dir)?;
+        let last_health = LastHealth::read(data_dir)?;
         let keeper = Keeper::new(&config.zones, data_dir, sockets.addresses(), bus.clone());
         let keeps_zones = !config.listeners.listen.is_empty();
         if keeps_zones {
@@ -109,10 +120,12 @@ impl Authority {
         }
         let mut state =
             State::new(plan, drains, sockets.workers() + usize::from(bus.is_clustered()), SystemTime::now());
-        if !health.is_empty() {
-            state.healths.inherit(health);
-            state.line_up_all();
+        // A node that answers no queries makes no checks, so no result would ever replace a recalled state.
+        if keeps_zones {
+            state.healths.recall(&last_health);
         }
+        state.healths.inherit(health);
+        state.line_up_all();
         state.restore(data_dir)?.iter().for_each(|warning| tracing::warn!("{}", input::printable(warning)));
         (state.sensing.site, state.now) = (identity.site.clone(), SystemTime::now());
         // They count as heard already, or both would check their sites until the first report.
@@ -152,7 +165,7 @@ impl Authority {
         let late = tokio::time::timeout(state::FIRST_RESULT_WAIT, &mut is_ready).await.is_err();
         let listeners = sockets.serve(activity, responders).context("cannot start the listeners")?;
         if late {
-            tracing::info!("answering, without the servers whose first check has not ended");
+            tracing::info!("answering, although some first checks have not ended");
             is_ready.await.context("the authority stopped while starting")?;
         }
         Ok(Self { commands, listeners: Some(listeners), keeper, keeps_zones, forwarder })

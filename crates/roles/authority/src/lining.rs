@@ -9,12 +9,11 @@ use crate::State;
 use crate::snapshot::{self, Snapshot};
 use crate::state::servers;
 
-const AWAITED: &str = "waiting for its first check";
 /// The load of a server that has no check.
 const CONSTANT_LOAD: f64 = 1.0;
 
 impl State {
-    /// A server's standing, and the cause unless it is up.
+    /// A server's standing, and the cause. One that is up has a cause only if a check of it cannot be made.
     pub(crate) fn standing(&self, service: usize, server: usize) -> (Standing, String) {
         let is_down_on_node = self.down_on_node.contains(&(service, server));
         let (plan, service) = (&self.live.plan, &self.live.plan.services[service]);
@@ -27,11 +26,15 @@ impl State {
         if service.steering.servers[server].site.is_some_and(|site| self.failed.contains(&site)) {
             return (Standing::Down, "its site is taken to have failed".into());
         }
-        match self.healths.server(&service.watches[server]) {
+        let watches = &service.watches[server];
+        match self.healths.server(watches) {
             _ if is_down_on_node => (Standing::Down, "it is down on the node".into()),
             (steer::State::Down, cause) => (Standing::Down, format!("failing {}", cause.unwrap_or_default())),
-            _ if self.healths.awaits(&service.watches[server]) => (Standing::Down, AWAITED.into()),
-            _ => (Standing::Up, String::new()),
+            _ if self.healths.awaits(watches) => (Standing::Awaited, "waiting for its first check".into()),
+            _ => {
+                let cause = self.healths.unchecked(watches).map(|why| format!("not checked by {why}"));
+                (Standing::Up, cause.unwrap_or_default())
+            }
         }
     }
 
@@ -69,11 +72,12 @@ impl State {
         for (position, server) in service.servers.iter().enumerate() {
             let (standing, cause) = self.standing(at, position);
             let key = || (service.name.clone(), server.name.clone());
-            if standing == Standing::Down && cause != AWAITED && self.down.insert(key()) {
+            if standing == Standing::Down && self.down.insert(key()) {
                 newly_down = true;
                 tracing::warn!("server `{}` of {} is down: {}", server.name, service.name, printable(&cause));
             } else if standing == Standing::Up && !self.down.is_empty() && self.down.remove(&key()) {
-                tracing::info!("server `{}` of {} is up", server.name, service.name);
+                let news = if cause.is_empty() { "is up" } else { "no longer counts as down, since it is not checked" };
+                tracing::info!("server `{}` of {} {news}", server.name, service.name);
             }
             conditions.push(self.condition(at, position, standing));
         }

@@ -21,8 +21,8 @@ use crate::notes;
 use crate::sensing::{Sensing, seconds};
 use crate::snapshot::{Generation, Snapshot};
 
-/// How long a new plan waits for first results. After that it is served, and servers without one are held back. It is
-/// above the default timeout, so that usually none is.
+/// How long a new plan waits for first results. After that it is served, and servers without one are
+/// [`steer::Standing::Awaited`]. It is above the default timeout, so that usually none is.
 pub const FIRST_RESULT_WAIT: Duration = Duration::from_secs(3);
 
 pub struct State {
@@ -250,7 +250,7 @@ impl State {
                 warnings.insert(format!("service `{}` has no server left, so its answers are empty", status.service));
             } else if let Some(lane) = self.emptied_lane(service, &self.lineups[service]) {
                 warnings.insert(format!(
-                    "service `{}` has no {} record left in its tier; see min_up",
+                    "service `{}` has no {} record left in the tiers in use",
                     status.service,
                     lane.rtype()
                 ));

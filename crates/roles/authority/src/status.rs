@@ -154,7 +154,7 @@ impl State {
                 drained: standing == Standing::Drained,
                 in_use: running.contains(&(at, position)),
                 answers: self.live.answers(at, position) + earlier.unwrap_or(&0),
-                reason: (standing != Standing::Up).then_some(cause),
+                reason: (!cause.is_empty()).then_some(cause),
                 load: self.load(at, position),
                 checks: service.watches[position].iter().map(|watch| watch.check.to_string()).collect(),
             }

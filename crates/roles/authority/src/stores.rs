@@ -1,14 +1,16 @@
-//! The latencies and pins in the data folder.
+//! The latencies, pins and last health in the data folder.
 
 use std::path::Path;
 
 use crate::State;
 use crate::journal::{self, Journal, LATENCIES, PINS};
+use crate::last_health::HealthWriter;
 use crate::sensing::Output;
 
 pub struct Stores {
     latencies: Journal,
     pins: Journal,
+    health: HealthWriter,
 }
 
 impl State {
@@ -23,7 +25,11 @@ impl State {
 
 impl Stores {
     pub fn start(data_dir: &Path) -> std::io::Result<Self> {
-        Ok(Self { latencies: Journal::start(data_dir, LATENCIES)?, pins: Journal::start(data_dir, PINS)? })
+        Ok(Self {
+            latencies: Journal::start(data_dir, LATENCIES)?,
+            pins: Journal::start(data_dir, PINS)?,
+            health: HealthWriter::start(data_dir)?,
+        })
     }
 
     pub fn add(&mut self, output: &mut Output, state: &State) {
@@ -36,5 +42,17 @@ impl Stores {
             let table = pins.clone();
             Box::new(move |take| table.records().for_each(take))
         });
+        self.health.update(state.healths.changes(), || state.healths.checked());
+    }
+
+    /// The function that it returns blocks until all is on disk.
+    pub(crate) fn finish(self, state: &State) -> impl FnOnce() + use<> {
+        let changes = state.healths.changes();
+        let checked = state.healths.checked();
+        move || {
+            let Self { latencies, pins, health } = self;
+            health.finish(changes, checked);
+            drop((latencies, pins));
+        }
     }
 }

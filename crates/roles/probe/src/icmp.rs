@@ -57,8 +57,8 @@ impl Pinger {
         Ok(pinger)
     }
 
-    /// The round trip, if a reply comes within `patience`.
-    pub async fn echo(&self, address: IpAddr, size: usize, patience: Duration) -> Option<Duration> {
+    /// The round trip, if a reply comes within `patience`. It is an error if the request could not leave this node.
+    pub async fn echo(&self, address: IpAddr, size: usize, patience: Duration) -> io::Result<Option<Duration>> {
         let token = std::array::from_fn(|_| fastrand::u8(..));
         let mut packet = [&[if address.is_ipv4() { 8 } else { 128 }, 0, 0, 0][..], &token[..4], &token].concat();
         packet.resize(HEADER_LEN + size.max(TOKEN_LEN), 0);
@@ -68,10 +68,13 @@ impl Pinger {
 
         let ((sender, reply), sent) = (oneshot::channel(), Instant::now());
         lock(&self.waiting).insert((address, token), sender);
-        let exchange = async { self.socket.send_to(&packet, (address, 0)).await.ok().and(Some(reply))?.await.ok() };
-        let received = tokio::time::timeout(patience, exchange).await;
+        let exchange = async {
+            self.socket.send_to(&packet, (address, 0)).await?;
+            Ok(reply.await.ok().map(|received| received - sent))
+        };
+        let round_trip = tokio::time::timeout(patience, exchange).await;
         lock(&self.waiting).remove(&(address, token));
-        Some(received.ok()?? - sent)
+        round_trip.unwrap_or(Ok(None))
     }
 }
 

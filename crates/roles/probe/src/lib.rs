@@ -12,10 +12,11 @@ mod targets;
 
 use std::collections::HashMap;
 use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use bus::{Bus, Inbox, Message, Outbox, REPORT_EVERY, Reply, Request, Signal, TaskKind};
-use check::Monitor;
+use check::{Assignment, Monitor};
 pub use config::Config;
 pub use host::{Host, Sample};
 use latency::Prober;
@@ -31,7 +32,8 @@ pub struct Sockets(Vec<(Arc<str>, Vec<icmp::Unstarted>)>);
 
 /// The running role. Dropping it stops it.
 pub struct Probe {
-    sites: Vec<Arc<str>>,
+    /// Each site that it measures from, with the local addresses by which packets leave through that site.
+    sources: HashMap<Arc<str>, Arc<[IpAddr]>>,
     monitor: Monitor,
     _thread: Thread,
 }
@@ -47,20 +49,24 @@ impl Probe {
         let (thread, (outbox, sending)) = (Thread::start("probe")?, Outbox::new(bus, plan.batching));
         thread.runtime.spawn(sending);
         thread.runtime.spawn(run(config.clone(), sockets, inbox, outbox.clone()));
-        let mut probe = Self { sites: config.sites().collect(), monitor: Monitor::start(|_| outbox)?, _thread: thread };
+        let sources = config.sites.iter().map(|(site, sources)| (site.clone(), sources[..].into())).collect();
+        let mut probe = Self { sources, monitor: Monitor::start(|_| outbox)?, _thread: thread };
         probe.check(probe.checks_of(plan));
         Ok(probe)
     }
 
     /// The checks of this probe's sites.
-    pub fn checks_of(&self, plan: &Plan) -> Vec<Arc<plan::Check>> {
-        let sites: Vec<_> = self.sites.iter().filter_map(|site| plan.site(site)).map(Some).collect();
-        plan.checks().filter(|(_, site)| sites.contains(site)).map(|(check, _)| check.clone()).collect()
+    pub fn checks_of(&self, plan: &Plan) -> Vec<Assignment> {
+        let assign = |(check, site): (&Arc<plan::Check>, Option<steer::SiteId>)| {
+            let sources = self.sources.get(plan.terrain.sites[site? as usize].name.as_str())?;
+            Some(Assignment { check: check.clone(), sources: sources.clone() })
+        };
+        plan.checks().filter_map(assign).collect()
     }
 
     /// Runs these checks and no others.
-    pub fn check(&mut self, checks: Vec<Arc<plan::Check>>) {
-        self.monitor.run(checks.iter());
+    pub fn check(&mut self, checks: Vec<Assignment>) {
+        self.monitor.run(checks.into_iter());
     }
 }
 

@@ -1,11 +1,12 @@
 //! Packet trains from one site to the others.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bus::{Outbox, Signal};
+use check::route;
 use plan::Trains;
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -13,6 +14,9 @@ use crate::path::{PATIENCE, Path};
 
 /// Far enough apart that the train itself fills no queue.
 const GAP: Duration = Duration::from_millis(5);
+
+/// ICMP has no ports, but a route is looked up with one. This is the discard service's.
+const ANY_PORT: u16 = 9;
 
 pub struct Trainer {
     from: Arc<str>,
@@ -30,7 +34,7 @@ impl Trainer {
     /// One train to a site at a time.
     pub fn send(&mut self, site: Arc<str>, address: IpAddr, Trains { count, size, .. }: Trains) {
         self.under_way.retain(|_, train| !train.is_finished());
-        if let Err(why) = self.path.pinger(address) {
+        if let Err(why) = self.can_send_to(address) {
             if !std::mem::replace(&mut self.has_warned, true) {
                 tracing::warn!("site {} cannot measure other sites' loss: {why}", self.from);
             }
@@ -40,12 +44,26 @@ impl Trainer {
         let train = async move {
             let mut packets = JoinSet::new();
             for path in std::iter::repeat_n(path, count as usize) {
-                packets.spawn(async move { path.pinger(address).ok()?.echo(address, size as usize, PATIENCE).await });
+                packets.spawn(async move {
+                    let echo = path.pinger(address).ok()?.echo(address, size as usize, PATIENCE);
+                    echo.await.ok()
+                });
                 tokio::time::sleep(GAP).await;
             }
-            let lost = packets.join_all().await.iter().filter(|reply| reply.is_none()).count() as u32;
-            outbox.send(Signal::Loss { from, site, sent: count, lost, at: SystemTime::now() }).await;
+            // A packet that never left this node is no loss of the other site's.
+            let round_trips: Vec<Option<Duration>> = packets.join_all().await.into_iter().flatten().collect();
+            let sent = round_trips.len() as u32;
+            let lost = round_trips.iter().filter(|round_trip| round_trip.is_none()).count() as u32;
+            if sent > 0 {
+                outbox.send(Signal::Loss { from, site, sent, lost, at: SystemTime::now() }).await;
+            }
         };
         self.under_way.entry(to).or_insert_with(|| tokio::spawn(train));
+    }
+
+    fn can_send_to(&self, address: IpAddr) -> Result<(), String> {
+        self.path.pinger(address)?;
+        let source = self.path.source(address)?;
+        route::verify(SocketAddr::new(address, ANY_PORT), source).map_err(|fault| fault.to_string())
     }
 }

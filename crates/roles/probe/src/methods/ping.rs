@@ -7,5 +7,6 @@ use crate::path::{PATIENCE, Path};
 
 pub async fn measure(path: &Path, address: IpAddr) -> Measurement {
     let pinger = path.pinger(address)?;
-    best_of_two(path, || async { Ok(pinger.echo(address, 0, PATIENCE).await) }).await
+    // A request that cannot leave gives no figure. That may hold for this one network, so it is no fault of the method.
+    best_of_two(path, || async { Ok(pinger.echo(address, 0, PATIENCE).await.unwrap_or(None)) }).await
 }
