@@ -6,9 +6,9 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use maxminddb::{MaxMindDbError, Reader, WithinOptions};
-use serde::Deserialize;
 
 use crate::AddressMap;
+use crate::layouts::Value;
 use crate::map::Numbering;
 
 /// Several times what the largest commercial city databases hold. A damaged tree can describe far more.
@@ -68,6 +68,13 @@ pub struct Facts {
     pub location: Option<Coordinates>,
 }
 
+/// Whether a database that could be read had any of the [`Facts`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    Facts,
+    NoFacts,
+}
+
 /// Any number of databases as one table.
 pub struct Geography {
     pub(crate) map: AddressMap,
@@ -85,7 +92,7 @@ impl Geography {
     pub const MAX_BYTES: u64 = 4 << 30;
 
     /// Adds a database. Where two know the same thing of an address, the earlier one is believed.
-    pub fn add(&mut self, database: &[u8]) -> Result<(), String> {
+    pub fn add(&mut self, database: &[u8]) -> Result<Contents, String> {
         let other = Self::read(database).map_err(|error| error.to_string())?;
         let mut facts = Numbering::starting_with(&[Facts::default()]);
         self.map = self.map.zip(&other.map, |ours, theirs| {
@@ -99,7 +106,7 @@ impl Geography {
             })
         });
         self.facts = facts.items;
-        Ok(())
+        Ok(if other.knows(|facts| *facts != Facts::default()) { Contents::Facts } else { Contents::NoFacts })
     }
 
     #[inline]
@@ -132,7 +139,8 @@ impl Geography {
             let number = match decoded.get(&offset) {
                 Some(number) => *number,
                 None => {
-                    let number = facts.number(found.decode::<Record<'_>>()?.unwrap_or_default().facts());
+                    let number =
+                        facts.number(found.decode::<Value<'_>>()?.map(|record| record.facts()).unwrap_or_default());
                     decoded.insert(offset, number);
                     number
                 }
@@ -141,59 +149,6 @@ impl Geography {
             prefixes.extend(IpNet::new(network.network(), network.prefix()).ok().map(|prefix| (prefix, number)));
         }
         Ok(Self { map: AddressMap::from_prefixes(prefixes), facts: facts.items })
-    }
-}
-
-/// The fields that MaxMind's and DB-IP's city, country and ASN databases share.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Record<'a> {
-    #[serde(borrow)]
-    continent: Region<'a>,
-    country: Region<'a>,
-    registered_country: Region<'a>,
-    subdivisions: Vec<Region<'a>>,
-    location: Location,
-    autonomous_system_number: Option<u32>,
-    traits: Traits,
-}
-
-#[derive(Default, Deserialize)]
-struct Region<'a> {
-    code: Option<&'a str>,
-    iso_code: Option<&'a str>,
-}
-
-#[derive(Default, Deserialize)]
-struct Location {
-    latitude: Option<f64>,
-    longitude: Option<f64>,
-}
-
-#[derive(Default, Deserialize)]
-struct Traits {
-    autonomous_system_number: Option<u32>,
-}
-
-impl Record<'_> {
-    fn facts(&self) -> Facts {
-        let code = |text: Option<&str>| {
-            Code::try_from(text?.as_bytes()).ok().filter(|code| code.iter().all(u8::is_ascii_uppercase))
-        };
-        let location = self.location.latitude.zip(self.location.longitude);
-        Facts {
-            continent: code(self.continent.code),
-            country: code(self.country.iso_code.or(self.registered_country.iso_code)),
-            region: self
-                .subdivisions
-                .first()
-                .and_then(|region| region.iso_code)
-                .map(|code| std::array::from_fn(|at| code.as_bytes().get(at).copied().unwrap_or(0))),
-            asn: self.autonomous_system_number.or(self.traits.autonomous_system_number),
-            location: location
-                .filter(|(latitude, longitude)| latitude.abs() <= 90.0 && longitude.abs() <= 180.0)
-                .map(|(latitude, longitude)| Coordinates::new(latitude, longitude)),
-        }
     }
 }
 

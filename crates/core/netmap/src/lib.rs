@@ -5,11 +5,12 @@
 
 mod clients;
 mod geo;
+mod layouts;
 mod map;
 mod ranges;
 mod subscriber;
 
 pub use clients::{ClassId, Clients, Matcher, Profile, is_private, is_public, subnet_bits};
-pub use geo::{Code, Coordinates, Facts, Geography};
+pub use geo::{Code, Contents, Coordinates, Facts, Geography};
 pub use map::AddressMap;
 pub use subscriber::Subscriber;

@@ -37,8 +37,15 @@ pub fn geography(root: &mut Table, files: &dyn Files, problems: &mut Problems) -
         let added = files.read(&path, Geography::MAX_BYTES).map_err(|error| error.to_string()).and_then(|database| {
             geography.add(&database).map_err(|why| format!("{why}; it must be an unpacked .mmdb file"))
         });
-        if let Err(why) = added {
-            problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)));
+        match added {
+            Ok(netmap::Contents::Facts) => {}
+            Ok(netmap::Contents::NoFacts) => {
+                let fault =
+                    "has no country, continent, AS number or location in a field that is known, so it does nothing";
+                problems
+                    .warn(&value.place, format!("{} {fault}; use a city, country or ASN database", quote_path(&path)));
+            }
+            Err(why) => problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path))),
         }
     }
     (problems.errors() == errors).then_some(geography)
