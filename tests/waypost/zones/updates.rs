@@ -40,7 +40,7 @@ fn only_a_listed_key_may_update_and_only_what_it_is_granted() {
     let folder = folder(&format!("{UPDATED}[tsig.three]\nsecret_file = 'secret'"), "");
     let node = folder.serve();
     assert_eq!(update_as("two", node.dns, "add a._acme TXT token"), "NOERROR");
-    for steps in ["add acme TXT token", "add _acme A 192.0.2.1", "delete a._acme ANY"] {
+    for steps in ["add acme TXT token", "add _acme A 192.0.2.1", "delete ns ANY"] {
         assert_eq!(update_as("two", node.dns, steps), "REFUSED");
     }
     assert_eq!(update_as("three", node.dns, "add new TXT a"), "REFUSED");

@@ -166,6 +166,22 @@ impl Target<'_> {
         Ok(())
     }
 
+    /// "Delete all of a name" needs the right to each type that the name has, as it does in BIND. Signatures and the
+    /// chain do not count, since they come and go with the rest.
+    fn is_granted(&self, owner: &Name, rtype: Rtype) -> bool {
+        let covers_name = |grant: &&&Grant| {
+            grant.names.is_empty() || grant.names.iter().any(|above| name::is_within(owner.wire(), above.wire()))
+        };
+        let grants: Vec<_> = self.grants.iter().filter(covers_name).collect();
+        let allows = |rtype| grants.iter().any(|grant| grant.types.is_empty() || grant.types.contains(&rtype));
+        if rtype != Rtype::ANY {
+            return allows(rtype);
+        }
+        let own = self.changes.at(self.file, owner.wire()).into_iter().map(|record| record.rtype);
+        let mut present = own.chain((self.made_at)(owner));
+        !grants.is_empty() && present.all(|rtype| matches!(rtype, Rtype::RRSIG | Rtype::NSEC) || allows(rtype))
+    }
+
     /// Sections 3.3 and 3.4.1. Gives the record, unless the step is for whole sets.
     fn admit(&self, step: &Entry) -> Result<Option<Record>, Refusal> {
         let Entry { owner, rtype, .. } = step;
@@ -176,13 +192,9 @@ impl Target<'_> {
             (CLASS_ANY, 0) if step.data.is_empty() && (rtype.is_data() || *rtype == Rtype::ANY) => None,
             _ => return Err(malformed(step)),
         };
-        let allows = |grant: &&Grant| {
-            (grant.names.is_empty() || grant.names.iter().any(|above| name::is_within(owner.wire(), above.wire())))
-                && (grant.types.is_empty() || grant.types.contains(rtype))
-        };
         let made = (self.made_at)(owner);
         let is_address = |rtype: &Rtype| matches!(*rtype, Rtype::A | Rtype::AAAA | Rtype::CNAME);
-        let why = if !self.grants.iter().any(allows) {
+        let why = if !self.is_granted(owner, *rtype) {
             "are not this key's to change; see the zone's `update`"
         } else if made.contains(rtype)
             || made.contains(&Rtype::CNAME) && step.class == CLASS_IN
