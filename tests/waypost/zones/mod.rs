@@ -1,6 +1,8 @@
 //! Zones that are signed, transferred, updated or aliased.
 
 mod alias;
+mod exports;
+mod permissions;
 mod secondaries;
 mod servers;
 mod signing;

@@ -7,8 +7,9 @@ use input::{Place, Problems};
 use wire::{FoldedName, Name, Rtype, name};
 
 use crate::chain::Chain;
-use crate::draft::{Draft, Record, counted};
+use crate::draft::{APEX, Draft, Record, counted};
 use crate::records::same_data;
+use crate::signing::{is_made_by_signing, why_left_out};
 use crate::store::Store;
 use crate::table::{self, ALIAS, BELOW_CUT, CUT, DNAME, Found, SERVICE, WILDCARD_BELOW};
 use crate::{Gives, Overlay, RecordSet, Source, Zone};
@@ -109,6 +110,9 @@ fn apex<'a>(draft: &'a Draft, source: &Source<'_>, steered_ns: bool, problems: &
         problems
             .warn(&file, format!("zone `{origin}` has no NS record; add one for each name server, as in `@ NS ns1`"));
     }
+    if source.is_signed_here {
+        warn_of_what_signing_drops(draft, origin, problems);
+    }
     match (first(Rtype::RRSIG), source.services.first()) {
         (Some(signature), _) if source.is_signed_here => {
             let message = "has signatures and keys of its own, which `sign` replaces; the parent needs the new DS";
@@ -127,6 +131,21 @@ fn apex<'a>(draft: &'a Draft, source: &Source<'_>, steered_ns: bool, problems: &
         );
     }
     first(Rtype::SOA)
+}
+
+/// Warns once of each type. The keys and the chain of a zone that is signed elsewhere share its own warning.
+fn warn_of_what_signing_drops(draft: &Draft, origin: &Name, problems: &mut Problems) {
+    let is_signed_elsewhere = at_apex(draft, Rtype::RRSIG).next().is_some();
+    let mut warned = Vec::new();
+    for record in draft.records.iter().filter(|record| is_made_by_signing(record.rtype)) {
+        let rtype = record.rtype;
+        if !warned.contains(&rtype) && (rtype == Rtype::ZONEMD || !is_signed_elsewhere) {
+            warned.push(rtype);
+            let message =
+                format!("zone `{origin}` has `sign`, so its {rtype} records are not served: {}", why_left_out(rtype));
+            problems.warn(&draft.place(record), message);
+        }
+    }
 }
 
 fn warn_of_missing_glue(draft: &Draft, zone: &Zone, problems: &mut Problems) {
@@ -258,10 +277,12 @@ impl Builder<'_> {
             None => {
                 if let Some((other, alias)) = other.zip(records.iter().find(|record| record.rtype == Rtype::CNAME)) {
                     let (rtype, place) = (other.rtype, self.draft.whereabouts(other));
-                    self.error(
-                        alias,
-                        &format!("must stand alone, but the name also has {rtype}{place}; keep one of the two"),
-                    );
+                    let fault = if alias.node == APEX {
+                        "cannot stand at the zone's apex; remove it, and set `alias` in the zone's table".into()
+                    } else {
+                        format!("must stand alone, but the name also has {rtype}{place}; keep one of the two")
+                    };
+                    self.error(alias, &fault);
                 }
             }
             Some(service) => {

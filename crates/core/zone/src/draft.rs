@@ -6,6 +6,8 @@ use hashbrown::HashTable;
 use input::Place;
 use wire::{Name, Rtype, name};
 
+/// The node of the zone's own name.
+pub const APEX: u32 = 0;
 pub const MAX_RECORDS: usize = 50_000_000;
 /// Keeps every offset, here and in the finished table, within 32 bits.
 const MAX_BYTES: usize = 2 << 30;

@@ -14,6 +14,18 @@ pub fn is_made_by_signing(rtype: Rtype) -> bool {
     matches!(rtype, T::RRSIG | T::NSEC | T::NSEC3 | T::NSEC3PARAM | T::DNSKEY | T::CDS | T::CDNSKEY | T::ZONEMD)
 }
 
+/// For a type that [`is_made_by_signing`], why a zone that is signed here cannot keep its own records, and what to do.
+pub fn why_left_out(rtype: Rtype) -> &'static str {
+    match rtype {
+        Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY => {
+            "only the keys made here are published; remove them, and give the parent what `waypost ds` prints"
+        }
+        Rtype::NSEC3 | Rtype::NSEC3PARAM => "it is signed with NSEC, which lets anyone list its names; remove them",
+        Rtype::ZONEMD => "signing would make the digest untrue; remove them",
+        _ => "signing makes its own; remove them",
+    }
+}
+
 /// The TTL of a zone's keys: short enough that a roll takes hours and not days.
 pub fn key_ttl(soa: &Record) -> u32 {
     soa.ttl.min(3600)

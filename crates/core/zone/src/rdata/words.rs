@@ -61,6 +61,10 @@ impl<'a> Words<'a> {
         self.0.is_empty()
     }
 
+    pub fn as_slice(&self) -> &'a [Word<'a>] {
+        self.0
+    }
+
     pub fn peek(&self) -> Option<&'a Word<'a>> {
         self.0.first()
     }

@@ -12,14 +12,17 @@ pub struct Word<'a> {
     pub attached: bool,
 }
 
-/// One directive or record.
-pub struct Entry {
+/// One directive or record, or a line that is only a comment.
+#[derive(Default)]
+pub struct Entry<'a> {
     pub line: u32,
     /// It starts with a space, and so has the owner of the record before.
     pub indented: bool,
     pub fault: Option<&'static str>,
-    /// Its comment has a routing policy of Route 53.
-    pub is_routed: bool,
+    /// What follows its last `;`. Some providers' exports keep a part of the record there.
+    pub comment: &'a [u8],
+    /// No space parts that `;` from the word before.
+    pub is_comment_attached: bool,
 }
 
 pub struct Lexer<'a> {
@@ -44,24 +47,20 @@ impl<'a> Lexer<'a> {
     }
 
     /// Reads the next entry, and puts its words in `words`.
-    pub fn entry(&mut self, words: &mut Vec<Word<'a>>) -> Option<Entry> {
+    pub fn entry(&mut self, words: &mut Vec<Word<'a>>) -> Option<Entry<'a>> {
         while self.at < self.text.len() {
             words.clear();
-            let mut entry = Entry {
-                line: self.line,
-                indented: matches!(self.text[self.at], b' ' | b'\t'),
-                fault: None,
-                is_routed: false,
-            };
+            let indented = matches!(self.text[self.at], b' ' | b'\t');
+            let mut entry = Entry { line: self.line, indented, ..Entry::default() };
             self.words(&mut entry, words);
-            if !words.is_empty() || entry.fault.is_some() {
+            if !words.is_empty() || entry.fault.is_some() || !entry.comment.is_empty() {
                 return Some(entry);
             }
         }
         None
     }
 
-    fn words(&mut self, entry: &mut Entry, words: &mut Vec<Word<'a>>) {
+    fn words(&mut self, entry: &mut Entry<'a>, words: &mut Vec<Word<'a>>) {
         let (mut depth, mut word_end) = (0usize, usize::MAX);
         let mut fault = |fault| _ = entry.fault.get_or_insert(fault);
         while let Some(&byte) = self.text.get(self.at) {
@@ -76,9 +75,9 @@ impl<'a> Lexer<'a> {
                     }
                 }
                 b';' => {
-                    entry.is_routed |=
-                        !words.is_empty() && self.text[self.at..].starts_with(super::rivals::ROUTING_COMMENT);
                     self.at += self.text[self.at..].iter().take_while(|&&byte| byte != b'\n').count();
+                    entry.comment = &self.text[start + 1..self.at];
+                    entry.is_comment_attached = start == word_end;
                 }
                 b'(' => depth += 1,
                 b')' if depth == 0 => fault("a `)` has no `(` before it; remove it, or add the `(`"),

@@ -10,7 +10,8 @@ mod rivals;
 use std::path::{Path, PathBuf};
 
 use input::{Files, Place, Problems, beside, did_you_mean, quote, quote_path};
-use lexer::{Lexer, Word};
+use lexer::{Entry, Lexer, Word};
+use rivals::Difference;
 use wire::{FoldedName, Name, Rtype, name};
 
 use crate::draft::{self, Draft};
@@ -37,8 +38,10 @@ pub fn read(source: &Source<'_>, files: &dyn Files, problems: &mut Problems) -> 
         open: Vec::new(),
         scratch: Vec::new(),
         generated: Default::default(),
+        has_soa: false,
+        reported: Vec::new(),
     };
-    let scope = Scope { origin: source.origin.wire().to_vec(), owner: Some(0), file: 0, line: 0 };
+    let scope = Scope { origin: source.origin.wire().to_vec(), owner: Some(draft::APEX), file: 0, line: 0 };
     match reader.file(source.path, scope) {
         Ok(()) => Some(reader.draft),
         Err(why) => {
@@ -59,6 +62,9 @@ struct Reader<'a> {
     open: Vec<PathBuf>,
     scratch: Vec<u8>,
     generated: generate::Made,
+    has_soa: bool,
+    /// Those of the differences that are reported once, and have been.
+    reported: Vec<Difference>,
 }
 
 /// What an included file inherits, and cannot change for the file that includes it.
@@ -77,8 +83,7 @@ impl Reader<'_> {
         if self.open.iter().any(|open| open == path) {
             return Err(format!("{name} would include itself; remove this line"));
         }
-        let text = self.files.read_text(path, MAX_FILE_BYTES);
-        let text = text.map_err(|why| format!("cannot read {name}: {why}"))?;
+        let text = zone_text(self.files, path).map_err(|why| format!("cannot read {name}: {why}"))?;
         let text = match str::from_utf8(&text).map_err(|error| error.valid_up_to()) {
             Ok(_) => text,
             Err(at) => {
@@ -99,14 +104,18 @@ impl Reader<'_> {
             scope.line = entry.line;
             let result = match (entry.fault, &words[..]) {
                 (Some(fault), _) => Err(fault.into()),
+                (_, []) => Ok(()),
+                _ if rivals::is_transfer_signature(&words) => Ok(()),
                 (_, [first, rest @ ..]) if is_directive(first) => self.directive(first.text, rest, &mut scope),
-                _ => self.record(&words, entry.indented, &mut scope),
+                _ => self.record(&words, &entry, &mut scope),
             };
             if let Err(why) = result {
                 let why = rivals::error(&words).map_or_else(|| why + typing_hint(&words), Into::into);
                 self.problems.error(&self.place(&scope), why);
-            } else if entry.is_routed {
-                self.problems.warn(&self.place(&scope), rivals::ROUTED);
+            } else {
+                for difference in rivals::differences(&entry, &words).into_iter().flatten() {
+                    self.warn_of_difference(difference, &scope);
+                }
             }
             if self.draft.is_full() {
                 let limit =
@@ -125,6 +134,10 @@ impl Reader<'_> {
             rdata::name(word, &scope.origin, &mut name).map(|()| name)
         };
         match (&directive.to_ascii_uppercase()[..], words) {
+            // Read as a relative name, it would put every record that follows below `example.com.example.com`.
+            (b"$ORIGIN", [origin]) if !self.has_soa && rivals::is_bare_zone_name(origin, self.source.origin) => {
+                scope.origin = self.source.origin.wire().to_vec();
+            }
             (b"$ORIGIN", [origin]) => {
                 scope.origin = name(origin)?;
                 self.warn_of_shorthand(origin, scope);
@@ -192,7 +205,7 @@ impl Reader<'_> {
             if let Some(fault) = Lexer::new(&line).entry(&mut words).and_then(|entry| entry.fault) {
                 return Err(fault.into());
             }
-            self.record(&words, false, &mut scope)?;
+            self.record(&words, &Entry::default(), &mut scope)?;
             if self.draft.is_full() {
                 break;
             }
@@ -200,11 +213,12 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn record(&mut self, words: &[Word<'_>], indented: bool, scope: &mut Scope) -> Result<(), String> {
+    fn record(&mut self, words: &[Word<'_>], entry: &Entry<'_>, scope: &mut Scope) -> Result<(), String> {
         let mut rest = Words::new(words);
-        if !indented {
+        if !entry.indented {
+            let owner = rest.next("owner")?;
             scope.owner = None;
-            scope.owner = Some(self.owner(rest.next("owner")?, scope)?);
+            scope.owner = Some(if self.is_soa_without_dot(words) { draft::APEX } else { self.owner(owner, scope)? });
         }
         let (mut ttl, mut class) = (None, false);
         let rtype = loop {
@@ -213,14 +227,33 @@ impl Reader<'_> {
                 ttl = Some(self.ttl(word, scope)?);
             } else if !class && (word.text.eq_ignore_ascii_case(b"IN") || word.text.eq_ignore_ascii_case(b"CLASS1")) {
                 class = true;
-            } else {
-                break Rtype::parse(word.text).ok_or_else(|| not_a_type(word, words, indented))?;
+            } else if let Some(rtype) = Rtype::parse(word.text) {
+                break rtype;
+            } else if rivals::is_wins(word) {
+                self.warn_of_difference(Difference::Wins, scope);
+                return Ok(());
+            } else if !rivals::is_age(word) {
+                return Err(not_a_type(word, words, entry.indented));
             }
         };
+        self.has_soa |= rtype == Rtype::SOA;
+        if rivals::is_unquoted_policy(rtype, rest.as_slice(), entry) {
+            self.warn_of_difference(Difference::UnquotedText, scope);
+        }
         self.scratch.clear();
         rdata::parse(rtype, &mut rest, &scope.origin, &mut self.scratch)?;
         if let Some(target) = table::target(rtype, &self.scratch) {
-            self.warn_of_odd_name(FoldedName::new(target).wire(), &words[words.len() - 1], scope);
+            let target = FoldedName::new(target);
+            let written = &words[words.len() - 1];
+            self.warn_of_odd_name(target.wire(), written, scope);
+            // A mail host that is missing has a warning of its own.
+            if rtype != Rtype::MX
+                && rivals::seems_whole(written)
+                && !self.repeats_origin(target.wire())
+                && scope.origin != name::ROOT
+            {
+                self.warn_of_relative_name(target.wire(), scope);
+            }
         } else if rtype == Rtype::TXT && words.iter().any(|word| !word.quoted && word.text.starts_with("“".as_bytes()))
         {
             self.problems
@@ -248,9 +281,15 @@ impl Reader<'_> {
         Ok(())
     }
 
+    /// An SOA record can stand only at the apex, so there is no doubt what such an owner means.
+    fn is_soa_without_dot(&self, words: &[Word<'_>]) -> bool {
+        let is_soa = || words.iter().skip(1).take(3).any(|word| word.text == b"SOA");
+        !self.has_soa && is_soa() && rivals::is_bare_zone_name(&words[0], self.source.origin)
+    }
+
     fn owner(&mut self, word: &Word<'_>, scope: &Scope) -> Result<u32, String> {
         self.scratch.clear();
-        rdata::name(word, &scope.origin, &mut self.scratch)?;
+        rdata::name(&rivals::without_origin_label(word), &scope.origin, &mut self.scratch)?;
         let (owner, origin) = (FoldedName::new(&self.scratch), self.source.origin);
         if !name::is_within(owner.wire(), origin.wire()) {
             let owner = Name::from_wire(owner.wire());
@@ -293,23 +332,46 @@ impl Reader<'_> {
         }
     }
 
-    /// Catches `www.example.com.example.com`.
     fn warn_of_missing_dot(&mut self, name: &[u8], scope: &Scope) {
+        if self.repeats_origin(name) {
+            self.warn_of_relative_name(name, scope);
+        }
+    }
+
+    /// Catches `www.example.com.example.com`.
+    fn repeats_origin(&self, name: &[u8]) -> bool {
         let origin = self.source.origin.wire();
         let labels = &origin[..origin.len() - 1];
         let before = name.len().checked_sub(origin.len() + labels.len()).map(|at| &name[at..at + labels.len()]);
-        if !labels.is_empty() && before.is_some_and(|before| before.eq_ignore_ascii_case(labels)) {
-            let name = Name::from_wire(name);
-            self.problems.warn(
-                &self.place(scope),
-                format!("this names `{name}`; if that is not meant, end the name with a dot"),
-            );
+        !labels.is_empty() && before.is_some_and(|before| before.eq_ignore_ascii_case(labels))
+    }
+
+    fn warn_of_relative_name(&mut self, name: &[u8], scope: &Scope) {
+        let name = Name::from_wire(name);
+        self.problems
+            .warn(&self.place(scope), format!("this names `{name}`; if that is not meant, end the name with a dot"));
+    }
+
+    fn warn_of_difference(&mut self, difference: Difference, scope: &Scope) {
+        if !self.reported.contains(&difference) {
+            self.reported.extend(difference.is_reported_once().then_some(difference));
+            self.problems.warn(&self.place(scope), difference.warning());
         }
     }
 
     fn place(&self, scope: &Scope) -> Place {
         self.draft.files[usize::from(scope.file)].at(scope.line)
     }
+}
+
+/// A file's text, unless it is in another format than that of zone files.
+fn zone_text(files: &dyn Files, path: &Path) -> Result<Vec<u8>, String> {
+    let bytes = files.read(path, MAX_FILE_BYTES).map_err(|error| error.to_string())?;
+    if let Some(remedy) = rivals::binary_format(&bytes) {
+        return Err(remedy.into());
+    }
+    let text = input::text::normalise(bytes)?;
+    rivals::other_format(&text).map_or(Ok(text), |remedy| Err(remedy.into()))
 }
 
 const DIRECTIVES: [&str; 4] = ["$ORIGIN", "$TTL", "$INCLUDE", "$GENERATE"];
@@ -329,7 +391,7 @@ fn not_a_type(word: &Word<'_>, words: &[Word<'_>], indented: bool) -> String {
     } else if !indented && (is_type(&words[0]) || words[0].text.eq_ignore_ascii_case(b"IN")) {
         "a record without an owner must start with a space".into()
     } else if ["ALIAS", "ANAME"].contains(&&*text) {
-        "set `alias` in the zone's table instead".into()
+        "at the apex set `alias` in the zone's table instead, and elsewhere use a CNAME".into()
     } else {
         did_you_mean(&text, Rtype::NAMED.iter().map(|(name, _)| *name))
             .unwrap_or("a record is `name [ttl] [IN] type data`, and a type without a name is `TYPE123`".into())
