@@ -195,6 +195,7 @@ fn read(
         problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
     let plan = plan::compile(&mut root, &files, &probe::methods(), problems);
+    let plan = plan.map(|plan| Plan { revision: revision.number, tenures: revision.tenures.clone().into(), ..plan });
     let geography = plan.as_ref().map(|plan| &*plan.geography);
     let traffic = traffic.map(|table| watch::Config::read(table, disk, geography, problems));
     let (resolver, rules) = root
@@ -235,7 +236,7 @@ fn read(
         metrics,
     };
     refuse_shared_ports(&settings, &place, problems);
-    let plan = Plan { revision: revision.number, ..plan? };
+    let plan = plan?;
     check_together(&settings, &plan, &place, problems);
     let outline = Outline { declared, revision };
     Some(Config { settings, plan, rules: rules.flatten(), delivery: delivery.flatten(), outline, files: disk.0.take() })

@@ -22,7 +22,8 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         .with_context(|| format!("cannot make {}", quote_path(to)))?;
     let mut has_any = console::back_up(&data_dir, to)?;
     has_any |= keeper::back_up(&data_dir, to).context("cannot copy the zones' keys and updates")?;
-    for name in [revision::FILES[0], authority::FILES[0]].into_iter().filter(|name| data_dir.join(name).exists()) {
+    let names = [revision::PLAN, revision::TENURES, authority::FILES[0]];
+    for name in names.into_iter().filter(|name| data_dir.join(name).exists()) {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;
         has_any = true;
     }

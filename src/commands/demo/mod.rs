@@ -72,7 +72,7 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
 
         fs::write(folder.path().join("others.zone"), OTHER_ZONES)?;
         fs::write(folder.path().join("rates.csv"), RATES)?;
-        let revision = plan::revision::Revision { number: 1, entries: first_entries(port)? };
+        let revision = plan::revision::Revision { number: 1, entries: first_entries(port)?, ..Default::default() };
         fs::create_dir(folder.path().join("data"))?;
         crate::revision::write(&folder.path().join("data"), &revision).map_err(anyhow::Error::msg)?;
 

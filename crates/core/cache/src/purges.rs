@@ -31,6 +31,11 @@ impl Purges {
         self.latest
     }
 
+    /// What to give [`Self::add`] as the host, for a domain and all names below it. No host's name starts with a dot.
+    pub fn all_hosts_within(domain: &str) -> String {
+        format!(".{domain}")
+    }
+
     /// No host stands for all.
     pub fn add(&mut self, host: &str, prefix: &str) {
         if host.is_empty() {
@@ -58,11 +63,13 @@ impl Purges {
     }
 
     pub fn covers(&self, host: &str, target: &str, stamp: u64) -> bool {
-        self.all > stamp
-            || self.notes.get(host).is_some_and(|notes| {
-                let target = plain(target);
-                let mut prefixes = (1..=target.len()).filter_map(|end| target.get(..end));
-                prefixes.any(|prefix| notes.get(prefix).is_some_and(|note| *note > stamp))
-            })
+        let covers_target = |notes: &BTreeMap<String, u64>| {
+            let target = plain(target);
+            let mut prefixes = (1..=target.len()).filter_map(|end| target.get(..end));
+            prefixes.any(|prefix| notes.get(prefix).is_some_and(|note| *note > stamp))
+        };
+        let widest = Self::all_hosts_within(host);
+        let domains = widest.match_indices('.').map(|(at, _)| &widest[at..]);
+        self.all > stamp || domains.chain([host]).filter_map(|name| self.notes.get(name)).any(covers_target)
     }
 }

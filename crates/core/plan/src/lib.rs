@@ -13,6 +13,7 @@ mod routes;
 mod services;
 pub mod settings;
 mod sites;
+pub mod tenure;
 mod tsig;
 mod upkeep;
 mod zones;
@@ -54,6 +55,8 @@ pub struct Plan {
     pub batching: Batching,
     /// The number of the revision that is part of it.
     pub revision: u64,
+    /// From the revision.
+    pub tenures: Arc<tenure::Tenures>,
 }
 
 pub struct Service {
@@ -161,5 +164,6 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
         trains,
         batching,
         revision: 0,
+        tenures: Arc::default(),
     })
 }

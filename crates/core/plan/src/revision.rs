@@ -11,6 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::settings::{self, Settings};
+use crate::tenure::Tenures;
 
 const SETTINGS: &str = "(settings)";
 /// Ends the warning of an entry that a node's own files hide.
@@ -43,6 +44,9 @@ pub struct Revision {
     /// 0 before the first.
     pub number: u64,
     pub entries: Vec<Entry>,
+    /// They change with the accounts, so two revisions of one number may differ in these.
+    #[serde(default, skip_serializing_if = "Tenures::is_unused")]
+    pub tenures: Tenures,
 }
 
 /// A table in a node's own files.
@@ -120,6 +124,12 @@ impl Files for Overlay<'_> {
 }
 
 impl Revision {
+    /// The later entries of the two, with the later tenures. Two consoles may each be ahead in one.
+    pub fn merged(self, other: Self) -> Self {
+        let (later, earlier) = if other.number > self.number { (other, self) } else { (self, other) };
+        if earlier.tenures.serial > later.tenures.serial { Self { tenures: earlier.tenures, ..later } } else { later }
+    }
+
     /// Adds the entries to a configuration, and returns the files to compile it with. What that has already, stays.
     pub fn join<'a>(&self, root: &mut Table, own: &'a dyn Files, problems: &mut Problems) -> Overlay<'a> {
         let mut taken = HashSet::new();

@@ -61,10 +61,7 @@ pub struct Forwarded {
 pub enum Notice {
     Pins(SharedPins),
     /// An encoder has pushed to a host's event.
-    Pushed {
-        host: String,
-        event: String,
-    },
+    Pushed(crate::EventName),
     Certificates,
 }
 

@@ -43,7 +43,7 @@ pub enum Mirror {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Mirrored {
-    /// Each URL, with when its record last changed.
+    /// Each URL, with a number that is higher for a later record.
     Folders(Vec<(String, u64, Value)>),
     Pieces(Vec<crate::Upload>),
     /// Each name, with a number that differs for each upload.
@@ -57,6 +57,9 @@ pub enum Mirrored {
 pub struct EventName {
     pub host: String,
     pub event: String,
+    /// Tells the event from one of the same name that another holder of the domain had. Earlier releases send none.
+    #[serde(default)]
+    pub epoch: Option<plan::tenure::Epoch>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

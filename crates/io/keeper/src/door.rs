@@ -72,6 +72,11 @@ impl Door {
             _ if plan.catalog.closest(zone.wire()).is_none_or(|above| *above.origin() != zone) => {
                 ("an update", Event::UpdateRefused, Err(Refusal(Rcode::NotAuth, "there is no such zone here".into())))
             }
+            _ if plan.tenures.of(&zone.to_string()).refuses_updates => (
+                "an update",
+                Event::UpdateRefused,
+                Err(refused("its account is suspended, or has not chosen steering")),
+            ),
             _ => ("an update", Event::UpdateRefused, self.update(kept, bytes, sender)),
         };
         result.unwrap_or_else(|Refusal(rcode, why)| {

@@ -6,6 +6,7 @@
 //! zones/ZONE/signed.json    that it has had keys, so that their loss is noticed
 //! zones/ZONE/updates.json   how dynamic updates have made it differ from its file
 //! zones/ZONE/copy           a secondary's records
+//! zones/ZONE/tenure.json    for a customer's zone, the epoch to which the rest belongs
 //! ```
 
 use std::fs::{self, DirBuilder};
@@ -63,8 +64,9 @@ pub struct Folder {
     pub keys: PathBuf,
     pub state: PathBuf,
     pub updates: PathBuf,
-    signed: PathBuf,
-    copy: PathBuf,
+    pub signed: PathBuf,
+    pub copy: PathBuf,
+    pub tenure: PathBuf,
 }
 
 impl Folder {
@@ -74,9 +76,10 @@ impl Folder {
             long if long.len() > MAX_STEM => format!("@{}", blake3::hash(zone.wire()).to_hex()),
             plain => plain,
         };
-        let [state, updates, signed, copy] = ["state.json", "updates.json", "signed.json", "copy"]
-            .map(|file| data_dir.join(FOLDERS[1]).join(&stem).join(file));
-        Self { keys: data_dir.join(FOLDERS[0]).join(format!("{stem}.json")), state, updates, signed, copy }
+        let [state, updates, signed, copy, tenure] =
+            ["state.json", "updates.json", "signed.json", "copy", "tenure.json"]
+                .map(|file| data_dir.join(FOLDERS[1]).join(&stem).join(file));
+        Self { keys: data_dir.join(FOLDERS[0]).join(format!("{stem}.json")), state, updates, signed, copy, tenure }
     }
 
     pub fn read_state(&self) -> Result<State, String> {

@@ -10,6 +10,7 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
 use bus::{ClusterRequest, Document, ODD_REPLY, Reply, Request};
 use data_encoding::BASE64;
 use dnssec::Keyring;
+use plan::tenure::Epoch;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -18,6 +19,10 @@ use wire::{Name, Rtype, name};
 use zone::Record;
 
 use crate::{Household, blocking, folder};
+
+/// A holder's documents are numbered from its epoch times this. So they outrank the last holder's in the cluster's
+/// table, and a number tells whose a document is. Epochs are seconds, and no zone takes so many changes in one.
+const NUMBERS_PER_EPOCH: u64 = 1 << 20;
 
 pub trait Content: Clone + Serialize + DeserializeOwned + Send + Sync + 'static {
     const KIND: &str;
@@ -40,6 +45,9 @@ pub struct Entry<T> {
 pub struct Ledger<T> {
     zone: Name,
     path: PathBuf,
+    first_number: u64,
+    /// The number of an earlier holder's document that the cluster still has, and that our first is to replace.
+    leftover: Option<u64>,
     pub entry: Option<Arc<Entry<T>>>,
 }
 
@@ -58,8 +66,14 @@ pub fn read<T: Content>(path: &Path, zone: &Name) -> Result<Option<Entry<T>>, St
 }
 
 impl<T: Content> Ledger<T> {
-    pub fn open(path: &Path, zone: &Name) -> Result<Self, String> {
-        Ok(Self { zone: zone.clone(), path: path.into(), entry: read(path, zone)?.map(Arc::new) })
+    pub fn open(path: &Path, zone: &Name, epoch: Epoch) -> Result<Self, String> {
+        Ok(Self {
+            zone: zone.clone(),
+            path: path.into(),
+            first_number: epoch.saturating_mul(NUMBERS_PER_EPOCH).max(1),
+            leftover: None,
+            entry: read(path, zone)?.map(Arc::new),
+        })
     }
 
     pub fn content(&self) -> Option<&T> {
@@ -94,6 +108,11 @@ impl<T: Content> Ledger<T> {
         let unreadable = |why: String| format!("the cluster's {} cannot be read: {why}", T::KIND);
         let theirs = Entry::<T>::deserialize(&*value).map_err(|why| unreadable(why.to_string()))?;
         theirs.content.check(&self.zone).map_err(unreadable)?;
+        let is_of_our_lineage = self.entry.as_ref().is_some_and(|own| own.lineage == theirs.lineage);
+        if theirs.number < self.first_number && !is_of_our_lineage {
+            self.leftover = Some(theirs.number);
+            return Ok(());
+        }
         match &self.entry {
             Some(own) if own.lineage != theirs.lineage => Err(format!(
                 "the cluster has other {} for it than {}; to take the cluster's, move that file away and restart",
@@ -108,8 +127,10 @@ impl<T: Content> Ledger<T> {
     /// Returns once it is durable; or says that another node came first, and nothing is changed.
     pub async fn commit(&mut self, content: T, household: &Household) -> Result<bool, String> {
         let lineage = self.entry.as_ref().map_or(format!("{:016x}", fastrand::u64(..)), |own| own.lineage.clone());
-        let entry = Entry { lineage, number: self.number().map_or(1, |number| number.saturating_add(1)), content };
-        if household.bus.is_clustered() && !household.swap(self.number(), self.document(&entry, household)?).await? {
+        let number = self.number().unwrap_or(0).saturating_add(1).max(self.first_number);
+        let entry = Entry { lineage, number, content };
+        let replaced = self.number().or(self.leftover);
+        if household.bus.is_clustered() && !household.swap(replaced, self.document(&entry, household)?).await? {
             return Ok(false);
         }
         self.keep(entry).await.map(|()| true)

@@ -13,10 +13,12 @@ mod press;
 mod primaries;
 mod report;
 mod steward;
+mod tenure;
 
 use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
 use bus::{Bus, Document};
@@ -54,6 +56,8 @@ struct Household {
 pub struct Keeper {
     household: Arc<Household>,
     handles: arc_swap::ArcSwap<HashMap<Name, Arc<Handle>>>,
+    /// The serial of the tenures by which the data folder was last swept.
+    swept: AtomicU64,
 }
 
 impl Keeper {
@@ -69,7 +73,7 @@ impl Keeper {
             notifications: Semaphore::new(MAX_ERRANDS),
             presses: Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)),
         };
-        Arc::new(Self { household: household.into(), handles: Default::default() })
+        Arc::new(Self { household: household.into(), handles: Default::default(), swept: 0.into() })
     }
 
     /// Returns once each of the plan's zones has an edition, or is withheld. Zones that it lacks are let go.
@@ -77,7 +81,14 @@ impl Keeper {
         let (old, keys) = (self.handles.load_full(), Arc::new(plan.tsig.clone()));
         let mut handles = HashMap::clone(&old);
         for (name, kept) in &plan.kept {
-            handles.entry(name.clone()).or_insert_with(|| Steward::start(kept.clone(), keys.clone(), &self.household));
+            let epoch = tenure::epoch_of(&plan.tenures, name);
+            // A zone that has changed hands starts afresh, once the last holder's steward can write no more.
+            if let Some(earlier) = handles.get(name).filter(|handle| handle.epoch != epoch).cloned() {
+                earlier.tell(Command::Stop).await;
+                handles.remove(name);
+            }
+            let start = || Steward::start(kept.clone(), epoch, keys.clone(), &self.household);
+            handles.entry(name.clone()).or_insert_with(start);
         }
         // Before the new ones ask the cluster, or its news could pass them by.
         self.handles.store(handles.clone().into());
@@ -89,6 +100,21 @@ impl Keeper {
         join_all(handles.iter().map(follow)).await;
         self.handles.store(handles.into());
         join_all(gone.into_iter().map(|(_, handle)| handle.tell(Command::Stop))).await;
+        self.erase_leftovers(plan).await;
+    }
+
+    /// Erases what earlier holders left of the zones that the plan does not have.
+    async fn erase_leftovers(&self, plan: &Plan) {
+        if self.swept.swap(plan.tenures.serial, Relaxed) == plan.tenures.serial {
+            return;
+        }
+        let data_dir = self.household.data_dir.clone();
+        let tenures = plan.tenures.clone();
+        let handles = self.handles.load_full();
+        let sweep = move || tenure::sweep(&data_dir, &tenures, |zone| handles.contains_key(zone));
+        if let Err(error) = tokio::task::spawn_blocking(sweep).await {
+            tracing::error!("cannot erase what the zones' earlier holders left: {error}");
+        }
     }
 
     /// Says what secondaries are to be given for a zone's services.

@@ -47,15 +47,19 @@ impl Drains {
         new.bounded()
     }
 
-    /// Lifts a drain. Lifting it for one service leaves it on the others, present and future.
+    /// Lifts a drain. Lifting it for one service leaves it on the others, present and future. For a service
+    /// that has left the plan, all that was said of the rule is forgotten.
     pub fn without(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, String> {
-        if !self.drains.iter().any(|held| covers(rule, held)) {
+        if !self.drains.iter().chain(&self.exceptions).any(|held| covers(rule, held)) {
             check(rule, plan)?;
         }
+        let is_planned = |name: &String| plan.services.iter().any(|service| service.steering.name.to_string() == *name);
         let mut new = self.clone();
         new.drains.retain(|held| !covers(rule, held));
         new.exceptions.retain(|exception| !covers(rule, exception));
-        new.exceptions.extend(new.drains.contains(&everywhere(rule)).then(|| rule.clone()));
+        if new.drains.contains(&everywhere(rule)) && rule.service.as_ref().is_some_and(is_planned) {
+            new.exceptions.insert(rule.clone());
+        }
         new.bounded()
     }
 

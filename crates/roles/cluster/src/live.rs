@@ -22,8 +22,7 @@ pub async fn announce(envoy: Arc<Envoy>, mut queue: Queue) {
     let (mut pushed, mut repeats) = (HashMap::<EventName, Instant>::new(), tokio::time::interval(REPEAT_EVERY));
     loop {
         let events = tokio::select! {
-            Some(Notice::Pushed { host, event }) = queue.recv() => {
-                let name = EventName { host, event };
+            Some(Notice::Pushed(name)) = queue.recv() => {
                 pushed.insert(name.clone(), Instant::now());
                 vec![name]
             }

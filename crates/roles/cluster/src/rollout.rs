@@ -111,7 +111,9 @@ impl Envoy {
     pub(crate) async fn commit(self: &Arc<Self>, revision: Revision) -> Result<()> {
         let table = &self.revisions.table;
         table.exchange(|_, _| true).await.ok();
-        if table.get::<Revision>(REVISION).is_some_and(|held| held == revision || held.number > revision.number) {
+        let held = table.get::<Revision>(REVISION);
+        let revision = revision.merged(held.clone().unwrap_or_default());
+        if held.as_ref() == Some(&revision) {
             return Ok(());
         }
         table.set(REVISION, &revision);

@@ -1,20 +1,26 @@
 //! A customer's account, and whose each name is.
 
 use history::Owners;
+use plan::names::is_within;
 use rusqlite::Connection;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::api::version;
 use crate::clock::{self, Seconds};
 use crate::problem::{Problem, Result};
 use crate::store::{Json, rows};
 
-#[derive(Clone, Debug, Serialize, JsonSchema)]
+#[derive(Clone, Debug, Default, Serialize, JsonSchema)]
 pub struct Account {
     pub id: i64,
     pub created: String,
     pub details: Details,
     pub terms: Terms,
+    /// For the `base` of a change to the details.
+    pub details_version: String,
+    /// For the `base` of a change to the terms.
+    pub terms_version: String,
 }
 
 /// What the customer says.
@@ -77,6 +83,8 @@ impl Account {
         let account = |(id, created, Json(details), Json(terms)): (i64, Seconds, _, _)| Self {
             id,
             created: clock::text(created),
+            details_version: version::of(&details),
+            terms_version: version::of(&terms),
             details,
             terms,
         };
@@ -99,6 +107,11 @@ impl Account {
     /// Those that are its own now.
     pub fn domains(&self) -> &[String] {
         if self.is_served() { &self.terms.domains } else { &[] }
+    }
+
+    /// Whether a name, in its one spelling, lies within those domains.
+    pub fn has(&self, name: &str) -> bool {
+        self.domains().iter().any(|domain| is_within(name, domain))
     }
 }
 

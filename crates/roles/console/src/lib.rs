@@ -12,6 +12,7 @@ mod config;
 mod control;
 mod db;
 mod editing;
+mod holdings;
 mod jobs;
 mod node;
 mod pages;
@@ -61,6 +62,8 @@ struct App {
     /// Held while a revision is tried or made.
     editing: Mutex<()>,
     invoicing: Mutex<()>,
+    /// Held through all the steps of a change to an account's terms.
+    granting: Mutex<()>,
     work: api::Work,
     jobs: jobs::Shared,
 }
@@ -145,6 +148,7 @@ impl Console {
             throttle: Default::default(),
             editing: Mutex::default(),
             invoicing: Mutex::default(),
+            granting: Mutex::default(),
             work: Default::default(),
             jobs: Default::default(),
         });

@@ -5,6 +5,8 @@ use plan::revision::Fault;
 use schemars::JsonSchema;
 use serde::Serialize;
 
+use crate::api::consequences::Consequences;
+
 pub type Result<T> = std::result::Result<T, Problem>;
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]
@@ -18,12 +20,22 @@ pub struct Problem {
     /// Of a plan that does not compile.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub faults: Vec<Fault>,
+    /// Of a change that waits for its review.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub consequences: Option<Box<Consequences>>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
         let title = status.canonical_reason().unwrap_or_default();
-        Self { title, status: status.as_u16(), detail: detail.into(), field: None, faults: Vec::new() }
+        Self {
+            title,
+            status: status.as_u16(),
+            detail: detail.into(),
+            field: None,
+            faults: Vec::new(),
+            consequences: None,
+        }
     }
 
     pub fn invalid(detail: impl Into<String>) -> Self {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use input::{Files, Problems, Table, Value, quote};
 use listen::Pair;
+use plan::tenure::Tenures;
 use plan::{Batching, Origin, Plan, Tls};
 
 use crate::ftp::Passive;
@@ -34,6 +35,7 @@ pub struct Config {
 /// What a reload changes.
 pub struct Rules {
     pub(crate) origins: Vec<Arc<Origin>>,
+    pub(crate) tenures: Arc<Tenures>,
     pub(crate) pairs: Vec<Pair>,
     pub(crate) acme: Wanted,
     pub(crate) is_measuring: bool,
@@ -90,6 +92,7 @@ pub fn read_config(
     table.finish("[edge]", problems);
     let rules = plan.map(|plan| Rules {
         origins: plan.origins.clone(),
+        tenures: plan.tenures.clone(),
         pairs,
         acme: authority.map(|authority| (authority, ordering)),
         is_measuring: plan.terrain.measuring.passive,

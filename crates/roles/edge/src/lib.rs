@@ -20,6 +20,7 @@ mod route;
 mod serve;
 mod sites;
 mod store;
+mod tenure;
 mod tls;
 
 use std::net::{SocketAddr, TcpListener};
@@ -106,10 +107,14 @@ impl Engine {
     /// Returns what is to be ordered by ACME, and whether what was ordered before could be read.
     fn apply(&self, rules: Rules) -> (tls::acme::Wanted, anyhow::Result<()>) {
         self.certificates.set_pairs(rules.pairs);
-        self.rebuild(&self.library.lock(), |builder| {
+        let mut library = self.library.lock();
+        library.follow(rules.tenures.clone());
+        self.rebuild(&library, |builder| {
+            builder.shelves.follow(rules.tenures);
             (builder.origins, builder.measuring_from) =
                 (rules.origins, self.site.clone().filter(|_| rules.is_measuring));
         });
+        drop(library);
         let restored = self.certificates.restore(&self.data_dir, &rules.acme);
         self.bus.notify(Notice::Certificates);
         (rules.acme, restored)
@@ -192,7 +197,8 @@ impl Edge {
         data_dir: &Path,
         (bus, inbox): (Bus, Inbox),
     ) -> anyhow::Result<Self> {
-        let (library, shelves) = (Library::open(data_dir)?, live::Shelves::open(data_dir)?);
+        let library = Library::open(data_dir, rules.tenures.clone())?;
+        let shelves = live::Shelves::open(data_dir)?;
         let (signals, sending) = Outbox::new(bus.clone(), rules.batching);
         let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '-' };
         let run = store::id([&fastrand::u128(..).to_be_bytes(), format!("{:?}", SystemTime::now()).as_bytes()]);
@@ -220,6 +226,7 @@ impl Edge {
             signals,
             ids: (run, 0.into()),
         });
+        tenure::purge_moved_domains(&engine.store, data_dir, &rules.tenures).await?;
         let (wanted, restored) = engine.apply(rules);
         let (acme, wanted) = restored.map(|()| watch::channel(wanted))?;
 
@@ -254,7 +261,13 @@ impl Edge {
 
     pub async fn reload(&self, rules: Rules) {
         let engine = self.engine.clone();
-        match spawn_blocking(move || engine.apply(rules)).await {
+        let tenures = rules.tenures.clone();
+        let applied = spawn_blocking(move || engine.apply(rules)).await;
+        // Until the new rules were in place, the last holder's origin could still fill the cache.
+        if let Err(error) = tenure::purge_moved_domains(&self.engine.store, &self.engine.data_dir, &tenures).await {
+            tracing::error!("cannot purge the domains that have changed hands: {error:#}");
+        }
+        match applied {
             Ok((wanted, Ok(()))) => _ = self.acme.send_replace(wanted),
             Ok((_, Err(error))) => tracing::error!("{error:#}"),
             Err(_) => {}

@@ -51,10 +51,11 @@ impl Engine {
         Ok(EdgeReply::Mirror(reply))
     }
 
-    fn live(&self, EventName { host, event }: &EventName) -> Result<Live, String> {
+    fn live(&self, EventName { host, event, epoch }: &EventName) -> Result<Live, String> {
         let sites = self.sites.load();
         let events = sites.by_host.get(host).into_iter().flat_map(|site| &site.events);
         let found = events.into_iter().find(|live| live.event.name == *event && live.event.token.is_some());
+        let found = found.filter(|live| epoch.is_none_or(|epoch| epoch == live.epoch));
         found.cloned().ok_or_else(|| format!("{} has no pushed event {}", quote(host), quote(event)))
     }
 }

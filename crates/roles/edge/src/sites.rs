@@ -55,7 +55,7 @@ pub struct Sites {
 pub struct Builder {
     pub origins: Vec<Arc<Origin>>,
     pub measuring_from: Option<Arc<str>>,
-    shelves: Shelves,
+    pub shelves: Shelves,
     counters: HashMap<String, Arc<Counters>>,
     pub pools: HashMap<WebServer, Arc<Pool>>,
 }

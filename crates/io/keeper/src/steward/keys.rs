@@ -37,7 +37,8 @@ impl Steward {
         } else if self.signing.signer.is_none() {
             // Read again until it is there, so that putting the file back is enough.
             let (path, zone) = (self.folder.keys.clone(), self.zone().clone());
-            match blocking(move || Ledger::open(&path, &zone)).await {
+            let epoch = self.handle.epoch;
+            match blocking(move || Ledger::open(&path, &zone, epoch)).await {
                 Ok(ledger) => self.signing.ledger = Some(ledger),
                 Err(why) => (self.signing.ledger, _) = (None, self.note::<()>(Part::Keys, Err(why))),
             }

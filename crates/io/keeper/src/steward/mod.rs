@@ -16,6 +16,7 @@ use arc_swap::ArcSwapOption;
 use bus::{Document, ZoneStatus};
 use parking_lot::Mutex;
 use plan::Kept;
+use plan::tenure::Epoch;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use transfer::{History, Refusal, tsig};
@@ -27,7 +28,7 @@ use crate::folder::{Folder, State};
 use crate::ledger::{Ledger, Updates};
 use crate::press::Printed;
 use crate::primaries::Fetched;
-use crate::{Done, Household, blocking, now};
+use crate::{Done, Household, blocking, now, tenure};
 
 /// Updates that wait for one zone.
 const MAX_WAITING: usize = 256;
@@ -52,6 +53,8 @@ type Offer = Option<(std::sync::Weak<Kept>, Arc<[Record]>)>;
 
 /// The way to a steward, and what it shows.
 pub struct Handle {
+    /// What the zone had before this epoch was another holder's.
+    pub epoch: Epoch,
     pub commands: mpsc::Sender<Command>,
     /// A primary has news.
     pub notified: Notify,
@@ -140,10 +143,10 @@ pub struct Steward {
 }
 
 impl Steward {
-    pub fn start(kept: Arc<Kept>, tsig: Arc<tsig::Keys>, household: &Arc<Household>) -> Arc<Handle> {
+    pub fn start(kept: Arc<Kept>, epoch: Epoch, tsig: Arc<tsig::Keys>, household: &Arc<Household>) -> Arc<Handle> {
         let ((commands, inbox), (offered, offers)) = (mpsc::channel(MAX_WAITING), watch::channel(None));
         let (notified, history, given, status) = Default::default();
-        let handle = Arc::new(Handle { commands, notified, offered, history, given, status });
+        let handle = Arc::new(Handle { epoch, commands, notified, offered, history, given, status });
         let steward = Self {
             household: household.clone(),
             handle: handle.clone(),
@@ -246,11 +249,18 @@ impl Steward {
     async fn open(&mut self) -> Result<(), String> {
         if self.stored.is_none() {
             let (folder, zone) = (self.folder.clone(), self.zone().clone());
+            let epoch = self.handle.epoch;
+            let is_of_revision = self.kept.place.file.starts_with(input::CLOSED_ROOT);
             let read = move || {
+                if is_of_revision {
+                    tenure::erase_earlier(&folder, epoch)?;
+                } else {
+                    tenure::keep_earlier(&folder, epoch)?;
+                }
                 Ok(Stored {
                     state: folder.read_state()?,
                     has_had_keys: folder.has_had_keys(),
-                    updates: Ledger::open(&folder.updates, &zone)?,
+                    updates: Ledger::open(&folder.updates, &zone, epoch)?,
                 })
             };
             self.stored = Some(blocking(read).await?);

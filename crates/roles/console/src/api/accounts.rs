@@ -3,15 +3,18 @@
 use plan::names::is_within;
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::common::{Listing, Nothing, Paging, holds};
+use super::consequences::{self, Consequences};
+use super::handover::{self, Handover};
+use super::{version, withheld};
 use crate::account::{Account, Details, State, Terms};
 use crate::caller::{Caller, Need};
 use crate::jobs::invoicing;
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count};
-use crate::{App, clock};
+use crate::{App, clock, holdings};
 
 const MAX_ACCOUNTS: usize = 20_000;
 const MAX_PENDING: usize = 500;
@@ -46,27 +49,36 @@ pub fn get(caller: &Caller, OneAccount { account }: OneAccount) -> Result<Accoun
     caller.app.db.read(|db| Account::read(db, account))
 }
 
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "SavedAccount")]
+pub struct Saved {
+    #[serde(flatten)]
+    pub account: Account,
+    /// What did not follow from the change as it should.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
+}
+
 #[derive(Deserialize, JsonSchema)]
 pub struct NewAccount {
     pub details: Details,
     pub terms: Terms,
+    /// As for `set_terms`.
+    pub reviewed: Option<String>,
 }
 
-pub fn create(caller: &Caller, NewAccount { details, terms }: NewAccount) -> Result<Account> {
+pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccount) -> Result<Saved> {
     caller.need(Need::Admin)?;
     let app = &caller.app;
-    let blank = Account {
-        id: 0,
-        created: String::new(),
-        details: details.clone().checked("details.")?,
-        terms: Terms::default(),
-    };
-    let granted = Account { terms: app.db.read(|db| checked(app, db, &blank, terms.clone()))?, ..blank.clone() };
-    super::handover::follow(caller, &blank, &granted)?;
-    changing_terms(app, |db| {
+    let _turn = app.granting.lock();
+    let blank = Account { details: details.clone().checked("details.")?, ..Account::default() };
+    let handover = prepare(caller, &blank, terms.clone(), reviewed.as_ref())?;
+    handover.begin(caller, blank.id)?;
+    let account = changing_terms(app, |db| {
         let account = Account::read(db, insert(db, details.clone(), Vec::new())?)?;
-        grant(app, db, &account, terms.clone())
-    })
+        grant(app, db, &account, terms.clone(), &handover)
+    })?;
+    Ok(Saved { warnings: handover::finish(caller, &blank, &account), account })
 }
 
 /// A pending account that asks for these domains.
@@ -88,57 +100,117 @@ pub fn insert(db: &Connection, details: Details, domains: Vec<String>) -> Result
 pub struct NewDetails {
     pub account: i64,
     pub details: Details,
+    /// The `details_version` that was read. If they have changed since, the reply is 409.
+    pub base: Option<String>,
 }
 
-pub fn set_details(caller: &Caller, NewDetails { account, details }: NewDetails) -> Result<Account> {
-    let (old, details) = (get(caller, OneAccount { account })?, details.checked("details.")?);
-    caller
-        .app
-        .db
-        .write(|db| db.execute("UPDATE accounts SET details = ? WHERE id = ?", params![Json(&details), account]))?;
-    Ok(Account { details, ..old })
+pub fn set_details(caller: &Caller, NewDetails { account, details, base }: NewDetails) -> Result<Saved> {
+    let id = get(caller, OneAccount { account })?.id;
+    let details = details.checked("details.")?;
+    let has_new_products = caller.app.db.write(|db| {
+        let old = Account::read(db, id)?;
+        version::check(base.as_ref(), &old.details_version, "the account's details")?;
+        db.execute("UPDATE accounts SET details = ? WHERE id = ?", params![Json(&details), id])?;
+        let has_new_products = old.details.steering != details.steering || old.details.delivery != details.delivery;
+        if has_new_products && old.is_served() {
+            holdings::next_epoch(db)?;
+        }
+        Result::Ok(has_new_products)
+    })?;
+    let warnings = if has_new_products { handover::tell_nodes(caller) } else { Vec::new() };
+    Ok(Saved { account: get(caller, OneAccount { account })?, warnings })
 }
 
 #[derive(Deserialize, JsonSchema)]
 pub struct NewTerms {
     pub account: i64,
     pub terms: Terms,
+    /// The `terms_version` that was read. If they have changed since, the reply is 409.
+    pub base: Option<String>,
+    /// With any text here, a change that takes names away, erases something or makes an invoice is not made: the reply
+    /// is 409, with its `consequences`. Give their `reviewed` to accept them. If it is left out, there is no review.
+    pub reviewed: Option<String>,
 }
 
-pub fn set_terms(caller: &Caller, NewTerms { account, terms }: NewTerms) -> Result<Account> {
+const TERMS: &str = "the account's terms";
+
+pub fn set_terms(caller: &Caller, NewTerms { account, terms, base, reviewed }: NewTerms) -> Result<Saved> {
     caller.need(Need::Admin)?;
-    let (app, old) = (&caller.app, get(caller, OneAccount { account })?);
-    let terms = app.db.read(|db| checked(app, db, &old, terms))?;
-    super::handover::follow(caller, &old, &Account { terms: terms.clone(), ..old.clone() })?;
-    // What was used at the old prices is billed at those.
-    if old.is_served()
-        && old.terms.price_list.is_some()
-        && (old.terms.price_list != terms.price_list || terms.state == State::Closed)
-    {
-        invoicing::close_now(app, account)?;
-    } else if terms.price_list.is_some() {
-        app.jobs.recorder.lock().catch_up(app)?;
+    let app = &caller.app;
+    let _turn = app.granting.lock();
+    app.db.catch_up()?;
+    let old = get(caller, OneAccount { account })?;
+    version::check(base.as_ref(), &old.terms_version, TERMS)?;
+    let handover = prepare(caller, &old, terms.clone(), reviewed.as_ref())?;
+    let store = || {
+        handover.begin(caller, old.id)?;
+        if terms.price_list.is_some() || ends_its_prices(&old, &terms) {
+            invoicing::gather_usage(app)?;
+        }
+        changing_terms(app, |db| {
+            let stored = Account::read(db, old.id)?;
+            // The handover was worked out from the old terms, which another console may have changed since.
+            version::check(Some(&old.terms_version), &stored.terms_version, TERMS)?;
+            grant(app, db, &stored, terms.clone(), &handover)
+        })
+    };
+    match store() {
+        Ok(account) => Ok(Saved { warnings: handover::finish(caller, &old, &account), account }),
+        Err(mut problem) => {
+            // The terms stay as they were, so what has been taken out of the plan goes back.
+            let restored = get(caller, OneAccount { account }).and_then(|account| withheld::restore(caller, &account));
+            if !restored.is_ok_and(|warnings| warnings.is_empty()) {
+                problem.detail += "; some of the account's entries are withheld until its terms are saved";
+            }
+            Err(problem)
+        }
     }
-    changing_terms(app, |db| grant(app, db, &old, terms.clone()))
+}
+
+/// Checks the terms, and has their consequences reviewed. It changes nothing.
+fn prepare(caller: &Caller, old: &Account, terms: Terms, reviewed: Option<&String>) -> Result<Handover> {
+    let app = &caller.app;
+    let new = Account { terms: app.db.read(|db| checked(app, db, old, terms))?, ..old.clone() };
+    let handover = Handover::prepare(caller, old, &new)?;
+    consequences::check(reviewed, || {
+        let mut all = Consequences::default();
+        let is_closing = new.terms.state == State::Closed && old.terms.state != State::Closed;
+        all.add(
+            "This account is closed. Its users and tokens are shut out until it is reopened.",
+            is_closing.then(|| old.details.name.clone()),
+        );
+        app.db.read(|db| handover.describe(db, old, &new, &mut all))?;
+        all.add(
+            "All that is not billed yet goes on an invoice now, at the prices of this list. An invoice cannot be changed.",
+            old.terms.price_list.clone().filter(|_| ends_its_prices(old, &new.terms)),
+        );
+        Ok(all)
+    })?;
+    Ok(handover)
+}
+
+/// Whether the account is billed, and will no longer be billed by the same price list.
+fn ends_its_prices(old: &Account, terms: &Terms) -> bool {
+    let is_billed = old.is_served() && old.terms.price_list.is_some();
+    is_billed && (old.terms.price_list != terms.price_list || terms.state == State::Closed)
 }
 
 fn changing_terms(app: &App, change: impl Fn(&Connection) -> Result<Account>) -> Result<Account> {
     let _turn = app.invoicing.lock();
     let account = app.db.write(change)?;
     *app.owners.lock() = None;
-    // If this fails, the job of the plan sees to it.
-    crate::jobs::share_owners(app).ok();
     Ok(account)
 }
 
-fn grant(app: &App, db: &Connection, old: &Account, terms: Terms) -> Result<Account> {
-    let account = Account { terms: checked(app, db, old, terms)?, ..old.clone() };
-    db.execute("UPDATE accounts SET terms = ? WHERE id = ?", params![Json(&account.terms), account.id])?;
-    for lost in old.domains().iter().filter(|domain| !account.domains().contains(domain)) {
-        db.execute("INSERT OR REPLACE INTO former VALUES (?, ?, ?)", params![lost, account.id, clock::now()])?;
+fn grant(app: &App, db: &Connection, old: &Account, terms: Terms, handover: &Handover) -> Result<Account> {
+    let new = Account { terms: checked(app, db, old, terms)?, ..old.clone() };
+    if ends_its_prices(old, &new.terms) {
+        invoicing::bill_until_now(app, db, old)?;
     }
-    invoicing::set_billed(app, db, account.id, account.is_served() && account.terms.price_list.is_some())?;
-    Ok(account)
+    handover.record(db, old, &new)?;
+    db.execute("UPDATE accounts SET terms = ? WHERE id = ?", params![Json(&new.terms), new.id])?;
+    invoicing::set_billed(app, db, new.id, new.is_served() && new.terms.price_list.is_some())?;
+    Account::read(db, new.id)
 }
 
 fn spelt(domains: Vec<String>) -> Result<Vec<String>> {

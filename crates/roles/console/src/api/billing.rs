@@ -7,8 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::accounts::{self, OneAccount};
 use super::common::{Listing, Nothing, Paging};
+use super::consequences::{self, Consequences};
 use super::logins::{OfAccount, whose};
 use super::plan::Numbered;
+use super::version;
 use crate::account::{self, Account};
 use crate::caller::{Caller, Need};
 use crate::clock::{self, Seconds};
@@ -22,6 +24,14 @@ const MAX_PRICE_LISTS: usize = 1000;
 pub struct PriceList {
     pub name: String,
     pub prices: Prices,
+    /// For the `base` of a change.
+    pub version: String,
+}
+
+impl PriceList {
+    fn new(name: String, prices: Prices) -> Self {
+        Self { name, version: version::of(&prices), prices }
+    }
 }
 
 pub fn price_lists(caller: &Caller, paging: Paging) -> Result<Listing<PriceList>> {
@@ -29,7 +39,7 @@ pub fn price_lists(caller: &Caller, paging: Paging) -> Result<Listing<PriceList>
     let all = caller.app.db.read(|db| rows(db, "SELECT name, prices FROM price_lists ORDER BY name", []))?;
     let is_own =
         |list: &PriceList| caller.account.as_ref().is_none_or(|own| own.terms.price_list.as_ref() == Some(&list.name));
-    Ok(paging.of(all.into_iter().map(|(name, Json(prices))| PriceList { name, prices }).filter(is_own)))
+    Ok(paging.of(all.into_iter().map(|(name, Json(prices))| PriceList::new(name, prices)).filter(is_own)))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -39,24 +49,74 @@ pub struct NewPrices {
     /// Refuse a name that is taken.
     #[serde(default)]
     pub is_new: bool,
+    /// The old prices were a mistake, so the new ones also hold for what is not billed yet. The period and the currency
+    /// must stay.
+    #[serde(default)]
+    pub is_correction: bool,
+    /// The `version` that was read. If the list has changed since, the reply is 409.
+    pub base: Option<String>,
+    /// As for `set_terms`.
+    pub reviewed: Option<String>,
 }
 
-/// New prices hold for all that is not billed yet.
-pub fn set_price_list(caller: &Caller, NewPrices { name, prices, is_new }: NewPrices) -> Result<PriceList> {
+/// New prices hold from now. The accounts on the list are first billed until now, at the old ones.
+pub fn set_price_list(caller: &Caller, mut new: NewPrices) -> Result<PriceList> {
     caller.need(Need::Admin)?;
-    let name = account::required("name", &name)?;
-    if prices.tax_percent > Amount::from(100) {
+    let app = &caller.app;
+    new.name = account::required("name", &new.name)?;
+    if new.prices.tax_percent > Amount::from(100) {
         return Err(Problem::field("prices.tax_percent", "it must be from 0 to 100"));
     }
-    caller.app.db.write(|db| {
-        if is_new && count(db, "FROM price_lists WHERE name = ?", [&name])? > 0 {
-            return Err(Problem::field("name", "there is a price list of that name; edit it, or choose another name"));
+    if !app.db.read(|db| new.accounts_to_bill(db))?.is_empty() {
+        invoicing::gather_usage(app)?;
+    }
+    let _turn = app.invoicing.lock();
+    app.db.write(|db| {
+        for account in new.accounts_to_bill(db)? {
+            invoicing::bill_until_now(app, db, &account)?;
         }
-        db.execute("INSERT OR REPLACE INTO price_lists VALUES (?, ?)", params![name, Json(&prices)])?;
+        db.execute("INSERT OR REPLACE INTO price_lists VALUES (?, ?)", params![new.name, Json(&new.prices)])?;
         let has_room = count(db, "FROM price_lists", [])? <= MAX_PRICE_LISTS;
         has_room.then_some(()).ok_or(Problem::conflict(format!("there are {MAX_PRICE_LISTS} price lists already")))
     })?;
-    Ok(PriceList { name, prices })
+    Ok(PriceList::new(new.name, new.prices))
+}
+
+impl NewPrices {
+    /// Checks the change against the list as it is stored, and returns those who are first billed at its old prices.
+    fn accounts_to_bill(&self, db: &Connection) -> Result<Vec<Account>> {
+        let stored = row::<(Json<Prices>,)>(db, "SELECT prices FROM price_lists WHERE name = ?", [&self.name])?;
+        let old = match stored {
+            Some(_) if self.is_new => {
+                let why = "there is a price list of that name; edit it, or choose another name";
+                return Err(Problem::field("name", why));
+            }
+            Some((Json(old),)) => old,
+            None if self.base.is_some() => {
+                return Err(version::stale("someone has removed the price list meanwhile".into()));
+            }
+            None => return Ok(Vec::new()),
+        };
+        version::check(self.base.as_ref(), &version::of(&old), "the price list")?;
+        let on_list = "terms ->> 'price_list' = ? AND billed_until IS NOT NULL ORDER BY id";
+        let accounts = Account::select(db, on_list, [&self.name])?;
+        if old == self.prices || accounts.is_empty() {
+            return Ok(Vec::new());
+        }
+        if self.is_correction && (old.period != self.prices.period || old.currency != self.prices.currency) {
+            return Err(Problem::field("is_correction", "a new period or currency can only hold from now"));
+        }
+        let what = if self.is_correction {
+            "The new prices also hold for all that these accounts have used since their last invoices."
+        } else {
+            "Each of these accounts gets an invoice now, at the old prices, for all that is not billed yet. An invoice \
+             cannot be changed. The new prices and period hold from now."
+        };
+        let mut all = Consequences::default();
+        all.add(what, accounts.iter().map(|account| account.details.name.clone()));
+        consequences::check(self.reviewed.as_ref(), || Ok(all))?;
+        Ok(if self.is_correction { Vec::new() } else { accounts })
+    }
 }
 
 #[derive(Deserialize, JsonSchema)]

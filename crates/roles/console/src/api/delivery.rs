@@ -4,12 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bus::{EdgeReply, EdgeRequest, EventStatus, Status};
 use history::records::Span;
+use plan::revision::{Entry, Kind};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
 use super::common::{Listing, Paging, Search, Times, holds};
 use super::figures;
+use super::withheld::hosts_in;
 use crate::caller::{Caller, Need};
 use crate::clock::{self, Seconds};
 use crate::problem::{Problem, Result};
@@ -110,7 +112,13 @@ pub struct LogQuestion {
 pub fn log(caller: &Caller, LogQuestion { host }: LogQuestion) -> Result<String> {
     caller.need(if host.is_some() { Need::Read } else { Need::Provider })?;
     let host = host.map(|host| own_host(caller, &host)).transpose()?;
-    let since = caller.since(host.as_deref().unwrap_or_default())?;
+    // The lines of the host's aliases come too, and one of those may have been another account's until lately.
+    let status = caller.app.node.status()?;
+    let origins = status.edges.iter().flat_map(|edge| &edge.hosts).filter(|it| Some(&it.host) == host.as_ref());
+    let mut since = 0;
+    for name in origins.flat_map(|origin| &origin.aliases).chain(&host).collect::<BTreeSet<_>>() {
+        since = since.max(caller.since(name)?);
+    }
     let replies = caller
         .app
         .node
@@ -163,20 +171,40 @@ pub fn own_url(caller: &Caller, text: &str) -> Result<Url> {
     Ok(url)
 }
 
-/// As [`own_url`], for what changes an edge's content.
+/// As [`url_to_remove`], for what adds to an edge's content.
 pub fn url_to_change(caller: &Caller, text: &str) -> Result<Url> {
+    let url = url_to_remove(caller, text)?;
+    if !caller.delivers() {
+        return Err(Problem::forbidden("the account has not chosen delivery, so its content can only be removed"));
+    }
+    Ok(url)
+}
+
+/// As [`own_url`], for what takes from an edge's content.
+pub fn url_to_remove(caller: &Caller, text: &str) -> Result<Url> {
     caller.need(Need::Write)?;
     let url = own_url(caller, text)?;
-    if !caller.delivers() {
-        return Err(Problem::forbidden("the account has not chosen delivery"));
-    }
     // It may be an alias that the provider has given to an origin of its own.
     let (status, host) = (caller.app.node.status()?, url.domain().unwrap_or_default().trim_end_matches('.'));
     let mut origins = status.edges.iter().flat_map(|edge| &edge.hosts);
     if origins.any(|origin| !caller.sees(&origin.host) && origin.aliases.iter().any(|alias| alias == host)) {
         return Err(Problem::forbidden("that host shares the cache of an origin that is not the account's"));
     }
+    // The provider may have put another's host in the origin's `path_hosts`, where the path's first segment names it.
+    let segment = url.path_segments().and_then(|mut segments| segments.next()).unwrap_or_default().to_lowercase();
+    if !caller.sees(&segment) && is_path_host(caller, host, &segment)? {
+        return Err(Problem::forbidden("that path leads to a host that is not the account's"));
+    }
     Ok(url)
+}
+
+fn is_path_host(caller: &Caller, host: &str, segment: &str) -> Result<bool> {
+    let outline = caller.app.node.outline()?;
+    let entries = outline.revision.entries.iter().chain(outline.declared.iter().map(|declared| &declared.entry));
+    let has = |origin: &Entry, key: &str, name: &str| hosts_in(origin, key).iter().any(|listed| listed == name);
+    let serves_host =
+        |entry: &&Entry| entry.kind == Kind::Origin && (entry.name == host || has(entry, "aliases", host));
+    Ok(entries.filter(serves_host).any(|origin| has(origin, "path_hosts", segment)))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -196,7 +224,7 @@ pub struct Purged {
 }
 
 pub fn purge(caller: &Caller, Purge { url, prefix }: Purge) -> Result<Purged> {
-    let url = url_to_change(caller, &url)?.into();
+    let url = url_to_remove(caller, &url)?.into();
     let (reply, edges) =
         caller.app.node.change(("url", caller.account.is_none()), EdgeRequest::Purge { url, prefix })?;
     let EdgeReply::Purged(purged) = reply else { return Err(crate::node::odd()) };

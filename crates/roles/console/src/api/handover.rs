@@ -1,60 +1,205 @@
-//! What becomes of an account's names when its terms change.
+//! What becomes of the names within the domains that an account loses or is given.
+//!
+//! What it loses is withheld, and comes back with the domain. What it is given is first cleared of all that another
+//! account left there. The console sees to the plan's entries and the drains. Each node sees to what it stores, by the
+//! [tenures](plan::tenure).
 
-use plan::names::is_within;
-use plan::revision::{Entry, Kind};
-use serde_json::Value;
+use std::collections::BTreeSet;
 
-use super::{delivery, published};
+use bus::{DrainRule, Outline, Request, Status, Version};
+use plan::revision::Kind;
+use rusqlite::{Connection, params};
+
+use super::consequences::Consequences;
+use super::published::{self, host_of};
+use super::withheld::{self, Withdrawal};
 use crate::account::Account;
 use crate::caller::Caller;
-use crate::editing::{self, Change, Named};
+use crate::holdings::{self, Carried, Holdings};
 use crate::problem::{Problem, Result};
+use crate::store::rows;
+use crate::{clock, editing};
 
-fn has(account: &Account, name: &str) -> bool {
-    account.domains().iter().any(|domain| is_within(name, domain))
+/// The domains that accounts have or have had. Every node is told of each.
+const MAX_HOLDINGS: usize = 200_000;
+/// Stands for the provider in the table of a domain's former holders.
+const PROVIDER: i64 = 0;
+
+/// Worked out before anything is changed, so that it can be reviewed.
+#[derive(Default)]
+pub struct Handover {
+    withdrawal: Withdrawal,
+    /// The published folders that go out of service.
+    lost_folders: Vec<String>,
+    inheritance: Inheritance,
 }
 
-/// Takes out what the account no longer has, so that nothing is served unbilled or passes to the next owner, and sets
-/// `public_only` on what it has. The plan's part of this is one revision.
-pub fn follow(caller: &Caller, old: &Account, new: &Account) -> Result<()> {
-    if (old.domains(), old.terms.private_networks) == (new.domains(), new.terms.private_networks) {
-        return Ok(());
-    }
-    let is_lost = |name: &str| has(old, name) && !has(new, name);
-    // In this order, so that the outline has a revision that another console has just made.
-    let (status, revision) = (caller.app.node.fresh_status()?, &caller.app.node.outline()?.revision);
-    let mut change = Change { base: revision.number, note: "New terms for an account".into(), ..Change::default() };
-    for entry in revision.entries.iter().filter(|entry| entry.kind.is_domain()) {
-        if is_lost(&entry.name) {
-            change.remove.push(Named { kind: entry.kind, name: entry.name.clone() });
-        } else if has(new, &entry.name) && entry.kind != Kind::Zone {
-            change.put.push(confined(entry.clone(), new, is_lost));
-        }
-    }
-    let first = |why: Problem| Problem::field("terms.domains", format!("change this first: {}", why.detail));
-    editing::review(caller, change.clone()).map_err(first)?;
-    // While the edges still know the hosts.
-    for host in delivery::names(caller, &status).into_iter().filter(|host| is_lost(host)) {
-        // An edge that is away makes these changes when it is back.
-        let in_time =
-            |why: Problem| if why.code() == hyper::StatusCode::SERVICE_UNAVAILABLE { Ok(()) } else { Err(why) };
-        published::withdraw(caller, host)?.into_iter().try_for_each(in_time)?;
-        delivery::purge(caller, delivery::Purge { url: format!("{host}/"), prefix: true })
-            .map(drop)
-            .or_else(in_time)?;
-    }
-    editing::apply(caller, change).map(drop).map_err(first)
+/// What there is within the names that are new to the account.
+#[derive(Default)]
+struct Inheritance {
+    carried: Carried,
+    /// The provider's zones, services, origins and published folders, in words.
+    passing: BTreeSet<String>,
+    /// The provider's published folders that have no file in service.
+    erased_folders: BTreeSet<String>,
+    /// Names that the provider has served and serves no more. The account is not shown their figures and logs.
+    retired: BTreeSet<String>,
+    drains: Vec<DrainRule>,
 }
 
-fn confined(mut entry: Entry, account: &Account, is_lost: impl Fn(&str) -> bool) -> Entry {
-    entry.settings.insert("public_only".into(), (!account.terms.private_networks).then_some(true).into());
-    let goes = |host: &Value| host.as_str().and_then(plan::host_name).is_some_and(|host| is_lost(&host));
-    for key in ["aliases", "path_hosts"] {
-        match entry.settings.get_mut(key) {
-            Some(Value::Array(hosts)) => hosts.retain(|host| !goes(host)),
-            Some(host) if goes(host) => *host = Value::Null,
-            _ => {}
+impl Handover {
+    pub fn prepare(caller: &Caller, old: &Account, new: &Account) -> Result<Self> {
+        if old.domains() == new.domains() && old.terms.private_networks == new.terms.private_networks {
+            return Ok(Self::default());
         }
+        let outline = editing::latest(&caller.app)?;
+        let withdrawal = Withdrawal::of(&outline.revision, old, new);
+        withdrawal.check(caller)?;
+        let status = caller.app.node.status()?;
+        let mut folders = if caller.app.node.edges().is_ok() { published::own_versions(caller)? } else { Vec::new() };
+        folders.retain(|version| version.current);
+        let is_lost =
+            |folder: &&Version| folder.files > 0 && old.has(host_of(&folder.url)) && !new.has(host_of(&folder.url));
+        let lost_folders = folders.iter().filter(is_lost).map(|folder| folder.url.clone()).collect();
+        let inheritance = caller.app.db.read(|db| Inheritance::of(db, new, &outline, &status, &folders))?;
+        Ok(Self { withdrawal, lost_folders, inheritance })
     }
-    entry
+
+    pub fn describe(&self, db: &Connection, old: &Account, new: &Account, all: &mut Consequences) -> Result<()> {
+        all.add("The account loses these domains.", old.domains().iter().filter(|domain| !new.has(domain)).cloned());
+        let entries = self.withdrawal.items.iter().map(ToString::to_string);
+        all.add(
+            "These go offline at once. They come back if the account gets the domain again before another account does.",
+            entries.chain(self.lost_folders.iter().map(|url| format!("the files at {url}"))),
+        );
+
+        let holdings = Holdings::read(db)?;
+        let mut erased = BTreeSet::new();
+        for (domain, holder) in new.domains().iter().flat_map(|domain| holdings.others_within(domain, new.id)) {
+            let holder = Account::read(db, holder)?.details.name;
+            erased.insert(format!("the published files, live segments, keys and updates of {holder} in {domain}"));
+        }
+        erased.extend(withheld::of_others(db, new)?.iter().map(|(_, item)| item.to_string()));
+        erased.extend(self.inheritance.erased_folders.iter().map(|url| format!("the kept versions of {url}")));
+        all.add("These are erased for good.", erased);
+        all.add(
+            "These are the provider's now, and pass to the account. Earlier versions of their files are erased for good.",
+            self.inheritance.passing.iter().cloned(),
+        );
+        let drains = self.inheritance.drains.iter().map(ToString::to_string);
+        all.add("These drains, and exceptions to drains, are forgotten.", drains);
+        Ok(())
+    }
+
+    /// The steps that come before the new terms are stored.
+    pub fn begin(&self, caller: &Caller, account: i64) -> Result<()> {
+        self.withdrawal.apply(caller, account)?;
+        let mut drains = self.inheritance.drains.iter();
+        drains.try_for_each(|rule| caller.app.node.ask(Request::Undrain(rule.clone())).map(drop))
+    }
+
+    /// Notes who has each domain from now on. It is for the transaction that stores the new terms, before it does so.
+    pub fn record(&self, db: &Connection, old: &Account, new: &Account) -> Result<()> {
+        if old.domains() == new.domains() && old.terms.state == new.terms.state {
+            return Ok(());
+        }
+        let mut holdings = Holdings::read(db)?;
+        let count_before = holdings.count();
+        holdings.assign(new.id, new.domains(), &self.inheritance.carried, holdings::next_epoch(db)?);
+        if holdings.count() > MAX_HOLDINGS.max(count_before) {
+            return Err(Problem::field(
+                "terms.domains",
+                format!("accounts may have had {MAX_HOLDINGS} domains in all"),
+            ));
+        }
+        holdings.save(db)?;
+
+        let lost = old.domains().iter().filter(|domain| !new.domains().contains(domain)).map(|domain| (domain, old.id));
+        for (name, holder) in lost.chain(self.inheritance.retired.iter().map(|name| (name, PROVIDER))) {
+            let insert = "INSERT OR REPLACE INTO former (domain, account, until) VALUES (?, ?, ?)";
+            db.execute(insert, params![name, holder, clock::now()])?;
+        }
+        Ok(withheld::erase_of_others(db, new)?)
+    }
+}
+
+/// The steps that come after the new terms are stored. They cannot undo that, so what goes wrong is a warning.
+pub fn finish(caller: &Caller, old: &Account, new: &Account) -> Vec<String> {
+    let mut warnings = tell_nodes(caller);
+    // The customer could still add an entry to a lost domain until the terms were stored.
+    let withdraw_latecomers = || {
+        let outline = editing::latest(&caller.app)?;
+        Withdrawal::of(&outline.revision, old, new).apply(caller, new.id)
+    };
+    if old.domains().iter().any(|domain| !new.has(domain))
+        && let Err(why) = withdraw_latecomers()
+    {
+        warnings.push(format!("the plan may still have entries in the domains that were taken away: {}", why.detail));
+    }
+    match withheld::restore(caller, new) {
+        Ok(more) => warnings.extend(more),
+        Err(why) => warnings.push(format!("what was withheld is not back yet: {}; save the terms again", why.detail)),
+    }
+    warnings
+}
+
+/// Tells the nodes of a change to an account. If that fails, the job of the plan tries again.
+pub fn tell_nodes(caller: &Caller) -> Vec<String> {
+    let told = editing::latest(&caller.app).and_then(|_| crate::jobs::share_owners(&caller.app));
+    let warning = |why: Problem| match caller.account {
+        None => format!("it is saved, but the nodes have not taken it up yet: {}", why.detail),
+        Some(_) => "it is saved, but the network has not taken it up yet".into(),
+    };
+    told.err().map(warning).into_iter().collect()
+}
+
+impl Inheritance {
+    /// `folders` has the current version of each published folder.
+    fn of(db: &Connection, account: &Account, outline: &Outline, status: &Status, folders: &[Version]) -> Result<Self> {
+        let holdings = Holdings::read(db)?;
+        let is_new = |name: &str| account.has(name) && holdings.holder(name) != Some(account.id);
+        let mut found = Self::default();
+        let planned = outline.revision.entries.iter().chain(outline.declared.iter().map(|declared| &declared.entry));
+        let planned = planned.map(|entry| (entry.kind, &entry.name));
+        // Another node's own files may declare more.
+        let zones = status.zones.iter().map(|zone| (Kind::Zone, &zone.zone));
+        for (kind, name) in planned.chain(zones).filter(|(kind, name)| kind.is_domain() && is_new(name)) {
+            found.passing.insert(format!("{} {name}", kind.key()));
+            found.carried.zones.extend((kind == Kind::Zone).then(|| name.clone()));
+            found.carried.hosts.extend((kind == Kind::Origin).then(|| name.clone()));
+        }
+        for folder in folders.iter().filter(|folder| is_new(host_of(&folder.url))) {
+            if folder.files > 0 {
+                found.passing.insert(format!("the files at {}", folder.url));
+                found.carried.hosts.insert(host_of(&folder.url).into());
+            } else {
+                found.erased_folders.insert(folder.url.clone());
+                found.retired.insert(host_of(&folder.url).into());
+            }
+        }
+        let removed = rows(db, "SELECT DISTINCT name FROM changes WHERE account IS NULL AND new IS NULL", [])?;
+        found.retired.extend(removed.into_iter().map(|(name,): (String,)| name).filter(|name| is_new(name)));
+        // The provider's drain on a service that passes on may be all that keeps clients from a dead server.
+        let is_served = |name: &String| status.services.iter().any(|service| service.service == *name);
+        let is_left_over = |name: &String| is_new(name) && (holdings.holder(name).is_some() || !is_served(name));
+        let drains = status.drains.iter().filter(|rule| rule.service.as_ref().is_some_and(is_left_over));
+        let exceptions = status.drain_exceptions.iter();
+        let exceptions = exceptions.filter(|rule| rule.service.as_ref().is_some_and(|it| is_new(it) && !is_served(it)));
+        found.drains = BTreeSet::from_iter(drains.chain(exceptions).cloned()).into_iter().collect();
+        Ok(found)
+    }
+}
+
+/// Refuses to roll back a revision if that would put an account's entries in a domain that it no longer has.
+pub fn refuse_moved_entries(caller: &Caller, revision: i64) -> Result<()> {
+    let query = "SELECT name, account FROM changes
+        WHERE revision = ?1 AND account IS NOT NULL AND (?2 IS NULL OR account = ?2)";
+    let changed = caller.app.db.read(|db| rows::<(String, i64)>(db, query, params![revision, caller.account_id()]))?;
+    let owners = caller.app.owners()?;
+    match changed.iter().find(|(name, account)| owners.of(name) != Some(*account)) {
+        Some((name, _)) => Err(Problem::conflict(format!(
+            "{name} was then in a domain of an account that has since lost it; its entries come back with that domain"
+        ))),
+        None => Ok(()),
+    }
 }

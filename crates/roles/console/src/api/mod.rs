@@ -4,6 +4,7 @@ pub mod accounts;
 pub mod audiences;
 pub mod billing;
 pub mod common;
+pub mod consequences;
 pub mod delivery;
 mod export;
 pub mod figures;
@@ -19,6 +20,7 @@ pub mod published;
 mod routes;
 pub mod traffic;
 pub mod version;
+pub mod withheld;
 
 use std::sync::LazyLock;
 

@@ -196,6 +196,7 @@ fn undoing(caller: &Caller, number: i64, base: u64) -> Result<Change> {
     if steps.is_empty() {
         return Err(Problem::missing("revision"));
     }
+    super::handover::refuse_moved_entries(caller, number)?;
     let mut change = Change { base, note: format!("Roll back revision {number}"), ..Change::default() };
     for ledger::Step { kind, name, old, .. } in steps {
         match old {

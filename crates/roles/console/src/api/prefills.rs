@@ -50,11 +50,14 @@ pub struct Job {
     pub bytes: u64,
     /// The first 20 that were not cached.
     pub left_out: Vec<Prefilled>,
+    /// The account that had the host at the start.
+    #[serde(skip)]
+    holder: Option<i64>,
 }
 
 pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
     let (url, node, mut jobs) = (url_to_change(caller, &url)?, &caller.app.node, caller.app.work.prefills.0.lock());
-    let running = jobs.iter().map(|job| job.lock()).filter(|job| job.edges_running > 0 && caller.sees(&job.host));
+    let running = jobs.iter().map(|job| job.lock()).filter(|job| job.edges_running > 0 && job.is_for(caller));
     if caller.account.is_some() && running.count() >= MAX_RUNNING_FOR_ONE_ACCOUNT {
         return Err(Problem::busy(format!(
             "{MAX_RUNNING_FOR_ONE_ACCOUNT} prefills are running already; wait for one to end"
@@ -63,9 +66,15 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
     let (urls, depth) = (vec![url.to_string()], spider.then_some(SPIDER_DEPTH));
     let order = bus::Prefill { urls, sitemap: false, depth, within: caller.within(), limit: MAX_URLS, jobs: 4 };
     let edges = node.ask_edges("url", &EdgeRequest::Prefill(order))?;
-    let host = url.host_str().unwrap_or_default().trim_end_matches('.').into();
-    let job =
-        Job { started: clock::text(clock::now()), host, url: url.into(), edges_running: edges.len(), ..Job::default() };
+    let host = url.host_str().unwrap_or_default().trim_end_matches('.').to_owned();
+    let job = Job {
+        started: clock::text(clock::now()),
+        holder: caller.app.owners()?.of(&host),
+        host,
+        url: url.into(),
+        edges_running: edges.len(),
+        ..Job::default()
+    };
     let shared = Arc::new(Mutex::new(job.clone()));
     for (edge, reply) in edges {
         let EdgeReply::Prefill(progress) = reply else { return Err(odd()) };
@@ -88,6 +97,10 @@ async fn follow(edge: EdgeLink, id: u64, job: Arc<Mutex<Job>>) {
 }
 
 impl Job {
+    fn is_for(&self, caller: &Caller) -> bool {
+        caller.sees(&self.host) && caller.account_id().is_none_or(|own| self.holder == Some(own))
+    }
+
     fn add(&mut self, result: Prefilled) {
         self.bytes += result.bytes;
         match result.outcome {
@@ -104,6 +117,6 @@ impl Job {
 pub fn list(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<Job>> {
     caller.need(Need::Read)?;
     let (host, jobs) = (host.map(|host| caller.own("host", &host)).transpose()?, caller.app.work.prefills.0.lock());
-    let is_wanted = |job: &Job| caller.sees(&job.host) && host.as_ref().is_none_or(|host| *host == job.host);
+    let is_wanted = |job: &Job| job.is_for(caller) && host.as_ref().is_none_or(|host| *host == job.host);
     Ok(paging.of(jobs.iter().map(|job| job.lock().clone()).filter(is_wanted)))
 }

@@ -5,12 +5,11 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use bus::{EdgeReply, EdgeRequest, PublishedFile, Upload, Version};
 use data_encoding::BASE64;
 use parking_lot::Mutex;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::common::{Listing, Paging};
-use super::delivery::{OfHost, own_url, url_to_change};
+use super::delivery::{OfHost, own_url, url_to_change, url_to_remove};
 use crate::caller::{Caller, Need};
 use crate::node::odd;
 use crate::problem::{Problem, Result};
@@ -18,7 +17,6 @@ use crate::problem::{Problem, Result};
 /// For one account, over all the versions that are kept.
 const MAX_ACCOUNT_BYTES: u64 = 10 << 30;
 const MAX_ACCOUNT_FOLDERS: usize = 50;
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 const FILES_AT_ONCE: usize = 5000;
 const MAX_HIDDEN_NAMED: usize = 10;
 
@@ -37,11 +35,11 @@ fn ask(caller: &Caller, request: EdgeRequest) -> Result<EdgeReply> {
     }
 }
 
-fn host_of(url: &str) -> &str {
+pub fn host_of(url: &str) -> &str {
     url.split('/').next().unwrap_or_default()
 }
 
-fn own_versions(caller: &Caller) -> Result<Vec<Version>> {
+pub fn own_versions(caller: &Caller) -> Result<Vec<Version>> {
     let EdgeReply::Versions(mut all) = ask(caller, EdgeRequest::Versions { url: None })? else { return Err(odd()) };
     all.retain(|version| caller.sees(host_of(&version.url)));
     Ok(all)
@@ -231,15 +229,7 @@ pub struct Remove {
 }
 
 pub fn remove(caller: &Caller, Remove { url }: Remove) -> Result<Version> {
-    switch(caller, &EdgeRequest::Remove { url: url_to_change(caller, &url)?.into() })
-}
-
-/// Empties each of a host's folders, and returns what went wrong with any.
-pub fn withdraw(caller: &Caller, host: &str) -> Result<Vec<Problem>> {
-    let is_served = |version: &Version| version.current && version.files > 0 && host_of(&version.url) == host;
-    let url = |version: Version| utf8_percent_encode(&version.url, ESCAPED).to_string();
-    let urls = own_versions(caller)?.into_iter().filter(is_served).map(url);
-    Ok(urls.filter_map(|url| switch(caller, &EdgeRequest::Remove { url }).err()).collect())
+    switch(caller, &EdgeRequest::Remove { url: url_to_remove(caller, &url)?.into() })
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -33,7 +33,7 @@ const KEYS: [(Kind, &str); 3] = [
     ),
 ];
 
-/// The name of an entry that the caller may change, in its one spelling.
+/// The name of an entry that the caller may change or remove, in its one spelling.
 pub fn name(caller: &Caller, kind: Kind, name: &str) -> Result<String> {
     let name =
         kind.spelling(name.trim()).map_err(|why| Problem::field("name", format!("it is not a domain name: {why}")))?;
@@ -43,11 +43,8 @@ pub fn name(caller: &Caller, kind: Kind, name: &str) -> Result<String> {
         }
         _ if caller.account.is_none() => Ok(name),
         Kind::Site | Kind::Class => Err(Problem::forbidden("sites and classes are the provider's")),
-        Kind::Origin if !caller.delivers() => Err(Problem::forbidden("the account has not chosen delivery")),
-        Kind::Zone | Kind::Service if !caller.steers() => {
-            Err(Problem::forbidden("the account has not chosen steering"))
-        }
-        _ if caller.sees(&name) => Ok(name),
+        // The account may have lost the domain since the request began.
+        _ if caller.sees(&name) && caller.app.owners()?.of(&name) == caller.account_id() => Ok(name),
         _ => Err(Problem {
             field: Some("name".into()),
             ..Problem::forbidden("that is not within the account's domains")
@@ -58,6 +55,14 @@ pub fn name(caller: &Caller, kind: Kind, name: &str) -> Result<String> {
 /// The entry as it is to be stored.
 pub fn entry(caller: &Caller, mut entry: Entry, before: &Entries) -> Result<Entry> {
     entry.name = name(caller, entry.kind, &entry.name)?;
+    let lacking = match entry.kind {
+        Kind::Origin if !caller.delivers() => Some("delivery"),
+        Kind::Zone | Kind::Service if !caller.steers() => Some("steering"),
+        _ => None,
+    };
+    if let Some(product) = lacking {
+        return Err(Problem::forbidden(format!("the account has not chosen {product}, so this can only be removed")));
+    }
     entry.settings.retain(|_, value| !value.is_null());
     let Some(account) = &caller.account else { return Ok(entry) };
     // What the provider has set for a zone stays, or a customer's edit would leave a signed zone unsigned.

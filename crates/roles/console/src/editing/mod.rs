@@ -18,7 +18,7 @@ use steer::Comparison;
 use crate::caller::{Caller, Need};
 use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
-use crate::{App, account};
+use crate::{App, account, holdings};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Change {
@@ -134,22 +134,29 @@ pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<C
     Ok(Change { base: outline.revision.number, note, put: entries, remove })
 }
 
-/// The node's plan, once that and the ledger agree. Whichever is ahead wins, since one may be from a backup.
+/// As [`current`], for one who does not hold the turn.
+pub fn latest(app: &App) -> Result<std::sync::Arc<Outline>> {
+    let _turn = app.editing.lock();
+    current(app)
+}
+
+/// The node's plan, once that and the database agree. Whichever is ahead wins, since one may be from a backup.
 pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
     app.db.catch_up()?;
     app.node.fresh_status()?;
     let (outline, latest) = (app.node.outline()?, app.db.read(ledger::latest)?);
-    let Revision { number, entries } = &outline.revision;
-    if *number == latest {
-        return Ok(outline);
-    }
-    let recorded = app.db.read(ledger::entries)?;
+    let Revision { number, entries, tenures } = &outline.revision;
     if *number > latest {
-        let (steps, owners) = (ledger::between(by_name(recorded), &by_name(entries.clone())), app.owners()?);
+        let recorded = by_name(app.db.read(ledger::entries)?);
+        let (steps, owners) = (ledger::between(recorded, &by_name(entries.clone())), app.owners()?);
         app.db.write(|db| ledger::add(db, (*number, "the node", "Found on the node"), &steps, &owners))?;
+    }
+    if *number >= latest && tenures.serial >= app.db.read(holdings::serial)? {
         return Ok(outline);
     }
-    let revision = Revision { number: latest, entries: recorded };
+    let recorded =
+        Revision { number: latest, entries: app.db.read(ledger::entries)?, tenures: app.db.read(holdings::tenures)? };
+    let revision = outline.revision.clone().merged(recorded);
     if app.node.bus.is_clustered() {
         app.node.ask_cluster(ClusterRequest::Commit(revision.clone()))?;
     }
@@ -202,7 +209,12 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
         }
     }
     let steps = ledger::between(before, &after);
-    Ok((steps, Revision { number: outline.revision.number + 1, entries: after.into_values().collect() }))
+    let revision = Revision {
+        number: outline.revision.number + 1,
+        entries: after.into_values().collect(),
+        tenures: outline.revision.tenures.clone(),
+    };
+    Ok((steps, revision))
 }
 
 /// The compiler's way out is for those who edit a file.

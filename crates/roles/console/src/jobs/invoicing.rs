@@ -16,6 +16,7 @@ use super::outbox::{Channel, Letter};
 use crate::App;
 use crate::account::{Account, InvoiceBy};
 use crate::clock::{self, DAY, Seconds};
+use crate::node::odd;
 use crate::problem::{Problem, Result};
 use crate::store::{Json, row, rows};
 use history::Metric;
@@ -65,18 +66,27 @@ pub fn close_periods(app: &App, now: Seconds) -> Result<()> {
     result
 }
 
+/// Returns once the history has all that has been counted. It comes before any invoice that is made ahead of time.
+pub fn gather_usage(app: &App) -> Result<()> {
+    app.jobs.recorder.lock().catch_up(app)
+}
+
 /// Bills all until now, ahead of the period's end. Nothing if no time has passed, or the account is not billed.
 pub fn close_now(app: &App, account: i64) -> Result<Option<i64>> {
-    app.jobs.recorder.lock().catch_up(app)?;
-    let now = clock::now();
-    close_periods(app, now)?;
+    gather_usage(app)?;
     let _turn = app.invoicing.lock();
-    app.db.write(|db| {
-        let account = Account::read(db, account)?;
-        let open = standing(db, &account)?.filter(|(start, _)| *start < now);
-        open.map(|(start, prices)| issue(app, db, &account, (&prices, start..now.min(prices.period.around(start).end))))
-            .transpose()
-    })
+    app.db.write(|db| bill_until_now(app, db, &Account::read(db, account)?))
+}
+
+/// Makes an invoice for each period, or part of one, that is not billed yet, and returns the number of the last. The
+/// transaction that changes an account's prices does this first, so that the new ones hold for nothing that is past.
+pub fn bill_until_now(app: &App, db: &Connection, account: &Account) -> Result<Option<i64>> {
+    let now = clock::now();
+    let mut last = None;
+    while let Some((start, prices)) = standing(db, account)?.filter(|(start, _)| *start < now) {
+        last = Some(issue(app, db, account, (&prices, start..now.min(prices.period.around(start).end)))?);
+    }
+    Ok(last)
 }
 
 /// What the next invoice would say, if it were made now.
@@ -147,9 +157,9 @@ fn most_used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i6
     for node in consoles {
         let request =
             Request::Console(ConsoleRequest::Usage { metric: metric.into(), account, days: [days.from, days.to] });
-        if let Ok(Reply::Console(theirs)) = app.node.ask(request.at(Some(&node.name))) {
-            most.iter_mut().enumerate().for_each(|(day, most)| *most = theirs[day].as_i64().unwrap_or(0).max(*most));
-        }
+        // A console that stays silent stops counting as live, so a later try does without it.
+        let Reply::Console(theirs) = app.node.ask(request.at(Some(&node.name)))? else { return Err(odd()) };
+        most.iter_mut().enumerate().for_each(|(day, most)| *most = theirs[day].as_i64().unwrap_or(0).max(*most));
     }
     Ok(most)
 }

@@ -43,7 +43,7 @@ pub fn list(view: &mut View) -> Result<Page> {
         (drawer("Open an account", form.is_kept(), form.around(html! {
             (hidden(&[("_then", "/accounts/{id}")]))
             .columns { .stack { (details_fields(&form, &details)) } .stack { (terms_fields(view, &form, &terms)?) } }
-            button.primary { "Open the account" }
+            button.primary { ("Open the account") }
         })))
     };
     Ok(Page::new("Accounts", body))
@@ -78,7 +78,7 @@ fn terms_fields(view: &View, form: &Form<'_>, terms: &Terms) -> Result<Markup> {
     let states = [
         ("active", "Active"),
         ("suspended", "Suspended: served, but read-only"),
-        ("closed", "Closed: no login, no bills"),
+        ("closed", "Closed: not served, no login, no bills"),
     ];
     Ok(html! {
         @if terms.state == State::Pending {
@@ -93,19 +93,39 @@ fn terms_fields(view: &View, form: &Form<'_>, terms: &Terms) -> Result<Markup> {
     })
 }
 
+/// The entries that wait for the account to get their domains back.
+fn withheld(view: &View, account: i64) -> Result<Markup> {
+    let items = view.caller.app.db.read(|db| api::withheld::of_account(db, account))?;
+    let rows = items.iter().map(|item| row![item.to_string()]);
+    Ok(html! {
+        @if !items.is_empty() {
+            (card("Withheld", html! {
+                p.hint { "These went offline with their domains. They come back, with the published files, if the account gets the domain again before another account does." }
+                (table(["Entry"], rows, ""))
+            }))
+        }
+    })
+}
+
 pub fn one(view: &mut View) -> Result<Page> {
     let (account, is_admin) = (view.ask(accounts::get, &[])?, view.caller.may(Need::Admin));
-    let (Account { id, created, details, terms }, [own, granted]) =
-        (&account, ["set_details", "set_terms"].map(|action| view.forms.form(action)));
+    let Account { id, created, details, terms, details_version, terms_version } = &account;
+    let own = view.forms.form("set_details");
+    let granted = view.forms.form("set_terms");
     let (id, is_pending) = (id.to_string(), terms.state == State::Pending);
     let body = html! {
         .columns {
-            (card("Details", own.around(html! { (hidden(&[("account", &id)])) (details_fields(&own, details)) button.primary { "Save" } })))
+            (card("Details", own.around(html! {
+                (hidden(&[("account", &id)])) (own.base(details_version))
+                (details_fields(&own, details))
+                button.primary { "Save" }
+            })))
             (card_with("Terms", state(&word(terms.state)), html! {
                 @if is_admin {
                     (granted.around(html! {
+                        (granted.base(terms_version))
                         (terms_fields(view, &granted, terms)?)
-                        button.primary { @if is_pending { "Approve" } @else { "Save" } }
+                        button.primary { (if is_pending { "Approve" } else { "Save" }) }
                     }))
                 } @else {
                     dl {
@@ -117,11 +137,12 @@ pub fn one(view: &mut View) -> Result<Page> {
                 }
             }))
         }
-        @if is_admin { (billing::draft(view, account.id)?) (access::users(view, Some(&id))?) (access::tokens(view, Some(&id))?) }
+        (withheld(view, account.id)?)
+        @if is_admin { (billing::draft(view, &account)?) (access::users(view, Some(&id))?) (access::tokens(view, Some(&id))?) }
     };
     let tools = html! {
         @if is_admin && is_pending {
-            (view.forms.button("reject_account", "Reject", &[("_then", "/accounts")], Some("Remove this account and its login?")))
+            (view.forms.button("reject_account", "Reject", &[("_then", "/accounts")], Some(&format!("Remove the account of {}, and its login?", details.name))))
         } @else if is_admin {
             (button_link(&view.link("/billing", &[("account", &id)]), "Invoices"))
         }

@@ -8,6 +8,7 @@ use super::forms::{hidden, named};
 use super::layout::Page;
 use super::parts::{button_link, card, card_with, drawer, link, pager, row, state, table};
 use super::view::View;
+use crate::account::Account;
 use crate::api::accounts::OneAccount;
 use crate::api::billing::{self as api, Invoice, PriceList};
 use crate::caller::Need;
@@ -40,7 +41,7 @@ pub fn page(view: &mut View) -> Result<Page> {
         ]
     });
     let body = html! {
-        @if let Some(own) = view.caller.account_id() { (draft(view, own)?) }
+        @if let Some(own) = &view.caller.account { (draft(view, own)?) }
         (card_with(&count(invoices.total, "invoice"), button_link(&view.download("list_invoices", &[]), "CSV"), html! {
             (table(["Invoice", "Customer", "~Period", "#Total", "State"], rows, "There is none yet. One is made when a billing period ends."))
             (pager(view, &invoices))
@@ -52,11 +53,11 @@ pub fn page(view: &mut View) -> Result<Page> {
 
 fn price_lists(view: &View, lists: &[PriceList]) -> Markup {
     let is_admin = view.caller.may(Need::Admin);
-    let rows = lists.iter().map(|PriceList { name, prices }| {
+    let rows = lists.iter().map(|PriceList { name, prices, .. }| {
         let actions = html! {
             @if is_admin {
                 (button_link(&format!("{}#set_price_list", view.here(&[("edit", name)])), "Edit")) " "
-                (view.forms.button("remove_price_list", "Remove", &[("name", name)], Some("Remove this price list?")))
+                (view.forms.button("remove_price_list", "Remove", &[("name", name)], Some(&format!("Remove the price list {name}?"))))
             }
         };
         let [queries, bytes, ranking] =
@@ -99,8 +100,12 @@ fn price_form(view: &View, old: Option<&PriceList>) -> Markup {
             (form.choice(named("prices.period", "Period").value(&value(|it| it.period.name().into())), &periods))
             @for (name, label, value) in &amounts { (form.text(named(name, label).value(value).example("0"))) }
         }
-        p.hint { "New prices hold for all that is not billed yet." }
-        button.primary { "Save" }
+        @if let Some(old) = old {
+            (form.base(&old.version))
+            p.hint { "New prices hold from now. Each account on this list first gets an invoice at the old ones." }
+            (form.flag(named("is_correction", "The old prices were a mistake: use the new ones for all that is not billed yet")))
+        }
+        button.primary { ("Save") }
     }))
 }
 
@@ -116,11 +121,12 @@ fn charges(Charges { currency, lines, subtotal, tax_percent, tax, total }: &Char
     }
 }
 
-pub fn draft(view: &View, account: i64) -> Result<Markup> {
-    let Some(draft) = api::draft(&view.caller, OneAccount { account })?.draft else { return Ok(html! {}) };
-    let question = "Make an invoice for all until now? It cannot be changed afterwards.";
+pub fn draft(view: &View, account: &Account) -> Result<Markup> {
+    let Some(draft) = api::draft(&view.caller, OneAccount { account: account.id })?.draft else { return Ok(html! {}) };
+    let question =
+        format!("Bill {} for all until now? The invoice cannot be changed afterwards.", account.details.name);
     let tools = html! {
-        @if view.caller.may(Need::Admin) { (view.forms.button("invoice_now", "Invoice now", &[("_then", "/invoices/{number}")], Some(question))) }
+        @if view.caller.may(Need::Admin) { (view.forms.button("invoice_now", "Invoice now", &[("_then", "/invoices/{number}")], Some(&question))) }
     };
     Ok(card_with(&format!("Not billed yet, since {}", date(&draft.from)), tools, charges(&draft.charges)))
 }

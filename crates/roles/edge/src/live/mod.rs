@@ -11,13 +11,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bus::{EventState, EventStatus};
+use bus::{EventName, EventState, EventStatus};
 use bytes::Bytes;
 use cache::streams::{self, Stream};
 use cache::{Millis, fields};
 use foldhash::HashMap;
 use http::{Method, StatusCode, header};
 use plan::Event;
+use plan::tenure::{Epoch, Fate, Tenures};
 use serde::{Deserialize, Serialize};
 use shelf::{Playlist, Shelf};
 
@@ -29,6 +30,8 @@ use crate::sites::Site;
 use crate::{Engine, MAX_PLAYLIST_BYTES, now, rfc3339};
 
 pub const FOLDER: &str = "live";
+/// It has a folder for each host. That is named HOST in epoch 0, and HOST@EPOCH later.
+const EVENTS: &str = "events";
 const VERSION: u32 = 1;
 const UPLOAD_WAIT: Duration = Duration::from_secs(10);
 
@@ -40,18 +43,38 @@ struct Marker {}
 pub struct Shelves {
     folder: PathBuf,
     open: HashMap<PathBuf, Weak<Shelf>>,
+    tenures: Arc<Tenures>,
 }
 
 impl Shelves {
     pub fn open(data_dir: &Path) -> anyhow::Result<Self> {
         let folder = data_dir.join(FOLDER);
         stored::read::<Marker>(&folder.join("format.json"), VERSION, "have it written again")?;
-        Ok(Self { folder, open: HashMap::default() })
+        Ok(Self { folder, open: HashMap::default(), tenures: Arc::default() })
+    }
+
+    /// Erases what earlier holders of each host have pushed or recorded.
+    pub fn follow(&mut self, tenures: Arc<Tenures>) {
+        if std::mem::replace(&mut self.tenures, tenures).serial == self.tenures.serial {
+            return;
+        }
+        for entry in fs::read_dir(self.folder.join(EVENTS)).into_iter().flatten().flatten() {
+            let name = entry.file_name().to_string_lossy().into_owned();
+            let (host, epoch) = name.split_once('@').unwrap_or((&name, "0"));
+            if epoch.parse().is_ok_and(|epoch| self.tenures.of(host).fate(host, epoch) == Fate::Erased)
+                && let Err(error) = fs::remove_dir_all(entry.path())
+            {
+                tracing::error!("cannot erase {}, which is not served: {error}", entry.path().display());
+            }
+        }
     }
 
     pub fn live(&mut self, host: &str, event: &Arc<Event>) -> Live {
-        let (folder, marker) =
-            (self.folder.join("events").join(host).join(&event.name), self.folder.join("format.json"));
+        let tenure = self.tenures.of(host);
+        let epoch = tenure.host_epoch(host);
+        let host_folder = if epoch == 0 { host.into() } else { format!("{host}@{epoch}") };
+        let folder = self.folder.join(EVENTS).join(host_folder).join(&event.name);
+        let marker = self.folder.join("format.json");
         if !marker.exists() {
             // If this fails so will the pushes, and those are told why.
             let _ = fs::create_dir_all(&self.folder).map(|()| stored::write(&marker, VERSION, &Marker {}));
@@ -59,13 +82,15 @@ impl Shelves {
         let shelf =
             self.open.get(&folder).and_then(Weak::upgrade).unwrap_or_else(|| Arc::new(Shelf::open(folder.clone())));
         self.open.insert(folder, Arc::downgrade(&shelf));
-        Live { event: event.clone(), shelf }
+        Live { event: event.clone(), epoch, refuses_pushes: tenure.refuses_pushes, shelf }
     }
 }
 
 #[derive(Clone)]
 pub struct Live {
     pub event: Arc<Event>,
+    pub epoch: Epoch,
+    refuses_pushes: bool,
     shelf: Arc<Shelf>,
 }
 
@@ -97,9 +122,11 @@ impl Live {
             Some(token) if [Method::PUT, Method::POST, Method::DELETE].contains(&request.method) => {
                 let reply = self.push(token, request, name, upload).await;
                 if reply.status.is_success() {
-                    engine
-                        .bus
-                        .notify(bus::Notice::Pushed { host: site.origin.name.clone(), event: self.event.name.clone() });
+                    engine.bus.notify(bus::Notice::Pushed(EventName {
+                        host: site.origin.name.clone(),
+                        event: self.event.name.clone(),
+                        epoch: Some(self.epoch),
+                    }));
                 }
                 return reply;
             }

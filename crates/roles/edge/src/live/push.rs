@@ -45,6 +45,9 @@ impl Live {
             );
             return refusal.with(header::WWW_AUTHENTICATE, "Basic realm=\"live\"");
         }
+        if self.refuses_pushes {
+            return Reply::own(StatusCode::FORBIDDEN, "live", "the account is suspended, or has not chosen delivery");
+        }
         if !is_name(name) {
             return Reply::own(StatusCode::BAD_REQUEST, "live", "a name has 1 to 200 letters, digits and `-_./=+,@:`");
         }

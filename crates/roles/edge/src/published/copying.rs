@@ -14,12 +14,16 @@ impl Library {
     pub fn records(&self, url: Option<&str>) -> anyhow::Result<Vec<(String, u64, Value)>> {
         let since = url.and_then(|url| self.saved.folders.get(url)).map_or(0, |folder| folder.modified);
         let wanted = self.saved.folders.iter().filter(|(_, folder)| folder.modified >= since);
-        wanted.map(|(url, folder)| Ok((url.clone(), folder.modified, serde_json::to_value(folder)?))).collect()
+        wanted.map(|(url, folder)| Ok((url.clone(), folder.rank(), serde_json::to_value(folder)?))).collect()
     }
 
     /// Returns what it lacks for that, and whether what it serves has changed. An older record changes nothing.
     pub fn adopt(&mut self, url: &str, record: Value, whole: bool) -> anyhow::Result<(Vec<(String, u64)>, bool)> {
-        let (folder, own): (Folder, _) = (serde_json::from_value(record)?, self.saved.folders.get(url).cloned());
+        // The cluster may still have the record of a domain's last holder.
+        let Some(folder) = serde_json::from_value::<Folder>(record)?.remains(url, &self.tenures) else {
+            return Ok((Vec::new(), false));
+        };
+        let own = self.saved.folders.get(url).cloned();
         let mut needed = Vec::<Hash>::new();
         for (_, edition) in folder.versions.iter().filter(|(version, _)| whole || **version == folder.current) {
             needed.push(hash(&edition.listing)?);
@@ -29,8 +33,7 @@ impl Library {
         needed.dedup();
         let lacking: Vec<_> =
             needed.iter().filter_map(|hash| Some((hash.to_string(), self.blobs.lacking(hash)?))).collect();
-        let is_new =
-            lacking.is_empty() && own.as_ref().is_none_or(|own| own.modified <= folder.modified && *own != folder);
+        let is_new = lacking.is_empty() && own.as_ref().is_none_or(|own| own.rank() <= folder.rank() && *own != folder);
         if is_new {
             self.blobs.sync();
             self.serve([(url.into(), folder)].into())?;

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use blake3::Hash;
 use bus::{PublishedFile, Upload, Version};
 use foldhash::HashSet;
 use input::quote;
+use plan::tenure::{Epoch, Fate, Tenures};
 use serde::{Deserialize, Serialize};
 
 use super::blobs::Blobs;
@@ -16,7 +18,7 @@ use crate::{now, rfc3339};
 
 /// It carries the version of the listings' format too.
 const FILE: &str = "folders.json";
-/// Version 1 lacks `covers`.
+/// Version 1 lacks `covers` and `epoch`.
 const VERSION: u32 = 2;
 const KEPT_VERSIONS: usize = 10;
 const MAX_WARNINGS: usize = 10;
@@ -35,6 +37,34 @@ pub(super) struct Folder {
     /// In seconds. It rises with every switch, a rollback too, or a client would be told that its newer copy is good.
     pub modified: u64,
     pub versions: BTreeMap<u64, Edition>,
+    /// That of its host's tenure, at the last switch.
+    #[serde(default)]
+    epoch: Epoch,
+}
+
+impl Folder {
+    /// Of two records of one folder, the later has the higher rank. Any of a new holder's is later than the last one's.
+    pub fn rank(&self) -> u64 {
+        self.epoch << 32 | self.modified
+    }
+
+    fn fate(&self, url: &str, tenures: &Tenures) -> Fate {
+        tenures.of(host_of(url)).fate(host_of(url), self.epoch)
+    }
+
+    /// What may be kept of it, now that its host has the holder that it has.
+    pub fn remains(mut self, url: &str, tenures: &Tenures) -> Option<Self> {
+        match self.fate(url, tenures) {
+            Fate::Erased => return None,
+            Fate::Carried => self.versions.retain(|version, _| *version == self.current),
+            Fate::Served | Fate::Withheld => {}
+        }
+        Some(self)
+    }
+}
+
+fn host_of(url: &str) -> &str {
+    url.split('/').next().unwrap_or_default()
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -78,6 +108,8 @@ pub struct Library {
     path: PathBuf,
     pub(super) saved: Saved,
     pub(super) blobs: Blobs,
+    pub(super) tenures: Arc<Tenures>,
+    /// The folders that are served. A withheld one has no mount.
     mounts: BTreeMap<String, Mount>,
 }
 
@@ -86,21 +118,55 @@ pub(super) fn hash(text: &str) -> anyhow::Result<Hash> {
 }
 
 impl Library {
-    pub fn open(data_dir: &Path) -> anyhow::Result<Self> {
+    pub fn open(data_dir: &Path, tenures: Arc<Tenures>) -> anyhow::Result<Self> {
         let (path, blobs) = (data_dir.join(FOLDER).join(FILE), Blobs::new(data_dir.join(FOLDER)));
         let saved = stored::read(&path, VERSION, "withdraw all that is published")?.unwrap_or_default();
-        let mut library = Self { path, saved, blobs, mounts: BTreeMap::new() };
-        for (url, folder) in &library.saved.folders {
+        let mut library = Self { path, saved, blobs, tenures: Arc::default(), mounts: BTreeMap::new() };
+        library.settle(tenures);
+        Ok(library)
+    }
+
+    /// Withholds, brings back or erases the folders whose domains have changed hands.
+    pub fn follow(&mut self, tenures: Arc<Tenures>) {
+        if tenures.serial != self.tenures.serial {
+            self.settle(tenures);
+        }
+    }
+
+    fn settle(&mut self, tenures: Arc<Tenures>) {
+        self.tenures = tenures;
+        let mut dropped = Vec::new();
+        for (url, folder) in std::mem::take(&mut self.saved.folders) {
+            let remains = folder.clone().remains(&url, &self.tenures);
+            let is_kept = |version: &u64| remains.as_ref().is_some_and(|kept| kept.versions.contains_key(version));
+            dropped.extend(folder.versions.into_iter().filter(|(version, _)| !is_kept(version)).map(|(_, it)| it));
+            self.saved.folders.extend(remains.map(|kept| (url, kept)));
+        }
+        let mut mounted = std::mem::take(&mut self.mounts);
+        let mut mounts = BTreeMap::new();
+        for (url, folder) in self.in_service() {
             // One folder's damage must not take the node's other work down.
-            match library.mount(url, folder) {
-                Ok(mount) => _ = library.mounts.insert(url.clone(), mount),
+            match mounted.remove(url).map_or_else(|| self.mount(url, folder), Ok) {
+                Ok(mount) => _ = mounts.insert(url.clone(), mount),
                 Err(error) => tracing::error!(
                     "{} is not served: {error:#}; publish it again, or roll it back",
                     input::printable(url)
                 ),
             }
         }
-        Ok(library)
+        self.mounts = mounts;
+        if !dropped.is_empty() {
+            // The files go first. After a crash, or if the write fails, the next start finds the folders again.
+            self.collect(&dropped);
+            if let Err(why) = stored::write(&self.path, VERSION, &self.saved) {
+                tracing::error!("{why}; it still names folders of a domain's last holder, which are not served");
+            }
+        }
+    }
+
+    /// All folders but the withheld.
+    fn in_service(&self) -> impl DoubleEndedIterator<Item = (&String, &Folder)> {
+        self.saved.folders.iter().filter(|(url, folder)| folder.fate(url, &self.tenures) != Fate::Withheld)
     }
 
     pub fn mounts(&self) -> Vec<Mount> {
@@ -260,7 +326,10 @@ impl Library {
         let above = self.layers(location).iter().filter(is_above).map(|mount| mount.modified).max();
         let latest = switches.values().map(|folder| folder.modified).chain(above).max().unwrap_or(0);
         let modified = (now() / 1000).max(latest + 1);
-        switches.values_mut().for_each(|folder| folder.modified = modified);
+        for (url, folder) in &mut switches {
+            folder.modified = modified;
+            folder.epoch = folder.epoch.max(self.tenures.of(host_of(url)).current());
+        }
         self.serve(switches)
     }
 
@@ -270,7 +339,9 @@ impl Library {
         let mut mounts = Vec::new();
         let mut dropped = Vec::new();
         for (url, folder) in switches {
-            mounts.push((url.clone(), self.mount(&url, &folder)?));
+            if folder.fate(&url, &self.tenures) != Fate::Withheld {
+                mounts.push((url.clone(), self.mount(&url, &folder)?));
+            }
             let before = self.folder(&url).versions.into_values();
             dropped.extend(before.filter(|old| folder.versions.values().all(|kept| kept != old)));
             saved.folders.insert(url, folder);
@@ -278,12 +349,14 @@ impl Library {
         stored::write(&self.path, VERSION, &saved).map_err(anyhow::Error::msg)?;
         self.saved = saved;
         self.mounts.extend(mounts);
-        dropped.iter().for_each(|edition| _ = self.collect(edition));
+        if !dropped.is_empty() {
+            self.collect(&dropped);
+        }
         Ok(())
     }
 
-    /// Removes what only that version had. If any listing cannot be read, nothing is removed.
-    fn collect(&self, dropped: &Edition) -> Option<()> {
+    /// Removes what only those versions had. If a kept version's listing cannot be read, nothing is removed.
+    fn collect(&self, dropped: &[Edition]) -> Option<()> {
         let hashes = |edition: &Edition| -> Option<Vec<Hash>> {
             Some(
                 self.listing(&edition.listing)
@@ -298,7 +371,8 @@ impl Library {
         for edition in self.saved.folders.values().flat_map(|folder| folder.versions.values()) {
             named.extend(hashes(edition)?);
         }
-        hashes(dropped)?.iter().filter(|hash| !named.contains(hash)).for_each(|hash| self.blobs.remove(hash));
+        let unnamed: Vec<Hash> = dropped.iter().filter_map(hashes).flatten().filter(|it| !named.contains(it)).collect();
+        unnamed.iter().for_each(|hash| self.blobs.remove(hash));
         self.blobs.sweep(&named);
         Some(())
     }
@@ -306,7 +380,7 @@ impl Library {
     /// The innermost folder that holds `url`, and the rest of it.
     fn holder<'a>(&self, url: &'a str) -> anyhow::Result<(String, &'a str)> {
         let holds = |folder: &&String| url.starts_with(*folder) || folder.strip_suffix('/') == Some(url);
-        let folder = self.saved.folders.keys().rfind(holds);
+        let folder = self.in_service().map(|(url, _)| url).rfind(holds);
         let folder = folder.with_context(|| {
             format!("{} is in no published folder; `waypost published versions` lists them", quote(url))
         })?;
@@ -371,7 +445,7 @@ impl Library {
 
     pub fn versions(&self, url: &str) -> Vec<Version> {
         let is_named = |(folder, _): &(&String, &Folder)| is_within(folder, url) || url.starts_with(*folder);
-        let folders = self.saved.folders.iter().filter(is_named);
+        let folders = self.in_service().filter(is_named);
         folders
             .flat_map(|(url, folder)| folder.versions.keys().map(move |version| describe(url, folder, *version)))
             .collect()

@@ -1,0 +1,267 @@
+//! The entries of the plan that an account has lost with a domain. They wait here until it gets the domain back, or
+//! another account is given it.
+
+use std::collections::BTreeMap;
+
+use plan::revision::{Entry, Kind, Revision};
+use rusqlite::{Connection, params};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::account::Account;
+use crate::caller::Caller;
+use crate::editing::{self, Change, Named};
+use crate::problem::{Problem, Result};
+use crate::store::{Json, rows};
+
+/// The keys of an origin that name other hosts.
+const HOST_KEYS: [&str; 2] = ["aliases", "path_hosts"];
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Item {
+    Entry(Entry),
+    /// A host that was in one of the [`HOST_KEYS`] of an origin that stays.
+    Host {
+        origin: String,
+        key: String,
+        host: String,
+    },
+}
+
+impl Item {
+    /// The name whose loss took it out.
+    fn name(&self) -> &str {
+        match self {
+            Self::Entry(entry) => &entry.name,
+            Self::Host { host, .. } => host,
+        }
+    }
+
+    /// The entry that it is, or is a part of.
+    fn entry(&self) -> (Kind, String) {
+        match self {
+            Self::Entry(entry) => (entry.kind, entry.name.clone()),
+            Self::Host { origin, .. } => (Kind::Origin, origin.clone()),
+        }
+    }
+
+    /// Tells it from the other items of its name.
+    fn place(&self) -> String {
+        match self {
+            Self::Entry(entry) => entry.kind.key().into(),
+            Self::Host { origin, key, .. } => format!("{key} {origin}"),
+        }
+    }
+
+    fn keep(&self, db: &Connection, account: i64) -> rusqlite::Result<()> {
+        let insert = "INSERT OR REPLACE INTO withheld (account, name, place, item) VALUES (?, ?, ?, ?)";
+        db.execute(insert, params![account, self.name(), self.place(), Json(self)]).map(drop)
+    }
+
+    fn forget(&self, db: &Connection, account: i64) -> rusqlite::Result<()> {
+        let delete = "DELETE FROM withheld WHERE account = ? AND name = ? AND place = ?";
+        db.execute(delete, params![account, self.name(), self.place()]).map(drop)
+    }
+}
+
+impl std::fmt::Display for Item {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Entry(entry) => write!(f, "{} {}", entry.kind.key(), entry.name),
+            Self::Host { origin, key, host } => write!(f, "{host} in the {key} of {origin}"),
+        }
+    }
+}
+
+/// A change to the plan, and what it takes out.
+#[derive(Default)]
+pub struct Withdrawal {
+    change: Change,
+    pub items: Vec<Item>,
+}
+
+impl Withdrawal {
+    /// Takes out what the account no longer has, so that nothing is served unbilled or passes to the next holder. It
+    /// also sets `public_only` on what the account does have.
+    pub fn of(revision: &Revision, old: &Account, new: &Account) -> Self {
+        let is_lost = |name: &str| old.has(name) && !new.has(name);
+        let mut change = change_on(revision, "New terms for an account");
+        let mut items = Vec::new();
+        for entry in revision.entries.iter().filter(|entry| entry.kind.is_domain()) {
+            if is_lost(&entry.name) {
+                change.remove.push(Named { kind: entry.kind, name: entry.name.clone() });
+                items.push(Item::Entry(entry.clone()));
+            } else if new.has(&entry.name) {
+                let mut confined = entry.clone();
+                items.extend(confine(&mut confined, new, is_lost));
+                change.put.extend((confined != *entry).then_some(confined));
+            }
+        }
+        Self { change, items }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.change.put.is_empty() && self.change.remove.is_empty()
+    }
+
+    /// The items are stored first, so that a crash cannot lose them.
+    pub fn apply(&self, caller: &Caller, account: i64) -> Result<()> {
+        if self.is_empty() {
+            return Ok(());
+        }
+        caller.app.db.write(|db| self.items.iter().try_for_each(|item| item.keep(db, account)))?;
+        editing::apply(caller, self.change.clone()).map(drop).map_err(blame_domains)
+    }
+
+    /// Fails if what stays in the plan needs something that goes.
+    pub fn check(&self, caller: &Caller) -> Result<()> {
+        if self.is_empty() {
+            return Ok(());
+        }
+        editing::review(caller, self.change.clone()).map(drop).map_err(blame_domains)
+    }
+}
+
+fn blame_domains(why: Problem) -> Problem {
+    Problem::field("terms.domains", format!("change this first: {}", why.detail))
+}
+
+fn change_on(revision: &Revision, note: &str) -> Change {
+    Change { base: revision.number, note: note.into(), ..Change::default() }
+}
+
+/// Sets `public_only` as the account's terms say, and takes out the hosts that are lost. Returns those.
+fn confine(entry: &mut Entry, account: &Account, is_lost: impl Fn(&str) -> bool) -> Vec<Item> {
+    if account.terms.private_networks {
+        entry.settings.remove("public_only");
+    } else if entry.kind != Kind::Zone {
+        entry.settings.insert("public_only".into(), true.into());
+    }
+    let mut items = Vec::new();
+    for key in HOST_KEYS {
+        let mut hosts = hosts_in(entry, key);
+        let lost: Vec<String> = hosts.extract_if(.., |host| is_lost(host)).collect();
+        if !lost.is_empty() {
+            set_hosts(entry, key, hosts);
+        }
+        items.extend(lost.into_iter().map(|host| Item::Host { origin: entry.name.clone(), key: key.into(), host }));
+    }
+    items
+}
+
+/// The hosts that a key of an origin names, each in its one spelling.
+pub fn hosts_in(entry: &Entry, key: &str) -> Vec<String> {
+    let values = match entry.settings.get(key) {
+        Some(Value::Array(hosts)) => hosts.iter().collect(),
+        lone => Vec::from_iter(lone),
+    };
+    values.into_iter().filter_map(|host| plan::host_name(host.as_str()?.trim())).collect()
+}
+
+fn set_hosts(entry: &mut Entry, key: &str, hosts: Vec<String>) {
+    if hosts.is_empty() {
+        entry.settings.remove(key);
+    } else {
+        entry.settings.insert(key.into(), hosts.into());
+    }
+}
+
+/// What accounts other than `account` have left within its domains, each with the account that left it.
+pub fn of_others(db: &Connection, account: &Account) -> rusqlite::Result<Vec<(i64, Item)>> {
+    let mut found = Vec::new();
+    for domain in account.domains() {
+        let query = "SELECT account, item FROM withheld
+            WHERE account != ?1 AND substr('.' || name, -1 - length(?2)) = '.' || ?2 ORDER BY name, place";
+        found
+            .extend(rows(db, query, params![account.id, domain])?.into_iter().map(|(other, Json(item))| (other, item)));
+    }
+    Ok(found)
+}
+
+pub fn erase_of_others(db: &Connection, account: &Account) -> rusqlite::Result<()> {
+    of_others(db, account)?.into_iter().try_for_each(|(other, item)| item.forget(db, other))
+}
+
+pub fn of_account(db: &Connection, account: i64) -> rusqlite::Result<Vec<Item>> {
+    let query = "SELECT item FROM withheld WHERE account = ? ORDER BY name, place";
+    Ok(rows(db, query, [account])?.into_iter().map(|(Json(item),)| item).collect())
+}
+
+/// Puts back what was withheld within the domains that the account has now. Returns a warning for each item that does
+/// not fit the plan any more. Those stay withheld, and are tried again when the terms are next saved.
+pub fn restore(caller: &Caller, account: &Account) -> Result<Vec<String>> {
+    let mut due = caller.app.db.read(|db| of_account(db, account.id))?;
+    due.retain(|item| account.has(item.name()) && account.has(&item.entry().1));
+    let mut warnings = Vec::new();
+    while !due.is_empty() {
+        let outline = editing::latest(&caller.app)?;
+        let restoration = Restoration::of(&outline.revision, account, &due);
+        let Err(problem) = editing::apply(caller, restoration.change) else {
+            caller.app.db.write(|db| {
+                due.iter().try_for_each(|item| item.forget(db, account.id))?;
+                restoration.still_lost.iter().try_for_each(|item| item.keep(db, account.id))
+            })?;
+            warnings.extend(restoration.warnings);
+            break;
+        };
+        let count = due.len();
+        due.retain(|item| {
+            let (kind, name) = item.entry();
+            let fault = problem.faults.iter().find(|it| it.kind == Some(kind) && it.name.as_ref() == Some(&name));
+            let warning = |why| format!("{item} is still withheld: {why}; mend that, and save the terms again");
+            warnings.extend(fault.map(|fault| warning(&fault.message)));
+            fault.is_none()
+        });
+        if due.len() == count {
+            return Err(problem);
+        }
+    }
+    Ok(warnings)
+}
+
+struct Restoration {
+    change: Change,
+    /// Hosts that the restored origins name, in domains that the account has not got back.
+    still_lost: Vec<Item>,
+    warnings: Vec<String>,
+}
+
+impl Restoration {
+    fn of(revision: &Revision, account: &Account, items: &[Item]) -> Self {
+        let live = |kind: Kind, name: &str| revision.entries.iter().find(|it| it.kind == kind && it.name == name);
+        let mut restored = BTreeMap::<(Kind, String), Entry>::new();
+        let mut still_lost = Vec::new();
+        let mut warnings = Vec::new();
+        for item in items {
+            let Item::Entry(entry) = item else { continue };
+            match live(entry.kind, &entry.name) {
+                Some(same) if same == entry => {}
+                Some(_) => {
+                    warnings.push(format!("{item} has been made anew meanwhile, so the old one is not put back"))
+                }
+                None => {
+                    let mut entry = entry.clone();
+                    still_lost.extend(confine(&mut entry, account, |host| !account.has(host)));
+                    restored.insert(item.entry(), entry);
+                }
+            }
+        }
+        for item in items {
+            let Item::Host { origin, key, host } = item else { continue };
+            // The customer may have removed the origin meanwhile.
+            let Some(mut entry) = restored.get(&item.entry()).or(live(Kind::Origin, origin)).cloned() else { continue };
+            let mut hosts = hosts_in(&entry, key);
+            if !hosts.contains(host) {
+                hosts.push(host.clone());
+                set_hosts(&mut entry, key, hosts);
+                restored.insert(item.entry(), entry);
+            }
+        }
+        let change = Change {
+            put: restored.into_values().collect(),
+            ..change_on(revision, "Put back what an account had in a domain")
+        };
+        Self { change, still_lost, warnings }
+    }
+}
