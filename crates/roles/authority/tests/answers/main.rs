@@ -4,6 +4,7 @@ mod allocation;
 mod measuring;
 mod protocol;
 mod scope;
+mod starting;
 mod static_names;
 mod steering;
 mod world;
