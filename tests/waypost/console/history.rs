@@ -80,7 +80,7 @@ fn a_sites_failure_is_one_alert_and_a_webhook_is_tried_again() {
 fn a_newer_database_is_refused_untouched() {
     let folder = World::with("").crash();
     let path = folder.0.path().join("data/console/console.sqlite");
-    rusqlite::Connection::open(&path).unwrap().execute_batch("PRAGMA user_version = 2").unwrap();
+    rusqlite::Connection::open(&path).unwrap().execute_batch("PRAGMA user_version = 3").unwrap();
     let (before, ran) = (std::fs::read(&path).unwrap(), folder.run("serve"));
     assert!(
         ran.code == 1 && ran.stderr.contains("use a newer release") && before == std::fs::read(&path).unwrap(),
