@@ -16,6 +16,9 @@ pub struct Push {
     /// Show the diff and the replay, and change nothing
     #[arg(long)]
     pub dry_run: bool,
+    /// Go ahead without a question, even if this removes most of the zones, services or origins
+    #[arg(long)]
+    pub allow_removals: bool,
     #[command(flatten)]
     pub output: Output,
 }

@@ -1,9 +1,10 @@
 //! `waypost push`: a plan in files becomes a revision.
 
 use std::collections::BTreeMap;
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
-use anyhow::bail;
+use anyhow::{Context, bail};
 use bus::ConsoleRequest;
 use input::{Files, Place, Problems, beside, printable, quote_path, read_document};
 use plan::revision::{self, Declared, Entry, Fault, Kind};
@@ -20,9 +21,13 @@ const FILE_KEYS: [&str; 4] = ["file", "list", "ca", "token_file"];
 const MAX_FILE_BYTES: u64 = 64 << 20;
 const MAX_FILES: usize = 1000;
 
-pub fn run(config: &Path, Push { plan, note, dry_run, output }: Push) -> anyhow::Result<()> {
+pub fn run(config: &Path, Push { plan, note, dry_run, allow_removals, output }: Push) -> anyhow::Result<()> {
     let entries = read(&plan)?;
-    let reply = access::ask(config, ConsoleRequest::Push { entries, note, dry_run, user: access::user() })?;
+    let has_terminal = io::stdin().is_terminal() && io::stderr().is_terminal();
+    let base = if has_terminal && !dry_run && !allow_removals { ask_about_removals(config, &entries)? } else { None };
+    let allow_removals = allow_removals || base.is_some();
+    let request = ConsoleRequest::Push { entries, note, dry_run, allow_removals, base, user: access::user() };
+    let reply = access::ask(config, request)?;
     let listed = |key: &str| -> String {
         let faults: Vec<Fault> = serde_json::from_value(reply[key].clone()).unwrap_or_default();
         faults
@@ -43,6 +48,32 @@ pub fn run(config: &Path, Push { plan, note, dry_run, output }: Push) -> anyhow:
         || text(&reply, changes),
         || Rows::new(columns, changes.iter().map(|change| cells(change, columns))),
     )
+}
+
+/// Asks first if the push would remove most entries of a kind. If the user agrees, it returns the revision that the
+/// question was about.
+fn ask_about_removals(config: &Path, entries: &[Entry]) -> anyhow::Result<Option<u64>> {
+    let dry_run = ConsoleRequest::Push {
+        entries: entries.into(),
+        note: String::new(),
+        dry_run: true,
+        allow_removals: false,
+        base: None,
+        user: access::user(),
+    };
+    let review = access::ask(config, dry_run)?;
+    let removals = review["removals"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    let listed: String = removals.map(|removal| format!("  {}\n", printable(removal))).collect();
+    if listed.is_empty() {
+        return Ok(None);
+    }
+    remark(&format!("This push removes\n{listed}Go ahead? [y/N] "));
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer).context("cannot read the answer")?;
+    if !["y", "yes"].contains(&&*answer.trim().to_lowercase()) {
+        bail!("nothing has changed");
+    }
+    Ok(review["base"].as_u64())
 }
 
 fn text(reply: &Value, changes: &[Value]) -> String {

@@ -67,5 +67,15 @@ pub enum ConsoleRequest {
     /// From another console: an account's amount on each day from the first time until the second.
     Usage { metric: String, account: i64, days: [i64; 2] },
     /// The entries replace all that are not customers'.
-    Push { entries: Vec<Entry>, note: String, dry_run: bool, user: String },
+    Push {
+        entries: Vec<Entry>,
+        note: String,
+        dry_run: bool,
+        #[serde(default)]
+        allow_removals: bool,
+        /// The revision against which the user was asked about removals. A change since then is a conflict.
+        #[serde(default)]
+        base: Option<u64>,
+        user: String,
+    },
 }

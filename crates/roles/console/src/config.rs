@@ -28,6 +28,8 @@ pub struct Config {
     pub(crate) name_servers: Vec<String>,
     pub(crate) edge_name: Option<String>,
     pub(crate) signup: bool,
+    /// A change that removes most zones, services or origins must say that it means to.
+    pub(crate) guard_removals: bool,
     pub(crate) rates: Option<Arc<RateCard>>,
     pub(crate) mail: Option<Mail>,
     pub(crate) alerts: Alerts,
@@ -88,6 +90,7 @@ impl Config {
         let [domain, edge_name] = ["domain", "edge_name"].map(|key| table.take(key).and_then(&mut host));
         let name_servers = table.list("name_servers").into_iter().filter_map(host).collect();
         let signup = table.take("signup").and_then(|value| value.flag(problems)).unwrap_or(true);
+        let guard_removals = table.take("guard_removals").and_then(|value| value.flag(problems)).unwrap_or(false);
         let rates = table.take("rates").and_then(|value| rates(&value, files, problems)).map(Arc::new);
         let census = table.table("census", problems).map(|table| census(table, problems));
         let mail = table.table("mail", problems).map(|table| mail(table, files, problems));
@@ -103,6 +106,7 @@ impl Config {
             name_servers,
             edge_name,
             signup,
+            guard_removals,
             rates,
             mail: mail.flatten(),
             alerts,

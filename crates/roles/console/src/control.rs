@@ -38,13 +38,14 @@ fn answer(app: &Arc<App>, request: ConsoleRequest) -> Result<Value> {
             let days = Span { from, to: to.clamp(from, from.saturating_add(1000 * DAY)), step: DAY };
             Ok(crate::jobs::invoicing::used(app, &metric, account, days)?.into())
         }
-        ConsoleRequest::Push { entries, note, dry_run, user } => {
+        ConsoleRequest::Push { entries, note, dry_run, allow_removals, base, user } => {
             let caller = Caller::operator(app, &user);
             let change = editing::replacing(&caller, entries, note)?;
+            let change = editing::Change { allow_removals, base: base.unwrap_or(change.base), ..change };
             let mut review = editing::review(&caller, change.clone())?;
             let mut reply = serde_json::to_value(&review).map_err(Problem::internal)?;
             if !(dry_run || review.changes.is_empty()) {
-                let (revision, warnings) = editing::apply(&caller, change)?;
+                let editing::Applied { revision, warnings, .. } = editing::apply(&caller, change)?;
                 review.warnings.extend(warnings);
                 (reply["revision"], reply["warnings"]) = (revision.into(), serde_json::json!(review.warnings));
                 caller.audit("push", &format!("revision={}", reply["revision"]));

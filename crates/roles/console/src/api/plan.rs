@@ -116,10 +116,19 @@ fn records(zone: &Declared) -> Option<(String, String)> {
 #[derive(Serialize, JsonSchema)]
 pub struct Live {
     pub revision: u64,
+    /// It is there only if the change made no new revision, and says so.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub outcome: Option<String>,
+    /// What the nodes found doubtful when they took it. For the provider, since it may name them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 pub fn apply(caller: &Caller, change: Change) -> Result<Live> {
-    editing::apply(caller, change).map(|(revision, _)| Live { revision })
+    let editing::Applied { revision, is_new, warnings } = editing::apply(caller, change)?;
+    let outcome = (!is_new).then(|| "Nothing was changed, since the plan is like that already.".into());
+    let warnings = warnings.iter().filter(|_| caller.account.is_none()).map(ToString::to_string).collect();
+    Ok(Live { revision, outcome, warnings })
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -224,8 +233,12 @@ pub struct Rollback {
     pub number: i64,
     /// From its review. If it is left out, later changes to the same entries make the reply 409.
     pub base: Option<u64>,
+    /// As for any other change.
+    #[serde(default)]
+    pub allow_removals: bool,
 }
 
-pub fn roll_back(caller: &Caller, Rollback { number, base }: Rollback) -> Result<Live> {
-    apply(caller, undoing(caller, number, base.unwrap_or(number.unsigned_abs()))?)
+pub fn roll_back(caller: &Caller, Rollback { number, base, allow_removals }: Rollback) -> Result<Live> {
+    let change = undoing(caller, number, base.unwrap_or(number.unsigned_abs()))?;
+    apply(caller, Change { allow_removals, ..change })
 }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::common::{Listing, Paging};
 use super::delivery::{OfHost, own_url, url_to_change, url_to_remove};
+use super::version;
 use crate::caller::{Caller, Need};
 use crate::node::odd;
 use crate::problem::{Problem, Result};
@@ -95,6 +96,8 @@ pub struct Publish {
     /// Leave out files and folders whose names start with a dot, as `waypost publish` does. The page asks for this.
     #[serde(default)]
     pub skip_hidden: bool,
+    /// With `replace`: the folder's version that was read. If another is served by now, the reply is 409.
+    pub base: Option<u64>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -143,7 +146,7 @@ fn refuse_repeated_paths(files: &[File]) -> Result<()> {
     }
 }
 
-pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden }: Publish) -> Result<Published> {
+pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden, base }: Publish) -> Result<Published> {
     let url = url_to_change(caller, &url)?;
     let mut warnings = if skip_hidden { leave_out_hidden(&mut files) } else { Vec::new() };
     if files.is_empty() && !warnings.is_empty() {
@@ -151,6 +154,7 @@ pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden }
     }
     refuse_repeated_paths(&files)?;
     let _turn = PUBLISHING.lock();
+    check_base(caller, &url, base.filter(|_| replace))?;
     let folder = format!("{}/", url.as_str().trim_end_matches('/'));
     let upload = |bytes: &[u8]| Upload {
         hash: blake3::hash(bytes).to_string(),
@@ -201,6 +205,19 @@ pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden }
     Ok(Published { version, warnings })
 }
 
+fn check_base(caller: &Caller, folder: &url::Url, base: Option<u64>) -> Result<()> {
+    if base.is_none() {
+        return Ok(());
+    }
+    let request = EdgeRequest::Versions { url: Some(folder.to_string()) };
+    let EdgeReply::Versions(versions) = ask(caller, request)? else { return Err(odd()) };
+    // The folders above it and within it are listed too. A listed URL is a host and a path with a final slash.
+    let depth = folder.path().trim_end_matches('/').matches('/').count() + 1;
+    let is_served = |version: &&Version| version.current && version.url.matches('/').count() == depth;
+    let served = versions.iter().find(is_served).map_or(0, |current| current.version);
+    version::check(base.as_ref(), &served, "the folder")
+}
+
 fn within_quota(versions: &[Version], more: u64) -> Result<()> {
     if versions.iter().map(|version| version.bytes).sum::<u64>() + more > MAX_ACCOUNT_BYTES {
         return Err(Problem::field(
@@ -238,8 +255,13 @@ pub struct Rollback {
     pub url: String,
     /// The one before the current, if it is left out.
     pub version: Option<u64>,
+    /// The version that was served when the folder was read. If another is served by now, the reply is 409.
+    pub base: Option<u64>,
 }
 
-pub fn roll_back(caller: &Caller, Rollback { url, version }: Rollback) -> Result<Version> {
-    switch(caller, &EdgeRequest::Rollback { url: url_to_change(caller, &url)?.into(), to: version })
+pub fn roll_back(caller: &Caller, Rollback { url, version, base }: Rollback) -> Result<Version> {
+    let url = url_to_change(caller, &url)?;
+    let _turn = PUBLISHING.lock();
+    check_base(caller, &url, base)?;
+    switch(caller, &EdgeRequest::Rollback { url: url.into(), to: version })
 }

@@ -41,7 +41,7 @@ impl Step {
 
     pub fn difference(&self, caller: &Caller) -> Difference {
         let text = |entry: Entry| {
-            let files = entry.files.iter().map(|(name, text)| format!("# {name}\n{}\n", text.trim_end()));
+            let files = entry.files.iter().map(|(name, text)| format!("# {name}\n{}\n", as_read(text).trim_end()));
             entry.text() + &files.collect::<String>()
         };
         let [old, new] =
@@ -55,6 +55,15 @@ impl Step {
         let diff =
             similar::TextDiff::configure().timeout(DIFF_PATIENCE).diff_lines(&old, &new).unified_diff().to_string();
         Difference { kind: self.kind, name: self.name.clone(), action, diff }
+    }
+}
+
+/// A file as the compiler reads it, so that line ends and a byte-order mark make no difference that nobody can see.
+fn as_read(text: &str) -> String {
+    match input::text::normalise(text.into()) {
+        Ok(bytes) => input::text::decode(&bytes).into(),
+        // The compiler refuses this file, and says why.
+        Err(_) => text.into(),
     }
 }
 

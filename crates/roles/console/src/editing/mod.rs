@@ -2,6 +2,7 @@
 
 mod guard;
 pub mod ledger;
+pub mod removals;
 mod replay;
 
 use std::collections::{BTreeMap, HashSet};
@@ -11,10 +12,12 @@ pub use guard::redacted;
 use input::quote;
 use ledger::Step;
 use plan::revision::{Entry, Fault, Kind, Revision};
+use removals::Tally;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::Comparison;
 
+use crate::api::version;
 use crate::caller::{Caller, Need};
 use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
@@ -31,6 +34,9 @@ pub struct Change {
     pub put: Vec<Entry>,
     #[serde(default)]
     pub remove: Vec<Named>,
+    /// With `console.guard_removals`, a change that removes most zones, services or origins is a 409 without this.
+    #[serde(default)]
+    pub allow_removals: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -45,6 +51,8 @@ pub struct Review {
     pub base: u64,
     pub changes: Vec<ledger::Difference>,
     pub warnings: Vec<Fault>,
+    /// What it removes, for each kind of which that is more than half. The warnings say so too.
+    pub removals: Vec<String>,
     pub replay: Comparison,
     /// The node has no recorded query for a service, so one client of each class was made up.
     pub replay_is_simulated: bool,
@@ -54,10 +62,12 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
     caller.need(Need::Write)?;
     let (_turn, outline) = (caller.app.editing.lock(), current(&caller.app)?);
     let (steps, revision) = prepare(caller, &outline, change)?;
+    let removals = Tally::of_revision(&outline, &revision.entries).for_caller(caller)?;
     let (queries, replay_is_simulated) = replay::queries(caller, &outline, &steps)?;
     let request = NodeRequest::Try(revision, queries.keys().cloned().collect());
     let NodeReply::Tried(faults, spreads) = caller.app.node.ask_node(request)? else { return Err(odd()) };
     let mut warnings = judge(caller, &steps, faults)?;
+    warnings.extend(removals.iter().map(removals::MassRemoval::warning));
     if caller.app.node.edges().is_err() {
         let origins = steps.iter().filter(|step| step.kind == Kind::Origin && step.new.is_some());
         warnings.extend(origins.map(|step| step.warning("there is no edge, so nothing serves this origin".into())));
@@ -65,27 +75,54 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
     Ok(Review {
         base: outline.revision.number,
         warnings,
+        removals: removals.iter().map(ToString::to_string).collect(),
         changes: steps.iter().map(|step| step.difference(caller)).collect(),
         replay: replay::compare(caller, queries, spreads)?,
         replay_is_simulated,
     })
 }
 
-/// Returns the number of the revision that is then live, and other nodes' warnings, which are only for the provider.
-pub fn apply(caller: &Caller, change: Change) -> Result<(u64, Vec<Fault>)> {
+pub struct Applied {
+    /// The one that is live afterwards.
+    pub revision: u64,
+    /// It is false if the change was to what the plan has already.
+    pub is_new: bool,
+    /// Those of the node, or in a cluster of the nodes that tried it.
+    pub warnings: Vec<Fault>,
+}
+
+pub fn apply(caller: &Caller, change: Change) -> Result<Applied> {
     caller.need(Need::Write)?;
-    let (app, note) = (&caller.app, account::plain("note", &change.note)?);
-    let (_turn, outline) = (app.editing.lock(), current(app)?);
+    let app = &caller.app;
+    let note = account::plain("note", &change.note)?;
+    let allow_removals = change.allow_removals;
+    let _turn = app.editing.lock();
+    let outline = current(app)?;
     let (steps, revision) = prepare(caller, &outline, change)?;
     if steps.is_empty() {
-        return Ok((outline.revision.number, Vec::new()));
+        return Ok(Applied { revision: outline.revision.number, is_new: false, warnings: Vec::new() });
     }
-    let (number, owners) = (revision.number, app.owners()?);
-    let record =
-        |db: &rusqlite::Connection| Result::Ok(ledger::add(db, (number, &caller.name, &note), &steps, &owners)?);
+    let tally = Tally::of_revision(&outline, &revision.entries);
+    if !allow_removals {
+        removals::guard(app, &tally.for_caller(caller)?)?;
+    }
+    let removals = tally.for_provider(&*app.owners()?);
+    let number = revision.number;
+    let warnings = make_live(caller, revision, &steps, &note)?;
+    app.jobs.removals.lock().note(&format!("revision {number}"), &removals);
+    app.node.fresh_status()?;
+    Ok(Applied { revision: number, is_new: true, warnings })
+}
+
+/// Has the nodes serve the revision, and records it. Returns their warnings.
+fn make_live(caller: &Caller, revision: Revision, steps: &[Step], note: &str) -> Result<Vec<Fault>> {
+    let app = &caller.app;
+    let number = revision.number;
+    let owners = app.owners()?;
+    let record = |db: &rusqlite::Connection| Result::Ok(ledger::add(db, (number, &caller.name, note), steps, &owners)?);
     let taken = |reply| match reply {
         Reply::Node(NodeReply::Applied) => Ok(Vec::new()),
-        Reply::Node(NodeReply::Tried(faults, _)) => judge(caller, &steps, faults),
+        Reply::Node(NodeReply::Tried(faults, _)) => judge(caller, steps, faults),
         _ => Err(odd()),
     };
     if app.node.bus.is_clustered() {
@@ -105,15 +142,13 @@ pub fn apply(caller: &Caller, change: Change) -> Result<(u64, Vec<Fault>)> {
         recorded.inspect_err(|_| drop(app.node.ask_cluster(ClusterRequest::Abandon)))?;
         // If this fails, `current` sees to it.
         app.node.ask_cluster(ClusterRequest::Commit(revision)).ok();
-        return app.node.fresh_status().map(|_| (number, warnings));
+        return Ok(warnings);
     }
     // An entry's counts go with it.
     app.jobs.recorder.lock().sample_now(app).ok();
     // The record is committed only once the node serves it. A crash in between is mended by `current`.
-    app.db.write(|db| {
-        record(db).and_then(|()| taken(app.node.ask(Request::Node(NodeRequest::Apply(revision.clone())))?))
-    })?;
-    app.node.fresh_status().map(|_| (number, Vec::new()))
+    app.db
+        .write(|db| record(db).and_then(|()| taken(app.node.ask(Request::Node(NodeRequest::Apply(revision.clone())))?)))
 }
 
 /// The change by which `entries` replace all that are not customers'.
@@ -131,7 +166,7 @@ pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<C
     };
     let gone = outline.revision.entries.iter().filter(|entry| !stays(entry));
     let remove = gone.map(|entry| Named { kind: entry.kind, name: entry.name.clone() }).collect();
-    Ok(Change { base: outline.revision.number, note, put: entries, remove })
+    Ok(Change { base: outline.revision.number, note, put: entries, remove, allow_removals: false })
 }
 
 /// As [`current`], for one who does not hold the turn.
@@ -201,7 +236,7 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
     for (kind, name) in &touched {
         if let Some((number, author)) = caller.app.db.read(|db| ledger::changed_since(db, *kind, name, change.base))? {
             let by = if caller.account.is_none() { format!(" by {author}") } else { String::new() };
-            return Err(Problem::conflict(format!(
+            return Err(version::stale(format!(
                 "{} {} was changed meanwhile, in revision {number}{by}",
                 kind.key(),
                 quote(name)

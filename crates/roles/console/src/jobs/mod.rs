@@ -28,6 +28,7 @@ const LAST_SENDING: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Shared {
+    pub removals: Mutex<editing::removals::Watch>,
     is_stopping: (Mutex<bool>, Condvar),
     pub recorder: Mutex<recorder::Recorder>,
     /// Why each job fails, of those that do.

@@ -95,6 +95,7 @@ impl Recorder {
                 .into_iter()
                 .chain(node_state.map(|state| Condition::new("node", [name, ""], (state, "")))),
         );
+        changes.extend(app.jobs.removals.lock().take(app, name));
         for condition in changes {
             let account = owners.of(&condition.subject).filter(|_| condition.is_of_a_name());
             let Condition { kind, subject, part, state, detail } = condition;

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::chart::Unit;
 use super::format::{self, NONE, bytes, count, share, thousands};
-use super::forms::named;
+use super::forms::{asks_if, hidden, named};
 use super::layout::Page;
 use super::parts::{
     button_link, card, card_with, drawer, if_none, link, live, muted, pager, row, search, state, table, tile,
@@ -125,6 +125,7 @@ fn content(view: &View, host: &str) -> Result<Markup> {
                 (card("Purge", purge.around(html! {
                     (purge.text(url.example("https://www.example.com/app.js")))
                     (purge.flag(named("prefix", "Everything that starts with it")))
+                    (asks_if("prefix", "Drop everything that starts with {url} from every edge? The origin will be asked for all of it again.", "Purge"))
                     button.primary { "Purge" }
                 })))
                 (card("Prefill", prefill.around(html! {
@@ -141,18 +142,22 @@ fn content(view: &View, host: &str) -> Result<Markup> {
             (card("Live events", table(["Event", "State", "~Source", "~#Window", "#Last push"], events, "There is none. An event is part of its origin's settings.")))
             (card("Published files", table(["Folder", "#Version", "~#Files", "#Size", "~#Published"], folders, "Nothing is published.")))
         }))
-        @if may_change { (upload(view, &root)) }
+        @if may_change { (upload(view, &root, None)) }
     })
 }
 
-/// The script puts the chosen files into `files`.
-fn upload(view: &View, url: &str) -> Markup {
+/// The script puts the chosen files into `files`. On a folder's own page, `base` is the version that the page shows.
+fn upload(view: &View, url: &str, base: Option<&str>) -> Markup {
     let form = view.forms.form("publish");
     drawer(
         "Publish files",
         form.is_kept(),
         form.around(html! {
-            (form.text(named("url", "The folder's URL").value(url).example("https://files.example.com/docs/")))
+            @if let Some(base) = base {
+                (hidden(&[("url", url), ("base", base)]))
+            } @else {
+                (form.text(named("url", "The folder's URL").value(url).example("https://files.example.com/docs/")))
+            }
             .field {
                 label for="chosen" { "Files" }
                 input #chosen type="file" multiple data-into="files";
@@ -166,6 +171,7 @@ fn upload(view: &View, url: &str) -> Markup {
             }
             (form.flag(named("skip_hidden", "Leave out hidden files, such as .env and .git").on(true)))
             (form.flag(named("replace", "Remove the folder's other files")))
+            (asks_if("replace", "Stop serving every file of {url} that is not among those you chose?", "Publish"))
             button.primary { "Publish" }
         }),
     )
@@ -183,21 +189,25 @@ pub fn files(view: &mut View) -> Result<Page> {
     // A listed path is decoded.
     let encoded = |path: &str| path.replace('%', "%25").replace('?', "%3F").replace('#', "%23").replace('\\', "%5C");
     let may_change = view.caller.may(Need::Write);
+    let base = versions.iter().find(|version| version.current).map(|current| current.version.to_string());
     let rows = files.items.iter().map(|it| {
         let remove = may_change.then(|| {
-            view.forms.button("unpublish", "Remove", &[("url", &encoded(&it.path))], Some("Stop serving this file?"))
+            let question = format!("Stop serving {}?", it.path);
+            view.forms.button("unpublish", "Remove", &[("url", &encoded(&it.path))], Some(&question))
         });
         row![it.path.strip_prefix(folder).unwrap_or(&it.path), bytes(it.bytes), remove.unwrap_or_default()]
     });
     let versions = versions.iter().rev().map(|it| {
-        let values = [("url", &*encoded(folder)), ("version", &it.version.to_string())];
-        let action = html! { @if it.current { (state("current")) } @else if may_change { (view.forms.button("serve_version", "Serve", &values, None)) } };
+        let served = base.as_deref().unwrap_or_default();
+        let values = [("url", &*encoded(folder)), ("version", &it.version.to_string()), ("base", served)];
+        let question = format!("Serve version {} of {folder} in place of version {served}?", it.version);
+        let action = html! { @if it.current { (state("current")) } @else if may_change { (view.forms.button("serve_version", "Serve", &values, Some(&question))) } };
         row![it.version, format::time(&it.published), thousands(it.files as u64), bytes(it.bytes), action]
     });
     let body = html! {
         (card(&count(files.total, "file"), html! { (table(["File", "#Size", "#_Action"], rows, "There is none.")) (pager(view, &files)) }))
         (card("Versions", table(["Version", "Published", "~#Files", "#Size", "#_Action"], versions, "There is none.")))
-        @if may_change { (upload(view, &format!("https://{}", encoded(folder)))) }
+        @if may_change { (upload(view, &format!("https://{}", encoded(folder)), base.as_deref())) }
     };
     Ok(Page::new(folder, body).detail())
 }

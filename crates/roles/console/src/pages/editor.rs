@@ -1,18 +1,22 @@
 //! The form for one entry of the plan. A change is reviewed first, and only what was reviewed can be applied.
 
-use hyper::StatusCode;
 use maud::{Markup, html};
 use plan::revision::{Entry, Fault, Kind};
+use serde_json::json;
 
 use super::fields::{self, Group, Input, MORE, NAME, OTHER, Setting, cell};
 use super::format::capital;
 use super::forms::{Field, Form, hidden, named};
 use super::layout::Page;
+use super::line_ends;
 use super::parts::{card, card_with, drawer, state};
 use super::plan::{kinds, reviewed};
+use super::posting::{self, Done};
+use super::receipts::Receipt;
+use super::records::{Record, with_record};
 use super::view::View;
 use crate::api::input::Texts;
-use crate::api::{self, plan::PlanEntry};
+use crate::api::{self, plan::PlanEntry, version};
 use crate::caller::Need;
 use crate::editing::{self, Change, Named, Review};
 use crate::problem::{Problem, Result};
@@ -26,38 +30,40 @@ pub fn page(view: &mut View) -> Result<Page> {
     let kind =
         Kind::ALL.into_iter().find(|kind| view.get("kind") == Some(kind.key())).ok_or(Problem::missing("page"))?;
     let is_sent = view.forms.text("_action") == ACTION;
+    // A form from an earlier session is shown as it was typed, though it is not acted on.
+    let is_typed = is_sent || view.forms.text("_form") == ACTION;
     let old = match view.parts.get("name").map(|name| view.ask(api::plan::entry, &[("name", name.trim())])) {
         Some(Ok(found)) => Some(found.entry),
         // It may have been removed while this form was open.
-        Some(Err(problem)) if !is_sent => return Err(problem),
+        Some(Err(problem)) if !is_typed => return Err(problem),
         _ => None,
     };
     if let Some(old) = old.as_ref().filter(|old| old.read_only || !view.caller.may(Need::Write)) {
+        if is_typed {
+            view.forms.fail(&Problem::forbidden("this has become read-only, so your edit was not made"));
+        }
         return Ok(read_only(old));
     }
     view.caller.need(Need::Write)?;
-    kinds(&view.caller).find(|own| *own == kind).ok_or(Problem::missing("page"))?;
+    // An entry of a kind that the account has given up still opens, so that it can be removed.
+    if !view.parts.contains_key("name") && kinds(&view.caller).all(|own| own != kind) {
+        return Err(Problem::missing("page"));
+    }
     let old = old.map(|old| old.entry);
-    let review = if is_sent {
-        add_record(&mut view.forms.typed);
+    let mut review = None;
+    if is_sent {
         match act(view, kind, old.as_ref()) {
-            Ok(Outcome::Live(number)) => {
-                return Ok(Page {
-                    redirect: Some(format!("/revisions/{number}?done=apply_change")),
-                    ..Page::default()
-                });
+            Ok(Outcome::Live(done)) => {
+                let told_here = || Page::new("The plan", html! {}).detail();
+                return Ok(posting::conclude(view, done).unwrap_or_else(told_here));
             }
-            Ok(Outcome::Reviewed(review)) => Some(review),
-            Ok(Outcome::Unchanged) => None,
-            Err(problem) => {
-                refuse(view, kind, problem)?;
-                None
-            }
+            Ok(Outcome::Reviewed(reviewed)) => review = Some(reviewed),
+            Ok(Outcome::Unchanged) => {}
+            Err(problem) => refuse(view, kind, &problem)?,
         }
-    } else {
-        view.forms.typed = texts(view, kind, old.clone())?;
-        None
-    };
+    } else if !is_typed {
+        view.forms.typed = texts(view, kind, old)?;
+    }
     view.forms.is_kept = true;
     let title = view
         .parts
@@ -70,42 +76,76 @@ enum Outcome {
     /// The form is shown again.
     Unchanged,
     Reviewed(Box<Review>),
-    Live(u64),
+    Live(Done),
 }
 
+/// All steps of one edit share a receipt. So when Back sends an earlier step again, the edit is known to be live, and
+/// does not conflict with itself.
 fn act(view: &mut View, kind: Kind, old: Option<&Entry>) -> Result<Outcome> {
-    let (forms, step) = (&view.forms, view.forms.text("step"));
+    let receipt = Receipt::of(view.forms.session(), &[&view.path, view.forms.text("_csrf")])?;
+    let earlier = receipt.outcome::<Done>(&view.caller.app)?;
+    if earlier.is_none() {
+        view.forms.continue_edit();
+    }
+    let name = view.parts.get("name").map_or(view.forms.text("name"), String::as_str).trim().to_owned();
+    add_record(&mut view.forms.typed, &name)?;
+    let step = view.forms.text("step").to_owned();
+    let is_removal = step == "remove" || step == "apply" && view.forms.text("removing") == "true";
+    if let Some(done) = earlier {
+        if change(view, kind, &name, is_removal, old)
+            .is_ok_and(|change| done.result["reviewed"] == version::of(&change))
+        {
+            return Ok(Outcome::Live(done));
+        }
+        // The user has gone back and edited on, so this is a new edit that starts from their own revision.
+        view.forms.typed.insert(version::BASE.into(), done.result["revision"].to_string());
+    }
     if step == "more" {
         return Ok(Outcome::Unchanged);
     }
-    let name = view.parts.get("name").map_or(forms.text("name"), String::as_str).trim();
-    let is_removal = step == "remove" || step == "apply" && forms.text("removing") == "true";
-    let mut change = Change { base: forms.text("base").parse().unwrap_or(0), ..Change::default() };
-    if is_removal {
-        change.remove.push(Named { kind, name: name.into() });
-    } else if !view.parts.contains_key("name") && view.ask(api::plan::entry, &[("name", name)]).is_ok() {
-        return Err(Problem::field("name", format!("there is such a {} already; edit that one", kind.key())));
-    } else {
-        change.put.push(entry(kind, name, &forms.typed, old)?);
+    let change = change(view, kind, &name, is_removal, old)?;
+    let mark = version::of(&change);
+    if step == "apply" && view.forms.text("reviewed") == mark {
+        let done = posting::once(view, &receipt, || apply(view, &receipt, change))?;
+        return match done.result["reviewed"] == mark {
+            true => Ok(Outcome::Live(done)),
+            false => Err(version::stale("this form has just made another change live".into())),
+        };
     }
-    let mark = blake3::hash(&serde_json::to_vec(&change).map_err(Problem::internal)?).to_string();
-    if step == "apply" && forms.text("reviewed") == mark {
-        let input =
-            serde_json::to_value(Change { note: forms.text("note").into(), ..change }).map_err(Problem::internal)?;
-        return Ok(Outcome::Live(
-            api::by_id("apply_change")?.call(&view.caller, input)?["revision"].as_u64().unwrap_or(0),
-        ));
+    if !is_removal && !view.parts.contains_key("name") && view.ask(api::plan::entry, &[("name", &name)]).is_ok() {
+        return Err(Problem::field("name", format!("there is such a {} already; edit that one", kind.key())));
     }
     let review = editing::review(&view.caller, change)?;
     view.forms.typed.extend([("reviewed".into(), mark), ("removing".into(), is_removal.to_string())]);
     Ok(Outcome::Reviewed(review.into()))
 }
 
-/// Marks the form. After a conflict its next review is against what is live now.
-fn refuse(view: &mut View, kind: Kind, mut problem: Problem) -> Result<()> {
-    if problem.code() == StatusCode::CONFLICT {
-        problem.detail += "; your edit is kept below, so review it again to see what it would overwrite";
-        view.forms.typed.insert("base".into(), view.caller.app.node.outline()?.revision.number.to_string());
+fn change(view: &View, kind: Kind, name: &str, is_removal: bool, old: Option<&Entry>) -> Result<Change> {
+    let mut change = Change { base: view.forms.text(version::BASE).parse().unwrap_or(0), ..Change::default() };
+    if is_removal {
+        change.remove.push(Named { kind, name: name.into() });
+    } else {
+        change.put.push(entry(kind, name, &view.forms.typed, old)?);
+    }
+    Ok(change)
+}
+
+fn apply(view: &View, receipt: &Receipt, change: Change) -> Result<Done> {
+    let mark = version::of(&change);
+    // The review has named all that the change removes.
+    let change = Change { note: view.forms.text("note").into(), allow_removals: true, ..change };
+    let operation = api::by_id("apply_change")?;
+    let live = operation.call(&view.caller, serde_json::to_value(change).map_err(Problem::internal)?)?;
+    let mut done = Done::of(operation, &live);
+    done.next = Some(format!("/revisions/{}?done={}", live["revision"], receipt.id));
+    done.result = json!({ "revision": live["revision"], "reviewed": mark });
+    Ok(done)
+}
+
+/// Marks the form. After a conflict its next review is against what is live now, and shows what it would overwrite.
+fn refuse(view: &mut View, kind: Kind, problem: &Problem) -> Result<()> {
+    if version::is_stale(problem) {
+        view.forms.typed.insert(version::BASE.into(), view.caller.app.node.outline()?.revision.number.to_string());
     }
     let (texts, name) =
         (&view.forms.typed, kind.spelling(view.get("name").unwrap_or(view.forms.text("name")).trim()).ok());
@@ -117,8 +157,8 @@ fn refuse(view: &mut View, kind: Kind, mut problem: Problem) -> Result<()> {
         (_, key) => (fields::field_at(kind, texts, key), fault.message.clone()),
     };
     match problem.faults.iter().take(20).map(place).collect::<Vec<_>>() {
-        errors if errors.is_empty() => view.forms.fail(&problem),
-        errors => view.forms.fail_at(&problem, errors),
+        errors if errors.is_empty() => view.forms.fail(problem),
+        errors => view.forms.fail_at(problem, errors),
     }
     Ok(())
 }
@@ -129,7 +169,7 @@ fn records_file(entry: &Entry) -> Option<&str> {
 
 fn texts(view: &View, kind: Kind, old: Option<Entry>) -> Result<Texts> {
     let records = old.as_ref().map_or(Some(first_records(&view.caller.app.config.name_servers)), |old| {
-        old.files.get(records_file(old)?).cloned()
+        old.files.get(records_file(old)?).map(|stored| line_ends::for_editing(stored))
     });
     let mut settings = old.map(|old| old.settings).unwrap_or_default();
     settings.retain(|key, _| {
@@ -138,7 +178,7 @@ fn texts(view: &View, kind: Kind, old: Option<Entry>) -> Result<Texts> {
     let base = view.caller.app.node.outline()?.revision.number.to_string();
     let mut texts = fields::to_texts(kind, settings);
     texts.extend(
-        [(RECORDS, records.unwrap_or_default()), ("base", base), ("_form", ACTION.into())]
+        [(RECORDS, records.unwrap_or_default()), (version::BASE, base), ("_form", ACTION.into())]
             .map(|(name, text)| (name.into(), text)),
     );
     Ok(texts)
@@ -154,23 +194,23 @@ fn first_records(name_servers: &[String]) -> String {
 }
 
 /// Moves what is in the fields for one record to the end of the zone's text.
-fn add_record(texts: &mut Texts) {
-    let [name, ttl, rtype, mut data] = ["name", "ttl", "type", "data"]
-        .map(|key| texts.get(&format!("record.{key}")).map_or("", |text| text.trim()).to_owned());
-    if data.is_empty() {
-        return;
+fn add_record(texts: &mut Texts, zone: &str) -> Result<()> {
+    let field = |name: &str| texts.get(name).map_or("", |text| text.trim());
+    let record = Record {
+        name: field("record.name"),
+        ttl: field("record.ttl"),
+        rtype: field("record.type"),
+        data: field("record.data"),
+    };
+    match record {
+        Record { name: "", data: "", .. } => return Ok(()),
+        Record { data: "", .. } => return Err(Problem::field("record.data", "give the record's value, or no name")),
+        _ => {}
     }
-    if rtype == "TXT" && !data.starts_with('"') {
-        let letters: Vec<char> = data.chars().collect();
-        let size = if data.is_ascii() { 255 } else { 63 };
-        let quoted =
-            |part: &[char]| format!("\"{}\"", String::from_iter(part).replace('\\', "\\\\").replace('"', "\\\""));
-        data = letters.chunks(size).map(quoted).collect::<Vec<_>>().join(" ");
-    }
-    let start = format!("{} {ttl}", if name.is_empty() { "@" } else { &name });
-    let records = texts.entry(RECORDS.into()).or_default();
-    *records = format!("{}\n{:8} {rtype:5} {data}\n", records.trim_end(), start.trim_end());
+    let extended = with_record(texts.get(RECORDS).map_or("", String::as_str), zone, &record)?;
     texts.retain(|name, _| !name.starts_with("record."));
+    texts.insert(RECORDS.into(), extended);
+    Ok(())
 }
 
 fn entry(kind: Kind, name: &str, texts: &Texts, old: Option<&Entry>) -> Result<Entry> {
@@ -180,7 +220,8 @@ fn entry(kind: Kind, name: &str, texts: &Texts, old: Option<&Entry>) -> Result<E
     if let Some(records) = texts.get(RECORDS).filter(|text| kind == Kind::Zone && !text.trim().is_empty()) {
         let file = old.and_then(records_file).unwrap_or(RECORDS);
         entry.settings.insert("file".into(), file.into());
-        entry.files.insert(file.into(), records.clone());
+        let stored = entry.files.entry(file.into()).or_default();
+        *stored = line_ends::restored(stored, records);
     }
     Ok(entry)
 }
@@ -201,7 +242,7 @@ fn read_only(PlanEntry { entry, read_only, declared_at }: &PlanEntry) -> Page {
 }
 
 fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
-    let (forms, form, (settings, groups)) = (&view.forms, view.forms.form(ACTION), fields::of(kind));
+    let (forms, form, (settings, groups)) = (&view.forms, view.forms.reviewed_form(ACTION), fields::of(kind));
     let (status, is_new) = (view.caller.app.node.status()?, !view.parts.contains_key("name"));
     let sites: Vec<_> =
         [("", "none")].into_iter().chain(status.sites.iter().map(|site| (&*site.site, &*site.site))).collect();
@@ -220,10 +261,11 @@ fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
         .row { (form.text(named("note", "A note for the revision"))) button.primary name="step" value="apply" { "Make it live" } }
     };
     Ok(form.around(html! {
-        (hidden(&[("base", forms.text("base"))]))
+        (hidden(&[(version::BASE, forms.text(version::BASE))]))
         // Enter sends the form by its first button.
         button.unseen name="step" value="review" tabindex="-1" aria-hidden="true" { "Review" }
         @if let Some(review) = review { (reviewed(review, go)) }
+        @if review.is_none_or(|review| review.changes.is_empty()) { (hidden(&[("note", forms.text("note"))])) }
         @if is_new || !settings.is_empty() {
             section.card { .fields {
                 @if is_new { (form.text(named("name", "Name").example(&example[kind as usize]))) }

@@ -6,14 +6,38 @@ use hyper::{Method, StatusCode};
 use maud::{Markup, html};
 
 use super::format::sentence;
+use super::posting::Done;
+use super::receipts::Receipt;
 use crate::api::input::{self, Texts};
 use crate::api::version;
 use crate::problem::{Problem, Result};
+use crate::secrets;
 use crate::server::{Request, field};
 
+/// It goes before the names of the fields that the login form carries for another form.
+const CARRIED: &str = "kept.";
+/// The fields that make a form ask first. They are no part of what it does.
+const ASKING: [&str; 3] = ["_question", "_question_if", "_answer"];
+
+/// Whether a request sends a form of this console's.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sending {
+    Not,
+    Current,
+    /// It was made for another session than the browser has now. It may be shown again, but never acted on.
+    Outdated,
+}
+
 pub struct Forms {
-    /// Only a page of this browser's session can know it.
-    csrf: blake3::Hash,
+    /// The secret in the browser's cookie.
+    session: String,
+    /// A random number and its signature. Only a page of this session can have the signature, which stops forms from
+    /// other sites. The number is new for each page, and so tells a new post from a repeated one.
+    token: String,
+    /// Where the forms go, if not to their own page.
+    pub target: Option<String>,
+    /// The outcome that the page tells of.
+    pub done: Option<Done>,
     pub typed: Texts,
     /// Each field at fault, and why. Those that a field has shown are taken out; the page's banner has the rest.
     pub errors: RefCell<Vec<(String, String)>>,
@@ -28,8 +52,9 @@ pub struct Forms {
 pub struct Form<'a> {
     forms: &'a Forms,
     action: &'a str,
-    id: String,
     is_kept: bool,
+    /// Whether its fields are given the stored values.
+    knows_stored: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -64,23 +89,102 @@ impl<'a> Field<'a> {
 }
 
 impl Forms {
-    pub fn new(secret: &str, request: &Request) -> Self {
-        let (csrf, typed) =
-            (blake3::derive_key("Waypost console forms", secret.as_bytes()).into(), input::texts(&request.body));
-        Self { csrf, typed, errors: RefCell::default(), is_kept: false, is_stale: false, status: StatusCode::OK }
+    pub fn new(session: &str, request: &Request) -> Result<Self> {
+        let number = secrets::random()?;
+        Ok(Self {
+            session: session.into(),
+            token: format!("{number}.{}", signature(session, &number)),
+            target: None,
+            done: None,
+            typed: if request.head.method == Method::POST { input::texts(&request.body) } else { Texts::new() },
+            errors: RefCell::default(),
+            is_kept: false,
+            is_stale: false,
+            status: StatusCode::OK,
+        })
     }
 
-    pub fn check(&self, Request { head, .. }: &Request) -> Result<()> {
-        let is_ours = field(head, "sec-fetch-site").is_none_or(|site| ["same-origin", "none"].contains(&site));
-        let shown = self.typed.get("_csrf").and_then(|text| blake3::Hash::from_hex(text).ok());
+    pub fn check(&self, Request { head, .. }: &Request) -> Result<Sending> {
         match head.method {
-            Method::GET | Method::HEAD => Ok(()),
-            Method::POST if is_ours && shown == Some(self.csrf) => Ok(()),
-            Method::POST => {
-                Err(Problem::forbidden("the form is out of date, or is not this console's; go back, and load it anew"))
-            }
-            _ => Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "pages take GET and POST")),
+            Method::GET | Method::HEAD => return Ok(Sending::Not),
+            Method::POST => {}
+            _ => return Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "pages take GET and POST")),
         }
+        let token = self.text("_csrf");
+        let is_signed = token.split_once('.').is_some_and(|(number, signed)| {
+            blake3::Hash::from_hex(signed).is_ok_and(|signed| signed == signature(&self.session, number))
+        });
+        let is_from_here = match field(head, "sec-fetch-site") {
+            Some(site) => ["same-origin", "none"].contains(&site),
+            // A browser that is too old for that field names the origin at least.
+            None => {
+                let is_own = |origin: &str| origin.split_once("://").map(|(_, host)| host) == field(head, "host");
+                is_signed || field(head, "origin").is_none_or(is_own)
+            }
+        };
+        if !is_from_here || token.is_empty() {
+            return Err(Problem::forbidden("the form is not this console's; go back, and load it anew"));
+        }
+        Ok(if is_signed { Sending::Current } else { Sending::Outdated })
+    }
+
+    pub fn session(&self) -> &str {
+        &self.session
+    }
+
+    /// The receipt of the post. A form that is changed and sent again has another.
+    pub fn receipt(&self, path: &str) -> Result<Receipt> {
+        Receipt::of(&self.session, &(path, self.without_question()))
+    }
+
+    /// A form of the door replaces the cookie, so its receipt cannot depend on that.
+    pub fn door_receipt(&self, path: &str) -> Result<Receipt> {
+        Receipt::of("", &(path, &self.typed))
+    }
+
+    /// Gives this page the token of the one that was posted, so that the steps of one edit share a receipt.
+    pub fn continue_edit(&mut self) {
+        self.token = self.text("_csrf").into();
+    }
+
+    fn without_question(&self) -> Vec<(&str, &str)> {
+        pairs(&self.typed).filter(|(name, _)| !ASKING.contains(name)).collect()
+    }
+
+    /// What the user has yet to agree to. The script asks it, and then leaves it out of the post.
+    pub fn question(&self) -> Option<String> {
+        let question = self.typed.get("_question")?;
+        match self.text("_question_if") {
+            "" => Some(question.clone()),
+            flag => self.typed.contains_key(flag).then(|| question.replace("{url}", self.text("url"))),
+        }
+    }
+
+    /// The fields that send the same form again, without its question.
+    pub fn answered(&self) -> Markup {
+        hidden(&self.without_question())
+    }
+
+    /// Turns what was typed into fields for the login form to carry, and returns their size in a post.
+    pub fn carry(&mut self) -> usize {
+        let is_carried = |name: &str| !name.contains("password") && (name == "_form" || !name.starts_with('_'));
+        let carried = std::mem::take(&mut self.typed).into_iter().filter(|(name, _)| is_carried(name));
+        self.typed = carried.map(|(name, text)| (format!("{CARRIED}{name}"), text)).collect();
+        let as_sent = pairs(&self.typed).map(|(name, text)| (name, text.replace('\n', "\r\n")));
+        url::form_urlencoded::Serializer::new(String::new()).extend_pairs(as_sent).finish().len()
+    }
+
+    pub fn is_carrying(&self) -> bool {
+        self.typed.keys().any(|name| name.starts_with(CARRIED))
+    }
+
+    /// Leaves what is to be shown again of an outdated form, be that one which the login form has carried.
+    pub fn unpack(&mut self) {
+        if self.is_carrying() {
+            let own_name = |(name, text): (String, String)| Some((name.strip_prefix(CARRIED)?.into(), text));
+            self.typed = std::mem::take(&mut self.typed).into_iter().filter_map(own_name).collect();
+        }
+        self.typed.remove("_action");
     }
 
     pub fn fail(&mut self, problem: &Problem) {
@@ -97,43 +201,67 @@ impl Forms {
     }
 
     pub fn form<'a>(&'a self, action: &'a str) -> Form<'a> {
-        self.form_for(action, "")
+        let is_kept = self.is_kept && self.text("_form") == action;
+        Form { forms: self, action, is_kept, knows_stored: true }
     }
 
-    /// `key` tells it from the page's other forms for that action.
-    fn form_for<'a>(&'a self, action: &'a str, key: &str) -> Form<'a> {
-        let id = format!("{action}{key}");
-        Form { forms: self, action, is_kept: self.is_kept && self.text("_form") == id, id }
+    /// A form whose fields all come from `typed`, and which leaves it to a review to compare them with what is stored.
+    pub fn reviewed_form<'a>(&'a self, action: &'a str) -> Form<'a> {
+        Form { knows_stored: false, ..self.form(action) }
     }
 
-    /// A form that is only a button. One that is `grave` asks first.
-    pub fn button(&self, action: &str, label: &str, values: &[(&str, &str)], grave: Option<&str>) -> Markup {
+    /// A form that is only a button. One that destroys something has a `question`, which names what goes.
+    pub fn button(&self, action: &str, label: &str, values: &[(&str, &str)], question: Option<&str>) -> Markup {
         html! {
-            form.inline method="post" data-confirm=[grave] {
-                (hidden(&[("_csrf", &self.csrf.to_hex()), ("_action", action)])) (hidden(values))
-                button.small.grave[grave.is_some()] { (label) }
+            form.inline method="post" {
+                (hidden(&[("_csrf", &self.token), ("_action", action)])) (hidden(values))
+                @if let Some(question) = question { (asks(question, label)) }
+                button.small.grave[question.is_some()] { (label) }
             }
         }
     }
 
     pub fn leave(&self) -> Markup {
         html! {
-            form method="post" action="/logout" { (hidden(&[("_csrf", &self.csrf.to_hex())])) button.small { "Log out" } }
+            form method="post" action="/logout" { (hidden(&[("_csrf", &self.token)])) button.small { "Log out" } }
         }
     }
 
-    /// What went wrong. It is for after the forms are made.
+    /// What was done, or what went wrong. It is for after the forms are made.
     pub fn banner(&self) -> Markup {
         let errors = self.errors.borrow();
         html! {
+            @if let Some(done) = &self.done { (done.banners()) }
             @if !self.status.is_success() {
                 .banner.bad role="alert" {
                     @for (_, why) in errors.iter() { p { (sentence(why)) } }
+                    @if self.is_stale && !self.text("_form").is_empty() {
+                        p { "Nothing was changed, and what you typed is kept. Compare it with what is saved now before you send it again." }
+                    }
                     @if errors.is_empty() { p { "Nothing was changed. See the marked field." } }
                 }
             }
         }
     }
+}
+
+fn signature(session: &str, number: &str) -> blake3::Hash {
+    blake3::keyed_hash(&blake3::derive_key("Waypost console forms", session.as_bytes()), number.as_bytes())
+}
+
+/// As a browser sends them: a name that has gathered several values comes once for each.
+fn pairs(texts: &Texts) -> impl Iterator<Item = (&str, &str)> {
+    texts.iter().flat_map(|(name, values)| values.split('\0').map(move |value| (&**name, value)))
+}
+
+/// Makes a form ask first. `answer` is the label of the button that agrees.
+pub fn asks(question: &str, answer: &str) -> Markup {
+    hidden(&[("_question", question), ("_answer", answer)])
+}
+
+/// Makes a form ask first if its check box `flag` is ticked. `{url}` in the question stands for that field's text.
+pub fn asks_if(flag: &str, question: &str, answer: &str) -> Markup {
+    html! { (hidden(&[("_question_if", flag)])) (asks(question, answer)) }
 }
 
 pub fn hidden(values: &[(&str, &str)]) -> Markup {
@@ -146,9 +274,11 @@ impl Form<'_> {
     }
 
     pub fn around(&self, content: Markup) -> Markup {
+        let carried: Vec<_> = pairs(&self.forms.typed).filter(|(name, _)| name.starts_with(CARRIED)).collect();
         html! {
-            form method="post" id=(self.id) novalidate {
-                (hidden(&[("_csrf", &self.forms.csrf.to_hex()), ("_action", self.action), ("_form", &self.id)]))
+            form method="post" action=[&self.forms.target] id=(self.action) novalidate {
+                (hidden(&[("_csrf", &self.forms.token), ("_action", self.action), ("_form", self.action)]))
+                (hidden(&carried))
                 (content)
             }
         }
@@ -163,6 +293,16 @@ impl Form<'_> {
 
     fn shown<'b>(&'b self, field: Field<'b>) -> &'b str {
         if self.is_kept { self.forms.text(field.name) } else { field.value }
+    }
+
+    /// After a conflict, a field that differs from what is stored says so. `saved` is that value, in words.
+    fn saved_now(&self, field: Field<'_>, saved: &str) -> Markup {
+        let is_compared = self.is_kept && self.forms.is_stale && self.knows_stored;
+        html! {
+            @if is_compared && self.shown(field).trim() != field.value.trim() {
+                p.error { "Saved now: " (if saved.is_empty() { "nothing" } else { saved }) }
+            }
+        }
     }
 
     fn take_errors(&self, name: &str) -> Vec<String> {
@@ -180,8 +320,13 @@ impl Form<'_> {
     }
 
     /// `control` is given its id, that of its notes, and whether it is at fault.
-    fn labelled(&self, field: Field<'_>, control: impl FnOnce(&str, &str, Option<&str>) -> Markup) -> Markup {
-        let (id, errors) = (format!("{}-{}", self.id, field.name), self.take_errors(field.name));
+    fn labelled(
+        &self,
+        field: Field<'_>,
+        saved: &str,
+        control: impl FnOnce(&str, &str, Option<&str>) -> Markup,
+    ) -> Markup {
+        let (id, errors) = (format!("{}-{}", self.action, field.name), self.take_errors(field.name));
         let notes = format!("{id}-notes");
         html! {
             .field {
@@ -189,6 +334,7 @@ impl Form<'_> {
                 (control(&id, &notes, errors.first().map(|_| "true")))
                 div id=(notes) {
                     @for why in &errors { p.error { (sentence(why)) } }
+                    (self.saved_now(field, saved))
                     @if !field.hint.is_empty() { p.hint { (field.hint) } }
                 }
             }
@@ -202,7 +348,7 @@ impl Form<'_> {
     /// A password is never sent back.
     pub fn input(&self, kind: &str, autocomplete: &str, field: Field<'_>) -> Markup {
         let value = (kind != "password").then(|| self.shown(field));
-        self.labelled(field, |id, notes, invalid| {
+        self.labelled(field, field.value, |id, notes, invalid| {
             html! {
                 input id=(id) type=(kind) name=(field.name) value=[value] placeholder=(field.example) spellcheck="false"
                     autocapitalize="off" autocomplete=(autocomplete) aria-describedby=(notes) aria-invalid=[invalid];
@@ -212,7 +358,7 @@ impl Form<'_> {
 
     pub fn lines(&self, field: Field<'_>, rows: usize, is_code: bool) -> Markup {
         // A browser drops the first line end.
-        self.labelled(field, |id, notes, invalid| html! {
+        self.labelled(field, &field.value.replace('\n', ", "), |id, notes, invalid| html! {
             textarea.code[is_code] id=(id) name=(field.name) rows=(rows) placeholder=(field.example) spellcheck="false"
                 aria-describedby=(notes) aria-invalid=[invalid] { "\n" (self.shown(field)) }
         })
@@ -223,7 +369,8 @@ impl Form<'_> {
         let shown = self.shown(field);
         let odd =
             Some((shown, shown)).filter(|_| !shown.is_empty() && choices.iter().all(|(value, _)| *value != shown));
-        self.labelled(field, |id, notes, invalid| {
+        let saved = choices.iter().find(|(value, _)| *value == field.value).map_or(field.value, |(_, label)| label);
+        self.labelled(field, saved, |id, notes, invalid| {
             html! {
                 select id=(id) name=(field.name) aria-describedby=(notes) aria-invalid=[invalid] {
                     @for (value, label) in choices.iter().chain(&odd) {
@@ -248,6 +395,7 @@ impl Form<'_> {
                     (field.label)
                 }
                 @for why in &errors { p.error { (sentence(why)) } }
+                (self.saved_now(field, if field.value.is_empty() { "not ticked" } else { "ticked" }))
                 @if !field.hint.is_empty() { p.hint { (field.hint) } }
             }
         }

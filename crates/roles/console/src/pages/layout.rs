@@ -7,7 +7,6 @@ use super::format::sentence;
 use super::forms::hidden;
 use super::parts::empty;
 use super::view::{TIMES, View};
-use crate::api;
 use crate::caller::{Caller, Need};
 use crate::clock;
 use crate::problem::Problem;
@@ -70,6 +69,10 @@ impl Page {
         Self { title: title.into(), body, ..Self::default() }
     }
 
+    pub fn redirect(to: String) -> Self {
+        Self { redirect: Some(to), ..Self::default() }
+    }
+
     pub fn timed(self) -> Self {
         Self { has_times: true, ..self }
     }
@@ -89,7 +92,7 @@ impl Page {
             .map_or(problem.title, |item| label(view, item));
         Self {
             has_times: is_of_times,
-            ..Self::new(title, html! { section.card { (empty(sentence(&problem.detail))) } })
+            ..Self::new(title, html! { section.card #problem { (empty(sentence(&problem.detail))) } })
         }
     }
 }
@@ -145,7 +148,6 @@ fn history_notice(view: &View) -> Markup {
 
 pub fn frame(view: &View, page: Page) -> Markup {
     let (app, item) = (&view.caller.app, current(view));
-    let done = view.get("done").and_then(|id| api::by_id(id).ok()?.done).filter(|_| view.forms.typed.is_empty());
     let body = html! {
         a.skip href="#main" { "Skip to the content" }
         header.top { (brand(&app.config.provider.0)) button popovertarget="menu" { "Menu" } }
@@ -161,8 +163,7 @@ pub fn frame(view: &View, page: Page) -> Markup {
                 }
                 .tools { (page.tools) @if page.has_times { (times(view)) } }
             }
-            p.banner.bad #offline role="status" hidden { "The console does not answer, so this page is out of date." }
-            @if let Some(done) = done { p.banner.good role="status" { (done) } }
+            p.banner.bad #offline role="status" hidden {}
             (view.forms.banner())
             @if page.has_times { (history_notice(view)) }
             (page.body)

@@ -14,12 +14,17 @@ mod fields;
 mod format;
 mod forms;
 mod layout;
+mod line_ends;
 mod map;
 mod nodes;
 mod overview;
 mod page_check;
 mod parts;
 mod plan;
+mod posting;
+mod receipts;
+mod records;
+mod resuming;
 mod services;
 mod traffic;
 mod view;
@@ -27,14 +32,14 @@ mod view;
 use std::sync::Arc;
 
 pub use door::{cookie, first_link};
-use forms::Forms;
+use forms::{Forms, Sending};
 use hyper::{Method, StatusCode};
 use layout::Page;
-use serde_json::Value;
+pub use resuming::too_large_to_carry;
 use view::View;
 
 use crate::App;
-use crate::api::{self, input};
+use crate::api::input::{self, Texts};
 use crate::caller::Caller;
 use crate::problem::{Problem, Result};
 use crate::server::Request;
@@ -72,28 +77,49 @@ const PAGES: [(&str, Show); 28] = [
     ("/audit", access::audit),
     ("/download/{operation}", |_| Err(Problem::missing("file"))),
 ];
-/// The page shows what these return, in place of loading anew.
-const WITH_RESULT: [&str; 3] = ["check_page", "invite", "create_token"];
+
+fn find(path: &str) -> Option<(Show, Texts)> {
+    PAGES.iter().find_map(|(pattern, show)| Some((*show, input::path_parts(pattern, path)?)))
+}
 
 pub fn respond(app: &Arc<App>, caller: Option<Caller>, request: &Request) -> Result<Response> {
-    let (head, secret) = (&request.head, door::secret(app, &request.head)?);
-    let forms = Forms::new(&secret, request);
-    if let Err(problem) = forms.check(request) {
-        return Ok(door::with_cookie(app, door::refusal(app, &problem), &secret));
-    }
-    let Some(caller) = caller.filter(|_| !door::has(head.uri.path())) else {
-        return door::respond(app, request, (&secret, forms));
+    let secret = door::secret(app, &request.head)?;
+    let mut forms = Forms::new(&secret, request)?;
+    let refuse = |problem: Problem| Ok(door::with_cookie(app, door::refusal(app, &problem), &secret));
+    let sending = match forms.check(request) {
+        Ok(sending) => sending,
+        Err(problem) => return refuse(problem),
     };
-    let found = PAGES.iter().find_map(|(pattern, show)| Some((*show, input::path_parts(pattern, head.uri.path())?)));
-    let (show, parts) = found.unwrap_or((|_| Err(Problem::missing("page")), Default::default()));
+    let path = request.head.uri.path();
+    if door::has(path) {
+        return match sending {
+            Sending::Not => door::respond(app, request, (&secret, forms)),
+            Sending::Current => resuming::enter(app, request, &secret, forms),
+            Sending::Outdated if caller.is_some() && path == "/logout" => {
+                refuse(Problem::forbidden("that page was from an earlier session, so you are still logged in"))
+            }
+            Sending::Outdated => resuming::outdated_at_door(app, request, &secret, forms),
+        };
+    }
+    if sending == Sending::Outdated {
+        forms.unpack();
+        resuming::offer_again(&mut forms);
+    }
+    match caller {
+        Some(caller) => respond_to_user(caller, request, forms),
+        None if sending == Sending::Not => door::respond(app, request, (&secret, forms)),
+        None => resuming::ask_to_log_in(app, request, &secret, forms),
+    }
+}
+
+fn respond_to_user(caller: Caller, request: &Request, forms: Forms) -> Result<Response> {
+    let is_post = request.head.method == Method::POST;
+    let (show, parts) = find(request.head.uri.path()).unwrap_or((|_| Err(Problem::missing("page")), Texts::new()));
     let mut view = View::new(caller, request, parts, forms);
-    let page = match act(&mut view, &head.method) {
-        Ok(Some(response)) => return Ok(response),
-        Ok(None) => {
-            view.caller.history_fault = Some(Arc::default());
-            show(&mut view)
-        }
-        Err(problem) => Err(problem),
+    let page = match view.parts.get("operation").map(|id| download::respond(&view, id)) {
+        Some(Ok(file)) => return Ok(file),
+        Some(Err(problem)) => Err(problem),
+        None => page(&mut view, show, is_post),
     };
     let status = page.as_ref().map_or_else(Problem::code, |_| view.forms.status);
     let page = page.unwrap_or_else(|problem| Page::of_problem(&view, &problem));
@@ -101,40 +127,19 @@ pub fn respond(app: &Arc<App>, caller: Option<Caller>, request: &Request) -> Res
         return Ok(reply::redirect(to));
     }
     // A role that the node lacks is a state of the page, not a failure.
-    let status =
-        if status == StatusCode::SERVICE_UNAVAILABLE && head.method != Method::POST { StatusCode::OK } else { status };
+    let status = if status == StatusCode::SERVICE_UNAVAILABLE && !is_post { StatusCode::OK } else { status };
     Ok(layout::html(status, layout::frame(&view, page)))
 }
 
-/// Does what a form asks for, or a download. Gives a response unless the page is to be shown.
-fn act(view: &mut View, method: &Method) -> Result<Option<Response>> {
-    if let Some(id) = view.parts.get("operation") {
-        return download::respond(view, id).map(Some);
+/// Acts on the form, if one was sent, and then makes the page.
+fn page(view: &mut View, show: Show, is_post: bool) -> Result<Page> {
+    if !is_post {
+        view.forms.done = posting::recall(view)?;
+    } else if !["", editor::ACTION].contains(&view.forms.text("_action"))
+        && let Some(page) = posting::act(view)?
+    {
+        return Ok(page);
     }
-    let Some(action) =
-        view.forms.typed.get("_action").filter(|action| method == Method::POST && *action != editor::ACTION)
-    else {
-        return Ok(None);
-    };
-    let (operation, texts) =
-        (api::by_id(action)?, view.parts.clone().into_iter().chain(view.forms.typed.clone()).collect());
-    match input::typed(&operation.input, &texts, "").and_then(|input| operation.call(&view.caller, input.into())) {
-        Err(problem) => view.forms.fail(&problem),
-        Ok(result) if WITH_RESULT.contains(&operation.id) => view.result = Some((operation.id, result)),
-        Ok(result) => {
-            let then = view.forms.typed.get("_then").and_then(|then| destination(then, &result));
-            let done = [("done", operation.id)];
-            return Ok(Some(reply::redirect(&then.map_or_else(|| view.here(&done), |path| view.link(&path, &done)))));
-        }
-    }
-    Ok(None)
-}
-
-/// A path of the console's own. A last segment in braces is that field of the result.
-fn destination(then: &str, result: &Value) -> Option<String> {
-    let path = then
-        .strip_suffix('}')
-        .and_then(|rest| rest.split_once('{'))
-        .map_or(then.into(), |(start, field)| format!("{start}{}", result[field]));
-    PAGES.iter().any(|(pattern, _)| input::path_parts(pattern, &path).is_some()).then_some(path)
+    view.caller.history_fault = Some(Arc::default());
+    show(view)
 }

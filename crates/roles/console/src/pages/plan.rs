@@ -128,7 +128,8 @@ pub fn revision(view: &mut View) -> Result<Page> {
     let body = reviewed(
         &review,
         form.around(html! {
-            (hidden(&[("base", &review.base.to_string()), ("_then", "/revisions/{revision}")]))
+            // The review above is always of what is live now, and names all that goes.
+            (hidden(&[("base", &review.base.to_string()), ("allow_removals", "true"), ("_then", "/revisions/{revision}")]))
             button.primary { "Roll back" }
         }),
     );

@@ -116,6 +116,11 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + '
     tokio::task::spawn_blocking(work).await.map_err(Problem::internal)?
 }
 
+async fn discard(body: Incoming) {
+    let mut body = Limited::new(body, MAX_BODY_BYTES[0]);
+    while let Some(Ok(_)) = body.frame().await {}
+}
+
 /// Who asks is settled before anything else is looked at.
 async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr) -> Result<Response> {
     let ((head, body), address) = (request.into_parts(), peer.to_string());
@@ -146,7 +151,12 @@ async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr)
     };
     let size = hyper::body::Body::size_hint(&body);
     if size.lower() > limit as u64 {
-        return Err(too_large());
+        if caller.is_some() {
+            return Err(too_large());
+        }
+        // A browser shows the reply only if it can finish sending.
+        tokio::spawn(timeout(BODY_PATIENCE, discard(body)));
+        return Ok(pages::too_large_to_carry(&app));
     }
     let is_large = limit > MAX_BODY_BYTES[1] && size.upper().is_none_or(|size| size > MAX_BODY_BYTES[1] as u64);
     let _place = is_large
