@@ -2,6 +2,11 @@
 // Live parts, chart tips and small comforts. Every page works without it, but for choosing files to publish.
 
 const REFRESH_MS = 3000;
+/** A refresh that takes longer than this makes the page say that it is out of date. */
+const LATE_MS = 3000;
+/** One that takes longer than this is given up, and tried again. */
+const PATIENCE_MS = 30000;
+const MAX_UPLOAD_BYTES = 20e6;
 
 /** @param {string} selector @param {ParentNode} [within] @returns {HTMLElement[]} */
 const all = (selector, within = document) => Array.from(within.querySelectorAll(selector));
@@ -9,11 +14,11 @@ const all = (selector, within = document) => Array.from(within.querySelectorAll(
 /** @param {Event} event @param {string} selector @returns {HTMLElement | null} */
 const closest = (event, selector) => (event.target instanceof Element ? event.target.closest(selector) : null);
 
-/** Puts the page's newest live parts in place, and keeps the keyboard where it was. */
-async function refresh() {
-  const response = await fetch(location.href);
-  if (response.redirected) return location.reload();
-  const newest = new DOMParser().parseFromString(await response.text(), "text/html");
+/** @param {Document} newest Its live parts are put in place, and the keyboard stays where it was. */
+function replaceLiveParts(newest) {
+  // Each page has a token of its own, which would make every part with a button differ.
+  const token = document.querySelector("[name=_csrf]")?.getAttribute("value") ?? "";
+  for (const input of all("[name=_csrf]", newest)) input.setAttribute("value", token);
   for (const part of all("[data-live]")) {
     const next = newest.getElementById(part.id);
     const isInUse = part.querySelector(":active") || (!getSelection()?.isCollapsed && getSelection()?.containsNode(part, true));
@@ -30,11 +35,40 @@ async function refresh() {
   }
 }
 
-async function keepLive() {
+let refreshed = new Date();
+
+/** Says that the page is out of date. It is not loaded again, which would lose what is typed. @param {(string | Node)[]} why */
+function markOutOfDate(...why) {
   const notice = document.getElementById("offline");
-  if (!document.hidden && notice) {
-    notice.hidden = await refresh().then(() => true, () => false);
+  if (!notice) return;
+  const next = document.createElement("p");
+  next.append(`This page is out of date: it is as of ${refreshed.toISOString().slice(11, 19)} UTC. `, ...why);
+  if (next.textContent !== notice.textContent) notice.replaceChildren(...next.childNodes);
+  notice.hidden = false;
+}
+
+async function refresh() {
+  const response = await fetch(location.href, { redirect: "manual", signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (response.type === "opaqueredirect") {
+    const href = `/login?next=${encodeURIComponent(location.pathname + location.search)}`;
+    const link = Object.assign(document.createElement("a"), { href, target: "_blank", textContent: "Log in again" });
+    return markOutOfDate("Your session has ended. ", link, ", and it goes on.");
   }
+  const newest = new DOMParser().parseFromString(await response.text(), "text/html");
+  if (!response.ok || !newest.querySelector("[data-live]")) {
+    return markOutOfDate(newest.getElementById("problem")?.textContent ?? `The console's answer was ${response.status}.`);
+  }
+  replaceLiveParts(newest);
+  refreshed = new Date();
+  document.getElementById("offline")?.setAttribute("hidden", "");
+}
+
+async function keepLive() {
+  if (document.hidden) return document.addEventListener("visibilitychange", keepLive, { once: true });
+  const markSilent = () => markOutOfDate("The console does not answer.");
+  const late = setTimeout(markSilent, LATE_MS);
+  await refresh().catch(markSilent);
+  clearTimeout(late);
   setTimeout(keepLive, REFRESH_MS);
 }
 
@@ -84,29 +118,63 @@ document.addEventListener("click", (event) => {
   for (const control of row ? all("input, select", row) : []) Object.assign(control, { value: "" });
 });
 
-/** @param {File} file @returns {Promise<{ path: string, base64: string }>} */
-function encoded(file) {
+/** A chosen folder stands for the folder's URL, so its own name is no part of a path. @param {File} file */
+const pathOf = (file) => file.webkitRelativePath.split("/").slice(1).join("/") || file.name;
+
+/** @param {File} file */
+const isHidden = (file) => pathOf(file).split("/").some((name) => name.startsWith(".") && name !== ".well-known");
+
+/** @param {File} file @returns {Promise<string>} */
+function base64Of(file) {
   return new Promise((resolve, reject) => {
     const reader = new FileReader();
-    reader.onload = () => resolve({ path: file.name, base64: String(reader.result).split("base64,")[1] ?? "" });
-    reader.onerror = reject;
+    reader.onload = () => resolve(String(reader.result).split("base64,")[1] ?? "");
+    reader.onerror = () => reject(new Error(`${pathOf(file)} cannot be read.`));
     reader.readAsDataURL(file);
   });
+}
+
+/** @param {HTMLFormElement} form @param {string} name @returns {HTMLInputElement | null} */
+const inputOf = (form, name) => form.querySelector(`input[name="${name}"]`);
+
+/** The chosen files, as JSON. Of those that are to be left out, only the names leave the computer.
+ * @param {HTMLFormElement} form @param {HTMLInputElement[]} choosers */
+async function chosenFiles(form, choosers) {
+  const files = choosers.flatMap((chooser) => Array.from(chooser.files ?? []));
+  /** @param {File} file */
+  const isSent = (file) => !(inputOf(form, "skip_hidden")?.checked && isHidden(file));
+  if (files.filter(isSent).reduce((sum, file) => sum + file.size, 0) > MAX_UPLOAD_BYTES) throw new Error("These are more than 20 MB.");
+  const entries = files.map(async (file) => ({ path: pathOf(file), base64: isSent(file) ? await base64Of(file) : "" }));
+  return JSON.stringify(await Promise.all(entries));
+}
+
+/** Asks the form's question, if it has one. Without scripts the console asks it, on a page of its own. @param {HTMLFormElement} form */
+function isAgreed(form) {
+  const question = inputOf(form, "_question");
+  const flag = inputOf(form, "_question_if")?.value;
+  if (!question || (flag && !inputOf(form, flag)?.checked)) return true;
+  const text = flag ? question.value.replace("{url}", () => inputOf(form, "url")?.value ?? "") : question.value;
+  // A disabled field is not sent.
+  question.disabled = confirm(text);
+  return question.disabled;
 }
 
 document.addEventListener("submit", async (event) => {
   const form = event.target;
   if (!(form instanceof HTMLFormElement)) return;
-  if (form.dataset.confirm && !confirm(form.dataset.confirm)) return event.preventDefault();
+  if (!isAgreed(form)) return event.preventDefault();
   if (event.submitter?.dataset.busy) event.submitter.textContent = event.submitter.dataset.busy;
-  const chooser = form.querySelector("[data-into]");
-  if (!(chooser instanceof HTMLInputElement)) return;
+  const choosers = all("[data-into]", form).filter((chooser) => chooser instanceof HTMLInputElement);
+  const [first] = choosers;
+  if (!first) return;
   event.preventDefault();
-  const files = Array.from(chooser.files ?? []);
-  chooser.setCustomValidity(files.reduce((sum, file) => sum + file.size, 0) > 20e6 ? "These are more than 20 MB." : "");
-  if (!chooser.reportValidity()) return;
-  form[chooser.dataset.into ?? ""].value = JSON.stringify(await Promise.all(files.map(encoded)));
-  form.submit();
+  try {
+    form[first.dataset.into ?? ""].value = await chosenFiles(form, choosers);
+    form.submit();
+  } catch (error) {
+    first.setCustomValidity(error instanceof Error ? error.message : String(error));
+    first.reportValidity();
+  }
 });
 
 /** @param {Element | null} [spared] */
