@@ -1,6 +1,7 @@
 mod consoles;
 mod drill;
 mod faults;
+mod forms;
 mod handover;
 mod same;
 mod servers;

@@ -14,10 +14,10 @@ use crate::support::dns::ask;
 use crate::support::node::{Process, addresses};
 use crate::support::wait_until;
 
-const ENTER: &str = "\u{e007}";
+pub const ENTER: &str = "\u{e007}";
 const TAB: &str = "\u{e004}";
 
-struct Browser {
+pub struct Browser {
     driver: SocketAddr,
     session: String,
     site: String,
@@ -35,7 +35,7 @@ fn listening(line: &str) -> (Process, SocketAddr) {
 }
 
 impl Browser {
-    fn at(site: SocketAddr) -> Self {
+    pub fn at(site: SocketAddr) -> Self {
         let (process, driver) = listening("chromedriver --port=PORT");
         let flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update --disable-sync";
         let mut flags: Vec<_> = flags
@@ -50,22 +50,22 @@ impl Browser {
         browser
     }
 
-    fn command(&self, path: &str, input: Value) -> Value {
+    pub fn command(&self, path: &str, input: Value) -> Value {
         let reply = send(self.driver, &format!("POST /session{}{path}", self.session), "", &input.to_string());
         serde_json::from_slice::<Value>(&reply.body).unwrap()["value"].take()
     }
 
-    fn open(&self, path: &str) {
+    pub fn open(&self, path: &str) {
         self.command("/url", json!({ "url": format!("{}{path}", self.site) }));
     }
 
-    fn run(&self, script: &str) -> Value {
+    pub fn run(&self, script: &str) -> Value {
         self.command("/execute/sync", json!({ "script": format!("return {script}"), "args": [] }))
     }
 
     /// It is tried again while the element is absent, or has just been replaced by a newer one.
     #[track_caller]
-    fn act(&self, xpath: &str, action: &str, input: Value) {
+    pub fn act(&self, xpath: &str, action: &str, input: Value) {
         wait_until(xpath, || {
             let found = self.command("/element", json!({ "using": "xpath", "value": xpath }));
             let id = found["element-6066-11e4-a52e-4f735466cecf"].as_str();
@@ -74,7 +74,7 @@ impl Browser {
     }
 
     #[track_caller]
-    fn press(&self, label: &str) {
+    pub fn press(&self, label: &str) {
         self.act(
             &format!("//*[self::a or self::button or self::summary][not(@aria-hidden)][normalize-space()='{label}']"),
             "click",
@@ -84,7 +84,7 @@ impl Browser {
 
     /// `field` ends its id.
     #[track_caller]
-    fn fill(&self, field: &str, keys: &str) {
+    pub fn fill(&self, field: &str, keys: &str) {
         let xpath = format!("//*[@id='{field}' or substring-after(@id, '-')='{field}']");
         if self.run(&format!("document.getElementsByName('{field}')[0]?.tagName")) != "SELECT" {
             self.act(&xpath, "clear", json!({}));
@@ -93,7 +93,7 @@ impl Browser {
     }
 
     #[track_caller]
-    fn see(&self, text: &str) {
+    pub fn see(&self, text: &str) {
         wait_until(text, || self.run("document.body.innerText").as_str().is_some_and(|page| page.contains(text)));
     }
 }
@@ -155,7 +155,7 @@ fn an_operator_walks_from_set_up_to_a_mailed_invoice() {
     browser.act("(//button[@data-clear])[3]", "click", json!({}));
     browser.fill("r.server.0.address", &format!("127.0.0.2{ENTER}"));
     browser.see("+server.main.address = \"127.0.0.2\"");
-    browser.see("No query would move");
+    browser.see("would go elsewhere");
     browser.press("Make it live");
     browser.see("The change is live");
     assert_eq!(answer(), "127.0.0.2");

@@ -1,13 +1,18 @@
 mod access;
 mod billing;
 mod browser;
+mod browser_forms;
 mod drains;
+pub mod filling;
+mod forms;
 pub mod handover;
 mod history;
 mod plan;
 mod prices;
+mod removals;
 mod review;
 mod suspension;
 mod tenants;
 mod uploads;
 pub mod world;
+mod zone_editing;
