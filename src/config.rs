@@ -135,7 +135,8 @@ pub fn find_clickhouse(path: &Path) -> Result<Option<(ClickHouse, String)>, Inva
     let root = if exists(path, &mut problems) { input::read_despite_errors(path, &Disk, &mut others) } else { None };
     let found = root.and_then(|mut root| {
         let config = history::Config::read(root.table("history", &mut problems)?, &Disk, &mut problems);
-        let (identity, _) = node(root.table("node", &mut others), (&[], true), &mut others);
+        let (identity, _) =
+            node(root.table("node", &mut others), &KnownSites { names: Vec::new(), is_clustered: true }, &mut others);
         Some((ClickHouse::new(config.clickhouse.as_ref()?, &config), identity.name))
     });
     if problems.errors() > 0 { Err(Invalid::listing(&problems)) } else { Ok(found) }
@@ -177,13 +178,16 @@ fn read(
         revision.cloned().or_else(|| Some(crate::revision::read(data_dir.as_ref()?, problems))).unwrap_or_default();
     let declared = console.as_ref().map(|_| plan::revision::declared(&root)).unwrap_or_default();
     let files = revision.join(&mut root, disk, problems);
-    let sites = root.names_in("site");
-    let (mut identity, user) = node(root.table("node", problems), (&sites, is_clustered), problems);
+    let known_sites = KnownSites { names: root.names_in("site"), is_clustered };
+    let (mut identity, user) = node(root.table("node", problems), &known_sites, problems);
     let authority = root.table("authority", problems).map(|table| authority::Config::read(table, disk, problems));
     let cluster = cluster.map(|table| cluster::Config::read(table, authority.is_some(), disk, problems));
+    let verify_source_site = |site: &str, place: &Place, problems: &mut Problems| {
+        known_sites.verify("`sources` names", site, place, problems);
+    };
     let probe = root
         .table("probe", problems)
-        .map(|table| probe::Config::read(table, identity.site.as_deref(), &sites, problems));
+        .map(|table| probe::Config::read(table, identity.site.as_deref(), verify_source_site, problems));
     identity.probes = probe.iter().flat_map(probe::Config::sites).collect();
     let traffic = root.table("traffic", problems);
     let metrics = root.table("metrics", problems).map_or(Vec::new(), |mut table| {
@@ -194,7 +198,9 @@ fn read(
     if let Some(file) = data_dir.as_ref().filter(|path| path.is_file()) {
         problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
-    let plan = plan::compile(&mut root, &files, &probe::methods(), problems);
+    let serials = data_dir.as_deref().filter(|_| authority.is_some()).map(keeper::ServedSerials::of);
+    let served_serial = |zone: &wire::Name| serials.as_ref()?.last(zone);
+    let plan = plan::compile_for_node(&mut root, &files, &probe::methods(), &served_serial, problems);
     let plan = plan.map(|plan| Plan { revision: revision.number, tenures: revision.tenures.clone().into(), ..plan });
     let geography = plan.as_ref().map(|plan| &*plan.geography);
     let traffic = traffic.map(|table| watch::Config::read(table, disk, geography, problems));
@@ -301,11 +307,30 @@ fn refuse_shared_ports(settings: &Settings, place: &Place, problems: &mut Proble
     }
 }
 
-fn node(
-    table: Option<Table>,
-    (sites, is_clustered): (&[String], bool),
-    problems: &mut Problems,
-) -> (Identity, Option<String>) {
+/// The plan's sites, against which those that the node's own keys name are checked.
+struct KnownSites {
+    names: Vec<String>,
+    /// The node gets its plan from the cluster, so it must start without one, and must not refuse one that lacks a site.
+    is_clustered: bool,
+}
+
+impl KnownSites {
+    /// `subject` starts a sentence that the site's name ends, as in "this node is at".
+    fn verify(&self, subject: &str, site: &str, place: &Place, problems: &mut Problems) {
+        if self.names.iter().any(|known| known == site) || self.is_clustered && self.names.is_empty() {
+            return;
+        }
+        let hint = did_you_mean(site, self.names.iter().map(String::as_str));
+        let hint = hint.unwrap_or("add a [site.NAME] table for it".into());
+        if self.is_clustered {
+            problems.warn(place, format!("{subject} site {}, which the plan lacks; {hint}", quote(site)));
+        } else {
+            problems.error(place, format!("{subject} unknown site {}; {hint}", quote(site)));
+        }
+    }
+}
+
+fn node(table: Option<Table>, known_sites: &KnownSites, problems: &mut Problems) -> (Identity, Option<String>) {
     let host = nix::unistd::gethostname().map_or("waypost".into(), |name| printable(&name.to_string_lossy()));
     let Some(mut table) = table else {
         return (Identity { name: host, site: None, probes: Vec::new(), roles: Vec::new() }, None);
@@ -318,17 +343,7 @@ fn node(
     });
     let site = table.take("site").and_then(|value| {
         let site = value.text(problems)?;
-        if !sites.iter().any(|known| known == site) {
-            let hint =
-                did_you_mean(site, sites.iter().map(String::as_str)).unwrap_or("add a [site.NAME] table for it".into());
-            match is_clustered {
-                // The plan may be yet to come.
-                true if sites.is_empty() => {}
-                true => problems
-                    .warn(&value.place, format!("this node is at site {}, which the plan lacks; {hint}", quote(site))),
-                false => problems.error(&value.place, format!("this node is at unknown site {}; {hint}", quote(site))),
-            }
-        }
+        known_sites.verify("this node is at", site, &value.place, problems);
         Some(site.into())
     });
     let user = table.take("user").and_then(|value| {

@@ -3,6 +3,7 @@ mod drill;
 mod faults;
 mod forms;
 mod handover;
+mod probes;
 mod same;
 mod servers;
 mod steering;

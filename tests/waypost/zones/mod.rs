@@ -1,9 +1,12 @@
 //! Zones that are signed, transferred, updated or aliased.
 
 mod alias;
+mod clock;
 mod exports;
+mod left_out;
 mod permissions;
 mod secondaries;
+mod serials;
 mod servers;
 mod signing;
 mod updates;

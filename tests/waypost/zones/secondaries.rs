@@ -31,7 +31,7 @@ fn a_secondary_gets_the_current_tier_and_a_higher_serial_for_each_change() {
         folder.run(&format!("drain {server}"));
         await_serial(&node, number);
     }
-    let steps = "SOA 3, SOA 1, www A 192.0.2.1, SOA 2, SOA 2, www AAAA 2001:db8::1, SOA 3, www A 192.0.2.99, SOA 3";
+    let steps = "SOA 3, SOA 1, www A 192.0.2.1, SOA 2, www A 192.0.2.99, SOA 2, www AAAA 2001:db8::1, SOA 3, SOA 3";
     assert_eq!(transfer(node.dns, Some(1), None).unwrap().join(", "), steps);
 
     // An edit without a new serial, one with a higher, one with a lower; and then nothing but a restart.

@@ -106,6 +106,21 @@ impl Plan {
 /// Takes the plan's keys out of the configuration's top table. Gives a plan only if they have no error.
 /// `methods` are the ways to measure latency that a class may name.
 pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: &mut Problems) -> Option<Plan> {
+    compile_for_node(root, files, methods, &|_| None, problems)
+}
+
+/// The serial that a node last served for a zone, if it has a record of one.
+pub type ServedSerial<'a> = &'a dyn Fn(&wire::Name) -> Option<u32>;
+
+/// As [`compile`], for a node that may have served the zones before. A zone whose serial ran ahead of its file's is
+/// [kept](Kept) even if no setting asks for that any more, so that the serial does not go back.
+pub fn compile_for_node(
+    root: &mut Table,
+    files: &dyn Files,
+    methods: &[&str],
+    served_serial: ServedSerial<'_>,
+    problems: &mut Problems,
+) -> Option<Plan> {
     let errors = problems.errors();
     let geography = classes::geography(root, files, problems);
     let sites = sites::read(root, files, problems);
@@ -119,7 +134,7 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
     }
     let (classes, matchers, membership) = classes::read(root, &sites, (geography.as_ref(), files), methods, problems);
     let mut services = services::read(root, &sites, files, problems);
-    let zones::Zones { all: zones, forwards, kept } = zones::read(root, &mut services, files, problems);
+    let zones::Zones { all: zones, forwards, kept } = zones::read(root, &mut services, files, served_serial, problems);
     let tsig = tsig::read(root, files, problems);
     let origins = origins::read(root, files, problems);
     let (measuring, trains, batching) = measure::read(root, problems);

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use input::{Files, MemoryFiles, Place, Problems, Table, did_you_mean};
 use steer::Lane;
 use wire::{Name, name};
+use zone::records::is_later;
 use zone::{Gives, Overlay, Source, Zone};
 
 use crate::services::Read;
-use crate::{Kept, Upkeep, names};
+use crate::{Kept, ServedSerial, Upkeep, names};
 
 const MAX_ZONES: usize = 1_000_000;
 const MAX_BEHIND: usize = 8;
@@ -49,7 +50,13 @@ pub struct Forward {
 }
 
 /// Also puts each service that has `via` in its two places, as far as this plan has their zones.
-pub fn read(root: &mut Table, services: &mut Vec<Read>, files: &dyn Files, problems: &mut Problems) -> Zones {
+pub fn read(
+    root: &mut Table,
+    services: &mut Vec<Read>,
+    files: &dyn Files,
+    served_serial: ServedSerial<'_>,
+    problems: &mut Problems,
+) -> Zones {
     let errors = problems.errors();
     let tables = names::domain_tables(root, "zone", &KEYS, MAX_ZONES, problems);
     let all_known = problems.errors() == errors;
@@ -58,7 +65,7 @@ pub fn read(root: &mut Table, services: &mut Vec<Read>, files: &dyn Files, probl
     split(services, &positions, problems);
     let (overlays, mut zones) = (overlays(&origins, &positions, services, all_known, problems), Zones::default());
     for ((origin, table), services) in tables.into_iter().zip(overlays) {
-        zones.add(&origin, table, services, files, problems);
+        zones.add(&origin, table, services, served_serial(&origin), files, problems);
     }
     zones
 }
@@ -152,6 +159,7 @@ impl Zones {
         origin: &Name,
         mut table: Table,
         services: Vec<Overlay>,
+        served_serial: Option<u32>,
         files: &dyn Files,
         problems: &mut Problems,
     ) -> Option<()> {
@@ -194,10 +202,20 @@ impl Zones {
             let why = "is signed elsewhere, so what `alias` or `update` adds would not validate; set `sign = true`";
             problems.error(&place, format!("zone `{origin}` {why}"));
         }
-        let zone = Arc::new(if upkeep.is_needed() { zone.changing(upkeep.is_secondary()) } else { zone });
+        let is_behind_served = file.is_some() && served_serial.is_some_and(|served| !is_later(zone.serial(), served));
+        if !upkeep.is_needed() && !is_behind_served {
+            self.all.push(Arc::new(zone));
+            return Some(());
+        }
+        let zone = Arc::new(zone.changing(upkeep.is_secondary()));
         self.all.push(zone.clone());
-        self.kept
-            .extend(upkeep.is_needed().then(|| (origin.clone(), Arc::new(Kept { zone, services, upkeep, place }))));
+        let kept = Kept { zone, services, upkeep, place };
+        if kept.adds_records() && !is_signed_here && kept.zone.has_digest() {
+            let why =
+                "would be untrue beside what its services, `alias` or `update` add, so it is not served; remove it";
+            problems.warn(&kept.place, format!("the ZONEMD record of zone `{origin}` {why}"));
+        }
+        self.kept.insert(origin.clone(), Arc::new(kept));
         Some(())
     }
 }

@@ -96,6 +96,11 @@ impl Zone {
         self.signed_span
     }
 
+    /// Whether it has a ZONEMD record, which is a digest of all its records (RFC 8976).
+    pub fn has_digest(&self) -> bool {
+        self.node(self.origin.wire()).is_some_and(|apex| apex.set(Rtype::ZONEMD).is_some())
+    }
+
     /// Lets it take editions.
     pub fn changing(self, is_secondary: bool) -> Self {
         Self { latest: Some(ArcSwapOption::empty()), is_secondary, ..self }

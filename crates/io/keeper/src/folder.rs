@@ -9,6 +9,7 @@
 //! zones/ZONE/tenure.json    for a customer's zone, the epoch to which the rest belongs
 //! ```
 
+use std::collections::HashSet;
 use std::fs::{self, DirBuilder};
 use std::io;
 use std::net::IpAddr;
@@ -28,6 +29,8 @@ const VERSION: u32 = 1;
 const MAGIC: &[u8] = b"Waypost zone\n";
 /// A file's name may have 255 bytes, and a zone's may have more once it is escaped.
 const MAX_STEM: usize = 200;
+/// In seconds. Resolvers keep nothing for longer than a week (RFC 8767, section 4).
+const LONGEST_CACHING: u64 = 7 * 86_400;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -48,6 +51,15 @@ pub struct Caching {
     earlier_until: u64,
 }
 
+impl State {
+    /// Moves its times with a wall clock that has jumped, so that what they measure stays the same.
+    pub fn shift(&mut self, seconds: i64) {
+        for time in [&mut self.refreshed, &mut self.caching.earlier_until].into_iter().filter(|time| **time > 0) {
+            *time = time.saturating_add_signed(seconds);
+        }
+    }
+}
+
 impl Caching {
     pub fn after(self, longest_ttl: u32, now: u64) -> Self {
         let until = if longest_ttl < self.longest_ttl { now + u64::from(self.longest_ttl) } else { 0 };
@@ -55,7 +67,8 @@ impl Caching {
     }
 
     pub fn longest(self, now: u64) -> u32 {
-        self.longest_ttl.max(self.earlier_until.saturating_sub(now).try_into().unwrap_or(u32::MAX))
+        // The bound matters where `earlier_until` was written while the clock was ahead.
+        self.longest_ttl.max(self.earlier_until.saturating_sub(now).min(LONGEST_CACHING) as u32)
     }
 }
 
@@ -124,6 +137,30 @@ impl Folder {
         }
         bytes.extend(*blake3::hash(&bytes).as_bytes());
         make_above(&self.copy).and_then(|()| stored::replace(&self.copy, &bytes))
+    }
+}
+
+/// The serials that a node has served, for the zones of which its data folder has any record.
+pub struct ServedSerials {
+    data_dir: PathBuf,
+    /// Listed once, since a plan may have a million zones that have none.
+    folders: HashSet<PathBuf>,
+}
+
+impl ServedSerials {
+    pub fn of(data_dir: &Path) -> Self {
+        let entries = fs::read_dir(data_dir.join(FOLDERS[1])).into_iter().flatten().flatten();
+        Self { data_dir: data_dir.into(), folders: entries.map(|entry| entry.path()).collect() }
+    }
+
+    /// Nothing where the record cannot be read: a zone that needs none should not be withheld for it.
+    pub fn last(&self, zone: &Name) -> Option<u32> {
+        if self.folders.is_empty() {
+            return None;
+        }
+        let folder = Folder::of(&self.data_dir, zone);
+        self.folders.get(folder.state.parent()?)?;
+        folder.read_state().ok()?.mark.serial.map(|serial| serial as u32)
     }
 }
 

@@ -4,6 +4,7 @@
 //! `press` makes a new edition, which takes the place of the last in the plan's catalog. What other servers ask of a zone
 //! comes in at the [`Door`].
 
+mod clock;
 mod config;
 mod door;
 mod folder;
@@ -12,6 +13,8 @@ mod outside;
 mod press;
 mod primaries;
 mod report;
+mod rotation;
+mod stage_timer;
 mod steward;
 mod tenure;
 
@@ -24,7 +27,7 @@ use std::time::UNIX_EPOCH;
 use bus::{Bus, Document};
 pub use config::Config;
 pub use door::{Door, Response};
-pub use folder::{FOLDERS, back_up};
+pub use folder::{FOLDERS, ServedSerials, back_up};
 use futures_util::future::join_all;
 use plan::Plan;
 pub use report::{verify, verify_stored};
@@ -46,6 +49,7 @@ struct Household {
     addresses: Vec<std::net::SocketAddr>,
     bus: Bus,
     events: report::Events,
+    clock_jumps: tokio::sync::watch::Receiver<()>,
     transfers: Semaphore,
     errands: Semaphore,
     notifications: Semaphore,
@@ -68,6 +72,7 @@ impl Keeper {
             addresses: addresses.into(),
             bus,
             events: Default::default(),
+            clock_jumps: clock::watch_for_jumps(),
             transfers: Semaphore::new(MAX_TRANSFERS),
             errands: Semaphore::new(MAX_ERRANDS),
             notifications: Semaphore::new(MAX_ERRANDS),

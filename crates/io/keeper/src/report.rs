@@ -64,6 +64,11 @@ impl Keeper {
             let own = handles.get(zone.origin()).map(|handle| handle.status.lock().clone()).unwrap_or_default();
             let served = zone.with_latest(|zone| (zone.serial(), zone.records(), zone.signed_span()));
             let (serial, records, span) = served.unwrap_or_default();
+            let starts_in = span.map(|[start, _]| start.wrapping_sub(now as u32) as i32).filter(|seconds| *seconds > 0);
+            let too_early = starts_in.map(|seconds| {
+                let start = time_text(now.saturating_add_signed(seconds.into()));
+                format!("a signature is not valid until {start}; check this node's clock, and the signer's")
+            });
             let span = span.map(|[start, end]| (end.wrapping_sub(start), end.wrapping_sub(now as u32) as i32));
             let signatures_expire = span.map(|(_, left)| time_text(now.saturating_add_signed(left.into())));
             // Signers renew well before the last tenth. Our own signatures start an hour early, which is no part of that.
@@ -79,7 +84,11 @@ impl Keeper {
                 withheld: served.is_none(),
                 features: features(plan.kept.get(zone.origin()).map(|kept| &**kept), span.is_some()),
                 signatures_expire,
-                fault: expiry.into_iter().chain(own.fault.clone()).reduce(|one, other| format!("{one}; {other}")),
+                fault: too_early
+                    .into_iter()
+                    .chain(expiry)
+                    .chain(own.fault.clone())
+                    .reduce(|one, other| format!("{one}; {other}")),
                 ..own
             }
         };

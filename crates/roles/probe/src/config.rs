@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use input::{Problems, Table, did_you_mean, quote};
+use input::{Place, Problems, Table};
 use ipnet::IpNet;
 
 use crate::methods;
@@ -25,8 +25,13 @@ pub struct Config {
 }
 
 impl Config {
-    /// `own` is the node's site, and `known` are the plan's.
-    pub fn read(mut table: Table, own: Option<&str>, known: &[String], problems: &mut Problems) -> Self {
+    /// `own` is the node's site. `verify_site` reports one that the plan lacks.
+    pub fn read(
+        mut table: Table,
+        own: Option<&str>,
+        verify_site: impl Fn(&str, &Place, &mut Problems),
+        problems: &mut Problems,
+    ) -> Self {
         let networks: Vec<IpNet> =
             table.list("networks").iter().filter_map(|value| plan::network(value, problems)).collect();
         let networks = IpNet::aggregate(&networks);
@@ -43,11 +48,7 @@ impl Config {
         let mut sites: Vec<(Arc<str>, Vec<IpAddr>)> = Vec::new();
         for entry in table.entries("sources", problems) {
             let site = entry.key.clone();
-            if !known.iter().any(|known| **known == *site) {
-                let hint = did_you_mean(&site, known.iter().map(String::as_str))
-                    .unwrap_or("add a [site.NAME] table for it".into());
-                problems.error(&entry.place, format!("`sources` names unknown site {}; {hint}", quote(&*site)));
-            }
+            verify_site(&site, &entry.place, problems);
             sites.push((
                 site,
                 entry

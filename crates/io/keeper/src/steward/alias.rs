@@ -7,6 +7,7 @@ use wire::Name;
 
 use super::{News, Part, Steward};
 use crate::now;
+use crate::rotation::{Answer, Rotation};
 
 /// In seconds: the target's TTL is taken to lie within these, and the first is the wait after a failure.
 const ASK_EVERY: [u32; 2] = [2, 60];
@@ -16,7 +17,37 @@ const FIRST_WAIT: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub struct Aliasing {
     target: Option<Name>,
+    /// In Unix time. It is the greatest while a lookup is under way.
     due: u64,
+    /// Seconds from the last lookup to the next.
+    wait: u32,
+    /// For IPv4 and for IPv6. Absent until the target has resolved.
+    rotations: Option<[Rotation; 2]>,
+}
+
+impl Aliasing {
+    pub fn hasten(&mut self) {
+        if self.due < u64::MAX {
+            self.due = 0;
+        }
+    }
+
+    /// What to serve in place of `served`, now that a lookup has `found` these.
+    fn addresses_after(&mut self, served: &[IpAddr], found: &[IpAddr], ttl: u32) -> Vec<IpAddr> {
+        let families = |all: &[IpAddr]| -> [Vec<IpAddr>; 2] {
+            [IpAddr::is_ipv4, IpAddr::is_ipv6].map(|is_of_family| all.iter().copied().filter(is_of_family).collect())
+        };
+        let served = families(served);
+        let found = families(found);
+        let resume = || std::array::from_fn(|family| Rotation::resume(&served[family], &found[family]));
+        let ttl = ttl.max(ASK_EVERY[0]);
+        let after = self.wait.max(ASK_EVERY[0]);
+        let rotations = self.rotations.get_or_insert_with(resume).iter_mut();
+        rotations
+            .zip(&found)
+            .flat_map(|(rotation, addresses)| rotation.observe(Answer { addresses, ttl, after }))
+            .collect()
+    }
 }
 
 impl Steward {
@@ -29,6 +60,7 @@ impl Steward {
     pub(super) async fn tend_alias(&mut self) {
         let is_new =
             std::mem::replace(&mut self.aliasing.target, self.kept.upkeep.alias.clone()) != self.kept.upkeep.alias;
+        self.aliasing.rotations.take_if(|_| is_new);
         let Some(target) = self.aliasing.target.clone() else { return drop(self.faults.remove(&Part::Alias)) };
         if is_new && self.alias_addresses().is_empty() {
             let first = tokio::time::timeout(FIRST_WAIT, self.household.addresses_of(&target)).await;
@@ -47,8 +79,11 @@ impl Steward {
         }
         let found = self.note(Part::Alias, result.map_err(|why| format!("cannot resolve its alias `{target}`: {why}")));
         let ttl = found.as_ref().map_or(0, |(_, ttl)| *ttl);
-        self.aliasing.due = now() + u64::from(ttl.clamp(ASK_EVERY[0], ASK_EVERY[1]));
-        if let Some((addresses, _)) = found.filter(|(addresses, _)| *addresses != self.alias_addresses()) {
+        let served = self.alias_addresses();
+        let addresses = found.map(|(found, _)| self.aliasing.addresses_after(&served, &found, ttl));
+        self.aliasing.wait = ttl.clamp(ASK_EVERY[0], ASK_EVERY[1]);
+        self.aliasing.due = now() + u64::from(self.aliasing.wait);
+        if let Some(addresses) = addresses.filter(|addresses| *addresses != served) {
             self.remember(|state| state.alias = Some((target.to_string(), addresses))).await;
             self.is_stale = true;
         }

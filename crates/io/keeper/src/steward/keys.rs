@@ -6,7 +6,9 @@ use bus::KeyStatus;
 use dnssec::{Key, Keyring, Parent, Policy, Role, Signer, Ttls};
 
 use super::{News, Part, RETRY, Steward};
+use crate::clock::Reading;
 use crate::ledger::Ledger;
+use crate::stage_timer::{self, StageTimer};
 use crate::{blocking, now, report};
 
 /// Signatures are made anew after this part of their life.
@@ -14,6 +16,8 @@ const RENEW_AFTER: u32 = 4;
 /// In seconds, or `propagation` if that is less: how often the parent is asked, and a held roll is tried again.
 const ASK_EVERY: u32 = 3600;
 const HELD_EVERY: u32 = 60;
+const WRONG_CLOCK: &str = "the clock has jumped, or is behind the times of its keys, so caches may hold signatures that do not \
+    validate; check the time. Its key rolls go on by the time that truly passes";
 
 #[derive(Default)]
 pub struct Signing {
@@ -27,13 +31,26 @@ pub struct Signing {
     /// In a cluster: when to ask whether every authority has the keys as they are, and whether they just had.
     ask_others_at: u64,
     are_all_ready: bool,
+    timer: StageTimer,
+    /// The ring by which steps are taken: the ledger's, as the timer last corrected it.
+    timed_ring: Option<Keyring>,
+}
+
+impl Signing {
+    pub fn follow_clock_jump(&mut self, seconds: i64) {
+        self.timer.note_jump(seconds, Reading::now());
+        // The greatest time marks a question that is under way.
+        for time in [&mut self.ask_parent_at, &mut self.ask_others_at].into_iter().filter(|time| **time < u64::MAX) {
+            *time = 0;
+        }
+    }
 }
 
 impl Steward {
     pub(super) async fn open_keys(&mut self) {
         if self.kept.upkeep.signing.is_none() {
             self.signing = Signing::default();
-            [Part::Keys, Part::Roll, Part::Parent].iter().for_each(|part| drop(self.faults.remove(part)));
+            [Part::Keys, Part::Clock, Part::Roll, Part::Parent].iter().for_each(|part| drop(self.faults.remove(part)));
         } else if self.signing.signer.is_none() {
             // Read again until it is there, so that putting the file back is enough.
             let (path, zone) = (self.folder.keys.clone(), self.zone().clone());
@@ -53,7 +70,10 @@ impl Steward {
         let mut had = self.have_keys(&policy).await;
         if had.is_ok() {
             self.note_having_keys().await;
+            self.time_stages(&policy);
             self.roll(&policy).await;
+            // A step may have changed the ring.
+            self.time_stages(&policy);
             had = self.renew(&policy);
         }
         if self.note(Part::Keys, had).is_none() {
@@ -107,17 +127,33 @@ impl Steward {
         Ok(())
     }
 
+    /// After the clock has been wrong, the zone has a fault for as long as caches may hold what was signed then.
+    fn time_stages(&mut self, policy: &Policy) {
+        let now = Reading::now();
+        let Some(ring) = self.ring().cloned() else { return };
+        self.signing.timed_ring = Some(self.signing.timer.corrected(&ring, now));
+        let period = u64::from(self.state().caching.longest(now.wall)) + u64::from(policy.propagation);
+        let left = self.signing.timer.unsettled_for(period, now);
+        self.wake_by(left.map_or(u64::MAX, |left| now.wall + left));
+        self.note(Part::Clock, left.map_or(Ok(()), |_| Err(WRONG_CLOCK.into())));
+    }
+
     /// One step at a time, and each only once the one before is being served.
     async fn roll(&mut self, policy: &Policy) {
         let is_served = !self.is_stale && self.kept.zone.with_latest(|zone| zone.signed_span().is_some()) == Some(true);
         let is_current = self.signing.basis.0 == self.signing.ledger.as_ref().and_then(Ledger::number);
-        let Some(ring) = self.ring().cloned().filter(|_| is_served && is_current) else { return };
+        let Some(ring) = self.signing.timed_ring.clone().filter(|_| is_served && is_current) else { return };
         self.watch_parent(&ring);
         let later = ring.keys.iter().filter_map(|key| ring.due(key, policy)).filter(|due| *due > now());
         self.wake_by(later.min().unwrap_or(u64::MAX));
         let are_all_ready = std::mem::take(&mut self.signing.are_all_ready) || !self.household.bus.is_clustered();
         let ttls = Ttls { longest: self.state().caching.longest(now()), ..self.printed.ttls };
-        let result = match ring.step(policy, ttls, self.parent(), now()) {
+        // Corrected times are stored only once the clock has settled, since it may be this node's that is wrong.
+        let is_settled = !self.faults.contains_key(&Part::Clock);
+        let needs_correcting =
+            is_settled && self.ring().is_some_and(|it| stage_timer::is_ahead_of_clock(it, Reading::now()));
+        let step = ring.step(policy, ttls, self.parent(), now());
+        let result = match step.map(|next| next.or_else(|| needs_correcting.then(|| ring.clone()))) {
             Ok(Some(_)) if !are_all_ready => return self.ask_others(),
             Ok(Some(next)) => self.take_step(next).await,
             Ok(None) if ring.algorithm != policy.algorithm => {
@@ -196,7 +232,7 @@ impl Steward {
     }
 
     pub(super) fn key_statuses(&self) -> Vec<KeyStatus> {
-        let all = self.ring().zip(self.signing.signer.as_ref()).zip(self.kept.upkeep.signing);
+        let all = self.signing.timed_ring.as_ref().zip(self.signing.signer.as_ref()).zip(self.kept.upkeep.signing);
         all.map(|((ring, signer), policy)| report::keys(ring, signer, &policy)).unwrap_or_default()
     }
 }

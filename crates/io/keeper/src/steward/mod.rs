@@ -24,6 +24,7 @@ use wire::Name;
 use wire::message::Message;
 use zone::Record;
 
+use crate::clock::JumpDetector;
 use crate::folder::{Folder, State};
 use crate::ledger::{Ledger, Updates};
 use crate::press::Printed;
@@ -34,7 +35,7 @@ use crate::{Done, Household, blocking, now, tenure};
 const MAX_WAITING: usize = 256;
 /// After a file or the cluster has failed, in seconds.
 const RETRY: u64 = 2;
-/// The clock may be set while it sleeps.
+/// The wall clock may drift from the timer while it sleeps.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 pub enum Command {
@@ -102,6 +103,7 @@ enum Part {
     Edition,
     Primary,
     Cluster,
+    Clock,
     Roll,
     Parent,
     Alias,
@@ -140,6 +142,7 @@ pub struct Steward {
     faults: BTreeMap<Part, String>,
     /// In Unix time.
     wake_at: u64,
+    clock: JumpDetector,
 }
 
 impl Steward {
@@ -167,12 +170,14 @@ impl Steward {
             notifications: JoinSet::new(),
             faults: BTreeMap::new(),
             wake_at: u64::MAX,
+            clock: JumpDetector::new(),
         };
         tokio::spawn(steward.run(inbox, offers));
         handle
     }
 
     async fn run(mut self, mut inbox: mpsc::Receiver<Command>, mut offers: watch::Receiver<Offer>) {
+        let mut clock_jumps = self.household.clock_jumps.clone();
         loop {
             let left = Duration::from_secs(self.wake_at).saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default());
             let (mut waiting, mut taking) = (None, None);
@@ -193,6 +198,7 @@ impl Steward {
                 },
                 () = self.handle.notified.notified() => self.refreshing.hasten(),
                 Ok(()) = offers.changed() => self.is_stale = true,
+                Ok(()) = clock_jumps.changed() => {}
                 () = tokio::time::sleep(left.min(LONGEST_SLEEP)) => {}
             }
             self.work().await;
@@ -223,6 +229,9 @@ impl Steward {
 
     async fn work(&mut self) {
         self.wake_at = u64::MAX;
+        if let Some(seconds) = self.clock.jump() {
+            self.follow_clock_jump(seconds).await;
+        }
         let opened = self.open().await;
         if self.note(Part::Files, opened).is_some() {
             self.open_keys().await;
@@ -244,6 +253,21 @@ impl Steward {
             fault: self.faults.values().cloned().reduce(|one, other| format!("{one}; {other}")),
             ..ZoneStatus::default()
         };
+    }
+
+    /// All that was planned by the wall clock is done now, or a jump back would put it off by as much.
+    async fn follow_clock_jump(&mut self, seconds: i64) {
+        self.signing.follow_clock_jump(seconds);
+        self.refreshing.hasten();
+        self.aliasing.hasten();
+        self.sharing.hasten();
+        // A refresh may have been recorded after the jump already, and shifting that would misplace it.
+        let confirmed_at = self.refreshing.confirmed_at();
+        self.remember(|state| {
+            state.shift(seconds);
+            state.refreshed = confirmed_at.unwrap_or(state.refreshed);
+        })
+        .await;
     }
 
     async fn open(&mut self) -> Result<(), String> {

@@ -1,8 +1,11 @@
 //! Keeping a copy of a primary's zone, by the timers of its SOA record (RFC 1034, section 4.3.5).
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use wire::Rtype;
 use zone::records::{self, Timers};
+use zone::{Record, signing};
 
 use super::{News, Part, Steward};
 use crate::primaries::{Fetched, Order};
@@ -27,11 +30,18 @@ pub struct Refreshing {
     failures: u32,
     refusals: usize,
     was_expired: bool,
+    /// When a primary last confirmed the copy to this process.
+    confirmed: Option<Instant>,
 }
 
 impl Refreshing {
     pub fn hasten(&mut self) {
         self.is_wanted = true;
+    }
+
+    /// That moment in Unix time, by the wall clock as it is now.
+    pub fn confirmed_at(&self) -> Option<u64> {
+        self.confirmed.map(|confirmed| now().saturating_sub(confirmed.elapsed().as_secs()))
     }
 }
 
@@ -42,6 +52,8 @@ impl Steward {
             let copy = blocking(move || folder.read_copy(&zone)).await?;
             self.base = self.note(Part::Primary, copy).flatten().map(Into::into);
             (self.refreshing.has_read_copy, self.is_stale) = (true, true);
+            // A copy that was confirmed while the clock was ahead would otherwise outlast its expiry by as much.
+            self.remember(|state| state.refreshed = state.refreshed.min(now())).await;
         }
         Ok(())
     }
@@ -105,6 +117,7 @@ impl Steward {
         };
         let wait = if result.is_ok() {
             self.remember(|state| state.refreshed = now()).await;
+            self.refreshing.confirmed = Some(Instant::now());
             self.refreshing.failures = 0;
             self.timers().map(|timers| timers.refresh.into())
         } else {
@@ -117,6 +130,22 @@ impl Steward {
         self.note(Part::Primary, result.map_err(|why| why + &end.unwrap_or_default()));
     }
 
+    /// Only of the types that the last copy lacked, since a primary may send a new one every few seconds.
+    fn warn_of_what_signing_drops(&self, records: &[Record]) {
+        let dropped = |records: &[Record]| -> BTreeSet<Rtype> {
+            records.iter().map(|record| record.rtype).filter(|rtype| signing::is_made_by_signing(*rtype)).collect()
+        };
+        if self.kept.upkeep.signing.is_some() {
+            for &rtype in dropped(records).difference(&dropped(self.base.as_deref().unwrap_or_default())) {
+                let why = signing::why_left_out(rtype);
+                tracing::warn!(
+                    "zone `{}` has `sign`, so its primary's {rtype} records are not served: {why}",
+                    self.zone()
+                );
+            }
+        }
+    }
+
     /// It is taken only if it can be served, and is on disk before it is.
     async fn take_zone(&mut self, Fetched { records, from, is_whole }: Fetched) -> Result<(), String> {
         let serial = records::soa(&records).map_or(0, |soa| Timers::of(&soa.data).serial);
@@ -125,6 +154,7 @@ impl Steward {
             self.print(job).await.map_err(|why| format!("serial {serial} from {from} is refused: {why}"))?;
         let (folder, copy) = (self.folder.clone(), records.clone());
         blocking(move || folder.write_copy(&copy)).await?;
+        self.warn_of_what_signing_drops(&records);
         self.base = Some(records);
         self.note(Part::Edition, Ok(()));
         self.publish(impression).await;

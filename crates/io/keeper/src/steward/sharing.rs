@@ -30,6 +30,10 @@ impl Sharing {
     pub fn start_again(&mut self) {
         self.is_done = false;
     }
+
+    pub fn hasten(&mut self) {
+        self.due = 0;
+    }
 }
 
 impl Steward {
