@@ -20,6 +20,10 @@ impl Files for Noting {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         Disk.read(path, limit).inspect(|_| self.0.borrow_mut().push(path.into()))
     }
+
+    fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+        Disk.read_text(path, limit).inspect(|_| self.0.borrow_mut().push(path.into()))
+    }
 }
 
 /// Standard input can be read only once, and a reload reads the configuration again.
@@ -29,18 +33,40 @@ impl Files for Disk {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         read(path, limit).map_err(|error| io::Error::new(error.kind(), input::cause(&error)))
     }
+
+    fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+        if path == Path::new("-") {
+            return standard_input(|| input::text::read(io::stdin(), 0, limit).map_err(io::Error::other))
+                .map_err(|error| error.to_string())
+                .and_then(input::text::normalise);
+        }
+        let file = open(path).map_err(|error| input::cause(&error))?;
+        let size = file.metadata().map_err(|error| input::cause(&error))?.len();
+        input::text::read(file, size, limit)
+    }
 }
 
 fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     if path == Path::new("-") {
-        if STANDARD_INPUT.get().is_none() {
-            if io::stdin().is_terminal() {
-                return Err(io::Error::other("standard input is a terminal; pipe the file in"));
-            }
-            let _ = STANDARD_INPUT.set(bounded(io::stdin(), 0, limit)?);
-        }
-        return Ok(STANDARD_INPUT.get().cloned().unwrap_or_default());
+        return standard_input(|| bounded(io::stdin(), 0, limit));
     }
+    let file = open(path)?;
+    let size = file.metadata()?.len();
+    bounded(file, size, limit)
+}
+
+/// `read` is called only the first time.
+fn standard_input(read: impl FnOnce() -> io::Result<Vec<u8>>) -> io::Result<Vec<u8>> {
+    if let Some(bytes) = STANDARD_INPUT.get() {
+        return Ok(bytes.clone());
+    } else if io::stdin().is_terminal() {
+        return Err(io::Error::other("standard input is a terminal; pipe the file in"));
+    }
+    let bytes = read()?;
+    Ok(STANDARD_INPUT.get_or_init(|| bytes).clone())
+}
+
+fn open(path: &Path) -> io::Result<File> {
     // Opened without waiting, so that a pipe with no writer reads as empty and cannot hang a reload.
     let file = File::options().read(true).custom_flags(OFlag::O_NONBLOCK.bits()).open(path)?;
     let metadata = file.metadata()?;
@@ -52,7 +78,7 @@ fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         }));
     }
     fcntl(&file, FcntlArg::F_SETFL(OFlag::empty()))?;
-    bounded(file, metadata.len(), limit)
+    Ok(file)
 }
 
 fn bounded(source: impl Read, expected: u64, limit: u64) -> io::Result<Vec<u8>> {
@@ -63,5 +89,5 @@ fn bounded(source: impl Read, expected: u64, limit: u64) -> io::Result<Vec<u8>> 
             return Ok(bytes);
         }
     }
-    Err(io::Error::other(format!("it is larger than the limit of {} megabytes", limit >> 20)))
+    Err(io::Error::other(input::text::too_large(limit)))
 }

@@ -6,39 +6,44 @@ use std::sync::Arc;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use crate::toml_size::{Allowance, TooLarge};
 use crate::value::Kind;
-use crate::{Files, Place, Problems, Table, Value, quote, quote_path, text};
+use crate::{Files, MAX_ERRORS, Place, Problems, Table, Value, quote, quote_path, text};
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 const MAX_FILES: usize = 20_000;
 const MAX_INCLUDE_DEPTH: usize = 8;
 /// TOML itself nests without limit; nothing that is read here goes deeper than six.
 const MAX_NESTING: usize = 16;
-
-/// The parser takes memory for a whole file before it sees its depth. So many are no accident of strings and comments.
-const MAX_OPEN_BRACKETS: usize = 10_000;
+/// So much of a large file is parsed first, to see whether it is TOML at all.
+const FIRST_TRIAL_BYTES: usize = 64 << 10;
 
 /// Reads `path` and what it includes. Gives nothing if any of it is unreadable or is not TOML: half a plan would only
 /// raise errors that are not there.
 pub fn read_document(path: &Path, files: &dyn Files, problems: &mut Problems) -> Option<Table> {
-    let mut reader = Reader { files, problems, seen: Default::default(), whole: true };
+    let mut reader = Reader::new(files, problems);
     let table = reader.file(path, None, 0)?;
     reader.whole.then_some(table)
 }
 
 /// Whatever can be read of a document, which may be broken in places, as one that is being edited is.
 pub fn read_despite_errors(path: &Path, files: &dyn Files, problems: &mut Problems) -> Option<Table> {
-    Reader { files, problems, seen: Default::default(), whole: true }.file(path, None, 0)
+    Reader::new(files, problems).file(path, None, 0)
 }
 
 struct Reader<'a> {
     files: &'a dyn Files,
     problems: &'a mut Problems,
     seen: std::collections::HashSet<Box<Path>>,
+    allowance: Allowance,
     whole: bool,
 }
 
-impl Reader<'_> {
+impl<'a> Reader<'a> {
+    fn new(files: &'a dyn Files, problems: &'a mut Problems) -> Self {
+        Self { files, problems, seen: Default::default(), allowance: Allowance::default(), whole: true }
+    }
+
     fn file(&mut self, path: &Path, named_at: Option<&Place>, depth: usize) -> Option<Table> {
         let place = Place::whole(path);
         let name = quote_path(path);
@@ -51,7 +56,7 @@ impl Reader<'_> {
         };
         let bytes = bytes.map_err(|why| self.problems.error(named_at.unwrap_or(&place), why)).ok()?;
         let bytes = text::normalise(bytes).map_err(|why| self.problems.error(&place, why)).ok()?;
-        let (mut table, whole) = parse(&bytes, place, self.problems);
+        let (mut table, whole) = parse(&bytes, place, &mut self.allowance, self.problems);
         self.whole &= whole;
         for value in table.list("include") {
             let included = value.path(self.problems).and_then(|path| self.file(&path, Some(&value.place), depth + 1));
@@ -59,33 +64,25 @@ impl Reader<'_> {
                 Some(included) => table.merge(included, self.problems),
                 None => self.whole = false,
             }
+            if !self.whole && (self.problems.is_flooded() || self.allowance.is_spent()) {
+                break;
+            }
         }
         Some(table)
     }
 }
 
 /// As much as could be read, and whether that is all.
-fn parse(bytes: &[u8], place: Place, problems: &mut Problems) -> (Table, bool) {
+fn parse(bytes: &[u8], place: Place, allowance: &mut Allowance, problems: &mut Problems) -> (Table, bool) {
     let text = &*text::decode(bytes);
+    if let Err(TooLarge { offset, why }) = allowance.admit(text) {
+        let line = 1 + text.as_bytes()[..offset].iter().filter(|byte| **byte == b'\n').count();
+        problems.error(&place.at(line as u32), why);
+        return (Table::new(Vec::new(), place), false);
+    }
     let line_ends = text.bytes().enumerate().filter(|(_, byte)| *byte == b'\n').map(|(at, _)| at).collect();
     let source = Source { text, place, line_ends, is_utf_8: text.as_bytes() == bytes };
-    let mut open = 0usize;
-    let too_deep = text.bytes().position(|byte| {
-        open = match byte {
-            b'[' | b'{' => open + 1,
-            b']' | b'}' => open.saturating_sub(1),
-            _ => open,
-        };
-        open > MAX_OPEN_BRACKETS
-    });
-    if let Some(at) = too_deep {
-        problems.error(
-            &source.place_of(at),
-            format!("too many brackets are open here; values may nest {MAX_NESTING} deep"),
-        );
-        return (Table::new(Vec::new(), source.place), false);
-    }
-    let (table, errors) = DeTable::parse_recoverable(text);
+    let (table, errors) = parse_unless_flooded(text);
     let whole = errors.is_empty();
     // One slip often upsets the rest of its line.
     let mut reported = std::collections::HashSet::new();
@@ -96,8 +93,25 @@ fn parse(bytes: &[u8], place: Place, problems: &mut Problems) -> (Table, bool) {
             problems
                 .error(&place, format!("{} in {}{}", error.message(), quote(line), syntax_hint(line, error.message())));
         }
+        if problems.is_flooded() {
+            break;
+        }
     }
     (source.table(table.into_inner(), source.place.clone(), 0, problems), whole)
+}
+
+/// The parser keeps every error, and cannot be stopped. So ever longer starts of a large text are tried first, and one that
+/// has a flood of errors stands for the whole. The trials add less than a third to the time.
+fn parse_unless_flooded(text: &str) -> (Spanned<DeTable<'_>>, Vec<toml::de::Error>) {
+    let mut len = FIRST_TRIAL_BYTES;
+    while 4 * len <= text.len() {
+        let (table, errors) = DeTable::parse_recoverable(&text[..text.floor_char_boundary(len)]);
+        if errors.len() >= MAX_ERRORS {
+            return (table, errors);
+        }
+        len *= 8;
+    }
+    DeTable::parse_recoverable(text)
 }
 
 fn syntax_hint(line: &str, message: &str) -> &'static str {

@@ -12,9 +12,10 @@ pub trait Files {
     /// Returns the whole file, or an error if it holds more than `limit` bytes.
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>>;
 
-    /// As [`Files::read`], for text in any form that [`crate::text::normalise`] takes.
+    /// As [`Files::read`], for text in any form that [`crate::text::read`] takes.
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
-        self.read(path, limit).map_err(|error| error.to_string()).and_then(crate::text::normalise)
+        let bytes = self.read(path, limit).map_err(|error| error.to_string())?;
+        crate::text::read(&bytes[..], bytes.len() as u64, limit)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Reading what users write, and saying what is wrong with it.
 //!
 //! Readers do not stop at a fault: they add it to [`Problems`] and go on, so that one run reports everything.
+//! Only a flood of errors stops them.
 
 mod document;
 mod files;
@@ -10,11 +11,12 @@ pub mod sheet;
 mod show;
 mod table;
 pub mod text;
+mod toml_size;
 mod value;
 
 pub use document::{read_despite_errors, read_document};
 pub use files::{CLOSED_ROOT, Files, MemoryFiles, beside, is_hidden_name};
-pub use problem::{Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
+pub use problem::{MAX_ERRORS, Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
 pub use secret::login;
 pub use show::{count, large_count, plural, thousands, time_text};
 pub use table::Table;

@@ -8,6 +8,8 @@ use serde::Serialize;
 
 /// How many errors, and how many warnings, are listed. The rest are only counted.
 const MAX_LISTED: usize = 1000;
+/// Past so many errors, a file is not what it was taken for, and reading on would only take time.
+pub const MAX_ERRORS: usize = 10_000;
 /// How much of a value is repeated in a message.
 const MAX_QUOTED: usize = 100;
 
@@ -92,6 +94,11 @@ impl Problems {
         self.errors < MAX_LISTED
     }
 
+    /// Whether there are so many errors that a reader should stop at its next one.
+    pub fn is_flooded(&self) -> bool {
+        self.errors >= MAX_ERRORS
+    }
+
     pub fn warnings(&self) -> usize {
         self.warnings
     }
@@ -116,6 +123,9 @@ impl fmt::Display for Problems {
         }
         match self.unlisted() {
             0 => Ok(()),
+            more if self.is_flooded() => {
+                writeln!(f, "and {more} more, not listed; reading stops at the limit of {MAX_ERRORS} errors")
+            }
             more => writeln!(f, "and {more} more, not listed"),
         }
     }

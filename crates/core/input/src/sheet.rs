@@ -57,9 +57,22 @@ impl<'a, const N: usize> Sheet<'a, N> {
         self.positions[column].is_some()
     }
 
+    /// The lines of the text that it was made from.
+    pub fn line_count(&self) -> u32 {
+        self.text.lines().count() as u32
+    }
+
     /// Each row's line, and its cells. Those that it stops short of are absent.
     pub fn rows(&self) -> impl Iterator<Item = (u32, [Option<String>; N])> {
-        let lines = self.text.lines().zip(1..).skip(self.skipped).filter(|(line, _)| !is_blank(line));
+        self.rows_of(self.text.lines().zip(1..).skip(self.skipped))
+    }
+
+    /// The same for more of the file, where the sheet was made from its start. The lines come with their numbers.
+    pub fn rows_of<'t>(
+        &self,
+        lines: impl Iterator<Item = (&'t str, u32)>,
+    ) -> impl Iterator<Item = (u32, [Option<String>; N])> {
+        let lines = lines.filter(|(line, _)| !is_blank(line));
         lines.filter_map(|(line, number)| {
             let mut cells = row_cells(line.trim_start_matches('\u{feff}'), self.separator);
             cells.retain(|cell| self.separator != b' ' || !cell.is_empty());
@@ -92,6 +105,10 @@ pub fn may_mark_thousands(number: &str, separator: u8) -> bool {
 
 /// A cell to write. A spreadsheet would run one that starts like a formula, so that gets an apostrophe before it.
 pub fn inert(cell: &str) -> String {
-    let is_formula = cell.trim_start().starts_with(['=', '+', '-', '@']) && cell.parse::<f64>().is_err();
+    // `+49301234` and `-inf` are numbers to Rust, but a spreadsheet would change them. Some take the wide signs too.
+    let is_plain_negative = cell.strip_prefix('-').is_some_and(|digits| {
+        digits.starts_with(|first: char| first.is_ascii_digit()) && digits.parse::<f64>().is_ok()
+    });
+    let is_formula = cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) && !is_plain_negative;
     format!("{}{}", if is_formula { "'" } else { "" }, crate::printable(cell))
 }

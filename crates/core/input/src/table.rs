@@ -144,6 +144,9 @@ impl Table {
                 .or_else(|| did_you_mean(&value.key, self.asked.iter().copied()))
                 .unwrap_or_else(|| format!("the keys are {}", self.asked.join(", ")));
             problems.error(&value.place, format!("unknown key {} in {within}; {hint}", quote(&*value.key)));
+            if problems.is_flooded() {
+                break;
+            }
         }
     }
 

@@ -1,5 +1,52 @@
 //! Text as editors save it: with a byte-order mark, in UTF-16, or with any line ending.
 
+use std::io::Read;
+
+/// More than the longest record of a zone needs.
+pub const MAX_LINE_BYTES: usize = 1 << 20;
+pub const NOT_TEXT: &str = "the file has NUL bytes in it, so it is not text";
+
+pub fn too_large(limit: u64) -> String {
+    format!("it is larger than the limit of {} MiB", limit >> 20)
+}
+
+pub fn line_too_long() -> String {
+    format!("it has a line longer than the limit of {} MiB", MAX_LINE_BYTES >> 20)
+}
+
+/// Reads a file of lines, and [`normalise`]s it. What is no such file is refused as soon as that shows, so that it takes
+/// neither the time nor the memory of `limit` bytes. `expected` is its size, or 0 if that is not known.
+pub fn read(mut source: impl Read, expected: u64, limit: u64) -> Result<Vec<u8>, String> {
+    if expected > limit {
+        return Err(too_large(limit));
+    }
+    let mut bytes = Vec::new();
+    let mut line_start = 0;
+    loop {
+        let start = bytes.len();
+        let read = source.by_ref().take(MAX_LINE_BYTES as u64).read_to_end(&mut bytes);
+        if read.map_err(|error| crate::cause(&error))? < MAX_LINE_BYTES && bytes.len() as u64 <= limit {
+            return normalise(bytes);
+        } else if bytes.len() as u64 > limit {
+            return Err(too_large(limit));
+        }
+        let new = &bytes[start..];
+        // UTF-16 has NUL bytes too, but never four in a row.
+        if new.contains(&0) && new.windows(4).any(|window| window == [0; 4]) {
+            return Err(NOT_TEXT.into());
+        }
+        let is_line_end = |byte: &u8| matches!(byte, b'\n' | b'\r');
+        if start + new.iter().position(is_line_end).unwrap_or(new.len()) - line_start > MAX_LINE_BYTES {
+            return Err(line_too_long());
+        }
+        line_start = new.iter().rposition(is_line_end).map_or(line_start, |at| start + at + 1);
+        let unread = (expected as usize).saturating_sub(bytes.len());
+        if start > 0 && unread > 0 {
+            bytes.try_reserve_exact(unread + 1).map_err(|_| "there is not enough memory to read it")?;
+        }
+    }
+}
+
 /// Turns a file into ASCII-compatible bytes whose lines end in LF. Other bytes are left as they are.
 pub fn normalise(bytes: Vec<u8>) -> Result<Vec<u8>, String> {
     let mut bytes = match bytes.as_slice() {
@@ -17,7 +64,7 @@ pub fn normalise(bytes: Vec<u8>) -> Result<Vec<u8>, String> {
         bytes.pop();
     }
     if bytes.contains(&0) {
-        return Err("the file has NUL bytes in it, so it is not text".into());
+        return Err(NOT_TEXT.into());
     }
     if bytes.contains(&b'\r') {
         end_lines_with_lf(&mut bytes);

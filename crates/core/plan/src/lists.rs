@@ -32,7 +32,8 @@ pub struct List {
 
 impl List {
     pub fn read(path: &Path, files: &dyn Files, problems: &mut Problems) -> Result<Self, String> {
-        let text = input::text::decode(&files.read_text(path, MAX_BYTES)?).into_owned();
+        let bytes = files.read_text(path, MAX_BYTES)?;
+        let text = input::text::decode(&bytes);
         let mut lines = text.lines().zip(1..).filter(|(line, _)| !is_blank(line)).peekable();
         let mut layout = None;
         for _ in 0..MAX_TITLE_LINES {
@@ -51,6 +52,9 @@ impl List {
             }
             if let Err(why) = list.add(&layout, line, number) {
                 problems.error(&Place::whole(path).at(number), why);
+                if problems.is_flooded() {
+                    break;
+                }
             }
         }
         Ok(list)

@@ -121,6 +121,10 @@ impl Files for Overlay<'_> {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         if path.starts_with(CLOSED_ROOT) { self.0.read(path, limit) } else { self.1.read(path, limit) }
     }
+
+    fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+        if path.starts_with(CLOSED_ROOT) { self.0.read_text(path, limit) } else { self.1.read_text(path, limit) }
+    }
 }
 
 impl Revision {

@@ -18,7 +18,12 @@ use crate::draft::{self, Draft};
 use crate::rdata::{self, Words};
 use crate::{Source, table};
 
-const MAX_FILE_BYTES: u64 = 4 << 30;
+/// Of a zone's file with all that it includes.
+const MAX_BYTES: u64 = 4 << 30;
+/// A file that is not text is read again, up to this size, to say what it is.
+const MAX_DIAGNOSED_BYTES: u64 = 64 << 20;
+/// No record takes fewer, so a file of empty lines makes no room for records.
+const LEAST_RECORD_BYTES: usize = 8;
 const MAX_FILES: usize = 10_000;
 const MAX_INCLUDE_DEPTH: usize = 10;
 /// RFC 2181, section 8.
@@ -38,6 +43,7 @@ pub fn read(source: &Source<'_>, files: &dyn Files, problems: &mut Problems) -> 
         open: Vec::new(),
         scratch: Vec::new(),
         generated: Default::default(),
+        bytes_left: MAX_BYTES,
         has_soa: false,
         reported: Vec::new(),
     };
@@ -62,6 +68,7 @@ struct Reader<'a> {
     open: Vec<PathBuf>,
     scratch: Vec<u8>,
     generated: generate::Made,
+    bytes_left: u64,
     has_soa: bool,
     /// Those of the differences that are reported once, and have been.
     reported: Vec<Difference>,
@@ -83,7 +90,8 @@ impl Reader<'_> {
         if self.open.iter().any(|open| open == path) {
             return Err(format!("{name} would include itself; remove this line"));
         }
-        let text = zone_text(self.files, path).map_err(|why| format!("cannot read {name}: {why}"))?;
+        let text = zone_text(self.files, path, self.bytes_left).map_err(|why| format!("cannot read {name}: {why}"))?;
+        self.bytes_left = self.bytes_left.saturating_sub(text.len() as u64);
         let text = match str::from_utf8(&text).map_err(|error| error.valid_up_to()) {
             Ok(_) => text,
             Err(at) => {
@@ -94,7 +102,8 @@ impl Reader<'_> {
                 input::text::decode(&text).into_owned().into()
             }
         };
-        self.draft.expect(text.iter().filter(|&&byte| byte == b'\n').count());
+        let lines = text.iter().filter(|&&byte| byte == b'\n').count();
+        self.draft.expect(lines.min(text.len() / LEAST_RECORD_BYTES));
         scope.file = self.draft.files.len() as u16;
         self.draft.files.push(Place::whole(path));
         self.open.push(path.into());
@@ -112,6 +121,9 @@ impl Reader<'_> {
             if let Err(why) = result {
                 let why = rivals::error(&words).map_or_else(|| why + typing_hint(&words), Into::into);
                 self.problems.error(&self.place(&scope), why);
+                if self.problems.is_flooded() {
+                    break;
+                }
             } else {
                 for difference in rivals::differences(&entry, &words).into_iter().flatten() {
                     self.warn_of_difference(difference, &scope);
@@ -365,12 +377,11 @@ impl Reader<'_> {
 }
 
 /// A file's text, unless it is in another format than that of zone files.
-fn zone_text(files: &dyn Files, path: &Path) -> Result<Vec<u8>, String> {
-    let bytes = files.read(path, MAX_FILE_BYTES).map_err(|error| error.to_string())?;
-    if let Some(remedy) = rivals::binary_format(&bytes) {
-        return Err(remedy.into());
-    }
-    let text = input::text::normalise(bytes)?;
+fn zone_text(files: &dyn Files, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+    let text = files.read_text(path, limit).map_err(|why| {
+        let bytes = files.read(path, MAX_DIAGNOSED_BYTES).unwrap_or_default();
+        rivals::binary_format(&bytes).or_else(|| rivals::other_format(&bytes)).map_or(why, Into::into)
+    })?;
     rivals::other_format(&text).map_or(Ok(text), |remedy| Err(remedy.into()))
 }
 
