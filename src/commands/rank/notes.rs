@@ -54,7 +54,7 @@ pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe)
     );
     say(
         lookups > 0 && counted == 0 && !arguments.unregistered,
-        "no lookup counts: each is NXDOMAIN, junk, under .arpa, or for no registrable domain".into(),
+        "no lookup counts: each is NXDOMAIN, refused or failed, junk, under .arpa, or for no registrable domain".into(),
     );
     say(
         is_minimised && recipe.level == Level::Domain,

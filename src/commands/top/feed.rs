@@ -20,6 +20,9 @@ pub struct Feed {
     source: Source,
 }
 
+const NOT_COUNTED: &str = "Responses are not being counted. Start with -Q -R for this table.";
+pub const ABSENT: &str = "The input has had no response, and this table needs them.";
+
 enum Source {
     Node(PathBuf),
     Local(Box<Local>),
@@ -30,6 +33,7 @@ struct Local {
     ended: bool,
     /// Whether there was any message, even one that the flags left out.
     seen_dns: bool,
+    seen_response: bool,
     options: Options,
     style: Style,
     flat: Flat,
@@ -62,14 +66,14 @@ impl Feed {
         let options = Options { limits, live: interactive && reading.size.is_none(), ..Options::default() };
         let (flat, analysis) = (Flat::new(flat_options(arguments), limits), Analysis::new(options.clone()));
         let local =
-            Local { reading, ended: false, seen_dns: false, options, style: Style::new(anonymous), flat, analysis };
+            Local { reading, ended: false, seen_dns: false, seen_response: false, options, style: Style::new(anonymous), flat, analysis };
         Ok(Self { name: input::printable(&name), anonymous, source: Source::Local(Box::new(local)) })
     }
 
     /// Takes in some traffic, and says whether there may be more to take.
     pub fn read(&mut self) -> anyhow::Result<bool> {
         let Source::Local(local) = &mut self.source else { return Ok(false) };
-        let Local { reading, ended, seen_dns, flat, analysis, .. } = &mut **local;
+        let Local { reading, ended, seen_dns, seen_response, flat, analysis, .. } = &mut **local;
         let live = reading.live;
         let Some(batch) = reading.next()? else {
             if !std::mem::replace(ended, true) {
@@ -78,6 +82,7 @@ impl Feed {
             return Ok(false);
         };
         *seen_dns |= batch.events.iter().any(|event| matches!(event, Event::Message(_)));
+        *seen_response |= batch.events.iter().any(|event| matches!(event, Event::Message(message) if message.response));
         batch.retain_messages(|message, name| flat.options.admits(message, name));
         for event in &batch.events {
             if let Event::Message(message) = event {
@@ -93,6 +98,29 @@ impl Feed {
 
     pub fn reading(&self) -> Option<&Reading> {
         if let Source::Local(local) = &self.source { Some(&local.reading) } else { None }
+    }
+
+    /// Whether the input has had queries and no response, as BIND's log has.
+    pub fn lacks_responses(&self) -> bool {
+        matches!(&self.source, Source::Local(local) if local.seen_dns && !local.seen_response)
+    }
+
+    /// Why a flat table has nothing true to show, if that is for want of responses.
+    pub fn why_empty(&self, table: FlatTable) -> Option<&'static str> {
+        let Source::Local(local) = &self.source else { return None };
+        let options = &local.flat.options;
+        let is_of_responses = match table {
+            FlatTable::Rcodes => true,
+            FlatTable::Destinations => options.responses,
+            _ => !options.queries,
+        };
+        if !is_of_responses {
+            None
+        } else if !options.responses {
+            Some(NOT_COUNTED)
+        } else {
+            self.lacks_responses().then_some(ABSENT)
+        }
     }
 
     pub fn table(&mut self, table: FlatTable, rows: usize) -> anyhow::Result<FlatPage> {
@@ -146,9 +174,11 @@ impl Feed {
 }
 
 fn flat_options(arguments: &Top) -> FlatOptions {
+    // Only a response can be refused, so that filter would otherwise count nothing.
+    let responses = arguments.responses || matches!(arguments.filter, Some(TopFilter::Refused));
     FlatOptions {
-        queries: arguments.queries || !arguments.responses,
-        responses: arguments.responses,
+        queries: arguments.queries || !responses,
+        responses,
         only_v4: (arguments.v4 != arguments.v6).then_some(arguments.v4),
         ignored_sources: arguments.ignored.clone(),
         domain: arguments.domain.clone(),

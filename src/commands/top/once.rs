@@ -6,7 +6,7 @@ use serde::Serialize;
 use traffic::{FlatPage, FlatTable};
 
 use super::feed::Feed;
-use super::views::{View, headings};
+use super::views::{KINDS_BY_NAME, View, headings};
 use crate::cli::traffic::Top;
 use crate::commands::report::{USUAL_THRESHOLDS, sections};
 use crate::display::text;
@@ -58,6 +58,8 @@ pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Resu
         );
     }
 
+    warn_of_missing_responses(feed, arguments.output.format);
+
     let mut parts: Vec<Vec<String>> = pages.iter().map(|(table, page)| dnstop_table(*table, page)).collect();
     if arguments.output.format == Format::Text {
         let report = feed.report(10, USUAL_THRESHOLDS)?;
@@ -69,6 +71,7 @@ pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Resu
         parts.extend(extra.filter(|section| !section.tables.is_empty()).map(|section| text::section(&section, None)));
     }
     let entries: Vec<Entry> = (pages.iter())
+        .filter(|(table, _)| feed.why_empty(*table).is_none())
         .flat_map(|(table, page)| {
             page.rows.iter().map(|row| Entry {
                 table: View::Flat(*table).title(),
@@ -84,6 +87,16 @@ pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Resu
         )
     };
     emit(arguments.output.format, &entries, || parts.join(&String::new()).join("\n") + "\n", rows)
+}
+
+/// The text keeps dnstop's table of rcodes, which without `-R` is of the queries' own field, so that the two can be compared.
+fn warn_of_missing_responses(feed: &Feed, format: Format) {
+    if let Some(why) = feed.why_empty(FlatTable::Rcodes) {
+        remark(&format!("warning: the Rcode table says nothing of how queries were answered. {why}\n"));
+    }
+    if feed.lacks_responses() && format == Format::Text {
+        remark(&format!("warning: {KINDS_BY_NAME}\n"));
+    }
 }
 
 /// As `dump` and `report` have it, where dnstop has `A?` and `Notimpl`.

@@ -2,7 +2,7 @@
 
 use traffic::{FlatPage, FlatTable, TreeRow};
 
-use super::feed::Feed;
+use super::feed::{ABSENT, Feed};
 use crate::commands::report::sections;
 use crate::display::{Row, Section, Table, bar, percent, text, thousands};
 
@@ -65,7 +65,13 @@ impl View {
         let fine = 50.0 / rows as f64;
         let section = match self {
             Self::Help => return Ok(["Press a key:", ""].into_iter().chain(HELP.lines()).map(String::from).collect()),
-            Self::Flat(table) => return Ok(flat(table, &feed.table(table, rows)?, width)),
+            Self::Flat(table) => {
+                return Ok(match feed.why_empty(table) {
+                    Some(why) => vec![why.into()],
+                    None => flat(table, &feed.table(table, rows)?, width),
+                });
+            }
+            Self::Bytes if feed.lacks_responses() => return Ok(vec![ABSENT.into()]),
             Self::Kinds => {
                 let report = feed.report(rows, [100.0; 2])?;
                 let mut section = sections::kinds(&report);
@@ -91,7 +97,11 @@ impl View {
                 .map(|report| sections::address_tree(&fitted(report.address_tree, rows), report.lookups))?,
             Self::Bytes => sections::bytes(&feed.report(rows.saturating_sub(3), [100.0; 2])?),
         };
-        Ok(tables(&section, width))
+        let mut lines = tables(&section, width);
+        if self == Self::Kinds && feed.lacks_responses() {
+            lines.splice(..0, [KINDS_BY_NAME.into(), String::new()]);
+        }
+        Ok(lines)
     }
 }
 
@@ -101,6 +111,7 @@ fn tables(section: &Section, width: usize) -> Vec<String> {
 }
 
 const NOTHING: &str = "Nothing yet.";
+pub const KINDS_BY_NAME: &str = "The input has had no response, so kinds go by the name alone.";
 
 /// dnstop's headings for a table's keys.
 pub fn headings(table: FlatTable) -> &'static [&'static str] {

@@ -123,7 +123,10 @@ impl Flat {
         }
         *if message.response { &mut self.responses } else { &mut self.queries } += count;
         if message.response || !responses {
-            self.codes[2].add(message.rcode.unwrap_or(0) & 0xf, count);
+            // dnstop counts the field of a query too, where it is 0. A response whose code was not recorded has none.
+            if let Some(rcode) = message.rcode.or((!message.response).then_some(0)) {
+                self.codes[2].add(rcode, count);
+            }
             self.destinations.add(message.route.destination, count);
         }
         if !message.response || !queries {

@@ -10,6 +10,12 @@ use crate::{Blocklists, Lookup, Verdict};
 pub const NOERROR: Option<u16> = Some(0);
 pub const NXDOMAIN: Option<u16> = Some(3);
 
+/// Whether a response code says that the server would not or could not answer, and so says nothing of the name.
+#[inline]
+pub fn is_failure(rcode: u16) -> bool {
+    ![NOERROR, NXDOMAIN].contains(&Some(rcode))
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {

@@ -36,7 +36,7 @@ pub use event::{
 };
 pub use filter::Filter;
 pub use flat::{Flat, FlatFilter, FlatOptions, FlatPage, FlatRow, FlatTable};
-pub use kinds::{Kind, NXDOMAIN, Reason};
+pub use kinds::{Kind, NXDOMAIN, Reason, is_failure};
 pub use limits::Limits;
 pub use pairing::{Lookup, Pairer};
 pub use report::*;

@@ -1,5 +1,6 @@
 //! Lookups to cells.
 
+mod failures;
 mod proof;
 mod sets;
 mod suffixes;
@@ -7,6 +8,7 @@ mod suffixes;
 use std::io;
 use std::sync::Arc;
 
+use failures::Failures;
 use netmap::Geography;
 use proof::Proof;
 pub use sets::{HashKey, SetId};
@@ -42,8 +44,9 @@ struct Sink {
     rules: Rules,
     tallies: Tallies,
     proof: Proof,
+    failures: Failures,
     text: Vec<u8>,
-    failure: Option<io::Error>,
+    error: Option<io::Error>,
 }
 
 impl Counting {
@@ -53,7 +56,7 @@ impl Counting {
         Self {
             pairer: Pairer::new(limits.unpaired, live),
             sorter: Sorter::new(lists, if live { 0 } else { limits.held }),
-            sink: Sink { rules, tallies, proof: Proof::new(), text: Vec::new(), failure: None },
+            sink: Sink { rules, tallies, proof: Proof::new(), failures: Failures::new(), text: Vec::new(), error: None },
         }
     }
 
@@ -63,13 +66,13 @@ impl Counting {
                 self.pairer.take(message, batch, &mut |lookup| self.sink.take(lookup, &mut self.sorter));
             }
         }
-        self.sink.failure.take().map_or(Ok(()), Err)
+        self.sink.error.take().map_or(Ok(()), Err)
     }
 
     /// Takes a lookup that needs no pairing, such as the node's own.
     pub fn take_lookup(&mut self, lookup: &Lookup<'_>) -> io::Result<()> {
         self.sink.take(lookup, &mut self.sorter);
-        self.sink.failure.take().map_or(Ok(()), Err)
+        self.sink.error.take().map_or(Ok(()), Err)
     }
 
     pub fn tallies(&mut self) -> &mut Tallies {
@@ -80,7 +83,7 @@ impl Counting {
     pub fn finish(mut self) -> io::Result<(Tallies, Sorter)> {
         self.pairer.finish(&mut |lookup| self.sink.take(lookup, &mut self.sorter));
         self.sorter.finish(&mut |lookup, verdict| self.sink.count(lookup, verdict));
-        self.sink.failure.map_or(Ok((self.sink.tallies, self.sorter)), Err)
+        self.sink.error.map_or(Ok((self.sink.tallies, self.sorter)), Err)
     }
 }
 
@@ -132,7 +135,7 @@ impl Sink {
             // `_.co.nz` is a minimising resolver's way to ask for `co.nz`.
             Level::Domain => suffixes.domain(lookup.name).filter(|domain| !domain.starts_with(b"\x01_")),
         };
-        let Some(domain) = domain else { return };
+        let Some(domain) = domain.filter(|domain| !self.failures.excludes(lookup, domain)) else { return };
         let counter = counter(lookup.name, domain, &recipe.counters);
         let scored = lookup.rcode != NXDOMAIN || recipe.level == Level::Tld;
         let set = SetId::of(lookup, recipe.by, geography);
@@ -151,8 +154,8 @@ impl Sink {
             .into_iter()
             .flatten()
         {
-            if self.failure.is_none() {
-                self.failure = self.tallies.add(&self.text, Cell { day, set, counter, proven, hits, ttl }).err();
+            if self.error.is_none() {
+                self.error = self.tallies.add(&self.text, Cell { day, set, counter, proven, hits, ttl }).err();
             }
         }
     }
