@@ -141,7 +141,7 @@ fn fill(
 
 /// Blank lines and those that start with `#` are skipped.
 fn read_list(path: &Path) -> anyhow::Result<Vec<String>> {
-    let bytes = capture::read_whole(path, MAX_LIST_BYTES).and_then(input::text::normalise);
+    let bytes = capture::read_text(path, MAX_LIST_BYTES);
     let bytes = bytes.map_err(|why| anyhow!("cannot read {}: {why}", quote_path(path)))?;
     let text = input::text::decode(&bytes);
     let is_row =

@@ -51,6 +51,7 @@ pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
     let mut days = saved.iter().map(|path| SavedDay::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
 
     let settings = Settings {
+        awaits_failures: true,
         ports: arguments.ports.clone(),
         skipped: saved.into_iter().collect(),
         origins: true,

@@ -11,6 +11,8 @@ use crate::{Notes, Source};
 
 /// Many times a usual block of 10,000 lookups. Decoded, a block takes some twenty times its size.
 const MAX_BLOCK_BYTES: u64 = 32 << 20;
+/// A lookup takes some 50 reads, so this is eight times a usual block.
+const MAX_BLOCK_READS: usize = 4_000_000;
 const MAX_ANSWERS: usize = 4096;
 const BREAK: u8 = 0xff;
 
@@ -66,7 +68,7 @@ impl Source for Blocks {
         }
         let Some((value, done)) = &mut self.current else {
             notes.warn(None, || {
-                "a C-DNS block is cut off, damaged or above 32 MiB; the results are for the blocks before it".into()
+                "a C-DNS block is cut off, damaged or too large; the results are for the blocks before it".into()
             });
             return Ok(false);
         };
@@ -217,7 +219,21 @@ impl<'a> Block<'a> {
 }
 
 fn item(stream: &mut Stream) -> Option<Value> {
-    ciborium::from_reader(stream.take(MAX_BLOCK_BYTES)).ok()
+    ciborium::from_reader(Rationed { bytes: stream.take(MAX_BLOCK_BYTES), reads_left: MAX_BLOCK_READS }).ok()
+}
+
+/// Bounds the number of values that are decoded, since each takes at least one read. A bound on bytes alone is not
+/// enough: a value of one byte takes 32 in memory.
+struct Rationed<R> {
+    bytes: R,
+    reads_left: usize,
+}
+
+impl<R: Read> Read for Rationed<R> {
+    fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
+        self.reads_left = self.reads_left.checked_sub(1).ok_or(std::io::ErrorKind::FileTooLarge)?;
+        self.bytes.read(out)
+    }
 }
 
 /// No map of the format has more than a few dozen keys.

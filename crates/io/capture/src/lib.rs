@@ -10,6 +10,7 @@ mod open;
 mod origins;
 mod packets;
 mod pcap;
+mod pieces;
 mod stream;
 mod text;
 
@@ -22,8 +23,9 @@ pub use find::files;
 pub use live::is_interface;
 pub use merge::Reader;
 pub use notes::Notes;
-pub use open::{read_start, read_whole};
+pub use open::{read_start, read_text};
 pub use origins::Origins;
+pub use pieces::Pieces;
 pub use text::{doubt_of_time, parse_time};
 use traffic::Batch;
 
@@ -38,6 +40,9 @@ pub struct Settings {
     pub skipped: HashSet<PathBuf>,
     /// Whether [`Notes::origins`] are wanted.
     pub origins: bool,
+    /// Whether a query that BIND logs is held back for some seconds of the log, and given the response code of its failure
+    /// if one follows. Only ranking asks for that: a count of response codes would be of nothing but failures.
+    pub awaits_failures: bool,
     pub meter: Arc<Meter>,
 }
 

@@ -1,11 +1,12 @@
 //! Opens an input, and tells its format.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use crate::stream::Stream;
+use crate::text::Written;
 use crate::{Settings, Source, cdns, dnstap, pcap, text};
 
 pub const FORMATS: &str = "Waypost reads pcap, pcapng, dnstap, C-DNS, the query logs of BIND, Unbound and dnsmasq, \
@@ -22,6 +23,9 @@ const OTHER_FORMATS: [(&[u8], &str); 9] = [
     (b"\xff\xfe\0\0", "UTF-32 text; save it as UTF-8"),
 ];
 
+/// Enough for the last line of a log.
+const TAIL_BYTES: u64 = 4096;
+
 pub struct Input {
     pub path: PathBuf,
     /// Absent for what can be read only once.
@@ -35,14 +39,12 @@ impl Input {
         if self.path == Path::new("-") { "standard input".into() } else { self.path.display().to_string() }
     }
 
-    /// Unpacked, and with the time at which it was written.
-    fn stream(&self, settings: &Settings) -> Result<(Stream, Option<SystemTime>), String> {
-        let (stream, modified) = if self.path == Path::new("-") {
-            (Stream::unpacked(io::stdin(), settings.meter.clone()), None)
+    /// With any compression taken off.
+    fn stream(&self, settings: &Settings) -> Result<Stream, String> {
+        let stream = if self.path == Path::new("-") {
+            Stream::unpacked(io::stdin(), settings.meter.clone())
         } else {
-            let file = File::open(&self.path).map_err(|error| input::cause(&error))?;
-            let modified = file.metadata().and_then(|metadata| metadata.modified()).ok();
-            (Stream::unpacked(file, settings.meter.clone()), modified)
+            Stream::unpacked(File::open(&self.path).map_err(|error| input::cause(&error))?, settings.meter.clone())
         };
         let mut stream = stream.map_err(|error| error.to_string())?;
         stream.need(8);
@@ -57,11 +59,22 @@ impl Input {
         if start.get(257..262) == Some(b"ustar") && !pcap::recognises(start) {
             return Err("it is a tar archive; unpack it, and name the folder".into());
         }
-        Ok((stream, modified))
+        Ok(stream)
+    }
+
+    /// A pipe is taken to be written now. The end of a compressed file is looked at too, and shows no date.
+    fn written(&self) -> io::Result<Written> {
+        let Some(size) = self.size else { return Ok(Written { modified: SystemTime::now(), tail: String::new() }) };
+        let mut file = File::open(&self.path)?;
+        let modified = file.metadata()?.modified()?;
+        let mut tail = Vec::new();
+        file.seek(SeekFrom::Start(size.saturating_sub(TAIL_BYTES)))?;
+        file.take(TAIL_BYTES).read_to_end(&mut tail)?;
+        Ok(Written { modified, tail: String::from_utf8_lossy(&tail).into() })
     }
 
     pub fn open(&self, settings: &Settings) -> Result<Box<dyn Source>, String> {
-        let (stream, modified) = self.stream(settings)?;
+        let stream = self.stream(settings)?;
         let start = stream.available();
         Ok(match start {
             _ if pcap::recognises(start) => Box::new(pcap::Capture::new(stream, settings)),
@@ -70,7 +83,7 @@ impl Input {
             }
             [0, 0, 0, 0, 0, 0, 0..=2, _, ..] if start[..8] != [0; 8] => Box::new(dnstap::Frames::new(stream)),
             [0x83 | 0x9f, 0x65, b'C', b'-', b'D', b'N', b'S', ..] => Box::new(cdns::Blocks::new(stream)?),
-            _ => Box::new(text::Text::new(stream, modified.unwrap_or_else(SystemTime::now), settings)?),
+            _ => Box::new(text::Text::new(stream, &self.written().map_err(|error| input::cause(&error))?, settings)?),
         })
     }
 }
@@ -81,22 +94,21 @@ pub fn read_start(path: &Path, len: u64) -> Result<Vec<u8>, String> {
     copy_start(path, len, &mut bytes).map(|_| bytes)
 }
 
-pub fn read_whole(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
-    let fits = |len: u64| {
-        if len > limit { Err(format!("it is larger than the limit of {} MiB", limit >> 20)) } else { Ok(()) }
-    };
+/// The whole of a text file, or of standard input, unpacked and with LF for its line ends.
+pub fn read_text(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
     // What can be read twice is measured first, so that a small file that unpacks past the limit takes no memory.
-    if let Some(file) = path.metadata().ok().filter(|file| file.is_file() && path != Path::new("-")) {
-        fits(file.len())?;
-        fits(copy_start(path, limit + 1, &mut io::sink())?)?;
+    if path.is_file() && path != Path::new("-") && copy_start(path, limit + 1, &mut io::sink())? > limit {
+        return Err(input::text::too_large(limit));
     }
-    let bytes = read_start(path, limit + 1)?;
-    fits(bytes.len() as u64).map(|()| bytes)
+    input::text::read(unpacked(path)?, 0, limit)
+}
+
+pub fn unpacked(path: &Path) -> Result<Stream, String> {
+    Input { path: path.into(), size: None, found: false }.stream(&Settings::default())
 }
 
 fn copy_start(path: &Path, len: u64, to: &mut impl io::Write) -> Result<u64, String> {
-    let (stream, _) = Input { path: path.into(), size: None, found: false }.stream(&Settings::default())?;
-    let mut start = io::Read::take(stream, len);
+    let mut start = unpacked(path)?.take(len);
     let copied = io::copy(&mut start, to).map_err(|error| input::cause(&error))?;
     start.get_ref().error().map_or(Ok(copied), |error| Err(format!("it cannot be read to its end: {error}")))
 }

@@ -122,6 +122,10 @@ impl Parser {
             (_, true) => parse_pcap_frame_be(bytes),
             (_, false) => parse_pcap_frame(bytes),
         }?;
+        // Zeros follow the last packet of a file whose space was set aside, or whose writer lost power.
+        if frame.origlen == 0 && frame.data.is_empty() && frame.ts_sec == 0 {
+            return Err(Stop::Damaged);
+        }
         self.time = u64::from(frame.ts_sec) * SECOND
             + u64::from(frame.ts_usec / if header.is_nanosecond_precision() { 1000 } else { 1 });
         self.decoder.frame(self.time, link, frame.data, frame.origlen, batch, notes);

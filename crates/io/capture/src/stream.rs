@@ -4,6 +4,8 @@ use std::io::{self, BufRead, Read};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
 use crate::{Meter, Notes};
 
 /// Small enough to stay in a core's cache between the read and the decoding.
@@ -52,6 +54,18 @@ impl Stream {
             };
         }
         Ok(stream)
+    }
+
+    /// As UTF-8, if it starts like text in UTF-16.
+    pub fn transcoded(self) -> Self {
+        let encoding = match self.available() {
+            [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0, 1..=127, 0, ..] => encoding_rs::UTF_16LE,
+            [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127, 0, 1..=127, ..] => encoding_rs::UTF_16BE,
+            _ => return self,
+        };
+        let mut stream = Self::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(self));
+        stream.need(8);
+        stream
     }
 
     #[inline]

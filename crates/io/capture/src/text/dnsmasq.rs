@@ -9,13 +9,40 @@ use std::net::IpAddr;
 use traffic::{Addr, Answer, Batch, Event, Message, Micros, Route, parse_rcode};
 use wire::{Rtype, reverse_name};
 
-use super::{add_name, endpoint};
+use super::{add_name, endpoint, prefix};
 
 /// dnsmasq forwards 150 queries at a time by default.
 const MAX_OPEN: usize = 1024;
 /// By then a query has been given up, and a reply is for a later one.
 const PATIENCE: Micros = 10 * traffic::SECOND;
 const MAX_ANSWERS: usize = 256;
+const MAX_PREFIX_WORDS: usize = 100;
+const PROGRAMS: [&str; 2] = ["dnsmasq", "pihole-FTL"];
+/// The words that stand before the name in an answer. With these, its line is known even without the program's name.
+const SOURCES: [&str; 9] =
+    ["reply", "cached", "cached-stale", "config", "auth", "DHCP", "blocked", "denied", "blacklisted"];
+
+/// Where a line's words have a query, an answer to one, or a step between the two.
+pub fn message_start(words: &[&str]) -> Option<usize> {
+    let is_step = |at: &usize| match words[*at..] {
+        [kind, _, "from", _, ..] | [kind, "<name", "unprintable>", "from", _, ..] => is_query(kind),
+        ["forwarded", _, "to", server, ..] => endpoint(server).is_some(),
+        [source, _, "is", _, ..] | [source, "<name", "unprintable>", "is", _, ..] => {
+            SOURCES.contains(&source) || source.starts_with('/') || prefix::names_program(&words[..*at], &PROGRAMS)
+        }
+        _ => false,
+    };
+    let step = (0..words.len().min(MAX_PREFIX_WORDS)).find(is_step)?;
+    // With `log-queries=extra`, the serial number and the client come first. Pi-hole has up to three words for a source.
+    let is_serial = |at: &usize| {
+        words[*at].parse::<u64>().is_ok() && words[*at + 1].contains('/') && endpoint(words[*at + 1]).is_some()
+    };
+    Some((step.saturating_sub(5)..step).rfind(is_serial).unwrap_or(step))
+}
+
+fn is_query(word: &str) -> bool {
+    word.starts_with("query[") || word.starts_with("auth[")
+}
 
 #[derive(Default)]
 pub struct Dnsmasq {
@@ -41,7 +68,7 @@ struct Reply {
 impl Dnsmasq {
     pub fn line(&mut self, text: &str, time: Micros, batch: &mut Batch) -> Result<(), String> {
         let text = text.replace("<name unprintable>", "<name-unprintable>").to_ascii_lowercase();
-        let words: Vec<&str> = text.split_ascii_whitespace().skip_while(|word| ["udp", "tcp"].contains(word)).collect();
+        let words: Vec<&str> = text.split_ascii_whitespace().collect();
         let (serial, port, words) = match words[..] {
             [serial, client, ref rest @ ..] if serial.parse::<u64>().is_ok() && endpoint(client).is_some() => {
                 (serial.parse().ok(), endpoint(client).unwrap_or_default().1, rest)
@@ -49,7 +76,7 @@ impl Dnsmasq {
             ref all => (None, 0, all),
         };
         match *words {
-            [kind, name, "from", client] if kind.starts_with("query[") || kind.starts_with("auth[") => {
+            [kind, name, "from", client, ..] if is_query(kind) => {
                 self.flush(batch);
                 let kind = kind.split(['[', ']']).nth(1).unwrap_or_default().replace("type=", "type");
                 let (rtype, client) = Rtype::parse(kind.as_bytes())

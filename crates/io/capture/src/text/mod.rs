@@ -1,17 +1,23 @@
 //! Inputs that are lines of text: query logs, tables of lookups, and flow records.
 
+mod bind;
+mod clock;
 mod dnsmasq;
 mod logs;
+mod prefix;
+mod records;
 mod table;
 mod time;
+mod unbound;
 
 use std::io::BufRead;
-use std::time::SystemTime;
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
+use bind::Bind;
+use clock::Clock;
+pub use clock::Written;
+use jiff::tz::TimeZone;
 use logs::Logs;
 use table::Table;
-use time::Clock;
 pub use time::{doubt_of_time, parse_time};
 use traffic::{Addr, Batch, Event, Span};
 use wire::name;
@@ -23,6 +29,8 @@ use crate::{Notes, Settings, Source};
 const MAX_LINE_BYTES: usize = 256 << 10;
 /// A system log may have much else before its first query.
 const MAX_LINES_UNRECOGNISED: u64 = 100_000;
+/// Nor is an input waited on for ever when its lines are few and long.
+const MAX_BYTES_UNRECOGNISED: usize = 256 << 20;
 
 pub struct Text {
     stream: Stream,
@@ -31,6 +39,8 @@ pub struct Text {
     after_return: bool,
     /// The rest of a line that was too long is being passed over.
     overlong: bool,
+    /// How much has been read before the format is known.
+    bytes_unrecognised: usize,
 }
 
 struct LineReader {
@@ -41,38 +51,51 @@ struct LineReader {
     number: u64,
     /// The first line that meant nothing, for the error if all are like that.
     unrecognised: Option<String>,
-    /// Whether a line without a time has been warned of.
-    timeless: bool,
+    has_warned_of_time: bool,
+    /// Present until a line has given an event.
+    bad_start: Option<BadStart>,
+}
+
+/// The lines at the start of an input that could not be read.
+#[derive(Default)]
+struct BadStart {
+    lines: u64,
+    first_fault: Option<String>,
 }
 
 impl Text {
-    /// `modified` is when the file was last written, from which dates without a year get one.
-    pub fn new(mut stream: Stream, modified: SystemTime, settings: &Settings) -> Result<Self, String> {
-        let utf16 = match stream.available() {
-            [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0, 1..=127, 0, ..] => Some(encoding_rs::UTF_16LE),
-            [0xfe, 0xff, ..] | [0, 1..=127, 0, 1..=127, 0, 1..=127, ..] => Some(encoding_rs::UTF_16BE),
-            start if start[..start.len().min(8)].iter().any(|byte| matches!(byte, 0..=8 | 14..=25)) => {
-                return Err(format!(
-                    "its format is not known (it starts with the bytes {:02x?}). {FORMATS}",
-                    &start[..start.len().min(8)]
-                ));
-            }
-            _ => None,
-        };
-        if utf16.is_some() {
-            stream = Stream::new(DecodeReaderBytesBuilder::new().encoding(utf16).build(stream));
+    pub fn new(stream: Stream, written: &Written, settings: &Settings) -> Result<Self, String> {
+        let stream = stream.transcoded();
+        let start = &stream.available()[..stream.available().len().min(8)];
+        if start.iter().any(|byte| matches!(byte, 0..=8 | 14..=25)) {
+            return Err(format!("its format is not known (it starts with the bytes {start:02x?}). {FORMATS}"));
         }
-        let (clock, ports) = (Clock::new(modified), settings.ports.clone());
         let reader = LineReader {
-            clock,
-            ports,
-            logs: Logs::default(),
+            clock: Clock::new(written, TimeZone::system()),
+            ports: settings.ports.clone(),
+            logs: Logs::new(Bind::new(settings.awaits_failures)),
             table: None,
             number: 0,
             unrecognised: None,
-            timeless: false,
+            has_warned_of_time: false,
+            bad_start: Some(BadStart::default()),
         };
-        Ok(Self { stream, reader, after_return: false, overlong: false })
+        Ok(Self { stream, reader, after_return: false, overlong: false, bytes_unrecognised: 0 })
+    }
+
+    fn consume(&mut self, len: usize) -> Result<(), String> {
+        self.stream.consume(len);
+        if let Some(BadStart { lines: MAX_LINES_UNRECOGNISED.., first_fault: Some(fault) }) = &self.reader.bad_start {
+            return Err(format!("none of its first {MAX_LINES_UNRECOGNISED} rows can be read; {fault}"));
+        }
+        if self.reader.knows_format() {
+            return Ok(());
+        }
+        self.bytes_unrecognised += len;
+        if self.reader.number >= MAX_LINES_UNRECOGNISED || self.bytes_unrecognised > MAX_BYTES_UNRECOGNISED {
+            return Err(unknown_format(self.reader.unrecognised.as_deref().unwrap_or_default()));
+        }
+        Ok(())
     }
 }
 
@@ -80,14 +103,19 @@ impl Source for Text {
     fn fill(&mut self, batch: &mut Batch, notes: &mut Notes) -> Result<bool, String> {
         while !batch.is_full() {
             let bytes = self.stream.available();
+            if let Some(len) = syslog_frame_len(bytes) {
+                self.reader.take(&bytes[..len], batch, notes);
+                self.consume(len)?;
+                continue;
+            }
             match memchr::memchr2(b'\n', b'\r', bytes) {
                 Some(end) => {
                     let second_half =
                         std::mem::replace(&mut self.after_return, bytes[end] == b'\r') && end == 0 && bytes[0] == b'\n';
                     if !second_half && !std::mem::take(&mut self.overlong) {
-                        self.reader.take(&bytes[..end], batch, notes)?;
+                        self.reader.take(&bytes[..end], batch, notes);
                     }
-                    self.stream.consume(end + 1);
+                    self.consume(end + 1)?;
                 }
                 None if bytes.len() > MAX_LINE_BYTES => {
                     if !std::mem::replace(&mut self.overlong, true) {
@@ -95,7 +123,7 @@ impl Source for Text {
                         self.reader.reject(format!("the line is longer than {MAX_LINE_BYTES} bytes"), batch, notes);
                     }
                     self.reader.unrecognised.get_or_insert_default();
-                    self.stream.consume(self.stream.available().len());
+                    self.consume(self.stream.available().len())?;
                 }
                 None if !batch.events.is_empty() => break,
                 None if self.stream.more() => {}
@@ -103,10 +131,9 @@ impl Source for Text {
                     if self.stream.error().is_some() {
                         self.stream.warn_if_cut("line", notes);
                     } else if !self.overlong {
-                        self.reader.take(self.stream.available(), batch, notes)?;
+                        self.reader.take(self.stream.available(), batch, notes);
                     }
-                    self.reader.logs.finish(batch);
-                    return self.reader.ensure_recognised().map(|()| false);
+                    return self.reader.finish(batch, notes).map(|()| false);
                 }
             }
         }
@@ -115,7 +142,7 @@ impl Source for Text {
 }
 
 impl LineReader {
-    fn take(&mut self, line: &[u8], batch: &mut Batch, notes: &mut Notes) -> Result<(), String> {
+    fn take(&mut self, line: &[u8], batch: &mut Batch, notes: &mut Notes) {
         self.number += 1;
         let mut line = input::text::decode(line);
         // Text that was pasted from a page or a mail may have no-break spaces.
@@ -124,29 +151,19 @@ impl LineReader {
         }
         let line = line.trim_matches(['\u{feff}', '\x1a', '\0', ' ']);
         if line.chars().all(|c| c.is_whitespace() || ",;\"".contains(c)) {
-            return Ok(());
+            return;
         }
         let result = match &mut self.table {
             Some(table) => table.row(line, &self.clock, &self.ports, batch),
-            None => self.logs.line(line, &self.clock, batch),
+            None => self.logs.line(line, &mut self.clock, batch),
         };
-        if self.table.is_none()
-            && matches!(batch.events.last(), Some(Event::Message(message)) if message.time == 0)
-            && !std::mem::replace(&mut self.timeless, true)
-        {
-            notes.warn(Some(self.number), || {
-                "this query has no time that can be read, so those like it are left out of anything by time".into()
-            });
-        }
-        if let Some(Event::Message(message)) = batch.events.last()
-            && let Some(doubt) = doubt_of_time(message.time)
-            && !std::mem::replace(&mut self.timeless, true)
-        {
-            notes.warn(Some(self.number), || doubt.into());
+        self.warn_of_doubtful_time(batch, notes);
+        if batch.events.last().is_some_and(|event| !matches!(event, Event::Undecodable(_))) {
+            self.bad_start = None;
         }
         if let Err(why) = result {
             self.reject(why, batch, notes);
-        } else if self.table.is_none() && !self.logs.recognised {
+        } else if !self.knows_format() {
             self.table = Table::from_header(line);
             if self.table.is_none() && !line.starts_with('#') {
                 self.table = Table::from_counts(line);
@@ -156,26 +173,64 @@ impl LineReader {
                 }
                 self.unrecognised.get_or_insert_with(|| line.chars().take(60).collect());
             }
-            if self.number >= MAX_LINES_UNRECOGNISED {
-                self.ensure_recognised()?;
-            }
         }
-        Ok(())
     }
 
-    fn reject(&self, why: String, batch: &mut Batch, notes: &mut Notes) {
+    /// Warns once for each input.
+    fn warn_of_doubtful_time(&mut self, batch: &Batch, notes: &mut Notes) {
+        let Some(Event::Message(message)) = batch.events.last().filter(|_| !self.has_warned_of_time) else { return };
+        let doubt = if message.time == 0 && self.table.is_none() {
+            "this query has no time that can be read, so those like it are left out of anything by time".into()
+        } else if let Some(zone) = &self.clock.unknown_zone {
+            format!("the time zone {zone} is unknown or has several meanings, so this host's is used; set TZ to the log's")
+        } else if let Some(doubt) = doubt_of_time(message.time) {
+            doubt.into()
+        } else {
+            return;
+        };
+        self.has_warned_of_time = true;
+        notes.warn(Some(self.number), || doubt);
+    }
+
+    fn reject(&mut self, why: String, batch: &mut Batch, notes: &mut Notes) {
+        if let Some(start) = &mut self.bad_start {
+            start.lines += 1;
+            start.first_fault.get_or_insert_with(|| format!("on line {}, {why}", self.number));
+        }
         batch.events.push(Event::Undecodable(0));
         notes.warn(Some(self.number), || why);
     }
 
-    fn ensure_recognised(&self) -> Result<(), String> {
+    fn knows_format(&self) -> bool {
+        self.table.is_some() || self.logs.recognised
+    }
+
+    fn finish(&mut self, batch: &mut Batch, notes: &mut Notes) -> Result<(), String> {
+        if let Err(why) = self.logs.finish(&mut self.clock, batch) {
+            self.reject(why, batch, notes);
+        }
+        self.warn_of_doubtful_time(batch, notes);
         match &self.unrecognised {
-            Some(line) if self.table.is_none() && !self.logs.recognised => {
-                Err(format!("its format is not known (it starts `{line}`). {FORMATS}"))
-            }
+            Some(line) if !self.knows_format() => Err(unknown_format(line)),
             _ => Ok(()),
         }
     }
+}
+
+fn unknown_format(first_line: &str) -> String {
+    format!("its format is not known (it starts `{first_line}`). {FORMATS}")
+}
+
+/// Syslog over TCP puts its length before each message, and no line end after it (RFC 6587, section 3.4.1). This is the
+/// length of such a frame at the start of `bytes`, if another follows it at once.
+fn syslog_frame_len(bytes: &[u8]) -> Option<usize> {
+    let stated_len = |bytes: &[u8]| {
+        let digits = bytes.iter().take(6).take_while(|byte| byte.is_ascii_digit()).count();
+        let count = bytes[digits..].starts_with(b" <").then_some(&bytes[..digits])?;
+        Some(digits + 1 + str::from_utf8(count).ok()?.parse::<usize>().ok()?)
+    };
+    let (frame, rest) = bytes.split_at_checked(stated_len(bytes)?)?;
+    (stated_len(rest).is_some() && !frame.contains(&b'\n')).then_some(frame.len())
 }
 
 fn add_name(text: &str, batch: &mut Batch) -> Result<Span, String> {

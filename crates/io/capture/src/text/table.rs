@@ -4,7 +4,8 @@ use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 use traffic::{Addr, Answer, Batch, Event, Hints, Message, Packet, Route, SECOND, Transport, parse_rcode};
 use wire::Rtype;
 
-use super::time::{Clock, parse_time};
+use super::clock::Clock;
+use super::time::parse_time;
 use super::{add_name, endpoint};
 
 const DELIMITERS: [u8; 4] = *b",\t;|";

@@ -1,14 +1,11 @@
 //! Times as logs, spreadsheets and people write them.
 
-use std::time::SystemTime;
-
 use jiff::Timestamp;
-use jiff::civil::{Date, DateTime, Time};
+use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use traffic::{Micros, SECOND};
 
-const DAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
-const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+pub const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 
 /// The years 2000 to 2099, as a spreadsheet counts days.
 const SPREADSHEET_DAYS: std::ops::Range<u64> = 36_526..73_051;
@@ -27,7 +24,7 @@ pub fn doubt_of_time(time: Micros) -> Option<&'static str> {
     )
 }
 
-fn in_zone(text: &str, zone: &TimeZone) -> Option<Micros> {
+pub fn in_zone(text: &str, zone: &TimeZone) -> Option<Micros> {
     let text = text.trim();
     // As Unix time in milliseconds, 20261221101833 would be six centuries off.
     if text.len() == 14 && text.starts_with("20") && text.bytes().all(|byte| byte.is_ascii_digit()) {
@@ -65,7 +62,7 @@ fn year_first(text: &str) -> Option<String> {
 }
 
 /// Seconds; or milli-, micro- or nanoseconds, where so many seconds would be thousands of years off.
-fn unix(text: &str) -> Option<Micros> {
+pub fn unix(text: &str) -> Option<Micros> {
     let (whole, fraction) = text.split_once(['.', ',']).unwrap_or((text, ""));
     if !whole.bytes().chain(fraction.bytes()).all(|byte| byte.is_ascii_digit()) {
         return None;
@@ -85,51 +82,6 @@ fn unix(text: &str) -> Option<Micros> {
 
 fn local(time: DateTime, zone: &TimeZone) -> Option<Micros> {
     zone.to_timestamp(time).ok()?.as_microsecond().try_into().ok()
-}
-
-/// Reads the times of daemons, which write in the host's time zone and sometimes leave out the year.
-pub struct Clock {
-    zone: TimeZone,
-    /// No line is later than this.
-    latest: Date,
-}
-
-impl Clock {
-    pub fn new(modified: SystemTime) -> Self {
-        let written = TimeZone::UTC.to_datetime(Timestamp::try_from(modified).unwrap_or(Timestamp::UNIX_EPOCH)).date();
-        Self { zone: TimeZone::system(), latest: written.tomorrow().unwrap_or(written) }
-    }
-
-    pub fn local(&self, text: &str) -> Option<Micros> {
-        in_zone(text, &self.zone)
-    }
-
-    /// The time that a log line starts with, or 0 if it has none.
-    pub fn line(&self, line: &str) -> Micros {
-        // Syslog's priority and version, or journalctl's day of the week, may come first.
-        let line = line
-            .strip_prefix('<')
-            .and_then(|rest| rest.split_once('>'))
-            .map_or(line, |(_, rest)| rest.trim_start_matches("1 "));
-        let mut words = line.split_ascii_whitespace().skip_while(|word| DAYS.contains(word));
-        let [first, second, third] = [(); 3].map(|()| words.next().unwrap_or_default());
-        let month = |name: &str| MONTHS.iter().position(|month| *month == name).map(|at| at as i8 + 1);
-        let on = |date: Date, time: &str| local(date.to_datetime(time.parse::<Time>().ok()?), &self.zone);
-        let parse = || match first.split('-').collect::<Vec<_>>()[..] {
-            [day, name, year] if month(name).is_some() => {
-                on(Date::new(year.parse().ok()?, month(name)?, day.parse().ok()?).ok()?, second)
-            }
-            [name] if month(name).is_some() => {
-                let (month, day) = (month(name)?, second.parse().ok()?);
-                let dates = (0..8).filter_map(|back| Date::new(self.latest.year() - back, month, day).ok());
-                on({ dates }.find(|date| *date <= self.latest)?, third)
-            }
-            [_] => unix(first.trim_matches(['[', ']'])).filter(|time| *time > 100_000_000 * SECOND),
-            _ if first.contains('T') => self.local(first),
-            _ => on(first.parse().ok()?, second),
-        };
-        parse().unwrap_or(0)
-    }
 }
 
 #[cfg(test)]
