@@ -76,7 +76,7 @@ impl Demo {
     async fn ask_resolver(&self, name: &str, flags: u16, source: Option<IpAddr>) -> anyhow::Result<Vec<u8>> {
         let (server, rtype) =
             (self.node.addresses.resolving[0], if name.ends_with(".arpa") { Rtype::PTR } else { Rtype::A });
-        let query = Query::new(Name::parse(name)?.wire(), rtype, None).with_flags(flags);
+        let query = Query::new(Name::parse(name)?.wire(), rtype, None).with_flags(flags).of_simulated_client();
         let reply = timeout(PATIENCE, query.over_udp(server, source.filter(|_| server.is_ipv4()))).await;
         Ok(reply.ok().and_then(Result::ok).unwrap_or_default())
     }

@@ -241,6 +241,7 @@ impl Demo {
 async fn query(server: SocketAddr, client: IpAddr) -> anyhow::Result<Vec<u8>> {
     let subnet = ipnet::IpNet::new(client, netmap::subnet_bits(client))?.trunc();
     let query = ask::Query::new(Name::parse(SERVICE)?.wire(), Rtype::A, Some((wire::MAX_UDP_LEN as u16, false)))
+        .of_simulated_client()
         .with_flags(Header::RECURSION_DESIRED)
         .with_subnet(Some(ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() }));
     Ok(tokio::time::timeout(ASK_EVERY, query.over_udp(server, None)).await.unwrap_or(Ok(Vec::new()))?)

@@ -1,6 +1,7 @@
 //! The outbound clients. For DNS: one question to one server. The caller sets the time limit.
 
 pub mod happy_eyeballs;
+mod own_queries;
 mod pipe;
 mod tls;
 pub mod web;
@@ -9,6 +10,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+pub use own_queries::is_reply_to_own_query;
 pub use pipe::Pipe;
 pub use tls::Connector;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
@@ -23,6 +25,8 @@ pub struct Query {
     bytes: Vec<u8>,
     /// Where the question ends.
     end: usize,
+    /// It stands for a client's, so the node that sends it counts it as traffic.
+    is_simulated: bool,
 }
 
 impl Query {
@@ -36,7 +40,12 @@ impl Query {
         if let Some((size, dnssec)) = edns {
             bytes.extend([name::ROOT, &words(&[Rtype::OPT.0, size, 0, u16::from(dnssec) << 15, 0])].concat());
         }
-        Self { bytes, end }
+        Self { bytes, end, is_simulated: false }
+    }
+
+    /// For the demo, whose clients are in the node's own process.
+    pub fn of_simulated_client(self) -> Self {
+        Self { is_simulated: true, ..self }
     }
 
     pub fn with_flags(mut self, flags: u16) -> Self {
@@ -67,6 +76,7 @@ impl Query {
     /// From a new port. What is not the reply to this query is passed over.
     pub async fn over_udp(&self, server: SocketAddr, source: Option<IpAddr>) -> io::Result<Vec<u8>> {
         let socket = connect_udp(server, source).await?;
+        self.note_as_own(socket.local_addr()?, server);
         socket.send(&self.bytes).await?;
         loop {
             let reply = receive(&socket).await?;
@@ -83,8 +93,15 @@ impl Query {
     /// For a reply in many messages.
     pub async fn send_over_tcp(&self, server: SocketAddr) -> io::Result<TcpStream> {
         let mut stream = TcpStream::connect(server).await?;
+        self.note_as_own(stream.local_addr()?, server);
         stream.write_all(&[&(self.bytes.len() as u16).to_be_bytes(), &self.bytes[..]].concat()).await?;
         Ok(stream)
+    }
+
+    fn note_as_own(&self, source: SocketAddr, server: SocketAddr) {
+        if !self.is_simulated {
+            own_queries::note(source, server, &self.bytes);
+        }
     }
 
     fn accept(&self, reply: Vec<u8>) -> io::Result<Vec<u8>> {

@@ -86,21 +86,28 @@ impl Runner {
         let (Self { tap, batch, flat, analysis, days, lookups, recent, .. }, now) = (self, crate::now());
         days.iter_mut().for_each(|days| days.advance(now));
         lookups.iter_mut().for_each(|lookups| lookups.advance(now));
-        tap.drain(|listen::Copied { source: client, protocol, reply, .. }| {
+        tap.drain(|listen::Copied { source: client, port, protocol, reply, .. }| {
             let transport = protocol.transport();
             let transport = if transport == wire::Transport::Tcp { Transport::Tcp } else { Transport::Udp };
-            recent.add(now, client, reply);
+            // What one of the node's roles asks another is no client's lookup, and often repeats one.
+            let is_from_client = !ask::is_reply_to_own_query((client, port).into(), reply);
+            if is_from_client {
+                recent.add(now, client, reply);
+            }
             batch.clear();
             batch.add_message(now, Route { destination: client.into(), transport, ..Route::default() }, reply, 0);
             let [Event::Message(response)] = &batch.events[..] else { return analysis.take(batch) };
             let name = batch.name(response.name);
-            flat.add(&traffic::Message { response: false, route: response.outward(), ..*response }, name);
-            flat.add(response, name);
             let lookup = Lookup { asked: true, ..Lookup::alone(response, name, batch.answers(response.answers)) };
-            analysis.take_lookup(&lookup);
-            // Only the resolver says that it offers recursion.
+            // These rows serve the passive census, for which the node's own resolver is a cache like any other. Only the
+            // resolver says that it offers recursion.
             lookups.iter_mut().for_each(|lookups| lookups.take(&lookup, reply[3] & 0x80 != 0));
-            days.iter_mut().for_each(|days| days.take(&lookup));
+            if is_from_client {
+                flat.add(&traffic::Message { response: false, route: response.outward(), ..*response }, name);
+                flat.add(response, name);
+                analysis.take_lookup(&lookup);
+                days.iter_mut().for_each(|days| days.take(&lookup));
+            }
         })
     }
 
