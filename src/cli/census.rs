@@ -39,6 +39,16 @@ pub enum CensusFormat {
     Html,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RankBy {
+    /// The weighted mean wait for a refill, which favours names that are asked for at every resolver
+    #[default]
+    Wait,
+    /// The sum of the rates at all resolvers
+    Population,
+}
+
 #[derive(Args)]
 pub struct Shown {
     /// How to print the result
@@ -57,6 +67,9 @@ pub struct Wanted {
     /// How near the truth an estimate should be, 95 times in 100
     #[arg(long, value_name = "PERCENT", default_value = "20", value_parser = precision)]
     pub precision: f64,
+    /// What the names are ranked by
+    #[arg(long, value_enum, value_name = "MEASURE", default_value_t = RankBy::Wait, ignore_case = true)]
+    pub rank_by: RankBy,
     #[command(flatten)]
     pub shown: Shown,
 }

@@ -8,10 +8,10 @@ use input::sheet::{Sheet, may_mark_thousands};
 use input::{Place, Problems, quote};
 use wire::Name;
 
+use super::table_file::TableFile;
 use crate::cli::census::ttl;
 use crate::config::Invalid;
 
-const MAX_BYTES: u64 = 2 << 30;
 pub const MAX_ROWS: usize = 100_000;
 pub const NAME: &[&str] = &["name", "domain", "qname", "host"];
 pub const RESOLVER: &[&str] = &["resolver", "address", "ip", "ipaddress", "server"];
@@ -20,11 +20,6 @@ pub struct Listed<T> {
     pub address: T,
     pub weight: f64,
     pub country: String,
-}
-
-pub fn text(path: &Path) -> anyhow::Result<String> {
-    let bytes = capture::read_whole(path, MAX_BYTES).and_then(input::text::normalise);
-    Ok(input::text::decode(&bytes.map_err(|why| anyhow::anyhow!("{}: {why}", Place::whole(path)))?).into())
 }
 
 /// With a decimal point or comma.
@@ -104,19 +99,23 @@ fn read<T, const N: usize>(
     most: usize,
     mut row: impl FnMut([String; N], u8) -> Result<Option<T>, String>,
 ) -> anyhow::Result<Vec<T>> {
-    let (text, mut problems, mut items) = (text(path)?, Problems::default(), Vec::new());
-    let sheet = Sheet::with_header(&text, columns, 1).unwrap_or_else(|| Sheet::bare(&text));
-    for (line, cells) in sheet.rows() {
+    let mut problems = Problems::default();
+    let mut items = Vec::new();
+    let mut rows = 0;
+    let mut file = TableFile::open(path)?;
+    let start = file.start()?;
+    let sheet = Sheet::with_header(&start, columns, 1).unwrap_or_else(|| Sheet::bare(&start));
+    file.each_row(&sheet, |line, cells| {
+        rows += 1;
+        if rows > most {
+            return Err(Invalid(format!("{}: there may be {most} rows at most", Place::whole(path).at(line))).into());
+        }
         match row(cells.map(Option::unwrap_or_default), sheet.separator) {
-            _ if items.len() == most => {
-                return Err(
-                    Invalid(format!("{}: there may be {most} rows at most", Place::whole(path).at(line))).into()
-                );
-            }
             Ok(item) => items.extend(item),
             Err(why) => problems.error(&Place::whole(path).at(line), why),
         }
-    }
+        if problems.is_flooded() { Err(Invalid(problems.to_string().trim_end().into()).into()) } else { Ok(()) }
+    })?;
     if items.is_empty() && problems.errors() == 0 {
         problems.error(&Place::whole(path), "the list is empty");
     }

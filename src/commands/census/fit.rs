@@ -12,7 +12,8 @@ use wire::Name;
 
 use super::passive::MAX_EVENTS;
 use super::results::rounded;
-use super::{figure, files, lasting, log, most, present};
+use super::table_file::TableFile;
+use super::{figure, lasting, log, most, present};
 use crate::cli::census::{Fit, Recorded};
 use crate::display::chart::{Chart, Range};
 use crate::display::html::Page;
@@ -131,18 +132,7 @@ fn gather(Fit { recorded, addresses, burst, .. }: &Fit) -> anyhow::Result<(Arriv
     let (starts, traffic): (Vec<_>, Vec<_>) = paths.iter().cloned().partition(|path| holds_starts(path));
     let mut warnings = Vec::new();
     for path in &starts {
-        let (text, mut faults) = (files::text(path)?, Vec::new());
-        for (line, [time, client, ..]) in Sheet::with_header(&text, STARTS, 2).iter().flat_map(Sheet::rows) {
-            match (log::moment(&time.unwrap_or_default()), client.filter(|client| !client.is_empty())) {
-                (Ok(time), Some(client)) => {
-                    arrivals.borrow_mut().add(time, Some((label.clone(), client.to_lowercase())))
-                }
-                (time, _) => faults.push((line, time.err().unwrap_or("the client is empty".into()))),
-            }
-        }
-        warnings.extend(faults.first().map(|(line, why)| {
-            format!("{}: {why}; it is left out, of {} such rows", Place::whole(path).at(*line), faults.len())
-        }));
+        read_starts(path, &label, &mut arrivals.borrow_mut(), &mut warnings)?;
     }
     if !traffic.is_empty() {
         let of_lookup = |lookup: &traffic::Lookup<'_>| {
@@ -168,6 +158,31 @@ fn gather(Fit { recorded, addresses, burst, .. }: &Fit) -> anyhow::Result<(Arriv
         warnings.extend(told.into_iter().filter(|_| addresses.is_empty() || arrivals.borrow().count == 0));
     }
     Ok((arrivals.into_inner(), warnings))
+}
+
+fn read_starts(path: &Path, label: &str, arrivals: &mut Arrivals, warnings: &mut Vec<String>) -> anyhow::Result<()> {
+    let mut file = TableFile::open(path)?;
+    let start = file.start()?;
+    let Some(sheet) = Sheet::with_header(&start, STARTS, 2) else { return Ok(()) };
+    let mut first_fault = None;
+    let mut bad = 0;
+    file.each_row(&sheet, |line, [time, client, ..]| {
+        match (log::moment(&time.unwrap_or_default()), client.filter(|client| !client.is_empty())) {
+            (Ok(time), Some(client)) => arrivals.add(time, Some((label.into(), client.to_lowercase()))),
+            (time, _) => {
+                let why = time.err().unwrap_or("the client is empty".into());
+                let first = first_fault.get_or_insert_with(|| format!("{}: {why}", Place::whole(path).at(line)));
+                bad += 1;
+                anyhow::ensure!(
+                    bad < input::MAX_ERRORS.max(arrivals.count),
+                    "{first}; {bad} rows cannot be read, which is past the limit"
+                );
+            }
+        }
+        Ok(())
+    })?;
+    warnings.extend(first_fault.map(|fault| format!("{fault}; it is left out, of {bad} such rows")));
+    Ok(())
 }
 
 fn holds_starts(path: &Path) -> bool {

@@ -10,9 +10,10 @@ use std::path::Path;
 use anyhow::{Context, bail, ensure};
 use census::{Observation, SECOND, Series};
 use input::sheet::Sheet;
-use input::{Place, printable, quote};
+use input::{MAX_ERRORS, printable, quote};
 
 use super::files;
+use super::table_file::TableFile;
 use crate::output::csv_name;
 
 const HEADER: &str = "time,resolver,name,ttl,remaining";
@@ -33,18 +34,25 @@ pub struct Log {
 impl Log {
     /// A bad row is named and left out, which makes it a lost probe.
     pub fn read(&mut self, path: &Path, warnings: &mut Vec<String>) -> anyhow::Result<()> {
-        self.take(&files::text(path)?, path, warnings)
+        let mut rest = TableFile::open(path)?;
+        self.add_rows(&rest.start()?, rest, warnings)
     }
 
-    pub fn take(&mut self, text: &str, path: &Path, warnings: &mut Vec<String>) -> anyhow::Result<()> {
-        let (file, mut bad) = (Place::whole(path), 0);
-        let sheet = Sheet::with_header(text, COLUMNS, 3).unwrap_or_else(|| Sheet::bare(text));
+    /// The same for a log that another node has sent.
+    pub fn take(&mut self, text: &str, name: &Path, warnings: &mut Vec<String>) -> anyhow::Result<()> {
+        self.add_rows(text, TableFile::ended(name), warnings)
+    }
+
+    fn add_rows(&mut self, start: &str, rest: TableFile, warnings: &mut Vec<String>) -> anyhow::Result<()> {
+        let file = rest.place.clone();
+        let mut bad = 0;
+        let sheet = Sheet::with_header(start, COLUMNS, 3).unwrap_or_else(|| Sheet::bare(start));
         if let Some(missing) = (0..COLUMNS.len()).find(|column| !sheet.has(*column)) {
             bail!("{file}: there is no column `{}`; a census log has {HEADER}", COLUMNS[missing][0]);
         }
         let (mut good, mut first_fault) = (0, None);
         let mut pairs: usize = self.series.values().map(BTreeMap::len).sum();
-        for (line, cells) in sheet.rows() {
+        rest.each_row(&sheet, |line, cells| {
             match row(cells) {
                 Ok((resolver, name, observation)) => {
                     let doubt = capture::doubt_of_time(observation.time).filter(|_| good == 0);
@@ -52,7 +60,10 @@ impl Log {
                     good += 1;
                     let observations = &mut self.of(resolver, name).observations;
                     pairs += usize::from(observations.is_empty());
-                    observations.push(observation);
+                    if observations.last() != Some(&observation) {
+                        observations.try_reserve(1).with_context(|| format!("{}: the log is too long", file.at(line)))?;
+                        observations.push(observation);
+                    }
                     ensure!(
                         pairs <= MAX_PAIRS && self.series.len() <= files::MAX_ROWS,
                         "{}: logs may have {} resolvers, and {MAX_PAIRS} pairs of resolver and name",
@@ -64,10 +75,15 @@ impl Log {
                     bad += 1;
                     let fault = format!("{}: {why}", file.at(line));
                     warnings.extend((bad <= MAX_NAMED_ROWS).then(|| format!("{fault}; the row is left out")));
-                    first_fault.get_or_insert(fault);
+                    let first = first_fault.get_or_insert(fault);
+                    ensure!(
+                        bad < MAX_ERRORS.max(good),
+                        "{first}; {bad} rows cannot be read, which is past the limit. A census log has the columns {HEADER}"
+                    );
                 }
             }
-        }
+            Ok(())
+        })?;
         if let Some(fault) = first_fault.filter(|_| good == 0) {
             bail!("{fault}; no row can be read, and a census log has the columns {HEADER}");
         }

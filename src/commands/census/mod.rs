@@ -6,14 +6,16 @@ mod log;
 mod page;
 mod passive;
 mod probe;
+mod ranking;
 mod results;
+mod table_file;
 
 use std::collections::HashMap;
 use std::path::Path;
 
 use serde::Serialize;
 
-use crate::cli::census::{Census, CensusFormat, Estimate, Shown, Wanted};
+use crate::cli::census::{Census, CensusFormat, Estimate, RankBy, Shown, Wanted};
 use crate::client;
 use crate::config::Invalid;
 use crate::display::html::Page;
@@ -79,9 +81,10 @@ pub fn audiences(config: &console::CensusConfig, others: Vec<(String, String)>) 
     }
     let client_rates = config.client_rate.map(|rate| (None, rate)).into_iter().collect();
     let wanted =
-        Wanted { client_rates, precision: USUAL_PRECISION, shown: Shown { format: CensusFormat::Json, top: 0 } };
+        Wanted { client_rates, precision: USUAL_PRECISION, rank_by: RankBy::Wait, shown: Shown { format: CensusFormat::Json, top: 0 } };
     let (results, mut refills) = (results::Results::of(&log, &wanted, None), HashMap::<&str, u64>::new());
     results.estimates.iter().for_each(|pair| *refills.entry(&pair.name).or_default() += pair.refills);
+    notes.extend(ranking::explanations(&results.names));
     let audience = |name: &String, resolver: Option<&String>, refills, figures| {
         let results::Figures { rate_per_hour, rate_low, rate_high, clients, .. } = figures;
         bus::Audience {

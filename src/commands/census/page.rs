@@ -5,7 +5,7 @@ use census::{Estimate, Series};
 use super::log::Log;
 use super::results::{Audience, Figures, Pair, Results};
 use super::{figure, lasting, most, present};
-use crate::cli::census::{CensusFormat, Wanted};
+use crate::cli::census::{CensusFormat, RankBy, Wanted};
 use crate::display::chart::{Chart, Range};
 use crate::display::html::Page;
 use crate::display::{Section, Table, section, thousands};
@@ -86,10 +86,6 @@ impl Figures {
             .map(word)
     }
 
-    fn size(&self) -> f64 {
-        self.rate_per_hour.or(self.rate_low).unwrap_or(0.0)
-    }
-
     fn range(&self, label: String) -> Range {
         Range {
             tip: format!("{label}: {}", self.words()[0]),
@@ -124,7 +120,13 @@ fn sections(results: &Results, top: usize, is_passive: bool) -> Vec<Section> {
         ["#Rank", "Name", "#Queries an hour", "#Clients", "#Footprint", "#Mean wait"],
         results.names.iter().take(top).map(name),
     );
-    let about = "The population is the sum over resolvers, and the footprint is those with any hit. The rank goes by the weighted mean wait for a refill.";
+    let measure = match results.ranked_by {
+        RankBy::Wait => "the weighted mean wait for a refill",
+        RankBy::Population => "the population",
+    };
+    let about = format!(
+        "The population is the sum over resolvers, and the footprint is those with any hit. The rank goes by {measure}."
+    );
     let mut sections = vec![section("Names", &format!("{about}{}", cut(results.names.len())), [names])];
 
     let mut moved: Vec<&Audience> = results.names.iter().filter(|own| own.places_higher.is_some()).collect();

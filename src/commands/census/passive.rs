@@ -90,7 +90,8 @@ fn from_files(recorded: &Recorded, refills: &mut Refills) -> anyhow::Result<(Str
         // A referral is cached for a whole zone, and a failure hardly at all.
         if !recorded.wants(lookup)
             || lookup.referral
-            || lookup.rcode.is_some_and(|rcode| rcode != 0 && recorded.names.is_empty())
+            || lookup.rcode.is_some_and(traffic::is_failure)
+            || lookup.rcode == traffic::NXDOMAIN && recorded.names.is_empty()
         {
             return;
         }

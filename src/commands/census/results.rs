@@ -8,7 +8,8 @@ use wire::Name;
 
 use super::lasting;
 use super::log::Log;
-use crate::cli::census::Wanted;
+use super::ranking::{self, Decider, Weighted};
+use crate::cli::census::{RankBy, Wanted};
 use crate::output::count;
 
 const HOUR: f64 = 3600.0;
@@ -18,6 +19,7 @@ pub struct Results {
     pub estimates: Vec<Pair>,
     /// In the order of the ranking.
     pub names: Vec<Audience>,
+    pub ranked_by: RankBy,
     /// Spearman's, with the other ranking, over the names that are in both.
     pub rank_correlation: Option<f64>,
     pub notes: Vec<String>,
@@ -50,9 +52,13 @@ pub struct Pair {
 #[derive(Serialize)]
 pub struct Audience {
     pub name: String,
+    /// One of the next two.
     pub rank: Option<usize>,
+    pub rank_by_wait: Option<usize>,
+    pub rank_by_population: Option<usize>,
     /// The weighted mean of 1/rate.
     pub mean_wait_seconds: Option<f64>,
+    pub wait_decided_by: Option<Decider>,
     /// Of the population: the sum over resolvers.
     #[serde(flatten)]
     pub figures: Figures,
@@ -96,6 +102,16 @@ impl Figures {
         let [clients, clients_low, clients_high] = rates.map(|rate| Some(rounded(rate? / client_rate?)));
         Self { rate_per_hour, rate_low, rate_high, clients, bound, clients_low, clients_high }
     }
+
+    /// Whether there is an estimate, or at least a bound.
+    pub fn is_known(&self) -> bool {
+        self.rate_low.or(self.rate_high).is_some()
+    }
+
+    /// For sorting: the queries an hour that can be vouched for. What is not known at all is the least.
+    pub fn size(&self) -> f64 {
+        self.rate_per_hour.or(self.rate_low).unwrap_or(if self.is_known() { 0.0 } else { -1.0 })
+    }
 }
 
 impl Wanted {
@@ -123,7 +139,7 @@ pub fn time_left<'a>(estimates: impl Iterator<Item = &'a Estimate> + Clone, refi
 impl Results {
     pub fn of(log: &Log, wanted: &Wanted, weights: Option<&HashMap<String, f64>>) -> Self {
         let (needed, mut results) = (census::refills_for(wanted.precision), Self::default());
-        let (mut by_name, mut unlisted) = (BTreeMap::<_, Vec<(Estimate, f64)>>::new(), BTreeSet::new());
+        let (mut by_name, mut unlisted) = (BTreeMap::<_, Vec<Weighted>>::new(), BTreeSet::new());
         for (resolver, name, estimate) in estimates(log) {
             let weight = weights.map_or(Some(1.0), |weights| weights.get(resolver).copied());
             unlisted.extend(weight.is_none().then_some(resolver));
@@ -131,17 +147,18 @@ impl Results {
                 log.recording.and_then(|span| census::passive::lookups(&log.series[resolver][name], &estimate, span));
             let own = pair((resolver, name), &estimate, wanted.client_rate(name), needed);
             results.estimates.push(Pair { lookups: lookups.map(|lookups| lookups.round() as u64), ..own });
-            by_name.entry(name).or_default().push((estimate, weight.unwrap_or(0.0)));
+            by_name.entry(name).or_default().push(Weighted { resolver, estimate, weight: weight.unwrap_or(0.0) });
         }
         for (name, all) in by_name {
-            let (estimates, wait) = (
-                all.iter().map(|(estimate, _)| estimate),
-                census::mean_wait(all.iter().map(|(one, weight)| (one.rate, *weight))),
-            );
+            let estimates = all.iter().map(|one| &one.estimate);
+            let wait = census::mean_wait(all.iter().map(|one| (one.estimate.rate, one.weight)));
             let Population { rate, footprint, .. } = Population::of(estimates.clone());
             results.names.push(Audience {
                 name: name.into(),
                 rank: None,
+                rank_by_wait: None,
+                rank_by_population: None,
+                wait_decided_by: ranking::decider(&all),
                 mean_wait_seconds: wait.map(rounded),
                 figures: Figures::of(rate, wanted.client_rate(name)),
                 footprint,
@@ -151,10 +168,9 @@ impl Results {
                 places_higher: None,
             });
         }
-        let wait = |name: &Audience| name.mean_wait_seconds.unwrap_or(f64::INFINITY);
-        results.names.sort_by(|a, b| wait(a).total_cmp(&wait(b)));
-        results.names.iter_mut().zip(1..).for_each(|(name, rank)| name.rank = name.mean_wait_seconds.map(|_| rank));
-        if let Some(first) = unlisted.first() {
+        results.ranked_by = wanted.rank_by;
+        ranking::rank(&mut results.names, wanted.rank_by);
+        if let Some(first) = unlisted.first().filter(|_| wanted.rank_by == RankBy::Wait) {
             results.notes.push(format!(
                 "The ranking leaves out {} that the list does not have, such as {first}.",
                 count(unlisted.len(), "resolver")
@@ -169,6 +185,11 @@ impl Results {
             unused.map(|name| format!("--client-rate is given for {name}, which is not among the names.")).collect();
         results.notes.extend(unused);
         results.note_shortcomings(wanted, needed);
+        let explanations = ranking::explanations(&results.names);
+        if !explanations.is_empty() {
+            results.notes.extend(explanations);
+            results.notes.push("`--rank-by population` ranks by the sum over resolvers instead.".into());
+        }
         results
     }
 

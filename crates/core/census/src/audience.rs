@@ -57,12 +57,19 @@ pub fn refills_for(precision: f64) -> f64 {
     (Z / precision).powi(2).ceil()
 }
 
-/// The weighted mean of 1/rate, in seconds: how long a cache stays empty. A bound stands in for a rate that is not known.
+impl Rate {
+    /// 1/rate, in seconds: how long a cache stays empty. A bound stands in for a rate that is not known.
+    pub fn wait(self) -> Option<f64> {
+        match self {
+            Self::Known { rate, .. } | Self::AtLeast(rate) | Self::AtMost(rate) => Some(1.0 / rate),
+            Self::Unknown => None,
+        }
+    }
+}
+
+/// The weighted mean of each rate's wait.
 pub fn mean_wait(rates: impl Iterator<Item = (Rate, f64)>) -> Option<f64> {
-    let known = rates.filter_map(|(rate, weight)| match rate {
-        Rate::Known { rate, .. } | Rate::AtLeast(rate) | Rate::AtMost(rate) => Some((weight / rate, weight)),
-        Rate::Unknown => None,
-    });
+    let known = rates.filter_map(|(rate, weight)| Some((weight * rate.wait()?, weight)));
     let (sum, weights) = known.fold((0.0, 0.0), |sums, (part, weight)| (sums.0 + part, sums.1 + weight));
     (weights > 0.0).then(|| sum / weights)
 }
