@@ -17,7 +17,7 @@ use crate::node::{Kept, odd};
 use crate::problem::{Problem, Result};
 use history::Metric;
 
-const LISTED: usize = 100_000;
+pub const LISTED: usize = 100_000;
 const MEMORY_BYTES: u64 = 128 << 20;
 /// A result is kept for this long, or for a tenth of that in the demo.
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -165,10 +165,19 @@ pub fn domain(caller: &Caller, OneDomain { domain, times, paging }: OneDomain) -
     billed(caller, paging.of(all.iter().cloned()))
 }
 
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum RankBy {
+    Wait,
+    Population,
+}
+
 #[derive(Deserialize, JsonSchema)]
 pub struct CensusQuestion {
     /// This name's estimate at each resolver, in place of each name's at all.
     pub name: Option<String>,
+    /// What the names are in the order of: `wait`, if it is left out.
+    pub rank_by: Option<RankBy>,
     #[serde(flatten)]
     pub paging: Paging,
 }
@@ -180,7 +189,7 @@ pub struct Census {
     pub notes: Vec<String>,
 }
 
-pub fn census(caller: &Caller, CensusQuestion { name, paging }: CensusQuestion) -> Result<Census> {
+pub fn census(caller: &Caller, CensusQuestion { name, rank_by, paging }: CensusQuestion) -> Result<Census> {
     caller.need(Need::Provider)?;
     let app = &caller.app;
     let census = app.work.audiences.census.get((), lifetime(app), || {
@@ -192,6 +201,10 @@ pub fn census(caller: &Caller, CensusQuestion { name, paging }: CensusQuestion) 
         Ok(bus::Census { notes: [notes, census.notes].concat(), ..census })
     })?;
     let rows = if name.is_some() { &census.pairs } else { &census.names };
-    let wanted = rows.iter().filter(|row| name.as_ref().is_none_or(|name| *name == row.name));
-    Ok(Census { listing: paging.of(wanted.cloned()), notes: census.notes.clone() })
+    let mut wanted: Vec<&Audience> = rows.iter().filter(|row| name.as_ref().is_none_or(|name| *name == row.name)).collect();
+    if rank_by == Some(RankBy::Population) {
+        let size = |row: &Audience| row.rate_per_hour.or(row.rate_low).unwrap_or(0.0);
+        wanted.sort_by(|a, b| size(b).total_cmp(&size(a)));
+    }
+    Ok(Census { listing: paging.of(wanted.into_iter().cloned()), notes: census.notes.clone() })
 }

@@ -8,6 +8,10 @@ use crate::clock::{self, DAY, MINUTE, Seconds};
 use crate::problem::{Problem, Result};
 
 const MAX_LIMIT: usize = 1000;
+/// The `limit` with which an export asks for a list. No request can give it, since the numbers of a query have 32 bits.
+pub const EXPORT_LIMIT: usize = usize::MAX;
+/// So many rows are read at once for an export. All but the longest lists are then of one moment, and of one billed request.
+const EXPORT_PAGE: usize = 100_000;
 const MAX_DAYS: i64 = 36_500;
 
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
@@ -15,7 +19,7 @@ pub struct Nothing {}
 
 #[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 pub struct Paging {
-    /// 50 if it is left out; 1,000 at most.
+    /// 50 if it is left out; 1,000 at most. As CSV, all if it is left out.
     pub limit: Option<usize>,
     pub offset: Option<usize>,
 }
@@ -36,7 +40,11 @@ impl Paging {
 
     pub fn wanted(self) -> std::ops::Range<usize> {
         let start = self.offset.unwrap_or(0).min(u32::MAX as usize);
-        start..start + self.limit.unwrap_or(50).clamp(1, MAX_LIMIT)
+        let len = match self.limit {
+            Some(EXPORT_LIMIT) => EXPORT_PAGE,
+            limit => limit.unwrap_or(50).clamp(1, MAX_LIMIT),
+        };
+        start..start + len
     }
 
     /// For the end of a query.

@@ -6,11 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::{Reply, Request, ResolverStatus, TrafficRequest};
+use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use traffic::{Detail, Report};
+use traffic::{Detail, Kind, Report};
+use wire::Name;
 
-use super::common::{Listing, Paging, holds};
+use super::common::{Listing, Paging};
 use crate::caller::{Caller, Need};
 use crate::node::{Kept, odd};
 use crate::problem::{Problem, Result};
@@ -146,8 +148,11 @@ pub fn tree(caller: &Caller, TreeQuestion { tree, under, at }: TreeQuestion) -> 
 
 #[derive(Deserialize, JsonSchema)]
 pub struct QueryQuestion {
-    /// Only those whose name, client, response code or kind holds this.
+    /// An address or a prefix, for the lookups of those clients; a domain with a dot in it, such as `example.com` or
+    /// `com.`, for the names at or below it; a kind or a response code; or else any part of a name.
     pub q: Option<String>,
+    #[serde(flatten)]
+    pub at: AtNode,
     #[serde(flatten)]
     pub paging: Paging,
 }
@@ -165,8 +170,8 @@ pub struct Query {
     pub answers: Vec<IpAddr>,
 }
 
-pub fn queries(caller: &Caller, QueryQuestion { q, paging }: QueryQuestion) -> Result<Listing<Query>> {
-    let Reply::Recent(recent) = ask(caller, TrafficRequest::Recent, None)? else { return Err(odd()) };
+pub fn queries(caller: &Caller, QueryQuestion { q, at, paging }: QueryQuestion) -> Result<Listing<Query>> {
+    let Reply::Recent(recent) = ask(caller, TrafficRequest::Recent, at.node.as_deref())? else { return Err(odd()) };
     let query = |bus::Logged { time, asked, rcode, kind, answers }| {
         let subnet = asked.subnet.map(|(address, length)| format!("{address}/{length}"));
         Query {
@@ -180,14 +185,65 @@ pub fn queries(caller: &Caller, QueryQuestion { q, paging }: QueryQuestion) -> R
             answers,
         }
     };
-    let is_wanted = |it: &Query| {
-        q.is_none()
-            || [&it.name, &it.client.to_string(), &it.rcode, &it.kind]
-                .into_iter()
-                .chain(&it.subnet)
-                .any(|text| holds(text, &q))
-    };
-    Ok(paging.of(recent.into_iter().map(query).filter(is_wanted)))
+    let wanted = q.as_deref().map(Wanted::of);
+    Ok(paging.of(recent.into_iter().map(query).filter(|it| wanted.as_ref().is_none_or(|wanted| wanted.matches(it)))))
+}
+
+/// What a search of the query log is for.
+enum Wanted {
+    Clients(IpNet),
+    Domain(Name),
+    Outcome(String),
+    Text(String),
+}
+
+impl Wanted {
+    fn of(text: &str) -> Self {
+        let text = text.trim().to_lowercase();
+        let is_outcome = Kind::ALL.iter().any(|kind| kind.name() == text)
+            || text.starts_with(char::is_alphabetic) && traffic::parse_rcode(&text).is_some();
+        let domain = ["*.", "."].iter().find_map(|start| text.strip_prefix(start)).filter(|rest| !rest.is_empty());
+        if let Some(network) = network(&text) {
+            Self::Clients(network)
+        } else if is_outcome {
+            Self::Outcome(text)
+        } else if text.contains('.')
+            && let Ok(domain) = Name::parse(domain.unwrap_or(&text))
+        {
+            Self::Domain(domain)
+        } else {
+            Self::Text(text)
+        }
+    }
+
+    fn matches(&self, query: &Query) -> bool {
+        match self {
+            Self::Clients(network) => {
+                let subnet = query.subnet.as_ref().and_then(|subnet| subnet.parse::<IpNet>().ok());
+                network.contains(&query.client.to_canonical()) || subnet.is_some_and(|subnet| network.contains(&subnet))
+            }
+            Self::Domain(domain) => {
+                Name::parse(&query.name).is_ok_and(|name| wire::name::is_within(name.wire(), domain.wire()))
+            }
+            Self::Outcome(word) => [&query.kind, &query.rcode].iter().any(|own| own.eq_ignore_ascii_case(word)),
+            Self::Text(part) => [&query.name, &query.client.to_string(), &query.rcode, &query.kind]
+                .iter()
+                .any(|own| own.to_lowercase().contains(part)),
+        }
+    }
+}
+
+/// An address, a prefix, or the first whole numbers of an IPv4 address, such as `10.1.`.
+fn network(text: &str) -> Option<IpNet> {
+    if let Ok(address) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        return Some(address.to_canonical().into());
+    } else if let Ok(network) = text.parse::<IpNet>() {
+        return Some(network);
+    }
+    let numbers: Vec<u8> = text.trim_end_matches('.').split('.').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+    let mut octets = [0; 4];
+    octets.get_mut(..numbers.len()).filter(|_| text.contains('.'))?.copy_from_slice(&numbers);
+    IpNet::new(octets.into(), 8 * numbers.len() as u8).ok()
 }
 
 pub fn resolver(caller: &Caller, AtNode { node }: AtNode) -> Result<ResolverStatus> {

@@ -23,6 +23,9 @@ fn ranks(view: &View, ranked: &Listing<Ranked>, heading: &str, name: impl Fn(&Ra
     };
     html! {
         p.hint { "By the share of resolver networks that ask for a domain, over whole days in UTC. Bins run from 1 to 100." }
+        @if ranked.total == audiences::LISTED {
+            p.hint { "The list and its CSV end at rank " (thousands(ranked.total as u64)) ". " code { "waypost rank" } " gives all." }
+        }
         @if view.caller.account.is_none() { (live("ranks", list)) } @else { (list) }
     }
 }
@@ -41,6 +44,26 @@ pub fn domain(view: &mut View) -> Result<Page> {
     Ok(Page::new(view.get("domain").unwrap_or_default(), body).detail().timed())
 }
 
+/// Both ends, or the one bound that is known.
+fn interval(low: Option<f64>, high: Option<f64>) -> String {
+    match (low, high) {
+        (Some(low), Some(high)) => format!("{} to {}", figure(low), figure(high)),
+        (Some(low), None) => format!("at least {}", figure(low)),
+        (None, high) => known(high, |high| format!("at most {}", figure(high))),
+    }
+}
+
+fn order_choice(view: &View) -> Markup {
+    let chosen = view.get("rank_by").unwrap_or("wait");
+    html! {
+        nav.segments aria-label="Order" {
+            @for (key, label) in [("wait", "By mean wait"), ("population", "By population")] {
+                a href=(view.here(&[("rank_by", key), ("offset", "")])) aria-current=[(key == chosen).then_some("true")] { (label) }
+            }
+        }
+    }
+}
+
 pub fn census(view: &mut View) -> Result<Page> {
     let audiences::Census { listing, notes } = view.ask(audiences::census, &[])?;
     let highest = listing.items.iter().flat_map(|it| it.rate_high.or(it.rate_low)).fold(f64::MIN_POSITIVE, f64::max);
@@ -51,23 +74,20 @@ pub fn census(view: &mut View) -> Result<Page> {
             .as_ref()
             .map_or_else(|| link(&view.link("/census", &[("name", &it.name)]), &it.name), |own| html! { (own) });
         let (low, high) = (it.rate_low.unwrap_or(0.0), it.rate_high.unwrap_or(highest));
-        let interval = match (it.rate_low, it.rate_high) {
-            (Some(low), Some(high)) => format!("{} to {}", figure(low), figure(high)),
-            (Some(low), None) => format!("at least {}", figure(low)),
-            (None, high) => known(high, |high| format!("at most {}", figure(high))),
-        };
+        let rates = interval(it.rate_low, it.rate_high);
+        let clients = known(it.clients, figure);
         let drawn = html! {
             svg.bar.c0 aria-hidden="true" {
-                @if interval != NONE { rect.faint x=(percent(low)) width=(percent(high - low)) height="100%" rx="2" {} }
+                @if rates != NONE { rect.faint x=(percent(low)) width=(percent(high - low)) height="100%" rx="2" {} }
                 @if let Some(rate) = it.rate_per_hour { rect x=(percent(rate)) width="3" height="100%" {} }
             }
         };
-        row![name, drawn, known(it.rate_per_hour, figure), interval, known(it.clients, figure), thousands(it.refills)]
+        row![name, drawn, known(it.rate_per_hour, figure), rates, clients, thousands(it.refills)]
     });
     let heading = if view.get("name").is_some() { "Resolver" } else { "Name" };
     let body = card_with(
         "Audiences",
-        button_link(&view.download("census", &[]), "CSV"),
+        html! { @if view.get("name").is_none() { (order_choice(view)) } (button_link(&view.download("census", &[]), "CSV")) },
         html! {
             p.hint { "Estimated from how soon caches fetch a name again after it expires, over all of the logs." }
             (table([heading, "~_Interval", "#Queries an hour", "~#95% interval", "#Clients", "~#Refills"], rows, "The logs have no probe yet."))

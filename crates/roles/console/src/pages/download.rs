@@ -10,8 +10,10 @@ use crate::server::reply::{self, Response};
 pub fn respond(view: &View, id: &str) -> Result<Response> {
     let operation =
         Some(api::by_id(id)?).filter(|operation| operation.method == Method::GET).ok_or(Problem::missing("file"))?;
-    let result = operation.call(&view.caller, input::typed(&operation.input, &view.query, "")?.into())?;
-    let file = api::download(&result).ok_or(Problem::missing("file"))?;
+    let mut input = input::typed(&operation.input, &view.query, "")?;
+    // The file is of the whole list, whichever page of it is open.
+    input.retain(|name, _| !["limit", "offset"].contains(&name.as_str()));
+    let file = api::download(operation, &view.caller, input)?;
     let name = format!("attachment; filename=\"{}.{}\"", operation.id.trim_start_matches("list_"), file.extension);
     Ok(reply::with(reply::new(StatusCode::OK, file.media_type, file.bytes), header::CONTENT_DISPOSITION, &name))
 }

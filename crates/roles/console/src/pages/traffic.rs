@@ -22,7 +22,7 @@ const MAX_CLASSES: usize = 200;
 pub fn page(view: &mut View) -> Result<Page> {
     let report = view.ask(traffic::report, &[])?;
     let kinds = view.chart(Unit::Rate, &[("metric", "lookups"), ("by", "part")])?;
-    let log = |wanted: &str| view.link("/queries", &[("q", wanted)]);
+    let log = |wanted: &str| log_link(view, wanted);
     let causes = report.causes.iter().map(|it| {
         let clients = html! { @for client in &it.worst_clients { p.whole { (link(&log(client), client)) } } };
         row![
@@ -48,6 +48,16 @@ pub fn page(view: &mut View) -> Result<Page> {
         @for note in &report.notes { p.hint { (note) } }
     };
     Ok(Page::new("Traffic", live("traffic", body)).timed().tools(button_link(&log(""), "Query log")))
+}
+
+/// To the query log of the node that is shown.
+fn log_link(view: &View, wanted: &str) -> String {
+    view.link("/queries", &[("q", wanted), ("node", view.get("node").unwrap_or_default())])
+}
+
+/// To the lookups of a row of either tree. A search takes a word without a dot for a part of a name, so that gets one.
+fn branch_link(view: &View, name: &str) -> String {
+    log_link(view, &if name.contains(['.', ':']) { name.into() } else { format!("{name}.") })
 }
 
 /// A choice among those that have the role, if there are several.
@@ -89,13 +99,14 @@ fn tree(view: &View, key: &str, title: &str) -> Result<Markup> {
         |name: Markup, count: u64| row![name, bar(count as f64 / level.lookups.max(1) as f64, 0), thousands(count)];
     let rows = shown.iter().map(|it| match it.has_branches {
         true => of(link(&open(&it.name), format!("{} ›", it.name)), it.lookups),
-        false => of(link(&view.link("/queries", &[("q", it.name.trim_end_matches("/32"))]), &it.name), it.lookups),
+        false => of(link(&branch_link(view, &it.name), &it.name), it.lookups),
     });
     let rest = level.lookups.saturating_sub(shown.iter().map(|it| it.lookups).sum());
     let rows = rows.chain((rest > 0).then(|| of(muted("Itself, and small ones"), rest)));
     let trail = html! {
         nav.trail aria-label={ "Place in the tree of " (key) } {
             (link(&open(""), "All")) @for name in level.path.iter().filter(|name| *name != ".") { " › " (link(&open(name), name)) }
+            @if let Some(name) = level.path.last() { " · " (link(&branch_link(view, name), "Its queries")) }
         }
     };
     Ok(
@@ -120,8 +131,8 @@ pub fn log(view: &mut View) -> Result<Page> {
     });
     let headings = ["~Time (UTC)", "Name", "Type", "~Client", "Result", "~Answer", "~Kind"];
     let list = html! { (table(headings, rows, if_none(view, "There is no lookup yet."))) (pager(view, &queries)) };
-    let tools = html! { (search(view, "q", "Name, client or result")) (button_link(&view.download("list_queries", &[]), "CSV")) };
-    Ok(Page::new("Query log", card_with("The latest lookups", tools, live("log", list))).detail())
+    let tools = html! { (search(view, "q", "Domain, address, prefix or result")) (button_link(&view.download("list_queries", &[]), "CSV")) };
+    Ok(Page::new("Query log", html! { (nodes(view, Role::Traffic)?) (card_with("The latest lookups", tools, live("log", list))) }).detail())
 }
 
 pub fn resolver(view: &mut View) -> Result<Page> {

@@ -75,7 +75,7 @@ impl View {
 
     /// To a list that the page shows, as a file.
     pub fn download(&self, operation: &str, more: &[(&str, &str)]) -> String {
-        self.url(&format!("/download/{operation}"), |name| name != "offset", &[more, &[("limit", "1000")]].concat())
+        self.url(&format!("/download/{operation}"), |name| !["limit", "offset"].contains(&name), more)
     }
 
     fn url(&self, path: &str, is_kept: impl Fn(&str) -> bool, changes: &[(&str, &str)]) -> String {

@@ -10,6 +10,9 @@ use crate::api::{self, OPERATIONS, ROOT, input};
 use crate::caller::Caller;
 use crate::problem::{Problem, Result};
 
+/// A value of two bytes takes 32 once it is parsed. A plan of 100,000 services has about half as many.
+const MAX_BODY_VALUES: usize = 4_000_000;
+
 pub fn bearer(head: &Parts) -> Option<&str> {
     let (scheme, token) = field(head, "authorization")?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
@@ -38,6 +41,10 @@ pub fn respond(caller: &Caller, Request { head, body, .. }: &Request) -> Result<
         return Err(Problem::field(unknown, "this route has no such parameter in its query"));
     }
     texts.extend(parts.clone());
+    if value_count(body) > MAX_BODY_VALUES {
+        let why = format!("the body is past the limit of {MAX_BODY_VALUES} values");
+        return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, why));
+    }
     let mut given: Map<String, Value> = match body.trim_ascii().is_empty() || method == Method::GET {
         true => Map::new(),
         false => serde_json::from_slice(body).map_err(|error| {
@@ -45,10 +52,24 @@ pub fn respond(caller: &Caller, Request { head, body, .. }: &Request) -> Result<
         })?,
     };
     given.extend(input::typed(&operation.input, &texts, "")?.into_iter().filter(|(name, _)| texts.contains_key(name)));
-    let result = operation.call(caller, given.into())?;
-    let wants_file = result.is_string() || field(head, "accept").is_some_and(|types| types.contains("text/csv"));
-    Ok(match wants_file.then(|| api::download(&result)).flatten() {
-        Some(file) => reply::new(StatusCode::OK, file.media_type, file.bytes),
-        None => reply::new(StatusCode::OK, "application/json", format!("{result}\n")),
+    if field(head, "accept").is_some_and(|types| types.contains("text/csv")) {
+        let file = api::download(operation, caller, given)?;
+        return Ok(reply::new(StatusCode::OK, file.media_type, file.bytes));
+    }
+    Ok(match operation.call(caller, given.into())? {
+        Value::String(text) => reply::new(StatusCode::OK, "text/plain; charset=utf-8", text),
+        result => reply::new(StatusCode::OK, "application/json", format!("{result}\n")),
     })
+}
+
+/// An upper bound on the values in a JSON text: its commas and brackets, outside strings.
+fn value_count(json: &[u8]) -> usize {
+    let mut is_in_string = false;
+    let mut is_escaped = false;
+    let starts_value = |byte: &&u8| {
+        is_in_string ^= **byte == b'"' && !is_escaped;
+        is_escaped = **byte == b'\\' && !is_escaped;
+        !is_in_string && matches!(byte, b',' | b'[' | b'{')
+    };
+    json.iter().filter(starts_value).count()
 }
