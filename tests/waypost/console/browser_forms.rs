@@ -59,6 +59,15 @@ fn reload_double_click_and_back_each_do_a_thing_once() {
     browser.command("/refresh", json!({}));
     browser.see("The change is live");
     assert_eq!(world.admin.get("/revisions")["total"], 2);
+
+    // A button that is shown after Back does its work anew, since the page shows that it is undone.
+    browser.open(&format!("/services/{WWW}"));
+    browser.press("Drain");
+    browser.see("Drained.");
+    world.admin.ok("POST /undrain", json!({ "service": WWW, "server": "a" }));
+    browser.command("/back", json!({}));
+    browser.press("Drain");
+    wait_until("it is drained again", || world.admin.get(&format!("/services/{WWW}"))["servers"][0]["drained"] == true);
 }
 
 #[test]

@@ -4,7 +4,9 @@ use serde_json::{Value, json};
 
 use super::filling::{Form, follow, secret};
 use super::world::*;
+use crate::edge::world::{FRESH, Origin, response};
 use crate::support::dns::ask;
+use crate::support::wait_until;
 
 const EDITOR: &str = "/plan/service/www.example.test";
 const ADDRESS: &str = "r.server.0.address";
@@ -43,6 +45,40 @@ fn a_repeated_post_makes_one_token_and_one_link_and_neither_is_stored_in_the_cle
     let files = ["", "-wal"].map(|end| world.folder.0.path().join(format!("data/console/console.sqlite{end}")));
     let stored = String::from_utf8_lossy(&files.map(|file| std::fs::read(file).unwrap()).concat()).into_owned();
     assert!(!stored.contains(token) && !stored.contains(&path["/join/".len()..]));
+}
+
+#[test]
+fn a_double_click_opens_bills_mails_publishes_and_prefills_once() {
+    let origin = Origin::new(|_, _| response(200, FRESH, "page"));
+    let mail = Mailbox::new(0);
+    let world = World::with(&format!("{}{EDGE}", mail.table()));
+    assert_eq!(world.admin.put("origin", WWW, json!({ "url": format!("http://{}", origin.address) })).0, 200);
+    world.admin.ok("PUT /price-lists/a", json!({ "prices": { "currency": "EUR", "fee": "10" } }));
+    let mut admin = world.visitor();
+    let clicks = [admin.clone(), admin.clone()];
+    let double_click = |form: Form| {
+        let changes = || world.admin.get("/audit")["total"].as_u64().unwrap();
+        let before = changes();
+        let replies = form.send_at_once(&mut clicks.clone());
+        assert_eq!([replies[0].word(), replies[1].word()], ["303"; 2], "{form:?}");
+        assert_eq!(replies[0].field("location"), replies[1].field("location"));
+        assert_eq!(changes(), before + 1, "{form:?}");
+    };
+
+    let account = Form::open(&mut admin, "/accounts", "create_account").with("details.name", "Acme");
+    double_click(account.with("details.invoice_email", "pay@acme.test").with("terms.price_list", "a"));
+    wait_until("there is a second to bill", || {
+        let draft = world.admin.get("/accounts/1/draft")["draft"].take();
+        draft["issued"] != draft["from"]
+    });
+    double_click(Form::open(&mut admin, "/accounts/1", "invoice_now").then(&mut admin, "Cancel"));
+    double_click(Form::open(&mut admin, "/invoices/1", "send_invoice"));
+    double_click(Form::open(&mut admin, "/delivery", "Prefill").with("url", &format!("http://{WWW}/page")));
+    let files = json!([{ "path": "a.txt", "base64": "MQ==" }]).to_string();
+    double_click(Form::open(&mut admin, "/delivery", "chosen").with("url", "files.test/").with("files", &files));
+    for list in ["/accounts", "/invoices", "/prefills", "/published"] {
+        assert_eq!(world.admin.get(list)["total"], 1, "{list}");
+    }
 }
 
 #[test]

@@ -14,11 +14,21 @@ const all = (selector, within = document) => Array.from(within.querySelectorAll(
 /** @param {Event} event @param {string} selector @returns {HTMLElement | null} */
 const closest = (event, selector) => (event.target instanceof Element ? event.target.closest(selector) : null);
 
+/** Whether a form has been sent, and the page waits for the next one. */
+let isLeaving = false;
+addEventListener("pageshow", () => (isLeaving = false));
+
+/** Each page has a token of its own, which would make every part with a button differ, so both get the same one.
+ * That is the newest, since a page that Back has brought up has used its own. Only while a form is on its way does the
+ * old one stay, so that a second click is known as a repeat. @param {Document} newest */
+function shareToken(newest) {
+  const token = (isLeaving ? document : newest).querySelector("[name=_csrf]")?.getAttribute("value") ?? "";
+  for (const input of [...all("[name=_csrf]"), ...all("[name=_csrf]", newest)]) input.setAttribute("value", token);
+}
+
 /** @param {Document} newest Its live parts are put in place, and the keyboard stays where it was. */
 function replaceLiveParts(newest) {
-  // Each page has a token of its own, which would make every part with a button differ.
-  const token = document.querySelector("[name=_csrf]")?.getAttribute("value") ?? "";
-  for (const input of all("[name=_csrf]", newest)) input.setAttribute("value", token);
+  shareToken(newest);
   for (const part of all("[data-live]")) {
     const next = newest.getElementById(part.id);
     const isInUse = part.querySelector(":active") || (!getSelection()?.isCollapsed && getSelection()?.containsNode(part, true));
@@ -163,6 +173,7 @@ document.addEventListener("submit", async (event) => {
   const form = event.target;
   if (!(form instanceof HTMLFormElement)) return;
   if (!isAgreed(form)) return event.preventDefault();
+  isLeaving = true;
   if (event.submitter?.dataset.busy) event.submitter.textContent = event.submitter.dataset.busy;
   const choosers = all("[data-into]", form).filter((chooser) => chooser instanceof HTMLInputElement);
   const [first] = choosers;
@@ -172,6 +183,7 @@ document.addEventListener("submit", async (event) => {
     form[first.dataset.into ?? ""].value = await chosenFiles(form, choosers);
     form.submit();
   } catch (error) {
+    isLeaving = false;
     first.setCustomValidity(error instanceof Error ? error.message : String(error));
     first.reportValidity();
   }

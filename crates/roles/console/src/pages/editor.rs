@@ -32,6 +32,8 @@ pub fn page(view: &mut View) -> Result<Page> {
     let is_sent = view.forms.text("_action") == ACTION;
     // A form from an earlier session is shown as it was typed, though it is not acted on.
     let is_typed = is_sent || view.forms.text("_form") == ACTION;
+    // It is read before the entry, so that a revision made in between is a conflict and not overwritten.
+    let base = view.caller.app.node.outline()?.revision.number;
     let old = match view.parts.get("name").map(|name| view.ask(api::plan::entry, &[("name", name.trim())])) {
         Some(Ok(found)) => Some(found.entry),
         // It may have been removed while this form was open.
@@ -59,10 +61,10 @@ pub fn page(view: &mut View) -> Result<Page> {
             }
             Ok(Outcome::Reviewed(reviewed)) => review = Some(reviewed),
             Ok(Outcome::Unchanged) => {}
-            Err(problem) => refuse(view, kind, &problem)?,
+            Err(problem) => refuse(view, kind, problem)?,
         }
     } else if !is_typed {
-        view.forms.typed = texts(view, kind, old)?;
+        view.forms.typed = texts(view, kind, old, base);
     }
     view.forms.is_kept = true;
     let title = view
@@ -143,8 +145,9 @@ fn apply(view: &View, receipt: &Receipt, change: Change) -> Result<Done> {
 }
 
 /// Marks the form. After a conflict its next review is against what is live now, and shows what it would overwrite.
-fn refuse(view: &mut View, kind: Kind, problem: &Problem) -> Result<()> {
-    if version::is_stale(problem) {
+fn refuse(view: &mut View, kind: Kind, mut problem: Problem) -> Result<()> {
+    if version::is_stale(&problem) {
+        problem.detail += "; a new review shows what your edit would overwrite";
         view.forms.typed.insert(version::BASE.into(), view.caller.app.node.outline()?.revision.number.to_string());
     }
     let (texts, name) =
@@ -157,8 +160,8 @@ fn refuse(view: &mut View, kind: Kind, problem: &Problem) -> Result<()> {
         (_, key) => (fields::field_at(kind, texts, key), fault.message.clone()),
     };
     match problem.faults.iter().take(20).map(place).collect::<Vec<_>>() {
-        errors if errors.is_empty() => view.forms.fail(problem),
-        errors => view.forms.fail_at(problem, errors),
+        errors if errors.is_empty() => view.forms.fail(&problem),
+        errors => view.forms.fail_at(&problem, errors),
     }
     Ok(())
 }
@@ -167,7 +170,7 @@ fn records_file(entry: &Entry) -> Option<&str> {
     entry.settings.get("file")?.as_str().filter(|_| entry.kind == Kind::Zone)
 }
 
-fn texts(view: &View, kind: Kind, old: Option<Entry>) -> Result<Texts> {
+fn texts(view: &View, kind: Kind, old: Option<Entry>, base: u64) -> Texts {
     let records = old.as_ref().map_or(Some(first_records(&view.caller.app.config.name_servers)), |old| {
         old.files.get(records_file(old)?).map(|stored| line_ends::for_editing(stored))
     });
@@ -175,13 +178,12 @@ fn texts(view: &View, kind: Kind, old: Option<Entry>) -> Result<Texts> {
     settings.retain(|key, _| {
         !(key == "file" && kind == Kind::Zone || key == "public_only" && view.caller.account.is_some())
     });
-    let base = view.caller.app.node.outline()?.revision.number.to_string();
     let mut texts = fields::to_texts(kind, settings);
     texts.extend(
-        [(RECORDS, records.unwrap_or_default()), (version::BASE, base), ("_form", ACTION.into())]
+        [(RECORDS, records.unwrap_or_default()), (version::BASE, base.to_string()), ("_form", ACTION.into())]
             .map(|(name, text)| (name.into(), text)),
     );
-    Ok(texts)
+    texts
 }
 
 fn first_records(name_servers: &[String]) -> String {
