@@ -201,7 +201,7 @@ fn read(
     let serials = data_dir.as_deref().filter(|_| authority.is_some()).map(keeper::ServedSerials::of);
     let served_serial = |zone: &wire::Name| serials.as_ref()?.last(zone);
     let plan = plan::compile_for_node(&mut root, &files, &probe::methods(), &served_serial, problems);
-    let plan = plan.map(|plan| Plan { revision: revision.number, tenures: revision.tenures.clone().into(), ..plan });
+    let plan = plan.map(|plan| plan::tenure::apply(Plan { revision: revision.number, ..plan }, &revision.tenures));
     let geography = plan.as_ref().map(|plan| &*plan.geography);
     let traffic = traffic.map(|table| watch::Config::read(table, disk, geography, problems));
     let (resolver, rules) = root

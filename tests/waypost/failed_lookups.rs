@@ -63,7 +63,8 @@ fn each_daemons_log_of_a_failure_keeps_it_out_of_the_ranking() {
 
 #[test]
 fn a_node_does_not_rank_the_domains_that_it_refuses() {
-    let folder = Folder::with("[authority]\nlisten = '127.0.0.1:0'\n[zone.'own.com']\nfile = 'example.zone'\n[traffic]\n");
+    let folder =
+        Folder::with("[authority]\nlisten = '127.0.0.1:0'\n[zone.'own.com']\nfile = 'example.zone'\n[traffic]\n");
     let node = folder.serve();
     for name in ["ns.own.com.", "www.other.com.", "www.other.com."] {
         ask(node.dns, name, None);

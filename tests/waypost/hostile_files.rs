@@ -27,7 +27,9 @@ fn run_within(folder: &Folder, mebibytes: usize, arguments: &str, input: Input<'
     let mut stdin = child.stdin.take().unwrap();
     let output = std::thread::scope(|scope| {
         scope.spawn(move || {
-            stdin.write_all(input.start).and_then(|()| (0..input.times).try_for_each(|_| stdin.write_all(input.repeated)))
+            stdin
+                .write_all(input.start)
+                .and_then(|()| (0..input.times).try_for_each(|_| stdin.write_all(input.repeated)))
         });
         child.wait_with_output().unwrap()
     });

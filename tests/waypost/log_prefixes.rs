@@ -113,7 +113,8 @@ fn every_prefix_is_read_with_all_of_its_date() {
 #[test]
 fn dnsmasqs_replies_are_read_behind_every_prefix() {
     for (form, _) in FORMS {
-        let texts = ["7 192.0.2.7/5353 query[A] a.com from 192.0.2.7", "7 192.0.2.7/5353 gravity blocked a.com is 0.0.0.0"];
+        let texts =
+            ["7 192.0.2.7/5353 query[A] a.com from 192.0.2.7", "7 192.0.2.7/5353 gravity blocked a.com is 0.0.0.0"];
         let dumped = Dumped::of(&texts.map(|text| line(form, ("dnsmasq", text))).concat(), HOST_ZONE, JUNE);
         assert_eq!(dumped.messages[1]["answers"][0], "0.0.0.0", "{form}");
         assert_eq!(dumped.messages[1]["destination_port"], 5353, "{form}");
@@ -124,7 +125,8 @@ fn dnsmasqs_replies_are_read_behind_every_prefix() {
 fn a_message_is_not_taken_for_another_daemons() {
     let bind = "client 192.0.2.7#5353 (10.0.0.1): view inside: query: 10.0.0.1 IN A + (192.0.2.53)";
     let unbound = "[411:1] query: 192.0.2.7 10.0.0.1. A IN";
-    let log = [("named", bind), ("unbound", unbound)].map(|daemon| line("Mar  2 10:00:00 client PROGRAM: TEXT", daemon));
+    let log =
+        [("named", bind), ("unbound", unbound)].map(|daemon| line("Mar  2 10:00:00 client PROGRAM: TEXT", daemon));
     let dumped = Dumped::of(&log.concat(), HOST_ZONE, JUNE);
     let questions: Vec<_> = dumped.messages.iter().map(|message| [&message["source"], &message["name"]]).collect();
     assert_eq!(questions, [["192.0.2.7", "10.0.0.1"]; 2]);
@@ -155,7 +157,8 @@ fn a_line_without_a_date_or_with_an_ambiguous_zone_is_read_with_a_warning() {
 
 #[test]
 fn a_log_without_years_runs_on_through_new_year_whenever_it_was_copied() {
-    let log = dnsmasq_log(&["Dec 20 12:00:00", "Dec 31 23:59:59", "Jan  1 00:00:01", "Dec 31 23:59:59", "Jan  9 12:00:00"]);
+    let log =
+        dnsmasq_log(&["Dec 20 12:00:00", "Dec 31 23:59:59", "Jan  1 00:00:01", "Dec 31 23:59:59", "Jan  9 12:00:00"]);
     for days_after_june in [0, 207, 214] {
         let dumped = Dumped::of(&log, "UTC0", JUNE + days_after_june * 86_400);
         let days: Vec<&str> = dumped.times().iter().map(|time| &time[..10]).collect();
@@ -205,7 +208,8 @@ fn no_damage_to_a_prefix_stops_the_reading() {
     let mut random = fastrand::Rng::with_seed(18);
     let mut log = String::new();
     for _ in 0..5000 {
-        let mut damaged: Vec<char> = line(random.choice(FORMS).unwrap().0, random.choice(DAEMONS).unwrap()).chars().collect();
+        let mut damaged: Vec<char> =
+            line(random.choice(FORMS).unwrap().0, random.choice(DAEMONS).unwrap()).chars().collect();
         for _ in 0..3 {
             let at = random.usize(..damaged.len() - 1);
             damaged[at] = random.choice("09 :+-TZ[]<>=\"\\é".chars().collect::<Vec<_>>()).unwrap();

@@ -9,7 +9,8 @@ const OWN_ZONE: &str = "[zone.'own.com']\nfile = 'example.zone'\n";
 
 /// A node with both DNS roles. `AUTHORITY` in `plan` stands for its own address.
 fn node_that_asks_itself(folder: &Folder, plan: &str) -> Node {
-    let roles = "[traffic]\n[authority]\nlisten = '127.0.0.1:0'\n[resolver]\nlisten = '127.0.0.1:0'\nvalidate = false\n";
+    let roles =
+        "[traffic]\n[authority]\nlisten = '127.0.0.1:0'\n[resolver]\nlisten = '127.0.0.1:0'\nvalidate = false\n";
     // The resolver's way to every other name ends at a port of this host.
     let roles = format!("{roles}forward = '127.0.0.1:9'\n{OWN_ZONE}");
     folder.write("waypost.toml", &roles);
@@ -49,6 +50,8 @@ fn the_nodes_checks_of_itself_are_no_lookups() {
     );
     folder.write("waypost.toml", folder.read("waypost.toml") + &service);
     node.reload();
-    wait_until("it has checked itself", || folder.json("status")["nodes"][0]["counters"]["queries"]["udp"].as_u64() > Some(2));
+    wait_until("it has checked itself", || {
+        folder.json("status")["nodes"][0]["counters"]["queries"]["udp"].as_u64() > Some(2)
+    });
     assert_eq!(folder.json("report")["lookups"], 0);
 }

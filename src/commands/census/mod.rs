@@ -80,8 +80,12 @@ pub fn audiences(config: &console::CensusConfig, others: Vec<(String, String)>) 
         notes.extend(taken.err().map(|error| format!("{error:#}")));
     }
     let client_rates = config.client_rate.map(|rate| (None, rate)).into_iter().collect();
-    let wanted =
-        Wanted { client_rates, precision: USUAL_PRECISION, rank_by: RankBy::Wait, shown: Shown { format: CensusFormat::Json, top: 0 } };
+    let wanted = Wanted {
+        client_rates,
+        precision: USUAL_PRECISION,
+        rank_by: RankBy::Wait,
+        shown: Shown { format: CensusFormat::Json, top: 0 },
+    };
     let (results, mut refills) = (results::Results::of(&log, &wanted, None), HashMap::<&str, u64>::new());
     results.estimates.iter().for_each(|pair| *refills.entry(&pair.name).or_default() += pair.refills);
     notes.extend(ranking::explanations(&results.names));

@@ -79,7 +79,8 @@ pub fn explanations(names: &[Audience]) -> Vec<String> {
 
 fn explain(name: &Audience) -> Option<String> {
     let Decider { resolver, others, never_refilled, share } = name.wait_decided_by.as_ref()?;
-    let who = if *others > 0 { format!("{resolver} and {}", count(*others, "other resolver")) } else { resolver.clone() };
+    let who =
+        if *others > 0 { format!("{resolver} and {}", count(*others, "other resolver")) } else { resolver.clone() };
     Some(format!(
         "{} has rank {} by its mean wait, but rank {} by its population: {who} {}, which makes {:.0}% of its mean wait of {}.",
         name.name,

@@ -65,8 +65,16 @@ impl Feed {
         let limits = Limits::within(arguments.memory / 2);
         let options = Options { limits, live: interactive && reading.size.is_none(), ..Options::default() };
         let (flat, analysis) = (Flat::new(flat_options(arguments), limits), Analysis::new(options.clone()));
-        let local =
-            Local { reading, ended: false, seen_dns: false, seen_response: false, options, style: Style::new(anonymous), flat, analysis };
+        let local = Local {
+            reading,
+            ended: false,
+            seen_dns: false,
+            seen_response: false,
+            options,
+            style: Style::new(anonymous),
+            flat,
+            analysis,
+        };
         Ok(Self { name: input::printable(&name), anonymous, source: Source::Local(Box::new(local)) })
     }
 

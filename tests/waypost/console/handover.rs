@@ -7,6 +7,8 @@ use data_encoding::BASE64;
 use serde_json::{Value, json};
 use wire::Rtype;
 
+use super::browser::{Browser, ENTER};
+use super::filling::Form;
 use super::world::*;
 use crate::edge::world::{Origin, response};
 use crate::support::dns::ask;
@@ -154,12 +156,9 @@ fn a_mistyped_domain_is_reviewed_and_its_names_come_back_when_it_is_corrected() 
     let before = served(&world, SHOP);
 
     let mut admin = world.visitor();
-    let mut save = |state: &str, domains: &str, reviewed: &str| {
-        let terms = [("terms.state", state), ("terms.domains", domains), ("terms.private_networks", "true")];
-        admin.post("/accounts/1", &[&terms[..], &[("_action", "set_terms"), ("reviewed", reviewed)]].concat())
-    };
-    let closing = save("closed", "acme.test\nshop.test", "nothing");
-    let typo = save("active", "acme.test\nshpo.test", "nothing");
+    let form = Form::open(&mut admin, "/accounts/1", "terms.domains");
+    let closing = form.with("terms.state", "closed").send(&mut admin);
+    let typo = form.with("terms.domains", "acme.test\nshpo.test").send(&mut admin);
     for review in [&closing, &typo] {
         for name in ["zone shop.test", "service www.shop.test", "origin www.shop.test", "www.shop.test/files/"] {
             assert!(review.text().contains(name), "{name} in {}", review.text());
@@ -167,10 +166,11 @@ fn a_mistyped_domain_is_reviewed_and_its_names_come_back_when_it_is_corrected() 
     }
     assert!(closing.text().contains("is closed") && typo.text().contains("img.shop.test in the aliases"));
     // What was accepted for one change does not pass for another.
-    assert_eq!(save("closed", "acme.test", value(typo.text(), "reviewed")).word(), "409");
+    let confirming = Form::within(&typo, "/accounts/1", "terms.domains");
+    assert_eq!(confirming.with("terms.state", "closed").send(&mut admin).word(), "409");
     assert_eq!(served(&world, SHOP), before);
 
-    assert_eq!(save("active", "acme.test\nshpo.test", value(typo.text(), "reviewed")).word(), "303");
+    assert_eq!(confirming.send(&mut admin).word(), "303");
     assert_eq!(world.fetch(SHOP, "/files/a").word(), "421");
     set_terms(&world.admin, 1, "active", &["acme.test", "shop.test"]);
     assert_eq!(served(&world, SHOP), before);
@@ -279,4 +279,100 @@ fn a_zones_keys_and_updates_pass_from_the_provider_return_to_their_account_and_r
     add_signed_zone(&world.admin);
     let (ds, added) = state();
     assert!(ds.contains("DS") && ds != before.0 && added == "NXDOMAIN", "{ds} {added}");
+}
+
+#[test]
+fn a_zone_that_the_provider_makes_anew_passes_on_without_its_last_holders_updates() {
+    let world = world_with_update_key();
+    let (account, _) = customer(&world, "First", APEX);
+    add_signed_zone(&world.admin);
+    assert_eq!(update(world.node.dns, "add added TXT private"), "NOERROR");
+    set_terms(&world.admin, account, "closed", &[]);
+    assert_eq!(world.admin.get("/accounts/1")["withheld"], json!(["zone example.test"]));
+    add_signed_zone(&world.admin);
+    customer(&world, "Second", APEX);
+    assert_eq!(answer(world.node.dns, "added", Rtype::TXT), "NXDOMAIN");
+}
+
+#[test]
+fn the_next_holders_service_has_neither_the_pins_nor_the_queries_of_the_last_ones() {
+    let world = World::with("[traffic]\n");
+    let sticky = json!({ "sticky": true, "server": { "a": { "address": "127.0.0.7" } } });
+    let is_pinned =
+        |api: &Api| api.get(&format!("/services/{WWW}/explain?client=127.0.0.1")).to_string().contains("is pinned");
+    let replay_is_simulated = |api: &Api| {
+        let put = json!([{ "kind": "service", "name": WWW, "settings": service("127.0.0.8") }]);
+        api.ok("POST /plan/review", json!({ "base": api.get("/plan")["revision"], "put": put }))["replay_is_simulated"]
+            == true
+    };
+    let (account, first) = customer(&world, "First", WWW);
+    assert_eq!(first.put("service", WWW, sticky.clone()).0, 200);
+    assert_eq!(ask(world.node.dns, WWW, None), "127.0.0.7");
+    wait_until("the query is noted", || is_pinned(&first) && !replay_is_simulated(&first));
+    set_terms(&world.admin, account, "closed", &[]);
+    set_terms(&world.admin, account, "active", &[WWW]);
+    assert!(is_pinned(&first));
+
+    set_terms(&world.admin, account, "closed", &[]);
+    let (_, second) = customer(&world, "Second", WWW);
+    assert_eq!(second.put("service", WWW, sticky).0, 200);
+    assert!(!is_pinned(&second) && replay_is_simulated(&second));
+}
+
+#[test]
+fn accounts_from_before_there_were_tenures_keep_their_own_files_and_are_not_shown_a_last_holders() {
+    let world = World::with(EDGE);
+    publish(&world.admin, SHOP, "private");
+    world.admin.ok("POST /published/remove", json!({ "url": format!("{SHOP}/files/") }));
+    publish(&world.admin, "www.acme.test", "own");
+    let folder = world.crash();
+    let database = rusqlite::Connection::open(folder.0.path().join("data/console/console.sqlite")).unwrap();
+    let accounts = r#"INSERT INTO accounts (created, details, terms) VALUES
+        (0, '{"name": "First"}', '{"state": "closed", "domains": ["shop.test"]}'),
+        (0, '{"name": "Second", "delivery": true}', '{"state": "active", "domains": ["acme.test", "shop.test"]}');
+        INSERT INTO former VALUES ('shop.test', 1, unixepoch())"#;
+    database.execute_batch(accounts).unwrap();
+
+    let world = World::start(folder);
+    let second = world.admin.token_for(json!({ "name": "a", "role": "customer", "account": 2 }));
+    set_terms(&world.admin, 2, "suspended", &["acme.test", "shop.test"]);
+    set_terms(&world.admin, 2, "active", &["acme.test", "shop.test"]);
+    assert_eq!(world.fetch("www.acme.test", "/files/a").text(), "own");
+    assert_eq!(second.get(&format!("/published?host={SHOP}"))["items"][0]["files"], 0);
+    for version in [json!(1), Value::Null] {
+        let rollback = json!({ "url": format!("{SHOP}/files/"), "version": version });
+        assert_eq!(second.call("POST /published/rollback", rollback).0, 422);
+    }
+    set_terms(&world.admin, 2, "closed", &[]);
+    assert_eq!(world.fetch("www.acme.test", "/files/a").word(), "421");
+}
+
+#[test]
+#[ignore = "needs Chromium and chromedriver"]
+fn closing_an_account_in_a_browser_shows_its_review_and_reopening_it_brings_all_back() {
+    let origin = origin_saying("private page");
+    let world = World::with(EDGE);
+    let (_, acme) = customer(&world, "Acme", "shop.test");
+    move_in(&world, &acme, SHOP, &origin);
+    let before = served(&world, SHOP);
+    let browser = Browser::at(world.admin.address);
+    browser.open(&world.setup_path());
+    browser.act("//*[@name='email']", "value", json!({ "text": "admin@example.test" }));
+    browser.act("//*[@name='password']", "value", json!({ "text": format!("{PASSWORD}{ENTER}") }));
+    browser.see("Overview");
+    let choose = |state: &str| {
+        browser.act(&format!("//option[@value='{state}']"), "click", json!({}));
+        browser.act("//form[@id='set_terms']//button", "click", json!({}));
+    };
+
+    browser.open("/accounts/1");
+    choose("closed");
+    browser.see("origin www.shop.test");
+    assert_eq!(browser.run("document.querySelector('.consequences').getBoundingClientRect().top < innerHeight"), true);
+    assert_eq!(served(&world, SHOP), before);
+    browser.press("Confirm");
+    browser.see("These went offline");
+    assert_eq!(world.fetch(SHOP, "/files/a").word(), "421");
+    choose("active");
+    wait_until("all is back", || world.fetch(SHOP, "/page").word() == "200" && served(&world, SHOP) == before);
 }

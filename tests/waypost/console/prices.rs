@@ -71,7 +71,7 @@ fn the_form_names_who_is_billed_and_a_mistaken_price_can_be_corrected_without_an
     let world = billed_days_ago(0);
     let since = draft(&world)["from"].take();
     wait_until("a second has passed", || draft(&world)["issued"] != since);
-    let form = [("name", "Standard"), ("prices.currency", "EUR"), ("prices.fee", "3"), ("reviewed", "nothing")];
+    let form = [("name", "Standard"), ("prices.currency", "EUR"), ("prices.fee", "3")];
     let review =
         world.visitor().post("/billing?edit=Standard", &[&form[..], &[("_action", "set_price_list")]].concat());
     assert!(review.text().contains("gets an invoice now") && review.text().contains("<li>Acme</li>"));

@@ -52,7 +52,8 @@ fn a_search_goes_by_address_by_prefix_and_by_whole_labels() {
         ("ba", "127.9.9.20"),
     ] {
         let listing = world.admin.get(&format!("/traffic/queries?q={search}"));
-        let mut found: Vec<_> = listing["items"].as_array().unwrap().iter().flat_map(|it| it["client"].as_str()).collect();
+        let mut found: Vec<_> =
+            listing["items"].as_array().unwrap().iter().flat_map(|it| it["client"].as_str()).collect();
         found.sort_by_key(|client| client.parse::<std::net::IpAddr>().unwrap());
         assert_eq!(found.join(" "), clients, "{search}");
     }

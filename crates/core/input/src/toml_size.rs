@@ -131,7 +131,10 @@ impl Counts {
         } else if self.keys_under_header > MAX_KEYS_UNDER_HEADER {
             format!("this table is past the limit of {} keys", most(MAX_KEYS_UNDER_HEADER))
         } else if self.tokens > MAX_TOKENS_OF_FILE {
-            format!("the file is past the limit of {} words and signs; split it with `include`", most(MAX_TOKENS_OF_FILE))
+            format!(
+                "the file is past the limit of {} words and signs; split it with `include`",
+                most(MAX_TOKENS_OF_FILE)
+            )
         } else {
             return None;
         })

@@ -10,6 +10,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Plan;
+
 /// Numbers the changes of tenure, in order. It is the Unix time of the change, or more if that number was taken.
 /// Names that no customer has had are in epoch 0.
 pub type Epoch = u64;
@@ -36,6 +38,9 @@ pub struct Tenure {
     /// The same for zones, which keep their keys and updates.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub carried_zones: BTreeMap<String, Epoch>,
+    /// The same for services, which keep their pins.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub carried_services: BTreeMap<String, Epoch>,
     /// The holder is suspended, or has not chosen delivery.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub refuses_pushes: bool,
@@ -60,6 +65,7 @@ static NO_TENURE: Tenure = Tenure {
     ended: None,
     carried_hosts: BTreeMap::new(),
     carried_zones: BTreeMap::new(),
+    carried_services: BTreeMap::new(),
     refuses_pushes: false,
     refuses_updates: false,
 };
@@ -73,6 +79,19 @@ impl Tenures {
     pub fn of(&self, name: &str) -> &Tenure {
         closest(&self.domains, name).unwrap_or(&NO_TENURE)
     }
+}
+
+/// Puts a compiled plan under the tenures. Pins are kept by their service's digest, so with the epoch in that, a new
+/// holder's service finds none of the last one's.
+pub fn apply(mut plan: Plan, tenures: &Tenures) -> Plan {
+    for service in plan.services.iter_mut().filter(|_| !tenures.is_unused()) {
+        let name = service.steering.name.to_string();
+        let epoch = tenures.of(&name).service_epoch(&name);
+        if epoch > 0 {
+            service.steering.digest = wire::mix(service.steering.digest ^ epoch);
+        }
+    }
+    Plan { tenures: tenures.clone().into(), ..plan }
 }
 
 /// The value of the longest domain that holds `name`.
@@ -95,6 +114,11 @@ impl Tenure {
     /// The earliest epoch whose keys and updates are a zone's own.
     pub fn zone_epoch(&self, zone: &str) -> Epoch {
         self.carried_zones.get(zone).copied().unwrap_or(self.began)
+    }
+
+    /// The epoch whose pins are a service's own.
+    pub fn service_epoch(&self, service: &str) -> Epoch {
+        self.carried_services.get(service).copied().unwrap_or(self.began)
     }
 
     pub fn fate(&self, host: &str, stored_in: Epoch) -> Fate {

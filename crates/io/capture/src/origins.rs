@@ -20,7 +20,8 @@ pub fn add(days: &mut BTreeMap<Micros, [u64; 2]>, batch: &Batch) {
             let ends = message.route.source.bits() ^ message.route.destination.bits().rotate_left(32);
             // Saved days hold these digests, so a logged query's stays the same whether or not its failure is known.
             let rcode = message.rcode.filter(|rcode| message.response || !traffic::is_failure(*rcode));
-            let seed = message.time ^ u64::from(message.count).rotate_right(13) ^ u64::from(rcode.unwrap_or(0xfff)) << 52;
+            let seed =
+                message.time ^ u64::from(message.count).rotate_right(13) ^ u64::from(rcode.unwrap_or(0xfff)) << 52;
             Some(digest(
                 seed.wrapping_add(mix(ends as u64 ^ ((ends >> 64) as u64).rotate_left(17))),
                 batch.name(message.name),

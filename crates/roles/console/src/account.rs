@@ -21,6 +21,9 @@ pub struct Account {
     pub details_version: String,
     /// For the `base` of a change to the terms.
     pub terms_version: String,
+    /// The entries that went offline with their domains. Only `get_account` lists them.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub withheld: Vec<String>,
 }
 
 /// What the customer says.
@@ -87,6 +90,7 @@ impl Account {
             terms_version: version::of(&terms),
             details,
             terms,
+            withheld: Vec::new(),
         };
         let all = rows(db, &format!("SELECT id, created, details, terms FROM accounts WHERE {rest}"), values)?;
         Ok(all.into_iter().map(account).collect())

@@ -25,6 +25,7 @@ pub struct Holdings(BTreeMap<String, Holding>);
 pub struct Carried {
     pub hosts: BTreeSet<String>,
     pub zones: BTreeSet<String>,
+    pub services: BTreeSet<String>,
 }
 
 impl Holdings {
@@ -103,10 +104,12 @@ impl Holdings {
                 let last = last.map(|last| last.tenure.clone()).unwrap_or_default();
                 let hosts = carried.hosts.iter().filter(|host| is_within(host, part));
                 let zones = carried.zones.iter().filter(|zone| is_within(zone, part));
+                let services = carried.services.iter().filter(|service| is_within(service, part));
                 let tenure = Tenure {
                     began: epoch,
                     carried_hosts: hosts.map(|host| (host.clone(), last.host_epoch(host))).collect(),
                     carried_zones: zones.map(|zone| (zone.clone(), last.zone_epoch(zone))).collect(),
+                    carried_services: services.map(|name| (name.clone(), last.service_epoch(name))).collect(),
                     ..Tenure::default()
                 };
                 Holding { account, tenure }

@@ -56,7 +56,14 @@ impl Counting {
         Self {
             pairer: Pairer::new(limits.unpaired, live),
             sorter: Sorter::new(lists, if live { 0 } else { limits.held }),
-            sink: Sink { rules, tallies, proof: Proof::new(), failures: Failures::new(), text: Vec::new(), error: None },
+            sink: Sink {
+                rules,
+                tallies,
+                proof: Proof::new(),
+                failures: Failures::new(),
+                text: Vec::new(),
+                error: None,
+            },
         }
     }
 

@@ -126,9 +126,9 @@ impl Clock {
             }
         }
         // A date shortly before the log's last one is of that stretch, even if a later year would fit the file's time.
-        let before_end = self.end.and_then(|end| {
-            last_date_until(stamp, end).filter(|date| days_between(*date, end) < HALF_A_YEAR_DAYS)
-        });
+        let before_end = self
+            .end
+            .and_then(|end| last_date_until(stamp, end).filter(|date| days_between(*date, end) < HALF_A_YEAR_DAYS));
         before_end.or_else(|| last_date_until(stamp, self.latest))
     }
 

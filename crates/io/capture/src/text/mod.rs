@@ -182,7 +182,9 @@ impl LineReader {
         let doubt = if message.time == 0 && self.table.is_none() {
             "this query has no time that can be read, so those like it are left out of anything by time".into()
         } else if let Some(zone) = &self.clock.unknown_zone {
-            format!("the time zone {zone} is unknown or has several meanings, so this host's is used; set TZ to the log's")
+            format!(
+                "the time zone {zone} is unknown or has several meanings, so this host's is used; set TZ to the log's"
+            )
         } else if let Some(doubt) = doubt_of_time(message.time) {
             doubt.into()
         } else {

@@ -7,7 +7,8 @@ use std::fmt::Write;
 use serde_json::{Map, Value};
 
 /// The fields that give a time, from the one added last to the one nearest to the event.
-const TIME_FIELDS: [&str; 5] = ["@timestamp", "timestamp", "time", "__REALTIME_TIMESTAMP", "_SOURCE_REALTIME_TIMESTAMP"];
+const TIME_FIELDS: [&str; 5] =
+    ["@timestamp", "timestamp", "time", "__REALTIME_TIMESTAMP", "_SOURCE_REALTIME_TIMESTAMP"];
 const PROGRAM_FIELDS: [&str; 4] = ["SYSLOG_IDENTIFIER", "_COMM", "programname", "component"];
 const MESSAGE_FIELDS: [&str; 4] = ["MESSAGE", "log", "message", "msg"];
 

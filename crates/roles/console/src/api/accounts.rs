@@ -46,7 +46,10 @@ pub fn get(caller: &Caller, OneAccount { account }: OneAccount) -> Result<Accoun
     if caller.account_id().is_some_and(|own| own != account) {
         return Err(Problem::missing("account"));
     }
-    caller.app.db.read(|db| Account::read(db, account))
+    caller.app.db.read(|db| {
+        let withheld = withheld::of_account(db, account)?.iter().map(ToString::to_string).collect();
+        Ok(Account { withheld, ..Account::read(db, account)? })
+    })
 }
 
 #[derive(Serialize, JsonSchema)]

@@ -201,7 +201,8 @@ pub fn census(caller: &Caller, CensusQuestion { name, rank_by, paging }: CensusQ
         Ok(bus::Census { notes: [notes, census.notes].concat(), ..census })
     })?;
     let rows = if name.is_some() { &census.pairs } else { &census.names };
-    let mut wanted: Vec<&Audience> = rows.iter().filter(|row| name.as_ref().is_none_or(|name| *name == row.name)).collect();
+    let mut wanted: Vec<&Audience> =
+        rows.iter().filter(|row| name.as_ref().is_none_or(|name| *name == row.name)).collect();
     if rank_by == Some(RankBy::Population) {
         let size = |row: &Audience| row.rate_per_hour.or(row.rate_low).unwrap_or(0.0);
         wanted.sort_by(|a, b| size(b).total_cmp(&size(a)));

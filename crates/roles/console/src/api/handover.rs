@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use bus::{DrainRule, Outline, Request, Status, Version};
+use bus::{DrainRule, Outline, Request, Role, Status, Version};
 use plan::revision::Kind;
 use rusqlite::{Connection, params};
 
@@ -56,7 +56,11 @@ impl Handover {
         let withdrawal = Withdrawal::of(&outline.revision, old, new);
         withdrawal.check(caller)?;
         let status = caller.app.node.status()?;
-        let mut folders = if caller.app.node.edges().is_ok() { published::own_versions(caller)? } else { Vec::new() };
+        // With every edge out of reach, what the provider has published would be erased unseen.
+        let gains = new.domains().iter().any(|domain| !old.has(domain));
+        let has_edges = status.nodes.iter().any(|node| node.roles.contains(&Role::Edge));
+        let must_ask = caller.app.node.edges().is_ok() || gains && has_edges;
+        let mut folders = if must_ask { published::own_versions(caller)? } else { Vec::new() };
         folders.retain(|version| version.current);
         let is_lost =
             |folder: &&Version| folder.files > 0 && old.has(host_of(&folder.url)) && !new.has(host_of(&folder.url));
@@ -159,14 +163,22 @@ impl Inheritance {
         let holdings = Holdings::read(db)?;
         let is_new = |name: &str| account.has(name) && holdings.holder(name) != Some(account.id);
         let mut found = Self::default();
-        let planned = outline.revision.entries.iter().chain(outline.declared.iter().map(|declared| &declared.entry));
-        let planned = planned.map(|entry| (entry.kind, &entry.name));
+        let declared = outline.declared.iter().map(|declared| &declared.entry);
+        let planned = outline.revision.entries.iter().chain(declared).map(|entry| (entry.kind, &entry.name));
         // Another node's own files may declare more.
         let zones = status.zones.iter().map(|zone| (Kind::Zone, &zone.zone));
-        for (kind, name) in planned.chain(zones).filter(|(kind, name)| kind.is_domain() && is_new(name)) {
+        let live = status.edges.iter().flat_map(|edge| &edge.events).map(|event| (Kind::Origin, &event.host));
+        let left_by_others: BTreeSet<_> = withheld::of_others(db, account)?.iter().map(|(_, it)| it.entry()).collect();
+        for (kind, name) in planned.chain(zones).chain(live).filter(|(kind, name)| kind.is_domain() && is_new(name)) {
             found.passing.insert(format!("{} {name}", kind.key()));
-            found.carried.zones.extend((kind == Kind::Zone).then(|| name.clone()));
-            found.carried.hosts.extend((kind == Kind::Origin).then(|| name.clone()));
+            // A zone or service that the provider has made anew still has the keys, updates and pins of the old one.
+            let is_remade = left_by_others.contains(&(kind, name.clone()));
+            match kind {
+                Kind::Origin => found.carried.hosts.insert(name.clone()),
+                Kind::Zone if !is_remade => found.carried.zones.insert(name.clone()),
+                Kind::Service if !is_remade => found.carried.services.insert(name.clone()),
+                _ => continue,
+            };
         }
         for folder in folders.iter().filter(|folder| is_new(host_of(&folder.url))) {
             if folder.files > 0 {

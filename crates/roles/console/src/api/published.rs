@@ -12,6 +12,7 @@ use super::common::{Listing, Paging};
 use super::delivery::{OfHost, own_url, url_to_change, url_to_remove};
 use super::version;
 use crate::caller::{Caller, Need};
+use crate::clock;
 use crate::node::odd;
 use crate::problem::{Problem, Result};
 
@@ -43,7 +44,25 @@ pub fn host_of(url: &str) -> &str {
 pub fn own_versions(caller: &Caller) -> Result<Vec<Version>> {
     let EdgeReply::Versions(mut all) = ask(caller, EdgeRequest::Versions { url: None })? else { return Err(odd()) };
     all.retain(|version| caller.sees(host_of(&version.url)));
-    Ok(all)
+    without_leftovers(caller, all)
+}
+
+/// Leaves out a last holder's versions of a domain that moved before there were tenures. No edge has erased those.
+fn without_leftovers(caller: &Caller, versions: Vec<Version>) -> Result<Vec<Version>> {
+    let mut kept = Vec::new();
+    for version in versions {
+        let since = if version.current { 0 } else { leftovers_until(caller, host_of(&version.url))? };
+        if clock::parse(&version.published).is_none_or(|time| time > since) {
+            kept.push(version);
+        }
+    }
+    Ok(kept)
+}
+
+/// 0 if the host has no such versions.
+fn leftovers_until(caller: &Caller, host: &str) -> Result<clock::Seconds> {
+    let is_in_epoch_zero = caller.app.node.outline()?.revision.tenures.of(host).began == 0;
+    if is_in_epoch_zero { caller.since(host) } else { Ok(0) }
 }
 
 pub fn versions(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<Version>> {
@@ -209,13 +228,19 @@ fn check_base(caller: &Caller, folder: &url::Url, base: Option<u64>) -> Result<(
     if base.is_none() {
         return Ok(());
     }
+    let versions = versions_of(caller, folder)?;
+    let served = versions.iter().find(|version| version.current).map_or(0, |current| current.version);
+    version::check(base.as_ref(), &served, "the folder")
+}
+
+/// The oldest first.
+fn versions_of(caller: &Caller, folder: &url::Url) -> Result<Vec<Version>> {
     let request = EdgeRequest::Versions { url: Some(folder.to_string()) };
-    let EdgeReply::Versions(versions) = ask(caller, request)? else { return Err(odd()) };
+    let EdgeReply::Versions(mut versions) = ask(caller, request)? else { return Err(odd()) };
     // The folders above it and within it are listed too. A listed URL is a host and a path with a final slash.
     let depth = folder.path().trim_end_matches('/').matches('/').count() + 1;
-    let is_served = |version: &&Version| version.current && version.url.matches('/').count() == depth;
-    let served = versions.iter().find(is_served).map_or(0, |current| current.version);
-    version::check(base.as_ref(), &served, "the folder")
+    versions.retain(|version| version.url.matches('/').count() == depth);
+    Ok(versions)
 }
 
 fn within_quota(versions: &[Version], more: u64) -> Result<()> {
@@ -263,5 +288,15 @@ pub fn roll_back(caller: &Caller, Rollback { url, version, base }: Rollback) -> 
     let url = url_to_change(caller, &url)?;
     let _turn = PUBLISHING.lock();
     check_base(caller, &url, base)?;
+    let versions = versions_of(caller, &url)?;
+    let wanted = match version {
+        Some(number) => versions.into_iter().find(|kept| kept.version == number),
+        None => versions.into_iter().take_while(|kept| !kept.current).last(),
+    };
+    if let Some(wanted) = wanted
+        && without_leftovers(caller, vec![wanted])?.is_empty()
+    {
+        return Err(Problem::field("version", "the account has no such version"));
+    }
     switch(caller, &EdgeRequest::Rollback { url: url.into(), to: version })
 }

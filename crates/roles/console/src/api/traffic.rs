@@ -240,7 +240,8 @@ fn network(text: &str) -> Option<IpNet> {
     } else if let Ok(network) = text.parse::<IpNet>() {
         return Some(network);
     }
-    let numbers: Vec<u8> = text.trim_end_matches('.').split('.').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+    let numbers: Vec<u8> =
+        text.trim_end_matches('.').split('.').map(|part| part.parse().ok()).collect::<Option<_>>()?;
     let mut octets = [0; 4];
     octets.get_mut(..numbers.len()).filter(|_| text.contains('.'))?.copy_from_slice(&numbers);
     IpNet::new(octets.into(), 8 * numbers.len() as u8).ok()

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use bus::Outline;
 use plan::revision::{Entry, Kind, Revision};
 use rusqlite::{Connection, params};
 use serde::{Deserialize, Serialize};
@@ -39,7 +40,7 @@ impl Item {
     }
 
     /// The entry that it is, or is a part of.
-    fn entry(&self) -> (Kind, String) {
+    pub fn entry(&self) -> (Kind, String) {
         match self {
             Self::Entry(entry) => (entry.kind, entry.name.clone()),
             Self::Host { origin, .. } => (Kind::Origin, origin.clone()),
@@ -128,7 +129,7 @@ fn blame_domains(why: Problem) -> Problem {
 }
 
 fn change_on(revision: &Revision, note: &str) -> Change {
-    Change { base: revision.number, note: note.into(), ..Change::default() }
+    Change { base: revision.number, note: note.into(), allow_removals: true, ..Change::default() }
 }
 
 /// Sets `public_only` as the account's terms say, and takes out the hosts that are lost. Returns those.
@@ -196,7 +197,7 @@ pub fn restore(caller: &Caller, account: &Account) -> Result<Vec<String>> {
     let mut warnings = Vec::new();
     while !due.is_empty() {
         let outline = editing::latest(&caller.app)?;
-        let restoration = Restoration::of(&outline.revision, account, &due);
+        let restoration = Restoration::of(&outline, account, &due);
         let Err(problem) = editing::apply(caller, restoration.change) else {
             caller.app.db.write(|db| {
                 due.iter().try_for_each(|item| item.forget(db, account.id))?;
@@ -228,23 +229,22 @@ struct Restoration {
 }
 
 impl Restoration {
-    fn of(revision: &Revision, account: &Account, items: &[Item]) -> Self {
+    fn of(Outline { revision, declared }: &Outline, account: &Account, items: &[Item]) -> Self {
+        let is_declared =
+            |entry: &Entry| declared.iter().any(|it| it.entry.kind == entry.kind && it.entry.name == entry.name);
         let live = |kind: Kind, name: &str| revision.entries.iter().find(|it| it.kind == kind && it.name == name);
         let mut restored = BTreeMap::<(Kind, String), Entry>::new();
         let mut still_lost = Vec::new();
         let mut warnings = Vec::new();
         for item in items {
             let Item::Entry(entry) = item else { continue };
-            match live(entry.kind, &entry.name) {
-                Some(same) if same == entry => {}
-                Some(_) => {
-                    warnings.push(format!("{item} has been made anew meanwhile, so the old one is not put back"))
-                }
-                None => {
-                    let mut entry = entry.clone();
-                    still_lost.extend(confine(&mut entry, account, |host| !account.has(host)));
-                    restored.insert(item.entry(), entry);
-                }
+            let present = live(entry.kind, &entry.name);
+            if present.is_none() && !is_declared(entry) {
+                let mut entry = entry.clone();
+                still_lost.extend(confine(&mut entry, account, |host| !account.has(host)));
+                restored.insert(item.entry(), entry);
+            } else if present != Some(entry) {
+                warnings.push(format!("{item} has been made anew meanwhile, so the old one is not put back"));
             }
         }
         for item in items {

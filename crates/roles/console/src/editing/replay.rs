@@ -10,6 +10,7 @@ use wire::Rtype;
 
 use super::ledger::Step;
 use crate::caller::Caller;
+use crate::clock;
 use crate::node::odd;
 use crate::problem::Result;
 
@@ -32,7 +33,7 @@ pub fn queries(caller: &Caller, outline: &Outline, steps: &[Step]) -> Result<(Qu
         let status = caller.app.node.status()?;
         names.extend(status.services.iter().map(|service| service.service.clone()).filter(|name| caller.sees(name)));
     }
-    let recorded = recorded_queries(caller, &names);
+    let recorded = recorded_queries(caller, &names)?;
     if !recorded.is_empty() {
         return Ok((recorded, false));
     }
@@ -42,21 +43,29 @@ pub fn queries(caller: &Caller, outline: &Outline, steps: &[Step]) -> Result<(Qu
     Ok((made_up_queries(&names, &entries), true))
 }
 
-fn recorded_queries(caller: &Caller, services: &[String]) -> Queries {
+fn recorded_queries(caller: &Caller, services: &[String]) -> Result<Queries> {
     let mut queries = Queries::new();
     // A node without `[traffic]` refuses, and the review then says that its queries are simulated.
     let Ok(Reply::Recent(recent)) = caller.app.node.ask(Request::Traffic(TrafficRequest::Recent)) else {
-        return queries;
+        return Ok(queries);
     };
     let services: HashSet<&str> = services.iter().map(String::as_str).collect();
     let is_for_a_service = |name: &str| {
         let mut wildcards = name.match_indices('.').map(|(dot, _)| format!("*{}", &name[dot..]));
         services.contains(name) || wildcards.any(|wildcard| services.contains(&*wildcard))
     };
+    let mut held_since = BTreeMap::new();
     for logged in recent.into_iter().filter(|logged| is_for_a_service(&logged.asked.name)) {
-        *queries.entry(logged.asked).or_default() += 1;
+        let since = match held_since.get(&logged.asked.name) {
+            Some(since) => *since,
+            None => *held_since.entry(logged.asked.name.clone()).or_insert(caller.since(&logged.asked.name)?),
+        };
+        // Earlier queries were those of the domain's last holder.
+        if since == 0 || clock::parse(&logged.time).is_some_and(|time| time > since) {
+            *queries.entry(logged.asked).or_default() += 1;
+        }
     }
-    queries
+    Ok(queries)
 }
 
 /// For each service, one client of no class and one of each class ask for each type that the service gives.

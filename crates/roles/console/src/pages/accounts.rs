@@ -7,7 +7,7 @@ use super::forms::{Form, hidden, named};
 use super::layout::Page;
 use super::parts::{button_link, card, card_with, drawer, if_none, link, pager, row, search, state, table};
 use super::view::View;
-use super::{access, billing};
+use super::{access, billing, consequences};
 use crate::account::{Account, Details, State, Terms};
 use crate::api::common::Paging;
 use crate::api::{self, accounts};
@@ -43,7 +43,7 @@ pub fn list(view: &mut View) -> Result<Page> {
         (drawer("Open an account", form.is_kept(), form.around(html! {
             (hidden(&[("_then", "/accounts/{id}")]))
             .columns { .stack { (details_fields(&form, &details)) } .stack { (terms_fields(view, &form, &terms)?) } }
-            button.primary { ("Open the account") }
+            (consequences::submit(view, &form, "Open the account"))
         })))
     };
     Ok(Page::new("Accounts", body))
@@ -94,22 +94,15 @@ fn terms_fields(view: &View, form: &Form<'_>, terms: &Terms) -> Result<Markup> {
 }
 
 /// The entries that wait for the account to get their domains back.
-fn withheld(view: &View, account: i64) -> Result<Markup> {
-    let items = view.caller.app.db.read(|db| api::withheld::of_account(db, account))?;
-    let rows = items.iter().map(|item| row![item.to_string()]);
-    Ok(html! {
-        @if !items.is_empty() {
-            (card("Withheld", html! {
-                p.hint { "These went offline with their domains. They come back, with the published files, if the account gets the domain again before another account does." }
-                (table(["Entry"], rows, ""))
-            }))
-        }
-    })
+fn withheld_card(entries: &[String]) -> Markup {
+    let hint = "These went offline with their domains. They come back, with the published files, if the account gets the \
+                domain again before another account does.";
+    card("Withheld", html! { p.hint { (hint) } (table(["Entry"], entries.iter().map(|entry| row![entry]), "")) })
 }
 
 pub fn one(view: &mut View) -> Result<Page> {
     let (account, is_admin) = (view.ask(accounts::get, &[])?, view.caller.may(Need::Admin));
-    let Account { id, created, details, terms, details_version, terms_version } = &account;
+    let Account { id, created, details, terms, details_version, terms_version, withheld } = &account;
     let own = view.forms.form("set_details");
     let granted = view.forms.form("set_terms");
     let (id, is_pending) = (id.to_string(), terms.state == State::Pending);
@@ -125,7 +118,7 @@ pub fn one(view: &mut View) -> Result<Page> {
                     (granted.around(html! {
                         (granted.base(terms_version))
                         (terms_fields(view, &granted, terms)?)
-                        button.primary { (if is_pending { "Approve" } else { "Save" }) }
+                        (consequences::submit(view, &granted, if is_pending { "Approve" } else { "Save" }))
                     }))
                 } @else {
                     dl {
@@ -137,7 +130,7 @@ pub fn one(view: &mut View) -> Result<Page> {
                 }
             }))
         }
-        (withheld(view, account.id)?)
+        @if !withheld.is_empty() { (withheld_card(withheld)) }
         @if is_admin { (billing::draft(view, &account)?) (access::users(view, Some(&id))?) (access::tokens(view, Some(&id))?) }
     };
     let tools = html! {

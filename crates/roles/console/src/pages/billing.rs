@@ -3,8 +3,9 @@
 use billing::{Charges, Prices};
 use maud::{Markup, html};
 
+use super::consequences;
 use super::format::{self, count, date};
-use super::forms::{hidden, named};
+use super::forms::{asks, hidden, named};
 use super::layout::Page;
 use super::parts::{button_link, card, card_with, drawer, link, pager, row, state, table};
 use super::view::View;
@@ -105,7 +106,7 @@ fn price_form(view: &View, old: Option<&PriceList>) -> Markup {
             p.hint { "New prices hold from now. Each account on this list first gets an invoice at the old ones." }
             (form.flag(named("is_correction", "The old prices were a mistake: use the new ones for all that is not billed yet")))
         }
-        button.primary { ("Save") }
+        (consequences::submit(view, &form, "Save"))
     }))
 }
 
@@ -154,6 +155,7 @@ pub fn invoice(view: &mut View) -> Result<Page> {
         @if let Some(time) = &invoice.mailed { p.hint.screen { "Sent by mail at " (format::time(time)) " UTC." } }
         @if is_admin && invoice.paid.is_none() {
             .screen { (card("Payment", form.around(html! {
+                (asks(&format!("Mark invoice {} to {} as paid? That cannot be undone.", invoice.number, it.customer), "Mark as paid"))
                 .row { (form.text(named("reference", "Its reference").example("optional"))) button.primary { "Mark as paid" } }
             }))) }
         }

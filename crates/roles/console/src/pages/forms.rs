@@ -8,6 +8,7 @@ use maud::{Markup, html};
 use super::format::sentence;
 use super::posting::Done;
 use super::receipts::Receipt;
+use crate::api::consequences::Consequences;
 use crate::api::input::{self, Texts};
 use crate::api::version;
 use crate::problem::{Problem, Result};
@@ -45,6 +46,8 @@ pub struct Forms {
     pub is_kept: bool,
     /// Whether it was refused because what it replaces has changed since it was opened.
     is_stale: bool,
+    /// What it would do, if it waits for its user to confirm that.
+    pub consequences: Option<Box<Consequences>>,
     pub status: StatusCode,
 }
 
@@ -100,6 +103,7 @@ impl Forms {
             errors: RefCell::default(),
             is_kept: false,
             is_stale: false,
+            consequences: None,
             status: StatusCode::OK,
         })
     }
@@ -194,6 +198,7 @@ impl Forms {
     pub fn fail_at(&mut self, problem: &Problem, errors: Vec<(String, String)>) {
         (self.is_kept, self.status, self.errors) = (true, problem.code(), errors.into());
         self.is_stale = version::is_stale(problem);
+        self.consequences = problem.consequences.clone();
     }
 
     pub fn text(&self, name: &str) -> &str {
@@ -232,7 +237,7 @@ impl Forms {
         let errors = self.errors.borrow();
         html! {
             @if let Some(done) = &self.done { (done.banners()) }
-            @if !self.status.is_success() {
+            @if !self.status.is_success() && self.consequences.is_none() {
                 .banner.bad role="alert" {
                     @for (_, why) in errors.iter() { p { (sentence(why)) } }
                     @if self.is_stale && !self.text("_form").is_empty() {

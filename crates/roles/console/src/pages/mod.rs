@@ -5,6 +5,7 @@ mod accounts;
 mod audiences;
 mod billing;
 mod chart;
+mod consequences;
 mod delivery;
 mod door;
 mod download;

@@ -9,6 +9,7 @@ use super::layout::Page;
 use super::parts::button_link;
 use super::receipts::{Claim, Receipt};
 use super::view::View;
+use crate::api::consequences::{Consequences, REVIEWED};
 use crate::api::{self, Operation, input};
 use crate::clock::{self, Seconds};
 use crate::problem::Result;
@@ -69,7 +70,9 @@ pub fn act(view: &mut View) -> Result<Option<Page>> {
 }
 
 fn call(view: &View, operation: &Operation) -> Result<Value> {
-    let texts = view.parts.clone().into_iter().chain(view.forms.typed.clone()).collect();
+    let mut texts: input::Texts = view.parts.clone().into_iter().chain(view.forms.typed.clone()).collect();
+    // A form never skips the review of its consequences.
+    texts.entry(REVIEWED.into()).or_insert(Consequences::default().reviewed);
     operation.call(&view.caller, input::typed(&operation.input, &texts, "")?.into())
 }
 

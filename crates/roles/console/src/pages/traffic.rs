@@ -132,7 +132,11 @@ pub fn log(view: &mut View) -> Result<Page> {
     let headings = ["~Time (UTC)", "Name", "Type", "~Client", "Result", "~Answer", "~Kind"];
     let list = html! { (table(headings, rows, if_none(view, "There is no lookup yet."))) (pager(view, &queries)) };
     let tools = html! { (search(view, "q", "Domain, address, prefix or result")) (button_link(&view.download("list_queries", &[]), "CSV")) };
-    Ok(Page::new("Query log", html! { (nodes(view, Role::Traffic)?) (card_with("The latest lookups", tools, live("log", list))) }).detail())
+    Ok(Page::new(
+        "Query log",
+        html! { (nodes(view, Role::Traffic)?) (card_with("The latest lookups", tools, live("log", list))) },
+    )
+    .detail())
 }
 
 pub fn resolver(view: &mut View) -> Result<Page> {
