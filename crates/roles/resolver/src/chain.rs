@@ -76,8 +76,10 @@ impl Chain {
         let Asker { client, rtype, .. } = self.asker;
         loop {
             let (name, policy) = (self.name.wire(), &view.rules.policy);
-            let written =
-                (!self.is_exempt).then(|| policy.written(name, client.class)).flatten().inspect(|(_, list)| told(list));
+            let written = (!self.is_exempt)
+                .then(|| policy.written(name, rtype, client.class))
+                .flatten()
+                .inspect(|(_, list)| told(list));
             match written.map(|(rule, _)| rule) {
                 Some(Rule::Drop) => return End::Silence,
                 Some(Rule::TcpOnly) if self.asker.is_on_udp => return End::Truncate,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use wire::{Name, Rtype};
 
+use super::layer::Layer;
 use super::{List, NEGATIVE_TTL, Rule, data, negative, soa};
 use crate::link::Says;
 
@@ -17,19 +18,20 @@ const REVERSE_V6: [&str; 6] = ["d.f", "8.e.f", "9.e.f", "a.e.f", "b.e.f", "8.b.d
 const OTHERS: [&str; 4] = ["home.arpa", "resolver.arpa", "invalid", "onion"];
 
 pub fn list() -> List {
-    let mut list = List { source: "the zones that are local everywhere".into(), ..List::default() };
+    let mut layer = Layer::default();
     let name = |text: &str| Name::parse(text).ok();
     let one = |rtype, bytes: &[u8]| data(rtype, NEGATIVE_TTL, [bytes], None);
     let addresses = vec![one(Rtype::A, &Ipv4Addr::LOCALHOST.octets()), one(Rtype::AAAA, &Ipv6Addr::LOCALHOST.octets())];
     let localhost = Arc::new(Rule::Answer(addresses, negative(Says::NoData, Some(LOCALHOST), None)));
-    list.add(LOCALHOST, localhost.clone());
-    list.add(&[b"\x01*", LOCALHOST].concat(), localhost);
+    layer.add(LOCALHOST, localhost.clone());
+    layer.add(&[b"\x01*", LOCALHOST].concat(), localhost);
     for own in [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
         .map(wire::reverse_name)
         .iter()
         .filter_map(|own| name(own))
     {
-        list.add(own.wire(), Rule::Answer(vec![one(Rtype::PTR, LOCALHOST)], negative(Says::NoData, None, None)).into());
+        layer
+            .add(own.wire(), Rule::Answer(vec![one(Rtype::PTR, LOCALHOST)], negative(Says::NoData, None, None)).into());
     }
 
     let runs = (16..32).map(|second| format!("{second}.172")).chain((64..128).map(|second| format!("{second}.100")));
@@ -40,8 +42,8 @@ pub fn list() -> List {
         .chain([wire::reverse_name(IpAddr::from([0; 16]))]);
     for zone in v4.chain(v6).chain(OTHERS.map(String::from)).filter_map(|zone| name(&zone)) {
         let [empty, absent] = [Says::NoData, Says::NoName].map(|says| negative(says, Some(zone.wire()), None));
-        list.add(zone.wire(), Rule::Answer(vec![one(Rtype::SOA, &soa()), one(Rtype::NS, LOCALHOST)], empty).into());
-        list.add(&[b"\x01*", zone.wire()].concat(), Rule::Answer(Vec::new(), absent).into());
+        layer.add(zone.wire(), Rule::Answer(vec![one(Rtype::SOA, &soa()), one(Rtype::NS, LOCALHOST)], empty).into());
+        layer.add(&[b"\x01*", zone.wire()].concat(), Rule::Answer(Vec::new(), absent).into());
     }
-    list
+    List::of("the zones that are local everywhere".into(), layer)
 }

@@ -1,15 +1,20 @@
 //! What is answered without asking anyone: local records, block lists, and the zones that are local everywhere.
 
 mod built_in;
+mod layer;
+mod lines;
+mod policy_zone;
 mod read;
+mod records;
+mod unpack;
 
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use layer::Layer;
 pub use read::Reader;
-use wire::{Name, Rtype, Section, name};
+use wire::{Rtype, Section, name};
 
-use crate::link::{Key, Link, NEVER, Note, Packed, Record, Says, Shelf};
+use crate::link::{Key, Link, NEVER, Note, Packed, Record, Says, Shelf, code};
 use crate::routes::Routes;
 
 /// Of an empty answer. Short, so that a name that is unblocked soon works.
@@ -20,6 +25,8 @@ pub enum Rule {
     Answer(Vec<Arc<Link>>, Arc<Link>),
     /// No later list applies.
     Pass,
+    /// Its list has no say about the name, whatever wider rule that has.
+    Unlisted,
     Drop,
     TcpOnly,
 }
@@ -33,37 +40,38 @@ impl Rule {
     }
 }
 
+/// The two ways in which one list blocks a name. Both tell the client which list it was.
+struct Blocks {
+    no_name: Arc<Rule>,
+    no_data: Arc<Rule>,
+}
+
+impl Blocks {
+    fn new(why: &str) -> Self {
+        let note = Note::new(code::BLOCKED, why);
+        let block = |says| Arc::new(Rule::Answer(Vec::new(), negative(says, None, Some(&note))));
+        Self { no_name: block(Says::NoName), no_data: block(Says::NoData) }
+    }
+}
+
 #[derive(Default)]
 pub struct List {
     /// For those who ask why.
     pub source: String,
-    exact: HashMap<Name, Arc<Rule>>,
-    below: HashMap<Name, Arc<Rule>>,
-    /// The top-level names of all those, which spares most queries the search.
-    tops: HashSet<Name>,
+    /// The first that has a rule for a name decides. So exceptions come before blocks.
+    layers: Vec<Layer>,
+    has_only_exceptions: bool,
 }
 
 impl List {
-    /// The first rule for a name stands.
-    fn add(&mut self, owner: &[u8], rule: Arc<Rule>) {
-        let (rules, name) = match owner.strip_prefix(b"\x01*") {
-            Some(above) => (&mut self.below, above),
-            None => (&mut self.exact, owner),
-        };
-        rules.entry(Name::from_wire(name)).or_insert(rule);
-        self.tops.insert(Name::from_wire(name::last_labels(name, 1)));
+    fn of(source: String, layer: Layer) -> Self {
+        Self { source, layers: vec![layer], has_only_exceptions: false }
     }
 
-    /// The name's own rule, or else the nearest wildcard's.
     #[inline]
-    fn find(&self, name: &[u8], top: &[u8]) -> Option<&Rule> {
-        if !self.tops.contains(top) && !self.tops.contains(name::ROOT) {
-            return None;
-        }
-        self.exact
-            .get(name)
-            .or_else(|| name::suffixes(name).skip(1).find_map(|above| self.below.get(above)))
-            .map(|rule| &**rule)
+    fn find(&self, name: &[u8], top: &[u8], rtype: Rtype) -> Option<&Rule> {
+        let rule = self.layers.iter().find_map(|layer| layer.find(name, top, rtype));
+        rule.filter(|rule| !matches!(rule, Rule::Unlisted))
     }
 }
 
@@ -88,26 +96,23 @@ impl Policy {
     pub fn names(&self) -> usize {
         let lists: foldhash::HashMap<_, _> =
             self.by_class.iter().flatten().chain(&self.shared).map(|list| (Arc::as_ptr(list), list)).collect();
-        lists
-            .values()
-            .map(|list| list.exact.len() + list.below.keys().filter(|name| !list.exact.contains_key(*name)).count())
-            .sum()
+        lists.values().flat_map(|list| &list.layers).map(Layer::len).sum()
     }
 
     /// The class's lists come before everyone's.
     #[inline]
-    pub fn written(&self, name: &[u8], class: usize) -> Option<(&Rule, &List)> {
+    pub fn written(&self, name: &[u8], rtype: Rtype, class: usize) -> Option<(&Rule, &List)> {
         let mut lists = self.by_class[class].iter().chain(&self.shared).peekable();
         let top = lists.peek().map(|_| name::last_labels(name, 1))?;
-        lists.find_map(|list| Some((list.find(name, top)?, &**list)))
+        lists.find_map(|list| Some((list.find(name, top, rtype)?, &**list)))
     }
 
     /// A zone that the operator has sent somewhere is not local. Nor is its DS, which shows others that it is unsigned.
     #[inline]
     pub fn built_in(&self, name: &[u8], rtype: Rtype, routes: &Routes) -> Option<(&Rule, &List)> {
         let top = name::last_labels(name, 1);
-        let rule = self.built_in.find(name, top)?;
-        let is_parents = rtype == Rtype::DS && self.built_in.below.contains_key(name);
+        let rule = self.built_in.find(name, top, rtype)?;
+        let is_parents = rtype == Rtype::DS && self.built_in.layers.iter().any(|layer| layer.has_rule_below(name));
         (!is_parents && routes.route(name, Rtype::A).zone.wire() == name::ROOT).then_some((rule, &self.built_in))
     }
 }

@@ -1,0 +1,109 @@
+//! Splits a list into statements: its lines without comments, titles and headers.
+
+use std::borrow::Cow;
+use std::iter::Zip;
+use std::ops::RangeFrom;
+use std::str::Lines;
+
+use super::dialect::Dialect;
+use super::names::{self, Column};
+use super::{adblock, servers, without_spaced_comment};
+
+/// Of one of BIND's statements.
+const MAX_JOINED_LINES: usize = 50;
+
+pub struct Statement<'a> {
+    /// Of a table's row, only the cell with the name.
+    pub text: Cow<'a, str>,
+    pub line: u32,
+    /// It lies between `!#if` and `!#endif`, so it is meant only for some browsers.
+    pub is_conditional: bool,
+}
+
+pub struct Statements<'a> {
+    lines: Zip<Lines<'a>, RangeFrom<u32>>,
+    dialect: &'a Dialect,
+    /// No statement has come yet, so a line may be a title or a table's header.
+    is_at_start: bool,
+    column: Option<Column>,
+    open_ifs: usize,
+}
+
+impl<'a> Statements<'a> {
+    pub fn new(text: &'a str, dialect: &'a Dialect) -> Self {
+        Self { lines: text.lines().zip(1..), dialect, is_at_start: true, column: None, open_ifs: 0 }
+    }
+
+    /// Whether the line says nothing that is to be followed. It may still tell how to read the lines after it.
+    fn passes_over(&mut self, line: &str) -> bool {
+        if line.starts_with("!#if") {
+            self.open_ifs += 1;
+        } else if line.starts_with("!#endif") {
+            self.open_ifs = self.open_ifs.saturating_sub(1);
+        } else if !self.dialect.is_adblock && line.starts_with("/*") && !line[2..].starts_with(['/', '.']) {
+            if !line.contains("*/") {
+                self.lines.find(|(line, _)| line.contains("*/"));
+            }
+            return true;
+        }
+        let is_comment = self.is_comment(line);
+        if !self.is_at_start || self.dialect.is_adblock {
+            return is_comment;
+        }
+        // URLhaus has its header in a comment.
+        if let Some(column) = Column::from_header(line.trim_start_matches('#')) {
+            self.column = Some(column);
+            self.is_at_start = is_comment;
+            return true;
+        }
+        is_comment || names::is_title(line)
+    }
+
+    fn is_comment(&self, line: &str) -> bool {
+        match line.as_bytes() {
+            [] | [b';', ..] => true,
+            [b'!', ..] => !line.starts_with("!#include"),
+            [b'#', ..] => {
+                let has_selector = line.trim_start_matches('#').starts_with(|first: char| !first.is_whitespace());
+                !(self.dialect.is_for_browsers && adblock::starts_with_separator(line) && has_selector)
+            }
+            [b'/', b'/', ..] => !self.dialect.is_adblock,
+            [b'[', first, .., b']'] => first.is_ascii_alphabetic(),
+            _ => without_spaced_comment(line) == "server:",
+        }
+    }
+
+    fn bind_statement(&mut self, first_line: &str) -> String {
+        let mut statement = without_spaced_comment(first_line).to_string();
+        for _ in 0..MAX_JOINED_LINES {
+            if servers::is_whole_bind_statement(&statement) {
+                break;
+            }
+            let Some((line, _)) = self.lines.next() else { break };
+            statement += without_spaced_comment(&format!(" {line}"));
+        }
+        statement
+    }
+}
+
+impl<'a> Iterator for Statements<'a> {
+    type Item = Statement<'a>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            let (line, number) = self.lines.next()?;
+            // Lists that were joined with `cat` have a byte-order mark at the start of each part.
+            let line = line.trim_start_matches('\u{feff}').trim();
+            if self.passes_over(line) {
+                continue;
+            }
+            self.is_at_start = false;
+            let text = match self.column.as_ref().and_then(|column| column.cell(line)) {
+                Some(cell) => cell.into(),
+                None if servers::is_bind_zone(line) && line.contains(['"', '{']) => self.bind_statement(line).into(),
+                None => line.into(),
+            };
+            return Some(Statement { text, line: number, is_conditional: self.open_ifs > 0 });
+        }
+    }
+}
