@@ -1,6 +1,8 @@
 //! The real binary, on real sockets. Tests marked `ignore` need peers or root; `.ci/run` installs those and runs them.
 
 mod analysis;
+mod block_lists;
+mod broken_servers;
 mod captures;
 mod census;
 mod census_ranking;

@@ -58,7 +58,7 @@ const ODD_DELEGATIONS: &str = "lame NS ns.root.\nhalf NS ns.root.\nhalf NS ns.si
     six NS ns.six\nglueless NS far.secure.test.\nring NS ns.ring2\nring2 NS ns.ring\n";
 
 /// Writes the zone to NAME.zone, and returns its DS records.
-fn write_zone(folder: &Folder, zone: &str, records: &str, algorithm: &str, flags: &str) -> String {
+pub fn write_zone(folder: &Folder, zone: &str, records: &str, algorithm: &str, flags: &str) -> String {
     let file = format!("{zone}zone");
     folder.write(&file, format!("$ORIGIN {zone}\n$TTL 300\n@ SOA ns.test. h.test. 1 2h 30m 2w 60\n{records}"));
     if algorithm.is_empty() {
@@ -101,7 +101,7 @@ fn write_zones(folder: &Folder) -> Vec<String> {
     zones
 }
 
-fn nsd(host: &Host, folder: &Folder, addresses: &[&str], zones: &[String]) -> Peer {
+pub fn nsd(host: &Host, folder: &Folder, addresses: &[&str], zones: &[String]) -> Peer {
     let listen: String = addresses.iter().map(|address| format!(" ip-address: {address}\n")).collect();
     let zones: String = zones
         .iter()

@@ -2,6 +2,8 @@
 
 use aws_lc_rs::{digest, signature};
 
+use crate::short_rsa;
+
 const ZONE_KEY: u16 = 0x0100;
 const REVOKED: u16 = 0x0080;
 const ENTRY_POINT: u16 = 0x0001;
@@ -58,14 +60,18 @@ impl<'a> Key<'a> {
 
     pub(crate) fn has_signed(self, message: &[u8], signed: &[u8]) -> bool {
         let key = &self.data[4..];
-        let rsa = |parameters| rsa_parts(key).is_some_and(|key| key.verify(parameters, message, signed).is_ok());
+        let rsa = |parameters, hash| match rsa_parts(key) {
+            Some(key) if short_rsa::is_needed(key.n, key.e) => short_rsa::verify(key.n, key.e, hash, message, signed),
+            Some(key) => key.verify(parameters, message, signed).is_ok(),
+            None => false,
+        };
         let curve = |algorithm: &'static dyn signature::VerificationAlgorithm, key: &[u8]| {
             signature::UnparsedPublicKey::new(algorithm, key).verify(message, signed).is_ok()
         };
         match self.algorithm() {
-            5 | 7 => rsa(&signature::RSA_PKCS1_1024_8192_SHA1_FOR_LEGACY_USE_ONLY),
-            8 => rsa(&signature::RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY),
-            10 => rsa(&signature::RSA_PKCS1_1024_8192_SHA512_FOR_LEGACY_USE_ONLY),
+            5 | 7 => rsa(&signature::RSA_PKCS1_1024_8192_SHA1_FOR_LEGACY_USE_ONLY, &short_rsa::SHA_1),
+            8 => rsa(&signature::RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY, &short_rsa::SHA_256),
+            10 => rsa(&signature::RSA_PKCS1_1024_8192_SHA512_FOR_LEGACY_USE_ONLY, &short_rsa::SHA_512),
             13 => curve(&signature::ECDSA_P256_SHA256_FIXED, &[&[4], key].concat()),
             14 => curve(&signature::ECDSA_P384_SHA384_FIXED, &[&[4], key].concat()),
             15 => curve(&signature::ED25519, key),

@@ -9,6 +9,7 @@ mod keys;
 mod nsec;
 mod nsec3;
 mod schedule;
+mod short_rsa;
 mod signature;
 mod signer;
 
@@ -29,6 +30,8 @@ pub enum Flaw {
     Expired,
     NotYetValid,
     NoKey,
+    /// Of a zone's DNSKEY set: there is none.
+    MissingKeys,
     NoSignature,
     NoProof,
     TooMuchWork,
@@ -41,7 +44,7 @@ impl Flaw {
             Self::WrongSignature | Self::TooMuchWork => 6,
             Self::Expired => 7,
             Self::NotYetValid => 8,
-            Self::NoKey => 9,
+            Self::NoKey | Self::MissingKeys => 9,
             Self::NoSignature => 10,
             Self::NoProof => 12,
         }
@@ -55,6 +58,7 @@ impl fmt::Display for Flaw {
             Self::Expired => "its signature has expired",
             Self::NotYetValid => "its signature is not valid yet",
             Self::NoKey => "no trusted key has signed it",
+            Self::MissingKeys => "the zone has no keys, though a DS record or a trust anchor says that it is signed",
             Self::NoSignature => "it has no signature, but lies in a signed zone",
             Self::NoProof => "no NSEC or NSEC3 record proves it",
             Self::TooMuchWork => "validating it takes too much work",

@@ -47,6 +47,10 @@ impl Response {
         let mut response =
             Self { header, rcode: header.flags & 0xf, has_edns: false, subnet: None, sections: Default::default() };
         for section in (0..3).flat_map(|section| std::iter::repeat_n(section, counts[section])) {
+            // A server that does not know EDNS may copy the query's count of one additional record, and send none.
+            if section == Section::Additional as usize && counts[section] == 1 && message.position() == bytes.len() {
+                break;
+            }
             let record = message.record(false)?;
             if record.rtype == Rtype::OPT {
                 response.take_opt(&record);

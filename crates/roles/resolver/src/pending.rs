@@ -12,7 +12,7 @@ use wire::{Name, Rtype};
 use crate::classes::Label;
 use crate::engine::{Engine, View};
 use crate::limits::Seat;
-use crate::resolve::{Fetched, Job};
+use crate::resolve::{Fetched, Job, Progress};
 
 /// Each holds a few sockets.
 const MAX_PENDING: usize = 10_000;
@@ -24,8 +24,13 @@ pub struct Question {
     pub label: Label,
 }
 
-/// With the time at which it began.
-pub type Awaited = (Instant, watch::Receiver<Option<Fetched>>);
+/// A resolution under way, as a client that waits for it sees it.
+#[derive(Clone)]
+pub struct Awaited {
+    pub since: Instant,
+    pub outcome: watch::Receiver<Option<Fetched>>,
+    pub progress: Arc<Progress>,
+}
 
 /// With the address of the cache that it is for, which a reload replaces when it changes where names are asked.
 type Key = (Question, usize);
@@ -64,13 +69,14 @@ impl Engine {
         } else if pending.len() >= MAX_PENDING {
             return None;
         }
-        let (sender, awaited) = watch::channel(None);
-        let awaited = (Instant::now(), awaited);
+        let (sender, outcome) = watch::channel(None);
+        let progress = Arc::new(Progress::default());
+        let awaited = Awaited { since: Instant::now(), outcome, progress: progress.clone() };
         pending.insert(key.clone(), awaited.clone());
         drop(pending);
         let (listed, view) = (Listed(self.clone(), key), view.clone());
         on.spawn(async move {
-            let fetched = Job::new(&listed.0, &view, class).run(&listed.1.0).await;
+            let fetched = Job::new(&listed.0, &view, class, &progress).run(&listed.1.0).await;
             drop((listed, seat));
             sender.send_replace(Some(fetched));
         });

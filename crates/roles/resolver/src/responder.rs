@@ -16,7 +16,7 @@ use crate::counters::{Event, OfClass};
 use crate::engine::{Engine, View};
 use crate::limits::Seat;
 use crate::link::{Audience, Key, Link, Millis, Note, Shelf, code};
-use crate::pending::Question;
+use crate::pending::{Awaited, Question};
 use crate::rules::Rights;
 
 /// How long a client waits: where there is a stale answer (RFC 8767, section 5), and else. Stub resolvers give up at 5 s.
@@ -154,15 +154,12 @@ impl Engine {
                     (chain.asker.client.class, Some(seat.clone())),
                     &Handle::current(),
                 );
-                let (since, mut awaited) =
+                let Awaited { since, mut outcome, progress } =
                     awaited.ok_or_else(|| Note::new(code::OTHER, "too many names are being resolved"))?;
                 // Those who come later need not sit out the same silence.
                 let deadline = if has_stale { started.min(since) + PATIENCE[0] } else { started + PATIENCE[1] };
-                let fetched = timeout_at(deadline, awaited.wait_for(Option::is_some)).await;
-                fetched
-                    .ok()
-                    .and_then(|fetched| fetched.ok()?.clone())
-                    .ok_or_else(|| Note::new(code::UNREACHABLE, "no answer came in time"))
+                let fetched = timeout_at(deadline, outcome.wait_for(Option::is_some)).await;
+                fetched.ok().and_then(|fetched| fetched.ok()?.clone()).ok_or_else(|| progress.timed_out())
             };
             end = match fetched.await {
                 Ok(fetched) => {

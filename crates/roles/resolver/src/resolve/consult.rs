@@ -9,17 +9,22 @@ use ipnet::IpNet;
 use tokio::time::{Instant, sleep_until};
 use wire::{Name, Rtype, Section, Set, name};
 
-use super::digest::{Meaning, Reading};
-use super::hosts::{Hosts, Zone};
+use super::digest::{Meaning, Reading, Standing};
+use super::hosts::Zone;
+use super::parent_glue::ParentGlue;
 use super::turns::{Turn, Turns};
 use super::upstream::{Errand, Fault, Reply};
-use super::{Job, MAX_QUERIES, too_much_work};
+use super::{Job, MAX_QUERIES, MAX_TIME, too_much_work};
 use crate::link::{Note, code};
 use crate::network::Server;
 use crate::routes::Way;
 
 /// A forwarder's round trip says little of how long a miss takes it.
 const LEAST_FORWARDER_WAIT: Duration = Duration::from_millis(800);
+/// How long a better server is sought once there is a reply that will do as a last resort.
+const WAIT_FOR_BETTER: Duration = Duration::from_secs(1);
+/// How long a zone's proper addresses have to themselves, before [`ParentGlue`] is tried too.
+const WAIT_BEFORE_PARENT_GLUE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Inquiry<'a> {
@@ -31,6 +36,7 @@ pub struct Inquiry<'a> {
 
 pub struct Said {
     pub meaning: Meaning,
+    standing: Standing,
     pub server: SocketAddr,
     /// Absent unless a subnet went with the query.
     pub scope: Option<u8>,
@@ -44,6 +50,42 @@ pub struct Refusal {
     pub was_answered: bool,
 }
 
+/// What has come of the queries that brought no proper reply.
+struct Setbacks {
+    last_fault: Option<String>,
+    was_answered: bool,
+    last_resort: Option<Said>,
+    /// When to stop looking for a proper reply.
+    deadline: Instant,
+}
+
+impl Setbacks {
+    fn new() -> Self {
+        Self { last_fault: None, was_answered: false, last_resort: None, deadline: Instant::now() + MAX_TIME }
+    }
+
+    fn note_fault(&mut self, server: SocketAddr, fault: &Fault) {
+        self.was_answered |= matches!(fault, Fault::BadReply(_));
+        // A host without IPv6 should not hear of such addresses before other faults.
+        if *fault != Fault::NoRoute || self.last_fault.is_none() {
+            self.last_fault = Some(format!("{server} {fault}"));
+        }
+    }
+
+    fn note_last_resort(&mut self, said: Said) {
+        self.deadline = self.deadline.min(Instant::now() + WAIT_FOR_BETTER);
+        if !self.has_last_resort_with_records() {
+            self.last_resort = Some(said);
+        }
+    }
+
+    /// A reply with neither an answer nor an SOA may come from a server that knows nothing, so any other is better.
+    fn has_last_resort_with_records(&self) -> bool {
+        let Some(Said { meaning: Meaning::Answer(drafts), .. }) = &self.last_resort else { return false };
+        drafts[0].answer.is_some() || !drafts[0].authority.is_empty()
+    }
+}
+
 impl Job<'_> {
     pub(super) async fn consult(
         &mut self,
@@ -51,31 +93,51 @@ impl Job<'_> {
         inquiry: &Inquiry<'_>,
         shunned: &[SocketAddr],
     ) -> Result<Said, Refusal> {
-        let (engine, counters, is_forwarded) =
-            (self.engine, &*self.view.counters[self.class], zone.route.way == Way::Forward);
-        let (servers, Inquiry { name, rtype, subnet, is_alike }) = (&engine.upstream.servers, *inquiry);
+        let engine = self.engine;
+        let servers = &engine.upstream.servers;
+        let counters = &*self.view.counters[self.class];
+        let is_forwarded = zone.route.way == Way::Forward;
+        let Inquiry { name, rtype, subnet, is_alike } = *inquiry;
         let reading = Reading { zone: zone.name(), name, rtype, is_forwarded, is_alike };
         let checks_itself = self.view.rules.routes.anchors().next().is_some();
         let ranked = |mut found: Vec<Server>| {
             servers.rank(&mut found, zone.name(), engine.now());
             found.into_iter().filter(|server| !shunned.contains(&server.address))
         };
-        let (Hosts { servers: known, mut unknown }, mut turns, mut flying) =
-            (self.known_servers(zone), Turns::default(), FuturesUnordered::new());
-        turns.add(ranked(known));
-        let (mut last_fault, mut was_answered) = (None, false);
+        let mut hosts = self.known_servers(zone);
+        let mut turns = Turns::default();
+        turns.add(ranked(std::mem::take(&mut hosts.servers)));
+        let mut flying = FuturesUnordered::new();
+        let mut setbacks = Setbacks::new();
+        let parent_glue = ParentGlue { zone, cache: &self.view.cache };
+        let parent_glue_due = Instant::now() + WAIT_BEFORE_PARENT_GLUE;
+        let is_improper = |server: &Server| {
+            servers.is_lame(server.address, zone.name(), engine.now())
+                || servers.is_failing(server.address, engine.now())
+        };
         loop {
-            let next = turns.next(!unknown.is_empty()).filter(|_| self.spent < MAX_QUERIES);
+            // When all of a zone's servers are known to be improper, they are not all asked each time.
+            if setbacks.has_last_resort_with_records() && hosts.unknown.is_empty() && turns.servers().all(is_improper) {
+                break;
+            }
+            if Instant::now() >= parent_glue_due {
+                turns.add_urgent(ranked(parent_glue.servers(engine.now())));
+            }
+            let deadline = setbacks.deadline;
+            let next = turns.next(hosts.can_seek()).filter(|_| self.spent < MAX_QUERIES);
             let mut heard = match next {
                 None if flying.is_empty() => break,
-                None => flying.next().await,
                 Some((when, _)) if flying.is_empty() && when <= Instant::now() => None,
-                Some((when, _)) => tokio::select! {
+                _ => tokio::select! {
                     biased;
                     Some(heard) = flying.next() => Some(heard),
-                    () = sleep_until(when) => None,
+                    () = sleep_until(next.map_or(deadline, |(when, _)| when.min(deadline))) => None,
                 },
             };
+            if heard.is_none() && Instant::now() >= deadline {
+                turns.late().inspect(|late| servers.note_late(late.address, engine.now()));
+                break;
+            }
             if let Some((_, turn)) = next.filter(|_| heard.is_none()) {
                 turns.late().inspect(|late| servers.note_late(late.address, engine.now()));
                 if let Turn::Ask(at) = turn {
@@ -96,18 +158,26 @@ impl Job<'_> {
                         (at, engine.upstream.exchange(engine, (&server, is_learnt), errand, counters).await)
                     });
                     self.spent += 1;
+                    self.progress.note_asked((!is_forwarded).then(|| Name::from_wire(zone.name())));
                 } else {
-                    let (depth, host) = (self.path.len(), unknown.last().map(|(host, _)| host.clone()));
+                    let depth = self.path.len();
+                    let host = hosts.unknown.last().map(|(host, _)| host.clone());
                     let is_other = |(other, _): &(Name, Rtype)| Some(other) != host.as_ref();
-                    let until = turns.seek_until(unknown.iter().any(is_other));
+                    let until = turns.seek_until(hosts.unknown.iter().any(is_other)).min(deadline);
+                    // A search is cut short for the parent's glue only if that has an address that is new.
+                    let has_new_parent_glue = async {
+                        sleep_until(parent_glue_due).await;
+                        ranked(parent_glue.servers(engine.now())).any(|new| turns.has_room_for(&new))
+                    };
                     tokio::select! {
                         biased;
                         Some(first) = flying.next() => heard = Some(first),
-                        () = sleep_until(until) => unknown.sort_by_key(is_other),
-                        found = self.seek(zone, &mut unknown) => match found {
+                        () = sleep_until(until) => hosts.unknown.sort_by_key(is_other),
+                        found = self.seek(zone, &mut hosts) => match found {
                             Ok(found) => turns.add(ranked(found)),
-                            Err(why) => _ = last_fault.get_or_insert(why),
+                            Err(why) => _ = setbacks.last_fault.get_or_insert(why),
                         },
+                        true = has_new_parent_glue => {}
                     }
                     self.path.truncate(depth);
                 }
@@ -115,22 +185,26 @@ impl Job<'_> {
             let Some((at, outcome)) = heard else { continue };
             let server = turns.server(at).address;
             let fault = match outcome.map(|reply| Said::of(&reading, server, &reply)) {
-                Ok(Ok(said)) => return Ok(said),
+                Ok(Ok(said)) if said.standing == Standing::Proper => return Ok(said),
+                Ok(Ok(said)) => {
+                    servers.note_lame(server, zone.name(), engine.now());
+                    turns.failed(at, false);
+                    setbacks.note_last_resort(said);
+                    continue;
+                }
                 Ok(Err(why)) => {
                     servers.note_lame(server, zone.name(), engine.now());
-                    was_answered = true;
-                    Fault::Other(why)
+                    Fault::BadReply(why)
                 }
                 Err(fault) => fault,
             };
             turns.failed(at, fault == Fault::Silent);
-            // A host without IPv6 should neither pay for such addresses, nor hear of them before other faults.
+            setbacks.note_fault(server, &fault);
+            // A host without IPv6 should not pay for such addresses.
             self.spent -= usize::from(fault == Fault::NoRoute);
-            if fault != Fault::NoRoute || last_fault.is_none() {
-                last_fault = Some(format!("{server} {fault}"));
-            }
         }
-        Err(Refusal { why: self.unanswered(zone, last_fault), was_answered })
+        let Setbacks { last_fault, was_answered, last_resort, .. } = setbacks;
+        last_resort.ok_or_else(|| Refusal { why: self.unanswered(zone, last_fault), was_answered })
     }
 
     fn unanswered(&mut self, zone: &Zone<'_>, last_fault: Option<String>) -> Note {
@@ -153,6 +227,7 @@ impl Said {
         let root =
             response.sets(Section::Answer).iter().find(|set| set.rtype == Rtype::NS && reading.name == name::ROOT);
         let glue = root.map_or(Vec::new(), |servers| reading.glue(servers, response));
-        Ok(Self { meaning: reading.digest(response)?, server, scope: *scope, glue })
+        let (meaning, standing) = reading.digest(response)?;
+        Ok(Self { meaning, standing, server, scope: *scope, glue })
     }
 }

@@ -87,7 +87,8 @@ impl<'a> Job<'a> {
             match drafts[0].says {
                 _ if is_whole => {}
                 // The root is believed that nothing lies below (RFC 8020). Others may be wrong about an empty name.
-                Says::NoName if apex == name::ROOT => {
+                // After a reply that did not validate, the whole name is asked, so that its server can be shunned.
+                Says::NoName if apex == name::ROOT && shunned.is_empty() => {
                     (drafts[0].name, drafts[0].rtype) = (question.name.clone(), rtype)
                 }
                 Says::NoName => {

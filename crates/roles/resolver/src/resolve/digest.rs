@@ -18,6 +18,15 @@ pub enum Meaning {
     Answer(Vec<Draft>),
 }
 
+/// Whether a response is what a zone's own server should give.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    Proper,
+    /// It looks like the reply of a cache, or of a server that lacks the zone. But some zones have only such servers, and
+    /// load balancers deny other types this way, so it is taken when no server does better.
+    LastResort,
+}
+
 pub struct Referral {
     pub servers: Set,
     pub glue: Vec<Set>,
@@ -82,7 +91,7 @@ pub struct Reading<'a> {
 
 impl Reading<'_> {
     /// The error says what is wrong with the server.
-    pub fn digest(&self, response: &Response) -> Result<Meaning, String> {
+    pub fn digest(&self, response: &Response) -> Result<(Meaning, Standing), String> {
         if ![Rcode::NoError, Rcode::NxDomain, Rcode::YxDomain].iter().any(|rcode| *rcode as u16 == response.rcode) {
             let named = Rcode::NAMED.iter().find(|(_, rcode)| *rcode as u16 == response.rcode);
             return Err(named.map_or_else(
@@ -90,21 +99,21 @@ impl Reading<'_> {
                 |(name, _)| format!("replied {name}"),
             ));
         }
-        let (header, first) = (response.header, self.positive(self.name, response));
-        let is_authority = header.has(Header::AUTHORITATIVE);
-        let has_servers = response.sets(Section::Authority).iter().any(|set| set.rtype == Rtype::NS);
-        if first.is_none() && response.rcode == 0 && self.soa(self.name, response).is_none() && has_servers {
-            match self.referral(response).filter(|_| !self.is_forwarded) {
-                Some(referral) => return Ok(Meaning::Referral(referral)),
-                None if is_authority => {}
-                None if self.is_forwarded => return Err("gave a referral, and not an answer".into()),
-                None => return Err("does not have the zone".into()),
-            }
+        let first = self.positive(self.name, response);
+        if first.is_none() && response.rcode == Rcode::YxDomain as u16 {
+            return Err("replied YXDOMAIN without a DNAME".into());
         }
-        let is_bare = first.is_none() && self.soa(self.name, response).is_none();
-        if !is_authority && !self.is_forwarded && (header.has(Header::RECURSION_AVAILABLE) || is_bare) {
-            return Err("does not have the zone".into());
+        let has_soa = self.soa(self.name, response).is_some();
+        // Old servers give their glue as an answer, beside the referral. The zone below has the last word on it.
+        let may_refer = !has_soa && (first.is_none() || !response.header.has(Header::AUTHORITATIVE));
+        if may_refer
+            && response.rcode == 0
+            && !self.is_forwarded
+            && let Some(referral) = self.referral(response)
+        {
+            return Ok((Meaning::Referral(referral), Standing::Proper));
         }
+        let standing = self.standing(response, first.is_none() && !has_soa)?;
         let mut drafts = vec![first.unwrap_or_else(|| self.negative(self.name, response))];
         while let Some(next) = drafts.last().and_then(Draft::target)
             && drafts.len() < MAX_DRAFTS
@@ -118,7 +127,26 @@ impl Reading<'_> {
             let Some(draft) = self.positive(next.wire(), response).or_else(|| is_denied.then(negative)?) else { break };
             drafts.push(draft);
         }
-        Ok(Meaning::Answer(drafts))
+        Ok((Meaning::Answer(drafts), standing))
+    }
+
+    /// For a response that refers to no zone further down. `is_bare` says that it has neither an answer nor an SOA.
+    fn standing(&self, response: &Response, is_bare: bool) -> Result<Standing, String> {
+        let is_authority = response.header.has(Header::AUTHORITATIVE);
+        let is_cache = !is_authority && response.header.has(Header::RECURSION_AVAILABLE);
+        let servers = response.sets(Section::Authority).iter().find(|set| set.rtype == Rtype::NS);
+        let referred_to = servers.filter(|_| is_bare && response.rcode == 0).map(|set| set.owner.wire());
+        match referred_to {
+            Some(_) if self.is_forwarded && !is_authority => Err("gave a referral, and not an answer".into()),
+            _ if self.is_forwarded => Ok(Standing::Proper),
+            Some(zone) if is_authority && name::is_within(zone, self.zone) => Ok(Standing::Proper),
+            Some(_) if is_authority => Ok(Standing::LastResort),
+            // From a cache, the zone's own NS set only says that it does not know the answer.
+            Some(zone) if zone == self.zone && !is_cache => Ok(Standing::LastResort),
+            Some(_) => Err("does not have the zone".into()),
+            None if is_cache || is_bare && !is_authority => Ok(Standing::LastResort),
+            None => Ok(Standing::Proper),
+        }
     }
 
     fn positive(&self, name: &[u8], response: &Response) -> Option<Draft> {
@@ -157,7 +185,10 @@ impl Reading<'_> {
     fn referral(&self, response: &Response) -> Option<Referral> {
         let (authority, holder) = (response.sets(Section::Authority), crate::routes::holder(self.name, self.rtype));
         let is_closer = |owner: &[u8]| owner.len() > self.zone.len() && name::is_within(holder, owner);
-        let servers = authority.iter().find(|set| set.rtype == Rtype::NS && is_closer(set.owner.wire()))?;
+        // Old servers put a delegation in the answer section.
+        let misplaced = response.sets(Section::Answer).iter().filter(|_| !response.header.has(Header::AUTHORITATIVE));
+        let servers =
+            authority.iter().chain(misplaced).find(|set| set.rtype == Rtype::NS && is_closer(set.owner.wire()))?;
         let ds = authority.iter().filter(|set| set.rtype == Rtype::DS && set.owner == servers.owner).cloned();
         let security = ds.chain(self.proofs(self.zone, response)).collect();
         Some(Referral { glue: self.glue(servers, response), servers: servers.clone(), security })
@@ -169,7 +200,13 @@ impl Reading<'_> {
                 && name::is_within(set.owner.wire(), self.zone)
                 && servers.data.iter().any(|host| host.eq_ignore_ascii_case(set.owner.wire()))
         };
-        response.sets(Section::Additional).iter().filter(is_glue).cloned().collect()
+        response
+            .sets(Section::Additional)
+            .iter()
+            .chain(response.sets(Section::Answer))
+            .filter(is_glue)
+            .cloned()
+            .collect()
     }
 
     /// Load balancers and stubs often name a zone above their own. It only gives the absence its TTL.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use wire::{Name, Rtype, name};
 
 use super::Job;
+use super::parent_glue::ParentGlue;
 use crate::classes::Label;
 use crate::link::{Link, Says, Shelf};
 use crate::network::{Server, address_in};
@@ -28,7 +29,7 @@ impl Zone<'_> {
     }
 
     /// A referral must not point the resolver at its own host, unless the operator has done so.
-    fn admits(&self, address: IpAddr) -> bool {
+    pub fn admits(&self, address: IpAddr) -> bool {
         let is_odd = match address {
             IpAddr::V4(address) => address.octets()[0] == 0 || address.is_link_local() || address.is_broadcast(),
             IpAddr::V6(address) => address.is_unspecified() || address.is_unicast_link_local(),
@@ -41,14 +42,11 @@ impl Zone<'_> {
 impl Job<'_> {
     pub(super) fn known_servers(&self, zone: &Zone<'_>) -> Hosts {
         let Some(link) = &zone.delegation else {
-            return Hosts { servers: zone.route.servers.clone(), unknown: Vec::new() };
+            return Hosts { servers: zone.route.servers.clone(), unknown: Vec::new(), has_parent_glue_left: false };
         };
         let (mut addresses, mut unknown, now) = (Vec::new(), Vec::new(), self.engine.now());
         for host in link.data(Rtype::NS).take(MAX_ADDRESSES).map(Name::from_wire) {
-            let glue = link.records().filter(|record| record.owner.unwrap_or(link.name()) == host.wire());
-
-            addresses.extend(glue.filter_map(|record| address_in(record.rtype, record.data)));
-
+            addresses.extend(glue_in(link, &host));
             for rtype in [Rtype::A, Rtype::AAAA] {
                 match self
                     .view
@@ -76,15 +74,35 @@ impl Job<'_> {
             counts[usize::from(*rtype == Rtype::A)] += 1;
             counts[usize::from(*rtype == Rtype::A)] <= MAX_HOSTS_SOUGHT
         });
-        Hosts { servers, unknown }
+        let parent_glue = ParentGlue { zone, cache: &self.view.cache };
+        let has_parent_glue_left = parent_glue.hosts().next().is_some();
+        // No query should have to sit out the same silence as the last before it gets to that glue.
+        let is_failing = |server: &Server| self.engine.upstream.servers.is_failing(server.address, now);
+        if has_parent_glue_left && !servers.is_empty() && servers.iter().all(is_failing) {
+            servers.extend(parent_glue.servers(now));
+        }
+        Hosts { servers, unknown, has_parent_glue_left }
+    }
+
+    /// Finds more of a zone's servers: by the next lookup, or when none is left, from the glue of their hosts' parents.
+    pub(super) async fn seek(&mut self, zone: &Zone<'_>, hosts: &mut Hosts) -> Result<Vec<Server>, String> {
+        if !hosts.unknown.is_empty() {
+            return self.look_up_next(zone, &mut hosts.unknown).await;
+        }
+        let parent_glue = ParentGlue { zone, cache: &self.view.cache };
+        // A host's wrong address may outlast the delegation with its glue. Asking for it anew brings that back.
+        let outside: Vec<Name> = parent_glue.hosts().take(MAX_HOSTS_SOUGHT).collect();
+        for host in outside {
+            if parent_glue.has_ended_for(&host, self.engine.now()) {
+                self.link_anew(host.wire(), Rtype::A).await;
+            }
+        }
+        hosts.has_parent_glue_left = false;
+        Ok(parent_glue.servers(self.engine.now()))
     }
 
     /// Looks up the next of a zone's servers. An address is of use even if it does not validate: the data will show.
-    pub(super) async fn seek(
-        &mut self,
-        zone: &Zone<'_>,
-        unknown: &mut Vec<(Name, Rtype)>,
-    ) -> Result<Vec<Server>, String> {
+    async fn look_up_next(&mut self, zone: &Zone<'_>, unknown: &mut Vec<(Name, Rtype)>) -> Result<Vec<Server>, String> {
         let Some((host, rtype)) = unknown.last().cloned() else { return Ok(Vec::new()) };
         let mut link = self.link(host.wire(), rtype).await;
         for _ in 0..MAX_ALIASES {
@@ -98,14 +116,28 @@ impl Job<'_> {
             if link.says != Says::NoData {
                 unknown.retain(|(other, _)| *other != host);
             }
-            return Err(format!("no address was found for {host}"));
+            let cause = link.fault().map_or(String::new(), |why| format!(": {}", why.text));
+            return Err(format!("no address was found for {host}{cause}"));
         }
         Ok(addresses.into_iter().filter(|address| zone.admits(*address)).map(Server::at).collect())
     }
+}
+
+pub fn glue_in(delegation: &Link, host: &Name) -> impl Iterator<Item = IpAddr> {
+    let own = delegation.records().filter(|record| record.owner.unwrap_or(delegation.name()) == host.wire());
+    own.filter_map(|record| address_in(record.rtype, record.data))
 }
 
 pub struct Hosts {
     pub servers: Vec<Server>,
     /// The addresses that could still be looked up, once those have been tried.
     pub unknown: Vec<(Name, Rtype)>,
+    /// Some hosts lie outside the zone, and their parents' glue has not been sought yet.
+    has_parent_glue_left: bool,
+}
+
+impl Hosts {
+    pub fn can_seek(&self) -> bool {
+        !self.unknown.is_empty() || self.has_parent_glue_left
+    }
 }

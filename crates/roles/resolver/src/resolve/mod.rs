@@ -7,6 +7,8 @@ mod consult;
 mod descend;
 mod digest;
 mod hosts;
+mod parent_glue;
+mod progress;
 mod servers;
 mod turns;
 mod upstream;
@@ -19,8 +21,9 @@ use std::time::Duration;
 use digest::Draft;
 use dnssec::Checker;
 use futures_util::future::BoxFuture;
+pub use progress::Progress;
 pub use upstream::Upstream;
-use validate::Doubt;
+use validate::{Bogus, Doubt};
 use wire::{Name, Rtype, Set};
 
 use crate::classes::Label;
@@ -36,7 +39,7 @@ const MAX_DEPTH: usize = 16;
 const MAX_CHECKS: usize = 128;
 const MAX_TIME: Duration = Duration::from_secs(12);
 /// How many of a zone's servers are asked when what they give does not validate.
-const TRIES_WHEN_BOGUS: usize = 3;
+const TRIES_WHEN_BOGUS: usize = 5;
 /// A failure is remembered for the first, and twice as long each time that it recurs, up to the second (RFC 9520).
 const FAILURE_SECONDS: [u32; 2] = [5, 40];
 
@@ -52,6 +55,7 @@ pub struct Job<'a> {
     engine: &'a Engine,
     view: &'a View,
     class: usize,
+    progress: &'a Progress,
     spent: usize,
     lookups: usize,
     checker: Checker,
@@ -64,12 +68,13 @@ pub struct Job<'a> {
 }
 
 impl<'a> Job<'a> {
-    pub fn new(engine: &'a Engine, view: &'a View, class: usize) -> Self {
+    pub fn new(engine: &'a Engine, view: &'a View, class: usize, progress: &'a Progress) -> Self {
         let checker = Checker { now: engine.upstream.network.seconds(), checks_left: MAX_CHECKS };
         Self {
             engine,
             view,
             class,
+            progress,
             spent: 0,
             lookups: 0,
             checker,
@@ -84,20 +89,26 @@ impl<'a> Job<'a> {
             Ok(links) => links,
             Err(_) => {
                 self.path.clear();
-                vec![self.fail(question, None, Note::new(code::UNREACHABLE, "no answer came in time"))]
+                vec![self.fail(question, None, self.progress.timed_out())]
             }
         };
         Fetched { links, spent: self.spent }
     }
 
     /// A link that the job needs for itself. It may be a failure.
-    fn link<'s>(&'s mut self, name: &'s [u8], rtype: Rtype) -> BoxFuture<'s, Arc<Link>> {
+    async fn link(&mut self, name: &[u8], rtype: Rtype) -> Arc<Link> {
+        let label = self.view.rules.label(name, rtype, Label::Withheld);
+        let cached = |shelf| self.view.cache.fresh(name, (shelf, rtype), label, self.engine.now());
+        match cached(Shelf::Answer).or_else(|| cached(Shelf::Failure)) {
+            Some(link) => link,
+            None => self.link_anew(name, rtype).await,
+        }
+    }
+
+    /// As [`Job::link`], whatever the cache has.
+    fn link_anew<'s>(&'s mut self, name: &'s [u8], rtype: Rtype) -> BoxFuture<'s, Arc<Link>> {
         Box::pin(async move {
-            let (label, now) = (self.view.rules.label(name, rtype, Label::Withheld), self.engine.now());
-            let cached = |shelf| self.view.cache.fresh(name, (shelf, rtype), label, now);
-            if let Some(link) = cached(Shelf::Answer).or_else(|| cached(Shelf::Failure)) {
-                return link;
-            }
+            let label = self.view.rules.label(name, rtype, Label::Withheld);
             let question = Question { name: Name::from_wire(name), rtype, label };
             self.lookups += 1;
             let why = if self.path.contains(&(question.name.clone(), rtype)) {
@@ -140,13 +151,11 @@ impl<'a> Job<'a> {
                     // It is asked for again, by its own name.
                     Err(_) if !links.is_empty() => break,
                     Err(Doubt::Above(why)) => return Err((Some(draft), why)),
-                    Err(Doubt::Own(flaw)) => {
-                        let is_private = self.view.rules.routes.route(draft.name.wire(), question.rtype).zone.wire()
-                            != wire::name::ROOT;
-                        let hint = if is_private { "; a private zone needs `validate = false`" } else { "" };
-                        let why = Note::new(flaw.code(), format!("{} {}: {flaw}{hint}", draft.name, question.rtype));
-                        self.is_hampered |= self.checker.checks_left == 0;
-                        self.engine.counters.note(Event::Bogus);
+                    Err(Doubt::Own(bogus)) => {
+                        doubted = Some((Some(draft), self.report(&bogus)));
+                        break;
+                    }
+                    Err(Doubt::Undecided(why)) => {
                         doubted = Some((Some(draft), why));
                         break;
                     }
@@ -159,6 +168,15 @@ impl<'a> Job<'a> {
                 None => {}
             }
         }
+    }
+
+    /// Counts what did not validate, and puts it in words.
+    fn report(&mut self, Bogus { owner, rtype, flaw }: &Bogus) -> Note {
+        self.is_hampered |= self.checker.checks_left == 0;
+        self.engine.counters.note(Event::Bogus);
+        let is_private = self.view.rules.routes.route(owner.wire(), *rtype).zone.wire() != wire::name::ROOT;
+        let hint = if is_private { "; a private zone needs `validate = false`" } else { "" };
+        Note::new(flaw.code(), format!("{owner} {rtype}: {flaw}{hint}"))
     }
 
     fn fail(&self, Question { name, rtype, label }: &Question, draft: Option<Draft>, why: Note) -> Arc<Link> {

@@ -18,6 +18,8 @@ const UNKNOWN_MS: f32 = 30.0;
 const UNKNOWN_PATIENCE_MS: f32 = 400.0;
 const PATIENCE_MS: [f32; 2] = [100.0, 1000.0];
 const WORST_MS: f32 = 4000.0;
+/// A server reaches this by failing, or by being late twice in a row.
+const FAILING_MS: f32 = 2.0 * UNKNOWN_PATIENCE_MS;
 /// Servers this close to the best share the queries.
 const SPREAD_MS: f32 = 10.0;
 
@@ -51,6 +53,14 @@ impl Servers {
         let ms = find(&self.0.lock(), (server, 0), now)
             .map_or(UNKNOWN_PATIENCE_MS, |Pace(mean, spread, _)| mean + 4.0 * spread);
         Duration::from_millis(ms.clamp(PATIENCE_MS[0], PATIENCE_MS[1]) as u64)
+    }
+
+    pub fn is_failing(&self, server: SocketAddr, now: Millis) -> bool {
+        find(&self.0.lock(), (server, 0), now).is_some_and(|Pace(mean, ..)| mean >= FAILING_MS)
+    }
+
+    pub fn is_lame(&self, server: SocketAddr, zone: &[u8], now: Millis) -> bool {
+        find(&self.0.lock(), (server, wire::digest(0, zone)), now).is_some()
     }
 
     /// One that was given up on starts afresh.

@@ -32,27 +32,46 @@ struct Candidate {
     /// How often it has been asked, and when last.
     asked: Option<(u8, Instant)>,
     is_out: bool,
+    /// It goes before the others that have not been asked.
+    is_urgent: bool,
 }
 
 impl Turns {
     /// In their order, after those that it has.
     pub fn add(&mut self, servers: impl Iterator<Item = Server>) {
         for server in servers {
-            if self.candidates.len() < MAX_ADDRESSES && self.candidates.iter().all(|known| known.server != server) {
-                self.candidates.push(Candidate { server, asked: None, is_out: false });
+            if self.has_room_for(&server) {
+                self.candidates.push(Candidate { server, asked: None, is_out: false, is_urgent: false });
             }
         }
+    }
+
+    /// Whether the server is new, and within the limit.
+    pub fn has_room_for(&self, server: &Server) -> bool {
+        self.candidates.len() < MAX_ADDRESSES && self.servers().all(|known| known != server)
+    }
+
+    /// As [`Turns::add`], but they are asked next.
+    pub fn add_urgent(&mut self, servers: impl Iterator<Item = Server>) {
+        let first_new = self.candidates.len();
+        self.add(servers);
+        self.candidates[first_new..].iter_mut().for_each(|candidate| candidate.is_urgent = true);
     }
 
     pub fn server(&self, at: usize) -> &Server {
         &self.candidates[at].server
     }
 
+    pub fn servers(&self) -> impl Iterator<Item = &Server> {
+        self.candidates.iter().map(|candidate| &candidate.server)
+    }
+
     /// Those not yet asked come first. Those not yet found fill the time until a silent one is asked again.
     pub fn next(&self, can_seek: bool) -> Option<(Instant, Turn)> {
         let due = self.awaited.map_or_else(Instant::now, |(_, until)| until);
         let again = self.repeat().map(|(when, at)| (when.max(due), Turn::Ask(at)));
-        match self.candidates.iter().position(|one| one.asked.is_none()) {
+        let urgent = self.candidates.iter().position(|one| one.asked.is_none() && one.is_urgent);
+        match urgent.or_else(|| self.candidates.iter().position(|one| one.asked.is_none())) {
             Some(at) => Some((due, Turn::Ask(at))),
             None if can_seek && again.is_none_or(|(when, _)| when > due) => Some((due, Turn::Seek)),
             None => again,

@@ -15,6 +15,7 @@ use ipnet::IpNet;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
+use wire::observed::Broken;
 use wire::{ClientSubnet, Header, Name, Rcode, Response, Rtype, Transport};
 
 use super::servers::Servers;
@@ -55,7 +56,21 @@ pub enum Fault {
     NoRoute,
     /// It is to be asked without.
     Subnet,
+    /// It did reply, but not in a way that can be used.
+    BadReply(String),
     Other(String),
+}
+
+impl Fault {
+    /// TCP is used only after a reply over UDP.
+    fn of(error: &std::io::Error, transport: Transport) -> Self {
+        let cause = input::cause(error);
+        match transport {
+            _ if ask::is_unroutable(error) => Self::NoRoute,
+            Transport::Udp => Self::Other(format!("failed: {cause}")),
+            Transport::Tcp => Self::BadReply(format!("sent a truncated reply, and failed over TCP: {cause}")),
+        }
+    }
 }
 
 impl fmt::Display for Fault {
@@ -64,7 +79,7 @@ impl fmt::Display for Fault {
             Self::Silent => "did not reply",
             Self::NoRoute => "cannot be reached from this host",
             Self::Subnet => "does not take a subnet",
-            Self::Other(why) => why,
+            Self::BadReply(why) | Self::Other(why) => why,
         })
     }
 }
@@ -175,40 +190,53 @@ impl Upstream {
             let (query, sent) =
                 (query.with_flags(if errand.is_forwarded { flags } else { 0 }).with_subnet(subnet), Instant::now());
             counters.add(OfClass::Upstream as usize);
-            let bytes =
-                self.network.exchange(server, &query, transport).await.map_err(|error| {
-                    match ask::is_unroutable(&error) {
-                        true => Fault::NoRoute,
-                        false => Fault::Other(format!("failed: {}", input::cause(&error))),
-                    }
-                })?;
+            let bytes = self.network.exchange(server, &query, transport).await;
+            let bytes = bytes.map_err(|error| Fault::of(&error, transport))?;
+            let parsed = Response::parse(&bytes);
+            let rcode = match &parsed {
+                Ok(response) => response.rcode,
+                Err(_) => Header::parse(&bytes).map_or(0, |header| header.flags & 0xf),
+            };
+            let has = |rcodes: &[Rcode]| rcodes.iter().any(|known| *known as u16 == rcode);
             if transport == Transport::Udp {
                 self.servers.note_reply(server.address, sent.elapsed(), engine.now());
+                // Some servers and firewalls cut a reply off without setting TC.
+                let is_cut = matches!(parsed, Err(Broken::Short)) && has(&[Rcode::NoError, Rcode::NxDomain]);
+                if ask::is_truncated(&bytes) || is_cut {
+                    transport = Transport::Tcp;
+                    continue;
+                }
             }
-            if ask::is_truncated(&bytes) && transport == Transport::Udp {
-                transport = Transport::Tcp;
+            // RFC 6891 has a server that lacks EDNS say FORMERR without an OPT record. Many copy the query's OPT record
+            // back, say something else, or garble the reply.
+            let rejects_edns = has_edns
+                && match &parsed {
+                    Ok(response) if has(&[Rcode::ServFail]) => !response.has_edns,
+                    Ok(_) => has(&[Rcode::FormErr, Rcode::NotImp, Rcode::BadVers]),
+                    Err(_) => true,
+                };
+            if subnet.is_some() && (rejects_edns || has(&[Rcode::Refused])) {
+                return Err(Fault::Subnet);
+            } else if rejects_edns {
+                has_edns = false;
                 continue;
             }
-            let response = Response::parse(&bytes)
-                .ok()
-                .filter(|response| response.header.is_standard() && !response.header.has(Header::TRUNCATED));
-            let response = response.ok_or_else(|| Fault::Other("sent a reply that cannot be read".into()))?;
-            let has = |rcodes: &[Rcode]| rcodes.iter().any(|rcode| *rcode as u16 == response.rcode);
+            let response = match parsed {
+                Ok(response) if response.header.has(Header::TRUNCATED) => Err("sent a truncated reply over TCP too"),
+                Ok(response) if response.header.is_standard() => Ok(response),
+                _ => Err("sent a reply that cannot be read"),
+            };
+            let response = response.map_err(|why| Fault::BadReply(why.into()))?;
             // RFC 7871, sections 7.1.3 and 7.3.
             let is_wrong_echo = response.subnet.map_or(
                 crowd.as_ref().is_some_and(|crowd| Arc::strong_count(crowd) > 2 && crowd.load(Relaxed) == MIXED),
                 |(echo, _)| echo != subnet,
             );
-            if subnet.is_some()
-                && (is_wrong_echo || has(&[Rcode::Refused, Rcode::FormErr, Rcode::NotImp, Rcode::BadVers]))
-            {
+            if subnet.is_some() && is_wrong_echo {
                 return Err(Fault::Subnet);
-            } else if has_edns && !response.has_edns && has(&[Rcode::FormErr, Rcode::NotImp]) {
-                has_edns = false;
-            } else {
-                let scope = subnet.map(|_| response.subnet.map_or(0, |(_, scope)| scope));
-                return Ok(Reply { response: response.into(), scope });
             }
+            let scope = subnet.map(|_| response.subnet.map_or(0, |(_, scope)| scope));
+            return Ok(Reply { response: response.into(), scope });
         }
     }
 }

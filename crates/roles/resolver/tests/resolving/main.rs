@@ -1,7 +1,9 @@
 //! The resolver among simulated servers, on a simulated clock.
 
+mod broken_servers;
 mod caching;
 mod classes;
+mod list_formats;
 mod lists;
 mod recursion;
 mod servers;

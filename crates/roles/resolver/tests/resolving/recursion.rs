@@ -167,7 +167,8 @@ async fn nothing_is_taken_from_outside_a_servers_zone() {
                 (Rcode::NoError, 0, [vec![], sets("test NS up.example.test"), sets("up.example.test A 6.6.6.6")])
         }
         "cache.example.test" => {
-            (answer.flags, _) = (Header::RECURSION_AVAILABLE, answer.give("cache.example.test A 6.6.6.6"))
+            answer.flags = Header::RECURSION_AVAILABLE;
+            answer.give("cache.example.test CNAME bank.test | bank.test A 6.6.6.6");
         }
         "self.example.test" => {
             (answer.rcode, answer.sections) = (
@@ -181,7 +182,8 @@ async fn nothing_is_taken_from_outside_a_servers_zone() {
         }
     });
     assert_eq!([world.ask(WWW).await, world.ask("sub.example.test").await], ["bank.test. 9.9.9.9", "9.0.0.4"]);
-    for name in ["up", "cache", "self"] {
+    assert_eq!(world.ask("cache.example.test").await, "bank.test. 9.9.9.9");
+    for name in ["up", "self"] {
         assert_eq!(world.ask(&format!("{name}.example.test")).await, "SERVFAIL ede=22");
     }
     assert!(world.sent().iter().all(|line| line.starts_with("1.0.0.")));

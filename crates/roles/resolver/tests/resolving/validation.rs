@@ -9,7 +9,7 @@ use crate::world::{IN_ROOT, IN_TLD, LEAF, ROOT, TLD, World, rules};
 const WWW: &str = "www.example.test +do";
 const RECORDS: &str = "www.example.test A 9.0.0.1 | *.example.test TXT any | a.b.example.test A 9.0.0.2";
 
-fn anchored(config: &str) -> resolver::Rules {
+pub fn anchored(config: &str) -> resolver::Rules {
     rules(&format!("trust_anchor = 'anchor'\n{config}"), &[("anchor", &Signer::new(1).record("."))])
 }
 
