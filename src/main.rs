@@ -51,6 +51,7 @@ fn main() -> ExitCode {
         Command::Push(arguments) => commands::push::run(&config, arguments),
         Command::Token(command) => commands::access::token(&config, command),
         Command::Invite(arguments) => commands::access::invite(&config, arguments),
+        Command::Link(command) => commands::access::link(&config, command),
         Command::Backup { dir } => commands::backup::run(&config, &dir),
         Command::Forget { name } => commands::cluster::forget(&config, name),
         Command::Migrate(output) => commands::cluster::migrate(&config, output.format),

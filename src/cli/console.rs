@@ -55,9 +55,9 @@ pub struct Invite {
     /// Of a new user, or of one who has lost their password
     #[arg(value_parser = mail_address)]
     pub email: String,
-    /// For a new user
-    #[arg(long, value_parser = ["admin", "customer", "viewer"], default_value = "viewer")]
-    pub role: String,
+    /// For a new user [default: viewer]. A known user who has another role is refused
+    #[arg(long, value_parser = ["admin", "customer", "viewer"])]
+    pub role: Option<String>,
     /// The account that a customer or viewer is confined to
     #[arg(long, value_name = "ID", required_if_eq("role", "customer"))]
     pub account: Option<u32>,
@@ -68,4 +68,17 @@ pub struct Invite {
 /// The console has the last word.
 fn mail_address(text: &str) -> Result<String, &'static str> {
     if text.contains('@') { Ok(text.into()) } else { Err("it must be a mail address") }
+}
+
+#[derive(Subcommand)]
+pub enum Link {
+    /// List the links that are open, and who made each
+    #[command(after_help = "Example:\n  waypost link list --format csv")]
+    List(Output),
+    /// End a link
+    #[command(after_help = "Example:\n  waypost link cancel 5ce397346be67e41")]
+    Cancel {
+        /// As `link list` shows it
+        id: String,
+    },
 }

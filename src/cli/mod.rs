@@ -119,6 +119,9 @@ pub enum Command {
     /// Print a link by which a user of the console chooses a password
     #[command(after_help = "Example:\n  waypost invite ops@example.com --role admin")]
     Invite(console::Invite),
+    /// List or cancel the password links that are open
+    #[command(subcommand, after_help = "Example:\n  waypost link list")]
+    Link(console::Link),
     /// Copy the console's accounts and history, the revision, the drains, and zones' keys and updates, while the node may be running
     #[command(after_help = "Example:\n  waypost backup /var/backups/waypost-monday")]
     Backup {

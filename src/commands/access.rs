@@ -1,16 +1,18 @@
-//! `waypost token` and `waypost invite`.
+//! `waypost token`, `waypost invite` and `waypost link`.
 
 use std::path::Path;
 
 use anyhow::bail;
 use bus::{ConsoleRequest, Reply, Request};
+use input::printable;
 use serde_json::{Value, json};
 
-use crate::cli::console::{Invite, Token};
+use crate::cli::console::{Invite, Link, Token};
 use crate::client;
 use crate::output::{Format, Rows, emit, remark};
 
 const TOKEN_COLUMNS: [&str; 5] = ["id", "name", "role", "account", "created"];
+const LINK_COLUMNS: [&str; 5] = ["id", "email", "account", "made_by", "expires"];
 
 pub fn token(config: &Path, command: Token) -> anyhow::Result<()> {
     match command {
@@ -19,21 +21,48 @@ pub fn token(config: &Path, command: Token) -> anyhow::Result<()> {
             print_secret(output.format, &made, ["id", "token"])
         }
         Token::List(output) => {
-            let mut tokens = Vec::new();
-            while let Value::Array(more) =
-                call(config, "list_tokens", json!({ "offset": tokens.len(), "limit": 1000 }))?["items"].take()
-                && !more.is_empty()
-            {
-                tokens.extend(more);
-            }
+            let tokens = list_all(config, "list_tokens")?;
             let rows = || tokens.iter().map(|token| cells(token, TOKEN_COLUMNS));
             let text = || Rows::new(["ID", "NAME", "ROLE", "ACCOUNT", "CREATED"], rows()).text();
             emit(output.format, &json!({ "tokens": tokens }), text, || Rows::new(TOKEN_COLUMNS, rows()))
         }
         Token::Revoke { id } => {
-            call(config, "revoke_token", json!({ "token": id })).map(|_| remark(&format!("token {id} is revoked\n")))
+            let revoked = call(config, "revoke_token", json!({ "token": id }))?;
+            remark(&format!("token {id} is revoked\n"));
+            for warning in revoked["warnings"].as_array().into_iter().flatten().filter_map(Value::as_str) {
+                remark(&format!("warning: {}\n", printable(warning)));
+            }
+            Ok(())
         }
     }
+}
+
+pub fn link(config: &Path, command: Link) -> anyhow::Result<()> {
+    match command {
+        Link::List(output) => {
+            let links = list_all(config, "list_links")?;
+            let rows = || links.iter().map(|link| cells(link, LINK_COLUMNS));
+            let text = || Rows::new(["ID", "FOR", "ACCOUNT", "MADE BY", "EXPIRES"], rows()).text();
+            emit(output.format, &json!({ "links": links }), text, || Rows::new(LINK_COLUMNS, rows()))
+        }
+        Link::Cancel { id } => {
+            call(config, "cancel_link", json!({ "link": id }))?;
+            remark(&format!("link {} is cancelled\n", printable(&id)));
+            Ok(())
+        }
+    }
+}
+
+/// The items of every page of a list.
+fn list_all(config: &Path, operation: &str) -> anyhow::Result<Vec<Value>> {
+    let mut items = Vec::new();
+    while let Value::Array(more) =
+        call(config, operation, json!({ "offset": items.len(), "limit": 1000 }))?["items"].take()
+        && !more.is_empty()
+    {
+        items.extend(more);
+    }
+    Ok(items)
 }
 
 pub fn invite(config: &Path, Invite { email, role, account, output }: Invite) -> anyhow::Result<()> {

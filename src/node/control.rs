@@ -5,14 +5,16 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use bus::Bus;
+use bus::{Bus, NetworkChange};
 use nix::unistd::Uid;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
+use super::audit::Auditor;
 use super::http::accept_each;
 
 pub const SOCKET: &str = "control.sock";
@@ -31,8 +33,9 @@ pub fn bind(data_dir: &Path, name: &str) -> anyhow::Result<UnixListener> {
     listener.with_context(|| format!("cannot listen on {}", path.display()))
 }
 
-pub async fn serve(listener: UnixListener, bus: Bus) {
-    accept_each(|context| listener.poll_accept(context), PATIENCE, |stream| converse(stream, bus.clone())).await;
+pub async fn serve(listener: UnixListener, bus: Bus, auditor: Arc<Auditor>) {
+    let converse = |stream| converse(stream, bus.clone(), auditor.clone());
+    accept_each(|context| listener.poll_accept(context), PATIENCE, converse).await;
 }
 
 /// The file's mode says the same, but only from a moment after it is made.
@@ -40,14 +43,21 @@ pub fn is_owner(stream: &UnixStream) -> io::Result<bool> {
     Ok([0, Uid::effective().as_raw()].contains(&stream.peer_cred()?.uid()))
 }
 
-async fn converse(mut stream: UnixStream, bus: Bus) -> io::Result<()> {
+async fn converse(mut stream: UnixStream, bus: Bus, auditor: Arc<Auditor>) -> io::Result<()> {
     if !is_owner(&stream)? {
         return Ok(());
     }
     let mut line = Vec::new();
     BufReader::new(&mut stream).take(MAX_REQUEST_BYTES).read_until(b'\n', &mut line).await?;
     let reply = match serde_json::from_slice(&line) {
-        Ok(request) => bus.request(request).await,
+        Ok(request) => {
+            let change = NetworkChange::of(&request);
+            let reply = bus.request(request).await;
+            if let (Some(change), Ok(reply)) = (change, &reply) {
+                auditor.record_command(stream.peer_cred()?, change, reply).await;
+            }
+            reply
+        }
         Err(error) => Err(format!("the node cannot read the request ({error}); is it another version?")),
     };
     stream.write_all(&serde_json::to_vec(&reply)?).await

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 
-use super::{control, handover};
+use super::{audit, control, handover};
 
 const LOCK: &str = "lock";
 const SOCKETS: [&str; 2] = [control::SOCKET, handover::SOCKET];
-const OURS: [&str; 3] = [LOCK, console::FOLDER, cluster::FOLDER];
+const OURS: [&str; 4] = [LOCK, audit::FOLDER, console::FOLDER, cluster::FOLDER];
 
 pub fn create(path: &Path) -> anyhow::Result<()> {
     // Folders above it keep the usual mode, or a user that the node changes to could not pass through them.

@@ -1,5 +1,6 @@
 //! A running node: its roles, and the ways in to them.
 
+mod audit;
 pub mod control;
 mod data_dir;
 pub mod desk;
@@ -49,6 +50,7 @@ pub struct Node {
     path: PathBuf,
     settings: Settings,
     pub console: Option<Console>,
+    auditor: Arc<audit::Auditor>,
     outline: tokio::sync::watch::Sender<Outline>,
     orders: Mutex<mpsc::Receiver<desk::Order>>,
     successors: tokio::net::UnixListener,

@@ -20,10 +20,7 @@ impl Node {
                     if let Some(edge) = &self.edge {
                         edge.reopen_log().await;
                     }
-                    if let Err(why) = self.reload().await {
-                        tracing::error!("reload refused, and the old plan keeps serving: {why}");
-                        self.authority.reload_refused(why).await;
-                    }
+                    self.reload_by_signal().await;
                 }
             }
         }
@@ -38,6 +35,16 @@ impl Node {
                 () = &mut work => return,
             }
         }
+    }
+
+    async fn reload_by_signal(&self) {
+        let before = self.outline.borrow().declared.clone();
+        if let Err(why) = self.reload().await {
+            tracing::error!("reload refused, and the old plan keeps serving: {why}");
+            return self.authority.reload_refused(why).await;
+        }
+        let declared = self.outline.borrow().declared.clone();
+        self.auditor.record_reload(&before, &declared).await;
     }
 
     async fn reload(&self) -> Result<(), String> {

@@ -18,6 +18,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use watch::Watch;
 
+use super::audit::Auditor;
 use super::data_dir::DataDir;
 use super::desk::Desk;
 use super::handover::{self, Predecessor};
@@ -129,7 +130,9 @@ impl Node {
         let probe = RefCell::new(probe.transpose().context("cannot start the probe")?);
 
         let mut servers = JoinSet::new();
-        servers.spawn(control::serve(control::bind(data_dir, control::SOCKET)?, bus.clone()));
+        let auditor = Auditor::open(data_dir, &bus, &identity.name, settings.console.is_some())?;
+        servers.spawn(auditor.clone().send_waiting());
+        servers.spawn(control::serve(control::bind(data_dir, control::SOCKET)?, bus.clone(), auditor.clone()));
         let ((outline, latest), (ordering, orders)) = (tokio::sync::watch::channel(outline), mpsc::channel(1));
         let census = settings.console.as_ref().and_then(|console| console.census.clone());
         let desk = Desk {
@@ -175,6 +178,7 @@ impl Node {
             bus,
             addresses,
             console: None,
+            auditor,
             outline,
             orders: orders.into(),
             edge,

@@ -1,8 +1,10 @@
+mod audit;
 mod consoles;
 mod drill;
 mod faults;
 mod forms;
 mod handover;
+mod older_console;
 mod probes;
 mod same;
 mod servers;

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::audit::deeds;
 use super::filling::{Form, follow, secret};
 use super::world::*;
 use crate::edge::world::{FRESH, Origin, response};
@@ -57,7 +58,8 @@ fn a_double_click_opens_bills_mails_publishes_and_prefills_once() {
     let mut admin = world.visitor();
     let clicks = [admin.clone(), admin.clone()];
     let double_click = |form: Form| {
-        let changes = || world.admin.get("/audit")["total"].as_u64().unwrap();
+        // An invoice has an entry of its own, beside that of the click that asked for it.
+        let changes = || deeds(&world.admin).iter().filter(|deed| !deed.starts_with("issue_invoice")).count();
         let before = changes();
         let replies = form.send_at_once(&mut clicks.clone());
         assert_eq!([replies[0].word(), replies[1].word()], ["303"; 2], "{form:?}");

@@ -29,7 +29,7 @@ fn attempts() -> Value {
         "resolver": [403], "ranking": [403], "domain_ranking": [403], "census": [403], "list_entries": [200], "get_entry": [404],
         "list_revisions": [200], "get_revision": [404], "review_rollback": [404], "list_accounts": [200], "get_account": [404],
         "list_users": [404, "?account=1"], "list_tokens": [404, "?account=1"], "list_audit": [404, "?account=1"],
-        "list_price_lists": [200], "get_draft": [404], "list_invoices": [404, "?account=1"], "get_invoice": [404],
+        "list_links": [404, "?account=1"], "list_price_lists": [200], "get_draft": [404], "list_invoices": [404, "?account=1"], "get_invoice": [404],
     });
     let mut writes = json!({
         "drain": [404, drain], "undrain": [404, drain], "purge": [403, { "url": url }], "prefill": [403, { "url": url }],
@@ -38,6 +38,7 @@ fn attempts() -> Value {
         "review_change": [403, { "base": 1, "put": [entry] }], "apply_change": [403, { "base": 1, "remove": [{ "kind": "zone", "name": "victim.test" }] }],
         "create_account": [403, { "details": details, "terms": {} }], "set_details": [404, { "details": details }],
         "set_terms": [403, { "terms": {} }], "reject_account": [403], "invite": [422, { "email": "user@victim.test", "role": "customer" }],
+        "set_role": [404, { "role": "viewer" }], "cancel_link": [404],
         "remove_user": [404], "set_password": [403, { "old_password": "", "password": PASSWORD }], "revoke_token": [404],
         "create_token": [404, { "name": "a", "role": "customer", "account": 1 }], "set_price_list": [403, { "prices": { "currency": "EUR" } }],
         "remove_price_list": [403], "list_nodes": [403], "forget_node": [403], "invoice_now": [403], "mark_paid": [403], "send_invoice": [403],
@@ -69,6 +70,7 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
     assert_eq!([world.fetch(THEIRS, "/pub/a").text(), &ask(world.node.dns, THEIRS, None)], ["a", ""]);
     wait_until("there is an invoice", || world.admin.call("POST /accounts/1/invoices", Value::Null).0 == 200);
     wait_until("there is an event", || victim.get("/events")["total"] != 0);
+    let link = victim.get("/links")["items"][0]["id"].take();
     let deeds = world.admin.get("/audit")["total"].clone();
 
     let (attempts, routes) = (attempts(), routes(&other));
@@ -83,6 +85,7 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
             ("kind", "origin"),
             ("name", name),
             ("token", "2"),
+            ("link", link.as_str().unwrap()),
         ] {
             route = route.replace(&format!("{{{part}}}"), value);
         }

@@ -1,5 +1,6 @@
 //! Messages between roles. In a cluster, a role of its own carries them to and from the other nodes.
 
+mod audit;
 mod cluster;
 mod console;
 mod edge;
@@ -11,6 +12,7 @@ mod signals;
 mod status;
 mod zones;
 
+pub use audit::{CommandRecord, MAX_AUDITED_NAMES, NetworkChange, ReloadedEntry};
 pub use cluster::{Changed, ClusterRequest, Forwarded, Notice, Pinning, Reach, Shard, Shards, SharedPins, Unreached};
 pub use console::{Audience, Census, ConsoleRequest, NodeReply, NodeRequest, Outline};
 pub use edge::{
@@ -201,7 +203,9 @@ impl Bus {
             }
             Request::Edge(_) => (&self.edges[0], NO_EDGE),
             Request::Page(_) => (&self.probe, "the node has no probe; add a [probe] table and restart it"),
-            Request::Console(_) => (&self.console, "the node has no console; add a [console] table and restart it"),
+            Request::Console(_) | Request::Audit(_) => {
+                (&self.console, "the node has no console; add a [console] table and restart it")
+            }
             Request::Node(_) => (&self.node, STOPPING),
             Request::At(..) | Request::Cluster(_) => return Err(NO_CLUSTER.into()),
             _ => (&self.authority, STOPPING),

@@ -8,8 +8,8 @@ use steer::{Explanation, Spread};
 use traffic::{Detail, FlatPage, FlatTable, Report};
 
 use crate::{
-    CacheListing, CacheRequest, Changed, ClusterRequest, ConsoleRequest, Document, EdgeReply, EdgeRequest, Forwarded,
-    NodeReply, NodeRequest, PageLoad, PageRequest, Reach, ResolverStatus, ServerStatus, Status,
+    CacheListing, CacheRequest, Changed, ClusterRequest, CommandRecord, ConsoleRequest, Document, EdgeReply,
+    EdgeRequest, Forwarded, NodeReply, NodeRequest, PageLoad, PageRequest, Reach, ResolverStatus, ServerStatus, Status,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -37,6 +37,8 @@ pub enum Request {
     Page(PageRequest),
     Node(NodeRequest),
     Console(ConsoleRequest),
+    /// For a console. The reply comes once its audit log has the record.
+    Audit(CommandRecord),
     /// For one node of a cluster, and about that alone.
     At(String, Box<Self>),
     Cluster(ClusterRequest),

@@ -44,7 +44,7 @@ pub enum CacheRequest {
 }
 
 /// The entries that match every part that is given.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CacheSelection {
     pub name: Option<String>,
     /// The names below it too.

@@ -197,6 +197,7 @@ impl Control {
             | Request::Documents(_)
             | Request::Page(_)
             | Request::Node(_)
+            | Request::Audit(_)
             | Request::Console(_) => Err("that is for another role".into()),
             Request::Drain(rule) => self.change_drains(rule, true).await,
             Request::Undrain(rule) => self.change_drains(rule, false).await,

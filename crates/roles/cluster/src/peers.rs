@@ -73,7 +73,9 @@ impl Peer {
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Ping | Self::Status { .. } | Self::CatchUp(_) | Self::Purge(_) | Self::AwaitContent(_) => "ask",
-            Self::Local(Request::Explain { .. } | Request::Preview(_) | Request::Answer(_)) => "ask",
+            Self::Local(Request::Explain { .. } | Request::Preview(_) | Request::Answer(_) | Request::Audit(_)) => {
+                "ask"
+            }
             Self::Local(Request::Edge(
                 EdgeRequest::Prefill(_)
                 | EdgeRequest::PrefillProgress(_)

@@ -71,7 +71,7 @@ impl Envoy {
             Request::Traffic(_) => (Role::Traffic, "traffic"),
             Request::Resolver | Request::Cache(_) => (Role::Resolver, "resolver"),
             Request::Edge(_) => (Role::Edge, "edge"),
-            Request::Console(_) => (Role::Console, "console"),
+            Request::Console(_) | Request::Audit(_) => (Role::Console, "console"),
             Request::Node(_) | Request::SetDrains(_) | Request::Answer(_) | Request::Documents(_) => {
                 return self.local.request(request).await;
             }

@@ -10,10 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::account::{Account, State};
 use crate::problem::{Problem, Result};
-use crate::store::{Json, next_id, row};
+use crate::store::{Json, row};
 use crate::{App, clock, secrets};
-
-const MAX_AUDIT_ROWS: i64 = 2_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -25,6 +23,17 @@ pub enum Role {
     Viewer,
     /// A token that can only mark invoices paid.
     Payments,
+}
+
+impl Role {
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Admin => "administrator",
+            Self::Customer => "customer",
+            Self::Viewer => "viewer",
+            Self::Payments => "payments",
+        }
+    }
 }
 
 /// What an operation needs. Whatever it is, a caller with an account is confined to that.
@@ -47,8 +56,10 @@ pub struct Caller {
     /// For the audit log.
     pub name: String,
     pub address: String,
-    /// Who has logged in, or made the token.
+    /// Who has logged in, or made the token. A token that a token has made is the same user's.
     pub user: Option<i64>,
+    /// The id of the token, if the caller has shown one.
+    pub token: Option<i64>,
     /// The digest of the session or token.
     pub credential: String,
     pub role: Role,
@@ -59,12 +70,14 @@ pub struct Caller {
 
 impl Caller {
     pub fn of_session(app: &Arc<App>, secret: &str, address: &str) -> Result<Option<Self>> {
-        let query = "SELECT email, id, role, account FROM sessions JOIN users ON id = user WHERE digest = ? AND expires > unixepoch()";
+        let query = "SELECT email, id, NULL, role, account FROM sessions JOIN users ON id = user
+            WHERE digest = ? AND expires > unixepoch() AND sessions.password_changes = users.password_changes";
         Self::find(app, query, secret, address)
     }
 
     pub fn of_token(app: &Arc<App>, secret: &str, address: &str) -> Result<Option<Self>> {
-        let query = "SELECT 'token ' || id || ' (' || name || ')', user, role, account FROM tokens WHERE digest = ?";
+        let query =
+            "SELECT 'token ' || id || ' (' || name || ')', user, id, role, account FROM tokens WHERE digest = ?";
         Self::find(app, query, secret, address)
     }
 
@@ -90,6 +103,7 @@ impl Caller {
             address,
             history_fault: None,
             user: None,
+            token: None,
             credential: String::new(),
             role: Role::Admin,
             account: None,
@@ -99,7 +113,8 @@ impl Caller {
     fn find(app: &Arc<App>, query: &str, secret: &str, address: &str) -> Result<Option<Self>> {
         let credential = secrets::digest(secret);
         app.db.read(|db| {
-            let Some((name, user, Json(role), account)) = row::<(_, _, _, Option<i64>)>(db, query, [&credential])?
+            let Some((name, user, token, Json(role), account)) =
+                row::<(_, _, _, _, Option<i64>)>(db, query, [&credential])?
             else {
                 return Ok(None);
             };
@@ -111,11 +126,27 @@ impl Caller {
                 address: address.into(),
                 history_fault: None,
                 user,
+                token,
                 credential,
                 role,
                 account,
             }))
         })
+    }
+
+    /// The user who is at the keyboard. A token's user has only made it, and may have handed it to anyone.
+    pub fn person(&self) -> Option<i64> {
+        self.user.filter(|_| self.token.is_none())
+    }
+
+    /// The name for customers to read. That of one of the provider's tokens may speak of another customer.
+    pub fn public_name(&self) -> &str {
+        if self.token.is_some() && self.account.is_none() { "the provider" } else { &self.name }
+    }
+
+    /// The name to store with a link or a token that the caller makes for an account, or for the provider.
+    pub fn name_for(&self, account: Option<i64>) -> &str {
+        if account.is_some() { self.public_name() } else { &self.name }
     }
 
     pub fn may(&self, need: Need) -> bool {
@@ -180,30 +211,5 @@ impl Caller {
     /// The subject under which the history has the sum of all that it sees.
     pub fn whole(&self) -> String {
         self.account_id().map(whole_of).unwrap_or_default()
-    }
-
-    pub fn audit(&self, action: &str, detail: &str) {
-        self.app.audit(self.account_id(), [&self.name, &self.address, action, detail]);
-    }
-}
-
-impl App {
-    pub fn trim_audit(&self) -> Result<()> {
-        let surplus = "DELETE FROM audit WHERE id <= (SELECT id FROM audit ORDER BY id DESC LIMIT 1 OFFSET ?)";
-        self.db.write_loosely(|db| db.execute(surplus, [MAX_AUDIT_ROWS]).map(drop))
-    }
-
-    /// What is done stands, even if this fails.
-    pub fn audit(&self, account: Option<i64>, [actor, address, action, detail]: [&str; 4]) {
-        let added = self.db.write_loosely(|db| {
-            let values = params![next_id(db, "audit")?, clock::now(), account, actor, address, action, detail];
-            db.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, NULL)", values)
-        });
-        if let Err(Problem { detail: error, .. }) = added {
-            tracing::error!(
-                "cannot add to the audit log ({error}): {}",
-                input::printable(&format!("{actor}: {action} {detail}"))
-            );
-        }
     }
 }

@@ -234,7 +234,7 @@ fn spelt(domains: Vec<String>) -> Result<Vec<String>> {
 }
 
 /// An account that is served without a domain is given a name under the provider's.
-fn checked(app: &App, db: &Connection, old: &Account, terms: Terms) -> Result<Terms> {
+pub(super) fn checked(app: &App, db: &Connection, old: &Account, terms: Terms) -> Result<Terms> {
     let mut new = Account { terms: Terms { domains: spelt(terms.domains)?, ..terms }, ..old.clone() };
     match &new.terms.price_list {
         _ if new.terms.state == State::Pending && old.terms.state != State::Pending => {

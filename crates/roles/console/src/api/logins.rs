@@ -1,21 +1,27 @@
-//! Users, API tokens and the audit log.
+//! Users: inviting them, their roles and passwords, and removing them with all that they held.
 
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, Params, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::accounts::{self, OneAccount};
 use super::common::{Listing, Nothing, Paging};
+use super::links::{self, Invitation};
+use super::tokens::Token;
+use super::version;
+use crate::account::{self, Account, State};
 use crate::caller::{Caller, Need, Role};
-use crate::clock::{self, DAY, Seconds};
-use crate::jobs::outbox::{Channel, Letter};
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count, row, rows};
-use crate::{account, secrets};
+use crate::{clock, secrets};
 
-const LINK_LIFETIME: Seconds = 7 * DAY;
-/// Of users, and of tokens: for one account, and for the provider.
-const MOST: [usize; 2] = [50, 1000];
+/// Of users, and of tokens.
+const MAX_FOR_AN_ACCOUNT: usize = 50;
+const MAX_FOR_THE_PROVIDER: usize = 1000;
+/// A customer's link may cause a mail, so they can make this many for one address at once, and then one a minute.
+const LINKS_AT_ONCE: i64 = 10;
+/// Those who can log in as an administrator, as SQL from FROM on.
+pub const ADMINISTRATORS: &str = "FROM users WHERE role = '\"admin\"' AND password IS NOT NULL";
 
 #[derive(Deserialize, JsonSchema)]
 pub struct OfAccount {
@@ -25,32 +31,20 @@ pub struct OfAccount {
     pub paging: Paging,
 }
 
+#[derive(Serialize, JsonSchema)]
+pub struct Warnings {
+    /// What else has changed, or has not, that the caller may want to see to.
+    pub warnings: Vec<String>,
+}
+
 /// The account that a caller acts on: their own, or for an administrator any or none.
 pub fn whose(caller: &Caller, account: Option<i64>) -> Result<Option<i64>> {
     caller.need(Need::Books)?;
     account.or(caller.account_id()).map(|account| Ok(accounts::get(caller, OneAccount { account })?.id)).transpose()
 }
 
-/// A page of a table that has an `account`, the newest first.
-fn listed<R, T>(
-    caller: &Caller,
-    OfAccount { account, paging }: OfAccount,
-    [columns, table]: [&str; 2],
-    shown: fn(R) -> T,
-) -> Result<Listing<T>>
-where
-    R: for<'a> TryFrom<&'a rusqlite::Row<'a>, Error = rusqlite::Error>,
-{
-    let account = whose(caller, account)?;
-    let rest = format!("FROM {table} {}", account.map(|id| format!("WHERE account = {id}")).unwrap_or_default());
-    caller.app.db.read(|db| {
-        let items = rows(db, &format!("SELECT {columns} {rest} ORDER BY id DESC {}", paging.sql()), [])?;
-        Ok(paging.listing(items.into_iter().map(shown).collect(), count(db, &rest, [])?))
-    })
-}
-
 /// Nobody can give more than they have.
-fn grantable(caller: &Caller, role: Role, account: Option<i64>) -> Result<Option<i64>> {
+pub fn grantable(caller: &Caller, role: Role, account: Option<i64>) -> Result<Option<i64>> {
     match (role, whose(caller, account)?) {
         (Role::Admin | Role::Payments, _) if caller.account.is_some() => {
             Err(Problem::forbidden("that role is the provider's"))
@@ -61,8 +55,13 @@ fn grantable(caller: &Caller, role: Role, account: Option<i64>) -> Result<Option
     }
 }
 
-fn ensure_room(db: &Connection, table: &str, account: Option<i64>) -> Result<()> {
-    let most = MOST[usize::from(account.is_none())];
+fn grantable_to_user(caller: &Caller, role: Role, account: Option<i64>) -> Result<Option<i64>> {
+    let account = grantable(caller, role, account)?;
+    if role == Role::Payments { Err(Problem::field("role", "that role is only for tokens")) } else { Ok(account) }
+}
+
+pub fn ensure_room(db: &Connection, table: &str, account: Option<i64>) -> Result<()> {
+    let most = if account.is_some() { MAX_FOR_AN_ACCOUNT } else { MAX_FOR_THE_PROVIDER };
     let has_room = count(db, &format!("FROM {table} WHERE account IS ?"), [account])? < most;
     has_room.then_some(()).ok_or(Problem::conflict(format!("there are {most} {table} already; remove one")))
 }
@@ -75,70 +74,124 @@ pub struct User {
     pub account: Option<i64>,
     /// False until the invitation is taken up.
     pub has_password: bool,
+    /// Those that the user has made, directly or through other tokens. They are revoked when the user is removed.
+    pub tokens: Vec<Token>,
+    /// Of the role and the tokens, for `base`.
+    pub version: String,
 }
 
-pub fn users(caller: &Caller, question: OfAccount) -> Result<Listing<User>> {
-    let user = |(id, email, Json(role), account, has_password)| User { id, email, role, account, has_password };
-    listed(caller, question, ["id, email, role, account, password IS NOT NULL", "users"], user)
+impl User {
+    /// `rest` follows WHERE.
+    fn select(db: &Connection, rest: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
+        let user = |(id, email, Json(role), account, has_password): (i64, _, Json<Role>, _, _)| {
+            // Those of the payments role come first, since a list may be cut short and nobody notices when one stops.
+            let tokens = Token::select(db, "user = ? ORDER BY role != ?, id", params![id, Json(Role::Payments)])?;
+            let version = version::of(&(role, &tokens));
+            Ok(Self { id, email, role, account, has_password, tokens, version })
+        };
+        let query = format!("SELECT id, email, role, account, password IS NOT NULL FROM users WHERE {rest}");
+        rows(db, &query, values)?.into_iter().map(user).collect()
+    }
+
+    pub fn read(db: &Connection, id: i64) -> Result<Self> {
+        Self::select(db, "id = ?", [id])?.pop().ok_or(Problem::missing("user"))
+    }
+
+    pub fn by_email(db: &Connection, email: &str) -> rusqlite::Result<Option<Self>> {
+        Ok(Self::select(db, "email = ?", [email])?.pop())
+    }
+
+    /// One whom the caller manages, and who is as the caller last saw them.
+    fn to_change(db: &Connection, caller: &Caller, id: i64, base: Option<&str>) -> Result<Self> {
+        let user = Self::read(db, id)?;
+        if caller.account.is_some() && caller.account_id() != user.account {
+            return Err(Problem::missing("user"));
+        }
+        version::check(base, user.version.as_str(), &format!("the role or the tokens of {}", user.email))?;
+        Ok(user)
+    }
+
+    /// The tokens that could do more than the user can with that role.
+    pub fn tokens_lost_as(&self, role: Role) -> Vec<Token> {
+        self.tokens.iter().filter(|token| role == Role::Viewer && token.role != Role::Viewer).cloned().collect()
+    }
+
+    fn ensure_not_last_administrator(&self, db: &Connection) -> Result<()> {
+        if self.role == Role::Admin && self.has_password && administrators(db)? == 1 {
+            return Err(Problem::conflict("that is the last administrator"));
+        }
+        Ok(())
+    }
+}
+
+pub fn administrators(db: &Connection) -> rusqlite::Result<usize> {
+    count(db, ADMINISTRATORS, [])
+}
+
+pub fn users(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<User>> {
+    let account = [whose(caller, account)?];
+    let own = "(?1 IS NULL OR account = ?1)";
+    caller.app.db.read(|db| {
+        let items = User::select(db, &format!("{own} ORDER BY id DESC {}", paging.sql()), account)?;
+        Ok(paging.listing(items, count(db, &format!("FROM users WHERE {own}"), account)?))
+    })
 }
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Invite {
     pub email: String,
-    /// A user who is known keeps their role and account.
-    pub role: Role,
+    /// If it is left out, a new user is a viewer. A known user is refused unless this and `account` are theirs, or
+    /// are left out.
+    pub role: Option<Role>,
     pub account: Option<i64>,
-}
-
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub struct Invitation {
-    pub email: String,
-    /// It works once, within seven days.
-    pub link: String,
-    /// An administrator's invitation is also mailed, if mail is set up.
-    pub mailed: bool,
 }
 
 pub fn invite(caller: &Caller, Invite { email, role, account }: Invite) -> Result<Invitation> {
     caller.need(Need::Books)?;
-    let (app, email, secret) = (&caller.app, account::email("email", &email)?, secrets::random()?);
-    let (link, mailed) =
-        (format!("{}/join/{secret}", app.url), caller.role == Role::Admin && app.config.mail.is_some());
-    let granted = grantable(caller, role, account);
-    app.db.write(|db| {
-        let user = match row::<(i64, Option<i64>)>(db, "SELECT id, account FROM users WHERE email = ?", [&email])? {
-            Some((_, Some(theirs))) if role == Role::Admin => {
-                return granted.clone().and(Err(Problem::field(
-                    "email",
-                    format!("that is a user of account {theirs}; remove them first"),
-                )));
-            }
-            Some((user, theirs)) if caller.account_id().or(account).is_none_or(|own| Some(own) == theirs) => user,
-            Some(_) => return granted.clone().and(Err(Problem::field("email", "that address has a login elsewhere"))),
-            None if role == Role::Payments => return Err(Problem::field("role", "that role is only for tokens")),
-            None => add_user(db, &email, (role, granted.clone()?), None)?,
+    let email = account::email("email", &email)?;
+    let account = grantable_to_user(caller, role.unwrap_or(Role::Viewer), account)?;
+    if let Some(own) = caller.account_id() {
+        caller.app.throttle.take(&[(format!("link {own} {email}"), LINKS_AT_ONCE)], clock::now())?;
+    }
+    caller.app.db.write(|db| {
+        let user = match User::by_email(db, &email)? {
+            Some(known) => ensure_same_position(db, caller, &known, role, account).map(|()| known)?,
+            None => User::read(db, add_user(db, &email, role.unwrap_or(Role::Viewer), account, None)?)?,
         };
-        db.execute("DELETE FROM links WHERE user = ?", [user])?;
-        db.execute(
-            "INSERT INTO links (digest, user, expires) VALUES (?, ?, ?)",
-            params![secrets::digest(&secret), user, clock::now() + LINK_LIFETIME],
-        )?;
-        let subject = format!("Your login at {}", app.config.provider.0);
-        let body = format!("Choose your password here. The link works once, within seven days.\n\n{link}\n");
-        if mailed {
-            Letter { channel: Channel::Mail, to: &email, subject: &subject, body: &body, invoice: None }.post(db)?;
+        let theirs = user.account.map(|id| Account::read(db, id)).transpose()?;
+        if theirs.is_some_and(|account| account.terms.state == State::Closed) {
+            return Err(Problem::conflict("the account is closed, so its users cannot log in"));
         }
-        Ok(())
-    })?;
-    Ok(Invitation { email, link, mailed })
+        links::make(db, caller, &user)
+    })
 }
 
-pub fn add_user(
+/// An invitation never moves a known user, so one that names another role or account than theirs is refused.
+fn ensure_same_position(
     db: &Connection,
-    email: &str,
-    (role, account): (Role, Option<i64>),
-    password: Option<&str>,
-) -> Result<i64> {
+    caller: &Caller,
+    known: &User,
+    role: Option<Role>,
+    account: Option<i64>,
+) -> Result<()> {
+    if (role.is_some() || account.is_some()) && account != known.account {
+        let why = match known.account {
+            _ if caller.account.is_some() => "that address has a login elsewhere".into(),
+            Some(id) => {
+                format!("that is a user of account {id} ({}); remove them first", Account::read(db, id)?.details.name)
+            }
+            None => "that is one of the provider's own users; remove them first".into(),
+        };
+        return Err(Problem::field("email", why));
+    }
+    if role.is_some_and(|role| role != known.role) {
+        let way = "change it on the Access page, or ask for a new link without naming a role";
+        return Err(Problem::field("role", format!("{} has the role {}; {way}", known.email, known.role.noun())));
+    }
+    Ok(())
+}
+
+pub fn add_user(db: &Connection, email: &str, role: Role, account: Option<i64>, password: Option<&str>) -> Result<i64> {
     ensure_room(db, "users", account)?;
     if count(db, "FROM users WHERE email = ?", [email])? > 0 {
         return Err(Problem::field("email", "that address has a login already"));
@@ -147,33 +200,78 @@ pub fn add_user(
     Ok(db.prepare(insert)?.insert(params![email, Json(role), account, password, clock::now()])?)
 }
 
-pub fn administrators(db: &Connection) -> rusqlite::Result<usize> {
-    count(db, "FROM users WHERE role = ? AND password IS NOT NULL", [Json(Role::Admin)])
+#[derive(Deserialize, JsonSchema)]
+pub struct NewRole {
+    pub user: i64,
+    /// `viewer`; or `admin` for one of the provider's users, and `customer` for an account's.
+    pub role: Role,
+    /// The user's `version`, as it was read. If it has changed since, the reply is 409.
+    pub base: Option<String>,
+}
+
+/// Someone who becomes a viewer loses the links that they made, and the tokens that can do more than read.
+pub fn set_role(caller: &Caller, NewRole { user, role, base }: NewRole) -> Result<Warnings> {
+    caller.need(Need::Books)?;
+    caller.app.db.write(|db| {
+        let user = User::to_change(db, caller, user, base.as_deref())?;
+        grantable_to_user(caller, role, user.account)?;
+        if role == Role::Viewer {
+            user.ensure_not_last_administrator(db)?;
+            db.execute("DELETE FROM links WHERE maker_user = ?", [user.id])?;
+        }
+        let lost = user.tokens_lost_as(role);
+        for token in &lost {
+            db.execute("DELETE FROM tokens WHERE id = ?", [token.id])?;
+        }
+        db.execute("UPDATE users SET role = ? WHERE id = ?", params![Json(role), user.id])?;
+        Result::Ok(Warnings { warnings: revoked(&lost).into_iter().collect() })
+    })
+}
+
+fn revoked(tokens: &[Token]) -> Option<String> {
+    (!tokens.is_empty()).then(|| format!("that revoked {}", Token::labels(tokens)))
 }
 
 #[derive(Deserialize, JsonSchema)]
 pub struct OneUser {
     pub user: i64,
+    /// The user's `version`, as it was read. If it has changed since, the reply is 409.
+    pub base: Option<String>,
 }
 
-fn remove(caller: &Caller, db: &Connection, what: &str, id: i64) -> Result<Nothing> {
+/// The database removes the user's sessions and tokens, and the links for them and by them.
+pub fn remove_user(caller: &Caller, OneUser { user, base }: OneUser) -> Result<Warnings> {
     caller.need(Need::Books)?;
-    let removed = db.execute(
-        &format!("DELETE FROM {what}s WHERE id = ?1 AND (?2 IS NULL OR account = ?2)"),
-        params![id, caller.account_id()],
-    )?;
-    if removed > 0 { Ok(Nothing {}) } else { Err(Problem::missing(what)) }
+    caller.app.db.write(|db| {
+        let user = User::to_change(db, caller, user, base.as_deref())?;
+        user.ensure_not_last_administrator(db)?;
+        db.execute("DELETE FROM users WHERE id = ?", [user.id])?;
+        let mut warnings = stop_mail(db, caller, &user)?;
+        warnings.extend(revoked(&user.tokens));
+        Result::Ok(Warnings { warnings })
+    })
 }
 
-pub fn remove_user(caller: &Caller, OneUser { user }: OneUser) -> Result<Nothing> {
-    caller.app.db.write(|db| {
-        let (before, removed) = (administrators(db)?, remove(caller, db, "user", user)?);
-        if before > 0 && administrators(db)? == 0 {
-            Err(Problem::conflict("that is the last administrator"))
-        } else {
-            Ok(removed)
+/// Stops an account's alerts to a former user. Returns warnings of that, and of mail that the console cannot stop.
+fn stop_mail(db: &Connection, caller: &Caller, User { email, account, .. }: &User) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    if let Some(Account { id, mut details, .. }) = account.map(|id| Account::read(db, id)).transpose()? {
+        if details.invoice_email == *email {
+            warnings.push(format!("invoices still go to {email}; change that in the account's details"));
         }
-    })
+        if details.alert_email == *email {
+            details.alert_email.clear();
+            db.execute("UPDATE accounts SET details = ? WHERE id = ?", params![Json(&details), id])?;
+            warnings.push(format!(
+                "alerts went to {email}, and now go to nobody; give an address in the account's details"
+            ));
+        }
+    }
+    let is_alerted = caller.app.config.alerts.mail.iter().any(|address| address.eq_ignore_ascii_case(email));
+    if is_alerted && caller.account.is_none() {
+        warnings.push(format!("alerts still go to {email}; change `alerts` in [console]"));
+    }
+    Ok(warnings)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -182,92 +280,43 @@ pub struct NewPassword {
     pub password: String,
 }
 
-/// It ends the user's other sessions.
+/// It ends the user's other sessions, and any link that would set their password.
 pub fn set_password(caller: &Caller, NewPassword { old_password, password }: NewPassword) -> Result<Nothing> {
-    let (app, user) = (&caller.app, caller.user.ok_or(Problem::forbidden("this token is no user's"))?);
-    app.throttle.take(&[(format!("password {user}"), 5)], clock::now())?;
-    let hash: Option<(Option<String>,)> =
-        app.db.read(|db| row(db, "SELECT password FROM users WHERE id = ?", [user]))?;
-    if !secrets::is_password(hash.and_then(|(hash,)| hash).as_deref(), &old_password) {
-        return Err(Problem::field("old_password", "that is not your password"));
+    let app = &caller.app;
+    let id = caller.user.ok_or(Problem::forbidden("this token is no user's"))?;
+    let user = app.db.read(|db| User::read(db, id))?;
+    if user.role != caller.role || user.account != caller.account_id() {
+        return Err(Problem::forbidden("this token has another role than the user who made it"));
+    }
+    app.throttle.take(&[(format!("password {id}"), 5)], clock::now())?;
+    let stored = |db: &Connection| {
+        let found: Option<(Option<String>,)> = row(db, "SELECT password FROM users WHERE id = ?", [id])?;
+        Result::Ok(found.and_then(|(hash,)| hash))
+    };
+    let wrong = || Problem::field("old_password", "that is not your password");
+    let old_hash = app.db.read(stored)?;
+    if !secrets::is_password(old_hash.as_deref(), &old_password) {
+        return Err(wrong());
     }
     let hash = secrets::hash_password("password", &password)?;
     app.db.write(|db| {
-        db.execute("UPDATE users SET password = ? WHERE id = ?", params![hash, user])?;
-        db.execute("DELETE FROM sessions WHERE user = ? AND digest != ?", params![user, caller.credential])
+        // Hashing takes a while, in which the password may have been replaced.
+        if stored(db)? != old_hash {
+            return Err(wrong());
+        }
+        let keep_session = "UPDATE sessions SET password_changes = password_changes + 1 WHERE digest = ?";
+        db.execute(keep_session, [&caller.credential])?;
+        Ok(replace_password(db, id, &hash)?)
     })?;
     Ok(Nothing {})
 }
 
-#[derive(Serialize, JsonSchema)]
-pub struct Token {
-    pub id: i64,
-    pub name: String,
-    pub role: Role,
-    pub account: Option<i64>,
-    pub created: String,
-}
-
-pub fn tokens(caller: &Caller, question: OfAccount) -> Result<Listing<Token>> {
-    let token =
-        |(id, name, Json(role), account, created)| Token { id, name, role, account, created: clock::text(created) };
-    listed(caller, question, ["id, name, role, account, created", "tokens"], token)
-}
-
-#[derive(Deserialize, JsonSchema)]
-pub struct NewToken {
-    /// What it is for.
-    pub name: String,
-    pub role: Role,
-    pub account: Option<i64>,
-}
-
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub struct Secret {
-    pub id: i64,
-    pub token: String,
-}
-
-pub fn create_token(caller: &Caller, NewToken { name, role, account }: NewToken) -> Result<Secret> {
-    let (account, name) = (grantable(caller, role, account)?, account::required("name", &name)?);
-    let token = format!("waypost_{}", secrets::random()?);
-    let values = params![secrets::digest(&token), name, Json(role), account, caller.user, clock::now()];
-    let id = caller.app.db.write(|db| {
-        ensure_room(db, "tokens", account)?;
-        let insert = "INSERT INTO tokens (digest, name, role, account, user, created) VALUES (?, ?, ?, ?, ?, ?)";
-        Result::Ok(db.prepare(insert)?.insert(values)?)
-    })?;
-    Ok(Secret { id, token })
-}
-
-#[derive(Deserialize, JsonSchema)]
-pub struct OneToken {
-    /// Its id.
-    pub token: i64,
-}
-
-pub fn revoke_token(caller: &Caller, OneToken { token }: OneToken) -> Result<Nothing> {
-    caller.app.db.write(|db| remove(caller, db, "token", token))
-}
-
-#[derive(Serialize, JsonSchema)]
-pub struct Deed {
-    pub time: String,
-    pub account: Option<i64>,
-    pub actor: String,
-    pub address: String,
-    pub action: String,
-    pub detail: String,
-}
-
-pub fn audit(caller: &Caller, question: OfAccount) -> Result<Listing<Deed>> {
-    let deed = |(time, account, actor, address, action, detail)| Deed {
-        time: clock::text(time),
-        account,
-        actor,
-        address,
-        action,
-        detail,
-    };
-    listed(caller, question, ["time, account, actor, address, action, detail", "audit"], deed)
+/// A session counts only while it has its user's number of password changes. So this also ends one that is being
+/// opened with the old password at this moment, or at a console that is cut off.
+pub fn replace_password(db: &Connection, user: i64, hash: &str) -> rusqlite::Result<()> {
+    let update = "UPDATE users SET password = ?, password_changes = password_changes + 1 WHERE id = ?";
+    db.execute(update, params![hash, user])?;
+    db.execute("DELETE FROM links WHERE user = ?", [user])?;
+    let current = "SELECT password_changes FROM users WHERE id = ?1";
+    db.execute(&format!("DELETE FROM sessions WHERE user = ?1 AND password_changes != ({current})"), [user]).map(drop)
 }

@@ -9,6 +9,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 
+use super::audit::{self, Deed};
 use super::delivery::own_url;
 use crate::caller::{Caller, Need};
 use crate::node::reachable;
@@ -93,7 +94,7 @@ pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<
     {
         return Err(Problem::busy("another page check is running; try again in a moment"));
     }
-    caller.audit("check_page", url.as_str());
+    audit::record_described(caller, "check_page", Ok(Deed::of([], format!("Checked the page {url}"))));
     let (mut loading, _within) = (JoinSet::new(), node.runtime.enter());
     for site in sites {
         let bus = (!probes(&status).is_empty()).then(|| node.bus.clone());

@@ -9,6 +9,7 @@ use rusqlite::{Connection, params};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::audit;
 use crate::account::Account;
 use crate::caller::Caller;
 use crate::editing::{self, Change, Named};
@@ -112,7 +113,7 @@ impl Withdrawal {
             return Ok(());
         }
         caller.app.db.write(|db| self.items.iter().try_for_each(|item| item.keep(db, account)))?;
-        editing::apply(caller, self.change.clone()).map(drop).map_err(blame_domains)
+        audit::network::apply(caller, "apply_change", self.change.clone()).map(drop).map_err(blame_domains)
     }
 
     /// Fails if what stays in the plan needs something that goes.
@@ -198,7 +199,7 @@ pub fn restore(caller: &Caller, account: &Account) -> Result<Vec<String>> {
     while !due.is_empty() {
         let outline = editing::latest(&caller.app)?;
         let restoration = Restoration::of(&outline, account, &due);
-        let Err(problem) = editing::apply(caller, restoration.change) else {
+        let Err(problem) = audit::network::apply(caller, "apply_change", restoration.change) else {
             caller.app.db.write(|db| {
                 due.iter().try_for_each(|item| item.forget(db, account.id))?;
                 restoration.still_lost.iter().try_for_each(|item| item.keep(db, account.id))

@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::outbox::{Channel, Letter};
 use crate::App;
 use crate::account::{Account, InvoiceBy};
+use crate::api::audit::{self, Actor};
 use crate::clock::{self, DAY, Seconds};
 use crate::node::odd;
 use crate::problem::{Problem, Result};
@@ -210,6 +211,8 @@ fn issue(
     ])?;
     db.execute("UPDATE accounts SET billed_until = ? WHERE id = ?", [span.end, account.id])?;
     mark(db, account.id, days)?;
+    let deed = audit::accounts::of_invoice(db, number, |invoice| format!("Issued {invoice}"))?;
+    audit::add(db, Actor::CONSOLE, "issue_invoice", &deed)?;
     if account.details.invoice_by == InvoiceBy::Email && app.config.mail.is_some() {
         post(app, db, (number, &document), &account.details.invoice_email)?;
     }

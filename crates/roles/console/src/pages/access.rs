@@ -1,4 +1,4 @@
-//! Users, tokens, one's own password, and the audit log.
+//! Users, password links, tokens, one's own password, and the audit log.
 
 use maud::{Markup, html};
 
@@ -7,14 +7,17 @@ use super::forms::{Form, hidden, named};
 use super::layout::Page;
 use super::parts::{button_link, card, card_with, drawer, link, live, muted, pager, row, state, table};
 use super::view::View;
-use crate::api::logins::{self, Invitation, Secret};
+use crate::api::audit;
+use crate::api::links::{self, Invitation, Link};
+use crate::api::logins::{self, User};
+use crate::api::tokens::{self, Secret, Token};
 use crate::caller::{Need, Role};
-use crate::problem::Result;
+use crate::problem::{Problem, Result};
 
 const LISTED: [(&str, &str); 2] = [("offset", ""), ("limit", "200")];
 
-fn role(role: Role) -> &'static str {
-    ["Administrator", "Customer", "Viewer", "Payments"][role as usize]
+fn role(role: Role) -> String {
+    format::capital(role.noun())
 }
 
 fn account(view: &View, id: Option<i64>) -> Markup {
@@ -54,19 +57,79 @@ fn roles(view: &View, form: &Form<'_>, of_account: Option<&str>, is_token: bool)
     html! { (hidden(&[("account", of_account.unwrap_or_default())])) (form.choice(named("role", "Role"), &roles)) }
 }
 
-pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
-    let (users, form) = (view.ask(logins::users, &LISTED)?, view.forms.form("invite"));
-    let rows = users.items.iter().map(|it| {
-        let actions = html! {
-            @if Some(it.id) != view.caller.user {
-                (view.forms.button("invite", "New link", &[("email", &it.email), ("role", "viewer")], None)) " "
-                (view.forms.button("remove_user", "Remove", &[("user", &it.id.to_string())], Some(&format!("Remove {}?", it.email))))
+/// On every page, for a user whose password someone else can replace.
+pub fn link_notice(view: &View) -> Markup {
+    let Some(user) = view.caller.person() else { return html! {} };
+    match view.caller.app.db.read(|db| Link::for_user(db, user)) {
+        Ok(None) => html! {},
+        Ok(Some(link)) => html! {
+            .banner.warn role="status" {
+                p { b { (link.maker()) } " has made a link that sets a new password for your login. If you did not ask for that, cancel it." }
+                (view.forms.button("cancel_link", "Cancel the link", &[("link", &link.id)], None))
             }
-        };
-        let is_invited = !it.has_password && Some(it.id) != view.caller.user;
-        row![html! { (it.email) @if is_invited { " " (state("invited")) } }, role(it.role), account(view, it.account), actions]
+        },
+        Err(error) => html! { p.banner.bad { (format::sentence(&Problem::from(error).detail)) } },
+    }
+}
+
+/// A question that ends by naming the tokens that would be revoked.
+fn with_tokens(question: String, tokens: &[Token]) -> String {
+    match tokens {
+        [] => question,
+        _ => format!("{question} That revokes {}. Whatever uses one needs a new token.", Token::labels(tokens)),
+    }
+}
+
+/// `has_link` is whether the user has an open password link.
+fn user_actions(view: &View, user: &User, has_link: bool) -> Markup {
+    let email = &user.email;
+    let id = user.id.to_string();
+    let target = [("user", &*id), ("base", &*user.version)];
+    let replacing = has_link.then(|| format!("Make a new link for {email}? The one that is open stops working."));
+    let new_role = match user.role {
+        Role::Viewer if user.account.is_some() => Role::Customer,
+        Role::Viewer => Role::Admin,
+        _ => Role::Viewer,
+    };
+    let change = with_tokens(format!("Give {email} the role {}?", new_role.noun()), &user.tokens_lost_as(new_role));
+    let word = crate::word(new_role);
+    let with_role = [&target[..], &[("role", &word)]].concat();
+    let removal = with_tokens(format!("Remove {email}?"), &user.tokens);
+    html! {
+        (view.forms.button("invite", "New link", &[("email", email)], replacing.as_deref())) " "
+        (view.forms.button("set_role", &format!("Make {}", new_role.noun()), &with_role, Some(&change))) " "
+        (view.forms.button("remove_user", "Remove", &target, Some(&removal)))
+    }
+}
+
+fn open_links(view: &View, links: &[Link]) -> Markup {
+    let rows = links.iter().map(|link| {
+        let user = link.email.as_deref().unwrap_or("the first administrator");
+        let question = format!("Cancel the link for {user}?");
+        let cancel = view.forms.button("cancel_link", "Cancel", &[("link", &link.id)], Some(&question));
+        row![user, link.made_by.as_deref().unwrap_or("not known"), date(&link.expires), cancel]
     });
-    Ok(card(
+    html! {
+        @if !links.is_empty() { (card("Open password links", table(["For", "Made by", "~Expires", "#_Action"], rows, ""))) }
+    }
+}
+
+/// The users, and their open links.
+pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
+    let users = view.ask(logins::users, &LISTED)?;
+    let links = view.ask(links::links, &LISTED)?.items;
+    let form = view.forms.form("invite");
+    let rows = users.items.iter().map(|user| {
+        let is_other = Some(user.id) != view.caller.user;
+        let has_link = links.iter().any(|link| link.user == Some(user.id));
+        let name = html! {
+            (user.email)
+            @if is_other && !user.has_password { " " (state(if has_link { "invited" } else { "needs a link" })) }
+        };
+        let actions = html! { @if is_other { (user_actions(view, user, has_link)) } };
+        row![name, role(user.role), account(view, user.account), actions]
+    });
+    let users = card(
         "Users",
         html! {
             @if let Some(Invitation { email, link, mailed }) = view.result_of("invite") {
@@ -80,15 +143,18 @@ pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
                 .row { (form.input("email", "off", named("email", "Mail address"))) (roles(view, &form, of_account, false)) button { "Invite" } }
             }))
         },
-    ))
+    );
+    Ok(html! { (users) (open_links(view, &links)) })
 }
 
 pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
-    let (tokens, form) = (view.ask(logins::tokens, &LISTED)?, view.forms.form("create_token"));
-    let rows = tokens.items.iter().map(|it| {
-        let revoke =
-            view.forms.button("revoke_token", "Revoke", &[("token", &it.id.to_string())], Some("Revoke this token?"));
-        row![it.name, role(it.role), account(view, it.account), date(&it.created), revoke]
+    let tokens = view.ask(tokens::tokens, &LISTED)?;
+    let form = view.forms.form("create_token");
+    let rows = tokens.items.iter().map(|token| {
+        let question = format!("Revoke {}?", token.label());
+        let revoke = view.forms.button("revoke_token", "Revoke", &[("token", &token.id.to_string())], Some(&question));
+        let made = html! { (date(&token.created)) @if let Some(maker) = &token.made_by { p.hint { "by " (maker) } } };
+        row![token.name, role(token.role), account(view, token.account), made, revoke]
     });
     Ok(card_with(
         "API tokens",
@@ -106,17 +172,13 @@ pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
 }
 
 pub fn audit(view: &mut View) -> Result<Page> {
-    let deeds = view.ask(logins::audit, &[])?;
-    let rows = deeds.items.iter().map(|it| {
-        let who = html! { (it.actor) p.hint { (it.address) } };
-        row![
-            format::time(&it.time),
-            who,
-            format::capital(&it.action.replace('_', " ")),
-            html! { code.muted { (it.detail) } }
-        ]
+    let deeds = view.ask(audit::entries, &[])?;
+    let rows = deeds.items.iter().map(|deed| {
+        let who = html! { (deed.actor) p.hint { (deed.address) } };
+        let action = format::capital(&deed.action.replace('_', " "));
+        row![format::time(&deed.time), who, action, deed.detail]
     });
-    let list = html! { (table(["Time (UTC)", "Who", "Did", "~With"], rows, "Nothing has been done yet.")) (pager(view, &deeds)) };
+    let list = html! { (table(["Time (UTC)", "Who", "~Action", "What"], rows, "Nothing has been done yet.")) (pager(view, &deeds)) };
     Ok(Page::new("Audit log", live("audit", html! { section.card { (list) } }))
         .tools(button_link(&view.download("list_audit", &[]), "CSV")))
 }

@@ -11,18 +11,20 @@ use super::accounts::details_fields;
 use super::format::sentence;
 use super::forms::{Form, Forms, named};
 use super::layout::{brand, document, html};
-use crate::account::{self, Details};
+use crate::account::{self, Account, Details};
+use crate::api::audit::{self, Actor, Deed};
+use crate::api::links::{self, Link};
+use crate::api::logins::User;
 use crate::api::{accounts, input, logins};
 use crate::caller::{Caller, Role};
 use crate::clock::{self, DAY, Seconds};
 use crate::problem::{Problem, Result};
 use crate::server::reply::{self, Response};
 use crate::server::{self, Request};
-use crate::store::row;
+use crate::store::{count, row};
 use crate::{App, secrets};
 
 const SESSION_LIFETIME: Seconds = 7 * DAY;
-const SETUP_LIFETIME: Seconds = DAY;
 const MAX_SESSIONS_OF_ONE: i64 = 20;
 const DEMO_USER: &str = "demo@example.test";
 const PASSWORD_HINT: &str = "At least 10 characters.";
@@ -69,19 +71,15 @@ pub fn first_link(app: &App) -> Result<Option<String>> {
         return Ok(None);
     }
     app.db.write(|db| {
-        db.execute("DELETE FROM links WHERE user IS NULL", [])?;
         if app.simulated {
-            let user = logins::add_user(db, DEMO_USER, (Role::Admin, None), None)?;
+            let user = logins::add_user(db, DEMO_USER, Role::Admin, None, None)?;
             return Result::Ok(Some(format!("{}/enter/{}?range=15m", app.url, open_session(db, user)?)));
         } else if logins::administrators(db)? > 0 {
             return Ok(None);
         }
-        let secret = secrets::random()?;
-        db.execute(
-            "INSERT INTO links (digest, user, expires) VALUES (?, NULL, ?)",
-            params![secrets::digest(&secret), clock::now() + SETUP_LIFETIME],
-        )?;
-        Ok(Some(format!("{}/setup/{secret}", app.url)))
+        let deed = Deed::of([], "Made the link that creates the first administrator".into());
+        audit::add(db, Actor::CONSOLE, "invite", &deed)?;
+        links::make_first(app, db).map(Some)
     })
 }
 
@@ -93,8 +91,9 @@ fn open_session(db: &Connection, user: i64) -> Result<String> {
         [now, user, MAX_SESSIONS_OF_ONE - 1],
     )?;
     db.execute(
-        "INSERT INTO sessions (digest, user, expires) VALUES (?, ?, ?)",
-        params![secrets::digest(&secret), user, now + SESSION_LIFETIME],
+        "INSERT INTO sessions (digest, user, expires, password_changes)
+            SELECT ?, id, ?, password_changes FROM users WHERE id = ?",
+        params![secrets::digest(&secret), now + SESSION_LIFETIME, user],
     )?;
     Ok(secret)
 }
@@ -124,6 +123,7 @@ pub fn respond(app: &Arc<App>, request: &Request, (secret, forms): (&str, Forms)
             Ok(Step::Enter(session.into()))
         }
         ["logout"] if door.is_sent() => {
+            record_passage(app, request, secret, "log_out", "Logged out")?;
             app.db
                 .write_loosely(|db| db.execute("DELETE FROM sessions WHERE digest = ?", [secrets::digest(secret)]))?;
             Ok(Step::Enter(secrets::random()?))
@@ -139,11 +139,19 @@ pub fn respond(app: &Arc<App>, request: &Request, (secret, forms): (&str, Forms)
             with_cookie(app, html(door.forms.status, page(app, title, html! { (door.forms.banner()) (form) })), secret)
         }
         Ok(Step::Enter(session)) => {
-            Caller::of_session(app, &session, &request.address)?.inspect(|caller| caller.audit("log_in", ""));
+            record_passage(app, request, &session, "log_in", "Logged in")?;
             with_cookie(app, reply::redirect(&next), &session)
         }
         Err(problem) => refusal(app, &problem),
     })
+}
+
+/// Adds an entry to the audit log, if `session` is someone's.
+fn record_passage(app: &Arc<App>, request: &Request, session: &str, action: &str, words: &str) -> Result<()> {
+    if let Some(caller) = Caller::of_session(app, session, &request.address)? {
+        audit::record_described(&caller, action, Ok(Deed::of([], words.into())));
+    }
+    Ok(())
 }
 
 /// A browser reads a backslash as a slash, and skips tabs.
@@ -211,37 +219,27 @@ impl Door<'_> {
             WHERE email = ? AND terms ->> 'state' IS NOT 'closed'";
         let (user, account, hash): (i64, Option<i64>, Option<String>) =
             app.db.read(|db| row(db, query, [&email]))?.unwrap_or_default();
+        let wrong = || Problem::field("password", "the mail address or the password is wrong");
         if !secrets::is_password(hash.as_deref(), self.forms.text("password")) {
-            app.audit(account, [&email, &self.request.address, "log_in_failed", ""]);
-            return Err(Problem::field("password", "the mail address or the password is wrong"));
+            let deed = Deed::of([], "Failed to log in".into());
+            audit::record(app, Actor::person(&email, &self.request.address, account), "log_in_failed", &deed);
+            return Err(wrong());
         }
         app.throttle.give_back(&keys);
-        app.db.write_loosely(|db| open_session(db, user))
+        app.db.write_loosely(|db| {
+            // Checking a password takes a while, in which it may have been replaced.
+            let is_current = count(db, "FROM users WHERE id = ? AND password = ?", params![user, hash])? > 0;
+            if is_current { open_session(db, user) } else { Err(wrong()) }
+        })
     }
 
     /// A link without a user makes the first administrator.
-    fn choose_password(&mut self, link: &str) -> Result<Step> {
-        let digest = secrets::digest(link);
-        let find = |db: &Connection| {
-            let query =
-                "SELECT user, email FROM links LEFT JOIN users ON id = user WHERE digest = ? AND expires > unixepoch()";
-            let found: Option<(Option<i64>, Option<String>)> = row(db, query, [&digest])?;
-            let has_administrator = logins::administrators(db)? > 0;
-            let gone =
-                Problem::new(hyper::StatusCode::GONE, "this link has been used, or has expired; ask for a new one");
-            found.filter(|(user, _)| user.is_some() || !has_administrator).ok_or(gone)
-        };
-        let (_, email) = self.app.db.read(find)?;
+    fn choose_password(&mut self, secret: &str) -> Result<Step> {
+        let Link { email, .. } = self.app.db.read(|db| Link::by_secret(db, secret))?;
         let accept = |door: &Self| {
             let address = email.clone().map_or_else(|| account::email("email", door.forms.text("email")), Ok)?;
             let hash = secrets::hash_password("password", door.forms.text("password"))?;
-            door.app.db.write(|db| {
-                let user = find(db)?.0.map_or_else(|| logins::add_user(db, &address, (Role::Admin, None), None), Ok)?;
-                db.execute("UPDATE users SET password = ? WHERE id = ?", params![hash, user])?;
-                db.execute("DELETE FROM links WHERE digest = ?", [&digest])?;
-                db.execute("DELETE FROM sessions WHERE user = ?", [user])?;
-                open_session(db, user)
-            })
+            door.app.db.write(|db| open_session(db, door.redeem(db, secret, &address, &hash)?))
         };
         if let Some(step) = self.attempt(accept) {
             return Ok(step);
@@ -256,6 +254,23 @@ impl Door<'_> {
                 button.primary { "Continue" }
             }),
         ))
+    }
+
+    /// Returns the user whose password is set.
+    fn redeem(&self, db: &Connection, secret: &str, email: &str, hash: &str) -> Result<i64> {
+        let link = Link::by_secret(db, secret)?;
+        let (user, words) = match link.user {
+            Some(user) => (user, format!("Chose the password of {email}, through a link that {} made", link.maker())),
+            None => (
+                logins::add_user(db, email, Role::Admin, None, None)?,
+                format!("Created the first administrator, {email}"),
+            ),
+        };
+        let user = User::read(db, user)?;
+        links::redeem(self.app, db, &link, &user, hash)?;
+        let actor = Actor::person(email, &self.request.address, user.account);
+        audit::add(db, actor, "choose_password", &Deed::of([], words))?;
+        Ok(user.id)
     }
 
     fn signup(&mut self) -> Result<Step> {
@@ -289,14 +304,12 @@ impl Door<'_> {
         app.throttle.take(&[(format!("signup {}", self.network()), 10)], clock::now())?;
         let (hash, domains) =
             (secrets::hash_password("password", forms.text("password"))?, forms.text("terms.domains"));
-        let (account, session) = app.db.write(|db| {
+        app.db.write(|db| {
             let account = accounts::insert(db, details.clone(), vec![domains.replace([',', ';'], " ")])?;
-            Result::Ok((
-                account,
-                open_session(db, logins::add_user(db, &email, (Role::Customer, Some(account)), Some(&hash))?)?,
-            ))
-        })?;
-        app.audit(Some(account), [&email, &self.request.address, "sign_up", ""]);
-        Ok(session)
+            let user = logins::add_user(db, &email, Role::Customer, Some(account), Some(&hash))?;
+            let actor = Actor::person(&email, &self.request.address, Some(account));
+            audit::add(db, actor, "sign_up", &audit::accounts::sign_up(&Account::read(db, account)?))?;
+            open_session(db, user)
+        })
     }
 }

@@ -165,6 +165,7 @@ pub fn frame(view: &View, page: Page) -> Markup {
             }
             p.banner.bad #offline role="status" hidden {}
             (view.forms.banner())
+            (super::access::link_notice(view))
             @if page.has_times { (history_notice(view)) }
             (page.body)
         }

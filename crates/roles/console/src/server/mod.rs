@@ -121,6 +121,20 @@ async fn discard(body: Incoming) {
     while let Some(Ok(_)) = body.frame().await {}
 }
 
+/// Nothing for a browser that has not logged in, or for a request to the API without a valid token.
+async fn identify(app: &Arc<App>, head: &Parts, address: &str, is_api: bool) -> Result<Option<Caller>> {
+    let secret = if is_api { api::bearer(head) } else { pages::cookie(app, head) }.map(String::from);
+    let find = if is_api { Caller::of_token } else { Caller::of_session };
+    let app = app.clone();
+    let address = address.to_owned();
+    blocking(move || secret.map_or(Ok(None), |secret| find(&app, &secret, &address))).await
+}
+
+fn unauthorized() -> Response {
+    let why = "send a valid token as `Authorization: Bearer TOKEN`; `waypost token create` makes one";
+    reply::with(reply::problem(&Problem::new(StatusCode::UNAUTHORIZED, why)), header::WWW_AUTHENTICATE, "Bearer")
+}
+
 /// Who asks is settled before anything else is looked at.
 async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr) -> Result<Response> {
     let ((head, body), address) = (request.into_parts(), peer.to_string());
@@ -129,17 +143,9 @@ async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr)
         return Ok(response);
     }
     let is_api = path == ROOT || path.starts_with(&format!("{ROOT}/"));
-    let secret = if is_api { api::bearer(&head) } else { pages::cookie(&app, &head) }.map(String::from);
-    let find = if is_api { Caller::of_token } else { Caller::of_session };
-    let (finding, from) = (app.clone(), address.clone());
-    let caller = blocking(move || secret.map_or(Ok(None), |secret| find(&finding, &secret, &from))).await?;
+    let mut caller = identify(&app, &head, &address, is_api).await?;
     if is_api && caller.is_none() {
-        let why = "send a valid token as `Authorization: Bearer TOKEN`; `waypost token create` makes one";
-        return Ok(reply::with(
-            reply::problem(&Problem::new(StatusCode::UNAUTHORIZED, why)),
-            header::WWW_AUTHENTICATE,
-            "Bearer",
-        ));
+        return Ok(unauthorized());
     }
 
     let limit = MAX_BODY_BYTES[usize::from(!caller.as_ref().is_some_and(|caller| caller.may(Need::Write)))];
@@ -167,9 +173,14 @@ async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr)
     let body = body
         .map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body took too long"))?
         .map_err(|_| too_large())?;
+    // A body may take minutes to come, and the caller may have lost their access meanwhile.
+    if size.exact() != Some(0) {
+        caller = identify(&app, &head, &address, is_api).await?;
+    }
     let request = Request { head, body: body.to_bytes(), address };
     blocking(move || match caller {
         Some(caller) if is_api => api::respond(&caller, &request),
+        None if is_api => Ok(unauthorized()),
         caller => pages::respond(&app, caller, &request),
     })
     .await

@@ -1,0 +1,75 @@
+//! The audit log's words for users, password links and tokens.
+
+use super::deed::{Deed, Item};
+use crate::account::Account;
+use crate::api::links::{Link, OneLink};
+use crate::api::logins::{Invite, NewPassword, NewRole, OneUser, User};
+use crate::api::tokens::{OneToken, Secret, Token};
+use crate::caller::{Caller, Role};
+use crate::problem::{Problem, Result};
+
+/// "viewer of Acme", or "administrator".
+fn position(caller: &Caller, role: Role, account: Option<i64>) -> Result<String> {
+    let Some(account) = account else { return Ok(role.noun().into()) };
+    Ok(format!("{} of {}", role.noun(), caller.app.db.read(|db| Account::read(db, account))?.details.name))
+}
+
+/// A user's removal or demotion. An administrator may have made tokens for customers, who are told that they lose them.
+fn losing(user: &User, change: &str, tokens: &[Token]) -> Deed {
+    if tokens.is_empty() {
+        return Deed::of(user.account, change.into());
+    }
+    let item = |token: &Token| Item { account: token.account, words: token.label() };
+    Deed::of_items(&Vec::from_iter(tokens.iter().map(item)), |tokens| format!("{change}, which revoked {tokens}"))
+}
+
+pub fn invite(caller: &Caller, input: &Invite) -> Result<Deed> {
+    let email = crate::account::email("email", &input.email)?;
+    if let Some(user) = caller.app.db.read(|db| User::by_email(db, &email))? {
+        return Ok(Deed::of(user.account, format!("Made a password link for {email}")));
+    }
+    let account = input.account.or(caller.account_id());
+    let position = position(caller, input.role.unwrap_or(Role::Viewer), account)?;
+    Ok(Deed::of(account, format!("Invited {email} as {position}")))
+}
+
+pub fn set_role(caller: &Caller, input: &NewRole) -> Result<Deed> {
+    let user = caller.app.db.read(|db| User::read(db, input.user))?;
+    if user.role == input.role {
+        return Ok(Deed::nothing());
+    }
+    let change = format!("Changed {} from {} to {}", user.email, user.role.noun(), input.role.noun());
+    Ok(losing(&user, &change, &user.tokens_lost_as(input.role)))
+}
+
+pub fn remove_user(caller: &Caller, input: &OneUser) -> Result<Deed> {
+    let user = caller.app.db.read(|db| User::read(db, input.user))?;
+    let position = position(caller, user.role, user.account)?;
+    Ok(losing(&user, &format!("Removed {}, {position}", user.email), &user.tokens))
+}
+
+pub fn set_password(caller: &Caller, _: &NewPassword) -> Result<Deed> {
+    let user = caller.app.db.read(|db| User::read(db, caller.user.ok_or(Problem::missing("user"))?))?;
+    Ok(Deed::of(user.account, format!("Changed the password of {}", user.email)))
+}
+
+pub fn cancel_link(caller: &Caller, input: &OneLink) -> Result<Deed> {
+    let link = caller.app.db.read(|db| Link::read(db, &input.link))?;
+    Ok(match link.email {
+        Some(email) => Deed::of(link.account, format!("Cancelled the password link for {email}")),
+        None => Deed::of([], "Cancelled the link that creates the first administrator".into()),
+    })
+}
+
+pub fn create_token(caller: &Caller, made: &Secret) -> Result<Deed> {
+    of_token(caller, "Made", made.id)
+}
+
+pub fn revoke_token(caller: &Caller, input: &OneToken) -> Result<Deed> {
+    of_token(caller, "Revoked", input.token)
+}
+
+fn of_token(caller: &Caller, verb: &str, id: i64) -> Result<Deed> {
+    let Token { name, role, account, .. } = caller.app.db.read(|db| Token::read(db, id))?;
+    Ok(Deed::of(account, format!("{verb} token {id} ({name}), with the role {}", position(caller, role, account)?)))
+}

@@ -1,0 +1,192 @@
+//! The audit log's words for changes to what is served: by the API and the pages, or by a command.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use bus::{CacheSelection, DrainRule, NetworkChange, ServerStatus};
+use history::Owners;
+use plan::names::is_within;
+use plan::revision::Kind;
+
+use super::deed::{Deed, Item};
+use crate::App;
+use crate::api::plan::Live;
+use crate::api::{delivery, network, prefills, published};
+use crate::caller::Caller;
+use crate::clock::Seconds;
+use crate::editing::{self, Applied, Change};
+use crate::problem::{Problem, Result};
+use crate::store::{Json, row, rows};
+
+/// The id of the operation that makes such a change, where there is one.
+pub(super) fn action(change: &NetworkChange) -> &'static str {
+    match change {
+        NetworkChange::Drain(_) => "drain",
+        NetworkChange::Undrain(_) => "undrain",
+        NetworkChange::Purge { .. } => "purge",
+        NetworkChange::Prefill { .. } => "prefill",
+        NetworkChange::Publish { .. } => "publish",
+        NetworkChange::Unpublish { .. } => "unpublish",
+        NetworkChange::ServeVersion { .. } => "serve_version",
+        NetworkChange::FlushCache(_) => "flush_cache",
+        NetworkChange::ForgetNode(_) => "forget_node",
+        NetworkChange::Reload(_) => "reload",
+    }
+}
+
+/// `time` is when the change was made, which for a command may be long ago.
+pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Deed> {
+    let holders = Holders::at(app, time)?;
+    Ok(match change {
+        NetworkChange::Drain(rule) => drains(app, &holders, "Drained", rule)?,
+        NetworkChange::Undrain(rule) => drains(app, &holders, "Undrained", rule)?,
+        NetworkChange::Purge { url, prefix: false } => Deed::of(holders.of_url(url), format!("Purged {url}")),
+        NetworkChange::Purge { url, prefix: true } => {
+            Deed::of(holders.of_url(url), format!("Purged every URL that starts with {url}"))
+        }
+        NetworkChange::Prefill { urls, unnamed } => {
+            let item = |url: &String| Item { account: holders.of_url(url), words: url.clone() };
+            let deed = Deed::of_items(&Vec::from_iter(urls.iter().map(item)), |urls| format!("Prefilled {urls}"));
+            if *unnamed > 0 { deed.remark(&format!("{} in all", urls.len().saturating_add(*unnamed))) } else { deed }
+        }
+        NetworkChange::Publish { url } => Deed::of(holders.of_url(url), format!("Published files at {url}")),
+        NetworkChange::Unpublish { url } => Deed::of(holders.of_url(url), format!("Removed the published {url}")),
+        NetworkChange::ServeVersion { url, version } => {
+            let version = version.map_or("the version before".into(), |number| format!("version {number}"));
+            Deed::of(holders.of_url(url), format!("Went back to {version} of the files at {url}"))
+        }
+        NetworkChange::FlushCache(selection) => Deed::of([], flush(selection)),
+        NetworkChange::ForgetNode(node) => Deed::of([], format!("Forgot node {node}")),
+        NetworkChange::Reload(entries) if entries.is_empty() => Deed::of([], "Reloaded the node's files".into()),
+        NetworkChange::Reload(entries) => {
+            let item = |entry: &bus::ReloadedEntry| Item {
+                account: holders.of(&entry.name).filter(|_| entry.kind.is_domain()),
+                words: format!("{} {}", entry.kind.key(), entry.name),
+            };
+            let items: Vec<_> = entries.iter().map(item).collect();
+            Deed::of_items(&items, |entries| format!("Reloaded the node's files, which changed {entries}"))
+        }
+    })
+}
+
+/// Whose each name was at some time, if it is still theirs. A domain's next owner reads nothing from before.
+struct Holders {
+    now: Arc<Owners>,
+    passed_on: Vec<(String,)>,
+}
+
+impl Holders {
+    fn at(app: &App, time: Seconds) -> Result<Self> {
+        let passed_on = app.db.read(|db| rows(db, "SELECT domain FROM former WHERE until > ?", [time]))?;
+        Ok(Self { now: app.owners()?, passed_on })
+    }
+
+    fn of(&self, name: &str) -> Option<i64> {
+        let name = plan::names::domain(name.trim()).ok()?.to_string();
+        self.now.of(&name).filter(|_| self.passed_on.iter().all(|(domain,)| !is_within(&name, domain)))
+    }
+
+    /// The URL may lack its scheme.
+    fn of_url(&self, url: &str) -> Option<i64> {
+        let url = url.trim();
+        let parsed = url::Url::parse(url).ok().filter(url::Url::has_host);
+        self.of(parsed.or_else(|| url::Url::parse(&format!("https://{url}")).ok())?.domain()?)
+    }
+}
+
+/// A drain concerns every account that has a service with one of the servers.
+fn drains(app: &App, holders: &Holders, verb: &str, rule: &DrainRule) -> Result<Deed> {
+    let subject = match (&rule.server, &rule.site) {
+        (Some(server), Some(site)) => format!("server {server} at site {site}"),
+        (Some(server), None) => format!("server {server}"),
+        (None, site) => format!("site {}", site.as_deref().unwrap_or_default()),
+    };
+    if let Some(service) = &rule.service {
+        return Ok(Deed::of(holders.of(service), format!("{verb} {subject} in {service}")));
+    }
+    let is_named = |server: &&ServerStatus| {
+        rule.server.as_ref().is_none_or(|name| *name == server.server)
+            && (rule.site.is_none() || rule.site == server.site)
+    };
+    let status = app.node.status()?;
+    let services: BTreeSet<_> = status.servers.iter().filter(is_named).map(|server| &server.service).collect();
+    let item = |service: &String| Item { account: holders.of(service), words: service.clone() };
+    let items: Vec<_> = services.into_iter().map(item).collect();
+    Ok(Deed::of_items(&items, |services| match services {
+        "" => format!("{verb} {subject}"),
+        _ => format!("{verb} {subject} in {services}"),
+    }))
+}
+
+fn flush(CacheSelection { name, below, rtype, class }: &CacheSelection) -> String {
+    let names = match name {
+        Some(name) if *below => format!("{name} and the names below it"),
+        Some(name) => name.clone(),
+        None => "every name".into(),
+    };
+    let rtype = rtype.map(|rtype| format!(", of type {}", wire::Rtype(rtype))).unwrap_or_default();
+    let class = class.as_ref().map(|class| format!(", for class {class}")).unwrap_or_default();
+    format!("Flushed from the resolver's cache: {names}{rtype}{class}")
+}
+
+pub fn drain(rule: &DrainRule) -> NetworkChange {
+    NetworkChange::Drain(rule.clone())
+}
+
+pub fn undrain(rule: &DrainRule) -> NetworkChange {
+    NetworkChange::Undrain(rule.clone())
+}
+
+pub fn forget(input: &network::OneNode) -> NetworkChange {
+    NetworkChange::ForgetNode(input.node.clone())
+}
+
+pub fn purge(input: &delivery::Purge) -> NetworkChange {
+    NetworkChange::Purge { url: input.url.clone(), prefix: input.prefix }
+}
+
+pub fn prefill(input: &prefills::Order) -> NetworkChange {
+    NetworkChange::Prefill { urls: vec![input.url.clone()], unnamed: 0 }
+}
+
+pub fn publish(input: &published::Publish) -> NetworkChange {
+    NetworkChange::Publish { url: input.url.clone() }
+}
+
+pub fn unpublish(input: &published::Remove) -> NetworkChange {
+    NetworkChange::Unpublish { url: input.url.clone() }
+}
+
+pub fn serve_version(input: &published::Rollback) -> NetworkChange {
+    NetworkChange::ServeVersion { url: input.url.clone(), version: input.version }
+}
+
+pub fn live(caller: &Caller, live: &Live) -> Result<Deed> {
+    if live.outcome.is_some() { Ok(Deed::nothing()) } else { revision(caller, live.revision) }
+}
+
+/// Makes a change live and records it, for a revision that a push or an account's new terms make.
+pub fn apply(caller: &Caller, action: &str, change: Change) -> Result<Applied> {
+    let applied = editing::apply(caller, change)?;
+    if applied.is_new {
+        super::record_described(caller, action, revision(caller, applied.revision));
+    }
+    Ok(applied)
+}
+
+fn revision(caller: &Caller, number: u64) -> Result<Deed> {
+    let item = |(Json(kind), name, account, verb): (Json<Kind>, String, _, String)| Item {
+        account,
+        words: format!("{verb} {} {name}", kind.key()),
+    };
+    caller.app.db.read(|db| {
+        let query = "SELECT kind, name, account, iif(old IS NULL, 'added', iif(new IS NULL, 'removed', 'changed'))
+            FROM changes WHERE revision = ? ORDER BY new IS NOT NULL, kind, name";
+        let items: Vec<_> = rows(db, query, [number as i64])?.into_iter().map(item).collect();
+        let deed = Deed::of_items(&items, |changes| format!("Made revision {number}, which {changes}"));
+        let (note,): (String,) = row(db, "SELECT note FROM revisions WHERE number = ?", [number as i64])?
+            .ok_or(Problem::missing("revision"))?;
+        // The note may speak of what is another account's.
+        Ok(if note.is_empty() { deed } else { deed.remark(&format!("note: {note}")) })
+    })
+}

@@ -1,0 +1,122 @@
+//! API tokens. One belongs to the user who made it, directly or through other tokens, and goes with that user.
+
+use rusqlite::{Connection, Params, params};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::audit::list;
+use super::common::Listing;
+use super::logins::{OfAccount, Warnings, ensure_room, grantable, whose};
+use crate::caller::{Caller, Need, Role};
+use crate::problem::{Problem, Result};
+use crate::store::{Json, count, rows};
+use crate::{account, clock, secrets};
+
+#[derive(Clone, Serialize, JsonSchema)]
+pub struct Token {
+    pub id: i64,
+    pub name: String,
+    pub role: Role,
+    pub account: Option<i64>,
+    pub created: String,
+    /// Null for one from a release that did not record it.
+    pub made_by: Option<String>,
+}
+
+impl Token {
+    /// `rest` follows WHERE.
+    pub fn select(db: &Connection, rest: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
+        let token = |(id, name, Json(role), account, created, made_by)| Self {
+            id,
+            name,
+            role,
+            account,
+            created: clock::text(created),
+            made_by,
+        };
+        let query = format!("SELECT id, name, role, account, created, maker FROM tokens WHERE {rest}");
+        Ok(rows(db, &query, values)?.into_iter().map(token).collect())
+    }
+
+    pub fn read(db: &Connection, id: i64) -> Result<Self> {
+        Self::select(db, "id = ?", [id])?.pop().ok_or(Problem::missing("token"))
+    }
+
+    /// As in `the payments token "card processor"`.
+    pub fn label(&self) -> String {
+        format!("the {} token \u{201c}{}\u{201d}", self.role.noun(), self.name)
+    }
+
+    pub fn labels(tokens: &[Self]) -> String {
+        list(&Vec::from_iter(tokens.iter().map(Self::label)))
+    }
+}
+
+pub fn tokens(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Token>> {
+    let account = [whose(caller, account)?];
+    let own = "(?1 IS NULL OR account = ?1)";
+    caller.app.db.read(|db| {
+        let items = Token::select(db, &format!("{own} ORDER BY id DESC {}", paging.sql()), account)?;
+        Ok(paging.listing(items, count(db, &format!("FROM tokens WHERE {own}"), account)?))
+    })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct NewToken {
+    /// What it is for.
+    pub name: String,
+    pub role: Role,
+    pub account: Option<i64>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct Secret {
+    pub id: i64,
+    pub token: String,
+}
+
+pub fn create(caller: &Caller, NewToken { name, role, account }: NewToken) -> Result<Secret> {
+    let account = grantable(caller, role, account)?;
+    let name = account::required("name", &name)?;
+    let token = format!("waypost_{}", secrets::random()?);
+    let id = caller.app.db.write(|db| {
+        ensure_room(db, "tokens", account)?;
+        let insert = "INSERT INTO tokens (digest, name, role, account, user, created, maker, maker_token)
+            VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
+        Result::Ok(db.prepare(insert)?.insert(params![
+            secrets::digest(&token),
+            name,
+            Json(role),
+            account,
+            caller.user,
+            clock::now(),
+            caller.name_for(account),
+            caller.token
+        ])?)
+    })?;
+    Ok(Secret { id, token })
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct OneToken {
+    /// Its id.
+    pub token: i64,
+}
+
+/// The links that the token made go with it. The tokens that it made stay, since a token is replaced by making its
+/// successor with it and then revoking it.
+pub fn revoke(caller: &Caller, OneToken { token }: OneToken) -> Result<Warnings> {
+    caller.need(Need::Books)?;
+    caller.app.db.write(|db| {
+        let values = params![token, caller.account_id()];
+        if db.execute("DELETE FROM tokens WHERE id = ?1 AND (?2 IS NULL OR account = ?2)", values)? == 0 {
+            return Err(Problem::missing("token"));
+        }
+        let mut warnings = Vec::new();
+        let made = Token::select(db, "maker_token = ?", [token])?;
+        if !made.is_empty() {
+            warnings.push(format!("the tokens that it made still work: {}", Token::labels(&made)));
+        }
+        Ok(Warnings { warnings })
+    })
+}
