@@ -19,6 +19,8 @@ use crate::output::{Rows, count, emit, remark};
 /// The keys whose values are files of text.
 const FILE_KEYS: [&str; 4] = ["file", "list", "ca", "token_file"];
 const MAX_FILE_BYTES: u64 = 64 << 20;
+/// Of all the files that a plan names. No revision may be larger.
+const MAX_PLAN_BYTES: usize = 128 << 20;
 const MAX_FILES: usize = 1000;
 
 pub fn run(config: &Path, Push { plan, note, dry_run, allow_removals, output }: Push) -> anyhow::Result<()> {
@@ -111,13 +113,14 @@ fn read(path: &Path) -> Result<Vec<Entry>, Invalid> {
         root.entries(kind.key(), &mut problems).into_iter().for_each(|value| _ = value.into_table(&mut problems));
     }
     root.finish("a pushed plan", &mut problems);
+    let mut bytes_left = MAX_PLAN_BYTES;
     let with_files = |Declared { mut entry, file, line }| {
         let place = Place::whole(&file).at(line);
         if let Some(first) = seen.insert((entry.kind, entry.name.clone()), place.clone()) {
             problems
                 .error(&place, format!("this {} is already defined at {first}; keep one of the two", entry.kind.key()));
         }
-        entry.files = files(&entry, &file).map_err(|why| problems.error(&place, why)).unwrap_or_default();
+        entry.files = files(&entry, &file, &mut bytes_left).map_err(|why| problems.error(&place, why)).unwrap_or_default();
         entry
     };
     let entries = declared.into_iter().map(with_files).collect();
@@ -125,7 +128,7 @@ fn read(path: &Path) -> Result<Vec<Entry>, Invalid> {
 }
 
 /// What an entry names, and what its zone files include, by their paths from the file that `declares` it.
-fn files(entry: &Entry, declares: &Path) -> Result<BTreeMap<String, String>, String> {
+fn files(entry: &Entry, declares: &Path, bytes_left: &mut usize) -> Result<BTreeMap<String, String>, String> {
     if entry.settings.contains_key("routes") {
         return Err("`routes` cannot be pushed; keep this site in the nodes' own files".into());
     }
@@ -137,9 +140,12 @@ fn files(entry: &Entry, declares: &Path) -> Result<BTreeMap<String, String>, Str
             continue;
         } else if files.len() == MAX_FILES {
             return Err(format!("an entry may name {MAX_FILES} files"));
+        } else if *bytes_left == 0 {
+            return Err(format!("the plan's files are past the limit of {} MiB", MAX_PLAN_BYTES >> 20));
         }
         let bytes =
             Disk.read_text(&path, MAX_FILE_BYTES).map_err(|why| format!("cannot read {}: {why}", quote_path(&path)))?;
+        *bytes_left = bytes_left.saturating_sub(bytes.len());
         let text = input::text::decode(&bytes).into_owned();
         for line in text.lines().filter(|_| entry.kind == Kind::Zone) {
             if let [directive, included, ..] =

@@ -76,6 +76,14 @@ fn a_hostile_configuration_is_refused_in_little_memory() {
 }
 
 #[test]
+fn a_pushed_plan_cannot_name_a_large_file_without_end() {
+    let folder = Folder::with("");
+    folder.write("list", format!("# {}\n", "a".repeat(100_000)).repeat(100));
+    folder.write("plan.toml", (0..1000).map(|number| format!("class.c{number}.list = 'list'\n")).collect::<String>());
+    assert_refused(&run_within(&folder, SMALL_MIB, "push plan.toml", NO_INPUT), "past the limit of 128 MiB", "push");
+}
+
+#[test]
 fn endless_compressed_input_is_refused_in_little_memory() {
     let folder = Folder::with("");
     folder.write("log", format!("{CENSUS_HEADER}1800000000,192.0.2.1,a.com,300,1\n"));

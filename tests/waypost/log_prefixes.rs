@@ -58,6 +58,7 @@ const FORMS: &[(&str, &str)] = &[
     (r#"{"log":"PROGRAM[1]: TEXT\n","stream":"stderr","time":"2026-03-02T09:00:00.123456789Z"}"#, "2026-03-02T09:00:00.123456"),
     ("2026-03-02T09:00:00.123456789Z TEXT", "2026-03-02T09:00:00.123456"),
     ("PROGRAM-1  | 2026-03-02T09:00:00.123456789Z PROGRAM: TEXT", "2026-03-02T09:00:00.123456"),
+    ("\x1b[36mdns-1  | \x1b[0m2026-03-02T09:00:00.123456789Z \x1b[0;1;39mTEXT\x1b[0m", "2026-03-02T09:00:00.123456"),
     ("2026-03-02T09:00:00.123456789+00:00 stderr F TEXT", "2026-03-02T09:00:00.123456"),
     // A second prefix, or the daemon's own time. The one nearest to the event counts, completed by the others.
     ("2024-03-02T10:00:07+01:00 relay <30>Mar  2 10:00:00 fw PROGRAM[411]: TEXT", "2024-03-02T09:00:00.000000"),

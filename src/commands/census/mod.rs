@@ -90,7 +90,7 @@ pub fn audiences(config: &console::CensusConfig, others: Vec<(String, String)>) 
     results.estimates.iter().for_each(|pair| *refills.entry(&pair.name).or_default() += pair.refills);
     notes.extend(ranking::explanations(&results.names));
     let audience = |name: &String, resolver: Option<&String>, refills, figures| {
-        let results::Figures { rate_per_hour, rate_low, rate_high, clients, .. } = figures;
+        let results::Figures { rate_per_hour, rate_low, rate_high, clients, clients_low, clients_high, .. } = figures;
         bus::Audience {
             name: name.clone(),
             resolver: resolver.cloned(),
@@ -99,6 +99,8 @@ pub fn audiences(config: &console::CensusConfig, others: Vec<(String, String)>) 
             rate_low,
             rate_high,
             clients,
+            clients_low,
+            clients_high,
         }
     };
     bus::Census {

@@ -57,6 +57,11 @@ pub struct Audience {
     pub rate_low: Option<f64>,
     pub rate_high: Option<f64>,
     pub clients: Option<f64>,
+    /// Where the rate has only a bound, so have the clients.
+    #[serde(default)]
+    pub clients_low: Option<f64>,
+    #[serde(default)]
+    pub clients_high: Option<f64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -35,8 +35,7 @@ impl Logs {
     }
 
     fn plain_line(&mut self, line: &str, clock: &mut Clock, batch: &mut Batch) -> Result<(), String> {
-        // RFC 5424 puts a byte-order mark before the message.
-        let line = if line.is_ascii() { Cow::from(line) } else { line.replace('\u{feff}', " ").into() };
+        let line = without_marks(line);
         let words = prefix::words(&line);
         let result = if let Some(start) = unbound::message_start(&words) {
             unbound::message(&words[start..], clock.time_of(&words[..start]), batch)
@@ -59,4 +58,15 @@ impl Logs {
         self.dnsmasq.flush(batch);
         result
     }
+}
+
+/// Without the byte-order mark that RFC 5424 puts before a message, and the colour codes of a log that was shown on a terminal.
+fn without_marks(line: &str) -> Cow<'_, str> {
+    if line.is_ascii() && !line.contains('\x1b') {
+        return line.into();
+    }
+    let mut parts = line.split("\x1b[");
+    let mut plain = parts.next().unwrap_or_default().to_owned();
+    plain.extend(parts.map(|part| part.split_once('m').map_or(part, |(_code, text)| text)));
+    plain.replace('\u{feff}', " ").into()
 }

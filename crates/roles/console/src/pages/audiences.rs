@@ -75,7 +75,7 @@ pub fn census(view: &mut View) -> Result<Page> {
             .map_or_else(|| link(&view.link("/census", &[("name", &it.name)]), &it.name), |own| html! { (own) });
         let (low, high) = (it.rate_low.unwrap_or(0.0), it.rate_high.unwrap_or(highest));
         let rates = interval(it.rate_low, it.rate_high);
-        let clients = known(it.clients, figure);
+        let clients = it.clients.map_or_else(|| interval(it.clients_low, it.clients_high), figure);
         let drawn = html! {
             svg.bar.c0 aria-hidden="true" {
                 @if rates != NONE { rect.faint x=(percent(low)) width=(percent(high - low)) height="100%" rx="2" {} }

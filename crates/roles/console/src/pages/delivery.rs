@@ -32,7 +32,7 @@ pub fn list(view: &mut View) -> Result<Page> {
         (card_with(&count(hosts.total, "host"), tools, live("hosts", list)))
         (content(view, "")?)
     };
-    let log = html! { @if view.caller.may(Need::Provider) && has_log(view) { (button_link("/download/access_log", "Access log")) } };
+    let log = html! { @if view.caller.may(Need::Provider) && has_log(view) { (button_link("/download/access_log", "End of the access log")) } };
     Ok(Page::new("Delivery", body).timed().tools(log))
 }
 
@@ -48,7 +48,7 @@ pub fn one(view: &mut View) -> Result<Page> {
         (content(view, &host)?)
     };
     let tools = html! {
-        @if has_log(view) { (button_link(&view.download("access_log", &[("host", &host)]), "Access log")) }
+        @if has_log(view) { (button_link(&view.download("access_log", &[("host", &host)]), "End of the access log")) }
         @if view.ask(crate::api::plan::entry, &[("kind", "origin"), ("name", &host)]).is_ok() {
             (button_link(&path("/plan/origin", &host), "Settings"))
         }
