@@ -120,7 +120,8 @@ fn read(path: &Path) -> Result<Vec<Entry>, Invalid> {
             problems
                 .error(&place, format!("this {} is already defined at {first}; keep one of the two", entry.kind.key()));
         }
-        entry.files = files(&entry, &file, &mut bytes_left).map_err(|why| problems.error(&place, why)).unwrap_or_default();
+        entry.files =
+            files(&entry, &file, &mut bytes_left).map_err(|why| problems.error(&place, why)).unwrap_or_default();
         entry
     };
     let entries = declared.into_iter().map(with_files).collect();
