@@ -42,11 +42,14 @@ impl Auditor {
     }
 
     /// Records a change that the process at the other end of the control socket has asked for, and that got `reply`.
-    pub async fn record_command(self: &Arc<Self>, peer: UCred, change: NetworkChange, reply: &Reply) {
+    pub async fn record_command(self: &Arc<Self>, peer: UCred, change: NetworkChange, reply: &Result<Reply, String>) {
         let shortfall = match reply {
-            Reply::Changed(changed) if matches!(changed.reply, EdgeReply::Published(_, false)) => return,
-            Reply::Changed(changed) => changed.reach.shortfall(),
-            _ => None,
+            Ok(Reply::Changed(changed)) if matches!(changed.reply, EdgeReply::Published(_, false)) => return,
+            Ok(Reply::Changed(changed)) => changed.reach.shortfall(),
+            Ok(_) => None,
+            // A node that did not reply may have made the change, and an edge makes a purge when it is back.
+            Err(why) if bus::is_of_reach(why) => Some(why.clone()),
+            Err(_) => return,
         };
         if let Some(process) = peer.pid().filter(|_| matches!(change, NetworkChange::Prefill { .. })) {
             let this = Some((process, change.clone()));

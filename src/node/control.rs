@@ -53,8 +53,8 @@ async fn converse(mut stream: UnixStream, bus: Bus, auditor: Arc<Auditor>) -> io
         Ok(request) => {
             let change = NetworkChange::of(&request);
             let reply = bus.request(request).await;
-            if let (Some(change), Ok(reply)) = (change, &reply) {
-                auditor.record_command(stream.peer_cred()?, change, reply).await;
+            if let Some(change) = change {
+                auditor.record_command(stream.peer_cred()?, change, &reply).await;
             }
             reply
         }

@@ -114,6 +114,13 @@ fn a_change_to_several_accounts_shows_each_only_its_own_names() {
     // What changes nothing is not passed off as the last revision.
     migration.ok("POST /revisions", json!({ "base": 3, "put": [entry("acme")] }));
     assert!(deeds(&acme)[0].starts_with("undrain"));
+
+    let removal = json!([{ "kind": "service", "name": "api.acme.example.test" }]);
+    acme.ok("POST /revisions", json!({ "base": 3, "note": "unused", "remove": removal }));
+    assert_eq!(
+        deeds(&acme)[0],
+        "apply_change: Made revision 4, which removed service api.acme.example.test; note: unused"
+    );
 }
 
 #[test]

@@ -70,6 +70,7 @@ const VERSION_2: &str = "
     CREATE TRIGGER dead_links_are_not_mailed AFTER DELETE ON links BEGIN DELETE FROM outbox WHERE id = OLD.letter; END;
     ALTER TABLE tokens ADD COLUMN maker TEXT;
     ALTER TABLE tokens ADD COLUMN maker_token INTEGER;
+    CREATE INDEX tokens_by_user ON tokens (user);
     ALTER TABLE users ADD COLUMN password_changes INTEGER NOT NULL DEFAULT 0;
     ALTER TABLE sessions ADD COLUMN password_changes INTEGER NOT NULL DEFAULT 0;
 

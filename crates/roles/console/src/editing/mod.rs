@@ -17,6 +17,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::Comparison;
 
+use crate::api::audit::{self, Actor};
 use crate::api::version;
 use crate::caller::{Caller, Need};
 use crate::node::{odd, without_hint};
@@ -184,7 +185,10 @@ pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
     if *number > latest {
         let recorded = by_name(app.db.read(ledger::entries)?);
         let (steps, owners) = (ledger::between(recorded, &by_name(entries.clone())), app.owners()?);
-        app.db.write(|db| ledger::add(db, (*number, "the node", "Found on the node"), &steps, &owners))?;
+        app.db.write(|db| {
+            ledger::add(db, (*number, "the node", "Found on the node"), &steps, &owners)?;
+            Result::Ok(audit::add(db, Actor::CONSOLE, "apply_change", &audit::network::of_revision(db, *number)?)?)
+        })?;
     }
     if *number >= latest && tenures.serial >= app.db.read(holdings::serial)? {
         return Ok(outline);

@@ -14,7 +14,7 @@ use crate::api::tokens::{self, Secret, Token};
 use crate::caller::{Need, Role};
 use crate::problem::{Problem, Result};
 
-const LISTED: [(&str, &str); 2] = [("offset", ""), ("limit", "200")];
+const LISTED: [(&str, &str); 2] = [("offset", ""), ("limit", "1000")];
 
 fn role(role: Role) -> String {
     format::capital(role.noun())
@@ -96,9 +96,11 @@ fn user_actions(view: &View, user: &User, has_link: bool) -> Markup {
     let with_role = [&target[..], &[("role", &word)]].concat();
     let removal = with_tokens(format!("Remove {email}?"), &user.tokens);
     html! {
-        (view.forms.button("invite", "New link", &[("email", email)], replacing.as_deref())) " "
-        (view.forms.button("set_role", &format!("Make {}", new_role.noun()), &with_role, Some(&change))) " "
-        (view.forms.button("remove_user", "Remove", &target, Some(&removal)))
+        .tools {
+            (view.forms.button("invite", "New link", &[("email", email)], replacing.as_deref()))
+            (view.forms.button("set_role", &format!("Make {}", new_role.noun()), &with_role, Some(&change)))
+            (view.forms.button("remove_user", "Remove", &target, Some(&removal)))
+        }
     }
 }
 
@@ -116,7 +118,8 @@ fn open_links(view: &View, links: &[Link]) -> Markup {
 
 /// The users, and their open links.
 pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
-    let users = view.ask(logins::users, &LISTED)?;
+    // One account's users fit on a page, whose `offset` may be that of another list.
+    let users = view.ask(logins::users, if of_account.is_some() { &LISTED } else { &[] })?;
     let links = view.ask(links::links, &LISTED)?.items;
     let form = view.forms.form("invite");
     let rows = users.items.iter().map(|user| {
@@ -139,6 +142,7 @@ pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
                 }
             }
             (table(["User", "Role", "~Account", "#_Actions"], rows, "There is none yet."))
+            @if of_account.is_none() { (pager(view, &users)) }
             (form.around(html! {
                 .row { (form.input("email", "off", named("email", "Mail address"))) (roles(view, &form, of_account, false)) button { "Invite" } }
             }))

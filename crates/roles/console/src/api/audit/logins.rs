@@ -45,7 +45,10 @@ pub fn set_role(caller: &Caller, input: &NewRole) -> Result<Deed> {
 pub fn remove_user(caller: &Caller, input: &OneUser) -> Result<Deed> {
     let user = caller.app.db.read(|db| User::read(db, input.user))?;
     let position = position(caller, user.role, user.account)?;
-    Ok(losing(&user, &format!("Removed {}, {position}", user.email), &user.tokens))
+    let account = user.account.map(|id| caller.app.db.read(|db| Account::read(db, id))).transpose()?;
+    let is_alerted = account.is_some_and(|account| account.details.alert_email == user.email);
+    let alerts = if is_alerted { " and the address for its alerts" } else { "" };
+    Ok(losing(&user, &format!("Removed {}, {position}{alerts}", user.email), &user.tokens))
 }
 
 pub fn set_password(caller: &Caller, _: &NewPassword) -> Result<Deed> {

@@ -7,6 +7,7 @@ use bus::{CacheSelection, DrainRule, NetworkChange, ServerStatus};
 use history::Owners;
 use plan::names::is_within;
 use plan::revision::Kind;
+use rusqlite::Connection;
 
 use super::deed::{Deed, Item};
 use crate::App;
@@ -175,18 +176,25 @@ pub fn apply(caller: &Caller, action: &str, change: Change) -> Result<Applied> {
 }
 
 fn revision(caller: &Caller, number: u64) -> Result<Deed> {
+    let deed = caller.app.db.read(|db| of_revision(db, number))?;
+    // A customer's revision is all their own, with its note.
+    Ok(if caller.account.is_some() { Deed::of(caller.account_id(), deed.detail) } else { deed })
+}
+
+/// Only the provider reads the note, which may speak of several accounts.
+pub fn of_revision(db: &Connection, number: u64) -> Result<Deed> {
     let item = |(Json(kind), name, account, verb): (Json<Kind>, String, _, String)| Item {
         account,
         words: format!("{verb} {} {name}", kind.key()),
     };
-    caller.app.db.read(|db| {
-        let query = "SELECT kind, name, account, iif(old IS NULL, 'added', iif(new IS NULL, 'removed', 'changed'))
-            FROM changes WHERE revision = ? ORDER BY new IS NOT NULL, kind, name";
-        let items: Vec<_> = rows(db, query, [number as i64])?.into_iter().map(item).collect();
-        let deed = Deed::of_items(&items, |changes| format!("Made revision {number}, which {changes}"));
-        let (note,): (String,) = row(db, "SELECT note FROM revisions WHERE number = ?", [number as i64])?
-            .ok_or(Problem::missing("revision"))?;
-        // The note may speak of what is another account's.
-        Ok(if note.is_empty() { deed } else { deed.remark(&format!("note: {note}")) })
-    })
+    let query = "SELECT kind, name, account, iif(old IS NULL, 'added', iif(new IS NULL, 'removed', 'changed'))
+        FROM changes WHERE revision = ? ORDER BY new IS NOT NULL, kind, name";
+    let items: Vec<_> = rows(db, query, [number as i64])?.into_iter().map(item).collect();
+    let deed = Deed::of_items(&items, |changes| match changes {
+        "" => format!("Made revision {number}"),
+        _ => format!("Made revision {number}, which {changes}"),
+    });
+    let (note,): (String,) =
+        row(db, "SELECT note FROM revisions WHERE number = ?", [number as i64])?.ok_or(Problem::missing("revision"))?;
+    Ok(if note.is_empty() { deed } else { deed.remark(&format!("note: {note}")) })
 }
