@@ -29,7 +29,9 @@ fn either_console_can_be_lost_and_each_thing_is_done_once() {
     let other = Api { address: second.address("console on http://"), ..one.clone() };
     let link = first.run("invite ops@example.test --role admin");
     assert_eq!(other.get("/revisions")["total"], 1);
-    Visitor::new(other.address).post(link[link.find("/join").unwrap()..].trim(), &[("password", PASSWORD)]);
+    let link = link[link.find("/join").unwrap()..].trim();
+    wait_until("the other has the link", || Visitor::new(other.address).get(link).word() == "200");
+    Visitor::new(other.address).post(link, &[("password", PASSWORD)]);
 
     let tokens = |api: &Api| (0..15).for_each(|_| _ = api.token_for(json!({ "name": "a", "role": "viewer" })));
     std::thread::scope(|scope| drop([&one, &other].map(|api| scope.spawn(|| tokens(api)))));
