@@ -211,11 +211,14 @@ fn what_the_provider_has_left_is_erased_and_what_it_still_serves_passes_without_
     let terms = json!({ "state": "active", "domains": ["blog.test", "shop.test"] });
     let (status, review) =
         world.admin.call("POST /accounts", json!({ "details": details, "terms": terms, "reviewed": "?" }));
-    let named = |at: usize| review["consequences"]["items"][at]["names"][0].as_str().unwrap();
+    let named = |at: usize| &review["consequences"]["items"][at]["names"];
+    assert_eq!(status, 409);
     assert_eq!(
-        (status, named(0), named(1)),
-        (409, "the kept versions of www.shop.test/files/", "the files at www.blog.test/files/")
+        named(0),
+        &json!(["the kept versions of www.shop.test/files/", "the other versions of www.blog.test/files/"])
     );
+    assert_eq!(named(1), &json!(["server `a` in service `www.shop.test`"]));
+    assert_eq!(named(2), &json!(["the files at www.blog.test/files/"]));
 
     let (_, blogger) = customer(&world, "Blogger", "blog.test");
     assert_eq!(world.fetch("www.blog.test", "/files/a").text(), "public");
@@ -289,7 +292,9 @@ fn a_zone_that_the_provider_makes_anew_passes_on_without_its_last_holders_update
     assert_eq!(update(world.node.dns, "add added TXT private"), "NOERROR");
     set_terms(&world.admin, account, "closed", &[]);
     assert_eq!(world.admin.get("/accounts/1")["withheld"], json!(["zone example.test"]));
-    add_signed_zone(&world.admin);
+    let settings = json!({ "file": "new", "update": "one" });
+    let anew = json!([{ "kind": "zone", "name": APEX, "settings": settings, "files": { "new": ZONE } }]);
+    assert_eq!(world.admin.put_all(anew).0, 200);
     customer(&world, "Second", APEX);
     assert_eq!(answer(world.node.dns, "added", Rtype::TXT), "NXDOMAIN");
 }
@@ -375,4 +380,23 @@ fn closing_an_account_in_a_browser_shows_its_review_and_reopening_it_brings_all_
     assert_eq!(world.fetch(SHOP, "/files/a").word(), "421");
     choose("active");
     wait_until("all is back", || world.fetch(SHOP, "/page").word() == "200" && served(&world, SHOP) == before);
+}
+
+#[test]
+fn the_provider_can_serve_what_is_withheld_again_and_the_next_holder_still_gets_none_of_its_entries() {
+    let origin = origin_saying("private page");
+    let world = World::with(EDGE);
+    let (account, _) = customer(&world, "Acme", "acme.test");
+    assert_eq!(world.admin.put_all(shop(SHOP, &origin)).0, 200);
+    publish(&world.admin, SHOP, "public");
+    let before = served(&world, SHOP);
+    let mistake = set_terms(&world.admin, account, "active", &["acme.test", "shop.test"]);
+    assert!(mistake["warnings"][0].as_str().unwrap().contains("zone shop.test"), "{mistake}");
+    set_terms(&world.admin, account, "active", &["acme.test"]);
+
+    world.admin.ok("POST /revisions/2/rollback", json!({}));
+    world.admin.ok("POST /published/rollback", json!({ "url": format!("{SHOP}/files/"), "version": 1 }));
+    assert_eq!(served(&world, SHOP), before);
+    let (_, second) = customer(&world, "Second", "shop.test");
+    assert_eq!(second.get("/plan")["total"], 0);
 }

@@ -81,7 +81,7 @@ pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccou
         let account = Account::read(db, insert(db, details.clone(), Vec::new())?)?;
         grant(app, db, &account, terms.clone(), &handover)
     })?;
-    Ok(Saved { warnings: handover::finish(caller, &blank, &account), account })
+    Ok(Saved { warnings: handover::finish(caller, &handover, &blank, &account), account })
 }
 
 /// A pending account that asks for these domains.
@@ -158,7 +158,7 @@ pub fn set_terms(caller: &Caller, NewTerms { account, terms, base, reviewed }: N
         })
     };
     match store() {
-        Ok(account) => Ok(Saved { warnings: handover::finish(caller, &old, &account), account }),
+        Ok(account) => Ok(Saved { warnings: handover::finish(caller, &handover, &old, &account), account }),
         Err(mut problem) => {
             // The terms stay as they were, so what has been taken out of the plan goes back.
             let restored = get(caller, OneAccount { account }).and_then(|account| withheld::restore(caller, &account));

@@ -7,12 +7,12 @@
 use std::collections::BTreeSet;
 
 use bus::{DrainRule, Outline, Request, Role, Status, Version};
-use plan::revision::Kind;
+use plan::revision::{Entry, Kind};
 use rusqlite::{Connection, params};
 
 use super::consequences::Consequences;
 use super::published::{self, host_of};
-use super::withheld::{self, Withdrawal};
+use super::withheld::{self, Item, Withdrawal};
 use crate::account::Account;
 use crate::caller::Caller;
 use crate::holdings::{self, Carried, Holdings};
@@ -22,6 +22,7 @@ use crate::{clock, editing};
 
 /// The domains that accounts have or have had. Every node is told of each.
 const MAX_HOLDINGS: usize = 200_000;
+const MAX_NAMED: usize = 10;
 /// Stands for the provider in the table of a domain's former holders.
 const PROVIDER: i64 = 0;
 
@@ -40,8 +41,10 @@ struct Inheritance {
     carried: Carried,
     /// The provider's zones, services, origins and published folders, in words.
     passing: BTreeSet<String>,
-    /// The provider's published folders that have no file in service.
-    erased_folders: BTreeSet<String>,
+    /// Entries in the plan that are exactly as another account left them.
+    erased_entries: Vec<Entry>,
+    /// The versions of the provider's published folders that are not in service, in words.
+    erased_versions: BTreeSet<String>,
     /// Names that the provider has served and serves no more. The account is not shown their figures and logs.
     retired: BTreeSet<String>,
     drains: Vec<DrainRule>,
@@ -53,8 +56,6 @@ impl Handover {
             return Ok(Self::default());
         }
         let outline = editing::latest(&caller.app)?;
-        let withdrawal = Withdrawal::of(&outline.revision, old, new);
-        withdrawal.check(caller)?;
         let status = caller.app.node.status()?;
         // With every edge out of reach, what the provider has published would be erased unseen.
         let gains = new.domains().iter().any(|domain| !old.has(domain));
@@ -66,6 +67,9 @@ impl Handover {
             |folder: &&Version| folder.files > 0 && old.has(host_of(&folder.url)) && !new.has(host_of(&folder.url));
         let lost_folders = folders.iter().filter(is_lost).map(|folder| folder.url.clone()).collect();
         let inheritance = caller.app.db.read(|db| Inheritance::of(db, new, &outline, &status, &folders))?;
+        let mut withdrawal = Withdrawal::of(&outline.revision, old, new);
+        inheritance.erased_entries.iter().for_each(|entry| withdrawal.erase(entry));
+        withdrawal.check(caller)?;
         Ok(Self { withdrawal, lost_folders, inheritance })
     }
 
@@ -84,15 +88,25 @@ impl Handover {
             erased.insert(format!("the published files, live segments, keys and updates of {holder} in {domain}"));
         }
         erased.extend(withheld::of_others(db, new)?.iter().map(|(_, item)| item.to_string()));
-        erased.extend(self.inheritance.erased_folders.iter().map(|url| format!("the kept versions of {url}")));
+        erased.extend(self.inheritance.erased_versions.iter().cloned());
         all.add("These are erased for good.", erased);
-        all.add(
-            "These are the provider's now, and pass to the account. Earlier versions of their files are erased for good.",
-            self.inheritance.passing.iter().cloned(),
-        );
         let drains = self.inheritance.drains.iter().map(ToString::to_string);
         all.add("These drains, and exceptions to drains, are forgotten.", drains);
+        // By itself this needs no review, since all of it goes on being served.
+        if !all.items.is_empty() {
+            all.add("These are the provider's now, and pass to the account.", self.inheritance.passing.iter().cloned());
+        }
         Ok(())
+    }
+
+    /// Says what has passed from the provider to the account, if anything has.
+    fn notice(&self) -> Option<String> {
+        let passing = &self.inheritance.passing;
+        let named: Vec<&str> = passing.iter().take(MAX_NAMED).map(String::as_str).collect();
+        let more =
+            if passing.len() > MAX_NAMED { format!(", and {} more", passing.len() - MAX_NAMED) } else { "".into() };
+        (!named.is_empty())
+            .then(|| format!("the account can now change what was the provider's: {}{more}", named.join(", ")))
     }
 
     /// The steps that come before the new terms are stored.
@@ -128,8 +142,9 @@ impl Handover {
 }
 
 /// The steps that come after the new terms are stored. They cannot undo that, so what goes wrong is a warning.
-pub fn finish(caller: &Caller, old: &Account, new: &Account) -> Vec<String> {
+pub fn finish(caller: &Caller, handover: &Handover, old: &Account, new: &Account) -> Vec<String> {
     let mut warnings = tell_nodes(caller);
+    warnings.extend(handover.notice());
     // The customer could still add an entry to a lost domain until the terms were stored.
     let withdraw_latecomers = || {
         let outline = editing::latest(&caller.app)?;
@@ -168,8 +183,16 @@ impl Inheritance {
         // Another node's own files may declare more.
         let zones = status.zones.iter().map(|zone| (Kind::Zone, &zone.zone));
         let live = status.edges.iter().flat_map(|edge| &edge.events).map(|event| (Kind::Origin, &event.host));
-        let left_by_others: BTreeSet<_> = withheld::of_others(db, account)?.iter().map(|(_, it)| it.entry()).collect();
+        let mut left_by_others = BTreeSet::new();
+        for (_, item) in withheld::of_others(db, account)? {
+            let Item::Entry(entry) = item else { continue };
+            left_by_others.insert((entry.kind, entry.name.clone()));
+            found.erased_entries.extend(outline.revision.entries.contains(&entry).then_some(entry));
+        }
         for (kind, name) in planned.chain(zones).chain(live).filter(|(kind, name)| kind.is_domain() && is_new(name)) {
+            if found.erased_entries.iter().any(|entry| entry.kind == kind && entry.name == *name) {
+                continue;
+            }
             found.passing.insert(format!("{} {name}", kind.key()));
             // A zone or service that the provider has made anew still has the keys, updates and pins of the old one.
             let is_remade = left_by_others.contains(&(kind, name.clone()));
@@ -184,8 +207,11 @@ impl Inheritance {
             if folder.files > 0 {
                 found.passing.insert(format!("the files at {}", folder.url));
                 found.carried.hosts.insert(host_of(&folder.url).into());
+                found
+                    .erased_versions
+                    .extend((folder.version > 1).then(|| format!("the other versions of {}", folder.url)));
             } else {
-                found.erased_folders.insert(folder.url.clone());
+                found.erased_versions.insert(format!("the kept versions of {}", folder.url));
                 found.retired.insert(host_of(&folder.url).into());
             }
         }
@@ -202,15 +228,15 @@ impl Inheritance {
     }
 }
 
-/// Refuses to roll back a revision if that would put an account's entries in a domain that it no longer has.
+/// Refuses to roll back a revision if that would put an account's entries in a domain that another account has now.
 pub fn refuse_moved_entries(caller: &Caller, revision: i64) -> Result<()> {
     let query = "SELECT name, account FROM changes
         WHERE revision = ?1 AND account IS NOT NULL AND (?2 IS NULL OR account = ?2)";
     let changed = caller.app.db.read(|db| rows::<(String, i64)>(db, query, params![revision, caller.account_id()]))?;
     let owners = caller.app.owners()?;
-    match changed.iter().find(|(name, account)| owners.of(name) != Some(*account)) {
+    match changed.iter().find(|(name, account)| owners.of(name).is_some_and(|owner| owner != *account)) {
         Some((name, _)) => Err(Problem::conflict(format!(
-            "{name} was then in a domain of an account that has since lost it; its entries come back with that domain"
+            "{name} has passed to another account since then, and that is given nothing of its last holder's"
         ))),
         None => Ok(()),
     }

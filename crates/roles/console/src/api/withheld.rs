@@ -103,6 +103,12 @@ impl Withdrawal {
         Self { change, items }
     }
 
+    /// Also takes out an entry that is another account's, which the provider has put back by a rollback.
+    pub fn erase(&mut self, entry: &Entry) {
+        self.change.put.retain(|put| put.kind != entry.kind || put.name != entry.name);
+        self.change.remove.push(Named { kind: entry.kind, name: entry.name.clone() });
+    }
+
     fn is_empty(&self) -> bool {
         self.change.put.is_empty() && self.change.remove.is_empty()
     }

@@ -165,7 +165,7 @@ impl Library {
     }
 
     /// All folders but the withheld.
-    fn in_service(&self) -> impl DoubleEndedIterator<Item = (&String, &Folder)> {
+    fn in_service(&self) -> impl Iterator<Item = (&String, &Folder)> {
         self.saved.folders.iter().filter(|(url, folder)| folder.fate(url, &self.tenures) != Fate::Withheld)
     }
 
@@ -312,7 +312,9 @@ impl Library {
             }
         }
         let version = Version { warnings: abridged(warnings), ..describe(url, &folder, folder.current) };
-        let is_new = !switches.is_empty() || self.saved.folders.get(url) != Some(&folder);
+        // A withheld folder has no mount. Only the provider can name one, and so puts it back in service.
+        let is_served = self.mounts.contains_key(url) && self.saved.folders.get(url) == Some(&folder);
+        let is_new = !switches.is_empty() || !is_served;
         if is_new {
             switches.insert(url.into(), folder);
             self.switch(location, switches)?;
@@ -380,7 +382,7 @@ impl Library {
     /// The innermost folder that holds `url`, and the rest of it.
     fn holder<'a>(&self, url: &'a str) -> anyhow::Result<(String, &'a str)> {
         let holds = |folder: &&String| url.starts_with(*folder) || folder.strip_suffix('/') == Some(url);
-        let folder = self.in_service().map(|(url, _)| url).rfind(holds);
+        let folder = self.saved.folders.keys().rfind(holds);
         let folder = folder.with_context(|| {
             format!("{} is in no published folder; `waypost published versions` lists them", quote(url))
         })?;
