@@ -44,3 +44,29 @@ fn compressed_lists_block_what_they_name_and_check_says_what_is_passed_over() {
     let checked = folder.run("check");
     assert!(checked.code != 0 && checked.stderr.contains("download it again"), "{}", checked.stderr);
 }
+
+#[test]
+fn a_list_may_be_packed_with_xz_or_zstd() {
+    let xz = "/Td6WFoAAAFpIt42AgAhARYAAAB0L+WjAQAOcGFja2VkLmV4YW1wbGUKAAB3tTOuAAEjD9vfkA6QQpkNAQAAAAABWVo=";
+    let zstd = "KLUv/SAPeQAAcGFja2VkLmV4YW1wbGUK";
+    for packed in [xz, zstd] {
+        let folder = Folder::with("[resolver]\nblock = 'list'");
+        folder.write("list", data_encoding::BASE64.decode(packed.as_bytes()).unwrap());
+        let checked = folder.run("check");
+        assert!(checked.stdout.ends_with("and 1 listed name\n"), "{}{}", checked.stdout, checked.stderr);
+    }
+}
+
+#[test]
+fn a_list_past_a_limit_is_refused_and_a_file_of_junk_is_given_up_on() {
+    let types = (1..=101).map(|number| format!("||a.example^$dnstype=TYPE{number}\n")).collect::<String>();
+    let junk = "no rule here\n".repeat(10_000) + "late.example\n";
+    for (list, told) in
+        [(types, "list:101: the list has more than 100 sets"), (junk, "list:1: `no rule here` is in no")]
+    {
+        let folder = Folder::with("[resolver]\nblock = 'list'");
+        folder.write("list", list);
+        let checked = folder.run("check");
+        assert!(checked.code != 0 && checked.stderr.starts_with(told), "{}", checked.stderr);
+    }
+}

@@ -1,7 +1,8 @@
 //! The ways in which name servers break the rules, and what a client should get in each.
 //!
 //! The resolver's own tests run these on a simulated network. The system test runs them on real sockets, beside Unbound
-//! and BIND. Case number N has the zone NAME.test, on servers whose addresses end in N.1 and N.2.
+//! and BIND. Case number N has the zone NAME.test, on servers whose addresses end in N.1 and N.2. In a script, `x` is
+//! the [`Exchange`]: a query, and the proper reply that the script spoils.
 
 use hickory_proto::op::Message;
 use hickory_proto::rr::rdata::opt::EdnsOption;

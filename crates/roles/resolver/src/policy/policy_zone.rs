@@ -34,7 +34,8 @@ pub fn recognises(text: &str) -> bool {
     match type_and_data[..] {
         // `A` is also a word in many a title.
         [rtype, data, ..] if is_one_of(rtype, &["A"]) => is_address(data),
-        [rtype, ..] => is_one_of(rtype, &["SOA", "NS", "CNAME", "AAAA", "TXT"]),
+        [rtype, ..] if is_one_of(rtype, &["SOA", "NS", "CNAME"]) => true,
+        [rtype, ..] => first.contains('.') && Rtype::parse(rtype.as_bytes()).is_some(),
         [] => false,
     }
 }

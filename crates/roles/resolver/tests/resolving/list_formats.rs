@@ -208,6 +208,7 @@ async fn every_form_of_one_list_blocks_the_same_names() {
         "; Title\n$TTL 30\n@ SOA a. b. 1 1 1 1 1\n NS localhost.\nads.example CNAME . ; why\n*.ads.example CNAME .\n",
         "ads.example 60 IN CNAME .\n*.ads.example 60 IN CNAME .\n",
         "first_seen,Domain,source\n2026-01-01,ads.example,domain.example\n",
+        "sep=;\nexported today;;\nfirst_seen;domain;source\n;;\n2026-01-01;ads.example;domain.example\n",
     ];
     for text in with_all_below {
         println!("{text}");

@@ -110,9 +110,13 @@ impl Column {
         (!is_row).then_some(Self { separator, position, columns: headings.len() })
     }
 
+    pub fn has_neighbours(&self) -> bool {
+        self.columns > 1
+    }
+
     /// Nothing for a line that is no row of this table.
     pub fn cell(&self, line: &str) -> Option<String> {
-        let mut row = (self.columns > 1).then(|| cells(line, self.separator))?;
+        let mut row = self.has_neighbours().then(|| cells(line, self.separator))?;
         (row.len() == self.columns).then(|| row.swap_remove(self.position))
     }
 }

@@ -11,6 +11,8 @@ use super::{adblock, servers, without_spaced_comment};
 
 /// Of one of BIND's statements.
 const MAX_JOINED_LINES: usize = 50;
+/// How far down a table's header is looked for, below lines that are not recognised as titles.
+const MAX_HEADER_LINE: u32 = 50;
 
 pub struct Statement<'a> {
     /// Of a table's row, only the cell with the name.
@@ -35,7 +37,7 @@ impl<'a> Statements<'a> {
     }
 
     /// Whether the line says nothing that is to be followed. It may still tell how to read the lines after it.
-    fn passes_over(&mut self, line: &str) -> bool {
+    fn passes_over(&mut self, line: &str, number: u32) -> bool {
         if line.starts_with("!#if") {
             self.open_ifs += 1;
         } else if line.starts_with("!#endif") {
@@ -47,16 +49,17 @@ impl<'a> Statements<'a> {
             return true;
         }
         let is_comment = self.is_comment(line);
-        if !self.is_at_start || self.dialect.is_adblock {
+        if self.dialect.is_adblock || !self.is_at_start && (is_comment || number > MAX_HEADER_LINE) {
             return is_comment;
         }
-        // URLhaus has its header in a comment.
-        if let Some(column) = Column::from_header(line.trim_start_matches('#')) {
+        // URLhaus has its header in a comment. One word alone is a header only at the start, since `site` is a name too.
+        let column = Column::from_header(line.trim_start_matches('#'));
+        if let Some(column) = column.filter(|column| self.is_at_start || column.has_neighbours()) {
             self.column = Some(column);
             self.is_at_start = is_comment;
             return true;
         }
-        is_comment || names::is_title(line)
+        is_comment || self.is_at_start && names::is_title(line)
     }
 
     fn is_comment(&self, line: &str) -> bool {
@@ -94,11 +97,12 @@ impl<'a> Iterator for Statements<'a> {
             let (line, number) = self.lines.next()?;
             // Lists that were joined with `cat` have a byte-order mark at the start of each part.
             let line = line.trim_start_matches('\u{feff}').trim();
-            if self.passes_over(line) {
+            if self.passes_over(line, number) {
                 continue;
             }
             self.is_at_start = false;
             let text = match self.column.as_ref().and_then(|column| column.cell(line)) {
+                Some(cell) if cell.is_empty() => continue,
                 Some(cell) => cell.into(),
                 None if servers::is_bind_zone(line) && line.contains(['"', '{']) => self.bind_statement(line).into(),
                 None => line.into(),
