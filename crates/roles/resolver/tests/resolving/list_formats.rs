@@ -219,6 +219,7 @@ async fn every_form_of_one_list_blocks_the_same_names() {
          fe80::1%lo0 localhost\n0.0.0.0 0.0.0.0\n0.0.0.0\tother.example ads.example#why\n",
         "0 ads.example ## why\n",
         ":: ads.example\n",
+        "# address\thostname\n0.0.0.0\tads.example\n",
         "=ads.example\n",
         "local-zone: \"ads.example\" transparent\nlocal-data: 'ads.example. 60 IN A 0.0.0.0'\n",
         "https://ads.example/\n",

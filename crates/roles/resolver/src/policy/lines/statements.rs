@@ -101,7 +101,9 @@ impl<'a> Iterator for Statements<'a> {
                 continue;
             }
             self.is_at_start = false;
-            let text = match self.column.as_ref().and_then(|column| column.cell(line)) {
+            // A comment that names a hosts file's columns does not make it a table.
+            let column = self.column.as_ref().filter(|_| !names::is_hosts(line));
+            let text = match column.and_then(|column| column.cell(line)) {
                 Some(cell) if cell.is_empty() => continue,
                 Some(cell) => cell.into(),
                 None if servers::is_bind_zone(line) && line.contains(['"', '{']) => self.bind_statement(line).into(),
