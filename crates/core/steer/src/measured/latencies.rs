@@ -43,6 +43,12 @@ impl Figure {
     pub fn age(self, now: Seconds) -> u32 {
         now.saturating_sub(self.at)
     }
+
+    /// As its age, but also for one that is dated in the future. Such a figure is still used, since the clock may be
+    /// behind now. It is due to be replaced as an old one is, since the clock may have been ahead then.
+    pub fn distance_from(self, now: Seconds) -> u32 {
+        now.abs_diff(self.at)
+    }
 }
 
 /// One network's figures, by column.
@@ -112,7 +118,7 @@ impl Latencies {
         let old = self
             .position(site)
             .and_then(|column| self.of(network)?.get(column))
-            .filter(|old| old.age(at) < rules.stale);
+            .filter(|old| old.distance_from(at) < rules.stale);
         let new = match old {
             Some(old) if at < old.at || partial && !old.partial => return None,
             Some(old) if partial == old.partial => {

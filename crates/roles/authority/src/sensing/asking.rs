@@ -59,7 +59,7 @@ impl State {
             let figure = sensing.measured.sites.get(site as usize).and_then(|site| figures.get(site.column?));
             let has_room = sensing.asked.latencies.len() < MAX_ASKED && sensing.output.tasks.len() < MAX_TASKS;
             if has_room
-                && figure.is_none_or(|figure| figure.partial || figure.age(now) >= refresh)
+                && figure.is_none_or(|figure| figure.partial || figure.distance_from(now) >= refresh)
                 && let Some(probe) = sensing.probes.live(&terrain.sites[site as usize].name)
                 && probe.networks.iter().any(|network| network.contains(&address))
                 && sensing.asked.latencies.insert((address, site))

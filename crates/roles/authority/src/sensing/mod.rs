@@ -64,9 +64,9 @@ pub fn seconds(time: SystemTime) -> Seconds {
     time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs() as Seconds)
 }
 
-/// A clock that has been set back makes nothing old.
+/// A time in the future is as old as it is far off, or a clock that was once ahead would keep a signal fresh for as long.
 pub fn age(since: SystemTime, now: SystemTime) -> Duration {
-    now.duration_since(since).unwrap_or_default()
+    now.duration_since(since).unwrap_or_else(|ahead| ahead.duration())
 }
 
 impl State {

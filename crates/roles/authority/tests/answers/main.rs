@@ -1,6 +1,7 @@
 //! The whole answer path, from a plan's text to a reply's bytes, on a simulated clock.
 
 mod allocation;
+mod clock;
 mod measuring;
 mod protocol;
 mod scope;
