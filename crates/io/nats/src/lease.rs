@@ -25,6 +25,8 @@ pub enum Turn {
 pub struct Lease {
     latest: Arc<Mutex<(Turn, Instant)>>,
     abstains_until: Arc<Mutex<Instant>>,
+    /// Why the last renewal that failed did.
+    last_failure: Arc<Mutex<String>>,
     task: AbortHandle,
 }
 
@@ -35,23 +37,34 @@ impl Lease {
             (Log::new(link, name, Keeping::Latest), Arc::new(Mutex::new((Turn::Theirs, Instant::now()))));
         let abstains_until = Arc::new(Mutex::new(Instant::now()));
         let (told, until) = (latest.clone(), abstains_until.clone());
+        let last_failure = Arc::new(Mutex::new("JetStream is slow to reply".to_owned()));
+        let failure = last_failure.clone();
         let task = link.runtime().spawn(async move {
             let mut seen = (0, Instant::now());
             loop {
                 let began = Instant::now();
                 let is_wanted = *until.lock() <= began;
-                if let Ok(turn) = renew(&log, &mut seen, is_wanted).await {
-                    *told.lock() = (turn, began);
+                match renew(&log, &mut seen, is_wanted).await {
+                    Ok(turn) => *told.lock() = (turn, began),
+                    Err(why) => *failure.lock() = why,
                 }
                 tokio::time::sleep(RENEW_EVERY).await;
             }
         });
-        Self { latest, abstains_until, task: task.abort_handle() }
+        Self { latest, abstains_until, last_failure, task: task.abort_handle() }
     }
 
     /// For a node that cannot do the work: leaves it to the others for long enough that one can take it.
     pub fn abstain(&self) {
         *self.abstains_until.lock() = Instant::now() + TAKEN_AFTER + 3 * RENEW_EVERY;
+    }
+
+    /// Fails while the turn is unknown, since it may be that no node does the work.
+    pub fn check(&self) -> Result<(), String> {
+        match self.turn() {
+            Turn::Unknown => Err(format!("it is not known whose turn it is: {}", self.last_failure.lock())),
+            Turn::Mine | Turn::Theirs => Ok(()),
+        }
     }
 
     pub fn turn(&self) -> Turn {
@@ -68,22 +81,22 @@ impl Drop for Lease {
 
 async fn renew(log: &Log, seen: &mut (u64, Instant), is_wanted: bool) -> Result<Turn, String> {
     let last = log.last("holder").await?;
-    let sequence = last.as_ref().map_or(0, |(sequence, ..)| *sequence);
+    let sequence = last.as_ref().map_or(0, |last| last.position.sequence);
     if sequence != seen.0 {
         *seen = (sequence, Instant::now());
     }
-    if !is_wanted || last.is_some_and(|(.., holder)| !is_own(log, &holder)) && seen.1.elapsed() < TAKEN_AFTER {
+    if !is_wanted || last.is_some_and(|last| !is_own(log, &last.bytes)) && seen.1.elapsed() < TAKEN_AFTER {
         return Ok(Turn::Theirs);
     }
     take(log, "holder", sequence).await.map(|is_taken| if is_taken { Turn::Mine } else { Turn::Theirs })
 }
 
 fn is_own(log: &Log, holder: &[u8]) -> bool {
-    decode::<String>(holder).is_ok_and(|holder| holder == log.link.node())
+    decode::<String>(holder).is_ok_and(|holder| holder == log.link().node())
 }
 
 async fn take(log: &Log, key: &str, after: u64) -> Result<bool, String> {
-    match log.append_as(key, &encode(&log.link.node()), Some(after)).await {
+    match log.append_as(key, &encode(&log.link().node()), Some(after)).await {
         Err(Refusal::Failed(why)) => Err(why),
         result => Ok(result.is_ok()),
     }
@@ -99,10 +112,10 @@ impl Link {
         let (log, key) = (self.claims(), blake3::hash(work.as_bytes()).to_hex());
         let now = UNIX_EPOCH.elapsed().unwrap_or_default();
         match log.last(&key).await? {
-            Some((_, time, holder)) if !is_own(&log, &holder) && now < Duration::from_nanos(time) + lasting => {
+            Some(last) if !is_own(&log, &last.bytes) && now < Duration::from_nanos(last.position.time) + lasting => {
                 Ok(false)
             }
-            last => take(&log, &key, last.map_or(0, |(sequence, ..)| sequence)).await,
+            last => take(&log, &key, last.map_or(0, |last| last.position.sequence)).await,
         }
     }
 }

@@ -9,6 +9,9 @@ mod frame;
 mod lease;
 mod log;
 mod messages;
+mod parts;
+mod patience;
+mod stream;
 mod table;
 
 use std::collections::VecDeque;
@@ -22,16 +25,21 @@ pub use config::Config;
 pub use frame::{Unreadable, decode, encode};
 pub use lease::{Lease, Turn};
 use listen::Thread;
-pub use log::{Appended, Entry, Keeping, Log, Position, Reading, Refusal, Standing};
+pub use log::{Appended, Entry, Log, Position, Reading, Standing};
 pub use messages::{Asker, Inbound};
 use parking_lot::Mutex;
+pub use stream::{Keeping, Refusal};
 pub use table::Table;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 
-/// For one exchange with a server.
+/// For one exchange with a server, on a link that is clear.
 const PATIENCE: Duration = Duration::from_secs(3);
 const KEPT_REFUSALS: usize = 32;
+/// Of a message's room, this is left for its headers.
+const HEADER_BYTES: usize = 1024;
+/// JetStream sends a message in base64, and a server closes a connection for which 64 MiB wait.
+const MAX_MESSAGE_BYTES: usize = 32 << 20;
 const OLDEST_SERVER: [i64; 2] = [2, 11];
 
 /// Its clones share one connection, which is made again for ever.
@@ -40,7 +48,7 @@ pub struct Link(Arc<Shared>);
 
 struct Shared {
     node: String,
-    replicas: Option<usize>,
+    config: Config,
     client: Client,
     streams: jetstream::Context,
     replies: messages::Replies,
@@ -56,6 +64,8 @@ struct Health {
     complaint: Mutex<String>,
     /// The last things that its user was not permitted.
     refusals: watch::Sender<VecDeque<String>>,
+    /// A subscription that is refused stays dead until the next connection.
+    refused_subscription: Mutex<Option<String>>,
 }
 
 impl Health {
@@ -64,10 +74,14 @@ impl Health {
             Event::Connected => {
                 self.complaint.lock().clear();
                 self.refusals.send_replace(VecDeque::new());
+                *self.refused_subscription.lock() = None;
                 self.connections.send_modify(|count| *count += 1);
             }
             Event::Disconnected => *self.last_trouble.lock() = Instant::now(),
             Event::ServerError(ServerError::Other(why)) if why.to_lowercase().contains("permissions") => {
+                if why.to_lowercase().contains("for subscription") {
+                    *self.refused_subscription.lock() = Some(why.clone());
+                }
                 self.refusals.send_modify(|refusals| {
                     refusals.push_front(why);
                     refusals.truncate(KEPT_REFUSALS);
@@ -89,6 +103,7 @@ impl Link {
             last_trouble: Instant::now().into(),
             complaint: Mutex::default(),
             refusals: Default::default(),
+            refused_subscription: Mutex::default(),
         });
         let (hearer, mut connections) = (health.clone(), health.connections.subscribe());
         let inbox = subject("inbox", config.user().unwrap_or(node));
@@ -103,11 +118,11 @@ impl Link {
             let _within = thread.runtime.enter();
             jetstream::new(client.clone())
         };
-        streams.set_timeout(PATIENCE);
+        streams.set_timeout(patience::LONGEST_WAIT);
         let replies = messages::Replies::start(&client, &thread.runtime).await?;
         let link = Self(Arc::new(Shared {
             node: node.into(),
-            replicas: config.replicas,
+            config: config.clone(),
             client,
             streams,
             replies,
@@ -138,6 +153,33 @@ impl Link {
 
     pub fn is_connected(&self) -> bool {
         self.0.client.connection_state() == State::Connected
+    }
+
+    /// Fails if the node's user may not hear something that the node listens for. Nothing else would show that.
+    pub fn check_subscriptions(&self) -> Result<(), String> {
+        let refusal = self.0.health.refused_subscription.lock().clone();
+        refusal.map_or(Ok(()), |why| {
+            Err(format!("NATS says: {}; permit it, and restart the node", input::printable(&why)))
+        })
+    }
+
+    /// What one message of NATS may hold, beside its headers. It can differ after each new connection.
+    fn room(&self) -> usize {
+        self.0.client.max_payload().clamp(2 * HEADER_BYTES, MAX_MESSAGE_BYTES) - HEADER_BYTES
+    }
+
+    /// A server that reloads with a higher `max_payload` tells only its new connections. So a second connection asks
+    /// for it, and this one is made anew if that has more room.
+    async fn refresh_room(&self) -> anyhow::Result<()> {
+        let config = &self.0.config;
+        let second = config.options()?.max_reconnects(config.servers.len()).connect(config.servers.clone()).await?;
+        tokio::time::timeout(PATIENCE, second.flush()).await??;
+        if second.max_payload() > self.0.client.max_payload() {
+            let mut connections = self.0.health.connections.subscribe();
+            self.0.client.force_reconnect().await?;
+            tokio::time::timeout(PATIENCE, connections.changed()).await??;
+        }
+        Ok(())
     }
 
     fn unfit(&self) -> Option<String> {

@@ -1,25 +1,32 @@
 //! Entries in one order, kept by JetStream.
 //!
-//! An entry that is longer than the server takes is stored as parts, and then as a list of their sequence numbers.
+//! A long entry is stored as parts, and then as a list of their sequence numbers.
 
-use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
-use async_nats::jetstream::context::{GetStreamErrorKind, PublishErrorKind};
-use async_nats::jetstream::message::{PublishMessage, StreamMessage};
-use async_nats::jetstream::stream::{self, DiscardPolicy, RawMessageErrorKind, Stream};
+use async_nats::jetstream::message::StreamMessage;
 use futures_util::StreamExt;
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use crate::frame::MAX_BYTES;
+use crate::parts::{ALL, Part, Parts};
+use crate::stream::{Keeping, Opened, Refusal, Stream, Wanted};
 use crate::{Link, subject};
 
-/// So many entries are asked for at once: more while they are small.
-const WINDOW: [u64; 2] = [16, 256];
-const SMALL_BYTES: usize = 32 << 10;
+/// The client takes a server for dead when no whole message has come in three seconds. A part of this size, which
+/// JetStream sends in base64, arrives in that time at 1.5 Mbit/s.
+const PART_BYTES: usize = 384 << 10;
+/// A reader asks for as many messages at once as it expects to make these bytes, since their sizes are not known.
+const BYTES_IN_FLIGHT: usize = 1 << 20;
+const FIRST_WINDOW: usize = 2;
+const MAX_WINDOW: usize = 128;
+/// An entry of this size is not fetched again only to see that it is still there.
+const LARGE_BYTES: usize = 32 << 10;
 /// A reading stops once it has this much.
 const READING_BYTES: usize = 16 << 20;
 /// A bell can be lost, so a reader also looks this often.
@@ -27,18 +34,6 @@ const LOOK_EVERY: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_millis(250);
 /// The first byte of a list of parts. No other entry starts with it.
 const IN_PARTS: u8 = 0xff;
-/// The key of entries that have none.
-const ALL: &str = "all";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Keeping {
-    /// The last entry of each key.
-    Latest,
-    /// The oldest go, past these bytes or this age.
-    Recent(i64, Duration),
-    /// All until it is trimmed. Past these bytes it refuses more; -1 is no bound.
-    Untaken(i64),
-}
 
 /// How far a reader has come.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,7 +42,7 @@ pub struct Position {
     epoch: String,
     pub sequence: u64,
     /// Of that entry, or 0. A server that loses entries gives their numbers to others.
-    time: u64,
+    pub(crate) time: u64,
 }
 
 pub struct Entry {
@@ -83,20 +78,6 @@ pub struct Appended {
     pub last: u64,
 }
 
-#[derive(Debug)]
-pub enum Refusal {
-    /// Another entry came first.
-    Overtaken,
-    /// It may have been stored all the same.
-    Failed(String),
-}
-
-impl From<Refusal> for String {
-    fn from(refusal: Refusal) -> Self {
-        if let Refusal::Failed(why) = refusal { why } else { "another node wrote first".into() }
-    }
-}
-
 impl Position {
     pub fn is_of(&self, other: &Self) -> bool {
         self.epoch == other.epoch
@@ -108,27 +89,71 @@ impl Position {
     }
 }
 
-pub struct Log {
-    pub(crate) link: Link,
-    name: &'static str,
-    keeping: Keeping,
-    rung: Arc<Notify>,
-    listening: OnceLock<()>,
+impl Standing {
+    fn of(stream: &Stream, opened: &Opened) -> Self {
+        let info = opened.cached_info();
+        let epoch = info.config.description.clone().unwrap_or(stream.full_name());
+        Self {
+            first: info.state.first_sequence,
+            end: Position { epoch, sequence: info.state.last_sequence, time: 0 },
+            messages: info.state.messages,
+            bytes: info.state.bytes,
+        }
+    }
+}
+
+/// What the reader has fetched, and need not fetch again.
+#[derive(Default)]
+struct Memory {
+    parts: Parts,
+    /// That of a large entry which is known to be in the stream.
+    verified: Option<Position>,
+    /// The connection on which this was learnt.
+    connection: u64,
+}
+
+impl Memory {
+    /// After a failure or a new connection, the servers may have lost messages.
+    fn doubt(&mut self) {
+        self.parts.doubt();
+        self.verified = None;
+    }
+}
+
+/// How many messages to ask for at once, when each is expected to have this size.
+fn window_for(message_bytes: usize) -> usize {
+    (BYTES_IN_FLIGHT / message_bytes.max(1)).clamp(1, MAX_WINDOW)
 }
 
 fn nanoseconds(message: &StreamMessage) -> u64 {
     message.time.unix_timestamp_nanos() as u64
 }
 
+pub struct Log {
+    stream: Stream,
+    memory: Mutex<Memory>,
+    rung: Arc<Notify>,
+    listening: OnceLock<()>,
+}
+
 impl Log {
     pub fn new(link: &Link, name: &'static str, keeping: Keeping) -> Self {
-        Self { link: link.clone(), name, keeping, rung: Arc::default(), listening: OnceLock::new() }
+        Self {
+            stream: Stream { link: link.clone(), name, keeping },
+            memory: Mutex::default(),
+            rung: Arc::default(),
+            listening: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn link(&self) -> &Link {
+        &self.stream.link
     }
 
     /// Returns when there may be more to read: sooner if the last try `failed`. It is for one reader.
     pub async fn changed(&self, failed: bool) {
         self.listening.get_or_init(|| {
-            _ = self.link.runtime().spawn(listen(self.link.clone(), self.name, Arc::downgrade(&self.rung)))
+            _ = self.link().runtime().spawn(listen(self.link().clone(), self.stream.name, Arc::downgrade(&self.rung)))
         });
         let _ = tokio::time::timeout(if failed { RETRY_AFTER } else { LOOK_EVERY }, self.rung.notified()).await;
     }
@@ -144,188 +169,254 @@ impl Log {
     }
 
     pub(crate) async fn append_as(&self, key: &str, bytes: &[u8], after: Option<u64>) -> Result<Appended, Refusal> {
-        let (mut parts, is_long) = (Vec::new(), bytes.len() > self.link.room());
-        for (part, position) in bytes.chunks(self.link.room()).zip(0..).filter(|_| is_long) {
-            parts.push(self.publish(self.subject(&format!("part.{key}.{position}")), part.into(), None).await?);
+        let part_bytes = self.link().room().min(PART_BYTES);
+        if bytes.len() <= part_bytes {
+            let last = self.append_whole(key, bytes.into(), after).await?;
+            return Ok(Appended { first: last, last });
         }
-        let list = || [IN_PARTS].into_iter().chain(parts.iter().flat_map(|part| part.to_be_bytes())).collect();
-        let payload = if is_long { list() } else { bytes.into() };
-        let last = self.publish(self.subject(&format!("entry.{key}")), payload, after).await?;
-        self.link.tell(subject("bell", self.name), &()).await;
+        // A key's parts replace those of its last value. Parts without a key are told apart by their node.
+        let node = blake3::hash(self.link().node().as_bytes()).to_hex();
+        let writer = if key == ALL { &node[..16] } else { key };
+        let mut sequences = Vec::new();
+        for (position, part) in bytes.chunks(part_bytes).enumerate() {
+            sequences.push(self.stream.publish(&format!("part.{writer}.{position}"), part.into(), None).await?);
+        }
+        let mut list = vec![IN_PARTS];
+        sequences.iter().for_each(|sequence| list.extend(sequence.to_be_bytes()));
+        Ok(Appended { first: sequences[0], last: self.append_whole(key, list, after).await? })
+    }
+
+    /// As one message, however long it is. Returns its sequence number.
+    pub(crate) async fn append_whole(&self, key: &str, bytes: Vec<u8>, after: Option<u64>) -> Result<u64, Refusal> {
+        let sequence = self.stream.publish(&format!("entry.{key}"), bytes, after).await?;
+        self.link().tell(subject("bell", self.stream.name), &()).await;
         self.wake();
-        Ok(Appended { first: parts.first().copied().unwrap_or(last), last })
+        Ok(sequence)
     }
 
     /// Makes the stream if there is none.
     pub async fn standing(&self) -> Result<Standing, String> {
-        Ok(self.open().await?.1)
+        Ok(Standing::of(&self.stream, &self.stream.open().await?))
     }
 
     /// Up to about `most` entries after a position.
     pub async fn read(&self, after: &Position, most: usize) -> Result<Reading, String> {
-        let (stream, standing) = self.open().await?;
-        let (Standing { first, end, messages, .. }, info) = (&standing, stream.cached_info());
-        let mut has_gap = !after.is_of(end)
-            || end.sequence < after.sequence
-            || self.keeping != Keeping::Latest && *first > after.sequence + 1;
-        if !has_gap && after.time != 0 && *messages > 0 {
-            let time = match end.sequence == after.sequence {
-                true => Some(info.state.last_timestamp.unix_timestamp_nanos() as u64),
-                false => self.get(&stream, after.sequence, None).await?.as_ref().map(nanoseconds),
-            };
-            has_gap = time.is_some_and(|time| time != after.time);
-        }
-        let mut next = if has_gap { end.at(first.saturating_sub(1)) } else { after.clone() };
-        let (mut entries, mut bytes, mut has_more) = (Vec::new(), 0, next.sequence < end.sequence);
-        let mut window = WINDOW[0];
-        while has_more && entries.len() < most && bytes < READING_BYTES {
-            let wanted = next.sequence + 1..=end.sequence.min(next.sequence + window);
-            let found = try_join_all(wanted.map(|from| self.get(&stream, from, Some(self.subject("entry.>"))))).await?;
-            let are_small = found.iter().flatten().all(|message| message.payload.len() < SMALL_BYTES);
-            window = if are_small { (4 * window).min(WINDOW[1]) } else { WINDOW[0] };
-            has_more = found.last().is_some_and(|last| last.as_ref().is_some_and(|last| last.sequence < end.sequence));
-            for (sequence, message) in BTreeMap::from_iter(found.into_iter().flatten().map(|it| (it.sequence, it))) {
-                next = Position { time: nanoseconds(&message), ..end.at(sequence) };
-                let whole = self.whole(&stream, &message).await?;
-                bytes += whole.len();
-                let key = message.subject.rsplit('.').next().unwrap_or_default().into();
-                entries.push(Entry { position: next.clone(), key, bytes: whole });
+        let (opened, mut reading) = self.start_reading(after).await.inspect_err(|_| self.memory.lock().doubt())?;
+        if let Err(why) = self.fill(&opened, &mut reading, most).await {
+            self.memory.lock().doubt();
+            // What has arrived is kept. If the trouble lasts, the next reading reports it.
+            if reading.entries.is_empty() {
+                return Err(why);
             }
         }
-        Ok(Reading { has_gap, entries, next, has_more, standing })
+        Ok(reading)
     }
 
-    /// A key's last entry, and its time in nanoseconds since 1970.
-    pub(crate) async fn last(&self, key: &str) -> Result<Option<(u64, u64, Vec<u8>)>, String> {
-        let found = self
-            .open()
-            .await?
-            .0
-            .raw_message_builder()
-            .last_by_subject(self.subject(&format!("entry.{key}")))
-            .send()
-            .await;
-        Ok(self.found(found)?.map(|message| (message.sequence, nanoseconds(&message), message.payload.into())))
+    /// Whether the entry at a position is still there. If it is, the servers have lost none before it.
+    pub(crate) async fn still_has(&self, position: &Position) -> Result<bool, String> {
+        let (opened, standing) = self.open_for_reading().await?;
+        if !position.is_of(&standing.end) || position.time == 0 || standing.first > position.sequence {
+            return Ok(false);
+        }
+        Ok(self.time_at(&opened, position).await? == Some(position.time))
+    }
+
+    /// A key's last entry.
+    pub(crate) async fn last(&self, key: &str) -> Result<Option<Entry>, String> {
+        let (opened, standing) = self.open_for_reading().await?;
+        match self.stream.get(&opened, Wanted::LastOf(&format!("entry.{key}"))).await? {
+            Some(message) => self.entry(&opened, &standing, message).await.map(Some),
+            None => Ok(None),
+        }
     }
 
     /// Removes all before a sequence number.
     pub async fn trim(&self, first: u64) -> Result<(), String> {
-        let stream = self.open().await?.0;
-        // NATS takes 0 for "everything".
-        stream.purge().sequence(first.max(1)).await.map(drop).map_err(|why| self.failed(why))
+        self.stream.trim(first).await
     }
 
-    fn subject(&self, rest: &str) -> String {
-        format!("waypost.log.{}.{rest}", self.name)
+    /// For the reader of a log that several nodes append to: how far it may trim, if it wants to keep the entries from
+    /// `first_kept` on. Their parts may lie before that, and so may those of entries that are still being written.
+    pub fn trimmable(&self, first_kept: u64) -> u64 {
+        self.memory.lock().parts.first_needed(first_kept).unwrap_or(first_kept)
     }
 
-    fn stream_name(&self) -> String {
-        format!("WAYPOST_{}", self.name.to_uppercase())
-    }
-
-    fn failed(&self, why: impl std::fmt::Display) -> String {
-        // Such a log may only be full.
-        if !matches!(self.keeping, Keeping::Untaken(_)) {
-            *self.link.0.health.last_trouble.lock() = std::time::Instant::now();
+    async fn open_for_reading(&self) -> Result<(Opened, Standing), String> {
+        let opened = self.stream.open().await?;
+        let standing = Standing::of(&self.stream, &opened);
+        let connection = self.link().connections();
+        let mut memory = self.memory.lock();
+        if std::mem::replace(&mut memory.connection, connection) != connection {
+            memory.doubt();
         }
-        let refusal = || self.link.refusal(&self.stream_name()).or(self.link.refusal(&self.subject("")));
-        self.link
-            .ready()
-            .err()
-            .or_else(refusal)
-            .unwrap_or(format!("JetStream does not serve {}: {why}", self.stream_name()))
+        memory.parts.tidy(standing.first, matches!(self.stream.keeping, Keeping::Untaken(_)));
+        Ok((opened, standing))
     }
 
-    async fn open(&self) -> Result<(Stream, Standing), String> {
-        self.link.ready().map_err(|why| self.failed(why))?;
-        let streams = &self.link.0.streams;
-        let stream = match streams.get_stream(self.stream_name()).await {
-            Err(error) if matches!(error.kind(), GetStreamErrorKind::JetStream(error) if error.code() == 404) => {
-                // Another node may be making it too.
-                let made = streams.create_stream(self.config()).await.map(drop);
-                streams
-                    .get_stream(self.stream_name())
-                    .await
-                    .map_err(|why| made.map_or_else(|why| why.to_string(), |()| why.to_string()))
+    /// A reading without entries, which says where they start.
+    async fn start_reading(&self, after: &Position) -> Result<(Opened, Reading), String> {
+        let (opened, standing) = self.open_for_reading().await?;
+        let Standing { first, end, messages, .. } = &standing;
+        let mut has_gap = !after.is_of(end)
+            || end.sequence < after.sequence
+            || self.stream.keeping != Keeping::Latest && *first > after.sequence + 1;
+        if !has_gap && after.time != 0 && *messages > 0 {
+            has_gap = self.time_at(&opened, after).await?.is_some_and(|time| time != after.time);
+        }
+        // A reader that has no position yet may be taking up a reading that was cut short.
+        if has_gap && *after != Position::default() {
+            self.memory.lock().parts = Parts::default();
+        }
+        let next = if has_gap { end.at(first.saturating_sub(1)) } else { after.clone() };
+        let has_more = next.sequence < end.sequence;
+        Ok((opened, Reading { has_gap, entries: Vec::new(), next, has_more, standing }))
+    }
+
+    /// The time of the message that now has a position's number, if one has.
+    async fn time_at(&self, opened: &Opened, position: &Position) -> Result<Option<u64>, String> {
+        let state = &opened.cached_info().state;
+        if state.last_sequence == position.sequence {
+            return Ok(Some(state.last_timestamp.unix_timestamp_nanos() as u64));
+        }
+        if self.memory.lock().verified.as_ref() == Some(position) {
+            return Ok(Some(position.time));
+        }
+        let Some(message) = self.stream.get(opened, Wanted::Numbered(position.sequence)).await? else {
+            return Ok(None);
+        };
+        if message.payload.len() >= LARGE_BYTES && nanoseconds(&message) == position.time {
+            self.memory.lock().verified = Some(position.clone());
+        }
+        Ok(Some(nanoseconds(&message)))
+    }
+
+    /// Adds the entries that follow `reading.next`. If it fails, the reading has those that came before.
+    async fn fill(&self, opened: &Opened, reading: &mut Reading, most: usize) -> Result<(), String> {
+        let Standing { messages, bytes, .. } = reading.standing;
+        let end = reading.standing.end.sequence;
+        let mean_bytes = (bytes / messages.max(1)) as usize;
+        let mut window =
+            if bytes <= BYTES_IN_FLIGHT as u64 { MAX_WINDOW } else { FIRST_WINDOW.min(window_for(mean_bytes)) };
+        let mut passed = reading.next.sequence;
+        let mut read_bytes = 0;
+        while reading.has_more && reading.entries.len() < most && read_bytes < READING_BYTES {
+            let range = passed + 1..=end.min(passed + window as u64);
+            passed = *range.end();
+            let mut largest = mean_bytes;
+            for (wanted, found) in self.fetch(opened, range).await {
+                let Some(message) = found? else {
+                    if matches!(wanted, Wanted::NextFrom(..)) {
+                        passed = end;
+                    }
+                    continue;
+                };
+                passed = passed.max(message.sequence);
+                largest = largest.max(message.payload.len());
+                if let Some(entry) = self.take(opened, &reading.standing, message).await? {
+                    read_bytes += entry.bytes.len();
+                    reading.next = entry.position.clone();
+                    reading.entries.push(entry);
+                }
             }
-            found => found.map_err(|why| why.to_string()),
-        };
-        let stream = stream.map_err(|why| self.link.unfit().unwrap_or(self.failed(why)))?;
-        let stream::Info { config, state, cluster, .. } = stream.cached_info();
-        if config.num_replicas > 1 && cluster.as_ref().is_none_or(|cluster| cluster.leader.is_none()) {
-            return Err(self.failed("it has no leader"));
+            reading.has_more = passed < end;
+            window = window_for(largest).min(4 * window);
         }
-        let end = Position {
-            epoch: config.description.clone().unwrap_or(self.stream_name()),
-            sequence: state.last_sequence,
-            time: 0,
-        };
-        let standing = Standing { first: state.first_sequence, end, messages: state.messages, bytes: state.bytes };
-        Ok((stream, standing))
+        Ok(())
     }
 
-    fn config(&self) -> stream::Config {
-        let is_cluster = self.link.0.client.try_server_info().is_some_and(|server| server.cluster.is_some());
-        let usual = stream::Config {
-            name: self.stream_name(),
-            description: Some(format!("Waypost {:016x}", fastrand::u64(..))),
-            subjects: vec![self.subject(">")],
-            num_replicas: self.link.0.replicas.unwrap_or(if is_cluster { 3 } else { 1 }),
-            ..stream::Config::default()
-        };
-        match self.keeping {
-            Keeping::Latest => stream::Config { max_messages_per_subject: 1, ..usual },
-            Keeping::Recent(max_bytes, max_age) => stream::Config { max_bytes, max_age, ..usual },
-            Keeping::Untaken(max_bytes) => stream::Config { max_bytes, discard: DiscardPolicy::New, ..usual },
-        }
-    }
-
-    async fn publish(&self, subject: String, payload: Vec<u8>, after: Option<u64>) -> Result<u64, Refusal> {
-        self.link.ready().map_err(|why| Refusal::Failed(self.failed(why)))?;
-        let mut message = PublishMessage::build().payload(payload.into());
-        if let Some(after) = after {
-            message = message.expected_last_subject_sequence(after);
-        }
-        let stored = async { self.link.0.streams.send_publish(subject, message).await?.await }.await;
-        stored.map(|ack| ack.sequence).map_err(|why| match why.kind() {
-            PublishErrorKind::WrongLastSequence => Refusal::Overtaken,
-            // The same, while the other entry is still on its way to the replicas.
-            _ if why.to_string().contains("wrong last sequence") => Refusal::Overtaken,
-            _ => Refusal::Failed(self.failed(why)),
-        })
-    }
-
-    /// The message of that number; or with `matching`, the first from there on that has such a subject.
-    async fn get(
+    /// Asks for each number of a range by itself, so that no message comes twice. Only the request for the last one
+    /// takes the next message if it finds none, which leaps the holes in a table.
+    async fn fetch(
         &self,
-        stream: &Stream,
-        sequence: u64,
-        matching: Option<String>,
-    ) -> Result<Option<StreamMessage>, String> {
-        let request = stream.raw_message_builder().sequence(sequence);
-        self.found(match matching {
-            Some(subject) => request.next_by_subject(subject).send().await,
-            None => request.send().await,
-        })
-    }
-
-    fn found(&self, result: Result<StreamMessage, stream::RawMessageError>) -> Result<Option<StreamMessage>, String> {
-        match result {
-            Err(why) if why.kind() == RawMessageErrorKind::NoMessageFound => Ok(None),
-            result => result.map(Some).map_err(|why| self.failed(why)),
-        }
-    }
-
-    async fn whole(&self, stream: &Stream, message: &StreamMessage) -> Result<Vec<u8>, String> {
-        let [IN_PARTS, list @ ..] = &message.payload[..] else { return Ok(message.payload.to_vec()) };
-        let mut bytes = Vec::new();
-        for sequence in list.as_chunks().0 {
-            match self.get(stream, u64::from_be_bytes(*sequence), None).await? {
-                Some(part) if bytes.len() < MAX_BYTES => bytes.extend(part.payload),
-                _ => return Ok(Vec::new()),
+        opened: &Opened,
+        range: RangeInclusive<u64>,
+    ) -> Vec<(Wanted<'static>, Result<Option<StreamMessage>, String>)> {
+        // A table keeps the parts of values that it no longer has, so its leaps pass over parts.
+        let subjects = if self.stream.keeping == Keeping::Latest { "entry.>" } else { ">" };
+        let last = *range.end();
+        let mut requests = Vec::new();
+        for sequence in range {
+            if !self.memory.lock().parts.has(sequence) {
+                let wanted =
+                    if sequence == last { Wanted::NextFrom(last, subjects) } else { Wanted::Numbered(sequence) };
+                requests.push(async move { (wanted, self.stream.get(opened, wanted).await) });
             }
+        }
+        join_all(requests).await
+    }
+
+    /// The next message of a reading. A part is remembered, and gives no entry.
+    async fn take(
+        &self,
+        opened: &Opened,
+        standing: &Standing,
+        message: StreamMessage,
+    ) -> Result<Option<Entry>, String> {
+        let time = nanoseconds(&message);
+        let is_large = message.payload.len() >= LARGE_BYTES;
+        if !message.subject.starts_with(&self.stream.subject("entry.")) {
+            self.remember_part(&message);
+            return Ok(None);
+        }
+        let entry = self.entry(opened, standing, message).await?;
+        let mut memory = self.memory.lock();
+        memory.parts.reach(time);
+        memory.verified = is_large.then(|| entry.position.clone());
+        Ok(Some(entry))
+    }
+
+    fn remember_part(&self, message: &StreamMessage) {
+        let mut tokens = message.subject.rsplit('.');
+        let is_first = tokens.next() == Some("0");
+        let writer = tokens.next().unwrap_or_default().into();
+        let part = Part { writer, is_first, time: nanoseconds(message), payload: message.payload.to_vec() };
+        self.memory.lock().parts.add(message.sequence, part);
+    }
+
+    async fn entry(&self, opened: &Opened, standing: &Standing, message: StreamMessage) -> Result<Entry, String> {
+        let position = Position { time: nanoseconds(&message), ..standing.end.at(message.sequence) };
+        let key = message.subject.rsplit('.').next().unwrap_or_default().into();
+        let [IN_PARTS, list @ ..] = &message.payload[..] else {
+            return Ok(Entry { position, key, bytes: message.payload.into() });
+        };
+        let sequences: Vec<u64> = list.as_chunks().0.iter().map(|sequence| u64::from_be_bytes(*sequence)).collect();
+        let bytes = self.join_parts(opened, &sequences).await?;
+        self.memory.lock().parts.list(&sequences, message.sequence);
+        Ok(Entry { position, key, bytes })
+    }
+
+    /// Empty if one is missing.
+    async fn join_parts(&self, opened: &Opened, mut sequences: &[u64]) -> Result<Vec<u8>, String> {
+        let mut bytes = Vec::new();
+        let mut window = FIRST_WINDOW;
+        while !sequences.is_empty() {
+            let (now, later) = sequences.split_at(window.min(sequences.len()));
+            sequences = later;
+            let mut requests = Vec::new();
+            for sequence in now {
+                requests.push(self.part(opened, *sequence));
+            }
+            let mut largest = 0;
+            for part in join_all(requests).await {
+                let Some(part) = part?.filter(|_| bytes.len() < MAX_BYTES) else { return Ok(Vec::new()) };
+                largest = largest.max(part.len());
+                bytes.extend(part);
+            }
+            window = window_for(largest);
         }
         Ok(bytes)
+    }
+
+    async fn part(&self, opened: &Opened, sequence: u64) -> Result<Option<Vec<u8>>, String> {
+        if let Some(payload) = self.memory.lock().parts.payload(sequence) {
+            return Ok(Some(payload));
+        }
+        let message = self.stream.get(opened, Wanted::Numbered(sequence)).await?;
+        let Some(message) = message.filter(|it| it.subject.starts_with(&self.stream.subject("part."))) else {
+            return Ok(None);
+        };
+        self.remember_part(&message);
+        Ok(Some(message.payload.into()))
     }
 }
 

@@ -14,10 +14,14 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use crate::frame::MAX_BYTES;
+use crate::patience::drain;
 use crate::{Link, PATIENCE, Unreadable, decode, encode};
 
 /// Each piece starts with its message's id, its position and how many there are.
 const HEAD_BYTES: usize = 8 + 4 + 4;
+/// Small enough for a slow link, and large enough that the longest reply has no more than the 512 pieces that the
+/// shipped permissions allow.
+const PIECE_BYTES: usize = 512 << 10;
 const MAX_UNFINISHED: usize = 64;
 
 type Waiting = Arc<Mutex<HashMap<String, oneshot::Sender<Option<Vec<u8>>>>>>;
@@ -160,16 +164,18 @@ impl Link {
         }
     }
 
-    /// What one message of NATS may hold, beside its headers.
-    pub(crate) fn room(&self) -> usize {
-        self.0.client.max_payload().clamp(4096, 1 << 20) - 1024
-    }
-
     async fn send(&self, subject: Subject, reply: Option<&str>, bytes: &[u8]) -> Result<(), String> {
         self.ready()?;
-        let (client, id, pieces) = (&self.0.client, fastrand::u64(..), bytes.chunks(self.room()));
+        let (client, id, pieces) = (&self.0.client, fastrand::u64(..), bytes.chunks(self.room().min(PIECE_BYTES)));
         let count = pieces.len() as u32;
+        let mut queued_bytes = 0;
         for (piece, position) in pieces.zip(0u32..) {
+            // The client's pings would otherwise wait behind the whole message, and it would take the server for dead.
+            if queued_bytes >= PIECE_BYTES {
+                drain(self).await.map_err(|_| "the connection to NATS is stuck")?;
+                queued_bytes = 0;
+            }
+            queued_bytes += piece.len();
             let payload = [&id.to_be_bytes()[..], &position.to_be_bytes(), &count.to_be_bytes(), piece].concat().into();
             let publish = async {
                 match reply {

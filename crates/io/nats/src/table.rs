@@ -3,7 +3,7 @@
 //! Of two values for a key, that with the later stamp wins. So a node can set one while it is cut off, and any node can
 //! put back what the servers have lost.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -48,8 +48,11 @@ struct Copy {
 #[derive(Default)]
 struct Theirs {
     position: Position,
-    connection: u64,
+    /// The one on which this was learnt. There is none after a failure.
+    connection: Option<u64>,
     items: HashMap<String, Item>,
+    /// The keys that this node has written, and not yet read back.
+    unread: HashSet<String>,
 }
 
 pub struct Table {
@@ -131,16 +134,14 @@ impl Table {
     /// Sets a key for all nodes, unless its stamp is no longer `after`. Says whether it did.
     pub async fn swap(&self, key: &str, after: Option<u64>, stamp: u64, value: Arc<Value>) -> Result<bool, String> {
         let item = Item { stamp, value };
-        let (bytes, room) = (encode(&(key, &item)), self.log.link.room());
+        let bytes = encode(&(key, &item));
         // The parts of a longer entry would be written before it is known to have won.
-        if bytes.len() > room {
-            return Err(format!("it is more than the {room} bytes that NATS takes at once; raise its max_payload"));
-        }
+        self.ensure_room_for(bytes.len()).await?;
         let sequence = self.read_last(key).await?;
         if self.stamp(key) != after {
             return Ok(false);
         }
-        match self.log.append_as(&token(key), &bytes, Some(sequence)).await {
+        match self.log.append_whole(&token(key), bytes, Some(sequence)).await {
             Err(Refusal::Overtaken) => return Ok(false),
             appended => appended?,
         };
@@ -148,15 +149,28 @@ impl Table {
         Ok(true)
     }
 
+    async fn ensure_room_for(&self, length: usize) -> Result<(), String> {
+        let link = self.log.link();
+        if length > link.room() {
+            link.refresh_room().await.map_err(|why| format!("cannot learn the max_payload of NATS: {why}"))?;
+        }
+        match link.room() {
+            room if length <= room => Ok(()),
+            room => Err(format!(
+                "it is more than the {room} bytes that NATS takes at once; raise its max_payload, to 32 MB at most"
+            )),
+        }
+    }
+
     /// Returns the entry's sequence number, or 0.
     async fn read_last(&self, key: &str) -> Result<u64, String> {
-        let Some((sequence, _, bytes)) = self.log.last(&token(key)).await? else { return Ok(0) };
-        match decode::<(String, Item)>(&bytes) {
+        let Some(entry) = self.log.last(&token(key)).await? else { return Ok(0) };
+        match decode::<(String, Item)>(&entry.bytes) {
             Ok((_, item)) => self.merge(key, &item),
             Err(Unreadable::Newer) => return Err("a newer release has written it; upgrade this node".into()),
             Err(Unreadable::Damaged(_)) => {}
         }
-        Ok(sequence)
+        Ok(entry.position.sequence)
     }
 
     /// Returns once the copy is on disk.
@@ -175,14 +189,23 @@ impl Table {
         let theirs = &mut *self.theirs.lock().await;
         let exchanged = self.trade(theirs, may_write).await;
         if exchanged.is_err() {
-            *theirs = Theirs::default();
+            theirs.connection = None;
         }
         self.save().await.and(exchanged)
     }
 
     async fn trade(&self, theirs: &mut Theirs, may_write: impl Fn(&str, &Value) -> bool) -> Result<(), String> {
-        if theirs.connection != self.log.link.connections() {
-            *theirs = Theirs { connection: self.log.link.connections(), ..Theirs::default() };
+        // After a failure or a new connection the servers may have lost some. Unless they have, reading goes on from
+        // where it stopped, since a slow link may never carry the whole table in one go.
+        let connection = Some(self.log.link().connections());
+        if theirs.connection != connection {
+            if theirs.position == Position::default() || !self.log.still_has(&theirs.position).await? {
+                *theirs = Theirs::default();
+            }
+            for key in theirs.unread.drain() {
+                theirs.items.remove(&key);
+            }
+            theirs.connection = connection;
         }
         loop {
             let reading = self.log.read(&theirs.position, usize::MAX).await?;
@@ -194,6 +217,7 @@ impl Table {
                 match decode::<(String, Item)>(&entry.bytes) {
                     Ok((key, item)) => {
                         self.merge(&key, &item);
+                        theirs.unread.remove(&key);
                         theirs.items.insert(key, item);
                     }
                     Err(Unreadable::Newer) => {}
@@ -228,6 +252,7 @@ impl Table {
             let is_all = lacking.len() <= PUT_AT_ONCE;
             for (key, item) in fastrand::choose_multiple(lacking, PUT_AT_ONCE) {
                 self.log.append_as(&token(&key), &encode(&(&key, &item)), None).await?;
+                theirs.unread.insert(key.clone());
                 theirs.items.insert(key, item);
             }
             if is_all {

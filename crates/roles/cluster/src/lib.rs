@@ -35,6 +35,7 @@ use history::History;
 use nats::{Link, Log};
 use parking_lot::Mutex;
 use peers::Topic;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
@@ -152,9 +153,14 @@ impl Cluster {
         }
         self.spawn(Envoy::make_streams);
         let topics = Topic::ALL.into_iter().filter(|topic| envoy.follows(*topic));
-        let first = topics.clone().map(async |topic| envoy.note(topic.name(), &envoy.catch_up(topic).await));
-        let _ = timeout(LINGER, futures_util::future::join_all(first)).await;
-        topics.for_each(|topic| self.spawn(|envoy| envoy.follow(topic)));
+        // What is still being fetched when the wait ends goes on, so that a slow link does not carry it twice.
+        let mut first_tries = Vec::new();
+        for topic in topics {
+            let (tried, first_try) = oneshot::channel();
+            self.spawn(|envoy| envoy.follow(topic, tried));
+            first_tries.push(first_try);
+        }
+        let _ = timeout(LINGER, futures_util::future::join_all(first_tries)).await;
     }
 
     /// Returns once the last counts are on disk, and have had a moment to go. The other roles must still answer.
@@ -202,7 +208,9 @@ impl Envoy {
         }
     }
 
-    async fn follow(self: Arc<Self>, topic: Topic) {
+    /// `tried` is dropped once the first try has ended.
+    async fn follow(self: Arc<Self>, topic: Topic, tried: oneshot::Sender<()>) {
+        let mut tried = Some(tried);
         let log: &Log = match topic {
             Topic::Purges => &self.purges.log,
             Topic::Nodes => &self.members.table.log,
@@ -215,6 +223,7 @@ impl Envoy {
         loop {
             let result = self.catch_up(topic).await;
             self.note(topic.name(), &result);
+            drop(tried.take());
             log.changed(result.is_err()).await;
         }
     }
