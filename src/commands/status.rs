@@ -21,6 +21,7 @@ pub fn text(status: &Status) -> String {
     if status.nodes.iter().any(|node| node.last_seen.is_some()) {
         parts.push(nodes_text(&status.nodes));
     }
+    parts.extend(job_faults_text(&status.nodes));
     parts.extend(zones_text(status));
     if !status.servers.is_empty() {
         parts.push(servers_text(&status.servers));
@@ -77,6 +78,17 @@ fn nodes_text(nodes: &[NodeStatus]) -> String {
     };
     Rows::new(["NODE", "SITE", "ROLES", "VERSION", "REVISION", "STATE", "LAG", "LAST SEEN", ""], nodes.iter().map(row))
         .text()
+}
+
+fn job_faults_text(nodes: &[NodeStatus]) -> Option<String> {
+    let mut text = String::new();
+    for node in nodes {
+        let place = if nodes.len() > 1 { format!(" at {}", node.name) } else { String::new() };
+        text.extend(
+            node.job_faults.iter().map(|(job, why)| printable(&format!("FAULT    {job}{place}: {why}")) + "\n"),
+        );
+    }
+    (!text.is_empty()).then_some(text)
 }
 
 /// Plain zones have nothing to tell.

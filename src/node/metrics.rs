@@ -93,6 +93,12 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
             node.pins as u64,
         );
         page.one("revision", "The revision of the plan that is served.", node.revision);
+        page.family(
+            "job_failing",
+            "1 for each job in the background that fails; `status` says why.",
+            ["job"],
+            node.job_faults.keys().map(|job| ([&**job], 1)),
+        );
         if let Some(lag) = node.lag_seconds {
             page.one("cluster_lag_seconds", "How long it has been behind its cluster.", lag as u64);
             page.one("cluster_spooled_bytes", "History that has not been written yet.", node.spooled_bytes);

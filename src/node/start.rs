@@ -75,6 +75,10 @@ impl Node {
                 None => tracing::info!("there is no running node to take over from"),
             }
         }
+        // A node that takes over must go on answering. It shows the same refusal as a fault.
+        if !matches!(start, Start::Resuming(_)) {
+            history::check_replicas(&settings.history).await?;
+        }
         let sockets = Bound::new(settings, &settings.authority.clone().unwrap_or_else(authority::Config::idle))?;
         let probing = settings.probe.as_ref().map(probe::Config::bind);
         data_dir::create(&settings.data_dir)?;
@@ -115,6 +119,7 @@ impl Node {
         let (lock, (local, inboxes)) = (DataDir::lock(data_dir)?, Bus::in_process(&edges));
         let history =
             History::open(&settings.history, data_dir, settings.console.is_some(), settings.cluster.is_some())?;
+        let local = local.reporting(history.faults.clone());
         let (mut cluster, bus) = open_cluster(&settings, &history, local).await?;
         let (simulated, link) = (demo.is_some(), cluster.as_ref().map(Cluster::link));
         let setting = console::Setting { data_dir, history: history.clone(), link, demo };

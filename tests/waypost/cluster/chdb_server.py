@@ -21,7 +21,7 @@ class Handler(BaseHTTPRequestHandler):
             query = query.replace(" FORMAT ", " FROM INFILE 'rows' FORMAT ")
         try:
             for name, value in settings.items():
-                SESSION.query(f"SET {name} = {value}")
+                SESSION.query(f"SET {name} = '{value}'")
             status, reply = 200, SESSION.query(query or body.decode(), "TSV").bytes()
         except RuntimeError as error:
             status, reply = 500, str(error).encode()

@@ -1,11 +1,15 @@
 mod audit;
+mod clickhouse_faults;
 mod consoles;
 mod drill;
 mod faults;
 mod forms;
 mod handover;
 mod older_console;
+mod invoices;
+mod nats_limits;
 mod probes;
+mod relay;
 mod same;
 mod servers;
 mod steering;

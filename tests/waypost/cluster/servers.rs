@@ -13,6 +13,25 @@ pub fn free_address() -> SocketAddr {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap()
 }
 
+/// What the ClickHouse servers are in their cluster.
+#[derive(Default)]
+pub enum Layout {
+    #[default]
+    Shards,
+    Replicas {
+        internal_replication: bool,
+    },
+}
+
+#[derive(Default)]
+pub struct ClickHouseSetup {
+    pub layout: Layout,
+    /// Settings of the server, in XML.
+    pub server: &'static str,
+    /// Settings of the user's profile, in XML.
+    pub profile: &'static str,
+}
+
 /// One that can be killed, and started again with what it has stored.
 pub struct Server {
     pub address: SocketAddr,
@@ -55,25 +74,40 @@ impl Server {
 
     /// Debian's, as the shards of the cluster `all`.
     pub fn clickhouse<const N: usize>() -> [Self; N] {
+        Self::clickhouse_with(&ClickHouseSetup::default())
+    }
+
+    pub fn clickhouse_with<const N: usize>(setup: &ClickHouseSetup) -> [Self; N] {
         let addresses = [(); N].map(|()| [free_address(), free_address()]);
         let natives = addresses.map(|[_, native]| native);
-        addresses.map(|[http, native]| Self::clickhouse_at(http, native, &natives))
+        addresses.map(|[http, native]| Self::start_clickhouse(http, native, &natives, setup))
     }
 
     pub fn clickhouse_at(http: SocketAddr, native: SocketAddr, shards: &[SocketAddr]) -> Self {
-        let shard = |at: &SocketAddr| {
-            format!("<shard><replica><host>{}</host><port>{}</port></replica></shard>", at.ip(), at.port())
+        Self::start_clickhouse(http, native, shards, &ClickHouseSetup::default())
+    }
+
+    fn start_clickhouse(http: SocketAddr, native: SocketAddr, members: &[SocketAddr], setup: &ClickHouseSetup) -> Self {
+        let replicas =
+            members.iter().map(|at| format!("<replica><host>{}</host><port>{}</port></replica>", at.ip(), at.port()));
+        let shards: String = match setup.layout {
+            Layout::Shards => replicas.map(|replica| format!("<shard>{replica}</shard>")).collect(),
+            Layout::Replicas { internal_replication } => format!(
+                "<shard><internal_replication>{internal_replication}</internal_replication>{}</shard>",
+                replicas.collect::<String>()
+            ),
         };
-        let (folder, shards) = (Folder::with(""), shards.iter().map(shard).collect::<String>());
+        let ClickHouseSetup { server, profile, .. } = setup;
         let config = format!(
             "<yandex><logger><level>error</level><console>1</console></logger><listen_host>{}</listen_host><http_port>{}</http_port>\
-             <tcp_port>{}</tcp_port><path>./store/</path><mark_cache_size>67108864</mark_cache_size><timezone>Asia/Tokyo</timezone>\
-             <remote_servers><all>{shards}</all></remote_servers><profiles><default/></profiles><quotas><default/></quotas>\
+             <tcp_port>{}</tcp_port><path>./store/</path><mark_cache_size>67108864</mark_cache_size><timezone>Asia/Tokyo</timezone>{server}\
+             <remote_servers><all>{shards}</all></remote_servers><profiles><default>{profile}</default></profiles><quotas><default/></quotas>\
              <users><default><password/><networks><ip>::/0</ip></networks><profile>default</profile><quota>default</quota></default></users></yandex>",
             http.ip(),
             http.port(),
             native.port()
         );
+        let folder = Folder::with("");
         folder.write("config.xml", config);
         Self::new(folder, http, "exec clickhouse-server --config-file=config.xml".into())
     }

@@ -17,6 +17,7 @@ use tokio_rustls::client::TlsStream;
 pub struct Connector(TlsConnector);
 
 impl Connector {
+    /// `protocol` is offered by ALPN, unless it is empty.
     pub fn new(tls: &Tls, protocol: &[u8]) -> Result<Self, String> {
         let provider = Arc::new(crypto::aws_lc_rs::default_provider());
         let trusting = |certificates: Vec<CertificateDer<'_>>, whose: &str| {
@@ -42,7 +43,7 @@ impl Connector {
         let mut config = builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
         // A resumed session skips the certificate, and so would hide one that has expired or been replaced.
         config.resumption = Resumption::disabled();
-        config.alpn_protocols = vec![protocol.to_vec()];
+        config.alpn_protocols.extend((!protocol.is_empty()).then(|| protocol.to_vec()));
         Ok(Self(Arc::new(config).into()))
     }
 

@@ -4,6 +4,7 @@ mod audit;
 mod cluster;
 mod console;
 mod edge;
+mod job_faults;
 mod messages;
 mod mirror;
 mod page;
@@ -19,6 +20,7 @@ pub use edge::{
     CertificateStatus, EdgeReply, EdgeRequest, EdgeStatus, EventState, EventStatus, HostStatus, Prefill,
     PrefillOutcome, PrefillProgress, Prefilled, PublishedFile, Purged, Upload, Version,
 };
+pub use job_faults::JobFaults;
 pub use messages::{Asked, DrainReport, DrainRule, Logged, Reply, Request, TrafficRequest};
 pub use mirror::{EventName, Mirror, Mirrored, SharedCertificate};
 pub use page::{PageLoad, PagePart, PageRequest};
@@ -81,6 +83,7 @@ pub struct Bus {
     node: mpsc::Sender<Message>,
     console: mpsc::Sender<Message>,
     cluster: Option<(mpsc::Sender<Message>, watch::Receiver<Members>)>,
+    job_faults: JobFaults,
 }
 
 /// A cluster's nodes by name, as each last described itself.
@@ -102,6 +105,7 @@ impl Bus {
                 node: node.0,
                 console: console.0,
                 cluster: None,
+                job_faults: JobFaults::default(),
             },
             Inboxes {
                 authority: authority.1,
@@ -113,6 +117,11 @@ impl Bus {
                 console: console.1,
             },
         )
+    }
+
+    /// A bus whose status has these faults.
+    pub fn reporting(self, job_faults: JobFaults) -> Self {
+        Self { job_faults, ..self }
     }
 
     /// A bus that reaches other nodes too, by way of the inbox.
@@ -158,6 +167,7 @@ impl Bus {
             (request, None) => self.send(request).await?,
         };
         if let Reply::Status(status) = &mut reply {
+            status.nodes.iter_mut().for_each(|node| node.job_faults = self.job_faults.all());
             if let Ok(Reply::Resolver(resolver)) = self.send(Request::Resolver).await {
                 status.resolvers.push(resolver);
             }

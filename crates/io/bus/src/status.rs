@@ -63,6 +63,8 @@ pub struct NodeStatus {
     pub faults: BTreeMap<String, String>,
     /// What is wrong with each zone at this node, of those with which anything is.
     pub zone_faults: BTreeMap<String, String>,
+    /// Why each job in the background fails, of those that do: mail, webhooks, invoicing, and the history's.
+    pub job_faults: BTreeMap<String, String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -3,6 +3,7 @@
 //! On a node that is alone and has no ClickHouse, figures go straight to its own [`records`]. Otherwise they leave by
 //! the [`Outlet`], as parcels, for a [`Store`]: at once, or by way of the cluster.
 
+mod backoff;
 pub mod clickhouse;
 mod config;
 mod database;
@@ -15,9 +16,12 @@ mod scratch;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, UNIX_EPOCH};
 
-use clickhouse::ClickHouse;
+pub use backoff::Backoff;
+use bus::JobFaults;
+use clickhouse::{ClickHouse, RefusedRows, UnfitReplicas};
 pub use config::Config;
 pub use database::Database;
 pub use metric::{GAUGE_SCALE, Metric};
@@ -32,6 +36,11 @@ pub const FOLDERS: [&str; 3] = [records::FOLDER, days::FOLDER, outlet::FOLDER];
 /// In one write, as they are spooled.
 const DELIVERY_BYTES: usize = 8 << 20;
 const DELIVER_EVERY: Duration = Duration::from_secs(1);
+/// How often it is seen whether ClickHouse needs pruning, and refused rows are tried again.
+const HOUSEKEEPING_EVERY: Duration = Duration::from_secs(5);
+/// A node's start waits this long to learn whether its ClickHouse cluster is fit.
+const CHECK_PATIENCE: Duration = Duration::from_secs(5);
+const PRUNING_JOB: &str = "pruning";
 
 pub trait Store: Send + Sync {
     /// A parcel that it has had before changes nothing.
@@ -65,39 +74,93 @@ pub struct History {
     pub outlet: Option<Arc<Outlet>>,
     /// Present if the node takes its own parcels to ClickHouse. By lane, it is held meanwhile.
     delivering: Option<[Mutex<()>; 2]>,
+    /// In a cluster only the node that writes the figures does.
+    prunes_clickhouse: AtomicBool,
+    pub faults: JobFaults,
 }
 
 pub fn now() -> Seconds {
     UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as Seconds
 }
 
+/// For a node's start. A ClickHouse that does not reply now is no error, and is checked before its first use.
+pub async fn check_replicas(config: &Config) -> Result<(), UnfitReplicas> {
+    let Some(server) = config.clickhouse.as_ref().filter(|server| server.cluster.is_some()) else { return Ok(()) };
+    let clickhouse = ClickHouse::new(server, config);
+    let (sender, prepared) = tokio::sync::oneshot::channel();
+    // A runtime's own blocking thread would hold up the node's stop while the server hangs.
+    std::thread::spawn(move || sender.send(clickhouse.prepare()));
+    match tokio::time::timeout(CHECK_PATIENCE, prepared).await {
+        Ok(Ok(Err(error))) => error.downcast().map_or(Ok(()), Err),
+        _ => Ok(()),
+    }
+}
+
+fn fault_of(result: anyhow::Result<()>) -> Option<String> {
+    result.err().map(|error| format!("{error:#}"))
+}
+
 impl History {
     pub fn open(config: &Config, data_dir: &Path, has_console: bool, is_clustered: bool) -> anyhow::Result<Arc<Self>> {
-        let clickhouse = config.clickhouse.as_ref().map(|server| ClickHouse::new(server, config));
+        let clickhouse = match &config.clickhouse {
+            Some(server) => Some(ClickHouse::new(server, config).keeping(RefusedRows::open(data_dir, config.spool)?)),
+            None => None,
+        };
         let embedded = (has_console && clickhouse.is_none()).then(|| Records::open(data_dir, config.retention));
         let outlet = (is_clustered || clickhouse.is_some())
             .then(|| Outlet::open(data_dir, config.spool).map(Arc::new))
             .transpose()?;
         outlet.iter().for_each(|outlet| outlet.want_traffic(clickhouse.is_some()));
-        let delivering = (clickhouse.is_some() && !is_clustered).then(Default::default);
-        let history = Arc::new(Self { embedded: embedded.transpose()?, clickhouse, outlet, delivering });
-        if history.delivering.is_some() {
-            let history = Arc::downgrade(&history);
-            std::thread::Builder::new().name("clickhouse".into()).spawn(move || {
-                let mut is_failing = false;
-                while let Some(result) =
-                    history.upgrade().map(|history| history.write(now()).and_then(|()| history.deliver(Lane::Traffic)))
-                {
-                    match (std::mem::replace(&mut is_failing, result.is_err()), result) {
-                        (false, Err(error)) => tracing::warn!("the history waits in the spool: {error:#}"),
-                        (true, Ok(())) => tracing::info!("the history is being written again"),
-                        _ => {}
-                    }
-                    std::thread::sleep(DELIVER_EVERY);
-                }
+        let history = Arc::new(Self {
+            embedded: embedded.transpose()?,
+            delivering: (clickhouse.is_some() && !is_clustered).then(Default::default),
+            prunes_clickhouse: (!is_clustered).into(),
+            faults: JobFaults::default(),
+            clickhouse,
+            outlet,
+        });
+        // Each job has a thread of its own, so that one which fails or hangs holds up no other.
+        if history.clickhouse.is_some() {
+            history.repeat("housekeeping", Self::keep_house)?;
+        }
+        for lane in Lane::ALL.into_iter().filter(|_| history.delivering.is_some()) {
+            let mut backoff = Backoff::default();
+            history.repeat(lane.name(), move |history| {
+                let delivered = history.deliver(lane).map_err(|error| error.context("they wait in the spool"));
+                let pause = backoff.pause_after(delivered.is_err()).max(DELIVER_EVERY);
+                history.faults.note(lane.writing_job(), fault_of(delivered));
+                pause
             })?;
         }
         Ok(history)
+    }
+
+    /// Runs `turn` until the history is dropped. It returns the pause before its next run.
+    fn repeat(
+        self: &Arc<Self>,
+        name: &str,
+        mut turn: impl FnMut(&Self) -> Duration + Send + 'static,
+    ) -> std::io::Result<()> {
+        let history = Arc::downgrade(self);
+        let work = move || {
+            while let Some(pause) = history.upgrade().map(|history| turn(&history)) {
+                std::thread::sleep(pause);
+            }
+        };
+        std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+    }
+
+    fn keep_house(&self) -> Duration {
+        if let Some(clickhouse) = &self.clickhouse {
+            self.faults.note("refused rows", fault_of(clickhouse.retry_refused_rows()));
+            let pruned = if self.prunes_clickhouse.load(Relaxed) { clickhouse.tend(now()) } else { Ok(()) };
+            self.faults.note(PRUNING_JOB, fault_of(pruned));
+        }
+        HOUSEKEEPING_EVERY
+    }
+
+    pub fn set_prunes_clickhouse(&self, prunes: bool) {
+        self.prunes_clickhouse.store(prunes, Relaxed);
     }
 
     /// A node that has neither a console nor ClickHouse has none.
@@ -116,10 +179,13 @@ impl History {
         }
     }
 
-    /// Outside a cluster, what has been added can be read after this.
-    pub fn write(&self, now: Seconds) -> anyhow::Result<()> {
-        self.deliver(Lane::Figures)?;
-        if self.embedded.is_some() || self.delivering.is_some() { self.store()?.tend(now) } else { Ok(()) }
+    /// Writes what waits for the embedded database, if there is one, and prunes that. Pruning that fails is a fault
+    /// of its own, and no error here.
+    pub fn tend_embedded(&self, now: Seconds) -> anyhow::Result<()> {
+        let Some(records) = &self.embedded else { return Ok(()) };
+        records.empty_spool()?;
+        self.faults.note(PRUNING_JOB, fault_of(records.prune(now).map_err(Into::into)));
+        Ok(())
     }
 
     /// Outside a cluster, takes what waits to ClickHouse.

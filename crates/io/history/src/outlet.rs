@@ -36,6 +36,11 @@ impl Lane {
     pub fn name(self) -> &'static str {
         ["figures", "traffic"][self as usize]
     }
+
+    /// The name of the job that takes its parcels to the store.
+    pub fn writing_job(self) -> &'static str {
+        ["writing of figures", "writing of lookups"][self as usize]
+    }
 }
 
 pub enum Parcel {
@@ -70,6 +75,14 @@ impl Parcel {
         }
         Ok(parcel)
     }
+}
+
+/// `head`, and then the bytes compressed.
+pub(crate) fn pack(head: Vec<u8>, bytes: &[u8]) -> std::io::Result<Vec<u8>> {
+    let mut packer = zstd::Encoder::new(head, 1)?;
+    packer.include_checksum(true)?;
+    std::io::Write::write_all(&mut packer, bytes)?;
+    packer.finish()
 }
 
 pub(crate) fn unpack(packed: &[u8]) -> Option<Vec<u8>> {
@@ -153,9 +166,6 @@ impl Outlet {
 
     fn put(&self, lane: Lane, kind: u8, bytes: &[u8]) -> anyhow::Result<()> {
         let (spool, filled) = &self.lanes[lane as usize];
-        let mut packer = zstd::Encoder::new(vec![VERSION, kind], 1)?;
-        packer.include_checksum(true)?;
-        std::io::Write::write_all(&mut packer, bytes)?;
-        spool.add(&packer.finish()?).map(|()| filled.notify_one()).map_err(anyhow::Error::msg)
+        spool.add(&pack(vec![VERSION, kind], bytes)?).map(|()| filled.notify_one()).map_err(anyhow::Error::msg)
     }
 }

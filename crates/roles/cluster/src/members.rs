@@ -111,6 +111,7 @@ impl Envoy {
         let (members, revision) = (&self.members, self.revisions.served());
         let every = if members.is_written_over(&self.me.name) { REPEAT_AFTER } else { DESCRIBE_EVERY };
         self.note("name", &self.check_name());
+        self.note("permissions", &self.link.check_subscriptions());
         let is_fresh = |(time, with): (Instant, u64)| time.elapsed() < every && with == revision;
         if !members.described.lock().is_some_and(is_fresh) || members.table.get::<NodeStatus>(&self.me.name).is_none() {
             let own = self.own_status().await?.nodes.swap_remove(0);
@@ -120,6 +121,7 @@ impl Envoy {
                 spooled_bytes: 0,
                 faults: Default::default(),
                 zone_faults: Default::default(),
+                job_faults: Default::default(),
                 ..own
             };
             members.describe(&lasting, &self.history);

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use bus::{Reply, Request, Role, TrafficRequest};
 use history::records::Batch;
-use history::{Lane, Outlet, Parcel, Sampler};
-use nats::{Keeping, Lease, Link, Log, Position, Standing, Turn};
+use history::{Backoff, History, Lane, Outlet, Parcel, Sampler};
+use nats::{Keeping, Lease, Link, Log, Position, Reading, Standing, Turn};
 use tokio::sync::{Mutex, watch};
 use tokio::time::{sleep, timeout};
 
@@ -104,7 +104,12 @@ impl Envoy {
     }
 
     pub(crate) async fn settle(self: &Arc<Self>, days: bool) -> Result<()> {
-        self.ask_each(self.having(|_| true), Peer::Flush { days }, LONG).await;
+        // A node that is away is not waited for, and what it has counted goes on a later invoice.
+        for (node, answer) in self.ask_each(self.having(|_| true), Peer::Flush { days }, LONG).await {
+            if let Ok(Err(why)) = answer {
+                return Err(format!("node {} cannot hand in its latest figures: {why}", input::quote(&node)));
+            }
+        }
         let is_embedded = self.is(Role::Console) && !self.is(Role::History);
         for log in self.parcels.logs.iter().take(1 + usize::from(days && !is_embedded)) {
             let (end, began) = (log.standing().await?.end, Instant::now());
@@ -140,39 +145,59 @@ impl Envoy {
     }
 
     /// Returns whether there is more.
-    async fn write_some(self: &Arc<Self>, lane: Lane, position: &mut Position, trims: bool) -> Result<bool> {
+    async fn write_some(self: &Arc<Self>, lane: Lane, progress: &mut Progress, trims: bool) -> Result<bool> {
         let is_embedded = !self.is(Role::History);
         if is_embedded && !self.with_role(Role::History).is_empty() {
             return Err("other nodes keep the history in ClickHouse; set `clickhouse` in [history] here too".into());
         }
-        let (log, history) = (&self.parcels.logs[lane as usize], self.history.clone());
-        let nats::Reading { has_gap, entries, next, has_more, standing } = log.read(position, 4096).await?;
-        if has_gap && is_embedded && position.is_of(&next) {
+        let log = &self.parcels.logs[lane as usize];
+        let Progress { position, unwritten } = progress;
+        let is_retry = unwritten.is_some();
+        let reading = match unwritten.take() {
+            Some(reading) => reading,
+            None => Arc::new(log.read(position, 4096).await?),
+        };
+        let history = self.history.clone();
+        let taken = reading.clone();
+        blocking(move || store(&history, &taken)).await.inspect_err(|_| *unwritten = Some(reading.clone()))?;
+        if reading.has_gap && is_embedded && position.is_of(&reading.next) {
             tracing::warn!("figures left the bus before this console had read them, so its history lacks some");
         }
-        blocking(move || {
-            let parcels = entries
-                .iter()
-                .flat_map(|entry| Parcel::read(&entry.bytes).transpose())
-                .collect::<anyhow::Result<Vec<_>>>()?;
-            if parcels.is_empty() { Ok(()) } else { history.store()?.take(&parcels) }?;
-            if lane == Lane::Figures { history.store()?.tend(history::now()) } else { Ok(()) }
-        })
-        .await?;
-        *position = next;
+        position.clone_from(&reading.next);
         if lane == Lane::Figures {
             self.parcels.taken.lock().clone_from(position);
         }
-        let Standing { first, messages, bytes, .. } = standing;
+        // The stream may have been made anew since that reading, so the next one does the trimming.
+        if is_retry {
+            return Ok(true);
+        }
+        let Standing { first, messages, bytes, .. } = reading.standing;
         let may_wait = is_embedded && messages < MAX_AWAITED && bytes < LOG_BYTES[lane as usize] as u64 / 2;
         if trims && first <= position.sequence {
             let written = if may_wait { self.taken_by_all(position).await } else { Some(position.sequence) };
-            if let Some(written) = written.filter(|written| first <= *written) {
-                log.trim(written + 1).await?;
+            if let Some(first_kept) = written.map(|written| log.trimmable(written + 1)).filter(|kept| first < *kept) {
+                log.trim(first_kept).await?;
             }
         }
-        Ok(has_more)
+        Ok(reading.has_more)
     }
+}
+
+/// How far a node has come with writing one lane.
+#[derive(Default)]
+struct Progress {
+    position: Position,
+    /// What the store has refused. It is kept, so that each new try does not fetch it again.
+    unwritten: Option<Arc<Reading>>,
+}
+
+fn store(history: &History, reading: &Reading) -> anyhow::Result<()> {
+    let parcels = reading.entries.iter().flat_map(|entry| Parcel::read(&entry.bytes).transpose());
+    let parcels = parcels.collect::<anyhow::Result<Vec<_>>>()?;
+    if !parcels.is_empty() {
+        history.store()?.take(&parcels)?;
+    }
+    history.tend_embedded(history::now())
 }
 
 pub async fn sample(envoy: Arc<Envoy>) {
@@ -221,24 +246,31 @@ pub async fn write(envoy: Arc<Envoy>, lane: Lane) {
     if !(envoy.is(Role::History) || envoy.is(Role::Console) && lane == Lane::Figures) {
         return;
     }
-    let (lease, mut position) =
-        (Lease::seek(&envoy.link, ["figures_lease", "traffic_lease"][lane as usize]), Position::default());
+    let lease = Lease::seek(&envoy.link, ["figures_lease", "traffic_lease"][lane as usize]);
+    let mut progress = Progress::default();
+    let mut backoff = Backoff::default();
     let mut last_well = Instant::now();
     loop {
         let is_mine = lease.turn() == Turn::Mine;
+        if lane == Lane::Figures {
+            envoy.history.set_prunes_clickhouse(is_mine);
+        }
         let result = if is_mine || !envoy.is(Role::History) {
-            envoy.write_some(lane, &mut position, is_mine).await
+            envoy.write_some(lane, &mut progress, is_mine).await
         } else {
+            progress.unwritten = None;
             Ok(false)
         };
-        envoy.note(["writing of figures", "writing of lookups"][lane as usize], &result);
+        envoy.note(lane.writing_job(), &result.clone().and(lease.check()));
         if result.is_ok() {
             last_well = Instant::now();
         } else if is_mine && last_well.elapsed() > SETTLING && envoy.with_role(Role::History).len() > 1 {
             lease.abstain();
         }
+        // Only the store is spared: trouble with the bus is tried again at once.
+        let pause = backoff.pause_after(progress.unwritten.is_some());
         if result != Ok(true) {
-            sleep(WRITE_PAUSE).await;
+            sleep(pause.max(WRITE_PAUSE)).await;
             envoy.parcels.logs[lane as usize].changed(result.is_err() || !is_mine).await;
         }
     }

@@ -58,6 +58,8 @@ pub struct Mail {
     pub from: Mailbox,
     pub login: Option<(String, String)>,
     pub trust: plan::Tls,
+    /// For EHLO, in the place of the host's name.
+    pub hello_name: Option<String>,
 }
 
 #[derive(Clone)]
@@ -144,6 +146,8 @@ fn mail(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Option<
     let login = input::login(&mut table, files, problems);
     let trust =
         table.take("ca").and_then(|value| plan::authorities(&value, files, problems)).unwrap_or(plan::Tls::SystemRoots);
+    let hello_name =
+        table.take("hello_name").and_then(|value| value.parsed("a domain name", problems, plan::host_name));
     table.finish("[console.mail]", problems);
     let Some((server, from)) = server.zip(from) else {
         problems.error(&place, "mail needs a `server`, such as \"smtp://127.0.0.1:25\", and a `from` address");
@@ -156,7 +160,7 @@ fn mail(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Option<
     );
     let from =
         from.parsed("a mail address, such as \"Billing <billing@example.com>\"", problems, |text| text.parse().ok());
-    Some(Mail { server: server?, from: from?, login, trust })
+    Some(Mail { server: server?, from: from?, login, trust, hello_name })
 }
 
 fn alerts(table: Option<Table>, can_mail: bool, problems: &mut Problems) -> Alerts {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::rows::{Reader, row};
 use super::schema::{BILLED_SHELF, shelf};
 use super::{ClickHouse, Inserts, Table, list, quoted};
-use crate::outlet::{Figures, unpack};
+use crate::outlet::Figures;
 use crate::records::{ACCOUNT_MARK, Event, EventFilter, Key, LEVELS, Point, Seconds, Series, Span};
 use crate::{Parcel, Store};
 
@@ -14,20 +14,22 @@ use crate::{Parcel, Store};
 const SUBJECTS_AT_ONCE: usize = 200;
 const NO_ACCOUNT: i64 = -1;
 
+fn shelf_of(key: &Key, level: usize, time: Seconds) -> u32 {
+    let [_, subject, ..] = key;
+    if level == 2 && subject.starts_with(ACCOUNT_MARK) { BILLED_SHELF } else { shelf(level, time) }
+}
+
+/// Appends one row of the table of figures.
+pub(super) fn figure_row(out: &mut Vec<u8>, key: &Key, (level, time, origin): (usize, Seconds, i64), point: Point) {
+    let [metric, subject, part, site] = key;
+    let step = LEVELS[level].0 as u32;
+    row!(out; shelf_of(key, level, time), metric, subject, part, site, step, time as u32, origin, point.sum, point.count);
+}
+
 impl Inserts<'_> {
-    pub(super) fn point(
-        &mut self,
-        [metric, subject, part, site]: &Key,
-        (level, time, origin): (usize, Seconds, i64),
-        point: Point,
-    ) -> anyhow::Result<()> {
-        let shelf = if level == 2 && subject.starts_with(ACCOUNT_MARK) { BILLED_SHELF } else { shelf(level, time) };
-        let step = LEVELS[level].0 as u32;
-        self.add(
-            Table::Figures,
-            shelf,
-            |out| row!(out; shelf, metric, subject, part, site, step, time as u32, origin, point.sum, point.count),
-        )
+    pub(super) fn point(&mut self, key: &Key, place: (usize, Seconds, i64), point: Point) -> anyhow::Result<()> {
+        let (level, time, _) = place;
+        self.add(Table::Figures, shelf_of(key, level, time), |out| figure_row(out, key, place, point))
     }
 
     pub(super) fn event(&mut self, (origin, serial, position): (i64, i64, u32), event: &Event) -> anyhow::Result<()> {
@@ -86,10 +88,7 @@ impl Store for ClickHouse {
         let (mut inserts, mut latest, mut progress) = (Inserts(self, BTreeMap::new()), HashMap::new(), HashMap::new());
         for parcel in parcels {
             match parcel {
-                Parcel::Rows(table, packed) => match unpack(packed).filter(|rows| table.fits(rows)) {
-                    Some(rows) => inserts.add(*table, 0, |out| out.extend(rows))?,
-                    None => tracing::warn!("a parcel of {} is damaged, and is left out", table.name()),
-                },
+                Parcel::Rows(table, packed) => inserts.add_parcel(*table, packed)?,
                 Parcel::Figures(Figures { origin, serial, batch, totals }) => {
                     // Without totals, the parcel is an origin by itself.
                     let own = if totals.is_empty() { origin.wrapping_add(*serial) } else { *origin };
@@ -120,7 +119,11 @@ impl Store for ClickHouse {
     }
 
     fn tend(&self, now: Seconds) -> anyhow::Result<()> {
-        self.prune(now)
+        if self.pruning.is_due(now) {
+            self.prepare()?;
+            self.pruning.run(&self.client, &self.server, now)?;
+        }
+        Ok(())
     }
 
     fn written_until(&self) -> anyhow::Result<Seconds> {

@@ -1,10 +1,9 @@
 //! ClickHouse's HTTP interface, for threads that may block.
 
 use std::io::{self, BufReader, Read};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{anyhow, bail};
 use ask::web;
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Bytes, Incoming};
@@ -13,20 +12,79 @@ use tokio::runtime::Runtime;
 use tokio::time::timeout;
 use url::Url;
 
-use super::ClickHouse;
+use super::error::{Error, exception_code};
+use super::rows::{self, Reader};
+use crate::config::Server;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
 /// For a reply to begin, and for each later piece of it.
 const PATIENCE: Duration = Duration::from_secs(120);
+/// For the reply to a question about one server's own state, which takes it no work.
+const BRIEF_PATIENCE: Duration = Duration::from_secs(10);
+/// Of a reply that has no rows, this much is searched for an exception.
+const MAX_MESSAGE_BYTES: u64 = 64 << 10;
 /// A reply waits until the query has ended well, or an error could follow a status of 200. An insert into a Distributed
 /// table waits for the shards. Grouping goes to disk past a gibibyte.
-const SETTINGS: [(&str, &str); 3] = [
+const SETTINGS: [Setting; 3] = [
     ("wait_end_of_query", "1"),
     ("insert_distributed_sync", "1"),
     ("max_bytes_before_external_group_by", "1073741824"),
 ];
 
-pub struct Body {
+/// A name and a value.
+pub type Setting = (&'static str, &'static str);
+
+pub struct Request {
+    /// The start of the query, if the body is only its data.
+    statement: String,
+    body: Bytes,
+    settings: Vec<Setting>,
+    patience: Duration,
+}
+
+impl Request {
+    pub fn statement(sql: String) -> Self {
+        Self { statement: String::new(), body: sql.into(), settings: Vec::new(), patience: PATIENCE }
+    }
+
+    pub fn select(query: &str) -> Self {
+        Self::statement(rows::marked(query))
+    }
+
+    pub fn insert(table: &str, rows: Bytes) -> Self {
+        let statement = format!("INSERT INTO {table} FORMAT RowBinary");
+        Self { statement, body: rows, settings: Vec::new(), patience: PATIENCE }
+    }
+
+    pub fn with_settings(self, settings: Vec<Setting>) -> Self {
+        Self { settings, ..self }
+    }
+}
+
+/// A reply whose status says that all is well. Its body may yet say otherwise.
+pub struct Reply {
+    server: Url,
+    body: BufReader<Body>,
+}
+
+impl Reply {
+    /// For a `SELECT`: gives `take` each row.
+    pub fn each_row(mut self, mut take: impl FnMut(&mut Reader<'_>) -> io::Result<()>) -> anyhow::Result<()> {
+        Reader::each(&mut self.body, &mut take)
+    }
+
+    /// For any other statement: returns once it has ended well.
+    pub fn finish(self) -> Result<(), Error> {
+        let mut message = Vec::new();
+        let read = self.body.take(MAX_MESSAGE_BYTES).read_to_end(&mut message);
+        if exception_code(&String::from_utf8_lossy(&message)).is_some() {
+            return Err(Error::refused(&self.server, 200, &message));
+        }
+        read.map(drop).map_err(|cause| Error::unreachable(&self.server, cause))
+    }
+}
+
+struct Body {
     runtime: Runtime,
     rest: Incoming,
     piece: Bytes,
@@ -47,60 +105,95 @@ impl Read for Body {
     }
 }
 
-impl ClickHouse {
-    /// To the next server, if one cannot be reached. The query is `statement` and then `body`.
-    pub(super) fn post_to_any(&self, statement: &str, body: Bytes) -> anyhow::Result<BufReader<Body>> {
-        let (urls, first, mut why) = (&self.server.urls, self.preferred.load(Relaxed), String::new());
-        for at in (first..first + urls.len()).map(|at| at % urls.len()) {
-            match self.exchange(&urls[at], statement, body.clone()) {
-                Ok(reply) => return reply.inspect(|_| self.preferred.store(at, Relaxed)),
-                Err(cause) => why = unreachable(&urls[at], &cause),
+pub struct Client {
+    /// There is at least one.
+    urls: Vec<Url>,
+    login: Option<(String, String)>,
+    tls: Result<ask::Connector, String>,
+    /// Which of the servers last took a request.
+    preferred: AtomicUsize,
+}
+
+impl Client {
+    pub fn new(server: &Server) -> Self {
+        let is_secure = server.urls.iter().any(|url| url.scheme() == "https");
+        Self {
+            urls: server.urls.clone(),
+            login: server.login.clone(),
+            tls: if is_secure { ask::Connector::new(&server.trust, b"http/1.1") } else { Err(String::new()) },
+            preferred: 0.into(),
+        }
+    }
+
+    /// To the next server, if one cannot be reached, is busy or is read-only.
+    pub fn send_to_any(&self, request: &Request) -> Result<Reply, Error> {
+        let first = self.preferred.load(Relaxed);
+        let mut index = first;
+        loop {
+            let next = (index + 1) % self.urls.len();
+            match self.send(&self.urls[index], request) {
+                Err(error) if error.is_about_the_server() && next != first => index = next,
+                reply => return reply.inspect(|_| self.preferred.store(index, Relaxed)),
             }
         }
-        bail!(why)
     }
 
-    pub(super) fn post(&self, url: &Url, query: String) -> anyhow::Result<BufReader<Body>> {
-        self.exchange(url, "", query.into()).map_err(|cause| anyhow!(unreachable(url, &cause)))?
+    /// A statement without a result, at one server.
+    pub fn execute(&self, server: &Url, sql: String) -> Result<(), Error> {
+        self.send(server, &Request::statement(sql))?.finish()
     }
 
-    /// The outer error is that no reply came.
-    fn exchange(&self, server: &Url, statement: &str, body: Bytes) -> Result<anyhow::Result<BufReader<Body>>, String> {
-        let mut url = server.clone();
-        url.query_pairs_mut()
-            .extend_pairs(SETTINGS)
-            .extend_pairs((!statement.is_empty()).then_some(("query", statement)));
-        let mut request = web::request(Method::POST, &url).header(header::CONTENT_LENGTH, body.len());
-        if let Some((user, password)) = &self.server.login {
-            let login = data_encoding::BASE64.encode(format!("{user}:{password}").as_bytes());
-            request = request.header(header::AUTHORIZATION, format!("Basic {login}"));
+    /// The rows of a small query about one server's own state.
+    pub fn inspect<T>(
+        &self,
+        server: &Url,
+        query: &str,
+        read: impl Fn(&mut Reader<'_>) -> io::Result<T>,
+    ) -> anyhow::Result<Vec<T>> {
+        let request = Request { patience: BRIEF_PATIENCE, ..Request::select(query) };
+        let mut found = Vec::new();
+        self.send(server, &request)?.each_row(|row| read(row).map(|value| found.push(value)))?;
+        Ok(found)
+    }
+
+    fn send(&self, server: &Url, request: &Request) -> Result<Reply, Error> {
+        let (status, body) = self.exchange(server, request).map_err(|cause| Error::unreachable(server, cause))?;
+        if status.is_success() {
+            return Ok(Reply { server: server.clone(), body: BufReader::with_capacity(1 << 16, body) });
         }
-        let request = request.body(Full::new(body)).map_err(|error| error.to_string())?;
+        let mut message = Vec::new();
+        // The status has already said that it failed, so a part of the reason will do.
+        let _ = body.take(MAX_MESSAGE_BYTES).read_to_end(&mut message);
+        Err(Error::refused(server, status.as_u16(), &message))
+    }
+
+    fn exchange(&self, server: &Url, request: &Request) -> Result<(hyper::StatusCode, Body), String> {
+        let mut url = server.clone();
+        url.query_pairs_mut().extend_pairs(SETTINGS).extend_pairs(&request.settings);
+        if !request.statement.is_empty() {
+            url.query_pairs_mut().append_pair("query", &request.statement);
+        }
+        let mut head = web::request(Method::POST, &url).header(header::CONTENT_LENGTH, request.body.len());
+        if let Some((user, password)) = &self.login {
+            let login = data_encoding::BASE64.encode(format!("{user}:{password}").as_bytes());
+            head = head.header(header::AUTHORIZATION, format!("Basic {login}"));
+        }
+        let message = head.body(Full::new(request.body.clone())).map_err(|error| error.to_string())?;
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| error.to_string())?;
         let (response, connection) = runtime.block_on(async {
-            let connect = async {
-                let (host, port) = (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80));
-                web::open(web::connect(host, port, false).await.map_err(|error| input::cause(&error))?, &url, &self.tls)
-                    .await
-            };
-            let mut sender = timeout(CONNECT_PATIENCE, connect).await.map_err(|_| "no connection in time")??;
-            let response = timeout(PATIENCE, sender.send_request(request)).await.map_err(|_| "no reply in time")?;
-            Ok::<_, String>((response.map_err(|error| error.to_string())?, sender))
+            let mut sender =
+                timeout(CONNECT_PATIENCE, self.connect(&url)).await.map_err(|_| "no connection in time")??;
+            let response = timeout(request.patience, sender.send_request(message)).await;
+            let response = response.map_err(|_| "no reply in time")?.map_err(|error| error.to_string())?;
+            Ok::<_, String>((response, sender))
         })?;
-        let (status, rest) = (response.status(), response.into_body());
-        let body =
-            BufReader::with_capacity(1 << 16, Body { runtime, rest, piece: Bytes::new(), _connection: connection });
-        if status.is_success() {
-            return Ok(Ok(body));
-        }
-        let mut text = Vec::new();
-        let _ = body.take(400).read_to_end(&mut text);
-        let said = input::printable(String::from_utf8_lossy(&text).lines().next().unwrap_or_default());
-        Ok(Err(anyhow!("ClickHouse at {server} says {}: {said}", status.as_u16())))
+        let status = response.status();
+        Ok((status, Body { runtime, rest: response.into_body(), piece: Bytes::new(), _connection: connection }))
     }
-}
 
-fn unreachable(url: &Url, cause: &str) -> String {
-    format!("cannot reach ClickHouse at {url}: {cause}")
+    async fn connect(&self, url: &Url) -> Result<web::Sender, String> {
+        let stream = web::connect(url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80), false);
+        web::open(stream.await.map_err(|error| input::cause(&error))?, url, &self.tls).await
+    }
 }

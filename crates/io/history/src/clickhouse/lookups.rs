@@ -82,7 +82,7 @@ impl ClickHouse {
         let named = if names.is_empty() {
             "rcode = 0".into()
         } else {
-            format!("name IN ({})", list(names, |name| quoted(&name.to_string())))
+            format!("rcode IN (0, 3) AND name IN ({})", list(names, |name| quoted(&name.to_string())))
         };
         let query = format!(
             "SELECT at, client, name, toInt64(ttl) FROM (SELECT DISTINCT {micros} AS at, batch, position, client, name, ttl FROM {rows} \

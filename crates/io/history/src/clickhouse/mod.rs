@@ -4,75 +4,115 @@
 //! key when it merges, and each query does the same for rows that have not been merged yet.
 
 mod days;
+mod error;
 mod figures;
 mod http;
 mod lookups;
 mod moving;
+mod pruning;
+mod refused;
+mod replicas;
 mod rows;
 mod schema;
+mod setup;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 pub use days::{Ranked, send_days};
+use error::Error;
+use http::{Client, Reply, Request};
+use hyper::body::Bytes;
 pub use lookups::{LookupRows, Refill};
 pub use moving::Moved;
+use pruning::Pruning;
+pub(crate) use refused::RefusedRows;
+pub use replicas::UnfitReplicas;
 use rows::Reader;
 pub use schema::Table;
+use setup::Setup;
 
 use crate::config::{Config, Server};
-use crate::records::Seconds;
 
 /// In one insert.
 const INSERT_BYTES: usize = 32 << 20;
+/// An insert is halved at most this often in the search for the rows that are refused.
+const MAX_HALVINGS: usize = 64;
 
 pub struct ClickHouse {
     server: Server,
-    /// Of figures and events, and of lookups.
-    retention: [Seconds; 2],
-    tls: Result<ask::Connector, String>,
-    /// Which of the servers last responded.
-    preferred: AtomicUsize,
-    has_tables: AtomicBool,
-    pruned: AtomicI64,
+    client: Client,
+    setup: Setup,
+    pruning: Pruning,
+    /// A running node has this. For a command, a refused row is an error.
+    refused: Option<RefusedRows>,
 }
 
 impl ClickHouse {
     pub fn new(server: &Server, config: &Config) -> Self {
-        let is_secure = server.urls.iter().any(|url| url.scheme() == "https");
         Self {
             server: server.clone(),
-            retention: [config.retention, config.keep_lookups].map(|time| time.as_secs() as Seconds),
-            tls: if is_secure { ask::Connector::new(&server.trust, b"http/1.1") } else { Err(String::new()) },
-            preferred: 0.into(),
-            has_tables: false.into(),
-            pruned: 0.into(),
+            client: Client::new(server),
+            setup: Setup::default(),
+            pruning: Pruning::new(config),
+            refused: None,
         }
+    }
+
+    pub(crate) fn keeping(self, refused: RefusedRows) -> Self {
+        Self { refused: Some(refused), ..self }
+    }
+
+    /// Makes the tables, if they are not there. A cluster that would give partial figures gives [`UnfitReplicas`].
+    pub fn prepare(&self) -> anyhow::Result<()> {
+        self.setup.ensure(&self.client, &self.server).map(drop)
+    }
+
+    /// It fails while some are left.
+    pub(crate) fn retry_refused_rows(&self) -> anyhow::Result<()> {
+        self.refused.iter().try_for_each(|refused| refused.retry(|table, rows| self.insert(table, rows)))
     }
 
     fn name(&self, table: Table) -> String {
-        format!("{}.{}", self.server.database, table.name())
+        table.path(&self.server)
     }
 
     /// Gives `take` each row of the result.
-    fn select(&self, query: &str, mut take: impl FnMut(&mut Reader<'_>) -> std::io::Result<()>) -> anyhow::Result<()> {
-        self.with_tables(|| {
-            Reader::each(&mut self.post_to_any("", format!("{query} FORMAT RowBinary").into_bytes().into())?, &mut take)
-        })
+    fn select(&self, query: &str, take: impl FnMut(&mut Reader<'_>) -> std::io::Result<()>) -> anyhow::Result<()> {
+        self.send(Request::select(query), |reply| reply.each_row(take))
     }
 
-    fn insert(&self, table: Table, rows: Vec<u8>) -> anyhow::Result<()> {
-        let statement = format!("INSERT INTO {} FORMAT RowBinary", self.name(table));
-        self.with_tables(|| self.post_to_any(&statement, rows.into()).map(drop))
-    }
-
-    /// After a failure the tables are looked for again, since the server may be a new one.
-    fn with_tables(&self, work: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
-        if !self.has_tables.load(Relaxed) {
-            self.make_tables()?;
+    /// The rows are of one partition. If some are refused for what is in them, halving finds those, and they are set
+    /// aside. Rows that invoices rest on never are, so that no invoice is made without them.
+    fn insert(&self, table: Table, rows: Bytes) -> anyhow::Result<()> {
+        let mut pieces = vec![rows];
+        let mut halvings = 0;
+        while let Some(mut rows) = pieces.pop() {
+            let sent = self.send(Request::insert(&self.name(table), rows.clone()), |reply| Ok(reply.finish()?));
+            let Err(error) = sent else { continue };
+            let Some(refusal) = error.downcast_ref::<Error>().filter(|error| error.is_about_the_rows()) else {
+                return Err(error);
+            };
+            let each_row = table.split_rows(&rows).unwrap_or_default();
+            let half: usize = each_row[..each_row.len() / 2].iter().map(|row| row.len()).sum();
+            if half > 0 && halvings < MAX_HALVINGS {
+                halvings += 1;
+                pieces.push(rows.split_off(half));
+                pieces.push(rows);
+            } else if let Some(refused) = self.refused.as_ref().filter(|_| !table.is_billed(&rows)) {
+                refused.add(table, &rows, refusal)?;
+            } else {
+                return Err(error);
+            }
         }
-        let result = work();
-        self.has_tables.store(result.is_ok(), Relaxed);
+        Ok(())
+    }
+
+    fn send(&self, request: Request, read: impl FnOnce(Reply) -> anyhow::Result<()>) -> anyhow::Result<()> {
+        let request = request.with_settings(self.setup.ensure(&self.client, &self.server)?);
+        let result = self.client.send_to_any(&request).map_err(anyhow::Error::from).and_then(read);
+        if result.as_ref().is_err_and(|error| !error.downcast_ref().is_some_and(Error::is_about_the_rows)) {
+            self.setup.doubt();
+        }
         result
     }
 }
@@ -84,7 +124,21 @@ impl Inserts<'_> {
     fn add(&mut self, table: Table, shelf: u32, write: impl FnOnce(&mut Vec<u8>)) -> anyhow::Result<()> {
         let rows = self.1.entry((table, shelf)).or_default();
         write(rows);
-        if rows.len() < INSERT_BYTES { Ok(()) } else { self.0.insert(table, std::mem::take(rows)) }
+        if rows.len() < INSERT_BYTES { Ok(()) } else { self.0.insert(table, std::mem::take(rows).into()) }
+    }
+
+    /// Takes a parcel's rows. Each starts with its day, by which the tables of parcels are partitioned.
+    fn add_parcel(&mut self, table: Table, packed: &[u8]) -> anyhow::Result<()> {
+        let bytes = crate::outlet::unpack(packed);
+        let Some(rows) = bytes.as_ref().and_then(|bytes| table.split_rows(bytes)) else {
+            tracing::warn!("a parcel of {} is damaged, and is left out", table.name());
+            return Ok(());
+        };
+        let day_of = |row: &[u8]| row.first_chunk().map_or(0, |day| u16::from_le_bytes(*day));
+        for run in rows.chunk_by(|one, other| day_of(one) == day_of(other)) {
+            self.add(table, day_of(run[0]).into(), |out| run.iter().for_each(|row| out.extend_from_slice(row)))?;
+        }
+        Ok(())
     }
 
     /// In the order of the tables, in which what says that rows are there comes after them.
@@ -92,7 +146,7 @@ impl Inserts<'_> {
         self.1
             .into_iter()
             .filter(|(_, rows)| !rows.is_empty())
-            .try_for_each(|((table, _), rows)| self.0.insert(table, rows))
+            .try_for_each(|((table, _), rows)| self.0.insert(table, rows.into()))
     }
 }
 

@@ -28,7 +28,7 @@ impl ClickHouse {
     /// The folder keeps what it has.
     pub fn copy_from(&self, data_dir: &Path, node: &str) -> anyhow::Result<Moved> {
         let (mut moved, mut inserts) = (Moved::default(), Inserts(self, BTreeMap::new()));
-        self.with_tables(|| Ok(()))?;
+        self.prepare()?;
         if let Some(records) = Records::existing(data_dir)? {
             records.each_point(|key, step, time, point| {
                 moved.points += 1;

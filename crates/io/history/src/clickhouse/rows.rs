@@ -2,7 +2,18 @@
 
 use std::io::{self, BufRead, Read};
 
+use super::error::first_line;
+
 const MAX_TEXT_BYTES: u64 = 16 << 20;
+/// The first byte of each row of a result. A server that fails after it has sent its status puts the exception's text
+/// after the rows, which RowBinary cannot tell from more rows. No UTF-8 text has this byte.
+const ROW_MARK: u8 = 0xff;
+const MAX_EXCEPTION_BYTES: u64 = 4096;
+
+/// A `SELECT` whose result [`Reader::each`] can read. The query may not start with `SELECT DISTINCT`.
+pub fn marked(query: &str) -> String {
+    query.replacen("SELECT ", &format!("SELECT toUInt8({ROW_MARK}) AS row_mark, "), 1) + " FORMAT RowBinary"
+}
 
 pub trait Column {
     fn write(&self, out: &mut Vec<u8>);
@@ -64,7 +75,14 @@ impl Reader<'_> {
         source: &mut dyn BufRead,
         take: &mut dyn FnMut(&mut Reader<'_>) -> io::Result<()>,
     ) -> anyhow::Result<()> {
-        while !source.fill_buf()?.is_empty() {
+        while let Some(&first) = source.fill_buf()?.first() {
+            if first != ROW_MARK {
+                let mut rest = Vec::new();
+                // The server may well cut the connection here, and what came until then is the reason.
+                let _ = source.take(MAX_EXCEPTION_BYTES).read_to_end(&mut rest);
+                anyhow::bail!("ClickHouse broke off its result: {}", first_line(&String::from_utf8_lossy(&rest)));
+            }
+            source.consume(1);
             take(&mut Reader(source))?;
         }
         Ok(())
@@ -95,5 +113,17 @@ impl Reader<'_> {
     pub fn text(&mut self) -> io::Result<String> {
         let mut bytes = vec![0; self.length()? as usize];
         Read::read_exact(self.0, &mut bytes).map(|()| String::from_utf8_lossy(&bytes).into_owned())
+    }
+}
+
+#[test]
+fn an_exception_at_any_place_in_a_result_is_an_error() {
+    let mut result = Vec::new();
+    (0..5i64).for_each(|number| row!(&mut result; ROW_MARK, number, "name"));
+    let read = |mut bytes: &[u8]| Reader::each(&mut bytes, &mut |row| row.number().and_then(|_| row.text()).map(drop));
+    assert!(read(&result).is_ok());
+    for place in 0..=result.len() {
+        let exception = b"Code: 241. DB::Exception: Memory limit (for query) exceeded. (MEMORY_LIMIT_EXCEEDED)\n";
+        assert!(read(&[&result[..place], exception].concat()).is_err(), "{place}");
     }
 }

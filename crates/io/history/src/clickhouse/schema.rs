@@ -1,14 +1,10 @@
-//! The tables, and how old rows leave them. A `shelf` is a partition, which is dropped whole.
-
-use std::sync::atomic::Ordering::Relaxed;
-
-use anyhow::ensure;
+//! The tables. A `shelf` is a partition, which is dropped whole.
 
 use super::rows::Reader;
-use super::{ClickHouse, list};
-use crate::records::{DAY, HOUR, LEVELS, Seconds};
+use crate::config::Server;
+use crate::records::{DAY, Seconds};
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 /// Days on one shelf, of what is kept for long.
 const MONTH: Seconds = 30;
 /// A shelf of figures is its level times this, plus its first day.
@@ -27,7 +23,7 @@ pub enum Table {
     Progress,
 }
 
-const TABLES: [Table; 6] =
+pub const TABLES: [Table; 6] =
     [Table::Lookups, Table::Days, Table::DayFacts, Table::Figures, Table::Events, Table::Progress];
 
 impl Table {
@@ -38,6 +34,24 @@ impl Table {
 
     pub(super) fn name(self) -> &'static str {
         self.shape()[0]
+    }
+
+    pub(super) fn partition_key(self) -> &'static str {
+        self.shape()[2]
+    }
+
+    /// With its database.
+    pub(super) fn path(self, server: &Server) -> String {
+        format!("{}.{}", server.database, self.name())
+    }
+
+    /// That of the table which holds a server's own rows.
+    pub(super) fn local_name(self, server: &Server) -> String {
+        format!("{}{}", self.name(), if server.cluster.is_some() { "_shard" } else { "" })
+    }
+
+    pub(super) fn local_path(self, server: &Server) -> String {
+        format!("{}.{}", server.database, self.local_name(server))
     }
 
     /// Its name, columns, partition, key, and the column of which the highest is kept.
@@ -86,8 +100,23 @@ impl Table {
         }
     }
 
-    /// Whether the bytes are whole rows of it. One bad parcel would otherwise hold up all that follow.
-    pub(super) fn fits(self, mut rows: &[u8]) -> bool {
+    pub(super) fn create_statements(self, server: &Server) -> Vec<String> {
+        let [name, columns, partition, key, version] = self.shape();
+        let create =
+            |path: String, engine: String| format!("CREATE TABLE IF NOT EXISTS {path} ({columns}) ENGINE = {engine}");
+        let engine = format!("ReplacingMergeTree({version}) PARTITION BY {partition} ORDER BY ({key})");
+        let mut statements = vec![create(self.local_path(server), engine)];
+        if let Some(cluster) = &server.cluster {
+            // Rows of one key go to one shard, where they are merged.
+            let spread = if self == Self::Lookups { "batch".into() } else { format!("cityHash64({key})") };
+            let engine = format!("Distributed({cluster}, {}, {name}_shard, {spread})", server.database);
+            statements.push(create(self.path(server), engine));
+        }
+        statements
+    }
+
+    /// Each of the rows in `bytes`. Nothing unless they are all whole rows of this table.
+    pub(super) fn split_rows(self, mut bytes: &[u8]) -> Option<Vec<&[u8]>> {
         let width = |column: &str| match column.rsplit(' ').next() {
             Some("String") => None,
             Some("UInt8") => Some(1),
@@ -97,14 +126,21 @@ impl Table {
             _ => Some(8),
         };
         let widths: Vec<Option<usize>> = self.shape()[1].split(',').map(width).collect();
-        while !rows.is_empty() {
+        let mut rows = Vec::new();
+        while !bytes.is_empty() {
+            let start = bytes;
             for width in &widths {
-                let width = width.or_else(|| Reader(&mut rows).length().ok().map(|length| length as usize));
-                let Some(rest) = width.and_then(|width| rows.get(width..)) else { return false };
-                rows = rest;
+                let width = width.or_else(|| Reader(&mut bytes).length().ok().map(|length| length as usize))?;
+                bytes = bytes.get(width..)?;
             }
+            rows.push(&start[..start.len() - bytes.len()]);
         }
-        true
+        Some(rows)
+    }
+
+    /// Whether invoices rest on these rows, which are all of one partition.
+    pub(super) fn is_billed(self, rows: &[u8]) -> bool {
+        self == Self::Progress || self == Self::Figures && rows.starts_with(&BILLED_SHELF.to_le_bytes())
     }
 }
 
@@ -114,80 +150,17 @@ pub fn shelf(level: usize, time: Seconds) -> u32 {
     level as u32 * LEVEL + (if level == 2 { day / MONTH * MONTH } else { day }) as u32
 }
 
-impl ClickHouse {
-    /// The table that holds a server's own rows.
-    fn local(&self, table: Table) -> String {
-        self.name(table) + if self.server.cluster.is_some() { "_shard" } else { "" }
-    }
+/// What a shelf's number says. A shelf of lookups is one day, so it reads as one of the first level.
+pub struct ShelfDays {
+    pub level: usize,
+    /// The first day after it.
+    pub end: i64,
+}
 
-    /// On each server. A database of a newer release is refused untouched.
-    pub(super) fn make_tables(&self) -> anyhow::Result<()> {
-        let database = &self.server.database;
-        for url in &self.server.urls {
-            let mut names = Vec::new();
-            let query = format!("SELECT name FROM system.tables WHERE database = '{database}' FORMAT RowBinary");
-            Reader::each(&mut self.post(url, query)?, &mut |row| row.text().map(|name| names.push(name)))?;
-            // It is in a table's name, and that table is made last.
-            let version =
-                names.iter().filter_map(|name| name.strip_prefix("version_")?.parse().ok()).max().unwrap_or(0);
-            stored::check_version(format!("the database {database} at {url}"), version, VERSION)?;
-            let mut statements = vec![format!("CREATE DATABASE IF NOT EXISTS {database}")];
-            for table in TABLES {
-                let ([name, columns, partition, key, version], local) = (table.shape(), self.local(table));
-                ensure!(
-                    self.server.cluster.is_some() == names.contains(&format!("{name}_shard"))
-                        || !names.iter().any(|own| own == name),
-                    "the database {database} at {url} was made with another `cluster` setting; change that back, or name a new `database`"
-                );
-                let engine = format!("ReplacingMergeTree({version}) PARTITION BY {partition} ORDER BY ({key})");
-                statements.push(format!("CREATE TABLE IF NOT EXISTS {local} ({columns}) ENGINE = {engine}"));
-                // Rows of one key go to one shard, where they are merged.
-                let spread = if table == Table::Lookups {
-                    "batch".into()
-                } else {
-                    format!("cityHash64({})", list(key.split(", "), String::from))
-                };
-                statements.extend(self.server.cluster.iter().map(|cluster| {
-                    format!("CREATE TABLE IF NOT EXISTS {database}.{name} ({columns}) ENGINE = Distributed({cluster}, {database}, {name}_shard, {spread})")
-                }));
-            }
-            statements
-                .push(format!("CREATE TABLE IF NOT EXISTS {database}.version_{VERSION} (nothing UInt8) ENGINE = Log"));
-            statements
-                .into_iter()
-                .filter(|_| version < VERSION)
-                .try_for_each(|statement| self.post(url, statement).map(drop))?;
-        }
-        Ok(())
-    }
-
-    pub(super) fn prune(&self, now: Seconds) -> anyhow::Result<()> {
-        if (now - self.pruned.load(Relaxed)).abs() < HOUR {
-            return Ok(());
-        }
-        let [retention, lookups] = self.retention;
-        let is_old = |table, shelf: i64| {
-            let (level, day) = ((shelf / i64::from(LEVEL)) as usize, shelf % i64::from(LEVEL));
-            let kept = if table == Table::Lookups {
-                Some(lookups)
-            } else {
-                LEVELS.get(level).map(|(_, kept)| retention.min(*kept))
-            };
-            kept.is_some_and(|kept| (day + if level == 2 { MONTH } else { 1 }) * DAY <= now - kept)
-        };
-        self.with_tables(|| {
-            for (url, table) in self.server.urls.iter().flat_map(|url| [Table::Figures, Table::Events, Table::Lookups].map(|table| (url, table))) {
-                let (local, mut shelves) = (self.local(table), Vec::new());
-                let (database, name) = local.split_once('.').unwrap_or_default();
-                let query = format!("SELECT DISTINCT toInt64(partition) FROM system.parts WHERE database = '{database}' AND table = '{name}' AND active FORMAT RowBinary");
-                Reader::each(&mut self.post(url, query)?, &mut |row| row.number().map(|shelf| shelves.push(shelf)))?;
-                for shelf in shelves.into_iter().filter(|shelf| is_old(table, *shelf)) {
-                    self.post(url, format!("ALTER TABLE {local} DROP PARTITION {shelf}"))?;
-                }
-            }
-            Ok(())
-        })?;
-        self.pruned.store(now, Relaxed);
-        Ok(())
+impl ShelfDays {
+    pub fn of(shelf: i64) -> Self {
+        let level = (shelf / i64::from(LEVEL)) as usize;
+        let first_day = shelf % i64::from(LEVEL);
+        Self { level, end: first_day + if level == 2 { MONTH } else { 1 } }
     }
 }

@@ -22,7 +22,7 @@ pub fn progress(db: &Connection) -> rusqlite::Result<(i64, Seconds)> {
 
 impl Records {
     /// Writes all that the spool has. If this fails, it stays there.
-    pub(super) fn empty_spool(&self) -> anyhow::Result<()> {
+    pub(crate) fn empty_spool(&self) -> anyhow::Result<()> {
         let _turn = self.writer.lock();
         loop {
             let Some((batches, end)) = self.spool.lock().first()? else { break };
@@ -57,7 +57,7 @@ impl Records {
         })
     }
 
-    pub(super) fn prune(&self, now: Seconds) -> rusqlite::Result<()> {
+    pub(crate) fn prune(&self, now: Seconds) -> rusqlite::Result<()> {
         let mut writer = self.writer.lock();
         if (now - writer.pruned).abs() >= HOUR {
             self.database.write(|db| prune(db, now, self.retention))?;

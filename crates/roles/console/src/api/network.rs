@@ -34,8 +34,11 @@ pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
     let mut concerns = conditions::all(&status);
     concerns.retain(|it| it.state != UP && (caller.account.is_none() || it.is_of_a_name() && caller.sees(&it.subject)));
     if caller.account.is_none() {
-        concerns
-            .extend(app.jobs.faults.lock().iter().map(|(job, why)| Condition::new("job", [job, ""], ("failing", why))));
+        for node in &status.nodes {
+            let place = if status.nodes.len() > 1 { &*node.name } else { "" };
+            concerns
+                .extend(node.job_faults.iter().map(|(job, why)| Condition::new("job", [job, place], ("failing", why))));
+        }
     }
     if caller.may(Need::Admin) {
         let pending = app.db.read(|db| Account::select(db, "terms ->> 'state' = ?", [crate::word(State::Pending)]))?;

@@ -1,14 +1,15 @@
 //! What the console does by itself, each on a thread of its own.
 
 mod alerts;
+mod hello_name;
 pub mod invoicing;
 pub mod outbox;
 mod recorder;
 mod sending;
+mod smtp;
 
-use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bus::ClusterRequest;
@@ -17,11 +18,13 @@ use outbox::Channel;
 use parking_lot::{Condvar, Mutex};
 use plan::revision::Revision;
 
-use crate::problem::Result;
+use crate::problem::{Problem, Result};
+use crate::store::count;
 use crate::{App, clock, editing};
 
 const INVOICE_EVERY: Duration = Duration::from_secs(60);
 const RETRY_AFTER: Duration = Duration::from_secs(3);
+const RETRY_INVOICES_AFTER: Duration = Duration::from_secs(10);
 const SEND_EVERY: Duration = Duration::from_millis(500);
 /// How long a stop waits for the last alerts to go.
 const LAST_SENDING: Duration = Duration::from_secs(3);
@@ -31,8 +34,7 @@ pub struct Shared {
     pub removals: Mutex<editing::removals::Watch>,
     is_stopping: (Mutex<bool>, Condvar),
     pub recorder: Mutex<recorder::Recorder>,
-    /// Why each job fails, of those that do.
-    pub faults: Mutex<BTreeMap<&'static str, String>>,
+    outbox: outbox::Targets,
 }
 
 impl Shared {
@@ -46,18 +48,6 @@ impl Shared {
         let mut is_stopping = self.is_stopping.0.lock();
         self.is_stopping.1.wait_while_for(&mut is_stopping, |is_stopping| !*is_stopping, time);
         !*is_stopping
-    }
-
-    /// Logs a job's failing and recovering, once each.
-    fn note(&self, job: &'static str, fault: Option<String>) {
-        let mut faults = self.faults.lock();
-        match fault {
-            Some(why) if faults.insert(job, why.clone()).is_none() => {
-                tracing::warn!("the console's work on {job} fails: {}", input::printable(&why))
-            }
-            None if faults.remove(job).is_some() => tracing::info!("the console's work on {job} goes on"),
-            _ => {}
-        }
     }
 }
 
@@ -74,8 +64,12 @@ impl Jobs {
             )
         })?;
         repeat(app, "invoicing", |app| match app.turn() {
-            Turn::Mine => (invoicing::close_periods(app, clock::now()).and(app.trim_audit()), INVOICE_EVERY),
-            _ => (Ok(()), SEND_EVERY),
+            Turn::Mine => {
+                let result = make_invoices(app).and(app.trim_audit());
+                let pause = if result.is_err() { RETRY_INVOICES_AFTER } else { INVOICE_EVERY };
+                (result, pause)
+            }
+            _ => (app.lease.iter().try_for_each(nats::Lease::check).map_err(Problem::unavailable), SEND_EVERY),
         })?;
         repeat(app, "mail", |app| (outbox::send_due(app, Channel::Mail), SEND_EVERY))?;
         repeat(app, "webhook", |app| (outbox::send_due(app, Channel::Webhook), SEND_EVERY))?;
@@ -102,15 +96,21 @@ impl Jobs {
         let Self(app) = self;
         app.jobs.stop();
         let finished = app.jobs.recorder.lock().finish(&app);
-        app.jobs.note("history", finished.err().map(|problem| problem.detail));
-        let (sending, is_sent) = mpsc::channel::<()>();
-        for channel in [Channel::Mail, Channel::Webhook] {
-            let (app, sending) = (app.clone(), sending.clone());
-            std::thread::spawn(move || drop((outbox::send_due(&app, channel), sending)));
-        }
-        drop(sending);
-        let _ = is_sent.recv_timeout(LAST_SENDING);
+        app.records.faults.note("history", finished.err().map(|problem| problem.detail));
+        outbox::send_last(&app, LAST_SENDING);
     }
+}
+
+/// The history's last figure may be one node's, while another's earlier ones are still on their way. So in a cluster
+/// the running nodes first hand in all that they have counted.
+fn make_invoices(app: &App) -> Result<()> {
+    let now = clock::now();
+    if app.node.bus.is_clustered()
+        && app.db.read(|db| count(db, "FROM accounts WHERE billed_until IS NOT NULL", []))? > 0
+    {
+        app.node.ask_cluster(ClusterRequest::Settle { days: false })?;
+    }
+    invoicing::close_periods(app, now)
 }
 
 /// For a cluster that the console has just joined, or that did not hear of its last revision.
@@ -137,7 +137,7 @@ fn repeat(app: &Arc<App>, job: &'static str, turn: fn(&Arc<App>) -> (Result<()>,
             let result;
             (result, pause) = turn(&app);
             if app.jobs.pause(Duration::ZERO) {
-                app.jobs.note(job, result.err().map(|problem| problem.detail));
+                app.records.faults.note(job, result.err().map(|problem| problem.detail));
             }
         }
     };

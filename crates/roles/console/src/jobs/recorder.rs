@@ -3,11 +3,12 @@
 //! In a cluster each node records its own counters, and the console that has the lease records the rest.
 
 use std::collections::HashMap;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use bus::{ClusterRequest, NodeState, Reply, Request, Role, Status, TrafficRequest};
-use history::Sampler;
 use history::records::{Batch, Event, EventFilter, Span};
+use history::{Lane, Sampler};
 use nats::Turn;
 
 use super::alerts::Alerts;
@@ -22,6 +23,8 @@ const WRITE_RESTRAINT: u32 = 50;
 /// While the spool cannot be written.
 const MAX_HELD_EVENTS: usize = 100_000;
 const STOPPED: &str = "stopped";
+/// A database that hangs may hold up the first alerts for this long.
+const LAST_STATE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Longer than a lease takes to pass, so that what changes meanwhile is recorded by its next holder.
 const STANDBY_LAG: Duration = Duration::from_secs(8);
@@ -61,7 +64,11 @@ impl Recorder {
     pub fn catch_up(&mut self, app: &App) -> Result<()> {
         match app.node.bus.is_clustered() {
             true => app.node.ask_cluster(ClusterRequest::Settle { days: false }).map(drop),
-            false => self.sample(app, None).and_then(|()| write(app)),
+            false => {
+                self.sample(app, None)?;
+                app.records.deliver(Lane::Figures).map_err(spooled)?;
+                write(app)
+            }
         }
     }
 
@@ -79,14 +86,8 @@ impl Recorder {
         let name = status.nodes.first().map_or("", |node| &node.name);
         let mut changes = Vec::new();
         if !self.has_started {
-            write(app).ok();
-            let ever = Span { from: 0, to: Seconds::MAX, step: 1 };
-            let (_, events) = app
-                .history()?
-                .events(ever, &EventFilter { subject: Some(name), account: None }, 0..1000)
-                .unwrap_or_default();
-            let last = events.iter().find(|event| event.kind == "node" && event.part.is_empty());
-            let detail = if last.is_some_and(|last| last.state != STOPPED) { "it had not stopped cleanly" } else { "" };
+            let has_crashed = last_state(app, name).is_some_and(|state| state != STOPPED);
+            let detail = if has_crashed { "it had not stopped cleanly" } else { "" };
             changes.push(Condition::new("node", [name, ""], ("started", detail)));
             self.has_started = true;
         }
@@ -156,7 +157,29 @@ impl Recorder {
     }
 }
 
+/// The last state that was recorded of a node. Nothing if the history has none, or does not tell in time.
+fn last_state(app: &App, node: &str) -> Option<String> {
+    let history = app.records.clone();
+    let node = node.to_owned();
+    let look_up = move || {
+        // The last run's stop may still be in the spool. Trouble with writing it is reported by the regular writes.
+        let _ = history.deliver(Lane::Figures).and_then(|()| history.tend_embedded(clock::now()));
+        let ever = Span { from: 0, to: Seconds::MAX, step: 1 };
+        let (_, events) =
+            history.store()?.events(ever, &EventFilter { subject: Some(&node), account: None }, 0..1000)?;
+        let last = events.into_iter().find(|event| event.kind == "node" && event.part.is_empty());
+        anyhow::Ok(last.map(|event| event.state))
+    };
+    let (sender, found) = mpsc::channel();
+    std::thread::spawn(move || sender.send(look_up().ok().flatten()));
+    found.recv_timeout(LAST_STATE_PATIENCE).ok().flatten()
+}
+
+/// ClickHouse is written by the history's own threads, so that sampling and alerts never wait for it.
 fn write(app: &App) -> Result<()> {
-    let waits = |error| format!("its database cannot be written, so new figures wait in the spool: {error:#}");
-    app.records.write(clock::now()).map_err(|error| Problem::unavailable(waits(error)))
+    app.records.tend_embedded(clock::now()).map_err(spooled)
+}
+
+fn spooled(error: anyhow::Error) -> Problem {
+    Problem::unavailable(format!("its database cannot be written, so new figures wait in the spool: {error:#}"))
 }

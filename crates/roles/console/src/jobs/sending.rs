@@ -3,90 +3,108 @@
 use std::time::Duration;
 
 use ask::{Connector, web};
-use hyper::{Method, header};
+use hyper::{HeaderMap, Method, StatusCode, header};
+use jiff::fmt::rfc2822::DateTimeParser;
+use lettre::Message;
 use lettre::message::header::ContentType;
-use lettre::transport::smtp::authentication::Credentials;
-use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
-use lettre::{Message, SmtpTransport, Transport};
+use tokio::time::timeout;
 use url::Url;
 
-use super::outbox::{Channel, Failure, Letter};
+use super::outbox::{Channel, Letter};
+use super::smtp;
 use crate::App;
+use crate::clock::{self, Seconds};
 use crate::config::Mail;
 
-const PATIENCE: Duration = Duration::from_secs(15);
+const WEBHOOK_PATIENCE: Duration = Duration::from_secs(15);
+
+pub struct Failure {
+    pub why: String,
+    pub scope: Scope,
+}
+
+/// What a failure says about trying again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    /// The mail server or webhook would take no other letter either. It may have said how long to wait.
+    Target { retry_after: Option<Seconds> },
+    /// This letter may be taken later, and others now.
+    Letter,
+    /// This letter will never be taken.
+    Final,
+}
+
+impl Failure {
+    pub fn of_target(why: impl ToString) -> Self {
+        Self { why: why.to_string(), scope: Scope::Target { retry_after: None } }
+    }
+
+    fn for_good(why: impl ToString) -> Self {
+        Self { why: why.to_string(), scope: Scope::Final }
+    }
+
+    fn at(self, target: &str) -> Self {
+        Self { why: format!("{target}: {}", self.why), ..self }
+    }
+}
 
 /// `id` is the same at each attempt, so that a receiver can tell a repeat.
 pub fn send(app: &App, letter: &Letter<'_>, id: &str) -> Result<(), Failure> {
+    // The console's own runtime ends at a stop, which a timer on it must not outlive.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Failure::of_target)?;
     match (letter.channel, &app.config.mail) {
-        (Channel::Mail, Some(config)) => mail(config, letter, id),
-        (Channel::Mail, None) => Err(for_now("there is no [console.mail] table")),
+        (Channel::Mail, Some(config)) => {
+            let message = message(config, letter, id)?;
+            runtime.block_on(smtp::submit(config, &message)).map_err(|failure| failure.at("the mail server"))
+        }
+        (Channel::Mail, None) => Err(Failure::of_target("there is no [console.mail] table")),
         (Channel::Webhook, _) => {
-            let url = Url::parse(letter.to).map_err(for_good)?;
-            let posted = app
-                .node
-                .runtime
-                .block_on(async { tokio::time::timeout(PATIENCE, webhook(&url, letter.body, id)).await });
+            let url = Url::parse(letter.to).map_err(Failure::for_good)?;
+            let posted = runtime.block_on(async { timeout(WEBHOOK_PATIENCE, post(&url, letter.body, id)).await });
             // The rest of its URL is often its secret.
-            let host = url.host_str().unwrap_or_default();
-            posted
-                .unwrap_or(Err("no reply in time".into()))
-                .map_err(|why| for_now(format!("the webhook at {host}: {why}")))
+            let target = format!("the webhook at {}", url.host_str().unwrap_or_default());
+            posted.unwrap_or(Err(Failure::of_target("no reply in time"))).map_err(|failure| failure.at(&target))
         }
     }
 }
 
-fn for_now(why: impl ToString) -> Failure {
-    Failure { why: why.to_string(), is_final: false }
-}
-
-fn for_good(why: impl ToString) -> Failure {
-    Failure { why: why.to_string(), is_final: true }
-}
-
-/// TLS is required, but for plain SMTP on loopback.
-fn mail(Mail { server, from, login, trust }: &Mail, letter: &Letter<'_>, id: &str) -> Result<(), Failure> {
-    let message = Message::builder()
-        .from(from.clone())
-        .to(letter.to.parse().map_err(for_good)?)
+fn message(config: &Mail, letter: &Letter<'_>, id: &str) -> Result<Message, Failure> {
+    Message::builder()
+        .from(config.from.clone())
+        .to(letter.to.parse().map_err(Failure::for_good)?)
         .subject(letter.subject)
-        .message_id(Some(format!("<{id}@{}>", from.email.domain())))
+        .message_id(Some(format!("<{id}@{}>", config.from.email.domain())))
         .header(ContentType::TEXT_PLAIN)
         .body(letter.body.to_owned())
-        .map_err(for_good)?;
-    let host = server.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    let parameters = || match trust {
-        plan::Tls::Roots(pem) => {
-            TlsParameters::builder(host.into()).add_root_certificate(Certificate::from_pem(pem)?).build()
-        }
-        _ => TlsParameters::new(host.into()),
-    };
-    let is_local = host == "localhost" || host.parse().is_ok_and(|address: std::net::IpAddr| address.is_loopback());
-    let (tls, port) = match server.scheme() {
-        "smtps" => (Tls::Wrapper(parameters().map_err(for_now)?), 465),
-        _ if is_local => (Tls::None, 25),
-        _ => (Tls::Required(parameters().map_err(for_now)?), 587),
-    };
-    let mut transport =
-        SmtpTransport::builder_dangerous(host).port(server.port().unwrap_or(port)).tls(tls).timeout(Some(PATIENCE));
-    if let Some((user, password)) = login {
-        transport = transport.credentials(Credentials::new(user.clone(), password.clone()));
-    }
-    transport.build().send(&message).map(drop).map_err(|error| {
-        // Codes from 550 are about this letter. Those below are about the login, which the operator can mend.
-        let is_final = error.status().is_some_and(|code| u16::from(code) >= 550);
-        Failure { why: format!("the mail server: {error}"), is_final }
-    })
+        .map_err(Failure::for_good)
 }
 
-async fn webhook(url: &Url, body: &str, id: &str) -> Result<(), String> {
-    let stream =
-        web::connect(url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80), false).await;
+async fn post(url: &Url, body: &str, id: &str) -> Result<(), Failure> {
+    let stream = web::connect(url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80), false);
+    let stream = stream.await.map_err(|error| Failure::of_target(input::cause(&error)))?;
     let tls = Connector::new(&plan::Tls::SystemRoots, b"http/1.1");
-    let mut sender = web::open(stream.map_err(|error| input::cause(&error))?, url, &tls).await?;
+    let mut sender = web::open(stream, url, &tls).await.map_err(Failure::of_target)?;
     let request =
         web::request(Method::POST, url).header(header::CONTENT_TYPE, "application/json").header("idempotency-key", id);
-    let request = request.body(body.to_owned().into()).map_err(|error| error.to_string())?;
-    let status = sender.send_request(request).await.map_err(|error| error.to_string())?.status();
-    if status.is_success() { Ok(()) } else { Err(format!("it said {status}")) }
+    let request = request.body(body.to_owned().into()).map_err(Failure::for_good)?;
+    let response = sender.send_request(request).await.map_err(Failure::of_target)?;
+    let status = response.status();
+    if status.is_success() {
+        return Ok(());
+    }
+    let retry_after = retry_after(response.headers());
+    let is_unavailable = status == StatusCode::TOO_MANY_REQUESTS || (502..=504).contains(&status.as_u16());
+    let scope = if is_unavailable || retry_after.is_some() { Scope::Target { retry_after } } else { Scope::Letter };
+    Err(Failure { why: format!("it said {status}"), scope })
+}
+
+/// It is seconds or a date (RFC 9110, 10.2.3). Some chat services give seconds with a fraction.
+fn retry_after(fields: &HeaderMap) -> Option<Seconds> {
+    let text = |name| fields.get(name)?.to_str().ok();
+    let date = |name| DateTimeParser::new().parse_timestamp(text(name)?).ok().map(|time| time.as_second());
+    if let Ok(seconds) = text(header::RETRY_AFTER)?.parse::<f64>() {
+        return Some(seconds.ceil() as Seconds);
+    }
+    // The reply's own date stands for now, so that the two clocks need not agree.
+    Some(date(header::RETRY_AFTER)? - date(header::DATE).unwrap_or_else(clock::now))
 }

@@ -1,0 +1,61 @@
+//! Rows that ClickHouse refuses for what is in them. They wait apart, so that they hold up no others.
+
+use std::path::{Path, PathBuf};
+
+use hyper::body::Bytes;
+use parking_lot::Mutex;
+use stored::Spool;
+
+use super::Table;
+use super::error::Error;
+use super::schema::TABLES;
+use crate::outlet::{self, unpack};
+
+const FOLDER: &str = "refused";
+/// So many records are tried again in one turn. Those that are refused again go to the back.
+const RETRIED_AT_ONCE: usize = 16;
+
+/// Each record is a table's number, and then compressed rows of it.
+pub struct RefusedRows {
+    spool: Spool,
+    folder: PathBuf,
+    last_reason: Mutex<String>,
+}
+
+impl RefusedRows {
+    pub fn open(data_dir: &Path, limit: u64) -> anyhow::Result<Self> {
+        let folder = data_dir.join(outlet::FOLDER).join(FOLDER);
+        Ok(Self { spool: Spool::open(&folder, limit)?, folder, last_reason: Mutex::default() })
+    }
+
+    pub(super) fn add(&self, table: Table, rows: &[u8], reason: &Error) -> anyhow::Result<()> {
+        *self.last_reason.lock() = reason.to_string();
+        self.spool.add(&outlet::pack(vec![table as u8], rows)?).map_err(anyhow::Error::msg)
+    }
+
+    /// Gives the oldest to `insert`, which adds here again what is still refused. It fails while any are left.
+    pub(super) fn retry(&self, insert: impl Fn(Table, Bytes) -> anyhow::Result<()>) -> anyhow::Result<()> {
+        let last = self.spool.last();
+        for _ in 0..RETRIED_AT_ONCE {
+            let Some((number, record)) = self.spool.after(0).filter(|(number, _)| *number <= last) else { break };
+            match read(&record) {
+                Some((table, rows)) => insert(table, rows.into())?,
+                None => tracing::warn!("a file of {} is damaged, and is left out", self.folder.display()),
+            }
+            self.spool.release(number);
+        }
+        anyhow::ensure!(
+            self.spool.bytes() == 0,
+            "the history lacks some rows, which wait in {}: {}",
+            self.folder.display(),
+            self.last_reason.lock()
+        );
+        Ok(())
+    }
+}
+
+fn read(record: &[u8]) -> Option<(Table, Vec<u8>)> {
+    let (number, packed) = record.split_first()?;
+    let table = TABLES.into_iter().find(|table| *table as u8 == *number)?;
+    Some((table, unpack(packed)?))
+}
