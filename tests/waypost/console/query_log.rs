@@ -49,6 +49,8 @@ fn a_search_goes_by_address_by_prefix_and_by_whole_labels() {
         ("test.", "127.9.9.2 127.9.9.20 ::1"),
         ("refused", "127.9.10.2"),
         ("nonical.com", ""),
+        ("ba.example", "127.9.9.20"),
+        ("ba.example.", ""),
         ("ba", "127.9.9.20"),
     ] {
         let listing = world.admin.get(&format!("/traffic/queries?q={search}"));

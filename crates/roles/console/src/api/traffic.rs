@@ -149,7 +149,7 @@ pub fn tree(caller: &Caller, TreeQuestion { tree, under, at }: TreeQuestion) -> 
 #[derive(Deserialize, JsonSchema)]
 pub struct QueryQuestion {
     /// An address or a prefix, for the lookups of those clients; a domain with a dot in it, such as `example.com` or
-    /// `com.`, for the names at or below it; a kind or a response code; or else any part of a name.
+    /// `com.`, for the names at or below it; other whole labels; a kind or a response code; or else any part of a name.
     pub q: Option<String>,
     #[serde(flatten)]
     pub at: AtNode,
@@ -185,20 +185,23 @@ pub fn queries(caller: &Caller, QueryQuestion { q, at, paging }: QueryQuestion) 
             answers,
         }
     };
-    let wanted = q.as_deref().map(Wanted::of);
-    Ok(paging.of(recent.into_iter().map(query).filter(|it| wanted.as_ref().is_none_or(|wanted| wanted.matches(it)))))
+    let all: Vec<Query> = recent.into_iter().map(query).collect();
+    let wanted = q.map(|text| Wanted::of(&text, &all));
+    Ok(paging.of(all.into_iter().filter(|it| wanted.as_ref().is_none_or(|wanted| wanted.matches(it)))))
 }
 
 /// What a search of the query log is for.
 enum Wanted {
     Clients(IpNet),
     Domain(Name),
+    /// Whole labels anywhere in a name, with a dot before and after them.
+    Labels(String),
     Outcome(String),
     Text(String),
 }
 
 impl Wanted {
-    fn of(text: &str) -> Self {
+    fn of(text: &str, log: &[Query]) -> Self {
         let text = text.trim().to_lowercase();
         let is_outcome = Kind::ALL.iter().any(|kind| kind.name() == text)
             || text.starts_with(char::is_alphabetic) && traffic::parse_rcode(&text).is_some();
@@ -210,7 +213,14 @@ impl Wanted {
         } else if text.contains('.')
             && let Ok(domain) = Name::parse(domain.unwrap_or(&text))
         {
-            Self::Domain(domain)
+            // `www.example` is not a domain of the log, but the start of one. A final dot rules that reading out.
+            let labels = format!(".{domain}.");
+            let below = Self::Domain(domain);
+            if text.ends_with('.') || log.iter().any(|query| below.matches(query)) {
+                below
+            } else {
+                Self::Labels(labels)
+            }
         } else {
             Self::Text(text)
         }
@@ -225,6 +235,7 @@ impl Wanted {
             Self::Domain(domain) => {
                 Name::parse(&query.name).is_ok_and(|name| wire::name::is_within(name.wire(), domain.wire()))
             }
+            Self::Labels(labels) => format!(".{}.", query.name).contains(labels),
             Self::Outcome(word) => [&query.kind, &query.rcode].iter().any(|own| own.eq_ignore_ascii_case(word)),
             Self::Text(part) => [&query.name, &query.client.to_string(), &query.rcode, &query.kind]
                 .iter()

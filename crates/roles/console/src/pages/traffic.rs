@@ -55,9 +55,9 @@ fn log_link(view: &View, wanted: &str) -> String {
     view.link("/queries", &[("q", wanted), ("node", view.get("node").unwrap_or_default())])
 }
 
-/// To the lookups of a row of either tree. A search takes a word without a dot for a part of a name, so that gets one.
-fn branch_link(view: &View, name: &str) -> String {
-    log_link(view, &if name.contains(['.', ':']) { name.into() } else { format!("{name}.") })
+/// To the lookups of a row of the tree `key`. A final dot tells the search that a name is a whole domain.
+fn branch_link(view: &View, key: &str, name: &str) -> String {
+    log_link(view, &if key == "domains" && name != "." { format!("{name}.") } else { name.into() })
 }
 
 /// A choice among those that have the role, if there are several.
@@ -99,14 +99,14 @@ fn tree(view: &View, key: &str, title: &str) -> Result<Markup> {
         |name: Markup, count: u64| row![name, bar(count as f64 / level.lookups.max(1) as f64, 0), thousands(count)];
     let rows = shown.iter().map(|it| match it.has_branches {
         true => of(link(&open(&it.name), format!("{} ›", it.name)), it.lookups),
-        false => of(link(&branch_link(view, &it.name), &it.name), it.lookups),
+        false => of(link(&branch_link(view, key, &it.name), &it.name), it.lookups),
     });
     let rest = level.lookups.saturating_sub(shown.iter().map(|it| it.lookups).sum());
     let rows = rows.chain((rest > 0).then(|| of(muted("Itself, and small ones"), rest)));
     let trail = html! {
         nav.trail aria-label={ "Place in the tree of " (key) } {
             (link(&open(""), "All")) @for name in level.path.iter().filter(|name| *name != ".") { " › " (link(&open(name), name)) }
-            @if let Some(name) = level.path.last() { " · " (link(&branch_link(view, name), "Its queries")) }
+            @if let Some(name) = level.path.last() { " · " (link(&branch_link(view, key, name), "Its queries")) }
         }
     };
     Ok(
