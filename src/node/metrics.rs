@@ -220,9 +220,19 @@ fn edge(edge: &EdgeStatus) -> String {
     per_host("edge_origin_bytes_total", "Bytes of bodies received from the origin or its backup.", |host| {
         host.origin_bytes
     });
-    per_host("edge_origin_failed", "1 if the origin's last request got no response.", |host| {
-        host.origin_fault.is_some().into()
+    per_host(
+        "edge_origin_errors_total",
+        "Requests to the origin or its backup that got no response, or 500, 502, 503 or 504.",
+        |host| host.origin_errors,
+    );
+    per_host("edge_backup_responses_total", "Responses that the backup gave in the origin's place.", |host| {
+        host.backup_responses
     });
+    per_host(
+        "edge_origin_failed",
+        "1 if the origin's last request got no response, or an error for which there is a backup.",
+        |host| host.origin_fault.is_some().into(),
+    );
     page.one("edge_connections", "Open connections from clients.", edge.connections);
     page.one("edge_connections_refused_total", "Connections past a limit.", edge.connections_refused);
     page.one(

@@ -302,3 +302,17 @@ fn a_challenge_is_answered_by_an_edge_that_did_not_order() {
         crate::edge::outside::tool(&reached.folder, &line).output().unwrap().status.success()
     });
 }
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_prefill_from_the_console_says_that_an_edge_did_not_take_it() {
+    let nats = Server::nats();
+    let origin = Origin::new(|_, _| response(200, FRESH, "page"));
+    let console = Member::join(&nats, "fra-1", &format!("{CONSOLE}{EDGE}"));
+    let mut stopped = Member::join(&nats, "nyc-1", EDGE);
+    console.await_calm(2);
+    console.push(&origin_table(&origin));
+    stopped.process().stop();
+    let job = console.api().ok("POST /prefills", serde_json::json!({ "url": format!("http://{WWW}/a") }));
+    assert_eq!(job["left_out"][0]["reason"], "1 of the edges did not take it, and will not be prefilled");
+}

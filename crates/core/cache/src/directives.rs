@@ -89,12 +89,32 @@ pub struct Wishes {
     pub no_store: bool,
     pub only_if_cached: bool,
     pub is_authorized: bool,
+    /// It has a cookie, or another field by which an origin may know who asks. RFC 9111 has no rule for these.
+    pub is_identified: bool,
+}
+
+fn identifies(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "cookie"
+            | "api-key"
+            | "apikey"
+            | "private-token"
+            | "x-access-token"
+            | "x-api-key"
+            | "x-auth-token"
+            | "x-forwarded-user"
+    )
 }
 
 impl Wishes {
     /// Unless `is_heeded`, a client cannot make the cache go to the origin.
     pub fn of(fields: &HeaderMap, is_heeded: bool) -> Self {
-        let mut wishes = Self { is_authorized: fields.contains_key(header::AUTHORIZATION), ..Self::default() };
+        let mut wishes = Self {
+            is_authorized: fields.contains_key(header::AUTHORIZATION),
+            is_identified: fields.keys().any(identifies),
+            ..Self::default()
+        };
         each(fields, |name, value| {
             let time = value.and_then(delta_seconds);
             match name {

@@ -3,6 +3,7 @@
 mod conditions;
 mod directives;
 pub mod fields;
+mod kind;
 pub mod links;
 mod purges;
 mod queue;
@@ -14,6 +15,7 @@ pub mod vary;
 
 pub use conditions::{Shape, Wanted, content_range, is_precondition_met, strong_validator};
 pub use directives::Wishes;
+pub use kind::Kind;
 pub use purges::Purges;
 pub use queue::Queue;
 pub use rules::{Query, Rule, Rules};

@@ -8,6 +8,8 @@ use crate::{Millis, target};
 pub struct Rule {
     /// For a response that states no lifetime.
     pub default_ttl: Option<Millis>,
+    /// The operator has set `default_ttl` for this very path, and so vouches that its pages are the same for everyone.
+    pub is_impersonal: bool,
     /// The longest that a response is used without asking the origin, whatever its lifetime.
     pub revalidate: Option<Millis>,
     pub query: Query,
@@ -17,7 +19,14 @@ pub struct Rule {
 
 impl Default for Rule {
     fn default() -> Self {
-        Self { default_ttl: None, revalidate: None, query: Query::Keep, heeds_clients: true, is_cached: true }
+        Self {
+            default_ttl: None,
+            is_impersonal: false,
+            revalidate: None,
+            query: Query::Keep,
+            heeds_clients: true,
+            is_cached: true,
+        }
     }
 }
 

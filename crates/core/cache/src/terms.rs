@@ -4,6 +4,7 @@ use http::{HeaderMap, HeaderName, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use crate::directives::Directives;
+use crate::kind::Kind;
 use crate::streams::Stream;
 use crate::{Millis, Rule, Wishes, fields, vary};
 
@@ -46,7 +47,11 @@ pub struct Terms {
     no_cache: bool,
     must_revalidate: bool,
     has_shared_max_age: bool,
+    /// Whether it may be shared although the request had `Authorization`.
     is_for_anyone: bool,
+    /// Whether the origin itself has said that it may be used again without asking.
+    is_offered: bool,
+    kind: Kind,
     while_revalidating: Millis,
     if_error: Option<Millis>,
 }
@@ -79,6 +84,8 @@ impl Terms {
         let is_forbidden = if said.must_understand { status.canonical_reason().is_none() } else { said.no_store };
         // A response that sets a cookie may be one person's, so only the origin's word makes it everyone's.
         let is_allowed = stated.is_some() || may_guess && (said.public || !fields.contains_key(header::SET_COOKIE));
+        let has_lifetime = !said.no_cache && stated.is_some_and(|lifetime| lifetime > 0);
+        let kind = Kind::of(status, fields, receipt.stream);
         Self {
             receipt,
             initial_age: apparent.max(corrected),
@@ -87,12 +94,16 @@ impl Terms {
             takes_default: code < 400,
             may_be_stored: is_allowed
                 && !(is_forbidden || said.private || code < 200 || NEVER_STORED.contains(&code))
+                && kind != Kind::Endless
                 && vary::names(fields).is_some(),
             has_validator: modified.is_some() || fields.contains_key(header::ETAG),
             no_cache: said.no_cache,
             must_revalidate: said.no_cache || said.must_revalidate || said.proxy_revalidate,
             has_shared_max_age: said.shared_max_age.is_some(),
-            is_for_anyone: said.public || said.must_revalidate || said.shared_max_age.is_some(),
+            // Without a lifetime, `must-revalidate` is how many applications say "do not cache".
+            is_for_anyone: said.public || has_lifetime && (said.must_revalidate || said.shared_max_age.is_some()),
+            is_offered: said.public || has_lifetime || stated.is_some() && said.while_revalidating.is_some(),
+            kind,
             while_revalidating: said.while_revalidating.unwrap_or(0),
             if_error: said.if_error,
         }
@@ -101,12 +112,24 @@ impl Terms {
     /// Whether it may be stored (section 3), and could ever be of use.
     pub fn is_worth_storing(&self, wishes: &Wishes, rule: &Rule) -> bool {
         let is_useful = self.lifetime(rule) > 0 || self.while_revalidating > 0 || self.if_error.is_some();
-        self.may_be_stored && !wishes.no_store && self.is_open_to(wishes) && (is_useful || self.has_validator)
+        self.may_be_stored
+            && !wishes.no_store
+            && self.is_open_to(wishes, rule)
+            && !self.may_be_personal(wishes, rule)
+            && (is_useful || self.has_validator)
     }
 
     /// Section 3.5. It holds both ways: someone who has logged in is not given the page for strangers.
-    pub fn is_open_to(&self, wishes: &Wishes) -> bool {
-        self.is_for_anyone || !wishes.is_authorized
+    pub fn is_open_to(&self, wishes: &Wishes, rule: &Rule) -> bool {
+        (self.is_for_anyone || !wishes.is_authorized)
+            && !(self.kind == Kind::Page && self.may_be_personal(wishes, rule))
+    }
+
+    /// Whether the origin might make this response for the holder of the request's cookie alone, with nobody's word to
+    /// the contrary. A validator does not make it safe: a page's `Last-Modified` is often the same for every user.
+    pub fn may_be_personal(&self, wishes: &Wishes, rule: &Rule) -> bool {
+        wishes.is_identified
+            && !(self.is_offered || self.kind == Kind::Static || rule.is_impersonal && self.lifetime(rule) > 0)
     }
 
     pub fn is_stated(&self) -> bool {
@@ -184,6 +207,6 @@ pub fn personal_fields(fields: &HeaderMap) -> Vec<HeaderName> {
     let mut names = Directives::of(fields).personal;
     // Without these, what is stored would no longer say what it is, or for whom.
     names.retain(|name| !["cache-control", "cdn-cache-control", "content-encoding", "vary"].contains(&name.as_str()));
-    names.push(header::SET_COOKIE);
+    names.extend(["set-cookie", "authentication-info"].map(HeaderName::from_static));
     names
 }

@@ -103,7 +103,8 @@ fn origin(name: String, mut table: Table, files: &dyn Files, problems: &mut Prob
     let host = table
         .take("host")
         .and_then(|value| value.parsed("a host name, with or without a port", problems, checks::host));
-    let general = rule(&mut table, &Rule::default(), problems);
+    // A lifetime for the whole site says nothing about which of its pages are personal.
+    let general = Rule { is_impersonal: false, ..rule(&mut table, &Rule::default(), problems) };
     let mut paths = Vec::new();
     for entry in entries(&mut table, "path", MAX_LISTED, problems) {
         let (prefix, place) = (entry.key.clone(), entry.place.clone());
@@ -120,7 +121,7 @@ fn origin(name: String, mut table: Table, files: &dyn Files, problems: &mut Prob
     rules.paths.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.len()));
     for event in &events {
         // What is pulled for an event stays for its window.
-        let rule = Rule { default_ttl: Some(event.window), ..rules.of(&event.path).clone() };
+        let rule = Rule { default_ttl: Some(event.window), is_impersonal: true, ..rules.of(&event.path).clone() };
         let at = rules.paths.partition_point(|(prefix, _)| prefix.len() >= event.path.len());
         rules.paths.insert(at, (event.path.clone().into(), rule));
     }
@@ -178,6 +179,7 @@ fn rule(table: &mut Table, wider: &Rule, problems: &mut Problems) -> Rule {
         ["client_directives", "cache"].map(|key| table.take(key).and_then(|value| value.flag(problems)));
     Rule {
         default_ttl: default_ttl.or(wider.default_ttl),
+        is_impersonal: default_ttl.is_some(),
         revalidate: revalidate.or(wider.revalidate),
         query: query.unwrap_or_else(|| wider.query.clone()),
         heeds_clients: heeds.unwrap_or(wider.heeds_clients),

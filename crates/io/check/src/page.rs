@@ -7,13 +7,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use ask::web::{self, Sender};
-use ask::{Connector, Query};
+use ask::{Connector, Query, happy_eyeballs};
 use bus::{PageLoad, PagePart, PageRequest};
 use cache::{fields, links};
 use http_body_util::BodyExt;
 use hyper::{Method, header};
 use plan::names::is_within;
-use tokio::net::{TcpSocket, TcpStream};
+use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use url::{Origin, Url};
@@ -174,12 +174,13 @@ impl Visit {
         if let Some((server, name)) =
             self.request.authority.filter(|_| is_in(&self.request.zones)).zip(Name::parse(host).ok())
         {
+            let mut found = Vec::new();
             for rtype in [Rtype::A, Rtype::AAAA] {
                 let reply = Query::new(name.wire(), rtype, None).over_udp(server, self.source(server)).await?;
-                let found: Vec<_> = wire::client::addresses(&reply).map(|address| (address, port).into()).collect();
-                if !found.is_empty() {
-                    return web::permitted(found, public_only);
-                }
+                found.extend(wire::client::addresses(&reply).map(|address| SocketAddr::new(address, port)));
+            }
+            if !found.is_empty() {
+                return web::permitted(found, public_only);
             }
         }
         web::addresses(host, port, public_only).await
@@ -190,18 +191,8 @@ impl Visit {
     }
 
     async fn connect(&self, addresses: Vec<SocketAddr>) -> io::Result<(TcpStream, SocketAddr)> {
-        let mut result = Err(io::ErrorKind::AddrNotAvailable.into());
-        for address in addresses {
-            let attempt = async {
-                let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-                self.source(address).map(|source| socket.bind((source, 0).into())).transpose()?;
-                Ok((socket.connect(address).await?, address))
-            };
-            result = attempt.await;
-            if result.is_ok() {
-                break;
-            }
-        }
-        result
+        let stream = happy_eyeballs::connect(addresses, &self.sources).await?;
+        let address = stream.peer_addr()?;
+        Ok((stream, address))
     }
 }

@@ -111,6 +111,8 @@ pub struct Upload {
     wanted: Option<oneshot::Sender<()>>,
     /// Nothing marks the end.
     chunks: mpsc::Receiver<Option<Bytes>>,
+    /// What was read to have a look, and has yet to be given out.
+    ahead: Option<Bytes>,
     is_whole: bool,
 }
 
@@ -121,13 +123,13 @@ impl Upload {
     /// The receiver hears when the body is first asked for.
     pub fn new(length: Option<u64>) -> (Self, Uploader, oneshot::Receiver<()>) {
         let ((sender, chunks), (wanted, is_wanted)) = (mpsc::channel(2), oneshot::channel());
-        (Self { length, wanted: Some(wanted), chunks, is_whole: false }, Uploader(sender), is_wanted)
+        (Self { length, wanted: Some(wanted), chunks, ahead: None, is_whole: false }, Uploader(sender), is_wanted)
     }
 
     pub fn poll_next(&mut self, context: &mut std::task::Context<'_>) -> std::task::Poll<io::Result<Option<Bytes>>> {
         self.wanted.take().map(|wanted| wanted.send(()));
-        if self.is_whole {
-            return Ok(None).into();
+        if self.ahead.is_some() || self.is_whole {
+            return Ok(self.ahead.take()).into();
         }
         self.chunks.poll_recv(context).map(|chunk| {
             self.is_whole = matches!(chunk, Some(None));
@@ -139,6 +141,21 @@ impl Upload {
 
     pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
         std::future::poll_fn(|context| self.poll_next(context)).await
+    }
+
+    /// Waits for its first byte or its end, and takes nothing out of it.
+    pub async fn is_empty(&mut self) -> bool {
+        loop {
+            match self.next().await {
+                Ok(None) => return true,
+                Ok(Some(chunk)) if chunk.is_empty() => {}
+                // The next to read it gets the error again.
+                first => {
+                    self.ahead = first.ok().flatten();
+                    return false;
+                }
+            }
+        }
     }
 }
 

@@ -115,7 +115,7 @@ impl Engine {
                 (rules.origins, self.site.clone().filter(|_| rules.is_measuring));
         });
         drop(library);
-        let restored = self.certificates.restore(&self.data_dir, &rules.acme);
+        let restored = tls::acme::restore(&self.certificates, &self.data_dir, &rules.acme);
         self.bus.notify(Notice::Certificates);
         (rules.acme, restored)
     }
@@ -254,7 +254,12 @@ impl Edge {
             (self.waiting.take(), &self.engine, self.runtime.enter())
         {
             self.accepting = accept(engine, listeners, &passive)?;
-            tokio::spawn(engine.certificates.clone().keep_ordered(engine.data_dir.clone(), engine.bus.clone(), wanted));
+            tokio::spawn(tls::acme::keep_ordered(
+                engine.certificates.clone(),
+                engine.data_dir.clone(),
+                engine.bus.clone(),
+                wanted,
+            ));
         }
         Ok(())
     }

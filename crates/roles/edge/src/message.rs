@@ -7,8 +7,12 @@ use std::sync::Arc;
 
 use cache::Shape;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, header};
+use tokio::sync::mpsc;
 
 use crate::body::{Body, Piece};
+use crate::origin::{Login, Logins};
+
+const MAX_INTERIMS: usize = 16;
 
 #[derive(Clone)]
 pub struct Request {
@@ -22,9 +26,43 @@ pub struct Request {
     pub client: IpAddr,
     pub is_secure: bool,
     pub wants_websocket: bool,
+    pub visitor: Visitor,
+}
+
+/// What ties a request to its client's connection. The edge's own requests have neither part.
+#[derive(Clone, Default)]
+pub struct Visitor {
+    pub logins: Option<Arc<Logins>>,
+    /// Absent for a client of HTTP/1.0, which would take an interim response for the final one.
+    pub interims: Option<mpsc::Sender<Interim>>,
+}
+
+/// A response of status 1xx, such as Early Hints, which comes before the final one (RFC 9110, section 15.2).
+pub struct Interim {
+    pub status: StatusCode,
+    pub head: Arc<Head>,
+}
+
+impl Interim {
+    /// They are only hints, so those that find it full are dropped.
+    pub fn queue() -> (mpsc::Sender<Self>, mpsc::Receiver<Self>) {
+        mpsc::channel(MAX_INTERIMS)
+    }
 }
 
 impl Request {
+    /// The edge's own request for the whole of what this one asks for. It may outlast the client's connection.
+    pub fn in_background(&self) -> Self {
+        let mut request = Self { method: Method::GET, visitor: Visitor::default(), ..self.clone() };
+        request.make_unconditional();
+        request
+    }
+
+    /// The login of its connection at that site, if it has or begins one.
+    pub fn login(&self, site: &str) -> Option<Arc<Login>> {
+        self.visitor.logins.as_ref()?.join(site, &self.fields)
+    }
+
     pub fn is_read(&self) -> bool {
         self.method == Method::GET || self.method == Method::HEAD
     }

@@ -10,15 +10,15 @@ use bus::{Prefill, PrefillOutcome, PrefillProgress, Prefilled};
 use cache::links::{self, Links, MAX_DOCUMENT_BYTES};
 use cache::{fields, target};
 use foldhash::{HashMap, HashSet};
-use http::{Method, StatusCode, Version, header};
+use http::{HeaderName, Method, StatusCode, Version, header};
 use parking_lot::Mutex;
 use plan::names::is_within;
 use tokio::task::JoinSet;
 use url::{Position, Url};
 
-use crate::message::{Reply, Request, fields_of};
+use crate::message::{Reply, Request, Visitor, fields_of};
 use crate::sites::Address;
-use crate::{Engine, route};
+use crate::{Engine, caching, route};
 
 const MAX_PREFILLS: usize = 16;
 const MAX_URLS: usize = 1_000_000;
@@ -27,6 +27,8 @@ const MAX_JOBS: usize = 64;
 const ABANDON_AFTER: Duration = Duration::from_secs(10);
 /// What browsers send with TLS and without. Where a response varies by it, these variants are fetched too.
 const ENCODINGS: [&[&str]; 2] = [&["gzip, deflate"], &["gzip, deflate, br, zstd", "gzip, deflate, br"]];
+/// Each browser has its own values for these, and a prefill cannot guess them.
+const SENT_BY_BROWSERS: [HeaderName; 3] = [header::ACCEPT, header::ACCEPT_LANGUAGE, header::USER_AGENT];
 
 type Job = Arc<Mutex<(PrefillProgress, Instant)>>;
 
@@ -50,7 +52,17 @@ struct Visit {
 
 impl Engine {
     pub fn prefill(self: &Arc<Self>, order: Prefill) -> Result<PrefillProgress, String> {
-        order.urls.iter().try_for_each(|url| self.sites.load().locate(&Address::parse(url)?).map(drop))?;
+        for url in &order.urls {
+            let address = Address::parse(url)?;
+            self.sites.load().locate(&address)?;
+            if let Some(why) = self.scheme_fault(&address) {
+                return Err(why);
+            }
+            if let Some(start) = target::before_wildcard(&address.target) {
+                let start = input::quote(format!("{}{start}", address.host));
+                return Err(format!("`*` is not a wildcard; name a sitemap, or spider from {start} (--spider)"));
+            }
+        }
         let (last, jobs) = &mut *self.prefills.0.lock();
         jobs.retain(|_, job| job.lock().1.elapsed() < ABANDON_AFTER);
         if jobs.len() >= MAX_PREFILLS {
@@ -61,6 +73,18 @@ impl Engine {
         let job = jobs.entry(*last).or_insert(Arc::new(Mutex::new((progress.clone(), Instant::now()))));
         tokio::spawn(self.clone().crawl(order, job.clone()));
         Ok(progress)
+    }
+
+    /// HTTP and HTTPS have separate copies, so one in a scheme that this edge does not listen for is never asked for.
+    fn scheme_fault(&self, Address { is_secure, host, target }: &Address) -> Option<String> {
+        let [plain, secure, _] = &self.addresses;
+        let (key, other) = match is_secure {
+            true if secure.is_empty() => ("listen_tls", "http"),
+            false if plain.is_empty() => ("listen", "https"),
+            _ => return None,
+        };
+        let url = input::quote(format!("{other}://{host}{target}"));
+        Some(format!("the edge has no `{key}`, so no client could get that copy; prefill {url}"))
     }
 
     pub fn prefill_progress(&self, id: u64) -> Result<PrefillProgress, String> {
@@ -77,16 +101,19 @@ impl Engine {
 
     async fn crawl(self: Arc<Self>, order: Prefill, job: Job) {
         let (mut seen, mut waiting, mut running) = (HashSet::default(), VecDeque::new(), JoinSet::new());
+        let within: Option<Arc<[String]>> = order.within.map(Arc::from);
         let role = if order.sitemap { Role::Sitemap } else { Role::Named };
         let mut found: Vec<Visit> = order.urls.into_iter().map(|url| Visit { url, role, depth: order.depth }).collect();
         while job.lock().1.elapsed() < ABANDON_AFTER {
             for visit in found.drain(..) {
-                let Ok(Address { is_secure, host, target }) = Address::parse(&visit.url) else { continue };
-                if order.within.as_ref().is_some_and(|domains| !domains.iter().any(|domain| is_within(&host, domain))) {
-                    continue;
-                }
-                let (key, progress) =
-                    (crate::store::id([&[is_secure.into()], host.as_bytes(), target.as_bytes()]), &mut job.lock().0);
+                let key = match Address::parse(&visit.url) {
+                    Ok(Address { is_secure, host, target }) => {
+                        crate::store::id([&[is_secure.into()], host.as_bytes(), target.as_bytes()])
+                    }
+                    // Its visit reports what is wrong with it.
+                    Err(_) => crate::store::id([visit.url.as_bytes()]),
+                };
+                let progress = &mut job.lock().0;
                 if seen.len() >= order.limit.min(MAX_URLS) {
                     progress.left_out += usize::from(!seen.contains(&key));
                 } else if seen.insert(key) {
@@ -97,7 +124,7 @@ impl Engine {
             while running.len() < order.jobs.clamp(1, MAX_JOBS)
                 && let Some(visit) = waiting.pop_front()
             {
-                running.spawn(self.clone().visit(visit));
+                running.spawn(self.clone().visit(visit, within.clone()));
             }
             match tokio::time::timeout(Duration::from_secs(1), running.join_next()).await {
                 Ok(Some(Ok((result, links)))) => {
@@ -112,10 +139,11 @@ impl Engine {
         job.lock().0.is_done = true;
     }
 
-    async fn visit(self: Arc<Self>, visit: Visit) -> (Prefilled, Vec<Visit>) {
+    /// `within` is as in [`Prefill`].
+    async fn visit(self: Arc<Self>, visit: Visit, within: Option<Arc<[String]>>) -> (Prefilled, Vec<Visit>) {
         let mut result =
             Prefilled { url: visit.url.clone(), status: 0, bytes: 0, outcome: PrefillOutcome::Failed, reason: None };
-        let links = self.load(&visit, &mut result).await.unwrap_or_else(|why| {
+        let links = self.load(&visit, within.as_deref(), &mut result).await.unwrap_or_else(|why| {
             (result.outcome, result.reason) = (PrefillOutcome::Failed, Some(why));
             Vec::new()
         });
@@ -135,6 +163,7 @@ impl Engine {
             client,
             is_secure: *is_secure,
             wants_websocket: false,
+            visitor: Visitor::default(),
         };
         match self.place(&request) {
             Ok((site, request)) => route::serve(self, &site, request, None).await,
@@ -142,9 +171,22 @@ impl Engine {
         }
     }
 
-    async fn load(self: &Arc<Self>, visit: &Visit, result: &mut Prefilled) -> Result<Vec<Visit>, String> {
+    async fn load(
+        self: &Arc<Self>,
+        visit: &Visit,
+        within: Option<&[String]>,
+        result: &mut Prefilled,
+    ) -> Result<Vec<Visit>, String> {
         let address = Address::parse(&visit.url)?;
+        if within.is_some_and(|domains| !domains.iter().any(|domain| is_within(&address.host, domain))) {
+            return Err("its host is not one of yours".into());
+        }
         self.sites.load().locate(&address)?;
+        if let Some(why) = self.scheme_fault(&address) {
+            result.outcome = PrefillOutcome::Uncacheable;
+            result.reason = Some(why);
+            return Ok(Vec::new());
+        }
         let mut reply = self.get(&address, None).await;
         result.status = reply.status.as_u16();
         if result.status >= 400 {
@@ -180,12 +222,17 @@ impl Engine {
         };
         result.bytes = body.as_ref().map_or(0, |body| body.len() as u64);
         if result.outcome != PrefillOutcome::Uncacheable {
-            result.bytes += drain(&mut reply).await.map_err(broke)?;
+            result.bytes += caching::fill(self, &mut reply).await.map_err(broke)?;
+            let varies_by = cache::vary::names(&reply.head.fields).unwrap_or_default();
+            if let Some(name) = varies_by.iter().find(|name| SENT_BY_BROWSERS.contains(name)) {
+                result.reason = Some(format!("it varies by `{name}`, so browsers will not be given this copy"));
+            }
             for encodings in ENCODINGS[usize::from(address.is_secure)]
                 .iter()
-                .filter(|_| fields::lists(&reply.head.fields, header::VARY, "accept-encoding"))
+                .filter(|_| varies_by.contains(&header::ACCEPT_ENCODING))
             {
-                result.bytes += drain(&mut self.get(&address, Some(encodings)).await).await.map_err(broke)?;
+                result.bytes +=
+                    caching::fill(self, &mut self.get(&address, Some(encodings)).await).await.map_err(broke)?;
             }
         }
 
@@ -229,20 +276,13 @@ impl Engine {
     }
 }
 
-async fn drain(reply: &mut Reply) -> io::Result<u64> {
-    let mut bytes = 0;
-    while let Some(piece) = reply.body.next().await? {
-        bytes += piece.size();
-    }
-    Ok(bytes)
-}
-
 fn why_unstored(reply: &Reply) -> String {
     let fields = &reply.head.fields;
     match fields::text(fields, "cdn-cache-control").or(fields::text(fields, header::CACHE_CONTROL)) {
         _ if reply.verdict.ttl.is_some() => "it is larger than the cache".into(),
         _ if reply.verdict.detail == "fills" => "too many other bodies are filling".into(),
         _ if reply.verdict.forward == "bypass" => "its path has cache = false".into(),
+        _ if cache::Kind::of(reply.status, fields, None) == cache::Kind::Endless => "it is an endless stream".into(),
         _ if cache::vary::names(fields).is_none() => "its `Vary` suits no other request".into(),
         Some(said) => format!("the origin says {}", input::quote(said)),
         None if fields.contains_key(header::SET_COOKIE) => "it sets a cookie, and states no lifetime".into(),

@@ -150,7 +150,8 @@ pub async fn from_origin(
     // These two conditions are for the origin alone (RFC 9111, section 4.3.2).
     let is_for_origin =
         [header::IF_MATCH, header::IF_UNMODIFIED_SINCE].iter().any(|name| request.fields.contains_key(name));
-    if !request.is_read() || upload.is_some() || request.wants_websocket || is_for_origin || !rule.is_cached {
+    let is_for_one_client = request.wants_websocket || request.login(&site.origin.name).is_some();
+    if !request.is_read() || upload.is_some() || is_for_one_client || is_for_origin || !rule.is_cached {
         let why = if request.is_read() { "bypass" } else { "method" };
         return Box::pin(engine.pass(site, &request, upload, why)).await;
     }

@@ -6,16 +6,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ask::Connector;
 use bus::HostStatus;
-use cache::{Millis, target};
+use cache::target;
 use foldhash::HashMap;
 use input::{did_you_mean, quote};
-use parking_lot::Mutex;
 use plan::{Origin, Tls, WebServer};
 use url::{Position, Url};
 
 use crate::live::{Live, Shelves};
 use crate::message::{Request, host_of};
-use crate::origin::{Failure, FailureKind, Pool};
+use crate::origin::{Health, Pool};
 use crate::published::{Mount, layers};
 
 #[derive(Default)]
@@ -38,8 +37,7 @@ pub struct Site {
     pub mounts: Vec<Mount>,
     pub events: Vec<Live>,
     pub counters: Arc<Counters>,
-    pub shunned_until: AtomicU64,
-    fault: Mutex<Option<Arc<str>>>,
+    pub health: Health,
 }
 
 #[derive(Default)]
@@ -107,15 +105,7 @@ impl Builder {
             self.counters.insert(origin.name.clone(), counters.clone());
             let mounts = layers::served(mounts);
             let events = origin.events.iter().map(|event| self.shelves.live(&origin.name, event)).collect();
-            let site = Arc::new(Site {
-                origin,
-                pools,
-                mounts,
-                events,
-                counters,
-                shunned_until: 0.into(),
-                fault: Mutex::default(),
-            });
+            let site = Arc::new(Site { origin, pools, mounts, events, counters, health: Health::default() });
             sites.by_host.extend(hosts(&site.origin).map(|host| (host.clone(), site.clone())));
             sites.all.push(site);
         }
@@ -194,23 +184,6 @@ pub fn rest_of(target: &str, skipped: usize) -> String {
 }
 
 impl Site {
-    /// Logs the origin's failing and recovering, once each.
-    pub fn note(&self, pool: &Arc<Pool>, failure: Option<&Failure>, shun_until: Millis) {
-        if !Arc::ptr_eq(pool, &self.pools[0]) || failure.is_some_and(|failure| failure.kind == FailureKind::Upload) {
-            return;
-        }
-        let was = std::mem::replace(&mut *self.fault.lock(), failure.map(|failure| failure.why.clone()));
-        let (name, WebServer { host, port, .. }) = (&self.origin.name, &pool.server);
-        match (was, failure) {
-            (None, Some(failure)) => {
-                tracing::warn!("the origin of {name}, {host} port {port}, fails: {}", input::printable(&failure.why))
-            }
-            (Some(_), None) => tracing::info!("the origin of {name} responds again"),
-            _ => {}
-        }
-        self.shunned_until.store(shun_until, Relaxed);
-    }
-
     /// The target that a response's reference leads to, if that is at this site.
     pub fn own_target(&self, request: &Request, reference: &str) -> Option<String> {
         let url = Url::parse(&format!("http://{}{}", self.origin.name, request.target)).ok()?.join(reference).ok()?;
@@ -233,7 +206,7 @@ impl Site {
             origin_bytes: counters.origin_bytes.load(Relaxed),
             origin_errors: counters.origin_errors.load(Relaxed),
             backup_responses: counters.backup_responses.load(Relaxed),
-            origin_fault: self.fault.lock().as_deref().map(String::from),
+            origin_fault: self.health.fault(),
         }
     }
 }

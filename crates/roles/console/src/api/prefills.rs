@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bus::{EdgeLink, EdgeReply, EdgeRequest, PrefillOutcome, Prefilled};
+use bus::{EdgeLink, EdgeReply, EdgeRequest, EdgeStatus, PrefillOutcome, Prefilled, Role, Status};
 use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -67,7 +67,7 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
     let order = bus::Prefill { urls, sitemap: false, depth, within: caller.within(), limit: MAX_URLS, jobs: 4 };
     let edges = node.ask_edges("url", &EdgeRequest::Prefill(order))?;
     let host = url.host_str().unwrap_or_default().trim_end_matches('.').to_owned();
-    let job = Job {
+    let mut job = Job {
         started: clock::text(clock::now()),
         holder: caller.app.owners()?.of(&host),
         host,
@@ -75,6 +75,10 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
         edges_running: edges.len(),
         ..Job::default()
     };
+    let missed = missed_edges(&*node.status()?, &job.host, &edges);
+    if missed > 0 {
+        job.fall_short(format!("{missed} of the edges did not take it, and will not be prefilled"));
+    }
     let shared = Arc::new(Mutex::new(job.clone()));
     for (edge, reply) in edges {
         let EdgeReply::Prefill(progress) = reply else { return Err(odd()) };
@@ -85,10 +89,28 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
     Ok(job)
 }
 
+/// How many of a cluster's edges have not started the prefill, of those that may serve the host.
+fn missed_edges(status: &Status, host: &str, started: &[(EdgeLink, EdgeReply)]) -> usize {
+    let has_started = |name: &str| started.iter().any(|(edge, _)| edge.node.as_deref().is_none_or(|node| node == name));
+    let serves = |edge: &EdgeStatus| {
+        edge.hosts.iter().any(|served| served.host == host || served.aliases.iter().any(|alias| alias == host))
+    };
+    let may_serve = |name: &str| status.edges.iter().find(|edge| edge.node == name).is_none_or(serves);
+    let edges = status.nodes.iter().filter(|node| node.roles.contains(&Role::Edge));
+    edges.filter(|node| may_serve(&node.name) && !has_started(&node.name)).count()
+}
+
 async fn follow(edge: EdgeLink, id: u64, job: Arc<Mutex<Job>>) {
-    while let Ok(EdgeReply::Prefill(progress)) = edge.request(EdgeRequest::PrefillProgress(id)).await {
+    loop {
+        let Ok(EdgeReply::Prefill(progress)) = edge.request(EdgeRequest::PrefillProgress(id)).await else {
+            job.lock().fall_short("an edge stopped answering before it had finished".into());
+            break;
+        };
         progress.results.into_iter().for_each(|result| job.lock().add(result));
         if progress.is_done {
+            if progress.left_out > 0 {
+                job.lock().fall_short(format!("it stopped at {MAX_URLS} URLs; `waypost prefill --limit` takes more"));
+            }
             break;
         }
         tokio::time::sleep(ASK_EVERY).await;
@@ -99,6 +121,20 @@ async fn follow(edge: EdgeLink, id: u64, job: Arc<Mutex<Job>>) {
 impl Job {
     fn is_for(&self, caller: &Caller) -> bool {
         caller.sees(&self.host) && caller.account_id().is_none_or(|own| self.holder == Some(own))
+    }
+
+    /// A failure of the prefill as a whole. It is listed first, under the URL that was ordered.
+    fn fall_short(&mut self, why: String) {
+        self.failed += 1;
+        let failure = Prefilled {
+            url: self.url.clone(),
+            status: 0,
+            bytes: 0,
+            outcome: PrefillOutcome::Failed,
+            reason: Some(why),
+        };
+        self.left_out.insert(0, failure);
+        self.left_out.truncate(MAX_LISTED);
     }
 
     fn add(&mut self, result: Prefilled) {

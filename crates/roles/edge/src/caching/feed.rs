@@ -5,7 +5,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use foldhash::HashMap;
@@ -22,6 +24,10 @@ const AHEAD: u64 = 2;
 const WINDOW: usize = 3;
 /// A body is finished for the store, although nobody reads it any more, if it ends within so many.
 const UNWATCHED: u64 = 16;
+/// How long a body that nobody reads is given to end: one that is known to be that short, and any other, which may be
+/// an endless stream.
+const UNWATCHED_SHORT_SECONDS: u32 = 60;
+const UNWATCHED_OTHER_SECONDS: u32 = 2;
 /// So many large bodies may fill at once, however little memory there is.
 const LEAST_LARGE: usize = 64;
 
@@ -159,12 +165,19 @@ impl Feed {
         let (mut at, mut rest, mut is_all_stored) = (slices.start * SLICE_BYTES, Bytes::new(), true);
         download.wanted = at..end;
         let mut counted = None;
+        let is_short = end / SLICE_BYTES <= slices.start + UNWATCHED;
+        let mut abandoned =
+            pin!(self.abandoned(if is_short { UNWATCHED_SHORT_SECONDS } else { UNWATCHED_OTHER_SECONDS }));
         let phase = loop {
             if length.unwrap_or(at) > INLINE_BYTES {
                 counted.get_or_insert_with(|| engine.feeds.large.clone());
             }
             if rest.is_empty() && at < end {
-                rest = match download.next().await {
+                let next = tokio::select! {
+                    next = download.next() => next,
+                    () = &mut abandoned => break Phase::Broken,
+                };
+                rest = match next {
                     Ok(Some(chunk)) => chunk,
                     Ok(None) if length.is_none() => Bytes::new(),
                     _ => break Phase::Broken,
@@ -189,7 +202,7 @@ impl Feed {
                 full
             });
             let full = full.unwrap_or_default();
-            if at > INLINE_BYTES && !full.is_empty() {
+            if at > INLINE_BYTES && !full.is_empty() && (length.is_some() || store.can_ever_hold(at)) {
                 store.put_slice((self.body, slice), full.clone(), length.unwrap_or(at));
             }
             if is_last {
@@ -207,6 +220,15 @@ impl Feed {
             }
         };
         self.end(engine, phase);
+    }
+
+    /// Returns once it has had no reader for so many seconds.
+    async fn abandoned(&self, seconds: u32) {
+        let mut unwatched = 0;
+        while unwatched < seconds {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            unwatched = if self.state.borrow().seats.is_empty() { unwatched + 1 } else { 0 };
+        }
     }
 
     /// Waits until the next slice is wanted, and says whether it ever is.

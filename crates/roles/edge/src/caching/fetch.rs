@@ -28,7 +28,7 @@ fn land(lead: &mut Option<Lead>, outcome: Outcome) {
 
 impl Errand {
     pub(super) async fn fetch(&self, found: Found, verdict: Verdict, mut lead: Option<Lead>) -> Step {
-        let mut response = match self.engine.forward(&self.site, self.question(&found), None).await {
+        let mut response = match self.engine.forward(&self.site, self.question(&found), None, None).await {
             Ok(response) => response,
             Err(failure) => return self.fail(&found, failure, verdict, lead).await,
         };
@@ -147,13 +147,17 @@ impl Errand {
 
     /// The response is for this client alone. It ends the stored one, unless the fault is the origin's or the client's.
     fn keep_apart(&self, found: &Found, response: &Response, mut lead: Option<Lead>) {
-        let is_fresh = found.object.as_ref().is_some_and(|object| object.terms.remaining(self.rule(), now()) > 0);
+        let stored = found.object.as_ref().map(|object| &object.terms);
+        let is_fresh = stored.is_some_and(|terms| terms.remaining(self.rule(), now()) > 0);
+        // What the holder of a cookie is given says nothing about the copy that strangers are.
+        let is_for_others =
+            found.is_for_others || stored.is_some_and(|terms| terms.may_be_personal(&self.wishes, self.rule()));
         let is_no_news = match response.status.as_u16() {
             304 if found.object.is_none() => true,
             400..500 => is_fresh || response.is_beside_the_point(),
             code => code >= 500,
         };
-        if !(is_no_news || self.wishes.is_authorized || self.wishes.no_store) {
+        if !(is_no_news || is_for_others || self.wishes.is_authorized || self.wishes.no_store) {
             self.engine.store.put(found.slot, Record::Unshared(now() + UNSHARED_FOR), &found.ticket);
         }
         land(&mut lead, if response.is_error() { Outcome::Error(response.status) } else { Outcome::Unshared });
@@ -277,12 +281,21 @@ impl Errand {
         (Arc::new(Object { target, status, head, terms, stamp, content, hot: Default::default() }), personal)
     }
 
-    async fn slot_for(&self, object: &Object, Found { ticket, .. }: &Found) -> Id {
-        let (store, names) = (&self.engine.store, vary::names(&object.head.fields).unwrap_or_default());
+    async fn slot_for(&self, object: &Object, Found { ticket, object: replaced, .. }: &Found) -> Id {
+        let store = &self.engine.store;
+        let names_of = |object: &Object| vary::names(&object.head.fields).unwrap_or_default();
+        let known = store.get(ticket.id, ticket).await;
+        let mut names = names_of(object);
+        // Only a different `Vary` for the very same variant shows that the origin has stopped varying by a field.
+        if let Some(Record::Varies(known)) = &known
+            && replaced.as_ref().is_none_or(|replaced| names_of(replaced) == names)
+        {
+            names = vary::merged(&known.names, &names);
+        }
         if names.is_empty() {
             return ticket.id;
         }
-        let varies = match store.get(ticket.id, ticket).await {
+        let varies = match known {
             // After a purge, this may lead to the variants that have come since.
             Some(Record::Varies(varies)) if varies.names == names && store.honours(ticket, self.key()) => varies,
             _ => {

@@ -5,7 +5,9 @@ mod fetch;
 mod flights;
 mod reader;
 
+use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use cache::{Millis, Rule, Standing, Wishes, vary};
 pub use feed::Feeds;
@@ -25,6 +27,8 @@ use crate::{Engine, now};
 
 /// After these a request goes to the origin by itself, and nothing is stored.
 const ROUNDS: usize = 8;
+/// How long the edge reads a body of unknown length for its own sake.
+const MAX_UNSIZED_FILL: Duration = Duration::from_secs(300);
 
 /// What the store has for a request.
 #[derive(Clone)]
@@ -34,6 +38,8 @@ struct Found {
     slot: Id,
     object: Option<Arc<Object>>,
     is_unshared: bool,
+    /// The slot has a response that strangers are given, and this client is not.
+    is_for_others: bool,
 }
 
 enum Step {
@@ -57,7 +63,7 @@ struct Errand {
 
 pub async fn respond(engine: &Arc<Engine>, site: &Arc<Site>, request: &Request, rule: &Rule) -> Reply {
     let wishes = Wishes::of(&request.fields, rule.heeds_clients);
-    let (found, now) = (look_up(engine, site, request, &wishes).await, now());
+    let (found, now) = (look_up(engine, site, request, &wishes, rule).await, now());
     if let Some(object) = &found.object
         && let Content::Inline(bytes) = &object.content
         && object.terms.standing(&wishes, rule, now) == Standing::Usable
@@ -71,6 +77,22 @@ pub async fn respond(engine: &Arc<Engine>, site: &Arc<Site>, request: &Request, 
     Box::pin(errand.run(found)).await
 }
 
+/// Reads a body with no client waiting, so that it is stored, and returns its size. One that may be endless is given up.
+pub async fn fill(engine: &Engine, reply: &mut Reply) -> io::Result<u64> {
+    let patience = if reply.length.is_some() { Duration::MAX } else { MAX_UNSIZED_FILL };
+    let read = async {
+        let mut bytes = 0;
+        while let Some(piece) = reply.body.next().await? {
+            bytes += piece.size();
+            if reply.length.is_none() && !engine.store.can_ever_hold(bytes) {
+                return Err(io::Error::other("it is larger than the cache"));
+            }
+        }
+        Ok(bytes)
+    };
+    tokio::time::timeout(patience, read).await.map_err(|_| io::Error::other("it does not end"))?
+}
+
 fn key<'a>(site: &'a Site, request: &'a Request) -> Key<'a> {
     Key { host: &site.origin.name, target: &request.target, is_secure: request.is_secure }
 }
@@ -79,7 +101,7 @@ fn variant(varies: &Varies, request: &Request) -> Id {
     store::id([b"variant", &varies.salt.to_be_bytes(), &vary::selection(&varies.names, &request.fields)])
 }
 
-async fn look_up(engine: &Engine, site: &Site, request: &Request, wishes: &Wishes) -> Found {
+async fn look_up(engine: &Engine, site: &Site, request: &Request, wishes: &Wishes, rule: &Rule) -> Found {
     let (store, key) = (&engine.store, key(site, request));
     let ticket = store.ticket(key);
     let (mut slot, mut record) = (ticket.id, store.get(ticket.id, &ticket).await);
@@ -88,17 +110,19 @@ async fn look_up(engine: &Engine, site: &Site, request: &Request, wishes: &Wishe
         record = store.get(slot, &ticket).await;
     }
     let is_unshared = matches!(record, Some(Record::Unshared(until)) if now() < until);
+    let mut is_for_others = false;
     let object = match record {
         Some(Record::Object(object)) if store.is_purged(&object, key) => {
             store.remove(slot);
             None
         }
-        Some(Record::Object(object)) if object.target == request.target && object.terms.is_open_to(wishes) => {
-            Some(object)
+        Some(Record::Object(object)) if object.target == request.target => {
+            is_for_others = !object.terms.is_open_to(wishes, rule);
+            Some(object).filter(|_| !is_for_others)
         }
         _ => None,
     };
-    Found { ticket, slot, object, is_unshared }
+    Found { ticket, slot, object, is_unshared: is_unshared || is_for_others && !wishes.is_authorized, is_for_others }
 }
 
 /// A stored response's reply, before the request's conditions are looked at.
@@ -124,7 +148,7 @@ impl Errand {
     }
 
     async fn look_up(&self) -> Found {
-        look_up(&self.engine, &self.site, &self.request, &self.wishes).await
+        look_up(&self.engine, &self.site, &self.request, &self.wishes, self.rule()).await
     }
 
     async fn run(self, mut found: Found) -> Reply {
@@ -192,9 +216,8 @@ impl Errand {
     /// Revalidates with no client waiting, unless that is under way.
     fn refresh(&self, found: &Found) {
         let Turn::Lead(lead) = self.take_turn(found) else { return };
-        let mut request = Request { method: Method::GET, ..(*self.request).clone() };
-        request.make_unconditional();
-        let (errand, found) = (Self { request: Arc::new(request), ..self.clone() }, found.clone());
+        let errand = Self { request: Arc::new(self.request.in_background()), ..self.clone() };
+        let found = found.clone();
         tokio::spawn(async move {
             // What has a strong validator is stored without its body, and filled as it is asked for.
             if !errand.has_moved_on(&found).await
@@ -202,7 +225,8 @@ impl Errand {
                 && reply.verdict.is_stored
                 && cache::strong_validator(&reply.head.fields).is_none()
             {
-                while let Ok(Some(_)) = reply.body.next().await {}
+                // If this fails, the next request finds the object missing, and asks for it.
+                let _ = fill(&errand.engine, &mut reply).await;
             }
         });
     }
@@ -225,7 +249,7 @@ impl Errand {
         // To one who waited for it, it is as new as a response of their own would be.
         let is_usable = has_waited && object.terms.lifetime(self.rule()) > 0
             || object.terms.standing(&self.wishes, self.rule(), now()) == Standing::Usable;
-        if !is_usable || object.target != self.request.target {
+        if !is_usable || object.target != self.request.target || !object.terms.is_open_to(&self.wishes, self.rule()) {
             return Step::Alone;
         }
         match self.present(&object, slot, verdict, feed.map(Seat::at_start)).await {

@@ -4,12 +4,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use http::{Method, StatusCode, header};
+use http::{StatusCode, header};
 
 use super::Errand;
 use super::feed::{self, Feed, Phase, Read, Seat};
 use crate::body::Piece;
-use crate::message::{Request, value};
+use crate::message::value;
 use crate::origin::{Failure, FailureKind};
 use crate::store::{Content, Id, Object, Record, SLICE_BYTES};
 
@@ -161,10 +161,9 @@ impl Source {
         let (Errand { engine, site, request, .. }, ours) = (&self.errand, &self.object.head.fields);
         let length = self.object.length().unwrap_or(0);
         let wanted = run.start * SLICE_BYTES..(run.end * SLICE_BYTES).min(length);
-        let mut request = Request { method: Method::GET, ..(**request).clone() };
-        request.make_unconditional();
+        let mut request = request.in_background();
         request.fields.insert(header::RANGE, value(format!("bytes={}-{}", wanted.start, wanted.end - 1)));
-        let mut response = match engine.forward(site, request, None).await {
+        let mut response = match engine.forward(site, request, None, None).await {
             Ok(response) if response.is_error() || matches!(response.status.as_u16(), 408 | 429) => {
                 return feed.end(
                     engine,

@@ -194,8 +194,11 @@ impl Live {
         };
         let known =
             self.shelf.get(name).and_then(|entry| entry.playlist).filter(|known| known.hash == blake3::hash(&text));
+        let wishes = cache::Wishes::of(&request.fields, false);
         let is_for_anyone = !(request.target.contains('?')
-            || [header::AUTHORIZATION, header::COOKIE].iter().any(|name| request.fields.contains_key(name))
+            || wishes.is_authorized
+            || wishes.is_identified
+            || request.login(&site.origin.name).is_some()
             || fields::lists(&reply.head.fields, header::CACHE_CONTROL, "private"));
         let playlist = known.unwrap_or_else(|| {
             let playlist = Playlist::new(text, self.event.window);

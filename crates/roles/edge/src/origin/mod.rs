@@ -1,5 +1,7 @@
 //! Asking a site's origin, or its backup.
 
+mod health;
+mod login;
 mod pool;
 
 use std::collections::VecDeque;
@@ -12,34 +14,52 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use cache::{Millis, fields, target};
+pub use health::Health;
+use health::Rank;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, header};
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
+pub use login::{Login, Logins};
 pub use pool::{Failure, FailureKind, Outgoing, Pool};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::body::{Body, Upload};
-use crate::message::{Head, Reply, Request, Verdict, value};
+use crate::message::{Head, Interim, Reply, Request, Verdict, value};
 use crate::sites::{Counters, Site, hosts};
 use crate::{Engine, now};
 
-/// After the origin could not be reached, its backup is asked first for this long.
-const SHUN: Millis = 5000;
+/// How long a body of unknown length is waited for, to see whether it is empty.
+const FIRST_BYTE_WAIT: Duration = Duration::from_secs(1);
 /// More caches than this in a row can only be a loop.
 const MAX_HOPS: usize = 10;
 const CDN_LOOP: &str = "cdn-loop";
 /// An origin may build its links from these, and they are not in the key. So no client may set them.
-const UNKEYED: [&str; 9] = [
+const UNKEYED: [&str; 19] = [
     "forwarded",
+    "front-end-https",
     "x-forwarded-host",
+    "x-forwarded-path",
     "x-forwarded-port",
     "x-forwarded-prefix",
+    "x-forwarded-proto",
+    "x-forwarded-protocol",
     "x-forwarded-scheme",
-    "x-http-method-override",
+    "x-forwarded-server",
+    "x-forwarded-ssl",
+    "x-forwarded-uri",
+    "x-host",
+    "x-original-host",
+    "x-original-uri",
     "x-original-url",
     "x-real-ip",
     "x-rewrite-url",
+    "x-url-scheme",
 ];
+/// They make a request into one of another method, so a GET that has one may not bring what the others would get.
+const METHOD_OVERRIDES: [&str; 3] = ["x-http-method", "x-http-method-override", "x-method-override"];
+/// A request of any other method is expected to have a body, so it states its length even if that is 0 (RFC 9110,
+/// section 8.6).
+const BODILESS: [Method; 5] = [Method::GET, Method::HEAD, Method::DELETE, Method::OPTIONS, Method::TRACE];
 
 /// An origin's response, without what concerned the connection.
 pub struct Response {
@@ -100,11 +120,12 @@ impl Download {
         Ok(None)
     }
 
-    /// The body as far as about `limit`. It is still given out afterwards.
+    /// The body as far as about `limit`. It is still given out afterwards. One that drips on without end is an error.
     pub async fn preview(&mut self, limit: usize) -> io::Result<Bytes> {
         let mut seen = Vec::new();
+        let deadline = Instant::now() + self.patience;
         while seen.len() < limit
-            && let Some(chunk) = self.read().await?
+            && let Some(chunk) = timeout_at(deadline, self.read()).await??
         {
             seen.extend_from_slice(&chunk);
         }
@@ -160,8 +181,15 @@ impl Engine {
     }
 
     /// Leaves the cache out, but for what the response shows to have changed (RFC 9111, section 4.4).
-    pub async fn pass(&self, site: &Site, request: &Request, upload: Option<Upload>, why: &'static str) -> Reply {
-        let response = match self.forward(site, request.clone(), upload).await {
+    pub async fn pass(&self, site: &Site, request: &Request, mut upload: Option<Upload>, why: &'static str) -> Reply {
+        // Many servers refuse a chunked request, and some clients of HTTP/2 end one that has no body with an empty frame.
+        if let Some(body) = upload.as_mut().filter(|body| body.length.is_none())
+            && timeout(FIRST_BYTE_WAIT, body.is_empty()).await == Ok(true)
+        {
+            upload = None;
+        }
+        let login = request.login(&site.origin.name);
+        let response = match self.forward(site, request.clone(), upload, login.as_deref()).await {
             Ok(response) => response,
             Err(failure) => return failure.reply(Verdict::forward(why)),
         };
@@ -175,51 +203,37 @@ impl Engine {
         response.relay(Verdict::forward(why))
     }
 
-    /// Sends the request as it is, but for the fields that a gateway adds.
+    /// Sends the request as it is, but for the fields that a gateway adds. With a `login` it goes over that client's own
+    /// connections, and its response must not be shared.
     pub async fn forward(
         &self,
         site: &Site,
         request: Request,
-        mut upload: Option<Upload>,
+        upload: Option<Upload>,
+        login: Option<&Login>,
     ) -> Result<Response, Failure> {
-        let (fields, can_repeat) =
-            (self.outgoing_fields(site, &request), upload.is_none() && request.method.is_idempotent());
-        let (asked, has_body) = (now(), upload.is_some());
-        let mut pools: Vec<&Arc<Pool>> = site.pools.iter().collect();
-        if asked < site.shunned_until.load(Relaxed) {
-            pools.reverse();
+        let mut forwarding = Forwarding {
+            site,
+            fields: self.outgoing_fields(site, &request),
+            can_repeat: upload.is_none() && request.method.is_idempotent(),
+            request,
+            upload,
+            login,
+            is_sent: false,
+        };
+        let mut servers: Vec<_> = [Rank::Primary, Rank::Backup].into_iter().zip(&site.pools).collect();
+        if site.health.is_shunned() {
+            servers.reverse();
         }
         let mut outcome = Err(Failure::new(FailureKind::Unreachable, "there is none"));
-        for pool in pools {
-            let target = format!("{}{}", pool.server.base, target::encoded(&request.target));
-            let uri: http::Uri =
-                target.parse().map_err(|_| Failure::new(FailureKind::Upload, "the URL is malformed"))?;
-            let (mut may_reuse, mut is_sent) = (true, false);
-            let result = loop {
-                let link = match pool.link(may_reuse).await {
-                    Ok(link) => link,
-                    Err(failure) => break Err(failure),
-                };
-                let body =
-                    upload.take().map_or(Outgoing::Fixed(None), |upload| Outgoing::Passed(upload, Arc::default()));
-                let mut outgoing = http::Request::new(body);
-                (*outgoing.method_mut(), *outgoing.uri_mut()) = (request.method.clone(), uri.clone());
-                *outgoing.headers_mut() = framed(fields.clone(), outgoing.body());
-                site.counters.origin_requests.fetch_add(1, Relaxed);
-                (may_reuse, is_sent) = (link.is_reused, true);
-                match link.send(outgoing).await {
-                    // The server may have closed an idle connection just as we wrote to it.
-                    Err(failure) if failure.kind == FailureKind::Broken && may_reuse && can_repeat => may_reuse = false,
-                    result => break result,
-                }
-            };
-            site.note(pool, result.as_ref().err(), if is_sent { 0 } else { now() + SHUN });
-            let result = result.and_then(|response| receive(site, pool, &request, response, asked));
+        for (rank, pool) in servers {
+            let result = forwarding.ask(pool).await;
+            forwarding.note(rank, pool, &result);
             let is_good = result.as_ref().is_ok_and(|response| !response.is_error());
             if result.is_ok() || outcome.is_err() {
                 outcome = result;
             }
-            if is_good || is_sent && (has_body || !can_repeat) {
+            if is_good || forwarding.is_sent && !forwarding.can_repeat {
                 break;
             }
         }
@@ -229,10 +243,7 @@ impl Engine {
     fn outgoing_fields(&self, site: &Site, request: &Request) -> HeaderMap {
         let mut fields = HeaderMap::with_capacity(request.fields.len() + 8);
         fields.insert(header::HOST, value(&site.origin.host));
-        let is_passed = |name: &HeaderName| {
-            !UNKEYED.contains(&name.as_str()) || name == "x-http-method-override" && !request.is_read()
-        };
-        for (name, value) in request.fields.iter().filter(|(name, _)| is_passed(name)) {
+        for (name, value) in request.fields.iter().filter(|(name, _)| is_passed(name, request)) {
             fields.append(name, value.clone());
         }
         let version = match request.version {
@@ -260,12 +271,99 @@ fn extend(fields: &mut HeaderMap, name: HeaderName, member: &str) {
     }
 }
 
-/// The library would send a GET without its body, if that had no length.
-fn framed(mut fields: HeaderMap, body: &Outgoing) -> HeaderMap {
-    if let Outgoing::Passed(Upload { length: None, .. }, _) = body {
-        fields.insert(header::TRANSFER_ENCODING, value("chunked"));
+/// CGI and its heirs read `_` in a field's name as `-`, so both spellings count.
+fn is_passed(name: &HeaderName, request: &Request) -> bool {
+    let plain = || name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+    let is_in = |names: &[&str]| names.iter().any(|listed| listed.bytes().eq(plain()));
+    !(is_in(&UNKEYED) || request.is_read() && is_in(&METHOD_OVERRIDES))
+}
+
+/// One request on its way to a site's servers.
+struct Forwarding<'a> {
+    site: &'a Site,
+    request: Request,
+    fields: HeaderMap,
+    upload: Option<Upload>,
+    login: Option<&'a Login>,
+    can_repeat: bool,
+    /// Whether the server that was last asked may have got some of it.
+    is_sent: bool,
+}
+
+impl Forwarding<'_> {
+    async fn ask(&mut self, pool: &Arc<Pool>) -> Result<Response, Failure> {
+        let target = format!("{}{}", pool.server.base, target::encoded(&self.request.target));
+        let uri: http::Uri = target.parse().map_err(|_| Failure::new(FailureKind::Upload, "the URL is malformed"))?;
+        let asked = now();
+        let mut may_reuse = true;
+        self.is_sent = false;
+        loop {
+            let private = match self.login {
+                Some(login) => Some(login.turn(&pool.server).await),
+                None => None,
+            };
+            let link = pool.link(may_reuse, private).await?;
+            let is_reused = link.is_reused;
+            self.site.counters.origin_requests.fetch_add(1, Relaxed);
+            self.is_sent = true;
+            match link.send(self.outgoing(uri.clone())).await {
+                // The server may have closed an idle connection just as we wrote to it.
+                Err(failure) if failure.kind == FailureKind::Broken && is_reused && self.can_repeat => {
+                    may_reuse = false
+                }
+                result => return receive(self.site, pool, &self.request, result?, asked),
+            }
+        }
     }
-    fields
+
+    fn outgoing(&mut self, uri: http::Uri) -> http::Request<Outgoing> {
+        let mut fields = self.fields.clone();
+        match &self.upload {
+            // The library would send a GET without its body, if that had no length.
+            Some(Upload { length: None, .. }) => _ = fields.insert(header::TRANSFER_ENCODING, value("chunked")),
+            None if !BODILESS.contains(&self.request.method) => _ = fields.insert(header::CONTENT_LENGTH, value("0")),
+            _ => {}
+        }
+        let body = self.upload.take().map_or(Outgoing::Fixed(None), |upload| Outgoing::Passed(upload, Arc::default()));
+        let mut outgoing = http::Request::new(body);
+        *outgoing.method_mut() = self.request.method.clone();
+        *outgoing.uri_mut() = uri;
+        *outgoing.headers_mut() = fields;
+        if let Some(client) = self.request.visitor.interims.clone() {
+            hyper::ext::on_informational(&mut outgoing, move |response| {
+                // The edge says 100 itself, to a client that expects it.
+                if response.status() != StatusCode::CONTINUE {
+                    let mut fields = response.headers().clone();
+                    fields::remove_one_hop(&mut fields);
+                    fields.remove(header::CONTENT_LENGTH);
+                    // A client that has left, or is slow to read, goes without the hint.
+                    let _ = client.try_send(Interim { status: response.status(), head: Head::new(fields) });
+                }
+            });
+        }
+        outgoing
+    }
+
+    fn note(&self, rank: Rank, pool: &Pool, result: &Result<Response, Failure>) {
+        let Site { origin, pools, counters, health, .. } = self.site;
+        let fault = match result {
+            Err(failure) if failure.kind == FailureKind::Upload => return,
+            Err(failure) => Some(failure.why.clone()),
+            // With no backup, the client is given the error, and it shows among the site's own.
+            Ok(response) if response.is_error() && pools.len() > 1 => {
+                let sequel = if rank == Rank::Primary && self.can_repeat { ", so the backup is asked" } else { "" };
+                Some(format!("it said {}{sequel}", response.status).into())
+            }
+            Ok(_) => None,
+        };
+        let is_good = result.as_ref().is_ok_and(|response| !response.is_error());
+        counters.origin_errors.fetch_add((!is_good).into(), Relaxed);
+        match rank {
+            Rank::Primary => health.note_reach(self.is_sent),
+            Rank::Backup => _ = counters.backup_responses.fetch_add(is_good.into(), Relaxed),
+        }
+        health.note(&origin.name, rank, &pool.server, fault);
+    }
 }
 
 /// A `Location` as clients must have it, where it names the path of the origin's `url`, or its own address.

@@ -14,7 +14,7 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use plan::WebServer;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Notify, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use crate::body::Upload;
@@ -95,18 +95,25 @@ impl hyper::body::Body for Outgoing {
     }
 }
 
+pub type Sender = SendRequest<Outgoing>;
+
+/// The place of a connection that is one client's own, held for as long as a request uses it.
+pub type Private = OwnedMutexGuard<Option<Sender>>;
+
 pub struct Pool {
     pub server: WebServer,
     tls: Option<Result<Connector, String>>,
     /// The newest last.
-    idle: Mutex<Vec<(SendRequest<Outgoing>, Instant)>>,
+    idle: Mutex<Vec<(Sender, Instant)>>,
     places: Arc<Semaphore>,
 }
 
 /// A connection that is ready for a request.
 pub struct Link {
     pool: Arc<Pool>,
-    sender: SendRequest<Outgoing>,
+    sender: Sender,
+    /// Where it goes after the request, if not to the pool.
+    private: Option<Private>,
     pub is_reused: bool,
 }
 
@@ -120,10 +127,15 @@ impl Pool {
         self.idle.lock().retain(|(sender, since)| sender.is_ready() && since.elapsed() < KEEP_IDLE);
     }
 
-    pub async fn link(self: &Arc<Self>, may_reuse: bool) -> Result<Link, Failure> {
-        while let Some((sender, _)) = may_reuse.then(|| self.idle.lock().pop()).flatten() {
+    /// With a `private` place, the connection neither comes from the pool nor goes to it.
+    pub async fn link(self: &Arc<Self>, may_reuse: bool, mut private: Option<Private>) -> Result<Link, Failure> {
+        let mut take_idle = || match &mut private {
+            Some(place) => place.take(),
+            None => self.idle.lock().pop().map(|(sender, _)| sender),
+        };
+        while let Some(sender) = may_reuse.then(&mut take_idle).flatten() {
             if sender.is_ready() {
-                return Ok(Link { pool: self.clone(), sender, is_reused: true });
+                return Ok(Link { pool: self.clone(), sender, private, is_reused: true });
             }
         }
         let unreachable = |why: String| Failure::new(FailureKind::Unreachable, why);
@@ -132,10 +144,10 @@ impl Pool {
         let connected = timeout(CONNECT_TIMEOUT.min(self.server.timeout), self.connect(place)).await;
         let sender =
             connected.map_err(|_| Failure::new(FailureKind::TimedOut, "it did not take the connection in time"))?;
-        Ok(Link { pool: self.clone(), sender: sender.map_err(unreachable)?, is_reused: false })
+        Ok(Link { pool: self.clone(), sender: sender.map_err(unreachable)?, private, is_reused: false })
     }
 
-    async fn connect(&self, place: OwnedSemaphorePermit) -> Result<SendRequest<Outgoing>, String> {
+    async fn connect(&self, place: OwnedSemaphorePermit) -> Result<Sender, String> {
         let stream = ask::web::connect(&self.server.host, self.server.port, self.server.public_only)
             .await
             .map_err(|error| input::cause(&error))?;
@@ -149,7 +161,7 @@ impl Pool {
     }
 }
 
-async fn handshake<S>(stream: S, place: OwnedSemaphorePermit) -> Result<SendRequest<Outgoing>, String>
+async fn handshake<S>(stream: S, place: OwnedSemaphorePermit) -> Result<Sender, String>
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
@@ -166,7 +178,7 @@ where
 impl Link {
     /// The server's time runs from when the request last moved.
     pub async fn send(self, request: http::Request<Outgoing>) -> Result<http::Response<Incoming>, Failure> {
-        let Self { pool, mut sender, .. } = self;
+        let Self { pool, mut sender, private, .. } = self;
         let moved = if let Outgoing::Passed(_, moved) = request.body() { moved.clone() } else { Arc::default() };
         let mut responding = std::pin::pin!(sender.send_request(request));
         let response = loop {
@@ -179,9 +191,12 @@ impl Link {
             }
         };
         tokio::spawn(async move {
-            if sender.ready().await.is_ok()
-                && let Some(mut idle) = Some(pool.idle.lock()).filter(|idle| idle.len() < MAX_IDLE)
-            {
+            if sender.ready().await.is_err() {
+                return;
+            }
+            if let Some(mut place) = private {
+                *place = Some(sender);
+            } else if let Some(mut idle) = Some(pool.idle.lock()).filter(|idle| idle.len() < MAX_IDLE) {
                 idle.push((sender, Instant::now()));
             }
         });

@@ -12,13 +12,14 @@ use http::{Method, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::parse::{self, Parsed, Refusal, Source};
 use super::wire::{self, Wire};
 use super::{Connection, IDLE_TURN, http2};
 use crate::body::{Body, Piece, Upload};
-use crate::message::{Reply, encode_field};
+use crate::message::{Interim, Reply, Visitor, encode_field};
 use crate::route::Exchange;
 
 const READ_BYTES: usize = 4096;
@@ -26,6 +27,9 @@ const READ_BYTES: usize = 4096;
 const COPY_BELOW: usize = 4096;
 /// A socket that is closed with input unread is reset, and the client may then lose the reply.
 const LINGER: Duration = Duration::from_secs(2);
+/// A client that has closed its end may still be reading, which only a write can show. So it is taken to have left when
+/// there has been nothing to write for this long.
+const HANG_UP_AFTER: Duration = Duration::from_secs(2);
 const TUNNEL_IDLE: Duration = Duration::from_secs(600);
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
@@ -44,8 +48,17 @@ struct Manner {
     keeps_alive: bool,
 }
 
+/// A request's body that has yet to be read.
+struct Incoming<'a> {
+    /// What has come behind the head.
+    buffer: &'a mut BytesMut,
+    length: Option<u64>,
+    expects_continue: bool,
+}
+
 pub async fn serve<S: Wire + AsyncRead + 'static>(connection: Arc<Connection>, mut stream: S) -> io::Result<()> {
     let (mut input, mut output, mut is_first) = (BytesMut::new(), Vec::new(), true);
+    let (interim_sender, mut interims) = Interim::queue();
     loop {
         let parsed = match next(&connection, &mut stream, &mut input, std::mem::take(&mut is_first)).await? {
             Next::Request(parsed) => parsed,
@@ -62,24 +75,27 @@ pub async fn serve<S: Wire + AsyncRead + 'static>(connection: Arc<Connection>, m
             }
             Next::End => return timeout(LINGER, stream.shutdown()).await?,
         };
-        let Parsed { request, length, expects_continue, keeps_alive } = parsed;
+        let Parsed { mut request, length, expects_continue, keeps_alive } = parsed;
         let manner = Manner {
             is_old: request.version == Version::HTTP_10,
             is_head: request.method == Method::HEAD,
             keeps_alive,
         };
+        request.visitor = Visitor {
+            logins: Some(connection.logins.clone()),
+            interims: (!manner.is_old).then(|| interim_sender.clone()),
+        };
         let mut exchange = Exchange::begin(&connection.engine, request);
         let goes_on = if length == Some(0) {
-            let mut reply = exchange.respond(None).await;
+            let mut reply = respond(&connection, &mut stream, &mut exchange, &mut interims).await?;
             let goes_on = send(&connection, (&mut stream, &mut output), &mut reply, manner, &mut exchange.sent).await?;
             if let Body::Tunnel(origin) = reply.body {
                 return Box::pin(tunnel((stream, input.freeze()), origin, exchange)).await;
             }
             goes_on
         } else {
-            let (source, sink) = tokio::io::split(&mut stream);
-            let source = Source { stream: source, buffer: &mut input, stall: connection.engine.limits.stall() };
-            Box::pin(with_body(&connection, (source, sink), &mut exchange, (length, expects_continue), manner)).await?
+            let body = Incoming { buffer: &mut input, length, expects_continue };
+            Box::pin(with_body(&connection, &mut stream, body, &mut exchange, &mut interims, manner)).await?
         };
         drop(exchange);
         if !goes_on {
@@ -125,41 +141,85 @@ async fn next(
     }
 }
 
+/// The reply to a request without a body. Interim responses are sent as they come.
+async fn respond(
+    connection: &Connection,
+    wire: &mut impl Wire,
+    exchange: &mut Exchange<'_>,
+    interims: &mut mpsc::Receiver<Interim>,
+) -> io::Result<Reply> {
+    let mut responding = pin!(exchange.respond(None));
+    let reply = loop {
+        tokio::select! {
+            biased;
+            reply = &mut responding => break reply,
+            Some(interim) = interims.recv() => send_interim(connection, wire, &interim).await?,
+        }
+    };
+    while let Ok(interim) = interims.try_recv() {
+        send_interim(connection, wire, &interim).await?;
+    }
+    Ok(reply)
+}
+
+async fn send_interim(
+    connection: &Connection,
+    wire: &mut impl Wire,
+    Interim { status, head }: &Interim,
+) -> io::Result<()> {
+    let reason = if status.as_u16() == 103 { Some("Early Hints") } else { status.canonical_reason() };
+    let line = format!("HTTP/1.1 {} {}\r\n", status.as_str(), reason.unwrap_or_default());
+    wire::write(wire, [line.as_bytes(), &head.encoded, b"\r\n"], connection.engine.limits.stall()).await
+}
+
 /// Reads the request's body while the reply is made and sent, since an origin may answer before it has read all.
 async fn with_body(
     connection: &Connection,
-    (source, mut sink): (Source<'_, impl AsyncRead + Unpin>, impl Wire),
+    stream: &mut (impl Wire + AsyncRead),
+    Incoming { buffer, length, mut expects_continue }: Incoming<'_>,
     exchange: &mut Exchange<'_>,
-    (length, mut expects_continue): (Option<u64>, bool),
+    interims: &mut mpsc::Receiver<Interim>,
     mut manner: Manner,
 ) -> io::Result<bool> {
-    let ((upload, uploader, mut is_wanted), stall) = (Upload::new(length), source.stall);
-    let (mut reading, mut is_read) = (pin!(source.body(length, uploader)), None);
+    let stall = connection.engine.limits.stall();
+    let (upload, uploader, mut is_wanted) = Upload::new(length);
+    let mut output = Vec::new();
     let mut reply = {
-        let mut responding = pin!(exchange.respond(Some(upload)));
-        loop {
-            tokio::select! {
-                biased;
-                result = &mut reading, if is_read.is_none() => is_read = Some(result.is_ok()),
-                reply = &mut responding => break reply,
-                wanted = &mut is_wanted, if expects_continue => {
-                    expects_continue = false;
-                    if wanted.is_ok() {
-                        wire::write(&mut sink, [b"HTTP/1.1 100 Continue\r\n\r\n"], stall).await?;
+        let (source, mut sink) = tokio::io::split(&mut *stream);
+        let mut reading = pin!(Source { stream: source, buffer, stall }.body(length, uploader));
+        let mut is_read = None;
+        let mut reply = {
+            let mut responding = pin!(exchange.respond(Some(upload)));
+            loop {
+                tokio::select! {
+                    biased;
+                    result = &mut reading, if is_read.is_none() => is_read = Some(result.is_ok()),
+                    reply = &mut responding => break reply,
+                    wanted = &mut is_wanted, if expects_continue => {
+                        expects_continue = false;
+                        if wanted.is_ok() {
+                            wire::write(&mut sink, [b"HTTP/1.1 100 Continue\r\n\r\n"], stall).await?;
+                        }
                     }
+                    Some(interim) = interims.recv() => send_interim(connection, &mut sink, &interim).await?,
                 }
             }
+        };
+        while let Ok(interim) = interims.try_recv() {
+            send_interim(connection, &mut sink, &interim).await?;
         }
+        manner.keeps_alive &= is_read == Some(true);
+        if is_read.is_none() {
+            let mut sending = pin!(send(connection, (&mut sink, &mut output), &mut reply, manner, &mut exchange.sent));
+            return tokio::select! {
+                goes_on = &mut sending => goes_on,
+                _ = reading => sending.await,
+            };
+        }
+        reply
     };
-    manner.keeps_alive &= is_read == Some(true);
-    let mut output = Vec::new();
-    let mut sending = pin!(send(connection, (&mut sink, &mut output), &mut reply, manner, &mut exchange.sent));
-    loop {
-        tokio::select! {
-            result = &mut reading, if is_read.is_none() => is_read = Some(result.is_ok()),
-            goes_on = &mut sending => return goes_on,
-        }
-    }
+    // Only the whole stream can tell when the client hangs up.
+    send(connection, (stream, &mut output), &mut reply, manner, &mut exchange.sent).await
 }
 
 /// Says whether another request may follow.
@@ -206,7 +266,7 @@ async fn stream(
     stall: Duration,
     sent: &mut u64,
 ) -> io::Result<()> {
-    while let Some(piece) = reply.body.next().await? {
+    while let Some(piece) = next_piece(wire, &mut reply.body).await? {
         let size = piece.size();
         if reply.length.is_some_and(|length| *sent + size > length) {
             return Err(io::ErrorKind::InvalidData.into());
@@ -219,6 +279,17 @@ async fn stream(
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
     wire::write(wire, [if is_chunked { b"0\r\n\r\n" } else { b"" }], stall).await
+}
+
+async fn next_piece(wire: &mut impl Wire, body: &mut Body) -> io::Result<Option<Piece>> {
+    let mut next = pin!(body.next());
+    loop {
+        match timeout(HANG_UP_AFTER, &mut next).await {
+            Ok(piece) => return piece,
+            Err(_) if wire.has_hung_up() => return Err(io::ErrorKind::ConnectionAborted.into()),
+            Err(_) => {}
+        }
+    }
 }
 
 fn encode(reply: &Reply, name: &str, manner: Manner, is_chunked: bool, out: &mut Vec<u8>) {

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
@@ -18,7 +19,7 @@ use tokio::time::timeout;
 use super::wire::within;
 use super::{Connection, IDLE_TURN, MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::body::{Upload, Uploader};
-use crate::message::{Reply, Request, host_of, value};
+use crate::message::{Head, Interim, Reply, Request, Visitor, host_of, value};
 use crate::route::Exchange;
 
 const MAX_STREAMS: u32 = 128;
@@ -65,29 +66,59 @@ pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWr
 async fn answer(
     connection: Arc<Connection>,
     request: http::Request<RecvStream>,
-    respond: SendResponse<Bytes>,
+    mut respond: SendResponse<Bytes>,
 ) -> io::Result<()> {
     let (parts, body) = request.into_parts();
     let (engine, is_head) = (&connection.engine, parts.method == Method::HEAD);
     let length = parts.headers.get(header::CONTENT_LENGTH).and_then(|length| fields::number(length.as_bytes()));
-    let mut exchange = match read(&connection, parts) {
+    let expects_continue = parts.headers.contains_key(header::EXPECT);
+    let (interim_sender, mut interims) = Interim::queue();
+    let visitor = Visitor { logins: Some(connection.logins.clone()), interims: Some(interim_sender) };
+    let mut exchange = match read(&connection, parts, visitor) {
         Ok(request) => Exchange::begin(engine, request),
         Err((status, why)) => {
             return send(&connection, respond, engine.refuse(status, "malformed", why), is_head, &mut 0).await;
         }
     };
-    if body.is_end_stream() || length == Some(0) {
-        let reply = exchange.respond(None).await;
-        return send(&connection, respond, reply, is_head, &mut exchange.sent).await;
-    }
-    let (upload, uploader, _) = Upload::new(length);
     let mut reading = JoinSet::new();
-    reading.spawn(receive(body, uploader, engine.limits.stall()));
-    let reply = Box::pin(exchange.respond(Some(upload))).await;
+    let mut upload = None;
+    if !(body.is_end_stream() || length == Some(0)) {
+        let (incoming, uploader, _) = Upload::new(length);
+        upload = Some(incoming);
+        reading.spawn(receive(body, uploader, engine.limits.stall()));
+        if expects_continue {
+            send_interim(&mut respond, &Interim { status: StatusCode::CONTINUE, head: Head::new(Default::default()) });
+        }
+    }
+    let reply = {
+        let mut responding = pin!(exchange.respond(upload));
+        loop {
+            tokio::select! {
+                biased;
+                reply = &mut responding => break reply,
+                Some(interim) = interims.recv() => send_interim(&mut respond, &interim),
+            }
+        }
+    };
+    while let Ok(interim) = interims.try_recv() {
+        send_interim(&mut respond, &interim);
+    }
     send(&connection, respond, reply, is_head, &mut exchange.sent).await
 }
 
-fn read(connection: &Connection, parts: http::request::Parts) -> Result<Request, (StatusCode, &'static str)> {
+fn send_interim(respond: &mut SendResponse<Bytes>, interim: &Interim) {
+    let mut response = Response::new(());
+    *response.status_mut() = interim.status;
+    *response.headers_mut() = interim.head.fields.clone();
+    // If the stream is gone, sending the final response fails too. Until then others may be waiting for that response.
+    let _ = respond.send_informational(response);
+}
+
+fn read(
+    connection: &Connection,
+    parts: http::request::Parts,
+    visitor: Visitor,
+) -> Result<Request, (StatusCode, &'static str)> {
     let (mut fields, target) = (parts.headers, parts.uri.path_and_query().map_or("", |target| target.as_str()));
     let named = fields.remove(header::HOST).map(|host| host_of(host.as_bytes()));
     let host = match (parts.uri.authority().map(|authority| host_of(authority.as_str().as_bytes())), named) {
@@ -116,6 +147,7 @@ fn read(connection: &Connection, parts: http::request::Parts) -> Result<Request,
         client: connection.client,
         is_secure: connection.is_secure,
         wants_websocket: false,
+        visitor,
     })
 }
 
@@ -166,7 +198,14 @@ async fn stream_body(
     stall: Duration,
     sent: &mut u64,
 ) -> io::Result<()> {
-    while let Some(mut piece) = reply.body.next().await? {
+    loop {
+        let next = tokio::select! {
+            biased;
+            next = reply.body.next() => next?,
+            // The origin may stay silent for long after the client has left.
+            _ = poll_fn(|context| stream.poll_reset(context)) => return Err(io::ErrorKind::ConnectionAborted.into()),
+        };
+        let Some(mut piece) = next else { break };
         while let Some(mut block) = piece.take().await? {
             while !block.is_empty() {
                 stream.reserve_capacity(block.len());

@@ -21,6 +21,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use crate::Engine;
+use crate::origin::Logins;
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const MAX_FIELDS: usize = 128;
@@ -63,6 +64,7 @@ pub struct Connection {
     pub engine: Arc<Engine>,
     pub client: IpAddr,
     is_secure: bool,
+    logins: Arc<Logins>,
 }
 
 /// An IPv6 client has a whole /64 to itself.
@@ -83,7 +85,7 @@ impl Connection {
         }
         by_client.insert(owner(client), theirs + 1);
         gate.open.fetch_add(1, Relaxed);
-        Some(Self { engine: engine.clone(), client, is_secure })
+        Some(Self { engine: engine.clone(), client, is_secure, logins: Arc::default() })
     }
 
     /// Whether a connection that has been idle for `time` should go.

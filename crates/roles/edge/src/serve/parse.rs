@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use super::{MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::body::Uploader;
-use crate::message::{Request, host_of};
+use crate::message::{Request, Visitor, host_of};
 
 const MAX_LINE_BYTES: usize = 4096;
 const READ_BYTES: usize = 64 << 10;
@@ -86,7 +86,8 @@ pub fn head(buffer: &mut BytesMut, client: IpAddr, is_secure: bool) -> Result<Op
     let expects_continue = fields.remove(header::EXPECT).is_some() && !is_old;
     fields::remove_one_hop(&mut fields);
     buffer.advance(size);
-    let request = Request { method, version, host, target, fields, client, is_secure, wants_websocket };
+    let visitor = Visitor::default();
+    let request = Request { method, version, host, target, fields, client, is_secure, wants_websocket, visitor };
     Ok(Some(Parsed { request, length, expects_continue, keeps_alive }))
 }
 

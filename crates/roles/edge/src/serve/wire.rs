@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice};
 use std::pin::pin;
-use std::task::Poll;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use socket2::SockRef;
@@ -20,15 +20,32 @@ pub trait Wire: AsyncWrite + Unpin + Send {
     fn bare(&self) -> Option<&TcpStream> {
         None
     }
+
+    /// Whether the client is known to have closed its end, or its half of it.
+    fn has_hung_up(&self) -> bool {
+        false
+    }
 }
 
 impl Wire for TcpStream {
     fn bare(&self) -> Option<&TcpStream> {
         Some(self)
     }
+
+    fn has_hung_up(&self) -> bool {
+        match pin!(self.ready(Interest::READABLE)).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(ready)) => ready.is_read_closed(),
+            Poll::Ready(Err(_)) => true,
+            Poll::Pending => false,
+        }
+    }
 }
 
-impl Wire for Box<TlsStream<TcpStream>> {}
+impl Wire for Box<TlsStream<TcpStream>> {
+    fn has_hung_up(&self) -> bool {
+        self.get_ref().0.has_hung_up()
+    }
+}
 
 impl<W: AsyncWrite + Send> Wire for WriteHalf<W> {}
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use bus::{CertificateStatus, SharedCertificate};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use http::{StatusCode, header};
 use listen::{Certificate, Pair};
 use parking_lot::Mutex;
@@ -20,6 +20,8 @@ use crate::message::{Head, Reply, Request, Verdict, fields_of};
 use crate::rfc3339;
 
 const MAX_PROOFS: usize = 10_000;
+/// How the cluster's key for a certificate from an authority starts.
+const ORDERED_KEY: &str = "acme ";
 const CHALLENGES: &str = "/.well-known/acme-challenge/";
 
 #[derive(Debug, Default)]
@@ -29,38 +31,39 @@ struct Table {
     first: Option<Arc<CertifiedKey>>,
 }
 
-/// An origin's certificate from an authority.
+/// An origin that wants certificates from an authority. Its names may be spread over several.
 #[derive(Clone, Debug, Default)]
 struct Ordered {
     names: Vec<String>,
-    certificate: Option<Certificate>,
     fault: Option<String>,
 }
+
+/// The certificates that this edge has ordered, each by one of its names.
+type Issued = BTreeMap<String, Arc<Certificate>>;
 
 #[derive(Debug, Default)]
 struct Sources {
     pairs: Vec<Pair>,
+    /// By origin.
     ordered: BTreeMap<String, Ordered>,
+    issued: Issued,
+    /// Counts the times that those two were replaced.
+    generation: u64,
     /// The cluster's, by their keys there.
-    shared: BTreeMap<String, Certificate>,
-}
-
-fn shared_key(origin: &str) -> String {
-    format!("acme {origin}")
+    shared: BTreeMap<String, Arc<Certificate>>,
+    /// For each name, the newest certificate that this edge or another has ordered.
+    latest: HashMap<String, Arc<Certificate>>,
 }
 
 impl Sources {
-    /// With the later of this edge's certificate and the cluster's.
-    fn orders(&self) -> BTreeMap<String, Ordered> {
-        let mut orders = self.ordered.clone();
-        for (origin, order) in &mut orders {
-            let is_later =
-                |shared: &&Certificate| order.certificate.as_ref().is_none_or(|own| own.valid[0] < shared.valid[0]);
-            if let Some(shared) = self.shared.get(&shared_key(origin)).filter(is_later) {
-                (order.certificate, order.fault) = (Some(shared.clone()), None);
-            }
+    fn find_latest(&mut self) {
+        let shared = self.shared.iter().filter(|(key, _)| key.starts_with(ORDERED_KEY));
+        let mut all: Vec<&Arc<Certificate>> = shared.chain(&self.issued).map(|(_, certificate)| certificate).collect();
+        all.sort_by_key(|certificate| certificate.valid);
+        self.latest.clear();
+        for certificate in all {
+            self.latest.extend(certificate.names.iter().map(|name| (name.clone(), certificate.clone())));
         }
-        orders
     }
 }
 
@@ -106,8 +109,7 @@ impl Certificates {
         let sources = self.sources.lock();
         let files =
             sources.pairs.iter().map(|pair| (format!("file {}", pair.certificate.names.join(" ")), &pair.certificate));
-        let orders =
-            sources.ordered.iter().filter_map(|(origin, it)| Some((shared_key(origin), it.certificate.as_ref()?)));
+        let orders = sources.issued.iter().map(|(name, certificate)| (format!("{ORDERED_KEY}{name}"), &**certificate));
         files
             .chain(orders)
             .map(|(key, it)| SharedCertificate { key, issued: it.valid[0], pem: (*it.pem).clone() })
@@ -118,11 +120,41 @@ impl Certificates {
         let parse = |SharedCertificate { key, pem: [chain, secret], .. }| {
             Some((
                 key,
-                Certificate::parse(chain.as_bytes(), secret.as_bytes()).ok().filter(|it| it.valid[1] > crate::now())?,
+                Certificate::parse(chain.as_bytes(), secret.as_bytes())
+                    .ok()
+                    .filter(|it| it.valid[1] > crate::now())?
+                    .into(),
             ))
         };
         let shared = shared.into_iter().filter_map(parse).collect();
         self.change(|sources| sources.shared = shared);
+    }
+
+    fn set_orders(&self, ordered: BTreeMap<String, Ordered>, issued: Issued) {
+        self.change(|sources| {
+            sources.ordered = ordered;
+            sources.issued = issued;
+            sources.generation += 1;
+        });
+    }
+
+    fn generation(&self) -> u64 {
+        self.sources.lock().generation
+    }
+
+    fn add_issued(&self, issued: Issued) {
+        self.change(|sources| sources.issued.extend(issued));
+    }
+
+    fn set_fault(&self, origin: &str, fault: Option<String>) {
+        if let Some(ordered) = self.sources.lock().ordered.get_mut(origin) {
+            ordered.fault = fault;
+        }
+    }
+
+    /// The newest certificate from an authority that has this name.
+    fn latest(&self, name: &str) -> Option<Arc<Certificate>> {
+        self.sources.lock().latest.get(name).cloned()
     }
 
     /// Answers a challenge from now on. A proof is no secret, and is of no use once its order has ended.
@@ -137,9 +169,9 @@ impl Certificates {
     fn change(&self, change: impl FnOnce(&mut Sources)) {
         let (mut sources, mut table) = (self.sources.lock(), Table::default());
         change(&mut sources);
+        sources.find_latest();
         let mut all: Vec<&Certificate> = sources.pairs.iter().map(|pair| &pair.certificate).collect();
-        all.extend(sources.ordered.values().filter_map(|ordered| ordered.certificate.as_ref()));
-        all.extend(sources.shared.values());
+        all.extend(sources.issued.values().chain(sources.shared.values()).map(Arc::as_ref));
         table.first = all.first().map(|certificate| certificate.key.clone());
         // Of two for one name, the one that lasts longer is shown.
         all.reverse();
@@ -172,14 +204,20 @@ impl Certificates {
             expires: Some(expiry(certificate)),
             fault: fault.clone(),
         };
-        let of_order = |Ordered { names, certificate, fault }: &Ordered| CertificateStatus {
+        let of_order = |Ordered { names, fault }: &Ordered| CertificateStatus {
             names: names.clone(),
             source: "acme".into(),
-            expires: certificate.as_ref().map(expiry),
+            expires: names
+                .iter()
+                .filter_map(|name| sources.latest.get(name))
+                .map(|latest| latest.valid[1])
+                .min()
+                .map(rfc3339),
             fault: fault.clone(),
         };
+        let wanted: HashSet<&String> = sources.ordered.values().flat_map(|ordered| &ordered.names).collect();
         let is_listed = |key: &str, shared: &Certificate| {
-            key.strip_prefix(&shared_key("")).is_some_and(|origin| sources.ordered.contains_key(origin))
+            key.starts_with(ORDERED_KEY) && shared.names.iter().any(|name| wanted.contains(name))
                 || sources.pairs.iter().any(|pair| pair.certificate.names == shared.names)
         };
         let others = sources.shared.iter().filter(|(key, shared)| !is_listed(key, shared)).map(|(_, shared)| {
@@ -190,7 +228,7 @@ impl Certificates {
                 fault: None,
             }
         });
-        sources.pairs.iter().map(of_pair).chain(sources.orders().values().map(of_order)).chain(others).collect()
+        sources.pairs.iter().map(of_pair).chain(sources.ordered.values().map(of_order)).chain(others).collect()
     }
 }
 
