@@ -87,12 +87,6 @@ fn text(reply: &Value, changes: &[Value]) -> String {
             .map(|line| format!("  {}\n", printable(&line.replace('\t', " "))));
         format!("{action} {kind} {}\n{}\n", printable(&name), lines.collect::<String>())
     };
-    let (queries, moved) =
-        (reply["replay"]["queries"].as_u64().unwrap_or(0), reply["replay"]["moved_share"].as_f64().unwrap_or(0.0));
-    let kind = if reply["replay_is_simulated"] == true { "simulated" } else { "recent" };
-    let noun = input::plural(queries as usize, "query");
-    let replay =
-        (queries > 0).then(|| format!("replay: {:.1}% of {queries} {kind} {noun} would go elsewhere\n", 100.0 * moved));
     let end = match reply["revision"].as_u64() {
         Some(number) => format!("revision {number} is live, with {}\n", count(changes.len(), "change")),
         None if changes.is_empty() => format!("nothing differs from revision {}\n", reply["base"]),
@@ -102,7 +96,26 @@ fn text(reply: &Value, changes: &[Value]) -> String {
         let rows = nodes.iter().map(|node| cells(node, ["name", "revision", "state"]));
         Rows::new(["NODE", "REVISION", "STATE"], rows).text()
     });
-    changes.iter().map(one).chain(replay).chain(nodes).chain([end]).collect()
+    changes.iter().map(one).chain(replay_text(reply)).chain(nodes).chain([end]).collect()
+}
+
+/// How many queries would move, and each server's share before and after. Nothing, if no query was replayed.
+fn replay_text(reply: &Value) -> Option<String> {
+    let replay = &reply["replay"];
+    let queries = replay["queries"].as_u64().filter(|queries| *queries > 0)?;
+    let percent = |share: &Value| format!("{:.1}%", 100.0 * share.as_f64().unwrap_or(0.0));
+    let kind = if reply["replay_is_simulated"] == true { "simulated" } else { "recent" };
+    let noun = input::plural(queries as usize, "query");
+    let mut text =
+        format!("replay: {} of {queries} {kind} {noun} would go elsewhere\n", percent(&replay["moved_share"]));
+    if let Some(servers) = replay["servers"].as_array().filter(|servers| !servers.is_empty()) {
+        let rows = servers.iter().map(|server| {
+            let [service, name, target] = cells(server, ["service", "server", "target"]);
+            [service, name, target, percent(&server["live_share"]), percent(&server["candidate_share"])]
+        });
+        text += &Rows::new(["SERVICE", "SERVER", "TARGET", "NOW", "AFTER"], rows).text();
+    }
+    Some(text)
 }
 
 fn read(path: &Path) -> Result<Vec<Entry>, Invalid> {

@@ -11,6 +11,7 @@ pub mod handover;
 mod history;
 pub mod logins;
 mod mail;
+mod page_checks;
 mod plan;
 mod prices;
 mod query_log;

@@ -89,6 +89,20 @@ fn every_branch_of_an_alias_is_followed_and_another_accounts_servers_stay_unname
 }
 
 #[test]
+fn push_lists_each_servers_share() {
+    let world = World::with("");
+    let push = |weight: u32| {
+        let servers = format!("a.address = '127.0.0.1'\nb = {{ address = '127.0.0.2', weight = {weight} }}");
+        world.folder.write("plan.toml", format!("[service.'{WWW}'.server]\n{servers}"));
+        world.folder.run("push plan.toml").stdout.split_whitespace().collect::<Vec<_>>().join(" ")
+    };
+    push(1);
+    let text = push(9);
+    assert!(text.contains("replay: 40.0% of 1 simulated query would go elsewhere"), "{text}");
+    assert!(text.contains(&format!("{WWW} b 127.0.0.2 50.0% 90.0%")), "{text}");
+}
+
+#[test]
 fn replay_lists_each_servers_share() {
     let plan = |weight: u32| {
         format!(

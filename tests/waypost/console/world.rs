@@ -43,7 +43,11 @@ impl World {
     }
 
     pub fn start(folder: Folder) -> Self {
-        let node = folder.serve();
+        Self::around(folder.serve(), folder)
+    }
+
+    /// For a node that was started from `folder` in some other way than the usual.
+    pub fn around(node: Node, folder: Folder) -> Self {
         let token = folder.run("token create --role admin").stdout.trim().into();
         Self { admin: Api { address: addresses(&node.process.log, "console on http://")[0], token }, node, folder }
     }

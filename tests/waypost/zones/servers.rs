@@ -3,10 +3,13 @@
 use std::net::SocketAddr;
 use std::process::Command;
 
+use serde_json::json;
 use wire::Rtype;
 
 use super::world::*;
-use crate::support::node::Folder;
+use crate::console::filling::Form;
+use crate::console::world::World;
+use crate::support::node::{AUTHORITY, Folder};
 use crate::support::peer::{Peer, dig, free_address, output};
 use crate::support::wait_until;
 
@@ -88,6 +91,44 @@ fn bind_and_knot_follow_a_signed_zone_through_an_update_and_a_failover() {
                 + "\n",
         );
         output(Command::new("dnssec-verify").args(["-o", APEX, "copy.zone"]).current_dir(&folder.0));
+    }
+}
+
+#[test]
+#[ignore = "needs named and knotd"]
+fn bind_and_knot_follow_an_edit_in_the_console_and_its_undoing() {
+    for program in ["named", "knotd"] {
+        let address = free_address();
+        let folder = Folder::with(&format!("{KEYS}{AUTHORITY}[console]\nlisten = '127.0.0.1:0'\n"));
+        folder.write("secret", SECRET);
+        let world = World::start(folder);
+        let zone = json!([{
+            "kind": "zone",
+            "name": APEX,
+            "settings": { "file": "z", "transfer_key": "one", "notify": address.to_string() },
+            "files": { "z": zone_file(300, 1, "www A 192.0.2.1\n") },
+        }]);
+        let (status, reply) = world.admin.put_all(zone);
+        assert_eq!(status, 200, "{reply}");
+        wait_until("the zone can be fetched", || transfer(world.node.dns, None, Some("one")).is_ok());
+        let _peer = start(program, (address, world.node.dns), false);
+        wait_until("it has the zone", || answer(address, "www", Rtype::A) == "NOERROR 192.0.2.1");
+
+        // The user leaves the serial as it is, and the zone's refresh time is an hour.
+        let editor = format!("/plan/zone/{APEX}");
+        let mut admin = world.visitor();
+        let form = Form::open(&mut admin, &editor, "Review");
+        let edited = form.with("records", &form.get("records").replace("192.0.2.1", "192.0.2.2"));
+        let reviewed = edited.with("step", "review").then(&mut admin, "Make it live");
+        assert_eq!(reviewed.with("step", "apply").send(&mut admin).word(), "303");
+        wait_until("it has the edit", || answer(address, "www", Rtype::A) == "NOERROR 192.0.2.2");
+        assert_eq!(whole(address), whole(world.node.dns));
+
+        let edited_serial = serial(address);
+        let revision = world.admin.get("/plan")["revision"].take();
+        world.admin.ok(&format!("POST /revisions/{revision}/rollback"), json!({ "base": revision }));
+        wait_until("it has the old address", || answer(address, "www", Rtype::A) == "NOERROR 192.0.2.1");
+        assert!(serial(address) > edited_serial);
     }
 }
 
