@@ -127,7 +127,9 @@ impl Auditor {
             }
             self.spool.release(number);
         }
-        Ok(())
+        // A record that was added just now can be read. One that is still first and cannot be holds up the others.
+        let is_stuck = self.spool.wait_after(0).is_some() && self.spool.after(0).is_none();
+        if is_stuck { Err(format!("the oldest file in `{FOLDER}` in the data folder cannot be read")) } else { Ok(()) }
     }
 }
 

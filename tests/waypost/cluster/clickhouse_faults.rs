@@ -84,7 +84,8 @@ fn pruning_that_is_refused_is_reported_and_holds_up_no_figure() {
         }
         let metrics = crate::support::web::request(node.address("metrics on http://"), "GET /metrics");
         assert!(metrics.contains("waypost_job_failing{job=\"pruning\"} 1"), "{metrics}");
-        assert!(api.get("/overview")["concerns"].to_string().contains("not today"));
+        // The console keeps the status for a second.
+        wait_until("the overview has it", || api.get("/overview")["concerns"].to_string().contains("not today"));
         if !node.process().log.contains("pruning fails") {
             node.process().expect("pruning fails");
         }

@@ -120,13 +120,14 @@ fn suite(Network { console, authorities, edges }: &Network<'_>, probed: &str) {
 
     // The console.
     let api = console.api();
-    let url = format!("http://{WWW}:{}/page", edges[0].address("delivering HTTP on ").port());
-    let site = api.ok("POST /page-check", json!({ "url": url }))["sites"][0].take();
-    assert_eq!([&site["site"], &site["loads"][0]["parts"][0]["status"]], [&json!(probed), &json!(200)]);
     let status = console.folder.json("status");
     let queries = status["services"][0]["queries"].as_f64().unwrap();
     wait_until("the history has all", || api.total("queries") == queries);
     assert_eq!(api.get("/traffic/queries?q=www.example")["total"], queries as u64);
+    // This comes after the count, since a lookup that a node makes of itself is left out of the query log.
+    let url = format!("http://{WWW}:{}/page", edges[0].address("delivering HTTP on ").port());
+    let site = api.ok("POST /page-check", json!({ "url": url }))["sites"][0].take();
+    assert_eq!([&site["site"], &site["loads"][0]["parts"][0]["status"]], [&json!(probed), &json!(200)]);
     assert_eq!([&api.get("/overview")["concerns"], &api.get("/hosts")["total"]], [&json!([]), &json!(1)]);
     console.run("drain spare");
     wait_until("that is recorded", || api.get(&format!("/events?subject={WWW}"))["items"][0]["part"] == "spare");

@@ -187,3 +187,23 @@ fn the_ways_in_and_out_are_there() {
     admin.send("POST /logout", "", &[("_csrf", value(page.text(), "_csrf"))]);
     assert_has(&world.admin, "log_out", &[]);
 }
+
+#[test]
+fn a_purge_on_a_node_without_an_edge_is_not_there() {
+    let world = World::with("");
+    assert_eq!(world.admin.call("POST /purge", json!({ "url": format!("http://{WWW}/a") })).0, 503);
+    assert!(!world.admin.get("/audit").to_string().contains("Purged"));
+}
+
+#[test]
+fn a_customers_revisions_do_not_name_the_providers_token() {
+    let world = World::with("");
+    let (_, acme) = world.customer("Acme", json!({ "domains": [WWW] }));
+    let script = world.admin.token_for(json!({ "name": "Globex migration", "role": "admin" }));
+    assert_eq!(script.put("service", WWW, service("127.0.0.7")).0, 200);
+    assert_eq!(
+        [&acme.get("/revisions")["items"][0]["author"], &acme.get("/revisions/1")["author"]],
+        ["the provider"; 2]
+    );
+    assert!(world.admin.get("/revisions/1")["author"].as_str().unwrap().contains("Globex"));
+}

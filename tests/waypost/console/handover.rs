@@ -397,6 +397,50 @@ fn the_provider_can_serve_what_is_withheld_again_and_the_next_holder_still_gets_
     world.admin.ok("POST /revisions/2/rollback", json!({}));
     world.admin.ok("POST /published/rollback", json!({ "url": format!("{SHOP}/files/"), "version": 1 }));
     assert_eq!(served(&world, SHOP), before);
+    wait_until("it is recorded", || world.admin.total(&format!("edge_requests&subject={SHOP}")) > 0.0);
     let (_, second) = customer(&world, "Second", "shop.test");
-    assert_eq!(second.get("/plan")["total"], 0);
+    assert_eq!([&second.get("/plan")["total"], &second.get("/published")["total"]], [0, 0]);
+    assert_eq!(world.fetch(SHOP, "/files/a").word(), "421");
+    assert_eq!(second.total(&format!("edge_requests&subject={SHOP}")), 0.0);
+    let erasing = world.admin.get("/plan")["revision"].take();
+    assert_eq!(world.admin.call(&format!("POST /revisions/{erasing}/rollback"), json!({})).0, 409);
+}
+
+#[test]
+fn a_zone_that_its_holder_removed_leaves_no_updates_for_the_next() {
+    let world = world_with_update_key();
+    let (account, first) = customer(&world, "First", APEX);
+    add_signed_zone(&world.admin);
+    assert_eq!(update(world.node.dns, "add added TXT private"), "NOERROR");
+    first.ok("POST /revisions", json!({ "base": 1, "remove": [{ "kind": "zone", "name": APEX }] }));
+    set_terms(&world.admin, account, "closed", &[]);
+    add_signed_zone(&world.admin);
+    customer(&world, "Second", APEX);
+    assert_eq!(answer(world.node.dns, "added", Rtype::TXT), "NXDOMAIN");
+}
+
+#[test]
+fn terms_that_cannot_be_saved_let_no_check_reach_private_networks() {
+    let world = World::with("");
+    let (account, acme) = world.customer("Acme", json!({ "domains": [WWW] }));
+    assert_eq!(acme.put("service", WWW, service("127.0.0.7")).0, 200);
+    let is_confined = || world.admin.get(&format!("/plan/service/{WWW}"))["settings"]["public_only"] == true;
+    let database = rusqlite::Connection::open(world.folder.0.path().join("data/console/console.sqlite")).unwrap();
+    let refuse = "CREATE TRIGGER refuse BEFORE UPDATE ON accounts BEGIN SELECT raise(FAIL, 'no'); END";
+    database.execute_batch(refuse).unwrap();
+    let terms = json!({ "state": "active", "domains": [WWW], "private_networks": true });
+    assert_eq!(world.admin.call(&format!("PUT /accounts/{account}/terms"), json!({ "terms": terms })).0, 500);
+    assert!(is_confined());
+    database.execute_batch("DROP TRIGGER refuse").unwrap();
+    set_terms(&world.admin, account, "active", &[WWW]);
+    assert!(!is_confined());
+}
+
+#[test]
+fn the_name_that_an_account_is_given_is_reviewed_like_one_that_was_chosen() {
+    let world = World::with("");
+    let name = "www.acme-1.example.test";
+    assert_eq!(world.admin.put("service", name, service("127.0.0.7")).0, 200);
+    world.customer("Acme", json!({}));
+    assert_eq!(world.admin.get(&format!("/plan/service/{name}"))["settings"]["public_only"], true);
 }

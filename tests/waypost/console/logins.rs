@@ -209,7 +209,8 @@ fn inviting_a_known_user_with_another_role_or_account_is_refused() {
     }
     assert_eq!(world.folder.run("invite eye@example.test --role admin").code, 1);
 
-    // Without a role, it is a link for a lost password.
+    // With the user's own role or with none, it is a link for a lost password.
+    link_for(&world.admin, "gil@globex.test", "customer", None);
     assert_eq!(world.folder.run("invite ops@example.test").code, 0);
     assert_eq!(world.folder.run("invite gil@globex.test").code, 0);
     assert_eq!(user(&world.admin, "ops@example.test")["role"], "admin");

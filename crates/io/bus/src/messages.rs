@@ -156,4 +156,7 @@ pub struct DrainReport {
     /// The servers that it named, as they are now.
     pub servers: Vec<ServerStatus>,
     pub warnings: Vec<String>,
+    /// Those of the warnings that are about nodes which lack the change. They are not for customers to read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub node_warnings: Vec<String>,
 }

@@ -143,7 +143,7 @@ pub struct ServerStatus {
     pub in_use: bool,
     /// How many answers have held it.
     pub answers: u64,
-    /// Why it is down or drained.
+    /// Why it is down or drained, or why this node cannot check it.
     pub reason: Option<String>,
     /// Smoothed; absent if it is not known.
     pub load: Option<f64>,

@@ -50,7 +50,13 @@ pub fn keep_earlier(folder: &Folder, epoch: Epoch) -> Result<(), String> {
 
 /// For the zones that have a folder but no steward. Each failure is logged, and the zone's next steward tries again.
 pub fn sweep(data_dir: &Path, tenures: &Tenures, has_steward: impl Fn(&Name) -> bool) {
-    for entry in fs::read_dir(data_dir.join(FOLDERS[1])).into_iter().flatten().flatten() {
+    let zones = data_dir.join(FOLDERS[1]);
+    let entries: Vec<_> = match fs::read_dir(&zones).and_then(Iterator::collect) {
+        Ok(entries) => entries,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return,
+        Err(error) => return tracing::error!("cannot list {}: {}", zones.display(), input::cause(&error)),
+    };
+    for entry in entries {
         let Ok(zone) = Name::parse(&entry.file_name().to_string_lossy()) else { continue };
         let folder = Folder::of(data_dir, &zone);
         if has_steward(&zone) || !folder.tenure.starts_with(entry.path()) {

@@ -264,7 +264,7 @@ impl State {
                 warnings.insert(format!("server `{}` is still {reason}", status.server));
             }
         }
-        DrainReport { servers, warnings: warnings.into_iter().collect() }
+        DrainReport { servers, warnings: warnings.into_iter().collect(), node_warnings: Vec::new() }
     }
 }
 

@@ -83,7 +83,8 @@ impl Envoy {
             }
         };
         if let Reply::Drains(report) = &mut reply {
-            report.warnings.extend(warnings);
+            report.warnings.extend(warnings.iter().cloned());
+            report.node_warnings = warnings;
         }
         Ok(reply)
     }

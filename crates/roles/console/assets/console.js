@@ -16,11 +16,21 @@ const closest = (event, selector) => (event.target instanceof Element ? event.ta
 
 /** Whether a form has been sent, and the page waits for the next one. */
 let isLeaving = false;
-addEventListener("pageshow", () => (isLeaving = false));
+/** Tells one showing of this page from the next, as when Back brings it up again. */
+let showing = "";
+addEventListener("pageshow", () => {
+  isLeaving = false;
+  showing = String(Math.random());
+});
+
+// A button in a live part, such as Drain, may be needed again after Back, and must then not count as a repeat.
+document.addEventListener("formdata", (event) => {
+  if (closest(event, "[data-live]")) event.formData.set("_showing", showing);
+});
 
 /** Each page has a token of its own, which would make every part with a button differ, so both get the same one.
- * That is the newest, since a page that Back has brought up has used its own. Only while a form is on its way does the
- * old one stay, so that a second click is known as a repeat. @param {Document} newest */
+ * That is the newest, since the user may have logged in again. Only while a form is on its way does the old one stay,
+ * so that a second click is known as a repeat. @param {Document} newest */
 function shareToken(newest) {
   const token = (isLeaving ? document : newest).querySelector("[name=_csrf]")?.getAttribute("value") ?? "";
   for (const input of [...all("[name=_csrf]"), ...all("[name=_csrf]", newest)]) input.setAttribute("value", token);

@@ -83,7 +83,7 @@ impl Node {
         };
         let refused = |why: String| {
             if why == bus::NO_EDGE {
-                Problem::unavailable(why)
+                Problem::no_edge()
             } else if bus::is_of_reach(&why) {
                 Problem::unavailable(told(why))
             } else {
@@ -125,7 +125,7 @@ impl Node {
     }
 
     pub fn edges(&self) -> Result<Vec<EdgeLink>> {
-        Some(self.bus.edges()).filter(|edges| !edges.is_empty()).ok_or(Problem::unavailable(bus::NO_EDGE))
+        Some(self.bus.edges()).filter(|edges| !edges.is_empty()).ok_or_else(Problem::no_edge)
     }
 
     /// The edges that take the request. `field` is blamed if none does.

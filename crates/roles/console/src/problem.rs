@@ -23,6 +23,9 @@ pub struct Problem {
     /// Of a change that waits for its review.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub consequences: Option<Box<Consequences>>,
+    /// No node has the role that was asked. So nothing has changed, which is not certain of another 503.
+    #[serde(skip)]
+    pub is_role_absent: bool,
 }
 
 impl Problem {
@@ -35,6 +38,7 @@ impl Problem {
             field: None,
             faults: Vec::new(),
             consequences: None,
+            is_role_absent: false,
         }
     }
 
@@ -65,6 +69,10 @@ impl Problem {
 
     pub fn unavailable(detail: impl Into<String>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
+    }
+
+    pub fn no_edge() -> Self {
+        Self { is_role_absent: true, ..Self::unavailable(bus::NO_EDGE) }
     }
 
     /// The cause goes to the log, since it may name the node's files.

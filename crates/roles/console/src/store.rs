@@ -81,6 +81,8 @@ const VERSION_2: &str = "
         PRIMARY KEY (entry, account));
     CREATE INDEX audit_views_by_account ON audit_views (account, entry);
 
+    ALTER TABLE revisions ADD COLUMN public_author TEXT;
+
     CREATE TABLE receipts (digest TEXT PRIMARY KEY, sender TEXT NOT NULL, created INTEGER NOT NULL, sealed TEXT);
     CREATE INDEX receipts_by_sender ON receipts (sender, created);
 

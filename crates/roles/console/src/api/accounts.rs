@@ -74,11 +74,18 @@ pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccou
     caller.need(Need::Admin)?;
     let app = &caller.app;
     let _turn = app.granting.lock();
-    let blank = Account { details: details.clone().checked("details.")?, ..Account::default() };
+    // The id is part of the name that an account without a domain is given.
+    let last_id = "SELECT coalesce((SELECT seq FROM sqlite_sequence WHERE name = 'accounts'), 0)";
+    app.db.catch_up()?;
+    let id = 1 + app.db.read(|db| db.query_row(last_id, [], |row| row.get::<_, i64>(0)))?;
+    let blank = Account { id, details: details.clone().checked("details.")?, ..Account::default() };
     let handover = prepare(caller, &blank, terms.clone(), reviewed.as_ref())?;
     handover.begin(caller, blank.id)?;
     let account = changing_terms(app, |db| {
         let account = Account::read(db, insert(db, details.clone(), Vec::new())?)?;
+        if account.id != id && terms.domains.is_empty() {
+            return Err(Problem::conflict("another account was made meanwhile; try again"));
+        }
         grant(app, db, &account, terms.clone(), &handover)
     })?;
     Ok(Saved { warnings: handover::finish(caller, &handover, &blank, &account), account })
@@ -145,11 +152,15 @@ pub fn set_terms(caller: &Caller, NewTerms { account, terms, base, reviewed }: N
     let old = get(caller, OneAccount { account })?;
     version::check(base.as_ref(), &old.terms_version, TERMS)?;
     let handover = prepare(caller, &old, terms.clone(), reviewed.as_ref())?;
+    let gather_usage = || {
+        let is_billed = terms.price_list.is_some() || ends_its_prices(&old, &terms);
+        if is_billed { invoicing::gather_usage(app) } else { Ok(()) }
+    };
+    // If the history is away, that is found out before anything is erased.
+    gather_usage()?;
     let store = || {
         handover.begin(caller, old.id)?;
-        if terms.price_list.is_some() || ends_its_prices(&old, &terms) {
-            invoicing::gather_usage(app)?;
-        }
+        gather_usage()?;
         changing_terms(app, |db| {
             let stored = Account::read(db, old.id)?;
             // The handover was worked out from the old terms, which another console may have changed since.
@@ -160,10 +171,9 @@ pub fn set_terms(caller: &Caller, NewTerms { account, terms, base, reviewed }: N
     match store() {
         Ok(account) => Ok(Saved { warnings: handover::finish(caller, &handover, &old, &account), account }),
         Err(mut problem) => {
-            // The terms stay as they were, so what has been taken out of the plan goes back.
-            let restored = get(caller, OneAccount { account }).and_then(|account| withheld::restore(caller, &account));
-            if !restored.is_ok_and(|warnings| warnings.is_empty()) {
-                problem.detail += "; some of the account's entries are withheld until its terms are saved";
+            let is_undone = get(caller, OneAccount { account }).and_then(|stored| handover::abandon(caller, &stored));
+            if !matches!(is_undone, Ok(true)) {
+                problem.detail += "; some of the account's entries are withheld or changed until its terms are saved";
             }
             Err(problem)
         }

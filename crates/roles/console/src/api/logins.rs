@@ -149,7 +149,11 @@ pub struct Invite {
 pub fn invite(caller: &Caller, Invite { email, role, account }: Invite) -> Result<Invitation> {
     caller.need(Need::Books)?;
     let email = account::email("email", &email)?;
-    let account = grantable_to_user(caller, role.unwrap_or(Role::Viewer), account)?;
+    // A known customer's account goes without saying. A viewer without an account would see the whole network.
+    let known = caller.app.db.read(|db| User::by_email(db, &email))?;
+    let implied =
+        known.filter(|_| role == Some(Role::Customer) && caller.account.is_none()).and_then(|user| user.account);
+    let account = grantable_to_user(caller, role.unwrap_or(Role::Viewer), account.or(implied))?;
     if let Some(own) = caller.account_id() {
         caller.app.throttle.take(&[(format!("link {own} {email}"), LINKS_AT_ONCE)], clock::now())?;
     }

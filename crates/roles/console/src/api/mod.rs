@@ -10,6 +10,7 @@ pub mod delivery;
 mod export;
 pub mod figures;
 mod handover;
+mod inheritance;
 pub mod input;
 pub mod links;
 pub mod logins;

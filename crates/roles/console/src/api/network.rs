@@ -217,8 +217,12 @@ fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Dr
         return Err(Problem::field("server", "name a server or a site"));
     }
     let reply = node.ask(if drain { Request::Drain(rule) } else { Request::Undrain(rule) });
-    let Reply::Drains(report) = reply.map_err(|why| Problem::invalid(why.detail))? else { return Err(odd()) };
+    let Reply::Drains(mut report) = reply.map_err(|why| Problem::invalid(why.detail))? else { return Err(odd()) };
     node.fresh_status()?;
+    if caller.account.is_some() && !report.node_warnings.is_empty() {
+        report.warnings.retain(|warning| !report.node_warnings.contains(warning));
+        report.warnings.push("some name servers cannot be reached; each takes it up when it is back".into());
+    }
     let is_still_drained = !drain && !report.servers.is_empty() && report.servers.iter().all(|server| server.drained);
     let outcome = is_still_drained.then_some("Nothing is back in the answers, since another drain still holds.");
     Ok(Drained { servers: report.servers, warnings: report.warnings, outcome })

@@ -120,7 +120,7 @@ impl<In, Out> Audit<In, Out> {
                 let deed = || audit::network::describe(&caller.app, &change, crate::clock::now());
                 match &result {
                     Ok(_) => audit::record_described(caller, action, deed()),
-                    Err(problem) if problem.code() == StatusCode::SERVICE_UNAVAILABLE => {
+                    Err(problem) if problem.code() == StatusCode::SERVICE_UNAVAILABLE && !problem.is_role_absent => {
                         audit::record_described(caller, action, deed().map(|deed| deed.unfinished(&problem.detail)));
                     }
                     Err(_) => {}

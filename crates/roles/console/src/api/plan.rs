@@ -142,7 +142,8 @@ pub struct Revision {
     pub entries: Vec<Named>,
 }
 
-/// `?1` is the caller's account.
+/// In both of these, `?1` is the caller's account.
+const COLUMNS: &str = "number, time, iif(?1 IS NULL, author, coalesce(public_author, author)), note";
 const VISIBLE: &str =
     "FROM revisions WHERE (?1 IS NULL OR number IN (SELECT revision FROM changes WHERE account = ?1))";
 
@@ -163,10 +164,8 @@ fn describe(caller: &Caller, (number, time, mut author, mut note): (i64, Seconds
 
 pub fn revisions(caller: &Caller, paging: Paging) -> Result<Listing<Revision>> {
     caller.need(Need::Read)?;
-    let (query, account) = (
-        format!("SELECT number, time, author, note {VISIBLE} ORDER BY number DESC {}", paging.sql()),
-        [caller.account_id()],
-    );
+    let (query, account) =
+        (format!("SELECT {COLUMNS} {VISIBLE} ORDER BY number DESC {}", paging.sql()), [caller.account_id()]);
     let listing = caller.app.db.read(|db| {
         rusqlite::Result::<_>::Ok(paging.listing(rows(db, &query, account)?, count(db, VISIBLE, account)?))
     })?;
@@ -187,8 +186,7 @@ pub struct OneRevision {
 
 pub fn revision(caller: &Caller, Numbered { number }: Numbered) -> Result<OneRevision> {
     caller.need(Need::Read)?;
-    let (query, account) =
-        (format!("SELECT number, time, author, note {VISIBLE} AND number = ?2"), caller.account_id());
+    let (query, account) = (format!("SELECT {COLUMNS} {VISIBLE} AND number = ?2"), caller.account_id());
     let found =
         caller.app.db.read(|db| row(db, &query, params![account, number]))?.ok_or(Problem::missing("revision"))?;
     let steps = caller.app.db.read(|db| ledger::steps(db, number, account))?;

@@ -79,8 +79,19 @@ pub fn between(mut before: Entries, after: &Entries) -> Vec<Step> {
     steps
 }
 
-pub fn add(db: &Connection, (number, author, note): (u64, &str, &str), steps: &[Step], owners: &Owners) -> Result<()> {
-    db.execute("INSERT INTO revisions VALUES (?, ?, ?, ?)", params![number as i64, clock::now(), author, note])?;
+/// What is recorded of a revision beside its steps.
+pub struct Heading<'a> {
+    pub number: u64,
+    pub author: &'a str,
+    /// What customers read in place of `author`.
+    pub public_author: &'a str,
+    pub note: &'a str,
+}
+
+pub fn add(db: &Connection, heading: &Heading<'_>, steps: &[Step], owners: &Owners) -> Result<()> {
+    let Heading { number, author, public_author, note } = *heading;
+    let insert = "INSERT INTO revisions (number, time, author, public_author, note) VALUES (?, ?, ?, ?, ?)";
+    db.execute(insert, params![number as i64, clock::now(), author, public_author, note])?;
     for Step { kind, name, old, new } in steps {
         let (account, [old, new]) =
             (owners.of(name).filter(|_| kind.is_domain()), [old, new].map(|entry| entry.as_ref().map(Json)));

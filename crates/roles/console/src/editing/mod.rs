@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, HashSet};
 use bus::{ClusterRequest, NodeReply, NodeRequest, Outline, Reply, Request};
 pub use guard::redacted;
 use input::quote;
-use ledger::Step;
+use ledger::{Heading, Step};
 use plan::revision::{Entry, Fault, Kind, Revision};
 use removals::Tally;
 use schemars::JsonSchema;
@@ -120,7 +120,8 @@ fn make_live(caller: &Caller, revision: Revision, steps: &[Step], note: &str) ->
     let app = &caller.app;
     let number = revision.number;
     let owners = app.owners()?;
-    let record = |db: &rusqlite::Connection| Result::Ok(ledger::add(db, (number, &caller.name, note), steps, &owners)?);
+    let heading = Heading { number, author: &caller.name, public_author: caller.public_name(), note };
+    let record = |db: &rusqlite::Connection| Result::Ok(ledger::add(db, &heading, steps, &owners)?);
     let taken = |reply| match reply {
         Reply::Node(NodeReply::Applied) => Ok(Vec::new()),
         Reply::Node(NodeReply::Tried(faults, _)) => judge(caller, steps, faults),
@@ -185,8 +186,10 @@ pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
     if *number > latest {
         let recorded = by_name(app.db.read(ledger::entries)?);
         let (steps, owners) = (ledger::between(recorded, &by_name(entries.clone())), app.owners()?);
+        let heading =
+            Heading { number: *number, author: "the node", public_author: "the node", note: "Found on the node" };
         app.db.write(|db| {
-            ledger::add(db, (*number, "the node", "Found on the node"), &steps, &owners)?;
+            ledger::add(db, &heading, &steps, &owners)?;
             Result::Ok(audit::add(db, Actor::CONSOLE, "apply_change", &audit::network::of_revision(db, *number)?)?)
         })?;
     }

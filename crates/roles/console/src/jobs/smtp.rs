@@ -85,9 +85,10 @@ impl Reply {
         // Servers put off refusals of the client or the sender until the recipient is named. Their enhanced code
         // (RFC 3463) then tells of the system, the network, policy or the sender's address. An operator can mend those.
         let enhanced = self.lines.first().map_or("", String::as_str);
-        let is_mendable = ["5.3.", "5.4.", "5.7.", "5.1.7 ", "5.1.8 "].iter().any(|start| enhanced.starts_with(start));
+        let operator_can_fix =
+            ["5.3.", "5.4.", "5.7.", "5.1.7 ", "5.1.8 "].iter().any(|start| enhanced.starts_with(start));
         match step {
-            Step::Letter if self.code >= 550 && !is_mendable => Scope::Final,
+            Step::Letter if self.code >= 550 && !operator_can_fix => Scope::Final,
             Step::Letter if self.code != SERVICE_CLOSING => Scope::Letter,
             _ => Scope::Target { retry_after: None },
         }

@@ -182,7 +182,8 @@ impl Forms {
         self.typed.keys().any(|name| name.starts_with(CARRIED))
     }
 
-    /// Leaves what is to be shown again of an outdated form, be that one which the login form has carried.
+    /// Prepares an outdated form to be shown again. Fields that the login form has carried get their own names back,
+    /// and `_action` is removed, so that nothing runs.
     pub fn unpack(&mut self) {
         if self.is_carrying() {
             let own_name = |(name, text): (String, String)| Some((name.strip_prefix(CARRIED)?.into(), text));
