@@ -249,6 +249,20 @@ fn a_certificate_is_renewed_when_the_authority_advises_and_not_over_and_over() {
 }
 
 #[test]
+fn an_authority_that_refuses_advice_still_gets_orders() {
+    let authority =
+        Authority::start(|path, _| path.starts_with("/renewal/").then(|| response(503, "Retry-After: 600", "")));
+    let mut edge = authority.edge(&wanting("a.test", &[]));
+    for added in ["b.test", "c.test"] {
+        wait_until("it has a certificate", || standing(&edge, "a.test")["expires"].is_string());
+        authority.reload(&mut edge, &(wanting("a.test", &[]) + &wanting(added, &[])));
+        wait_until("the new origin has its certificate", || standing(&edge, added)["expires"].is_string());
+    }
+    let requests = authority.origin.requests();
+    assert_eq!(requests.iter().filter(|request| request.word().starts_with("/renewal/")).count(), 1);
+}
+
+#[test]
 #[ignore = "needs pebble and curl"]
 fn pebble_issues_for_the_aliases_that_it_can_reach() {
     let pebble = Pebble::start("cdn A 127.0.0.1\n*.img A 127.0.0.1\n");

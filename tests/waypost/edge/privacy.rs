@@ -98,11 +98,15 @@ async fn the_streams_of_one_http2_connection_share_its_login_with_no_other() {
     assert_eq!(Http2::connect(&edge).await.text("GET /a", "").await, "who?");
 }
 
+const KEY_FIELDS: [&str; 6] =
+    ["x-api-key", "x_api_key", "ocp-apim-subscription-key", "x-vault-token", "x-session-id", "cf-access-jwt-assertion"];
+
 /// It greets the holder of a cookie or a key. The request's `X-Say` has the response's status and fields, parted by `|`.
 fn greeter() -> Origin {
     Origin::new(|request, _| {
         let (status, fields) = request.field("x-say").split_once('|').unwrap_or(("200", ""));
-        let user = ["cookie", "authorization", "x-api-key"].map(|name| request.field(name)).concat();
+        let user: String =
+            ["cookie", "authorization"].iter().chain(&KEY_FIELDS).map(|name| request.field(name)).collect();
         match request.field("if-modified-since") {
             "" => response(status.parse().unwrap(), &fields.replace('|', "\n"), format!("hello {user}")),
             _ => response(304, "", ""),
@@ -128,6 +132,7 @@ fn what_was_fetched_with_a_cookie_is_stored_only_if_it_is_for_everyone() {
         ("q/#", "200|Content-Type: application/json"),
         ("#.css", "200|Content-Type: text/html"),
         ("#.ts", "200|Content-Type: text/html"),
+        ("#.ts", "200|Content-Type: application/octet-stream"),
         ("#.m3u8", "200|Content-Type: audio/mpegurl"),
         ("#", "200|Content-Type: application/pdf"),
         ("#", "301|Location: /alice"),
@@ -139,12 +144,14 @@ fn what_was_fetched_with_a_cookie_is_stored_only_if_it_is_for_everyone() {
     for (path, said) in personal {
         assert!(!is_shared(path, "Cookie: alice", said), "{path} {said}");
     }
-    assert!(!is_shared("#", "X-Api-Key: alice", "200|"));
+    for field in KEY_FIELDS {
+        assert!(!is_shared("#", &format!("{field}: alice"), "200|"), "{field}");
+    }
     assert!(!is_shared("#", "Authorization: alice", "200|Cache-Control: must-revalidate"));
     let for_everyone = [
         ("#", "200|Content-Type: image/png"),
         ("#", "200|Content-Type: Text/CSS; charset=utf-8"),
-        ("#.m4s", "200|Content-Type: application/octet-stream"),
+        ("#.m4s", "200|Content-Type: video/iso.segment"),
         ("#", "200|Cache-Control: max-age=60"),
         ("#", "200|Cache-Control: public"),
         ("same/#", "200|Content-Type: text/html"),
@@ -160,7 +167,7 @@ fn the_page_for_strangers_is_kept_for_them_and_not_given_to_one_with_a_cookie() 
     let edge = Edge::with(&format!("{}default_ttl = '1h'", origin.table()));
     let greetings = ["Cookie: alice", "", "Cookie: bob"].map(|who| edge.ask("/", who).text().to_owned());
     assert_eq!(greetings, ["hello alice", "hello ", "hello bob"]);
-    assert!(edge.get("/").is_hit());
+    assert!(edge.ask("/", "Sec-Fetch-User: ?1\nUser-Agent: a\nX-Request-Id: 1").is_hit());
     edge.ask("/setup.zip", "X-Say: 200|Content-Type: application/zip");
     assert!(edge.ask("/setup.zip", "Cookie: alice").is_hit());
 }
@@ -222,4 +229,17 @@ fn no_spelling_of_a_field_that_is_not_in_the_key_reaches_the_origin() {
     let names = ["X_Forwarded_Host", "X-Forwarded_Proto", "X-Host", "X-Original-URI", "X-HTTP-Method"];
     Edge::before(&origin).ask("/", &names.map(|name| format!("{name}: chosen\n")).concat());
     assert!(!origin.requests()[0].head.contains("chosen"), "{:?}", origin.requests());
+}
+
+#[test]
+fn the_missing_slices_of_a_strangers_file_are_not_fetched_with_a_visitors_cookie() {
+    let origin = Origin::new(|request, _| {
+        let letter = if request.field("cookie").is_empty() { b's' } else { b'a' };
+        file(request, "Content-Type: application/pdf", "same", &vec![letter; 40 * MIB])
+    });
+    let edge = Edge::with(&format!("{}default_ttl = '1h'", origin.table()));
+    assert_eq!(edge.ask("/terms.pdf", "Range: bytes=0-0").text(), "s");
+    let range = format!("Range: bytes={0}-{0}", 39 * MIB);
+    edge.ask("/terms.pdf", &format!("{range}\nCookie: alice"));
+    assert_eq!(edge.ask("/terms.pdf", &range).text(), "s");
 }

@@ -93,19 +93,31 @@ pub struct Wishes {
     pub is_identified: bool,
 }
 
-fn identifies(name: &HeaderName) -> bool {
-    matches!(
-        name.as_str(),
-        "cookie"
-            | "api-key"
-            | "apikey"
-            | "private-token"
-            | "x-access-token"
-            | "x-api-key"
-            | "x-auth-token"
-            | "x-forwarded-user"
-    )
+/// Whether a request's field may tell the origin who asks. Each API has a name of its own for its key, such as
+/// `X-Api-Key`, `X-Vault-Token` or `Ocp-Apim-Subscription-Key`, so the end of the name decides.
+pub fn identifies(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    let word = name.strip_suffix("id").map_or(name, |start| start.trim_end_matches(['-', '_']));
+    // Browsers send `Sec-Fetch-User` with each page that is opened, and it says nothing of who opens it.
+    IDENTIFYING_ENDS.iter().any(|end| word.ends_with(end)) && !name.starts_with("sec-")
 }
+
+/// Each may also be followed by `id`, as in `X-Session-Id`.
+const IDENTIFYING_ENDS: [&str; 13] = [
+    "-authorization",
+    "assertion",
+    "auth",
+    "cookie",
+    "email",
+    "jwt",
+    "key",
+    "password",
+    "secret",
+    "session",
+    "token",
+    "user",
+    "username",
+];
 
 impl Wishes {
     /// Unless `is_heeded`, a client cannot make the cache go to the origin.

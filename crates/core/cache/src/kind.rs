@@ -3,14 +3,15 @@
 use http::{HeaderMap, StatusCode};
 
 use crate::fields;
-use crate::streams::{self, Stream};
+use crate::streams;
 
 const STATIC_FAMILIES: [&str; 4] = ["audio/", "font/", "image/", "video/"];
-const STATIC_TYPES: [&str; 10] = [
+const STATIC_TYPES: [&str; 11] = [
     "application/font-woff",
     "application/font-woff2",
     "application/javascript",
     "application/vnd.ms-fontobject",
+    "application/mp4",
     "application/wasm",
     "application/x-font-ttf",
     "application/x-font-woff",
@@ -18,8 +19,6 @@ const STATIC_TYPES: [&str; 10] = [
     "text/css",
     "text/javascript",
 ];
-/// What a file server calls a file that it does not know, as a stream's segments often are.
-const UNKNOWN_TYPES: [&str; 2] = ["application/octet-stream", "binary/octet-stream"];
 const ENDLESS_TYPES: [&str; 3] = ["application/stream+json", "multipart/x-mixed-replace", "text/event-stream"];
 
 /// The type decides, and never the URL alone: many applications give the account page for `/account/a.css`.
@@ -36,19 +35,24 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub fn of(status: StatusCode, fields: &HeaderMap, stream: Option<Stream>) -> Self {
+    pub fn of(status: StatusCode, fields: &HeaderMap) -> Self {
         let media_type = fields::media_type(fields);
         let media_type = media_type.as_str();
         let is_text = media_type.starts_with("text/") || media_type.ends_with("json") || media_type.ends_with("xml");
-        match stream {
-            _ if ENDLESS_TYPES.contains(&media_type) => Self::Endless,
-            _ if !status.is_success() => Self::Page,
-            _ if streams::is_playlist("", media_type) => Self::File,
-            _ if STATIC_TYPES.contains(&media_type) => Self::Static,
-            _ if STATIC_FAMILIES.iter().any(|family| media_type.starts_with(family)) => Self::Static,
-            Some(Stream::Settled) if UNKNOWN_TYPES.contains(&media_type) => Self::Static,
-            _ if is_text || media_type.is_empty() => Self::Page,
-            _ => Self::File,
+        let is_static =
+            STATIC_TYPES.contains(&media_type) || STATIC_FAMILIES.iter().any(|family| media_type.starts_with(family));
+        if ENDLESS_TYPES.contains(&media_type) {
+            Self::Endless
+        } else if !status.is_success() {
+            Self::Page
+        } else if streams::is_playlist("", media_type) {
+            Self::File
+        } else if is_static {
+            Self::Static
+        } else if is_text || media_type.is_empty() {
+            Self::Page
+        } else {
+            Self::File
         }
     }
 }

@@ -14,7 +14,7 @@ mod terms;
 pub mod vary;
 
 pub use conditions::{Shape, Wanted, content_range, is_precondition_met, strong_validator};
-pub use directives::Wishes;
+pub use directives::{Wishes, identifies};
 pub use kind::Kind;
 pub use purges::Purges;
 pub use queue::Queue;

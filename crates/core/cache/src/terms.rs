@@ -24,13 +24,16 @@ pub struct Receipt {
     /// What its `Age` said.
     pub age: Millis,
     pub stream: Option<Stream>,
+    /// It was stored only after a check that it is nobody's personal page. Version 1 of the cache made no such check.
+    #[serde(default)]
+    pub is_screened: bool,
 }
 
 impl Receipt {
     /// Of a list the first `Age` counts, and one that is no number is ignored (RFC 9111, section 5.1).
     pub fn new(fields: &HeaderMap, [asked, received]: [Millis; 2], stream: Option<Stream>) -> Self {
         let age = fields::members(fields, header::AGE).next().and_then(fields::delta_seconds).unwrap_or(0);
-        Self { asked, received, age, stream }
+        Self { asked, received, age, stream, is_screened: true }
     }
 }
 
@@ -48,9 +51,9 @@ pub struct Terms {
     must_revalidate: bool,
     has_shared_max_age: bool,
     /// Whether it may be shared although the request had `Authorization`.
-    is_for_anyone: bool,
+    is_shared_despite_authorization: bool,
     /// Whether the origin itself has said that it may be used again without asking.
-    is_offered: bool,
+    origin_permits_reuse: bool,
     kind: Kind,
     while_revalidating: Millis,
     if_error: Option<Millis>,
@@ -85,7 +88,7 @@ impl Terms {
         // A response that sets a cookie may be one person's, so only the origin's word makes it everyone's.
         let is_allowed = stated.is_some() || may_guess && (said.public || !fields.contains_key(header::SET_COOKIE));
         let has_lifetime = !said.no_cache && stated.is_some_and(|lifetime| lifetime > 0);
-        let kind = Kind::of(status, fields, receipt.stream);
+        let kind = Kind::of(status, fields);
         Self {
             receipt,
             initial_age: apparent.max(corrected),
@@ -101,8 +104,9 @@ impl Terms {
             must_revalidate: said.no_cache || said.must_revalidate || said.proxy_revalidate,
             has_shared_max_age: said.shared_max_age.is_some(),
             // Without a lifetime, `must-revalidate` is how many applications say "do not cache".
-            is_for_anyone: said.public || has_lifetime && (said.must_revalidate || said.shared_max_age.is_some()),
-            is_offered: said.public || has_lifetime || stated.is_some() && said.while_revalidating.is_some(),
+            is_shared_despite_authorization: said.public
+                || has_lifetime && (said.must_revalidate || said.shared_max_age.is_some()),
+            origin_permits_reuse: said.public || has_lifetime || stated.is_some() && said.while_revalidating.is_some(),
             kind,
             while_revalidating: said.while_revalidating.unwrap_or(0),
             if_error: said.if_error,
@@ -121,7 +125,7 @@ impl Terms {
 
     /// Section 3.5. It holds both ways: someone who has logged in is not given the page for strangers.
     pub fn is_open_to(&self, wishes: &Wishes, rule: &Rule) -> bool {
-        (self.is_for_anyone || !wishes.is_authorized)
+        (self.is_shared_despite_authorization || !wishes.is_authorized)
             && !(self.kind == Kind::Page && self.may_be_personal(wishes, rule))
     }
 
@@ -129,7 +133,15 @@ impl Terms {
     /// the contrary. A validator does not make it safe: a page's `Last-Modified` is often the same for every user.
     pub fn may_be_personal(&self, wishes: &Wishes, rule: &Rule) -> bool {
         wishes.is_identified
-            && !(self.is_offered || self.kind == Kind::Static || rule.is_impersonal && self.lifetime(rule) > 0)
+            && !(self.origin_permits_reuse
+                || self.kind == Kind::Static
+                || rule.is_impersonal && self.lifetime(rule) > 0)
+    }
+
+    /// Whether it is stale, and may be a personal page that version 1 of the cache stored. Such a page is fetched whole,
+    /// since a 304 would renew it for ever.
+    pub fn must_be_replaced(&self, rule: &Rule, now: impl FnOnce() -> Millis) -> bool {
+        !self.receipt.is_screened && self.kind != Kind::Static && self.remaining(rule, now()) <= 0
     }
 
     pub fn is_stated(&self) -> bool {

@@ -245,3 +245,17 @@ fn a_client_cannot_ask_for_what_was_never_fresh_or_is_due_for_a_check() {
     assert_eq!(is_given(&["etag: \"a\""], None), [false; 2]);
     assert_eq!(is_given(&["cache-control: max-age=60"], Some(1000)), [false; 2]);
 }
+
+#[test]
+fn a_page_that_version_1_stored_lasts_its_time_and_is_then_fetched_whole() {
+    let rule = Rule { default_ttl: Some(60_000), ..Rule::default() };
+    let must_be_replaced = |media_type: &str, is_screened: bool, now: u64| {
+        let fields = HeaderMap::from_iter([(http::header::CONTENT_TYPE, media_type.parse().unwrap())]);
+        let receipt = Receipt { is_screened, ..Receipt::new(&fields, [0, 0], None) };
+        Terms::new(http::StatusCode::OK, &fields, receipt).must_be_replaced(&rule, || now)
+    };
+    assert!(must_be_replaced("text/html", false, 61_000));
+    assert!(!must_be_replaced("text/html", false, 59_000));
+    assert!(!must_be_replaced("text/html", true, 61_000));
+    assert!(!must_be_replaced("image/png", false, 61_000));
+}

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder};
+use std::ops::RangeInclusive;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -85,8 +86,12 @@ impl Spool {
 
     /// Removes all up to this one.
     pub fn release(&self, number: u64) {
+        self.remove(0..=number);
+    }
+
+    pub fn remove(&self, numbers: RangeInclusive<u64>) {
         let mut held = self.held();
-        let gone: Vec<_> = held.files.extract_if(..=number, |_, _| true).collect();
+        let gone: Vec<_> = held.files.extract_if(numbers, |_, _| true).collect();
         held.bytes -= gone.iter().map(|(_, (bytes, _))| bytes).sum::<u64>();
         drop(held);
         gone.iter().for_each(|(number, _)| _ = fs::remove_file(self.path(*number)));

@@ -282,7 +282,7 @@ fn why_unstored(reply: &Reply) -> String {
         _ if reply.verdict.ttl.is_some() => "it is larger than the cache".into(),
         _ if reply.verdict.detail == "fills" => "too many other bodies are filling".into(),
         _ if reply.verdict.forward == "bypass" => "its path has cache = false".into(),
-        _ if cache::Kind::of(reply.status, fields, None) == cache::Kind::Endless => "it is an endless stream".into(),
+        _ if cache::Kind::of(reply.status, fields) == cache::Kind::Endless => "it is an endless stream".into(),
         _ if cache::vary::names(fields).is_none() => "its `Vary` suits no other request".into(),
         Some(said) => format!("the origin says {}", input::quote(said)),
         None if fields.contains_key(header::SET_COOKIE) => "it sets a cookie, and states no lifetime".into(),

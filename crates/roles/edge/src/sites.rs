@@ -37,7 +37,7 @@ pub struct Site {
     pub mounts: Vec<Mount>,
     pub events: Vec<Live>,
     pub counters: Arc<Counters>,
-    pub health: Health,
+    pub health: Arc<Health>,
 }
 
 #[derive(Default)]
@@ -55,6 +55,8 @@ pub struct Builder {
     pub measuring_from: Option<Arc<str>>,
     pub shelves: Shelves,
     counters: HashMap<String, Arc<Counters>>,
+    /// By a site's name and its servers, so that a new server starts without the faults of the old.
+    health: HashMap<(String, Vec<WebServer>), Arc<Health>>,
     pub pools: HashMap<WebServer, Arc<Pool>>,
 }
 
@@ -65,6 +67,7 @@ impl Builder {
             measuring_from: None,
             shelves,
             counters: HashMap::default(),
+            health: HashMap::default(),
             pools: HashMap::default(),
         }
     }
@@ -83,7 +86,9 @@ impl Builder {
         );
         origins.sort_by(|one, other| one.0.name.cmp(&other.0.name));
 
-        let (mut old_pools, mut old_counters) = (std::mem::take(&mut self.pools), std::mem::take(&mut self.counters));
+        let mut old_pools = std::mem::take(&mut self.pools);
+        let mut old_counters = std::mem::take(&mut self.counters);
+        let mut old_health = std::mem::take(&mut self.health);
         // Reading the system's authorities takes a while, so it is done once for all.
         let mut connectors: HashMap<Tls, Result<Connector, String>> = HashMap::default();
         let mut sites = Sites { measuring_from: self.measuring_from.clone(), ..Sites::default() };
@@ -103,9 +108,12 @@ impl Builder {
                 .collect();
             let counters = old_counters.remove(&origin.name).unwrap_or_default();
             self.counters.insert(origin.name.clone(), counters.clone());
+            let health_key = (origin.name.clone(), origin.servers.clone());
+            let health = old_health.remove(&health_key).unwrap_or_default();
+            self.health.insert(health_key, health.clone());
             let mounts = layers::served(mounts);
             let events = origin.events.iter().map(|event| self.shelves.live(&origin.name, event)).collect();
-            let site = Arc::new(Site { origin, pools, mounts, events, counters, health: Health::default() });
+            let site = Arc::new(Site { origin, pools, mounts, events, counters, health });
             sites.by_host.extend(hosts(&site.origin).map(|host| (host.clone(), site.clone())));
             sites.all.push(site);
         }

@@ -69,7 +69,7 @@ impl ClickHouse {
 
     /// It fails while some are left.
     pub(crate) fn retry_refused_rows(&self) -> anyhow::Result<()> {
-        self.refused.iter().try_for_each(|refused| refused.retry(|table, rows| self.insert(table, rows)))
+        self.refused.iter().try_for_each(|refused| refused.retry(|table, rows| self.insert_whole(table, rows)))
     }
 
     fn name(&self, table: Table) -> String {
@@ -87,8 +87,7 @@ impl ClickHouse {
         let mut pieces = vec![rows];
         let mut halvings = 0;
         while let Some(mut rows) = pieces.pop() {
-            let sent = self.send(Request::insert(&self.name(table), rows.clone()), |reply| Ok(reply.finish()?));
-            let Err(error) = sent else { continue };
+            let Err(error) = self.insert_whole(table, rows.clone()) else { continue };
             let Some(refusal) = error.downcast_ref::<Error>().filter(|error| error.is_about_the_rows()) else {
                 return Err(error);
             };
@@ -105,6 +104,10 @@ impl ClickHouse {
             }
         }
         Ok(())
+    }
+
+    fn insert_whole(&self, table: Table, rows: Bytes) -> anyhow::Result<()> {
+        self.send(Request::insert(&self.name(table), rows), |reply| Ok(reply.finish()?))
     }
 
     fn send(&self, request: Request, read: impl FnOnce(Reply) -> anyhow::Result<()>) -> anyhow::Result<()> {

@@ -116,6 +116,7 @@ async fn look_up(engine: &Engine, site: &Site, request: &Request, wishes: &Wishe
             store.remove(slot);
             None
         }
+        Some(Record::Object(object)) if object.terms.must_be_replaced(rule, now) => None,
         Some(Record::Object(object)) if object.target == request.target => {
             is_for_others = !object.terms.is_open_to(wishes, rule);
             Some(object).filter(|_| !is_for_others)

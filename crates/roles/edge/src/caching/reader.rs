@@ -162,6 +162,11 @@ impl Source {
         let length = self.object.length().unwrap_or(0);
         let wanted = run.start * SLICE_BYTES..(run.end * SLICE_BYTES).min(length);
         let mut request = request.in_background();
+        // The stored slices are a stranger's, so the missing ones must not be those of whoever wants them now.
+        if self.object.terms.may_be_personal(&self.errand.wishes, self.errand.rule()) {
+            let names: Vec<_> = request.fields.keys().filter(|name| cache::identifies(name)).cloned().collect();
+            names.iter().for_each(|name| _ = request.fields.remove(name));
+        }
         request.fields.insert(header::RANGE, value(format!("bytes={}-{}", wanted.start, wanted.end - 1)));
         let mut response = match engine.forward(site, request, None, None).await {
             Ok(response) if response.is_error() || matches!(response.status.as_u16(), 408 | 429) => {

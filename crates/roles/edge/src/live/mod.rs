@@ -32,7 +32,8 @@ use crate::{Engine, MAX_PLAYLIST_BYTES, now, rfc3339};
 pub const FOLDER: &str = "live";
 /// It has a folder for each host. That is named HOST in epoch 0, and HOST@EPOCH later.
 const EVENTS: &str = "events";
-const VERSION: u32 = 1;
+/// Version 1 has only epoch 0.
+const VERSION: u32 = 2;
 const UPLOAD_WAIT: Duration = Duration::from_secs(10);
 
 /// The file that carries the folder's version has nothing else.

@@ -15,7 +15,8 @@ use crate::body::blocking;
 
 /// It carries the version of the whole folder.
 const FILE: &str = "purges.json";
-const VERSION: u32 = 1;
+/// Version 2 has purges of whole domains, and marks the objects that were checked for being personal.
+const VERSION: u32 = 2;
 const OBJECTS: &str = "objects-";
 /// URLs that share a counter can cost each other one store.
 const COUNTERS: usize = 1 << 16;

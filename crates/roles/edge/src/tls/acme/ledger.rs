@@ -132,9 +132,11 @@ impl Ledger {
     /// Keeps a name from being ordered for a while, and returns until when.
     pub fn delay(&mut self, name: &str, cause: Cause, fault: Option<String>) -> Millis {
         let doubled = self.wait(name).map_or(0, |wait| wait.length.saturating_mul(2));
+        // An authority that keeps asking for very short waits is still asked less and less often.
+        let least_wait = doubled.clamp(1000, FIRST_RETRY);
         let length = match cause {
             Cause::BackOff { .. } => doubled.clamp(FIRST_RETRY, LAST_RETRY),
-            Cause::Asked(length) => length.clamp(doubled.clamp(1000, FIRST_RETRY), MAX_ASKED_WAIT),
+            Cause::Asked(length) => length.clamp(least_wait, MAX_ASKED_WAIT),
         };
         let until = now() + length;
         self.saved.waits.insert(name.into(), Wait { until, length, cause, fault });

@@ -34,7 +34,7 @@ struct Orderer {
     renewals: Renewals,
     /// For each wanted name, a hash of all that an operator could change to mend its order.
     settings: BTreeMap<String, String>,
-    /// That of `certificates` when it was last told the origins. If it has another, a reload has overtaken the review.
+    /// The generation of `certificates` when this review began. A reload changes it, and so ends the review.
     generation: u64,
 }
 
@@ -106,10 +106,7 @@ impl Orderer {
         if self.ledger.paused_for().is_none() {
             let names = origins.iter().flat_map(|origin| hosts(origin));
             let in_use = names.filter_map(|name| self.certificates.latest(name)).collect();
-            if let Some(length) = self.renewals.refresh(&self.authority, in_use).await {
-                self.ledger.pause(length);
-                self.save();
-            }
+            self.renewals.refresh(&self.authority, in_use).await;
         }
         let mut pause = REVIEW_EVERY;
         for origin in origins {

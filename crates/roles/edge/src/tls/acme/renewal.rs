@@ -28,6 +28,9 @@ const MAX_QUESTIONS: usize = 100;
 pub struct Renewals {
     /// By the hash of the certificate.
     advice: HashMap<blake3::Hash, Advice>,
+    /// The authority has asked for no more questions until then. Orders go on, or a certificate could expire for want
+    /// of advice.
+    paused_until: Millis,
 }
 
 #[derive(Default)]
@@ -70,9 +73,11 @@ impl Renewals {
         self.window(certificate).and_then(|_| identifier(certificate))
     }
 
-    /// Asks about those of the certificates in use whose turn it is, and forgets all others. Returns how long the
-    /// authority has asked to be left alone, if it has.
-    pub async fn refresh(&mut self, authority: &Authority, in_use: Vec<Arc<Certificate>>) -> Option<Millis> {
+    /// Asks about those of the certificates in use whose turn it is, and forgets all others.
+    pub async fn refresh(&mut self, authority: &Authority, in_use: Vec<Arc<Certificate>>) {
+        if now() < self.paused_until {
+            return;
+        }
         let in_use: HashMap<_, _> = in_use.into_iter().map(|certificate| (hash(&certificate), certificate)).collect();
         self.advice.retain(|hash, _| in_use.contains_key(hash));
         let mut questions = Vec::new();
@@ -84,7 +89,7 @@ impl Renewals {
             }
         }
         if questions.is_empty() {
-            return None;
+            return;
         }
         let mut asked_wait = None;
         let asking = async {
@@ -96,7 +101,7 @@ impl Renewals {
         if let Err(error) = asking.await {
             tracing::warn!("cannot ask the authority when to renew: {}", input::printable(&format!("{error:#}")));
         }
-        asked_wait
+        self.paused_until = now() + asked_wait.unwrap_or(0).min(ASK_AT_LEAST_EVERY);
     }
 
     async fn ask(
