@@ -2,7 +2,7 @@
 //!
 //! Serving just the last answer would give such a zone a new serial, new signatures and a transfer at each lookup. Serving
 //! all that was seen lately would keep a dead address after a target has failed over. The two are told apart by whether
-//! addresses come back: until one does, the last answer is served.
+//! addresses keep coming back: until they do, the last answer is served.
 
 use std::net::IpAddr;
 
@@ -12,6 +12,9 @@ const MAX_REMEMBERED: usize = 256;
 /// An address is forgotten once it has been absent for as long as the pool takes to go round this many times. Where the
 /// target draws at random, one that is still in the pool is absent for that long about once in 3,000 times.
 const ROUNDS: u32 = 8;
+/// After so many lookups that bring an absent address back, a target counts as rotating. One that fails over and back
+/// has one, and one that then fails over again has two.
+const RETURNS_OF_A_ROTATION: u32 = 3;
 /// In seconds, however large the pool and its TTL.
 const LONGEST_ABSENCE: u32 = 3600;
 
@@ -22,8 +25,10 @@ pub struct Rotation {
     seen: Vec<Sighting>,
     /// In seconds. A resolver gives only what is left of a TTL, so the longest is the nearest to the target's own.
     longest_ttl: u32,
-    /// Seconds since an address last came back, if one has lately.
-    since_return: Option<u32>,
+    /// How many lookups have brought an address back lately.
+    returns: u32,
+    /// Seconds since the last of those.
+    since_return: u32,
 }
 
 struct Sighting {
@@ -46,7 +51,7 @@ impl Rotation {
     pub fn resume(served: &[IpAddr], first_answer: &[IpAddr]) -> Self {
         let is_a_part = first_answer.len() < served.len() && first_answer.iter().all(|it| served.contains(it));
         let seen = served.iter().map(|&address| Sighting { address, absent_for: 0 }).collect();
-        Self { seen, longest_ttl: 0, since_return: is_a_part.then_some(0) }
+        Self { seen, longest_ttl: 0, returns: if is_a_part { RETURNS_OF_A_ROTATION } else { 0 }, since_return: 0 }
     }
 
     /// Takes an answer, and returns the addresses to serve, sorted.
@@ -56,13 +61,14 @@ impl Rotation {
             return Vec::new();
         }
         self.longest_ttl = self.longest_ttl.max(ttl);
-        self.since_return = self.since_return.map(|seconds| seconds.saturating_add(after));
+        self.since_return = self.since_return.saturating_add(after);
+        if self.seen.iter().any(|sighting| sighting.absent_for > 0 && addresses.contains(&sighting.address)) {
+            self.returns = self.returns.saturating_add(1);
+            self.since_return = 0;
+        }
         for sighting in &mut self.seen {
-            if !addresses.contains(&sighting.address) {
-                sighting.absent_for = sighting.absent_for.saturating_add(after);
-            } else if std::mem::take(&mut sighting.absent_for) > 0 {
-                self.since_return = Some(0);
-            }
+            let is_present = addresses.contains(&sighting.address);
+            sighting.absent_for = if is_present { 0 } else { sighting.absent_for.saturating_add(after) };
         }
         for &address in addresses.iter().take(MAX_REMEMBERED) {
             if self.seen.iter().all(|sighting| sighting.address != address) {
@@ -71,7 +77,7 @@ impl Rotation {
         }
         self.forget_the_absent(addresses.len());
 
-        let is_rotating = self.since_return.is_some();
+        let is_rotating = self.returns >= RETURNS_OF_A_ROTATION;
         let served = self.seen.iter().filter(|sighting| is_rotating || sighting.absent_for == 0);
         let mut served: Vec<IpAddr> = served.take(MAX_SERVED).map(|sighting| sighting.address).collect();
         served.sort();
@@ -81,7 +87,9 @@ impl Rotation {
     fn forget_the_absent(&mut self, answer_len: usize) {
         let lookups_a_round = self.seen.len().div_ceil(answer_len) as u32;
         let patience = self.longest_ttl.saturating_mul(ROUNDS * lookups_a_round).min(LONGEST_ABSENCE);
-        self.since_return.take_if(|seconds| *seconds > patience);
+        if self.since_return > patience {
+            self.returns = 0;
+        }
         self.seen.retain(|sighting| sighting.absent_for <= patience);
         while self.seen.len() > MAX_REMEMBERED
             && let Some(longest_absent) = (0..self.seen.len()).max_by_key(|at| self.seen[*at].absent_for)
@@ -122,6 +130,14 @@ mod tests {
         }
         let still_served = (1..=2).cycle().take_while(|last| observe(&mut rotation, &hosts([*last])).len() == 3);
         assert_eq!(still_served.count(), 8 * 3);
+    }
+
+    #[test]
+    fn a_target_that_fails_over_and_back_and_over_again_is_followed() {
+        let mut rotation = Rotation::default();
+        for last in [1, 1, 2, 2, 1, 1, 2, 2] {
+            assert_eq!(observe(&mut rotation, &hosts([last])), hosts([last]));
+        }
     }
 
     #[test]

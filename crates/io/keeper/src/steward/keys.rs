@@ -148,7 +148,8 @@ impl Steward {
         self.wake_by(later.min().unwrap_or(u64::MAX));
         let are_all_ready = std::mem::take(&mut self.signing.are_all_ready) || !self.household.bus.is_clustered();
         let ttls = Ttls { longest: self.state().caching.longest(now()), ..self.printed.ttls };
-        // Corrected times are stored only once the clock has settled, since it may be this node's that is wrong.
+        // A correction alone waits until the clock has settled, since it may be this node's that is wrong. A step stores
+        // the corrected times anyway.
         let is_settled = !self.faults.contains_key(&Part::Clock);
         let needs_correcting =
             is_settled && self.ring().is_some_and(|it| stage_timer::is_ahead_of_clock(it, Reading::now()));

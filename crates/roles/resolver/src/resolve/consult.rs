@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use tokio::time::{Instant, sleep_until};
 use wire::{Name, Rtype, Section, Set, name};
 
-use super::digest::{Meaning, Reading, Standing};
+use super::digest::{Meaning, Reading, ReplyQuality};
 use super::hosts::Zone;
 use super::parent_glue::ParentGlue;
 use super::turns::{Turn, Turns};
@@ -23,6 +23,9 @@ use crate::routes::Way;
 const LEAST_FORWARDER_WAIT: Duration = Duration::from_millis(800);
 /// How long a better server is sought once there is a reply that will do as a last resort.
 const WAIT_FOR_BETTER: Duration = Duration::from_secs(1);
+/// The same for a reply that denies the name or the type, while a server with a good record has yet to answer. It
+/// outlasts the repeat of a query, so that one lost packet does not make a name seem absent.
+const WAIT_FOR_BETTER_THAN_A_DENIAL: Duration = Duration::from_millis(2500);
 /// How long a zone's proper addresses have to themselves, before [`ParentGlue`] is tried too.
 const WAIT_BEFORE_PARENT_GLUE: Duration = Duration::from_secs(1);
 
@@ -36,7 +39,7 @@ pub struct Inquiry<'a> {
 
 pub struct Said {
     pub meaning: Meaning,
-    standing: Standing,
+    quality: ReplyQuality,
     pub server: SocketAddr,
     /// Absent unless a subnet went with the query.
     pub scope: Option<u8>,
@@ -51,7 +54,7 @@ pub struct Refusal {
 }
 
 /// What has come of the queries that brought no proper reply.
-struct Setbacks {
+struct FailedAttempts {
     last_fault: Option<String>,
     was_answered: bool,
     last_resort: Option<Said>,
@@ -59,7 +62,7 @@ struct Setbacks {
     deadline: Instant,
 }
 
-impl Setbacks {
+impl FailedAttempts {
     fn new() -> Self {
         Self { last_fault: None, was_answered: false, last_resort: None, deadline: Instant::now() + MAX_TIME }
     }
@@ -72,17 +75,18 @@ impl Setbacks {
         }
     }
 
-    fn note_last_resort(&mut self, said: Said) {
-        self.deadline = self.deadline.min(Instant::now() + WAIT_FOR_BETTER);
+    /// `has_hope` says that some server which is not known to be improper may still answer.
+    fn note_last_resort(&mut self, said: Said, has_hope: bool) {
         if !self.has_last_resort_with_records() {
             self.last_resort = Some(said);
         }
+        let is_denial = self.last_resort.as_ref().is_some_and(|said| !said.has_answer());
+        let wait = if is_denial && has_hope { WAIT_FOR_BETTER_THAN_A_DENIAL } else { WAIT_FOR_BETTER };
+        self.deadline = self.deadline.min(Instant::now() + wait);
     }
 
-    /// A reply with neither an answer nor an SOA may come from a server that knows nothing, so any other is better.
     fn has_last_resort_with_records(&self) -> bool {
-        let Some(Said { meaning: Meaning::Answer(drafts), .. }) = &self.last_resort else { return false };
-        drafts[0].answer.is_some() || !drafts[0].authority.is_empty()
+        self.last_resort.as_ref().is_some_and(Said::has_records)
     }
 }
 
@@ -108,7 +112,7 @@ impl Job<'_> {
         let mut turns = Turns::default();
         turns.add(ranked(std::mem::take(&mut hosts.servers)));
         let mut flying = FuturesUnordered::new();
-        let mut setbacks = Setbacks::new();
+        let mut failed = FailedAttempts::new();
         let parent_glue = ParentGlue { zone, cache: &self.view.cache };
         let parent_glue_due = Instant::now() + WAIT_BEFORE_PARENT_GLUE;
         let is_improper = |server: &Server| {
@@ -117,13 +121,13 @@ impl Job<'_> {
         };
         loop {
             // When all of a zone's servers are known to be improper, they are not all asked each time.
-            if setbacks.has_last_resort_with_records() && hosts.unknown.is_empty() && turns.servers().all(is_improper) {
+            if failed.has_last_resort_with_records() && hosts.unknown.is_empty() && turns.servers().all(is_improper) {
                 break;
             }
             if Instant::now() >= parent_glue_due {
                 turns.add_urgent(ranked(parent_glue.servers(engine.now())));
             }
-            let deadline = setbacks.deadline;
+            let deadline = failed.deadline;
             let next = turns.next(hosts.can_seek()).filter(|_| self.spent < MAX_QUERIES);
             let mut heard = match next {
                 None if flying.is_empty() => break,
@@ -175,7 +179,7 @@ impl Job<'_> {
                         () = sleep_until(until) => hosts.unknown.sort_by_key(is_other),
                         found = self.seek(zone, &mut hosts) => match found {
                             Ok(found) => turns.add(ranked(found)),
-                            Err(why) => _ = setbacks.last_fault.get_or_insert(why),
+                            Err(why) => _ = failed.last_fault.get_or_insert(why),
                         },
                         true = has_new_parent_glue => {}
                     }
@@ -185,11 +189,15 @@ impl Job<'_> {
             let Some((at, outcome)) = heard else { continue };
             let server = turns.server(at).address;
             let fault = match outcome.map(|reply| Said::of(&reading, server, &reply)) {
-                Ok(Ok(said)) if said.standing == Standing::Proper => return Ok(said),
+                Ok(Ok(said)) if said.quality == ReplyQuality::Proper => return Ok(said),
                 Ok(Ok(said)) => {
-                    servers.note_lame(server, zone.name(), engine.now());
+                    // A load balancer denies other types with an empty reply, and is still the best for its own.
+                    if said.has_records() {
+                        servers.note_lame(server, zone.name(), engine.now());
+                    }
                     turns.failed(at, false);
-                    setbacks.note_last_resort(said);
+                    let has_hope = !hosts.unknown.is_empty() || !turns.remaining().all(is_improper);
+                    failed.note_last_resort(said, has_hope);
                     continue;
                 }
                 Ok(Err(why)) => {
@@ -199,11 +207,11 @@ impl Job<'_> {
                 Err(fault) => fault,
             };
             turns.failed(at, fault == Fault::Silent);
-            setbacks.note_fault(server, &fault);
+            failed.note_fault(server, &fault);
             // A host without IPv6 should not pay for such addresses.
             self.spent -= usize::from(fault == Fault::NoRoute);
         }
-        let Setbacks { last_fault, was_answered, last_resort, .. } = setbacks;
+        let FailedAttempts { last_fault, was_answered, last_resort, .. } = failed;
         last_resort.ok_or_else(|| Refusal { why: self.unanswered(zone, last_fault), was_answered })
     }
 
@@ -223,11 +231,20 @@ impl Job<'_> {
 }
 
 impl Said {
+    fn has_answer(&self) -> bool {
+        matches!(&self.meaning, Meaning::Answer(drafts) if drafts[0].answer.is_some())
+    }
+
+    /// A reply with neither an answer nor an SOA may come from a server that knows nothing, so any other is better.
+    fn has_records(&self) -> bool {
+        self.has_answer() || matches!(&self.meaning, Meaning::Answer(drafts) if !drafts[0].authority.is_empty())
+    }
+
     fn of(reading: &Reading<'_>, server: SocketAddr, Reply { response, scope }: &Reply) -> Result<Self, String> {
         let root =
             response.sets(Section::Answer).iter().find(|set| set.rtype == Rtype::NS && reading.name == name::ROOT);
         let glue = root.map_or(Vec::new(), |servers| reading.glue(servers, response));
-        let (meaning, standing) = reading.digest(response)?;
-        Ok(Self { meaning, standing, server, scope: *scope, glue })
+        let (meaning, quality) = reading.digest(response)?;
+        Ok(Self { meaning, quality, server, scope: *scope, glue })
     }
 }

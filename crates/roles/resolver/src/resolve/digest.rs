@@ -20,7 +20,7 @@ pub enum Meaning {
 
 /// Whether a response is what a zone's own server should give.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Standing {
+pub enum ReplyQuality {
     Proper,
     /// It looks like the reply of a cache, or of a server that lacks the zone. But some zones have only such servers, and
     /// load balancers deny other types this way, so it is taken when no server does better.
@@ -91,7 +91,7 @@ pub struct Reading<'a> {
 
 impl Reading<'_> {
     /// The error says what is wrong with the server.
-    pub fn digest(&self, response: &Response) -> Result<(Meaning, Standing), String> {
+    pub fn digest(&self, response: &Response) -> Result<(Meaning, ReplyQuality), String> {
         if ![Rcode::NoError, Rcode::NxDomain, Rcode::YxDomain].iter().any(|rcode| *rcode as u16 == response.rcode) {
             let named = Rcode::NAMED.iter().find(|(_, rcode)| *rcode as u16 == response.rcode);
             return Err(named.map_or_else(
@@ -111,9 +111,9 @@ impl Reading<'_> {
             && !self.is_forwarded
             && let Some(referral) = self.referral(response)
         {
-            return Ok((Meaning::Referral(referral), Standing::Proper));
+            return Ok((Meaning::Referral(referral), ReplyQuality::Proper));
         }
-        let standing = self.standing(response, first.is_none() && !has_soa)?;
+        let quality = self.quality(response, first.is_none() && !has_soa)?;
         let mut drafts = vec![first.unwrap_or_else(|| self.negative(self.name, response))];
         while let Some(next) = drafts.last().and_then(Draft::target)
             && drafts.len() < MAX_DRAFTS
@@ -127,25 +127,30 @@ impl Reading<'_> {
             let Some(draft) = self.positive(next.wire(), response).or_else(|| is_denied.then(negative)?) else { break };
             drafts.push(draft);
         }
-        Ok((Meaning::Answer(drafts), standing))
+        Ok((Meaning::Answer(drafts), quality))
     }
 
     /// For a response that refers to no zone further down. `is_bare` says that it has neither an answer nor an SOA.
-    fn standing(&self, response: &Response, is_bare: bool) -> Result<Standing, String> {
+    fn quality(&self, response: &Response, is_bare: bool) -> Result<ReplyQuality, String> {
         let is_authority = response.header.has(Header::AUTHORITATIVE);
         let is_cache = !is_authority && response.header.has(Header::RECURSION_AVAILABLE);
         let servers = response.sets(Section::Authority).iter().find(|set| set.rtype == Rtype::NS);
         let referred_to = servers.filter(|_| is_bare && response.rcode == 0).map(|set| set.owner.wire());
-        match referred_to {
-            Some(_) if self.is_forwarded && !is_authority => Err("gave a referral, and not an answer".into()),
-            _ if self.is_forwarded => Ok(Standing::Proper),
-            Some(zone) if is_authority && name::is_within(zone, self.zone) => Ok(Standing::Proper),
-            Some(_) if is_authority => Ok(Standing::LastResort),
-            // From a cache, the zone's own NS set only says that it does not know the answer.
-            Some(zone) if zone == self.zone && !is_cache => Ok(Standing::LastResort),
-            Some(_) => Err("does not have the zone".into()),
-            None if is_cache || is_bare && !is_authority => Ok(Standing::LastResort),
-            None => Ok(Standing::Proper),
+        let Some(referred_to) = referred_to else {
+            let is_empty_without_aa = is_bare && !is_authority;
+            let is_proper = self.is_forwarded || !(is_cache || is_empty_without_aa);
+            return Ok(if is_proper { ReplyQuality::Proper } else { ReplyQuality::LastResort });
+        };
+        let is_upward_referral = !name::is_within(referred_to, self.zone);
+        if is_authority {
+            Ok(if is_upward_referral && !self.is_forwarded { ReplyQuality::LastResort } else { ReplyQuality::Proper })
+        } else if self.is_forwarded {
+            Err("gave a referral, and not an answer".into())
+        } else if referred_to == self.zone && !is_cache {
+            // From a cache, the zone's own NS set would only say that it does not know the answer.
+            Ok(ReplyQuality::LastResort)
+        } else {
+            Err("does not have the zone".into())
         }
     }
 

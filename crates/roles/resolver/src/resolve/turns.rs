@@ -66,6 +66,11 @@ impl Turns {
         self.candidates.iter().map(|candidate| &candidate.server)
     }
 
+    /// Those that may still answer.
+    pub fn remaining(&self) -> impl Iterator<Item = &Server> {
+        self.candidates.iter().filter(|candidate| !candidate.is_out).map(|candidate| &candidate.server)
+    }
+
     /// Those not yet asked come first. Those not yet found fill the time until a silent one is asked again.
     pub fn next(&self, can_seek: bool) -> Option<(Instant, Turn)> {
         let due = self.awaited.map_or_else(Instant::now, |(_, until)| until);

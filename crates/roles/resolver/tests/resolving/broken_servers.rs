@@ -186,6 +186,37 @@ async fn servers_that_all_answer_as_caches_are_not_all_asked_each_time() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn one_lost_packet_does_not_let_a_lame_servers_denial_through() {
+    let world = World::with("");
+    world.add(TLD, "example.test NS ns2.example.test | ns2.example.test A 1.0.0.4");
+    world.serve("1.0.0.4", zone("example.test", ""));
+    world.script("1.0.0.4", |_, answer| answer.flags = wire::Header::RECURSION_AVAILABLE);
+    let mut is_first = true;
+    world.script(LEAF, move |_, answer| {
+        if std::mem::take(&mut is_first) {
+            answer.withhold();
+        }
+    });
+    assert_eq!(world.ask(WWW).await, "9.0.0.1");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_balancer_that_has_denied_one_type_is_still_preferred_to_a_cache() {
+    let world = World::with("");
+    world.add(TLD, "example.test NS ns2.example.test | ns2.example.test A 1.0.0.4");
+    world.serve("1.0.0.4", zone("example.test", "www.example.test A 9.0.0.66"));
+    world.script("1.0.0.4", |_, answer| answer.flags = wire::Header::RECURSION_AVAILABLE);
+    world.script(LEAF, |asked, answer| {
+        if asked.rtype == Rtype::AAAA {
+            answer.flags = 0;
+            answer.sections.iter_mut().for_each(Vec::clear);
+        }
+    });
+    world.ask(&format!("{WWW} AAAA")).await;
+    assert_eq!(world.ask(WWW).await, "9.0.0.1");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_forwarders_zone_without_keys_is_blamed_on_its_dnskey() {
     let mut world = signed("");
     world.serve(LEAF, zone("example.test", "www.example.test A 9.0.0.1"));

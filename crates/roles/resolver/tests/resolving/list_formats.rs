@@ -52,6 +52,24 @@ async fn an_adblock_list_blocks_the_ads_name_less_its_exception_and_not_the_news
     list.warns("list0:1: warning: `news.example.com##.sponsor` changes what a page shows", "(1 in all)");
 }
 
+#[tokio::test(start_paused = true)]
+async fn no_word_of_a_table_and_no_rest_of_a_continued_rule_is_taken_for_a_name() {
+    load(&["name,domain\nGoogle,ads.example\n"]).expect("ads.example", "dns.google").await;
+    load(&["name,kind\nGoogle,ads\nads.example,ads\n"]).expect("ads.example", "dns.google").await;
+    let continued =
+        "||ads.example^\n*$script,domain=a.example \\\n    |news.example \\\n    |shop.example\n||last.example^";
+    load(&[continued]).expect("ads.example last.example", "a.example news.example shop.example").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_odd_line_does_not_change_how_the_others_are_read() {
+    let mixed = load(&["a.example#note\n||b.example^\n.c.example\n=d.example\n"]);
+    mixed.expect("a.example b.example x.c.example d.example", "x.d.example").await;
+    let unclosed = load(&["a.example\n/*ads*.js\nb.example\n"]);
+    unclosed.expect("a.example b.example", "c.example").await;
+    unclosed.warns("list0:2: warning", "(1 in all)");
+}
+
 /// Rules for browsers that mention `site.example`, and do not mean it to be cut off.
 const FOR_BROWSERS: &str = r#"site.example##.ad
 site.example#@#.ad

@@ -88,7 +88,7 @@ impl NetworkRule {
             "dnsrewrite" if !is_exception => entry.action = rewrite(value)?,
             // To pass such an exception over would break the very pages that it was written for.
             _ if is_exception && is_condition(name) && matches!(entry.target, Target::Domain(..)) => {
-                entry.action = Action::SpareUnconditionally;
+                entry.action = Action::SpareForConditionalException;
             }
             _ => return Err(Shortfall::Conditional),
         }
@@ -148,6 +148,7 @@ fn target(pattern: &str, is_exception: bool, dialect: &Dialect) -> Result<Target
     };
     let subdomains_of = host.strip_prefix("*.").or(host.strip_prefix('.')).filter(|domain| !domain.contains('*'));
     match (start, subdomains_of) {
+        // Such as `*.ads.example` or `.ads.example^`.
         (Start::Anywhere, Some(domain)) if is_whole_name(domain) && (is_closed || has_wildcard) => {
             let reach = if has_wildcard { dialect.star_reach } else { Reach::Below };
             Target::domain(domain, reach)
@@ -157,12 +158,17 @@ fn target(pattern: &str, is_exception: bool, dialect: &Dialect) -> Result<Target
         (Start::Anywhere, _) if is_whole_name(host) && !(is_exception && is_closed) => {
             Target::domain(host, Reach::AndBelow)
         }
+        // Such as `ads*.example^`.
         (Start::Anywhere, _) if is_closed && host.trim_matches(['.', '*']).contains('.') => wildcards(""),
+        // Such as `banner` or `-ads.`.
         (Start::Anywhere, _) => Err(Shortfall::PartOfSite),
+        // Such as `||*.ads.example^`.
         (_, Some(domain)) if is_closed || is_whole_name(domain) => Target::domain(domain, Reach::Below),
+        // Such as `||ads.example^` or `|ads.example^`.
         _ if !has_wildcard && (is_closed || is_whole_name(host)) => {
             Target::domain(host, if start == Start::Label { Reach::AndBelow } else { Reach::Alone })
         }
+        // Such as `||metric*.example^` or `||ads.`.
         (Start::Label, _) => wildcards(LABEL_START),
         // `|http` is the start of a URL, and not that of a host's name.
         (Start::Name, _) if !host.contains('.') => Err(Shortfall::PartOfSite),
@@ -171,7 +177,7 @@ fn target(pattern: &str, is_exception: bool, dialect: &Dialect) -> Result<Target
 }
 
 /// Whether text looks like a host's name, and not like a piece of one such as `-ads.` or `banner`.
-fn is_whole_name(text: &str) -> bool {
+pub fn is_whole_name(text: &str) -> bool {
     let is_bounded = text.starts_with(char::is_alphanumeric) && text.ends_with(char::is_alphanumeric);
     is_bounded && text.contains('.') && !text.contains('*')
 }

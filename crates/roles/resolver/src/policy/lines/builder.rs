@@ -106,7 +106,7 @@ impl Builder {
             Action::Block => &self.blocks.no_name,
             Action::Empty => &self.blocks.no_data,
             Action::Pass => &self.pass,
-            Action::Spare | Action::SpareUnconditionally | Action::Redirect => &self.unlisted,
+            Action::Spare | Action::SpareForConditionalException | Action::Redirect => &self.unlisted,
         })
     }
 

@@ -48,7 +48,7 @@ pub enum Action {
     /// This list does not block the name, but a later one may.
     Spare,
     /// As `Spare`, for an exception whose condition cannot be seen in a query.
-    SpareUnconditionally,
+    SpareForConditionalException,
     /// As `Spare`, for a name that the list gives a real address or another server.
     Redirect,
 }

@@ -122,7 +122,9 @@ impl<'a> LineReader<'a> {
                 }
             };
             match entry.action {
-                Action::SpareUnconditionally => self.shortfalls.note(Shortfall::ConditionalException, statement),
+                Action::SpareForConditionalException => {
+                    self.shortfalls.note(Shortfall::ConditionalException, statement)
+                }
                 Action::Redirect => self.shortfalls.note(Shortfall::Redirect, statement),
                 _ => {}
             }
@@ -176,7 +178,9 @@ impl<'a> LineReader<'a> {
 
     /// An Adblock rule, a regular expression, a URL or a name. Returns nothing for a line that adds no entry.
     fn single_rule(&self, text: &str) -> Result<Option<Entry>, Shortfall> {
-        let is_adblock = self.dialect.is_adblock;
+        let bare_name = names::without_attached_comment(text).trim_start_matches(['.', '=']);
+        let is_plain_name = bare_name.bytes().all(entry::is_name_byte) && adblock::is_whole_name(bare_name);
+        let is_adblock = self.dialect.is_adblock && !(self.dialect.is_mixed && is_plain_name);
         let starts_as_expression = text.starts_with(['^', '(']);
         let starts_as_adblock = text.starts_with(['|', '/', '@', ':']) && text.parse::<std::net::IpAddr>().is_err();
         let is_expression = match text.contains(r"\.") {

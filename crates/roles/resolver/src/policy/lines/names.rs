@@ -10,6 +10,7 @@ use super::entry::{Shortfall, Target, is_name_byte};
 use super::patterns;
 use crate::policy::layer::Reach;
 
+/// The likeliest first: beside a `domain`, a `name` is that of a company or a threat.
 const HEADINGS: [&str; 9] = ["domain", "domains", "domainname", "hostname", "host", "fqdn", "url", "name", "site"];
 
 /// The address that a line of a hosts file starts with. Some lists write `0` for `0.0.0.0`, to be smaller.
@@ -104,8 +105,8 @@ impl Column {
     pub fn from_header(line: &str) -> Option<Self> {
         let separator = b",\t;".iter().copied().find(|separator| line.as_bytes().contains(separator)).unwrap_or(b',');
         let headings = cells(line, separator);
-        let is_heading = |cell: &String| HEADINGS.contains(&&*cell.to_lowercase().replace([' ', '_'], ""));
-        let position = headings.iter().position(is_heading)?;
+        let plain: Vec<String> = headings.iter().map(|cell| cell.to_lowercase().replace([' ', '_'], "")).collect();
+        let position = HEADINGS.iter().find_map(|known| plain.iter().position(|heading| heading == known))?;
         let is_row = headings.iter().any(|cell| cell.contains('.'));
         (!is_row).then_some(Self { separator, position, columns: headings.len() })
     }
@@ -114,10 +115,13 @@ impl Column {
         self.columns > 1
     }
 
-    /// Nothing for a line that is no row of this table.
+    /// Nothing for a line that is no row of this table, or has a mere word such as `Google` for its name. That would block
+    /// a whole top-level domain.
     pub fn cell(&self, line: &str) -> Option<String> {
         let mut row = self.has_neighbours().then(|| cells(line, self.separator))?;
-        (row.len() == self.columns).then(|| row.swap_remove(self.position))
+        (row.len() == self.columns)
+            .then(|| row.swap_remove(self.position))
+            .filter(|cell| cell.is_empty() || cell.contains('.'))
     }
 }
 

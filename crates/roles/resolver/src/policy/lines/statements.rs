@@ -9,6 +9,7 @@ use super::dialect::Dialect;
 use super::names::{self, Column};
 use super::{adblock, servers, without_spaced_comment};
 
+const CONTINUATION: &str = " \\";
 /// Of one of BIND's statements.
 const MAX_JOINED_LINES: usize = 50;
 /// How far down a table's header is looked for, below lines that are not recognised as titles.
@@ -29,11 +30,20 @@ pub struct Statements<'a> {
     is_at_start: bool,
     column: Option<Column>,
     open_ifs: usize,
+    /// No `*/` is left in the text, so a `/*` starts no comment.
+    lacks_comment_end: bool,
 }
 
 impl<'a> Statements<'a> {
     pub fn new(text: &'a str, dialect: &'a Dialect) -> Self {
-        Self { lines: text.lines().zip(1..), dialect, is_at_start: true, column: None, open_ifs: 0 }
+        Self {
+            lines: text.lines().zip(1..),
+            dialect,
+            is_at_start: true,
+            column: None,
+            open_ifs: 0,
+            lacks_comment_end: false,
+        }
     }
 
     /// Whether the line says nothing that is to be followed. It may still tell how to read the lines after it.
@@ -42,10 +52,7 @@ impl<'a> Statements<'a> {
             self.open_ifs += 1;
         } else if line.starts_with("!#endif") {
             self.open_ifs = self.open_ifs.saturating_sub(1);
-        } else if !self.dialect.is_adblock && line.starts_with("/*") && !line[2..].starts_with(['/', '.']) {
-            if !line.contains("*/") {
-                self.lines.find(|(line, _)| line.contains("*/"));
-            }
+        } else if self.skips_block_comment(line) {
             return true;
         }
         let is_comment = self.is_comment(line);
@@ -60,6 +67,33 @@ impl<'a> Statements<'a> {
             return true;
         }
         is_comment || self.is_at_start && names::is_title(line)
+    }
+
+    /// If the line starts a `/* */` comment, as BIND's files have, this goes on to its end.
+    fn skips_block_comment(&mut self, line: &str) -> bool {
+        let Some(rest) = line.strip_prefix("/*") else { return false };
+        if self.dialect.is_adblock || rest.starts_with(['/', '.']) || self.lacks_comment_end {
+            return false;
+        }
+        if !rest.contains("*/") {
+            let mut ahead = self.lines.clone();
+            self.lacks_comment_end = !ahead.any(|(line, _)| line.contains("*/"));
+            if !self.lacks_comment_end {
+                self.lines = ahead;
+            }
+        }
+        !self.lacks_comment_end
+    }
+
+    /// uBlock Origin lets a rule that ends in a space and a backslash go on in the next line.
+    fn continued_rule(&mut self, first_line: &str) -> String {
+        let mut rule = first_line.to_string();
+        while rule.ends_with(CONTINUATION) {
+            rule.truncate(rule.len() - CONTINUATION.len());
+            let Some((line, _)) = self.lines.next() else { break };
+            rule += line.trim();
+        }
+        rule
     }
 
     fn is_comment(&self, line: &str) -> bool {
@@ -107,6 +141,7 @@ impl<'a> Iterator for Statements<'a> {
                 Some(cell) if cell.is_empty() => continue,
                 Some(cell) => cell.into(),
                 None if servers::is_bind_zone(line) && line.contains(['"', '{']) => self.bind_statement(line).into(),
+                None if line.ends_with(CONTINUATION) => self.continued_rule(line).into(),
                 None => line.into(),
             };
             return Some(Statement { text, line: number, is_conditional: self.open_ifs > 0 });
