@@ -60,6 +60,20 @@ const FORMS: &[(&str, &str)] = &[
     ("PROGRAM-1  | 2026-03-02T09:00:00.123456789Z PROGRAM: TEXT", "2026-03-02T09:00:00.123456"),
     ("\x1b[36mdns-1  | \x1b[0m2026-03-02T09:00:00.123456789Z \x1b[0;1;39mTEXT\x1b[0m", "2026-03-02T09:00:00.123456"),
     ("2026-03-02T09:00:00.123456789+00:00 stderr F TEXT", "2026-03-02T09:00:00.123456"),
+    // Other zones, languages and clocks, other supervisors, and grep.
+    ("Mon 2026-03-02 12:00:00 MSK fw PROGRAM[411]: TEXT", "2026-03-02T09:00:00.000000"),
+    ("2026-03-02 10:00:00 UTC+01:00 fw PROGRAM[411]: TEXT", "2026-03-02T09:00:00.000000"),
+    ("2026-03-02 10:00:00 GMT+1 fw PROGRAM[411]: TEXT", "2026-03-02T09:00:00.000000"),
+    ("[March 2, 2026, 9:00:00 PM UTC] PROGRAM[411]: TEXT", "2026-03-02T21:00:00.000000"),
+    ("Mar  2 2026 12:30:00 AM fw PROGRAM[411]: TEXT", "2026-03-02T05:30:00.000000"),
+    ("Mär 02 10:00:00 fw PROGRAM[411]: TEXT", "2026-03-02T15:00:00.000000"),
+    ("févr. 02 10:00:00 fw PROGRAM[411]: TEXT", "2026-02-02T15:00:00.000000"),
+    (" 3月 02 10:00:00 fw PROGRAM[411]: TEXT", "2026-03-02T15:00:00.000000"),
+    ("2026-03-02_10:00:00.12345 PROGRAM[411]: TEXT", "2026-03-02T15:00:00.123450"),
+    ("@4000000069a5519a1dcd6500 PROGRAM[411]: TEXT", "2026-03-02T09:00:00.500000"),
+    ("2026:03:02-10:00:00 fw PROGRAM[411]: TEXT", "2026-03-02T15:00:00.000000"),
+    ("/var/log/syslog.1:2026-03-02T10:00:00+01:00 fw PROGRAM[411]: TEXT", "2026-03-02T09:00:00.000000"),
+    ("messages:Mar  2 10:00:00 fw PROGRAM[411]: TEXT", "2026-03-02T15:00:00.000000"),
     // A second prefix, or the daemon's own time. The one nearest to the event counts, completed by the others.
     ("2024-03-02T10:00:07+01:00 relay <30>Mar  2 10:00:00 fw PROGRAM[411]: TEXT", "2024-03-02T09:00:00.000000"),
     ("Mar  2 10:00:07 relay 1 2024-03-02T10:00:00+01:00 fw PROGRAM 411 - - TEXT", "2024-03-02T09:00:00.000000"),
@@ -219,4 +233,29 @@ fn no_damage_to_a_prefix_stops_the_reading() {
     }
     let dumped = Dumped::of(&(log + &line(FORMS[0].0, DAEMONS[1])), HOST_ZONE, JUNE);
     assert!(dumped.messages.len() > 1000);
+}
+
+#[test]
+fn lines_that_syslog_has_folded_are_each_counted() {
+    let first = "Mar  2 10:00:00 fw PROGRAM[411]: TEXT\n";
+    for (rest, count) in [
+        ("Mar  2 10:00:09 fw last message repeated 5 times", 6),
+        ("Mar  2 10:00:09 fw syslogd: last message repeated 1 time", 2),
+        ("Mar  2 10:00:09 fw PROGRAM[411]: message repeated 5 times: [ TEXT]", 6),
+        ("Mar  2 10:00:01 fw cron[1]: hello\nMar  2 10:00:09 fw last message repeated 5 times", 1),
+    ] {
+        for daemon in DAEMONS {
+            let dumped = Dumped::of(&line(&format!("{first}{rest}"), daemon), "UTC0", JUNE);
+            assert_eq!((dumped.messages.len(), &*dumped.warnings), (count, ""), "{rest} {daemon:?}");
+            assert!(dumped.times()[1..].iter().all(|time| *time == "2026-03-02T10:00:09.000000"));
+        }
+    }
+}
+
+#[test]
+fn a_mistyped_time_zone_is_an_error() {
+    let folder = Folder::with("");
+    folder.write("log", dnsmasq_log(&["Mar  2 10:00:00"]));
+    let output = folder.command("dump log").env("TZ", "Europe/Berlinn").output().unwrap();
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("no time zone"));
 }

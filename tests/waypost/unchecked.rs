@@ -177,3 +177,32 @@ fn a_node_without_descriptors_takes_no_server_for_dead() {
     }
     assert!(!node.process.log.contains("of named.example.test is down"), "{}", node.process.log);
 }
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_name_is_down_when_its_zone_fails_and_unknown_when_the_nodes_resolver_does() {
+    let host = Host::new();
+    let in_own_mounts = |folder: &Folder| {
+        let script = format!("mount --bind resolv.conf /etc/resolv.conf && exec {BINARY} serve");
+        Node::start(host.command(&format!("cd {}; exec unshare --mount sh -c '{script}'", folder.0.path().display())))
+    };
+    let resolver_folder =
+        Folder::with("[resolver]\nlisten = ['127.0.0.1:53']\nvalidate = false\nforward = '127.0.0.1:5300'\n");
+    let mut resolver = serve_on(&host, &resolver_folder);
+    let folder = Folder::with_plan(
+        "[service.'www.example.test']\nall_down = 'empty'\nserver.a.cname = 'a.cdn.test'\n\
+         check = { kind = 'tcp', port = 80, every = '100ms', timeout = '1s' }",
+    );
+    folder.write("resolv.conf", "nameserver 127.0.0.1\n");
+    let node = in_own_mounts(&folder);
+    wait_until("it is down", || servers(&folder)[0]["health"] == "down");
+
+    // First the resolver is silent, and then it is gone.
+    resolver.process.signal(nix::sys::signal::Signal::SIGSTOP);
+    wait_until("it is unknown", || servers(&folder)[0]["health"] == "unknown");
+    assert_unknown_and_in_use(&servers(&folder)[0], "its resolver does not answer");
+    resolver.process.child.kill().unwrap();
+    drop(node);
+    let _node = in_own_mounts(&folder);
+    assert_unknown_and_in_use(&servers(&folder)[0], "its resolver does not answer");
+}

@@ -100,6 +100,9 @@ fn a_record_that_only_its_provider_serves_is_an_error_that_names_the_remedy() {
         ("@ 3600 IN AZURE ALIAS A /subscriptions/1/publicIPAddresses/front", "this alias is Azure's"),
         ("@ 3600 IN ALIAS lb.example.net.", "set `alias` in the zone's table"),
         ("shop 60 IN LUA A \"ifportup(443, {'192.0.2.1'})\"", "add a service of its name"),
+        ("a 1800 IN APEXALIAS lb.example.net.", "set `alias` in the zone's table"),
+        ("_dmarc IN DMARC v=DMARC1;p=none", "write TXT"),
+        ("b\\303\\274ro A 192.0.2.1", "are octal"),
         ("shop 60 IN POOL a.example.net.", "add a service of their name"),
         ("shop 1799 IN URL301 https://example.net/", "a web server that redirects"),
         ("shop 1799 IN FRAME https://example.net/", "a web server that redirects"),
@@ -120,6 +123,8 @@ fn a_line_that_loads_with_another_meaning_than_its_providers_is_warned_of() {
         ("key._domainkey 3600 IN TXT k=rsa; p=AAAA", "put the whole text in quotes"),
         ("\\052.example.test. 300 IN A 192.0.2.1", "write `*`"),
         ("print\\040server A 192.0.2.1", "are octal to Route 53 and Windows"),
+        ("shop 3600 IN TXT \"\"v=spf1 mx -all\"\"", "its quotes doubled"),
+        ("shop 3600 IN CNAME shop.pages.dev", "end the name with a dot"),
         ("mail 3600 IN CNAME ghs.example.com", "end the name with a dot"),
         ("shop 300 IN CNAME a.example.net. ; cf_tags=cf-flatten-cname", "Cloudflare flattened this CNAME"),
     ] {

@@ -154,7 +154,7 @@ pub fn quote(value: impl AsRef<[u8]>) -> String {
 
 /// A system error in plain words, without its number.
 pub fn cause(error: &std::io::Error) -> String {
-    error.to_string().split(" (os error").next().unwrap_or_default().to_lowercase()
+    error.to_string().split(" (os error").next().unwrap_or_default().to_lowercase().replace(" mib", " MiB")
 }
 
 pub fn quote_path(path: &Path) -> String {

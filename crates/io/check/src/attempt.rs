@@ -7,9 +7,12 @@ use std::net::{IpAddr, SocketAddr};
 use bus::Outcome;
 use plan::{Check, Test};
 use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
 
+use crate::lookup::{self, LookupFault};
+use crate::route::LocalFault;
 use crate::{dns, greeting, hls, http, prometheus, route, snmp};
-use ask::{Connector, happy_eyeballs, web};
+use ask::{Connector, happy_eyeballs};
 
 /// The agent's figure for a host that cannot be read: high enough that any other is preferred.
 pub const UNREADABLE_LOAD: f64 = 1000.0;
@@ -45,7 +48,11 @@ pub async fn attempt(
     memory: &mut Memory,
 ) -> (Outcome, Option<f64>) {
     let mut attempt = Attempt { check, tls, sources, addresses: Vec::new(), has_local_fault: false, stage: "address" };
-    let verdict = tokio::time::timeout(check.timeout, attempt.run(memory)).await;
+    let deadline = Instant::now() + check.timeout;
+    let verdict = match attempt.find_addresses(deadline, memory).await {
+        Ok(()) => timeout_at(deadline, attempt.run(memory)).await,
+        Err(outcome) => Ok(Err(outcome)),
+    };
     match (verdict.unwrap_or_else(|_| Err(attempt.timed_out(memory))), &*check.test) {
         (Ok(figure), _) => (Outcome::Passed, figure),
         // An agent that was never asked has not failed to give its load.
@@ -60,7 +67,6 @@ pub async fn attempt(
 
 impl Attempt<'_> {
     async fn run(&mut self, memory: &mut Memory) -> Verdict {
-        self.find_addresses().await?;
         self.stage = "reply";
         match &*self.check.test {
             Test::Tcp => self.connect().await.map(|_| None),
@@ -84,14 +90,14 @@ impl Attempt<'_> {
         }
     }
 
-    async fn find_addresses(&mut self) -> Result<(), Outcome> {
-        let usable = match web::addresses(&self.check.host(), self.check.port, self.check.public_only).await {
+    async fn find_addresses(&mut self, deadline: Instant, memory: &mut Memory) -> Result<(), Outcome> {
+        let usable = match lookup::addresses(self.check, deadline).await {
             Ok(addresses) => route::usable(addresses, self.sources),
-            Err(error) if route::is_local(&error) => Err(route::LocalFault::NoSocket(error)),
-            Err(error) => match route::verify_sockets() {
-                Ok(()) => return Err(blame(error)),
-                Err(fault) => Err(fault),
-            },
+            Err(_) if let Err(fault) = route::verify_sockets() => Err(fault),
+            Err(LookupFault::OfResolver) => Err(LocalFault::NoResolver),
+            Err(LookupFault::OfName(error)) if route::is_local(&error) => Err(LocalFault::NoSocket(error)),
+            Err(LookupFault::OfName(error)) => return Err(blame(error)),
+            Err(LookupFault::NameIsSilent) => return Err(self.timed_out(memory)),
         };
         self.has_local_fault = usable.is_err();
         self.addresses = usable.map_err(|fault| Outcome::Unknown(fault.to_string()))?;
@@ -103,7 +109,11 @@ impl Attempt<'_> {
         let stream = happy_eyeballs::connect(self.addresses.clone(), self.sources).await;
         self.stage = "reply";
         self.has_local_fault = stream.as_ref().is_err_and(route::is_local);
-        stream.inspect(|stream| _ = stream.set_nodelay(true)).map_err(blame)
+        let blame_route = |error: io::Error| match error.raw_os_error() {
+            Some(libc::EINVAL) => Outcome::Failed("this node has a blackhole route for it".into()),
+            _ => blame(error),
+        };
+        stream.inspect(|stream| _ = stream.set_nodelay(true)).map_err(blame_route)
     }
 
     /// The server's address, for a test over UDP.

@@ -6,6 +6,7 @@ pub mod fuzzing;
 mod greeting;
 mod hls;
 mod http;
+mod lookup;
 mod monitor;
 pub mod page;
 mod prometheus;

@@ -21,6 +21,8 @@ pub enum LocalFault {
     NoRoute(IpAddr),
     /// It has a route, but no address of its own to which a reply could come.
     NoAddress(IpAddr),
+    /// The server is known by its name, and the system's resolver answers nothing.
+    NoResolver,
 }
 
 impl fmt::Display for LocalFault {
@@ -32,6 +34,7 @@ impl fmt::Display for LocalFault {
             Self::UnusableSource(source, error) => write!(f, "it cannot send from {source}: {}", input::cause(error)),
             Self::NoRoute(to) => write!(f, "it has no {} route to the server", family(to)),
             Self::NoAddress(to) => write!(f, "it has no {} address that the server could reply to", family(to)),
+            Self::NoResolver => f.write_str("its resolver does not answer"),
         }
     }
 }

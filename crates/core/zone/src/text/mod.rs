@@ -249,8 +249,8 @@ impl Reader<'_> {
             }
         };
         self.has_soa |= rtype == Rtype::SOA;
-        if rivals::is_unquoted_policy(rtype, rest.as_slice(), entry) {
-            self.warn_of_difference(Difference::UnquotedText, scope);
+        if let Some(difference) = rivals::broken_text(rtype, rest.as_slice(), entry) {
+            self.warn_of_difference(difference, scope);
         }
         self.scratch.clear();
         rdata::parse(rtype, &mut rest, &scope.origin, &mut self.scratch)?;
@@ -397,12 +397,13 @@ fn not_a_type(word: &Word<'_>, words: &[Word<'_>], indented: bool) -> String {
         return format!("class {} is not served; only IN is", quote(word.text));
     }
     let is_type = |word: &Word<'_>| Rtype::parse(word.text).is_some();
+    let is_class = |word: &Word<'_>| word.text.eq_ignore_ascii_case(b"IN");
     let hint = if indented && std::ptr::eq(word, &words[0]) && words[1..].iter().any(is_type) {
         "if it is the owner, it must start its line".into()
-    } else if !indented && (is_type(&words[0]) || words[0].text.eq_ignore_ascii_case(b"IN")) {
-        "a record without an owner must start with a space".into()
-    } else if ["ALIAS", "ANAME"].contains(&&*text) {
+    } else if ["ALIAS", "ANAME", "APEXALIAS"].contains(&&*text) {
         "at the apex set `alias` in the zone's table instead, and elsewhere use a CNAME".into()
+    } else if !indented && !words[1..].iter().any(is_class) && (is_type(&words[0]) || is_class(&words[0])) {
+        "a record without an owner must start with a space".into()
     } else {
         did_you_mean(&text, Rtype::NAMED.iter().map(|(name, _)| *name))
             .unwrap_or("a record is `name [ttl] [IN] type data`, and a type without a name is `TYPE123`".into())

@@ -7,7 +7,9 @@ use super::lexer::{Entry, Word};
 /// The type is among the first words of a record: after the owner, an age, a TTL, the class and a provider's name.
 const WORDS_TO_TYPE: usize = 6;
 /// A relative name that ends in one of these was almost surely meant to be whole.
-const COMMON_ENDINGS: [&[u8]; 4] = [b".com", b".net", b".org", b".io"];
+/// Endings such as `.dev` or `.de` alone are left out, since zones often have subdomains of those names.
+const COMMON_ENDINGS: &str = ".com .net .org .io .co.uk .org.uk .com.au .com.br .co.jp .co.nz .co.za \
+    .pages.dev .workers.dev .fly.dev .vercel.app .netlify.app .web.app .run.app .railway.app";
 
 /// Something in a file that loads, but is not served as its maker served it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,6 +21,7 @@ pub enum Difference {
     Flattened,
     RecordInComment,
     UnquotedText,
+    DoubledQuotes,
     OctalEscape,
 }
 
@@ -45,6 +48,9 @@ impl Difference {
             }
             Self::UnquotedText => {
                 "this text has no quotes, so each space starts a new string and `;` a comment; put the whole text in quotes"
+            }
+            Self::DoubledQuotes => {
+                "this text has its quotes doubled, so it is read as an empty string and then a string for each word; keep one pair"
             }
             Self::OctalEscape => {
                 "`\\052` and `\\040` are octal to Route 53 and Windows, and decimal here, so they are read as `4` and `(`; write `*` and `\\032`"
@@ -117,7 +123,7 @@ pub fn without_origin_label<'a>(owner: &Word<'a>) -> Word<'a> {
 
 /// Whether a record's target seems to be a whole name that lacks its final dot, as in GoDaddy's older exports.
 pub fn seems_whole(target: &Word<'_>) -> bool {
-    COMMON_ENDINGS.iter().any(|ending| target.text.ends_with(ending))
+    COMMON_ENDINGS.split(' ').any(|ending| target.text.ends_with(ending.as_bytes()))
 }
 
 /// What a line that has been read would have meant to its maker, beyond what it means here.
@@ -147,10 +153,23 @@ pub fn differences(entry: &Entry<'_>, words: &[Word<'_>]) -> [Option<Difference>
     [difference, has_automatic_ttl.then_some(Difference::AutomaticTtl)]
 }
 
-/// DigitalOcean has exported texts without quotes, which breaks a policy such as `v=spf1 mx -all` or `k=rsa; p=...`.
-pub fn is_unquoted_policy(rtype: Rtype, data: &[Word<'_>], entry: &Entry<'_>) -> bool {
+/// DigitalOcean has exported texts without quotes and GoDaddy with two pairs. Either breaks a policy such as
+/// `v=spf1 mx -all` or `k=rsa; p=...`.
+pub fn broken_text(rtype: Rtype, data: &[Word<'_>], entry: &Entry<'_>) -> Option<Difference> {
     let is_broken_up = data.len() > 1 || entry.is_comment_attached;
-    rtype == Rtype::TXT && is_broken_up && data.first().is_some_and(|first| !first.quoted && first.text.contains(&b'='))
+    match data {
+        _ if rtype != Rtype::TXT => None,
+        [first, second, ..] if first.quoted && first.text.is_empty() && second.attached => {
+            Some(Difference::DoubledQuotes)
+        }
+        [first, ..] if is_broken_up && !first.quoted && first.text.contains(&b'=') => Some(Difference::UnquotedText),
+        _ => None,
+    }
+}
+
+/// Whether a word has an escape that is a byte only if it is octal, such as the `\303` that starts `ü`.
+fn has_octal_byte(word: &Word<'_>) -> bool {
+    word.text.windows(4).any(|escape| matches!(escape, [b'\\', b'3', b'0'..=b'7', b'0'..=b'7']))
 }
 
 /// Why a record that cannot be read is another server's.
@@ -172,6 +191,10 @@ pub fn error(words: &[Word<'_>]) -> Option<&'static str> {
         "this is a provider's web redirect, not a DNS record; give the name the address of a web server that redirects"
     } else if has_type(b"A") && (ends_with(b"Parked") || ends_with(b"Site") || ends_with(b"Forwarded")) {
         "this stands for a site that GoDaddy hosts; look up the name's addresses while GoDaddy still serves it, and write those"
+    } else if has(b"DKIM") || has(b"DMARC") {
+        "DKIM and DMARC are a provider's names for TXT records; write TXT"
+    } else if words.iter().any(has_octal_byte) {
+        "escapes such as `\\303` are octal, as Windows and Route 53 write them, and here they are decimal; write the letter itself"
     } else {
         return None;
     })

@@ -7,7 +7,7 @@ use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp, ToSpan};
 use traffic::Micros;
 
-use super::prefix::{self, Stamp, Zone};
+use super::prefix::{self, ABBREVIATIONS, Stamp, Zone};
 use super::time::in_zone;
 
 /// Every zone's offset is a whole number of these.
@@ -21,16 +21,6 @@ const SAME_SECOND: SignedDuration = SignedDuration::from_secs(2);
 const MAX_PAUSE_DAYS: i32 = 7;
 /// A log without years is taken to span less than this, when its end is used to date its start.
 const HALF_A_YEAR_DAYS: i32 = 183;
-
-/// Abbreviations that have one usual meaning, with their minutes east of UTC. `CST` and `IST` have several.
-#[rustfmt::skip]
-const ABBREVIATIONS: [(&str, i32); 33] = [
-    ("WET", 0), ("WEST", 60), ("BST", 60), ("CET", 60), ("CEST", 120), ("EET", 120), ("EEST", 180), ("IDT", 180),
-    ("WAT", 60), ("CAT", 120), ("SAST", 120), ("EAT", 180), ("PKT", 300), ("HKT", 480), ("JST", 540), ("KST", 540),
-    ("AWST", 480), ("ACST", 570), ("ACDT", 630), ("AEST", 600), ("AEDT", 660), ("NZST", 720), ("NZDT", 780),
-    ("EST", -300), ("EDT", -240), ("CDT", -300), ("MST", -420), ("MDT", -360), ("PST", -480), ("PDT", -420),
-    ("AKST", -540), ("AKDT", -480), ("HST", -600),
-];
 
 /// What is known of a log's dates from outside its lines.
 pub struct Written {

@@ -70,8 +70,16 @@ impl Text {
         if start.iter().any(|byte| matches!(byte, 0..=8 | 14..=25)) {
             return Err(format!("its format is not known (it starts with the bytes {start:02x?}). {FORMATS}"));
         }
+        let zone = match (TimeZone::try_system(), std::env::var("TZ")) {
+            (Ok(zone), _) => zone,
+            (Err(_), Ok(name)) if !["", "UTC", "Etc/UTC"].contains(&name.as_str()) => {
+                return Err(format!("TZ is {}, which is no time zone that this host knows", input::quote(&name)));
+            }
+            // A host that has no zone set runs in UTC.
+            (Err(_), _) => TimeZone::UTC,
+        };
         let reader = LineReader {
-            clock: Clock::new(written, TimeZone::system()),
+            clock: Clock::new(written, zone),
             ports: settings.ports.clone(),
             logs: Logs::new(Bind::new(settings.awaits_failures)),
             table: None,

@@ -70,6 +70,32 @@ async fn one_odd_line_does_not_change_how_the_others_are_read() {
     unclosed.warns("list0:2: warning", "(1 in all)");
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_stray_word_blocks_no_top_level_domain_unnoticed() {
+    let cut_off = load(&["||bad.example^\n||co"]);
+    cut_off.expect("bad.example", "shop.com cooking.example").await;
+    cut_off.warns("list0:2: warning: `||co` is a mere word", "(1 in all)");
+    load(&["a.example\nNews\nb.example\n"]).expect("a.example b.example", "a.news").await;
+    let meant = load(&["a.example\nzip\n.mov\n"]);
+    meant.expect("a.zip a.mov", "").await;
+    meant.warns("list0:2: warning: `zip` blocks a whole top-level domain", "(1 in all)");
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_a_list_marks_as_allowed_or_only_mentions_is_not_blocked() {
+    for text in [
+        "domain,action\ngood.example,Allow\nbad.example,block\n",
+        "[whitelist]\ngood.example\n[blacklist]\nbad.example\n",
+        "{+block{Ads}}\n.bad.example\n{ -block }\n.good.example\n",
+        "domain,note\nbad.example,\"seen on\ngood.example\nin March\"\n",
+        "# \"first_seen_utc\",\"ioc_value\",\"ioc_type\"\n\"2026-01-01\", \"bad.example\", \"domain\"\n",
+        "PozycjaRejestru\tAdresDomeny\tDataWpisu\n1\tbad.example\t2026-01-01\n",
+    ] {
+        println!("{text}");
+        load(&[text]).expect("bad.example", "good.example").await;
+    }
+}
+
 /// Rules for browsers that mention `site.example`, and do not mean it to be cut off.
 const FOR_BROWSERS: &str = r#"site.example##.ad
 site.example#@#.ad

@@ -168,6 +168,8 @@ fn target(pattern: &str, is_exception: bool, dialect: &Dialect) -> Result<Target
         _ if !has_wildcard && (is_closed || is_whole_name(host)) => {
             Target::domain(host, if start == Start::Label { Reach::AndBelow } else { Reach::Alone })
         }
+        // `||co` would match `shop.com`.
+        (Start::Label, _) if !has_wildcard && !host.contains('.') => Err(Shortfall::Fragment),
         // Such as `||metric*.example^` or `||ads.`.
         (Start::Label, _) => wildcards(LABEL_START),
         // `|http` is the start of a URL, and not that of a host's name.

@@ -74,6 +74,9 @@ pub enum Shortfall {
     Redirect,
     HostsAddress,
     TooWide,
+    Fragment,
+    TopLevelDomain,
+    Allowed,
     NothingToCancel,
     Include,
     Unreadable,
@@ -100,6 +103,11 @@ impl Shortfall {
                 "has a real address, but a block list's names get NXDOMAIN; to give that address, use `records`"
             }
             Self::TooWide => "would cover every name; such rules are passed over",
+            Self::Fragment => {
+                "is a mere word, such as a title or the end of a cut-off download; such lines are passed over"
+            }
+            Self::TopLevelDomain => "blocks a whole top-level domain; if that is meant, write it with a dot before it",
+            Self::Allowed => "is marked as allowed, and such lines are passed over; an exception is `@@||name^`",
             Self::NothingToCancel => "cancels a rule that is not in this file; such rules are passed over",
             Self::Include => "names another list, which is not fetched; download it, and add it to `block`",
             Self::Unreadable => "is in no form that is known; such lines are passed over",

@@ -1,4 +1,4 @@
-//! Block lists that have a rule on each line, in any mixture of the forms that publishers offer.
+//! Block lists that have a rule on each line, in the forms that publishers offer.
 //!
 //! A line that DNS cannot express blocks nothing, and is counted in a warning. It is no error, because such lists come
 //! from elsewhere each day, and one slip in them should not hold up a reload.
@@ -19,14 +19,14 @@ use dialect::Dialect;
 use entry::{Action, Entry, Rank, Shortfall, Target, is_sinkhole};
 use foldhash::HashMap;
 use input::{Place, Problems, quote};
-use statements::{Statement, Statements};
+use statements::{Section, Statement, Statements};
 
 use super::{Blocks, List};
 
 /// A file is given up on when this many lines cannot be read, and none can.
 const MAX_UNREADABLE_AT_START: usize = 10_000;
 const FORMS: &str = "a list has names, URLs, Adblock rules, or the lines of a hosts file, dnsmasq, Unbound or BIND; \
-                     or it is a response policy zone";
+                     or it is a table with a column headed `domain`, or a response policy zone";
 
 /// Returns nothing after an error.
 pub fn read(text: &str, file: &Place, blocks: Blocks, problems: &mut Problems) -> Option<List> {
@@ -35,7 +35,8 @@ pub fn read(text: &str, file: &Place, blocks: Blocks, problems: &mut Problems) -
     if start.starts_with('<') {
         problems.error(file, "this is a web page, and not a list; download the raw file");
         return None;
-    } else if start.starts_with('{') || is_json_list {
+    } else if start.starts_with('{') && Section::of(start.lines().next().unwrap_or_default()).is_none() || is_json_list
+    {
         problems.error(file, format!("this is JSON, which is in no form that is known; {FORMS}"));
         return None;
     }
@@ -121,7 +122,11 @@ impl<'a> LineReader<'a> {
                     continue;
                 }
             };
+            let is_bare_word = statement.text.split(['#', ' ', '\t']).next().is_some_and(names::is_word);
             match entry.action {
+                Action::Block if is_bare_word && is_top_level(&entry.target) => {
+                    self.shortfalls.note(Shortfall::TopLevelDomain, statement);
+                }
                 Action::SpareForConditionalException => {
                     self.shortfalls.note(Shortfall::ConditionalException, statement)
                 }
@@ -196,6 +201,7 @@ impl<'a> LineReader<'a> {
         } else {
             match names::without_attached_comment(text).trim_matches('"') {
                 "localhost" | "localhost.localdomain" => Ok(None),
+                word if names::is_word(word) && names::is_title(word) => Err(Shortfall::Fragment),
                 name => names::name_or_url(name, self.dialect).map(|target| Some(Entry::block(target))),
             }
         }
@@ -224,7 +230,14 @@ impl<'a> LineReader<'a> {
     }
 }
 
+fn is_top_level(target: &Target) -> bool {
+    matches!(target, Target::Domain(name, _) if !name.to_string().contains('.'))
+}
+
 fn usable(entry: Entry, statement: &Statement<'_>) -> Result<Entry, Shortfall> {
+    if statement.is_allowed && matches!(entry.action, Action::Block | Action::Empty) {
+        return Err(Shortfall::Allowed);
+    }
     if statement.is_conditional && matches!(entry.rank, Rank::Important | Rank::Ordinary) {
         return Err(Shortfall::Conditional);
     }

@@ -11,7 +11,32 @@ use super::patterns;
 use crate::policy::layer::Reach;
 
 /// The likeliest first: beside a `domain`, a `name` is that of a company or a threat.
-const HEADINGS: [&str; 9] = ["domain", "domains", "domainname", "hostname", "host", "fqdn", "url", "name", "site"];
+/// ThreatFox has `ioc_value`, and CERT Polska `AdresDomeny`.
+const HEADINGS: [&str; 12] = [
+    "domain",
+    "domains",
+    "domainname",
+    "adresdomeny",
+    "hostname",
+    "host",
+    "fqdn",
+    "url",
+    "iocvalue",
+    "indicator",
+    "name",
+    "site",
+];
+/// As a cell of a table or the title of a section, these say that names are not to be blocked.
+const ALLOWING_WORDS: [&str; 8] =
+    ["allow", "allowed", "allowlist", "exception", "exceptions", "permit", "whitelist", "whitelisted"];
+
+pub fn is_allowing(word: &str) -> bool {
+    ALLOWING_WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
+}
+
+pub fn is_word(text: &str) -> bool {
+    !text.is_empty() && text.chars().all(char::is_alphabetic)
+}
 
 /// The address that a line of a hosts file starts with. Some lists write `0` for `0.0.0.0`, to be smaller.
 pub fn hosts_address(line: &str) -> Option<IpAddr> {
@@ -117,12 +142,18 @@ impl Column {
 
     /// Nothing for a line that is no row of this table, or has a mere word such as `Google` for its name. That would block
     /// a whole top-level domain.
-    pub fn cell(&self, line: &str) -> Option<String> {
-        let mut row = self.has_neighbours().then(|| cells(line, self.separator))?;
-        (row.len() == self.columns)
-            .then(|| row.swap_remove(self.position))
-            .filter(|cell| cell.is_empty() || cell.contains('.'))
+    pub fn row(&self, line: &str) -> Option<Row> {
+        let mut cells = self.has_neighbours().then(|| cells(line, self.separator))?;
+        let name = (cells.len() == self.columns).then(|| cells.swap_remove(self.position))?;
+        let is_allowed = cells.iter().any(|cell| is_allowing(cell));
+        (name.is_empty() || name.contains('.')).then_some(Row { name, is_allowed })
     }
+}
+
+pub struct Row {
+    pub name: String,
+    /// Another cell says that it is not to be blocked.
+    pub is_allowed: bool,
 }
 
 #[cfg(test)]

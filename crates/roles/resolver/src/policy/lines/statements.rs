@@ -10,7 +10,7 @@ use super::names::{self, Column};
 use super::{adblock, servers, without_spaced_comment};
 
 const CONTINUATION: &str = " \\";
-/// Of one of BIND's statements.
+/// Of one of BIND's statements, or one row of a table.
 const MAX_JOINED_LINES: usize = 50;
 /// How far down a table's header is looked for, below lines that are not recognised as titles.
 const MAX_HEADER_LINE: u32 = 50;
@@ -21,6 +21,31 @@ pub struct Statement<'a> {
     pub line: u32,
     /// It lies between `!#if` and `!#endif`, so it is meant only for some browsers.
     pub is_conditional: bool,
+    /// Its section or its row says that it is not to be blocked.
+    pub is_allowed: bool,
+}
+
+/// What the lines below a heading are for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Section {
+    Blocked,
+    Allowed,
+}
+
+impl Section {
+    /// For a heading such as `[whitelist]`, or Privoxy's `{ +block }`. Privoxy's other actions block nothing.
+    pub fn of(line: &str) -> Option<Self> {
+        let is_allowed = match line.trim().as_bytes() {
+            [b'[', title @ .., b']'] if title.first()?.is_ascii_alphabetic() => {
+                String::from_utf8_lossy(title).split([' ', '-', '_']).any(names::is_allowing)
+            }
+            [b'{', actions @ .., b'}'] if matches!(actions.trim_ascii().first()?, b'+' | b'-') => {
+                !line.contains("+block")
+            }
+            _ => return None,
+        };
+        Some(if is_allowed { Self::Allowed } else { Self::Blocked })
+    }
 }
 
 pub struct Statements<'a> {
@@ -29,6 +54,7 @@ pub struct Statements<'a> {
     /// No statement has come yet, so a line may be a title or a table's header.
     is_at_start: bool,
     column: Option<Column>,
+    section: Section,
     open_ifs: usize,
     /// No `*/` is left in the text, so a `/*` starts no comment.
     lacks_comment_end: bool,
@@ -41,6 +67,7 @@ impl<'a> Statements<'a> {
             dialect,
             is_at_start: true,
             column: None,
+            section: Section::Blocked,
             open_ifs: 0,
             lacks_comment_end: false,
         }
@@ -52,6 +79,9 @@ impl<'a> Statements<'a> {
             self.open_ifs += 1;
         } else if line.starts_with("!#endif") {
             self.open_ifs = self.open_ifs.saturating_sub(1);
+        } else if let Some(section) = Section::of(line) {
+            self.section = section;
+            return true;
         } else if self.skips_block_comment(line) {
             return true;
         }
@@ -85,6 +115,24 @@ impl<'a> Statements<'a> {
         !self.lacks_comment_end
     }
 
+    /// A quoted cell of a table may have line breaks. A quote that is not closed soon is taken for a slip.
+    fn whole_row(&mut self, first_line: &'a str) -> Cow<'a, str> {
+        let is_open = |text: &str| text.matches('"').count() % 2 == 1;
+        if !is_open(first_line) {
+            return first_line.into();
+        }
+        let mut ahead = self.lines.clone();
+        let mut row = first_line.to_string();
+        for (line, _) in ahead.by_ref().take(MAX_JOINED_LINES) {
+            row = row + " " + line;
+            if is_open(line) {
+                self.lines = ahead;
+                return row.into();
+            }
+        }
+        first_line.into()
+    }
+
     /// uBlock Origin lets a rule that ends in a space and a backslash go on in the next line.
     fn continued_rule(&mut self, first_line: &str) -> String {
         let mut rule = first_line.to_string();
@@ -105,7 +153,6 @@ impl<'a> Statements<'a> {
                 !(self.dialect.is_for_browsers && adblock::starts_with_separator(line) && has_selector)
             }
             [b'/', b'/', ..] => !self.dialect.is_adblock,
-            [b'[', first, .., b']'] => first.is_ascii_alphabetic(),
             _ => without_spaced_comment(line) == "server:",
         }
     }
@@ -136,15 +183,17 @@ impl<'a> Iterator for Statements<'a> {
             }
             self.is_at_start = false;
             // A comment that names a hosts file's columns does not make it a table.
-            let column = self.column.as_ref().filter(|_| !names::is_hosts(line));
-            let text = match column.and_then(|column| column.cell(line)) {
-                Some(cell) if cell.is_empty() => continue,
-                Some(cell) => cell.into(),
+            let is_in_table = self.column.as_ref().is_some_and(Column::has_neighbours) && !names::is_hosts(line);
+            let row = is_in_table.then(|| self.whole_row(line)).and_then(|row| self.column.as_ref()?.row(&row));
+            let is_allowed = self.section == Section::Allowed || row.as_ref().is_some_and(|row| row.is_allowed);
+            let text = match row {
+                Some(row) if row.name.is_empty() => continue,
+                Some(row) => row.name.into(),
                 None if servers::is_bind_zone(line) && line.contains(['"', '{']) => self.bind_statement(line).into(),
                 None if line.ends_with(CONTINUATION) => self.continued_rule(line).into(),
                 None => line.into(),
             };
-            return Some(Statement { text, line: number, is_conditional: self.open_ifs > 0 });
+            return Some(Statement { text, line: number, is_conditional: self.open_ifs > 0, is_allowed });
         }
     }
 }
