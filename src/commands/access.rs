@@ -29,9 +29,7 @@ pub fn token(config: &Path, command: Token) -> anyhow::Result<()> {
         Token::Revoke { id } => {
             let revoked = call(config, "revoke_token", json!({ "token": id }))?;
             remark(&format!("token {id} is revoked\n"));
-            for warning in revoked["warnings"].as_array().into_iter().flatten().filter_map(Value::as_str) {
-                remark(&format!("warning: {}\n", printable(warning)));
-            }
+            print_warnings(&revoked);
             Ok(())
         }
     }
@@ -67,7 +65,14 @@ fn list_all(config: &Path, operation: &str) -> anyhow::Result<Vec<Value>> {
 
 pub fn invite(config: &Path, Invite { email, role, account, output }: Invite) -> anyhow::Result<()> {
     let made = call(config, "invite", json!({ "email": email, "role": role, "account": account }))?;
+    print_warnings(&made);
     print_secret(output.format, &made, ["email", "link"])
+}
+
+fn print_warnings(result: &Value) {
+    for warning in result["warnings"].as_array().into_iter().flatten().filter_map(Value::as_str) {
+        remark(&format!("warning: {}\n", printable(warning)));
+    }
 }
 
 /// As text, the last column stands alone, for a script to take.

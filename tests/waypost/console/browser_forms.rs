@@ -67,7 +67,8 @@ fn reload_double_click_and_back_each_do_a_thing_once() {
     world.admin.ok("POST /undrain", json!({ "service": WWW, "server": "a" }));
     browser.command("/back", json!({}));
     browser.press("Drain");
-    wait_until("it is drained again", || world.admin.get(&format!("/services/{WWW}"))["servers"][0]["drained"] == true);
+    browser.see("Drained.");
+    assert_eq!(world.admin.get(&format!("/services/{WWW}"))["servers"][0]["drained"], true);
 }
 
 #[test]

@@ -60,3 +60,12 @@ fn a_drained_site_is_not_called_down_and_a_drain_hides_no_failure() {
     assert!(world.folder.run("status").stdout.contains("down, drained"));
     assert!(world.folder.run("undrain a").stderr.contains("is still failing tcp://"));
 }
+
+#[test]
+fn undraining_what_is_not_drained_says_so() {
+    let world = World::with("");
+    assert_eq!(world.admin.put("service", WWW, service("127.0.0.1")).0, 200);
+    assert!(world.folder.run("undrain a").stderr.contains("that was not drained"));
+    world.folder.run("drain a");
+    assert_eq!(world.folder.run("undrain a").stderr, "");
+}

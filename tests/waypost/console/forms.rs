@@ -288,3 +288,26 @@ fn a_form_of_any_size_is_kept_when_its_user_has_logged_in_again_elsewhere() {
     admin.post("/login", &[("email", "admin@example.test"), ("password", PASSWORD)]);
     assert_eq!(form.then(&mut admin, "Review").get("records"), records);
 }
+
+#[test]
+fn a_second_tab_makes_no_second_invoice_and_removes_no_newer_file() {
+    let world = World::with(EDGE);
+    world.admin.ok("PUT /price-lists/a", json!({ "prices": { "currency": "EUR", "fee": "10" } }));
+    world.customer("Acme", json!({ "price_list": "a" }));
+    let mut admin = world.visitor();
+    let billing = Form::open(&mut admin, "/accounts/1", "Invoice now").then(&mut admin, "Invoice now");
+    let first_tab = json!({ "base": billing.get("base") });
+    wait_until("there is a second to bill", || {
+        world.admin.call("POST /accounts/1/invoices", first_tab.clone()).0 == 200
+    });
+    let refusal = billing.send(&mut admin);
+    assert!(refusal.word() == "409" && refusal.text().contains("invoices meanwhile"), "{}", refusal.text());
+
+    let file = format!("{WWW}/files/a");
+    let hash = || world.admin.get(&format!("/published/files?url={file}"))["items"][0]["hash"].take();
+    super::handover::publish(&world.admin, WWW, "old");
+    let old = hash();
+    super::handover::publish(&world.admin, WWW, "new");
+    assert_eq!(world.admin.call("POST /published/remove", json!({ "url": file, "base": old })).0, 409);
+    world.admin.ok("POST /published/remove", json!({ "url": file, "base": hash() }));
+}

@@ -395,7 +395,7 @@ fn the_provider_can_serve_what_is_withheld_again_and_the_next_holder_still_gets_
     set_terms(&world.admin, account, "active", &["acme.test"]);
 
     world.admin.ok("POST /revisions/2/rollback", json!({}));
-    world.admin.ok("POST /published/rollback", json!({ "url": format!("{SHOP}/files/"), "version": 1 }));
+    world.admin.ok("POST /published/rollback", json!({ "url": format!("{SHOP}/files/") }));
     assert_eq!(served(&world, SHOP), before);
     wait_until("it is recorded", || world.admin.total(&format!("edge_requests&subject={SHOP}")) > 0.0);
     let (_, second) = customer(&world, "Second", "shop.test");

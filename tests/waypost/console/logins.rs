@@ -322,3 +322,32 @@ fn a_request_that_began_before_its_token_was_revoked_changes_nothing() {
     assert_eq!(Call(stream).finish().word(), "401");
     assert_eq!(world.admin.get("/tokens")["total"], 1);
 }
+
+#[test]
+fn a_stale_new_link_button_does_not_bring_a_removed_user_back() {
+    let world = World::with("");
+    let (acme, _) = world.customer("Acme", json!({}));
+    link_for(&world.admin, "gil@acme.test", "customer", Some(acme));
+    let mut admin = world.visitor();
+    let page = super::filling::Form::open(&mut admin, "/access", "New link");
+    let id = user(&world.admin, "gil@acme.test")["id"].take();
+    world.admin.ok(&format!("DELETE /users/{id}"), Value::Null);
+    assert_eq!(page.send(&mut admin).word(), "200", "it asks first");
+    let answered = page.then(&mut admin, "New link");
+    assert_eq!(answered.send(&mut admin).word(), "409");
+    assert!(!world.admin.get("/users").to_string().contains("gil@acme.test"));
+    assert!(world.folder.run("invite typo@acme.test").stderr.contains("a viewer of the whole network"));
+}
+
+#[test]
+fn a_reset_password_ends_the_users_links_and_its_link_names_their_tokens() {
+    let world = World::with("");
+    let mut ann = administrator(&world, "ann");
+    ann.make_token("left behind", "admin");
+    ann.make_link("thief@example.test", "admin");
+    let reset = world.folder.run("invite ann@example.test");
+    assert!(reset.stderr.contains("left behind"), "{}", reset.stderr);
+    let path = reset.stdout[reset.stdout.find("/join").unwrap()..].trim();
+    assert_eq!(Visitor::new(world.admin.address).post(path, &[("password", PASSWORD)]).word(), "303");
+    assert_eq!(world.admin.get("/links")["total"], 0);
+}

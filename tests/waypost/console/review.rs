@@ -120,3 +120,12 @@ fn replay_lists_each_servers_share() {
     assert!(text.contains("40.0% of those would go elsewhere"), "{text}");
     assert!(text.contains("b 127.0.0.2 fra 50.0% 90.0%"), "{text}");
 }
+
+#[test]
+fn a_new_alias_that_has_published_files_is_warned_of() {
+    let world = World::with(EDGE);
+    super::handover::publish(&world.admin, "old.example.test", "old");
+    let put = json!([{ "kind": "origin", "name": WWW, "settings": { "aliases": ["old.example.test"] } }]);
+    let review = world.admin.ok("POST /plan/review", json!({ "base": 0, "put": put }));
+    assert!(review["warnings"].to_string().contains("old.example.test/files/"), "{review}");
+}

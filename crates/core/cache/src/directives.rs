@@ -103,15 +103,18 @@ pub fn identifies(name: &HeaderName) -> bool {
 }
 
 /// Each may also be followed by `id`, as in `X-Session-Id`.
-const IDENTIFYING_ENDS: [&str; 13] = [
+const IDENTIFYING_ENDS: [&str; 16] = [
     "-authorization",
     "assertion",
     "auth",
+    "authentication",
     "cookie",
     "email",
+    "identity",
     "jwt",
     "key",
     "password",
+    "principal",
     "secret",
     "session",
     "token",

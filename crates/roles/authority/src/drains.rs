@@ -17,7 +17,7 @@ const MAX_RULES: usize = 200_000;
 const WITHOUT: &str = "start with nothing drained";
 
 /// Rules name servers, so they apply to whatever plan is loaded, and stay while a server is out of the plan.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Drains {
     pub(crate) drains: BTreeSet<DrainRule>,
     /// Each lifts, for one service, a rule that names none.

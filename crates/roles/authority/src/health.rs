@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 use std::time::SystemTime;
 
 use bus::{CheckResult, Outcome};
@@ -33,8 +34,8 @@ struct Entry {
     load: Option<(Smoothed, Load)>,
     /// The last failure, which a server that is down but rising still has to show.
     failure: String,
-    /// How many attempts in a row have told nothing of the server.
-    unknown_results: u32,
+    /// How long the attempts have lasted that gave no result, since the last that did.
+    unknown_for: Duration,
     /// By `rise` and `fall`, in which services that share a check may differ.
     states: Vec<((u32, u32), Health)>,
 }
@@ -67,7 +68,7 @@ impl Load {
 impl Entry {
     /// Says whether any state has changed.
     fn observe(&mut self, passed: bool) -> bool {
-        self.unknown_results = 0;
+        self.unknown_for = Duration::ZERO;
         let mut has_changed = false;
         for ((rise, fall), health) in &mut self.states {
             has_changed |= health.observe(passed, *rise, *fall);
@@ -77,9 +78,9 @@ impl Entry {
 
     /// A state outlasts a short fault of the checker, which must not bring a dead server back. It lapses when its last
     /// result goes stale, or a server that has recovered would stay out for as long as the fault lasts.
-    fn observe_unknown(&mut self, check: &Check) -> bool {
-        self.unknown_results = self.unknown_results.saturating_add(1);
-        let is_stale = check.every.saturating_mul(self.unknown_results) > check.lifetime();
+    fn observe_unknown(&mut self, check: &Check, took: Duration) -> bool {
+        self.unknown_for = self.unknown_for.saturating_add(took.max(check.every));
+        let is_stale = self.unknown_for > check.lifetime();
         let mut has_changed = false;
         for (_, health) in self.states.iter_mut().filter(|(_, health)| is_stale || health.is_recalled()) {
             has_changed |= std::mem::take(health).state() != State::Unknown;
@@ -255,7 +256,7 @@ impl Healths {
         }
         let has_changed = match signal.outcome.passed() {
             Some(passed) => entry.observe(passed),
-            None => entry.observe_unknown(&signal.check),
+            None => entry.observe_unknown(&signal.check, signal.took),
         };
         entry.latest = Some(signal);
         self.changes += u64::from(has_changed);

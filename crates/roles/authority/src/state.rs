@@ -241,6 +241,7 @@ impl State {
 
     /// Puts `drains` in force, and reports on the servers of the `rule` that led to them.
     pub fn set_drains(&mut self, drains: Drains, rule: &DrainRule, drain: bool) -> DrainReport {
+        let is_unchanged = self.drains == drains;
         self.drains = drains;
         self.line_up_all();
         let servers = self.server_statuses(drains::named(rule, &self.live.plan));
@@ -263,6 +264,9 @@ impl State {
             if let Some(reason) = status.reason.as_ref().filter(|_| !drain) {
                 warnings.insert(format!("server `{}` is still {reason}", status.server));
             }
+        }
+        if is_unchanged && !drain && servers.iter().all(|server| !server.drained) {
+            warnings.insert("that was not drained, so nothing has changed".into());
         }
         DrainReport { servers, warnings: warnings.into_iter().collect(), node_warnings: Vec::new() }
     }

@@ -192,9 +192,17 @@ pub fn invoice(caller: &Caller, Numbered { number }: Numbered) -> Result<Invoice
     caller.app.db.read(|db| one(caller, db, number))
 }
 
-pub fn invoice_now(caller: &Caller, account: OneAccount) -> Result<Invoice> {
+#[derive(Deserialize, JsonSchema)]
+pub struct InvoiceNow {
+    pub account: i64,
+    /// The `from` of the draft that was read. If the account has been billed since, the reply is 409.
+    pub base: Option<String>,
+}
+
+pub fn invoice_now(caller: &Caller, InvoiceNow { account, base }: InvoiceNow) -> Result<Invoice> {
     caller.need(Need::Admin)?;
-    let number = invoicing::close_now(&caller.app, accounts::get(caller, account)?.id)?;
+    let account = accounts::get(caller, OneAccount { account })?;
+    let number = invoicing::close_now(&caller.app, account.id, base.as_deref())?;
     let number = number
         .ok_or(Problem::conflict("there is nothing to bill: the account has no price list, or has just been billed"))?;
     invoice(caller, Numbered { number })

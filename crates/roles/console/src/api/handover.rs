@@ -87,7 +87,10 @@ impl Handover {
         all.add("These drains, and exceptions to drains, are forgotten.", drains);
         // By itself this needs no review, since all of it goes on being served.
         if !all.items.is_empty() {
-            all.add("These are the provider's now, and pass to the account.", self.inheritance.passing.iter().cloned());
+            all.add(
+                "These are the provider's now, and pass to the account with their figures and access logs.",
+                self.inheritance.passing.iter().cloned(),
+            );
         }
         Ok(())
     }
@@ -98,8 +101,12 @@ impl Handover {
         let named: Vec<&str> = passing.iter().take(MAX_NAMED).map(String::as_str).collect();
         let more =
             if passing.len() > MAX_NAMED { format!(", and {} more", passing.len() - MAX_NAMED) } else { "".into() };
-        (!named.is_empty())
-            .then(|| format!("the account can now change what was the provider's: {}{more}", named.join(", ")))
+        (!named.is_empty()).then(|| {
+            format!(
+                "the account can now change what was the provider's, and read its figures and access logs: {}{more}",
+                named.join(", ")
+            )
+        })
     }
 
     /// The steps that come before the new terms are stored.

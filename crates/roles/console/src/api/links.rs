@@ -124,6 +124,8 @@ pub struct Invitation {
     pub link: String,
     /// An administrator's invitation is also mailed, if mail is set up.
     pub mailed: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 /// Makes a link in place of any that the user has, and tells the user.
@@ -153,7 +155,7 @@ pub fn make(db: &Connection, caller: &Caller, user: &User) -> Result<Invitation>
         "INSERT INTO links (digest, user, expires, maker, maker_user, maker_token, letter) VALUES (?, ?, ?, ?, ?, ?, ?)",
         params![secrets::digest(&secret), user.id, clock::now() + LIFETIME, maker, caller.user, caller.token, letter],
     )?;
-    Ok(Invitation { email: user.email.clone(), link, mailed })
+    Ok(Invitation { email: user.email.clone(), link, mailed, warnings: Vec::new() })
 }
 
 /// Makes the link that creates the first administrator, in place of the last such.
@@ -170,6 +172,8 @@ pub fn make_first(app: &App, db: &Connection) -> Result<String> {
 /// Sets a user's password through their link, and tells them if that replaces one.
 pub fn redeem(app: &App, db: &Connection, link: &Link, user: &User, hash: &str) -> Result<()> {
     logins::replace_password(db, user.id, hash)?;
+    // The login may have been stolen, and then its links are the thief's.
+    db.execute("DELETE FROM links WHERE maker_user = ?", [user.id])?;
     if user.role == Role::Admin {
         db.execute("DELETE FROM links WHERE user IS NULL", [])?;
     }

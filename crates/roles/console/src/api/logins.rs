@@ -86,7 +86,7 @@ impl User {
         let user = |(id, email, Json(role), account, has_password): (i64, _, Json<Role>, _, _)| {
             // Those of the payments role come first, since a list may be cut short and nobody notices when one stops.
             let tokens = Token::select(db, "user = ? ORDER BY role != ?, id", params![id, Json(Role::Payments)])?;
-            let version = version::of(&(role, &tokens));
+            let version = version::of(&(id, role, account, &tokens));
             Ok(Self { id, email, role, account, has_password, tokens, version })
         };
         let query = format!("SELECT id, email, role, account, password IS NOT NULL FROM users WHERE {rest}");
@@ -144,9 +144,11 @@ pub struct Invite {
     /// are left out.
     pub role: Option<Role>,
     pub account: Option<i64>,
+    /// A known user's `version`, as it was read. If they have been changed or removed since, the reply is 409.
+    pub base: Option<String>,
 }
 
-pub fn invite(caller: &Caller, Invite { email, role, account }: Invite) -> Result<Invitation> {
+pub fn invite(caller: &Caller, Invite { email, role, account, base }: Invite) -> Result<Invitation> {
     caller.need(Need::Books)?;
     let email = account::email("email", &email)?;
     // A known customer's account goes without saying. A viewer without an account would see the whole network.
@@ -158,16 +160,35 @@ pub fn invite(caller: &Caller, Invite { email, role, account }: Invite) -> Resul
         caller.app.throttle.take(&[(format!("link {own} {email}"), LINKS_AT_ONCE)], clock::now())?;
     }
     caller.app.db.write(|db| {
-        let user = match User::by_email(db, &email)? {
+        let known = User::by_email(db, &email)?;
+        if base.is_some() && base.as_ref() != known.as_ref().map(|known| &known.version) {
+            return Err(version::stale(format!("someone has changed or removed {email} meanwhile")));
+        }
+        let mut warnings = Vec::new();
+        let user = match known {
             Some(known) => ensure_same_position(db, caller, &known, role, account).map(|()| known)?,
-            None => User::read(db, add_user(db, &email, role.unwrap_or(Role::Viewer), account, None)?)?,
+            None => User::read(db, add_user(db, &email, role.unwrap_or(Role::Viewer), account, None)?)
+                .inspect(|_| warnings.extend(role.is_none().then(|| new_viewer_warning(&email, account))))?,
         };
+        if !user.tokens.is_empty() {
+            let tokens = Token::labels(&user.tokens);
+            warnings
+                .push(format!("a new password does not end {tokens}; if the login was stolen, revoke what it made"));
+        }
         let theirs = user.account.map(|id| Account::read(db, id)).transpose()?;
         if theirs.is_some_and(|account| account.terms.state == State::Closed) {
             return Err(Problem::conflict("the account is closed, so its users cannot log in"));
         }
-        links::make(db, caller, &user)
+        Ok(Invitation { warnings, ..links::make(db, caller, &user)? })
     })
+}
+
+/// Whoever names no role may have meant a known user, and mistyped the address.
+fn new_viewer_warning(email: &str, account: Option<i64>) -> String {
+    let scope = if account.is_some() { "the account" } else { "the whole network" };
+    format!(
+        "{email} had no login, and is now a viewer of {scope}; if that is not meant, remove them on the Access page"
+    )
 }
 
 /// An invitation never moves a known user, so one that names another role or account than theirs is refused.

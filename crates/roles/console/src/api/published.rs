@@ -268,10 +268,18 @@ fn switch(caller: &Caller, request: &EdgeRequest) -> Result<Version> {
 #[derive(Deserialize, JsonSchema)]
 pub struct Remove {
     pub url: String,
+    /// For one file: its `hash`, as it was read. If another file is served there by now, the reply is 409.
+    pub base: Option<String>,
 }
 
-pub fn remove(caller: &Caller, Remove { url }: Remove) -> Result<Version> {
-    switch(caller, &EdgeRequest::Remove { url: url_to_remove(caller, &url)?.into() })
+pub fn remove(caller: &Caller, Remove { url, base }: Remove) -> Result<Version> {
+    let url = url_to_remove(caller, &url)?;
+    let _turn = PUBLISHING.lock();
+    if base.is_some() {
+        let hashes: String = all_files(caller, url.as_str())?.into_iter().map(|file| file.hash).collect();
+        version::check(base.as_ref(), &hashes, "the file")?;
+    }
+    switch(caller, &EdgeRequest::Remove { url: url.into() })
 }
 
 #[derive(Deserialize, JsonSchema)]

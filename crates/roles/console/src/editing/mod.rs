@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use steer::Comparison;
 
 use crate::api::audit::{self, Actor};
-use crate::api::version;
+use crate::api::{published, version, withheld};
 use crate::caller::{Caller, Need};
 use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
@@ -72,6 +72,8 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
     if caller.app.node.edges().is_err() {
         let origins = steps.iter().filter(|step| step.kind == Kind::Origin && step.new.is_some());
         warnings.extend(origins.map(|step| step.warning("there is no edge, so nothing serves this origin".into())));
+    } else {
+        warnings.extend(merged_folders(caller, &steps)?);
     }
     Ok(Review {
         base: outline.revision.number,
@@ -81,6 +83,30 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
         replay: replay::compare(caller, queries, spreads)?,
         replay_is_simulated,
     })
+}
+
+/// Warns of published folders whose host becomes an alias, since an origin and its aliases share their files.
+fn merged_folders(caller: &Caller, steps: &[Step]) -> Result<Vec<Fault>> {
+    let aliases =
+        |entry: &Option<Entry>| entry.iter().flat_map(|it| withheld::hosts_in(it, "aliases")).collect::<Vec<_>>();
+    let mut new_aliases = Vec::new();
+    for step in steps.iter().filter(|step| step.kind == Kind::Origin) {
+        let old = aliases(&step.old);
+        new_aliases
+            .extend(aliases(&step.new).into_iter().filter(|alias| !old.contains(alias)).map(|alias| (step, alias)));
+    }
+    if new_aliases.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut warnings = Vec::new();
+    for folder in published::own_versions(caller)?.iter().filter(|folder| folder.current && folder.files > 0) {
+        if let Some((step, _)) = new_aliases.iter().find(|(_, alias)| alias == published::host_of(&folder.url)) {
+            let effect =
+                "are served for all of the origin's names, unless it has its own folder there, which hides them";
+            warnings.push(step.warning(format!("the files that are published at {} {effect}", quote(&folder.url))));
+        }
+    }
+    Ok(warnings)
 }
 
 pub struct Applied {

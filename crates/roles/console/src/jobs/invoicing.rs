@@ -73,10 +73,15 @@ pub fn gather_usage(app: &App) -> Result<()> {
 }
 
 /// Bills all until now, ahead of the period's end. Nothing if no time has passed, or the account is not billed.
-pub fn close_now(app: &App, account: i64) -> Result<Option<i64>> {
+pub fn close_now(app: &App, account: i64, base: Option<&str>) -> Result<Option<i64>> {
     gather_usage(app)?;
     let _turn = app.invoicing.lock();
-    app.db.write(|db| bill_until_now(app, db, &Account::read(db, account)?))
+    app.db.write(|db| {
+        let account = Account::read(db, account)?;
+        let unbilled_from = standing(db, &account)?.map(|(start, _)| clock::text(start)).unwrap_or_default();
+        crate::api::version::check(base, &unbilled_from, "the account's invoices")?;
+        bill_until_now(app, db, &account)
+    })
 }
 
 /// Makes an invoice for each period, or part of one, that is not billed yet, and returns the number of the last. The

@@ -97,7 +97,7 @@ fn user_actions(view: &View, user: &User, has_link: bool) -> Markup {
     let removal = with_tokens(format!("Remove {email}?"), &user.tokens);
     html! {
         .tools {
-            (view.forms.button("invite", "New link", &[("email", email)], replacing.as_deref()))
+            (view.forms.button("invite", "New link", &[("email", email), ("base", &user.version)], replacing.as_deref()))
             (view.forms.button("set_role", &format!("Make {}", new_role.noun()), &with_role, Some(&change)))
             (view.forms.button("remove_user", "Remove", &target, Some(&removal)))
         }
@@ -135,7 +135,7 @@ pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
     let users = card(
         "Users",
         html! {
-            @if let Some(Invitation { email, link, mailed }) = view.result_of("invite") {
+            @if let Some(Invitation { email, link, mailed, .. }) = view.result_of("invite") {
                 .banner.good role="status" {
                     p { "This link lets " b { (email) } " choose a password, once. " @if mailed { "It is being mailed too." } @else { "Pass it on yourself." } }
                     code.secret tabindex="0" { (link) }

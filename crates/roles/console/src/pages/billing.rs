@@ -126,8 +126,9 @@ pub fn draft(view: &View, account: &Account) -> Result<Markup> {
     let Some(draft) = api::draft(&view.caller, OneAccount { account: account.id })?.draft else { return Ok(html! {}) };
     let question =
         format!("Bill {} for all until now? The invoice cannot be changed afterwards.", account.details.name);
+    let values = [("_then", "/invoices/{number}"), ("base", &draft.from)];
     let tools = html! {
-        @if view.caller.may(Need::Admin) { (view.forms.button("invoice_now", "Invoice now", &[("_then", "/invoices/{number}")], Some(&question))) }
+        @if view.caller.may(Need::Admin) { (view.forms.button("invoice_now", "Invoice now", &values, Some(&question))) }
     };
     Ok(card_with(&format!("Not billed yet, since {}", date(&draft.from)), tools, charges(&draft.charges)))
 }

@@ -97,7 +97,9 @@ fn content(view: &View, host: &str) -> Result<Markup> {
         (view.ask(prefills::list, &[("offset", ""), ("limit", "5")])?, view.ask(delivery::live_events, &first)?);
     let mut folders = view.ask(published::versions, &[("offset", ""), ("limit", "1000")])?.items;
     folders.retain(|version| version.current);
-    let root = if host.is_empty() { String::new() } else { format!("https://{host}/") };
+    let has_tls = view.caller.app.node.status()?.edges.iter().any(|edge| !edge.listen_tls.is_empty());
+    let scheme = if has_tls { "https" } else { "http" };
+    let root = if host.is_empty() { String::new() } else { format!("{scheme}://{host}/") };
     let (purge, prefill, url) =
         (view.forms.form("purge"), view.forms.form("prefill"), named("url", "URL").value(&root));
     let jobs: Vec<_> = jobs.items.iter().map(|it| {
@@ -193,7 +195,12 @@ pub fn files(view: &mut View) -> Result<Page> {
     let rows = files.items.iter().map(|it| {
         let remove = may_change.then(|| {
             let question = format!("Stop serving {}?", it.path);
-            view.forms.button("unpublish", "Remove", &[("url", &encoded(&it.path))], Some(&question))
+            view.forms.button(
+                "unpublish",
+                "Remove",
+                &[("url", &encoded(&it.path)), ("base", &it.hash)],
+                Some(&question),
+            )
         });
         row![it.path.strip_prefix(folder).unwrap_or(&it.path), bytes(it.bytes), remove.unwrap_or_default()]
     });

@@ -429,7 +429,9 @@ impl Library {
         ensure!(rest.is_empty(), "only a whole folder has versions; name {}", quote(&url));
         let mut folder = self.saved.folders[&url].clone();
         let kept = folder.versions.keys().map(u64::to_string).collect::<Vec<_>>().join(", ");
-        let (version, edition) = match to {
+        // A withheld folder serves nothing, so the version before that is the one that it last served.
+        let is_withheld = folder.fate(&url, &self.tenures) == Fate::Withheld;
+        let (version, edition) = match to.or(is_withheld.then_some(folder.current)) {
             Some(to) => folder
                 .versions
                 .get_key_value(&to)
