@@ -119,3 +119,19 @@ fn tops_views_say_when_they_lack_responses() {
         assert!(top.child.wait().unwrap().success() && shown.is_ok(), "{arguments}, key {key}");
     }
 }
+
+#[test]
+#[ignore = "needs script, of util-linux"]
+fn top_ends_when_its_terminal_goes() {
+    let folder = folder(&["1 1 a.com"]);
+    let mut command = Command::new("script");
+    let session = format!("stty cols 100 rows 30; echo $$ >pid; exec {BINARY} top in");
+    command.args(["-qfc", &session, "screen"]).current_dir(&folder.0);
+    folder.write("screen", "");
+    let terminal = Process::start(command);
+    crate::support::wait_until("it has drawn", || folder.read("screen").contains("end of input"));
+    drop(terminal);
+    let status = format!("/proc/{}/status", folder.read("pid").trim());
+    let has_ended = || std::fs::read_to_string(&status).ok().is_none_or(|status| status.contains("zombie"));
+    crate::support::wait_until("it has ended", has_ended);
+}

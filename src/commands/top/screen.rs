@@ -7,7 +7,7 @@ use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::{Attribute, Print, SetAttribute};
 use crossterm::terminal::{self, Clear, ClearType, EnterAlternateScreen, LeaveAlternateScreen};
 use crossterm::{cursor, execute, queue};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use traffic::{FlatPage, FlatTable};
 
@@ -39,7 +39,9 @@ impl Drop for Takeover {
 }
 
 pub fn run(feed: &mut Feed, interval: Duration) -> anyhow::Result<()> {
-    let (mut signals, _takeover) = (Signals::new([SIGINT, SIGTERM, SIGHUP])?, Takeover::start()?);
+    // SIGHUP is left to end the process. Once the terminal is gone, `event::poll` may never return.
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let _takeover = Takeover::start()?;
     let (mut view, mut reading, mut drawn) = (View::Flat(FlatTable::Sources), true, false);
     // The totals at the last interval, and what that interval added.
     let (mut before, mut new) = ([0; 2], [0; 2]);
