@@ -270,7 +270,13 @@ fn drill() {
         enter(&hosts[1]);
         let mut settings = api.get(&format!("/plan/service/{WWW}"))["settings"].take();
         settings["check"] = serde_json::json!({ "kind": "tcp", "port": 9, "every": "100ms", "fall": 1 });
-        let (status, problem) = api.put("service", WWW, settings);
+        // The server of NATS that has come back can force an election, during which the console takes no change.
+        let mut reply = (0, Value::Null);
+        wait_until("the console's stream has a leader", || {
+            reply = api.put("service", WWW, settings.clone());
+            reply.0 != 503
+        });
+        let (status, problem) = reply;
         assert!(status == 409 && problem["detail"].as_str().unwrap().contains("taken back"), "{problem}");
         consoles[0].folder.write("plan.toml", "[service.'a.nowhere']\nserver.a.address = '10.9.0.1'");
         assert_eq!(consoles[0].folder.run("push plan.toml").code, 2);
