@@ -166,7 +166,9 @@ impl Link {
 
     async fn send(&self, subject: Subject, reply: Option<&str>, bytes: &[u8]) -> Result<(), String> {
         self.ready()?;
-        let (client, id, pieces) = (&self.0.client, fastrand::u64(..), bytes.chunks(self.room().min(PIECE_BYTES)));
+        let client = &self.0.client;
+        let id = fastrand::u64(..);
+        let pieces = bytes.chunks(self.room().min(PIECE_BYTES));
         let count = pieces.len() as u32;
         let mut queued_bytes = 0;
         for (piece, position) in pieces.zip(0u32..) {

@@ -167,8 +167,12 @@ pub fn invite(caller: &Caller, Invite { email, role, account, base }: Invite) ->
         let mut warnings = Vec::new();
         let user = match known {
             Some(known) => ensure_same_position(db, caller, &known, role, account).map(|()| known)?,
-            None => User::read(db, add_user(db, &email, role.unwrap_or(Role::Viewer), account, None)?)
-                .inspect(|_| warnings.extend(role.is_none().then(|| new_viewer_warning(&email, account))))?,
+            None => {
+                if role.is_none() {
+                    warnings.push(new_viewer_warning(&email, account));
+                }
+                User::read(db, add_user(db, &email, role.unwrap_or(Role::Viewer), account, None)?)?
+            }
         };
         if !user.tokens.is_empty() {
             let tokens = Token::labels(&user.tokens);

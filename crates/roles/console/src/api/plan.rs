@@ -164,8 +164,8 @@ fn describe(caller: &Caller, (number, time, mut author, mut note): (i64, Seconds
 
 pub fn revisions(caller: &Caller, paging: Paging) -> Result<Listing<Revision>> {
     caller.need(Need::Read)?;
-    let (query, account) =
-        (format!("SELECT {COLUMNS} {VISIBLE} ORDER BY number DESC {}", paging.sql()), [caller.account_id()]);
+    let query = format!("SELECT {COLUMNS} {VISIBLE} ORDER BY number DESC {}", paging.sql());
+    let account = [caller.account_id()];
     let listing = caller.app.db.read(|db| {
         rusqlite::Result::<_>::Ok(paging.listing(rows(db, &query, account)?, count(db, VISIBLE, account)?))
     })?;
@@ -186,7 +186,8 @@ pub struct OneRevision {
 
 pub fn revision(caller: &Caller, Numbered { number }: Numbered) -> Result<OneRevision> {
     caller.need(Need::Read)?;
-    let (query, account) = (format!("SELECT {COLUMNS} {VISIBLE} AND number = ?2"), caller.account_id());
+    let query = format!("SELECT {COLUMNS} {VISIBLE} AND number = ?2");
+    let account = caller.account_id();
     let found =
         caller.app.db.read(|db| row(db, &query, params![account, number]))?.ok_or(Problem::missing("revision"))?;
     let steps = caller.app.db.read(|db| ledger::steps(db, number, account))?;

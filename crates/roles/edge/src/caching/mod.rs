@@ -63,7 +63,8 @@ struct Errand {
 
 pub async fn respond(engine: &Arc<Engine>, site: &Arc<Site>, request: &Request, rule: &Rule) -> Reply {
     let wishes = Wishes::of(&request.fields, rule.heeds_clients);
-    let (found, now) = (look_up(engine, site, request, &wishes, rule).await, now());
+    let found = look_up(engine, site, request, &wishes, rule).await;
+    let now = now();
     if let Some(object) = &found.object
         && let Content::Inline(bytes) = &object.content
         && object.terms.standing(&wishes, rule, now) == Standing::Usable
