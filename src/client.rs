@@ -41,7 +41,8 @@ impl Client {
 
     pub fn ask(&self, request: &Request) -> anyhow::Result<Reply> {
         let redirected = NODE.get().map(|node| request.clone().at(Some(node)));
-        let (socket, request) = (self.data_dir.join(SOCKET), redirected.as_ref().unwrap_or(request));
+        let socket = self.data_dir.join(SOCKET);
+        let request = redirected.as_ref().unwrap_or(request);
         let connected = with_short_path(&self.data_dir, SOCKET, UnixStream::connect);
         let mut stream = connected.map_err(|error| match error.kind() {
             io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => anyhow!(NotRunning(socket.clone())),

@@ -131,7 +131,8 @@ pub fn find_data_dir(path: &Path) -> Result<PathBuf, Invalid> {
 
 /// The node's ClickHouse if it has one, and its name; without compiling the plan.
 pub fn find_clickhouse(path: &Path) -> Result<Option<(ClickHouse, String)>, Invalid> {
-    let (mut problems, mut others) = (Problems::default(), Problems::default());
+    let mut problems = Problems::default();
+    let mut others = Problems::default();
     let root = if exists(path, &mut problems) { input::read_despite_errors(path, &Disk, &mut others) } else { None };
     let found = root.and_then(|mut root| {
         let config = history::Config::read(root.table("history", &mut problems)?, &Disk, &mut problems);
@@ -165,7 +166,8 @@ fn read(
 ) -> Option<Config> {
     let data_dir = data_dir(root.take("data_dir"), path, problems);
     let [console, history, cluster] = ["console", "history", "cluster"].map(|key| root.table(key, problems));
-    let (history_place, is_clustered) = (history.as_ref().map(|table| table.place.clone()), cluster.is_some());
+    let history_place = history.as_ref().map(|table| table.place.clone());
+    let is_clustered = cluster.is_some();
     let history = history.map(|table| history::Config::read(table, disk, problems)).unwrap_or_default();
     let console = console.map(|table| console::Config::read(table, disk, problems));
     if let Some(place) = history_place

@@ -45,7 +45,9 @@ enum Source {
 impl Reading {
     pub fn start(reader: Reader, threaded: bool) -> anyhow::Result<Self> {
         let meter = reader.meter();
-        let (size, live, stop) = (reader.size(), reader.is_live(), Arc::new(AtomicBool::new(false)));
+        let size = reader.size();
+        let live = reader.is_live();
+        let stop = Arc::new(AtomicBool::new(false));
         // What cannot be read again is worth its results so far. A second signal ends the program.
         for signal in [SIGINT, SIGTERM].into_iter().filter(|_| size.is_none()) {
             signal_hook::flag::register_conditional_default(signal, stop.clone())?;
@@ -139,7 +141,8 @@ pub fn warn(warnings: &[String]) {
 }
 
 fn spawn(mut reader: Reader, stop: Arc<AtomicBool>) -> anyhow::Result<Source> {
-    let ((fill, filled), (spend, spent)) = (mpsc::sync_channel(QUEUE), mpsc::channel());
+    let (fill, filled) = mpsc::sync_channel(QUEUE);
+    let (spend, spent) = mpsc::channel();
     std::thread::Builder::new().name("read".into()).spawn(move || {
         loop {
             let mut batch = spent.try_recv().unwrap_or_default();
@@ -172,7 +175,8 @@ pub fn each(
     let settings = capture::Settings { ports: ports.into(), ..capture::Settings::default() };
     let mut reading = Reading::start(Reader::open(files, settings).map_err(anyhow::Error::msg)?, true)?;
     reading.show_progress();
-    let (mut pairer, mut is_empty) = (Pairer::new(Limits::default().unpaired, false), true);
+    let mut pairer = Pairer::new(Limits::default().unpaired, false);
+    let mut is_empty = true;
     while let Some(batch) = reading.next()? {
         for event in &batch.events {
             is_empty &= !matches!(event, Event::Message(_));

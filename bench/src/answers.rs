@@ -28,9 +28,12 @@ const GDNSD_WEIGHTED: &str =
     "plugins => { weighted => { www => { a => [192.0.2.1, 50], b => [192.0.2.2, 30], c => [192.0.2.3, 20] } } }\n";
 
 pub fn run() -> anyhow::Result<()> {
-    let (ours, gdnsd, plain) = (zones("")?, zones("www 30 DYNA weighted!www\n")?, zones("www 30 A 192.0.2.1\n")?);
+    let ours = zones("")?;
+    let gdnsd = zones("www 30 DYNA weighted!www\n")?;
+    let plain = zones("www 30 A 192.0.2.1\n")?;
     let prefixes = prefixes();
-    let (bare, with_subnets) = (queries(&[])?, queries(&prefixes)?);
+    let bare = queries(&[])?;
+    let with_subnets = queries(&prefixes)?;
     let mut rivals = [
         ("gdnsd", Server::start(Kind::Gdnsd, &gdnsd, GDNSD_WEIGHTED)?, &bare),
         ("Waypost", Server::start(Kind::Waypost, &ours, WEIGHTED)?, &bare),
@@ -61,7 +64,8 @@ pub fn run() -> anyhow::Result<()> {
         &["Server", "µs", "Against gdnsd", "Against Waypost", "Answers a second", "Lost"],
     );
     for ((name, ..), (cpu, rate, lost)) in rivals.iter().zip(&figures) {
-        let (gdnsd, waypost) = (cpu.against(&figures[0].0), cpu.against(&figures[1].0));
+        let gdnsd = cpu.against(&figures[0].0);
+        let waypost = cpu.against(&figures[1].0);
         println!("| {name} | {:.2} | {gdnsd} | {waypost} | {:.0} | {lost} |", cpu.median(), rate.median());
     }
     Ok(())
@@ -87,7 +91,8 @@ pub fn queries(clients: &[Ipv4Addr]) -> anyhow::Result<Queries> {
 
 /// Distinct /24s from all over the unicast space, so that none merges with a neighbour.
 pub fn prefixes() -> Vec<Ipv4Addr> {
-    let (mut rng, mut seen) = (fastrand::Rng::with_seed(2), HashSet::new());
+    let mut rng = fastrand::Rng::with_seed(2);
+    let mut seen = HashSet::new();
     let drawn = std::iter::repeat_with(|| Ipv4Addr::from_bits(rng.u32(1 << 16..224 << 16) << 8));
     drawn.filter(|prefix| seen.insert(*prefix)).take(PREFIXES).collect()
 }

@@ -40,7 +40,9 @@ pub fn run() -> anyhow::Result<()> {
     for (name, flags, column) in measures {
         let [plain, visited, flooded] =
             ["", " visit.pcap", " flood.pcap"].map(|more| measure(folder, &format!("day.pcap{more}{flags}"), column));
-        let [plain, visited, flooded] = [plain?, visited?, flooded?];
+        let plain = plain?;
+        let visited = visited?;
+        let flooded = flooded?;
         ensure!(name != "score" || visited == flooded, "the flood did more than one network does");
         let top = ranks(&flooded).iter().zip(ranks(&truth)).filter(|(found, real)| found.max(*real) <= 100.0).count();
         let [before, after_visit, after_flood] = [&plain, &visited, &flooded].map(|figures| ranks(figures)[FLOODED]);
@@ -57,9 +59,12 @@ pub fn run() -> anyhow::Result<()> {
 fn simulate(path: &Path) -> anyhow::Result<Vec<f64>> {
     let mut rng = Rng::with_seed(5);
     let users: Vec<f64> = (0..NETWORKS).map(|_| 10.0 * 10_000f64.powf(rng.f64().powi(2))).collect();
-    let (mut truth, mut misses) = (vec![0.0; DOMAINS], Vec::new());
+    let mut truth = vec![0.0; DOMAINS];
+    let mut misses = Vec::new();
     for (domain, audience) in truth.iter_mut().enumerate() {
-        let (ttl, www, parts) = (60.0 * 1440f64.powf(rng.f64()), 0.2 + 0.7 * rng.f64(), rng.f64());
+        let ttl = 60.0 * 1440f64.powf(rng.f64());
+        let www = 0.2 + 0.7 * rng.f64();
+        let parts = rng.f64();
         for (network, users) in (0..NETWORKS).zip(&users) {
             let here = (users * 0.05 / (domain + 1) as f64 * exponential(&mut rng) + rng.f64()).floor();
             *audience += here;
@@ -85,7 +90,8 @@ fn simulate(path: &Path) -> anyhow::Result<Vec<f64>> {
 
 /// One new network asks for each of the flooded domain's names in turn, from all its addresses.
 fn intrude(path: &Path, lookups: u32) -> anyhow::Result<()> {
-    let (mut out, mut rng) = (Pcap::create(path)?, Rng::with_seed(6));
+    let mut out = Pcap::create(path)?;
+    let mut rng = Rng::with_seed(6);
     for at in 0..lookups {
         lookup(
             &mut out,
@@ -105,8 +111,8 @@ fn lookup(
     (number, host, ttl): (usize, usize, u32),
     rng: &mut Rng,
 ) -> anyhow::Result<()> {
-    let (client, name) =
-        ((client.to_be_bytes(), rng.u16(1024..)), Name::parse(&(HOSTS[host].to_owned() + &domain(number)))?);
+    let client = (client.to_be_bytes(), rng.u16(1024..));
+    let name = Name::parse(&(HOSTS[host].to_owned() + &domain(number)))?;
     let query = client::address_query(rng.u16(..), &name, None);
     out.packet(START + time, [client, SERVER], &query)?;
     Ok(out.packet(START + time, [SERVER, client], &referral(query, HOSTS[host].len(), ttl))?)

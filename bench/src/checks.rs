@@ -18,7 +18,8 @@ const SERVERS_EACH: u32 = 10;
 
 pub fn run() -> anyhow::Result<()> {
     let port = web_server()?;
-    let (zones, queries) = (answers::zones("")?, answers::queries(&[])?);
+    let zones = answers::zones("")?;
+    let queries = answers::queries(&[])?;
     let rivals = [("No checks", plan(None)), ("5,000 HTTP checks every 5 s", plan(Some(port)))];
     let mut figures = rivals.each_ref().map(|_| (<[Rounds; 4]>::default(), 0.0));
     // Each is started afresh for its turn, or its checks would weigh on the other too.
@@ -26,7 +27,8 @@ pub fn run() -> anyhow::Result<()> {
         let mut server = Server::start(Kind::Waypost, &zones, &rivals[turn].1)?;
         server.await_answer("www.bench.test", None)?;
         let ready = server.started.elapsed().as_secs_f64();
-        let (steady, flat_out) = (queries.ask(&server, SECONDS, Some(RATE))?, queries.ask(&server, SECONDS, None)?);
+        let steady = queries.ask(&server, SECONDS, Some(RATE))?;
+        let flat_out = queries.ask(&server, SECONDS, None)?;
         let up = server.command(&["status", "--format", "csv"])?.matches(",up,").count();
         ensure!(up as u32 == SERVICES * SERVERS_EACH + 3, "only {up} servers are up");
         let measured = [ready, steady.mean_latency_ms, flat_out.answers_a_second, server.process.memory()];
@@ -45,7 +47,8 @@ pub fn run() -> anyhow::Result<()> {
     ];
     heading("Answers beside checks, on one core (simulated traffic)", &columns);
     for ((name, _), ([ready, latency, rate, memory], lost)) in rivals.iter().zip(&figures) {
-        let (slower, fewer) = (latency.against(&figures[0].0[1]), rate.against(&figures[0].0[2]));
+        let slower = latency.against(&figures[0].0[1]);
+        let fewer = rate.against(&figures[0].0[2]);
         let [ready, latency, rate, memory] = [ready, latency, rate, memory].map(Rounds::median);
         println!("| {name} | {ready:.2} | {latency:.3} | {slower} | {rate:.0} | {fewer} | {memory:.0} | {lost} |");
     }

@@ -23,11 +23,13 @@ const PAGES: &str = "/ /events /services /services/s7.bench.test?client=10.1.2.3
 const RANGES: [&str; 2] = ["24h", "30d"];
 
 pub fn run() -> anyhow::Result<()> {
-    let (data, console) = (tempfile::tempdir()?, TcpListener::bind("127.0.0.1:0")?.local_addr()?);
+    let data = tempfile::tempdir()?;
+    let console = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
     let samples = fill(data.path())?;
     let roles =
         format!("{}[console]\nlisten = '{console}'\n[edge]\nlisten = '127.0.0.1:0'\n[traffic]\n", answers::WEIGHTED);
-    let (zones, plan_file) = (answers::zones("")?, data.path().join("pushed.toml"));
+    let zones = answers::zones("")?;
+    let plan_file = data.path().join("pushed.toml");
     let mut server = Server::start_with(Kind::Waypost, &zones, &roles, Some(data.path()))?;
     server.await_answer("www.bench.test", None)?;
     std::fs::write(&plan_file, plan())?;
@@ -40,7 +42,8 @@ pub fn run() -> anyhow::Result<()> {
     let mut figures = vec![<[Rounds; 2]>::default(); pages.len()];
     for turn in interleaved(ROUNDS, pages.len()) {
         for (range, rounds) in RANGES.iter().zip(&mut figures[turn]) {
-            let (page, began) = (pages[turn], Instant::now());
+            let page = pages[turn];
+            let began = Instant::now();
             let line = format!("GET {page}{}range={range}", if page.contains('?') { '&' } else { '?' });
             let reply = send(console, &line, &cookie, "")?;
             rounds.0.push(began.elapsed().as_secs_f64() * 1000.0);
@@ -89,7 +92,8 @@ fn fill(data_dir: &Path) -> anyhow::Result<usize> {
         ["edge_requests", "edge_hits", "edge_bytes"].iter().for_each(|metric| add([metric, &host, "", site]));
     }
     let records = Records::open(data_dir, Duration::from_secs(400 * DAY as u64))?;
-    let (now, mut random) = (SystemTime::UNIX_EPOCH.elapsed()?.as_secs() as i64, fastrand::Rng::with_seed(1));
+    let now = SystemTime::UNIX_EPOCH.elapsed()?.as_secs() as i64;
+    let mut random = fastrand::Rng::with_seed(1);
     let hours = (now - 30 * DAY..now - 2 * DAY).step_by(HOUR as usize);
     let times: Vec<_> = hours.chain((now - 2 * DAY..now).step_by(MINUTE as usize)).collect();
     for times in times.chunks(60) {
@@ -124,7 +128,9 @@ fn log_in(console: SocketAddr, link: &str) -> anyhow::Result<String> {
 }
 
 fn send(console: SocketAddr, line: &str, cookie: &str, body: &str) -> anyhow::Result<String> {
-    let (mut stream, mut reply, length) = (TcpStream::connect(console)?, String::new(), body.len());
+    let mut stream = TcpStream::connect(console)?;
+    let mut reply = String::new();
+    let length = body.len();
     let fields = format!("Host: {console}\r\nConnection: close\r\nCookie: {cookie}\r\nContent-Length: {length}");
     stream.write_all(format!("{line} HTTP/1.1\r\n{fields}\r\n\r\n{body}").as_bytes())?;
     stream.read_to_string(&mut reply)?;

@@ -41,7 +41,8 @@ impl Web {
         fs::write(folder.join("config"), config)?;
         let mut command = pinned(core, program);
         command.args(arguments).arg("-c").arg(folder.join("config")).current_dir(folder);
-        let (mut process, began) = (Process::start(command, &folder.join("log"))?, Instant::now());
+        let mut process = Process::start(command, &folder.join("log"))?;
+        let began = Instant::now();
         while TcpStream::connect(addresses[0]).is_err() {
             process.ensure_alive()?;
             ensure!(began.elapsed() < PATIENCE, "{} did not start", program.display());
@@ -79,10 +80,8 @@ impl Web {
     }
 
     fn warm(&self, (_, size, objects, is_secure): (&str, usize, usize, bool)) -> anyhow::Result<()> {
-        let (scheme, query) = (
-            if is_secure { "https" } else { "http" },
-            if objects > 1 { format!("?[1-{objects}]") } else { String::new() },
-        );
+        let scheme = if is_secure { "https" } else { "http" };
+        let query = if objects > 1 { format!("?[1-{objects}]") } else { String::new() };
         let url = format!("{scheme}://{}/{size}{query}", self.addresses[usize::from(is_secure)]);
         let output = Command::new("curl").args(["-fsk", "--noproxy", "*", "-H", "Host: bench.test", &url]).output()?;
         ensure!(output.stdout.len() == objects * size * 1024, "curl got {} bytes from {url}", output.stdout.len());
@@ -92,7 +91,8 @@ impl Web {
 
 pub fn run() -> anyhow::Result<()> {
     let folder = tempfile::tempdir()?;
-    let (root, shown) = (folder.path(), folder.path().display());
+    let root = folder.path();
+    let shown = folder.path().display();
     // nginx's workers run as another user.
     fs::set_permissions(root, fs::Permissions::from_mode(0o755))?;
     for size in [1, 100] {
@@ -105,7 +105,8 @@ pub fn run() -> anyhow::Result<()> {
     fs::write(root.join("both.pem"), made.cert.pem() + &made.signing_key.serialize_pem())?;
     let served = format!("server {{ listen PLAIN; root {shown}; expires 1d; access_log {shown}/misses; }}");
     let origin = Web::nginx(&root.join("origin"), CLIENT_CORE, &served)?;
-    let (behind, misses) = (origin.addresses[0], || fs::metadata(root.join("misses")).map_or(0, |file| file.len()));
+    let behind = origin.addresses[0];
+    let misses = || fs::metadata(root.join("misses")).map_or(0, |file| file.len());
 
     heading(
         "CPU per hit, simulated traffic",
@@ -134,16 +135,18 @@ pub fn run() -> anyhow::Result<()> {
             ),
         )?;
         rivals.iter().try_for_each(|rival| rival.warm(case))?;
-        let (mut costs, mut rates, warmed) =
-            ([Rounds::default(), Rounds::default()], [Rounds::default(), Rounds::default()], misses());
+        let mut costs = [Rounds::default(), Rounds::default()];
+        let mut rates = [Rounds::default(), Rounds::default()];
+        let warmed = misses();
         for turn in interleaved(ROUNDS, rivals.len()) {
-            let (before, requests) = (rivals[turn].process.total_cpu_time(), rivals[turn].load(case, &script)?);
+            let before = rivals[turn].process.total_cpu_time();
+            let requests = rivals[turn].load(case, &script)?;
             costs[turn].0.push((rivals[turn].process.total_cpu_time() - before).as_secs_f64() * 1e6 / requests);
             rates[turn].0.push(requests / 2.0);
         }
         ensure!(misses() == warmed, "not every request was a hit");
-        let ([nginx, waypost], [theirs, ours]) =
-            (costs.each_ref().map(Rounds::median), rates.each_ref().map(Rounds::median));
+        let [nginx, waypost] = costs.each_ref().map(Rounds::median);
+        let [theirs, ours] = rates.each_ref().map(Rounds::median);
         println!("| {name} | {nginx:.1} | {waypost:.1} | {} | {theirs:.0} | {ours:.0} |", costs[1].against(&costs[0]));
     }
     Ok(())

@@ -44,7 +44,8 @@ pub fn run() -> anyhow::Result<()> {
         (0..MADE_UP_NAMES).map(|n| query(format!("{:x}", wire::mix(n as u64)))).collect::<Result<_, _>>()?;
     let real: Vec<_> = (0..HOSTS).map(|n| query(format!("h{n}"))).collect::<Result<_, _>>()?;
 
-    let (this, mut core) = (Pid::from_raw(0), CpuSet::new());
+    let this = Pid::from_raw(0);
+    let mut core = CpuSet::new();
     core.set(CLIENT_CORE.parse()?)?;
     let before = sched_getaffinity(this)?;
     sched_setaffinity(this, &core)?;
@@ -68,7 +69,9 @@ pub fn run() -> anyhow::Result<()> {
     ];
     heading("Under a flood of made-up names", &columns);
     for ((name, _), [rate, answered, reflected, cost]) in servers.iter().zip(&figures) {
-        let (rate, worst, reflected) = (rate.median(), answered.quantile(0.0), reflected.median());
+        let rate = rate.median();
+        let worst = answered.quantile(0.0);
+        let reflected = reflected.median();
         println!(
             "| {name} | {rate:.0} | {worst:.3}% | {reflected:.2} | {:.2} | {} |",
             cost.median(),
@@ -85,8 +88,11 @@ fn round(server: SocketAddr, made_up: &[Vec<u8>], real: &[Vec<u8>]) -> anyhow::R
         socket.connect(server)?;
         socket.set_nonblocking(true).map(|()| socket)
     };
-    let (flood, other, mut reply) = (socket("127.0.1.1:0")?, socket("127.0.2.1:0")?, [0; wire::MAX_UDP_LEN]);
-    let (began, [mut sent, mut asked, mut answered, mut bytes_out, mut bytes_back]) = (Instant::now(), [0; 5]);
+    let flood = socket("127.0.1.1:0")?;
+    let other = socket("127.0.2.1:0")?;
+    let mut reply = [0; wire::MAX_UDP_LEN];
+    let began = Instant::now();
+    let [mut sent, mut asked, mut answered, mut bytes_out, mut bytes_back] = [0; 5];
     while began.elapsed() < LENGTH + Duration::from_millis(200) {
         if began.elapsed() < LENGTH {
             for _ in 0..EVERY {

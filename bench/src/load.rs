@@ -30,7 +30,8 @@ impl Queries {
     }
 
     pub fn of(queries: impl IntoIterator<Item = Vec<u8>>) -> anyhow::Result<Self> {
-        let (file, mut bytes) = (NamedTempFile::new()?, Vec::new());
+        let file = NamedTempFile::new()?;
+        let mut bytes = Vec::new();
         for query in queries {
             bytes.extend((query.len() as u16).to_be_bytes());
             bytes.extend(query);

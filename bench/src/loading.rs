@@ -29,7 +29,8 @@ pub fn many_zones() -> anyhow::Result<()> {
 fn zone(groups: u32) -> anyhow::Result<String> {
     let mut text = String::from(ZONE_HEAD);
     for n in 0..groups {
-        let (v4, v6) = (Ipv4Addr::from_bits(0x0a00_0000 + n), format!("2001:db8::{:x}:{:x}", n >> 16, n & 0xffff));
+        let v4 = Ipv4Addr::from_bits(0x0a00_0000 + n);
+        let v6 = format!("2001:db8::{:x}:{:x}", n >> 16, n & 0xffff);
         writeln!(
             text,
             "host{n} A {v4}\nhost{n} AAAA {v6}\nhost{n} MX 10 mail{n}\nmail{n} A {v4}\nweb{n} A {v4}\nalias{n} CNAME web{n}"
@@ -54,7 +55,8 @@ fn compare(title: &str, zones: &Zones, probes: &[String]) -> anyhow::Result<()> 
     }
     heading(title, &["Server", "Seconds", "Against NSD", "MiB", "Against Knot", "Peak MiB"]);
     for ((name, _), [time, memory, peak]) in RIVALS.iter().zip(&figures) {
-        let (nsd, knot) = (time.against(&figures[0][0]), memory.against(&figures[1][1]));
+        let nsd = time.against(&figures[0][0]);
+        let knot = memory.against(&figures[1][1]);
         println!("| {name} | {:.2} | {nsd} | {:.0} | {knot} | {:.0} |", time.median(), memory.median(), peak.median());
     }
     Ok(())

@@ -9,9 +9,11 @@ pub fn of(places: &[(Ipv4Addr, [f64; 2])]) -> Vec<u8> {
     let text = |text: &str| [&[2 << 5 | text.len() as u8], text.as_bytes()].concat();
     let double = |number: f64| [&[3 << 5 | 8], &number.to_be_bytes()[..]].concat();
     // Each side of a node is nothing, another node, or a position in the data.
-    let (mut nodes, mut data) = (vec![[None::<Result<u32, u32>>; 2]], Vec::new());
+    let mut nodes = vec![[None::<Result<u32, u32>>; 2]];
+    let mut data = Vec::new();
     for (network, [latitude, longitude]) in places {
-        let (mut node, bit) = (0, |depth: u32| (network.to_bits() >> (31 - depth) & 1) as usize);
+        let mut node = 0;
+        let bit = |depth: u32| (network.to_bits() >> (31 - depth) & 1) as usize;
         for depth in 0..23 {
             let new = nodes.len() as u32;
             node = nodes[node][bit(depth)].get_or_insert(Ok(new)).unwrap_or(0) as usize;

@@ -17,7 +17,8 @@ impl Pcap {
     }
 
     pub fn packet(&mut self, time: u64, [from, to]: [([u8; 4], u16); 2], message: &[u8]) -> io::Result<()> {
-        let (out, len) = (&mut self.0, message.len() as u16);
+        let out = &mut self.0;
+        let len = message.len() as u16;
         out.write_all(
             [time / 1_000_000, time % 1_000_000, 42 + u64::from(len), 42 + u64::from(len)]
                 .map(|n| (n as u32).to_le_bytes())

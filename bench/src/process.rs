@@ -74,7 +74,8 @@ impl Process {
             .filter_map(|entry| entry.file_name().to_str()?.parse().ok());
         let parents: Vec<(u32, u64)> =
             pids.map(|pid| (pid, field(Path::new(&format!("/proc/{pid}/status")), "PPid:"))).collect();
-        let (mut family, mut next) = (vec![self.child.id()], 0);
+        let mut family = vec![self.child.id()];
+        let mut next = 0;
         while let Some(&parent) = family.get(next) {
             family.extend(parents.iter().filter(|(_, of)| *of == u64::from(parent)).map(|(pid, _)| pid));
             next += 1;
@@ -109,7 +110,9 @@ pub fn field(path: &Path, label: &str) -> u64 {
 
 /// Seconds, and peak mebibytes.
 pub fn timed(command: &mut Command, out: impl Into<Stdio>) -> anyhow::Result<(f64, f64)> {
-    let (start, mut child, mut peak) = (Instant::now(), command.stdin(Stdio::null()).stdout(out).spawn()?, 0);
+    let start = Instant::now();
+    let mut child = command.stdin(Stdio::null()).stdout(out).spawn()?;
+    let mut peak = 0;
     loop {
         peak = peak.max(field(Path::new(&format!("/proc/{}/status", child.id())), "VmHWM:"));
         if let Some(status) = child.try_wait()? {

@@ -56,7 +56,8 @@ pub fn speed() -> anyhow::Result<()> {
         &["Command", "Seconds", "Lookups a second", "Time against rank", "Peak MiB"],
     );
     for ((name, ..), [time, peak]) in rivals.iter().zip(&figures) {
-        let (seconds, against) = (time.median(), time.against(&figures[0][0]));
+        let seconds = time.median();
+        let against = time.against(&figures[0][0]);
         println!("| {name} | {seconds:.2} | {:.0} | {against} | {:.0} |", LOOKUPS as f64 / seconds, peak.median());
     }
     Ok(())
@@ -65,7 +66,8 @@ pub fn speed() -> anyhow::Result<()> {
 pub fn spill() -> anyhow::Result<()> {
     const LOOKUPS: u64 = 50_000_000;
     let folder = tempfile::tempdir()?;
-    let (folder, bounds) = (folder.path(), ["8GiB", "1GiB", "256MiB"]);
+    let folder = folder.path();
+    let bounds = ["8GiB", "1GiB", "256MiB"];
     generate(&folder.join("in.pcap"), LOOKUPS, 5_000_000)?;
     let mut figures = bounds.map(|_| <[Rounds; 2]>::default());
     for turn in interleaved(3, bounds.len()) {
@@ -78,7 +80,8 @@ pub fn spill() -> anyhow::Result<()> {
     heading(&title, &["--memory", "Seconds", "Lookups a second", "Time against 8GiB", "Peak MiB"]);
     for (bound, [time, peak]) in bounds.iter().zip(&figures) {
         ensure!(fs::read_to_string(folder.join(bound))? == unspilled, "the list differs with --memory {bound}");
-        let (seconds, against) = (time.median(), time.against(&figures[0][0]));
+        let seconds = time.median();
+        let against = time.against(&figures[0][0]);
         let peak = peak.most();
         println!("| {bound} | {seconds:.1} | {:.0} | {against} | {peak:.0} |", LOOKUPS as f64 / seconds);
     }
@@ -88,8 +91,11 @@ pub fn spill() -> anyhow::Result<()> {
 /// A day at a registry. Every domain is asked for at least once; otherwise domains and networks are drawn by Zipf's law.
 /// One lookup in ten is for a domain that does not exist. Responses come 20 queries later.
 fn generate(path: &Path, lookups: u64, count: usize) -> anyhow::Result<()> {
-    let (mut out, mut rng) = (Pcap::create(path)?, fastrand::Rng::with_seed(4));
-    let (domains, networks, mut waiting) = (Zipf::new(count), Zipf::new(NETWORKS), VecDeque::new());
+    let mut out = Pcap::create(path)?;
+    let mut rng = fastrand::Rng::with_seed(4);
+    let domains = Zipf::new(count);
+    let networks = Zipf::new(NETWORKS);
+    let mut waiting = VecDeque::new();
     let every = lookups / count as u64;
     for lookup in 0..lookups + 20 {
         // Close enough together that no response seems late.

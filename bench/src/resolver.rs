@@ -96,7 +96,8 @@ pub fn cost() -> anyhow::Result<()> {
     let known =
         Queries::write(Upstream::demand(400_000).into_iter().map(|(name, at)| (name, Some(upstream.networks[at]))))?;
     rivals.iter().try_for_each(|(_, server)| known.ask_once(server).map(drop))?;
-    let ([mut hits, mut misses], before) = (<[[Rounds; 2]; 2]>::default(), upstream.queries()?);
+    let [mut hits, mut misses] = <[[Rounds; 2]; 2]>::default();
+    let before = upstream.queries()?;
     for turn in interleaved(ROUNDS, rivals.len()) {
         hits[turn].0.push(known.ask(&rivals[turn].1, 2, None)?.microseconds);
     }
@@ -119,11 +120,13 @@ pub fn cost() -> anyhow::Result<()> {
 }
 
 pub fn classes() -> anyhow::Result<()> {
-    let (upstream, demand) = (Upstream::start()?, Upstream::demand(1_000_000));
+    let upstream = Upstream::start()?;
+    let demand = Upstream::demand(1_000_000);
     let columns = ["Resolver", "Upstream queries", "MiB more", "Given another region's answer, or none"];
     heading("A million queries from 5,000 networks in 10 classes (simulated traffic)", &columns);
     for (name, server) in upstream.resolvers(true)? {
-        let (queries, memory) = (upstream.queries()?, server.process.memory());
+        let queries = upstream.queries()?;
+        let memory = server.process.memory();
         let wrong = wrong_answers(&server, &upstream.networks, &demand)?;
         println!("| {name} | {} | {:.1} | {wrong} |", upstream.queries()? - queries, server.process.memory() - memory);
     }
@@ -131,7 +134,9 @@ pub fn classes() -> anyhow::Result<()> {
 }
 
 fn wrong_answers(server: &Server, networks: &[Ipv4Addr], demand: &[(String, usize)]) -> anyhow::Result<usize> {
-    let (socket, mut reply, mut right) = (UdpSocket::bind("127.0.0.1:0")?, [0; wire::MAX_UDP_LEN], 0);
+    let socket = UdpSocket::bind("127.0.0.1:0")?;
+    let mut reply = [0; wire::MAX_UDP_LEN];
+    let mut right = 0;
     socket.connect(server.address)?;
     socket.set_read_timeout(Some(Duration::from_secs(5)))?;
     for batch in demand.chunks(IN_FLIGHT) {

@@ -39,7 +39,8 @@ pub struct Zones {
 
 impl Zones {
     pub fn write(zones: impl IntoIterator<Item = (String, String)>) -> anyhow::Result<Self> {
-        let (folder, mut names) = (tempfile::tempdir()?, Vec::new());
+        let folder = tempfile::tempdir()?;
+        let mut names = Vec::new();
         fs::create_dir(folder.path().join("zones"))?;
         for (name, text) in zones {
             fs::write(folder.path().join("zones").join(&name), text)?;
@@ -105,9 +106,11 @@ impl Server {
 
     /// Waits for a NOERROR reply for `name`, and returns the address in it.
     pub fn await_answer(&mut self, name: &str, client: Option<Ipv4Addr>) -> anyhow::Result<Option<Ipv4Addr>> {
-        let (socket, query) = (UdpSocket::bind("127.0.0.1:0")?, client::address_query(1, &Name::parse(name)?, client));
+        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        let query = client::address_query(1, &Name::parse(name)?, client);
         socket.set_read_timeout(Some(Duration::from_millis(5)))?;
-        let (mut reply, asked) = ([0; wire::MAX_UDP_LEN], Instant::now());
+        let mut reply = [0; wire::MAX_UDP_LEN];
+        let asked = Instant::now();
         while asked.elapsed() < PATIENCE {
             self.process.ensure_alive()?;
             socket.send_to(&query, self.address)?;
@@ -132,7 +135,8 @@ impl Server {
 }
 
 fn configuration(kind: Kind, port: u16, folder: &Path, zones: &[String]) -> String {
-    let (folder, each) = (folder.display(), |entry: fn(&String) -> String| zones.iter().map(entry).collect::<String>());
+    let folder = folder.display();
+    let each = |entry: fn(&String) -> String| zones.iter().map(entry).collect::<String>();
     match kind {
         Kind::Resolver => format!("[resolver]\nlisten = ['127.0.0.1:{port}']\nthreads = 1\n"),
         Kind::Bind => format!(

@@ -12,9 +12,11 @@ const ROUNDS: usize = 15;
 const SECONDS: u32 = 2;
 
 pub fn run() -> anyhow::Result<()> {
-    let (ours, plain) = (zones("")?, zones("www 30 A 192.0.2.1\n")?);
+    let ours = zones("")?;
+    let plain = zones("www 30 A 192.0.2.1\n")?;
     let query = ask::Query::new(Name::parse(SERVICE)?.wire(), Rtype::A, Some((1232, true)));
-    let (queries, mut rivals) = (Queries::of(vec![query.bytes().into(); 10_000])?, Vec::new());
+    let queries = Queries::of(vec![query.bytes().into(); 10_000])?;
+    let mut rivals = Vec::new();
     let knot_signing = "    dnssec-signing: on\n";
     for (name, kind, zones, plan, signatures) in [
         ("Waypost, steered", Kind::Waypost, &ours, WEIGHTED.into(), 0),
@@ -42,7 +44,8 @@ pub fn run() -> anyhow::Result<()> {
         &["Server", "µs", "Against unsigned", "Against Knot", "Lost", &start],
     );
     for (name, _, ready, cpu, lost) in &rivals {
-        let (unsigned, knot) = (cpu.against(&rivals[0].3), cpu.against(&rivals[2].3));
+        let unsigned = cpu.against(&rivals[0].3);
+        let knot = cpu.against(&rivals[2].3);
         println!("| {name} | {:.2} | {unsigned} | {knot} | {lost} | {ready:.1} |", cpu.median());
     }
     Ok(())

@@ -19,7 +19,8 @@ const CLIENTS: u32 = 20_000;
 const RESOLVER: [u8; 4] = [10, 0, 0, 53];
 
 pub fn report() -> anyhow::Result<()> {
-    let (folder, waypost) = (tempfile::tempdir()?, std::env::current_exe()?.with_file_name("waypost"));
+    let folder = tempfile::tempdir()?;
+    let waypost = std::env::current_exe()?.with_file_name("waypost");
     let [small, large] = ["small.pcap", "large.pcap"].map(|name| folder.path().join(name));
     generate(&small, LOOKUPS)?;
     generate(&large, 10 * LOOKUPS)?;
@@ -40,7 +41,8 @@ pub fn report() -> anyhow::Result<()> {
         ["Command", "Seconds", "Messages a second", "Speed against dnstop", "Time against report", "Peak MiB"];
     heading("A million simulated lookups", &columns);
     for ((name, ..), [time, rate, peak]) in rivals.iter().zip(&figures) {
-        let (faster, longer) = (rate.against(&figures[0][1]), time.against(&figures[1][0]));
+        let faster = rate.against(&figures[0][1]);
+        let longer = time.against(&figures[1][0]);
         println!(
             "| {name} | {:.2} | {:.0} | {faster} | {longer} | {:.0} |",
             time.median(),
@@ -52,7 +54,8 @@ pub fn report() -> anyhow::Result<()> {
 }
 
 pub fn node() -> anyhow::Result<()> {
-    let (zones, queries) = (answers::zones("")?, answers::queries(&[])?);
+    let zones = answers::zones("")?;
+    let queries = answers::queries(&[])?;
     let mut rivals = Vec::new();
     for (name, table) in [("Without", ""), ("With [traffic]", "[traffic]\n")] {
         let mut server = Server::start(Kind::Waypost, &zones, &format!("{table}{}", answers::WEIGHTED))?;
@@ -84,7 +87,9 @@ pub fn node() -> anyhow::Result<()> {
 /// A resolver's traffic at 10,000 lookups a second, with domains drawn by Zipf's law. One lookup in ten is NXDOMAIN: half
 /// of those for a made-up name, and half in a blocklist. Responses come 20 queries later.
 fn generate(path: &Path, lookups: u32) -> anyhow::Result<()> {
-    let (mut out, mut rng, domains) = (Pcap::create(path)?, fastrand::Rng::with_seed(3), Zipf::new(DOMAINS));
+    let mut out = Pcap::create(path)?;
+    let mut rng = fastrand::Rng::with_seed(3);
+    let domains = Zipf::new(DOMAINS);
     let mut waiting = std::collections::VecDeque::new();
     for lookup in 0..u64::from(lookups) + 20 {
         let time = START + lookup * 100;
@@ -95,12 +100,13 @@ fn generate(path: &Path, lookups: u32) -> anyhow::Result<()> {
                 1..10 => (format!("{}.bl.example.org", Ipv4Addr::from_bits(rng.u32(..))), None),
                 10..20 => ((0..10).map(|_| rng.lowercase()).collect(), None),
                 _ => {
-                    let (host, tld) =
-                        (["www.", "www.", "", "api."][rng.usize(..4)], ["com", "net", "org", "de"][domain % 4]);
+                    let host = ["www.", "www.", "", "api."][rng.usize(..4)];
+                    let tld = ["com", "net", "org", "de"][domain % 4];
                     (format!("{host}domain{domain}.{tld}"), Some(0x6400_0000 + domain as u32))
                 }
             };
-            let (client, port) = ((0x0a01_0000 + rng.u32(..CLIENTS)).to_be_bytes(), rng.u16(1024..));
+            let client = (0x0a01_0000 + rng.u32(..CLIENTS)).to_be_bytes();
+            let port = rng.u16(1024..);
             let mut message = client::address_query(rng.u16(..), &Name::parse(&name)?, None);
             out.packet(time, [(client, port), (RESOLVER, 53)], &message)?;
             (message[2], message[3], message[7]) =

@@ -11,7 +11,9 @@ static FILE: LazyLock<NamedTempFile> = LazyLock::new(|| NamedTempFile::new_in("/
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     std::fs::write(FILE.path(), bytes).unwrap();
     let Ok(mut reader) = capture::Reader::open(&[FILE.path().into()], Default::default()) else { return };
-    let (mut batch, mut analysis, mut has_more) = (Batch::default(), Analysis::new(Options::default()), true);
+    let mut batch = Batch::default();
+    let mut analysis = Analysis::new(Options::default());
+    let mut has_more = true;
     while has_more {
         batch.clear();
         has_more = reader.fill(&mut batch) == Ok(true);

@@ -39,7 +39,8 @@ impl Services for NoServices {
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let (Some(header), apex) = (Header::parse(bytes), Name::from_wire(APEX)) else { return };
-    let (query, mut out) = (Query::parse(header, bytes), [0; 1232]);
+    let query = Query::parse(header, bytes);
+    let mut out = [0; 1232];
     let mut reply = Reply::new(&query, b"node", &mut out[..query.reply_limit(wire::Transport::Udp)]);
     if query.fault.is_none() {
         let rcode = CATALOG.answer(query.name, query.rtype, &mut reply, (&mut NoServices, &mut Default::default()));
@@ -66,8 +67,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(transfer::Received::Zone { records, .. }) = incoming.take(bytes).and_then(|()| incoming.finish()) {
         let _ = zone::assemble(&apex, &records, &[], None);
     }
-    let (changes, grants) =
-        (&Changes::default(), &[&Grant { key: apex.clone(), names: Vec::new(), types: Vec::new() }]);
+    let changes = &Changes::default();
+    let grants = &[&Grant { key: apex.clone(), names: Vec::new(), types: Vec::new() }];
     let target = Target { zone: &apex, file: &RECORDS, serial: 0, changes, grants, made_at: &|_| Vec::new() };
     if let Ok(Ok(changes)) = Message::parse(bytes).map(|message| transfer::update(&message, &target)) {
         let _ = zone::assemble(&apex, &changes.apply(&RECORDS), &[], None);

@@ -10,10 +10,13 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         let (name, value) = line.split_once(": ")?;
         name.parse::<HeaderName>().ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok())
     };
-    let (url, fields) = (head.lines().next().unwrap_or_default(), HeaderMap::from_iter(head.lines().filter_map(field)));
+    let url = head.lines().next().unwrap_or_default();
+    let fields = HeaderMap::from_iter(head.lines().filter_map(field));
     let _ = (target::fault(url), target::plain(url), target::encoded(url), target::extension(target::path(url)));
 
-    let (now, rule, wishes) = (1_800_000_000_000, Rule::default(), Wishes::of(&fields, true));
+    let now = 1_800_000_000_000;
+    let rule = Rule::default();
+    let wishes = Wishes::of(&fields, true);
     let stream = streams::Stream::of_playlist(body.as_bytes());
     let terms = Terms::new(StatusCode::OK, &fields, Receipt::new(&fields, [now; 2], Some(stream)));
     let _ = (

@@ -7,7 +7,8 @@ use input::{MemoryFiles, Place, Problems};
 use wire::Name;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let (origin, path) = (&Name::from_wire(b"\0"), Path::new("z"));
+    let origin = &Name::from_wire(b"\0");
+    let path = Path::new("z");
     let source = zone::Source {
         origin,
         path,

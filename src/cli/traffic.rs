@@ -115,8 +115,10 @@ impl Common {
         if self.from.zip(self.to).is_some_and(|(from, to)| from >= to) {
             return Err(crate::config::Invalid("error: --from must be before --to".into()));
         }
-        let (networks, domains, types, rcodes) =
-            (self.networks.clone(), self.domains.clone(), self.types.clone(), self.rcodes.clone());
+        let networks = self.networks.clone();
+        let domains = self.domains.clone();
+        let types = self.types.clone();
+        let rcodes = self.rcodes.clone();
         Ok(Filter { from: self.from, to: self.to, networks, domains, types, rcodes, kinds: Vec::new() })
     }
 }

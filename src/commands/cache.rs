@@ -14,7 +14,8 @@ use crate::output::{Rows, count, csv_name, emit, remark};
 pub fn run(config: &Path, command: &Cache) -> anyhow::Result<()> {
     let (Cache::Show { selection: typed, .. } | Cache::Flush { selection: typed, .. }) = command;
     let Selection { name, below, rtype, class, output } = typed;
-    let (name, rtype) = (name.as_ref().map(ToString::to_string), rtype.map(|rtype| rtype.0));
+    let name = name.as_ref().map(ToString::to_string);
+    let rtype = rtype.map(|rtype| rtype.0);
     let selection = CacheSelection { name: name.clone(), below: *below, rtype, class: class.clone() };
     let request = match (command, name) {
         (Cache::Show { client: Some(client), subscriber, .. }, Some(name)) => CacheRequest::Explain {

@@ -32,13 +32,17 @@ struct Row {
 }
 
 pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
-    let (filter, style, format) = (common.filter()?, Style::new(common.anonymise), output.format);
+    let filter = common.filter()?;
+    let style = Style::new(common.anonymise);
+    let format = output.format;
     let settings = Settings { ports: common.ports, ..Settings::default() };
     let mut reading = Reading::start(Reader::open(&files, settings).map_err(anyhow::Error::msg)?, true)?;
     let mut text = String::from(
         [(Format::Csv, HEADER), (Format::Json, "[")].iter().find(|start| start.0 == format).map_or("", |start| start.1),
     );
-    let (mut messages, mut rows, mut undecodable) = (0, 0u64, 0);
+    let mut messages = 0;
+    let mut rows = 0u64;
+    let mut undecodable = 0;
     while let Some(batch) = reading.next()? {
         for event in &batch.events {
             undecodable += usize::from(matches!(event, Event::Undecodable(_)));
@@ -75,7 +79,8 @@ pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
 
 impl Row {
     fn new(message: &Message, batch: &Batch, style: &Style) -> Self {
-        let (route, known) = (message.route, |text: String| Some(text).filter(|text| !text.is_empty()));
+        let route = message.route;
+        let known = |text: String| Some(text).filter(|text| !text.is_empty());
         let address = |end: Addr, other| {
             format!("{}{}", if end.is_mapped_beside(other) { "::ffff:" } else { "" }, style.address(end))
         };
@@ -97,10 +102,8 @@ impl Row {
 
     fn csv(&self, out: &mut String) {
         let name = self.name.as_deref().map(csv_name);
-        let (from, to) = (
-            (Or(&self.source, ""), Or(&self.source_port, "")),
-            (Or(&self.destination, ""), Or(&self.destination_port, "")),
-        );
+        let from = (Or(&self.source, ""), Or(&self.source_port, ""));
+        let to = (Or(&self.destination, ""), Or(&self.destination_port, ""));
         let _ = write!(
             out,
             "{},{},{},{},{},{},{},",
@@ -127,7 +130,8 @@ impl Row {
         let end = |address: &Option<String>, port: Option<u16>| {
             format!("{}{}", Or(address, "-"), port.map(|port| format!("#{port}")).unwrap_or_default())
         };
-        let (from, to) = (end(&self.source, self.source_port), end(&self.destination, self.destination_port));
+        let from = end(&self.source, self.source_port);
+        let to = end(&self.destination, self.destination_port);
         let verb = if self.response { "reply" } else { "query" };
         let _ = write!(
             out,

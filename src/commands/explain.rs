@@ -108,9 +108,10 @@ fn csv_rows(explanation: &Explanation) -> Rows {
         link.servers.iter().map(|server| {
             let part = |show: fn(Score) -> String| server.score.map(show).unwrap_or_default();
             let [name, target, site, tier, weight, _, load, loss, link_use, cost, total, _] = server_row(server);
-            let (latency, source) =
-                (part(|score| format!("{:.1}", score.latency)), part(|score| word(score.latency_source)));
-            let (share, reason) = (format!("{:.4}", server.share), server.reason.clone().unwrap_or_default());
+            let latency = part(|score| format!("{:.1}", score.latency));
+            let source = part(|score| word(score.latency_source));
+            let share = format!("{:.4}", server.share);
+            let reason = server.reason.clone().unwrap_or_default();
             [
                 link.service.clone(),
                 name,

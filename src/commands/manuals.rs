@@ -22,7 +22,8 @@ pub fn run(folder: &Path) -> anyhow::Result<()> {
 }
 
 fn reference() -> String {
-    let (mut root, mut page) = (Cli::command(), String::from(HEAD));
+    let mut root = Cli::command();
+    let mut page = String::from(HEAD);
     root.build();
     add(&root, "waypost", &mut page);
     page

@@ -43,7 +43,8 @@ pub fn run(config: &Path, Push { plan, note, dry_run, allow_removals, output }: 
         bail!(Invalid(format!("{}the plan is invalid, so nothing has changed", listed("faults"))));
     }
     remark(&listed("warnings"));
-    let (changes, columns) = (reply["changes"].as_array().map_or(&[][..], Vec::as_slice), ["kind", "name", "action"]);
+    let changes = reply["changes"].as_array().map_or(&[][..], Vec::as_slice);
+    let columns = ["kind", "name", "action"];
     emit(
         output.format,
         &reply,
@@ -121,7 +122,8 @@ fn replay_text(reply: &Value) -> Option<String> {
 fn read(path: &Path) -> Result<Vec<Entry>, Invalid> {
     let mut problems = Problems::default();
     let Some(mut root) = read_document(path, &Disk, &mut problems) else { return Err(Invalid::listing(&problems)) };
-    let (declared, mut seen) = (revision::declared(&root), BTreeMap::new());
+    let declared = revision::declared(&root);
+    let mut seen = BTreeMap::new();
     for kind in Kind::ALL {
         root.entries(kind.key(), &mut problems).into_iter().for_each(|value| _ = value.into_table(&mut problems));
     }
@@ -146,10 +148,12 @@ fn files(entry: &Entry, declares: &Path, bytes_left: &mut usize) -> Result<BTree
     if entry.settings.contains_key("routes") {
         return Err("`routes` cannot be pushed; keep this site in the nodes' own files".into());
     }
-    let (mut wanted, mut files) = (Vec::new(), BTreeMap::new());
+    let mut wanted = Vec::new();
+    let mut files = BTreeMap::new();
     entry.settings.iter().for_each(|(key, value)| named(key, value, &mut wanted));
     while let Some(name) = wanted.pop() {
-        let (path, key) = (beside(declares, &name), name.to_string_lossy().into_owned());
+        let path = beside(declares, &name);
+        let key = name.to_string_lossy().into_owned();
         if files.contains_key(&key) {
             continue;
         } else if files.len() == MAX_FILES {

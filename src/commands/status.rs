@@ -194,8 +194,8 @@ fn figure(figure: f64) -> String {
 fn node_text(node: &NodeStatus, status: &Status) -> String {
     let site = node.site.as_ref().map(|site| format!(" at site {site}")).unwrap_or_default();
     let listen: Vec<String> = node.listen.iter().map(ToString::to_string).collect();
-    let (zones, records) =
-        (count(status.zones.len(), "zone"), count(status.zones.iter().map(|zone| zone.records).sum(), "record"));
+    let zones = count(status.zones.len(), "zone");
+    let records = count(status.zones.iter().map(|zone| zone.records).sum(), "record");
     let [queries, malformed] =
         [&node.counters.queries, &node.counters.malformed].map(|counts| counts.values().sum::<u64>());
     let mut lines = vec![
@@ -212,7 +212,8 @@ fn node_text(node: &NodeStatus, status: &Status) -> String {
         (dropped + slipped > 0).then(|| format!("limited  past `rate_limit`: dropped {dropped}, slipped {slipped}")),
     );
     lines.retain(|line| !listen.is_empty() || !line.starts_with("dns"));
-    let [networks, pins] = [count(node.measured_networks, "network"), count(node.pins, "pin")];
+    let networks = count(node.measured_networks, "network");
+    let pins = count(node.pins, "pin");
     lines.extend((node.measured_networks + node.pins > 0).then(|| format!("clients  {networks} measured, {pins}")));
     let forwarded = node
         .counters

@@ -53,16 +53,20 @@ impl Chart {
             })
             .reduce(f64::max)?;
         let unit = 2.0 * 10f64.powf(most.max(1e-9).log10().floor() - 1.0);
-        let (top, step, mut blocks) = ((most / unit).ceil().max(1.0) * unit, 100.0 / ranges.len() as f64, Vec::new());
+        let top = (most / unit).ceil().max(1.0) * unit;
+        let step = 100.0 / ranges.len() as f64;
+        let mut blocks = Vec::new();
         for (at, Range { tip, low, own, high, .. }) in
             ranges.iter().enumerate().filter(|(_, range)| range.low.or(range.high).is_some())
         {
-            let (width, place) = ((0.86 * step).min(8.0), |figure: f64| 100.0 - 100.0 * figure / top);
+            let width = (0.86 * step).min(8.0);
+            let place = |figure: f64| 100.0 - 100.0 * figure / top;
             let mut add = |class, y: f64, height: f64| {
                 let [x, y, width, height] = [(at as f64 + 0.5) * step - width / 2.0, y, width, height].map(round);
                 blocks.push(Block { class, x, y, width, height, tip: tip.clone() });
             };
-            let [upper, lower] = [high.map_or(0.0, place), low.map_or(100.0, place)];
+            let upper = high.map_or(0.0, place);
+            let lower = low.map_or(100.0, place);
             add("band", upper, lower - upper);
             own.inspect(|own| add("second", place(*own) - 0.6, 1.2));
         }
@@ -92,7 +96,8 @@ impl Chart {
         for (at, (bar, parts)) in bars.iter().enumerate() {
             let mut y = 100.0;
             for ((label, class), count) in legend.iter().zip(parts).filter(|(_, count)| **count > 0) {
-                let (height, tip) = (100.0 * *count as f64 / top as f64, format!("{bar}: {} {label}", show(*count)));
+                let height = 100.0 * *count as f64 / top as f64;
+                let tip = format!("{bar}: {} {label}", show(*count));
                 y -= height;
                 let [x, y, width, height] = [(at as f64 + 0.07) * step, y, 0.86 * step, height].map(round);
                 blocks.push(Block { class, x, y, width, height, tip });

@@ -40,10 +40,11 @@ pub fn table(table: &Table, width: Option<usize>) -> Vec<String> {
     let room = width.unwrap_or(WIDTH).saturating_sub(widths.iter().map(|width| width + 2).sum()).min(BAR_WIDTH);
     let line = |cells: Vec<String>, depth: usize, bar: Option<f64>| {
         let cell = |(at, text): (usize, &String)| {
-            let (pad, numeric) =
-                (if at == 0 { (2 * depth).min(widths[0].saturating_sub(4)) } else { 0 }, table.columns[at].1);
+            let pad = if at == 0 { (2 * depth).min(widths[0].saturating_sub(4)) } else { 0 };
+            let numeric = table.columns[at].1;
             // A name's end says the most.
-            let (width, cut) = (widths[at] - pad, (text.len() + 2).saturating_sub(widths[at] - pad));
+            let width = widths[at] - pad;
+            let cut = (text.len() + 2).saturating_sub(widths[at] - pad);
             let text =
                 if text.len() > width { format!("..{}", text.get(cut..).unwrap_or_default()) } else { text.clone() };
             if numeric { format!("{text:>width$}  ") } else { format!("{:pad$}{text:width$}  ", "") }

@@ -110,7 +110,8 @@ impl Successor {
         if !control::is_owner(&stream)? {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
-        let (process, stream) = (stream.peer_cred()?.pid(), stream.into_std()?);
+        let process = stream.peer_cred()?.pid();
+        let stream = stream.into_std()?;
         let stream = spawn_blocking(move || offer(&stream, health).map(|()| stream)).await??;
         Ok(Self { stream: tokio::net::UnixStream::from_std(stream)?, process })
     }
@@ -128,7 +129,8 @@ fn offer(mut stream: &UnixStream, health: Vec<KnownHealth>) -> io::Result<()> {
     let greeting = serde_json::to_vec(&Greeting { version: VERSION, addresses, health })?;
     stream.write_all(&[&(greeting.len() as u32).to_be_bytes(), &greeting[..]].concat())?;
     for socket in &sockets {
-        let (mut room, socket) = ([MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))], [socket.as_fd()]);
+        let mut room = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let socket = [socket.as_fd()];
         let mut attached = SendAncillaryBuffer::new(&mut room);
         attached.push(SendAncillaryMessage::ScmRights(&socket));
         rustix::net::sendmsg(stream, &[IoSlice::new(&[0])], &mut attached, SendFlags::NOSIGNAL)?;

@@ -53,7 +53,8 @@ pub async fn accept_each<S, A, F>(
 ) where
     F: Future<Output: Send> + Send + 'static,
 {
-    let (mut tasks, mut open) = (JoinSet::new(), VecDeque::<AbortHandle>::new());
+    let mut tasks = JoinSet::new();
+    let mut open = VecDeque::<AbortHandle>::new();
     loop {
         let Ok((stream, _)) = std::future::poll_fn(&accept).await else {
             tokio::time::sleep(PAUSE_AFTER_ERROR).await;

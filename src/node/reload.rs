@@ -28,7 +28,8 @@ impl Node {
 
     /// Takes revisions, and no signal, until some work is done.
     pub(super) async fn obeying(&self, work: impl Future<Output = ()>) {
-        let (mut orders, mut work) = (self.orders.lock().await, std::pin::pin!(work));
+        let mut orders = self.orders.lock().await;
+        let mut work = std::pin::pin!(work);
         loop {
             tokio::select! {
                 Some((order, done)) = orders.recv() => drop(done.send(self.revise(order).await)),
@@ -77,7 +78,8 @@ impl Node {
             tracing::info!("revision {} is on trial", revision.number);
             return Ok(NodeReply::Applied);
         }
-        let (data_dir, number) = (self.settings.data_dir.clone(), revision.number);
+        let data_dir = self.settings.data_dir.clone();
+        let number = revision.number;
         let written = tokio::task::spawn_blocking(move || crate::revision::write(&data_dir, &revision)).await;
         written.map_err(|error| error.to_string())??;
         self.serve(config).await;
@@ -114,7 +116,8 @@ impl Node {
     }
 
     async fn serve(&self, config: Config) {
-        let (summary, Config { plan, rules, delivery, outline, .. }) = (summary(&config), config);
+        let summary = summary(&config);
+        let Config { plan, rules, delivery, outline, .. } = config;
         // Before the authority counts the reload, by which the console knows to ask again.
         self.outline.send_replace(outline);
         if let Some((edge, rules)) = self.edge.as_ref().zip(delivery) {

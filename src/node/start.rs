@@ -68,7 +68,9 @@ impl Node {
         log(&problems);
         privileges::raise_file_limit();
 
-        let (mut predecessor, settings, summary) = (None, &config.settings, summary(&config));
+        let mut predecessor = None;
+        let settings = &config.settings;
+        let summary = summary(&config);
         if matches!(start, Start::TakingOver) {
             match Predecessor::find(&settings.data_dir).await? {
                 Some((found, health)) => (predecessor, start) = (Some(found), Start::Resuming(health)),
@@ -110,18 +112,21 @@ impl Node {
         start: Start,
     ) -> anyhow::Result<Self> {
         let Config { settings, plan, rules, delivery, outline, .. } = config;
-        let (Settings { data_dir, identity, .. }, addresses) = (&settings, sockets.addresses());
+        let Settings { data_dir, identity, .. } = &settings;
+        let addresses = sockets.addresses();
         let (edges, demo, health) = match start {
             Start::Demo { buses, page } => (buses, Some(page), Vec::new()),
             Start::Resuming(health) => (Vec::new(), None, health),
             Start::Afresh | Start::TakingOver => Default::default(),
         };
-        let (lock, (local, inboxes)) = (DataDir::lock(data_dir)?, Bus::in_process(&edges));
+        let lock = DataDir::lock(data_dir)?;
+        let (local, inboxes) = Bus::in_process(&edges);
         let history =
             History::open(&settings.history, data_dir, settings.console.is_some(), settings.cluster.is_some())?;
         let local = local.reporting(history.faults.clone());
         let (mut cluster, bus) = open_cluster(&settings, &history, local).await?;
-        let (simulated, link) = (demo.is_some(), cluster.as_ref().map(Cluster::link));
+        let simulated = demo.is_some();
+        let link = cluster.as_ref().map(Cluster::link);
         let setting = console::Setting { data_dir, history: history.clone(), link, demo };
         let console = settings.console.as_ref().zip(sockets.console.as_ref());
         let mut console =
@@ -138,7 +143,8 @@ impl Node {
         let auditor = Auditor::open(data_dir, &bus, &identity.name, settings.console.is_some())?;
         servers.spawn(auditor.clone().send_waiting());
         servers.spawn(control::serve(control::bind(data_dir, control::SOCKET)?, bus.clone(), auditor.clone()));
-        let ((outline, latest), (ordering, orders)) = (tokio::sync::watch::channel(outline), mpsc::channel(1));
+        let (outline, latest) = tokio::sync::watch::channel(outline);
+        let (ordering, orders) = mpsc::channel(1);
         let census = settings.console.as_ref().and_then(|console| console.census.clone());
         let desk = Desk {
             path: path.into(),
@@ -168,8 +174,8 @@ impl Node {
             .zip(sockets.resolver)
             .zip(rules)
             .map(|(listening, rules)| Resolver::start(listening, &identity.name, rules, data_dir, resolver));
-        let (resolver, role) =
-            (resolver.transpose()?, settings.authority.clone().unwrap_or_else(authority::Config::idle));
+        let resolver = resolver.transpose()?;
+        let role = settings.authority.clone().unwrap_or_else(authority::Config::idle);
         let authority = Authority::start(
             (&role, sockets.authority),
             identity.clone(),
@@ -205,7 +211,8 @@ impl Node {
         if let Some((console, sockets)) = console.as_mut().zip(sockets.console) {
             console.start(sockets, for_console).await?;
         }
-        (node.cluster, node.console) = (cluster, console);
+        node.cluster = cluster;
+        node.console = console;
         Ok(node)
     }
 }
@@ -277,8 +284,10 @@ fn give_up_root(Config { settings, files, .. }: &Config, addresses: &Addresses) 
 
 /// What is known of it before its roles run.
 fn described(Settings { identity, .. }: &Settings) -> NodeStatus {
-    let (name, site, roles) = (identity.name.clone(), identity.site.clone(), identity.roles.clone());
-    let (version, probes) =
-        (env!("CARGO_PKG_VERSION").into(), identity.probes.iter().map(ToString::to_string).collect());
+    let name = identity.name.clone();
+    let site = identity.site.clone();
+    let roles = identity.roles.clone();
+    let version = env!("CARGO_PKG_VERSION").into();
+    let probes = identity.probes.iter().map(ToString::to_string).collect();
     NodeStatus { name, site, roles, version, probes, ..NodeStatus::default() }
 }

@@ -111,7 +111,8 @@ fn ever_changing_clients_fold_with_right_totals_and_alike_on_one_thread_or_two()
 
 #[test]
 fn bytes_go_to_the_name_that_each_client_asked_and_every_byte_to_one_place() {
-    let (mut pcap, server) = (Pcap::new(RAW), "192.0.2.7");
+    let mut pcap = Pcap::new(RAW);
+    let server = "192.0.2.7";
     let data = |from, to, len: usize| udp(from, 4000, to, 443, &vec![0; len - 28]);
     pcap.lookups(&["video.example.com A 192.0.2.7"]).lookup_by("10.0.0.2", "10.0.0.54", "mail.example.com A 192.0.2.7");
     let dns = pcap.bytes.len() - 24 - 4 * 16;

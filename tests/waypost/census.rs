@@ -39,7 +39,8 @@ fn arrivals(per_hour: f64, seconds: f64, rng: &mut fastrand::Rng) -> Vec<f64> {
 
 #[test]
 fn a_log_gives_the_same_estimate_however_it_is_saved_or_split() {
-    let (folder, rows) = (Folder::with(""), log("192.0.2.53", "www.example.com", Some(60), 121));
+    let folder = Folder::with("");
+    let rows = log("192.0.2.53", "www.example.com", Some(60), 121);
     let estimate = |files: &[(&str, Vec<u8>)]| {
         files.iter().for_each(|(name, bytes)| folder.write(name, bytes));
         folder.json(&format!(
@@ -132,8 +133,10 @@ fn names_are_summed_ranked_by_weight_compared_and_bounded() {
 
 #[test]
 fn one_clients_rate_is_fitted_from_lookups_or_flows_and_a_timer_is_told_from_chance() {
-    let (folder, mut rng) = (Folder::with(""), fastrand::Rng::with_seed(1));
-    let (mut lookups, mut flows) = (String::from("time,client,name,type\n"), String::from("Start;Client\n"));
+    let folder = Folder::with("");
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut lookups = String::from("time,client,name,type\n");
+    let mut flows = String::from("Start;Client\n");
     for client in 0..250 {
         for time in arrivals(0.78, 5.0 * 3600.0, &mut rng).iter().map(|time| time + START as f64) {
             lookups += &format!("{time:.3},10.0.0.{client},www.test,A\n{:.3},10.0.0.{client},www.test,A\n", time + 0.2);
@@ -154,10 +157,13 @@ fn one_clients_rate_is_fitted_from_lookups_or_flows_and_a_timer_is_told_from_cha
 
 #[test]
 fn an_authority_sees_the_lookups_behind_each_cache() {
-    let (folder, mut rng, mut traffic, mut truths) =
-        (Folder::with(""), fastrand::Rng::with_seed(2), String::from("time,client,name,type\n"), Vec::new());
+    let folder = Folder::with("");
+    let mut rng = fastrand::Rng::with_seed(2);
+    let mut traffic = String::from("time,client,name,type\n");
+    let mut truths = Vec::new();
     for (resolver, per_hour) in [(1, 1500.0), (2, 30.0)] {
-        let (times, mut end) = (arrivals(per_hour, 4.0 * 86_400.0, &mut rng), 0.0);
+        let times = arrivals(per_hour, 4.0 * 86_400.0, &mut rng);
+        let mut end = 0.0;
         for time in &times {
             if *time >= end {
                 end = time.floor() + 60.0;
@@ -203,7 +209,8 @@ fn real_resolvers_are_qualified_and_probed_and_a_run_goes_on_from_its_log() {
     let origin = Folder::with_plan("");
     origin.write("example.zone", origin.read("example.zone") + "* 5 A 127.0.0.9\n");
     let authority = origin.serve();
-    let (port, folder) = (authority.dns.port(), Folder::with(""));
+    let port = authority.dns.port();
+    let folder = Folder::with("");
     let unbound = |access: &str| {
         let config = format!(
             "server:\n interface: 127.0.0.1@PORT\n username: \"\"\n chroot: \"\"\n pidfile: \"\"\n use-syslog: no\n do-not-query-localhost: no\n \

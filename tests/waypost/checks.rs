@@ -112,10 +112,10 @@ fn a_self_signed_authority_passes_as_its_own_ca_while_its_name_and_dates_do() {
     for (host, last_year, expected) in
         [("app.test", 4000, "up"), ("other.test", 4000, "not valid for name"), ("app.test", 2001, "expired")]
     {
-        let (key, mut params) =
-            (rcgen::KeyPair::generate().unwrap(), rcgen::CertificateParams::new(["app.test".into()]).unwrap());
-        (params.is_ca, params.not_after) =
-            (rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained), rcgen::date_time_ymd(last_year, 1, 1));
+        let key = rcgen::KeyPair::generate().unwrap();
+        let mut params = rcgen::CertificateParams::new(["app.test".into()]).unwrap();
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
         let certificate = params.self_signed(&key).unwrap();
         let web = Web::start(HEALTHY, Some(server_tls(&certificate, &key)));
         let folder =
@@ -139,7 +139,8 @@ fn a_check_is_shared_and_stays_single_through_an_edit_and_ends_with_its_service(
         let count = |path: &str| web.requests(&format!("GET {path} ")).len();
         let settled = count("/clock") + 2;
         wait_until("checks under way have landed", || count("/clock") >= settled);
-        let (start, before) = (count("/clock"), paths.map(count));
+        let start = count("/clock");
+        let before = paths.map(count);
         wait_until("the clock has beaten", || count("/clock") >= start + 20);
         let ticks = (count("/clock") - start) as f64;
         [0, 1]

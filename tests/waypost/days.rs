@@ -207,7 +207,8 @@ fn a_node_whose_days_fill_their_bound_says_so_and_keeps_what_it_counted() {
 fn duckdb_gets_the_same_list_from_the_dump_and_opens_the_saved_days() {
     let mut rng = fastrand::Rng::with_seed(4);
     let mut line = || {
-        let (host, suffix) = (["www.", "www2.a.", "", "_.", "mail."][rng.usize(..5)], ["com", "co.uk"][rng.usize(..2)]);
+        let host = ["www.", "www2.a.", "", "_.", "mail."][rng.usize(..5)];
+        let suffix = ["com", "co.uk"][rng.usize(..2)];
         let rcode = if rng.u8(..10) == 0 { "NXDOMAIN" } else { "NOERROR" };
         format!("{} {} {host}d{}.{suffix} {rcode}", rng.u8(1..4), rng.u16(..900), rng.u32(..50) * rng.u32(..50))
     };

@@ -27,7 +27,8 @@ fn record() -> (Folder, u16) {
     stream.write_all(&[control_frame(ACCEPT), control_frame(FINISH)].concat()).unwrap();
     stream.read_exact(&mut bytes).unwrap();
 
-    let (udp, mut tcp) = (socket(node.dns), connect(node.dns));
+    let udp = socket(node.dns);
+    let mut tcp = connect(node.dns);
     udp.send(&query(NS, None)).unwrap();
     receive(&udp);
     tcp.write_all(&framed("nope.example.test.")).unwrap();

@@ -72,7 +72,8 @@ impl Server {
 
     /// The response's head, in lower case, and its body.
     fn over_https(&self, before: &[u8], line: &str, media_type: &str, body: &[u8]) -> (String, Vec<u8>) {
-        let (mut stream, mut response) = (self.connect("HTTPS", before), Vec::new());
+        let mut stream = self.connect("HTTPS", before);
+        let mut response = Vec::new();
         let head = format!(
             "{line} HTTP/1.1\r\nHost: dns.test\r\nConnection: close\r\nContent-Type: {media_type}\r\nContent-Length: {}\r\n\r\n",
             body.len()
@@ -102,7 +103,8 @@ fn tls_takes_pipelined_queries_and_a_renewed_certificate() {
 
 #[test]
 fn https_takes_get_and_post_and_says_what_is_wrong_with_the_rest() {
-    let (server, message) = (Server::authority(""), "application/dns-message");
+    let server = Server::authority("");
+    let message = "application/dns-message";
     let get = format!("GET /dns-query?other=1&dns={}", BASE64URL_NOPAD.encode(&query(WWW, None)));
     let (head, body) = server.over_https(b"", &get, "", b"");
     assert_eq!(data(&Message::from_vec(&body).unwrap()), NEAR);
@@ -156,7 +158,8 @@ fn a_listed_balancer_names_the_client_and_nobody_else_can() {
         stream.write_all(&[header.clone(), framed(WWW)].concat()).unwrap();
         assert_eq!([data(&read_framed(&mut stream)), server.over_tls(&header), server.posted(&header)], [answer; 3]);
     }
-    let (balancer, datagram) = (socket(server.node.dns), [binary_header(1, 2), query(WWW, None)].concat());
+    let balancer = socket(server.node.dns);
+    let datagram = [binary_header(1, 2), query(WWW, None)].concat();
     (0..28).for_each(|len| _ = balancer.send(&datagram[..len]).unwrap());
     balancer.send(&query(WWW, None)).unwrap();
     balancer.send(&datagram).unwrap();
@@ -176,12 +179,14 @@ fn a_listed_balancer_names_the_client_and_nobody_else_can() {
 fn behind_a_balancer_a_hoarder_displaces_only_itself() {
     let server = Server::authority("proxy_from = ['127.0.0.1']\ntcp_connections = 4");
     let open = |client: &str| {
-        let (mut stream, header) = (connect(server.node.dns), format!("PROXY TCP4 {client} 127.0.0.1 53 53\r\n"));
+        let mut stream = connect(server.node.dns);
+        let header = format!("PROXY TCP4 {client} 127.0.0.1 53 53\r\n");
         stream.write_all(&[header.into_bytes(), framed(WWW)].concat()).unwrap();
         assert_eq!(data(&read_framed(&mut stream)), FAR);
         stream
     };
-    let (mut modest, _hoard) = (open("10.0.0.1"), [(); 10].map(|()| open("10.0.0.2")));
+    let mut modest = open("10.0.0.1");
+    let _hoard = [(); 10].map(|()| open("10.0.0.2"));
     modest.write_all(&framed(WWW)).unwrap();
     assert_eq!(data(&read_framed(&mut modest)), FAR);
 }

@@ -21,7 +21,8 @@ fn setting(name: &str, usual: u64) -> u64 {
 }
 
 fn every_role(origin: &Origin) -> Folder {
-    let (dns, port) = (free_address(), origin.address.port());
+    let dns = free_address();
+    let port = origin.address.port();
     let rest = format!(
         "file = 'example.zone'\nsign = true\nupdate = 'one'\ntransfer_key = 'one'\n\
          [service.'www.example.test']\nttl = 1\nsticky = true\ncheck = {{ kind = 'tcp', port = {port}, every = '1s', fall = 100 }}\n\
@@ -65,11 +66,15 @@ fn usage(node: &Node) -> [usize; 2] {
 #[ignore = "takes long"]
 fn nothing_is_lost_under_load_and_reloads_and_in_a_long_run_memory_and_descriptors_stay_flat() {
     let origin = Origin::new(|request, _| response(200, FRESH, format!("{:10000}", request.word())));
-    let (folder, whole) = (every_role(&origin), Duration::from_secs(setting("WAYPOST_SOAK_SECONDS", 20)));
+    let folder = every_role(&origin);
+    let whole = Duration::from_secs(setting("WAYPOST_SOAK_SECONDS", 20));
     let mut node = folder.serve();
-    let (api, dns, began) = (api(&folder, &node), node.dns, Instant::now());
+    let api = api(&folder, &node);
+    let dns = node.dns;
+    let began = Instant::now();
     let [resolver, edge] = ["resolving on ", "delivering HTTP on "].map(|label| address(&node, label));
-    let ([queries, lookups, requests], mut samples) = (&[(); 3].map(|()| AtomicU64::new(0)), Vec::new());
+    let [queries, lookups, requests] = &[(); 3].map(|()| AtomicU64::new(0));
+    let mut samples = Vec::new();
     let paced = |every: Duration, step: &mut dyn FnMut(u64)| {
         for turn in (0..).take_while(|_| began.elapsed() < whole) {
             step(turn);
@@ -78,7 +83,8 @@ fn nothing_is_lost_under_load_and_reloads_and_in_a_long_run_memory_and_descripto
     };
     std::thread::scope(|scope| {
         for (server, count) in [(dns, queries), (resolver, lookups)] {
-            let (socket, paced) = (socket(server), &paced);
+            let socket = socket(server);
+            let paced = &paced;
             scope.spawn(move || {
                 paced(Duration::from_millis(10), &mut |_| {
                     for _ in 0..5 {
@@ -131,7 +137,8 @@ fn nothing_is_lost_under_load_and_reloads_and_in_a_long_run_memory_and_descripto
     );
     // The caches take some minutes to fill.
     if whole >= Duration::from_secs(600) {
-        let (middle, last) = (sixths[sixths.len() / 2], sixths[sixths.len() - 1]);
+        let middle = sixths[sixths.len() / 2];
+        let last = sixths[sixths.len() - 1];
         assert!(last[0] <= middle[0] + middle[0] / 10 && last[1] <= middle[1] + 8, "{sixths:?}");
     }
 }
@@ -147,11 +154,13 @@ fn all_that_was_acknowledged_opens_whole_after_each_kill() {
     let folder = every_role(&origin);
     // The highest that has been acknowledged of each.
     let [updated, purged, published, revised, seen_serial] = &[(); 5].map(|()| AtomicU64::new(0));
-    let (mut first, next) = (None, || version.fetch_add(1, SeqCst) + 1);
+    let mut first = None;
+    let next = || version.fetch_add(1, SeqCst) + 1;
     for _ in 0..=setting("WAYPOST_KILLS", 5) {
         let mut node = folder.serve();
         assert!(!node.process.log.contains("ERROR") && !node.process.log.contains("damaged"), "{}", node.process.log);
-        let (dns, edge) = (node.dns, address(&node, "delivering HTTP on "));
+        let dns = node.dns;
+        let edge = address(&node, "delivering HTTP on ");
         let (token, keys) =
             first.get_or_insert_with(|| (api(&folder, &node).token, status(&folder)["keys"].take())).clone();
         let api = Api { address: address(&node, "console on http://"), token };

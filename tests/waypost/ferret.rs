@@ -27,7 +27,8 @@ struct Response {
 #[cfg_attr(not(corpus), ignore = "needs WAYPOST_CORPUS")]
 fn every_case_gets_an_answer_that_a_peer_gave() {
     let file = flate2::read::GzDecoder::new(std::fs::File::open(corpus("ferret/cases.jsonl.gz")).unwrap());
-    let (mut asked, mut wrong) = (0, Vec::new());
+    let mut asked = 0;
+    let mut wrong = Vec::new();
     for line in BufReader::new(file).lines() {
         let case: Value = serde_json::from_str(&line.unwrap()).unwrap();
         let zone = case["zone"].as_str().unwrap();
@@ -68,7 +69,8 @@ fn agree(ours: &Response, theirs: &Response) -> bool {
 }
 
 fn recorded(variant: &Value) -> Response {
-    let (mut response, mut section) = (Response::default(), "");
+    let mut response = Response::default();
+    let mut section = "";
     for line in variant["Response"].as_array().into_iter().flatten().filter_map(Value::as_str) {
         match (line.split_once(' '), section) {
             (None, _) => section = line,

@@ -111,7 +111,8 @@ fn a_cookie_exempts_its_own_client_at_every_node_with_the_secret() {
         folder.write("secret", secrets);
         (folder.serve(), folder)
     };
-    let [old, new] = ["00112233445566778899aabbccddeeff", "FFEEDDCCBBAA99887766554433221100"];
+    let old = "00112233445566778899aabbccddeeff";
+    let new = "FFEEDDCCBBAA99887766554433221100";
     let [(first, _a), (rolling, _b), (stranger, _c)] = [old, &format!("{new}\r\n{old}\r\n"), new].map(start);
     let replies = burst(&client(1, first.dns), |_| question(WWW, 1, Some(b"client-1")));
     let told = replies.iter().find(|reply| reply.metadata.response_code == ResponseCode::BADCOOKIE).unwrap();

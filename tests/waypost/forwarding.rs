@@ -26,7 +26,8 @@ fn behind(records: &str) -> Folder {
 }
 
 fn ask(server: SocketAddr, name: &str, rtype: RecordType, opcode: OpCode) -> Message {
-    let (socket, mut query) = (dns::socket(server), Message::query());
+    let socket = dns::socket(server);
+    let mut query = Message::query();
     query.add_query(Query::query(Name::from_ascii(format!("{name}example.test.")).unwrap(), rtype));
     (query.metadata.op_code, query.metadata.recursion_desired) = (opcode, true);
     socket.send(&query.to_vec().unwrap()).unwrap();
@@ -36,8 +37,8 @@ fn ask(server: SocketAddr, name: &str, rtype: RecordType, opcode: OpCode) -> Mes
 #[test]
 fn services_answer_for_themselves_and_the_server_behind_for_the_rest() {
     let long: String = (0..60).map(|n| format!("big A 127.0.1.{n}\n")).collect();
-    let (back, dead) =
-        (behind(&format!("{RECORDS}{long}")), UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let back = behind(&format!("{RECORDS}{long}"));
+    let dead = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let back = back.serve();
     let folder = in_front_of(&[dead, back.dns]);
     let node = folder.serve();
@@ -70,12 +71,11 @@ fn services_answer_for_themselves_and_the_server_behind_for_the_rest() {
 
 #[test]
 fn a_wildcard_service_spares_attribute_names_and_a_server_without_the_zone_is_passed_over() {
-    let (back, lame) = (
-        behind("k._domainkey CNAME keys.example.net.\nshop CNAME old.example.net.\nsub NS ns.example.net.\n"),
-        Folder::with(&format!("{AUTHORITY}[zone.test]\nfile = 'zone'")),
-    );
+    let back = behind("k._domainkey CNAME keys.example.net.\nshop CNAME old.example.net.\nsub NS ns.example.net.\n");
+    let lame = Folder::with(&format!("{AUTHORITY}[zone.test]\nfile = 'zone'"));
     lame.write("zone", "@ 60 SOA ns h 1 60 60 60 60\n@ NS ns\nns A 127.0.0.1\nexample NS ns\n");
-    let (back, lame) = (back.serve(), lame.serve());
+    let back = back.serve();
+    let lame = lame.serve();
     let folder = in_front_of(&[lame.dns, back.dns]);
     folder.write("waypost.toml", folder.read("waypost.toml").replace("'www.example", "'*.example"));
     let node = folder.serve();

@@ -28,7 +28,9 @@ fn no_query_is_dropped_and_health_is_kept_whether_the_new_process_succeeds_or_fa
     let mut node = folder.serve();
     let _spare = TcpListener::bind(("127.0.0.2", server.local_addr().unwrap().port())).unwrap();
     drop(server);
-    let (dns, is_over, began) = (node.dns, AtomicBool::new(false), Instant::now());
+    let dns = node.dns;
+    let is_over = AtomicBool::new(false);
+    let began = Instant::now();
     std::thread::scope(|scope| {
         let goes_on = || !is_over.load(Relaxed) && began.elapsed() < 2 * PATIENCE;
         scope.spawn(move || (0..).take_while(|_| goes_on()).for_each(|_| assert_eq!(ask(dns, WWW, None), "127.0.0.1")));
@@ -53,7 +55,8 @@ fn no_query_is_dropped_and_health_is_kept_whether_the_new_process_succeeds_or_fa
         }
 
         // One that fails before the old one has given anything up, and one that fails after.
-        let (config, taken) = (folder.read("waypost.toml"), TcpListener::bind("127.0.0.1:0").unwrap());
+        let config = folder.read("waypost.toml");
+        let taken = TcpListener::bind("127.0.0.1:0").unwrap();
         folder.write("waypost.toml", format!("{config}[resolver]\nlisten = '{}'", taken.local_addr().unwrap()));
         assert!(folder.run("serve --take-over").stderr.contains("already in use"));
         node.process.expect("did not take over");
@@ -91,7 +94,8 @@ fn systemds_sockets_are_used_and_it_is_told_of_the_process_that_sigusr2_starts()
         String::from_utf8_lossy(&message[..len]).trim().to_owned()
     };
     // The shell moves them to descriptors 3 and 4. We hold them too, so the node could not bind that port itself.
-    let (udp, tcp) = (UdpSocket::bind(address).unwrap(), TcpListener::bind(address).unwrap());
+    let udp = UdpSocket::bind(address).unwrap();
+    let tcp = TcpListener::bind(address).unwrap();
     let [input, output] =
         [std::os::fd::OwnedFd::from(udp.try_clone().unwrap()), tcp.try_clone().unwrap().into()].map(Stdio::from);
     let mut command = Command::new("sh");

@@ -10,7 +10,8 @@ const NOT_FOR_THE_CORE: [&str; 6] = ["tokio", "hyper", "socket2", "nix", "libc",
 
 #[test]
 fn no_crate_imports_from_above_no_role_another_and_the_architecture_page_lists_each() {
-    let (root, mut crates) = (Path::new(env!("CARGO_MANIFEST_DIR")), BTreeMap::new());
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let mut crates = BTreeMap::new();
     for (layer, folder) in LAYERS.iter().enumerate() {
         for path in fs::read_dir(root.join("crates").join(folder)).unwrap().map(|entry| entry.unwrap().path()) {
             let Ok(manifest) = fs::read_to_string(path.join("Cargo.toml")) else { continue };

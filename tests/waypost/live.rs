@@ -29,12 +29,14 @@ fn a_node_with_traffic_reports_its_own_queries_and_one_without_says_how() {
 #[test]
 fn a_dnstap_sender_gets_its_handshake_and_its_frames_are_read() {
     let folder = Folder::with("");
-    let (mut dump, path) = (Process::start(folder.command("dump unix:tap")), folder.0.path().join("tap"));
+    let mut dump = Process::start(folder.command("dump unix:tap"));
+    let path = folder.0.path().join("tap");
     wait_until("it listens", || UnixStream::connect(&path).is_ok());
     let control = |kind: u8| {
         [&[0, 0, 0, 0, 0, 0, 0, 34, 0, 0, 0, kind, 0, 0, 0, 1, 0, 0, 0, 22][..], b"protobuf:dnstap.Dnstap"].concat()
     };
-    let (mut sender, mut accept) = (UnixStream::connect(&path).unwrap(), [0; 42]);
+    let mut sender = UnixStream::connect(&path).unwrap();
+    let mut accept = [0; 42];
     sender.write_all(&control(4)).and_then(|()| sender.read_exact(&mut accept)).unwrap();
     assert_eq!(accept[..], control(1));
 

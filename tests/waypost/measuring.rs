@@ -55,9 +55,11 @@ pub fn checked(checks: &[String]) -> (Folder, crate::support::node::Node, Vec<Va
 
 #[test]
 fn each_kind_of_check_passes_a_good_server_and_says_what_is_wrong_with_a_bad_one() {
-    let (web, peer) = (server("", page), Folder::with_plan("[probe]\n[metrics]\nlisten = '127.0.0.1:0'"));
+    let web = server("", page);
+    let peer = Folder::with_plan("[probe]\n[metrics]\nlisten = '127.0.0.1:0'");
     let peer = peer.serve();
-    let (name_server, agent) = (peer.dns.port(), addresses(&peer.process.log, "metrics on http://")[0].port());
+    let name_server = peer.dns.port();
+    let agent = addresses(&peer.process.log, "metrics on http://")[0].port();
     let rtsp = server("", |request| {
         format!("RTSP/1.0 {}\r\n\r\n", if request.contains("/cam ") { "200 OK" } else { "404 Not Found" })
     });
@@ -99,7 +101,8 @@ fn each_kind_of_check_passes_a_good_server_and_says_what_is_wrong_with_a_bad_one
 fn a_probe_keeps_to_its_networks_and_its_rate_and_its_figures_survive_a_restart() {
     let probe = "[probe]\nnetworks = '127.1.0.0/16'\nmethods = 'udp'\nrate = 20\nsources = { a = '127.0.0.1' }\n";
     let folder = Folder::with_plan(&format!("{probe}{SITES}[service.'www.example.test']\n{SERVERS}"));
-    let (mut node, start) = (folder.serve(), std::time::Instant::now());
+    let mut node = folder.serve();
+    let start = std::time::Instant::now();
     let ask_from = |source: String| {
         let socket = std::net::UdpSocket::bind((source, 0)).unwrap();
         socket.connect(node.dns).and_then(|()| socket.send(&dns::query(WWW, Some("127.1.250.0/24")))).unwrap();

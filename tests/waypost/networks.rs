@@ -22,7 +22,8 @@ fn free_port() -> u16 {
 #[test]
 #[ignore = "needs root, iproute2, nftables, vde-switch, vde-wirefilter and dig"]
 fn answers_follow_the_wire_and_leave_a_site_that_loses_packets() {
-    let ([node, router, far], folder) = ([(); 3].map(|()| Host::new()), Folder::with(""));
+    let [node, router, far] = [(); 3].map(|()| Host::new());
+    let folder = Folder::with("");
     let hub = folder.0.path().join("hub").display().to_string();
     let _hub = Process::start(router.command(&format!("exec vde_switch --hub --tap at-a --sock {hub}")));
     wait_until("the hub is there", || {
@@ -108,8 +109,8 @@ fn answers_follow_the_wire_and_leave_a_site_that_loses_packets() {
 fn without_a_raw_socket_ping_is_named_once_and_the_other_methods_carry_on() {
     let plan = "[probe]\nnetworks = '127.0.0.0/8'\n[site.a]\n[site.b]\n[service.'www.example.test'.server]\n\
                 a = { address = '127.0.0.1', site = 'a' }\nb = { address = '127.0.0.2', site = 'b' }";
-    let (host, folder) =
-        (Host::new(), Folder::with(&format!("node.site = 'a'\n[authority]\nlisten = '127.0.0.1:53'\n{EXAMPLE}{plan}")));
+    let host = Host::new();
+    let folder = Folder::with(&format!("node.site = 'a'\n[authority]\nlisten = '127.0.0.1:53'\n{EXAMPLE}{plan}"));
     let mut node = Node::start(
         host.command(&format!("cd {}; exec setpriv --bounding-set -net_raw {BINARY} serve", folder.0.path().display())),
     );
@@ -142,8 +143,8 @@ fn snmpd_gives_a_load_in_both_versions_and_a_wrong_secret_is_named_once() {
     let port = free_port();
     let _agent = snmpd(port);
     let snmp = |keys: &str| format!("{{ kind = 'snmp', port = {port}, every = '100ms', timeout = '1s', {keys} }}");
-    let (figure, user) =
-        ("oid = '1.3.6.1.4.1.8072.9.1.0'", "user = 'ops', auth = 'sha-256', privacy_password = 'password2'");
+    let figure = "oid = '1.3.6.1.4.1.8072.9.1.0'";
+    let user = "user = 'ops', auth = 'sha-256', privacy_password = 'password2'";
     let (folder, mut node, servers) = checked(&[
         snmp(&format!("community = 'secret', {figure}")),
         snmp(&format!("{user}, auth_password = 'password1', {figure}")),
@@ -200,7 +201,8 @@ fn a_sites_link_is_read_from_its_switch_through_a_restart() {
 #[test]
 #[ignore = "needs root and vsftpd"]
 fn vsftpd_passes_while_it_runs() {
-    let (port, home) = (free_port(), Folder::with(""));
+    let port = free_port();
+    let home = Folder::with("");
     home.write("conf", format!("listen=YES\nlisten_address=127.0.0.1\nlisten_port={port}\nanonymous_enable=YES\nsecure_chroot_dir={}\nseccomp_sandbox=NO\n", home.0.path().display()));
     let mut command = Command::new("vsftpd");
     command.arg(home.0.path().join("conf")).stdin(Stdio::null());

@@ -23,7 +23,8 @@ fn reloads_under_load_swap_zone_and_service_together_and_lose_no_query() {
         folder.write("example.zone", format!("{ZONE}www CNAME v{n}"));
     };
     configure(0);
-    let (mut node, done) = (folder.serve(), AtomicBool::new(false));
+    let mut node = folder.serve();
+    let done = AtomicBool::new(false);
     let socket = dns::socket(node.dns);
     let asked = std::thread::scope(|scope| {
         let client = scope.spawn(|| {
@@ -128,7 +129,8 @@ fn a_drain_that_cannot_be_saved_changes_nothing() {
 fn the_socket_is_the_owners_alone_works_at_any_depth_and_goes_at_sigterm() {
     let data_dir = "deep/".repeat(30);
     let folder = Folder::with(&format!("data_dir = '{data_dir}'\n{AUTHORITY}{EXAMPLE}"));
-    let (mut node, socket) = (folder.serve(), folder.0.path().join(data_dir).join("control.sock"));
+    let mut node = folder.serve();
+    let socket = folder.0.path().join(data_dir).join("control.sock");
     assert_eq!(socket.metadata().unwrap().permissions().mode() & 0o777, 0o600);
     assert!(folder.run("serve").stderr.contains("another node is running"));
     assert_eq!(folder.run("status").code, 0);

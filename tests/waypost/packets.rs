@@ -74,8 +74,8 @@ fn a_tagged_query_and_its_untagged_reply_in_another_case_are_one_lookup() {
 
 #[test]
 fn every_link_layer_and_tunnel_is_seen_through() {
-    let (packet, outer) =
-        (asking("a.com"), |protocol, parts: &[&[u8]]| ip("10.9.0.1", "10.9.0.2", protocol, &parts.concat()));
+    let packet = asking("a.com");
+    let outer = |protocol, parts: &[&[u8]]| ip("10.9.0.1", "10.9.0.2", protocol, &parts.concat());
     let frame = ethernet(&[0x0800], &packet);
     for (link_type, frame) in [
         (ETHERNET, ethernet(&[0x88a8, 1, 0x8100, 2, 0x0800], &packet)),
@@ -99,7 +99,8 @@ fn every_link_layer_and_tunnel_is_seen_through() {
 
 #[test]
 fn a_tcp_message_in_reordered_and_repeated_segments_is_one_message() {
-    let (stream, start) = (framed("www.example.com"), u32::MAX - 9);
+    let stream = framed("www.example.com");
+    let start = u32::MAX - 9;
     let mut pcap = Pcap::new(RAW);
     pcap.frame(&tcp(start - 1, true, &stream[..1]));
     for (from, to) in [(0, 9), (20, stream.len()), (0, 9), (5, 22), (20, stream.len())] {
@@ -194,7 +195,9 @@ fn a_file_without_dns_gives_zero_counts_and_names_the_port_that_looks_like_it() 
 
 #[test]
 fn a_folders_files_are_merged_by_time() {
-    let (folder, mut early, mut late) = (Folder::with(""), Pcap::new(RAW), Pcap::new(RAW));
+    let folder = Folder::with("");
+    let mut early = Pcap::new(RAW);
+    let mut late = Pcap::new(RAW);
     late.micros = 500;
     folder.write("all/2", &early.frame(&asking("a.com")).frame(&asking("c.com")).bytes);
     folder.write("all/1", &late.frame(&asking("b.com")).frame(&asking("d.com")).bytes);

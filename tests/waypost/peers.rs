@@ -67,7 +67,8 @@ fn essence(reply: Message) -> (ResponseCode, bool, [BTreeSet<String>; 2]) {
 #[test]
 #[ignore = "needs NSD and WAYPOST_CORPUS"]
 fn corpus_zones_load_or_are_refused_as_by_nsd_and_then_answer_alike() {
-    let (mut loaded, mut refused) = (0, 0);
+    let mut loaded = 0;
+    let mut refused = 0;
     for file in
         corpus("zones").read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.extension().is_some())
     {
@@ -76,10 +77,8 @@ fn corpus_zones_load_or_are_refused_as_by_nsd_and_then_answer_alike() {
             .iter()
             .find(|(starts, _)| starts.iter().any(|start| name.starts_with(start)))
             .map_or(".", |known| known.1);
-        let (folder, accepted) = (
-            serving(origin, &file),
-            Command::new("nsd-checkzone").arg(origin).arg(&file).output().unwrap().status.success(),
-        );
+        let folder = serving(origin, &file);
+        let accepted = Command::new("nsd-checkzone").arg(origin).arg(&file).output().unwrap().status.success();
         let ran = folder.run("check");
         assert_eq!(ran.code, if accepted { 0 } else { 2 }, "{name}: {}", ran.stderr);
         if !accepted {
@@ -87,10 +86,13 @@ fn corpus_zones_load_or_are_refused_as_by_nsd_and_then_answer_alike() {
             continue;
         }
 
-        let (node, nsd) = (folder.serve(), Peer::nsd(origin, &file));
-        let (mut ours, mut theirs) = (connect(node.dns), connect(nsd.address));
+        let node = folder.serve();
+        let nsd = Peer::nsd(origin, &file);
+        let mut ours = connect(node.dns);
+        let mut theirs = connect(nsd.address);
         for record in transfer(nsd.address, &Name::from_ascii(origin).unwrap()) {
-            let (owner, below) = (&record.name, record.name.prepend_label("x").unwrap());
+            let owner = &record.name;
+            let below = record.name.prepend_label("x").unwrap();
             let questions = [
                 (owner, record.record_type()),
                 (owner, RecordType::A),

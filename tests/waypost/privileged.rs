@@ -40,8 +40,8 @@ fn the_node_binds_port_53_and_then_runs_as_its_user() {
     let folder =
         Folder::with(&format!("[node]\nuser = 'nobody'\n[authority]\nlisten = ['127.0.0.1:53']\n{EXAMPLE}{service}"));
     fs::set_permissions(&folder.0, Permissions::from_mode(0o755)).unwrap();
-    let (mut node, nobody) =
-        (serve_in_namespace(&folder), nix::unistd::User::from_name("nobody").unwrap().unwrap().uid);
+    let mut node = serve_in_namespace(&folder);
+    let nobody = nix::unistd::User::from_name("nobody").unwrap().unwrap().uid;
     assert_eq!(dig_in_namespace(&node, "@127.0.0.1"), ["127.0.0.1"]);
     for thread in fs::read_dir(format!("/proc/{}/task", node.process.child.id())).unwrap() {
         let status = fs::read_to_string(thread.unwrap().path().join("status")).unwrap();

@@ -73,15 +73,14 @@ pub fn write_zone(folder: &Folder, zone: &str, records: &str, algorithm: &str, f
 
 fn write_zones(folder: &Folder) -> Vec<String> {
     let big: String = (0..30).map(|n| format!("big TXT {n:0100}\n")).collect();
-    let (mut tld, mut zones) =
-        (format!("@ NS ns.tld\nns.tld A 127.0.0.11\nns A 127.0.0.12\n{ODD_DELEGATIONS}"), Vec::new());
+    let mut tld = format!("@ NS ns.tld\nns.tld A 127.0.0.11\nns A 127.0.0.12\n{ODD_DELEGATIONS}");
+    let mut zones = Vec::new();
     for (name, algorithm, flags, _) in LEAVES {
-        let (zone, records) = (
-            format!("{name}.test."),
-            format!("@ NS ns.test.\nfar A 127.0.0.13\n{RECORDS}{big}")
-                .replace("child NS ns.test.", "child NS ns.six.test."),
-        );
-        let (ds, file) = (write_zone(folder, &zone, &records, algorithm, flags), format!("{zone}zone"));
+        let zone = format!("{name}.test.");
+        let records = format!("@ NS ns.test.\nfar A 127.0.0.13\n{RECORDS}{big}")
+            .replace("child NS ns.test.", "child NS ns.six.test.");
+        let ds = write_zone(folder, &zone, &records, algorithm, flags);
+        let file = format!("{zone}zone");
         match name {
             "altered" => folder.write(&file, folder.read(&file).replace("198.18.0.", "198.18.6.")),
             "stripped" => _ = write_zone(folder, &zone, &records, "", ""),
@@ -128,7 +127,8 @@ fn dig(host: &Host, server: &str, question: &str) -> String {
 #[test]
 #[ignore = "needs root, iproute2, NSD, Unbound, dig and BIND's signing tools"]
 fn it_agrees_with_unbound_on_secure_insecure_bogus_lame_and_looping_zones() {
-    let (host, folder) = (Host::new(), Folder::with(""));
+    let host = Host::new();
+    let folder = Folder::with("");
     host.run("ip address add fd00::53/128 dev lo nodad");
     let leaves = write_zones(&folder);
     let below: Vec<String> = leaves

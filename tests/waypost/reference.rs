@@ -140,10 +140,11 @@ fn keys_of(table: &str, beside: &str) -> Vec<(String, String)> {
 #[test]
 fn the_keys_are_current_and_each_is_explained() {
     let manual = TABLES.map(|(.., link)| page(&format!("docs/{}", link.split('#').next().unwrap()))).concat();
-    let (mut made, mut of_every_check) = (KEYS_HEAD.to_owned(), Vec::new());
+    let mut made = KEYS_HEAD.to_owned();
+    let mut of_every_check = Vec::new();
     for (table, beside, link) in TABLES {
-        let (mut keys, kind) =
-            (keys_of(table, beside), beside.lines().next().and_then(|line| line.strip_prefix("kind = ")));
+        let mut keys = keys_of(table, beside);
+        let kind = beside.lines().next().and_then(|line| line.strip_prefix("kind = "));
         let title = match kind {
             Some("'tcp'") => {
                 of_every_check.clone_from(&keys);

@@ -67,7 +67,8 @@ fn a_query_that_waits_holds_up_no_other_on_its_connection_and_is_answered_before
     let upstream = UdpSocket::bind("127.0.0.1:0").unwrap();
     let folder = Folder::with(&config(upstream.local_addr().unwrap(), "records = 'here.test A 127.0.0.9'"));
     let node = folder.serve();
-    let (mut stream, socket) = (dns::connect(node.dns), dns::socket(node.dns));
+    let mut stream = dns::connect(node.dns);
+    let socket = dns::socket(node.dns);
     stream.write_all(&[dns::framed(WWW), dns::framed("here.test.")].concat()).unwrap();
     assert_eq!(dns::data(&dns::read_framed(&mut stream)), "127.0.0.9");
 
@@ -84,9 +85,11 @@ fn a_query_that_waits_holds_up_no_other_on_its_connection_and_is_answered_before
 
 #[test]
 fn suggested_classes_can_be_pasted_and_a_network_that_moved_joins_none() {
-    let (mut log, mut rng) = (String::from("time,client,name,type,rcode,answers\n"), fastrand::Rng::with_seed(1));
+    let mut log = String::from("time,client,name,type,rcode,answers\n");
+    let mut rng = fastrand::Rng::with_seed(1);
     for n in 0..4000 {
-        let (network, name) = (rng.usize(..61), rng.usize(..6));
+        let network = rng.usize(..61);
+        let name = rng.usize(..6);
         // One name is the same for all, and one tells only two of the regions from the third.
         let region = if network == 60 { n % 3 } else { network / 20 }.min([0, 1, 2, 2, 2, 2][name]);
         let first = rng.usize(..3);

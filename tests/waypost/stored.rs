@@ -11,7 +11,8 @@ use crate::support::peer::output;
 use crate::zones::world::{answer, serial, validated};
 
 fn open(name: &str) -> (Folder, Node) {
-    let (folder, fixture) = (Folder::with(""), Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(name));
+    let folder = Folder::with("");
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/stored").join(name);
     output(Command::new("cp").arg("-R").arg(fixture.join(".")).arg(folder.0.path()));
     let node = folder.serve();
     assert!(!node.process.log.contains("ERROR") && !node.process.log.contains("damaged"), "{}", node.process.log);

@@ -41,7 +41,8 @@ fn udp_and_tcp_answer_in_both_families_and_know_the_source() {
 fn two_queries_in_one_write_get_two_replies_each_with_its_length() {
     let folder = with_keys("");
     let node = folder.serve();
-    let (mut stream, mut first_read) = (connect(node.dns), [0; 1024]);
+    let mut stream = connect(node.dns);
+    let mut first_read = [0; 1024];
     stream.write_all(&[framed(NS), framed("absent.example.test.")].concat()).unwrap();
     let len = stream.read(&mut first_read).unwrap();
     let mut replies = &first_read[..len];
@@ -70,7 +71,8 @@ fn a_client_that_trickles_or_never_reads_is_cut_off() {
     let mut trickler = connect(node.dns);
     trickler.write_all(&[0xff, 0xff]).unwrap();
     wait_until("the trickler is cut off", || trickler.write_all(&[0]).is_err());
-    let (mut deaf, queries) = (connect(node.dns), framed("big.example.test.").repeat(100));
+    let mut deaf = connect(node.dns);
+    let queries = framed("big.example.test.").repeat(100);
     wait_until("the deaf client is cut off", || deaf.write_all(&queries).is_err());
 }
 
@@ -98,7 +100,8 @@ fn idle_connections_from_one_host_lock_nobody_out() {
 fn malformed_packets_get_formerr_or_silence_and_are_counted() {
     let folder = with_keys("[metrics]\nlisten = ['127.0.0.1:0']");
     let node = folder.serve();
-    let (socket, query) = (dns::socket(node.dns), dns::query(NS, None));
+    let socket = dns::socket(node.dns);
+    let query = dns::query(NS, None);
     let response = [&query[..2], &[0x80], &query[3..]].concat();
     for packet in [&[][..], &[1, 2, 3], &response, &query[..20], &[&query[..], &[0; 4000]].concat(), &query] {
         socket.send(packet).unwrap();

@@ -29,9 +29,13 @@ impl Cache {
 
     /// Until there have been so many fills after the first, or so many probes.
     pub fn watch(&self, refills: usize, probes: usize, rng: &mut Rng) -> Series {
-        let (ttl, tick, first) = (f64::from(self.ttl), rng.f64(), START + 86_400.0 * rng.f64());
+        let ttl = f64::from(self.ttl);
+        let tick = rng.f64();
+        let first = START + 86_400.0 * rng.f64();
         let on_tick = |time: f64| if self.is_exact { time } else { (time - tick).floor() + tick };
-        let (mut series, mut fills, mut entry) = (Series::default(), 0, (0.0, 0.0));
+        let mut series = Series::default();
+        let mut fills = 0;
+        let mut entry = (0.0, 0.0);
         let mut next = self.arrival(first - 3.0 * ttl * (1.0 + rng.f64()), rng);
         for probe in 0..probes {
             let time = first + probe as f64 * ttl + self.jitter * rng.f64();
@@ -39,7 +43,8 @@ impl Cache {
                 let end = on_tick(next) + ttl;
                 let gone =
                     if rng.f64() < self.evicted { next + (end - next) * rng.f64() } else { end - self.lead.min(0.0) };
-                (entry, fills) = ((end, gone), fills + usize::from(probe > 0));
+                entry = (end, gone);
+                fills = fills + usize::from(probe > 0);
                 next = self.arrival(gone.min(end - self.lead), rng);
             }
             if rng.f64() >= self.lost {

@@ -24,7 +24,8 @@ impl Score {
     /// A bound counts as a miss.
     fn add(&mut self, rate: Rate, truth: f64) {
         let Rate::Known { rate, low, high } = rate else { return self.runs += 1.0 };
-        (self.sum, self.runs) = (self.sum + rate / truth - 1.0, self.runs + 1.0);
+        self.sum = self.sum + rate / truth - 1.0;
+        self.runs = self.runs + 1.0;
         self.near += f64::from((rate / truth - 1.0).abs() <= 0.2);
         self.covered += f64::from((low..=high).contains(&truth));
     }
@@ -55,8 +56,9 @@ pub fn simulation() -> anyhow::Result<()> {
     let mut others: Vec<_> = others.collect();
     others.sort_by_key(|(name, ..)| *name);
     for (name, cache, refills) in plain.into_iter().chain(others) {
-        let ([mut ours, mut theirs], truth, mut rng) =
-            (<[Score; 2]>::default(), cache.per_hour / 3600.0, Rng::with_seed(1));
+        let [mut ours, mut theirs] = <[Score; 2]>::default();
+        let truth = cache.per_hour / 3600.0;
+        let mut rng = Rng::with_seed(1);
         for _ in 0..RUNS {
             let series = cache.watch(refills, usize::MAX, &mut rng);
             ours.add(estimate(&series).rate, truth);
@@ -82,7 +84,8 @@ fn published() {
     for (clients, each, ttl, resolvers, runs) in
         [(104, 2.63, 300, 1, RUNS), (26, 0.78, 600, 1, RUNS), (12_700, 0.156, 900, 1700, 200)]
     {
-        let (mut score, mut footprints) = (Score::default(), 0);
+        let mut score = Score::default();
+        let mut footprints = 0;
         for _ in 0..runs {
             // Each resolver has one client, and the rest crowd at a few of them.
             let mut behind = vec![1.0; resolvers];
@@ -96,7 +99,8 @@ fn published() {
             score.add(population.rate, clients as f64 * each / 3600.0);
             footprints += population.footprint;
         }
-        let (mean, cells) = (clients as f64 * (1.0 + score.sum / score.runs), score.cells()[1..].join(" | "));
+        let mean = clients as f64 * (1.0 + score.sum / score.runs);
+        let cells = score.cells()[1..].join(" | ");
         println!(
             "| {clients} clients at {each} an hour, TTL {ttl}, resolvers: {resolvers} | {runs} | {mean:.1} | {cells} | {} |",
             footprints / runs

@@ -45,7 +45,8 @@ fn probe(folder: &Path, names: usize, resolvers: &[&Server], flags: &str) -> any
 }
 
 pub fn resolvers() -> anyhow::Result<()> {
-    let ((authority, zones), folder) = (authority()?, tempfile::tempdir()?);
+    let (authority, zones) = authority()?;
+    let folder = tempfile::tempdir()?;
     let port = authority.address.port();
     let unbound = |more: &str, kind: &str| {
         let zone = |zone| format!("{kind}-zone:\n name: {zone}\n {kind}-addr: 127.0.0.1@{port}\n");
@@ -106,8 +107,11 @@ pub fn resolvers() -> anyhow::Result<()> {
 
 /// Each query goes to every resolver. Returns the queries an hour for one name.
 fn clients(servers: &[&Server], is_over: &AtomicBool) -> anyhow::Result<f64> {
-    let (socket, mut rng, started) = (UdpSocket::bind("127.0.0.1:0")?, fastrand::Rng::with_seed(4), Instant::now());
-    let (mut due, mut sent) = (Duration::ZERO, 0.0);
+    let socket = UdpSocket::bind("127.0.0.1:0")?;
+    let mut rng = fastrand::Rng::with_seed(4);
+    let started = Instant::now();
+    let mut due = Duration::ZERO;
+    let mut sent = 0.0;
     while !is_over.load(Relaxed) && due.as_secs() < 600 {
         due += Duration::from_secs_f64(-(1.0 - rng.f64()).ln() / QUERIES_A_SECOND / NAMES as f64);
         std::thread::sleep(due.saturating_sub(started.elapsed()));
@@ -121,13 +125,15 @@ fn clients(servers: &[&Server], is_over: &AtomicBool) -> anyhow::Result<f64> {
 
 /// Each probe of a pair is due a whole number of seconds after the last.
 pub fn punctuality() -> anyhow::Result<()> {
-    let ((authority, zones), folder) = (authority()?, tempfile::tempdir()?);
+    let (authority, zones) = authority()?;
+    let folder = tempfile::tempdir()?;
     let mut resolver =
         Server::start(Kind::Resolver, &zones, &format!("prefetch = false\n{}", ours(authority.address.port())))?;
     resolver.await_answer("ns.bench.test", None)?;
     probe(folder.path(), PAIRS, &[&resolver], &format!("--duration 90s --rate 5000 --ttl {TTL}"))?;
-    let (log, mut last, mut errors) =
-        (fs::read_to_string(folder.path().join("log"))?, std::collections::HashMap::new(), Vec::new());
+    let log = fs::read_to_string(folder.path().join("log"))?;
+    let mut last = std::collections::HashMap::new();
+    let mut errors = Vec::new();
     for row in log.lines().skip(1) {
         let (time, pair) = row.split_once(',').context("a row has no comma")?;
         let time: f64 = time.parse()?;

@@ -54,7 +54,8 @@ pub fn run() -> anyhow::Result<()> {
 }
 
 fn round() -> anyhow::Result<[f64; 9]> {
-    let (root, address) = (tempfile::tempdir()?, free_address()?);
+    let root = tempfile::tempdir()?;
+    let address = free_address()?;
     let config = format!(
         "<yandex><logger><level>error</level><console>1</console></logger><listen_host>127.0.0.1</listen_host><http_port>{}</http_port>\
          <path>./store/</path><mark_cache_size>67108864</mark_cache_size><profiles><default/></profiles><quotas><default/></quotas>\
@@ -89,10 +90,12 @@ fn round() -> anyhow::Result<[f64; 9]> {
         [&[&writer][..], &Vec::from_iter(&servers), &[&clickhouse]]
             .map(|all| all.iter().map(|one| one.process.total_cpu_time()).sum::<Duration>())
     };
-    let (before, began) = (busy(), Instant::now());
+    let before = busy();
+    let began = Instant::now();
     let sender = Running::node(root.path(), "sender", &format!("{}[authority]\nlisten = '127.0.0.1:0'", tables[1]))?;
     wait_until("all has come", || Ok(number("SELECT sum(lookups) FROM waypost.day_facts")? > 0.0))?;
-    let (moving, after) = (began.elapsed().as_secs_f64(), busy());
+    let moving = began.elapsed().as_secs_f64();
+    let after = busy();
     let [node, nats, database] = [0, 1, 2].map(|at| (after[at] - before[at]).as_secs_f64());
     let node = node + sender.process.total_cpu_time().as_secs_f64();
     ensure!(
@@ -105,23 +108,28 @@ fn round() -> anyhow::Result<[f64; 9]> {
         let began = Instant::now();
         writer.command(arguments).map(|list| (list, began.elapsed().as_secs_f64()))
     };
-    let (in_sql, in_files) = (timed("rank --format csv")?, timed("rank ../days --format csv")?);
+    let in_sql = timed("rank --format csv")?;
+    let in_files = timed("rank ../days --format csv")?;
     ensure!(in_sql.0 == in_files.0 && in_sql.0.lines().count() > DOMAINS / 2, "the two rankings differ");
     Ok([spooling, moving, node, nats, database, spooled, stored, in_sql.1, in_files.1])
 }
 
 /// Also saves their day as a file. Returns the seconds that the rest took, and the spool's bytes.
 fn spool(data_dir: &Path, days: &Path) -> anyhow::Result<(f64, f64)> {
-    let (mut rng, domains, resolvers) = (fastrand::Rng::with_seed(5), Zipf::new(DOMAINS), Zipf::new(RESOLVERS));
+    let mut rng = fastrand::Rng::with_seed(5);
+    let domains = Zipf::new(DOMAINS);
+    let resolvers = Zipf::new(RESOLVERS);
     let name = |at: usize| Name::parse(&format!("{}domain{}.com", ["www.", "", "api."][at % 3], at / 3));
     let names = (0..3 * DOMAINS).map(name).collect::<Result<Vec<_>, _>>()?;
     let asked: Vec<_> =
         (0..LOOKUPS).map(|_| (3 * domains.draw(&mut rng) + rng.usize(..3), resolvers.draw(&mut rng))).collect();
 
-    let (outlet, mut rows, began) = (Outlet::open(data_dir, u64::MAX)?, LookupRows::new("sender"), Instant::now());
+    let outlet = Outlet::open(data_dir, u64::MAX)?;
+    let mut rows = LookupRows::new("sender");
+    let began = Instant::now();
     let tallies = Tallies::new(MEMORY, history::scratch_in(&std::env::temp_dir()));
-    let (mut counting, start) =
-        (Counting::new(Rules::default(), tallies, Default::default(), true), history::now() as u64 * SECOND);
+    let mut counting = Counting::new(Rules::default(), tallies, Default::default(), true);
+    let start = history::now() as u64 * SECOND;
     for ((name, resolver), position) in asked.into_iter().zip(0..) {
         let client = IpAddr::from(Ipv4Addr::from_bits(0x1400_0035 + ((resolver as u32) << 8)));
         let message = Message::new(start + 5 * position, Route { source: client.into(), ..Route::default() });

@@ -95,7 +95,8 @@ fn nats(root: &Path) -> anyhow::Result<(Vec<Running>, Vec<String>)> {
 
 fn http(to: SocketAddr, head: &str, body: &str) -> anyhow::Result<String> {
     use std::io::{Read, Write};
-    let (mut stream, mut reply) = (TcpStream::connect(to)?, String::new());
+    let mut stream = TcpStream::connect(to)?;
+    let mut reply = String::new();
     stream.write_all(format!("{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes())?;
     stream.read_to_string(&mut reply)?;
     Ok(reply)

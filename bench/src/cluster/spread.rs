@@ -69,8 +69,10 @@ pub fn run() -> anyhow::Result<()> {
 
 impl Network {
     fn start(root: &std::path::Path, name: &'static str, count: usize, tables: &[String]) -> anyhow::Result<Self> {
-        let (web, health) = (TcpListener::bind("127.0.0.1:0")?, Health::new(Mutex::new((true, None))));
-        let (address, told) = (web.local_addr()?, health.clone());
+        let web = TcpListener::bind("127.0.0.1:0")?;
+        let health = Health::new(Mutex::new((true, None)));
+        let address = web.local_addr()?;
+        let told = health.clone();
         let spare = TcpListener::bind((SPARE, address.port()))?;
         std::thread::spawn(move || serve(web, &told));
         std::thread::spawn(move || serve(spare, &Mutex::new((true, None))));
@@ -81,7 +83,8 @@ impl Network {
             address.port()
         );
         let node = |at: usize| {
-            let (addresses @ [dns, edge], table) = ([free_address()?, free_address()?], &tables[at % tables.len()]);
+            let addresses @ [dns, edge] = [free_address()?, free_address()?];
+            let table = &tables[at % tables.len()];
             let probe = if at == 0 { "site = 'fra'\n[probe]\n" } else { "" };
             let roles =
                 format!("{probe}[authority]\nlisten = '{dns}'\nthreads = 1\n[edge]\nlisten = '{edge}'\nthreads = 1\n");
@@ -93,8 +96,9 @@ impl Network {
     /// From the reply to the check, to the last node's new answer.
     fn set_health(&self, is_up: bool) -> anyhow::Result<Duration> {
         *self.health.lock().unwrap_or_else(PoisonError::into_inner) = (is_up, None);
-        let (socket, query, began) =
-            (UdpSocket::bind("127.0.0.1:0")?, client::address_query(1, &Name::parse(HOST)?, None), Instant::now());
+        let socket = UdpSocket::bind("127.0.0.1:0")?;
+        let query = client::address_query(1, &Name::parse(HOST)?, None);
+        let began = Instant::now();
         socket.set_read_timeout(Some(PATIENCE))?;
         for (_, [dns, _]) in &self.nodes {
             loop {

@@ -26,7 +26,8 @@ pub fn simulation() -> anyhow::Result<()> {
         ("active probes, after 30 minutes", Measuring::Actively, 30),
         ("passive figures alone, after 3 hours", Measuring::Passively, 180),
     ] {
-        let (mut means, mut ratios) = (Rounds::default(), Rounds::default());
+        let mut means = Rounds::default();
+        let mut ratios = Rounds::default();
         for networks in SEEDS.map(world::networks) {
             let best = best_mean(&networks, [f64::INFINITY; _]);
             let mut world = World::new(networks, measuring, "", &[])?;
@@ -57,7 +58,8 @@ fn surge() -> anyhow::Result<()> {
     ] {
         let mut figures = <[Rounds; 4]>::default();
         for (seed, networks) in SEEDS.map(|seed| (seed as usize, world::networks(seed))) {
-            let (site, capacities) = (seed % SITES.len(), wanted(&networks, [0.0; _]).map(|usual| 2.0 * usual));
+            let site = seed % SITES.len();
+            let capacities = wanted(&networks, [0.0; _]).map(|usual| 2.0 * usual);
             let servers = capacities
                 .map(|capacity| if has_capacities { format!(", capacity = {capacity}") } else { String::new() });
             let mut world = World::new(networks, Measuring::Actively, service, &servers)?;
@@ -77,8 +79,8 @@ fn surge() -> anyhow::Result<()> {
 
             let seconds = run(&mut world, 60 * TTL)?;
             let used = |(loads, _): &(BySite, f64), site: usize| loads[site] / capacities[site];
-            let (settled, over) =
-                (&seconds[5 * TTL as usize..], seconds.iter().rposition(|second| used(second, site) >= 1.1));
+            let settled = &seconds[5 * TTL as usize..];
+            let over = seconds.iter().rposition(|second| used(second, site) >= 1.1);
             let peak = |site: usize| settled.iter().map(|second| used(second, site)).fold(0.0, f64::max);
             let measured = [
                 over.map_or(0, |last| last + 1) as f64 / TTL as f64,
@@ -150,7 +152,9 @@ pub fn cost() -> anyhow::Result<()> {
             .map(|(at, (name, _))| format!("{name} = {{ address = '192.0.2.{at}', site = '{name}' }}\n"))
             .collect::<String>();
 
-    let (data, mut rng, now) = (tempfile::tempdir()?, fastrand::Rng::with_seed(8), SystemTime::now());
+    let data = tempfile::tempdir()?;
+    let mut rng = fastrand::Rng::with_seed(8);
+    let now = SystemTime::now();
     let mut state = State::new(
         world::compile(&format!("[zone.'bench.test']\nfile = 'zone'\n{plan}"), Vec::new())?,
         Drains::default(),
@@ -193,7 +197,8 @@ pub fn cost() -> anyhow::Result<()> {
         &["Service", "µs", "Ratio", "MiB", "Bytes more a network"],
     );
     for ((name, server), cpu) in rivals.iter().zip(&figures) {
-        let (memory, base) = (server.process.memory(), rivals[0].1.process.memory());
+        let memory = server.process.memory();
+        let base = rivals[0].1.process.memory();
         println!(
             "| {name} | {:.2} | {} | {memory:.0} | {:.0} |",
             cpu.median(),

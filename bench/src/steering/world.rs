@@ -137,9 +137,10 @@ impl World {
 
     /// One second. Returns each site's load, and the mean round trip of all requests.
     pub fn step(&mut self) -> anyhow::Result<(BySite, f64)> {
-        let (mut loads, mut waited) = ([0.0; SITES.len()], 0.0);
-        let (query, mut reply) =
-            (client::address_query(1, &Name::parse("www.bench.test")?, None), [0; wire::MAX_UDP_LEN]);
+        let mut loads = [0.0; SITES.len()];
+        let mut waited = 0.0;
+        let query = client::address_query(1, &Name::parse("www.bench.test")?, None);
+        let mut reply = [0; wire::MAX_UDP_LEN];
         for (network, at) in self.networks.iter_mut().zip(0..) {
             // A resolver asks again at the first request after its answer has expired.
             if self.seconds > 0 && self.seconds >= network.cached.1 && self.rng.f64() < network.demand {
@@ -231,8 +232,8 @@ impl World {
 }
 
 pub fn compile(plan: &str, geo: Vec<u8>) -> anyhow::Result<plan::Plan> {
-    let (files, mut problems) =
-        (MemoryFiles::default().with("plan", plan).with("zone", ZONE_HEAD).with("geo", geo), Problems::default());
+    let files = MemoryFiles::default().with("plan", plan).with("zone", ZONE_HEAD).with("geo", geo);
+    let mut problems = Problems::default();
     let root = input::read_document(Path::new("plan"), &files, &mut problems);
     root.and_then(|mut root| plan::compile(&mut root, &files, &[], &mut problems)).with_context(|| problems.to_string())
 }

@@ -76,7 +76,8 @@ struct Arrivals {
 impl Arrivals {
     fn add(&mut self, time: Micros, arrival: Option<(String, String)>) {
         if self.count < MAX_EVENTS {
-            (self.end, self.count) = (self.end.max(time), self.count + usize::from(arrival.is_some()));
+            self.end = self.end.max(time);
+            self.count = self.count + usize::from(arrival.is_some());
             arrival
                 .into_iter()
                 .for_each(|(name, client)| self.times.entry(name).or_default().entry(client).or_default().push(time));
@@ -127,8 +128,8 @@ pub fn run(arguments: &Fit) -> anyhow::Result<()> {
 
 fn gather(Fit { recorded, addresses, burst, .. }: &Fit) -> anyhow::Result<(Arrivals, Vec<String>)> {
     let Recorded { files: paths, names, ports, .. } = recorded;
-    let (arrivals, label) =
-        (RefCell::new(Arrivals::default()), names.first().map_or("(flows)".into(), Name::to_string));
+    let arrivals = RefCell::new(Arrivals::default());
+    let label = names.first().map_or("(flows)".into(), Name::to_string);
     let (starts, traffic): (Vec<_>, Vec<_>) = paths.iter().cloned().partition(|path| holds_starts(path));
     let mut warnings = Vec::new();
     for path in &starts {
@@ -221,7 +222,8 @@ fn fitted(name: String, fit: census::fit::Fit) -> Fitted {
 }
 
 fn page(fits: &[Fitted]) -> Page<'static> {
-    let (first, percent) = (&fits[0], |share: f64| format!("{:.1}%", 100.0 * share));
+    let first = &fits[0];
+    let percent = |share: f64| format!("{:.1}%", 100.0 * share);
     let row = |one: &Fitted| {
         let rate = format!("{} ({} to {})", figure(one.rate_per_hour), figure(one.rate_low), figure(one.rate_high));
         (

@@ -50,7 +50,8 @@ impl Log {
         if let Some(missing) = (0..COLUMNS.len()).find(|column| !sheet.has(*column)) {
             bail!("{file}: there is no column `{}`; a census log has {HEADER}", COLUMNS[missing][0]);
         }
-        let (mut good, mut first_fault) = (0, None);
+        let mut good = 0;
+        let mut first_fault = None;
         let mut pairs: usize = self.series.values().map(BTreeMap::len).sum();
         rest.each_row(&sheet, |line, cells| {
             match row(cells) {
@@ -116,10 +117,8 @@ fn row([time, resolver, name, ttl, remaining]: [Option<String>; 5]) -> Result<(S
         let whole = files::number(cell).filter(|number| number.fract() == 0.0 && *number <= f64::from(i32::MAX));
         whole.map(|whole| whole as u32).ok_or_else(|| format!("{what} {} must be whole seconds", quote(cell)))
     };
-    let (ttl, remaining) = (
-        seconds("the TTL", &ttl)?,
-        remaining.filter(|cell| !cell.is_empty()).map(|cell| seconds("`remaining`", &cell)).transpose()?,
-    );
+    let ttl = seconds("the TTL", &ttl)?;
+    let remaining = remaining.filter(|cell| !cell.is_empty()).map(|cell| seconds("`remaining`", &cell)).transpose()?;
     let time = moment(&time)?;
     match remaining {
         _ if resolver.is_empty() => Err("the resolver is empty".into()),

@@ -35,7 +35,8 @@ pub fn run(config: &Path, command: Census) -> anyhow::Result<()> {
 }
 
 fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &Estimate) -> anyhow::Result<()> {
-    let (mut log, mut warnings) = (log::Log::default(), Vec::new());
+    let mut log = log::Log::default();
+    let mut warnings = Vec::new();
     logs.iter().try_for_each(|path| log.read(path, &mut warnings))?;
     if logs.is_empty() {
         let request = bus::Request::Cluster(bus::ClusterRequest::CensusLogs);
@@ -70,7 +71,8 @@ fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &E
 
 /// For the console. A log that cannot be read is a note.
 pub fn audiences(config: &console::CensusConfig, others: Vec<(String, String)>) -> bus::Census {
-    let (mut log, mut notes) = (log::Log::default(), Vec::new());
+    let mut log = log::Log::default();
+    let mut notes = Vec::new();
     for path in &config.logs {
         let read = log.read(path, &mut notes);
         notes.extend(read.err().map(|error| format!("{error:#}")));
@@ -86,7 +88,8 @@ pub fn audiences(config: &console::CensusConfig, others: Vec<(String, String)>) 
         rank_by: RankBy::Wait,
         shown: Shown { format: CensusFormat::Json, top: 0 },
     };
-    let (results, mut refills) = (results::Results::of(&log, &wanted, None), HashMap::<&str, u64>::new());
+    let results = results::Results::of(&log, &wanted, None);
+    let mut refills = HashMap::<&str, u64>::new();
     results.estimates.iter().for_each(|pair| *refills.entry(&pair.name).or_default() += pair.refills);
     notes.extend(ranking::explanations(&results.names));
     let audience = |name: &String, resolver: Option<&String>, refills, figures| {

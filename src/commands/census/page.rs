@@ -18,7 +18,8 @@ const POINTS: usize = 40;
 pub fn show(results: &Results, log: &Log, wanted: &Wanted, command: &'static str) -> anyhow::Result<()> {
     let page = || {
         let is_passive = log.recording.is_some();
-        let (resolvers, sum) = (log.series.len(), |of: fn(&Pair) -> u64| results.estimates.iter().map(of).sum::<u64>());
+        let resolvers = log.series.len();
+        let sum = |of: fn(&Pair) -> u64| results.estimates.iter().map(of).sum::<u64>();
         let (probes, noun, tile) = if is_passive {
             (sum(|pair| pair.hits as u64), "query", "queries")
         } else {
@@ -63,7 +64,8 @@ pub fn show(results: &Results, log: &Log, wanted: &Wanted, command: &'static str
 }
 
 fn finding(own: &Audience) -> Option<String> {
-    let ([rate, clients], seen) = (own.figures.words(), format!("seen at {}", count(own.footprint, "resolver")));
+    let [rate, clients] = own.figures.words();
+    let seen = format!("seen at {}", count(own.footprint, "resolver"));
     own.rank.map(|_| {
         if clients == "-" {
             format!("{}: {rate} queries an hour, {seen}.", own.name)
@@ -103,7 +105,8 @@ fn sections(results: &Results, top: usize, is_passive: bool) -> Vec<Section> {
         if all > top { format!(" The first {top} of {all} are shown; --top shows more.") } else { String::new() }
     };
     let name = |own: &Audience| {
-        let ([rate, clients], rank) = (own.figures.words(), maybe(own.rank.map(|rank| rank.to_string())));
+        let [rate, clients] = own.figures.words();
+        let rank = maybe(own.rank.map(|rank| rank.to_string()));
         (
             [
                 rank,
@@ -201,12 +204,10 @@ fn charts(results: &Results, log: &Log, top: usize) -> Vec<Chart> {
             .filter(|pair| pair.name == own.name && pair.refills >= 10)
             .max_by_key(|pair| pair.refills)?;
         let all = &log.series[&pair.resolver];
-        let (whole, habits) = (
-            &all[&pair.name],
-            census::estimate_all(&all.values().collect::<Vec<_>>())
-                .swap_remove(all.keys().position(|name| *name == pair.name)?)
-                .habits,
-        );
+        let whole = &all[&pair.name];
+        let habits = census::estimate_all(&all.values().collect::<Vec<_>>())
+            .swap_remove(all.keys().position(|name| *name == pair.name)?)
+            .habits;
         let point = |at: usize| {
             let observations = whole.observations[..whole.observations.len() * at / POINTS].to_vec();
             let estimate = Estimate::of(&Series { observations, ..*whole }, habits);
@@ -225,7 +226,8 @@ fn rows(results: &Results) -> Rows {
     let names: std::collections::HashMap<_, _> = results.names.iter().map(|own| (&own.name, own)).collect();
     let cell = |figure: Option<f64>| figure.map(|figure| figure.to_string()).unwrap_or_default();
     let row = |pair: &Pair| {
-        let (own, all) = (pair.figures, names[&pair.name]);
+        let own = pair.figures;
+        let all = names[&pair.name];
         [
             pair.resolver.clone(),
             csv_name(&pair.name).into(),

@@ -69,7 +69,8 @@ fn from_clickhouse(
     let absent = || Invalid("error: name the captures, or with -c a node that has `clickhouse` in [history]".into());
     let (clickhouse, _) =
         config.exists().then(|| config::find_clickhouse(config)).transpose()?.flatten().ok_or_else(absent)?;
-    let (warning, now) = (crate::commands::cluster::settle(config, &clickhouse)?, history::now());
+    let warning = crate::commands::cluster::settle(config, &clickhouse)?;
+    let now = history::now();
     let times = (now - last.as_secs().min(now as u64) as i64)..now + 1;
     let nodes = clickhouse.refills(
         (&recorded.names, recorded.rtype),

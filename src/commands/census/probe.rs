@@ -53,7 +53,8 @@ pub fn run(arguments: &Probe) -> anyhow::Result<()> {
         let is_recent = |last: &&Observation| capture::now().saturating_sub(last.time) < TTL_HOLDS;
         plan.known.extend(last.filter(is_recent).map(|last| ((*resolver, at), last.ttl)));
     }
-    let (plan, stop) = (Arc::new(plan), Arc::new(AtomicBool::new(false)));
+    let plan = Arc::new(plan);
+    let stop = Arc::new(AtomicBool::new(false));
     [SIGINT, SIGTERM].into_iter().try_for_each(|signal| signal_hook::flag::register(signal, stop.clone()).map(drop))?;
     let is_done = run.review(&plan, arguments).is_none() && !plan.names.is_empty();
     if is_done {
@@ -76,7 +77,8 @@ fn plan(arguments: &Probe) -> anyhow::Result<(Plan, HashMap<String, f64>)> {
         weight: 1.0,
         country: String::new(),
     });
-    let (mut addresses, mut named) = (HashSet::new(), HashSet::new());
+    let mut addresses = HashSet::new();
+    let mut named = HashSet::new();
     let resolvers: Vec<_> = listed.into_iter().chain(typed).filter(|one| addresses.insert(one.address)).collect();
     let names = arguments.name_list.as_deref().map(files::names).transpose()?.unwrap_or_default();
     let names = names
@@ -97,8 +99,10 @@ fn plan(arguments: &Probe) -> anyhow::Result<(Plan, HashMap<String, f64>)> {
         }
         _ => {
             let weights = resolvers.iter().map(|one| (spelling(one.address), one.weight)).collect();
-            let (rtype, canary, canary_ttl, rate) =
-                (arguments.rtype, arguments.canary.clone(), arguments.canary_ttl, arguments.rate);
+            let rtype = arguments.rtype;
+            let canary = arguments.canary.clone();
+            let canary_ttl = arguments.canary_ttl;
+            let rate = arguments.rate;
             let draw = arguments
                 .per_country
                 .map(|count| (count as usize, arguments.redraw.unwrap_or(Duration::MAX).max(Duration::from_secs(60))));
@@ -131,12 +135,14 @@ impl Run {
             "Qualifying {}, which takes up to twice the canary's TTL.\n",
             if plan.draw.is_some() { "resolvers".into() } else { count(plan.resolvers.len(), "resolver") }
         ));
-        let ((sender, mut events), thread) = (mpsc::channel(QUEUE), listen::Thread::start("census")?);
+        let (sender, mut events) = mpsc::channel(QUEUE);
+        let thread = listen::Thread::start("census")?;
         thread.runtime.spawn(survey::run(plan.clone(), Box::new(survey::Internet), sender));
         let bar = std::io::stderr()
             .is_terminal()
             .then(|| indicatif::ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear));
-        let (started, mut is_over) = (Instant::now(), false);
+        let started = Instant::now();
+        let mut is_over = false;
         let [mut review_at, mut tell_at] = [started + ESTIMATE_EVERY; 2];
         while !is_over && !stop.load(Relaxed) && started.elapsed() < arguments.duration {
             std::thread::sleep(TICK);
@@ -171,7 +177,8 @@ impl Run {
         let resolver = spelling(address);
         Ok(match event {
             Event::Qualified(outcome) => {
-                let (usable, reason) = (outcome.is_ok(), outcome.map_or_else(|why| why, describe));
+                let usable = outcome.is_ok();
+                let reason = outcome.map_or_else(|why| why, describe);
                 let line = format!("{resolver} is {}: {reason}", if usable { "usable" } else { "UNUSABLE" });
                 self.resolvers.insert(address, Qualified { resolver, usable, reason, lost_probes: 0 });
                 Some(line).filter(|_| self.writer.is_some())
@@ -204,8 +211,8 @@ impl Run {
 
     /// Stops the names that are known well enough. Returns the running estimate, or nothing once all have stopped.
     fn review(&self, plan: &Plan, arguments: &Probe) -> Option<String> {
-        let (needed, mut by_name) =
-            (census::refills_for(arguments.wanted.precision), HashMap::<_, Vec<Estimate>>::new());
+        let needed = census::refills_for(arguments.wanted.precision);
+        let mut by_name = HashMap::<_, Vec<Estimate>>::new();
         estimates(&self.log).for_each(|(_, name, estimate)| by_name.entry(name).or_default().push(estimate));
         let mut open = Vec::new();
         for (at, subject) in plan.names.iter().enumerate().filter(|(_, subject)| !subject.is_done.load(Relaxed)) {

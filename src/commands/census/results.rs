@@ -138,8 +138,10 @@ pub fn time_left<'a>(estimates: impl Iterator<Item = &'a Estimate> + Clone, refi
 
 impl Results {
     pub fn of(log: &Log, wanted: &Wanted, weights: Option<&HashMap<String, f64>>) -> Self {
-        let (needed, mut results) = (census::refills_for(wanted.precision), Self::default());
-        let (mut by_name, mut unlisted) = (BTreeMap::<_, Vec<Weighted>>::new(), BTreeSet::new());
+        let needed = census::refills_for(wanted.precision);
+        let mut results = Self::default();
+        let mut by_name = BTreeMap::<_, Vec<Weighted>>::new();
+        let mut unlisted = BTreeSet::new();
         for (resolver, name, estimate) in estimates(log) {
             let weight = weights.map_or(Some(1.0), |weights| weights.get(resolver).copied());
             unlisted.extend(weight.is_none().then_some(resolver));

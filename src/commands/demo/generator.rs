@@ -36,7 +36,9 @@ const PATHS: [&str; 6] =
 impl Demo {
     /// For as long as the demo runs.
     pub(super) async fn generate(&self, census_log: &Path) -> anyhow::Result<()> {
-        let (mut log, began, mut rounds) = (std::fs::File::create(census_log)?, Instant::now(), 0);
+        let mut log = std::fs::File::create(census_log)?;
+        let began = Instant::now();
+        let mut rounds = 0;
         writeln!(log, "time,resolver,name,ttl,remaining")?;
         loop {
             sleep(TURN).await;
@@ -74,8 +76,8 @@ impl Demo {
 
     /// The reply is empty if none came.
     async fn ask_resolver(&self, name: &str, flags: u16, source: Option<IpAddr>) -> anyhow::Result<Vec<u8>> {
-        let (server, rtype) =
-            (self.node.addresses.resolving[0], if name.ends_with(".arpa") { Rtype::PTR } else { Rtype::A });
+        let server = self.node.addresses.resolving[0];
+        let rtype = if name.ends_with(".arpa") { Rtype::PTR } else { Rtype::A };
         let query = Query::new(Name::parse(name)?.wire(), rtype, None).with_flags(flags).of_simulated_client();
         let reply = timeout(PATIENCE, query.over_udp(server, source.filter(|_| server.is_ipv4()))).await;
         Ok(reply.ok().and_then(Result::ok).unwrap_or_default())
@@ -87,7 +89,8 @@ impl Demo {
             let Ok(mut reply) = Observed::new(&reply) else { continue };
             let answers = reply.answers().unwrap_or_default();
             let remaining = answers.first().map(|record| record.ttl.to_string()).unwrap_or_default();
-            let (time, resolver) = (UNIX_EPOCH.elapsed()?.as_secs_f64(), self.node.addresses.resolving[0]);
+            let time = UNIX_EPOCH.elapsed()?.as_secs_f64();
+            let resolver = self.node.addresses.resolving[0];
             log.write_all(format!("{time:.3},{resolver},{name},{TTL},{remaining}\n").as_bytes())?;
         }
         Ok(())

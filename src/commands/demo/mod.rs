@@ -76,14 +76,10 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
         fs::create_dir(folder.path().join("data"))?;
         crate::revision::write(&folder.path().join("data"), &revision).map_err(anyhow::Error::msg)?;
 
-        let (buses, page) = (
-            sites.iter().map(|site| site.edge.bus.clone()).collect(),
-            format!("http://{SERVICE}:{port}/shop/index.html"),
-        );
-        let (demo, census_log) = (
-            Demo { node: Node::start(&config, node::Start::Demo { buses, page }).await?, sites },
-            folder.path().join("census.csv"),
-        );
+        let buses = sites.iter().map(|site| site.edge.bus.clone()).collect();
+        let page = format!("http://{SERVICE}:{port}/shop/index.html");
+        let demo = Demo { node: Node::start(&config, node::Start::Demo { buses, page }).await?, sites };
+        let census_log = folder.path().join("census.csv");
         print(&demo.welcome(&config))?;
         tokio::select! {
             result = demo.watch() => result,
@@ -117,7 +113,8 @@ struct Demo {
 
 impl Demo {
     fn welcome(&self, config: &Path) -> String {
-        let (dns, fra) = (self.node.addresses.dns[0], self.sites[0].address);
+        let dns = self.node.addresses.dns[0];
+        let fra = self.sites[0].address;
         let dig = format!("dig @{} -p {} {SERVICE} +short", dns.ip(), dns.port());
         let digs: String =
             CLIENTS.iter().map(|(class, client)| format!("  {dig} +subnet={client}/24   # from {class}\n")).collect();
@@ -134,7 +131,8 @@ impl Demo {
         let program = std::env::current_exe().map_or("waypost".into(), |path| shell_word(&path.to_string_lossy()));
         let link = self.node.console.as_ref().and_then(|console| console.first_link.as_deref()).unwrap_or_default();
         let edge = shell_word(&self.sites[0].config.to_string_lossy());
-        let (config, metrics) = (shell_word(&config.to_string_lossy()), self.node.addresses.metrics[0]);
+        let config = shell_word(&config.to_string_lossy());
+        let metrics = self.node.addresses.metrics[0];
         format!(
             "\nWaypost is steering {SERVICE} among three edges on this machine:\n\n{sites}\n\
              Open the console, where simulated clients keep the pages alive:\n\n  {link}\n\n\
@@ -146,7 +144,8 @@ impl Demo {
 
     /// Asks the node over UDP for each client, and prints the answers whenever they change.
     async fn watch(&self) -> anyhow::Result<()> {
-        let (dns, mut shown) = (self.node.addresses.dns[0], String::new());
+        let dns = self.node.addresses.dns[0];
+        let mut shown = String::new();
         loop {
             let mut answers = Vec::new();
             for (class, address) in CLIENTS {

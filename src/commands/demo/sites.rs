@@ -37,7 +37,8 @@ impl Site {
 
     /// The edge's whole reply.
     pub async fn get(&self, host: &str, path: &str) -> io::Result<String> {
-        let (mut stream, mut reply) = (TcpStream::connect(self.address).await?, String::new());
+        let mut stream = TcpStream::connect(self.address).await?;
+        let mut reply = String::new();
         stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {host}\r\n\r\n").as_bytes()).await?;
         stream.take(MAX_REPLY_BYTES).read_to_string(&mut reply).await.map(|_| reply)
     }
@@ -77,10 +78,13 @@ fn page(failures: &[Arc<AtomicBool>], method: &Method, path: &str) -> (StatusCod
 pub async fn start(folder: &Path) -> anyhow::Result<Vec<Site>> {
     let port =
         (0..PORT_ATTEMPTS).find_map(|_| free_port().ok()).context("cannot listen on 127.0.0.11 to 127.0.0.13")?;
-    let (listener, failures) = (TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?, SITES.map(|_| Arc::default()));
-    let (origin, mut sites) = (listener.local_addr()?, Vec::new());
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let failures = SITES.map(|_| Arc::default());
+    let origin = listener.local_addr()?;
+    let mut sites = Vec::new();
     for ((name, host), failed) in SITES.into_iter().zip(failures.clone()) {
-        let (address, config) = (SocketAddr::from(([127, 0, 0, host], port)), folder.join(name).join("waypost.toml"));
+        let address = SocketAddr::from(([127, 0, 0, host], port));
+        let config = folder.join(name).join("waypost.toml");
         let text = include_str!("edge.toml").replace("SITE", name).replace("EDGE_ADDRESS", &address.ip().to_string());
         fs::create_dir(folder.join(name))?;
         fs::write(&config, text.replace("WEB_PORT", &port.to_string()).replace("ORIGIN_ADDRESS", &origin.to_string()))?;

@@ -45,7 +45,8 @@ impl Folder {
         ensure!(above.len() <= MAX_DEPTH, "{} lies more than {MAX_DEPTH} folders deep", quote_path(folder));
         for entry in fs::read_dir(folder).map_err(unreadable(folder))? {
             let entry = entry.map_err(unreadable(folder))?;
-            let (path, name) = (entry.path(), entry.file_name());
+            let path = entry.path();
+            let name = entry.file_name();
             let real = path.canonicalize();
             let why = match &real {
                 _ if input::is_hidden_name(name.as_encoded_bytes()) && !self.takes_hidden => {
@@ -63,7 +64,8 @@ impl Folder {
             }
             let name =
                 name.to_str().with_context(|| format!("the name of {} is not UTF-8; rename it", quote_path(&path)))?;
-            let (real, metadata) = (real.map_err(unreadable(&path))?, path.metadata().map_err(unreadable(&path))?);
+            let real = real.map_err(unreadable(&path))?;
+            let metadata = path.metadata().map_err(unreadable(&path))?;
             if metadata.is_dir() {
                 above.push(real);
                 self.walk(&path, &format!("{prefix}{name}/"), above)?;

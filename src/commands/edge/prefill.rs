@@ -44,10 +44,16 @@ struct Fetched {
 pub fn run(config: &Path, arguments: Prefill) -> anyhow::Result<()> {
     let mut urls = arguments.urls.clone();
     urls.extend(arguments.list.as_deref().map(read_list).transpose()?.unwrap_or_default());
-    let (edge, bar) = (Edge::of(config)?, progress(0, "{wide_bar} {pos} of {len} URLs")?);
-    let (nodes, mut report, mut unreached) = (edges(&edge)?, Report::default(), Vec::new());
+    let edge = Edge::of(config)?;
+    let bar = progress(0, "{wide_bar} {pos} of {len} URLs")?;
+    let nodes = edges(&edge)?;
+    let mut report = Report::default();
+    let mut unreached = Vec::new();
     let results: Vec<_> = std::thread::scope(|scope| {
-        let (edge, urls, arguments, bar) = (&edge, &urls, &arguments, &bar);
+        let edge = &edge;
+        let urls = &urls;
+        let arguments = &arguments;
+        let bar = &bar;
         let start = |node| scope.spawn(move || fill((edge, node), urls, arguments, bar));
         let threads: Vec<_> = nodes.iter().map(|node| node.as_deref()).map(start).collect();
         threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err(anyhow!("its thread failed")))).collect()
@@ -102,14 +108,17 @@ fn fill(
     arguments: &Prefill,
     bar: &ProgressBar,
 ) -> anyhow::Result<(Vec<Prefilled>, usize)> {
-    let (mut all, mut all_left_out, mut shown) = (Vec::new(), 0, 0);
+    let mut all = Vec::new();
+    let mut all_left_out = 0;
+    let mut shown = 0;
     while !rest.is_empty() {
         let mut bytes = 0;
         let fitting = rest.iter().take_while(|url| {
             bytes += url.len() + 3;
             bytes <= BATCH_BYTES
         });
-        let (batch, before) = (rest.split_off(..fitting.count().max(1)).unwrap_or_default(), all.len());
+        let batch = rest.split_off(..fitting.count().max(1)).unwrap_or_default();
+        let before = all.len();
         let mut request = EdgeRequest::Prefill(bus::Prefill {
             within: None,
             urls: batch.to_vec(),
@@ -185,7 +194,8 @@ impl Report {
         if troubles.len() > MAX_SHOWN {
             text += &format!("and {} more; --format csv lists all\n", troubles.len() - MAX_SHOWN);
         }
-        let (urls, bytes) = (count(self.urls.len(), "URL"), size(self.bytes));
+        let urls = count(self.urls.len(), "URL");
+        let bytes = size(self.bytes);
         let edges = std::collections::BTreeSet::from_iter(self.urls.iter().flat_map(|one| &one.edge)).len();
         let over = if edges > 1 { format!(" over {edges} edges") } else { String::new() };
         text + &format!(

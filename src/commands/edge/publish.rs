@@ -33,7 +33,8 @@ struct Report {
 }
 
 pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyhow::Result<()> {
-    let (edge, folder) = (Edge::of(config)?, Folder::read(&dir, hidden)?);
+    let edge = Edge::of(config)?;
+    let folder = Folder::read(&dir, hidden)?;
     folder.skipped.iter().take(MAX_WARNINGS).for_each(|why| remark(&format!("warning: {}\n", printable(why))));
     if folder.skipped.len() > MAX_WARNINGS {
         remark(&format!("warning: {} more are left out\n", folder.skipped.len() - MAX_WARNINGS));
@@ -128,9 +129,11 @@ impl Sender<'_> {
         loop {
             let mut piece = vec![0; (range.end - offset).min(BATCH_BYTES - self.bytes) as usize];
             source.read_exact(&mut piece).context("it has become shorter, or cannot be read")?;
-            let (length, base64) = (piece.len() as u64, data_encoding::BASE64.encode(&piece));
+            let length = piece.len() as u64;
+            let base64 = data_encoding::BASE64.encode(&piece);
             self.batch.push(Upload { hash: hash.into(), offset, base64, is_last: offset + length == range.end });
-            (offset, self.bytes) = (offset + length, self.bytes + length);
+            offset = offset + length;
+            self.bytes = self.bytes + length;
             if self.bytes == BATCH_BYTES || self.batch.len() == BATCH_FILES {
                 self.flush()?;
             }

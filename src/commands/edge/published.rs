@@ -32,7 +32,9 @@ pub fn run(config: &Path, command: Published) -> anyhow::Result<()> {
 }
 
 pub fn text(version: &Version, changed: bool) -> String {
-    let (url, files, bytes) = (printable(&version.url), count(version.files, "file"), size(version.bytes));
+    let url = printable(&version.url);
+    let files = count(version.files, "file");
+    let bytes = size(version.bytes);
     format!("{url} is {} version {}: {files}, {bytes}", if changed { "now" } else { "still" }, version.version)
 }
 

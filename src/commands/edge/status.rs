@@ -28,7 +28,9 @@ pub fn text(edge: &EdgeStatus) -> String {
         .as_ref()
         .map(|why| format!(", which CANNOT BE WRITTEN: {}", printable(why)))
         .unwrap_or_default();
-    let (listen, memory, disk) = (listen.join(", "), size(edge.memory_bytes), size(edge.disk_bytes));
+    let listen = listen.join(", ");
+    let memory = size(edge.memory_bytes);
+    let disk = size(edge.disk_bytes);
     let head = format!(
         "edge     {listen}; connections {}{counts}\ncontent  {memory} in memory, {disk} on disk{fault}\n",
         edge.connections
@@ -48,7 +50,8 @@ pub fn text(edge: &EdgeStatus) -> String {
         ]
     };
     let event = |event: &EventStatus| {
-        let (url, source) = (format!("{}{}", event.host, event.path), if event.pushed { "pushed" } else { "pulled" });
+        let url = format!("{}{}", event.host, event.path);
+        let source = if event.pushed { "pushed" } else { "pulled" };
         [
             event.name.clone(),
             url,

@@ -71,8 +71,9 @@ impl Captures<'_> {
 
     fn pass(&self, reader: Reader, lists: Blocklists) -> anyhow::Result<Pass> {
         let mut counting = Counting::new(self.rules.clone(), self.tallies(), lists, false);
-        let (mut reading, mut messages, mut undecodable) =
-            (Reading::start(reader, self.arguments.threads > 1)?, false, 0);
+        let mut reading = Reading::start(reader, self.arguments.threads > 1)?;
+        let mut messages = false;
+        let mut undecodable = 0;
         reading.show_progress();
         while let Some(batch) = reading.next()? {
             counting.take(batch)?;
@@ -81,14 +82,16 @@ impl Captures<'_> {
                 undecodable += usize::from(matches!(event, Event::Undecodable(_)));
             }
         }
-        let ((tallies, sorter), mut warnings) = (counting.finish()?, reading.warnings(!messages));
+        let (tallies, sorter) = counting.finish()?;
+        let mut warnings = reading.warnings(!messages);
         warnings.extend((undecodable > 0).then(|| format!("{} could not be decoded", count(undecodable, "item"))));
         Ok(Pass { tallies, sorter, origins: reading.take_origins(), warnings })
     }
 
     /// The inputs whose traffic is all in an earlier one, or in the saved days.
     fn needless(&self, origins: &Origins, warnings: &mut Vec<String>) -> Vec<PathBuf> {
-        let (mut needless, mut seen) = (Vec::new(), HashMap::new());
+        let mut needless = Vec::new();
+        let mut seen = HashMap::new();
         let is_saved = |(day, part): (Day, Parts)| {
             let mut files = self.saved.iter().map(|file| &file.header);
             files.any(|header| (header.day, header.kind) == (day, Kind::Detailed) && header.facts.parts.covers(&part))

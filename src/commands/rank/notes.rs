@@ -36,7 +36,8 @@ pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe)
     let busiest = days.iter().map(|(_, facts)| facts.lookups).max().unwrap_or(0);
     let thin: Vec<Day> =
         days.iter().filter(|(_, facts)| facts.lookups < busiest / THIN).map(|(day, _)| **day).collect();
-    let (survey, is_minimised) = (ranker.survey(), minimised > counted / 2);
+    let survey = ranker.survey();
+    let is_minimised = minimised > counted / 2;
 
     let mut sentences = Vec::new();
     let mut say = |when: bool, sentence: String| sentences.extend(when.then_some(sentence));

@@ -39,7 +39,8 @@ pub fn to_read(arguments: &Rank, latest: Option<Day>) -> Result<Vec<Period>, Inv
 pub fn settle(arguments: &Rank, days: &BTreeMap<Day, DayFacts>) -> anyhow::Result<Periods> {
     let &Rank { from, to, against, .. } = arguments;
     let mut known = days.keys().copied().filter(|day| *day != Day::UNDATED || !compares(arguments));
-    let (earliest, latest) = (known.clone().next(), known.next_back());
+    let earliest = known.clone().next();
+    let latest = known.next_back();
     let first =
         from.or(against.map(|before| Day(before.last.0.saturating_add(1)))).or(earliest).or(to).unwrap_or_default();
     let mut now = Period { first, last: to.or(latest).unwrap_or(first).max(first) };

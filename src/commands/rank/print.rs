@@ -96,7 +96,8 @@ impl<'a> Printer<'a> {
     }
 
     pub fn finish(mut self) -> anyhow::Result<()> {
-        let (overview, section) = (self.overview(), self.section());
+        let overview = self.overview();
+        let section = self.section();
         print(&match self.setting.arguments.format {
             RankFormat::Csv | RankFormat::Tranco => self.out,
             RankFormat::Json => self.out + "\n  ]\n}\n",
@@ -106,7 +107,8 @@ impl<'a> Printer<'a> {
                 text::page(&self.heading.title, &overview, &[], &[]) + if self.printed > 0 { &body } else { "" }
             }
             RankFormat::Html => {
-                let (notes, Heading { title, total, charts, key, .. }) = (&self.setting.notes, self.heading);
+                let notes = &self.setting.notes;
+                let Heading { title, total, charts, key, .. } = self.heading;
                 let figures =
                     [(total, key), (notes.days as u64, "days"), (notes.lookups, "lookups"), (notes.counted, "counted")];
                 let tiles = figures.into_iter().filter(|(_, label)| *label != "history");
@@ -149,7 +151,9 @@ impl<'a> Printer<'a> {
                 format!(" The first {} of {} are listed; --top sets how many.", thousands(printed), thousands(total))
             }
         };
-        let (counted, lookups, by) = (thousands(notes.counted), thousands(notes.lookups), rules.recipe.by.name());
+        let counted = thousands(notes.counted);
+        let lookups = thousands(notes.lookups);
+        let by = rules.recipe.by.name();
         format!("{when}{counted} of {lookups} lookups count, with resolver sets by {by}.{shown}")
     }
 
@@ -199,7 +203,8 @@ impl Field<'_> {
             Self::Score(figure) | Self::Share(figure) | Self::Mean(figure) => {
                 // Through an integer, which is several times as quick as printing a float.
                 let places = decimals(figure, 6).clamp(6, 18);
-                let (unit, scaled) = (10u64.pow(places as u32), (figure * 10f64.powi(places as i32)).round() as u64);
+                let unit = 10u64.pow(places as u32);
+                let scaled = (figure * 10f64.powi(places as i32)).round() as u64;
                 write!(out, "{}.{:0places$}", scaled / unit, scaled % unit)
             }
             Self::Chance(chance) => write!(out, "{chance:.2e}"),

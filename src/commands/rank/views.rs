@@ -80,7 +80,8 @@ fn history(mut setting: Setting<'_>, mut ranker: Ranker, name: &Name) -> anyhow:
     });
 
     let columns: Vec<String> = ["day".into()].into_iter().chain(setting.place_columns()).collect();
-    let (title, width) = (format!("History of {domain}"), columns.len());
+    let title = format!("History of {domain}");
+    let width = columns.len();
     let note = "Each day is ranked by itself. A day without figures had no counted lookup for the domain.";
     let charts = chart.filter(|_| bars.len() > 1).into_iter().collect();
     let mut printer =
@@ -100,8 +101,8 @@ fn rising(setting: &Setting<'_>, mut ranker: Ranker, periods: [Period; 2]) -> an
     let (total, rises) = ranker.rising(periods, setting.top())?;
     let note = "Their share of all resolver sets grew by more than chance explains among so many domains. The surest come first. \
                 Sets are daily means.";
-    let (title, columns) =
-        (format!("{} that are rising", setting.subject()), setting.columns(STANDING.into_iter().chain(["chance"])));
+    let title = format!("{} that are rising", setting.subject());
+    let columns = setting.columns(STANDING.into_iter().chain(["chance"]));
     let mut printer =
         Printer::start(setting, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
     for rise in &rises {
@@ -117,7 +118,8 @@ fn reached(setting: &Setting<'_>, mut ranker: Ranker, periods: [Period; 2], targ
         Target::Rank(rank) => format!("{} that newly reached rank {}", setting.subject(), thousands(rank)),
         Target::Bin(bin) => format!("{} that newly reached bin {bin}", setting.subject()),
     };
-    let (note, total) = ("Sets are daily means. Bins are on each period's own scale.", standings.len() as u64);
+    let note = "Sets are daily means. Bins are on each period's own scale.";
+    let total = standings.len() as u64;
     let heading =
         Heading { title, note, key: "domains", total, columns: setting.columns(STANDING), charts: Vec::new() };
     let mut printer = Printer::start(setting, heading)?;
@@ -130,8 +132,8 @@ fn reached(setting: &Setting<'_>, mut ranker: Ranker, periods: [Period; 2], targ
 fn unregistered(setting: &Setting<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
     let (total, rows) = ranker.unregistered(setting.periods.now, setting.rules.recipe.level, setting.top())?;
     let note = "By the daily mean of the resolver sets that were told so. A domain that is registered but not delegated looks the same.";
-    let (title, columns) =
-        (format!("{} that do not exist", setting.subject()), setting.columns(["rank", "domain", "sets", "hits"]));
+    let title = format!("{} that do not exist", setting.subject());
+    let columns = setting.columns(["rank", "domain", "sets", "hits"]);
     let mut printer =
         Printer::start(setting, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
     for row in &rows {

@@ -47,8 +47,9 @@ pub fn run(config: &Path, arguments: &Replay) -> anyhow::Result<()> {
     let settings = Settings { ports: arguments.ports.clone(), ..Settings::default() };
     let mut reading = Reading::start(Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?, true)?;
     reading.show_progress();
-    let (mut pairer, mut gathered, mut tally) =
-        (Pairer::new(traffic::Limits::default().unpaired, false), HashMap::new(), Tally::default());
+    let mut pairer = Pairer::new(traffic::Limits::default().unpaired, false);
+    let mut gathered = HashMap::new();
+    let mut tally = Tally::default();
     while let Some(batch) = reading.next()? {
         for event in &batch.events {
             if let traffic::Event::Message(message) = event {
@@ -109,7 +110,8 @@ fn state(
 fn gather(lookup: &Lookup<'_>, gathered: &mut HashMap<Asked, u64>) {
     if lookup.opcode == 0 && !lookup.name.is_empty() {
         let source = if lookup.client == Addr::UNKNOWN { [0; 4].into() } else { lookup.client.ip() };
-        let (name, rtype) = (Name::from_wire(lookup.name).to_string(), lookup.rtype.unwrap_or(wire::Rtype::A).0);
+        let name = Name::from_wire(lookup.name).to_string();
+        let rtype = lookup.rtype.unwrap_or(wire::Rtype::A).0;
         *gathered.entry(Asked { name, rtype, source, subnet: lookup.subnet.get() }).or_default() +=
             u64::from(lookup.count);
     }

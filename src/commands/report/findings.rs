@@ -32,8 +32,8 @@ pub fn span(seconds: u64) -> String {
 }
 
 pub fn findings(report: &Report) -> Vec<String> {
-    let (share, notable) =
-        (|part| percent(part, report.lookups), |part: u64| part > 0 && part as f64 >= NOTABLE * report.lookups as f64);
+    let share = |part| percent(part, report.lookups);
+    let notable = |part: u64| part > 0 && part as f64 >= NOTABLE * report.lookups as f64;
     let kind = |kind: Kind| report.kinds.get(kind.name()).copied().unwrap_or(0);
     let mut found = Vec::new();
 
@@ -42,7 +42,9 @@ pub fn findings(report: &Report) -> Vec<String> {
     {
         let names: Vec<String> =
             cause.worst.names.iter().take(3).map(|name| format!("{} ({})", name.name, share(name.lookups))).collect();
-        let (all, own, reason) = (share(kind(Kind::Unwanted)), share(cause.worst.lookups), cause.reason.name());
+        let all = share(kind(Kind::Unwanted));
+        let own = share(cause.worst.lookups);
+        let reason = cause.reason.name();
         found.push(format!(
             "{all} of lookups cannot succeed. The largest cause is {reason}, with {own}, led by {}.",
             names.join(", ")
@@ -84,7 +86,8 @@ pub fn findings(report: &Report) -> Vec<String> {
         found.push(format!("Half of the responses come within {median} ms, and 99% within {slow} ms."));
     }
     if let Some(name) = report.bytes.by_name.first() {
-        let (other, named) = (report.bytes.named + report.bytes.unnamed, report.bytes.named);
+        let other = report.bytes.named + report.bytes.unnamed;
+        let named = report.bytes.named;
         found.push(format!(
             "{} of the {} of other traffic has a name; {} has the most, {}.",
             percent(named, other),

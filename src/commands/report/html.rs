@@ -39,7 +39,8 @@ pub fn page(report: &Report, title: &str) -> String {
         .map(|warning| format!("Warning: {}.", input::printable(warning)))
         .chain(caveats(report))
         .collect();
-    let (charts, sections) = (lookups.into_iter().chain(active).collect(), sections::all(report));
+    let charts = lookups.into_iter().chain(active).collect();
+    let sections = sections::all(report);
     Page {
         command: "report",
         title,

@@ -100,7 +100,8 @@ fn analyse(arguments: &cli::Report, detail: Detail) -> anyhow::Result<Report> {
 fn pass(arguments: &cli::Report, options: Options) -> anyhow::Result<(Analysis, Reading)> {
     let settings = Settings { ports: arguments.common.ports.clone(), ..Settings::default() };
     let reader = Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?;
-    let (mut analysis, mut reading) = (Analysis::new(options), Reading::start(reader, arguments.threads > 1)?);
+    let mut analysis = Analysis::new(options);
+    let mut reading = Reading::start(reader, arguments.threads > 1)?;
     reading.show_progress();
     while let Some(batch) = reading.next()? {
         analysis.take(batch);

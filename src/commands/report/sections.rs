@@ -144,7 +144,8 @@ fn busiest(report: &Report) -> Section {
 }
 
 pub fn bytes(report: &Report) -> Section {
-    let (bytes, total) = (&report.bytes, report.bytes.named + report.bytes.unnamed + report.bytes.dns);
+    let bytes = &report.bytes;
+    let total = report.bytes.named + report.bytes.unnamed + report.bytes.dns;
     let listed: u64 = bytes.by_name.iter().map(|name| name.bytes).sum();
     let rest = [("(other names)", bytes.named - listed), ("(unnamed)", bytes.unnamed), ("(DNS itself)", bytes.dns)];
     let rows = bytes

@@ -22,12 +22,14 @@ fn over_time(report: &Report) -> Option<Section> {
     };
     let most = report.series.chunks(group).map(|steps| sums(steps).iter().sum()).max()?;
     let rows = report.series.chunks(group).map(|steps| {
-        let ([canonical, overloaded, unwanted], all) = (sums(steps).map(thousands), sums(steps).iter().sum());
+        let [canonical, overloaded, unwanted] = sums(steps).map(thousands);
+        let all = sums(steps).iter().sum();
         ([moment(&steps[0].time), canonical, overloaded, unwanted], bar(all, most))
     });
     let busiest = report.active_clients.iter().max_by_key(|period| period.clients)?;
-    let (step, clients, when) =
-        (span(report.interval_seconds * group as u64), thousands(busiest.clients), moment(&busiest.time));
+    let step = span(report.interval_seconds * group as u64);
+    let clients = thousands(busiest.clients);
+    let when = moment(&busiest.time);
     let note = format!("Lookups in each {step}. The most clients in five minutes were {clients}, from {when}.");
     let tables = vec![Table::new(["From (UTC)", "#Canonical", "#Overloaded", "#Unwanted"], rows)];
     Some(Section { title: "Over time".into(), note, tables })

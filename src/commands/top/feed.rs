@@ -48,7 +48,8 @@ impl Feed {
             return feed.table(FlatTable::Types, 0).map(|_| feed);
         };
         let name = first.to_string_lossy().into_owned();
-        let (ports, expression) = (arguments.ports.clone(), arguments.expression.clone());
+        let ports = arguments.ports.clone();
+        let expression = arguments.expression.clone();
         let settings = Settings { ports, expression, promiscuous: !arguments.not_promiscuous, ..Settings::default() };
         let reader = match &arguments.files[..] {
             [_] if !first.exists() && capture::is_interface(&name) => Reader::interface(&name, settings),
@@ -64,7 +65,8 @@ impl Feed {
         // The flat tables take about as much again as the analysis.
         let limits = Limits::within(arguments.memory / 2);
         let options = Options { limits, live: interactive && reading.size.is_none(), ..Options::default() };
-        let (flat, analysis) = (Flat::new(flat_options(arguments), limits), Analysis::new(options.clone()));
+        let flat = Flat::new(flat_options(arguments), limits);
+        let analysis = Analysis::new(options.clone());
         let local = Local {
             reading,
             ended: false,

@@ -17,8 +17,8 @@ use crate::reading::warn;
 
 pub fn run(config: &Path, arguments: Top) -> anyhow::Result<()> {
     let interactive = io::stdout().is_terminal() && arguments.output.format == Format::Text;
-    let (mut feed, interval) =
-        (Feed::open(config, &arguments, interactive)?, Duration::from_secs(arguments.redraw.into()));
+    let mut feed = Feed::open(config, &arguments, interactive)?;
+    let interval = Duration::from_secs(arguments.redraw.into());
     if interactive {
         screen::run(&mut feed, interval)?;
     } else {

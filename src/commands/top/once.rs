@@ -24,7 +24,8 @@ struct Entry {
 }
 
 pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Result<()> {
-    let (started, mut told) = (Instant::now(), Instant::now());
+    let started = Instant::now();
+    let mut told = Instant::now();
     while feed.read()? {
         feed.reading()
             .filter(|reading| reading.live && started.elapsed() >= interval)
@@ -122,7 +123,8 @@ fn dnstop_table(table: FlatTable, page: &FlatPage) -> Vec<String> {
         line(headings.iter().map(|heading| (*heading).into()).collect(), ["Count", "%", "cum%"].map(String::from)),
         line(widths.iter().map(|width| "-".repeat(*width)).collect(), [9, 6, 6].map(|width| "-".repeat(width))),
     ];
-    let (share, mut sum) = (|count: u64| format!("{:.1}", 100.0 * count as f64 / page.total as f64), 0);
+    let share = |count: u64| format!("{:.1}", 100.0 * count as f64 / page.total as f64);
+    let mut sum = 0;
     for row in &page.rows {
         sum += row.count;
         lines.push(line(row.keys.clone(), [row.count.to_string(), share(row.count), share(sum)]));

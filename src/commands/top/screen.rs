@@ -42,13 +42,17 @@ pub fn run(feed: &mut Feed, interval: Duration) -> anyhow::Result<()> {
     // SIGHUP is left to end the process. Once the terminal is gone, `event::poll` may never return.
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
     let _takeover = Takeover::start()?;
-    let (mut view, mut reading, mut drawn) = (View::Flat(FlatTable::Sources), true, false);
+    let mut view = View::Flat(FlatTable::Sources);
+    let mut reading = true;
+    let mut drawn = false;
     // The totals at the last interval, and what that interval added.
-    let (mut before, mut new) = ([0; 2], [0; 2]);
+    let mut before = [0; 2];
+    let mut new = [0; 2];
     let mut due = Instant::now();
     'run: while signals.pending().next().is_none() {
         if reading && !feed.read()? {
-            (reading, drawn) = (false, false);
+            reading = false;
+            drawn = false;
         }
         while event::poll(if reading || !drawn { Duration::ZERO } else { IDLE })? {
             if let Event::Key(key) = event::read()? {
@@ -66,8 +70,9 @@ pub fn run(feed: &mut Feed, interval: Duration) -> anyhow::Result<()> {
             let totals = feed.table(FlatTable::Opcodes, 0)?;
             if Instant::now() >= due {
                 let now = [totals.queries, totals.responses];
-                (new, before, due) =
-                    ([0, 1].map(|at| now[at].saturating_sub(before[at])), now, Instant::now() + interval);
+                new = [0, 1].map(|at| now[at].saturating_sub(before[at]));
+                before = now;
+                due = Instant::now() + interval;
             }
             let status = status(feed, &totals, (!has_ended).then_some(new), view);
             draw(&status, view, feed)?;

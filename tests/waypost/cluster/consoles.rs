@@ -19,7 +19,8 @@ pub fn bill_by_the_query_and_byte(api: &Api) -> i64 {
 #[test]
 #[ignore = "needs nats-server"]
 fn either_console_can_be_lost_and_each_thing_is_done_once() {
-    let (mut nats, mail) = (Server::nats(), Mailbox::new(0));
+    let mut nats = Server::nats();
+    let mail = Mailbox::new(0);
     let roles =
         format!("{CONSOLE}{}alerts = {{ mail = 'noc@example.test', wait = '0s', every = '0s' }}\n", mail.table());
     let [mut first, second] = ["fra-console", "nyc-console"].map(|name| Member::join(&nats, name, &roles));

@@ -43,7 +43,8 @@ struct Load {
 impl Load {
     /// There is no second try.
     fn ask(&self, site: usize, network: u8) -> String {
-        let (socket, mut reply) = (UdpSocket::bind("0.0.0.0:0").unwrap(), [0; 1500]);
+        let socket = UdpSocket::bind("0.0.0.0:0").unwrap();
+        let mut reply = [0; 1500];
         socket.set_read_timeout(Some(crate::support::PATIENCE)).unwrap();
         socket.send_to(&query(WWW, Some(&format!("20.0.{network}.0/24"))), at(site, 53)).unwrap();
         let length = socket.recv(&mut reply).expect("a query went unanswered");
@@ -52,7 +53,8 @@ impl Load {
     }
 
     fn fetch(&self, site: usize) -> u64 {
-        let (least, reply) = (self.purged.load(SeqCst), send(at(site, 80), "GET /page", &format!("Host: {WWW}"), ""));
+        let least = self.purged.load(SeqCst);
+        let reply = send(at(site, 80), "GET /page", &format!("Host: {WWW}"), "");
         self.bytes.fetch_add(reply.body.len() as u64, SeqCst);
         let version = reply.text().parse().unwrap_or_else(|_| panic!("{}", reply.text()));
         assert!(version >= least, "an acknowledged purge was undone at {}", SITES[site]);
@@ -92,7 +94,9 @@ fn nothing_is_lost_or_undone_whatever_fails() {
 }
 
 fn drill() {
-    let (middle, hosts, load) = (Host::new(), [(); 3].map(|()| Host::new()), Arc::new(Load::default()));
+    let middle = Host::new();
+    let hosts = [(); 3].map(|()| Host::new());
+    let load = Arc::new(Load::default());
     middle.run("ip link add bridge0 type bridge && ip addr add 10.9.0.100/24 dev bridge0 && ip link set bridge0 up");
     for (site, host) in hosts.iter().enumerate() {
         middle.run(&format!(
@@ -187,8 +191,8 @@ fn drill() {
             pins.swap_remove(0)
         };
         let purge = |console: &Member| {
-            let (version, ran) =
-                (load.version.fetch_add(1, SeqCst) + 1, console.folder.run(&format!("purge {WWW}/page")));
+            let version = load.version.fetch_add(1, SeqCst) + 1;
+            let ran = console.folder.run(&format!("purge {WWW}/page"));
             load.purged.fetch_max(if ran.code == 0 { version } else { 0 }, SeqCst);
             (version, ran.stderr)
         };

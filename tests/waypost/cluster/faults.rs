@@ -44,7 +44,8 @@ fn a_server_that_is_too_old_or_has_no_jetstream_is_refused() {
 #[test]
 #[ignore = "needs nats-server"]
 fn an_edge_that_is_away_is_named_and_catches_up_before_it_serves() {
-    let (mut nats, origin) = (Server::nats(), Origin::new(|_, _| response(200, FRESH, "a")));
+    let mut nats = Server::nats();
+    let origin = Origin::new(|_, _| response(200, FRESH, "a"));
     let roles = format!("{EDGE}{}", origin_table(&origin));
     let [mut fra, mut nyc] = ["fra-1", "nyc-1"].map(|name| Member::join(&nats, name, &roles));
     fra.await_calm(2);
@@ -92,7 +93,8 @@ fn an_edge_that_is_away_is_named_and_catches_up_before_it_serves() {
 #[test]
 #[ignore = "needs nats-server"]
 fn a_purge_that_an_edge_cannot_save_is_applied_again_at_its_next_start() {
-    let (nats, origin) = (Server::nats(), Origin::new(|_, _| response(200, FRESH, "a")));
+    let nats = Server::nats();
+    let origin = Origin::new(|_, _| response(200, FRESH, "a"));
     let roles = format!("{EDGE}{}", origin_table(&origin));
     let [mut nyc, fra] = ["nyc-1", "fra-1"].map(|name| Member::join(&nats, name, &roles));
     fra.await_calm(2);
@@ -129,7 +131,8 @@ fn a_push_warns_of_a_node_whose_own_files_hide_it() {
 #[test]
 #[ignore = "needs nats-server"]
 fn a_push_that_fails_anywhere_changes_nothing_and_a_node_starts_without_the_bus() {
-    let (mut nats, web) = (Server::nats(), Origin::new(|_, _| response(200, "", "")));
+    let mut nats = Server::nats();
+    let web = Origin::new(|_, _| response(200, "", ""));
     let console = Member::join(&nats, "fra-console", CONSOLE);
     let [fra, mut nyc] = ["fra-dns", "nyc-dns"].map(|name| Member::join(&nats, name, AUTHORITY));
     let _edge = Member::join(&nats, "sin-edge", EDGE);
@@ -286,7 +289,8 @@ fn with_tls_and_the_shipped_permissions_an_edge_works_and_cannot_push() {
 #[test]
 #[ignore = "needs nats-server, pebble and curl"]
 fn a_challenge_is_answered_by_an_edge_that_did_not_order() {
-    let (nats, pebble) = (Server::nats(), crate::edge::outside::Pebble::start("www A 127.0.0.1\n"));
+    let nats = Server::nats();
+    let pebble = crate::edge::outside::Pebble::start("www A 127.0.0.1\n");
     let join = |name, port: u16, origin: &str| {
         let edge =
             format!("[edge]\nlisten = '127.0.0.1:{port}'\nlisten_tls = '127.0.0.1:0'\n{}\n{origin}", pebble.table());

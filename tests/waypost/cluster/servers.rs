@@ -113,8 +113,8 @@ impl Server {
     }
 
     pub fn chdb() -> Self {
-        let (address, script) =
-            (free_address(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/waypost/cluster/chdb_server.py"));
+        let address = free_address();
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/waypost/cluster/chdb_server.py");
         Self::new(Folder::with(""), address, format!("exec python3 {script} {}", address.port()))
     }
 

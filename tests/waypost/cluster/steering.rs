@@ -19,7 +19,8 @@ fn pins(node: &Member) -> u64 {
 #[test]
 #[ignore = "needs nats-server"]
 fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
-    let (mut nats, roles) = (Server::nats(), format!("{AUTHORITY}{ZONE_AND_SITES}{}", service(STICKY)));
+    let mut nats = Server::nats();
+    let roles = format!("{AUTHORITY}{ZONE_AND_SITES}{}", service(STICKY));
     // The weight makes it draw differently.
     let [fra, nyc] = [("fra-1", ""), ("nyc-1", "server.a.weight = 9")]
         .map(|(name, more)| Member::join(&nats, name, &format!("{roles}{more}")));
@@ -39,8 +40,10 @@ fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
 #[test]
 #[ignore = "needs nats-server"]
 fn a_pin_made_alone_yields_to_one_that_is_shared_later() {
-    let (nats, roles) = (Server::nats(), format!("{AUTHORITY}{ZONE_AND_SITES}{}", service(STICKY)));
-    let (fra, mut nyc) = (Member::join(&nats, "fra-1", &roles), Member::join(&nats, "nyc-1", &roles));
+    let nats = Server::nats();
+    let roles = format!("{AUTHORITY}{ZONE_AND_SITES}{}", service(STICKY));
+    let fra = Member::join(&nats, "fra-1", &roles);
+    let mut nyc = Member::join(&nats, "nyc-1", &roles);
     let rejoin = |nyc: &mut Member, address| {
         nyc.process().stop();
         let config = format!("[node]\nname = 'nyc-1'\n[cluster]\nnats = '{address}'\n{roles}server.a.weight = 9");
@@ -51,7 +54,8 @@ fn a_pin_made_alone_yields_to_one_that_is_shared_later() {
     // and it is tried again with other networks.
     let has_yielded = |networks| {
         rejoin(&mut nyc, free_address());
-        let (alone, second) = (answers(&nyc, networks), history::now());
+        let alone = answers(&nyc, networks);
+        let second = history::now();
         wait_until("a second has passed", || history::now() > second + 1);
         let shared = answers(&fra, networks);
         assert_ne!(alone, shared);
@@ -92,7 +96,8 @@ fn a_query_goes_to_its_shard_with_its_client_and_is_answered_without_it() {
     wait_until("the group is known", || ask("200.9.0.0/24") == ("127.0.0.4".into(), both.into()));
     assert_eq!(ask("20.0.0.0/24").1, "");
 
-    let (before, mut given) = (pins(&west), Vec::new());
+    let before = pins(&west);
+    let mut given = Vec::new();
     wait_until("the members have the pins", || {
         given = answers(&west, 200);
         east.iter().all(|member| pins(member) >= 40) && east.iter().all(|member| answers(member, 200) == given)

@@ -17,8 +17,8 @@ const NOW: i64 = 1_800_000_000;
 const EVIL: &str = "a'\\b\n) OR 1; -- é";
 
 fn open(table: &str, data_dir: &Path) -> std::sync::Arc<History> {
-    let (files, mut problems) =
-        (MemoryFiles::default().with("c", format!("{table}retention = '100d'")), Problems::default());
+    let files = MemoryFiles::default().with("c", format!("{table}retention = '100d'"));
+    let mut problems = Problems::default();
     let table =
         input::read_document(Path::new("c"), &files, &mut problems).unwrap().table("history", &mut problems).unwrap();
     History::open(&history::Config::read(table, &files, &mut problems), data_dir, true, true).unwrap()
@@ -35,8 +35,9 @@ fn total(store: &dyn Store, subject: &str, span: Span) -> i64 {
 }
 
 fn figures_and_events(table: &str) {
-    let (folders, mut rng, mut plain) =
-        ([(); 2].map(|()| tempfile::tempdir().unwrap()), fastrand::Rng::with_seed(1), Vec::new());
+    let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut plain = Vec::new();
     let nodes = folders.each_ref().map(|folder| open(table, folder.path()));
     let store = nodes[0].store().unwrap();
     let mut moment = || NOW - rng.i64(1..1 << 20) % (1 << rng.u32(6..21));
@@ -58,7 +59,8 @@ fn figures_and_events(table: &str) {
     let sum =
         |from, to| plain.iter().filter(|(time, _)| (from..to).contains(time)).map(|(_, value)| value).sum::<i64>();
     for _ in 0..25 {
-        let [one, other] = [moment(), moment()];
+        let one = moment();
+        let other = moment();
         let span = Span::around(one.min(other), one.max(other), NOW);
         assert_eq!(total(store, EVIL, span), sum(span.from, span.to), "{span:?}");
         let series = store.points("bytes", EVIL, span).unwrap();
@@ -120,13 +122,16 @@ fn rankings(node: &Member) -> Vec<Value> {
 }
 
 fn traffic_and_moving(servers: &[Server]) {
-    let (table, mut alone) = (history_table(servers), registry("alone", CONSOLE));
+    let table = history_table(servers);
+    let mut alone = registry("alone", CONSOLE);
     ask_around([&alone, &alone]);
-    let (expected, api) = (rankings(&alone), alone.api());
+    let expected = rankings(&alone);
+    let api = alone.api();
     assert!(expected[0]["domains"].as_array().unwrap().len() > 20 && expected[2].to_string().contains("d25.com"));
     wait_until("it is recorded", || api.total("responses") == 1500.0);
 
-    let (nats, cluster) = (Server::nats(), format!("{table}database = 'cluster'\n"));
+    let nats = Server::nats();
+    let cluster = format!("{table}database = 'cluster'\n");
     let [fra, nyc] =
         [("fra-1", &*cluster), ("nyc-1", "")].map(|(name, rest)| registry(name, &format!("{}{rest}", nats.table())));
     nyc.await_calm(2);
@@ -186,7 +191,8 @@ fn in_the_current_engine() {
 #[test]
 #[ignore = "needs clickhouse-server and nats-server"]
 fn a_cluster_that_moves_to_clickhouse_counts_nothing_twice() {
-    let (nats, mut servers) = (Server::nats(), Server::clickhouse::<1>());
+    let nats = Server::nats();
+    let mut servers = Server::clickhouse::<1>();
     let mut console = Member::join(&nats, "fra-console", CONSOLE);
     let dns = Member::join(&nats, "fra-dns", AUTHORITY);
     console.push(&service("server.a.address = '127.0.0.1'"));
@@ -205,7 +211,8 @@ fn a_cluster_that_moves_to_clickhouse_counts_nothing_twice() {
     assert_eq!(api.total("queries"), 102.0);
 
     // Without it the pages still show how things stand, and a script is given no false figure.
-    let (link, mut visitor) = (console.run("invite ops@example.test --role admin"), Visitor::new(api.address));
+    let link = console.run("invite ops@example.test --role admin");
+    let mut visitor = Visitor::new(api.address);
     visitor.post(link[link.find("/join").unwrap()..].trim(), &[("password", PASSWORD)]);
     servers[0].kill();
     for (path, shown) in [("/", "Servers up"), ("/services", "1 of 1")] {

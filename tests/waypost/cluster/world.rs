@@ -109,7 +109,8 @@ impl Member {
     #[track_caller]
     pub fn await_calm(&self, nodes: usize) {
         wait_until("the cluster is calm", || {
-            let (faults, states) = (self.nodes("faults"), self.nodes("state"));
+            let faults = self.nodes("faults");
+            let states = self.nodes("state");
             faults.len() == nodes
                 && faults.iter().all(|node| node.ends_with("{}"))
                 && states.iter().all(|node| node.ends_with("live"))

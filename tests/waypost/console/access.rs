@@ -31,7 +31,8 @@ pub fn routes(api: &Api) -> Vec<(String, String)> {
 #[test]
 fn without_a_valid_token_every_route_is_401_whatever_else_is_wrong() {
     let world = World::with("");
-    let (revoked, routes) = (world.admin.token_for(json!({ "name": "old", "role": "admin" })), routes(&world.admin));
+    let revoked = world.admin.token_for(json!({ "name": "old", "role": "admin" }));
+    let routes = routes(&world.admin);
     revoked.get("/status");
     assert_eq!(world.folder.run("token revoke 2").code, 0);
     assert!(routes.len() > 50);
@@ -125,7 +126,8 @@ fn the_setup_link_works_once_and_logins_are_throttled() {
 #[test]
 fn a_form_from_elsewhere_does_nothing() {
     let world = World::with("");
-    let (mut admin, other) = (world.visitor(), Visitor::new(world.admin.address).get("/login"));
+    let mut admin = world.visitor();
+    let other = Visitor::new(world.admin.address).get("/login");
     let page = admin.get("/access");
     assert!(
         page.field("content-security-policy").starts_with("default-src 'none'; script-src 'self'; style-src 'self'")
@@ -153,7 +155,8 @@ fn a_form_from_elsewhere_does_nothing() {
 fn every_page_opens_and_shows_what_users_wrote_as_text() {
     const EVIL: &str = "<script>\"'";
     let world = World::with(&format!("provider = '<script>'\n[traffic]\n{EDGE}"));
-    let (mut admin, (account, _)) = (world.visitor(), world.customer(EVIL, json!({})));
+    let mut admin = world.visitor();
+    let (account, _) = world.customer(EVIL, json!({}));
     assert_eq!(world.admin.put("site", EVIL, json!({ "location": [1, 2] })).0, 200);
     assert_eq!(
         world
@@ -192,7 +195,8 @@ fn every_page_opens_and_shows_what_users_wrote_as_text() {
 #[test]
 fn a_customer_signs_up_and_is_given_a_name_when_approved() {
     let world = World::with("");
-    let (mut admin, mut customer) = (world.visitor(), Visitor::new(world.admin.address));
+    let mut admin = world.visitor();
+    let mut customer = Visitor::new(world.admin.address);
     let form = [
         ("email", "ann@acme.test"),
         ("password", PASSWORD),

@@ -17,7 +17,8 @@ fn usage_is_billed_once_mailed_despite_a_refusal_and_paid_by_callback() {
     ));
     folder.write("rates.csv", "rank,price\n1,9.50\n");
     folder.write("waypost.toml", folder.read("waypost.toml") + "[zone.'example.com']\nfile = 'example.zone'");
-    let (world, own) = (World::start(folder), "www.example.com");
+    let world = World::start(folder);
+    let own = "www.example.com";
     let prices = json!({ "currency": "eur", "per_million_queries": "100000", "per_gigabyte": "1000000", "per_ranking_request": "0.335", "tax_percent": "10" });
     world.admin.ok("PUT /price-lists/Standard", json!({ "prices": prices }));
     let (_, customer) = world.customer("Acme", json!({ "domains": [own], "price_list": "Standard", "ranking": true }));

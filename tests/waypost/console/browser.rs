@@ -117,7 +117,8 @@ fn an_operator_walks_from_set_up_to_a_mailed_invoice() {
     let world = World::with(&format!(
         "mail = {{ server = 'smtp://{mail}', from = 'billing@example.test' }}\n[traffic]\n{EDGE}"
     ));
-    let (browser, answer) = (Browser::at(world.admin.address), || ask(world.node.dns, WWW, None));
+    let browser = Browser::at(world.admin.address);
+    let answer = || ask(world.node.dns, WWW, None);
 
     // Set-up and login, by the keyboard alone.
     let credentials = json!({ "text": format!("admin@example.test{TAB}{PASSWORD}{ENTER}") });

@@ -53,8 +53,8 @@ fn counts_are_exact_through_reloads_a_locked_database_a_crash_and_a_stop() {
 
 #[test]
 fn a_sites_failure_is_one_alert_and_a_webhook_is_tried_again() {
-    let (hook, mailbox) =
-        (Origin::new(|_, before| response(if before == 0 { 500 } else { 200 }, "", "")), Mailbox::new(0));
+    let hook = Origin::new(|_, before| response(if before == 0 { 500 } else { 200 }, "", ""));
+    let mailbox = Mailbox::new(0);
     let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let check =
         format!("check = {{ kind = 'tcp', port = {}, every = '50ms', fall = 1 }}", server.local_addr().unwrap().port());
@@ -81,7 +81,8 @@ fn a_newer_database_is_refused_untouched() {
     let folder = World::with("").crash();
     let path = folder.0.path().join("data/console/console.sqlite");
     rusqlite::Connection::open(&path).unwrap().execute_batch("PRAGMA user_version = 3").unwrap();
-    let (before, ran) = (std::fs::read(&path).unwrap(), folder.run("serve"));
+    let before = std::fs::read(&path).unwrap();
+    let ran = folder.run("serve");
     assert!(
         ran.code == 1 && ran.stderr.contains("use a newer release") && before == std::fs::read(&path).unwrap(),
         "{}",

@@ -14,12 +14,10 @@ const THEIRS: &str = "www.victim.test";
 /// For each operation, a request that aims at the victim's account 1, and what it must get. A 200 is of a list, or of the
 /// caller's own.
 fn attempts() -> Value {
-    let (url, details) =
-        (format!("http://{THEIRS}/pub/"), json!({ "name": "x", "steering": true, "invoice_email": "a@b.test" }));
-    let (drain, entry) = (
-        json!({ "service": THEIRS, "server": "a" }),
-        json!({ "kind": "service", "name": THEIRS, "settings": service("127.0.0.9") }),
-    );
+    let url = format!("http://{THEIRS}/pub/");
+    let details = json!({ "name": "x", "steering": true, "invoice_email": "a@b.test" });
+    let drain = json!({ "service": THEIRS, "server": "a" });
+    let entry = json!({ "kind": "service", "name": THEIRS, "settings": service("127.0.0.9") });
     let reads = json!({
         "overview": [200], "status": [403], "list_sites": [404, format!("?subject={THEIRS}")], "list_services": [200],
         "history": [404, format!("?metric=answers&subject={THEIRS}")], "list_events": [200, format!("?subject={THEIRS}")],
@@ -49,7 +47,8 @@ fn attempts() -> Value {
 
 #[test]
 fn every_route_keeps_a_customer_from_anothers_objects() {
-    let (world, origin) = (World::with(&format!("[traffic]\n{EDGE}")), Origin::new(|_, _| response(200, FRESH, "a")));
+    let world = World::with(&format!("[traffic]\n{EDGE}"));
+    let origin = Origin::new(|_, _| response(200, FRESH, "a"));
     world.admin.ok("PUT /price-lists/victims", json!({ "prices": { "currency": "EUR", "fee": "1" } }));
     let (_, victim) = world
         .customer("victim", json!({ "domains": ["victim.test"], "price_list": "victims", "private_networks": true }));
@@ -73,7 +72,8 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
     let link = victim.get("/links")["items"][0]["id"].take();
     let deeds = world.admin.get("/audit")["total"].clone();
 
-    let (attempts, routes) = (attempts(), routes(&other));
+    let attempts = attempts();
+    let routes = routes(&other);
     assert_eq!(attempts.as_object().unwrap().len(), routes.len());
     for (id, mut route) in routes {
         let name = if id == "get_entry" { THEIRS } else { "victims" };
@@ -89,8 +89,8 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
         ] {
             route = route.replace(&format!("{{{part}}}"), value);
         }
-        let (route, input) =
-            (route.replace("{account}", "1").replace("{number}", "1").replace("{user}", "1"), &attempts[&id][1]);
+        let route = route.replace("{account}", "1").replace("{number}", "1").replace("{user}", "1");
+        let input = &attempts[&id][1];
         let (route, body) = input.as_str().map_or((route.clone(), input.clone()), |query| (route + query, Value::Null));
         let (status, result) = other.call(&route, body);
         assert_eq!(status, attempts[&id][0], "{route}: {result}");
@@ -113,7 +113,8 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
     );
 
     let link = other.ok("POST /users", json!({ "email": "user@tim.test", "role": "customer" }))["link"].take();
-    let (mut visitor, link) = (Visitor::new(other.address), link.as_str().unwrap());
+    let mut visitor = Visitor::new(other.address);
+    let link = link.as_str().unwrap();
     visitor.post(&link[link.find("/join").unwrap()..], &[("password", PASSWORD)]);
     let more = format!(
         "/services/{THEIRS} /delivery/{THEIRS} /plan/origin/{THEIRS} /revisions/1 /accounts/1 /invoices/1 /download/list_users?account=1"
@@ -147,8 +148,10 @@ fn a_customers_edit_keeps_what_the_provider_has_set_for_the_zone() {
 
 #[test]
 fn a_customer_reaches_no_private_network_or_file_unless_allowed() {
-    let (world, origin) = (World::with(EDGE), Origin::new(|_, _| response(200, "", "inside")));
-    let ((account, customer), port) = (world.customer("Acme", json!({})), origin.address.port());
+    let world = World::with(EDGE);
+    let origin = Origin::new(|_, _| response(200, "", "inside"));
+    let (account, customer) = world.customer("Acme", json!({}));
+    let port = origin.address.port();
     let own = "acme-1.example.test";
     let refusal =
         |kind, settings| customer.put(kind, own, settings).1["detail"].as_str().unwrap_or("accepted").to_owned();
@@ -197,7 +200,8 @@ fn a_customer_reaches_no_private_network_or_file_unless_allowed() {
 
 #[test]
 fn a_domain_that_moves_brings_nothing_of_its_last_owner() {
-    let (world, origin) = (World::with(EDGE), Origin::new(|_, _| response(200, "Cache-Control: max-age=600", "first")));
+    let world = World::with(EDGE);
+    let origin = Origin::new(|_, _| response(200, "Cache-Control: max-age=600", "first"));
     let (account, first) = world.customer("A", json!({ "domains": ["a.test", "m.test"], "private_networks": true }));
     let url = format!("http://localhost:{}", origin.address.port());
     assert_eq!(first.put("origin", "www.m.test", json!({ "url": url })).0, 200);

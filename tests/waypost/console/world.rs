@@ -17,7 +17,8 @@ pub const EDGE: &str =
 
 pub fn send(to: SocketAddr, line: &str, fields: &str, body: &str) -> Message {
     let host = if fields.starts_with("Host: ") { String::new() } else { format!("Host: {to}") };
-    let (mut stream, fields) = (connect(to), format!("{host}\nContent-Length: {}\n{fields}", body.len()));
+    let mut stream = connect(to);
+    let fields = format!("{host}\nContent-Length: {}\n{fields}", body.len());
     stream.write_all(&[head(&format!("{line} HTTP/1.1"), &fields), body.into()].concat()).unwrap();
     Call(BufReader::new(stream)).finish()
 }
@@ -93,8 +94,8 @@ impl World {
 impl Api {
     /// `route` is a method and a path within the API.
     pub fn raw(&self, route: &str, fields: &str, body: &Value) -> Message {
-        let (line, body) =
-            (route.replacen(' ', " /api/v1", 1), if body.is_null() { String::new() } else { body.to_string() });
+        let line = route.replacen(' ', " /api/v1", 1);
+        let body = if body.is_null() { String::new() } else { body.to_string() };
         send(self.address, &line, &format!("Authorization: Bearer {}\n{fields}", self.token), &body)
     }
 

@@ -149,8 +149,10 @@ fn a_stale_copy_stands_in_for_a_failing_origin_unless_it_must_be_revalidated() {
 
 #[test]
 fn concurrent_misses_make_one_request_and_the_first_client_may_hang_up() {
-    let (gate, body) = (Gate::default(), noise(1, 3 * MIB));
-    let (opened, whole) = (gate.clone(), response(200, FRESH, &body));
+    let gate = Gate::default();
+    let body = noise(1, 3 * MIB);
+    let opened = gate.clone();
+    let whole = response(200, FRESH, &body);
     let origin = Origin::streaming(move |_, _, stream| {
         stream.write_all(&whole[..1000])?;
         opened.pass();
@@ -218,7 +220,8 @@ fn a_purge_overtakes_a_fill_and_a_revalidation() {
 #[test]
 fn the_cache_and_its_purges_survive_a_crash() {
     let origin = counting(FRESH);
-    let (edge, paths) = (Edge::before(&origin), ["/img/a", "/img2/a", "/caf%c3%a9", "/kept"]);
+    let edge = Edge::before(&origin);
+    let paths = ["/img/a", "/img2/a", "/caf%c3%a9", "/kept"];
     paths.iter().for_each(|path| _ = edge.get(path));
     wait_until("all is on disk", || edge.cached_files().len() == 4);
     edge.run("purge @/img/ --prefix");
@@ -235,7 +238,8 @@ fn an_unsafe_method_passes_through_and_invalidates() {
         true => response(201, "Location: other", &request.body),
         false => response(200, FRESH, before.to_string()),
     });
-    let (edge, paths) = (Edge::before(&origin), ["/d/a", "/d/other", "/d/kept"]);
+    let edge = Edge::before(&origin);
+    let paths = ["/d/a", "/d/other", "/d/kept"];
     paths.iter().for_each(|path| _ = edge.get(path));
     assert_eq!(edge.put("/d/a", "", noise(2, MIB)).body, noise(2, MIB));
     assert_eq!(paths.map(|path| edge.get(path).is_hit()), [false, false, true]);

@@ -129,7 +129,9 @@ fn a_loop_is_detected_but_one_edge_may_stand_behind_another() {
 
 #[test]
 fn the_backup_answers_for_an_origin_that_is_dead_silent_or_failing() {
-    let (backup, failing, dead) = (echo(), Origin::new(|_, _| response(503, "", "")), echo());
+    let backup = echo();
+    let failing = Origin::new(|_, _| response(503, "", ""));
+    let dead = echo();
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     dead.stop();
     for (address, alone, put) in
@@ -159,7 +161,8 @@ fn a_torn_file_is_never_served() {
     let edge = Edge::before(&origin);
     assert!(all_are_right(&edge));
     wait_until("all is on disk", || edge.cached_files().len() == 7);
-    let (files, folder) = (edge.cached_files(), edge.crash());
+    let files = edge.cached_files();
+    let folder = edge.crash();
     for (at, path) in files.iter().enumerate() {
         let mut bytes = fs::read(path).unwrap();
         match bytes.len() {
@@ -189,7 +192,8 @@ fn a_disk_that_cannot_be_written_degrades_to_passing_through() {
 #[test]
 fn folders_of_a_later_release_are_refused_untouched() {
     for name in ["cache/purges.json", "published/folders.json", "live/format.json"] {
-        let (folder, path) = (Folder::with(&Edge::config("")), format!("data/{name}"));
+        let folder = Folder::with(&Edge::config(""));
+        let path = format!("data/{name}");
         folder.write(&path, "{\"version\": 99}");
         let ran = folder.run("serve");
         assert_eq!((ran.code, ran.stderr.contains("use a newer release")), (1, true), "{name}");

@@ -24,7 +24,8 @@ pub fn tool(folder: &Folder, line: &str) -> Command {
 #[ignore = "needs curl"]
 fn curl_fetches_by_ftp_ftps_and_http2() {
     let listeners = "listen_ftp = '127.0.0.1:0'\nlisten_tls = '127.0.0.1:0'\ncertificates = { chain = 'both.pem' }";
-    let (folder, content) = (Folder::with(&Edge::config(listeners)), noise(1, 3 * MIB));
+    let folder = Folder::with(&Edge::config(listeners));
+    let content = noise(1, 3 * MIB);
     certify(&folder, "both.pem", HOST);
     ["a.bin", "sub/b", "sub/deep/c", "sub-z"].iter().for_each(|name| folder.write(&format!("site/{name}"), &content));
     let edge = Edge::start(folder);
@@ -114,7 +115,8 @@ impl Pebble {
         let dns = names.serve();
         let mut command = tool(&names, &format!("pebble -config pebble.json -dnsserver {}", dns.dns));
         command.env("PEBBLE_VA_NOSLEEP", "1").env("PEBBLE_WFE_NONCEREJECT", "0");
-        let (pebble, ports) = (Process::start(command), [directory, management]);
+        let pebble = Process::start(command);
+        let ports = [directory, management];
         wait_until("it listens", || {
             ports.iter().all(|port| std::net::TcpStream::connect(("127.0.0.1", *port)).is_ok())
         });
@@ -167,7 +169,8 @@ fn pebble_issues_a_certificate_that_outlasts_a_restart() {
 #[ignore = "needs root, Node.js, and npm's http-cache-tests at WAYPOST_CACHE_TESTS"]
 fn the_cache_tests_that_fail_are_the_ones_that_the_manual_lists() {
     let suite = std::env::var("WAYPOST_CACHE_TESTS").expect("WAYPOST_CACHE_TESTS is set");
-    let (host, folder) = (Host::new(), Folder::with("[edge]\n[origin.localhost]\nurl = 'http://127.0.0.1:8000'"));
+    let host = Host::new();
+    let folder = Folder::with("[edge]\n[origin.localhost]\nurl = 'http://127.0.0.1:8000'");
     let node = |script: &str| {
         let mut command = host.command(&format!("exec node --no-warnings {script}"));
         let pid = folder.0.path().join("pid");

@@ -79,7 +79,8 @@ fn a_list_is_fetched_and_what_did_not_take_is_named() {
 
 #[test]
 fn a_list_that_unpacks_past_the_limit_is_refused_in_less_memory_than_that() {
-    let (folder, mut packer) = (Folder::with(""), flate2::write::GzEncoder::new(Vec::new(), Default::default()));
+    let folder = Folder::with("");
+    let mut packer = flate2::write::GzEncoder::new(Vec::new(), Default::default());
     packer.write_all(&[b'\n'; 1 << 20]).unwrap();
     folder.write("urls", packer.finish().unwrap().repeat(129));
     let mut limited = std::process::Command::new("sh");

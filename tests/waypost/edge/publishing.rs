@@ -6,7 +6,8 @@ use super::world::*;
 
 #[test]
 fn a_folder_is_published_changed_trimmed_and_rolled_back() {
-    let (edge, video) = (Edge::with(""), noise(1, 2 * MIB));
+    let edge = Edge::with("");
+    let video = noise(1, 2 * MIB);
     for (name, content) in
         [("index.html", "one"), ("docs/index.html", "docs"), ("a b/é.css", "style"), (".env", "secret"), ("empty", "")]
     {
@@ -16,7 +17,8 @@ fn a_folder_is_published_changed_trimmed_and_rolled_back() {
     std::os::unix::fs::symlink("../waypost.toml", edge.folder.0.path().join("site/out")).unwrap();
     let first = edge.run("publish site @/");
     assert_eq!([&first["version"], &first["files"], &first["sent_files"]], [1, 5, 5]);
-    let (home, style) = (edge.get("/"), edge.get("/a%20b/%C3%A9.css?v=1"));
+    let home = edge.get("/");
+    let style = edge.get("/a%20b/%C3%A9.css?v=1");
     assert_eq!((home.text(), style.text(), style.field("content-type")), ("one", "style", "text/css; charset=utf-8"));
     assert_eq!(edge.get("/docs?x").field("location"), "./docs/?x");
     assert!(edge.ask("/v.mp4", "Range: bytes=1000-").body == video[1000..]);
@@ -51,7 +53,8 @@ fn a_folder_is_published_changed_trimmed_and_rolled_back() {
 
 #[test]
 fn an_interrupted_upload_resumes_and_a_wrong_one_changes_nothing() {
-    let (edge, content) = (Edge::with(""), noise(2, MIB));
+    let edge = Edge::with("");
+    let content = noise(2, MIB);
     edge.folder.write("site/a", &content);
     let hash = blake3::hash(&content).to_string();
     let part = format!("data/published/files/{}/{hash}.part", &hash[..2]);

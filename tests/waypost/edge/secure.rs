@@ -105,7 +105,8 @@ async fn http2_carries_hits_uploads_and_breaks() {
         if !body.is_empty() {
             upload.send_data(body.into(), true)?;
         }
-        let ((parts, mut body), mut bytes) = (response.await?.into_parts(), Vec::new());
+        let (parts, mut body) = response.await?.into_parts();
+        let mut bytes = Vec::new();
         while let Some(chunk) = body.data().await.transpose()? {
             body.flow_control().release_capacity(chunk.len())?;
             bytes.extend(chunk);

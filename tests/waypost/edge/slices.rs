@@ -94,11 +94,10 @@ fn random_ranges_are_always_right() {
         let client = |seed| {
             let mut random = fastrand::Rng::with_seed(seed);
             for _ in 0..25 {
-                let (kind, number) = (
-                    random.choice(["ranges", "private", "tagged", "chunked", "bare"]).unwrap(),
-                    random.usize(..sizes.len()),
-                );
-                let (body, first) = (&bodies[number], random.usize(..sizes[number].max(1)));
+                let kind = random.choice(["ranges", "private", "tagged", "chunked", "bare"]).unwrap();
+                let number = random.usize(..sizes.len());
+                let body = &bodies[number];
+                let first = random.usize(..sizes[number].max(1));
                 let last = random.usize(first..sizes[number].max(1));
                 let range =
                     [String::new(), format!("Range: bytes={first}-{last}"), format!("Range: bytes=-{}", last + 1)]
@@ -142,7 +141,8 @@ fn a_large_object_takes_no_memory_and_the_disk_keeps_its_bound() {
         let status = std::fs::read_to_string(format!("/proc/{}/status", edge.process.child.id())).unwrap();
         status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<usize>().unwrap() << 10
     };
-    let (before, mut call) = (peak(), edge.call("GET /a", "Connection: close"));
+    let before = peak();
+    let mut call = edge.call("GET /a", "Connection: close");
     call.head();
     assert_eq!(std::io::copy(&mut call.0, &mut std::io::sink()).unwrap(), SIZE as u64);
     assert!(peak() - before < 40 * MIB, "it grew by {}", peak() - before);

@@ -33,8 +33,8 @@ impl Message {
     }
 
     pub fn read_body(mut self, input: &mut impl BufRead) -> Self {
-        let (is_chunked, length) =
-            (self.field("transfer-encoding") == "chunked", self.field("content-length").parse().unwrap_or(0));
+        let is_chunked = self.field("transfer-encoding") == "chunked";
+        let length = self.field("content-length").parse().unwrap_or(0);
         let mut read = || -> Option<()> {
             loop {
                 let size =
@@ -90,7 +90,8 @@ pub fn response(status: u16, fields: &str, body: impl AsRef<[u8]>) -> Vec<u8> {
 
 /// What a file server says: it obeys `If-None-Match` and `Range`.
 pub fn file(request: &Message, fields: &str, tag: &str, body: &[u8]) -> Vec<u8> {
-    let (fields, length) = (format!("{fields}\nETag: \"{tag}\""), body.len());
+    let fields = format!("{fields}\nETag: \"{tag}\"");
+    let length = body.len();
     if request.field("if-none-match") == format!("\"{tag}\"") {
         return response(304, &fields, "");
     }
@@ -151,7 +152,8 @@ impl Origin {
         address: SocketAddr,
         answer: impl Fn(&Message, usize, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
-        let (listener, answer) = (TcpListener::bind(address).unwrap(), Arc::new(answer));
+        let listener = TcpListener::bind(address).unwrap();
+        let answer = Arc::new(answer);
         let origin = Self {
             address: listener.local_addr().unwrap(),
             requests: Arc::default(),
@@ -161,8 +163,9 @@ impl Origin {
         let shared = origin.clone();
         std::thread::spawn(move || {
             for mut stream in listener.incoming().flatten().take_while(|_| !shared.stopped.is_open()) {
-                let (requests, answer, mut input) =
-                    (shared.requests.clone(), answer.clone(), BufReader::new(stream.try_clone().unwrap()));
+                let requests = shared.requests.clone();
+                let answer = answer.clone();
+                let mut input = BufReader::new(stream.try_clone().unwrap());
                 shared.connections.lock().unwrap().push(stream.try_clone().unwrap());
                 std::thread::spawn(move || {
                     while let Some(request) = Message::read_head(&mut input).map(|head| head.read_body(&mut input)) {

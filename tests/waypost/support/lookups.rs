@@ -8,7 +8,8 @@ pub fn log(lines: &[&str]) -> String {
     for line in lines {
         let words: Vec<&str> = line.split(' ').collect();
         let (first, last) = words[1].split_once('-').unwrap_or((words[1], words[1]));
-        let (rcode, transport) = (words.get(3).unwrap_or(&"NOERROR"), words.get(4).unwrap_or(&"udp"));
+        let rcode = words.get(3).unwrap_or(&"NOERROR");
+        let transport = words.get(4).unwrap_or(&"udp");
         for network in first.parse::<u16>().unwrap()..=last.parse().unwrap() {
             let [high, low] = network.to_be_bytes();
             log += &format!(

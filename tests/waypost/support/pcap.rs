@@ -110,7 +110,8 @@ fn octets(address: &str) -> Vec<u8> {
 }
 
 pub fn ip(from: &str, to: &str, protocol: u8, payload: &[u8]) -> Vec<u8> {
-    let (len, protocol) = (payload.len() as u16, u16::from(protocol));
+    let len = payload.len() as u16;
+    let protocol = u16::from(protocol);
     let header = if from.contains(':') {
         vec![0x6000, 0, len, protocol << 8 | 64]
     } else {

@@ -18,13 +18,15 @@ pub struct Web {
 impl Web {
     /// Listens on 127.0.0.1. An empty `reply` is never sent, and the connection is left open.
     pub fn start(reply: &str, tls: Option<ServerConfig>) -> Self {
-        let (listener, tls) = (TcpListener::bind("127.0.0.1:0").unwrap(), tls.map(Arc::new));
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let tls = tls.map(Arc::new);
         let web = Self {
             port: listener.local_addr().unwrap().port(),
             reply: Arc::new(Mutex::new(reply.into())),
             requests: Arc::default(),
         };
-        let (reply, requests) = (web.reply.clone(), web.requests.clone());
+        let reply = web.reply.clone();
+        let requests = web.requests.clone();
         std::thread::spawn(move || {
             let mut held = Vec::new();
             for stream in listener.incoming().flatten() {
@@ -64,7 +66,8 @@ fn answer(stream: &mut (impl Read + Write), reply: &str) -> Option<String> {
 
 /// Sends `METHOD /path`, and returns the whole reply.
 pub fn request(server: SocketAddr, line: &str) -> String {
-    let (mut stream, mut reply) = (super::dns::connect(server), String::new());
+    let mut stream = super::dns::connect(server);
+    let mut reply = String::new();
     write!(stream, "{line} HTTP/1.1\r\nHost: {server}\r\nConnection: close\r\n\r\n").unwrap();
     stream.read_to_string(&mut reply).unwrap();
     reply

@@ -87,7 +87,8 @@ fn a_transfer_needs_both_the_address_and_the_key_that_are_set() {
 
 #[test]
 fn services_and_signatures_lie_over_a_hidden_primary_until_its_copy_expires() {
-    let (hidden, public) = (free_address(), free_address());
+    let hidden = free_address();
+    let public = free_address();
     let primary = folder(
         &format!("file = 'example.zone'\ntransfer_key = 'one'\nnotify = '{public}'\nupdate = 'one'"),
         "www A 192.0.2.50",

@@ -17,7 +17,8 @@ const MANY: &str = "$GENERATE 1-3000 h$ TXT \"enough for a transfer of many mess
 
 /// With `is_primary`, `other` is its secondary; else its primary.
 fn start(program: &str, (own, other): (SocketAddr, SocketAddr), is_primary: bool) -> Peer {
-    let (folder, port) = (Folder::with(""), other.port());
+    let folder = Folder::with("");
+    let port = other.port();
     let many: String = (0..3000).map(|at| format!("h{at} TXT \"enough for a transfer of many messages\"\n")).collect();
     folder.write("primary.zone", zone_file(300, 1, &format!("{RECORDS}www A 192.0.2.50\n{many}")));
     let (config, ready) = if program == "named" {

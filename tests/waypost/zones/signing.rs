@@ -77,8 +77,8 @@ fn a_steered_set_is_signed_once_and_too_many_different_ones_are_cut_to_one_addre
     // Each ECDSA signature differs from any other.
     assert_eq!(BTreeSet::from_iter((0..200).map(|_| set("few").signatures)).len(), 3);
     assert_eq!(validated(node.dns, "many", Rtype::A).split(' ').count(), 1 + 8);
-    let (mut stream, query) =
-        (crate::support::dns::connect(node.dns), ask::Query::new(name("many").wire(), Rtype::A, Some((1232, true))));
+    let mut stream = crate::support::dns::connect(node.dns);
+    let query = ask::Query::new(name("many").wire(), Rtype::A, Some((1232, true)));
     wait_until("an answer is cut", || {
         (0..100).for_each(|_| frame(&mut stream, query.bytes()));
         (0..100).filter(|_| unframe(&mut stream)[7] == 2).count() > 0
@@ -89,8 +89,11 @@ fn a_steered_set_is_signed_once_and_too_many_different_ones_are_cut_to_one_addre
 #[test]
 fn keys_are_the_owners_alone_and_lost_ones_are_never_replaced() {
     let folder = folder(&format!("{SIGNED}[zone.'other.test']\nfile = 'example.zone'"), "");
-    let (node, path) = (folder.serve(), "data/keys/example.test.json");
-    let (ds, keys, first) = (folder.run("ds example.test").stdout, folder.read(path), serial(node.dns));
+    let node = folder.serve();
+    let path = "data/keys/example.test.json";
+    let ds = folder.run("ds example.test").stdout;
+    let keys = folder.read(path);
+    let first = serial(node.dns);
     let cds = lookup(node.dns, "@", Rtype::CDS).sets(Section::Answer)[0].data[0].clone();
     let digest = data_encoding::HEXUPPER.encode(&cds[4..]);
     assert_eq!(ds, format!("example.test. IN DS {} 13 2 {digest}\n", u16::from_be_bytes([cds[0], cds[1]])));
@@ -105,7 +108,8 @@ fn keys_are_the_owners_alone_and_lost_ones_are_never_replaced() {
     {
         std::fs::remove_file(folder.0.path().join(path)).unwrap();
         content.iter().for_each(|content| folder.write(path, content));
-        let (checked, node) = (folder.run("check"), folder.serve());
+        let checked = folder.run("check");
+        let node = folder.serve();
         assert!(checked.code == 2 && checked.stderr.contains(cause), "{}", checked.stderr);
         assert!(fault(&folder).contains(cause) && folder.run("status").stdout.contains("WITHHELD"));
         assert_eq!(
@@ -140,7 +144,8 @@ fn signatures_renew_themselves_and_the_zone_signing_key_rolls() {
     // With no more rolls, only renewal changes them.
     folder.write("waypost.toml", folder.read("waypost.toml").replace("'3s'", "'1d'"));
     node.reload();
-    let (first, expiry) = (keeper::now(), || status(&folder)["signatures_expire"].as_str().unwrap().to_owned());
+    let first = keeper::now();
+    let expiry = || status(&folder)["signatures_expire"].as_str().unwrap().to_owned();
     wait_until("the signatures are renewed", || expiry() > input::time_text(first + 8 + 2));
     assert_eq!(validated(node.dns, "www", Rtype::A), "NOERROR 192.0.2.1");
 }
@@ -151,7 +156,8 @@ fn a_signature_from_elsewhere_that_is_about_to_expire_is_a_fault() {
         |end: u64| format!("@ RRSIG SOA 13 2 300 {end} {} 1 example.test. AAAA\n", keeper::now() - 20 * 86_400);
     let folder =
         folder("file = 'example.zone'\n[metrics]\nlisten = '127.0.0.1:0'", &signature(keeper::now() + 5 * 86_400));
-    let (mut node, end) = (folder.serve(), keeper::now() + 86_400);
+    let mut node = folder.serve();
+    let end = keeper::now() + 86_400;
     assert_eq!((fault(&folder), &status(&folder)["features"][0]), (String::new(), &"signed elsewhere".into()));
     folder.write("example.zone", zone_file(300, 2, &signature(end)));
     node.reload();

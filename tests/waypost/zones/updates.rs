@@ -45,7 +45,8 @@ fn only_a_listed_key_may_update_and_only_what_it_is_granted() {
     }
     assert_eq!(update_as("three", node.dns, "add new TXT a"), "REFUSED");
 
-    let (socket, now) = (socket(node.dns), keeper::now());
+    let socket = socket(node.dns);
+    let now = keeper::now();
     let wrong = SECRET.replace('c', "d");
     for (signer, code, complaint) in [
         (None, 5, ""),
@@ -53,7 +54,8 @@ fn only_a_listed_key_may_update_and_only_what_it_is_granted() {
         (Some(("four", SECRET, now)), 9, "not known"),
         (Some(("one", SECRET, now - 400)), 9, "clocks differ"),
     ] {
-        let (mut message, mut reply) = (update_message("add new TXT a"), [0; 512]);
+        let mut message = update_message("add new TXT a");
+        let mut reply = [0; 512];
         let mut session = signer.map(|(name, secret, _)| Session::new(key(name, secret)));
         session.iter_mut().zip(signer).for_each(|(session, (.., time))| session.sign(&mut message, time));
         socket.send(&message).unwrap();

@@ -32,7 +32,8 @@ fn split(question: &str) -> [String; 2] {
 }
 
 fn delv(folder: &Folder, server: SocketAddr, question: &str) -> String {
-    let (mut command, ds) = (Command::new("delv"), folder.run("ds").stdout);
+    let mut command = Command::new("delv");
+    let ds = folder.run("ds").stdout;
     let [_, _, _, tag, algorithm, kind, digest] = ds.split_whitespace().collect::<Vec<_>>()[..] else { panic!("{ds}") };
     folder.write("anchor", format!("trust-anchors {{ {APEX}. static-ds {tag} {algorithm} {kind} \"{digest}\"; }};"));
     command.args([
@@ -121,8 +122,8 @@ fn unbound_and_delv_validate_through_a_failover_and_a_roll_of_both_keys() {
 #[test]
 #[ignore = "needs root and dnsviz"]
 fn dnsviz_finds_no_error_and_does_find_a_wrong_ds() {
-    let (host, root) =
-        (Host::new(), Folder::with(&format!("{AUTHORITY}[zone.'.']\nfile = 'example.zone'\nsign = true")));
+    let host = Host::new();
+    let root = Folder::with(&format!("{AUTHORITY}[zone.'.']\nfile = 'example.zone'\nsign = true"));
     // It takes a name server with a private address for an error.
     host.run("ip addr add 20.0.0.1/32 dev lo; ip addr add 20.0.0.2/32 dev lo");
     let folder = folder(&format!("file = 'example.zone'\nsign = true\n{SERVICES}"), "");
@@ -133,7 +134,8 @@ fn dnsviz_finds_no_error_and_does_find_a_wrong_ds() {
         command.current_dir(&folder.0);
         Node::start(command)
     };
-    let (mut registry, _node) = (serve(&root, "20.0.0.2:53"), serve(&folder, "20.0.0.1:53"));
+    let mut registry = serve(&root, "20.0.0.2:53");
+    let _node = serve(&folder, "20.0.0.1:53");
     folder.write(
         "anchor",
         format!(". DNSKEY 257 3 13 {}", root.json("ds")["records"][0]["public_key"].as_str().unwrap()),
@@ -169,7 +171,8 @@ fn a_zone_signed_elsewhere_gets_the_proofs_that_nsd_gives() {
             "dnssec-keygen -qa 13 {APEX}; dnssec-keygen -qa 13 -f KSK {APEX}; dnssec-signzone -qS {options} -o {APEX} example.zone"
         );
         output(Command::new("sh").args(["-ec", &script]).current_dir(&folder.0));
-        let (node, nsd) = (folder.serve(), Peer::nsd(APEX, &folder.0.path().join("example.zone.signed")));
+        let node = folder.serve();
+        let nsd = Peer::nsd(APEX, &folder.0.path().join("example.zone.signed"));
         let more = [
             "a.open A",
             "open DS",

@@ -107,10 +107,14 @@ pub fn serial(server: SocketAddr) -> u32 {
 /// As [`answer`], once the resolver's validator has found every set signed, and any absence proved.
 #[track_caller]
 pub fn validated(server: SocketAddr, owner: &str, rtype: Rtype) -> String {
-    let (keys, response, apex) = (lookup(server, "@", Rtype::DNSKEY), lookup(server, owner, rtype), name("@"));
+    let keys = lookup(server, "@", Rtype::DNSKEY);
+    let response = lookup(server, owner, rtype);
+    let apex = name("@");
     let keys: Vec<_> = keys.sets(Section::Answer)[0].data.iter().filter_map(|data| Key::parse(data)).collect();
-    let (mut checker, mut last) = (Checker { now: keeper::now(), checks_left: 99 }, name(owner));
-    let (answers, proofs) = (response.sets(Section::Answer), response.sets(Section::Authority));
+    let mut checker = Checker { now: keeper::now(), checks_left: 99 };
+    let mut last = name(owner);
+    let answers = response.sets(Section::Answer);
+    let proofs = response.sets(Section::Authority);
     let wanted = Ok(if rtype == Rtype::DS { Proof::UnsignedCut } else { Proof::Secure });
     let prove = |claim, name: &Name| {
         assert_eq!(dnssec::prove(claim, name.wire(), apex.wire(), proofs), wanted, "{owner} {rtype}")
@@ -132,7 +136,8 @@ pub fn validated(server: SocketAddr, owner: &str, rtype: Rtype) -> String {
 
 /// Each record as `owner TYPE data`, or the code of the refusal. With `since` it is an IXFR.
 pub fn transfer(server: SocketAddr, since: Option<u32>, key_name: Option<&str>) -> Result<Vec<String>, String> {
-    let (apex, mut session) = (name("@"), key_name.map(|name| Session::new(key(name, SECRET))));
+    let apex = name("@");
+    let mut session = key_name.map(|name| Session::new(key(name, SECRET)));
     let query = ask::Query::new(apex.wire(), since.map_or(Rtype::AXFR, |_| Rtype::IXFR), None).amended(|bytes| {
         if let Some(serial) = since {
             let soa = [&[0, 0][..], &serial.to_be_bytes(), &[0; 16]].concat();
@@ -140,7 +145,8 @@ pub fn transfer(server: SocketAddr, since: Option<u32>, key_name: Option<&str>) 
         }
         session.iter_mut().for_each(|session| session.sign(bytes, keeper::now()));
     });
-    let (mut stream, mut lines) = (connect(server), Vec::<String>::new());
+    let mut stream = connect(server);
+    let mut lines = Vec::<String>::new();
     frame(&mut stream, query.bytes());
     while lines.len() != 1 && (lines.is_empty() || lines.first() != lines.last()) {
         let bytes = unframe(&mut stream);
@@ -190,9 +196,11 @@ pub fn update_as(key_name: &str, server: SocketAddr, steps: &str) -> String {
 
 /// Nothing if no reply comes.
 pub fn try_update(key_name: &str, server: SocketAddr, steps: &str) -> Option<String> {
-    let (mut message, mut session) = (update_message(steps), Session::new(key(key_name, SECRET)));
+    let mut message = update_message(steps);
+    let mut session = Session::new(key(key_name, SECRET));
     session.sign(&mut message, keeper::now());
-    let (mut stream, mut reply) = (TcpStream::connect(server).ok()?, Vec::new());
+    let mut stream = TcpStream::connect(server).ok()?;
+    let mut reply = Vec::new();
     stream.write_all(&[&(message.len() as u16).to_be_bytes(), &message[..]].concat()).ok()?;
     stream.shutdown(Shutdown::Write).and_then(|()| stream.read_to_end(&mut reply)).ok()?;
     session.verify(reply.get(2..)?, keeper::now()).unwrap();

@@ -28,7 +28,8 @@ impl TryFrom<String> for Amount {
 
     /// A comma is refused, since it could be either separator.
     fn try_from(text: String) -> Result<Self, String> {
-        let ([most, places], text) = (MAX_DIGITS, text.trim());
+        let [most, places] = MAX_DIGITS;
+        let text = text.trim();
         let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
         let is_plain = whole.len() <= most
             && fraction.len() <= places

@@ -53,7 +53,9 @@ pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
     let (range, length) = fields::text(response, header::CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
     let (first, last) = range.split_once('-')?;
     let [first, last, length] = [first, last, length].map(|digits| number(digits.as_bytes()));
-    let (first, last, length) = (first?, last?, length?);
+    let first = first?;
+    let last = last?;
+    let length = length?;
     (first <= last && last < length && length < 1 << 62).then(|| (first..last + 1, length))
 }
 
@@ -119,8 +121,8 @@ pub fn is_precondition_met(request: &HeaderMap, response: &HeaderMap) -> bool {
         let ours = response.get(header::ETAG).map(HeaderValue::as_bytes);
         return fields::members(request, header::IF_MATCH).any(|tag| tag == b"*" || Some(tag) == ours);
     }
-    let [since, modified] =
-        [fields::date(request, header::IF_UNMODIFIED_SINCE), fields::date(response, header::LAST_MODIFIED)];
+    let since = fields::date(request, header::IF_UNMODIFIED_SINCE);
+    let modified = fields::date(response, header::LAST_MODIFIED);
     since.zip(modified).is_none_or(|(since, modified)| modified <= since)
 }
 

@@ -29,7 +29,8 @@ pub fn members(fields: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Ite
 }
 
 fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (mut is_quoted, mut is_escaped) = (false, false);
+    let mut is_quoted = false;
+    let mut is_escaped = false;
     let parts = line.split(move |&byte| {
         is_quoted ^= byte == b'"' && !is_escaped;
         is_escaped = is_quoted && byte == b'\\' && !is_escaped;

@@ -36,7 +36,9 @@ pub fn of_document(bytes: &[u8], media_type: &str) -> Links {
 }
 
 fn of_page(text: &str) -> Links {
-    let (mut links, mut emitter, mut is_in_style) = (Links::default(), DefaultEmitter::default(), false);
+    let mut links = Links::default();
+    let mut emitter = DefaultEmitter::default();
+    let mut is_in_style = false;
     emitter.naively_switch_states(true);
     for token in Tokenizer::new_with_emitter(text, emitter).flatten() {
         let tag = match token {

@@ -42,7 +42,8 @@ impl Purges {
             *self = Self { latest: self.latest + 1, all: self.latest + 1, notes: BTreeMap::new() };
             return;
         }
-        let (prefix, notes) = (plain(prefix), self.notes.entry(host.into()).or_default());
+        let prefix = plain(prefix);
+        let notes = self.notes.entry(host.into()).or_default();
         self.latest += 1;
         notes.retain(|narrower, _| !narrower.starts_with(&prefix));
         notes.insert(prefix, self.latest);

@@ -83,7 +83,8 @@ impl<K: Copy + Eq + Hash, V> Queue<K, V> {
     }
 
     fn place(&mut self, key: K, entry: Entry<V>) {
-        let (at, entries) = (usize::from(entry.is_main), &mut self.entries);
+        let at = usize::from(entry.is_main);
+        let entries = &mut self.entries;
         if self.order[at].len() > 2 * entries.len() + 64 {
             self.order[at].retain(|(key, serial)| entries.get(key).is_some_and(|entry| entry.serial == *serial));
         }

@@ -142,7 +142,10 @@ pub fn trimmed(text: &str, window: Millis) -> Option<String> {
     }
     let [first, mut breaks] =
         ["#EXT-X-MEDIA-SEQUENCE", "#EXT-X-DISCONTINUITY-SEQUENCE"].map(|tag| find::<u64>(text, tag).unwrap_or(0));
-    let (mut head, mut carried, mut rest, mut passed) = (Vec::new(), [None; 2], Vec::new(), 0);
+    let mut head = Vec::new();
+    let mut carried = [None; 2];
+    let mut rest = Vec::new();
+    let mut passed = 0;
     for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
         match line.split(':').next().unwrap_or_default() {
             // A playlist of the type EVENT may never lose a segment.

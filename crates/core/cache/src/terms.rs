@@ -71,7 +71,8 @@ pub enum Standing {
 
 impl Terms {
     pub fn new(status: StatusCode, fields: &HeaderMap, receipt: Receipt) -> Self {
-        let (said, code) = (Directives::of(fields), status.as_u16());
+        let said = Directives::of(fields);
+        let code = status.as_u16();
         let date = fields::date(fields, header::DATE).unwrap_or(receipt.received);
         // One that is no date lies in the past (section 5.3).
         let expires = (!said.is_targeted && fields.contains_key(header::EXPIRES))

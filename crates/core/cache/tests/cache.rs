@@ -24,7 +24,8 @@ fn the_queue_holds_what_a_plain_map_does_and_never_too_much() {
     for seed in 0..40 {
         let mut rng = Rng::with_seed(seed);
         let capacity = rng.u64(1..400);
-        let (mut queue, mut plain) = (Queue::new(capacity), HashMap::new());
+        let mut queue = Queue::new(capacity);
+        let mut plain = HashMap::new();
         for step in 0..2000 {
             let key = rng.u8(..80);
             match rng.u8(..5) {
@@ -63,13 +64,16 @@ fn purges_cover_what_a_list_of_them_does() {
         (0..rng.usize(..most)).fold(String::from("/"), |path, _| path + ["a", "b", "c/", "é"][rng.usize(..4)])
     };
     for _ in 0..50 {
-        let (mut purges, mut list) = (Purges::default(), Vec::new());
+        let mut purges = Purges::default();
+        let mut list = Vec::new();
         for _ in 0..30 {
-            let (host, prefix) = (["x", "y"][rng.usize(..2)], path(&mut rng, 5));
+            let host = ["x", "y"][rng.usize(..2)];
+            let prefix = path(&mut rng, 5);
             purges.add(host, &prefix.replace('a', "%61"));
             list.push((host, prefix));
             for _ in 0..20 {
-                let (target, stamp) = (path(&mut rng, 7), rng.usize(..=list.len()));
+                let target = path(&mut rng, 7);
+                let stamp = rng.usize(..=list.len());
                 let is_dead = list[stamp..].iter().any(|(host, prefix)| *host == "x" && target.starts_with(prefix));
                 assert_eq!(purges.covers("x", &target, stamp as u64), is_dead, "{target} at {stamp} in {list:?}");
             }
@@ -79,7 +83,8 @@ fn purges_cover_what_a_list_of_them_does() {
 
 #[test]
 fn too_many_purges_forget_none_and_spare_what_is_newer() {
-    let (mut purges, host) = (Purges::default(), |number: u64| format!("host{}", number % 100));
+    let mut purges = Purges::default();
+    let host = |number: u64| format!("host{}", number % 100);
     (0..11_000).for_each(|number| purges.add(&host(number), &format!("/{number}/")));
     assert!((0..11_000).all(|number| purges.covers(&host(number), &format!("/{number}/a"), number)));
     assert!(purges.covers("host0", "/other", 0), "the oldest were not folded");
@@ -88,8 +93,8 @@ fn too_many_purges_forget_none_and_spare_what_is_newer() {
 
 #[test]
 fn a_lifetime_comes_from_the_first_source_that_has_one() {
-    let (expires, modified) =
-        ("expires: Thu, 01 Jan 2026 00:00:40 GMT", "last-modified: Wed, 31 Dec 2025 23:50:00 GMT");
+    let expires = "expires: Thu, 01 Jan 2026 00:00:40 GMT";
+    let modified = "last-modified: Wed, 31 Dec 2025 23:50:00 GMT";
     let with_default = Rule { default_ttl: Some(50_000), ..Rule::default() };
     for (lines, rule, seconds) in [
         (&["cdn-cache-control: max-age=10", "cache-control: no-store"][..], &with_default, 10),
@@ -110,7 +115,8 @@ fn a_lifetime_comes_from_the_first_source_that_has_one() {
 #[test]
 fn a_response_ages_through_its_windows() {
     let terms = terms(&["cache-control: max-age=60, stale-while-revalidate=10, stale-if-error=30", "age: 20"]);
-    let (wishes, rule) = (Wishes::default(), Rule::default());
+    let wishes = Wishes::default();
+    let rule = Rule::default();
     let at = |seconds: u64| {
         let now = NOW + seconds * 1000;
         (terms.standing(&wishes, &rule, now), terms.stands_in(&wishes, &rule, now, false))
@@ -127,7 +133,9 @@ fn a_response_ages_through_its_windows() {
 fn a_range_selects_the_bytes_that_it_names_and_its_widening_holds_them() {
     let mut rng = Rng::with_seed(2);
     for _ in 0..5000 {
-        let (length, one, other) = (rng.u64(1..60), rng.u64(..70), rng.u64(..70));
+        let length = rng.u64(1..60);
+        let one = rng.u64(..70);
+        let other = rng.u64(..70);
         let (text, bytes): (_, Vec<u64>) = match rng.u8(..3) {
             0 => (format!("{one}-"), (one..length).collect()),
             1 => (format!("-{one}"), (0..length).filter(|at| length - at <= one).collect()),
@@ -169,7 +177,8 @@ fn query_rules_keep_the_order_of_a_repeated_name() {
 fn a_trimmed_playlist_keeps_each_segments_number_and_key() {
     for seed in 0..200 {
         let mut rng = Rng::with_seed(seed);
-        let (count, window) = (rng.usize(1..30), rng.usize(1..20));
+        let count = rng.usize(1..30);
+        let window = rng.usize(1..20);
         let mut text = String::from("#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:7\n");
         for number in 0..count {
             match rng.u8(..6) {
@@ -188,7 +197,10 @@ fn a_trimmed_playlist_keeps_each_segments_number_and_key() {
 
 /// Each segment as a player sees it: its number, the number of its continuous run, its key and its name.
 fn played(playlist: &str) -> Vec<(u64, u64, &str, &str)> {
-    let (mut segments, mut first, mut run, mut key) = (Vec::new(), 0, 0, "");
+    let mut segments = Vec::new();
+    let mut first = 0;
+    let mut run = 0;
+    let mut key = "";
     for line in playlist.lines() {
         match line.split_once(':').unwrap_or((line, "")) {
             ("#EXT-X-MEDIA-SEQUENCE", number) => first = number.parse().unwrap(),
@@ -208,12 +220,15 @@ fn no_jumble_of_fields_upsets_the_rules() {
     let words = "max-age= s-maxage= max-stale min-fresh= stale-if-error= no-store private= bytes= bytes , \" \\ - / * 0 9 \
         18446744073709551615 99999999999999999999999 W/ é .. %2e %00 #EXTM3U #EXTINF: #EXT-X-TARGETDURATION: NaN 1e999";
     let (names, words): (Vec<_>, Vec<_>) = (names.split(' ').collect(), words.split(' ').chain([" "]).collect());
-    let (mut rng, rule, mut stored) = (Rng::with_seed(3), Rule::default(), 0);
+    let mut rng = Rng::with_seed(3);
+    let rule = Rule::default();
+    let mut stored = 0;
     for _ in 0..20_000 {
         let mut jumble = || (0..rng.usize(..6)).map(|_| words[rng.usize(..words.len())]).collect::<String>();
         let value = |text: String| HeaderValue::from_bytes(text.as_bytes()).unwrap();
         let fields: HeaderMap = names.iter().map(|name| (HeaderName::from_static(name), value(jumble()))).collect();
-        let (wishes, receipt) = (Wishes::of(&fields, true), Receipt::new(&fields, [NOW; 2], None));
+        let wishes = Wishes::of(&fields, true);
+        let receipt = Receipt::new(&fields, [NOW; 2], None);
         let terms = Terms::new(StatusCode::OK, &fields, receipt);
         stored += u32::from(terms.is_worth_storing(&wishes, &rule));
         assert!(terms.standing(&Wishes::default(), &rule, NOW) != Standing::Usable || terms.remaining(&rule, NOW) > 0);
@@ -235,7 +250,8 @@ fn no_jumble_of_fields_upsets_the_rules() {
 fn a_client_cannot_ask_for_what_was_never_fresh_or_is_due_for_a_check() {
     let wishes = Wishes::of(&fields(&["cache-control: max-stale, stale-if-error=99"]), true);
     let is_given = |lines: &[&str], revalidate| {
-        let (terms, rule) = (terms(lines), Rule { revalidate, ..Rule::default() });
+        let terms = terms(lines);
+        let rule = Rule { revalidate, ..Rule::default() };
         [
             terms.standing(&wishes, &rule, NOW + 9000) == Standing::Usable,
             terms.stands_in(&wishes, &rule, NOW + 9000, false),

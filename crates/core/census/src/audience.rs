@@ -17,8 +17,14 @@ pub struct Population {
 impl Population {
     pub fn of<'a>(estimates: impl Iterator<Item = &'a Estimate> + Clone) -> Self {
         let has_known = estimates.clone().any(|estimate| matches!(estimate.rate, Rate::Known { .. }));
-        let (mut sum, mut variance, mut at_least, mut bounded_refills, mut silent) = (0.0, 0.0, 0.0, 0.0, Vec::new());
-        let (mut resolvers, mut footprint, mut only) = (0, 0, Rate::Unknown);
+        let mut sum = 0.0;
+        let mut variance = 0.0;
+        let mut at_least = 0.0;
+        let mut bounded_refills = 0.0;
+        let mut silent = Vec::new();
+        let mut resolvers = 0;
+        let mut footprint = 0;
+        let mut only = Rate::Unknown;
         for estimate in estimates {
             footprint += usize::from(estimate.hits > 0);
             match estimate.rate {
@@ -31,7 +37,8 @@ impl Population {
                 Rate::AtMost(most) => silent.push(most),
                 Rate::Unknown => continue,
             }
-            (resolvers, only) = (resolvers + 1, estimate.rate);
+            resolvers = resolvers + 1;
+            only = estimate.rate;
         }
         let information = if sum > 0.0 { sum * sum / variance } else { 0.0 };
         let [low, high] = interval(sum, information, false);
@@ -76,9 +83,7 @@ pub fn mean_wait(rates: impl Iterator<Item = (Rate, f64)>) -> Option<f64> {
 
 /// Spearman's, of a ranking against the order 1, 2, 3 and so on.
 pub fn rank_correlation(ranks: &[usize]) -> Option<f64> {
-    let (count, squares) = (
-        ranks.len() as f64,
-        ranks.iter().zip(1..).map(|(rank, own): (_, usize)| (rank.abs_diff(own) as f64).powi(2)).sum::<f64>(),
-    );
+    let count = ranks.len() as f64;
+    let squares = ranks.iter().zip(1..).map(|(rank, own): (_, usize)| (rank.abs_diff(own) as f64).powi(2)).sum::<f64>();
     (count > 1.0).then(|| 1.0 - 6.0 * squares / (count * (count * count - 1.0)))
 }

@@ -109,7 +109,8 @@ impl Estimate {
         let (evicted, kept): (Vec<Step>, Vec<Step>) = steps.iter().partition(|step| habits.is_eviction(step));
         let tallies = tallies(&kept, habits, series.is_complete);
         let all = tallies.iter().fold(Tally::default(), |sum, tally| sum + *tally);
-        let (ends, pooled) = (series.observations.first().zip(series.observations.last()), all.rate(habits.clock));
+        let ends = series.observations.first().zip(series.observations.last());
+        let pooled = all.rate(habits.clock);
         let mut estimate = Self {
             rate: Rate::Unknown,
             refills: all.refills,
@@ -136,7 +137,8 @@ impl Estimate {
             _ if evicted.len() as f64 > 2.0 * all.refills + 2.0 => Rate::Unknown,
             Some(fit) if fit.rate > (1.0 / LEAST_MEAN_GAP).ln_1p() => Rate::Unknown,
             Some(eviction::Fit { rate, limits, refills, is_by_hour }) => {
-                (estimate.refills, estimate.is_by_hour) = (refills, is_by_hour);
+                estimate.refills = refills;
+                estimate.is_by_hour = is_by_hour;
                 estimate.summand = (rate, ((limits[1] - limits[0]) / 4.0).powi(2));
                 known(rate, limits)
             }
@@ -145,7 +147,8 @@ impl Estimate {
             None if all.idle <= LEAST_MEAN_GAP * all.refills => at_least(all.refills, all.idle),
             None => match hourly {
                 Some((rate, variance)) => {
-                    (estimate.is_by_hour, estimate.summand) = (true, (rate, variance));
+                    estimate.is_by_hour = true;
+                    estimate.summand = (rate, variance);
                     known(rate, interval(rate, rate * rate / variance, false))
                 }
                 None => {
@@ -206,14 +209,17 @@ fn life(step: &Step, habits: Habits) -> i64 {
 }
 
 fn tally(step: &Step, habits: Habits, guess: Guess) -> Tally {
-    let (seconds, life, start) = (step.span as f64, life(step, habits), opening(step, habits));
+    let seconds = step.span as f64;
+    let life = life(step, habits);
+    let start = opening(step, habits);
     let (seen, wait, hidden_life) = match step.found {
         Found::Same => (0.0, (step.span - start).max(0), i64::MAX / 2),
         Found::Miss => (0.0, (step.span - start).max(0), life.max(step.ttl)),
         Found::Fill(fill) => (1.0, fill - start, life),
     };
     // A wait may come out a little under 0 by the rounding of times.
-    let (most, idle) = (((wait + 2) / hidden_life).clamp(0, MAX_HIDDEN), |hidden: i64| wait - hidden * hidden_life);
+    let most = ((wait + 2) / hidden_life).clamp(0, MAX_HIDDEN);
+    let idle = |hidden: i64| wait - hidden * hidden_life;
     let sure =
         |hidden: i64| Tally { refills: seen + hidden as f64, idle: idle(hidden) as f64, seconds, ..Tally::default() };
     let rate = match guess {
@@ -223,7 +229,8 @@ fn tally(step: &Step, habits: Habits, guess: Guess) -> Tally {
     };
     let at_once = (-(-rate).exp_m1()).ln();
     let likelihood = |hidden: i64| {
-        let (under, idle) = (idle(hidden).min(0) as f64, idle(hidden).max(0) as f64);
+        let under = idle(hidden).min(0) as f64;
+        let idle = idle(hidden).max(0) as f64;
         let ways: f64 = (1..=hidden).map(|nth| (1.0 + idle / nth as f64).ln()).sum();
         ways + (seen + hidden as f64) * at_once - rate * idle + 5.0 * under
     };

@@ -36,8 +36,10 @@ pub fn fit(steps: &[Step], habits: Habits, varies: bool) -> Option<Fit> {
     // A block without a refill adds nothing.
     let fits: Vec<Fit> = blocks.iter().filter_map(|block| steady(block, habits)).collect();
     let sum = |of: fn(&Fit) -> f64| fits.iter().map(of).sum::<f64>();
-    let (total, variance) = (sum(|fit| fit.rate), sum(|fit| ((fit.limits[1] - fit.limits[0]) / (2.0 * Z)).powi(2)));
-    let (rate, refills) = (total / blocks.len() as f64, sum(|fit| fit.refills));
+    let total = sum(|fit| fit.rate);
+    let variance = sum(|fit| ((fit.limits[1] - fit.limits[0]) / (2.0 * Z)).powi(2));
+    let rate = total / blocks.len() as f64;
+    let refills = sum(|fit| fit.refills);
     (rate > 0.0).then(|| Fit {
         rate,
         limits: interval(rate, total * total / variance, false),
@@ -68,7 +70,9 @@ fn steady(steps: &[Step], habits: Habits) -> Option<Fit> {
 }
 
 fn likelihood(step: &Step, habits: Habits, rate: f64, loss: f64) -> f64 {
-    let (span, end, both) = (step.span as f64, opening(step, habits) as f64, rate + loss);
+    let span = step.span as f64;
+    let end = opening(step, habits) as f64;
+    let both = rate + loss;
     // The chance that a query at that time makes a fill: the first entry has run its course, or was lost at some time.
     let is_open = |time: f64| {
         let after_end =

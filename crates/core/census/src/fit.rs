@@ -31,7 +31,9 @@ pub struct Fit {
 pub fn fit(arrivals: impl Iterator<Item = Vec<Micros>>, end: Micros, burst: Micros) -> Option<Fit> {
     let seconds = |from: Micros, to: Micros| to.saturating_sub(from + burst) as f64 / SECOND as f64;
     // Each with whether it is finished.
-    let (mut waits, mut known, mut silent) = (Vec::<(f64, bool)>::new(), 0.0, 0.0);
+    let mut waits = Vec::<(f64, bool)>::new();
+    let mut known = 0.0;
+    let mut silent = 0.0;
     for mut times in arrivals {
         times.sort_unstable();
         times.dedup_by(|later, kept| *later <= *kept + burst);
@@ -49,15 +51,19 @@ pub fn fit(arrivals: impl Iterator<Item = Vec<Micros>>, end: Micros, burst: Micr
     if count == 0 {
         return None;
     }
-    let (clients, clients_leave) = (waits.len() - count, silent > LEAVING * known + 0.5);
+    let clients = waits.len() - count;
+    let clients_leave = silent > LEAVING * known + 0.5;
     waits.retain(|wait| wait.1 || !clients_leave);
     let rate = count as f64 / waits.iter().map(|wait| wait.0).sum::<f64>();
 
     // Kaplan and Meier's share of waits that last beyond each finished one.
     waits.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (mut lasting, mut distance, mut shares) = (1.0, 0.0f64, [0.0; BINS]);
+    let mut lasting = 1.0;
+    let mut distance = 0.0f64;
+    let mut shares = [0.0; BINS];
     for ((wait, _), left) in waits.iter().zip((1..=waits.len()).rev()).filter(|(wait, _)| wait.1) {
-        let (fitted, ending) = ((-rate * wait).exp(), lasting / left as f64);
+        let fitted = (-rate * wait).exp();
+        let ending = lasting / left as f64;
         // The last few say little, where most are unfinished.
         if left >= 10.min(waits.len() / 2) {
             distance = distance.max((lasting - fitted).abs()).max((lasting - ending - fitted).abs());
@@ -69,6 +75,7 @@ pub fn fit(arrivals: impl Iterator<Item = Vec<Micros>>, end: Micros, burst: Micr
     let beyond = |bin: usize| if bin < BINS { (-(bin as f64) / 4.0).exp() } else { 0.0 };
     let histogram =
         (0..BINS).map(|bin| (bin as f64 / 4.0 / rate, shares[bin], beyond(bin) - beyond(bin + 1))).collect();
-    let (limits, by_chance) = (interval(rate, count as f64, !clients_leave), 1.09 / (count as f64).sqrt());
+    let limits = interval(rate, count as f64, !clients_leave);
+    let by_chance = 1.09 / (count as f64).sqrt();
     Some(Fit { clients, waits: count, rate, limits, clients_leave, distance, by_chance, histogram })
 }

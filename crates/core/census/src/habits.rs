@@ -61,7 +61,8 @@ fn evidence(series: &Series, steps: &[Step]) -> Option<(f64, f64)> {
         return None;
     }
     // Under an exact clock, a gap shows as 0 unless it holds a tick.
-    let (whole, rate) = (geometric(count, sum), count / sum);
+    let whole = geometric(count, sum);
+    let rate = count / sum;
     let within_second = -(-rate).exp_m1();
     let has_tick = within_second / rate;
     let exact = zeros * (1.0 - has_tick).ln() + (count - zeros) * (has_tick * within_second).ln()

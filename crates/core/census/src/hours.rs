@@ -16,26 +16,29 @@ const RARE_CYCLE: f64 = 10.6;
 
 /// The mean of the rates by time of day, and its variance; or nothing if they do not differ.
 pub fn average(tallies: impl Iterator<Item = (i64, Tally)>, clock: Clock) -> Option<(f64, f64)> {
-    let (mut hours, mut first) = ([Tally::default(); 24], None);
+    let mut hours = [Tally::default(); 24];
+    let mut first = None;
     for (at, tally) in tallies {
         let hour = &mut hours[((at - *first.get_or_insert(at)) / HOUR % 24) as usize];
         *hour = *hour + tally;
     }
     let sum = |hours: &[Tally]| hours.iter().fold(Tally::default(), |sum, hour| sum + *hour);
-    let (all, seen) = (sum(&hours), hours.iter().filter(|hour| hour.seconds > 0.0).count());
+    let all = sum(&hours);
+    let seen = hours.iter().filter(|hour| hour.seconds > 0.0).count();
     let size = [1, 2, 3, 4, 6].into_iter().find(|size| all.refills * *size as f64 >= REFILLS_A_BLOCK * seen as f64)?;
     let mut blocks: Vec<(Tally, f64)> = Vec::new();
     for block in hours.chunks(size).filter(|block| sum(block).seconds > 0.0) {
         // Every hour that was watched at all for its length counts alike, however many days it was.
-        let (tally, weight) = (sum(block), block.iter().map(|hour| hour.seconds.min(HOUR as f64)).sum::<f64>());
+        let tally = sum(block);
+        let weight = block.iter().map(|hour| hour.seconds.min(HOUR as f64)).sum::<f64>();
         match blocks.last_mut() {
             Some(last) if weight < (size as i64 * HOUR / 2) as f64 => *last = (last.0 + tally, last.1 + weight),
             _ => blocks.push((tally, weight)),
         }
     }
     let fit = |tally: Tally| geometric(tally.refills, tally.idle.max(0.0));
-    let (freedom, gain) =
-        (blocks.len() as f64 - 1.0, 2.0 * (blocks.iter().map(|(tally, _)| fit(*tally)).sum::<f64>() - fit(all)));
+    let freedom = blocks.len() as f64 - 1.0;
+    let gain = 2.0 * (blocks.iter().map(|(tally, _)| fit(*tally)).sum::<f64>() - fit(all));
     if freedom < 1.0
         || gain < 2.0 * crate::statistics::roughly(freedom / 2.0, RARE_Z) && daily_cycle(&hours, all) < RARE_CYCLE
     {

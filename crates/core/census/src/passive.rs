@@ -24,10 +24,12 @@ pub fn series(refills: &[(Micros, u32)], [start, end]: [Micros; 2]) -> Series {
 /// The lookups that its clients made: those that were seen, and those that came while it had the answer.
 pub fn lookups(series: &Series, estimate: &Estimate, [start, end]: [Micros; 2]) -> Option<f64> {
     let (Rate::Known { rate, .. } | Rate::AtLeast(rate)) = estimate.rate else { return None };
-    let (mut cached, mut until) = (0, start);
+    let mut cached = 0;
+    let mut until = start;
     for one in series.observations.iter().filter(|one| one.remaining.is_some()) {
         let ends = (one.time + Micros::from(one.ttl) * SECOND).min(end).max(until);
-        (cached, until) = (cached + ends - one.time.clamp(until, ends), ends);
+        cached = cached + ends - one.time.clamp(until, ends);
+        until = ends;
     }
     Some(estimate.hits as f64 + rate * cached as f64 / SECOND as f64)
 }

@@ -50,13 +50,16 @@ pub fn root(mut span: [f64; 2], falling: impl Fn(f64) -> f64) -> f64 {
 pub fn peak([mut low, mut high]: [f64; 2], function: impl Fn(f64) -> f64) -> (f64, f64) {
     const PART: f64 = 0.618_033_988_75;
     let at = |place: f64| (place, function(place));
-    let (mut left, mut right) = (at(high - PART * (high - low)), at(low + PART * (high - low)));
+    let mut left = at(high - PART * (high - low));
+    let mut right = at(low + PART * (high - low));
     for _ in 0..18 {
         if left.1 < right.1 {
-            (low, left) = (left.0, right);
+            low = left.0;
+            left = right;
             right = at(low + PART * (high - low));
         } else {
-            (high, right) = (right.0, left);
+            high = right.0;
+            right = left;
             left = at(high - PART * (high - low));
         }
     }

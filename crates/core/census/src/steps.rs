@@ -96,7 +96,8 @@ fn with_phase(observations: &[Observation], phase: Micros) -> Vec<Step> {
     let mut end = observations.first().and_then(|first| Some(tick(first) + i64::from(first.remaining?)));
     let step = |[earlier, later]: &[Observation; 2]| {
         let (from, at, ttl) = (tick(earlier), tick(later), i64::from(later.ttl));
-        let (left, own) = (end.map(|end| end - from), later.remaining.map(|remaining| at + i64::from(remaining)));
+        let left = end.map(|end| end - from);
+        let own = later.remaining.map(|remaining| at + i64::from(remaining));
         let found = match own {
             None => Found::Miss,
             Some(own) if end.is_some_and(|end| (own - end).abs() <= slack(ttl)) => Found::Same,

@@ -69,7 +69,8 @@ fn sparse_probes_and_two_sites_clocks_do_not_mislead_and_a_wrong_ttl_gives_no_fi
 #[test]
 fn too_busy_and_too_quiet_give_bounds_that_hold() {
     let watch = |per_hour| estimate(&Cache::plain(per_hour, 300).watch(usize::MAX, 101, &mut Rng::with_seed(1)));
-    let [busy, quiet] = [watch(50_000.0), watch(1e-6)];
+    let busy = watch(50_000.0);
+    let quiet = watch(1e-6);
     assert!(matches!(busy.rate, Rate::AtLeast(least) if (2.0..50_000.0 / 3600.0).contains(&least)), "{busy:?}");
     assert!(matches!(quiet.rate, Rate::AtMost(most) if (most * 30_000.0 - 3.0).abs() < 0.01), "{quiet:?}");
     assert_eq!(
@@ -100,8 +101,8 @@ fn many_thinly_watched_resolvers_add_up_to_the_population() {
 fn any_observations_give_finite_figures() {
     let mut rng = Rng::with_seed(4);
     for _ in 0..400 {
-        let (ttl, span) =
-            (rng.choice([1, 2, 10, 300, i32::MAX as u32]).unwrap(), rng.choice([1, 50, 3000, 1 << 37]).unwrap());
+        let ttl = rng.choice([1, 2, 10, 300, i32::MAX as u32]).unwrap();
+        let span = rng.choice([1, 50, 3000, 1 << 37]).unwrap();
         let draw = |_| Observation {
             time: rng.u64(..span * SECOND),
             ttl: if rng.u8(..9) == 0 { 1 } else { ttl },

@@ -33,7 +33,8 @@ pub(crate) struct Types<'a>(pub &'a [u8]);
 
 impl Types<'_> {
     fn has(self, rtype: Rtype) -> bool {
-        let ([wanted, bit], mut rest) = (rtype.0.to_be_bytes(), self.0);
+        let [wanted, bit] = rtype.0.to_be_bytes();
+        let mut rest = self.0;
         while let [window, len, after @ ..] = rest
             && let Some((bits, after)) = after.split_at_checked((*len).into())
         {

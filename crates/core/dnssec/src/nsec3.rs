@@ -76,7 +76,8 @@ impl Chain<'_> {
     fn covering(&self, name: &[u8]) -> Option<&Nsec3<'_>> {
         let hash = &self.recipe.hash(name)[..];
         self.records.iter().find(|record| {
-            let (is_after, is_before) = (&record.own[..] < hash, hash < record.next);
+            let is_after = &record.own[..] < hash;
+            let is_before = hash < record.next;
             if &record.own[..] < record.next { is_after && is_before } else { is_after || is_before }
         })
     }

@@ -135,11 +135,15 @@ impl Keyring {
             let due = |stage| {
                 next.find(role, stage).filter(|at| next.due(&next.keys[*at], policy).is_some_and(|due| due <= now))
             };
-            let (published, expired, spent) = (due(Stage::Published), due(Stage::Active), due(Stage::Retired));
+            let published = due(Stage::Published);
+            let expired = due(Stage::Active);
+            let spent = due(Stage::Retired);
             let [ready, active, retired] = [Stage::Ready, Stage::Active, Stage::Retired].map(|it| next.find(role, it));
             let mut put = |at: Option<usize>, stage, ttl| {
                 if let Some(key) = at.map(|at| &mut next.keys[at]) {
-                    (key.stage, key.since, key.ttl) = (stage, now, ttl);
+                    key.stage = stage;
+                    key.since = now;
+                    key.ttl = ttl;
                 }
             };
             match (role, parent) {
@@ -175,7 +179,8 @@ mod tests {
 
     /// Each change in the stages of one role's keys, with its time.
     fn story(role: Role, until: u64, parent: impl Fn(u64) -> Parent) -> Vec<String> {
-        let (mut ring, mut told) = (Keyring::new(Algorithm::P256, 0).unwrap(), Vec::new());
+        let mut ring = Keyring::new(Algorithm::P256, 0).unwrap();
+        let mut told = Vec::new();
         let stages = |ring: &Keyring| Vec::from_iter(ring.keys.iter().filter(|it| it.role == role).map(|it| it.stage));
         for now in 0..until {
             if let Some(next) = ring.step(&POLICY, Ttls { keys: 60, longest: 300 }, parent(now), now).unwrap() {

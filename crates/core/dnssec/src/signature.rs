@@ -81,7 +81,8 @@ pub struct Checker {
 impl Checker {
     /// One good signature by one of `zone`'s `keys` is enough (RFC 6840, section 5.11).
     pub fn verify(&mut self, set: &Set, zone: &[u8], keys: &[Key<'_>]) -> Result<Verified, Flaw> {
-        let (owner, mut checks) = (set.owner.wire(), 0);
+        let owner = set.owner.wire();
+        let mut checks = 0;
         let fits = |signature: &Signature<'_>| {
             signature.signer.wire() == zone && (name::labels(zone)..=name::labels(owner)).contains(&signature.labels)
         };
@@ -93,7 +94,8 @@ impl Checker {
                 if checks == MAX_CHECKS_A_SET || self.checks_left == 0 {
                     return Err(Flaw::TooMuchWork);
                 }
-                (checks, self.checks_left) = (checks + 1, self.checks_left - 1);
+                checks = checks + 1;
+                self.checks_left = self.checks_left - 1;
                 if key.has_signed(&signed_bytes(set, &signature), signature.signed) {
                     return Ok(Verified {
                         ttl,

@@ -49,7 +49,8 @@ impl Limiter {
         hasher.write_u64(network(client));
         hasher.write_u64(likeness);
         let hash = hasher.finish();
-        let (row, label) = (&self.rows[hash as usize % ROWS], hash & TAG | u64::from(now) << 24 & SECOND);
+        let row = &self.rows[hash as usize % ROWS];
+        let label = hash & TAG | u64::from(now) << 24 & SECOND;
         let slots = row.each_ref().map(|slot| slot.load(Relaxed));
         let (way, count) = match slots.iter().position(|slot| slot & !COUNT == label) {
             Some(way) => (way, (slots[way] & COUNT).min(COUNT - 1) + 1),
@@ -106,7 +107,8 @@ mod tests {
 
     #[test]
     fn a_crowd_four_times_the_table_is_served_and_hides_no_flood() {
-        let (limiter, victim) = (Limiter::new(5, 0, &[2; 16]), ip("2001:db8::1"));
+        let limiter = Limiter::new(5, 0, &[2; 16]);
+        let victim = ip("2001:db8::1");
         (0..5).for_each(|_| _ = limiter.judge(victim, 7, 0));
         let crowd = (0..(4 * ROWS * WAYS) as u32).map(|network| IpAddr::V4((network << 8).into()));
         assert_eq!(crowd.filter(|client| limiter.judge(*client, 7, 0) != Send).count(), 0);

@@ -196,7 +196,8 @@ mod tests {
 
     #[test]
     fn a_flood_of_warnings_does_not_hide_an_error() {
-        let (mut problems, place) = (Problems::default(), Place::whole(Path::new("z")));
+        let mut problems = Problems::default();
+        let place = Place::whole(Path::new("z"));
         (0..MAX_LISTED + 5).for_each(|_| problems.warn(&place, "minor"));
         problems.error(&place, "major");
         assert!(problems.to_string().ends_with("z: major\nand 5 more, not listed\n"));

@@ -101,7 +101,8 @@ impl Table {
         problems: &mut Problems,
     ) -> Option<Vec<SocketAddr>> {
         let value = self.take(key)?;
-        let (place, values) = (value.place.clone(), value.into_list());
+        let place = value.place.clone();
+        let values = value.into_list();
         if !(1..=MAX_LISTEN).contains(&values.len()) {
             problems.error(&place, format!("`{key}` must have 1 to {MAX_LISTEN} addresses, such as [\"{example}\"]"));
         }

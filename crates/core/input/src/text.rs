@@ -106,7 +106,8 @@ fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>, String>
 
 /// Carriage returns before a line feed go; any other ends a line itself.
 fn end_lines_with_lf(bytes: &mut Vec<u8>) {
-    let (mut kept, mut returns) = (0, 0);
+    let mut kept = 0;
+    let mut returns = 0;
     for at in 0..=bytes.len() {
         match bytes.get(at).copied() {
             Some(b'\r') => returns += 1,

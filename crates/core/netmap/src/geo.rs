@@ -24,8 +24,8 @@ pub struct Coordinates([f32; 3]);
 
 impl Coordinates {
     pub fn new(latitude: f64, longitude: f64) -> Self {
-        let ((sin_lat, cos_lat), (sin_lon, cos_lon)) =
-            (latitude.to_radians().sin_cos(), longitude.to_radians().sin_cos());
+        let (sin_lat, cos_lat) = latitude.to_radians().sin_cos();
+        let (sin_lon, cos_lon) = longitude.to_radians().sin_cos();
         Self([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat].map(|part| part as f32))
     }
 
@@ -96,7 +96,8 @@ impl Geography {
         let other = Self::read(database).map_err(|error| error.to_string())?;
         let mut facts = Numbering::starting_with(&[Facts::default()]);
         self.map = self.map.zip(&other.map, |ours, theirs| {
-            let (ours, theirs) = (self.facts[ours as usize], other.facts[theirs as usize]);
+            let ours = self.facts[ours as usize];
+            let theirs = other.facts[theirs as usize];
             facts.number(Facts {
                 continent: ours.continent.or(theirs.continent),
                 country: ours.country.or(theirs.country),
@@ -158,7 +159,8 @@ mod tests {
 
     #[test]
     fn distances_follow_the_great_circle() {
-        let (frankfurt, new_york) = (Coordinates::new(50.11, 8.68), Coordinates::new(40.71, -74.01));
+        let frankfurt = Coordinates::new(50.11, 8.68);
+        let new_york = Coordinates::new(40.71, -74.01);
         assert!((frankfurt.kilometres_to(new_york) - 6203.0).abs() < 10.0);
         assert!(Coordinates::new(0.0, 179.9).kilometres_to(Coordinates::new(0.0, -179.9)) < 23.0);
         assert_eq!(new_york.degrees(), [40.71, -74.01]);

@@ -15,7 +15,8 @@ pub struct AddressMap {
 impl AddressMap {
     /// The longest prefix decides. An address in none has the value 0.
     pub fn from_prefixes(prefixes: impl IntoIterator<Item = (IpNet, u32)>) -> Self {
-        let (mut v4, mut v6) = (Vec::new(), Vec::new());
+        let mut v4 = Vec::new();
+        let mut v6 = Vec::new();
         for (prefix, value) in prefixes {
             match prefix.network() {
                 IpAddr::V4(start) => v4.push((start.to_bits().widened(), prefix.prefix_len(), value)),

@@ -75,9 +75,12 @@ impl<K: Key> Ranges<K> {
     }
 
     pub fn zip(&self, other: &Self, f: &mut impl FnMut(u32, u32) -> u32) -> Self {
-        let (mut runs, mut ours, mut theirs) = (Vec::new(), 0, 0);
+        let mut runs = Vec::new();
+        let mut ours = 0;
+        let mut theirs = 0;
         loop {
-            let (a, b) = (self.runs[ours], other.runs[theirs]);
+            let a = self.runs[ours];
+            let b = other.runs[theirs];
             push(&mut runs, a.0.max(b.0), f(a.1, b.1));
             match (self.runs.get(ours + 1), other.runs.get(theirs + 1)) {
                 (None, None) => return Self::indexed(runs),
@@ -114,7 +117,8 @@ impl<K: Key> Ranges<K> {
     #[inline]
     fn position(&self, address: K) -> usize {
         let slot = ((address.widened() >> 96) as u32 >> (32 - self.index_bits)) as usize;
-        let (first, last) = (self.index[slot] as usize, self.index[slot + 1] as usize);
+        let first = self.index[slot] as usize;
+        let last = self.index[slot + 1] as usize;
         first + self.runs[first + 1..=last].partition_point(|run| run.0 <= address)
     }
 

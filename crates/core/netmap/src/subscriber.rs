@@ -44,7 +44,8 @@ impl Subscriber {
 }
 
 fn mac(text: &[u8]) -> Option<[u8; 6]> {
-    let (mut mac, mut pairs) = ([0; 6], text.split(|byte| b":-".contains(byte)));
+    let mut mac = [0; 6];
+    let mut pairs = text.split(|byte| b":-".contains(byte));
     for byte in mac.chunks_mut(1) {
         HEXLOWER_PERMISSIVE.decode_mut(pairs.next().filter(|pair| pair.len() == 2)?, byte).ok()?;
     }

@@ -31,7 +31,8 @@ const COUNTRIES: &str = "AD AE AF AG AI AL AM AO AQ AR AS AT AU AW AX AZ BA BB B
 
 /// All the `geo` databases as one, or nothing if one cannot be read.
 pub fn geography(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Option<Geography> {
-    let (mut geography, errors) = (Geography::default(), problems.errors());
+    let mut geography = Geography::default();
+    let errors = problems.errors();
     for value in root.list("geo") {
         let Some(path) = value.path(problems) else { continue };
         let added = files.read(&path, Geography::MAX_BYTES).map_err(|error| error.to_string()).and_then(|database| {
@@ -211,7 +212,8 @@ impl Reader<'_> {
 
     /// `list` and `select`. Says whether there is a list.
     fn listed(&mut self, subject: &str, table: &mut Table, problems: &mut Problems) -> bool {
-        let (values, selects) = (table.list("list"), table.list("select"));
+        let values = table.list("list");
+        let selects = table.list("select");
         let mut lists = Vec::new();
         for value in &values {
             let Some(path) = value.path(problems) else { continue };
@@ -223,7 +225,8 @@ impl Reader<'_> {
         }
         let knows_asns = self.geography.is_none_or(|geography| geography.knows(|facts| facts.asn.is_some()));
         for select in selects.iter().map(Some).chain(selects.is_empty().then_some(None)) {
-            let (cell, mut found) = (select.map(|value| value.text(problems).unwrap_or_default()), false);
+            let cell = select.map(|value| value.text(problems).unwrap_or_default());
+            let mut found = false;
             for (file, list) in &lists {
                 for (member, line) in list.members(cell) {
                     found = true;
@@ -255,7 +258,8 @@ impl Reader<'_> {
             Member::Subscriber(one) => Arc::make_mut(&mut self.membership.subscribers).entry(one.0).or_insert(id),
         };
         if holder != id {
-            let (member, other) = (quote(member.to_string()), quote(&self.classes[holder as usize].name));
+            let member = quote(member.to_string());
+            let other = quote(&self.classes[holder as usize].name);
             problems.error(place, format!("{member} is in both {subject} and class {other}; keep it in one"));
         }
     }

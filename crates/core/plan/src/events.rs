@@ -37,7 +37,8 @@ pub fn read(origin: &mut Table, can_pull: bool, files: &dyn Files, problems: &mu
     let is_plain = |text: &str| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte));
     let mut events: Vec<Arc<Event>> = Vec::new();
     for entry in entries(origin, "live", MAX_EVENTS, problems) {
-        let (name, place) = (entry.key.to_string(), entry.place.clone());
+        let name = entry.key.to_string();
+        let place = entry.place.clone();
         if !(1..=64).contains(&name.len()) || !is_plain(&name) || name.contains(['.', '/']) {
             problems.error(
                 &place,
@@ -51,7 +52,8 @@ pub fn read(origin: &mut Table, can_pull: bool, files: &dyn Files, problems: &mu
             })
         });
         let path = path.unwrap_or_else(|| format!("/live/{name}/"));
-        let (errors, token) = (problems.errors(), token(&mut table, files, problems));
+        let errors = problems.errors();
+        let token = token(&mut table, files, problems);
         if token.is_none() && !can_pull && problems.errors() == errors {
             problems.error(&place, "the event has no source; give it a `token` for an encoder, or the origin a `url`");
         }

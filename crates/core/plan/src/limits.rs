@@ -24,7 +24,8 @@ pub enum Gauge {
 
 /// Marks each server with its limits.
 pub fn number(services: &mut [Read], sites: &[steer::Site], equipment: &[Equipment]) -> Vec<Capacity> {
-    let (mut capacities, mut of_site) = (Vec::<Capacity>::new(), vec![None; sites.len()]);
+    let mut capacities = Vec::<Capacity>::new();
+    let mut of_site = vec![None; sites.len()];
     for (at, service) in services.iter_mut().enumerate() {
         for (position, (server, own)) in service.steering.servers.iter_mut().zip(&service.capacities).enumerate() {
             let mut add = |name: String, gauge| {

@@ -69,7 +69,8 @@ impl List {
     }
 
     fn add(&mut self, layout: &Layout, line: &str, number: u32) -> Result<(), String> {
-        let (cells, first) = (row_cells(line, layout.separator), self.members.len());
+        let cells = row_cells(line, layout.separator);
+        let first = self.members.len();
         let columns = || cells.iter().zip(layout.columns.iter().copied().chain(std::iter::repeat(None)));
         if let Some([start, rest]) = layout.split_prefix(&cells) {
             let way = "write one prefix with its length, such as 10.1.0.0/16";
@@ -111,8 +112,8 @@ impl Layout {
             let cells = row_cells(line, separator);
             // A first row with a slip in its prefix is still a row, and not a title.
             let is_prefix = |cell: &String| {
-                let (address, has_length) =
-                    (cell.split(['/', ' ', '-']).next().unwrap_or_default(), cell.contains('/'));
+                let address = cell.split(['/', ' ', '-']).next().unwrap_or_default();
+                let has_length = cell.contains('/');
                 address.parse::<std::net::Ipv6Addr>().is_ok()
                     || has_length && address.matches(':').count() >= 2
                     || address.matches('.').count() >= 3 - usize::from(has_length)

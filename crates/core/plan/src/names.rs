@@ -53,9 +53,11 @@ pub fn domain_tables(
     limit: usize,
     problems: &mut Problems,
 ) -> Vec<(Name, Table)> {
-    let (mut seen, key) = (HashMap::<Name, Place>::new(), kind.rsplit('.').next().unwrap_or(kind));
+    let mut seen = HashMap::<Name, Place>::new();
+    let key = kind.rsplit('.').next().unwrap_or(kind);
     let mut read = |entry: Value, problems: &mut Problems| {
-        let (written, place) = (entry.key.clone(), entry.place.clone());
+        let written = entry.key.clone();
+        let place = entry.place.clone();
         if keys.contains(&&*written) && entry.as_text().is_some() {
             problems
                 .error(&place, format!("`{written}` is in a {kind} without a name; head it [{kind}.\"example.com\"]"));

@@ -53,7 +53,8 @@ impl WebServer {
     pub fn at(url: &Url, trust: &Tls, timeout: Duration) -> Option<Self> {
         let host = url.host_str()?.trim_matches(['[', ']']).to_owned();
         let tls = (url.scheme() == "https").then(|| (trust.clone(), host.clone()));
-        let (port, base) = (url.port_or_known_default()?, url.path().trim_end_matches('/').into());
+        let port = url.port_or_known_default()?;
+        let base = url.path().trim_end_matches('/').into();
         ["http", "https"].contains(&url.scheme()).then_some(Self { host, port, base, tls, timeout, public_only: false })
     }
 }
@@ -65,9 +66,12 @@ pub fn host_name(text: &str) -> Option<String> {
 }
 
 pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec<Arc<Origin>> {
-    let (mut origins, mut places, mut taken) = (Vec::new(), Vec::new(), HashMap::<String, Place>::new());
+    let mut origins = Vec::new();
+    let mut places = Vec::new();
+    let mut taken = HashMap::<String, Place>::new();
     for (name, table) in domain_tables(root, "origin", &KEYS, MAX_ORIGINS, problems) {
-        let (name, place) = (name.to_string(), table.place.clone());
+        let name = name.to_string();
+        let place = table.place.clone();
         if host_name(&name).is_none() {
             let rule = "use letters, digits, `-` and `_`, and no wildcard";
             problems.error(&place, format!("origin {} is not a host name; {rule}", quote(&name)));
@@ -107,7 +111,8 @@ fn origin(name: String, mut table: Table, files: &dyn Files, problems: &mut Prob
     let general = Rule { is_impersonal: false, ..rule(&mut table, &Rule::default(), problems) };
     let mut paths = Vec::new();
     for entry in entries(&mut table, "path", MAX_LISTED, problems) {
-        let (prefix, place) = (entry.key.clone(), entry.place.clone());
+        let prefix = entry.key.clone();
+        let place = entry.place.clone();
         if target::fault(&prefix).is_some() || prefix.contains(['*', '?']) {
             let example = format!("[origin.\"{name}\".path.\"/images/\"]");
             problems.error(&place, format!("{} is not the start of a path; head it as in {example}", quote(&*prefix)));

@@ -149,7 +149,8 @@ impl Revision {
             files = files.with(&path, entry.text());
             let Some(table) = read_document(&path, &files, problems) else { continue };
             if taken.contains(&(entry.kind, entry.name.clone())) {
-                let (kind, name) = (entry.kind.key(), quote(&entry.name));
+                let kind = entry.kind.key();
+                let name = quote(&entry.name);
                 problems.warn(&table.place, format!("the node's files have {kind} {name} too, {NOT_USED}"));
             } else {
                 root.add_table(entry.kind.key(), &entry.name, table);
@@ -164,7 +165,8 @@ impl Revision {
             let folder: PathBuf = place.file.iter().take(3).collect();
             let entry = folders.get(&folder);
             let file = entry.and_then(|_| place.file.strip_prefix(&folder).ok()).unwrap_or(&place.file);
-            let (is_setting, line) = (file == Path::new(SETTINGS), place.line.checked_sub(1));
+            let is_setting = file == Path::new(SETTINGS);
+            let line = place.line.checked_sub(1);
             let setting = entry.zip(line).filter(|_| is_setting);
             let key = setting.and_then(|(entry, line)| settings::lines(&entry.settings).into_iter().nth(line as usize));
             Fault {

@@ -25,7 +25,8 @@ pub fn read(file: &[u8]) -> Result<AddressMap, String> {
         }
         _ => Box::new(file),
     };
-    let (mut prefixes, mut record) = (Vec::new(), Vec::new());
+    let mut prefixes = Vec::new();
+    let mut record = Vec::new();
     for number in 1u64.. {
         let mut next = |len: u64, record: &mut Vec<u8>| {
             record.clear();

@@ -69,8 +69,8 @@ impl Read {
 
     /// For one with `via`: the alias that stands at its own name, and itself under its name in the subzone.
     pub fn split(mut self, subzone: &Name, problems: &mut Problems) -> Option<[Self; 2]> {
-        let (own, parent) =
-            (self.steering.name.clone(), wire::name::parent(subzone.wire()).unwrap_or(wire::name::ROOT));
+        let own = self.steering.name.clone();
+        let parent = wire::name::parent(subzone.wire()).unwrap_or(wire::name::ROOT);
         let is_beside = own.wire() != parent
             && wire::name::is_within(own.wire(), parent)
             && !wire::name::is_within(own.wire(), subzone.wire());
@@ -127,8 +127,10 @@ pub fn read(root: &mut Table, sites: &Sites, files: &dyn Files, problems: &mut P
 }
 
 fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, problems: &mut Problems) -> Read {
-    let (subject, place) = (format!("service `{name}`"), table.place.clone());
-    let (answers, (servers, capacities)) = (table.take("answers"), servers(&mut table, &name, sites, problems));
+    let subject = format!("service `{name}`");
+    let place = table.place.clone();
+    let answers = table.take("answers");
+    let (servers, capacities) = servers(&mut table, &name, sites, problems);
     let (usual, most) = if gives(&servers) == Gives::NameServers { (2, MAX_NAME_SERVERS) } else { (1, MAX_ANSWERS) };
     let steering = steer::Service {
         digest: wire::digest(0, name.wire()),
@@ -147,7 +149,8 @@ fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, probl
     let via = table
         .take("via")
         .and_then(|value| value.parsed("the name of a subzone", problems, |text| names::domain(text).ok()));
-    let (errors, templates) = (problems.errors(), checks::read(&mut table, files, problems));
+    let errors = problems.errors();
+    let templates = checks::read(&mut table, files, problems);
     if templates.is_empty() && problems.errors() == errors && capacities.iter().any(Option::is_some) {
         problems.error(
             &place,
@@ -219,14 +222,16 @@ fn servers(
     problems: &mut Problems,
 ) -> (Vec<Server>, Vec<Option<f64>>) {
     let errors = problems.errors();
-    let (mut servers, mut capacities) = (Vec::<Server>::new(), Vec::new());
+    let mut servers = Vec::<Server>::new();
+    let mut capacities = Vec::new();
     for entry in names::entries(table, "server", MAX_SERVERS, problems) {
         let place = entry.place.clone();
         let Some((server, capacity)) = server(entry, sites, problems) else { continue };
         let key = |server: &Server| ["address", "cname", "ns"][gives(std::slice::from_ref(server)) as usize];
         let fault = match servers.first() {
             Some(first) if key(first) != key(&server) => {
-                let [one, other] = [key(first).min(key(&server)), key(first).max(key(&server))];
+                let one = key(first).min(key(&server));
+                let other = key(first).max(key(&server));
                 format!("and server {} mix `{one}` and `{other}`; use one kind in a service", quote(&first.name))
             }
             _ if matches!(&server.target, Target::Alias(name) if name == service) => {
@@ -274,7 +279,9 @@ fn server(entry: Value, sites: &Sites, problems: &mut Problems) -> Option<(Serve
     let tier = table.take("tier").and_then(|value| value.integer(0..=MAX_TIER, problems));
     let capacity = table.take("capacity").and_then(|value| load_capacity(&value, problems));
     table.finish(&subject, problems);
-    let (digest, weight, tier) = (wire::digest(0, name.as_bytes()), weight.unwrap_or(1), tier.unwrap_or(1));
+    let digest = wire::digest(0, name.as_bytes());
+    let weight = weight.unwrap_or(1);
+    let tier = tier.unwrap_or(1);
     Some((Server { name, digest, target: target?, site, weight, tier, limits: [None; 2] }, capacity))
 }
 

@@ -52,7 +52,8 @@ pub fn pairs(settings: &Settings) -> String {
 
 /// Reads TOML. The error is its first.
 pub fn parse(text: &str) -> Result<Settings, String> {
-    let (path, mut problems) = (Path::new("text"), Problems::default());
+    let path = Path::new("text");
+    let mut problems = Problems::default();
     let table = read_document(path, &MemoryFiles::default().with(path, text), &mut problems);
     let first = || problems.sorted().first().map(|problem| problem.message.clone()).unwrap_or_default();
     table.map(|table| table.to_json()).ok_or_else(first)

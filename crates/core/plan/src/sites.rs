@@ -52,7 +52,8 @@ impl Equipment {
 }
 
 pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Sites {
-    let (mut sites, mut borrowers) = (Sites::default(), Vec::new());
+    let mut sites = Sites::default();
+    let mut borrowers = Vec::new();
     for entry in names::entries(root, "site", MAX_SITES, problems) {
         // A faulty site is kept by name, so that those who refer to it raise no errors of their own.
         let mut site = Site {
@@ -87,7 +88,8 @@ pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Sit
 }
 
 fn read_equipment(table: &mut Table, problems: &mut Problems) -> Equipment {
-    let (link, switches) = (table.take("link"), table.list("switches"));
+    let link = table.take("link");
+    let switches = table.list("switches");
     match (&link, switches.first()) {
         (Some(link), None) => {
             problems.warn(&link.place, "the link's use is not measured, so nothing is shed; add `switches`")

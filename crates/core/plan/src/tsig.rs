@@ -21,7 +21,8 @@ pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Key
 }
 
 fn key(name: Name, mut table: Table, files: &dyn Files, problems: &mut Problems) -> Option<Key> {
-    let (stated, file) = (table.take("algorithm"), table.take("secret_file"));
+    let stated = table.take("algorithm");
+    let file = table.take("secret_file");
     if file.is_none() {
         let way = format!("`tsig-keygen {name}` or `openssl rand -base64 32` makes one");
         problems.error(&table.place, format!("key `{name}` has no `secret_file`; {way}"));

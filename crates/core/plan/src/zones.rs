@@ -63,7 +63,8 @@ pub fn read(
     let origins: Vec<&Name> = tables.iter().map(|(origin, _)| origin).collect();
     let positions: HashMap<&[u8], usize> = origins.iter().map(|origin| origin.wire()).zip(0..).collect();
     split(services, &positions, problems);
-    let (overlays, mut zones) = (overlays(&origins, &positions, services, all_known, problems), Zones::default());
+    let overlays = overlays(&origins, &positions, services, all_known, problems);
+    let mut zones = Zones::default();
     for ((origin, table), services) in tables.into_iter().zip(overlays) {
         zones.add(&origin, table, services, served_serial(&origin), files, problems);
     }
@@ -105,7 +106,9 @@ fn overlays(
 ) -> Vec<Vec<Overlay>> {
     let mut overlays: Vec<Vec<Overlay>> = origins.iter().map(|_| Vec::new()).collect();
     for (id, service) in (0..).zip(services) {
-        let (name, place, gives) = (&service.steering.name, &service.place, service.gives());
+        let name = &service.steering.name;
+        let place = &service.place;
+        let gives = service.gives();
         let mut zones = name::suffixes(name.wire()).filter_map(|ending| positions.get(ending).copied());
         let has = |lane: &Lane| service.steering.servers.iter().any(|server| server.target.lane() == *lane);
         let types: Vec<_> = Lane::ALL.into_iter().filter(has).map(Lane::rtype).collect();
@@ -163,8 +166,11 @@ impl Zones {
         files: &dyn Files,
         problems: &mut Problems,
     ) -> Option<()> {
-        let (file, behind, place) = (table.take("file"), table.list("forward"), table.place.clone());
-        let (errors, upkeep) = (problems.errors(), Upkeep::read(&mut table, (origin, &services), problems));
+        let file = table.take("file");
+        let behind = table.list("forward");
+        let place = table.place.clone();
+        let errors = problems.errors();
+        let upkeep = Upkeep::read(&mut table, (origin, &services), problems);
         let sources = [("file", file.is_some()), ("forward", !behind.is_empty()), ("primary", upkeep.is_secondary())];
         let fault = match sources.iter().filter(|(_, is_set)| *is_set).collect::<Vec<_>>()[..] {
             [] if problems.errors() > errors => None,
@@ -182,11 +188,13 @@ impl Zones {
 
         if let Some(first) = behind.first() {
             let servers = behind.iter().filter_map(|value| crate::server(value, problems)).collect();
-            let (zone, has_services) = (origin.clone(), !services.is_empty());
+            let zone = origin.clone();
+            let has_services = !services.is_empty();
             self.forwards.push(Forward { zone, servers, place: first.place.clone(), has_services });
         }
         let forward = behind.first().map(|_| self.forwards.len() as u32 - 1);
-        let (path, is_signed_here) = (Path::new("stand-in"), upkeep.signing.is_some());
+        let path = Path::new("stand-in");
+        let is_signed_here = upkeep.signing.is_some();
         let source = Source { origin, path, named_at: &place, services: &services, forward, is_signed_here };
         let zone = match &file {
             Some(file) => {

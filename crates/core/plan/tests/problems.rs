@@ -9,8 +9,8 @@ const ZONE: &str = "@ SOA ns hostmaster 1 2h 30m 2w 5m\n@ NS ns\nns A 127.0.0.1\
 /// The plan's own lines are numbered from 1; a zone is added after them.
 fn problems(plan: &str) -> String {
     let text = format!("{plan}\n[zone.'example.test']\nfile = 'z'\n");
-    let (files, mut problems) =
-        (MemoryFiles::default().with("waypost.toml", text).with("z", ZONE), Problems::default());
+    let files = MemoryFiles::default().with("waypost.toml", text).with("z", ZONE);
+    let mut problems = Problems::default();
     let mut root = read_document(Path::new("waypost.toml"), &files, &mut problems).unwrap();
     let plan = plan::compile(&mut root, &files, &["ping"], &mut problems);
     assert_eq!(plan.is_none(), problems.errors() > 0);

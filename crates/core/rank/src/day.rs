@@ -61,7 +61,8 @@ impl Period {
 
     /// Its stretches that have none of the `present` days, which are in order.
     pub fn gaps(self, present: impl IntoIterator<Item = Day>) -> Vec<Self> {
-        let (mut gaps, mut next) = (Vec::new(), u32::from(self.first.0));
+        let mut gaps = Vec::new();
+        let mut next = u32::from(self.first.0);
         let present = present.into_iter().filter(|day| self.contains(*day)).map(|day| u32::from(day.0));
         for day in present.chain([u32::from(self.last.0) + 1]) {
             // Nothing lies between the undated lookups and the first date.

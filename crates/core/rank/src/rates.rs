@@ -32,7 +32,8 @@ impl RateCard {
         let mut lines = text.lines().zip(1..).filter(|(line, _)| !line.trim_start().starts_with('#'));
         let header = lines.find_map(|(line, _)| b",;\t|".iter().find_map(|separator| Header::parse(line, *separator)));
         let header = header.ok_or((None, format!("a rate card needs {FORM}")))?;
-        let (mut rates, mut currency) = (Vec::<Rate>::new(), None);
+        let mut rates = Vec::<Rate>::new();
+        let mut currency = None;
         for (line, number) in lines {
             let cells = cells(line, header.separator);
             if cells.iter().all(String::is_empty) {
@@ -66,7 +67,8 @@ impl RateCard {
 
 impl Rate {
     fn clashes_with(&self, other: &Self) -> bool {
-        let ([a, b], [c, d]) = (self.span.min(other.span), self.span.max(other.span));
+        let [a, b] = self.span.min(other.span);
+        let [c, d] = self.span.max(other.span);
         self.by_bin == other.by_bin && (self.span == other.span || a < c && c <= b && b < d)
     }
 }

@@ -14,8 +14,11 @@ const DAYS: u16 = 3;
 fn cells(seed: u64, count: usize) -> Vec<(String, Cell)> {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut cell = || {
-        let (domain, set) = (rng.usize(..40) * rng.usize(..40), rng.u128(..30) * rng.u128(..30));
-        let (day, counter, set) = (Day(rng.u16(1..=DAYS)), Counter(rng.u8(..4)), SetId(set << (set % 3 * 50)));
+        let domain = rng.usize(..40) * rng.usize(..40);
+        let set = rng.u128(..30) * rng.u128(..30);
+        let day = Day(rng.u16(1..=DAYS));
+        let counter = Counter(rng.u8(..4));
+        let set = SetId(set << (set % 3 * 50));
         let domain = format!("a-long-shared-start-{domain}{}.com", ["", "-x"][domain % 2]);
         (domain, Cell { day, set, counter, proven: rng.u8(..20) == 0, hits: rng.u64(1..4), ttl: 0 })
     };
@@ -48,8 +51,9 @@ fn plainly(cells: &[(String, Cell)], trust: Trust) -> BTreeMap<String, (f64, u64
             || trust.proven && proven.contains(&set)
             || trust.least_days.is_some_and(|least| seen(set) >= least)
     };
-    let (mut own, mut all, mut result) =
-        (BTreeMap::<_, BTreeSet<_>>::new(), BTreeMap::<_, BTreeSet<_>>::new(), BTreeMap::<_, (f64, u64)>::new());
+    let mut own = BTreeMap::<_, BTreeSet<_>>::new();
+    let mut all = BTreeMap::<_, BTreeSet<_>>::new();
+    let mut result = BTreeMap::<_, (f64, u64)>::new();
     for (domain, cell) in cells.iter().filter(|(_, cell)| counts(cell.set) && cell.counter != Counter::DENIED) {
         own.entry((domain, cell.day, cell.counter)).or_default().insert(cell.set);
         all.entry((cell.day, cell.counter)).or_default().insert(cell.set);
@@ -67,11 +71,13 @@ proptest! {
 
     #[test]
     fn any_memory_bound_gives_the_exact_list(seed: u64, proven: bool, least_days in prop::option::of(2..4u16), top in 1..900usize) {
-        let (cells, trust) = (cells(seed, 8000), Trust { proven, least_days });
+let cells = cells(seed, 8000);
+let trust = Trust { proven, least_days };
         let mut expected: Vec<_> = plainly(&cells, trust).into_iter().collect();
         expected.sort_by_key(|(_, (score, _))| -(score * 1e12).round() as i64);
         for (memory, spills) in [(1 << 24, 0..1), (24_000, 60..usize::MAX)] {
-            let ((mut ranker, files), mut rows) = (ranker(&cells, memory, trust), Vec::new());
+let (mut ranker, files) = ranker(&cells, memory, trust);
+let mut rows = Vec::new();
             prop_assert!(spills.contains(&files), "{files} files");
             ranker.list(Period::ALWAYS, top).unwrap().each(|domain, place| { rows.push((domain.to_owned(), place)); Ok(true) }).unwrap();
             prop_assert_eq!(rows.len(), top.min(expected.len()));
@@ -85,7 +91,8 @@ proptest! {
     #[test]
     fn a_history_has_the_places_of_each_days_own_list(seed: u64) {
         let cells = cells(seed, 2000);
-        let (mut ranker, wanted) = (ranker(&cells, 1 << 20, Trust::default()).0, &cells[0].0);
+let mut ranker = ranker(&cells, 1 << 20, Trust::default()).0;
+let wanted = &cells[0].0;
         for (day, place) in ranker.history(wanted, Period::ALWAYS).unwrap() {
             let mut listed = None;
             ranker.list(Period::single(day), usize::MAX).unwrap().each(|domain, place| { listed = (domain == wanted).then_some(place); Ok(listed.is_none()) }).unwrap();
@@ -106,7 +113,8 @@ proptest! {
 
     #[test]
     fn under_any_suffix_list_a_domain_is_an_ending_of_its_name(rules in "((\\*\\.|!)?[abé](\\.[ab]){0,2}\n){1,6}", name in "[ab](\\.[ab]){0,4}") {
-        let (suffixes, name) = (Suffixes::parse(rules.as_bytes()).unwrap(), wire::Name::parse(&name).unwrap());
+let suffixes = Suffixes::parse(rules.as_bytes()).unwrap();
+let name = wire::Name::parse(&name).unwrap();
         prop_assert!(suffixes.domain(name.wire()).is_none_or(|domain| domain.len() >= 5 && wire::name::is_within(name.wire(), domain)));
     }
 }

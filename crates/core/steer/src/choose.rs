@@ -61,7 +61,8 @@ pub struct Chooser {
 
 impl Chooser {
     pub fn new(seed: u64) -> Self {
-        let (known, entries) = (Vec::with_capacity(MAX_SERVERS), Vec::with_capacity(MAX_SERVERS));
+        let known = Vec::with_capacity(MAX_SERVERS);
+        let entries = Vec::with_capacity(MAX_SERVERS);
         Self { draw: Draw::new(seed), known, entries, network: None, preferred: None, pinned: None }
     }
 
@@ -98,7 +99,8 @@ impl Chooser {
 
         let pin =
             self.network.zip(service.sticky).zip(self.draw.chosen.first()).and_then(|((network, sticky), first)| {
-                let (key, now) = (Pins::key(service, lane, network), measured.now());
+                let key = Pins::key(service, lane, network);
+                let now = measured.now();
                 let new =
                     || Some(Pin::new(&service.servers[*first as usize], now, measured.pins.get(key, sticky, now)));
                 Some(pin.map_or_else(new, |pin| pin.renewed(sticky, now))?.record(key, sticky))
@@ -110,7 +112,8 @@ impl Chooser {
 
     /// After a choice with `ALL`: each server that may be drawn first, its chance, and its score.
     pub fn chances(&self, question: &Question<'_>) -> impl Iterator<Item = (u32, f64, Score)> {
-        let (service, first) = (question.service, self.draw.chosen.first().copied());
+        let service = question.service;
+        let first = self.draw.chosen.first().copied();
         let judged = question.lineup.groups(question.lane).iter().zip(&self.entries);
         let weight: u64 =
             judged.clone().filter(|(_, entry)| entry.lost_at.is_none()).map(|(group, _)| group.weight).sum();
@@ -246,7 +249,8 @@ impl Chooser {
             self.draw.chosen.len() < service.answers
         };
         // A resolver needs somewhere to turn, so a short set of name servers is filled with the next best.
-        let (mut wants_more, mut last) = (from(&self.entries, None), None);
+        let mut wants_more = from(&self.entries, None);
+        let mut last = None;
         while wants_more && lane == Lane::Delegation {
             let order = |(at, entry): (usize, &Entry)| {
                 Some((std::cmp::Reverse(entry.lost_at?), entry.score.total.to_bits(), at))
@@ -255,7 +259,8 @@ impl Chooser {
             else {
                 break;
             };
-            (wants_more, last) = (from(&self.entries, Some(next.2)), Some(next));
+            wants_more = from(&self.entries, Some(next.2));
+            last = Some(next);
         }
     }
 
@@ -278,7 +283,8 @@ impl Question<'_> {
     #[inline]
     pub(crate) fn asker(&self, all: bool, shedding: bool) -> (Asker<'_>, u8) {
         let Self { terrain, measured, service, view, lineup, lane, client: Client { source, .. } } = *self;
-        let (subnet, contested) = (self.subnet(), lineup.is_contested(lane));
+        let subnet = self.subnet();
+        let contested = lineup.is_contested(lane);
         let (profile, scope) = view.locate(terrain, contested, source, subnet);
         let by_network = service.sticky.is_some() || shedding;
         let by_figures = contested

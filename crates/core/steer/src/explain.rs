@@ -109,7 +109,9 @@ struct Made<'a> {
 pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>) {
     let question @ Question { terrain, service, lineup, lane, client, .. } = &case.question;
     let choice = chooser.choose::<true>(question);
-    let (drawn, scope, profile) = (choice.servers.to_vec(), choice.scope, question.asker(true, false).0.profile);
+    let drawn = choice.servers.to_vec();
+    let scope = choice.scope;
+    let profile = question.asker(true, false).0.profile;
     let judged = lineup.groups(*lane).iter().zip(&chooser.entries);
     let made = Made {
         case,
@@ -168,8 +170,8 @@ impl Made<'_> {
     }
 
     fn loss(&self, server: &Server, at: u32) -> Option<(StepName, String)> {
-        let (Question { service, lineup, lane, measured, .. }, (standing, cause)) =
-            (self.case.question, &self.case.standings[at as usize]);
+        let Question { service, lineup, lane, measured, .. } = self.case.question;
+        let (standing, cause) = &self.case.standings[at as usize];
         if !lineup.admits(service, *standing) {
             return Some((StepName::Eligible, cause.clone()));
         } else if !lineup.uses_tier_of(server) {

@@ -60,8 +60,9 @@ pub(crate) fn gather(
     sites: impl Iterator<Item = Option<SiteId>>,
     known: &mut Vec<Known>,
 ) -> u8 {
-    let (rules, now, class) =
-        (&terrain.measuring, measured.now(), asker.profile.class.map(|class| &terrain.classes[class as usize]));
+    let rules = &terrain.measuring;
+    let now = measured.now();
+    let class = asker.profile.class.map(|class| &terrain.classes[class as usize]);
     let networks = asker.addresses.map(|(client, resolver)| (Network::of(client), Network::of(resolver)));
     let client = networks.and_then(|(client, _)| measured.latencies.of(client));
     let resolver = std::cell::LazyCell::new(|| {
@@ -69,7 +70,8 @@ pub(crate) fn gather(
             .filter(|(client, resolver)| client != resolver)
             .and_then(|(_, resolver)| measured.latencies.of(resolver))
     });
-    let (mut scope, mut measurable) = (0, false);
+    let mut scope = 0;
+    let mut measurable = false;
     known.clear();
     known.extend(sites.map(|site| {
         let Some((id, site)) = site.map(|id| (id, &terrain.sites[id as usize])) else { return Known::default() };
@@ -112,7 +114,8 @@ pub(crate) fn compare(known: &[Known], mut take: impl FnMut((f64, LatencySource)
     let own = |site: &Known| site.own.filter(|(_, source)| !blind || *source == LatencySource::Stated);
 
     // The best real measurement, and the most by which one exceeds its site's estimate, if they all have one.
-    let (mut best, mut excess) = (None::<f64>, Some(0.0f64));
+    let mut best = None::<f64>;
+    let mut excess = Some(0.0f64);
     for site in known {
         if let Some((ms, LatencySource::Measured | LatencySource::Resolver)) = own(site) {
             best = Some(best.map_or(ms, |best| best.min(ms)));

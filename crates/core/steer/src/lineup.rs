@@ -117,7 +117,9 @@ impl Lineup {
         for &at in &running {
             let server = &service.servers[at as usize];
             let groups = &mut lineup.lanes[server.target.lane() as usize];
-            let (site, limits, score) = (server.site, server.limits, score(server, &conditions[at as usize]));
+            let site = server.site;
+            let limits = server.limits;
+            let score = score(server, &conditions[at as usize]);
             lineup.has_limits |= limits != [None; 2];
             let mut group = groups
                 .pop_if(|group| (group.site, group.limits, group.score) == (site, limits, score))

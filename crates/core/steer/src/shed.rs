@@ -52,7 +52,8 @@ impl Shedder {
         margins: &mut [f64],
         networks: usize,
     ) {
-        let (ttl, networks) = (f64::from(ttl).clamp(TTL_SECONDS[0], TTL_SECONDS[1]), networks.max(1) as f64);
+        let ttl = f64::from(ttl).clamp(TTL_SECONDS[0], TTL_SECONDS[1]);
+        let networks = networks.max(1) as f64;
         let share =
             |price: f64, margins: &[f64]| margins.iter().filter(|margin| **margin >= price).count() as f64 / networks;
         if self.sent.back().is_none_or(|(last, _)| now < *last) {

@@ -67,7 +67,8 @@ impl Analysis {
             match event {
                 Event::Message(message) => {
                     self.seen_dns = true;
-                    let (route, name) = (message.route, batch.name(message.name));
+                    let route = message.route;
+                    let name = batch.name(message.name);
                     if filter.admits_traffic(message.time, [route.source, route.destination]) {
                         self.bytes.dns += u64::from(message.bytes);
                     }

@@ -42,7 +42,8 @@ impl Conflicts {
     #[inline]
     pub fn observe(&mut self, lookup: &Lookup<'_>, witness: &mut Witness) {
         let Some(rtype @ (Rtype::A | Rtype::AAAA)) = lookup.rtype else { return };
-        let (family, second) = (usize::from(rtype == Rtype::AAAA), (lookup.time / SECOND) as u32);
+        let family = usize::from(rtype == Rtype::AAAA);
+        let second = (lookup.time / SECOND) as u32;
         let given = lookup
             .answers
             .iter()
@@ -63,7 +64,8 @@ impl Conflicts {
                 );
             }
         }
-        (witness.servers[family], witness.seconds[family]) = (server, second);
+        witness.servers[family] = server;
+        witness.seconds[family] = second;
         let bytes = given.map_or(u128::MAX, Addr::bits).to_be_bytes();
         if family == 0 { witness.v4.copy_from_slice(&bytes[12..]) } else { witness.v6 = bytes }
     }

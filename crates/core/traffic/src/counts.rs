@@ -94,7 +94,8 @@ impl Counts {
 
     #[inline]
     pub fn add(&mut self, lookup: &Lookup<'_>, reason: Option<(Reason, &[u8])>) {
-        let (count, kind) = (u64::from(lookup.count), Kind::of(reason.map(|(reason, _)| reason)));
+        let count = u64::from(lookup.count);
+        let kind = Kind::of(reason.map(|(reason, _)| reason));
         self.lookups += count;
         self.queries += u64::from(lookup.asked) * count;
         self.responses += u64::from(lookup.responded) * count;
@@ -106,7 +107,8 @@ impl Counts {
         lookup.delay.inspect(|delay| self.delays.add(*delay, count));
         if lookup.time > 0 {
             let (first, last) = self.period.get_or_insert((lookup.time, lookup.time));
-            (*first, *last) = (lookup.time.min(*first), lookup.time.max(*last));
+            *first = lookup.time.min(*first);
+            *last = lookup.time.max(*last);
             self.series.add(lookup.time, kind, count);
         }
         if lookup.server != Addr::UNKNOWN {
@@ -176,8 +178,8 @@ impl Counts {
             self.clients.fold();
             self.pairs.retain(|_, client| self.clients.has(client));
         }
-        let ((id, last_seen), period) =
-            (self.clients.add(lookup.client, lookup.count.into()), Activity::period(lookup.time));
+        let (id, last_seen) = self.clients.add(lookup.client, lookup.count.into());
+        let period = Activity::period(lookup.time);
         if std::mem::replace(last_seen, period) != period && lookup.time > 0 {
             self.activity.add(period, lookup.client);
         }

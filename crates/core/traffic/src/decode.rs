@@ -23,9 +23,11 @@ impl Batch {
     #[inline]
     fn decode(&mut self, mut message: Message, bytes: &[u8]) -> Result<Message, Broken> {
         let mut observed = Observed::new(bytes)?;
-        let (header, [questions, answers, authorities, additionals]) = (observed.header, observed.counts);
-        (message.id, message.response, message.opcode) =
-            (Some(header.id), header.is_response(), (header.flags >> 11 & 0xf) as u8);
+        let header = observed.header;
+        let [questions, answers, authorities, additionals] = observed.counts;
+        message.id = Some(header.id);
+        message.response = header.is_response();
+        message.opcode = (header.flags >> 11 & 0xf) as u8;
         for index in 0..questions {
             let start = self.names.len();
             let rtype = match observed.question(&mut self.names) {
@@ -50,7 +52,9 @@ impl Batch {
             return Ok(message);
         }
 
-        let (first, mut ttl, mut rcode) = (self.answers.len(), Answer::NO_TTL, header.flags & 0xf);
+        let first = self.answers.len();
+        let mut ttl = Answer::NO_TTL;
+        let mut rcode = header.flags & 0xf;
         let wanted = usize::from(answers)
             + if additionals > 0 || answers == 0 { usize::from(authorities) + usize::from(additionals) } else { 0 };
         let mut lifetime = Answer::NO_TTL;
@@ -86,17 +90,20 @@ impl Batch {
         }
         message.referral =
             rcode == 0 && answers == 0 && authorities > 0 && header.flags & (AUTHORITATIVE | RECURSION_AVAILABLE) == 0;
-        (message.rcode, message.answers) = (Some(rcode), Span::between(first, self.answers.len()));
+        message.rcode = Some(rcode);
+        message.answers = Span::between(first, self.answers.len());
         Ok(message)
     }
 
     /// Adds what a multicast DNS message asks for or announces.
     pub fn add_multicast(&mut self, time: Micros, source: Addr, bytes: &[u8]) -> Result<(), Broken> {
         let mut observed = Observed::new(bytes)?;
-        let (response, [questions, answers, ..]) = (observed.header.is_response(), observed.counts);
+        let response = observed.header.is_response();
+        let [questions, answers, ..] = observed.counts;
         // A query's records are what its sender knows already, and a response's questions only repeat the query.
         for index in 0..usize::from(questions) + if response { answers.into() } else { 0 } {
-            let (start, is_question) = (self.names.len(), index < questions.into());
+            let start = self.names.len();
+            let is_question = index < questions.into();
             if is_question {
                 observed.question(&mut self.names)?;
             } else {

@@ -53,7 +53,8 @@ impl Pairs {
     /// Clients for each name's number, and names for each client's.
     pub fn counts(&mut self, names: usize, clients: usize) -> [Vec<u32>; 2] {
         self.settle();
-        let (mut counts, step) = ([vec![0u32; names], vec![0; clients]], 1u32 << self.thinning.min(31));
+        let mut counts = [vec![0u32; names], vec![0; clients]];
+        let step = 1u32 << self.thinning.min(31);
         for pair in &self.pairs {
             for (counts, at) in counts.iter_mut().zip([pair >> 32, pair & 0xffff_ffff]) {
                 counts[at as usize] = counts[at as usize].saturating_add(step);

@@ -117,7 +117,8 @@ impl Subnet {
     }
 
     pub fn get(self) -> Option<(std::net::IpAddr, u8)> {
-        let (bits, [a, b, c, d, .., len]) = (u64::from_be_bytes(self.0), self.0);
+        let bits = u64::from_be_bytes(self.0);
+        let [a, b, c, d, .., len] = self.0;
         match len {
             0 => None,
             128.. => Some((std::net::Ipv6Addr::from_bits(u128::from(bits >> 8) << 72).into(), len - 128)),

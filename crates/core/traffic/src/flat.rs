@@ -100,7 +100,8 @@ impl FlatOptions {
 
 impl Flat {
     pub fn new(options: FlatOptions, limits: Limits) -> Self {
-        let (addresses, names) = (limits.addresses / 2, limits.names / 2);
+        let addresses = limits.addresses / 2;
+        let names = limits.names / 2;
         Self {
             options,
             queries: 0,
@@ -117,7 +118,8 @@ impl Flat {
     /// Counting both kinds of message, responses give only their rcode and destination, and queries the rest.
     #[inline]
     pub fn add(&mut self, message: &Message, name: &[u8]) {
-        let (&FlatOptions { queries, responses, levels, .. }, count) = (&self.options, u64::from(message.count));
+        let &FlatOptions { queries, responses, levels, .. } = &self.options;
+        let count = u64::from(message.count);
         if name.is_empty() || !if message.response { responses } else { queries } {
             return;
         }
@@ -142,8 +144,11 @@ impl Flat {
     }
 
     pub fn page(&self, table: FlatTable, rows: usize, style: &Style) -> FlatPage {
-        let ((rows, total), FlatOptions { levels, with_sources, .. }) = (self.table(table, rows, style), &self.options);
-        let (queries, responses, pruned) = (self.queries, self.responses, self.is_pruned());
+        let (rows, total) = self.table(table, rows, style);
+        let FlatOptions { levels, with_sources, .. } = &self.options;
+        let queries = self.queries;
+        let responses = self.responses;
+        let pruned = self.is_pruned();
         FlatPage {
             rows,
             total,

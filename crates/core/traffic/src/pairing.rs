@@ -182,17 +182,18 @@ impl Pairer {
     #[inline]
     pub fn take(&mut self, message: &Message, batch: &Batch, out: &mut impl FnMut(&Lookup<'_>)) {
         self.advance(message.time, out);
-        let (new, key) = (
-            Lookup::alone(message, batch.name(message.name), batch.answers(message.answers)),
-            (message.outward(), message.id),
-        );
+        let new = Lookup::alone(message, batch.name(message.name), batch.answers(message.answers));
+        let key = (message.outward(), message.id);
         // A response may lack the question, so the name is part of the hash only where there is no ID.
         let ports = u64::from(key.0.source_port) << 16 | u64::from(message.id.unwrap_or(0));
         let hash = self.hasher.hash_one((new.client.bits(), ports, if message.id.is_none() { new.name } else { &[] }));
 
-        let (mut alike, mut oldest, mut partner) = (0, u64::MAX, u64::MAX);
+        let mut alike = 0;
+        let mut oldest = u64::MAX;
+        let mut partner = u64::MAX;
         for waiting in self.waiting.iter_hash(hash).filter(|waiting| waiting.hash == hash) {
-            (alike, oldest) = (alike + 1, oldest.min(waiting.serial));
+            alike = alike + 1;
+            oldest = oldest.min(waiting.serial);
             if waiting.key == key && belong_together(&waiting.half.get(), &new, message.id.is_some()) {
                 partner = partner.min(waiting.serial);
             }

@@ -133,7 +133,8 @@ impl Delays {
     pub fn add(&mut self, delay: Micros, count: u64) {
         let shift = (delay | 64).ilog2() - 6;
         self.buckets[(u64::from(shift) * 64 + (delay >> shift)) as usize] += count;
-        (self.count, self.longest) = (self.count + count, self.longest.max(delay));
+        self.count = self.count + count;
+        self.longest = self.longest.max(delay);
     }
 
     /// The middle of each bucket that has any, and how many it has.

@@ -95,7 +95,8 @@ impl<'a> Labels<'a> {
     /// Whether it is a whole domain with a search suffix added, as far as the name alone can show.
     pub fn is_nested(&self) -> bool {
         (1..self.registered_at()).any(|at| {
-            let (inner, label) = (&self.labels[..=at], self.labels[at]);
+            let inner = &self.labels[..=at];
+            let label = self.labels[at];
             let country = label.len() == 2 && !COMMON_LABELS.contains(&label);
             let repeated = || inner[at - 1..] == self.labels[self.len() - 2..];
             PLAIN_TLDS.contains(&label) || is_tld(label) && (at >= 2 && (country || inner[0] == b"www") || repeated())

@@ -71,7 +71,8 @@ impl Evidence {
             return;
         }
         let prefix = IpNet::new_assert(address, len.min(netmap::subnet_bits(address))).trunc();
-        let (names, networks) = (self.names.len() as u32, self.networks.len() as u32);
+        let names = self.names.len() as u32;
+        let networks = self.networks.len() as u32;
         let name = *self.names.entry((lookup.name.into(), first.address.ip().is_ipv4())).or_insert(names);
         let network = *self.networks.entry(prefix).or_insert(networks);
         self.seen.extend((network == networks).then(|| (prefix, 0, Profile::new())));
@@ -124,7 +125,9 @@ impl Evidence {
 
     /// A cached answer shows less than its TTL, so each name is given the highest that was seen.
     fn hit_rate(&self, is_tailored: &[bool], shelf: impl Fn(usize) -> Option<usize>) -> Option<f64> {
-        let (mut ttls, mut expiry, mut hits) = (vec![0; is_tailored.len()], HashMap::new(), 0);
+        let mut ttls = vec![0; is_tailored.len()];
+        let mut expiry = HashMap::new();
+        let mut hits = 0;
         self.lookups.iter().for_each(|&(_, name, _, ttl)| ttls[name as usize] = ttl.max(ttls[name as usize]));
         for &(time, name, network, _) in &self.lookups {
             let until =

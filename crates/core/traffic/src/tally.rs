@@ -63,7 +63,8 @@ impl<K: Hash + Ord> Tally<K> {
 
 /// The `count` largest, with ties in the order of their keys.
 pub fn top<K: Ord>(items: impl Iterator<Item = (K, u64)>, count: usize) -> Vec<(K, u64)> {
-    let (mut best, mut floor) = (Vec::new(), 1);
+    let mut best = Vec::new();
+    let mut floor = 1;
     for (key, weight) in items {
         if weight >= floor {
             best.push((Reverse(weight), key));

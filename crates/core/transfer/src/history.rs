@@ -48,7 +48,8 @@ impl History {
 
 fn step(before: &History, after: &History) -> Arc<[Record]> {
     let [mut old, mut new] = [before, after].map(|it| it.records.iter().filter(|it| it.rtype != Rtype::SOA).peekable());
-    let (mut gone, mut come) = (vec![before.soa.clone()], vec![after.soa.clone()]);
+    let mut gone = vec![before.soa.clone()];
+    let mut come = vec![after.soa.clone()];
     loop {
         let order = match (old.peek(), new.peek()) {
             (Some(old), Some(new)) => old.cmp(new),

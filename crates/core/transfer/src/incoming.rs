@@ -92,7 +92,8 @@ impl Incoming {
 
     fn add(&mut self, record: Record) -> Result<(), String> {
         let soa = (record.rtype == Rtype::SOA && *record.owner == *self.zone.wire()).then(|| serial(&record));
-        let (own, newest) = (self.own_serial(), self.newest.as_ref().map(serial));
+        let own = self.own_serial();
+        let newest = self.newest.as_ref().map(serial);
         self.part = match (self.part, soa) {
             (Part::NothingNew(_), _) => self.part,
             (Part::Done { .. }, _) => return Err("records follow the end of the transfer".into()),

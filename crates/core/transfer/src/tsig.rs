@@ -87,7 +87,8 @@ struct Malformed;
 impl Tsig {
     /// With the message as it was before it was signed.
     fn split(message: &[u8]) -> Result<Option<(Self, Vec<u8>)>, Malformed> {
-        let (mut reader, mut owner) = (Observed::new(message).or(Err(Malformed))?, Vec::new());
+        let mut reader = Observed::new(message).or(Err(Malformed))?;
+        let mut owner = Vec::new();
         let [questions, answers, authorities, additional] = reader.counts.map(usize::from);
         (0..questions).try_for_each(|_| reader.question(&mut Vec::new()).map(drop)).or(Err(Malformed))?;
         for left in (0..answers + authorities + additional).rev() {
@@ -98,8 +99,8 @@ impl Tsig {
                 return Err(Malformed);
             }
             reader.name_at(record.owner_at, &mut owner).or(Err(Malformed))?;
-            let (tsig, mut bare) =
-                (Self::parse(&owner, record.data).ok_or(Malformed)?, message[..record.owner_at].to_vec());
+            let tsig = Self::parse(&owner, record.data).ok_or(Malformed)?;
+            let mut bare = message[..record.owner_at].to_vec();
             bare[..2].copy_from_slice(&tsig.id.to_be_bytes());
             bare[10..HEADER_LEN].copy_from_slice(&(additional as u16 - 1).to_be_bytes());
             return Ok(Some((tsig, bare)));
@@ -198,7 +199,8 @@ impl Session {
     }
 
     pub fn sign(&mut self, message: &mut Vec<u8>, time: u64) {
-        let (key, algorithm) = (self.key.name.clone(), Name::from_wire(self.key.algorithm));
+        let key = self.key.name.clone();
+        let algorithm = Name::from_wire(self.key.algorithm);
         self.seal(
             message,
             Tsig { key, algorithm, time, fudge: FUDGE, mac: Vec::new(), id: 0, error: 0, other: Vec::new() },
@@ -265,7 +267,8 @@ impl Session {
             .concat(),
             _ => tsig.timers(),
         });
-        (self.signatures, self.unsigned) = (self.signatures + 1, 0);
+        self.signatures = self.signatures + 1;
+        self.unsigned = 0;
         covered.sign()
     }
 }

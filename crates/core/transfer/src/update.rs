@@ -86,9 +86,11 @@ pub fn update(message: &Message, target: &Target<'_>) -> Result<Changes, Refusal
         return Err(Refusal(Rcode::NotZone, format!("`{}` is outside the zone", stray.owner)));
     }
     target.meets(prerequisites)?;
-    let (mut names, mut stated) = (BTreeMap::<&[u8], Vec<Record>>::new(), BTreeSet::new());
+    let mut names = BTreeMap::<&[u8], Vec<Record>>::new();
+    let mut stated = BTreeSet::new();
     for step in steps {
-        let (record, owner) = (target.admit(step)?, step.owner.wire());
+        let record = target.admit(step)?;
+        let owner = step.owner.wire();
         let own = names.entry(owner).or_insert_with(|| target.changes.at(target.file, owner));
         let is_vital = |rtype| step.owner == *target.zone && matches!(rtype, Rtype::SOA | Rtype::NS);
         match record {
@@ -104,7 +106,8 @@ pub fn update(message: &Message, target: &Target<'_>) -> Result<Changes, Refusal
     let untouched = |list: &[Record]| list.iter().filter(|it| !names.contains_key(&*it.owner)).cloned().collect();
     let mut changes = Changes { added: untouched(&target.changes.added), removed: untouched(&target.changes.removed) };
     for (owner, own) in &names {
-        let (file, earlier) = (named(target.file, owner), named(&target.changes.added, owner));
+        let file = named(target.file, owner);
+        let earlier = named(&target.changes.added, owner);
         changes.removed.extend(file.iter().filter(|old| !own.iter().any(|it| it.is_same(old))).cloned());
         // A record of the file whose TTL only followed its set's goes back when the added ones go.
         let is_added = |record: &&Record| match file.iter().find(|old| old.is_same(record)) {

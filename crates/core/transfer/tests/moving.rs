@@ -64,7 +64,8 @@ proptest! {
         let key = Arc::new(Key::new(Name::from_wire(b"\x011\0"), Algorithm::named()[0].1, &[7; 32]));
         let history = History::new(zone(1, &[(0, 0, 1), (1, 2, 1)]), None).unwrap();
         let mut message = Outgoing::new(REQUEST, &history, None, true).next().unwrap();
-        let (keys, signed) = ([(key.name.clone(), key.clone())].into(), message.len());
+let keys = [(key.name.clone(), key.clone())].into();
+let signed = message.len();
         Session::new(key).sign(&mut message, 1000);
         prop_assert!(Session::accept(&message, &keys, 1300).is_ok() && Session::accept(&message, &keys, 1301).is_err());
         let at = at % message.len();
@@ -72,7 +73,8 @@ proptest! {
         prop_assert!(!(2..signed).contains(&at) || Session::accept(&message, &keys, 1000).is_err());
         let _ = Incoming::new(Name::from_wire(APEX), None, false, 1 << 20).take(&message);
         if let Ok(message) = Message::parse(&message) {
-            let (zone, changes) = (&Name::from_wire(APEX), &Changes::default());
+let zone = &Name::from_wire(APEX);
+let changes = &Changes::default();
             let grants = &[&Grant { key: zone.clone(), names: Vec::new(), types: Vec::new() }];
             let _ = transfer::update(&message, &Target { zone, file: &history.records, serial: 1, changes, grants, made_at: &|_| Vec::new() });
         }

@@ -23,7 +23,8 @@ pub struct Entry {
 
 impl Message {
     pub fn parse(bytes: &[u8]) -> Result<Self, Broken> {
-        let (mut reader, mut owner) = (Observed::new(bytes)?, Vec::new());
+        let mut reader = Observed::new(bytes)?;
+        let mut owner = Vec::new();
         let class_before = |at: usize| u16::from_be_bytes([bytes[at - 2], bytes[at - 1]]);
         let [questions, counts @ ..] = reader.counts;
         let question = match questions {

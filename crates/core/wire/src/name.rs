@@ -102,7 +102,8 @@ pub fn parse_into(text: &[u8], origin: &[u8], out: &mut Vec<u8>) -> Result<(), N
     if text == b"." {
         return Ok(());
     }
-    let (mut label, mut rest) = (start, text);
+    let mut label = start;
+    let mut rest = text;
     while let [byte, after @ ..] = rest {
         rest = after;
         let byte = match byte {
@@ -135,7 +136,8 @@ pub fn parse_into(text: &[u8], origin: &[u8], out: &mut Vec<u8>) -> Result<(), N
 pub fn write_text(name: &[u8], out: &mut Vec<u8>) {
     /// The bytes that need no escape.
     const PLAIN: [bool; 256] = {
-        let (mut plain, mut byte) = ([false; 256], b'!');
+        let mut plain = [false; 256];
+        let mut byte = b'!';
         while byte <= b'~' {
             plain[byte as usize] = !matches!(byte, b'.' | b'\\' | b'"' | b'(' | b')' | b';' | b'@' | b'$');
             byte += 1;

@@ -94,7 +94,8 @@ impl<'a> Observed<'a> {
     /// Gives `run` each stretch of labels between pointers.
     #[inline]
     fn walk(&self, mut at: usize, follow: bool, mut run: impl FnMut(&[u8])) -> Result<usize, Broken> {
-        let (mut end, mut len) = (None, 0);
+        let mut end = None;
+        let mut len = 0;
         for _ in 0..=MAX_POINTERS {
             let start = at;
             let last = loop {

@@ -138,7 +138,8 @@ impl<'a> Query<'a> {
         let mut rest = Cursor(message);
         let header = rest.array::<HEADER_LEN>().ok_or(Fault::Question)?;
         let count = |at: usize| usize::from(u16::from_be_bytes([header[at], header[at + 1]]));
-        let (questions, before_additional) = (count(4), count(6) + count(8));
+        let questions = count(4);
+        let before_additional = count(6) + count(8);
         let records = before_additional + count(10);
         match questions {
             0 => {}

@@ -175,7 +175,8 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn finish_with(mut self, rcode: Rcode, scope: u8, error: Option<(u16, &str)>) -> usize {
         if let Some(edns) = self.edns {
-            let (room, options_at) = (self.limit.saturating_sub(self.len), self.len + OPT_LEN);
+            let room = self.limit.saturating_sub(self.len);
+            let options_at = self.len + OPT_LEN;
             self.opt(edns, rcode, scope);
             if let Some(((code, text), room)) = error.zip(room.checked_sub(6)) {
                 let text = &text.as_bytes()[..text.floor_char_boundary(room)];
@@ -276,7 +277,8 @@ impl<'a> Reply<'a> {
         if std::mem::replace(&mut self.question_indexed, true) {
             return;
         }
-        let (mut at, end) = (HEADER_LEN, HEADER_LEN + self.question_name_len);
+        let mut at = HEADER_LEN;
+        let end = HEADER_LEN + self.question_name_len;
         while end - at > 1 {
             self.remember(at, end - at);
             at += 1 + usize::from(self.out[at]);
@@ -299,7 +301,8 @@ impl<'a> Reply<'a> {
                 len => {
                     let label = &self.out[at..=at + usize::from(len)];
                     let Some(rest) = name.strip_prefix(label) else { return false };
-                    (name, at) = (rest, at + label.len());
+                    name = rest;
+                    at = at + label.len();
                 }
             }
         }

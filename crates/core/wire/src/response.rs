@@ -38,7 +38,8 @@ impl Response {
     /// Records of other classes than IN are left out.
     pub fn parse(bytes: &[u8]) -> Result<Self, Broken> {
         let mut message = Observed::new(bytes)?;
-        let (header, [questions, counts @ ..]) = (message.header, message.counts.map(usize::from));
+        let header = message.header;
+        let [questions, counts @ ..] = message.counts.map(usize::from);
         if questions > 1 || counts.iter().sum::<usize>() > MAX_RECORDS {
             return Err(Broken::Garbled);
         }
@@ -98,7 +99,8 @@ fn add(sets: &mut Vec<Set>, owner: &[u8], record: &Record<'_>, data: Vec<u8>) ->
 /// A record's data with its names spelt out.
 pub(crate) fn expand(message: &Observed<'_>, record: &Record<'_>) -> Result<Vec<u8>, Broken> {
     let (lead, names) = shape(record.rtype, record.data).ok_or(Broken::Garbled)?;
-    let (mut data, mut at) = (record.data.get(..lead).ok_or(Broken::Garbled)?.to_vec(), record.data_at + lead);
+    let mut data = record.data.get(..lead).ok_or(Broken::Garbled)?.to_vec();
+    let mut at = record.data_at + lead;
     for _ in 0..names {
         at = message.spelling_at(at, &mut data)?;
     }

@@ -111,7 +111,8 @@ proptest! {
 
     #[test]
     fn a_response_is_read_as_a_library_wrote_it_and_damage_is_no_panic(hosts in prop::collection::vec("[a-cA-C]{1,2}(\\.[ab]){0,3}", 1..12), damage: (usize, u8)) {
-        let (mut message, name) = (Message::query(), |text: &str| rr::Name::from_ascii(format!("{text}.test.")).unwrap());
+let mut message = Message::query();
+let name = |text: &str| rr::Name::from_ascii(format!("{text}.test.")).unwrap();
         message.add_answers(hosts.iter().map(|host| rr::Record::from_rdata(name("a"), 60, RData::MX(rr::rdata::MX::new(7, name(host))))));
         let mut bytes = message.to_vec().unwrap();
         let response = wire::Response::parse(&bytes).unwrap();

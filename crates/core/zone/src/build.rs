@@ -105,7 +105,8 @@ fn shape(draft: &Draft) -> Vec<u8> {
 /// Checks the records at the apex, and returns the SOA.
 fn apex<'a>(draft: &'a Draft, source: &Source<'_>, steered_ns: bool, problems: &mut Problems) -> Option<&'a Record> {
     let first = |rtype| at_apex(draft, rtype).next();
-    let (file, origin) = (Place::whole(source.path), source.origin);
+    let file = Place::whole(source.path);
+    let origin = source.origin;
     if first(Rtype::NS).is_none() && !steered_ns && source.forward.is_none() {
         problems
             .warn(&file, format!("zone `{origin}` has no NS record; add one for each name server, as in `@ NS ns1`"));
@@ -119,7 +120,8 @@ fn apex<'a>(draft: &'a Draft, source: &Source<'_>, steered_ns: bool, problems: &
             problems.warn(&draft.place(signature), format!("zone `{origin}` {message}"));
         }
         (Some(signature), Some(Overlay { name, place, .. })) => {
-            let (at, way) = (draft.whereabouts(signature), crate::SIGNED_WAY_OUT);
+            let at = draft.whereabouts(signature);
+            let way = crate::SIGNED_WAY_OUT;
             problems.error(place, format!("service `{name}` would not validate, since its zone is signed elsewhere and has an RRSIG{at}; {way}"));
         }
         _ => {}
@@ -207,7 +209,8 @@ impl Builder<'_> {
             self.check(flags, records, service);
         }
 
-        let (offset, name) = (self.nodes.len() as u32, self.draft.name(node));
+        let offset = self.nodes.len() as u32;
+        let name = self.draft.name(node);
         self.nodes.push(name.len() as u8);
         self.nodes.extend_from_slice(name);
         self.nodes.push(flags);
@@ -276,7 +279,8 @@ impl Builder<'_> {
         match service {
             None => {
                 if let Some((other, alias)) = other.zip(records.iter().find(|record| record.rtype == Rtype::CNAME)) {
-                    let (rtype, place) = (other.rtype, self.draft.whereabouts(other));
+                    let rtype = other.rtype;
+                    let place = self.draft.whereabouts(other);
                     let fault = if alias.node == APEX {
                         "cannot stand at the zone's apex; remove it, and set `alias` in the zone's table".into()
                     } else {
@@ -303,7 +307,8 @@ impl Builder<'_> {
 
     /// Packs one record set, without its duplicates, under its lowest TTL (RFC 2181, section 5).
     fn set(&mut self, set: &[Record]) {
-        let (rtype, ttl) = (set[0].rtype, set.iter().map(|record| record.ttl).min().unwrap_or(0));
+        let rtype = set[0].rtype;
+        let ttl = set.iter().map(|record| record.ttl).min().unwrap_or(0);
         if let Some(odd) = set.iter().find(|record| record.ttl != set[0].ttl) {
             let message = format!("has TTL {}, but an earlier one has {}; {ttl} is used for all", odd.ttl, set[0].ttl);
             self.problems.warn(&self.draft.place(odd), format!("{} {message}", self.describe(odd)));
@@ -311,7 +316,8 @@ impl Builder<'_> {
         self.nodes.extend_from_slice(&rtype.0.to_le_bytes());
         self.nodes.extend_from_slice(&ttl.to_le_bytes());
         self.nodes.extend_from_slice(&[0, 0]);
-        let (start, mut reply_bytes) = (self.nodes.len(), 0);
+        let start = self.nodes.len();
+        let mut reply_bytes = 0;
         for record in set {
             let data = self.draft.data(record);
             if (RecordSet { rtype, ttl, records: &self.nodes[start..] }).any(|kept| same_data(rtype, kept, data)) {

@@ -37,7 +37,8 @@ impl Proof {
         if let Some((link, _)) = link.filter(|(link, _)| !self.links[..self.len].contains(link))
             && let Some(free) = self.links.get_mut(self.len)
         {
-            (*free, self.len) = (link, self.len + 1);
+            *free = link;
+            self.len = self.len + 1;
         }
     }
 }
@@ -92,7 +93,8 @@ impl Zone {
 
     /// The link of the name or else the one before it, and whether it is the name's own.
     fn link(&self, name: &[u8]) -> Option<(u32, bool)> {
-        let (links, owner) = (&self.chain.links, |link: &u32| self.node_at(*link).name);
+        let links = &self.chain.links;
+        let owner = |link: &u32| self.node_at(*link).name;
         let found = match self.chain.parameters.as_deref().and_then(Recipe::parse) {
             Some(recipe) => {
                 let label = recipe.label(name);

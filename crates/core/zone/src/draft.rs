@@ -98,7 +98,8 @@ impl Draft {
 
     pub fn add(&mut self, node: u32, rtype: Rtype, ttl: u32, data: &[u8], (file, line): (u16, u32)) {
         let covered = if let (Rtype::RRSIG, [a, b, ..]) = (rtype, data) { u16::from_be_bytes([*a, *b]) } else { 0 };
-        let (data_at, data_len) = (self.data.len() as u32, data.len() as u16);
+        let data_at = self.data.len() as u32;
+        let data_len = data.len() as u16;
         self.records.push(Record { node, rtype, covered, ttl, data_at, data_len, file, line });
         self.data.extend_from_slice(data);
     }

@@ -88,8 +88,9 @@ pub fn assemble(
     services: &[Overlay],
     signer: Option<Arc<dnssec::Signer>>,
 ) -> Result<Zone, String> {
-    let (place, mut draft, mut problems) =
-        (Place::whole(Path::new("")), draft::Draft::new(origin), Problems::default());
+    let place = Place::whole(Path::new(""));
+    let mut draft = draft::Draft::new(origin);
+    let mut problems = Problems::default();
     draft.files.push(place.clone());
     draft.expect(records.len());
     for record in records {
@@ -138,7 +139,9 @@ pub fn read_loose(
     };
     let Some(draft) = text::read(&source, files, problems) else { return };
     for record in &draft.records {
-        let (owner, data, place) = (draft.name(record.node), draft.data(record), draft.place(record));
+        let owner = draft.name(record.node);
+        let data = draft.data(record);
+        let place = draft.place(record);
         take(Loose { owner, rtype: record.rtype, ttl: record.ttl, data, place }, problems);
     }
 }

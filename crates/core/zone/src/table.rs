@@ -125,7 +125,8 @@ impl Zone {
 
     /// Tidy, and without those that services hide.
     pub fn to_records(&self) -> Vec<Record> {
-        let (mut all, mut offset) = (Vec::with_capacity(self.records), 0);
+        let mut all = Vec::with_capacity(self.records);
+        let mut offset = 0;
         for _ in 0..self.node_count {
             let node = self.node_at(offset);
             let owner: Arc<[u8]> = node.name.into();

@@ -24,7 +24,8 @@ impl Variants {
     #[inline]
     pub fn set_now(&mut self, second: u32) {
         if self.second != second {
-            (self.second, self.made_this_second) = (second, 0);
+            self.second = second;
+            self.made_this_second = 0;
         }
     }
 
@@ -40,11 +41,14 @@ impl Variants {
         // A sum, since a signature holds for its records in any order.
         let digest = |set: RecordSet<'_>| set.fold(0, |sum: u64, data| sum.wrapping_add(wire::digest(subject, data)));
         let first = set.first();
-        let (mut key, mut is_several) = (digest(set), first.records.len() < set.records.len());
+        let mut key = digest(set);
+        let mut is_several = first.records.len() < set.records.len();
         if is_several && !self.kept[1].contains_key(&key) {
             self.made_this_second = self.made_this_second.saturating_add(1);
             if self.made_this_second > NEW_SETS_A_SECOND {
-                (set, key, is_several) = (first, digest(first), false);
+                set = first;
+                key = digest(first);
+                is_several = false;
             }
         }
         let kept = &mut self.kept[usize::from(is_several)];
@@ -57,6 +61,7 @@ impl Variants {
 
 #[cold]
 fn sign(signer: &Signer, owner: &[u8], set: RecordSet<'_>) -> Box<[u8]> {
-    let (owner, data) = (Name::from_wire(owner), set.map(Vec::from).collect());
+    let owner = Name::from_wire(owner);
+    let data = set.map(Vec::from).collect();
     signer.sign(&Set { owner, rtype: set.rtype, ttl: set.ttl, data, signatures: Vec::new() }).concat().into()
 }

@@ -21,8 +21,9 @@ impl Services for NoServices {
 
 /// The body starts at line 3.
 fn load(body: &str, files: MemoryFiles) -> (Catalog, String) {
-    let (origin, named_at, mut problems) =
-        (Name::parse("test").unwrap(), Place::whole(Path::new("config")), Problems::default());
+    let origin = Name::parse("test").unwrap();
+    let named_at = Place::whole(Path::new("config"));
+    let mut problems = Problems::default();
     let source = Source {
         origin: &origin,
         path: Path::new("zones/z"),
@@ -37,7 +38,8 @@ fn load(body: &str, files: MemoryFiles) -> (Catalog, String) {
 }
 
 fn reply(catalog: &Catalog, name: &str, rtype: Rtype) -> Vec<u8> {
-    let (name, mut out) = (Name::parse(name).unwrap(), vec![0; wire::MAX_TCP_LEN]);
+    let name = Name::parse(name).unwrap();
+    let mut out = vec![0; wire::MAX_TCP_LEN];
     let query = Query {
         header: Header { id: 0, flags: 0 },
         name: name.wire(),
@@ -138,7 +140,8 @@ zones/z:6: MX record: the preference is `mail`; it must be a number from 0 to 65
 
 #[test]
 fn each_fault_gives_one_problem_that_names_it() {
-    let (long, many) = (format!("a TXT {}", "x".repeat(256)), format!("$GENERATE 1-300 a TXT ${}", "x".repeat(250)));
+    let long = format!("a TXT {}", "x".repeat(256));
+    let many = format!("$GENERATE 1-300 a TXT ${}", "x".repeat(250));
     for (body, expected) in [
         (
             "a CNAME b\na TXT x",

@@ -84,35 +84,39 @@ async fn converse(
     mut stream: impl AsyncReadExt + AsyncWriteExt + Unpin,
     mut queue: mpsc::Receiver<Errand>,
 ) -> io::Result<()> {
-    let (mut waiting, mut input, mut id) = (HashMap::new(), Vec::new(), 0u16);
-    let (mut deadline, mut is_owed) = (Instant::now() + IDLE, false);
+    let mut waiting = HashMap::new();
+    let mut input = Vec::new();
+    let mut id = 0u16;
+    let mut deadline = Instant::now() + IDLE;
+    let mut is_owed = false;
     loop {
         input.reserve(4096);
         tokio::select! {
-            errand = queue.recv() => {
-                let Some((query, sender)) = errand else { return Ok(()) };
-                if !std::mem::replace(&mut is_owed, true) {
-                    deadline = Instant::now() + PATIENCE;
-                }
-                id = id.wrapping_add(1);
-                waiting.insert(id, ([query[0], query[1]], sender));
-                let framed = [&(query.len() as u16).to_be_bytes(), &id.to_be_bytes(), &query[2..]].concat();
-                timeout(PATIENCE, async { stream.write_all(&framed).await.and(stream.flush().await) }).await??;
-            }
-            read = timeout_at(deadline, stream.read_buf(&mut input)) => {
-                if read?? == 0 {
-                    return Ok(());
-                }
-                while let Some(reply) = take_message(&mut input) {
-                    (deadline, is_owed) = (Instant::now() + IDLE, false);
-                    if let Some((number, rest)) = reply.split_first_chunk()
-                        && let Some((own, sender)) = waiting.remove(&u16::from_be_bytes(*number))
-                    {
-                        let _ = sender.send(Ok([&own, rest].concat()));
+                    errand = queue.recv() => {
+                        let Some((query, sender)) = errand else { return Ok(()) };
+                        if !std::mem::replace(&mut is_owed, true) {
+                            deadline = Instant::now() + PATIENCE;
+                        }
+                        id = id.wrapping_add(1);
+                        waiting.insert(id, ([query[0], query[1]], sender));
+                        let framed = [&(query.len() as u16).to_be_bytes(), &id.to_be_bytes(), &query[2..]].concat();
+                        timeout(PATIENCE, async { stream.write_all(&framed).await.and(stream.flush().await) }).await??;
+                    }
+                    read = timeout_at(deadline, stream.read_buf(&mut input)) => {
+                        if read?? == 0 {
+                            return Ok(());
+                        }
+                        while let Some(reply) = take_message(&mut input) {
+        deadline = Instant::now() + IDLE;
+        is_owed = false;
+                            if let Some((number, rest)) = reply.split_first_chunk()
+                                && let Some((own, sender)) = waiting.remove(&u16::from_be_bytes(*number))
+                            {
+                                let _ = sender.send(Ok([&own, rest].concat()));
+                            }
+                        }
                     }
                 }
-            }
-        }
     }
 }
 

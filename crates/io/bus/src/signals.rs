@@ -154,7 +154,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_batch_goes_when_it_is_full_or_its_interval_has_passed() {
-        let ((bus, mut inboxes), start) = (Bus::in_process(&[]), tokio::time::Instant::now());
+        let (bus, mut inboxes) = Bus::in_process(&[]);
+        let start = tokio::time::Instant::now();
         let (outbox, sending) = Outbox::new(bus, Batching { size: 3, every: Duration::from_secs(1) });
         tokio::spawn(sending);
         for _ in 0..5 {

@@ -72,7 +72,8 @@ impl Source for Blocks {
             });
             return Ok(false);
         };
-        let (block, lookups) = (Block::new(value, &self.ticks_a_second), list(get(value, 3)));
+        let block = Block::new(value, &self.ticks_a_second);
+        let lookups = list(get(value, 3));
         while let Some(lookup) = lookups.get(*done).filter(|_| !batch.is_full()) {
             if block.add(lookup, batch).is_none() {
                 batch.events.push(Event::Undecodable(block.time(0)));
@@ -162,11 +163,13 @@ impl<'a> Block<'a> {
                 .unwrap_or_default(),
         };
         let mut query = Message::new(self.time(time_offset.unwrap_or(0)), route);
-        (query.id, query.opcode) = (id.map(|id| id as u16), opcode.unwrap_or(0) as u8);
+        query.id = id.map(|id| id as u16);
+        query.opcode = opcode.unwrap_or(0) as u8;
         let bare = query;
         if query_name.is_some() {
             let name = self.bytes(NAME_RDATA, query_name).filter(|name| name::measure(name) == Some(name.len()))?;
-            (query.name, query.rtype) = (batch.add_name(name), self.rtype(classtype));
+            query.name = batch.add_name(name);
+            query.rtype = self.rtype(classtype);
         }
         let has = |bit: u8| sig_flags.unwrap_or(1) >> bit & 1 == 1;
         let [has_query, has_response, query_has_no_question, response_has_no_question] = [0, 1, 4, 5].map(has);

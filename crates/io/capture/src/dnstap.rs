@@ -56,7 +56,8 @@ impl Source for Frames {
                 }
                 continue;
             };
-            let (whole, is_control) = (start + frame.len(), start == 8);
+            let whole = start + frame.len();
+            let is_control = start == 8;
             if !is_control {
                 add(frame, batch);
             } else if frame.len() > 12 && !frame.windows(CONTENT_TYPE.len()).any(|part| part == CONTENT_TYPE) {

@@ -25,7 +25,8 @@ pub fn socket(path: &Path) -> Option<&str> {
 
 /// The files that `paths` name, with folders opened. A file that is named twice is read once.
 pub fn find(paths: &[PathBuf], notes: &mut Notes) -> Result<Vec<Input>, String> {
-    let (mut inputs, mut seen) = (Vec::new(), HashSet::new());
+    let mut inputs = Vec::new();
+    let mut seen = HashSet::new();
     let mut pending: Vec<(PathBuf, usize)> = paths.iter().rev().map(|path| (path.clone(), 0)).collect();
     while let Some((path, depth)) = pending.pop() {
         notes.input = path.display().to_string();

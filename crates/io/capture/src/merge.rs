@@ -43,7 +43,8 @@ impl Reader {
         }
         let mut reader = Self::empty(settings);
         let inputs = find(paths, &mut reader.notes)?;
-        let (several, mut size) = (inputs.len() > 1, Some(0));
+        let several = inputs.len() > 1;
+        let mut size = Some(0);
         for input in inputs {
             if reader.settings.skipped.contains(&input.path) {
                 continue;

@@ -62,7 +62,8 @@ impl<E> From<nom::Err<E>> for Stop {
 
 impl Capture {
     pub fn new(stream: Stream, settings: &Settings) -> Self {
-        let (decoder, interfaces) = (Decoder::new(settings), Vec::new());
+        let decoder = Decoder::new(settings);
+        let interfaces = Vec::new();
         Self {
             stream,
             parser: Parser {
@@ -148,8 +149,8 @@ impl Parser {
             Block::SectionHeader(_) => self.interfaces.clear(),
             Block::InterfaceDescription(_) if self.interfaces.len() == MAX_INTERFACES => return Err(Stop::Damaged),
             Block::InterfaceDescription(interface) => {
-                let (base, exponent) =
-                    (if interface.if_tsresol & 0x80 == 0 { 10u64 } else { 2 }, interface.if_tsresol & 0x7f);
+                let base = if interface.if_tsresol & 0x80 == 0 { 10u64 } else { 2 };
+                let exponent = interface.if_tsresol & 0x7f;
                 let ticks_a_second = base.checked_pow(exponent.into()).ok_or(Stop::Damaged)?;
                 let link = self.decoder.link(interface.linktype.0 as u16);
                 self.interfaces.push(Interface { link, ticks_a_second, offset_seconds: interface.if_tsoffset });

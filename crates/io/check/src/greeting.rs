@@ -33,7 +33,8 @@ pub async fn ftp(attempt: &mut Attempt<'_>) -> Verdict {
 
 /// RFC 2326, section 10.1.
 pub async fn rtsp(attempt: &mut Attempt<'_>, path: &str) -> Verdict {
-    let (mut stream, check) = (attempt.connect().await?, attempt.check);
+    let mut stream = attempt.connect().await?;
+    let check = attempt.check;
     let request = format!("OPTIONS rtsp://{}:{}{path} RTSP/1.0\r\nCSeq: 1\r\n\r\n", check.host(), check.port);
     stream.write_all(request.as_bytes()).await.map_err(blame)?;
     let status = line(&mut BufReader::new(stream.take(MAX_BYTES))).await?;

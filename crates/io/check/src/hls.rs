@@ -105,7 +105,8 @@ mod tests {
 
     #[test]
     fn a_playlist_may_stand_still_for_three_target_durations() {
-        let (mut memory, start) = (Memory::default(), Instant::now());
+        let mut memory = Memory::default();
+        let start = Instant::now();
         let mut passes = |media_sequence, seconds| {
             let playlist = MediaPlaylist { media_sequence, target_duration: 2, ..MediaPlaylist::default() };
             memory.advance(&playlist, "a.ts", start + Duration::from_secs(seconds)).is_ok()

@@ -22,7 +22,9 @@ pub type Reader<'a> = &'a mut (dyn FnMut(&[u8]) -> bool + Send);
 
 pub async fn check(attempt: &mut Attempt<'_>, page: &Http) -> Verdict {
     let Some(expected) = &page.expect else { return get(attempt, page, &page.path, None).await.map(|_| None) };
-    let (mut window, mut read, mut found) = (Vec::new(), 0, false);
+    let mut window = Vec::new();
+    let mut read = 0;
+    let mut found = false;
     let mut search = |data: &[u8]| {
         read += data.len();
         window.extend_from_slice(data);
@@ -60,7 +62,8 @@ pub async fn get(
     path: &str,
     reader: Option<Reader<'_>>,
 ) -> Result<u16, Outcome> {
-    let (stream, check) = (attempt.connect().await?, attempt.check);
+    let stream = attempt.connect().await?;
+    let check = attempt.check;
     let host = page.host.clone().unwrap_or_else(|| match (check.port, attempt.tls) {
         (443, Some(_)) | (80, None) => check.host(),
         (port, _) => format!("{}:{port}", check.host()),

@@ -53,7 +53,8 @@ impl Drop for Task {
 impl Monitor {
     /// Checks run on a thread of their own. `outbox` may start its sender there.
     pub fn start(outbox: impl FnOnce(&Thread) -> Outbox) -> io::Result<Self> {
-        let (thread, turns) = (Thread::start("checks")?, Arc::new(Semaphore::new(MAX_AT_ONCE)));
+        let thread = Thread::start("checks")?;
+        let turns = Arc::new(Semaphore::new(MAX_AT_ONCE));
         Ok(Self { outbox: outbox(&thread), thread, running: HashMap::new(), turns, started: 0 })
     }
 
@@ -97,7 +98,8 @@ async fn repeat(
     turns: Arc<Semaphore>,
     outbox: Outbox,
 ) {
-    let (mut next, mut memory) = (schedule.first, Memory::default());
+    let mut next = schedule.first;
+    let mut memory = Memory::default();
     loop {
         sleep_until(next).await;
         let turn = turns.acquire().await;
@@ -149,7 +151,8 @@ mod tests {
 
     #[test]
     fn checks_that_start_together_spread_over_their_interval() {
-        let (start, mut per_second) = (Instant::now(), [0; 10]);
+        let start = Instant::now();
+        let mut per_second = [0; 10];
         for ordinal in 0..1000 {
             let beat = Schedule::new(start, EVERY, ordinal).after(start + 3 * EVERY);
             per_second[(beat - start).as_secs() as usize % 10] += 1;

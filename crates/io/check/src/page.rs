@@ -50,11 +50,14 @@ struct Found {
 pub async fn load(request: PageRequest, sources: Vec<IpAddr>) -> Result<PageLoad, String> {
     let url = Url::parse(&request.url).map_err(|error| error.to_string())?;
     let tls = tokio::task::spawn_blocking(|| Connector::new(&plan::Tls::SystemRoots, b"http/1.1")).await;
-    let (host, tls) = (url.host_str().unwrap_or_default().into(), tls.map_err(|error| error.to_string())?);
+    let host = url.host_str().unwrap_or_default().into();
+    let tls = tls.map_err(|error| error.to_string())?;
     let visit = Arc::new(Visit { request, sources, host, tls, began: Instant::now() });
-    let (mut load, mut lanes) = (PageLoad::default(), Vec::from([(); CONNECTIONS].map(|()| Lane::default())));
+    let mut load = PageLoad::default();
+    let mut lanes = Vec::from([(); CONNECTIONS].map(|()| Lane::default()));
 
-    let (mut found, mut seen) = (Found { redirect: Some(url), parts: Vec::new() }, HashSet::new());
+    let mut found = Found { redirect: Some(url), parts: Vec::new() };
+    let mut seen = HashSet::new();
     while let Some(url) = found.redirect.take().filter(|_| load.parts.len() <= MAX_REDIRECTS) {
         let (part, next) = lanes[0].get(&visit, &url).await;
         load.parts.push(part);
@@ -66,7 +69,8 @@ pub async fn load(request: PageRequest, sources: Vec<IpAddr>) -> Result<PageLoad
         wave.retain(|url| seen.insert(url.clone()));
         let room = MAX_PARTS.saturating_sub(load.parts.len());
         load.left_out += wave.len().saturating_sub(room);
-        let (queue, mut running) = (Arc::new(Mutex::new(wave.drain(..).take(room).collect())), JoinSet::new());
+        let queue = Arc::new(Mutex::new(wave.drain(..).take(room).collect()));
+        let mut running = JoinSet::new();
         lanes.drain(..).for_each(|lane| _ = running.spawn(lane.work(visit.clone(), queue.clone())));
         for (lane, results) in running.join_all().await {
             lanes.push(lane);
@@ -86,7 +90,8 @@ fn milliseconds(time: Duration) -> f64 {
 
 impl Lane {
     async fn work(mut self, visit: Arc<Visit>, queue: Arc<Mutex<VecDeque<Url>>>) -> (Self, Vec<(PagePart, Found)>) {
-        let (mut results, next) = (Vec::new(), || queue.lock().unwrap_or_else(PoisonError::into_inner).pop_front());
+        let mut results = Vec::new();
+        let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).pop_front();
         while let Some(url) = next() {
             results.push(self.get(&visit, &url).await);
         }
@@ -118,7 +123,8 @@ impl Lane {
                 let addresses = visit.addresses(url).await.map_err(|error| input::cause(&error))?;
                 part.dns_ms = lap();
                 let (stream, address) = visit.connect(addresses).await.map_err(|error| input::cause(&error))?;
-                (part.connect_ms, part.address) = (lap(), Some(address));
+                part.connect_ms = lap();
+                part.address = Some(address);
                 let sender = web::open(stream, url, &visit.tls).await?;
                 part.tls_ms = if url.scheme() == "https" { lap() } else { 0.0 };
                 (sender, address)
@@ -128,14 +134,17 @@ impl Lane {
         let request = web::request(Method::GET, url).header(header::ACCEPT_ENCODING, "gzip").body(Default::default());
         let response = sender.send_request(request.map_err(|error| error.to_string())?).await;
         let (head, mut body) = response.map_err(|error| error.to_string())?.into_parts();
-        (part.first_byte_ms, part.status) = (lap(), Some(head.status.as_u16()));
+        part.first_byte_ms = lap();
+        part.status = Some(head.status.as_u16());
         part.cache_status = fields::text(&head.headers, "cache-status").map(|text| text.chars().take(200).collect());
 
-        let (media_type, mut document) = (fields::media_type(&head.headers), Vec::new());
+        let media_type = fields::media_type(&head.headers);
+        let mut document = Vec::new();
         let is_document = head.status.is_success() && links::is_document("", &media_type);
         while let Some(frame) = body.frame().await {
             let chunk = frame.map_err(|_| "the body broke off")?.into_data().unwrap_or_default();
-            (part.bytes, part.transfer_ms) = (part.bytes + chunk.len() as u64, part.transfer_ms + lap());
+            part.bytes = part.bytes + chunk.len() as u64;
+            part.transfer_ms = part.transfer_ms + lap();
             if part.bytes > MAX_PART_BYTES {
                 return Err(format!("it is larger than {} MiB", MAX_PART_BYTES >> 20));
             } else if is_document && document.len() < MAX_DOCUMENT_BYTES {
@@ -165,7 +174,8 @@ fn resolved(base: &Url, reference: &str) -> Option<Url> {
 
 impl Visit {
     async fn addresses(&self, url: &Url) -> io::Result<Vec<SocketAddr>> {
-        let (host, port) = (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80));
+        let host = url.host_str().unwrap_or_default();
+        let port = url.port_or_known_default().unwrap_or(80);
         let is_in = |domains: &Vec<String>| domains.iter().any(|domain| is_within(host.trim_end_matches('.'), domain));
         if !self.request.within.as_ref().is_none_or(is_in) {
             return Err(io::Error::other("not loaded, since its host is not one of yours"));

@@ -36,7 +36,8 @@ fn labels(mut rest: &str) -> Option<(Vec<(&str, String)>, &str)> {
             return Some((labels, after));
         }
         let (label, quoted) = rest.split_once('=')?;
-        let (mut characters, mut value) = (quoted.trim_start().strip_prefix('"')?.chars(), String::new());
+        let mut characters = quoted.trim_start().strip_prefix('"')?.chars();
+        let mut value = String::new();
         loop {
             match characters.next()? {
                 '"' => break,

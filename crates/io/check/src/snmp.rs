@@ -53,7 +53,8 @@ pub async fn check(attempt: &mut Attempt<'_>, agent: &Snmp, memory: &mut Memory)
         .into_iter()
         .map(|bound| bound.value)
         .collect();
-    (memory.client, memory.has_answered) = (Some(client), true);
+    memory.client = Some(client);
+    memory.has_answered = true;
     let uptime = if let Some(Value::TimeTicks(ticks)) = values.pop() { Some(ticks) } else { None };
     let missing = |at: usize| {
         values
@@ -121,10 +122,8 @@ async fn connect(attempt: &Attempt<'_>, security: &Security) -> Result<UdpClient
         Security::Community(community) => Auth::v2c(community.clone()),
         Security::User { name, auth: None, .. } => Auth::usm(name),
         Security::User { name, auth: Some((hash, password)), privacy } => {
-            let (user, hash) = (
-                UsmConfig::new(name.clone()),
-                hash.parse().map_err(|_| Outcome::Unknown(format!("{hash} is not supported")))?,
-            );
+            let user = UsmConfig::new(name.clone());
+            let hash = hash.parse().map_err(|_| Outcome::Unknown(format!("{hash} is not supported")))?;
             let user = match privacy {
                 Some(privacy) => user.auth_priv(hash, password, PrivProtocol::Aes128, privacy),
                 None => user.auth(hash, password),

@@ -63,7 +63,8 @@ impl Config {
         };
         fault.into_iter().for_each(|fault| problems.error(&table.place, fault));
         table.finish("[history]", problems);
-        let (database, trust) = (database.unwrap_or("waypost".into()), trust.unwrap_or(plan::Tls::SystemRoots));
+        let database = database.unwrap_or("waypost".into());
+        let trust = trust.unwrap_or(plan::Tls::SystemRoots);
         Self {
             retention,
             keep_lookups,

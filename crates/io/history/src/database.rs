@@ -61,7 +61,8 @@ impl Database {
         };
         let kept = self.idle.lock().pop();
         let mut connection = kept.map_or_else(connect, Ok)?;
-        let (result, mut idle) = (work(&mut connection), self.idle.lock());
+        let result = work(&mut connection);
+        let mut idle = self.idle.lock();
         if idle.len() < IDLE_CONNECTIONS {
             idle.push(connection);
         }

@@ -191,11 +191,15 @@ impl History {
     /// Outside a cluster, takes what waits to ClickHouse.
     pub fn deliver(&self, lane: Lane) -> anyhow::Result<()> {
         let Some((turns, outlet)) = self.delivering.as_ref().zip(self.outlet.as_ref()) else { return Ok(()) };
-        let (_turn, spool) = (turns[lane as usize].lock(), outlet.spool(lane));
+        let _turn = turns[lane as usize].lock();
+        let spool = outlet.spool(lane);
         loop {
-            let (mut parcels, mut last, mut bytes) = (Vec::new(), 0, 0);
+            let mut parcels = Vec::new();
+            let mut last = 0;
+            let mut bytes = 0;
             while let Some((number, record)) = spool.after(last).filter(|_| bytes < DELIVERY_BYTES) {
-                (last, bytes) = (number, bytes + record.len());
+                last = number;
+                bytes = bytes + record.len();
                 parcels.extend(Parcel::read(&record)?);
             }
             self.store()?.take(&parcels)?;

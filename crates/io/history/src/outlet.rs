@@ -135,7 +135,8 @@ impl Outlet {
         // Totals start afresh, since what was counted until now may be migrated from an embedded history.
         if self.wants_traffic() != is_wanted {
             let mut tally = self.tally.lock();
-            (*tally, _) = (Tally::new(), self.wants_traffic.swap(is_wanted, Relaxed));
+            *tally = Tally::new();
+            self.wants_traffic.swap(is_wanted, Relaxed);
         }
     }
 
@@ -146,7 +147,8 @@ impl Outlet {
         }
         let ended = tally.totals.iter_mut().zip(LEVELS).filter(|(_, (step, _))| batch.time / step != tally.time / step);
         ended.for_each(|(totals, _)| totals.clear());
-        (tally.time, tally.serial) = (batch.time, tally.serial + 1);
+        tally.time = batch.time;
+        tally.serial = tally.serial + 1;
         let add = |(key, sum): &(Key, i64)| {
             tally.totals.each_mut().map(|totals| {
                 let total = totals.entry(key.clone()).or_default();

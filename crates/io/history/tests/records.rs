@@ -25,8 +25,10 @@ fn today() -> Span {
 
 #[test]
 fn every_span_has_the_sums_of_a_plain_list() {
-    let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
-    let (records, mut plain) = (open(folder.path()), Vec::new());
+    let folder = tempfile::tempdir().unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
+    let records = open(folder.path());
+    let mut plain = Vec::new();
     let mut moment = || NOW - rng.i64(1..1 << 23) % (1 << rng.u32(8..24));
     for value in 1..300 {
         let time = moment();
@@ -38,7 +40,8 @@ fn every_span_has_the_sums_of_a_plain_list() {
     let sum =
         |from, to| plain.iter().filter(|(time, _)| (from..to).contains(time)).map(|(_, value)| value).sum::<i64>();
     for _ in 0..200 {
-        let [one, other] = [moment(), moment()];
+        let one = moment();
+        let other = moment();
         let span = Span::around(one.min(other), one.max(other), NOW);
         assert_eq!(total(&records, "a", span), sum(span.from, span.to), "{span:?}");
         let points = records.points("bytes", "a", span).unwrap();
@@ -52,7 +55,8 @@ fn every_span_has_the_sums_of_a_plain_list() {
 #[test]
 fn a_crash_at_any_point_neither_loses_nor_doubles() {
     let folder = tempfile::tempdir().unwrap();
-    let (spool, records) = (folder.path().join("history/spool"), open(folder.path()));
+    let spool = folder.path().join("history/spool");
+    let records = open(folder.path());
     records.add(&batch("a", NOW, 1)).unwrap();
     let before_writing = fs::read(&spool).unwrap();
     records.tend(NOW).unwrap();
@@ -102,7 +106,8 @@ fn a_newer_schema_or_spool_is_refused_untouched() {
     drop(open(folder.path()));
     let [database, spool] = ["history.sqlite", "spool"].map(|name| folder.path().join("history").join(name));
     let is_refused = |path: &Path| {
-        let (before, error) = (fs::read(path).unwrap(), Records::open(folder.path(), Duration::ZERO).err().unwrap());
+        let before = fs::read(path).unwrap();
+        let error = Records::open(folder.path(), Duration::ZERO).err().unwrap();
         format!("{error:#}").contains("use a newer release") && before == fs::read(path).unwrap()
     };
     fs::write(&spool, "{\"version\":2}\ntorn").unwrap();

@@ -17,7 +17,8 @@ pub struct Config {
 
 impl Config {
     pub fn read(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Self {
-        let (resolvers, file) = (table.list("resolvers"), table.take("key_secret_file"));
+        let resolvers = table.list("resolvers");
+        let file = table.take("key_secret_file");
         if let Some(extra) = resolvers.get(MAX_RESOLVERS) {
             problems.error(&extra.place, format!("`resolvers` may list {MAX_RESOLVERS}; remove some"));
         }

@@ -63,7 +63,9 @@ impl Door {
         (source, transport): (IpAddr, Transport),
         key: Option<&Name>,
     ) -> Response {
-        let (zone, sender, handles) = (Name::from_wire(query.name), Sender { source, key }, self.keeper.handles.load());
+        let zone = Name::from_wire(query.name);
+        let sender = Sender { source, key };
+        let handles = self.keeper.handles.load();
         let kept = plan.kept.get(&zone).zip(handles.get(&zone)).filter(|_| query.class == CLASS_IN);
         let (what, event, result) = match query.header.opcode() {
             0 => ("a transfer", Event::TransferRefused, self.transfer(kept, (query.rtype, bytes), sender, transport)),
@@ -114,7 +116,8 @@ impl Door {
             _ => Some(serial_in(request).ok_or(Refusal(Rcode::FormErr, "its IXFR has no SOA record".into()))?),
         };
         // In a cluster one serial stands for other signatures, and perhaps other addresses, at each node.
-        let (household, mut given) = (&self.keeper.household, handle.given.lock());
+        let household = &self.keeper.household;
+        let mut given = handle.given.lock();
         let has_our_copy = !household.bus.is_clustered() || given.get(&sender.source) == theirs.as_ref();
         let outgoing = Outgoing::new(request, &history, theirs, has_our_copy);
         if let Some(extent) = outgoing.extent {
@@ -146,11 +149,12 @@ impl Door {
         let (kept, handle) = allowed.ok_or_else(|| refused("that key is not in the zone's `update`"))?;
         let message = Message::parse(bytes).or(Err(Refusal(Rcode::FormErr, "it is malformed".into())))?;
         let busy = || Refusal(Rcode::ServFail, "too many updates are waiting, or the node is stopping".into());
-        let (turn, (done, outcome)) =
-            (self.updates.clone().try_acquire_owned().map_err(|_| busy())?, oneshot::channel());
+        let turn = self.updates.clone().try_acquire_owned().map_err(|_| busy())?;
+        let (done, outcome) = oneshot::channel();
         handle.commands.try_send(Command::Update((message.into(), key.clone(), done))).map_err(|_| busy())?;
 
-        let (household, subject) = (self.keeper.household.clone(), format!("zone `{}`", kept.zone.origin()));
+        let household = self.keeper.household.clone();
+        let subject = format!("zone `{}`", kept.zone.origin());
         let sender = sender.to_string();
         Ok(Response::Later(Box::pin(async move {
             let _turn = turn;

@@ -108,7 +108,8 @@ impl Folder {
     }
 
     pub fn missing_keys(&self) -> String {
-        let (keys, signed) = (self.keys.display(), self.signed.display());
+        let keys = self.keys.display();
+        let signed = self.signed.display();
         format!(
             "its keys in {keys} are missing; put them back from a backup. For new ones, have the parent drop its DS \
              record, wait for that record's TTL, remove {signed}, and restart"
@@ -132,7 +133,8 @@ impl Folder {
     pub fn write_copy(&self, records: &[Record]) -> Result<(), String> {
         let mut bytes = [MAGIC, &VERSION.to_be_bytes()].concat();
         for Record { owner, rtype, ttl, data } in records {
-            let (rtype, len) = (rtype.0.to_be_bytes(), (data.len() as u16).to_be_bytes());
+            let rtype = rtype.0.to_be_bytes();
+            let len = (data.len() as u16).to_be_bytes();
             [owner, &rtype[..], &ttl.to_be_bytes(), &len, data].iter().for_each(|part| bytes.extend(*part));
         }
         bytes.extend(*blake3::hash(&bytes).as_bytes());
@@ -166,7 +168,8 @@ impl ServedSerials {
 
 fn unpack(bytes: &[u8], zone: &Name) -> Option<Vec<Record>> {
     let (body, hash) = bytes.split_last_chunk::<32>()?;
-    let (mut rest, mut records) = (body.get(MAGIC.len() + 4..).filter(|_| blake3::hash(body) == *hash)?, Vec::new());
+    let mut rest = body.get(MAGIC.len() + 4..).filter(|_| blake3::hash(body) == *hash)?;
+    let mut records = Vec::new();
     while !rest.is_empty() {
         let owner = Name::from_wire(rest.split_off(..name::measure(rest)?)?);
         let [a, b, ttl @ .., c, d] = <[u8; 8]>::try_from(rest.split_off(..8)?).ok()?;

@@ -143,7 +143,8 @@ impl<T: Content> Ledger<T> {
     }
 
     fn document(&self, entry: &Entry<T>, household: &Household) -> Result<Document, String> {
-        let (key, value) = (self.key(), serde_json::to_value(entry).map_err(|why| why.to_string())?);
+        let key = self.key();
+        let value = serde_json::to_value(entry).map_err(|why| why.to_string())?;
         let value = if T::IS_SECRET { seal(&key, &value, household)? } else { value };
         Ok(Document { key, version: entry.number, value: value.into() })
     }

@@ -83,7 +83,8 @@ impl Keeper {
 
     /// Returns once each of the plan's zones has an edition, or is withheld. Zones that it lacks are let go.
     pub async fn follow(&self, plan: &Plan) {
-        let (old, keys) = (self.handles.load_full(), Arc::new(plan.tsig.clone()));
+        let old = self.handles.load_full();
+        let keys = Arc::new(plan.tsig.clone());
         let mut handles = HashMap::clone(&old);
         for (name, kept) in &plan.kept {
             let epoch = tenure::epoch_of(&plan.tenures, name);
@@ -99,7 +100,8 @@ impl Keeper {
         self.handles.store(handles.clone().into());
         let gone: Vec<_> = handles.extract_if(|name, _| !plan.kept.contains_key(name)).collect();
         let follow = |(name, handle): (&Name, &Arc<Handle>)| {
-            let (kept, keys) = (plan.kept[name].clone(), keys.clone());
+            let kept = plan.kept[name].clone();
+            let keys = keys.clone();
             handle.clone().tell(move |done| Command::Follow(kept, keys, done))
         };
         join_all(handles.iter().map(follow)).await;
@@ -137,7 +139,8 @@ impl Keeper {
 
     /// Returns once the cluster's news is served, with the key of each document that is not, and why.
     pub async fn take(&self, documents: Vec<Document>) -> Vec<(String, String)> {
-        let (handles, mut by_zone) = (self.handles.load_full(), HashMap::<Name, Vec<Document>>::new());
+        let handles = self.handles.load_full();
+        let mut by_zone = HashMap::<Name, Vec<Document>>::new();
         for document in documents {
             if let Some(zone) = ledger::zone_of(&document.key) {
                 by_zone.entry(zone).or_default().push(document);

@@ -71,7 +71,8 @@ impl Household {
     pub(crate) async fn notify(&self, secondary: SocketAddr, soa: &Record, key: Option<Arc<Key>>) {
         let is_alike =
             |own: &IpAddr| own.is_ipv4() == secondary.is_ipv4() && own.is_loopback() == secondary.ip().is_loopback();
-        let (source, mut fault) = (self.addresses.iter().map(SocketAddr::ip).find(is_alike), String::new());
+        let source = self.addresses.iter().map(SocketAddr::ip).find(is_alike);
+        let mut fault = String::new();
         for attempt in 0..NOTIFY_TRIES {
             let query =
                 ask::Query::new(&soa.owner, Rtype::SOA, None).with_flags(Header::NOTIFY | Header::AUTHORITATIVE);
@@ -105,10 +106,13 @@ fn answer(reply: &[u8], name: &Name, rtype: Rtype) -> Result<Option<Set>, String
     } else if !response.header.has(Header::RECURSION_AVAILABLE | Header::AUTHORITATIVE) {
         return Err("it does not recurse".into());
     }
-    let (sets, mut name, mut ttl) = (response.sets(Section::Answer), name.clone(), u32::MAX);
+    let sets = response.sets(Section::Answer);
+    let mut name = name.clone();
+    let mut ttl = u32::MAX;
     for _ in sets {
         if let Some(alias) = sets.iter().find(|set| set.rtype == Rtype::CNAME && set.owner == name) {
-            (name, ttl) = (Name::from_wire(&alias.data[0]), ttl.min(alias.ttl));
+            name = Name::from_wire(&alias.data[0]);
+            ttl = ttl.min(alias.ttl);
         }
     }
     let set = sets.iter().find(|set| set.rtype == rtype && set.owner == name);

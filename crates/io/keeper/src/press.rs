@@ -61,7 +61,8 @@ pub struct Printed {
 impl Printed {
     pub fn fault(&self) -> Result<(), String> {
         let Some(Record { owner, rtype, .. }) = self.left_out.first() else { return Ok(()) };
-        let (owner, count) = (Name::from_wire(owner), input::count(self.left_out.len(), "record"));
+        let owner = Name::from_wire(owner);
+        let count = input::count(self.left_out.len(), "record");
         Err(format!(
             "a service or a DNAME is in the way of {count} from updates, such as the {rtype} of `{owner}`; delete each"
         ))
@@ -135,7 +136,8 @@ impl Job {
     /// Tidy and unsigned, without what the services and the alias hide; and what it leaves out of the updates.
     fn content(&self) -> (Vec<Record>, Vec<Record>) {
         let mut content = self.changes.as_ref().map_or_else(|| self.base.to_vec(), |changes| changes.apply(&self.base));
-        let (apex, has_alias) = (self.kept.zone.origin().wire(), !self.alias.is_empty());
+        let apex = self.kept.zone.origin().wire();
+        let has_alias = !self.alias.is_empty();
         let services: HashMap<&[u8], &Overlay> = self.services().iter().map(|it| (it.name.wire(), it)).collect();
         let left_out = self.changes.as_ref().map(|changes| self.misfits(changes, &content)).unwrap_or_default();
         content.retain(|record| !records::named(&left_out, &record.owner).iter().any(|it| it.is_same(record)));

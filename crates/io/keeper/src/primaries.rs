@@ -43,7 +43,8 @@ impl Order {
     /// From the first that has a later serial. Nothing if none has, and some has ours.
     pub async fn fetch(&self) -> Result<Option<Fetched>, String> {
         let own = self.soa().map(|soa| Timers::of(&soa.data).serial);
-        let (mut is_current, mut faults) = (false, Vec::new());
+        let mut is_current = false;
+        let mut faults = Vec::new();
         let primaries = &self.kept.upkeep.primaries;
         for &from in primaries.iter().cycle().skip(self.passed_over % primaries.len().max(1)).take(primaries.len()) {
             // An IXFR request is a question about the serial too. Some primaries refuse it, or have steps that do not fit.
@@ -69,7 +70,8 @@ impl Order {
     }
 
     async fn ask(&self, primary: SocketAddr, for_steps: bool) -> Result<Received, Failure> {
-        let (zone, mut session) = (self.kept.zone.origin(), self.key.clone().map(Session::new));
+        let zone = self.kept.zone.origin();
+        let mut session = self.key.clone().map(Session::new);
         let query =
             ask::Query::new(zone.wire(), if for_steps { Rtype::IXFR } else { Rtype::AXFR }, None).amended(|bytes| {
                 if let Some(soa) = self.soa().filter(|_| for_steps) {
@@ -86,8 +88,8 @@ impl Order {
                     return Err("its reply is to another question".into());
                 }
                 // A refusal is often unsigned, and its code says more than that.
-                let (verified, taken) =
-                    (session.as_mut().map_or(Ok(()), |it| it.verify(&message, now())), incoming.take(&message));
+                let verified = session.as_mut().map_or(Ok(()), |it| it.verify(&message, now()));
+                let taken = incoming.take(&message);
                 match (verified, taken) {
                     (Err(one), Err(other)) => return Err(format!("{other}, and {one}")),
                     (verified, taken) => verified.and(taken)?,

@@ -59,7 +59,8 @@ impl Keeper {
     }
 
     pub fn statuses(&self, plan: &Plan) -> Vec<ZoneStatus> {
-        let (handles, now) = (self.handles.load(), now());
+        let handles = self.handles.load();
+        let now = now();
         let status = |zone: &Zone| {
             let own = handles.get(zone.origin()).map(|handle| handle.status.lock().clone()).unwrap_or_default();
             let served = zone.with_latest(|zone| (zone.serial(), zone.records(), zone.signed_span()));

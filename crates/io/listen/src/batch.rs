@@ -83,12 +83,14 @@ impl Exchange {
         unsafe {
             ((*batch).used, (*batch).wildcard) = (SLOTS, wildcard);
             for slot in 0..SLOTS {
-                let (envelope, buffers) = (&raw mut (*batch).envelopes[slot], &raw mut (*batch).buffers[slot]);
+                let envelope = &raw mut (*batch).envelopes[slot];
+                let buffers = &raw mut (*batch).buffers[slot];
                 (*envelope).query = iovec { iov_base: (&raw mut (*buffers).query).cast(), iov_len: MAX_QUERY_LEN };
                 (*envelope).reply.iov_base = (&raw mut (*buffers).reply).cast();
                 let header = &mut (*batch).incoming[slot].msg_hdr;
                 header.msg_name = (&raw mut (*envelope).peer).cast();
-                (header.msg_iov, header.msg_iovlen) = (&raw mut (*envelope).query, 1);
+                header.msg_iov = &raw mut (*envelope).query;
+                header.msg_iovlen = 1;
                 if wildcard {
                     header.msg_control = (&raw mut (*envelope).control).cast();
                 }
@@ -104,7 +106,8 @@ impl Exchange {
         socket: &UdpSocket,
         mut respond: impl FnMut(&[u8], (IpAddr, u16), &mut [u8], &dyn Fn() -> WayBack) -> Option<usize>,
     ) -> io::Result<u64> {
-        let (batch, socket) = (self.0, socket.as_raw_fd());
+        let batch = self.0;
+        let socket = socket.as_raw_fd();
         // SAFETY: each header points to buffers of the lengths that it states, all inside the batch, which is ours
         // alone. The kernel reports no more than it was given room for. References to buffers end before a call.
         unsafe {
@@ -118,9 +121,11 @@ impl Exchange {
             let received = libc::syscall(libc::SYS_recvmmsg, socket, incoming, SLOTS, libc::MSG_WAITFORONE, 0usize);
             (*batch).used = usize::try_from(received).map_err(|_| io::Error::last_os_error())?;
 
-            let (mut replies, mut unsent) = (0, 0);
+            let mut replies = 0;
+            let mut unsent = 0;
             for slot in 0..(*batch).used {
-                let (mut message, envelope) = ((*batch).incoming[slot], &raw mut (*batch).envelopes[slot]);
+                let mut message = (*batch).incoming[slot];
+                let envelope = &raw mut (*batch).envelopes[slot];
                 let Buffers { query, reply } = &mut (*batch).buffers[slot];
                 let lens = (message.msg_hdr.msg_namelen, message.msg_hdr.msg_controllen as _);
                 let way_back = || WayBack { peer: (*envelope).peer, control: (*envelope).control, lens };
@@ -168,9 +173,12 @@ impl WayBack {
         // kernel gave for them, and nothing is written through them.
         unsafe {
             let mut header: libc::msghdr = std::mem::zeroed();
-            (header.msg_name, header.msg_namelen) = ((&raw mut self.peer).cast(), self.lens.0);
-            (header.msg_control, header.msg_controllen) = ((&raw mut self.control).cast(), self.lens.1 as _);
-            (header.msg_iov, header.msg_iovlen) = (&raw mut part, 1);
+            header.msg_name = (&raw mut self.peer).cast();
+            header.msg_namelen = self.lens.0;
+            header.msg_control = (&raw mut self.control).cast();
+            header.msg_controllen = self.lens.1 as _;
+            header.msg_iov = &raw mut part;
+            header.msg_iovlen = 1;
             libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_DONTWAIT) >= 0
         }
     }

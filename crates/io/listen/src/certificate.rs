@@ -92,7 +92,8 @@ fn marks(paths: &[PathBuf; 2]) -> Marks {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, String> {
-    let (mut bytes, cannot) = (Vec::new(), |why: String| format!("cannot read {}: {why}", quote_path(path)));
+    let mut bytes = Vec::new();
+    let cannot = |why: String| format!("cannot read {}: {why}", quote_path(path));
     if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
         return Err(cannot("it is not a regular file".into()));
     }
@@ -106,7 +107,8 @@ impl Pair {
     /// Reads `{ chain = "FILE", key = "FILE" }`.
     pub fn read(value: Value, problems: &mut Problems) -> Option<Self> {
         let mut table = value.into_table(problems)?;
-        let (place, [chain, key]) = (table.place.clone(), ["chain", "key"].map(|key| table.take(key)));
+        let place = table.place.clone();
+        let [chain, key] = ["chain", "key"].map(|key| table.take(key));
         table.finish("a certificate", problems);
         let Some(chain) = chain else {
             let example = "{ chain = \"fullchain.pem\", key = \"privkey.pem\" }";
@@ -134,7 +136,8 @@ impl Pair {
     }
 
     fn load(paths: [PathBuf; 2]) -> Result<Self, String> {
-        let (marks, [chain, key]) = (marks(&paths), &paths);
+        let marks = marks(&paths);
+        let [chain, key] = &paths;
         let certificate = Certificate::parse(&read(chain)?, &read(key)?);
         let certificate =
             certificate.map_err(|why| format!("in {} and {}, {why}", quote_path(chain), quote_path(key)))?;
@@ -154,7 +157,8 @@ impl Pair {
             }
             Err(why) => {
                 tracing::warn!("{}; the old certificate stays in use", input::printable(&why));
-                (self.fault, self.marks) = (Some(why), marks);
+                self.fault = Some(why);
+                self.marks = marks;
             }
         }
         true

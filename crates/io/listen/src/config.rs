@@ -48,7 +48,8 @@ impl Config {
     pub fn bind(&self) -> Result<Sockets, BindError> {
         let mut sockets = Sockets::bind(&self.listen, self.threads)?;
         sockets.add_encrypted(&self.encrypted)?;
-        (sockets.certificate, sockets.balancers) = (self.certificate.clone(), Balancers::new(&self.balancers));
+        sockets.certificate = self.certificate.clone();
+        sockets.balancers = Balancers::new(&self.balancers);
         Ok(sockets)
     }
 

@@ -67,10 +67,13 @@ impl<R: Responder> Server<R> {
     ) -> io::Result<()> {
         let idle = self.activity.connections.limits.idle;
         let deadline = Rc::new(Cell::new(Instant::now() + idle));
-        let (server, extended, allowance) =
-            (self.clone(), deadline.clone(), Arc::new(Semaphore::new(MAX_UNSENT_BYTES)));
+        let server = self.clone();
+        let extended = deadline.clone();
+        let allowance = Arc::new(Semaphore::new(MAX_UNSENT_BYTES));
         let service = hyper::service::service_fn(move |request| {
-            let (server, connection, deadline) = (server.clone(), connection.clone(), extended.clone());
+            let server = server.clone();
+            let connection = connection.clone();
+            let deadline = extended.clone();
             let allowance = allowance.clone();
             async move {
                 let reply = async {
@@ -96,7 +99,8 @@ impl<R: Responder> Server<R> {
                 Ok::<_, Infallible>(response)
             }
         });
-        let (is_second, io) = (stream.get_ref().1.alpn_protocol() == Some(b"h2"), TokioIo::new(stream));
+        let is_second = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+        let io = TokioIo::new(stream);
         if is_second {
             let mut builder = http2::Builder::new(OnThisThread);
             builder.max_concurrent_streams(MAX_DEFERRED as u32).max_header_list_size(MAX_HEAD_BYTES as u32);

@@ -169,7 +169,8 @@ impl Sockets {
         }
         let entrances = tcp::Entrance::all(self.tcp, self.certificate).map_err(io::Error::other)?;
         for responder in responders.take(self.threads) {
-            let (activity, stop) = (listeners.activity.clone(), listeners.stop.subscribe());
+            let activity = listeners.activity.clone();
+            let stop = listeners.stop.subscribe();
             let worker = tcp::Worker::new((&entrances, self.balancers.clone()), responder, activity, stop)?;
             listeners.threads.push((Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?, false));
         }

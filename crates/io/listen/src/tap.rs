@@ -55,7 +55,8 @@ impl Tap {
     }
 
     pub(crate) fn feeds(&mut self, workers: usize) -> Vec<Feed> {
-        let (is_whole, bytes) = (self.is_whole, RING_BYTES[usize::from(self.is_whole)]);
+        let is_whole = self.is_whole;
+        let bytes = RING_BYTES[usize::from(self.is_whole)];
         let (producers, rings): (Vec<_>, Vec<_>) = (0..workers).map(|_| RingBuffer::new(bytes)).unzip();
         self.rings.extend(rings);
         producers.into_iter().map(|ring| Feed { is_whole, ring, dropped: self.dropped.clone() }).collect()
@@ -106,7 +107,8 @@ fn nanoseconds() -> u64 {
 impl Feed {
     #[inline]
     fn copy(&mut self, client: Client, (query, asked): (&[u8], u64), reply: &[u8]) {
-        let (mut head, mut head_len) = ([client.protocol as u8; HEAD_BYTES + TIMES_BYTES], HEAD_BYTES);
+        let mut head = [client.protocol as u8; HEAD_BYTES + TIMES_BYTES];
+        let mut head_len = HEAD_BYTES;
         let (query, reply) =
             if self.is_whole { (query, reply) } else { (&[][..], &reply[..reply.len().min(wire::MAX_UDP_LEN)]) };
         head[..16].copy_from_slice(&match client.address {
@@ -156,7 +158,8 @@ impl<R> Tapped<R> {
         let mut one_of_each = move || taps.iter_mut().filter_map(Vec::pop).collect::<Vec<_>>();
         let shared = Arc::new(Mutex::new(one_of_each()));
         responders.into_iter().map(move |responder| {
-            let (own, arrival) = (one_of_each(), (0, Protocol::Udp));
+            let own = one_of_each();
+            let arrival = (0, Protocol::Udp);
             let is_timed = own.iter().any(|feed| feed.is_whole);
             Self { responder, own, shared: shared.clone(), is_timed, arrival, deferred: None }
         })
@@ -175,7 +178,8 @@ impl<R: Responder> Responder for Tapped<R> {
         match len.is_none().then(|| self.responder.deferred()).flatten() {
             None => self.own.iter_mut().for_each(|feed| feed.copy(client, (query, asked), &out[..len.unwrap_or(0)])),
             Some(reply) => {
-                let (shared, query) = (self.shared.clone(), if self.is_timed { query.into() } else { Vec::new() });
+                let shared = self.shared.clone();
+                let query = if self.is_timed { query.into() } else { Vec::new() };
                 self.deferred = Some(Box::pin(async move {
                     let reply = reply.await;
                     let mut feeds = shared.lock().unwrap_or_else(PoisonError::into_inner);
@@ -215,7 +219,8 @@ mod tests {
 
     #[test]
     fn every_reply_arrives_whole_or_is_counted_as_dropped() {
-        let (mut tap, mut arrived) = (Tap::whole(), 0);
+        let mut tap = Tap::whole();
+        let mut arrived = 0;
         let client = Client { address: [10, 0, 0, 1].into(), port: 4000, protocol: Protocol::Tls };
         let mut feeds = tap.feeds(1);
         for _ in 0..3 {

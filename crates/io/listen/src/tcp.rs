@@ -101,7 +101,8 @@ impl<R: Responder> Worker<R> {
     }
 
     pub fn run(self) {
-        let (tasks, server) = (LocalSet::new(), Rc::new(self.server));
+        let tasks = LocalSet::new();
+        let server = Rc::new(self.server);
         for listener in self.listeners {
             tasks.spawn_local(server.clone().accept(listener));
         }
@@ -142,8 +143,8 @@ impl<R: Responder> Server<R> {
 
     /// What comes before the first query has the time of one query in all.
     async fn connection(self: Rc<Self>, mut stream: TcpStream, mut client: Client, tls: Option<TlsAcceptor>) {
-        let (deadline, is_direct) =
-            (Instant::now() + self.activity.connections.limits.idle, !self.balancers.has(client.address));
+        let deadline = Instant::now() + self.activity.connections.limits.idle;
+        let is_direct = !self.balancers.has(client.address);
         if !is_direct {
             let header = self.unless_stopped(deadline, self.balancers.client_of(&mut stream, client.address));
             let Some(Ok(address)) = self.holding(client.address, |_| header).await else { return };
@@ -200,8 +201,12 @@ impl<R: Responder> Server<R> {
         round_trip: impl Fn(&S) -> Option<Duration>,
     ) -> io::Result<()> {
         let idle = self.activity.connections.limits.idle;
-        let (mut input, mut output, mut deadline) = (Vec::new(), Vec::new(), Instant::now() + idle);
-        let (mut has_replied, mut is_reading, mut deferred) = (false, true, JoinSet::new());
+        let mut input = Vec::new();
+        let mut output = Vec::new();
+        let mut deadline = Instant::now() + idle;
+        let mut has_replied = false;
+        let mut is_reading = true;
+        let mut deferred = JoinSet::new();
         let mut transfer: Option<Stream> = None;
         loop {
             match transfer.as_mut().and_then(Iterator::next) {
@@ -250,7 +255,8 @@ impl<R: Responder> Server<R> {
         deferred: &mut JoinSet<Vec<u8>>,
     ) -> Option<Stream> {
         let (responder, reply) = &mut *self.responder.borrow_mut();
-        let (mut rest, mut stream) = (&input[..], None);
+        let mut rest = &input[..];
+        let mut stream = None;
         while stream.is_none()
             && deferred.len() < MAX_DEFERRED
             && output.len() < WRITE_AT_BYTES

@@ -14,7 +14,8 @@ pub struct Thread {
 impl Thread {
     pub fn start(name: &str) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel());
+        let handle = runtime.handle().clone();
+        let (stop, stopped) = oneshot::channel();
         std::thread::Builder::new().name(name.into()).spawn(move || {
             let _ = runtime.block_on(stopped);
             runtime.shutdown_background();

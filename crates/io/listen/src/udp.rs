@@ -39,7 +39,8 @@ impl<R: Responder> Worker<R> {
 
     pub fn run(mut self) {
         while !self.activity.stopping.load(Relaxed) {
-            let (socket, activity) = (&self.socket, &self.activity);
+            let socket = &self.socket;
+            let activity = &self.activity;
             match self.exchange.turn(socket, |query, (source, port), out, way_back| {
                 let (query, address) = self.balancers.open(query, source)?;
                 let client =
@@ -48,7 +49,9 @@ impl<R: Responder> Worker<R> {
                 if let Some(reply) = len.is_none().then(|| self.responder.deferred()).flatten()
                     && let Some(runtime) = later::runtime(&self.responder)
                 {
-                    let (way_back, socket, activity) = (way_back(), socket.clone(), activity.clone());
+                    let way_back = way_back();
+                    let socket = socket.clone();
+                    let activity = activity.clone();
                     runtime.spawn(async move {
                         let reply = reply.await;
                         if !reply.is_empty() && !way_back.send(&socket, &reply) {

@@ -55,7 +55,8 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Unreadable> {
 #[test]
 fn a_message_comes_back_whole_and_a_newer_or_cut_one_is_told_apart() {
     for length in [0, 5000] {
-        let (text, mut rng) = ("é".repeat(length), fastrand::Rng::with_seed(1));
+        let text = "é".repeat(length);
+        let mut rng = fastrand::Rng::with_seed(1);
         let mut bytes = encode(&text);
         assert_eq!(decode(&bytes), Ok(text));
         assert!(matches!(decode::<String>(&bytes[..rng.usize(..bytes.len())]), Err(Unreadable::Damaged(_))));

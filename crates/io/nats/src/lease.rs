@@ -33,10 +33,11 @@ pub struct Lease {
 impl Lease {
     /// `name` is one word.
     pub fn seek(link: &Link, name: &'static str) -> Self {
-        let (log, latest) =
-            (Log::new(link, name, Keeping::Latest), Arc::new(Mutex::new((Turn::Theirs, Instant::now()))));
+        let log = Log::new(link, name, Keeping::Latest);
+        let latest = Arc::new(Mutex::new((Turn::Theirs, Instant::now())));
         let abstains_until = Arc::new(Mutex::new(Instant::now()));
-        let (told, until) = (latest.clone(), abstains_until.clone());
+        let told = latest.clone();
+        let until = abstains_until.clone();
         let last_failure = Arc::new(Mutex::new("JetStream is slow to reply".to_owned()));
         let failure = last_failure.clone();
         let task = link.runtime().spawn(async move {
@@ -109,7 +110,8 @@ impl Link {
 
     /// Takes one piece of work, unless another node has taken it within `lasting`.
     pub async fn claim(&self, work: &str, lasting: Duration) -> Result<bool, String> {
-        let (log, key) = (self.claims(), blake3::hash(work.as_bytes()).to_hex());
+        let log = self.claims();
+        let key = blake3::hash(work.as_bytes()).to_hex();
         let now = UNIX_EPOCH.elapsed().unwrap_or_default();
         match log.last(&key).await? {
             Some(last) if !is_own(&log, &last.bytes) && now < Duration::from_nanos(last.position.time) + lasting => {

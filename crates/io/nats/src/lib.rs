@@ -105,7 +105,8 @@ impl Link {
             refusals: Default::default(),
             refused_subscription: Mutex::default(),
         });
-        let (hearer, mut connections) = (health.clone(), health.connections.subscribe());
+        let hearer = health.clone();
+        let mut connections = health.connections.subscribe();
         let inbox = subject("inbox", config.user().unwrap_or(node));
         let options = config.options()?.name(node).custom_inbox_prefix(&inbox).event_callback(move |event| {
             hearer.hear(event);

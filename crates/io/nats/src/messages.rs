@@ -34,7 +34,9 @@ impl Unfinished {
     fn add(&mut self, piece: &[u8]) -> Option<Vec<u8>> {
         let (head, rest) = piece.split_first_chunk::<HEAD_BYTES>()?;
         let head = u128::from_be_bytes(*head);
-        let (id, position, count) = ((head >> 64) as u64, (head >> 32) as u32, head as u32);
+        let id = (head >> 64) as u64;
+        let position = (head >> 32) as u32;
+        let count = head as u32;
         let earlier = self.0.iter().position(|(own, next, _)| (*own, *next) == (id, position));
         let mut bytes = if position == 0 { Vec::new() } else { self.0.remove(earlier?)?.2 };
         bytes.extend_from_slice(rest);
@@ -57,8 +59,10 @@ pub(crate) struct Replies {
 
 impl Replies {
     pub async fn start(client: &Client, runtime: &Handle) -> anyhow::Result<Self> {
-        let (inbox, waiting) = (client.new_inbox(), Waiting::default());
-        let (mut replies, askers) = (client.subscribe(format!("{inbox}.*")).await?, waiting.clone());
+        let inbox = client.new_inbox();
+        let waiting = Waiting::default();
+        let mut replies = client.subscribe(format!("{inbox}.*")).await?;
+        let askers = waiting.clone();
         runtime.spawn(async move {
             let mut unfinished = Unfinished::default();
             while let Some(Message { subject, payload, status, .. }) = replies.next().await {
@@ -143,10 +147,12 @@ impl Link {
         request: &[u8],
         patience: Duration,
     ) -> Result<Result<T, String>, String> {
-        let (Replies { inbox, waiting }, (asker, reply)) = (&self.0.replies, oneshot::channel());
+        let Replies { inbox, waiting } = &self.0.replies;
+        let (asker, reply) = oneshot::channel();
         let pending = Pending(waiting, format!("{inbox}.{:x}", fastrand::u64(..)));
         waiting.lock().insert(pending.1.clone(), asker);
-        let (mut refusals, quoted) = (self.0.health.refusals.subscribe(), format!("\"{subject}\""));
+        let mut refusals = self.0.health.refusals.subscribe();
+        let quoted = format!("\"{subject}\"");
         self.send(subject.into(), Some(&pending.1), request).await?;
         let refused = async {
             while refusals.changed().await.is_ok()
@@ -196,9 +202,10 @@ impl Link {
 
 #[test]
 fn pieces_of_two_messages_are_joined_apart_and_a_hole_gives_nothing() {
-    let (mut unfinished, piece) = (Unfinished::default(), |id: u8, position: u8, text: &str| {
+    let mut unfinished = Unfinished::default();
+    let piece = |id: u8, position: u8, text: &str| {
         [&[0, 0, 0, 0, 0, 0, 0, id, 0, 0, 0, position, 0, 0, 0, 3], text.as_bytes()].concat()
-    });
+    };
     let pieces = [(1, 0, "a"), (2, 0, "x"), (1, 1, "b"), (2, 2, "z"), (1, 2, "c"), (3, 1, "?")];
     let joined: Vec<_> = pieces.iter().filter_map(|(id, at, text)| unfinished.add(&piece(*id, *at, text))).collect();
     assert_eq!(joined, [b"abc"]);

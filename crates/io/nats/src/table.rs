@@ -72,7 +72,8 @@ impl Table {
     pub fn open(link: &Link, name: &'static str, folder: &Path) -> anyhow::Result<Self> {
         let path = folder.join(name).with_extension("json");
         let copy: Copy = stored::read(&path, VERSION, "have it fetched again")?.unwrap_or_default();
-        let (log, (saved, theirs)) = (Log::new(link, name, Keeping::Latest), Default::default());
+        let log = Log::new(link, name, Keeping::Latest);
+        let (saved, theirs) = Default::default();
         Ok(Self { log, path, copy: copy.into(), saved, theirs })
     }
 
@@ -177,7 +178,8 @@ impl Table {
     pub async fn save(&self) -> Result<(), String> {
         let mut saved = self.saved.lock().await;
         if *saved != self.changes() {
-            let (path, copy) = (self.path.clone(), self.copy.lock().clone());
+            let path = self.path.clone();
+            let copy = self.copy.lock().clone();
             let written = spawn_blocking(move || stored::write(&path, VERSION, &copy).map(|()| copy.changes));
             *saved = written.await.map_err(|why| why.to_string())??;
         }

@@ -29,7 +29,8 @@ impl Responder {
         (source, transport): (IpAddr, Transport),
         out: &mut [u8],
     ) -> Outcome {
-        let (snapshot, limit) = (self.current.load_full(), query.reply_limit(transport));
+        let snapshot = self.current.load_full();
+        let limit = query.reply_limit(transport);
         let plan = &snapshot.generation.plan;
         let accepted = query.has_tsig.then(|| Session::accept(message, &plan.tsig, keeper::now())).transpose();
         // A signature does not prove the source, but only those who share a secret can make one.
@@ -43,7 +44,8 @@ impl Responder {
             Ok(session) => session,
             Err(rejection) => {
                 self.door.iter().for_each(|door| door.note_bad_signature(source, rejection.cause));
-                let (rcode, mut reply) = (rejection.rcode, bare(query, rejection.rcode, 0));
+                let rcode = rejection.rcode;
+                let mut reply = bare(query, rejection.rcode, 0);
                 rejection.finish(&mut reply);
                 return copy(&reply, rcode, out);
             }
@@ -129,6 +131,7 @@ fn bare(query: &Query<'_>, rcode: Rcode, flags: u16) -> Vec<u8> {
 fn copy(reply: &[u8], rcode: Rcode, out: &mut [u8]) -> Outcome {
     let Some(room) = out.get_mut(..reply.len()) else { return Outcome::Dropped };
     room.copy_from_slice(reply);
-    let (truncated, fault) = (ask::is_truncated(reply), None);
+    let truncated = ask::is_truncated(reply);
+    let fault = None;
     Outcome::Replied { len: reply.len(), rcode, fault, truncated, client_subnet: false, slipped: false }
 }

@@ -26,8 +26,9 @@ impl State {
         let subnet = Some(ClientSubnet { address: Some(client), source_len: if client.is_ipv4() { 32 } else { 128 } });
         let nobody = Client { source: [0; 4].into(), subnet };
         let is_public = self.live.plan.terrain.address_of(nobody) == client;
-        let (mut chooser, mut out, mut met) =
-            (Chooser::new(fastrand::u64(..)), vec![0; MAX_TCP_LEN], Vec::<Explanation>::new());
+        let mut chooser = Chooser::new(fastrand::u64(..));
+        let mut out = vec![0; MAX_TCP_LEN];
+        let mut met = Vec::<Explanation>::new();
         let mut next = Some(name.clone());
         for _ in 0..MAX_ZONES {
             let Some(name) = next.take() else { break };

@@ -53,12 +53,14 @@ impl Forwarder {
         let mut frame = vec![0; 512];
         let len = Reply::new(query, nsid, &mut frame).with_cookie(cookie).finish(Rcode::ServFail, 0);
         frame.truncate(len);
-        let (end, limit) = (HEADER_LEN + query.name.len() + 4, query.reply_limit(transport));
+        let end = HEADER_LEN + query.name.len() + 4;
+        let limit = query.reply_limit(transport);
         let edns = query
             .edns
             .map(|edns| ((limit.min(wire::MAX_UDP_LEN) + OPT_LEN - (len - end)).max(512) as u16, edns.dnssec_ok));
-        let (asked, this, generation) =
-            (ask::Query::new(query.name, query.rtype, edns), self.clone(), generation.clone());
+        let asked = ask::Query::new(query.name, query.rtype, edns);
+        let this = self.clone();
+        let generation = generation.clone();
         Some(Box::pin(async move {
             let plan = &generation.plan;
             let reply = consult(&plan.forwards[zone], &asked, transport).await;
@@ -79,7 +81,10 @@ impl Forwarder {
         own: &[u8],
         cookie: Option<flood::Cookie>,
     ) -> Option<Deferred> {
-        let (turn, bus, this, own) = (self.turn()?, self.bus.get()?.clone(), self.clone(), own.to_vec());
+        let turn = self.turn()?;
+        let bus = self.bus.get()?.clone();
+        let this = self.clone();
+        let own = own.to_vec();
         let request = Request::Cluster(ClusterRequest::Forward(shard.into(), query));
         Some(Box::pin(async move {
             let reply = match timeout(PATIENCE, bus.request(request)).await {
@@ -139,7 +144,8 @@ async fn consult(forward: &Forward, query: &ask::Query, transport: Transport) ->
 
 /// A server that lacks the zone refers upwards, or answers from its cache.
 fn refers_below(reply: &[u8], zone: &[u8]) -> Result<bool, Broken> {
-    let (mut message, mut owner) = (Observed::new(reply)?, Vec::new());
+    let mut message = Observed::new(reply)?;
+    let mut owner = Vec::new();
     message.question(&mut Vec::new())?;
     let first = message.record(true)?;
     message.name_at(first.owner_at, &mut owner)?;
@@ -168,8 +174,10 @@ fn splice(
         Ok(holding(&name).filter(|holding| is_host || *holding != Holding::Service))
     };
     let is_ours = |holding| matches!(holding, Some(Holding::Service | Holding::Delegated));
-    let (mut rcode, mut flags, mut counts, mut cut) =
-        (reply[3] & 0xf, reply[2] & (AUTHORITATIVE | TRUNCATED), [0u16; 3], end);
+    let mut rcode = reply[3] & 0xf;
+    let mut flags = reply[2] & (AUTHORITATIVE | TRUNCATED);
+    let mut counts = [0u16; 3];
+    let mut cut = end;
     let [_, given @ ..] = message.counts;
     let sections = (0..3)
         .flat_map(|section| std::iter::repeat_n(section, given[section].into()))
@@ -182,7 +190,8 @@ fn splice(
             rcode = if section == 0 { 0 } else { rcode };
             break;
         }
-        (counts[section], cut) = (counts[section] + 1, message.position());
+        counts[section] = counts[section] + 1;
+        cut = message.position();
         if section == 0 && record.rtype == Rtype::CNAME && is_ours(holding_at(&message, record.data_at)?) {
             rcode = 0;
             break;
@@ -196,7 +205,9 @@ fn splice(
         rcode = 0;
     }
     if cut + frame.len() - end > limit {
-        (flags, counts, cut) = (flags | TRUNCATED, [0; 3], end);
+        flags = flags | TRUNCATED;
+        counts = [0; 3];
+        cut = end;
     }
     counts[2] += u16::from(frame.len() > end);
     let mut whole = [&frame[..end], reply.get(end..cut).ok_or(Broken::Short)?, &frame[end..]].concat();
@@ -207,9 +218,11 @@ fn splice(
 
 /// For each forwarding zone that has services: its number, and whether it is signed, if its servers say.
 pub async fn signed_zones(plan: &Plan) -> Vec<(usize, Option<bool>)> {
-    let (mut questions, turns) = (tokio::task::JoinSet::new(), Arc::new(Semaphore::new(MAX_AT_ONCE / 4)));
+    let mut questions = tokio::task::JoinSet::new();
+    let turns = Arc::new(Semaphore::new(MAX_AT_ONCE / 4));
     for (at, forward) in plan.forwards.iter().enumerate().filter(|(_, forward)| forward.has_services) {
-        let (forward, turns) = (forward.clone(), turns.clone());
+        let forward = forward.clone();
+        let turns = turns.clone();
         questions.spawn(async move {
             let _turn = turns.acquire().await;
             let reply =

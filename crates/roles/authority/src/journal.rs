@@ -49,14 +49,15 @@ pub fn read(data_dir: &Path, name: &str, mut take: impl FnMut(Record)) -> anyhow
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         result => BufReader::new(result.with_context(|| format!("cannot read {}", path.display()))?),
     };
-    let (mut line, damaged) =
-        (String::new(), Some(format!("{} is damaged; what follows the damage is passed over", path.display())));
+    let mut line = String::new();
+    let damaged = Some(format!("{} is damaged; what follows the damage is passed over", path.display()));
     let _ = (&mut file).take(64).read_line(&mut line);
     let Some(version) = line.strip_prefix(&heading(name)).and_then(|rest| rest.trim().parse::<u32>().ok()) else {
         return Ok(damaged);
     };
     stored::check_version(path.display(), version, VERSION)?;
-    let (mut count, mut block) = ([0; 4], Vec::new());
+    let mut count = [0; 4];
+    let mut block = Vec::new();
     // A block that is cut off was being written when the node stopped.
     while file.read_exact(&mut count).is_ok() {
         let count = u32::from_le_bytes(count) as usize;
@@ -77,8 +78,10 @@ pub fn read(data_dir: &Path, name: &str, mut take: impl FnMut(Record)) -> anyhow
 impl Journal {
     /// The file is not touched until there is something to add.
     pub fn start(data_dir: &Path, name: &'static str) -> io::Result<Self> {
-        let ((jobs, queue), is_behind) = (mpsc::sync_channel(QUEUE), Arc::new(AtomicBool::new(true)));
-        let (mut file, behind) = (Writer { path: data_dir.join(name), name, file: None }, is_behind.clone());
+        let (jobs, queue) = mpsc::sync_channel(QUEUE);
+        let is_behind = Arc::new(AtomicBool::new(true));
+        let mut file = Writer { path: data_dir.join(name), name, file: None };
+        let behind = is_behind.clone();
         let writer = std::thread::Builder::new().name(name.into()).spawn(move || {
             let mut is_failing = false;
             while let Ok(first) = queue.recv() {
@@ -88,7 +91,8 @@ impl Journal {
                     .try_for_each(|job| file.take(job))
                     .and_then(|()| file.sync());
                 if let Err(error) = &written {
-                    (file.file, _) = (None, behind.swap(true, Relaxed));
+                    file.file = None;
+                    behind.swap(true, Relaxed);
                     if !is_failing {
                         tracing::error!(
                             "cannot write {}, so a restart would lose recent {name}: {error}",
@@ -108,7 +112,8 @@ impl Journal {
         let is_due = self.added > 0 && self.is_behind.load(Relaxed) || self.added > LEAST_TO_REWRITE.max(2 * len);
         let job = if is_due && self.rewritten.is_none_or(|last| last.elapsed() > RETRY_AFTER) {
             self.is_behind.store(false, Relaxed);
-            (self.rewritten, self.added) = (Some(Instant::now()), 1);
+            self.rewritten = Some(Instant::now());
+            self.added = 1;
             Job::Rewrite(table())
         } else if records.is_empty() {
             return;
@@ -146,7 +151,9 @@ impl Writer {
             }
             Job::Rewrite(table) => table,
         };
-        let (temporary, mut block, mut result) = (self.path.with_extension("new"), Vec::new(), Ok(()));
+        let temporary = self.path.with_extension("new");
+        let mut block = Vec::new();
+        let mut result = Ok(());
         let file = self.file.insert(BufWriter::new(File::create(&temporary)?));
         writeln!(file, "{}{VERSION}", heading(self.name))?;
         table(&mut |record| {

@@ -127,19 +127,22 @@ impl Authority {
         state.healths.inherit(health);
         state.line_up_all();
         state.restore(data_dir)?.iter().for_each(|warning| tracing::warn!("{}", input::printable(warning)));
-        (state.sensing.site, state.now) = (identity.site.clone(), SystemTime::now());
+        state.sensing.site = identity.site.clone();
+        state.now = SystemTime::now();
         // They count as heard already, or both would check their sites until the first report.
         identity.probes.iter().for_each(|site| {
             state.observe(Signal::Probe(ProbeReport { site: site.clone(), ..ProbeReport::default() }))
         });
         let mut responders = state.responders(&identity.name);
         let guard = guard::Guard::new(config)?.map(Arc::new);
-        let (door, forwarder) = (Arc::new(Door::new(keeper.clone())), state.forwarder.clone());
+        let door = Arc::new(Door::new(keeper.clone()));
+        let forwarder = state.forwarder.clone();
         responders.iter_mut().for_each(|it| (it.guard, it.door) = (guard.clone(), Some(door.clone())));
         let mut delegate = responders.pop_if(|_| bus.is_clustered());
         if let Some(delegate) = &mut delegate {
             state.join_cluster();
-            (delegate.is_delegate, _) = (true, state.forwarder.bus.set(bus.clone()));
+            delegate.is_delegate = true;
+            state.forwarder.bus.set(bus.clone());
         }
 
         let outbox = |thread: &listen::Thread| {
@@ -157,7 +160,8 @@ impl Authority {
             keeper: keeper.clone(),
         };
 
-        let ((commands, received), (ready, mut is_ready)) = (mpsc::channel(1), oneshot::channel());
+        let (commands, received) = mpsc::channel(1);
+        let (ready, mut is_ready) = oneshot::channel();
         tokio::spawn(
             Control::new(state, (store, Stores::start(data_dir)?), node, (monitor, bus, delegate), ready)
                 .run(inbox, received),

@@ -16,7 +16,8 @@ impl State {
     /// A server's standing, and the cause. One that is up has a cause only if a check of it cannot be made.
     pub(crate) fn standing(&self, service: usize, server: usize) -> (Standing, String) {
         let is_down_on_node = self.down_on_node.contains(&(service, server));
-        let (plan, service) = (&self.live.plan, &self.live.plan.services[service]);
+        let plan = &self.live.plan;
+        let service = &self.live.plan.services[service];
         if let Some(rule) = self.drains.rule_for(plan, &service.steering, &service.steering.servers[server]) {
             // Whoever lifts the drain needs to know that the server would not come back.
             let failure = self.healths.server(&service.watches[server]).1;
@@ -68,7 +69,8 @@ impl State {
     pub(crate) fn line_up(&mut self, at: usize) -> Arc<Lineup> {
         let live = self.live.clone();
         let service = &live.plan.services[at].steering;
-        let (mut conditions, mut newly_down) = (Vec::with_capacity(service.servers.len()), false);
+        let mut conditions = Vec::with_capacity(service.servers.len());
+        let mut newly_down = false;
         for (position, server) in service.servers.iter().enumerate() {
             let (standing, cause) = self.standing(at, position);
             let key = || (service.name.clone(), server.name.clone());
@@ -82,7 +84,8 @@ impl State {
             conditions.push(self.condition(at, position, standing));
         }
         let lineup = Lineup::new(&live.plan.terrain, service, &conditions);
-        (self.conditions[at], self.has_new_lineups) = (conditions, true);
+        self.conditions[at] = conditions;
+        self.has_new_lineups = true;
         if let Some(lane) = self.emptied_lane(at, &lineup).filter(|_| newly_down) {
             tracing::warn!("{} answers {} queries with no record", service.name, lane.rtype());
         }
@@ -92,7 +95,8 @@ impl State {
     /// Only what the service's score uses, so that no other change makes a new lineup.
     fn condition(&self, service: usize, server: usize, standing: Standing) -> Condition {
         let steering = &self.live.plan.services[service].steering;
-        let (factors, site) = (steering.factors, steering.servers[server].site.map(|site| site as usize));
+        let factors = steering.factors;
+        let site = steering.servers[server].site.map(|site| site as usize);
         Condition {
             standing,
             load: (factors.load > 0.0).then(|| self.load(service, server)).flatten(),
@@ -127,7 +131,8 @@ impl State {
 
     /// Whether workers lack something other than a lineup.
     pub(crate) fn is_unpublished(&self) -> bool {
-        let (current, ours) = (self.current.load(), &self.sensing.measured);
+        let current = self.current.load();
+        let ours = &self.sensing.measured;
         let theirs = &current.measured;
         !ours.latencies.is_same(&theirs.latencies)
             || !ours.pins.is_same(&theirs.pins)
@@ -137,7 +142,9 @@ impl State {
 
     pub(crate) fn publish(&mut self) {
         self.sensing.measured.sites = self.site_figures();
-        let (generation, lineups, measured) = (self.live.clone(), self.lineups.clone(), self.sensing.measured.clone());
+        let generation = self.live.clone();
+        let lineups = self.lineups.clone();
+        let measured = self.sensing.measured.clone();
         self.current.store(Arc::new(Snapshot {
             generation,
             lineups,

@@ -41,7 +41,8 @@ pub struct Tray {
 }
 
 pub fn pair() -> (Notepad, Tray) {
-    let (notes, pins) = (RingBuffer::new(NOTES), RingBuffer::new(PINS));
+    let notes = RingBuffer::new(NOTES);
+    let pins = RingBuffer::new(PINS);
     (Notepad { notes: notes.0, pins: pins.0, recent: Box::new([0; RECENT]) }, Tray { notes: notes.1, pins: pins.1 })
 }
 
@@ -59,7 +60,8 @@ impl Notepad {
                 ^ subnet
                 ^ (u64::from(now) << 2 | sighting.lane as u64) << 30,
         );
-        let (slot, tag) = (&mut self.recent[hash as usize % RECENT], (hash >> 32) as u32);
+        let slot = &mut self.recent[hash as usize % RECENT];
+        let tag = (hash >> 32) as u32;
         if *slot != tag && self.notes.push(Note::Seen(sighting)).is_ok() {
             *slot = tag;
         }

@@ -11,7 +11,8 @@ impl State {
     pub(crate) fn offer(&self, kept: &Kept) -> Vec<Record> {
         let mut records = Vec::new();
         for overlay in &kept.services {
-            let (service, owner) = (&self.live.plan.services[overlay.id as usize].steering, overlay.name.wire());
+            let service = &self.live.plan.services[overlay.id as usize].steering;
+            let owner = overlay.name.wire();
             let mut servers: Vec<_> =
                 self.lineups[overlay.id as usize].running().map(|at| &service.servers[at]).collect();
             match overlay.gives {

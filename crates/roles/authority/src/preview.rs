@@ -129,7 +129,8 @@ impl State {
     /// Takes health, loads, sites' signals and shedding from a node's status, wherever the names agree. A server that the
     /// node does not have counts as up; all at the `failed` sites count as down.
     pub fn assume(&mut self, node: Option<&Status>, failed: Vec<SiteId>) {
-        let (live, now) = (self.live.clone(), self.now);
+        let live = self.live.clone();
+        let now = self.now;
         let servers = node.iter().flat_map(|node| &node.servers);
         let known: HashMap<_, _> = servers
             .flat_map(|server| [None, Some(&*server.service)].map(|service| ((service, &*server.target), server)))

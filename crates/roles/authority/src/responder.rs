@@ -177,11 +177,9 @@ impl Responder {
             Verdict::Drop => return Outcome::Dropped,
             Verdict::Slip => (rcode, shard) = (slip(&mut reply, rcode, cookie.is_some()), None),
         }
-        let (fault, truncated) = (
-            (rcode == Rcode::FormErr)
-                .then(|| query.fault.or(admission.rcode.map(|_| Fault::Opt)).unwrap_or(Fault::Question)),
-            reply.is_truncated(),
-        );
+        let fault = (rcode == Rcode::FormErr)
+            .then(|| query.fault.or(admission.rcode.map(|_| Fault::Opt)).unwrap_or(Fault::Question));
+        let truncated = reply.is_truncated();
         let len = reply.finish(rcode, scope);
         if let Some((shard, message)) = shard.zip(message) {
             let passed_on = Forwarded { query: message.into(), source, is_tcp: transport == Transport::Tcp };
@@ -283,10 +281,11 @@ impl Services for Steering<'_> {
 
     #[inline]
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
-        let (id, lane, Snapshot { generation, lineups, measured, probing, sharding }) =
-            (id as usize, Lane::of(rtype)?, self.snapshot);
-        let (service, Workspace { worker, chooser, notepad, records }) =
-            (&generation.plan.services[id], &mut *self.workspace);
+        let id = id as usize;
+        let lane = Lane::of(rtype)?;
+        let Snapshot { generation, lineups, measured, probing, sharding } = self.snapshot;
+        let service = &generation.plan.services[id];
+        let Workspace { worker, chooser, notepad, records } = &mut *self.workspace;
         let question = snapshot::question(&generation.plan, lineups, measured, (id, lane, self.client));
         let steer::Choice { servers: chosen, scope, pin } = chooser.choose::<false>(&question);
         let home = match sharding {

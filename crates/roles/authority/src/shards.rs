@@ -28,7 +28,8 @@ impl Sharding {
         let numbered =
             shards.iter().zip(1..).flat_map(|((shard, ..), number)| shard.networks.iter().map(move |it| (*it, number)));
         let own = shards.iter().filter(|(_, is_own, _)| *is_own).flat_map(|(shard, ..)| &shard.servers);
-        let (map, servers) = (AddressMap::from_prefixes(numbered), own.flat_map(|name| Name::parse(name)).collect());
+        let map = AddressMap::from_prefixes(numbered);
+        let servers = own.flat_map(|name| Name::parse(name)).collect();
         (!shards.is_empty()).then_some(Self { map, shards, servers })
     }
 

@@ -25,7 +25,8 @@ impl Config {
 }
 
 fn shard(mut table: Table, has_authority: bool, problems: &mut Problems) -> Shard {
-    let (name, listed) = (table.take("name"), table.list("networks"));
+    let name = table.take("name");
+    let listed = table.list("networks");
     if name.is_none() || !(1..=MAX_NETWORKS).contains(&listed.len()) {
         let example = "{ name = \"east\", networks = [\"0.0.0.0/1\"] }";
         problems.error(&table.place, format!("a shard needs a name and 1 to {MAX_NETWORKS} networks, as in {example}"));

@@ -35,7 +35,8 @@ pub struct Content {
 
 impl Content {
     pub fn open(link: &Link, folder: &Path) -> anyhow::Result<Self> {
-        let (table, (trusted, wanted, copied)) = (Table::open(link, "content", folder)?, Default::default());
+        let table = Table::open(link, "content", folder)?;
+        let (trusted, wanted, copied) = Default::default();
         Ok(Self { table, has_new_certificates: true.into(), trusted, wanted, copied })
     }
 
@@ -67,8 +68,8 @@ impl Envoy {
     }
 
     pub(crate) async fn catch_up_on_content(&self) -> Result<()> {
-        let (Content { table, has_new_certificates, wanted, .. }, mut trusted) =
-            (&self.content, self.content.trusted.lock().await);
+        let Content { table, has_new_certificates, wanted, .. } = &self.content;
+        let mut trusted = self.content.trusted.lock().await;
         if trusted.is_none() {
             self.offer_folders(None).await?;
         }
@@ -127,7 +128,8 @@ impl Envoy {
 
     pub(crate) async fn await_content(&self, url: &str) -> Result<bool> {
         self.catch_up(Topic::Content).await?;
-        let (wanted, mut copied) = (*self.content.wanted.borrow(), self.content.copied.subscribe());
+        let wanted = *self.content.wanted.borrow();
+        let mut copied = self.content.copied.subscribe();
         match timeout(AWAIT, copied.wait_for(|copied| copied.as_ref().is_some_and(|(done, _)| *done >= wanted))).await {
             Ok(Ok(copied)) => copied.as_ref().and_then(|(_, faults)| faults.get(url).cloned()).map_or(Ok(true), Err),
             _ => Ok(false),
@@ -172,11 +174,12 @@ impl Envoy {
 
 /// Has the edge serve what the table says: first each folder's current version, and then those that it can go back to.
 pub async fn copy(envoy: Arc<Envoy>) {
-    let (Content { table, wanted, copied, .. }, mut adopted) =
-        (&envoy.content, HashMap::<(String, bool), Value>::new());
+    let Content { table, wanted, copied, .. } = &envoy.content;
+    let mut adopted = HashMap::<(String, bool), Value>::new();
     let mut wanted = wanted.subscribe();
     while envoy.is(Role::Edge) {
-        let (changes, mut results) = (*wanted.borrow_and_update(), [HashMap::new(), HashMap::new()]);
+        let changes = *wanted.borrow_and_update();
+        let mut results = [HashMap::new(), HashMap::new()];
         for (whole, result) in [false, true].into_iter().zip(&mut results) {
             for (url, _, record) in table.all::<Value>(FOLDER) {
                 if adopted.get(&(url.clone(), whole)) != Some(&record)

@@ -63,7 +63,8 @@ impl Envoy {
     pub(crate) async fn change_drains(self: &Arc<Self>, request: Request) -> Result<Reply> {
         let mut applied = self.drains.applied.lock().await;
         self.apply_drains(&mut applied).await?;
-        let (before, mut reply) = (self.own_drains().await?, self.local.request(request).await?);
+        let before = self.own_drains().await?;
+        let mut reply = self.local.request(request).await?;
         for ((kind, before), after) in KINDS.iter().zip(before).zip(self.own_drains().await?) {
             let [before, after] = [before, after].map(BTreeSet::from_iter);
             before

@@ -14,7 +14,8 @@ const MAX_RECENT: usize = 5000;
 impl Envoy {
     /// The latest lookups of all nodes.
     pub(crate) async fn recent(self: &Arc<Self>) -> Result<Reply> {
-        let (nodes, mut all) = (self.with_role(Role::Traffic), Vec::new());
+        let nodes = self.with_role(Role::Traffic);
+        let mut all = Vec::new();
         nodes.first().ok_or_else(|| self.absent("traffic"))?;
         for (_, answer) in self.ask_each(nodes, Peer::Local(Request::Traffic(TrafficRequest::Recent)), BRIEF).await {
             if let Ok(Ok(Reply::Recent(recent))) = answer {
@@ -27,7 +28,8 @@ impl Envoy {
     }
 
     pub(crate) async fn census_logs(self: &Arc<Self>) -> Reply {
-        let (mut logs, mut notes) = (Vec::new(), Vec::new());
+        let mut logs = Vec::new();
+        let mut notes = Vec::new();
         for (node, answer) in self.ask_each(self.having(|_| true), Peer::CensusLogs, LONG).await {
             match answer.flatten() {
                 Ok(Reply::CensusLogs(own, faults)) => (logs.extend(own), notes.extend(faults)).1,
@@ -40,7 +42,8 @@ impl Envoy {
 
     pub(crate) async fn own_census_logs(self: Arc<Self>) -> Result<Reply> {
         blocking(move || {
-            let (mut logs, mut notes) = (Vec::new(), Vec::new());
+            let mut logs = Vec::new();
+            let mut notes = Vec::new();
             for path in &self.config.census_logs {
                 let name = format!("{}:{}", self.me.name, path.display());
                 let read =

@@ -85,7 +85,8 @@ impl Cluster {
         (data_dir, history): (&Path, Arc<History>),
         local: &Bus,
     ) -> anyhow::Result<(Self, Bus)> {
-        let (link, folder) = (Link::start(&config.link, &me.name).await?, data_dir.join(FOLDER));
+        let link = Link::start(&config.link, &me.name).await?;
+        let folder = data_dir.join(FOLDER);
         std::fs::DirBuilder::new()
             .recursive(true)
             .mode(0o700)
@@ -230,7 +231,9 @@ impl Envoy {
 
     /// Other nodes may not be permitted to.
     async fn make_streams(self: Arc<Self>) {
-        let (claims, [figures, traffic], mut made_at) = (self.link.claims(), &self.parcels.logs, 0);
+        let claims = self.link.claims();
+        let [figures, traffic] = &self.parcels.logs;
+        let mut made_at = 0;
         let logs = [
             &self.purges.log,
             &self.content.table.log,

@@ -19,7 +19,8 @@ const MAX_FOLLOWED: usize = 10_000;
 pub type Queue = mpsc::Receiver<Notice>;
 
 pub async fn announce(envoy: Arc<Envoy>, mut queue: Queue) {
-    let (mut pushed, mut repeats) = (HashMap::<EventName, Instant>::new(), tokio::time::interval(REPEAT_EVERY));
+    let mut pushed = HashMap::<EventName, Instant>::new();
+    let mut repeats = tokio::time::interval(REPEAT_EVERY);
     loop {
         let events = tokio::select! {
             Some(Notice::Pushed(name)) = queue.recv() => {
@@ -41,7 +42,8 @@ pub async fn follow(envoy: Arc<Envoy>) -> Result<()> {
     if !envoy.is(Role::Edge) {
         return Ok(());
     }
-    let (mut news, mut followers) = (envoy.link.listen(SUBJECT.into(), None).await?, JoinSet::new());
+    let mut news = envoy.link.listen(SUBJECT.into(), None).await?;
+    let mut followers = JoinSet::new();
     let mut followed = HashMap::<(String, EventName), Arc<Notify>>::new();
     while let Some((source, _)) = news.next::<(String, EventName)>().await {
         let Some(source) = source.ok().filter(|source| followed.len() < MAX_FOLLOWED || followed.contains_key(source))
@@ -49,7 +51,9 @@ pub async fn follow(envoy: Arc<Envoy>) -> Result<()> {
             continue;
         };
         let start = || {
-            let (envoy, (node, event), pushed) = (envoy.clone(), source.clone(), Arc::new(Notify::new()));
+            let envoy = envoy.clone();
+            let (node, event) = source.clone();
+            let pushed = Arc::new(Notify::new());
             let told = pushed.clone();
             followers.spawn(async move {
                 let mut fetched = HashMap::new();

@@ -67,7 +67,8 @@ pub fn shared_name(name: &str) -> String {
 
 impl Members {
     pub fn open(link: &Link, folder: &Path) -> anyhow::Result<Self> {
-        let (table, (roster, heard, described, listed)) = (Table::open(link, "nodes", folder)?, Default::default());
+        let table = Table::open(link, "nodes", folder)?;
+        let (roster, heard, described, listed) = Default::default();
         Ok(Self { table, roster, heard, described, listed, namesake: Mutex::default() })
     }
 
@@ -89,7 +90,9 @@ impl Members {
     }
 
     fn list(&self, history: &History) {
-        let (mut listed, changes, heard) = (self.listed.lock(), self.table.changes(), self.heard.lock().clone());
+        let mut listed = self.listed.lock();
+        let changes = self.table.changes();
+        let heard = self.heard.lock().clone();
         let member = |(name, stamp, node): (String, u64, NodeStatus)| {
             let Heard { replied, silent_at } = heard.get(&name).copied().unwrap_or_default();
             let described = SystemTime::UNIX_EPOCH.checked_add(Duration::from_millis(stamp));
@@ -108,7 +111,8 @@ impl Members {
 
 impl Envoy {
     pub(crate) async fn catch_up_on_members(&self) -> Result<()> {
-        let (members, revision) = (&self.members, self.revisions.served());
+        let members = &self.members;
+        let revision = self.revisions.served();
         let every = if members.is_written_over(&self.me.name) { REPEAT_AFTER } else { DESCRIBE_EVERY };
         self.note("name", &self.check_name());
         self.note("permissions", &self.link.check_subscriptions());
@@ -175,7 +179,8 @@ impl Envoy {
     }
 
     pub(crate) async fn has_namesake(&self) -> bool {
-        let (subject, ping) = (nats::subject("ask", &self.me.name), nats::encode(&Peer::Ping));
+        let subject = nats::subject("ask", &self.me.name);
+        let ping = nats::encode(&Peer::Ping);
         self.link.ask::<Reply>(subject, &ping, Duration::from_secs(1)).await.is_ok()
     }
 
@@ -190,7 +195,8 @@ impl Envoy {
         request: impl Into<Peer>,
         absent: &str,
     ) -> Result<Reply> {
-        let (request, mut why) = (request.into(), absent.to_owned());
+        let request = request.into();
+        let mut why = absent.to_owned();
         for node in nodes {
             match self.ask(&node, request.clone(), LONG).await {
                 Ok(reply) => return reply,
@@ -208,10 +214,8 @@ impl Envoy {
         patience: Duration,
     ) -> Vec<(String, Answer)> {
         let is_remote = nodes.iter().any(|node| *node != self.me.name);
-        let (bytes, ping) = (
-            Arc::new(if is_remote { nats::encode(&request) } else { Vec::new() }),
-            Arc::new(nats::encode(&Peer::Ping)),
-        );
+        let bytes = Arc::new(if is_remote { nats::encode(&request) } else { Vec::new() });
+        let ping = Arc::new(nats::encode(&Peer::Ping));
         let one = async |node: String| {
             if node == self.me.name {
                 return (node, Ok(self.clone().answer(request.clone()).await));
@@ -233,13 +237,16 @@ impl Envoy {
     async fn send(self: &Arc<Self>, node: &str, kind: &str, bytes: Arc<Vec<u8>>, patience: Duration) -> Answer {
         let is_doubtful =
             patience <= BRIEF && self.members.heard.lock().get(node).is_some_and(|heard| heard.silent_at.is_some());
-        let (this, subject, node) = (self.clone(), nats::subject(kind, node), node.to_owned());
+        let this = self.clone();
+        let subject = nats::subject(kind, node);
+        let node = node.to_owned();
         let exchange = self.link.runtime().spawn(async move {
-            let (answer, members) = (this.link.ask(subject, &bytes, patience).await, &this.members);
+            let answer = this.link.ask(subject, &bytes, patience).await;
+            let members = &this.members;
             let has_changed = {
                 let mut all = members.heard.lock();
-                let (heard, silent_at) =
-                    (all.entry(node.clone()).or_default(), members.table.stamp(&node).filter(|_| answer.is_err()));
+                let heard = all.entry(node.clone()).or_default();
+                let silent_at = members.table.stamp(&node).filter(|_| answer.is_err());
                 heard.replied = answer.is_ok().then(SystemTime::now).or(heard.replied);
                 std::mem::replace(&mut heard.silent_at, silent_at) != silent_at
             };

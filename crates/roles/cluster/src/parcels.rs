@@ -71,14 +71,16 @@ impl Envoy {
             return Ok(());
         }
         let (sampler, last) = &mut *self.parcels.sampler.lock().await;
-        let (status, owners) = (self.own_status().await?, self.revisions.owners());
+        let status = self.own_status().await?;
+        let owners = self.revisions.owners();
         let kinds = match self.local.request(Request::Traffic(TrafficRequest::Kinds)).await {
             Ok(Reply::Kinds(kinds)) => kinds,
             _ => Vec::new(),
         };
         let (samples, counts) = sampler.sample(&status, &kinds, &owners);
         if !samples.is_empty() || last.is_none_or(|last| last.elapsed() > IDLE_EVERY) {
-            let (history, batch) = (self.history.clone(), Batch { time: history::now(), samples, events: Vec::new() });
+            let history = self.history.clone();
+            let batch = Batch { time: history::now(), samples, events: Vec::new() };
             blocking(move || history.add(&batch)).await?;
             *last = Some(Instant::now());
         }
@@ -92,7 +94,8 @@ impl Envoy {
             self.local.request(Request::Traffic(TrafficRequest::SaveDays)).await.ok();
         }
         for lane in Lane::ALL.into_iter().take(1 + usize::from(days)) {
-            let (last, mut sent) = (self.outlet()?.spool(lane).last(), self.parcels.sent[lane as usize].subscribe());
+            let last = self.outlet()?.spool(lane).last();
+            let mut sent = self.parcels.sent[lane as usize].subscribe();
             if self.link.is_connected() {
                 timeout(SETTLING, sent.wait_for(|sent| *sent >= last))
                     .await
@@ -112,7 +115,8 @@ impl Envoy {
         }
         let is_embedded = self.is(Role::Console) && !self.is(Role::History);
         for log in self.parcels.logs.iter().take(1 + usize::from(days && !is_embedded)) {
-            let (end, began) = (log.standing().await?.end, Instant::now());
+            let end = log.standing().await?.end;
+            let began = Instant::now();
             loop {
                 let written = match is_embedded {
                     true => Some(self.parcels.taken.lock().clone())
@@ -211,14 +215,21 @@ pub async fn sample(envoy: Arc<Envoy>) {
 
 /// From the spool to the log.
 pub async fn send(envoy: Arc<Envoy>, lane: Lane) -> Result<()> {
-    let (outlet, log, sent) = (envoy.outlet()?, &envoy.parcels.logs[lane as usize], &envoy.parcels.sent[lane as usize]);
-    let (spool, mut on_the_bus, mut connection) = (outlet.spool(lane), VecDeque::<(u64, Position)>::new(), 0);
+    let outlet = envoy.outlet()?;
+    let log = &envoy.parcels.logs[lane as usize];
+    let sent = &envoy.parcels.sent[lane as usize];
+    let spool = outlet.spool(lane);
+    let mut on_the_bus = VecDeque::<(u64, Position)>::new();
+    let mut connection = 0;
     loop {
         let round = async {
-            let (Standing { first, end, .. }, began) = (log.standing().await?, Instant::now());
+            let Standing { first, end, .. } = log.standing().await?;
+            let began = Instant::now();
             let is_lost = on_the_bus.back().is_some_and(|(_, at)| !at.is_of(&end) || at.sequence > end.sequence);
             if is_lost || connection != envoy.link.connections() {
-                (on_the_bus, connection, _) = (VecDeque::new(), envoy.link.connections(), sent.send_replace(0));
+                on_the_bus = VecDeque::new();
+                connection = envoy.link.connections();
+                sent.send_replace(0);
             }
             let written = on_the_bus.drain(..on_the_bus.partition_point(|(_, at)| at.sequence < first)).next_back();
             written.into_iter().for_each(|(number, _)| spool.release(number));

@@ -89,8 +89,8 @@ impl Peer {
 }
 
 pub async fn serve(envoy: Arc<Envoy>, kind: &'static str) -> Result<()> {
-    let (mut requests, turns) =
-        (envoy.link.listen(nats::subject(kind, &envoy.me.name), None).await?, Arc::new(Semaphore::new(MAX_AT_ONCE)));
+    let mut requests = envoy.link.listen(nats::subject(kind, &envoy.me.name), None).await?;
+    let turns = Arc::new(Semaphore::new(MAX_AT_ONCE));
     while let Some((request, asker)) = requests.next::<Peer>().await {
         match (request, turns.clone().try_acquire_owned()) {
             (Err(why), _) => asker.reply::<()>(Err(format!("at node {}, {why}", envoy.me.name))).await,

@@ -51,7 +51,8 @@ impl Envoy {
         let (position, earlier, since) = &mut *self.pins.position.lock().await;
         // By now the authority has those on its own disk.
         if since.elapsed() > SAVE_EVERY {
-            let (path, saved) = (self.folder.join(FILE), std::mem::replace(earlier, position.clone()));
+            let path = self.folder.join(FILE);
+            let saved = std::mem::replace(earlier, position.clone());
             *since = Instant::now();
             blocking(move || stored::write(&path, VERSION, &saved).map_err(anyhow::Error::msg)).await?;
         }
@@ -69,7 +70,8 @@ impl Envoy {
 
     /// Whether a majority of the servers takes a write now, and has been in reach for so long.
     async fn is_in_touch(&self, since: Duration) -> bool {
-        let (began, nothing) = (Instant::now(), nats::encode(&Entry { shard: None, pins: Vec::new() }));
+        let began = Instant::now();
+        let nothing = nats::encode(&Entry { shard: None, pins: Vec::new() });
         self.link.calm_for() > since && self.pins.log.append(&nothing, None).await.is_ok() && began.elapsed() < FRESH
     }
 }

@@ -73,17 +73,21 @@ impl Purges {
 
 impl Envoy {
     pub(crate) async fn purge(self: &Arc<Self>, url: String, prefix: bool) -> Result<Changed> {
-        let (purge, mut edges) = (Purge { id: fastrand::u64(..), url, prefix }, self.with_role(Role::Edge));
+        let purge = Purge { id: fastrand::u64(..), url, prefix };
+        let mut edges = self.with_role(Role::Edge);
         let is_cut_off = self.is_cut_off();
         if edges.is_empty() && !is_cut_off {
             return Err(self.absent("edge"));
         }
-        let (this, record) = (self.clone(), nats::encode(&purge));
+        let this = self.clone();
+        let record = nats::encode(&purge);
         let spooling = blocking(move || this.purges.spool.add(&record).map_err(anyhow::Error::msg));
         let (spooled, answers) =
             tokio::join!(spooling, self.ask_each(std::mem::take(&mut edges), Peer::Purge(purge.clone()), LONG));
         self.purges.spooled.notify_one();
-        let (mut reach, mut purged, mut refusal) = (Reach::default(), None, None);
+        let mut reach = Reach::default();
+        let mut purged = None;
+        let mut refusal = None;
         // No edge will make a purge that all have refused, so none is to be named as still owing it.
         let is_refused_by_all = answers.iter().all(|(_, answer)| matches!(answer, Ok(Err(_))));
         for (node, answer) in answers {
@@ -124,7 +128,8 @@ impl Envoy {
     }
 
     pub(crate) async fn catch_up_on_purges(&self) -> Result<()> {
-        let ((position, saved, saved_at), began) = (&mut *self.purges.position.lock().await, Instant::now());
+        let (position, saved, saved_at) = &mut *self.purges.position.lock().await;
+        let began = Instant::now();
         loop {
             let reading = self.purges.log.read(position, 256).await?;
             let purges: std::result::Result<Vec<Purge>, _> =
@@ -155,9 +160,11 @@ impl Envoy {
         *self.purges.caught_up.lock() = Some(began);
         let is_due = position != saved && (!position.is_of(saved) || saved_at.elapsed() >= SAVE_EVERY);
         if is_due && !self.purges.has_unsaved.load(Relaxed) {
-            let (path, latest) = (self.folder.join(FILE), position.clone());
+            let path = self.folder.join(FILE);
+            let latest = position.clone();
             blocking(move || stored::write(&path, VERSION, &latest).map_err(anyhow::Error::msg)).await?;
-            (*saved, *saved_at) = (position.clone(), Instant::now());
+            *saved = position.clone();
+            *saved_at = Instant::now();
         }
         Ok(())
     }

@@ -76,7 +76,8 @@ impl Envoy {
     }
 
     async fn take_up_revision(&self) -> Result<()> {
-        let (state, stamp) = (&mut *self.revisions.state.lock().await, self.revisions.table.stamp(REVISION));
+        let state = &mut *self.revisions.state.lock().await;
+        let stamp = self.revisions.table.stamp(REVISION);
         let is_due =
             state.stamp != stamp || state.refusal.as_ref().is_some_and(|(_, since)| since.elapsed() > RETRY_EVERY);
         if is_due {
@@ -103,7 +104,8 @@ impl Envoy {
                 self.revisions.uncommitted_until.lock().take_if(|_| state.trial.is_some());
                 Ok((self.revisions.served.store(number, Relaxed), state.trial = None))
             };
-            (state.refusal, state.stamp) = (taken.await.err().map(|why| (why, Instant::now())), stamp);
+            state.refusal = taken.await.err().map(|why| (why, Instant::now()));
+            state.stamp = stamp;
         }
         if let Some((console, _)) = state.trial.as_ref().filter(|(_, since)| since.elapsed() > TRIAL_LIFETIME) {
             self.desk(NodeRequest::Trial(None))

@@ -40,8 +40,8 @@ impl Envoy {
     /// Gives the errors that stopped it, or else the warnings.
     pub(crate) async fn roll_out(self: &Arc<Self>, revision: Revision) -> Result<NodeReply> {
         self.catch_up_on_members().await?;
-        let (compile, mut ready) =
-            (Peer::Local(Request::Node(NodeRequest::Try(revision.clone(), Vec::new()))), Vec::new());
+        let compile = Peer::Local(Request::Node(NodeRequest::Try(revision.clone(), Vec::new())));
+        let mut ready = Vec::new();
         let mut warnings = Vec::new();
         for (node, answer) in
             self.ask_each(self.having(|_| true), compile, LONG).await.into_iter().filter(|(_, answer)| answer.is_ok())
@@ -66,7 +66,8 @@ impl Envoy {
         // Every console chooses the same canary, so of two pushes at once it takes one and refuses the other.
         let [authorities, consoles] = [Role::Authority, Role::Console].map(|role| self.with_role(role));
         ready.sort_by_cached_key(|node| (!authorities.contains(node), consoles.contains(node), node.clone()));
-        let (number, trial) = (revision.number, Peer::Trial(self.me.name.clone(), Some(revision)));
+        let number = revision.number;
+        let trial = Peer::Trial(self.me.name.clone(), Some(revision));
         let tried = async {
             let (canary, rest) = ready.split_first().ok_or(ODD_REPLY)?;
             self.try_on_canary(canary, trial.clone())

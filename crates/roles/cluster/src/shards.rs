@@ -63,7 +63,8 @@ impl Envoy {
 }
 
 pub async fn keep(envoy: Arc<Envoy>) {
-    let (ping, mut told) = (nats::encode(&Peer::Ping), bus::Shards::default());
+    let ping = nats::encode(&Peer::Ping);
+    let mut told = bus::Shards::default();
     let time = async |node: &String| {
         let began = Instant::now();
         envoy

@@ -27,7 +27,8 @@ impl Envoy {
         let Reply::Status(mut status) = self.local.request(Request::Status).await? else {
             return Err(ODD_REPLY.into());
         };
-        let (node, mut faults) = (status.nodes.first_mut().ok_or(ODD_REPLY)?, self.faults.lock().clone());
+        let node = status.nodes.first_mut().ok_or(ODD_REPLY)?;
+        let mut faults = self.faults.lock().clone();
         let (waited, spooled_bytes) = self.backlog();
         let lag = faults.values().map(|(_, since)| since.elapsed()).chain([waited]).max().unwrap_or_default();
         // All else fails with it.
@@ -35,8 +36,10 @@ impl Envoy {
             faults.retain(|task, _| *task == BUS);
         }
         node.faults = faults.into_iter().map(|(task, (why, _))| (task.into(), why)).collect();
-        (node.lag_seconds, node.spooled_bytes) = (Some(lag.as_millis() as f64 / 1000.0), spooled_bytes);
-        (node.last_seen, node.shard) = (Some(time_text(SystemTime::now())), self.config.shard.clone());
+        node.lag_seconds = Some(lag.as_millis() as f64 / 1000.0);
+        node.spooled_bytes = spooled_bytes;
+        node.last_seen = Some(time_text(SystemTime::now()));
+        node.shard = self.config.shard.clone();
         Ok(status)
     }
 
@@ -58,7 +61,9 @@ impl Envoy {
             answers.extend(std::mem::replace(&mut whole, again));
         }
         let is_blind = !whole.iter().all(has_status);
-        let (mut all, mut parts, roster) = (own?, Vec::new(), self.roster());
+        let mut all = own?;
+        let mut parts = Vec::new();
+        let roster = self.roster();
         for (is_whole, (name, answer)) in
             whole.into_iter().map(|it| (true, it)).chain(answers.into_iter().map(|it| (false, it)))
         {
@@ -76,9 +81,11 @@ impl Envoy {
             }
         }
         for server in all.servers.iter_mut().filter(|_| is_blind) {
-            (server.health, server.reason) = (State::Unknown, Some("no authority replies".into()));
+            server.health = State::Unknown;
+            server.reason = Some("no authority replies".into());
         }
-        let (mut queries, mut answers) = (HashMap::<String, u64>::new(), HashMap::<[String; 2], u64>::new());
+        let mut queries = HashMap::<String, u64>::new();
+        let mut answers = HashMap::<[String; 2], u64>::new();
         for part in parts {
             part.services.into_iter().for_each(|it| *queries.entry(it.service).or_default() += it.queries);
             part.servers.into_iter().for_each(|it| *answers.entry([it.service, it.server]).or_default() += it.answers);

@@ -146,8 +146,8 @@ impl Details {
             }
             InvoiceBy::Post => optional("invoice_email", &self.invoice_email)?,
         };
-        let (reference, alert_email) =
-            (plain(&field("reference"), &self.reference)?, optional("alert_email", &self.alert_email)?);
+        let reference = plain(&field("reference"), &self.reference)?;
+        let alert_email = optional("alert_email", &self.alert_email)?;
         Ok(Self { name, address: lines.join("\n"), invoice_email, reference, alert_email, ..self })
     }
 }

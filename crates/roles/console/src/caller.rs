@@ -96,7 +96,8 @@ impl Caller {
 
     /// Someone at the node's command line.
     pub fn operator(app: &Arc<App>, name: &str) -> Self {
-        let (name, address) = (input::printable(name), "command line".into());
+        let name = input::printable(name);
+        let address = "command line".into();
         Self {
             app: app.clone(),
             name,

@@ -65,7 +65,8 @@ pub fn of_service(servers: &[ServerStatus]) -> (&'static str, &'static str) {
 }
 
 pub fn all(status: &Status) -> Vec<Condition> {
-    let (mut all, mut has_one_up) = (Vec::new(), BTreeMap::<&str, bool>::new());
+    let mut all = Vec::new();
+    let mut has_one_up = BTreeMap::<&str, bool>::new();
     let failing =
         |state, why: &Option<String>| (if why.is_some() { state } else { UP }, why.clone().unwrap_or_default());
     let mut add =

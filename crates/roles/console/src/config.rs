@@ -73,7 +73,8 @@ pub struct Alerts {
 impl Config {
     pub fn read(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Self {
         let written = table.to_json();
-        let (listen, certificate) = (table.listen(([127, 0, 0, 1], 8053).into(), problems), table.take("certificate"));
+        let listen = table.listen(([127, 0, 0, 1], 8053).into(), problems);
+        let certificate = table.take("certificate");
         if let Some(open) = listen.iter().find(|address| !address.ip().is_loopback() && certificate.is_none()) {
             let way = "add certificate = { chain = \"fullchain.pem\", key = \"privkey.pem\" }";
             problems
@@ -142,7 +143,8 @@ fn census(mut table: Table, problems: &mut Problems) -> CensusConfig {
 }
 
 fn mail(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Option<Mail> {
-    let (place, [server, from]) = (table.place.clone(), ["server", "from"].map(|key| table.take(key)));
+    let place = table.place.clone();
+    let [server, from] = ["server", "from"].map(|key| table.take(key));
     let login = input::login(&mut table, files, problems);
     let trust =
         table.take("ca").and_then(|value| plan::authorities(&value, files, problems)).unwrap_or(plan::Tls::SystemRoots);

@@ -78,7 +78,8 @@ impl App {
     }
 
     fn owners(&self) -> rusqlite::Result<Arc<Owners>> {
-        let (mut kept, changes) = (self.owners.lock(), self.db.changes());
+        let mut kept = self.owners.lock();
+        let changes = self.db.changes();
         match &*kept {
             Some((since, owners)) if *since == changes => Ok(owners.clone()),
             _ => Ok(kept.insert((changes, self.db.read(account::owners)?.into())).1.clone()),

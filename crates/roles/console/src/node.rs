@@ -130,7 +130,8 @@ impl Node {
 
     /// The edges that take the request. `field` is blamed if none does.
     pub fn ask_edges(&self, field: &str, request: &EdgeRequest) -> Result<Vec<(EdgeLink, EdgeReply)>> {
-        let (mut replies, mut refusal) = (Vec::new(), String::new());
+        let mut replies = Vec::new();
+        let mut refusal = String::new();
         for edge in self.edges()? {
             match self.runtime.block_on(edge.request(request.clone())) {
                 Ok(reply) => replies.push((edge, reply)),

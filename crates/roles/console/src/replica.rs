@@ -79,12 +79,16 @@ impl Replica {
 
     /// Applies what other consoles have written, and shares what this one could not. Says whether anything changed.
     pub fn catch_up(&self, file: &Database) -> std::result::Result<bool, Abort> {
-        let (own, mut entries) = (file.read(state)?, Vec::<Entry>::new());
-        let (mut position, mut has_gap, mut length) = (own.position.clone(), false, 0);
+        let own = file.read(state)?;
+        let mut entries = Vec::<Entry>::new();
+        let mut position = own.position.clone();
+        let mut has_gap = false;
+        let mut length = 0;
         for _ in 0.. {
             let reading = self.link.runtime().block_on(self.log.read(&position, usize::MAX)).map_err(away)?;
             if reading.has_gap {
-                (entries, has_gap) = (Vec::new(), true);
+                entries = Vec::new();
+                has_gap = true;
             }
             for entry in &reading.entries {
                 let entry: Entry = match nats::decode(&entry.bytes) {
@@ -97,13 +101,14 @@ impl Replica {
                 }
                 entries.push(entry);
             }
-            (position, length) = (reading.next, reading.standing.messages);
+            position = reading.next;
+            length = reading.standing.messages;
             if !reading.has_more {
                 break;
             }
         }
-        let (start, head) =
-            (entries.iter().rposition(|entry| entry.is_copy), entries.last().map(|entry| &entry.standing));
+        let start = entries.iter().rposition(|entry| entry.is_copy);
+        let head = entries.last().map(|entry| &entry.standing);
         if head.is_some_and(|head| head.has_users && own.standing.has_users && head.lineage != own.standing.lineage) {
             let way =
                 format!("to take the cluster's, move {} away and restart", self.path.with_file_name("").display());
@@ -151,14 +156,16 @@ impl Replica {
         copy_after: Option<Position>,
     ) -> std::result::Result<u64, Abort> {
         let State { position, mut standing } = state(db)?;
-        let (is_copy, position) = (copy_after.is_some(), copy_after.unwrap_or(position));
+        let is_copy = copy_after.is_some();
+        let position = copy_after.unwrap_or(position);
         if changes.is_empty() && !is_copy {
             return Ok(0);
         } else if standing.lineage.is_empty() {
             standing.lineage = crate::secrets::random()?;
         }
         if !is_copy {
-            (standing.serial, standing.last) = (standing.serial + 1, crate::secrets::random()?);
+            standing.serial = standing.serial + 1;
+            standing.last = crate::secrets::random()?;
         }
         let entry =
             nats::encode(&Entry { schema: store::MIGRATIONS.len(), standing: standing.clone(), is_copy, changes });
@@ -263,7 +270,8 @@ pub fn recording<T, E: Into<Problem>>(
         db.execute_batch("CREATE TEMP TABLE changed (name TEXT, row TEXT, is_there INTEGER)")?;
         for table in tables(db)? {
             for (event, row) in [("INSERT", "NEW"), ("UPDATE", "NEW"), ("DELETE", "OLD")] {
-                let (name, values) = (&table.name, format!("{}, {}", table.object(row), row == "NEW"));
+                let name = &table.name;
+                let values = format!("{}, {}", table.object(row), row == "NEW");
                 db.execute_batch(&format!("CREATE TEMP TRIGGER {name}_{event} AFTER {event} ON main.{name} BEGIN INSERT INTO changed VALUES ('{name}', {values}); END"))?;
             }
         }

@@ -43,7 +43,8 @@ impl Throttle {
 
 #[test]
 fn tries_run_out_and_come_back_one_a_minute() {
-    let (throttle, keys) = (Throttle::default(), [("a".to_owned(), 3)]);
+    let throttle = Throttle::default();
+    let keys = [("a".to_owned(), 3)];
     let tries = [0, 0, 0, 0, 59, 60, 60].map(|now| throttle.take(&keys, now).is_ok());
     assert_eq!(tries, [true, true, true, false, false, true, false]);
     throttle.give_back(&keys);

@@ -88,7 +88,9 @@ impl Piece {
             _ if self.size() == 0 => Ok(None),
             Self::Memory(bytes) => Ok(Some(std::mem::take(bytes))),
             Self::File(file, range) => {
-                let (file, at, size) = (file.clone(), range.start, (range.end - range.start).min(BLOCK_BYTES));
+                let file = file.clone();
+                let at = range.start;
+                let size = (range.end - range.start).min(BLOCK_BYTES);
                 range.start += size;
                 blocking(move || {
                     let mut block = vec![0; size as usize];
@@ -122,7 +124,8 @@ pub struct Uploader(mpsc::Sender<Option<Bytes>>);
 impl Upload {
     /// The receiver hears when the body is first asked for.
     pub fn new(length: Option<u64>) -> (Self, Uploader, oneshot::Receiver<()>) {
-        let ((sender, chunks), (wanted, is_wanted)) = (mpsc::channel(2), oneshot::channel());
+        let (sender, chunks) = mpsc::channel(2);
+        let (wanted, is_wanted) = oneshot::channel();
         (Self { length, wanted: Some(wanted), chunks, ahead: None, is_whole: false }, Uploader(sender), is_wanted)
     }
 

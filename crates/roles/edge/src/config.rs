@@ -64,8 +64,10 @@ pub fn read_config(
         connections_per_client,
         client_timeout: client_timeout.unwrap_or(Duration::from_secs(10)),
     };
-    let (log, passive) = (log(&mut table, problems), passive(&mut table, problems));
-    let (errors, pairs) = (problems.errors(), pairs(table.list("certificates"), problems));
+    let log = log(&mut table, problems);
+    let passive = passive(&mut table, problems);
+    let errors = problems.errors();
+    let pairs = pairs(table.list("certificates"), problems);
     let authority = table.table("acme", problems).map(|table| authority(table, files, problems));
 
     let ordering: Vec<Arc<Origin>> =
@@ -102,7 +104,8 @@ pub fn read_config(
 }
 
 fn log(table: &mut Table, problems: &mut Problems) -> Option<(PathBuf, Format)> {
-    let (path, format) = (table.take("access_log"), table.take("access_log_format"));
+    let path = table.take("access_log");
+    let format = table.take("access_log_format");
     if let (None, Some(format)) = (&path, &format) {
         problems.warn(&format.place, "`access_log_format` has no effect without `access_log`; name a file");
     }

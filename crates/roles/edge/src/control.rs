@@ -143,7 +143,8 @@ impl Engine {
     }
 
     fn status(&self) -> EdgeStatus {
-        let ([listen, listen_tls, listen_ftp], sites) = (self.addresses.clone(), self.sites.load());
+        let [listen, listen_tls, listen_ftp] = self.addresses.clone();
+        let sites = self.sites.load();
         let (disk_bytes, disk_errors, disk_fault) = self.store.disk.status();
         EdgeStatus {
             node: self.node.clone(),

@@ -49,7 +49,8 @@ pub async fn accept(engine: Arc<Engine>, listener: TcpListener, passive: Passive
             let _ = SockRef::from(&stream).send_with_flags(BUSY, libc::MSG_NOSIGNAL);
             continue;
         };
-        let (passive, tls) = (passive.clone(), tls.clone());
+        let passive = passive.clone();
+        let tls = tls.clone();
         tokio::spawn(async move {
             let _place = place;
             converse(connection.engine.clone(), stream, passive, tls).await.map(|()| drop(connection))
@@ -58,7 +59,8 @@ pub async fn accept(engine: Arc<Engine>, listener: TcpListener, passive: Passive
 }
 
 async fn converse(engine: Arc<Engine>, stream: TcpStream, passive: Passive, tls: Arc<ServerConfig>) -> io::Result<()> {
-    let (socket, has_certificate) = (SockRef::from(&stream).try_clone()?, engine.certificates.has_any());
+    let socket = SockRef::from(&stream).try_clone()?;
+    let has_certificate = engine.certificates.has_any();
     socket.set_recv_buffer_size(COMMAND_BUFFER_BYTES)?;
     socket.set_tcp_nodelay(true)?;
     // Only passive transfers are on, so nobody can make the edge connect anywhere.
@@ -286,7 +288,8 @@ impl AsyncRead for Counted {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (before, result) = (buffer.filled().len(), Pin::new(&mut self.0).poll_read(context, buffer));
+        let before = buffer.filled().len();
+        let result = Pin::new(&mut self.0).poll_read(context, buffer);
         self.1.counters.bytes.fetch_add((buffer.filled().len() - before) as u64, Relaxed);
         result
     }

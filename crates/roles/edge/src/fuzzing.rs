@@ -10,14 +10,17 @@ use crate::serve::parse::{self, Source};
 
 /// The target and body of each request up to the first fault, where a connection's bytes arrive in two parts.
 pub async fn requests(first: &[u8], second: &[u8]) -> Vec<(String, Vec<u8>)> {
-    let (mut stream, mut buffer, mut all) = (first.chain(second), BytesMut::new(), Vec::new());
+    let mut stream = first.chain(second);
+    let mut buffer = BytesMut::new();
+    let mut all = Vec::new();
     loop {
         let parsed = match parse::head(&mut buffer, [127, 0, 0, 1].into(), false) {
             Ok(Some(parsed)) => parsed,
             Ok(None) if stream.read_buf(&mut buffer).await.is_ok_and(|len| len > 0) => continue,
             _ => return all,
         };
-        let ((mut upload, uploader, _), mut body) = (Upload::new(parsed.length), Vec::new());
+        let (mut upload, uploader, _) = Upload::new(parsed.length);
+        let mut body = Vec::new();
         let source = Source { stream: &mut stream, buffer: &mut buffer, stall: Duration::MAX };
         let taking = async {
             while let Ok(Some(chunk)) = upload.next().await {

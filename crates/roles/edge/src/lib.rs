@@ -111,8 +111,8 @@ impl Engine {
         library.follow(rules.tenures.clone());
         self.rebuild(&library, |builder| {
             builder.shelves.follow(rules.tenures);
-            (builder.origins, builder.measuring_from) =
-                (rules.origins, self.site.clone().filter(|_| rules.is_measuring));
+            builder.origins = rules.origins;
+            builder.measuring_from = self.site.clone().filter(|_| rules.is_measuring);
         });
         drop(library);
         let restored = tls::acme::restore(&self.certificates, &self.data_dir, &rules.acme);
@@ -233,7 +233,8 @@ impl Edge {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         builder.worker_threads(config.threads).max_blocking_threads(DISK_THREADS).thread_name("edge").enable_all();
         let runtime = builder.build().context("cannot start the edge's threads")?;
-        let (handle, workers) = (runtime.handle().clone(), Workers(Some(runtime)));
+        let handle = runtime.handle().clone();
+        let workers = Workers(Some(runtime));
         let _within = handle.enter();
         tokio::spawn(sending);
         tokio::spawn(control::take_requests(engine.clone(), inbox));
@@ -287,7 +288,8 @@ impl Edge {
 
     /// Takes no more connections, and returns once the replies in hand are sent and the cache is written.
     pub async fn close(&self) {
-        let (gate, began) = (&self.engine.gate, Instant::now());
+        let gate = &self.engine.gate;
+        let began = Instant::now();
         self.accepting.iter().for_each(AbortHandle::abort);
         gate.is_closing.store(true, Relaxed);
         loop {
@@ -308,10 +310,8 @@ fn accept(
     [plain, secure, ftp]: [Vec<TcpListener>; 3],
     passive: &ftp::Passive,
 ) -> anyhow::Result<Vec<AbortHandle>> {
-    let (web, files) = (
-        engine.certificates.server_config(&[b"h2", b"http/1.1", b"http/1.0"])?,
-        engine.certificates.server_config(&[])?,
-    );
+    let web = engine.certificates.server_config(&[b"h2", b"http/1.1", b"http/1.0"])?;
+    let files = engine.certificates.server_config(&[])?;
     let mut tasks = Vec::new();
     for (listener, tls) in plain
         .into_iter()

@@ -147,17 +147,20 @@ impl Line<'_> {
                 _ => text + (*byte as char).encode_utf8(&mut [0; 4]),
             })
         };
-        let (Request { client, method, target, version, .. }, date) =
-            (self.request, httpdate::fmt_http_date(SystemTime::now()));
+        let Request { client, method, target, version, .. } = self.request;
+        let date = httpdate::fmt_http_date(SystemTime::now());
         let time = format!("{}/{}/{}:{} +0000", &date[5..7], &date[8..11], &date[12..16], &date[17..25]);
         let [referer, agent] =
             [header::REFERER, header::USER_AGENT].map(|name| escaped(self.field(name).unwrap_or(b"-")));
-        let (target, status, sent) = (escaped(target.as_bytes()), self.status.as_u16(), self.sent);
+        let target = escaped(target.as_bytes());
+        let status = self.status.as_u16();
+        let sent = self.sent;
         format!("{client} - - [{time}] \"{method} {target} {version:?}\" {status} {sent} \"{referer}\" \"{agent}\"\n")
     }
 
     fn json(&self) -> String {
-        let (request, text) = (self.request, |name| self.field(name).map(String::from_utf8_lossy));
+        let request = self.request;
+        let text = |name| self.field(name).map(String::from_utf8_lossy);
         let line = serde_json::json!({
             "time": humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
             "client": request.client,

@@ -201,7 +201,8 @@ impl Reply {
                 }
                 self.extra
                     .push((header::CONTENT_RANGE, value(format!("bytes {}-{}/{whole}", part.start, part.end - 1))));
-                (self.status, self.length) = (StatusCode::PARTIAL_CONTENT, Some(part.end - part.start));
+                self.status = StatusCode::PARTIAL_CONTENT;
+                self.length = Some(part.end - part.start);
                 part
             }
         };

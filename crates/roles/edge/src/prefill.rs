@@ -100,7 +100,9 @@ impl Engine {
     }
 
     async fn crawl(self: Arc<Self>, order: Prefill, job: Job) {
-        let (mut seen, mut waiting, mut running) = (HashSet::default(), VecDeque::new(), JoinSet::new());
+        let mut seen = HashSet::default();
+        let mut waiting = VecDeque::new();
+        let mut running = JoinSet::new();
         let within: Option<Arc<[String]>> = order.within.map(Arc::from);
         let role = if order.sitemap { Role::Sitemap } else { Role::Named };
         let mut found: Vec<Visit> = order.urls.into_iter().map(|url| Visit { url, role, depth: order.depth }).collect();
@@ -144,7 +146,8 @@ impl Engine {
         let mut result =
             Prefilled { url: visit.url.clone(), status: 0, bytes: 0, outcome: PrefillOutcome::Failed, reason: None };
         let links = self.load(&visit, within.as_deref(), &mut result).await.unwrap_or_else(|why| {
-            (result.outcome, result.reason) = (PrefillOutcome::Failed, Some(why));
+            result.outcome = PrefillOutcome::Failed;
+            result.reason = Some(why);
             Vec::new()
         });
         (result, links)
@@ -153,7 +156,9 @@ impl Engine {
     async fn get(self: &Arc<Self>, Address { is_secure, host, target }: &Address, encodings: Option<&str>) -> Reply {
         let mut fields = fields_of([(header::USER_AGENT, "Waypost prefill"), (header::ACCEPT, "*/*")]);
         fields.extend(encodings.map(|encodings| fields_of([(header::ACCEPT_ENCODING, encodings)])).unwrap_or_default());
-        let (method, version, client) = (Method::GET, Version::HTTP_11, Ipv4Addr::LOCALHOST.into());
+        let method = Method::GET;
+        let version = Version::HTTP_11;
+        let client = Ipv4Addr::LOCALHOST.into();
         let request = Request {
             method,
             version,
@@ -195,8 +200,9 @@ impl Engine {
                 said.map_or_else(|| reply.status.to_string(), |said| String::from_utf8_lossy(&said).trim().into())
             );
         }
-        let (path, media_type, verdict) =
-            (target::path(&address.target), fields::media_type(&reply.head.fields), reply.verdict);
+        let path = target::path(&address.target);
+        let media_type = fields::media_type(&reply.head.fields);
+        let verdict = reply.verdict;
         result.outcome = match verdict {
             _ if verdict.is_hit => PrefillOutcome::Present,
             _ if verdict.detail.starts_with("origin-") || verdict.detail == "stale-if-error" => {
@@ -265,7 +271,8 @@ impl Engine {
     ) -> Vec<Visit> {
         let scheme = if from.is_secure { "https" } else { "http" };
         let Ok(page) = Url::parse(&format!("{scheme}://{}{}", from.host, from.target)) else { return Vec::new() };
-        let (base, sites) = (base.and_then(|base| page.join(&base).ok()).unwrap_or(page), self.sites.load());
+        let base = base.and_then(|base| page.join(&base).ok()).unwrap_or(page);
+        let sites = self.sites.load();
         let site = |address: &Address| sites.find(&address.host, &address.target).map(|(site, _)| Arc::as_ptr(site));
         let visit = |(link, role, depth): (String, Role, Option<u32>)| {
             let url = base.join(&link).ok().filter(|url| url.scheme().starts_with("http"))?[..Position::AfterQuery]

@@ -43,7 +43,8 @@ impl<'a> Exchange<'a> {
         let reply = match self.engine.place(&self.request) {
             Ok((site, request)) => {
                 let is_named_by_path = matches!(request, Cow::Owned(_));
-                let (site, target) = (self.site.insert(site), &self.request.target);
+                let site = self.site.insert(site);
+                let target = &self.request.target;
                 let reply = serve(self.engine, site, request, upload).await;
                 let segment = || target.split(['/', '?']).nth(1).unwrap_or_default();
                 if is_named_by_path { reply.relocated(&format!("/{}", segment())) } else { reply }

@@ -195,7 +195,8 @@ impl Site {
     /// The target that a response's reference leads to, if that is at this site.
     pub fn own_target(&self, request: &Request, reference: &str) -> Option<String> {
         let url = Url::parse(&format!("http://{}{}", self.origin.name, request.target)).ok()?.join(reference).ok()?;
-        let (host, origin) = (url.host_str()?, &self.origin);
+        let host = url.host_str()?;
+        let origin = &self.origin;
         let is_ours =
             hosts(origin).any(|own| own == host) || host_of(origin.host.as_bytes()).is_some_and(|sent| sent == host);
         is_ours.then(|| url[Position::BeforePath..Position::AfterQuery].into())

@@ -13,7 +13,8 @@ pub type Sample = (&'static str, &'static str, Option<f64>);
 impl Host {
     /// The disk is the one that holds `folder`.
     pub fn read(folder: &Path) -> Self {
-        let (average, memory) = (LoadAverage::current().ok().map(|load| f64::from(load.one)), Meminfo::current().ok());
+        let average = LoadAverage::current().ok().map(|load| f64::from(load.one));
+        let memory = Meminfo::current().ok();
         let swap = memory.as_ref().map(|memory| memory.swap_total.saturating_sub(memory.swap_free) as f64);
         let busy = KernelStats::current().ok().map(|stats| {
             let cpu = stats.total;

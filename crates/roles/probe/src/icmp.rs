@@ -66,7 +66,8 @@ impl Pinger {
         let sum = checksum(&packet);
         packet[2..4].copy_from_slice(&sum.to_be_bytes());
 
-        let ((sender, reply), sent) = (oneshot::channel(), Instant::now());
+        let (sender, reply) = oneshot::channel();
+        let sent = Instant::now();
         lock(&self.waiting).insert((address, token), sender);
         let exchange = async {
             self.socket.send_to(&packet, (address, 0)).await?;

@@ -47,7 +47,8 @@ impl Prober {
             report: ProbeReport { site, networks: config.networks.clone(), methods, is_remote: false },
         };
         let prober = Arc::new(Self { path, order: config.methods.clone(), outbox, jobs, state: state.into() });
-        let (worker, turns) = (prober.clone(), Arc::new(Semaphore::new((config.rate as usize * 2).min(MAX_AT_ONCE))));
+        let worker = prober.clone();
+        let turns = Arc::new(Semaphore::new((config.rate as usize * 2).min(MAX_AT_ONCE)));
         tokio::spawn(async move {
             while let (Ok(turn), Some(job)) = (turns.clone().acquire_owned().await, queue.recv().await) {
                 let worker = worker.clone();

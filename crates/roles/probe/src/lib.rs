@@ -46,7 +46,8 @@ impl Config {
 
 impl Probe {
     pub fn start((config, sockets): (&Config, Sockets), plan: &Plan, (bus, inbox): (Bus, Inbox)) -> io::Result<Self> {
-        let (thread, (outbox, sending)) = (Thread::start("probe")?, Outbox::new(bus, plan.batching));
+        let thread = Thread::start("probe")?;
+        let (outbox, sending) = Outbox::new(bus, plan.batching);
         thread.runtime.spawn(sending);
         thread.runtime.spawn(run(config.clone(), sockets, inbox, outbox.clone()));
         let sources = config.sites.iter().map(|(site, sources)| (site.clone(), sources[..].into())).collect();

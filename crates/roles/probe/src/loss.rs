@@ -40,7 +40,10 @@ impl Trainer {
             }
             return;
         }
-        let (from, path, outbox, to) = (self.from.clone(), self.path.clone(), self.outbox.clone(), site.clone());
+        let from = self.from.clone();
+        let path = self.path.clone();
+        let outbox = self.outbox.clone();
+        let to = site.clone();
         let train = async move {
             let mut packets = JoinSet::new();
             for path in std::iter::repeat_n(path, count as usize) {

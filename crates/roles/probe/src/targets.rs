@@ -78,7 +78,8 @@ mod tests {
 
     #[test]
     fn it_tries_three_addresses_and_stays_with_one_that_gives_a_full_figure() {
-        let (mut targets, host) = (Targets::default(), |last: u8| IpAddr::from([10, 0, 0, last]));
+        let mut targets = Targets::default();
+        let host = |last: u8| IpAddr::from([10, 0, 0, last]);
         let mut probed = |last: u8, minute: u64, partial: bool| {
             let Errand::Probe(address) = targets.plan(
                 host(last),

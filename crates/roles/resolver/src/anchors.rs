@@ -49,7 +49,8 @@ enum StoredState {
 impl Anchors {
     /// A file that cannot be understood stops the node: without it, a revoked key would be trusted again.
     pub fn open(data_dir: &Path) -> anyhow::Result<Self> {
-        let (path, mut learnt) = (data_dir.join(FILES[0]), BTreeMap::<_, Vec<_>>::new());
+        let path = data_dir.join(FILES[0]);
+        let mut learnt = BTreeMap::<_, Vec<_>>::new();
         for StoredKey { zone, anchor, key, state } in
             stored::read::<Stored>(&path, VERSION, WAY_OUT)?.unwrap_or_default().keys
         {
@@ -76,7 +77,8 @@ impl Anchors {
     pub(crate) fn verify(&self, anchor: &Anchor, set: &Set, checker: &mut Checker) -> Result<Verified, Flaw> {
         let mut all = self.learnt.lock();
         let learnt = all.entry(origin(anchor)).or_default();
-        let (before, verified) = (learnt.clone(), anchor.verify(set, learnt, checker));
+        let before = learnt.clone();
+        let verified = anchor.verify(set, learnt, checker);
         for key in learnt.iter().filter(|key| !before.contains(key)) {
             let tag = dnssec::Key::parse(&key.key).map_or(0, |key| key.tag);
             let state = match key.state {

@@ -80,8 +80,10 @@ impl Cache {
     }
 
     pub fn insert(&self, link: Link, now: Millis) -> Arc<Link> {
-        let (name_hash, link) = (self.hasher.hash_one(link.name()), Arc::new(link));
-        let (hash, mut shard) = (self.hash(name_hash, link.key), self.shard(name_hash).write());
+        let name_hash = self.hasher.hash_one(link.name());
+        let link = Arc::new(link);
+        let hash = self.hash(name_hash, link.key);
+        let mut shard = self.shard(name_hash).write();
         if let Ok(old) = shard.links.find_entry(hash, |old| old.key == link.key && old.name() == link.name()) {
             let (old, _) = old.remove();
             shard.bytes -= old.bytes();
@@ -144,7 +146,8 @@ impl Shard {
     fn advance(&mut self, now: Millis) -> bool {
         self.hand = (self.hand + 1) % self.links.num_buckets();
         let Ok(entry) = self.links.get_bucket_entry(self.hand) else { return false };
-        let (link, uses) = (entry.get(), entry.get().uses.load(Relaxed));
+        let link = entry.get();
+        let uses = entry.get().uses.load(Relaxed);
         if uses > 0 {
             link.uses.store(if link.expires > now { uses - 1 } else { 0 }, Relaxed);
             return false;

@@ -62,7 +62,8 @@ impl Chain {
     }
 
     pub fn question(&self, view: &View) -> Question {
-        let (name, rtype) = (self.name(), self.asker.rtype);
+        let name = self.name();
+        let rtype = self.asker.rtype;
         Question {
             name: wire::Name::from_wire(name),
             rtype,
@@ -75,7 +76,8 @@ impl Chain {
     pub fn follow(&mut self, view: &View, fetched: &[Arc<Link>], now: Millis, mut told: impl FnMut(&List)) -> End {
         let Asker { client, rtype, .. } = self.asker;
         loop {
-            let (name, policy) = (self.name.wire(), &view.rules.policy);
+            let name = self.name.wire();
+            let policy = &view.rules.policy;
             let written = (!self.is_exempt)
                 .then(|| policy.written(name, rtype, client.class))
                 .flatten()
@@ -114,7 +116,8 @@ impl Chain {
 
     #[inline]
     fn known(&self, view: &View, fetched: &[Arc<Link>], now: Millis) -> Option<Step> {
-        let (name, Asker { rtype, client, is_probing, .. }) = (self.name(), self.asker);
+        let name = self.name();
+        let Asker { rtype, client, is_probing, .. } = self.asker;
         let label = view.rules.label(name, rtype, client.label);
         let cached = |shelf| view.cache.find(name, (shelf, rtype), label, now).filter(|link| link.expires > now);
         let link = match fetched.iter().find(|link| link.name() == name) {
@@ -200,7 +203,8 @@ impl Chain {
                     && section == Section::Answer
                     && matches!(query.rtype, Rtype::A | Rtype::AAAA);
                 let count = if turns { link.data(query.rtype).count() } else { 0 };
-                let (records, first) = (link.records().filter(is_wanted), usize::from(query.header.id) % count.max(1));
+                let records = link.records().filter(is_wanted);
+                let first = usize::from(query.header.id) % count.max(1);
                 if first > 0 {
                     records
                         .clone()

@@ -83,7 +83,8 @@ pub struct Classes {
 impl Classes {
     /// With `problems`, it warns of each class for which nothing can be sent.
     pub fn new(plan: &Plan, unclassed: Unclassed, problems: Option<&mut Problems>) -> Self {
-        let (clients, written) = (&plan.terrain.clients, &plan.membership.represent);
+        let clients = &plan.terrain.clients;
+        let written = &plan.membership.represent;
         let names: Vec<String> = [UNCLASSED]
             .into_iter()
             .chain(plan.terrain.classes.iter().map(|class| &*class.name))
@@ -130,12 +131,17 @@ impl Classes {
         let option = query.edns.and_then(|edns| edns.subnet);
         let source_len = option.map_or(0, |option| option.source_len);
         let given = option.and_then(|option| option.address).filter(|_| is_trusted && source_len > 0);
-        let (mut address, mut bits, mut class, mut scope) = (source, 128, None, source_len);
+        let mut address = source;
+        let mut bits = 128;
+        let mut class = None;
+        let mut scope = source_len;
         if let Some(given) = given {
             let (found, extent) = self.map.extent(given, |class| class);
             // A private subnet that no class names says nothing, and the forwarder stands for it.
             if found > 0 || !is_private(given) {
-                (address, bits, class) = (given, source_len, Some(found));
+                address = given;
+                bits = source_len;
+                class = Some(found);
             }
             scope = if found > 0 { extent } else { extent.max(source_len) };
         }
@@ -172,7 +178,8 @@ impl Classes {
 
     #[inline]
     fn client(&self, class: usize, address: IpAddr, bits: u8) -> Client {
-        let (prefixes, family) = (&self.prefixes[class], family(address));
+        let prefixes = &self.prefixes[class];
+        let family = family(address);
         let label = match prefixes[family].or(prefixes[1 - family]) {
             Some(prefix) if prefix.prefix_len() > 0 => Label::Class(prefix),
             _ if class == 0 && self.unclassed == Unclassed::Subnet && !is_private(address) => {

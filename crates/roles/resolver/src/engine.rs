@@ -42,7 +42,9 @@ impl Engine {
         let counters = rules.classes.names.iter().map(|_| Arc::default()).collect();
         let view = ArcSwap::from_pointee(View { cache: Cache::new(rules.memory).into(), rules, counters });
         let (pending, limits, counters) = Default::default();
-        let (upstream, name, started) = (Upstream::new(network), name.into(), Instant::now());
+        let upstream = Upstream::new(network);
+        let name = name.into();
+        let started = Instant::now();
         Arc::new(Self { view, upstream, anchors, pending, limits, counters, name, started })
     }
 

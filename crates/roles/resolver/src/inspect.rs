@@ -19,7 +19,8 @@ const MAX_LISTED: usize = 100_000;
 impl Engine {
     pub fn status(&self, listen: &[SocketAddr]) -> ResolverStatus {
         let view = self.view.load();
-        let (classes, (cache_entries, cache_bytes)) = (&view.rules.classes, view.cache.size());
+        let classes = &view.rules.classes;
+        let (cache_entries, cache_bytes) = view.cache.size();
         let class = |(at, name): (usize, &String)| {
             let [hits, misses, upstream_queries] =
                 [OfClass::Hits, OfClass::Misses, OfClass::Upstream].map(|of| view.counters[at].get(of as usize));
@@ -56,9 +57,12 @@ impl Engine {
 
     /// The first `most`, by name.
     pub fn list(&self, selection: &CacheSelection, most: usize) -> Result<CacheListing, String> {
-        let (view, now, most) =
-            (self.view.load_full(), self.now(), if most == 0 { MAX_LISTED } else { most.min(MAX_LISTED) });
-        let (is_selected, mut links, mut matched) = (selector(&view, selection)?, Vec::new(), 0);
+        let view = self.view.load_full();
+        let now = self.now();
+        let most = if most == 0 { MAX_LISTED } else { most.min(MAX_LISTED) };
+        let is_selected = selector(&view, selection)?;
+        let mut links = Vec::new();
+        let mut matched = 0;
         let trim = |links: &mut Vec<std::sync::Arc<Link>>| {
             links.sort_by_cached_key(|link| (Name::from_wire(link.name()).to_string(), link.key.rtype, link.sent));
             links.truncate(most);
@@ -93,12 +97,16 @@ impl Engine {
         rtype: Rtype,
         (address, subscriber): (IpAddr, Option<&str>),
     ) -> Result<CacheListing, String> {
-        let (view, now, name) = (self.view.load_full(), self.now(), parse(name)?);
+        let view = self.view.load_full();
+        let now = self.now();
+        let name = parse(name)?;
         let client = view.rules.classes.at(address, subscriber);
         let asker = Asker { client, rtype, is_unchecked: false, is_probing: false, is_on_udp: true };
-        let (mut chain, mut lists) = (Chain::new(name.wire(), asker), Vec::new());
+        let mut chain = Chain::new(name.wire(), asker);
+        let mut lists = Vec::new();
         let end = chain.follow(&view, &[], now, |list| lists.push(list.source.clone()));
-        let (holders, mut at) = (holders(&view), name.wire());
+        let holders = holders(&view);
+        let mut at = name.wire();
         let entries = chain.steps.iter().map(|step| {
             let entry = CacheEntry { rtype: rtype.to_string(), ..entry(&step.link, at, &holders, now) };
             at = step.link.target().unwrap_or(at);
@@ -143,7 +151,8 @@ fn parse(text: &str) -> Result<Name, String> {
 }
 
 fn selector(view: &View, selection: &CacheSelection) -> Result<impl Fn(&Link) -> bool + use<>, String> {
-    let (classes, name) = (&view.rules.classes, selection.name.as_deref().map(parse).transpose()?);
+    let classes = &view.rules.classes;
+    let name = selection.name.as_deref().map(parse).transpose()?;
     let of_class = |wanted: &String| {
         let class = classes.names.iter().position(|name| name == wanted).ok_or_else(|| {
             let hint = input::did_you_mean(wanted, classes.names.iter().map(String::as_str));
@@ -160,8 +169,9 @@ fn selector(view: &View, selection: &CacheSelection) -> Result<impl Fn(&Link) ->
             named.flat_map(|class| classes.prefixes_of(class)).map(Audience::Exact).collect(),
         ))
     };
-    let (audiences, below, rtype) =
-        (selection.class.as_ref().map(of_class).transpose()?, selection.below, selection.rtype);
+    let audiences = selection.class.as_ref().map(of_class).transpose()?;
+    let below = selection.below;
+    let rtype = selection.rtype;
     Ok(move |link: &Link| {
         name.as_ref()
             .is_none_or(|name| link.name() == name.wire() || below && name::is_within(link.name(), name.wire()))
@@ -174,7 +184,8 @@ fn selector(view: &View, selection: &CacheSelection) -> Result<impl Fn(&Link) ->
 
 /// The classes for which each prefix is sent.
 fn holders(view: &View) -> HashMap<IpNet, Vec<&str>> {
-    let (classes, mut holders) = (&view.rules.classes, HashMap::<_, Vec<_>>::new());
+    let classes = &view.rules.classes;
+    let mut holders = HashMap::<_, Vec<_>>::new();
     for (at, name) in classes.names.iter().enumerate() {
         classes.prefixes_of(at).for_each(|prefix| holders.entry(prefix).or_default().push(&**name));
     }

@@ -58,7 +58,8 @@ impl Resolver {
     ) -> anyhow::Result<Self> {
         let engine = Engine::new(name, rules, Anchors::open(data_dir)?, Arc::new(network::Internet));
         let threads = (0..config.threads).map(|_| listen::Thread::start("dns-resolve")).collect::<Result<Vec<_>, _>>();
-        let (threads, mut tasks) = (threads.context("cannot start the resolver's threads")?, JoinSet::new());
+        let threads = threads.context("cannot start the resolver's threads")?;
+        let mut tasks = JoinSet::new();
         tasks.spawn(take_requests(engine.clone(), sockets.addresses().to_vec(), inbox));
         tasks.spawn(engine.clone().keep_anchors());
         let responders = threads.iter().cycle().map(|thread| Responder::new(engine.clone(), thread.runtime.clone()));

@@ -24,7 +24,8 @@ pub struct Seat(Arc<[AtomicU32]>, usize);
 
 impl Default for Limits {
     fn default() -> Self {
-        let (rates, waiting) = ((0..SLOTS).map(|_| 0.into()).collect(), (0..=SLOTS).map(|_| 0.into()).collect());
+        let rates = (0..SLOTS).map(|_| 0.into()).collect();
+        let waiting = (0..=SLOTS).map(|_| 0.into()).collect();
         Self { rates, waiting, hasher: Default::default() }
     }
 }

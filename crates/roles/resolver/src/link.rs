@@ -147,10 +147,9 @@ impl Packed {
 impl Link {
     /// Unless its TTL is tiny, it ends on a whole second, so that no TTL that is shown outlasts the one given. With `now` as [`NEVER`], it keeps its whole TTL for good.
     pub fn new(key: Key, says: Says, packed: Packed, ttl: u32, now: Millis) -> Self {
-        let (expires, packed) = (
-            (if ttl <= 2 || now == NEVER { now } else { now - now % 1000 }).saturating_add(1000 * Millis::from(ttl)),
-            packed.0.as_slice().into(),
-        );
+        let expires =
+            (if ttl <= 2 || now == NEVER { now } else { now - now % 1000 }).saturating_add(1000 * Millis::from(ttl));
+        let packed = packed.0.as_slice().into();
         let (uses, is_refreshing) = Default::default();
         Self { key, says, trust: Trust::Insecure, note: None, ttl, expires, sent: None, uses, is_refreshing, packed }
     }

@@ -63,7 +63,8 @@ impl Engine {
         (class, seat): (usize, Option<Arc<Seat>>),
         on: &Handle,
     ) -> Option<Awaited> {
-        let (key, mut pending) = ((question, Arc::as_ptr(&view.cache).addr()), self.pending.0.lock());
+        let key = (question, Arc::as_ptr(&view.cache).addr());
+        let mut pending = self.pending.0.lock();
         if let Some(awaited) = pending.get(&key) {
             return Some(awaited.clone());
         } else if pending.len() >= MAX_PENDING {
@@ -74,7 +75,8 @@ impl Engine {
         let awaited = Awaited { since: Instant::now(), outcome, progress: progress.clone() };
         pending.insert(key.clone(), awaited.clone());
         drop(pending);
-        let (listed, view) = (Listed(self.clone(), key), view.clone());
+        let listed = Listed(self.clone(), key);
+        let view = view.clone();
         on.spawn(async move {
             let fetched = Job::new(&listed.0, &view, class, &progress).run(&listed.1.0).await;
             drop((listed, seat));

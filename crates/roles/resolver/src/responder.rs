@@ -36,8 +36,11 @@ impl listen::Responder for Responder {
     #[inline]
     fn respond(&mut self, message: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize> {
         let header = Header::parse(message).filter(|header| !header.is_response())?;
-        let (query, engine) = (Query::parse(header, message), &self.engine);
-        let (view, now, out) = (engine.view.load(), engine.now(), &mut out[..query.reply_limit(transport)]);
+        let query = Query::parse(header, message);
+        let engine = &self.engine;
+        let view = engine.view.load();
+        let now = engine.now();
+        let out = &mut out[..query.reply_limit(transport)];
         let rights = view.rules.rights(source);
         let is_trusted = rights.to(Rights::FORWARD);
         if let Some((rcode, note)) = refusal(&query, rights) {
@@ -77,9 +80,13 @@ impl listen::Responder for Responder {
             if let Some((own, seat)) =
                 engine.limits.seats(source, if is_trusted { u32::MAX } else { view.rules.client_limit })
             {
-                let (engine, view, message, limit) = (engine.clone(), Arc::clone(&view), message.to_vec(), out.len());
+                let engine = engine.clone();
+                let view = Arc::clone(&view);
+                let message = message.to_vec();
+                let limit = out.len();
                 self.deferred = Some(Box::pin(async move {
-                    let (end, mut reply) = (engine.complete(&view, &mut chain, own.into()).await, vec![0; limit]);
+                    let end = engine.complete(&view, &mut chain, own.into()).await;
+                    let mut reply = vec![0; limit];
                     let len =
                         engine.reply(&view, (&chain, end), &Query::parse(header, &message), &mut reply, engine.now());
                     reply.truncate(len.unwrap_or(0));
@@ -139,7 +146,8 @@ impl Responder {
 
 impl Engine {
     async fn complete(self: &Arc<Self>, view: &Arc<View>, chain: &mut Chain, seat: Arc<Seat>) -> End {
-        let (started, mut spent) = (Instant::now(), 0);
+        let started = Instant::now();
+        let mut spent = 0;
         // Another client's query may have brought it meanwhile.
         let mut end = chain.follow(view, &[], self.now(), |_| {});
         while end == End::Missing {

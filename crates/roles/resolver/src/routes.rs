@@ -54,7 +54,8 @@ impl Routes {
         let tls =
             table.take("ca").and_then(|value| plan::authorities(&value, files, problems)).unwrap_or(Tls::SystemRoots);
         let reader = Reader { tls: &tls, own };
-        let (zone, hints) = (Name::from_wire(name::ROOT), table.take("root_hints"));
+        let zone = Name::from_wire(name::ROOT);
+        let hints = table.take("root_hints");
         let root = match (table.take("forward"), hints) {
             (Some(forward), hints) => {
                 hints.inspect(|hints| {
@@ -79,7 +80,8 @@ impl Routes {
             (anchors.map(|(zone, one)| (zone, Some(one))).collect(), BTreeMap::new());
         let keys = ["stub", "forward", "validate"];
         for (zone, mut table) in plan::names::domain_tables(table, "resolver.zone", &keys, MAX_ZONES, problems) {
-            let (place, subject) = (table.place.clone(), format!("the resolver's zone `{zone}`"));
+            let place = table.place.clone();
+            let subject = format!("the resolver's zone `{zone}`");
             let is_unchecked = table.take("validate").and_then(|value| value.flag(problems)) == Some(false);
             anchors.extend(is_unchecked.then(|| (zone.clone(), None)));
             match (table.take("stub"), table.take("forward")) {
@@ -123,7 +125,9 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn route(&self, zone: Name, way: Way, list: Value, problems: &mut Problems) -> Route {
-        let (place, key, values) = (list.place.clone(), list.key.clone(), list.into_list());
+        let place = list.place.clone();
+        let key = list.key.clone();
+        let values = list.into_list();
         if !(1..=MAX_SERVERS).contains(&values.len()) {
             problems.error(&place, format!("`{key}` must have 1 to {MAX_SERVERS} servers"));
         }
@@ -141,8 +145,8 @@ impl Reader<'_> {
                 None => Some((input::parse_server(text, 53)?, None)),
                 Some(rest) => {
                     let (host, name) = rest.split_once('#').map_or((rest, None), |(host, name)| (host, Some(name)));
-                    let (address, name) =
-                        (input::parse_server(host, 853)?, name.map(plan::names::domain).transpose().ok()?);
+                    let address = input::parse_server(host, 853)?;
+                    let name = name.map(plan::names::domain).transpose().ok()?;
                     Some((address, Some(name.map_or(address.ip().to_string(), |name| name.to_string()))))
                 }
             })?;
@@ -157,7 +161,8 @@ impl Reader<'_> {
 }
 
 fn read_hints(value: &Value, files: &dyn Files, problems: &mut Problems) -> Vec<IpAddr> {
-    let (mut addresses, errors) = (Vec::new(), problems.errors());
+    let mut addresses = Vec::new();
+    let errors = problems.errors();
     let Some(path) = value.path(problems) else { return addresses };
     zone::read_loose((&path, &value.place), files, problems, |record, _| {
         addresses.extend(address_in(record.rtype, record.data))
@@ -179,7 +184,8 @@ fn read_anchors(table: &mut Table, files: &dyn Files, problems: &mut Problems) -
         }
     }
     if !anchors.contains_key(name::ROOT) {
-        let (path, files) = (Path::new("keys"), MemoryFiles::default().with("keys", ROOT_KEYS));
+        let path = Path::new("keys");
+        let files = MemoryFiles::default().with("keys", ROOT_KEYS);
         add_anchors((path, &table.place), &files, &mut anchors, problems);
     }
     anchors

@@ -186,7 +186,8 @@ fn read_policy(table: &mut Table, classes: Option<&Classes>, files: &dyn Files, 
     let shared = reader.lists(table, problems);
     let mut by_class = vec![Vec::new(); classes.map_or(0, |classes| classes.names.len())];
     for entry in table.entries("class", problems) {
-        let (name, place) = (entry.key.clone(), entry.place.clone());
+        let name = entry.key.clone();
+        let place = entry.place.clone();
         let Some(mut table) = entry.into_table(problems) else { continue };
         let lists = reader.lists(&mut table, problems);
         table.finish(&format!("the resolver's class {}", quote(&*name)), problems);

@@ -108,8 +108,8 @@ impl Asker {
             };
             sleep_until(turn).await;
             let query = ask::Query::new(name.wire(), rtype, Some((wire::MAX_UDP_LEN as u16, false)));
-            let (query, sent) =
-                (query.with_flags(if recurses { Header::RECURSION_DESIRED } else { 0 }), Instant::now());
+            let query = query.with_flags(if recurses { Header::RECURSION_DESIRED } else { 0 });
+            let sent = Instant::now();
             let reply = timeout(PATIENCE[usize::from(recurses)], self.network.exchange(resolver, &query)).await;
             let response = reply.ok().and_then(|reply| Response::parse(&reply.ok()?).ok());
             let half = sent.elapsed() / 2;

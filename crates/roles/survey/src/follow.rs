@@ -27,7 +27,8 @@ impl Survey {
     }
 
     async fn follow(&self, resolver: SocketAddr, at: usize, traits: Traits) -> Result<(), String> {
-        let (subject, extra) = (&self.plan.names[at], u32::from(traits.serves_zero));
+        let subject = &self.plan.names[at];
+        let extra = u32::from(traits.serves_zero);
         if subject.is_done.load(Relaxed) {
             return Ok(());
         }

@@ -81,7 +81,8 @@ pub async fn run(plan: Arc<Plan>, network: Box<dyn Network>, events: mpsc::Sende
     for (resolver, country) in &plan.resolvers {
         countries.entry(plan.draw.map(|_| country.to_lowercase())).or_default().push(*resolver);
     }
-    let (turns, learnt) = (Semaphore::new((plan.rate / QUALIFYING_RATE).max(1) as usize), plan.known.clone().into());
+    let turns = Semaphore::new((plan.rate / QUALIFYING_RATE).max(1) as usize);
+    let learnt = plan.known.clone().into();
     let survey = Arc::new(Survey {
         asker: Asker::new(network, plan.rate, plan.rtype),
         plan,
@@ -101,7 +102,8 @@ impl Survey {
             fastrand::shuffle(&mut resolvers);
             let waiting = Arc::new(Mutex::new(resolvers.clone()));
             let place = |_| {
-                let (survey, waiting) = (self.clone(), waiting.clone());
+                let survey = self.clone();
+                let waiting = waiting.clone();
                 async move {
                     loop {
                         let Some(resolver) = waiting.lock().pop() else { return };

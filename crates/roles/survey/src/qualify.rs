@@ -63,7 +63,8 @@ pub async fn qualify(
             return Err(format!("it gives out entries that have expired; {fix}"));
         }
         let (ttl, end) = trial.fill().await?;
-        (traits.was_seen_to_expire, traits.canary_ttl) = (true, Some(ttl));
+        traits.was_seen_to_expire = true;
+        traits.canary_ttl = Some(ttl);
         if ttl <= CANARY_SECONDS[1] {
             sleep_until(end - Duration::from_millis(600)).await;
             asker.fill(resolver, canary).await;
@@ -108,7 +109,8 @@ impl Trial<'_> {
             }
             _ => return Err(format!("it cannot resolve the canary `{}`; name one that it can", self.canary)),
         };
-        let (mut hits, mut others) = (Vec::new(), 0);
+        let mut hits = Vec::new();
+        let mut others = 0;
         for _ in 0..LOOKS {
             sleep(LOOKS_APART).await;
             let look = self.asker.look(self.resolver, self.canary).await;

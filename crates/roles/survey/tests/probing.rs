@@ -49,13 +49,13 @@ impl Network for Caches {
         resolver: SocketAddr,
         query: &'a ask::Query,
     ) -> std::pin::Pin<Box<dyn Future<Output = std::io::Result<Vec<u8>>> + Send + 'a>> {
-        let (kind, now) = (self.kinds[usize::from(resolver.port())], self.now() as f64 / SECOND as f64);
+        let kind = self.kinds[usize::from(resolver.port())];
+        let now = self.now() as f64 / SECOND as f64;
         let query = Query::parse(Header::parse(query.bytes()).unwrap(), query.bytes());
-        let (name, recurses) = (Name::from_wire(query.name), query.header.has(Header::RECURSION_DESIRED));
-        let (ttl, is_busy) = (
-            kind.cap.unwrap_or(60).min(if name.to_string() == "canary" { 20 } else { 60 }),
-            name.to_string() == "busy",
-        );
+        let name = Name::from_wire(query.name);
+        let recurses = query.header.has(Header::RECURSION_DESIRED);
+        let ttl = kind.cap.unwrap_or(60).min(if name.to_string() == "canary" { 20 } else { 60 });
+        let is_busy = name.to_string() == "busy";
         let State { entries, rng, asked, in_window } = &mut *self.state.lock().unwrap();
         asked.push(now as u64);
         let entry = entries.entry((resolver.port(), kind.has_two_caches && rng.bool(), name)).or_default();
@@ -77,7 +77,8 @@ impl Network for Caches {
             .filter(|left| *left > 0 || kind.serves_zero)
             .or((kind.is_stale && entry.end > 0).then_some(30));
         *in_window += usize::from(is_busy && kind.prefetches && left.is_some_and(|left| left <= ttl / 10));
-        let (mut out, is_refused) = (vec![0; 512], kind.refuses && !recurses);
+        let mut out = vec![0; 512];
+        let is_refused = kind.refuses && !recurses;
         let mut reply = Reply::new(&query, &[], &mut out);
         left.filter(|_| !is_refused).map(|left| {
             reply.records(Section::Answer, Owner::Question(query.name.len()), Rtype::A, left as u32, [&[9; 4][..]])
@@ -190,7 +191,8 @@ async fn a_draw_takes_usable_resolvers_of_each_country_anew_and_keeps_to_the_rat
     let kinds: Vec<Kind> = (0..20).map(|at| Kind { refuses: at >= 12, ..Kind::default() }).collect();
     let names: Vec<String> = (0..30).map(|n| format!("n{n}")).collect();
     let (events, caches) = survey(&kinds, &names.iter().map(String::as_str).collect::<Vec<_>>(), 5000, |plan| {
-        (plan.draw, plan.rate) = (Some((2, Duration::from_secs(1000))), 20);
+        plan.draw = Some((2, Duration::from_secs(1000)));
+        plan.rate = 20;
         plan.names.iter_mut().for_each(|subject| subject.ttl = Some(60));
     })
     .await;

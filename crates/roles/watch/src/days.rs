@@ -57,10 +57,12 @@ impl Days {
         memory: u64,
         now: Micros,
     ) -> anyhow::Result<Self> {
-        let (folder, memory) = (Folder::create(path)?, memory / 3);
+        let folder = Folder::create(path)?;
+        let memory = memory / 3;
         // A piece stays in memory until it is saved, so that trouble with the disk cannot lose it.
         let scratch: Scratch = Arc::new(|| Ok(Box::new(std::io::Cursor::new(Vec::new()))));
-        let ((pieces, to_save), (saved, to_tidy)) = (mpsc::sync_channel(1), mpsc::sync_channel(1));
+        let (pieces, to_save) = mpsc::sync_channel(1);
+        let (saved, to_tidy) = mpsc::sync_channel(1);
         let state = Arc::new(Mutex::new(State::Idle));
         let keeper = Keeper { folder, config: config.clone(), memory, state: state.clone(), outlet: outlet.clone() };
         let tidier = keeper.clone();
@@ -133,7 +135,8 @@ struct Keeper {
 
 impl Keeper {
     fn save(&self, pieces: &Receiver<Tallies>, saved: &SyncSender<()>) {
-        let (origin, mut last) = (format!("{:016x}", RandomState::new().hash_one(crate::now())), None);
+        let origin = format!("{:016x}", RandomState::new().hash_one(crate::now()));
+        let mut last = None;
         for number in 0.. {
             let Some(tallies) = last.take().or_else(|| pieces.recv().ok()) else { return };
             match tallies.finish() {
@@ -184,8 +187,8 @@ impl Keeper {
     fn tidy(&self, saved: &Receiver<()>) {
         let mut resting: HashMap<Day, Instant> = HashMap::new();
         loop {
-            let (today, days) =
-                (Day::of(crate::now().saturating_sub(DAY_SETTLES)), self.folder.list().unwrap_or_default().0);
+            let today = Day::of(crate::now().saturating_sub(DAY_SETTLES));
+            let days = self.folder.list().unwrap_or_default().0;
             resting.retain(|_, since| since.elapsed() < REST);
             for (day, files) in days {
                 let result = match self.config.keep {
@@ -218,7 +221,8 @@ mod tests {
 
     #[test]
     fn what_was_counted_is_on_disk_well_within_a_minute() {
-        let (folder, start) = (tempfile::tempdir().unwrap(), crate::now());
+        let folder = tempfile::tempdir().unwrap();
+        let start = crate::now();
         let config =
             DaysConfig { recipe: Default::default(), key: None, suffixes: Arc::default(), keep: None, disk: 1 << 20 };
         let mut days = Days::start(&config, folder.path(), Default::default(), 1 << 24, start).unwrap();

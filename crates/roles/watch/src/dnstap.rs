@@ -71,7 +71,8 @@ impl Collector {
 }
 
 fn read_control(stream: &mut impl Read) -> io::Result<Option<u8>> {
-    let (mut head, mut frame) = ([0; 8], [0; MAX_CONTROL_BYTES]);
+    let mut head = [0; 8];
+    let mut frame = [0; MAX_CONTROL_BYTES];
     stream.read_exact(&mut head)?;
     let Some(frame) = usize::try_from(u64::from_be_bytes(head)).ok().and_then(|len| frame.get_mut(..len)) else {
         return Ok(None);
@@ -89,7 +90,8 @@ pub struct Sender {
 impl Sender {
     /// The taps are the authority's and the resolver's.
     pub fn start(collector: &Collector, taps: [Tap; 2], node: &str) -> io::Result<Self> {
-        let (lost, (stop, stopped)) = (Arc::<AtomicU64>::default(), mpsc::channel());
+        let lost = Arc::<AtomicU64>::default();
+        let (stop, stopped) = mpsc::channel();
         let sending = Sending { collector: collector.clone(), taps, node: node.into(), lost: lost.clone() };
         let thread = std::thread::Builder::new().name("dnstap".into()).spawn(move || sending.run(&stopped))?;
         Ok(Self { lost, thread: Some((stop, thread)) })
@@ -114,8 +116,12 @@ struct Sending {
 
 impl Sending {
     fn run(mut self, stopped: &mpsc::Receiver<()>) {
-        let (mut stream, mut tried, mut has_warned) = (None, None::<Instant>, false);
-        let (mut frames, mut unsent, mut is_last) = (Vec::new(), 0, false);
+        let mut stream = None;
+        let mut tried = None::<Instant>;
+        let mut has_warned = false;
+        let mut frames = Vec::new();
+        let mut unsent = 0;
+        let mut is_last = false;
         while !is_last {
             is_last = stopped.recv_timeout(TICK) != Err(RecvTimeoutError::Timeout);
             let mut result = Ok(());
@@ -149,13 +155,14 @@ impl Sending {
 
 fn add(copied: &Copied<'_>, kind: u32, node: &str, frames: &mut Vec<u8>) {
     let split = |time: u64| (time / 1_000_000_000, (time % 1_000_000_000) as u32);
-    let ((query_seconds, query_nanoseconds), (response_seconds, response_nanoseconds)) =
-        (split(copied.asked), split(copied.answered));
+    let (query_seconds, query_nanoseconds) = split(copied.asked);
+    let (response_seconds, response_nanoseconds) = split(copied.answered);
     let (family, client) = match copied.source {
         std::net::IpAddr::V4(address) => (1, address.octets().into()),
         std::net::IpAddr::V6(address) => (2, address.octets().into()),
     };
-    let (protocol, client_port) = (copied.protocol as u32, copied.port.into());
+    let protocol = copied.protocol as u32;
+    let client_port = copied.port.into();
     let common =
         Tapped { kind, family, protocol, client, client_port, query_seconds, query_nanoseconds, ..Tapped::default() };
     Dnstap::write(Tapped { query: copied.query.into(), ..common.clone() }, node, frames);

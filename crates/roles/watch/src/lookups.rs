@@ -23,9 +23,11 @@ pub struct Lookups {
 
 impl Lookups {
     pub fn start(outlet: Arc<Outlet>, node: &str) -> std::io::Result<Self> {
-        let ((parcels, waiting), counts) =
-            (mpsc::sync_channel::<LookupRows>(WAITING_PARCELS), Arc::<[AtomicU64; 2]>::default());
-        let (spool, told, mut is_failing) = (outlet.clone(), counts.clone(), false);
+        let (parcels, waiting) = mpsc::sync_channel::<LookupRows>(WAITING_PARCELS);
+        let counts = Arc::<[AtomicU64; 2]>::default();
+        let spool = outlet.clone();
+        let told = counts.clone();
+        let mut is_failing = false;
         let sender = std::thread::Builder::new().name("lookups".into()).spawn(move || {
             for rows in waiting {
                 let result = rows.send(&spool).inspect_err(|_| _ = told[1].fetch_add(rows.count.into(), Relaxed));

@@ -47,8 +47,8 @@ impl Runner {
             with_sources: true,
             ..FlatOptions::default()
         };
-        let (flat, analysis) =
-            (Flat::new(options, limits), Analysis::new(Options { limits, live: true, ..Options::default() }));
+        let flat = Flat::new(options, limits);
+        let analysis = Analysis::new(Options { limits, live: true, ..Options::default() });
         let (batch, recent, waiting) = Default::default();
         Self {
             simulated,
@@ -67,7 +67,8 @@ impl Runner {
     pub fn run(mut self, mut inbox: Inbox, stop: &AtomicBool) {
         loop {
             // These are taken first, so that they count every query that was answered before they came.
-            let (message, stopping) = (inbox.try_recv(), stop.load(Relaxed));
+            let message = inbox.try_recv();
+            let stopping = stop.load(Relaxed);
             let fullness = self.take_replies();
             match message {
                 _ if stopping => {
@@ -83,7 +84,8 @@ impl Runner {
     }
 
     fn take_replies(&mut self) -> f64 {
-        let (Self { tap, batch, flat, analysis, days, lookups, recent, .. }, now) = (self, crate::now());
+        let Self { tap, batch, flat, analysis, days, lookups, recent, .. } = self;
+        let now = crate::now();
         days.iter_mut().for_each(|days| days.advance(now));
         lookups.iter_mut().for_each(|lookups| lookups.advance(now));
         tap.drain(|listen::Copied { source: client, port, protocol, reply, .. }| {

@@ -108,7 +108,8 @@ fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Pro
         "a"
     };
     let within = kind.map_or("a check".into(), |(name, _)| format!("{article} {name} check"));
-    let (errors, port) = (problems.errors(), port(&mut table, usual_port, problems));
+    let errors = problems.errors();
+    let port = port(&mut table, usual_port, problems);
     if port.is_none() && problems.errors() == errors {
         problems.error(&table.place, format!("{within} has no default port; add `port`"));
     }
@@ -188,8 +189,9 @@ impl Reading<'_> {
             let path = self.table.take("path");
             return (Some(Test::Rtsp { path: self.path(path).unwrap_or("/".into()) }), Some(554));
         }
-        let (path, secure, live) =
-            (self.required("path", "/live/index.m3u8"), self.flag("tls", false), self.flag("live", true));
+        let path = self.required("path", "/live/index.m3u8");
+        let secure = self.flag("tls", false);
+        let live = self.flag("live", true);
         let path = self.path(path).unwrap_or_default();
         (Some(Test::Hls { http: self.request(path, secure), live }), Some(if secure { 443 } else { 80 }))
     }
@@ -223,7 +225,8 @@ impl Reading<'_> {
         let labels = self.table.entries("labels", self.problems);
         let labels =
             labels.iter().filter_map(|value| Some((value.key.to_string(), text(value, self.problems)?))).collect();
-        let (path, secure) = (self.table.take("path"), self.flag("tls", false));
+        let path = self.table.take("path");
+        let secure = self.flag("tls", false);
         let path = self.path(path).unwrap_or("/metrics".into());
         Some((self.request(path, secure), Metric { name: name?, labels }))
     }

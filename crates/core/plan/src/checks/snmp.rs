@@ -56,7 +56,8 @@ impl Snmp {
 
 pub fn check(table: &mut Table, alone: bool, problems: &mut Problems) -> Option<Snmp> {
     let security = security(table, problems);
-    let (value, expect) = (table.take("oid"), table.take("expect"));
+    let value = table.take("oid");
+    let expect = table.take("expect");
     if value.is_none() {
         problems.error(&table.place, "an snmp check needs an `oid`, such as \"1.3.6.1.4.1.2021.10.1.5.1\"");
     }
@@ -67,10 +68,12 @@ pub fn check(table: &mut Table, alone: bool, problems: &mut Problems) -> Option<
 
 /// One of a site's `switches`.
 pub fn switch(mut table: Table, problems: &mut Problems) -> Option<Arc<Check>> {
-    let (errors, address) = (problems.errors(), table.take("address"));
+    let errors = problems.errors();
+    let address = table.take("address");
     let address = address.and_then(|value| value.parsed("an IP address", problems, |text| text.parse().ok()));
-    let (port, security, [every, timeout]) =
-        (port(&mut table, Some(PORT), problems), security(&mut table, problems), timing(&mut table, 10, problems));
+    let port = port(&mut table, Some(PORT), problems);
+    let security = security(&mut table, problems);
+    let [every, timeout] = timing(&mut table, 10, problems);
     let indexes: Vec<u32> =
         table.list("interfaces").iter().filter_map(|value| value.integer(1..=i32::MAX as u32, problems)).collect();
     let mut oids: Vec<Vec<u32>> = indexes.into_iter().map(|index| [&OUT_OCTETS[..], &[index]].concat()).collect();
@@ -107,8 +110,10 @@ fn security(table: &mut Table, problems: &mut Problems) -> Option<Security> {
         Some(secret.unwrap_or_default().to_owned())
     };
     // RFC 3414, section 11.2.
-    let (community, user, password, privacy) =
-        (secret("community", 1), secret("user", 1), secret("auth_password", 8), secret("privacy_password", 8));
+    let community = secret("community", 1);
+    let user = secret("user", 1);
+    let password = secret("auth_password", 8);
+    let privacy = secret("privacy_password", 8);
     let hash = table.take("auth").and_then(|value| value.choice(&HASHES.map(|hash| (hash, hash)), problems));
     let fault = match (community, user) {
         (Some(community), None) if (&password, &privacy, hash) == (&None, &None, None) => {

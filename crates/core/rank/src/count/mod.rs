@@ -131,7 +131,8 @@ impl Sink {
         else {
             return;
         };
-        let (hits, facts) = (u64::from(lookup.count), self.tallies.facts(day));
+        let hits = u64::from(lookup.count);
+        let facts = self.tallies.facts(day);
         facts.lookups = facts.lookups.saturating_add(hits);
 
         let domain = match recipe.level {
@@ -156,7 +157,8 @@ impl Sink {
         self.text.clear();
         name::write_text(domain, &mut self.text);
         let set = key.as_ref().map_or(set, |key| key.disguise(set));
-        let (proven, ttl) = (self.proof.holds(lookup), hits * u64::from(lookup.hints.ttl.min(MAX_TTL)));
+        let proven = self.proof.holds(lookup);
+        let ttl = hits * u64::from(lookup.hints.ttl.min(MAX_TTL));
         for counter in [scored.then_some(counter), denies(lookup, domain, recipe.level).then_some(Counter::DENIED)]
             .into_iter()
             .flatten()

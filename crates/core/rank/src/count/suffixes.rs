@@ -27,7 +27,8 @@ impl Suffixes {
         if text.contains(BEGIN) && !text.contains(END) {
             return Err((None, "the list is cut off before the end of its ICANN part; fetch it again".into()));
         }
-        let (mut rules, mut wanted) = (hashbrown::HashMap::<_, u8, _>::default(), true);
+        let mut rules = hashbrown::HashMap::<_, u8, _>::default();
+        let mut wanted = true;
         for (line, number) in text.lines().map(|line| line.trim().trim_start_matches('\u{feff}')).zip(1..) {
             if line.starts_with("//") {
                 wanted = line.contains(BEGIN) || wanted && !line.contains(PRIVATE);
@@ -78,7 +79,8 @@ fn listed(name: &[u8], rules_of: impl Fn(&[u8]) -> u8) -> usize {
         } else if own & SUFFIX != 0 || above & WILDCARD != 0 {
             break;
         }
-        (name, own) = (parent, above);
+        name = parent;
+        own = above;
     }
     name.len()
 }
@@ -87,7 +89,8 @@ fn listed(name: &[u8], rules_of: impl Fn(&[u8]) -> u8) -> usize {
 fn built_in(name: &[u8]) -> usize {
     /// No rule of the ICANN part has more labels.
     const DEEPEST: usize = 6;
-    let (mut ring, mut count) = ([&name[..0]; DEEPEST], 0);
+    let mut ring = [&name[..0]; DEEPEST];
+    let mut count = 0;
     for label in traffic::labels(name) {
         ring[count % DEEPEST] = label;
         count += 1;

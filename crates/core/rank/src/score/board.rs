@@ -61,7 +61,8 @@ impl<const N: usize> Board<N> {
 
     fn spill(&mut self, in_memory: bool) -> io::Result<()> {
         self.order.sort_unstable();
-        let (mut run, mut bytes) = (self.runs.writer(in_memory)?, Vec::new());
+        let mut run = self.runs.writer(in_memory)?;
+        let mut bytes = Vec::new();
         for (key, at) in self.order.drain(..).take(self.top) {
             let (name, values) = &self.entries[at];
             bytes.clear();

@@ -51,8 +51,10 @@ impl Ranker {
     pub fn rising(&mut self, periods: [Period; 2], top: usize) -> io::Result<(u64, Vec<Rise>)> {
         let mean =
             |period| self.totals(period).map(|all| all.whole as f64).sum::<f64>() / self.totals(period).count() as f64;
-        let (all, limit) = (periods.map(mean), self.row_limit());
-        let (mut tested, mut found) = (0.0, Vec::<(f64, String)>::new());
+        let all = periods.map(mean);
+        let limit = self.row_limit();
+        let mut tested = 0.0;
+        let mut found = Vec::<(f64, String)>::new();
         let needed = |tested: f64| (tested / FALSE_ALARM).ln();
         self.scores(&periods, |domain, _, scores| {
             let sets =
@@ -80,7 +82,8 @@ impl Ranker {
 
     /// Those that meet the target in the later period and did not in the earlier, the best first.
     pub fn reached(&mut self, periods: [Period; 2], target: Target) -> io::Result<Vec<Standing>> {
-        let (mut names, limit) = (Vec::<String>::new(), self.row_limit());
+        let mut names = Vec::<String>::new();
+        let limit = self.row_limit();
         let top = if let Target::Rank(rank) = target { rank as usize } else { usize::MAX };
         self.list(periods[1], top)?.each(|domain, place| {
             names.extend(target.is_met(&place).then(|| domain.into()));
@@ -127,7 +130,8 @@ impl Ranker {
             Ok(())
         })?;
         let places = found.into_iter().zip(just_ahead).map(|((scale, found), just_ahead)| {
-            let (mut places, mut rank) = (vec![None; names.len()], 1);
+            let mut places = vec![None; names.len()];
+            let mut rank = 1;
             for ((_, at, score), ahead) in found.into_iter().zip(just_ahead) {
                 rank += ahead;
                 places[at] = Some(Place { rank, bin: scale.bin(score.score), score });

@@ -85,7 +85,8 @@ impl Ranker {
             shape.bins[usize::from(list.scale.bin(score.score)) - 1] += 1;
             let days = days.iter().filter(|own| period.contains(own.day));
             let front: f64 = days.flat_map(|own| [Counter::WWW, Counter::EXACT].map(|c| own.hits[c.at()] as f64)).sum();
-            let (hits, at) = (score.hits.max(1), score.hits.max(1).ilog2() as usize);
+            let hits = score.hits.max(1);
+            let at = score.hits.max(1).ilog2() as usize;
             shape.bands.resize(shape.bands.len().max(at + 1), Band::default());
             shape.bands[at].domains += 1;
             shape.bands[at].www_and_exact += front / hits as f64;
@@ -96,8 +97,10 @@ impl Ranker {
 
     /// By resolver sets. Returns how many there are in all.
     pub fn unregistered(&mut self, period: Period, level: Level, top: usize) -> io::Result<(u64, Vec<Unregistered>)> {
-        let (mut board, mut count) = (Board::<2>::new(top, &self.sorted), 0);
-        let (denied, day_count) = (Counter::DENIED.at(), self.totals(period).count());
+        let mut board = Board::<2>::new(top, &self.sorted);
+        let mut count = 0;
+        let denied = Counter::DENIED.at();
+        let day_count = self.totals(period).count();
         self.scores(&[], |domain, days, _| {
             let days = days.iter().filter(|own| period.contains(own.day));
             // It may have been registered since. A query whose response was lost does not show that, so most decide.
@@ -114,7 +117,8 @@ impl Ranker {
             count += 1;
             board.add(!sets, domain, || [sets, hits])
         })?;
-        let (mut rows, limit) = (Vec::new(), self.row_limit());
+        let mut rows = Vec::new();
+        let limit = self.row_limit();
         board.each(|rank, domain, &[sets, hits]| {
             rows.push(Unregistered { rank, domain: domain.into(), sets: sets as f64 / day_count as f64, hits });
             limit(rows.len()).map(|()| true)

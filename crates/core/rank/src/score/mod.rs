@@ -51,7 +51,9 @@ impl Ranker {
             Some(periods.partition_point(|period| period.last < day))
                 .filter(|at| periods.get(*at).is_some_and(|period| period.contains(day)))
         };
-        let (method, totals, mut scores) = (&self.method, &self.survey.totals, Vec::new());
+        let method = &self.method;
+        let totals = &self.survey.totals;
+        let mut scores = Vec::new();
         self.sorted.domains(&self.survey, |domain, days| {
             if !method.lists(domain) {
                 return Ok(());

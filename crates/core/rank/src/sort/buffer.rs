@@ -44,7 +44,8 @@ struct Row {
 impl Buffer {
     pub fn within(bytes: u64) -> Self {
         let bytes = bytes.min(1 << 33) as usize;
-        let (max_rows, max_name_bytes) = (bytes / 3 * 2 / size_of::<Row>(), bytes / 3);
+        let max_rows = bytes / 3 * 2 / size_of::<Row>();
+        let max_name_bytes = bytes / 3;
         let (waiting, text, tags, rows) = Default::default();
         Self {
             waiting,
@@ -97,7 +98,9 @@ impl Buffer {
         let written = if self.rows.len() < WORTH_A_THREAD {
             vec![write(&mut self.rows, writers()?)]
         } else {
-            let (middle, ours, theirs) = (self.rows.len() / 2, writers()?, writers()?);
+            let middle = self.rows.len() / 2;
+            let ours = writers()?;
+            let theirs = writers()?;
             self.rows.select_nth_unstable_by_key(middle, |row| row.domain);
             let (low, high) = self.rows.split_at_mut(middle);
             std::thread::scope(|scope| {
@@ -152,7 +155,8 @@ fn write<'a>(
         }
     }
 
-    let (mut recent, mut kept) = (Recent::new((rows.len() / 8).clamp(1, 1 << 17)), 0);
+    let mut recent = Recent::new((rows.len() / 8).clamp(1, 1 << 17));
+    let mut kept = 0;
     for at in 0..rows.len() {
         let row = Row { domain: 0, ..rows[at] };
         if !recent.fold(&row, &mut rows[..kept]) {
@@ -194,7 +198,8 @@ impl Row {
 
     #[inline]
     fn absorb(&mut self, other: &Self) {
-        (self.hits, self.ttl) = (self.hits.saturating_add(other.hits), self.ttl.saturating_add(other.ttl));
+        self.hits = self.hits.saturating_add(other.hits);
+        self.ttl = self.ttl.saturating_add(other.ttl);
         self.proven |= other.proven;
     }
 }
@@ -214,8 +219,10 @@ impl Recent {
     /// Adds `row` to one like it. If none is known, the caller puts it after `rows`.
     #[inline]
     fn fold(&mut self, row: &Row, rows: &mut [Row]) -> bool {
-        let (hash, mask) = (self.hasher.hash_one(row.key()), self.slots.len() - 1);
-        let (slot, tag) = (&mut self.slots[hash as usize & mask], (hash >> 32) as u32);
+        let hash = self.hasher.hash_one(row.key());
+        let mask = self.slots.len() - 1;
+        let slot = &mut self.slots[hash as usize & mask];
+        let tag = (hash >> 32) as u32;
         if slot.0 == tag
             && let Some(like) = rows.get_mut(slot.1 as usize).filter(|like| like.key() == row.key())
         {

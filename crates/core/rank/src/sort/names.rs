@@ -68,9 +68,11 @@ impl Names {
 
     /// By place in the alphabet, what [`Names::text`] takes; and by number, each one's place.
     pub fn in_order(&self) -> (Vec<u32>, Vec<u32>) {
-        let (mut order, mut start) = (Vec::with_capacity(self.count as usize), 0);
+        let mut order = Vec::with_capacity(self.count as usize);
+        let mut start = 0;
         for number in 0..self.count {
-            let (text, mut front) = (self.text(start), [0; 16]);
+            let text = self.text(start);
+            let mut front = [0; 16];
             front.iter_mut().zip(text).for_each(|(to, from)| *to = *from);
             let front = u128::from_be_bytes(front);
             order.push((((front >> 64) as u64, front as u64), start, number));

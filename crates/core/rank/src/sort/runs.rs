@@ -180,7 +180,8 @@ impl<const N: usize> Reader<'_, N> {
             }
             Some(number)
         };
-        let (shared, added) = (number()? as usize, number()? as usize);
+        let shared = number()? as usize;
+        let added = number()? as usize;
         for value in &mut self.values {
             *value = number()?;
         }

@@ -61,7 +61,8 @@ impl Sorted {
     pub fn survey(&mut self, trust: Trust) -> io::Result<Survey> {
         let totals = self.days.keys().map(|day| (*day, Figures { day: *day, ..Figures::default() })).collect();
         let mut survey = Survey { totals, sets: 0, distrusted: 0, trusted: (trust != Trust::default()).then(Vec::new) };
-        let (mut cells, limit) = (Vec::<Cell>::new(), self.memory as usize / 4 / size_of::<SetId>());
+        let mut cells = Vec::<Cell>::new();
+        let limit = self.memory as usize / 4 / size_of::<SetId>();
         self.by_set.each(|key, values| {
             let cell = keys::from_set(key, values);
             if cells.last().is_some_and(|last| last.set != cell.set) {
@@ -84,7 +85,9 @@ impl Sorted {
     ) -> io::Result<()> {
         let summarised: Vec<Day> =
             self.days.iter().filter(|(_, facts)| facts.summary.is_some()).map(|(day, _)| *day).collect();
-        let (mut name, mut days, mut last) = (Vec::new(), Vec::<Figures>::new(), None);
+        let mut name = Vec::new();
+        let mut days = Vec::<Figures>::new();
+        let mut last = None;
         self.cells(|domain, cell| {
             if survey.trusted.as_ref().is_some_and(|trusted| trusted.binary_search(&cell.set).is_err()) {
                 return Ok(());
@@ -120,7 +123,8 @@ impl Survey {
         let counts = self.trusted.is_none()
             || trust.proven && cells.iter().any(|cell| cell.proven)
             || trust.least_days.is_some_and(|least| cells.chunk_by(|a, b| a.day == b.day).count() >= least.into());
-        (self.sets, self.distrusted) = (self.sets + 1, self.distrusted + u64::from(!counts));
+        self.sets = self.sets + 1;
+        self.distrusted = self.distrusted + u64::from(!counts);
         let mut last = None;
         for cell in cells.drain(..).filter(|_| counts) {
             self.totals.entry(cell.day).or_default().add(&cell, 1, &mut last);

@@ -206,7 +206,8 @@ mod tests {
 
     #[test]
     fn a_flood_of_partial_figures_stays_within_the_bound_and_spares_the_full_ones() {
-        let (mut table, rules) = (Latencies::default(), Measuring { max_networks: 1000, ..Measuring::default() });
+        let mut table = Latencies::default();
+        let rules = Measuring { max_networks: 1000, ..Measuring::default() };
         for number in 0..20_000 {
             table.record(("a", network(number)), (10.0, number >= 500), 100 + number, &rules);
             assert!(table.networks() <= 1000);
@@ -216,7 +217,8 @@ mod tests {
 
     #[test]
     fn five_sites_never_take_more_than_100_bytes_a_network() {
-        let (mut table, rules) = (Latencies::default(), Measuring::default());
+        let mut table = Latencies::default();
+        let rules = Measuring::default();
         for number in 0..20_000 {
             ["a", "b", "c", "d", "e"]
                 .iter()
@@ -227,7 +229,8 @@ mod tests {
 
     #[test]
     fn a_clear_prefix_holds_no_measured_network() {
-        let (mut table, mut rng) = (Latencies::default(), fastrand::Rng::with_seed(5));
+        let mut table = Latencies::default();
+        let mut rng = fastrand::Rng::with_seed(5);
         let mut draw = || rng.u32(..1 << 24) & 0xe1_83_0f;
         let measured: Vec<u32> = (0..300).map(|_| draw()).collect();
         measured

@@ -98,11 +98,13 @@ impl Rows {
         let limit = limit.min((MAX_WORDS as f64 * ROOMY) as usize / (values + 1));
         let ranked =
             || self.iter().filter_map(|(key, row)| Some(((worth(row)?, wire::mix(key ^ self.0.seed)), key, row)));
-        let (mut kept, mut bar) = (ranked().count(), None);
+        let mut kept = ranked().count();
+        let mut bar = None;
         if kept > limit - limit.div_ceil(64) {
             let dropped = kept - (limit - limit.div_ceil(8));
             let mut ranks: Vec<(u64, u64)> = ranked().map(|(rank, ..)| rank).collect();
-            (kept, bar) = (kept - dropped, Some(*ranks.select_nth_unstable(dropped - 1).1));
+            kept = kept - dropped;
+            bar = Some(*ranks.select_nth_unstable(dropped - 1).1);
         }
         let mut new = Self::new(
             values,

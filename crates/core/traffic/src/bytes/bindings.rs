@@ -40,7 +40,8 @@ struct Binding {
 
 impl Bindings {
     pub fn new(limit: usize) -> Self {
-        let (own, shared) = (Recent::new(limit), Recent::new(limit / 2));
+        let own = Recent::new(limit);
+        let shared = Recent::new(limit / 2);
         Self { log: VecDeque::new(), part_len: limit / PARTS, own, shared, dropped: false, forgot_in_use: false }
     }
 

@@ -24,11 +24,14 @@ impl Analysis {
 
     /// As [`Analysis::report`], for a caller whose disguise of addresses must stay the same from one to the next.
     pub fn report_in(&mut self, style: &Style, detail: Detail) -> Report {
-        let (mut notes, counts) = (self.notes(), &mut self.counter.counts);
+        let mut notes = self.notes();
+        let counts = &mut self.counter.counts;
         let [clients_of, names_of] = counts.pairs.counts(counts.names.numbers(), counts.clients.numbers());
         let active = counts.activity.counts();
-        let (counts, writer) = (&*counts, Writer { style, top: detail.top });
-        let (exact, series) = (notes.is_empty(), regrouped(&counts.series, detail.interval, &mut notes));
+        let counts = &*counts;
+        let writer = Writer { style, top: detail.top };
+        let exact = notes.is_empty();
+        let series = regrouped(&counts.series, detail.interval, &mut notes);
 
         let names = top(counts.names.ids().map(|id| ((counts.names.name(id), id), counts.names.exact(id))), detail.top);
         let clients = top(counts.clients.leaves().map(|(id, leaf)| ((leaf.address, id), leaf.count)), detail.top);
@@ -101,7 +104,8 @@ impl Analysis {
 
     /// What the memory bound has made less than exact.
     fn notes(&self) -> Vec<String> {
-        let (counts, bytes) = (&self.counter.counts, &self.bytes);
+        let counts = &self.counter.counts;
+        let bytes = &self.bytes;
         let pruned = |culprits: &Culprits| culprits.clients.pruned || culprits.names.pruned;
         let lists_pruned = counts.reasons.iter().chain([&counts.unanswered]).any(pruned)
             || counts.servers.pruned
@@ -202,8 +206,9 @@ impl Writer<'_> {
         let rows = busiest.into_iter().map(|(name, _)| {
             let service = &services[name];
             let instances = service.instances.iter().map(|instance| self.style.name(instance)).collect();
-            let (questions, announcements, hosts) =
-                (service.questions, service.announcements, service.hosts.len() as u64);
+            let questions = service.questions;
+            let announcements = service.announcements;
+            let hosts = service.hosts.len() as u64;
             ServiceRow { service: self.style.name(name), questions, announcements, hosts, instances }
         });
         rows.collect()
@@ -267,7 +272,8 @@ fn regrouped(series: &Series, interval: Option<u64>, notes: &mut Vec<String>) ->
 }
 
 fn steps(series: &Series) -> Vec<Step> {
-    let (mut counts, first) = (series.counts.clone(), series.counts.keys().next().copied().unwrap_or(0));
+    let mut counts = series.counts.clone();
+    let first = series.counts.keys().next().copied().unwrap_or(0);
     if series.span() <= MAX_FILLED_STEPS {
         (0..series.span()).for_each(|step| _ = counts.entry(first + step * series.step).or_default());
     }

@@ -103,7 +103,8 @@ impl<T: Default> DomainTree<T> {
         for id in 0..self.nodes.len() as u32 {
             let parent = self.nodes[id as usize].parent;
             if parent != FREE && stays(id) {
-                let (name, at) = (self.name(id), names.len() as u32);
+                let name = self.name(id);
+                let at = names.len() as u32;
                 names.push(name.len() as u8);
                 names.extend_from_slice(name);
                 self.nodes[id as usize].name_at = at;

@@ -54,8 +54,8 @@ impl<T: Default> AddressTree<T> {
     }
 
     fn insert(&mut self, address: Addr, hash: u64) -> u32 {
-        let (id, leaf) =
-            (self.free.pop().unwrap_or(self.leaves.len() as u32), Leaf { address, count: 0, extra: T::default() });
+        let id = self.free.pop().unwrap_or(self.leaves.len() as u32);
+        let leaf = Leaf { address, count: 0, extra: T::default() };
         match self.leaves.get_mut(id as usize) {
             Some(unused) => *unused = leaf,
             None => self.leaves.push(leaf),
@@ -130,7 +130,8 @@ fn gather(items: &[(Prefix, u64)], threshold: u64) -> (u64, Vec<Heavy<Prefix>>) 
     if subtree < threshold {
         return (subtree, Vec::new());
     }
-    let (first, last) = (items[0].0, items[items.len() - 1].0);
+    let first = items[0].0;
+    let last = items[items.len() - 1].0;
     let key =
         Prefix::around(first.start, first.len.min((first.start.bits() ^ last.start.bits()).leading_zeros() as u8));
     let below = &items[usize::from(first == key)..];

@@ -184,7 +184,8 @@ impl<S: Services> Search<'_, '_, S> {
     fn announce_name_servers(&mut self, owner: Owner<'_>) -> Result<(), Full> {
         let Some(service) = self.zone.steered_ns.filter(|_| self.services.is_for_a_reply()) else { return Ok(()) };
         self.write_proof(None)?;
-        let (mut copy, apex) = ([0; _], self.zone.origin.wire());
+        let mut copy = [0; _];
+        let apex = self.zone.origin.wire();
         let Some(set) = self.name_servers(service, &mut copy) else { return Ok(()) };
         match self.write_steered(Section::Authority, ending(owner, apex.len()), (apex, set)) {
             Ok(()) => self.courtesy_addresses(set),

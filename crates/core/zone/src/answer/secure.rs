@@ -81,7 +81,8 @@ impl<S: Services> Search<'_, '_, S> {
     fn write_links(&mut self, emptied: Option<(Node<'_>, u32)>) -> Result<(), Full> {
         for link in self.proof.take().map(|link| self.zone.node_at(link)) {
             let Some(set) = link.set(self.zone.chain.rtype()) else { continue };
-            let (owner, mut room) = (Owner::Name(link.name), [0; _]);
+            let owner = Owner::Name(link.name);
+            let mut room = [0; _];
             let lacking = if link.has(ALIAS) { Rtype::CNAME } else { self.rtype };
             match emptied.filter(|(node, _)| node.name == link.name).zip(without(set, lacking, &mut room)) {
                 Some(((_, ttl), set)) => {

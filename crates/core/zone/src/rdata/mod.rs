@@ -163,7 +163,8 @@ fn bitmap(bits: impl IntoIterator<Item = u16>) -> Vec<u8> {
 /// HIP's algorithm, tag and key, whose lengths come first on the wire (RFC 8005, section 5).
 fn host_identity(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), String> {
     let algorithm = words.number("algorithm")?;
-    let (tag, key) = (words.one_encoded("tag", Encoding::Hex)?, words.one_encoded("key", Encoding::Base64)?);
+    let tag = words.one_encoded("tag", Encoding::Hex)?;
+    let key = words.one_encoded("key", Encoding::Base64)?;
     out.extend([u8::try_from(tag.len()).map_err(|_| "its tag is longer than 255 bytes")?, algorithm]);
     out.extend((key.len() as u16).to_be_bytes());
     out.extend(tag.iter().chain(&key));

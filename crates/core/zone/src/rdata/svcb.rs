@@ -29,7 +29,8 @@ pub fn parse(words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(), String> {
     let mut parameters = BTreeMap::new();
     while let Some(word) = words.next_if(|_| true) {
         let mut halves = word.text.splitn(2, |&byte| byte == b'=');
-        let (name, bare) = (halves.next().unwrap_or_default(), halves.next());
+        let name = halves.next().unwrap_or_default();
+        let bare = halves.next();
         let quoted = words.next_if(|next| next.quoted && next.attached && bare == Some(b""));
         let mut value = Vec::new();
         text(quoted.unwrap_or(&Word { text: bare.unwrap_or_default(), ..*word }), &mut value)?;
@@ -96,7 +97,8 @@ fn encode(key_number: u16, value: &[u8]) -> Option<Vec<u8>> {
 
 /// Splits at commas. This is a second level of escaping, below the zone file's (RFC 9460, appendix A.1).
 fn items(value: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let (mut items, mut bytes) = (vec![Vec::new()], value.iter());
+    let mut items = vec![Vec::new()];
+    let mut bytes = value.iter();
     while let Some(&byte) = bytes.next() {
         match byte {
             b',' => items.push(Vec::new()),

@@ -18,7 +18,9 @@ pub struct Made([usize; 2]);
 
 impl Made {
     pub fn add(&mut self, line: &[u8]) -> Result<(), String> {
-        let ([lines, bytes], [most_lines, most_bytes]) = ([self.0[0] + 1, self.0[1] + line.len()], MAX_IN_ALL);
+        let lines = self.0[0] + 1;
+        let bytes = self.0[1] + line.len();
+        let [most_lines, most_bytes] = MAX_IN_ALL;
         self.0 = [lines, bytes];
         if lines > most_lines || bytes > most_bytes {
             return Err(format!(
@@ -109,7 +111,8 @@ mod tests {
     #[test]
     fn a_zone_may_generate_so_many_lines_and_so_many_bytes() {
         let taken = |len: usize| {
-            let (mut made, line) = (Made::default(), vec![0; len]);
+            let mut made = Made::default();
+            let line = vec![0; len];
             std::iter::repeat_with(|| made.add(&line)).take_while(Result::is_ok).count()
         };
         assert_eq!([taken(1), taken(1 << 20)], [2_097_152, 256]);

@@ -33,7 +33,9 @@ pub struct Lexer<'a> {
 
 /// The bytes that end an unquoted word, or escape the next.
 const SPECIAL: [bool; 256] = {
-    let (mut table, bytes, mut at) = ([false; 256], b" \t\n\x0b\x0c;()\"\\", 0);
+    let mut table = [false; 256];
+    let bytes = b" \t\n\x0b\x0c;()\"\\";
+    let mut at = 0;
     while at < bytes.len() {
         table[bytes[at] as usize] = true;
         at += 1;
@@ -61,7 +63,8 @@ impl<'a> Lexer<'a> {
     }
 
     fn words(&mut self, entry: &mut Entry<'a>, words: &mut Vec<Word<'a>>) {
-        let (mut depth, mut word_end) = (0usize, usize::MAX);
+        let mut depth = 0usize;
+        let mut word_end = usize::MAX;
         let mut fault = |fault| _ = entry.fault.get_or_insert(fault);
         while let Some(&byte) = self.text.get(self.at) {
             let start = self.at;

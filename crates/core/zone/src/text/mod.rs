@@ -108,7 +108,8 @@ impl Reader<'_> {
         self.draft.files.push(Place::whole(path));
         self.open.push(path.into());
 
-        let (mut lexer, mut words) = (Lexer::new(&text), Vec::new());
+        let mut lexer = Lexer::new(&text);
+        let mut words = Vec::new();
         while let Some(entry) = lexer.entry(&mut words) {
             scope.line = entry.line;
             let result = match (entry.fault, &words[..]) {
@@ -232,7 +233,8 @@ impl Reader<'_> {
             scope.owner = None;
             scope.owner = Some(if self.is_soa_without_dot(words) { draft::APEX } else { self.owner(owner, scope)? });
         }
-        let (mut ttl, mut class) = (None, false);
+        let mut ttl = None;
+        let mut class = false;
         let rtype = loop {
             let word = rest.next("type, such as A or CNAME")?;
             if ttl.is_none() && word.text.first().is_some_and(u8::is_ascii_digit) && !word.text.contains(&b'.') {
@@ -302,7 +304,8 @@ impl Reader<'_> {
     fn owner(&mut self, word: &Word<'_>, scope: &Scope) -> Result<u32, String> {
         self.scratch.clear();
         rdata::name(&rivals::without_origin_label(word), &scope.origin, &mut self.scratch)?;
-        let (owner, origin) = (FoldedName::new(&self.scratch), self.source.origin);
+        let owner = FoldedName::new(&self.scratch);
+        let origin = self.source.origin;
         if !name::is_within(owner.wire(), origin.wire()) {
             let owner = Name::from_wire(owner.wire());
             return Err(format!(

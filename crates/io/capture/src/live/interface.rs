@@ -83,9 +83,12 @@ impl Interface {
         unsafe {
             let (mut from, mut stamp, mut header): (sockaddr_ll, Stamp, libc::msghdr) = std::mem::zeroed();
             let mut data = libc::iovec { iov_base: self.buffer.as_mut_ptr().cast(), iov_len: self.buffer.len() };
-            (header.msg_name, header.msg_namelen) = ((&raw mut from).cast(), size_of::<sockaddr_ll>() as _);
-            (header.msg_control, header.msg_controllen) = ((&raw mut stamp).cast(), size_of::<Stamp>() as _);
-            (header.msg_iov, header.msg_iovlen) = (&raw mut data, 1);
+            header.msg_name = (&raw mut from).cast();
+            header.msg_namelen = size_of::<sockaddr_ll>() as _;
+            header.msg_control = (&raw mut stamp).cast();
+            header.msg_controllen = size_of::<Stamp>() as _;
+            header.msg_iov = &raw mut data;
+            header.msg_iovlen = 1;
             let len = libc::recvmsg(self.socket.as_raw_fd(), &raw mut header, libc::MSG_TRUNC);
             let time = stamp.1.tv_sec as u64 * traffic::SECOND + stamp.1.tv_usec as u64;
             Ok((
@@ -98,8 +101,8 @@ impl Interface {
 
     /// Reading the kernel's counts resets them.
     fn count_drops(&self) {
-        let (mut counts, mut len) =
-            (libc::tpacket_stats { tp_packets: 0, tp_drops: 0 }, size_of::<libc::tpacket_stats>() as socklen_t);
+        let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
+        let mut len = size_of::<libc::tpacket_stats>() as socklen_t;
         // SAFETY: `counts` has the size that `len` states.
         unsafe {
             libc::getsockopt(

@@ -70,8 +70,8 @@ impl Drop for Socket {
 
 /// Reads one sender's frames, and makes the replies of the two-way handshake if it asks for them.
 fn converse(mut stream: UnixStream, deliveries: &SyncSender<Delivery>) -> Result<(), String> {
-    let (mut frames, mut notes) =
-        (Frames::new(Stream::new(stream.try_clone().map_err(|error| error.to_string())?)), Notes::default());
+    let mut frames = Frames::new(Stream::new(stream.try_clone().map_err(|error| error.to_string())?));
+    let mut notes = Notes::default();
     loop {
         let mut batch = Batch::default();
         let more = frames.fill(&mut batch, &mut notes)?;

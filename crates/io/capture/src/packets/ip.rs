@@ -58,8 +58,10 @@ impl<'a> Ip<'a> {
             )
         };
         let len = if stated == 0 { bytes.len() + uncaptured } else { stated };
-        let (payload, missing) = (bytes.get(header_len..len.min(bytes.len()))?, len.saturating_sub(bytes.len()));
-        let (source, destination) = (Addr::from_bytes(source)?, Addr::from_bytes(destination)?);
+        let payload = bytes.get(header_len..len.min(bytes.len()))?;
+        let missing = len.saturating_sub(bytes.len());
+        let source = Addr::from_bytes(source)?;
+        let destination = Addr::from_bytes(destination)?;
         let mut ip = Self { source, destination, protocol, len: len as u32, payload, missing, fragment };
         if fragment.is_none() {
             ip.pass_extensions();
@@ -75,7 +77,8 @@ impl<'a> Ip<'a> {
                 (0 | 43 | 60, [next, len, ..]) => (next, (usize::from(*len) + 1) * 8),
                 (51, [next, len, ..]) => (next, (usize::from(*len) + 2) * 4),
                 (44, [next, _, high, low, a, b, c, d, ..]) => {
-                    let (offset, more) = (usize::from(u16::from_be_bytes([*high, *low]) & !7), low & 1 == 1);
+                    let offset = usize::from(u16::from_be_bytes([*high, *low]) & !7);
+                    let more = low & 1 == 1;
                     self.fragment = (offset > 0 || more).then_some(Fragment {
                         id: u32::from_be_bytes([*a, *b, *c, *d]),
                         offset,
@@ -86,7 +89,8 @@ impl<'a> Ip<'a> {
                 _ => return,
             };
             let Some(payload) = self.payload.get(len..) else { return };
-            (self.protocol, self.payload) = (*next, payload);
+            self.protocol = *next;
+            self.payload = payload;
             if self.fragment.is_some() {
                 return;
             }

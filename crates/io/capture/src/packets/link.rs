@@ -98,7 +98,8 @@ fn ip_in(mut ether_type: u16, mut bytes: &[u8]) -> Result<Option<&[u8]>, TooShor
 
 /// The IP packet inside GRE (RFC 2784, RFC 2890), with or without ERSPAN.
 pub fn ip_in_gre(bytes: &[u8]) -> Result<Option<&[u8]>, TooShort> {
-    let (flags, protocol) = (word(bytes, 0)?, word(bytes, 2)?);
+    let flags = word(bytes, 0)?;
+    let protocol = word(bytes, 2)?;
     // A checksum, a key, a sequence number and PPTP's acknowledgement each take four bytes.
     let payload = after(bytes, 4 + 4 * (flags & 0xb080).count_ones() as usize)?;
     match protocol {

@@ -44,7 +44,8 @@ struct Outer {
 
 impl Decoder {
     pub fn new(settings: &Settings) -> Self {
-        let (ports, expression) = (settings.ports.clone(), settings.expression.clone());
+        let ports = settings.ports.clone();
+        let expression = settings.expression.clone();
         Self {
             ports,
             expression,
@@ -150,8 +151,8 @@ impl Decoder {
             // A reset's payload is only a note on why.
             Ok(header) if header.rst() => {}
             Ok(header) => {
-                let (sequence, acknowledged) =
-                    (header.sequence_number(), header.ack().then(|| header.acknowledgment_number()));
+                let sequence = header.sequence_number();
+                let acknowledged = header.ack().then(|| header.acknowledgment_number());
                 let payload = &ip.payload[header.slice().len()..];
                 self.streams.add(
                     &Segment { time, route, sequence, acknowledged, syn: header.syn(), payload, missing: ip.missing },
@@ -201,7 +202,8 @@ fn route(ip: &Ip<'_>) -> Route {
         (TCP, Some(ports)) => (Transport::Tcp, *ports),
         _ => (Transport::Unknown, [0; 4]),
     };
-    let (source_port, destination_port) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
+    let source_port = u16::from_be_bytes([a, b]);
+    let destination_port = u16::from_be_bytes([c, d]);
     Route { source: ip.source, destination: ip.destination, source_port, destination_port, transport }
 }
 

@@ -174,8 +174,8 @@ impl Table {
         })?;
         // nfdump puts ICMP's type and code where a port would be.
         let port = |column| if self.is_flows() { Ok(self.number(column).ok().flatten()) } else { self.number(column) };
-        let (source_port, destination_port) =
-            (port(SourcePort)?.unwrap_or(source_port), port(DestinationPort)?.unwrap_or(destination_port));
+        let source_port = port(SourcePort)?.unwrap_or(source_port);
+        let destination_port = port(DestinationPort)?.unwrap_or(destination_port);
         Ok(Route { source, destination, source_port, destination_port, transport: transport.unwrap_or_default() })
     }
 
@@ -278,7 +278,8 @@ impl Cells {
     }
 
     fn get(&self, at: usize) -> Option<&str> {
-        let (ends, start) = (&self.ends[..self.count], at.checked_sub(1));
+        let ends = &self.ends[..self.count];
+        let start = at.checked_sub(1);
         let text = self.text.get(start.map_or(Some(0), |before| ends.get(before).copied())?..*ends.get(at)?)?;
         str::from_utf8(text).ok().map(|text| text.trim().trim_matches('"'))
     }

@@ -26,7 +26,8 @@ pub(super) fn write(
     piece: u64,
     mut put: impl FnMut(Table, &[u8]) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let (recipe, out) = (serde_json::to_string(recipe)?, &mut Vec::new());
+    let recipe = serde_json::to_string(recipe)?;
+    let out = &mut Vec::new();
     sorted.cells(|domain, Cell { day, set, counter, proven, hits, ttl }| {
         row!(out; day.0, recipe, domain, counter.0, set.0, piece, hits, ttl, u8::from(*proven));
         if out.len() < PARCEL_BYTES {
@@ -54,7 +55,8 @@ impl ClickHouse {
 
     /// Each with its last day; the one in latest and widest use first.
     fn recipes(&self, days: &str) -> anyhow::Result<Vec<(String, Day)>> {
-        let (table, mut found) = (self.name(Table::DayFacts), Vec::new());
+        let table = self.name(Table::DayFacts);
+        let mut found = Vec::new();
         let query = format!(
             "SELECT recipe, toInt64(toUInt16(max(day))) AS last FROM {table} WHERE {days} GROUP BY recipe ORDER BY last DESC, sum(lookups) DESC"
         );
@@ -101,8 +103,12 @@ impl ClickHouse {
             self.name(Table::DayFacts)
         );
         self.select(&query, |row| {
-            let (day, mut count) = (Day(row.number()? as u16), || row.number().map(|count| count as u64));
-            let (lookups, counted, minimised, unplaced) = (count()?, count()?, count()?, count()?);
+            let day = Day(row.number()? as u16);
+            let mut count = || row.number().map(|count| count as u64);
+            let lookups = count()?;
+            let counted = count()?;
+            let minimised = count()?;
+            let unplaced = count()?;
             let summary = Some(Figures { day, ..Figures::default() }.into());
             *tallies.facts(day) = DayFacts { lookups, counted, minimised, unplaced, summary, ..DayFacts::default() };
             Ok(())
@@ -119,8 +125,8 @@ impl ClickHouse {
         let trusted = tests.into_iter().flatten().reduce(|one, other| format!("{one} OR {other}")).map(|tests| {
             format!(" AND resolver_set GLOBAL IN (SELECT resolver_set FROM {table} WHERE {rows} GROUP BY resolver_set HAVING {tests})")
         });
-        let (own, whole) =
-            (format!("toUInt8(if(counter >= {}, {}, counter))", unwanted.0, Counter::OTHER.0), Counter::WHOLE.0);
+        let own = format!("toUInt8(if(counter >= {}, {}, counter))", unwanted.0, Counter::OTHER.0);
+        let whole = Counter::WHOLE.0;
         // Each cell counts under its own counter, and unless it is a denial, under that of them all.
         let cells = format!(
             "(SELECT day, domain, resolver_set, h, t, arrayJoin(if(counter = {denied}, [toUInt8({denied})], [{own}, toUInt8({whole})])) AS kind FROM \
@@ -135,9 +141,13 @@ impl ClickHouse {
         // The totals last, so that they have any piece that has come meanwhile.
         for (domain, group) in [("domain", ", domain"), ("''", "")] {
             self.select(&format!("SELECT {domain}, {sums} FROM {cells} GROUP BY day, kind{group}"), |row| {
-                let (name, mut count) = (row.text()?, || row.number().map(|count| count as u64));
-                let (day, counter, sets, hits, ttl) =
-                    (Day(count()? as u16), Counter(count()? as u8), count()?, count()?, count()?);
+                let name = row.text()?;
+                let mut count = || row.number().map(|count| count as u64);
+                let day = Day(count()? as u16);
+                let counter = Counter(count()? as u8);
+                let sets = count()?;
+                let hits = count()?;
+                let ttl = count()?;
                 if !group.is_empty() {
                     let cell = Cell { day, set: SetId(sets.into()), counter, proven: false, hits, ttl };
                     return if tallies.days().contains_key(&day) { tallies.add(name.as_bytes(), cell) } else { Ok(()) };

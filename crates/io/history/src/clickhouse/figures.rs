@@ -34,7 +34,8 @@ impl Inserts<'_> {
 
     pub(super) fn event(&mut self, (origin, serial, position): (i64, i64, u32), event: &Event) -> anyhow::Result<()> {
         let Event { time, account, kind, subject, part, state, detail } = event;
-        let (shelf, account) = (shelf(2, *time), account.unwrap_or(NO_ACCOUNT));
+        let shelf = shelf(2, *time);
+        let account = account.unwrap_or(NO_ACCOUNT);
         self.add(
             Table::Events,
             shelf,
@@ -85,7 +86,9 @@ impl ClickHouse {
 
 impl Store for ClickHouse {
     fn take(&self, parcels: &[Parcel]) -> anyhow::Result<()> {
-        let (mut inserts, mut latest, mut progress) = (Inserts(self, BTreeMap::new()), HashMap::new(), HashMap::new());
+        let mut inserts = Inserts(self, BTreeMap::new());
+        let mut latest = HashMap::new();
+        let mut progress = HashMap::new();
         for parcel in parcels {
             match parcel {
                 Parcel::Rows(table, packed) => inserts.add_parcel(*table, packed)?,
@@ -175,7 +178,8 @@ impl Store for ClickHouse {
             span.to.min(u32::MAX.into()),
         );
         let event = |row: &mut Reader<'_>| {
-            let (time, account) = (row.number()?, Some(row.number()?).filter(|account| *account != NO_ACCOUNT));
+            let time = row.number()?;
+            let account = Some(row.number()?).filter(|account| *account != NO_ACCOUNT);
             Ok(Event {
                 time,
                 account,
@@ -186,7 +190,8 @@ impl Store for ClickHouse {
                 detail: row.text()?,
             })
         };
-        let (mut events, order) = (Vec::new(), "ORDER BY time DESC, serial DESC, position DESC, origin");
+        let mut events = Vec::new();
+        let order = "ORDER BY time DESC, serial DESC, position DESC, origin";
         let query = format!(
             "SELECT toInt64(time), account, kind, subject, part, state, detail FROM {all} {order} LIMIT {}, {}",
             wanted.start,

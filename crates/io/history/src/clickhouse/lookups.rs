@@ -42,8 +42,8 @@ impl LookupRows {
         };
         self.name.clear();
         wire::name::write_text(lookup.name, &mut self.name);
-        let (day, ttl) =
-            ((seconds / DAY as u64) as u16, lookup.answers.first().map_or(lookup.hints.ttl, |answer| answer.ttl));
+        let day = (seconds / DAY as u64) as u16;
+        let ttl = lookup.answers.first().map_or(lookup.hints.ttl, |answer| answer.ttl);
         row!(&mut self.bytes; day, seconds as u32, (lookup.time % SECOND) as u32, self.batch, self.count, self.node, lookup.client.bits());
         row!(&mut self.bytes; self.name, rtype, rcode, ttl, u8::from(is_recursive), u8::from(lookup.referral));
         self.count += 1;
@@ -74,7 +74,8 @@ impl ClickHouse {
         most: usize,
         mut take: impl FnMut(Refill),
     ) -> anyhow::Result<Vec<(String, [Micros; 2])>> {
-        let (table, micros) = (self.name(Table::Lookups), "toInt64(toUInt32(time)) * 1000000 + microsecond");
+        let table = self.name(Table::Lookups);
+        let micros = "toInt64(toUInt32(time)) * 1000000 + microsecond";
         let rows = format!(
             "{table} WHERE day >= toDate({}) AND time >= toDateTime({start}) AND time < toDateTime({end}) AND is_recursive = 0",
             start / DAY
@@ -89,7 +90,8 @@ impl ClickHouse {
              AND is_referral = 0 AND type = {rtype} AND {named}) ORDER BY at LIMIT {most}"
         );
         self.select(&query, |row| {
-            let (time, client) = (row.number()? as Micros, Addr::from_bits(u128::from_be_bytes(row.bytes()?)));
+            let time = row.number()? as Micros;
+            let client = Addr::from_bits(u128::from_be_bytes(row.bytes()?));
             take(Refill { time, client, name: row.text()?, ttl: row.number()? as u32 });
             Ok(())
         })?;

@@ -27,7 +27,8 @@ pub struct Moved {
 impl ClickHouse {
     /// The folder keeps what it has.
     pub fn copy_from(&self, data_dir: &Path, node: &str) -> anyhow::Result<Moved> {
-        let (mut moved, mut inserts) = (Moved::default(), Inserts(self, BTreeMap::new()));
+        let mut moved = Moved::default();
+        let mut inserts = Inserts(self, BTreeMap::new());
         self.prepare()?;
         if let Some(records) = Records::existing(data_dir)? {
             records.each_point(|key, step, time, point| {

@@ -21,7 +21,8 @@ pub fn merge_into(
     files.sort_by_cached_key(|SavedDay { header, .. }| {
         (header.day, header.kind, !is_usable(header, recipe), std::cmp::Reverse(header.facts.parts.pieces()))
     });
-    let (mut chosen, mut superseded) = (Vec::new(), Vec::<Day>::new());
+    let mut chosen = Vec::new();
+    let mut superseded = Vec::<Day>::new();
     for files in files.chunk_by(|a, b| a.header.day == b.header.day) {
         let day = files[0].header.day;
         let read = tallies.days().get(&day).map(|facts| facts.parts.clone()).unwrap_or_default();
@@ -52,7 +53,8 @@ pub fn merge_into(
 
 /// For each of one day's files, whether to read it. `read` is what has come from captures; a file may hold that too.
 fn choose(files: &[SavedDay], read: &Parts) -> anyhow::Result<Vec<bool>> {
-    let (mut wanted, mut have) = (vec![false; files.len()], Parts::default());
+    let mut wanted = vec![false; files.len()];
+    let mut have = Parts::default();
     let parts = |at: usize| &files[at].header.facts.parts;
     let of_kind = |kind| (0..files.len()).filter(move |at| files[*at].header.kind == kind);
     let detailed = of_kind(Kind::Detailed).fold(read.clone(), |all, at| all.with(parts(at)));
@@ -80,7 +82,8 @@ fn choose(files: &[SavedDay], read: &Parts) -> anyhow::Result<Vec<bool>> {
                 files[other].path.display()
             );
         }
-        (wanted[at], have) = (true, have.with(parts(at)));
+        wanted[at] = true;
+        have = have.with(parts(at));
     }
     match (0..files.len()).find(|at| wanted[*at] && parts(*at).overlaps(read)) {
         Some(at) if !have.covers(read) => {

@@ -145,7 +145,8 @@ impl Folder {
 
     /// By their names: each day's files, and all the bytes in the folder.
     pub fn list(&self) -> io::Result<(BTreeMap<Day, Vec<PathBuf>>, u64)> {
-        let (mut days, mut bytes) = (BTreeMap::<Day, Vec<PathBuf>>::new(), 0);
+        let mut days = BTreeMap::<Day, Vec<PathBuf>>::new();
+        let mut bytes = 0;
         for path in self.files("")? {
             bytes += path.metadata().map_or(0, |metadata| metadata.len());
             let name = path.file_name().and_then(|name| name.to_str()).filter(|name| name.ends_with(".parquet"));
@@ -183,6 +184,7 @@ impl Folder {
 }
 
 fn supersedes(SavedDay { header: big, .. }: &SavedDay, SavedDay { header: small, .. }: &SavedDay) -> bool {
-    let (more, less) = (&big.facts.parts, &small.facts.parts);
+    let more = &big.facts.parts;
+    let less = &small.facts.parts;
     (big.kind, &big.recipe) == (small.kind, &small.recipe) && more.pieces() > less.pieces() && more.covers(less)
 }

@@ -81,7 +81,9 @@ impl Header {
             Figures { day: self.day, whole: self.totals.get(ANY).map_or(0, |total| total.sets), ..Figures::default() };
         for (at, name) in self.recipe.counter_names().iter().enumerate() {
             if let Some(total) = self.totals.get(name) {
-                (figures.sets[at], figures.hits[at], figures.ttl[at]) = (total.sets, total.hits, total.ttl_seconds);
+                figures.sets[at] = total.sets;
+                figures.hits[at] = total.hits;
+                figures.ttl[at] = total.ttl_seconds;
             }
         }
         figures

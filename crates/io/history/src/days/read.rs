@@ -95,16 +95,20 @@ struct Loader<'a> {
 impl Loader<'_> {
     fn group(&mut self, group: &dyn RowGroupReader) -> anyhow::Result<()> {
         let only = |kind, at| (self.header.kind == kind).then_some(at);
-        let (mut domains, mut counters) =
-            (Column::<ByteArrayType>::new(group, Some(1))?, Column::<ByteArrayType>::new(group, Some(2))?);
+        let mut domains = Column::<ByteArrayType>::new(group, Some(1))?;
+        let mut counters = Column::<ByteArrayType>::new(group, Some(2))?;
         let mut resolver_sets = Column::<ByteArrayType>::new(group, only(Kind::Detailed, 3))?;
         let mut sets = Column::<Int64Type>::new(group, only(Kind::Summary, 3))?;
-        let (mut hits, mut ttl) =
-            (Column::<Int64Type>::new(group, Some(4))?, Column::<Int64Type>::new(group, Some(5))?);
+        let mut hits = Column::<Int64Type>::new(group, Some(4))?;
+        let mut ttl = Column::<Int64Type>::new(group, Some(5))?;
         let mut proven = Column::<BoolType>::new(group, only(Kind::Detailed, 6))?;
         while let domains @ [_, ..] = domains.next()? {
-            let (counters, resolver_sets, sets) = (counters.next()?, resolver_sets.next()?, sets.next()?);
-            let (hits, ttl, proven) = (hits.next()?, ttl.next()?, proven.next()?);
+            let counters = counters.next()?;
+            let resolver_sets = resolver_sets.next()?;
+            let sets = sets.next()?;
+            let hits = hits.next()?;
+            let ttl = ttl.next()?;
+            let proven = proven.next()?;
             for (at, domain) in domains.iter().enumerate() {
                 let count = |column: &[i64]| u64::try_from(*column.get(at)?).ok();
                 let cell = || {
@@ -112,7 +116,8 @@ impl Loader<'_> {
                         Some(text) => SetId::parse(text.as_utf8().ok()?, &self.header.recipe)?,
                         None => SetId(count(sets)?.into()),
                     };
-                    let (counter, proven) = (self.counter(counters.get(at)?)?, proven.get(at) == Some(&true));
+                    let counter = self.counter(counters.get(at)?)?;
+                    let proven = proven.get(at) == Some(&true);
                     Some(Cell { day: self.header.day, set, counter, proven, hits: count(hits)?, ttl: count(ttl)? })
                 };
                 let cell = cell().context(DAMAGED)?;

@@ -56,7 +56,8 @@ struct Footer {
 
 impl Footer {
     fn read(file: &File) -> anyhow::Result<Self> {
-        let (len, mut end) = (file.metadata()?.len(), [0; 8]);
+        let len = file.metadata()?.len();
+        let mut end = [0; 8];
         let cut = || format!("{DAMAGED}, or cut off: it does not end as a Parquet file does");
         file.read_exact_at(&mut end, len.checked_sub(8).with_context(cut)?)?;
         let size = u64::from(u32::from_le_bytes([end[0], end[1], end[2], end[3]])) + 8;

@@ -109,7 +109,8 @@ impl Writer {
     }
 
     fn write_group(&mut self) -> parquet::errors::Result<()> {
-        let (mut group, rows) = (self.parquet.next_row_group()?, &mut self.rows);
+        let mut group = self.parquet.next_row_group()?;
+        let rows = &mut self.rows;
         column::<Int32Type>(&mut group, &mut vec![self.header.day.0.into(); rows.hits.len()])?;
         column::<ByteArrayType>(&mut group, &mut rows.domains)?;
         column::<ByteArrayType>(&mut group, &mut rows.counters)?;

@@ -108,8 +108,8 @@ impl Store for Records {
         filter: &EventFilter<'_>,
         wanted: Range<usize>,
     ) -> anyhow::Result<(usize, Vec<Event>)> {
-        let (mut rest, mut values) =
-            ("FROM events WHERE time >= ? AND time < ?".to_owned(), vec![&span.from as &dyn ToSql, &span.to]);
+        let mut rest = "FROM events WHERE time >= ? AND time < ?".to_owned();
+        let mut values = vec![&span.from as &dyn ToSql, &span.to];
         for (column, value) in [
             ("subject", filter.subject.as_ref().map(|it| it as &dyn ToSql)),
             ("account", filter.account.as_ref().map(|it| it as _)),
@@ -121,7 +121,8 @@ impl Store for Records {
         self.database.read(|db| {
             let count: i64 =
                 db.query_row(&format!("SELECT count(*) {rest}"), params_from_iter(&values), |row| row.get(0))?;
-            let (most, skipped) = (wanted.len(), wanted.start);
+            let most = wanted.len();
+            let skipped = wanted.start;
             let mut list = db.prepare(&format!(
                 "SELECT {EVENT_COLUMNS} {rest} ORDER BY time DESC, id DESC LIMIT {most} OFFSET {skipped}"
             ))?;

@@ -41,14 +41,17 @@ impl Span {
 
     /// Stretches that make it up, each with the coarsest stored step that fits it.
     pub(crate) fn cover(self) -> Vec<(Seconds, Range<Seconds>)> {
-        let (mut pieces, mut rest, mut level) = (Vec::new(), self.from..self.to, MINUTE);
+        let mut pieces = Vec::new();
+        let mut rest = self.from..self.to;
+        let mut level = MINUTE;
         for coarser in [HOUR, DAY] {
             let middle = (rest.start + coarser - 1) / coarser * coarser..rest.end / coarser * coarser;
             if middle.is_empty() {
                 break;
             }
             pieces.extend([(level, rest.start..middle.start), (level, middle.end..rest.end)]);
-            (rest, level) = (middle, coarser);
+            rest = middle;
+            level = coarser;
         }
         pieces.into_iter().chain([(level, rest)]).filter(|(_, piece)| !piece.is_empty()).collect()
     }

@@ -37,12 +37,16 @@ impl Spool {
     pub fn open(path: PathBuf, written: i64) -> anyhow::Result<Self> {
         let open = || {
             let file = File::options().create(true).truncate(false).read(true).write(true).mode(0o600).open(&path)?;
-            let (mut reader, mut bytes, mut end, mut serial) = (BufReader::new(&file), Vec::new(), 0, written);
+            let mut reader = BufReader::new(&file);
+            let mut bytes = Vec::new();
+            let mut end = 0;
+            let mut serial = written;
             while reader.read_until(b'\n', &mut bytes)? > 0 && bytes.ends_with(b"\n") {
                 let line: serde_json::Value = serde_json::from_slice(&bytes).unwrap_or_default();
                 let version = line["version"].as_u64().unwrap_or(0);
                 stored::check_version("it", version.try_into().unwrap_or(u32::MAX), VERSION)?;
-                (end, serial) = (end + bytes.len() as u64, serial.max(line["serial"].as_i64().unwrap_or(0)));
+                end = end + bytes.len() as u64;
+                serial = serial.max(line["serial"].as_i64().unwrap_or(0));
                 bytes.clear();
             }
             file.set_len(end)?;
@@ -60,7 +64,8 @@ impl Spool {
         written
             .inspect_err(|_| _ = self.file.set_len(self.waiting[1]))
             .with_context(|| format!("cannot write {}", self.path.display()))?;
-        (self.waiting[1], self.serial) = (self.waiting[1] + bytes.len() as u64, self.serial + 1);
+        self.waiting[1] = self.waiting[1] + bytes.len() as u64;
+        self.serial = self.serial + 1;
         Ok(())
     }
 
@@ -71,7 +76,9 @@ impl Spool {
             return Ok(None);
         }
         self.file.seek(SeekFrom::Start(start))?;
-        let (mut reader, mut batches, mut at) = (BufReader::new(&self.file), Vec::new(), start);
+        let mut reader = BufReader::new(&self.file);
+        let mut batches = Vec::new();
+        let mut at = start;
         while at < end.min(start + TAKEN_BYTES) {
             let mut bytes = Vec::new();
             at = match reader.read_until(b'\n', &mut bytes)? {

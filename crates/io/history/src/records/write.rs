@@ -69,7 +69,8 @@ impl Records {
 
 fn insert<'a>(db: &Connection, batches: impl IntoIterator<Item = &'a Batch>) -> rusqlite::Result<()> {
     let mut latest = None;
-    let (mut ids, mut points) = (HashMap::<&Key, i64>::new(), BTreeMap::<[i64; 4], [i64; 2]>::new());
+    let mut ids = HashMap::<&Key, i64>::new();
+    let mut points = BTreeMap::<[i64; 4], [i64; 2]>::new();
     for batch @ &Batch { time, .. } in batches {
         latest = latest.max(Some(time));
         for (key, value) in &batch.samples {
@@ -77,7 +78,8 @@ fn insert<'a>(db: &Connection, batches: impl IntoIterator<Item = &'a Batch>) -> 
             ids.insert(key, id);
             for (step, _) in LEVELS {
                 let [sum, count] = points.entry([step, time / step / BLOCK_STEPS, id, time / step * step]).or_default();
-                (*sum, *count) = (sum.saturating_add(*value), *count + 1);
+                *sum = sum.saturating_add(*value);
+                *count = *count + 1;
             }
         }
         for Event { time, account, kind, subject, part, state, detail } in &batch.events {

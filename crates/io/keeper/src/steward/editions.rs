@@ -89,7 +89,9 @@ impl Steward {
             self.notifications = Default::default();
             let key = self.kept.upkeep.transfer_key.as_ref().and_then(|name| self.tsig.get(name));
             for &secondary in &self.kept.upkeep.notify {
-                let (household, soa, key) = (self.household.clone(), history.soa.clone(), key.cloned());
+                let household = self.household.clone();
+                let soa = history.soa.clone();
+                let key = key.cloned();
                 self.notifications.spawn(async move { household.notify(secondary, &soa, key).await });
             }
         }

@@ -53,7 +53,8 @@ impl Steward {
             [Part::Keys, Part::Clock, Part::Roll, Part::Parent].iter().for_each(|part| drop(self.faults.remove(part)));
         } else if self.signing.signer.is_none() {
             // Read again until it is there, so that putting the file back is enough.
-            let (path, zone) = (self.folder.keys.clone(), self.zone().clone());
+            let path = self.folder.keys.clone();
+            let zone = self.zone().clone();
             let epoch = self.handle.epoch;
             match blocking(move || Ledger::open(&path, &zone, epoch)).await {
                 Ok(ledger) => self.signing.ledger = Some(ledger),
@@ -82,8 +83,8 @@ impl Steward {
     }
 
     async fn have_keys(&mut self, policy: &Policy) -> Result<(), String> {
-        let (had_keys, household) =
-            (self.stored.as_ref().is_some_and(|stored| stored.has_had_keys), self.household.clone());
+        let had_keys = self.stored.as_ref().is_some_and(|stored| stored.has_had_keys);
+        let household = self.household.clone();
         let Some(ledger) = self.signing.ledger.as_mut().filter(|ledger| ledger.entry.is_none()) else { return Ok(()) };
         if household.bus.is_clustered() && !self.sharing.is_done {
             self.sharing.start_again();
@@ -112,7 +113,8 @@ impl Steward {
     }
 
     fn renew(&mut self, policy: &Policy) -> Result<(), String> {
-        let (basis, now) = ((self.signing.ledger.as_ref().and_then(Ledger::number), policy.validity), now());
+        let basis = (self.signing.ledger.as_ref().and_then(Ledger::number), policy.validity);
+        let now = now();
         let fresh_for = policy.validity / RENEW_AFTER;
         // A clock that is set back makes the age huge.
         let age = self.signing.signer.as_ref().map(|signer| (now as u32).wrapping_sub(signer.made));
@@ -206,7 +208,8 @@ impl Steward {
             self.signing.parent = None;
             return drop(self.faults.remove(&Part::Parent));
         } else if self.signing.ask_parent_at <= now() {
-            let (household, zone) = (self.household.clone(), self.zone().clone());
+            let household = self.household.clone();
+            let zone = self.zone().clone();
             self.signing.ask_parent_at = u64::MAX;
             self.errands.spawn(async move { News::Parent(household.ds_of(&zone).await) });
         }

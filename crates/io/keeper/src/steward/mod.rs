@@ -147,7 +147,8 @@ pub struct Steward {
 
 impl Steward {
     pub fn start(kept: Arc<Kept>, epoch: Epoch, tsig: Arc<tsig::Keys>, household: &Arc<Household>) -> Arc<Handle> {
-        let ((commands, inbox), (offered, offers)) = (mpsc::channel(MAX_WAITING), watch::channel(None));
+        let (commands, inbox) = mpsc::channel(MAX_WAITING);
+        let (offered, offers) = watch::channel(None);
         let (notified, history, given, status) = Default::default();
         let handle = Arc::new(Handle { epoch, commands, notified, offered, history, given, status });
         let steward = Self {
@@ -180,7 +181,8 @@ impl Steward {
         let mut clock_jumps = self.household.clock_jumps.clone();
         loop {
             let left = Duration::from_secs(self.wake_at).saturating_sub(UNIX_EPOCH.elapsed().unwrap_or_default());
-            let (mut waiting, mut taking) = (None, None);
+            let mut waiting = None;
+            let mut taking = None;
             tokio::select! {
                 command = inbox.recv() => match command {
                     Some(Command::Follow(kept, tsig, done)) => (waiting, ()) = (Some(done), self.follow(kept, tsig).await),
@@ -209,12 +211,14 @@ impl Steward {
 
     async fn follow(&mut self, kept: Arc<Kept>, tsig: Arc<tsig::Keys>) {
         let was_secondary = std::mem::replace(&mut self.kept, kept.clone()).upkeep.is_secondary();
-        (self.tsig, self.is_stale) = (tsig, true);
+        self.tsig = tsig;
+        self.is_stale = true;
         self.held.get_or_insert_default();
         if !kept.upkeep.is_secondary() {
             self.base = blocking(move || Ok(kept.zone.to_records().into())).await.ok();
         } else if !was_secondary {
-            (self.base, self.refreshing.has_read_copy) = (None, false);
+            self.base = None;
+            self.refreshing.has_read_copy = false;
         }
         self.refreshing.hasten();
         self.sharing.start_again();
@@ -272,7 +276,8 @@ impl Steward {
 
     async fn open(&mut self) -> Result<(), String> {
         if self.stored.is_none() {
-            let (folder, zone) = (self.folder.clone(), self.zone().clone());
+            let folder = self.folder.clone();
+            let zone = self.zone().clone();
             let epoch = self.handle.epoch;
             let is_of_revision = self.kept.place.file.starts_with(input::CLOSED_ROOT);
             let read = move || {
@@ -307,7 +312,8 @@ impl Steward {
         let before = state.clone();
         change(state);
         if *state != before || self.faults.contains_key(&Part::Disk) {
-            let (path, state) = (self.folder.state.clone(), state.clone());
+            let path = self.folder.state.clone();
+            let state = state.clone();
             let written = blocking(move || crate::folder::write(&path, &state)).await;
             self.note(Part::Disk, written);
         }

@@ -48,10 +48,12 @@ impl Refreshing {
 impl Steward {
     pub(super) async fn read_copy(&mut self) -> Result<(), String> {
         if self.kept.upkeep.is_secondary() && !self.refreshing.has_read_copy {
-            let (folder, zone) = (self.folder.clone(), self.zone().clone());
+            let folder = self.folder.clone();
+            let zone = self.zone().clone();
             let copy = blocking(move || folder.read_copy(&zone)).await?;
             self.base = self.note(Part::Primary, copy).flatten().map(Into::into);
-            (self.refreshing.has_read_copy, self.is_stale) = (true, true);
+            self.refreshing.has_read_copy = true;
+            self.is_stale = true;
             // A copy that was confirmed while the clock was ahead would otherwise outlast its expiry by as much.
             self.remember(|state| state.refreshed = state.refreshed.min(now())).await;
         }
@@ -91,7 +93,8 @@ impl Steward {
             return self.wake_by(self.refreshing.due);
         }
         let pause = refreshing.last_began.map_or(Duration::ZERO, |began| LEAST_GAP.saturating_sub(began.elapsed()));
-        (refreshing.is_under_way, refreshing.last_began) = (true, Some(Instant::now() + pause));
+        refreshing.is_under_way = true;
+        refreshing.last_began = Some(Instant::now() + pause);
         let key = self.kept.upkeep.primary_key.as_ref().and_then(|name| self.tsig.get(name)).cloned();
         // An expired copy is no reason to refuse a primary whose serial has gone back.
         let order = Order {
@@ -152,7 +155,8 @@ impl Steward {
         let job = self.job(records.clone()).ok_or("it cannot be taken until its other faults are mended")?;
         let impression =
             self.print(job).await.map_err(|why| format!("serial {serial} from {from} is refused: {why}"))?;
-        let (folder, copy) = (self.folder.clone(), records.clone());
+        let folder = self.folder.clone();
+        let copy = records.clone();
         blocking(move || folder.write_copy(&copy)).await?;
         self.warn_of_what_signing_drops(&records);
         self.base = Some(records);

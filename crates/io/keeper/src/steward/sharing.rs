@@ -67,7 +67,8 @@ impl Steward {
 
     /// Returns the key of each that it cannot take, and why.
     pub(super) async fn take_documents(&mut self, documents: Vec<Document>) -> Vec<(String, String)> {
-        let (before, mut untaken) = (self.numbers(), Vec::new());
+        let before = self.numbers();
+        let mut untaken = Vec::new();
         for document in documents {
             let key = document.key.clone();
             untaken.extend(self.take_document(document).await.err().map(|why| (key, why)));

@@ -37,7 +37,8 @@ impl Steward {
     }
 
     async fn try_update(&mut self, message: &Arc<Message>, key: &Name) -> Result<bool, Refusal> {
-        let (household, not_served) = (self.household.clone(), || failed("the zone is not being served"));
+        let household = self.household.clone();
+        let not_served = || failed("the zone is not being served");
         let ledger = &mut self.stored.as_mut().ok_or_else(not_served)?.updates;
         if household.bus.is_clustered() {
             // Its prerequisites are about the zone as the cluster has it.
@@ -46,8 +47,10 @@ impl Steward {
             self.is_stale |= ledger.number() != before;
         }
         let job = self.base.clone().and_then(|base| self.job(base)).ok_or_else(not_served)?;
-        let (old, (own, message, key)) =
-            (job.changes.clone().unwrap_or_default(), (job.clone(), message.clone(), key.clone()));
+        let old = job.changes.clone().unwrap_or_default();
+        let own = job.clone();
+        let message = message.clone();
+        let key = key.clone();
         let changes: Arc<Changes> =
             blocking(move || Ok(changes_after(&own, &message, &key))).await.map_err(failed)??.into();
         if changes == old {
@@ -79,7 +82,8 @@ fn changes_after(
     key: &Name,
 ) -> Result<Changes, Refusal> {
     let grants: Vec<_> = kept.upkeep.grants.iter().filter(|grant| grant.key == *key).collect();
-    let (changes, made_at) = (&changes.clone().unwrap_or_default(), &|name: &Name| kept.made_at(name));
+    let changes = &changes.clone().unwrap_or_default();
+    let made_at = &|name: &Name| kept.made_at(name);
     transfer::update(
         message,
         &Target {

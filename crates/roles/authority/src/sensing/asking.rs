@@ -37,9 +37,13 @@ impl Asked {
 impl State {
     /// Only the query's source is ever probed. A client subnet's addresses have sent nothing.
     pub(super) fn ask_for_latency(&mut self, service: usize, Sighting { lane, client, .. }: Sighting) {
-        let (terrain, lineup, sensing, now) =
-            (&self.live.plan.terrain, &self.lineups[service], &mut self.sensing, seconds(self.now));
-        let (address, refresh, class) = (client.source, terrain.measuring.refresh, terrain.class_of(client.source));
+        let terrain = &self.live.plan.terrain;
+        let lineup = &self.lineups[service];
+        let sensing = &mut self.sensing;
+        let now = seconds(self.now);
+        let address = client.source;
+        let refresh = terrain.measuring.refresh;
+        let class = terrain.class_of(client.source);
         let is_allowed = match class.map_or(Probing::Always, |class| class.probing) {
             Probing::Always => true,
             Probing::Never => false,
@@ -75,7 +79,9 @@ impl State {
 
     /// Each site is measured by the same few others for as long as they live, and by different ones than its neighbour.
     pub(super) fn ask_for_trains(&mut self) {
-        let (plan, sensing, now) = (&self.live.plan, &mut self.sensing, seconds(self.now));
+        let plan = &self.live.plan;
+        let sensing = &mut self.sensing;
+        let now = seconds(self.now);
         for (site, address) in plan
             .terrain
             .sites

@@ -37,8 +37,10 @@ impl State {
     }
 
     pub(super) fn shed(&mut self) {
-        let (live, now) = (self.live.clone(), age(SystemTime::UNIX_EPOCH, self.now).as_secs_f64());
-        let (plan, (mut margins, sampled)) = (&live.plan, self.margins());
+        let live = self.live.clone();
+        let now = age(SystemTime::UNIX_EPOCH, self.now).as_secs_f64();
+        let plan = &live.plan;
+        let (mut margins, sampled) = self.margins();
         let readings: Vec<Option<Reading>> = plan.capacities.iter().map(|capacity| self.reading(capacity)).collect();
         let mut before = std::mem::take(&mut self.sensing.shedding.shedders);
         self.sensing.measured.prices.clear();
@@ -81,8 +83,10 @@ impl State {
 
     /// By limit, what each sampled network that would come to it loses by moving; and by service, how many are sampled.
     fn margins(&mut self) -> (Vec<Vec<f64>>, HashMap<usize, usize>) {
-        let (mut margins, mut sampled) = (vec![Vec::new(); self.live.plan.capacities.len()], HashMap::new());
-        let (Shedding { sample, chooser, .. }, mut work) = (&mut self.sensing.shedding, 0);
+        let mut margins = vec![Vec::new(); self.live.plan.capacities.len()];
+        let mut sampled = HashMap::new();
+        let Shedding { sample, chooser, .. } = &mut self.sensing.shedding;
+        let mut work = 0;
         sample.retain(|_, (Sighting { service, lane, client }, seen)| {
             let Some(&at) = self.sensing.positions.get(service) else { return false };
             let question =

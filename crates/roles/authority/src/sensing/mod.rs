@@ -97,7 +97,8 @@ impl State {
         {
             return;
         }
-        let (latencies, rules) = (&mut self.sensing.measured.latencies, &self.live.plan.terrain.measuring);
+        let latencies = &mut self.sensing.measured.latencies;
+        let rules = &self.live.plan.terrain.measuring;
         self.sensing.output.latencies.extend(latencies.record(
             (site, Network::of(address)),
             sample,
@@ -122,7 +123,9 @@ impl State {
 
     /// Takes the workers' notes, and does what is due.
     pub(crate) fn sense(&mut self) {
-        let (mut notes, mut pins, now) = (Vec::new(), Vec::new(), self.now);
+        let mut notes = Vec::new();
+        let mut pins = Vec::new();
+        let now = self.now;
         self.sensing.measured.set_now(seconds(now));
         self.sensing.trays.iter_mut().for_each(|tray| tray.empty_into(&mut notes, &mut pins));
         pins.into_iter().for_each(|(pin, is_of_shard)| self.take_own_pin(pin, is_of_shard));
@@ -150,7 +153,8 @@ impl State {
         if self.sensing.probes.advance(self.now) {
             self.note_coverage();
         }
-        let (Sensing { reported, has_new_reports, output, .. }, now) = (&mut self.sensing, self.now);
+        let Sensing { reported, has_new_reports, output, .. } = &mut self.sensing;
+        let now = self.now;
         let before = reported.len();
         reported.retain(|check, time| age(*time, now) <= check.lifetime());
         output.coverage_changed |= std::mem::take(has_new_reports) || reported.len() < before;
@@ -160,8 +164,9 @@ impl State {
         self.shed();
         self.ask_for_trains();
 
-        let (Sensing { measured, last_sweep, .. }, rules, now) =
-            (&mut self.sensing, &self.live.plan.terrain.measuring, seconds(self.now));
+        let Sensing { measured, last_sweep, .. } = &mut self.sensing;
+        let rules = &self.live.plan.terrain.measuring;
+        let now = seconds(self.now);
         if now.abs_diff(*last_sweep) >= SWEEP_EVERY
             || measured.latencies.networks() > rules.max_networks
             || measured.pins.count() > rules.max_pins

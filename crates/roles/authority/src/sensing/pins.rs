@@ -66,7 +66,8 @@ impl State {
         let running: HashSet<u32> = (services.filter(|(service, _)| service.sticky.is_some()))
             .flat_map(|(service, lineup)| lineup.running().map(|at| service.servers[at].pin_mark()))
             .collect();
-        let (pins, now) = (&self.sensing.measured.pins, seconds(self.now));
+        let pins = &self.sensing.measured.pins;
+        let now = seconds(self.now);
         replaced.retain(|key, _| pins.held(*key, now).is_some());
         let due: Vec<_> = replaced.extract_if(|_, pin| running.contains(&pin.server())).map(|(_, pin)| pin.0).collect();
         self.take_shared_pins(due);

@@ -38,7 +38,8 @@ impl Probes {
             self.0.iter_mut().filter(|(_, probe)| !probe.is_silent && age(probe.heard, now) > SILENT_AFTER)
         {
             tracing::warn!("the probe at site {site} is silent, so this node checks that site itself");
-            (probe.is_silent, any) = (true, true);
+            probe.is_silent = true;
+            any = true;
         }
         any
     }

@@ -254,7 +254,8 @@ fn a_full_server_sheds_those_that_lose_least_and_takes_them_back_slowly() {
         world.measure("b", &format!("20.0.{number}.1"), 30.0 + 5.0 * f64::from(number), false);
     }
     // Each network's resolver asks once in ten seconds. Returns the networks at the first site after each second.
-    let (mut cached, mut second) = ([true; 200], 0);
+    let mut cached = [true; 200];
+    let mut second = 0;
     let mut run = |world: &mut World, demand: f64, seconds| {
         let step = |_| {
             second += 1;
@@ -282,7 +283,8 @@ fn a_full_server_sheds_those_that_lose_least_and_takes_them_back_slowly() {
 #[test]
 fn sticky_draws_follow_weights_agree_between_nodes_and_move_only_a_lost_servers_clients() {
     let service = "sticky = true\ncheck = { kind = 'tcp', port = 80, fall = 1, rise = 1 }\nserver.c = { address = '192.0.2.3', site = 'a', weight = 2 }";
-    let (mut one, mut other) = (world(service, ""), world(service, ""));
+    let mut one = world(service, "");
+    let mut other = world(service, "");
     let all = |world: &mut World| {
         let answers: Vec<String> = (0..1000).map(|number| world.ask_from(&subnet(number))).collect();
         world.advance(5);
@@ -345,7 +347,8 @@ fn a_delegation_gives_each_resolver_its_nearest_name_servers_and_a_service_can_g
             .for_each(|(site, ms)| world.measure(site, "127.0.0.1", ms, false));
         world
     };
-    let (mut parent, servers) = (start(plan), ["near NS b.near", "near NS c"]);
+    let mut parent = start(plan);
+    let servers = ["near NS b.near", "near NS c"];
     assert_eq!(lines(&parent.ask(WWW, A).answers), ["www CNAME www.near"]);
     let referral = parent.send(&from("20.0.0.0/24", query("www.near.example.test.", A)));
     assert_eq!(

@@ -123,10 +123,8 @@ fn a_spare_stays_hidden_in_the_other_family_too() {
 
 #[test]
 fn with_every_server_down_answers_are_as_with_all_up_or_else_empty() {
-    let (servers, all) = (
-        format!("{THREE_SITES}\nspare = {{ address = '192.0.2.9', tier = 2 }}"),
-        [1, 2, 3, 4, 9].map(|n| format!("192.0.2.{n}")),
-    );
+    let servers = format!("{THREE_SITES}\nspare = {{ address = '192.0.2.9', tier = 2 }}");
+    let all = [1, 2, 3, 4, 9].map(|n| format!("192.0.2.{n}"));
     let down = |keys| World::starting(&plan(keys, &servers), "", &all.each_ref().map(String::as_str));
     for client in ["10.1.2.0/24", "10.1.9.0/24", "203.0.113.0/24"] {
         assert_eq!(down("").www_from(client), World::with(&plan("", &servers)).www_from(client));

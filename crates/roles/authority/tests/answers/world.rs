@@ -55,8 +55,8 @@ impl World {
 
     pub fn of(plan: Plan, unplugged: &[&str]) -> Self {
         let mut state = State::new(plan, Drains::default(), 1, SystemTime::UNIX_EPOCH);
-        let (responder, unplugged) =
-            (state.responders("node-1").remove(0), unplugged.iter().map(|address| address.to_string()).collect());
+        let responder = state.responders("node-1").remove(0);
+        let unplugged = unplugged.iter().map(|address| address.to_string()).collect();
         let mut world = Self {
             state,
             responder,

@@ -93,7 +93,8 @@ pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccou
 
 /// A pending account that asks for these domains.
 pub fn insert(db: &Connection, details: Details, domains: Vec<String>) -> Result<i64> {
-    let (details, terms) = (details.checked("details.")?, Terms { domains: spelt(domains)?, ..Terms::default() });
+    let details = details.checked("details.")?;
+    let terms = Terms { domains: spelt(domains)?, ..Terms::default() };
     if count(db, "FROM accounts", [])? >= MAX_ACCOUNTS
         || count(db, "FROM accounts WHERE terms ->> 'state' = 'pending'", [])? >= MAX_PENDING
     {

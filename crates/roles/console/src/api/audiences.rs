@@ -50,7 +50,8 @@ fn lifetime(app: &App) -> Duration {
 
 fn ranked(app: &App, domain: &str, day: Option<Day>, place: &Place) -> Ranked {
     let price = app.config.rates.as_ref().and_then(|rates| rates.price(place)).map(String::from);
-    let (Place { rank, bin, score }, day) = (place, day.map(|day| day.to_string()));
+    let Place { rank, bin, score } = place;
+    let day = day.map(|day| day.to_string());
     Ranked {
         rank: *rank,
         domain: domain.into(),
@@ -101,7 +102,8 @@ fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
             .transpose()
             .map_err(Problem::internal);
     }
-    let (folder, status) = (Folder(app.data_dir.join(days::FOLDER)), app.node.status()?);
+    let folder = Folder(app.data_dir.join(days::FOLDER));
+    let status = app.node.status()?;
     if status.nodes.iter().skip(1).any(|node| node.roles.contains(&Role::Traffic)) {
         return Err(Problem::unavailable(
             "ranking the traffic of several nodes takes ClickHouse; set `clickhouse` in [history]",
@@ -127,7 +129,8 @@ fn billed<T>(caller: &Caller, result: T) -> Result<T> {
 }
 
 pub fn ranking(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Ranked>> {
-    let (app, period) = (&caller.app, period(caller, &times)?);
+    let app = &caller.app;
+    let period = period(caller, &times)?;
     let list = |mut ranker: Ranker, saved| {
         let mut all = Vec::new();
         ranker.list(saved, LISTED)?.each(|domain, place| {
@@ -150,7 +153,8 @@ pub struct OneDomain {
 }
 
 pub fn domain(caller: &Caller, OneDomain { domain, times, paging }: OneDomain) -> Result<Listing<Ranked>> {
-    let (app, period) = (&caller.app, period(caller, &times)?);
+    let app = &caller.app;
+    let period = period(caller, &times)?;
     let domain = wire::Name::parse(&domain).map_err(|_| Problem::missing("domain"))?.to_string();
     let history = |mut ranker: Ranker, saved| {
         let days = ranker.history(&domain, saved)?;

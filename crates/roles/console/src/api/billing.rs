@@ -166,8 +166,8 @@ fn select(caller: &Caller, db: &Connection, rest: &str, values: impl rusqlite::P
     let invoice = |(number, account, Json(document), paid, payment_reference): (i64, _, _, Option<Seconds>, _)| {
         let mail = row(db, "SELECT sent, error FROM outbox WHERE invoice = ? ORDER BY id DESC LIMIT 1", [number])?;
         let (mailed, error): (Option<Seconds>, Option<String>) = mail.unwrap_or_default();
-        let ([paid, mailed], mail_error) =
-            ([paid, mailed].map(|time| time.map(clock::text)), error.filter(|_| caller.account.is_none()));
+        let [paid, mailed] = [paid, mailed].map(|time| time.map(clock::text));
+        let mail_error = error.filter(|_| caller.account.is_none());
         Ok(Invoice { number, account, document, paid, payment_reference, mailed, mail_error })
     };
     rows(db, &format!("SELECT number, account, document, time, reference {OWN} {rest}"), values)?
@@ -177,7 +177,8 @@ fn select(caller: &Caller, db: &Connection, rest: &str, values: impl rusqlite::P
 }
 
 pub fn invoices(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Invoice>> {
-    let (account, order) = ([whose(caller, account)?], format!("ORDER BY number DESC {}", paging.sql()));
+    let account = [whose(caller, account)?];
+    let order = format!("ORDER BY number DESC {}", paging.sql());
     caller.app.db.read(|db| Ok(paging.listing(select(caller, db, &order, account)?, count(db, OWN, account)?)))
 }
 
@@ -229,7 +230,8 @@ pub fn mark_paid(caller: &Caller, Payment { number, reference, amount, currency 
     caller.need(Need::Payments)?;
     let reference = account::plain("reference", &reference)?;
     caller.app.db.write(|db| {
-        let (Invoice { document, paid, payment_reference, .. }, now) = (one(caller, db, number)?, clock::now());
+        let Invoice { document, paid, payment_reference, .. } = one(caller, db, number)?;
+        let now = clock::now();
         let charges = document.charges;
         let is_other = amount.is_some_and(|amount| Amount::try_from(charges.total.clone()) != Ok(amount));
         if is_other || currency.as_ref().is_some_and(|currency| *currency != charges.currency) {

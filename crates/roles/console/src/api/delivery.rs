@@ -55,7 +55,8 @@ fn by_site(caller: &Caller, status: &Status, hosts: &[&str], span: Span) -> Resu
 
 pub fn hosts(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Delivered>> {
     caller.need(Need::Read)?;
-    let (status, span) = (caller.app.node.status()?, times.span()?);
+    let status = caller.app.node.status()?;
+    let span = times.span()?;
     let hosts = paging.of(names(caller, &status).into_iter().filter(|host| holds(host, &q)).map(String::as_str));
     let mut sites = by_site(caller, &status, &hosts.items, span)?.into_iter();
     hosts.try_map(|host| {
@@ -85,7 +86,8 @@ pub struct Host {
 }
 
 fn own_host(caller: &Caller, host: &str) -> Result<String> {
-    let (host, status) = (caller.own("host", host)?, caller.app.node.status()?);
+    let host = caller.own("host", host)?;
+    let status = caller.app.node.status()?;
     Some(host).filter(|host| names(caller, &status).contains(host)).ok_or(Problem::missing("host"))
 }
 
@@ -143,7 +145,8 @@ fn time_of(line: &str) -> Option<Seconds> {
 
 pub fn live_events(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<EventStatus>> {
     caller.need(Need::Read)?;
-    let (host, status) = (host.map(|host| own_host(caller, &host)).transpose()?, caller.app.node.status()?);
+    let host = host.map(|host| own_host(caller, &host)).transpose()?;
+    let status = caller.app.node.status()?;
     let mut events: Vec<_> = status.edges.iter().flat_map(|edge| &edge.events).collect();
     events.retain(|event| caller.sees(&event.host) && host.as_ref().is_none_or(|host| *host == event.host));
     // Of each, the edge that was pushed to last.
@@ -185,7 +188,8 @@ pub fn url_to_remove(caller: &Caller, text: &str) -> Result<Url> {
     caller.need(Need::Write)?;
     let url = own_url(caller, text)?;
     // It may be an alias that the provider has given to an origin of its own.
-    let (status, host) = (caller.app.node.status()?, url.domain().unwrap_or_default().trim_end_matches('.'));
+    let status = caller.app.node.status()?;
+    let host = url.domain().unwrap_or_default().trim_end_matches('.');
     let mut origins = status.edges.iter().flat_map(|edge| &edge.hosts);
     if origins.any(|origin| !caller.sees(&origin.host) && origin.aliases.iter().any(|alias| alias == host)) {
         return Err(Problem::forbidden("that host shares the cache of an origin that is not the account's"));

@@ -77,7 +77,8 @@ pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
         points.iter().for_each(|point| group.0.add(*point));
         group.1.push(points);
     }
-    let (most, mut groups) = (question.lines.unwrap_or(USUAL_LINES).clamp(1, MAX_LINES), Vec::from_iter(groups));
+    let most = question.lines.unwrap_or(USUAL_LINES).clamp(1, MAX_LINES);
+    let mut groups = Vec::from_iter(groups);
     groups.sort_by_key(|(_, (total, _))| -total.sum);
     let rest = groups.split_off(if groups.len() > most { most - 1 } else { groups.len() });
     groups.sort_by(|one, other| one.0.cmp(&other.0));
@@ -91,7 +92,8 @@ pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
         false => Some(point.sum as f64),
     };
     let line = |(name, (_, all)): (String, (Point, Vec<Vec<Point>>))| {
-        let (mut points, mut total) = (vec![Point::default(); span.steps()], Point::default());
+        let mut points = vec![Point::default(); span.steps()];
+        let mut total = Point::default();
         for series in &all {
             points.iter_mut().rev().zip(series.iter().rev()).for_each(|(sum, point)| sum.add(*point));
         }
@@ -115,7 +117,8 @@ fn visible(caller: &Caller, subject: &str, span: Span) -> Result<Span> {
 
 /// For each subject, a counter's sum at each site. The caller is known to see them.
 pub fn by_site(caller: &Caller, metric: Metric, subjects: &[&str], span: Span) -> Result<Vec<BTreeMap<String, u64>>> {
-    let (mut by_start, mut sums) = (BTreeMap::<_, Vec<&str>>::new(), BTreeMap::<_, BTreeMap<String, u64>>::new());
+    let mut by_start = BTreeMap::<_, Vec<&str>>::new();
+    let mut sums = BTreeMap::<_, BTreeMap<String, u64>>::new();
     for subject in subjects {
         by_start.entry(visible(caller, subject, span)?.from).or_default().push(subject);
     }

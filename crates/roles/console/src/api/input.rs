@@ -20,7 +20,8 @@ pub fn schema<T: JsonSchema>() -> Value {
 
 pub fn read<T: DeserializeOwned>(value: Value) -> Result<T> {
     serde_path_to_error::deserialize(value).map_err(|error| {
-        let (path, why) = (error.path().to_string(), error.inner().to_string());
+        let path = error.path().to_string();
+        let why = error.inner().to_string();
         let within = Some(&*path).filter(|path| *path != ".");
         match why.strip_prefix("missing field `").and_then(|name| name.strip_suffix('`')) {
             Some(name) => {
@@ -93,7 +94,8 @@ pub fn texts(encoded: &[u8]) -> Texts {
 
 /// The values of a pattern's `{names}`, if the path fits it.
 pub fn path_parts(pattern: &str, path: &str) -> Option<Texts> {
-    let (mut parts, mut segments) = (Texts::new(), path.split('/'));
+    let mut parts = Texts::new();
+    let mut segments = path.split('/');
     for wanted in pattern.split('/') {
         let segment = percent_encoding::percent_decode_str(segments.next()?).decode_utf8().ok()?;
         match wanted.strip_prefix('{') {

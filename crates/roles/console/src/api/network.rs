@@ -30,7 +30,8 @@ pub struct Overview {
 
 pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
     caller.need(Need::Read)?;
-    let (app, status) = (&caller.app, caller.app.node.status()?);
+    let app = &caller.app;
+    let status = caller.app.node.status()?;
     let mut concerns = conditions::all(&status);
     concerns.retain(|it| it.state != UP && (caller.account.is_none() || it.is_of_a_name() && caller.sees(&it.subject)));
     if caller.account.is_none() {
@@ -106,7 +107,8 @@ fn summary(servers: &[ServerStatus]) -> Summary {
 
 pub fn services(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Summary>> {
     caller.need(Need::Read)?;
-    let (status, span) = (caller.app.node.status()?, times.span()?);
+    let status = caller.app.node.status()?;
+    let span = times.span()?;
     let seen = conditions::by_service(&status)
         .filter(|servers| caller.sees(&servers[0].service) && holds(&servers[0].service, &q));
     let mut all: Vec<Summary> = seen.map(summary).collect();
@@ -136,7 +138,8 @@ pub struct Service {
 
 pub fn service(caller: &Caller, OneService { service }: OneService) -> Result<Service> {
     caller.need(Need::Read)?;
-    let (service, status) = (caller.own("service", &service)?, caller.app.node.status()?);
+    let service = caller.own("service", &service)?;
+    let status = caller.app.node.status()?;
     let servers = conditions::by_service(&status)
         .find(|servers| servers[0].service == service)
         .ok_or(Problem::missing("service"))?;
@@ -268,7 +271,8 @@ struct ServerCounts {
 
 pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuestion) -> Result<Listing<Site>> {
     caller.need(Need::Read)?;
-    let (status, span) = (caller.app.node.status()?, times.span()?);
+    let status = caller.app.node.status()?;
+    let span = times.span()?;
     let name = subject.map(|name| caller.own("service or host", &name)).transpose()?;
     let of = |metric| figures::by_site(caller, metric, &[&name.clone().unwrap_or(caller.whole())], span);
     let sums = [of(Metric::Answers)?, of(Metric::EdgeRequests)?, of(Metric::EdgeBytes)?];

@@ -11,7 +11,8 @@ pub fn document() -> Value {
     let settings = SchemaSettings::draft2020_12()
         .for_serialize()
         .with(|settings| settings.definitions_path = "/components/schemas".into());
-    let (mut generator, mut paths) = (settings.into_generator(), json!({}));
+    let mut generator = settings.into_generator();
+    let mut paths = json!({});
     let problem = json!({ "application/problem+json": { "schema": generator.subschema_for::<Problem>() } });
     for operation in OPERATIONS.iter() {
         let schema = (operation.output)(&mut generator);
@@ -42,7 +43,9 @@ pub fn document() -> Value {
 
 /// What is not in the path is in the query of a GET, and else in the body.
 fn input(Operation { method, path, input, .. }: &Operation) -> Value {
-    let (mut parameters, mut body, mut required) = (Vec::new(), Map::new(), Vec::new());
+    let mut parameters = Vec::new();
+    let mut body = Map::new();
+    let mut required = Vec::new();
     for (name, schema) in input["properties"].as_object().into_iter().flatten() {
         let is_required = input["required"].as_array().is_some_and(|names| names.iter().any(|needed| needed == name));
         let place = if path.contains(&format!("{{{name}}}")) { "path" } else { "query" };

@@ -72,7 +72,9 @@ fn authority(status: &Status, site: &String) -> Option<SocketAddr> {
 
 pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<PageCheck> {
     caller.need(Need::Write)?;
-    let (url, known, node) = (own_url(caller, &url)?, self::sites(caller)?, &caller.app.node);
+    let url = own_url(caller, &url)?;
+    let known = self::sites(caller)?;
+    let node = &caller.app.node;
     if sites.is_empty() {
         sites = known.iter().take(MAX_SITES).cloned().collect();
     }
@@ -95,7 +97,8 @@ pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<
         return Err(Problem::busy("another page check is running; try again in a moment"));
     }
     audit::record_described(caller, "check_page", Ok(Deed::of([], format!("Checked the page {url}"))));
-    let (mut loading, _within) = (JoinSet::new(), node.runtime.enter());
+    let mut loading = JoinSet::new();
+    let _within = node.runtime.enter();
     for site in sites {
         let bus = (!probes(&status).is_empty()).then(|| node.bus.clone());
         loading.spawn(load(bus, PageRequest { authority: authority(&status, &site), site, ..request.clone() }, twice));

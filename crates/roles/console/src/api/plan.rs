@@ -92,7 +92,8 @@ pub fn entries(caller: &Caller, EntryQuestion { kind, q, paging }: EntryQuestion
 
 pub fn entry(caller: &Caller, Named { kind, name }: Named) -> Result<OneEntry> {
     caller.need(Need::Read)?;
-    let (outline, name) = (caller.app.node.outline()?, kind.spelling(&name).unwrap_or(name));
+    let outline = caller.app.node.outline()?;
+    let name = kind.spelling(&name).unwrap_or(name);
     let found = visible(caller, &outline).find(|(entry, _)| entry.kind == kind && entry.name == name);
     let (entry, declared) = found.ok_or(Problem::missing(kind.key()))?;
     let mut entry = entry.clone();
@@ -102,7 +103,8 @@ pub fn entry(caller: &Caller, Named { kind, name }: Named) -> Result<OneEntry> {
 
 /// A zone's file as it is now, if that is small.
 fn records(zone: &Declared) -> Option<(String, String)> {
-    let (name, mut bytes) = (zone.entry.settings.get("file")?.as_str()?, Vec::new());
+    let name = zone.entry.settings.get("file")?.as_str()?;
+    let mut bytes = Vec::new();
     let path = Some(input::beside(&zone.file, name.trim().as_ref())).filter(|path| path.is_file())?;
     std::fs::File::open(path)
         .ok()?
@@ -149,13 +151,14 @@ const VISIBLE: &str =
 
 fn describe(caller: &Caller, (number, time, mut author, mut note): (i64, Seconds, String, String)) -> Result<Revision> {
     caller.app.db.read(|db| {
-        let (own, values) =
-            ("FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)", params![number, caller.account_id()]);
-        let (changed, first) =
-            (count(db, own, values)?, rows(db, &format!("SELECT kind, name {own} LIMIT {MAX_NAMED}"), values)?);
+        let own = "FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)";
+        let values = params![number, caller.account_id()];
+        let changed = count(db, own, values)?;
+        let first = rows(db, &format!("SELECT kind, name {own} LIMIT {MAX_NAMED}"), values)?;
         // Its note may speak of what is another's.
         if changed < count(db, "FROM changes WHERE revision = ?", [number])? {
-            (author, note) = ("the provider".into(), String::new());
+            author = "the provider".into();
+            note = String::new();
         }
         let entries = first.into_iter().map(|(Json(kind), name)| Named { kind, name }).collect();
         Ok(Revision { number, time: clock::text(time), author, note, changed, entries })

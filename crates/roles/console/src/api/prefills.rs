@@ -56,14 +56,17 @@ pub struct Job {
 }
 
 pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
-    let (url, node, mut jobs) = (url_to_change(caller, &url)?, &caller.app.node, caller.app.work.prefills.0.lock());
+    let url = url_to_change(caller, &url)?;
+    let node = &caller.app.node;
+    let mut jobs = caller.app.work.prefills.0.lock();
     let running = jobs.iter().map(|job| job.lock()).filter(|job| job.edges_running > 0 && job.is_for(caller));
     if caller.account.is_some() && running.count() >= MAX_RUNNING_FOR_ONE_ACCOUNT {
         return Err(Problem::busy(format!(
             "{MAX_RUNNING_FOR_ONE_ACCOUNT} prefills are running already; wait for one to end"
         )));
     }
-    let (urls, depth) = (vec![url.to_string()], spider.then_some(SPIDER_DEPTH));
+    let urls = vec![url.to_string()];
+    let depth = spider.then_some(SPIDER_DEPTH);
     let order = bus::Prefill { urls, sitemap: false, depth, within: caller.within(), limit: MAX_URLS, jobs: 4 };
     let edges = node.ask_edges("url", &EdgeRequest::Prefill(order))?;
     let host = url.host_str().unwrap_or_default().trim_end_matches('.').to_owned();
@@ -152,7 +155,8 @@ impl Job {
 
 pub fn list(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<Job>> {
     caller.need(Need::Read)?;
-    let (host, jobs) = (host.map(|host| caller.own("host", &host)).transpose()?, caller.app.work.prefills.0.lock());
+    let host = host.map(|host| caller.own("host", &host)).transpose()?;
+    let jobs = caller.app.work.prefills.0.lock();
     let is_wanted = |job: &Job| job.is_for(caller) && host.as_ref().is_none_or(|host| *host == job.host);
     Ok(paging.of(jobs.iter().map(|job| job.lock().clone()).filter(is_wanted)))
 }

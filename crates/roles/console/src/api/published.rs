@@ -181,7 +181,8 @@ pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden, 
         base64: BASE64.encode(bytes),
         is_last: true,
     };
-    let (mut listed, mut uploads) = (BTreeMap::new(), Vec::new());
+    let mut listed = BTreeMap::new();
+    let mut uploads = Vec::new();
     // What is listed has the origin's name, and a decoded path.
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
     let depth = path.trim_end_matches('/').matches('/').count() + 1;

@@ -70,7 +70,8 @@ pub fn entry(caller: &Caller, mut entry: Entry, before: &Entries) -> Result<Entr
     let providers = || old.into_iter().flat_map(|old| old.settings.clone()).filter(|(key, _)| key != "file");
     entry.settings.retain(|key, value| providers().all(|own| (&own.0, &own.1) != (key, &*value)));
     if let Some((key, message)) = overstep(caller, &entry) {
-        let (kind, name) = (Some(entry.kind), Some(entry.name));
+        let kind = Some(entry.kind);
+        let name = Some(entry.name);
         let fault = Fault { is_error: true, kind, name, key: vec![key], file: None, line: None, message };
         return Err(Problem { faults: vec![fault.clone()], ..Problem::invalid(fault.to_string()) });
     }

@@ -35,7 +35,8 @@ pub struct Difference {
 
 impl Step {
     pub fn warning(&self, message: String) -> Fault {
-        let (kind, name) = (Some(self.kind), Some(self.name.clone()));
+        let kind = Some(self.kind);
+        let name = Some(self.name.clone());
         Fault { is_error: false, kind, name, key: Vec::new(), file: None, line: None, message }
     }
 
@@ -93,8 +94,8 @@ pub fn add(db: &Connection, heading: &Heading<'_>, steps: &[Step], owners: &Owne
     let insert = "INSERT INTO revisions (number, time, author, public_author, note) VALUES (?, ?, ?, ?, ?)";
     db.execute(insert, params![number as i64, clock::now(), author, public_author, note])?;
     for Step { kind, name, old, new } in steps {
-        let (account, [old, new]) =
-            (owners.of(name).filter(|_| kind.is_domain()), [old, new].map(|entry| entry.as_ref().map(Json)));
+        let account = owners.of(name).filter(|_| kind.is_domain());
+        let [old, new] = [old, new].map(|entry| entry.as_ref().map(Json));
         db.prepare_cached("INSERT INTO changes VALUES (?, ?, ?, ?, ?, ?)")?.execute(params![
             number as i64,
             Json(kind),

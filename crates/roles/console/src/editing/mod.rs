@@ -61,7 +61,8 @@ pub struct Review {
 
 pub fn review(caller: &Caller, change: Change) -> Result<Review> {
     caller.need(Need::Write)?;
-    let (_turn, outline) = (caller.app.editing.lock(), current(&caller.app)?);
+    let _turn = caller.app.editing.lock();
+    let outline = current(&caller.app)?;
     let (steps, revision) = prepare(caller, &outline, change)?;
     let removals = Tally::of_revision(&outline, &revision.entries).for_caller(caller)?;
     let (queries, replay_is_simulated) = replay::queries(caller, &outline, &steps)?;
@@ -181,9 +182,12 @@ fn make_live(caller: &Caller, revision: Revision, steps: &[Step], note: &str) ->
 
 /// The change by which `entries` replace all that are not customers'.
 pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<Change> {
-    let (_turn, outline, owners) = (caller.app.editing.lock(), current(&caller.app)?, caller.app.owners()?);
+    let _turn = caller.app.editing.lock();
+    let outline = current(&caller.app)?;
+    let owners = caller.app.owners()?;
     if let Some(entry) = entries.iter().find(|entry| entry.kind.is_domain() && owners.of(&entry.name).is_some()) {
-        let (kind, name) = (entry.kind.key(), quote(&entry.name));
+        let kind = entry.kind.key();
+        let name = quote(&entry.name);
         return Err(Problem::invalid(format!(
             "{kind} {name} is a customer's; change it in the console, or by the API"
         )));
@@ -207,11 +211,13 @@ pub fn latest(app: &App) -> Result<std::sync::Arc<Outline>> {
 pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
     app.db.catch_up()?;
     app.node.fresh_status()?;
-    let (outline, latest) = (app.node.outline()?, app.db.read(ledger::latest)?);
+    let outline = app.node.outline()?;
+    let latest = app.db.read(ledger::latest)?;
     let Revision { number, entries, tenures } = &outline.revision;
     if *number > latest {
         let recorded = by_name(app.db.read(ledger::entries)?);
-        let (steps, owners) = (ledger::between(recorded, &by_name(entries.clone())), app.owners()?);
+        let steps = ledger::between(recorded, &by_name(entries.clone()));
+        let owners = app.owners()?;
         let heading =
             Heading { number: *number, author: "the node", public_author: "the node", note: "Found on the node" };
         app.db.write(|db| {
@@ -243,7 +249,8 @@ fn by_name(entries: Vec<Entry>) -> Entries {
 }
 
 fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<Step>, Revision)> {
-    let (before, mut touched) = (by_name(outline.revision.entries.clone()), HashSet::new());
+    let before = by_name(outline.revision.entries.clone());
+    let mut touched = HashSet::new();
     let declared: HashSet<_> =
         outline.declared.iter().map(|declared| (declared.entry.kind, &declared.entry.name)).collect();
     let mut after = before.clone();

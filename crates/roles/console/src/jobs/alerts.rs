@@ -56,7 +56,8 @@ impl Digest {
             ("server", _) => printable(&format!("server {part} of {subject}: {state}")),
             _ => printable(&format!("{kind} {subject} ({part}): {state}")),
         };
-        let (count, listed) = (changes.len(), &changes[..changes.len().min(MAX_LISTED)]);
+        let count = changes.len();
+        let listed = &changes[..changes.len().min(MAX_LISTED)];
         let more = if count > 1 { format!(", and {} more", count - 1) } else { String::new() };
         let subject = listed.first().map(|(event, _)| headline(event) + &more).unwrap_or_default();
         let line = |(event, times): &&(Event, u32)| {
@@ -85,7 +86,8 @@ impl Alerts {
 
     /// Puts what is due in the outbox; at a stop, all.
     pub fn post(&mut self, app: &App, is_last: bool) -> Result<()> {
-        let (config, now) = (&app.config.alerts, clock::now());
+        let config = &app.config.alerts;
+        let now = clock::now();
         let times @ [_, every] = [config.wait, config.every].map(|time| time.as_secs() as Seconds);
         for (audience, digest) in
             self.0.iter_mut().filter(|(_, digest)| digest.is_due(now, times) || is_last && digest.since.is_some())
@@ -117,7 +119,8 @@ impl Alerts {
 
 #[test]
 fn a_thousand_servers_that_flap_for_an_hour_make_few_messages() {
-    let (mut digest, mut sent) = (Digest::default(), Vec::new());
+    let mut digest = Digest::default();
+    let mut sent = Vec::new();
     for time in 0..3600 {
         for server in (0..1000).filter(|_| time % 100 == 0) {
             let [kind, subject, state, detail] =

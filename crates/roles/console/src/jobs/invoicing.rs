@@ -47,7 +47,8 @@ type Days = Vec<(&'static str, Seconds, i64)>;
 
 pub fn close_periods(app: &App, now: Seconds) -> Result<()> {
     let _turn = app.invoicing.lock();
-    let (known_until, mut result) = (app.history()?.written_until()?.min(now), Ok(()));
+    let known_until = app.history()?.written_until()?.min(now);
+    let mut result = Ok(());
     for account in app.db.read(Account::all)? {
         let close_one = |db: &Connection| match standing(db, &account)? {
             Some((start, prices)) if prices.period.around(start).end <= known_until => {
@@ -127,7 +128,8 @@ fn standing(db: &Connection, account: &Account) -> Result<Option<(Seconds, Price
 
 fn unbilled(app: &App, db: &Connection, account: i64, span: std::ops::Range<Seconds>) -> Result<(Usage, Days)> {
     let days = Span { from: (span.start - LATE).max(0) / DAY * DAY, to: (span.end + DAY - 1) / DAY * DAY, step: DAY };
-    let (mut sums, mut changed) = ([0; 3], Days::new());
+    let mut sums = [0; 3];
+    let mut changed = Days::new();
     for (metric, sum) in BILLED.map(Metric::name).into_iter().zip(&mut sums) {
         let query = "SELECT day, amount FROM billed WHERE account = ? AND metric = ? AND day >= ?";
         let billed: HashMap<Seconds, i64> = rows(db, query, params![account, metric, days.from])?.into_iter().collect();
@@ -154,8 +156,8 @@ pub fn used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64
 
 /// Without ClickHouse each console has a history of its own, and another's may lack less.
 fn most_used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64>> {
-    let (mut most, members) =
-        (used(app, metric, account, days)?, app.node.bus.members().filter(|_| app.records.clickhouse.is_none()));
+    let mut most = used(app, metric, account, days)?;
+    let members = app.node.bus.members().filter(|_| app.records.clickhouse.is_none());
     let consoles = members
         .iter()
         .flat_map(|all| all.iter())
@@ -183,7 +185,8 @@ fn document(
     account: &Account,
     (prices, span): (&Prices, std::ops::Range<Seconds>),
 ) -> Result<(Document, Days)> {
-    let ((usage, days), details) = (unbilled(app, db, account.id, span.clone())?, account.details.clone());
+    let (usage, days) = unbilled(app, db, account.id, span.clone())?;
+    let details = account.details.clone();
     let too_large =
         || Problem::conflict(format!("the invoice of account {} has too many digits; check its prices", account.id));
     let (provider, provider_address) = app.config.provider.clone();

@@ -131,7 +131,8 @@ pub fn share_owners(app: &App) -> Result<()> {
 
 /// `turn` also says how long to wait for the next.
 fn repeat(app: &Arc<App>, job: &'static str, turn: fn(&Arc<App>) -> (Result<()>, Duration)) -> io::Result<()> {
-    let (app, mut pause) = (app.clone(), Duration::ZERO);
+    let app = app.clone();
+    let mut pause = Duration::ZERO;
     let work = move || {
         while app.jobs.pause(pause) {
             let result;

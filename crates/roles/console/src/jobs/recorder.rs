@@ -51,7 +51,8 @@ impl Recorder {
         if self.has_finished {
             return Ok(());
         }
-        let (sampled, alerted) = (self.sample(app, None), self.alerts.post(app, false));
+        let sampled = self.sample(app, None);
+        let alerted = self.alerts.post(app, false);
         if self.next_write.is_none_or(|time| time <= Instant::now()) {
             let began = Instant::now();
             write(app)?;
@@ -82,7 +83,9 @@ impl Recorder {
     }
 
     fn sample(&mut self, app: &App, node_state: Option<&'static str>) -> Result<()> {
-        let (status, owners, time) = (app.node.fresh_status()?, app.owners()?, clock::now());
+        let status = app.node.fresh_status()?;
+        let owners = app.owners()?;
+        let time = clock::now();
         let name = status.nodes.first().map_or("", |node| &node.name);
         let mut changes = Vec::new();
         if !self.has_started {
@@ -136,17 +139,19 @@ impl Recorder {
             "node" => turn != Turn::Unknown || subject == own,
             _ => !is_blind || ["origin", "certificate"].contains(&kind),
         };
-        let (mut all, mut states) = (conditions::all(status), self.states.clone());
+        let mut all = conditions::all(status);
+        let mut states = self.states.clone();
         states.retain(|(kind, subject, _), _| !is_known(kind, subject));
         all.retain(|now| {
             let key = (now.kind, now.subject.clone(), now.part.clone());
-            let (has_changed, is_known) =
-                (*self.states.get(&key).unwrap_or(&UP) != now.state, is_known(now.kind, &now.subject));
+            let has_changed = *self.states.get(&key).unwrap_or(&UP) != now.state;
+            let is_known = is_known(now.kind, &now.subject);
             states.extend((is_known && now.state != UP).then_some((key, now.state)));
             has_changed && is_known
         });
         if turn != Turn::Theirs {
-            (self.states, self.later) = (states, None);
+            self.states = states;
+            self.later = None;
             return all;
         }
         match self.later.take_if(|(since, _)| since.elapsed() > STANDBY_LAG) {

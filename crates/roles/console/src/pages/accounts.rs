@@ -25,16 +25,15 @@ pub fn list(view: &mut View) -> Result<Page> {
         view.parts.insert("account".into(), own.to_string());
         return one(view);
     }
-    let (all, form) = (view.ask(accounts::list, &[])?, view.forms.form("create_account"));
+    let all = view.ask(accounts::list, &[])?;
+    let form = view.forms.form("create_account");
     let rows = all.items.iter().map(|Account { id, details, terms, .. }| {
         let name = html! { (link(&format!("/accounts/{id}"), &details.name)) p.hint { (terms.domains.join(", ")) } };
         row![name, state(&word(terms.state)), products(details), terms.price_list.as_deref().unwrap_or(NONE)]
     });
     let tools = html! { (search(view, "q", "Find a name or domain")) (button_link(&view.download("list_accounts", &[]), "CSV")) };
-    let (details, terms) = (
-        Details { steering: true, delivery: true, ..Details::default() },
-        Terms { state: State::Active, ..Terms::default() },
-    );
+    let details = Details { steering: true, delivery: true, ..Details::default() };
+    let terms = Terms { state: State::Active, ..Terms::default() };
     let body = html! {
         (card_with(&count(all.total, "account"), tools, html! {
             (table(["Customer", "State", "~Has chosen", "~Price list"], rows, if_none(view, "There is no customer yet.")))
@@ -101,11 +100,13 @@ fn withheld_card(entries: &[String]) -> Markup {
 }
 
 pub fn one(view: &mut View) -> Result<Page> {
-    let (account, is_admin) = (view.ask(accounts::get, &[])?, view.caller.may(Need::Admin));
+    let account = view.ask(accounts::get, &[])?;
+    let is_admin = view.caller.may(Need::Admin);
     let Account { id, created, details, terms, details_version, terms_version, withheld } = &account;
     let own = view.forms.form("set_details");
     let granted = view.forms.form("set_terms");
-    let (id, is_pending) = (id.to_string(), terms.state == State::Pending);
+    let id = id.to_string();
+    let is_pending = terms.state == State::Pending;
     let body = html! {
         .columns {
             (card("Details", own.around(html! {

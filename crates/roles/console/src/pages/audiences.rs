@@ -73,7 +73,8 @@ pub fn census(view: &mut View) -> Result<Page> {
             .resolver
             .as_ref()
             .map_or_else(|| link(&view.link("/census", &[("name", &it.name)]), &it.name), |own| html! { (own) });
-        let (low, high) = (it.rate_low.unwrap_or(0.0), it.rate_high.unwrap_or(highest));
+        let low = it.rate_low.unwrap_or(0.0);
+        let high = it.rate_high.unwrap_or(highest);
         let rates = interval(it.rate_low, it.rate_high);
         let clients = it.clients.map_or_else(|| interval(it.clients_low, it.clients_high), figure);
         let drawn = html! {

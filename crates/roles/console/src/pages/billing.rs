@@ -23,13 +23,14 @@ fn standing(invoice: &Invoice) -> Markup {
 
 /// Its last day is one that it takes in.
 fn period(Document { from, until, .. }: &Document) -> String {
-    let (first, last) = (date(from), date(&clock::text(clock::parse(until).unwrap_or(1) - 1)));
+    let first = date(from);
+    let last = date(&clock::text(clock::parse(until).unwrap_or(1) - 1));
     if first == last { first } else { format!("{first} to {last}") }
 }
 
 pub fn page(view: &mut View) -> Result<Page> {
-    let (invoices, lists) =
-        (view.ask(api::invoices, &[])?, view.ask(api::price_lists, &[("offset", ""), ("limit", "1000")])?.items);
+    let invoices = view.ask(api::invoices, &[])?;
+    let lists = view.ask(api::price_lists, &[("offset", ""), ("limit", "1000")])?.items;
     let rows = invoices.items.iter().map(|it| {
         let total = format!("{}\u{a0}{}", it.document.charges.total, it.document.charges.currency);
         let standing = html! { (standing(it)) @if it.mail_error.is_some() { " " (state("not sent")) } };
@@ -81,9 +82,8 @@ fn price_lists(view: &View, lists: &[PriceList]) -> Markup {
 }
 
 fn price_form(view: &View, old: Option<&PriceList>) -> Markup {
-    let (form, value) = (view.forms.form("set_price_list"), |of: fn(&Prices) -> String| {
-        old.map(|old| of(&old.prices)).unwrap_or_default()
-    });
+    let form = view.forms.form("set_price_list");
+    let value = |of: fn(&Prices) -> String| old.map(|old| of(&old.prices)).unwrap_or_default();
     let amounts = [
         ("prices.fee", "Fee for each period", value(|it| it.fee.into())),
         ("prices.per_million_queries", "A million steered queries", value(|it| it.per_million_queries.into())),
@@ -134,8 +134,9 @@ pub fn draft(view: &View, account: &Account) -> Result<Markup> {
 }
 
 pub fn invoice(view: &mut View) -> Result<Page> {
-    let (invoice, form, is_admin) =
-        (view.ask(api::invoice, &[])?, view.forms.form("mark_paid"), view.caller.may(Need::Admin));
+    let invoice = view.ask(api::invoice, &[])?;
+    let form = view.forms.form("mark_paid");
+    let is_admin = view.caller.may(Need::Admin);
     let it = &invoice.document;
     let body = html! {
         article.card.invoice {

@@ -158,7 +158,8 @@ impl Chart {
 
     /// Whether all its figures are of the last minutes of a day.
     fn is_a_sliver(&self) -> bool {
-        let (Span { from, to, step }, now) = (self.span, clock::now());
+        let Span { from, to, step } = self.span;
+        let now = clock::now();
         let earlier = ((now - 15 * MINUTE - from).max(0) / step) as usize;
         let is_blank = |line: &Line| line.values.iter().take(earlier).all(|value| value.unwrap_or(0.0) == 0.0);
         to > now && to - from >= DAY && step < HOUR && !self.lines.is_empty() && self.lines.iter().all(is_blank)
@@ -232,7 +233,8 @@ fn round_up(most: f64) -> f64 {
 
 /// Each step is flat, so that a single one shows.
 fn outline(heights: &[Option<f64>], top: f64, is_closed: bool) -> String {
-    let (mut path, mut at) = (String::new(), 0);
+    let mut path = String::new();
+    let mut at = 0;
     for run in heights.chunk_by(|one, other| one.is_some() == other.is_some()) {
         for (offset, y) in run.iter().flatten().map(|height| (HEIGHT - HEIGHT * height / top).round()).enumerate() {
             let _ = match offset {

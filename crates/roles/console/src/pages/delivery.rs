@@ -62,8 +62,9 @@ fn has_log(view: &View) -> bool {
 
 fn charts(view: &View, host: &str) -> Result<Markup> {
     let of = |unit, metric| view.chart(unit, &[("metric", metric), ("by", "site"), ("subject", host)]);
-    let (sent, requests, hits) =
-        (of(Unit::Bits, "edge_bytes")?, of(Unit::Rate, "edge_requests")?, of(Unit::Rate, "edge_hits")?);
+    let sent = of(Unit::Bits, "edge_bytes")?;
+    let requests = of(Unit::Rate, "edge_requests")?;
+    let hits = of(Unit::Rate, "edge_hits")?;
     let map = |show| view.link("/map", &[("subject", host), ("show", show)]);
     Ok(live(
         "charts",
@@ -92,16 +93,18 @@ fn figures(heading: &str, all: &[Delivered], name: impl Fn(&Delivered) -> Markup
 }
 
 fn content(view: &View, host: &str) -> Result<Markup> {
-    let (first, may_change) = ([("offset", ""), ("limit", "20")], view.caller.may(Need::Write));
-    let (jobs, events) =
-        (view.ask(prefills::list, &[("offset", ""), ("limit", "5")])?, view.ask(delivery::live_events, &first)?);
+    let first = [("offset", ""), ("limit", "20")];
+    let may_change = view.caller.may(Need::Write);
+    let jobs = view.ask(prefills::list, &[("offset", ""), ("limit", "5")])?;
+    let events = view.ask(delivery::live_events, &first)?;
     let mut folders = view.ask(published::versions, &[("offset", ""), ("limit", "1000")])?.items;
     folders.retain(|version| version.current);
     let has_tls = view.caller.app.node.status()?.edges.iter().any(|edge| !edge.listen_tls.is_empty());
     let scheme = if has_tls { "https" } else { "http" };
     let root = if host.is_empty() { String::new() } else { format!("{scheme}://{host}/") };
-    let (purge, prefill, url) =
-        (view.forms.form("purge"), view.forms.form("prefill"), named("url", "URL").value(&root));
+    let purge = view.forms.form("purge");
+    let prefill = view.forms.form("prefill");
+    let url = named("url", "URL").value(&root);
     let jobs: Vec<_> = jobs.items.iter().map(|it| {
         let url = html! { (it.url) @for left in it.left_out.iter().take(3) { p.hint { (left.url) ": " (left.reason.as_deref().unwrap_or("")) } } };
         let standing = state(if it.edges_running > 0 { "running" } else if it.failed > 0 { "failed" } else { "ended" });
@@ -180,7 +183,8 @@ fn upload(view: &View, url: &str, base: Option<&str>) -> Markup {
 }
 
 pub fn files(view: &mut View) -> Result<Page> {
-    let (files, folder) = (view.ask(published::files, &[])?, view.get("url").unwrap_or_default());
+    let files = view.ask(published::files, &[])?;
+    let folder = view.get("url").unwrap_or_default();
     let mut versions = view
         .ask(
             published::versions,

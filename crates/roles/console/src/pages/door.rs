@@ -46,8 +46,8 @@ fn cookie_name(app: &App) -> String {
 }
 
 pub fn cookie<'a>(app: &App, head: &'a Parts) -> Option<&'a str> {
-    let (name, lines) =
-        (cookie_name(app), head.headers.get_all(header::COOKIE).into_iter().flat_map(|line| line.to_str()));
+    let name = cookie_name(app);
+    let lines = head.headers.get_all(header::COOKIE).into_iter().flat_map(|line| line.to_str());
     let secret =
         lines.flat_map(|line| line.split(';')).find_map(|pair| pair.trim().strip_prefix(&name)?.strip_prefix('='));
     secret.filter(|secret| secret.len() >= 32)
@@ -84,7 +84,8 @@ pub fn first_link(app: &App) -> Result<Option<String>> {
 }
 
 fn open_session(db: &Connection, user: i64) -> Result<String> {
-    let (secret, now) = (secrets::random()?, clock::now());
+    let secret = secrets::random()?;
+    let now = clock::now();
     let surplus = "SELECT digest FROM sessions WHERE user = ? ORDER BY expires DESC LIMIT -1 OFFSET ?";
     db.execute(
         &format!("DELETE FROM sessions WHERE expires < ? OR digest IN ({surplus})"),
@@ -111,7 +112,8 @@ pub fn refusal(app: &App, problem: &Problem) -> Response {
 }
 
 pub fn respond(app: &Arc<App>, request: &Request, (secret, forms): (&str, Forms)) -> Result<Response> {
-    let (uri, mut door) = (&request.head.uri, Door { app, request, forms });
+    let uri = &request.head.uri;
+    let mut door = Door { app, request, forms };
     let query = input::texts(uri.query().unwrap_or_default().as_bytes());
     let mut next = query.get("next").filter(|path| is_local(path)).map_or("/".into(), String::clone);
     let step = match uri.path().split('/').skip(1).collect::<Vec<_>>()[..] {
@@ -193,8 +195,8 @@ impl Door<'_> {
         if let Some(step) = self.attempt(Self::verify) {
             return Ok(step);
         }
-        let (form, is_set_up) =
-            (self.forms.form("login"), self.app.simulated || self.app.db.read(logins::administrators)? > 0);
+        let form = self.forms.form("login");
+        let is_set_up = self.app.simulated || self.app.db.read(logins::administrators)? > 0;
         Ok(Step::Show(
             "Log in",
             html! {
@@ -211,7 +213,9 @@ impl Door<'_> {
     }
 
     fn verify(&self) -> Result<String> {
-        let (app, network, email) = (self.app, self.network(), account::email("email", self.forms.text("email"))?);
+        let app = self.app;
+        let network = self.network();
+        let email = account::email("email", self.forms.text("email"))?;
         // Someone else's guesses use up the first of these for themselves long before the last for the user.
         let keys = [(format!("{network} {email}"), 5), (network, 60), (email.clone(), 60)];
         app.throttle.take(&keys, clock::now())?;
@@ -280,8 +284,8 @@ impl Door<'_> {
         if let Some(step) = self.attempt(Self::register) {
             return Ok(step);
         }
-        let (form, usual) =
-            (self.forms.form("signup"), Details { steering: true, delivery: true, ..Details::default() });
+        let form = self.forms.form("signup");
+        let usual = Details { steering: true, delivery: true, ..Details::default() };
         let without =
             self.app.config.domain.as_ref().map(|domain| format!("Leave it empty for a name under {domain}."));
         Ok(Step::Show("Sign up", form.around(html! {
@@ -294,7 +298,9 @@ impl Door<'_> {
     }
 
     fn register(&self) -> Result<String> {
-        let (app, forms, email) = (self.app, &self.forms, account::email("email", self.forms.text("email"))?);
+        let app = self.app;
+        let forms = &self.forms;
+        let email = account::email("email", self.forms.text("email"))?;
         let mut details: Details =
             input::read(input::typed(&input::schema::<Details>(), &forms.typed, "details.")?.into())?;
         if details.invoice_email.is_empty() {
@@ -302,8 +308,8 @@ impl Door<'_> {
         }
         let details = details.checked("details.")?;
         app.throttle.take(&[(format!("signup {}", self.network()), 10)], clock::now())?;
-        let (hash, domains) =
-            (secrets::hash_password("password", forms.text("password"))?, forms.text("terms.domains"));
+        let hash = secrets::hash_password("password", forms.text("password"))?;
+        let domains = forms.text("terms.domains");
         app.db.write(|db| {
             let account = accounts::insert(db, details.clone(), vec![domains.replace([',', ';'], " ")])?;
             let user = logins::add_user(db, &email, Role::Customer, Some(account), Some(&hash))?;

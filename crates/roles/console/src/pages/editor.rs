@@ -150,8 +150,8 @@ fn refuse(view: &mut View, kind: Kind, mut problem: Problem) -> Result<()> {
         problem.detail += "; a new review shows what your edit would overwrite";
         view.forms.typed.insert(version::BASE.into(), view.caller.app.node.outline()?.revision.number.to_string());
     }
-    let (texts, name) =
-        (&view.forms.typed, kind.spelling(view.get("name").unwrap_or(view.forms.text("name")).trim()).ok());
+    let texts = &view.forms.typed;
+    let name = kind.spelling(view.get("name").unwrap_or(view.forms.text("name")).trim()).ok();
     let place = |fault: &Fault| match (fault.line, &fault.key[..]) {
         _ if fault.kind != Some(kind) || fault.name != name => (String::new(), fault.to_string()),
         (Some(line), _) if kind == Kind::Zone => (RECORDS.into(), format!("line {line}: {}", fault.message)),
@@ -244,8 +244,11 @@ fn read_only(PlanEntry { entry, read_only, declared_at }: &PlanEntry) -> Page {
 }
 
 fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
-    let (forms, form, (settings, groups)) = (&view.forms, view.forms.reviewed_form(ACTION), fields::of(kind));
-    let (status, is_new) = (view.caller.app.node.status()?, !view.parts.contains_key("name"));
+    let forms = &view.forms;
+    let form = view.forms.reviewed_form(ACTION);
+    let (settings, groups) = fields::of(kind);
+    let status = view.caller.app.node.status()?;
+    let is_new = !view.parts.contains_key("name");
     let sites: Vec<_> =
         [("", "none")].into_iter().chain(status.sites.iter().map(|site| (&*site.site, &*site.site))).collect();
     let own_domain = view

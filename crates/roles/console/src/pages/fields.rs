@@ -156,7 +156,8 @@ fn put(settings: &mut Settings, key: &str, value: Value) -> Result<(), &'static 
 }
 
 pub fn to_texts(kind: Kind, mut settings: Settings) -> Texts {
-    let ((fields, groups), mut texts) = (of(kind), Texts::new());
+    let (fields, groups) = of(kind);
+    let mut texts = Texts::new();
     texts.extend(
         fields.iter().filter_map(|Setting(key, _, input, _)| Some((field(key), take(&mut settings, key, *input)?))),
     );
@@ -189,7 +190,8 @@ pub fn to_texts(kind: Kind, mut settings: Settings) -> Texts {
 
 /// The error is a field, and why.
 pub fn to_settings(kind: Kind, texts: &Texts) -> Result<Settings, (String, String)> {
-    let ((fields, groups), text) = (of(kind), |name: &str| texts.get(name).map_or("", String::as_str));
+    let (fields, groups) = of(kind);
+    let text = |name: &str| texts.get(name).map_or("", String::as_str);
     let fill = |settings: &mut Settings, fields: &[Setting], name: &dyn Fn(&str) -> String| {
         let mut given =
             fields.iter().filter_map(|Setting(key, _, input, _)| Some((*key, input.value(text(&name(key)))?)));
@@ -198,7 +200,8 @@ pub fn to_settings(kind: Kind, texts: &Texts) -> Result<Settings, (String, Strin
     let mut settings = settings::parse(text(OTHER)).map_err(|why| (OTHER.into(), why))?;
     fill(&mut settings, fields, &field)?;
     for group in groups {
-        let (mut named, mut listed) = (Settings::new(), Vec::new());
+        let mut named = Settings::new();
+        let mut listed = Vec::new();
         for row in 0..rows(group, texts) {
             let [name, more] = [NAME, MORE].map(|key| cell(group, row, key));
             let parsed = settings::parse(&format!("{MORE} = {{ {} }}", text(&more))).map_err(|why| (more, why))?;
@@ -227,7 +230,8 @@ pub fn to_settings(kind: Kind, texts: &Texts) -> Result<Settings, (String, Strin
 
 /// The field that has the setting at `path`.
 pub fn field_at(kind: Kind, texts: &Texts, path: &[String]) -> String {
-    let ((fields, groups), dotted) = (of(kind), path.join("."));
+    let (fields, groups) = of(kind);
+    let dotted = path.join(".");
     let is_filled = |name: &String| texts.get(name).is_some_and(|text| !text.trim().is_empty());
     let Some(group) = groups.iter().find(|group| path.first().is_some_and(|key| key == group.key)) else {
         return fields.iter().find(|it| it.0 == dotted).map(|it| field(it.0)).filter(is_filled).unwrap_or(OTHER.into());

@@ -50,7 +50,8 @@ pub fn count(number: usize, noun: &str) -> String {
 
 /// `text` is RFC 3339. Today's have only their time.
 pub fn time(text: &str) -> Markup {
-    let (time, now) = (clock::parse(text).unwrap_or(0), clock::now());
+    let time = clock::parse(text).unwrap_or(0);
+    let now = clock::now();
     let pattern = match time / clock::DAY == now / clock::DAY {
         true => "%H:%M:%S",
         false if now - time < 300 * clock::DAY => "%-d %b %H:%M",

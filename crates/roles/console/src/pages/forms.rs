@@ -197,7 +197,9 @@ impl Forms {
     }
 
     pub fn fail_at(&mut self, problem: &Problem, errors: Vec<(String, String)>) {
-        (self.is_kept, self.status, self.errors) = (true, problem.code(), errors.into());
+        self.is_kept = true;
+        self.status = problem.code();
+        self.errors = errors.into();
         self.is_stale = version::is_stale(problem);
         self.consequences = problem.consequences.clone();
     }
@@ -332,7 +334,8 @@ impl Form<'_> {
         saved: &str,
         control: impl FnOnce(&str, &str, Option<&str>) -> Markup,
     ) -> Markup {
-        let (id, errors) = (format!("{}-{}", self.action, field.name), self.take_errors(field.name));
+        let id = format!("{}-{}", self.action, field.name);
+        let errors = self.take_errors(field.name);
         let notes = format!("{id}-notes");
         html! {
             .field {

@@ -147,7 +147,8 @@ fn history_notice(view: &View) -> Markup {
 }
 
 pub fn frame(view: &View, page: Page) -> Markup {
-    let (app, item) = (&view.caller.app, current(view));
+    let app = &view.caller.app;
+    let item = current(view);
     let body = html! {
         a.skip href="#main" { "Skip to the content" }
         header.top { (brand(&app.config.provider.0)) button popovertarget="menu" { "Menu" } }

@@ -105,7 +105,9 @@ fn markers(sites: &[Site], (_, _, amount, show): Measure) -> Markup {
 
 /// For each site, where its name goes: above, below, or nowhere. The busiest choose first.
 fn labels(sites: &[Site], amount: fn(&Site) -> u64) -> Vec<Option<i32>> {
-    let (mut order, mut labels, mut taken) = (Vec::from_iter(0..sites.len()), vec![None; sites.len()], Vec::new());
+    let mut order = Vec::from_iter(0..sites.len());
+    let mut labels = vec![None; sites.len()];
+    let mut taken = Vec::new();
     order.sort_by_key(|at| std::cmp::Reverse(amount(&sites[*at])));
     for (at, [north, east]) in order.into_iter().filter_map(|at| Some((at, sites[at].location?))).take(MAX_LABELS) {
         // In degrees, on a map of a laptop's width.
@@ -120,9 +122,11 @@ fn labels(sites: &[Site], amount: fn(&Site) -> u64) -> Vec<Option<i32>> {
 }
 
 fn bars(view: &View, sites: &[Site], (_, label, amount, show): Measure) -> Markup {
-    let (most, all) = (sites.iter().map(amount).max().unwrap_or(0).max(1), sites.iter().map(amount).sum());
+    let most = sites.iter().map(amount).max().unwrap_or(0).max(1);
+    let all = sites.iter().map(amount).sum();
     let rows = sites.iter().map(|it| {
-        let (rule, question) = ([("site", &*it.site)], format!("Take all servers at {} out of answers?", it.site));
+        let rule = [("site", &*it.site)];
+        let question = format!("Take all servers at {} out of answers?", it.site);
         let action = html! {
             @if view.caller.may(Need::Admin) {
                 @if it.is_drained { (view.forms.button("undrain", "Undrain", &rule, None)) }

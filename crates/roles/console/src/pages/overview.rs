@@ -17,11 +17,14 @@ use crate::problem::Result;
 const MAX_CONCERNS: usize = 12;
 
 pub fn page(view: &mut View) -> Result<Page> {
-    let (overview, caller) = (view.ask(network::overview, &[])?, &view.caller);
+    let overview = view.ask(network::overview, &[])?;
+    let caller = &view.caller;
     let answers = view.chart(Unit::Rate, &[("metric", "answers"), ("by", "site")])?;
     let sent = view.chart(Unit::Bits, &[("metric", "edge_bytes"), ("by", "site")])?;
     let total = |metric| Result::Ok(view.chart(Unit::Rate, &[("metric", metric)])?.total());
-    let (queries, requests, hits) = (total("queries")?, total("edge_requests")?, total("edge_hits")?);
+    let queries = total("queries")?;
+    let requests = total("edge_requests")?;
+    let hits = total("edge_hits")?;
     let events = view.ask(figures::events, &[("limit", "8"), ("offset", "")])?;
     let [services, delivery] = ["/services", "/delivery"].map(|path| view.link(path, &[]));
     let delivers = caller.delivers() && (overview.hosts > 0 || requests > 0 || !caller.steers());
@@ -66,7 +69,8 @@ fn subject(view: &View, [kind, subject, part]: [&str; 3]) -> Markup {
 }
 
 fn concerns(view: &View, overview: &Overview) -> Markup {
-    let (caller, Overview { concerns, concerns_total, services, hosts, .. }) = (&view.caller, overview);
+    let caller = &view.caller;
+    let Overview { concerns, concerns_total, services, hosts, .. } = overview;
     let most = if view.get("all").is_some() { usize::MAX } else { MAX_CONCERNS };
     html! {
         @match caller.account.as_ref().map(|account| account.terms.state) {

@@ -16,7 +16,8 @@ const PHASES: [&str; 5] = ["DNS", "Connect", "TLS", "First byte", "Transfer"];
 
 pub fn page(view: &mut View) -> Result<Page> {
     view.caller.need(Need::Write)?;
-    let (sites, result) = (page_check::sites(&view.caller)?, view.result_of::<PageCheck>("check_page"));
+    let sites = page_check::sites(&view.caller)?;
+    let result = view.result_of::<PageCheck>("check_page");
     view.forms.is_kept |= result.is_some();
     let form = view.forms.form("check_page");
     let is_chosen = |site: &str| !form.is_kept() || view.forms.text("sites").split('\0').any(|chosen| chosen == site);
@@ -47,17 +48,15 @@ fn has_failed(part: &PagePart) -> bool {
 
 fn summary(result: &PageCheck) -> Markup {
     let rows = result.sites.iter().enumerate().filter_map(|(at, SiteLoads { site, loads })| {
-        let (parts, second) =
-            (&loads.first()?.parts, loads.get(1).map_or(NONE.into(), |load| milliseconds(load.total_ms)));
+        let parts = &loads.first()?.parts;
+        let second = loads.get(1).map_or(NONE.into(), |load| milliseconds(load.total_ms));
         let standing = match parts.iter().filter(|part| has_failed(part)).count() {
             0 => state("passed"),
             _ if has_failed(&parts[0]) => state("failed"),
             count => state(&format!("{count} not loaded")),
         };
-        let (address, size) = (
-            parts.first()?.address.map_or(NONE.into(), |address| address.ip().to_string()),
-            parts.iter().map(|part| part.bytes).sum(),
-        );
+        let address = parts.first()?.address.map_or(NONE.into(), |address| address.ip().to_string());
+        let size = parts.iter().map(|part| part.bytes).sum();
         Some(row![
             link(&format!("#site-{at}"), site),
             address,

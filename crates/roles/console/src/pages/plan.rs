@@ -30,7 +30,8 @@ fn entry_path(kind: Kind, name: &str) -> String {
 }
 
 pub fn list(view: &mut View) -> Result<Page> {
-    let (api::Plan { revision, listing }, caller) = (view.ask(api::entries, &[])?, &view.caller);
+    let api::Plan { revision, listing } = view.ask(api::entries, &[])?;
+    let caller = &view.caller;
     let rows = listing.items.iter().map(|it| {
         let source = html! { @if it.read_only { (state("read-only")) } };
         row![
@@ -117,7 +118,8 @@ pub fn revision(view: &mut View) -> Result<Page> {
         let tools = html! { @if view.caller.may(Need::Write) { (button_link(&view.here(&[("rollback", "review")]), "Roll back…")) } };
         return Ok(Page::new(title, body).detail().tools(tools));
     }
-    let (title, form) = (format!("Roll back revision {}", revision.number), view.forms.form("roll_back"));
+    let title = format!("Roll back revision {}", revision.number);
+    let form = view.forms.form("roll_back");
     let review = match view.ask(api::review_rollback, &[]) {
         Err(problem) if !problem.faults.is_empty() => {
             let body = html! { p.banner.bad { b { "That cannot be rolled back yet. " } (sentence(&problem.detail)) } };

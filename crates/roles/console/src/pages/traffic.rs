@@ -80,8 +80,8 @@ fn nodes(view: &View, role: Role) -> Result<Markup> {
 }
 
 fn counts(heading: &str, counts: &BTreeMap<String, u64>) -> Markup {
-    let (mut sorted, all) =
-        (Vec::from_iter(counts.iter().filter(|(_, count)| **count > 0)), counts.values().sum::<u64>());
+    let mut sorted = Vec::from_iter(counts.iter().filter(|(_, count)| **count > 0));
+    let all = counts.values().sum::<u64>();
     sorted.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
     let rows = sorted
         .into_iter()
@@ -142,7 +142,9 @@ pub fn log(view: &mut View) -> Result<Page> {
 pub fn resolver(view: &mut View) -> Result<Page> {
     let mut status = view.ask(traffic::resolver, &[])?;
     let of = |metric| view.chart(Unit::Rate, &[("metric", metric), ("by", "part")]);
-    let (queries, hits, upstream) = (of("resolver_queries")?, of("resolver_hits")?, of("resolver_upstream")?);
+    let queries = of("resolver_queries")?;
+    let hits = of("resolver_hits")?;
+    let upstream = of("resolver_upstream")?;
     status.classes.sort_by_key(|class| std::cmp::Reverse(class.queries));
     let rows = status.classes.iter().take(MAX_CLASSES).map(|it| {
         let has_entry = view.ask(crate::api::plan::entry, &[("kind", "class"), ("name", &it.class)]).is_ok();

@@ -63,7 +63,9 @@ pub async fn accept(app: Arc<App>, listener: TcpListener, tls: Option<TlsAccepto
             tokio::time::sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
-        let (peer, app, tls) = (peer.ip().to_canonical(), app.clone(), tls.clone());
+        let peer = peer.ip().to_canonical();
+        let app = app.clone();
+        let tls = tls.clone();
         open.retain(|_, place| Arc::strong_count(place) > 1);
         let all: usize = open.values().map(|place| Arc::strong_count(place) - 1).sum();
         let place = open.entry(network(peer)).or_default().clone();
@@ -137,7 +139,8 @@ fn unauthorized() -> Response {
 
 /// Who asks is settled before anything else is looked at.
 async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr) -> Result<Response> {
-    let ((head, body), address) = (request.into_parts(), peer.to_string());
+    let (head, body) = request.into_parts();
+    let address = peer.to_string();
     let path = head.uri.path();
     if let Some(response) = reply::public(&head) {
         return Ok(response);

@@ -111,7 +111,8 @@ impl Feeds {
     /// A seat at a feed that is about to bring the first of these slices. If none is, also a new feed for the caller to run.
     pub fn join(&self, body: Id, slices: Range<u64>) -> (Seat, Option<Arc<Feed>>) {
         let mut feeds = self.by_body.lock();
-        let (feeds, slice) = (feeds.entry(body).or_default(), slices.start);
+        let feeds = feeds.entry(body).or_default();
+        let slice = slices.start;
         let is_near = |feed: &&Arc<Feed>| {
             Some(feed.state.borrow()).is_some_and(|state| state.covers(slice) && slice <= state.current() + AHEAD)
         };
@@ -160,9 +161,13 @@ impl Feed {
         length: Option<u64>,
         complete: impl FnOnce(u64, &Bytes),
     ) {
-        let (store, slices, assured) = (&engine.store, self.state.borrow().slices.clone(), engine.store.assured());
+        let store = &engine.store;
+        let slices = self.state.borrow().slices.clone();
+        let assured = engine.store.assured();
         let end = slices.end.saturating_mul(SLICE_BYTES).min(length.unwrap_or(u64::MAX));
-        let (mut at, mut rest, mut is_all_stored) = (slices.start * SLICE_BYTES, Bytes::new(), true);
+        let mut at = slices.start * SLICE_BYTES;
+        let mut rest = Bytes::new();
+        let mut is_all_stored = true;
         download.wanted = at..end;
         let mut counted = None;
         let is_short = end / SLICE_BYTES <= slices.start + UNWATCHED;
@@ -183,7 +188,8 @@ impl Feed {
                     _ => break Phase::Broken,
                 };
             }
-            let (slice, room) = (at / SLICE_BYTES, SLICE_BYTES - at % SLICE_BYTES);
+            let slice = at / SLICE_BYTES;
+            let room = SLICE_BYTES - at % SLICE_BYTES;
             let chunk = rest.split_to(rest.len().min(room as usize));
             let expected = length.map_or(0, |_| room.min(end.saturating_sub(at))) as usize;
             at += chunk.len() as u64;
@@ -305,7 +311,8 @@ impl Seat {
     }
 
     pub async fn read(&mut self, at: u64) -> Read {
-        let (slice, offset) = (at / SLICE_BYTES, (at % SLICE_BYTES) as usize);
+        let slice = at / SLICE_BYTES;
+        let offset = (at % SLICE_BYTES) as usize;
         if slice != self.slice {
             *self = Self::new(self.feed.clone(), slice);
         }

@@ -55,7 +55,8 @@ impl Errand {
                     return Step::Pass;
                 }
             }
-            (response.status, response.download.at) = (StatusCode::OK, part.start);
+            response.status = StatusCode::OK;
+            response.download.at = part.start;
             response.fields.remove(header::CONTENT_RANGE);
         }
         let is_whole = part == (0..response.length.unwrap_or(u64::MAX));
@@ -125,7 +126,8 @@ impl Errand {
     }
 
     async fn stream_of(&self, response: &mut Response, is_whole: bool) -> std::io::Result<Option<Stream>> {
-        let (path, media_type) = (target::path(&self.request.target), fields::media_type(&response.fields));
+        let path = target::path(&self.request.target);
+        let media_type = fields::media_type(&response.fields);
         Ok(match streams::is_playlist(path, &media_type) {
             // An error says no more than that an encoder has not got this far yet.
             is_playlist if response.status.as_u16() >= 400 => {
@@ -220,10 +222,12 @@ impl Errand {
         verdict: Verdict,
         mut lead: Option<Lead>,
     ) -> Step {
-        let (Response { status, fields, length, download, .. }, body) = (response, self.engine.new_id());
+        let Response { status, fields, length, download, .. } = response;
+        let body = self.engine.new_id();
         let is_mendable = feed::is_mendable(status, &fields, length);
         let (object, personal) = self.object((status, fields), terms, Content::Sliced { body, length }, found);
-        let (slot, ticket) = (self.slot_for(&object, found).await, found.ticket);
+        let slot = self.slot_for(&object, found).await;
+        let ticket = found.ticket;
         let until = if Some(part.end) == length { part.end.div_ceil(SLICE_BYTES) } else { part.end / SLICE_BYTES };
         let feed = self.engine.feeds.start(body, part.start.div_ceil(SLICE_BYTES)..until, is_mendable);
         let seat = Seat::at_start(feed.clone());
@@ -236,7 +240,9 @@ impl Errand {
         land(&mut lead, Outcome::Answer(answer));
 
         // Until the object is in the store, the flight is how others find it.
-        let (engine, filling, lead) = (self.engine.clone(), object.clone(), lead.filter(|_| !is_mendable));
+        let engine = self.engine.clone();
+        let filling = object.clone();
+        let lead = lead.filter(|_| !is_mendable);
         let fill = tokio::spawn(async move {
             let complete = |length: u64, last: &bytes::Bytes| {
                 let is_small = length <= INLINE_BYTES;
@@ -277,7 +283,8 @@ impl Errand {
         }
         // As they came, the fields would keep the connection's whole buffer alive.
         let head = Head::new(decode_fields(&Head::new(fields).encoded).unwrap_or_default());
-        let (target, stamp) = (self.request.target.clone(), found.ticket.stamp.into());
+        let target = self.request.target.clone();
+        let stamp = found.ticket.stamp.into();
         (Arc::new(Object { target, status, head, terms, stamp, content, hot: Default::default() }), personal)
     }
 

@@ -103,9 +103,11 @@ fn variant(varies: &Varies, request: &Request) -> Id {
 }
 
 async fn look_up(engine: &Engine, site: &Site, request: &Request, wishes: &Wishes, rule: &Rule) -> Found {
-    let (store, key) = (&engine.store, key(site, request));
+    let store = &engine.store;
+    let key = key(site, request);
     let ticket = store.ticket(key);
-    let (mut slot, mut record) = (ticket.id, store.get(ticket.id, &ticket).await);
+    let mut slot = ticket.id;
+    let mut record = store.get(ticket.id, &ticket).await;
     if let Some(Record::Varies(varies)) = &record {
         slot = variant(varies, request);
         record = store.get(slot, &ticket).await;
@@ -129,7 +131,8 @@ async fn look_up(engine: &Engine, site: &Site, request: &Request, wishes: &Wishe
 
 /// A stored response's reply, before the request's conditions are looked at.
 fn outline(object: &Object, verdict: Verdict, rule: &Rule, now: Millis) -> Reply {
-    let (terms, remaining) = (&object.terms, object.terms.remaining(rule, now));
+    let terms = &object.terms;
+    let remaining = object.terms.remaining(rule, now);
     let ttl = Some(if remaining > 0 { remaining / 1000 } else { remaining.div_euclid(1000) });
     let mut reply = Reply::new(object.status, object.head.clone(), object.length(), Verdict { ttl, ..verdict });
     reply.age = Some(terms.age(now) / 1000);

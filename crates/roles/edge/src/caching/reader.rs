@@ -68,10 +68,11 @@ impl Reader {
         };
         let is_at_hand =
             |slice: &u64| self.seat.as_ref().is_some_and(|seat| seat.covers(*slice)) || self.source.has(*slice);
-        let (missing, Source { errand, object, body, .. }) =
-            ((start..end).find(|slice| !is_at_hand(slice)), &self.source);
+        let missing = (start..end).find(|slice| !is_at_hand(slice));
+        let Source { errand, object, body, .. } = &self.source;
         if !self.is_mendable {
-            let (store, extent) = (&errand.engine.store, object.length().unwrap_or(u64::MAX));
+            let store = &errand.engine.store;
+            let extent = object.length().unwrap_or(u64::MAX);
             if missing.is_some() || self.seat.is_none() && !store.is_sound(*body, start..end, extent).await {
                 self.source.discard();
                 return Err(Unavailable::Gone);
@@ -100,7 +101,9 @@ impl Reader {
     }
 
     async fn find(&mut self) -> io::Result<Option<Piece>> {
-        let (at, slices, length) = (self.left.start, self.slices(), self.source.object.length());
+        let at = self.left.start;
+        let slices = self.slices();
+        let length = self.source.object.length();
         for attempt in 1..=ATTEMPTS {
             if let Some(seat) = &mut self.seat {
                 match seat.read(at).await {
@@ -158,7 +161,8 @@ impl Source {
     }
 
     async fn fill(self, feed: Arc<Feed>, run: Range<u64>) {
-        let (Errand { engine, site, request, .. }, ours) = (&self.errand, &self.object.head.fields);
+        let Errand { engine, site, request, .. } = &self.errand;
+        let ours = &self.object.head.fields;
         let length = self.object.length().unwrap_or(0);
         let wanted = run.start * SLICE_BYTES..(run.end * SLICE_BYTES).min(length);
         let mut request = request.in_background();

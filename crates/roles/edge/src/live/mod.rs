@@ -105,8 +105,12 @@ impl Live {
     }
 
     pub fn status(&self, host: &str) -> EventStatus {
-        let ((files, bytes, last), Event { name, path, token, .. }) = (self.shelf.totals(), &*self.event);
-        let (host, name, path, state) = (host.into(), name.clone(), path.clone(), self.state(now()));
+        let (files, bytes, last) = self.shelf.totals();
+        let Event { name, path, token, .. } = &*self.event;
+        let host = host.into();
+        let name = name.clone();
+        let path = path.clone();
+        let state = self.state(now());
         EventStatus { host, name, path, state, pushed: token.is_some(), files, bytes, last_push: last.map(rfc3339) }
     }
 
@@ -118,7 +122,8 @@ impl Live {
         name: &str,
         upload: Option<Upload>,
     ) -> Reply {
-        let (state, is_playlist) = (self.state(now()), streams::is_playlist(name, ""));
+        let state = self.state(now());
+        let is_playlist = streams::is_playlist(name, "");
         let reply = match &self.event.token {
             Some(token) if [Method::PUT, Method::POST, Method::DELETE].contains(&request.method) => {
                 let reply = self.push(token, request, name, upload).await;
@@ -157,10 +162,8 @@ impl Live {
         let Some(entry) = self.shelf.get(name) else { return Reply::not_found() };
         if let Some(Playlist { text, stream, hash }) = entry.playlist {
             let ended = (state == EventState::Ended).then(|| streams::ended(&String::from_utf8_lossy(&text))).flatten();
-            let (tag, stream) = (
-                format!("{}-{}", &hash.to_hex()[..32], u8::from(ended.is_some())),
-                ended.as_ref().map_or(stream, |_| Stream::Settled),
-            );
+            let tag = format!("{}-{}", &hash.to_hex()[..32], u8::from(ended.is_some()));
+            let stream = ended.as_ref().map_or(stream, |_| Stream::Settled);
             let text = ended.map_or(text, Bytes::from);
             let reply = file_reply(name, (&tag, None), (text.len() as u64, stream.lifetime(None, 0)), "live");
             return reply.filled_as_owner(request, Piece::Memory(text));
@@ -171,8 +174,8 @@ impl Live {
         else {
             return Reply::not_found();
         };
-        let (tag, size) =
-            (format!("{:x}-{:x}-{:x}", metadata.mtime(), metadata.mtime_nsec(), metadata.len()), metadata.len());
+        let tag = format!("{:x}-{:x}-{:x}", metadata.mtime(), metadata.mtime_nsec(), metadata.len());
+        let size = metadata.len();
         file_reply(name, (&tag, None), (size, self.event.window), "live")
             .filled_as_owner(request, Piece::File(Arc::new(file), 0..size))
     }
@@ -204,7 +207,9 @@ impl Live {
         let playlist = known.unwrap_or_else(|| {
             let playlist = Playlist::new(text, self.event.window);
             if is_for_anyone && push::is_name(name) {
-                let (arrival, kept, event) = (self.shelf.expect(name), playlist.clone(), self.event.clone());
+                let arrival = self.shelf.expect(name);
+                let kept = playlist.clone();
+                let event = self.event.clone();
                 tokio::task::spawn_blocking(move || arrival.place_playlist(kept, &event));
             }
             playlist

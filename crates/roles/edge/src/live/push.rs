@@ -56,7 +56,8 @@ impl Live {
             return Reply::own(StatusCode::FORBIDDEN, "event-ended", "the event has ended");
         }
         let (result, status) = if request.method == Method::DELETE {
-            let (shelf, name) = (self.shelf.clone(), name.to_owned());
+            let shelf = self.shelf.clone();
+            let name = name.to_owned();
             (blocking(move || shelf.remove(&name)).await, StatusCode::NO_CONTENT)
         } else {
             (self.receive(name, upload).await, StatusCode::CREATED)
@@ -82,11 +83,14 @@ impl Live {
     }
 
     async fn receive(&self, name: &str, mut upload: Option<Upload>) -> io::Result<()> {
-        let (arrival, event, is_playlist) =
-            (self.shelf.expect(name), self.event.clone(), streams::is_playlist(name, ""));
+        let arrival = self.shelf.expect(name);
+        let event = self.event.clone();
+        let is_playlist = streams::is_playlist(name, "");
         let limit = if is_playlist { event.size.min(MAX_PLAYLIST_BYTES as u64) } else { event.size };
         let (file, arrival) = blocking(move || Ok((arrival.create()?, arrival))).await?;
-        let (mut file, mut text, mut size) = (tokio::fs::File::from_std(file), Vec::new(), 0);
+        let mut file = tokio::fs::File::from_std(file);
+        let mut text = Vec::new();
+        let mut size = 0;
         while let Some(upload) = &mut upload
             && let Some(chunk) = upload.next().await?
         {

@@ -44,7 +44,8 @@ pub struct Playlist {
 
 impl Playlist {
     pub fn new(whole: Bytes, window: Millis) -> Self {
-        let (stream, hash) = (Stream::of_playlist(&whole), blake3::hash(&whole));
+        let stream = Stream::of_playlist(&whole);
+        let hash = blake3::hash(&whole);
         let trimmed = str::from_utf8(&whole).ok().and_then(|text| streams::trimmed(text, window));
         Self { text: trimmed.map_or(whole, Bytes::from), stream, hash }
     }
@@ -145,7 +146,8 @@ impl Shelf {
         let mut segments: Vec<_> =
             files.iter().filter(|(name, entry)| entry.playlist.is_none() && !is_initial(&file_name(name))).collect();
         segments.sort_by_key(|(_, entry)| entry.arrived);
-        let (mut bytes, mut count) = (files.values().map(|entry| entry.size).sum::<u64>(), files.len());
+        let mut bytes = files.values().map(|entry| entry.size).sum::<u64>();
+        let mut count = files.len();
         let is_expired = |(name, entry): &(&String, &Entry)| {
             let is_old = entry.arrived + event.window + GRACE < now && !listed.contains(&file_name(name));
             let goes = is_old || bytes > event.size || count >= MAX_FILES;
@@ -176,7 +178,9 @@ impl Arrival {
 
     /// Gives the file its name, unless an upload that began later has that already.
     pub fn place(self, size: u64, playlist: Option<Playlist>, event: &Event) -> io::Result<()> {
-        let (shelf, now, _turn) = (&self.shelf, now(), self.shelf.writing.lock());
+        let shelf = &self.shelf;
+        let now = now();
+        let _turn = self.shelf.writing.lock();
         let mut files = shelf.files.lock().clone();
         if files.get(&self.name).is_some_and(|other| other.serial > self.serial) {
             return Ok(());

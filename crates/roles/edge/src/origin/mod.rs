@@ -368,12 +368,14 @@ impl Forwarding<'_> {
 
 /// A `Location` as clients must have it, where it names the path of the origin's `url`, or its own address.
 fn outward(site: &Site, pool: &Pool, location: &str) -> Option<String> {
-    let (server, url) = (&pool.server, url::Url::parse(location).ok());
+    let server = &pool.server;
+    let url = url::Url::parse(location).ok();
     let (host, path) = match &url {
         None if location.starts_with('/') && !location.starts_with("//") => ("", location),
         None => return None,
         Some(url) => {
-            let (host, path) = (url.host_str()?.trim_matches(['[', ']']), &url[url::Position::BeforePath..]);
+            let host = url.host_str()?.trim_matches(['[', ']']);
+            let path = &url[url::Position::BeforePath..];
             let is_the_servers_port = url.port() == Some(server.port);
             match hosts(&site.origin).any(|own| own == host) {
                 true if is_the_servers_port => ("", path),
@@ -408,7 +410,8 @@ fn receive(
     if !fields.contains_key(header::DATE) {
         fields.insert(header::DATE, value(httpdate::fmt_http_date(SystemTime::now())));
     }
-    let (patience, counters) = (pool.server.timeout, site.counters.clone());
+    let patience = pool.server.timeout;
+    let counters = site.counters.clone();
     let download = Download { body, ahead: VecDeque::new(), at: 0, wanted: 0..u64::MAX, patience, counters };
     Ok(Response { status, fields, length, times: [asked, now()], download, upgrade })
 }

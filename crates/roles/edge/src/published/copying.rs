@@ -43,7 +43,8 @@ impl Library {
 
     /// It stops at the first file that it lacks.
     pub fn pieces(&self, wanted: &[(String, u64)]) -> anyhow::Result<Vec<Upload>> {
-        let (mut pieces, mut room) = (Vec::new(), PIECE_BYTES);
+        let mut pieces = Vec::new();
+        let mut room = PIECE_BYTES;
         for (name, offset) in wanted {
             let Some(size) = self.blobs.size(&hash(name)?).filter(|_| room > 0) else { break };
             let (offset, length) = (size.min(*offset), size.saturating_sub(*offset).min(room));

@@ -119,7 +119,8 @@ pub(super) fn hash(text: &str) -> anyhow::Result<Hash> {
 
 impl Library {
     pub fn open(data_dir: &Path, tenures: Arc<Tenures>) -> anyhow::Result<Self> {
-        let (path, blobs) = (data_dir.join(FOLDER).join(FILE), Blobs::new(data_dir.join(FOLDER)));
+        let path = data_dir.join(FOLDER).join(FILE);
+        let blobs = Blobs::new(data_dir.join(FOLDER));
         let saved = stored::read(&path, VERSION, "withdraw all that is published")?.unwrap_or_default();
         let mut library = Self { path, saved, blobs, tenures: Arc::default(), mounts: BTreeMap::new() };
         library.settle(tenures);

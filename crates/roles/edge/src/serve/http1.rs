@@ -57,7 +57,9 @@ struct Incoming<'a> {
 }
 
 pub async fn serve<S: Wire + AsyncRead + 'static>(connection: Arc<Connection>, mut stream: S) -> io::Result<()> {
-    let (mut input, mut output, mut is_first) = (BytesMut::new(), Vec::new(), true);
+    let mut input = BytesMut::new();
+    let mut output = Vec::new();
+    let mut is_first = true;
     let (interim_sender, mut interims) = Interim::queue();
     loop {
         let parsed = match next(&connection, &mut stream, &mut input, std::mem::take(&mut is_first)).await? {
@@ -111,7 +113,8 @@ async fn next(
     input: &mut BytesMut,
     is_first: bool,
 ) -> io::Result<Next> {
-    let (patience, mut idle) = (connection.engine.limits.client_timeout, Duration::ZERO);
+    let patience = connection.engine.limits.client_timeout;
+    let mut idle = Duration::ZERO;
     while input.is_empty() {
         input.reserve(READ_BYTES);
         match timeout(IDLE_TURN.min(patience), stream.read_buf(input)).await {
@@ -230,7 +233,8 @@ async fn send(
     mut manner: Manner,
     sent: &mut u64,
 ) -> io::Result<bool> {
-    let (stall, has_body) = (connection.engine.limits.stall(), reply.is_framed() && !manner.is_head);
+    let stall = connection.engine.limits.stall();
+    let has_body = reply.is_framed() && !manner.is_head;
     let is_chunked = has_body && reply.length.is_none() && !manner.is_old;
     manner.keeps_alive &=
         !(has_body && reply.length.is_none() && manner.is_old || connection.engine.gate.is_closing.load(Relaxed));
@@ -350,9 +354,10 @@ async fn tunnel(
     }
     exchange.release();
     let (from_origin, to_origin) = tokio::io::split(TokioIo::new(origin.await.map_err(io::Error::other)?));
-    let ((from_client, to_client), counts) = (tokio::io::split(client), [AtomicU64::new(0), AtomicU64::new(0)]);
-    let (up, down) =
-        (pass(Cursor::new(early).chain(from_client), to_origin, &counts[0]), pass(from_origin, to_client, &counts[1]));
+    let (from_client, to_client) = tokio::io::split(client);
+    let counts = [AtomicU64::new(0), AtomicU64::new(0)];
+    let up = pass(Cursor::new(early).chain(from_client), to_origin, &counts[0]);
+    let down = pass(from_origin, to_client, &counts[1]);
     let idling = async {
         let mut before = None;
         while before.replace(counts[0].load(Relaxed) + counts[1].load(Relaxed)) != before {

@@ -32,7 +32,9 @@ pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWr
     builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(2 * WINDOW_BYTES);
     let handshake = builder.max_send_buffer_size(SEND_BUFFER_BYTES).handshake::<_, Bytes>(stream);
     let mut peer = timeout(connection.engine.limits.client_timeout, handshake).await?.map_err(io::Error::other)?;
-    let (mut tasks, mut idle, mut is_leaving) = (JoinSet::new(), Duration::ZERO, false);
+    let mut tasks = JoinSet::new();
+    let mut idle = Duration::ZERO;
+    let mut is_leaving = false;
     loop {
         let accepted = timeout(IDLE_TURN, peer.accept()).await;
         while tasks.try_join_next().is_some() {}
@@ -54,7 +56,8 @@ pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWr
         if !is_leaving
             && (!idle.is_zero() && connection.has_idled(idle) || connection.engine.gate.is_closing.load(Relaxed))
         {
-            (is_leaving, idle) = (true, Duration::ZERO);
+            is_leaving = true;
+            idle = Duration::ZERO;
             peer.graceful_shutdown();
         }
     }
@@ -69,7 +72,8 @@ async fn answer(
     mut respond: SendResponse<Bytes>,
 ) -> io::Result<()> {
     let (parts, body) = request.into_parts();
-    let (engine, is_head) = (&connection.engine, parts.method == Method::HEAD);
+    let engine = &connection.engine;
+    let is_head = parts.method == Method::HEAD;
     let length = parts.headers.get(header::CONTENT_LENGTH).and_then(|length| fields::number(length.as_bytes()));
     let expects_continue = parts.headers.contains_key(header::EXPECT);
     let (interim_sender, mut interims) = Interim::queue();
@@ -119,7 +123,8 @@ fn read(
     parts: http::request::Parts,
     visitor: Visitor,
 ) -> Result<Request, (StatusCode, &'static str)> {
-    let (mut fields, target) = (parts.headers, parts.uri.path_and_query().map_or("", |target| target.as_str()));
+    let mut fields = parts.headers;
+    let target = parts.uri.path_and_query().map_or("", |target| target.as_str());
     let named = fields.remove(header::HOST).map(|host| host_of(host.as_bytes()));
     let host = match (parts.uri.authority().map(|authority| host_of(authority.as_str().as_bytes())), named) {
         (Some(one), Some(other)) if one != other => None,

@@ -77,7 +77,9 @@ fn owner(client: IpAddr) -> IpAddr {
 
 impl Connection {
     fn admit(engine: &Arc<Engine>, client: IpAddr, is_secure: bool) -> Option<Self> {
-        let (gate, limits, mut by_client) = (&engine.gate, &engine.limits, engine.gate.by_client.lock());
+        let gate = &engine.gate;
+        let limits = &engine.limits;
+        let mut by_client = engine.gate.by_client.lock();
         let theirs = by_client.get(&owner(client)).copied().unwrap_or(0);
         if gate.open.load(Relaxed) >= limits.connections as u64 || theirs >= limits.connections_per_client {
             gate.refused.fetch_add(1, Relaxed);
@@ -99,7 +101,9 @@ impl Connection {
         if let Some(site) = self.engine.sites.load().measuring_from.clone()
             && let Some(time) = listen::tcp_info::round_trip(stream)
         {
-            let (address, ms, at) = (self.client, 1000.0 * time.as_secs_f64(), SystemTime::now());
+            let address = self.client;
+            let ms = 1000.0 * time.as_secs_f64();
+            let at = SystemTime::now();
             let is_sent = self.engine.signals.offer(Signal::Latency { site, address, ms, partial: false, at });
             self.engine.gate.round_trips.fetch_add(is_sent.into(), Relaxed);
         }

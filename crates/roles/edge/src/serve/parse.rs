@@ -36,7 +36,8 @@ fn bad<T>(why: &'static str) -> Result<T, Refusal> {
 pub fn head(buffer: &mut BytesMut, client: IpAddr, is_secure: bool) -> Result<Option<Parsed>, Refusal> {
     const TOO_LARGE: StatusCode = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
     const TOO_LONG: Refusal = (StatusCode::URI_TOO_LONG, "the URL is longer than 8 KiB");
-    let (mut lines, mut head) = ([const { MaybeUninit::uninit() }; MAX_FIELDS], httparse::Request::new(&mut []));
+    let mut lines = [const { MaybeUninit::uninit() }; MAX_FIELDS];
+    let mut head = httparse::Request::new(&mut []);
     let size = match head.parse_with_uninit_headers(&buffer[..buffer.len().min(MAX_HEAD_BYTES)], &mut lines) {
         Ok(httparse::Status::Complete(size)) => size,
         Ok(_) if buffer.len() < MAX_HEAD_BYTES => return Ok(None),
@@ -52,13 +53,14 @@ pub fn head(buffer: &mut BytesMut, client: IpAddr, is_secure: bool) -> Result<Op
     let Ok(method) = Method::from_bytes(head.method.unwrap_or_default().as_bytes()) else {
         return bad("the method is malformed");
     };
-    let (version, written) =
-        (if head.version == Some(0) { Version::HTTP_10 } else { Version::HTTP_11 }, head.path.unwrap_or_default());
+    let version = if head.version == Some(0) { Version::HTTP_10 } else { Version::HTTP_11 };
+    let written = head.path.unwrap_or_default();
     if written.len() > target::MAX_BYTES {
         return Err(TOO_LONG);
     }
 
-    let (mut authority, mut fields) = (None, HeaderMap::new());
+    let mut authority = None;
+    let mut fields = HeaderMap::new();
     for line in head.headers.iter() {
         if line.name.eq_ignore_ascii_case("host") {
             if authority.replace(line.value).is_some() {
@@ -78,7 +80,8 @@ pub fn head(buffer: &mut BytesMut, client: IpAddr, is_secure: bool) -> Result<Op
     let (authority, target) = absolute(written).unwrap_or_else(|| (authority, written.into()));
     let Some(host) = host_of(authority) else { return bad("the host is malformed") };
 
-    let (length, is_old) = (framing(&fields, version)?, version == Version::HTTP_10);
+    let length = framing(&fields, version)?;
+    let is_old = version == Version::HTTP_10;
     let says = |word| fields::lists(&fields, header::CONNECTION, word);
     let keeps_alive = !says("close") && (!is_old || says("keep-alive"));
     let wants_websocket =
@@ -101,8 +104,8 @@ fn absolute(written: &str) -> Option<(&[u8], String)> {
 
 /// Section 6.3.
 fn framing(fields: &HeaderMap, version: Version) -> Result<Option<u64>, Refusal> {
-    let (mut lengths, mut codings) =
-        (fields.get_all(header::CONTENT_LENGTH).iter(), fields.get_all(header::TRANSFER_ENCODING).iter());
+    let mut lengths = fields.get_all(header::CONTENT_LENGTH).iter();
+    let mut codings = fields.get_all(header::TRANSFER_ENCODING).iter();
     match (lengths.next(), codings.next()) {
         (None, None) => Ok(Some(0)),
         (Some(_), Some(_)) => bad("there is both a Content-Length and a Transfer-Encoding"),

@@ -68,7 +68,8 @@ pub async fn send(
     match (&piece, wire.bare()) {
         (Piece::Memory(bytes), _) => return write(wire, [before, bytes, after], stall).await,
         (Piece::File(file, range), Some(socket)) if !range.is_empty() => {
-            let (mut rest, mut at) = (before, range.start as i64);
+            let mut rest = before;
+            let mut at = range.start as i64;
             while !rest.is_empty() {
                 let send = || SockRef::from(socket).send_with_flags(rest, libc::MSG_MORE | libc::MSG_NOSIGNAL);
                 rest = &rest[within(stall, socket.async_io(Interest::WRITABLE, send)).await?..];

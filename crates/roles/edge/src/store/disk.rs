@@ -92,8 +92,11 @@ impl Disk {
             errors: 0,
         };
         let shared = Arc::new(Shared { folder, index: Mutex::new(index) });
-        let ((jobs, queue), (scanned, is_scanned)) = (mpsc::channel(), oneshot::channel());
-        let (writer, scanner, evictions) = (shared.clone(), shared.clone(), jobs.clone());
+        let (jobs, queue) = mpsc::channel();
+        let (scanned, is_scanned) = oneshot::channel();
+        let writer = shared.clone();
+        let scanner = shared.clone();
+        let evictions = jobs.clone();
         std::thread::Builder::new()
             .name("edge-disk".into())
             .spawn(move || queue.iter().for_each(|job| writer.work(job)))?;
@@ -127,7 +130,8 @@ impl Disk {
 
     /// Whatever it says, the record's older bytes are gone.
     pub fn put(&self, id: Id, parts: Parts) -> bool {
-        let (mut index, size) = (self.shared.index.lock(), size(&parts));
+        let mut index = self.shared.index.lock();
+        let size = size(&parts);
         if index.is_resting()
             || index.pending_bytes + size > MAX_PENDING_BYTES
             || size > self.capacity.min(MAX_FILE_BYTES)
@@ -238,7 +242,8 @@ impl Shared {
     }
 
     fn fail(&self, error: &io::Error) {
-        let (mut index, why) = (self.index.lock(), input::cause(error));
+        let mut index = self.index.lock();
+        let why = input::cause(error);
         index.errors += 1;
         if index.fault.replace((Instant::now(), why.clone())).is_none() {
             tracing::warn!("cannot write in {}: {why}; what memory cannot hold passes through", self.folder.display());
@@ -259,7 +264,8 @@ impl Shared {
     }
 
     fn settle(&self, id: Id) -> io::Result<()> {
-        let (path, state) = (self.path(id), self.index.lock().files.peek(&id).cloned());
+        let path = self.path(id);
+        let state = self.index.lock().files.peek(&id).cloned();
         let parts = match state {
             None => return absent_is_fine(fs::remove_file(path)),
             Some(None) => return Ok(()),

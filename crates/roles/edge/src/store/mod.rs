@@ -112,7 +112,9 @@ impl Store {
 
     /// Does nothing if the URL has been invalidated since the ticket was taken.
     pub fn put(&self, id: Id, record: Record, ticket: &Ticket) {
-        let (parts, weight, mut shard) = (record.encode(), record.weight(), self.shard(id));
+        let parts = record.encode();
+        let weight = record.weight();
+        let mut shard = self.shard(id);
         // An invalidation spoils tickets first, and then takes this lock. So it either stops this, or undoes it.
         if self.is_untouched(ticket) {
             match parts {

@@ -83,8 +83,8 @@ impl Purging {
         let old: Vec<PathBuf> =
             fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.path()).filter(is_old).collect();
         tokio::task::spawn_blocking(move || old.iter().for_each(|path| _ = fs::remove_dir_all(path)));
-        let (latest, invalidations) =
-            (saved.purges.latest().into(), (0..COUNTERS).map(|_| AtomicU32::new(0)).collect());
+        let latest = saved.purges.latest().into();
+        let invalidations = (0..COUNTERS).map(|_| AtomicU32::new(0)).collect();
         Ok((Self { folder, saved: RwLock::new(saved), latest, invalidations, saving: Default::default() }, objects))
     }
 
@@ -138,7 +138,8 @@ impl Store {
 
     /// It holds at once, and the return means that it would survive a power cut.
     pub async fn purge(&self, host: &str, target: &str, is_prefix: bool) -> Result<(), String> {
-        let (_turn, path) = (self.purging.saving.lock().await, self.purging.folder.join(FILE));
+        let _turn = self.purging.saving.lock().await;
+        let path = self.purging.folder.join(FILE);
         let result = if is_prefix {
             let saved = {
                 let mut saved = self.purging.saved.write();

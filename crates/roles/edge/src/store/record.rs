@@ -73,7 +73,9 @@ impl Object {
     }
 
     pub fn with_content(&self, content: Content) -> Arc<Self> {
-        let (target, head, terms) = (self.target.clone(), self.head.clone(), self.terms.clone());
+        let target = self.target.clone();
+        let head = self.head.clone();
+        let terms = self.terms.clone();
         Arc::new(Self {
             target,
             status: self.status,
@@ -135,7 +137,9 @@ impl Record {
                     Content::Inline(bytes) => (None, bytes.clone()),
                     Content::Sliced { body, length } => (Some((*body, (*length)?)), Bytes::new()),
                 };
-                let (target, status, receipt) = (object.target.clone(), object.status.as_u16(), object.terms.receipt);
+                let target = object.target.clone();
+                let status = object.status.as_u16();
+                let receipt = object.terms.receipt;
                 (
                     Label::Object { target, status, receipt, stamp: object.stamp(), sliced },
                     &object.head.encoded[..],
@@ -153,7 +157,8 @@ impl Record {
             let size = bytes.try_get_u32().ok()? as usize;
             (size <= bytes.len()).then(|| bytes.split_to(size))
         };
-        let (label, fields) = (serde_json::from_slice(&counted()?).ok()?, decode_fields(&counted()?)?);
+        let label = serde_json::from_slice(&counted()?).ok()?;
+        let fields = decode_fields(&counted()?)?;
         Some(match label {
             Label::Varies { names, salt } => {
                 let names = names.iter().map(|name| name.parse().ok()).collect::<Option<_>>()?;

@@ -167,7 +167,8 @@ impl Certificates {
     }
 
     fn change(&self, change: impl FnOnce(&mut Sources)) {
-        let (mut sources, mut table) = (self.sources.lock(), Table::default());
+        let mut sources = self.sources.lock();
+        let mut table = Table::default();
         change(&mut sources);
         sources.find_latest();
         let mut all: Vec<&Certificate> = sources.pairs.iter().map(|pair| &pair.certificate).collect();
@@ -197,7 +198,8 @@ impl Certificates {
     }
 
     pub fn status(&self) -> Vec<CertificateStatus> {
-        let (sources, expiry) = (self.sources.lock(), |certificate: &Certificate| rfc3339(certificate.valid[1]));
+        let sources = self.sources.lock();
+        let expiry = |certificate: &Certificate| rfc3339(certificate.valid[1]);
         let of_pair = |Pair { paths, certificate, fault, .. }: &Pair| CertificateStatus {
             names: certificate.names.clone(),
             source: paths[0].to_string_lossy().into(),
@@ -234,7 +236,8 @@ impl Certificates {
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        let (table, name) = (self.table.load(), hello.server_name().unwrap_or_default());
+        let table = self.table.load();
+        let name = hello.server_name().unwrap_or_default();
         let wildcard = || table.by_name.get(&format!("*.{}", name.split_once('.')?.1));
         table.by_name.get(name).or_else(wildcard).or(table.first.as_ref()).cloned()
     }

@@ -9,9 +9,11 @@ use super::{Measurement, best_of_two};
 use crate::path::{PATIENCE, Path};
 
 pub async fn measure(path: &Path, address: IpAddr) -> Measurement {
-    let (source, name) = (path.source(address)?, Name::parse(&reverse_name(address)).map_err(|why| why.to_string())?);
+    let source = path.source(address)?;
+    let name = Name::parse(&reverse_name(address)).map_err(|why| why.to_string())?;
     let once = || async {
-        let (query, sent) = (ask::Query::new(name.wire(), Rtype::PTR, None), Instant::now());
+        let query = ask::Query::new(name.wire(), Rtype::PTR, None);
+        let sent = Instant::now();
         let reply = tokio::time::timeout(PATIENCE, query.over_udp((address, 53).into(), source)).await;
         Ok(matches!(reply, Ok(Ok(_))).then(|| sent.elapsed()))
     };

@@ -145,9 +145,10 @@ impl Job<'_> {
             if let Some((_, turn)) = next.filter(|_| heard.is_none()) {
                 turns.late().inspect(|late| servers.note_late(late.address, engine.now()));
                 if let Turn::Ask(at) = turn {
-                    let (server, is_learnt) = (turns.server(at).clone(), zone.delegation.is_some());
-                    let (address, least) =
-                        (server.address, if is_forwarded { LEAST_FORWARDER_WAIT } else { Duration::ZERO });
+                    let server = turns.server(at).clone();
+                    let is_learnt = zone.delegation.is_some();
+                    let address = server.address;
+                    let least = if is_forwarded { LEAST_FORWARDER_WAIT } else { Duration::ZERO };
                     let repeat = turns.begin(at, servers.patience(address, engine.now()).max(least));
                     let errand = Errand {
                         address,

@@ -36,13 +36,17 @@ pub struct Heard {
 
 impl<'a> Job<'a> {
     pub(super) async fn descend(&mut self, question: &Question, shunned: &[SocketAddr]) -> Result<Heard, Note> {
-        let (name, rtype, rules) = (question.name.wire(), question.rtype, &self.view.rules);
+        let name = question.name.wire();
+        let rtype = question.rtype;
+        let rules = &self.view.rules;
         let route = rules.routes.route(name, rtype);
         let (mut zone, mut shown) = self.closest(route, holder(name, rtype)).await?;
-        let (mut shortened, mut minimises) = (0, rules.minimises && route.way != Way::Forward);
+        let mut shortened = 0;
+        let mut minimises = rules.minimises && route.way != Way::Forward;
         loop {
             let asked = if minimises { next_to_show(name, shown, shortened) } else { name };
-            let (is_whole, apex) = (asked == name, zone.name());
+            let is_whole = asked == name;
+            let apex = zone.name();
             // What the root and the registries say is the same for all.
             let label = if is_whole && (route.way == Way::Forward || !is_registry(apex)) {
                 question.label
@@ -59,8 +63,8 @@ impl<'a> Job<'a> {
                 subnet: label.subnet(),
                 is_alike: &is_alike,
             };
-            let (depth, patience) =
-                (self.path.len(), if is_whole || is_registry(apex) { super::MAX_TIME } else { SHORTENED_PATIENCE });
+            let depth = self.path.len();
+            let patience = if is_whole || is_registry(apex) { super::MAX_TIME } else { SHORTENED_PATIENCE };
             let said =
                 match timeout(patience, self.consult(&zone, &inquiry, if is_whole { shunned } else { &[] })).await {
                     Ok(said) if is_whole || !matches!(said, Err(Refusal { was_answered: true, .. })) => {
@@ -96,7 +100,8 @@ impl<'a> Job<'a> {
                     continue;
                 }
                 _ => {
-                    let (ttl, now) = (drafts[0].ttl.max(LEAST_UNCUT_SECONDS), self.engine.now());
+                    let ttl = drafts[0].ttl.max(LEAST_UNCUT_SECONDS);
+                    let now = self.engine.now();
                     let mut uncut = Link::new(Key::DELEGATION, Says::NoData, Packed::new(asked), ttl, now);
                     uncut.expires = uncut.expires.min(until);
                     self.view.cache.insert(uncut, now);
@@ -118,7 +123,9 @@ impl<'a> Job<'a> {
 
     /// The lowest zone that is known to hold `name`, and how many of its labels are known to have no cut above them.
     async fn closest(&mut self, route: &'a Route, name: &[u8]) -> Result<(Zone<'a>, usize), Note> {
-        let (top, now, mut shown) = (route.zone.wire(), self.engine.now(), None);
+        let top = route.zone.wire();
+        let now = self.engine.now();
+        let mut shown = None;
         let below = |above: &&[u8]| route.way == Way::Hints || route.way == Way::Stub && above.len() > top.len();
         for above in name::suffixes(name).take_while(below) {
             let Some(link) = self.view.cache.fresh(above, (Shelf::Delegation, Rtype::NS), Label::Shared, now) else {
@@ -145,7 +152,8 @@ impl<'a> Job<'a> {
     /// A delegation is the parent's alone, and ends no later than the parent's own. So a zone cannot keep itself, or one
     /// below it, alive once it has been taken away.
     fn remember(&self, servers: &Set, glue: &[Set], until: Millis) -> Arc<Link> {
-        let (mut packed, now) = (Packed::new(servers.owner.wire()), self.engine.now());
+        let mut packed = Packed::new(servers.owner.wire());
+        let now = self.engine.now();
         packed.add_set(Section::Authority, servers);
         glue.iter().for_each(|set| packed.add_set(Section::Additional, set));
         let ttl = glue.iter().fold(servers.ttl.min(MAX_TTL), |least, set| least.min(set.ttl));

@@ -188,7 +188,8 @@ impl Reading<'_> {
     }
 
     fn referral(&self, response: &Response) -> Option<Referral> {
-        let (authority, holder) = (response.sets(Section::Authority), crate::routes::holder(self.name, self.rtype));
+        let authority = response.sets(Section::Authority);
+        let holder = crate::routes::holder(self.name, self.rtype);
         let is_closer = |owner: &[u8]| owner.len() > self.zone.len() && name::is_within(holder, owner);
         // Old servers put a delegation in the answer section.
         let misplaced = response.sets(Section::Answer).iter().filter(|_| !response.header.has(Header::AUTHORITATIVE));

@@ -44,7 +44,9 @@ impl Job<'_> {
         let Some(link) = &zone.delegation else {
             return Hosts { servers: zone.route.servers.clone(), unknown: Vec::new(), has_parent_glue_left: false };
         };
-        let (mut addresses, mut unknown, now) = (Vec::new(), Vec::new(), self.engine.now());
+        let mut addresses = Vec::new();
+        let mut unknown = Vec::new();
+        let now = self.engine.now();
         for host in link.data(Rtype::NS).take(MAX_ADDRESSES).map(Name::from_wire) {
             addresses.extend(glue_in(link, &host));
             for rtype in [Rtype::A, Rtype::AAAA] {

@@ -133,7 +133,8 @@ impl<'a> Job<'a> {
 
     /// The error has the records, if they came but did not validate.
     async fn attempt(&mut self, question: &Question) -> Result<Vec<Arc<Link>>, (Option<Draft>, Note)> {
-        let (mut doubted, mut shunned) = (None, Vec::<SocketAddr>::new());
+        let mut doubted = None;
+        let mut shunned = Vec::<SocketAddr>::new();
         loop {
             let heard = match self.descend(question, &shunned).await {
                 Ok(heard) => heard,
@@ -145,7 +146,8 @@ impl<'a> Job<'a> {
                     Ok(trust) => {
                         let key = Key { shelf: Shelf::Answer, rtype: question.rtype, audience: heard.audience };
                         let mut link = draft.into_link(key, self.engine.now());
-                        (link.trust, link.sent) = (trust, heard.sent);
+                        link.trust = trust;
+                        link.sent = heard.sent;
                         links.push(self.view.cache.insert(link, self.engine.now()));
                     }
                     // It is asked for again, by its own name.
@@ -180,7 +182,8 @@ impl<'a> Job<'a> {
     }
 
     fn fail(&self, Question { name, rtype, label }: &Question, draft: Option<Draft>, why: Note) -> Arc<Link> {
-        let (now, [least, most]) = (self.engine.now(), FAILURE_SECONDS);
+        let now = self.engine.now();
+        let [least, most] = FAILURE_SECONDS;
         let last = self.view.cache.find(name.wire(), (Shelf::Failure, *rtype), *label, now);
         let ttl = last.filter(|last| last.expires + 1000 * u64::from(most) > now).map_or(least, |last| {
             // Jobs that fail together count once.

@@ -37,7 +37,8 @@ impl Servers {
     /// Puts the best first.
     pub fn rank(&self, servers: &mut [Server], zone: &[u8], now: Millis) {
         if servers.len() > 1 {
-            let (known, zone) = (self.0.lock(), wire::digest(0, zone));
+            let known = self.0.lock();
+            let zone = wire::digest(0, zone);
             servers.sort_by_cached_key(|server| {
                 let [pace, lame] = [0, zone].map(|zone| find(&known, (server.address, zone), now));
                 (

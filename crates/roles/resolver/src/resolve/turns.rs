@@ -101,9 +101,11 @@ impl Turns {
 
     /// It is waited for alone for `patience`. Returns how often it was asked before.
     pub fn begin(&mut self, at: usize, patience: Duration) -> u8 {
-        let (asked, now) = (&mut self.candidates[at].asked, Instant::now());
+        let asked = &mut self.candidates[at].asked;
+        let now = Instant::now();
         let before = asked.map_or(0, |(times, _)| times);
-        (*asked, self.awaited) = (Some((before + 1, now)), Some((at, now + patience)));
+        *asked = Some((before + 1, now));
+        self.awaited = Some((at, now + patience));
         before
     }
 

@@ -161,10 +161,8 @@ impl Upstream {
     }
 
     fn join_crowd(&self, errand: &Errand, subnet: IpNet) -> Arc<AtomicU64> {
-        let (crowd, own) = (
-            self.crowds[self.hasher.hash_one((&errand.name, errand.rtype)) as usize % CROWDS].clone(),
-            self.hasher.hash_one(subnet),
-        );
+        let crowd = self.crowds[self.hasher.hash_one((&errand.name, errand.rtype)) as usize % CROWDS].clone();
+        let own = self.hasher.hash_one(subnet);
         let is_alone = Arc::strong_count(&crowd) == 2;
         crowd.update(Relaxed, Relaxed, |others| if is_alone || others == own { own } else { MIXED });
         crowd
@@ -182,13 +180,14 @@ impl Upstream {
             errand.subnet.map(|subnet| ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() });
         // Queries that differ only in their subnets are as many chances for a forged reply that has none (CVE-2025-5994).
         let crowd = errand.subnet.map(|subnet| self.join_crowd(errand, subnet));
-        let (mut transport, mut has_edns) = (Transport::Udp, true);
+        let mut transport = Transport::Udp;
+        let mut has_edns = true;
         let flags = Header::RECURSION_DESIRED | if errand.checks_itself { Header::CHECKING_DISABLED } else { 0 };
         loop {
             let query =
                 ask::Query::new(errand.name.wire(), errand.rtype, has_edns.then_some((wire::MAX_UDP_LEN as u16, true)));
-            let (query, sent) =
-                (query.with_flags(if errand.is_forwarded { flags } else { 0 }).with_subnet(subnet), Instant::now());
+            let query = query.with_flags(if errand.is_forwarded { flags } else { 0 }).with_subnet(subnet);
+            let sent = Instant::now();
             counters.add(OfClass::Upstream as usize);
             let bytes = self.network.exchange(server, &query, transport).await;
             let bytes = bytes.map_err(|error| Fault::of(&error, transport))?;

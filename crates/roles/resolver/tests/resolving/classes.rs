@@ -182,7 +182,8 @@ async fn a_scoped_absence_is_its_classs_alone_unless_it_is_of_a_ds() {
 async fn a_changed_prefix_takes_only_its_own_entries_with_it() {
     let world = tailoring(CLASSES, 24);
     assert_eq!([world.ask(NORTH).await, world.ask(SOUTH).await], ["9.0.0.1", "9.0.0.2"]);
-    let (before, _) = (world.engine.status(&[]).cache_entries, world.sent());
+    let before = world.engine.status(&[]).cache_entries;
+    let _ = world.sent();
     assert!(world.engine.reload(rules(&CLASSES.replace("30.1.", "30.8."), &[])));
     assert_eq!(world.engine.status(&[]).cache_entries, before - 1);
     assert_eq!([world.ask(NORTH).await, world.ask(SOUTH).await], ["9.0.0.8", "9.0.0.2"]);

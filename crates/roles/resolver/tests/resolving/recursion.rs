@@ -144,7 +144,8 @@ async fn a_silent_zone_fails_in_time_and_delays_no_hit_and_a_slow_one_is_waited_
     let world = World::with("");
     world.ask(WWW).await;
     world.script(LEAF, |_, answer| answer.withhold());
-    let (start, _) = (Instant::now(), world.sent());
+    let start = Instant::now();
+    let _ = world.sent();
     let hit = async { (world.ask(WWW).await, start.elapsed()) };
     assert_eq!(
         tokio::join!(world.ask("a.example.test"), hit),
@@ -201,7 +202,9 @@ async fn loops_and_floods_of_name_servers_cost_a_bounded_number_of_queries() {
     world.script(TLD, |asked, answer| {
         let label = asked.name.split('.').next().unwrap();
         let servers: String = (0..5).map(|n| format!("{} NS {label}{n}.test |", asked.name)).collect();
-        (answer.rcode, answer.flags, answer.sections) = (Rcode::NoError, 0, [vec![], sets(&servers), vec![]]);
+        answer.rcode = Rcode::NoError;
+        answer.flags = 0;
+        answer.sections = [vec![], sets(&servers), vec![]];
     });
     assert!(world.ask("x.test").await.starts_with("SERVFAIL"));
     assert!(world.sent().len() <= 64);

@@ -36,11 +36,13 @@ pub struct Answer {
 
 impl Answer {
     pub fn give(&mut self, records: &str) {
-        (self.rcode, self.sections) = (Rcode::NoError, [sets(records), vec![], vec![]]);
+        self.rcode = Rcode::NoError;
+        self.sections = [sets(records), vec![], vec![]];
     }
 
     pub fn fail(&mut self, rcode: Rcode) {
-        (self.rcode, self.sections) = (rcode, Default::default());
+        self.rcode = rcode;
+        self.sections = Default::default();
     }
 
     pub fn withhold(&mut self) {
@@ -72,7 +74,8 @@ impl resolver::Network for Servers {
         transport: Transport,
     ) -> BoxFuture<'a, io::Result<Vec<u8>>> {
         Box::pin(async move {
-            let (address, bytes) = (server.address.ip().to_string(), query.bytes());
+            let address = server.address.ip().to_string();
+            let bytes = query.bytes();
             let mut query = Query::parse(Header::parse(bytes).unwrap(), bytes);
             let echo = query.edns.and_then(|edns| edns.subnet);
             let subnet = echo.map(|subnet| format!("{}/{}", subnet.address.unwrap(), subnet.source_len));
@@ -86,7 +89,9 @@ impl resolver::Network for Servers {
             let line =
                 format!("{address} {} {} {}", asked.name, asked.rtype, asked.subnet.as_deref().unwrap_or_default());
             self.log.lock().unwrap().push(line.trim().into());
-            let (flags, delay, sections) = (Header::AUTHORITATIVE, Duration::from_millis(10), Default::default());
+            let flags = Header::AUTHORITATIVE;
+            let delay = Duration::from_millis(10);
+            let sections = Default::default();
             let mut answer =
                 Answer { rcode: Rcode::NoError, flags, sections, echo, scope: 0, has_edns: true, delay, garbage: None };
             look_up(
@@ -140,7 +145,8 @@ impl resolver::Network for Servers {
 /// An empty answer has every NSEC record of the zone.
 fn look_up(zone: &[Set], query: &Query<'_>, answer: &mut Answer) {
     let those = |test: &dyn Fn(&Set) -> bool| zone.iter().filter(|set| test(set)).cloned().collect::<Vec<_>>();
-    let (name, apex) = (query.name, &zone[0].owner);
+    let name = query.name;
+    let apex = &zone[0].owner;
     let is_above = |set: &Set| name::is_within(name, set.owner.wire());
     let is_own = |set: &Set| set.owner.wire() == name;
     let cut = those(&|set| {
@@ -157,7 +163,8 @@ fn look_up(zone: &[Set], query: &Query<'_>, answer: &mut Answer) {
         answer.rcode = Rcode::Refused;
     } else if let Some(servers) = cut.first() {
         let told = those(&|set| set.owner == servers.owner && [Rtype::NS, Rtype::DS, Rtype::NSEC].contains(&set.rtype));
-        (answer.flags, answer.sections) = (0, [vec![], told, glue(servers)]);
+        answer.flags = 0;
+        answer.sections = [vec![], told, glue(servers)];
     } else if let Some(first) = data.first() {
         answer.sections = [data.clone(), vec![], glue(first)];
     } else {
@@ -170,13 +177,16 @@ fn look_up(zone: &[Set], query: &Query<'_>, answer: &mut Answer) {
 /// Records between `|`, with absolute names that need no final dot, and a TTL of 300 unless they have one.
 pub fn sets(text: &str) -> Vec<Set> {
     let text = format!("$TTL 300\n{}\n", text.split('|').map(str::trim).collect::<Vec<_>>().join("\n"));
-    let (path, mut problems, mut sets) = (Path::new("zone"), Problems::default(), Vec::<Set>::new());
+    let path = Path::new("zone");
+    let mut problems = Problems::default();
+    let mut sets = Vec::<Set>::new();
     zone::read_loose(
         (path, &Place::whole(path)),
         &MemoryFiles::default().with("zone", text),
         &mut problems,
         |record, _| {
-            let (owner, data) = (Name::from_wire(record.owner), record.data.to_vec());
+            let owner = Name::from_wire(record.owner);
+            let data = record.data.to_vec();
             match sets.iter_mut().find(|set| set.owner == owner && set.rtype == record.rtype) {
                 Some(set) => set.data.push(data),
                 None => {

@@ -170,7 +170,8 @@ async fn one_bad_server_does_not_spoil_a_zone_and_many_signatures_are_not_all_ch
 
 #[tokio::test(start_paused = true)]
 async fn a_new_root_key_is_trusted_after_thirty_days_and_a_revoked_one_never_again() {
-    let (mut world, folder) = (signed("stale = '0s'"), tempfile::tempdir().unwrap());
+    let mut world = signed("stale = '0s'");
+    let folder = tempfile::tempdir().unwrap();
     let restart = |world: &mut World| {
         world.engine =
             Engine::new("node", anchored("stale = '0s'"), Anchors::open(folder.path()).unwrap(), world.servers.clone());
@@ -183,7 +184,8 @@ async fn a_new_root_key_is_trusted_after_thirty_days_and_a_revoked_one_never_aga
         world.advance(400).await;
         world.ask("absent +do").await == "NXDOMAIN ad"
     };
-    let (keeping, [old, new]) = (restart(&mut world), [1, 7].map(Signer::new));
+    let keeping = restart(&mut world);
+    let [old, new] = [1, 7].map(Signer::new);
     assert!(is_believed(&world, 1, &new).await);
     world.advance(29 * 86_400).await;
     assert!(!is_believed(&world, 7, &old).await && is_believed(&world, 1, &new).await);

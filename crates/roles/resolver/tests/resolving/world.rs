@@ -29,10 +29,12 @@ pub struct World {
 /// `config` goes on from within `[resolver]`.
 pub fn compile(config: &str, files: &[(&str, &str)]) -> (Option<Rules>, Problems) {
     let unless = |key: &str, line: &'static str| if config.contains(key) { "" } else { line };
-    let (hints, validate) = (unless("forward =", "root_hints = 'hints'"), unless("trust_anchor", "validate = false"));
+    let hints = unless("forward =", "root_hints = 'hints'");
+    let validate = unless("trust_anchor", "validate = false");
     let text = format!("[resolver]\nallow = ['20.0.0.0/6', '10.0.0.0/8', '2a00::/16']\n{hints}\n{validate}\n{config}");
     let files = files.iter().fold(MemoryFiles::default(), |files, (name, text)| files.with(name, *text));
-    let (files, mut problems) = (files.with("config", text).with("hints", "root. A 1.0.0.1"), Problems::default());
+    let files = files.with("config", text).with("hints", "root. A 1.0.0.1");
+    let mut problems = Problems::default();
     let mut root = input::read_document(Path::new("config"), &files, &mut problems).unwrap();
     let plan = plan::compile(&mut root, &files, &[], &mut problems);
     let (_, rules) =
@@ -86,10 +88,14 @@ impl World {
 
     /// A name, and then any of a type, `@source`, a subnet, `id=` and the flags `+do`, `+cd`, `+norec`, `+tcp`, `+noedns`.
     pub async fn message(&self, question: &str) -> Option<Message> {
-        let (mut words, mut message, mut edns) = (question.split(' '), Message::query(), Edns::new());
+        let mut words = question.split(' ');
+        let mut message = Message::query();
+        let mut edns = Edns::new();
         let mut query = Query::query(Name::from_ascii(words.next().unwrap()).unwrap(), "A".parse().unwrap());
-        let (mut source, mut transport) = ("23.0.0.1", Transport::Udp);
-        (message.metadata.recursion_desired, _) = (true, edns.set_max_payload(1232));
+        let mut source = "23.0.0.1";
+        let mut transport = Transport::Udp;
+        message.metadata.recursion_desired = true;
+        edns.set_max_payload(1232);
         for word in words {
             match word {
                 "+do" => _ = edns.set_dnssec_ok(true),
@@ -104,7 +110,8 @@ impl World {
             }
         }
         message.edns = (!question.contains("+noedns")).then_some(edns);
-        let (bytes, mut out) = (message.add_query(query).to_vec().unwrap(), vec![0; 65_535]);
+        let bytes = message.add_query(query).to_vec().unwrap();
+        let mut out = vec![0; 65_535];
         let mut responder = Responder::new(self.engine.clone(), tokio::runtime::Handle::current());
         let reply = match responder.respond(&bytes, source.parse().unwrap(), transport, &mut out) {
             Some(len) => out[..len].to_vec(),
