@@ -42,8 +42,8 @@ pub struct Settings {
     pub console: Option<console::Config>,
     pub cluster: Option<cluster::Config>,
     pub history: history::Config,
-    pub traffic: Option<watch::Config>,
-    pub dnstap: Option<watch::dnstap::Collector>,
+    pub traffic: Option<traffic::Config>,
+    pub dnstap: Option<traffic::dnstap::Collector>,
     pub probe: Option<probe::Config>,
     pub metrics: Vec<SocketAddr>,
 }
@@ -116,7 +116,7 @@ pub fn load_to_serve(path: &Path, revision: Option<&Revision>) -> (Option<Config
 pub fn load_to_check(path: &Path) -> (Option<Config>, Problems) {
     let (config, mut problems) = load_to_serve(path, None);
     if let Some(Config { plan, settings, .. }) = config.as_ref().filter(|it| it.settings.authority.is_some()) {
-        keeper::verify_stored(plan, &settings.data_dir, settings.cluster.is_some(), &mut problems);
+        authority::zones::verify_stored(plan, &settings.data_dir, settings.cluster.is_some(), &mut problems);
     }
     (config.filter(|_| problems.errors() == 0), problems)
 }
@@ -200,12 +200,12 @@ fn read(
     if let Some(file) = data_dir.as_ref().filter(|path| path.is_file()) {
         problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
-    let serials = data_dir.as_deref().filter(|_| authority.is_some()).map(keeper::ServedSerials::of);
+    let serials = data_dir.as_deref().filter(|_| authority.is_some()).map(authority::zones::ServedSerials::of);
     let served_serial = |zone: &wire::Name| serials.as_ref()?.last(zone);
     let plan = plan::compile_for_node(&mut root, &files, &probe::methods(), &served_serial, problems);
     let plan = plan.map(|plan| plan::tenure::apply(Plan { revision: revision.number, ..plan }, &revision.tenures));
     let geography = plan.as_ref().map(|plan| &*plan.geography);
-    let traffic = traffic.map(|table| watch::Config::read(table, disk, geography, problems));
+    let traffic = traffic.map(|table| traffic::Config::read(table, disk, geography, problems));
     let (resolver, rules) = root
         .table("resolver", problems)
         .map(|table| resolver::read_config(table, plan.as_ref(), disk, problems))
@@ -214,7 +214,7 @@ fn read(
         .table("edge", problems)
         .map(|table| edge::read_config(table, (plan.as_ref(), is_clustered), disk, problems))
         .unzip();
-    let dnstap = root.table("dnstap", problems).and_then(|table| watch::dnstap::Collector::read(table, problems));
+    let dnstap = root.table("dnstap", problems).and_then(|table| traffic::dnstap::Collector::read(table, problems));
     let place = root.place.clone();
     root.finish("the configuration", problems);
 
@@ -261,7 +261,7 @@ fn check_together(settings: &Settings, plan: &Plan, place: &Place, problems: &mu
         }
         return;
     };
-    keeper::verify(plan, &authority.zones, settings.cluster.is_some(), problems);
+    authority::zones::verify(plan, &authority.zones, settings.cluster.is_some(), problems);
     let behind = plan.forwards.iter().map(|forward| (&forward.servers, &forward.place));
     for (servers, place) in behind.chain(plan.kept.values().map(|kept| (&kept.upkeep.primaries, &kept.place))) {
         let is_ours = |other: &&SocketAddr| authority.listeners.listen.iter().any(|own| listen::reaches(**other, *own));

@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
+use analysis::{Batch, Event, Limits, Lookup, Packet, Pairer};
 use anyhow::anyhow;
 use capture::{Meter, Notes, Reader};
 use indicatif::{ProgressBar, ProgressStyle};
 use input::printable;
 use signal_hook::consts::{SIGINT, SIGTERM};
-use traffic::{Batch, Event, Limits, Lookup, Packet, Pairer};
 
 use crate::output::remark;
 

@@ -4,7 +4,7 @@
 use std::sync::LazyLock;
 
 use tempfile::NamedTempFile;
-use traffic::{Analysis, Batch, Detail, Options};
+use analysis::{Analysis, Batch, Detail, Options};
 
 static FILE: LazyLock<NamedTempFile> = LazyLock::new(|| NamedTempFile::new_in("/dev/shm").unwrap());
 

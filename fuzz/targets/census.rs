@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use census::{Observation, Population, Series};
+use audience::{Observation, Population, Series};
 use input::sheet::Sheet;
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
@@ -18,5 +18,5 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         }
     }
     all.values_mut().for_each(Series::tidy);
-    Population::of(census::estimate_all(&Vec::from_iter(all.values())).iter());
+    Population::of(audience::estimate_all(&Vec::from_iter(all.values())).iter());
 });

@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
+use analysis::{Filter, Kind, Limits, Micros, Prefix};
 use clap::{Args, ValueEnum};
 use ipnet::IpNet;
-use traffic::{Filter, Kind, Limits, Micros, Prefix};
 use wire::{Name, Rtype};
 
 use super::{Output, rtype};
@@ -214,11 +214,11 @@ pub fn time(text: &str) -> Result<Micros, &'static str> {
 /// A date alone means the end of that day.
 pub fn end(text: &str) -> Result<Micros, &'static str> {
     let is_date = !text.contains(':') && text.contains(['-', '/']) && text.trim().len() <= 10;
-    Ok(time(text)? + if is_date { 86_400 * traffic::SECOND } else { 0 })
+    Ok(time(text)? + if is_date { 86_400 * analysis::SECOND } else { 0 })
 }
 
 fn rcode(text: &str) -> Result<u16, &'static str> {
-    traffic::parse_rcode(text).ok_or("it must be a response code, such as NXDOMAIN")
+    analysis::parse_rcode(text).ok_or("it must be a response code, such as NXDOMAIN")
 }
 
 fn kind(text: &str) -> Result<Kind, &'static str> {

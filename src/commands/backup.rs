@@ -21,7 +21,7 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         .create(to)
         .with_context(|| format!("cannot make {}", quote_path(to)))?;
     let mut has_any = console::back_up(&data_dir, to)?;
-    has_any |= keeper::back_up(&data_dir, to).context("cannot copy the zones' keys and updates")?;
+    has_any |= authority::zones::back_up(&data_dir, to).context("cannot copy the zones' keys and updates")?;
     let names = [revision::PLAN, revision::TENURES, authority::FILES[0]];
     for name in names.into_iter().filter(|name| data_dir.join(name).exists()) {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;

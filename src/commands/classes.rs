@@ -1,6 +1,6 @@
 //! `waypost classes suggest`.
 
-use traffic::suggest::{Evidence, Suggestion};
+use analysis::suggest::{Evidence, Suggestion};
 
 use crate::cli::resolver::Classes;
 use crate::output::{Rows, count, emit};

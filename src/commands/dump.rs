@@ -2,9 +2,9 @@
 
 use std::fmt::Write;
 
+use analysis::{Addr, Batch, Event, Lookup, Message, Style, Transport, rcode_name, time_text};
 use capture::{Reader, Settings};
 use serde::Serialize;
-use traffic::{Addr, Batch, Event, Lookup, Message, Style, Transport, rcode_name, time_text};
 
 use crate::cli::traffic::Dump;
 use crate::output::{Format, count, csv_name, try_print};

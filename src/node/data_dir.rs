@@ -31,7 +31,7 @@ pub fn hand_over(path: &Path, user: u32, group: u32) -> anyhow::Result<()> {
         let ours = || {
             OURS.iter()
                 .chain(&SOCKETS)
-                .chain(&keeper::FOLDERS)
+                .chain(&authority::zones::FOLDERS)
                 .chain(&authority::FILES)
                 .chain(&resolver::FILES)
                 .chain(&edge::FOLDERS)

@@ -36,7 +36,7 @@ use resolver::Resolver;
 pub use start::Start;
 use tokio::sync::{Mutex, mpsc};
 use tokio::task::{JoinSet, spawn_blocking};
-use watch::Watch;
+use traffic::Watch;
 
 use crate::config::{self, Config, Settings};
 use crate::output::count;
@@ -60,7 +60,7 @@ pub struct Node {
     probe: RefCell<Option<Probe>>,
     /// After the authority, so that these two stop later and have the last answers too.
     watch: Option<Watch>,
-    dnstap: Option<watch::dnstap::Sender>,
+    dnstap: Option<traffic::dnstap::Sender>,
     cluster: Option<Cluster>,
     history: Arc<History>,
     servers: JoinSet<()>,
@@ -72,7 +72,7 @@ pub struct Retired {
     resolver: Option<Resolver>,
     authority: Authority,
     _probe: Option<Probe>,
-    _dnstap: Option<watch::dnstap::Sender>,
+    _dnstap: Option<traffic::dnstap::Sender>,
 }
 
 impl Node {

@@ -16,7 +16,7 @@ use probe::Probe;
 use resolver::Resolver;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use watch::Watch;
+use traffic::Watch;
 
 use super::audit::Auditor;
 use super::data_dir::DataDir;
@@ -223,13 +223,13 @@ fn start_observers(
     (sockets, inbox): (&mut Bound, Inbox),
     (history, plan): (&History, &plan::Plan),
     simulated: bool,
-) -> anyhow::Result<(Option<Watch>, Option<watch::dnstap::Sender>)> {
+) -> anyhow::Result<(Option<Watch>, Option<traffic::dnstap::Sender>)> {
     let watch = traffic.as_ref().map(|config| {
         let keeping = (&**data_dir, history.outlet.clone());
         Watch::start(config, (sockets.tap(), inbox), keeping, &plan.geography, (&identity.name, simulated))
     });
     let watch = watch.transpose().context("cannot start the traffic analysis")?;
-    let dnstap = dnstap.as_ref().map(|to| watch::dnstap::Sender::start(to, sockets.whole_taps(), &identity.name));
+    let dnstap = dnstap.as_ref().map(|to| traffic::dnstap::Sender::start(to, sockets.whole_taps(), &identity.name));
     Ok((watch, dnstap.transpose().context("cannot start the dnstap output")?))
 }
 

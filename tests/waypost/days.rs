@@ -180,7 +180,7 @@ fn a_node_saves_its_days_through_a_stop_and_a_crash_and_merges_the_pieces() {
 #[test]
 fn a_node_finishes_past_days_and_removes_those_it_is_not_to_keep() {
     let folder = Folder::with_plan("[traffic]\nkeep = '1000d'");
-    let recently = traffic::time_text(capture::now() - 3 * 86_400 * traffic::SECOND, false);
+    let recently = analysis::time_text(capture::now() - 3 * 86_400 * analysis::SECOND, false);
     for (time, client) in [(&recently[..], "10.0.1.1"), (&recently, "10.0.2.1"), ("2001-01-01", "10.0.1.1")] {
         folder.write("in", format!("time,client,name\n{time},{client},shop.com\n"));
         folder.ranked("in --save data/days", "rank");

@@ -1,6 +1,6 @@
 //! A simulated cache with Poisson clients, probed once a TTL.
 
-use census::{Observation, SECOND, Series};
+use audience::{Observation, SECOND, Series};
 use fastrand::Rng;
 
 const START: f64 = 1_800_000_000.0;
@@ -44,7 +44,7 @@ impl Cache {
                 let gone =
                     if rng.f64() < self.evicted { next + (end - next) * rng.f64() } else { end - self.lead.min(0.0) };
                 entry = (end, gone);
-                fills = fills + usize::from(probe > 0);
+                fills += usize::from(probe > 0);
                 next = self.arrival(gone.min(end - self.lead), rng);
             }
             if rng.f64() >= self.lost {

@@ -3,8 +3,8 @@
 mod cache;
 pub mod real;
 
+use audience::{Estimate, Population, Rate, SECOND, Series};
 use cache::Cache;
-use census::{Estimate, Population, Rate, SECOND, Series};
 use fastrand::Rng;
 
 use crate::figures::heading;
@@ -25,7 +25,7 @@ impl Score {
     fn add(&mut self, rate: Rate, truth: f64) {
         let Rate::Known { rate, low, high } = rate else { return self.runs += 1.0 };
         self.sum = self.sum + rate / truth - 1.0;
-        self.runs = self.runs + 1.0;
+        self.runs += 1.0;
         self.near += f64::from((rate / truth - 1.0).abs() <= 0.2);
         self.covered += f64::from((low..=high).contains(&truth));
     }
@@ -109,7 +109,7 @@ fn published() {
 }
 
 fn estimate(series: &Series) -> Estimate {
-    census::estimate_all(&[series]).swap_remove(0)
+    audience::estimate_all(&[series]).swap_remove(0)
 }
 
 /// Refills over the sum of gaps, with no correction.

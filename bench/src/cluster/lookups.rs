@@ -7,12 +7,12 @@ use std::net::{IpAddr, Ipv4Addr, TcpStream};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use analysis::{Lookup, Message, Route, SECOND};
 use anyhow::ensure;
 use history::clickhouse::{LookupRows, send_days};
 use history::days::{Folder, Kind};
 use history::{Lane, Outlet};
 use rank::{Counting, Parts, Recipe, Rules, Tallies};
-use traffic::{Lookup, Message, Route, SECOND};
 use wire::{Name, Rtype};
 
 use super::{Running, free_address, http, nats, wait_until};

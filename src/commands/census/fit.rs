@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::path::Path;
 
-use census::Micros;
+use audience::Micros;
 use input::Place;
 use input::sheet::Sheet;
 use serde::Serialize;
@@ -77,7 +77,7 @@ impl Arrivals {
     fn add(&mut self, time: Micros, arrival: Option<(String, String)>) {
         if self.count < MAX_EVENTS {
             self.end = self.end.max(time);
-            self.count = self.count + usize::from(arrival.is_some());
+            self.count += usize::from(arrival.is_some());
             arrival
                 .into_iter()
                 .for_each(|(name, client)| self.times.entry(name).or_default().entry(client).or_default().push(time));
@@ -106,7 +106,7 @@ pub fn run(arguments: &Fit) -> anyhow::Result<()> {
     let burst = arguments.burst.as_micros() as Micros;
     let mut fits: Vec<Fitted> = times
         .into_iter()
-        .filter_map(|(name, clients)| Some(fitted(name, census::fit::fit(clients.into_values(), end, burst)?)))
+        .filter_map(|(name, clients)| Some(fitted(name, audience::fit::fit(clients.into_values(), end, burst)?)))
         .collect();
     fits.sort_by(|a, b| (b.waits, &a.name).cmp(&(a.waits, &b.name)));
     if fits.is_empty() {
@@ -136,7 +136,7 @@ fn gather(Fit { recorded, addresses, burst, .. }: &Fit) -> anyhow::Result<(Arriv
         read_starts(path, &label, &mut arrivals.borrow_mut(), &mut warnings)?;
     }
     if !traffic.is_empty() {
-        let of_lookup = |lookup: &traffic::Lookup<'_>| {
+        let of_lookup = |lookup: &analysis::Lookup<'_>| {
             let is_wanted = addresses.is_empty() && recorded.wants(lookup);
             arrivals.borrow_mut().add(
                 lookup.time,
@@ -144,7 +144,7 @@ fn gather(Fit { recorded, addresses, burst, .. }: &Fit) -> anyhow::Result<(Arriv
             );
         };
         let mut latest = HashMap::new();
-        let of_flow = |flow: &traffic::Packet| {
+        let of_flow = |flow: &analysis::Packet| {
             let client = [(flow.server, flow.client), (flow.client, flow.server)]
                 .into_iter()
                 .find(|(server, _)| addresses.contains(&server.ip()));
@@ -194,7 +194,7 @@ fn holds_starts(path: &Path) -> bool {
     })
 }
 
-fn fitted(name: String, fit: census::fit::Fit) -> Fitted {
+fn fitted(name: String, fit: audience::fit::Fit) -> Fitted {
     let [rate_per_hour, rate_low, rate_high] =
         [fit.rate, fit.limits[0], fit.limits[1]].map(|rate| rounded(3600.0 * rate));
     let bin = |&(from, share, fitted): &(f64, f64, f64)| Bin {

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, bail, ensure};
-use census::{Observation, SECOND, Series};
+use audience::{Observation, SECOND, Series};
 use input::sheet::Sheet;
 use input::{MAX_ERRORS, printable, quote};
 
@@ -28,7 +28,7 @@ pub struct Log {
     /// By resolver, then by name. They are tidy.
     pub series: BTreeMap<String, BTreeMap<String, Series>>,
     /// Where the series are an authority's traffic: when its recording began and ended.
-    pub recording: Option<[census::Micros; 2]>,
+    pub recording: Option<[audience::Micros; 2]>,
 }
 
 impl Log {
@@ -131,7 +131,7 @@ fn row([time, resolver, name, ttl, remaining]: [Option<String>; 5]) -> Result<(S
     }
 }
 
-pub fn moment(cell: &str) -> Result<census::Micros, String> {
+pub fn moment(cell: &str) -> Result<audience::Micros, String> {
     // A spreadsheet shows a large number with an exponent, and may then save no more than it shows.
     let spelt_out = files::number(cell).filter(|_| cell.contains(['e', 'E']));
     match spelt_out {

@@ -1,6 +1,6 @@
 //! Estimates as text, as a page, and as CSV.
 
-use census::{Estimate, Series};
+use audience::{Estimate, Series};
 
 use super::log::Log;
 use super::results::{Audience, Figures, Pair, Results};
@@ -205,7 +205,7 @@ fn charts(results: &Results, log: &Log, top: usize) -> Vec<Chart> {
             .max_by_key(|pair| pair.refills)?;
         let all = &log.series[&pair.resolver];
         let whole = &all[&pair.name];
-        let habits = census::estimate_all(&all.values().collect::<Vec<_>>())
+        let habits = audience::estimate_all(&all.values().collect::<Vec<_>>())
             .swap_remove(all.keys().position(|name| *name == pair.name)?)
             .habits;
         let point = |at: usize| {

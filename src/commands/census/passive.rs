@@ -3,9 +3,9 @@
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
-use census::Micros;
+use analysis::{Addr, Answer, Lookup};
+use audience::Micros;
 use history::clickhouse::Refill;
-use traffic::{Addr, Answer, Lookup};
 use wire::Name;
 
 use super::log::Log;
@@ -91,8 +91,8 @@ fn from_files(recorded: &Recorded, refills: &mut Refills) -> anyhow::Result<(Str
         // A referral is cached for a whole zone, and a failure hardly at all.
         if !recorded.wants(lookup)
             || lookup.referral
-            || lookup.rcode.is_some_and(traffic::is_failure)
-            || lookup.rcode == traffic::NXDOMAIN && recorded.names.is_empty()
+            || lookup.rcode.is_some_and(analysis::is_failure)
+            || lookup.rcode == analysis::NXDOMAIN && recorded.names.is_empty()
         {
             return;
         }
@@ -131,7 +131,7 @@ pub fn run(config: &Path, arguments @ Passive { recorded, ttl, wanted, .. }: &Pa
 
     let mut log = Log { recording: Some(span), ..Log::default() };
     for ((resolver, name), refills) in refills {
-        *log.of(resolver.ip().to_string(), name.to_string()) = census::passive::series(&refills, span);
+        *log.of(resolver.ip().to_string(), name.to_string()) = audience::passive::series(&refills, span);
     }
     let mut results = Results::of(&log, wanted, None);
     let seen = if whose.is_empty() { whose } else { format!(" This is that of {whose}.") };

@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
-use census::{Estimate, Observation, Population};
+use audience::{Estimate, Observation, Population};
+use census::{Event, Plan, Subject, Traits};
 use input::printable;
 use signal_hook::consts::{SIGINT, SIGTERM};
-use survey::{Event, Plan, Subject, Traits};
 use tokio::sync::mpsc::{self, error::TryRecvError};
 
 use super::log::MAX_PAIRS;
@@ -34,7 +34,7 @@ const TELL_EVERY: Duration = Duration::from_secs(60);
 /// they are drawn.
 const LEAST_PROBES: usize = 10;
 /// After a longer break, a TTL is learnt again.
-const TTL_HOLDS: census::Micros = 86_400 * census::SECOND;
+const TTL_HOLDS: audience::Micros = 86_400 * audience::SECOND;
 
 pub fn run(arguments: &Probe) -> anyhow::Result<()> {
     let (mut plan, weights) = plan(arguments)?;
@@ -136,8 +136,8 @@ impl Run {
             if plan.draw.is_some() { "resolvers".into() } else { count(plan.resolvers.len(), "resolver") }
         ));
         let (sender, mut events) = mpsc::channel(QUEUE);
-        let thread = listen::Thread::start("census")?;
-        thread.runtime.spawn(survey::run(plan.clone(), Box::new(survey::Internet), sender));
+        let thread = net::Thread::start("census")?;
+        thread.runtime.spawn(census::run(plan.clone(), Box::new(census::Internet), sender));
         let bar = std::io::stderr()
             .is_terminal()
             .then(|| indicatif::ProgressBar::new_spinner().with_finish(indicatif::ProgressFinish::AndClear));
@@ -211,7 +211,7 @@ impl Run {
 
     /// Stops the names that are known well enough. Returns the running estimate, or nothing once all have stopped.
     fn review(&self, plan: &Plan, arguments: &Probe) -> Option<String> {
-        let needed = census::refills_for(arguments.wanted.precision);
+        let needed = audience::refills_for(arguments.wanted.precision);
         let mut by_name = HashMap::<_, Vec<Estimate>>::new();
         estimates(&self.log).for_each(|(_, name, estimate)| by_name.entry(name).or_default().push(estimate));
         let mut open = Vec::new();

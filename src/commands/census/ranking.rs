@@ -1,6 +1,6 @@
 //! The order of the names, and what has decided it.
 
-use census::{Estimate, Rate};
+use audience::{Estimate, Rate};
 use serde::Serialize;
 
 use super::lasting;

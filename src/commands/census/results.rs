@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use census::{Clock, Estimate, Population, Rate};
+use audience::{Clock, Estimate, Population, Rate};
 use serde::Serialize;
 use wire::Name;
 
@@ -125,7 +125,7 @@ impl Wanted {
 /// Each resolver's estimates, with their names.
 pub fn estimates(log: &Log) -> impl Iterator<Item = (&str, &str, Estimate)> {
     log.series.iter().flat_map(|(resolver, all)| {
-        let estimates = census::estimate_all(&all.values().collect::<Vec<_>>());
+        let estimates = audience::estimate_all(&all.values().collect::<Vec<_>>());
         all.keys().zip(estimates).map(|(name, estimate)| (&**resolver, &**name, estimate))
     })
 }
@@ -138,7 +138,7 @@ pub fn time_left<'a>(estimates: impl Iterator<Item = &'a Estimate> + Clone, refi
 
 impl Results {
     pub fn of(log: &Log, wanted: &Wanted, weights: Option<&HashMap<String, f64>>) -> Self {
-        let needed = census::refills_for(wanted.precision);
+        let needed = audience::refills_for(wanted.precision);
         let mut results = Self::default();
         let mut by_name = BTreeMap::<_, Vec<Weighted>>::new();
         let mut unlisted = BTreeSet::new();
@@ -146,14 +146,14 @@ impl Results {
             let weight = weights.map_or(Some(1.0), |weights| weights.get(resolver).copied());
             unlisted.extend(weight.is_none().then_some(resolver));
             let lookups =
-                log.recording.and_then(|span| census::passive::lookups(&log.series[resolver][name], &estimate, span));
+                log.recording.and_then(|span| audience::passive::lookups(&log.series[resolver][name], &estimate, span));
             let own = pair((resolver, name), &estimate, wanted.client_rate(name), needed);
             results.estimates.push(Pair { lookups: lookups.map(|lookups| lookups.round() as u64), ..own });
             by_name.entry(name).or_default().push(Weighted { resolver, estimate, weight: weight.unwrap_or(0.0) });
         }
         for (name, all) in by_name {
             let estimates = all.iter().map(|one| &one.estimate);
-            let wait = census::mean_wait(all.iter().map(|one| (one.estimate.rate, one.weight)));
+            let wait = audience::mean_wait(all.iter().map(|one| (one.estimate.rate, one.weight)));
             let Population { rate, footprint, .. } = Population::of(estimates.clone());
             results.names.push(Audience {
                 name: name.into(),
@@ -207,7 +207,7 @@ impl Results {
         shared.sort_by_key(|(own, _)| own.outside_rank);
         shared.iter_mut().zip(1..).for_each(|((own, here), there)| own.places_higher = Some(there - *here as i64));
         self.rank_correlation =
-            census::rank_correlation(&shared.iter().map(|(_, here)| *here).collect::<Vec<_>>()).map(rounded);
+            audience::rank_correlation(&shared.iter().map(|(_, here)| *here).collect::<Vec<_>>()).map(rounded);
         if shared.is_empty() {
             self.notes.push("None of these names is in the other ranking.".into());
         }

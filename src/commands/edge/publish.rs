@@ -132,8 +132,8 @@ impl Sender<'_> {
             let length = piece.len() as u64;
             let base64 = data_encoding::BASE64.encode(&piece);
             self.batch.push(Upload { hash: hash.into(), offset, base64, is_last: offset + length == range.end });
-            offset = offset + length;
-            self.bytes = self.bytes + length;
+            offset += length;
+            self.bytes += length;
             if self.bytes == BATCH_BYTES || self.batch.len() == BATCH_FILES {
                 self.flush()?;
             }

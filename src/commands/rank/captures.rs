@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::path::PathBuf;
 
+use analysis::{Blocklists, Event, Sorter};
 use capture::{Origins, Reader, Settings};
 use history::days::{Kind, SavedDay};
 use rank::{Counting, Day, Parts, Rules, Tallies};
-use traffic::{Blocklists, Event, Sorter};
 
 use crate::cli::rank::Rank;
 use crate::commands::report::blocklists;

@@ -59,7 +59,7 @@ fn list(setting: &Setting<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
 fn history(mut setting: Setting<'_>, mut ranker: Ranker, name: &Name) -> anyhow::Result<()> {
     let domain = match setting.rules.recipe.level {
         Level::Domain => setting.rules.suffixes.domain(name.wire()),
-        Level::Tld => traffic::top_level(name.wire()),
+        Level::Tld => analysis::top_level(name.wire()),
     };
     let domain = Name::from_wire(domain.unwrap_or(name.wire())).to_string();
     let days = ranker.history(&domain, setting.periods.now)?;

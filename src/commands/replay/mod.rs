@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::path::Path;
 
+use analysis::{Addr, Lookup, Pairer};
 use anyhow::bail;
 use authority::State;
 use bus::{Asked, Reply, Request, Status};
 use capture::{Reader, Settings};
 use input::{did_you_mean, quote};
 use steer::{Comparison, Sides, Spread, Tally};
-use traffic::{Addr, Lookup, Pairer};
 use wire::Name;
 
 use crate::cli::Replay;
@@ -47,12 +47,12 @@ pub fn run(config: &Path, arguments: &Replay) -> anyhow::Result<()> {
     let settings = Settings { ports: arguments.ports.clone(), ..Settings::default() };
     let mut reading = Reading::start(Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?, true)?;
     reading.show_progress();
-    let mut pairer = Pairer::new(traffic::Limits::default().unpaired, false);
+    let mut pairer = Pairer::new(analysis::Limits::default().unpaired, false);
     let mut gathered = HashMap::new();
     let mut tally = Tally::default();
     while let Some(batch) = reading.next()? {
         for event in &batch.events {
-            if let traffic::Event::Message(message) = event {
+            if let analysis::Event::Message(message) = event {
                 pairer.take(message, batch, &mut |lookup| gather(lookup, &mut gathered));
             }
         }

@@ -3,9 +3,9 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
+use analysis::Blocklists;
 use anyhow::{Context, bail};
 use input::{Files, quote};
-use traffic::Blocklists;
 use wire::Name;
 
 use crate::disk::Disk;

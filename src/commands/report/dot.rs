@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use traffic::{Report, TreeRow};
+use analysis::{Report, TreeRow};
 
 use crate::display::{percent, thousands};
 

@@ -1,6 +1,6 @@
 //! The few sentences that a report starts with.
 
-use traffic::{Kind, Report};
+use analysis::{Kind, Report};
 
 use crate::display::{percent, size, thousands};
 

@@ -1,6 +1,6 @@
 //! A report as a page.
 
-use traffic::{Kind, Report};
+use analysis::{Kind, Report};
 
 use super::findings::{caveats, findings, moment, overview, span};
 use super::sections;
@@ -20,7 +20,7 @@ pub fn page(report: &Report, title: &str) -> String {
 
     let group = report.series.len().div_ceil(MAX_BARS).max(1);
     let lookups = report.series.chunks(group).map(|steps| {
-        let sum = |of: fn(&traffic::Step) -> u64| steps.iter().map(of).sum();
+        let sum = |of: fn(&analysis::Step) -> u64| steps.iter().map(of).sum();
         (
             steps[0].time.clone(),
             vec![sum(|step| step.canonical), sum(|step| step.overloaded), sum(|step| step.unwanted)],
@@ -56,7 +56,7 @@ pub fn page(report: &Report, title: &str) -> String {
 
 /// The report lists only periods that had traffic; on a time axis the others need their room too.
 fn active_bars(report: &Report) -> Vec<(String, Vec<u64>)> {
-    const PERIOD: u64 = 300 * traffic::SECOND;
+    const PERIOD: u64 = 300 * analysis::SECOND;
     let periods: Vec<(u64, u64)> = report
         .active_clients
         .iter()
@@ -65,7 +65,7 @@ fn active_bars(report: &Report) -> Vec<(String, Vec<u64>)> {
     let [(first, _), .., (last, _)] = periods[..] else { return Vec::new() };
     let step = ((last - first) / PERIOD + 1).div_ceil(MAX_BARS as u64) * PERIOD;
     let mut bars: Vec<_> =
-        (0..=(last - first) / step).map(|at| (traffic::time_text(first + at * step, false), vec![0])).collect();
+        (0..=(last - first) / step).map(|at| (analysis::time_text(first + at * step, false), vec![0])).collect();
     for (time, clients) in periods {
         let most = &mut bars[((time - first) / step) as usize].1[0];
         *most = clients.max(*most);

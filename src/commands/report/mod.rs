@@ -10,10 +10,10 @@ mod text;
 
 use std::path::Path;
 
+use analysis::{Analysis, Detail, Filter, Limits, Options, Report};
 use anyhow::bail;
 use bus::{Reply, Request, TrafficRequest};
 use capture::{Reader, Settings};
-use traffic::{Analysis, Detail, Filter, Limits, Options, Report};
 
 use crate::cli::traffic::{self as cli, ReportFormat};
 use crate::client;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use traffic::{Kind, Report, TreeRow, Worst};
+use analysis::{Kind, Report, TreeRow, Worst};
 
 use super::findings::moment;
 use crate::display::{Section, Table, bar, percent, section, size, thousands};

@@ -1,6 +1,6 @@
 //! A report for the terminal.
 
-use traffic::Report;
+use analysis::Report;
 
 use super::findings::{caveats, findings, moment, overview, span};
 use super::sections;
@@ -15,7 +15,7 @@ pub fn page(report: &Report, title: &str) -> String {
 /// The time series in a few rows, unless its interval was chosen.
 fn over_time(report: &Report) -> Option<Section> {
     let group = if report.interval_chosen { 1 } else { report.series.len().div_ceil(12).max(1) };
-    let sums = |steps: &[traffic::Step]| {
+    let sums = |steps: &[analysis::Step]| {
         steps
             .iter()
             .fold([0; 3], |sum, step| [sum[0] + step.canonical, sum[1] + step.overloaded, sum[2] + step.unwanted])

@@ -2,12 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use analysis::{
+    Analysis, Detail, Event, Flat, FlatFilter, FlatOptions, FlatPage, FlatTable, Limits, Options, Report, Style,
+};
 use anyhow::bail;
 use bus::{Reply, Request, TrafficRequest};
 use capture::{Reader, Settings};
-use traffic::{
-    Analysis, Detail, Event, Flat, FlatFilter, FlatOptions, FlatPage, FlatTable, Limits, Options, Report, Style,
-};
 
 use crate::cli::traffic::{Top, TopFilter};
 use crate::client;

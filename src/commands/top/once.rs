@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use analysis::{FlatPage, FlatTable};
 use serde::Serialize;
-use traffic::{FlatPage, FlatTable};
 
 use super::feed::Feed;
 use super::views::{KINDS_BY_NAME, View, headings};

@@ -1,6 +1,6 @@
 //! What each key shows, as lines that fit the window.
 
-use traffic::{FlatPage, FlatTable, TreeRow};
+use analysis::{FlatPage, FlatTable, TreeRow};
 
 use super::feed::{ABSENT, Feed};
 use crate::commands::report::sections;

@@ -94,8 +94,8 @@ impl Checker {
                 if checks == MAX_CHECKS_A_SET || self.checks_left == 0 {
                     return Err(Flaw::TooMuchWork);
                 }
-                checks = checks + 1;
-                self.checks_left = self.checks_left - 1;
+                checks += 1;
+                self.checks_left -= 1;
                 if key.has_signed(&signed_bytes(set, &signature), signature.signed) {
                     return Ok(Verified {
                         ttl,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use traffic::{Micros, SECOND};
+use analysis::{Micros, SECOND};
 
 const DAY: Micros = 86_400 * SECOND;
 
@@ -29,7 +29,7 @@ impl fmt::Display for Day {
         if *self == Self::UNDATED {
             f.write_str("undated")
         } else {
-            f.write_str(&traffic::time_text(self.start(), false)[..10])
+            f.write_str(&analysis::time_text(self.start(), false)[..10])
         }
     }
 }

@@ -267,7 +267,7 @@ impl Session {
             .concat(),
             _ => tsig.timers(),
         });
-        self.signatures = self.signatures + 1;
+        self.signatures += 1;
         self.unsigned = 0;
         covered.sign()
     }

@@ -302,7 +302,7 @@ impl<'a> Reply<'a> {
                     let label = &self.out[at..=at + usize::from(len)];
                     let Some(rest) = name.strip_prefix(label) else { return false };
                     name = rest;
-                    at = at + label.len();
+                    at += label.len();
                 }
             }
         }

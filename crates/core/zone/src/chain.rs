@@ -38,7 +38,7 @@ impl Proof {
             && let Some(free) = self.links.get_mut(self.len)
         {
             *free = link;
-            self.len = self.len + 1;
+            self.len += 1;
         }
     }
 }

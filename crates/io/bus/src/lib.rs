@@ -4,7 +4,6 @@ mod audit;
 mod cluster;
 mod console;
 mod edge;
-mod job_faults;
 mod messages;
 mod mirror;
 mod page;
@@ -20,9 +19,9 @@ pub use edge::{
     CertificateStatus, EdgeReply, EdgeRequest, EdgeStatus, EventState, EventStatus, HostStatus, Prefill,
     PrefillOutcome, PrefillProgress, Prefilled, PublishedFile, Purged, Upload, Version,
 };
-pub use job_faults::JobFaults;
 pub use messages::{Asked, DrainReport, DrainRule, Logged, Reply, Request, TrafficRequest};
 pub use mirror::{EventName, Mirror, Mirrored, SharedCertificate};
+pub use net::JobFaults;
 pub use page::{PageLoad, PagePart, PageRequest};
 pub use resolver::{CacheEntry, CacheListing, CacheRequest, CacheSelection, ClassStatus, ClientView, ResolverStatus};
 pub use signals::{CheckResult, Outbox, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};

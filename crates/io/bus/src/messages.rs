@@ -3,9 +3,9 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use analysis::{Detail, FlatPage, FlatTable, Report};
 use serde::{Deserialize, Serialize};
 use steer::{Explanation, Spread};
-use traffic::{Detail, FlatPage, FlatTable, Report};
 
 use crate::{
     CacheListing, CacheRequest, Changed, ClusterRequest, CommandRecord, ConsoleRequest, Document, EdgeReply,

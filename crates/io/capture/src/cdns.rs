@@ -2,8 +2,8 @@
 
 use std::io::{BufRead, Read};
 
+use analysis::{Addr, Answer, Batch, Event, Hints, Message, Micros, Route, SECOND, Transport};
 use ciborium::Value;
-use traffic::{Addr, Answer, Batch, Event, Hints, Message, Micros, Route, SECOND, Transport};
 use wire::{Rtype, name};
 
 use crate::stream::Stream;

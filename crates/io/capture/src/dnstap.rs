@@ -2,8 +2,8 @@
 
 use std::io::BufRead;
 
+use analysis::{Addr, Batch, Event, Route, SECOND, Transport};
 use prost::Message as _;
-use traffic::{Addr, Batch, Event, Route, SECOND, Transport};
 
 use crate::stream::Stream;
 use crate::{Notes, Source};

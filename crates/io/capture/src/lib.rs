@@ -19,6 +19,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use analysis::Batch;
 pub use find::files;
 pub use live::is_interface;
 pub use merge::Reader;
@@ -27,7 +28,6 @@ pub use open::{read_start, read_text};
 pub use origins::Origins;
 pub use pieces::Pieces;
 pub use text::{doubt_of_time, parse_time};
-use traffic::Batch;
 
 #[derive(Clone, Default)]
 pub struct Settings {
@@ -72,6 +72,6 @@ trait Source: Send {
 }
 
 /// The clock by which live sources stamp their events.
-pub fn now() -> traffic::Micros {
+pub fn now() -> analysis::Micros {
     std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as u64)
 }

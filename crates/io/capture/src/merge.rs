@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use traffic::{Batch, Event, Micros};
+use analysis::{Batch, Event, Micros};
 
 use crate::find::{find, socket};
 use crate::open::Input;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use traffic::{Batch, Event, Micros, SECOND};
+use analysis::{Batch, Event, Micros, SECOND};
 use wire::{digest, mix};
 
 const DAY: Micros = 86_400 * SECOND;
@@ -19,7 +19,7 @@ pub fn add(days: &mut BTreeMap<Micros, [u64; 2]>, batch: &Batch) {
             let Event::Message(message) = event else { return None };
             let ends = message.route.source.bits() ^ message.route.destination.bits().rotate_left(32);
             // Saved days hold these digests, so a logged query's stays the same whether or not its failure is known.
-            let rcode = message.rcode.filter(|rcode| message.response || !traffic::is_failure(*rcode));
+            let rcode = message.rcode.filter(|rcode| message.response || !analysis::is_failure(*rcode));
             let seed =
                 message.time ^ u64::from(message.count).rotate_right(13) ^ u64::from(rcode.unwrap_or(0xfff)) << 52;
             Some(digest(

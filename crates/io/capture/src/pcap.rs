@@ -2,11 +2,11 @@
 
 use std::io::BufRead;
 
+use analysis::{Batch, Event, Micros, SECOND};
 use pcap_parser::pcapng::{Block, parse_block_be, parse_block_le};
 use pcap_parser::{
     PcapHeader, nom, parse_pcap_frame, parse_pcap_frame_be, parse_pcap_frame_modified, parse_pcap_header,
 };
-use traffic::{Batch, Event, Micros, SECOND};
 
 use crate::packets::{Decoder, Link};
 use crate::stream::Stream;

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::attempt::{Memory, attempt};
 use ask::Connector;
-use listen::Thread;
+use net::Thread;
 
 /// Each holds a socket. Further checks wait for a turn, and their timeout starts when they get one.
 const MAX_AT_ONCE: usize = 4096;

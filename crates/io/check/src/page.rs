@@ -143,8 +143,8 @@ impl Lane {
         let is_document = head.status.is_success() && links::is_document("", &media_type);
         while let Some(frame) = body.frame().await {
             let chunk = frame.map_err(|_| "the body broke off")?.into_data().unwrap_or_default();
-            part.bytes = part.bytes + chunk.len() as u64;
-            part.transfer_ms = part.transfer_ms + lap();
+            part.bytes += chunk.len() as u64;
+            part.transfer_ms += lap();
             if part.bytes > MAX_PART_BYTES {
                 return Err(format!("it is larger than {} MiB", MAX_PART_BYTES >> 20));
             } else if is_document && document.len() < MAX_DOCUMENT_BYTES {

@@ -199,7 +199,7 @@ impl History {
             let mut bytes = 0;
             while let Some((number, record)) = spool.after(last).filter(|_| bytes < DELIVERY_BYTES) {
                 last = number;
-                bytes = bytes + record.len();
+                bytes += record.len();
                 parcels.extend(Parcel::read(&record)?);
             }
             self.store()?.take(&parcels)?;

@@ -148,7 +148,7 @@ impl Outlet {
         let ended = tally.totals.iter_mut().zip(LEVELS).filter(|(_, (step, _))| batch.time / step != tally.time / step);
         ended.for_each(|(totals, _)| totals.clear());
         tally.time = batch.time;
-        tally.serial = tally.serial + 1;
+        tally.serial += 1;
         let add = |(key, sum): &(Key, i64)| {
             tally.totals.each_mut().map(|totals| {
                 let total = totals.entry(key.clone()).or_default();

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use tokio::runtime::Handle;
 
-use crate::Thread;
+use net::Thread;
 
 /// Gives the reply, which is within the transport's limit, or empty for silence. Whoever makes these bounds their number and their time.
 pub type Deferred = Pin<Box<dyn Future<Output = Vec<u8>> + Send>>;

@@ -12,7 +12,6 @@ mod proxy;
 mod tap;
 mod tcp;
 pub mod tcp_info;
-mod thread;
 mod udp;
 mod wake;
 
@@ -32,7 +31,6 @@ pub use https::HTTPS_PATH;
 pub use later::Deferred;
 use tap::Tapped;
 pub use tap::{Copied, Tap};
-pub use thread::Thread;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use wire::Transport;

@@ -18,7 +18,7 @@ pub struct Config {
     pub(crate) rate: Option<u32>,
     pub(crate) slip: u32,
     pub(crate) exempt: Vec<IpNet>,
-    pub zones: keeper::Config,
+    pub zones: crate::zones::Config,
     pub(crate) cookie_secrets: Vec<Secret>,
 }
 
@@ -31,7 +31,7 @@ impl Config {
             rate: None,
             slip: DEFAULT_SLIP,
             exempt: Vec::new(),
-            zones: keeper::Config::default(),
+            zones: crate::zones::Config::default(),
             cookie_secrets: Vec::new(),
         }
     }
@@ -49,7 +49,7 @@ impl Config {
             rate: rate.and_then(|value| value.integer(1..=MAX_RATE, problems)),
             slip: slip.and_then(|value| value.integer(0..=MAX_SLIP, problems)).unwrap_or(DEFAULT_SLIP),
             exempt: exempt.filter_map(|value| plan::network(&value, problems)).collect(),
-            zones: keeper::Config::read(&mut table, files, problems),
+            zones: crate::zones::Config::read(&mut table, files, problems),
             cookie_secrets: secret.and_then(|value| secrets(&value, files, problems)).unwrap_or_default(),
         };
         table.finish("[authority]", problems);

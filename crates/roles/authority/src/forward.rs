@@ -190,7 +190,7 @@ fn splice(
             rcode = if section == 0 { 0 } else { rcode };
             break;
         }
-        counts[section] = counts[section] + 1;
+        counts[section] += 1;
         cut = message.position();
         if section == 0 && record.rtype == Rtype::CNAME && is_ours(holding_at(&message, record.data_at)?) {
             rcode = 0;
@@ -205,7 +205,7 @@ fn splice(
         rcode = 0;
     }
     if cut + frame.len() - end > limit {
-        flags = flags | TRUNCATED;
+        flags |= TRUNCATED;
         counts = [0; 3];
         cut = end;
     }

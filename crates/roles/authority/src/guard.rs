@@ -46,7 +46,7 @@ impl Guard {
 
     /// A query that another authority has passed on has met the limit there.
     pub fn admit(&self, query: &Query<'_>, source: IpAddr, transport: Transport, is_passed_on: bool) -> Admission<'_> {
-        let now = keeper::now() as u32;
+        let now = crate::zones::now() as u32;
         let exchanged = query.cookie().map(|option| self.cookies.exchange(option, source, now));
         let (proof, cookie) = exchanged.flatten().unzip();
         // One without a question asks only for a cookie (RFC 7873, section 5.4).

@@ -25,6 +25,7 @@ mod snapshot;
 mod state;
 mod status;
 mod stores;
+pub mod zones;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -33,13 +34,13 @@ use std::time::SystemTime;
 use anyhow::Context;
 use bus::{Bus, Inbox, Outbox, ProbeReport, Signal};
 
+use crate::zones::{Door, Keeper};
 pub use config::Config;
 use control::{Command, Control};
 pub use drains::Drains;
 use drains::Store;
 pub use health::KnownHealth;
 use input::Problems;
-use keeper::{Door, Keeper};
 use last_health::LastHealth;
 use listen::{Activity, Listeners, Sockets};
 use plan::{Batching, Plan};
@@ -142,10 +143,10 @@ impl Authority {
         if let Some(delegate) = &mut delegate {
             state.join_cluster();
             delegate.is_delegate = true;
-            state.forwarder.bus.set(bus.clone());
+            _ = state.forwarder.bus.set(bus.clone());
         }
 
-        let outbox = |thread: &listen::Thread| {
+        let outbox = |thread: &net::Thread| {
             let (outbox, sending) = Outbox::new(bus.clone(), Batching { size: 1, every: std::time::Duration::ZERO });
             thread.runtime.spawn(sending);
             outbox

@@ -38,7 +38,7 @@ pub struct Responder {
     variants: Variants,
     pub(crate) deferred: Option<Deferred>,
     pub(crate) stream: Option<listen::Stream>,
-    pub(crate) door: Option<Arc<keeper::Door>>,
+    pub(crate) door: Option<Arc<crate::zones::Door>>,
     pub(crate) guard: Option<Arc<Guard>>,
     /// It answers what other authorities pass on.
     pub(crate) is_delegate: bool,

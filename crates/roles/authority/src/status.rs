@@ -19,7 +19,7 @@ pub struct Node {
     pub listen: Vec<SocketAddr>,
     pub activity: Arc<Activity>,
     pub started: SystemTime,
-    pub keeper: Arc<keeper::Keeper>,
+    pub keeper: Arc<crate::zones::Keeper>,
 }
 
 #[derive(Default)]

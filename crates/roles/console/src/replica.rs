@@ -164,7 +164,7 @@ impl Replica {
             standing.lineage = crate::secrets::random()?;
         }
         if !is_copy {
-            standing.serial = standing.serial + 1;
+            standing.serial += 1;
             standing.last = crate::secrets::random()?;
         }
         let entry =

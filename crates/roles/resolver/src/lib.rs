@@ -44,7 +44,7 @@ const ANCHORS_EVERY: Duration = Duration::from_secs(3600);
 pub struct Resolver {
     engine: Arc<Engine>,
     _listeners: Listeners,
-    _threads: Vec<listen::Thread>,
+    _threads: Vec<net::Thread>,
     _tasks: JoinSet<()>,
 }
 
@@ -57,7 +57,7 @@ impl Resolver {
         inbox: Inbox,
     ) -> anyhow::Result<Self> {
         let engine = Engine::new(name, rules, Anchors::open(data_dir)?, Arc::new(network::Internet));
-        let threads = (0..config.threads).map(|_| listen::Thread::start("dns-resolve")).collect::<Result<Vec<_>, _>>();
+        let threads = (0..config.threads).map(|_| net::Thread::start("dns-resolve")).collect::<Result<Vec<_>, _>>();
         let threads = threads.context("cannot start the resolver's threads")?;
         let mut tasks = JoinSet::new();
         tasks.spawn(take_requests(engine.clone(), sockets.addresses().to_vec(), inbox));

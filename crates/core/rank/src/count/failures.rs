@@ -1,6 +1,6 @@
 //! Which lookups are left out because the server would not, or could not, answer them.
 
-use traffic::{Lookup, is_failure};
+use analysis::{Lookup, is_failure};
 use wire::digest;
 
 /// A domain is forgotten after about so many others.

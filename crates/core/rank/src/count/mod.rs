@@ -8,12 +8,12 @@ mod suffixes;
 use std::io;
 use std::sync::Arc;
 
+use analysis::{Batch, Blocklists, Event, Limits, Lookup, Micros, NXDOMAIN, Pairer, Sorter, Verdict, labels};
 use failures::Failures;
 use netmap::Geography;
 use proof::Proof;
 pub use sets::{HashKey, SetId};
 pub use suffixes::Suffixes;
-use traffic::{Batch, Blocklists, Event, Limits, Lookup, Micros, NXDOMAIN, Pairer, Sorter, Verdict, labels};
 use wire::{Rtype, name};
 
 use crate::{Cell, Counter, Day, Extra, Level, Parts, Period, Recipe, Tallies};
@@ -138,7 +138,7 @@ impl Sink {
         let domain = match recipe.level {
             _ if lookup.name.is_empty() || verdict.is_some() => None,
             // Queries for the root belong to no top-level domain, but their sets are among all that were seen.
-            Level::Tld => Some(traffic::top_level(lookup.name).unwrap_or(name::ROOT)),
+            Level::Tld => Some(analysis::top_level(lookup.name).unwrap_or(name::ROOT)),
             Level::Domain if name::is_within(lookup.name, b"\x04arpa\0") => None,
             // `_.co.nz` is a minimising resolver's way to ask for `co.nz`.
             Level::Domain => suffixes.domain(lookup.name).filter(|domain| !domain.starts_with(b"\x01_")),

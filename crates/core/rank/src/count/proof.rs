@@ -1,6 +1,6 @@
 //! Whether a lookup shows that its source can receive what is sent to it.
 
-use traffic::{Addr, Lookup, Transport};
+use analysis::{Addr, Lookup, Transport};
 use wire::{digest, mix};
 
 /// A cookie is forgotten after about so many others.

@@ -2,9 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use analysis::{Addr, Lookup};
 use ipnet::IpNet;
 use netmap::Geography;
-use traffic::{Addr, Lookup};
 
 use crate::{By, Recipe};
 

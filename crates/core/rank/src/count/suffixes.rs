@@ -16,7 +16,7 @@ const EXCEPTION: u8 = 4;
 
 /// The default is the list that is built in.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Suffixes(Option<hashbrown::HashMap<Box<[u8]>, u8, traffic::Hasher>>);
+pub struct Suffixes(Option<hashbrown::HashMap<Box<[u8]>, u8, analysis::Hasher>>);
 
 impl Suffixes {
     pub const MAX_BYTES: u64 = 16 << 20;
@@ -91,7 +91,7 @@ fn built_in(name: &[u8]) -> usize {
     const DEEPEST: usize = 6;
     let mut ring = [&name[..0]; DEEPEST];
     let mut count = 0;
-    for label in traffic::labels(name) {
+    for label in analysis::labels(name) {
         ring[count % DEEPEST] = label;
         count += 1;
     }
@@ -104,7 +104,7 @@ fn built_in(name: &[u8]) -> usize {
             None => break,
         }
     }
-    traffic::top_level(name).map_or(name.len(), <[u8]>::len)
+    analysis::top_level(name).map_or(name.len(), <[u8]>::len)
 }
 
 #[cfg(test)]

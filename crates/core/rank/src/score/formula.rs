@@ -53,7 +53,7 @@ impl Method {
             if own.whole > 1 && all.whole > 1 {
                 sum.magnitude += 10.0 * (own.whole as f64).ln() / (all.whole as f64).ln();
             }
-            sum.sets = sum.sets + own.whole as f64;
+            sum.sets += own.whole as f64;
             sum.hits = sum.hits.saturating_add(own.scored_hits());
         }
         sum.shares.iter_mut().chain([&mut sum.magnitude, &mut sum.sets]).for_each(|figure| *figure /= count as f64);

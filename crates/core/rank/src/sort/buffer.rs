@@ -3,7 +3,7 @@
 use std::hash::BuildHasher;
 use std::io;
 
-use traffic::Hasher;
+use analysis::Hasher;
 
 use super::Cell;
 use super::keys::{self, VALUES};

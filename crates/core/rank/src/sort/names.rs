@@ -5,7 +5,7 @@
 
 use std::hash::BuildHasher;
 
-use traffic::Hasher;
+use analysis::Hasher;
 
 /// Before each domain's text: its number and its length.
 const HEAD: usize = 4 + 2;

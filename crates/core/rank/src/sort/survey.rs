@@ -123,8 +123,8 @@ impl Survey {
         let counts = self.trusted.is_none()
             || trust.proven && cells.iter().any(|cell| cell.proven)
             || trust.least_days.is_some_and(|least| cells.chunk_by(|a, b| a.day == b.day).count() >= least.into());
-        self.sets = self.sets + 1;
-        self.distrusted = self.distrusted + u64::from(!counts);
+        self.sets += 1;
+        self.distrusted += u64::from(!counts);
         let mut last = None;
         for cell in cells.drain(..).filter(|_| counts) {
             self.totals.entry(cell.day).or_default().add(&cell, 1, &mut last);

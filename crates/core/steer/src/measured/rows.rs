@@ -103,7 +103,7 @@ impl Rows {
         if kept > limit - limit.div_ceil(64) {
             let dropped = kept - (limit - limit.div_ceil(8));
             let mut ranks: Vec<(u64, u64)> = ranked().map(|(rank, ..)| rank).collect();
-            kept = kept - dropped;
+            kept -= dropped;
             bar = Some(*ranks.select_nth_unstable(dropped - 1).1);
         }
         let mut new = Self::new(

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use analysis::Batch;
 use libc::{c_int, sockaddr_ll, socklen_t};
 use socket2::{Domain, Protocol, Socket, Type};
-use traffic::Batch;
 
 use super::TICK;
 use crate::packets::{Decoder, Link};
@@ -90,7 +90,7 @@ impl Interface {
             header.msg_iov = &raw mut data;
             header.msg_iovlen = 1;
             let len = libc::recvmsg(self.socket.as_raw_fd(), &raw mut header, libc::MSG_TRUNC);
-            let time = stamp.1.tv_sec as u64 * traffic::SECOND + stamp.1.tv_usec as u64;
+            let time = stamp.1.tv_sec as u64 * analysis::SECOND + stamp.1.tv_usec as u64;
             Ok((
                 usize::try_from(len).map_err(|_| io::Error::last_os_error())?,
                 from,

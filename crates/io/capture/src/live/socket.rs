@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::JoinHandle;
 
-use traffic::Batch;
+use analysis::Batch;
 
 use super::TICK;
 use crate::dnstap::{ACCEPT, FINISH, Frames, READY, STOP, control_frame};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use traffic::{Addr, Micros, SECOND};
+use analysis::{Addr, Micros, SECOND};
 
 use super::ip::{Fragment, Ip};
 

@@ -1,7 +1,7 @@
 //! IPv4 and IPv6 headers.
 
+use analysis::Addr;
 use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
-use traffic::Addr;
 
 /// IPv6 extension headers in a row.
 const MAX_EXTENSIONS: usize = 16;

@@ -5,12 +5,12 @@ mod ip;
 mod link;
 mod tcp;
 
+use analysis::{Batch, Event, Micros, Packet, Route, Transport};
 use etherparse::TcpHeaderSlice;
 use fragments::{Fragments, Partial};
 use ip::Ip;
 pub use link::Link;
 use tcp::{Segment, Streams};
-use traffic::{Batch, Event, Micros, Packet, Route, Transport};
 use wire::{HEADER_LEN, name};
 
 use crate::{Notes, Settings};

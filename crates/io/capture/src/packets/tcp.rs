@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use traffic::{Addr, Batch, Event, Micros, Route, SECOND, Transport};
+use analysis::{Addr, Batch, Event, Micros, Route, SECOND, Transport};
 
 use super::{Likeness, likeness};
 

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use traffic::{Addr, Batch, Event, Message, Micros, Route, SECOND, Transport, parse_rcode};
+use analysis::{Addr, Batch, Event, Message, Micros, Route, SECOND, Transport, parse_rcode};
 use wire::Rtype;
 
 use super::{add_name, endpoint};

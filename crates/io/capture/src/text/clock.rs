@@ -2,10 +2,10 @@
 
 use std::time::SystemTime;
 
+use analysis::Micros;
 use jiff::civil::{Date, DateTime};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp, ToSpan};
-use traffic::Micros;
 
 use super::prefix::{self, ABBREVIATIONS, Stamp, Zone};
 use super::time::in_zone;

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
-use traffic::{Addr, Answer, Batch, Event, Message, Micros, Route, parse_rcode};
+use analysis::{Addr, Answer, Batch, Event, Message, Micros, Route, parse_rcode};
 use wire::{Rtype, reverse_name};
 
 use super::{add_name, endpoint, prefix};
@@ -14,7 +14,7 @@ use super::{add_name, endpoint, prefix};
 /// dnsmasq forwards 150 queries at a time by default.
 const MAX_OPEN: usize = 1024;
 /// By then a query has been given up, and a reply is for a later one.
-const PATIENCE: Micros = 10 * traffic::SECOND;
+const PATIENCE: Micros = 10 * analysis::SECOND;
 const MAX_ANSWERS: usize = 256;
 const MAX_PREFIX_WORDS: usize = 100;
 const PROGRAMS: [&str; 2] = ["dnsmasq", "pihole-FTL"];

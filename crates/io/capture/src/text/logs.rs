@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use traffic::{Batch, Micros};
+use analysis::{Batch, Micros};
 
 use super::bind::{self, Bind};
 use super::clock::Clock;

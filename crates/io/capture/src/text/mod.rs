@@ -12,6 +12,7 @@ mod unbound;
 
 use std::io::BufRead;
 
+use analysis::{Addr, Batch, Event, Span};
 use bind::Bind;
 use clock::Clock;
 pub use clock::Written;
@@ -19,7 +20,6 @@ use jiff::tz::TimeZone;
 use logs::Logs;
 use table::Table;
 pub use time::{doubt_of_time, parse_time};
-use traffic::{Addr, Batch, Event, Span};
 use wire::name;
 
 use crate::open::FORMATS;

@@ -4,9 +4,9 @@
 //! their formats is kept here. A daemon's message is found by its own shape, and the words before it are searched for
 //! the two things that matter: dates, and the name of the program.
 
+use analysis::{Micros, SECOND};
 use jiff::civil::{Date, Time};
 use jiff::tz::Offset;
-use traffic::{Micros, SECOND};
 
 use super::time::{MONTHS, unix};
 

@@ -1,7 +1,7 @@
 //! CSV and TSV: a row for each message, as `dump` writes; counts by client and name; or nfdump's flows.
 
+use analysis::{Addr, Answer, Batch, Event, Hints, Message, Packet, Route, SECOND, Transport, parse_rcode};
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
-use traffic::{Addr, Answer, Batch, Event, Hints, Message, Packet, Route, SECOND, Transport, parse_rcode};
 use wire::Rtype;
 
 use super::clock::Clock;
@@ -241,11 +241,11 @@ impl Table {
 }
 
 /// It may have the scope after it, as dig writes that.
-fn subnet(text: &str) -> Option<traffic::Subnet> {
+fn subnet(text: &str) -> Option<analysis::Subnet> {
     let mut parts = text.split('/');
     Some(match (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?) {
-        (std::net::IpAddr::V4(address), len) => traffic::Subnet::new(false, &address.octets(), len),
-        (std::net::IpAddr::V6(address), len) => traffic::Subnet::new(true, &address.octets(), len),
+        (std::net::IpAddr::V4(address), len) => analysis::Subnet::new(false, &address.octets(), len),
+        (std::net::IpAddr::V6(address), len) => analysis::Subnet::new(true, &address.octets(), len),
     })
 }
 

@@ -1,9 +1,9 @@
 //! Times as logs, spreadsheets and people write them.
 
+use analysis::{Micros, SECOND};
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
-use traffic::{Micros, SECOND};
 
 pub const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 

@@ -1,6 +1,6 @@
 //! Unbound's log: `info: 192.0.2.1 name. A IN`, and for a reply then `NOERROR 0.000404 0 61`.
 
-use traffic::{Batch, Event, Message, Micros, Route, parse_rcode};
+use analysis::{Batch, Event, Message, Micros, Route, parse_rcode};
 use wire::Rtype;
 
 use super::{add_name, endpoint};

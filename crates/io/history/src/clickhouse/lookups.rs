@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use traffic::{Addr, Lookup, Micros, SECOND};
+use analysis::{Addr, Lookup, Micros, SECOND};
 use wire::{Name, Rtype};
 
 use super::rows::row;

@@ -45,7 +45,7 @@ impl Spool {
                 let line: serde_json::Value = serde_json::from_slice(&bytes).unwrap_or_default();
                 let version = line["version"].as_u64().unwrap_or(0);
                 stored::check_version("it", version.try_into().unwrap_or(u32::MAX), VERSION)?;
-                end = end + bytes.len() as u64;
+                end += bytes.len() as u64;
                 serial = serial.max(line["serial"].as_i64().unwrap_or(0));
                 bytes.clear();
             }
@@ -64,8 +64,8 @@ impl Spool {
         written
             .inspect_err(|_| _ = self.file.set_len(self.waiting[1]))
             .with_context(|| format!("cannot write {}", self.path.display()))?;
-        self.waiting[1] = self.waiting[1] + bytes.len() as u64;
-        self.serial = self.serial + 1;
+        self.waiting[1] += bytes.len() as u64;
+        self.serial += 1;
         Ok(())
     }
 

@@ -79,7 +79,7 @@ fn insert<'a>(db: &Connection, batches: impl IntoIterator<Item = &'a Batch>) -> 
             for (step, _) in LEVELS {
                 let [sum, count] = points.entry([step, time / step / BLOCK_STEPS, id, time / step * step]).or_default();
                 *sum = sum.saturating_add(*value);
-                *count = *count + 1;
+                *count += 1;
             }
         }
         for Event { time, account, kind, subject, part, state, detail } in &batch.events {

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use analysis::{Detail, Kind, Report};
 use bus::{Reply, Request, ResolverStatus, TrafficRequest};
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use traffic::{Detail, Kind, Report};
 use wire::Name;
 
 use super::common::{Listing, Paging};
@@ -71,7 +71,7 @@ pub struct Cause {
 
 pub fn report(caller: &Caller, AtNode { node }: AtNode) -> Result<Traffic> {
     let report = whole(caller, node)?;
-    let cause = |traffic::Cause { reason, kind, remedy, worst }: &traffic::Cause| Cause {
+    let cause = |analysis::Cause { reason, kind, remedy, worst }: &analysis::Cause| Cause {
         reason: reason.name(),
         meaning: reason.meaning(),
         kind: kind.name(),
@@ -204,7 +204,7 @@ impl Wanted {
     fn of(text: &str, log: &[Query]) -> Self {
         let text = text.trim().to_lowercase();
         let is_outcome = Kind::ALL.iter().any(|kind| kind.name() == text)
-            || text.starts_with(char::is_alphabetic) && traffic::parse_rcode(&text).is_some();
+            || text.starts_with(char::is_alphabetic) && analysis::parse_rcode(&text).is_some();
         let domain = ["*.", "."].iter().find_map(|start| text.strip_prefix(start)).filter(|rest| !rest.is_empty());
         if let Some(network) = network(&text) {
             Self::Clients(network)

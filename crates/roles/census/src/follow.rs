@@ -1,0 +1,140 @@
+//! One name at one resolver: its TTL there, and then one probe for each entry.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use audience::{Observation, SECOND};
+use tokio::time::{Instant, sleep, sleep_until};
+use wire::Name;
+
+use crate::asker::{Look, Seen};
+use crate::{Event, Survey, Traits};
+
+/// Below this, entries come and go between any two probes.
+const LEAST_TTL: u32 = 3;
+const QUICKEST: Duration = Duration::from_millis(250);
+const FILLED_BY_PROBES: &str =
+    "the resolver resolves in its zone even without recursion, so probes would fill the cache";
+const NOT_CACHED: &str = "its TTL does not fall, so the resolver answers it from a zone or a block list of its own";
+
+impl Survey {
+    pub(crate) async fn pair(self: Arc<Self>, resolver: SocketAddr, name: usize, traits: Traits) {
+        if let Err(why) = self.follow(resolver, name, traits).await {
+            self.tell(resolver, Event::GaveUp { name, why }).await;
+        }
+    }
+
+    async fn follow(&self, resolver: SocketAddr, at: usize, traits: Traits) -> Result<(), String> {
+        let subject = &self.plan.names[at];
+        let extra = u32::from(traits.serves_zero);
+        if subject.is_done.load(Relaxed) {
+            return Ok(());
+        }
+        let stated = subject.ttl.map(|ttl| traits.cap.map_or(ttl, |cap| cap.min(ttl)) + extra);
+        let known = stated.or_else(|| self.learnt.lock().get(&(resolver, at)).copied());
+        let mut life = match known {
+            Some(life) => life,
+            None => self.learn(resolver, &subject.name, traits).await? + extra,
+        };
+        if life < LEAST_TTL {
+            return Err(format!("its TTL of {} s is too short", life - extra));
+        }
+        self.learnt.lock().insert((resolver, at), life);
+        self.tell(resolver, Event::Started { name: at, ttl: life - extra }).await;
+
+        // The entry that told the TTL may be our own, and must not count as a client's.
+        let wait = if known.is_some() { 0 } else { u64::from(life) + 1 };
+        let pairs = (self.plan.names.len() * self.plan.resolvers.len()) as u64;
+        let spread = fastrand::u64(..=(2 * pairs / u64::from(self.plan.rate)).min(u64::from(life) - 1));
+        // Probes keep to one place in the second, away from its start, where most caches tick.
+        let phase = SECOND - self.asker.network.now() % SECOND + fastrand::u64(SECOND * 15 / 100..SECOND * 85 / 100);
+        let mut due = Instant::now() + Duration::from_secs(wait + spread) + Duration::from_micros(phase % SECOND);
+        let mut is_free_since = None;
+        while !subject.is_done.load(Relaxed) {
+            sleep_until(due).await;
+            let Look { seen, time, .. } = self.asker.look(resolver, &subject.name).await;
+            let remaining = match seen {
+                Seen::Hit(left) => Some(left + extra),
+                Seen::Nothing(rcode) if rcode == traits.miss || rcode == 0 => None,
+                Seen::Own => return Err(NOT_CACHED.into()),
+                Seen::Nothing(_) | Seen::Silence => {
+                    self.tell(resolver, Event::Lost).await;
+                    due = next_after(due, life / 4);
+                    continue;
+                }
+            };
+            // An entry of this very second, after a wait, may be the probe's own doing.
+            let waited = is_free_since.map(|since| time.saturating_sub(since) / SECOND);
+            if remaining >= Some(life) && waited.is_none_or(|waited| waited > 2) {
+                let is_own = matches!(self.asker.look_for_nothing(resolver, &subject.name).await, [_, Seen::Hit(_)]);
+                if is_own || self.asker.look(resolver, &subject.name).await.seen == seen {
+                    return Err(if is_own { FILLED_BY_PROBES } else { NOT_CACHED }.into());
+                }
+            }
+            is_free_since = Some(time + u64::from(remaining.unwrap_or(0)) * SECOND);
+            life = life.max(remaining.unwrap_or(0));
+            self.tell(resolver, Event::Seen { name: at, observation: Observation { time, ttl: life, remaining } })
+                .await;
+            due = next_after(due, interval(life, remaining, traits));
+        }
+        Ok(())
+    }
+
+    /// Only a new entry shows its whole TTL. So a cached one is watched until it ends, and a missing one is asked for.
+    async fn learn(&self, resolver: SocketAddr, name: &Name, traits: Traits) -> Result<u32, String> {
+        let mut last = None::<(u32, Instant, Instant)>;
+        loop {
+            let look = self.asker.look(resolver, name).await;
+            let left = match look.seen {
+                Seen::Hit(left) => left,
+                Seen::Nothing(rcode) if rcode == traits.miss || rcode == 0 => break,
+                Seen::Own => return Err(NOT_CACHED.into()),
+                _ => return Err("the resolver stopped replying".into()),
+            };
+            let unchanged_since = match last {
+                Some((before, at, _))
+                    if left > before || left + (look.at - at).as_secs() as u32 > before + 2 && left != before =>
+                {
+                    return Ok(roundest(left, (look.at - at).saturating_sub(2 * QUICKEST)));
+                }
+                Some((before, _, since)) if left == before => since,
+                _ => look.at,
+            };
+            if look.at - unchanged_since > Duration::from_secs(2) {
+                return Err(NOT_CACHED.into());
+            }
+            last = Some((left, look.at, unchanged_since));
+            sleep(QUICKEST.max(Duration::from_secs(left.saturating_sub(2).into()) / 4)).await;
+        }
+        match self.asker.fill(resolver, name).await.seen {
+            Seen::Hit(ttl) => Ok(ttl),
+            _ => Err("the resolver cannot resolve it".into()),
+        }
+    }
+}
+
+/// Seconds until the next probe. An entry that is filled just after the cache was last known to be closed to fills must still
+/// be there, and not yet in a prefetch window, where a probe might renew it.
+fn interval(life: u32, remaining: Option<u32>, traits: Traits) -> u32 {
+    let window = if traits.prefetches == Some(false) { 0 } else { (life / 10).max(2) + 1 };
+    let closed = remaining.unwrap_or(0).saturating_sub(window);
+    // Without prefetch that is one TTL; or a second less after a miss, for a fill within the probe's own second.
+    (if window == 0 { closed.min(1) } else { closed } + life).saturating_sub(window + 1).max(life / 2)
+}
+
+/// So many whole seconds on, or more if those have passed.
+fn next_after(due: Instant, seconds: u32) -> Instant {
+    due + Duration::from_secs(u64::from(seconds).max(due.elapsed().as_secs() + 1))
+}
+
+/// The entry was renewed some time in the last `unseen`, and people choose round TTLs.
+fn roundest(left: u32, unseen: Duration) -> u32 {
+    let most = left + unseen.as_secs_f64().ceil() as u32;
+    [3600, 600, 60, 30, 10, 5]
+        .map(|step| left.next_multiple_of(step))
+        .into_iter()
+        .find(|round| *round <= most)
+        .unwrap_or(left)
+}
