@@ -114,7 +114,7 @@ impl Account {
     }
 
     /// Whether a name, in its one spelling, lies within those domains.
-    pub fn has(&self, name: &str) -> bool {
+    pub fn owns(&self, name: &str) -> bool {
         self.domains().iter().any(|domain| is_within(name, domain))
     }
 }

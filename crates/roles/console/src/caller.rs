@@ -36,18 +36,19 @@ impl Role {
     }
 }
 
-/// What an operation needs. Whatever it is, a caller with an account is confined to that.
+/// What an operation requires of its caller. A caller with an account is always confined to that account as well.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Need {
+pub enum Permission {
     Read,
-    /// To read what is no one customer's.
-    Provider,
+    /// To read what belongs to no single customer, such as the nodes and the resolver.
+    ReadNetwork,
     /// To change what is served.
     Write,
-    /// An account's details, logins and invoices.
-    Books,
+    /// To see and change an account's details and logins, and to see its invoices.
+    ManageAccount,
     Admin,
-    Payments,
+    /// To mark an invoice as paid.
+    MarkPaid,
 }
 
 #[derive(Clone)]
@@ -150,20 +151,22 @@ impl Caller {
         if account.is_some() { self.public_name() } else { &self.name }
     }
 
-    pub fn may(&self, need: Need) -> bool {
-        match (self.role, need) {
-            (Role::Admin, _) | (Role::Payments, Need::Payments) => true,
-            (Role::Customer, Need::Read | Need::Books) | (Role::Viewer, Need::Read) => true,
-            (Role::Customer, Need::Write) => self.account.as_ref().is_some_and(|own| own.terms.state == State::Active),
-            (Role::Viewer, Need::Provider) => self.account.is_none(),
+    pub fn may(&self, permission: Permission) -> bool {
+        match (self.role, permission) {
+            (Role::Admin, _) | (Role::Payments, Permission::MarkPaid) => true,
+            (Role::Customer, Permission::Read | Permission::ManageAccount) | (Role::Viewer, Permission::Read) => true,
+            (Role::Customer, Permission::Write) => {
+                self.account.as_ref().is_some_and(|account| account.terms.state == State::Active)
+            }
+            (Role::Viewer, Permission::ReadNetwork) => self.account.is_none(),
             _ => false,
         }
     }
 
-    pub fn need(&self, need: Need) -> Result<()> {
-        match (self.may(need), self.role, need) {
+    pub fn require(&self, permission: Permission) -> Result<()> {
+        match (self.may(permission), self.role, permission) {
             (true, ..) => Ok(()),
-            (_, Role::Customer, Need::Write) => {
+            (_, Role::Customer, Permission::Write) => {
                 Err(Problem::forbidden("the account is not active, so it can change nothing"))
             }
             _ => Err(Problem::forbidden("your role does not allow that")),
@@ -179,7 +182,7 @@ impl Caller {
     }
 
     pub fn ranks(&self) -> bool {
-        self.account.as_ref().is_none_or(|own| own.terms.ranking && own.terms.state == State::Active)
+        self.account.as_ref().is_none_or(|account| account.terms.ranking && account.terms.state == State::Active)
     }
 
     pub fn account_id(&self) -> Option<i64> {
@@ -187,7 +190,7 @@ impl Caller {
     }
 
     /// The domains that it is confined to, if it is.
-    pub fn within(&self) -> Option<Vec<String>> {
+    pub fn confined_to(&self) -> Option<Vec<String>> {
         self.account.as_ref().map(|account| account.domains().to_vec())
     }
 
@@ -197,20 +200,20 @@ impl Caller {
     }
 
     /// A domain name that it sees, in its one spelling. `what` is what it names.
-    pub fn own(&self, what: &str, name: &str) -> Result<String> {
+    pub fn visible_name(&self, what: &str, name: &str) -> Result<String> {
         let name = plan::names::domain(name.trim()).ok().map(|name| name.to_string());
         name.filter(|name| self.sees(name)).ok_or(Problem::missing(what))
     }
 
     /// When another account last had the name. What happened until then is not the caller's to see.
-    pub fn since(&self, name: &str) -> Result<clock::Seconds> {
-        let Some(own) = self.account_id() else { return Ok(0) };
+    pub fn previous_holder_until(&self, name: &str) -> Result<clock::Seconds> {
+        let Some(account) = self.account_id() else { return Ok(0) };
         let query = "SELECT coalesce(max(until), 0) FROM former WHERE account != ? AND substr('.' || ?, -1 - length(domain)) = '.' || domain";
-        Ok(self.app.db.read(|db| db.query_row(query, params![own, name], |row| row.get(0)))?)
+        Ok(self.app.db.read(|db| db.query_row(query, params![account, name], |row| row.get(0)))?)
     }
 
     /// The subject under which the history has the sum of all that it sees.
-    pub fn whole(&self) -> String {
+    pub fn total_subject(&self) -> String {
         self.account_id().map(whole_of).unwrap_or_default()
     }
 }

@@ -1,8 +1,13 @@
 //! Times, in UTC.
 
-pub use history::now;
 pub use history::records::{DAY, HOUR, MINUTE, Seconds};
 use jiff::Timestamp;
+use net::Clock;
+
+/// The seconds since 1970.
+pub fn now() -> Seconds {
+    Clock::SYSTEM.unix_seconds() as Seconds
+}
 
 /// RFC 3339.
 pub fn text(time: Seconds) -> String {

@@ -28,12 +28,28 @@ pub struct Condition {
 }
 
 impl Condition {
-    pub fn new(kind: &'static str, [subject, part]: [&str; 2], (state, detail): (&'static str, &str)) -> Self {
-        Self { kind, subject: subject.into(), part: part.into(), state, detail: detail.into() }
+    pub fn new(kind: &'static str, subject: &str, state: &'static str) -> Self {
+        Self { kind, subject: subject.into(), part: String::new(), state, detail: String::new() }
+    }
+
+    /// A condition that is in `bad_state` if there is a fault, and is otherwise up.
+    fn of_fault(kind: &'static str, subject: &str, bad_state: &'static str, fault: Option<&String>) -> Self {
+        match fault {
+            Some(why) => Self::new(kind, subject, bad_state).with_detail(why),
+            None => Self::new(kind, subject, UP),
+        }
+    }
+
+    pub fn with_part(self, part: &str) -> Self {
+        Self { part: part.into(), ..self }
+    }
+
+    pub fn with_detail(self, detail: &str) -> Self {
+        Self { detail: detail.into(), ..self }
     }
 
     /// Whether its subject is a domain name, which may be a customer's.
-    pub fn is_of_a_name(&self) -> bool {
+    pub fn is_about_a_domain_name(&self) -> bool {
         ["service", "server", "origin"].contains(&self.kind)
     }
 }
@@ -51,85 +67,116 @@ pub fn of_server(server: &ServerStatus) -> &'static str {
     }
 }
 
-pub fn of_service(servers: &[ServerStatus]) -> (&'static str, &'static str) {
+/// The state of a service as a whole.
+pub struct ServiceState {
+    pub state: &'static str,
+    detail: &'static str,
+}
+
+pub fn of_service(servers: &[ServerStatus]) -> ServiceState {
     let first_tier = servers.iter().map(|server| server.tier).min();
     if servers.iter().all(|server| server.drained) {
-        (DOWN, "all its servers are drained, so its answers are empty")
+        ServiceState { state: DOWN, detail: "all its servers are drained, so its answers are empty" }
     } else if servers.iter().all(|server| of_server(server) != UP) {
-        (DOWN, "no server is up")
+        ServiceState { state: DOWN, detail: "no server is up" }
     } else if servers.iter().any(|server| server.in_use && Some(server.tier) != first_tier) {
-        ("failed over", "a spare tier is answering")
+        ServiceState { state: "failed over", detail: "a spare tier is answering" }
     } else {
-        (UP, "")
+        ServiceState { state: UP, detail: "" }
     }
 }
 
+/// The condition of everything that the status tells of, whether it is good or bad.
 pub fn all(status: &Status) -> Vec<Condition> {
-    let mut all = Vec::new();
-    let mut has_one_up = BTreeMap::<&str, bool>::new();
-    let failing =
-        |state, why: &Option<String>| (if why.is_some() { state } else { UP }, why.clone().unwrap_or_default());
-    let mut add =
-        |kind, names: [&str; 2], (state, detail): (_, String)| all.push(Condition::new(kind, names, (state, &detail)));
+    let mut conditions = Vec::new();
+    add_nodes(status, &mut conditions);
+    add_zones(status, &mut conditions);
+    add_services(status, &mut conditions);
+    add_sites(status, &mut conditions);
+    add_capacities(status, &mut conditions);
+    add_edges(status, &mut conditions);
+    conditions
+}
+
+fn add_nodes(status: &Status, conditions: &mut Vec<Condition>) {
     for node in &status.nodes {
-        let silence = node
-            .last_seen
-            .as_ref()
-            .filter(|_| node.state == NodeState::Silent)
-            .map(|time| format!("it was last heard at {time}"));
-        add("node", [&node.name, ""], failing("silent", &silence));
+        let silence = match &node.last_seen {
+            Some(time) if node.state == NodeState::Silent => Some(format!("it was last heard at {time}")),
+            _ => None,
+        };
+        conditions.push(Condition::of_fault("node", &node.name, "silent", silence.as_ref()));
         if node.state == NodeState::Live {
-            add("node", [&node.name, "plan"], failing("refused", &node.reload_error));
-            add("node", [&node.name, "cluster"], failing("failing", &node.faults.values().next().cloned()));
+            let reload_error = node.reload_error.as_ref();
+            conditions.push(Condition::of_fault("node", &node.name, "refused", reload_error).with_part("plan"));
+            let first_fault = node.faults.values().next();
+            conditions.push(Condition::of_fault("node", &node.name, "failing", first_fault).with_part("cluster"));
         }
     }
+}
+
+fn add_zones(status: &Status, conditions: &mut Vec<Condition>) {
     for zone in status.zones.iter().filter(|zone| !zone.features.is_empty()) {
         let fault = status
             .nodes
             .iter()
             .find_map(|node| Some(format!("at {}: {}", node.name, node.zone_faults.get(&zone.zone)?)));
-        add("zone", [&zone.zone, ""], failing(if zone.withheld { DOWN } else { "at risk" }, &fault));
+        let bad_state = if zone.withheld { DOWN } else { "at risk" };
+        conditions.push(Condition::of_fault("zone", &zone.zone, bad_state, fault.as_ref()));
     }
+}
+
+fn add_services(status: &Status, conditions: &mut Vec<Condition>) {
     for servers in by_service(status) {
-        let (state, detail) = of_service(servers);
-        add("service", [&servers[0].service, ""], (state, detail.into()));
+        let ServiceState { state, detail } = of_service(servers);
+        conditions.push(Condition::new("service", &servers[0].service, state).with_detail(detail));
         for server in servers {
-            add(
-                "server",
-                [&server.service, &server.server],
-                (of_server(server), server.reason.clone().unwrap_or_default()),
-            );
-            server.site.iter().for_each(|site| *has_one_up.entry(site).or_default() |= server.health != State::Down);
+            let condition = Condition::new("server", &server.service, of_server(server)).with_part(&server.server);
+            conditions.push(condition.with_detail(server.reason.as_deref().unwrap_or_default()));
+        }
+    }
+}
+
+fn add_sites(status: &Status, conditions: &mut Vec<Condition>) {
+    // A site without servers is not in this map, and so does not count as down.
+    let mut has_server_up = BTreeMap::<&str, bool>::new();
+    for server in &status.servers {
+        if let Some(site) = &server.site {
+            *has_server_up.entry(site).or_default() |= server.health != State::Down;
         }
     }
     for site in &status.sites {
-        let (state, detail) = match has_one_up.get(&*site.site) {
-            Some(false) => (DOWN, "all its servers are down"),
-            _ if site.probe == ProbeState::Silent => ("silent", "its probe does not report"),
-            _ => (UP, ""),
-        };
-        add("site", [&site.site, ""], (state, detail.into()));
+        conditions.push(if has_server_up.get(&*site.site) == Some(&false) {
+            Condition::new("site", &site.site, DOWN).with_detail("all its servers are down")
+        } else if site.probe == ProbeState::Silent {
+            Condition::new("site", &site.site, "silent").with_detail("its probe does not report")
+        } else {
+            Condition::new("site", &site.site, UP)
+        });
     }
+}
+
+fn add_capacities(status: &Status, conditions: &mut Vec<Condition>) {
     for capacity in &status.capacities {
         let why = (capacity.shed_percent >= 1.0)
             .then(|| format!("{:.0}% of its networks are sent elsewhere", capacity.shed_percent));
-        add("capacity", [&capacity.name, ""], failing("shedding", &why));
+        conditions.push(Condition::of_fault("capacity", &capacity.name, "shedding", why.as_ref()));
     }
+}
+
+fn add_edges(status: &Status, conditions: &mut Vec<Condition>) {
     for edge in &status.edges {
-        add("node", [&edge.node, "disk"], failing("failing", &edge.disk_fault));
+        conditions.push(Condition::of_fault("node", &edge.node, "failing", edge.disk_fault.as_ref()).with_part("disk"));
+        let place = edge.site.as_ref().unwrap_or(&edge.node);
         for host in &edge.hosts {
-            add("origin", [&host.host, edge.site.as_ref().unwrap_or(&edge.node)], failing(DOWN, &host.origin_fault));
+            conditions
+                .push(Condition::of_fault("origin", &host.host, DOWN, host.origin_fault.as_ref()).with_part(place));
         }
         for certificate in &edge.certificates {
-            let expiry =
+            let near_expiry =
                 certificate.expires.as_deref().filter(|time| clock::parse(time) < Some(clock::now() + EXPIRY_WARNING));
-            let why = certificate.fault.clone().or(expiry.map(|time| format!("it expires at {time}")));
-            add(
-                "certificate",
-                [certificate.names.first().unwrap_or(&certificate.source), &edge.node],
-                failing("at risk", &why),
-            );
+            let why = certificate.fault.clone().or(near_expiry.map(|time| format!("it expires at {time}")));
+            let name = certificate.names.first().unwrap_or(&certificate.source);
+            conditions.push(Condition::of_fault("certificate", name, "at risk", why.as_ref()).with_part(&edge.node));
         }
     }
-    all
 }

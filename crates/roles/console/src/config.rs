@@ -20,8 +20,7 @@ pub struct Config {
     pub census: Option<CensusConfig>,
     pub(crate) certificate: Option<Pair>,
     pub(crate) url: Option<String>,
-    /// The provider's name, and its address on invoices.
-    pub(crate) provider: (String, String),
+    pub(crate) provider: Provider,
     /// Customers without a domain get a name under it.
     pub(crate) domain: Option<String>,
     /// What customers delegate their zones to, and point their hosts at.
@@ -44,6 +43,14 @@ impl PartialEq for Config {
 }
 
 impl Eq for Config {}
+
+/// Who runs the network, as the pages, mail and invoices name them.
+#[derive(Clone)]
+pub struct Provider {
+    pub name: String,
+    /// The postal address that is printed on invoices.
+    pub address: String,
+}
 
 #[derive(Clone, Default)]
 pub struct CensusConfig {
@@ -87,10 +94,14 @@ impl Config {
                     .map(|url| url.origin().ascii_serialization())
             })
         });
-        let [name, address] =
-            ["provider", "provider_address"].map(|key| table.take(key)?.text(problems).map(String::from));
+        let mut text = |key| table.take(key)?.text(problems).map(String::from);
+        let provider = Provider {
+            name: text("provider").unwrap_or("Waypost".into()),
+            address: text("provider_address").unwrap_or_default(),
+        };
         let mut host = |value: Value| value.parsed("a domain name", problems, plan::host_name);
-        let [domain, edge_name] = ["domain", "edge_name"].map(|key| table.take(key).and_then(&mut host));
+        let domain = table.take("domain").and_then(&mut host);
+        let edge_name = table.take("edge_name").and_then(&mut host);
         let name_servers = table.list("name_servers").into_iter().filter_map(host).collect();
         let signup = table.take("signup").and_then(|value| value.flag(problems)).unwrap_or(true);
         let guard_removals = table.take("guard_removals").and_then(|value| value.flag(problems)).unwrap_or(false);
@@ -104,7 +115,7 @@ impl Config {
             census,
             certificate: certificate.and_then(|value| Pair::read(value, problems)),
             url,
-            provider: (name.unwrap_or("Waypost".into()), address.unwrap_or_default()),
+            provider,
             domain,
             name_servers,
             edge_name,
@@ -113,7 +124,6 @@ impl Config {
             rates,
             mail: mail.flatten(),
             alerts,
-
             written,
         }
     }
@@ -144,7 +154,8 @@ fn census(mut table: Table, problems: &mut Problems) -> CensusConfig {
 
 fn mail(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Option<Mail> {
     let place = table.place.clone();
-    let [server, from] = ["server", "from"].map(|key| table.take(key));
+    let server = table.take("server");
+    let from = table.take("from");
     let login = input::login(&mut table, files, problems);
     let trust =
         table.take("ca").and_then(|value| plan::authorities(&value, files, problems)).unwrap_or(plan::Tls::SystemRoots);
@@ -173,11 +184,12 @@ fn alerts(table: Option<Table>, can_mail: bool, problems: &mut Problems) -> Aler
         every: Duration::from_secs(300),
     };
     let Some(mut table) = table else { return alerts };
-    let [mail, webhooks] = ["mail", "webhook"].map(|key| table.list(key));
+    let mail = table.list("mail");
+    let webhooks = table.list("webhook");
     if mail.len() + webhooks.len() > MAX_RECIPIENTS {
         problems.error(&table.place, format!("alerts may have {MAX_RECIPIENTS} recipients; remove some"));
     }
-    if let Some(first) = mail.first().filter(|_| !can_mail) {
+    if !can_mail && let Some(first) = mail.first() {
         problems.error(&first.place, "alerts by mail need a [console.mail] table; add one");
     }
     let address = |text: &str| text.parse::<lettre::Address>().ok().map(|address| address.to_string());

@@ -11,8 +11,8 @@ mod conditions;
 mod config;
 mod control;
 mod db;
+mod domain_holders;
 mod editing;
-mod holdings;
 mod jobs;
 mod node;
 mod pages;
@@ -64,7 +64,7 @@ struct App {
     invoicing: Mutex<()>,
     /// Held through all the steps of a change to an account's terms.
     granting: Mutex<()>,
-    work: api::Work,
+    operations: api::OperationState,
     jobs: jobs::Shared,
 }
 
@@ -150,7 +150,7 @@ impl Console {
             editing: Mutex::default(),
             invoicing: Mutex::default(),
             granting: Mutex::default(),
-            work: Default::default(),
+            operations: Default::default(),
             jobs: Default::default(),
         });
         Ok(Self { urls, first_link: None, app, jobs: None, runtime: Some(runtime) })

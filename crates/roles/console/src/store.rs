@@ -144,7 +144,7 @@ where
 
 /// For a table that two consoles may add to at once: the time in microseconds, or the next number after the last.
 pub fn next_id(db: &Connection, table: &str) -> rusqlite::Result<i64> {
-    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as i64;
+    let now = net::Clock::SYSTEM.unix_micros() as i64;
     db.query_row(&format!("SELECT max(?, coalesce(max(id), 0) + 1) FROM {table}"), [now], |row| row.get(0))
 }
 

@@ -5,16 +5,16 @@ use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{Listing, Nothing, Paging, holds};
+use super::common::{Listing, Nothing, Paging, matches_search};
 use super::consequences::{self, Consequences};
 use super::handover::{self, Handover};
 use super::{version, withheld};
 use crate::account::{Account, Details, State, Terms};
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::jobs::invoicing;
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count};
-use crate::{App, clock, holdings};
+use crate::{App, clock, domain_holders};
 
 const MAX_ACCOUNTS: usize = 20_000;
 const MAX_PENDING: usize = 500;
@@ -29,9 +29,9 @@ pub struct AccountQuestion {
 }
 
 pub fn list(caller: &Caller, AccountQuestion { q, paging }: AccountQuestion) -> Result<Listing<Account>> {
-    caller.need(Need::Books)?;
+    caller.require(Permission::ManageAccount)?;
     let mut all = caller.app.db.read(|db| Account::select(db, "?1 IS NULL OR id = ?1", [caller.account_id()]))?;
-    all.retain(|it| it.terms.domains.iter().chain([&it.details.name]).any(|name| holds(name, &q)));
+    all.retain(|it| it.terms.domains.iter().chain([&it.details.name]).any(|name| matches_search(name, &q)));
     all.sort_by_cached_key(|it| (it.terms.state as u8, it.details.name.to_lowercase()));
     Ok(paging.of(all))
 }
@@ -42,7 +42,7 @@ pub struct OneAccount {
 }
 
 pub fn get(caller: &Caller, OneAccount { account }: OneAccount) -> Result<Account> {
-    caller.need(Need::Books)?;
+    caller.require(Permission::ManageAccount)?;
     if caller.account_id().is_some_and(|own| own != account) {
         return Err(Problem::missing("account"));
     }
@@ -71,7 +71,7 @@ pub struct NewAccount {
 }
 
 pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccount) -> Result<Saved> {
-    caller.need(Need::Admin)?;
+    caller.require(Permission::Admin)?;
     let app = &caller.app;
     let _turn = app.granting.lock();
     // The id is part of the name that an account without a domain is given.
@@ -124,7 +124,7 @@ pub fn set_details(caller: &Caller, NewDetails { account, details, base }: NewDe
         db.execute("UPDATE accounts SET details = ? WHERE id = ?", params![Json(&details), id])?;
         let has_new_products = old.details.steering != details.steering || old.details.delivery != details.delivery;
         if has_new_products && old.is_served() {
-            holdings::next_epoch(db)?;
+            domain_holders::next_epoch(db)?;
         }
         Result::Ok(has_new_products)
     })?;
@@ -146,7 +146,7 @@ pub struct NewTerms {
 const TERMS: &str = "the account's terms";
 
 pub fn set_terms(caller: &Caller, NewTerms { account, terms, base, reviewed }: NewTerms) -> Result<Saved> {
-    caller.need(Need::Admin)?;
+    caller.require(Permission::Admin)?;
     let app = &caller.app;
     let _turn = app.granting.lock();
     app.db.catch_up()?;
@@ -288,7 +288,7 @@ pub(super) fn checked(app: &App, db: &Connection, old: &Account, terms: Terms) -
 }
 
 pub fn reject(caller: &Caller, OneAccount { account }: OneAccount) -> Result<Nothing> {
-    caller.need(Need::Admin)?;
+    caller.require(Permission::Admin)?;
     caller.app.db.write(|db| match Account::read(db, account)?.terms.state {
         State::Pending => Ok(db.execute("DELETE FROM accounts WHERE id = ?", [account]).map(|_| Nothing {})?),
         _ => Err(Problem::conflict("only a pending account can be removed; close it instead")),

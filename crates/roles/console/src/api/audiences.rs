@@ -9,9 +9,9 @@ use rank::{Day, Period, Place, Ranker, Recipe, Tallies};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{Listing, Paging, Search, Times, holds};
+use super::common::{Listing, Paging, Search, Times, matches_search};
 use crate::App;
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::clock::{self, DAY};
 use crate::node::{Kept, odd};
 use crate::problem::{Problem, Result};
@@ -66,7 +66,7 @@ fn ranked(app: &App, domain: &str, day: Option<Day>, place: &Place) -> Ranked {
 
 /// The whole days that the times touch.
 fn period(caller: &Caller, times: &Times) -> Result<Period> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     if !caller.ranks() {
         return Err(Problem::forbidden("the account's terms do not include rankings"));
     }
@@ -118,7 +118,7 @@ fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
 /// A customer's request is on disk before it is answered.
 fn billed<T>(caller: &Caller, result: T) -> Result<T> {
     if caller.account.is_some() {
-        let key = [Metric::RankingRequests.name(), &caller.whole(), "", ""].map(String::from);
+        let key = [Metric::RankingRequests.name(), &caller.total_subject(), "", ""].map(String::from);
         caller
             .app
             .records
@@ -139,8 +139,8 @@ pub fn ranking(caller: &Caller, Search { q, times, paging }: Search) -> Result<L
         })?;
         Ok(all)
     };
-    let all = app.work.audiences.ranking.get(period, lifetime(app), || with_ranker(app, period, list))?;
-    billed(caller, paging.of(all.iter().filter(|it| holds(&it.domain, &q))).try_map(|it| Ok(it.clone()))?)
+    let all = app.operations.audiences.ranking.get(period, lifetime(app), || with_ranker(app, period, list))?;
+    billed(caller, paging.of(all.iter().filter(|it| matches_search(&it.domain, &q))).try_map(|it| Ok(it.clone()))?)
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -164,8 +164,11 @@ pub fn domain(caller: &Caller, OneDomain { domain, times, paging }: OneDomain) -
             .filter_map(|(day, place)| Some(ranked(app, &domain, Some(*day), place.as_ref()?)))
             .collect())
     };
-    let all =
-        app.work.audiences.domain.get((period, domain.clone()), lifetime(app), || with_ranker(app, period, history))?;
+    let all = app
+        .operations
+        .audiences
+        .domain
+        .get((period, domain.clone()), lifetime(app), || with_ranker(app, period, history))?;
     billed(caller, paging.of(all.iter().cloned()))
 }
 
@@ -194,9 +197,9 @@ pub struct Census {
 }
 
 pub fn census(caller: &Caller, CensusQuestion { name, rank_by, paging }: CensusQuestion) -> Result<Census> {
-    caller.need(Need::Provider)?;
+    caller.require(Permission::ReadNetwork)?;
     let app = &caller.app;
-    let census = app.work.audiences.census.get((), lifetime(app), || {
+    let census = app.operations.audiences.census.get((), lifetime(app), || {
         let (logs, notes) = match app.node.ask_cluster(ClusterRequest::CensusLogs) {
             Ok(Reply::CensusLogs(logs, notes)) => (logs, notes),
             _ => Default::default(),

@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use super::accounts::{self, OneAccount};
 use super::common::{Listing, Nothing, Paging};
 use super::consequences::{self, Consequences};
-use super::logins::{OfAccount, whose};
+use super::logins::{OfAccount, target_account};
 use super::plan::Numbered;
 use super::version;
 use crate::account::{self, Account};
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::clock::{self, Seconds};
 use crate::jobs::invoicing::{self, Document};
 use crate::problem::{Problem, Result};
@@ -35,7 +35,7 @@ impl PriceList {
 }
 
 pub fn price_lists(caller: &Caller, paging: Paging) -> Result<Listing<PriceList>> {
-    caller.need(Need::Books)?;
+    caller.require(Permission::ManageAccount)?;
     let all = caller.app.db.read(|db| rows(db, "SELECT name, prices FROM price_lists ORDER BY name", []))?;
     let is_own =
         |list: &PriceList| caller.account.as_ref().is_none_or(|own| own.terms.price_list.as_ref() == Some(&list.name));
@@ -61,7 +61,7 @@ pub struct NewPrices {
 
 /// New prices hold from now. The accounts on the list are first billed until now, at the old ones.
 pub fn set_price_list(caller: &Caller, mut new: NewPrices) -> Result<PriceList> {
-    caller.need(Need::Admin)?;
+    caller.require(Permission::Admin)?;
     let app = &caller.app;
     new.name = account::required("name", &new.name)?;
     if new.prices.tax_percent > Amount::from(100) {
@@ -125,7 +125,7 @@ pub struct OnePriceList {
 }
 
 pub fn remove_price_list(caller: &Caller, OnePriceList { name }: OnePriceList) -> Result<Nothing> {
-    caller.need(Need::Admin)?;
+    caller.require(Permission::Admin)?;
     caller.app.db.write(|db| match Account::select(db, "terms ->> 'price_list' = ? LIMIT 1", [&name])?.first() {
         Some(user) => Err(Problem::conflict(format!("{} is on that price list", user.details.name))),
         None if db.execute("DELETE FROM price_lists WHERE name = ?", [&name])? == 0 => {
@@ -177,7 +177,7 @@ fn select(caller: &Caller, db: &Connection, rest: &str, values: impl rusqlite::P
 }
 
 pub fn invoices(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Invoice>> {
-    let account = [whose(caller, account)?];
+    let account = [target_account(caller, account)?];
     let order = format!("ORDER BY number DESC {}", paging.sql());
     caller.app.db.read(|db| Ok(paging.listing(select(caller, db, &order, account)?, count(db, OWN, account)?)))
 }
@@ -189,7 +189,7 @@ fn one(caller: &Caller, db: &Connection, number: i64) -> Result<Invoice> {
 }
 
 pub fn invoice(caller: &Caller, Numbered { number }: Numbered) -> Result<Invoice> {
-    caller.need(Need::Books)?;
+    caller.require(Permission::ManageAccount)?;
     caller.app.db.read(|db| one(caller, db, number))
 }
 
@@ -201,7 +201,7 @@ pub struct InvoiceNow {
 }
 
 pub fn invoice_now(caller: &Caller, InvoiceNow { account, base }: InvoiceNow) -> Result<Invoice> {
-    caller.need(Need::Admin)?;
+    caller.require(Permission::Admin)?;
     let account = accounts::get(caller, OneAccount { account })?;
     let number = invoicing::close_now(&caller.app, account.id, base.as_deref())?;
     let number = number
@@ -227,7 +227,7 @@ pub struct Paid {
 }
 
 pub fn mark_paid(caller: &Caller, Payment { number, reference, amount, currency }: Payment) -> Result<Paid> {
-    caller.need(Need::Payments)?;
+    caller.require(Permission::MarkPaid)?;
     let reference = account::plain("reference", &reference)?;
     caller.app.db.write(|db| {
         let Invoice { document, paid, payment_reference, .. } = one(caller, db, number)?;
@@ -246,7 +246,7 @@ pub fn mark_paid(caller: &Caller, Payment { number, reference, amount, currency 
 }
 
 pub fn send(caller: &Caller, Numbered { number }: Numbered) -> Result<Nothing> {
-    caller.need(Need::Admin)?;
+    caller.require(Permission::Admin)?;
     let app = &caller.app;
     app.db.write(|db| {
         let invoice = one(caller, db, number)?;

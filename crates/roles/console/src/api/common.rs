@@ -122,6 +122,6 @@ pub struct Search {
     pub paging: Paging,
 }
 
-pub fn holds(name: &str, wanted: &Option<String>) -> bool {
+pub fn matches_search(name: &str, wanted: &Option<String>) -> bool {
     wanted.as_ref().is_none_or(|wanted| name.to_lowercase().contains(&wanted.trim().to_lowercase()))
 }

@@ -9,10 +9,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
-use super::common::{Listing, Paging, Search, Times, holds};
+use super::common::{Listing, Paging, Search, Times, matches_search};
 use super::figures;
 use super::withheld::hosts_in;
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::clock::{self, Seconds};
 use crate::problem::{Problem, Result};
 use history::Metric;
@@ -54,10 +54,11 @@ fn by_site(caller: &Caller, status: &Status, hosts: &[&str], span: Span) -> Resu
 }
 
 pub fn hosts(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Delivered>> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let status = caller.app.node.status()?;
     let span = times.span()?;
-    let hosts = paging.of(names(caller, &status).into_iter().filter(|host| holds(host, &q)).map(String::as_str));
+    let hosts =
+        paging.of(names(caller, &status).into_iter().filter(|host| matches_search(host, &q)).map(String::as_str));
     let mut sites = by_site(caller, &status, &hosts.items, span)?.into_iter();
     hosts.try_map(|host| {
         let add = |sum: Delivered, site: Delivered| Delivered {
@@ -86,13 +87,13 @@ pub struct Host {
 }
 
 fn own_host(caller: &Caller, host: &str) -> Result<String> {
-    let host = caller.own("host", host)?;
+    let host = caller.visible_name("host", host)?;
     let status = caller.app.node.status()?;
     Some(host).filter(|host| names(caller, &status).contains(host)).ok_or(Problem::missing("host"))
 }
 
 pub fn host(caller: &Caller, OneHost { host, times }: OneHost) -> Result<Host> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let host = own_host(caller, &host)?;
     Ok(Host { sites: by_site(caller, &*caller.app.node.status()?, &[&host], times.span()?)?.concat(), host })
 }
@@ -112,14 +113,14 @@ pub struct LogQuestion {
 }
 
 pub fn log(caller: &Caller, LogQuestion { host }: LogQuestion) -> Result<String> {
-    caller.need(if host.is_some() { Need::Read } else { Need::Provider })?;
+    caller.require(if host.is_some() { Permission::Read } else { Permission::ReadNetwork })?;
     let host = host.map(|host| own_host(caller, &host)).transpose()?;
     // The lines of the host's aliases come too, and one of those may have been another account's until lately.
     let status = caller.app.node.status()?;
     let origins = status.edges.iter().flat_map(|edge| &edge.hosts).filter(|it| Some(&it.host) == host.as_ref());
     let mut since = 0;
     for name in origins.flat_map(|origin| &origin.aliases).chain(&host).collect::<BTreeSet<_>>() {
-        since = since.max(caller.since(name)?);
+        since = since.max(caller.previous_holder_until(name)?);
     }
     let replies = caller
         .app
@@ -144,7 +145,7 @@ fn time_of(line: &str) -> Option<Seconds> {
 }
 
 pub fn live_events(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<EventStatus>> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let host = host.map(|host| own_host(caller, &host)).transpose()?;
     let status = caller.app.node.status()?;
     let mut events: Vec<_> = status.edges.iter().flat_map(|edge| &edge.events).collect();
@@ -185,7 +186,7 @@ pub fn url_to_change(caller: &Caller, text: &str) -> Result<Url> {
 
 /// As [`own_url`], for what takes from an edge's content.
 pub fn url_to_remove(caller: &Caller, text: &str) -> Result<Url> {
-    caller.need(Need::Write)?;
+    caller.require(Permission::Write)?;
     let url = own_url(caller, text)?;
     // It may be an alias that the provider has given to an origin of its own.
     let status = caller.app.node.status()?;

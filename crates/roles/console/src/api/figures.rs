@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::common::{Listing, Paging, Times};
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::clock;
 use crate::problem::Result;
 use history::{GAUGE_SCALE, Metric};
@@ -62,12 +62,12 @@ pub struct Line {
 }
 
 fn subject(caller: &Caller, name: Option<&str>) -> Result<String> {
-    name.map_or(Ok(caller.whole()), |name| caller.own("service or host", name))
+    name.map_or(Ok(caller.total_subject()), |name| caller.visible_name("service or host", name))
 }
 
 pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
     let Question { metric, by, .. } = question;
-    caller.need(if metric.is_the_providers() { Need::Provider } else { Need::Read })?;
+    caller.require(if metric.is_the_providers() { Permission::ReadNetwork } else { Permission::Read })?;
     let span = question.times.span()?;
     let subject = subject(caller, question.subject.as_deref())?;
     let own = visible(caller, &subject, span)?;
@@ -111,7 +111,7 @@ pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
 
 /// The steps since the subject was last another account's.
 fn visible(caller: &Caller, subject: &str, span: Span) -> Result<Span> {
-    let since = (caller.since(subject)? + span.step - 1) / span.step * span.step;
+    let since = (caller.previous_holder_until(subject)? + span.step - 1) / span.step * span.step;
     Ok(Span { from: since.clamp(span.from, span.to), ..span })
 }
 
@@ -151,7 +151,7 @@ pub struct Event {
 }
 
 pub fn events(caller: &Caller, EventQuestion { subject, times, paging }: EventQuestion) -> Result<Listing<Event>> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let filter = EventFilter { subject: subject.as_deref(), account: caller.account_id() };
     let span = times.span()?;
     let (total, events) = caller.history(|store| store.events(span, &filter, paging.wanted()))?;

@@ -4,7 +4,7 @@
 //! account left there. The console sees to the plan's entries and the drains. Each node sees to what it stores, by the
 //! [tenures](plan::tenure).
 //!
-//! Three records keep track of this. The [`Holdings`] say which account has each domain or had it last. A tenure is the
+//! Three records keep track of this. The [`DomainHolders`] say which account has each domain or had it last. A tenure is the
 //! part of a holding that nodes are told, and names no account. The table `former` says until when each earlier holder
 //! had a name, and so from when a customer is shown its figures and logs.
 
@@ -20,7 +20,7 @@ use super::published::{self, host_of};
 use super::withheld::{self, Withdrawal};
 use crate::account::Account;
 use crate::caller::Caller;
-use crate::holdings::{self, Holdings};
+use crate::domain_holders::{self, DomainHolders};
 use crate::problem::{Problem, Result};
 use crate::store::rows;
 use crate::{clock, editing};
@@ -48,13 +48,13 @@ impl Handover {
         let outline = editing::latest(&caller.app)?;
         let status = caller.app.node.status()?;
         // With every edge out of reach, what the provider has published would be erased unseen.
-        let gains = new.domains().iter().any(|domain| !old.has(domain));
+        let gains = new.domains().iter().any(|domain| !old.owns(domain));
         let has_edges = status.nodes.iter().any(|node| node.roles.contains(&Role::Edge));
         let must_ask = caller.app.node.edges().is_ok() || gains && has_edges;
         let mut folders = if must_ask { published::own_versions(caller)? } else { Vec::new() };
         folders.retain(|version| version.current);
         let is_lost =
-            |folder: &&Version| folder.files > 0 && old.has(host_of(&folder.url)) && !new.has(host_of(&folder.url));
+            |folder: &&Version| folder.files > 0 && old.owns(host_of(&folder.url)) && !new.owns(host_of(&folder.url));
         let lost_folders = folders.iter().filter(is_lost).map(|folder| folder.url.clone()).collect();
         let inheritance = caller.app.db.read(|db| Inheritance::of(db, new, &outline, &status, &folders))?;
         // An account's entries may reach private networks only once the terms that allow it are stored.
@@ -67,14 +67,14 @@ impl Handover {
     }
 
     pub fn describe(&self, db: &Connection, old: &Account, new: &Account, all: &mut Consequences) -> Result<()> {
-        all.add("The account loses these domains.", old.domains().iter().filter(|domain| !new.has(domain)).cloned());
+        all.add("The account loses these domains.", old.domains().iter().filter(|domain| !new.owns(domain)).cloned());
         let entries = self.withdrawal.items.iter().map(ToString::to_string);
         all.add(
             "These go offline at once. They come back if the account gets the domain again before another account does.",
             entries.chain(self.lost_folders.iter().map(|url| format!("the files at {url}"))),
         );
 
-        let holdings = Holdings::read(db)?;
+        let holdings = DomainHolders::read(db)?;
         let mut erased = BTreeSet::new();
         for (domain, holder) in new.domains().iter().flat_map(|domain| holdings.others_within(domain, new.id)) {
             let holder = Account::read(db, holder)?.details.name;
@@ -125,9 +125,9 @@ impl Handover {
         if old.domains() == new.domains() && old.terms.state == new.terms.state {
             return Ok(());
         }
-        let mut holdings = Holdings::read(db)?;
+        let mut holdings = DomainHolders::read(db)?;
         let count_before = holdings.count();
-        holdings.assign(new.id, new.domains(), &self.inheritance.carried, holdings::next_epoch(db)?);
+        holdings.assign(new.id, new.domains(), &self.inheritance.carried, domain_holders::next_epoch(db)?);
         if holdings.count() > MAX_HOLDINGS.max(count_before) {
             return Err(Problem::field(
                 "terms.domains",
@@ -150,7 +150,7 @@ pub fn finish(caller: &Caller, handover: &Handover, old: &Account, new: &Account
     let mut warnings = tell_nodes(caller);
     warnings.extend(handover.notice());
     // Until the terms were stored, the customer could still add entries under the old ones.
-    let has_lost = old.domains().iter().any(|domain| !new.has(domain));
+    let has_lost = old.domains().iter().any(|domain| !new.owns(domain));
     if (has_lost || old.terms.private_networks != new.terms.private_networks)
         && let Err(why) = fit_entries(caller, old, new)
     {

@@ -13,13 +13,13 @@ use rusqlite::Connection;
 use super::published::host_of;
 use super::withheld::{self, Item};
 use crate::account::Account;
-use crate::holdings::{Carried, Holdings};
+use crate::domain_holders::{CarriedOver, DomainHolders};
 use crate::problem::Result;
 use crate::store::rows;
 
 #[derive(Default)]
 pub struct Inheritance {
-    pub carried: Carried,
+    pub carried: CarriedOver,
     /// The provider's zones, services, origins and published folders, in words.
     pub passing: BTreeSet<String>,
     /// Entries in the plan that are exactly as another account left them.
@@ -35,12 +35,12 @@ pub struct Inheritance {
 /// The account that is given names, and who has had which until now.
 struct Heir<'a> {
     account: &'a Account,
-    holdings: Holdings,
+    holdings: DomainHolders,
 }
 
 impl Heir<'_> {
     fn gains(&self, name: &str) -> bool {
-        self.account.has(name) && self.holdings.holder(name) != Some(self.account.id)
+        self.account.owns(name) && self.holdings.holder(name) != Some(self.account.id)
     }
 
     /// For a name that it gains.
@@ -58,7 +58,7 @@ impl Inheritance {
         status: &Status,
         folders: &[Version],
     ) -> Result<Self> {
-        let heir = Heir { account, holdings: Holdings::read(db)? };
+        let heir = Heir { account, holdings: DomainHolders::read(db)? };
         let mut found = Self::default();
         for (_, item) in withheld::of_others(db, account)? {
             if let Item::Entry(entry) = item

@@ -9,11 +9,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::common::{Listing, Nothing};
-use super::logins::{self, OfAccount, User, whose};
+use super::logins::{self, OfAccount, User, target_account};
 use crate::account::Account;
-use crate::caller::{Caller, Need, Role};
+use crate::caller::{Caller, Permission, Role};
 use crate::clock::{self, DAY, Seconds};
-use crate::jobs::outbox::{Channel, Letter};
+use crate::jobs::outbox::{Channel, OutgoingMessage};
 use crate::problem::{Problem, Result};
 use crate::store::{count, rows};
 use crate::{App, secrets};
@@ -86,7 +86,7 @@ impl Link {
 }
 
 pub fn links(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Link>> {
-    let account = [whose(caller, account)?];
+    let account = [target_account(caller, account)?];
     let own = "(?1 IS NULL OR users.account = ?1)";
     caller.app.db.read(|db| {
         let items = Link::select(db, &format!("{own} ORDER BY expires DESC, digest {}", paging.sql()), account)?;
@@ -103,12 +103,13 @@ pub struct OneLink {
 /// Anyone may cancel the link that is for their own login.
 pub fn cancel(caller: &Caller, OneLink { link }: OneLink) -> Result<Nothing> {
     if caller.person().is_none() {
-        caller.need(Need::Books)?;
+        caller.require(Permission::ManageAccount)?;
     }
     caller.app.db.write(|db| {
         let Link { user, account, .. } = Link::read(db, &link)?;
         let is_own = user.is_some() && user == caller.person();
-        let is_managed = caller.may(Need::Books) && caller.account_id().is_none_or(|own| Some(own) == account);
+        let is_managed =
+            caller.may(Permission::ManageAccount) && caller.account_id().is_none_or(|own| Some(own) == account);
         if !(is_own || is_managed) {
             return Err(Problem::missing("link"));
         }
@@ -197,6 +198,6 @@ fn warn(app: &App, db: &Connection, user: &User, notice: &str) -> Result<()> {
 }
 
 fn mail(app: &App, db: &Connection, to: &str, body: &str) -> rusqlite::Result<()> {
-    let subject = format!("Your login at {}", app.config.provider.0);
-    Letter { channel: Channel::Mail, to, subject: &subject, body, invoice: None }.post(db)
+    let subject = format!("Your login at {}", app.config.provider.name);
+    OutgoingMessage { channel: Channel::Mail, to, subject: &subject, body, invoice: None }.post(db)
 }

@@ -10,7 +10,7 @@ use super::links::{self, Invitation};
 use super::tokens::Token;
 use super::version;
 use crate::account::{self, Account, State};
-use crate::caller::{Caller, Need, Role};
+use crate::caller::{Caller, Permission, Role};
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count, row, rows};
 use crate::{clock, secrets};
@@ -38,14 +38,14 @@ pub struct Warnings {
 }
 
 /// The account that a caller acts on: their own, or for an administrator any or none.
-pub fn whose(caller: &Caller, account: Option<i64>) -> Result<Option<i64>> {
-    caller.need(Need::Books)?;
+pub fn target_account(caller: &Caller, account: Option<i64>) -> Result<Option<i64>> {
+    caller.require(Permission::ManageAccount)?;
     account.or(caller.account_id()).map(|account| Ok(accounts::get(caller, OneAccount { account })?.id)).transpose()
 }
 
 /// Nobody can give more than they have.
 pub fn grantable(caller: &Caller, role: Role, account: Option<i64>) -> Result<Option<i64>> {
-    match (role, whose(caller, account)?) {
+    match (role, target_account(caller, account)?) {
         (Role::Admin | Role::Payments, _) if caller.account.is_some() => {
             Err(Problem::forbidden("that role is the provider's"))
         }
@@ -129,7 +129,7 @@ pub fn administrators(db: &Connection) -> rusqlite::Result<usize> {
 }
 
 pub fn users(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<User>> {
-    let account = [whose(caller, account)?];
+    let account = [target_account(caller, account)?];
     let own = "(?1 IS NULL OR account = ?1)";
     caller.app.db.read(|db| {
         let items = User::select(db, &format!("{own} ORDER BY id DESC {}", paging.sql()), account)?;
@@ -149,7 +149,7 @@ pub struct Invite {
 }
 
 pub fn invite(caller: &Caller, Invite { email, role, account, base }: Invite) -> Result<Invitation> {
-    caller.need(Need::Books)?;
+    caller.require(Permission::ManageAccount)?;
     let email = account::email("email", &email)?;
     // A known customer's account goes without saying. A viewer without an account would see the whole network.
     let known = caller.app.db.read(|db| User::by_email(db, &email))?;
@@ -240,7 +240,7 @@ pub struct NewRole {
 
 /// Someone who becomes a viewer loses the links that they made, and the tokens that can do more than read.
 pub fn set_role(caller: &Caller, NewRole { user, role, base }: NewRole) -> Result<Warnings> {
-    caller.need(Need::Books)?;
+    caller.require(Permission::ManageAccount)?;
     caller.app.db.write(|db| {
         let user = User::to_change(db, caller, user, base.as_deref())?;
         grantable_to_user(caller, role, user.account)?;
@@ -270,7 +270,7 @@ pub struct OneUser {
 
 /// The database removes the user's sessions and tokens, and the links for them and by them.
 pub fn remove_user(caller: &Caller, OneUser { user, base }: OneUser) -> Result<Warnings> {
-    caller.need(Need::Books)?;
+    caller.require(Permission::ManageAccount)?;
     caller.app.db.write(|db| {
         let user = User::to_change(db, caller, user, base.as_deref())?;
         user.ensure_not_last_administrator(db)?;

@@ -40,7 +40,7 @@ pub static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(routes::all);
 
 /// What operations keep between requests.
 #[derive(Default)]
-pub struct Work {
+pub struct OperationState {
     prefills: prefills::Jobs,
     page_checks: page_check::Running,
     report: traffic::KeptReport,

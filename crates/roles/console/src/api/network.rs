@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 use steer::Explanation;
 use wire::Rtype;
 
-use super::common::{Listing, Nothing, Paging, Search, Times, holds};
+use super::common::{Listing, Nothing, Paging, Search, Times, matches_search};
 use super::figures;
 use crate::account::{Account, State};
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::conditions::{self, Condition, DOWN, DRAINED, UP};
 use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
@@ -29,22 +29,29 @@ pub struct Overview {
 }
 
 pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let app = &caller.app;
     let status = caller.app.node.status()?;
     let mut concerns = conditions::all(&status);
-    concerns.retain(|it| it.state != UP && (caller.account.is_none() || it.is_of_a_name() && caller.sees(&it.subject)));
+    concerns.retain(|it| {
+        it.state != UP && (caller.account.is_none() || it.is_about_a_domain_name() && caller.sees(&it.subject))
+    });
     if caller.account.is_none() {
         for node in &status.nodes {
             let place = if status.nodes.len() > 1 { &*node.name } else { "" };
-            concerns
-                .extend(node.job_faults.iter().map(|(job, why)| Condition::new("job", [job, place], ("failing", why))));
+            concerns.extend(
+                node.job_faults
+                    .iter()
+                    .map(|(job, why)| Condition::new("job", job, "failing").with_part(place).with_detail(why)),
+            );
         }
     }
-    if caller.may(Need::Admin) {
+    if caller.may(Permission::Admin) {
         let pending = app.db.read(|db| Account::select(db, "terms ->> 'state' = ?", [crate::word(State::Pending)]))?;
         let concern = |it: &Account| {
-            Condition::new("account", [&it.details.name, &it.id.to_string()], ("pending", "it waits for approval"))
+            Condition::new("account", &it.details.name, "pending")
+                .with_part(&it.id.to_string())
+                .with_detail("it waits for approval")
         };
         concerns.extend(pending.iter().map(concern));
     }
@@ -63,12 +70,12 @@ pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
 }
 
 pub fn status(caller: &Caller, _: Nothing) -> Result<Status> {
-    caller.need(Need::Provider)?;
+    caller.require(Permission::ReadNetwork)?;
     Ok((*caller.app.node.status()?).clone())
 }
 
 pub fn nodes(caller: &Caller, paging: Paging) -> Result<Listing<NodeStatus>> {
-    caller.need(Need::Provider)?;
+    caller.require(Permission::ReadNetwork)?;
     Ok(paging.of(caller.app.node.status()?.nodes.iter().cloned()))
 }
 
@@ -78,7 +85,7 @@ pub struct OneNode {
 }
 
 pub fn forget(caller: &Caller, OneNode { node }: OneNode) -> Result<Nothing> {
-    caller.need(Need::Admin)?;
+    caller.require(Permission::Admin)?;
     caller.app.node.ask_cluster(ClusterRequest::Forget(node)).map_err(|why| Problem::conflict(why.detail))?;
     caller.app.node.fresh_status().map(|_| Nothing {})
 }
@@ -98,7 +105,7 @@ fn summary(servers: &[ServerStatus]) -> Summary {
     let servers_up = servers.iter().filter(|server| conditions::of_server(server) == UP).count();
     Summary {
         service: servers[0].service.clone(),
-        state: conditions::of_service(servers).0,
+        state: conditions::of_service(servers).state,
         servers: servers.len(),
         servers_up,
         queries: 0,
@@ -106,11 +113,11 @@ fn summary(servers: &[ServerStatus]) -> Summary {
 }
 
 pub fn services(caller: &Caller, Search { q, times, paging }: Search) -> Result<Listing<Summary>> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let status = caller.app.node.status()?;
     let span = times.span()?;
     let seen = conditions::by_service(&status)
-        .filter(|servers| caller.sees(&servers[0].service) && holds(&servers[0].service, &q));
+        .filter(|servers| caller.sees(&servers[0].service) && matches_search(&servers[0].service, &q));
     let mut all: Vec<Summary> = seen.map(summary).collect();
     let calm = |it: &Summary| (it.state != DOWN, it.state == UP, it.servers_up == it.servers);
     all.sort_by(|one, other| (calm(one), &one.service).cmp(&(calm(other), &other.service)));
@@ -137,8 +144,8 @@ pub struct Service {
 }
 
 pub fn service(caller: &Caller, OneService { service }: OneService) -> Result<Service> {
-    caller.need(Need::Read)?;
-    let service = caller.own("service", &service)?;
+    caller.require(Permission::Read)?;
+    let service = caller.visible_name("service", &service)?;
     let status = caller.app.node.status()?;
     let servers = conditions::by_service(&status)
         .find(|servers| servers[0].service == service)
@@ -147,7 +154,13 @@ pub fn service(caller: &Caller, OneService { service }: OneService) -> Result<Se
     let checks = status.signals.iter().filter(|signal| own.contains(&signal.check)).cloned().collect();
     let drains = status.drains.iter().filter(|rule| rule.service.as_ref() == Some(&service) && rule.site.is_none());
     let drained_here = drains.filter_map(|rule| rule.server.clone()).collect();
-    Ok(Service { service, state: conditions::of_service(servers).0, servers: servers.to_vec(), checks, drained_here })
+    Ok(Service {
+        service,
+        state: conditions::of_service(servers).state,
+        servers: servers.to_vec(),
+        checks,
+        drained_here,
+    })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -161,7 +174,7 @@ pub struct Explain {
 }
 
 pub fn explain(caller: &Caller, Explain { service, client, rtype }: Explain) -> Result<Explanation> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let name = self::service(caller, OneService { service })?.service;
     let client =
         client.trim().parse().map_err(|_| Problem::field("client", "give an IP address, such as 198.51.100.7"))?;
@@ -201,7 +214,7 @@ pub fn undrain(caller: &Caller, rule: DrainRule) -> Result<Drained> {
 }
 
 fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Drained> {
-    caller.need(Need::Write)?;
+    caller.require(Permission::Write)?;
     let node = &caller.app.node;
     if caller.account.is_some() {
         let name = rule.service.take().ok_or(Problem::forbidden("a customer drains within one `service`"))?;
@@ -270,11 +283,11 @@ struct ServerCounts {
 }
 
 pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuestion) -> Result<Listing<Site>> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let status = caller.app.node.status()?;
     let span = times.span()?;
-    let name = subject.map(|name| caller.own("service or host", &name)).transpose()?;
-    let of = |metric| figures::by_site(caller, metric, &[&name.clone().unwrap_or(caller.whole())], span);
+    let name = subject.map(|name| caller.visible_name("service or host", &name)).transpose()?;
+    let of = |metric| figures::by_site(caller, metric, &[&name.clone().unwrap_or(caller.total_subject())], span);
     let sums = [of(Metric::Answers)?, of(Metric::EdgeRequests)?, of(Metric::EdgeBytes)?];
     let mut counts = std::collections::HashMap::<Option<&String>, ServerCounts>::new();
     for server in status

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::audit::{self, Deed};
+use super::audit::{self, Description};
 use super::input;
 use crate::caller::Caller;
 use crate::problem::{Problem, Result};
@@ -36,9 +36,9 @@ pub(super) struct Unaudited<In, Out> {
 /// Where the audit log gets its words for an operation.
 pub(super) enum Audit<In, Out> {
     /// From the input, before the operation runs, while what it replaces or removes can still be read.
-    Before(fn(&Caller, &In) -> Result<Deed>),
+    Before(fn(&Caller, &In) -> Result<Description>),
     /// From the result.
-    After(fn(&Caller, &Out) -> Result<Deed>),
+    After(fn(&Caller, &Out) -> Result<Description>),
     /// As for the command that does the same. Such a change can reach some nodes and not others, so it is also
     /// recorded when it fails for that reason.
     AsCommand(fn(&In) -> bus::NetworkChange),
@@ -108,8 +108,8 @@ impl<In, Out> Audit<In, Out> {
         match self {
             Self::Before(describe) => {
                 // The operation's own refusal comes first, since it knows what the caller may be told.
-                let deed = describe(caller, &input);
-                run(caller, input).inspect(|_| audit::record_described(caller, action, deed))
+                let description = describe(caller, &input);
+                run(caller, input).inspect(|_| audit::record_described(caller, action, description))
             }
             Self::After(describe) => {
                 run(caller, input).inspect(|result| audit::record_described(caller, action, describe(caller, result)))
@@ -117,11 +117,15 @@ impl<In, Out> Audit<In, Out> {
             Self::AsCommand(describe) => {
                 let change = describe(&input);
                 let result = run(caller, input);
-                let deed = || audit::network::describe(&caller.app, &change, crate::clock::now());
+                let description = || audit::network::describe(&caller.app, &change, crate::clock::now());
                 match &result {
-                    Ok(_) => audit::record_described(caller, action, deed()),
+                    Ok(_) => audit::record_described(caller, action, description()),
                     Err(problem) if problem.code() == StatusCode::SERVICE_UNAVAILABLE && !problem.is_role_absent => {
-                        audit::record_described(caller, action, deed().map(|deed| deed.unfinished(&problem.detail)));
+                        audit::record_described(
+                            caller,
+                            action,
+                            description().map(|description| description.unfinished(&problem.detail)),
+                        );
                     }
                     Err(_) => {}
                 }

@@ -9,9 +9,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 
-use super::audit::{self, Deed};
+use super::audit::{self, Description};
 use super::delivery::own_url;
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::node::reachable;
 use crate::problem::{Problem, Result};
 
@@ -71,7 +71,7 @@ fn authority(status: &Status, site: &String) -> Option<SocketAddr> {
 }
 
 pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<PageCheck> {
-    caller.need(Need::Write)?;
+    caller.require(Permission::Write)?;
     let url = own_url(caller, &url)?;
     let known = self::sites(caller)?;
     let node = &caller.app.node;
@@ -85,18 +85,18 @@ pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<
     let request = PageRequest {
         site: String::new(),
         url: url.to_string(),
-        within: caller.within(),
+        within: caller.confined_to(),
         public_only: caller.account.as_ref().is_some_and(|account| !account.terms.private_networks),
         authority: None,
         zones: status.zones.iter().map(|zone| zone.zone.clone()).collect(),
     };
-    let running = &caller.app.work.page_checks.0;
+    let running = &caller.app.operations.page_checks.0;
     if !Some(running.lock())
         .is_some_and(|mut running| running.len() < MAX_RUNNING && running.insert(caller.account_id()))
     {
         return Err(Problem::busy("another page check is running; try again in a moment"));
     }
-    audit::record_described(caller, "check_page", Ok(Deed::of([], format!("Checked the page {url}"))));
+    audit::record_described(caller, "check_page", Ok(Description::of([], format!("Checked the page {url}"))));
     let mut loading = JoinSet::new();
     let _within = node.runtime.enter();
     for site in sites {

@@ -7,10 +7,10 @@ use rusqlite::params;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::common::{Listing, Paging, holds};
-use crate::caller::{Caller, Need};
+use super::common::{Listing, Paging, matches_search};
+use crate::caller::{Caller, Permission};
 use crate::clock::{self, Seconds};
-use crate::editing::ledger::{self, Difference};
+use crate::editing::revision_log::{self, Difference};
 use crate::editing::{self, Change, Named, Review};
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count, row, rows};
@@ -74,10 +74,10 @@ fn shown(caller: &Caller, entry: Entry, declared: Option<&Declared>) -> PlanEntr
 }
 
 pub fn entries(caller: &Caller, EntryQuestion { kind, q, paging }: EntryQuestion) -> Result<Plan> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let outline = caller.app.node.outline()?;
     let mut all: Vec<_> = visible(caller, &outline)
-        .filter(|(it, _)| kind.is_none_or(|kind| kind == it.kind) && holds(&it.name, &q))
+        .filter(|(it, _)| kind.is_none_or(|kind| kind == it.kind) && matches_search(&it.name, &q))
         .collect();
     all.sort_by_key(|(entry, _)| (entry.kind, &entry.name));
     let bare = |Entry { kind, name, settings, .. }: &Entry| Entry {
@@ -91,7 +91,7 @@ pub fn entries(caller: &Caller, EntryQuestion { kind, q, paging }: EntryQuestion
 }
 
 pub fn entry(caller: &Caller, Named { kind, name }: Named) -> Result<OneEntry> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let outline = caller.app.node.outline()?;
     let name = kind.spelling(&name).unwrap_or(name);
     let found = visible(caller, &outline).find(|(entry, _)| entry.kind == kind && entry.name == name);
@@ -166,7 +166,7 @@ fn describe(caller: &Caller, (number, time, mut author, mut note): (i64, Seconds
 }
 
 pub fn revisions(caller: &Caller, paging: Paging) -> Result<Listing<Revision>> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let query = format!("SELECT {COLUMNS} {VISIBLE} ORDER BY number DESC {}", paging.sql());
     let account = [caller.account_id()];
     let listing = caller.app.db.read(|db| {
@@ -188,12 +188,12 @@ pub struct OneRevision {
 }
 
 pub fn revision(caller: &Caller, Numbered { number }: Numbered) -> Result<OneRevision> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     let query = format!("SELECT {COLUMNS} {VISIBLE} AND number = ?2");
     let account = caller.account_id();
     let found =
         caller.app.db.read(|db| row(db, &query, params![account, number]))?.ok_or(Problem::missing("revision"))?;
-    let steps = caller.app.db.read(|db| ledger::steps(db, number, account))?;
+    let steps = caller.app.db.read(|db| revision_log::steps(db, number, account))?;
     Ok(OneRevision {
         revision: describe(caller, found)?,
         changes: steps.iter().map(|step| step.difference(caller)).collect(),
@@ -202,14 +202,14 @@ pub fn revision(caller: &Caller, Numbered { number }: Numbered) -> Result<OneRev
 
 /// Each entry that the revision changed goes back to what it was before. All others stay as they are.
 fn undoing(caller: &Caller, number: i64, base: u64) -> Result<Change> {
-    caller.need(Need::Write)?;
-    let steps = caller.app.db.read(|db| ledger::steps(db, number, caller.account_id()))?;
+    caller.require(Permission::Write)?;
+    let steps = caller.app.db.read(|db| revision_log::steps(db, number, caller.account_id()))?;
     if steps.is_empty() {
         return Err(Problem::missing("revision"));
     }
     super::handover::refuse_moved_entries(caller, number)?;
     let mut change = Change { base, note: format!("Roll back revision {number}"), ..Change::default() };
-    for ledger::Step { kind, name, old, .. } in steps {
+    for revision_log::Step { kind, name, old, .. } in steps {
         match old {
             Some(entry) => change.put.push(entry),
             None => change.remove.push(Named { kind, name }),
@@ -219,9 +219,10 @@ fn undoing(caller: &Caller, number: i64, base: u64) -> Result<Change> {
 }
 
 pub fn review_rollback(caller: &Caller, Numbered { number }: Numbered) -> Result<Review> {
-    let mut review = editing::review(caller, undoing(caller, number, caller.app.db.read(ledger::latest)?)?)?;
-    for step in caller.app.db.read(|db| ledger::steps(db, number, caller.account_id()))? {
-        let later = caller.app.db.read(|db| ledger::changed_since(db, step.kind, &step.name, number.unsigned_abs()))?;
+    let mut review = editing::review(caller, undoing(caller, number, caller.app.db.read(revision_log::latest)?)?)?;
+    for step in caller.app.db.read(|db| revision_log::steps(db, number, caller.account_id()))? {
+        let later =
+            caller.app.db.read(|db| revision_log::changed_since(db, step.kind, &step.name, number.unsigned_abs()))?;
         let undone = |(later, _)| {
             format!("{} {} changed again in revision {later}, which is undone too", step.kind.key(), step.name)
         };

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::common::Listing;
 use super::delivery::{OfHost, url_to_change};
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::clock;
 use crate::node::odd;
 use crate::problem::{Problem, Result};
@@ -58,7 +58,7 @@ pub struct Job {
 pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
     let url = url_to_change(caller, &url)?;
     let node = &caller.app.node;
-    let mut jobs = caller.app.work.prefills.0.lock();
+    let mut jobs = caller.app.operations.prefills.0.lock();
     let running = jobs.iter().map(|job| job.lock()).filter(|job| job.edges_running > 0 && job.is_for(caller));
     if caller.account.is_some() && running.count() >= MAX_RUNNING_FOR_ONE_ACCOUNT {
         return Err(Problem::busy(format!(
@@ -67,7 +67,7 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
     }
     let urls = vec![url.to_string()];
     let depth = spider.then_some(SPIDER_DEPTH);
-    let order = bus::Prefill { urls, sitemap: false, depth, within: caller.within(), limit: MAX_URLS, jobs: 4 };
+    let order = bus::Prefill { urls, sitemap: false, depth, within: caller.confined_to(), limit: MAX_URLS, jobs: 4 };
     let edges = node.ask_edges("url", &EdgeRequest::Prefill(order))?;
     let host = url.host_str().unwrap_or_default().trim_end_matches('.').to_owned();
     let mut job = Job {
@@ -154,9 +154,9 @@ impl Job {
 }
 
 pub fn list(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<Job>> {
-    caller.need(Need::Read)?;
-    let host = host.map(|host| caller.own("host", &host)).transpose()?;
-    let jobs = caller.app.work.prefills.0.lock();
+    caller.require(Permission::Read)?;
+    let host = host.map(|host| caller.visible_name("host", &host)).transpose()?;
+    let jobs = caller.app.operations.prefills.0.lock();
     let is_wanted = |job: &Job| job.is_for(caller) && host.as_ref().is_none_or(|host| *host == job.host);
     Ok(paging.of(jobs.iter().map(|job| job.lock().clone()).filter(is_wanted)))
 }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::common::{Listing, Paging};
 use super::delivery::{OfHost, own_url, url_to_change, url_to_remove};
 use super::version;
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::clock;
 use crate::node::odd;
 use crate::problem::{Problem, Result};
@@ -62,12 +62,12 @@ fn without_leftovers(caller: &Caller, versions: Vec<Version>) -> Result<Vec<Vers
 /// 0 if the host has no such versions.
 fn leftovers_until(caller: &Caller, host: &str) -> Result<clock::Seconds> {
     let is_in_epoch_zero = caller.app.node.outline()?.revision.tenures.of(host).began == 0;
-    if is_in_epoch_zero { caller.since(host) } else { Ok(0) }
+    if is_in_epoch_zero { caller.previous_holder_until(host) } else { Ok(0) }
 }
 
 pub fn versions(caller: &Caller, OfHost { host, paging }: OfHost) -> Result<Listing<Version>> {
-    caller.need(Need::Read)?;
-    let host = host.map(|host| caller.own("host", &host)).transpose()?;
+    caller.require(Permission::Read)?;
+    let host = host.map(|host| caller.visible_name("host", &host)).transpose()?;
     Ok(paging.of(own_versions(caller)?
         .into_iter()
         .filter(|version| host.as_ref().is_none_or(|host| host == host_of(&version.url)))))
@@ -98,7 +98,7 @@ fn all_files(caller: &Caller, url: &str) -> Result<Vec<PublishedFile>> {
 }
 
 pub fn files(caller: &Caller, Folder { url, paging }: Folder) -> Result<Listing<PublishedFile>> {
-    caller.need(Need::Read)?;
+    caller.require(Permission::Read)?;
     Ok(paging.of(all_files(caller, own_url(caller, &url)?.as_str())?
         .into_iter()
         .filter(|file| caller.sees(host_of(&file.path)))))

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::audit::list;
 use super::common::Listing;
-use super::logins::{OfAccount, Warnings, ensure_room, grantable, whose};
-use crate::caller::{Caller, Need, Role};
+use super::logins::{OfAccount, Warnings, ensure_room, grantable, target_account};
+use crate::caller::{Caller, Permission, Role};
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count, rows};
 use crate::{account, clock, secrets};
@@ -53,7 +53,7 @@ impl Token {
 }
 
 pub fn tokens(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Token>> {
-    let account = [whose(caller, account)?];
+    let account = [target_account(caller, account)?];
     let own = "(?1 IS NULL OR account = ?1)";
     caller.app.db.read(|db| {
         let items = Token::select(db, &format!("{own} ORDER BY id DESC {}", paging.sql()), account)?;
@@ -106,7 +106,7 @@ pub struct OneToken {
 /// The links that the token made go with it. The tokens that it made stay, since a token is replaced by making its
 /// successor with it and then revoking it.
 pub fn revoke(caller: &Caller, OneToken { token }: OneToken) -> Result<Warnings> {
-    caller.need(Need::Books)?;
+    caller.require(Permission::ManageAccount)?;
     caller.app.db.write(|db| {
         let values = params![token, caller.account_id()];
         if db.execute("DELETE FROM tokens WHERE id = ?1 AND (?2 IS NULL OR account = ?2)", values)? == 0 {

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use wire::Name;
 
 use super::common::{Listing, Paging};
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::node::{Kept, odd};
 use crate::problem::{Problem, Result};
 
@@ -30,15 +30,15 @@ pub struct AtNode {
 }
 
 fn ask(caller: &Caller, request: TrafficRequest, node: Option<&str>) -> Result<Reply> {
-    caller.need(Need::Provider)?;
+    caller.require(Permission::ReadNetwork)?;
     let absent = |why: Problem| Problem::unavailable(why.detail.replace("name a file, or ", ""));
     caller.app.node.ask(Request::Traffic(request).at(node)).map_err(absent)
 }
 
 fn whole(caller: &Caller, node: Option<String>) -> Result<Arc<Report>> {
-    caller.need(Need::Provider)?;
+    caller.require(Permission::ReadNetwork)?;
     let detail = Detail { top: 3, thresholds: THRESHOLDS, interval: None, at: None, anonymous: false };
-    caller.app.work.report.get(node.clone(), REPORT_LIFETIME, || {
+    caller.app.operations.report.get(node.clone(), REPORT_LIFETIME, || {
         match ask(caller, TrafficRequest::Report(detail), node.as_deref())? {
             Reply::Traffic(report) => Ok(*report),
             _ => Err(odd()),
@@ -259,7 +259,7 @@ fn network(text: &str) -> Option<IpNet> {
 }
 
 pub fn resolver(caller: &Caller, AtNode { node }: AtNode) -> Result<ResolverStatus> {
-    caller.need(Need::Provider)?;
+    caller.require(Permission::ReadNetwork)?;
     if let Reply::Resolver(status) = caller.app.node.ask(Request::Resolver.at(node.as_deref()))? {
         Ok(status)
     } else {

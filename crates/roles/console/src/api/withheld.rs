@@ -87,14 +87,14 @@ impl Withdrawal {
     /// Takes out what the account no longer has, so that nothing is served unbilled or passes to the next holder. It
     /// also sets `public_only` on what the account does have.
     pub fn of(revision: &Revision, old: &Account, new: &Account) -> Self {
-        let is_lost = |name: &str| old.has(name) && !new.has(name);
+        let is_lost = |name: &str| old.owns(name) && !new.owns(name);
         let mut change = change_on(revision, "New terms for an account");
         let mut items = Vec::new();
         for entry in revision.entries.iter().filter(|entry| entry.kind.is_domain()) {
             if is_lost(&entry.name) {
                 change.remove.push(Named { kind: entry.kind, name: entry.name.clone() });
                 items.push(Item::Entry(entry.clone()));
-            } else if new.has(&entry.name) {
+            } else if new.owns(&entry.name) {
                 let mut confined = entry.clone();
                 items.extend(confine(&mut confined, new, is_lost));
                 change.put.extend((confined != *entry).then_some(confined));
@@ -200,7 +200,7 @@ pub fn of_account(db: &Connection, account: i64) -> rusqlite::Result<Vec<Item>> 
 /// not fit the plan any more. Those stay withheld, and are tried again when the terms are next saved.
 pub fn restore(caller: &Caller, account: &Account) -> Result<Vec<String>> {
     let mut due = caller.app.db.read(|db| of_account(db, account.id))?;
-    due.retain(|item| account.has(item.name()) && account.has(&item.entry().1));
+    due.retain(|item| account.owns(item.name()) && account.owns(&item.entry().1));
     let mut warnings = Vec::new();
     while !due.is_empty() {
         let outline = editing::latest(&caller.app)?;
@@ -248,7 +248,7 @@ impl Restoration {
             let present = live(entry.kind, &entry.name);
             if present.is_none() && !is_declared(entry) {
                 let mut entry = entry.clone();
-                still_lost.extend(confine(&mut entry, account, |host| !account.has(host)));
+                still_lost.extend(confine(&mut entry, account, |host| !account.owns(host)));
                 restored.insert(item.entry(), entry);
             } else if present != Some(entry) {
                 warnings.push(format!("{item} has been made anew meanwhile, so the old one is not put back"));

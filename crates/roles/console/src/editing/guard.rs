@@ -7,7 +7,7 @@ use plan::revision::{Entry, Fault, Kind};
 use serde_json::Value;
 
 use super::Entries;
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::problem::{Problem, Result};
 
 const MAX_PLAN_BYTES: usize = 128 << 20;
@@ -136,7 +136,7 @@ fn overstep(caller: &Caller, entry: &Entry) -> Option<(String, String)> {
     if members("live").any(|event| !event["size"].is_null()) {
         return refusal("live", "only the provider can set an event's `size`".into());
     }
-    let is_own = |host: &&Value| host.as_str().is_some_and(|host| caller.own("host", host).is_ok());
+    let is_own = |host: &&Value| host.as_str().is_some_and(|host| caller.visible_name("host", host).is_ok());
     let foreign = ["aliases", "path_hosts"].into_iter().find(|key| !items(key).iter().all(is_own))?;
     refusal(foreign, "each must be a host within the account's domains".into())
 }
@@ -165,7 +165,7 @@ pub fn redacted(caller: &Caller, mut entry: Entry, is_declared: bool) -> Entry {
             _ => {}
         }
     }
-    if is_declared || !caller.may(Need::Write) {
+    if is_declared || !caller.may(Permission::Write) {
         entry.settings.iter_mut().for_each(hide);
         // Such a file may be a `token_file`.
         entry.files.retain(|_, _| entry.kind != Kind::Origin);

@@ -1,28 +1,28 @@
 //! Changes to the plan: their review, and their becoming revisions.
 
 mod guard;
-pub mod ledger;
 pub mod removals;
 mod replay;
+pub mod revision_log;
 
 use std::collections::{BTreeMap, HashSet};
 
 use bus::{ClusterRequest, NodeReply, NodeRequest, Outline, Reply, Request};
 pub use guard::redacted;
 use input::quote;
-use ledger::{Heading, Step};
 use plan::revision::{Entry, Fault, Kind, Revision};
 use removals::Tally;
+use revision_log::{Heading, Step};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::Comparison;
 
 use crate::api::audit::{self, Actor};
 use crate::api::{published, version, withheld};
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
-use crate::{App, account, holdings};
+use crate::{App, account, domain_holders};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Change {
@@ -50,7 +50,7 @@ pub struct Named {
 pub struct Review {
     /// The revision that is live.
     pub base: u64,
-    pub changes: Vec<ledger::Difference>,
+    pub changes: Vec<revision_log::Difference>,
     pub warnings: Vec<Fault>,
     /// What it removes, for each kind of which that is more than half. The warnings say so too.
     pub removals: Vec<String>,
@@ -60,7 +60,7 @@ pub struct Review {
 }
 
 pub fn review(caller: &Caller, change: Change) -> Result<Review> {
-    caller.need(Need::Write)?;
+    caller.require(Permission::Write)?;
     let _turn = caller.app.editing.lock();
     let outline = current(&caller.app)?;
     let (steps, revision) = prepare(caller, &outline, change)?;
@@ -120,7 +120,7 @@ pub struct Applied {
 }
 
 pub fn apply(caller: &Caller, change: Change) -> Result<Applied> {
-    caller.need(Need::Write)?;
+    caller.require(Permission::Write)?;
     let app = &caller.app;
     let note = account::plain("note", &change.note)?;
     let allow_removals = change.allow_removals;
@@ -148,7 +148,7 @@ fn make_live(caller: &Caller, revision: Revision, steps: &[Step], note: &str) ->
     let number = revision.number;
     let owners = app.owners()?;
     let heading = Heading { number, author: &caller.name, public_author: caller.public_name(), note };
-    let record = |db: &rusqlite::Connection| Result::Ok(ledger::add(db, &heading, steps, &owners)?);
+    let record = |db: &rusqlite::Connection| Result::Ok(revision_log::add(db, &heading, steps, &owners)?);
     let taken = |reply| match reply {
         Reply::Node(NodeReply::Applied) => Ok(Vec::new()),
         Reply::Node(NodeReply::Tried(faults, _)) => judge(caller, steps, faults),
@@ -164,7 +164,7 @@ fn make_live(caller: &Caller, revision: Revision, steps: &[Step], note: &str) ->
             })
         };
         let warnings = taken(app.node.ask_cluster(ClusterRequest::RollOut(revision.clone())).map_err(told)?)?;
-        let recorded = app.db.write(|db| match ledger::latest(db)? + 1 == number {
+        let recorded = app.db.write(|db| match revision_log::latest(db)? + 1 == number {
             true => record(db),
             false => Err(Problem::conflict("another console has made a revision meanwhile")),
         });
@@ -212,24 +212,27 @@ pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
     app.db.catch_up()?;
     app.node.fresh_status()?;
     let outline = app.node.outline()?;
-    let latest = app.db.read(ledger::latest)?;
+    let latest = app.db.read(revision_log::latest)?;
     let Revision { number, entries, tenures } = &outline.revision;
     if *number > latest {
-        let recorded = by_name(app.db.read(ledger::entries)?);
-        let steps = ledger::between(recorded, &by_name(entries.clone()));
+        let recorded = by_name(app.db.read(revision_log::entries)?);
+        let steps = revision_log::between(recorded, &by_name(entries.clone()));
         let owners = app.owners()?;
         let heading =
             Heading { number: *number, author: "the node", public_author: "the node", note: "Found on the node" };
         app.db.write(|db| {
-            ledger::add(db, &heading, &steps, &owners)?;
+            revision_log::add(db, &heading, &steps, &owners)?;
             Result::Ok(audit::add(db, Actor::CONSOLE, "apply_change", &audit::network::of_revision(db, *number)?)?)
         })?;
     }
-    if *number >= latest && tenures.serial >= app.db.read(holdings::serial)? {
+    if *number >= latest && tenures.serial >= app.db.read(domain_holders::serial)? {
         return Ok(outline);
     }
-    let recorded =
-        Revision { number: latest, entries: app.db.read(ledger::entries)?, tenures: app.db.read(holdings::tenures)? };
+    let recorded = Revision {
+        number: latest,
+        entries: app.db.read(revision_log::entries)?,
+        tenures: app.db.read(domain_holders::tenures)?,
+    };
     let revision = outline.revision.clone().merged(recorded);
     if app.node.bus.is_clustered() {
         app.node.ask_cluster(ClusterRequest::Commit(revision.clone()))?;
@@ -274,7 +277,9 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
         return Err(Problem::field("base", format!("the latest revision is {}", outline.revision.number)));
     }
     for (kind, name) in &touched {
-        if let Some((number, author)) = caller.app.db.read(|db| ledger::changed_since(db, *kind, name, change.base))? {
+        if let Some((number, author)) =
+            caller.app.db.read(|db| revision_log::changed_since(db, *kind, name, change.base))?
+        {
             let by = if caller.account.is_none() { format!(" by {author}") } else { String::new() };
             return Err(version::stale(format!(
                 "{} {} was changed meanwhile, in revision {number}{by}",
@@ -283,7 +288,7 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
             )));
         }
     }
-    let steps = ledger::between(before, &after);
+    let steps = revision_log::between(before, &after);
     let revision = Revision {
         number: outline.revision.number + 1,
         entries: after.into_values().collect(),

@@ -117,7 +117,9 @@ impl Watch {
             tracing::warn!("{subject} removed {}", input::printable(&removal.to_string()));
             if self.waiting.len() < MAX_WAITING {
                 let part = format!("{}s", removal.kind.key());
-                self.waiting.push(Condition::new("plan", [subject, &part], ("removed", &removal.to_string())));
+                self.waiting.push(
+                    Condition::new("plan", subject, "removed").with_part(&part).with_detail(&removal.to_string()),
+                );
             }
         }
     }

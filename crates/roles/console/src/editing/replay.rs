@@ -8,7 +8,7 @@ use plan::revision::{Entry, Kind};
 use steer::{Comparison, Destination, Sides, Spread, Tally};
 use wire::Rtype;
 
-use super::ledger::Step;
+use super::revision_log::Step;
 use crate::caller::Caller;
 use crate::clock;
 use crate::node::odd;
@@ -58,7 +58,9 @@ fn recorded_queries(caller: &Caller, services: &[String]) -> Result<Queries> {
     for logged in recent.into_iter().filter(|logged| is_for_a_service(&logged.asked.name)) {
         let since = match held_since.get(&logged.asked.name) {
             Some(since) => *since,
-            None => *held_since.entry(logged.asked.name.clone()).or_insert(caller.since(&logged.asked.name)?),
+            None => *held_since
+                .entry(logged.asked.name.clone())
+                .or_insert(caller.previous_holder_until(&logged.asked.name)?),
         };
         // Earlier queries were those of the domain's last holder.
         if since == 0 || clock::parse(&logged.time).is_some_and(|time| time > since) {

@@ -6,7 +6,7 @@ use history::records::Event;
 use input::printable;
 use serde_json::json;
 
-use super::outbox::{Channel, Letter};
+use super::outbox::{Channel, OutgoingMessage};
 use crate::App;
 use crate::account::Account;
 use crate::clock::{self, Seconds};
@@ -97,7 +97,7 @@ impl Alerts {
                 None => (config.mail.clone(), &config.webhooks[..]),
                 Some(id) => (vec![app.db.read(|db| Account::read(db, *id))?.details.alert_email], &[][..]),
             };
-            let subject = format!("[{}] {subject}", app.config.provider.0);
+            let subject = format!("[{}] {subject}", app.config.provider.name);
             let mail = mail
                 .into_iter()
                 .filter(|to| !to.is_empty() && app.config.mail.is_some())
@@ -107,7 +107,7 @@ impl Alerts {
             if !letters.is_empty() {
                 app.db.write_loosely(|db| {
                     letters.iter().try_for_each(|(channel, to, body)| {
-                        Letter { channel: *channel, to, subject: &subject, body, invoice: None }.post(db)
+                        OutgoingMessage { channel: *channel, to, subject: &subject, body, invoice: None }.post(db)
                     })
                 })?;
             }

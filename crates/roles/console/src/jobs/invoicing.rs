@@ -12,7 +12,7 @@ use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::outbox::{Channel, Letter};
+use super::outbox::{Channel, OutgoingMessage};
 use crate::App;
 use crate::account::{Account, InvoiceBy};
 use crate::api::audit::{self, Actor};
@@ -189,13 +189,13 @@ fn document(
     let details = account.details.clone();
     let too_large =
         || Problem::conflict(format!("the invoice of account {} has too many digits; check its prices", account.id));
-    let (provider, provider_address) = app.config.provider.clone();
+
     let document = Document {
         issued: clock::text(clock::now()),
         from: clock::text(span.start),
         until: clock::text(span.end),
-        provider,
-        provider_address,
+        provider: app.config.provider.name.clone(),
+        provider_address: app.config.provider.address.clone(),
         customer: details.name,
         customer_address: details.address,
         reference: details.reference,
@@ -219,8 +219,8 @@ fn issue(
     ])?;
     db.execute("UPDATE accounts SET billed_until = ? WHERE id = ?", [span.end, account.id])?;
     mark(db, account.id, days)?;
-    let deed = audit::accounts::of_invoice(db, number, |invoice| format!("Issued {invoice}"))?;
-    audit::add(db, Actor::CONSOLE, "issue_invoice", &deed)?;
+    let description = audit::accounts::of_invoice(db, number, |invoice| format!("Issued {invoice}"))?;
+    audit::add(db, Actor::CONSOLE, "issue_invoice", &description)?;
     if account.details.invoice_by == InvoiceBy::Email && app.config.mail.is_some() {
         post(app, db, (number, &document), &account.details.invoice_email)?;
     }
@@ -254,5 +254,6 @@ pub fn post(app: &App, db: &Connection, (number, document): (i64, &Document), to
         app.url,
     );
     let subject = format!("Invoice {number} from {}", input::printable(provider));
-    Ok(Letter { channel: Channel::Mail, to, subject: &subject, body: &body, invoice: Some(number) }.post(db)?)
+    Ok(OutgoingMessage { channel: Channel::Mail, to, subject: &subject, body: &body, invoice: Some(number) }
+        .post(db)?)
 }

@@ -38,7 +38,7 @@ pub enum Channel {
     Webhook,
 }
 
-pub struct Letter<'a> {
+pub struct OutgoingMessage<'a> {
     pub channel: Channel,
     pub to: &'a str,
     pub subject: &'a str,
@@ -46,7 +46,7 @@ pub struct Letter<'a> {
     pub invoice: Option<i64>,
 }
 
-impl Letter<'_> {
+impl OutgoingMessage<'_> {
     pub fn post(&self, db: &Connection) -> rusqlite::Result<()> {
         let insert = "INSERT INTO outbox (kind, recipient, subject, body, invoice, created, due, id) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?7)";
         db.execute(
@@ -179,7 +179,7 @@ fn start_due(app: &Arc<App>, channel: Channel) -> Result<()> {
         let target = Target { channel, url };
         if app.jobs.outbox.claim(&target) {
             let sender = Sender { app: app.clone(), target };
-            std::thread::Builder::new().name("outbox".into()).spawn(move || sender.run()).map_err(Problem::internal)?;
+            net::Supervisor::of_process().thread("outbox", move || sender.run()).map_err(Problem::internal)?;
         }
     }
     Ok(())
@@ -209,7 +209,7 @@ impl Sender {
     fn send_each(&self) -> Result<()> {
         while let Some(waiting) = self.next_due()? {
             let Waiting { id, to, subject, body, invoice, created, .. } = &waiting;
-            let letter = Letter { channel: self.target.channel, to, subject, body, invoice: *invoice };
+            let letter = OutgoingMessage { channel: self.target.channel, to, subject, body, invoice: *invoice };
             match sending::send(&self.app, &letter, &format!("waypost.{created}.{id}")) {
                 Ok(()) => self.cross_off(&waiting)?,
                 Err(Failure { why, scope: Scope::Target { retry_after } }) => {

@@ -91,17 +91,17 @@ impl Recorder {
         if !self.has_started {
             let has_crashed = last_state(app, name).is_some_and(|state| state != STOPPED);
             let detail = if has_crashed { "it had not stopped cleanly" } else { "" };
-            changes.push(Condition::new("node", [name, ""], ("started", detail)));
+            changes.push(Condition::new("node", name, "started").with_detail(detail));
             self.has_started = true;
         }
         changes.extend(
             self.changes(&status, app.turn())
                 .into_iter()
-                .chain(node_state.map(|state| Condition::new("node", [name, ""], (state, "")))),
+                .chain(node_state.map(|state| Condition::new("node", name, state))),
         );
         changes.extend(app.jobs.removals.lock().take(app, name));
         for condition in changes {
-            let account = owners.of(&condition.subject).filter(|_| condition.is_of_a_name());
+            let account = owners.of(&condition.subject).filter(|_| condition.is_about_a_domain_name());
             let Condition { kind, subject, part, state, detail } = condition;
             let event = Event { time, account, kind: kind.into(), subject, part, state: state.into(), detail };
             self.alerts.add(&event);

@@ -10,7 +10,7 @@ use lettre::message::header::ContentType;
 use tokio::time::timeout;
 use url::Url;
 
-use super::outbox::{Channel, Letter};
+use super::outbox::{Channel, OutgoingMessage};
 use super::smtp;
 use crate::App;
 use crate::clock::{self, Seconds};
@@ -49,7 +49,7 @@ impl Failure {
 }
 
 /// `id` is the same at each attempt, so that a receiver can tell a repeat.
-pub fn send(app: &App, letter: &Letter<'_>, id: &str) -> Result<(), Failure> {
+pub fn send(app: &App, letter: &OutgoingMessage<'_>, id: &str) -> Result<(), Failure> {
     // The console's own runtime ends at a stop, which a timer on it must not outlive.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Failure::of_target)?;
     match (letter.channel, &app.config.mail) {
@@ -68,7 +68,7 @@ pub fn send(app: &App, letter: &Letter<'_>, id: &str) -> Result<(), Failure> {
     }
 }
 
-fn message(config: &Mail, letter: &Letter<'_>, id: &str) -> Result<Message, Failure> {
+fn message(config: &Mail, letter: &OutgoingMessage<'_>, id: &str) -> Result<Message, Failure> {
     Message::builder()
         .from(config.from.clone())
         .to(letter.to.parse().map_err(Failure::for_good)?)

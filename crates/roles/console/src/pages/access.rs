@@ -11,7 +11,7 @@ use crate::api::audit;
 use crate::api::links::{self, Invitation, Link};
 use crate::api::logins::{self, User};
 use crate::api::tokens::{self, Secret, Token};
-use crate::caller::{Need, Role};
+use crate::caller::{Permission, Role};
 use crate::problem::{Problem, Result};
 
 const LISTED: [(&str, &str); 2] = [("offset", ""), ("limit", "1000")];
@@ -30,8 +30,8 @@ fn account(view: &View, id: Option<i64>) -> Markup {
 pub fn page(view: &mut View) -> Result<Page> {
     let form = view.forms.form("set_password");
     let body = html! {
-        @if view.caller.may(Need::Books) { (users(view, None)?) (tokens(view, None)?) }
-        (drawer("Change your password", form.is_kept() || !view.caller.may(Need::Books), form.around(html! {
+        @if view.caller.may(Permission::ManageAccount) { (users(view, None)?) (tokens(view, None)?) }
+        (drawer("Change your password", form.is_kept() || !view.caller.may(Permission::ManageAccount), form.around(html! {
             .row {
                 (form.input("password", "current-password", named("old_password", "Your password")))
                 (form.input("password", "new-password", named("password", "The new one")))
@@ -119,8 +119,8 @@ fn open_links(view: &View, links: &[Link]) -> Markup {
 /// The users, and their open links.
 pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
     // One account's users fit on a page, whose `offset` may be that of another list.
-    let users = view.ask(logins::users, if of_account.is_some() { &LISTED } else { &[] })?;
-    let links = view.ask(links::links, &LISTED)?.items;
+    let users = view.call(logins::users, if of_account.is_some() { &LISTED } else { &[] })?;
+    let links = view.call(links::links, &LISTED)?.items;
     let form = view.forms.form("invite");
     let rows = users.items.iter().map(|user| {
         let is_other = Some(user.id) != view.caller.user;
@@ -152,7 +152,7 @@ pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
 }
 
 pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
-    let tokens = view.ask(tokens::tokens, &LISTED)?;
+    let tokens = view.call(tokens::tokens, &LISTED)?;
     let form = view.forms.form("create_token");
     let rows = tokens.items.iter().map(|token| {
         let question = format!("Revoke {}?", token.label());
@@ -176,7 +176,7 @@ pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
 }
 
 pub fn audit(view: &mut View) -> Result<Page> {
-    let deeds = view.ask(audit::entries, &[])?;
+    let deeds = view.call(audit::entries, &[])?;
     let rows = deeds.items.iter().map(|deed| {
         let who = html! { (deed.actor) p.hint { (deed.address) } };
         let action = format::capital(&deed.action.replace('_', " "));

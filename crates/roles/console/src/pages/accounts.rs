@@ -11,7 +11,7 @@ use super::{access, billing, consequences};
 use crate::account::{Account, Details, State, Terms};
 use crate::api::common::Paging;
 use crate::api::{self, accounts};
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::problem::Result;
 use crate::word;
 
@@ -25,7 +25,7 @@ pub fn list(view: &mut View) -> Result<Page> {
         view.parts.insert("account".into(), own.to_string());
         return one(view);
     }
-    let all = view.ask(accounts::list, &[])?;
+    let all = view.call(accounts::list, &[])?;
     let form = view.forms.form("create_account");
     let rows = all.items.iter().map(|Account { id, details, terms, .. }| {
         let name = html! { (link(&format!("/accounts/{id}"), &details.name)) p.hint { (terms.domains.join(", ")) } };
@@ -100,8 +100,8 @@ fn withheld_card(entries: &[String]) -> Markup {
 }
 
 pub fn one(view: &mut View) -> Result<Page> {
-    let account = view.ask(accounts::get, &[])?;
-    let is_admin = view.caller.may(Need::Admin);
+    let account = view.call(accounts::get, &[])?;
+    let is_admin = view.caller.may(Permission::Admin);
     let Account { id, created, details, terms, details_version, terms_version, withheld } = &account;
     let own = view.forms.form("set_details");
     let granted = view.forms.form("set_terms");

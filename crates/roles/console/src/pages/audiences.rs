@@ -31,7 +31,7 @@ fn ranks(view: &View, ranked: &Listing<Ranked>, heading: &str, name: impl Fn(&Ra
 }
 
 pub fn ranking(view: &mut View) -> Result<Page> {
-    let ranked = view.ask(audiences::ranking, &[])?;
+    let ranked = view.call(audiences::ranking, &[])?;
     let name = |it: &Ranked| link(&format!("{}?range=30d", path("/ranking", &it.domain)), &it.domain);
     let tools = html! { (search(view, "q", "Find a domain")) (button_link(&view.download("ranking", &[]), "CSV")) };
     Ok(Page::new("Ranking", card_with(&count(ranked.total, "domain"), tools, ranks(view, &ranked, "Domain", name)))
@@ -39,7 +39,7 @@ pub fn ranking(view: &mut View) -> Result<Page> {
 }
 
 pub fn domain(view: &mut View) -> Result<Page> {
-    let days = view.ask(audiences::domain, &[])?;
+    let days = view.call(audiences::domain, &[])?;
     let body = card("Day by day", ranks(view, &days, "Day", |it| html! { (it.day.as_deref().unwrap_or(NONE)) }));
     Ok(Page::new(view.get("domain").unwrap_or_default(), body).detail().timed())
 }
@@ -65,7 +65,7 @@ fn order_choice(view: &View) -> Markup {
 }
 
 pub fn census(view: &mut View) -> Result<Page> {
-    let audiences::Census { listing, notes } = view.ask(audiences::census, &[])?;
+    let audiences::Census { listing, notes } = view.call(audiences::census, &[])?;
     let highest = listing.items.iter().flat_map(|it| it.rate_high.or(it.rate_low)).fold(f64::MIN_POSITIVE, f64::max);
     let percent = |rate: f64| format!("{:.1}%", 100.0 * rate / highest);
     let rows = listing.items.iter().map(|it| {

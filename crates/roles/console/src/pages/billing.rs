@@ -12,7 +12,7 @@ use super::view::View;
 use crate::account::Account;
 use crate::api::accounts::OneAccount;
 use crate::api::billing::{self as api, Invoice, PriceList};
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::clock;
 use crate::jobs::invoicing::Document;
 use crate::problem::Result;
@@ -29,8 +29,8 @@ fn period(Document { from, until, .. }: &Document) -> String {
 }
 
 pub fn page(view: &mut View) -> Result<Page> {
-    let invoices = view.ask(api::invoices, &[])?;
-    let lists = view.ask(api::price_lists, &[("offset", ""), ("limit", "1000")])?.items;
+    let invoices = view.call(api::invoices, &[])?;
+    let lists = view.call(api::price_lists, &[("offset", ""), ("limit", "1000")])?.items;
     let rows = invoices.items.iter().map(|it| {
         let total = format!("{}\u{a0}{}", it.document.charges.total, it.document.charges.currency);
         let standing = html! { (standing(it)) @if it.mail_error.is_some() { " " (state("not sent")) } };
@@ -54,7 +54,7 @@ pub fn page(view: &mut View) -> Result<Page> {
 }
 
 fn price_lists(view: &View, lists: &[PriceList]) -> Markup {
-    let is_admin = view.caller.may(Need::Admin);
+    let is_admin = view.caller.may(Permission::Admin);
     let rows = lists.iter().map(|PriceList { name, prices, .. }| {
         let actions = html! {
             @if is_admin {
@@ -128,15 +128,15 @@ pub fn draft(view: &View, account: &Account) -> Result<Markup> {
         format!("Bill {} for all until now? The invoice cannot be changed afterwards.", account.details.name);
     let values = [("_then", "/invoices/{number}"), ("base", &draft.from)];
     let tools = html! {
-        @if view.caller.may(Need::Admin) { (view.forms.button("invoice_now", "Invoice now", &values, Some(&question))) }
+        @if view.caller.may(Permission::Admin) { (view.forms.button("invoice_now", "Invoice now", &values, Some(&question))) }
     };
     Ok(card_with(&format!("Not billed yet, since {}", date(&draft.from)), tools, charges(&draft.charges)))
 }
 
 pub fn invoice(view: &mut View) -> Result<Page> {
-    let invoice = view.ask(api::invoice, &[])?;
+    let invoice = view.call(api::invoice, &[])?;
     let form = view.forms.form("mark_paid");
-    let is_admin = view.caller.may(Need::Admin);
+    let is_admin = view.caller.may(Permission::Admin);
     let it = &invoice.document;
     let body = html! {
         article.card.invoice {

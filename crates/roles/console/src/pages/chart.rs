@@ -52,7 +52,7 @@ pub struct Chart {
 impl View {
     /// `question` has the metric, and what else the history is to be asked.
     pub fn chart(&self, unit: Unit, question: &[(&str, &str)]) -> Result<Chart> {
-        let Figures { until, lines, span, .. } = self.ask(figures::history, question)?;
+        let Figures { until, lines, span, .. } = self.call(figures::history, question)?;
         Ok(Chart { unit, span, until: clock::parse(&until).unwrap_or(0), lines, marks: Vec::new() })
     }
 }

@@ -12,32 +12,32 @@ use super::parts::{
 use super::view::{View, path};
 use crate::api::delivery::{self, Delivered};
 use crate::api::{prefills, published};
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::problem::Result;
 use crate::word;
 
 pub fn list(view: &mut View) -> Result<Page> {
     view.caller.app.node.edges()?;
-    let hosts = view.ask(delivery::hosts, &[])?;
+    let hosts = view.call(delivery::hosts, &[])?;
     let name = |it: &Delivered| link(&view.link(&path("/delivery", &it.name), &[]), &it.name);
     let list =
         html! { (figures("Host", &hosts.items, name, if_none(view, "No host is served yet."))) (pager(view, &hosts)) };
     let tools = html! {
         (search(view, "q", "Find a host"))
         (button_link(&view.download("list_hosts", &[]), "CSV"))
-        @if view.caller.may(Need::Write) { (button_link("/plan/origin", "Add an origin")) }
+        @if view.caller.may(Permission::Write) { (button_link("/plan/origin", "Add an origin")) }
     };
     let body = html! {
         (charts(view, "")?)
         (card_with(&count(hosts.total, "host"), tools, live("hosts", list)))
         (content(view, "")?)
     };
-    let log = html! { @if view.caller.may(Need::Provider) && has_log(view) { (button_link("/download/access_log", "End of the access log")) } };
+    let log = html! { @if view.caller.may(Permission::ReadNetwork) && has_log(view) { (button_link("/download/access_log", "End of the access log")) } };
     Ok(Page::new("Delivery", body).timed().tools(log))
 }
 
 pub fn one(view: &mut View) -> Result<Page> {
-    let delivery::Host { host, sites } = view.ask(delivery::host, &[])?;
+    let delivery::Host { host, sites } = view.call(delivery::host, &[])?;
     let map = button_link(&view.link("/map", &[("subject", &host), ("show", "bytes")]), "Map");
     let body = html! {
         @if let Some(name) = &view.caller.app.config.edge_name {
@@ -49,7 +49,7 @@ pub fn one(view: &mut View) -> Result<Page> {
     };
     let tools = html! {
         @if has_log(view) { (button_link(&view.download("access_log", &[("host", &host)]), "End of the access log")) }
-        @if view.ask(crate::api::plan::entry, &[("kind", "origin"), ("name", &host)]).is_ok() {
+        @if view.call(crate::api::plan::entry, &[("kind", "origin"), ("name", &host)]).is_ok() {
             (button_link(&path("/plan/origin", &host), "Settings"))
         }
     };
@@ -94,10 +94,10 @@ fn figures(heading: &str, all: &[Delivered], name: impl Fn(&Delivered) -> Markup
 
 fn content(view: &View, host: &str) -> Result<Markup> {
     let first = [("offset", ""), ("limit", "20")];
-    let may_change = view.caller.may(Need::Write);
-    let jobs = view.ask(prefills::list, &[("offset", ""), ("limit", "5")])?;
-    let events = view.ask(delivery::live_events, &first)?;
-    let mut folders = view.ask(published::versions, &[("offset", ""), ("limit", "1000")])?.items;
+    let may_change = view.caller.may(Permission::Write);
+    let jobs = view.call(prefills::list, &[("offset", ""), ("limit", "5")])?;
+    let events = view.call(delivery::live_events, &first)?;
+    let mut folders = view.call(published::versions, &[("offset", ""), ("limit", "1000")])?.items;
     folders.retain(|version| version.current);
     let has_tls = view.caller.app.node.status()?.edges.iter().any(|edge| !edge.listen_tls.is_empty());
     let scheme = if has_tls { "https" } else { "http" };
@@ -183,10 +183,10 @@ fn upload(view: &View, url: &str, base: Option<&str>) -> Markup {
 }
 
 pub fn files(view: &mut View) -> Result<Page> {
-    let files = view.ask(published::files, &[])?;
+    let files = view.call(published::files, &[])?;
     let folder = view.get("url").unwrap_or_default();
     let mut versions = view
-        .ask(
+        .call(
             published::versions,
             &[("host", folder.split('/').next().unwrap_or_default()), ("offset", ""), ("limit", "1000")],
         )?
@@ -194,7 +194,7 @@ pub fn files(view: &mut View) -> Result<Page> {
     versions.retain(|version| version.url == folder);
     // A listed path is decoded.
     let encoded = |path: &str| path.replace('%', "%25").replace('?', "%3F").replace('#', "%23").replace('\\', "%5C");
-    let may_change = view.caller.may(Need::Write);
+    let may_change = view.caller.may(Permission::Write);
     let base = versions.iter().find(|version| version.current).map(|current| current.version.to_string());
     let rows = files.items.iter().map(|it| {
         let remove = may_change.then(|| {

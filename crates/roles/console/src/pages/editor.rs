@@ -17,7 +17,7 @@ use super::records::{Record, with_record};
 use super::view::View;
 use crate::api::input::Texts;
 use crate::api::{self, plan::PlanEntry, version};
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::editing::{self, Change, Named, Review};
 use crate::problem::{Problem, Result};
 
@@ -34,19 +34,19 @@ pub fn page(view: &mut View) -> Result<Page> {
     let is_typed = is_sent || view.forms.text("_form") == ACTION;
     // It is read before the entry, so that a revision made in between is a conflict and not overwritten.
     let base = view.caller.app.node.outline()?.revision.number;
-    let old = match view.parts.get("name").map(|name| view.ask(api::plan::entry, &[("name", name.trim())])) {
+    let old = match view.parts.get("name").map(|name| view.call(api::plan::entry, &[("name", name.trim())])) {
         Some(Ok(found)) => Some(found.entry),
         // It may have been removed while this form was open.
         Some(Err(problem)) if !is_typed => return Err(problem),
         _ => None,
     };
-    if let Some(old) = old.as_ref().filter(|old| old.read_only || !view.caller.may(Need::Write)) {
+    if let Some(old) = old.as_ref().filter(|old| old.read_only || !view.caller.may(Permission::Write)) {
         if is_typed {
             view.forms.fail(&Problem::forbidden("this has become read-only, so your edit was not made"));
         }
         return Ok(read_only(old));
     }
-    view.caller.need(Need::Write)?;
+    view.caller.require(Permission::Write)?;
     // An entry of a kind that the account has given up still opens, so that it can be removed.
     if !view.parts.contains_key("name") && kinds(&view.caller).all(|own| own != kind) {
         return Err(Problem::missing("page"));
@@ -114,7 +114,7 @@ fn act(view: &mut View, kind: Kind, old: Option<&Entry>) -> Result<Outcome> {
             false => Err(version::stale("this form has just made another change live".into())),
         };
     }
-    if !is_removal && !view.parts.contains_key("name") && view.ask(api::plan::entry, &[("name", &name)]).is_ok() {
+    if !is_removal && !view.parts.contains_key("name") && view.call(api::plan::entry, &[("name", &name)]).is_ok() {
         return Err(Problem::field("name", format!("there is such a {} already; edit that one", kind.key())));
     }
     let review = editing::review(&view.caller, change)?;

@@ -14,7 +14,7 @@ const MAX_NAMED: usize = 8;
 const MAX_SCORED: usize = 50;
 
 pub fn card(view: &View) -> Markup {
-    let result = view.get("client").map(|_| view.ask(network::explain, &[]));
+    let result = view.get("client").map(|_| view.call(network::explain, &[]));
     let problem = result.as_ref().and_then(|result| result.as_ref().err());
     let times: Vec<_> = TIMES.iter().filter_map(|name| Some((*name, view.get(name)?))).collect();
     html! {

@@ -7,7 +7,7 @@ use super::format::sentence;
 use super::forms::hidden;
 use super::parts::empty;
 use super::view::{TIMES, View};
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::clock;
 use crate::problem::Problem;
 use crate::server::reply::{self, ASSET_VERSION, Response};
@@ -25,28 +25,28 @@ const MENU: [(&str, &[Item]); 4] = [
             ("/", "/events", "Overview", |_| true),
             ("/services", "", "Services", Caller::steers),
             ("/map", "", "Map", |_| true),
-            ("/nodes", "", "Nodes", |caller| caller.may(Need::Provider) && caller.app.node.bus.is_clustered()),
+            ("/nodes", "", "Nodes", |caller| caller.may(Permission::ReadNetwork) && caller.app.node.bus.is_clustered()),
             ("/delivery", "/published", "Delivery", Caller::delivers),
-            ("/page-check", "", "Page check", |caller| caller.may(Need::Write)),
+            ("/page-check", "", "Page check", |caller| caller.may(Permission::Write)),
         ],
     ),
     (
         "Who asks",
         &[
-            ("/traffic", "/queries", "Traffic", |caller| caller.may(Need::Provider)),
+            ("/traffic", "/queries", "Traffic", |caller| caller.may(Permission::ReadNetwork)),
             ("/ranking", "", "Ranking", Caller::ranks),
-            ("/census", "", "Census", |caller| caller.may(Need::Provider)),
-            ("/resolver", "", "Resolver", |caller| caller.may(Need::Provider)),
+            ("/census", "", "Census", |caller| caller.may(Permission::ReadNetwork)),
+            ("/resolver", "", "Resolver", |caller| caller.may(Permission::ReadNetwork)),
         ],
     ),
     ("Change", &[("/plan", "", "Plan", |_| true), ("/revisions", "", "Revisions", |_| true)]),
     (
         "Manage",
         &[
-            ("/accounts", "", "Accounts", |caller| caller.may(Need::Books)),
-            ("/billing", "/invoices", "Billing", |caller| caller.may(Need::Books)),
+            ("/accounts", "", "Accounts", |caller| caller.may(Permission::ManageAccount)),
+            ("/billing", "/invoices", "Billing", |caller| caller.may(Permission::ManageAccount)),
             ("/access", "", "Access", |_| true),
-            ("/audit", "", "Audit log", |caller| caller.may(Need::Books)),
+            ("/audit", "", "Audit log", |caller| caller.may(Permission::ManageAccount)),
         ],
     ),
 ];
@@ -151,7 +151,7 @@ pub fn frame(view: &View, page: Page) -> Markup {
     let item = current(view);
     let body = html! {
         a.skip href="#main" { "Skip to the content" }
-        header.top { (brand(&app.config.provider.0)) button popovertarget="menu" { "Menu" } }
+        header.top { (brand(&app.config.provider.name)) button popovertarget="menu" { "Menu" } }
         (menu(view, item))
         main #main tabindex="-1" {
             @if app.simulated { p.simulated { "Demo: all traffic here is simulated, by a generator on this machine." } }
@@ -171,14 +171,14 @@ pub fn frame(view: &View, page: Page) -> Markup {
             (page.body)
         }
     };
-    document(&page.title, &app.config.provider.0, html! { .shell { (body) } })
+    document(&page.title, &app.config.provider.name, html! { .shell { (body) } })
 }
 
 fn menu(view: &View, current: Option<&Item>) -> Markup {
     let caller = &view.caller;
     html! {
         nav #menu popover aria-label="Pages" {
-            (brand(&caller.app.config.provider.0))
+            (brand(&caller.app.config.provider.name))
             @for (group, items) in MENU.iter().filter(|(_, items)| items.iter().any(|item| item.3(caller))) {
                 @if !group.is_empty() { p.group { (group) } }
                 @for item in items.iter().filter(|item| item.3(caller)) {

@@ -8,7 +8,7 @@ use super::layout::Page;
 use super::parts::{bar, button_link, card, card_with, link, live, row, state, table};
 use super::view::{View, path};
 use crate::api::network::{self, Site};
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::conditions::{DOWN, DRAINED, UP};
 use crate::problem::Result;
 
@@ -28,7 +28,7 @@ const MEASURES: [Measure; 3] = [
 ];
 
 pub fn page(view: &mut View) -> Result<Page> {
-    let mut sites = view.ask(network::sites, &[("limit", "1000")])?.items;
+    let mut sites = view.call(network::sites, &[("limit", "1000")])?.items;
     let usual = if view.caller.steers() { "answers" } else { "bytes" };
     let chosen @ (_, label, amount, _) =
         MEASURES.into_iter().find(|it| it.0 == view.get("show").unwrap_or(usual)).unwrap_or(MEASURES[0]);
@@ -43,7 +43,7 @@ pub fn page(view: &mut View) -> Result<Page> {
     let mut signals = Vec::new();
     for (metric, title) in [("loss_percent", "Packet loss"), ("link_percent", "Link use")]
         .into_iter()
-        .filter(|_| view.caller.may(Need::Provider))
+        .filter(|_| view.caller.may(Permission::ReadNetwork))
     {
         let chart = view.chart(Unit::Percent, &[("metric", metric), ("by", "site"), ("subject", "")])?;
         signals.extend((!chart.lines.is_empty()).then(|| card(title, chart.draw(title))));
@@ -128,7 +128,7 @@ fn bars(view: &View, sites: &[Site], (_, label, amount, show): Measure) -> Marku
         let rule = [("site", &*it.site)];
         let question = format!("Take all servers at {} out of answers?", it.site);
         let action = html! {
-            @if view.caller.may(Need::Admin) {
+            @if view.caller.may(Permission::Admin) {
                 @if it.is_drained { (view.forms.button("undrain", "Undrain", &rule, None)) }
                 @else if it.servers > 0 { (view.forms.button("drain", "Drain", &rule, Some(&question))) }
             }

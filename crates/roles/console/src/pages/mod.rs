@@ -7,7 +7,6 @@ mod billing;
 mod chart;
 mod consequences;
 mod delivery;
-mod door;
 mod download;
 mod editor;
 mod explain;
@@ -16,6 +15,7 @@ mod format;
 mod forms;
 mod layout;
 mod line_ends;
+mod login;
 mod map;
 mod nodes;
 mod overview;
@@ -32,10 +32,10 @@ mod view;
 
 use std::sync::Arc;
 
-pub use door::{cookie, first_link};
 use forms::{Forms, Sending};
 use hyper::{Method, StatusCode};
 use layout::Page;
+pub use login::{cookie, first_link};
 pub use resuming::too_large_to_carry;
 use view::View;
 
@@ -84,17 +84,17 @@ fn find(path: &str) -> Option<(Show, Texts)> {
 }
 
 pub fn respond(app: &Arc<App>, caller: Option<Caller>, request: &Request) -> Result<Response> {
-    let secret = door::secret(app, &request.head)?;
+    let secret = login::secret(app, &request.head)?;
     let mut forms = Forms::new(&secret, request)?;
-    let refuse = |problem: Problem| Ok(door::with_cookie(app, door::refusal(app, &problem), &secret));
+    let refuse = |problem: Problem| Ok(login::with_cookie(app, login::refusal(app, &problem), &secret));
     let sending = match forms.check(request) {
         Ok(sending) => sending,
         Err(problem) => return refuse(problem),
     };
     let path = request.head.uri.path();
-    if door::has(path) {
+    if login::has(path) {
         return match sending {
-            Sending::Not => door::respond(app, request, (&secret, forms)),
+            Sending::Not => login::respond(app, request, (&secret, forms)),
             Sending::Current => resuming::enter(app, request, &secret, forms),
             Sending::Outdated if caller.is_some() && path == "/logout" => {
                 refuse(Problem::forbidden("that page was from an earlier session, so you are still logged in"))
@@ -108,7 +108,7 @@ pub fn respond(app: &Arc<App>, caller: Option<Caller>, request: &Request) -> Res
     }
     match caller {
         Some(caller) => respond_to_user(caller, request, forms),
-        None if sending == Sending::Not => door::respond(app, request, (&secret, forms)),
+        None if sending == Sending::Not => login::respond(app, request, (&secret, forms)),
         None => resuming::ask_to_log_in(app, request, &secret, forms),
     }
 }

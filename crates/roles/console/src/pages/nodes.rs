@@ -8,12 +8,12 @@ use super::layout::Page;
 use super::parts::{card, live, muted, pager, row, state, table};
 use super::view::View;
 use crate::api::network;
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::problem::Result;
 use crate::word;
 
 pub fn page(view: &mut View) -> Result<Page> {
-    let nodes = view.ask(network::nodes, &[])?;
+    let nodes = view.call(network::nodes, &[])?;
     let latest = nodes.items.iter().map(|node| node.revision).max();
     let rows = nodes.items.iter().map(|it: &NodeStatus| {
         let place = [it.site.clone(), it.shard.as_ref().map(|shard| format!("shard {}", shard.name))];
@@ -29,7 +29,7 @@ pub fn page(view: &mut View) -> Result<Page> {
         };
         let question = format!("Forget {}? It joins again if it is started.", it.name);
         let forget = html! {
-            @if it.state == NodeState::Silent && view.caller.may(Need::Admin) {
+            @if it.state == NodeState::Silent && view.caller.may(Permission::Admin) {
                 (view.forms.button("forget_node", "Forget", &[("node", &it.name)], Some(&question)))
             }
         };

@@ -11,13 +11,13 @@ use crate::account::State;
 use crate::api::common::Listing;
 use crate::api::figures::{self, Event};
 use crate::api::network::{self, Overview};
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::problem::Result;
 
 const MAX_CONCERNS: usize = 12;
 
 pub fn page(view: &mut View) -> Result<Page> {
-    let overview = view.ask(network::overview, &[])?;
+    let overview = view.call(network::overview, &[])?;
     let caller = &view.caller;
     let answers = view.chart(Unit::Rate, &[("metric", "answers"), ("by", "site")])?;
     let sent = view.chart(Unit::Bits, &[("metric", "edge_bytes"), ("by", "site")])?;
@@ -25,7 +25,7 @@ pub fn page(view: &mut View) -> Result<Page> {
     let queries = total("queries")?;
     let requests = total("edge_requests")?;
     let hits = total("edge_hits")?;
-    let events = view.ask(figures::events, &[("limit", "8"), ("offset", "")])?;
+    let events = view.call(figures::events, &[("limit", "8"), ("offset", "")])?;
     let [services, delivery] = ["/services", "/delivery"].map(|path| view.link(path, &[]));
     let delivers = caller.delivers() && (overview.hosts > 0 || requests > 0 || !caller.steers());
     let body = html! {
@@ -78,7 +78,7 @@ fn concerns(view: &View, overview: &Overview) -> Markup {
             Some(State::Suspended) => p.banner.bad { "Your account is suspended. Its names are served, but cannot be changed." },
             _ if services + hosts == 0 && concerns.is_empty() => p.banner {
                 "Nothing is steered or delivered yet. "
-                @if caller.may(Need::Write) { a href="/plan" { "Add to the plan" } "." }
+                @if caller.may(Permission::Write) { a href="/plan" { "Add to the plan" } "." }
             },
             _ if concerns.is_empty() => p.banner.good.all-well { b { "Nothing is wrong. " } "Every server, site and origin is up." },
             _ => {}
@@ -110,7 +110,7 @@ pub fn event_table(view: &View, events: &Listing<Event>) -> Markup {
 }
 
 pub fn events(view: &mut View) -> Result<Page> {
-    let events = view.ask(figures::events, &[])?;
+    let events = view.call(figures::events, &[])?;
     let body = card(&count(events.total, "change"), html! { (event_table(view, &events)) (pager(view, &events)) });
     Ok(Page::new("Changes of state", live("events", body))
         .detail()

@@ -9,13 +9,13 @@ use super::layout::Page;
 use super::parts::{card, card_with, link, muted, row, state, table};
 use super::view::View;
 use crate::api::page_check::{self, PageCheck, SiteLoads};
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::problem::Result;
 
 const PHASES: [&str; 5] = ["DNS", "Connect", "TLS", "First byte", "Transfer"];
 
 pub fn page(view: &mut View) -> Result<Page> {
-    view.caller.need(Need::Write)?;
+    view.caller.require(Permission::Write)?;
     let sites = page_check::sites(&view.caller)?;
     let result = view.result_of::<PageCheck>("check_page");
     view.forms.is_kept |= result.is_some();

@@ -9,9 +9,9 @@ use super::layout::Page;
 use super::parts::{button_link, card, card_with, if_none, link, live, muted, pager, row, search, state, table};
 use super::view::{View, path};
 use crate::api::plan as api;
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::editing::Review;
-use crate::editing::ledger::Difference;
+use crate::editing::revision_log::Difference;
 use crate::problem::Result;
 
 const MAX_DIFFS: usize = 50;
@@ -30,7 +30,7 @@ fn entry_path(kind: Kind, name: &str) -> String {
 }
 
 pub fn list(view: &mut View) -> Result<Page> {
-    let api::Plan { revision, listing } = view.ask(api::entries, &[])?;
+    let api::Plan { revision, listing } = view.call(api::entries, &[])?;
     let caller = &view.caller;
     let rows = listing.items.iter().map(|it| {
         let source = html! { @if it.read_only { (state("read-only")) } };
@@ -69,7 +69,7 @@ pub fn list(view: &mut View) -> Result<Page> {
         }
     };
     let tools = html! {
-        @for kind in kinds(caller).filter(|_| caller.may(Need::Write)) { (button_link(&format!("/plan/{}", kind.key()), &format!("Add {}", kind.key()))) }
+        @for kind in kinds(caller).filter(|_| caller.may(Permission::Write)) { (button_link(&format!("/plan/{}", kind.key()), &format!("Add {}", kind.key()))) }
     };
     Ok(Page::new("Plan", body).tools(tools))
 }
@@ -89,7 +89,7 @@ fn gist(Entry { kind, settings, .. }: &Entry) -> String {
 }
 
 pub fn revisions(view: &mut View) -> Result<Page> {
-    let revisions = view.ask(api::revisions, &[])?;
+    let revisions = view.call(api::revisions, &[])?;
     let rows = revisions.items.iter().map(|it| {
         let names: Vec<_> = it.entries.iter().map(|entry| format!("{} {}", entry.kind.key(), entry.name)).collect();
         let more = html! { @if it.changed > names.len() { ", and " (it.changed - names.len()) " more" } };
@@ -108,19 +108,19 @@ pub fn revisions(view: &mut View) -> Result<Page> {
 }
 
 pub fn revision(view: &mut View) -> Result<Page> {
-    let api::OneRevision { revision, changes } = view.ask(api::revision, &[])?;
+    let api::OneRevision { revision, changes } = view.call(api::revision, &[])?;
     let title = format!("Revision {}", revision.number);
     if view.get("rollback").is_none() {
         let body = html! {
             p { (muted("By ")) (revision.author) (muted(", at ")) (format::time(&revision.time)) (muted(" UTC. ")) (revision.note) }
             (card("What it changed", diffs(&changes)))
         };
-        let tools = html! { @if view.caller.may(Need::Write) { (button_link(&view.here(&[("rollback", "review")]), "Roll back…")) } };
+        let tools = html! { @if view.caller.may(Permission::Write) { (button_link(&view.here(&[("rollback", "review")]), "Roll back…")) } };
         return Ok(Page::new(title, body).detail().tools(tools));
     }
     let title = format!("Roll back revision {}", revision.number);
     let form = view.forms.form("roll_back");
-    let review = match view.ask(api::review_rollback, &[]) {
+    let review = match view.call(api::review_rollback, &[]) {
         Err(problem) if !problem.faults.is_empty() => {
             let body = html! { p.banner.bad { b { "That cannot be rolled back yet. " } (sentence(&problem.detail)) } };
             return Ok(Page::new(title, body).detail());

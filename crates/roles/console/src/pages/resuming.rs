@@ -9,9 +9,9 @@ use hyper::{Method, StatusCode, Uri, header};
 use maud::html;
 use serde::{Deserialize, Serialize};
 
-use super::door;
 use super::forms::Forms;
 use super::layout::{self, brand, document};
+use super::login;
 use super::receipts::Claim;
 use crate::problem::{Problem, Result};
 use crate::server::reply::{self, Response};
@@ -48,11 +48,11 @@ pub fn enter(app: &Arc<App>, request: &Request, secret: &str, forms: Forms) -> R
     let network = request.address.parse().map(|address| server::network(address).to_string()).unwrap_or_default();
     let may_claim = app.throttle.take(&[(format!("claim {network}"), CLAIMS_OF_ONE_NETWORK)], clock::now()).is_ok();
     let mut response = match may_claim.then(|| receipt.claim::<Entered>(app, &network)).transpose() {
-        Err(problem) => door::refusal(app, &problem),
-        Ok(None) => door::respond(app, request, (secret, forms))?,
+        Err(problem) => login::refusal(app, &problem),
+        Ok(None) => login::respond(app, request, (secret, forms))?,
         Ok(Some(Claim::Repeat(entered))) => entered.response(),
         Ok(Some(Claim::First(post))) => {
-            let response = door::respond(app, request, (secret, forms))?;
+            let response = login::respond(app, request, (secret, forms))?;
             if let Some(entered) = Entered::of(&response) {
                 post.finish(&entered);
             }
@@ -91,7 +91,7 @@ pub fn ask_to_log_in(app: &Arc<App>, request: &Request, secret: &str, mut forms:
 /// The browser still has the form, and sends it again at a reload.
 pub fn too_large_to_carry(app: &App) -> Response {
     let title = "Your session has ended";
-    let provider = &app.config.provider.0;
+    let provider = &app.config.provider.name;
     let body = html! {
         main.door {
             (brand(provider))
@@ -117,5 +117,5 @@ fn show_door(app: &Arc<App>, posted: &Request, uri: Uri, secret: &str, forms: Fo
     head.method = Method::GET;
     head.uri = uri;
     let request = Request { head, body: Default::default(), address: posted.address.clone() };
-    door::respond(app, &request, (secret, forms))
+    login::respond(app, &request, (secret, forms))
 }

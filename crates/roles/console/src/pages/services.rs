@@ -10,7 +10,7 @@ use super::view::{View, path};
 use super::{explain, overview};
 use crate::api::figures;
 use crate::api::network::{self, Service};
-use crate::caller::Need;
+use crate::caller::Permission;
 use crate::clock;
 use crate::conditions::{self, DOWN, DRAINED, UP};
 use crate::problem::Result;
@@ -19,7 +19,7 @@ const MAX_MARKS: &str = "200";
 const MAX_SERVERS: usize = 200;
 
 pub fn list(view: &mut View) -> Result<Page> {
-    let services = view.ask(network::services, &[])?;
+    let services = view.call(network::services, &[])?;
     let rows = services.items.iter().map(|it| {
         let name = link(&view.link(&path("/services", &it.service), &[]), &it.service);
         row![name, state(it.state), format!("{} of {}", it.servers_up, it.servers), thousands(it.queries)]
@@ -31,7 +31,7 @@ pub fn list(view: &mut View) -> Result<Page> {
     let tools = html! {
         (search(view, "q", "Find a service"))
         (button_link(&view.download("list_services", &[]), "CSV"))
-        @if view.caller.may(Need::Write) { (button_link("/plan/service", "Add a service")) }
+        @if view.caller.may(Permission::Write) { (button_link("/plan/service", "Add a service")) }
     };
     let queries = view.chart(Unit::Rate, &[("metric", "queries")])?;
     let body = html! {
@@ -42,11 +42,11 @@ pub fn list(view: &mut View) -> Result<Page> {
 }
 
 pub fn one(view: &mut View) -> Result<Page> {
-    let service = view.ask(network::service, &[])?;
+    let service = view.call(network::service, &[])?;
     let subject = ("subject", &*service.service);
     let mut answers = view.chart(Unit::Rate, &[("metric", "answers"), ("by", "part"), subject])?;
     let load = view.chart(Unit::Plain, &[("metric", "load"), ("by", "part"), subject])?;
-    let mut events = view.ask(figures::events, &[subject, ("limit", MAX_MARKS)])?;
+    let mut events = view.call(figures::events, &[subject, ("limit", MAX_MARKS)])?;
     let mark = |it: &figures::Event| {
         Some((clock::parse(&it.time)?, format!("{} {} at {}", it.part, it.state, it.time), it.state != UP))
     };
@@ -81,7 +81,7 @@ pub fn one(view: &mut View) -> Result<Page> {
 
 fn servers(view: &View, service: &Service) -> Markup {
     let (all, may_drain): (u64, _) =
-        (service.servers.iter().map(|server| server.answers).sum(), view.caller.may(Need::Write));
+        (service.servers.iter().map(|server| server.answers).sum(), view.caller.may(Permission::Write));
     let rows = service.servers.iter().take(MAX_SERVERS).map(|it| {
         let rule = [("service", &*service.service), ("server", &it.server)];
         let action = match it.drained {

@@ -20,7 +20,7 @@ const MAX_COUNTS: usize = 8;
 const MAX_CLASSES: usize = 200;
 
 pub fn page(view: &mut View) -> Result<Page> {
-    let report = view.ask(traffic::report, &[])?;
+    let report = view.call(traffic::report, &[])?;
     let kinds = view.chart(Unit::Rate, &[("metric", "lookups"), ("by", "part")])?;
     let log = |wanted: &str| log_link(view, wanted);
     let causes = report.causes.iter().map(|it| {
@@ -92,7 +92,7 @@ fn counts(heading: &str, counts: &BTreeMap<String, u64>) -> Markup {
 
 /// The parameter `key` has the branch that is open.
 fn tree(view: &View, key: &str, title: &str) -> Result<Markup> {
-    let level = view.ask(traffic::tree, &[("tree", key), ("under", view.get(key).unwrap_or_default())])?;
+    let level = view.call(traffic::tree, &[("tree", key), ("under", view.get(key).unwrap_or_default())])?;
     let open = |name: &str| format!("{}#{key}", view.here(&[(key, name)]));
     let shown = &level.branches[..level.branches.len().min(MAX_BRANCHES)];
     let of =
@@ -115,7 +115,7 @@ fn tree(view: &View, key: &str, title: &str) -> Result<Markup> {
 }
 
 pub fn log(view: &mut View) -> Result<Page> {
-    let queries = view.ask(traffic::queries, &[])?;
+    let queries = view.call(traffic::queries, &[])?;
     let rows = queries.items.iter().map(|it| {
         let client = html! { (it.client) @if let Some(subnet) = &it.subnet { " " (muted(subnet)) } };
         let answers: Vec<_> = it.answers.iter().take(3).map(ToString::to_string).collect();
@@ -140,14 +140,14 @@ pub fn log(view: &mut View) -> Result<Page> {
 }
 
 pub fn resolver(view: &mut View) -> Result<Page> {
-    let mut status = view.ask(traffic::resolver, &[])?;
+    let mut status = view.call(traffic::resolver, &[])?;
     let of = |metric| view.chart(Unit::Rate, &[("metric", metric), ("by", "part")]);
     let queries = of("resolver_queries")?;
     let hits = of("resolver_hits")?;
     let upstream = of("resolver_upstream")?;
     status.classes.sort_by_key(|class| std::cmp::Reverse(class.queries));
     let rows = status.classes.iter().take(MAX_CLASSES).map(|it| {
-        let has_entry = view.ask(crate::api::plan::entry, &[("kind", "class"), ("name", &it.class)]).is_ok();
+        let has_entry = view.call(crate::api::plan::entry, &[("kind", "class"), ("name", &it.class)]).is_ok();
         let name = html! { @if has_entry { (link(&path("/plan/class", &it.class), &it.class)) } @else { (it.class) } };
         let sent = if it.represent.is_empty() { NONE.into() } else { it.represent.join(", ") };
         row![name, sent, thousands(it.queries), share(it.hits, it.queries), thousands(it.upstream_queries)]

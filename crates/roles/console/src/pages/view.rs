@@ -45,7 +45,7 @@ impl View {
     }
 
     /// Calls an operation with what the URL has for it, and `more`. An empty one of those takes that key away.
-    pub fn ask<In: DeserializeOwned + JsonSchema, Out>(
+    pub fn call<In: DeserializeOwned + JsonSchema, Out>(
         &self,
         operation: fn(&Caller, In) -> Result<Out>,
         more: &[(&str, &str)],

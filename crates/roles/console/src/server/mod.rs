@@ -23,7 +23,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use crate::api::ROOT;
-use crate::caller::{Caller, Need};
+use crate::caller::{Caller, Permission};
 use crate::problem::{Problem, Result};
 use crate::{App, Config, pages};
 
@@ -151,7 +151,7 @@ async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr)
         return Ok(unauthorized());
     }
 
-    let limit = MAX_BODY_BYTES[usize::from(!caller.as_ref().is_some_and(|caller| caller.may(Need::Write)))];
+    let limit = MAX_BODY_BYTES[usize::from(!caller.as_ref().is_some_and(|caller| caller.may(Permission::Write)))];
     let too_large = || {
         Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,

@@ -4,7 +4,7 @@ use rusqlite::Connection;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::deed::{Deed, list};
+use super::description::{Description, list};
 use crate::account::Account;
 use crate::api::accounts::{NewDetails, NewTerms, OneAccount, Saved};
 use crate::api::billing::{Invoice, NewPrices, OnePriceList, Payment};
@@ -38,7 +38,7 @@ fn settings(record: &impl Serialize) -> String {
 }
 
 /// The fields that differ, as in "Changed WHAT: state from active to suspended".
-fn differences<T: Serialize>(accounts: Vec<i64>, what: &str, old: &T, new: &T) -> Deed {
+fn differences<T: Serialize>(accounts: Vec<i64>, what: &str, old: &T, new: &T) -> Description {
     let old = fields(old);
     let mut changes = Vec::new();
     for (name, value) in fields(new) {
@@ -48,8 +48,8 @@ fn differences<T: Serialize>(accounts: Vec<i64>, what: &str, old: &T, new: &T) -
         }
     }
     match changes.is_empty() {
-        true => Deed::of(accounts, format!("Saved {what} unchanged")),
-        false => Deed::of(accounts, format!("Changed {what}: {}", changes.join("; "))),
+        true => Description::of(accounts, format!("Saved {what} unchanged")),
+        false => Description::of(accounts, format!("Changed {what}: {}", changes.join("; "))),
     }
 }
 
@@ -57,42 +57,42 @@ fn read(caller: &Caller, account: i64) -> Result<Account> {
     caller.app.db.read(|db| Account::read(db, account))
 }
 
-pub fn create(_: &Caller, saved: &Saved) -> Result<Deed> {
+pub fn create(_: &Caller, saved: &Saved) -> Result<Description> {
     let Account { id, details, terms, .. } = &saved.account;
-    Ok(Deed::of([*id], format!("Opened the account {}; {}", details.name, settings(terms))))
+    Ok(Description::of([*id], format!("Opened the account {}; {}", details.name, settings(terms))))
 }
 
-pub fn sign_up(Account { id, details, terms, .. }: &Account) -> Deed {
+pub fn sign_up(Account { id, details, terms, .. }: &Account) -> Description {
     let domains = if terms.domains.is_empty() { "no domain of its own".into() } else { list(&terms.domains) };
-    Deed::of([*id], format!("Asked for the account {}, with {domains}", details.name))
+    Description::of([*id], format!("Asked for the account {}, with {domains}", details.name))
 }
 
-pub fn set_details(caller: &Caller, input: &NewDetails) -> Result<Deed> {
+pub fn set_details(caller: &Caller, input: &NewDetails) -> Result<Description> {
     let old = read(caller, input.account)?;
     let new = input.details.clone().checked("")?;
     Ok(differences(vec![old.id], &format!("the details of {}", old.details.name), &old.details, &new))
 }
 
-pub fn set_terms(caller: &Caller, input: &NewTerms) -> Result<Deed> {
+pub fn set_terms(caller: &Caller, input: &NewTerms) -> Result<Description> {
     let old = read(caller, input.account)?;
     let new = caller.app.db.read(|db| crate::api::accounts::checked(&caller.app, db, &old, input.terms.clone()))?;
     Ok(differences(vec![old.id], &format!("the terms of {}", old.details.name), &old.terms, &new))
 }
 
-pub fn reject(caller: &Caller, input: &OneAccount) -> Result<Deed> {
+pub fn reject(caller: &Caller, input: &OneAccount) -> Result<Description> {
     let Account { id, details, .. } = read(caller, input.account)?;
     let users: Vec<(String,)> = caller.app.db.read(|db| rows(db, "SELECT email FROM users WHERE account = ?", [id]))?;
     let users: Vec<_> = users.into_iter().map(|(email,)| email).collect();
-    let deed = Deed::of([id], format!("Rejected the account {}", details.name));
-    Ok(if users.is_empty() { deed } else { deed.remark(&format!("that removed {}", list(&users))) })
+    let description = Description::of([id], format!("Rejected the account {}", details.name));
+    Ok(if users.is_empty() { description } else { description.remark(&format!("that removed {}", list(&users))) })
 }
 
 /// New prices concern every account that is on the list.
-pub fn set_price_list(caller: &Caller, input: &NewPrices) -> Result<Deed> {
+pub fn set_price_list(caller: &Caller, input: &NewPrices) -> Result<Description> {
     let name = crate::account::required("name", &input.name)?;
     caller.app.db.read(|db| {
         let Some((Json(old),)) = row(db, "SELECT prices FROM price_lists WHERE name = ?", [&name])? else {
-            return Ok(Deed::of([], format!("Added the price list {name}; {}", settings(&input.prices))));
+            return Ok(Description::of([], format!("Added the price list {name}; {}", settings(&input.prices))));
         };
         let payers = Account::select(db, "terms ->> 'price_list' = ?", [&name])?;
         let payers = payers.iter().filter(|account| account.is_served()).map(|account| account.id).collect();
@@ -100,33 +100,33 @@ pub fn set_price_list(caller: &Caller, input: &NewPrices) -> Result<Deed> {
     })
 }
 
-pub fn remove_price_list(_: &Caller, input: &OnePriceList) -> Result<Deed> {
-    Ok(Deed::of([], format!("Removed the price list {}", input.name)))
+pub fn remove_price_list(_: &Caller, input: &OnePriceList) -> Result<Description> {
+    Ok(Description::of([], format!("Removed the price list {}", input.name)))
 }
 
 /// `sentence` is given words such as "invoice 7 of Acme, for 12.00 EUR".
-pub fn of_invoice(db: &Connection, number: i64, sentence: impl FnOnce(&str) -> String) -> Result<Deed> {
+pub fn of_invoice(db: &Connection, number: i64, sentence: impl FnOnce(&str) -> String) -> Result<Description> {
     let found: Option<(i64, Json<Document>)> =
         row(db, "SELECT account, document FROM invoices WHERE number = ?", [number])?;
     let (account, Json(Document { customer, charges, .. })) = found.ok_or(Problem::missing("invoice"))?;
     let invoice = format!("invoice {number} of {customer}, for {} {}", charges.total, charges.currency);
-    Ok(Deed::of([account], sentence(&invoice)))
+    Ok(Description::of([account], sentence(&invoice)))
 }
 
-pub fn invoice_now(caller: &Caller, invoice: &Invoice) -> Result<Deed> {
+pub fn invoice_now(caller: &Caller, invoice: &Invoice) -> Result<Description> {
     caller.app.db.read(|db| of_invoice(db, invoice.number, |invoice| format!("Billed ahead of time, by {invoice}")))
 }
 
-pub fn mark_paid(caller: &Caller, Payment { number, reference, .. }: &Payment) -> Result<Deed> {
+pub fn mark_paid(caller: &Caller, Payment { number, reference, .. }: &Payment) -> Result<Description> {
     caller.app.db.read(|db| {
         if count(db, "FROM payments WHERE invoice = ?", [number])? > 0 {
-            return Ok(Deed::nothing());
+            return Ok(Description::nothing());
         }
         let payment = if reference.is_empty() { String::new() } else { format!(", by payment {reference}") };
         of_invoice(db, *number, |invoice| format!("Marked {invoice}, as paid{payment}"))
     })
 }
 
-pub fn send_invoice(caller: &Caller, input: &Numbered) -> Result<Deed> {
+pub fn send_invoice(caller: &Caller, input: &Numbered) -> Result<Description> {
     caller.app.db.read(|db| of_invoice(db, input.number, |invoice| format!("Mailed {invoice}, again")))
 }

@@ -1,6 +1,6 @@
 //! The audit log's words for users, password links and tokens.
 
-use super::deed::{Deed, Item};
+use super::description::{Description, Item};
 use crate::account::Account;
 use crate::api::links::{Link, OneLink};
 use crate::api::logins::{Invite, NewPassword, NewRole, OneUser, User};
@@ -15,34 +15,36 @@ fn position(caller: &Caller, role: Role, account: Option<i64>) -> Result<String>
 }
 
 /// A user's removal or demotion. An administrator may have made tokens for customers, who are told that they lose them.
-fn losing(user: &User, change: &str, tokens: &[Token]) -> Deed {
+fn losing(user: &User, change: &str, tokens: &[Token]) -> Description {
     if tokens.is_empty() {
-        return Deed::of(user.account, change.into());
+        return Description::of(user.account, change.into());
     }
     let item = |token: &Token| Item { account: token.account, words: token.label() };
-    Deed::of_items(&Vec::from_iter(tokens.iter().map(item)), |tokens| format!("{change}, which revoked {tokens}"))
+    Description::of_items(&Vec::from_iter(tokens.iter().map(item)), |tokens| {
+        format!("{change}, which revoked {tokens}")
+    })
 }
 
-pub fn invite(caller: &Caller, input: &Invite) -> Result<Deed> {
+pub fn invite(caller: &Caller, input: &Invite) -> Result<Description> {
     let email = crate::account::email("email", &input.email)?;
     if let Some(user) = caller.app.db.read(|db| User::by_email(db, &email))? {
-        return Ok(Deed::of(user.account, format!("Made a password link for {email}")));
+        return Ok(Description::of(user.account, format!("Made a password link for {email}")));
     }
     let account = input.account.or(caller.account_id());
     let position = position(caller, input.role.unwrap_or(Role::Viewer), account)?;
-    Ok(Deed::of(account, format!("Invited {email} as {position}")))
+    Ok(Description::of(account, format!("Invited {email} as {position}")))
 }
 
-pub fn set_role(caller: &Caller, input: &NewRole) -> Result<Deed> {
+pub fn set_role(caller: &Caller, input: &NewRole) -> Result<Description> {
     let user = caller.app.db.read(|db| User::read(db, input.user))?;
     if user.role == input.role {
-        return Ok(Deed::nothing());
+        return Ok(Description::nothing());
     }
     let change = format!("Changed {} from {} to {}", user.email, user.role.noun(), input.role.noun());
     Ok(losing(&user, &change, &user.tokens_lost_as(input.role)))
 }
 
-pub fn remove_user(caller: &Caller, input: &OneUser) -> Result<Deed> {
+pub fn remove_user(caller: &Caller, input: &OneUser) -> Result<Description> {
     let user = caller.app.db.read(|db| User::read(db, input.user))?;
     let position = position(caller, user.role, user.account)?;
     let account = user.account.map(|id| caller.app.db.read(|db| Account::read(db, id))).transpose()?;
@@ -51,28 +53,31 @@ pub fn remove_user(caller: &Caller, input: &OneUser) -> Result<Deed> {
     Ok(losing(&user, &format!("Removed {}, {position}{alerts}", user.email), &user.tokens))
 }
 
-pub fn set_password(caller: &Caller, _: &NewPassword) -> Result<Deed> {
+pub fn set_password(caller: &Caller, _: &NewPassword) -> Result<Description> {
     let user = caller.app.db.read(|db| User::read(db, caller.user.ok_or(Problem::missing("user"))?))?;
-    Ok(Deed::of(user.account, format!("Changed the password of {}", user.email)))
+    Ok(Description::of(user.account, format!("Changed the password of {}", user.email)))
 }
 
-pub fn cancel_link(caller: &Caller, input: &OneLink) -> Result<Deed> {
+pub fn cancel_link(caller: &Caller, input: &OneLink) -> Result<Description> {
     let link = caller.app.db.read(|db| Link::read(db, &input.link))?;
     Ok(match link.email {
-        Some(email) => Deed::of(link.account, format!("Cancelled the password link for {email}")),
-        None => Deed::of([], "Cancelled the link that creates the first administrator".into()),
+        Some(email) => Description::of(link.account, format!("Cancelled the password link for {email}")),
+        None => Description::of([], "Cancelled the link that creates the first administrator".into()),
     })
 }
 
-pub fn create_token(caller: &Caller, made: &Secret) -> Result<Deed> {
+pub fn create_token(caller: &Caller, made: &Secret) -> Result<Description> {
     of_token(caller, "Made", made.id)
 }
 
-pub fn revoke_token(caller: &Caller, input: &OneToken) -> Result<Deed> {
+pub fn revoke_token(caller: &Caller, input: &OneToken) -> Result<Description> {
     of_token(caller, "Revoked", input.token)
 }
 
-fn of_token(caller: &Caller, verb: &str, id: i64) -> Result<Deed> {
+fn of_token(caller: &Caller, verb: &str, id: i64) -> Result<Description> {
     let Token { name, role, account, .. } = caller.app.db.read(|db| Token::read(db, id))?;
-    Ok(Deed::of(account, format!("{verb} token {id} ({name}), with the role {}", position(caller, role, account)?)))
+    Ok(Description::of(
+        account,
+        format!("{verb} token {id} ({name}), with the role {}", position(caller, role, account)?),
+    ))
 }

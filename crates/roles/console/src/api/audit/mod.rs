@@ -4,18 +4,18 @@
 //! row of `audit_views` for each deed of the provider's that concerns it. The submodules find the words.
 
 pub mod accounts;
-mod deed;
+mod description;
 pub mod logins;
 pub mod network;
 
 use bus::CommandRecord;
-pub use deed::{Deed, list};
+pub use description::{Description, list};
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::common::Listing;
-use super::logins::{OfAccount, whose};
+use super::logins::{OfAccount, target_account};
 use crate::App;
 use crate::caller::Caller;
 use crate::clock::{self, Seconds};
@@ -52,9 +52,9 @@ impl<'a> Actor<'a> {
 }
 
 /// Adds an entry within a transaction, so that it stands or falls with the change. Returns the entry's id.
-pub fn add(db: &Connection, actor: Actor<'_>, action: &str, deed: &Deed) -> rusqlite::Result<i64> {
+pub fn add(db: &Connection, actor: Actor<'_>, action: &str, description: &Description) -> rusqlite::Result<i64> {
     let id = next_id(db, "audit")?;
-    let only_account = deed.views.keys().next().copied().filter(|_| deed.views.len() == 1);
+    let only_account = description.views.keys().next().copied().filter(|_| description.views.len() == 1);
     db.execute(
         "INSERT INTO audit (id, time, account, actor, address, action, detail) VALUES (?, ?, ?, ?, ?, ?, ?)",
         params![
@@ -64,14 +64,14 @@ pub fn add(db: &Connection, actor: Actor<'_>, action: &str, deed: &Deed) -> rusq
             bounded(actor.name, MAX_ACTOR_CHARS),
             bounded(actor.address, MAX_ACTOR_CHARS),
             action,
-            bounded(&deed.detail, MAX_DETAIL_CHARS)
+            bounded(&description.detail, MAX_DETAIL_CHARS)
         ],
     )?;
     if actor.account.is_none() {
         let public_name = bounded(actor.public_name, MAX_ACTOR_CHARS);
         // An account that has just been rejected is gone.
         let insert = "INSERT INTO audit_views SELECT ?1, id, ?3, ?4 FROM accounts WHERE id = ?2";
-        for (account, detail) in &deed.views {
+        for (account, detail) in &description.views {
             db.prepare_cached(insert)?.execute(params![id, account, public_name, bounded(detail, MAX_DETAIL_CHARS)])?;
         }
     }
@@ -84,39 +84,40 @@ fn bounded(text: &str, most: usize) -> String {
 }
 
 /// Adds an entry for what has been done. That stands even if this fails, and the entry then goes to the node's log.
-pub fn record(app: &App, actor: Actor<'_>, action: &str, deed: &Deed) {
-    if let Err(Problem { detail: why, .. }) = app.db.write_loosely(|db| add(db, actor, action, deed)) {
-        let entry = format!("{}: {action}: {}", actor.name, deed.detail);
+pub fn record(app: &App, actor: Actor<'_>, action: &str, description: &Description) {
+    if let Err(Problem { detail: why, .. }) = app.db.write_loosely(|db| add(db, actor, action, description)) {
+        let entry = format!("{}: {action}: {}", actor.name, description.detail);
         tracing::error!("cannot add to the audit log ({why}): {}", input::printable(&entry));
     }
 }
 
 /// As [`record`], for a caller's deed. If no words could be found for it, the entry says that much.
-pub fn record_described(caller: &Caller, action: &str, deed: Result<Deed>) {
-    let unknown = |why: Problem| Deed::of([], "The details are not known".into()).remark(&why.detail);
-    let mut deed = deed.unwrap_or_else(unknown);
-    if deed.is_nothing() {
+pub fn record_described(caller: &Caller, action: &str, description: Result<Description>) {
+    let unknown = |why: Problem| Description::of([], "The details are not known".into()).remark(&why.detail);
+    let mut description = description.unwrap_or_else(unknown);
+    if description.is_nothing() {
         return;
     }
     // A customer reads their own entries whole, so those have only the words that are for their account.
-    if let Some(own) = caller.account_id().and_then(|account| deed.views.get(&account)) {
-        deed.detail = own.clone();
+    if let Some(own) = caller.account_id().and_then(|account| description.views.get(&account)) {
+        description.detail = own.clone();
     }
-    record(&caller.app, Actor::of(caller), action, &deed);
+    record(&caller.app, Actor::of(caller), action, &description);
 }
 
 /// Adds what a node says was done at its command line, unless that is there already.
 pub fn record_command(app: &App, command: &CommandRecord) -> Result<()> {
     let time = command.time.clamp(0, clock::now());
-    let mut deed = network::describe(app, &command.change, time)?;
+    let mut description = network::describe(app, &command.change, time)?;
     if let Some(why) = &command.shortfall {
-        deed = deed.unfinished(why);
+        description = description.unfinished(why);
     }
     let address = command.node.as_ref().map_or("command line".into(), |node| format!("command line at {node}"));
     let key = bounded(&command.id, MAX_ACTOR_CHARS);
     app.db.write_loosely(|db| {
         if count(db, "FROM audit WHERE command = ?", [&key])? == 0 {
-            let id = add(db, Actor::person(&command.user, &address, None), network::action(&command.change), &deed)?;
+            let id =
+                add(db, Actor::person(&command.user, &address, None), network::action(&command.change), &description)?;
             db.execute("UPDATE audit SET command = ?, time = ? WHERE id = ?", params![key, time, id])?;
         }
         Result::Ok(())
@@ -152,7 +153,7 @@ pub struct Entry {
 }
 
 pub fn entries(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Entry>> {
-    let account = whose(caller, account)?;
+    let account = target_account(caller, account)?;
     let ids = account.map_or("SELECT id FROM audit".into(), |account| {
         format!("SELECT id FROM audit WHERE account = {account} UNION SELECT entry FROM audit_views WHERE account = {account}")
     });

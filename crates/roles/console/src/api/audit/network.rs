@@ -9,7 +9,7 @@ use plan::names::is_within;
 use plan::revision::Kind;
 use rusqlite::Connection;
 
-use super::deed::{Deed, Item};
+use super::description::{Description, Item};
 use crate::App;
 use crate::api::plan::Live;
 use crate::api::{delivery, network, prefills, published};
@@ -36,36 +36,43 @@ pub(super) fn action(change: &NetworkChange) -> &'static str {
 }
 
 /// `time` is when the change was made, which for a command may be long ago.
-pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Deed> {
+pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Description> {
     let holders = Holders::at(app, time)?;
     Ok(match change {
         NetworkChange::Drain(rule) => drains(app, &holders, "Drained", rule)?,
         NetworkChange::Undrain(rule) => drains(app, &holders, "Undrained", rule)?,
-        NetworkChange::Purge { url, prefix: false } => Deed::of(holders.of_url(url), format!("Purged {url}")),
+        NetworkChange::Purge { url, prefix: false } => Description::of(holders.of_url(url), format!("Purged {url}")),
         NetworkChange::Purge { url, prefix: true } => {
-            Deed::of(holders.of_url(url), format!("Purged every URL that starts with {url}"))
+            Description::of(holders.of_url(url), format!("Purged every URL that starts with {url}"))
         }
         NetworkChange::Prefill { urls, unnamed } => {
             let item = |url: &String| Item { account: holders.of_url(url), words: url.clone() };
-            let deed = Deed::of_items(&Vec::from_iter(urls.iter().map(item)), |urls| format!("Prefilled {urls}"));
-            if *unnamed > 0 { deed.remark(&format!("{} in all", urls.len().saturating_add(*unnamed))) } else { deed }
+            let description =
+                Description::of_items(&Vec::from_iter(urls.iter().map(item)), |urls| format!("Prefilled {urls}"));
+            if *unnamed > 0 {
+                description.remark(&format!("{} in all", urls.len().saturating_add(*unnamed)))
+            } else {
+                description
+            }
         }
-        NetworkChange::Publish { url } => Deed::of(holders.of_url(url), format!("Published files at {url}")),
-        NetworkChange::Unpublish { url } => Deed::of(holders.of_url(url), format!("Removed the published {url}")),
+        NetworkChange::Publish { url } => Description::of(holders.of_url(url), format!("Published files at {url}")),
+        NetworkChange::Unpublish { url } => {
+            Description::of(holders.of_url(url), format!("Removed the published {url}"))
+        }
         NetworkChange::ServeVersion { url, version } => {
             let version = version.map_or("the version before".into(), |number| format!("version {number}"));
-            Deed::of(holders.of_url(url), format!("Went back to {version} of the files at {url}"))
+            Description::of(holders.of_url(url), format!("Went back to {version} of the files at {url}"))
         }
-        NetworkChange::FlushCache(selection) => Deed::of([], flush(selection)),
-        NetworkChange::ForgetNode(node) => Deed::of([], format!("Forgot node {node}")),
-        NetworkChange::Reload(entries) if entries.is_empty() => Deed::of([], "Reloaded the node's files".into()),
+        NetworkChange::FlushCache(selection) => Description::of([], flush(selection)),
+        NetworkChange::ForgetNode(node) => Description::of([], format!("Forgot node {node}")),
+        NetworkChange::Reload(entries) if entries.is_empty() => Description::of([], "Reloaded the node's files".into()),
         NetworkChange::Reload(entries) => {
             let item = |entry: &bus::ReloadedEntry| Item {
                 account: holders.of(&entry.name).filter(|_| entry.kind.is_domain()),
                 words: format!("{} {}", entry.kind.key(), entry.name),
             };
             let items: Vec<_> = entries.iter().map(item).collect();
-            Deed::of_items(&items, |entries| format!("Reloaded the node's files, which changed {entries}"))
+            Description::of_items(&items, |entries| format!("Reloaded the node's files, which changed {entries}"))
         }
     })
 }
@@ -96,14 +103,14 @@ impl Holders {
 }
 
 /// A drain concerns every account that has a service with one of the servers.
-fn drains(app: &App, holders: &Holders, verb: &str, rule: &DrainRule) -> Result<Deed> {
+fn drains(app: &App, holders: &Holders, verb: &str, rule: &DrainRule) -> Result<Description> {
     let subject = match (&rule.server, &rule.site) {
         (Some(server), Some(site)) => format!("server {server} at site {site}"),
         (Some(server), None) => format!("server {server}"),
         (None, site) => format!("site {}", site.as_deref().unwrap_or_default()),
     };
     if let Some(service) = &rule.service {
-        return Ok(Deed::of(holders.of(service), format!("{verb} {subject} in {service}")));
+        return Ok(Description::of(holders.of(service), format!("{verb} {subject} in {service}")));
     }
     let is_named = |server: &&ServerStatus| {
         rule.server.as_ref().is_none_or(|name| *name == server.server)
@@ -113,7 +120,7 @@ fn drains(app: &App, holders: &Holders, verb: &str, rule: &DrainRule) -> Result<
     let services: BTreeSet<_> = status.servers.iter().filter(is_named).map(|server| &server.service).collect();
     let item = |service: &String| Item { account: holders.of(service), words: service.clone() };
     let items: Vec<_> = services.into_iter().map(item).collect();
-    Ok(Deed::of_items(&items, |services| match services {
+    Ok(Description::of_items(&items, |services| match services {
         "" => format!("{verb} {subject}"),
         _ => format!("{verb} {subject} in {services}"),
     }))
@@ -162,8 +169,8 @@ pub fn serve_version(input: &published::Rollback) -> NetworkChange {
     NetworkChange::ServeVersion { url: input.url.clone(), version: input.version }
 }
 
-pub fn live(caller: &Caller, live: &Live) -> Result<Deed> {
-    if live.outcome.is_some() { Ok(Deed::nothing()) } else { revision(caller, live.revision) }
+pub fn live(caller: &Caller, live: &Live) -> Result<Description> {
+    if live.outcome.is_some() { Ok(Description::nothing()) } else { revision(caller, live.revision) }
 }
 
 /// Makes a change live and records it, for a revision that a push or an account's new terms make.
@@ -175,14 +182,14 @@ pub fn apply(caller: &Caller, action: &str, change: Change) -> Result<Applied> {
     Ok(applied)
 }
 
-fn revision(caller: &Caller, number: u64) -> Result<Deed> {
-    let deed = caller.app.db.read(|db| of_revision(db, number))?;
+fn revision(caller: &Caller, number: u64) -> Result<Description> {
+    let description = caller.app.db.read(|db| of_revision(db, number))?;
     // A customer's revision is all their own, with its note.
-    Ok(if caller.account.is_some() { Deed::of(caller.account_id(), deed.detail) } else { deed })
+    Ok(if caller.account.is_some() { Description::of(caller.account_id(), description.detail) } else { description })
 }
 
 /// Only the provider reads the note, which may speak of several accounts.
-pub fn of_revision(db: &Connection, number: u64) -> Result<Deed> {
+pub fn of_revision(db: &Connection, number: u64) -> Result<Description> {
     let item = |(Json(kind), name, account, verb): (Json<Kind>, String, _, String)| Item {
         account,
         words: format!("{verb} {} {name}", kind.key()),
@@ -190,11 +197,11 @@ pub fn of_revision(db: &Connection, number: u64) -> Result<Deed> {
     let query = "SELECT kind, name, account, iif(old IS NULL, 'added', iif(new IS NULL, 'removed', 'changed'))
         FROM changes WHERE revision = ? ORDER BY new IS NOT NULL, kind, name";
     let items: Vec<_> = rows(db, query, [number as i64])?.into_iter().map(item).collect();
-    let deed = Deed::of_items(&items, |changes| match changes {
+    let description = Description::of_items(&items, |changes| match changes {
         "" => format!("Made revision {number}"),
         _ => format!("Made revision {number}, which {changes}"),
     });
     let (note,): (String,) =
         row(db, "SELECT note FROM revisions WHERE number = ?", [number as i64])?.ok_or(Problem::missing("revision"))?;
-    Ok(if note.is_empty() { deed } else { deed.remark(&format!("note: {note}")) })
+    Ok(if note.is_empty() { description } else { description.remark(&format!("note: {note}")) })
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 /// A list names so many things, and counts the rest.
 const MAX_NAMED: usize = 20;
 
-pub struct Deed {
+pub struct Description {
     /// All of it, which the provider reads.
     pub(super) detail: String,
     /// What each account reads, which names nothing of another's.
@@ -19,7 +19,7 @@ pub struct Item {
     pub words: String,
 }
 
-impl Deed {
+impl Description {
     /// For an operation that found nothing to change. It makes no entry.
     pub fn nothing() -> Self {
         Self::of([], String::new())

@@ -11,24 +11,24 @@ use crate::clock;
 use crate::store::{Json, rows};
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Holding {
+pub struct HeldDomain {
     pub account: i64,
     pub tenure: Tenure,
 }
 
 /// By domain. A name belongs to the longest that holds it. All those within an account's present domains are its own.
 #[derive(Clone, Default)]
-pub struct Holdings(BTreeMap<String, Holding>);
+pub struct DomainHolders(BTreeMap<String, HeldDomain>);
 
 /// What the provider serves within a domain that an account is given. It goes on being served, as the account's.
 #[derive(Default)]
-pub struct Carried {
+pub struct CarriedOver {
     pub hosts: BTreeSet<String>,
     pub zones: BTreeSet<String>,
     pub services: BTreeSet<String>,
 }
 
-impl Holdings {
+impl DomainHolders {
     pub fn read(db: &Connection) -> rusqlite::Result<Self> {
         let stored = Self::stored(db)?;
         if stored.0.is_empty() { Self::of_epoch_zero(db) } else { Ok(stored) }
@@ -36,7 +36,7 @@ impl Holdings {
 
     fn stored(db: &Connection) -> rusqlite::Result<Self> {
         let all = rows(db, "SELECT domain, account, tenure FROM tenures", [])?.into_iter();
-        Ok(Self(all.map(|(domain, account, Json(tenure))| (domain, Holding { account, tenure })).collect()))
+        Ok(Self(all.map(|(domain, account, Json(tenure))| (domain, HeldDomain { account, tenure })).collect()))
     }
 
     /// A database of version 1 has no tenures, but says who has each domain and who has had it.
@@ -44,7 +44,7 @@ impl Holdings {
         let mut holdings = Self::default();
         let mut add = |domain: &str, account: i64, ended: Option<Epoch>| {
             holdings.0.retain(|name, _| !is_within(name, domain));
-            holdings.0.insert(domain.into(), Holding { account, tenure: Tenure { ended, ..Tenure::default() } });
+            holdings.0.insert(domain.into(), HeldDomain { account, tenure: Tenure { ended, ..Tenure::default() } });
         };
         for (domain, account) in rows::<(String, i64)>(db, "SELECT domain, account FROM former ORDER BY until", [])? {
             add(&domain, account, Some(0));
@@ -84,7 +84,7 @@ impl Holdings {
     }
 
     /// Gives the account these domains, and ends its tenure of all else.
-    pub fn assign(&mut self, account: i64, domains: &[String], carried: &Carried, epoch: Epoch) {
+    pub fn assign(&mut self, account: i64, domains: &[String], carried: &CarriedOver, epoch: Epoch) {
         for domain in domains {
             self.give(account, domain, carried, epoch);
         }
@@ -95,7 +95,7 @@ impl Holdings {
     }
 
     /// What the account itself had last goes on in its old tenure. All else begins a new one.
-    fn give(&mut self, account: i64, domain: &str, carried: &Carried, epoch: Epoch) {
+    fn give(&mut self, account: i64, domain: &str, carried: &CarriedOver, epoch: Epoch) {
         let below = self.0.keys().map(String::as_str).filter(|name| is_within(name, domain));
         let parts: BTreeSet<&str> = below.chain([domain]).collect();
         let holding = |part: &str| match closest(&self.0, part) {
@@ -112,7 +112,7 @@ impl Holdings {
                     carried_services: services.map(|name| (name.clone(), last.service_epoch(name))).collect(),
                     ..Tenure::default()
                 };
-                Holding { account, tenure }
+                HeldDomain { account, tenure }
             }
         };
         let given: Vec<_> = parts.into_iter().map(|part| (part.to_owned(), holding(part))).collect();
@@ -138,7 +138,7 @@ pub fn tenures(db: &Connection) -> rusqlite::Result<Tenures> {
     // The serial is read first: if a change comes between, the nodes are told again.
     let serial = serial(db)?;
     let accounts: BTreeMap<i64, Account> = Account::all(db)?.into_iter().map(|account| (account.id, account)).collect();
-    let with_refusals = |Holding { account, mut tenure }| {
+    let with_refusals = |HeldDomain { account, mut tenure }| {
         if let Some(holder) = accounts.get(&account).filter(|_| tenure.ended.is_none()) {
             let is_suspended = holder.terms.state == State::Suspended;
             tenure.refuses_pushes = is_suspended || !holder.details.delivery;
@@ -146,7 +146,7 @@ pub fn tenures(db: &Connection) -> rusqlite::Result<Tenures> {
         }
         tenure
     };
-    let domains = Holdings::read(db)?.0.into_iter().map(|(domain, holding)| (domain, with_refusals(holding)));
+    let domains = DomainHolders::read(db)?.0.into_iter().map(|(domain, holding)| (domain, with_refusals(holding)));
     Ok(Tenures { serial, domains: domains.collect() })
 }
 
@@ -174,7 +174,7 @@ mod tests {
                 state = wire::mix(state.wrapping_add(1));
                 state % bound
             };
-            let mut holdings = Holdings::default();
+            let mut holdings = DomainHolders::default();
             let mut granted = BTreeMap::<i64, Vec<String>>::new();
             let mut files = Vec::<File>::new();
             for epoch in 1..40 {
@@ -185,7 +185,7 @@ mod tests {
                 };
                 let domains: Vec<String> =
                     NAMES.into_iter().filter(|_| below(4) == 0).filter(is_free).map(String::from).collect();
-                holdings.assign(account, &domains, &Carried::default(), epoch);
+                holdings.assign(account, &domains, &CarriedOver::default(), epoch);
                 granted.insert(account, domains);
 
                 let has = |account: i64, host: &str| granted[&account].iter().any(|domain| is_within(host, domain));

@@ -12,7 +12,7 @@ use super::format::sentence;
 use super::forms::{Form, Forms, named};
 use super::layout::{brand, document, html};
 use crate::account::{self, Account, Details};
-use crate::api::audit::{self, Actor, Deed};
+use crate::api::audit::{self, Actor, Description};
 use crate::api::links::{self, Link};
 use crate::api::logins::User;
 use crate::api::{accounts, input, logins};
@@ -77,8 +77,8 @@ pub fn first_link(app: &App) -> Result<Option<String>> {
         } else if logins::administrators(db)? > 0 {
             return Ok(None);
         }
-        let deed = Deed::of([], "Made the link that creates the first administrator".into());
-        audit::add(db, Actor::CONSOLE, "invite", &deed)?;
+        let description = Description::of([], "Made the link that creates the first administrator".into());
+        audit::add(db, Actor::CONSOLE, "invite", &description)?;
         links::make_first(app, db).map(Some)
     })
 }
@@ -100,7 +100,7 @@ fn open_session(db: &Connection, user: i64) -> Result<String> {
 }
 
 fn page(app: &App, title: &str, content: Markup) -> Markup {
-    let provider = &app.config.provider.0;
+    let provider = &app.config.provider.name;
     document(title, provider, html! { main.door { (brand(provider)) section.card { h1 { (title) } (content) } } })
 }
 
@@ -151,7 +151,7 @@ pub fn respond(app: &Arc<App>, request: &Request, (secret, forms): (&str, Forms)
 /// Adds an entry to the audit log, if `session` is someone's.
 fn record_passage(app: &Arc<App>, request: &Request, session: &str, action: &str, words: &str) -> Result<()> {
     if let Some(caller) = Caller::of_session(app, session, &request.address)? {
-        audit::record_described(&caller, action, Ok(Deed::of([], words.into())));
+        audit::record_described(&caller, action, Ok(Description::of([], words.into())));
     }
     Ok(())
 }
@@ -225,8 +225,8 @@ impl Door<'_> {
             app.db.read(|db| row(db, query, [&email]))?.unwrap_or_default();
         let wrong = || Problem::field("password", "the mail address or the password is wrong");
         if !secrets::is_password(hash.as_deref(), self.forms.text("password")) {
-            let deed = Deed::of([], "Failed to log in".into());
-            audit::record(app, Actor::person(&email, &self.request.address, account), "log_in_failed", &deed);
+            let description = Description::of([], "Failed to log in".into());
+            audit::record(app, Actor::person(&email, &self.request.address, account), "log_in_failed", &description);
             return Err(wrong());
         }
         app.throttle.give_back(&keys);
@@ -273,7 +273,7 @@ impl Door<'_> {
         let user = User::read(db, user)?;
         links::redeem(self.app, db, &link, &user, hash)?;
         let actor = Actor::person(email, &self.request.address, user.account);
-        audit::add(db, actor, "choose_password", &Deed::of([], words))?;
+        audit::add(db, actor, "choose_password", &Description::of([], words))?;
         Ok(user.id)
     }
 
