@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use listen::{Activity, Responder, Sockets, TcpLimits};
+use listen::{Action, Activity, Responder, Sockets, TcpLimits};
 use wire::Transport;
 
 /// The argument that makes this program the echo server.
@@ -11,10 +11,11 @@ pub const ROLE: &str = "--echo";
 struct Echo;
 
 impl Responder for Echo {
-    fn respond(&mut self, query: &[u8], _: IpAddr, _: Transport, out: &mut [u8]) -> Option<usize> {
-        out.get_mut(..query.len())?.copy_from_slice(query);
+    fn respond(&mut self, query: &[u8], _: IpAddr, _: Transport, out: &mut [u8]) -> Action {
+        let Some(reply) = out.get_mut(..query.len()) else { return Action::Silence };
+        reply.copy_from_slice(query);
         out[2] |= 0x80;
-        Some(query.len())
+        Action::Reply(query.len())
     }
 }
 

@@ -97,7 +97,7 @@ fn ask(zone: &str, name: &str, rtype: &str) -> Response {
     let rtype = if rtype == "DNAME" { RecordType::from(DNAME) } else { rtype.parse().unwrap() };
     let query = Message::query().add_query(Query::query(Name::from_ascii(name).unwrap(), rtype)).to_vec().unwrap();
     let mut out = [0; wire::MAX_UDP_LEN];
-    let len = responder.respond(&query, [127, 0, 0, 1].into(), wire::Transport::Udp, &mut out).unwrap();
+    let len = responder.respond(&query, [127, 0, 0, 1].into(), wire::Transport::Udp, &mut out).reply_len().unwrap();
     let reply = Message::from_vec(&out[..len]).unwrap();
     let [answer, authority, additional] =
         [&reply.answers, &reply.authorities, &reply.additionals].map(|records| records.iter().map(line).collect());

@@ -147,6 +147,7 @@ impl World {
                 let len = self
                     .responder
                     .respond(&query, address(at).into(), Transport::Udp, &mut reply)
+                    .reply_len()
                     .context("no reply")?;
                 let site = usize::from(client::first_address(&reply[..len]).context("no address")?.octets()[3]);
                 network.cached = (site, self.seconds + TTL);

@@ -23,7 +23,7 @@ use wire::Section;
 
 use crate::connections::Connection;
 use crate::tcp::{GRACE, MAX_DEFERRED, Server};
-use crate::{Client, Responder, later, respond};
+use crate::{Action, Client, Responder, later, respond};
 
 pub const HTTPS_PATH: &str = "/dns-query";
 const MEDIA_TYPE: &str = "application/dns-message";
@@ -137,13 +137,12 @@ impl<R: Responder> Server<R> {
     async fn reply_to(&self, query: &[u8], client: Client) -> Option<Vec<u8>> {
         let deferred = {
             let (responder, reply) = &mut *self.responder.borrow_mut();
-            if let Some(len) = respond(responder, query, client, reply) {
-                return Some(reply[..len].into());
+            match respond(responder, query, client, reply) {
+                Action::Reply(len) => return Some(reply[..len].into()),
+                Action::Later(deferred) => later::runtime(responder)?.spawn(deferred),
+                // A response holds one message, so there are no transfers here.
+                Action::Stream(_) | Action::Silence => return None,
             }
-            // A response holds one message, so there are no transfers here.
-            drop(responder.stream());
-            let deferred = responder.deferred()?;
-            later::runtime(responder)?.spawn(deferred)
         };
         deferred.await.ok().filter(|reply| !reply.is_empty())
     }

@@ -29,27 +29,41 @@ pub use config::{Config, threads};
 use connections::Connections;
 pub use https::HTTPS_PATH;
 pub use later::Deferred;
+use net::Supervisor;
 use tap::Tapped;
 pub use tap::{Copied, Tap};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use wire::Transport;
 
+/// What the listener is to do about a query.
+pub enum Action {
+    /// Send the reply that has been written into the buffer. This is its length.
+    Reply(usize),
+    /// Send the reply that the future gives, once it is ready.
+    Later(Deferred),
+    /// Send many messages, as for a zone transfer. Only TCP and TLS can carry them; the other transports stay silent.
+    Stream(Stream),
+    /// Send nothing.
+    Silence,
+}
+
+impl Action {
+    /// The length of the reply in the buffer, for a caller that can neither wait nor take a stream.
+    #[inline]
+    pub fn reply_len(self) -> Option<usize> {
+        match self {
+            Self::Reply(len) => Some(len),
+            Self::Later(_) | Self::Stream(_) | Self::Silence => None,
+        }
+    }
+}
+
 /// Answers queries on one thread.
 pub trait Responder: Send + 'static {
-    /// Writes the reply into `out` and returns its length, or nothing for silence. `out` holds the largest reply that
-    /// the transport can carry.
-    fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize>;
-
-    /// Asked after each silence: the reply that is to follow after all, if there is one.
-    fn deferred(&mut self) -> Option<Deferred> {
-        None
-    }
-
-    /// Asked after each silence over TCP or TLS, and first: a reply in many messages, each made when the last has left.
-    fn stream(&mut self) -> Option<Stream> {
-        None
-    }
+    /// Decides what is to happen about `query`. A reply that is ready at once is written into `out`, which has room for
+    /// the largest reply that the transport can carry.
+    fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Action;
 
     /// Told before each query how it came. The port is the client's, or 0 behind a balancer.
     #[inline]
@@ -64,6 +78,7 @@ pub trait Responder: Send + 'static {
     fn round_trip(&mut self, _peer: IpAddr, _time: Duration) {}
 }
 
+/// A reply in many messages. Each is made only when the one before it has left.
 pub type Stream = Box<dyn Iterator<Item = Vec<u8>> + Send>;
 
 /// As dnstap numbers them.
@@ -191,8 +206,15 @@ impl Drop for Listeners {
 
 /// Should some query ever hit a bug, it costs that query and not the thread's whole share of the traffic.
 #[inline]
-fn respond(responder: &mut impl Responder, query: &[u8], client: Client, out: &mut [u8]) -> Option<usize> {
+fn respond(responder: &mut impl Responder, query: &[u8], client: Client, out: &mut [u8]) -> Action {
     responder.arrival(client.port, client.protocol);
     let transport = client.protocol.transport();
-    catch_unwind(AssertUnwindSafe(|| responder.respond(query, client.address, transport, out))).ok().flatten()
+    catch_unwind(AssertUnwindSafe(|| responder.respond(query, client.address, transport, out)))
+        .unwrap_or_else(|_panic| count_panic())
+}
+
+#[cold]
+fn count_panic() -> Action {
+    Supervisor::of_process().count_failure("dns-answer");
+    Action::Silence
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use rtrb::{Consumer, Producer, RingBuffer};
 use wire::Transport;
 
-use crate::{Client, Deferred, Protocol, Responder, Stream};
+use crate::{Action, Client, Protocol, Responder};
 
 /// About 10,000 usual replies; and 20,000 with their queries.
 const RING_BYTES: [usize; 2] = [1 << 20, 4 << 20];
@@ -149,7 +149,6 @@ pub(crate) struct Tapped<R> {
     shared: Arc<Mutex<Vec<Feed>>>,
     is_timed: bool,
     arrival: (u16, Protocol),
-    deferred: Option<Deferred>,
 }
 
 impl<R> Tapped<R> {
@@ -161,42 +160,36 @@ impl<R> Tapped<R> {
             let own = one_of_each();
             let arrival = (0, Protocol::Udp);
             let is_timed = own.iter().any(|feed| feed.is_whole);
-            Self { responder, own, shared: shared.clone(), is_timed, arrival, deferred: None }
+            Self { responder, own, shared: shared.clone(), is_timed, arrival }
         })
     }
 }
 
 impl<R: Responder> Responder for Tapped<R> {
     #[inline]
-    fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize> {
+    fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Action {
         let asked = if self.is_timed { nanoseconds() } else { 0 };
-        let len = self.responder.respond(query, source, transport, out);
+        let action = self.responder.respond(query, source, transport, out);
         if self.own.is_empty() {
-            return len;
+            return action;
         }
         let client = Client { address: source, port: self.arrival.0, protocol: self.arrival.1 };
-        match len.is_none().then(|| self.responder.deferred()).flatten() {
-            None => self.own.iter_mut().for_each(|feed| feed.copy(client, (query, asked), &out[..len.unwrap_or(0)])),
-            Some(reply) => {
+        let len = match action {
+            Action::Reply(len) => len,
+            Action::Stream(_) | Action::Silence => 0,
+            Action::Later(reply) => {
                 let shared = self.shared.clone();
                 let query = if self.is_timed { query.into() } else { Vec::new() };
-                self.deferred = Some(Box::pin(async move {
+                return Action::Later(Box::pin(async move {
                     let reply = reply.await;
                     let mut feeds = shared.lock().unwrap_or_else(PoisonError::into_inner);
                     feeds.iter_mut().for_each(|feed| feed.copy(client, (&query, asked), &reply));
                     reply
                 }));
             }
-        }
-        len
-    }
-
-    fn deferred(&mut self) -> Option<Deferred> {
-        self.deferred.take().or_else(|| self.responder.deferred())
-    }
-
-    fn stream(&mut self) -> Option<Stream> {
-        self.responder.stream()
+        };
+        self.own.iter_mut().for_each(|feed| feed.copy(client, (query, asked), &out[..len]));
+        action
     }
 
     #[inline]

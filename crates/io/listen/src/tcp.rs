@@ -18,7 +18,7 @@ use wire::MAX_TCP_LEN;
 
 use crate::connections::Connection;
 use crate::proxy::Balancers;
-use crate::{Activity, Client, Pair, Protocol, Responder, Stream, later, respond, tcp_info};
+use crate::{Action, Activity, Client, Pair, Protocol, Responder, Stream, later, respond, tcp_info};
 
 /// Replies are gathered up to this size and then written, so a client that does not read holds little more.
 const WRITE_AT_BYTES: usize = 16 << 10;
@@ -264,15 +264,14 @@ impl<R: Responder> Server<R> {
             && let Some((query, after)) = after.split_at_checked(u16::from_be_bytes(*len).into())
         {
             match respond(responder, query, client, reply) {
-                Some(len) => frame(&reply[..len], output),
-                None => {
-                    stream = responder.stream();
-                    if let Some(reply) = responder.deferred()
-                        && let Some(runtime) = later::runtime(responder)
-                    {
+                Action::Reply(len) => frame(&reply[..len], output),
+                Action::Later(reply) => {
+                    if let Some(runtime) = later::runtime(responder) {
                         deferred.spawn_on(reply, runtime);
                     }
                 }
+                Action::Stream(messages) => stream = Some(messages),
+                Action::Silence => {}
             }
             rest = after;
         }

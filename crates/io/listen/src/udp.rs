@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::batch::Exchange;
+use crate::batch::{Exchange, WayBack};
 use crate::proxy::Balancers;
-use crate::{Activity, Client, Protocol, Responder, later, respond};
+use crate::{Action, Activity, Client, Deferred, Protocol, Responder, later, respond};
 
 /// Keeps an error that lasts from filling the log and a core.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
@@ -45,21 +45,15 @@ impl<R: Responder> Worker<R> {
                 let (query, address) = self.balancers.open(query, source)?;
                 let client =
                     Client { address, port: if address == source { port } else { 0 }, protocol: Protocol::Udp };
-                let len = respond(&mut self.responder, query, client, out);
-                if let Some(reply) = len.is_none().then(|| self.responder.deferred()).flatten()
-                    && let Some(runtime) = later::runtime(&self.responder)
-                {
-                    let way_back = way_back();
-                    let socket = socket.clone();
-                    let activity = activity.clone();
-                    runtime.spawn(async move {
-                        let reply = reply.await;
-                        if !reply.is_empty() && !way_back.send(&socket, &reply) {
-                            activity.unsent.fetch_add(1, Relaxed);
-                        }
-                    });
+                match respond(&mut self.responder, query, client, out) {
+                    Action::Reply(len) => Some(len),
+                    Action::Later(reply) => {
+                        let runtime = later::runtime(&self.responder)?;
+                        runtime.spawn(send_later(reply, way_back(), socket.clone(), activity.clone()));
+                        None
+                    }
+                    Action::Stream(_) | Action::Silence => None,
                 }
-                len
             }) {
                 Ok(0) => {}
                 Ok(unsent) => _ = self.activity.unsent.fetch_add(unsent, Relaxed),
@@ -70,5 +64,12 @@ impl<R: Responder> Worker<R> {
                 }
             }
         }
+    }
+}
+
+async fn send_later(reply: Deferred, way_back: WayBack, socket: Arc<UdpSocket>, activity: Arc<Activity>) {
+    let reply = reply.await;
+    if !reply.is_empty() && !way_back.send(&socket, &reply) {
+        activity.unsent.fetch_add(1, Relaxed);
     }
 }

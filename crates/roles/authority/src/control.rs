@@ -218,7 +218,7 @@ impl Control {
                 let len = self
                     .delegate
                     .as_mut()
-                    .and_then(|it| listen::Responder::respond(it, &query, source, transport, &mut reply));
+                    .and_then(|it| listen::Responder::respond(it, &query, source, transport, &mut reply).reply_len());
                 reply.truncate(len.ok_or("there is no answer to that")?);
                 Ok(Reply::Answer(reply))
             }

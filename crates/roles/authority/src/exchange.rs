@@ -9,7 +9,7 @@ use wire::{Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
 
 use crate::Responder;
 use crate::counters::Outcome;
-use crate::responder::ERRORS;
+use crate::responder::{Answer, ERRORS};
 
 /// Whether it is about a whole zone.
 #[inline]
@@ -26,9 +26,10 @@ impl Responder {
         &mut self,
         query: &Query<'_>,
         message: &[u8],
-        (source, transport): (IpAddr, Transport),
+        source: IpAddr,
+        transport: Transport,
         out: &mut [u8],
-    ) -> Outcome {
+    ) -> Answer {
         let snapshot = self.current.load_full();
         let limit = query.reply_limit(transport);
         let plan = &snapshot.generation.plan;
@@ -38,7 +39,7 @@ impl Responder {
             && let Some(guard) = &self.guard
             && guard.admit(query, source, transport, self.is_delegate).judge(|| ERRORS) != Verdict::Send
         {
-            return Outcome::Dropped;
+            return Answer::Now(Outcome::Dropped);
         }
         let session = match accepted {
             Ok(session) => session,
@@ -52,10 +53,11 @@ impl Responder {
         };
         let mut sealing = Sealing { session, limit, truncated: bare(query, Rcode::NoError, Header::TRUNCATED) };
         if !is_for_the_keeper(query) {
-            let outcome = self.look_up(query, None, (source, transport), out);
-            self.deferred = self.deferred.take().map(|reply| Box::pin(sealing.take().later(reply)) as _);
-            let Outcome::Replied { len, rcode, .. } = outcome else { return outcome };
-            return copy(&sealing.seal(out[..len].into()), rcode, out);
+            return match self.look_up(query, None, source, transport, out) {
+                Answer::Now(Outcome::Replied { len, rcode, .. }) => copy(&sealing.seal(out[..len].into()), rcode, out),
+                Answer::Later(reply) => Answer::Later(Box::pin(sealing.later(reply))),
+                other => other,
+            };
         }
 
         let key = sealing.session.as_ref().map(|session| &session.key.name);
@@ -75,16 +77,14 @@ impl Responder {
                 copy(&sealing.seal(out[..len].into()), Rcode::NoError, out)
             }
             Response::Transfer(messages) => {
-                self.stream = Some(Box::new(messages.map(move |message| sealing.seal(message))));
-                Outcome::Deferred
+                Answer::Stream(Box::new(messages.map(move |message| sealing.seal(message))))
             }
             Response::Later(rcode) => {
                 let mut reply = bare(query, Rcode::NoError, 0);
-                self.deferred = Some(Box::pin(sealing.later(async move {
+                Answer::Later(Box::pin(sealing.later(async move {
                     reply[3] |= rcode.await as u8;
                     reply
-                })));
-                Outcome::Deferred
+                })))
             }
         }
     }
@@ -112,10 +112,6 @@ impl Sealing {
     async fn later(mut self, reply: impl Future<Output = Vec<u8>>) -> Vec<u8> {
         self.seal(reply.await)
     }
-
-    fn take(&mut self) -> Self {
-        Self { session: self.session.take(), limit: self.limit, truncated: std::mem::take(&mut self.truncated) }
-    }
 }
 
 /// A reply without records.
@@ -128,10 +124,10 @@ fn bare(query: &Query<'_>, rcode: Rcode, flags: u16) -> Vec<u8> {
     bytes
 }
 
-fn copy(reply: &[u8], rcode: Rcode, out: &mut [u8]) -> Outcome {
-    let Some(room) = out.get_mut(..reply.len()) else { return Outcome::Dropped };
+fn copy(reply: &[u8], rcode: Rcode, out: &mut [u8]) -> Answer {
+    let Some(room) = out.get_mut(..reply.len()) else { return Answer::Now(Outcome::Dropped) };
     room.copy_from_slice(reply);
     let truncated = ask::is_truncated(reply);
     let fault = None;
-    Outcome::Replied { len: reply.len(), rcode, fault, truncated, client_subnet: false, slipped: false }
+    Answer::Now(Outcome::Replied { len: reply.len(), rcode, fault, truncated, client_subnet: false, slipped: false })
 }

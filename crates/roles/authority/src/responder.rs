@@ -7,7 +7,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use bus::Forwarded;
 use flood::Verdict;
-use listen::Deferred;
+use listen::{Action, Deferred};
 use steer::{Chooser, Client, Lane, Service, Target};
 use wire::{CLASS_ANY, CLASS_IN, Fault, FoldedName, Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
 use zone::{RecordSet, Services, Variants};
@@ -36,8 +36,6 @@ pub struct Responder {
     workspace: Workspace,
     forwarder: Arc<Forwarder>,
     variants: Variants,
-    pub(crate) deferred: Option<Deferred>,
-    pub(crate) stream: Option<listen::Stream>,
     pub(crate) door: Option<Arc<crate::zones::Door>>,
     pub(crate) guard: Option<Arc<Guard>>,
     /// It answers what other authorities pass on.
@@ -51,20 +49,25 @@ struct Workspace {
     records: Vec<u8>,
 }
 
+/// How far a query has got when the answer path is done with it.
+pub(crate) enum Answer {
+    /// The reply is in the buffer, or there is to be none.
+    Now(Outcome),
+    Later(Deferred),
+    Stream(listen::Stream),
+}
+
 impl listen::Responder for Responder {
     #[inline]
-    fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize> {
-        let outcome = self.answer(query, source, transport, out);
+    fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Action {
+        let (outcome, action) = match self.answer(query, source, transport, out) {
+            Answer::Now(outcome @ Outcome::Replied { len, .. }) => (outcome, Action::Reply(len)),
+            Answer::Now(outcome) => (outcome, Action::Silence),
+            Answer::Later(reply) => (Outcome::Deferred, Action::Later(reply)),
+            Answer::Stream(messages) => (Outcome::Deferred, Action::Stream(messages)),
+        };
         self.counters.count(transport, outcome);
-        if let Outcome::Replied { len, .. } = outcome { Some(len) } else { None }
-    }
-
-    fn deferred(&mut self) -> Option<Deferred> {
-        self.deferred.take()
-    }
-
-    fn stream(&mut self) -> Option<listen::Stream> {
-        self.stream.take()
+        action
     }
 
     fn round_trip(&mut self, peer: IpAddr, time: Duration) {
@@ -77,7 +80,9 @@ impl listen::Responder for Responder {
 impl Responder {
     pub(crate) fn new(
         current: Arc<ArcSwap<Snapshot>>,
-        (worker, counters, notepad): (usize, Arc<WorkerCounters>, Notepad),
+        worker: usize,
+        counters: Arc<WorkerCounters>,
+        notepad: Notepad,
         forwarder: Arc<Forwarder>,
         nsid: &str,
     ) -> Self {
@@ -90,8 +95,6 @@ impl Responder {
             workspace,
             forwarder,
             variants: Variants::default(),
-            deferred: None,
-            stream: None,
             door: None,
             guard: None,
             is_delegate: false,
@@ -99,19 +102,19 @@ impl Responder {
     }
 
     #[inline]
-    fn answer(&mut self, message: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Outcome {
-        let Some(header) = Header::parse(message) else { return Outcome::Short };
+    fn answer(&mut self, message: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Answer {
+        let Some(header) = Header::parse(message) else { return Answer::Now(Outcome::Short) };
         if header.is_response() {
-            return Outcome::Response;
+            return Answer::Now(Outcome::Response);
         }
         let query = Query::parse(header, message);
         if (query.has_tsig || is_for_the_keeper(&query))
             && query.fault.is_none()
             && query.edns.is_none_or(|it| it.version == 0)
         {
-            return self.exchange(&query, message, (source, transport), out);
+            return self.exchange(&query, message, source, transport, out);
         }
-        self.look_up(&query, Some(message), (source, transport), out)
+        self.look_up(&query, Some(message), source, transport, out)
     }
 
     /// `message` is the query as it came, if it may be passed on to another shard.
@@ -120,9 +123,10 @@ impl Responder {
         &mut self,
         query: &Query<'_>,
         message: Option<&[u8]>,
-        (source, transport): (IpAddr, Transport),
+        source: IpAddr,
+        transport: Transport,
         out: &mut [u8],
-    ) -> Outcome {
+    ) -> Answer {
         let subnet = query.edns.and_then(|edns| edns.subnet);
         let admit = |guard| Guard::admit(guard, query, source, transport, self.is_delegate);
         let admission = self.guard.as_deref().map_or_else(Admission::default, admit);
@@ -135,12 +139,11 @@ impl Responder {
             None if let Some(zone) = forwarded(&snapshot, query) => {
                 let group = || wire::digest(0, FoldedName::new(query.name).wire()) % FORWARDED_GROUPS;
                 let verdict = admission.judge(|| !(zone as u64 * FORWARDED_GROUPS + group()));
-                if verdict == Verdict::Send {
-                    self.deferred =
-                        self.forwarder.start((&snapshot.generation, zone), query, transport, (&self.nsid, cookie));
-                }
-                if self.deferred.is_some() {
-                    return Outcome::Deferred;
+                if verdict == Verdict::Send
+                    && let Some(reply) =
+                        self.forwarder.start((&snapshot.generation, zone), query, transport, (&self.nsid, cookie))
+                {
+                    return Answer::Later(reply);
                 }
                 (if verdict == Verdict::Send { Rcode::ServFail } else { Rcode::NoError }, 0, verdict)
             }
@@ -174,7 +177,7 @@ impl Responder {
         };
         match verdict {
             Verdict::Send => {}
-            Verdict::Drop => return Outcome::Dropped,
+            Verdict::Drop => return Answer::Now(Outcome::Dropped),
             Verdict::Slip => (rcode, shard) = (slip(&mut reply, rcode, cookie.is_some()), None),
         }
         let fault = (rcode == Rcode::FormErr)
@@ -183,19 +186,18 @@ impl Responder {
         let len = reply.finish(rcode, scope);
         if let Some((shard, message)) = shard.zip(message) {
             let passed_on = Forwarded { query: message.into(), source, is_tcp: transport == Transport::Tcp };
-            self.deferred = self.forwarder.to_shard(shard, passed_on, &out[..len], admission.cookie);
-            if self.deferred.is_some() {
-                return Outcome::Deferred;
+            if let Some(reply) = self.forwarder.to_shard(shard, passed_on, &out[..len], admission.cookie) {
+                return Answer::Later(reply);
             }
         }
-        Outcome::Replied {
+        Answer::Now(Outcome::Replied {
             len,
             rcode,
             fault,
             truncated,
             client_subnet: subnet.is_some(),
             slipped: verdict == Verdict::Slip,
-        }
+        })
     }
 }
 

@@ -116,7 +116,7 @@ impl State {
         let responder = |(worker, counters): (usize, &Arc<WorkerCounters>)| {
             let (notepad, tray) = notes::pair();
             self.sensing.trays.push(tray);
-            Responder::new(self.current.clone(), (worker, counters.clone(), notepad), self.forwarder.clone(), nsid)
+            Responder::new(self.current.clone(), worker, counters.clone(), notepad, self.forwarder.clone(), nsid)
         };
         self.workers.iter().enumerate().map(responder).collect()
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use listen::Deferred;
+use listen::Action;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout_at};
 use wire::{CLASS_IN, Header, Name, Query, Rcode, Reply, Rtype, Transport};
@@ -29,13 +29,14 @@ const LEAST_TTL_TO_PREFETCH: u32 = 10;
 pub struct Responder {
     engine: Arc<Engine>,
     runtime: Handle,
-    deferred: Option<Deferred>,
 }
 
 impl listen::Responder for Responder {
     #[inline]
-    fn respond(&mut self, message: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Option<usize> {
-        let header = Header::parse(message).filter(|header| !header.is_response())?;
+    fn respond(&mut self, message: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Action {
+        let Some(header) = Header::parse(message).filter(|header| !header.is_response()) else {
+            return Action::Silence;
+        };
         let query = Query::parse(header, message);
         let engine = &self.engine;
         let view = engine.view.load();
@@ -47,14 +48,14 @@ impl listen::Responder for Responder {
             engine.counters.rcodes.add(rcode as usize);
             let mut reply = Reply::new(&query, &[], out);
             reply.set(if rights.to(Rights::ASK) { Header::RECURSION_AVAILABLE } else { 0 });
-            return Some(reply.finish_with(rcode, 0, note.map(|code| (code, ""))));
+            return Action::Reply(reply.finish_with(rcode, 0, note.map(|code| (code, ""))));
         }
         // A forwarder speaks for many, and a source over TCP is not forged.
         if let Some(most) = view.rules.rate_limit.filter(|_| !is_trusted && transport == Transport::Udp)
             && !engine.limits.is_within_rate(source, most, now)
         {
             engine.counters.note(Event::Limited);
-            return None;
+            return Action::Silence;
         }
         let asker = Asker {
             client: view.rules.classes.identify(&query, source, is_trusted),
@@ -84,27 +85,22 @@ impl listen::Responder for Responder {
                 let view = Arc::clone(&view);
                 let message = message.to_vec();
                 let limit = out.len();
-                self.deferred = Some(Box::pin(async move {
+                return Action::Later(Box::pin(async move {
                     let end = engine.complete(&view, &mut chain, own.into()).await;
                     let mut reply = vec![0; limit];
                     let len =
-                        engine.reply(&view, (&chain, end), &Query::parse(header, &message), &mut reply, engine.now());
+                        engine.reply(&view, &chain, end, &Query::parse(header, &message), &mut reply, engine.now());
                     reply.truncate(len.unwrap_or(0));
                     drop(seat);
                     reply
                 }));
-                return None;
             }
             engine.counters.note(Event::Limited);
             while end == End::Missing {
                 end = give_up(&view, &mut chain, Note::new(code::OTHER, "too many queries are waiting"), now);
             }
         }
-        engine.reply(&view, (&chain, end), &query, out, now)
-    }
-
-    fn deferred(&mut self) -> Option<Deferred> {
-        self.deferred.take()
+        engine.reply(&view, &chain, end, &query, out, now).map_or(Action::Silence, Action::Reply)
     }
 
     fn runtime(&self) -> Option<&Handle> {
@@ -115,7 +111,7 @@ impl listen::Responder for Responder {
 impl Responder {
     /// What it cannot answer at once is resolved on `runtime`.
     pub fn new(engine: Arc<Engine>, runtime: Handle) -> Self {
-        Self { engine, runtime, deferred: None }
+        Self { engine, runtime }
     }
 
     #[inline]
@@ -184,7 +180,8 @@ impl Engine {
     fn reply(
         &self,
         view: &View,
-        (chain, end): (&Chain, End),
+        chain: &Chain,
+        end: End,
         query: &Query<'_>,
         out: &mut [u8],
         now: Millis,

@@ -48,7 +48,7 @@ fn static_and_steered_answers_referrals_and_denials_allocate_nothing() {
     let before = ALLOCATIONS.get();
     assert!(before > 0);
     for (query, transport) in queries.iter().flat_map(|query| [(query, Transport::Udp), (query, Transport::Tcp)]) {
-        assert!(world.responder.respond(query, world.source, transport, &mut out).is_some());
+        assert!(world.responder.respond(query, world.source, transport, &mut out).reply_len().is_some());
     }
     assert_eq!(ALLOCATIONS.get(), before);
 }

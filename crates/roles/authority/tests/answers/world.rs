@@ -140,7 +140,7 @@ impl World {
 
     pub fn send_bytes(&mut self, query: &[u8], transport: Transport) -> Option<Vec<u8>> {
         let mut out = vec![0; if transport == Transport::Udp { wire::MAX_UDP_LEN } else { wire::MAX_TCP_LEN }];
-        let len = self.responder.respond(query, self.source, transport, &mut out)?;
+        let len = self.responder.respond(query, self.source, transport, &mut out).reply_len()?;
         Some(out[..len].to_vec())
     }
 

@@ -8,7 +8,7 @@ use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::Name;
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use input::{MemoryFiles, Problems};
-use listen::Responder as _;
+use listen::{Action, Responder as _};
 use resolver::{Anchors, Engine, Responder, Rules};
 use wire::{Set, Transport};
 
@@ -114,8 +114,9 @@ impl World {
         let mut out = vec![0; 65_535];
         let mut responder = Responder::new(self.engine.clone(), tokio::runtime::Handle::current());
         let reply = match responder.respond(&bytes, source.parse().unwrap(), transport, &mut out) {
-            Some(len) => out[..len].to_vec(),
-            None => responder.deferred()?.await,
+            Action::Reply(len) => out[..len].to_vec(),
+            Action::Later(reply) => reply.await,
+            Action::Stream(_) | Action::Silence => return None,
         };
         (!reply.is_empty()).then(|| Message::from_vec(&reply).unwrap())
     }
