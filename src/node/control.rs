@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use anyhow::Context;
 use bus::{Bus, NetworkChange};
+use net::accept::accept_each;
 use nix::unistd::Uid;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::audit::Auditor;
-use super::http::accept_each;
 
 pub const SOCKET: &str = "control.sock";
 /// A push has its zones in it.

@@ -12,10 +12,8 @@ use bus::{
     Bus, CapacityStatus, ClassStatus, EdgeStatus, HostStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus,
     SiteStatus, Status, ZoneStatus,
 };
-use hyper::{Method, StatusCode};
+use net::http::{Method, StatusCode};
 use tokio::net::TcpListener;
-
-use super::http;
 
 const SERVER: [&str; 3] = ["service", "server", "site"];
 
@@ -30,7 +28,7 @@ pub struct Source {
 }
 
 pub async fn serve(listener: TcpListener, source: Source) {
-    http::serve(listener, move |method, path| page(method, path, source.clone())).await;
+    net::http::server::serve_text(listener, move |method, path| page(method, path, source.clone())).await;
 }
 
 async fn page(method: Method, path: String, Source { bus, node, agent, dnstap_lost }: Source) -> (StatusCode, String) {

@@ -5,7 +5,6 @@ pub mod control;
 mod data_dir;
 pub mod desk;
 pub mod handover;
-pub mod http;
 mod metrics;
 mod privileges;
 mod process;

@@ -8,13 +8,13 @@ use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 use anyhow::Context;
-use hyper::{Method, StatusCode};
+use net::http::{Method, StatusCode};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tracing::instrument::WithSubscriber;
 use tracing::subscriber::NoSubscriber;
 
-use crate::node::{Node, http};
+use crate::node::Node;
 
 const SITES: [(&str, u8); 3] = [("fra", 11), ("nyc", 12), ("sin", 13)];
 /// So that a miss looks like one.
@@ -92,7 +92,7 @@ pub async fn start(folder: &Path) -> anyhow::Result<Vec<Site>> {
         let edge = Node::start(&config, crate::node::Start::Afresh).with_subscriber(NoSubscriber::new()).await?;
         sites.push(Site { name, address, config, failed, edge });
     }
-    tokio::spawn(http::serve(listener, move |method, path| {
+    tokio::spawn(net::http::server::serve_text(listener, move |method, path| {
         let reply = page(&failures, &method, &path);
         async move {
             tokio::time::sleep(if path.contains("/shop/") { SHOP_DELAY } else { Duration::ZERO }).await;

@@ -162,7 +162,7 @@ async fn silent_and_closed_addresses_do_not_keep_a_connection_from_a_good_one() 
     closed.stop();
     let connect = async |addresses: &[SocketAddr]| {
         let sources = [[127, 0, 0, 9].into()];
-        let connecting = ask::happy_eyeballs::connect(addresses.to_vec(), &sources);
+        let connecting = net::tcp::connect_to_any(addresses.to_vec(), &sources);
         tokio::time::timeout(Duration::from_secs(20), connecting).await.unwrap()
     };
     let stream = connect(&[silent.address, closed.address, silent.address, good.address]).await.unwrap();

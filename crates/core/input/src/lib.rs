@@ -5,6 +5,7 @@
 
 mod document;
 mod files;
+mod network;
 mod problem;
 mod secret;
 pub mod sheet;
@@ -12,12 +13,15 @@ mod show;
 mod table;
 pub mod text;
 mod toml_size;
+mod trust;
 mod value;
 
 pub use document::{read_despite_errors, read_document};
 pub use files::{CLOSED_ROOT, Files, MemoryFiles, beside, is_hidden_name};
+pub use network::{network, parse_network};
 pub use problem::{MAX_ERRORS, Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
 pub use secret::login;
 pub use show::{count, large_count, plural, thousands, time_text};
 pub use table::Table;
+pub use trust::Trust;
 pub use value::{Value, parse_duration, parse_rate, parse_server, parse_size};

@@ -2,13 +2,13 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use input::{Files, Place, Problems, Table, Value, quote, quote_path};
+pub use input::{network, parse_network};
 use ipnet::IpNet;
 use netmap::{ClassId, Code, Facts, Geography, Matcher, Subscriber};
 use steer::{Class, Probing};
@@ -267,25 +267,6 @@ impl Reader<'_> {
 
 pub fn milliseconds(duration: Duration) -> f64 {
     duration.as_nanos() as f64 / 1e6
-}
-
-/// A prefix, or one address.
-pub fn network(value: &Value, problems: &mut Problems) -> Option<IpNet> {
-    parse_network(value.as_text().unwrap_or_default().trim()).map_or_else(|wanted| value.wrong(&wanted, problems), Some)
-}
-
-/// The error is what it must be.
-pub fn parse_network(text: &str) -> Result<IpNet, String> {
-    let parse = || {
-        // The address is read alone first, since the standard library refuses the leading zeros that some read as octal.
-        let address: IpAddr = text.split('/').next()?.parse().ok()?;
-        if text.contains('/') { text.parse().ok() } else { Some(IpNet::from(address)) }
-    };
-    let network: IpNet = parse().ok_or("a prefix such as \"10.1.0.0/16\" or \"2001:db8::/32\"")?;
-    if network != network.trunc() {
-        return Err(format!("the start of its prefix; did you mean `{}`?", network.trunc()));
-    }
-    Ok(network)
 }
 
 fn asn(value: &Value, problems: &mut Problems) -> Option<Matcher> {

@@ -1,10 +1,7 @@
-//! The outbound clients. For DNS: one question to one server. The caller sets the time limit.
+//! The outbound DNS client: one question to one server. The caller sets the time limit.
 
-pub mod happy_eyeballs;
 mod own_queries;
 mod pipe;
-mod tls;
-pub mod web;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
@@ -12,7 +9,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 pub use own_queries::is_reply_to_own_query;
 pub use pipe::Pipe;
-pub use tls::Connector;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{TcpStream, UdpSocket};
 use wire::{CLASS_IN, ClientSubnet, HEADER_LEN, Header, Rcode, Rtype, name};
@@ -136,11 +132,6 @@ impl Query {
 pub async fn read_framed(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
     let mut message = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut message).await.map(|_| message)
-}
-
-/// Whether this host cannot send to such an address at all, as one without IPv6 cannot.
-pub fn is_unroutable(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENETUNREACH | libc::EADDRNOTAVAIL | libc::EAFNOSUPPORT))
 }
 
 pub fn is_truncated(reply: &[u8]) -> bool {

@@ -6,12 +6,13 @@ use std::net::SocketAddr;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use net::tls::Connector;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::{Connector, Query};
+use crate::Query;
 
 /// How long a connection is kept without a query, and how long it may take to connect, or to give any reply.
 const IDLE: Duration = Duration::from_secs(30);
@@ -66,7 +67,7 @@ async fn carry((address, name, connector): (SocketAddr, String, Connector), mut 
     let connect = async {
         let stream = TcpStream::connect(address).await.map_err(|error| error.kind().to_string())?;
         let _ = stream.set_nodelay(true);
-        connector.connect(name, stream, "the name after `#`, and `ca`").await
+        connector.connect(name, stream, "the name after `#`, and `ca`").await.map_err(|error| error.to_string())
     };
     match timeout(PATIENCE, connect).await.unwrap_or(Err("no connection in time".into())) {
         Ok(stream) => _ = converse(stream, queue).await,

@@ -5,6 +5,8 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 
 use bus::Outcome;
+use net::tcp;
+use net::tls::Connector;
 use plan::{Check, Test};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
@@ -12,7 +14,6 @@ use tokio::time::{Instant, timeout_at};
 use crate::lookup::{self, LookupFault};
 use crate::route::LocalFault;
 use crate::{dns, greeting, hls, http, prometheus, route, snmp};
-use ask::{Connector, happy_eyeballs};
 
 /// The agent's figure for a host that cannot be read: high enough that any other is preferred.
 pub const UNREADABLE_LOAD: f64 = 1000.0;
@@ -106,14 +107,14 @@ impl Attempt<'_> {
 
     pub async fn connect(&mut self) -> Result<TcpStream, Outcome> {
         self.stage = "connection";
-        let stream = happy_eyeballs::connect(self.addresses.clone(), self.sources).await;
+        let stream = tcp::connect_to_any(self.addresses.clone(), self.sources).await;
         self.stage = "reply";
         self.has_local_fault = stream.as_ref().is_err_and(route::is_local);
         let blame_route = |error: io::Error| match error.raw_os_error() {
             Some(libc::EINVAL) => Outcome::Failed("this node has a blackhole route for it".into()),
             _ => blame(error),
         };
-        stream.inspect(|stream| _ = stream.set_nodelay(true)).map_err(blame_route)
+        stream.inspect(tcp::send_without_delay).map_err(blame_route)
     }
 
     /// The server's address, for a test over UDP.

@@ -3,19 +3,17 @@
 use std::error::Error;
 
 use bus::Outcome;
-use http_body_util::{BodyExt, Empty};
-use hyper::Request;
-use hyper::body::Bytes;
-use hyper::header::{CONNECTION, HOST, USER_AGENT};
-use hyper_util::rt::TokioIo;
+use http_body_util::BodyExt;
+use net::http::client::{Connection, Options};
+use net::http::header::{CONNECTION, HOST, USER_AGENT};
+use net::http::{Request, WholeBody};
 use plan::Http;
-use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::attempt::{Attempt, Verdict, local_fault_in};
 
 /// How much of a body is searched for the expected text.
 const MAX_BODY_BYTES: usize = 1 << 20;
-const MAX_HEAD_BYTES: usize = 64 << 10;
+const OPTIONS: Options = Options { max_head_bytes: 64 << 10, title_case_fields: true, ..Options::USUAL };
 
 /// Takes each part of a body, and says whether more is wanted.
 pub type Reader<'a> = &'a mut (dyn FnMut(&[u8]) -> bool + Send);
@@ -72,53 +70,35 @@ pub async fn get(
         .header(HOST, host)
         .header(USER_AGENT, concat!("waypost/", env!("CARGO_PKG_VERSION")))
         .header(CONNECTION, "close")
-        .body(Empty::new())
+        .body(WholeBody::default())
         .map_err(describe)?;
-    let Some(tls) = attempt.tls else { return exchange(stream, request, page, reader).await };
-    attempt.stage = "TLS handshake";
-    let name = page.host.as_ref().and_then(|host| host.split(':').next());
-    let stream = tls
-        .connect(
-            name.map_or_else(|| check.target.to_string(), String::from),
-            stream,
-            "the check's `host`, `ca` and `verify`",
-        )
-        .await;
-    attempt.stage = "reply";
-    exchange(stream.map_err(Outcome::Failed)?, request, page, reader).await
-}
-
-async fn exchange(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    request: Request<Empty<Bytes>>,
-    page: &Http,
-    reader: Option<Reader<'_>>,
-) -> Result<u16, Outcome> {
-    let mut builder = hyper::client::conn::http1::Builder::new();
-    builder.max_buf_size(MAX_HEAD_BYTES).title_case_headers(true);
-    let (mut sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(describe)?;
-    let exchange = async {
-        let mut response = sender.send_request(request).await.map_err(describe)?;
-        let status = response.status().as_u16();
-        if !(page.statuses.contains(&status) || page.statuses.is_empty() && (200..400).contains(&status)) {
-            return Err(Outcome::Failed(format!("status {status}")));
+    let connection = match attempt.tls {
+        None => Connection::start(stream, OPTIONS).await,
+        Some(tls) => {
+            let name = page.host.as_ref().and_then(|host| host.split(':').next());
+            let name = name.map_or_else(|| check.target.to_string(), String::from);
+            attempt.stage = "TLS handshake";
+            let stream = tls.connect(name, stream, "the check's `host`, `ca` and `verify`").await;
+            attempt.stage = "reply";
+            Connection::start(stream.map_err(|error| Outcome::Failed(error.to_string()))?, OPTIONS).await
         }
-        if let Some(reader) = reader {
-            while let Some(frame) = response.frame().await
-                && frame.map_err(describe)?.data_ref().is_none_or(|data| reader(data))
-            {}
-        }
-        Ok(status)
     };
-    // The connection's own errors reach the exchange, so it alone decides.
-    let drive = async {
-        let _ = connection.await;
-        std::future::pending().await
-    };
-    tokio::select! {
-        result = exchange => result,
-        never = drive => never,
+    let mut connection = connection.map_err(describe)?;
+    let mut response = connection.send(request).await.map_err(describe)?;
+    let status = response.status().as_u16();
+    let passes = if page.statuses.is_empty() { (200..400).contains(&status) } else { page.statuses.contains(&status) };
+    if !passes {
+        return Err(Outcome::Failed(format!("status {status}")));
     }
+    let Some(reader) = reader else { return Ok(status) };
+    while let Some(frame) = response.frame().await {
+        if let Some(data) = frame.map_err(describe)?.data_ref()
+            && !reader(data)
+        {
+            break;
+        }
+    }
+    Ok(status)
 }
 
 fn describe(error: impl Error + 'static) -> Outcome {

@@ -8,8 +8,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 
-use ask::web;
 use dns_lookup::LookupErrorKind;
+use net::tcp;
 use plan::Check;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
@@ -20,37 +20,55 @@ const ABSENT_NAME: &str = "waypost-check.invalid.";
 pub enum LookupFault {
     /// The resolver works, so this is about the name.
     OfName(io::Error),
-    /// The same, for a name that got no answer in time.
+    /// The resolver works, but gave no answer for this name in time.
     NameIsSilent,
+    /// The resolver does not work, so nothing is known of the name.
     OfResolver,
 }
 
+/// The server's addresses that the check may be sent to.
 pub async fn addresses(check: &Check, deadline: Instant) -> Result<Vec<SocketAddr>, LookupFault> {
-    let host = check.host();
-    let mut lookup = pin!(timeout_at(deadline, web::addresses(&host, check.port, false)));
-    // A lookup that is slow leaves half of the time for testing the resolver beside it.
-    let (result, is_resolver_working) = match timeout_at(deadline - check.timeout / 2, &mut lookup).await {
-        Ok(Ok(Ok(addresses))) => (Ok(Ok(addresses)), true),
-        Ok(failure) => (failure, resolver_works(deadline).await),
-        Err(_) => {
-            let test = tokio::spawn(resolver_works(deadline));
-            let result = lookup.await;
-            let is_found = matches!(result, Ok(Ok(_)));
-            (result, is_found || matches!(test.await, Ok(true)))
+    let mut lookup = pin!(look_up(check, deadline));
+    let mut resolver_test = None;
+    let lookup = match timeout_at(deadline - check.timeout / 2, &mut lookup).await {
+        Ok(lookup) => lookup,
+        // A lookup that is slow leaves half of the time for testing the resolver beside it.
+        Err(_still_running) => {
+            resolver_test = Some(tokio::spawn(resolver_works(deadline)));
+            lookup.await
         }
     };
-    match result {
-        Ok(Ok(addresses)) => web::permitted(addresses, check.public_only).map_err(LookupFault::OfName),
-        _ if !is_resolver_working => Err(LookupFault::OfResolver),
-        Ok(Err(error)) => Err(LookupFault::OfName(error)),
-        Err(_) => Err(LookupFault::NameIsSilent),
-    }
+    let fault_of_name = match lookup {
+        Lookup::Found(addresses) => return tcp::permitted(addresses, check.public_only).map_err(LookupFault::OfName),
+        Lookup::Failed(error) => LookupFault::OfName(error),
+        Lookup::TimedOut => LookupFault::NameIsSilent,
+    };
+    let is_resolver_working = match resolver_test {
+        Some(test) => test.await.unwrap_or(false),
+        None => resolver_works(deadline).await,
+    };
+    Err(if is_resolver_working { fault_of_name } else { LookupFault::OfResolver })
+}
+
+/// What the system's resolver said of the server's name.
+enum Lookup {
+    Found(Vec<SocketAddr>),
+    Failed(io::Error),
+    TimedOut,
+}
+
+async fn look_up(check: &Check, deadline: Instant) -> Lookup {
+    let host = check.host();
+    let Ok(result) = timeout_at(deadline, tcp::addresses(&host, check.port, false)).await else {
+        return Lookup::TimedOut;
+    };
+    result.map_or_else(Lookup::Failed, Lookup::Found)
 }
 
 async fn resolver_works(deadline: Instant) -> bool {
-    let look_up = || match dns_lookup::getaddrinfo(Some(ABSENT_NAME), None, None) {
+    let denies_absent_name = || match dns_lookup::getaddrinfo(Some(ABSENT_NAME), None, None) {
         Ok(_) => true,
         Err(error) => matches!(error.kind(), LookupErrorKind::NoName | LookupErrorKind::NoData),
     };
-    matches!(timeout_at(deadline, spawn_blocking(look_up)).await, Ok(Ok(true)))
+    matches!(timeout_at(deadline, spawn_blocking(denies_absent_name)).await, Ok(Ok(true)))
 }

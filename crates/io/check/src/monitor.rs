@@ -7,15 +7,14 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bus::{CheckResult, Outbox, Outcome, Signal};
+use net::Thread;
+use net::tls::{Connector, SetupError};
 use plan::{Check, Tls};
-
 use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
 use crate::attempt::{Memory, attempt};
-use ask::Connector;
-use net::Thread;
 
 /// Each holds a socket. Further checks wait for a turn, and their timeout starts when they get one.
 const MAX_AT_ONCE: usize = 4096;
@@ -66,7 +65,7 @@ impl Monitor {
             wanted.entry(check).or_insert(sources);
         }
         self.running.retain(|check, task| wanted.get(check) == Some(&task.sources));
-        let mut connectors: HashMap<&Tls, Result<Connector, String>> = HashMap::new();
+        let mut connectors: HashMap<&Tls, Result<Connector, SetupError>> = HashMap::new();
         let mut first = Instant::now();
         for (check, sources) in &wanted {
             if self.running.contains_key(check) {
@@ -74,7 +73,9 @@ impl Monitor {
             }
             let tls = check.test.http().and_then(|http| http.tls.as_ref());
             let tls = tls
-                .map(|tls| connectors.entry(tls).or_insert_with(|| Connector::new(tls, b"http/1.1")).clone())
+                .map(|tls| {
+                    connectors.entry(tls).or_insert_with(|| Connector::new(tls, net::http::client::ALPN)).clone()
+                })
                 .transpose();
             let schedule = Schedule::new(first, check.every, self.started);
             let task = self.thread.runtime.spawn(repeat(
@@ -93,7 +94,7 @@ impl Monitor {
 
 async fn repeat(
     Assignment { check, sources }: Assignment,
-    tls: Result<Option<Connector>, String>,
+    tls: Result<Option<Connector>, SetupError>,
     schedule: Schedule,
     turns: Arc<Semaphore>,
     outbox: Outbox,
@@ -107,7 +108,7 @@ async fn repeat(
         let (outcome, figure) = match &tls {
             // Boxed, so that a check between attempts holds no room for one.
             Ok(tls) => Box::pin(attempt(&check, &sources, tls.as_ref(), &mut memory)).await,
-            Err(why) => (Outcome::Unknown(why.clone()), None),
+            Err(why) => (Outcome::Unknown(why.to_string()), None),
         };
         drop(turn);
         outbox

@@ -6,12 +6,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use ask::web::{self, Sender};
-use ask::{Connector, Query, happy_eyeballs};
+use ask::Query;
 use bus::{PageLoad, PagePart, PageRequest};
 use cache::{fields, links};
 use http_body_util::BodyExt;
-use hyper::{Method, header};
+use net::http::client::{self, Client, Connection};
+use net::http::{Method, header};
+use net::tcp;
+use net::tls::Trust;
 use plan::names::is_within;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
@@ -32,13 +34,13 @@ struct Visit {
     /// The local addresses by which packets leave through the site.
     sources: Vec<IpAddr>,
     host: String,
-    tls: Result<Connector, String>,
+    client: Client,
     began: Instant,
 }
 
 /// One of the connections that a browser would have to each host.
 #[derive(Default)]
-struct Lane(HashMap<Origin, (Sender, SocketAddr)>);
+struct Lane(HashMap<Origin, (Connection, SocketAddr)>);
 
 /// What a reply leads to.
 #[derive(Default)]
@@ -49,10 +51,9 @@ struct Found {
 
 pub async fn load(request: PageRequest, sources: Vec<IpAddr>) -> Result<PageLoad, String> {
     let url = Url::parse(&request.url).map_err(|error| error.to_string())?;
-    let tls = tokio::task::spawn_blocking(|| Connector::new(&plan::Tls::SystemRoots, b"http/1.1")).await;
+    let client = net::blocking(|| Client::new(&Trust::SystemRoots)).await;
     let host = url.host_str().unwrap_or_default().into();
-    let tls = tls.map_err(|error| error.to_string())?;
-    let visit = Arc::new(Visit { request, sources, host, tls, began: Instant::now() });
+    let visit = Arc::new(Visit { request, sources, host, client, began: Instant::now() });
     let mut load = PageLoad::default();
     let mut lanes = Vec::from([(); CONNECTIONS].map(|()| Lane::default()));
 
@@ -112,12 +113,12 @@ impl Lane {
         let mut last = Instant::now();
         let mut lap = || milliseconds(std::mem::replace(&mut last, Instant::now()).elapsed());
         let mut kept = self.0.remove(&url.origin());
-        if let Some((sender, _)) = &mut kept
-            && sender.ready().await.is_err()
+        if let Some((connection, _)) = &mut kept
+            && !connection.is_reusable().await
         {
             kept = None;
         }
-        let (mut sender, address) = match kept {
+        let (mut connection, address) = match kept {
             Some(kept) => kept,
             None => {
                 let addresses = visit.addresses(url).await.map_err(|error| input::cause(&error))?;
@@ -125,14 +126,15 @@ impl Lane {
                 let (stream, address) = visit.connect(addresses).await.map_err(|error| input::cause(&error))?;
                 part.connect_ms = lap();
                 part.address = Some(address);
-                let sender = web::open(stream, url, &visit.tls).await?;
+                let connection = visit.client.connect_over(stream, url).await.map_err(|error| error.to_string())?;
                 part.tls_ms = if url.scheme() == "https" { lap() } else { 0.0 };
-                (sender, address)
+                (connection, address)
             }
         };
         part.address = Some(address);
-        let request = web::request(Method::GET, url).header(header::ACCEPT_ENCODING, "gzip").body(Default::default());
-        let response = sender.send_request(request.map_err(|error| error.to_string())?).await;
+        let request =
+            client::request(Method::GET, url).header(header::ACCEPT_ENCODING, "gzip").body(Default::default());
+        let response = connection.send(request.map_err(|error| error.to_string())?).await;
         let (head, mut body) = response.map_err(|error| error.to_string())?.into_parts();
         part.first_byte_ms = lap();
         part.status = Some(head.status.as_u16());
@@ -151,7 +153,7 @@ impl Lane {
                 document.extend_from_slice(&chunk);
             }
         }
-        self.0.insert(url.origin(), (sender, address));
+        self.0.insert(url.origin(), (connection, address));
         if fields::lists(&head.headers, header::CONTENT_ENCODING, "gzip") {
             let packed = std::mem::take(&mut document);
             // What could be unpacked is still read for parts.
@@ -190,10 +192,10 @@ impl Visit {
                 found.extend(wire::client::addresses(&reply).map(|address| SocketAddr::new(address, port)));
             }
             if !found.is_empty() {
-                return web::permitted(found, public_only);
+                return tcp::permitted(found, public_only);
             }
         }
-        web::addresses(host, port, public_only).await
+        tcp::addresses(host, port, public_only).await
     }
 
     fn source(&self, to: SocketAddr) -> Option<IpAddr> {
@@ -201,7 +203,7 @@ impl Visit {
     }
 
     async fn connect(&self, addresses: Vec<SocketAddr>) -> io::Result<(TcpStream, SocketAddr)> {
-        let stream = happy_eyeballs::connect(addresses, &self.sources).await?;
+        let stream = tcp::connect_to_any(addresses, &self.sources).await?;
         let address = stream.peer_addr()?;
         Ok((stream, address))
     }

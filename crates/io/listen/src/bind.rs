@@ -3,10 +3,11 @@
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::{fmt, io};
 
+use net::tls::Pair;
 use socket2::{Domain, Socket, Type};
 
 use crate::proxy::Balancers;
-use crate::{Pair, Protocol, batch, estate};
+use crate::{Protocol, batch, estate};
 
 const TCP_BACKLOG: i32 = 4096;
 /// Some milliseconds of a flood. The kernel caps it at `net.core.rmem_max`.

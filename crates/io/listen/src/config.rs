@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use input::{Problems, Table};
 use ipnet::IpNet;
+use net::tls::Pair;
 
 use crate::proxy::Balancers;
-use crate::{BindError, Pair, Sockets, TcpLimits};
+use crate::{BindError, Sockets, TcpLimits};
 
 const MAX_THREADS: u32 = 256;
 /// Making room for a connection scans them all.
@@ -92,7 +93,7 @@ fn balancers(table: &mut Table, problems: &mut Problems) -> Vec<IpNet> {
             .error(&extra.place, format!("`proxy_from` may have {MAX_BALANCERS} networks; join some into wider ones"));
     }
     let read = |value: &input::Value| {
-        let network = plan::network(value, problems)?;
+        let network = input::network(value, problems)?;
         if network.prefix_len() == 0 {
             problems
                 .error(&value.place, "this lets anyone claim any address; list only your balancers in `proxy_from`");

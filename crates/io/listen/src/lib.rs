@@ -2,7 +2,6 @@
 
 mod batch;
 mod bind;
-mod certificate;
 mod config;
 mod connections;
 pub mod estate;
@@ -24,12 +23,10 @@ use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
 pub use bind::{BindError, Sockets, bind_tcp, reaches};
-pub use certificate::{Certificate, Pair};
 pub use config::{Config, threads};
 use connections::Connections;
 pub use https::HTTPS_PATH;
 pub use later::Deferred;
-use net::Supervisor;
 use tap::Tapped;
 pub use tap::{Copied, Tap};
 use tokio::runtime::Handle;
@@ -210,11 +207,5 @@ fn respond(responder: &mut impl Responder, query: &[u8], client: Client, out: &m
     responder.arrival(client.port, client.protocol);
     let transport = client.protocol.transport();
     catch_unwind(AssertUnwindSafe(|| responder.respond(query, client.address, transport, out)))
-        .unwrap_or_else(|_panic| count_panic())
-}
-
-#[cold]
-fn count_panic() -> Action {
-    Supervisor::of_process().count_failure("dns-answer");
-    Action::Silence
+        .unwrap_or(Action::Silence)
 }

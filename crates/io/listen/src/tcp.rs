@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use net::tls::Pair;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
@@ -18,7 +19,7 @@ use wire::MAX_TCP_LEN;
 
 use crate::connections::Connection;
 use crate::proxy::Balancers;
-use crate::{Action, Activity, Client, Pair, Protocol, Responder, Stream, later, respond, tcp_info};
+use crate::{Action, Activity, Client, Protocol, Responder, Stream, later, respond, tcp_info};
 
 /// Replies are gathered up to this size and then written, so a client that does not read holds little more.
 const WRITE_AT_BYTES: usize = 16 << 10;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Context;
 use async_nats::ConnectOptions;
 use input::{Files, Problems, Table, Value};
-use listen::Pair;
+use net::tls::Pair;
 use url::Url;
 
 const MAX_SERVERS: usize = 32;

@@ -1,11 +1,15 @@
-//! What every role needs of the machine: threads, supervised tasks and the clock.
+//! What every role needs of the machine: threads, supervised tasks, the clock, TCP, TLS and HTTP.
 
+pub mod accept;
 mod blocking;
 mod clock;
 mod faults;
+pub mod http;
 pub mod panics;
 mod tasks;
+pub mod tcp;
 mod thread;
+pub mod tls;
 
 pub use blocking::{blocking, in_background, run_blocking_work_inline};
 pub use clock::Clock;

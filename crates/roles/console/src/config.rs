@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use input::{Files, Place, Problems, Table, Value, quote_path};
 use lettre::message::Mailbox;
-use listen::Pair;
+use net::tls::Pair;
 use rank::RateCard;
 use url::{Position, Url};
 

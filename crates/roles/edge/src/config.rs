@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use input::{Files, Problems, Table, Value, quote};
-use listen::Pair;
+use net::tls::Pair;
 use plan::tenure::Tenures;
 use plan::{Batching, Origin, Plan, Tls};
 

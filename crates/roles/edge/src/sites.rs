@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ask::Connector;
 use bus::HostStatus;
 use cache::target;
 use foldhash::HashMap;
 use input::{did_you_mean, quote};
+use net::tls::{Connector, SetupError};
 use plan::{Origin, Tls, WebServer};
 use url::{Position, Url};
 
@@ -90,7 +90,7 @@ impl Builder {
         let mut old_counters = std::mem::take(&mut self.counters);
         let mut old_health = std::mem::take(&mut self.health);
         // Reading the system's authorities takes a while, so it is done once for all.
-        let mut connectors: HashMap<Tls, Result<Connector, String>> = HashMap::default();
+        let mut connectors: HashMap<Tls, Result<Connector, SetupError>> = HashMap::default();
         let mut sites = Sites { measuring_from: self.measuring_from.clone(), ..Sites::default() };
         for (origin, mounts) in origins {
             let mut new_pool = |server: &WebServer| {

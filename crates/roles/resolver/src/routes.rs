@@ -154,8 +154,9 @@ impl Reader<'_> {
             return value.wrong("another server than this resolver itself", problems);
         }
         let Some(name) = name else { return Some(Server { address, tls: None }) };
-        let connector =
-            ask::Connector::new(self.tls, b"dot").inspect_err(|why| problems.error(&value.place, why)).ok()?;
+        let connector = net::tls::Connector::new(self.tls, b"dot")
+            .inspect_err(|why| problems.error(&value.place, why.to_string()))
+            .ok()?;
         Some(Server { address, tls: Some(ask::Pipe::new(address, name, connector).into()) })
     }
 }

@@ -4,11 +4,11 @@ mod read;
 mod snmp;
 
 use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use input::Trust as Tls;
 pub(crate) use read::{Template, read};
 pub use read::{authorities, host, tls};
 pub(crate) use snmp::switch;
@@ -78,27 +78,12 @@ pub struct Metric {
     pub labels: Vec<(String, String)>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Tls {
-    SystemRoots,
-    /// The authorities to trust, in PEM.
-    Roots(Arc<[u8]>),
-    Unverified,
-}
-
 /// A check, and how many of its results in a row change a server's state.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Watch {
     pub check: Arc<Check>,
     pub rise: u32,
     pub fall: u32,
-}
-
-/// A bundle can be large, and its length tells two apart well enough.
-impl Hash for Tls {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_usize(if let Self::Roots(pem) = self { pem.len() } else { 0 });
-    }
 }
 
 impl Test {

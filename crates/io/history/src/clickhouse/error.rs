@@ -1,7 +1,8 @@
 //! Why ClickHouse did not do what it was asked.
 
-use std::fmt;
+use std::io;
 
+use net::http::client::{ConnectError, ExchangeError, RequestError};
 use url::Url;
 
 /// TABLE_SIZE_EXCEEDS_MAX_DROP_SIZE_LIMIT.
@@ -13,17 +14,36 @@ const SERVER_UNFIT: [u32; 3] = [164, 202, 242];
 /// How much of an exception is repeated. The rest is often a stack trace.
 const MAX_SAID_CHARS: usize = 400;
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum Error {
-    /// No reply came.
-    Unreachable { server: String, cause: String },
+    /// No reply came, or it broke off.
+    #[error("cannot reach ClickHouse at {server}: {cause}")]
+    Unreachable { server: String, cause: TransportError },
     /// `code` is ClickHouse's own. A proxy before it gives only a `status`.
+    #[error("ClickHouse at {server} says {status}: {said}")]
     Refused { server: String, status: u16, code: Option<u32>, said: String },
 }
 
+/// Why a request did not get through, or its reply did not get back.
+#[derive(Debug, thiserror::Error)]
+pub enum TransportError {
+    #[error("{0}")]
+    Request(RequestError),
+    #[error("{0}")]
+    Connect(ConnectError),
+    #[error("no connection in time")]
+    ConnectTimedOut,
+    #[error("no reply in time")]
+    ReplyTimedOut,
+    #[error("{0}")]
+    Http(ExchangeError),
+    #[error("{0}")]
+    Io(io::Error),
+}
+
 impl Error {
-    pub fn unreachable(server: &Url, cause: impl fmt::Display) -> Self {
-        Self::Unreachable { server: server.to_string(), cause: cause.to_string() }
+    pub fn unreachable(server: &Url, cause: TransportError) -> Self {
+        Self::Unreachable { server: server.to_string(), cause }
     }
 
     pub fn refused(server: &Url, status: u16, body: &[u8]) -> Self {
@@ -53,17 +73,6 @@ impl Error {
         }
     }
 }
-
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unreachable { server, cause } => write!(f, "cannot reach ClickHouse at {server}: {cause}"),
-            Self::Refused { server, status, said, .. } => write!(f, "ClickHouse at {server} says {status}: {said}"),
-        }
-    }
-}
-
-impl std::error::Error for Error {}
 
 /// Every version starts an exception with `Code:` and its number.
 pub fn exception_code(text: &str) -> Option<u32> {

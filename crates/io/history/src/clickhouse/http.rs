@@ -4,23 +4,22 @@ use std::io::{self, BufReader, Read};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use ask::web;
-use http_body_util::{BodyExt, Full};
-use hyper::body::{Bytes, Incoming};
-use hyper::{Method, header};
+use http_body_util::BodyExt;
+use net::http::client::{self, Connection};
+use net::http::{Bytes, Incoming, Method, StatusCode, header};
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 use url::Url;
 
-use super::error::{Error, exception_code};
+use super::error::{Error, TransportError, exception_code};
 use super::rows::{self, Reader};
 use crate::config::Server;
 
-const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
-/// For a reply to begin, and for each later piece of it.
-const PATIENCE: Duration = Duration::from_secs(120);
-/// For the reply to a question about one server's own state, which takes it no work.
-const BRIEF_PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long a reply may take to begin, and each later piece of it to come.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
+/// A question about one server's own state takes it no work, so the reply is given less time.
+const INSPECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Of a reply that has no rows, this much is searched for an exception.
 const MAX_MESSAGE_BYTES: u64 = 64 << 10;
 /// A reply waits until the query has ended well, or an error could follow a status of 200. An insert into a Distributed
@@ -39,12 +38,12 @@ pub struct Request {
     statement: String,
     body: Bytes,
     settings: Vec<Setting>,
-    patience: Duration,
+    reply_timeout: Duration,
 }
 
 impl Request {
     pub fn statement(sql: String) -> Self {
-        Self { statement: String::new(), body: sql.into(), settings: Vec::new(), patience: PATIENCE }
+        Self { statement: String::new(), body: sql.into(), settings: Vec::new(), reply_timeout: REPLY_TIMEOUT }
     }
 
     pub fn select(query: &str) -> Self {
@@ -53,7 +52,7 @@ impl Request {
 
     pub fn insert(table: &str, rows: Bytes) -> Self {
         let statement = format!("INSERT INTO {table} FORMAT RowBinary");
-        Self { statement, body: rows, settings: Vec::new(), patience: PATIENCE }
+        Self { statement, body: rows, settings: Vec::new(), reply_timeout: REPLY_TIMEOUT }
     }
 
     pub fn with_settings(self, settings: Vec<Setting>) -> Self {
@@ -73,28 +72,29 @@ impl Reply {
         Reader::each(&mut self.body, &mut take)
     }
 
-    /// For any other statement: returns once it has ended well.
+    /// For a statement that gives no rows: returns once it has ended well.
     pub fn finish(self) -> Result<(), Error> {
         let mut message = Vec::new();
         let read = self.body.take(MAX_MESSAGE_BYTES).read_to_end(&mut message);
         if exception_code(&String::from_utf8_lossy(&message)).is_some() {
             return Err(Error::refused(&self.server, 200, &message));
         }
-        read.map(drop).map_err(|cause| Error::unreachable(&self.server, cause))
+        read.map(drop).map_err(|cause| Error::unreachable(&self.server, TransportError::Io(cause)))
     }
 }
 
+/// A reply's body, for a reader that blocks. Each read runs the connection's runtime until there is a piece to give.
 struct Body {
     runtime: Runtime,
     rest: Incoming,
     piece: Bytes,
-    _connection: web::Sender,
+    _connection: Connection,
 }
 
 impl Read for Body {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while self.piece.is_empty() {
-            match self.runtime.block_on(async { timeout(PATIENCE, self.rest.frame()).await })? {
+            match self.runtime.block_on(async { timeout(REPLY_TIMEOUT, self.rest.frame()).await })? {
                 Some(frame) => self.piece = frame.map_err(io::Error::other)?.into_data().unwrap_or_default(),
                 None => return Ok(0),
             }
@@ -106,10 +106,11 @@ impl Read for Body {
 }
 
 pub struct Client {
-    /// There is at least one.
+    /// The servers of the cluster. There is at least one.
     urls: Vec<Url>,
-    login: Option<(String, String)>,
-    tls: Result<ask::Connector, String>,
+    /// The value of the `Authorization` field, if there is a login.
+    authorization: Option<String>,
+    http: client::Client,
     /// Which of the servers last took a request.
     preferred: AtomicUsize,
 }
@@ -119,13 +120,14 @@ impl Client {
         let is_secure = server.urls.iter().any(|url| url.scheme() == "https");
         Self {
             urls: server.urls.clone(),
-            login: server.login.clone(),
-            tls: if is_secure { ask::Connector::new(&server.trust, b"http/1.1") } else { Err(String::new()) },
+            authorization: server.login.as_ref().map(|(user, password)| basic_authorization(user, password)),
+            http: if is_secure { client::Client::new(&server.trust) } else { client::Client::without_tls() },
             preferred: 0.into(),
         }
     }
 
-    /// To the next server, if one cannot be reached, is busy or is read-only.
+    /// Sends the request to the server that last took one, and on to the next if that cannot be reached, is busy or is
+    /// read-only.
     pub fn send_to_any(&self, request: &Request) -> Result<Reply, Error> {
         let first = self.preferred.load(Relaxed);
         let mut index = first;
@@ -150,7 +152,7 @@ impl Client {
         query: &str,
         read: impl Fn(&mut Reader<'_>) -> io::Result<T>,
     ) -> anyhow::Result<Vec<T>> {
-        let request = Request { patience: BRIEF_PATIENCE, ..Request::select(query) };
+        let request = Request { reply_timeout: INSPECT_TIMEOUT, ..Request::select(query) };
         let mut found = Vec::new();
         self.send(server, &request)?.each_row(|row| read(row).map(|value| found.push(value)))?;
         Ok(found)
@@ -167,33 +169,31 @@ impl Client {
         Err(Error::refused(server, status.as_u16(), &message))
     }
 
-    fn exchange(&self, server: &Url, request: &Request) -> Result<(hyper::StatusCode, Body), String> {
+    fn exchange(&self, server: &Url, request: &Request) -> Result<(StatusCode, Body), TransportError> {
         let mut url = server.clone();
         url.query_pairs_mut().extend_pairs(SETTINGS).extend_pairs(&request.settings);
         if !request.statement.is_empty() {
             url.query_pairs_mut().append_pair("query", &request.statement);
         }
-        let mut head = web::request(Method::POST, &url).header(header::CONTENT_LENGTH, request.body.len());
-        if let Some((user, password)) = &self.login {
-            let login = data_encoding::BASE64.encode(format!("{user}:{password}").as_bytes());
-            head = head.header(header::AUTHORIZATION, format!("Basic {login}"));
+        let mut head = client::request(Method::POST, &url).header(header::CONTENT_LENGTH, request.body.len());
+        if let Some(authorization) = &self.authorization {
+            head = head.header(header::AUTHORIZATION, authorization);
         }
-        let message = head.body(Full::new(request.body.clone())).map_err(|error| error.to_string())?;
-        let runtime =
-            tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| error.to_string())?;
-        let (response, connection) = runtime.block_on(async {
-            let mut sender =
-                timeout(CONNECT_PATIENCE, self.connect(&url)).await.map_err(|_| "no connection in time")??;
-            let response = timeout(request.patience, sender.send_request(message)).await;
-            let response = response.map_err(|_| "no reply in time")?.map_err(|error| error.to_string())?;
-            Ok::<_, String>((response, sender))
-        })?;
+        let message = head.body(request.body.clone().into()).map_err(TransportError::Request)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(TransportError::Io)?;
+        let mut connection = runtime
+            .block_on(async { timeout(CONNECT_TIMEOUT, self.http.connect(&url)).await })
+            .map_err(|_| TransportError::ConnectTimedOut)?
+            .map_err(TransportError::Connect)?;
+        let response = runtime
+            .block_on(async { timeout(request.reply_timeout, connection.send(message)).await })
+            .map_err(|_| TransportError::ReplyTimedOut)?
+            .map_err(TransportError::Http)?;
         let status = response.status();
         Ok((status, Body { runtime, rest: response.into_body(), piece: Bytes::new(), _connection: connection }))
     }
+}
 
-    async fn connect(&self, url: &Url) -> Result<web::Sender, String> {
-        let stream = web::connect(url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80), false);
-        web::open(stream.await.map_err(|error| input::cause(&error))?, url, &self.tls).await
-    }
+fn basic_authorization(user: &str, password: &str) -> String {
+    format!("Basic {}", data_encoding::BASE64.encode(format!("{user}:{password}").as_bytes()))
 }

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use hyper::body::Bytes;
+use net::http::Bytes;
 use parking_lot::Mutex;
 use stored::Spool;
 

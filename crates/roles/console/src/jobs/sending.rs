@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use ask::{Connector, web};
 use hyper::{HeaderMap, Method, StatusCode, header};
 use jiff::fmt::rfc2822::DateTimeParser;
 use lettre::Message;
 use lettre::message::header::ContentType;
+use net::http::client::{self, Client};
+use net::tls::Trust;
 use tokio::time::timeout;
 use url::Url;
 
@@ -16,7 +17,7 @@ use crate::App;
 use crate::clock::{self, Seconds};
 use crate::config::Mail;
 
-const WEBHOOK_PATIENCE: Duration = Duration::from_secs(15);
+const WEBHOOK_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub struct Failure {
     pub why: String,
@@ -39,7 +40,7 @@ impl Failure {
         Self { why: why.to_string(), scope: Scope::Target { retry_after: None } }
     }
 
-    fn for_good(why: impl ToString) -> Self {
+    fn permanent(why: impl ToString) -> Self {
         Self { why: why.to_string(), scope: Scope::Final }
     }
 
@@ -59,8 +60,8 @@ pub fn send(app: &App, letter: &OutgoingMessage<'_>, id: &str) -> Result<(), Fai
         }
         (Channel::Mail, None) => Err(Failure::of_target("there is no [console.mail] table")),
         (Channel::Webhook, _) => {
-            let url = Url::parse(letter.to).map_err(Failure::for_good)?;
-            let posted = runtime.block_on(async { timeout(WEBHOOK_PATIENCE, post(&url, letter.body, id)).await });
+            let url = Url::parse(letter.to).map_err(Failure::permanent)?;
+            let posted = runtime.block_on(async { timeout(WEBHOOK_TIMEOUT, post(&url, letter.body, id)).await });
             // The rest of its URL is often its secret.
             let target = format!("the webhook at {}", url.host_str().unwrap_or_default());
             posted.unwrap_or(Err(Failure::of_target("no reply in time"))).map_err(|failure| failure.at(&target))
@@ -71,23 +72,21 @@ pub fn send(app: &App, letter: &OutgoingMessage<'_>, id: &str) -> Result<(), Fai
 fn message(config: &Mail, letter: &OutgoingMessage<'_>, id: &str) -> Result<Message, Failure> {
     Message::builder()
         .from(config.from.clone())
-        .to(letter.to.parse().map_err(Failure::for_good)?)
+        .to(letter.to.parse().map_err(Failure::permanent)?)
         .subject(letter.subject)
         .message_id(Some(format!("<{id}@{}>", config.from.email.domain())))
         .header(ContentType::TEXT_PLAIN)
         .body(letter.body.to_owned())
-        .map_err(Failure::for_good)
+        .map_err(Failure::permanent)
 }
 
 async fn post(url: &Url, body: &str, id: &str) -> Result<(), Failure> {
-    let stream = web::connect(url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(80), false);
-    let stream = stream.await.map_err(|error| Failure::of_target(input::cause(&error)))?;
-    let tls = Connector::new(&plan::Tls::SystemRoots, b"http/1.1");
-    let mut sender = web::open(stream, url, &tls).await.map_err(Failure::of_target)?;
-    let request =
-        web::request(Method::POST, url).header(header::CONTENT_TYPE, "application/json").header("idempotency-key", id);
-    let request = request.body(body.to_owned().into()).map_err(Failure::for_good)?;
-    let response = sender.send_request(request).await.map_err(Failure::of_target)?;
+    let mut connection = Client::new(&Trust::SystemRoots).connect(url).await.map_err(Failure::of_target)?;
+    let request = client::request(Method::POST, url)
+        .header(header::CONTENT_TYPE, "application/json")
+        .header("idempotency-key", id);
+    let request = request.body(body.to_owned().into()).map_err(Failure::permanent)?;
+    let response = connection.send(request).await.map_err(Failure::of_target)?;
     let status = response.status();
     if status.is_success() {
         return Ok(());
@@ -98,7 +97,7 @@ async fn post(url: &Url, body: &str, id: &str) -> Result<(), Failure> {
     Err(Failure { why: format!("it said {status}"), scope })
 }
 
-/// It is seconds or a date (RFC 9110, 10.2.3). Some chat services give seconds with a fraction.
+/// `Retry-After` holds seconds or a date (RFC 9110, 10.2.3). Some chat services give seconds with a fraction.
 fn retry_after(fields: &HeaderMap) -> Option<Seconds> {
     let text = |name| fields.get(name)?.to_str().ok();
     let date = |name| DateTimeParser::new().parse_timestamp(text(name)?).ok().map(|time| time.as_second());

@@ -6,22 +6,21 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use ask::{Connector, web};
 use data_encoding::BASE64;
 use lettre::Message;
+use net::tls::{ClientStream, Connector};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_rustls::client::TlsStream;
 
 use super::hello_name;
 use super::sending::{Failure, Scope};
 use crate::config::Mail;
 
-/// For the whole conversation. Servers hold back their greeting, and scan a letter before they take it.
-const PATIENCE: Duration = Duration::from_secs(120);
-const CONNECT_PATIENCE: Duration = Duration::from_secs(15);
-const QUIT_PATIENCE: Duration = Duration::from_secs(1);
+/// The whole conversation is given long, since servers hold back their greeting, and scan a letter before they take it.
+const SESSION_TIMEOUT: Duration = Duration::from_secs(120);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+const QUIT_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_REPLY_BYTES: u64 = 64 << 10;
 const MAX_SAID_CHARS: usize = 300;
 const SERVICE_CLOSING: u16 = 421;
@@ -56,7 +55,7 @@ impl From<std::io::Error> for Error {
 }
 
 impl Error {
-    fn may_be_for_want_of_tls(&self) -> bool {
+    fn may_pass_with_tls(&self) -> bool {
         match self {
             Self::Refused(_, reply) => NEEDS_TLS_OR_LOGIN.contains(&reply.code),
             Self::NoLoginMethod => true,
@@ -105,7 +104,7 @@ impl Reply {
 
 /// TLS is required, except on loopback. There it is used if the server will not do without.
 pub async fn submit(config: &Mail, message: &Message) -> Result<(), Failure> {
-    let submitted = timeout(PATIENCE, converse(config, message)).await;
+    let submitted = timeout(SESSION_TIMEOUT, converse(config, message)).await;
     Ok(submitted.map_err(|_| Failure::of_target("no reply in time"))??)
 }
 
@@ -118,9 +117,9 @@ async fn converse(config: &Mail, message: &Message) -> Result<(), Error> {
         (false, true) => 25,
         (false, false) => 587,
     };
-    let connecting = web::connect(host, config.server.port().unwrap_or(usual_port), false);
+    let connecting = net::tcp::connect(host, config.server.port().unwrap_or(usual_port), false);
     let stream =
-        timeout(CONNECT_PATIENCE, connecting).await.map_err(|_| Error::Broken("no connection in time".into()))??;
+        timeout(CONNECT_TIMEOUT, connecting).await.map_err(|_| Error::Broken("no connection in time".into()))??;
 
     let mut secure = if starts_with_tls {
         let mut secure = Session::new(encrypt(config, host, stream).await?);
@@ -133,7 +132,7 @@ async fn converse(config: &Mail, message: &Message) -> Result<(), Error> {
         let offers_tls = offers.extension("STARTTLS").is_some();
         if is_local {
             match plain.send(config, &offers, message).await {
-                Err(error) if offers_tls && error.may_be_for_want_of_tls() => {}
+                Err(error) if offers_tls && error.may_pass_with_tls() => {}
                 sent => return plain.quit(sent).await,
             }
         } else if !offers_tls {
@@ -148,9 +147,12 @@ async fn converse(config: &Mail, message: &Message) -> Result<(), Error> {
     secure.quit(sent).await
 }
 
-async fn encrypt(config: &Mail, host: &str, stream: TcpStream) -> Result<TlsStream<TcpStream>, Error> {
-    let connector = Connector::new(&config.trust, b"").map_err(Error::Broken)?;
-    connector.connect(host.into(), stream, "`server` and `ca` in [console.mail]").await.map_err(Error::Broken)
+async fn encrypt(config: &Mail, host: &str, stream: TcpStream) -> Result<ClientStream, Error> {
+    let connector = Connector::new(&config.trust, b"").map_err(|error| Error::Broken(error.to_string()))?;
+    connector
+        .connect(host.into(), stream, "`server` and `ca` in [console.mail]")
+        .await
+        .map_err(|error| Error::Broken(error.to_string()))
 }
 
 struct Session<S>(BufReader<S>);
@@ -206,7 +208,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
 
     /// Returns `outcome`, which nothing that happens now can change.
     async fn quit(mut self, outcome: Result<(), Error>) -> Result<(), Error> {
-        let _ = timeout(QUIT_PATIENCE, self.command(Step::Session, "QUIT", 221)).await;
+        let _ = timeout(QUIT_TIMEOUT, self.command(Step::Session, "QUIT", 221)).await;
         outcome
     }
 

@@ -1,45 +1,46 @@
 //! The listeners, and each request's way to the API or to a page.
 
 mod api;
+mod connections;
 pub mod reply;
 
-use std::collections::HashMap;
-use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use connections::OpenConnections;
+pub use connections::network;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Bytes, Incoming};
 use hyper::http::request::Parts;
-use hyper::server::conn::http1;
 use hyper::{StatusCode, header};
-use hyper_util::rt::{TokioIo, TokioTimer};
+use net::accept::next_connection;
+use net::http::server::{KeepAlive, Options, serve_connection};
+use net::tls::Acceptor;
 use reply::Response;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 
 use crate::api::ROOT;
 use crate::caller::{Caller, Permission};
 use crate::problem::{Problem, Result};
 use crate::{App, Config, pages};
 
-const MAX_CONNECTIONS: usize = 1024;
-/// From one address that is not loopback.
-const MAX_FROM_ONE: usize = 64;
-const MAX_HEAD_BYTES: usize = 32 << 10;
-/// For those who may change what is served, and for the rest.
-const MAX_BODY_BYTES: [usize; 2] = [32 << 20, 64 << 10];
-/// So many bodies that may be large are held at once.
+/// The largest body from a caller who may change what is served.
+const MAX_LARGE_BODY_BYTES: usize = 32 << 20;
+/// The largest body from anyone else.
+const MAX_SMALL_BODY_BYTES: usize = 64 << 10;
+/// Bounds how many bodies that may be large are held at once.
 static LARGE_BODIES: Semaphore = Semaphore::const_new(8);
-const HEAD_PATIENCE: Duration = Duration::from_secs(15);
-const BODY_PATIENCE: Duration = Duration::from_secs(120);
-/// So that a client that stops reading cannot keep its place.
-const CONNECTION_LIFETIME: Duration = Duration::from_secs(600);
-const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+/// How long a client has for the TLS handshake, and for each request's head.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
+const BODY_TIMEOUT: Duration = Duration::from_secs(120);
+const OPTIONS: Options = Options {
+    max_head_bytes: 32 << 10,
+    title_case_fields: true,
+    keep_alive: Some(KeepAlive { head_timeout: HEAD_TIMEOUT, lifetime: Duration::from_secs(600), grace: BODY_TIMEOUT }),
+};
 
 pub struct Request {
     pub head: Parts,
@@ -51,66 +52,37 @@ pub fn field<'a>(head: &'a Parts, name: &str) -> Option<&'a str> {
     head.headers.get(name)?.to_str().ok()
 }
 
-pub fn tls(config: &Config) -> anyhow::Result<Option<TlsAcceptor>> {
+pub fn tls(config: &Config) -> anyhow::Result<Option<Acceptor>> {
     Ok(config.certificate.clone().map(|pair| pair.acceptor(&[])).transpose()?)
 }
 
-pub async fn accept(app: Arc<App>, listener: TcpListener, tls: Option<TlsAcceptor>) {
-    // Each connection holds a clone of its address's entry.
-    let mut open = HashMap::<IpAddr, Arc<()>>::new();
+pub async fn accept(app: Arc<App>, listener: TcpListener, tls: Option<Acceptor>) {
+    let mut open = OpenConnections::default();
     loop {
-        let Ok((stream, peer)) = listener.accept().await else {
-            tokio::time::sleep(PAUSE_AFTER_ERROR).await;
-            continue;
-        };
+        let (stream, peer) = next_connection(|context| listener.poll_accept(context)).await;
         let peer = peer.ip().to_canonical();
-        let app = app.clone();
-        let tls = tls.clone();
-        open.retain(|_, place| Arc::strong_count(place) > 1);
-        let all: usize = open.values().map(|place| Arc::strong_count(place) - 1).sum();
-        let place = open.entry(network(peer)).or_default().clone();
-        if all >= MAX_CONNECTIONS || Arc::strong_count(&place) > MAX_FROM_ONE + 1 && !peer.is_loopback() {
-            continue;
-        }
-        let _ = stream.set_nodelay(true);
+        let Some(permit) = open.admit(peer) else { continue };
+        let serving = serve(app.clone(), stream, peer, tls.clone());
         tokio::spawn(async move {
-            match tls {
-                None => converse(app, stream, peer).await,
-                Some(tls) => {
-                    if let Ok(Ok(stream)) = timeout(HEAD_PATIENCE, tls.accept(stream)).await {
-                        converse(app, stream, peer).await;
-                    }
-                }
-            }
-            drop(place);
+            serving.await;
+            drop(permit);
         });
     }
 }
 
-/// An IPv6 client has a whole /64 to itself.
-pub fn network(address: IpAddr) -> IpAddr {
-    ipnet::IpNet::new(address, if address.is_ipv4() { 32 } else { 64 }).map_or(address, |network| network.network())
-}
-
-async fn converse(app: Arc<App>, stream: impl AsyncRead + AsyncWrite + Unpin, peer: IpAddr) {
-    let service = hyper::service::service_fn(|request| {
+async fn serve(app: Arc<App>, stream: TcpStream, peer: IpAddr, tls: Option<Acceptor>) {
+    net::tcp::send_without_delay(&stream);
+    let respond_securely = move |request| {
         let app = app.clone();
         async move {
             let response = respond(app.clone(), request, peer).await;
-            Ok::<_, Infallible>(reply::secured(&app, response.unwrap_or_else(|problem| reply::problem(&problem))))
+            reply::secured(&app, response.unwrap_or_else(|problem| reply::problem(&problem)))
         }
-    });
-    let mut builder = http1::Builder::new();
-    builder
-        .timer(TokioTimer::new())
-        .header_read_timeout(HEAD_PATIENCE)
-        .max_buf_size(MAX_HEAD_BYTES)
-        .max_header_size(MAX_HEAD_BYTES)
-        .title_case_headers(true);
-    let mut connection = std::pin::pin!(builder.half_close(true).serve_connection(TokioIo::new(stream), service));
-    if timeout(CONNECTION_LIFETIME, connection.as_mut()).await.is_err() {
-        connection.as_mut().graceful_shutdown();
-        let _ = timeout(BODY_PATIENCE, connection).await;
+    };
+    let Some(tls) = tls else { return serve_connection(stream, OPTIONS, respond_securely).await };
+    // Any stranger can make a handshake fail, so that is not logged.
+    if let Ok(Ok(stream)) = timeout(HEAD_TIMEOUT, tls.accept(stream)).await {
+        serve_connection(stream, OPTIONS, respond_securely).await;
     }
 }
 
@@ -119,11 +91,11 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + '
 }
 
 async fn discard(body: Incoming) {
-    let mut body = Limited::new(body, MAX_BODY_BYTES[0]);
+    let mut body = Limited::new(body, MAX_LARGE_BODY_BYTES);
     while let Some(Ok(_)) = body.frame().await {}
 }
 
-/// Nothing for a browser that has not logged in, or for a request to the API without a valid token.
+/// Finds who asks. There is no caller for a browser that has not logged in, or for a request to the API without a valid token.
 async fn identify(app: &Arc<App>, head: &Parts, address: &str, is_api: bool) -> Result<Option<Caller>> {
     let secret = if is_api { api::bearer(head) } else { pages::cookie(app, head) }.map(String::from);
     let find = if is_api { Caller::of_token } else { Caller::of_session };
@@ -151,7 +123,8 @@ async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr)
         return Ok(unauthorized());
     }
 
-    let limit = MAX_BODY_BYTES[usize::from(!caller.as_ref().is_some_and(|caller| caller.may(Permission::Write)))];
+    let may_write = caller.as_ref().is_some_and(|caller| caller.may(Permission::Write));
+    let limit = if may_write { MAX_LARGE_BODY_BYTES } else { MAX_SMALL_BODY_BYTES };
     let too_large = || {
         Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -164,15 +137,16 @@ async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr)
             return Err(too_large());
         }
         // A browser shows the reply only if it can finish sending.
-        tokio::spawn(timeout(BODY_PATIENCE, discard(body)));
+        tokio::spawn(timeout(BODY_TIMEOUT, discard(body)));
         return Ok(pages::too_large_to_carry(&app));
     }
-    let is_large = limit > MAX_BODY_BYTES[1] && size.upper().is_none_or(|size| size > MAX_BODY_BYTES[1] as u64);
-    let _place = is_large
-        .then(|| LARGE_BODIES.try_acquire())
-        .transpose()
-        .map_err(|_| Problem::busy("too many uploads are running"))?;
-    let body = timeout(BODY_PATIENCE, Limited::new(body, limit).collect()).await;
+    let may_be_large = may_write && size.upper().is_none_or(|size| size > MAX_SMALL_BODY_BYTES as u64);
+    let _permit = if may_be_large {
+        Some(LARGE_BODIES.try_acquire().map_err(|_| Problem::busy("too many uploads are running"))?)
+    } else {
+        None
+    };
+    let body = timeout(BODY_TIMEOUT, Limited::new(body, limit).collect()).await;
     let body = body
         .map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body took too long"))?
         .map_err(|_| too_large())?;

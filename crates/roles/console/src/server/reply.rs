@@ -2,16 +2,15 @@
 
 use std::sync::LazyLock;
 
-use http_body_util::Full;
 use hyper::body::Bytes;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
+use net::http::WholeBody;
+pub use net::http::server::Response;
 
 use crate::problem::Problem;
 use crate::{App, api};
-
-pub type Response = hyper::Response<Full<Bytes>>;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
@@ -27,7 +26,7 @@ pub static ASSET_VERSION: LazyLock<String> =
 static DESCRIPTION: LazyLock<String> = LazyLock::new(|| api::openapi::document().to_string());
 
 pub fn new(status: StatusCode, media_type: &str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Full::new(body.into()));
+    let mut response = Response::new(WholeBody::new(body.into()));
     *response.status_mut() = status;
     with(response, header::CONTENT_TYPE, media_type)
 }

@@ -20,7 +20,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, head
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 pub use login::{Login, Logins};
-pub use pool::{Failure, FailureKind, Outgoing, Pool};
+use pool::Outgoing;
+pub use pool::{Failure, FailureKind, Pool};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::body::{Body, Upload};
@@ -149,7 +150,7 @@ impl Download {
 impl Failure {
     pub fn detail(&self) -> &'static str {
         match self.kind {
-            FailureKind::Unreachable => "origin-unreachable",
+            FailureKind::Unreachable | FailureKind::Tls => "origin-unreachable",
             FailureKind::Broken => "origin-broken",
             FailureKind::TimedOut => "origin-timeout",
             FailureKind::Upload => "malformed",
@@ -166,7 +167,7 @@ impl Failure {
 
     pub fn reply_with(&self, status: StatusCode, verdict: Verdict) -> Reply {
         // The names in a certificate are for the operator's log, not for clients.
-        let why = if self.why.starts_with("TLS") { "TLS failed" } else { &self.why };
+        let why = if self.kind == FailureKind::Tls { "TLS failed" } else { &self.why };
         let reply = Reply::own(status, "", &format!("the origin gave no response: {why}"));
         Reply { verdict: Verdict { detail: self.detail(), ..verdict }, ..reply }
     }

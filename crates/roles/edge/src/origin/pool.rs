@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use ask::Connector;
 use bytes::Bytes;
 use hyper::body::{Frame, Incoming, SizeHint};
-use hyper::client::conn::http1::{self, SendRequest};
+use hyper::client::conn::http1::SendRequest;
 use hyper_util::rt::TokioIo;
+use net::http::client::{ConnectError, Options};
+use net::tls::{Connector, HandshakeError, SetupError};
 use parking_lot::Mutex;
 use plan::WebServer;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -24,9 +25,7 @@ const MAX_IDLE: usize = 128;
 const KEEP_IDLE: Duration = Duration::from_secs(30);
 /// For the name, the connection and the handshake together.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-/// A response's head must fit in it.
-const BUFFER_BYTES: usize = 128 << 10;
-const MAX_FIELDS: usize = 256;
+const OPTIONS: Options = Options { max_fields: Some(256), title_case_fields: true, ..Options::USUAL };
 
 /// Why there is no response.
 #[derive(Clone, Debug)]
@@ -38,6 +37,8 @@ pub struct Failure {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureKind {
     Unreachable,
+    /// The TLS handshake failed. The reason may list the names in the certificate, which are not for clients to see.
+    Tls,
     TimedOut,
     Broken,
     /// The fault is in the client's request.
@@ -49,7 +50,25 @@ impl Failure {
         Self { kind, why: why.as_ref().into() }
     }
 
-    fn of(error: &hyper::Error) -> Self {
+    pub fn connect_timed_out() -> Self {
+        Self::new(FailureKind::TimedOut, "it did not take the connection in time")
+    }
+
+    pub fn reply_timed_out(limit: Duration) -> Self {
+        Self::new(FailureKind::TimedOut, format!("it did not reply within {}", humantime::format_duration(limit)))
+    }
+
+    fn of_connecting(error: &ConnectError) -> Self {
+        let kind = match error {
+            ConnectError::TlsHandshake(HandshakeError::BadCertificate { .. } | HandshakeError::Other(_)) => {
+                FailureKind::Tls
+            }
+            _ => FailureKind::Unreachable,
+        };
+        Self::new(kind, error.to_string())
+    }
+
+    pub fn of_exchange(error: &hyper::Error) -> Self {
         match error {
             _ if error.is_user() => Self::new(FailureKind::Upload, "the request's body is malformed, or broke off"),
             _ if error.is_parse() => {
@@ -102,10 +121,11 @@ pub type Private = OwnedMutexGuard<Option<Sender>>;
 
 pub struct Pool {
     pub server: WebServer,
-    tls: Option<Result<Connector, String>>,
+    tls: Option<Result<Connector, SetupError>>,
     /// The newest last.
     idle: Mutex<Vec<(Sender, Instant)>>,
-    places: Arc<Semaphore>,
+    /// Bounds the open connections, idle or not.
+    permits: Arc<Semaphore>,
 }
 
 /// A connection that is ready for a request.
@@ -119,8 +139,8 @@ pub struct Link {
 
 impl Pool {
     /// `tls` is for the server's trust, if it has TLS.
-    pub fn new(server: WebServer, tls: Option<Result<Connector, String>>) -> Arc<Self> {
-        Arc::new(Self { server, tls, idle: Mutex::default(), places: Arc::new(Semaphore::new(MAX_CONNECTIONS)) })
+    pub fn new(server: WebServer, tls: Option<Result<Connector, SetupError>>) -> Arc<Self> {
+        Arc::new(Self { server, tls, idle: Mutex::default(), permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)) })
     }
 
     pub fn close_idle(&self) {
@@ -138,38 +158,41 @@ impl Pool {
                 return Ok(Link { pool: self.clone(), sender, private, is_reused: true });
             }
         }
-        let unreachable = |why: String| Failure::new(FailureKind::Unreachable, why);
-        let place = self.places.clone().try_acquire_owned();
-        let place = place.map_err(|_| unreachable(format!("it already has {MAX_CONNECTIONS} connections")))?;
-        let connected = timeout(CONNECT_TIMEOUT.min(self.server.timeout), self.connect(place)).await;
-        let sender =
-            connected.map_err(|_| Failure::new(FailureKind::TimedOut, "it did not take the connection in time"))?;
-        Ok(Link { pool: self.clone(), sender: sender.map_err(unreachable)?, private, is_reused: false })
+        let Ok(permit) = self.permits.clone().try_acquire_owned() else {
+            return Err(Failure::new(
+                FailureKind::Unreachable,
+                format!("it already has {MAX_CONNECTIONS} connections"),
+            ));
+        };
+        let sender = timeout(CONNECT_TIMEOUT.min(self.server.timeout), self.connect(permit))
+            .await
+            .map_err(|_| Failure::connect_timed_out())?
+            .map_err(|error| Failure::of_connecting(&error))?;
+        Ok(Link { pool: self.clone(), sender, private, is_reused: false })
     }
 
-    async fn connect(&self, place: OwnedSemaphorePermit) -> Result<Sender, String> {
-        let stream = ask::web::connect(&self.server.host, self.server.port, self.server.public_only)
-            .await
-            .map_err(|error| input::cause(&error))?;
-        let _ = stream.set_nodelay(true);
-        match self.tls.as_ref().zip(self.server.tls.as_ref()) {
-            Some((connector, (_, name))) => {
-                handshake(connector.as_ref()?.connect(name.clone(), stream, "`sni` and `ca`").await?, place).await
-            }
-            None => handshake(stream, place).await,
-        }
+    async fn connect(&self, permit: OwnedSemaphorePermit) -> Result<Sender, ConnectError> {
+        let server = &self.server;
+        let stream =
+            net::tcp::connect(&server.host, server.port, server.public_only).await.map_err(ConnectError::Tcp)?;
+        net::tcp::send_without_delay(&stream);
+        let Some((connector, (_, name))) = self.tls.as_ref().zip(server.tls.as_ref()) else {
+            return start_http(stream, permit).await;
+        };
+        let connector = connector.as_ref().map_err(|error| ConnectError::TlsSetup(error.clone()))?;
+        let stream = connector.connect(name.clone(), stream, "`sni` and `ca`").await;
+        start_http(stream.map_err(ConnectError::TlsHandshake)?, permit).await
     }
 }
 
-async fn handshake<S>(stream: S, place: OwnedSemaphorePermit) -> Result<Sender, String>
+/// The connection holds `permit` for as long as it is open.
+async fn start_http<S>(stream: S, permit: OwnedSemaphorePermit) -> Result<Sender, ConnectError>
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
-    let mut builder = http1::Builder::new();
-    builder.title_case_headers(true).max_buf_size(BUFFER_BYTES).max_headers(MAX_FIELDS);
-    let (sender, connection) = builder.handshake(TokioIo::new(stream)).await.map_err(|error| error.to_string())?;
+    let (sender, connection) = OPTIONS.builder().handshake(TokioIo::new(stream)).await.map_err(ConnectError::Http)?;
     tokio::spawn(async move {
-        let _place = place;
+        let _permit = permit;
         connection.with_upgrades().await
     });
     Ok(sender)
@@ -183,10 +206,9 @@ impl Link {
         let mut responding = std::pin::pin!(sender.send_request(request));
         let response = loop {
             tokio::select! {
-                response = &mut responding => break response.map_err(|error| Failure::of(&error))?,
+                response = &mut responding => break response.map_err(|error| Failure::of_exchange(&error))?,
                 moved = timeout(pool.server.timeout, moved.notified()) => if moved.is_err() {
-                    let limit = humantime::format_duration(pool.server.timeout);
-                    return Err(Failure::new(FailureKind::TimedOut, format!("it did not reply within {limit}")));
+                    return Err(Failure::reply_timed_out(pool.server.timeout));
                 },
             }
         };

@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use bus::{CertificateStatus, SharedCertificate};
 use foldhash::{HashMap, HashSet};
 use http::{StatusCode, header};
-use listen::{Certificate, Pair};
+use net::tls::{Certificate, Pair};
 use parking_lot::Mutex;
 use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};

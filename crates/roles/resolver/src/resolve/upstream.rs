@@ -66,7 +66,7 @@ impl Fault {
     fn of(error: &std::io::Error, transport: Transport) -> Self {
         let cause = input::cause(error);
         match transport {
-            _ if ask::is_unroutable(error) => Self::NoRoute,
+            _ if net::tcp::is_unroutable(error) => Self::NoRoute,
             Transport::Udp => Self::Other(format!("failed: {cause}")),
             Transport::Tcp => Self::BadReply(format!("sent a truncated reply, and failed over TCP: {cause}")),
         }

@@ -4,39 +4,42 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
-use ask::Connector;
+use anyhow::{anyhow, ensure};
 use bytes::Bytes;
 use cache::{Millis, fields};
 use http::{HeaderMap, StatusCode, header};
 use http_body_util::{BodyExt, Full, Limited};
 use instant_acme::{BodyWrapper, BytesResponse, HttpClient};
+use net::http::client::{self, Options};
+use net::tls::{Connector, Trust};
 use parking_lot::Mutex;
-use plan::{Tls, WebServer};
 use tokio::time::timeout;
 use url::{Position, Url};
 
 use crate::message::value;
 use crate::now;
-use crate::origin::{Outgoing, Pool};
+use crate::origin::Failure;
 
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a reply's head may take to come, and then its body.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+const OPTIONS: Options = Options { max_fields: Some(256), title_case_fields: true, ..Options::USUAL };
 const MAX_REPLY_BYTES: usize = 1 << 20;
-/// For an authority that says that we ask too much, and not for how long.
+/// How long to stay away from an authority that says that we ask too much, but not for how long.
 pub const UNSTATED_WAIT: Millis = 3600 * 1000;
 
 #[derive(Clone)]
 pub struct Client {
-    trust: Tls,
-    connector: Connector,
+    http: client::Client,
     /// The ACME library shows no header fields, so this is read here, from each reply that is a refusal.
     asked_wait: Arc<Mutex<Option<Millis>>>,
 }
 
 impl Client {
-    pub fn new(trust: &Tls) -> anyhow::Result<Self> {
-        let connector = Connector::new(trust, b"http/1.1").map_err(anyhow::Error::msg)?;
-        Ok(Self { trust: trust.clone(), connector, asked_wait: Arc::default() })
+    pub fn new(trust: &Trust) -> anyhow::Result<Self> {
+        let connector = Connector::new(trust, client::ALPN)?;
+        let http = client::Client::with_connector(connector, "`sni` and `ca`", OPTIONS);
+        Ok(Self { http, asked_wait: Arc::default() })
     }
 
     /// How long the authority has asked this client to stay away, if it has.
@@ -49,17 +52,23 @@ impl Client {
     }
 
     async fn exchange(&self, request: http::Request<Bytes>) -> anyhow::Result<http::Response<Bytes>> {
-        anyhow::ensure!(self.asked_wait().is_none(), "the authority has asked for a pause");
+        ensure!(self.asked_wait().is_none(), "the authority has asked for a pause");
         let (mut parts, body) = request.into_parts();
         let url = Url::parse(&parts.uri.to_string())?;
-        let server =
-            WebServer::at(&url, &self.trust, REQUEST_TIMEOUT).context("the authority gave a URL that is not HTTP")?;
+        ensure!(["http", "https"].contains(&url.scheme()), "the authority gave a URL that is not HTTP");
         parts.uri = url[Position::BeforePath..Position::AfterQuery].parse()?;
         parts.headers.insert(header::HOST, value(&url[Position::BeforeHost..Position::AfterPort]));
-        let request = http::Request::from_parts(parts, Outgoing::Fixed(Some(body).filter(|bytes| !bytes.is_empty())));
-        let pool = Pool::new(server, Some(Ok(self.connector.clone())));
-        let sent = async { pool.link(false, None).await?.send(request).await }.await;
-        let (parts, body) = sent.map_err(|failure| anyhow!("{url}: {}", failure.why))?.into_parts();
+        let request = http::Request::from_parts(parts, Full::new(body));
+        let failed = |failure: Failure| anyhow!("{url}: {}", failure.why);
+        let mut connection = timeout(CONNECT_TIMEOUT, self.http.connect(&url))
+            .await
+            .map_err(|_| failed(Failure::connect_timed_out()))?
+            .map_err(|error| anyhow!("{url}: {error}"))?;
+        let response = timeout(REQUEST_TIMEOUT, connection.send(request))
+            .await
+            .map_err(|_| failed(Failure::reply_timed_out(REQUEST_TIMEOUT)))?
+            .map_err(|error| failed(Failure::of_exchange(&error)))?;
+        let (parts, body) = response.into_parts();
         if parts.status.is_client_error() || parts.status.is_server_error() {
             let unstated = (parts.status == StatusCode::TOO_MANY_REQUESTS).then_some(UNSTATED_WAIT);
             *self.asked_wait.lock() = retry_after(&parts.headers).or(unstated);

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use cache::Millis;
-use listen::Certificate;
+use net::tls::Certificate;
 use plan::Origin;
 use serde::{Deserialize, Serialize};
 

@@ -10,7 +10,7 @@ use instant_acme::{
     Account, AccountCredentials, AuthorizationStatus, CertificateIdentifier, ChallengeType, Identifier, NewAccount,
     NewOrder, OrderStatus, Problem, RetryPolicy,
 };
-use listen::Certificate;
+use net::tls::Certificate;
 use tokio::time::timeout;
 
 use super::Authority;

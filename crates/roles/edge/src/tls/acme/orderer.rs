@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::{Bus, ClusterRequest, Notice, Reply, Request};
-use listen::Certificate;
+use net::tls::Certificate;
 use plan::Origin;
 use tokio::sync::watch;
 use tokio::time::timeout;

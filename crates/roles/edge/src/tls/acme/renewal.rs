@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use cache::Millis;
 use instant_acme::CertificateIdentifier;
-use listen::Certificate;
+use net::tls::Certificate;
 use serde_json::Value;
 use x509_parser::extensions::ParsedExtension;
 

@@ -9,7 +9,7 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::is_unroutable;
+use super::{is_unroutable, source_for};
 
 /// How long one attempt has to itself before the next starts beside it (section 5).
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
@@ -21,9 +21,9 @@ const MAX_ATTEMPTS: usize = 16;
 /// A connection leaves from the first of `sources` that is of its family, or from any address if none is. When every
 /// attempt fails, the error is one that came from the host, if there is one: that this node has no IPv6 route says
 /// less than that the host's IPv4 address refused.
-pub async fn connect(addresses: Vec<SocketAddr>, sources: &[IpAddr]) -> io::Result<TcpStream> {
+pub async fn connect_to_any(addresses: Vec<SocketAddr>, sources: &[IpAddr]) -> io::Result<TcpStream> {
     if let [only] = addresses[..] {
-        return attempt(only, source_for(only, sources)).await;
+        return attempt(only, source_for(only.ip(), sources)).await;
     }
     let mut waiting = alternate_families(addresses);
     // Dropping the set closes the attempts that have lost.
@@ -31,7 +31,7 @@ pub async fn connect(addresses: Vec<SocketAddr>, sources: &[IpAddr]) -> io::Resu
     let mut failure: Option<io::Error> = None;
     loop {
         if let Some(address) = waiting.pop_front() {
-            running.spawn(attempt(address, source_for(address, sources)));
+            running.spawn(attempt(address, source_for(address.ip(), sources)));
         }
         let ended = tokio::select! {
             ended = running.join_next() => ended,
@@ -46,10 +46,6 @@ pub async fn connect(addresses: Vec<SocketAddr>, sources: &[IpAddr]) -> io::Resu
             Err(_) => {}
         }
     }
-}
-
-fn source_for(address: SocketAddr, sources: &[IpAddr]) -> Option<IpAddr> {
-    sources.iter().copied().find(|source| source.is_ipv4() == address.is_ipv4())
 }
 
 async fn attempt(address: SocketAddr, source: Option<IpAddr>) -> io::Result<TcpStream> {
