@@ -1,14 +1,12 @@
 //! What the console asks of the node as a whole: its plan as written, and trying and applying a revision.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use authority::{Drains, State};
+use authority::Assumptions;
 use bus::{Asked, Bus, Inbox, Message, NodeReply, NodeRequest, ODD_REPLY, Outline, Reply, Request, Status};
 use console::CensusConfig;
 use history::{History, Lane};
-use plan::Plan;
 use plan::revision::Revision;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::spawn_blocking;
@@ -74,22 +72,14 @@ impl Desk {
 
     fn try_out(&self, revision: &Revision, queries: &[Asked], status: &Status) -> anyhow::Result<NodeReply> {
         let (config, problems) = config::load_with(&self.path, Some(revision));
-        let assumed =
-            config.map(|config| assumed(config.plan, &self.data_dir, (Some(status), Vec::new()), &mut Vec::new()));
-        let spreads = assumed.transpose()?.map(|state| state.preview(queries));
+        let assumptions = Assumptions {
+            data_dir: &self.data_dir,
+            status: Some(status),
+            failed_sites: Vec::new(),
+            now: net::Clock::SYSTEM.now(),
+        };
+        let assumed = config.map(|config| authority::assumed(config.plan, assumptions));
+        let spreads = assumed.transpose()?.map(|assumed| assumed.steering.preview(queries));
         Ok(NodeReply::Tried(revision.faults(&problems), spreads.unwrap_or_default()))
     }
-}
-
-/// A plan as it would stand on a node: with its drains, latencies, pins and signals, and with the `failed` sites down.
-pub fn assumed(
-    plan: Plan,
-    data_dir: &Path,
-    (status, failed): (Option<&Status>, Vec<steer::SiteId>),
-    warnings: &mut Vec<String>,
-) -> anyhow::Result<State> {
-    let mut state = State::new(plan, Drains::load(data_dir)?, 0, SystemTime::now());
-    warnings.extend(state.restore(data_dir)?);
-    state.assume(status, failed);
-    Ok(state)
 }

@@ -92,7 +92,7 @@ fn ask(zone: &str, name: &str, rtype: &str) -> Response {
     let mut root = read_document("plan".as_ref(), &files, &mut problems).unwrap();
     let plan = plan::compile(&mut root, &files, &[], &mut problems).unwrap_or_else(|| panic!("{zone}{problems}"));
     let mut responder =
-        authority::State::new(plan, Default::default(), 1, std::time::UNIX_EPOCH).responders("").remove(0);
+        authority::Steering::new(plan, Default::default(), 1, std::time::UNIX_EPOCH).responders("").remove(0);
 
     let rtype = if rtype == "DNAME" { RecordType::from(DNAME) } else { rtype.parse().unwrap() };
     let query = Message::query().add_query(Query::query(Name::from_ascii(name).unwrap(), rtype)).to_vec().unwrap();

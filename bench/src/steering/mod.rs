@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use std::time::SystemTime;
 
 use anyhow::ensure;
-use authority::{Drains, State, Stores};
+use authority::{Drains, Steering, Stores};
 use bus::Signal;
 use world::{BySite, Measuring, Network, SITES, TTL, World, least};
 
@@ -155,7 +155,7 @@ pub fn cost() -> anyhow::Result<()> {
     let data = tempfile::tempdir()?;
     let mut rng = fastrand::Rng::with_seed(8);
     let now = SystemTime::now();
-    let mut state = State::new(
+    let mut steering = Steering::new(
         world::compile(&format!("[zone.'bench.test']\nfile = 'zone'\n{plan}"), Vec::new())?,
         Drains::default(),
         0,
@@ -163,7 +163,7 @@ pub fn cost() -> anyhow::Result<()> {
     );
     for (number, site) in (0..NETWORKS).flat_map(|number| (0..SITES.len()).map(move |site| (number, site))) {
         let ms = if number as usize % SITES.len() == site { 10.0 } else { 40.0 + 200.0 * rng.f64() };
-        state.observe(Signal::Latency {
+        steering.observe(Signal::Latency {
             site: SITES[site].0.into(),
             address: network(number).into(),
             ms,
@@ -171,8 +171,8 @@ pub fn cost() -> anyhow::Result<()> {
             at: now,
         });
     }
-    Stores::start(data.path())?.add(&mut state.take_output(), &state);
-    drop(state);
+    Stores::start(data.path())?.add(&mut steering.take_output(), &steering);
+    drop(steering);
 
     let zones = answers::zones("")?;
     let queries = Queries::write((0..NETWORKS).map(|_| ("www.bench.test".into(), Some(network(rng.u32(..NETWORKS))))))?;

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
-use authority::{Drains, Responder, State};
+use authority::{Drains, Responder, Steering};
 use bus::{CheckResult, Outcome, ProbeReport, Signal, TaskKind};
 use fastrand::Rng;
 use input::{MemoryFiles, Problems};
@@ -56,7 +56,7 @@ pub enum Measuring {
 
 pub struct World {
     pub networks: Vec<Network>,
-    state: State,
+    steering: Steering,
     responder: Responder,
     measuring: Measuring,
     probes: [(Targets, VecDeque<IpAddr>); SITES.len()],
@@ -122,11 +122,11 @@ impl World {
             );
         }
         let places: Vec<_> = networks.iter().zip(0..).map(|(network, at)| (address(at), network.place)).collect();
-        let mut state = State::new(compile(&plan, crate::mmdb::of(&places))?, Drains::default(), 1, time(0));
-        let responder = state.responders("simulated").remove(0);
+        let mut steering = Steering::new(compile(&plan, crate::mmdb::of(&places))?, Drains::default(), 1, time(0));
+        let responder = steering.responders("simulated").remove(0);
         Ok(Self {
             networks,
-            state,
+            steering,
             responder,
             measuring,
             probes: Default::default(),
@@ -152,7 +152,7 @@ impl World {
                 let site = usize::from(client::first_address(&reply[..len]).context("no address")?.octets()[3]);
                 network.cached = (site, self.seconds + TTL);
                 if self.measuring == Measuring::Passively {
-                    self.state.observe(sample(
+                    self.steering.observe(sample(
                         site,
                         at,
                         network.round_trips[site],
@@ -171,16 +171,16 @@ impl World {
             self.probe()?;
         }
         self.seconds += 1;
-        self.state.settle(time(self.seconds));
+        self.steering.settle(time(self.seconds));
         Ok((loads, waited / loads.iter().sum::<f64>()))
     }
 
     /// Readings are off by up to 3%.
     fn check(&mut self, loads: &BySite) {
-        for check in self.state.plan().checks().map(|(check, _)| check.clone()).collect::<Vec<_>>() {
+        for check in self.steering.plan().checks().map(|(check, _)| check.clone()).collect::<Vec<_>>() {
             let site = check.host().rsplit('.').next().and_then(|last| last.parse::<usize>().ok()).unwrap_or(0);
             let figure = Some(loads[site] * (0.97 + 0.06 * self.rng.f64()));
-            self.state.observe(Signal::Check(CheckResult {
+            self.steering.observe(Signal::Check(CheckResult {
                 check,
                 at: time(self.seconds),
                 took: Duration::ZERO,
@@ -192,7 +192,7 @@ impl World {
 
     /// One network in twenty answers nothing, and one in ten shows only a router that is most of the way there.
     fn probe(&mut self) -> anyhow::Result<()> {
-        for task in self.state.take_output().tasks {
+        for task in self.steering.take_output().tasks {
             let (targets, queue) =
                 &mut self.probes[SITES.iter().position(|(name, _)| **name == *task.probe).context("no such site")?];
             if let TaskKind::Latency { refresh, .. } = task.kind
@@ -203,7 +203,7 @@ impl World {
             }
         }
         for (site, (name, _)) in SITES.iter().enumerate() {
-            self.state.observe(Signal::Probe(ProbeReport {
+            self.steering.observe(Signal::Probe(ProbeReport {
                 is_remote: false,
                 site: (*name).into(),
                 networks: ["0.0.0.0/0".parse()?].into(),
@@ -218,7 +218,7 @@ impl World {
                 if shyness < 0.95 {
                     let time = Duration::from_secs_f64(round_trips[site] * reach / 1000.0);
                     targets.learn(address.into(), Some(RoundTrip { time, partial: shyness > 0.85 }));
-                    self.state.observe(sample(
+                    self.steering.observe(sample(
                         site,
                         at,
                         round_trips[site] * reach,

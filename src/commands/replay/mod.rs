@@ -5,7 +5,7 @@ use std::path::Path;
 
 use analysis::{Addr, Lookup, Pairer};
 use anyhow::bail;
-use authority::State;
+use authority::{Assumptions, Steering};
 use bus::{Asked, Reply, Request, Status};
 use capture::{Reader, Settings};
 use input::{did_you_mean, quote};
@@ -16,7 +16,6 @@ use crate::cli::Replay;
 use crate::client;
 use crate::config::{self, Config, Invalid};
 use crate::display::{self, Table, section, text, thousands};
-use crate::node::desk;
 use crate::output::{Rows, emit};
 use crate::reading::{Reading, warn};
 
@@ -27,7 +26,7 @@ const SENT: usize = 2000;
 /// What the candidate is compared with.
 enum Live<'a> {
     Node(&'a Path),
-    Here(Box<State>),
+    Here(Box<Steering>),
 }
 
 pub fn run(config: &Path, arguments: &Replay) -> anyhow::Result<()> {
@@ -89,7 +88,7 @@ fn state(
     node: Option<&(&Path, Status)>,
     failed: &[String],
     warnings: &mut Vec<String>,
-) -> anyhow::Result<State> {
+) -> anyhow::Result<Steering> {
     let (config, problems) = config::load(path);
     let Some(Config { settings, plan, .. }) = config else { bail!(Invalid::listing(&problems)) };
     let find = |site: &String| {
@@ -102,9 +101,13 @@ fn state(
             ))
         })
     };
-    let failed = failed.iter().map(find).collect::<Result<_, _>>()?;
+    let failed_sites = failed.iter().map(find).collect::<Result<_, _>>()?;
     let data_dir = node.map_or(Ok(settings.data_dir), |(path, _)| config::find_data_dir(path))?;
-    desk::assumed(plan, &data_dir, (node.map(|(_, status)| status), failed), warnings)
+    let status = node.map(|(_, status)| status);
+    let now = net::Clock::SYSTEM.now();
+    let assumed = authority::assumed(plan, Assumptions { data_dir: &data_dir, status, failed_sites, now })?;
+    warnings.extend(assumed.warnings);
+    Ok(assumed.steering)
 }
 
 fn gather(lookup: &Lookup<'_>, gathered: &mut HashMap<Asked, u64>) {
@@ -120,7 +123,7 @@ fn gather(lookup: &Lookup<'_>, gathered: &mut HashMap<Asked, u64>) {
 fn compare(
     gathered: &mut HashMap<Asked, u64>,
     live: &Live<'_>,
-    candidate: &State,
+    candidate: &Steering,
     tally: &mut Tally,
 ) -> anyhow::Result<()> {
     let mut all: Vec<(Asked, u64)> = gathered.drain().collect();

@@ -8,7 +8,7 @@ use transfer::tsig::Session;
 use wire::{Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
 
 use crate::Responder;
-use crate::counters::Outcome;
+use crate::answering::counters::Outcome;
 use crate::responder::{Answer, ERRORS};
 
 /// Whether it is about a whole zone.
@@ -37,7 +37,7 @@ impl Responder {
         // A signature does not prove the source, but only those who share a secret can make one.
         if !matches!(accepted, Ok(Some(_)))
             && let Some(guard) = &self.guard
-            && guard.admit(query, source, transport, self.is_delegate).judge(|| ERRORS) != Verdict::Send
+            && guard.admit(query, source, transport, self.arrival()).judge(|| ERRORS) != Verdict::Send
         {
             return Answer::Now(Outcome::Dropped);
         }

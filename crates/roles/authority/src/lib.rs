@@ -3,28 +3,14 @@
 //! Worker threads run [`Responder`] against an immutable snapshot. One task owns everything that changes (health,
 //! signals, drains, the plan) and swaps in a new snapshot whenever any of it does.
 
+mod answering;
 mod config;
 mod control;
-mod counters;
-mod drains;
 mod exchange;
-mod explain;
-mod forward;
-mod guard;
-mod health;
-mod journal;
-mod last_health;
-mod lining;
-mod notes;
-mod offers;
-mod preview;
+mod reports;
 mod responder;
-mod sensing;
-mod shards;
-mod snapshot;
-mod state;
-mod status;
-mod stores;
+mod steering;
+mod storage;
 pub mod zones;
 
 use std::path::Path;
@@ -32,22 +18,28 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Context;
-use bus::{Bus, Inbox, Outbox, ProbeReport, Signal};
+use bus::{Bus, Inbox, Outbox};
 
 use crate::zones::{Door, Keeper};
+use answering::forward::{self, ZoneSigning};
+use answering::guard;
 pub use config::Config;
 use control::{Command, Control};
-pub use drains::Drains;
-use drains::Store;
-pub use health::KnownHealth;
 use input::Problems;
-use last_health::LastHealth;
 use listen::{Activity, Listeners, Sockets};
 use plan::{Batching, Plan};
+use reports::status;
+pub use reports::{ExplainCause, ExplainError};
 pub use responder::Responder;
-pub use sensing::Output;
-pub use state::State;
-pub use stores::Stores;
+use steering::drains::Store;
+pub use steering::drains::{DrainChange, DrainError, Drains};
+pub use steering::health::KnownHealth;
+pub use steering::replay::{Assumed, Assumptions, assumed};
+use steering::served_plan::FIRST_RESULT_WAIT;
+pub use steering::{Output, SharedPin, Steering};
+pub use storage::Stores;
+use storage::journal;
+use storage::last_health::{self, LastHealth};
 use tokio::sync::{mpsc, oneshot};
 
 /// Which node this is.
@@ -75,9 +67,9 @@ pub const FILES: [&str; 8] = [
 
 /// Asks the servers behind each zone that forwards whether they sign it, since its services would then not validate.
 pub async fn refuse_signed(plan: &Plan, problems: &mut Problems) {
-    for (at, signed) in forward::signed_zones(plan).await {
-        let plan::Forward { zone, place, .. } = &plan.forwards[at];
-        match signed {
+    for ZoneSigning { position, is_signed } in forward::signed_zones(plan).await {
+        let plan::Forward { zone, place, .. } = &plan.forwards[position];
+        match is_signed {
             Some(true) => problems.error(
                 place,
                 format!(
@@ -119,31 +111,23 @@ impl Authority {
         if keeps_zones {
             keeper.follow(&plan).await;
         }
-        let mut state =
-            State::new(plan, drains, sockets.workers() + usize::from(bus.is_clustered()), SystemTime::now());
+        let mut steering =
+            Steering::new(plan, drains, sockets.workers() + usize::from(bus.is_clustered()), SystemTime::now());
         // A node that answers no queries makes no checks, so no result would ever replace a recalled state.
-        if keeps_zones {
-            state.healths.recall(&last_health);
-        }
-        state.healths.inherit(health);
-        state.line_up_all();
-        state.restore(data_dir)?.iter().for_each(|warning| tracing::warn!("{}", input::printable(warning)));
-        state.sensing.site = identity.site.clone();
-        state.now = SystemTime::now();
-        // They count as heard already, or both would check their sites until the first report.
-        identity.probes.iter().for_each(|site| {
-            state.observe(Signal::Probe(ProbeReport { site: site.clone(), ..ProbeReport::default() }))
-        });
-        let mut responders = state.responders(&identity.name);
+        steering.resume_health(keeps_zones.then_some(&last_health), health);
+        steering.restore(data_dir)?.iter().for_each(|warning| tracing::warn!("{}", input::printable(warning)));
+        steering.set_site(identity.site.clone());
+        steering.expect_probes(&identity.probes, SystemTime::now());
+        let mut responders = steering.responders(&identity.name);
         let guard = guard::Guard::new(config)?.map(Arc::new);
         let door = Arc::new(Door::new(keeper.clone()));
-        let forwarder = state.forwarder.clone();
+        let forwarder = steering.forwarder().clone();
         responders.iter_mut().for_each(|it| (it.guard, it.door) = (guard.clone(), Some(door.clone())));
         let mut delegate = responders.pop_if(|_| bus.is_clustered());
         if let Some(delegate) = &mut delegate {
-            state.join_cluster();
+            steering.join_cluster();
             delegate.is_delegate = true;
-            _ = state.forwarder.bus.set(bus.clone());
+            _ = steering.forwarder().bus.set(bus.clone());
         }
 
         let outbox = |thread: &net::Thread| {
@@ -164,10 +148,10 @@ impl Authority {
         let (commands, received) = mpsc::channel(1);
         let (ready, mut is_ready) = oneshot::channel();
         tokio::spawn(
-            Control::new(state, (store, Stores::start(data_dir)?), node, (monitor, bus, delegate), ready)
+            Control::new(steering, (store, Stores::start(data_dir)?), node, (monitor, bus, delegate), ready)
                 .run(inbox, received),
         );
-        let late = tokio::time::timeout(state::FIRST_RESULT_WAIT, &mut is_ready).await.is_err();
+        let late = tokio::time::timeout(FIRST_RESULT_WAIT, &mut is_ready).await.is_err();
         let listeners = sockets.serve(activity, responders).context("cannot start the listeners")?;
         if late {
             tracing::info!("answering, although some first checks have not ended");

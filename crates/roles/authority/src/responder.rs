@@ -12,13 +12,13 @@ use steer::{Chooser, Client, Lane, Service, Target};
 use wire::{CLASS_ANY, CLASS_IN, Fault, FoldedName, Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
 use zone::{RecordSet, Services, Variants};
 
-use crate::counters::{Outcome, WorkerCounters};
+use crate::answering::counters::{Outcome, WorkerCounters};
+use crate::answering::forward::Forwarder;
+use crate::answering::guard::{Admission, Arrival, Guard};
+use crate::answering::observations::{ObservationSender, ServiceQuery};
+use crate::answering::shards::Home;
+use crate::answering::snapshot::{ChoiceInputs, Snapshot};
 use crate::exchange::is_for_the_keeper;
-use crate::forward::Forwarder;
-use crate::guard::{Admission, Guard};
-use crate::notes::{Notepad, Sighting};
-use crate::shards::Home;
-use crate::snapshot::{self, Snapshot};
 
 /// Short, so that resolvers soon go back to all of a zone's servers when a group is lost.
 const SHARD_TTL: u32 = 300;
@@ -45,7 +45,7 @@ pub struct Responder {
 struct Workspace {
     worker: usize,
     chooser: Chooser,
-    notepad: Notepad,
+    observations: ObservationSender,
     records: Vec<u8>,
 }
 
@@ -72,7 +72,7 @@ impl listen::Responder for Responder {
 
     fn round_trip(&mut self, peer: IpAddr, time: Duration) {
         if self.current.load().generation.plan.terrain.measuring.passive {
-            self.workspace.notepad.round_trip(peer, 1000.0 * time.as_secs_f64());
+            self.workspace.observations.round_trip(peer, 1000.0 * time.as_secs_f64());
         }
     }
 }
@@ -82,12 +82,12 @@ impl Responder {
         current: Arc<ArcSwap<Snapshot>>,
         worker: usize,
         counters: Arc<WorkerCounters>,
-        notepad: Notepad,
+        observations: ObservationSender,
         forwarder: Arc<Forwarder>,
         nsid: &str,
     ) -> Self {
         let records = Vec::with_capacity(steer::MAX_ANSWERS * (2 + wire::name::MAX_LEN));
-        let workspace = Workspace { worker, chooser: Chooser::new(fastrand::u64(..)), notepad, records };
+        let workspace = Workspace { worker, chooser: Chooser::new(fastrand::u64(..)), observations, records };
         Self {
             current,
             counters,
@@ -99,6 +99,11 @@ impl Responder {
             guard: None,
             is_delegate: false,
         }
+    }
+
+    #[inline]
+    pub(crate) fn arrival(&self) -> Arrival {
+        if self.is_delegate { Arrival::PassedOn } else { Arrival::Direct }
     }
 
     #[inline]
@@ -128,7 +133,7 @@ impl Responder {
         out: &mut [u8],
     ) -> Answer {
         let subnet = query.edns.and_then(|edns| edns.subnet);
-        let admit = |guard| Guard::admit(guard, query, source, transport, self.is_delegate);
+        let admit = |guard| Guard::admit(guard, query, source, transport, self.arrival());
         let admission = self.guard.as_deref().map_or_else(Admission::default, admit);
         let cookie = admission.cookie.as_ref();
         let mut reply = Reply::new(query, &self.nsid, &mut out[..query.reply_limit(transport)]).with_cookie(cookie);
@@ -149,7 +154,7 @@ impl Responder {
             }
             None => {
                 let client = Client { source, subnet };
-                let mut steering = Steering {
+                let mut steering = ServiceChooser {
                     snapshot: &snapshot,
                     workspace: &mut self.workspace,
                     client,
@@ -257,7 +262,7 @@ fn forwarded(Snapshot { generation, .. }: &Snapshot, query: &Query<'_>) -> Optio
 }
 
 /// Chooses for each service that one query meets.
-struct Steering<'a> {
+struct ServiceChooser<'a> {
     snapshot: &'a Snapshot,
     workspace: &'a mut Workspace,
     client: Client,
@@ -271,7 +276,7 @@ struct Steering<'a> {
     likeness: Option<(u64, bool)>,
 }
 
-impl Services for Steering<'_> {
+impl Services for ServiceChooser<'_> {
     #[inline]
     fn made_from(&mut self, name: &[u8], by_type: bool) {
         self.likeness = self.likeness.map(|_| (wire::digest(0, name), by_type));
@@ -287,8 +292,8 @@ impl Services for Steering<'_> {
         let lane = Lane::of(rtype)?;
         let Snapshot { generation, lineups, measured, probing, sharding } = self.snapshot;
         let service = &generation.plan.services[id];
-        let Workspace { worker, chooser, notepad, records } = &mut *self.workspace;
-        let question = snapshot::question(&generation.plan, lineups, measured, (id, lane, self.client));
+        let Workspace { worker, chooser, observations, records } = &mut *self.workspace;
+        let question = ChoiceInputs { plan: &generation.plan, lineups, measured }.question(id, lane, self.client);
         let steer::Choice { servers: chosen, scope, pin } = chooser.choose::<false>(&question);
         let home = match sharding {
             Some(sharding) if service.steering.sticky.is_some() || question.lineup.is_contested(lane) => {
@@ -296,14 +301,16 @@ impl Services for Steering<'_> {
             }
             _ => Home::Unassigned,
         };
-        if let (Home::Elsewhere(shard, true), false) = (home, self.is_delegate) {
+        if let Home::Elsewhere { shard, is_live: true } = home
+            && !self.is_delegate
+        {
             self.shard = Some(shard);
         }
         let is_ours = self.shard.is_none();
-        pin.filter(|_| is_ours).into_iter().for_each(|pin| notepad.pin(pin, home == Home::Here));
+        pin.filter(|_| is_ours).into_iter().for_each(|pin| observations.pin(pin, home == Home::Here));
         if is_ours && (question.lineup.has_limits || *probing && question.lineup.is_contested(lane)) {
-            let sighting = Sighting { service: service.steering.digest, lane, client: self.client };
-            notepad.seen(sighting, question.lineup.has_limits, measured.now());
+            let query = ServiceQuery { service: service.steering.digest, lane, client: self.client };
+            observations.seen(query, question.lineup.has_limits, measured.now());
         }
         // An empty answer is empty for everyone.
         if !chosen.is_empty() {

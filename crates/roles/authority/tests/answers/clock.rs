@@ -23,9 +23,9 @@ fn a_latency_from_the_future_gives_way_to_a_new_one() {
 #[test]
 fn a_probe_that_was_last_heard_in_the_future_is_silent_and_its_checks_are_taken_over() {
     let mut world = World::with(PLAN);
-    world.state.settle(world.now() + FAR_AHEAD);
-    world.state.observe(Signal::Probe(ProbeReport { site: "fra".into(), ..ProbeReport::default() }));
-    assert_eq!(world.state.checks().count(), 1);
+    world.steering.settle(world.now() + FAR_AHEAD);
+    world.steering.observe(Signal::Probe(ProbeReport { site: "fra".into(), ..ProbeReport::default() }));
+    assert_eq!(world.steering.checks().count(), 1);
     world.advance(10);
-    assert_eq!(world.state.checks().count(), 2);
+    assert_eq!(world.steering.checks().count(), 2);
 }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use bus::{Signal, TaskKind};
+use bus::{Pinning, Signal, TaskKind};
 use hickory_proto::rr::RecordType::{A, NS};
 
 use crate::world::{WWW, World, from, lines, query};
@@ -49,7 +49,7 @@ impl World {
         self.ask_from("20.9.9.0/24");
         self.advance(1);
         let tasks =
-            self.state.take_output().tasks.into_iter().filter(|task| matches!(task.kind, TaskKind::Latency { .. }));
+            self.steering.take_output().tasks.into_iter().filter(|task| matches!(task.kind, TaskKind::Latency { .. }));
         tasks.map(|task| format!("{} {}", task.probe, task.address)).collect()
     }
 }
@@ -147,10 +147,10 @@ fn a_site_whose_probe_falls_silent_is_checked_from_here_and_keeps_its_traffic() 
     let mut world = world("check = { kind = 'tcp', port = 80 }", "");
     world.probes = vec!["a", "b"];
     world.advance(1);
-    assert_eq!(world.state.checks().count(), 0);
+    assert_eq!(world.steering.checks().count(), 0);
     world.probes = vec!["a"];
     world.advance(6);
-    assert_eq!(world.state.checks().map(|check| check.host()).collect::<Vec<_>>(), [B_SITE]);
+    assert_eq!(world.steering.checks().map(|check| check.host()).collect::<Vec<_>>(), [B_SITE]);
     world.measure("a", "20.0.1.1", 90.0, false);
     assert_eq!(world.www_from("20.0.1.0/24"), [A_SITE, B_SITE]);
 }
@@ -273,7 +273,7 @@ fn a_full_server_sheds_those_that_lose_least_and_takes_them_back_slowly() {
     let surge = run(&mut world, 1.0, 200);
     assert!(surge[30..].iter().all(|kept| (80..=100).contains(kept)), "{surge:?}");
     assert_eq!([0, 90, 130, 199].map(|number| world.ask_from(&subnet(number))), [B_SITE, B_SITE, A_SITE, A_SITE]);
-    let explanation = world.state.explain(WWW, address("20.0.0.1"), None, wire::Rtype::A).unwrap();
+    let explanation = world.steering.explain(WWW, address("20.0.0.1"), None, wire::Rtype::A).unwrap();
     assert_eq!((explanation.servers[0].lost_at, explanation.scope), (Some(steer::StepName::Shed), 24));
 
     let calm = run(&mut world, 0.25, 150);
@@ -331,8 +331,8 @@ fn forged_sources_grow_no_table_and_push_out_no_pin_in_use() {
     world.measure("b", "20.200.0.1", 5.0, false);
     (0..3000).for_each(|number| _ = world.ask_from(&subnet(number)));
     world.advance(1);
-    assert!((48..=64).contains(&world.state.measured().pins.count()));
-    assert_eq!((world.ask_from("20.200.0.0/24"), world.state.measured().latencies.networks()), (A_SITE.into(), 1));
+    assert!((48..=64).contains(&world.steering.measured().pins.count()));
+    assert_eq!((world.ask_from("20.200.0.0/24"), world.steering.measured().latencies.networks()), (A_SITE.into(), 1));
 }
 
 #[test]
@@ -365,7 +365,7 @@ fn a_delegation_gives_each_resolver_its_nearest_name_servers_and_a_service_can_g
     );
     assert_eq!(lines(&both.ask("near.example.test.", NS).answers), servers);
     assert_eq!(
-        both.state.explain(WWW, address("20.0.0.1"), None, wire::Rtype::A).unwrap().then.unwrap().answer,
+        both.steering.explain(WWW, address("20.0.0.1"), None, wire::Rtype::A).unwrap().then.unwrap().answer,
         ["192.0.2.9"]
     );
 }
@@ -388,7 +388,7 @@ fn a_dead_server_adds_no_load_to_its_site() {
 #[test]
 fn a_replacement_that_the_cluster_never_confirmed_ends_whenever_the_old_server_is_back() {
     let mut world = world("sticky = true", "");
-    world.state.join_cluster();
+    world.steering.join_cluster();
     let settled = |world: &mut World| {
         world.ask_from("20.0.1.0/24");
         world.advance(2);
@@ -403,14 +403,63 @@ fn a_replacement_that_the_cluster_never_confirmed_ends_whenever_the_old_server_i
     assert_eq!(settled(&mut world), first);
 }
 
+/// A cluster in which one client is pinned, and the cluster has confirmed that. Returns the client's server too.
+fn cluster_with_a_pin(service: &str) -> (World, String) {
+    let mut world = world(service, "");
+    world.steering.join_cluster();
+    let server = world.ask_from("20.0.1.0/24");
+    world.advance(1);
+    assert!(world.confirm_pins() == [Pinning::New]);
+    (world, server)
+}
+
+impl World {
+    /// Passes the node's pins back to it, as a cluster without doubts does, and returns their kinds.
+    fn confirm_pins(&mut self) -> Vec<Pinning> {
+        let shared = self.steering.take_output().shared;
+        self.signal(Signal::Pins(shared.iter().map(|pin| pin.record).collect()));
+        shared.iter().map(|pin| pin.kind).collect()
+    }
+}
+
+#[test]
+fn a_client_that_leaves_a_drained_server_is_pinned_for_certain_and_stays_where_it_went() {
+    let (mut world, first) = cluster_with_a_pin("sticky = true");
+    let site = if first == A_SITE { "site a" } else { "site b" };
+    world.set_drained(site, true).unwrap();
+    let second = world.ask_from("20.0.1.0/24");
+    assert_ne!(second, first);
+    world.advance(1);
+    assert!(world.confirm_pins() == [Pinning::New]);
+
+    world.set_drained(site, false).unwrap();
+    world.advance(2);
+    assert_eq!(world.ask_from("20.0.1.0/24"), second);
+}
+
+#[test]
+fn a_client_that_leaves_a_server_that_seems_down_is_pinned_in_doubt() {
+    let (mut world, first) =
+        cluster_with_a_pin("sticky = true\ncheck = { kind = 'tcp', port = 80, fall = 1, every = '1s' }");
+    // A drain that has been lifted makes nothing certain.
+    let site = if first == A_SITE { "site a" } else { "site b" };
+    world.set_drained(site, true).unwrap();
+    world.set_drained(site, false).unwrap();
+    world.unplug(&first);
+    world.advance(2);
+    assert_ne!(world.ask_from("20.0.1.0/24"), first);
+    world.advance(1);
+    assert!(world.confirm_pins() == [Pinning::Replacing]);
+}
+
 /// On the real clock they would have lapsed.
 #[test]
 fn latencies_and_pins_that_an_earlier_release_stored_are_restored() {
     let mut world = World::with("[site.fra]");
     for name in ["1-alone", "1-measured"] {
         let folder = format!("{}/../../../tests/stored/{name}/data", env!("CARGO_MANIFEST_DIR"));
-        assert_eq!(world.state.restore(folder.as_ref()).unwrap(), [""; 0]);
+        assert_eq!(world.steering.restore(folder.as_ref()).unwrap(), [""; 0]);
     }
-    let steer::Measured { latencies, pins, .. } = world.state.measured();
+    let steer::Measured { latencies, pins, .. } = world.steering.measured();
     assert_eq!((latencies.networks(), latencies.column("fra").is_some(), pins.count()), (1, true, 1));
 }

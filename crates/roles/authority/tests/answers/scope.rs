@@ -122,7 +122,7 @@ proptest! {
         for host in 0..17u8 {
             let reply = world.send(&from(&format!("20.0.0.{host}/32"), query(WWW, A)));
             let mut answer: Vec<String> = reply.answers.iter().map(|record| record.data.to_string()).collect();
-            let mut explained = world.state.explain(WWW, Ipv4Addr::new(20, 0, 0, host).into(), None, Rtype::A).unwrap();
+            let mut explained = world.steering.explain(WWW, Ipv4Addr::new(20, 0, 0, host).into(), None, Rtype::A).unwrap();
             answer.sort();
             explained.answer.sort();
             prop_assert_eq!((&answer, subnet_of(&reply).scope_prefix()), (&explained.answer, explained.scope));

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use authority::{Drains, State};
+use authority::{Drains, Steering};
 use bus::{CheckResult, Outcome, Signal};
 use wire::Rtype;
 
@@ -23,18 +23,18 @@ fn service(number: u16) -> String {
 #[test]
 fn no_spare_is_given_out_in_whatever_order_ten_thousand_healthy_services_have_their_turn() {
     let plan = compile(&(0..SERVICES).map(service).collect::<String>(), "");
-    let mut state = State::new(plan, Drains::default(), 1, START);
-    let mut checks: Vec<_> = state.checks().cloned().collect();
+    let mut steering = Steering::new(plan, Drains::default(), 1, START);
+    let mut checks: Vec<_> = steering.checks().cloned().collect();
     fastrand::Rng::with_seed(1).shuffle(&mut checks);
     for turn in checks.chunks(checks.len() / 3) {
         for check in turn.iter().cloned() {
             let result = CheckResult { check, at: START, took: Duration::ZERO, outcome: Outcome::Passed, figure: None };
-            state.observe(Signal::Check(result));
+            steering.observe(Signal::Check(result));
         }
-        state.settle(START);
+        steering.settle(START);
         for number in (0..SERVICES).step_by(100) {
             let name = format!("s{number}.example.test");
-            let answer = state.explain(&name, [198, 51, 100, 1].into(), None, Rtype::A).unwrap().answer;
+            let answer = steering.explain(&name, [198, 51, 100, 1].into(), None, Rtype::A).unwrap().answer;
             assert!(!answer.is_empty() && !answer.contains(&"192.0.2.99".into()), "{name}: {answer:?}");
         }
     }

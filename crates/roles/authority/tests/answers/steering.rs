@@ -171,7 +171,7 @@ fn a_cname_service_answers_every_type_and_leads_on_to_other_services() {
         ["shop CNAME go", "go CNAME www", "www A 192.0.2.1"]
     );
     assert_eq!(lines(&world.ask("go.example.test.", MX).answers), ["go CNAME www"]);
-    let explanation = world.state.explain("shop.example.test", world.source, None, Rtype::A).unwrap();
+    let explanation = world.steering.explain("shop.example.test", world.source, None, Rtype::A).unwrap();
     assert_eq!(
         (&*explanation.service, explanation.then.unwrap().answer),
         ("go.example.test", vec!["192.0.2.1".into()])
@@ -182,7 +182,7 @@ fn a_cname_service_answers_every_type_and_leads_on_to_other_services() {
 fn explain_says_at_which_step_and_why_each_loser_lost() {
     let servers = format!("{THREE_SITES}\nspare = {{ address = '192.0.2.9', tier = 2 }}\nsix.address = '::1'");
     let world = World::starting(&plan("", &servers), "", &["192.0.2.2"]);
-    let explanation = world.state.explain(WWW, [10, 1, 9, 1].into(), None, Rtype::A).unwrap();
+    let explanation = world.steering.explain(WWW, [10, 1, 9, 1].into(), None, Rtype::A).unwrap();
     let verdicts: Vec<_> = explanation
         .servers
         .iter()

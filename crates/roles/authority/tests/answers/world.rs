@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use authority::{Drains, Responder, State};
+use authority::{DrainChange, Drains, Responder, Steering};
 use bus::{CheckResult, DrainRule, Outcome, ProbeReport, Signal};
 use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
@@ -19,7 +19,7 @@ pub const WWW: &str = "www.example.test.";
 const ZONE: &str = "$TTL 3600\n@ SOA ns hostmaster 1 2h 30m 2w 300\n@ NS ns\nns A 127.0.0.1\n";
 
 pub struct World {
-    pub state: State,
+    pub steering: Steering,
     pub responder: Responder,
     pub source: IpAddr,
     /// What checks read, by target.
@@ -54,11 +54,11 @@ impl World {
     }
 
     pub fn of(plan: Plan, unplugged: &[&str]) -> Self {
-        let mut state = State::new(plan, Drains::default(), 1, SystemTime::UNIX_EPOCH);
-        let responder = state.responders("node-1").remove(0);
+        let mut steering = Steering::new(plan, Drains::default(), 1, SystemTime::UNIX_EPOCH);
+        let responder = steering.responders("node-1").remove(0);
         let unplugged = unplugged.iter().map(|address| address.to_string()).collect();
         let mut world = Self {
-            state,
+            steering,
             responder,
             source: [127, 0, 0, 1].into(),
             figures: HashMap::new(),
@@ -90,15 +90,15 @@ impl World {
     }
 
     pub fn signal(&mut self, signal: Signal) {
-        self.state.observe(signal);
-        self.state.settle(self.now());
+        self.steering.observe(signal);
+        self.steering.settle(self.now());
     }
 
     /// The authority's own checks, and those of the live plan that its probes cover.
     fn run_due_checks(&mut self) {
         let at = self.now();
         for site in &self.probes {
-            self.state.observe(Signal::Probe(ProbeReport {
+            self.steering.observe(Signal::Probe(ProbeReport {
                 is_remote: false,
                 site: (*site).into(),
                 networks: ["30.0.0.0/8".parse().unwrap()].into(),
@@ -106,9 +106,9 @@ impl World {
             }));
         }
         let due: HashSet<_> = self
-            .state
+            .steering
             .checks()
-            .chain(self.state.plan().checks().map(|(check, _)| check))
+            .chain(self.steering.plan().checks().map(|(check, _)| check))
             .filter(|check| self.seconds.is_multiple_of(check.every.as_secs()))
             .cloned()
             .collect();
@@ -117,16 +117,16 @@ impl World {
                 self.unplugged.contains(&check.target.to_string()) || self.unplugged.contains(&check.to_string());
             let figure = self.figures.get(&check.target.to_string()).copied();
             let outcome = if dead { Outcome::Failed("unplugged".into()) } else { Outcome::Passed };
-            self.state.observe(Signal::Check(CheckResult { check, at, took: Duration::ZERO, outcome, figure }));
+            self.steering.observe(Signal::Check(CheckResult { check, at, took: Duration::ZERO, outcome, figure }));
         }
-        self.state.settle(at);
+        self.steering.settle(at);
     }
 
     /// Returns whether the new plan is served at once.
     pub fn reload(&mut self, plan: &str) -> bool {
         let now = self.now();
-        self.state.reload(compile(plan, ""), now);
-        self.state.settle(now)
+        self.steering.reload(compile(plan, ""), now);
+        self.steering.settle(now)
     }
 
     /// `subject` is `server NAME` or `site NAME`, perhaps followed by a service. Returns the warnings.
@@ -134,8 +134,9 @@ impl World {
         let words: Vec<&str> = subject.split(' ').collect();
         let [server, site] = ["server", "site"].map(|kind| (words[0] == kind).then(|| words[1].into()));
         let rule = DrainRule { server, site, service: words.get(2).map(|name| name.to_string()) };
-        let drains = self.state.drains_after(&rule, drained)?;
-        Ok(self.state.set_drains(drains, &rule, drained).warnings)
+        let change = if drained { DrainChange::Drain } else { DrainChange::Undrain };
+        let drains = self.steering.drains_after(&rule, change).map_err(|error| error.to_string())?;
+        Ok(self.steering.set_drains(drains, &rule, change).warnings)
     }
 
     pub fn send_bytes(&mut self, query: &[u8], transport: Transport) -> Option<Vec<u8>> {

@@ -54,6 +54,7 @@ const FAULTS: [(&str, Fault); 6] = [
 #[derive(Default)]
 #[repr(align(128))]
 pub struct WorkerCounters {
+    /// Indexed by [`Transport`].
     queries: [Counter; 2],
     client_subnets: Counter,
     truncated: Counter,

@@ -7,21 +7,23 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use steer::Record;
+use tokio::time::Instant;
 
 pub const LATENCIES: &str = "latencies";
 pub const PINS: &str = "pins";
 const VERSION: u32 = 1;
 const BLOCK_RECORDS: usize = 4096;
 const RECORD_BYTES: usize = size_of::<Record>();
-/// Several seconds' worth. Past it, the whole table is written when the disk has caught up.
+/// The queue holds several seconds' worth of jobs. Once it overflows, the whole table is written when the disk has caught up.
 const QUEUE: usize = 256;
-const LEAST_TO_REWRITE: usize = 100_000;
+/// The file is written anew once more records have been added than this, and than twice the table.
+const MIN_ADDED_TO_REWRITE: usize = 100_000;
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 /// Gives its argument each record of a table.
@@ -51,6 +53,7 @@ pub fn read(data_dir: &Path, name: &str, mut take: impl FnMut(Record)) -> anyhow
     };
     let mut line = String::new();
     let damaged = Some(format!("{} is damaged; what follows the damage is passed over", path.display()));
+    // A heading that cannot be read fails the test below, and so counts as damage.
     let _ = (&mut file).take(64).read_line(&mut line);
     let Some(version) = line.strip_prefix(&heading(name)).and_then(|rest| rest.trim().parse::<u32>().ok()) else {
         return Ok(damaged);
@@ -65,12 +68,15 @@ pub fn read(data_dir: &Path, name: &str, mut take: impl FnMut(Record)) -> anyhow
         if count <= BLOCK_RECORDS && file.read_exact(&mut block).is_err() {
             break;
         }
-        let Some((records, _)) =
-            block.split_last_chunk().filter(|(records, sum)| wire::digest(1, records) == u64::from_le_bytes(**sum))
-        else {
+        let Some((records, checksum)) = block.split_last_chunk() else { return Ok(damaged) };
+        if wire::digest(1, records) != u64::from_le_bytes(*checksum) {
             return Ok(damaged);
-        };
-        records.as_chunks::<8>().0.as_chunks().0.iter().for_each(|words| take(words.map(u64::from_le_bytes)));
+        }
+        let (words, _) = records.as_chunks::<8>();
+        let (records, _) = words.as_chunks();
+        for record in records {
+            take(record.map(u64::from_le_bytes));
+        }
     }
     Ok(None)
 }
@@ -80,36 +86,16 @@ impl Journal {
     pub fn start(data_dir: &Path, name: &'static str) -> io::Result<Self> {
         let (jobs, queue) = mpsc::sync_channel(QUEUE);
         let is_behind = Arc::new(AtomicBool::new(true));
-        let mut file = Writer { path: data_dir.join(name), name, file: None };
-        let behind = is_behind.clone();
-        let writer = std::thread::Builder::new().name(name.into()).spawn(move || {
-            let mut is_failing = false;
-            while let Ok(first) = queue.recv() {
-                let written = [first]
-                    .into_iter()
-                    .chain(queue.try_iter().take(QUEUE))
-                    .try_for_each(|job| file.take(job))
-                    .and_then(|()| file.sync());
-                if let Err(error) = &written {
-                    file.file = None;
-                    behind.swap(true, Relaxed);
-                    if !is_failing {
-                        tracing::error!(
-                            "cannot write {}, so a restart would lose recent {name}: {error}",
-                            file.path.display()
-                        );
-                    }
-                }
-                is_failing = written.is_err() || is_failing && file.file.is_none();
-            }
-        })?;
+        let file = Writer { path: data_dir.join(name), name, file: None, is_behind: is_behind.clone() };
+        let writer = net::Supervisor::of_process().thread(name, move || file.run(&queue))?;
         Ok(Self { jobs: Some(jobs), writer: Some(writer), is_behind, rewritten: None, added: 0 })
     }
 
-    /// `table` has the records already, among its `len`.
+    /// Adds `records` to the file, or writes it anew from `table` if that is due. The table holds `len` records, and
+    /// these are among them already.
     pub fn add(&mut self, records: Vec<Record>, len: usize, table: impl FnOnce() -> Source) {
         self.added += records.len();
-        let is_due = self.added > 0 && self.is_behind.load(Relaxed) || self.added > LEAST_TO_REWRITE.max(2 * len);
+        let is_due = self.added > 0 && self.is_behind.load(Relaxed) || self.added > MIN_ADDED_TO_REWRITE.max(2 * len);
         let job = if is_due && self.rewritten.is_none_or(|last| last.elapsed() > RETRY_AFTER) {
             self.is_behind.store(false, Relaxed);
             self.rewritten = Some(Instant::now());
@@ -129,28 +115,56 @@ impl Journal {
 impl Drop for Journal {
     fn drop(&mut self) {
         self.jobs = None;
-        self.writer.take().map(JoinHandle::join);
+        if let Some(writer) = self.writer.take() {
+            // The supervisor catches and reports the thread's panics, so joining cannot fail.
+            let _ = writer.join();
+        }
     }
 }
 
 struct Writer {
     path: PathBuf,
     name: &'static str,
-    /// Absent until it has been written anew.
+    /// The file is open only once it has been written anew, and until a write fails.
     file: Option<BufWriter<File>>,
+    is_behind: Arc<AtomicBool>,
 }
 
 impl Writer {
-    fn take(&mut self, job: Job) -> io::Result<()> {
-        let table = match job {
-            Job::Add(records) => {
-                return self
-                    .file
-                    .as_mut()
-                    .map_or(Ok(()), |file| records.chunks(BLOCK_RECORDS).try_for_each(|block| write(file, block)));
+    /// Does the jobs in batches, with one sync for each, until the journal is dropped.
+    fn run(mut self, queue: &Receiver<Job>) {
+        let mut is_failing = false;
+        while let Ok(first) = queue.recv() {
+            let mut batch = std::iter::once(first).chain(queue.try_iter().take(QUEUE));
+            let written = batch.try_for_each(|job| self.do_job(job)).and_then(|()| self.sync());
+            if let Err(error) = written {
+                self.file = None;
+                self.is_behind.store(true, Relaxed);
+                if !is_failing {
+                    let path = self.path.display();
+                    tracing::error!("cannot write {path}, so a restart would lose recent {}: {error}", self.name);
+                }
+                is_failing = true;
+            } else if self.file.is_some() {
+                is_failing = false;
             }
-            Job::Rewrite(table) => table,
-        };
+        }
+    }
+
+    fn do_job(&mut self, job: Job) -> io::Result<()> {
+        match job {
+            Job::Add(records) => self.append(&records),
+            Job::Rewrite(table) => self.rewrite(table),
+        }
+    }
+
+    fn append(&mut self, records: &[Record]) -> io::Result<()> {
+        // Without a file the journal is behind, and the next rewrite will have these records.
+        let Some(file) = &mut self.file else { return Ok(()) };
+        records.chunks(BLOCK_RECORDS).try_for_each(|block| write_block(file, block))
+    }
+
+    fn rewrite(&mut self, table: Source) -> io::Result<()> {
         let temporary = self.path.with_extension("new");
         let mut block = Vec::new();
         let mut result = Ok(());
@@ -159,14 +173,16 @@ impl Writer {
         table(&mut |record| {
             block.push(record);
             if block.len() == BLOCK_RECORDS {
-                result = std::mem::replace(&mut result, Ok(())).and_then(|()| write(file, &block));
+                if result.is_ok() {
+                    result = write_block(file, &block);
+                }
                 block.clear();
             }
         });
-        result
-            .and_then(|()| write(file, &block))
-            .and_then(|()| self.sync())
-            .and_then(|()| fs::rename(&temporary, &self.path))?;
+        result?;
+        write_block(file, &block)?;
+        self.sync()?;
+        fs::rename(&temporary, &self.path)?;
         // Some file systems cannot sync a folder.
         let _ = File::open(self.path.with_file_name(".")).and_then(|folder| folder.sync_all());
         Ok(())
@@ -177,11 +193,11 @@ impl Writer {
     }
 }
 
-fn write(file: &mut impl Write, records: &[Record]) -> io::Result<()> {
+fn write_block(file: &mut impl Write, records: &[Record]) -> io::Result<()> {
     let bytes: Vec<u8> = records.as_flattened().iter().flat_map(|word| word.to_le_bytes()).collect();
-    [&(records.len() as u32).to_le_bytes()[..], &bytes, &wire::digest(1, &bytes).to_le_bytes()]
-        .iter()
-        .try_for_each(|part| file.write_all(part))
+    file.write_all(&(records.len() as u32).to_le_bytes())?;
+    file.write_all(&bytes)?;
+    file.write_all(&wire::digest(1, &bytes).to_le_bytes())
 }
 
 fn heading(name: &str) -> String {

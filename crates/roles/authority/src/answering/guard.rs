@@ -8,27 +8,42 @@ use wire::{Fault, Query, Rcode, Transport};
 
 use crate::Config;
 
-/// What all workers share.
+/// The rate limit and the cookie secrets, which all workers share.
 pub struct Guard {
     cookies: Cookies,
     limiter: Option<Limiter>,
-    /// Not 0 for those who are.
+    /// Maps the addresses that are exempt from the limit to 1, and all others to 0.
     exempt: AddressMap,
 }
 
 /// What the guard makes of one query.
 #[derive(Default)]
 pub struct Admission<'a> {
-    /// For the reply.
+    /// The cookie to put in the reply.
     pub cookie: Option<Cookie>,
-    /// The reply, where the cookie decides it.
+    /// The reply's code, where the cookie decides it.
     pub rcode: Option<Rcode>,
-    /// Present unless the source is known to be real, or is exempt.
-    limit: Option<(&'a Limiter, IpAddr, u32)>,
+    /// The limit applies unless the source is known to be real, or is exempt.
+    limit: Option<Limit<'a>>,
+}
+
+#[derive(Clone, Copy)]
+struct Limit<'a> {
+    limiter: &'a Limiter,
+    source: IpAddr,
+    now: u32,
+}
+
+/// How a query has reached this node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Arrival {
+    Direct,
+    /// Another authority has passed it on, so it has met the rate limit there.
+    PassedOn,
 }
 
 impl Guard {
-    /// Nothing if there is neither a limit nor a secret.
+    /// Returns nothing if there is neither a limit nor a secret.
     pub fn new(config: &Config) -> anyhow::Result<Option<Self>> {
         if config.rate.is_none() && config.cookie_secrets.is_empty() {
             return Ok(None);
@@ -44,12 +59,12 @@ impl Guard {
         }))
     }
 
-    /// A query that another authority has passed on has met the limit there.
-    pub fn admit(&self, query: &Query<'_>, source: IpAddr, transport: Transport, is_passed_on: bool) -> Admission<'_> {
+    /// Checks the query's cookie, and decides whether the rate limit applies to it.
+    pub fn admit(&self, query: &Query<'_>, source: IpAddr, transport: Transport, arrival: Arrival) -> Admission<'_> {
         let now = crate::zones::now() as u32;
         let exchanged = query.cookie().map(|option| self.cookies.exchange(option, source, now));
         let (proof, cookie) = exchanged.flatten().unzip();
-        // One without a question asks only for a cookie (RFC 7873, section 5.4).
+        // A query without a question asks only for a cookie (RFC 7873, section 5.4).
         let is_for_a_cookie = query.fault == Some(Fault::QuestionCount) && query.header.is_standard();
         let rcode = match exchanged {
             Some(None) => Some(Rcode::FormErr),
@@ -57,9 +72,12 @@ impl Guard {
             Some(_) if is_for_a_cookie => Some(Rcode::NoError),
             _ => None,
         };
-        let may_be_forged = transport == Transport::Udp && proof != Some(Proof::Valid) && !is_passed_on;
-        let limiter = self.limiter.as_ref().filter(|_| may_be_forged && self.exempt.get(source) == 0);
-        Admission { cookie, rcode, limit: limiter.map(|limiter| (limiter, source, now)) }
+        let may_be_forged = transport == Transport::Udp && proof != Some(Proof::Valid) && arrival == Arrival::Direct;
+        let limit = match &self.limiter {
+            Some(limiter) if may_be_forged && self.exempt.get(source) == 0 => Some(Limit { limiter, source, now }),
+            _ => None,
+        };
+        Admission { cookie, rcode, limit }
     }
 }
 
@@ -71,6 +89,6 @@ impl Admission<'_> {
 
     #[inline]
     pub fn judge(&self, likeness: impl FnOnce() -> u64) -> Verdict {
-        self.limit.map_or(Verdict::Send, |(limiter, source, now)| limiter.judge(source, likeness(), now))
+        self.limit.map_or(Verdict::Send, |Limit { limiter, source, now }| limiter.judge(source, likeness(), now))
     }
 }

@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use plan::Check;
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 pub const FILE: &str = "health.json";
 const VERSION: u32 = 1;
@@ -19,14 +20,14 @@ const WRITE_EVERY: Duration = Duration::from_secs(1);
 #[derive(Default, Serialize, Deserialize)]
 pub struct LastHealth {
     pub up: BTreeSet<String>,
-    /// Each with the cause of its last failure.
+    /// The checks that are down, each with the cause of its last failure.
     pub down: BTreeMap<String, String>,
 }
 
 /// A check that has a state.
 pub struct Checked {
     pub check: Arc<Check>,
-    /// Present if it is down.
+    /// The cause, if the check is down.
     pub failure: Option<String>,
 }
 
@@ -71,7 +72,7 @@ impl HealthWriter {
     pub fn start(data_dir: &Path) -> std::io::Result<Self> {
         let (queue, waiting) = mpsc::sync_channel(1);
         let path = data_dir.join(FILE);
-        let thread = std::thread::Builder::new().name("health".into()).spawn(|| write_each(path, waiting))?;
+        let thread = net::Supervisor::of_process().thread("health", || write_each(path, waiting))?;
         Ok(Self { queue: Some(queue), thread: Some(thread), last_offered: None, written_changes: 0 })
     }
 
@@ -88,7 +89,8 @@ impl HealthWriter {
 
     /// Returns once the file is up to date.
     pub fn finish(self, changes: u64, checks: Vec<Checked>) {
-        if let Some(queue) = self.queue.as_ref().filter(|_| changes != self.written_changes)
+        if let Some(queue) = &self.queue
+            && changes != self.written_changes
             && queue.send(checks).is_err()
         {
             tracing::error!("the thread that writes {FILE} has stopped, so the file lacks recent changes");
@@ -99,7 +101,10 @@ impl HealthWriter {
 impl Drop for HealthWriter {
     fn drop(&mut self) {
         self.queue = None;
-        self.thread.take().map(JoinHandle::join);
+        if let Some(thread) = self.thread.take() {
+            // The supervisor catches and reports the thread's panics, so joining cannot fail.
+            let _ = thread.join();
+        }
     }
 }
 

@@ -7,10 +7,10 @@ use netmap::AddressMap;
 use wire::Name;
 
 pub struct Sharding {
-    /// To a position in `shards`, plus one.
+    /// Maps a client to its shard's position in `shards` plus one, or to 0 if it has none.
     map: AddressMap,
     shards: Shards,
-    /// Those of the node's own group.
+    /// The name servers of the node's own shard.
     pub servers: Vec<Name>,
 }
 
@@ -18,15 +18,20 @@ pub struct Sharding {
 pub enum Home<'a> {
     Unassigned,
     Here,
-    /// That shard, and whether some member of it responds.
-    Elsewhere(&'a str, bool),
+    Elsewhere {
+        shard: &'a str,
+        /// Some member of that shard responds.
+        is_live: bool,
+    },
 }
 
 impl Sharding {
-    /// Nothing if there is no shard.
+    /// Returns nothing if there is no shard.
     pub fn new(shards: Shards) -> Option<Self> {
-        let numbered =
-            shards.iter().zip(1..).flat_map(|((shard, ..), number)| shard.networks.iter().map(move |it| (*it, number)));
+        let numbered = shards
+            .iter()
+            .zip(1..)
+            .flat_map(|((shard, ..), number)| shard.networks.iter().map(move |network| (*network, number)));
         let own = shards.iter().filter(|(_, is_own, _)| *is_own).flat_map(|(shard, ..)| &shard.servers);
         let map = AddressMap::from_prefixes(numbered);
         let servers = own.flat_map(|name| Name::parse(name)).collect();
@@ -38,7 +43,7 @@ impl Sharding {
         match self.map.get(client).checked_sub(1).and_then(|at| self.shards.get(at as usize)) {
             None => Home::Unassigned,
             Some((_, true, _)) => Home::Here,
-            Some((shard, _, is_live)) => Home::Elsewhere(&shard.name, *is_live),
+            Some((shard, _, is_live)) => Home::Elsewhere { shard: &shard.name, is_live: *is_live },
         }
     }
 }

@@ -1,26 +1,18 @@
 //! The latencies, pins and last health in the data folder.
 
+pub mod journal;
+pub mod last_health;
+
 use std::path::Path;
 
-use crate::State;
-use crate::journal::{self, Journal, LATENCIES, PINS};
-use crate::last_health::HealthWriter;
-use crate::sensing::Output;
+use crate::{Output, Steering};
+use journal::{Journal, LATENCIES, PINS};
+use last_health::HealthWriter;
 
 pub struct Stores {
     latencies: Journal,
     pins: Journal,
     health: HealthWriter,
-}
-
-impl State {
-    /// Changes no file, and returns any warnings.
-    pub fn restore(&mut self, data_dir: &Path) -> anyhow::Result<Vec<String>> {
-        let latencies = journal::read(data_dir, LATENCIES, |record| self.restore_latency(record))?;
-        let pins = journal::read(data_dir, PINS, |record| _ = self.restore_pin(record))?;
-        self.publish();
-        Ok(latencies.into_iter().chain(pins).collect())
-    }
 }
 
 impl Stores {
@@ -32,8 +24,9 @@ impl Stores {
         })
     }
 
-    pub fn add(&mut self, output: &mut Output, state: &State) {
-        let steer::Measured { latencies, pins, .. } = state.measured();
+    /// Takes the latencies and pins out of `output`, and hands them to the threads that write. It never waits.
+    pub fn add(&mut self, output: &mut Output, steering: &Steering) {
+        let steer::Measured { latencies, pins, .. } = steering.measured();
         self.latencies.add(std::mem::take(&mut output.latencies), latencies.figures(), || {
             let table = latencies.clone();
             Box::new(move |take| table.records().for_each(take))
@@ -42,13 +35,13 @@ impl Stores {
             let table = pins.clone();
             Box::new(move |take| table.records().for_each(take))
         });
-        self.health.update(state.healths.changes(), || state.healths.checked());
+        self.health.update(steering.health().changes(), || steering.health().checked());
     }
 
     /// The function that it returns blocks until all is on disk.
-    pub(crate) fn finish(self, state: &State) -> impl FnOnce() + use<> {
-        let changes = state.healths.changes();
-        let checked = state.healths.checked();
+    pub(crate) fn finish(self, steering: &Steering) -> impl FnOnce() + use<> {
+        let changes = steering.health().changes();
+        let checked = steering.health().checked();
         move || {
             let Self { latencies, pins, health } = self;
             health.finish(changes, checked);

@@ -6,34 +6,41 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use plan::Plan;
 use steer::{Client, Lane, Lineup, Measured, Question};
 
-use crate::counters::Counter;
+use super::counters::Counter;
+use super::shards::Sharding;
 
 pub struct Snapshot {
     pub generation: Arc<Generation>,
-    /// By service.
+    /// The lineup of each service, in the plan's order.
     pub lineups: Vec<Arc<Lineup>>,
     pub measured: Measured,
     /// Some probe may measure latency, so it is worth noting who asks.
     pub probing: bool,
-    pub sharding: Option<Arc<crate::shards::Sharding>>,
+    pub sharding: Option<Arc<Sharding>>,
 }
 
-#[inline]
-pub fn question<'a>(
-    plan: &'a Plan,
-    lineups: &'a [Arc<Lineup>],
-    measured: &'a Measured,
-    (at, lane, client): (usize, Lane, Client),
-) -> Question<'a> {
-    let service = &plan.services[at];
-    Question {
-        terrain: &plan.terrain,
-        measured,
-        service: &service.steering,
-        view: &service.views[lane as usize],
-        lineup: &lineups[at],
-        lane,
-        client,
+/// All that a choice depends on, other than the query.
+#[derive(Clone, Copy)]
+pub struct ChoiceInputs<'a> {
+    pub plan: &'a Plan,
+    pub lineups: &'a [Arc<Lineup>],
+    pub measured: &'a Measured,
+}
+
+impl<'a> ChoiceInputs<'a> {
+    /// What to put to a chooser when `client` asks for the service at `position`.
+    #[inline]
+    pub fn question(self, position: usize, lane: Lane, client: Client) -> Question<'a> {
+        let service = &self.plan.services[position];
+        Question {
+            terrain: &self.plan.terrain,
+            measured: self.measured,
+            service: &service.steering,
+            view: &service.views[lane as usize],
+            lineup: &self.lineups[position],
+            lane,
+            client,
+        }
     }
 }
 
@@ -42,9 +49,9 @@ pub struct Generation {
     pub plan: Plan,
     /// For each service, where its servers start in a worker's counters. The one after its last counts its queries.
     first_server: Vec<usize>,
-    /// By worker.
+    /// The counters of each worker.
     answers: Vec<Box<[Counter]>>,
-    /// By forwarding zone: its servers have begun to sign it, so its services must stand aside.
+    /// For each forwarding zone, whether its servers have begun to sign it, so its services must stand aside.
     signed: Vec<AtomicBool>,
 }
 
@@ -75,6 +82,10 @@ impl Generation {
     #[inline]
     pub fn count_answer(&self, worker: usize, service: usize, server: usize) {
         self.answers[worker][self.first_server[service] + server].add_one();
+    }
+
+    pub fn queries(&self, service: usize) -> u64 {
+        self.answers(service, self.plan.services[service].steering.servers.len())
     }
 
     pub fn answers(&self, service: usize, server: usize) -> u64 {

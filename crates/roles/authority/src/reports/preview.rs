@@ -1,15 +1,10 @@
-//! For `replay`: where queries would go, without any effect; and a state that assumes what a running node knows.
+//! For `replay`: where queries would go, found without any effect on pins or counts.
 
-use std::collections::HashMap;
-use std::time::Duration;
-
-use bus::{Asked, CheckResult, Outcome, ProbeReport, ProbeState, Status};
-use steer::{Chooser, Client, Destination, Lane, LatencySource, Network, Part, Question, Score, SiteId, Spread};
+use bus::Asked;
+use steer::{Chooser, Client, Destination, Lane, LatencySource, Network, Part, Question, Score, Spread};
 use wire::{ClientSubnet, Name, Rtype};
 
-use crate::State;
-use crate::health::Load;
-use crate::sensing::SiteSignals;
+use super::{View, zone_search};
 
 /// How many ways through chains of aliases are followed for one query. Past this, an alias counts as the query's end.
 const MAX_WAYS: usize = 256;
@@ -35,9 +30,9 @@ struct Choices {
 
 /// Finds where queries would go, by the zone search and the choice that answers use.
 struct Previewer<'a> {
-    state: &'a State,
+    view: View<'a>,
     chooser: Chooser,
-    reply: Vec<u8>,
+    scratch: Vec<u8>,
 }
 
 impl Previewer<'_> {
@@ -79,15 +74,15 @@ impl Previewer<'_> {
         let client = Client { source: asked.source, subnet };
         let mut aliases = aliases.iter();
         let mut found = None;
-        self.state.walk((&name, Rtype(asked.rtype)), &mut self.reply, |service, lane| {
+        zone_search::search(self.view.plan, &name, Rtype(asked.rtype), &mut self.scratch, |service, lane| {
             // The search asks each service for every kind of record that could answer, also kinds that it has none of.
-            if found.is_some() || !self.state.live.plan.services[service].lanes[lane as usize] {
+            if found.is_some() || !self.view.plan.services[service].lanes[lane as usize] {
                 return Vec::new();
             }
             if let Some(alias) = aliases.next() {
                 return vec![*alias];
             }
-            let question = self.state.question(service, lane, client);
+            let question = self.view.question(service, lane, client);
             self.chooser.choose::<true>(&question);
             let chances = self.chooser.chances(&question);
             found = Some(Choices {
@@ -119,59 +114,8 @@ fn part(question: &Question<'_>, position: u32, share: f64, score: Score) -> Par
     }
 }
 
-impl State {
-    /// For each query, where its answers would go, unless no service answers it.
-    pub fn preview(&self, queries: &[Asked]) -> Vec<Option<Spread>> {
-        let mut previewer = Previewer { state: self, chooser: Chooser::new(0), reply: vec![0; wire::MAX_TCP_LEN] };
-        queries.iter().map(|asked| previewer.spread(asked)).collect()
-    }
-
-    /// Takes health, loads, sites' signals and shedding from a node's status, wherever the names agree. A server that the
-    /// node does not have counts as up; all at the `failed` sites count as down.
-    pub fn assume(&mut self, node: Option<&Status>, failed: Vec<SiteId>) {
-        let live = self.live.clone();
-        let now = self.now;
-        let servers = node.iter().flat_map(|node| &node.servers);
-        let known: HashMap<_, _> = servers
-            .flat_map(|server| [None, Some(&*server.service)].map(|service| ((service, &*server.target), server)))
-            .collect();
-        for (at, service) in live.plan.services.iter().enumerate() {
-            let name = service.steering.name.to_string();
-            for (position, (server, watches)) in service.steering.servers.iter().zip(&service.watches).enumerate() {
-                let target = server.target.to_string();
-                let known = known.get(&(Some(&*name), &*target)).or(known.get(&(None, &*target)));
-                let (is_down, load) =
-                    known.map_or((false, None), |known| (known.health == steer::State::Down, known.load));
-                // Which of its checks failed is not known, and another server may share the rest.
-                if is_down {
-                    self.down_on_node.insert((at, position));
-                    continue;
-                }
-                for check in watches.iter().map(|watch| watch.check.clone()) {
-                    let outcome = if load.is_some() { Outcome::Passed } else { Outcome::Unknown(String::new()) };
-                    let took = Duration::try_from_secs_f64(load.unwrap_or(0.0) / 1000.0).unwrap_or_default();
-                    self.healths.observe(CheckResult { check, at: now, took, outcome, figure: load });
-                }
-            }
-        }
-        if let Some(node) = node {
-            for (site, at) in node.sites.iter().filter_map(|site| Some((site, live.plan.site(&site.site)?))) {
-                let link = site.link_bits_per_second.map(|bits| Load { shown: bits, latest: bits, at: now });
-                self.sensing.sites[at as usize] = SiteSignals { loss_percent: site.loss_percent, link };
-                if site.probe == ProbeState::Silent {
-                    self.sensing.probes.hear(
-                        ProbeReport { site: site.site.as_str().into(), ..ProbeReport::default() },
-                        std::time::UNIX_EPOCH,
-                    );
-                }
-            }
-            self.sensing.probes.advance(now);
-            let price = |name: &String| {
-                node.capacities.iter().find(|known| known.name == *name).map_or(0.0, |known| known.shed_below_ms)
-            };
-            self.sensing.measured.prices = live.plan.capacities.iter().map(|capacity| price(&capacity.name)).collect();
-        }
-        self.failed = failed;
-        self.line_up_all();
-    }
+/// For each query, where its answers would go, unless no service answers it.
+pub fn preview(view: View<'_>, queries: &[Asked]) -> Vec<Option<Spread>> {
+    let mut previewer = Previewer { view, chooser: Chooser::new(0), scratch: vec![0; wire::MAX_TCP_LEN] };
+    queries.iter().map(|asked| previewer.spread(asked)).collect()
 }

@@ -15,22 +15,37 @@ use wire::observed::{Broken, Observed};
 use wire::{FoldedName, HEADER_LEN, Query, Rcode, Reply, Rtype, Transport};
 use zone::{Catalog, Holding};
 
-use crate::snapshot::Generation;
+use super::snapshot::Generation;
 
-/// Each holds a socket.
+/// The most queries that are forwarded at once. Each holds a socket.
 const MAX_AT_ONCE: usize = 1024;
-/// For all the servers behind together: less than a resolver waits.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The time for all the servers behind together, which is less than a resolver waits.
+const FORWARD_TIMEOUT: Duration = Duration::from_secs(2);
 const OPT_LEN: usize = 11;
 const AUTHORITATIVE: u8 = 0x04;
 const TRUNCATED: u8 = 0x02;
 
-/// What all workers share.
+/// Sends queries on to other servers. All workers share one.
 pub struct Forwarder {
     turns: Arc<Semaphore>,
-    /// Answered, failed, and refused for want of a turn.
-    results: [AtomicU64; 3],
+    results: Results,
     pub bus: std::sync::OnceLock<Bus>,
+}
+
+/// How many forwarded queries have ended in each way.
+#[derive(Default)]
+struct Results {
+    answered: AtomicU64,
+    failed: AtomicU64,
+    /// These were not sent, because too many were under way.
+    busy: AtomicU64,
+}
+
+impl Results {
+    fn count(&self, reply: Option<&[u8]>) {
+        let counter = if reply.is_some() { &self.answered } else { &self.failed };
+        counter.fetch_add(1, Relaxed);
+    }
 }
 
 impl Default for Forwarder {
@@ -40,7 +55,7 @@ impl Default for Forwarder {
 }
 
 impl Forwarder {
-    /// Nothing if too many are under way.
+    /// Asks the servers behind a zone. Returns nothing if too many queries are under way.
     pub fn start(
         self: &Arc<Self>,
         (generation, zone): (&Arc<Generation>, usize),
@@ -65,8 +80,8 @@ impl Forwarder {
             let plan = &generation.plan;
             let reply = consult(&plan.forwards[zone], &asked, transport).await;
             let steered = (!generation.is_signed(zone)).then_some(&plan.catalog);
-            let reply = reply.and_then(|reply| splice((&frame, end), &reply, limit, steered).ok());
-            this.results[usize::from(reply.is_none())].fetch_add(1, Relaxed);
+            let reply = reply.and_then(|reply| splice(&frame, end, &reply, limit, steered).ok());
+            this.results.count(reply.as_deref());
             drop(turn);
             reply.unwrap_or(frame)
         }))
@@ -87,32 +102,37 @@ impl Forwarder {
         let own = own.to_vec();
         let request = Request::Cluster(ClusterRequest::Forward(shard.into(), query));
         Some(Box::pin(async move {
-            let reply = match timeout(PATIENCE, bus.request(request)).await {
+            let reply = match timeout(FORWARD_TIMEOUT, bus.request(request)).await {
                 // A member that does not have the zone yet refuses.
                 Ok(Ok(bus::Reply::Answer(reply))) if reply.len() > HEADER_LEN && reply[3] & 0xf == own[3] & 0xf => {
                     Some(reply)
                 }
                 _ => None,
             };
-            this.results[usize::from(reply.is_none())].fetch_add(1, Relaxed);
+            this.results.count(reply.as_deref());
             drop(turn);
             reply.map_or(own, |reply| with_cookie(reply, cookie))
         }))
     }
 
+    /// Returns once no forwarded query is under way.
     pub async fn idle(&self) {
-        let _ = timeout(PATIENCE, self.turns.acquire_many(MAX_AT_ONCE as u32)).await;
+        // A query that outlasts the timeout is of no more use to its resolver.
+        let _ = timeout(FORWARD_TIMEOUT, self.turns.acquire_many(MAX_AT_ONCE as u32)).await;
     }
 
     fn turn(&self) -> Option<tokio::sync::OwnedSemaphorePermit> {
-        self.turns.clone().try_acquire_owned().inspect_err(|_| _ = self.results[2].fetch_add(1, Relaxed)).ok()
+        let turn = self.turns.clone().try_acquire_owned().ok();
+        if turn.is_none() {
+            self.results.busy.fetch_add(1, Relaxed);
+        }
+        turn
     }
 
     pub fn results(&self) -> impl Iterator<Item = (String, u64)> {
-        ["answered", "failed", "busy"]
-            .map(String::from)
-            .into_iter()
-            .zip(self.results.iter().map(|count| count.load(Relaxed)))
+        let Results { answered, failed, busy } = &self.results;
+        let named = [("answered", answered), ("failed", failed), ("busy", busy)];
+        named.into_iter().map(|(name, count)| (name.into(), count.load(Relaxed)))
     }
 }
 
@@ -132,7 +152,7 @@ async fn consult(forward: &Forward, query: &ask::Query, transport: Transport) ->
         let exchange = async {
             if transport == Transport::Tcp { query.whole(*server).await } else { query.over_udp(*server, None).await }
         };
-        if let Ok(Ok(reply)) = timeout(PATIENCE / forward.servers.len() as u32, exchange).await
+        if let Ok(Ok(reply)) = timeout(FORWARD_TIMEOUT / forward.servers.len() as u32, exchange).await
             && [Rcode::NoError, Rcode::NxDomain, Rcode::YxDomain].iter().any(|code| *code as u8 == reply[3] & 0xf)
             && (reply[2] & (AUTHORITATIVE | TRUNCATED) != 0 || refers_below(&reply, forward.zone.wire()) == Ok(true))
         {
@@ -157,12 +177,7 @@ fn refers_below(reply: &[u8], zone: &[u8]) -> Result<bool, Broken> {
 ///
 /// The server behind does not know the services, and what it says of their names is wrong. Pointers lead only backwards,
 /// so the records are cut off where that begins, and the resolver asks us for the rest.
-fn splice(
-    (frame, end): (&[u8], usize),
-    reply: &[u8],
-    limit: usize,
-    catalog: Option<&Catalog>,
-) -> Result<Vec<u8>, Broken> {
+fn splice(frame: &[u8], end: usize, reply: &[u8], limit: usize, catalog: Option<&Catalog>) -> Result<Vec<u8>, Broken> {
     let mut message = Observed::new(reply)?;
     message.question(&mut Vec::new())?;
     let holding = |name: &[u8]| catalog.map(|catalog| catalog.holding(FoldedName::new(name).wire()));
@@ -179,10 +194,9 @@ fn splice(
     let mut counts = [0u16; 3];
     let mut cut = end;
     let [_, given @ ..] = message.counts;
-    let sections = (0..3)
-        .flat_map(|section| std::iter::repeat_n(section, given[section].into()))
-        .filter(|_| !ask::is_truncated(reply));
-    for section in sections {
+    // The records of a truncated reply may be cut off, so none is taken.
+    let given = if ask::is_truncated(reply) { [0; 3] } else { given };
+    for section in (0..3).flat_map(|section| std::iter::repeat_n(section, given[section].into())) {
         let record = message.record(true)?;
         let is_steered = matches!(record.rtype, Rtype::A | Rtype::AAAA | Rtype::CNAME)
             && is_ours(holding_at(&message, record.owner_at)?);
@@ -211,16 +225,25 @@ fn splice(
     }
     counts[2] += u16::from(frame.len() > end);
     let mut whole = [&frame[..end], reply.get(end..cut).ok_or(Broken::Short)?, &frame[end..]].concat();
-    (whole[2], whole[3]) = (whole[2] | flags, whole[3] & 0xf0 | rcode);
+    whole[2] |= flags;
+    whole[3] = whole[3] & 0xf0 | rcode;
     whole[6..HEADER_LEN].copy_from_slice(counts.map(u16::to_be_bytes).as_flattened());
     Ok(whole)
 }
 
-/// For each forwarding zone that has services: its number, and whether it is signed, if its servers say.
-pub async fn signed_zones(plan: &Plan) -> Vec<(usize, Option<bool>)> {
+/// What the servers behind a forwarding zone say of its signing.
+pub struct ZoneSigning {
+    /// The zone's position in the plan's `forwards`.
+    pub position: usize,
+    /// This is unknown if no server answers for the zone.
+    pub is_signed: Option<bool>,
+}
+
+/// Asks about each forwarding zone that has services. The results are in the plan's order.
+pub async fn signed_zones(plan: &Plan) -> Vec<ZoneSigning> {
     let mut questions = tokio::task::JoinSet::new();
     let turns = Arc::new(Semaphore::new(MAX_AT_ONCE / 4));
-    for (at, forward) in plan.forwards.iter().enumerate().filter(|(_, forward)| forward.has_services) {
+    for (position, forward) in plan.forwards.iter().enumerate().filter(|(_, forward)| forward.has_services) {
         let forward = forward.clone();
         let turns = turns.clone();
         questions.spawn(async move {
@@ -230,8 +253,10 @@ pub async fn signed_zones(plan: &Plan) -> Vec<(usize, Option<bool>)> {
             let has_key = |reply: Vec<u8>| {
                 Some(Observed::new(&reply).ok()?.answers().ok()?.iter().any(|record| record.rtype == Rtype::DNSKEY))
             };
-            (at, reply.and_then(has_key))
+            ZoneSigning { position, is_signed: reply.and_then(has_key) }
         });
     }
-    questions.join_all().await
+    let mut zones = questions.join_all().await;
+    zones.sort_by_key(|zone| zone.position);
+    zones
 }

@@ -1,0 +1,133 @@
+//! The reply to `explain`: each step of the choice that one client gets.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr};
+
+use input::{did_you_mean, quote};
+use plan::Plan;
+use steer::{Case, Chooser, Client, Explanation, Lane};
+use wire::{ClientSubnet, MAX_TCP_LEN, Name, Rtype};
+use zone::Holding;
+
+use super::{View, zone_search};
+use crate::steering::servers;
+
+/// How many times a chain is followed into another zone, as a resolver would.
+const MAX_ZONES: usize = 4;
+/// The source of a public client's query when no resolver is named. Nothing is known of this address.
+const UNKNOWN_RESOLVER: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
+
+/// Why there is nothing to explain. Displayed whole, it is the cause and then the hint.
+#[derive(Debug, thiserror::Error)]
+pub struct ExplainError {
+    pub cause: ExplainCause,
+    /// A hint such as "did you mean `www.example.com.`?". It may name another customer's service.
+    pub did_you_mean: Option<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ExplainCause {
+    #[error("{} is not a domain name: {why}", quote(text))]
+    NotAName { text: String, why: String },
+    #[error("no service steers {rtype} for `{name}`: {}", what_answers(holding))]
+    NotSteered { name: Name, rtype: Rtype, holding: Holding },
+}
+
+impl ExplainCause {
+    /// Whether the plan has nothing of that name, so that the user may have meant another.
+    fn may_be_a_typo(&self) -> bool {
+        matches!(self, Self::NotSteered { holding: Holding::OutsideZones | Holding::Absent | Holding::Forwarded, .. })
+    }
+}
+
+impl ExplainError {
+    /// The message for a user who must not learn the names of other services.
+    pub fn without_hint(&self) -> String {
+        if self.did_you_mean.is_some() { self.cause.to_string() } else { self.to_string() }
+    }
+
+    fn not_steered(plan: &Plan, name: Name, rtype: Rtype) -> Self {
+        let typed = name.to_string();
+        let holding = plan.catalog.holding(name.wire());
+        let cause = ExplainCause::NotSteered { name, rtype, holding };
+        if !cause.may_be_a_typo() {
+            return Self { cause, did_you_mean: None };
+        }
+        let services: Vec<String> = plan.services.iter().map(|service| service.steering.name.to_string()).collect();
+        Self { cause, did_you_mean: did_you_mean(&typed, services.iter().map(String::as_str)) }
+    }
+}
+
+impl fmt::Display for ExplainError {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cause = &self.cause;
+        match &self.did_you_mean {
+            Some(hint) => write!(out, "{cause}; {hint}"),
+            None if cause.may_be_a_typo() => write!(out, "{cause}; `waypost status` lists the services"),
+            None => write!(out, "{cause}"),
+        }
+    }
+}
+
+fn what_answers(holding: &Holding) -> &'static str {
+    match holding {
+        Holding::OutsideZones => "it lies in no zone, so it is REFUSED",
+        Holding::Absent => "its zone answers NXDOMAIN",
+        Holding::Forwarded => "its zone forwards it to the server behind",
+        Holding::Delegated => "it is delegated, so every client gets the same referral",
+        Holding::Static => "the zone file has that name, which hides any wildcard, and answers every client alike",
+        Holding::Service => "its service steers only A and AAAA, or else only NS",
+    }
+}
+
+/// A public client comes as the client subnet of a query from `resolver`. A private one that has none asks itself.
+pub fn explain(
+    view: View<'_>,
+    name: &str,
+    client: IpAddr,
+    resolver: Option<IpAddr>,
+    rtype: Rtype,
+) -> Result<Explanation, ExplainError> {
+    let name = Name::parse(name).map_err(|why| ExplainError {
+        cause: ExplainCause::NotAName { text: name.into(), why: why.to_string() },
+        did_you_mean: None,
+    })?;
+    let subnet = Some(ClientSubnet { address: Some(client), source_len: if client.is_ipv4() { 32 } else { 128 } });
+    let is_public = view.plan.terrain.address_of(Client { source: UNKNOWN_RESOLVER, subnet }) == client;
+    let mut chooser = Chooser::new(fastrand::u64(..));
+    let mut scratch = vec![0; MAX_TCP_LEN];
+    let mut chain = Vec::<Explanation>::new();
+    let mut next_name = Some(name.clone());
+    for _ in 0..MAX_ZONES {
+        let Some(name) = next_name.take() else { break };
+        zone_search::search(view.plan, &name, rtype, &mut scratch, |service, lane| {
+            let default_source = if is_public && lane != Lane::Delegation { UNKNOWN_RESOLVER } else { client };
+            let source = resolver.unwrap_or(default_source);
+            let question = view.question(service, lane, Client { source, subnet });
+            let standings: Vec<_> = servers::positions_in(view.plan, service)
+                .map(|position| view.facts.assess(view.plan, position))
+                .map(|assessment| (assessment.standing, assessment.cause))
+                .collect();
+            let case = Case { question, standings: &standings, limits: &|id| describe_capacity(view, id) };
+            let (explanation, chosen) = steer::explain(&case, &mut chooser);
+            let is_alias_to_follow = lane == Lane::Alias && rtype != Rtype::CNAME;
+            next_name = match explanation.answer.first() {
+                Some(target) if is_alias_to_follow => Name::parse(target).ok(),
+                _ => None,
+            };
+            chain.push(explanation);
+            chosen
+        });
+    }
+    let nested = chain.into_iter().rev().reduce(|then, first| Explanation { then: Some(Box::new(then)), ..first });
+    nested.ok_or_else(|| ExplainError::not_steered(view.plan, name, rtype))
+}
+
+fn describe_capacity(view: View<'_>, id: usize) -> String {
+    let status = view.shedding.status(&view.plan.capacities[id]);
+    let used = status.used_percent.map_or("has no reading".into(), |used| format!("is at {used:.0}% of its capacity"));
+    format!(
+        "{} {used}, and sheds the {:.0}% of its networks that lose least by moving",
+        status.name, status.shed_percent
+    )
+}

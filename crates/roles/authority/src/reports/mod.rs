@@ -1,0 +1,49 @@
+//! What is read from steering without changing it: explanations, previews, the status, the report on a drain, and the
+//! records for secondaries.
+
+mod drains;
+mod explain;
+mod preview;
+mod secondaries;
+pub mod status;
+mod zone_search;
+
+use std::time::SystemTime;
+
+use plan::Plan;
+use steer::{Client, Lane, Measured, Question};
+
+use crate::answering::snapshot::ChoiceInputs;
+use crate::steering::lineups::Lineups;
+use crate::steering::probes::Probes;
+use crate::steering::served_plan::ServedPlan;
+use crate::steering::servers::ServerFacts;
+use crate::steering::shedding::Shedding;
+use crate::steering::workers::Workers;
+pub use drains::{drain_report, warn_if_never_drained};
+pub use explain::{ExplainCause, ExplainError, explain};
+pub use preview::preview;
+pub use secondaries::offers;
+
+/// The parts of a [`Steering`](crate::Steering), borrowed for reading.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub plan: &'a Plan,
+    pub served: &'a ServedPlan,
+    pub facts: &'a ServerFacts,
+    pub lineups: &'a Lineups,
+    pub probes: &'a Probes,
+    pub measured: &'a Measured,
+    pub shedding: &'a Shedding,
+    pub workers: &'a Workers,
+    pub passive_samples: u64,
+    pub now: SystemTime,
+}
+
+impl<'a> View<'a> {
+    /// What a worker would put to its chooser.
+    fn question(self, service: usize, lane: Lane, client: Client) -> Question<'a> {
+        let inputs = ChoiceInputs { plan: self.plan, lineups: self.lineups.all(), measured: self.measured };
+        inputs.question(service, lane, client)
+    }
+}

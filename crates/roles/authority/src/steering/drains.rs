@@ -1,0 +1,203 @@
+//! Which servers are drained, and the file that keeps that across restarts.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::bail;
+use bus::DrainRule;
+use input::{did_you_mean, printable, quote};
+use plan::Plan;
+use serde::{Deserialize, Serialize};
+use steer::{Server, Service};
+
+use super::servers::{self, ServerPosition};
+
+const VERSION: u32 = 1;
+const MAX_RULES: usize = 200_000;
+/// After a reload, only so many rules are tested for whether they still match a server.
+const MAX_WARNINGS: usize = 100;
+/// What a node would do without the file, for messages about a damaged one.
+const WITHOUT: &str = "start with nothing drained";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DrainChange {
+    Drain,
+    Undrain,
+}
+
+/// Why a drain or an undrain changed nothing.
+#[derive(Debug, thiserror::Error)]
+pub enum DrainError {
+    #[error("a drain names either a server or a site")]
+    NotOneSubject,
+    /// The rule names a `kind` of thing (service, site or server) by a name that the plan does not have.
+    #[error("there is no {kind} {}; {}", quote(name), did_you_mean.as_deref().unwrap_or("`waypost status` lists them"))]
+    Unknown { kind: &'static str, name: String, did_you_mean: Option<String> },
+    #[error("there is no {kind} {}; for the site of that name, use --site", quote(name))]
+    IsASite { kind: &'static str, name: String },
+    /// The plan has each of the rule's names, but not in that combination.
+    #[error("no server matches {0}; `waypost status` lists them")]
+    NoMatch(DrainRule),
+    #[error("there may be {MAX_RULES} drains at most; lift some first")]
+    TooMany,
+    #[error("{0}; nothing was changed")]
+    NotSaved(String),
+}
+
+impl DrainError {
+    /// The message without any "did you mean", which may name what is another customer's.
+    pub fn without_hint(&self) -> String {
+        match self {
+            Self::Unknown { kind, name, did_you_mean: Some(_) } => format!("there is no {kind} {}", quote(name)),
+            _ => self.to_string(),
+        }
+    }
+}
+
+/// Rules name servers, so they apply to whatever plan is loaded, and stay while a server is out of the plan.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Drains {
+    pub(crate) drains: BTreeSet<DrainRule>,
+    /// Each of these lifts, for one service, a rule that names none.
+    #[serde(default)]
+    pub(crate) exceptions: BTreeSet<DrainRule>,
+}
+
+impl Drains {
+    /// A rule that drains this server, if there is one.
+    pub fn rule_for(&self, plan: &Plan, service: &Service, server: &Server) -> Option<&DrainRule> {
+        if self.drains.is_empty() {
+            return None;
+        }
+        if let Some(site) = server.site {
+            let site = Some(plan.terrain.sites[site as usize].name.clone());
+            let by_site = DrainRule { server: None, site, service: Some(service.name.to_string()) };
+            if let Some(rule) = self.rule_covering(&by_site) {
+                return Some(rule);
+            }
+        }
+        let service = Some(service.name.to_string());
+        self.rule_covering(&DrainRule { server: Some(server.name.clone()), site: None, service })
+    }
+
+    /// The rule that drains a server or site in one service: that for all services unless it is lifted there, or its own.
+    fn rule_covering(&self, in_service: &DrainRule) -> Option<&DrainRule> {
+        match self.drains.get(&everywhere(in_service)) {
+            Some(rule) if !self.exceptions.contains(in_service) => Some(rule),
+            _ => self.drains.get(in_service),
+        }
+    }
+
+    /// Logs the rules that have no effect under `plan`.
+    pub(crate) fn warn_of_unmatched(&self, plan: &Plan) {
+        for rule in self.drains.iter().take(MAX_WARNINGS) {
+            if named(rule, plan).next().is_none() {
+                tracing::warn!("the drain of {} matches no server now", printable(&rule.to_string()));
+            }
+        }
+    }
+
+    /// Adds a drain.
+    pub fn with(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, DrainError> {
+        check(rule, plan)?;
+        let mut new = self.clone();
+        new.exceptions.retain(|exception| !covers(rule, exception));
+        new.drains.insert(rule.clone());
+        new.bounded()
+    }
+
+    /// Lifts a drain. Lifting it for one service leaves it on the others, present and future. For a service
+    /// that has left the plan, all that was said of the rule is forgotten.
+    pub fn without(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, DrainError> {
+        if !self.drains.iter().chain(&self.exceptions).any(|held| covers(rule, held)) {
+            check(rule, plan)?;
+        }
+        let is_planned = |name: &String| plan.services.iter().any(|service| service.steering.name.to_string() == *name);
+        let mut new = self.clone();
+        new.drains.retain(|held| !covers(rule, held));
+        new.exceptions.retain(|exception| !covers(rule, exception));
+        if new.drains.contains(&everywhere(rule)) && rule.service.as_ref().is_some_and(is_planned) {
+            new.exceptions.insert(rule.clone());
+        }
+        new.bounded()
+    }
+
+    fn bounded(self) -> Result<Self, DrainError> {
+        if self.drains.len() + self.exceptions.len() > MAX_RULES {
+            return Err(DrainError::TooMany);
+        }
+        Ok(self)
+    }
+}
+
+fn everywhere(rule: &DrainRule) -> DrainRule {
+    DrainRule { service: None, ..rule.clone() }
+}
+
+fn covers(wide: &DrainRule, narrow: &DrainRule) -> bool {
+    wide == narrow || *wide == everywhere(narrow)
+}
+
+/// The servers that a rule names.
+pub fn named<'a>(rule: &'a DrainRule, plan: &'a Plan) -> impl Iterator<Item = ServerPosition> {
+    let services = (0..plan.services.len()).filter(|service| {
+        rule.service.as_ref().is_none_or(|name| *name == plan.services[*service].steering.name.to_string())
+    });
+    services.flat_map(|service| servers::positions_in(plan, service)).filter(|position| {
+        let server = position.in_plan(plan);
+        let site = server.site.map(|site| &plan.terrain.sites[site as usize].name);
+        rule.server.as_ref().is_none_or(|name| *name == server.name)
+            && rule.site.as_ref().is_none_or(|name| Some(name) == site)
+    })
+}
+
+/// Refuses a rule that names nothing, as a slip of the finger would.
+fn check(rule: &DrainRule, plan: &Plan) -> Result<(), DrainError> {
+    if rule.server.is_some() == rule.site.is_some() {
+        return Err(DrainError::NotOneSubject);
+    }
+    if named(rule, plan).next().is_some() {
+        return Ok(());
+    }
+    let services: Vec<String> = plan.services.iter().map(|service| service.steering.name.to_string()).collect();
+    let sites: Vec<&str> = plan.terrain.sites.iter().map(|site| &*site.name).collect();
+    let servers = servers::positions(plan).map(|position| &*position.in_plan(plan).name).collect();
+    let check_name = |kind: &'static str, name: Option<&str>, known: Vec<&str>| match name {
+        None => Ok(()),
+        Some(name) if known.contains(&name) => Ok(()),
+        Some(name) if sites.contains(&name) => Err(DrainError::IsASite { kind, name: name.into() }),
+        Some(name) => Err(DrainError::Unknown { kind, name: name.into(), did_you_mean: did_you_mean(name, known) }),
+    };
+    check_name("service", rule.service.as_deref(), services.iter().map(String::as_str).collect())?;
+    check_name("site", rule.site.as_deref(), sites.clone())?;
+    check_name("server", rule.server.as_deref(), servers)?;
+    Err(DrainError::NoMatch(rule.clone()))
+}
+
+/// `drains.json` in the data folder.
+#[derive(Clone)]
+pub struct Store(PathBuf);
+
+impl Drains {
+    /// Reads the drains in a data folder, which is left as it is.
+    pub fn load(data_dir: &Path) -> anyhow::Result<Self> {
+        Store::open(data_dir).map(|(_, drains)| drains)
+    }
+}
+
+impl Store {
+    /// A file that cannot be understood stops the node: starting without it would send clients to drained servers.
+    pub fn open(data_dir: &Path) -> anyhow::Result<(Self, Drains)> {
+        let path = data_dir.join("drains.json");
+        let stored: Drains = stored::read(&path, VERSION, WITHOUT)?.unwrap_or_default();
+        if stored.drains.iter().any(|rule| rule.server.is_some() == rule.site.is_some()) {
+            bail!("{}: each drain names either a server or a site", stored::damaged(&path, WITHOUT));
+        }
+        Ok((Self(path), stored))
+    }
+
+    /// Replaces the file as a whole, and returns once that would survive a power cut.
+    pub fn save(&self, drains: &Drains) -> Result<(), DrainError> {
+        stored::write(&self.0, VERSION, drains).map_err(|why| DrainError::NotSaved(why.to_string()))
+    }
+}

@@ -1,0 +1,134 @@
+//! Pins from this node's workers, and from other nodes. A pin ties a client network to one server of a sticky service.
+//!
+//! A node that is cut off takes healthy servers to be down. So in a cluster each pin is only tentative until the
+//! cluster has passed it back, and a pin that it replaces is kept for when that server is seen again.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bus::Pinning;
+use plan::Plan;
+use steer::{Measured, PinRecord, Record};
+
+use super::lineups::Lineups;
+use crate::answering::observations::LocalPin;
+
+/// The most replaced pins that are kept. Past this, a replaced pin cannot be put back.
+const MAX_REPLACED: usize = 1_000_000;
+/// The time for a probe to be heard again, which is added to the checks' own time.
+const RECOVERY_MARGIN: Duration = Duration::from_secs(5);
+const MAX_RECOVERY: Duration = Duration::from_secs(600);
+
+/// A pin that the other nodes must be told of.
+pub struct SharedPin {
+    pub record: Record,
+    /// The client belongs to this node's own shard.
+    pub is_of_shard: bool,
+    /// [`Pinning::Replacing`] marks a pin that is in doubt, because its client's old server may only seem to be down.
+    pub kind: Pinning,
+}
+
+/// Decides which pins go into the table that workers read.
+#[derive(Default)]
+pub struct PinWriter {
+    /// The node is in a cluster.
+    is_sharing: bool,
+    /// The pins that tentative ones stand in for, by key.
+    replaced: BTreeMap<u64, PinRecord>,
+    unstored: Vec<Record>,
+    unshared: Vec<SharedPin>,
+}
+
+impl PinWriter {
+    pub fn start_sharing(&mut self) {
+        self.is_sharing = true;
+    }
+
+    pub fn take_unstored(&mut self) -> Vec<Record> {
+        std::mem::take(&mut self.unstored)
+    }
+
+    pub fn take_unshared(&mut self) -> Vec<SharedPin> {
+        std::mem::take(&mut self.unshared)
+    }
+
+    /// Takes a pin that one of this node's workers has made or renewed.
+    pub fn take_local(&mut self, local: LocalPin, measured: &mut Measured, plan: &Plan, lineups: &Lineups) {
+        let LocalPin { pin, is_of_shard } = local;
+        if !self.is_sharing {
+            self.write(pin, measured, plan);
+            return;
+        }
+        let kind = match measured.pins.held(key(pin), measured.now()) {
+            None => Pinning::New,
+            Some(held) if held.is_to_another_server(pin) => {
+                // The last generation cannot rise, so there a replacement need not beat what it replaces.
+                if !pin.beats(held) && pin.generation() != u8::MAX {
+                    return;
+                }
+                if self.replaced.len() < MAX_REPLACED {
+                    self.replaced.entry(key(pin)).or_insert(held);
+                }
+                // A server may only seem to be down, but it cannot only seem to be drained.
+                if lineups.is_only_drained(plan, held.server()) { Pinning::New } else { Pinning::Replacing }
+            }
+            Some(held) => {
+                // A worker may make the same replacement again before it sees the first.
+                if !pin.beats(held) || pin.generation() != held.generation() {
+                    return;
+                }
+                Pinning::Renewed
+            }
+        };
+        self.unshared.push(SharedPin { record: pin.0, is_of_shard, kind });
+        let pin = if kind == Pinning::Renewed { pin } else { pin.tentative() };
+        self.write(pin, measured, plan);
+    }
+
+    /// Takes a pin that the cluster has passed on. It may be one of this node's own, which is thereby confirmed.
+    pub fn take_shared(&mut self, pin: PinRecord, measured: &mut Measured, plan: &Plan) {
+        if measured.pins.held(key(pin), measured.now()).is_none_or(|held| pin.beats(held)) {
+            self.write(pin, measured, plan);
+        }
+        if self.replaced.get(&key(pin)).is_some_and(|old| pin.beats(*old)) {
+            self.replaced.remove(&key(pin));
+        }
+    }
+
+    /// Puts back the replaced pins whose servers are in the running again. It is done each second, and not only when a
+    /// server returns: a worker with the old lineup may replace a pin just after that.
+    pub fn reinstate(&mut self, measured: &mut Measured, plan: &Plan, lineups: &Lineups) {
+        if self.replaced.is_empty() {
+            return;
+        }
+        let running = lineups.running_pin_marks(plan);
+        let now = measured.now();
+        self.replaced.retain(|key, _| measured.pins.held(*key, now).is_some());
+        let due: Vec<PinRecord> =
+            self.replaced.values().copied().filter(|pin| running.contains(&pin.server())).collect();
+        for pin in due {
+            self.replaced.remove(&key(pin));
+            self.take_shared(pin, measured, plan);
+        }
+    }
+
+    fn write(&mut self, pin: PinRecord, measured: &mut Measured, plan: &Plan) {
+        let now = measured.now();
+        if measured.pins.restore(pin, now, plan.terrain.measuring.max_pins) {
+            self.unstored.push(pin.0);
+        }
+    }
+}
+
+/// The digest of a pin's service, record type and client network.
+fn key(PinRecord([key, ..]): PinRecord) -> u64 {
+    key
+}
+
+/// The longest that a sticky service's server takes to count as up again.
+pub fn recovery_time(plan: &Plan) -> Duration {
+    let sticky = plan.services.iter().filter(|service| service.steering.sticky.is_some());
+    let watches = sticky.flat_map(|service| service.watches.iter().flatten());
+    let slowest = watches.map(|watch| watch.check.every * (watch.rise + 1) + watch.check.timeout).max();
+    (slowest.unwrap_or_default() + RECOVERY_MARGIN).min(MAX_RECOVERY)
+}

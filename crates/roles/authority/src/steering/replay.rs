@@ -1,0 +1,103 @@
+//! Steering for a plan that is not being served, as it would stand on a running node. Replays and trials preview with it.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use bus::{CheckResult, Outcome, ProbeReport, ProbeState, ServerStatus, Status};
+use plan::{Capacity, Plan};
+use steer::SiteId;
+
+use super::Steering;
+use super::drains::Drains;
+use super::health::Load;
+use super::servers;
+use super::sites::SiteSignals;
+
+/// What [`assumed`] takes to be so.
+pub struct Assumptions<'a> {
+    /// The node's data folder, which gives its drains, latencies and pins. No file in it is changed.
+    pub data_dir: &'a Path,
+    /// The node's status, which gives health, loads, sites' signals and shedding wherever the names agree. A server
+    /// that the node does not have counts as up, and so does every server if there is no status.
+    pub status: Option<&'a Status>,
+    /// All the servers at these sites count as down.
+    pub failed_sites: Vec<SiteId>,
+    pub now: SystemTime,
+}
+
+/// What [`assumed`] returns.
+pub struct Assumed {
+    /// It has no workers, and is meant for [`Steering::preview`].
+    pub steering: Steering,
+    /// These tell of damage to the files in the data folder.
+    pub warnings: Vec<String>,
+}
+
+/// Steering for `plan` as it would stand on a node: with that node's drains, latencies, pins and signals.
+pub fn assumed(plan: Plan, assumptions: Assumptions<'_>) -> anyhow::Result<Assumed> {
+    let Assumptions { data_dir, status, failed_sites, now } = assumptions;
+    let mut steering = Steering::new(plan, Drains::load(data_dir)?, 0, now);
+    let warnings = steering.restore(data_dir)?;
+    assume_servers(&mut steering, status.map_or(&[], |status| &status.servers));
+    if let Some(status) = status {
+        assume_sites(&mut steering, status);
+        assume_shedding(&mut steering, status);
+    }
+    steering.facts.assumed.sites = failed_sites;
+    steering.rebuild_lineups();
+    Ok(Assumed { steering, warnings })
+}
+
+/// Gives each server the health and load that its target has on the node: in the same service, or else in any.
+fn assume_servers(steering: &mut Steering, on_node: &[ServerStatus]) {
+    let mut by_service_and_target = HashMap::new();
+    let mut by_target = HashMap::new();
+    for server in on_node {
+        by_service_and_target.insert((server.service.as_str(), server.target.as_str()), server);
+        by_target.insert(server.target.as_str(), server);
+    }
+    let plan = steering.served.plan();
+    for position in servers::positions(plan) {
+        let service = plan.services[position.service].steering.name.to_string();
+        let target = position.in_plan(plan).target.to_string();
+        let known = by_service_and_target.get(&(service.as_str(), target.as_str())).or(by_target.get(target.as_str()));
+        if known.is_some_and(|known| known.health == steer::State::Down) {
+            // Which of its checks failed is not known, and another server may share the rest.
+            steering.facts.assumed.servers.insert(position);
+            continue;
+        }
+        let load = known.and_then(|known| known.load);
+        let outcome = if load.is_some() { Outcome::Passed } else { Outcome::Unknown(String::new()) };
+        // Where a check reads no figure, its response time in milliseconds is the load.
+        let took = Duration::try_from_secs_f64(load.unwrap_or(0.0) / 1000.0).unwrap_or_default();
+        for watch in position.watches(plan) {
+            let check = watch.check.clone();
+            let result = CheckResult { check, at: steering.now, took, outcome: outcome.clone(), figure: load };
+            steering.facts.health.observe(result);
+        }
+    }
+}
+
+fn assume_sites(steering: &mut Steering, status: &Status) {
+    let now = steering.now;
+    for site in &status.sites {
+        let Some(id) = steering.plan().site(&site.site) else { continue };
+        let link = site.link_bits_per_second.map(|bits| Load { smoothed: bits, latest: bits, at: now });
+        steering.facts.sites.assume(id as usize, SiteSignals { loss_percent: site.loss_percent, link });
+        if site.probe == ProbeState::Silent {
+            // A probe that was last heard in 1970 is found to be silent below.
+            let report = ProbeReport { site: site.site.as_str().into(), ..ProbeReport::default() };
+            steering.probes.hear(report, SystemTime::UNIX_EPOCH);
+        }
+    }
+    steering.probes.find_silent(now);
+}
+
+fn assume_shedding(steering: &mut Steering, status: &Status) {
+    let price = |capacity: &Capacity| {
+        let known = status.capacities.iter().find(|known| known.name == capacity.name);
+        known.map_or(0.0, |known| known.shed_below_ms)
+    };
+    steering.measured.prices = steering.plan().capacities.iter().map(price).collect();
+}

@@ -1,0 +1,64 @@
+//! Each site's loss and link use.
+
+use std::time::{Duration, SystemTime};
+
+use plan::Plan;
+
+use super::health::{HealthTable, Load};
+use super::loss::{Losses, TrainResult};
+
+/// How long a train's result may take to come. The longest train takes six seconds.
+const TRAIN_MARGIN: Duration = Duration::from_secs(8);
+
+pub struct Sites {
+    /// The figures of each site as of the last [`Sites::refresh`], in the plan's order.
+    signals: Vec<SiteSignals>,
+    losses: Losses,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct SiteSignals {
+    pub loss_percent: Option<f64>,
+    /// The traffic on the site's link, in bits a second.
+    pub link: Option<Load>,
+}
+
+impl Sites {
+    pub fn new(plan: &Plan) -> Self {
+        Self { signals: vec![SiteSignals::default(); plan.terrain.sites.len()], losses: Losses::default() }
+    }
+
+    pub fn signals(&self, site: usize) -> SiteSignals {
+        self.signals[site]
+    }
+
+    pub fn link_percent(&self, plan: &Plan, site: usize) -> Option<f64> {
+        Some(100.0 * self.signals[site].link?.smoothed / plan.equipment[site].link?)
+    }
+
+    pub fn observe_train(&mut self, result: TrainResult) {
+        self.losses.observe(result);
+    }
+
+    /// Forgets the loss of each site whose `ping` address differs between the plans.
+    pub fn forget_moved(&mut self, old: &Plan, new: &Plan) {
+        self.losses.forget_moved(old, new);
+    }
+
+    /// Works out each site's figures from the trains and the switches' readings that are still fresh.
+    pub fn refresh(&mut self, plan: &Plan, health: &HealthTable, now: SystemTime) {
+        let loss_lifetime = 3 * plan.trains.every + TRAIN_MARGIN;
+        self.signals.clear();
+        for (site, equipment) in plan.terrain.sites.iter().zip(&plan.equipment) {
+            let loss_percent =
+                if equipment.ping.is_some() { self.losses.percent(&site.name, loss_lifetime, now) } else { None };
+            let link = Load::sum(equipment.switches.iter().map(|switch| health.load_of(switch, now)));
+            self.signals.push(SiteSignals { loss_percent, link });
+        }
+    }
+
+    /// For a replay, which takes a site's figures from a node's status.
+    pub fn assume(&mut self, site: usize, signals: SiteSignals) {
+        self.signals[site] = signals;
+    }
+}
