@@ -38,10 +38,14 @@ impl Config {
 
     pub fn read(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Self {
         let listeners = listen::Config::read(&mut table, ([127, 0, 0, 1], 5300).into(), problems);
-        let [rate, slip, exempt, secret] =
-            ["rate_limit", "rate_slip", "rate_exempt", "cookie_secret_file"].map(|key| table.take(key));
-        for value in slip.iter().chain(&exempt).filter(|_| rate.is_none()) {
-            problems.warn(&value.place, format!("`{}` does nothing without `rate_limit`", value.key));
+        let rate = table.take("rate_limit");
+        let slip = table.take("rate_slip");
+        let exempt = table.take("rate_exempt");
+        let secret = table.take("cookie_secret_file");
+        if rate.is_none() {
+            for value in slip.iter().chain(&exempt) {
+                problems.warn(&value.place, format!("`{}` does nothing without `rate_limit`", value.key));
+            }
         }
         let exempt = exempt.into_iter().flat_map(Value::into_list);
         let config = Self {

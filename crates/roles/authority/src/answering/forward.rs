@@ -22,6 +22,7 @@ const MAX_AT_ONCE: usize = 1024;
 /// The time for all the servers behind together, which is less than a resolver waits.
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(2);
 const OPT_LEN: usize = 11;
+/// Flags in the third byte of a header.
 const AUTHORITATIVE: u8 = 0x04;
 const TRUNCATED: u8 = 0x02;
 
@@ -68,50 +69,52 @@ impl Forwarder {
         let mut frame = vec![0; 512];
         let len = Reply::new(query, nsid, &mut frame).with_cookie(cookie).finish(Rcode::ServFail, 0);
         frame.truncate(len);
-        let end = HEADER_LEN + query.name.len() + 4;
+        let question_end = HEADER_LEN + query.name.len() + 4;
         let limit = query.reply_limit(transport);
-        let edns = query
-            .edns
-            .map(|edns| ((limit.min(wire::MAX_UDP_LEN) + OPT_LEN - (len - end)).max(512) as u16, edns.dnssec_ok));
+        // The server behind is offered the room that is left once our OPT record has taken the place of its own.
+        let room = (limit.min(wire::MAX_UDP_LEN) + OPT_LEN - (len - question_end)).max(512) as u16;
+        let edns = query.edns.map(|edns| (room, edns.dnssec_ok));
         let asked = ask::Query::new(query.name, query.rtype, edns);
-        let this = self.clone();
+        let forwarder = self.clone();
         let generation = generation.clone();
         Some(Box::pin(async move {
             let plan = &generation.plan;
             let reply = consult(&plan.forwards[zone], &asked, transport).await;
             let steered = (!generation.is_signed(zone)).then_some(&plan.catalog);
-            let reply = reply.and_then(|reply| splice(&frame, end, &reply, limit, steered).ok());
-            this.results.count(reply.as_deref());
+            let reply = reply.and_then(|reply| splice(&frame, question_end, &reply, limit, steered).ok());
+            forwarder.results.count(reply.as_deref());
             drop(turn);
             reply.unwrap_or(frame)
         }))
     }
 
-    /// `own` is the reply if no member gives one.
+    /// Asks a member of another shard. `fallback` is the reply if no member gives one.
     #[cold]
     pub fn to_shard(
         self: &Arc<Self>,
         shard: &str,
         query: Forwarded,
-        own: &[u8],
+        fallback: &[u8],
         cookie: Option<flood::Cookie>,
     ) -> Option<Deferred> {
         let turn = self.turn()?;
         let bus = self.bus.get()?.clone();
-        let this = self.clone();
-        let own = own.to_vec();
+        let forwarder = self.clone();
+        let fallback = fallback.to_vec();
         let request = Request::Cluster(ClusterRequest::Forward(shard.into(), query));
         Some(Box::pin(async move {
             let reply = match timeout(FORWARD_TIMEOUT, bus.request(request)).await {
                 // A member that does not have the zone yet refuses.
-                Ok(Ok(bus::Reply::Answer(reply))) if reply.len() > HEADER_LEN && reply[3] & 0xf == own[3] & 0xf => {
+                Ok(Ok(bus::Reply::Answer(reply)))
+                    if reply.len() > HEADER_LEN && reply[3] & 0xf == fallback[3] & 0xf =>
+                {
                     Some(reply)
                 }
                 _ => None,
             };
-            this.results.count(reply.as_deref());
+            forwarder.results.count(reply.as_deref());
             drop(turn);
-            reply.map_or(own, |reply| with_cookie(reply, cookie))
+            reply.map_or(fallback, |reply| with_cookie(reply, cookie))
         }))
     }
 
@@ -137,11 +140,13 @@ impl Forwarder {
 }
 
 /// Puts this node's cookie in place of a member's, which ends its reply: it is to this node that the client will show it.
-fn with_cookie(mut reply: Vec<u8>, own: Option<flood::Cookie>) -> Vec<u8> {
-    if let (Some(own), Some(theirs)) = (own, reply.last_chunk_mut::<24>())
-        && theirs[..8] == own[..8]
+fn with_cookie(mut reply: Vec<u8>, cookie: Option<flood::Cookie>) -> Vec<u8> {
+    // A cookie has 24 bytes, of which the first 8 are the client's and so the same in both.
+    if let Some(ours) = cookie
+        && let Some(theirs) = reply.last_chunk_mut::<24>()
+        && theirs[..8] == ours[..8]
     {
-        *theirs = own;
+        *theirs = ours;
     }
     reply
 }
@@ -173,11 +178,17 @@ fn refers_below(reply: &[u8], zone: &[u8]) -> Result<bool, Broken> {
     Ok(message.counts[1] == 0 && first.rtype == Rtype::NS && is_below)
 }
 
-/// Puts the records of `reply` into `frame`, whose question ends at `end`.
+/// Puts the records of `reply` into `frame`, whose question ends at `question_end`.
 ///
 /// The server behind does not know the services, and what it says of their names is wrong. Pointers lead only backwards,
 /// so the records are cut off where that begins, and the resolver asks us for the rest.
-fn splice(frame: &[u8], end: usize, reply: &[u8], limit: usize, catalog: Option<&Catalog>) -> Result<Vec<u8>, Broken> {
+fn splice(
+    frame: &[u8],
+    question_end: usize,
+    reply: &[u8],
+    limit: usize,
+    catalog: Option<&Catalog>,
+) -> Result<Vec<u8>, Broken> {
     let mut message = Observed::new(reply)?;
     message.question(&mut Vec::new())?;
     let holding = |name: &[u8]| catalog.map(|catalog| catalog.holding(FoldedName::new(name).wire()));
@@ -191,8 +202,9 @@ fn splice(frame: &[u8], end: usize, reply: &[u8], limit: usize, catalog: Option<
     let is_ours = |holding| matches!(holding, Some(Holding::Service | Holding::Delegated));
     let mut rcode = reply[3] & 0xf;
     let mut flags = reply[2] & (AUTHORITATIVE | TRUNCATED);
+    // The records that are kept, in the answer, authority and additional sections.
     let mut counts = [0u16; 3];
-    let mut cut = end;
+    let mut cut = question_end;
     let [_, given @ ..] = message.counts;
     // The records of a truncated reply may be cut off, so none is taken.
     let given = if ask::is_truncated(reply) { [0; 3] } else { given };
@@ -214,17 +226,18 @@ fn splice(frame: &[u8], end: usize, reply: &[u8], limit: usize, catalog: Option<
     // A service's name exists, and so does every name above it.
     if counts[0] == 0
         && rcode == Rcode::NxDomain as u8
-        && matches!(holding(&frame[HEADER_LEN..end - 4]), Some(Holding::Service | Holding::Static))
+        && matches!(holding(&frame[HEADER_LEN..question_end - 4]), Some(Holding::Service | Holding::Static))
     {
         rcode = 0;
     }
-    if cut + frame.len() - end > limit {
+    if cut + frame.len() - question_end > limit {
         flags |= TRUNCATED;
         counts = [0; 3];
-        cut = end;
+        cut = question_end;
     }
-    counts[2] += u16::from(frame.len() > end);
-    let mut whole = [&frame[..end], reply.get(end..cut).ok_or(Broken::Short)?, &frame[end..]].concat();
+    counts[2] += u16::from(frame.len() > question_end);
+    let mut whole =
+        [&frame[..question_end], reply.get(question_end..cut).ok_or(Broken::Short)?, &frame[question_end..]].concat();
     whole[2] |= flags;
     whole[3] = whole[3] & 0xf0 | rcode;
     whole[6..HEADER_LEN].copy_from_slice(counts.map(u16::to_be_bytes).as_flattened());
