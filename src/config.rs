@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use authority::Identity;
 use bus::{Outline, Role};
 use history::clickhouse::ClickHouse;
-use input::{Place, Problems, Table, Value, beside, did_you_mean, printable, quote, quote_path, read_document};
+use input::{Place, Problems, Table, Value, beside, printable, quote, quote_path, read_document};
 use plan::Plan;
 use plan::revision::Revision;
 
@@ -322,12 +322,15 @@ impl KnownSites {
         if self.names.iter().any(|known| known == site) || self.is_clustered && self.names.is_empty() {
             return;
         }
-        let hint = did_you_mean(site, self.names.iter().map(String::as_str));
-        let hint = hint.unwrap_or("add a [site.NAME] table for it".into());
+        let hint = input::Hint::nearest(site, self.names.iter().map(String::as_str))
+            .unwrap_or_else(|| input::Hint::Advice("add a [site.NAME] table for it".into()));
+        let diagnosis = |cause| input::Diagnosis { kind: input::ProblemKind::UnknownSite, cause, hint: Some(hint) };
         if self.is_clustered {
-            problems.warn(place, format!("{subject} site {}, which the plan lacks; {hint}", quote(site)));
+            let cause = format!("{subject} site {}, which the plan lacks", quote(site));
+            problems.diagnose(place, input::Severity::Warning, diagnosis(cause));
         } else {
-            problems.error(place, format!("{subject} unknown site {}; {hint}", quote(site)));
+            let cause = format!("{subject} unknown site {}", quote(site));
+            problems.diagnose(place, input::Severity::Error, diagnosis(cause));
         }
     }
 }

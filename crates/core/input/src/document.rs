@@ -87,11 +87,12 @@ fn parse(bytes: &[u8], place: Place, allowance: &mut Allowance, problems: &mut P
     // One slip often upsets the rest of its line.
     let mut reported = std::collections::HashSet::new();
     for error in errors {
-        let place = source.place_of(error.span().map_or(0, |span| span.start));
+        let offset = error.span().map_or(0, |span| span.start);
+        let place = source.place_of(offset);
         if reported.insert(place.line) {
             let line = source.line(place.line).trim();
-            problems
-                .error(&place, format!("{} in {}{}", error.message(), quote(line), syntax_hint(line, error.message())));
+            let hint = syntax_hint(line, text.get(..offset).unwrap_or_default());
+            problems.error(&place, format!("{} in {}{hint}", error.message(), quote(line)));
         }
         if problems.is_flooded() {
             break;
@@ -114,14 +115,18 @@ fn parse_unless_flooded(text: &str) -> (Spanned<DeTable<'_>>, Vec<toml::de::Erro
     DeTable::parse_recoverable(text)
 }
 
-fn syntax_hint(line: &str, message: &str) -> &'static str {
+/// Guesses at the slip behind a syntax error in `line`. The parser's errors have no kind, so this goes by `before`, the
+/// text up to the place where the parser stopped.
+fn syntax_hint(line: &str, before: &str) -> &'static str {
+    // The parser reads `192.0.2.1` as a number, and stops within it.
+    let word_so_far = before.rsplit(|c: char| c.is_whitespace() || "=,[{\"'".contains(c)).next().unwrap_or_default();
     if line.contains(['“', '”', '‘', '’']) {
         "; replace the curly quotes with straight ones"
     } else if line.contains(['\u{a0}', '\u{200b}', '\u{feff}']) {
         "; it holds an invisible character, so type the line again"
-    } else if message.contains("escape") {
+    } else if before.ends_with('\\') {
         "; write text that has backslashes in 'single quotes'"
-    } else if message.contains("float") || message.contains("number") || message.contains("integer") {
+    } else if word_so_far.starts_with(|c: char| c.is_ascii_digit()) {
         "; addresses and durations go in quotes, as in \"192.0.2.1\" and \"5s\""
     } else {
         ""

@@ -3,6 +3,7 @@
 //! Readers do not stop at a fault: they add it to [`Problems`] and go on, so that one run reports everything.
 //! Only a flood of errors stops them.
 
+mod diagnosis;
 mod document;
 mod files;
 mod network;
@@ -16,6 +17,7 @@ mod toml_size;
 mod trust;
 mod value;
 
+pub use diagnosis::{Diagnosis, Hint, ProblemKind};
 pub use document::{read_despite_errors, read_document};
 pub use files::{CLOSED_ROOT, Files, MemoryFiles, beside, is_hidden_name};
 pub use network::{network, parse_network};

@@ -1,10 +1,12 @@
 //! Faults in a user's files: the place, the value and the way out.
 
-use std::fmt::{self, Write};
+use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
 use serde::Serialize;
+
+use crate::{Diagnosis, Hint};
 
 /// How many errors, and how many warnings, are listed. The rest are only counted.
 const MAX_LISTED: usize = 1000;
@@ -49,6 +51,8 @@ pub struct Problem {
     pub place: Place,
     pub severity: Severity,
     pub message: String,
+    /// The message in typed parts, for the few problems that code treats specially.
+    pub diagnosis: Option<Diagnosis>,
 }
 
 impl fmt::Display for Problem {
@@ -68,21 +72,27 @@ pub struct Problems {
 
 impl Problems {
     pub fn error(&mut self, place: &Place, message: impl AsRef<str>) {
-        self.errors += 1;
-        if self.errors <= MAX_LISTED {
-            self.list(place, Severity::Error, message.as_ref());
-        }
+        self.add(place, Severity::Error, message.as_ref(), None);
     }
 
     pub fn warn(&mut self, place: &Place, message: impl AsRef<str>) {
-        self.warnings += 1;
-        if self.warnings <= MAX_LISTED {
-            self.list(place, Severity::Warning, message.as_ref());
-        }
+        self.add(place, Severity::Warning, message.as_ref(), None);
     }
 
-    fn list(&mut self, place: &Place, severity: Severity, message: &str) {
-        self.listed.push(Problem { place: place.clone(), severity, message: printable(message) });
+    /// Adds a problem that callers can recognise by its kind.
+    pub fn diagnose(&mut self, place: &Place, severity: Severity, diagnosis: Diagnosis) {
+        self.add(place, severity, &diagnosis.to_string(), Some(diagnosis.printable()));
+    }
+
+    fn add(&mut self, place: &Place, severity: Severity, message: &str, diagnosis: Option<Diagnosis>) {
+        let count = match severity {
+            Severity::Error => &mut self.errors,
+            Severity::Warning => &mut self.warnings,
+        };
+        *count += 1;
+        if *count <= MAX_LISTED {
+            self.listed.push(Problem { place: place.clone(), severity, message: printable(message), diagnosis });
+        }
     }
 
     pub fn errors(&self) -> usize {
@@ -137,7 +147,7 @@ pub fn printable(text: &str) -> String {
     for c in text.chars() {
         let hidden = matches!(c, '\u{a0}' | '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202f}' | '\u{2066}'..='\u{2069}' | '\u{feff}');
         if c.is_control() || hidden {
-            let _ = write!(out, "{}", c.escape_default());
+            out.extend(c.escape_default());
         } else {
             out.push(c);
         }
@@ -163,18 +173,7 @@ pub fn quote_path(path: &Path) -> String {
 
 /// "did you mean `x`?", for the known word nearest to `typed`, if one is near.
 pub fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
-    if typed.len() > 255 {
-        return None;
-    }
-    let typed = typed.to_lowercase();
-    let distance = |word: &str| {
-        let word = word.to_lowercase();
-        let edits = strsim::osa_distance(&typed, &word);
-        let stem = typed.len().min(word.len()) >= 3 && (word.starts_with(&typed) || typed.starts_with(&word));
-        (edits <= (typed.len() / 3).clamp(1, 4) || stem).then_some(edits)
-    };
-    let (_, nearest) = known.into_iter().filter_map(|word| Some((distance(word)?, word))).min()?;
-    Some(format!("did you mean `{nearest}`?"))
+    Hint::nearest(typed, known).map(|hint| hint.to_string())
 }
 
 #[cfg(test)]

@@ -44,6 +44,14 @@ fn each_broken_line_is_reported_once() {
 }
 
 #[test]
+fn a_syntax_error_gets_the_hint_for_its_slip() {
+    let reported = |text: &str| read(MemoryFiles::default().with("etc/main.toml", text)).1.to_string();
+    assert!(reported(r#"a = "C:\data""#).contains("'single quotes'"));
+    assert!(reported("a = [10.0.0.0/8]").contains("go in quotes"));
+    assert!(!reported("a$ = 1").contains("go in quotes"));
+}
+
+#[test]
 fn a_legacy_code_page_is_warned_of_in_a_value_but_not_in_a_comment() {
     let (_, problems) = read(MemoryFiles::default().with("etc/main.toml", b"# M\xfcnchen\na = 'M\xfcnchen'"));
     assert_eq!(

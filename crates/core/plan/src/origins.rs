@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cache::{Millis, Query, Rule, Rules, target};
-use input::{Files, Place, Problems, Table, Value, did_you_mean, quote};
+use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table, Value, quote};
 use url::{Position, Url};
 
 use crate::events::{self, Event};
@@ -87,9 +87,11 @@ pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec
     }
     for (origin, place) in origins.iter().zip(&places) {
         for host in origin.path_hosts.iter().filter(|host| !taken.contains_key(*host)) {
-            let hint = did_you_mean(host, taken.keys().map(String::as_str));
-            let hint = hint.unwrap_or_else(|| format!("add an [origin.\"{host}\"] table"));
-            problems.error(place, format!("`path_hosts` has {}, which is no origin; {hint}", quote(host)));
+            let hint = Hint::nearest(host, taken.keys().map(String::as_str))
+                .unwrap_or_else(|| Hint::Advice(format!("add an [origin.\"{host}\"] table")));
+            let cause = format!("`path_hosts` has {}, which is no origin", quote(host));
+            let diagnosis = Diagnosis { kind: ProblemKind::UnknownOrigin, cause, hint: Some(hint) };
+            problems.diagnose(place, Severity::Error, diagnosis);
         }
     }
     origins

@@ -6,7 +6,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use input::{CLOSED_ROOT, Files, MemoryFiles, Problem, Problems, Severity, Table, beside, quote, read_document};
+use input::{
+    CLOSED_ROOT, Diagnosis, Files, Hint, MemoryFiles, Problem, ProblemKind, Problems, Severity, Table, beside, quote,
+    read_document,
+};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -14,8 +17,6 @@ use crate::settings::{self, Settings};
 use crate::tenure::Tenures;
 
 const SETTINGS: &str = "(settings)";
-/// Ends the warning of an entry that a node's own files hide.
-pub const NOT_USED: &str = "so this one is not used";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -69,6 +70,12 @@ pub struct Fault {
     pub file: Option<String>,
     pub line: Option<u32>,
     pub message: String,
+    /// The typed parts of `message`, if its kind is one that code acts on and the node is new enough to send them. They
+    /// travel between nodes, but must be cleared before a client of the API sees the fault: a suggestion may name
+    /// another customer's domain.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(skip)]
+    pub diagnosis: Option<Diagnosis>,
 }
 
 impl Kind {
@@ -151,7 +158,9 @@ impl Revision {
             if taken.contains(&(entry.kind, entry.name.clone())) {
                 let kind = entry.kind.key();
                 let name = quote(&entry.name);
-                problems.warn(&table.place, format!("the node's files have {kind} {name} too, {NOT_USED}"));
+                let cause = format!("the node's files have {kind} {name} too, so this one is not used");
+                let diagnosis = Diagnosis { kind: ProblemKind::HiddenByOwnFiles, cause, hint: None };
+                problems.diagnose(&table.place, Severity::Warning, diagnosis);
             } else {
                 root.add_table(entry.kind.key(), &entry.name, table);
             }
@@ -159,27 +168,59 @@ impl Revision {
         Overlay(files, own)
     }
 
+    /// Places each problem within the entry that it is about, if it is about one.
     pub fn faults(&self, problems: &Problems) -> Vec<Fault> {
-        let folders: HashMap<PathBuf, &Entry> = self.entries.iter().map(|entry| (entry.folder(), entry)).collect();
-        let place = |Problem { place, severity, message }: &Problem| {
-            let folder: PathBuf = place.file.iter().take(3).collect();
-            let entry = folders.get(&folder);
-            let file = entry.and_then(|_| place.file.strip_prefix(&folder).ok()).unwrap_or(&place.file);
-            let is_setting = file == Path::new(SETTINGS);
-            let line = place.line.checked_sub(1);
-            let setting = entry.zip(line).filter(|_| is_setting);
-            let key = setting.and_then(|(entry, line)| settings::lines(&entry.settings).into_iter().nth(line as usize));
-            Fault {
-                is_error: *severity == Severity::Error,
-                kind: entry.map(|entry| entry.kind),
-                name: entry.map(|entry| entry.name.clone()),
-                key: key.map(|(key, _)| key).unwrap_or_default(),
-                file: (!is_setting).then(|| file.to_string_lossy().into()),
-                line: line.filter(|_| !is_setting).map(|line| line + 1),
-                message: message.replace(&format!("{}/", folder.display()), ""),
-            }
+        let entries: HashMap<PathBuf, &Entry> = self.entries.iter().map(|entry| (entry.folder(), entry)).collect();
+        problems.sorted().into_iter().map(|problem| Fault::of(problem, &entries)).collect()
+    }
+}
+
+impl Fault {
+    /// `entries` are a revision's, by their folders.
+    fn of(problem: &Problem, entries: &HashMap<PathBuf, &Entry>) -> Self {
+        let place = &problem.place;
+        // An entry's folder is the closed root, its kind and its name.
+        let folder: PathBuf = place.file.iter().take(3).collect();
+        let entry = entries.get(&folder);
+        let file = entry.and_then(|_| place.file.strip_prefix(&folder).ok()).unwrap_or(&place.file);
+        let without_folder = |text: &str| text.replace(&format!("{}/", folder.display()), "");
+        let mut fault = Self {
+            is_error: problem.severity == Severity::Error,
+            kind: entry.map(|entry| entry.kind),
+            name: entry.map(|entry| entry.name.clone()),
+            key: Vec::new(),
+            file: None,
+            line: None,
+            message: without_folder(&problem.message),
+            diagnosis: problem
+                .diagnosis
+                .clone()
+                .map(|diagnosis| Diagnosis { cause: without_folder(&diagnosis.cause), ..diagnosis }),
         };
-        problems.sorted().into_iter().map(place).collect()
+        if file != Path::new(SETTINGS) {
+            fault.file = Some(file.to_string_lossy().into());
+            fault.line = (place.line > 0).then_some(place.line);
+        } else if let Some(entry) = entry
+            && let Some(index) = place.line.checked_sub(1)
+            && let Some((key, _)) = settings::lines(&entry.settings).into_iter().nth(index as usize)
+        {
+            fault.key = key;
+        }
+        fault
+    }
+
+    /// Whether this warns that an entry is not used, because the node's own files have one of its kind and name.
+    pub fn is_hidden_by_own_files(&self) -> bool {
+        self.diagnosis.as_ref().is_some_and(|diagnosis| diagnosis.kind == ProblemKind::HiddenByOwnFiles)
+    }
+
+    /// Writes the message again with another hint, or with none. What has been put in front of the cause, such as the
+    /// name of the node that found the fault, stays. A fault without a diagnosis is left as it is.
+    pub fn set_hint(&mut self, hint: Option<Hint>) {
+        let Some(diagnosis) = &mut self.diagnosis else { return };
+        let preamble = self.message.strip_suffix(&diagnosis.to_string()).unwrap_or_default();
+        diagnosis.hint = hint;
+        self.message = format!("{preamble}{diagnosis}");
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use input::{Files, Place, Problems, Table, Value, did_you_mean, quote, quote_path};
+use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table, Value, quote, quote_path};
 use netmap::{AddressMap, Coordinates};
 use steer::{MAX_SITES, Site, SiteId};
 
@@ -25,9 +25,12 @@ impl Sites {
     pub fn find(&self, name: &str, subject: &str, place: &Place, problems: &mut Problems) -> Option<SiteId> {
         let id = self.ids.get(name).copied();
         if id.is_none() {
-            let hint = did_you_mean(name, self.ids.keys().map(String::as_str).take_while(|_| problems.has_room()));
-            let hint = hint.unwrap_or_else(|| "add a [site.NAME] table for it".into());
-            problems.error(place, format!("{subject} unknown site {}; {hint}", quote(name)));
+            let known = self.ids.keys().map(String::as_str).take_while(|_| problems.has_room());
+            let hint =
+                Hint::nearest(name, known).unwrap_or_else(|| Hint::Advice("add a [site.NAME] table for it".into()));
+            let cause = format!("{subject} unknown site {}", quote(name));
+            let diagnosis = Diagnosis { kind: ProblemKind::UnknownSite, cause, hint: Some(hint) };
+            problems.diagnose(place, Severity::Error, diagnosis);
         }
         id
     }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use input::{Files, MemoryFiles, Place, Problems, Table, did_you_mean};
+use input::{Diagnosis, Files, Hint, MemoryFiles, Place, ProblemKind, Problems, Severity, Table};
 use steer::Lane;
 use wire::{Name, name};
 use zone::records::is_later;
@@ -137,9 +137,15 @@ fn overlays(
                     .filter(|_| gives == Gives::NameServers && origins[at] == name)
                     .inspect(|parent| overlays[*parent].push(overlay()));
             }
+            // The error will only be counted, so the search for a hint is spared.
             None if all_known && !problems.has_room() => problems.error(place, ""),
             None if all_known => {
-                problems.error(place, format!("service `{name}` lies in no zone; {}", zone_hint(name, origins)))
+                let diagnosis = Diagnosis {
+                    kind: ProblemKind::ServiceOutsideZones,
+                    cause: format!("service `{name}` lies in no zone"),
+                    hint: Some(zone_hint(name, origins)),
+                };
+                problems.diagnose(place, Severity::Error, diagnosis);
             }
             None => {}
         }
@@ -147,13 +153,13 @@ fn overlays(
     overlays
 }
 
-fn zone_hint(service: &Name, origins: &[&Name]) -> String {
+fn zone_hint(service: &Name, origins: &[&Name]) -> Hint {
     let service = service.to_string();
     let first_label = service.split('.').next().unwrap_or_default();
     let candidates: Vec<String> =
         origins.iter().take(1000).flat_map(|origin| [origin.to_string(), format!("{first_label}.{origin}")]).collect();
-    did_you_mean(&service, candidates.iter().map(String::as_str))
-        .unwrap_or_else(|| "give its whole name, and add a [zone.\"NAME\"] table for its zone".into())
+    Hint::nearest(&service, candidates.iter().map(String::as_str))
+        .unwrap_or_else(|| Hint::Advice("give its whole name, and add a [zone.\"NAME\"] table for its zone".into()))
 }
 
 impl Zones {

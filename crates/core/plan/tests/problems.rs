@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use input::{MemoryFiles, Problems, read_document};
+use plan::revision::{Fault, Revision};
 
 const ZONE: &str = "@ SOA ns hostmaster 1 2h 30m 2w 5m\n@ NS ns\nns A 127.0.0.1\nnote TXT x\nsub NS ns.example.net.\n";
 
@@ -114,4 +115,28 @@ fn every_default_may_be_spelt_out() {
         answers = 1\nmin_up = 0\nall_down = 'answer'\nserver.a = { address = '::1', weight = 1, tier = 1 }
         score = { latency = 1, load = 0, loss = 20, link = 0, cost = 1, tolerance = '10ms' }";
     assert_eq!(problems(plan), "");
+}
+
+#[test]
+fn a_suggestion_can_be_dropped_from_a_fault_that_came_from_another_node() {
+    let text = "[service.'www.example.tset']\nserver.a.address = '192.0.2.1'\n[zone.'example.test']\nfile = 'z'";
+    let files = MemoryFiles::default().with("waypost.toml", text).with("z", ZONE);
+    let mut problems = Problems::default();
+    let mut root = read_document(Path::new("waypost.toml"), &files, &mut problems).unwrap();
+    plan::compile(&mut root, &files, &[], &mut problems);
+    let mut sent = Revision::default().faults(&problems).into_iter().find(|fault| fault.is_error).unwrap();
+    sent.message.insert_str(0, "at node a, ");
+
+    let mut fault: Fault = serde_json::from_str(&serde_json::to_string(&sent).unwrap()).unwrap();
+    assert!(fault.message.ends_with("did you mean `www.example.test`?"), "{fault}");
+    fault.set_hint(None);
+    assert_eq!(fault.message, "at node a, service `www.example.tset` lies in no zone");
+}
+
+#[test]
+fn a_fault_from_an_older_node_still_reads_and_the_schema_has_no_diagnosis() {
+    let sent = r#"{"is_error":true,"kind":null,"name":null,"key":[],"file":null,"line":null,"message":"wrong"}"#;
+    let fault: Fault = serde_json::from_str(sent).unwrap();
+    assert_eq!(serde_json::to_string(&fault).unwrap(), sent);
+    assert!(!serde_json::to_string(&schemars::schema_for!(Fault)).unwrap().contains("diagnosis"));
 }

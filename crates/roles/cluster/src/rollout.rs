@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::{NodeReply, NodeRequest, ODD_REPLY, Reply, Request, Role, ServerStatus, Status};
-use plan::revision::{NOT_USED, Revision};
+use plan::revision::Revision;
 use steer::State;
 
 use crate::members::{Answer, BRIEF, LONG};
@@ -59,8 +59,7 @@ impl Envoy {
                 return Ok(NodeReply::Tried(faults, Vec::new()));
             }
             // The review has had the warnings that all nodes share.
-            warnings
-                .extend(faults.into_iter().filter(|fault| node != self.me.name && fault.message.ends_with(NOT_USED)));
+            warnings.extend(faults.into_iter().filter(|fault| node != self.me.name && fault.is_hidden_by_own_files()));
             ready.push(node);
         }
         // Every console chooses the same canary, so of two pushes at once it takes one and refuses the other.

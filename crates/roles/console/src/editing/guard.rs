@@ -72,7 +72,8 @@ pub fn entry(caller: &Caller, mut entry: Entry, before: &Entries) -> Result<Entr
     if let Some((key, message)) = overstep(caller, &entry) {
         let kind = Some(entry.kind);
         let name = Some(entry.name);
-        let fault = Fault { is_error: true, kind, name, key: vec![key], file: None, line: None, message };
+        let fault =
+            Fault { is_error: true, kind, name, key: vec![key], file: None, line: None, message, diagnosis: None };
         return Err(Problem { faults: vec![fault.clone()], ..Problem::invalid(fault.to_string()) });
     }
     entry.settings.extend(providers());

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use bus::{ClusterRequest, NodeReply, NodeRequest, Outline, Reply, Request};
 pub use guard::redacted;
-use input::quote;
+use input::{Hint, ProblemKind, quote};
 use plan::revision::{Entry, Fault, Kind, Revision};
 use removals::Tally;
 use revision_log::{Heading, Step};
@@ -299,12 +299,16 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
 
 /// The compiler's way out is for those who edit a file.
 fn in_the_consoles_terms(fault: &mut Fault) {
-    if let Some((cause, _)) = fault.message.split_once("; add a [site.") {
-        fault.message = format!("{cause}; the plan must have that site for as long as anything names it");
-    } else if fault.message.contains("lies in no zone") && !fault.message.contains("did you mean") {
-        fault.message =
-            format!("{}; add a zone that holds it first", fault.message.split(';').next().unwrap_or_default());
+    let Some(diagnosis) = &fault.diagnosis else { return };
+    if diagnosis.has_suggestion() {
+        return;
     }
+    let advice = match diagnosis.kind {
+        ProblemKind::UnknownSite => "the plan must have that site for as long as anything names it",
+        ProblemKind::ServiceOutsideZones => "add a zone that holds it first",
+        ProblemKind::UnknownOrigin | ProblemKind::HiddenByOwnFiles => return,
+    };
+    fault.set_hint(Some(Hint::Advice(advice.into())));
 }
 
 fn read_only(kind: Kind, name: &str) -> Problem {
@@ -323,14 +327,28 @@ fn judge(caller: &Caller, steps: &[Step], mut faults: Vec<Fault>) -> Result<Vec<
         faults.retain(|fault| {
             fault.kind.is_some_and(Kind::is_domain) && fault.name.as_ref().is_some_and(|name| caller.sees(name))
         });
-        for fault in
-            faults.iter_mut().filter(|fault| fault.message.contains("no zone") || fault.message.contains("no origin"))
-        {
-            fault.message = without_hint(&fault.message).into();
+        // A suggested zone or origin may be another customer's.
+        for fault in &mut faults {
+            match &fault.diagnosis {
+                Some(diagnosis) => {
+                    let is_of_a_domain =
+                        matches!(diagnosis.kind, ProblemKind::ServiceOutsideZones | ProblemKind::UnknownOrigin);
+                    if is_of_a_domain && diagnosis.has_suggestion() {
+                        fault.set_hint(None);
+                    }
+                }
+                // An older node sends no diagnosis. It suggests domains only in faults about an entry as a whole.
+                None if fault.key.is_empty() && fault.file.is_none() => {
+                    fault.message = without_hint(&fault.message).into()
+                }
+                None => {}
+            }
         }
     }
     for fault in &mut faults {
         in_the_consoles_terms(fault);
+        // The typed parts are for nodes, and no part of the API.
+        fault.diagnosis = None;
     }
     if !is_refused {
         return Ok(faults);
