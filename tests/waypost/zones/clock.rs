@@ -52,7 +52,7 @@ fn a_roll_that_was_begun_while_the_clock_was_ahead_resumes_and_the_zone_has_a_fa
         .as_array_mut()
         .unwrap()
         .iter_mut()
-        .for_each(|key| key["since"] = (authority::zones::now() + 400 * DAY).into());
+        .for_each(|key| key["since"] = (net::Clock::SYSTEM.unix_seconds() + 400 * DAY).into());
     folder.write(KEY_FILE, stored.to_string());
     folder.write("waypost.toml", folder.read("waypost.toml").replace("'1s'", "'90d'").replace("'1h'", "'3s'"));
     let node = folder.serve();
@@ -61,7 +61,9 @@ fn a_roll_that_was_begun_while_the_clock_was_ahead_resumes_and_the_zone_has_a_fa
     wait_until("the fault is gone", || fault(&folder).is_empty());
     assert_eq!(validated(node.dns, "ns", Rtype::A), "NOERROR 127.0.0.1");
     let keys = stored_keys(&folder)["keys"].take();
-    assert!(keys.as_array().unwrap().iter().all(|key| key["since"].as_u64().unwrap() <= authority::zones::now()));
+    assert!(
+        keys.as_array().unwrap().iter().all(|key| key["since"].as_u64().unwrap() <= net::Clock::SYSTEM.unix_seconds())
+    );
 }
 
 #[test]
@@ -73,7 +75,7 @@ fn a_jump_ahead_and_back_leaves_valid_signatures_and_a_roll_that_ends() {
     set_clock(&folder, "+400d");
     wait_until("the keys seem old", || zone_signing_keys(&folder, "tag").len() == 2);
     set_clock(&folder, "+0");
-    let in_a_month = input::time_text(authority::zones::now() + 30 * DAY);
+    let in_a_month = input::time_text(net::Clock::SYSTEM.unix_seconds() + 30 * DAY);
     wait_until("it is signed anew", || status(&folder)["signatures_expire"].as_str().unwrap() < in_a_month.as_str());
     assert_eq!(validated(node.dns, "ns", Rtype::A), "NOERROR 127.0.0.1");
     assert!(fault(&folder).contains("the clock has jumped"));
@@ -117,7 +119,7 @@ fn a_secondary_keeps_its_copy_through_a_jump_ahead_and_goes_on_refreshing_after_
 
 #[test]
 fn a_signature_that_is_not_valid_yet_is_a_fault() {
-    let start = authority::zones::now() + 400 * DAY;
+    let start = net::Clock::SYSTEM.unix_seconds() + 400 * DAY;
     let folder =
         folder("file = 'example.zone'", &format!("@ RRSIG SOA 13 2 300 {} {start} 1 example.test. AAAA", start + DAY));
     let _node = folder.serve();

@@ -158,7 +158,7 @@ fn scripted_primary(scripts: mpsc::Receiver<Script>) -> SocketAddr {
 /// Each number is an SOA record of that serial, and 0 a TXT record of 255 bytes. `signed` says which messages are.
 fn messages(request: &[u8], parts: &[&[u32]], signed: impl Fn(usize) -> bool) -> Vec<Vec<u8>> {
     let keys = [(wire::Name::parse("one").unwrap(), key("one", SECRET))].into();
-    let mut session = Session::accept(request, &keys, authority::zones::now()).ok().unwrap();
+    let mut session = Session::accept(request, &keys, net::Clock::SYSTEM.unix_seconds()).ok().unwrap();
     let message = |(at, part): (usize, &&[u32])| {
         let mut bytes = [&request[..2], &[0x84, 0], &[0; 8]].concat();
         for &serial in *part {
@@ -167,7 +167,7 @@ fn messages(request: &[u8], parts: &[&[u32]], signed: impl Fn(usize) -> bool) ->
             wire::message::append(&mut bytes, Section::Answer, (name("@").wire(), rtype, CLASS_IN), &data);
         }
         if signed(at) {
-            session.sign(&mut bytes, authority::zones::now());
+            session.sign(&mut bytes, net::Clock::SYSTEM.unix_seconds());
         }
         bytes
     };

@@ -144,7 +144,7 @@ fn signatures_renew_themselves_and_the_zone_signing_key_rolls() {
     // With no more rolls, only renewal changes them.
     folder.write("waypost.toml", folder.read("waypost.toml").replace("'3s'", "'1d'"));
     node.reload();
-    let first = authority::zones::now();
+    let first = net::Clock::SYSTEM.unix_seconds();
     let expiry = || status(&folder)["signatures_expire"].as_str().unwrap().to_owned();
     wait_until("the signatures are renewed", || expiry() > input::time_text(first + 8 + 2));
     assert_eq!(validated(node.dns, "www", Rtype::A), "NOERROR 192.0.2.1");
@@ -153,14 +153,14 @@ fn signatures_renew_themselves_and_the_zone_signing_key_rolls() {
 #[test]
 fn a_signature_from_elsewhere_that_is_about_to_expire_is_a_fault() {
     let signature = |end: u64| {
-        format!("@ RRSIG SOA 13 2 300 {end} {} 1 example.test. AAAA\n", authority::zones::now() - 20 * 86_400)
+        format!("@ RRSIG SOA 13 2 300 {end} {} 1 example.test. AAAA\n", net::Clock::SYSTEM.unix_seconds() - 20 * 86_400)
     };
     let folder = folder(
         "file = 'example.zone'\n[metrics]\nlisten = '127.0.0.1:0'",
-        &signature(authority::zones::now() + 5 * 86_400),
+        &signature(net::Clock::SYSTEM.unix_seconds() + 5 * 86_400),
     );
     let mut node = folder.serve();
-    let end = authority::zones::now() + 86_400;
+    let end = net::Clock::SYSTEM.unix_seconds() + 86_400;
     assert_eq!((fault(&folder), &status(&folder)["features"][0]), (String::new(), &"signed elsewhere".into()));
     folder.write("example.zone", zone_file(300, 2, &signature(end)));
     node.reload();

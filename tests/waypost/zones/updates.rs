@@ -46,7 +46,7 @@ fn only_a_listed_key_may_update_and_only_what_it_is_granted() {
     assert_eq!(update_as("three", node.dns, "add new TXT a"), "REFUSED");
 
     let socket = socket(node.dns);
-    let now = authority::zones::now();
+    let now = net::Clock::SYSTEM.unix_seconds();
     let wrong = SECRET.replace('c', "d");
     for (signer, code, complaint) in [
         (None, 5, ""),

@@ -111,7 +111,7 @@ pub fn validated(server: SocketAddr, owner: &str, rtype: Rtype) -> String {
     let response = lookup(server, owner, rtype);
     let apex = name("@");
     let keys: Vec<_> = keys.sets(Section::Answer)[0].data.iter().filter_map(|data| Key::parse(data)).collect();
-    let mut checker = Checker { now: authority::zones::now(), checks_left: 99 };
+    let mut checker = Checker { now: net::Clock::SYSTEM.unix_seconds(), checks_left: 99 };
     let mut last = name(owner);
     let answers = response.sets(Section::Answer);
     let proofs = response.sets(Section::Authority);
@@ -143,7 +143,7 @@ pub fn transfer(server: SocketAddr, since: Option<u32>, key_name: Option<&str>) 
             let soa = [&[0, 0][..], &serial.to_be_bytes(), &[0; 16]].concat();
             wire::message::append(bytes, Section::Authority, (apex.wire(), Rtype::SOA, CLASS_IN), &soa);
         }
-        session.iter_mut().for_each(|session| session.sign(bytes, authority::zones::now()));
+        session.iter_mut().for_each(|session| session.sign(bytes, net::Clock::SYSTEM.unix_seconds()));
     });
     let mut stream = connect(server);
     let mut lines = Vec::<String>::new();
@@ -154,7 +154,7 @@ pub fn transfer(server: SocketAddr, since: Option<u32>, key_name: Option<&str>) 
         if header.flags & 0xf != 0 {
             return Err(Rcode::text(header.flags & 0xf));
         }
-        session.iter_mut().for_each(|session| session.verify(&bytes, authority::zones::now()).unwrap());
+        session.iter_mut().for_each(|session| session.verify(&bytes, net::Clock::SYSTEM.unix_seconds()).unwrap());
         lines.extend(answers.iter().map(|it| {
             match it.rtype {
                 Rtype::SOA => format!("SOA {}", wire::data_text(it.rtype, &it.data).split(' ').nth(2).unwrap()),
@@ -198,12 +198,12 @@ pub fn update_as(key_name: &str, server: SocketAddr, steps: &str) -> String {
 pub fn try_update(key_name: &str, server: SocketAddr, steps: &str) -> Option<String> {
     let mut message = update_message(steps);
     let mut session = Session::new(key(key_name, SECRET));
-    session.sign(&mut message, authority::zones::now());
+    session.sign(&mut message, net::Clock::SYSTEM.unix_seconds());
     let mut stream = TcpStream::connect(server).ok()?;
     let mut reply = Vec::new();
     stream.write_all(&[&(message.len() as u16).to_be_bytes(), &message[..]].concat()).ok()?;
     stream.shutdown(Shutdown::Write).and_then(|()| stream.read_to_end(&mut reply)).ok()?;
-    session.verify(reply.get(2..)?, authority::zones::now()).unwrap();
+    session.verify(reply.get(2..)?, net::Clock::SYSTEM.unix_seconds()).unwrap();
     Some(Rcode::text((reply[5] & 0xf).into()))
 }
 

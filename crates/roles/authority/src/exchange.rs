@@ -33,7 +33,8 @@ impl Responder {
         let snapshot = self.current.load_full();
         let limit = query.reply_limit(transport);
         let plan = &snapshot.generation.plan;
-        let accepted = query.has_tsig.then(|| Session::accept(message, &plan.tsig, crate::zones::now())).transpose();
+        let accepted =
+            query.has_tsig.then(|| Session::accept(message, &plan.tsig, net::Clock::SYSTEM.unix_seconds())).transpose();
         // A signature does not prove the source, but only those who share a secret can make one.
         if !matches!(accepted, Ok(Some(_)))
             && let Some(guard) = &self.guard
@@ -61,7 +62,9 @@ impl Responder {
         }
 
         let key = sealing.session.as_ref().map(|session| &session.key.name);
-        let respond = |door: &crate::zones::Door| door.respond(plan, (query, message), (source, transport), key);
+        let respond = |door: &crate::zones::TransferServer| {
+            door.respond(plan, &crate::zones::ZoneRequest { query, message, source, transport, key })
+        };
         match self.door.as_deref().map_or(Response::Code(Rcode::Refused), respond) {
             Response::Code(rcode) => {
                 let flags = if rcode == Rcode::NoError { Header::AUTHORITATIVE } else { 0 };
@@ -104,7 +107,7 @@ impl Sealing {
             if reply.len() + session.record_len() > self.limit {
                 reply.clone_from(&self.truncated);
             }
-            session.sign(&mut reply, crate::zones::now());
+            session.sign(&mut reply, net::Clock::SYSTEM.unix_seconds());
         }
         reply
     }

@@ -20,7 +20,7 @@ use std::time::SystemTime;
 use anyhow::Context;
 use bus::{Bus, Inbox, Outbox};
 
-use crate::zones::{Door, Keeper};
+use crate::zones::{TransferServer, Zones};
 use answering::forward::{self, ZoneSigning};
 use answering::guard;
 pub use config::Config;
@@ -88,7 +88,9 @@ pub async fn refuse_signed(plan: &Plan, problems: &mut Problems) {
 pub struct Authority {
     commands: mpsc::Sender<Command>,
     listeners: Option<Listeners>,
-    keeper: Arc<Keeper>,
+    keeper: Arc<Zones>,
+    /// Dropping this ends the zones' maintainers.
+    _zone_tasks: net::TaskGroup,
     /// On a node that answers no queries, zones are only compiled.
     keeps_zones: bool,
     forwarder: Arc<forward::Forwarder>,
@@ -106,7 +108,15 @@ impl Authority {
     ) -> anyhow::Result<Self> {
         let (store, drains) = Store::open(data_dir)?;
         let last_health = LastHealth::read(data_dir)?;
-        let keeper = Keeper::new(&config.zones, data_dir, sockets.addresses(), bus.clone());
+        let zone_tasks = net::Supervisor::of_process().group();
+        let keeper = Zones::new(zones::Setup {
+            config: config.zones.clone(),
+            data_dir: data_dir.into(),
+            listen_addresses: sockets.addresses().to_vec(),
+            bus: bus.clone(),
+            clock: net::Clock::SYSTEM,
+            spawner: net::Spawner::clone(&zone_tasks),
+        });
         let keeps_zones = !config.listeners.listen.is_empty();
         if keeps_zones {
             keeper.follow(&plan).await;
@@ -120,7 +130,7 @@ impl Authority {
         steering.expect_probes(&identity.probes, SystemTime::now());
         let mut responders = steering.responders(&identity.name);
         let guard = guard::Guard::new(config)?.map(Arc::new);
-        let door = Arc::new(Door::new(keeper.clone()));
+        let door = Arc::new(TransferServer::new(keeper.clone()));
         let forwarder = steering.forwarder().clone();
         responders.iter_mut().for_each(|it| (it.guard, it.door) = (guard.clone(), Some(door.clone())));
         let mut delegate = responders.pop_if(|_| bus.is_clustered());
@@ -157,7 +167,7 @@ impl Authority {
             tracing::info!("answering, although some first checks have not ended");
             is_ready.await.context("the authority stopped while starting")?;
         }
-        Ok(Self { commands, listeners: Some(listeners), keeper, keeps_zones, forwarder })
+        Ok(Self { commands, listeners: Some(listeners), keeper, _zone_tasks: zone_tasks, keeps_zones, forwarder })
     }
 
     /// Finishes the queries in hand, and takes no more. Its counts are then final.

@@ -36,7 +36,7 @@ pub struct Responder {
     workspace: Workspace,
     forwarder: Arc<Forwarder>,
     variants: Variants,
-    pub(crate) door: Option<Arc<crate::zones::Door>>,
+    pub(crate) door: Option<Arc<crate::zones::TransferServer>>,
     pub(crate) guard: Option<Arc<Guard>>,
     /// It answers what other authorities pass on.
     pub(crate) is_delegate: bool,

@@ -61,7 +61,7 @@ impl Guard {
 
     /// Checks the query's cookie, and decides whether the rate limit applies to it.
     pub fn admit(&self, query: &Query<'_>, source: IpAddr, transport: Transport, arrival: Arrival) -> Admission<'_> {
-        let now = crate::zones::now() as u32;
+        let now = net::Clock::SYSTEM.unix_seconds() as u32;
         let exchanged = query.cookie().map(|option| self.cookies.exchange(option, source, now));
         let (proof, cookie) = exchanged.flatten().unzip();
         // A query without a question asks only for a cookie (RFC 7873, section 5.4).

@@ -20,7 +20,7 @@ pub struct Node {
     pub listen: Vec<SocketAddr>,
     pub activity: Arc<Activity>,
     pub started: SystemTime,
-    pub keeper: Arc<crate::zones::Keeper>,
+    pub keeper: Arc<crate::zones::Zones>,
 }
 
 #[derive(Default)]

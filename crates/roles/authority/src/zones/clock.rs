@@ -1,27 +1,47 @@
 //! Noticing that the wall clock has been set, by comparing it with the steady clock, which nobody can set.
 
-use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::Notify;
+use tokio::time::Instant;
 
-/// In seconds. A smaller difference between the two clocks is rounding, or a correction that harms nothing.
-const LEAST_JUMP: u64 = 5;
+/// A smaller difference between the two clocks is rounding, or a correction that harms nothing.
+const LEAST_JUMP_SECONDS: u64 = 5;
 const COMPARE_EVERY: Duration = Duration::from_secs(1);
+
+/// A node's wall clock and its steady clock.
+#[derive(Clone, Copy)]
+pub struct Clocks {
+    wall: net::Clock,
+    started: Instant,
+}
 
 /// Both clocks at one moment, in seconds.
 #[derive(Clone, Copy)]
 pub struct Reading {
-    /// Unix time.
+    /// The Unix time.
     pub wall: u64,
-    /// From some moment in the life of this process.
+    /// The time since the [`Clocks`] were made.
     pub steady: u64,
 }
 
-impl Reading {
-    pub fn now() -> Self {
-        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        Self { steady: START.elapsed().as_secs(), wall: crate::zones::now() }
+impl Clocks {
+    pub fn new(wall: net::Clock) -> Self {
+        Self { wall, started: Instant::now() }
+    }
+
+    pub fn unix_time(&self) -> Duration {
+        self.wall.unix_time()
+    }
+
+    pub fn unix_seconds(&self) -> u64 {
+        self.wall.unix_seconds()
+    }
+
+    pub fn read(&self) -> Reading {
+        Reading { steady: self.started.elapsed().as_secs(), wall: self.unix_seconds() }
     }
 }
 
@@ -30,28 +50,55 @@ pub struct JumpDetector {
 }
 
 impl JumpDetector {
-    pub fn new() -> Self {
-        Self { last: Reading::now() }
+    pub fn new(now: Reading) -> Self {
+        Self { last: now }
     }
 
     /// By how many seconds the wall clock has been set forward since the last call. It is negative for a jump back.
-    pub fn jump(&mut self) -> Option<i64> {
-        let now = Reading::now();
+    pub fn jump(&mut self, now: Reading) -> Option<i64> {
         let last = std::mem::replace(&mut self.last, now);
         let expected = last.wall + now.steady.saturating_sub(last.steady);
-        now.wall.checked_signed_diff(expected).filter(|jump| jump.unsigned_abs() >= LEAST_JUMP)
+        now.wall.checked_signed_diff(expected).filter(|jump| jump.unsigned_abs() >= LEAST_JUMP_SECONDS)
     }
 }
 
-/// The receiver sees a change after each jump, so that tasks need not each wake to look. The watch ends with its last copy.
-pub fn watch_for_jumps() -> watch::Receiver<()> {
-    let (sender, receiver) = watch::channel(());
-    tokio::spawn(async move {
-        let mut detector = JumpDetector::new();
-        while !sender.is_closed() {
-            tokio::time::sleep(COMPARE_EVERY).await;
-            sender.send_if_modified(|()| detector.jump().is_some());
+/// Wakes every zone's maintainer after a jump, so that they need not each wake every second to look for one.
+#[derive(Default)]
+pub struct ClockJumps {
+    count: AtomicU64,
+    jumped: Notify,
+}
+
+impl ClockJumps {
+    /// Starts the task that looks for jumps. That task ends once the returned value is gone.
+    pub fn watch(clock: Clocks, spawner: &net::Spawner) -> Arc<Self> {
+        let jumps = Arc::new(Self::default());
+        let watched = Arc::downgrade(&jumps);
+        spawner.spawn("watching the clock", async move {
+            let mut detector = JumpDetector::new(clock.read());
+            loop {
+                tokio::time::sleep(COMPARE_EVERY).await;
+                let Some(jumps) = watched.upgrade() else { return };
+                if detector.jump(clock.read()).is_some() {
+                    jumps.count.fetch_add(1, SeqCst);
+                    jumps.jumped.notify_waiters();
+                }
+            }
+        });
+        jumps
+    }
+
+    /// How many jumps there have been.
+    pub fn count(&self) -> u64 {
+        self.count.load(SeqCst)
+    }
+
+    /// Returns once there have been more jumps than `seen`.
+    pub async fn more_than(&self, seen: u64) {
+        // The future is made before the count is read, so that a jump between the two still wakes it.
+        let jumped = self.jumped.notified();
+        if self.count() == seen {
+            jumped.await;
         }
-    });
-    receiver
+    }
 }

@@ -9,10 +9,11 @@ const LEAST_SECRET_BYTES: usize = 32;
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Config {
-    /// For aliases, and for the parent's DS. None means the host's.
-    pub(in crate::zones) resolvers: Vec<SocketAddr>,
-    /// What seals a zone's keys on their way through a cluster.
-    pub(in crate::zones) seal: Option<[u8; 32]>,
+    /// The resolvers that are asked for aliases and for the parent's DS records. If there are none, the host's are
+    /// asked.
+    pub(super) resolvers: Vec<SocketAddr>,
+    /// The secret that seals a zone's keys on their way through a cluster.
+    pub(super) seal: Option<[u8; 32]>,
 }
 
 impl Config {

@@ -1,125 +1,134 @@
 //! Zones that change while their plan does not: those that are signed, transferred, updated or aliased.
 //!
-//! Each has a task of its own, its `steward`, which gathers what the zone is made from. Whenever any of that changes, the
-//! `press` makes a new edition, which takes the place of the last in the plan's catalog. What other servers ask of a zone
-//! comes in at the [`Door`].
+//! Each such zone has a task of its own, its `ZoneMaintainer`, which gathers what the zone is made from. Whenever any
+//! of that changes, the maintainer builds a new edition, which takes the place of the last in the plan's catalog.
+//! [`Zones`] starts and stops the maintainers. What other servers ask of a zone comes in through the
+//! [`TransferServer`].
 
+mod alias;
+mod alias_rotation;
+mod build;
 mod clock;
+mod cluster_sync;
 mod config;
-mod door;
+mod context;
+mod events;
+mod faults;
 mod folder;
-mod ledger;
-mod outside;
-mod press;
-mod primaries;
-mod report;
-mod rotation;
-mod stage_timer;
-mod steward;
+mod handle;
+mod jobs;
+mod key_stages;
+mod keys;
+mod maintainer;
+mod notify;
+mod publisher;
+mod resolvers;
+mod schedule;
+mod seal;
+mod secondary;
+mod shared;
+mod status;
+mod stored_state;
+mod stored_updates;
 mod tenure;
+mod transfer_client;
+mod transfer_server;
+mod updates;
+mod verify;
+mod versioned;
 
-use std::collections::HashMap;
-use std::path::Path;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::UNIX_EPOCH;
 
-use bus::{Bus, Document};
-pub use config::Config;
-pub use door::{Door, Response};
-pub use folder::{FOLDERS, ServedSerials, back_up};
+use arc_swap::ArcSwap;
 use futures_util::future::join_all;
 use plan::Plan;
-pub use report::{verify, verify_stored};
-use steward::{Command, Handle, Steward};
-use tokio::sync::{Semaphore, oneshot};
-use wire::Name;
+use transfer::Refusal;
+use wire::message::Message;
+use wire::{Name, Rcode};
 use zone::Record;
 
-/// How many zones may be fetching from their primaries, and how many may be asking the cluster or a resolver, or
-/// notifying a secondary.
-const MAX_TRANSFERS: usize = 16;
-const MAX_ERRANDS: usize = 64;
+pub use config::Config;
+use context::Resources;
+pub use folder::{FOLDERS, ServedSerials, back_up};
+use handle::ZoneHandle;
+use maintainer::ZoneMaintainer;
+use shared::Document;
+use status::ZoneStatus;
+pub use transfer_server::{Response, TransferServer, ZoneRequest};
+use updates::Update;
+pub use verify::{verify, verify_stored};
 
-/// What all stewards share.
-struct Household {
-    config: Config,
-    data_dir: std::path::PathBuf,
-    /// The authority's own, from which notifications are sent.
-    addresses: Vec<std::net::SocketAddr>,
-    bus: Bus,
-    events: report::Events,
-    clock_jumps: tokio::sync::watch::Receiver<()>,
-    transfers: Semaphore,
-    errands: Semaphore,
-    notifications: Semaphore,
-    presses: Semaphore,
+/// What [`Zones`] needs of its node.
+pub struct Setup {
+    pub config: Config,
+    pub data_dir: PathBuf,
+    /// The addresses that the authority listens on. Notifications are sent from one of them.
+    pub listen_addresses: Vec<SocketAddr>,
+    pub bus: bus::Bus,
+    pub clock: net::Clock,
+    /// Runs a task for each zone, and one that watches the clock.
+    pub spawner: net::Spawner,
 }
 
-/// The way to every steward.
-pub struct Keeper {
-    household: Arc<Household>,
-    handles: arc_swap::ArcSwap<HashMap<Name, Arc<Handle>>>,
+/// All the zones that a node maintains.
+pub struct Zones {
+    resources: Arc<Resources>,
+    handles: ArcSwap<BTreeMap<Name, Arc<ZoneHandle>>>,
     /// The serial of the tenures by which the data folder was last swept.
-    swept: AtomicU64,
+    swept_serial: AtomicU64,
 }
 
-impl Keeper {
-    pub fn new(config: &Config, data_dir: &Path, addresses: &[std::net::SocketAddr], bus: Bus) -> Arc<Self> {
-        let household = Household {
-            config: config.clone(),
-            data_dir: data_dir.into(),
-            addresses: addresses.into(),
-            bus,
-            events: Default::default(),
-            clock_jumps: clock::watch_for_jumps(),
-            transfers: Semaphore::new(MAX_TRANSFERS),
-            errands: Semaphore::new(MAX_ERRANDS),
-            notifications: Semaphore::new(MAX_ERRANDS),
-            presses: Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)),
-        };
-        Arc::new(Self { household: household.into(), handles: Default::default(), swept: 0.into() })
+impl Zones {
+    pub fn new(setup: Setup) -> Arc<Self> {
+        let resources = Arc::new(Resources::new(setup));
+        Arc::new(Self { resources, handles: ArcSwap::default(), swept_serial: AtomicU64::new(0) })
     }
 
-    /// Returns once each of the plan's zones has an edition, or is withheld. Zones that it lacks are let go.
+    /// Returns once each of the plan's zones has an edition, or is withheld. Zones that the plan lacks are let go.
     pub async fn follow(&self, plan: &Plan) {
-        let old = self.handles.load_full();
-        let keys = Arc::new(plan.tsig.clone());
-        let mut handles = HashMap::clone(&old);
-        for (name, kept) in &plan.kept {
+        let tsig_keys = Arc::new(plan.tsig.clone());
+        let mut handles = BTreeMap::clone(&self.handles.load());
+        let planned: BTreeMap<_, _> = plan.kept.iter().collect();
+        for (name, kept) in planned {
             let epoch = tenure::epoch_of(&plan.tenures, name);
-            // A zone that has changed hands starts afresh, once the last holder's steward can write no more.
-            if let Some(earlier) = handles.get(name).filter(|handle| handle.epoch != epoch).cloned() {
-                earlier.tell(Command::Stop).await;
-                handles.remove(name);
+            if let Some(running) = handles.get(name) {
+                if running.epoch == epoch {
+                    continue;
+                }
+                // A zone that has changed hands starts afresh, once the last holder's maintainer can write no more.
+                running.stop().await;
             }
-            let start = || Steward::start(kept.clone(), epoch, keys.clone(), &self.household);
-            handles.entry(name.clone()).or_insert_with(start);
+            let handle = ZoneMaintainer::start(kept.clone(), epoch, tsig_keys.clone(), &self.resources);
+            handles.insert(name.clone(), handle);
         }
-        // Before the new ones ask the cluster, or its news could pass them by.
-        self.handles.store(handles.clone().into());
-        let gone: Vec<_> = handles.extract_if(|name, _| !plan.kept.contains_key(name)).collect();
-        let follow = |(name, handle): (&Name, &Arc<Handle>)| {
-            let kept = plan.kept[name].clone();
-            let keys = keys.clone();
-            handle.clone().tell(move |done| Command::Follow(kept, keys, done))
-        };
-        join_all(handles.iter().map(follow)).await;
-        self.handles.store(handles.into());
-        join_all(gone.into_iter().map(|(_, handle)| handle.tell(Command::Stop))).await;
+        // New maintainers must be reachable before they ask the cluster, or its news could pass them by.
+        self.handles.store(Arc::new(handles.clone()));
+
+        let (current, removed): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            handles.into_iter().partition(|(name, _)| plan.kept.contains_key(name));
+        join_all(current.iter().map(|(name, handle)| handle.follow(plan.kept[name].clone(), tsig_keys.clone()))).await;
+        self.handles.store(Arc::new(current));
+        join_all(removed.values().map(|handle| handle.stop())).await;
         self.erase_leftovers(plan).await;
     }
 
     /// Erases what earlier holders left of the zones that the plan does not have.
     async fn erase_leftovers(&self, plan: &Plan) {
-        if self.swept.swap(plan.tenures.serial, Relaxed) == plan.tenures.serial {
+        if self.swept_serial.swap(plan.tenures.serial, Relaxed) == plan.tenures.serial {
             return;
         }
-        let data_dir = self.household.data_dir.clone();
+        let data_dir = self.resources.data_dir.clone();
         let tenures = plan.tenures.clone();
         let handles = self.handles.load_full();
-        let sweep = move || tenure::sweep(&data_dir, &tenures, |zone| handles.contains_key(zone));
-        if let Err(error) = tokio::task::spawn_blocking(sweep).await {
+        let sweep = move || {
+            tenure::sweep(&data_dir, &tenures, |zone| handles.contains_key(zone));
+            Ok(())
+        };
+        if let Err(error) = jobs::try_blocking(sweep).await {
             tracing::error!("cannot erase what the zones' earlier holders left: {error}");
         }
     }
@@ -131,38 +140,63 @@ impl Keeper {
         }
     }
 
-    /// For when the plan that was last followed is the only one that answers. Until then no secondary is notified, since it
-    /// would find the old serial; and updates wait, since they would not be served.
+    /// Says that the plan that was last followed is now the only one that answers. Until then no secondary is notified,
+    /// since it would find the old serial; and updates wait, since they would not be served.
     pub async fn go_live(&self) {
-        join_all(self.handles.load_full().values().map(|handle| handle.clone().tell(Command::GoLive))).await;
+        let handles = self.handles.load_full();
+        join_all(handles.values().map(|handle| handle.go_live())).await;
     }
 
-    /// Returns once the cluster's news is served, with the key of each document that is not, and why.
+    /// Takes documents that have changed in the cluster, and returns once they are served. For each that cannot be, it
+    /// returns the key and the reason, as the bus carries them.
     pub async fn take(&self, documents: Vec<Document>) -> Vec<(String, String)> {
         let handles = self.handles.load_full();
-        let mut by_zone = HashMap::<Name, Vec<Document>>::new();
+        let mut by_zone = BTreeMap::<Name, Vec<Document>>::new();
         for document in documents {
-            if let Some(zone) = ledger::zone_of(&document.key) {
+            if let Some(zone) = shared::zone_of(&document.key) {
                 by_zone.entry(zone).or_default().push(document);
             }
         }
-        let tell = |(zone, news)| Some(handles.get(&zone)?.clone().tell(|done| Command::Take(news, done)));
-        join_all(by_zone.into_iter().filter_map(tell)).await.into_iter().flatten().flatten().collect()
+        let mut deliveries = Vec::new();
+        for (zone, documents) in by_zone {
+            if let Some(handle) = handles.get(&zone) {
+                deliveries.push(handle.take_documents(documents));
+            }
+        }
+        let rejected = join_all(deliveries).await.into_iter().flatten();
+        rejected.map(|document| (document.key, document.reason)).collect()
+    }
+
+    /// Applies a dynamic update that is known to come from the holder of the TSIG key `key`, by the same path as the
+    /// [`TransferServer`]. It returns once the update is durable, and is served by each authority that can be reached.
+    pub async fn apply_update(&self, zone: &Name, message: Message, key: &Name) -> Result<(), Refusal> {
+        let Some(handle) = self.handles.load().get(zone).cloned() else {
+            return Err(Refusal(Rcode::NotAuth, "there is no such zone here".into()));
+        };
+        let update = Update { message: Arc::new(message), key: key.clone() };
+        updates::submit(update, format!("key `{key}`"), &handle, &self.resources)?.await
     }
 
     /// Returns once nothing more will be written. The last editions can still be served and transferred.
     pub async fn stop(&self) {
-        join_all(self.handles.load_full().values().map(|handle| handle.clone().tell(Command::Stop))).await;
+        let handles = self.handles.load_full();
+        join_all(handles.values().map(|handle| handle.stop())).await;
     }
-}
 
-type Done<T = ()> = oneshot::Sender<T>;
+    /// How often each kind of event has happened, by its name in the metrics.
+    pub fn events(&self) -> BTreeMap<String, u64> {
+        self.resources.events.totals()
+    }
 
-/// Unix time.
-pub fn now() -> u64 {
-    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, String> + Send + 'static) -> Result<T, String> {
-    tokio::task::spawn_blocking(work).await.map_err(|why| why.to_string())?
+    /// The status of each of the plan's zones, including those that need no maintainer.
+    pub fn statuses(&self, plan: &Plan) -> Vec<ZoneStatus> {
+        let handles = self.handles.load();
+        let now = self.resources.clock.unix_seconds();
+        let status_of = |zone: &zone::Zone| {
+            let reported = handles.get(zone.origin()).map(|handle| handle.status.lock().clone());
+            let upkeep = plan.kept.get(zone.origin()).map(|kept| &kept.upkeep);
+            status::of_zone(zone, upkeep, reported.unwrap_or_default(), now)
+        };
+        plan.catalog.zones().iter().map(|zone| status_of(zone)).collect()
+    }
 }

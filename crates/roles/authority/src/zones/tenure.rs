@@ -8,8 +8,9 @@ use plan::tenure::{Epoch, Tenures};
 use serde::{Deserialize, Serialize};
 use wire::Name;
 
-use crate::zones::folder::{self, FOLDERS, Folder};
+use super::folder::{self, Folder, ZONES_FOLDER};
 
+/// The content of `tenure.json`.
 #[derive(Default, Serialize, Deserialize)]
 struct Marker {
     epoch: Epoch,
@@ -35,7 +36,9 @@ pub fn erase_earlier(folder: &Folder, epoch: Epoch) -> Result<(), String> {
     }
     for path in [&folder.signed, &folder.keys, &folder.updates, &folder.copy] {
         let removed = fs::remove_file(path).and_then(|()| fs::File::open(path.with_file_name("."))?.sync_all());
-        if let Some(error) = removed.err().filter(|error| error.kind() != io::ErrorKind::NotFound) {
+        if let Err(error) = removed
+            && error.kind() != io::ErrorKind::NotFound
+        {
             return Err(format!("cannot erase its last holder's {}: {}", path.display(), input::cause(&error)));
         }
     }
@@ -48,9 +51,10 @@ pub fn keep_earlier(folder: &Folder, epoch: Epoch) -> Result<(), String> {
     if is_from_before(folder, epoch)? { folder::write(&folder.tenure, &Marker { epoch }) } else { Ok(()) }
 }
 
-/// For the zones that have a folder but no steward. Each failure is logged, and the zone's next steward tries again.
-pub fn sweep(data_dir: &Path, tenures: &Tenures, has_steward: impl Fn(&Name) -> bool) {
-    let zones = data_dir.join(FOLDERS[1]);
+/// Erases what earlier holders left of the zones that have a folder but no maintainer. Each failure is logged, and the
+/// zone's next maintainer tries again.
+pub fn sweep(data_dir: &Path, tenures: &Tenures, has_maintainer: impl Fn(&Name) -> bool) {
+    let zones = data_dir.join(ZONES_FOLDER);
     let entries: Vec<_> = match fs::read_dir(&zones).and_then(Iterator::collect) {
         Ok(entries) => entries,
         Err(error) if error.kind() == io::ErrorKind::NotFound => return,
@@ -59,7 +63,7 @@ pub fn sweep(data_dir: &Path, tenures: &Tenures, has_steward: impl Fn(&Name) -> 
     for entry in entries {
         let Ok(zone) = Name::parse(&entry.file_name().to_string_lossy()) else { continue };
         let folder = Folder::of(data_dir, &zone);
-        if has_steward(&zone) || !folder.tenure.starts_with(entry.path()) {
+        if has_maintainer(&zone) || !folder.tenure.starts_with(entry.path()) {
             continue;
         }
         if let Err(why) = erase_earlier(&folder, epoch_of(tenures, &zone)) {

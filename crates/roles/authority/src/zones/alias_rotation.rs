@@ -1,12 +1,12 @@
 //! Which addresses to serve for an alias whose target may give only a part of its pool at each lookup.
 //!
-//! Serving just the last answer would give such a zone a new serial, new signatures and a transfer at each lookup. Serving
-//! all that was seen lately would keep a dead address after a target has failed over. The two are told apart by whether
-//! addresses keep coming back: until they do, the last answer is served.
+//! Serving just the last answer would give such a zone a new serial, new signatures and a transfer at each lookup.
+//! Serving all that was seen lately would keep a dead address after a target has failed over. The two are told apart by
+//! whether addresses keep coming back: until they do, the last answer is served.
 
 use std::net::IpAddr;
 
-/// Of one family.
+/// These two limits are for each address family.
 const MAX_SERVED: usize = 32;
 const MAX_REMEMBERED: usize = 256;
 /// An address is forgotten once it has been absent for as long as the pool takes to go round this many times. Where the
@@ -15,15 +15,16 @@ const ROUNDS: u32 = 8;
 /// After so many lookups that bring an absent address back, a target counts as rotating. One that fails over and back
 /// has one, and one that then fails over again has two.
 const RETURNS_OF_A_ROTATION: u32 = 3;
-/// In seconds, however large the pool and its TTL.
+/// No address is remembered for more seconds than this, however large the pool and its TTL.
 const LONGEST_ABSENCE: u32 = 3600;
 
 /// The addresses of one family.
 #[derive(Default)]
 pub struct Rotation {
-    /// In the order in which they were first seen.
+    /// The remembered addresses, in the order in which they were first seen.
     seen: Vec<Sighting>,
-    /// In seconds. A resolver gives only what is left of a TTL, so the longest is the nearest to the target's own.
+    /// The longest TTL seen. A resolver gives only what is left of a TTL, so the longest is the nearest to the target's
+    /// own.
     longest_ttl: u32,
     /// How many lookups have brought an address back lately.
     returns: u32,
@@ -33,14 +34,14 @@ pub struct Rotation {
 
 struct Sighting {
     address: IpAddr,
-    /// In seconds. It is 0 for those of the last answer.
+    /// The seconds since an answer last had the address. It is 0 for those of the last answer.
     absent_for: u32,
 }
 
 /// One lookup's answer.
 pub struct Answer<'a> {
     pub addresses: &'a [IpAddr],
-    /// In seconds, and at least 1.
+    /// The TTL in seconds, which must be at least 1.
     pub ttl: u32,
     /// Seconds since the lookup before, and at least 1.
     pub after: u32,
@@ -49,7 +50,8 @@ pub struct Answer<'a> {
 impl Rotation {
     /// Goes on from what was `served` before a restart. A first answer that is only a part of that shows a rotation.
     pub fn resume(served: &[IpAddr], first_answer: &[IpAddr]) -> Self {
-        let is_a_part = first_answer.len() < served.len() && first_answer.iter().all(|it| served.contains(it));
+        let is_a_part =
+            first_answer.len() < served.len() && first_answer.iter().all(|address| served.contains(address));
         let seen = served.iter().map(|&address| Sighting { address, absent_for: 0 }).collect();
         Self { seen, longest_ttl: 0, returns: if is_a_part { RETURNS_OF_A_ROTATION } else { 0 }, since_return: 0 }
     }
@@ -86,11 +88,11 @@ impl Rotation {
 
     fn forget_the_absent(&mut self, answer_len: usize) {
         let lookups_a_round = self.seen.len().div_ceil(answer_len) as u32;
-        let patience = self.longest_ttl.saturating_mul(ROUNDS * lookups_a_round).min(LONGEST_ABSENCE);
-        if self.since_return > patience {
+        let longest_absence = self.longest_ttl.saturating_mul(ROUNDS * lookups_a_round).min(LONGEST_ABSENCE);
+        if self.since_return > longest_absence {
             self.returns = 0;
         }
-        self.seen.retain(|sighting| sighting.absent_for <= patience);
+        self.seen.retain(|sighting| sighting.absent_for <= longest_absence);
         while self.seen.len() > MAX_REMEMBERED
             && let Some(longest_absent) = (0..self.seen.len()).max_by_key(|at| self.seen[*at].absent_for)
         {

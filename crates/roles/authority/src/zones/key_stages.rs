@@ -1,15 +1,15 @@
 //! How long each key has been at its stage, whatever the wall clock does.
 //!
-//! A key ring records the Unix time at which each stage began. A clock that was ahead then would park the roll until the
-//! true time caught up, and a clock that jumps ahead now would end a wait while caches still depend on it. So a wait for
-//! caches is timed by the steady clock from when this node first sees it, and so is any stage that seems to begin in the
-//! future. This also keeps a node whose clock is wrong from hurrying the rolls of a whole cluster.
+//! A key ring records the Unix time at which each stage began. A clock that was ahead then would park the roll until
+//! the true time caught up, and a clock that jumps ahead now would end a wait while caches still depend on it. So a
+//! wait for caches is timed by the steady clock from when this node first sees it, and so is any stage that seems to
+//! begin in the future. This also keeps a node whose clock is wrong from hurrying the rolls of a whole cluster.
 
 use dnssec::{Keyring, Stage};
 
-use crate::zones::clock::Reading;
+use super::clock::Reading;
 
-/// In seconds. Signatures start this long before they are made, so a smaller error does no harm to them either.
+/// Signatures start this many seconds before they are made, so a smaller error does no harm to them either.
 const HARMLESS_ERROR: u64 = 3600;
 
 #[derive(Default)]
@@ -24,7 +24,7 @@ struct TimedStage {
     /// The private key, by which a key is known through its stages.
     key: String,
     stage: Stage,
-    /// By the steady clock.
+    /// When this node first saw the key at this stage, by the steady clock.
     seen_at: u64,
     age_when_seen: u64,
 }
@@ -43,12 +43,13 @@ impl StageTimer {
         let mut corrected = ring.clone();
         for key in &mut corrected.keys {
             let is_in_future = key.since > now.wall + HARMLESS_ERROR;
-            let known = earlier.iter().flatten().find(|it| it.key == key.pkcs8 && it.stage == key.stage);
-            let (seen_at, age_when_seen) = match known {
-                Some(known) => (known.seen_at, known.age_when_seen),
-                None if earlier.is_some() => (now.steady, 0),
+            let known = earlier.iter().flatten().find(|timed| timed.key == key.pkcs8 && timed.stage == key.stage);
+            let seen_at = known.map_or(now.steady, |known| known.seen_at);
+            let age_when_seen = match known {
+                Some(known) => known.age_when_seen,
+                None if earlier.is_some() => 0,
                 // What happened before this process started is known only from the ring.
-                None => (now.steady, now.wall.saturating_sub(key.since)),
+                None => now.wall.saturating_sub(key.since),
             };
             if is_in_future && known.is_none() {
                 self.disturbed_at = Some(now.steady);

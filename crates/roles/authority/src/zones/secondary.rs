@@ -1,0 +1,218 @@
+//! Keeping a copy of a primary's zone, by the timers of its SOA record (RFC 1034, section 4.3.5).
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+use wire::Rtype;
+use zone::records::{self, Timers};
+use zone::{Record, signing};
+
+use super::build::{BuildInput, BuiltZone};
+use super::context::ZoneContext;
+use super::events::Event;
+use super::faults::FaultKind;
+use super::folder::StoredCopy;
+use super::jobs::{catch_panic, next_finished, try_blocking};
+use super::transfer_client::{Fetched, TransferClient};
+
+/// The SOA record's refresh and retry timers are taken to lie within these bounds.
+const SHORTEST_TIMER_SECONDS: u32 = 1;
+const LONGEST_TIMER_SECONDS: u32 = 28 * 86_400;
+/// Without a copy there are no timers, and the wait after each failure doubles up to this.
+const LONGEST_FIRST_RETRY_SECONDS: u64 = 300;
+/// Refreshes begin at least this far apart however often notifications come, since those are easy to forge.
+const LEAST_GAP: Duration = Duration::from_millis(250);
+
+/// A newer zone, or nothing if a primary has confirmed that the copy is current.
+pub type RefreshResult = Result<Option<Fetched>, String>;
+
+/// Decides when a secondary zone is fetched again, and runs the fetch.
+#[derive(Default)]
+pub struct Refresher {
+    has_read_copy: bool,
+    /// The Unix time of the next refresh.
+    due: u64,
+    /// Something, such as a notification, has called for a refresh since the last one began.
+    is_wanted: bool,
+    /// The refresh that is under way. There is never more than one.
+    running: JoinSet<RefreshResult>,
+    last_began: Option<Instant>,
+    failures_in_a_row: u32,
+    /// How many fetched zones could not be taken. Each moves the next refresh on to another primary.
+    refused_zones: usize,
+    was_expired: bool,
+    /// When a primary last confirmed the copy to this process.
+    confirmed: Option<Instant>,
+}
+
+impl Refresher {
+    pub fn hasten(&mut self) {
+        self.is_wanted = true;
+    }
+
+    pub fn read_copy_again(&mut self) {
+        self.has_read_copy = false;
+    }
+
+    pub fn pass_over_primary(&mut self) {
+        self.refused_zones += 1;
+    }
+
+    /// When a primary last confirmed the copy to this process, by a wall clock that shows `now`.
+    pub fn confirmed_at(&self, now: u64) -> Option<u64> {
+        self.confirmed.map(|confirmed| now.saturating_sub(confirmed.elapsed().as_secs()))
+    }
+
+    /// Reads a secondary zone's copy from the data folder, unless that has been done.
+    pub async fn load_copy(&mut self, zone: &mut ZoneContext) -> Result<(), String> {
+        if !zone.kept.upkeep.is_secondary() || self.has_read_copy {
+            return Ok(());
+        }
+        let folder = zone.folder.clone();
+        let name = zone.name().clone();
+        let copy = match try_blocking(move || folder.read_copy(&name)).await? {
+            StoredCopy::Intact(records) => Ok(Some(records.into())),
+            StoredCopy::Absent => Ok(None),
+            StoredCopy::Damaged => Err(format!("{} is damaged", zone.folder.copy.display())),
+        };
+        zone.base = zone.faults.record(FaultKind::Primary, copy).flatten();
+        self.has_read_copy = true;
+        zone.needs_build = true;
+        // A copy that was confirmed while the clock was ahead would otherwise outlast its expiry by as much.
+        let now = zone.now();
+        zone.store(|state| state.refreshed = state.refreshed.min(now)).await;
+        Ok(())
+    }
+
+    /// Notices that the copy has expired, and starts a refresh if one is due.
+    pub fn maintain(&mut self, zone: &mut ZoneContext) {
+        if !zone.kept.upkeep.is_secondary() {
+            return zone.faults.forget(FaultKind::Primary);
+        }
+        self.watch_expiry(zone);
+        if !self.running.is_empty() {
+            return;
+        }
+        if std::mem::take(&mut self.is_wanted) || self.due <= zone.now() {
+            self.start_refresh(zone);
+        } else {
+            zone.wake.no_later_than(self.due);
+        }
+    }
+
+    fn watch_expiry(&mut self, zone: &mut ZoneContext) {
+        let is_expired = has_expired(zone);
+        if is_expired != self.was_expired {
+            self.was_expired = is_expired;
+            zone.needs_build = true;
+            if is_expired {
+                tracing::error!("zone `{}`: its copy has expired, so it is not served", zone.name());
+            }
+        }
+        if !is_expired && let Some(expiry) = copy_expires_at(zone) {
+            zone.wake.no_later_than(expiry.saturating_add(1));
+        }
+    }
+
+    fn start_refresh(&mut self, zone: &ZoneContext) {
+        let pause = self.last_began.map_or(Duration::ZERO, |began| LEAST_GAP.saturating_sub(began.elapsed()));
+        self.last_began = Some(Instant::now() + pause);
+        let client = TransferClient {
+            kept: zone.kept.clone(),
+            key: zone.tsig_key(zone.kept.upkeep.primary_key.as_ref()),
+            // An expired copy is no reason to refuse a primary whose serial has gone back.
+            copy: if self.was_expired { None } else { zone.base.clone() },
+            passed_over: self.refused_zones,
+            clock: zone.resources.clock,
+        };
+        let resources = zone.resources.clone();
+        self.running.spawn(catch_panic(async move {
+            tokio::time::sleep(pause).await;
+            let _slot = resources.transfer_slots.acquire().await;
+            client.fetch().await
+        }));
+    }
+
+    pub async fn next_result(&mut self) -> RefreshResult {
+        next_finished(&mut self.running).await
+    }
+
+    /// Records how a refresh has ended, and sets the time of the next.
+    pub async fn plan_next(&mut self, outcome: Result<(), String>, zone: &mut ZoneContext) {
+        let timer = if outcome.is_ok() {
+            let now = zone.now();
+            zone.store(|state| state.refreshed = now).await;
+            self.confirmed = Some(Instant::now());
+            self.failures_in_a_row = 0;
+            copy_timers(zone).map(|timers| timers.refresh)
+        } else {
+            zone.resources.events.count(Event::RefreshFailed);
+            self.failures_in_a_row = self.failures_in_a_row.saturating_add(1);
+            copy_timers(zone).map(|timers| timers.retry)
+        };
+        let backoff = LONGEST_FIRST_RETRY_SECONDS.min(1 << self.failures_in_a_row.min(16));
+        self.due = zone.now() + timer.map_or(backoff, u64::from);
+        let outcome = outcome.map_err(|why| match copy_expires_at(zone) {
+            Some(expiry) => format!("{why}; its copy is good until {}", input::time_text(expiry)),
+            None => why,
+        });
+        zone.faults.record(FaultKind::Primary, outcome);
+    }
+}
+
+/// The timers of a secondary zone's copy, brought within bounds.
+fn copy_timers(zone: &ZoneContext) -> Option<Timers> {
+    if !zone.kept.upkeep.is_secondary() {
+        return None;
+    }
+    let timers = Timers::of(&records::soa(zone.base.as_ref()?)?.data);
+    let refresh = timers.refresh.clamp(SHORTEST_TIMER_SECONDS, LONGEST_TIMER_SECONDS);
+    let retry = timers.retry.clamp(SHORTEST_TIMER_SECONDS, LONGEST_TIMER_SECONDS);
+    Some(Timers { refresh, retry, expire: timers.expire.max(refresh + retry), ..timers })
+}
+
+/// The Unix time until which a secondary zone's copy may be served.
+pub fn copy_expires_at(zone: &ZoneContext) -> Option<u64> {
+    copy_timers(zone).map(|timers| zone.stored.state().refreshed.saturating_add(timers.expire.into()))
+}
+
+pub fn has_expired(zone: &ZoneContext) -> bool {
+    copy_expires_at(zone).is_some_and(|expiry| expiry < zone.now())
+}
+
+/// Makes a fetched zone the copy, but only if it can be built from `input`. The copy is on disk before its edition is
+/// returned to be served.
+pub async fn replace_copy(fetched: &Fetched, input: BuildInput, zone: &mut ZoneContext) -> Result<BuiltZone, String> {
+    let built = zone.resources.build(input).await;
+    let built = built.map_err(|why| format!("serial {} from {} is refused: {why}", fetched.serial(), fetched.from))?;
+    let folder = zone.folder.clone();
+    let records = fetched.records.clone();
+    try_blocking(move || folder.write_copy(&records)).await?;
+    warn_of_what_signing_drops(&fetched.records, zone);
+    zone.base = Some(fetched.records.clone());
+    Ok(built)
+}
+
+/// Counts and logs a transfer that is now being served.
+pub fn report_transfer(fetched: &Fetched, zone: &ZoneContext) {
+    zone.resources.events.count(Event::TransferReceived);
+    let extent = if fetched.is_whole { "all of" } else { "the changes to" };
+    tracing::info!("zone `{}`: received {extent} serial {} from {}", zone.name(), fetched.serial(), fetched.from);
+}
+
+/// Warns only of the types that the last copy lacked, since a primary may send a new zone every few seconds.
+fn warn_of_what_signing_drops(new_copy: &[Record], zone: &ZoneContext) {
+    if zone.kept.upkeep.signing.is_none() {
+        return;
+    }
+    let dropped_types = |records: &[Record]| -> BTreeSet<Rtype> {
+        records.iter().map(|record| record.rtype).filter(|rtype| signing::is_made_by_signing(*rtype)).collect()
+    };
+    let dropped_before = dropped_types(zone.base.as_deref().unwrap_or_default());
+    for &rtype in dropped_types(new_copy).difference(&dropped_before) {
+        let why = signing::why_left_out(rtype);
+        tracing::warn!("zone `{}` has `sign`, so its primary's {rtype} records are not served: {why}", zone.name());
+    }
+}
