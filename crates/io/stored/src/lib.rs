@@ -1,4 +1,4 @@
-//! Small files of state in the data folder: JSON with a format version, replaced as a whole.
+//! State in the data folder: small JSON files that have a format version and are replaced as a whole, and spools.
 
 mod spool;
 
@@ -10,7 +10,7 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-pub use spool::Spool;
+pub use spool::{LineSpool, Numbered, Portion, Spool};
 
 const MAX_BYTES: u64 = 512 << 20;
 
@@ -26,7 +26,7 @@ struct Versioned<T> {
     content: T,
 }
 
-/// What a later release has written.
+/// The error for a file that a later release has written.
 #[derive(Debug)]
 pub struct Newer {
     subject: String,
@@ -41,31 +41,34 @@ impl std::fmt::Display for Newer {
     }
 }
 
-/// Fails with [`Newer`].
+/// Fails with [`Newer`] if `subject` has a later format version than the `newest` that this release reads.
 pub fn check_version(subject: impl std::fmt::Display, version: u32, newest: u32) -> anyhow::Result<()> {
     ensure!(version <= newest, Newer { subject: subject.to_string(), version, newest });
     Ok(())
 }
 
-/// Nothing if there is no file. One of a later version than `newest` is refused. `without` says what removing it does.
-pub fn read<T: DeserializeOwned>(path: &Path, newest: u32, without: &str) -> anyhow::Result<Option<T>> {
+/// Reads a file that [`write`] made, if it is there. A later version than `newest` is refused.
+///
+/// `effect_of_removal` ends the advice for a damaged file: "mend it, or remove it to ...".
+pub fn read<T: DeserializeOwned>(path: &Path, newest: u32, effect_of_removal: &str) -> anyhow::Result<Option<T>> {
     let mut bytes = Vec::new();
     match File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes)) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         result => result.with_context(|| format!("cannot read {}", path.display()))?,
     };
-    let damaged = || damaged(path, without);
+    let damaged = || damaged(path, effect_of_removal);
     let bytes = input::text::normalise(bytes).map_err(anyhow::Error::msg).with_context(damaged)?;
     let Version { version } = serde_json::from_slice(&bytes).with_context(damaged)?;
     check_version(path.display(), version, newest)?;
     serde_json::from_slice(&bytes).map(Some).with_context(damaged)
 }
 
-pub fn damaged(path: &Path, without: &str) -> String {
-    format!("{} is damaged; mend it, or remove it to {without}", path.display())
+/// The message for a file that cannot be parsed.
+pub fn damaged(path: &Path, effect_of_removal: &str) -> String {
+    format!("{} is damaged; mend it, or remove it to {effect_of_removal}", path.display())
 }
 
-/// Returns once the new file would survive a power cut.
+/// Writes `content` as JSON, with its format version. Returns once the new file would survive a power cut.
 pub fn write(path: &Path, version: u32, content: &impl Serialize) -> Result<(), String> {
     let json = serde_json::to_vec_pretty(&Versioned { version, content }).map_err(|error| error.to_string())?;
     replace(path, &[&json[..], b"\n"].concat())

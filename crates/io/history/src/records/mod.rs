@@ -5,7 +5,6 @@
 
 mod read;
 mod span;
-mod spool;
 mod write;
 
 use std::path::Path;
@@ -16,7 +15,7 @@ pub use read::{EventFilter, Point, Series};
 use serde::{Deserialize, Serialize};
 pub(crate) use span::LEVELS;
 pub use span::{DAY, HOUR, MINUTE, Span};
-use spool::Spool;
+use stored::LineSpool;
 
 use crate::Database;
 
@@ -72,7 +71,7 @@ pub struct Event {
 
 pub struct Records {
     database: Database,
-    spool: Mutex<Spool>,
+    spool: Mutex<LineSpool<Batch>>,
     writer: Mutex<write::Writer>,
     retention: Seconds,
 }
@@ -81,7 +80,7 @@ impl Records {
     pub fn open(data_dir: &Path, retention: Duration) -> anyhow::Result<Self> {
         let folder = data_dir.join(FOLDER);
         let database = Database::open(&folder.join(DATABASE), &[SCHEMA], LOCK_PATIENCE)?;
-        let spool = Spool::open(folder.join(SPOOL), database.read(write::progress)?.0)?.into();
+        let spool = LineSpool::open(&folder.join(SPOOL), database.read(write::progress)?.0)?.into();
         Ok(Self { database, spool, writer: Mutex::default(), retention: retention.as_secs() as Seconds })
     }
 
@@ -93,7 +92,7 @@ impl Records {
 
     /// Once this returns, the batch would survive a power cut. It can be read after the next [`crate::Store::tend`].
     pub fn add(&self, batch: &Batch) -> anyhow::Result<()> {
-        self.spool.lock().append(batch)
+        self.spool.lock().add(batch)
     }
 
     /// Copies them into another data folder, while they may be in use. Says whether there were any.

@@ -25,16 +25,16 @@ impl Records {
     pub(crate) fn empty_spool(&self) -> anyhow::Result<()> {
         let _turn = self.writer.lock();
         loop {
-            let Some((batches, end)) = self.spool.lock().first()? else { break };
+            let Some(portion) = self.spool.lock().oldest()? else { break };
             self.database.write(|db| {
                 let written = progress(db)?.0;
                 db.execute(
                     "UPDATE progress SET serial = ?",
-                    [batches.last().map_or(0, |(serial, _)| *serial).max(written)],
+                    [portion.records.last().map_or(0, |last| last.serial).max(written)],
                 )?;
-                insert(db, batches.iter().filter(|(serial, _)| *serial > written).map(|(_, batch)| batch))
+                insert(db, portion.records.iter().filter(|batch| batch.serial > written).map(|batch| &batch.record))
             })?;
-            self.spool.lock().pass(end);
+            self.spool.lock().release(&portion);
         }
         Ok(())
     }
