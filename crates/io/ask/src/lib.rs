@@ -1,27 +1,26 @@
 //! The outbound DNS client: one question to one server. The caller sets the time limit.
 
+mod over_tls;
 mod own_queries;
-mod pipe;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+pub use over_tls::TlsClient;
 pub use own_queries::is_reply_to_own_query;
-pub use pipe::Pipe;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::net::{TcpStream, UdpSocket};
 use wire::{CLASS_IN, ClientSubnet, HEADER_LEN, Header, Rcode, Rtype, name};
 
-/// More than is ever asked for, so that a reply that is too long is seen whole.
+/// This is more than is ever asked for, so that a reply that is too long is seen whole.
 const MAX_UDP_LEN: usize = 4096;
 
-/// It does not ask for recursion, unless it is given that flag.
+/// A query, ready to send. It does not ask for recursion unless [`Query::with_flags`] says so.
 pub struct Query {
     bytes: Vec<u8>,
-    /// Where the question ends.
-    end: usize,
-    /// It stands for a client's, so the node that sends it counts it as traffic.
+    question_end: usize,
+    /// Whether it stands for a client's query, so that the node that sends it counts it as traffic.
     is_simulated: bool,
 }
 
@@ -32,14 +31,14 @@ impl Query {
         // The ID is all that a forger does not know, beside the port; so it comes from a keyed hash.
         let header = words(&[RandomState::new().hash_one(name) as u16, 0, 1, 0, 0, edns.is_some().into()]);
         let mut bytes = [&header, name, &words(&[rtype.0, CLASS_IN])].concat();
-        let end = bytes.len();
+        let question_end = bytes.len();
         if let Some((size, dnssec)) = edns {
             bytes.extend([name::ROOT, &words(&[Rtype::OPT.0, size, 0, u16::from(dnssec) << 15, 0])].concat());
         }
-        Self { bytes, end, is_simulated: false }
+        Self { bytes, question_end, is_simulated: false }
     }
 
-    /// For the demo, whose clients are in the node's own process.
+    /// Marks the query as a client's. This is for the demo, whose clients are in the node's own process.
     pub fn of_simulated_client(self) -> Self {
         Self { is_simulated: true, ..self }
     }
@@ -49,17 +48,18 @@ impl Query {
         self
     }
 
-    /// Without EDNS there is no place for one.
+    /// Adds a client subnet. A query without EDNS has no place for one, and stays as it is.
     pub fn with_subnet(mut self, subnet: Option<ClientSubnet>) -> Self {
         let options_at = self.bytes.len();
-        if let Some(subnet) = subnet.filter(|_| options_at > self.end) {
+        let has_edns = options_at > self.question_end;
+        if has_edns && let Some(subnet) = subnet {
             subnet.write(0, |part| self.bytes.extend(part));
             self.bytes[options_at - 1] = (self.bytes.len() - options_at) as u8;
         }
         self
     }
 
-    /// With records added, or a signature.
+    /// Lets `amend` add records or a signature.
     pub fn amended(mut self, amend: impl FnOnce(&mut Vec<u8>)) -> Self {
         amend(&mut self.bytes);
         self
@@ -69,7 +69,7 @@ impl Query {
         &self.bytes
     }
 
-    /// From a new port. What is not the reply to this query is passed over.
+    /// Asks from a new port. A datagram that is not the reply to this query is passed over.
     pub async fn over_udp(&self, server: SocketAddr, source: Option<IpAddr>) -> io::Result<Vec<u8>> {
         let socket = connect_udp(server, source).await?;
         self.note_as_own(socket.local_addr()?, server);
@@ -86,7 +86,7 @@ impl Query {
         self.accept(read_framed(&mut self.send_over_tcp(server).await?).await?)
     }
 
-    /// For a reply in many messages.
+    /// Sends the query and leaves the reading to the caller, for a reply in many messages.
     pub async fn send_over_tcp(&self, server: SocketAddr) -> io::Result<TcpStream> {
         let mut stream = TcpStream::connect(server).await?;
         self.note_as_own(stream.local_addr()?, server);
@@ -104,7 +104,7 @@ impl Query {
         if self.is_answered_by(&reply) { Ok(reply) } else { Err(io::Error::other("the reply is to another question")) }
     }
 
-    /// Over UDP, and again over TCP if that reply is truncated.
+    /// Asks over UDP, and again over TCP if that reply is truncated.
     pub async fn whole(&self, server: SocketAddr) -> io::Result<Vec<u8>> {
         let reply = self.over_udp(server, None).await?;
         if is_truncated(&reply) { self.over_tcp(server).await } else { Ok(reply) }
@@ -124,11 +124,12 @@ impl Query {
             let has_no_records = reply[6..10] == [0; 4] || reply.len() == HEADER_LEN;
             return is_error || header.has(Header::TRUNCATED) && has_no_records;
         }
-        let question = reply.get(HEADER_LEN..self.end).filter(|_| reply[4..6] == [0, 1]);
-        question.is_some_and(|question| question.eq_ignore_ascii_case(&self.bytes[HEADER_LEN..self.end]))
+        let question = reply.get(HEADER_LEN..self.question_end).filter(|_| reply[4..6] == [0, 1]);
+        question.is_some_and(|question| question.eq_ignore_ascii_case(&self.bytes[HEADER_LEN..self.question_end]))
     }
 }
 
+/// Reads one message from a stream on which each follows its length.
 pub async fn read_framed(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
     let mut message = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut message).await.map(|_| message)

@@ -26,7 +26,7 @@ pub fn is_reply_to_own_query(client: SocketAddr, reply: &[u8]) -> bool {
     slot.load(Relaxed) != 0 && slot.compare_exchange(fingerprint(client, reply), 0, Relaxed, Relaxed).is_ok()
 }
 
-/// Of the address, and of what a query and its reply have in common: the ID and the question's name. It is never 0.
+/// A digest of the address, and of what a query and its reply have in common: the ID and the question's name. It is never 0.
 fn fingerprint(client: SocketAddr, message: &[u8]) -> u64 {
     let id = message.get(..2).unwrap_or_default();
     let name = message.get(HEADER_LEN..).unwrap_or_default().split(|byte| *byte == 0).next().unwrap_or_default();

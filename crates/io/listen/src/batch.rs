@@ -12,7 +12,7 @@ const SLOTS: usize = 64;
 /// More than one Ethernet frame holds. A longer query is read as if it ended here.
 const MAX_QUERY_LEN: usize = 1536;
 
-/// Sets the options that an [`Exchange`] relies on.
+/// Sets the options that a [`Batcher`] relies on.
 pub fn prepare(socket: &impl AsRawFd, address: SocketAddr) -> io::Result<()> {
     let set = |level: c_int, option: c_int, value: c_int| {
         // SAFETY: `value` outlives the call, and its size is the one given.
@@ -44,7 +44,7 @@ struct Control {
 /// What the kernel reads and writes of each datagram, kept together and apart from the large buffers.
 #[repr(C)]
 struct Envelope {
-    /// Large enough for either family; the IPv4 address lies where `sin6_flowinfo` does.
+    /// The sender's address. This is large enough for either family; the IPv4 address lies where `sin6_flowinfo` does.
     peer: sockaddr_in6,
     query: iovec,
     reply: iovec,
@@ -65,23 +65,27 @@ struct Batch {
     buffers: [Buffers; SLOTS],
     /// How many of `incoming` the kernel has changed.
     used: usize,
+    /// Whether the socket is bound to all addresses, so that each datagram comes with packet information.
     wildcard: bool,
 }
 
 /// A batch at a fixed address, which its pointers need. It is reached only through this one raw pointer, so that no
 /// reference to the whole ever makes them stale.
-pub struct Exchange(*mut Batch);
+pub struct Batcher(*mut Batch);
 
 // SAFETY: it owns its batch alone.
-unsafe impl Send for Exchange {}
+unsafe impl Send for Batcher {}
 
-impl Exchange {
-    pub fn new(wildcard: bool) -> Self {
+impl Batcher {
+    /// `address` is the one that the socket is bound to.
+    pub fn new(address: SocketAddr) -> Self {
+        let wildcard = address.ip().is_unspecified();
         // SAFETY: a batch is integers, raw pointers and a flag, for all of which zero is valid.
         let batch = Box::into_raw(unsafe { Box::<Batch>::new_zeroed().assume_init() });
         // SAFETY: `batch` is valid, and nothing else refers to it.
         unsafe {
-            ((*batch).used, (*batch).wildcard) = (SLOTS, wildcard);
+            (*batch).used = SLOTS;
+            (*batch).wildcard = wildcard;
             for slot in 0..SLOTS {
                 let envelope = &raw mut (*batch).envelopes[slot];
                 let buffers = &raw mut (*batch).buffers[slot];
@@ -100,11 +104,14 @@ impl Exchange {
     }
 
     /// Waits for datagrams, has `respond` write a reply to each, and sends those. Returns how many could not be sent.
+    ///
+    /// `respond` gives the reply's length, if it has written one. For a reply that is to come later, it calls its last
+    /// argument and keeps the result.
     #[inline]
-    pub fn turn(
+    pub fn exchange(
         &mut self,
         socket: &UdpSocket,
-        mut respond: impl FnMut(&[u8], (IpAddr, u16), &mut [u8], &dyn Fn() -> WayBack) -> Option<usize>,
+        mut respond: impl FnMut(&[u8], Peer, &mut [u8], &dyn Fn() -> ReturnPath) -> Option<usize>,
     ) -> io::Result<u64> {
         let batch = self.0;
         let socket = socket.as_raw_fd();
@@ -127,17 +134,19 @@ impl Exchange {
                 let mut message = (*batch).incoming[slot];
                 let envelope = &raw mut (*batch).envelopes[slot];
                 let Buffers { query, reply } = &mut (*batch).buffers[slot];
-                let lens = (message.msg_hdr.msg_namelen, message.msg_hdr.msg_controllen as _);
-                let way_back = || WayBack { peer: (*envelope).peer, control: (*envelope).control, lens };
+                let peer_len = message.msg_hdr.msg_namelen;
+                let control_len = message.msg_hdr.msg_controllen as _;
+                let return_path =
+                    || ReturnPath { peer: (*envelope).peer, control: (*envelope).control, peer_len, control_len };
                 let Some(len) =
-                    respond(&query[..message.msg_len as usize], source(&(*envelope).peer), reply, &way_back)
+                    respond(&query[..message.msg_len as usize], sender(&(*envelope).peer), reply, &return_path)
                 else {
                     continue;
                 };
                 (*envelope).reply.iov_len = len.min(reply.len());
                 message.msg_hdr.msg_iov = &raw mut (*envelope).reply;
                 if (*batch).wildcard {
-                    free_route(&mut (*envelope).control);
+                    allow_any_interface(&mut (*envelope).control);
                 }
                 (*batch).outgoing[replies] = message;
                 replies += 1;
@@ -157,26 +166,28 @@ impl Exchange {
 }
 
 /// All that is needed to reply to a datagram after its batch has gone.
-pub struct WayBack {
+pub struct ReturnPath {
     peer: sockaddr_in6,
+    /// How much of `peer` the kernel filled.
+    peer_len: libc::socklen_t,
     control: Control,
-    /// How much of each the kernel filled.
-    lens: (libc::socklen_t, usize),
+    /// How much of `control` the kernel filled.
+    control_len: usize,
 }
 
-impl WayBack {
-    /// Says whether the kernel took it.
+impl ReturnPath {
+    /// Sends `reply`, and says whether the kernel took it.
     pub fn send(mut self, socket: &UdpSocket, reply: &[u8]) -> bool {
-        free_route(&mut self.control);
+        allow_any_interface(&mut self.control);
         let mut part = iovec { iov_base: reply.as_ptr().cast_mut().cast(), iov_len: reply.len() };
         // SAFETY: zero is valid for a header. Its pointers are to values that outlive the call, with lengths that the
         // kernel gave for them, and nothing is written through them.
         unsafe {
             let mut header: libc::msghdr = std::mem::zeroed();
             header.msg_name = (&raw mut self.peer).cast();
-            header.msg_namelen = self.lens.0;
+            header.msg_namelen = self.peer_len;
             header.msg_control = (&raw mut self.control).cast();
-            header.msg_controllen = self.lens.1 as _;
+            header.msg_controllen = self.control_len as _;
             header.msg_iov = &raw mut part;
             header.msg_iovlen = 1;
             libc::sendmsg(socket.as_raw_fd(), &header, libc::MSG_DONTWAIT) >= 0
@@ -184,25 +195,32 @@ impl WayBack {
     }
 }
 
-impl Drop for Exchange {
+impl Drop for Batcher {
     fn drop(&mut self) {
         // SAFETY: it came from `Box::into_raw`, and no system call is under way.
         drop(unsafe { Box::from_raw(self.0) });
     }
 }
 
+/// Where a datagram came from.
+#[derive(Clone, Copy)]
+pub struct Peer {
+    pub address: IpAddr,
+    pub port: u16,
+}
+
 #[inline]
-fn source(peer: &sockaddr_in6) -> (IpAddr, u16) {
+fn sender(peer: &sockaddr_in6) -> Peer {
     let address = match c_int::from(peer.sin6_family) {
         libc::AF_INET => peer.sin6_flowinfo.to_ne_bytes().into(),
         // A socket from systemd may take both families.
         _ => IpAddr::from(peer.sin6_addr.s6_addr).to_canonical(),
     };
-    (address, u16::from_be(peer.sin6_port))
+    Peer { address, port: u16::from_be(peer.sin6_port) }
 }
 
 /// Keeps the address that was asked as the reply's source, but lets it leave by any interface.
-fn free_route(control: &mut Control) {
+fn allow_any_interface(control: &mut Control) {
     let interface = if control.header.cmsg_level == libc::IPPROTO_IP {
         std::mem::offset_of!(libc::in_pktinfo, ipi_ifindex)
     } else if control.data[0].to_ne_bytes()[..2] == [0xfe, 0x80] {

@@ -10,20 +10,26 @@ use crate::proxy::Balancers;
 use crate::{Protocol, batch, estate};
 
 const TCP_BACKLOG: i32 = 4096;
-/// Some milliseconds of a flood. The kernel caps it at `net.core.rmem_max`.
+/// This holds some milliseconds of a flood. The kernel caps it at `net.core.rmem_max`.
 const UDP_BUFFER_BYTES: usize = 4 << 20;
-/// For port 0, how many free TCP ports are tried for one that is free on UDP too.
+/// For port 0, this many free TCP ports are tried to find one that is free on UDP too.
 const PORT_ATTEMPTS: usize = 32;
 
 pub struct Sockets {
     pub(crate) addresses: Vec<SocketAddr>,
     pub(crate) threads: usize,
     pub(crate) udp: Vec<UdpSocket>,
-    pub(crate) tcp: Vec<(TcpListener, Protocol)>,
+    pub(crate) tcp: Vec<TcpSocket>,
     pub(crate) certificate: Option<Pair>,
     pub(crate) balancers: Balancers,
-    /// For each tap.
+    /// For each tap, a feed for every worker.
     pub(crate) feeds: Vec<Vec<crate::tap::Feed>>,
+}
+
+/// A listening TCP socket, and what its clients are to speak.
+pub(crate) struct TcpSocket {
+    pub listener: TcpListener,
+    pub protocol: Protocol,
 }
 
 #[derive(Debug)]
@@ -82,20 +88,31 @@ impl Sockets {
         Ok(sockets)
     }
 
-    pub(crate) fn add_encrypted(&mut self, [tls, https]: &[Vec<SocketAddr>; 2]) -> Result<(), BindError> {
-        for (addresses, layer, protocol) in [(tls, Protocol::Tls, "TLS"), (https, Protocol::Https, "HTTPS")] {
-            for &address in addresses {
-                self.tcp.push((bind_tcp(address).map_err(|cause| BindError { address, protocol, cause })?, layer));
-            }
+    /// `label` is how an error names the protocol.
+    pub(crate) fn add_encrypted(
+        &mut self,
+        addresses: &[SocketAddr],
+        protocol: Protocol,
+        label: &'static str,
+    ) -> Result<(), BindError> {
+        for &address in addresses {
+            let listener = bind_tcp(address).map_err(|cause| BindError { address, protocol: label, cause })?;
+            self.tcp.push(TcpSocket { listener, protocol });
         }
         Ok(())
     }
 
-    /// Where it listens for TLS, and for HTTPS.
+    /// The addresses that are bound for TLS, and those for HTTPS.
     pub fn encrypted(&self) -> [Vec<SocketAddr>; 2] {
-        [Protocol::Tls, Protocol::Https].map(|wanted| {
-            self.tcp.iter().filter(|(_, layer)| *layer == wanted).flat_map(|(socket, _)| socket.local_addr()).collect()
-        })
+        [self.tcp_addresses(Protocol::Tls), self.tcp_addresses(Protocol::Https)]
+    }
+
+    fn tcp_addresses(&self, protocol: Protocol) -> Vec<SocketAddr> {
+        self.tcp
+            .iter()
+            .filter(|socket| socket.protocol == protocol)
+            .flat_map(|socket| socket.listener.local_addr())
+            .collect()
     }
 
     fn add(&mut self, address: SocketAddr) -> Result<(), BindError> {
@@ -106,7 +123,7 @@ impl Sockets {
             protocol: "UDP",
             cause,
         })?);
-        self.tcp.push((tcp, Protocol::Tcp));
+        self.tcp.push(TcpSocket { listener: tcp, protocol: Protocol::Tcp });
         self.addresses.push(address);
         Ok(())
     }
@@ -144,7 +161,7 @@ pub fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
 fn udp_group(address: SocketAddr, threads: usize) -> io::Result<Vec<UdpSocket>> {
     let mut group: Vec<Socket> = std::iter::from_fn(|| estate::claim(address, Type::DGRAM)).collect();
     if group.is_empty() {
-        group = (0..threads).map(|thread| udp(address, thread == 0, threads > 1)).collect::<io::Result<_>>()?;
+        group = bind_udp(address, threads)?;
     }
     for socket in &group {
         socket.set_nonblocking(false)?;
@@ -157,12 +174,16 @@ fn udp_group(address: SocketAddr, threads: usize) -> io::Result<Vec<UdpSocket>> 
 }
 
 /// The first socket binds before it offers to share, so it fails on a port that anyone else holds, shared or not.
-fn udp(address: SocketAddr, first: bool, shared: bool) -> io::Result<Socket> {
-    let socket = socket(address, Type::DGRAM)?;
-    // Before it is bound, so that even the first query has its packet information.
-    batch::prepare(&socket, address)?;
-    socket.set_reuse_port(!first)?;
-    socket.bind(&address.into())?;
-    socket.set_reuse_port(shared)?;
-    Ok(socket)
+fn bind_udp(address: SocketAddr, count: usize) -> io::Result<Vec<Socket>> {
+    let mut group = Vec::new();
+    for _ in 0..count {
+        let socket = socket(address, Type::DGRAM)?;
+        // The options are set before it is bound, so that even the first query has its packet information.
+        batch::prepare(&socket, address)?;
+        socket.set_reuse_port(!group.is_empty())?;
+        socket.bind(&address.into())?;
+        socket.set_reuse_port(count > 1)?;
+        group.push(socket);
+    }
+    Ok(group)
 }

@@ -9,18 +9,18 @@ use ipnet::IpNet;
 use net::tls::Pair;
 
 use crate::proxy::Balancers;
-use crate::{BindError, Sockets, TcpLimits};
+use crate::{BindError, Protocol, Sockets, TcpLimits};
 
 const MAX_THREADS: u32 = 256;
-/// Making room for a connection scans them all.
+/// This is bounded because making room for a connection scans them all.
 const MAX_TCP_CONNECTIONS: u32 = 20_000;
-/// Each query's source is compared with them all.
+/// This is bounded because each query's source is compared with every balancer's network.
 const MAX_BALANCERS: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     pub listen: Vec<SocketAddr>,
-    /// For TLS, and for HTTPS.
+    /// The addresses in `listen_tls`, and those in `listen_https`.
     pub encrypted: [Vec<SocketAddr>; 2],
     certificate: Option<Pair>,
     balancers: Vec<IpNet>,
@@ -41,14 +41,16 @@ impl Config {
         }
     }
 
-    /// Those that are read again while the node runs.
+    /// The files that are read again while the node runs.
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
         self.certificate.iter().flat_map(|pair| &pair.paths)
     }
 
     pub fn bind(&self) -> Result<Sockets, BindError> {
         let mut sockets = Sockets::bind(&self.listen, self.threads)?;
-        sockets.add_encrypted(&self.encrypted)?;
+        let [tls, https] = &self.encrypted;
+        sockets.add_encrypted(tls, Protocol::Tls, "TLS")?;
+        sockets.add_encrypted(https, Protocol::Https, "HTTPS")?;
         sockets.certificate = self.certificate.clone();
         sockets.balancers = Balancers::new(&self.balancers);
         Ok(sockets)

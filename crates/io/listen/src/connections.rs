@@ -5,10 +5,11 @@
 
 use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::TcpLimits;
@@ -26,10 +27,18 @@ struct Table {
     evicted: u64,
 }
 
+#[derive(Debug, PartialEq, Eq)]
+pub struct Counts {
+    pub open: u64,
+    /// How many connections have been closed to make room.
+    pub evicted: u64,
+}
+
 pub struct Connection {
     source: IpAddr,
     /// Nanoseconds from `started` to its opening or its last whole query.
-    active: AtomicU64,
+    last_active: AtomicU64,
+    /// Notified when the connection must close, to make room for another.
     pub evicted: Notify,
 }
 
@@ -44,9 +53,9 @@ impl Connections {
             IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
             v4 => v4,
         };
-        let connection = Arc::new(Connection { source, active: AtomicU64::new(0), evicted: Notify::new() });
+        let connection = Arc::new(Connection { source, last_active: AtomicU64::new(0), evicted: Notify::new() });
         self.touch(&connection);
-        let mut table = self.table();
+        let mut table = self.table.lock();
         if table.open >= self.limits.connections {
             table.evict();
         }
@@ -55,29 +64,26 @@ impl Connections {
         connection
     }
 
+    /// Notes that `connection` is not idle now.
     pub fn touch(&self, connection: &Connection) {
-        connection.active.store(self.started.elapsed().as_nanos() as u64, Relaxed);
+        connection.last_active.store(self.started.elapsed().as_nanos() as u64, Relaxed);
     }
 
     pub fn close(&self, connection: &Arc<Connection>) {
-        self.table().remove(connection);
+        self.table.lock().remove(connection);
     }
 
-    pub fn counts(&self) -> (u64, u64) {
-        let table = self.table();
-        (table.open as u64, table.evicted)
-    }
-
-    fn table(&self) -> MutexGuard<'_, Table> {
-        self.table.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn counts(&self) -> Counts {
+        let table = self.table.lock();
+        Counts { open: table.open as u64, evicted: table.evicted }
     }
 }
 
 impl Table {
     fn evict(&mut self) {
-        let most = self.by_source.values().map(Vec::len).max();
-        let hoarded = self.by_source.values().filter(|held| Some(held.len()) == most).flatten();
-        if let Some(idlest) = hoarded.min_by_key(|connection| connection.active.load(Relaxed)).cloned() {
+        let most_held = self.by_source.values().map(Vec::len).max();
+        let hoarded = self.by_source.values().filter(|held| Some(held.len()) == most_held).flatten();
+        if let Some(idlest) = hoarded.min_by_key(|connection| connection.last_active.load(Relaxed)).cloned() {
             idlest.evicted.notify_one();
             self.remove(&idlest);
             self.evicted += 1;
@@ -104,8 +110,8 @@ mod tests {
         for host in 1..100 {
             connections.open(format!("2001:db8:2::{host}").parse().unwrap());
         }
-        assert_eq!(connections.counts(), (4, 96));
+        assert_eq!(connections.counts(), Counts { open: 4, evicted: 96 });
         connections.close(&quiet);
-        assert_eq!(connections.counts(), (3, 96), "the quiet client was still there to close");
+        assert_eq!(connections.counts(), Counts { open: 3, evicted: 96 }, "the quiet client was still there to close");
     }
 }

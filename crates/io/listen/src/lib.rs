@@ -7,6 +7,7 @@ mod connections;
 pub mod estate;
 mod https;
 mod later;
+mod pipeline;
 mod proxy;
 mod tap;
 mod tcp;
@@ -19,7 +20,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::thread::{Builder, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 pub use bind::{BindError, Sockets, bind_tcp, reaches};
@@ -27,6 +28,7 @@ pub use config::{Config, threads};
 use connections::Connections;
 pub use https::HTTPS_PATH;
 pub use later::Deferred;
+use net::Supervisor;
 use tap::Tapped;
 pub use tap::{Copied, Tap};
 use tokio::runtime::Handle;
@@ -62,23 +64,23 @@ pub trait Responder: Send + 'static {
     /// the largest reply that the transport can carry.
     fn respond(&mut self, query: &[u8], source: IpAddr, transport: Transport, out: &mut [u8]) -> Action;
 
-    /// Told before each query how it came. The port is the client's, or 0 behind a balancer.
+    /// Called before each query, with how it came. The port is the client's, or 0 behind a balancer.
     #[inline]
     fn arrival(&mut self, _port: u16, _protocol: Protocol) {}
 
-    /// Where its deferred replies are to be finished, if not on the listeners' own thread for that.
+    /// The runtime on which [`Action::Later`] is to be awaited. Without one, the listeners start a thread for that.
     fn runtime(&self) -> Option<&Handle> {
         None
     }
 
-    /// Told once for each TCP connection that has had a reply.
+    /// Called with the round-trip time of each TCP connection, at its first reply.
     fn round_trip(&mut self, _peer: IpAddr, _time: Duration) {}
 }
 
 /// A reply in many messages. Each is made only when the one before it has left.
 pub type Stream = Box<dyn Iterator<Item = Vec<u8>> + Send>;
 
-/// As dnstap numbers them.
+/// What carried a query. The numbers are those of dnstap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Udp = 1,
@@ -93,9 +95,11 @@ impl Protocol {
     }
 }
 
+/// Who sent a query, and how.
 #[derive(Clone, Copy)]
 struct Client {
     address: IpAddr,
+    /// The port is 0 behind a balancer.
     port: u16,
     protocol: Protocol,
 }
@@ -129,14 +133,15 @@ impl Activity {
         })
     }
 
-    /// Replies that the kernel would not take, or that had no port to go to.
+    /// How many replies the kernel would not take, or had no port to go to.
     pub fn unsent(&self) -> u64 {
         self.unsent.load(Relaxed)
     }
 
     /// How many TCP connections are open, and how many have been closed to make room.
     pub fn tcp(&self) -> (u64, u64) {
-        self.connections.counts()
+        let counts = self.connections.counts();
+        (counts.open, counts.evicted)
     }
 }
 
@@ -144,8 +149,8 @@ impl Activity {
 pub struct Listeners {
     activity: Arc<Activity>,
     stop: watch::Sender<bool>,
-    /// Each with whether it waits on a UDP socket.
-    threads: Vec<(JoinHandle<()>, bool)>,
+    udp_threads: Vec<JoinHandle<()>>,
+    tcp_threads: Vec<JoinHandle<()>>,
 }
 
 impl Sockets {
@@ -171,18 +176,24 @@ impl Sockets {
     ) -> io::Result<Listeners> {
         wake::prepare()?;
         let mut responders = Tapped::all(responders, self.feeds);
-        let mut listeners = Listeners { activity, stop: watch::Sender::new(false), threads: Vec::new() };
+        let supervisor = Supervisor::of_process();
+        // If a later thread cannot be started, dropping this stops the earlier ones.
+        let mut listeners = Listeners {
+            activity: activity.clone(),
+            stop: watch::Sender::new(false),
+            udp_threads: Vec::new(),
+            tcp_threads: Vec::new(),
+        };
         for (socket, responder) in self.udp.into_iter().zip(&mut responders) {
-            let worker =
-                udp::Worker::new(socket.into(), responder, listeners.activity.clone(), self.balancers.clone())?;
-            listeners.threads.push((Builder::new().name("dns-udp".into()).spawn(|| worker.run())?, true));
+            let worker = udp::Worker::new(socket, responder, activity.clone(), self.balancers.clone())?;
+            listeners.udp_threads.push(supervisor.thread("dns-udp", || worker.run())?);
         }
-        let entrances = tcp::Entrance::all(self.tcp, self.certificate).map_err(io::Error::other)?;
+        let endpoints = tcp::Endpoint::all(self.tcp, self.certificate.as_ref())?;
         for responder in responders.take(self.threads) {
-            let activity = listeners.activity.clone();
-            let stop = listeners.stop.subscribe();
-            let worker = tcp::Worker::new((&entrances, self.balancers.clone()), responder, activity, stop)?;
-            listeners.threads.push((Builder::new().name("dns-tcp".into()).spawn(|| worker.run())?, false));
+            let server =
+                tcp::Server::new(responder, activity.clone(), self.balancers.clone(), listeners.stop.subscribe());
+            let worker = tcp::Worker::new(&endpoints, server)?;
+            listeners.tcp_threads.push(supervisor.thread("dns-tcp", || worker.run())?);
         }
         Ok(listeners)
     }
@@ -192,16 +203,18 @@ impl Drop for Listeners {
     fn drop(&mut self) {
         self.activity.stopping.store(true, Relaxed);
         self.stop.send_replace(true);
-        for (thread, is_of_udp) in self.threads.drain(..) {
-            if is_of_udp {
-                wake::until_finished(&thread);
-            }
+        for thread in &self.udp_threads {
+            wake::until_finished(thread);
+        }
+        for thread in self.udp_threads.drain(..).chain(self.tcp_threads.drain(..)) {
+            // Only a panic could make this fail, and the supervisor has caught and reported that.
             let _ = thread.join();
         }
     }
 }
 
-/// Should some query ever hit a bug, it costs that query and not the thread's whole share of the traffic.
+/// Should some query ever hit a bug, it costs that query and not the thread's whole share of the traffic. The
+/// panic is counted by [`net::panics`].
 #[inline]
 fn respond(responder: &mut impl Responder, query: &[u8], client: Client, out: &mut [u8]) -> Action {
     responder.arrival(client.port, client.protocol);

@@ -6,11 +6,14 @@ use std::time::Duration;
 
 /// Linux's `tcp_info` as 32-bit words. C libraries declare only its start.
 const WORDS: usize = 34;
+/// The index of `tcpi_rtt`, which is in microseconds.
 const RTT: usize = 17;
+/// The index of the first of the two words of `tcpi_bytes_received`.
 const BYTES_RECEIVED: usize = 32;
 
 pub fn round_trip(stream: &impl AsRawFd) -> Option<Duration> {
-    Some(read(stream)?[RTT]).filter(|micros| *micros > 0).map(|micros| Duration::from_micros(micros.into()))
+    let micros = read(stream)?[RTT];
+    (micros > 0).then(|| Duration::from_micros(micros.into()))
 }
 
 pub fn bytes_received(stream: &impl AsRawFd) -> Option<u64> {

@@ -6,7 +6,7 @@ use std::os::unix::thread::JoinHandleExt;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-/// It is ignored by default, so one from outside ends nothing.
+/// This signal is ignored by default, so one that comes from outside ends nothing.
 const SIGNAL: libc::c_int = libc::SIGURG;
 
 /// Has the signal interrupt a system call, and do nothing else.
@@ -21,7 +21,7 @@ pub fn prepare() -> io::Result<()> {
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// Again and again, since a signal that comes just before the call interrupts nothing.
+/// Signals `thread` until it has finished. Once is not enough, since a signal that comes just before the call interrupts nothing.
 pub fn until_finished(thread: &JoinHandle<()>) {
     while !thread.is_finished() {
         // SAFETY: the thread has not been joined, so its ID is still valid.

@@ -5,18 +5,21 @@ use std::io;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-/// Dropping it ends all its tasks.
+use crate::Supervisor;
+
+/// A thread with a runtime of its own. Dropping it ends all its tasks.
 pub struct Thread {
     pub runtime: Handle,
     _stop: oneshot::Sender<()>,
 }
 
 impl Thread {
-    pub fn start(name: &str) -> io::Result<Self> {
+    pub fn start(name: &'static str) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let handle = runtime.handle().clone();
         let (stop, stopped) = oneshot::channel();
-        std::thread::Builder::new().name(name.into()).spawn(move || {
+        Supervisor::of_process().thread(name, move || {
+            // Nothing is ever sent: the wait ends, with an error, when the sender is dropped.
             let _ = runtime.block_on(stopped);
             runtime.shutdown_background();
         })?;

@@ -10,7 +10,7 @@ use wire::{Rtype, Transport};
 #[derive(Clone, PartialEq)]
 pub struct Server {
     pub address: SocketAddr,
-    pub(crate) tls: Option<Arc<ask::Pipe>>,
+    pub(crate) tls: Option<Arc<ask::TlsClient>>,
 }
 
 impl Server {

@@ -157,7 +157,7 @@ impl Reader<'_> {
         let connector = net::tls::Connector::new(self.tls, b"dot")
             .inspect_err(|why| problems.error(&value.place, why.to_string()))
             .ok()?;
-        Some(Server { address, tls: Some(ask::Pipe::new(address, name, connector).into()) })
+        Some(Server { address, tls: Some(ask::TlsClient::new(address, name, connector).into()) })
     }
 }
 
