@@ -18,7 +18,7 @@ use crate::{dns, greeting, hls, http, prometheus, route, snmp};
 /// The agent's figure for a host that cannot be read: high enough that any other is preferred.
 pub const UNREADABLE_LOAD: f64 = 1000.0;
 
-/// The figure that a passed check has read, if any.
+/// A test that passes gives the figure that it has read, if any. One that does not gives its outcome.
 pub type Verdict = Result<Option<f64>, Outcome>;
 
 /// What one attempt leaves for the next.
@@ -30,43 +30,61 @@ pub struct Memory {
 
 pub struct Attempt<'a> {
     pub check: &'a Check,
-    /// For a check over TLS, and only for one.
+    /// There is a connector if the check is over TLS, and only then.
     pub tls: Option<&'a Connector>,
     /// The local addresses that it leaves from. For a family that has none, any address will do.
     sources: &'a [IpAddr],
-    /// Those of the server that this node can send to. There is at least one by the time that a test runs.
+    /// The server's addresses that this node can send to. There is at least one by the time that a test runs.
     addresses: Vec<SocketAddr>,
-    /// This node could not open a connection, for a reason of its own.
+    /// Whether this node could not open a connection, for a reason of its own.
     has_local_fault: bool,
-    /// What is being waited for.
+    /// What is being waited for, as a timeout names it: "no connection within 2s".
     pub stage: &'static str,
 }
 
-pub async fn attempt(
-    check: &Check,
-    sources: &[IpAddr],
-    tls: Option<&Connector>,
-    memory: &mut Memory,
-) -> (Outcome, Option<f64>) {
+/// How an attempt has ended, as it is published.
+pub struct Finding {
+    pub outcome: Outcome,
+    /// The load or the rate that the check has read, if it reads one.
+    pub figure: Option<f64>,
+}
+
+impl From<Outcome> for Finding {
+    fn from(outcome: Outcome) -> Self {
+        Self { outcome, figure: None }
+    }
+}
+
+pub async fn attempt(check: &Check, sources: &[IpAddr], tls: Option<&Connector>, memory: &mut Memory) -> Finding {
     let mut attempt = Attempt { check, tls, sources, addresses: Vec::new(), has_local_fault: false, stage: "address" };
-    let deadline = Instant::now() + check.timeout;
-    let verdict = match attempt.find_addresses(deadline, memory).await {
-        Ok(()) => timeout_at(deadline, attempt.run(memory)).await,
-        Err(outcome) => Ok(Err(outcome)),
-    };
-    match (verdict.unwrap_or_else(|_| Err(attempt.timed_out(memory))), &*check.test) {
-        (Ok(figure), _) => (Outcome::Passed, figure),
+    match attempt.run_in_time(memory).await {
+        Ok(figure) => Finding { outcome: Outcome::Passed, figure },
         // An agent that was never asked has not failed to give its load.
-        (Err(outcome), _) if attempt.has_local_fault => (outcome, None),
-        (Err(Outcome::Failed(why) | Outcome::Unknown(why)), Test::Agent { .. }) => {
-            (Outcome::Unknown(format!("{why}; its load counts as {UNREADABLE_LOAD}")), Some(UNREADABLE_LOAD))
-        }
-        (Err(Outcome::Failed(why)), Test::Octets(_)) => (Outcome::Unknown(why), None),
-        (Err(outcome), _) => (outcome, None),
+        Err(outcome) if attempt.has_local_fault => outcome.into(),
+        Err(outcome) => interpret_failure(&check.test, outcome),
+    }
+}
+
+/// A test that only reads a figure does not take its server down by failing.
+fn interpret_failure(test: &Test, outcome: Outcome) -> Finding {
+    match outcome {
+        Outcome::Failed(why) | Outcome::Unknown(why) if matches!(test, Test::Agent { .. }) => Finding {
+            outcome: Outcome::Unknown(format!("{why}; its load counts as {UNREADABLE_LOAD}")),
+            figure: Some(UNREADABLE_LOAD),
+        },
+        Outcome::Failed(why) if matches!(test, Test::Octets(_)) => Outcome::Unknown(why).into(),
+        outcome => outcome.into(),
     }
 }
 
 impl Attempt<'_> {
+    async fn run_in_time(&mut self, memory: &mut Memory) -> Verdict {
+        let deadline = Instant::now() + self.check.timeout;
+        self.find_addresses(deadline, memory).await?;
+        let verdict = timeout_at(deadline, self.run(memory)).await;
+        verdict.unwrap_or_else(|_| Err(self.timed_out(memory)))
+    }
+
     async fn run(&mut self, memory: &mut Memory) -> Verdict {
         self.stage = "reply";
         match &*self.check.test {

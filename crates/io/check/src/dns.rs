@@ -11,33 +11,37 @@ use crate::attempt::{Attempt, Verdict, blame};
 
 pub async fn check(attempt: &mut Attempt<'_>, name: &Name, rtype: Rtype, expect: Option<IpAddr>) -> Verdict {
     let reply = exchange(attempt, &ask::Query::new(name.wire(), rtype, None)).await?;
-    let fail = |why: String| Err(Outcome::Failed(why));
-    let answers = match Observed::new(&reply).and_then(|mut reply| Ok((reply.header.flags & 0xf, reply.answers()?))) {
-        Ok((0, answers)) => answers,
-        Ok((code, _)) => {
-            return fail(
-                Rcode::NAMED
-                    .iter()
-                    .find(|named| named.1 as u16 == code)
-                    .map_or(format!("rcode {code}"), |named| named.0.into()),
-            );
-        }
-        Err(_) => return fail("its reply is malformed".into()),
-    };
-    let octets = expect.map(|address| match address {
-        IpAddr::V4(address) => address.octets().to_vec(),
-        IpAddr::V6(address) => address.octets().to_vec(),
-    });
-    match expect {
-        _ if answers.is_empty() => fail("its answer is empty".into()),
-        Some(address) if !answers.iter().any(|record| Some(record.data) == octets.as_deref()) => {
-            fail(format!("its answer lacks {address}"))
-        }
-        _ => Ok(None),
+    let malformed = |_| Outcome::Failed("its reply is malformed".into());
+    let mut reply = Observed::new(&reply).map_err(malformed)?;
+    let rcode = reply.header.flags & 0xf;
+    let answers = reply.answers().map_err(malformed)?;
+    if rcode != 0 {
+        return Err(Outcome::Failed(rcode_name(rcode)));
+    }
+    if answers.is_empty() {
+        return Err(Outcome::Failed("its answer is empty".into()));
+    }
+    if let Some(address) = expect
+        && !answers.iter().any(|record| is_address(record.data, address))
+    {
+        return Err(Outcome::Failed(format!("its answer lacks {address}")));
+    }
+    Ok(None)
+}
+
+fn rcode_name(code: u16) -> String {
+    let named = Rcode::NAMED.iter().find(|(_, rcode)| *rcode as u16 == code);
+    named.map_or_else(|| format!("rcode {code}"), |(name, _)| name.to_string())
+}
+
+fn is_address(data: &[u8], address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(address) => data == address.octets(),
+        IpAddr::V6(address) => data == address.octets(),
     }
 }
 
-/// Over UDP, and again over TCP if that reply is truncated. Both leave from the check's source.
+/// Asks over UDP, and again over TCP if that reply is truncated. Both leave from the check's source.
 async fn exchange(attempt: &mut Attempt<'_>, query: &ask::Query) -> Result<Vec<u8>, Outcome> {
     let reply = query.over_udp(attempt.address(), attempt.source()).await.map_err(blame)?;
     if !ask::is_truncated(&reply) {

@@ -23,6 +23,7 @@ pub async fn ftp(attempt: &mut Attempt<'_>) -> Verdict {
         match first.get(..3) {
             Some(b"120") => {}
             Some(b"220") => {
+                // The check has passed, whether or not the server hears this.
                 let _ = stream.get_mut().get_mut().write_all(b"QUIT\r\n").await;
                 return Ok(None);
             }

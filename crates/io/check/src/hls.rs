@@ -7,17 +7,25 @@ use m3u8_rs::{MediaPlaylist, Playlist};
 use plan::Http;
 
 use crate::attempt::{Attempt, Verdict};
-use crate::http::fetch;
+use crate::http::{Fetched, fetch};
 
 const MAX_PLAYLIST_BYTES: usize = 4 << 20;
-/// Enough to show that a segment is there, without fetching a stream's worth at every check.
+/// This is enough to show that a segment is there, without fetching a stream's worth at every check.
 const SEGMENT_BYTES: usize = 256 << 10;
 /// Section 6.2.1 asks for a new segment within one and a half target durations; this leaves as much again.
 const STALLED_AFTER_TARGETS: u32 = 3;
 
-/// The number and name of the newest segment, and since when it has been that.
 #[derive(Default)]
-pub struct Memory(Option<((u64, String), Instant)>);
+pub struct Memory {
+    newest: Option<NewestSegment>,
+}
+
+struct NewestSegment {
+    number: u64,
+    name: String,
+    /// When it was first seen to be the newest.
+    since: Instant,
+}
 
 pub async fn check(attempt: &mut Attempt<'_>, page: &Http, live: bool, memory: &mut Memory) -> Verdict {
     let failed = |why: &str| Outcome::Failed(why.into());
@@ -41,7 +49,7 @@ pub async fn check(attempt: &mut Attempt<'_>, page: &Http, live: bool, memory: &
         memory.advance(&playlist, &newest.uri, Instant::now())?;
     }
     match fetch(attempt, page, &resolve(&path, &newest.uri), SEGMENT_BYTES).await {
-        Ok((_, body)) if body.is_empty() => Err(failed("its newest segment is empty")),
+        Ok(segment) if segment.body.is_empty() => Err(failed("its newest segment is empty")),
         Err(Outcome::Failed(why)) => Err(failed(&format!("its newest segment: {why}"))),
         result => result.map(|_| None),
     }
@@ -50,26 +58,30 @@ pub async fn check(attempt: &mut Attempt<'_>, page: &Http, live: bool, memory: &
 impl Memory {
     fn advance(&mut self, playlist: &MediaPlaylist, uri: &str, now: Instant) -> Result<(), Outcome> {
         // A query string may be a token that changes while the segment does not.
-        let newest = (
-            playlist.media_sequence.wrapping_add(playlist.segments.len() as u64),
-            uri.split('?').next().unwrap_or(uri).to_owned(),
-        );
-        self.0.take_if(|(known, _)| *known != newest);
-        let stalled = now - self.0.get_or_insert((newest, now)).1;
-        match playlist.end_list {
-            true => Err(Outcome::Failed("the stream has ended; for a recording, set live = false".into())),
-            _ if stalled > STALLED_AFTER_TARGETS * Duration::from_secs(playlist.target_duration.clamp(1, 600)) => {
-                Err(Outcome::Failed(format!("the playlist has not advanced for {} s", stalled.as_secs())))
-            }
-            _ => Ok(()),
+        let name = uri.split('?').next().unwrap_or(uri);
+        let number = playlist.media_sequence.wrapping_add(playlist.segments.len() as u64);
+        self.newest.take_if(|known| known.number != number || known.name != name);
+        let newest = self.newest.get_or_insert_with(|| NewestSegment { number, name: name.into(), since: now });
+        let stalled = now - newest.since;
+        if playlist.end_list {
+            return Err(Outcome::Failed("the stream has ended; for a recording, set live = false".into()));
         }
+        if stalled > STALLED_AFTER_TARGETS * Duration::from_secs(playlist.target_duration.clamp(1, 600)) {
+            return Err(Outcome::Failed(format!("the playlist has not advanced for {} s", stalled.as_secs())));
+        }
+        Ok(())
     }
 }
 
 async fn load(attempt: &mut Attempt<'_>, page: &Http, path: &str) -> Result<Playlist, Outcome> {
-    let (whole, body) = fetch(attempt, page, path, MAX_PLAYLIST_BYTES).await?;
-    let playlist = m3u8_rs::parse_playlist_res(&body).ok().filter(|_| whole && body.starts_with(b"#EXTM3U"));
-    playlist.ok_or(Outcome::Failed(format!("{} is not an HLS playlist of up to 4 MiB", input::quote(path))))
+    let Fetched { body, is_whole } = fetch(attempt, page, path, MAX_PLAYLIST_BYTES).await?;
+    if is_whole
+        && body.starts_with(b"#EXTM3U")
+        && let Ok(playlist) = m3u8_rs::parse_playlist_res(&body)
+    {
+        return Ok(playlist);
+    }
+    Err(Outcome::Failed(format!("{} is not an HLS playlist of up to 4 MiB", input::quote(path))))
 }
 
 /// The path that `uri` leads to from `base`. A host in it is ignored: it is this server that is being tested, and a
@@ -87,7 +99,11 @@ pub fn resolve(base: &str, uri: &str) -> String {
     };
     parts.pop();
     for part in path.trim_start_matches('/').split('/').filter(|part| *part != ".") {
-        if part == ".." { _ = parts.pop() } else { parts.push(part) }
+        if part == ".." {
+            parts.pop();
+        } else {
+            parts.push(part);
+        }
     }
     format!("/{}{query}", parts.join("/"))
 }

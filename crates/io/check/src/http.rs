@@ -35,25 +35,27 @@ pub async fn check(attempt: &mut Attempt<'_>, page: &Http) -> Verdict {
     if found { Ok(None) } else { Err(Outcome::Failed(format!("status {status}, but the body lacks {expected:?}"))) }
 }
 
-/// Whether the body of a 200 reply is within the limit, and as much of it as was read.
-pub async fn fetch(
-    attempt: &mut Attempt<'_>,
-    page: &Http,
-    path: &str,
-    limit: usize,
-) -> Result<(bool, Vec<u8>), Outcome> {
+/// As much of a body as was read.
+pub struct Fetched {
+    pub body: Vec<u8>,
+    /// Whether the body ended within the limit.
+    pub is_whole: bool,
+}
+
+/// Gets `path`, whose status must be 200, and reads its body until that is past `limit`.
+pub async fn fetch(attempt: &mut Attempt<'_>, page: &Http, path: &str, limit: usize) -> Result<Fetched, Outcome> {
     let mut body = Vec::new();
     let mut keep = |data: &[u8]| {
         body.extend_from_slice(data);
         body.len() <= limit
     };
     match get(attempt, page, path, Some(&mut keep)).await? {
-        200 => Ok((body.len() <= limit, body)),
+        200 => Ok(Fetched { is_whole: body.len() <= limit, body }),
         status => Err(Outcome::Failed(format!("status {status}"))),
     }
 }
 
-/// Returns the status, if that passes.
+/// Gets `path` and gives its body to `reader`. Returns the status, if that passes.
 pub async fn get(
     attempt: &mut Attempt<'_>,
     page: &Http,

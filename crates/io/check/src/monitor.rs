@@ -4,30 +4,32 @@ use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bus::{CheckResult, Outbox, Outcome, Signal};
-use net::Thread;
-use net::tls::{Connector, SetupError};
-use plan::{Check, Tls};
+use net::http::client::ALPN;
+use net::tls::{Connector, SetupError, Trust};
+use net::{Clock, Supervisor, Thread};
+use plan::Check;
 use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
-use crate::attempt::{Memory, attempt};
+use crate::attempt::{Finding, Memory, attempt};
 
-/// Each holds a socket. Further checks wait for a turn, and their timeout starts when they get one.
+/// Each attempt holds a socket. Further checks wait for a turn, and their timeout starts when they get one.
 const MAX_AT_ONCE: usize = 4096;
 /// First results are wanted soon, but not as one burst.
 const FIRST_ROUND_GAP: Duration = Duration::from_micros(250);
-/// Its multiples fall evenly over an interval, however many there are.
+/// The multiples of this fall evenly over an interval, however many there are.
 const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
 
 pub struct Monitor {
     outbox: Outbox,
     thread: Thread,
     running: HashMap<Arc<Check>, Task>,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
+    /// How many checks have been started, which gives each its own phase.
     started: u32,
 }
 
@@ -53,8 +55,8 @@ impl Monitor {
     /// Checks run on a thread of their own. `outbox` may start its sender there.
     pub fn start(outbox: impl FnOnce(&Thread) -> Outbox) -> io::Result<Self> {
         let thread = Thread::start("checks")?;
-        let turns = Arc::new(Semaphore::new(MAX_AT_ONCE));
-        Ok(Self { outbox: outbox(&thread), thread, running: HashMap::new(), turns, started: 0 })
+        let permits = Arc::new(Semaphore::new(MAX_AT_ONCE));
+        Ok(Self { outbox: outbox(&thread), thread, running: HashMap::new(), permits, started: 0 })
     }
 
     /// Runs these checks and no others. One that is listed again runs once, from the sources of its first listing. Those
@@ -65,26 +67,23 @@ impl Monitor {
             wanted.entry(check).or_insert(sources);
         }
         self.running.retain(|check, task| wanted.get(check) == Some(&task.sources));
-        let mut connectors: HashMap<&Tls, Result<Connector, SetupError>> = HashMap::new();
+        let mut connectors: HashMap<&Trust, Result<Connector, SetupError>> = HashMap::new();
         let mut first = Instant::now();
         for (check, sources) in &wanted {
             if self.running.contains_key(check) {
                 continue;
             }
-            let tls = check.test.http().and_then(|http| http.tls.as_ref());
-            let tls = tls
-                .map(|tls| {
-                    connectors.entry(tls).or_insert_with(|| Connector::new(tls, net::http::client::ALPN)).clone()
-                })
-                .transpose();
-            let schedule = Schedule::new(first, check.every, self.started);
-            let task = self.thread.runtime.spawn(repeat(
-                Assignment { check: check.clone(), sources: sources.clone() },
-                tls,
-                schedule,
-                self.turns.clone(),
-                self.outbox.clone(),
-            ));
+            let trust = check.test.http().and_then(|http| http.tls.as_ref());
+            let tls = trust.map(|trust| connectors.entry(trust).or_insert_with(|| Connector::new(trust, ALPN)).clone());
+            let repeated = RepeatedCheck {
+                check: check.clone(),
+                sources: sources.clone(),
+                tls: tls.transpose(),
+                schedule: Schedule::new(first, check.every, self.started),
+                permits: self.permits.clone(),
+                outbox: self.outbox.clone(),
+            };
+            let task = self.thread.runtime.spawn(Supervisor::of_process().clone().watch("checks", repeated.run()));
             self.running.insert(check.clone(), Task { handle: task.abort_handle(), sources: sources.clone() });
             self.started = self.started.wrapping_add(1);
             first += FIRST_ROUND_GAP;
@@ -92,35 +91,41 @@ impl Monitor {
     }
 }
 
-async fn repeat(
-    Assignment { check, sources }: Assignment,
+/// All that the task of one check needs.
+struct RepeatedCheck {
+    check: Arc<Check>,
+    sources: Arc<[IpAddr]>,
+    /// A check whose TLS cannot be set up reports that in place of each attempt.
     tls: Result<Option<Connector>, SetupError>,
     schedule: Schedule,
-    turns: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     outbox: Outbox,
-) {
-    let mut next = schedule.first;
-    let mut memory = Memory::default();
-    loop {
-        sleep_until(next).await;
-        let turn = turns.acquire().await;
-        let start = Instant::now();
-        let (outcome, figure) = match &tls {
-            // Boxed, so that a check between attempts holds no room for one.
-            Ok(tls) => Box::pin(attempt(&check, &sources, tls.as_ref(), &mut memory)).await,
-            Err(why) => (Outcome::Unknown(why.to_string()), None),
-        };
-        drop(turn);
-        outbox
-            .send(Signal::Check(CheckResult {
-                check: check.clone(),
-                at: SystemTime::now(),
+}
+
+impl RepeatedCheck {
+    async fn run(self) {
+        let mut next = self.schedule.first;
+        let mut memory = Memory::default();
+        loop {
+            sleep_until(next).await;
+            let permit = self.permits.acquire().await;
+            let start = Instant::now();
+            let Finding { outcome, figure } = match &self.tls {
+                // The attempt is boxed, so that a check between attempts holds no room for one.
+                Ok(tls) => Box::pin(attempt(&self.check, &self.sources, tls.as_ref(), &mut memory)).await,
+                Err(why) => Outcome::Unknown(why.to_string()).into(),
+            };
+            drop(permit);
+            let result = CheckResult {
+                check: self.check.clone(),
+                at: Clock::SYSTEM.now(),
                 took: start.elapsed(),
                 outcome,
                 figure,
-            }))
-            .await;
-        next = schedule.after(Instant::now());
+            };
+            self.outbox.send(Signal::Check(result)).await;
+            next = self.schedule.after(Instant::now());
+        }
     }
 }
 

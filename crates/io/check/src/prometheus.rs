@@ -4,30 +4,36 @@ use bus::Outcome;
 use plan::{Http, Metric};
 
 use crate::attempt::{Attempt, Verdict};
-use crate::http::fetch;
+use crate::http::{Fetched, fetch};
 
 const MAX_PAGE_BYTES: usize = 16 << 20;
 
 /// The figure is the sum of the samples that match.
 pub async fn check(attempt: &mut Attempt<'_>, page: &Http, metric: &Metric) -> Verdict {
-    let (whole, body) = fetch(attempt, page, &page.path, MAX_PAGE_BYTES).await?;
-    match String::from_utf8_lossy(&body).lines().filter_map(|line| sample(line, metric)).reduce(|sum, more| sum + more)
-    {
-        _ if !whole => Err(Outcome::Unknown("the page is larger than 16 MiB".into())),
+    let Fetched { body, is_whole } = fetch(attempt, page, &page.path, MAX_PAGE_BYTES).await?;
+    if !is_whole {
+        return Err(Outcome::Unknown("the page is larger than 16 MiB".into()));
+    }
+    let text = String::from_utf8_lossy(&body);
+    match text.lines().filter_map(|line| sample(line, metric)).reduce(|sum, more| sum + more) {
         Some(sum) if sum.is_finite() => Ok(Some(sum.max(0.0))),
         _ => Err(Outcome::Unknown(format!("the page has no figure for `{}` with those labels", metric.name))),
     }
 }
 
+/// The value on `line`, if that is a sample of `metric` with all of its labels.
 pub fn sample(line: &str, metric: &Metric) -> Option<f64> {
     let rest =
         line.trim_start().strip_prefix(&metric.name).filter(|rest| rest.starts_with([' ', '\t', '{']))?.trim_start();
     let (labels, rest) = rest.strip_prefix('{').map_or(Some((Vec::new(), rest)), labels)?;
-    let has = |(label, value): &(String, String)| labels.iter().any(|own| (own.0, &own.1) == (label, value));
-    rest.split_whitespace().next()?.parse().ok().filter(|_| metric.labels.iter().all(has))
+    let has = |(label, value): &(String, String)| labels.iter().any(|(name, given)| name == label && given == value);
+    if !metric.labels.iter().all(has) {
+        return None;
+    }
+    rest.split_whitespace().next()?.parse().ok()
 }
 
-/// With what follows the closing brace.
+/// Reads the labels after an opening brace. Returns them, and what follows the closing brace.
 fn labels(mut rest: &str) -> Option<(Vec<(&str, String)>, &str)> {
     let mut labels = Vec::new();
     loop {

@@ -8,6 +8,8 @@ use std::fmt;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
+pub use net::tcp::source_for;
+
 /// Addresses that no host has (RFC 7600, RFC 9637), so only a default route covers them.
 const NOWHERE_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
 const NOWHERE_V6: Ipv6Addr = Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 1);
@@ -15,11 +17,11 @@ const NOWHERE_V6: Ipv6Addr = Ipv6Addr::new(0x3fff, 0, 0, 0, 0, 0, 0, 1);
 /// Why this node cannot send to an address.
 #[derive(Debug)]
 pub enum LocalFault {
-    /// It is out of descriptors, ports or memory, or its kernel lacks the address family.
+    /// This node is out of descriptors, ports or memory, or its kernel lacks the address family.
     NoSocket(io::Error),
     UnusableSource(IpAddr, io::Error),
     NoRoute(IpAddr),
-    /// It has a route, but no address of its own to which a reply could come.
+    /// This node has a route, but no address of its own to which a reply could come.
     NoAddress(IpAddr),
     /// The server is known by its name, and the system's resolver answers nothing.
     NoResolver,
@@ -37,11 +39,6 @@ impl fmt::Display for LocalFault {
             Self::NoResolver => f.write_str("its resolver does not answer"),
         }
     }
-}
-
-/// The first of `sources` that is of the family of `to`.
-pub fn source_for(to: IpAddr, sources: &[IpAddr]) -> Option<IpAddr> {
-    sources.iter().copied().find(|source| source.is_ipv4() == to.is_ipv4())
 }
 
 /// Succeeds if a failure to reach `to` would be the fault of the server, or of the network on the way.
@@ -82,7 +79,10 @@ pub fn usable(addresses: Vec<SocketAddr>, sources: &[IpAddr]) -> Result<Vec<Sock
             Err(fault) => first_fault = first_fault.or(Some(fault)),
         }
     }
-    first_fault.filter(|_| usable.is_empty()).map_or(Ok(usable), Err)
+    match first_fault {
+        Some(fault) if usable.is_empty() => Err(fault),
+        _ => Ok(usable),
+    }
 }
 
 /// The system's resolver can report a lack of descriptors as a name that does not exist. This tells the two apart.

@@ -14,7 +14,7 @@ const UPTIME: [u32; 9] = [1, 3, 6, 1, 2, 1, 1, 3, 0];
 
 #[derive(Default)]
 pub struct Memory {
-    /// Kept, since version 3 takes a round trip and a megabyte of hashing to set up.
+    /// The client is kept, since version 3 takes a round trip and a megabyte of hashing to set up.
     client: Option<Box<UdpClient>>,
     has_answered: bool,
     last: Option<Counters>,
@@ -29,30 +29,24 @@ struct Counters {
 impl Memory {
     /// An agent says nothing to a wrong community. So one that has never answered may be well, and other checks decide.
     pub fn silence(&mut self, agent: &Snmp, why: String) -> Outcome {
-        let secret = if matches!(agent.security, Security::Community(_)) { "`community`" } else { "a password" };
-        match (self.has_answered, format!("{why}; the agent is not there, or {secret} is wrong")) {
-            (true, _) => Outcome::Failed(why),
-            (false, why) if agent.alone => Outcome::Failed(why),
-            (false, why) => Outcome::Unknown(why),
+        if self.has_answered {
+            return Outcome::Failed(why);
         }
+        let secret = if matches!(agent.security, Security::Community(_)) { "`community`" } else { "a password" };
+        let why = format!("{why}; the agent is not there, or {secret} is wrong");
+        if agent.alone { Outcome::Failed(why) } else { Outcome::Unknown(why) }
     }
 }
 
 pub async fn check(attempt: &mut Attempt<'_>, agent: &Snmp, memory: &mut Memory) -> Verdict {
-    // It is put back only if it has worked, so that a restarted agent is discovered anew.
+    // The client is put back only if it has worked, so that a restarted agent is discovered anew.
     let client = match memory.client.take() {
         Some(client) => client,
         None => Box::new(connect(attempt, &agent.security).await?),
     };
     let oids: Vec<Oid> = agent.oids.iter().map(Vec::as_slice).chain([&UPTIME[..]]).map(Oid::from_slice).collect();
-    let mut values: Vec<Value> = client
-        .get_many(&oids)
-        .await
-        .map_err(|error| blame(&error))?
-        .varbinds
-        .into_iter()
-        .map(|bound| bound.value)
-        .collect();
+    let response = client.get_many(&oids).await.map_err(|error| blame(&error))?;
+    let mut values: Vec<Value> = response.varbinds.into_iter().map(|binding| binding.value).collect();
     memory.client = Some(client);
     memory.has_answered = true;
     let uptime = if let Some(Value::TimeTicks(ticks)) = values.pop() { Some(ticks) } else { None };
@@ -73,22 +67,26 @@ pub async fn check(attempt: &mut Attempt<'_>, agent: &Snmp, memory: &mut Memory)
         } else {
             Err(Outcome::Failed(format!("its value is {}", input::quote(found))))
         };
-    } else if values.iter().all(|value| matches!(value, Value::Counter32(_) | Value::Counter64(_))) {
+    }
+    if values.iter().all(|value| matches!(value, Value::Counter32(_) | Value::Counter64(_))) {
         let now = Counters { at: Instant::now(), uptime, values };
         let rate = memory.last.as_ref().and_then(|last| now.rate_since(last));
         memory.last = Some(now);
         return Ok(rate.map(|rate| if is_link { 8.0 * rate } else { rate }));
     }
-    match text(&values[0]).and_then(|text| text.parse::<f64>().ok()).filter(|number| number.is_finite() && !is_link) {
-        Some(number) => Ok(Some(number.max(0.0))),
-        None => Err(Outcome::Unknown(
-            if is_link { "not every OID is a counter" } else { "its value is not a number; set `expect`" }.into(),
-        )),
+    if is_link {
+        return Err(Outcome::Unknown("not every OID is a counter".into()));
+    }
+    match text(&values[0]).and_then(|text| text.parse::<f64>().ok()) {
+        Some(number) if number.is_finite() => Ok(Some(number.max(0.0))),
+        _ => Err(Outcome::Unknown("its value is not a number; set `expect`".into())),
     }
 }
 
 impl Counters {
-    /// Their sum a second, unless one has begun again. A 32-bit counter that has fallen has wrapped; a 64-bit one cannot have.
+    /// How much the counters together have gained a second, unless one has begun again.
+    ///
+    /// A 32-bit counter that has fallen has wrapped; a 64-bit one cannot have.
     fn rate_since(&self, last: &Self) -> Option<f64> {
         let seconds = (self.at - last.at).as_secs_f64();
         // An agent that has restarted has been up for less than the time between the two readings, or for less than before.

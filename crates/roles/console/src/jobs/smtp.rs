@@ -206,8 +206,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
         self.command(Step::Session, &last_line, 235).await.map(drop)
     }
 
-    /// Returns `outcome`, which nothing that happens now can change.
+    /// Ends the session, and returns `outcome`.
     async fn quit(mut self, outcome: Result<(), Error>) -> Result<(), Error> {
+        // The letter has been taken or refused already, so a failure to say goodbye is harmless.
         let _ = timeout(QUIT_TIMEOUT, self.command(Step::Session, "QUIT", 221)).await;
         outcome
     }

@@ -45,11 +45,11 @@ pub fn respond(caller: &Caller, Request { head, body, .. }: &Request) -> Result<
         let why = format!("the body is past the limit of {MAX_BODY_VALUES} values");
         return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, why));
     }
-    let mut given: Map<String, Value> = match body.trim_ascii().is_empty() || method == Method::GET {
-        true => Map::new(),
-        false => serde_json::from_slice(body).map_err(|error| {
-            Problem::new(StatusCode::BAD_REQUEST, format!("the body is not a JSON object: {error}"))
-        })?,
+    let mut given: Map<String, Value> = if body.trim_ascii().is_empty() || method == Method::GET {
+        Map::new()
+    } else {
+        serde_json::from_slice(body)
+            .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, format!("the body is not a JSON object: {error}")))?
     };
     given.extend(input::typed(&operation.input, &texts, "")?.into_iter().filter(|(name, _)| texts.contains_key(name)));
     if field(head, "accept").is_some_and(|types| types.contains("text/csv")) {
@@ -66,10 +66,15 @@ pub fn respond(caller: &Caller, Request { head, body, .. }: &Request) -> Result<
 fn value_count(json: &[u8]) -> usize {
     let mut is_in_string = false;
     let mut is_escaped = false;
-    let starts_value = |byte: &&u8| {
-        is_in_string ^= **byte == b'"' && !is_escaped;
-        is_escaped = **byte == b'\\' && !is_escaped;
-        !is_in_string && matches!(byte, b',' | b'[' | b'{')
-    };
-    json.iter().filter(starts_value).count()
+    let mut count = 0;
+    for &byte in json {
+        if byte == b'"' && !is_escaped {
+            is_in_string = !is_in_string;
+        }
+        is_escaped = byte == b'\\' && !is_escaped;
+        if !is_in_string && matches!(byte, b',' | b'[' | b'{') {
+            count += 1;
+        }
+    }
+    count
 }

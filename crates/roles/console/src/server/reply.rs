@@ -14,15 +14,31 @@ use crate::{App, api};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
     form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
-const ASSETS: [(&str, &str, &str); 3] = [
-    ("/assets/console.css", "text/css; charset=utf-8", include_str!("../../assets/console.css")),
-    ("/assets/console.js", "text/javascript; charset=utf-8", include_str!("../../assets/console.js")),
-    ("/assets/icon.svg", "image/svg+xml", include_str!("../../assets/icon.svg")),
+
+/// A file that is built into the program.
+struct Asset {
+    path: &'static str,
+    media_type: &'static str,
+    text: &'static str,
+}
+
+const ASSETS: [Asset; 3] = [
+    Asset {
+        path: "/assets/console.css",
+        media_type: "text/css; charset=utf-8",
+        text: include_str!("../../assets/console.css"),
+    },
+    Asset {
+        path: "/assets/console.js",
+        media_type: "text/javascript; charset=utf-8",
+        text: include_str!("../../assets/console.js"),
+    },
+    Asset { path: "/assets/icon.svg", media_type: "image/svg+xml", text: include_str!("../../assets/icon.svg") },
 ];
 
-/// Goes in the assets' URLs, so that browsers can keep them until they change.
+/// This goes in the assets' URLs, so that browsers can keep them until they change.
 pub static ASSET_VERSION: LazyLock<String> =
-    LazyLock::new(|| blake3::hash(ASSETS.map(|(.., text)| text).concat().as_bytes()).to_hex()[..12].into());
+    LazyLock::new(|| blake3::hash(ASSETS.map(|asset| asset.text).concat().as_bytes()).to_hex()[..12].into());
 static DESCRIPTION: LazyLock<String> = LazyLock::new(|| api::openapi::document().to_string());
 
 pub fn new(status: StatusCode, media_type: &str, body: impl Into<Bytes>) -> Response {
@@ -31,9 +47,11 @@ pub fn new(status: StatusCode, media_type: &str, body: impl Into<Bytes>) -> Resp
     with(response, header::CONTENT_TYPE, media_type)
 }
 
-/// A value that no field can have is left out.
+/// Adds a header field. A value that no field can have is left out.
 pub fn with(mut response: Response, name: HeaderName, value: &str) -> Response {
-    response.headers_mut().extend(HeaderValue::from_str(value).ok().map(|value| (name, value)));
+    if let Ok(value) = HeaderValue::from_str(value) {
+        response.headers_mut().insert(name, value);
+    }
     response
 }
 
@@ -45,18 +63,20 @@ pub fn problem(problem: &Problem) -> Response {
     new(problem.code(), "application/problem+json", serde_json::to_string(problem).unwrap_or_default() + "\n")
 }
 
+/// The response for a path that needs no login, if the request is for one.
 pub fn public(head: &Parts) -> Option<Response> {
     match head.uri.path() {
         _ if head.method != Method::GET && head.method != Method::HEAD => None,
         "/healthz" => Some(new(StatusCode::OK, "text/plain", "ok\n")),
         "/api/v1/openapi.json" => Some(new(StatusCode::OK, "application/json", DESCRIPTION.as_str())),
         path => {
-            let (_, media_type, text) = ASSETS.into_iter().find(|(own, ..)| *own == path)?;
-            Some(with(new(StatusCode::OK, media_type, text), header::CACHE_CONTROL, "max-age=86400"))
+            let asset = ASSETS.into_iter().find(|asset| asset.path == path)?;
+            Some(with(new(StatusCode::OK, asset.media_type, asset.text), header::CACHE_CONTROL, "max-age=86400"))
         }
     }
 }
 
+/// Adds the fields that restrict what a browser does with a response, where it does not have them yet.
 pub fn secured(app: &App, mut response: Response) -> Response {
     let fields = [
         (header::CONTENT_SECURITY_POLICY, POLICY),

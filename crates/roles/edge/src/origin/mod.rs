@@ -65,7 +65,7 @@ const BODILESS: [Method; 5] = [Method::GET, Method::HEAD, Method::DELETE, Method
 /// An origin's response, without what concerned the connection.
 pub struct Response {
     pub status: StatusCode,
-    /// They have a `Date`, and no `Content-Length`.
+    /// The fields have a `Date`, and no `Content-Length`.
     pub fields: HeaderMap,
     pub length: Option<u64>,
     /// When it was asked for, and when it came.
@@ -75,7 +75,7 @@ pub struct Response {
 }
 
 impl Response {
-    /// RFC 5861, section 4.
+    /// Whether the status is one for which a stale object may stand in (RFC 5861, section 4).
     pub fn is_error(&self) -> bool {
         matches!(self.status.as_u16(), 500 | 502..=504)
     }
@@ -98,10 +98,12 @@ pub struct Download {
     body: Incoming,
     /// What was read to have a look, and has yet to be given out.
     ahead: VecDeque<Bytes>,
-    /// The offset of the next byte, and those that are to be given out.
+    /// The offset of the next byte.
     pub at: u64,
+    /// The offsets of the bytes that are to be given out. The others are read and dropped.
     pub wanted: Range<u64>,
-    patience: Duration,
+    /// How long the origin may be silent in the middle of the body.
+    read_timeout: Duration,
     counters: Arc<Counters>,
 }
 
@@ -111,8 +113,9 @@ impl Download {
             let Some(chunk) = (if self.ahead.is_empty() { self.read().await? } else { self.ahead.pop_front() }) else {
                 break;
             };
-            let [start, end] =
-                [self.wanted.start, self.wanted.end].map(|edge| edge.saturating_sub(self.at).min(chunk.len() as u64));
+            let within_chunk = |offset: u64| offset.saturating_sub(self.at).min(chunk.len() as u64);
+            let start = within_chunk(self.wanted.start);
+            let end = within_chunk(self.wanted.end);
             self.at += chunk.len() as u64;
             if start < end {
                 return Ok(Some(chunk.slice(start as usize..end as usize)));
@@ -124,7 +127,7 @@ impl Download {
     /// The body as far as about `limit`. It is still given out afterwards. One that drips on without end is an error.
     pub async fn preview(&mut self, limit: usize) -> io::Result<Bytes> {
         let mut seen = Vec::new();
-        let deadline = Instant::now() + self.patience;
+        let deadline = Instant::now() + self.read_timeout;
         while seen.len() < limit
             && let Some(chunk) = timeout_at(deadline, self.read()).await??
         {
@@ -138,7 +141,7 @@ impl Download {
     async fn read(&mut self) -> io::Result<Option<Bytes>> {
         loop {
             let frame = std::future::poll_fn(|context| Pin::new(&mut self.body).poll_frame(context));
-            let Some(frame) = timeout(self.patience, frame).await? else { return Ok(None) };
+            let Some(frame) = timeout(self.read_timeout, frame).await? else { return Ok(None) };
             if let Ok(chunk) = frame.map_err(io::Error::other)?.into_data() {
                 self.counters.origin_bytes.fetch_add(chunk.len() as u64, Relaxed);
                 return Ok(Some(chunk));
@@ -174,7 +177,7 @@ impl Failure {
 }
 
 impl Engine {
-    /// RFC 8586.
+    /// Whether a request has been through this node before, or through too many caches (RFC 8586).
     pub fn is_looping(&self, fields: &HeaderMap) -> bool {
         let mut passed = fields::members(fields, CDN_LOOP).enumerate();
         passed.any(|(before, mark)| before >= MAX_HOPS || mark == self.loop_mark.as_bytes())
@@ -321,8 +324,12 @@ impl Forwarding<'_> {
         let mut fields = self.fields.clone();
         match &self.upload {
             // The library would send a GET without its body, if that had no length.
-            Some(Upload { length: None, .. }) => _ = fields.insert(header::TRANSFER_ENCODING, value("chunked")),
-            None if !BODILESS.contains(&self.request.method) => _ = fields.insert(header::CONTENT_LENGTH, value("0")),
+            Some(Upload { length: None, .. }) => {
+                fields.insert(header::TRANSFER_ENCODING, value("chunked"));
+            }
+            None if !BODILESS.contains(&self.request.method) => {
+                fields.insert(header::CONTENT_LENGTH, value("0"));
+            }
             _ => {}
         }
         let body = self.upload.take().map_or(Outgoing::Fixed(None), |upload| Outgoing::Passed(upload, Arc::default()));
@@ -361,14 +368,16 @@ impl Forwarding<'_> {
         counters.origin_errors.fetch_add((!is_good).into(), Relaxed);
         match rank {
             Rank::Primary => health.note_reach(self.is_sent),
-            Rank::Backup => _ = counters.backup_responses.fetch_add(is_good.into(), Relaxed),
+            Rank::Backup => {
+                counters.backup_responses.fetch_add(is_good.into(), Relaxed);
+            }
         }
         health.note(&origin.name, rank, &pool.server, fault);
     }
 }
 
 /// A `Location` as clients must have it, where it names the path of the origin's `url`, or its own address.
-fn outward(site: &Site, pool: &Pool, location: &str) -> Option<String> {
+fn public_location(site: &Site, pool: &Pool, location: &str) -> Option<String> {
     let server = &pool.server;
     let url = url::Url::parse(location).ok();
     let (host, path) = match &url {
@@ -377,12 +386,15 @@ fn outward(site: &Site, pool: &Pool, location: &str) -> Option<String> {
         Some(url) => {
             let host = url.host_str()?.trim_matches(['[', ']']);
             let path = &url[url::Position::BeforePath..];
-            let is_the_servers_port = url.port() == Some(server.port);
-            match hosts(&site.origin).any(|own| own == host) {
-                true if is_the_servers_port => ("", path),
-                true => (&url[..url::Position::BeforePath], path),
-                false if host == server.host && url.port_or_known_default() == Some(server.port) => ("", path),
-                false => return None,
+            let is_host_of_site = hosts(&site.origin).any(|name| name == host);
+            if is_host_of_site && url.port() == Some(server.port) {
+                ("", path)
+            } else if is_host_of_site {
+                (&url[..url::Position::BeforePath], path)
+            } else if host == server.host && url.port_or_known_default() == Some(server.port) {
+                ("", path)
+            } else {
+                return None;
             }
         }
     };
@@ -405,14 +417,16 @@ fn receive(
     let stated = fields.remove(header::CONTENT_LENGTH).and_then(|length| fields::number(length.as_bytes()));
     let length = if request.method == Method::HEAD { stated } else { body.size_hint().exact() };
     fields::remove_one_hop(&mut fields);
-    if let Some(location) = fields::text(&fields, header::LOCATION).and_then(|location| outward(site, pool, location)) {
+    if let Some(location) =
+        fields::text(&fields, header::LOCATION).and_then(|location| public_location(site, pool, location))
+    {
         fields.insert(header::LOCATION, value(location));
     }
     if !fields.contains_key(header::DATE) {
         fields.insert(header::DATE, value(httpdate::fmt_http_date(SystemTime::now())));
     }
-    let patience = pool.server.timeout;
+    let read_timeout = pool.server.timeout;
     let counters = site.counters.clone();
-    let download = Download { body, ahead: VecDeque::new(), at: 0, wanted: 0..u64::MAX, patience, counters };
+    let download = Download { body, ahead: VecDeque::new(), at: 0, wanted: 0..u64::MAX, read_timeout, counters };
     Ok(Response { status, fields, length, times: [asked, now()], download, upgrade })
 }

@@ -23,7 +23,7 @@ use crate::body::Upload;
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_IDLE: usize = 128;
 const KEEP_IDLE: Duration = Duration::from_secs(30);
-/// For the name, the connection and the handshake together.
+/// The lookup of the name, the connection and the TLS handshake have this long together.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const OPTIONS: Options = Options { max_fields: Some(256), title_case_fields: true, ..Options::USUAL };
 
@@ -82,7 +82,7 @@ impl Failure {
 /// What goes to a server behind a request's head.
 pub enum Outgoing {
     Fixed(Option<Bytes>),
-    /// It tells of each step that it makes.
+    /// A client's upload. The `Notify` is told of each piece, so that the server's time starts anew.
     Passed(Upload, Arc<Notify>),
 }
 
@@ -122,7 +122,7 @@ pub type Private = OwnedMutexGuard<Option<Sender>>;
 pub struct Pool {
     pub server: WebServer,
     tls: Option<Result<Connector, SetupError>>,
-    /// The newest last.
+    /// The connections that wait for a request, each with the time since when. The newest is last.
     idle: Mutex<Vec<(Sender, Instant)>>,
     /// Bounds the open connections, idle or not.
     permits: Arc<Semaphore>,
@@ -153,7 +153,7 @@ impl Pool {
             Some(place) => place.take(),
             None => self.idle.lock().pop().map(|(sender, _)| sender),
         };
-        while let Some(sender) = may_reuse.then(&mut take_idle).flatten() {
+        while may_reuse && let Some(sender) = take_idle() {
             if sender.is_ready() {
                 return Ok(Link { pool: self.clone(), sender, private, is_reused: true });
             }
@@ -218,7 +218,10 @@ impl Link {
             }
             if let Some(mut place) = private {
                 *place = Some(sender);
-            } else if let Some(mut idle) = Some(pool.idle.lock()).filter(|idle| idle.len() < MAX_IDLE) {
+                return;
+            }
+            let mut idle = pool.idle.lock();
+            if idle.len() < MAX_IDLE {
                 idle.push((sender, Instant::now()));
             }
         });
