@@ -282,7 +282,8 @@ fn check_together(settings: &Settings, plan: &Plan, place: &Place, problems: &mu
 }
 
 fn refuse_shared_ports(settings: &Settings, place: &Place, problems: &mut Problems) {
-    let [web, secure, files] = settings.edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
+    let edge::ByProtocol { http: web, https: secure, ftp: files } =
+        settings.edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
     let listeners = [settings.authority.as_ref().map(|role| &role.listeners), settings.resolver.as_ref()];
     let [answering, resolving] = listeners.map(|role| role.map_or(&[][..], |role| &role.listen));
     let [[answering_tls, answering_https], [resolving_tls, resolving_https]] =

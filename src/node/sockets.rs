@@ -21,7 +21,7 @@ pub struct Addresses {
     pub metrics: Vec<SocketAddr>,
     /// For the authority and the resolver: TLS, and HTTPS.
     encrypted: [[Vec<SocketAddr>; 2]; 2],
-    delivering: [Vec<SocketAddr>; 3],
+    delivering: edge::ByProtocol<SocketAddr>,
 }
 
 impl Bound {
@@ -74,7 +74,11 @@ impl Addresses {
     /// Those that take clients' requests.
     pub fn public(&self) -> impl Iterator<Item = &SocketAddr> {
         let encrypted = self.encrypted.iter().flatten().flatten();
-        self.dns.iter().chain(&self.resolving).chain(encrypted).chain(self.delivering.iter().flatten())
+        self.dns
+            .iter()
+            .chain(&self.resolving)
+            .chain(encrypted)
+            .chain(self.delivering.iter().map(|(_, address)| address))
     }
 
     pub fn announce(&self) {
@@ -84,8 +88,8 @@ impl Addresses {
             tls.iter().for_each(|address| tracing::info!("{work} over TLS on {address}"));
             https.iter().for_each(|address| tracing::info!("{work} over HTTPS on {address}{}", listen::HTTPS_PATH));
         }
-        for (protocol, addresses) in ["HTTP", "HTTPS", "FTP"].iter().zip(&self.delivering) {
-            addresses.iter().for_each(|address| tracing::info!("delivering {protocol} on {address}"));
+        for (protocol, address) in self.delivering.iter() {
+            tracing::info!("delivering {protocol} on {address}");
         }
         self.metrics.iter().for_each(|address| tracing::info!("metrics on http://{address}/metrics"));
     }

@@ -111,7 +111,7 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + 
 pub struct Upload {
     pub length: Option<u64>,
     wanted: Option<oneshot::Sender<()>>,
-    /// Nothing marks the end.
+    /// `None` marks the end. If the channel closes before that, the body has broken off.
     chunks: mpsc::Receiver<Option<Bytes>>,
     /// What was read to have a look, and has yet to be given out.
     ahead: Option<Bytes>,
@@ -130,7 +130,10 @@ impl Upload {
     }
 
     pub fn poll_next(&mut self, context: &mut std::task::Context<'_>) -> std::task::Poll<io::Result<Option<Bytes>>> {
-        self.wanted.take().map(|wanted| wanted.send(()));
+        if let Some(wanted) = self.wanted.take() {
+            // Only a connection whose client expects `100 Continue` listens for this.
+            let _ = wanted.send(());
+        }
         if self.ahead.is_some() || self.is_whole {
             return Ok(self.ahead.take()).into();
         }
@@ -169,6 +172,7 @@ impl Uploader {
     }
 
     pub async fn finish(self) {
+        // This fails only if nobody wants the rest of the body.
         let _ = self.0.send(None).await;
     }
 }

@@ -13,22 +13,60 @@ use plan::{Batching, Origin, Plan, Tls};
 use crate::ftp::Passive;
 use crate::log::Format;
 use crate::serve::Limits;
-use crate::tls::acme::{Authority, Wanted};
+use crate::tls::acme::{Authority, Wanted, WantedCertificates};
 
 const MAX_CONNECTIONS: u32 = 1_000_000;
 const MAX_CERTIFICATES: usize = 10_000;
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
+/// The addresses or the listeners of each protocol that the edge speaks.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ByProtocol<T> {
+    pub http: Vec<T>,
+    pub https: Vec<T>,
+    pub ftp: Vec<T>,
+}
+
+impl<T> Default for ByProtocol<T> {
+    fn default() -> Self {
+        Self { http: Vec::new(), https: Vec::new(), ftp: Vec::new() }
+    }
+}
+
+impl<T> ByProtocol<T> {
+    /// Every item, after the name of its protocol.
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, &T)> {
+        let lists = [("HTTP", &self.http), ("HTTPS", &self.https), ("FTP", &self.ftp)];
+        lists.into_iter().flat_map(|(protocol, items)| items.iter().map(move |item| (protocol, item)))
+    }
+
+    /// Converts every item. `convert` is also given the name of its protocol.
+    pub(crate) fn try_map<U, E>(&self, convert: impl Fn(&'static str, &T) -> Result<U, E>) -> Result<ByProtocol<U>, E> {
+        let convert_all =
+            |protocol, items: &[T]| items.iter().map(|item| convert(protocol, item)).collect::<Result<Vec<U>, E>>();
+        Ok(ByProtocol {
+            http: convert_all("HTTP", &self.http)?,
+            https: convert_all("HTTPS", &self.https)?,
+            ftp: convert_all("FTP", &self.ftp)?,
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct AccessLog {
+    pub path: PathBuf,
+    pub format: Format,
+}
+
 /// What only a restart changes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
-    /// For HTTP, for HTTP over TLS, and for FTP.
-    pub listen: [Vec<SocketAddr>; 3],
+    pub listen: ByProtocol<SocketAddr>,
     pub(crate) threads: usize,
     pub(crate) memory: u64,
     pub(crate) disk: u64,
     pub(crate) limits: Limits,
-    pub(crate) log: Option<(PathBuf, Format)>,
+    pub(crate) log: Option<AccessLog>,
     pub(crate) passive: Passive,
 }
 
@@ -49,16 +87,18 @@ pub fn read_config(
     problems: &mut Problems,
 ) -> (Config, Option<Rules>) {
     let local = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
-    let [plain, tls, ftp] = [("listen", 8080), ("listen_tls", 8443), ("listen_ftp", 2121)]
-        .map(|(key, port)| table.addresses(key, local(port), problems));
-    let listen = [plain.unwrap_or(vec![local(8080)]), tls.unwrap_or_default(), ftp.unwrap_or_default()];
+    let listen = ByProtocol {
+        http: table.addresses("listen", local(8080), problems).unwrap_or(vec![local(8080)]),
+        https: table.addresses("listen_tls", local(8443), problems).unwrap_or_default(),
+        ftp: table.addresses("listen_ftp", local(2121), problems).unwrap_or_default(),
+    };
     let threads = listen::threads(&mut table, problems);
     let memory = table.take("memory").and_then(|value| value.size(1 << 20, problems)).unwrap_or(256 << 20);
     let disk = table.take("disk").and_then(|value| value.size(0, problems)).unwrap_or(10 << 30);
     let connections = table.count("connections", MAX_CONNECTIONS, problems).unwrap_or(10_000);
     let connections_per_client = table.count("connections_per_client", MAX_CONNECTIONS, problems).unwrap_or(2000);
-    let patience = Duration::from_millis(100)..=Duration::from_secs(600);
-    let client_timeout = table.take("client_timeout").and_then(|value| value.duration(patience, problems));
+    let timeout_range = Duration::from_millis(100)..=Duration::from_secs(600);
+    let client_timeout = table.take("client_timeout").and_then(|value| value.duration(timeout_range, problems));
     let limits = Limits {
         connections,
         connections_per_client,
@@ -66,7 +106,7 @@ pub fn read_config(
     };
     let log = log(&mut table, problems);
     let passive = passive(&mut table, problems);
-    let errors = problems.errors();
+    let errors_before = problems.errors();
     let pairs = pairs(table.list("certificates"), problems);
     let authority = table.table("acme", problems).map(|table| authority(table, files, problems));
 
@@ -79,31 +119,33 @@ pub fn read_config(
         );
         problems.error(&table.place, why);
     }
-    match (listen[1].is_empty(), pairs.is_empty() && ordering.is_empty()) {
-        _ if plan.is_none() || problems.errors() > errors => {}
-        // Another edge may have the certificates.
-        (false, true) if !is_clustered => problems.error(
-            &table.place,
-            "`listen_tls` has no certificate; list one in `certificates`, or give an origin acme = true",
-        ),
-        (true, false) if listen[2].is_empty() => {
-            problems.warn(&table.place, "no certificate is used without `listen_tls`; add that")
+    let has_certificates = !pairs.is_empty() || !ordering.is_empty();
+    let are_certificates_known = plan.is_some() && problems.errors() == errors_before;
+    if are_certificates_known {
+        // In a cluster, another edge may have the certificates.
+        if !listen.https.is_empty() && !has_certificates && !is_clustered {
+            problems.error(
+                &table.place,
+                "`listen_tls` has no certificate; list one in `certificates`, or give an origin acme = true",
+            );
         }
-        _ => {}
+        if has_certificates && listen.https.is_empty() && listen.ftp.is_empty() {
+            problems.warn(&table.place, "no certificate is used without `listen_tls`; add that");
+        }
     }
     table.finish("[edge]", problems);
     let rules = plan.map(|plan| Rules {
         origins: plan.origins.clone(),
         tenures: plan.tenures.clone(),
         pairs,
-        acme: authority.map(|authority| (authority, ordering)),
+        acme: authority.map(|authority| WantedCertificates { authority, origins: ordering }),
         is_measuring: plan.terrain.measuring.passive,
         batching: plan.batching,
     });
     (Config { listen, threads, memory, disk, limits, log, passive }, rules)
 }
 
-fn log(table: &mut Table, problems: &mut Problems) -> Option<(PathBuf, Format)> {
+fn log(table: &mut Table, problems: &mut Problems) -> Option<AccessLog> {
     let path = table.take("access_log");
     let format = table.take("access_log_format");
     if let (None, Some(format)) = (&path, &format) {
@@ -112,7 +154,8 @@ fn log(table: &mut Table, problems: &mut Problems) -> Option<(PathBuf, Format)> 
     let formats = [("combined", Format::Combined), ("host_combined", Format::HostCombined), ("json", Format::Json)];
     let format = format.and_then(|value| value.choice(&formats, problems)).unwrap_or(Format::Combined);
     let path = path?;
-    Some((if path.as_text() == Some("-") { "-".into() } else { path.path(problems)? }, format))
+    let path = if path.as_text() == Some("-") { "-".into() } else { path.path(problems)? };
+    Some(AccessLog { path, format })
 }
 
 fn passive(table: &mut Table, problems: &mut Problems) -> Passive {

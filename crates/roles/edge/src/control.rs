@@ -9,7 +9,7 @@ use input::quote;
 use tokio::task::spawn_blocking;
 
 use crate::Engine;
-use crate::published::{self, Change, INDEX, Library, Location};
+use crate::published::{self, Change, INDEX, Library, LibraryError, Location};
 use crate::sites::{Address, Site, hosts};
 
 const MAX_FILES_LISTED: usize = 5000;
@@ -31,8 +31,12 @@ impl Engine {
         match request {
             EdgeRequest::Status => Ok(EdgeReply::Status(Box::new(self.status()))),
             EdgeRequest::Purge { url, prefix } => self.purge(&url, prefix).await.map(EdgeReply::Purged),
-            EdgeRequest::Prefill(order) => self.prefill(order).map(EdgeReply::Prefill),
-            EdgeRequest::PrefillProgress(id) => self.prefill_progress(id).map(EdgeReply::Prefill),
+            EdgeRequest::Prefill(order) => {
+                self.prefiller.start(order).map(EdgeReply::Prefill).map_err(|error| error.to_string())
+            }
+            EdgeRequest::PrefillProgress(id) => {
+                self.prefiller.progress(id).map(EdgeReply::Prefill).map_err(|error| error.to_string())
+            }
             EdgeRequest::Lacking(hashes) => {
                 self.in_library(|library| library.lacking(hashes)).await.map(EdgeReply::Lacking)
             }
@@ -83,11 +87,11 @@ impl Engine {
         let located = sites.locate(&address);
         // Its plan may be behind the cluster's, and its cache may have the host from before.
         if let Some(host) = plan::host_name(&address.host).filter(|_| located.is_err() && self.bus.is_clustered()) {
-            self.store.purge(&host, "/", true).await?;
+            self.store.purge(&host, "/", true).await.map_err(|error| error.to_string())?;
         }
-        let (site, target) = located?;
+        let (site, target) = located.map_err(|error| error.to_string())?;
         let target = if prefix { target } else { site.origin.rules.of(&target).query.apply(&target).into_owned() };
-        self.store.purge(&site.origin.name, &target, prefix).await?;
+        self.store.purge(&site.origin.name, &target, prefix).await.map_err(|error| error.to_string())?;
         tracing::info!("purged {}{}{target}", if prefix { "all under " } else { "" }, site.origin.name);
         let warnings = purge_warnings(site, &target, prefix);
         Ok(Purged { origin: site.origin.name.clone(), target, prefix, warnings })
@@ -105,8 +109,8 @@ impl Engine {
         let address = Address::parse(url)?;
         let (host, aliases, target) = match self.sites.load().locate(&address) {
             Ok((site, target)) => (site.origin.name.clone(), site.origin.aliases.clone(), target),
-            Err(why) if address.host.parse::<std::net::IpAddr>().is_ok() => return Err(why),
-            Err(why) => (plan::host_name(&address.host).ok_or(why)?, Vec::new(), address.target),
+            Err(why) if address.host.parse::<std::net::IpAddr>().is_ok() => return Err(why.to_string()),
+            Err(why) => (plan::host_name(&address.host).ok_or_else(|| why.to_string())?, Vec::new(), address.target),
         };
         let path = String::from_utf8(target::decoded(&target).into_owned())
             .ok()
@@ -117,51 +121,39 @@ impl Engine {
 
     pub(crate) async fn in_library<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&mut Library) -> anyhow::Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Library) -> Result<T, LibraryError> + Send + 'static,
     ) -> Result<T, String> {
-        let engine = self.clone();
-        let done = spawn_blocking(move || work(&mut engine.library.lock())).await;
-        done.map_err(|error| error.to_string())?.map_err(|error| format!("{error:#}"))
+        self.published.with_library(work).await.map_err(|error| error.to_string())
     }
 
     /// Changes a folder's version, and serves that.
     async fn switch(
         self: &Arc<Self>,
-        change: impl FnOnce(&mut Library) -> anyhow::Result<Change> + Send + 'static,
+        change: impl FnOnce(&mut Library) -> Result<Change, LibraryError> + Send + 'static,
     ) -> Result<EdgeReply, String> {
-        let engine = self.clone();
-        self.in_library(move |library| {
-            let Change { mut version, is_new } = change(library)?;
-            if is_new {
-                engine.rebuild(library, |_| {});
-                tracing::info!("serving version {} of {}", version.version, input::printable(&version.url));
-            }
-            version.warnings.extend(published::event_warnings(&engine.sites.load(), &version.url));
-            Ok(EdgeReply::Published(version, is_new))
-        })
-        .await
+        let Change { version, is_new } = self.published.switch(change).await.map_err(|error| error.to_string())?;
+        Ok(EdgeReply::Published(version, is_new))
     }
 
     fn status(&self) -> EdgeStatus {
-        let [listen, listen_tls, listen_ftp] = self.addresses.clone();
         let sites = self.sites.load();
-        let (disk_bytes, disk_errors, disk_fault) = self.store.disk.status();
+        let disk = self.store.disk.status();
         EdgeStatus {
             node: self.node.clone(),
             site: self.site.as_deref().map(String::from),
-            listen,
-            listen_tls,
-            listen_ftp,
-            connections: self.gate.open.load(Relaxed),
-            connections_refused: self.gate.refused.load(Relaxed),
-            requests_refused: self.requests_refused.load(Relaxed),
-            round_trips: self.gate.round_trips.load(Relaxed),
+            listen: self.addresses.http.clone(),
+            listen_tls: self.addresses.https.clone(),
+            listen_ftp: self.addresses.ftp.clone(),
+            connections: self.connections.open.load(Relaxed),
+            connections_refused: self.connections.refused.load(Relaxed),
+            requests_refused: self.router.requests_refused.load(Relaxed),
+            round_trips: self.connections.round_trips.load(Relaxed),
             keeps_log: self.log.is_some(),
             log_lines_dropped: self.log.as_ref().map_or(0, |log| log.dropped.load(Relaxed)),
             memory_bytes: self.store.memory_bytes(),
-            disk_bytes,
-            disk_errors,
-            disk_fault,
+            disk_bytes: disk.bytes,
+            disk_errors: disk.errors,
+            disk_fault: disk.fault,
             hosts: sites.all.iter().map(|site| site.status()).collect(),
             events: sites
                 .all

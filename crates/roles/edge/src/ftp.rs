@@ -1,6 +1,7 @@
 //! Published files by anonymous FTP and FTPS. FTP names no host, so each is a folder at the top.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::fmt::{self, Debug};
 use std::io::{self, SeekFrom};
 use std::net::{Ipv4Addr, Shutdown};
@@ -41,30 +42,43 @@ pub struct Passive {
     pub address: Option<Ipv4Addr>,
 }
 
-pub async fn accept(engine: Arc<Engine>, listener: TcpListener, passive: Passive, tls: Arc<ServerConfig>) {
+pub async fn accept(
+    engine: Arc<Engine>,
+    listener: Arc<TcpListener>,
+    passive: Passive,
+    tls: Arc<ServerConfig>,
+) -> std::result::Result<(), Infallible> {
     let sessions = Arc::new(Semaphore::new(MAX_SESSIONS));
     loop {
         let (connection, stream) = serve::admit(&engine, &listener, false, BUSY).await;
-        let Ok(place) = sessions.clone().try_acquire_owned() else {
+        let Ok(permit) = sessions.clone().try_acquire_owned() else {
+            // The client is turned away whether or not it hears why.
             let _ = SockRef::from(&stream).send_with_flags(BUSY, libc::MSG_NOSIGNAL);
             continue;
         };
         let passive = passive.clone();
         let tls = tls.clone();
         tokio::spawn(async move {
-            let _place = place;
-            converse(connection.engine.clone(), stream, passive, tls).await.map(|()| drop(connection))
+            // The session counts against both limits until it ends.
+            let _permit = permit;
+            let connection = connection;
+            run_session(connection.engine.clone(), stream, passive, tls).await
         });
     }
 }
 
-async fn converse(engine: Arc<Engine>, stream: TcpStream, passive: Passive, tls: Arc<ServerConfig>) -> io::Result<()> {
+async fn run_session(
+    engine: Arc<Engine>,
+    stream: TcpStream,
+    passive: Passive,
+    tls: Arc<ServerConfig>,
+) -> io::Result<()> {
     let socket = SockRef::from(&stream).try_clone()?;
     let has_certificate = engine.certificates.has_any();
     socket.set_recv_buffer_size(COMMAND_BUFFER_BYTES)?;
     socket.set_tcp_nodelay(true)?;
     // Only passive transfers are on, so nobody can make the edge connect anywhere.
-    let server = ServerBuilder::new(Box::new(move || Shop(engine.clone())))
+    let server = ServerBuilder::new(Box::new(move || PublishedTree(engine.clone())))
         .greeting("Waypost: log in as anonymous")
         .idle_session_timeout(IDLE_SECONDS)
         .sitemd5(SiteMd5::None)
@@ -83,22 +97,30 @@ async fn converse(engine: Arc<Engine>, stream: TcpStream, passive: Passive, tls:
     socket.shutdown(Shutdown::Both)
 }
 
-struct Shop(Arc<Engine>);
+/// The published files, as the FTP library wants to see them.
+struct PublishedTree(Arc<Engine>);
 
-impl Debug for Shop {
+/// What a path below the top folder names.
+struct SitePath {
+    site: Arc<Site>,
+    /// The path within the site, without a final slash.
+    path: String,
+}
+
+impl Debug for PublishedTree {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("published files")
     }
 }
 
 #[derive(Clone)]
-struct Facts {
-    /// Nothing for a folder.
+struct EntryMetadata {
+    /// A folder has no size.
     size: Option<u64>,
     modified: SystemTime,
 }
 
-impl Metadata for Facts {
+impl Metadata for EntryMetadata {
     fn len(&self) -> u64 {
         self.size.unwrap_or(0)
     }
@@ -140,9 +162,9 @@ fn refused<T>() -> Result<T> {
     Err(ErrorKind::PermissionDenied.into())
 }
 
-impl Shop {
-    /// Nothing for the top. No part of a client's path ever reaches the file system.
-    fn locate(&self, path: &Path) -> Result<Option<(Arc<Site>, String)>> {
+impl PublishedTree {
+    /// `None` is the top folder. No part of a client's path ever reaches the file system.
+    fn locate(&self, path: &Path) -> Result<Option<SitePath>> {
         let mut parts = Vec::new();
         for part in path.components() {
             match part {
@@ -153,17 +175,20 @@ impl Shop {
         }
         let Some((host, rest)) = parts.split_first() else { return Ok(None) };
         let site = self.0.sites.load().by_host.get(&host.to_ascii_lowercase()).cloned();
-        site.map_or_else(absent, |site| Ok(Some((site, rest.iter().flat_map(|part| ["/", part]).collect()))))
+        let Some(site) = site else { return absent() };
+        Ok(Some(SitePath { site, path: rest.iter().flat_map(|part| ["/", part]).collect() }))
     }
 
-    /// At most `most` of what is in a folder.
-    fn children(&self, place: Option<&(Arc<Site>, String)>, most: usize) -> BTreeMap<String, Facts> {
+    /// The first `limit` entries of a folder.
+    fn children(&self, place: Option<&SitePath>, limit: usize) -> BTreeMap<String, EntryMetadata> {
         let mut children = BTreeMap::new();
-        let Some((site, path)) = place else {
+        let Some(SitePath { site, path }) = place else {
             for site in &self.0.sites.load().all {
                 let mount = site.mounts.iter().find(|mount| !mount.files.is_empty());
                 children.extend(
-                    mount.map(|mount| (site.origin.name.clone(), Facts { size: None, modified: mount.modified() })),
+                    mount.map(|mount| {
+                        (site.origin.name.clone(), EntryMetadata { size: None, modified: mount.modified() })
+                    }),
                 );
             }
             return children;
@@ -176,12 +201,12 @@ impl Shop {
             .filter(|mount| folder.starts_with(&mount.prefix) || mount.prefix.starts_with(&folder))
         {
             let mut from = Bound::Included(folder.strip_prefix(&mount.prefix).unwrap_or_default().to_owned());
-            while children.len() < most
-                && let Some((name, (size, _))) = mount.files.range((from, Bound::Unbounded)).next()
+            while children.len() < limit
+                && let Some((name, content)) = mount.files.range((from, Bound::Unbounded)).next()
                 && let Some(rest) = format!("{}{name}", mount.prefix).strip_prefix(&folder)
             {
-                let (child, size) = rest.split_once('/').map_or((rest, Some(*size)), |(child, _)| (child, None));
-                children.insert(child.into(), Facts { size, modified: mount.modified() });
+                let (child, size) = rest.split_once('/').map_or((rest, Some(content.size)), |(child, _)| (child, None));
+                children.insert(child.into(), EntryMetadata { size, modified: mount.modified() });
                 // A slash is followed by a zero in ASCII, so this steps over all that is in a folder.
                 from = match format!("{folder}{child}0").strip_prefix(&mount.prefix) {
                     _ if size.is_some() => Bound::Excluded(name.clone()),
@@ -193,36 +218,41 @@ impl Shop {
         children
     }
 
-    fn facts(&self, path: &Path) -> Result<Facts> {
+    fn metadata_of(&self, path: &Path) -> Result<EntryMetadata> {
         let place = self.locate(path)?;
-        if let Some((mount, size, _)) = place.as_ref().and_then(|(site, path)| site.file(path)) {
-            return Ok(Facts { size: Some(size), modified: mount.modified() });
+        if let Some(SitePath { site, path }) = &place
+            && let Some(file) = site.file(path)
+        {
+            return Ok(EntryMetadata { size: Some(file.content.size), modified: file.mount.modified() });
         }
-        let modified = self.children(place.as_ref(), 1).into_values().next().map(|child| child.modified);
-        modified
-            .or(place.is_none().then(SystemTime::now))
-            .map_or_else(absent, |modified| Ok(Facts { size: None, modified }))
+        // A folder exists only by having something in it, except for the top one.
+        match self.children(place.as_ref(), 1).into_values().next() {
+            Some(child) => Ok(EntryMetadata { size: None, modified: child.modified }),
+            None if place.is_none() => Ok(EntryMetadata { size: None, modified: self.0.clock.now() }),
+            None => absent(),
+        }
     }
 }
 
 #[async_trait]
-impl StorageBackend<DefaultUser> for Shop {
-    type Metadata = Facts;
+impl StorageBackend<DefaultUser> for PublishedTree {
+    type Metadata = EntryMetadata;
 
     fn supported_features(&self) -> u32 {
         FEATURE_RESTART
     }
 
-    async fn metadata<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, path: P) -> Result<Facts> {
-        self.facts(path.as_ref())
+    async fn metadata<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, path: P) -> Result<EntryMetadata> {
+        self.metadata_of(path.as_ref())
     }
 
     async fn list<P: AsRef<Path> + Send + Debug>(
         &self,
         _: &DefaultUser,
         path: P,
-    ) -> Result<Vec<Fileinfo<PathBuf, Facts>>> {
-        let (path, metadata) = (path.as_ref(), self.facts(path.as_ref())?);
+    ) -> Result<Vec<Fileinfo<PathBuf, EntryMetadata>>> {
+        let path = path.as_ref();
+        let metadata = self.metadata_of(path)?;
         if metadata.is_file() {
             return Ok(vec![Fileinfo { path: path.into(), metadata }]);
         }
@@ -240,16 +270,17 @@ impl StorageBackend<DefaultUser> for Shop {
         path: P,
         start: u64,
     ) -> Result<Box<dyn AsyncRead + Send + Sync + Unpin>> {
-        let Some((site, path)) = self.locate(path.as_ref())? else { return absent() };
-        let Some((_, size, hash)) = site.file(&path) else { return absent() };
-        let mut file = tokio::fs::File::open(self.0.published_path(&hash)).await?;
-        file.seek(SeekFrom::Start(start.min(size))).await?;
-        site.count(true, false, 0);
-        Ok(Box::new(Counted(BufReader::with_capacity(128 << 10, file), site)))
+        let Some(SitePath { site, path }) = self.locate(path.as_ref())? else { return absent() };
+        let Some(content) = site.file(&path).map(|file| file.content) else { return absent() };
+        let mut file = tokio::fs::File::open(self.0.published.path(&content.hash)).await?;
+        file.seek(SeekFrom::Start(start.min(content.size))).await?;
+        // The bytes are counted as they are read.
+        site.counters.count_reply(http::StatusCode::OK, true, 0);
+        Ok(Box::new(CountedFile { file: BufReader::with_capacity(128 << 10, file), site }))
     }
 
     async fn cwd<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, path: P) -> Result<()> {
-        if self.facts(path.as_ref())?.is_dir() { Ok(()) } else { absent() }
+        if self.metadata_of(path.as_ref())?.is_dir() { Ok(()) } else { absent() }
     }
 
     async fn put<P: AsRef<Path> + Send + Debug, R: AsyncRead + Send + Sync + Unpin + 'static>(
@@ -280,17 +311,20 @@ impl StorageBackend<DefaultUser> for Shop {
 }
 
 /// A file whose bytes count for its host.
-struct Counted(BufReader<tokio::fs::File>, Arc<Site>);
+struct CountedFile {
+    file: BufReader<tokio::fs::File>,
+    site: Arc<Site>,
+}
 
-impl AsyncRead for Counted {
+impl AsyncRead for CountedFile {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        let result = Pin::new(&mut self.0).poll_read(context, buffer);
-        self.1.counters.bytes.fetch_add((buffer.filled().len() - before) as u64, Relaxed);
+        let result = Pin::new(&mut self.file).poll_read(context, buffer);
+        self.site.counters.bytes.fetch_add((buffer.filled().len() - before) as u64, Relaxed);
         result
     }
 }

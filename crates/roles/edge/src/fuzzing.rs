@@ -21,7 +21,7 @@ pub async fn requests(first: &[u8], second: &[u8]) -> Vec<(String, Vec<u8>)> {
         };
         let (mut upload, uploader, _) = Upload::new(parsed.length);
         let mut body = Vec::new();
-        let source = Source { stream: &mut stream, buffer: &mut buffer, stall: Duration::MAX };
+        let source = Source { stream: &mut stream, buffer: &mut buffer, stall_timeout: Duration::MAX };
         let taking = async {
             while let Ok(Some(chunk)) = upload.next().await {
                 body.extend(chunk);

@@ -1,6 +1,6 @@
 //! The edge: a web cache, published files and live streams.
 //!
-//! A request goes from `serve` to `route`, and on to `live`, `published` or `caching`. That has the `store` and the
+//! A request goes from `serve` to `route`, and on to `live`, `published` or `caching`. The cache has the `store` and the
 //! `origin` behind it. What may be cached, and for how long, is decided in the `cache` crate.
 
 mod body;
@@ -23,173 +23,189 @@ mod store;
 mod tenure;
 mod tls;
 
+use std::convert::Infallible;
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use arc_swap::ArcSwap;
 use bus::{Bus, Inbox, Notice, Outbox};
 use cache::Millis;
-pub use config::{Config, Rules, read_config};
+use caching::HttpCache;
+pub use config::{ByProtocol, Config, Rules, read_config};
+use live::EventFolders;
 use log::Log;
+use net::{Clock, Spawner, Supervisor, TaskGroup, blocking};
+use origin::Gateway;
 use parking_lot::Mutex;
-use published::Library;
+use prefill::Prefiller;
+use published::{Library, PublishedFiles};
+use route::Router;
+use serve::Connections;
 pub use sites::Address;
-use sites::{Builder, Sites};
+use sites::SiteTable;
 use store::Store;
 use tls::Certificates;
-use tokio::runtime::Runtime;
+use tls::acme::{self, Wanted};
+use tokio::runtime::{Handle, Runtime};
 use tokio::sync::watch;
-use tokio::task::{AbortHandle, spawn_blocking};
+use tokio::task::spawn_blocking;
 use tokio::time::sleep;
+use tokio_rustls::TlsAcceptor;
 
-/// What it keeps in the data folder.
-pub const FOLDERS: [&str; 4] = [store::FOLDER, published::FOLDER, live::FOLDER, tls::acme::FOLDER];
+/// The folders that the edge keeps in the data folder.
+pub const FOLDERS: [&str; 4] = [store::FOLDER, published::FOLDER, live::FOLDER, acme::FOLDER];
 const MAX_PLAYLIST_BYTES: usize = 4 << 20;
 const DISK_THREADS: usize = 64;
 /// How often certificates' files and idle connections to origins are looked at.
-const TEND_EVERY: Duration = Duration::from_secs(1);
+const HOUSEKEEPING_EVERY: Duration = Duration::from_secs(1);
 /// How long a stop waits for the replies that are under way.
-const DRAIN: Duration = Duration::from_secs(10);
-
-fn now() -> Millis {
-    SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_millis() as Millis)
-}
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn rfc3339(time: Millis) -> String {
     input::time_text(time / 1000)
 }
 
-/// What all requests share.
+/// The parts of a running edge. Clients' connections and calls from the bus reach them through this.
 struct Engine {
     node: String,
     site: Option<Arc<str>>,
-    /// For `Via` and `Cache-Status`.
+    /// What the edge calls itself in `Via` and `Cache-Status`.
     name: String,
-    /// For `CDN-Loop`. No two edges have the same, so one may be another's origin.
-    loop_mark: String,
     data_dir: PathBuf,
-    addresses: [Vec<SocketAddr>; 3],
+    addresses: ByProtocol<SocketAddr>,
     limits: serve::Limits,
-    gate: serve::Gate,
-    requests_refused: AtomicU64,
-    sites: ArcSwap<Sites>,
-    /// Whoever takes both takes the library first.
-    library: Mutex<Library>,
-    builder: Mutex<Builder>,
-    store: Store,
-    flights: caching::Flights,
-    feeds: caching::Feeds,
-    prefills: prefill::Prefills,
+    connections: Connections,
+    router: Arc<Router>,
+    sites: Arc<SiteTable>,
+    published: Arc<PublishedFiles>,
+    store: Arc<Store>,
+    prefiller: Prefiller,
     certificates: Arc<Certificates>,
     log: Option<Log>,
     bus: Bus,
     signals: Outbox,
-    /// A number that no other run has, and a count.
-    ids: (store::Id, AtomicU64),
+    clock: Clock,
 }
 
 impl Engine {
-    fn new_id(&self) -> store::Id {
-        self.ids.0.wrapping_add(self.ids.1.fetch_add(1, Relaxed).into())
-    }
-
-    fn rebuild(&self, library: &Library, change: impl FnOnce(&mut Builder)) {
-        let mut builder = self.builder.lock();
-        change(&mut builder);
-        self.sites.store(Arc::new(builder.build(library.mounts())));
-    }
-
-    /// Returns what is to be ordered by ACME, and whether what was ordered before could be read.
-    fn apply(&self, rules: Rules) -> (tls::acme::Wanted, anyhow::Result<()>) {
+    /// Puts new rules in force, and returns what is to be ordered by ACME. An error means that the certificates that
+    /// were ordered before cannot be read; the other rules are in force even then.
+    fn apply(&self, rules: Rules) -> anyhow::Result<Wanted> {
         self.certificates.set_pairs(rules.pairs);
-        let mut library = self.library.lock();
-        library.follow(rules.tenures.clone());
-        self.rebuild(&library, |builder| {
-            builder.shelves.follow(rules.tenures);
-            builder.origins = rules.origins;
-            builder.measuring_from = self.site.clone().filter(|_| rules.is_measuring);
+        self.published.follow_plan(sites::Planned {
+            origins: rules.origins,
+            tenures: rules.tenures,
+            measuring_from: if rules.is_measuring { self.site.clone() } else { None },
         });
-        drop(library);
-        let restored = tls::acme::restore(&self.certificates, &self.data_dir, &rules.acme);
+        let restored = acme::restore(&self.certificates, &self.data_dir, &rules.acme);
         self.bus.notify(Notice::Certificates);
-        (rules.acme, restored)
+        restored.map(|()| rules.acme)
     }
 
-    async fn tend(self: Arc<Self>) {
+    /// Picks up certificates whose files have changed, and closes the connections to origins that have long been idle.
+    async fn keep_house(self: Arc<Self>) -> Result<(), Infallible> {
         loop {
-            sleep(TEND_EVERY).await;
+            sleep(HOUSEKEEPING_EVERY).await;
             let engine = self.clone();
-            let _ = spawn_blocking(move || {
+            blocking(move || {
                 if engine.certificates.refresh() {
                     engine.bus.notify(Notice::Certificates);
                 }
-                engine.builder.lock().pools.values().for_each(|pool| pool.close_idle());
+                engine.sites.close_idle_connections();
             })
             .await;
         }
     }
 
-    async fn flush_log(self: Arc<Self>) {
-        let _ = spawn_blocking(move || self.log.as_ref().map(Log::flush)).await;
+    async fn keep_log_flushed(self: Arc<Self>) -> Result<(), Infallible> {
+        loop {
+            sleep(log::FLUSH_EVERY).await;
+            self.with_log(Log::flush).await;
+        }
+    }
+
+    /// Does `work` on the access log, if there is one, on a thread that may wait for the disk.
+    async fn with_log(self: &Arc<Self>, work: fn(&Log)) {
+        let engine = self.clone();
+        blocking(move || {
+            if let Some(log) = &engine.log {
+                work(log);
+            }
+        })
+        .await;
     }
 }
 
 /// What takes privileges to open, so that they can be dropped before the edge starts.
 pub struct Sockets {
-    listeners: [Vec<TcpListener>; 3],
+    listeners: ByProtocol<TcpListener>,
     log: Option<Log>,
     /// As [`Config::listen`], with the ports that were chosen.
-    pub addresses: [Vec<SocketAddr>; 3],
+    pub addresses: ByProtocol<SocketAddr>,
 }
 
 impl Config {
     pub fn bind(&self) -> anyhow::Result<Sockets> {
-        let open = |(path, format): &(PathBuf, _)| {
+        let open_log = |config::AccessLog { path, format }: &config::AccessLog| {
             Log::open(path, *format).with_context(|| format!("cannot open the access log {}", path.display()))
         };
-        let mut sockets = Sockets {
-            listeners: Default::default(),
-            log: self.log.as_ref().map(open).transpose()?,
-            addresses: Default::default(),
-        };
-        for (kind, protocol) in ["HTTP", "HTTPS", "FTP"].into_iter().enumerate() {
-            for &address in &self.listen[kind] {
-                let listener =
-                    listen::bind_tcp(address).map_err(|cause| listen::BindError { address, protocol, cause })?;
-                sockets.addresses[kind].push(listener.local_addr()?);
-                sockets.listeners[kind].push(listener);
-            }
-        }
-        Ok(sockets)
+        let log = self.log.as_ref().map(open_log).transpose()?;
+        let listeners = self.listen.try_map(|protocol, &address| {
+            listen::bind_tcp(address).map_err(|cause| listen::BindError { address, protocol, cause })
+        })?;
+        let addresses = listeners.try_map(|_, listener| listener.local_addr())?;
+        Ok(Sockets { listeners, log, addresses })
     }
 }
 
 /// The running role. Dropping it stops it.
 pub struct Edge {
     engine: Arc<Engine>,
-    acme: watch::Sender<tls::acme::Wanted>,
-    /// Until it opens.
-    waiting: Option<([Vec<TcpListener>; 3], ftp::Passive, watch::Receiver<tls::acme::Wanted>)>,
-    accepting: Vec<AbortHandle>,
-    runtime: tokio::runtime::Handle,
-    _workers: Workers,
+    wanted_certificates: watch::Sender<Wanted>,
+    /// The listeners, until [`Edge::open`] starts to accept on them.
+    unopened: Option<ByProtocol<TcpListener>>,
+    ftp_passive: ftp::Passive,
+    /// The accept loops have a group of their own, because [`Edge::close`] ends them before the other tasks.
+    accept_loops: Mutex<Option<TaskGroup>>,
+    tasks: TaskGroup,
+    workers: Workers,
 }
 
-struct Workers(Option<Runtime>);
+/// The edge's own threads. Dropping a bare `Runtime` would block, which a task of another runtime must not do.
+struct Workers {
+    handle: Handle,
+    runtime: Option<Runtime>,
+}
+
+impl Workers {
+    fn start(threads: usize) -> anyhow::Result<Self> {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        builder.worker_threads(threads).max_blocking_threads(DISK_THREADS).thread_name("edge").enable_all();
+        let runtime = builder.build().context("cannot start the edge's threads")?;
+        Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
+    }
+}
 
 impl Drop for Workers {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+/// What an edge at this site calls itself in HTTP fields.
+fn name_in_fields(site: Option<&str>) -> String {
+    match site {
+        Some(site) => format!("Waypost-{}", site.replace(|c: char| !c.is_ascii_alphanumeric(), "-")),
+        None => "Waypost".into(),
     }
 }
 
 impl Edge {
-    /// It takes requests from the bus at once, and clients once it is opened.
+    /// The edge takes requests from the bus at once, and clients once it is opened.
     pub async fn start(
         (config, sockets): (&Config, Sockets),
         rules: Rules,
@@ -197,72 +213,118 @@ impl Edge {
         data_dir: &Path,
         (bus, inbox): (Bus, Inbox),
     ) -> anyhow::Result<Self> {
-        let library = Library::open(data_dir, rules.tenures.clone())?;
-        let shelves = live::Shelves::open(data_dir)?;
-        let (signals, sending) = Outbox::new(bus.clone(), rules.batching);
-        let plain = |c: char| if c.is_ascii_alphanumeric() { c } else { '-' };
-        let run = store::id([&fastrand::u128(..).to_be_bytes(), format!("{:?}", SystemTime::now()).as_bytes()]);
+        let clock = Clock::SYSTEM;
+        let supervisor = Supervisor::of_process();
+        let library = Library::open(data_dir, rules.tenures.clone(), clock)?;
+        let sites = Arc::new(SiteTable::new(EventFolders::open(data_dir, clock)?, clock));
+        let store = Arc::new(Store::open(data_dir, config.memory, config.disk, supervisor).await?);
+        let workers = Workers::start(config.threads)?;
+        let tasks = supervisor.group_on(&workers.handle);
+
+        let name = name_in_fields(site);
+        let loop_mark = format!("waypost; edge={:016x}", fastrand::u64(..));
+        let gateway = Gateway { name: name.clone(), loop_mark, store: store.clone(), clock };
+        let published = Arc::new(PublishedFiles::new(data_dir, library, sites.clone(), store.clone()));
+        let certificates = Arc::new(Certificates::new(clock));
+        let router = Arc::new(Router {
+            sites: sites.clone(),
+            cache: Arc::new(HttpCache::new(store.clone(), gateway, config.memory, clock)),
+            published: published.clone(),
+            certificates: certificates.clone(),
+            bus: bus.clone(),
+            requests_refused: 0.into(),
+        });
+        let prefiller = Prefiller::new(router.clone(), &sockets.addresses, Spawner::clone(&tasks));
+        let (signals, send_signals) = Outbox::new(bus.clone(), rules.batching);
         let engine = Arc::new(Engine {
             node: node.into(),
             site: site.map(Arc::from),
-            name: site
-                .map_or("Waypost".into(), |site| format!("Waypost-{}", site.chars().map(plain).collect::<String>())),
-            loop_mark: format!("waypost; edge={:016x}", fastrand::u64(..)),
+            name,
             data_dir: data_dir.into(),
             addresses: sockets.addresses,
             limits: config.limits.clone(),
-            gate: Default::default(),
-            requests_refused: 0.into(),
-            sites: Default::default(),
-            library: Mutex::new(library),
-            builder: Mutex::new(Builder::new(shelves)),
-            store: Store::open(data_dir, config.memory, config.disk).await?,
-            flights: Default::default(),
-            feeds: caching::Feeds::new(config.memory),
-            prefills: Default::default(),
-            certificates: Default::default(),
+            connections: Connections::default(),
+            router,
+            sites,
+            published,
+            store,
+            prefiller,
+            certificates,
             log: sockets.log,
             bus,
             signals,
-            ids: (run, 0.into()),
+            clock,
         });
         tenure::purge_moved_domains(&engine.store, data_dir, &rules.tenures).await?;
-        let (wanted, restored) = engine.apply(rules);
-        let (acme, wanted) = restored.map(|()| watch::channel(wanted))?;
+        let wanted_certificates = watch::Sender::new(engine.apply(rules)?);
 
-        let mut builder = tokio::runtime::Builder::new_multi_thread();
-        builder.worker_threads(config.threads).max_blocking_threads(DISK_THREADS).thread_name("edge").enable_all();
-        let runtime = builder.build().context("cannot start the edge's threads")?;
-        let handle = runtime.handle().clone();
-        let workers = Workers(Some(runtime));
-        let _within = handle.enter();
-        tokio::spawn(sending);
-        tokio::spawn(control::take_requests(engine.clone(), inbox));
-        tokio::spawn(engine.clone().tend());
-        let logging = engine.clone();
-        tokio::spawn(async move {
-            while logging.log.is_some() {
-                sleep(log::FLUSH_EVERY).await;
-                logging.clone().flush_log().await;
-            }
+        tasks.spawn("the edge's signals", send_signals);
+        tasks.spawn("the edge's calls", control::take_requests(engine.clone(), inbox));
+        tasks.keep_running("the edge's housekeeping", {
+            let engine = engine.clone();
+            move || engine.clone().keep_house()
         });
-        let waiting = Some((sockets.listeners, config.passive.clone(), wanted));
-        Ok(Self { engine, acme, waiting, accepting: Vec::new(), runtime: handle.clone(), _workers: workers })
+        if engine.log.is_some() {
+            let engine = engine.clone();
+            tasks.keep_running("the edge's access log", move || engine.clone().keep_log_flushed());
+        }
+        Ok(Self {
+            engine,
+            wanted_certificates,
+            unopened: Some(sockets.listeners),
+            ftp_passive: config.passive.clone(),
+            accept_loops: Mutex::new(None),
+            tasks,
+            workers,
+        })
     }
 
+    /// Starts to take clients, and to order certificates. A second call does nothing.
     pub fn open(&mut self) -> anyhow::Result<()> {
-        if let (Some((listeners, passive, wanted)), engine, _within) =
-            (self.waiting.take(), &self.engine, self.runtime.enter())
-        {
-            self.accepting = accept(engine, listeners, &passive)?;
-            tokio::spawn(tls::acme::keep_ordered(
-                engine.certificates.clone(),
-                engine.data_dir.clone(),
-                engine.bus.clone(),
-                wanted,
-            ));
-        }
+        let Some(listeners) = self.unopened.take() else { return Ok(()) };
+        let accept_loops = self.start_accept_loops(listeners)?;
+        *self.accept_loops.get_mut() = Some(accept_loops);
+        // This task is not started again after a panic, since it may know of waits that it could not save. Without them
+        // it could run into the authority's rate limits.
+        let ordering = acme::keep_ordered(
+            self.engine.certificates.clone(),
+            self.engine.data_dir.clone(),
+            self.engine.bus.clone(),
+            self.wanted_certificates.subscribe(),
+        );
+        self.tasks.spawn("ordering certificates", ordering);
         Ok(())
+    }
+
+    fn start_accept_loops(&self, listeners: ByProtocol<TcpListener>) -> anyhow::Result<TaskGroup> {
+        // A listener belongs to the runtime within which it is converted.
+        let _within_runtime = self.workers.handle.enter();
+        let accept_loops = self.tasks.supervisor().group_on(&self.workers.handle);
+        let https = self.engine.certificates.server_config(&[b"h2", b"http/1.1", b"http/1.0"])?;
+        let ftps = self.engine.certificates.server_config(&[])?;
+
+        let accept_http = |name, listener: TcpListener, tls: Option<TlsAcceptor>| {
+            let listener = Arc::new(tokio::net::TcpListener::from_std(listener)?);
+            let engine = self.engine.clone();
+            accept_loops.keep_running(name, move || serve::accept(engine.clone(), listener.clone(), tls.clone()));
+            anyhow::Ok(())
+        };
+        for listener in listeners.http {
+            accept_http("the edge's HTTP listener", listener, None)?;
+        }
+        for listener in listeners.https {
+            accept_http("the edge's HTTPS listener", listener, Some(https.clone().into()))?;
+        }
+        for listener in listeners.ftp {
+            let listener = Arc::new(tokio::net::TcpListener::from_std(listener)?);
+            let engine = self.engine.clone();
+            let passive = self.ftp_passive.clone();
+            let tls = ftps.clone();
+            accept_loops.keep_running("the edge's FTP listener", move || {
+                ftp::accept(engine.clone(), listener.clone(), passive.clone(), tls.clone())
+            });
+        }
+        Ok(accept_loops)
     }
 
     pub async fn reload(&self, rules: Rules) {
@@ -274,57 +336,32 @@ impl Edge {
             tracing::error!("cannot purge the domains that have changed hands: {error:#}");
         }
         match applied {
-            Ok((wanted, Ok(()))) => _ = self.acme.send_replace(wanted),
-            Ok((_, Err(error))) => tracing::error!("{error:#}"),
-            Err(_) => {}
+            Ok(Ok(wanted)) => _ = self.wanted_certificates.send_replace(wanted),
+            Ok(Err(error)) => tracing::error!("{error:#}"),
+            Err(_panic) => self.tasks.supervisor().count_failure("reloading the edge"),
         }
     }
 
-    /// For a log that has been rotated, whatever becomes of the reload.
+    /// Opens the access log again, in case it has been rotated. This is done whatever becomes of the reload.
     pub async fn reopen_log(&self) {
-        let engine = self.engine.clone();
-        let _ = spawn_blocking(move || engine.log.as_ref().map(Log::reopen)).await;
+        self.engine.with_log(Log::reopen).await;
     }
 
-    /// Takes no more connections, and returns once the replies in hand are sent and the cache is written.
+    /// Takes no more connections, and returns once the replies under way are sent and the cache is written.
     pub async fn close(&self) {
-        let gate = &self.engine.gate;
+        let connections = &self.engine.connections;
         let began = Instant::now();
-        self.accepting.iter().for_each(AbortHandle::abort);
-        gate.is_closing.store(true, Relaxed);
+        *self.accept_loops.lock() = None;
+        connections.begin_closing();
         loop {
-            let is_idle = gate.in_hand.load(Relaxed) == 0;
+            let is_idle = !connections.has_requests_in_progress();
             // The last frames of an HTTP/2 reply are written after its request has ended.
             sleep(Duration::from_millis(20)).await;
-            if is_idle || began.elapsed() > DRAIN {
+            if is_idle || began.elapsed() > DRAIN_TIMEOUT {
                 break;
             }
         }
-        self.engine.store.disk.settled().await;
-        self.engine.clone().flush_log().await;
+        self.engine.store.disk.wait_until_written().await;
+        self.engine.with_log(Log::flush).await;
     }
-}
-
-fn accept(
-    engine: &Arc<Engine>,
-    [plain, secure, ftp]: [Vec<TcpListener>; 3],
-    passive: &ftp::Passive,
-) -> anyhow::Result<Vec<AbortHandle>> {
-    let web = engine.certificates.server_config(&[b"h2", b"http/1.1", b"http/1.0"])?;
-    let files = engine.certificates.server_config(&[])?;
-    let mut tasks = Vec::new();
-    for (listener, tls) in plain
-        .into_iter()
-        .map(|plain| (plain, None))
-        .chain(secure.into_iter().map(|secure| (secure, Some(web.clone().into()))))
-    {
-        tasks.push(tokio::spawn(serve::accept(engine.clone(), listener.try_into()?, tls)).abort_handle());
-    }
-    for listener in ftp {
-        tasks.push(
-            tokio::spawn(ftp::accept(engine.clone(), listener.try_into()?, passive.clone(), files.clone()))
-                .abort_handle(),
-        );
-    }
-    Ok(tasks)
 }

@@ -1,4 +1,4 @@
-//! The access log. Workers add lines to a buffer, and a thread of its own writes it.
+//! The access log. Workers add lines to a buffer, and a task writes that to the file every so often.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use crate::message::{Request, Verdict};
 
 pub const FLUSH_EVERY: Duration = Duration::from_millis(100);
-/// Past it, lines are dropped and counted.
+/// Past this size, lines are dropped and counted.
 const MAX_BUFFER_BYTES: usize = 16 << 20;
 const MAX_TAIL_BYTES: u64 = 32 << 20;
 
@@ -29,11 +29,22 @@ pub enum Format {
 pub struct Log {
     path: PathBuf,
     format: Format,
-    /// The lines, and how many they are.
-    buffer: Mutex<(Vec<u8>, u64)>,
-    /// The file, and whether writing it fails.
-    file: Mutex<(File, bool)>,
+    buffer: Mutex<Buffer>,
+    output: Mutex<Output>,
+    /// How many lines were lost, to a full buffer or a failed write.
     pub dropped: AtomicU64,
+}
+
+#[derive(Default)]
+struct Buffer {
+    bytes: Vec<u8>,
+    lines: u64,
+}
+
+struct Output {
+    file: File,
+    /// Whether the last write failed. Only the first failure in a row is logged.
+    is_failing: bool,
 }
 
 pub struct Line<'a> {
@@ -41,6 +52,7 @@ pub struct Line<'a> {
     pub status: StatusCode,
     pub verdict: Verdict,
     pub sent: u64,
+    pub time: SystemTime,
     pub took: Duration,
 }
 
@@ -54,7 +66,7 @@ fn open(path: &Path) -> io::Result<File> {
 impl Log {
     pub fn open(path: &Path, format: Format) -> io::Result<Self> {
         Ok(Self {
-            file: Mutex::new((open(path)?, false)),
+            output: Mutex::new(Output { file: open(path)?, is_failing: false }),
             path: path.into(),
             format,
             buffer: Mutex::default(),
@@ -71,28 +83,31 @@ impl Log {
             Format::Json => line.json(),
         };
         let mut buffer = self.buffer.lock();
-        if buffer.0.len() < MAX_BUFFER_BYTES {
-            buffer.0.extend_from_slice(text.as_bytes());
-            buffer.1 += 1;
+        if buffer.bytes.len() < MAX_BUFFER_BYTES {
+            buffer.bytes.extend_from_slice(text.as_bytes());
+            buffer.lines += 1;
         } else {
             self.dropped.fetch_add(1, Relaxed);
         }
     }
 
     pub fn flush(&self) {
-        let mut file = self.file.lock();
-        let (bytes, lines @ 1..) = std::mem::take(&mut *self.buffer.lock()) else { return };
-        let result = file.0.write_all(&bytes);
+        let mut output = self.output.lock();
+        let Buffer { bytes, lines } = std::mem::take(&mut *self.buffer.lock());
+        if lines == 0 {
+            return;
+        }
+        let result = output.file.write_all(&bytes);
         if let Err(error) = &result {
             self.dropped.fetch_add(lines, Relaxed);
-            if !file.1 {
+            if !output.is_failing {
                 tracing::warn!("cannot write {}: {}; its lines are dropped", self.path.display(), input::cause(error));
             }
         }
-        file.1 = result.is_err();
+        output.is_failing = result.is_err();
     }
 
-    /// Its last lines, or those of some hosts.
+    /// The log's last lines: all of them, or those of some hosts.
     pub fn tail(&self, hosts: Option<Vec<&String>>) -> Result<String, String> {
         let marks: Option<Vec<String>> = match (hosts, self.format) {
             (None, _) => None,
@@ -105,7 +120,7 @@ impl Log {
         };
         self.flush();
         let read = || {
-            let file = self.file.lock().0.try_clone()?;
+            let file = self.output.lock().file.try_clone()?;
             let length = file.metadata()?.len();
             let mut bytes = vec![0; length.min(MAX_TAIL_BYTES) as usize];
             file.read_exact_at(&mut bytes, length.saturating_sub(MAX_TAIL_BYTES))
@@ -120,11 +135,11 @@ impl Log {
         Ok(String::from_utf8_lossy(&bytes).split_inclusive('\n').skip(is_cut.into()).filter(is_wanted).collect())
     }
 
-    /// For a file that has been rotated.
+    /// Opens the file again, in case it has been rotated.
     pub fn reopen(&self) {
         self.flush();
         match open(&self.path) {
-            Ok(file) => *self.file.lock() = (file, false),
+            Ok(file) => *self.output.lock() = Output { file, is_failing: false },
             Err(error) => tracing::warn!(
                 "cannot open {} again: {}; the old file stays in use",
                 self.path.display(),
@@ -148,10 +163,10 @@ impl Line<'_> {
             })
         };
         let Request { client, method, target, version, .. } = self.request;
-        let date = httpdate::fmt_http_date(SystemTime::now());
+        let date = httpdate::fmt_http_date(self.time);
         let time = format!("{}/{}/{}:{} +0000", &date[5..7], &date[8..11], &date[12..16], &date[17..25]);
-        let [referer, agent] =
-            [header::REFERER, header::USER_AGENT].map(|name| escaped(self.field(name).unwrap_or(b"-")));
+        let referer = escaped(self.field(header::REFERER).unwrap_or(b"-"));
+        let agent = escaped(self.field(header::USER_AGENT).unwrap_or(b"-"));
         let target = escaped(target.as_bytes());
         let status = self.status.as_u16();
         let sent = self.sent;
@@ -162,7 +177,7 @@ impl Line<'_> {
         let request = self.request;
         let text = |name| self.field(name).map(String::from_utf8_lossy);
         let line = serde_json::json!({
-            "time": humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
+            "time": humantime::format_rfc3339_millis(self.time).to_string(),
             "client": request.client,
             "scheme": if request.is_secure { "https" } else { "http" },
             "host": request.host,

@@ -26,12 +26,12 @@ pub struct Request {
     pub client: IpAddr,
     pub is_secure: bool,
     pub wants_websocket: bool,
-    pub visitor: Visitor,
+    pub context: ConnectionContext,
 }
 
 /// What ties a request to its client's connection. The edge's own requests have neither part.
 #[derive(Clone, Default)]
-pub struct Visitor {
+pub struct ConnectionContext {
     pub logins: Option<Arc<Logins>>,
     /// Absent for a client of HTTP/1.0, which would take an interim response for the final one.
     pub interims: Option<mpsc::Sender<Interim>>,
@@ -44,7 +44,7 @@ pub struct Interim {
 }
 
 impl Interim {
-    /// They are only hints, so those that find it full are dropped.
+    /// Interim responses are only hints, so those that find the queue full are dropped.
     pub fn queue() -> (mpsc::Sender<Self>, mpsc::Receiver<Self>) {
         mpsc::channel(MAX_INTERIMS)
     }
@@ -53,14 +53,14 @@ impl Interim {
 impl Request {
     /// The edge's own request for the whole of what this one asks for. It may outlast the client's connection.
     pub fn in_background(&self) -> Self {
-        let mut request = Self { method: Method::GET, visitor: Visitor::default(), ..self.clone() };
+        let mut request = Self { method: Method::GET, context: ConnectionContext::default(), ..self.clone() };
         request.make_unconditional();
         request
     }
 
     /// The login of its connection at that site, if it has or begins one.
     pub fn login(&self, site: &str) -> Option<Arc<Login>> {
-        self.visitor.logins.as_ref()?.join(site, &self.fields)
+        self.context.logins.as_ref()?.join(site, &self.fields)
     }
 
     pub fn is_read(&self) -> bool {
@@ -79,18 +79,18 @@ impl Request {
     }
 }
 
-/// Reads a `Host`.
+/// The host in a `Host` field or a URL's authority, as [`Request::host`] has it. `None` if it is malformed.
 pub fn host_of(authority: &[u8]) -> Option<String> {
     let authority = str::from_utf8(authority).ok()?;
     let host = match authority.rsplit_once(':') {
         Some((host, port)) if port.bytes().all(|byte| byte.is_ascii_digit()) => host,
         _ => authority,
     };
-    let is_fit = match host.strip_prefix('[') {
+    let is_valid = match host.strip_prefix('[') {
         Some(rest) => rest.strip_suffix(']').is_some_and(|address| address.parse::<std::net::Ipv6Addr>().is_ok()),
         None => host.len() <= 255 && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte)),
     };
-    is_fit.then(|| host.strip_suffix('.').unwrap_or(host).to_ascii_lowercase())
+    is_valid.then(|| host.strip_suffix('.').unwrap_or(host).to_ascii_lowercase())
 }
 
 /// Text that we made ourselves, which is always fit for a field.
@@ -129,13 +129,13 @@ pub fn encode_field(name: &HeaderName, value: &HeaderValue, out: &mut Vec<u8>) {
 
 pub struct Reply {
     pub status: StatusCode,
-    /// It has no `Content-Length`.
+    /// The fields that are the same for every client. `Content-Length` is not among them.
     pub head: Arc<Head>,
-    /// For this client alone.
+    /// The fields for this client alone.
     pub extra: Vec<(HeaderName, HeaderValue)>,
     /// For HEAD, the length that GET would have.
     pub length: Option<u64>,
-    /// In seconds.
+    /// The value of `Age`, in seconds.
     pub age: Option<u64>,
     pub verdict: Verdict,
     pub body: Body,
@@ -146,8 +146,8 @@ impl Reply {
         Self { status, head, extra: Vec::new(), length, age: None, verdict, body: Body::Empty }
     }
 
-    /// One that the edge makes up. `detail` is for `Cache-Status`, and `why` is for a person.
-    pub fn own(status: StatusCode, detail: &'static str, why: &str) -> Self {
+    /// A reply in plain text that the edge makes itself. `detail` is for `Cache-Status`, and `why` is for a person.
+    pub fn generated(status: StatusCode, detail: Detail, why: &str) -> Self {
         let text = format!("{} {}: {why}\n", status.as_str(), status.canonical_reason().unwrap_or_default());
         let fields = fields_of([
             (header::CONTENT_TYPE, "text/plain; charset=utf-8"),
@@ -160,11 +160,12 @@ impl Reply {
     }
 
     pub fn not_found() -> Self {
-        Self::own(StatusCode::NOT_FOUND, "no-file", "there is nothing at this path")
+        Self::generated(StatusCode::NOT_FOUND, Detail::NoFile, "there is nothing at this path")
     }
 
     pub fn read_only() -> Self {
-        Self::own(StatusCode::METHOD_NOT_ALLOWED, "read-only", "this can only be read").with(header::ALLOW, "GET, HEAD")
+        Self::generated(StatusCode::METHOD_NOT_ALLOWED, Detail::ReadOnly, "this can only be read")
+            .with(header::ALLOW, "GET, HEAD")
     }
 
     pub fn with(mut self, name: HeaderName, text: &str) -> Self {
@@ -187,8 +188,11 @@ impl Reply {
                 return None;
             }
             Shape::Unsatisfiable => {
-                let refusal =
-                    Self::own(StatusCode::RANGE_NOT_SATISFIABLE, "", &format!("there are only {whole} bytes"));
+                let refusal = Self::generated(
+                    StatusCode::RANGE_NOT_SATISFIABLE,
+                    Detail::None,
+                    &format!("there are only {whole} bytes"),
+                );
                 *self =
                     Self { verdict: self.verdict, ..refusal.with(header::CONTENT_RANGE, &format!("bytes */{whole}")) };
                 return None;
@@ -206,15 +210,15 @@ impl Reply {
                 part
             }
         };
-        Some(part).filter(|_| request.method != Method::HEAD)
+        if request.method == Method::HEAD { None } else { Some(part) }
     }
 
-    /// As [`Reply::filled`], for a file of the edge's own.
+    /// As [`Reply::filled`], for a file that has no origin but the edge. So the edge judges `If-Match` and its like.
     pub fn filled_as_owner(self, request: &Request, whole: Piece) -> Self {
         if cache::is_precondition_met(&request.fields, &self.head.fields) {
             return self.filled(request, whole);
         }
-        Self::own(StatusCode::PRECONDITION_FAILED, self.verdict.detail, "this is another version")
+        Self::generated(StatusCode::PRECONDITION_FAILED, self.verdict.detail, "this is another version")
     }
 
     /// Puts `prefix` before a `Location` that starts at the root.
@@ -242,29 +246,113 @@ impl Reply {
     }
 }
 
+/// Why a request went to the origin: the `fwd` parameter of `Cache-Status` (RFC 9211, section 2.2).
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ForwardReason {
+    Bypass,
+    Method,
+    Miss,
+    Partial,
+    Request,
+    Stale,
+    UriMiss,
+    VaryMiss,
+}
+
+impl ForwardReason {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Bypass => "bypass",
+            Self::Method => "method",
+            Self::Miss => "miss",
+            Self::Partial => "partial",
+            Self::Request => "request",
+            Self::Stale => "stale",
+            Self::UriMiss => "uri-miss",
+            Self::VaryMiss => "vary-miss",
+        }
+    }
+}
+
+/// The `detail` parameter of `Cache-Status`, whose values are the edge's own.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Detail {
+    #[default]
+    None,
+    Acme,
+    EventEnded,
+    EventScheduled,
+    Live,
+    Loop,
+    Malformed,
+    NoFile,
+    NoProxy,
+    OnlyIfCached,
+    OriginBroken,
+    OriginTimeout,
+    OriginUnreachable,
+    Published,
+    ReadOnly,
+    StaleIfError,
+    StaleWhileRevalidate,
+    TooManyFills,
+    UnknownHost,
+}
+
+impl Detail {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::None => "",
+            Self::Acme => "acme",
+            Self::EventEnded => "event-ended",
+            Self::EventScheduled => "event-scheduled",
+            Self::Live => "live",
+            Self::Loop => "loop",
+            Self::Malformed => "malformed",
+            Self::NoFile => "no-file",
+            Self::NoProxy => "no-proxy",
+            Self::OnlyIfCached => "only-if-cached",
+            Self::OriginBroken => "origin-broken",
+            Self::OriginTimeout => "origin-timeout",
+            Self::OriginUnreachable => "origin-unreachable",
+            Self::Published => "published",
+            Self::ReadOnly => "read-only",
+            Self::StaleIfError => "stale-if-error",
+            Self::StaleWhileRevalidate => "stale-while-revalidate",
+            Self::TooManyFills => "fills",
+            Self::UnknownHost => "unknown-host",
+        }
+    }
+
+    /// Whether the origin gave no response, or an error that a stale copy replaced.
+    pub fn is_origin_failure(self) -> bool {
+        matches!(self, Self::OriginBroken | Self::OriginTimeout | Self::OriginUnreachable | Self::StaleIfError)
+    }
+}
+
 /// Why the reply is what it is: the parameters of `Cache-Status` (RFC 9211).
 #[derive(Clone, Copy, Default)]
 pub struct Verdict {
     pub is_hit: bool,
-    /// Why the request went to the origin, or nothing.
-    pub forward: &'static str,
+    pub forward: Option<ForwardReason>,
     pub forward_status: Option<StatusCode>,
     pub is_stored: bool,
     pub is_collapsed: bool,
-    /// In seconds.
+    /// The seconds until the stored response goes stale. They are negative once it has.
     pub ttl: Option<i64>,
-    pub detail: &'static str,
+    pub detail: Detail,
 }
 
 impl Verdict {
-    pub fn hit(detail: &'static str) -> Self {
+    pub fn hit(detail: Detail) -> Self {
         Self { is_hit: true, detail, ..Self::default() }
     }
 
-    pub fn forward(why: &'static str) -> Self {
-        Self { forward: why, ..Self::default() }
+    pub fn forward(why: ForwardReason) -> Self {
+        Self { forward: Some(why), ..Self::default() }
     }
 
+    /// Hands the parameters' text to `put` piece by piece, so that a hit need not allocate for it.
     pub fn parameters(&self, mut put: impl FnMut(&str)) {
         let mut add = |is_present: bool, name: &str, value: &str| {
             if is_present {
@@ -273,12 +361,12 @@ impl Verdict {
             }
         };
         add(self.is_hit, "; hit", "");
-        add(!self.forward.is_empty(), "; fwd=", self.forward);
+        add(self.forward.is_some(), "; fwd=", self.forward.map_or("", ForwardReason::as_str));
         add(self.forward_status.is_some(), "; fwd-status=", self.forward_status.unwrap_or_default().as_str());
         add(self.is_stored, "; stored", "");
         add(self.is_collapsed, "; collapsed", "");
         add(self.ttl.is_some(), "; ttl=", itoa::Buffer::new().format(self.ttl.unwrap_or(0)));
-        add(!self.detail.is_empty(), "; detail=", self.detail);
+        add(self.detail != Detail::None, "; detail=", self.detail.as_str());
     }
 }
 

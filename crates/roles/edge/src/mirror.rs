@@ -13,20 +13,15 @@ use crate::live::Live;
 impl Engine {
     pub(crate) async fn mirror(self: Arc<Self>, request: Mirror) -> Result<EdgeReply, String> {
         let reply = match request {
-            Mirror::PurgeAll => self.store.purge("", "/", true).await.map(|()| Mirrored::Done)?,
+            Mirror::PurgeAll => {
+                self.store.purge("", "/", true).await.map(|()| Mirrored::Done).map_err(|error| error.to_string())?
+            }
             Mirror::Folders(url) => {
                 Mirrored::Folders(self.in_library(move |library| library.records(url.as_deref())).await?)
             }
             Mirror::Adopt { url, record, whole } => {
-                let engine = self.clone();
-                let adopt = self.in_library(move |library| {
-                    let (lacking, is_new) = library.adopt(&url, record, whole)?;
-                    if is_new {
-                        engine.rebuild(library, |_| {});
-                    }
-                    Ok(EdgeReply::Lacking(lacking))
-                });
-                return adopt.await;
+                let lacking = self.published.adopt(url, record, whole).await.map_err(|error| error.to_string())?;
+                return Ok(EdgeReply::Lacking(lacking));
             }
             Mirror::Read(wanted) => Mirrored::Pieces(self.in_library(move |library| library.pieces(&wanted)).await?),
             Mirror::Shelf(event) => Mirrored::Shelf(self.live(&event)?.pushed().await),

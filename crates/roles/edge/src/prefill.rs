@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,102 +11,177 @@ use cache::links::{self, Links, MAX_DOCUMENT_BYTES};
 use cache::{fields, target};
 use foldhash::{HashMap, HashSet};
 use http::{HeaderName, Method, StatusCode, Version, header};
+use net::Spawner;
 use parking_lot::Mutex;
 use plan::names::is_within;
 use tokio::task::JoinSet;
 use url::{Position, Url};
 
-use crate::message::{Reply, Request, Visitor, fields_of};
-use crate::sites::Address;
-use crate::{Engine, caching, route};
+use crate::ByProtocol;
+use crate::message::{ConnectionContext, Detail, ForwardReason, Reply, Request, fields_of};
+use crate::route::Router;
+use crate::sites::{Address, HostNotServed};
 
 const MAX_PREFILLS: usize = 16;
 const MAX_URLS: usize = 1_000_000;
 const MAX_JOBS: usize = 64;
-/// So that a command that is interrupted ends its prefill.
+/// A prefill that nobody has asked after for this long is given up, so that an interrupted command ends its prefill.
 const ABANDON_AFTER: Duration = Duration::from_secs(10);
-/// What browsers send with TLS and without. Where a response varies by it, these variants are fetched too.
-const ENCODINGS: [&[&str]; 2] = [&["gzip, deflate"], &["gzip, deflate, br, zstd", "gzip, deflate, br"]];
+/// The `Accept-Encoding` that browsers send without TLS. Where a response varies by it, this variant is fetched too.
+const ENCODINGS_WITHOUT_TLS: &[&str] = &["gzip, deflate"];
+/// The same with TLS.
+const ENCODINGS_WITH_TLS: &[&str] = &["gzip, deflate, br, zstd", "gzip, deflate, br"];
 /// Each browser has its own values for these, and a prefill cannot guess them.
 const SENT_BY_BROWSERS: [HeaderName; 3] = [header::ACCEPT, header::ACCEPT_LANGUAGE, header::USER_AGENT];
 
-type Job = Arc<Mutex<(PrefillProgress, Instant)>>;
+/// Why a prefill does not start, or has no progress to tell.
+#[derive(Debug, thiserror::Error)]
+pub enum PrefillError {
+    /// A URL is malformed, has a wildcard, or has a scheme that the edge does not listen for.
+    #[error("{0}")]
+    BadUrl(String),
+    #[error(transparent)]
+    HostNotServed(#[from] HostNotServed),
+    #[error("{MAX_PREFILLS} prefills are running already; try again when one has ended")]
+    TooMany,
+    #[error("the prefill was given up, since nobody asked after it; start it again")]
+    Abandoned,
+}
+
+/// Starts prefills, and keeps their progress until it is asked for.
+pub struct Prefiller {
+    crawler: Arc<Crawler>,
+    jobs: Mutex<Jobs>,
+    tasks: Spawner,
+}
 
 #[derive(Default)]
-pub struct Prefills(Mutex<(u64, HashMap<u64, Job>)>);
+struct Jobs {
+    last_id: u64,
+    by_id: HashMap<u64, Arc<Mutex<Job>>>,
+}
 
+/// One prefill.
+struct Job {
+    progress: PrefillProgress,
+    last_polled: Instant,
+}
+
+impl Job {
+    fn is_abandoned(&self) -> bool {
+        self.last_polled.elapsed() >= ABANDON_AFTER
+    }
+}
+
+impl Prefiller {
+    pub fn new(router: Arc<Router>, addresses: &ByProtocol<SocketAddr>, tasks: Spawner) -> Self {
+        let crawler =
+            Crawler { router, serves_http: !addresses.http.is_empty(), serves_https: !addresses.https.is_empty() };
+        Self { crawler: Arc::new(crawler), jobs: Mutex::default(), tasks }
+    }
+
+    pub fn start(&self, order: Prefill) -> Result<PrefillProgress, PrefillError> {
+        for url in &order.urls {
+            self.crawler.check_named_url(url)?;
+        }
+        let mut jobs = self.jobs.lock();
+        jobs.by_id.retain(|_, job| !job.lock().is_abandoned());
+        if jobs.by_id.len() >= MAX_PREFILLS {
+            return Err(PrefillError::TooMany);
+        }
+        jobs.last_id += 1;
+        let progress = PrefillProgress { id: jobs.last_id, ..PrefillProgress::default() };
+        let job = Arc::new(Mutex::new(Job { progress: progress.clone(), last_polled: Instant::now() }));
+        jobs.by_id.insert(progress.id, job.clone());
+        self.tasks.spawn_brief("a prefill", self.crawler.clone().crawl(order, job));
+        Ok(progress)
+    }
+
+    /// The progress of a prefill, with the results that have come since the last call.
+    pub fn progress(&self, id: u64) -> Result<PrefillProgress, PrefillError> {
+        let mut jobs = self.jobs.lock();
+        let job = jobs.by_id.get(&id).cloned().ok_or(PrefillError::Abandoned)?;
+        let mut job = job.lock();
+        if job.is_abandoned() {
+            return Err(PrefillError::Abandoned);
+        }
+        job.last_polled = Instant::now();
+        if job.progress.is_done {
+            jobs.by_id.remove(&id);
+        }
+        let results = std::mem::take(&mut job.progress.results);
+        Ok(PrefillProgress { results, ..job.progress.clone() })
+    }
+}
+
+/// How a URL came to be visited.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
     /// The user named it. It is read as a sitemap if it is one.
     Named,
     Sitemap,
+    /// A page or a sitemap links to it.
     Found,
 }
 
 struct Visit {
     url: String,
     role: Role,
-    /// How many links further one may go. Nothing if it is not to be read for them at all.
+    /// How many links further the crawl may go from here. `None` if the response is not to be read for links at all.
     depth: Option<u32>,
 }
 
-impl Engine {
-    pub fn prefill(self: &Arc<Self>, order: Prefill) -> Result<PrefillProgress, String> {
-        for url in &order.urls {
-            let address = Address::parse(url)?;
-            self.sites.load().locate(&address)?;
-            if let Some(why) = self.scheme_fault(&address) {
-                return Err(why);
-            }
-            if let Some(start) = target::before_wildcard(&address.target) {
-                let start = input::quote(format!("{}{start}", address.host));
-                return Err(format!("`*` is not a wildcard; name a sitemap, or spider from {start} (--spider)"));
-            }
+/// The links of one response, whose URLs may still be relative.
+#[derive(Default)]
+struct FoundLinks {
+    /// What the document says that they are relative to.
+    base: Option<String>,
+    visits: Vec<Visit>,
+    is_from_sitemap: bool,
+}
+
+/// Fetches URLs through the router, and follows their links.
+struct Crawler {
+    router: Arc<Router>,
+    serves_http: bool,
+    serves_https: bool,
+}
+
+impl Crawler {
+    fn check_named_url(&self, url: &str) -> Result<(), PrefillError> {
+        let address = Address::parse(url).map_err(PrefillError::BadUrl)?;
+        self.router.sites.load().locate(&address)?;
+        if let Some(why) = self.scheme_fault(&address) {
+            return Err(PrefillError::BadUrl(why));
         }
-        let (last, jobs) = &mut *self.prefills.0.lock();
-        jobs.retain(|_, job| job.lock().1.elapsed() < ABANDON_AFTER);
-        if jobs.len() >= MAX_PREFILLS {
-            return Err(format!("{MAX_PREFILLS} prefills are running already; try again when one has ended"));
+        if let Some(start) = target::before_wildcard(&address.target) {
+            let start = input::quote(format!("{}{start}", address.host));
+            let why = format!("`*` is not a wildcard; name a sitemap, or spider from {start} (--spider)");
+            return Err(PrefillError::BadUrl(why));
         }
-        *last += 1;
-        let progress = PrefillProgress { id: *last, ..PrefillProgress::default() };
-        let job = jobs.entry(*last).or_insert(Arc::new(Mutex::new((progress.clone(), Instant::now()))));
-        tokio::spawn(self.clone().crawl(order, job.clone()));
-        Ok(progress)
+        Ok(())
     }
 
     /// HTTP and HTTPS have separate copies, so one in a scheme that this edge does not listen for is never asked for.
     fn scheme_fault(&self, Address { is_secure, host, target }: &Address) -> Option<String> {
-        let [plain, secure, _] = &self.addresses;
-        let (key, other) = match is_secure {
-            true if secure.is_empty() => ("listen_tls", "http"),
-            false if plain.is_empty() => ("listen", "https"),
-            _ => return None,
-        };
-        let url = input::quote(format!("{other}://{host}{target}"));
+        let is_served = if *is_secure { self.serves_https } else { self.serves_http };
+        if is_served {
+            return None;
+        }
+        let key = if *is_secure { "listen_tls" } else { "listen" };
+        let other_scheme = if *is_secure { "http" } else { "https" };
+        let url = input::quote(format!("{other_scheme}://{host}{target}"));
         Some(format!("the edge has no `{key}`, so no client could get that copy; prefill {url}"))
     }
 
-    pub fn prefill_progress(&self, id: u64) -> Result<PrefillProgress, String> {
-        let (_, jobs) = &mut *self.prefills.0.lock();
-        let job = jobs.get(&id).filter(|job| job.lock().1.elapsed() < ABANDON_AFTER).cloned();
-        let job = job.ok_or("the prefill was given up, since nobody asked after it; start it again")?;
-        let (progress, asked) = &mut *job.lock();
-        *asked = Instant::now();
-        if progress.is_done {
-            jobs.remove(&id);
-        }
-        Ok(PrefillProgress { results: std::mem::take(&mut progress.results), ..progress.clone() })
-    }
-
-    async fn crawl(self: Arc<Self>, order: Prefill, job: Job) {
+    async fn crawl(self: Arc<Self>, order: Prefill, job: Arc<Mutex<Job>>) {
         let mut seen = HashSet::default();
         let mut waiting = VecDeque::new();
         let mut running = JoinSet::new();
         let within: Option<Arc<[String]>> = order.within.map(Arc::from);
         let role = if order.sitemap { Role::Sitemap } else { Role::Named };
         let mut found: Vec<Visit> = order.urls.into_iter().map(|url| Visit { url, role, depth: order.depth }).collect();
-        while job.lock().1.elapsed() < ABANDON_AFTER {
+        while !job.lock().is_abandoned() {
             for visit in found.drain(..) {
                 let key = match Address::parse(&visit.url) {
                     Ok(Address { is_secure, host, target }) => {
@@ -115,7 +190,7 @@ impl Engine {
                     // Its visit reports what is wrong with it.
                     Err(_) => crate::store::id([visit.url.as_bytes()]),
                 };
-                let progress = &mut job.lock().0;
+                let progress = &mut job.lock().progress;
                 if seen.len() >= order.limit.min(MAX_URLS) {
                     progress.left_out += usize::from(!seen.contains(&key));
                 } else if seen.insert(key) {
@@ -128,56 +203,56 @@ impl Engine {
             {
                 running.spawn(self.clone().visit(visit, within.clone()));
             }
+            // The wait is short, so that an abandoned prefill is noticed even while the origin is silent.
             match tokio::time::timeout(Duration::from_secs(1), running.join_next()).await {
                 Ok(Some(Ok((result, links)))) => {
-                    job.lock().0.results.push(result);
+                    job.lock().progress.results.push(result);
                     found = links;
                 }
+                Ok(Some(Err(error))) => tracing::error!("a prefill has left out a URL: {error}"),
                 Ok(None) => break,
-                _ => {}
+                Err(_timed_out) => {}
             }
         }
-        self.store.disk.settled().await;
-        job.lock().0.is_done = true;
+        self.router.cache.store.disk.wait_until_written().await;
+        job.lock().progress.is_done = true;
     }
 
-    /// `within` is as in [`Prefill`].
+    /// Returns what became of the URL, and the visits that it leads to. `within` is as in [`Prefill`].
     async fn visit(self: Arc<Self>, visit: Visit, within: Option<Arc<[String]>>) -> (Prefilled, Vec<Visit>) {
         let mut result =
             Prefilled { url: visit.url.clone(), status: 0, bytes: 0, outcome: PrefillOutcome::Failed, reason: None };
-        let links = self.load(&visit, within.as_deref(), &mut result).await.unwrap_or_else(|why| {
-            result.outcome = PrefillOutcome::Failed;
-            result.reason = Some(why);
-            Vec::new()
-        });
-        (result, links)
+        match self.load(&visit, within.as_deref(), &mut result).await {
+            Ok(links) => (result, links),
+            Err(why) => (Prefilled { outcome: PrefillOutcome::Failed, reason: Some(why), ..result }, Vec::new()),
+        }
     }
 
-    async fn get(self: &Arc<Self>, Address { is_secure, host, target }: &Address, encodings: Option<&str>) -> Reply {
+    async fn get(&self, Address { is_secure, host, target }: &Address, encodings: Option<&str>) -> Reply {
         let mut fields = fields_of([(header::USER_AGENT, "Waypost prefill"), (header::ACCEPT, "*/*")]);
-        fields.extend(encodings.map(|encodings| fields_of([(header::ACCEPT_ENCODING, encodings)])).unwrap_or_default());
-        let method = Method::GET;
-        let version = Version::HTTP_11;
-        let client = Ipv4Addr::LOCALHOST.into();
+        if let Some(encodings) = encodings {
+            fields.extend(fields_of([(header::ACCEPT_ENCODING, encodings)]));
+        }
         let request = Request {
-            method,
-            version,
+            method: Method::GET,
+            version: Version::HTTP_11,
             host: host.clone(),
             target: target.clone(),
             fields,
-            client,
+            client: Ipv4Addr::LOCALHOST.into(),
             is_secure: *is_secure,
             wants_websocket: false,
-            visitor: Visitor::default(),
+            context: ConnectionContext::default(),
         };
-        match self.place(&request) {
-            Ok((site, request)) => route::serve(self, &site, request, None).await,
+        match self.router.find_site(&request) {
+            Ok((site, request)) => self.router.serve(&site, request, None).await,
             Err(reply) => *reply,
         }
     }
 
+    /// Fetches one URL, and fills in `result`. An error is the reason to give the user.
     async fn load(
-        self: &Arc<Self>,
+        &self,
         visit: &Visit,
         within: Option<&[String]>,
         result: &mut Prefilled,
@@ -186,7 +261,7 @@ impl Engine {
         if within.is_some_and(|domains| !domains.iter().any(|domain| is_within(&address.host, domain))) {
             return Err("its host is not one of yours".into());
         }
-        self.sites.load().locate(&address)?;
+        self.router.sites.load().locate(&address).map_err(|error| error.to_string())?;
         if let Some(why) = self.scheme_fault(&address) {
             result.outcome = PrefillOutcome::Uncacheable;
             result.reason = Some(why);
@@ -202,17 +277,7 @@ impl Engine {
         }
         let path = target::path(&address.target);
         let media_type = fields::media_type(&reply.head.fields);
-        let verdict = reply.verdict;
-        result.outcome = match verdict {
-            _ if verdict.is_hit => PrefillOutcome::Present,
-            _ if verdict.detail.starts_with("origin-") || verdict.detail == "stale-if-error" => {
-                return Err("the origin fails, so there is only a stale copy".into());
-            }
-            _ if reply.length.is_some_and(|length| !self.store.can_ever_hold(length)) => PrefillOutcome::Uncacheable,
-            // Only what comes from the store has a time left.
-            _ if verdict.ttl.is_some() => PrefillOutcome::Stored,
-            _ => PrefillOutcome::Uncacheable,
-        };
+        result.outcome = self.outcome_of(&reply)?;
         let may_be_sitemap = visit.role == Role::Sitemap
             || visit.role == Role::Named
                 && (media_type.ends_with("/xml") || path.ends_with(".xml") || path.ends_with(".xml.gz"));
@@ -220,66 +285,99 @@ impl Engine {
         if result.outcome == PrefillOutcome::Uncacheable {
             result.reason = Some(why_unstored(&reply));
         }
-        let broke = |error: io::Error| format!("its body cannot be read: {error}");
+        let unreadable = |error: io::Error| format!("its body cannot be read: {error}");
         let body = if is_read && reply.status == StatusCode::OK {
-            Some(reply.body.collect(MAX_DOCUMENT_BYTES).await.map_err(broke)?)
+            Some(reply.body.collect(MAX_DOCUMENT_BYTES).await.map_err(unreadable)?)
         } else {
             None
         };
         result.bytes = body.as_ref().map_or(0, |body| body.len() as u64);
         if result.outcome != PrefillOutcome::Uncacheable {
-            result.bytes += caching::fill(self, &mut reply).await.map_err(broke)?;
+            result.bytes += self.router.cache.read_into_store(&mut reply).await.map_err(unreadable)?;
             let varies_by = cache::vary::names(&reply.head.fields).unwrap_or_default();
             if let Some(name) = varies_by.iter().find(|name| SENT_BY_BROWSERS.contains(name)) {
                 result.reason = Some(format!("it varies by `{name}`, so browsers will not be given this copy"));
             }
-            for encodings in ENCODINGS[usize::from(address.is_secure)]
-                .iter()
-                .filter(|_| varies_by.contains(&header::ACCEPT_ENCODING))
-            {
-                result.bytes +=
-                    caching::fill(self, &mut self.get(&address, Some(encodings)).await).await.map_err(broke)?;
+            if varies_by.contains(&header::ACCEPT_ENCODING) {
+                for encodings in if address.is_secure { ENCODINGS_WITH_TLS } else { ENCODINGS_WITHOUT_TLS } {
+                    let mut variant = self.get(&address, Some(encodings)).await;
+                    result.bytes += self.router.cache.read_into_store(&mut variant).await.map_err(unreadable)?;
+                }
             }
         }
 
         let Some(body) = body else {
-            let moved = fields::text(&reply.head.fields, header::LOCATION).filter(|_| reply.status.is_redirection());
-            return Ok(self.onward(&address, None, moved.map(|to| (to.into(), visit.role, visit.depth)), false));
+            let mut links = FoundLinks::default();
+            if reply.status.is_redirection()
+                && let Some(location) = fields::text(&reply.head.fields, header::LOCATION)
+            {
+                links.visits.push(Visit { url: location.into(), role: visit.role, depth: visit.depth });
+            }
+            return Ok(self.next_visits(&address, links));
         };
-        let is_sitemap = visit.role == Role::Sitemap;
-        let read = move || match may_be_sitemap.then(|| links::of_sitemap(&body, is_sitemap)).flatten() {
-            Some(links) => Some((links, true)),
-            None => (!is_sitemap).then(|| (links::of_document(&body, &media_type), false)),
+        let must_be_sitemap = visit.role == Role::Sitemap;
+        let depth = visit.depth;
+        let read = move || {
+            if may_be_sitemap && let Some(links) = links::of_sitemap(&body, must_be_sitemap) {
+                Some(FoundLinks::new(links, depth, true))
+            } else if must_be_sitemap {
+                None
+            } else {
+                Some(FoundLinks::new(links::of_document(&body, &media_type), depth, false))
+            }
         };
-        let read = tokio::task::spawn_blocking(read).await.ok().flatten();
-        let (Links { base, parts, pages, sitemaps }, is_list) = read.ok_or("it is not a sitemap")?;
-        let page_depth =
-            if is_list { Some(visit.depth) } else { visit.depth.and_then(|depth| depth.checked_sub(1)).map(Some) };
-        let links = (sitemaps.into_iter().map(|url| (url, Role::Sitemap, visit.depth)))
-            .chain(parts.into_iter().filter(|_| visit.depth.is_some()).map(|url| (url, Role::Found, visit.depth)))
-            .chain(pages.into_iter().filter_map(|url| Some((url, Role::Found, page_depth?))));
-        Ok(self.onward(&address, base, links, is_list))
+        let links = tokio::task::spawn_blocking(read).await.ok().flatten().ok_or("it is not a sitemap")?;
+        Ok(self.next_visits(&address, links))
     }
 
-    /// A spider keeps to its site. What a sitemap lists elsewhere is kept, to be fetched or reported.
-    fn onward(
-        &self,
-        from: &Address,
-        base: Option<String>,
-        links: impl IntoIterator<Item = (String, Role, Option<u32>)>,
-        is_list: bool,
-    ) -> Vec<Visit> {
+    fn outcome_of(&self, reply: &Reply) -> Result<PrefillOutcome, String> {
+        if reply.verdict.is_hit {
+            return Ok(PrefillOutcome::Present);
+        }
+        if reply.verdict.detail.is_origin_failure() {
+            return Err("the origin fails, so there is only a stale copy".into());
+        }
+        let fits = reply.length.is_none_or(|length| self.router.cache.store.can_ever_hold(length));
+        // Only what comes from the store has a time left.
+        Ok(if fits && reply.verdict.ttl.is_some() { PrefillOutcome::Stored } else { PrefillOutcome::Uncacheable })
+    }
+
+    /// Makes the links' URLs absolute. A spider keeps to its site, but what a sitemap lists elsewhere is kept, to be
+    /// fetched or reported.
+    fn next_visits(&self, from: &Address, links: FoundLinks) -> Vec<Visit> {
         let scheme = if from.is_secure { "https" } else { "http" };
         let Ok(page) = Url::parse(&format!("{scheme}://{}{}", from.host, from.target)) else { return Vec::new() };
-        let base = base.and_then(|base| page.join(&base).ok()).unwrap_or(page);
-        let sites = self.sites.load();
-        let site = |address: &Address| sites.find(&address.host, &address.target).map(|(site, _)| Arc::as_ptr(site));
-        let visit = |(link, role, depth): (String, Role, Option<u32>)| {
-            let url = base.join(&link).ok().filter(|url| url.scheme().starts_with("http"))?[..Position::AfterQuery]
-                .to_owned();
-            (is_list || site(&Address::parse(&url).ok()?) == site(from)).then_some(Visit { url, role, depth })
-        };
-        links.into_iter().filter_map(visit).collect()
+        let base = links.base.and_then(|base| page.join(&base).ok()).unwrap_or(page);
+        let sites = self.router.sites.load();
+        let site_of =
+            |address: &Address| sites.find(&address.host, &address.target).map(|found| Arc::as_ptr(found.site));
+        let mut visits = Vec::new();
+        for visit in links.visits {
+            let Some(url) = base.join(&visit.url).ok().filter(|url| url.scheme().starts_with("http")) else { continue };
+            let url = &url[..Position::AfterQuery];
+            if links.is_from_sitemap || Address::parse(url).is_ok_and(|address| site_of(&address) == site_of(from)) {
+                visits.push(Visit { url: url.into(), ..visit });
+            }
+        }
+        visits
+    }
+}
+
+impl FoundLinks {
+    /// Chooses the links to follow from a document that was visited with `depth`.
+    fn new(Links { base, parts, pages, sitemaps }: Links, depth: Option<u32>, is_from_sitemap: bool) -> Self {
+        let mut visits: Vec<Visit> =
+            sitemaps.into_iter().map(|url| Visit { url, role: Role::Sitemap, depth }).collect();
+        if depth.is_some() {
+            visits.extend(parts.into_iter().map(|url| Visit { url, role: Role::Found, depth }));
+        }
+        // Only a step from one page to another uses up depth.
+        if is_from_sitemap {
+            visits.extend(pages.into_iter().map(|url| Visit { url, role: Role::Found, depth }));
+        } else if let Some(depth @ 1..) = depth {
+            visits.extend(pages.into_iter().map(|url| Visit { url, role: Role::Found, depth: Some(depth - 1) }));
+        }
+        Self { base, visits, is_from_sitemap }
     }
 }
 
@@ -287,8 +385,8 @@ fn why_unstored(reply: &Reply) -> String {
     let fields = &reply.head.fields;
     match fields::text(fields, "cdn-cache-control").or(fields::text(fields, header::CACHE_CONTROL)) {
         _ if reply.verdict.ttl.is_some() => "it is larger than the cache".into(),
-        _ if reply.verdict.detail == "fills" => "too many other bodies are filling".into(),
-        _ if reply.verdict.forward == "bypass" => "its path has cache = false".into(),
+        _ if reply.verdict.detail == Detail::TooManyFills => "too many other bodies are filling".into(),
+        _ if reply.verdict.forward == Some(ForwardReason::Bypass) => "its path has cache = false".into(),
         _ if cache::Kind::of(reply.status, fields) == cache::Kind::Endless => "it is an endless stream".into(),
         _ if cache::vary::names(fields).is_none() => "its `Vary` suits no other request".into(),
         Some(said) => format!("the origin says {}", input::quote(said)),

@@ -36,10 +36,10 @@ pub async fn purge_moved_domains(store: &Store, data_dir: &Path, tenures: &Tenur
     let moved: Vec<_> = tenures.domains.iter().filter(|(_, tenure)| tenure.current() > purged.until).collect();
     let Some(until) = moved.iter().map(|(_, tenure)| tenure.current()).max() else { return Ok(()) };
     if moved.len() > MAX_PURGES {
-        store.purge("", "/", true).await.map_err(anyhow::Error::msg)?;
+        store.purge("", "/", true).await?;
     } else {
         for (domain, _) in moved {
-            store.purge(&cache::Purges::all_hosts_within(domain), "/", true).await.map_err(anyhow::Error::msg)?;
+            store.purge(&cache::Purges::all_hosts_within(domain), "/", true).await?;
         }
     }
     // Without this record the purges are made again, which costs only misses.

@@ -7,52 +7,58 @@ use cache::streams::{self, Stream};
 use cache::{Millis, Receipt, Shape, Terms, Wanted, fields, target, vary};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 
-use super::feed::{self, Seat};
-use super::flights::{Answer, Lead, Outcome};
-use super::{Errand, Found, Step, variant};
+use super::fill::{self, Cursor};
+use super::flights::{Answer, Leader, Outcome};
+use super::{CacheRequest, Found, Step, variant};
+use crate::MAX_PLAYLIST_BYTES;
 use crate::body::Body;
-use crate::message::{Head, Reply, Request, Verdict, value};
+use crate::message::{Detail, Head, Reply, Request, Verdict, value};
 use crate::origin::{Failure, FailureKind, Response};
 use crate::store::{Content, INLINE_BYTES, Id, Object, Record, SLICE_BYTES, Varies, decode_fields};
-use crate::{MAX_PLAYLIST_BYTES, now};
 
+/// After a response that could not be shared, requests for its URL do not wait for each other for this long.
 const UNSHARED_FOR: Millis = 60_000;
 
-type Personal = Vec<(HeaderName, HeaderValue)>;
+/// The fields of a response that only the client that asked may see, such as `Set-Cookie`.
+type PersonalFields = Vec<(HeaderName, HeaderValue)>;
 
-fn land(lead: &mut Option<Lead>, outcome: Outcome) {
-    if let Some(lead) = lead {
-        lead.land(outcome);
+fn announce(leader: &mut Option<Leader>, outcome: Outcome) {
+    if let Some(leader) = leader {
+        leader.announce(outcome);
     }
 }
 
-impl Errand {
-    pub(super) async fn fetch(&self, found: Found, verdict: Verdict, mut lead: Option<Lead>) -> Step {
-        let mut response = match self.engine.forward(&self.site, self.question(&found), None, None).await {
+impl CacheRequest {
+    pub(super) async fn fetch(&self, found: Found, verdict: Verdict, mut leader: Option<Leader>) -> Step {
+        let mut response = match self.cache.gateway.forward(&self.site, self.origin_request(&found), None, None).await {
             Ok(response) => response,
-            Err(failure) => return self.fail(&found, failure, verdict, lead).await,
+            Err(failure) => return self.fail(&found, failure, verdict, leader).await,
         };
         let verdict = Verdict { forward_status: Some(response.status), ..verdict };
         if response.is_error()
             && let Some(step) = self.despite_error(&found, response.status, verdict).await
         {
-            land(&mut lead, Outcome::Error(response.status));
+            announce(&mut leader, Outcome::Error(response.status));
             return step;
         }
         if let (StatusCode::NOT_MODIFIED, Some(stale)) = (response.status, &found.object) {
-            return self.renew(stale, response, &found, verdict, lead).await;
+            return self.renew(stale, response, &found, verdict, leader).await;
         }
 
         // From here on a 206 is a 200 of which only `part` is coming.
         let mut part = 0..response.length.unwrap_or(u64::MAX);
         if response.status == StatusCode::PARTIAL_CONTENT {
-            match cache::content_range(&response.fields).filter(|(part, whole)| self.is_enough(part, *whole, &response))
+            match cache::content_range(&response.fields)
+                .filter(|(part, whole)| self.covers_request(part, *whole, &response))
             {
-                Some((range, whole)) => (part, response.length) = (range, Some(whole)),
+                Some((range, whole)) => {
+                    part = range;
+                    response.length = Some(whole);
+                }
                 None if found.is_unshared => return Step::Done(response.relay(verdict)),
                 None => {
-                    self.keep_apart(&found, &response, lead);
-                    return Step::Pass;
+                    self.note_unshared(&found, &response, leader);
+                    return Step::Bypass;
                 }
             }
             response.status = StatusCode::OK;
@@ -61,31 +67,36 @@ impl Errand {
         }
         let is_whole = part == (0..response.length.unwrap_or(u64::MAX));
         let Ok(stream) = self.stream_of(&mut response, is_whole).await else {
-            return self.fail(&found, Failure::new(FailureKind::Broken, "its playlist broke off"), verdict, lead).await;
+            return self
+                .fail(&found, Failure::new(FailureKind::Broken, "its playlist broke off"), verdict, leader)
+                .await;
         };
         let terms =
             Terms::new(response.status, &response.fields, Receipt::new(&response.fields, response.times, stream));
-        let is_mendable = feed::is_mendable(response.status, &response.fields, response.length);
-        if !terms.is_worth_storing(&self.wishes, self.rule()) || !is_whole && !is_mendable {
-            self.keep_apart(&found, &response, lead);
+        let can_be_fetched_by_range = fill::can_be_fetched_by_range(response.status, &response.fields, response.length);
+        if !terms.is_worth_storing(&self.wishes, self.rule()) || !is_whole && !can_be_fetched_by_range {
+            self.note_unshared(&found, &response, leader);
             return Step::Done(self.relay(response, verdict));
         }
-        if response.length.is_none_or(|length| length > INLINE_BYTES) && self.engine.feeds.are_too_many() {
-            land(&mut lead, Outcome::Unshared);
-            return Step::Done(self.relay(response, Verdict { detail: "fills", ..verdict }));
+        if response.length.is_none_or(|length| length > INLINE_BYTES) && self.cache.fills.are_too_many() {
+            announce(&mut leader, Outcome::Unshared);
+            return Step::Done(self.relay(response, Verdict { detail: Detail::TooManyFills, ..verdict }));
         }
         // Such a body goes at the pace of its slowest reader, so each has their own.
-        if !is_mendable && response.length.is_some_and(|length| length > self.engine.store.assured().max(INLINE_BYTES))
+        if !can_be_fetched_by_range
+            && response.length.is_some_and(|length| length > self.cache.store.guaranteed_room().max(INLINE_BYTES))
         {
-            land(&mut lead, Outcome::Unshared);
-            lead = None;
+            announce(&mut leader, Outcome::Unshared);
+            leader = None;
         }
-        self.keep(response, (terms, part), &found, Verdict { is_stored: true, ..verdict }, lead).await
+        self.store_and_present(response, terms, part, &found, Verdict { is_stored: true, ..verdict }, leader).await
     }
 
+    /// The request to send to the origin.
+    ///
     /// The whole response is worth more to the cache than a 304 to the client's conditions, and whole slices more
     /// than its range. But what could not be stored last time is asked for as the client wants it.
-    fn question(&self, found: &Found) -> Request {
+    fn origin_request(&self, found: &Found) -> Request {
         let mut request = Request { method: Method::GET, ..(*self.request).clone() };
         if found.is_unshared {
             return request;
@@ -95,23 +106,25 @@ impl Errand {
         if streams::is_playlist(target::path(&request.target), "") {
             // Its lifetime is in its text.
             request.fields.remove(header::ACCEPT_ENCODING);
-        } else if let Some(wanted) = wanted.filter(|_| self.request.method == Method::GET) {
+        } else if let Some(wanted) = wanted
+            && self.request.method == Method::GET
+        {
             request.fields.insert(header::RANGE, value(wanted.widened(SLICE_BYTES)));
             request
                 .fields
                 .extend(self.request.fields.get(header::IF_RANGE).map(|version| (header::IF_RANGE, version.clone())));
         }
-        for (ours, condition) in
+        for (validator_name, condition) in
             [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
         {
-            let validator = found.object.as_ref().and_then(|object| object.head.fields.get(ours));
+            let validator = found.object.as_ref().and_then(|object| object.head.fields.get(validator_name));
             request.fields.extend(validator.map(|validator| (condition, validator.clone())));
         }
         request
     }
 
     /// Whether a 206 holds all that the client wants.
-    fn is_enough(&self, part: &Range<u64>, whole: u64, response: &Response) -> bool {
+    fn covers_request(&self, part: &Range<u64>, whole: u64, response: &Response) -> bool {
         let is_as_stated = response.length.is_none_or(|length| length == part.end - part.start);
         is_as_stated
             && match Shape::of(
@@ -128,41 +141,46 @@ impl Errand {
     async fn stream_of(&self, response: &mut Response, is_whole: bool) -> std::io::Result<Option<Stream>> {
         let path = target::path(&self.request.target);
         let media_type = fields::media_type(&response.fields);
-        Ok(match streams::is_playlist(path, &media_type) {
+        let is_playlist = streams::is_playlist(path, &media_type);
+        if response.status.as_u16() >= 400 {
             // An error says no more than that an encoder has not got this far yet.
-            is_playlist if response.status.as_u16() >= 400 => {
-                (is_playlist || Stream::of_segment(path, "").is_some()).then_some(Stream::Live(0))
-            }
-            _ if response.status != StatusCode::OK => None,
-            true if is_whole => Some(Stream::of_playlist(&response.download.preview(MAX_PLAYLIST_BYTES).await?)),
-            true => Some(Stream::Live(0)),
-            false => Stream::of_segment(path, &media_type),
+            let is_of_stream = is_playlist || Stream::of_segment(path, "").is_some();
+            return Ok(is_of_stream.then_some(Stream::Live(0)));
+        }
+        Ok(if response.status != StatusCode::OK {
+            None
+        } else if !is_playlist {
+            Stream::of_segment(path, &media_type)
+        } else if is_whole {
+            Some(Stream::of_playlist(&response.download.preview(MAX_PLAYLIST_BYTES).await?))
+        } else {
+            Some(Stream::Live(0))
         })
     }
 
-    async fn fail(&self, found: &Found, failure: Failure, verdict: Verdict, mut lead: Option<Lead>) -> Step {
-        let is_ours = failure.kind == FailureKind::Upload;
-        land(&mut lead, if is_ours { Outcome::Unshared } else { Outcome::Failed(failure.clone()) });
-        drop(lead);
+    async fn fail(&self, found: &Found, failure: Failure, verdict: Verdict, mut leader: Option<Leader>) -> Step {
+        let is_clients_fault = failure.kind == FailureKind::Upload;
+        announce(&mut leader, if is_clients_fault { Outcome::Unshared } else { Outcome::Failed(failure.clone()) });
+        drop(leader);
         self.without_origin(found, &failure, verdict).await
     }
 
     /// The response is for this client alone. It ends the stored one, unless the fault is the origin's or the client's.
-    fn keep_apart(&self, found: &Found, response: &Response, mut lead: Option<Lead>) {
+    fn note_unshared(&self, found: &Found, response: &Response, mut leader: Option<Leader>) {
         let stored = found.object.as_ref().map(|object| &object.terms);
-        let is_fresh = stored.is_some_and(|terms| terms.remaining(self.rule(), now()) > 0);
+        let is_fresh = stored.is_some_and(|terms| terms.remaining(self.rule(), self.now()) > 0);
         // What the holder of a cookie is given says nothing about the copy that strangers are.
         let is_for_others =
             found.is_for_others || stored.is_some_and(|terms| terms.may_be_personal(&self.wishes, self.rule()));
-        let is_no_news = match response.status.as_u16() {
+        let says_nothing_of_object = match response.status.as_u16() {
             304 if found.object.is_none() => true,
-            400..500 => is_fresh || response.is_beside_the_point(),
+            400..500 => is_fresh || response.is_about_the_request(),
             code => code >= 500,
         };
-        if !(is_no_news || is_for_others || self.wishes.is_authorized || self.wishes.no_store) {
-            self.engine.store.put(found.slot, Record::Unshared(now() + UNSHARED_FOR), &found.ticket);
+        if !(says_nothing_of_object || is_for_others || self.wishes.is_authorized || self.wishes.no_store) {
+            self.cache.store.put(found.slot, Record::Unshared(self.now() + UNSHARED_FOR), &found.ticket);
         }
-        land(&mut lead, if response.is_error() { Outcome::Error(response.status) } else { Outcome::Unshared });
+        announce(&mut leader, if response.is_error() { Outcome::Error(response.status) } else { Outcome::Unshared });
     }
 
     /// Meets the conditions and the range that the origin was not told of.
@@ -176,20 +194,20 @@ impl Errand {
         reply
     }
 
-    /// RFC 9111, section 4.3.4.
+    /// Freshens the stale object with the fields of a 304 (RFC 9111, section 4.3.4).
     async fn renew(
         &self,
         stale: &Object,
         response: Response,
         found: &Found,
         verdict: Verdict,
-        mut lead: Option<Lead>,
+        mut leader: Option<Leader>,
     ) -> Step {
-        let tags =
-            [&stale.head.fields, &response.fields].map(|fields| fields.get(header::ETAG).map(fields::opaque_tag));
-        if matches!(tags, [Some(ours), Some(theirs)] if ours != theirs) {
-            self.engine.store.remove(found.slot);
-            return Step::Again;
+        let stored_tag = stale.head.fields.get(header::ETAG).map(fields::opaque_tag);
+        let new_tag = response.fields.get(header::ETAG).map(fields::opaque_tag);
+        if stored_tag.is_some() && new_tag.is_some() && stored_tag != new_tag {
+            self.cache.store.remove(found.slot);
+            return Step::Retry;
         }
         let fields = fields::updated(&stale.head.fields, &response.fields);
         let terms = Terms::new(
@@ -198,52 +216,56 @@ impl Errand {
             Receipt::new(&response.fields, response.times, stale.terms.receipt.stream),
         );
         let is_stored = terms.is_worth_storing(&self.wishes, self.rule());
-        let (object, personal) = self.object((stale.status, fields), terms, stale.content.clone(), found);
+        let (object, personal) = self.new_object(stale.status, fields, terms, stale.content.clone(), found);
         let mut slot = found.slot;
         if is_stored {
             slot = self.slot_for(&object, found).await;
-            self.engine.store.put(slot, Record::Object(object.clone()), &found.ticket);
-            land(
-                &mut lead,
-                Outcome::Answer(Answer { object: object.clone(), slot, feed: None, asked_by: self.request.clone() }),
+            self.cache.store.put(slot, Record::Object(object.clone()), &found.ticket);
+            announce(
+                &mut leader,
+                Outcome::Answer(Answer { object: object.clone(), slot, fill: None, asked_by: self.request.clone() }),
             );
-            drop(lead);
+            drop(leader);
         } else {
-            self.keep_apart(found, &response, lead);
+            self.note_unshared(found, &response, leader);
         }
         with_personal(self.present(&object, slot, Verdict { is_stored, ..verdict }, None).await, personal)
     }
 
-    async fn keep(
+    /// Stores a response, and answers with it while its body is still coming.
+    async fn store_and_present(
         &self,
         response: Response,
-        (terms, part): (Terms, Range<u64>),
+        terms: Terms,
+        part: Range<u64>,
         found: &Found,
         verdict: Verdict,
-        mut lead: Option<Lead>,
+        mut leader: Option<Leader>,
     ) -> Step {
         let Response { status, fields, length, download, .. } = response;
-        let body = self.engine.new_id();
-        let is_mendable = feed::is_mendable(status, &fields, length);
-        let (object, personal) = self.object((status, fields), terms, Content::Sliced { body, length }, found);
+        let body = self.cache.new_id();
+        let can_be_fetched_by_range = fill::can_be_fetched_by_range(status, &fields, length);
+        let (object, personal) = self.new_object(status, fields, terms, Content::Sliced { body, length }, found);
         let slot = self.slot_for(&object, found).await;
         let ticket = found.ticket;
         let until = if Some(part.end) == length { part.end.div_ceil(SLICE_BYTES) } else { part.end / SLICE_BYTES };
-        let feed = self.engine.feeds.start(body, part.start.div_ceil(SLICE_BYTES)..until, is_mendable);
-        let seat = Seat::at_start(feed.clone());
-        if is_mendable {
-            self.engine.store.put(slot, Record::Object(object.clone()), &ticket);
+        let fill = self.cache.fills.start(body, part.start.div_ceil(SLICE_BYTES)..until, can_be_fetched_by_range);
+        let cursor = Cursor::at_start(fill.clone());
+        if can_be_fetched_by_range {
+            self.cache.store.put(slot, Record::Object(object.clone()), &ticket);
         } else {
-            self.engine.store.remove(slot);
+            self.cache.store.remove(slot);
         }
-        let answer = Answer { object: object.clone(), slot, feed: Some(feed.clone()), asked_by: self.request.clone() };
-        land(&mut lead, Outcome::Answer(answer));
+        let answer = Answer { object: object.clone(), slot, fill: Some(fill.clone()), asked_by: self.request.clone() };
+        announce(&mut leader, Outcome::Answer(answer));
 
         // Until the object is in the store, the flight is how others find it.
-        let engine = self.engine.clone();
+        let cache = self.cache.clone();
         let filling = object.clone();
-        let lead = lead.filter(|_| !is_mendable);
-        let fill = tokio::spawn(async move {
+        if can_be_fetched_by_range {
+            leader = None;
+        }
+        let pumping = tokio::spawn(async move {
             let complete = |length: u64, last: &bytes::Bytes| {
                 let is_small = length <= INLINE_BYTES;
                 let content = if is_small {
@@ -251,27 +273,30 @@ impl Errand {
                 } else {
                     Content::Sliced { body, length: Some(length) }
                 };
-                if !is_mendable {
-                    engine.store.put(slot, Record::Object(filling.with_content(content)), &ticket);
+                if !can_be_fetched_by_range {
+                    cache.store.put(slot, Record::Object(filling.with_content(content)), &ticket);
                 }
             };
-            feed.pump(&engine, download, length, complete).await;
-            drop(lead);
+            fill.pump(&cache, download, length, complete).await;
+            drop(leader);
         });
         // With no body to wait for, the client could be back before it is stored.
         if length == Some(0) {
-            fill.await.ok();
+            // If the task has failed, reading the body fails too.
+            pumping.await.ok();
         }
-        with_personal(self.present(&object, slot, verdict, Some(seat)).await, personal)
+        with_personal(self.present(&object, slot, verdict, Some(cursor)).await, personal)
     }
 
-    fn object(
+    /// Makes the object to store, and sets aside the fields that must not be stored with it.
+    fn new_object(
         &self,
-        (status, mut fields): (StatusCode, HeaderMap),
+        status: StatusCode,
+        mut fields: HeaderMap,
         terms: Terms,
         content: Content,
         found: &Found,
-    ) -> (Arc<Object>, Personal) {
+    ) -> (Arc<Object>, PersonalFields) {
         let mut personal = Vec::new();
         for name in cache::personal_fields(&fields) {
             personal.extend(fields.get_all(&name).iter().map(|value| (name.clone(), value.clone())));
@@ -288,8 +313,9 @@ impl Errand {
         (Arc::new(Object { target, status, head, terms, stamp, content, hot: Default::default() }), personal)
     }
 
+    /// Where an object belongs in the store. If it varies, this also stores the record that leads to its variants.
     async fn slot_for(&self, object: &Object, Found { ticket, object: replaced, .. }: &Found) -> Id {
-        let store = &self.engine.store;
+        let store = &self.cache.store;
         let names_of = |object: &Object| vary::names(&object.head.fields).unwrap_or_default();
         let known = store.get(ticket.id, ticket).await;
         let mut names = names_of(object);
@@ -303,10 +329,10 @@ impl Errand {
             return ticket.id;
         }
         let varies = match known {
-            // After a purge, this may lead to the variants that have come since.
-            Some(Record::Varies(varies)) if varies.names == names && store.honours(ticket, self.key()) => varies,
+            // After a purge, this may leader to the variants that have come since.
+            Some(Record::Varies(varies)) if varies.names == names && store.is_still_valid(ticket, self.key()) => varies,
             _ => {
-                let varies = Arc::new(Varies { names, salt: self.engine.new_id() });
+                let varies = Arc::new(Varies { names, salt: self.cache.new_id() });
                 store.put(ticket.id, Record::Varies(varies.clone()), ticket);
                 varies
             }
@@ -315,7 +341,7 @@ impl Errand {
     }
 }
 
-fn with_personal(mut step: Step, personal: Personal) -> Step {
+fn with_personal(mut step: Step, personal: PersonalFields) -> Step {
     if let Step::Done(reply) = &mut step {
         reply.extra.extend(personal);
     }

@@ -7,7 +7,7 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::feed::Feed;
+use super::fill::Fill;
 use crate::message::Request;
 use crate::origin::Failure;
 use crate::store::{Id, Object, Ticket};
@@ -15,7 +15,7 @@ use crate::store::{Id, Object, Ticket};
 #[derive(Clone)]
 pub enum Outcome {
     Answer(Answer),
-    /// The response was for the one who asked alone.
+    /// The response was only for the client that asked.
     Unshared,
     Error(StatusCode),
     Failed(Failure),
@@ -25,8 +25,8 @@ pub enum Outcome {
 pub struct Answer {
     pub object: Arc<Object>,
     pub slot: Id,
-    /// Where its body is coming in.
-    pub feed: Option<Arc<Feed>>,
+    /// The fill that is bringing the object's body, unless that is stored already.
+    pub fill: Option<Arc<Fill>>,
     pub asked_by: Arc<Request>,
 }
 
@@ -39,13 +39,13 @@ pub struct Flight {
 #[derive(Clone, Default)]
 pub struct Flights(Arc<Mutex<HashMap<Id, Flight>>>);
 
-pub enum Turn {
-    Lead(Lead),
-    Wait(Flight),
+pub enum FlightRole {
+    Leader(Leader),
+    Follower(Flight),
 }
 
-/// Others can join the flight until this is dropped.
-pub struct Lead {
+/// Held by the request that asks the origin. Others can join the flight until this is dropped.
+pub struct Leader {
     flights: Flights,
     flight: Flight,
     slot: Id,
@@ -53,29 +53,33 @@ pub struct Lead {
 }
 
 impl Flights {
-    /// A flight whose ticket is no longer honoured began before a purge, so nobody joins it.
-    pub fn join(&self, slot: Id, ticket: Ticket, is_honoured: impl Fn(&Ticket) -> bool) -> Turn {
+    /// A flight whose ticket is no longer valid began before a purge, so nobody joins it.
+    pub fn join(&self, slot: Id, ticket: Ticket, is_valid: impl Fn(&Ticket) -> bool) -> FlightRole {
         let mut flights = self.0.lock();
-        if let Some(flight) = flights.get(&slot).filter(|flight| is_honoured(&flight.ticket)) {
-            return Turn::Wait(flight.clone());
+        if let Some(flight) = flights.get(&slot).filter(|flight| is_valid(&flight.ticket)) {
+            return FlightRole::Follower(flight.clone());
         }
         let (sender, outcome) = watch::channel(None);
         let flight = Flight { ticket, outcome };
         flights.insert(slot, flight.clone());
-        Turn::Lead(Lead { flights: self.clone(), flight, slot, outcome: sender })
+        FlightRole::Leader(Leader { flights: self.clone(), flight, slot, outcome: sender })
     }
 }
 
 impl Flight {
-    /// Nothing if the lead gave up. Also says whether there was a wait.
-    pub async fn outcome(mut self) -> (Option<Outcome>, bool) {
-        let must_wait = self.outcome.borrow().is_none();
-        (self.outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone()), must_wait)
+    pub fn is_pending(&self) -> bool {
+        self.outcome.borrow().is_none()
+    }
+
+    /// Waits for the outcome. There is none if the leader gave up.
+    pub async fn outcome(mut self) -> Option<Outcome> {
+        self.outcome.wait_for(Option::is_some).await.ok()?.clone()
     }
 }
 
-impl Lead {
-    pub fn land(&mut self, outcome: Outcome) {
+impl Leader {
+    /// Tells the requests that wait what has come of the flight.
+    pub fn announce(&mut self, outcome: Outcome) {
         // A response that varies belongs in another slot than was known when it was asked for.
         if let Outcome::Answer(Answer { slot, .. }) = &outcome
             && self.slot != *slot
@@ -95,7 +99,7 @@ impl Lead {
     }
 }
 
-impl Drop for Lead {
+impl Drop for Leader {
     fn drop(&mut self) {
         self.leave();
     }

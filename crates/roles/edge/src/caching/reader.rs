@@ -1,4 +1,4 @@
-//! Reading a sliced body: from a feed, from the store, and for the slices that neither has, from the origin.
+//! Reading a sliced body: from a fill, from the store, and for the slices that neither has, from the origin.
 
 use std::io;
 use std::ops::Range;
@@ -6,17 +6,18 @@ use std::sync::Arc;
 
 use http::{StatusCode, header};
 
-use super::Errand;
-use super::feed::{self, Feed, Phase, Read, Seat};
+use super::CacheRequest;
+use super::fill::{self, Cursor, Fill, Phase, Read};
 use crate::body::Piece;
 use crate::message::value;
 use crate::origin::{Failure, FailureKind};
 use crate::store::{Content, Id, Object, Record, SLICE_BYTES};
 
-/// The most slices in one request to the origin, and the most that are looked for before a reply begins.
-const RUN: u64 = 64;
-const LOOK_AHEAD: u64 = 1024;
-/// For one offset.
+/// The most slices in one request to the origin.
+const MAX_SLICES_PER_REQUEST: u64 = 64;
+/// The most slices that are looked for in the store before a reply begins.
+const LOOK_AHEAD_SLICES: u64 = 1024;
+/// How often the bytes at one offset are looked for before the body breaks off.
 const ATTEMPTS: usize = 3;
 
 pub enum Unavailable {
@@ -25,9 +26,10 @@ pub enum Unavailable {
     Failed(Failure),
 }
 
+/// The body that is read, and the request on whose behalf its missing slices are fetched.
 #[derive(Clone)]
 struct Source {
-    errand: Errand,
+    asker: CacheRequest,
     object: Arc<Object>,
     slot: Id,
     body: Id,
@@ -35,22 +37,24 @@ struct Source {
 
 pub struct Reader {
     source: Source,
-    /// Where the length is unknown, it ends at `u64::MAX`.
+    /// The bytes that are still to be read. Where the length is unknown, they end at `u64::MAX`.
     left: Range<u64>,
-    is_mendable: bool,
-    seat: Option<Seat>,
+    can_be_fetched_by_range: bool,
+    cursor: Option<Cursor>,
 }
 
 impl Reader {
     pub(super) fn new(
-        errand: Errand,
+        asker: CacheRequest,
         object: Arc<Object>,
-        (slot, body): (Id, Id),
+        slot: Id,
+        body: Id,
         left: Range<u64>,
-        seat: Option<Seat>,
+        cursor: Option<Cursor>,
     ) -> Self {
-        let is_mendable = feed::is_mendable(object.status, &object.head.fields, object.length());
-        Self { source: Source { errand, object, slot, body }, left, is_mendable, seat }
+        let can_be_fetched_by_range =
+            fill::can_be_fetched_by_range(object.status, &object.head.fields, object.length());
+        Self { source: Source { asker, object, slot, body }, left, can_be_fetched_by_range, cursor }
     }
 
     fn slices(&self) -> Range<u64> {
@@ -61,30 +65,30 @@ impl Reader {
     /// origin.
     pub(super) async fn prepare(&mut self) -> Result<bool, Unavailable> {
         let Range { start, end } = self.slices();
-        let end = match &self.seat {
-            _ if self.is_mendable => end.min(start + LOOK_AHEAD),
-            Some(seat) => end.min(seat.passed()),
+        let end = match &self.cursor {
+            _ if self.can_be_fetched_by_range => end.min(start + LOOK_AHEAD_SLICES),
+            Some(cursor) => end.min(cursor.passed()),
             None => end,
         };
-        let is_at_hand =
-            |slice: &u64| self.seat.as_ref().is_some_and(|seat| seat.covers(*slice)) || self.source.has(*slice);
-        let missing = (start..end).find(|slice| !is_at_hand(slice));
-        let Source { errand, object, body, .. } = &self.source;
-        if !self.is_mendable {
-            let store = &errand.engine.store;
+        let is_available =
+            |slice: &u64| self.cursor.as_ref().is_some_and(|cursor| cursor.covers(*slice)) || self.source.has(*slice);
+        let missing = (start..end).find(|slice| !is_available(slice));
+        let Source { asker, object, body, .. } = &self.source;
+        if !self.can_be_fetched_by_range {
+            let store = &asker.cache.store;
             let extent = object.length().unwrap_or(u64::MAX);
-            if missing.is_some() || self.seat.is_none() && !store.is_sound(*body, start..end, extent).await {
+            if missing.is_some() || self.cursor.is_none() && !store.is_sound(*body, start..end, extent).await {
                 self.source.discard();
                 return Err(Unavailable::Gone);
             }
         }
         let Some(missing) = missing else { return Ok(false) };
         // One slice is enough to show that the origin still has this version.
-        let mut seat = self.source.mend(missing..if missing == start { end } else { missing + 1 });
-        match seat.phase().await {
+        let mut cursor = self.source.fetch_slices(missing..if missing == start { end } else { missing + 1 });
+        match cursor.phase().await {
             Phase::Changed => return Err(Unavailable::Gone),
             Phase::Failed(failure) => return Err(Unavailable::Failed(failure)),
-            _ if missing == start => self.seat = Some(seat),
+            _ if missing == start => self.cursor = Some(cursor),
             _ => {}
         }
         Ok(true)
@@ -105,31 +109,26 @@ impl Reader {
         let slices = self.slices();
         let length = self.source.object.length();
         for attempt in 1..=ATTEMPTS {
-            if let Some(seat) = &mut self.seat {
-                match seat.read(at).await {
+            if let Some(cursor) = &mut self.cursor {
+                match cursor.read(at).await {
                     Read::Bytes(bytes) => return Ok(Some(Piece::Memory(bytes))),
                     Read::Over(Phase::Complete) if length.is_none() => return Ok(None),
                     Read::Over(Phase::Changed | Phase::Failed(_)) => break,
-                    Read::Over(_) => self.seat = None,
+                    Read::Over(_) => self.cursor = None,
                     Read::Behind => {}
                 }
             }
-            let stored = self
-                .source
-                .errand
-                .engine
-                .store
-                .slice((self.source.body, slices.start), length.unwrap_or(u64::MAX))
-                .await;
+            let stored =
+                self.source.asker.cache.store.slice(self.source.body, slices.start, length.unwrap_or(u64::MAX)).await;
             if let Some(piece) =
                 stored.map(|piece| piece.part(at % SLICE_BYTES..SLICE_BYTES)).filter(|piece| piece.size() > 0)
             {
                 return Ok(Some(piece));
             }
-            if !self.is_mendable || attempt == ATTEMPTS {
+            if !self.can_be_fetched_by_range || attempt == ATTEMPTS {
                 break;
             }
-            self.seat = Some(self.source.mend(slices.clone()));
+            self.cursor = Some(self.source.fetch_slices(slices.clone()));
         }
         Err(io::Error::other("the body broke off"))
     }
@@ -137,69 +136,71 @@ impl Reader {
 
 impl Source {
     fn has(&self, slice: u64) -> bool {
-        self.errand.engine.store.has_slice(self.body, slice)
+        self.asker.cache.store.has_slice(self.body, slice)
     }
 
     /// Takes the object out of the store, unless a newer one has its place.
     fn discard(&self) {
-        let store = &self.errand.engine.store;
+        let store = &self.asker.cache.store;
         let is_other = |object: &Object| !matches!(object.content, Content::Sliced { body, .. } if body == self.body);
-        if !matches!(store.recall(self.slot), Some(Record::Object(object)) if is_other(&object)) {
+        if !matches!(store.get_from_memory(self.slot), Some(Record::Object(object)) if is_other(&object)) {
             store.remove(self.slot);
         }
     }
 
-    /// A seat at the first of these slices. They are asked for as far as the next that the store has.
-    fn mend(&self, wanted: Range<u64>) -> Seat {
-        let most = wanted.end.min(wanted.start + RUN);
-        let run = wanted.start..(wanted.start + 1..most).find(|slice| self.has(*slice)).unwrap_or(most);
-        let (seat, new) = self.errand.engine.feeds.join(self.body, run.clone());
-        if let Some(feed) = new {
-            tokio::spawn(self.clone().fill(feed, run));
+    /// A cursor at the first of these slices. They are asked for as far as the next that the store has.
+    fn fetch_slices(&self, wanted: Range<u64>) -> Cursor {
+        let limit = wanted.end.min(wanted.start + MAX_SLICES_PER_REQUEST);
+        let run = wanted.start..(wanted.start + 1..limit).find(|slice| self.has(*slice)).unwrap_or(limit);
+        let (cursor, new) = self.asker.cache.fills.join(self.body, run.clone());
+        if let Some(fill) = new {
+            tokio::spawn(self.clone().run_fill(fill, run));
         }
-        seat
+        cursor
     }
 
-    async fn fill(self, feed: Arc<Feed>, run: Range<u64>) {
-        let Errand { engine, site, request, .. } = &self.errand;
-        let ours = &self.object.head.fields;
+    async fn run_fill(self, fill: Arc<Fill>, run: Range<u64>) {
+        let CacheRequest { cache: http_cache, site, request, .. } = &self.asker;
+        let stored_fields = &self.object.head.fields;
         let length = self.object.length().unwrap_or(0);
         let wanted = run.start * SLICE_BYTES..(run.end * SLICE_BYTES).min(length);
         let mut request = request.in_background();
-        // The stored slices are a stranger's, so the missing ones must not be those of whoever wants them now.
-        if self.object.terms.may_be_personal(&self.errand.wishes, self.errand.rule()) {
+        // The stored slices are what anonymous clients get, so the missing ones must be asked for anonymously too.
+        if self.object.terms.may_be_personal(&self.asker.wishes, self.asker.rule()) {
             let names: Vec<_> = request.fields.keys().filter(|name| cache::identifies(name)).cloned().collect();
-            names.iter().for_each(|name| _ = request.fields.remove(name));
+            for name in names {
+                request.fields.remove(name);
+            }
         }
         request.fields.insert(header::RANGE, value(format!("bytes={}-{}", wanted.start, wanted.end - 1)));
-        let mut response = match engine.forward(site, request, None, None).await {
+        let mut response = match http_cache.gateway.forward(site, request, None, None).await {
             Ok(response) if response.is_error() || matches!(response.status.as_u16(), 408 | 429) => {
-                return feed.end(
-                    engine,
+                return fill.end(
+                    http_cache,
                     Phase::Failed(Failure::new(FailureKind::Broken, format!("it said {}", response.status))),
                 );
             }
             Ok(response) => response,
-            Err(failure) => return feed.end(engine, Phase::Failed(failure)),
+            Err(failure) => return fill.end(http_cache, Phase::Failed(failure)),
         };
-        let is_same = cache::strong_validator(&response.fields) == cache::strong_validator(ours)
-            && response.fields.get(header::CONTENT_ENCODING) == ours.get(header::CONTENT_ENCODING);
+        let is_same = cache::strong_validator(&response.fields) == cache::strong_validator(stored_fields)
+            && response.fields.get(header::CONTENT_ENCODING) == stored_fields.get(header::CONTENT_ENCODING);
         match (response.status, cache::content_range(&response.fields)) {
             (StatusCode::PARTIAL_CONTENT, Some((part, whole)))
                 if is_same && whole == length && part.contains(&wanted.start) =>
             {
                 response.download.at = part.start;
-                feed.flow(run.end);
+                fill.flow(run.end);
             }
             // An origin that knows no ranges starts from the beginning each time, so this one request must do.
             (StatusCode::OK, _) if is_same && response.length.is_none_or(|whole| whole == length) => {
-                feed.flow(length.div_ceil(SLICE_BYTES))
+                fill.flow(length.div_ceil(SLICE_BYTES))
             }
             _ => {
                 self.discard();
-                return feed.end(engine, Phase::Changed);
+                return fill.end(http_cache, Phase::Changed);
             }
         }
-        feed.pump(engine, response.download, Some(length), |_, _| {}).await;
+        fill.pump(http_cache, response.download, Some(length), |_, _| {}).await;
     }
 }

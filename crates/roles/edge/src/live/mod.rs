@@ -1,8 +1,8 @@
 //! Live events: what an encoder pushes or the edge pulls, from the event's start to its end.
 
+mod files;
 mod push;
 mod relay;
-mod shelf;
 
 use std::borrow::Cow;
 use std::fs::{self, File};
@@ -13,24 +13,25 @@ use std::time::Duration;
 
 use bus::{EventName, EventState, EventStatus};
 use bytes::Bytes;
+use cache::fields;
 use cache::streams::{self, Stream};
-use cache::{Millis, fields};
+use files::{EventFiles, Playlist};
 use foldhash::HashMap;
 use http::{Method, StatusCode, header};
+use net::Clock;
 use plan::Event;
 use plan::tenure::{Epoch, Fate, Tenures};
 use serde::{Deserialize, Serialize};
-use shelf::{Playlist, Shelf};
 
 use crate::body::{Piece, Upload, blocking};
-use crate::message::{Reply, Request};
-use crate::published::file_reply;
-use crate::route::from_origin;
+use crate::message::{Detail, Reply, Request};
+use crate::published::{FileHead, file_reply};
+use crate::route::Router;
 use crate::sites::Site;
-use crate::{Engine, MAX_PLAYLIST_BYTES, now, rfc3339};
+use crate::{MAX_PLAYLIST_BYTES, rfc3339};
 
 pub const FOLDER: &str = "live";
-/// It has a folder for each host. That is named HOST in epoch 0, and HOST@EPOCH later.
+/// This folder has one for each host. That is named HOST in epoch 0, and HOST@EPOCH later.
 const EVENTS: &str = "events";
 /// Version 1 has only epoch 0.
 const VERSION: u32 = 2;
@@ -41,22 +42,25 @@ const UPLOAD_WAIT: Duration = Duration::from_secs(10);
 struct Marker {}
 
 /// Each event's files, for as long as some plan has it.
-pub struct Shelves {
+pub struct EventFolders {
     folder: PathBuf,
-    open: HashMap<PathBuf, Weak<Shelf>>,
+    open: HashMap<PathBuf, Weak<EventFiles>>,
     tenures: Arc<Tenures>,
+    clock: Clock,
 }
 
-impl Shelves {
-    pub fn open(data_dir: &Path) -> anyhow::Result<Self> {
+impl EventFolders {
+    pub fn open(data_dir: &Path, clock: Clock) -> anyhow::Result<Self> {
         let folder = data_dir.join(FOLDER);
         stored::read::<Marker>(&folder.join("format.json"), VERSION, "have it written again")?;
-        Ok(Self { folder, open: HashMap::default(), tenures: Arc::default() })
+        Ok(Self { folder, open: HashMap::default(), tenures: Arc::default(), clock })
     }
 
     /// Erases what earlier holders of each host have pushed or recorded.
     pub fn follow(&mut self, tenures: Arc<Tenures>) {
-        if std::mem::replace(&mut self.tenures, tenures).serial == self.tenures.serial {
+        let is_unchanged = tenures.serial == self.tenures.serial;
+        self.tenures = tenures;
+        if is_unchanged {
             return;
         }
         for entry in fs::read_dir(self.folder.join(EVENTS)).into_iter().flatten().flatten() {
@@ -80,23 +84,29 @@ impl Shelves {
             // If this fails so will the pushes, and those are told why.
             let _ = fs::create_dir_all(&self.folder).map(|()| stored::write(&marker, VERSION, &Marker {}));
         }
-        let shelf =
-            self.open.get(&folder).and_then(Weak::upgrade).unwrap_or_else(|| Arc::new(Shelf::open(folder.clone())));
-        self.open.insert(folder, Arc::downgrade(&shelf));
-        Live { event: event.clone(), epoch, refuses_pushes: tenure.refuses_pushes, shelf }
+        let files = self
+            .open
+            .get(&folder)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| Arc::new(EventFiles::open(folder.clone(), self.clock)));
+        self.open.insert(folder, Arc::downgrade(&files));
+        Live { event: event.clone(), epoch, refuses_pushes: tenure.refuses_pushes, files, clock: self.clock }
     }
 }
 
+/// One live event of one site. It is pushed by an encoder if it has a token, and otherwise pulled from the origin.
 #[derive(Clone)]
 pub struct Live {
     pub event: Arc<Event>,
     pub epoch: Epoch,
     refuses_pushes: bool,
-    shelf: Arc<Shelf>,
+    files: Arc<EventFiles>,
+    clock: Clock,
 }
 
 impl Live {
-    fn state(&self, now: Millis) -> EventState {
+    fn state(&self) -> EventState {
+        let now = self.clock.unix_millis();
         match (self.event.start, self.event.end) {
             (Some(start), _) if now < start => EventState::Scheduled,
             (_, Some(end)) if now >= end => EventState::Ended,
@@ -105,30 +115,35 @@ impl Live {
     }
 
     pub fn status(&self, host: &str) -> EventStatus {
-        let (files, bytes, last) = self.shelf.totals();
-        let Event { name, path, token, .. } = &*self.event;
-        let host = host.into();
-        let name = name.clone();
-        let path = path.clone();
-        let state = self.state(now());
-        EventStatus { host, name, path, state, pushed: token.is_some(), files, bytes, last_push: last.map(rfc3339) }
+        let totals = self.files.totals();
+        EventStatus {
+            host: host.into(),
+            name: self.event.name.clone(),
+            path: self.event.path.clone(),
+            state: self.state(),
+            pushed: self.event.token.is_some(),
+            files: totals.count,
+            bytes: totals.bytes,
+            last_push: totals.last_arrival.map(rfc3339),
+        }
     }
 
     /// `name` is the decoded path within the event.
     pub async fn respond(
         &self,
-        (engine, site): (&Arc<Engine>, &Arc<Site>),
+        router: &Router,
+        site: &Arc<Site>,
         request: &Request,
         name: &str,
         upload: Option<Upload>,
     ) -> Reply {
-        let state = self.state(now());
+        let state = self.state();
         let is_playlist = streams::is_playlist(name, "");
         let reply = match &self.event.token {
             Some(token) if [Method::PUT, Method::POST, Method::DELETE].contains(&request.method) => {
                 let reply = self.push(token, request, name, upload).await;
                 if reply.status.is_success() {
-                    engine.bus.notify(bus::Notice::Pushed(EventName {
+                    router.bus.notify(bus::Notice::Pushed(EventName {
                         host: site.origin.name.clone(),
                         event: self.event.name.clone(),
                         epoch: Some(self.epoch),
@@ -139,36 +154,42 @@ impl Live {
             Some(_) if !request.is_read() => Reply::read_only(),
             _ if state == EventState::Scheduled => {
                 let why = format!("the event starts at {}", rfc3339(self.event.start.unwrap_or(0)));
-                Reply::own(StatusCode::NOT_FOUND, "event-scheduled", &why)
+                Reply::generated(StatusCode::NOT_FOUND, Detail::EventScheduled, &why)
             }
             Some(_) => self.play(request, name, state).await,
-            None if state == EventState::Ended && is_playlist && self.shelf.get(name).is_some() => {
+            None if state == EventState::Ended && is_playlist && self.files.get(name).is_some() => {
                 self.play(request, name, state).await
             }
             None if state == EventState::Ended && is_playlist => {
-                Reply::own(StatusCode::GONE, "event-ended", "the event has ended")
+                Reply::generated(StatusCode::GONE, Detail::EventEnded, "the event has ended")
             }
-            None if is_playlist && request.is_read() => return self.pull(engine, site, request, name).await,
-            None => return from_origin(engine, site, Cow::Borrowed(request), upload).await,
+            None if is_playlist && request.is_read() => return self.pull(router, site, request, name).await,
+            None => return router.serve_from_origin(site, Cow::Borrowed(request), upload).await,
         };
         // Players run in pages of other hosts, and anyone may watch.
         reply.with(header::ACCESS_CONTROL_ALLOW_ORIGIN, "*")
     }
 
     async fn play(&self, request: &Request, name: &str, state: EventState) -> Reply {
-        if self.shelf.get(name).is_none() {
-            self.shelf.await_upload(name, UPLOAD_WAIT).await;
+        if self.files.get(name).is_none() {
+            self.files.await_upload(name, UPLOAD_WAIT).await;
         }
-        let Some(entry) = self.shelf.get(name) else { return Reply::not_found() };
+        let Some(entry) = self.files.get(name) else { return Reply::not_found() };
         if let Some(Playlist { text, stream, hash }) = entry.playlist {
-            let ended = (state == EventState::Ended).then(|| streams::ended(&String::from_utf8_lossy(&text))).flatten();
+            let ended = if state == EventState::Ended { streams::ended(&String::from_utf8_lossy(&text)) } else { None };
             let tag = format!("{}-{}", &hash.to_hex()[..32], u8::from(ended.is_some()));
-            let stream = ended.as_ref().map_or(stream, |_| Stream::Settled);
+            let stream = if ended.is_some() { Stream::Settled } else { stream };
             let text = ended.map_or(text, Bytes::from);
-            let reply = file_reply(name, (&tag, None), (text.len() as u64, stream.lifetime(None, 0)), "live");
-            return reply.filled_as_owner(request, Piece::Memory(text));
+            let head = FileHead {
+                name,
+                tag: &tag,
+                modified: None,
+                size: text.len() as u64,
+                lifetime: stream.lifetime(None, 0),
+            };
+            return file_reply(head, Detail::Live).filled_as_owner(request, Piece::Memory(text));
         }
-        let path = self.shelf.path(name);
+        let path = self.files.path(name);
         let Ok((metadata, file)) =
             blocking(move || File::open(path).and_then(|file| Ok((file.metadata()?, file)))).await
         else {
@@ -176,28 +197,28 @@ impl Live {
         };
         let tag = format!("{:x}-{:x}-{:x}", metadata.mtime(), metadata.mtime_nsec(), metadata.len());
         let size = metadata.len();
-        file_reply(name, (&tag, None), (size, self.event.window), "live")
-            .filled_as_owner(request, Piece::File(Arc::new(file), 0..size))
+        let head = FileHead { name, tag: &tag, modified: None, size, lifetime: self.event.window };
+        file_reply(head, Detail::Live).filled_as_owner(request, Piece::File(Arc::new(file), 0..size))
     }
 
     /// Cuts the origin's playlist to the window, and keeps it for after the end.
-    async fn pull(&self, engine: &Arc<Engine>, site: &Arc<Site>, request: &Request, name: &str) -> Reply {
+    async fn pull(&self, router: &Router, site: &Arc<Site>, request: &Request, name: &str) -> Reply {
         let mut whole = Request { method: Method::GET, ..request.clone() };
         whole.make_unconditional();
         whole.fields.remove(header::ACCEPT_ENCODING);
-        let mut reply = from_origin(engine, site, Cow::Owned(whole), None).await;
+        let mut reply = router.serve_from_origin(site, Cow::Owned(whole), None).await;
         if reply.status != StatusCode::OK {
             return reply;
         }
         let Ok(text) = reply.body.collect(MAX_PLAYLIST_BYTES).await else {
-            return Reply::own(
+            return Reply::generated(
                 StatusCode::BAD_GATEWAY,
-                "origin-broken",
+                Detail::OriginBroken,
                 "the origin's playlist broke off, or is larger than 4 MiB",
             );
         };
         let known =
-            self.shelf.get(name).and_then(|entry| entry.playlist).filter(|known| known.hash == blake3::hash(&text));
+            self.files.get(name).and_then(|entry| entry.playlist).filter(|known| known.hash == blake3::hash(&text));
         let wishes = cache::Wishes::of(&request.fields, false);
         let is_for_anyone = !(request.target.contains('?')
             || wishes.is_authorized
@@ -206,11 +227,16 @@ impl Live {
             || fields::lists(&reply.head.fields, header::CACHE_CONTROL, "private"));
         let playlist = known.unwrap_or_else(|| {
             let playlist = Playlist::new(text, self.event.window);
-            if is_for_anyone && push::is_name(name) {
-                let arrival = self.shelf.expect(name);
+            if is_for_anyone && push::is_valid_name(name) {
+                let incoming = self.files.begin_upload(name);
                 let kept = playlist.clone();
                 let event = self.event.clone();
-                tokio::task::spawn_blocking(move || arrival.place_playlist(kept, &event));
+                net::in_background(move || {
+                    // The client has its playlist either way, and the origin's next one is another chance to keep one.
+                    if let Err(error) = incoming.place_playlist(kept, &event) {
+                        tracing::debug!("event {} cannot keep a playlist: {error}", event.name);
+                    }
+                });
             }
             playlist
         });

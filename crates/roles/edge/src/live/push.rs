@@ -8,66 +8,78 @@ use http::{HeaderMap, Method, StatusCode, header};
 use tokio::io::AsyncWriteExt;
 
 use super::Live;
-use super::shelf::Playlist;
+use super::files::Playlist;
+use crate::MAX_PLAYLIST_BYTES;
 use crate::body::{Upload, blocking};
-use crate::message::{Head, Reply, Request, Verdict};
-use crate::{MAX_PLAYLIST_BYTES, now};
+use crate::message::{Detail, Head, Reply, Request, Verdict};
 
 const MAX_NAME_BYTES: usize = 200;
 
-pub fn is_name(name: &str) -> bool {
+pub fn is_valid_name(name: &str) -> bool {
     name.len() <= MAX_NAME_BYTES
         && name.split('/').all(|part| !part.is_empty())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./=+,@:".contains(&byte))
 }
 
-/// The token is a bearer's, or the password of any user.
-fn shows(fields: &HeaderMap, token: &str) -> Option<bool> {
+/// The token that a request shows: a bearer's, or the password of any user.
+fn shown_token(fields: &HeaderMap) -> Option<Vec<u8>> {
     let (scheme, shown) = fields::text(fields, header::AUTHORIZATION)?.split_once(' ')?;
-    let shown = match &*scheme.to_ascii_lowercase() {
-        "bearer" => shown.trim().as_bytes().to_vec(),
+    match &*scheme.to_ascii_lowercase() {
+        "bearer" => Some(shown.trim().as_bytes().to_vec()),
         "basic" => {
-            data_encoding::BASE64.decode(shown.trim().as_bytes()).ok()?.splitn(2, |byte| *byte == b':').nth(1)?.to_vec()
+            let user_and_password = data_encoding::BASE64.decode(shown.trim().as_bytes()).ok()?;
+            Some(user_and_password.splitn(2, |byte| *byte == b':').nth(1)?.to_vec())
         }
-        _ => return None,
-    };
+        _ => None,
+    }
+}
+
+fn is_authorized(fields: &HeaderMap, token: &str) -> bool {
     // Hashes are compared in constant time.
-    Some(blake3::hash(&shown) == blake3::hash(token.as_bytes()))
+    shown_token(fields).is_some_and(|shown| blake3::hash(&shown) == blake3::hash(token.as_bytes()))
 }
 
 impl Live {
     pub(super) async fn push(&self, token: &str, request: &Request, name: &str, upload: Option<Upload>) -> Reply {
-        if shows(&request.fields, token) != Some(true) {
-            let refusal = Reply::own(
+        if !is_authorized(&request.fields, token) {
+            let refusal = Reply::generated(
                 StatusCode::UNAUTHORIZED,
-                "live",
+                Detail::Live,
                 "show the event's token, as a bearer's or as the password",
             );
             return refusal.with(header::WWW_AUTHENTICATE, "Basic realm=\"live\"");
         }
         if self.refuses_pushes {
-            return Reply::own(StatusCode::FORBIDDEN, "live", "the account is suspended, or has not chosen delivery");
+            return Reply::generated(
+                StatusCode::FORBIDDEN,
+                Detail::Live,
+                "the account is suspended, or has not chosen delivery",
+            );
         }
-        if !is_name(name) {
-            return Reply::own(StatusCode::BAD_REQUEST, "live", "a name has 1 to 200 letters, digits and `-_./=+,@:`");
+        if !is_valid_name(name) {
+            return Reply::generated(
+                StatusCode::BAD_REQUEST,
+                Detail::Live,
+                "a name has 1 to 200 letters, digits and `-_./=+,@:`",
+            );
         }
         // Before the start an encoder may warm up, unseen.
-        if self.state(now()) == EventState::Ended {
-            return Reply::own(StatusCode::FORBIDDEN, "event-ended", "the event has ended");
+        if self.state() == EventState::Ended {
+            return Reply::generated(StatusCode::FORBIDDEN, Detail::EventEnded, "the event has ended");
         }
-        let (result, status) = if request.method == Method::DELETE {
-            let shelf = self.shelf.clone();
+        let result = if request.method == Method::DELETE {
+            let files = self.files.clone();
             let name = name.to_owned();
-            (blocking(move || shelf.remove(&name)).await, StatusCode::NO_CONTENT)
+            blocking(move || files.remove(&name)).await.map(|()| StatusCode::NO_CONTENT)
         } else {
-            (self.receive(name, upload).await, StatusCode::CREATED)
+            self.receive(name, upload).await.map(|()| StatusCode::CREATED)
         };
         match result {
-            Ok(()) => Reply::new(
+            Ok(status) => Reply::new(
                 status,
                 Head::new(HeaderMap::new()),
                 Some(0),
-                Verdict { detail: "live", ..Verdict::default() },
+                Verdict { detail: Detail::Live, ..Verdict::default() },
             ),
             Err(error) => {
                 let (status, why) = match error.kind() {
@@ -77,17 +89,17 @@ impl Live {
                 };
                 // Encoders seldom read a reply.
                 tracing::warn!("event {} refused {name}: {why}", self.event.name);
-                Reply::own(status, "live", &why)
+                Reply::generated(status, Detail::Live, &why)
             }
         }
     }
 
     async fn receive(&self, name: &str, mut upload: Option<Upload>) -> io::Result<()> {
-        let arrival = self.shelf.expect(name);
+        let incoming = self.files.begin_upload(name);
         let event = self.event.clone();
         let is_playlist = streams::is_playlist(name, "");
         let limit = if is_playlist { event.size.min(MAX_PLAYLIST_BYTES as u64) } else { event.size };
-        let (file, arrival) = blocking(move || Ok((arrival.create()?, arrival))).await?;
+        let (file, incoming) = blocking(move || Ok((incoming.create()?, incoming))).await?;
         let mut file = tokio::fs::File::from_std(file);
         let mut text = Vec::new();
         let mut size = 0;
@@ -104,9 +116,12 @@ impl Live {
             }
         }
         file.flush().await?;
-        blocking(move || match is_playlist {
-            true => arrival.place_playlist(Playlist::new(text.into(), event.window), &event),
-            false => arrival.place(size, None, &event),
+        blocking(move || {
+            if is_playlist {
+                incoming.place_playlist(Playlist::new(text.into(), event.window), &event)
+            } else {
+                incoming.place(size, None, &event)
+            }
         })
         .await
     }

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use cache::{Millis, fields, target};
@@ -20,14 +20,15 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, head
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 pub use login::{Login, Logins};
+use net::Clock;
 use pool::Outgoing;
 pub use pool::{Failure, FailureKind, Pool};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::body::{Body, Upload};
-use crate::message::{Head, Interim, Reply, Request, Verdict, value};
+use crate::message::{Detail, ForwardReason, Head, Interim, Reply, Request, Verdict, value};
 use crate::sites::{Counters, Site, hosts};
-use crate::{Engine, now};
+use crate::store::Store;
 
 /// How long a body of unknown length is waited for, to see whether it is empty.
 const FIRST_BYTE_WAIT: Duration = Duration::from_secs(1);
@@ -81,7 +82,7 @@ impl Response {
     }
 
     /// Whether it is about the request, and so says nothing of the object.
-    pub fn is_beside_the_point(&self) -> bool {
+    pub fn is_about_the_request(&self) -> bool {
         matches!(self.status.as_u16(), 400 | 408 | 416 | 429 | 431)
     }
 
@@ -151,18 +152,18 @@ impl Download {
 }
 
 impl Failure {
-    pub fn detail(&self) -> &'static str {
+    pub fn detail(&self) -> Detail {
         match self.kind {
-            FailureKind::Unreachable | FailureKind::Tls => "origin-unreachable",
-            FailureKind::Broken => "origin-broken",
-            FailureKind::TimedOut => "origin-timeout",
-            FailureKind::Upload => "malformed",
+            FailureKind::Unreachable | FailureKind::Tls => Detail::OriginUnreachable,
+            FailureKind::Broken => Detail::OriginBroken,
+            FailureKind::TimedOut => Detail::OriginTimeout,
+            FailureKind::Upload => Detail::Malformed,
         }
     }
 
     pub fn reply(&self, verdict: Verdict) -> Reply {
         match self.kind {
-            FailureKind::Upload => Reply::own(StatusCode::BAD_REQUEST, self.detail(), &self.why),
+            FailureKind::Upload => Reply::generated(StatusCode::BAD_REQUEST, self.detail(), &self.why),
             FailureKind::TimedOut => self.reply_with(StatusCode::GATEWAY_TIMEOUT, verdict),
             _ => self.reply_with(StatusCode::BAD_GATEWAY, verdict),
         }
@@ -171,12 +172,23 @@ impl Failure {
     pub fn reply_with(&self, status: StatusCode, verdict: Verdict) -> Reply {
         // The names in a certificate are for the operator's log, not for clients.
         let why = if self.kind == FailureKind::Tls { "TLS failed" } else { &self.why };
-        let reply = Reply::own(status, "", &format!("the origin gave no response: {why}"));
+        let reply = Reply::generated(status, Detail::None, &format!("the origin gave no response: {why}"));
         Reply { verdict: Verdict { detail: self.detail(), ..verdict }, ..reply }
     }
 }
 
-impl Engine {
+/// The edge as origins see it: it forwards requests to them, with the fields that a gateway adds.
+pub struct Gateway {
+    /// What the edge calls itself in `Via`.
+    pub name: String,
+    /// What the edge adds to `CDN-Loop`. No two edges have the same, so one may be another's origin.
+    pub loop_mark: String,
+    /// A request that changes something at the origin invalidates the copy in this store.
+    pub store: Arc<Store>,
+    pub clock: Clock,
+}
+
+impl Gateway {
     /// Whether a request has been through this node before, or through too many caches (RFC 8586).
     pub fn is_looping(&self, fields: &HeaderMap) -> bool {
         let mut passed = fields::members(fields, CDN_LOOP).enumerate();
@@ -185,7 +197,7 @@ impl Engine {
     }
 
     /// Leaves the cache out, but for what the response shows to have changed (RFC 9111, section 4.4).
-    pub async fn pass(&self, site: &Site, request: &Request, mut upload: Option<Upload>, why: &'static str) -> Reply {
+    pub async fn pass(&self, site: &Site, request: &Request, mut upload: Option<Upload>, why: ForwardReason) -> Reply {
         // Many servers refuse a chunked request, and some clients of HTTP/2 end one that has no body with an empty frame.
         if let Some(body) = upload.as_mut().filter(|body| body.length.is_none())
             && timeout(FIRST_BYTE_WAIT, body.is_empty()).await == Ok(true)
@@ -224,6 +236,7 @@ impl Engine {
             upload,
             login,
             is_sent: false,
+            clock: self.clock,
         };
         let mut servers: Vec<_> = [Rank::Primary, Rank::Backup].into_iter().zip(&site.pools).collect();
         if site.health.is_shunned() {
@@ -292,13 +305,14 @@ struct Forwarding<'a> {
     can_repeat: bool,
     /// Whether the server that was last asked may have got some of it.
     is_sent: bool,
+    clock: Clock,
 }
 
 impl Forwarding<'_> {
     async fn ask(&mut self, pool: &Arc<Pool>) -> Result<Response, Failure> {
         let target = format!("{}{}", pool.server.base, target::encoded(&self.request.target));
         let uri: http::Uri = target.parse().map_err(|_| Failure::new(FailureKind::Upload, "the URL is malformed"))?;
-        let asked = now();
+        let asked = self.clock.unix_millis();
         let mut may_reuse = true;
         self.is_sent = false;
         loop {
@@ -315,7 +329,7 @@ impl Forwarding<'_> {
                 Err(failure) if failure.kind == FailureKind::Broken && is_reused && self.can_repeat => {
                     may_reuse = false
                 }
-                result => return receive(self.site, pool, &self.request, result?, asked),
+                result => return receive(self.site, pool, &self.request, result?, asked, self.clock),
             }
         }
     }
@@ -337,7 +351,7 @@ impl Forwarding<'_> {
         *outgoing.method_mut() = self.request.method.clone();
         *outgoing.uri_mut() = uri;
         *outgoing.headers_mut() = fields;
-        if let Some(client) = self.request.visitor.interims.clone() {
+        if let Some(client) = self.request.context.interims.clone() {
             hyper::ext::on_informational(&mut outgoing, move |response| {
                 // The edge says 100 itself, to a client that expects it.
                 if response.status() != StatusCode::CONTINUE {
@@ -408,6 +422,7 @@ fn receive(
     request: &Request,
     mut response: http::Response<Incoming>,
     asked: Millis,
+    clock: Clock,
 ) -> Result<Response, Failure> {
     let upgrade = (response.status() == StatusCode::SWITCHING_PROTOCOLS).then(|| hyper::upgrade::on(&mut response));
     if upgrade.is_some() && !request.wants_websocket {
@@ -423,10 +438,10 @@ fn receive(
         fields.insert(header::LOCATION, value(location));
     }
     if !fields.contains_key(header::DATE) {
-        fields.insert(header::DATE, value(httpdate::fmt_http_date(SystemTime::now())));
+        fields.insert(header::DATE, value(httpdate::fmt_http_date(clock.now())));
     }
     let read_timeout = pool.server.timeout;
     let counters = site.counters.clone();
     let download = Download { body, ahead: VecDeque::new(), at: 0, wanted: 0..u64::MAX, read_timeout, counters };
-    Ok(Response { status, fields, length, times: [asked, now()], download, upgrade })
+    Ok(Response { status, fields, length, times: [asked, clock.unix_millis()], download, upgrade })
 }

@@ -23,6 +23,16 @@ pub fn path(folder: &Path, hash: &Hash) -> PathBuf {
     folder.join(format!("files/{:02x}/{hash}", hash.as_bytes()[0]))
 }
 
+/// An error for bytes that are not what they should be. No system call fails with this kind.
+fn bad_content(why: &str) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why)
+}
+
+/// Whether the bytes are at fault, and not the disk.
+pub fn is_bad_content(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::InvalidData
+}
+
 impl Blobs {
     pub fn new(folder: PathBuf) -> Self {
         Self { folder, uploads: HashMap::default() }
@@ -32,16 +42,17 @@ impl Blobs {
         fs::metadata(path(&self.folder, hash)).ok().map(|metadata| metadata.len())
     }
 
-    /// How much of it has come, unless all has.
+    /// How many bytes of an incomplete file have come. `None` if the file is complete.
     pub fn lacking(&self, hash: &Hash) -> Option<u64> {
         let part = path(&self.folder, hash).with_extension(PART);
         self.size(hash).is_none().then(|| fs::metadata(part).map_or(0, |metadata| metadata.len()))
     }
 
     pub fn append(&mut self, hash: &Hash, offset: u64, bytes: &[u8], is_last: bool) -> io::Result<()> {
-        let (whole, Some(held)) = (path(&self.folder, hash), self.lacking(hash)) else { return Ok(()) };
+        let Some(held) = self.lacking(hash) else { return Ok(()) };
+        let whole = path(&self.folder, hash);
         // Someone else may be sending the same file.
-        let known = held.checked_sub(offset).ok_or_else(|| io::Error::other("the start of a file has gone missing"))?;
+        let known = held.checked_sub(offset).ok_or_else(|| bad_content("the start of a file has gone missing"))?;
         let part = whole.with_extension(PART);
         fs::create_dir_all(whole.with_file_name(""))?;
         let mut file = File::options().create(true).read(true).append(true).open(&part)?;
@@ -60,7 +71,7 @@ impl Blobs {
         }
         if hasher.finalize() != *hash {
             fs::remove_file(part)?;
-            return Err(io::Error::other("a file does not match its hash; it may have changed while it was sent"));
+            return Err(bad_content("a file does not match its hash; it may have changed while it was sent"));
         }
         file.sync_all()?;
         fs::rename(part, whole)
@@ -74,7 +85,7 @@ impl Blobs {
     pub fn read(&self, hash: &Hash, limit: u64) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
         File::open(path(&self.folder, hash))?.take(limit).read_to_end(&mut bytes)?;
-        if blake3::hash(&bytes) == *hash { Ok(bytes) } else { Err(io::Error::other("it does not match its hash")) }
+        if blake3::hash(&bytes) == *hash { Ok(bytes) } else { Err(bad_content("it does not match its hash")) }
     }
 
     pub fn piece(&self, hash: &Hash, offset: u64, length: u64) -> io::Result<Vec<u8>> {
@@ -84,6 +95,7 @@ impl Blobs {
     }
 
     pub fn remove(&self, hash: &Hash) {
+        // A file that stays only takes space, and a later sweep tries again.
         let _ = fs::remove_file(path(&self.folder, hash));
     }
 
@@ -91,12 +103,12 @@ impl Blobs {
         fs::read_dir(self.folder.join("files")).into_iter().flatten().flatten().map(|entry| entry.path())
     }
 
-    /// Makes their names survive a power cut.
+    /// Makes the files' names survive a power cut.
     pub fn sync(&self) {
-        // Some file systems cannot sync a folder.
-        self.folders()
-            .chain([self.folder.join("files")])
-            .for_each(|folder| _ = File::open(folder).and_then(|folder| folder.sync_all()));
+        for folder in self.folders().chain([self.folder.join("files")]) {
+            // Some file systems cannot sync a folder.
+            let _ = File::open(folder).and_then(|folder| folder.sync_all());
+        }
     }
 
     /// Removes what is old and not `named`.
@@ -105,6 +117,7 @@ impl Blobs {
             let is_named = Hash::from_hex(entry.file_name().as_encoded_bytes()).is_ok_and(|hash| named.contains(&hash));
             let age = || entry.metadata().ok()?.modified().ok()?.elapsed().ok();
             if !is_named && age().is_some_and(|age| age > KEEP_UNNAMED) {
+                // The next sweep tries again.
                 let _ = fs::remove_file(entry.path());
             }
         }

@@ -1,54 +1,77 @@
 //! Published folders as they pass from edge to edge.
 
-use anyhow::Context;
 use blake3::Hash;
 use bus::Upload;
 use serde_json::Value;
 
-use super::library::{Folder, Library, hash};
+use super::library::{Folder, Library, LibraryError, hash};
 
 const PIECE_BYTES: u64 = 512 << 10;
 
+/// What came of offering the library another edge's record of a folder.
+pub struct Adoption {
+    /// The files that must be copied first, as [`Library::lacking`] gives them.
+    pub lacking: Vec<(String, u64)>,
+    /// Whether what is served has changed.
+    pub is_new: bool,
+}
+
 impl Library {
     /// The records of all folders, or those that the last change of the folder at `url` may have switched.
-    pub fn records(&self, url: Option<&str>) -> anyhow::Result<Vec<(String, u64, Value)>> {
+    pub fn records(&self, url: Option<&str>) -> Result<Vec<(String, u64, Value)>, LibraryError> {
         let since = url.and_then(|url| self.saved.folders.get(url)).map_or(0, |folder| folder.modified);
         let wanted = self.saved.folders.iter().filter(|(_, folder)| folder.modified >= since);
-        wanted.map(|(url, folder)| Ok((url.clone(), folder.rank(), serde_json::to_value(folder)?))).collect()
+        wanted
+            .map(|(url, folder)| {
+                Ok((url.clone(), folder.rank(), serde_json::to_value(folder).map_err(LibraryError::disk)?))
+            })
+            .collect()
     }
 
-    /// Returns what it lacks for that, and whether what it serves has changed. An older record changes nothing.
-    pub fn adopt(&mut self, url: &str, record: Value, whole: bool) -> anyhow::Result<(Vec<(String, u64)>, bool)> {
+    /// Takes another edge's record of a folder, once all its files are here. An older record changes nothing.
+    pub fn adopt(&mut self, url: &str, record: Value, with_old_versions: bool) -> Result<Adoption, LibraryError> {
+        let offered: Folder = serde_json::from_value(record).map_err(LibraryError::refused)?;
         // The cluster may still have the record of a domain's last holder.
-        let Some(folder) = serde_json::from_value::<Folder>(record)?.remains(url, &self.tenures) else {
-            return Ok((Vec::new(), false));
+        let Some(folder) = offered.remains(url, &self.tenures) else {
+            return Ok(Adoption { lacking: Vec::new(), is_new: false });
         };
-        let own = self.saved.folders.get(url).cloned();
+        let local = self.saved.folders.get(url).cloned();
         let mut needed = Vec::<Hash>::new();
-        for (_, edition) in folder.versions.iter().filter(|(version, _)| whole || **version == folder.current) {
-            needed.push(hash(&edition.listing)?);
-            needed.extend(self.listing(&edition.listing).into_iter().flatten().map(|(_, (_, hash))| hash));
+        for (_, saved_version) in
+            folder.versions.iter().filter(|(version, _)| with_old_versions || **version == folder.current)
+        {
+            needed.push(hash(&saved_version.listing)?);
+            needed.extend(self.listing(&saved_version.listing).into_iter().flatten().map(|(_, file)| file.hash));
         }
         needed.sort_by_key(|hash| *hash.as_bytes());
         needed.dedup();
         let lacking: Vec<_> =
             needed.iter().filter_map(|hash| Some((hash.to_string(), self.blobs.lacking(hash)?))).collect();
-        let is_new = lacking.is_empty() && own.as_ref().is_none_or(|own| own.rank() <= folder.rank() && *own != folder);
+        let is_new =
+            lacking.is_empty() && local.as_ref().is_none_or(|local| local.rank() <= folder.rank() && *local != folder);
         if is_new {
             self.blobs.sync();
             self.serve([(url.into(), folder)].into())?;
         }
-        Ok((lacking, is_new))
+        Ok(Adoption { lacking, is_new })
     }
 
-    /// It stops at the first file that it lacks.
-    pub fn pieces(&self, wanted: &[(String, u64)]) -> anyhow::Result<Vec<Upload>> {
+    /// Reads from the wanted files, each from its offset, for another edge. It stops at the first file that is not here.
+    pub fn pieces(&self, wanted: &[(String, u64)]) -> Result<Vec<Upload>, LibraryError> {
         let mut pieces = Vec::new();
         let mut room = PIECE_BYTES;
         for (name, offset) in wanted {
-            let Some(size) = self.blobs.size(&hash(name)?).filter(|_| room > 0) else { break };
-            let (offset, length) = (size.min(*offset), size.saturating_sub(*offset).min(room));
-            let bytes = self.blobs.piece(&hash(name)?, offset, length).context("a published file cannot be read")?;
+            let hash = hash(name)?;
+            let Some(size) = self.blobs.size(&hash) else { break };
+            if room == 0 {
+                break;
+            }
+            let offset = size.min(*offset);
+            let length = room.min(size - offset);
+            let bytes = self
+                .blobs
+                .piece(&hash, offset, length)
+                .map_err(|error| LibraryError::Disk(format!("a published file cannot be read: {error}")))?;
             let base64 = data_encoding::BASE64.encode(&bytes);
             pieces.push(Upload { hash: name.clone(), offset, base64, is_last: offset + length == size });
             room -= length;

@@ -4,19 +4,19 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
 use blake3::Hash;
 use bus::{PublishedFile, Upload, Version};
 use foldhash::HashSet;
 use input::quote;
+use net::Clock;
 use plan::tenure::{Epoch, Fate, Tenures};
 use serde::{Deserialize, Serialize};
 
-use super::blobs::Blobs;
-use super::{FOLDER, Files, Mount, is_within, layers};
-use crate::{now, rfc3339};
+use super::blobs::{Blobs, is_bad_content};
+use super::{FOLDER, FileContent, Files, Mount, is_within, layers};
+use crate::rfc3339;
 
-/// It carries the version of the listings' format too.
+/// This file carries the version of the listings' format too.
 const FILE: &str = "folders.json";
 /// Version 1 lacks `covers` and `epoch`.
 const VERSION: u32 = 2;
@@ -24,6 +24,27 @@ const KEPT_VERSIONS: usize = 10;
 const MAX_WARNINGS: usize = 10;
 const MAX_FOLDERS: usize = 10_000;
 const MAX_LISTING_BYTES: u64 = 512 << 20;
+
+/// Why the library did not do as it was asked.
+#[derive(Debug, thiserror::Error)]
+pub enum LibraryError {
+    /// The request is at fault: it names no folder or version that exists, or what it brings is malformed.
+    #[error("{0}")]
+    Refused(String),
+    /// This edge is at fault: a file cannot be read or written, or is missing or damaged.
+    #[error("{0}")]
+    Disk(String),
+}
+
+impl LibraryError {
+    pub(super) fn refused(why: impl ToString) -> Self {
+        Self::Refused(why.to_string())
+    }
+
+    pub(super) fn disk(why: impl ToString) -> Self {
+        Self::Disk(why.to_string())
+    }
+}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Saved {
@@ -34,10 +55,10 @@ pub(super) struct Saved {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Folder {
     pub current: u64,
-    /// In seconds. It rises with every switch, a rollback too, or a client would be told that its newer copy is good.
+    /// The time of the last switch, in seconds since 1970. It rises with every switch, a rollback too, or a client would be told that its newer copy is good.
     pub modified: u64,
-    pub versions: BTreeMap<u64, Edition>,
-    /// That of its host's tenure, at the last switch.
+    pub versions: BTreeMap<u64, SavedVersion>,
+    /// The epoch of its host's tenure at the last switch.
     #[serde(default)]
     epoch: Epoch,
 }
@@ -68,7 +89,7 @@ fn host_of(url: &str) -> &str {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Edition {
+pub(super) struct SavedVersion {
     published: String,
     pub listing: String,
     files: usize,
@@ -84,7 +105,7 @@ pub struct Location {
     pub host: String,
     /// A folder that was published for one of these before it became an alias is served for the origin too.
     pub aliases: Vec<String>,
-    /// Decoded.
+    /// The URL's path, decoded.
     pub path: String,
 }
 
@@ -111,36 +132,41 @@ pub struct Library {
     pub(super) tenures: Arc<Tenures>,
     /// The folders that are served. A withheld one has no mount.
     mounts: BTreeMap<String, Mount>,
+    clock: Clock,
 }
 
-pub(super) fn hash(text: &str) -> anyhow::Result<Hash> {
-    Hash::from_hex(text).ok().with_context(|| format!("{} is not a hash", quote(text)))
+pub(super) fn hash(text: &str) -> Result<Hash, LibraryError> {
+    Hash::from_hex(text).map_err(|_| LibraryError::Refused(format!("{} is not a hash", quote(text))))
 }
 
 impl Library {
-    pub fn open(data_dir: &Path, tenures: Arc<Tenures>) -> anyhow::Result<Self> {
+    pub fn open(data_dir: &Path, tenures: Arc<Tenures>, clock: Clock) -> anyhow::Result<Self> {
         let path = data_dir.join(FOLDER).join(FILE);
         let blobs = Blobs::new(data_dir.join(FOLDER));
         let saved = stored::read(&path, VERSION, "withdraw all that is published")?.unwrap_or_default();
-        let mut library = Self { path, saved, blobs, tenures: Arc::default(), mounts: BTreeMap::new() };
-        library.settle(tenures);
+        let mut library = Self { path, saved, blobs, tenures: Arc::default(), mounts: BTreeMap::new(), clock };
+        library.apply_tenures(tenures);
         Ok(library)
     }
 
     /// Withholds, brings back or erases the folders whose domains have changed hands.
     pub fn follow(&mut self, tenures: Arc<Tenures>) {
         if tenures.serial != self.tenures.serial {
-            self.settle(tenures);
+            self.apply_tenures(tenures);
         }
     }
 
-    fn settle(&mut self, tenures: Arc<Tenures>) {
+    fn apply_tenures(&mut self, tenures: Arc<Tenures>) {
         self.tenures = tenures;
         let mut dropped = Vec::new();
         for (url, folder) in std::mem::take(&mut self.saved.folders) {
             let remains = folder.clone().remains(&url, &self.tenures);
             let is_kept = |version: &u64| remains.as_ref().is_some_and(|kept| kept.versions.contains_key(version));
-            dropped.extend(folder.versions.into_iter().filter(|(version, _)| !is_kept(version)).map(|(_, it)| it));
+            for (version, saved_version) in folder.versions {
+                if !is_kept(&version) {
+                    dropped.push(saved_version);
+                }
+            }
             self.saved.folders.extend(remains.map(|kept| (url, kept)));
         }
         let mut mounted = std::mem::take(&mut self.mounts);
@@ -158,7 +184,7 @@ impl Library {
         self.mounts = mounts;
         if !dropped.is_empty() {
             // The files go first. After a crash, or if the write fails, the next start finds the folders again.
-            self.collect(&dropped);
+            self.collect_garbage(&dropped);
             if let Err(why) = stored::write(&self.path, VERSION, &self.saved) {
                 tracing::error!("{why}; it still names folders of a domain's last holder, which are not served");
             }
@@ -174,14 +200,17 @@ impl Library {
         self.mounts.values().cloned().collect()
     }
 
-    fn mount(&self, url: &str, folder: &Folder) -> anyhow::Result<Mount> {
-        let edition = folder.versions.get(&folder.current).context("its current version is missing")?;
-        let (host, prefix) = url.split_at(url.find('/').context("it has no path")?);
+    fn mount(&self, url: &str, folder: &Folder) -> Result<Mount, LibraryError> {
+        let saved_version = folder
+            .versions
+            .get(&folder.current)
+            .ok_or_else(|| LibraryError::refused("its current version is missing"))?;
+        let (host, prefix) = url.split_at(url.find('/').ok_or_else(|| LibraryError::refused("it has no path"))?);
         Ok(Mount {
             host: host.into(),
             prefix: prefix.into(),
-            files: self.listing(&edition.listing)?.into(),
-            covers: edition.covers,
+            files: self.listing(&saved_version.listing)?.into(),
+            covers: saved_version.covers,
             modified: folder.modified,
         })
     }
@@ -195,48 +224,61 @@ impl Library {
         mounts
     }
 
-    pub(super) fn listing(&self, name: &str) -> anyhow::Result<Files> {
+    pub(super) fn listing(&self, name: &str) -> Result<Files, LibraryError> {
         let name = hash(name)?;
-        let bytes = self.blobs.read(&name, MAX_LISTING_BYTES).inspect_err(|error| {
-            if error.kind() == std::io::ErrorKind::Other {
-                self.blobs.remove(&name);
+        let bytes = match self.blobs.read(&name, MAX_LISTING_BYTES) {
+            Ok(bytes) => bytes,
+            Err(error) => {
+                if is_bad_content(&error) {
+                    // The next `publish` then sends it again.
+                    self.blobs.remove(&name);
+                }
+                return Err(LibraryError::Disk(format!("its list of files cannot be read: {error}")));
             }
-        });
-        let listed: Vec<PublishedFile> = serde_json::from_slice(&bytes.context("its list of files cannot be read")?)?;
-        ensure!(listed.len() <= PublishedFile::MAX_COUNT, "it has more than {} files", PublishedFile::MAX_COUNT);
-        let file = |file: PublishedFile| {
-            ensure!(
-                file.path.split('/').all(|part| !["", ".", ".."].contains(&part)),
-                "{} is not a path within a folder",
-                quote(&file.path)
-            );
-            Ok((file.path, (file.bytes, hash(&file.hash)?)))
         };
-        listed.into_iter().map(file).collect()
+        let listed: Vec<PublishedFile> = serde_json::from_slice(&bytes).map_err(LibraryError::refused)?;
+        if listed.len() > PublishedFile::MAX_COUNT {
+            return Err(LibraryError::Refused(format!("it has more than {} files", PublishedFile::MAX_COUNT)));
+        }
+        let entry = |file: PublishedFile| {
+            if file.path.split('/').any(|part| ["", ".", ".."].contains(&part)) {
+                return Err(LibraryError::Refused(format!("{} is not a path within a folder", quote(&file.path))));
+            }
+            Ok((file.path, FileContent { size: file.bytes, hash: hash(&file.hash)? }))
+        };
+        listed.into_iter().map(entry).collect()
     }
 
-    pub fn lacking(&self, hashes: Vec<String>) -> anyhow::Result<Vec<(String, u64)>> {
-        let held = hashes.into_iter().map(|name| Ok(self.blobs.lacking(&hash(&name)?).map(|held| (name, held))));
-        held.filter_map(Result::transpose).collect()
+    /// Those of the files that are not complete here, each with the number of its bytes that have come.
+    pub fn lacking(&self, hashes: Vec<String>) -> Result<Vec<(String, u64)>, LibraryError> {
+        let mut lacking = Vec::new();
+        for name in hashes {
+            if let Some(held) = self.blobs.lacking(&hash(&name)?) {
+                lacking.push((name, held));
+            }
+        }
+        Ok(lacking)
     }
 
-    pub fn upload(&mut self, pieces: &[Upload]) -> anyhow::Result<()> {
-        pieces.iter().try_for_each(|piece| {
-            let bytes = data_encoding::BASE64.decode(piece.base64.as_bytes())?;
-            let appended = self.blobs.append(&hash(&piece.hash)?, piece.offset, &bytes, piece.is_last);
-            appended.map_err(|error| {
-                anyhow::anyhow!("cannot store in {}: {}", self.path.with_file_name("").display(), input::cause(&error))
-            })
-        })
+    pub fn upload(&mut self, pieces: &[Upload]) -> Result<(), LibraryError> {
+        for piece in pieces {
+            let bytes = data_encoding::BASE64.decode(piece.base64.as_bytes()).map_err(LibraryError::refused)?;
+            if let Err(error) = self.blobs.append(&hash(&piece.hash)?, piece.offset, &bytes, piece.is_last) {
+                let why =
+                    format!("cannot store in {}: {}", self.path.with_file_name("").display(), input::cause(&error));
+                return Err(if is_bad_content(&error) { LibraryError::Refused(why) } else { LibraryError::Disk(why) });
+            }
+        }
+        Ok(())
     }
 
-    /// The location's path ends with a slash. `is_addition` is as in [`bus::EdgeRequest::Publish`].
-    pub fn publish(&mut self, location: &Location, listing: &str, is_addition: bool) -> anyhow::Result<Change> {
+    /// The location's path ends with a slash. With `is_addition`, a folder that was published by itself within this one
+    /// gives way only where the new version has files, and not also where the outgoing version had some.
+    pub fn publish(&mut self, location: &Location, listing: &str, is_addition: bool) -> Result<Change, LibraryError> {
         let url = location.url();
-        ensure!(
-            self.saved.folders.len() < MAX_FOLDERS || self.saved.folders.contains_key(&url),
-            "{MAX_FOLDERS} folders are published already"
-        );
+        if self.saved.folders.len() >= MAX_FOLDERS && !self.saved.folders.contains_key(&url) {
+            return Err(LibraryError::Refused(format!("{MAX_FOLDERS} folders are published already")));
+        }
         let files = self.listing(listing)?;
         self.verify(&files)?;
         let is_outer = |mount: &Mount| mount.url() != url && mount.has_files_below(&location.path);
@@ -246,16 +288,20 @@ impl Library {
             Some(current) if *current.files == files && (current.covers || !must_cover) => self.folder(&url),
             _ => self.with_version(&url, &files, true)?,
         };
-        self.take_over(location, &url, folder, current.filter(|_| !is_addition))
+        let outgoing = if is_addition { None } else { current };
+        self.take_over(location, &url, folder, outgoing)
     }
 
-    /// What is damaged is removed, so that the next `publish` sends it again.
-    fn verify(&self, files: &Files) -> anyhow::Result<()> {
-        let bad: Vec<_> = files.iter().filter(|(_, (size, hash))| self.blobs.size(hash) != Some(*size)).collect();
-        bad.iter().for_each(|(_, (_, hash))| self.blobs.remove(hash));
-        bad.first().map_or(Ok(()), |(path, _)| {
-            bail!("the edge's copy of {} is missing or damaged; publish again", quote(path))
-        })
+    /// Checks that every file is here, with the right size. What is damaged is removed, so that the next `publish` sends it again.
+    fn verify(&self, files: &Files) -> Result<(), LibraryError> {
+        let mut first_damaged = None;
+        let damaged: Vec<_> = files.iter().filter(|(_, file)| self.blobs.size(&file.hash) != Some(file.size)).collect();
+        for (path, file) in damaged {
+            self.blobs.remove(&file.hash);
+            first_damaged.get_or_insert(path);
+        }
+        let Some(path) = first_damaged else { return Ok(()) };
+        Err(LibraryError::Disk(format!("the edge's copy of {} is missing or damaged; publish again", quote(path))))
     }
 
     fn folder(&self, url: &str) -> Folder {
@@ -263,19 +309,19 @@ impl Library {
     }
 
     /// The folder with a new current version, whose listing is stored. Nothing is switched yet.
-    fn with_version(&mut self, url: &str, files: &Files, covers: bool) -> anyhow::Result<Folder> {
-        let listed: Vec<_> = files
-            .iter()
-            .map(|(path, (bytes, hash))| PublishedFile { path: path.clone(), bytes: *bytes, hash: hash.to_string() })
-            .collect();
+    fn with_version(&mut self, url: &str, files: &Files, covers: bool) -> Result<Folder, LibraryError> {
+        let listed: Vec<_> = files.iter().map(|(path, file)| file.listed_as(path.clone())).collect();
+        let json = serde_json::to_vec(&listed).map_err(LibraryError::disk)?;
+        let stored = self.blobs.put(&json);
         let listing =
-            self.blobs.put(&serde_json::to_vec(&listed)?).context("cannot store the list of files")?.to_string();
+            stored.map_err(|error| LibraryError::Disk(format!("cannot store the list of files: {error}")))?.to_string();
         self.blobs.sync();
-        let bytes = files.values().map(|(bytes, _)| bytes).sum();
+        let bytes = files.values().map(|file| file.size).sum();
         let mut folder = self.folder(url);
         folder.current = folder.versions.last_key_value().map_or(1, |(last, _)| last + 1);
-        let edition = Edition { published: rfc3339(now()), listing, files: files.len(), bytes, covers };
-        folder.versions.insert(folder.current, edition);
+        let saved_version =
+            SavedVersion { published: rfc3339(self.clock.unix_millis()), listing, files: files.len(), bytes, covers };
+        folder.versions.insert(folder.current, saved_version);
         if folder.versions.len() > KEPT_VERSIONS {
             folder.versions.pop_first();
         }
@@ -293,7 +339,7 @@ impl Library {
         url: &str,
         folder: Folder,
         outgoing: Option<Mount>,
-    ) -> anyhow::Result<Change> {
+    ) -> Result<Change, LibraryError> {
         let incoming = self.mount(url, &folder)?;
         let mut switches = Switches::new();
         let mut warnings = Vec::new();
@@ -323,12 +369,12 @@ impl Library {
         Ok(Change { version, is_new })
     }
 
-    /// All get the same time, which is later than that of any folder that has served one of their paths.
-    fn switch(&mut self, location: &Location, mut switches: Switches) -> anyhow::Result<()> {
+    /// Stamps the folders and serves them. All get the same time, which is later than that of any folder that has served one of their paths.
+    fn switch(&mut self, location: &Location, mut switches: Switches) -> Result<(), LibraryError> {
         let is_above = |mount: &&Mount| location.path.starts_with(&mount.prefix);
         let above = self.layers(location).iter().filter(is_above).map(|mount| mount.modified).max();
         let latest = switches.values().map(|folder| folder.modified).chain(above).max().unwrap_or(0);
-        let modified = (now() / 1000).max(latest + 1);
+        let modified = self.clock.unix_seconds().max(latest + 1);
         for (url, folder) in &mut switches {
             folder.modified = modified;
             folder.epoch = folder.epoch.max(self.tenures.of(host_of(url)).current());
@@ -337,7 +383,7 @@ impl Library {
     }
 
     /// Switches them all with one write, and clears away the versions that are no longer kept.
-    pub(super) fn serve(&mut self, switches: Switches) -> anyhow::Result<()> {
+    pub(super) fn serve(&mut self, switches: Switches) -> Result<(), LibraryError> {
         let mut saved = self.saved.clone();
         let mut mounts = Vec::new();
         let mut dropped = Vec::new();
@@ -349,49 +395,49 @@ impl Library {
             dropped.extend(before.filter(|old| folder.versions.values().all(|kept| kept != old)));
             saved.folders.insert(url, folder);
         }
-        stored::write(&self.path, VERSION, &saved).map_err(anyhow::Error::msg)?;
+        stored::write(&self.path, VERSION, &saved).map_err(LibraryError::Disk)?;
         self.saved = saved;
         self.mounts.extend(mounts);
         if !dropped.is_empty() {
-            self.collect(&dropped);
+            self.collect_garbage(&dropped);
         }
         Ok(())
     }
 
-    /// Removes what only those versions had. If a kept version's listing cannot be read, nothing is removed.
-    fn collect(&self, dropped: &[Edition]) -> Option<()> {
-        let hashes = |edition: &Edition| -> Option<Vec<Hash>> {
-            Some(
-                self.listing(&edition.listing)
-                    .ok()?
-                    .into_values()
-                    .map(|(_, hash)| hash)
-                    .chain(hash(&edition.listing))
-                    .collect(),
-            )
-        };
-        let mut named = HashSet::default();
-        for edition in self.saved.folders.values().flat_map(|folder| folder.versions.values()) {
-            named.extend(hashes(edition)?);
-        }
-        let unnamed: Vec<Hash> = dropped.iter().filter_map(hashes).flatten().filter(|it| !named.contains(it)).collect();
-        unnamed.iter().for_each(|hash| self.blobs.remove(hash));
-        self.blobs.sweep(&named);
-        Some(())
+    /// The hashes of a version's files and of its listing. `None` if the listing cannot be read.
+    fn hashes_of(&self, saved_version: &SavedVersion) -> Option<Vec<Hash>> {
+        let files = self.listing(&saved_version.listing).ok()?;
+        Some(files.into_values().map(|file| file.hash).chain(hash(&saved_version.listing)).collect())
     }
 
-    /// The innermost folder that holds `url`, and the rest of it.
-    fn holder<'a>(&self, url: &'a str) -> anyhow::Result<(String, &'a str)> {
+    /// Removes what only the dropped versions had. If a kept version's listing cannot be read, nothing is removed.
+    fn collect_garbage(&self, dropped: &[SavedVersion]) {
+        let mut in_use = HashSet::default();
+        for saved_version in self.saved.folders.values().flat_map(|folder| folder.versions.values()) {
+            let Some(hashes) = self.hashes_of(saved_version) else { return };
+            in_use.extend(hashes);
+        }
+        // All the listings are read before any is removed, since two versions may share one.
+        let candidates: Vec<Hash> =
+            dropped.iter().filter_map(|saved_version| self.hashes_of(saved_version)).flatten().collect();
+        for hash in candidates.iter().filter(|hash| !in_use.contains(hash)) {
+            self.blobs.remove(hash);
+        }
+        self.blobs.sweep(&in_use);
+    }
+
+    /// The innermost folder that holds `url`, and the rest of the URL.
+    fn innermost_folder<'a>(&self, url: &'a str) -> Result<(String, &'a str), LibraryError> {
         let holds = |folder: &&String| url.starts_with(*folder) || folder.strip_suffix('/') == Some(url);
-        let folder = self.saved.folders.keys().rfind(holds);
-        let folder = folder.with_context(|| {
-            format!("{} is in no published folder; `waypost published versions` lists them", quote(url))
-        })?;
+        let Some(folder) = self.saved.folders.keys().rfind(holds) else {
+            let why = format!("{} is in no published folder; `waypost published versions` lists them", quote(url));
+            return Err(LibraryError::Refused(why));
+        };
         Ok((folder.clone(), url.get(folder.len()..).unwrap_or_default()))
     }
 
     /// Takes down a file, or all below a folder. Each folder that serves some of that gets a version without it.
-    pub fn remove(&mut self, location: &Location) -> anyhow::Result<Change> {
+    pub fn remove(&mut self, location: &Location) -> Result<Change, LibraryError> {
         let url = location.url();
         let mut switches = Switches::new();
         let mut versions = Vec::new();
@@ -409,8 +455,9 @@ impl Library {
             }
         }
         let Some(outermost) = versions.pop() else {
-            self.holder(&url)?;
-            bail!("no file is published at {}; `waypost published list` shows them", quote(url));
+            self.innermost_folder(&url)?;
+            let why = format!("no file is published at {}; `waypost published list` shows them", quote(url));
+            return Err(LibraryError::Refused(why));
         };
         self.switch(location, switches)?;
         let warning = |inner: &Version| {
@@ -424,26 +471,27 @@ impl Library {
         Ok(Change { version, is_new: true })
     }
 
-    pub fn rollback(&mut self, location: &Location, to: Option<u64>) -> anyhow::Result<Change> {
+    pub fn rollback(&mut self, location: &Location, to: Option<u64>) -> Result<Change, LibraryError> {
         let named = location.url();
-        let (url, rest) = self.holder(&named)?;
-        ensure!(rest.is_empty(), "only a whole folder has versions; name {}", quote(&url));
+        let (url, rest) = self.innermost_folder(&named)?;
+        if !rest.is_empty() {
+            return Err(LibraryError::Refused(format!("only a whole folder has versions; name {}", quote(&url))));
+        }
         let mut folder = self.saved.folders[&url].clone();
         let kept = folder.versions.keys().map(u64::to_string).collect::<Vec<_>>().join(", ");
         // A withheld folder serves nothing, so the version before that is the one that it last served.
         let is_withheld = folder.fate(&url, &self.tenures) == Fate::Withheld;
-        let (version, edition) = match to.or(is_withheld.then_some(folder.current)) {
-            Some(to) => folder
-                .versions
-                .get_key_value(&to)
-                .with_context(|| format!("there is no version {to}; those kept are {kept}"))?,
-            None => folder
-                .versions
-                .range(..folder.current)
-                .next_back()
-                .with_context(|| format!("no version is kept from before {}", folder.current))?,
-        };
-        self.verify(&self.listing(&edition.listing)?)?;
+        let (version, saved_version) =
+            match to.or(is_withheld.then_some(folder.current)) {
+                Some(to) => folder
+                    .versions
+                    .get_key_value(&to)
+                    .ok_or_else(|| LibraryError::Refused(format!("there is no version {to}; those kept are {kept}")))?,
+                None => folder.versions.range(..folder.current).next_back().ok_or_else(|| {
+                    LibraryError::Refused(format!("no version is kept from before {}", folder.current))
+                })?,
+            };
+        self.verify(&self.listing(&saved_version.listing)?)?;
         folder.current = *version;
         self.take_over(location, &url, folder, self.mounts.get(&url).cloned())
     }
@@ -466,7 +514,7 @@ fn abridged(mut warnings: Vec<String>) -> Vec<String> {
 }
 
 fn describe(url: &str, folder: &Folder, version: u64) -> Version {
-    let Edition { published, files, bytes, .. } = folder.versions[&version].clone();
+    let SavedVersion { published, files, bytes, .. } = folder.versions[&version].clone();
     Version {
         url: url.into(),
         version,

@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use http::{Method, StatusCode, Version};
@@ -16,10 +16,11 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::parse::{self, Parsed, Refusal, Source};
-use super::wire::{self, Wire};
-use super::{Connection, IDLE_TURN, http2};
+use super::wire::{self, ClientStream};
+use super::{Connection, IDLE_CHECK_EVERY, http2};
+use crate::Engine;
 use crate::body::{Body, Piece, Upload};
-use crate::message::{Interim, Reply, Visitor, encode_field};
+use crate::message::{ConnectionContext, Detail, Interim, Reply, encode_field};
 use crate::route::Exchange;
 
 const READ_BYTES: usize = 4096;
@@ -42,8 +43,8 @@ enum Next {
 
 /// How a reply is to be sent.
 #[derive(Clone, Copy)]
-struct Manner {
-    is_old: bool,
+struct ReplyMode {
+    is_http_10: bool,
     is_head: bool,
     keeps_alive: bool,
 }
@@ -56,18 +57,21 @@ struct Incoming<'a> {
     expects_continue: bool,
 }
 
-pub async fn serve<S: Wire + AsyncRead + 'static>(connection: Arc<Connection>, mut stream: S) -> io::Result<()> {
+pub async fn serve<S: ClientStream + AsyncRead + 'static>(
+    connection: Arc<Connection>,
+    mut stream: S,
+) -> io::Result<()> {
     let mut input = BytesMut::new();
     let mut output = Vec::new();
     let mut is_first = true;
     let (interim_sender, mut interims) = Interim::queue();
     loop {
-        let parsed = match next(&connection, &mut stream, &mut input, std::mem::take(&mut is_first)).await? {
+        let parsed = match read_head(&connection, &mut stream, &mut input, std::mem::take(&mut is_first)).await? {
             Next::Request(parsed) => parsed,
-            Next::Refuse((status, why)) => {
-                let mut reply = connection.engine.refuse(status, "malformed", why);
-                let manner = Manner { is_old: false, is_head: false, keeps_alive: false };
-                Box::pin(send(&connection, (&mut stream, &mut output), &mut reply, manner, &mut 0)).await?;
+            Next::Refuse(Refusal { status, why }) => {
+                let mut reply = connection.engine.router.refuse(status, Detail::Malformed, why);
+                let mode = ReplyMode { is_http_10: false, is_head: false, keeps_alive: false };
+                Box::pin(send(&connection, &mut stream, &mut output, &mut reply, mode, &mut 0)).await?;
                 return Box::pin(linger(stream)).await;
             }
             Next::Http2 => {
@@ -78,51 +82,52 @@ pub async fn serve<S: Wire + AsyncRead + 'static>(connection: Arc<Connection>, m
             Next::End => return timeout(LINGER, stream.shutdown()).await?,
         };
         let Parsed { mut request, length, expects_continue, keeps_alive } = parsed;
-        let manner = Manner {
-            is_old: request.version == Version::HTTP_10,
+        let mode = ReplyMode {
+            is_http_10: request.version == Version::HTTP_10,
             is_head: request.method == Method::HEAD,
             keeps_alive,
         };
-        request.visitor = Visitor {
+        request.context = ConnectionContext {
             logins: Some(connection.logins.clone()),
-            interims: (!manner.is_old).then(|| interim_sender.clone()),
+            interims: (!mode.is_http_10).then(|| interim_sender.clone()),
         };
         let mut exchange = Exchange::begin(&connection.engine, request);
-        let goes_on = if length == Some(0) {
+        let keeps_alive = if length == Some(0) {
             let mut reply = respond(&connection, &mut stream, &mut exchange, &mut interims).await?;
-            let goes_on = send(&connection, (&mut stream, &mut output), &mut reply, manner, &mut exchange.sent).await?;
+            let keeps_alive = send(&connection, &mut stream, &mut output, &mut reply, mode, &mut exchange.sent).await?;
             if let Body::Tunnel(origin) = reply.body {
-                return Box::pin(tunnel((stream, input.freeze()), origin, exchange)).await;
+                return Box::pin(tunnel(stream, input.freeze(), origin, exchange)).await;
             }
-            goes_on
+            keeps_alive
         } else {
             let body = Incoming { buffer: &mut input, length, expects_continue };
-            Box::pin(with_body(&connection, &mut stream, body, &mut exchange, &mut interims, manner)).await?
+            Box::pin(serve_with_body(&connection, &mut stream, body, &mut exchange, &mut interims, mode)).await?
         };
         drop(exchange);
-        if !goes_on {
+        if !keeps_alive {
             let is_drained = length == Some(0) && input.is_empty();
             return if is_drained { timeout(LINGER, stream.shutdown()).await? } else { Box::pin(linger(stream)).await };
         }
     }
 }
 
-async fn next(
+/// Waits for the head of the next request.
+async fn read_head(
     connection: &Connection,
     stream: &mut (impl AsyncRead + Unpin),
     input: &mut BytesMut,
     is_first: bool,
 ) -> io::Result<Next> {
-    let patience = connection.engine.limits.client_timeout;
+    let client_timeout = connection.engine.limits.client_timeout;
     let mut idle = Duration::ZERO;
     while input.is_empty() {
         input.reserve(READ_BYTES);
-        match timeout(IDLE_TURN.min(patience), stream.read_buf(input)).await {
+        match timeout(IDLE_CHECK_EVERY.min(client_timeout), stream.read_buf(input)).await {
             Ok(Ok(1..)) => break,
             Ok(_) => return Ok(Next::End),
-            Err(_) => idle += IDLE_TURN.min(patience),
+            Err(_) => idle += IDLE_CHECK_EVERY.min(client_timeout),
         }
-        if is_first && idle >= patience || connection.has_idled(idle) {
+        if is_first && idle >= client_timeout || connection.should_close_idle(idle) {
             return Ok(Next::End);
         }
     }
@@ -136,10 +141,16 @@ async fn next(
             Ok(None) => input.reserve(READ_BYTES),
             Err(refusal) => return Ok(Next::Refuse(refusal)),
         }
-        match timeout_at(*deadline.get_or_insert_with(|| Instant::now() + patience), stream.read_buf(input)).await {
+        match timeout_at(*deadline.get_or_insert_with(|| Instant::now() + client_timeout), stream.read_buf(input)).await
+        {
             Ok(Ok(1..)) => {}
             Ok(_) => return Ok(Next::End),
-            Err(_) => return Ok(Next::Refuse((StatusCode::REQUEST_TIMEOUT, "the request's head came too slowly"))),
+            Err(_) => {
+                return Ok(Next::Refuse(Refusal::new(
+                    StatusCode::REQUEST_TIMEOUT,
+                    "the request's head came too slowly",
+                )));
+            }
         }
     }
 }
@@ -147,7 +158,7 @@ async fn next(
 /// The reply to a request without a body. Interim responses are sent as they come.
 async fn respond(
     connection: &Connection,
-    wire: &mut impl Wire,
+    wire: &mut impl ClientStream,
     exchange: &mut Exchange<'_>,
     interims: &mut mpsc::Receiver<Interim>,
 ) -> io::Result<Reply> {
@@ -167,29 +178,29 @@ async fn respond(
 
 async fn send_interim(
     connection: &Connection,
-    wire: &mut impl Wire,
+    wire: &mut impl ClientStream,
     Interim { status, head }: &Interim,
 ) -> io::Result<()> {
     let reason = if status.as_u16() == 103 { Some("Early Hints") } else { status.canonical_reason() };
     let line = format!("HTTP/1.1 {} {}\r\n", status.as_str(), reason.unwrap_or_default());
-    wire::write(wire, [line.as_bytes(), &head.encoded, b"\r\n"], connection.engine.limits.stall()).await
+    wire::write(wire, [line.as_bytes(), &head.encoded, b"\r\n"], connection.engine.limits.stall_timeout()).await
 }
 
 /// Reads the request's body while the reply is made and sent, since an origin may answer before it has read all.
-async fn with_body(
+async fn serve_with_body(
     connection: &Connection,
-    stream: &mut (impl Wire + AsyncRead),
+    stream: &mut (impl ClientStream + AsyncRead),
     Incoming { buffer, length, mut expects_continue }: Incoming<'_>,
     exchange: &mut Exchange<'_>,
     interims: &mut mpsc::Receiver<Interim>,
-    mut manner: Manner,
+    mut mode: ReplyMode,
 ) -> io::Result<bool> {
-    let stall = connection.engine.limits.stall();
+    let stall_timeout = connection.engine.limits.stall_timeout();
     let (upload, uploader, mut is_wanted) = Upload::new(length);
     let mut output = Vec::new();
     let mut reply = {
         let (source, mut sink) = tokio::io::split(&mut *stream);
-        let mut reading = pin!(Source { stream: source, buffer, stall }.body(length, uploader));
+        let mut reading = pin!(Source { stream: source, buffer, stall_timeout }.body(length, uploader));
         let mut is_read = None;
         let mut reply = {
             let mut responding = pin!(exchange.respond(Some(upload)));
@@ -201,7 +212,7 @@ async fn with_body(
                     wanted = &mut is_wanted, if expects_continue => {
                         expects_continue = false;
                         if wanted.is_ok() {
-                            wire::write(&mut sink, [b"HTTP/1.1 100 Continue\r\n\r\n"], stall).await?;
+                            wire::write(&mut sink, [b"HTTP/1.1 100 Continue\r\n\r\n"], stall_timeout).await?;
                         }
                     }
                     Some(interim) = interims.recv() => send_interim(connection, &mut sink, &interim).await?,
@@ -211,63 +222,68 @@ async fn with_body(
         while let Ok(interim) = interims.try_recv() {
             send_interim(connection, &mut sink, &interim).await?;
         }
-        manner.keeps_alive &= is_read == Some(true);
+        mode.keeps_alive &= is_read == Some(true);
         if is_read.is_none() {
-            let mut sending = pin!(send(connection, (&mut sink, &mut output), &mut reply, manner, &mut exchange.sent));
+            let mut sending = pin!(send(connection, &mut sink, &mut output, &mut reply, mode, &mut exchange.sent));
             return tokio::select! {
-                goes_on = &mut sending => goes_on,
+                keeps_alive = &mut sending => keeps_alive,
                 _ = reading => sending.await,
             };
         }
         reply
     };
     // Only the whole stream can tell when the client hangs up.
-    send(connection, (stream, &mut output), &mut reply, manner, &mut exchange.sent).await
+    send(connection, stream, &mut output, &mut reply, mode, &mut exchange.sent).await
 }
 
-/// Says whether another request may follow.
+/// Sends a reply, and says whether another request may follow. `output` is a buffer for the head.
 async fn send(
     connection: &Connection,
-    (wire, output): (&mut impl Wire, &mut Vec<u8>),
+    wire: &mut impl ClientStream,
+    output: &mut Vec<u8>,
     reply: &mut Reply,
-    mut manner: Manner,
+    mut mode: ReplyMode,
     sent: &mut u64,
 ) -> io::Result<bool> {
-    let stall = connection.engine.limits.stall();
-    let has_body = reply.is_framed() && !manner.is_head;
-    let is_chunked = has_body && reply.length.is_none() && !manner.is_old;
-    manner.keeps_alive &=
-        !(has_body && reply.length.is_none() && manner.is_old || connection.engine.gate.is_closing.load(Relaxed));
-    encode(reply, &connection.engine.name, manner, is_chunked, output);
+    let stall_timeout = connection.engine.limits.stall_timeout();
+    let has_body = reply.is_framed() && !mode.is_head;
+    let is_chunked = has_body && reply.length.is_none() && !mode.is_http_10;
+    let is_delimited_by_close = has_body && reply.length.is_none() && mode.is_http_10;
+    if is_delimited_by_close || connection.engine.connections.is_closing() {
+        mode.keeps_alive = false;
+    }
+    encode_head(reply, &connection.engine, mode, is_chunked, output);
 
-    if let Some(piece) = reply.body.take_whole().filter(|_| has_body) {
+    if let Some(piece) = reply.body.take_whole()
+        && has_body
+    {
         let size = piece.size();
         match piece {
             Piece::Memory(bytes) if bytes.len() < COPY_BELOW => {
                 output.extend_from_slice(&bytes);
-                wire::write(wire, [output], stall).await?;
+                wire::write(wire, [output], stall_timeout).await?;
             }
-            piece => wire::send(wire, [output, b""], piece, stall).await?,
+            piece => wire::send(wire, output, piece, b"", stall_timeout).await?,
         }
         *sent += size;
-        return Ok(manner.keeps_alive);
+        return Ok(mode.keeps_alive);
     }
-    wire::write(wire, [output], stall).await?;
-    if has_body && let Err(error) = Box::pin(stream(wire, reply, is_chunked, stall, sent)).await {
+    wire::write(wire, [output], stall_timeout).await?;
+    if has_body && let Err(error) = Box::pin(stream_body(wire, reply, is_chunked, stall_timeout, sent)).await {
         // A body that only the connection's end delimits would look whole after an orderly close.
-        if let Some(socket) = wire.bare().filter(|_| reply.length.is_none() && !is_chunked) {
+        if is_delimited_by_close && let Some(socket) = wire.plain_socket() {
             socket2::SockRef::from(socket).set_linger(Some(Duration::ZERO))?;
         }
         return Err(error);
     }
-    Ok(manner.keeps_alive)
+    Ok(mode.keeps_alive)
 }
 
-async fn stream(
-    wire: &mut impl Wire,
+async fn stream_body(
+    wire: &mut impl ClientStream,
     reply: &mut Reply,
     is_chunked: bool,
-    stall: Duration,
+    stall_timeout: Duration,
     sent: &mut u64,
 ) -> io::Result<()> {
     while let Some(piece) = next_piece(wire, &mut reply.body).await? {
@@ -276,16 +292,17 @@ async fn stream(
             return Err(io::ErrorKind::InvalidData.into());
         }
         let before = if is_chunked && size > 0 { format!("{size:x}\r\n") } else { String::new() };
-        wire::send(wire, [before.as_bytes(), if before.is_empty() { b"" } else { b"\r\n" }], piece, stall).await?;
+        let after: &[u8] = if before.is_empty() { b"" } else { b"\r\n" };
+        wire::send(wire, before.as_bytes(), piece, after, stall_timeout).await?;
         *sent += size;
     }
     if reply.length.is_some_and(|length| *sent != length) {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
-    wire::write(wire, [if is_chunked { b"0\r\n\r\n" } else { b"" }], stall).await
+    wire::write(wire, [if is_chunked { b"0\r\n\r\n" } else { b"" }], stall_timeout).await
 }
 
-async fn next_piece(wire: &mut impl Wire, body: &mut Body) -> io::Result<Option<Piece>> {
+async fn next_piece(wire: &mut impl ClientStream, body: &mut Body) -> io::Result<Option<Piece>> {
     let mut next = pin!(body.next());
     loop {
         match timeout(HANG_UP_AFTER, &mut next).await {
@@ -296,7 +313,7 @@ async fn next_piece(wire: &mut impl Wire, body: &mut Body) -> io::Result<Option<
     }
 }
 
-fn encode(reply: &Reply, name: &str, manner: Manner, is_chunked: bool, out: &mut Vec<u8>) {
+fn encode_head(reply: &Reply, engine: &Engine, mode: ReplyMode, is_chunked: bool, out: &mut Vec<u8>) {
     fn put<const N: usize>(out: &mut Vec<u8>, parts: [&str; N]) {
         parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
     }
@@ -305,7 +322,7 @@ fn encode(reply: &Reply, name: &str, manner: Manner, is_chunked: bool, out: &mut
     out.extend_from_slice(&reply.head.encoded);
     reply.extra.iter().for_each(|(name, value)| encode_field(name, value, out));
     if !reply.head.has_date {
-        put(out, ["Date: ", &httpdate::fmt_http_date(SystemTime::now()), "\r\n"]);
+        put(out, ["Date: ", &httpdate::fmt_http_date(engine.clock.now()), "\r\n"]);
     }
     if let Some(age) = reply.age {
         put(out, ["Age: ", itoa::Buffer::new().format(age), "\r\n"]);
@@ -315,17 +332,18 @@ fn encode(reply: &Reply, name: &str, manner: Manner, is_chunked: bool, out: &mut
     } else if is_chunked {
         put(out, ["Transfer-Encoding: chunked\r\n"]);
     }
-    match manner {
+    match mode {
         _ if matches!(reply.body, Body::Tunnel(_)) => put(out, ["Connection: Upgrade\r\nUpgrade: websocket\r\n"]),
-        Manner { keeps_alive: false, .. } => put(out, ["Connection: close\r\n"]),
-        Manner { is_old: true, .. } => put(out, ["Connection: keep-alive\r\n"]),
+        ReplyMode { keeps_alive: false, .. } => put(out, ["Connection: close\r\n"]),
+        ReplyMode { is_http_10: true, .. } => put(out, ["Connection: keep-alive\r\n"]),
         _ => {}
     }
-    put(out, ["Cache-Status: ", name]);
+    put(out, ["Cache-Status: ", &engine.name]);
     reply.verdict.parameters(|part| put(out, [part]));
     put(out, ["\r\n\r\n"]);
 }
 
+/// Closes our end, and discards what the client still sends, for at most [`LINGER`].
 async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
     let drain = async {
         stream.shutdown().await?;
@@ -336,7 +354,8 @@ async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<(
 
 /// Passes bytes both ways, until both have ended or neither has moved for long.
 async fn tunnel(
-    (client, early): (impl AsyncRead + AsyncWrite, Bytes),
+    client: impl AsyncRead + AsyncWrite,
+    already_read: Bytes,
     origin: OnUpgrade,
     mut exchange: Exchange<'_>,
 ) -> io::Result<()> {
@@ -355,12 +374,18 @@ async fn tunnel(
     exchange.release();
     let (from_origin, to_origin) = tokio::io::split(TokioIo::new(origin.await.map_err(io::Error::other)?));
     let (from_client, to_client) = tokio::io::split(client);
-    let counts = [AtomicU64::new(0), AtomicU64::new(0)];
-    let up = pass(Cursor::new(early).chain(from_client), to_origin, &counts[0]);
-    let down = pass(from_origin, to_client, &counts[1]);
+    let bytes_up = AtomicU64::new(0);
+    let bytes_down = AtomicU64::new(0);
+    let up = pass(Cursor::new(already_read).chain(from_client), to_origin, &bytes_up);
+    let down = pass(from_origin, to_client, &bytes_down);
     let idling = async {
-        let mut before = None;
-        while before.replace(counts[0].load(Relaxed) + counts[1].load(Relaxed)) != before {
+        let mut moved_before = None;
+        loop {
+            let moved = Some(bytes_up.load(Relaxed) + bytes_down.load(Relaxed));
+            if moved == moved_before {
+                break;
+            }
+            moved_before = moved;
             sleep(TUNNEL_IDLE).await;
         }
     };
@@ -368,6 +393,6 @@ async fn tunnel(
         _ = async { tokio::try_join!(up, down) } => {}
         () = idling => {}
     }
-    exchange.sent = counts[1].load(Relaxed);
+    exchange.sent = bytes_down.load(Relaxed);
     Ok(())
 }

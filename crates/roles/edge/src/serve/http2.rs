@@ -4,8 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use cache::{fields, target};
@@ -16,10 +15,11 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use super::parse::Refusal;
 use super::wire::within;
-use super::{Connection, IDLE_TURN, MAX_FIELDS, MAX_HEAD_BYTES};
+use super::{Connection, IDLE_CHECK_EVERY, MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::body::{Upload, Uploader};
-use crate::message::{Head, Interim, Reply, Request, Visitor, host_of, value};
+use crate::message::{ConnectionContext, Detail, Head, Interim, Reply, Request, host_of, value};
 use crate::route::Exchange;
 
 const MAX_STREAMS: u32 = 128;
@@ -36,7 +36,7 @@ pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWr
     let mut idle = Duration::ZERO;
     let mut is_leaving = false;
     loop {
-        let accepted = timeout(IDLE_TURN, peer.accept()).await;
+        let accepted = timeout(IDLE_CHECK_EVERY, peer.accept()).await;
         while tasks.try_join_next().is_some() {}
         match accepted {
             // A stream that the client resets frees its place at once, but what it began goes on.
@@ -48,13 +48,13 @@ pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWr
                 tasks.spawn(answer(connection.clone(), request, respond));
             }
             Ok(_) => break,
-            Err(_) => idle = if tasks.is_empty() { idle + IDLE_TURN } else { Duration::ZERO },
+            Err(_) => idle = if tasks.is_empty() { idle + IDLE_CHECK_EVERY } else { Duration::ZERO },
         }
-        if is_leaving && idle > connection.engine.limits.stall() {
+        if is_leaving && idle > connection.engine.limits.stall_timeout() {
             break;
         }
         if !is_leaving
-            && (!idle.is_zero() && connection.has_idled(idle) || connection.engine.gate.is_closing.load(Relaxed))
+            && (!idle.is_zero() && connection.should_close_idle(idle) || connection.engine.connections.is_closing())
         {
             is_leaving = true;
             idle = Duration::ZERO;
@@ -77,11 +77,12 @@ async fn answer(
     let length = parts.headers.get(header::CONTENT_LENGTH).and_then(|length| fields::number(length.as_bytes()));
     let expects_continue = parts.headers.contains_key(header::EXPECT);
     let (interim_sender, mut interims) = Interim::queue();
-    let visitor = Visitor { logins: Some(connection.logins.clone()), interims: Some(interim_sender) };
-    let mut exchange = match read(&connection, parts, visitor) {
+    let context = ConnectionContext { logins: Some(connection.logins.clone()), interims: Some(interim_sender) };
+    let mut exchange = match read(&connection, parts, context) {
         Ok(request) => Exchange::begin(engine, request),
-        Err((status, why)) => {
-            return send(&connection, respond, engine.refuse(status, "malformed", why), is_head, &mut 0).await;
+        Err(Refusal { status, why }) => {
+            return send(&connection, respond, engine.router.refuse(status, Detail::Malformed, why), is_head, &mut 0)
+                .await;
         }
     };
     let mut reading = JoinSet::new();
@@ -89,7 +90,7 @@ async fn answer(
     if !(body.is_end_stream() || length == Some(0)) {
         let (incoming, uploader, _) = Upload::new(length);
         upload = Some(incoming);
-        reading.spawn(receive(body, uploader, engine.limits.stall()));
+        reading.spawn(receive(body, uploader, engine.limits.stall_timeout()));
         if expects_continue {
             send_interim(&mut respond, &Interim { status: StatusCode::CONTINUE, head: Head::new(Default::default()) });
         }
@@ -118,46 +119,44 @@ fn send_interim(respond: &mut SendResponse<Bytes>, interim: &Interim) {
     let _ = respond.send_informational(response);
 }
 
-fn read(
-    connection: &Connection,
-    parts: http::request::Parts,
-    visitor: Visitor,
-) -> Result<Request, (StatusCode, &'static str)> {
+fn read(connection: &Connection, parts: http::request::Parts, context: ConnectionContext) -> Result<Request, Refusal> {
     let mut fields = parts.headers;
     let target = parts.uri.path_and_query().map_or("", |target| target.as_str());
-    let named = fields.remove(header::HOST).map(|host| host_of(host.as_bytes()));
-    let host = match (parts.uri.authority().map(|authority| host_of(authority.as_str().as_bytes())), named) {
-        (Some(one), Some(other)) if one != other => None,
-        (one, other) => one.or(other).flatten(),
-    };
-    // Section 8.2.3.
+    let in_field = fields.remove(header::HOST).map(|host| host_of(host.as_bytes()));
+    let in_authority = parts.uri.authority().map(|authority| host_of(authority.as_str().as_bytes()));
+    let is_contradictory = in_authority.is_some() && in_field.is_some() && in_authority != in_field;
+    let host = if is_contradictory { None } else { in_authority.or(in_field).flatten() };
+    // HTTP/2 lets a client split `Cookie` into several fields, and HTTP/1.1 does not (section 8.2.3).
     let crumbs: Vec<&[u8]> = fields.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
-    if let (2.., Ok(cookie)) = (crumbs.len(), HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))) {
+    if crumbs.len() > 1
+        && let Ok(cookie) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    {
         fields.insert(header::COOKIE, cookie);
     }
     fields.remove(header::EXPECT);
     fields::remove_one_hop(&mut fields);
     if fields.len() > MAX_FIELDS {
-        return Err((StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request has more than 128 fields"));
+        return Err(Refusal::TOO_MANY_FIELDS);
     }
     if target.len() > target::MAX_BYTES {
-        return Err((StatusCode::URI_TOO_LONG, "the URL is longer than 8 KiB"));
+        return Err(Refusal::URL_TOO_LONG);
     }
     Ok(Request {
         method: parts.method,
         version: Version::HTTP_2,
-        host: host.ok_or((StatusCode::BAD_REQUEST, "the host is missing or malformed, or is given twice"))?,
+        host: host
+            .ok_or(Refusal::new(StatusCode::BAD_REQUEST, "the host is missing or malformed, or is given twice"))?,
         target: target.into(),
         fields,
         client: connection.client,
         is_secure: connection.is_secure,
         wants_websocket: false,
-        visitor,
+        context,
     })
 }
 
-async fn receive(mut body: RecvStream, uploader: Uploader, stall: Duration) -> io::Result<()> {
-    while let Some(chunk) = timeout(stall, body.data()).await? {
+async fn receive(mut body: RecvStream, uploader: Uploader, stall_timeout: Duration) -> io::Result<()> {
+    while let Some(chunk) = timeout(stall_timeout, body.data()).await? {
         let chunk = chunk.map_err(io::Error::other)?;
         let size = chunk.len();
         uploader.send(chunk).await?;
@@ -179,19 +178,25 @@ async fn send(
     let fields = response.headers_mut();
     fields.reserve(reply.head.fields.len() + reply.extra.len() + 4);
     let shared = reply.head.fields.iter().map(|(name, value)| (name.clone(), value.clone()));
-    shared.chain(std::mem::take(&mut reply.extra)).for_each(|(name, value)| _ = fields.append(name, value));
-    if !reply.head.has_date {
-        fields.append(header::DATE, value(httpdate::fmt_http_date(SystemTime::now())));
+    for (name, value) in shared.chain(std::mem::take(&mut reply.extra)) {
+        fields.append(name, value);
     }
-    fields.extend(reply.age.map(|age| (header::AGE, HeaderValue::from(age))));
-    fields.extend(
-        reply.length.filter(|_| reply.is_framed()).map(|length| (header::CONTENT_LENGTH, HeaderValue::from(length))),
-    );
+    if !reply.head.has_date {
+        fields.append(header::DATE, value(httpdate::fmt_http_date(connection.engine.clock.now())));
+    }
+    if let Some(age) = reply.age {
+        fields.insert(header::AGE, HeaderValue::from(age));
+    }
+    if reply.is_framed()
+        && let Some(length) = reply.length
+    {
+        fields.insert(header::CONTENT_LENGTH, HeaderValue::from(length));
+    }
     fields.append("cache-status", value(format!("{}{}", connection.engine.name, reply.verdict)));
 
     let has_body = reply.is_framed() && !is_head && reply.length != Some(0);
     let mut stream = respond.send_response(response, !has_body).map_err(io::Error::other)?;
-    if has_body && stream_body(&mut stream, &mut reply, connection.engine.limits.stall(), sent).await.is_err() {
+    if has_body && stream_body(&mut stream, &mut reply, connection.engine.limits.stall_timeout(), sent).await.is_err() {
         stream.send_reset(Reason::INTERNAL_ERROR);
     }
     Ok(())
@@ -200,7 +205,7 @@ async fn send(
 async fn stream_body(
     stream: &mut SendStream<Bytes>,
     reply: &mut Reply,
-    stall: Duration,
+    stall_timeout: Duration,
     sent: &mut u64,
 ) -> io::Result<()> {
     loop {
@@ -221,7 +226,7 @@ async fn stream_body(
                             .and_then(Result::ok)
                             .ok_or(io::ErrorKind::BrokenPipe.into())
                     };
-                    within(stall, room).await?;
+                    within(stall_timeout, room).await?;
                 }
                 let frame = block.split_to(stream.capacity().min(block.len()));
                 *sent += frame.len() as u64;

@@ -6,12 +6,13 @@ pub mod parse;
 mod wire;
 
 use std::collections::hash_map::Entry;
+use std::convert::Infallible;
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bus::Signal;
 use foldhash::HashMap;
@@ -25,9 +26,9 @@ use crate::origin::Logins;
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
 const MAX_FIELDS: usize = 128;
-const IDLE: Duration = Duration::from_secs(60);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often an idle connection looks whether it should make room.
-const IDLE_TURN: Duration = Duration::from_secs(2);
+const IDLE_CHECK_EVERY: Duration = Duration::from_secs(2);
 /// After a failed accept, which mostly means no file descriptor is free.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nCache-Status: Waypost; detail=connections\r\n\
@@ -42,24 +43,50 @@ pub struct Limits {
 }
 
 impl Limits {
-    fn stall(&self) -> Duration {
+    /// How long a client may make no progress within a body.
+    fn stall_timeout(&self) -> Duration {
         3 * self.client_timeout
     }
 }
 
-/// Who is connected.
+/// The clients' connections, counted over all protocols.
 #[derive(Default)]
-pub struct Gate {
+pub struct Connections {
     pub open: AtomicU64,
     pub refused: AtomicU64,
-    /// Requests whose reply is not yet all sent.
-    pub in_hand: AtomicU64,
+    /// How many round-trip times have been reported to steering.
     pub round_trips: AtomicU64,
-    pub is_closing: AtomicBool,
+    /// The requests whose reply is not yet all sent.
+    requests_in_progress: AtomicU64,
+    is_closing: AtomicBool,
+    /// How many connections each client has open, by [`client_key`].
     by_client: Mutex<HashMap<IpAddr, usize>>,
 }
 
-/// A place among the connections.
+impl Connections {
+    pub fn begin_request(&self) {
+        self.requests_in_progress.fetch_add(1, Relaxed);
+    }
+
+    pub fn end_request(&self) {
+        self.requests_in_progress.fetch_sub(1, Relaxed);
+    }
+
+    pub fn has_requests_in_progress(&self) -> bool {
+        self.requests_in_progress.load(Relaxed) > 0
+    }
+
+    /// From now on each connection ends after the request that it is serving.
+    pub fn begin_closing(&self) {
+        self.is_closing.store(true, Relaxed);
+    }
+
+    fn is_closing(&self) -> bool {
+        self.is_closing.load(Relaxed)
+    }
+}
+
+/// A client's connection. It counts against the limits until it is dropped.
 pub struct Connection {
     pub engine: Arc<Engine>,
     pub client: IpAddr,
@@ -67,8 +94,8 @@ pub struct Connection {
     logins: Arc<Logins>,
 }
 
-/// An IPv6 client has a whole /64 to itself.
-fn owner(client: IpAddr) -> IpAddr {
+/// The address that a client's connections are counted under. An IPv6 client has a whole /64 to itself.
+fn client_key(client: IpAddr) -> IpAddr {
     match client {
         IpAddr::V6(address) => std::net::Ipv6Addr::from(address.to_bits() >> 64 << 64).into(),
         _ => client,
@@ -77,41 +104,42 @@ fn owner(client: IpAddr) -> IpAddr {
 
 impl Connection {
     fn admit(engine: &Arc<Engine>, client: IpAddr, is_secure: bool) -> Option<Self> {
-        let gate = &engine.gate;
+        let connections = &engine.connections;
         let limits = &engine.limits;
-        let mut by_client = engine.gate.by_client.lock();
-        let theirs = by_client.get(&owner(client)).copied().unwrap_or(0);
-        if gate.open.load(Relaxed) >= limits.connections as u64 || theirs >= limits.connections_per_client {
-            gate.refused.fetch_add(1, Relaxed);
+        let mut by_client = engine.connections.by_client.lock();
+        let count = by_client.get(&client_key(client)).copied().unwrap_or(0);
+        if connections.open.load(Relaxed) >= limits.connections as u64 || count >= limits.connections_per_client {
+            connections.refused.fetch_add(1, Relaxed);
             return None;
         }
-        by_client.insert(owner(client), theirs + 1);
-        gate.open.fetch_add(1, Relaxed);
+        by_client.insert(client_key(client), count + 1);
+        connections.open.fetch_add(1, Relaxed);
         Some(Self { engine: engine.clone(), client, is_secure, logins: Arc::default() })
     }
 
     /// Whether a connection that has been idle for `time` should go.
-    fn has_idled(&self, time: Duration) -> bool {
-        let Engine { gate, limits, .. } = &*self.engine;
-        time >= IDLE || gate.open.load(Relaxed) * 10 > limits.connections as u64 * 9 || gate.is_closing.load(Relaxed)
+    fn should_close_idle(&self, time: Duration) -> bool {
+        let Engine { connections, limits, .. } = &*self.engine;
+        let is_nearly_full = connections.open.load(Relaxed) * 10 > limits.connections as u64 * 9;
+        time >= IDLE_TIMEOUT || is_nearly_full || connections.is_closing()
     }
 
     /// Tells steering how far away the client is.
-    fn report(&self, stream: &TcpStream) {
+    fn report_round_trip(&self, stream: &TcpStream) {
         if let Some(site) = self.engine.sites.load().measuring_from.clone()
             && let Some(time) = listen::tcp_info::round_trip(stream)
         {
             let address = self.client;
             let ms = 1000.0 * time.as_secs_f64();
-            let at = SystemTime::now();
+            let at = self.engine.clock.now();
             let is_sent = self.engine.signals.offer(Signal::Latency { site, address, ms, partial: false, at });
-            self.engine.gate.round_trips.fetch_add(is_sent.into(), Relaxed);
+            self.engine.connections.round_trips.fetch_add(is_sent.into(), Relaxed);
         }
     }
 
     async fn serve(self, stream: TcpStream, tls: Option<TlsAcceptor>) -> io::Result<()> {
         stream.set_nodelay(true)?;
-        self.report(&stream);
+        self.report_round_trip(&stream);
         let Some(tls) = tls else { return http1::serve(Arc::new(self), stream).await };
         let stream = Box::new(timeout(self.engine.limits.client_timeout, Box::pin(tls.accept(stream))).await??);
         if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
@@ -124,11 +152,11 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.engine.gate.open.fetch_sub(1, Relaxed);
-        if let Entry::Occupied(mut theirs) = self.engine.gate.by_client.lock().entry(owner(self.client)) {
-            *theirs.get_mut() -= 1;
-            if *theirs.get() == 0 {
-                theirs.remove();
+        self.engine.connections.open.fetch_sub(1, Relaxed);
+        if let Entry::Occupied(mut count) = self.engine.connections.by_client.lock().entry(client_key(self.client)) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
             }
         }
     }
@@ -145,6 +173,7 @@ pub async fn admit(
         match listener.accept().await {
             Ok((stream, peer)) => match Connection::admit(engine, peer.ip(), is_secure) {
                 Some(connection) => return (connection, stream),
+                // The client is turned away whether or not it hears why.
                 None => _ = socket2::SockRef::from(&stream).send_with_flags(busy, libc::MSG_NOSIGNAL),
             },
             Err(_) => sleep(PAUSE_AFTER_ERROR).await,
@@ -152,10 +181,18 @@ pub async fn admit(
     }
 }
 
-pub async fn accept(engine: Arc<Engine>, listener: TcpListener, tls: Option<TlsAcceptor>) {
+/// Serves HTTP on a listener for ever.
+pub async fn accept(
+    engine: Arc<Engine>,
+    listener: Arc<TcpListener>,
+    tls: Option<TlsAcceptor>,
+) -> Result<(), Infallible> {
+    let is_secure = tls.is_some();
+    // A client that expects a TLS handshake could not read a reply in plain text.
+    let busy = if is_secure { b"" } else { BUSY };
     loop {
-        let (connection, stream) =
-            admit(&engine, &listener, tls.is_some(), if tls.is_some() { b"" } else { BUSY }).await;
+        let (connection, stream) = admit(&engine, &listener, is_secure, busy).await;
+        // A connection's errors are its client's doing, such as a reset or a timeout, and are not worth a log line.
         tokio::spawn(connection.serve(stream, tls.clone()));
     }
 }

@@ -13,50 +13,65 @@ use tokio::time::timeout;
 
 use super::{MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::body::Uploader;
-use crate::message::{Request, Visitor, host_of};
+use crate::message::{ConnectionContext, Request, host_of};
 
 const MAX_LINE_BYTES: usize = 4096;
 const READ_BYTES: usize = 64 << 10;
 
-pub type Refusal = (StatusCode, &'static str);
+/// Why a request is malformed, and the status that says so.
+pub struct Refusal {
+    pub status: StatusCode,
+    pub why: &'static str,
+}
+
+impl Refusal {
+    pub const URL_TOO_LONG: Self = Self::new(StatusCode::URI_TOO_LONG, "the URL is longer than 8 KiB");
+    pub const HEAD_TOO_LARGE: Self =
+        Self::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request's head is larger than 32 KiB");
+    pub const TOO_MANY_FIELDS: Self =
+        Self::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "the request has more than 128 fields");
+
+    pub const fn new(status: StatusCode, why: &'static str) -> Self {
+        Self { status, why }
+    }
+}
 
 pub struct Parsed {
     pub request: Request,
-    /// Nothing for a chunked body.
+    /// The length of the body, or `None` if it is chunked.
     pub length: Option<u64>,
     pub expects_continue: bool,
     pub keeps_alive: bool,
 }
 
 fn bad<T>(why: &'static str) -> Result<T, Refusal> {
-    Err((StatusCode::BAD_REQUEST, why))
+    Err(Refusal::new(StatusCode::BAD_REQUEST, why))
 }
 
 /// Takes a head from the buffer, if a whole one is there.
 pub fn head(buffer: &mut BytesMut, client: IpAddr, is_secure: bool) -> Result<Option<Parsed>, Refusal> {
-    const TOO_LARGE: StatusCode = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
-    const TOO_LONG: Refusal = (StatusCode::URI_TOO_LONG, "the URL is longer than 8 KiB");
     let mut lines = [const { MaybeUninit::uninit() }; MAX_FIELDS];
     let mut head = httparse::Request::new(&mut []);
     let size = match head.parse_with_uninit_headers(&buffer[..buffer.len().min(MAX_HEAD_BYTES)], &mut lines) {
         Ok(httparse::Status::Complete(size)) => size,
         Ok(_) if buffer.len() < MAX_HEAD_BYTES => return Ok(None),
-        Ok(_) if head.path.is_none() => return Err(TOO_LONG),
-        Ok(_) => return Err((TOO_LARGE, "the request's head is larger than 32 KiB")),
-        Err(httparse::Error::TooManyHeaders) => return Err((TOO_LARGE, "the request has more than 128 fields")),
+        Ok(_) if head.path.is_none() => return Err(Refusal::URL_TOO_LONG),
+        Ok(_) => return Err(Refusal::HEAD_TOO_LARGE),
+        Err(httparse::Error::TooManyHeaders) => return Err(Refusal::TOO_MANY_FIELDS),
         Err(_) => return bad("the request is not well-formed HTTP/1.1"),
     };
-    let is_bare = |(before, byte): (&u8, &u8)| (*byte == b'\n') & (*before != b'\r');
-    if buffer[..size].iter().zip(&buffer[1..size]).fold(false, |any, pair| any | is_bare(pair)) {
+    // The search has no branch and no early exit, so that the compiler can vectorise it.
+    let is_bare_line_feed = |(before, byte): (&u8, &u8)| (*byte == b'\n') & (*before != b'\r');
+    if buffer[..size].iter().zip(&buffer[1..size]).fold(false, |any, pair| any | is_bare_line_feed(pair)) {
         return bad("a line ends without its carriage return");
     }
     let Ok(method) = Method::from_bytes(head.method.unwrap_or_default().as_bytes()) else {
         return bad("the method is malformed");
     };
     let version = if head.version == Some(0) { Version::HTTP_10 } else { Version::HTTP_11 };
-    let written = head.path.unwrap_or_default();
-    if written.len() > target::MAX_BYTES {
-        return Err(TOO_LONG);
+    let request_target = head.path.unwrap_or_default();
+    if request_target.len() > target::MAX_BYTES {
+        return Err(Refusal::URL_TOO_LONG);
     }
 
     let mut authority = None;
@@ -77,32 +92,35 @@ pub fn head(buffer: &mut BytesMut, client: IpAddr, is_secure: bool) -> Result<Op
     let Some(authority) = authority.or((version == Version::HTTP_10).then_some(b"")) else {
         return bad("there is no Host field");
     };
-    let (authority, target) = absolute(written).unwrap_or_else(|| (authority, written.into()));
+    let (authority, target) = absolute(request_target).unwrap_or_else(|| (authority, request_target.into()));
     let Some(host) = host_of(authority) else { return bad("the host is malformed") };
 
     let length = framing(&fields, version)?;
-    let is_old = version == Version::HTTP_10;
+    let is_http_10 = version == Version::HTTP_10;
     let says = |word| fields::lists(&fields, header::CONNECTION, word);
-    let keeps_alive = !says("close") && (!is_old || says("keep-alive"));
+    let keeps_alive = !says("close") && (!is_http_10 || says("keep-alive"));
     let wants_websocket =
-        says("upgrade") && fields::lists(&fields, header::UPGRADE, "websocket") && length == Some(0) && !is_old;
-    let expects_continue = fields.remove(header::EXPECT).is_some() && !is_old;
+        says("upgrade") && fields::lists(&fields, header::UPGRADE, "websocket") && length == Some(0) && !is_http_10;
+    let expects_continue = fields.remove(header::EXPECT).is_some() && !is_http_10;
     fields::remove_one_hop(&mut fields);
     buffer.advance(size);
-    let visitor = Visitor::default();
-    let request = Request { method, version, host, target, fields, client, is_secure, wants_websocket, visitor };
+    let context = ConnectionContext::default();
+    let request = Request { method, version, host, target, fields, client, is_secure, wants_websocket, context };
     Ok(Some(Parsed { request, length, expects_continue, keeps_alive }))
 }
 
 /// The host and the target in a whole URL. That host counts, not the `Host` field (section 3.2.2).
-fn absolute(written: &str) -> Option<(&[u8], String)> {
-    let (scheme, rest) = Some(written).filter(|written| !written.starts_with('/'))?.split_once("://")?;
+fn absolute(request_target: &str) -> Option<(&[u8], String)> {
+    if request_target.starts_with('/') {
+        return None;
+    }
+    let (scheme, rest) = request_target.split_once("://")?;
     let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
     let target = if target.starts_with('/') { target.into() } else { format!("/{target}") };
     ["http", "https"].iter().any(|known| known.eq_ignore_ascii_case(scheme)).then_some((authority.as_bytes(), target))
 }
 
-/// Section 6.3.
+/// The length of the request's body, or `None` if it is chunked (section 6.3).
 fn framing(fields: &HeaderMap, version: Version) -> Result<Option<u64>, Refusal> {
     let mut lengths = fields.get_all(header::CONTENT_LENGTH).iter();
     let mut codings = fields.get_all(header::TRANSFER_ENCODING).iter();
@@ -125,7 +143,7 @@ fn framing(fields: &HeaderMap, version: Version) -> Result<Option<u64>, Refusal>
 pub struct Source<'a, R> {
     pub stream: R,
     pub buffer: &'a mut BytesMut,
-    pub stall: Duration,
+    pub stall_timeout: Duration,
 }
 
 impl<R: AsyncRead + Unpin> Source<'_, R> {
@@ -191,7 +209,7 @@ impl<R: AsyncRead + Unpin> Source<'_, R> {
 
     async fn fill(&mut self) -> io::Result<()> {
         self.buffer.reserve(READ_BYTES);
-        match timeout(self.stall, self.stream.read_buf(self.buffer)).await?? {
+        match timeout(self.stall_timeout, self.stream.read_buf(self.buffer)).await?? {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),
             _ => Ok(()),
         }

@@ -12,12 +12,12 @@ use tokio_rustls::server::TlsStream;
 
 use crate::body::Piece;
 
-/// In one call, so that a fast client cannot keep a worker to itself.
+/// The most that one call of `sendfile` sends, so that a fast client cannot keep a worker to itself.
 const MAX_SEND_BYTES: u64 = 1 << 20;
 
-pub trait Wire: AsyncWrite + Unpin + Send {
+pub trait ClientStream: AsyncWrite + Unpin + Send {
     /// The socket, if bytes go onto it as they are.
-    fn bare(&self) -> Option<&TcpStream> {
+    fn plain_socket(&self) -> Option<&TcpStream> {
         None
     }
 
@@ -27,8 +27,8 @@ pub trait Wire: AsyncWrite + Unpin + Send {
     }
 }
 
-impl Wire for TcpStream {
-    fn bare(&self) -> Option<&TcpStream> {
+impl ClientStream for TcpStream {
+    fn plain_socket(&self) -> Option<&TcpStream> {
         Some(self)
     }
 
@@ -41,13 +41,13 @@ impl Wire for TcpStream {
     }
 }
 
-impl Wire for Box<TlsStream<TcpStream>> {
+impl ClientStream for Box<TlsStream<TcpStream>> {
     fn has_hung_up(&self) -> bool {
         self.get_ref().0.has_hung_up()
     }
 }
 
-impl<W: AsyncWrite + Send> Wire for WriteHalf<W> {}
+impl<W: AsyncWrite + Send> ClientStream for WriteHalf<W> {}
 
 /// As `timeout`, but the clock is read only if there is a wait.
 pub async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
@@ -60,23 +60,24 @@ pub async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>
 
 /// Sends a piece between what goes before and after it, in one call where it can.
 pub async fn send(
-    wire: &mut impl Wire,
-    [before, after]: [&[u8]; 2],
+    wire: &mut impl ClientStream,
+    before: &[u8],
     mut piece: Piece,
-    stall: Duration,
+    after: &[u8],
+    stall_timeout: Duration,
 ) -> io::Result<()> {
-    match (&piece, wire.bare()) {
-        (Piece::Memory(bytes), _) => return write(wire, [before, bytes, after], stall).await,
+    match (&piece, wire.plain_socket()) {
+        (Piece::Memory(bytes), _) => return write(wire, [before, bytes, after], stall_timeout).await,
         (Piece::File(file, range), Some(socket)) if !range.is_empty() => {
             let mut rest = before;
             let mut at = range.start as i64;
             while !rest.is_empty() {
                 let send = || SockRef::from(socket).send_with_flags(rest, libc::MSG_MORE | libc::MSG_NOSIGNAL);
-                rest = &rest[within(stall, socket.async_io(Interest::WRITABLE, send)).await?..];
+                rest = &rest[within(stall_timeout, socket.async_io(Interest::WRITABLE, send)).await?..];
             }
             while let left @ 1.. = (range.end - at as u64).min(MAX_SEND_BYTES) {
                 let send = || Ok(nix::sys::sendfile::sendfile64(socket, file, Some(&mut at), left as usize)?);
-                match within(stall, socket.async_io(Interest::WRITABLE, send)).await? as u64 {
+                match within(stall_timeout, socket.async_io(Interest::WRITABLE, send)).await? as u64 {
                     0 => return Err(io::ErrorKind::UnexpectedEof.into()),
                     MAX_SEND_BYTES => tokio::task::yield_now().await,
                     _ => {}
@@ -85,28 +86,28 @@ pub async fn send(
         }
         _ => {
             let first = piece.take().await?.unwrap_or_default();
-            write(wire, [before, &first], stall).await?;
+            write(wire, [before, &first], stall_timeout).await?;
             while let Some(block) = piece.take().await? {
-                write(wire, [&block], stall).await?;
+                write(wire, [&block], stall_timeout).await?;
             }
         }
     }
-    write(wire, [after], stall).await
+    write(wire, [after], stall_timeout).await
 }
 
 pub async fn write<const N: usize>(
     wire: &mut (impl AsyncWrite + Unpin),
     parts: [&[u8]; N],
-    stall: Duration,
+    stall_timeout: Duration,
 ) -> io::Result<()> {
     let mut slices = parts.map(IoSlice::new);
     let mut rest = &mut slices[..];
     IoSlice::advance_slices(&mut rest, 0);
     while !rest.is_empty() {
-        match within(stall, wire.write_vectored(rest)).await? {
+        match within(stall_timeout, wire.write_vectored(rest)).await? {
             0 => return Err(io::ErrorKind::WriteZero.into()),
             written => IoSlice::advance_slices(&mut rest, written),
         }
     }
-    within(stall, wire.flush()).await
+    within(stall_timeout, wire.flush()).await
 }

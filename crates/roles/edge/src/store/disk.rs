@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use cache::Queue;
 use foldhash::HashSet;
+use net::Supervisor;
 use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{ReadWriteFlags, preadv2};
@@ -29,19 +30,20 @@ const BLOCK_BYTES: u64 = 4096;
 /// What may wait to be written. Past it, a record stays in memory only.
 const MAX_PENDING_BYTES: u64 = 64 << 20;
 /// After a fault, nothing is written for this long.
-const REST: Duration = Duration::from_secs(5);
+const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(5);
 /// A disk that takes longer is failing.
-const PATIENCE: Duration = Duration::from_secs(5);
+const DISK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A record's bytes, in two parts so that a body need not be copied.
 pub type Parts = [Bytes; 2];
 
 enum Job {
-    /// Make this file agree with the index.
-    Settle(Id),
-    /// As `Settle`, and make its folder survive a power cut.
+    /// Write or remove this record's file, so that it agrees with the index.
+    Update(Id),
+    /// As `Update`, and make the file's folder survive a power cut.
     Sync(Id, oneshot::Sender<io::Result<()>>),
-    Tell(oneshot::Sender<()>),
+    /// Say when the jobs before this one are done.
+    Barrier(oneshot::Sender<()>),
 }
 
 struct Index {
@@ -50,8 +52,21 @@ struct Index {
     pending_bytes: u64,
     /// While the folder is first read: what has changed meanwhile, so that the file found is out of date.
     changed: Option<HashSet<Id>>,
-    fault: Option<(Instant, String)>,
+    fault: Option<Fault>,
     errors: u64,
+}
+
+/// The last failure to write.
+struct Fault {
+    at: Instant,
+    why: String,
+}
+
+pub struct DiskStatus {
+    pub bytes: u64,
+    pub errors: u64,
+    /// Why nothing is written for now.
+    pub fault: Option<String>,
 }
 
 struct Shared {
@@ -83,7 +98,7 @@ fn prefix(id: Id, parts: [&[u8]; 2]) -> Vec<u8> {
 
 impl Disk {
     /// The receiver hears when all the files that were there are known.
-    pub fn open(folder: PathBuf, capacity: u64) -> io::Result<(Self, oneshot::Receiver<()>)> {
+    pub fn open(folder: PathBuf, capacity: u64, supervisor: &Supervisor) -> io::Result<(Self, oneshot::Receiver<()>)> {
         let index = Index {
             files: Queue::new(capacity),
             pending_bytes: 0,
@@ -97,26 +112,26 @@ impl Disk {
         let writer = shared.clone();
         let scanner = shared.clone();
         let evictions = jobs.clone();
-        std::thread::Builder::new()
-            .name("edge-disk".into())
-            .spawn(move || queue.iter().for_each(|job| writer.work(job)))?;
-        std::thread::Builder::new().name("edge-scan".into()).spawn(move || {
+        // The writer ends when the `Disk` is dropped, and the queue with it.
+        supervisor.thread("edge-disk", move || queue.iter().for_each(|job| writer.work(job)))?;
+        supervisor.thread("edge-scan", move || {
             scanner.scan(&evictions);
-            scanned.send(())
+            // Nobody listens if the start has stopped waiting for the scan.
+            let _ = scanned.send(());
         })?;
         Ok((Self { shared, jobs, capacity }, is_scanned))
     }
 
-    /// The bytes held, the errors so far, and why nothing is written for now.
-    pub fn status(&self) -> (u64, u64, Option<String>) {
+    pub fn status(&self) -> DiskStatus {
         let index = self.shared.index.lock();
-        (index.files.weight(), index.errors, index.fault.as_ref().map(|(_, why)| why.clone()))
+        let fault = index.fault.as_ref().map(|fault| fault.why.clone());
+        DiskStatus { bytes: index.files.weight(), errors: index.errors, fault }
     }
 
     /// How much can be put before the first of it may be evicted.
-    pub fn assured(&self) -> u64 {
+    pub fn guaranteed_room(&self) -> u64 {
         let index = self.shared.index.lock();
-        if index.is_resting() { 0 } else { index.files.assured().max(self.capacity - index.files.weight()) }
+        if index.is_paused() { 0 } else { index.files.assured().max(self.capacity - index.files.weight()) }
     }
 
     pub fn has(&self, id: Id) -> bool {
@@ -128,11 +143,11 @@ impl Disk {
         self.shared.index.lock().files.get(&id);
     }
 
-    /// Whatever it says, the record's older bytes are gone.
+    /// Queues a record to be written, and says whether it was taken. Either way, the record's older bytes are gone.
     pub fn put(&self, id: Id, parts: Parts) -> bool {
         let mut index = self.shared.index.lock();
         let size = size(&parts);
-        if index.is_resting()
+        if index.is_paused()
             || index.pending_bytes + size > MAX_PENDING_BYTES
             || size > self.capacity.min(MAX_FILE_BYTES)
         {
@@ -140,34 +155,39 @@ impl Disk {
             self.remove(id);
             return false;
         }
-        index.changed.as_mut().map(|changed| changed.insert(id));
+        index.note_change(id);
         let older = index.files.peek(&id).and_then(Option::take);
         index.release(older);
         index.pending_bytes += size;
         let evicted = index.files.insert(id, Some(Arc::new(parts)), size.next_multiple_of(BLOCK_BYTES), false);
         index.evict(evicted, &self.jobs);
-        self.jobs.send(Job::Settle(id)).is_ok()
+        self.jobs.send(Job::Update(id)).is_ok()
     }
 
     pub fn remove(&self, id: Id) {
         let mut index = self.shared.index.lock();
-        let may_be_unseen = index.changed.as_mut().map(|changed| changed.insert(id)).is_some();
-        if let Some(pending) = index.files.remove(&id).or(may_be_unseen.then_some(None)) {
-            index.evict(vec![(id, pending)], &self.jobs);
+        index.note_change(id);
+        let is_scanning = index.changed.is_some();
+        match index.files.remove(&id) {
+            Some(pending) => index.evict(vec![(id, pending)], &self.jobs),
+            // There may be a file that the scan has not come to yet.
+            None if is_scanning => index.evict(vec![(id, None)], &self.jobs),
+            None => {}
         }
     }
 
     /// Returns once the removal of this record would survive a power cut.
     pub async fn sync(&self, id: Id) -> io::Result<()> {
         let (done, is_done) = oneshot::channel();
+        // If the writer has gone, `done` is dropped, and the wait below fails.
         let _ = self.jobs.send(Job::Sync(id, done));
-        tokio::time::timeout(PATIENCE, is_done).await?.map_err(io::Error::other)?
+        tokio::time::timeout(DISK_TIMEOUT, is_done).await?.map_err(io::Error::other)?
     }
 
     /// Waits until all that has been put is written, or has failed.
-    pub async fn settled(&self) {
+    pub async fn wait_until_written(&self) {
         let (done, is_done) = oneshot::channel();
-        if self.jobs.send(Job::Tell(done)).is_ok() && tokio::time::timeout(PATIENCE, is_done).await.is_err() {
+        if self.jobs.send(Job::Barrier(done)).is_ok() && tokio::time::timeout(DISK_TIMEOUT, is_done).await.is_err() {
             self.shared.fail(&io::Error::other("it has stopped responding"));
         }
     }
@@ -183,7 +203,7 @@ impl Disk {
             return Some(found);
         }
         let reading = blocking(move || read(&path, id));
-        match tokio::time::timeout(PATIENCE, reading).await.map_err(io::Error::from).flatten() {
+        match tokio::time::timeout(DISK_TIMEOUT, reading).await.map_err(io::Error::from).flatten() {
             Ok(found) => return Some(found),
             // The file is not at fault.
             Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => return None,
@@ -207,7 +227,7 @@ fn read_without_waiting(path: &Path, id: Id) -> Option<Found> {
         File::from(openat2(CWD, path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED).ok()?);
     let mut bytes = vec![0; file.metadata().ok()?.len().min(MAX_FILE_BYTES) as usize];
     let read = preadv2(&file, &mut [IoSliceMut::new(&mut bytes)], 0, ReadWriteFlags::NOWAIT).ok()?;
-    (read == bytes.len()).then(|| checked(id, file, bytes).ok())?
+    if read == bytes.len() { checked(id, file, bytes).ok() } else { None }
 }
 
 fn checked(id: Id, file: File, bytes: Vec<u8>) -> io::Result<Found> {
@@ -220,8 +240,14 @@ fn checked(id: Id, file: File, bytes: Vec<u8>) -> io::Result<Found> {
 }
 
 impl Index {
-    fn is_resting(&self) -> bool {
-        self.fault.as_ref().is_some_and(|(since, _)| since.elapsed() < REST)
+    fn note_change(&mut self, id: Id) {
+        if let Some(changed) = &mut self.changed {
+            changed.insert(id);
+        }
+    }
+
+    fn is_paused(&self) -> bool {
+        self.fault.as_ref().is_some_and(|fault| fault.at.elapsed() < PAUSE_AFTER_FAULT)
     }
 
     fn release(&mut self, pending: Option<Arc<Parts>>) {
@@ -231,7 +257,8 @@ impl Index {
     fn evict(&mut self, evicted: Vec<(Id, Option<Arc<Parts>>)>, jobs: &mpsc::Sender<Job>) {
         for (id, pending) in evicted {
             self.release(pending);
-            let _ = jobs.send(Job::Settle(id));
+            // This fails only if the writer has panicked, which the node's status shows.
+            let _ = jobs.send(Job::Update(id));
         }
     }
 }
@@ -245,49 +272,55 @@ impl Shared {
         let mut index = self.index.lock();
         let why = input::cause(error);
         index.errors += 1;
-        if index.fault.replace((Instant::now(), why.clone())).is_none() {
+        if index.fault.replace(Fault { at: Instant::now(), why: why.clone() }).is_none() {
             tracing::warn!("cannot write in {}: {why}; what memory cannot hold passes through", self.folder.display());
         }
     }
 
     fn work(&self, job: Job) {
+        // A reply cannot be sent if its caller has timed out, and then nobody needs it.
         match job {
-            Job::Settle(id) => _ = self.settle(id).map_err(|error| self.fail(&error)),
-            Job::Sync(id, done) => {
-                let sync = |()| {
-                    absent_is_fine(File::open(self.path(id).with_file_name(".")).and_then(|folder| folder.sync_all()))
-                };
-                _ = done.send(self.settle(id).and_then(sync));
+            Job::Update(id) => {
+                if let Err(error) = self.update_file(id) {
+                    self.fail(&error);
+                }
             }
-            Job::Tell(done) => _ = done.send(()),
+            Job::Sync(id, done) => _ = done.send(self.update_file(id).and_then(|()| self.sync_folder_of(id))),
+            Job::Barrier(done) => _ = done.send(()),
         }
     }
 
-    fn settle(&self, id: Id) -> io::Result<()> {
+    fn sync_folder_of(&self, id: Id) -> io::Result<()> {
+        ignore_not_found(File::open(self.path(id).with_file_name(".")).and_then(|folder| folder.sync_all()))
+    }
+
+    fn update_file(&self, id: Id) -> io::Result<()> {
         let path = self.path(id);
         let state = self.index.lock().files.peek(&id).cloned();
         let parts = match state {
-            None => return absent_is_fine(fs::remove_file(path)),
+            None => return ignore_not_found(fs::remove_file(path)),
             Some(None) => return Ok(()),
             Some(Some(parts)) => parts,
         };
         let result = write(&path, id, &parts);
         if result.is_err() {
-            [path.with_extension("new"), path].iter().for_each(|path| _ = fs::remove_file(path));
+            // Either file may be absent, and the failure to write is reported already.
+            let _ = fs::remove_file(path.with_extension("new"));
+            let _ = fs::remove_file(path);
         }
         let mut index = self.index.lock();
         let written = index.files.peek(&id).and_then(|pending| pending.take_if(|pending| Arc::ptr_eq(pending, &parts)));
         if result.is_err() && written.is_some() {
             index.files.remove(&id);
         }
-        if result.is_ok() && !index.is_resting() && index.fault.take().is_some() {
+        if result.is_ok() && !index.is_paused() && index.fault.take().is_some() {
             tracing::info!("{} can be written again", self.folder.display());
         }
         index.release(written);
         result
     }
 
-    /// Only the names and sizes are read.
+    /// Adds the files from earlier runs to the index. Only their names and sizes are read.
     fn scan(&self, jobs: &mpsc::Sender<Job>) {
         for entry in (0..=255).flat_map(|at| fs::read_dir(self.folder.join(format!("{at:02x}")))).flatten().flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
@@ -296,14 +329,15 @@ impl Shared {
                 continue;
             };
             let mut index = self.index.lock();
-            match index.changed.as_ref().is_some_and(|changed| changed.contains(&id)) {
-                true => {}
-                false if name.ends_with(".new") => _ = fs::remove_file(entry.path()),
-                false => {
-                    let evicted =
-                        index.files.insert(id, None, metadata.size().max(1).next_multiple_of(BLOCK_BYTES), true);
-                    index.evict(evicted, jobs);
-                }
+            if index.changed.as_ref().is_some_and(|changed| changed.contains(&id)) {
+                continue;
+            }
+            if name.ends_with(".new") {
+                // A crash has left this half written. If it cannot be removed, it only takes space.
+                let _ = fs::remove_file(entry.path());
+            } else {
+                let evicted = index.files.insert(id, None, metadata.size().max(1).next_multiple_of(BLOCK_BYTES), true);
+                index.evict(evicted, jobs);
             }
         }
         self.index.lock().changed = None;
@@ -319,7 +353,7 @@ fn write(path: &Path, id: Id, [first, second]: &Parts) -> io::Result<()> {
     fs::rename(temporary, path)
 }
 
-pub fn absent_is_fine(result: io::Result<()>) -> io::Result<()> {
+pub fn ignore_not_found(result: io::Result<()>) -> io::Result<()> {
     result.or_else(|error| match error.kind() {
         io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => Ok(()),
         _ => Err(error),

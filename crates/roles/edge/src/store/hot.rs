@@ -12,28 +12,34 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::body::Piece;
 
 /// Below this, a copy costs less than a second system call.
-const LEAST_BYTES: usize = 48 << 10;
-const LEAST_HITS: u32 = 32;
+const MIN_BYTES: usize = 48 << 10;
+const MIN_HITS: u32 = 32;
 
 #[derive(Default)]
 pub struct Hot {
     hits: AtomicU32,
-    file: OnceLock<(Arc<File>, OwnedSemaphorePermit)>,
+    file: OnceLock<MemoryFile>,
+}
+
+struct MemoryFile {
+    file: Arc<File>,
+    _permit: OwnedSemaphorePermit,
 }
 
 impl Hot {
-    /// Counts a hit on a connection without TLS. Each file takes one of `places`.
-    pub fn piece(&self, bytes: &Bytes, places: &Arc<Semaphore>) -> Piece {
-        if let Some((file, _)) = self.file.get() {
+    /// Counts a hit on a connection without TLS. Each file takes one of `permits`.
+    pub fn piece(&self, bytes: &Bytes, permits: &Arc<Semaphore>) -> Piece {
+        if let Some(MemoryFile { file, .. }) = self.file.get() {
             return Piece::File(file.clone(), 0..bytes.len() as u64);
         }
-        if bytes.len() >= LEAST_BYTES
-            && self.hits.fetch_add(1, Relaxed) % LEAST_HITS == LEAST_HITS - 1
-            && let Ok(place) = places.clone().try_acquire_owned()
+        if bytes.len() >= MIN_BYTES
+            && self.hits.fetch_add(1, Relaxed) % MIN_HITS == MIN_HITS - 1
+            && let Ok(permit) = permits.clone().try_acquire_owned()
             && let Ok(mut file) = memfd_create("body", MemfdFlags::CLOEXEC).map(File::from)
             && file.write_all(bytes).is_ok()
         {
-            let _ = self.file.set((Arc::new(file), place));
+            // If another thread has made a copy meanwhile, this one is dropped.
+            let _ = self.file.set(MemoryFile { file: Arc::new(file), _permit: permit });
         }
         Piece::Memory(bytes.clone())
     }

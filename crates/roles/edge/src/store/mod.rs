@@ -1,4 +1,4 @@
-//! Memory over disk, each bounded.
+//! Where cached responses are kept: a tier in memory over a tier on disk, each with a limit on its size.
 
 mod disk;
 mod hot;
@@ -12,8 +12,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cache::Queue;
-pub use disk::absent_is_fine;
+pub use disk::ignore_not_found;
 use disk::{Disk, PREFIX_BYTES};
+use net::Supervisor;
 use parking_lot::{Mutex, MutexGuard};
 use purging::Purging;
 pub use purging::{Key, Ticket};
@@ -28,7 +29,7 @@ pub const SLICE_BYTES: u64 = 1 << 20;
 /// A body up to this size is stored with its head.
 pub const INLINE_BYTES: u64 = 256 << 10;
 const SHARD_BYTES: u64 = 32 << 20;
-/// Each takes a file descriptor.
+/// The most bodies that have a copy for `sendfile`. Each takes a file descriptor.
 const MAX_HOT: u64 = 1024;
 const MAX_SHARDS: u64 = 32;
 /// A start waits this long for the disk's files to be listed. Those not listed by then are misses until they are.
@@ -38,7 +39,9 @@ pub type Id = u128;
 
 pub fn id<const N: usize>(parts: [&[u8]; N]) -> Id {
     let mut hasher = blake3::Hasher::new();
-    parts.iter().for_each(|part| _ = hasher.update(part));
+    for part in parts {
+        hasher.update(part);
+    }
     Id::from_be_bytes(hasher.finalize().as_bytes().first_chunk().copied().unwrap_or_default())
 }
 
@@ -51,18 +54,20 @@ pub struct Store {
     memory: u64,
     pub disk: Disk,
     purging: Purging,
-    pub hot_places: Arc<Semaphore>,
+    /// Limits how many bodies have a copy for `sendfile`.
+    pub hot_file_permits: Arc<Semaphore>,
 }
 
 impl Store {
-    pub async fn open(data_dir: &Path, memory: u64, disk: u64) -> anyhow::Result<Self> {
+    pub async fn open(data_dir: &Path, memory: u64, disk: u64, supervisor: &Supervisor) -> anyhow::Result<Self> {
         let (purging, objects) = Purging::open(data_dir.join(FOLDER))?;
-        let (disk, is_scanned) = Disk::open(objects, disk)?;
+        let (disk, is_scanned) = Disk::open(objects, disk, supervisor)?;
+        // A scan that takes longer goes on in the background.
         let _ = tokio::time::timeout(SCAN_WAIT, is_scanned).await;
         let count = (memory / SHARD_BYTES).clamp(1, MAX_SHARDS);
-        let hot_places = Arc::new(Semaphore::new((memory / 8 / INLINE_BYTES).min(MAX_HOT) as usize));
+        let hot_file_permits = Arc::new(Semaphore::new((memory / 8 / INLINE_BYTES).min(MAX_HOT) as usize));
         Ok(Self {
-            hot_places,
+            hot_file_permits,
             shards: (0..count).map(|_| Mutex::new(Queue::new(memory / count))).collect(),
             memory,
             disk,
@@ -78,7 +83,8 @@ impl Store {
         self.shards.iter().map(|shard| shard.lock().weight()).sum()
     }
 
-    pub fn recall(&self, id: Id) -> Option<Record> {
+    /// Looks in memory only.
+    pub fn get_from_memory(&self, id: Id) -> Option<Record> {
         let (record, is_news) = self.shard(id).get(&id).map(|(record, is_news)| (record.clone(), is_news))?;
         if is_news {
             self.disk.touch(id);
@@ -86,15 +92,15 @@ impl Store {
         Some(record)
     }
 
-    /// In memory alone.
-    pub fn remember(&self, id: Id, record: Record) {
+    /// Stores a record in memory only.
+    pub fn put_in_memory(&self, id: Id, record: Record) {
         let weight = record.weight();
         // What is evicted is freed after the lock is.
         let _evicted = self.shard(id).insert(id, record, weight, false);
     }
 
     pub async fn get(&self, id: Id, ticket: &Ticket) -> Option<Record> {
-        match self.recall(id) {
+        match self.get_from_memory(id) {
             Some(record) => Some(record),
             None => Box::pin(self.load(id, ticket)).await,
         }
@@ -131,9 +137,9 @@ impl Store {
         self.disk.remove(id);
     }
 
-    /// The longest body whose slices are held in memory. The kernel's own cache serves longer ones as well.
+    /// The length of the longest body whose slices are held in memory. The kernel's own cache serves longer ones as well.
     fn memory_share(&self) -> u64 {
-        self.memory / if self.disk.assured() == 0 { 4 } else { 16 }
+        self.memory / if self.disk.guaranteed_room() == 0 { 4 } else { 16 }
     }
 
     pub fn can_ever_hold(&self, bytes: u64) -> bool {
@@ -141,14 +147,14 @@ impl Store {
     }
 
     /// How much of a new body is sure to be there still when it is complete.
-    pub fn assured(&self) -> u64 {
-        self.disk.assured().max(self.memory_share())
+    pub fn guaranteed_room(&self) -> u64 {
+        self.disk.guaranteed_room().max(self.memory_share())
     }
 
     /// `extent` is the body's length, as far as that is known.
-    pub fn put_slice(&self, (body, slice): (Id, u64), bytes: Bytes, extent: u64) {
+    pub fn put_slice(&self, body: Id, slice: u64, bytes: Bytes, extent: u64) {
         if extent <= self.memory_share() {
-            self.remember(slice_id(body, slice), Record::Bytes(bytes.clone()));
+            self.put_in_memory(slice_id(body, slice), Record::Bytes(bytes.clone()));
         }
         self.disk.put(slice_id(body, slice), [Bytes::new(), bytes]);
     }
@@ -160,17 +166,20 @@ impl Store {
 
     /// Reads into memory the slices of a body that belongs there. False if one proves torn.
     pub async fn is_sound(&self, body: Id, slices: Range<u64>, extent: u64) -> bool {
-        for slice in slices.filter(|_| extent <= self.memory_share()) {
-            if self.slice((body, slice), extent).await.is_none() {
+        if extent > self.memory_share() {
+            return true;
+        }
+        for slice in slices {
+            if self.slice(body, slice, extent).await.is_none() {
                 return false;
             }
         }
         true
     }
 
-    pub async fn slice(&self, (body, slice): (Id, u64), extent: u64) -> Option<Piece> {
+    pub async fn slice(&self, body: Id, slice: u64, extent: u64) -> Option<Piece> {
         let id = slice_id(body, slice);
-        if let Some(Record::Bytes(bytes)) = self.recall(id) {
+        if let Some(Record::Bytes(bytes)) = self.get_from_memory(id) {
             return Some(Piece::Memory(bytes));
         }
         let found = self.disk.read(id).await?;
@@ -180,7 +189,7 @@ impl Store {
                 Some(Piece::File(file, PREFIX_BYTES as u64..(PREFIX_BYTES + found.bytes.len()) as u64))
             }
             Some(_) => {
-                self.remember(id, Record::Bytes(found.bytes.clone()));
+                self.put_in_memory(id, Record::Bytes(found.bytes.clone()));
                 Some(Piece::Memory(found.bytes))
             }
             None => Some(Piece::Memory(found.bytes)),

@@ -10,15 +10,15 @@ use cache::{Purges, target};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
-use super::{Id, Object, Store, absent_is_fine, id};
+use super::{Id, Object, Store, id, ignore_not_found};
 use crate::body::blocking;
 
-/// It carries the version of the whole folder.
+/// This file carries the version of the whole folder.
 const FILE: &str = "purges.json";
 /// Version 2 has purges of whole domains, and marks the objects that were checked for being personal.
 const VERSION: u32 = 2;
 const OBJECTS: &str = "objects-";
-/// URLs that share a counter can cost each other one store.
+/// How many counters of invalidations there are. URLs that share a counter can cost each other one store.
 const COUNTERS: usize = 1 << 16;
 
 /// What a response is stored under.
@@ -35,12 +35,25 @@ impl Key<'_> {
     }
 }
 
-/// How things stood before a URL was looked up.
+/// The state of the purges just before a URL was looked up. It shows later whether the URL has been purged since.
 #[derive(Clone, Copy)]
 pub struct Ticket {
     pub id: Id,
+    /// The number of the latest purge of a prefix.
     pub stamp: u64,
+    /// The value of the URL's counter of invalidations.
     invalidations: u32,
+}
+
+/// A purge is in force, but a restart would bring back what it removed.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the purge holds until the node stops, but cannot be saved ({reason}); remove {} before the next start",
+    .folder.display()
+)]
+pub struct PurgeNotSaved {
+    reason: io::Error,
+    folder: PathBuf,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -82,7 +95,12 @@ impl Purging {
         };
         let old: Vec<PathBuf> =
             fs::read_dir(&folder).into_iter().flatten().flatten().map(|entry| entry.path()).filter(is_old).collect();
-        tokio::task::spawn_blocking(move || old.iter().for_each(|path| _ = fs::remove_dir_all(path)));
+        net::in_background(move || {
+            for path in old {
+                // What cannot be removed only takes space, and the next start tries again.
+                let _ = fs::remove_dir_all(path);
+            }
+        });
         let latest = saved.purges.latest().into();
         let invalidations = (0..COUNTERS).map(|_| AtomicU32::new(0)).collect();
         Ok((Self { folder, saved: RwLock::new(saved), latest, invalidations, saving: Default::default() }, objects))
@@ -103,7 +121,8 @@ impl Store {
         self.purging.counter(ticket.id).load(SeqCst) == ticket.invalidations
     }
 
-    fn outlives(&self, key: Key<'_>, stamp: u64) -> Option<u64> {
+    /// The number of the latest purge, unless one of the purges after `stamp` covers the key.
+    fn latest_purge_survived(&self, key: Key<'_>, stamp: u64) -> Option<u64> {
         if stamp == self.purging.latest.load(SeqCst) {
             return Some(stamp);
         }
@@ -112,15 +131,18 @@ impl Store {
     }
 
     /// Whether what was asked for with this ticket may still be given to a new request.
-    pub fn honours(&self, ticket: &Ticket, key: Key<'_>) -> bool {
-        self.is_untouched(ticket) && self.outlives(key, ticket.stamp).is_some()
+    pub fn is_still_valid(&self, ticket: &Ticket, key: Key<'_>) -> bool {
+        self.is_untouched(ticket) && self.latest_purge_survived(key, ticket.stamp).is_some()
     }
 
     pub fn is_purged(&self, object: &Object, key: Key<'_>) -> bool {
         let stamp = object.stamp();
-        let latest = self.outlives(key, stamp);
-        latest.filter(|latest| *latest != stamp).inspect(|latest| object.stamp.store(*latest, Relaxed));
-        latest.is_none()
+        let Some(latest) = self.latest_purge_survived(key, stamp) else { return true };
+        // With the newer stamp, the next hit need not search the same purges again.
+        if latest != stamp {
+            object.stamp.store(latest, Relaxed);
+        }
+        false
     }
 
     /// Drops a URL with all its variants, in both schemes.
@@ -136,9 +158,9 @@ impl Store {
         })
     }
 
-    /// It holds at once, and the return means that it would survive a power cut.
-    pub async fn purge(&self, host: &str, target: &str, is_prefix: bool) -> Result<(), String> {
-        let _turn = self.purging.saving.lock().await;
+    /// The purge is in force at once, and `Ok` means that it would survive a power cut.
+    pub async fn purge(&self, host: &str, target: &str, is_prefix: bool) -> Result<(), PurgeNotSaved> {
+        let _saving = self.purging.saving.lock().await;
         let path = self.purging.folder.join(FILE);
         let result = if is_prefix {
             let saved = {
@@ -159,20 +181,17 @@ impl Store {
         };
         let Err(error) = result else { return Ok(()) };
         // Removing a file needs no free space.
-        match blocking(move || disown(&path)).await {
+        match blocking(move || remove_purge_record(&path)).await {
             Ok(()) => {
                 tracing::warn!("a purge could not be saved ({error}), so the next start will empty the cache");
                 Ok(())
             }
-            Err(_) => Err(format!(
-                "{} ({error}); remove {} before the next start",
-                bus::PURGE_NOT_SAVED,
-                self.purging.folder.display()
-            )),
+            Err(_) => Err(PurgeNotSaved { reason: error, folder: self.purging.folder.clone() }),
         }
     }
 }
 
-fn disown(path: &Path) -> io::Result<()> {
-    absent_is_fine(fs::remove_file(path).and_then(|()| fs::File::open(path.with_file_name("."))?.sync_all()))
+/// Removes the record of purges for good, so that the next start trusts none of the objects.
+fn remove_purge_record(path: &Path) -> io::Result<()> {
+    ignore_not_found(fs::remove_file(path).and_then(|()| fs::File::open(path.with_file_name("."))?.sync_all()))
 }

@@ -9,6 +9,7 @@ use arc_swap::ArcSwap;
 use bus::{CertificateStatus, SharedCertificate};
 use foldhash::{HashMap, HashSet};
 use http::{StatusCode, header};
+use net::Clock;
 use net::tls::{Certificate, Pair};
 use parking_lot::Mutex;
 use rustls::ServerConfig;
@@ -16,7 +17,7 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
 use crate::body::Piece;
-use crate::message::{Head, Reply, Request, Verdict, fields_of};
+use crate::message::{Detail, Head, Reply, Request, Verdict, fields_of};
 use crate::rfc3339;
 
 const MAX_PROOFS: usize = 10_000;
@@ -27,7 +28,7 @@ const CHALLENGES: &str = "/.well-known/acme-challenge/";
 #[derive(Debug, Default)]
 struct Table {
     by_name: HashMap<String, Arc<CertifiedKey>>,
-    /// For a client that names nothing known.
+    /// The certificate for a client that asks for no known name.
     first: Option<Arc<CertifiedKey>>,
 }
 
@@ -44,12 +45,12 @@ type Issued = BTreeMap<String, Arc<Certificate>>;
 #[derive(Debug, Default)]
 struct Sources {
     pairs: Vec<Pair>,
-    /// By origin.
+    /// What each origin wants, by its name.
     ordered: BTreeMap<String, Ordered>,
     issued: Issued,
-    /// Counts the times that those two were replaced.
+    /// Counts the times that `ordered` and `issued` were replaced.
     generation: u64,
-    /// The cluster's, by their keys there.
+    /// The cluster's certificates, by their keys there.
     shared: BTreeMap<String, Arc<Certificate>>,
     /// For each name, the newest certificate that this edge or another has ordered.
     latest: HashMap<String, Arc<Certificate>>,
@@ -67,8 +68,9 @@ impl Sources {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Certificates {
+    clock: Clock,
     table: ArcSwap<Table>,
     sources: Mutex<Sources>,
     /// What to answer to each challenge that is under way, by its token.
@@ -76,6 +78,10 @@ pub struct Certificates {
 }
 
 impl Certificates {
+    pub fn new(clock: Clock) -> Self {
+        Self { clock, table: ArcSwap::default(), sources: Mutex::default(), proofs: Mutex::default() }
+    }
+
     pub fn server_config(self: &Arc<Self>, protocols: &[&[u8]]) -> Result<Arc<ServerConfig>, rustls::Error> {
         let builder = ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()));
         let mut config =
@@ -97,14 +103,22 @@ impl Certificates {
     pub fn refresh(&self) -> bool {
         let paths = |pairs: &[Pair]| pairs.iter().map(|pair| pair.paths.clone()).collect::<Vec<_>>();
         let mut pairs = self.sources.lock().pairs.clone();
-        let has_changed = pairs.iter_mut().map(Pair::refresh).filter(|has_changed| *has_changed).count() > 0;
+        let mut has_changed = false;
+        for pair in &mut pairs {
+            has_changed |= pair.refresh();
+        }
         if has_changed {
             // A reload may have named other files meanwhile.
-            self.change(|sources| _ = (paths(&sources.pairs) == paths(&pairs)).then(|| sources.pairs = pairs));
+            self.change(|sources| {
+                if paths(&sources.pairs) == paths(&pairs) {
+                    sources.pairs = pairs;
+                }
+            });
         }
         has_changed
     }
 
+    /// The certificates that this edge has from its files or has ordered, for the cluster to share.
     pub fn own(&self) -> Vec<SharedCertificate> {
         let sources = self.sources.lock();
         let files =
@@ -112,19 +126,20 @@ impl Certificates {
         let orders = sources.issued.iter().map(|(name, certificate)| (format!("{ORDERED_KEY}{name}"), &**certificate));
         files
             .chain(orders)
-            .map(|(key, it)| SharedCertificate { key, issued: it.valid[0], pem: (*it.pem).clone() })
+            .map(|(key, certificate)| SharedCertificate {
+                key,
+                issued: certificate.valid[0],
+                pem: (*certificate.pem).clone(),
+            })
             .collect()
     }
 
+    /// Replaces the certificates that the cluster shares. Those that are malformed or have expired are left out.
     pub fn trust(&self, shared: Vec<SharedCertificate>) {
+        let now = self.clock.unix_millis();
         let parse = |SharedCertificate { key, pem: [chain, secret], .. }| {
-            Some((
-                key,
-                Certificate::parse(chain.as_bytes(), secret.as_bytes())
-                    .ok()
-                    .filter(|it| it.valid[1] > crate::now())?
-                    .into(),
-            ))
+            let certificate = Certificate::parse(chain.as_bytes(), secret.as_bytes()).ok()?;
+            (certificate.valid[1] > now).then(|| (key, Arc::new(certificate)))
         };
         let shared = shared.into_iter().filter_map(parse).collect();
         self.change(|sources| sources.shared = shared);
@@ -192,7 +207,7 @@ impl Certificates {
             StatusCode::OK,
             head,
             Some(proof.len() as u64),
-            Verdict { detail: "acme", ..Verdict::default() },
+            Verdict { detail: Detail::Acme, ..Verdict::default() },
         );
         Some(reply.filled(request, Piece::Memory(proof.into())))
     }

@@ -17,7 +17,6 @@ use tokio::time::timeout;
 use url::{Position, Url};
 
 use crate::message::value;
-use crate::now;
 use crate::origin::Failure;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -84,7 +83,7 @@ pub fn retry_after(fields: &HeaderMap) -> Option<Millis> {
     match fields::number(fields.get(header::RETRY_AFTER)?.as_bytes()) {
         Some(seconds) => Some(seconds.saturating_mul(1000)),
         None => {
-            let sent = fields::date(fields, header::DATE).unwrap_or_else(now);
+            let sent = fields::date(fields, header::DATE).unwrap_or_else(|| net::Clock::SYSTEM.unix_millis());
             Some(fields::date(fields, header::RETRY_AFTER)?.saturating_sub(sent))
         }
     }

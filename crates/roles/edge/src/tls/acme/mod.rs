@@ -1,20 +1,20 @@
 //! Certificates from an ACME authority (RFC 8555), by the HTTP challenge.
 //!
-//! The `orderer` decides what to ask for and when, from what the `ledger` remembers and what `renewal` has been advised.
+//! The `orderer` decides what to ask for and when, from the saved `state` and what `renewal` has been advised.
 //! An `order` is one attempt, and the `client` carries its requests.
 
 mod client;
-mod ledger;
 mod order;
 mod orderer;
 mod renewal;
+mod state;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use ledger::Ledger;
 pub use orderer::keep_ordered;
 use plan::{Origin, Tls};
+use state::AcmeState;
 
 use super::Certificates;
 
@@ -28,12 +28,21 @@ pub struct Authority {
 }
 
 /// The authority, and the origins that want its certificates.
-pub type Wanted = Option<(Authority, Vec<Arc<Origin>>)>;
+#[derive(Clone)]
+pub struct WantedCertificates {
+    pub authority: Authority,
+    pub origins: Vec<Arc<Origin>>,
+}
+
+/// `None` where the configuration names no authority.
+pub type Wanted = Option<WantedCertificates>;
 
 /// Shows the certificates that have been saved for what is wanted.
 pub fn restore(certificates: &Certificates, data_dir: &Path, wanted: &Wanted) -> anyhow::Result<()> {
     match wanted {
-        Some((authority, origins)) => Ledger::open(data_dir, authority)?.show(certificates, origins),
+        Some(WantedCertificates { authority, origins }) => {
+            AcmeState::open(data_dir, authority, certificates.clock)?.load_into(certificates, origins)
+        }
         None => certificates.set_orders(Default::default(), Default::default()),
     }
     Ok(())

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::Authority;
 use super::client::{Client, UNSTATED_WAIT};
-use super::ledger::Ledger;
+use super::state::AcmeState;
 use crate::tls::Certificates;
 
 const ORDER_TIMEOUT: Duration = Duration::from_secs(300);
@@ -40,7 +40,7 @@ pub struct Refusal {
 }
 
 pub enum Blame {
-    /// Each with its reason. An order without them may succeed.
+    /// These names failed, each with its reason. An order without them may succeed.
     Names(BTreeMap<String, String>),
     /// The authority will not issue for some name, and has not said which.
     SomeName,
@@ -49,10 +49,10 @@ pub enum Blame {
 }
 
 impl Order<'_> {
-    pub async fn place(&self, ledger: &mut Ledger) -> Result<Certificate, Refusal> {
+    pub async fn place(&self, acme_state: &mut AcmeState) -> Result<Certificate, Refusal> {
         let client = Client::new(&self.authority.trust).map_err(|error| self.refusal(&error, BTreeMap::new(), None))?;
         let mut failed_names = BTreeMap::new();
-        let result = timeout(ORDER_TIMEOUT, self.run(&client, ledger, &mut failed_names)).await;
+        let result = timeout(ORDER_TIMEOUT, self.run(&client, acme_state, &mut failed_names)).await;
         let result = result.unwrap_or_else(|_| Err(anyhow!("the authority took too long")));
         result.map_err(|error| self.refusal(&error, failed_names, client.asked_wait()))
     }
@@ -86,11 +86,11 @@ impl Order<'_> {
     async fn run(
         &self,
         client: &Client,
-        ledger: &mut Ledger,
+        acme_state: &mut AcmeState,
         failed_names: &mut BTreeMap<String, String>,
     ) -> anyhow::Result<Certificate> {
         // As text, a fault of the account cannot be taken for one of the names.
-        let account = self.account(client, ledger).await.map_err(|error| anyhow!("{error:#}"))?;
+        let account = self.account(client, acme_state).await.map_err(|error| anyhow!("{error:#}"))?;
         let mut order = self.open(client, &account).await?;
         self.prove(&mut order, failed_names).await?;
         let key = order.finalize().await?;
@@ -98,9 +98,9 @@ impl Order<'_> {
         Certificate::parse(chain.as_bytes(), key.as_bytes()).map_err(anyhow::Error::msg)
     }
 
-    async fn account(&self, client: &Client, ledger: &mut Ledger) -> anyhow::Result<Account> {
+    async fn account(&self, client: &Client, acme_state: &mut AcmeState) -> anyhow::Result<Account> {
         let builder = Account::builder_with_http(Box::new(client.clone()));
-        if let Some(credentials) = ledger.account() {
+        if let Some(credentials) = acme_state.account() {
             let credentials: AccountCredentials = serde_json::from_str(&credentials.to_string())?;
             return Ok(builder.from_credentials(credentials).await?);
         }
@@ -111,7 +111,7 @@ impl Order<'_> {
             only_return_existing: false,
         };
         let (account, credentials) = builder.create(&new, self.authority.directory.clone(), None).await?;
-        ledger.set_account(serde_json::to_value(credentials)?)?;
+        acme_state.set_account(serde_json::to_value(credentials)?)?;
         Ok(account)
     }
 
@@ -169,7 +169,7 @@ impl Order<'_> {
     }
 }
 
-/// The authority's words, made fit for the log and the ledger.
+/// The authority's words, made fit for the log and the saved state.
 fn shortened(text: &str) -> String {
     input::printable(&text.chars().take(MAX_FAULT_CHARS).collect::<String>())
 }

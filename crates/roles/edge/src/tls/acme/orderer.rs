@@ -11,17 +11,17 @@ use plan::Origin;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-use super::ledger::{Cause, Ledger};
 use super::order::{Blame, Order, Refusal};
 use super::renewal::Renewals;
-use super::{Authority, Wanted};
+use super::state::{AcmeState, Cause};
+use super::{Authority, Wanted, WantedCertificates};
 use crate::rfc3339;
 use crate::sites::hosts;
 use crate::tls::Certificates;
 
 const REVIEW_EVERY: Duration = Duration::from_secs(60);
 const CLAIM_EVERY: Duration = Duration::from_secs(10);
-/// In one certificate. Let's Encrypt takes no more.
+/// The most names in one certificate. Let's Encrypt takes no more.
 const MAX_NAMES: usize = 100;
 /// Enough to find one refused name among a hundred, by halving their order again and again.
 const MAX_HALVINGS: usize = 8;
@@ -30,7 +30,7 @@ struct Orderer {
     certificates: Arc<Certificates>,
     bus: Bus,
     authority: Authority,
-    ledger: Ledger,
+    acme_state: AcmeState,
     renewals: Renewals,
     /// For each wanted name, a hash of all that an operator could change to mend its order.
     settings: BTreeMap<String, String>,
@@ -45,12 +45,12 @@ pub async fn keep_ordered(
     bus: Bus,
     mut wanted: watch::Receiver<Wanted>,
 ) {
-    // It outlasts a reload, so that the waits hold even if they could not be saved.
+    // The orderer outlasts a reload, so that the waits hold even if they could not be saved.
     let mut kept: Option<Orderer> = None;
     loop {
         let current = wanted.borrow_and_update().clone();
-        if let Some((authority, mut origins)) = current {
-            origins.sort_by(|one, other| one.name.cmp(&other.name));
+        if let Some(WantedCertificates { authority, mut origins }) = current {
+            origins.sort_by(|left, right| left.name.cmp(&right.name));
             let same = kept.take().filter(|orderer| orderer.authority.directory == authority.directory);
             match same.map_or_else(|| Orderer::new(&certificates, &bus, &data_dir, &authority), Ok) {
                 Ok(orderer) => kept.insert(orderer).serve(authority, &origins, wanted.clone()).await,
@@ -74,8 +74,8 @@ impl Orderer {
             certificates: certificates.clone(),
             bus: bus.clone(),
             authority: authority.clone(),
-            ledger: Ledger::open(data_dir, authority)?,
-            renewals: Renewals::default(),
+            acme_state: AcmeState::open(data_dir, authority, certificates.clock)?,
+            renewals: Renewals::new(certificates.clock),
             settings: BTreeMap::new(),
             generation: 0,
         })
@@ -90,8 +90,8 @@ impl Orderer {
             self.settings.extend(hosts(origin).map(|name| (name.clone(), hash[..16].to_owned())));
         }
         self.authority = authority;
-        self.ledger.end_back_offs(&self.settings);
-        self.ledger.show(&self.certificates, origins);
+        self.acme_state.end_back_offs(&self.settings);
+        self.acme_state.load_into(&self.certificates, origins);
         self.generation = self.certificates.generation();
         loop {
             let pause = self.review(origins).await;
@@ -103,29 +103,29 @@ impl Orderer {
 
     /// Returns how long it is until the next review.
     async fn review(&mut self, origins: &[Arc<Origin>]) -> Duration {
-        if self.ledger.paused_for().is_none() {
+        if self.acme_state.paused_for().is_none() {
             let names = origins.iter().flat_map(|origin| hosts(origin));
             let in_use = names.filter_map(|name| self.certificates.latest(name)).collect();
             self.renewals.refresh(&self.authority, in_use).await;
         }
         let mut pause = REVIEW_EVERY;
         for origin in origins {
-            if !self.tend(origin).await {
+            if !self.order_for_origin(origin).await {
                 pause = CLAIM_EVERY;
             }
-            self.certificates.set_fault(&origin.name, self.ledger.fault(origin));
+            self.certificates.set_fault(&origin.name, self.acme_state.fault(origin));
         }
-        self.ledger.next_due().map_or(pause, |due| pause.min(Duration::from_millis(due + 1)))
+        self.acme_state.next_due().map_or(pause, |due| pause.min(Duration::from_millis(due + 1)))
     }
 
     /// Orders what one origin needs. False if another edge of the cluster is seeing to that.
-    async fn tend(&mut self, origin: &Origin) -> bool {
+    async fn order_for_origin(&mut self, origin: &Origin) -> bool {
         let mut is_held_up = false;
         for name in hosts(origin) {
             if self.is_due(origin, name) {
-                is_held_up |= self.ledger.wait(name).is_some_and(|wait| matches!(wait.cause, Cause::Asked(_)));
+                is_held_up |= self.acme_state.wait(name).is_some_and(|wait| matches!(wait.cause, Cause::Asked(_)));
             } else {
-                self.ledger.settle(name);
+                self.acme_state.clear_failures(name);
             }
         }
         // An edge that the authority has told to wait keeps its claim, or the other edges would order in its place.
@@ -158,40 +158,42 @@ impl Orderer {
 
     /// The names for the origin's next order, if it needs one and may have it now.
     fn next_group(&self, origin: &Origin) -> Option<Vec<String>> {
-        let is_waiting = |name: &String| self.ledger.wait(name).is_some_and(|wait| wait.is_running());
-        let has_failed = |name: &String| self.ledger.wait(name).is_some_and(|wait| wait.fault.is_some());
+        let is_waiting = |name: &String| self.acme_state.is_waiting(name);
+        let has_failed = |name: &String| self.acme_state.wait(name).is_some_and(|wait| wait.fault.is_some());
         let is_due = |name: &String| self.is_due(origin, name);
-        let (failed, mut sound): (Vec<String>, Vec<String>) =
+        let (failed, mut unfailed): (Vec<String>, Vec<String>) =
             hosts(origin).filter(|name| !is_waiting(name)).cloned().partition(has_failed);
         // Names that have failed are tried apart, so that they do not spoil the order of the others again.
-        let mut group = if sound.iter().any(is_due) {
+        let mut group = if unfailed.iter().any(is_due) {
             // Where all fit into one certificate, all go into the new one.
-            if sound.len() > MAX_NAMES {
-                sound.retain(is_due);
+            if unfailed.len() > MAX_NAMES {
+                unfailed.retain(is_due);
             }
-            sound
+            unfailed
         } else {
             failed.into_iter().filter(is_due).collect()
         };
         group.truncate(MAX_NAMES);
-        Some(group).filter(|group| !group.is_empty())
+        if group.is_empty() { None } else { Some(group) }
     }
 
-    /// Each call leaves at least one of the names with a new certificate or a wait, so [`Self::tend`] comes to an end.
+    /// Each call leaves at least one of the names with a new certificate or a wait, so [`Self::order_for_origin`] comes to an end.
     async fn order_in_parts(&mut self, origin: &Origin, names: Vec<String>) {
         let mut groups = vec![names];
         let mut halvings = 0;
         while let Some(mut names) = groups.pop() {
-            if let Some(length) = self.ledger.paused_for() {
+            if let Some(length) = self.acme_state.paused_for() {
                 let why = "the authority has asked for a pause";
-                names.iter().for_each(|name| _ = self.ledger.delay(name, Cause::Asked(length), Some(why.into())));
+                for name in &names {
+                    self.acme_state.delay(name, Cause::Asked(length), Some(why.into()));
+                }
                 continue;
             }
             let mut renewed = names.iter().filter_map(|name| self.certificates.latest(name));
             let replaces = renewed.find_map(|certificate| self.renewals.replaced(&certificate));
             let is_advised = replaces.is_some();
-            let Self { authority, certificates, bus, ledger, .. } = self;
-            match (Order { authority, names: &names, replaces, certificates, bus }).place(ledger).await {
+            let Self { authority, certificates, bus, acme_state, .. } = self;
+            match (Order { authority, names: &names, replaces, certificates, bus }).place(acme_state).await {
                 Ok(certificate) => self.accept(origin, &names, certificate, is_advised),
                 Err(Refusal { blame: Blame::SomeName, .. }) if names.len() > 1 && halvings < MAX_HALVINGS => {
                     halvings += 1;
@@ -201,7 +203,7 @@ impl Orderer {
                 }
                 Err(refusal) => self.back_off(origin, &names, refusal),
             }
-            self.certificates.set_fault(&origin.name, self.ledger.fault(origin));
+            self.certificates.set_fault(&origin.name, self.acme_state.fault(origin));
             self.bus.notify(Notice::Certificates);
         }
     }
@@ -209,15 +211,15 @@ impl Orderer {
     fn accept(&mut self, origin: &Origin, names: &[String], certificate: Certificate, is_advised: bool) {
         let until = rfc3339(certificate.valid[1]);
         let key = names.first().unwrap_or(&origin.name);
-        let changed = self.ledger.add(origin, key, Arc::new(certificate));
+        let changed = self.acme_state.add(origin, key, Arc::new(certificate));
         self.save();
         self.certificates.add_issued(changed);
         for name in names {
             // A certificate that is not what was ordered, or advice always to renew now, must not start a stream of orders.
             if is_advised || self.is_due(origin, name) {
-                self.ledger.delay(name, self.own_cause(name), None);
+                self.acme_state.delay(name, self.back_off_cause(name), None);
             } else {
-                self.ledger.settle(name);
+                self.acme_state.clear_failures(name);
             }
         }
         self.save();
@@ -228,14 +230,16 @@ impl Orderer {
         let faults = match blame {
             Blame::Names(faults) => faults,
             Blame::SomeName | Blame::Nobody => {
-                asked_wait.into_iter().for_each(|length| self.ledger.pause(length));
+                if let Some(length) = asked_wait {
+                    self.acme_state.pause(length);
+                }
                 names.iter().map(|name| (name.clone(), why.clone())).collect()
             }
         };
         let mut until = 0;
         for (name, why) in &faults {
-            let cause = asked_wait.map_or_else(|| self.own_cause(name), Cause::Asked);
-            until = self.ledger.delay(name, cause, Some(why.clone()));
+            let cause = asked_wait.map_or_else(|| self.back_off_cause(name), Cause::Asked);
+            until = self.acme_state.delay(name, cause, Some(why.clone()));
         }
         self.save();
         let failed: Vec<String> = names.iter().filter(|name| faults.contains_key(*name)).cloned().collect();
@@ -248,12 +252,12 @@ impl Orderer {
     }
 
     fn save(&self) {
-        if let Err(error) = self.ledger.save() {
+        if let Err(error) = self.acme_state.save() {
             tracing::error!("{error:#}; a restart would order the certificate again");
         }
     }
 
-    fn own_cause(&self, name: &str) -> Cause {
+    fn back_off_cause(&self, name: &str) -> Cause {
         Cause::BackOff { settings: self.settings.get(name).cloned().unwrap_or_default() }
     }
 }

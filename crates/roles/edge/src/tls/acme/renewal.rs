@@ -7,13 +7,13 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use cache::Millis;
 use instant_acme::CertificateIdentifier;
+use net::Clock;
 use net::tls::Certificate;
 use serde_json::Value;
 use x509_parser::extensions::ParsedExtension;
 
 use super::Authority;
 use super::client::{Client, retry_after};
-use crate::now;
 
 const MINUTE: Millis = 60_000;
 const HOUR: Millis = 60 * MINUTE;
@@ -21,12 +21,12 @@ const HOUR: Millis = 60 * MINUTE;
 const ASK_EVERY: Millis = 6 * HOUR;
 const ASK_AT_MOST_EVERY: Millis = MINUTE;
 const ASK_AT_LEAST_EVERY: Millis = 24 * HOUR;
-/// In one review, so that orders are not kept waiting.
+/// The most certificates that one review asks about, so that orders are not kept waiting.
 const MAX_QUESTIONS: usize = 100;
 
-#[derive(Default)]
 pub struct Renewals {
-    /// By the hash of the certificate.
+    clock: Clock,
+    /// The authority's advice, by the hash of the certificate.
     advice: HashMap<blake3::Hash, Advice>,
     /// The authority has asked for no more questions until then. Orders go on, or a certificate could expire for want
     /// of advice.
@@ -43,7 +43,7 @@ fn hash(certificate: &Certificate) -> blake3::Hash {
     blake3::hash(certificate.key.cert.first().map_or(&[], |leaf| leaf.as_ref()))
 }
 
-/// Section 4.1. Nothing for a certificate that does not name its issuer's key.
+/// What the authority calls a certificate (section 4.1). `None` for a certificate that does not name its issuer's key.
 fn identifier(certificate: &Certificate) -> Option<CertificateIdentifier<'static>> {
     let (_, leaf) = x509_parser::parse_x509_certificate(certificate.key.cert.first()?).ok()?;
     let issuer_key = leaf.extensions().iter().find_map(|extension| match extension.parsed_extension() {
@@ -54,6 +54,10 @@ fn identifier(certificate: &Certificate) -> Option<CertificateIdentifier<'static
 }
 
 impl Renewals {
+    pub fn new(clock: Clock) -> Self {
+        Self { clock, advice: HashMap::new(), paused_until: 0 }
+    }
+
     fn window(&self, certificate: &Certificate) -> Option<&Range<Millis>> {
         self.advice.get(&hash(certificate))?.window.as_ref()
     }
@@ -61,11 +65,11 @@ impl Renewals {
     pub fn is_due(&self, certificate: &Certificate) -> bool {
         let [from, until] = certificate.valid;
         let life = until.saturating_sub(from);
-        let Some(window) = self.window(certificate) else { return now() >= until - life / 3 };
+        let Some(window) = self.window(certificate) else { return self.clock.unix_millis() >= until - life / 3 };
         // The hash spreads certificates over the window, and gives every edge of a cluster the same moment.
         let spread = u64::from_be_bytes(hash(certificate).as_bytes().first_chunk().copied().unwrap_or_default());
         // Whatever the advice, there must be time left to try again.
-        now() >= (window.start + spread % (window.end - window.start)).min(until - life / 10)
+        self.clock.unix_millis() >= (window.start + spread % (window.end - window.start)).min(until - life / 10)
     }
 
     /// What an order calls the certificate that it renews, if the authority has shown that it knows it by that.
@@ -75,16 +79,18 @@ impl Renewals {
 
     /// Asks about those of the certificates in use whose turn it is, and forgets all others.
     pub async fn refresh(&mut self, authority: &Authority, in_use: Vec<Arc<Certificate>>) {
-        if now() < self.paused_until {
+        if self.clock.unix_millis() < self.paused_until {
             return;
         }
         let in_use: HashMap<_, _> = in_use.into_iter().map(|certificate| (hash(&certificate), certificate)).collect();
         self.advice.retain(|hash, _| in_use.contains_key(hash));
         let mut questions = Vec::new();
-        for (hash, certificate) in in_use.iter().filter(|(_, certificate)| certificate.valid[1] > now()) {
+        for (hash, certificate) in
+            in_use.iter().filter(|(_, certificate)| certificate.valid[1] > self.clock.unix_millis())
+        {
             let advice = self.advice.entry(*hash).or_default();
-            if advice.ask_again_at <= now() && questions.len() < MAX_QUESTIONS {
-                advice.ask_again_at = now() + ASK_EVERY;
+            if advice.ask_again_at <= self.clock.unix_millis() && questions.len() < MAX_QUESTIONS {
+                advice.ask_again_at = self.clock.unix_millis() + ASK_EVERY;
                 questions.extend(identifier(certificate).map(|identifier| (*hash, identifier)));
             }
         }
@@ -101,7 +107,7 @@ impl Renewals {
         if let Err(error) = asking.await {
             tracing::warn!("cannot ask the authority when to renew: {}", input::printable(&format!("{error:#}")));
         }
-        self.paused_until = now() + asked_wait.unwrap_or(0).min(ASK_AT_LEAST_EVERY);
+        self.paused_until = self.clock.unix_millis() + asked_wait.unwrap_or(0).min(ASK_AT_LEAST_EVERY);
     }
 
     async fn ask(
@@ -118,7 +124,7 @@ impl Renewals {
                 client.get(&format!("{}/{authority_key_identifier}.{serial}", base.trim_end_matches('/'))).await?;
             let advice = self.advice.entry(hash).or_default();
             if let Some(wait) = retry_after(reply.headers()) {
-                advice.ask_again_at = now() + wait.clamp(ASK_AT_MOST_EVERY, ASK_AT_LEAST_EVERY);
+                advice.ask_again_at = self.clock.unix_millis() + wait.clamp(ASK_AT_MOST_EVERY, ASK_AT_LEAST_EVERY);
             }
             match json(&reply).and_then(|reply| window(&reply["suggestedWindow"])) {
                 Ok(window) => advice.window = Some(window),

@@ -11,16 +11,17 @@ use bytes::Bytes;
 use cache::streams::{self, Stream};
 use cache::{Millis, target};
 use foldhash::HashSet;
+use net::Clock;
 use parking_lot::Mutex;
 use plan::Event;
 use tokio::sync::watch;
 
-use crate::store::absent_is_fine;
-use crate::{MAX_PLAYLIST_BYTES, now};
+use crate::MAX_PLAYLIST_BYTES;
+use crate::store::ignore_not_found;
 
 const MAX_FILES: usize = 100_000;
 const MAX_PLAYLISTS: usize = 256;
-/// A player may still be working from the playlist before.
+/// How long a segment is kept beyond the window. A player may still be working from the playlist before.
 const GRACE: Millis = 30_000;
 /// Stands for a slash in a file's name, and starts the name of an upload. No pushed name has it.
 const MARK: &str = "%";
@@ -30,7 +31,7 @@ pub struct Entry {
     pub arrived: Millis,
     pub size: u64,
     pub playlist: Option<Playlist>,
-    /// Of the upload that brought it.
+    /// The serial of the upload that brought it.
     pub serial: u64,
 }
 
@@ -38,7 +39,7 @@ pub struct Entry {
 pub struct Playlist {
     pub text: Bytes,
     pub stream: Stream,
-    /// Of the text as it came, before the window was cut from it.
+    /// The hash of the text as it came, before the window was cut from it.
     pub hash: blake3::Hash,
 }
 
@@ -51,35 +52,50 @@ impl Playlist {
     }
 }
 
-pub struct Shelf {
+pub struct EventFiles {
     folder: PathBuf,
     files: Mutex<BTreeMap<String, Entry>>,
-    /// The last serial, and the uploads that are under way.
-    uploads: watch::Sender<(u64, BTreeMap<u64, String>)>,
+    uploads: watch::Sender<Uploads>,
     /// Held while the disk is changed, which readers of `files` need not wait for.
     writing: Mutex<()>,
+    clock: Clock,
 }
 
-/// An upload's place in the order. Dropping it removes what it left.
-pub struct Arrival {
-    shelf: Arc<Shelf>,
+#[derive(Default)]
+struct Uploads {
+    /// Uploads are numbered in the order in which they begin.
+    last_serial: u64,
+    /// The name of each upload that is under way, by its serial.
+    under_way: BTreeMap<u64, String>,
+}
+
+pub struct Totals {
+    pub count: usize,
+    pub bytes: u64,
+    pub last_arrival: Option<Millis>,
+}
+
+/// A file that is being uploaded, under a temporary name. Dropping it removes what it left.
+pub struct IncomingFile {
+    event_files: Arc<EventFiles>,
     name: String,
     serial: u64,
     pub path: PathBuf,
 }
 
-impl Shelf {
-    pub fn open(folder: PathBuf) -> Self {
+impl EventFiles {
+    pub fn open(folder: PathBuf, clock: Clock) -> Self {
         let mut files = BTreeMap::new();
         for entry in fs::read_dir(&folder).into_iter().flatten().flatten().take(MAX_FILES) {
             let name = entry.file_name().to_string_lossy().replace(MARK, "/");
             if name.starts_with('/') {
+                // This is what a crash left of an upload. If it stays, it is still never served.
                 let _ = fs::remove_file(entry.path());
             } else {
                 files.extend(read_entry(&entry.path(), &name).map(|entry| (name, entry)));
             }
         }
-        Self { folder, files: Mutex::new(files), uploads: watch::Sender::default(), writing: Mutex::default() }
+        Self { folder, files: Mutex::new(files), uploads: watch::Sender::default(), writing: Mutex::default(), clock }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -90,47 +106,51 @@ impl Shelf {
         self.files.lock().get(name).cloned()
     }
 
-    /// An encoder sends a playlist without waiting for the reply to the segment that it names.
-    pub async fn await_upload(&self, name: &str, patience: Duration) {
-        let mut uploads = self.uploads.subscribe();
-        let _ =
-            tokio::time::timeout(patience, uploads.wait_for(|(_, names)| names.values().all(|other| other != name)))
-                .await;
+    /// Waits until no upload of this name is under way. An encoder sends a playlist without waiting for the reply to
+    /// the segment that it names.
+    pub async fn await_upload(&self, name: &str, limit: Duration) {
+        self.await_state(limit, |uploads| uploads.under_way.values().all(|other| other != name)).await;
     }
 
-    /// Waits for those that are under way now.
-    pub async fn await_uploads(&self, patience: Duration) {
+    /// Waits for the uploads that are under way now.
+    pub async fn await_uploads(&self, limit: Duration) {
+        let last_serial = self.uploads.borrow().last_serial;
+        self.await_state(limit, |uploads| uploads.under_way.keys().all(|serial| *serial > last_serial)).await;
+    }
+
+    async fn await_state(&self, limit: Duration, is_reached: impl FnMut(&Uploads) -> bool) {
         let mut uploads = self.uploads.subscribe();
-        let last = uploads.borrow().0;
-        let _ =
-            tokio::time::timeout(patience, uploads.wait_for(|(_, names)| names.keys().all(|serial| *serial > last)))
-                .await;
+        // After the time limit, the caller goes on with the files that there are.
+        let _ = tokio::time::timeout(limit, uploads.wait_for(is_reached)).await;
     }
 
     pub fn list(&self) -> Vec<(String, Entry)> {
         self.files.lock().clone().into_iter().collect()
     }
 
-    /// The files, their bytes, and when the last came.
-    pub fn totals(&self) -> (usize, u64, Option<Millis>) {
+    pub fn totals(&self) -> Totals {
         let files = self.files.lock();
-        (files.len(), files.values().map(|entry| entry.size).sum(), files.values().map(|entry| entry.arrived).max())
+        Totals {
+            count: files.len(),
+            bytes: files.values().map(|entry| entry.size).sum(),
+            last_arrival: files.values().map(|entry| entry.arrived).max(),
+        }
     }
 
-    pub fn expect(self: &Arc<Self>, name: &str) -> Arrival {
+    pub fn begin_upload(self: &Arc<Self>, name: &str) -> IncomingFile {
         let mut serial = 0;
-        self.uploads.send_modify(|(last, names)| {
-            *last += 1;
-            serial = *last;
-            names.insert(serial, name.into());
+        self.uploads.send_modify(|uploads| {
+            uploads.last_serial += 1;
+            serial = uploads.last_serial;
+            uploads.under_way.insert(serial, name.into());
         });
-        Arrival { shelf: self.clone(), name: name.into(), serial, path: self.path(&format!("/{serial}")) }
+        IncomingFile { event_files: self.clone(), name: name.into(), serial, path: self.path(&format!("/{serial}")) }
     }
 
     pub fn remove(&self, name: &str) -> io::Result<()> {
-        let _turn = self.writing.lock();
+        let _writing = self.writing.lock();
         self.files.lock().remove(name);
-        absent_is_fine(fs::remove_file(self.path(name)))
+        ignore_not_found(fs::remove_file(self.path(name)))
     }
 
     /// The segments that have left the window and the playlists, and the oldest others if there is no room for all.
@@ -148,13 +168,16 @@ impl Shelf {
         segments.sort_by_key(|(_, entry)| entry.arrived);
         let mut bytes = files.values().map(|entry| entry.size).sum::<u64>();
         let mut count = files.len();
-        let is_expired = |(name, entry): &(&String, &Entry)| {
+        let mut expired = Vec::new();
+        for (name, entry) in segments {
             let is_old = entry.arrived + event.window + GRACE < now && !listed.contains(&file_name(name));
-            let goes = is_old || bytes > event.size || count >= MAX_FILES;
-            (bytes, count) = if goes { (bytes - entry.size, count - 1) } else { (bytes, count) };
-            goes
-        };
-        segments.into_iter().filter(is_expired).map(|(name, _)| name.clone()).collect()
+            if is_old || bytes > event.size || count >= MAX_FILES {
+                bytes -= entry.size;
+                count -= 1;
+                expired.push(name.clone());
+            }
+        }
+        expired
     }
 }
 
@@ -166,9 +189,9 @@ fn read_entry(path: &Path, name: &str) -> Option<Entry> {
     Some(Entry { arrived, size: metadata.len(), playlist, serial: 0 })
 }
 
-impl Arrival {
+impl IncomingFile {
     pub fn create(&self) -> io::Result<fs::File> {
-        fs::create_dir_all(&self.shelf.folder).and_then(|()| fs::File::create(&self.path))
+        fs::create_dir_all(&self.event_files.folder).and_then(|()| fs::File::create(&self.path))
     }
 
     pub fn place_playlist(self, playlist: Playlist, event: &Event) -> io::Result<()> {
@@ -178,16 +201,18 @@ impl Arrival {
 
     /// Gives the file its name, unless an upload that began later has that already.
     pub fn place(self, size: u64, playlist: Option<Playlist>, event: &Event) -> io::Result<()> {
-        let shelf = &self.shelf;
-        let now = now();
-        let _turn = self.shelf.writing.lock();
-        let mut files = shelf.files.lock().clone();
+        let event_files = &self.event_files;
+        let now = event_files.clock.unix_millis();
+        let _writing = self.event_files.writing.lock();
+        let mut files = event_files.files.lock().clone();
         if files.get(&self.name).is_some_and(|other| other.serial > self.serial) {
             return Ok(());
         }
         files.insert(self.name.clone(), Entry { arrived: now, size, playlist, serial: self.serial });
-        let expired = Shelf::expired(&files, event, now);
-        expired.iter().for_each(|name| _ = files.remove(name));
+        let expired = EventFiles::expired(&files, event, now);
+        for name in &expired {
+            files.remove(name);
+        }
         let playlists = files.values().filter(|entry| entry.playlist.is_some()).count();
         let bytes: u64 = files.values().map(|entry| entry.size).sum();
         if playlists > MAX_PLAYLISTS
@@ -197,16 +222,20 @@ impl Arrival {
         {
             return Err(io::Error::other("the event has no room for it; raise its `size`, or delete files"));
         }
-        fs::rename(&self.path, shelf.path(&self.name))?;
-        *shelf.files.lock() = files;
-        expired.iter().for_each(|name| _ = fs::remove_file(shelf.path(name)));
+        fs::rename(&self.path, event_files.path(&self.name))?;
+        *event_files.files.lock() = files;
+        for name in &expired {
+            // A file that stays is no longer served, and expires again after the next start.
+            let _ = fs::remove_file(event_files.path(name));
+        }
         Ok(())
     }
 }
 
-impl Drop for Arrival {
+impl Drop for IncomingFile {
     fn drop(&mut self) {
+        // There is no such file if the upload was placed, or never began to write.
         let _ = fs::remove_file(&self.path);
-        self.shelf.uploads.send_modify(|(_, names)| _ = names.remove(&self.serial));
+        self.event_files.uploads.send_modify(|uploads| _ = uploads.under_way.remove(&self.serial));
     }
 }

@@ -1,0 +1,370 @@
+//! A body on its way from the origin into the store, which clients read as it comes.
+//!
+//! It runs only a little ahead of its fastest reader. A slower one falls behind into the store, or asks the origin for
+//! what it missed. Where neither is possible the fill waits for it, so a broken disk breaks no download.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use foldhash::HashMap;
+use http::{HeaderMap, StatusCode};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use super::HttpCache;
+use crate::origin::{Download, Failure};
+use crate::store::{INLINE_BYTES, Id, SLICE_BYTES};
+
+/// How many slices a fill may be ahead of its fastest reader.
+const MAX_SLICES_AHEAD: u64 = 2;
+/// How many full slices a fill holds in memory.
+const WINDOW_SLICES: usize = 3;
+/// A body is finished for the store, although nobody reads it any more, if it ends within so many slices.
+const MAX_UNWATCHED_SLICES: u64 = 16;
+/// How long a body that nobody reads is given to end, if it is known to be that short.
+const UNWATCHED_SHORT_SECONDS: u32 = 60;
+/// The same for any other body, which may be an endless stream.
+const UNWATCHED_OTHER_SECONDS: u32 = 2;
+/// So many large bodies may fill at once, however little memory there is.
+const MIN_LARGE_FILLS: usize = 64;
+
+/// Whether a response's slices can be asked for one by one, and be known to belong to it.
+pub fn can_be_fetched_by_range(status: StatusCode, fields: &HeaderMap, length: Option<u64>) -> bool {
+    status == StatusCode::OK
+        && length.is_some_and(|length| length > INLINE_BYTES)
+        && cache::strong_validator(fields).is_some()
+}
+
+#[derive(Clone)]
+pub enum Phase {
+    Asking,
+    Flowing,
+    /// All that it was to bring has come.
+    Complete,
+    Broken,
+    /// The origin has another version now.
+    Changed,
+    Failed(Failure),
+}
+
+struct FullSlice {
+    bytes: Bytes,
+    /// Whether the store can be trusted to have it.
+    is_stored: bool,
+}
+
+struct State {
+    phase: Phase,
+    /// The slices from the first that is still held to the last that is to come.
+    slices: Range<u64>,
+    /// The complete slices that are held, starting with `slices.start`.
+    full: VecDeque<FullSlice>,
+    /// What has come so far of the slice after those.
+    open: Vec<u8>,
+    /// How many readers are at each slice.
+    cursors: BTreeMap<u64, usize>,
+}
+
+pub struct Fill {
+    body: Id,
+    can_be_fetched_by_range: bool,
+    state: watch::Sender<State>,
+    cursor_moved: Notify,
+}
+
+/// The fills that are running.
+pub struct Fills {
+    by_body: Mutex<HashMap<Id, Vec<Arc<Fill>>>>,
+    /// Counts the fills of large bodies, which may each hold a few slices: each holds a clone of this.
+    large: Arc<()>,
+    max_large: usize,
+}
+
+impl State {
+    /// The slice that is coming in.
+    fn current(&self) -> u64 {
+        self.slices.start + self.full.len() as u64
+    }
+
+    fn is_running(&self) -> bool {
+        matches!(self.phase, Phase::Asking | Phase::Flowing)
+    }
+
+    fn covers(&self, slice: u64) -> bool {
+        self.slices.contains(&slice) && (slice < self.current() || self.is_running())
+    }
+}
+
+impl Fills {
+    pub fn new(memory: u64) -> Self {
+        Self {
+            by_body: Mutex::default(),
+            large: Arc::default(),
+            max_large: MIN_LARGE_FILLS.max((memory / SLICE_BYTES) as usize),
+        }
+    }
+
+    pub fn are_too_many(&self) -> bool {
+        Arc::strong_count(&self.large) > self.max_large
+    }
+
+    pub fn start(&self, body: Id, slices: Range<u64>, can_be_fetched_by_range: bool) -> Arc<Fill> {
+        let fill = Fill::new(body, slices, can_be_fetched_by_range, Phase::Flowing);
+        self.by_body.lock().entry(body).or_default().push(fill.clone());
+        fill
+    }
+
+    /// A cursor at a fill that is about to bring the first of these slices. If none is, also a new fill for the caller to run.
+    pub fn join(&self, body: Id, slices: Range<u64>) -> (Cursor, Option<Arc<Fill>>) {
+        let mut fills = self.by_body.lock();
+        let fills = fills.entry(body).or_default();
+        let slice = slices.start;
+        let is_near = |fill: &&Arc<Fill>| {
+            let state = fill.state.borrow();
+            state.covers(slice) && slice <= state.current() + MAX_SLICES_AHEAD
+        };
+        if let Some(fill) = fills.iter().find(is_near) {
+            return (Cursor::new(fill.clone(), slice), None);
+        }
+        let fill = Fill::new(body, slices, true, Phase::Asking);
+        fills.push(fill.clone());
+        (Cursor::new(fill.clone(), slice), Some(fill))
+    }
+}
+
+impl Fill {
+    fn new(body: Id, slices: Range<u64>, can_be_fetched_by_range: bool, phase: Phase) -> Arc<Self> {
+        let state = State { phase, slices, full: VecDeque::new(), open: Vec::new(), cursors: BTreeMap::new() };
+        Arc::new(Self { body, can_be_fetched_by_range, state: watch::Sender::new(state), cursor_moved: Notify::new() })
+    }
+
+    /// Changes the state, and returns what `change` does.
+    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> Option<T> {
+        let mut result = None;
+        self.state.send_if_modified(|state| result.replace(change(state)).is_some());
+        result
+    }
+
+    /// Notes that the origin has begun to send the slices before `until`.
+    pub fn flow(&self, until: u64) {
+        self.state.send_modify(|state| {
+            state.phase = Phase::Flowing;
+            state.slices.end = until;
+        });
+    }
+
+    pub fn end(self: &Arc<Self>, cache: &HttpCache, phase: Phase) {
+        self.state.send_modify(|state| state.phase = phase);
+        let mut fills = cache.fills.by_body.lock();
+        let Some(of_body) = fills.get_mut(&self.body) else { return };
+        of_body.retain(|fill| !Arc::ptr_eq(fill, self));
+        if of_body.is_empty() {
+            fills.remove(&self.body);
+        }
+    }
+
+    /// Reads the download slice by slice, for the readers and into the store, until it ends or nobody wants it.
+    ///
+    /// `complete` is told the length and the last slice, before any reader learns that the body has ended.
+    pub async fn pump(
+        self: &Arc<Self>,
+        cache: &HttpCache,
+        mut download: Download,
+        length: Option<u64>,
+        complete: impl FnOnce(u64, &Bytes),
+    ) {
+        let store = &cache.store;
+        let slices = self.state.borrow().slices.clone();
+        let guaranteed_room = cache.store.guaranteed_room();
+        let end = slices.end.saturating_mul(SLICE_BYTES).min(length.unwrap_or(u64::MAX));
+        let mut at = slices.start * SLICE_BYTES;
+        let mut rest = Bytes::new();
+        let mut is_all_stored = true;
+        download.wanted = at..end;
+        let mut counted = None;
+        let is_short = end / SLICE_BYTES <= slices.start + MAX_UNWATCHED_SLICES;
+        let mut abandoned =
+            pin!(self.abandoned(if is_short { UNWATCHED_SHORT_SECONDS } else { UNWATCHED_OTHER_SECONDS }));
+        let phase = loop {
+            if length.unwrap_or(at) > INLINE_BYTES {
+                counted.get_or_insert_with(|| cache.fills.large.clone());
+            }
+            if rest.is_empty() && at < end {
+                let next = tokio::select! {
+                    next = download.next() => next,
+                    () = &mut abandoned => break Phase::Broken,
+                };
+                rest = match next {
+                    Ok(Some(chunk)) => chunk,
+                    Ok(None) if length.is_none() => Bytes::new(),
+                    _ => break Phase::Broken,
+                };
+            }
+            let slice = at / SLICE_BYTES;
+            let room = SLICE_BYTES - at % SLICE_BYTES;
+            let chunk = rest.split_to(rest.len().min(room as usize));
+            let expected = length.map_or(0, |_| room.min(end.saturating_sub(at))) as usize;
+            at += chunk.len() as u64;
+            let is_last = at >= end || chunk.is_empty();
+            self.update(|state| {
+                state.open.reserve_exact(expected);
+                state.open.extend_from_slice(&chunk);
+            });
+            if !is_last && (chunk.len() as u64) < room {
+                self.state.send_modify(|_| {});
+                continue;
+            }
+            let full = self.update(|state| {
+                let full = Bytes::from(std::mem::take(&mut state.open).into_boxed_slice());
+                state.full.push_back(FullSlice { bytes: full.clone(), is_stored: false });
+                full
+            });
+            let full = full.unwrap_or_default();
+            if at > INLINE_BYTES && !full.is_empty() && (length.is_some() || store.can_ever_hold(at)) {
+                store.put_slice(self.body, slice, full.clone(), length.unwrap_or(at));
+            }
+            if is_last {
+                complete(at, &full);
+                break Phase::Complete;
+            }
+            self.state.send_modify(|_| {});
+            store.disk.wait_until_written().await;
+            let is_stored =
+                store.has_slice(self.body, slice) && (self.can_be_fetched_by_range || at <= guaranteed_room);
+            self.update(|state| {
+                if let Some(newest) = state.full.back_mut() {
+                    newest.is_stored = is_stored;
+                }
+            });
+            is_all_stored &= is_stored;
+            let reach = length.map_or(at, |_| end) / SLICE_BYTES;
+            if !self.make_room(is_all_stored && reach <= slices.start + MAX_UNWATCHED_SLICES).await {
+                break Phase::Broken;
+            }
+        };
+        self.end(cache, phase);
+    }
+
+    /// Returns once the fill has had no reader for so many seconds.
+    async fn abandoned(&self, seconds: u32) {
+        let mut unwatched = 0;
+        while unwatched < seconds {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            unwatched = if self.state.borrow().cursors.is_empty() { unwatched + 1 } else { 0 };
+        }
+    }
+
+    /// Waits until the next slice is wanted, and says whether it ever is.
+    async fn make_room(&self, may_go_unwatched: bool) -> bool {
+        loop {
+            let decision = self.update(|state| {
+                let slowest = state.cursors.keys().next().copied();
+                let fastest = state.cursors.keys().next_back().copied();
+                let is_wanted = fastest.is_none_or(|fastest| state.current() <= fastest + MAX_SLICES_AHEAD);
+                while let Some(FullSlice { is_stored, .. }) = state.full.front() {
+                    let can_go = *is_stored
+                        || self.can_be_fetched_by_range
+                        || slowest.is_none_or(|slowest| slowest > state.slices.start);
+                    // A fill that waits holds nothing that the store has.
+                    if !(can_go && state.full.len() >= WINDOW_SLICES && is_wanted || *is_stored && !is_wanted) {
+                        break;
+                    }
+                    state.full.pop_front();
+                    state.slices.start += 1;
+                }
+                if fastest.is_none() && !may_go_unwatched {
+                    state.phase = Phase::Broken;
+                    return Some(false);
+                }
+                (is_wanted && state.full.len() < WINDOW_SLICES).then_some(true)
+            });
+            match decision.flatten() {
+                Some(goes_on) => return goes_on,
+                None => self.cursor_moved.notified().await,
+            }
+        }
+    }
+}
+
+/// A reader's place at a fill.
+pub struct Cursor {
+    fill: Arc<Fill>,
+    slice: u64,
+    state: watch::Receiver<State>,
+}
+
+pub enum Read {
+    Bytes(Bytes),
+    /// The fill has gone past it.
+    Behind,
+    /// The fill will never bring it.
+    Over(Phase),
+}
+
+impl Cursor {
+    pub fn at_start(fill: Arc<Fill>) -> Self {
+        Self::new(fill, 0)
+    }
+
+    fn new(fill: Arc<Fill>, slice: u64) -> Self {
+        fill.update(|state| *state.cursors.entry(slice).or_default() += 1);
+        Self { state: fill.state.subscribe(), fill, slice }
+    }
+
+    pub fn covers(&self, slice: u64) -> bool {
+        self.state.borrow().covers(slice)
+    }
+
+    /// How many slices the fill has gone past, and no longer holds.
+    pub fn passed(&self) -> u64 {
+        self.state.borrow().slices.start
+    }
+
+    /// Waits until the origin has replied.
+    pub async fn phase(&mut self) -> Phase {
+        self.state
+            .wait_for(|state| !matches!(state.phase, Phase::Asking))
+            .await
+            .map_or(Phase::Broken, |state| state.phase.clone())
+    }
+
+    pub async fn read(&mut self, at: u64) -> Read {
+        let slice = at / SLICE_BYTES;
+        let offset = (at % SLICE_BYTES) as usize;
+        if slice != self.slice {
+            *self = Self::new(self.fill.clone(), slice);
+        }
+        loop {
+            {
+                let state = self.state.borrow_and_update();
+                let Some(index) = slice.checked_sub(state.slices.start) else { return Read::Behind };
+                match state.full.get(index as usize) {
+                    Some(FullSlice { bytes, .. }) if offset < bytes.len() => return Read::Bytes(bytes.slice(offset..)),
+                    None if slice == state.current() && offset < state.open.len() => {
+                        return Read::Bytes(Bytes::copy_from_slice(&state.open[offset..]));
+                    }
+                    _ if !state.is_running() || slice >= state.slices.end => return Read::Over(state.phase.clone()),
+                    _ => {}
+                }
+            }
+            // The sender lives as long as the fill.
+            let _ = self.state.changed().await;
+        }
+    }
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        self.fill.update(|state| {
+            let left = state.cursors.remove(&self.slice).map_or(0, |count| count - 1);
+            if left > 0 {
+                state.cursors.insert(self.slice, left);
+            }
+        });
+        self.fill.cursor_moved.notify_one();
+    }
+}
