@@ -14,7 +14,8 @@ const SECONDS: u32 = 2;
 pub fn run() -> anyhow::Result<()> {
     let ours = zones("")?;
     let plain = zones("www 30 A 192.0.2.1\n")?;
-    let query = ask::Query::new(Name::parse(SERVICE)?.wire(), Rtype::A, Some((1232, true)));
+    let query =
+        ask::Query::new(Name::parse(SERVICE)?.wire(), Rtype::A, Some(ask::Edns { udp_size: 1232, dnssec_ok: true }));
     let queries = Queries::of(vec![query.bytes().into(); 10_000])?;
     let mut rivals = Vec::new();
     let knot_signing = "    dnssec-signing: on\n";

@@ -239,10 +239,14 @@ impl Demo {
 /// Asks for the service on a client's behalf. The reply is empty if none came.
 async fn query(server: SocketAddr, client: IpAddr) -> anyhow::Result<Vec<u8>> {
     let subnet = ipnet::IpNet::new(client, netmap::subnet_bits(client))?.trunc();
-    let query = ask::Query::new(Name::parse(SERVICE)?.wire(), Rtype::A, Some((wire::MAX_UDP_LEN as u16, false)))
-        .of_simulated_client()
-        .with_flags(Header::RECURSION_DESIRED)
-        .with_subnet(Some(ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() }));
+    let query = ask::Query::new(
+        Name::parse(SERVICE)?.wire(),
+        Rtype::A,
+        Some(ask::Edns { udp_size: wire::MAX_UDP_LEN as u16, dnssec_ok: false }),
+    )
+    .of_simulated_client()
+    .with_flags(Header::RECURSION_DESIRED)
+    .with_subnet(Some(ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() }));
     Ok(tokio::time::timeout(ASK_EVERY, query.over_udp(server, None)).await.unwrap_or(Ok(Vec::new()))?)
 }
 

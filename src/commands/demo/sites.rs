@@ -92,13 +92,14 @@ pub async fn start(folder: &Path) -> anyhow::Result<Vec<Site>> {
         let edge = Node::start(&config, crate::node::Start::Afresh).with_subscriber(NoSubscriber::new()).await?;
         sites.push(Site { name, address, config, failed, edge });
     }
-    tokio::spawn(net::http::server::serve_text(listener, move |method, path| {
+    let serving = net::http::server::serve_text(listener, move |method, path| {
         let reply = page(&failures, &method, &path);
         async move {
             tokio::time::sleep(if path.contains("/shop/") { SHOP_DELAY } else { Duration::ZERO }).await;
             reply
         }
-    }));
+    });
+    tokio::spawn(net::Supervisor::of_process().clone().watch("demo origin", serving));
     Ok(sites)
 }
 

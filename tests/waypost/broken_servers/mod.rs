@@ -108,7 +108,8 @@ async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> io::Result<()> 
 async fn ask_resolver(question: String) -> Option<Message> {
     let (name, rtype) = question.split_once(' ').unwrap();
     let rtype = Rtype::parse(rtype.as_bytes()).unwrap();
-    let query = ask::Query::new(Name::parse(name).unwrap().wire(), rtype, Some((1232, true)));
+    let query =
+        ask::Query::new(Name::parse(name).unwrap().wire(), rtype, Some(ask::Edns { udp_size: 1232, dnssec_ok: true }));
     let query = query.with_flags(Header::RECURSION_DESIRED);
     let reply = timeout(CLIENT_PATIENCE, query.whole(SocketAddr::new(RESOLVER.parse().unwrap(), 53))).await.ok()?;
     Some(Message::from_vec(&reply.unwrap()).unwrap())

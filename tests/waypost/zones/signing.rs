@@ -78,7 +78,7 @@ fn a_steered_set_is_signed_once_and_too_many_different_ones_are_cut_to_one_addre
     assert_eq!(BTreeSet::from_iter((0..200).map(|_| set("few").signatures)).len(), 3);
     assert_eq!(validated(node.dns, "many", Rtype::A).split(' ').count(), 1 + 8);
     let mut stream = crate::support::dns::connect(node.dns);
-    let query = ask::Query::new(name("many").wire(), Rtype::A, Some((1232, true)));
+    let query = ask::Query::new(name("many").wire(), Rtype::A, Some(ask::Edns { udp_size: 1232, dnssec_ok: true }));
     wait_until("an answer is cut", || {
         (0..100).for_each(|_| frame(&mut stream, query.bytes()));
         (0..100).filter(|_| unframe(&mut stream)[7] == 2).count() > 0

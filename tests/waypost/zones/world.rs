@@ -86,7 +86,10 @@ pub fn unframe(stream: &mut impl Read) -> Vec<u8> {
 
 pub fn lookup(server: SocketAddr, owner: &str, rtype: Rtype) -> Response {
     let mut stream = connect(server);
-    frame(&mut stream, ask::Query::new(name(owner).wire(), rtype, Some((1232, true))).bytes());
+    frame(
+        &mut stream,
+        ask::Query::new(name(owner).wire(), rtype, Some(ask::Edns { udp_size: 1232, dnssec_ok: true })).bytes(),
+    );
     Response::parse(&unframe(&mut stream)).unwrap()
 }
 

@@ -16,6 +16,15 @@ use wire::{CLASS_IN, ClientSubnet, HEADER_LEN, Header, Rcode, Rtype, name};
 /// This is more than is ever asked for, so that a reply that is too long is seen whole.
 const MAX_UDP_LEN: usize = 4096;
 
+/// What a query's OPT record says (RFC 6891).
+#[derive(Clone, Copy)]
+pub struct Edns {
+    /// The largest reply that may come over UDP.
+    pub udp_size: u16,
+    /// Whether DNSSEC records are wanted.
+    pub dnssec_ok: bool,
+}
+
 /// A query, ready to send. It does not ask for recursion unless [`Query::with_flags`] says so.
 pub struct Query {
     bytes: Vec<u8>,
@@ -25,15 +34,14 @@ pub struct Query {
 }
 
 impl Query {
-    /// `edns` is the largest reply over UDP, and whether DNSSEC records are wanted.
-    pub fn new(name: &[u8], rtype: Rtype, edns: Option<(u16, bool)>) -> Self {
+    pub fn new(name: &[u8], rtype: Rtype, edns: Option<Edns>) -> Self {
         let words = |words: &[u16]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<u8>>();
         // The ID is all that a forger does not know, beside the port; so it comes from a keyed hash.
         let header = words(&[RandomState::new().hash_one(name) as u16, 0, 1, 0, 0, edns.is_some().into()]);
         let mut bytes = [&header, name, &words(&[rtype.0, CLASS_IN])].concat();
         let question_end = bytes.len();
-        if let Some((size, dnssec)) = edns {
-            bytes.extend([name::ROOT, &words(&[Rtype::OPT.0, size, 0, u16::from(dnssec) << 15, 0])].concat());
+        if let Some(Edns { udp_size, dnssec_ok }) = edns {
+            bytes.extend([name::ROOT, &words(&[Rtype::OPT.0, udp_size, 0, u16::from(dnssec_ok) << 15, 0])].concat());
         }
         Self { bytes, question_end, is_simulated: false }
     }

@@ -28,7 +28,7 @@ struct Table {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Counts {
+pub struct TcpCounts {
     pub open: u64,
     /// How many connections have been closed to make room.
     pub evicted: u64,
@@ -73,9 +73,9 @@ impl Connections {
         self.table.lock().remove(connection);
     }
 
-    pub fn counts(&self) -> Counts {
+    pub fn counts(&self) -> TcpCounts {
         let table = self.table.lock();
-        Counts { open: table.open as u64, evicted: table.evicted }
+        TcpCounts { open: table.open as u64, evicted: table.evicted }
     }
 }
 
@@ -110,8 +110,12 @@ mod tests {
         for host in 1..100 {
             connections.open(format!("2001:db8:2::{host}").parse().unwrap());
         }
-        assert_eq!(connections.counts(), Counts { open: 4, evicted: 96 });
+        assert_eq!(connections.counts(), TcpCounts { open: 4, evicted: 96 });
         connections.close(&quiet);
-        assert_eq!(connections.counts(), Counts { open: 3, evicted: 96 }, "the quiet client was still there to close");
+        assert_eq!(
+            connections.counts(),
+            TcpCounts { open: 3, evicted: 96 },
+            "the quiet client was still there to close"
+        );
     }
 }

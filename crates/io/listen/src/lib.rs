@@ -26,6 +26,7 @@ use std::time::Duration;
 pub use bind::{BindError, Sockets, bind_tcp, reaches};
 pub use config::{Config, threads};
 use connections::Connections;
+pub use connections::TcpCounts;
 pub use https::HTTPS_PATH;
 pub use later::Deferred;
 use net::Supervisor;
@@ -138,10 +139,8 @@ impl Activity {
         self.unsent.load(Relaxed)
     }
 
-    /// How many TCP connections are open, and how many have been closed to make room.
-    pub fn tcp(&self) -> (u64, u64) {
-        let counts = self.connections.counts();
-        (counts.open, counts.evicted)
+    pub fn tcp(&self) -> TcpCounts {
+        self.connections.counts()
     }
 }
 

@@ -107,7 +107,11 @@ impl Asker {
                 *next - self.spacing
             };
             sleep_until(turn).await;
-            let query = ask::Query::new(name.wire(), rtype, Some((wire::MAX_UDP_LEN as u16, false)));
+            let query = ask::Query::new(
+                name.wire(),
+                rtype,
+                Some(ask::Edns { udp_size: wire::MAX_UDP_LEN as u16, dnssec_ok: false }),
+            );
             let query = query.with_flags(if recurses { Header::RECURSION_DESIRED } else { 0 });
             let sent = Instant::now();
             let reply = timeout(PATIENCE[usize::from(recurses)], self.network.exchange(resolver, &query)).await;

@@ -14,10 +14,16 @@ pub struct Certificate {
     pub key: Arc<CertifiedKey>,
     /// The DNS names that it is for, in lower case. A name may start with `*.`.
     pub names: Vec<String>,
-    /// When it becomes valid and when it expires, in milliseconds since 1970.
-    pub valid: [u64; 2],
+    pub valid: Validity,
     /// The chain and the key, as they were given.
     pub pem: Arc<[String; 2]>,
+}
+
+/// When a certificate is valid, in milliseconds since 1970. Of two, the one that starts later is the greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Validity {
+    pub not_before: u64,
+    pub not_after: u64,
 }
 
 impl Certificate {
@@ -28,7 +34,10 @@ impl Certificate {
         let leaf = chain.first().ok_or("there is no PEM certificate")?;
         let (_, leaf) = x509_parser::parse_x509_certificate(leaf).map_err(|_| "the certificate is damaged")?;
         let names = dns_names(&leaf);
-        let valid = [unix_millis(leaf.validity().not_before), unix_millis(leaf.validity().not_after)];
+        let valid = Validity {
+            not_before: unix_millis(leaf.validity().not_before),
+            not_after: unix_millis(leaf.validity().not_after),
+        };
         let key =
             PrivateKeyDer::from_pem_slice(key_pem).map_err(|_| "there is no PEM private key, or it has a password")?;
         let pem = Arc::new([chain_pem, key_pem].map(|text| String::from_utf8_lossy(text).into_owned()));

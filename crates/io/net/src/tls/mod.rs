@@ -4,7 +4,7 @@ mod certificate;
 mod client;
 mod pair;
 
-pub use certificate::Certificate;
+pub use certificate::{Certificate, Validity};
 pub use client::{ClientStream, Connector, HandshakeError, SetupError};
 pub use input::Trust;
 pub use pair::Pair;

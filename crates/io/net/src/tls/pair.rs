@@ -62,7 +62,7 @@ impl Pair {
                 return None;
             }
         };
-        let expiry = UNIX_EPOCH + Duration::from_millis(pair.certificate.valid[1]);
+        let expiry = UNIX_EPOCH + Duration::from_millis(pair.certificate.valid.not_after);
         if expiry < Clock::SYSTEM.now() {
             let expiry = humantime::format_rfc3339_seconds(expiry);
             problems.warn(&place, format!("the certificate expired at {expiry}; renew it"));

@@ -73,7 +73,7 @@ impl Forwarder {
         let limit = query.reply_limit(transport);
         // The server behind is offered the room that is left once our OPT record has taken the place of its own.
         let room = (limit.min(wire::MAX_UDP_LEN) + OPT_LEN - (len - question_end)).max(512) as u16;
-        let edns = query.edns.map(|edns| (room, edns.dnssec_ok));
+        let edns = query.edns.map(|edns| ask::Edns { udp_size: room, dnssec_ok: edns.dnssec_ok });
         let asked = ask::Query::new(query.name, query.rtype, edns);
         let forwarder = self.clone();
         let generation = generation.clone();

@@ -73,12 +73,12 @@ pub fn status(view: View<'_>, node: &Node, reloads: &Reloads) -> Status {
 }
 
 fn counters(view: View<'_>, node: &Node, reloads: &Reloads) -> Counters {
-    let (tcp_open, tcp_evicted) = node.activity.tcp();
+    let tcp = node.activity.tcp();
     let checks = view.facts.health.outcome_counts();
     let mut counters = Counters {
         unsent: node.activity.unsent(),
-        tcp_open,
-        tcp_evicted,
+        tcp_open: tcp.open,
+        tcp_evicted: tcp.evicted,
         checks: [
             ("passed".into(), checks.passed),
             ("failed".into(), checks.failed),

@@ -59,7 +59,8 @@ impl Resolvers {
     /// forge.
     async fn resolve(&self, name: &Name, rtype: Rtype) -> Result<Option<Set>, String> {
         let _slot = self.slots.acquire().await;
-        let query = ask::Query::new(name.wire(), rtype, Some((1232, true))).with_flags(Header::RECURSION_DESIRED);
+        let query = ask::Query::new(name.wire(), rtype, Some(ask::Edns { udp_size: 1232, dnssec_ok: true }))
+            .with_flags(Header::RECURSION_DESIRED);
         let mut last_error = format!("{HOST_RESOLVERS} names no resolver; set `resolvers` in [authority]");
         for resolver in self.servers().await {
             let reply = within(REPLY_TIMEOUT, query.over_tcp(resolver)).await;

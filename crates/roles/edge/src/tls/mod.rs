@@ -128,7 +128,7 @@ impl Certificates {
             .chain(orders)
             .map(|(key, certificate)| SharedCertificate {
                 key,
-                issued: certificate.valid[0],
+                issued: certificate.valid.not_before,
                 pem: (*certificate.pem).clone(),
             })
             .collect()
@@ -139,7 +139,7 @@ impl Certificates {
         let now = self.clock.unix_millis();
         let parse = |SharedCertificate { key, pem: [chain, secret], .. }| {
             let certificate = Certificate::parse(chain.as_bytes(), secret.as_bytes()).ok()?;
-            (certificate.valid[1] > now).then(|| (key, Arc::new(certificate)))
+            (certificate.valid.not_after > now).then(|| (key, Arc::new(certificate)))
         };
         let shared = shared.into_iter().filter_map(parse).collect();
         self.change(|sources| sources.shared = shared);
@@ -191,7 +191,7 @@ impl Certificates {
         table.first = all.first().map(|certificate| certificate.key.clone());
         // Of two for one name, the one that lasts longer is shown.
         all.reverse();
-        all.sort_by_key(|certificate| certificate.valid[1]);
+        all.sort_by_key(|certificate| certificate.valid.not_after);
         for Certificate { key, names, .. } in all {
             table.by_name.extend(names.iter().map(|name| (name.clone(), key.clone())));
         }
@@ -214,7 +214,7 @@ impl Certificates {
 
     pub fn status(&self) -> Vec<CertificateStatus> {
         let sources = self.sources.lock();
-        let expiry = |certificate: &Certificate| rfc3339(certificate.valid[1]);
+        let expiry = |certificate: &Certificate| rfc3339(certificate.valid.not_after);
         let of_pair = |Pair { paths, certificate, fault, .. }: &Pair| CertificateStatus {
             names: certificate.names.clone(),
             source: paths[0].to_string_lossy().into(),
@@ -227,7 +227,7 @@ impl Certificates {
             expires: names
                 .iter()
                 .filter_map(|name| sources.latest.get(name))
-                .map(|latest| latest.valid[1])
+                .map(|latest| latest.valid.not_after)
                 .min()
                 .map(rfc3339),
             fault: fault.clone(),

@@ -184,8 +184,11 @@ impl Upstream {
         let mut has_edns = true;
         let flags = Header::RECURSION_DESIRED | if errand.checks_itself { Header::CHECKING_DISABLED } else { 0 };
         loop {
-            let query =
-                ask::Query::new(errand.name.wire(), errand.rtype, has_edns.then_some((wire::MAX_UDP_LEN as u16, true)));
+            let query = ask::Query::new(
+                errand.name.wire(),
+                errand.rtype,
+                has_edns.then_some(ask::Edns { udp_size: wire::MAX_UDP_LEN as u16, dnssec_ok: true }),
+            );
             let query = query.with_flags(if errand.is_forwarded { flags } else { 0 }).with_subnet(subnet);
             let sent = Instant::now();
             counters.add(OfClass::Upstream as usize);

@@ -209,7 +209,7 @@ impl Orderer {
     }
 
     fn accept(&mut self, origin: &Origin, names: &[String], certificate: Certificate, is_advised: bool) {
-        let until = rfc3339(certificate.valid[1]);
+        let until = rfc3339(certificate.valid.not_after);
         let key = names.first().unwrap_or(&origin.name);
         let changed = self.acme_state.add(origin, key, Arc::new(certificate));
         self.save();

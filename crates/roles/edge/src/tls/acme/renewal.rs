@@ -63,7 +63,8 @@ impl Renewals {
     }
 
     pub fn is_due(&self, certificate: &Certificate) -> bool {
-        let [from, until] = certificate.valid;
+        let from = certificate.valid.not_before;
+        let until = certificate.valid.not_after;
         let life = until.saturating_sub(from);
         let Some(window) = self.window(certificate) else { return self.clock.unix_millis() >= until - life / 3 };
         // The hash spreads certificates over the window, and gives every edge of a cluster the same moment.
@@ -86,7 +87,7 @@ impl Renewals {
         self.advice.retain(|hash, _| in_use.contains_key(hash));
         let mut questions = Vec::new();
         for (hash, certificate) in
-            in_use.iter().filter(|(_, certificate)| certificate.valid[1] > self.clock.unix_millis())
+            in_use.iter().filter(|(_, certificate)| certificate.valid.not_after > self.clock.unix_millis())
         {
             let advice = self.advice.entry(*hash).or_default();
             if advice.ask_again_at <= self.clock.unix_millis() && questions.len() < MAX_QUESTIONS {

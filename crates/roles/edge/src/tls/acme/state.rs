@@ -117,7 +117,7 @@ impl AcmeState {
     /// The one that it displaces stays under another name if it is still needed for that.
     pub fn add(&mut self, origin: &Origin, key: &str, certificate: Arc<Certificate>) -> Issued {
         let mut changed = Issued::new();
-        if let Some(old) = self.certificate(key).filter(|old| old.valid[1] > self.clock.unix_millis()) {
+        if let Some(old) = self.certificate(key).filter(|old| old.valid.not_after > self.clock.unix_millis()) {
             let is_left_out = |name: &&String| old.names.contains(name) && !certificate.names.contains(name);
             let is_vacant = |name: &&String| self.certificate(name).is_none_or(|other| other.valid < old.valid);
             changed.extend(hosts(origin).filter(is_left_out).find(is_vacant).map(|name| (name.clone(), old.clone())));
