@@ -14,6 +14,7 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::{Bytes, Incoming};
 use hyper::http::request::Parts;
 use hyper::{StatusCode, header};
+use net::Supervisor;
 use net::accept::next_connection;
 use net::http::server::{KeepAlive, Options, serve_connection};
 use net::tls::Acceptor;
@@ -56,7 +57,12 @@ pub fn tls(config: &Config) -> anyhow::Result<Option<Acceptor>> {
     Ok(config.certificate.clone().map(|pair| pair.acceptor(&[])).transpose()?)
 }
 
+/// Serves `listener` for as long as the console runs. Should that end in a panic, the node's status has a fault.
 pub async fn accept(app: Arc<App>, listener: TcpListener, tls: Option<Acceptor>) {
+    Supervisor::of_process().clone().watch("console listener", accept_connections(app, listener, tls)).await;
+}
+
+async fn accept_connections(app: Arc<App>, listener: TcpListener, tls: Option<Acceptor>) {
     let mut open = OpenConnections::default();
     loop {
         let (stream, peer) = next_connection(|context| listener.poll_accept(context)).await;
