@@ -329,7 +329,7 @@ impl CacheRequest {
             return ticket.id;
         }
         let varies = match known {
-            // After a purge, this may leader to the variants that have come since.
+            // After a purge, this may lead to the variants that have come since.
             Some(Record::Varies(varies)) if varies.names == names && store.is_still_valid(ticket, self.key()) => varies,
             _ => {
                 let varies = Arc::new(Varies { names, salt: self.cache.new_id() });

@@ -185,12 +185,12 @@ async fn send(
         fields.append(header::DATE, value(httpdate::fmt_http_date(connection.engine.clock.now())));
     }
     if let Some(age) = reply.age {
-        fields.insert(header::AGE, HeaderValue::from(age));
+        fields.append(header::AGE, HeaderValue::from(age));
     }
     if reply.is_framed()
         && let Some(length) = reply.length
     {
-        fields.insert(header::CONTENT_LENGTH, HeaderValue::from(length));
+        fields.append(header::CONTENT_LENGTH, HeaderValue::from(length));
     }
     fields.append("cache-status", value(format!("{}{}", connection.engine.name, reply.verdict)));
 
