@@ -12,7 +12,7 @@ use fastrand::Rng;
 use input::{MemoryFiles, Problems};
 use listen::Responder as _;
 use netmap::Coordinates;
-use probe::{Errand, RoundTrip, Targets};
+use probe::{ProbeDecision, RoundTrip, Targets};
 use wire::{Name, Transport, client};
 
 use crate::servers::ZONE_HEAD;
@@ -197,7 +197,7 @@ impl World {
                 &mut self.probes[SITES.iter().position(|(name, _)| **name == *task.probe).context("no such site")?];
             if let TaskKind::Latency { refresh, .. } = task.kind
                 && queue.len() < QUEUE
-                && let Errand::Probe(address) = targets.plan(task.address, refresh, time(self.seconds))
+                && let ProbeDecision::Probe(address) = targets.plan(task.address, refresh, time(self.seconds))
             {
                 queue.push_back(address);
             }

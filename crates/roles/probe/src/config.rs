@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use crate::methods;
 
-const USUAL_RATE: u32 = 20;
+const DEFAULT_RATE: u32 = 20;
 const MAX_RATE: u32 = 10_000;
 /// Each source is tried against them all.
 const MAX_NETWORKS: usize = 10_000;
@@ -17,7 +17,7 @@ const MAX_NETWORKS: usize = 10_000;
 pub struct Config {
     /// Each site that it measures from, with any local addresses by which packets leave through that site.
     pub(crate) sites: Vec<(Arc<str>, Vec<IpAddr>)>,
-    /// Those that it may touch.
+    /// The networks that the probe may send to.
     pub(crate) networks: Arc<[IpNet]>,
     pub(crate) methods: Vec<&'static str>,
     /// Packets a second, from each site.
@@ -25,10 +25,10 @@ pub struct Config {
 }
 
 impl Config {
-    /// `own` is the node's site. `verify_site` reports one that the plan lacks.
+    /// `node_site` is the node's site. `verify_site` reports one that the plan lacks.
     pub fn read(
         mut table: Table,
-        own: Option<&str>,
+        node_site: Option<&str>,
         verify_site: impl Fn(&str, &Place, &mut Problems),
         problems: &mut Problems,
     ) -> Self {
@@ -43,24 +43,22 @@ impl Config {
         let listed = table
             .take("methods")
             .map(|value| value.into_list().iter().filter_map(|value| value.choice(&choices, problems)).collect());
-        let rate = table.take("rate").and_then(|value| value.integer(1..=MAX_RATE, problems)).unwrap_or(USUAL_RATE);
+        let rate = table.take("rate").and_then(|value| value.integer(1..=MAX_RATE, problems)).unwrap_or(DEFAULT_RATE);
 
         let mut sites: Vec<(Arc<str>, Vec<IpAddr>)> = Vec::new();
         for entry in table.entries("sources", problems) {
             let site = entry.key.clone();
             verify_site(&site, &entry.place, problems);
-            sites.push((
-                site,
-                entry
-                    .into_list()
-                    .iter()
-                    .filter_map(|value| value.parsed("an address of this host", problems, |text| text.parse().ok()))
-                    .collect(),
-            ));
+            let address =
+                |value: &input::Value| value.parsed("an address of this host", problems, |text| text.parse().ok());
+            let sources = entry.into_list().iter().filter_map(address).collect();
+            sites.push((site, sources));
         }
-        sites.extend(
-            own.filter(|own| sites.iter().all(|(site, _)| **site != **own)).map(|own| (own.into(), Vec::new())),
-        );
+        if let Some(node_site) = node_site
+            && sites.iter().all(|(site, _)| **site != *node_site)
+        {
+            sites.push((node_site.into(), Vec::new()));
+        }
         if sites.is_empty() && !networks.is_empty() {
             problems
                 .error(&table.place, "this probe is at no site, so it cannot measure latency; set `site` in [node]");

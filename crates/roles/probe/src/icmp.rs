@@ -1,36 +1,45 @@
 //! Echo requests and replies (RFC 792, RFC 4443), over one socket for each address family.
 
 use std::collections::HashMap;
+use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use net::{Supervisor, TaskGroup};
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
 
+const ECHO_REQUEST_V4: u8 = 8;
+const ECHO_REPLY_V4: u8 = 0;
+const ECHO_REQUEST_V6: u8 = 128;
+const ECHO_REPLY_V6: u8 = 129;
 const HEADER_LEN: usize = 8;
 /// The start of the payload, by which a reply is known. Only one who saw the request can know it.
 const TOKEN_LEN: usize = 16;
 
+/// The echoes that await their reply, by address and token. Each is told when its reply came.
 type Waiting = Mutex<HashMap<(IpAddr, [u8; TOKEN_LEN]), oneshot::Sender<Instant>>>;
 
-/// Whether it is for IPv4, and the socket or why there is none.
-pub type Unstarted = (bool, Result<Socket, String>);
+/// The ICMP socket for one address family, before anything reads from it.
+pub struct Unstarted {
+    pub is_ipv4: bool,
+    /// The socket, or why there is none.
+    pub socket: Result<Socket, String>,
+}
 
 /// For each family: from the source of that family, or from any address if there are no sources at all.
 pub fn open(sources: &[IpAddr]) -> Vec<Unstarted> {
     let any = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
-    (if sources.is_empty() { &any[..] } else { sources })
-        .iter()
-        .map(|source| (source.is_ipv4(), socket(*source)))
-        .collect()
+    let sources = if sources.is_empty() { &any[..] } else { sources };
+    sources.iter().map(|source| Unstarted { is_ipv4: source.is_ipv4(), socket: socket(*source) }).collect()
 }
 
 fn socket(source: IpAddr) -> Result<Socket, String> {
-    let (domain, protocol) =
-        if source.is_ipv4() { (Domain::IPV4, Protocol::ICMPV4) } else { (Domain::IPV6, Protocol::ICMPV6) };
+    let domain = if source.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
+    let protocol = if source.is_ipv4() { Protocol::ICMPV4 } else { Protocol::ICMPV6 };
     // The first kind needs no privilege where net.ipv4.ping_group_range allows it.
     let socket =
         Socket::new(domain, Type::DGRAM, Some(protocol)).or_else(|_| Socket::new(domain, Type::RAW, Some(protocol)));
@@ -48,19 +57,28 @@ fn socket(source: IpAddr) -> Result<Socket, String> {
 pub struct Pinger {
     socket: Arc<UdpSocket>,
     waiting: Arc<Waiting>,
+    _listening: TaskGroup,
 }
 
 impl Pinger {
     pub fn start(socket: Socket) -> io::Result<Self> {
-        let pinger = Self { socket: Arc::new(UdpSocket::from_std(socket.into())?), waiting: Arc::default() };
-        tokio::spawn(listen(pinger.socket.clone(), pinger.waiting.clone()));
-        Ok(pinger)
+        let socket = Arc::new(UdpSocket::from_std(socket.into())?);
+        let waiting = Arc::<Waiting>::default();
+        let listening = Supervisor::of_process().group();
+        listening.keep_running("listening for echo replies", {
+            let socket = socket.clone();
+            let waiting = waiting.clone();
+            move || listen(socket.clone(), waiting.clone())
+        });
+        Ok(Self { socket, waiting, _listening: listening })
     }
 
-    /// The round trip, if a reply comes within `patience`. It is an error if the request could not leave this node.
-    pub async fn echo(&self, address: IpAddr, size: usize, patience: Duration) -> io::Result<Option<Duration>> {
+    /// The round trip, if a reply comes within `time_limit`. It is an error if the request could not leave this node.
+    pub async fn echo(&self, address: IpAddr, size: usize, time_limit: Duration) -> io::Result<Option<Duration>> {
         let token = std::array::from_fn(|_| fastrand::u8(..));
-        let mut packet = [&[if address.is_ipv4() { 8 } else { 128 }, 0, 0, 0][..], &token[..4], &token].concat();
+        let request_type = if address.is_ipv4() { ECHO_REQUEST_V4 } else { ECHO_REQUEST_V6 };
+        // The header has the type, a code, the checksum, and four bytes of identifier and sequence number.
+        let mut packet = [&[request_type, 0, 0, 0][..], &token[..4], &token].concat();
         packet.resize(HEADER_LEN + size.max(TOKEN_LEN), 0);
         // For IPv6 the kernel puts in its own.
         let sum = checksum(&packet);
@@ -73,13 +91,13 @@ impl Pinger {
             self.socket.send_to(&packet, (address, 0)).await?;
             Ok(reply.await.ok().map(|received| received - sent))
         };
-        let round_trip = tokio::time::timeout(patience, exchange).await;
+        let round_trip = tokio::time::timeout(time_limit, exchange).await;
         lock(&self.waiting).remove(&(address, token));
         round_trip.unwrap_or(Ok(None))
     }
 }
 
-async fn listen(socket: Arc<UdpSocket>, waiting: Arc<Waiting>) {
+async fn listen(socket: Arc<UdpSocket>, waiting: Arc<Waiting>) -> Result<(), Infallible> {
     let mut packet = [0; 128];
     loop {
         let Ok((len, from)) = socket.recv_from(&mut packet).await else {
@@ -88,10 +106,11 @@ async fn listen(socket: Arc<UdpSocket>, waiting: Arc<Waiting>) {
         };
         // A raw IPv4 socket gives the IP header too. No echo reply starts as one does.
         let start = if from.is_ipv4() && packet[0] >> 4 == 4 { 4 * usize::from(packet[0] & 0xf) } else { 0 };
-        let reply =
-            packet[..len].get(start..).filter(|reply| reply.first() == Some(if from.is_ipv4() { &0 } else { &129 }));
+        let reply_type = if from.is_ipv4() { ECHO_REPLY_V4 } else { ECHO_REPLY_V6 };
+        let reply = packet[..len].get(start..).filter(|reply| reply.first() == Some(&reply_type));
         let token = reply.and_then(|reply| reply.get(HEADER_LEN..)?.first_chunk::<TOKEN_LEN>());
         if let Some(sender) = token.and_then(|token| lock(&waiting).remove(&(from.ip(), *token))) {
+            // Nobody listens if the echo has timed out just now.
             let _ = sender.send(Instant::now());
         }
     }

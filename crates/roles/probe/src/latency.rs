@@ -5,27 +5,33 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use bus::{MethodStatus, Outbox, ProbeReport, Signal};
+use net::{Clock, Supervisor};
 use tokio::sync::{Semaphore, mpsc};
 
 use crate::Config;
 use crate::methods::{METHODS, RoundTrip};
 use crate::path::Path;
-use crate::targets::{Errand, Targets};
+use crate::targets::{ProbeDecision, Targets};
 
 /// Addresses that wait are at most what the rate works off in about this many seconds.
 const QUEUE_SECONDS: usize = 30;
-/// Each holds a socket.
+/// The most measurements at once. Each holds a socket.
 const MAX_AT_ONCE: usize = 256;
 
-/// An address, and the one method to use if its class names one.
-type Job = (IpAddr, Option<&'static str>);
+struct Job {
+    address: IpAddr,
+    /// The one method to use, if the address's class names one.
+    only_method: Option<&'static str>,
+}
 
 pub struct Prober {
     path: Arc<Path>,
+    /// The methods, in the order in which they are tried.
     order: Vec<&'static str>,
     outbox: Outbox,
     jobs: mpsc::Sender<Job>,
     state: Mutex<State>,
+    clock: Clock,
 }
 
 struct State {
@@ -35,55 +41,72 @@ struct State {
 
 impl Prober {
     pub fn start(site: Arc<str>, path: Arc<Path>, config: &Config, outbox: Outbox) -> Arc<Self> {
-        let (jobs, mut queue) = mpsc::channel::<Job>(config.rate as usize * QUEUE_SECONDS / 2);
+        let (jobs, queue) = mpsc::channel::<Job>(config.rate as usize * QUEUE_SECONDS / 2);
         let status = |method: &crate::methods::Method| MethodStatus {
             site: site.to_string(),
             method: method.name.into(),
             ..MethodStatus::default()
         };
-        let methods = METHODS.iter().map(status).filter(|_| !config.networks.is_empty()).collect();
+        let methods = if config.networks.is_empty() { Vec::new() } else { METHODS.iter().map(status).collect() };
         let state = State {
             targets: Targets::default(),
             report: ProbeReport { site, networks: config.networks.clone(), methods, is_remote: false },
         };
-        let prober = Arc::new(Self { path, order: config.methods.clone(), outbox, jobs, state: state.into() });
-        let worker = prober.clone();
-        let turns = Arc::new(Semaphore::new((config.rate as usize * 2).min(MAX_AT_ONCE)));
-        tokio::spawn(async move {
-            while let (Ok(turn), Some(job)) = (turns.clone().acquire_owned().await, queue.recv().await) {
-                let worker = worker.clone();
-                tokio::spawn(async move {
-                    worker.measure(job).await;
-                    drop(turn);
-                });
-            }
+        let prober = Arc::new(Self {
+            path,
+            order: config.methods.clone(),
+            outbox,
+            jobs,
+            state: state.into(),
+            clock: Clock::SYSTEM,
         });
+        let work = prober.clone().work_off(queue, (config.rate as usize * 2).min(MAX_AT_ONCE));
+        // The task ends with the probe's thread.
+        tokio::spawn(Supervisor::of_process().clone().watch("measuring latency", work));
         prober
+    }
+
+    async fn work_off(self: Arc<Self>, mut queue: mpsc::Receiver<Job>, max_at_once: usize) {
+        let measurements = Supervisor::of_process().group();
+        let permits = Arc::new(Semaphore::new(max_at_once));
+        while let Ok(permit) = permits.clone().acquire_owned().await
+            && let Some(job) = queue.recv().await
+        {
+            let prober = self.clone();
+            measurements.spawn_brief("a measurement of latency", async move {
+                prober.measure(job).await;
+                drop(permit);
+            });
+        }
     }
 
     pub fn report(&self) -> ProbeReport {
         self.state().report.clone()
     }
 
-    /// With a full queue the request is dropped; the authority asks again when the address next does.
+    /// With a full queue the request is dropped; the authority asks again when the address next sends a query.
     pub async fn ask(&self, address: IpAddr, method: Option<&str>, refresh: Duration) {
         let is_one_host = !address.is_multicast() && !address.is_unspecified() && address != IpAddr::from([255; 4]);
         let is_allowed = is_one_host && self.state().report.networks.iter().any(|network| network.contains(&address));
-        let Some(room) = self.jobs.try_reserve().ok().filter(|_| is_allowed) else { return };
-        let plan = self.state().targets.plan(address, refresh, SystemTime::now());
+        if !is_allowed {
+            return;
+        }
+        let Ok(room) = self.jobs.try_reserve() else { return };
+        let plan = self.state().targets.plan(address, refresh, self.clock.now());
         match plan {
-            Errand::Probe(address) => {
-                room.send((address, METHODS.iter().map(|known| known.name).find(|name| Some(*name) == method)))
+            ProbeDecision::Probe(address) => {
+                let only_method = METHODS.iter().map(|known| known.name).find(|name| Some(*name) == method);
+                room.send(Job { address, only_method });
             }
-            Errand::Known(result, at) => self.send(address, result, at).await,
-            Errand::Wait => {}
+            ProbeDecision::Known(result, at) => self.send(address, result, at).await,
+            ProbeDecision::Wait => {}
         }
     }
 
     /// Tries each method in turn until one gives a full figure.
-    async fn measure(&self, (address, only): Job) {
+    async fn measure(&self, Job { address, only_method }: Job) {
         let mut best = None::<RoundTrip>;
-        for name in if only.is_some() { only.as_slice() } else { &self.order } {
+        for name in if only_method.is_some() { only_method.as_slice() } else { &self.order } {
             let Some(at) = METHODS.iter().position(|method| method.name == *name) else { continue };
             let result = (METHODS[at].measure)(&self.path, address).await;
             let status = &mut self.state().report.methods[at];
@@ -104,7 +127,7 @@ impl Prober {
         }
         self.state().targets.learn(address, best);
         if let Some(best) = best {
-            self.send(address, best, SystemTime::now()).await;
+            self.send(address, best, self.clock.now()).await;
         }
     }
 

@@ -25,7 +25,7 @@ pub use methods::{RoundTrip, names as methods};
 use net::Thread;
 use path::Path;
 use plan::Plan;
-pub use targets::{Errand, Targets};
+pub use targets::{ProbeDecision, Targets};
 
 /// What needs privileges, opened before they are given up.
 pub struct Sockets(Vec<(Arc<str>, Vec<icmp::Unstarted>)>);

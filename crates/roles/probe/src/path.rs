@@ -9,12 +9,18 @@ use tokio::time::{Interval, MissedTickBehavior};
 use crate::icmp::{Pinger, Unstarted};
 
 /// How long any one packet's reply is waited for.
-pub const PATIENCE: Duration = Duration::from_secs(1);
+pub const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Path {
     sources: Vec<IpAddr>,
-    pingers: Vec<(bool, Result<Pinger, String>)>,
+    pingers: Vec<FamilyPinger>,
     pace: Mutex<Interval>,
+}
+
+struct FamilyPinger {
+    is_ipv4: bool,
+    /// The pinger, or why there is none.
+    pinger: Result<Pinger, String>,
 }
 
 impl Path {
@@ -25,17 +31,20 @@ impl Path {
         pace.set_missed_tick_behavior(MissedTickBehavior::Skip);
         Self {
             sources,
-            pingers: sockets.into_iter().map(|(is_v4, socket)| (is_v4, socket.and_then(start))).collect(),
+            pingers: sockets
+                .into_iter()
+                .map(|Unstarted { is_ipv4, socket }| FamilyPinger { is_ipv4, pinger: socket.and_then(start) })
+                .collect(),
             pace: pace.into(),
         }
     }
 
     /// Every packet to a client's network waits here for its turn.
-    pub async fn turn(&self) {
+    pub async fn wait_to_send(&self) {
         self.pace.lock().await.tick().await;
     }
 
-    /// Absent if any will do. With sources, but none of that family, the packet would leave through another site.
+    /// The address to send from, or `None` if any will do. With sources, but none of that family, the packet would leave through another site.
     pub fn source(&self, to: IpAddr) -> Result<Option<IpAddr>, String> {
         match self.sources.iter().find(|source| source.is_ipv4() == to.is_ipv4()) {
             None if !self.sources.is_empty() => Err(no_source(to)),
@@ -44,8 +53,8 @@ impl Path {
     }
 
     pub fn pinger(&self, to: IpAddr) -> Result<&Pinger, String> {
-        let (_, pinger) = self.pingers.iter().find(|(is_v4, _)| *is_v4 == to.is_ipv4()).ok_or_else(|| no_source(to))?;
-        pinger.as_ref().map_err(Clone::clone)
+        let family = self.pingers.iter().find(|family| family.is_ipv4 == to.is_ipv4()).ok_or_else(|| no_source(to))?;
+        family.pinger.as_ref().map_err(Clone::clone)
     }
 }
 

@@ -8,8 +8,8 @@ use steer::Network;
 
 use crate::methods::RoundTrip;
 
-const ADDRESSES_A_NETWORK: usize = 3;
-/// Twice this many are remembered at most. One that is forgotten is only probed sooner.
+const MAX_ADDRESSES_PER_NETWORK: usize = 3;
+/// The size of each of two generations, so twice this many networks are remembered at most. One that is forgotten is only probed sooner.
 const GENERATION: usize = 100_000;
 
 #[derive(Default)]
@@ -24,19 +24,22 @@ struct Target {
     result: Option<RoundTrip>,
 }
 
+/// What to do about a request for a network's latency.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Errand {
+pub enum ProbeDecision {
     Probe(IpAddr),
     /// A figure that is still good, and when it was taken.
     Known(RoundTrip, SystemTime),
+    /// Nothing is known, and no address of the network may be tried yet.
     Wait,
 }
 
 impl Targets {
     /// A query has come from `address`, and its network's figure is wanted.
-    pub fn plan(&mut self, address: IpAddr, refresh: Duration, now: SystemTime) -> Errand {
-        let targets = self.of(address);
+    pub fn plan(&mut self, address: IpAddr, refresh: Duration, now: SystemTime) -> ProbeDecision {
+        let targets = self.of_network(address);
         let is_due = |target: &Target| !now.duration_since(target.tried).is_ok_and(|age| age < refresh);
+        // Once an address has given a full figure, the network is measured by that one.
         let full = targets.iter().position(|target| target.result.is_some_and(|result| !result.partial));
         let at = full.or(targets.iter().position(|target| target.address == address)).unwrap_or_else(|| {
             targets.retain(|target| !is_due(target));
@@ -45,25 +48,29 @@ impl Targets {
         match targets.get_mut(at) {
             Some(target) if is_due(target) => {
                 target.tried = now;
-                Errand::Probe(target.address)
+                ProbeDecision::Probe(target.address)
             }
-            Some(target) => target.result.map_or(Errand::Wait, |result| Errand::Known(result, target.tried)),
-            None if at == ADDRESSES_A_NETWORK => Errand::Wait,
+            Some(target) => {
+                target.result.map_or(ProbeDecision::Wait, |result| ProbeDecision::Known(result, target.tried))
+            }
+            None if at == MAX_ADDRESSES_PER_NETWORK => ProbeDecision::Wait,
             None => {
                 targets.push(Target { address, tried: now, result: None });
-                Errand::Probe(address)
+                ProbeDecision::Probe(address)
             }
         }
     }
 
     pub fn learn(&mut self, address: IpAddr, result: Option<RoundTrip>) {
-        self.of(address)
-            .iter_mut()
-            .filter(|target| target.address == address)
-            .for_each(|target| target.result = result);
+        for target in self.of_network(address) {
+            if target.address == address {
+                target.result = result;
+            }
+        }
     }
 
-    fn of(&mut self, address: IpAddr) -> &mut Vec<Target> {
+    /// The addresses that have been tried in an address's network.
+    fn of_network(&mut self, address: IpAddr) -> &mut Vec<Target> {
         if self.recent.len() >= GENERATION {
             self.older = std::mem::take(&mut self.recent);
         }
@@ -81,7 +88,7 @@ mod tests {
         let mut targets = Targets::default();
         let host = |last: u8| IpAddr::from([10, 0, 0, last]);
         let mut probed = |last: u8, minute: u64, partial: bool| {
-            let Errand::Probe(address) = targets.plan(
+            let ProbeDecision::Probe(address) = targets.plan(
                 host(last),
                 Duration::from_secs(3600),
                 SystemTime::UNIX_EPOCH + Duration::from_secs(60 * minute),

@@ -15,11 +15,15 @@ const VERSION: u32 = 1;
 const WAY_OUT: &str = "start again from the configured anchors";
 
 /// A zone, and its anchor's DS records. If the operator changes those, what was learnt from the old ones does not apply.
-type Origin = (String, Vec<String>);
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct AnchorId {
+    zone: String,
+    digests: Vec<String>,
+}
 
 #[derive(Default)]
 pub struct Anchors {
-    learnt: Mutex<BTreeMap<Origin, Vec<Learnt>>>,
+    learnt: Mutex<BTreeMap<AnchorId, Vec<Learnt>>>,
     path: Option<PathBuf>,
     pub(crate) changed: Notify,
 }
@@ -55,28 +59,27 @@ impl Anchors {
             stored::read::<Stored>(&path, VERSION, WAY_OUT)?.unwrap_or_default().keys
         {
             let key = BASE64.decode(key.as_bytes()).map_err(|_| anyhow::Error::msg(stored::damaged(&path, WAY_OUT)))?;
-            learnt.entry((zone, anchor)).or_default().push(Learnt { key, state });
+            learnt.entry(AnchorId { zone, digests: anchor }).or_default().push(Learnt { key, state });
         }
         Ok(Self { learnt: learnt.into(), path: Some(path), changed: Notify::new() })
     }
 
     pub fn save(&self) -> Result<(), String> {
-        let stored = |((zone, anchor), learnt): (&Origin, &Vec<Learnt>)| -> Vec<StoredKey> {
-            let key = |one: &Learnt| StoredKey {
-                zone: zone.clone(),
-                anchor: anchor.clone(),
-                key: BASE64.encode(&one.key),
-                state: one.state,
-            };
-            learnt.iter().map(key).collect()
-        };
-        let keys = self.learnt.lock().iter().flat_map(stored).collect();
+        let mut keys = Vec::new();
+        for (id, learnt_keys) in self.learnt.lock().iter() {
+            keys.extend(learnt_keys.iter().map(|learnt| StoredKey {
+                zone: id.zone.clone(),
+                anchor: id.digests.clone(),
+                key: BASE64.encode(&learnt.key),
+                state: learnt.state,
+            }));
+        }
         self.path.as_ref().map_or(Ok(()), |path| stored::write(path, VERSION, &Stored { keys }))
     }
 
     pub(crate) fn verify(&self, anchor: &Anchor, set: &Set, checker: &mut Checker) -> Result<Verified, Flaw> {
         let mut all = self.learnt.lock();
-        let learnt = all.entry(origin(anchor)).or_default();
+        let learnt = all.entry(id_of(anchor)).or_default();
         let before = learnt.clone();
         let verified = anchor.verify(set, learnt, checker);
         for key in learnt.iter().filter(|key| !before.contains(key)) {
@@ -96,12 +99,12 @@ impl Anchors {
 
     /// Whether its keys have ever been fetched. Until then nothing is sent for its sake.
     pub(crate) fn is_in_use(&self, anchor: &Anchor) -> bool {
-        self.learnt.lock().contains_key(&origin(anchor))
+        self.learnt.lock().contains_key(&id_of(anchor))
     }
 }
 
-fn origin(anchor: &Anchor) -> Origin {
+fn id_of(anchor: &Anchor) -> AnchorId {
     let mut digests: Vec<String> = anchor.digests.iter().map(|digest| BASE64.encode(digest)).collect();
     digests.sort();
-    (anchor.zone.to_string(), digests)
+    AnchorId { zone: anchor.zone.to_string(), digests }
 }

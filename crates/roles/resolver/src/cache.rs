@@ -1,7 +1,7 @@
 //! Every link, within a bound on memory.
 //!
 //! A shard's lock is held only for a search or a change, never while anything is awaited. Eviction is a clock with three
-//! chances, and a new link has none, so a flood of names that are asked once displaces little but its own.
+//! chances, and a new link has none, so a flood of names that are asked once displaces little but other such names.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -13,16 +13,16 @@ use ipnet::IpNet;
 use parking_lot::RwLock;
 use wire::Rtype;
 
-use crate::classes::Label;
-use crate::link::{Audience, Key, Link, Millis, Shelf};
+use crate::classes::EcsChoice;
+use crate::link::{Audience, Key, Link, LinkKind, Millis};
 
 const MAX_SHARDS: usize = 256;
-/// Well above the largest link.
-const LEAST_SHARD_BYTES: usize = 256 << 10;
+/// The smallest shard is well above the size of the largest link.
+const MIN_SHARD_BYTES: usize = 256 << 10;
 const CHANCES: u8 = 3;
 
 pub struct Cache {
-    /// By name, so that one lock serves for all of a name's audiences.
+    /// Links are sharded by name, so that one lock serves for all of a name's audiences.
     shards: Box<[RwLock<Shard>]>,
     pub limit: usize,
     hasher: RandomState,
@@ -34,31 +34,37 @@ pub struct Cache {
 struct Shard {
     links: HashTable<Arc<Link>>,
     bytes: usize,
+    /// The bucket that the eviction clock's hand points at.
     hand: usize,
-    /// By family, a bit for each length that [`Audience::Within`] has had.
+    /// For IPv4 and for IPv6, a bit for each prefix length that [`Audience::Within`] has had.
     scopes: [u64; 2],
+}
+
+pub struct CacheSize {
+    pub links: usize,
+    pub bytes: usize,
 }
 
 impl Cache {
     pub fn new(limit: usize) -> Self {
-        let shards = (0..(limit / LEAST_SHARD_BYTES).clamp(1, MAX_SHARDS)).map(|_| RwLock::default()).collect();
+        let shards = (0..(limit / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS)).map(|_| RwLock::default()).collect();
         Self { shards, limit, hasher: RandomState::default(), evicted: AtomicU64::new(0) }
     }
 
-    /// Of the links that a client with this label may be given, the narrowest that is fresh; or else the last to expire.
+    /// Of the links that a client with this choice of subnet may be given, the narrowest that is fresh; or else the last to expire.
     #[inline]
-    pub fn find(&self, name: &[u8], (shelf, rtype): (Shelf, Rtype), label: Label, now: Millis) -> Option<Arc<Link>> {
+    pub fn find(&self, name: &[u8], kind: LinkKind, rtype: Rtype, ecs: EcsChoice, now: Millis) -> Option<Arc<Link>> {
         let hash = self.hasher.hash_one(name);
         let shard = self.shard(hash).read();
         let mut best = None::<&Arc<Link>>;
         let mut is_fresh = |audience| {
-            let key = Key { shelf, rtype, audience };
+            let key = Key { kind, rtype, audience };
             let link = shard.links.find(self.hash(hash, key), |link| link.key == key && link.name() == name);
             best = link.filter(|link| best.is_none_or(|best| link.expires > best.expires)).or(best);
             best.is_some_and(|link| link.expires > now)
         };
-        let is_found = label != Label::Shared && is_fresh(label.audience())
-            || matches!(label, Label::Own(own) if shard.around(own).any(|scope| is_fresh(Audience::Within(scope))));
+        let is_found = ecs != EcsChoice::Shared && is_fresh(ecs.audience())
+            || matches!(ecs, EcsChoice::Own(subnet) if shard.around(subnet).any(|scope| is_fresh(Audience::Within(scope))));
         if !is_found {
             is_fresh(Audience::Everyone);
         }
@@ -67,10 +73,13 @@ impl Cache {
 
     /// As [`Cache::find`], for a fresh link that is about to be used.
     #[inline]
-    pub fn fresh(&self, name: &[u8], kind: (Shelf, Rtype), label: Label, now: Millis) -> Option<Arc<Link>> {
-        self.find(name, kind, label, now).filter(|link| link.expires > now).inspect(|link| Self::touch(link))
+    pub fn fresh(&self, name: &[u8], kind: LinkKind, rtype: Rtype, ecs: EcsChoice, now: Millis) -> Option<Arc<Link>> {
+        let link = self.find(name, kind, rtype, ecs, now).filter(|link| link.expires > now)?;
+        Self::touch(&link);
+        Some(link)
     }
 
+    /// Counts a use, which gives the link one more chance against eviction.
     #[inline]
     pub fn touch(link: &Link) {
         let uses = link.uses.load(Relaxed);
@@ -101,26 +110,30 @@ impl Cache {
         link
     }
 
-    /// Returns how many went.
-    pub fn remove(&self, goes: impl Fn(&Link) -> bool) -> usize {
+    /// Removes the links that match, and returns how many those were.
+    pub fn remove(&self, matches: impl Fn(&Link) -> bool) -> usize {
         let of_shard = |shard: &RwLock<Shard>| {
             let mut shard = shard.write();
-            let gone: Vec<_> = shard.links.extract_if(|link| goes(link)).collect();
+            let gone: Vec<_> = shard.links.extract_if(|link| matches(link)).collect();
             shard.bytes -= gone.iter().map(|link| link.bytes()).sum::<usize>();
             gone
         };
         self.shards.iter().map(|shard| of_shard(shard).len()).sum()
     }
 
-    /// `take` holds no lock.
+    /// Gives `take` a copy of each shard's links in turn. No lock is held while it runs.
     pub fn each_shard(&self, take: impl FnMut(Vec<Arc<Link>>)) {
         self.shards.iter().map(|shard| shard.read().links.iter().cloned().collect()).for_each(take);
     }
 
-    /// How many links there are, and their bytes.
-    pub fn size(&self) -> (usize, usize) {
-        let shards = self.shards.iter().map(RwLock::read);
-        shards.fold((0, 0), |(links, bytes), shard| (links + shard.links.len(), bytes + shard.bytes))
+    pub fn size(&self) -> CacheSize {
+        let mut size = CacheSize { links: 0, bytes: 0 };
+        for shard in &self.shards {
+            let shard = shard.read();
+            size.links += shard.links.len();
+            size.bytes += shard.bytes;
+        }
+        size
     }
 
     #[inline]
@@ -135,11 +148,11 @@ impl Cache {
 }
 
 impl Shard {
-    /// The prefixes around `own` that links may be for, the longest first.
-    fn around(&self, own: IpNet) -> impl Iterator<Item = IpNet> {
-        let scopes = self.scopes[usize::from(own.addr().is_ipv6())];
-        let lens = (1..=own.prefix_len()).rev().filter(move |len| scopes >> len & 1 == 1);
-        lens.filter_map(move |len| Some(IpNet::new(own.addr(), len).ok()?.trunc()))
+    /// The prefixes around a subnet that links may be for, the longest first.
+    fn around(&self, subnet: IpNet) -> impl Iterator<Item = IpNet> {
+        let scopes = self.scopes[usize::from(subnet.addr().is_ipv6())];
+        let lens = (1..=subnet.prefix_len()).rev().filter(move |len| scopes >> len & 1 == 1);
+        lens.filter_map(move |len| Some(IpNet::new(subnet.addr(), len).ok()?.trunc()))
     }
 
     /// Moves the hand on by one, and says whether that evicted a link.

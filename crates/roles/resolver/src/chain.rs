@@ -8,7 +8,7 @@ use wire::{FoldedName, Header, Owner, Query, Rcode, Reply, Rtype, Section};
 use crate::cache::Cache;
 use crate::classes::Client;
 use crate::engine::View;
-use crate::link::{Audience, Link, Millis, NEVER, Record, Says, Shelf, Trust, code};
+use crate::link::{Audience, Link, LinkKind, Millis, NEVER, Record, Says, Trust, code};
 use crate::pending::Question;
 use crate::policy::{List, Rule};
 
@@ -20,9 +20,9 @@ const STALE_TTL: u32 = 30;
 pub struct Asker {
     pub client: Client,
     pub rtype: Rtype,
-    /// It takes what did not validate.
+    /// The query has the CD bit, so the client takes what did not validate.
     pub is_unchecked: bool,
-    /// It asks without recursion, and must leave no trace.
+    /// The client asks without recursion, and must leave no trace.
     pub is_probing: bool,
     pub is_on_udp: bool,
 }
@@ -32,22 +32,27 @@ pub struct Step {
     pub is_stale: bool,
 }
 
+/// Why following a chain has stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
+    /// The chain is complete, and can be written as a reply.
     Whole,
     /// The link for [`Chain::name`] has to be fetched.
     Missing,
+    /// The aliases loop, or there are too many.
     Endless,
+    /// A list says to send no reply.
     Silence,
+    /// A list says that the client must ask over TCP.
     Truncate,
 }
 
 pub struct Chain {
     pub steps: ArrayVec<Step, MAX_LINKS>,
-    /// The name that it has come to.
+    /// The name that the aliases so far lead to.
     name: FoldedName,
     pub asker: Asker,
-    /// A list has let it pass.
+    /// A list has let the query pass, so no list is consulted for the rest of the chain.
     is_exempt: bool,
 }
 
@@ -64,41 +69,54 @@ impl Chain {
     pub fn question(&self, view: &View) -> Question {
         let name = self.name();
         let rtype = self.asker.rtype;
-        Question {
-            name: wire::Name::from_wire(name),
-            rtype,
-            label: view.rules.label(name, rtype, self.asker.client.label),
-        }
+        Question { name: wire::Name::from_wire(name), rtype, ecs: view.rules.ecs(name, rtype, self.asker.client.ecs) }
     }
 
-    /// Goes on as far as the lists, the links just `fetched` and the cache allow. `told` hears of each list that has a say.
+    /// Goes on as far as the lists, the links just `fetched` and the cache allow. `on_list_match` hears of each list that has a say.
     #[inline]
-    pub fn follow(&mut self, view: &View, fetched: &[Arc<Link>], now: Millis, mut told: impl FnMut(&List)) -> End {
+    pub fn follow(
+        &mut self,
+        view: &View,
+        fetched: &[Arc<Link>],
+        now: Millis,
+        mut on_list_match: impl FnMut(&List),
+    ) -> End {
         let Asker { client, rtype, .. } = self.asker;
         loop {
             let name = self.name.wire();
             let policy = &view.rules.policy;
-            let written = (!self.is_exempt)
-                .then(|| policy.written(name, rtype, client.class))
-                .flatten()
-                .inspect(|(_, list)| told(list));
+            let written = if self.is_exempt { None } else { policy.written(name, rtype, client.class) };
+            if let Some((_, list)) = written {
+                on_list_match(list);
+            }
             match written.map(|(rule, _)| rule) {
                 Some(Rule::Drop) => return End::Silence,
                 Some(Rule::TcpOnly) if self.asker.is_on_udp => return End::Truncate,
                 Some(Rule::TcpOnly | Rule::Pass) => self.is_exempt = true,
                 _ => {}
             }
-            let built_in = || policy.built_in(name, rtype, &view.rules.routes).inspect(|(_, list)| told(list));
-            let step =
-                match written.filter(|_| !self.is_exempt).or_else(built_in).and_then(|(rule, _)| rule.link(rtype)) {
-                    Some(link) => Step { link: link.clone(), is_stale: false },
-                    None => match self.known(view, fetched, now) {
-                        Some(step) => step,
-                        None => return End::Missing,
-                    },
-                };
-            let target = step.link.target().filter(|_| rtype != Rtype::CNAME && !self.fails_at(&step.link));
-            let is_last = target.map(|target| self.name = FoldedName::new(target)).is_none();
+            let mut local = if self.is_exempt { None } else { written };
+            if local.is_none() {
+                local = policy.built_in(name, rtype, &view.rules.routes);
+                if let Some((_, list)) = local {
+                    on_list_match(list);
+                }
+            }
+            let step = match local.and_then(|(rule, _)| rule.link(rtype)) {
+                Some(link) => Step { link: link.clone(), is_stale: false },
+                None => match self.known(view, fetched, now) {
+                    Some(step) => step,
+                    None => return End::Missing,
+                },
+            };
+            let mut is_last = true;
+            if let Some(target) = step.link.target()
+                && rtype != Rtype::CNAME
+                && !self.fails_at(&step.link)
+            {
+                self.name = FoldedName::new(target);
+                is_last = false;
+            }
             match self.steps.try_push(step) {
                 Err(_) => return End::Endless,
                 Ok(()) if is_last => return End::Whole,
@@ -109,8 +127,8 @@ impl Chain {
 
     /// An expired link that could stand in for the missing one.
     pub fn stale(&self, view: &View, now: Millis) -> Option<Arc<Link>> {
-        let label = view.rules.label(self.name(), self.asker.rtype, self.asker.client.label);
-        let link = view.cache.find(self.name(), (Shelf::Answer, self.asker.rtype), label, now);
+        let ecs = view.rules.ecs(self.name(), self.asker.rtype, self.asker.client.ecs);
+        let link = view.cache.find(self.name(), LinkKind::Answer, self.asker.rtype, ecs, now);
         link.filter(|link| link.ttl > 0 && link.expires + view.rules.stale > now)
     }
 
@@ -118,40 +136,39 @@ impl Chain {
     fn known(&self, view: &View, fetched: &[Arc<Link>], now: Millis) -> Option<Step> {
         let name = self.name();
         let Asker { rtype, client, is_probing, .. } = self.asker;
-        let label = view.rules.label(name, rtype, client.label);
-        let cached = |shelf| view.cache.find(name, (shelf, rtype), label, now).filter(|link| link.expires > now);
+        let ecs = view.rules.ecs(name, rtype, client.ecs);
+        let cached = |kind| view.cache.find(name, kind, rtype, ecs, now).filter(|link| link.expires > now);
         let link = match fetched.iter().find(|link| link.name() == name) {
             Some(link) => link.clone(),
-            None if is_probing => cached(Shelf::Answer)?,
-            None => cached(Shelf::Answer).or_else(|| cached(Shelf::Failure)).inspect(|link| Cache::touch(link))?,
+            None if is_probing => cached(LinkKind::Answer)?,
+            None => {
+                cached(LinkKind::Answer).or_else(|| cached(LinkKind::Failure)).inspect(|link| Cache::touch(link))?
+            }
         };
-        Some(match self.fails_at(&link).then(|| self.stale(view, now)).flatten() {
-            Some(link) => Step { is_stale: link.expires <= now, link },
-            None => Step { link, is_stale: false },
-        })
+        if self.fails_at(&link)
+            && let Some(stale) = self.stale(view, now)
+        {
+            return Some(Step { is_stale: stale.expires <= now, link: stale });
+        }
+        Some(Step { link, is_stale: false })
     }
 
+    /// Whether a link means SERVFAIL for this client.
     #[inline]
     fn fails_at(&self, link: &Link) -> bool {
         link.is_failure() && (!self.asker.is_unchecked || link.says == Says::Nothing)
     }
 
-    /// Whether nothing in it came from outside.
+    /// Whether nothing in the chain came from outside.
     #[inline]
     pub fn is_local(&self) -> bool {
         self.steps.iter().all(|step| step.link.expires == NEVER)
     }
 
-    /// Returns the reply's length and code. Without its last link, it is empty.
+    /// Writes the reply, and returns its length and code. A chain that lacks its last link gives an empty reply.
     #[inline]
-    pub fn write(
-        &self,
-        end: End,
-        view: &View,
-        (query, mut reply): (&Query<'_>, Reply<'_>),
-        now: Millis,
-    ) -> (usize, Rcode) {
-        let last = self.steps.last().map(|step| &*step.link).filter(|_| end == End::Whole);
+    pub fn write(&self, end: End, view: &View, query: &Query<'_>, mut reply: Reply<'_>, now: Millis) -> (usize, Rcode) {
+        let last = if end == End::Whole { self.steps.last().map(|step| &*step.link) } else { None };
         let rcode = match last.map(|link| link.says) {
             _ if end == End::Endless || last.is_some_and(|link| self.fails_at(link)) => Rcode::ServFail,
             Some(Says::NoName) => Rcode::NxDomain,
@@ -187,7 +204,7 @@ impl Chain {
         now: Millis,
     ) -> Result<(), wire::Full> {
         for section in [Section::Answer, Section::Authority] {
-            let mut own = Owner::Question(query.name.len());
+            let mut owner = Owner::Question(query.name.len());
             for Step { link, is_stale } in &self.steps {
                 let ttl = if *is_stale { STALE_TTL } else { link.remaining(now) };
                 let is_wanted = |record: &Record<'_>| {
@@ -196,13 +213,13 @@ impl Chain {
                     record.section == section && (wants_proofs || is_asked || !is_proof)
                 };
                 let mut put = |record: Record<'_>| {
-                    reply.records(section, record.owner.map_or(own, Owner::Name), record.rtype, ttl, [record.data])
+                    reply.records(section, record.owner.map_or(owner, Owner::Name), record.rtype, ttl, [record.data])
                 };
                 // Addresses take turns at the front, since many clients use only the first.
-                let turns = link.says == Says::Data
+                let rotates = link.says == Says::Data
                     && section == Section::Answer
                     && matches!(query.rtype, Rtype::A | Rtype::AAAA);
-                let count = if turns { link.data(query.rtype).count() } else { 0 };
+                let count = if rotates { link.data(query.rtype).count() } else { 0 };
                 let records = link.records().filter(is_wanted);
                 let first = usize::from(query.header.id) % count.max(1);
                 if first > 0 {
@@ -214,7 +231,7 @@ impl Chain {
                         .try_for_each(&mut put)?;
                 }
                 records.skip(if first > 0 { count } else { 0 }).try_for_each(put)?;
-                own = link.target().map_or(own, Owner::Name);
+                owner = link.target().map_or(owner, Owner::Name);
             }
         }
         Ok(())

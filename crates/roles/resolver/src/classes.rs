@@ -15,6 +15,7 @@ use crate::link::Audience;
 /// What `status` calls the clients of no class.
 const UNCLASSED: &str = "(unclassed)";
 
+/// What is sent upstream for a client of no class: nothing, its subnet, or a prefix that stands for its network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unclassed {
     None,
@@ -22,28 +23,30 @@ pub enum Unclassed {
     Network,
 }
 
-/// What goes upstream with a query.
+/// Which subnet goes upstream with a query, in the EDNS Client Subnet option (ECS, RFC 7871).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Label {
-    /// Nothing, for anyone.
+pub enum EcsChoice {
+    /// None is sent for any client, so all share the answer.
     Shared,
-    /// Nothing, for this client.
+    /// None is sent for this client, although one is for others.
     Withheld,
+    /// The prefix that represents the client's class.
     Class(IpNet),
+    /// The client's own subnet.
     Own(IpNet),
 }
 
-impl Label {
+impl EcsChoice {
     pub fn subnet(self) -> Option<IpNet> {
         if let Self::Class(subnet) | Self::Own(subnet) = self { Some(subnet) } else { None }
     }
 
-    /// Just those who have this label.
+    /// Just the clients for whom this same choice is made.
     #[inline]
     pub fn audience(self) -> Audience {
         match self {
             Self::Shared => Audience::Everyone,
-            Self::Withheld => Audience::Unlabelled,
+            Self::Withheld => Audience::WithoutSubnet,
             Self::Class(subnet) | Self::Own(subnet) => Audience::Exact(subnet),
         }
     }
@@ -52,8 +55,8 @@ impl Label {
     pub fn audience_for(self, scope: u8) -> Audience {
         match self {
             _ if scope == 0 => Audience::Everyone,
-            Self::Own(own) if scope <= own.prefix_len() || own.prefix_len() == subnet_bits(own.addr()) => {
-                Audience::Within(truncated(own.addr(), scope.min(own.prefix_len())))
+            Self::Own(subnet) if scope <= subnet.prefix_len() || subnet.prefix_len() == subnet_bits(subnet.addr()) => {
+                Audience::Within(truncated(subnet.addr(), scope.min(subnet.prefix_len())))
             }
             _ => self.audience(),
         }
@@ -62,19 +65,19 @@ impl Label {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Client {
-    /// Its position in [`Classes::names`].
+    /// The position of the client's class in [`Classes::names`].
     pub class: usize,
-    pub label: Label,
-    /// For a reply that is not everyone's.
+    pub ecs: EcsChoice,
+    /// The scope prefix length to put in a reply that is not the same for everyone.
     pub scope: u8,
 }
 
 pub struct Classes {
-    /// The plan's, after [`UNCLASSED`].
+    /// The names of the plan's classes, after [`UNCLASSED`].
     pub names: Vec<String>,
-    /// Holds positions in `prefixes`.
+    /// Maps each address to a position in `prefixes`.
     map: AddressMap,
-    /// By family: those of the named classes, then of the automatic ones.
+    /// The IPv4 and the IPv6 prefix that represent each class: the named classes first, then the automatic ones.
     prefixes: Vec<[Option<IpNet>; 2]>,
     subscribers: Arc<HashMap<Subscriber, ClassId>>,
     unclassed: Unclassed,
@@ -93,12 +96,12 @@ impl Classes {
         let mut map = clients.map.map(|profile| clients.profiles[profile as usize].class.map_or(0, |class| class + 1));
         let mut automatic = HashMap::new();
         if unclassed == Unclassed::Network {
-            map = plan.geography.zip(&map, |class, facts| match facts.asn.filter(|_| class == 0) {
-                Some(asn) => {
+            map = plan.geography.zip(&map, |class, facts| match facts.asn {
+                Some(asn) if class == 0 => {
                     let next = (names.len() + automatic.len()) as u32;
                     *automatic.entry((asn, facts.country, facts.region)).or_insert(next)
                 }
-                None => class,
+                _ => class,
             });
         }
         let mut least = vec![[None; 2]; names.len() + automatic.len()];
@@ -106,7 +109,7 @@ impl Classes {
             least[class as usize][family(start)].get_or_insert(start);
         }
         let public = |least: [Option<IpAddr>; 2]| {
-            least.map(|least| least.filter(|one| !is_private(*one)).map(|one| truncated(one, 128)))
+            least.map(|least| least.filter(|address| !is_private(*address)).map(|address| truncated(address, 128)))
         };
         let mut prefixes: Vec<_> = least.into_iter().map(public).collect();
         for (found, (_, written)) in prefixes[1..].iter_mut().zip(written) {
@@ -114,9 +117,9 @@ impl Classes {
                 *found = *written;
             }
         }
-        let mute = (1..names.len()).filter(|class| prefixes[*class] == [None; 2]);
+        let without_prefix = (1..names.len()).filter(|class| prefixes[*class] == [None; 2]);
         if let Some(problems) = problems {
-            for class in mute {
+            for class in without_prefix {
                 let why = "has no `represent`, and its least address is not public, so no subnet is sent for it";
                 problems
                     .warn(&written[class - 1].0, format!("class {} {why}; add a public prefix", quote(&names[class])));
@@ -130,7 +133,7 @@ impl Classes {
     pub fn identify(&self, query: &Query<'_>, source: IpAddr, is_trusted: bool) -> Client {
         let option = query.edns.and_then(|edns| edns.subnet);
         let source_len = option.map_or(0, |option| option.source_len);
-        let given = option.and_then(|option| option.address).filter(|_| is_trusted && source_len > 0);
+        let given = if is_trusted && source_len > 0 { option.and_then(|option| option.address) } else { None };
         let mut address = source;
         let mut bits = 128;
         let mut class = None;
@@ -146,18 +149,18 @@ impl Classes {
             scope = if found > 0 { extent } else { extent.max(source_len) };
         }
         if is_trusted && !self.subscribers.is_empty() {
-            // Its neighbours may be in other classes, whether or not it is listed itself.
+            // A subscriber's neighbours may be in other classes, whether or not it is listed itself.
             for id in query.options().filter_map(|(code, data)| Subscriber::of_option(code, data)) {
                 scope = given.map_or(0, |given| IpNet::from(given).prefix_len());
-                if let Some(own) = self.subscribers.get(&id) {
-                    class = Some(own + 1);
+                if let Some(listed) = self.subscribers.get(&id) {
+                    class = Some(listed + 1);
                     break;
                 }
             }
         }
         let client = self.client(class.unwrap_or_else(|| self.map.get(address)) as usize, address, bits);
         match option {
-            Some(_) if source_len == 0 => Client { label: Label::Withheld, ..client },
+            Some(_) if source_len == 0 => Client { ecs: EcsChoice::Withheld, ..client },
             _ => Client { scope, ..client },
         }
     }
@@ -180,14 +183,14 @@ impl Classes {
     fn client(&self, class: usize, address: IpAddr, bits: u8) -> Client {
         let prefixes = &self.prefixes[class];
         let family = family(address);
-        let label = match prefixes[family].or(prefixes[1 - family]) {
-            Some(prefix) if prefix.prefix_len() > 0 => Label::Class(prefix),
+        let ecs = match prefixes[family].or(prefixes[1 - family]) {
+            Some(prefix) if prefix.prefix_len() > 0 => EcsChoice::Class(prefix),
             _ if class == 0 && self.unclassed == Unclassed::Subnet && !is_private(address) => {
-                Label::Own(truncated(address, bits))
+                EcsChoice::Own(truncated(address, bits))
             }
-            _ => Label::Withheld,
+            _ => EcsChoice::Withheld,
         };
-        Client { class: if class < self.names.len() { class } else { 0 }, label, scope: 0 }
+        Client { class: if class < self.names.len() { class } else { 0 }, ecs, scope: 0 }
     }
 }
 

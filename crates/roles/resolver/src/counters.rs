@@ -6,7 +6,7 @@ use wire::Rcode;
 
 const STRIPES: usize = 4;
 
-/// Of one class. A query that is answered locally, or without recursion, is in none of them.
+/// The counters that each class has. A query that is answered locally, or without recursion, is in none of them.
 #[derive(Clone, Copy)]
 pub enum OfClass {
     Hits,
@@ -46,6 +46,7 @@ impl Counters {
     }
 }
 
+/// `N` counters, each kept in several cache lines. A thread adds to its own stripe, and a reader sums them all.
 pub struct Striped<const N: usize>([Stripe<N>; STRIPES]);
 
 #[repr(align(64))]

@@ -1,30 +1,40 @@
 //! What all threads of the resolver share.
 
 use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use bus::ResolverStatus;
 use ipnet::IpNet;
-use tokio::time::Instant;
+use tokio::runtime::Handle;
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use wire::Rtype;
 
 use crate::anchors::Anchors;
 use crate::cache::Cache;
+use crate::classes::EcsChoice;
 use crate::counters::{ClassCounters, Counters};
-use crate::limits::Limits;
+use crate::inspect::{self, CacheInspector};
+use crate::limits::{Limits, WaitPermit};
 use crate::link::{Audience, Millis};
 use crate::network::Network;
-use crate::pending::Pending;
-use crate::resolve::Upstream;
+use crate::pending::{Awaited, Joined, Pending, Question};
+use crate::resolve::{Job, Upstream};
 use crate::rules::Rules;
+
+/// How often the trust anchors' keys are asked for. It is the most often that RFC 5011, section 2.3, allows.
+const REFRESH_ANCHORS_EVERY: Duration = Duration::from_secs(3600);
 
 pub struct Engine {
     pub(crate) view: ArcSwap<View>,
     pub(crate) upstream: Upstream,
     pub(crate) anchors: Anchors,
-    pub(crate) pending: Pending,
+    pub(crate) pending: Arc<Pending>,
     pub(crate) limits: Limits,
     pub(crate) counters: Counters,
-    /// Its NSID.
+    /// The node's name, which is also the resolver's NSID.
     pub(crate) name: String,
     started: Instant,
 }
@@ -33,7 +43,7 @@ pub struct Engine {
 pub struct View {
     pub rules: Rules,
     pub cache: Arc<Cache>,
-    /// By class.
+    /// Each class's counters, in the order of the classes' names.
     pub counters: Vec<Arc<ClassCounters>>,
 }
 
@@ -41,11 +51,16 @@ impl Engine {
     pub fn new(name: &str, rules: Rules, anchors: Anchors, network: Arc<dyn Network>) -> Arc<Self> {
         let counters = rules.classes.names.iter().map(|_| Arc::default()).collect();
         let view = ArcSwap::from_pointee(View { cache: Cache::new(rules.memory).into(), rules, counters });
-        let (pending, limits, counters) = Default::default();
-        let upstream = Upstream::new(network);
-        let name = name.into();
-        let started = Instant::now();
-        Arc::new(Self { view, upstream, anchors, pending, limits, counters, name, started })
+        Arc::new(Self {
+            view,
+            upstream: Upstream::new(network),
+            anchors,
+            pending: Arc::default(),
+            limits: Limits::default(),
+            counters: Counters::default(),
+            name: name.into(),
+            started: Instant::now(),
+        })
     }
 
     #[inline]
@@ -53,21 +68,85 @@ impl Engine {
         self.started.elapsed().as_millis() as Millis
     }
 
-    /// The cache stays, unless its size changes or where its answers come from. Returns whether it did.
+    /// Puts new rules in force, and returns whether the cache was kept. It is, unless its size changes or where its
+    /// answers come from.
     pub fn reload(&self, rules: Rules) -> bool {
         let old = self.view.load_full();
         let known: HashMap<_, _> = old.rules.classes.names.iter().zip(&old.counters).collect();
         let counters =
             rules.classes.names.iter().map(|name| known.get(name).copied().cloned().unwrap_or_default()).collect();
-        let stays = (&rules.routes, &rules.subnet_domains, rules.memory)
-            == (&old.rules.routes, &old.rules.subnet_domains, old.rules.memory);
-        let cache = if stays { old.cache.clone() } else { Cache::new(rules.memory).into() };
-        let mut gone: HashSet<IpNet> = old.rules.classes.all_prefixes().collect();
-        rules.classes.all_prefixes().for_each(|prefix| _ = gone.remove(&prefix));
-        self.view.store(View { rules, cache: cache.clone(), counters }.into());
-        if !gone.is_empty() {
-            cache.remove(|link| matches!(link.key.audience, Audience::Exact(prefix) if gone.contains(&prefix)));
+        let keeps_cache = rules.routes == old.rules.routes
+            && rules.subnet_domains == old.rules.subnet_domains
+            && rules.memory == old.rules.memory;
+        let cache = if keeps_cache { old.cache.clone() } else { Cache::new(rules.memory).into() };
+        let mut unused_prefixes: HashSet<IpNet> = old.rules.classes.all_prefixes().collect();
+        for prefix in rules.classes.all_prefixes() {
+            unused_prefixes.remove(&prefix);
         }
-        stays
+        self.view.store(View { rules, cache: cache.clone(), counters }.into());
+        if !unused_prefixes.is_empty() {
+            cache.remove(
+                |link| matches!(link.key.audience, Audience::Exact(prefix) if unused_prefixes.contains(&prefix)),
+            );
+        }
+        keeps_cache
+    }
+
+    /// Joins the resolution of a question, or starts it on `runtime`. `None` if too many are under way.
+    ///
+    /// What goes upstream is counted for `class`. The job keeps its client's `permit`, so hanging up does not free that.
+    pub(crate) fn fetch(
+        self: &Arc<Self>,
+        view: &Arc<View>,
+        question: Question,
+        class: usize,
+        permit: Option<Arc<WaitPermit>>,
+        runtime: &Handle,
+    ) -> Option<Awaited> {
+        let Joined { awaited, to_run } = self.pending.join(question, &view.cache)?;
+        if let Some(resolution) = to_run {
+            let engine = self.clone();
+            let view = view.clone();
+            runtime.spawn(async move {
+                let fetched = Job::new(&engine, &view, class, resolution.progress()).run(resolution.question()).await;
+                drop(permit);
+                resolution.finish(fetched);
+            });
+        }
+        Some(awaited)
+    }
+
+    /// For ever: asks for the keys of the anchors that are in use, and saves what is learnt of them.
+    pub async fn keep_anchors(self: Arc<Self>) {
+        let mut refreshes = interval_at(Instant::now() + REFRESH_ANCHORS_EVERY, REFRESH_ANCHORS_EVERY);
+        refreshes.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                _ = refreshes.tick() => self.refresh_anchors(),
+                () = self.anchors.changed.notified() => {
+                    let engine = self.clone();
+                    if let Err(why) = net::blocking(move || engine.anchors.save()).await {
+                        tracing::error!("{why}; a restart would forget the trust anchors' new keys");
+                    }
+                }
+            }
+        }
+    }
+
+    fn refresh_anchors(self: &Arc<Self>) {
+        let view = self.view.load_full();
+        for anchor in view.rules.routes.anchors().filter(|anchor| self.anchors.is_in_use(anchor)) {
+            let question = Question { name: anchor.zone.clone(), rtype: Rtype::DNSKEY, ecs: EcsChoice::Shared };
+            // Nobody waits for the outcome: validating the keys is what updates the anchor.
+            self.fetch(&view, question, 0, None, &Handle::current());
+        }
+    }
+
+    pub fn status(&self, listen: &[SocketAddr]) -> ResolverStatus {
+        inspect::status(self, listen)
+    }
+
+    pub fn inspector(&self) -> CacheInspector {
+        CacheInspector { view: self.view.load_full(), now: self.now() }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bus::{CacheEntry, CacheListing, CacheSelection, ClassStatus, ClientView, ResolverStatus};
@@ -11,82 +12,90 @@ use wire::{Name, Rcode, Rtype, Section, name};
 use crate::chain::{Asker, Chain, End};
 use crate::counters::{Event, OfClass};
 use crate::engine::{Engine, View};
-use crate::link::{Audience, Link, Millis, NEVER, Says, Shelf, Trust};
+use crate::link::{Audience, Link, LinkKind, Millis, NEVER, Says, Trust};
 
-/// Of one listing.
+/// The most entries in one listing.
 const MAX_LISTED: usize = 100_000;
 
-impl Engine {
-    pub fn status(&self, listen: &[SocketAddr]) -> ResolverStatus {
-        let view = self.view.load();
-        let classes = &view.rules.classes;
-        let (cache_entries, cache_bytes) = view.cache.size();
-        let class = |(at, name): (usize, &String)| {
-            let [hits, misses, upstream_queries] =
-                [OfClass::Hits, OfClass::Misses, OfClass::Upstream].map(|of| view.counters[at].get(of as usize));
-            ClassStatus {
-                class: name.clone(),
-                represent: classes
-                    .prefixes_of(at)
-                    .filter(|_| !view.rules.subnet_domains.is_empty())
-                    .map(|prefix| prefix.to_string())
-                    .collect(),
-                queries: hits + misses,
-                hits,
-                hit_rate: (hits + misses > 0).then(|| hits as f64 / (hits + misses) as f64),
-                upstream_queries,
-            }
-        };
-        ResolverStatus {
-            node: self.name.clone(),
-            listen: listen.to_vec(),
-            responses: Rcode::NAMED.map(|(name, rcode)| (name.into(), self.counters.rcodes.get(rcode as usize))).into(),
-            events: Event::NAMES
-                .iter()
-                .enumerate()
-                .map(|(at, name)| (name.to_string(), self.counters.events.get(at)))
-                .collect(),
-            resolving: self.pending.count(),
-            cache_entries,
-            cache_bytes,
-            cache_limit_bytes: view.cache.limit,
-            cache_evicted: view.cache.evicted.load(Relaxed),
-            classes: classes.names.iter().enumerate().map(class).collect(),
+pub fn status(engine: &Engine, listen: &[SocketAddr]) -> ResolverStatus {
+    let view = engine.view.load();
+    let classes = &view.rules.classes;
+    let cache_size = view.cache.size();
+    let class = |(at, name): (usize, &String)| {
+        let count = |counter: OfClass| view.counters[at].get(counter as usize);
+        let hits = count(OfClass::Hits);
+        let misses = count(OfClass::Misses);
+        let sends_subnets = !view.rules.subnet_domains.is_empty();
+        ClassStatus {
+            class: name.clone(),
+            represent: if sends_subnets {
+                classes.prefixes_of(at).map(|prefix| prefix.to_string()).collect()
+            } else {
+                Vec::new()
+            },
+            queries: hits + misses,
+            hits,
+            hit_rate: (hits + misses > 0).then(|| hits as f64 / (hits + misses) as f64),
+            upstream_queries: count(OfClass::Upstream),
         }
+    };
+    ResolverStatus {
+        node: engine.name.clone(),
+        listen: listen.to_vec(),
+        responses: Rcode::NAMED.map(|(name, rcode)| (name.into(), engine.counters.rcodes.get(rcode as usize))).into(),
+        events: Event::NAMES
+            .iter()
+            .enumerate()
+            .map(|(at, name)| (name.to_string(), engine.counters.events.get(at)))
+            .collect(),
+        resolving: engine.pending.count(),
+        cache_entries: cache_size.links,
+        cache_bytes: cache_size.bytes,
+        cache_limit_bytes: view.cache.limit,
+        cache_evicted: view.cache.evicted.load(Relaxed),
+        classes: classes.names.iter().enumerate().map(class).collect(),
     }
+}
 
-    /// The first `most`, by name.
-    pub fn list(&self, selection: &CacheSelection, most: usize) -> Result<CacheListing, String> {
-        let view = self.view.load_full();
-        let now = self.now();
-        let most = if most == 0 { MAX_LISTED } else { most.min(MAX_LISTED) };
-        let is_selected = selector(&view, selection)?;
+/// Lists, explains and flushes the cache, as it is at one moment. Going through a large cache takes a while.
+pub struct CacheInspector {
+    pub(crate) view: Arc<View>,
+    pub(crate) now: Millis,
+}
+
+impl CacheInspector {
+    /// The first `limit` of the selected entries, in the order of their names. A limit of 0 means as many as possible.
+    pub fn list(&self, selection: &CacheSelection, limit: usize) -> Result<CacheListing, String> {
+        let view = &*self.view;
+        let now = self.now;
+        let limit = if limit == 0 { MAX_LISTED } else { limit.min(MAX_LISTED) };
+        let is_selected = selector(view, selection)?;
         let mut links = Vec::new();
         let mut matched = 0;
-        let trim = |links: &mut Vec<std::sync::Arc<Link>>| {
+        let trim = |links: &mut Vec<Arc<Link>>| {
             links.sort_by_cached_key(|link| (Name::from_wire(link.name()).to_string(), link.key.rtype, link.sent));
-            links.truncate(most);
+            links.truncate(limit);
         };
         view.cache.each_shard(|shard| {
-            let is_shown = |link: &Link| match link.key.shelf {
-                Shelf::Answer => link.expires + if link.ttl > 0 { view.rules.stale } else { 0 } > now,
-                Shelf::Failure => link.expires > now,
-                Shelf::Delegation => link.expires > now && link.says == Says::Data,
-                Shelf::Referral => false,
+            let is_shown = |link: &Link| match link.key.kind {
+                LinkKind::Answer => link.expires + if link.ttl > 0 { view.rules.stale } else { 0 } > now,
+                LinkKind::Failure => link.expires > now,
+                LinkKind::Delegation => link.expires > now && link.says == Says::Data,
+                LinkKind::Referral => false,
             };
             let before = links.len();
             links.extend(shard.into_iter().filter(|link| is_shown(link) && is_selected(link)));
             matched += links.len() - before;
-            if links.len() > 2 * most {
+            if links.len() > 2 * limit {
                 trim(&mut links);
             }
         });
         trim(&mut links);
-        let holders = holders(&view);
+        let classes_by_prefix = find_classes_by_prefix(view);
         Ok(CacheListing {
             client: None,
             matched,
-            entries: links.iter().map(|link| entry(link, link.name(), &holders, now)).collect(),
+            entries: links.iter().map(|link| entry(link, link.name(), &classes_by_prefix, now)).collect(),
         })
     }
 
@@ -95,29 +104,31 @@ impl Engine {
         &self,
         name: &str,
         rtype: Rtype,
-        (address, subscriber): (IpAddr, Option<&str>),
+        address: IpAddr,
+        subscriber: Option<&str>,
     ) -> Result<CacheListing, String> {
-        let view = self.view.load_full();
-        let now = self.now();
+        let view = &*self.view;
+        let now = self.now;
         let name = parse(name)?;
         let client = view.rules.classes.at(address, subscriber);
         let asker = Asker { client, rtype, is_unchecked: false, is_probing: false, is_on_udp: true };
         let mut chain = Chain::new(name.wire(), asker);
         let mut lists = Vec::new();
-        let end = chain.follow(&view, &[], now, |list| lists.push(list.source.clone()));
-        let holders = holders(&view);
+        let end = chain.follow(view, &[], now, |list| lists.push(list.source.clone()));
+        let classes_by_prefix = find_classes_by_prefix(view);
         let mut at = name.wire();
         let entries = chain.steps.iter().map(|step| {
-            let entry = CacheEntry { rtype: rtype.to_string(), ..entry(&step.link, at, &holders, now) };
+            let entry = CacheEntry { rtype: rtype.to_string(), ..entry(&step.link, at, &classes_by_prefix, now) };
             at = step.link.target().unwrap_or(at);
             entry
         });
-        let (entries, missing): (Vec<_>, _) = (entries.collect(), chain.question(&view));
+        let entries: Vec<_> = entries.collect();
+        let missing = chain.question(view);
         let mut outcome: String = match end {
             End::Whole => "it is answered at once".into(),
             End::Missing => {
                 let with =
-                    missing.label.subnet().map_or("without a subnet".into(), |subnet| format!("with subnet {subnet}"));
+                    missing.ecs.subnet().map_or("without a subnet".into(), |subnet| format!("with subnet {subnet}"));
                 format!("{} {rtype} is not cached, and would be asked for {with}", missing.name)
             }
             End::Endless => "its CNAME chain loops, or is too long".into(),
@@ -130,7 +141,7 @@ impl Engine {
         let names =
             chain.steps.iter().map(|step| step.link.name()).chain([chain.name()]).filter(|name| !name.is_empty());
         let subnet = names
-            .filter_map(|name| view.rules.label(name, rtype, client.label).subnet())
+            .filter_map(|name| view.rules.ecs(name, rtype, client.ecs).subnet())
             .map(|subnet| subnet.to_string())
             .next();
         lists.dedup();
@@ -141,13 +152,28 @@ impl Engine {
 
     /// Returns how many entries went.
     pub fn flush(&self, selection: &CacheSelection) -> Result<usize, String> {
-        let view = self.view.load_full();
-        Ok(view.cache.remove(selector(&view, selection)?))
+        let view = &*self.view;
+        Ok(view.cache.remove(selector(view, selection)?))
     }
 }
 
 fn parse(text: &str) -> Result<Name, String> {
     Name::parse(text).map_err(|why| format!("{} is not a domain name: {why}", input::quote(text)))
+}
+
+/// The audiences that belong to one class. What is for everyone belongs to none.
+enum ClassFilter {
+    Only(HashSet<Audience>),
+    AllBut(HashSet<Audience>),
+}
+
+impl ClassFilter {
+    fn admits(&self, audience: Audience) -> bool {
+        match self {
+            Self::Only(audiences) => audiences.contains(&audience),
+            Self::AllBut(audiences) => audience != Audience::Everyone && !audiences.contains(&audience),
+        }
+    }
 }
 
 fn selector(view: &View, selection: &CacheSelection) -> Result<impl Fn(&Link) -> bool + use<>, String> {
@@ -162,51 +188,47 @@ fn selector(view: &View, selection: &CacheSelection) -> Result<impl Fn(&Link) ->
                 hint.unwrap_or("`waypost status` lists them".into())
             )
         })?;
-        // The unclassed have all that no named class has.
+        // The clients of no class have every audience that no named class has.
         let named = if class == 0 { 1..classes.names.len() } else { class..class + 1 };
-        Ok::<(bool, HashSet<Audience>), String>((
-            class > 0,
-            named.flat_map(|class| classes.prefixes_of(class)).map(Audience::Exact).collect(),
-        ))
+        let audiences = named.flat_map(|class| classes.prefixes_of(class)).map(Audience::Exact).collect();
+        Ok::<_, String>(if class == 0 { ClassFilter::AllBut(audiences) } else { ClassFilter::Only(audiences) })
     };
-    let audiences = selection.class.as_ref().map(of_class).transpose()?;
+    let class_filter = selection.class.as_ref().map(of_class).transpose()?;
     let below = selection.below;
     let rtype = selection.rtype;
     Ok(move |link: &Link| {
         name.as_ref()
             .is_none_or(|name| link.name() == name.wire() || below && name::is_within(link.name(), name.wire()))
             && rtype.is_none_or(|rtype| link.key.rtype.0 == rtype)
-            && audiences.as_ref().is_none_or(|(is_named, audiences)| {
-                link.key.audience != Audience::Everyone && audiences.contains(&link.key.audience) == *is_named
-            })
+            && class_filter.as_ref().is_none_or(|filter| filter.admits(link.key.audience))
     })
 }
 
 /// The classes for which each prefix is sent.
-fn holders(view: &View) -> HashMap<IpNet, Vec<&str>> {
+fn find_classes_by_prefix(view: &View) -> HashMap<IpNet, Vec<&str>> {
     let classes = &view.rules.classes;
-    let mut holders = HashMap::<_, Vec<_>>::new();
+    let mut classes_by_prefix = HashMap::<_, Vec<_>>::new();
     for (at, name) in classes.names.iter().enumerate() {
-        classes.prefixes_of(at).for_each(|prefix| holders.entry(prefix).or_default().push(&**name));
+        for prefix in classes.prefixes_of(at) {
+            classes_by_prefix.entry(prefix).or_default().push(&**name);
+        }
     }
-    holders
+    classes_by_prefix
 }
 
-fn entry(link: &Link, name: &[u8], holders: &HashMap<IpNet, Vec<&str>>, now: Millis) -> CacheEntry {
+fn entry(link: &Link, name: &[u8], classes_by_prefix: &HashMap<IpNet, Vec<&str>>, now: Millis) -> CacheEntry {
     let audience = match link.key.audience {
         Audience::Everyone => "everyone".into(),
-        Audience::Unlabelled => "no subnet".into(),
-        Audience::Exact(prefix) | Audience::Within(prefix) => {
-            let classes = holders.get(&prefix).filter(|_| link.key.audience == Audience::Exact(prefix));
-            classes.map_or(prefix.to_string(), |classes| {
-                format!("class {}{}", classes.join(", "), if prefix.addr().is_ipv6() { " (IPv6)" } else { "" })
-            })
-        }
+        Audience::WithoutSubnet => "no subnet".into(),
+        Audience::Exact(prefix) => classes_by_prefix.get(&prefix).map_or(prefix.to_string(), |classes| {
+            format!("class {}{}", classes.join(", "), if prefix.addr().is_ipv6() { " (IPv6)" } else { "" })
+        }),
+        Audience::Within(prefix) => prefix.to_string(),
     };
-    let kind = match (link.key.shelf, link.says) {
-        (Shelf::Delegation, _) => "delegation",
-        (Shelf::Failure, Says::Nothing) => "failure",
-        (Shelf::Failure, _) => "bogus",
+    let kind = match (link.key.kind, link.says) {
+        (LinkKind::Delegation, _) => "delegation",
+        (LinkKind::Failure, Says::Nothing) => "failure",
+        (LinkKind::Failure, _) => "bogus",
         (_, Says::Alias | Says::TooLong) => "cname",
         (_, Says::NoData) => "nodata",
         (_, Says::NoName) => "nxdomain",
@@ -214,7 +236,8 @@ fn entry(link: &Link, name: &[u8], holders: &HashMap<IpNet, Vec<&str>>, now: Mil
     };
     let is_shown = |record: &crate::link::Record<'_>| {
         record.rtype != Rtype::RRSIG
-            && record.section == if link.key.shelf == Shelf::Delegation { Section::Authority } else { Section::Answer }
+            && record.section
+                == if link.key.kind == LinkKind::Delegation { Section::Authority } else { Section::Answer }
     };
     CacheEntry {
         name: Name::from_wire(name).to_string(),

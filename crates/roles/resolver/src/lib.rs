@@ -20,6 +20,7 @@ mod responder;
 mod routes;
 mod rules;
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
@@ -29,23 +30,22 @@ pub use anchors::{Anchors, FILES};
 use anyhow::Context;
 use bus::{CacheRequest, Inbox, Message, Reply, Request};
 pub use engine::Engine;
+use futures_util::FutureExt;
+pub use inspect::CacheInspector;
 use listen::{Activity, Listeners, Sockets};
+use net::{Supervisor, TaskGroup};
 pub use network::{Network, Server};
 pub use responder::Responder;
 pub use rules::{Rules, read_config};
-use tokio::runtime::Handle;
-use tokio::task::{JoinSet, spawn_blocking};
+use tokio::task::spawn_blocking;
 use wire::Rtype;
-
-/// The most often that RFC 5011, section 2.3, allows.
-const ANCHORS_EVERY: Duration = Duration::from_secs(3600);
 
 /// The running role. Dropping it stops it.
 pub struct Resolver {
     engine: Arc<Engine>,
     _listeners: Listeners,
     _threads: Vec<net::Thread>,
-    _tasks: JoinSet<()>,
+    _tasks: TaskGroup,
 }
 
 impl Resolver {
@@ -59,9 +59,12 @@ impl Resolver {
         let engine = Engine::new(name, rules, Anchors::open(data_dir)?, Arc::new(network::Internet));
         let threads = (0..config.threads).map(|_| net::Thread::start("dns-resolve")).collect::<Result<Vec<_>, _>>();
         let threads = threads.context("cannot start the resolver's threads")?;
-        let mut tasks = JoinSet::new();
-        tasks.spawn(take_requests(engine.clone(), sockets.addresses().to_vec(), inbox));
-        tasks.spawn(engine.clone().keep_anchors());
+        let tasks = Supervisor::of_process().group();
+        tasks.spawn("the resolver's calls", take_requests(engine.clone(), sockets.addresses().to_vec(), inbox));
+        tasks.keep_running("the resolver's trust anchors", {
+            let engine = engine.clone();
+            move || engine.clone().keep_anchors().map(Ok::<(), Infallible>)
+        });
         let responders = threads.iter().cycle().map(|thread| Responder::new(engine.clone(), thread.runtime.clone()));
         let listeners =
             sockets.serve(Activity::new(config.tcp), responders).context("cannot start the resolver's listeners")?;
@@ -70,17 +73,19 @@ impl Resolver {
 
     pub async fn reload(&self, rules: Rules) {
         let engine = self.engine.clone();
-        if spawn_blocking(move || engine.reload(rules)).await.is_ok_and(|stays| !stays) {
-            tracing::info!(
+        match spawn_blocking(move || engine.reload(rules)).await {
+            Ok(keeps_cache) if keeps_cache => {}
+            Ok(_) => tracing::info!(
                 "the resolver's cache starts empty, since its size, servers, anchors or subnet_domains changed"
-            );
+            ),
+            Err(_panic) => Supervisor::of_process().count_failure("reloading the resolver"),
         }
     }
 
-    /// Takes no more queries, and returns once those in hand have their replies.
+    /// Takes no more queries, and returns once those under way have their replies.
     pub async fn stop(self) {
         let Self { engine, _listeners: listeners, _threads, _tasks } = self;
-        let _ = spawn_blocking(move || drop(listeners)).await;
+        net::blocking(move || drop(listeners)).await;
         while engine.limits.waiting() > 0 {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
@@ -88,36 +93,13 @@ impl Resolver {
 }
 
 impl Engine {
-    /// For ever: asks for the keys of the anchors that are in use, and saves what is learnt of them.
-    pub async fn keep_anchors(self: Arc<Self>) {
-        let mut turns = tokio::time::interval_at(tokio::time::Instant::now() + ANCHORS_EVERY, ANCHORS_EVERY);
-        turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        loop {
-            tokio::select! {
-                _ = turns.tick() => {
-                    let view = self.view.load_full();
-                    for anchor in view.rules.routes.anchors().filter(|anchor| self.anchors.is_in_use(anchor)) {
-                        let question = pending::Question { name: anchor.zone.clone(), rtype: Rtype::DNSKEY, label: classes::Label::Shared };
-                        self.fetch(&view, question, (0, None), &Handle::current());
-                    }
-                }
-                () = self.anchors.changed.notified() => {
-                    let engine = self.clone();
-                    if let Ok(Err(why)) = spawn_blocking(move || engine.anchors.save()).await {
-                        tracing::error!("{why}; a restart would forget the trust anchors' new keys");
-                    }
-                }
-            }
-        }
-    }
-
     pub fn answer(&self, request: &CacheRequest) -> Result<Reply, String> {
         match request {
-            CacheRequest::List { selection, most } => self.list(selection, *most).map(Reply::Cache),
+            CacheRequest::List { selection, most } => self.inspector().list(selection, *most).map(Reply::Cache),
             CacheRequest::Explain { name, rtype, client, subscriber } => {
-                self.explain(name, Rtype(*rtype), (*client, subscriber.as_deref())).map(Reply::Cache)
+                self.inspector().explain(name, Rtype(*rtype), *client, subscriber.as_deref()).map(Reply::Cache)
             }
-            CacheRequest::Flush(selection) => self.flush(selection).map(Reply::Flushed),
+            CacheRequest::Flush(selection) => self.inspector().flush(selection).map(Reply::Flushed),
         }
     }
 }

@@ -28,7 +28,7 @@ pub trait Network: Send + Sync {
         over: Transport,
     ) -> BoxFuture<'a, io::Result<Vec<u8>>>;
 
-    /// Since 1970.
+    /// The time in seconds since 1970, against which signatures are checked.
     fn seconds(&self) -> u64;
 }
 
@@ -49,7 +49,7 @@ impl Network for Internet {
     }
 
     fn seconds(&self) -> u64 {
-        std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
+        net::Clock::SYSTEM.unix_seconds()
     }
 }
 

@@ -1,27 +1,25 @@
-//! The resolutions under way. Clients that need the same link wait for the same one, and it outlasts their patience.
+//! The resolutions under way. Clients that need the same link wait for the same one, and it goes on after they give up.
 
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::Instant;
 use wire::{Name, Rtype};
 
-use crate::classes::Label;
-use crate::engine::{Engine, View};
-use crate::limits::Seat;
-use crate::resolve::{Fetched, Job, Progress};
+use crate::cache::Cache;
+use crate::classes::EcsChoice;
+use crate::resolve::{Fetched, Progress};
 
-/// Each holds a few sockets.
+/// The most resolutions at once. Each holds a few sockets.
 const MAX_PENDING: usize = 10_000;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Question {
     pub name: Name,
     pub rtype: Rtype,
-    pub label: Label,
+    pub ecs: EcsChoice,
 }
 
 /// A resolution under way, as a client that waits for it sees it.
@@ -32,56 +30,78 @@ pub struct Awaited {
     pub progress: Arc<Progress>,
 }
 
-/// With the address of the cache that it is for, which a reload replaces when it changes where names are asked.
-type Key = (Question, usize);
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    question: Question,
+    /// The address of the cache that the answer is for. A reload replaces the cache when it changes where names are
+    /// asked, and later clients must not then join a resolution that asks the old servers.
+    cache: usize,
+}
 
 #[derive(Default)]
 pub struct Pending(Mutex<HashMap<Key, Awaited>>);
+
+pub struct Joined {
+    pub awaited: Awaited,
+    /// Present if nobody had asked yet, so that the caller has to run the resolution.
+    pub to_run: Option<Resolution>,
+}
+
+/// A resolution under way, as the task that runs it sees it.
+pub struct Resolution {
+    listing: Listing,
+    progress: Arc<Progress>,
+    outcome: watch::Sender<Option<Fetched>>,
+}
+
+/// Takes the question off the list, however its task ends.
+struct Listing {
+    pending: Arc<Pending>,
+    key: Key,
+}
 
 impl Pending {
     pub fn count(&self) -> usize {
         self.0.lock().len()
     }
-}
 
-/// Takes the question off the list, however its task ends.
-struct Listed(Arc<Engine>, Key);
-
-impl Drop for Listed {
-    fn drop(&mut self) {
-        self.0.pending.0.lock().remove(&self.1);
-    }
-}
-
-impl Engine {
-    /// Nothing if too many are under way. What goes upstream is counted for `class`. The job keeps its client's `seat`, which
-    /// hanging up therefore does not free.
-    pub(crate) fn fetch(
-        self: &Arc<Self>,
-        view: &Arc<View>,
-        question: Question,
-        (class, seat): (usize, Option<Arc<Seat>>),
-        on: &Handle,
-    ) -> Option<Awaited> {
-        let key = (question, Arc::as_ptr(&view.cache).addr());
-        let mut pending = self.pending.0.lock();
+    /// `None` if the question is new, and too many are under way.
+    pub fn join(self: &Arc<Self>, question: Question, cache: &Arc<Cache>) -> Option<Joined> {
+        let key = Key { question, cache: Arc::as_ptr(cache).addr() };
+        let mut pending = self.0.lock();
         if let Some(awaited) = pending.get(&key) {
-            return Some(awaited.clone());
-        } else if pending.len() >= MAX_PENDING {
+            return Some(Joined { awaited: awaited.clone(), to_run: None });
+        }
+        if pending.len() >= MAX_PENDING {
             return None;
         }
         let (sender, outcome) = watch::channel(None);
         let progress = Arc::new(Progress::default());
         let awaited = Awaited { since: Instant::now(), outcome, progress: progress.clone() };
         pending.insert(key.clone(), awaited.clone());
-        drop(pending);
-        let listed = Listed(self.clone(), key);
-        let view = view.clone();
-        on.spawn(async move {
-            let fetched = Job::new(&listed.0, &view, class, &progress).run(&listed.1.0).await;
-            drop((listed, seat));
-            sender.send_replace(Some(fetched));
-        });
-        Some(awaited)
+        let listing = Listing { pending: self.clone(), key };
+        Some(Joined { awaited, to_run: Some(Resolution { listing, progress, outcome: sender }) })
+    }
+}
+
+impl Resolution {
+    pub fn question(&self) -> &Question {
+        &self.listing.key.question
+    }
+
+    pub fn progress(&self) -> &Progress {
+        &self.progress
+    }
+
+    /// Takes the question off the list, and then wakes the clients that wait.
+    pub fn finish(self, fetched: Fetched) {
+        drop(self.listing);
+        self.outcome.send_replace(Some(fetched));
+    }
+}
+
+impl Drop for Listing {
+    fn drop(&mut self) {
+        self.pending.0.lock().remove(&self.key);
     }
 }

@@ -11,11 +11,11 @@ use tokio::time::{Instant, timeout_at};
 use wire::{CLASS_IN, Header, Name, Query, Rcode, Reply, Rtype, Transport};
 
 use crate::chain::{Asker, Chain, End};
-use crate::classes::Label;
+use crate::classes::EcsChoice;
 use crate::counters::{Event, OfClass};
 use crate::engine::{Engine, View};
-use crate::limits::Seat;
-use crate::link::{Audience, Key, Link, Millis, Note, Shelf, code};
+use crate::limits::{WaitPermit, WaitPermits};
+use crate::link::{Audience, ExtendedError, Key, Link, LinkKind, Millis, code};
 use crate::pending::{Awaited, Question};
 use crate::rules::Rights;
 
@@ -78,26 +78,26 @@ impl listen::Responder for Responder {
             self.prefetch(&view, &chain, now);
         }
         if end == End::Missing {
-            if let Some((own, seat)) =
-                engine.limits.seats(source, if is_trusted { u32::MAX } else { view.rules.client_limit })
+            if let Some(WaitPermits { of_client, of_all }) =
+                engine.limits.wait_permits(source, if is_trusted { u32::MAX } else { view.rules.client_limit })
             {
                 let engine = engine.clone();
                 let view = Arc::clone(&view);
                 let message = message.to_vec();
                 let limit = out.len();
                 return Action::Later(Box::pin(async move {
-                    let end = engine.complete(&view, &mut chain, own.into()).await;
+                    let end = engine.complete(&view, &mut chain, of_client.into()).await;
                     let mut reply = vec![0; limit];
                     let len =
                         engine.reply(&view, &chain, end, &Query::parse(header, &message), &mut reply, engine.now());
                     reply.truncate(len.unwrap_or(0));
-                    drop(seat);
+                    drop(of_all);
                     reply
                 }));
             }
             engine.counters.note(Event::Limited);
             while end == End::Missing {
-                end = give_up(&view, &mut chain, Note::new(code::OTHER, "too many queries are waiting"), now);
+                end = give_up(&view, &mut chain, ExtendedError::new(code::OTHER, "too many queries are waiting"), now);
             }
         }
         engine.reply(&view, &chain, end, &query, out, now).map_or(Action::Silence, Action::Reply)
@@ -121,27 +121,27 @@ impl Responder {
                 && link.expires - now < 100 * Millis::from(link.ttl)
                 && link.ttl >= LEAST_TTL_TO_PREFETCH;
             // One for whom no subnet is sent cannot renew what was fetched with one.
-            let is_its_own = link.sent.is_none() || chain.asker.client.label != Label::Withheld;
+            let is_its_own = link.sent.is_none() || chain.asker.client.ecs != EcsChoice::Withheld;
             if is_due
                 && is_its_own
                 && view.rules.prefetches
                 && !link.is_failure()
                 && !link.is_refreshing.swap(true, Relaxed)
             {
-                let label = match (link.key.audience, link.sent) {
-                    (Audience::Within(_), Some(sent)) => Label::Own(sent),
-                    _ => view.rules.label(link.name(), link.key.rtype, chain.asker.client.label),
+                let ecs = match (link.key.audience, link.sent) {
+                    (Audience::Within(_), Some(sent)) => EcsChoice::Own(sent),
+                    _ => view.rules.ecs(link.name(), link.key.rtype, chain.asker.client.ecs),
                 };
-                let question = Question { name: Name::from_wire(link.name()), rtype: link.key.rtype, label };
+                let question = Question { name: Name::from_wire(link.name()), rtype: link.key.rtype, ecs };
                 self.engine.counters.note(Event::Prefetched);
-                self.engine.fetch(view, question, (chain.asker.client.class, None), &self.runtime);
+                self.engine.fetch(view, question, chain.asker.client.class, None, &self.runtime);
             }
         }
     }
 }
 
 impl Engine {
-    async fn complete(self: &Arc<Self>, view: &Arc<View>, chain: &mut Chain, seat: Arc<Seat>) -> End {
+    async fn complete(self: &Arc<Self>, view: &Arc<View>, chain: &mut Chain, permit: Arc<WaitPermit>) -> End {
         let started = Instant::now();
         let mut spent = 0;
         // Another client's query may have brought it meanwhile.
@@ -150,16 +150,17 @@ impl Engine {
             let has_stale = chain.stale(view, self.now()).is_some();
             let fetched = async {
                 if spent > MAX_SPENT {
-                    return Err(Note::new(code::OTHER, "its CNAME chain takes too much work"));
+                    return Err(ExtendedError::new(code::OTHER, "its CNAME chain takes too much work"));
                 }
                 let awaited = self.fetch(
                     view,
                     chain.question(view),
-                    (chain.asker.client.class, Some(seat.clone())),
+                    chain.asker.client.class,
+                    Some(permit.clone()),
                     &Handle::current(),
                 );
                 let Awaited { since, mut outcome, progress } =
-                    awaited.ok_or_else(|| Note::new(code::OTHER, "too many names are being resolved"))?;
+                    awaited.ok_or_else(|| ExtendedError::new(code::OTHER, "too many names are being resolved"))?;
                 // Those who come later need not sit out the same silence.
                 let deadline = if has_stale { started.min(since) + PATIENCE[0] } else { started + PATIENCE[1] };
                 let fetched = timeout_at(deadline, outcome.wait_for(Option::is_some)).await;
@@ -195,15 +196,15 @@ impl Engine {
         }
         let mut reply = (end != End::Silence).then(|| Reply::new(query, self.name.as_bytes(), out))?;
         reply.set(Header::RECURSION_AVAILABLE);
-        let (len, rcode) = chain.write(end, view, (query, reply), now);
+        let (len, rcode) = chain.write(end, view, query, reply, now);
         self.counters.rcodes.add(rcode as usize);
         Some(len)
     }
 }
 
 /// Takes the missing link to have failed, for this client alone.
-fn give_up(view: &View, chain: &mut Chain, why: Note, now: Millis) -> End {
-    let key = Key { shelf: Shelf::Failure, rtype: chain.asker.rtype, audience: chain.question(view).label.audience() };
+fn give_up(view: &View, chain: &mut Chain, why: ExtendedError, now: Millis) -> End {
+    let key = Key { kind: LinkKind::Failure, rtype: chain.asker.rtype, audience: chain.question(view).ecs.audience() };
     let failure = Link::failure(chain.name(), key, why, 0, now);
     chain.follow(view, &[failure.into()], now, |_| {})
 }

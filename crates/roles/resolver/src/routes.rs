@@ -23,7 +23,7 @@ const ROOT_KEYS: &str = ". DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E88040
 . DS 38696 8 2 683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum RouteKind {
     /// The servers say who the root's servers are now (RFC 8109).
     Hints,
     /// The servers have the zone, and their referrals are followed.
@@ -34,11 +34,11 @@ pub enum Way {
 #[derive(PartialEq)]
 pub struct Route {
     pub zone: Name,
-    pub way: Way,
+    pub kind: RouteKind,
     pub servers: Vec<Server>,
 }
 
-/// While it stays the same, so does what the cache should hold.
+/// Where names are asked, and how they are validated. A reload that changes this empties the cache.
 #[derive(PartialEq)]
 pub struct Routes {
     root: Route,
@@ -49,47 +49,52 @@ pub struct Routes {
 }
 
 impl Routes {
-    /// `own` are the addresses on which the resolver listens.
-    pub fn read(table: &mut Table, own: &[SocketAddr], files: &dyn Files, problems: &mut Problems) -> Self {
+    /// `listening` are the addresses on which the resolver listens.
+    pub fn read(table: &mut Table, listening: &[SocketAddr], files: &dyn Files, problems: &mut Problems) -> Self {
         let tls =
             table.take("ca").and_then(|value| plan::authorities(&value, files, problems)).unwrap_or(Tls::SystemRoots);
-        let reader = Reader { tls: &tls, own };
+        let reader = Reader { tls: &tls, listening };
         let zone = Name::from_wire(name::ROOT);
         let hints = table.take("root_hints");
         let root = match (table.take("forward"), hints) {
             (Some(forward), hints) => {
-                hints.inspect(|hints| {
-                    problems.error(&hints.place, "`root_hints` is not used with `forward`; remove one")
-                });
-                reader.route(zone, Way::Forward, forward, problems)
+                if let Some(hints) = hints {
+                    problems.error(&hints.place, "`root_hints` is not used with `forward`; remove one");
+                }
+                reader.route(zone, RouteKind::Forward, forward, problems)
             }
             (None, Some(hints))
                 if hints.as_text().is_none_or(|text| input::parse_server(text.trim(), 53).is_some()) =>
             {
-                reader.route(zone, Way::Stub, hints, problems)
+                reader.route(zone, RouteKind::Stub, hints, problems)
             }
             (None, hints) => {
                 let built_in = || ROOT_SERVERS.split(' ').filter_map(|text| text.parse().ok()).collect();
                 let addresses: Vec<IpAddr> = hints.map_or_else(built_in, |hints| read_hints(&hints, files, problems));
-                Route { zone, way: Way::Hints, servers: addresses.into_iter().map(Server::at).collect() }
+                Route { zone, kind: RouteKind::Hints, servers: addresses.into_iter().map(Server::at).collect() }
             }
         };
         let validates = table.take("validate").and_then(|value| value.flag(problems)).unwrap_or(true);
-        let anchors = read_anchors(table, files, problems).into_iter().filter(|_| validates);
-        let (mut anchors, mut zones): (BTreeMap<_, _>, _) =
-            (anchors.map(|(zone, one)| (zone, Some(one))).collect(), BTreeMap::new());
+        let configured = read_anchors(table, files, problems);
+        let mut anchors = BTreeMap::new();
+        if validates {
+            anchors.extend(configured.into_iter().map(|(zone, anchor)| (zone, Some(anchor))));
+        }
+        let mut zones = BTreeMap::new();
         let keys = ["stub", "forward", "validate"];
         for (zone, mut table) in plan::names::domain_tables(table, "resolver.zone", &keys, MAX_ZONES, problems) {
             let place = table.place.clone();
             let subject = format!("the resolver's zone `{zone}`");
             let is_unchecked = table.take("validate").and_then(|value| value.flag(problems)) == Some(false);
-            anchors.extend(is_unchecked.then(|| (zone.clone(), None)));
+            if is_unchecked {
+                anchors.insert(zone.clone(), None);
+            }
             match (table.take("stub"), table.take("forward")) {
                 _ if zone.wire() == name::ROOT => problems
                     .error(&place, "for the root, set `forward`, `root_hints` or `validate` in [resolver] itself"),
                 (Some(_), Some(_)) => problems.error(&place, format!("{subject} has `stub` and `forward`; keep one")),
-                (Some(stub), _) => _ = zones.insert(zone.clone(), reader.route(zone, Way::Stub, stub, problems)),
-                (_, Some(to)) => _ = zones.insert(zone.clone(), reader.route(zone, Way::Forward, to, problems)),
+                (Some(stub), _) => _ = zones.insert(zone.clone(), reader.route(zone, RouteKind::Stub, stub, problems)),
+                (_, Some(to)) => _ = zones.insert(zone.clone(), reader.route(zone, RouteKind::Forward, to, problems)),
                 _ if is_unchecked => {}
                 _ => problems
                     .warn(&place, format!("{subject} changes nothing; add `stub`, `forward` or `validate = false`")),
@@ -103,7 +108,7 @@ impl Routes {
         name::suffixes(holder(name, rtype)).find_map(|zone| self.zones.get(zone)).unwrap_or(&self.root)
     }
 
-    /// Nothing for a name that is not validated.
+    /// The closest trust anchor. `None` for a name that is not validated.
     pub fn anchor(&self, name: &[u8]) -> Option<&Anchor> {
         name::suffixes(name).find_map(|zone| self.anchors.get(zone))?.as_ref()
     }
@@ -115,16 +120,16 @@ impl Routes {
 
 /// A name that is in the zone which holds these records. A DS is its parent's.
 pub fn holder(name: &[u8], rtype: Rtype) -> &[u8] {
-    name::parent(name).filter(|_| rtype == Rtype::DS).unwrap_or(name)
+    if rtype == Rtype::DS { name::parent(name).unwrap_or(name) } else { name }
 }
 
 struct Reader<'a> {
     tls: &'a Tls,
-    own: &'a [SocketAddr],
+    listening: &'a [SocketAddr],
 }
 
 impl Reader<'_> {
-    fn route(&self, zone: Name, way: Way, list: Value, problems: &mut Problems) -> Route {
+    fn route(&self, zone: Name, kind: RouteKind, list: Value, problems: &mut Problems) -> Route {
         let place = list.place.clone();
         let key = list.key.clone();
         let values = list.into_list();
@@ -133,7 +138,7 @@ impl Reader<'_> {
         }
         Route {
             zone,
-            way,
+            kind,
             servers: values.iter().take(MAX_SERVERS).filter_map(|value| self.server(value, problems)).collect(),
         }
     }
@@ -150,7 +155,7 @@ impl Reader<'_> {
                     Some((address, Some(name.map_or(address.ip().to_string(), |name| name.to_string()))))
                 }
             })?;
-        if self.own.iter().any(|own| listen::reaches(address, *own)) {
+        if self.listening.iter().any(|listening| listen::reaches(address, *listening)) {
             return value.wrong("another server than this resolver itself", problems);
         }
         let Some(name) = name else { return Some(Server { address, tls: None }) };
@@ -178,7 +183,8 @@ fn read_hints(value: &Value, files: &dyn Files, problems: &mut Problems) -> Vec<
 fn read_anchors(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> BTreeMap<Name, Anchor> {
     let mut anchors = BTreeMap::new();
     for value in table.list("trust_anchor") {
-        let (Some(path), errors) = (value.path(problems), problems.errors()) else { continue };
+        let Some(path) = value.path(problems) else { continue };
+        let errors = problems.errors();
         if add_anchors((&path, &value.place), files, &mut anchors, problems) == 0 && problems.errors() == errors {
             let why = "has no DS or DNSKEY record of an algorithm that can be validated";
             problems.error(&value.place, format!("{} {why}", quote_path(&path)));

@@ -10,13 +10,13 @@ use netmap::AddressMap;
 use plan::Plan;
 use wire::{Name, Rtype, name};
 
-use crate::classes::{Classes, Label, Unclassed};
+use crate::classes::{Classes, EcsChoice, Unclassed};
 use crate::link::Millis;
 use crate::policy::{self, Policy};
 use crate::routes::Routes;
 
 const DEFAULT_MEMORY: u64 = 256 << 20;
-const LEAST_MEMORY: u64 = 1 << 20;
+const MIN_MEMORY: u64 = 1 << 20;
 const DAY: Duration = Duration::from_secs(86_400);
 const DEFAULT_CLIENT_LIMIT: u32 = 1000;
 
@@ -46,8 +46,9 @@ pub struct Rules {
     pub(crate) minimises: bool,
     /// How long after its end a link may still be given.
     pub(crate) stale: Millis,
-    /// For one client: queries that wait, and queries a second.
+    /// How many queries one client may have waiting.
     pub(crate) client_limit: u32,
+    /// How many queries one client may send in a second.
     pub(crate) rate_limit: Option<u32>,
 }
 
@@ -102,12 +103,13 @@ pub fn read_config(
     });
     let policy = read_policy(&mut table, classes.as_ref(), files, problems);
 
-    let memory = table.take("memory").and_then(|value| value.size(LEAST_MEMORY, problems));
-    let [prefetches, minimises] =
-        ["prefetch", "minimise"].map(|key| table.take(key).and_then(|value| value.flag(problems)).unwrap_or(true));
+    let memory = table.take("memory").and_then(|value| value.size(MIN_MEMORY, problems));
+    let prefetches = table.take("prefetch").and_then(|value| value.flag(problems)).unwrap_or(true);
+    let minimises = table.take("minimise").and_then(|value| value.flag(problems)).unwrap_or(true);
     let stale = table.take("stale").and_then(|value| value.duration(Duration::ZERO..=7 * DAY, problems)).unwrap_or(DAY);
-    let [client_limit, rate_limit] = ["client_limit", "rate_limit"]
-        .map(|key| table.take(key).and_then(|value| value.integer(1..=10_000_000, problems)));
+    let mut limit = |key| table.take(key).and_then(|value| value.integer(1..=10_000_000, problems));
+    let client_limit = limit("client_limit");
+    let rate_limit = limit("rate_limit");
     table.finish("[resolver]", problems);
     let rules = classes.map(|classes| Rules {
         rights,
@@ -136,17 +138,17 @@ impl Rules {
         Rights(self.rights.get(source))
     }
 
-    /// What is sent with this question, for a client with that label. Zones' own workings are the same for all (RFC 7871,
+    /// What is sent with this question, for a client whose choice is `of_client`. Zones' own workings are the same for all (RFC 7871,
     /// section 7.4).
     #[inline]
-    pub(crate) fn label(&self, name: &[u8], rtype: Rtype, own: Label) -> Label {
+    pub(crate) fn ecs(&self, name: &[u8], rtype: Rtype, of_client: EcsChoice) -> EcsChoice {
         let is_structure =
             matches!(rtype, Rtype::DS | Rtype::DNSKEY | Rtype::NS | Rtype::SOA | Rtype::NSEC | Rtype::NSEC3);
         let is_listed = || {
             self.subnet_domains.contains(name::ROOT)
                 || name::suffixes(name).any(|above| self.subnet_domains.contains(above))
         };
-        if !is_structure && !self.subnet_domains.is_empty() && is_listed() { own } else { Label::Shared }
+        if !is_structure && !self.subnet_domains.is_empty() && is_listed() { of_client } else { EcsChoice::Shared }
     }
 }
 

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use crate::path::Path;
 
-/// Nothing if there was no reply. An error says why this node cannot use the method.
+/// `None` if there was no reply. An error says why this node cannot use the method.
 pub type Measurement = Result<Option<RoundTrip>, String>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RoundTrip {
     pub time: Duration,
-    /// It reaches only some router on the way.
+    /// The round trip reaches only some router on the way.
     pub partial: bool,
 }
 
@@ -25,7 +25,7 @@ pub struct Method {
 
 macro_rules! methods {
     ($($name:ident),*) => {
-        /// The cheapest first.
+        /// All the methods, the cheapest first.
         pub const METHODS: &[Method] =
             &[$(Method { name: stringify!($name), measure: |path, address| Box::pin($name::measure(path, address)) }),*];
     };
@@ -48,7 +48,7 @@ async fn best_of_two<F: Future<Output = Result<Option<Duration>, String>>>(
 ) -> Measurement {
     let mut times = Vec::new();
     for _ in 0..2 {
-        path.turn().await;
+        path.wait_to_send().await;
         times.extend(once().await?);
     }
     Ok(times.into_iter().min().map(|time| RoundTrip { time, partial: false }))

@@ -6,7 +6,7 @@ use std::time::Instant;
 use wire::{Name, Rtype, reverse_name};
 
 use super::{Measurement, best_of_two};
-use crate::path::{PATIENCE, Path};
+use crate::path::{Path, REPLY_TIMEOUT};
 
 pub async fn measure(path: &Path, address: IpAddr) -> Measurement {
     let source = path.source(address)?;
@@ -14,7 +14,7 @@ pub async fn measure(path: &Path, address: IpAddr) -> Measurement {
     let once = || async {
         let query = ask::Query::new(name.wire(), Rtype::PTR, None);
         let sent = Instant::now();
-        let reply = tokio::time::timeout(PATIENCE, query.over_udp((address, 53).into(), source)).await;
+        let reply = tokio::time::timeout(REPLY_TIMEOUT, query.over_udp((address, 53).into(), source)).await;
         Ok(matches!(reply, Ok(Ok(_))).then(|| sent.elapsed()))
     };
     best_of_two(path, once).await

@@ -11,7 +11,7 @@ const MAX_HOPS: u8 = 32;
 /// Goes out by fours until there is silence, and then back by ones until there is a reply.
 pub async fn measure(path: &Path, address: IpAddr) -> Measurement {
     let hop = async |hops: u8| {
-        path.turn().await;
+        path.wait_to_send().await;
         udp::send(path, address, Some(hops)).await
     };
     let mut last = None;

@@ -7,7 +7,7 @@ use std::time::Instant;
 use nix::sys::socket::{setsockopt, sockopt};
 
 use super::{Measurement, RoundTrip, best_of_two};
-use crate::path::{PATIENCE, Path};
+use crate::path::{Path, REPLY_TIMEOUT};
 
 /// Traceroute's, which firewalls know.
 const PORT: u16 = 33_434;
@@ -47,7 +47,7 @@ pub async fn send(path: &Path, address: IpAddr, hops: Option<u8>) -> Measurement
     if socket.send(b"waypost latency probe").await.is_err() {
         return Ok(None);
     }
-    let reply = tokio::time::timeout(PATIENCE, ask::receive(&socket)).await.ok();
+    let reply = tokio::time::timeout(REPLY_TIMEOUT, ask::receive(&socket)).await.ok();
     Ok(reply.map(|reply| RoundTrip {
         time: sent.elapsed(),
         partial: reply.is_err_and(|error| error.kind() != ErrorKind::ConnectionRefused),

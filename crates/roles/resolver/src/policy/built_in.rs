@@ -20,18 +20,16 @@ const OTHERS: [&str; 4] = ["home.arpa", "resolver.arpa", "invalid", "onion"];
 pub fn list() -> List {
     let mut layer = Layer::default();
     let name = |text: &str| Name::parse(text).ok();
-    let one = |rtype, bytes: &[u8]| data(rtype, NEGATIVE_TTL, [bytes], None);
-    let addresses = vec![one(Rtype::A, &Ipv4Addr::LOCALHOST.octets()), one(Rtype::AAAA, &Ipv6Addr::LOCALHOST.octets())];
-    let localhost = Arc::new(Rule::Answer(addresses, negative(Says::NoData, Some(LOCALHOST), None)));
+    let record = |rtype, bytes: &[u8]| data(rtype, NEGATIVE_TTL, [bytes], None);
+    let answer = |links, otherwise| Arc::new(Rule::Answer { links, otherwise });
+    let addresses =
+        vec![record(Rtype::A, &Ipv4Addr::LOCALHOST.octets()), record(Rtype::AAAA, &Ipv6Addr::LOCALHOST.octets())];
+    let localhost = answer(addresses, negative(Says::NoData, Some(LOCALHOST), None));
     layer.add(LOCALHOST, localhost.clone());
     layer.add(&[b"\x01*", LOCALHOST].concat(), localhost);
-    for own in [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
-        .map(wire::reverse_name)
-        .iter()
-        .filter_map(|own| name(own))
-    {
-        layer
-            .add(own.wire(), Rule::Answer(vec![one(Rtype::PTR, LOCALHOST)], negative(Says::NoData, None, None)).into());
+    let loopbacks = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+    for reverse in loopbacks.into_iter().filter_map(|address| name(&wire::reverse_name(address))) {
+        layer.add(reverse.wire(), answer(vec![record(Rtype::PTR, LOCALHOST)], negative(Says::NoData, None, None)));
     }
 
     let runs = (16..32).map(|second| format!("{second}.172")).chain((64..128).map(|second| format!("{second}.100")));
@@ -41,9 +39,10 @@ pub fn list() -> List {
         .into_iter()
         .chain([wire::reverse_name(IpAddr::from([0; 16]))]);
     for zone in v4.chain(v6).chain(OTHERS.map(String::from)).filter_map(|zone| name(&zone)) {
-        let [empty, absent] = [Says::NoData, Says::NoName].map(|says| negative(says, Some(zone.wire()), None));
-        layer.add(zone.wire(), Rule::Answer(vec![one(Rtype::SOA, &soa()), one(Rtype::NS, LOCALHOST)], empty).into());
-        layer.add(&[b"\x01*", zone.wire()].concat(), Rule::Answer(Vec::new(), absent).into());
+        let no_data = negative(Says::NoData, Some(zone.wire()), None);
+        let no_name = negative(Says::NoName, Some(zone.wire()), None);
+        layer.add(zone.wire(), answer(vec![record(Rtype::SOA, &soa()), record(Rtype::NS, LOCALHOST)], no_data));
+        layer.add(&[b"\x01*", zone.wire()].concat(), answer(Vec::new(), no_name));
     }
     List::of("the zones that are local everywhere".into(), layer)
 }

@@ -61,7 +61,7 @@ pub struct Layer {
     exact: HashMap<Name, Arc<Rule>>,
     below: HashMap<Name, Arc<Rule>>,
     conditional: HashMap<Name, Vec<ConditionalRule>>,
-    /// The top-level names of all those, which spares most queries the search.
+    /// The top-level domains of all the names above. Looking here first spares most queries the search.
     tops: HashSet<Name>,
     patterns: Vec<Patterns>,
 }
@@ -123,8 +123,8 @@ impl Layer {
     #[inline]
     pub fn find(&self, name: &[u8], top: &[u8], rtype: Rtype) -> Option<&Rule> {
         let has_top = self.tops.contains(top) || self.tops.contains(name::ROOT);
-        let by_domain = || self.nearest(name).or_else(|| self.first_conditional(name, rtype));
-        has_top.then(by_domain).flatten().or_else(|| self.first_pattern(name, rtype)).map(|rule| &**rule)
+        let by_domain = if has_top { self.nearest(name).or_else(|| self.first_conditional(name, rtype)) } else { None };
+        by_domain.or_else(|| self.first_pattern(name, rtype)).map(|rule| &**rule)
     }
 
     /// The name's own rule, or else that of the nearest domain above it.
@@ -140,7 +140,7 @@ impl Layer {
         }
         name::suffixes(name).find_map(|domain| {
             let too_narrow = if domain == name { Reach::Below } else { Reach::Alone };
-            let applies = |one: &&ConditionalRule| one.reach != too_narrow && one.conditions.are_met(name, rtype);
+            let applies = |rule: &&ConditionalRule| rule.reach != too_narrow && rule.conditions.are_met(name, rtype);
             Some(&self.conditional.get(domain)?.iter().find(applies)?.rule)
         })
     }
@@ -151,7 +151,7 @@ impl Layer {
             return None;
         }
         let text = dotted(name);
-        let applies = |one: &&Patterns| one.conditions.are_met(name, rtype) && one.set.is_match(&text);
+        let applies = |patterns: &&Patterns| patterns.conditions.are_met(name, rtype) && patterns.set.is_match(&text);
         self.patterns.iter().find(applies).map(|patterns| &patterns.rule)
     }
 }

@@ -14,15 +14,19 @@ use layer::Layer;
 pub use read::Reader;
 use wire::{Rtype, Section, name};
 
-use crate::link::{Key, Link, NEVER, Note, Packed, Record, Says, Shelf, code};
+use crate::link::{ExtendedError, Key, Link, LinkKind, NEVER, Packed, Record, Says, code};
 use crate::routes::Routes;
 
-/// Of an empty answer. Short, so that a name that is unblocked soon works.
+/// The TTL of an empty answer. It is short, so that a name that is unblocked soon works.
 const NEGATIVE_TTL: u32 = 60;
 
 pub enum Rule {
-    /// Links by their type, and the one for any other.
-    Answer(Vec<Arc<Link>>, Arc<Link>),
+    Answer {
+        /// A link for each type that the name has.
+        links: Vec<Arc<Link>>,
+        /// The link for any other type.
+        otherwise: Arc<Link>,
+    },
     /// No later list applies.
     Pass,
     /// Its list has no say about the name, whatever wider rule that has.
@@ -34,9 +38,9 @@ pub enum Rule {
 impl Rule {
     #[inline]
     pub fn link(&self, rtype: Rtype) -> Option<&Arc<Link>> {
-        let Self::Answer(links, other) = self else { return None };
+        let Self::Answer { links, otherwise } = self else { return None };
         let alias = || links.iter().find(|link| link.says == Says::Alias);
-        links.iter().find(|link| link.key.rtype == rtype).or_else(alias).or(Some(other))
+        links.iter().find(|link| link.key.rtype == rtype).or_else(alias).or(Some(otherwise))
     }
 }
 
@@ -48,17 +52,17 @@ struct Blocks {
 
 impl Blocks {
     fn new(why: &str) -> Self {
-        let note = Note::new(code::BLOCKED, why);
-        let block = |says| Arc::new(Rule::Answer(Vec::new(), negative(says, None, Some(&note))));
+        let note = ExtendedError::new(code::BLOCKED, why);
+        let block = |says| Arc::new(Rule::Answer { links: Vec::new(), otherwise: negative(says, None, Some(&note)) });
         Self { no_name: block(Says::NoName), no_data: block(Says::NoData) }
     }
 }
 
 #[derive(Default)]
 pub struct List {
-    /// For those who ask why.
+    /// Where the list comes from, for those who ask why a name is blocked.
     pub source: String,
-    /// The first that has a rule for a name decides. So exceptions come before blocks.
+    /// The first layer that has a rule for a name decides. So exceptions come before blocks.
     layers: Vec<Layer>,
     has_only_exceptions: bool,
 }
@@ -79,7 +83,7 @@ pub struct Policy {
     by_class: Vec<Vec<Arc<List>>>,
     shared: Vec<Arc<List>>,
     built_in: List,
-    /// Then any answer may be one class's alone.
+    /// Some class has lists of its own, so any answer may be for one class alone.
     pub differs_by_class: bool,
 }
 
@@ -99,11 +103,12 @@ impl Policy {
         lists.values().flat_map(|list| &list.layers).map(Layer::len).sum()
     }
 
-    /// The class's lists come before everyone's.
+    /// The first rule for a name in the operator's lists, and its list. The class's lists come before everyone's.
     #[inline]
     pub fn written(&self, name: &[u8], rtype: Rtype, class: usize) -> Option<(&Rule, &List)> {
         let mut lists = self.by_class[class].iter().chain(&self.shared).peekable();
-        let top = lists.peek().map(|_| name::last_labels(name, 1))?;
+        lists.peek()?;
+        let top = name::last_labels(name, 1);
         lists.find_map(|list| Some((list.find(name, top, rtype)?, &**list)))
     }
 
@@ -123,22 +128,29 @@ fn link<'a>(
     rtype: Rtype,
     ttl: u32,
     records: impl IntoIterator<Item = Record<'a>>,
-    note: Option<&Note>,
+    note: Option<&ExtendedError>,
 ) -> Arc<Link> {
     let mut packed = Packed::new(&[]);
-    records.into_iter().for_each(|record| packed.add(record));
-    let mut link = Link::new(Key::shared(Shelf::Answer, rtype), says, packed, ttl, NEVER);
+    for record in records {
+        packed.add(record);
+    }
+    let mut link = Link::new(Key::shared(LinkKind::Answer, rtype), says, packed, ttl, NEVER);
     link.note = note.cloned().map(Box::new);
     link.into()
 }
 
-fn data<'a>(rtype: Rtype, ttl: u32, data: impl IntoIterator<Item = &'a [u8]>, note: Option<&Note>) -> Arc<Link> {
+fn data<'a>(
+    rtype: Rtype,
+    ttl: u32,
+    data: impl IntoIterator<Item = &'a [u8]>,
+    note: Option<&ExtendedError>,
+) -> Arc<Link> {
     let records = data.into_iter().map(|data| Record { section: Section::Answer, owner: None, rtype, data });
     link(if rtype == Rtype::CNAME { Says::Alias } else { Says::Data }, rtype, ttl, records, note)
 }
 
 /// Without a `zone`, its SOA is at the name that was asked.
-fn negative(says: Says, zone: Option<&[u8]>, note: Option<&Note>) -> Arc<Link> {
+fn negative(says: Says, zone: Option<&[u8]>, note: Option<&ExtendedError>) -> Arc<Link> {
     let soa = Record { section: Section::Authority, owner: zone, rtype: Rtype::SOA, data: &soa() };
     link(says, Rtype::ANY, NEGATIVE_TTL, [soa], note)
 }

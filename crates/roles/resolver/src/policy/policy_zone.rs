@@ -10,7 +10,7 @@ use wire::{Rtype, name};
 use super::layer::Layer;
 use super::records::Gathered;
 use super::{Blocks, List, Rule};
-use crate::link::{Note, code};
+use crate::link::{ExtendedError, code};
 
 /// The last labels of RPZ rules that go by something else than the query's name.
 const OTHER_TRIGGERS: [&[u8]; 4] = [b"\x06rpz-ip\0", b"\x0drpz-client-ip\0", b"\x08rpz-nsip\0", b"\x0brpz-nsdname\0"];
@@ -79,6 +79,6 @@ pub fn read(path: &Path, named_at: &Place, files: &dyn Files, why: &str, problem
         let what = "this rule goes by an address or a name server, or has a wildcard in its target";
         problems.warn(first, format!("{what}; such rules are passed over ({} in all)", passed_over.len()));
     }
-    gathered.put_in(&mut layer, Some(&Note::new(code::FORGED, why)));
+    gathered.put_in(&mut layer, Some(&ExtendedError::new(code::FORGED, why)));
     List::of(path.to_string_lossy().into(), layer)
 }

@@ -12,7 +12,7 @@ use super::{Blocks, List, lines, policy_zone, records};
 
 pub struct Reader<'a> {
     files: Unpacking<'a>,
-    /// Many classes may share one.
+    /// The lists that have been read, since many classes may name the same file.
     known: HashMap<PathBuf, Arc<List>>,
 }
 
@@ -56,9 +56,10 @@ fn block_list(path: &Path, named_at: &Place, files: &dyn Files, problems: &mut P
     let text = input::text::decode(&bytes);
     let errors_before = problems.errors();
     let why = format!("listed in {}", path.file_name().unwrap_or_default().to_string_lossy());
-    let list = match policy_zone::recognises(&text) {
-        true => policy_zone::read(path, named_at, files, &why, problems),
-        false => lines::read(&text, &Place::whole(path), Blocks::new(&why), problems)?,
+    let list = if policy_zone::recognises(&text) {
+        policy_zone::read(path, named_at, files, &why, problems)
+    } else {
+        lines::read(&text, &Place::whole(path), Blocks::new(&why), problems)?
     };
     if list.layers.iter().all(Layer::is_empty) && problems.errors() == errors_before {
         problems.warn(named_at, format!("{} has no rule, so it blocks nothing", quote_path(path)));

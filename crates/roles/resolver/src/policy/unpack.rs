@@ -7,7 +7,7 @@ use input::Files;
 
 /// Enough for `xz -9`.
 const MAX_XZ_KIB: u32 = 128 << 10;
-/// Of one list, both packed and unpacked.
+/// The limit on the size of one list, both packed and unpacked.
 pub const MAX_BYTES: u64 = 1 << 30;
 
 /// Gives each file unpacked.
@@ -29,7 +29,7 @@ impl Files for Unpacking<'_> {
     }
 }
 
-/// Nothing if the bytes are not compressed.
+/// Gives `None` if the bytes are not compressed.
 fn unpack(bytes: &[u8]) -> io::Result<Option<Vec<u8>>> {
     let damaged = |error| io::Error::other(format!("it is damaged or cut off ({error}); download it again"));
     // The size is measured first, so that a small file that unpacks past the limit takes no memory.

@@ -9,18 +9,19 @@ use ipnet::IpNet;
 use tokio::time::{Instant, sleep_until};
 use wire::{Name, Rtype, Section, Set, name};
 
-use super::digest::{Meaning, Reading, ReplyQuality};
-use super::hosts::Zone;
+use super::hosts::{Hosts, Lookup, Zone};
+use super::interpret::{Meaning, ReplyQuality, ReplyReader};
 use super::parent_glue::ParentGlue;
-use super::turns::{Turn, Turns};
-use super::upstream::{Errand, Fault, Reply};
+use super::schedule::{Action, Schedule};
+use super::upstream::{Exchange, Fault, Reply, UpstreamQuery};
 use super::{Job, MAX_QUERIES, MAX_TIME, too_much_work};
-use crate::link::{Note, code};
+use crate::engine::Engine;
+use crate::link::{ExtendedError, code};
 use crate::network::Server;
-use crate::routes::Way;
+use crate::routes::RouteKind;
 
 /// A forwarder's round trip says little of how long a miss takes it.
-const LEAST_FORWARDER_WAIT: Duration = Duration::from_millis(800);
+const MIN_FORWARDER_WAIT: Duration = Duration::from_millis(800);
 /// How long a better server is sought once there is a reply that will do as a last resort.
 const WAIT_FOR_BETTER: Duration = Duration::from_secs(1);
 /// The same for a reply that denies the name or the type, while a server with a good record has yet to answer. It
@@ -30,25 +31,28 @@ const WAIT_FOR_BETTER_THAN_A_DENIAL: Duration = Duration::from_millis(2500);
 const WAIT_BEFORE_PARENT_GLUE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
-pub struct Inquiry<'a> {
+pub struct ZoneQuestion<'a> {
     pub name: &'a [u8],
     pub rtype: Rtype,
     pub subnet: Option<IpNet>,
+    /// As [`ReplyReader::is_alike`].
     pub is_alike: &'a (dyn Fn(&[u8]) -> bool + Sync),
 }
 
-pub struct Said {
+/// A usable reply from one of a zone's servers.
+pub struct ZoneReply {
     pub meaning: Meaning,
     quality: ReplyQuality,
     pub server: SocketAddr,
     /// Absent unless a subnet went with the query.
     pub scope: Option<u8>,
-    /// Beside the root's own NS set.
+    /// The addresses that came with the root's own NS set. It is empty for any other reply.
     pub glue: Vec<Set>,
 }
 
-pub struct Refusal {
-    pub why: Note,
+/// None of a zone's servers gave a usable reply.
+pub struct NoUsableReply {
+    pub why: ExtendedError,
     /// Some server did reply.
     pub was_answered: bool,
 }
@@ -57,7 +61,7 @@ pub struct Refusal {
 struct FailedAttempts {
     last_fault: Option<String>,
     was_answered: bool,
-    last_resort: Option<Said>,
+    last_resort: Option<ZoneReply>,
     /// When to stop looking for a proper reply.
     deadline: Instant,
 }
@@ -76,162 +80,269 @@ impl FailedAttempts {
     }
 
     /// `has_hope` says that some server which is not known to be improper may still answer.
-    fn note_last_resort(&mut self, said: Said, has_hope: bool) {
+    fn note_last_resort(&mut self, reply: ZoneReply, has_hope: bool) {
         if !self.has_last_resort_with_records() {
-            self.last_resort = Some(said);
+            self.last_resort = Some(reply);
         }
-        let is_denial = self.last_resort.as_ref().is_some_and(|said| !said.has_answer());
+        let is_denial = self.last_resort.as_ref().is_some_and(|reply| !reply.has_answer());
         let wait = if is_denial && has_hope { WAIT_FOR_BETTER_THAN_A_DENIAL } else { WAIT_FOR_BETTER };
         self.deadline = self.deadline.min(Instant::now() + wait);
     }
 
     fn has_last_resort_with_records(&self) -> bool {
-        self.last_resort.as_ref().is_some_and(Said::has_records)
+        self.last_resort.as_ref().is_some_and(ZoneReply::has_records)
     }
 }
 
-impl Job<'_> {
-    pub(super) async fn consult(
-        &mut self,
-        zone: &Zone<'_>,
-        inquiry: &Inquiry<'_>,
-        shunned: &[SocketAddr],
-    ) -> Result<Said, Refusal> {
-        let engine = self.engine;
-        let servers = &engine.upstream.servers;
-        let counters = &*self.view.counters[self.class];
-        let is_forwarded = zone.route.way == Way::Forward;
-        let Inquiry { name, rtype, subnet, is_alike } = *inquiry;
-        let reading = Reading { zone: zone.name(), name, rtype, is_forwarded, is_alike };
-        let checks_itself = self.view.rules.routes.anchors().next().is_some();
-        let ranked = |mut found: Vec<Server>| {
-            servers.rank(&mut found, zone.name(), engine.now());
-            found.into_iter().filter(|server| !shunned.contains(&server.address))
-        };
-        let mut hosts = self.known_servers(zone);
-        let mut turns = Turns::default();
-        turns.add(ranked(std::mem::take(&mut hosts.servers)));
-        let mut flying = FuturesUnordered::new();
-        let mut failed = FailedAttempts::new();
-        let parent_glue = ParentGlue { zone, cache: &self.view.cache };
-        let parent_glue_due = Instant::now() + WAIT_BEFORE_PARENT_GLUE;
-        let is_improper = |server: &Server| {
-            servers.is_lame(server.address, zone.name(), engine.now())
-                || servers.is_failing(server.address, engine.now())
-        };
-        loop {
-            // When all of a zone's servers are known to be improper, they are not all asked each time.
-            if failed.has_last_resort_with_records() && hosts.unknown.is_empty() && turns.servers().all(is_improper) {
-                break;
+/// Asks a zone's servers, other than the `excluded`, until one gives a proper reply or none is left to ask.
+pub async fn consult(
+    job: &mut Job<'_>,
+    zone: &Zone<'_>,
+    zone_question: ZoneQuestion<'_>,
+    excluded: &[SocketAddr],
+) -> Result<ZoneReply, NoUsableReply> {
+    let ranking = Ranking { engine: job.engine, zone: zone.name(), excluded };
+    let mut hosts = Hosts::known(job, zone);
+    let mut schedule = Schedule::default();
+    schedule.add(ranking.best_first(std::mem::take(&mut hosts.servers)));
+    let consultation = Consultation {
+        parent_glue: ParentGlue { zone, cache: &job.view.cache },
+        parent_glue_due: Instant::now() + WAIT_BEFORE_PARENT_GLUE,
+        job,
+        zone,
+        zone_question,
+        ranking,
+        hosts,
+        schedule,
+        failed: FailedAttempts::new(),
+    };
+    consultation.run().await
+}
+
+/// Judges a zone's servers by how they have fared before.
+#[derive(Clone, Copy)]
+struct Ranking<'a> {
+    engine: &'a Engine,
+    zone: &'a [u8],
+    excluded: &'a [SocketAddr],
+}
+
+impl Ranking<'_> {
+    fn best_first(self, mut servers: Vec<Server>) -> std::vec::IntoIter<Server> {
+        self.engine.upstream.servers.rank(&mut servers, self.zone, self.engine.now());
+        servers.retain(|server| !self.excluded.contains(&server.address));
+        servers.into_iter()
+    }
+
+    fn is_improper(self, server: &Server) -> bool {
+        let servers = &self.engine.upstream.servers;
+        let now = self.engine.now();
+        servers.is_lame(server.address, self.zone, now) || servers.is_failing(server.address, now)
+    }
+
+    fn note_lame(self, server: SocketAddr) {
+        self.engine.upstream.servers.note_lame(server, self.zone, self.engine.now());
+    }
+}
+
+/// What came of one query.
+struct Attempt {
+    /// The server's position in the schedule.
+    position: usize,
+    outcome: Result<Reply, Fault>,
+}
+
+/// The asking of one question of one zone.
+struct Consultation<'c, 'j> {
+    job: &'c mut Job<'j>,
+    zone: &'c Zone<'c>,
+    zone_question: ZoneQuestion<'c>,
+    ranking: Ranking<'c>,
+    hosts: Hosts,
+    schedule: Schedule,
+    failed: FailedAttempts,
+    parent_glue: ParentGlue<'c>,
+    parent_glue_due: Instant,
+}
+
+impl<'j> Consultation<'_, 'j> {
+    async fn run(mut self) -> Result<ZoneReply, NoUsableReply> {
+        let mut in_flight = FuturesUnordered::new();
+        while !self.has_best_possible_reply() {
+            if Instant::now() >= self.parent_glue_due {
+                self.schedule.add_urgent(self.ranking.best_first(self.parent_glue.servers(self.job.engine.now())));
             }
-            if Instant::now() >= parent_glue_due {
-                turns.add_urgent(ranked(parent_glue.servers(engine.now())));
-            }
-            let deadline = failed.deadline;
-            let next = turns.next(hosts.can_seek()).filter(|_| self.spent < MAX_QUERIES);
-            let mut heard = match next {
-                None if flying.is_empty() => break,
-                Some((when, _)) if flying.is_empty() && when <= Instant::now() => None,
+            let deadline = self.failed.deadline;
+            let next = if self.job.spent < MAX_QUERIES { self.schedule.next(self.hosts.can_seek()) } else { None };
+            let mut attempt = match next {
+                None if in_flight.is_empty() => break,
+                Some(next) if in_flight.is_empty() && next.due <= Instant::now() => None,
                 _ => tokio::select! {
                     biased;
-                    Some(heard) = flying.next() => Some(heard),
-                    () = sleep_until(next.map_or(deadline, |(when, _)| when.min(deadline))) => None,
+                    Some(attempt) = in_flight.next() => Some(attempt),
+                    () = sleep_until(next.map_or(deadline, |next| next.due.min(deadline))) => None,
                 },
             };
-            if heard.is_none() && Instant::now() >= deadline {
-                turns.late().inspect(|late| servers.note_late(late.address, engine.now()));
+            if attempt.is_none() && Instant::now() >= deadline {
+                self.note_awaited_is_late();
                 break;
             }
-            if let Some((_, turn)) = next.filter(|_| heard.is_none()) {
-                turns.late().inspect(|late| servers.note_late(late.address, engine.now()));
-                if let Turn::Ask(at) = turn {
-                    let server = turns.server(at).clone();
-                    let is_learnt = zone.delegation.is_some();
-                    let address = server.address;
-                    let least = if is_forwarded { LEAST_FORWARDER_WAIT } else { Duration::ZERO };
-                    let repeat = turns.begin(at, servers.patience(address, engine.now()).max(least));
-                    let errand = Errand {
-                        address,
-                        name: Name::from_wire(name),
-                        rtype,
-                        subnet,
-                        is_forwarded,
-                        checks_itself,
-                        repeat,
-                    };
-                    flying.push(async move {
-                        (at, engine.upstream.exchange(engine, (&server, is_learnt), errand, counters).await)
-                    });
-                    self.spent += 1;
-                    self.progress.note_asked((!is_forwarded).then(|| Name::from_wire(zone.name())));
-                } else {
-                    let depth = self.path.len();
-                    let host = hosts.unknown.last().map(|(host, _)| host.clone());
-                    let is_other = |(other, _): &(Name, Rtype)| Some(other) != host.as_ref();
-                    let until = turns.seek_until(hosts.unknown.iter().any(is_other)).min(deadline);
-                    // A search is cut short for the parent's glue only if that has an address that is new.
-                    let has_new_parent_glue = async {
-                        sleep_until(parent_glue_due).await;
-                        ranked(parent_glue.servers(engine.now())).any(|new| turns.has_room_for(&new))
-                    };
-                    tokio::select! {
-                        biased;
-                        Some(first) = flying.next() => heard = Some(first),
-                        () = sleep_until(until) => hosts.unknown.sort_by_key(is_other),
-                        found = self.seek(zone, &mut hosts) => match found {
-                            Ok(found) => turns.add(ranked(found)),
-                            Err(why) => _ = failed.last_fault.get_or_insert(why),
-                        },
-                        true = has_new_parent_glue => {}
-                    }
-                    self.path.truncate(depth);
+            if attempt.is_none()
+                && let Some(next) = next
+            {
+                self.note_awaited_is_late();
+                match next.action {
+                    Action::Ask(position) => in_flight.push(self.ask(position)),
+                    Action::Seek => attempt = self.seek_servers(in_flight.next()).await,
                 }
             }
-            let Some((at, outcome)) = heard else { continue };
-            let server = turns.server(at).address;
-            let fault = match outcome.map(|reply| Said::of(&reading, server, &reply)) {
-                Ok(Ok(said)) if said.quality == ReplyQuality::Proper => return Ok(said),
-                Ok(Ok(said)) => {
-                    // A load balancer denies other types with an empty reply, and is still the best for its own.
-                    if said.has_records() {
-                        servers.note_lame(server, zone.name(), engine.now());
-                    }
-                    turns.failed(at, false);
-                    let has_hope = !hosts.unknown.is_empty() || !turns.remaining().all(is_improper);
-                    failed.note_last_resort(said, has_hope);
-                    continue;
-                }
-                Ok(Err(why)) => {
-                    servers.note_lame(server, zone.name(), engine.now());
-                    Fault::BadReply(why)
-                }
-                Err(fault) => fault,
-            };
-            turns.failed(at, fault == Fault::Silent);
-            failed.note_fault(server, &fault);
-            // A host without IPv6 should not pay for such addresses.
-            self.spent -= usize::from(fault == Fault::NoRoute);
+            if let Some(attempt) = attempt
+                && let Some(reply) = self.judge(attempt)
+            {
+                return Ok(reply);
+            }
         }
-        let FailedAttempts { last_fault, was_answered, last_resort, .. } = failed;
-        last_resort.ok_or_else(|| Refusal { why: self.unanswered(zone, last_fault), was_answered })
+        self.failed.last_resort.take().ok_or_else(|| self.give_up())
     }
 
-    fn unanswered(&mut self, zone: &Zone<'_>, last_fault: Option<String>) -> Note {
-        if self.spent >= MAX_QUERIES {
-            self.is_hampered = true;
-            return too_much_work();
+    fn is_forwarded(&self) -> bool {
+        self.zone.route.kind == RouteKind::Forward
+    }
+
+    /// When all of a zone's servers are known to be improper, they are not all asked each time.
+    fn has_best_possible_reply(&self) -> bool {
+        self.failed.has_last_resort_with_records()
+            && self.hosts.unknown.is_empty()
+            && self.schedule.servers().all(|server| self.ranking.is_improper(server))
+    }
+
+    fn note_awaited_is_late(&mut self) {
+        let engine = self.job.engine;
+        if let Some(late) = self.schedule.take_awaited() {
+            engine.upstream.servers.note_late(late.address, engine.now());
         }
-        let who = if zone.route.way == Way::Forward {
+    }
+
+    /// Accounts for a query to the server at this position. The future sends it.
+    fn ask(&mut self, position: usize) -> impl Future<Output = Attempt> + use<'j> {
+        let engine = self.job.engine;
+        let view = self.job.view;
+        let is_forwarded = self.is_forwarded();
+        let server = self.schedule.server(position).clone();
+        let min_wait = if is_forwarded { MIN_FORWARDER_WAIT } else { Duration::ZERO };
+        let head_start = engine.upstream.servers.head_start(server.address, engine.now()).max(min_wait);
+        let query = UpstreamQuery {
+            address: server.address,
+            name: Name::from_wire(self.zone_question.name),
+            rtype: self.zone_question.rtype,
+            subnet: self.zone_question.subnet,
+            is_forwarded,
+            validates_locally: view.rules.routes.anchors().next().is_some(),
+            repeat: self.schedule.begin(position, head_start),
+        };
+        let exchange = Exchange {
+            engine,
+            server,
+            is_from_referral: self.zone.delegation.is_some(),
+            counters: &view.counters[self.job.class],
+        };
+        self.job.spent += 1;
+        self.job.progress.note_asked(if is_forwarded { None } else { Some(Name::from_wire(self.zone.name())) });
+        async move { Attempt { position, outcome: exchange.run(query).await } }
+    }
+
+    /// Searches for more of the zone's addresses. The search is cancelled if a query that is in flight ends first, and
+    /// that attempt is then returned.
+    async fn seek_servers(&mut self, next_attempt: impl Future<Output = Option<Attempt>>) -> Option<Attempt> {
+        let Self { job, zone, ranking, hosts, schedule, failed, parent_glue, parent_glue_due, .. } = self;
+        let engine = job.engine;
+        let depth = job.path.len();
+        let host = hosts.unknown.last().map(|lookup| lookup.host.clone());
+        let is_other_host = |lookup: &Lookup| Some(&lookup.host) != host.as_ref();
+        let until = schedule.seek_until(hosts.unknown.iter().any(is_other_host)).min(failed.deadline);
+        // A search is cut short for the parent's glue only if that has an address that is new.
+        let has_new_parent_glue = async {
+            sleep_until(*parent_glue_due).await;
+            ranking.best_first(parent_glue.servers(engine.now())).any(|new| schedule.has_room_for(&new))
+        };
+        let mut attempt = None;
+        tokio::select! {
+            biased;
+            Some(first) = next_attempt => attempt = Some(first),
+            // This host has had its time, so it goes to the back of the queue.
+            () = sleep_until(until) => hosts.unknown.sort_by_key(is_other_host),
+            found = hosts.seek(job, zone) => match found {
+                Ok(found) => schedule.add(ranking.best_first(found)),
+                Err(why) => _ = failed.last_fault.get_or_insert(why),
+            },
+            true = has_new_parent_glue => {}
+        }
+        // A lookup that was cancelled has left its questions on the path.
+        job.path.truncate(depth);
+        attempt
+    }
+
+    /// Returns the reply if it is a proper one, and otherwise notes what was wrong.
+    fn judge(&mut self, Attempt { position, outcome }: Attempt) -> Option<ZoneReply> {
+        let ZoneQuestion { name, rtype, is_alike, .. } = self.zone_question;
+        let reader = ReplyReader { zone: self.zone.name(), name, rtype, is_forwarded: self.is_forwarded(), is_alike };
+        let server = self.schedule.server(position).address;
+        match outcome.map(|reply| ZoneReply::of(&reader, server, &reply)) {
+            Ok(Ok(reply)) if reply.quality == ReplyQuality::Proper => return Some(reply),
+            Ok(Ok(reply)) => self.keep_as_last_resort(position, reply),
+            Ok(Err(why)) => {
+                self.ranking.note_lame(server);
+                self.note_fault(position, Fault::BadReply(why));
+            }
+            Err(fault) => self.note_fault(position, fault),
+        }
+        None
+    }
+
+    fn keep_as_last_resort(&mut self, position: usize, reply: ZoneReply) {
+        // A load balancer denies other types with an empty reply, and is still the best for its own.
+        if reply.has_records() {
+            self.ranking.note_lame(reply.server);
+        }
+        self.schedule.rule_out(position);
+        let has_hope =
+            !self.hosts.unknown.is_empty() || !self.schedule.remaining().all(|server| self.ranking.is_improper(server));
+        self.failed.note_last_resort(reply, has_hope);
+    }
+
+    fn note_fault(&mut self, position: usize, fault: Fault) {
+        if fault == Fault::Silent {
+            self.schedule.note_silence(position);
+        } else {
+            self.schedule.rule_out(position);
+        }
+        self.failed.note_fault(self.schedule.server(position).address, &fault);
+        // A host without IPv6 should not pay for such addresses.
+        if fault == Fault::NoRoute {
+            self.job.spent -= 1;
+        }
+    }
+
+    fn give_up(&mut self) -> NoUsableReply {
+        let was_answered = self.failed.was_answered;
+        if self.job.spent >= MAX_QUERIES {
+            self.job.is_cut_short = true;
+            return NoUsableReply { why: too_much_work(), was_answered };
+        }
+        let who = if self.is_forwarded() {
             "forwarder".into()
         } else {
-            format!("server of {}", Name::from_wire(zone.name()))
+            format!("server of {}", Name::from_wire(self.zone.name()))
         };
-        let why = last_fault.unwrap_or("none has an address that may be asked".into());
-        Note::new(code::UNREACHABLE, format!("no {who} gave an answer: {why}"))
+        let fault = self.failed.last_fault.as_deref().unwrap_or("none has an address that may be asked");
+        NoUsableReply {
+            why: ExtendedError::new(code::UNREACHABLE, format!("no {who} gave an answer: {fault}")),
+            was_answered,
+        }
     }
 }
 
-impl Said {
+impl ZoneReply {
     fn has_answer(&self) -> bool {
         matches!(&self.meaning, Meaning::Answer(drafts) if drafts[0].answer.is_some())
     }
@@ -241,11 +352,11 @@ impl Said {
         self.has_answer() || matches!(&self.meaning, Meaning::Answer(drafts) if !drafts[0].authority.is_empty())
     }
 
-    fn of(reading: &Reading<'_>, server: SocketAddr, Reply { response, scope }: &Reply) -> Result<Self, String> {
+    fn of(reader: &ReplyReader<'_>, server: SocketAddr, Reply { response, scope }: &Reply) -> Result<Self, String> {
         let root =
-            response.sets(Section::Answer).iter().find(|set| set.rtype == Rtype::NS && reading.name == name::ROOT);
-        let glue = root.map_or(Vec::new(), |servers| reading.glue(servers, response));
-        let (meaning, quality) = reading.digest(response)?;
+            response.sets(Section::Answer).iter().find(|set| set.rtype == Rtype::NS && reader.name == name::ROOT);
+        let glue = root.map_or(Vec::new(), |servers| reader.glue(servers, response));
+        let (meaning, quality) = reader.interpret(response)?;
         Ok(Self { meaning, quality, server, scope: *scope, glue })
     }
 }

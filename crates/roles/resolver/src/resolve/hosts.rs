@@ -7,13 +7,14 @@ use wire::{Name, Rtype, name};
 
 use super::Job;
 use super::parent_glue::ParentGlue;
-use crate::classes::Label;
-use crate::link::{Link, Says, Shelf};
+use crate::classes::EcsChoice;
+use crate::link::{Link, LinkKind, Says};
 use crate::network::{Server, address_in};
 use crate::routes::Route;
 
-/// Of one delegation: the addresses that are tried, and the names without one that are looked up (CVE-2020-12662).
+/// The most addresses of one delegation that are tried.
 pub const MAX_ADDRESSES: usize = 32;
+/// The most names of one delegation whose addresses are looked up (CVE-2020-12662).
 const MAX_HOSTS_SOUGHT: usize = 5;
 const MAX_ALIASES: usize = 3;
 
@@ -30,35 +31,54 @@ impl Zone<'_> {
 
     /// A referral must not point the resolver at its own host, unless the operator has done so.
     pub fn admits(&self, address: IpAddr) -> bool {
-        let is_odd = match address {
+        let is_unusable = match address {
             IpAddr::V4(address) => address.octets()[0] == 0 || address.is_link_local() || address.is_broadcast(),
             IpAddr::V6(address) => address.is_unspecified() || address.is_unicast_link_local(),
         };
         let is_lab = || self.route.servers.iter().all(|server| server.address.ip().is_loopback());
-        !is_odd && !address.is_multicast() && (!address.is_loopback() || is_lab())
+        !is_unusable && !address.is_multicast() && (!address.is_loopback() || is_lab())
     }
 }
 
-impl Job<'_> {
-    pub(super) fn known_servers(&self, zone: &Zone<'_>) -> Hosts {
+/// The addresses of a zone's servers that are known, and those that could be looked up.
+pub struct Hosts {
+    pub servers: Vec<Server>,
+    /// The lookups that could find more addresses, once the known ones have been tried. The last is made first.
+    pub unknown: Vec<Lookup>,
+    /// Some hosts lie outside the zone, and their parents' glue has not been sought yet.
+    has_parent_glue_left: bool,
+}
+
+/// A name server's addresses of one family, which are not known yet.
+#[derive(Clone)]
+pub struct Lookup {
+    pub host: Name,
+    rtype: Rtype,
+}
+
+impl Hosts {
+    /// What the zone's delegation and the cache tell of its servers.
+    pub fn known(job: &Job<'_>, zone: &Zone<'_>) -> Self {
         let Some(link) = &zone.delegation else {
             return Hosts { servers: zone.route.servers.clone(), unknown: Vec::new(), has_parent_glue_left: false };
         };
         let mut addresses = Vec::new();
         let mut unknown = Vec::new();
-        let now = self.engine.now();
+        let now = job.engine.now();
         for host in link.data(Rtype::NS).take(MAX_ADDRESSES).map(Name::from_wire) {
             addresses.extend(glue_in(link, &host));
             for rtype in [Rtype::A, Rtype::AAAA] {
-                match self
+                match job
                     .view
                     .cache
-                    .fresh(host.wire(), (Shelf::Answer, rtype), Label::Withheld, now)
+                    .fresh(host.wire(), LinkKind::Answer, rtype, EcsChoice::Withheld, now)
                     .filter(|known| known.target().is_none())
                 {
                     Some(known) => addresses.extend(known.data(rtype).filter_map(|data| address_in(rtype, data))),
                     // One within the zone cannot be looked up while none of its servers answers.
-                    None if !name::is_within(host.wire(), link.name()) => unknown.push((host.clone(), rtype)),
+                    None if !name::is_within(host.wire(), link.name()) => {
+                        unknown.push(Lookup { host: host.clone(), rtype })
+                    }
                     None => {}
                 }
             }
@@ -70,53 +90,53 @@ impl Job<'_> {
         }
         // They are taken from the end: IPv4 first, and each family's hosts in no order.
         fastrand::shuffle(&mut unknown);
-        unknown.sort_by_key(|(_, rtype)| *rtype == Rtype::A);
-        let mut counts = [0; 2];
-        unknown.retain(|(_, rtype)| {
-            counts[usize::from(*rtype == Rtype::A)] += 1;
-            counts[usize::from(*rtype == Rtype::A)] <= MAX_HOSTS_SOUGHT
-        });
-        let parent_glue = ParentGlue { zone, cache: &self.view.cache };
+        let of_family = |rtype| unknown.iter().filter(move |lookup| lookup.rtype == rtype).take(MAX_HOSTS_SOUGHT);
+        let unknown = of_family(Rtype::AAAA).chain(of_family(Rtype::A)).cloned().collect();
+        let parent_glue = ParentGlue { zone, cache: &job.view.cache };
         let has_parent_glue_left = parent_glue.hosts().next().is_some();
         // No query should have to sit out the same silence as the last before it gets to that glue.
-        let is_failing = |server: &Server| self.engine.upstream.servers.is_failing(server.address, now);
+        let is_failing = |server: &Server| job.engine.upstream.servers.is_failing(server.address, now);
         if has_parent_glue_left && !servers.is_empty() && servers.iter().all(is_failing) {
             servers.extend(parent_glue.servers(now));
         }
         Hosts { servers, unknown, has_parent_glue_left }
     }
 
+    pub fn can_seek(&self) -> bool {
+        !self.unknown.is_empty() || self.has_parent_glue_left
+    }
+
     /// Finds more of a zone's servers: by the next lookup, or when none is left, from the glue of their hosts' parents.
-    pub(super) async fn seek(&mut self, zone: &Zone<'_>, hosts: &mut Hosts) -> Result<Vec<Server>, String> {
-        if !hosts.unknown.is_empty() {
-            return self.look_up_next(zone, &mut hosts.unknown).await;
+    pub async fn seek(&mut self, job: &mut Job<'_>, zone: &Zone<'_>) -> Result<Vec<Server>, String> {
+        if !self.unknown.is_empty() {
+            return self.look_up_next(job, zone).await;
         }
-        let parent_glue = ParentGlue { zone, cache: &self.view.cache };
+        let parent_glue = ParentGlue { zone, cache: &job.view.cache };
         // A host's wrong address may outlast the delegation with its glue. Asking for it anew brings that back.
         let outside: Vec<Name> = parent_glue.hosts().take(MAX_HOSTS_SOUGHT).collect();
         for host in outside {
-            if parent_glue.has_ended_for(&host, self.engine.now()) {
-                self.link_anew(host.wire(), Rtype::A).await;
+            if parent_glue.has_ended_for(&host, job.engine.now()) {
+                job.link_anew(host.wire(), Rtype::A).await;
             }
         }
-        hosts.has_parent_glue_left = false;
-        Ok(parent_glue.servers(self.engine.now()))
+        self.has_parent_glue_left = false;
+        Ok(parent_glue.servers(job.engine.now()))
     }
 
     /// Looks up the next of a zone's servers. An address is of use even if it does not validate: the data will show.
-    async fn look_up_next(&mut self, zone: &Zone<'_>, unknown: &mut Vec<(Name, Rtype)>) -> Result<Vec<Server>, String> {
-        let Some((host, rtype)) = unknown.last().cloned() else { return Ok(Vec::new()) };
-        let mut link = self.link(host.wire(), rtype).await;
+    async fn look_up_next(&mut self, job: &mut Job<'_>, zone: &Zone<'_>) -> Result<Vec<Server>, String> {
+        let Some(Lookup { host, rtype }) = self.unknown.last().cloned() else { return Ok(Vec::new()) };
+        let mut link = job.link(host.wire(), rtype).await;
         for _ in 0..MAX_ALIASES {
             let Some(target) = link.target().map(Name::from_wire) else { break };
-            link = self.link(target.wire(), rtype).await;
+            link = job.link(target.wire(), rtype).await;
         }
-        // Only now, since a reply from another server may have cut this short.
-        unknown.pop();
+        // The lookup leaves the list only now, since a reply from another server may have cancelled this call.
+        self.unknown.pop();
         let addresses: Vec<_> = link.data(rtype).filter_map(|data| address_in(rtype, data)).collect();
         if addresses.is_empty() {
             if link.says != Says::NoData {
-                unknown.retain(|(other, _)| *other != host);
+                self.unknown.retain(|lookup| lookup.host != host);
             }
             let cause = link.fault().map_or(String::new(), |why| format!(": {}", why.text));
             return Err(format!("no address was found for {host}{cause}"));
@@ -126,20 +146,6 @@ impl Job<'_> {
 }
 
 pub fn glue_in(delegation: &Link, host: &Name) -> impl Iterator<Item = IpAddr> {
-    let own = delegation.records().filter(|record| record.owner.unwrap_or(delegation.name()) == host.wire());
-    own.filter_map(|record| address_in(record.rtype, record.data))
-}
-
-pub struct Hosts {
-    pub servers: Vec<Server>,
-    /// The addresses that could still be looked up, once those have been tried.
-    pub unknown: Vec<(Name, Rtype)>,
-    /// Some hosts lie outside the zone, and their parents' glue has not been sought yet.
-    has_parent_glue_left: bool,
-}
-
-impl Hosts {
-    pub fn can_seek(&self) -> bool {
-        !self.unknown.is_empty() || self.has_parent_glue_left
-    }
+    let of_host = delegation.records().filter(|record| record.owner.unwrap_or(delegation.name()) == host.wire());
+    of_host.filter_map(|record| address_in(record.rtype, record.data))
 }

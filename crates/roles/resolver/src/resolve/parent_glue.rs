@@ -10,8 +10,8 @@ use wire::{Name, Rtype, name};
 
 use super::hosts::{MAX_ADDRESSES, Zone, glue_in};
 use crate::cache::Cache;
-use crate::classes::Label;
-use crate::link::{Link, Millis, Shelf};
+use crate::classes::EcsChoice;
+use crate::link::{Link, LinkKind, Millis};
 use crate::network::Server;
 
 #[derive(Clone, Copy)]
@@ -45,7 +45,7 @@ impl ParentGlue<'_> {
 
     /// The cached delegations above `host` that have glue for it, whether or not they have ended.
     fn delegations(self, host: &Name, now: Millis) -> Vec<Arc<Link>> {
-        let delegation = |above| self.cache.find(above, (Shelf::Delegation, Rtype::NS), Label::Shared, now);
+        let delegation = |above| self.cache.find(above, LinkKind::Delegation, Rtype::NS, EcsChoice::Shared, now);
         name::suffixes(host.wire()).filter_map(delegation).filter(|link| glue_in(link, host).next().is_some()).collect()
     }
 }

@@ -1,9 +1,9 @@
-//! What a job is waiting for, so that a client that runs out of patience is told which zone is at fault.
+//! What a job is waiting for, so that a client whose wait times out is told which zone is at fault.
 
 use parking_lot::Mutex;
 use wire::Name;
 
-use crate::link::{Note, code};
+use crate::link::{ExtendedError, code};
 
 /// The zone whose servers were asked last. It is absent if a forwarder was asked, or nobody yet.
 #[derive(Default)]
@@ -14,10 +14,10 @@ impl Progress {
         *self.0.lock() = zone;
     }
 
-    pub fn timed_out(&self) -> Note {
+    pub fn timed_out(&self) -> ExtendedError {
         match &*self.0.lock() {
-            Some(zone) => Note::new(code::UNREACHABLE, format!("no server of {zone} gave an answer in time")),
-            None => Note::new(code::UNREACHABLE, "no answer came in time"),
+            Some(zone) => ExtendedError::new(code::UNREACHABLE, format!("no server of {zone} gave an answer in time")),
+            None => ExtendedError::new(code::UNREACHABLE, "no answer came in time"),
         }
     }
 }

@@ -24,21 +24,22 @@ use crate::engine::Engine;
 use crate::network::{Network, Server};
 
 /// How long a reply is still taken.
-const LIFE: Duration = Duration::from_secs(4);
-/// To one server that the operator has not named, so that a dead zone under a flood cannot take every socket.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
+/// The most queries at once to one server that the operator has not named, so that a dead zone under a flood cannot take every socket.
 const MAX_AT_ONCE: usize = 1000;
-const CROWDS: usize = 1 << 14;
+const SUBNET_SLOTS: usize = 1 << 14;
+/// Marks a slot whose queries have different subnets.
 const MIXED: u64 = 0;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Errand {
+pub struct UpstreamQuery {
     pub address: SocketAddr,
     pub name: Name,
     pub rtype: Rtype,
     pub subnet: Option<IpNet>,
     pub is_forwarded: bool,
-    /// Then a forwarder is asked not to (RFC 6840, section 5.9).
-    pub checks_itself: bool,
+    /// This resolver validates, so a forwarder is asked not to (RFC 6840, section 5.9).
+    pub validates_locally: bool,
     /// How often it has been sent before.
     pub repeat: u8,
 }
@@ -54,9 +55,9 @@ pub struct Reply {
 pub enum Fault {
     Silent,
     NoRoute,
-    /// It is to be asked without.
+    /// The server does not take the subnet, and is to be asked without it.
     Subnet,
-    /// It did reply, but not in a way that can be used.
+    /// The server did reply, but not in a way that can be used.
     BadReply(String),
     Other(String),
 }
@@ -89,121 +90,135 @@ type Outcome = Arc<OnceCell<Result<Reply, Fault>>>;
 pub struct Upstream {
     pub network: Arc<dyn Network>,
     pub servers: Servers,
-    /// By server.
-    flying: Mutex<HashMap<SocketAddr, HashMap<Errand, Outcome>>>,
-    /// By the hash of a question: each query for it that has a subnet holds a reference. The number is the hash of their
-    /// subnet, or [`MIXED`].
-    crowds: Box<[Arc<AtomicU64>]>,
+    /// The queries that have been sent, by server.
+    in_flight: Mutex<HashMap<SocketAddr, HashMap<UpstreamQuery, Outcome>>>,
+    /// Shows whether one question is in flight with several subnets. A question's hash picks a slot, and each query for
+    /// it that has a subnet holds a reference to that slot. The slot's value is the hash of their subnet, or [`MIXED`].
+    subnet_slots: Box<[Arc<AtomicU64>]>,
     hasher: RandomState,
 }
 
 /// One job's interest in a query. The last to lose it takes the query off the list.
-struct Interest<'a>(&'a Upstream, &'a Errand, Option<Outcome>);
+struct Interest<'a> {
+    upstream: &'a Upstream,
+    query: &'a UpstreamQuery,
+    /// It is taken only on drop, so that its count of references falls while the list is locked.
+    outcome: Option<Outcome>,
+}
 
 impl Drop for Interest<'_> {
     fn drop(&mut self) {
-        let mut flying = self.0.flying.lock();
-        if self.2.take().is_some_and(|outcome| Arc::strong_count(&outcome) == 2)
-            && flying
-                .get_mut(&self.1.address)
-                .is_some_and(|errands| errands.remove(self.1).is_some() && errands.is_empty())
-        {
-            flying.remove(&self.1.address);
+        let mut in_flight = self.upstream.in_flight.lock();
+        // The list holds one reference, and this interest another.
+        let is_last = self.outcome.take().is_some_and(|outcome| Arc::strong_count(&outcome) == 2);
+        if is_last && let Some(queries) = in_flight.get_mut(&self.query.address) {
+            queries.remove(self.query);
+            if queries.is_empty() {
+                in_flight.remove(&self.query.address);
+            }
         }
     }
 }
 
 impl Upstream {
     pub fn new(network: Arc<dyn Network>) -> Self {
-        let crowds = (0..CROWDS).map(|_| Arc::default()).collect();
-        Self { network, servers: Servers::default(), flying: Mutex::default(), crowds, hasher: RandomState::default() }
+        let subnet_slots = (0..SUBNET_SLOTS).map(|_| Arc::default()).collect();
+        Self {
+            network,
+            servers: Servers::default(),
+            in_flight: Mutex::default(),
+            subnet_slots,
+            hasher: RandomState::default(),
+        }
     }
 
-    /// `is_learnt` says that the server comes from a referral.
-    pub(super) async fn exchange(
-        &self,
-        engine: &Engine,
-        server: (&Server, bool),
-        errand: Errand,
-        counters: &ClassCounters,
-    ) -> Result<Reply, Fault> {
-        match self.merged(engine, server, &errand, counters).await {
-            Err(Fault::Subnet) => self.merged(engine, server, &Errand { subnet: None, ..errand }, counters).await,
+    /// Lists a query, or joins the same one if it is listed. The interest has no outcome if its server has `limit` already.
+    fn join<'a>(&'a self, query: &'a UpstreamQuery, limit: usize) -> Interest<'a> {
+        let mut in_flight = self.in_flight.lock();
+        let queries = in_flight.entry(query.address).or_default();
+        let outcome =
+            if queries.len() < limit { Some(queries.entry(query.clone()).or_default().clone()) } else { None };
+        Interest { upstream: self, query, outcome }
+    }
+
+    fn join_subnet_slot(&self, query: &UpstreamQuery, subnet: IpNet) -> Arc<AtomicU64> {
+        let slot = self.subnet_slots[self.hasher.hash_one((&query.name, query.rtype)) as usize % SUBNET_SLOTS].clone();
+        let hash = self.hasher.hash_one(subnet);
+        let is_alone = Arc::strong_count(&slot) == 2;
+        slot.update(Relaxed, Relaxed, |others| if is_alone || others == hash { hash } else { MIXED });
+        slot
+    }
+}
+
+/// The asking of one server.
+pub struct Exchange<'a> {
+    pub engine: &'a Engine,
+    pub server: Server,
+    /// The server comes from a referral, and not from the operator.
+    pub is_from_referral: bool,
+    /// The counters of the class on whose behalf it is asked.
+    pub counters: &'a ClassCounters,
+}
+
+impl Exchange<'_> {
+    pub async fn run(&self, query: UpstreamQuery) -> Result<Reply, Fault> {
+        match self.ask_or_join(&query).await {
+            Err(Fault::Subnet) => self.ask_or_join(&UpstreamQuery { subnet: None, ..query }).await,
             outcome => outcome,
         }
     }
 
-    async fn merged(
-        &self,
-        engine: &Engine,
-        (server, is_learnt): (&Server, bool),
-        errand: &Errand,
-        counters: &ClassCounters,
-    ) -> Result<Reply, Fault> {
-        let outcome = {
-            let mut flying = self.flying.lock();
-            let errands = flying.entry(errand.address).or_default();
-            (!is_learnt || errands.len() < MAX_AT_ONCE).then(|| errands.entry(errand.clone()).or_default().clone())
-        };
-        let interest = Interest(self, errand, outcome);
-        let Some(outcome) = &interest.2 else { return Err(Fault::Other("has too many queries waiting".into())) };
+    async fn ask_or_join(&self, query: &UpstreamQuery) -> Result<Reply, Fault> {
+        let engine = self.engine;
+        let interest = engine.upstream.join(query, if self.is_from_referral { MAX_AT_ONCE } else { usize::MAX });
+        let Some(outcome) = &interest.outcome else { return Err(Fault::Other("has too many queries waiting".into())) };
         let ask = || async {
-            let outcome = timeout(LIFE, self.ask(engine, server, errand, counters)).await.unwrap_or(Err(Fault::Silent));
+            let outcome = timeout(REPLY_TIMEOUT, self.ask(query)).await.unwrap_or(Err(Fault::Silent));
             if let Err(fault) = &outcome
                 && *fault != Fault::Subnet
             {
-                self.servers.note_failure(server.address, engine.now());
-                (*fault == Fault::Silent).then(|| engine.counters.note(Event::Unanswered));
+                engine.upstream.servers.note_failure(self.server.address, engine.now());
+                if *fault == Fault::Silent {
+                    engine.counters.note(Event::Unanswered);
+                }
             }
             outcome
         };
         outcome.get_or_init(ask).await.clone()
     }
 
-    fn join_crowd(&self, errand: &Errand, subnet: IpNet) -> Arc<AtomicU64> {
-        let crowd = self.crowds[self.hasher.hash_one((&errand.name, errand.rtype)) as usize % CROWDS].clone();
-        let own = self.hasher.hash_one(subnet);
-        let is_alone = Arc::strong_count(&crowd) == 2;
-        crowd.update(Relaxed, Relaxed, |others| if is_alone || others == own { own } else { MIXED });
-        crowd
-    }
-
-    /// Each turn gives something up: UDP, or EDNS.
-    async fn ask(
-        &self,
-        engine: &Engine,
-        server: &Server,
-        errand: &Errand,
-        counters: &ClassCounters,
-    ) -> Result<Reply, Fault> {
+    /// Each time round the loop gives something up: UDP, or EDNS.
+    async fn ask(&self, wanted: &UpstreamQuery) -> Result<Reply, Fault> {
+        let Self { engine, server, counters, .. } = self;
+        let upstream = &engine.upstream;
         let subnet =
-            errand.subnet.map(|subnet| ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() });
+            wanted.subnet.map(|subnet| ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() });
         // Queries that differ only in their subnets are as many chances for a forged reply that has none (CVE-2025-5994).
-        let crowd = errand.subnet.map(|subnet| self.join_crowd(errand, subnet));
+        let slot = wanted.subnet.map(|subnet| upstream.join_subnet_slot(wanted, subnet));
         let mut transport = Transport::Udp;
         let mut has_edns = true;
-        let flags = Header::RECURSION_DESIRED | if errand.checks_itself { Header::CHECKING_DISABLED } else { 0 };
+        let flags = Header::RECURSION_DESIRED | if wanted.validates_locally { Header::CHECKING_DISABLED } else { 0 };
         loop {
             let query = ask::Query::new(
-                errand.name.wire(),
-                errand.rtype,
+                wanted.name.wire(),
+                wanted.rtype,
                 has_edns.then_some(ask::Edns { udp_size: wire::MAX_UDP_LEN as u16, dnssec_ok: true }),
             );
-            let query = query.with_flags(if errand.is_forwarded { flags } else { 0 }).with_subnet(subnet);
+            let query = query.with_flags(if wanted.is_forwarded { flags } else { 0 }).with_subnet(subnet);
             let sent = Instant::now();
             counters.add(OfClass::Upstream as usize);
-            let bytes = self.network.exchange(server, &query, transport).await;
+            let bytes = upstream.network.exchange(server, &query, transport).await;
             let bytes = bytes.map_err(|error| Fault::of(&error, transport))?;
             let parsed = Response::parse(&bytes);
             let rcode = match &parsed {
                 Ok(response) => response.rcode,
                 Err(_) => Header::parse(&bytes).map_or(0, |header| header.flags & 0xf),
             };
-            let has = |rcodes: &[Rcode]| rcodes.iter().any(|known| *known as u16 == rcode);
+            let has_rcode = |rcodes: &[Rcode]| rcodes.iter().any(|known| *known as u16 == rcode);
             if transport == Transport::Udp {
-                self.servers.note_reply(server.address, sent.elapsed(), engine.now());
+                upstream.servers.note_reply(server.address, sent.elapsed(), engine.now());
                 // Some servers and firewalls cut a reply off without setting TC.
-                let is_cut = matches!(parsed, Err(Broken::Short)) && has(&[Rcode::NoError, Rcode::NxDomain]);
+                let is_cut = matches!(parsed, Err(Broken::Short)) && has_rcode(&[Rcode::NoError, Rcode::NxDomain]);
                 if ask::is_truncated(&bytes) || is_cut {
                     transport = Transport::Tcp;
                     continue;
@@ -213,11 +228,11 @@ impl Upstream {
             // back, say something else, or garble the reply.
             let rejects_edns = has_edns
                 && match &parsed {
-                    Ok(response) if has(&[Rcode::ServFail]) => !response.has_edns,
-                    Ok(_) => has(&[Rcode::FormErr, Rcode::NotImp, Rcode::BadVers]),
+                    Ok(response) if has_rcode(&[Rcode::ServFail]) => !response.has_edns,
+                    Ok(_) => has_rcode(&[Rcode::FormErr, Rcode::NotImp, Rcode::BadVers]),
                     Err(_) => true,
                 };
-            if subnet.is_some() && (rejects_edns || has(&[Rcode::Refused])) {
+            if subnet.is_some() && (rejects_edns || has_rcode(&[Rcode::Refused])) {
                 return Err(Fault::Subnet);
             } else if rejects_edns {
                 has_edns = false;
@@ -230,10 +245,11 @@ impl Upstream {
             };
             let response = response.map_err(|why| Fault::BadReply(why.into()))?;
             // RFC 7871, sections 7.1.3 and 7.3.
-            let is_wrong_echo = response.subnet.map_or(
-                crowd.as_ref().is_some_and(|crowd| Arc::strong_count(crowd) > 2 && crowd.load(Relaxed) == MIXED),
-                |(echo, _)| echo != subnet,
-            );
+            let is_wrong_echo = match response.subnet {
+                Some((echo, _)) => echo != subnet,
+                // A reply without the option is believed only while no query with another subnet could have brought it.
+                None => slot.as_ref().is_some_and(|slot| Arc::strong_count(slot) > 2 && slot.load(Relaxed) == MIXED),
+            };
             if subnet.is_some() && is_wrong_echo {
                 return Err(Fault::Subnet);
             }

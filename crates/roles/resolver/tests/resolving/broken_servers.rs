@@ -228,7 +228,7 @@ async fn a_forwarders_zone_without_keys_is_blamed_on_its_dnskey() {
 }
 
 fn reason_for(world: &World, name: &str) -> String {
-    let listing = world.engine.explain(name, Rtype::A, ([23, 0, 0, 1].into(), None)).unwrap();
+    let listing = world.engine.inspector().explain(name, Rtype::A, [23, 0, 0, 1].into(), None).unwrap();
     listing.entries[0].reason.clone().unwrap()
 }
 

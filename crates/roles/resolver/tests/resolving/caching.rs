@@ -102,6 +102,7 @@ async fn a_flush_takes_what_it_names() {
     let kinds = || {
         world
             .engine
+            .inspector()
             .list(&select("example.test", true), 0)
             .unwrap()
             .entries
@@ -110,6 +111,6 @@ async fn a_flush_takes_what_it_names() {
             .collect::<Vec<_>>()
     };
     assert_eq!(kinds(), ["delegation", "nxdomain", "data", "nodata"]);
-    assert_eq!((world.engine.flush(&select(WWW, false)), kinds().len()), (Ok(2), 2));
-    assert_eq!((world.engine.flush(&select("Example.Test.", true)), kinds().len()), (Ok(2), 0));
+    assert_eq!((world.engine.inspector().flush(&select(WWW, false)), kinds().len()), (Ok(2), 2));
+    assert_eq!((world.engine.inspector().flush(&select("Example.Test.", true)), kinds().len()), (Ok(2), 0));
 }

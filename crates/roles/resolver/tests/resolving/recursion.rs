@@ -253,7 +253,7 @@ proptest! {
                 let answer = world.ask(&format!("{name} +do")).await;
                 assert!(answer == right || answer.starts_with("SERVFAIL"), "{answer}");
                 // A job that panicked would leave nothing behind.
-assert_eq!(world.engine.explain(name, wire::Rtype::A, ([23, 0, 0, 1].into(), None)).unwrap().matched, 1);
+assert_eq!(world.engine.inspector().explain(name, wire::Rtype::A, [23, 0, 0, 1].into(), None).unwrap().matched, 1);
             }
         });
     }

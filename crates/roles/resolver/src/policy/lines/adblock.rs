@@ -44,9 +44,10 @@ pub fn network_rule(line: &str, dialect: &Dialect) -> Result<NetworkRule, Shortf
         Err(Shortfall::PartOfSite) if is_exception => return Err(Shortfall::ExceptionForPartOfSite),
         target => target?,
     };
-    let entry = match is_exception {
-        true => Entry { rank: Rank::Exception, ..Entry::new(target, Action::Pass) },
-        false => Entry::block(target),
+    let entry = if is_exception {
+        Entry { rank: Rank::Exception, ..Entry::new(target, Action::Pass) }
+    } else {
+        Entry::block(target)
     };
     let mut rule = NetworkRule { entry, cancels: false };
     for option in options.split(',').filter(|option| !option.trim_matches('_').is_empty()) {
@@ -55,12 +56,14 @@ pub fn network_rule(line: &str, dialect: &Dialect) -> Result<NetworkRule, Shortf
     Ok(rule)
 }
 
-/// A regular expression may have a `$` of its own.
+/// Splits a rule into its pattern and its options, at the `$`. A regular expression may have a `$` of its own.
 fn split_options(rule: &str) -> (&str, &str) {
-    let at = match rule.starts_with('/') {
-        true if rule.ends_with('/') => None,
-        true => rule.rfind("/$").map(|at| at + 1),
-        false => rule.find('$'),
+    let at = if !rule.starts_with('/') {
+        rule.find('$')
+    } else if rule.ends_with('/') {
+        None
+    } else {
+        rule.rfind("/$").map(|at| at + 1)
     };
     at.map_or((rule, ""), |at| (&rule[..at], &rule[at + 1..]))
 }
@@ -79,9 +82,10 @@ impl NetworkRule {
             "dnstype" => {
                 for name in value.split('|') {
                     let rtype = Rtype::parse(name.trim_start_matches('~').as_bytes()).ok_or(Shortfall::Unreadable)?;
-                    match name.starts_with('~') {
-                        true => entry.conditions.spared_types.push(rtype),
-                        false => entry.conditions.types.push(rtype),
+                    if name.starts_with('~') {
+                        entry.conditions.spared_types.push(rtype);
+                    } else {
+                        entry.conditions.types.push(rtype);
                     }
                 }
             }

@@ -11,7 +11,7 @@ use crate::policy::{Blocks, Rule};
 
 const MAX_ENTRIES: usize = 20_000_000;
 const MAX_PATTERNS: usize = 10_000;
-/// Of the rules that a query has to try one by one: those with conditions for one domain, and groups of patterns.
+/// The limit on the rules that a query has to try one by one: those with conditions for one domain, and groups of patterns.
 const MAX_TRIED_IN_TURN: usize = 100;
 
 /// A limit that a list has passed. It is refused whole, since the part that is left out might hold exceptions.
@@ -110,7 +110,7 @@ impl Builder {
         })
     }
 
-    /// In the order of their ranks.
+    /// Gives the layers in the order of their ranks.
     pub fn into_layers(mut self) -> Result<Vec<Layer>, TooLarge> {
         for (Group { rank, action, conditions }, patterns) in std::mem::take(&mut self.groups) {
             let set = patterns::compile(&patterns).or(Err(TooLarge::Patterns))?;

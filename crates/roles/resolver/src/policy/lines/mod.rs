@@ -88,17 +88,21 @@ struct LineReader<'a> {
 
 impl<'a> LineReader<'a> {
     fn new(text: &'a str, dialect: &'a Dialect, blocks: Blocks) -> Self {
-        let candidates = text.contains("badfilter").then(|| Statements::new(text, dialect)).into_iter().flatten();
-        let cancellations =
-            candidates.filter(|statement| statement.text.contains("badfilter")).filter_map(|statement| {
-                let rule = adblock::network_rule(without_spaced_comment(&statement.text), dialect).ok()?;
-                rule.cancels.then_some((rule.entry, Cancellation { statement, is_used: false }))
-            });
+        let mut cancellations = HashMap::default();
+        if text.contains("badfilter") {
+            for statement in Statements::new(text, dialect).filter(|statement| statement.text.contains("badfilter")) {
+                if let Ok(rule) = adblock::network_rule(without_spaced_comment(&statement.text), dialect)
+                    && rule.cancels
+                {
+                    cancellations.insert(rule.entry, Cancellation { statement, is_used: false });
+                }
+            }
+        }
         Self {
             dialect,
             builder: Builder::new(blocks),
             unbound: servers::Unbound::default(),
-            cancellations: cancellations.collect(),
+            cancellations,
             shortfalls: Shortfalls::default(),
             blocks_anything: false,
         }
@@ -188,9 +192,10 @@ impl<'a> LineReader<'a> {
         let is_adblock = self.dialect.is_adblock && !(self.dialect.is_mixed && is_plain_name);
         let starts_as_expression = text.starts_with(['^', '(']);
         let starts_as_adblock = text.starts_with(['|', '/', '@', ':']) && text.parse::<std::net::IpAddr>().is_err();
-        let is_expression = match text.contains(r"\.") {
-            true => starts_as_expression || !is_adblock && !starts_as_adblock,
-            false => starts_as_expression && !is_adblock,
+        let is_expression = if text.contains(r"\.") {
+            starts_as_expression || !is_adblock && !starts_as_adblock
+        } else {
+            starts_as_expression && !is_adblock
         };
         if is_expression || text.contains(";querytype=") {
             patterns::pi_hole(text).map(Some)
@@ -212,12 +217,14 @@ impl<'a> LineReader<'a> {
         let layers = zones_added.and_then(|()| self.builder.into_layers());
         let layers = layers.inspect_err(|limit| problems.error(file, limit.to_string())).ok()?;
 
-        let mut unused: Vec<_> = self.cancellations.values().filter(|one| !one.is_used).collect();
+        let mut unused: Vec<_> = self.cancellations.values().filter(|cancellation| !cancellation.is_used).collect();
         unused.sort_by_key(|cancellation| cancellation.statement.line);
         for cancellation in unused {
             self.shortfalls.note(Shortfall::NothingToCancel, &cancellation.statement);
         }
-        if let Some(tally) = self.shortfalls.0.get(&Shortfall::Unreadable).filter(|_| layers.is_empty()) {
+        if let Some(tally) = self.shortfalls.0.get(&Shortfall::Unreadable)
+            && layers.is_empty()
+        {
             let message = format!("{} is in no form that is known; {FORMS}", tally.first_quoted);
             problems.error(&file.at(tally.first_line), message);
             return None;

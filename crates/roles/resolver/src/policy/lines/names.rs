@@ -52,7 +52,7 @@ pub fn is_hosts(line: &str) -> bool {
 
 /// The names in a line of a hosts file, less those that it has for its own machine.
 pub fn hosts<'a>(line: &'a str, dialect: &'a Dialect) -> impl Iterator<Item = Result<Target, Shortfall>> {
-    let is_own = |word: &str| {
+    let is_local_machine = |word: &str| {
         let first_label = word.split('.').next().unwrap_or_default();
         !word.contains('.') || ["localhost", "localhost4", "localhost6"].contains(&first_label)
     };
@@ -60,10 +60,14 @@ pub fn hosts<'a>(line: &'a str, dialect: &'a Dialect) -> impl Iterator<Item = Re
     // A comment that is attached to a name ends the line too.
     let mut has_ended = false;
     let names = words.map_while(move |word| {
+        if has_ended {
+            return None;
+        }
         let name = without_attached_comment(word);
-        (!std::mem::replace(&mut has_ended, name != word)).then_some(name)
+        has_ended = name != word;
+        Some(name)
     });
-    names.filter(move |name| !is_own(name) && name.parse::<IpAddr>().is_err()).map(|name| {
+    names.filter(move |name| !is_local_machine(name) && name.parse::<IpAddr>().is_err()).map(|name| {
         match name.strip_prefix("*.") {
             Some(domain) => Target::domain(domain, dialect.star_reach),
             None => Target::domain(name, Reach::Alone),
@@ -143,8 +147,11 @@ impl Column {
     /// Nothing for a line that is no row of this table, or has a mere word such as `Google` for its name. That would block
     /// a whole top-level domain.
     pub fn row(&self, line: &str) -> Option<Row> {
-        let mut cells = self.has_neighbours().then(|| cells(line, self.separator))?;
-        let name = (cells.len() == self.columns).then(|| cells.swap_remove(self.position))?;
+        let mut cells = cells(line, self.separator);
+        if !self.has_neighbours() || cells.len() != self.columns {
+            return None;
+        }
+        let name = cells.swap_remove(self.position);
         let is_allowed = cells.iter().any(|cell| is_allowing(cell));
         (name.is_empty() || name.contains('.')).then_some(Row { name, is_allowed })
     }

@@ -50,7 +50,7 @@ pub fn from_expression(expression: &str) -> Target {
     let as_domain = |(start, reach): (&str, Reach)| {
         let escaped = expression.strip_prefix(start)?.strip_suffix('$')?;
         let has_any_character = escaped.replace(r"\.", "").contains('.');
-        Target::domain(&escaped.replace(r"\.", "."), reach).ok().filter(|_| !has_any_character)
+        if has_any_character { None } else { Target::domain(&escaped.replace(r"\.", "."), reach).ok() }
     };
     DOMAIN_STARTS.into_iter().find_map(as_domain).unwrap_or_else(|| Target::Pattern(expression.into()))
 }

@@ -10,13 +10,13 @@ use super::names::{self, Column};
 use super::{adblock, servers, without_spaced_comment};
 
 const CONTINUATION: &str = " \\";
-/// Of one of BIND's statements, or one row of a table.
+/// The most lines in one of BIND's statements, or one row of a table.
 const MAX_JOINED_LINES: usize = 50;
 /// How far down a table's header is looked for, below lines that are not recognised as titles.
 const MAX_HEADER_LINE: u32 = 50;
 
 pub struct Statement<'a> {
-    /// Of a table's row, only the cell with the name.
+    /// For a table's row, this is only the cell with the name.
     pub text: Cow<'a, str>,
     pub line: u32,
     /// It lies between `!#if` and `!#endif`, so it is meant only for some browsers.
@@ -184,7 +184,12 @@ impl<'a> Iterator for Statements<'a> {
             self.is_at_start = false;
             // A comment that names a hosts file's columns does not make it a table.
             let is_in_table = self.column.as_ref().is_some_and(Column::has_neighbours) && !names::is_hosts(line);
-            let row = is_in_table.then(|| self.whole_row(line)).and_then(|row| self.column.as_ref()?.row(&row));
+            let row = if is_in_table {
+                let whole = self.whole_row(line);
+                self.column.as_ref().and_then(|column| column.row(&whole))
+            } else {
+                None
+            };
             let is_allowed = self.section == Section::Allowed || row.as_ref().is_some_and(|row| row.is_allowed);
             let text = match row {
                 Some(row) if row.name.is_empty() => continue,

@@ -14,7 +14,7 @@ const MAX_DRAFTS: usize = 16;
 
 pub enum Meaning {
     Referral(Referral),
-    /// One at least.
+    /// The draft for the name that was asked, and then those for the names that its aliases lead to.
     Answer(Vec<Draft>),
 }
 
@@ -42,7 +42,7 @@ pub struct Draft {
     /// The data, the CNAME or the DNAME.
     pub answer: Option<Set>,
     /// The target of the CNAME that a DNAME makes.
-    pub made: Option<Vec<u8>>,
+    pub synthesized: Option<Vec<u8>>,
     pub authority: Vec<Set>,
     pub ttl: u32,
 }
@@ -53,34 +53,41 @@ impl Draft {
         // An absence without an SOA is not kept.
         let absence =
             || authority.iter().find(|set| set.rtype == Rtype::SOA).map_or(0, |soa| minimum(soa).min(MAX_NEGATIVE_TTL));
-        let own = answer.as_ref().map_or_else(absence, |set| set.ttl.min(MAX_TTL));
-        let ttl = authority.iter().fold(own, |least, set| least.min(set.ttl));
-        Self { name: Name::from_wire(name), rtype, says, answer, made: None, authority, ttl }
+        let base_ttl = answer.as_ref().map_or_else(absence, |set| set.ttl.min(MAX_TTL));
+        let ttl = authority.iter().fold(base_ttl, |least, set| least.min(set.ttl));
+        Self { name: Name::from_wire(name), rtype, says, answer, synthesized: None, authority, ttl }
     }
 
     pub fn into_link(self, key: Key, now: Millis) -> Link {
         let mut packed = Packed::new(self.name.wire());
-        self.answer.iter().for_each(|set| packed.add_set(Section::Answer, set));
-        self.made
-            .iter()
-            .for_each(|data| packed.add(Record { section: Section::Answer, owner: None, rtype: Rtype::CNAME, data }));
-        self.authority.iter().for_each(|set| packed.add_set(Section::Authority, set));
+        if let Some(set) = &self.answer {
+            packed.add_set(Section::Answer, set);
+        }
+        if let Some(data) = &self.synthesized {
+            packed.add(Record { section: Section::Answer, owner: None, rtype: Rtype::CNAME, data });
+        }
+        for set in &self.authority {
+            packed.add_set(Section::Authority, set);
+        }
         Link::new(key, self.says, packed, self.ttl, now)
     }
 
+    /// The name that the draft leads on to, if it is an alias that the question follows.
     fn target(&self) -> Option<Name> {
-        let written = || Some(&self.answer.as_ref()?.data[0]);
-        self.made
-            .as_ref()
-            .or_else(written)
-            .filter(|_| self.says == Says::Alias && self.rtype != Rtype::CNAME)
-            .map(|name| Name::from_wire(name))
+        if self.says != Says::Alias || self.rtype == Rtype::CNAME {
+            return None;
+        }
+        let target = match &self.synthesized {
+            Some(synthesized) => synthesized,
+            None => &self.answer.as_ref()?.data[0],
+        };
+        Some(Name::from_wire(target))
     }
 }
 
 /// How a response is to be read.
-pub struct Reading<'a> {
-    /// What its server may speak of.
+pub struct ReplyReader<'a> {
+    /// The server's bailiwick: the zone that it may speak of.
     pub zone: &'a [u8],
     pub name: &'a [u8],
     pub rtype: Rtype,
@@ -89,9 +96,9 @@ pub struct Reading<'a> {
     pub is_alike: &'a (dyn Fn(&[u8]) -> bool + Sync),
 }
 
-impl Reading<'_> {
+impl ReplyReader<'_> {
     /// The error says what is wrong with the server.
-    pub fn digest(&self, response: &Response) -> Result<(Meaning, ReplyQuality), String> {
+    pub fn interpret(&self, response: &Response) -> Result<(Meaning, ReplyQuality), String> {
         if ![Rcode::NoError, Rcode::NxDomain, Rcode::YxDomain].iter().any(|rcode| *rcode as u16 == response.rcode) {
             let named = Rcode::NAMED.iter().find(|(_, rcode)| *rcode as u16 == response.rcode);
             return Err(named.map_or_else(
@@ -121,11 +128,15 @@ impl Reading<'_> {
             && name::is_within(next.wire(), self.zone)
             && (self.is_alike)(next.wire())
         {
-            let negative = || self.soa(next.wire(), response).map(|_| self.negative(next.wire(), response));
             // An authority that lacks the target may only have stopped short, or it may lie below a cut.
             let is_denied = self.is_forwarded || response.rcode == Rcode::NxDomain as u16;
-            let Some(draft) = self.positive(next.wire(), response).or_else(|| is_denied.then(negative)?) else { break };
-            drafts.push(draft);
+            match self.positive(next.wire(), response) {
+                Some(draft) => drafts.push(draft),
+                None if is_denied && self.soa(next.wire(), response).is_some() => {
+                    drafts.push(self.negative(next.wire(), response))
+                }
+                None => break,
+            }
         }
         Ok((Meaning::Answer(drafts), quality))
     }
@@ -159,22 +170,25 @@ impl Reading<'_> {
         let is_above = |set: &&Set| {
             set.rtype == Rtype::DNAME && set.owner.wire() != name && name::is_within(name, set.owner.wire())
         };
-        let own = |rtype| sets().find(|set| set.rtype == rtype && set.owner.wire() == name);
-        let mut set = sets().find(is_above).or_else(|| own(self.rtype)).or_else(|| own(Rtype::CNAME))?.clone();
-        let made =
+        let at_name = |rtype| sets().find(|set| set.rtype == rtype && set.owner.wire() == name);
+        let mut set = sets().find(is_above).or_else(|| at_name(self.rtype)).or_else(|| at_name(Rtype::CNAME))?.clone();
+        let synthesized =
             (set.owner.wire() != name).then(|| [&name[..name.len() - set.owner.wire().len()], &set.data[0]].concat());
-        let says = match &made {
-            Some(made) if made.len() > name::MAX_LEN => Says::TooLong,
+        let says = match &synthesized {
+            Some(synthesized) if synthesized.len() > name::MAX_LEN => Says::TooLong,
             None if set.rtype != Rtype::CNAME => Says::Data,
             _ => Says::Alias,
         };
-        set.data.truncate(if says == Says::Data { usize::MAX } else { 1 });
+        if says != Says::Data {
+            // A name has only one CNAME or DNAME.
+            set.data.truncate(1);
+        }
         let signer = Signature::of(&set)
             .find(|signature| signature.is_expanded(set.owner.wire()))
             .map(|signature| signature.signer);
         let proofs = signer.map_or(Vec::new(), |zone| self.proofs(zone.wire(), response).collect());
         Some(Draft {
-            made: made.filter(|_| says == Says::Alias),
+            synthesized: if says == Says::Alias { synthesized } else { None },
             ..Draft::new(name, self.rtype, says, Some(set), proofs)
         })
     }
@@ -192,7 +206,7 @@ impl Reading<'_> {
         let holder = crate::routes::holder(self.name, self.rtype);
         let is_closer = |owner: &[u8]| owner.len() > self.zone.len() && name::is_within(holder, owner);
         // Old servers put a delegation in the answer section.
-        let misplaced = response.sets(Section::Answer).iter().filter(|_| !response.header.has(Header::AUTHORITATIVE));
+        let misplaced = if response.header.has(Header::AUTHORITATIVE) { &[] } else { response.sets(Section::Answer) };
         let servers =
             authority.iter().chain(misplaced).find(|set| set.rtype == Rtype::NS && is_closer(set.owner.wire()))?;
         let ds = authority.iter().filter(|set| set.rtype == Rtype::DS && set.owner == servers.owner).cloned();
