@@ -18,8 +18,11 @@ const BLOCK_BYTES: u64 = 128 << 10;
 
 pub enum Body {
     Empty,
+    /// All of the body is at hand.
     Whole(Piece),
+    /// A body that is in the cache, or on its way there, slice by slice.
     Sliced(Box<Reader>),
+    /// The origin's body, passed on without being stored.
     Relayed(Box<Download>),
     /// The origin's end of a WebSocket.
     Tunnel(OnUpgrade),
@@ -35,7 +38,7 @@ impl Body {
         }
     }
 
-    /// All of it, if it is within `limit`.
+    /// Reads the whole body. It is an error if that is longer than `limit`.
     pub async fn collect(&mut self, limit: usize) -> io::Result<Bytes> {
         let mut blocks = Vec::new();
         let mut room = limit as u64;
@@ -56,6 +59,7 @@ impl Body {
     }
 }
 
+/// A run of a body's bytes.
 #[derive(Clone)]
 pub enum Piece {
     Memory(Bytes),
@@ -71,7 +75,7 @@ impl Piece {
         }
     }
 
-    /// As much of the range as there is.
+    /// The bytes in `range`, as far as the piece has them.
     pub fn part(self, range: Range<u64>) -> Self {
         let end = range.end.min(self.size());
         let start = range.start.min(end);
@@ -121,12 +125,20 @@ pub struct Upload {
 /// The connection's end of an [`Upload`]. Dropped before [`Uploader::finish`], it breaks the body off.
 pub struct Uploader(mpsc::Sender<Option<Bytes>>);
 
+/// The two ends of a request's body.
+pub struct UploadChannel {
+    pub upload: Upload,
+    pub uploader: Uploader,
+    /// Hears when the body is first asked for, which is the time to send `100 Continue`.
+    pub is_wanted: oneshot::Receiver<()>,
+}
+
 impl Upload {
-    /// The receiver hears when the body is first asked for.
-    pub fn new(length: Option<u64>) -> (Self, Uploader, oneshot::Receiver<()>) {
+    pub fn channel(length: Option<u64>) -> UploadChannel {
         let (sender, chunks) = mpsc::channel(2);
         let (wanted, is_wanted) = oneshot::channel();
-        (Self { length, wanted: Some(wanted), chunks, ahead: None, is_whole: false }, Uploader(sender), is_wanted)
+        let upload = Self { length, wanted: Some(wanted), chunks, ahead: None, is_whole: false };
+        UploadChannel { upload, uploader: Uploader(sender), is_wanted }
     }
 
     pub fn poll_next(&mut self, context: &mut std::task::Context<'_>) -> std::task::Poll<io::Result<Option<Bytes>>> {

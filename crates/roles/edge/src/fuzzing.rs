@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use tokio::io::AsyncReadExt;
 
-use crate::body::Upload;
+use crate::body::{Upload, UploadChannel};
 use crate::serve::parse::{self, Source};
 
 /// The target and body of each request up to the first fault, where a connection's bytes arrive in two parts.
@@ -19,7 +19,7 @@ pub async fn requests(first: &[u8], second: &[u8]) -> Vec<(String, Vec<u8>)> {
             Ok(None) if stream.read_buf(&mut buffer).await.is_ok_and(|len| len > 0) => continue,
             _ => return all,
         };
-        let (mut upload, uploader, _) = Upload::new(parsed.length);
+        let UploadChannel { mut upload, uploader, .. } = Upload::channel(parsed.length);
         let mut body = Vec::new();
         let source = Source { stream: &mut stream, buffer: &mut buffer, stall_timeout: Duration::MAX };
         let taking = async {

@@ -62,7 +62,8 @@ pub fn read_config(
     let config = listen::Config::read(&mut table, ([127, 0, 0, 1], 5301).into(), problems);
     let rights = rights(&mut table, &config, problems);
     let routes = Routes::read(&mut table, &config.listen, files, problems);
-    let domain = |text: &str| plan::names::domain(text).ok().filter(|_| !text.starts_with('*') && !text.is_empty());
+    let domain =
+        |text: &str| if text.starts_with('*') || text.is_empty() { None } else { plan::names::domain(text).ok() };
     let wanted = "a domain name, which stands for all below it too, such as \"cdn.example\"; or \".\" for all";
     let subnet_domains: BTreeSet<Name> =
         table.list("subnet_domains").iter().filter_map(|value| value.parsed(wanted, problems, domain)).collect();

@@ -142,11 +142,36 @@ impl Fill {
         Arc::new(Self { body, can_be_fetched_by_range, state: watch::Sender::new(state), cursor_moved: Notify::new() })
     }
 
-    /// Changes the state, and returns what `change` does.
-    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> Option<T> {
+    /// Changes the state without waking any reader. The result is always `Some` of what `change` returns.
+    fn update_quietly<T>(&self, change: impl FnOnce(&mut State) -> T) -> Option<T> {
         let mut result = None;
-        self.state.send_if_modified(|state| result.replace(change(state)).is_some());
+        self.state.send_if_modified(|state| {
+            result = Some(change(state));
+            false
+        });
         result
+    }
+
+    fn wake_readers(&self) {
+        self.state.send_modify(|_| {});
+    }
+
+    /// Adds to the open slice. `expected` is how many more bytes that is known to get, these included.
+    fn append(&self, bytes: &[u8], expected: usize) {
+        self.update_quietly(|state| {
+            state.open.reserve_exact(expected);
+            state.open.extend_from_slice(bytes);
+        });
+    }
+
+    /// Moves the open slice to the full ones, and returns its bytes.
+    fn close_open_slice(&self) -> Bytes {
+        let closed = self.update_quietly(|state| {
+            let bytes = Bytes::from(std::mem::take(&mut state.open).into_boxed_slice());
+            state.full.push_back(FullSlice { bytes: bytes.clone(), is_stored: false });
+            bytes
+        });
+        closed.unwrap_or_default()
     }
 
     /// Notes that the origin has begun to send the slices before `until`.
@@ -182,9 +207,11 @@ impl Fill {
         let guaranteed_room = cache.store.guaranteed_room();
         let end = slices.end.saturating_mul(SLICE_BYTES).min(length.unwrap_or(u64::MAX));
         let mut at = slices.start * SLICE_BYTES;
+        // What has been downloaded and is not yet in a slice.
         let mut rest = Bytes::new();
         let mut is_all_stored = true;
         download.wanted = at..end;
+        // Once the body is known to be large, this counts it among the large fills.
         let mut counted = None;
         let is_short = end / SLICE_BYTES <= slices.start + MAX_UNWATCHED_SLICES;
         let mut abandoned =
@@ -210,20 +237,13 @@ impl Fill {
             let expected = length.map_or(0, |_| room.min(end.saturating_sub(at))) as usize;
             at += chunk.len() as u64;
             let is_last = at >= end || chunk.is_empty();
-            self.update(|state| {
-                state.open.reserve_exact(expected);
-                state.open.extend_from_slice(&chunk);
-            });
+            self.append(&chunk, expected);
             if !is_last && (chunk.len() as u64) < room {
-                self.state.send_modify(|_| {});
+                self.wake_readers();
                 continue;
             }
-            let full = self.update(|state| {
-                let full = Bytes::from(std::mem::take(&mut state.open).into_boxed_slice());
-                state.full.push_back(FullSlice { bytes: full.clone(), is_stored: false });
-                full
-            });
-            let full = full.unwrap_or_default();
+            let full = self.close_open_slice();
+            // A small body is stored with its head instead, by `complete`.
             if at > INLINE_BYTES && !full.is_empty() && (length.is_some() || store.can_ever_hold(at)) {
                 store.put_slice(self.body, slice, full.clone(), length.unwrap_or(at));
             }
@@ -231,11 +251,11 @@ impl Fill {
                 complete(at, &full);
                 break Phase::Complete;
             }
-            self.state.send_modify(|_| {});
+            self.wake_readers();
             store.disk.wait_until_written().await;
             let is_stored =
                 store.has_slice(self.body, slice) && (self.can_be_fetched_by_range || at <= guaranteed_room);
-            self.update(|state| {
+            self.update_quietly(|state| {
                 if let Some(newest) = state.full.back_mut() {
                     newest.is_stored = is_stored;
                 }
@@ -258,10 +278,10 @@ impl Fill {
         }
     }
 
-    /// Waits until the next slice is wanted, and says whether it ever is.
+    /// Lets go of the slices that need not be held, and waits until the next is wanted. Says whether it ever is.
     async fn make_room(&self, may_go_unwatched: bool) -> bool {
         loop {
-            let decision = self.update(|state| {
+            let decision = self.update_quietly(|state| {
                 let slowest = state.cursors.keys().next().copied();
                 let fastest = state.cursors.keys().next_back().copied();
                 let is_wanted = fastest.is_none_or(|fastest| state.current() <= fastest + MAX_SLICES_AHEAD);
@@ -311,7 +331,7 @@ impl Cursor {
     }
 
     fn new(fill: Arc<Fill>, slice: u64) -> Self {
-        fill.update(|state| *state.cursors.entry(slice).or_default() += 1);
+        fill.update_quietly(|state| *state.cursors.entry(slice).or_default() += 1);
         Self { state: fill.state.subscribe(), fill, slice }
     }
 
@@ -359,7 +379,7 @@ impl Cursor {
 
 impl Drop for Cursor {
     fn drop(&mut self) {
-        self.fill.update(|state| {
+        self.fill.update_quietly(|state| {
             let left = state.cursors.remove(&self.slice).map_or(0, |count| count - 1);
             if left > 0 {
                 state.cursors.insert(self.slice, left);

@@ -104,6 +104,7 @@ impl Reader {
         Ok(Some(piece))
     }
 
+    /// The next bytes, from wherever they can be had. `None` is the end of a body whose length was not known.
     async fn find(&mut self) -> io::Result<Option<Piece>> {
         let at = self.left.start;
         let slices = self.slices();
@@ -118,12 +119,12 @@ impl Reader {
                     Read::Behind => {}
                 }
             }
-            let stored =
-                self.source.asker.cache.store.slice(self.source.body, slices.start, length.unwrap_or(u64::MAX)).await;
-            if let Some(piece) =
-                stored.map(|piece| piece.part(at % SLICE_BYTES..SLICE_BYTES)).filter(|piece| piece.size() > 0)
-            {
-                return Ok(Some(piece));
+            let store = &self.source.asker.cache.store;
+            if let Some(slice) = store.slice(self.source.body, slices.start, length.unwrap_or(u64::MAX)).await {
+                let piece = slice.part(at % SLICE_BYTES..SLICE_BYTES);
+                if piece.size() > 0 {
+                    return Ok(Some(piece));
+                }
             }
             if !self.can_be_fetched_by_range || attempt == ATTEMPTS {
                 break;
@@ -159,6 +160,7 @@ impl Source {
         cursor
     }
 
+    /// Asks the origin for a run of slices, and pumps them into the fill if they are of the stored version.
     async fn run_fill(self, fill: Arc<Fill>, run: Range<u64>) {
         let CacheRequest { cache: http_cache, site, request, .. } = &self.asker;
         let stored_fields = &self.object.head.fields;

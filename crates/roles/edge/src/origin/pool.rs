@@ -122,10 +122,15 @@ pub type Private = OwnedMutexGuard<Option<Sender>>;
 pub struct Pool {
     pub server: WebServer,
     tls: Option<Result<Connector, SetupError>>,
-    /// The connections that wait for a request, each with the time since when. The newest is last.
-    idle: Mutex<Vec<(Sender, Instant)>>,
+    /// The connections that wait for a request. The newest is last.
+    idle: Mutex<Vec<IdleConnection>>,
     /// Bounds the open connections, idle or not.
     permits: Arc<Semaphore>,
+}
+
+struct IdleConnection {
+    sender: Sender,
+    since: Instant,
 }
 
 /// A connection that is ready for a request.
@@ -144,14 +149,14 @@ impl Pool {
     }
 
     pub fn close_idle(&self) {
-        self.idle.lock().retain(|(sender, since)| sender.is_ready() && since.elapsed() < KEEP_IDLE);
+        self.idle.lock().retain(|idle| idle.sender.is_ready() && idle.since.elapsed() < KEEP_IDLE);
     }
 
     /// With a `private` place, the connection neither comes from the pool nor goes to it.
     pub async fn link(self: &Arc<Self>, may_reuse: bool, mut private: Option<Private>) -> Result<Link, Failure> {
         let mut take_idle = || match &mut private {
             Some(place) => place.take(),
-            None => self.idle.lock().pop().map(|(sender, _)| sender),
+            None => self.idle.lock().pop().map(|idle| idle.sender),
         };
         while may_reuse && let Some(sender) = take_idle() {
             if sender.is_ready() {
@@ -212,6 +217,7 @@ impl Link {
                 },
             }
         };
+        // The connection is ready for another request once the body of this response has been read.
         tokio::spawn(async move {
             if sender.ready().await.is_err() {
                 return;
@@ -222,7 +228,7 @@ impl Link {
             }
             let mut idle = pool.idle.lock();
             if idle.len() < MAX_IDLE {
-                idle.push((sender, Instant::now()));
+                idle.push(IdleConnection { sender, since: Instant::now() });
             }
         });
         Ok(response)

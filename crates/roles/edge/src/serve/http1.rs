@@ -19,7 +19,7 @@ use super::parse::{self, Parsed, Refusal, Source};
 use super::wire::{self, ClientStream};
 use super::{Connection, IDLE_CHECK_EVERY, http2};
 use crate::Engine;
-use crate::body::{Body, Piece, Upload};
+use crate::body::{Body, Piece, Upload, UploadChannel};
 use crate::message::{ConnectionContext, Detail, Interim, Reply, encode_field};
 use crate::route::Exchange;
 
@@ -196,11 +196,12 @@ async fn serve_with_body(
     mut mode: ReplyMode,
 ) -> io::Result<bool> {
     let stall_timeout = connection.engine.limits.stall_timeout();
-    let (upload, uploader, mut is_wanted) = Upload::new(length);
+    let UploadChannel { upload, uploader, mut is_wanted } = Upload::channel(length);
     let mut output = Vec::new();
     let mut reply = {
         let (source, mut sink) = tokio::io::split(&mut *stream);
         let mut reading = pin!(Source { stream: source, buffer, stall_timeout }.body(length, uploader));
+        // Once the body has been read, this says whether all of it came.
         let mut is_read = None;
         let mut reply = {
             let mut responding = pin!(exchange.respond(Some(upload)));
@@ -327,7 +328,9 @@ fn encode_head(reply: &Reply, engine: &Engine, mode: ReplyMode, is_chunked: bool
     if let Some(age) = reply.age {
         put(out, ["Age: ", itoa::Buffer::new().format(age), "\r\n"]);
     }
-    if let Some(length) = reply.length.filter(|_| reply.is_framed()) {
+    if reply.is_framed()
+        && let Some(length) = reply.length
+    {
         put(out, ["Content-Length: ", itoa::Buffer::new().format(length), "\r\n"]);
     } else if is_chunked {
         put(out, ["Transfer-Encoding: chunked\r\n"]);

@@ -78,7 +78,7 @@ async fn answer(
     let expects_continue = parts.headers.contains_key(header::EXPECT);
     let (interim_sender, mut interims) = Interim::queue();
     let context = ConnectionContext { logins: Some(connection.logins.clone()), interims: Some(interim_sender) };
-    let mut exchange = match read(&connection, parts, context) {
+    let mut exchange = match read_request(&connection, parts, context) {
         Ok(request) => Exchange::begin(engine, request),
         Err(Refusal { status, why }) => {
             return send(&connection, respond, engine.router.refuse(status, Detail::Malformed, why), is_head, &mut 0)
@@ -88,9 +88,9 @@ async fn answer(
     let mut reading = JoinSet::new();
     let mut upload = None;
     if !(body.is_end_stream() || length == Some(0)) {
-        let (incoming, uploader, _) = Upload::new(length);
-        upload = Some(incoming);
-        reading.spawn(receive(body, uploader, engine.limits.stall_timeout()));
+        let channel = Upload::channel(length);
+        upload = Some(channel.upload);
+        reading.spawn(receive(body, channel.uploader, engine.limits.stall_timeout()));
         if expects_continue {
             send_interim(&mut respond, &Interim { status: StatusCode::CONTINUE, head: Head::new(Default::default()) });
         }
@@ -119,7 +119,12 @@ fn send_interim(respond: &mut SendResponse<Bytes>, interim: &Interim) {
     let _ = respond.send_informational(response);
 }
 
-fn read(connection: &Connection, parts: http::request::Parts, context: ConnectionContext) -> Result<Request, Refusal> {
+/// Makes a request of a stream's head.
+fn read_request(
+    connection: &Connection,
+    parts: http::request::Parts,
+    context: ConnectionContext,
+) -> Result<Request, Refusal> {
     let mut fields = parts.headers;
     let target = parts.uri.path_and_query().map_or("", |target| target.as_str());
     let in_field = fields.remove(header::HOST).map(|host| host_of(host.as_bytes()));

@@ -146,7 +146,8 @@ impl ReplyReader<'_> {
         let is_authority = response.header.has(Header::AUTHORITATIVE);
         let is_cache = !is_authority && response.header.has(Header::RECURSION_AVAILABLE);
         let servers = response.sets(Section::Authority).iter().find(|set| set.rtype == Rtype::NS);
-        let referred_to = servers.filter(|_| is_bare && response.rcode == 0).map(|set| set.owner.wire());
+        let may_be_referral = is_bare && response.rcode == 0;
+        let referred_to = if may_be_referral { servers.map(|set| set.owner.wire()) } else { None };
         let Some(referred_to) = referred_to else {
             let is_empty_without_aa = is_bare && !is_authority;
             let is_proper = self.is_forwarded || !(is_cache || is_empty_without_aa);
