@@ -3,10 +3,13 @@
 //! There is one function for them. It leaves behind what became of each group of servers, and explanations, replays and
 //! the shedder read that, so none of them can disagree with an answer.
 
+use std::cmp::Reverse;
+
 use crate::draw::Draw;
-use crate::latency::{self, Asker, Known};
+use crate::latency::{self, Addresses, Asker, SiteLatency};
 use crate::lineup::Group;
 use crate::measured::Pin;
+use crate::model::Identified;
 use crate::{
     Client, Lane, Limit, Lineup, MAX_SERVERS, Measured, Network, PinRecord, Pins, Score, Seconds, Service, SiteId,
     StepName, Terrain, View,
@@ -19,6 +22,7 @@ const PREFERENCE_MS: f64 = 10_000.0;
 /// Networks that would lose the same by moving are spread over this much, so that they can be shed a few at a time.
 const SPREAD_MS: f64 = 4.0;
 
+/// One client's query for one service, with all that is needed to answer it.
 #[derive(Clone, Copy)]
 pub struct Question<'a> {
     pub terrain: &'a Terrain,
@@ -33,122 +37,153 @@ pub struct Question<'a> {
 pub struct Choice<'a> {
     /// Positions in the service, in the order drawn.
     pub servers: &'a [u32],
+    /// The prefix length of the client subnets for which the answer holds (RFC 7871).
     pub scope: u8,
-    /// A pin that is new, or has been used.
+    /// A pin for the caller to store, because it is new or its use is due to be noted.
     pub pin: Option<PinRecord>,
 }
 
 /// What became of one group.
 #[derive(Clone, Copy)]
-pub(crate) struct Entry {
+pub(crate) struct Outcome {
     pub score: Score,
     /// The score, with the class's preference and any price of shedding.
-    standing: f64,
+    priced_total: f64,
     pub lost_at: Option<StepName>,
 }
 
-/// One thread's dice and working space. Its lists are made at their largest, so choosing never allocates.
+/// The server to which the client's network is pinned.
+#[derive(Clone, Copy)]
+pub(crate) struct Pinned {
+    /// The server's position in the service.
+    pub server: u32,
+    pub until: Seconds,
+}
+
+/// One thread's random numbers and working space. Its lists are made at their largest, so choosing never allocates.
 pub struct Chooser {
     draw: Draw,
-    known: Vec<Known>,
-    /// For each group that was judged. With `ALL`, that is each of the lane's.
-    pub(crate) entries: Vec<Entry>,
+    latencies: Vec<SiteLatency>,
+    /// An outcome for each group that was judged. With `JUDGE_ALL`, that is each of the lane's.
+    pub(crate) outcomes: Vec<Outcome>,
     pub(crate) network: Option<Network>,
     pub(crate) preferred: Option<SiteId>,
-    /// The server, and until when.
-    pub(crate) pinned: Option<(u32, Seconds)>,
+    pub(crate) pinned: Option<Pinned>,
 }
 
 impl Chooser {
     pub fn new(seed: u64) -> Self {
-        let known = Vec::with_capacity(MAX_SERVERS);
-        let entries = Vec::with_capacity(MAX_SERVERS);
-        Self { draw: Draw::new(seed), known, entries, network: None, preferred: None, pinned: None }
+        let latencies = Vec::with_capacity(MAX_SERVERS);
+        let outcomes = Vec::with_capacity(MAX_SERVERS);
+        Self { draw: Draw::new(seed), latencies, outcomes, network: None, preferred: None, pinned: None }
     }
 
-    /// With `ALL`, every group is judged, even where the answer is plain sooner; and no runner-up is tried.
+    /// Chooses the servers of one answer.
+    ///
+    /// Answers pass false for `JUDGE_ALL`, and skip what cannot change the result. With true, every group is judged, so
+    /// that the outcomes can be read afterwards, and no runner-up is tried.
     #[inline]
-    pub fn choose<const ALL: bool>(&mut self, question: &Question<'_>) -> Choice<'_> {
+    pub fn choose<const JUDGE_ALL: bool>(&mut self, question: &Question<'_>) -> Choice<'_> {
         let Question { terrain, measured, service, lineup, lane, .. } = *question;
         let mut groups = lineup.groups(lane);
         let shedding =
             lineup.has_limits && groups.iter().flat_map(Group::limits).any(|limit| measured.price(limit) > 0.0);
-        let (asker, mut scope) = question.asker(ALL, shedding);
-        self.network = asker.addresses.map(|(client, _)| Network::of(client));
+        let (asker, mut scope) = question.asker(JUDGE_ALL, shedding);
+        self.network = asker.addresses.map(|addresses| Network::of(addresses.client));
         self.draw.chosen.clear();
         let pin = self.pin(question, groups);
 
         let prefer = asker.profile.class.map_or(&[][..], |class| &terrain.classes[class as usize].prefer);
-        if !ALL && !shedding && lane != Lane::Delegation {
+        // Unless something is shed, the first preferred site with a server wins, so the others need no judging.
+        if !JUDGE_ALL && !shedding && lane != Lane::Delegation {
             groups =
                 prefer.iter().map(|site| at_site(groups, *site)).find(|groups| !groups.is_empty()).unwrap_or(groups);
         }
-        self.entries.clear();
+        self.outcomes.clear();
         // One group needs no judging, but its scope still depends on what has been measured.
         let is_judged = groups.len() > 1 || asker.addresses.is_some();
-        if ALL || is_judged && self.draw.chosen.len() < service.answers {
+        if JUDGE_ALL || is_judged && self.draw.chosen.len() < service.answers {
             let narrowest = self.price(question, asker, groups, prefer);
             self.judge(question, groups, prefer);
-            let is_open = self.preferred.is_none() && lineup.is_contested(lane) && service.factors.latency > 0.0;
-            scope = scope.max(if is_open { narrowest } else { 0 });
-            if !ALL && is_open && terrain.measuring.explore > 0.0 && self.try_runner_up(question) {
+            let goes_by_latency =
+                self.preferred.is_none() && lineup.is_contested(lane) && service.factors.latency > 0.0;
+            if goes_by_latency {
+                scope = scope.max(narrowest);
+            }
+            if !JUDGE_ALL && goes_by_latency && terrain.measuring.explore > 0.0 && self.try_runner_up(question) {
                 scope = scope.max(self.network.map_or(0, Network::prefix_len));
             }
         }
         self.draw(question, groups);
 
-        let pin =
-            self.network.zip(service.sticky).zip(self.draw.chosen.first()).and_then(|((network, sticky), first)| {
-                let key = Pins::key(service, lane, network);
-                let now = measured.now();
-                let new =
-                    || Some(Pin::new(&service.servers[*first as usize], now, measured.pins.get(key, sticky, now)));
-                Some(pin.map_or_else(new, |pin| pin.renewed(sticky, now))?.record(key, sticky))
-            });
+        let pin = self.pin_to_store(question, pin);
         // A choice that went by the resolver's address may have a scope of the other family.
         let scope = question.subnet().map_or(0, |subnet| scope.min(if subnet.is_ipv4() { 32 } else { 128 }));
         Choice { servers: &self.draw.chosen, scope, pin }
     }
 
-    /// After a choice with `ALL`: each server that may be drawn first, its chance, and its score.
+    /// For a sticky service: the pin that was used, if it is due for renewal, or else a new pin to the first server drawn.
+    #[inline]
+    fn pin_to_store(&self, question: &Question<'_>, used: Option<Pin>) -> Option<PinRecord> {
+        let Question { measured, service, lane, .. } = *question;
+        let network = self.network?;
+        let sticky = service.sticky?;
+        let first = *self.draw.chosen.first()?;
+        let key = Pins::key(service, lane, network);
+        let now = measured.now();
+        let pin = match used {
+            Some(pin) => pin.renewed(sticky, now)?,
+            None => Pin::new(&service.servers[first as usize], now, measured.pins.get(key, sticky, now)),
+        };
+        Some(pin.record(key, sticky))
+    }
+
+    /// After a choice with `JUDGE_ALL`: each server that may be drawn first, its chance, and its score.
     pub fn chances(&self, question: &Question<'_>) -> impl Iterator<Item = (u32, f64, Score)> {
         let service = question.service;
         let first = self.draw.chosen.first().copied();
-        let judged = question.lineup.groups(question.lane).iter().zip(&self.entries);
+        let judged = question.lineup.groups(question.lane).iter().zip(&self.outcomes);
         let weight: u64 =
-            judged.clone().filter(|(_, entry)| entry.lost_at.is_none()).map(|(group, _)| group.weight).sum();
-        let servers = judged.flat_map(|(group, entry)| group.members.iter().map(move |member| (member.1, entry)));
-        servers.filter_map(move |(at, entry)| match service.sticky {
-            Some(_) => (Some(at) == first).then_some((at, 1.0, entry.score)),
-            None => entry
+            judged.clone().filter(|(_, outcome)| outcome.lost_at.is_none()).map(|(group, _)| group.weight).sum();
+        let servers =
+            judged.flat_map(|(group, outcome)| group.members.iter().map(move |member| (member.server, outcome)));
+        servers.filter_map(move |(at, outcome)| match service.sticky {
+            Some(_) => (Some(at) == first).then_some((at, 1.0, outcome.score)),
+            None => outcome
                 .lost_at
                 .is_none()
-                .then(|| (at, f64::from(service.servers[at as usize].weight) / weight as f64, entry.score)),
+                .then(|| (at, f64::from(service.servers[at as usize].weight) / weight as f64, outcome.score)),
         })
     }
 
-    /// After a choice with `ALL`: each limit that the client would come to if it shed nothing, and the highest price at
+    /// After a choice with `JUDGE_ALL`: each limit that the client would come to if it shed nothing, and the highest price at
     /// which the client stays. That is infinite for one that is pinned, or has nowhere else to go.
     pub fn margins(&self, question: &Question<'_>, mut take: impl FnMut(Limit, f64)) {
-        let (groups, Some(network)) = (question.lineup.groups(question.lane), self.network) else { return };
-        let from = |at: usize| groups[at..].iter().zip(self.entries[at..].iter().map(|entry| entry.standing));
-        let Some((leader, least)) = from(0).min_by(|a, b| a.1.total_cmp(&b.1)) else { return };
+        let Some(network) = self.network else { return };
+        let groups = question.lineup.groups(question.lane);
+        let totals_from =
+            |at: usize| groups[at..].iter().zip(self.outcomes[at..].iter().map(|outcome| outcome.priced_total));
+        let Some((leader, leader_total)) = totals_from(0).min_by(|(_, a), (_, b)| a.total_cmp(b)) else { return };
         for (at, group) in groups.iter().enumerate() {
-            let is_first = |limit: &Limit| at == 0 || !groups[at - 1].limits().any(|earlier| earlier == *limit);
-            for limit in group.limits().filter(is_first) {
-                // A limit's groups lie side by side, and the leader is the best on its side of any limit.
-                let has_limit = |(group, _): &(&Group, f64)| group.limits().any(|other| other == limit);
-                let lesser = |best: f64, (_, standing): (&Group, f64)| best.min(standing);
-                let lead = match has_limit(&(leader, least)) {
-                    true => from(0).filter(|rival| !has_limit(rival)).fold(f64::INFINITY, lesser) - least,
-                    false => least - from(at).take_while(has_limit).fold(f64::INFINITY, lesser),
+            // A limit's groups lie side by side, so each limit is dealt with at the first of them.
+            let starts_here = |limit: &Limit| at == 0 || !groups[at - 1].has_limit(*limit);
+            for limit in group.limits().filter(starts_here) {
+                // `lead` is how far the best group under the limit is ahead of the best outside it. The leader is one of the two.
+                let lead = if leader.has_limit(limit) {
+                    let outside = totals_from(0).filter(|(group, _)| !group.has_limit(limit));
+                    outside.map(|(_, total)| total).fold(f64::INFINITY, f64::min) - leader_total
+                } else {
+                    let under = totals_from(at).take_while(|(group, _)| group.has_limit(limit));
+                    leader_total - under.map(|(_, total)| total).fold(f64::INFINITY, f64::min)
                 };
                 let margin = lead + question.service.factors.tolerance + surcharge(question.measured, limit, network);
                 match self.pinned {
-                    Some((server, _)) if question.service.servers[server as usize].limits.contains(&Some(limit)) => {
+                    Some(Pinned { server, .. })
+                        if question.service.servers[server as usize].limits.contains(&Some(limit)) =>
+                    {
                         take(limit, f64::INFINITY)
                     }
-                    None if margin >= 0.0 => take(limit, margin + SPREAD_MS * network.lot(limit.digest)),
+                    None if margin >= 0.0 => take(limit, margin + SPREAD_MS * network.fraction(limit.digest)),
                     _ => {}
                 }
             }
@@ -164,32 +199,36 @@ impl Chooser {
         let server = groups
             .iter()
             .flat_map(|group| &group.members)
-            .map(|member| member.1)
+            .map(|member| member.server)
             .find(|at| pin.is_to(&service.servers[*at as usize]))?;
         self.draw.chosen.push(server);
-        self.pinned = Some((server, pin.end(sticky)));
+        self.pinned = Some(Pinned { server, until: pin.end(sticky) });
         Some(pin)
     }
 
-    /// Gives each group its entry, and returns how narrow the latencies make the scope.
+    /// Gives each group its outcome, and returns how narrow the latencies make the scope.
     #[inline]
     fn price(&mut self, question: &Question<'_>, asker: Asker<'_>, groups: &[Group], prefer: &[SiteId]) -> u8 {
         let Question { terrain, measured, service, lineup, .. } = *question;
-        let scope = latency::gather((terrain, measured), asker, groups.iter().map(|group| group.site), &mut self.known);
-        latency::compare(&self.known, |round_trip| {
-            let group = &groups[self.entries.len()];
+        let scope =
+            latency::gather(terrain, measured, asker, groups.iter().map(|group| group.site), &mut self.latencies);
+        latency::compare(&self.latencies, |round_trip| {
+            let group = &groups[self.outcomes.len()];
             let score = group.score.with_latency(round_trip, service.factors.latency);
-            let mut standing = score.total;
-            if let Some(network) = self.network.filter(|_| lineup.has_limits) {
-                standing += PREFERENCE_MS * prefer.iter().take_while(|site| group.site != Some(**site)).count() as f64;
-                standing += group.limits().map(|limit| surcharge(measured, limit, network)).sum::<f64>();
+            let mut priced_total = score.total;
+            if lineup.has_limits
+                && let Some(network) = self.network
+            {
+                priced_total +=
+                    PREFERENCE_MS * prefer.iter().take_while(|site| group.site != Some(**site)).count() as f64;
+                priced_total += group.limits().map(|limit| surcharge(measured, limit, network)).sum::<f64>();
             }
-            self.entries.push(Entry { score, standing, lost_at: None });
+            self.outcomes.push(Outcome { score, priced_total, lost_at: None });
         });
         scope
     }
 
-    /// Shed, Prefer and Score. Each leaves at least the best.
+    /// Takes the Shed, Prefer and Score steps. Each step leaves at least the best group.
     #[inline]
     fn judge(
         &mut self,
@@ -197,38 +236,47 @@ impl Chooser {
         groups: &[Group],
         prefer: &[SiteId],
     ) {
-        let bar = |entries: &[Entry], figure: fn(&Entry) -> f64| {
-            let best = entries.iter().filter(|entry| entry.lost_at.is_none()).map(figure).fold(f64::INFINITY, f64::min);
+        // The most that a group may cost, by some figure, and still be within the tolerance of the best that is left.
+        let cutoff = |outcomes: &[Outcome], figure: fn(&Outcome) -> f64| {
+            let best =
+                outcomes.iter().filter(|outcome| outcome.lost_at.is_none()).map(figure).fold(f64::INFINITY, f64::min);
             best + service.factors.tolerance + ROUNDING_MS / 2.0
         };
         if lineup.has_limits {
-            let bar = bar(&self.entries, |entry| entry.standing);
+            let cutoff = cutoff(&self.outcomes, |outcome| outcome.priced_total);
             let sheds = |group: &Group| group.limits().any(|limit| measured.price(limit) > 0.0);
-            drop_at(StepName::Shed, groups, &mut self.entries, |group, entry| entry.standing > bar && sheds(group));
+            drop_at(StepName::Shed, groups, &mut self.outcomes, |group, outcome| {
+                outcome.priced_total > cutoff && sheds(group)
+            });
         }
         let is_left = |site: &SiteId| {
-            groups.iter().zip(&self.entries).any(|(group, entry)| group.site == Some(*site) && entry.lost_at.is_none())
+            groups
+                .iter()
+                .zip(&self.outcomes)
+                .any(|(group, outcome)| group.site == Some(*site) && outcome.lost_at.is_none())
         };
         self.preferred = prefer.iter().copied().find(is_left);
         if self.preferred.is_some() {
-            drop_at(StepName::Prefer, groups, &mut self.entries, |group, _| group.site != self.preferred);
+            drop_at(StepName::Prefer, groups, &mut self.outcomes, |group, _| group.site != self.preferred);
         }
-        let bar = bar(&self.entries, |entry| entry.score.total);
-        drop_at(StepName::Score, groups, &mut self.entries, |_, entry| entry.score.total > bar);
+        let cutoff = cutoff(&self.outcomes, |outcome| outcome.score.total);
+        drop_at(StepName::Score, groups, &mut self.outcomes, |_, outcome| outcome.score.total > cutoff);
     }
 
-    /// Passive figures describe only the site that was chosen, so now and then the best site that lacks one is,
-    /// if a good figure could make it win.
+    /// Passive figures describe only the site that was chosen. So now and then the client is sent to the best site that
+    /// lacks a figure, if a good one could make that site win. Returns whether this answer does so.
     fn try_runner_up(&mut self, &Question { terrain, service, lane, .. }: &Question<'_>) -> bool {
         if service.sticky.is_some() || lane == Lane::Delegation || self.draw.rng.f64() >= terrain.measuring.explore {
             return false;
         }
-        let winner = self.entries.iter().find(|entry| entry.lost_at.is_none()).map_or(0.0, |entry| entry.score.total);
-        let could_win =
-            |entry: &Entry| entry.lost_at == Some(StepName::Score) && entry.score.total - entry.score.latency < winner;
+        let winner =
+            self.outcomes.iter().find(|outcome| outcome.lost_at.is_none()).map_or(0.0, |outcome| outcome.score.total);
+        let could_win = |outcome: &Outcome| {
+            outcome.lost_at == Some(StepName::Score) && outcome.score.total - outcome.score.latency < winner
+        };
         let untried =
-            (0..self.entries.len()).filter(|at| could_win(&self.entries[*at]) && self.known[*at].worth_trying);
-        let Some(best) = untried.min_by(|a, b| self.entries[*a].score.total.total_cmp(&self.entries[*b].score.total))
+            (0..self.outcomes.len()).filter(|at| could_win(&self.outcomes[*at]) && self.latencies[*at].worth_trying);
+        let Some(best) = untried.min_by(|a, b| self.outcomes[*a].score.total.total_cmp(&self.outcomes[*b].score.total))
         else {
             return false;
         };
@@ -238,37 +286,39 @@ impl Chooser {
 
     #[inline]
     fn draw(&mut self, &Question { service, lane, .. }: &Question<'_>, groups: &[Group]) {
-        let mut from = |entries: &[Entry], next: Option<usize>| {
-            let is_kept =
-                |at: usize| next.map_or(entries.get(at).is_none_or(|entry| entry.lost_at.is_none()), |next| at == next);
+        // Draws from the group at `next`, or without that from all that have not lost. Says whether the answer is still short.
+        let mut draw_from = |outcomes: &[Outcome], next: Option<usize>| {
+            let is_kept = |at: usize| {
+                next.map_or(outcomes.get(at).is_none_or(|outcome| outcome.lost_at.is_none()), |next| at == next)
+            };
             let kept = groups.iter().enumerate().filter(|(at, _)| is_kept(*at)).map(|(_, group)| group);
-            match self.network.filter(|_| service.sticky.is_some()) {
-                Some(network) => self.draw.by_network(service, kept, network),
-                None => self.draw.at_random(service, kept),
+            match self.network {
+                Some(network) if service.sticky.is_some() => self.draw.by_network(service, kept, network),
+                _ => self.draw.at_random(service, kept),
             }
             self.draw.chosen.len() < service.answers
         };
         // A resolver needs somewhere to turn, so a short set of name servers is filled with the next best.
-        let mut wants_more = from(&self.entries, None);
+        let mut wants_more = draw_from(&self.outcomes, None);
         let mut last = None;
         while wants_more && lane == Lane::Delegation {
-            let order = |(at, entry): (usize, &Entry)| {
-                Some((std::cmp::Reverse(entry.lost_at?), entry.score.total.to_bits(), at))
-            };
-            let Some(next) = self.entries.iter().enumerate().filter_map(order).filter(|next| Some(*next) > last).min()
+            // The groups that lost at the latest step come first, and among those the cheapest.
+            let order =
+                |(at, outcome): (usize, &Outcome)| Some((Reverse(outcome.lost_at?), outcome.score.total.to_bits(), at));
+            let Some(next) = self.outcomes.iter().enumerate().filter_map(order).filter(|next| Some(*next) > last).min()
             else {
                 break;
             };
-            wants_more = from(&self.entries, Some(next.2));
+            let (_, _, group) = next;
+            wants_more = draw_from(&self.outcomes, Some(group));
             last = Some(next);
         }
     }
 
     fn keep_only(&mut self, kept: usize) {
-        self.entries
-            .iter_mut()
-            .enumerate()
-            .for_each(|(at, entry)| entry.lost_at = (at != kept).then_some(StepName::Score));
+        for (at, outcome) in self.outcomes.iter_mut().enumerate() {
+            outcome.lost_at = (at != kept).then_some(StepName::Score);
+        }
     }
 }
 
@@ -281,7 +331,7 @@ impl Question<'_> {
 
     /// Who the choice is for, and the scope so far. Most services need only the view, which is the quicker.
     #[inline]
-    pub(crate) fn asker(&self, all: bool, shedding: bool) -> (Asker<'_>, u8) {
+    pub(crate) fn asker(&self, judge_all: bool, shedding: bool) -> (Asker<'_>, u8) {
         let Self { terrain, measured, service, view, lineup, lane, client: Client { source, .. } } = *self;
         let subnet = self.subnet();
         let contested = lineup.is_contested(lane);
@@ -290,17 +340,20 @@ impl Question<'_> {
         let by_figures = contested
             && service.factors.latency > 0.0
             && (measured.latencies.networks() > 0 || terrain.goes_by_address);
-        if !(all || by_network || by_figures) {
+        if !(judge_all || by_network || by_figures) {
             return (Asker { profile, addresses: None }, scope);
         }
-        let (own, address, extent) = terrain.identify(source, subnet);
-        let scope = match (by_network, subnet == Some(address)) {
-            (true, true) => extent.max(Network::of(address).prefix_len()),
-            // A private subnet that no class names. Its scope must not reach a public one.
-            (_, false) if by_network || by_figures => scope.max(extent),
-            _ => scope,
+        let Identified { profile, address, extent } = terrain.identify(source, subnet);
+        let goes_by_subnet = subnet == Some(address);
+        let scope = if goes_by_subnet && by_network {
+            extent.max(Network::of(address).prefix_len())
+        } else if !goes_by_subnet && (by_network || by_figures) {
+            // Any subnet is a private one that no class names. Its scope must not reach a public one.
+            scope.max(extent)
+        } else {
+            scope
         };
-        (Asker { profile: own, addresses: Some((address, source)) }, scope)
+        (Asker { profile, addresses: Some(Addresses { client: address, resolver: source }) }, scope)
     }
 }
 
@@ -308,13 +361,14 @@ impl Question<'_> {
 #[inline]
 fn surcharge(measured: &Measured, limit: Limit, network: Network) -> f64 {
     let price = measured.price(limit);
-    if price > 0.0 { price - SPREAD_MS * network.lot(limit.digest) } else { 0.0 }
+    if price > 0.0 { price - SPREAD_MS * network.fraction(limit.digest) } else { 0.0 }
 }
 
+/// Marks the groups that are still in the running, and that `loses` picks, as lost at `step`.
 #[inline]
-fn drop_at(step: StepName, groups: &[Group], entries: &mut [Entry], loses: impl Fn(&Group, &Entry) -> bool) {
-    for (group, entry) in groups.iter().zip(entries).filter(|(_, entry)| entry.lost_at.is_none()) {
-        entry.lost_at = loses(group, entry).then_some(step);
+fn drop_at(step: StepName, groups: &[Group], outcomes: &mut [Outcome], loses: impl Fn(&Group, &Outcome) -> bool) {
+    for (group, outcome) in groups.iter().zip(outcomes).filter(|(_, outcome)| outcome.lost_at.is_none()) {
+        outcome.lost_at = loses(group, outcome).then_some(step);
     }
 }
 

@@ -12,7 +12,7 @@ const MAX_NETWORKS: usize = 2_000_000;
 const EMPTY: &str = "(empty answer)";
 const UNSTEERED: &str = "(no service)";
 /// A share that is smaller than this is an error of rounding.
-const LEAST_SHARE: f64 = 1e-9;
+const MIN_SHARE: f64 = 1e-9;
 
 /// Two plans, side by side.
 // `--format json` prints this, so fields are only ever added.
@@ -168,7 +168,7 @@ impl Tally {
         }
 
         let moved_share = moved_share(spreads);
-        let has_moved = moved_share > LEAST_SHARE;
+        let has_moved = moved_share > MIN_SHARE;
         if self.network_has_moved.len() < MAX_NETWORKS || self.network_has_moved.contains_key(network) {
             *self.network_has_moved.entry(network.clone()).or_default() |= has_moved;
         }
@@ -290,7 +290,7 @@ fn steered_sides(spreads: Sides<Option<&Spread>>) -> impl Iterator<Item = (Side,
 /// The chance of an answer without a server, if there is any.
 fn empty_share(spread: &Spread) -> Option<f64> {
     let answered: f64 = spread.parts.iter().map(|part| part.share).sum();
-    Some(1.0 - answered).filter(|share| *share > LEAST_SHARE)
+    Some(1.0 - answered).filter(|share| *share > MIN_SHARE)
 }
 
 /// The whole of a query, divided by the `label` of each part. The shares add up to 1.

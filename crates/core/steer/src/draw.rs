@@ -1,14 +1,21 @@
 //! The last step: servers out of the groups that are left, by weight.
 
-use crate::lineup::Group;
+use crate::lineup::{Group, Member};
 use crate::{MAX_ANSWERS, Network, Service};
 
 pub(crate) struct Draw {
     pub rng: fastrand::Rng,
     /// The positions of the servers, in the order drawn.
     pub chosen: Vec<u32>,
-    /// The start and length of each drawn server's stretch of the summed weights, in order.
-    drawn: Vec<(u64, u64)>,
+    /// The stretches that have been drawn, ordered by their starts.
+    drawn: Vec<Stretch>,
+}
+
+/// One server's part of the weights, when those of all servers are laid end to end.
+#[derive(Clone, Copy)]
+struct Stretch {
+    start: u64,
+    len: u64,
 }
 
 impl Draw {
@@ -28,15 +35,16 @@ impl Draw {
         // Servers that share an address use up draws without adding to the answer, hence the second bound.
         while left > 0 && self.chosen.len() < service.answers && self.drawn.len() < 2 * MAX_ANSWERS {
             let mut point = self.rng.u64(..left);
-            for &(start, len) in &self.drawn {
+            for &Stretch { start, len } in &self.drawn {
                 point += if point >= start { len } else { 0 };
             }
-            let Some((start, at)) = member_at(groups.clone(), point) else { return };
-            if self.lacks(service, at) {
+            let Some(Member { weight_before: start, server: at }) = member_at(groups.clone(), point) else { return };
+            if self.is_new_target(service, at) {
                 self.chosen.push(at);
             }
             let weight = service.servers[at as usize].weight.into();
-            self.drawn.insert(self.drawn.partition_point(|earlier| earlier.0 < start), (start, weight));
+            let index = self.drawn.partition_point(|earlier| earlier.start < start);
+            self.drawn.insert(index, Stretch { start, len: weight });
             left -= weight;
         }
     }
@@ -51,33 +59,35 @@ impl Draw {
     ) {
         let time = |at: u32| {
             let server = &service.servers[at as usize];
-            -(1.0 - network.lot(server.digest)).ln() / f64::from(server.weight)
+            -(1.0 - network.fraction(server.digest)).ln() / f64::from(server.weight)
         };
         while self.chosen.len() < service.answers {
             let left = groups
                 .clone()
                 .flat_map(|group| &group.members)
-                .map(|member| member.1)
-                .filter(|at| self.lacks(service, *at));
+                .map(|member| member.server)
+                .filter(|at| self.is_new_target(service, *at));
             let Some((_, quickest)) = left.map(|at| (time(at), at)).min_by(|a, b| a.0.total_cmp(&b.0)) else { return };
             self.chosen.push(quickest);
         }
     }
 
+    /// Whether the answer lacks this server's address or name so far. Two servers may share one.
     #[inline]
-    fn lacks(&self, service: &Service, at: u32) -> bool {
+    fn is_new_target(&self, service: &Service, at: u32) -> bool {
         self.chosen.iter().all(|&other| service.servers[other as usize].target != service.servers[at as usize].target)
     }
 }
 
-/// The server whose stretch holds `point`, after the start of that stretch.
+/// The member whose stretch holds `point`. Its `weight_before` counts the earlier groups too.
 #[inline]
-fn member_at<'a>(groups: impl Iterator<Item = &'a Group>, point: u64) -> Option<(u64, u32)> {
+fn member_at<'a>(groups: impl Iterator<Item = &'a Group>, point: u64) -> Option<Member> {
     let mut base = 0;
     for group in groups {
         if point < base + group.weight {
-            let (start, server) = group.members[group.members.partition_point(|member| base + member.0 <= point) - 1];
-            return Some((base + start, server));
+            let after = group.members.partition_point(|member| base + member.weight_before <= point);
+            let member = group.members[after - 1];
+            return Some(Member { weight_before: base + member.weight_before, ..member });
         }
         base += group.weight;
     }

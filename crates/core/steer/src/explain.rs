@@ -7,7 +7,7 @@ use netmap::{Matcher, Profile};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::choose::Entry;
+use crate::choose::{Outcome, Pinned};
 use crate::lineup::Tier;
 use crate::{AllDown, Chooser, Lane, LatencySource, Question, Score, Server, Standing};
 
@@ -16,11 +16,11 @@ const MAX_UNCHECKED_NAMED: usize = 3;
 
 /// What is to be explained.
 pub struct Case<'a> {
-    /// Its client subnet is the client's whole address.
+    /// The question, whose client subnet is the client's whole address.
     pub question: Question<'a>,
     /// For each server, its standing and the cause. One that is up has a cause only if its check cannot be made.
     pub standings: &'a [(Standing, String)],
-    /// By limit, how full it is and how much it sheds, in words.
+    /// Given a limit's ID, says in words how full the limit is and how much it sheds.
     pub limits: &'a dyn Fn(usize) -> String,
 }
 
@@ -95,12 +95,12 @@ const STEPS: [StepName; 7] = [
 ];
 
 /// A choice that has been made.
-struct Made<'a> {
+struct Decision<'a> {
     case: &'a Case<'a>,
     chooser: &'a Chooser,
     profile: &'a Profile,
-    /// By server, for those in the running.
-    entries: HashMap<u32, Entry>,
+    /// The outcome of each server in the running, by its position in the service.
+    outcomes: HashMap<u32, Outcome>,
     chances: HashMap<u32, f64>,
     best: Option<f64>,
 }
@@ -112,24 +112,31 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
     let drawn = choice.servers.to_vec();
     let scope = choice.scope;
     let profile = question.asker(true, false).0.profile;
-    let judged = lineup.groups(*lane).iter().zip(&chooser.entries);
-    let made = Made {
+    let judged = lineup.groups(*lane).iter().zip(&chooser.outcomes);
+    let decision = Decision {
         case,
         chooser,
         profile,
-        entries: judged.flat_map(|(group, entry)| group.members.iter().map(|member| (member.1, *entry))).collect(),
+        outcomes: judged
+            .flat_map(|(group, outcome)| group.members.iter().map(|member| (member.server, *outcome)))
+            .collect(),
         chances: chooser.chances(question).map(|(server, chance, _)| (server, chance)).collect(),
         best: chooser
-            .entries
+            .outcomes
             .iter()
-            .filter(|entry| entry.lost_at.is_none())
-            .map(|entry| entry.score.total)
+            .filter(|outcome| outcome.lost_at.is_none())
+            .map(|outcome| outcome.score.total)
             .reduce(f64::min),
     };
-    let servers: Vec<Verdict> = service.servers.iter().zip(0..).map(|(server, at)| made.verdict(server, at)).collect();
+    let servers: Vec<Verdict> =
+        service.servers.iter().zip(0..).map(|(server, at)| decision.verdict(server, at)).collect();
     let kept = |step: StepName| match step {
         StepName::Draw => drawn.iter().map(|&at| servers[at as usize].server.clone()).collect(),
-        _ => servers.iter().filter(|v| v.lost_at.is_none_or(|lost| lost > step)).map(|v| v.server.clone()).collect(),
+        _ => servers
+            .iter()
+            .filter(|verdict| verdict.lost_at.is_none_or(|lost| lost > step))
+            .map(|verdict| verdict.server.clone())
+            .collect(),
     };
     let address = client.subnet.and_then(|subnet| subnet.address).unwrap_or(client.source);
     let explanation = Explanation {
@@ -143,7 +150,7 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
         private: terrain.clients.map.get(address) == netmap::Clients::PRIVATE,
         location: profile.location.map(|location| location.degrees()),
         scope,
-        steps: STEPS.map(|step| Step { step, note: made.note(step), kept: kept(step) }).into(),
+        steps: STEPS.map(|step| Step { step, note: decision.note(step), kept: kept(step) }).into(),
         answer: drawn.iter().map(|&at| servers[at as usize].target.clone()).collect(),
         servers,
         then: None,
@@ -151,7 +158,7 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
     (explanation, drawn)
 }
 
-impl Made<'_> {
+impl Decision<'_> {
     fn verdict(&self, server: &Server, at: u32) -> Verdict {
         let (lost_at, reason) = self.loss(server, at).unzip();
         let (_, cause) = &self.case.standings[at as usize];
@@ -162,13 +169,14 @@ impl Made<'_> {
             site: server.site.map(|site| self.site(site).into()),
             tier: server.tier,
             weight: server.weight,
-            score: self.entries.get(&at).filter(|_| lost_at != Some(StepName::Prefer)).map(|entry| entry.score),
+            score: self.outcomes.get(&at).filter(|_| lost_at != Some(StepName::Prefer)).map(|outcome| outcome.score),
             lost_at,
             reason,
             share: self.chances.get(&at).copied().unwrap_or(0.0),
         }
     }
 
+    /// The step at which a server lost, if it did, and why.
     fn loss(&self, server: &Server, at: u32) -> Option<(StepName, String)> {
         let Question { service, lineup, lane, measured, .. } = self.case.question;
         let (standing, cause) = &self.case.standings[at as usize];
@@ -180,12 +188,12 @@ impl Made<'_> {
         } else if server.target.lane() != lane {
             return Some((StepName::Tier, format!("it has no {} record to give", lane.rtype())));
         }
-        let Some(entry) = self.entries.get(&at) else {
+        let Some(outcome) = self.outcomes.get(&at) else {
             return Some((StepName::Eligible, format!("{cause}, while another server of its tier is up")));
         };
         match self.chooser.pinned {
-            Some((pinned, _)) if pinned == at => return None,
-            Some((pinned, _)) if service.answers == 1 => {
+            Some(Pinned { server: pinned, .. }) if pinned == at => return None,
+            Some(Pinned { server: pinned, .. }) if service.answers == 1 => {
                 return Some((
                     StepName::Pin,
                     format!("the network is pinned to {}", service.servers[pinned as usize].name),
@@ -193,7 +201,7 @@ impl Made<'_> {
             }
             _ => {}
         }
-        let reason = match entry.lost_at? {
+        let reason = match outcome.lost_at? {
             StepName::Shed => {
                 let limits = server.limits.iter().flatten().filter(|limit| measured.price(**limit) > 0.0);
                 limits.map(|limit| (self.case.limits)(limit.id as usize)).collect::<Vec<_>>().join("; ")
@@ -201,11 +209,11 @@ impl Made<'_> {
             StepName::Prefer => format!("the class prefers site {}", self.site(self.chooser.preferred?)),
             _ => format!(
                 "{:.1} ms behind the best, and the tolerance is {} ms",
-                entry.score.total - self.best?,
+                outcome.score.total - self.best?,
                 service.factors.tolerance
             ),
         };
-        Some((entry.lost_at?, reason))
+        Some((outcome.lost_at?, reason))
     }
 
     fn note(&self, step: StepName) -> String {
@@ -225,29 +233,18 @@ impl Made<'_> {
             },
             StepName::Eligible => self.eligible_note(),
             StepName::Tier if lineup.tiers.is_empty() => "no tier has a server left".into(),
-            StepName::Tier => {
-                let describe = |&Tier { number, share_left }: &Tier| match share_left < service.min_up {
-                    true => format!("tier {number}, with {:.0}% of its weight left (below min_up)", share_left * 100.0),
-                    false => format!("tier {number}"),
-                };
-                let list = |tiers: &[Tier]| tiers.iter().map(describe).collect::<Vec<_>>().join(", and ");
-                match &lineup.further_tiers[lane as usize][..] {
-                    [] if lineup.has_any(lane) => list(&lineup.tiers),
-                    [] => format!("{}, where no {} record is left", list(&lineup.tiers), lane.rtype()),
-                    further => format!("{}, counting only the servers with {} records", list(further), lane.rtype()),
-                }
-            }
+            StepName::Tier => self.tier_note(),
             StepName::Pin => match (service.sticky, self.chooser.pinned) {
                 (None, _) => "the service is not sticky".into(),
                 (_, None) => format!("{network} has no pin to a server in the running"),
-                (_, Some((_, end))) => format!(
+                (_, Some(Pinned { until: end, .. })) => format!(
                     "{network} is pinned, for {} s more unless it asks again",
                     end.saturating_sub(measured.now())
                 ),
             },
             _ if is_settled => "the pin has decided".into(),
             StepName::Shed if !lineup.has_limits => "no server or site in the running has a capacity".into(),
-            StepName::Shed if self.entries.values().any(|entry| entry.lost_at == Some(StepName::Shed)) => {
+            StepName::Shed if self.outcomes.values().any(|outcome| outcome.lost_at == Some(StepName::Shed)) => {
                 format!("{network} is kept from what is full")
             }
             StepName::Shed => format!("nothing sheds {network}"),
@@ -261,7 +258,9 @@ impl Made<'_> {
             },
             StepName::Score => match self.best {
                 None => "no server is left to score".into(),
-                Some(_) if self.entries.values().all(|entry| entry.score.latency_source == LatencySource::Unknown) => {
+                Some(_)
+                    if self.outcomes.values().all(|outcome| outcome.score.latency_source == LatencySource::Unknown) =>
+                {
                     format!(
                         "no latency is known, so all are priced alike; within {} ms of the cheapest",
                         service.factors.tolerance
@@ -284,6 +283,24 @@ impl Made<'_> {
                 };
                 format!("up to {} by weight, afresh for each query{tries}", service.answers)
             }
+        }
+    }
+
+    /// Which tiers are in use for the type that was asked.
+    fn tier_note(&self) -> String {
+        let Question { service, lineup, lane, .. } = self.case.question;
+        let describe = |&Tier { number, share_left }: &Tier| {
+            if share_left < service.min_up {
+                format!("tier {number}, with {:.0}% of its weight left (below min_up)", share_left * 100.0)
+            } else {
+                format!("tier {number}")
+            }
+        };
+        let list = |tiers: &[Tier]| tiers.iter().map(describe).collect::<Vec<_>>().join(", and ");
+        match &lineup.further_tiers[lane as usize][..] {
+            [] if lineup.has_any(lane) => list(&lineup.tiers),
+            [] => format!("{}, where no {} record is left", list(&lineup.tiers), lane.rtype()),
+            further => format!("{}, counting only the servers with {} records", list(further), lane.rtype()),
         }
     }
 

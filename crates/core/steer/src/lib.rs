@@ -37,5 +37,5 @@ pub use view::{Client, View, Views};
 /// The most addresses in one answer.
 pub const MAX_ANSWERS: usize = 64;
 pub const MAX_SITES: usize = 4096;
-/// Of one service.
+/// The most servers in one service.
 pub const MAX_SERVERS: usize = 10_000;

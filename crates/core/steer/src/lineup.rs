@@ -7,8 +7,8 @@ use crate::{AllDown, Lane, Limit, Score, Server, Service, SiteId, Terrain};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     Up,
-    /// Its first check has not ended, and nothing is known of it from before. It holds its tier as if it were up, so no
-    /// spare takes its place. It is given out only where its tier has no server of its family that is up.
+    /// The server's first check has not ended, and nothing is known of it from before. It holds its tier as if it were
+    /// up, so no spare takes its place. It is given out only where its tier has no server of its family that is up.
     Awaited,
     Down,
     Drained,
@@ -19,7 +19,7 @@ pub enum Standing {
 pub struct Condition {
     pub standing: Standing,
     pub load: Option<f64>,
-    /// Its site's, in percent.
+    /// The packet loss at the server's site, in percent.
     pub loss: Option<f64>,
     pub link: Option<f64>,
 }
@@ -27,8 +27,10 @@ pub struct Condition {
 /// What a site's loss is taken to be where it is not known, but a rival's is.
 const USUAL_LOSS_PERCENT: f64 = 0.25;
 
+/// The servers of one service that have passed Eligible and Tier. It is made anew when health or a signal changes.
 pub struct Lineup {
-    /// By lane. Servers at one site mostly score alike, so a query's work grows with sites and not with servers.
+    /// The groups of each lane, ordered by site. Servers at one site mostly score alike, so a query's work grows with
+    /// sites and not with servers.
     lanes: [Vec<Group>; Lane::ALL.len()],
     /// No server is eligible, so `all_down` applies.
     pub all_down: bool,
@@ -55,17 +57,35 @@ pub(crate) struct Tier {
 pub(crate) struct Group {
     pub site: Option<SiteId>,
     pub weight: u64,
-    /// Without latency.
+    /// The members' score without latency, which depends on the client.
     pub score: Score,
     limits: [Option<Limit>; 2],
-    /// Each server's position in the service, after the summed weight of those before it.
-    pub members: Vec<(u64, u32)>,
+    pub members: Vec<Member>,
+}
+
+/// One server of a group.
+#[derive(Clone, Copy)]
+pub(crate) struct Member {
+    /// The summed weight of the members before this one.
+    pub weight_before: u64,
+    /// The server's position in the service.
+    pub server: u32,
+}
+
+#[derive(Default)]
+struct TierWeight {
+    eligible: u64,
+    total: u64,
 }
 
 impl Group {
     #[inline]
     pub fn limits(&self) -> impl Iterator<Item = Limit> + use<> {
         self.limits.into_iter().flatten()
+    }
+
+    pub fn has_limit(&self, limit: Limit) -> bool {
+        self.limits.contains(&Some(limit))
     }
 }
 
@@ -83,65 +103,81 @@ impl Lineup {
             further_tiers: Default::default(),
         };
 
-        lineup.tiers = lineup.tiers_needed(service, &standings, |_| true);
+        lineup.choose_tiers(service, &standings);
+        lineup.contested = Lane::ALL.map(|lane| lineup.spans_several_sites(service, lane));
+        let running = lineup.running_servers(service, &standings);
+        let score = scoring(terrain, service, running.iter().map(|at| &conditions[*at as usize]));
+        for &at in &running {
+            let server = &service.servers[at as usize];
+            lineup.add(at, server, score(server, &conditions[at as usize]));
+        }
+        lineup
+    }
+
+    /// The Tier step: first for all servers together, then for each lane that needs higher tiers than that gives.
+    fn choose_tiers(&mut self, service: &Service, standings: &[Standing]) {
+        self.tiers = self.tiers_needed(service, standings, |_| true);
         for lane in Lane::ALL {
             let is_of_lane = |server: &Server| server.target.lane() == lane;
             // A family that the tiers in use never had stays empty, or its queries would show a spare that is not needed.
-            if service.servers.iter().any(|server| is_of_lane(server) && lineup.uses_tier_of(server)) {
-                let own = lineup.tiers_needed(service, &standings, is_of_lane);
-                if highest(&own) > highest(&lineup.tiers) {
-                    lineup.further_tiers[lane as usize] = own;
+            if service.servers.iter().any(|server| is_of_lane(server) && self.uses_tier_of(server)) {
+                let lane_tiers = self.tiers_needed(service, standings, is_of_lane);
+                if highest(&lane_tiers) > highest(&self.tiers) {
+                    self.further_tiers[lane as usize] = lane_tiers;
                 }
             }
         }
+    }
 
-        lineup.contested = Lane::ALL.map(|lane| {
-            let mut rivals =
-                service.servers.iter().filter(|server| server.target.lane() == lane && lineup.uses_tier_of(server));
-            rivals.next().is_some_and(|first| rivals.any(|other| other.site != first.site))
-        });
+    fn spans_several_sites(&self, service: &Service, lane: Lane) -> bool {
+        let mut rivals =
+            service.servers.iter().filter(|server| server.target.lane() == lane && self.uses_tier_of(server));
+        rivals.next().is_some_and(|first| rivals.any(|other| other.site != first.site))
+    }
 
+    /// The positions of the servers that pass both steps, ordered by site.
+    fn running_servers(&self, service: &Service, standings: &[Standing]) -> Vec<u32> {
         let tier_and_lane = |server: &Server| (server.tier, server.target.lane() as usize);
-        let all = service.servers.iter().zip(&standings);
+        let all = service.servers.iter().zip(standings);
         let with_one_up: HashSet<_> =
             all.filter(|(_, standing)| **standing == Standing::Up).map(|(server, _)| tier_and_lane(server)).collect();
         let is_running = |at: &u32| {
             let server = &service.servers[*at as usize];
             let standing = standings[*at as usize];
             let is_held_back = standing == Standing::Awaited && with_one_up.contains(&tier_and_lane(server));
-            lineup.admits(service, standing) && lineup.uses_tier_of(server) && !is_held_back
+            self.admits(service, standing) && self.uses_tier_of(server) && !is_held_back
         };
         let mut running: Vec<u32> = (0..service.servers.len() as u32).filter(is_running).collect();
         running.sort_by_key(|&at| service.servers[at as usize].site);
-        let score = scoring(terrain, service, running.iter().map(|at| &conditions[*at as usize]));
-        for &at in &running {
-            let server = &service.servers[at as usize];
-            let groups = &mut lineup.lanes[server.target.lane() as usize];
-            let site = server.site;
-            let limits = server.limits;
-            let score = score(server, &conditions[at as usize]);
-            lineup.has_limits |= limits != [None; 2];
-            let mut group = groups
-                .pop_if(|group| (group.site, group.limits, group.score) == (site, limits, score))
-                .unwrap_or(Group { site, weight: 0, score, limits, members: Vec::new() });
-            group.members.push((group.weight, at));
-            group.weight += u64::from(server.weight);
-            groups.push(group);
-        }
-        lineup
+        running
+    }
+
+    /// Puts a server in its lane's last group if they are alike, or else in a new group.
+    fn add(&mut self, position: u32, server: &Server, score: Score) {
+        let Server { site, limits, .. } = *server;
+        self.has_limits |= limits != [None; 2];
+        let groups = &mut self.lanes[server.target.lane() as usize];
+        let mut group = groups
+            .pop_if(|group| group.site == site && group.limits == limits && group.score == score)
+            .unwrap_or(Group { site, weight: 0, score, limits, members: Vec::new() });
+        group.members.push(Member { weight_before: group.weight, server: position });
+        group.weight += u64::from(server.weight);
+        groups.push(group);
     }
 
     /// Of the servers that count, the lowest tier with any left, and then the next while a tier is below `min_up`.
     fn tiers_needed(&self, service: &Service, standings: &[Standing], counts: impl Fn(&Server) -> bool) -> Vec<Tier> {
-        let mut weights: BTreeMap<u32, (u64, u64)> = BTreeMap::new();
+        let mut weights: BTreeMap<u32, TierWeight> = BTreeMap::new();
         for (server, standing) in service.servers.iter().zip(standings).filter(|(server, _)| counts(server)) {
-            let (left, whole) = weights.entry(server.tier).or_default();
-            *whole += u64::from(server.weight);
-            *left += if self.admits(service, *standing) { u64::from(server.weight) } else { 0 };
+            let weight = weights.entry(server.tier).or_default();
+            weight.total += u64::from(server.weight);
+            if self.admits(service, *standing) {
+                weight.eligible += u64::from(server.weight);
+            }
         }
         let mut tiers = Vec::new();
-        for (number, (left, whole)) in weights.into_iter().filter(|(_, (left, _))| *left > 0) {
-            let share_left = left as f64 / whole as f64;
+        for (number, weight) in weights.into_iter().filter(|(_, weight)| weight.eligible > 0) {
+            let share_left = weight.eligible as f64 / weight.total as f64;
             tiers.push(Tier { number, share_left });
             if share_left >= service.min_up {
                 break;
@@ -186,7 +222,7 @@ impl Lineup {
 
     /// The positions of the servers that some client may be given.
     pub fn running(&self) -> impl Iterator<Item = usize> {
-        self.lanes.iter().flatten().flat_map(|group| &group.members).map(|member| member.1 as usize)
+        self.lanes.iter().flatten().flat_map(|group| &group.members).map(|member| member.server as usize)
     }
 }
 
@@ -204,7 +240,7 @@ fn scoring<'a, 'c, I: Iterator<Item = &'c Condition> + Clone>(
     let links: Vec<f64> = rivals.clone().filter_map(|rival| rival.link).collect();
     let usual_link = links.iter().fold(0.0, |sum, link| sum + link) / links.len().max(1) as f64;
     let usual_load = rivals.clone().filter_map(|rival| rival.load).fold(0.0, f64::max);
-    let usual_loss = if { rivals }.any(|rival| rival.loss.is_some()) { USUAL_LOSS_PERCENT } else { 0.0 };
+    let usual_loss = if rivals.clone().any(|rival| rival.loss.is_some()) { USUAL_LOSS_PERCENT } else { 0.0 };
     let factors = service.factors;
     move |server, condition| {
         let load = factors.load * condition.load.unwrap_or(usual_load);

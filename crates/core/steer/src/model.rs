@@ -20,32 +20,49 @@ pub struct Terrain {
     pub goes_by_address: bool,
 }
 
+/// A client, as [`Terrain::identify`] finds it.
+pub(crate) struct Identified<'a> {
+    pub profile: &'a Profile,
+    /// The address by which the client is steered.
+    pub address: IpAddr,
+    /// The length of the prefix around the client subnet within which all clients are alike; 0 without a subnet.
+    pub extent: u8,
+}
+
 impl Terrain {
-    /// The client's own profile and address, and how far around the `subnet` all is alike.
+    /// Finds a client by its subnet. Without one, or with a private one that no class names, the query's source stands
+    /// in.
     #[inline]
-    pub(crate) fn identify(&self, source: IpAddr, subnet: Option<IpAddr>) -> (&Profile, IpAddr, u8) {
-        let found = subnet.map(|address| (address, self.clients.map.extent(address, |id| id)));
-        let named = found.filter(|(_, (id, _))| *id != Clients::PRIVATE).map(|(address, (id, _))| (address, id));
-        let (address, id) = named.unwrap_or_else(|| (source, self.clients.map.get(source)));
-        (&self.clients.profiles[id as usize], address, found.map_or(0, |(_, (_, extent))| extent))
+    pub(crate) fn identify(&self, source: IpAddr, subnet: Option<IpAddr>) -> Identified<'_> {
+        let profile = |id: u32| &self.clients.profiles[id as usize];
+        let mut extent = 0;
+        if let Some(address) = subnet {
+            let (id, subnet_extent) = self.clients.map.extent(address, |id| id);
+            extent = subnet_extent;
+            if id != Clients::PRIVATE {
+                return Identified { profile: profile(id), address, extent };
+            }
+        }
+        Identified { profile: profile(self.clients.map.get(source)), address: source, extent }
     }
 
     /// The address by which a client is steered.
     pub fn address_of(&self, client: Client) -> IpAddr {
         let subnet = client.subnet.filter(|subnet| subnet.source_len > 0).and_then(|subnet| subnet.address);
-        self.identify(client.source, subnet).1
+        self.identify(client.source, subnet).address
     }
 
     pub fn class_of(&self, address: IpAddr) -> Option<&Class> {
-        Some(&self.classes[self.identify(address, None).0.class? as usize])
+        Some(&self.classes[self.identify(address, None).profile.class? as usize])
     }
 }
 
 /// How measurements are kept. Times are in seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Measuring {
-    /// The age at which a latency is asked for again, and that at which it is no longer used.
+    /// The age at which a latency is asked for again.
     pub refresh: u32,
+    /// The age at which a latency is no longer used.
     pub stale: u32,
     pub max_networks: usize,
     pub max_pins: usize,
@@ -101,13 +118,13 @@ pub enum Probing {
 impl Class {
     #[inline]
     pub fn latency_to(&self, site: SiteId) -> Option<f64> {
-        self.latency.binary_search_by_key(&site, |stated| stated.0).ok().map(|at| self.latency[at].1)
+        self.latency.binary_search_by_key(&site, |(site, _)| *site).ok().map(|at| self.latency[at].1)
     }
 }
 
 pub struct Service {
     pub name: Name,
-    /// Of its name.
+    /// A hash of the service's name, from which the keys of its pins are made.
     pub digest: u64,
     pub ttl: u32,
     pub answers: usize,
@@ -115,7 +132,7 @@ pub struct Service {
     pub all_down: AllDown,
     pub factors: Factors,
     pub sticky: Option<Sticky>,
-    /// At least one; all addresses, all aliases, or all name servers.
+    /// There is at least one server. They are all addresses, all aliases, or all name servers.
     pub servers: Vec<Server>,
 }
 
@@ -125,7 +142,7 @@ pub enum AllDown {
     Empty,
 }
 
-/// How long a pin lasts unused, and at most, in seconds.
+/// A pin ends `idle` seconds after its last use, or `max` seconds after it was made, whichever is sooner.
 #[derive(Clone, Copy, Debug)]
 pub struct Sticky {
     pub idle: u32,
@@ -135,9 +152,9 @@ pub struct Sticky {
 /// A capacity that servers count against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limit {
-    /// Its position in the plan.
+    /// The limit's position in the plan.
     pub id: u32,
-    /// Of its name.
+    /// A hash of the limit's name, which orders the networks that would lose the same by being shed.
     pub digest: u64,
 }
 
@@ -161,14 +178,14 @@ impl Default for Factors {
 
 pub struct Server {
     pub name: String,
-    /// Of its name.
+    /// A hash of the server's name. Pins and sticky draws go by it, so they outlive a change of position.
     pub digest: u64,
     pub target: Target,
     pub site: Option<SiteId>,
-    /// At least 1.
+    /// The server's share of the draw, which is at least 1.
     pub weight: u32,
     pub tier: u32,
-    /// Its own, and its site's.
+    /// The server's own capacity, then its site's.
     pub limits: [Option<Limit>; 2],
 }
 

@@ -4,6 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::LatencySource;
+use crate::latency::RoundTrip;
 
 /// Each part is after the service's factor.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -22,7 +23,8 @@ pub struct Score {
 impl Score {
     /// Adds the one part that depends on the client.
     #[inline]
-    pub(crate) fn with_latency(&self, (round_trip_ms, latency_source): (f64, LatencySource), factor: f64) -> Self {
+    pub(crate) fn with_latency(&self, round_trip: RoundTrip, factor: f64) -> Self {
+        let RoundTrip { ms: round_trip_ms, source: latency_source } = round_trip;
         let latency = factor * round_trip_ms;
         Self { round_trip_ms, latency_source, latency, total: self.total + latency, ..*self }
     }

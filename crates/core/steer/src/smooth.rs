@@ -8,12 +8,15 @@ pub struct Band {
 }
 
 impl Band {
+    /// The figure to show next, given the one that is shown and the latest mean.
     pub(crate) fn follow(self, shown: f64, mean: f64) -> f64 {
-        match mean {
-            // Or what is left of a fault that has passed would show for ever.
-            _ if mean < self.absolute / 8.0 && shown >= self.absolute / 4.0 => 0.0,
-            _ if (mean - shown).abs() > self.absolute.max(self.relative * shown) => mean,
-            _ => shown,
+        // A mean that has all but reached 0 is shown as 0, or what is left of a fault that has passed would show for ever.
+        if mean < self.absolute / 8.0 && shown >= self.absolute / 4.0 {
+            0.0
+        } else if (mean - shown).abs() > self.absolute.max(self.relative * shown) {
+            mean
+        } else {
+            shown
         }
     }
 }
@@ -25,7 +28,7 @@ pub struct Smoothed {
 }
 
 impl Smoothed {
-    /// A step shows to two thirds after three samples.
+    /// The weight of a new sample. With it, the mean has made two thirds of a step after three samples.
     const WEIGHT: f64 = 0.3;
 
     /// The first sample stands alone.

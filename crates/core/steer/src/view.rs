@@ -38,14 +38,18 @@ impl View {
         subnet: Option<IpAddr>,
     ) -> (&'t Profile, u8) {
         let profile = |id: u32| &terrain.clients.profiles[id as usize];
-        let Some(map) = self.0.as_ref().filter(|_| contested) else { return (profile(Clients::UNKNOWN), 0) };
+        let map = match &self.0 {
+            Some(map) if contested => map,
+            _ => return (profile(Clients::UNKNOWN), 0),
+        };
         let source = || Some(map.get(source)).filter(|id| *id != Clients::PRIVATE).unwrap_or(Clients::UNKNOWN);
         let Some(address) = subnet else {
             return (profile(source()), 0);
         };
-        let mut known = None;
+        // A private subnet yields to the query's source, which is looked up once at most.
+        let mut source_id = None;
         let (id, scope) =
-            map.extent(address, |id| if id == Clients::PRIVATE { *known.get_or_insert_with(source) } else { id });
+            map.extent(address, |id| if id == Clients::PRIVATE { *source_id.get_or_insert_with(source) } else { id });
         (profile(id), scope)
     }
 }
@@ -54,7 +58,7 @@ impl View {
 pub struct Views<'a> {
     terrain: &'a Terrain,
     by_contest: HashMap<Contest, View>,
-    by_kinds: HashMap<Vec<Kind>, View>,
+    by_effects: HashMap<Vec<ClassEffect>, View>,
     ranges: usize,
     unmerged: Option<View>,
 }
@@ -62,21 +66,21 @@ pub struct Views<'a> {
 /// The sites between which a service may ever have to choose.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Contest {
-    /// A server without a site counts as being at a site of its own kind.
+    /// `None` stands for the servers without a site, which count as one more site.
     sites: BTreeSet<Option<SiteId>>,
     by_latency: bool,
 }
 
-/// What a class means to a contest. Classes of one number mean the same.
+/// What belonging to a class changes in a contest. Classes with the same `number` have the same effect.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Kind {
+struct ClassEffect {
     number: u32,
     location_matters: bool,
 }
 
 impl<'a> Views<'a> {
     pub fn new(terrain: &'a Terrain) -> Self {
-        Self { terrain, by_contest: HashMap::new(), by_kinds: HashMap::new(), ranges: 0, unmerged: None }
+        Self { terrain, by_contest: HashMap::new(), by_effects: HashMap::new(), ranges: 0, unmerged: None }
     }
 
     pub fn of(&mut self, service: &Service, lane: Lane) -> View {
@@ -87,7 +91,7 @@ impl<'a> Views<'a> {
         if let Some(view) = self.by_contest.get(&contest) {
             return view.clone();
         }
-        let view = if self.ranges > MAX_RANGES { self.unmerged() } else { self.merged(contest.kinds(self.terrain)) };
+        let view = if self.ranges > MAX_RANGES { self.unmerged() } else { self.merged(contest.effects(self.terrain)) };
         self.by_contest.insert(contest, view.clone());
         view
     }
@@ -96,22 +100,23 @@ impl<'a> Views<'a> {
         self.unmerged.get_or_insert_with(|| View(Some(Arc::new(self.terrain.clients.map.clone())))).clone()
     }
 
-    fn merged(&mut self, kinds: Vec<Kind>) -> View {
+    fn merged(&mut self, effects: Vec<ClassEffect>) -> View {
         // The work of comparing classes counts against the limit too, since it grows with services times classes.
-        self.ranges += kinds.len();
-        let view = self.by_kinds.get(&kinds).cloned().unwrap_or_else(|| self.build(&kinds));
-        self.by_kinds.insert(kinds, view.clone());
+        self.ranges += effects.len();
+        let view = self.by_effects.get(&effects).cloned().unwrap_or_else(|| self.build(&effects));
+        self.by_effects.insert(effects, view.clone());
         view
     }
 
-    fn build(&mut self, kinds: &[Kind]) -> View {
+    fn build(&mut self, effects: &[ClassEffect]) -> View {
         let clients = &self.terrain.clients;
         let mut first_alike = HashMap::new();
+        // Each profile is replaced by the first that is alike, so that neighbouring ranges merge.
         let stand_ins: Vec<u32> = (0..)
             .zip(&clients.profiles)
             .map(|(id, profile)| {
-                let kind = kinds[profile.class.map_or(0, |class| class as usize + 1)];
-                let key = (kind.number, profile.location.filter(|_| kind.location_matters));
+                let effect = effects[profile.class.map_or(0, |class| class as usize + 1)];
+                let key = (effect.number, profile.location.filter(|_| effect.location_matters));
                 if id == Clients::PRIVATE { id } else { *first_alike.entry(key).or_insert(id) }
             })
             .collect();
@@ -135,11 +140,11 @@ impl Contest {
         Self { sites, by_latency: service.factors.latency > 0.0 }
     }
 
-    /// The kind of a client without a class, then of each class.
-    fn kinds(&self, terrain: &Terrain) -> Vec<Kind> {
+    /// The effect of being in no class, then that of each class.
+    fn effects(&self, terrain: &Terrain) -> Vec<ClassEffect> {
         let unclassed = Class::default();
         let mut numbers = HashMap::new();
-        let mut kind = |class: &Class| {
+        let mut effect = |class: &Class| {
             let mut prefer: Vec<SiteId> =
                 class.prefer.iter().copied().filter(|site| self.sites.contains(&Some(*site))).collect();
             // The last site left wins whether it is listed or not, and whatever its score.
@@ -148,11 +153,12 @@ impl Contest {
             let scored = self.sites.iter().flatten().copied().filter(|site| scoring && !prefer.contains(site));
             let stated: Vec<_> =
                 scored.clone().filter_map(|site| Some((site, class.latency_to(site)?.to_bits()))).collect();
-            let location_matters = { scored }
+            let location_matters = scored
+                .clone()
                 .any(|site| class.latency_to(site).is_none() && terrain.sites[site as usize].location.is_some());
             let next = numbers.len() as u32;
-            Kind { number: *numbers.entry((prefer, stated)).or_insert(next), location_matters }
+            ClassEffect { number: *numbers.entry((prefer, stated)).or_insert(next), location_matters }
         };
-        std::iter::once(&unclassed).chain(&terrain.classes).map(&mut kind).collect()
+        std::iter::once(&unclassed).chain(&terrain.classes).map(&mut effect).collect()
     }
 }

@@ -1,20 +1,33 @@
 //! Round trips from each site to each client network.
+//!
+//! The table has a row for each network and a column for each site. A figure is one word, so that readers need no lock:
+//!
+//! ```text
+//! when it was measured (32 bits) | present (1) | partial (1) | shown (15) | mean (15)
+//! ```
+//!
+//! The highest bits are on the left, and a word of 0 means that there is no figure. A stored [`Record`] is the network's
+//! number, the digest of the site's name, and that word.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::rows::{Row, Rows};
+use super::rows::{Row, Rows, index_of};
 use crate::{Band, MAX_SITES, Measuring, Network, Record, Seconds};
 
 /// A figure is held in eighths of a millisecond, in 15 bits: up to 4 s.
-const STEPS_A_MS: f64 = 8.0;
-const MOST_STEPS: u64 = (1 << 15) - 1;
+const STEPS_PER_MS: f64 = 8.0;
+const STEP_BITS: u32 = 15;
+const MAX_STEPS: u64 = (1 << STEP_BITS) - 1;
+const PARTIAL: u64 = 1 << 30;
+/// Set in every figure, so that none packs to 0.
+const PRESENT: u64 = 1 << 31;
 const BAND: Band = Band { absolute: 2.0, relative: 0.1 };
-/// The least that a new sample counts for. The longer since the last, the more it does.
-const LEAST_WEIGHT: f64 = 0.25;
+/// The least weight of a new sample in the mean. The older the mean, the more the sample weighs.
+const MIN_WEIGHT: f64 = 0.25;
 /// Prefixes that hold a measured network are marked at every so many bits of length.
 const STRIDE: usize = 4;
-const MARKS_A_SLOT: usize = 16;
+const MARKS_PER_SLOT: usize = 16;
 
 /// What is known of one site and one network.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,7 +35,7 @@ pub struct Figure {
     /// What steering uses. It follows `mean` only when that has really moved.
     pub shown: f64,
     mean: f64,
-    /// It reaches only part of the way, so it is a lower bound.
+    /// The probe got only part of the way to the network, so the figure is a lower bound.
     pub partial: bool,
     pub at: Seconds,
 }
@@ -30,13 +43,19 @@ pub struct Figure {
 impl Figure {
     #[inline]
     fn unpack(word: u64) -> Option<Self> {
-        let [shown, mean] = [word >> 15, word].map(|steps| (steps & MOST_STEPS) as f64 / STEPS_A_MS);
-        (word != 0).then_some(Self { shown, mean, partial: word >> 30 & 1 == 1, at: (word >> 32) as Seconds })
+        let ms = |steps: u64| (steps & MAX_STEPS) as f64 / STEPS_PER_MS;
+        (word != 0).then_some(Self {
+            shown: ms(word >> STEP_BITS),
+            mean: ms(word),
+            partial: word & PARTIAL != 0,
+            at: (word >> 32) as Seconds,
+        })
     }
 
     fn pack(self) -> u64 {
-        let [shown, mean] = [self.shown, self.mean].map(|ms| ((ms * STEPS_A_MS).round() as u64).min(MOST_STEPS));
-        u64::from(self.at) << 32 | 1 << 31 | u64::from(self.partial) << 30 | shown << 15 | mean
+        let steps = |ms: f64| ((ms * STEPS_PER_MS).round() as u64).min(MAX_STEPS);
+        let partial = if self.partial { PARTIAL } else { 0 };
+        u64::from(self.at) << 32 | PRESENT | partial | steps(self.shown) << STEP_BITS | steps(self.mean)
     }
 
     #[inline]
@@ -44,8 +63,9 @@ impl Figure {
         now.saturating_sub(self.at)
     }
 
-    /// As its age, but also for one that is dated in the future. Such a figure is still used, since the clock may be
-    /// behind now. It is due to be replaced as an old one is, since the clock may have been ahead then.
+    /// The time between the figure and `now`, in either direction. A figure that is dated in the future is still used,
+    /// since the clock may be behind now. But it falls due for replacement as an old one does, since the clock may have
+    /// been ahead then.
     pub fn distance_from(self, now: Seconds) -> u32 {
         now.abs_diff(self.at)
     }
@@ -67,7 +87,8 @@ pub struct Latencies {
     rows: Rows,
     /// The digest of each column's site's name.
     columns: Arc<Vec<u64>>,
-    /// By hash, a bit for each marked prefix. One that is set by chance only narrows a scope.
+    /// A Bloom filter of the prefixes that hold a measured network. It lets the answer to an unmeasured network have a
+    /// wide scope. A bit that is set by chance only narrows a scope.
     marks: Arc<[AtomicU64]>,
 }
 
@@ -76,7 +97,7 @@ impl Latencies {
         self.rows.len()
     }
 
-    /// At most.
+    /// An upper bound on the figures stored: a network may lack one for a site.
     pub fn figures(&self) -> usize {
         self.rows.len() * self.columns.len()
     }
@@ -85,7 +106,7 @@ impl Latencies {
         self.rows.bytes() + size_of_val(&*self.marks)
     }
 
-    /// Whether a clone still sees what is added.
+    /// Whether the two share one table. A clone stops seeing new figures once the table has been rebuilt.
     pub fn is_same(&self, other: &Self) -> bool {
         self.rows.is_same(&other.rows)
     }
@@ -120,9 +141,10 @@ impl Latencies {
             .and_then(|column| self.of(network)?.get(column))
             .filter(|old| old.distance_from(at) < rules.stale);
         let new = match old {
+            // The sample is out of order, or is a mere bound where a full measurement is known.
             Some(old) if at < old.at || partial && !old.partial => return None,
             Some(old) if partial == old.partial => {
-                let weight = (1.0 - (-f64::from(old.age(at)) / f64::from(rules.refresh)).exp()).max(LEAST_WEIGHT);
+                let weight = (1.0 - (-f64::from(old.age(at)) / f64::from(rules.refresh)).exp()).max(MIN_WEIGHT);
                 let mean = old.mean + weight * (ms - old.mean);
                 Figure { shown: BAND.follow(old.shown, mean), mean, partial, at }
             }
@@ -132,7 +154,8 @@ impl Latencies {
         self.restore(record, at, rules).then_some(record)
     }
 
-    /// Says whether it was taken.
+    /// Stores a figure. Returns false, and stores nothing, if the record is empty or stale, or there are too many
+    /// sites.
     pub fn restore(&mut self, [network, site, word]: Record, now: Seconds, rules: &Measuring) -> bool {
         if network == 0 || Figure::unpack(word).is_none_or(|figure| figure.age(now) >= rules.stale) {
             return false;
@@ -166,8 +189,10 @@ impl Latencies {
             figures.map(|figure| u64::from(!figure.partial) << 32 | u64::from(figure.at)).max()
         });
         self.marks =
-            std::iter::repeat_with(AtomicU64::default).take(self.rows.slots() * MARKS_A_SLOT / 64 + 1).collect();
-        self.rows.iter().for_each(|(network, _)| self.set_marks(Network(network)));
+            std::iter::repeat_with(AtomicU64::default).take(self.rows.slots() * MARKS_PER_SLOT / 64 + 1).collect();
+        for (network, _) in self.rows.iter() {
+            self.set_marks(Network(network));
+        }
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record> {
@@ -187,10 +212,11 @@ impl Latencies {
         }
     }
 
+    /// The word of `marks`, and the bit in it, that stand for the prefix of length `len` around `network`.
     #[inline]
     fn mark(&self, network: Network, len: u8) -> Option<(&AtomicU64, u64)> {
         let hash = wire::mix(network.ancestor(len));
-        Some((self.marks.get(((u128::from(hash) * self.marks.len() as u128) >> 64) as usize)?, 1 << (hash % 64)))
+        Some((self.marks.get(index_of(hash, self.marks.len()))?, 1 << (hash % 64)))
     }
 }
 
@@ -220,9 +246,9 @@ mod tests {
         let mut table = Latencies::default();
         let rules = Measuring::default();
         for number in 0..20_000 {
-            ["a", "b", "c", "d", "e"]
-                .iter()
-                .for_each(|site| _ = table.record((site, network(number)), (10.0, false), 1, &rules));
+            for site in ["a", "b", "c", "d", "e"] {
+                table.record((site, network(number)), (10.0, false), 1, &rules);
+            }
             assert!(number < 200 || table.bytes() <= 100 * table.networks());
         }
     }
@@ -233,9 +259,9 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(5);
         let mut draw = || rng.u32(..1 << 24) & 0xe1_83_0f;
         let measured: Vec<u32> = (0..300).map(|_| draw()).collect();
-        measured
-            .iter()
-            .for_each(|number| _ = table.record(("a", network(*number)), (1.0, false), 1, &Measuring::default()));
+        for number in &measured {
+            table.record(("a", network(*number)), (1.0, false), 1, &Measuring::default());
+        }
         for number in (0..2000).map(|_| draw()).filter(|number| !measured.contains(number)) {
             let shared = measured.iter().map(|other| (other ^ number).leading_zeros() - 8).max().unwrap();
             assert!(u32::from(table.clear_around(network(number))) > shared);

@@ -13,7 +13,7 @@ pub use network::Network;
 pub(crate) use pins::Pin;
 pub use pins::{PinRecord, Pins};
 
-/// Since 1970.
+/// Unix time.
 pub type Seconds = u32;
 
 /// One change to a table, as it is stored. It names nothing by position, so it outlives the plan.
@@ -24,18 +24,19 @@ pub type Record = [u64; 3];
 pub struct Measured {
     pub latencies: Latencies,
     pub pins: Pins,
-    /// By site.
+    /// Where to find the latencies of each site, indexed by [`crate::SiteId`].
     pub sites: Vec<SiteFigures>,
-    /// By limit: a network is shed if it loses fewer milliseconds than this by moving.
+    /// The price of each limit, indexed by its ID. A network is shed if it loses fewer milliseconds than that by
+    /// moving.
     pub prices: Vec<f64>,
     clock: Arc<AtomicU32>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SiteFigures {
-    /// Where its latencies are, or those of the site that it borrows from.
+    /// The site's column in [`Latencies`], or that of the site that it borrows from.
     pub column: Option<usize>,
-    /// The probe that should measure them has fallen silent.
+    /// The probe that should measure the site's latencies has fallen silent.
     pub silent: bool,
 }
 

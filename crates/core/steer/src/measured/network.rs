@@ -6,7 +6,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 const V4: u64 = 1 << 48;
 const V6: u64 = 2 << 48;
 
-/// A /24 or a /48. Its number is never 0.
+/// A /24 or a /48. Its number is the prefix, aligned to the top of the low 48 bits, with a bit for the family above
+/// them. So the number is never 0, which marks a free slot in the tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Network(pub(crate) u64);
 
@@ -29,15 +30,16 @@ impl Network {
         self.0
     }
 
-    /// A number for the prefix of that length around it.
+    /// A number that is unique to the prefix of length `len` around this network.
     #[inline]
     pub(crate) fn ancestor(self, len: u8) -> u64 {
         self.0 >> (48 - len) << 8 | u64::from(len)
     }
 
-    /// From 0 up to 1, and the same on every node.
+    /// A number from 0 up to 1 that looks random, but depends only on the network and `salt`, so every node has the
+    /// same.
     #[inline]
-    pub(crate) fn lot(self, salt: u64) -> f64 {
+    pub(crate) fn fraction(self, salt: u64) -> f64 {
         (wire::mix(wire::mix(self.0) ^ salt) >> 11) as f64 / (1u64 << 53) as f64
     }
 }

@@ -1,70 +1,102 @@
 //! Which server each client network of a sticky service has.
+//!
+//! A pin is a key and two words. The table, the data folder and the messages between nodes all hold it in this form:
+//!
+//! ```text
+//! key:          a hash of the service, the lane and the client network; never 0
+//! server word:  24 bits of the server's digest | generation (8 bits) | when the pin ends (32 bits)
+//! times word:   when the pin was made (32 bits)                      | when it was last used (32 bits)
+//! ```
+//!
+//! The highest bits are on the left. A network's first pin has generation 1, and a pin that replaces another has the
+//! next generation, up to 255. That is how a node that hears of two pins for one key tells which is the replacement.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::rows::{Row, Rows};
 use crate::{Lane, Network, Record, Seconds, Server, Service, Sticky};
 
-/// A pin's use is noted at most this often, and eight times within `idle` at least.
-const MOST_SLACK: u32 = 300;
-const VALUES: usize = 2;
-/// A pin's server is 24 bits of its digest, above these: one more than that of the pin that it has replaced.
-const GENERATION: u32 = 0xff;
+/// The longest that a pin in use goes without its use being noted, in seconds.
+const MAX_RENEWAL_INTERVAL: u32 = 300;
+const WORDS_PER_PIN: usize = 2;
+/// The bits of a pin's `server` that hold its generation. The rest are from the server's digest.
+const GENERATION_MASK: u32 = 0xff;
 
-/// A pin as it is stored: its key; its server and when it ends; when it was made and when last used.
+/// A pin as it is stored and sent: its key, its server word and its times word.
 #[derive(Clone, Copy, Debug)]
 pub struct PinRecord(pub Record);
 
 impl PinRecord {
-    fn parts(self) -> [u32; 4] {
-        let Self([_, first, second]) = self;
-        [first >> 32, first, second >> 32, second].map(|half| half as u32)
+    #[inline]
+    fn of_row(key: u64, row: &Row) -> Option<Self> {
+        let [server_word, times_word] = row.first_chunk::<WORDS_PER_PIN>()?;
+        Some(Self([key, server_word.load(Relaxed), times_word.load(Relaxed)]))
     }
 
-    /// As [`Server::pin_mark`] gives it.
+    #[inline]
+    fn pin(self) -> Pin {
+        let Self([_, server_word, times_word]) = self;
+        Pin { server: (server_word >> 32) as u32, made: (times_word >> 32) as Seconds, used: times_word as Seconds }
+    }
+
+    /// When the pin ends, by the `sticky` settings that held when it was recorded.
+    fn end(self) -> Seconds {
+        let Self([_, server_word, _]) = self;
+        server_word as Seconds
+    }
+
+    /// The pinned server, in the form that [`Server::pin_mark`] gives.
     pub fn server(self) -> u32 {
-        self.parts()[0] | GENERATION
+        self.pin().server | GENERATION_MASK
     }
 
     pub fn is_to_another_server(self, other: Self) -> bool {
         self.server() != other.server()
     }
 
-    /// Every node settles a dispute alike: a replacement wins, then the pin that was made first, then its later use.
+    /// Settles a dispute between two pins of one key, in the same way on every node. The higher generation wins, then
+    /// the pin that was made first, then the lower server. Of two copies of one pin, the one used later wins.
     pub fn beats(self, other: Self) -> bool {
-        let rank = |pin: Self| {
-            let [server, _, made, used] = pin.parts();
-            (pin.generation(), std::cmp::Reverse((made, server)), used)
+        let rank = |record: Self| {
+            let Pin { server, made, used } = record.pin();
+            (record.generation(), Reverse(made), Reverse(server), used)
         };
         rank(self) > rank(other)
     }
 
     pub fn generation(self) -> u8 {
-        self.parts()[0] as u8
+        (self.pin().server & GENERATION_MASK) as u8
     }
 
-    /// Itself, as one that yields to the pin that it replaced, and to any that has been shared.
+    /// The same pin, one generation lower. It then yields to the pin that it replaced, and to any that has been shared.
     pub fn tentative(self) -> Self {
-        let Self([key, first, second]) = self;
-        Self([key, first - (u64::from(self.generation() > 0) << 32), second])
+        if self.generation() == 0 {
+            return self;
+        }
+        let Self([key, server_word, times_word]) = self;
+        Self([key, server_word - (1 << 32), times_word])
     }
 }
 
 impl Server {
-    /// What a pin keeps of it.
+    /// What a pin keeps of this server: the low half of its digest, with all the bits of the generation set.
     #[inline]
     pub fn pin_mark(&self) -> u32 {
-        self.digest as u32 | GENERATION
+        self.digest as u32 | GENERATION_MASK
     }
 }
 
+/// A pin, unpacked.
 #[derive(Clone, Copy)]
 pub(crate) struct Pin {
+    /// 24 bits of the server's digest, above the generation.
     server: u32,
     made: Seconds,
     used: Seconds,
 }
 
+/// The pins of all sticky services, by key.
 #[derive(Clone, Default)]
 pub struct Pins(Rows);
 
@@ -73,7 +105,7 @@ impl Pins {
         self.0.len()
     }
 
-    /// Whether a clone still sees what is added.
+    /// Whether the two share one table. A clone stops seeing new pins once the table has been rebuilt.
     pub fn is_same(&self, other: &Self) -> bool {
         self.0.is_same(&other.0)
     }
@@ -83,33 +115,41 @@ impl Pins {
         wire::mix(wire::mix(service.digest ^ lane as u64) ^ network.0).max(1)
     }
 
+    /// The pin with this key, unless it has ended by the service's present `sticky` settings.
     #[inline]
     pub(crate) fn get(&self, key: u64, sticky: Sticky, now: Seconds) -> Option<Pin> {
-        let [(server, _), (made, used)] = halves(self.0.get(key)?)?;
-        Some(Pin { server, made, used }).filter(|pin| now < pin.end(sticky))
+        let pin = PinRecord::of_row(key, self.0.get(key)?)?.pin();
+        (now < pin.end(sticky)).then_some(pin)
     }
 
-    /// Unless it has ended.
+    /// The pin with this key, unless the end that is stored with it has passed.
     pub fn held(&self, key: u64, now: Seconds) -> Option<PinRecord> {
-        let [first, second] = self.0.get(key)?.first_chunk::<VALUES>()?.each_ref().map(|word| word.load(Relaxed));
-        (first as Seconds > now).then_some(PinRecord([key, first, second]))
+        PinRecord::of_row(key, self.0.get(key)?).filter(|record| record.end() > now)
     }
 
-    /// Says whether it was taken.
-    pub fn restore(&mut self, PinRecord([key, first, second]): PinRecord, now: Seconds, limit: usize) -> bool {
-        let is_live = key != 0 && first as Seconds > now;
-        if is_live && self.0.get(key).is_none() && self.0.lacks_room(VALUES, limit) {
+    /// Stores a pin in place of any with its key. Returns false, and stores nothing, if the pin has ended or has no
+    /// key.
+    pub fn restore(&mut self, record: PinRecord, now: Seconds, limit: usize) -> bool {
+        let PinRecord([key, server_word, times_word]) = record;
+        if key == 0 || record.end() <= now {
+            return false;
+        }
+        if self.0.get(key).is_none() && self.0.lacks_room(WORDS_PER_PIN, limit) {
             self.sweep(now, limit);
         }
-        is_live.then(|| self.0.set(key, [(0, first), (1, second)])).is_some()
+        self.0.set(key, [(0, server_word), (1, times_word)]);
+        true
     }
 
-    /// Drops those that have ended. When room is short, those that were never used again go next, as a forged source's
-    /// are; then those unused for longest.
+    /// Drops the pins that have ended. When room is short, those that were never used again go next, as a forged
+    /// source's are; then those unused for longest.
     pub fn sweep(&mut self, now: Seconds, limit: usize) {
-        self.0.rebuild(VALUES, limit, |row| {
-            let [(_, end), (made, used)] = halves(row)?;
-            (end > now).then_some(u64::from(used > made) << 32 | u64::from(used))
+        self.0.rebuild(WORDS_PER_PIN, limit, |row| {
+            // The key plays no part in a pin's worth.
+            let record = PinRecord::of_row(0, row)?;
+            let Pin { made, used, .. } = record.pin();
+            let was_used_again = used > made;
+            (record.end() > now).then_some(u64::from(was_used_again) << 32 | u64::from(used))
         });
     }
 
@@ -121,26 +161,31 @@ impl Pins {
 impl Pin {
     #[inline]
     pub fn new(server: &Server, now: Seconds, replaced: Option<Self>) -> Self {
-        let generation = replaced.map_or(1, |old| ((old.server & GENERATION) + 1).min(GENERATION));
+        let generation = replaced.map_or(1, |old| ((old.server & GENERATION_MASK) + 1).min(GENERATION_MASK));
         let made = replaced.map_or(now, |old| now.max(old.made.saturating_add(1)));
-        Self { server: server.digest as u32 & !GENERATION | generation, made, used: made }
+        Self { server: server.digest as u32 & !GENERATION_MASK | generation, made, used: made }
     }
 
     #[inline]
     pub fn is_to(self, server: &Server) -> bool {
-        self.server | GENERATION == server.pin_mark()
+        self.server | GENERATION_MASK == server.pin_mark()
     }
 
-    /// Itself as used now, if that is worth noting.
+    /// The pin as used now, if that is worth noting. The first use after its making always is, since that protects the
+    /// pin when room is short.
     #[inline]
     pub fn renewed(self, sticky: Sticky, now: Seconds) -> Option<Self> {
-        let due = if self.used == self.made { 1 } else { slack(sticky) };
+        let due = if self.used == self.made { 1 } else { renewal_interval(sticky) };
         (now.saturating_sub(self.used) >= due).then_some(Self { used: now, ..self })
     }
 
+    /// When the pin ends. Its last use may not have been noted, so it is given one renewal interval beyond `idle`.
     #[inline]
     pub fn end(self, sticky: Sticky) -> Seconds {
-        self.used.saturating_add(sticky.idle).saturating_add(slack(sticky)).min(self.made.saturating_add(sticky.max))
+        self.used
+            .saturating_add(sticky.idle)
+            .saturating_add(renewal_interval(sticky))
+            .min(self.made.saturating_add(sticky.max))
     }
 
     #[inline]
@@ -150,17 +195,8 @@ impl Pin {
     }
 }
 
+/// How often a pin's use is noted. Each note is a write and a message, so most uses are not.
 #[inline]
-fn slack(sticky: Sticky) -> u32 {
-    (sticky.idle / 8).clamp(1, MOST_SLACK)
-}
-
-#[inline]
-fn halves(row: &Row) -> Option<[(u32, u32); VALUES]> {
-    Some(
-        row.first_chunk::<VALUES>()?
-            .each_ref()
-            .map(|word| word.load(Relaxed))
-            .map(|word| ((word >> 32) as u32, word as u32)),
-    )
+fn renewal_interval(sticky: Sticky) -> u32 {
+    (sticky.idle / 8).clamp(1, MAX_RENEWAL_INTERVAL)
 }

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-/// It is rebuilt when it is three quarters full, and is then 55% full. A row of five sites so takes 64 to 88 bytes.
-const FULL: f64 = 0.75;
-const ROOMY: f64 = 0.55;
-const LEAST_SLOTS: usize = 256;
-/// Whatever the limit on rows.
+/// A table is rebuilt when it is three quarters full, and is then 55% full. So a row of five sites takes 64 to 88
+/// bytes.
+const MAX_LOAD: f64 = 0.75;
+const LOAD_AFTER_REBUILD: f64 = 0.55;
+const MIN_SLOTS: usize = 256;
+/// No table grows past 2 GiB, whatever its limit on rows.
 const MAX_WORDS: usize = (2 << 30) / size_of::<u64>();
 
 /// glibc gives a block this large back to the system, where it may keep a smaller one. Untouched pages cost nothing.
@@ -25,7 +26,7 @@ pub struct Rows(Arc<Table>);
 
 struct Table {
     words: Vec<AtomicU64>,
-    /// With the key, which is 0 in a free slot.
+    /// The words in a slot: the key, which is 0 in a free slot, and then the values.
     width: usize,
     slots: usize,
     len: AtomicUsize,
@@ -78,15 +79,17 @@ impl Rows {
             .filter(|(key, _)| *key != 0)
     }
 
-    /// Whether it must be rebuilt before a row of so many `values` is added.
+    /// Whether the table must be rebuilt before a row of so many `values` is added.
     pub fn lacks_room(&self, values: usize, limit: usize) -> bool {
-        values >= self.0.width || self.len() >= limit || self.len() >= (self.0.slots as f64 * FULL) as usize
+        values >= self.0.width || self.len() >= limit || self.len() >= (self.0.slots as f64 * MAX_LOAD) as usize
     }
 
     /// Sets words of a row, which is added if need be. Readers see a new row only once it has them.
     pub fn set(&mut self, key: u64, words: impl IntoIterator<Item = (usize, u64)>) {
         let (slot, found) = self.search(key);
-        words.into_iter().for_each(|(at, word)| slot[1 + at].store(word, Relaxed));
+        for (column, word) in words {
+            slot[1 + column].store(word, Relaxed);
+        }
         if !found {
             slot[0].store(key, Release);
             self.0.len.fetch_add(1, Relaxed);
@@ -95,32 +98,33 @@ impl Rows {
 
     /// Keeps the rows that have a `worth`. If they would nearly fill `limit`, those of least worth go too.
     pub fn rebuild(&mut self, values: usize, limit: usize, worth: impl Fn(&Row) -> Option<u64>) {
-        let limit = limit.min((MAX_WORDS as f64 * ROOMY) as usize / (values + 1));
+        let limit = limit.min((MAX_WORDS as f64 * LOAD_AFTER_REBUILD) as usize / (values + 1));
+        // Ties are broken by a hash, so that exactly as many rows are dropped as is meant.
         let ranked =
             || self.iter().filter_map(|(key, row)| Some(((worth(row)?, wire::mix(key ^ self.0.seed)), key, row)));
         let mut kept = ranked().count();
-        let mut bar = None;
+        let mut highest_dropped = None;
+        // Within 1/64 of the limit, an eighth is freed, so that the next rebuild is some way off.
         if kept > limit - limit.div_ceil(64) {
             let dropped = kept - (limit - limit.div_ceil(8));
             let mut ranks: Vec<(u64, u64)> = ranked().map(|(rank, ..)| rank).collect();
             kept -= dropped;
-            bar = Some(*ranks.select_nth_unstable(dropped - 1).1);
+            highest_dropped = Some(*ranks.select_nth_unstable(dropped - 1).1);
         }
-        let mut new = Self::new(
-            values,
-            ((kept as f64 / ROOMY) as usize).max(LEAST_SLOTS).min((limit as f64 / FULL) as usize + 2),
-        );
-        for (_, key, row) in ranked().filter(|(rank, ..)| Some(*rank) > bar) {
+        let max_slots = (limit as f64 / MAX_LOAD) as usize + 2;
+        let slots = ((kept as f64 / LOAD_AFTER_REBUILD) as usize).max(MIN_SLOTS).min(max_slots);
+        let mut new = Self::new(values, slots);
+        for (_, key, row) in ranked().filter(|(rank, ..)| Some(*rank) > highest_dropped) {
             new.set(key, row.iter().map(|word| word.load(Relaxed)).enumerate());
         }
         *self = new;
     }
 
-    /// The key's slot, or the free one where it belongs. One is always free.
+    /// The key's slot and true, or else the free slot where the key belongs and false. Some slot is always free.
     #[inline]
     fn search(&self, key: u64) -> (&Row, bool) {
         let Table { words, width, slots, seed, .. } = &*self.0;
-        let mut at = ((u128::from(wire::mix(key ^ seed)) * *slots as u128) >> 64) as usize;
+        let mut at = index_of(wire::mix(key ^ seed), *slots);
         loop {
             let slot = &words[at * width..][..*width];
             match slot[0].load(Acquire) {
@@ -130,4 +134,10 @@ impl Rows {
             }
         }
     }
+}
+
+/// Scales a hash to an index below `len`, without a division.
+#[inline]
+pub fn index_of(hash: u64, len: usize) -> usize {
+    ((u128::from(hash) * len as u128) >> 64) as usize
 }
