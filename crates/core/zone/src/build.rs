@@ -33,23 +33,23 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
 
     let nodes = Vec::with_capacity(draft.bytes() + 3 * draft.nodes.len() + 10 * draft.records.len());
     let chain = Chain { parameters: nsec3_parameters(&draft, problems), links: Vec::new() };
-    let mut builder = Builder { draft: &draft, flags: shape(&draft), nodes, records: 0, chain, problems };
+    let mut builder = Builder { draft: &draft, flags: flags_from_children(&draft), nodes, records: 0, chain, problems };
     let mut rest = &draft.records[..];
-    let offsets: Vec<u32> = (0..draft.nodes.len() as u32)
-        .filter_map(|node| {
-            let (own, after) = rest.split_at(rest.iter().take_while(|record| record.node == node).count());
-            rest = after;
-            builder.node(node, own, services.get(&node).copied())
-        })
-        .collect();
+    let mut offsets = Vec::new();
+    for node in 0..draft.nodes.len() as u32 {
+        let (records, after) = rest.split_at(rest.iter().take_while(|record| record.node == node).count());
+        rest = after;
+        offsets.extend(builder.pack_node(node, records, services.get(&node).copied()));
+    }
     let Builder { nodes, records, mut chain, .. } = builder;
     chain.links.sort_by(|a, b| name::order(counted(&nodes, *a), counted(&nodes, *b)));
 
     if !complete {
         return None;
     }
-    let steered_ns = services.get(&0).filter(|service| service.gives == Gives::NameServers).map(|service| service.id);
-    let soa = apex(&draft, source, steered_ns.is_some(), problems)?;
+    let steered_ns =
+        services.get(&APEX).filter(|service| service.gives == Gives::NameServers).map(|service| service.id);
+    let soa = check_apex(&draft, source, steered_ns.is_some(), problems)?;
     let minimum = draft.data(soa).last_chunk().map_or(0, |minimum| u32::from_be_bytes(*minimum));
     let zone = Zone {
         origin: source.origin.clone(),
@@ -73,10 +73,11 @@ pub fn build(mut draft: Draft, source: &Source<'_>, complete: bool, problems: &m
 }
 
 fn at_apex(draft: &Draft, rtype: Rtype) -> impl Iterator<Item = &Record> {
-    draft.records.iter().take_while(|record| record.node == 0).filter(move |record| record.rtype == rtype)
+    draft.records.iter().take_while(|record| record.node == APEX).filter(move |record| record.rtype == rtype)
 }
 
-/// One with a flag set is for a chain that is not finished (RFC 5155, section 4.1.2).
+/// The data of the zone's NSEC3PARAM record. One with a flag set is for a chain that is not finished, and is passed
+/// over (RFC 5155, section 4.1.2).
 fn nsec3_parameters(draft: &Draft, problems: &mut Problems) -> Option<Box<[u8]>> {
     let record = at_apex(draft, Rtype::NSEC3PARAM).find(|record| draft.data(record).starts_with(&[1, 0]))?;
     if Recipe::parse(draft.data(record))?.iterations > MAX_ITERATIONS {
@@ -86,6 +87,7 @@ fn nsec3_parameters(draft: &Draft, problems: &mut Problems) -> Option<Box<[u8]>>
     Some(draft.data(record).into())
 }
 
+/// The start and end of the signature that ends first, if the zone is signed.
 fn signed_span(draft: &Draft) -> Option<[u32; 2]> {
     at_apex(draft, Rtype::RRSIG).next()?;
     let signatures = draft.records.iter().filter(|record| record.rtype == Rtype::RRSIG);
@@ -93,7 +95,7 @@ fn signed_span(draft: &Draft) -> Option<[u32; 2]> {
 }
 
 /// The flags that a node has from its children.
-fn shape(draft: &Draft) -> Vec<u8> {
+fn flags_from_children(draft: &Draft) -> Vec<u8> {
     let mut flags = vec![0; draft.nodes.len()];
     for (node, child) in draft.nodes.iter().enumerate().skip(1) {
         let wildcard = draft.name(node as u32).starts_with(b"\x01*");
@@ -103,7 +105,12 @@ fn shape(draft: &Draft) -> Vec<u8> {
 }
 
 /// Checks the records at the apex, and returns the SOA.
-fn apex<'a>(draft: &'a Draft, source: &Source<'_>, steered_ns: bool, problems: &mut Problems) -> Option<&'a Record> {
+fn check_apex<'a>(
+    draft: &'a Draft,
+    source: &Source<'_>,
+    steered_ns: bool,
+    problems: &mut Problems,
+) -> Option<&'a Record> {
     let first = |rtype| at_apex(draft, rtype).next();
     let file = Place::whole(source.path);
     let origin = source.origin;
@@ -120,7 +127,7 @@ fn apex<'a>(draft: &'a Draft, source: &Source<'_>, steered_ns: bool, problems: &
             problems.warn(&draft.place(signature), format!("zone `{origin}` {message}"));
         }
         (Some(signature), Some(Overlay { name, place, .. })) => {
-            let at = draft.whereabouts(signature);
+            let at = draft.at_place(signature);
             let way = crate::SIGNED_WAY_OUT;
             problems.error(place, format!("service `{name}` would not validate, since its zone is signed elsewhere and has an RRSIG{at}; {way}"));
         }
@@ -198,13 +205,13 @@ struct Builder<'a> {
 }
 
 impl Builder<'_> {
-    /// Packs one name, after its parent, and returns its offset unless it is not to be found.
-    fn node(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> Option<u32> {
+    /// Packs one name, whose parent must have been packed. Returns its offset, unless queries are not to find the name.
+    fn pack_node(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> Option<u32> {
         let flags = self.flags(node, records, service);
         // The hashed names of NSEC3 records are not names of the zone (RFC 5155, section 7.2.8).
         let hashed = |record: &Record| record.rtype == Rtype::NSEC3 || record.covered == Rtype::NSEC3.0;
         let is_found =
-            node == 0 || flags & (HAS_CHILD | SERVICE) != 0 || records.is_empty() || !records.iter().all(hashed);
+            node == APEX || flags & (HAS_CHILD | SERVICE) != 0 || records.is_empty() || !records.iter().all(hashed);
         if is_found {
             self.check(flags, records, service);
         }
@@ -224,13 +231,14 @@ impl Builder<'_> {
                         format!("is not served: the service at {} answers in its place; remove it", service.place);
                     self.problems.warn(&self.draft.place(&set[0]), format!("{} {message}", self.describe(&set[0])));
                 }
-                _ => self.set(set),
+                _ => self.pack_set(set),
             }
         }
         self.nodes.extend([0, 0]);
         let recipe = self.chain.parameters.as_deref().map(Recipe::parse);
         let is_link = |record: &Record| {
-            record.rtype == self.chain.rtype() && recipe.is_none_or(|own| own == Recipe::parse(self.draft.data(record)))
+            record.rtype == self.chain.rtype()
+                && recipe.is_none_or(|recipe| recipe == Recipe::parse(self.draft.data(record)))
         };
         if flags & BELOW_CUT == 0 && records.iter().any(is_link) {
             self.chain.links.push(offset);
@@ -238,34 +246,41 @@ impl Builder<'_> {
         is_found.then_some(offset)
     }
 
+    /// Completes a node's flags from its parent's, its records and its service.
     fn flags(&mut self, node: u32, records: &[Record], service: Option<&Overlay>) -> u8 {
-        let above = if node == 0 { 0 } else { self.flags[self.draft.nodes[node as usize].parent as usize] };
+        let above = if node == APEX { 0 } else { self.flags[self.draft.nodes[node as usize].parent as usize] };
         let has = |rtype| records.iter().any(|record| record.rtype == rtype);
         let below_cut = above & (CUT | BELOW_CUT) != 0;
-        let own = [
-            (BELOW_CUT, below_cut),
-            (
-                CUT,
-                !below_cut
-                    && node > 0
-                    && (has(Rtype::NS) || service.is_some_and(|service| service.gives == Gives::NameServers)),
-            ),
-            (BELOW_DNAME, above & (DNAME | BELOW_DNAME) != 0),
-            (DNAME, has(Rtype::DNAME)),
-            (ALIAS, service.map_or_else(|| has(Rtype::CNAME), |service| service.gives == Gives::Alias)),
-            (SERVICE, service.is_some()),
-        ];
-        self.flags[node as usize] |= own.iter().map(|&(flag, set)| if set { flag } else { 0 }).sum::<u8>();
-        self.flags[node as usize]
+        let is_delegated = has(Rtype::NS) || service.is_some_and(|service| service.gives == Gives::NameServers);
+        let flags = &mut self.flags[node as usize];
+        if below_cut {
+            *flags |= BELOW_CUT;
+        } else if node != APEX && is_delegated {
+            *flags |= CUT;
+        }
+        if above & (DNAME | BELOW_DNAME) != 0 {
+            *flags |= BELOW_DNAME;
+        }
+        if has(Rtype::DNAME) {
+            *flags |= DNAME;
+        }
+        if service.map_or_else(|| has(Rtype::CNAME), |service| service.gives == Gives::Alias) {
+            *flags |= ALIAS;
+        }
+        if service.is_some() {
+            *flags |= SERVICE;
+        }
+        *flags
     }
 
+    /// Reports the records that may not stand at this name, or beside each other.
     fn check(&mut self, flags: u8, records: &[Record], service: Option<&Overlay>) {
-        if flags & BELOW_DNAME != 0 {
-            for record in records.iter().take(1) {
-                self.error(record, "lies below a DNAME, where nothing may stand; move it under the DNAME's target");
-            }
+        if flags & BELOW_DNAME != 0
+            && let Some(record) = records.first()
+        {
+            self.error(record, "lies below a DNAME, where nothing may stand; move it under the DNAME's target");
         }
-        if let Some(soa) = records.iter().find(|record| record.rtype == Rtype::SOA && record.node > 0) {
+        if let Some(soa) = records.iter().find(|record| record.rtype == Rtype::SOA && record.node != APEX) {
             self.error(soa, "is not at the zone's apex; give that zone a file of its own, or correct the zone's name");
         }
         let beside_alias = |record: &&Record| {
@@ -280,7 +295,7 @@ impl Builder<'_> {
             None => {
                 if let Some((other, alias)) = other.zip(records.iter().find(|record| record.rtype == Rtype::CNAME)) {
                     let rtype = other.rtype;
-                    let place = self.draft.whereabouts(other);
+                    let place = self.draft.at_place(other);
                     let fault = if alias.node == APEX {
                         "cannot stand at the zone's apex; remove it, and set `alias` in the zone's table".into()
                     } else {
@@ -295,7 +310,7 @@ impl Builder<'_> {
                 {
                     "lies at or below a delegation or a DNAME, where it would never be asked; move one of them".into()
                 } else if let Some(other) = other {
-                    let place = self.draft.whereabouts(other);
+                    let place = self.draft.at_place(other);
                     format!("gives CNAMEs, but the name also has {}{place}; remove that, or use addresses", other.rtype)
                 } else {
                     return;
@@ -306,7 +321,7 @@ impl Builder<'_> {
     }
 
     /// Packs one record set, without its duplicates, under its lowest TTL (RFC 2181, section 5).
-    fn set(&mut self, set: &[Record]) {
+    fn pack_set(&mut self, set: &[Record]) {
         let rtype = set[0].rtype;
         let ttl = set.iter().map(|record| record.ttl).min().unwrap_or(0);
         if let Some(odd) = set.iter().find(|record| record.ttl != set[0].ttl) {
@@ -324,7 +339,7 @@ impl Builder<'_> {
                 continue;
             }
             if reply_bytes > 0 && matches!(rtype, Rtype::CNAME | Rtype::DNAME | Rtype::SOA) {
-                let first = self.draft.whereabouts(&set[0]);
+                let first = self.draft.at_place(&set[0]);
                 self.error(record, &format!("comes after another{first}; a name can have only one"));
                 break;
             }

@@ -30,7 +30,7 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// The zones' origins differ.
+    /// No two of the zones may have the same origin.
     pub fn new(zones: Vec<Arc<Zone>>) -> Self {
         let mut index = HashTable::with_capacity(zones.len());
         let mut lengths = [false; name::MAX_LEN + 1];
@@ -46,16 +46,13 @@ impl Catalog {
     }
 
     pub fn holding(&self, name: &[u8]) -> Holding {
-        let zone = self.closest(name);
-        match zone.map(|zone| zone.find(name, Rtype::A)) {
-            None => Holding::OutsideZones,
-            Some(Found::Nothing) if zone.is_some_and(|zone| zone.forward.is_some() || zone.is_secondary) => {
-                Holding::Forwarded
-            }
-            Some(Found::Nothing) => Holding::Absent,
-            Some(Found::Cut(_)) => Holding::Delegated,
-            Some(Found::Data(node)) if node.service().is_some() => Holding::Service,
-            Some(_) => Holding::Static,
+        let Some(zone) = self.closest(name) else { return Holding::OutsideZones };
+        match zone.find(name, Rtype::A) {
+            Found::Nothing if zone.forward.is_some() || zone.is_secondary => Holding::Forwarded,
+            Found::Nothing => Holding::Absent,
+            Found::Cut(_) => Holding::Delegated,
+            Found::Data(node) if node.service().is_some() => Holding::Service,
+            Found::Data(_) | Found::Dname(_) => Holding::Static,
         }
     }
 
@@ -69,10 +66,9 @@ impl Catalog {
     /// The first address that a zone file gives a host, glue included.
     pub fn address_of(&self, host: &[u8]) -> Option<IpAddr> {
         let mut zones = name::suffixes(host).filter_map(|above| self.closest(above));
-        match zones
-            .find_map(|zone| zone.node(host).and_then(|node| node.set(Rtype::A).or(node.set(Rtype::AAAA))))?
-            .next()?
-        {
+        let addresses =
+            zones.find_map(|zone| zone.node(host).and_then(|node| node.set(Rtype::A).or(node.set(Rtype::AAAA))))?;
+        match addresses.first_data()? {
             &[a, b, c, d] => Some([a, b, c, d].into()),
             bytes => <[u8; 16]>::try_from(bytes).ok().map(IpAddr::from),
         }

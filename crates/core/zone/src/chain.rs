@@ -6,9 +6,10 @@ use wire::{Rtype, name};
 use crate::Zone;
 use crate::table::{Node, wildcard_at};
 
-/// Where the nodes lie that have such records, in order.
+/// A signed zone's NSEC or NSEC3 chain. A link is the offset of a node that has such a record.
 #[derive(Default)]
 pub(crate) struct Chain {
+    /// In the canonical order of their names.
     pub links: Vec<u32>,
     /// For NSEC3: the data of the NSEC3PARAM record.
     pub parameters: Option<Box<[u8]>>,
@@ -22,22 +23,31 @@ pub(crate) struct Proof {
     len: usize,
 }
 
+/// The link that speaks for a name.
+#[derive(Clone, Copy)]
+struct Link {
+    offset: u32,
+    /// The link is that of the name itself. Otherwise it covers the name, and so proves that the name does not exist.
+    is_match: bool,
+}
+
 impl Proof {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    /// Forgets them.
+    /// Gives the links, and leaves the proof empty.
     pub fn take(&mut self) -> impl Iterator<Item = u32> + use<> {
         self.links.into_iter().take(std::mem::take(&mut self.len))
     }
 
-    fn add(&mut self, link: Option<(u32, bool)>) {
-        if let Some((link, _)) = link.filter(|(link, _)| !self.links[..self.len].contains(link))
+    fn add(&mut self, link: Option<Link>) {
+        if let Some(Link { offset, .. }) = link
+            && !self.links[..self.len].contains(&offset)
             && let Some(free) = self.links.get_mut(self.len)
         {
-            *free = link;
+            *free = offset;
             self.len += 1;
         }
     }
@@ -50,6 +60,7 @@ impl Chain {
 }
 
 impl Zone {
+    /// Proves that neither the name exists, nor a wildcard that could stand for it.
     pub(crate) fn prove_no_name(&self, name: &[u8], proof: &mut Proof) {
         let encloser = match self.chain.parameters {
             Some(_) => self.prove_encloser(name, proof),
@@ -61,28 +72,30 @@ impl Zone {
         proof.add(wildcard_at(encloser, &mut [0; _]).and_then(|wildcard| self.link(wildcard)));
     }
 
-    /// That the node lacks a type. It may be the wildcard that stands for the name.
+    /// Proves that the node lacks a type. The node may be the wildcard that stands for the name.
     pub(crate) fn prove_no_data(&self, name: &[u8], node: Node<'_>, proof: &mut Proof) {
         let link = self.link(node.name);
         let is_hashed = self.chain.parameters.is_some();
         // Under opt-out an unsigned delegation has no link of its own.
-        let has_own = !is_hashed || link.is_some_and(|(_, is_own)| is_own);
-        if is_hashed && (!has_own || node.name != name) {
+        let has_link = !is_hashed || link.is_some_and(|link| link.is_match);
+        if is_hashed && (!has_link || node.name != name) {
             self.prove_encloser(name, proof);
         }
-        proof.add(link.filter(|_| has_own));
+        if has_link {
+            proof.add(link);
+        }
     }
 
-    /// That nothing is closer to the name than the wildcard.
+    /// Proves that nothing is closer to the name than the wildcard.
     pub(crate) fn prove_expansion(&self, name: &[u8], wildcard: &[u8], proof: &mut Proof) {
         proof.add(self.link(name::last_labels(name, name::labels(wildcard))));
     }
 
-    /// Returns the closest name above that has a link.
+    /// Adds NSEC3's closest encloser proof, and returns that encloser: the closest name above that has a link.
     fn prove_encloser<'n>(&self, name: &'n [u8], proof: &mut Proof) -> &'n [u8] {
         let pairs = name::suffixes(name).zip(name::suffixes(name).skip(1));
         for (closer, above) in pairs.filter(|(_, above)| self.node(above).is_some()) {
-            if let link @ Some((_, true)) = self.link(above) {
+            if let link @ Some(Link { is_match: true, .. }) = self.link(above) {
                 proof.add(link);
                 proof.add(self.link(closer));
                 return above;
@@ -91,8 +104,8 @@ impl Zone {
         name
     }
 
-    /// The link of the name or else the one before it, and whether it is the name's own.
-    fn link(&self, name: &[u8]) -> Option<(u32, bool)> {
+    /// The link of the name, or else the one before it. The last link comes before the first.
+    fn link(&self, name: &[u8]) -> Option<Link> {
         let links = &self.chain.links;
         let owner = |link: &u32| self.node_at(*link).name;
         let found = match self.chain.parameters.as_deref().and_then(Recipe::parse) {
@@ -103,8 +116,8 @@ impl Zone {
             None => links.binary_search_by(|link| name::order(owner(link), name)),
         };
         match found {
-            Ok(at) => Some((links[at], true)),
-            Err(after) => Some((*links[..after].last().or(links.last())?, false)),
+            Ok(at) => Some(Link { offset: links[at], is_match: true }),
+            Err(after) => Some(Link { offset: *links[..after].last().or(links.last())?, is_match: false }),
         }
     }
 }

@@ -30,6 +30,15 @@ pub struct Record {
     line: u32,
 }
 
+/// Where a record was written. The default is for a record that is from no file.
+#[derive(Clone, Copy, Default)]
+pub struct Position {
+    /// An index into [`Draft::files`].
+    pub file: u16,
+    pub line: u32,
+}
+
+/// A name of the zone, with or without records.
 pub struct Node {
     name_at: u32,
     /// Always an earlier node. The apex is node 0, and its own parent.
@@ -40,6 +49,7 @@ pub struct Draft {
     pub nodes: Vec<Node>,
     pub records: Vec<Record>,
     index: HashTable<u32>,
+    /// The zone's file, and then those that it includes.
     pub files: Vec<Place>,
     /// Names in lower case, each after its length.
     names: Vec<u8>,
@@ -56,14 +66,14 @@ impl Draft {
             names: vec![],
             data: vec![],
         };
-        draft.insert(origin.wire(), 0);
+        draft.insert(origin.wire(), APEX);
         draft
     }
 
     /// Makes room for a file of this many lines, so that the index is not rebuilt again and again.
-    pub fn expect(&mut self, lines: usize) {
+    pub fn reserve(&mut self, lines: usize) {
         if self.nodes.len() == 1 {
-            let apex = hash(self.name(0));
+            let apex = hash(self.name(APEX));
             self.index.reserve(lines.min(MAX_RECORDS) / 2, |_| apex);
         }
     }
@@ -73,7 +83,7 @@ impl Draft {
         if let Some(node) = self.find(name) {
             return node;
         }
-        let parent = name::parent(name).map_or(0, |parent| self.node(parent));
+        let parent = name::parent(name).map_or(APEX, |parent| self.node(parent));
         self.insert(name, parent)
     }
 
@@ -96,7 +106,8 @@ impl Draft {
         node
     }
 
-    pub fn add(&mut self, node: u32, rtype: Rtype, ttl: u32, data: &[u8], (file, line): (u16, u32)) {
+    pub fn add(&mut self, node: u32, rtype: Rtype, ttl: u32, data: &[u8], position: Position) {
+        let Position { file, line } = position;
         let covered = if let (Rtype::RRSIG, [a, b, ..]) = (rtype, data) { u16::from_be_bytes([*a, *b]) } else { 0 };
         let data_at = self.data.len() as u32;
         let data_len = data.len() as u16;
@@ -126,7 +137,7 @@ impl Draft {
     }
 
     /// " at FILE:LINE", or nothing for a record that is from no file.
-    pub fn whereabouts(&self, record: &Record) -> String {
+    pub fn at_place(&self, record: &Record) -> String {
         if record.line == 0 { String::new() } else { format!(" at {}", self.place(record)) }
     }
 }

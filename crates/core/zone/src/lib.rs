@@ -39,7 +39,7 @@ pub struct Source<'a> {
     pub services: &'a [Overlay],
     /// If other servers answer what the services do not: the number by which the plan knows them.
     pub forward: Option<u32>,
-    /// Any signatures in it are, or are to be replaced by, our own.
+    /// This node signs the zone, so any signatures in it are our own, or are to be replaced by them.
     pub is_signed_here: bool,
 }
 
@@ -49,14 +49,14 @@ pub struct Overlay {
     pub name: Name,
     pub id: u32,
     pub gives: Gives,
-    /// Those that it has servers for.
+    /// The record types that the service has servers for.
     pub types: Vec<Rtype>,
     pub ttl: u32,
     pub place: Place,
 }
 
 impl Overlay {
-    /// Whether records of a type at its name give way to it.
+    /// Whether the zone's own records of this type, at the service's name, give way to the service.
     pub fn hides(&self, rtype: Rtype) -> bool {
         match self.gives {
             Gives::NameServers => rtype == Rtype::NS,
@@ -65,6 +65,7 @@ impl Overlay {
     }
 }
 
+/// What a service answers with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gives {
     Addresses,
@@ -92,10 +93,10 @@ pub fn assemble(
     let mut draft = draft::Draft::new(origin);
     let mut problems = Problems::default();
     draft.files.push(place.clone());
-    draft.expect(records.len());
+    draft.reserve(records.len());
     for record in records {
         let node = draft.node(&record.owner);
-        draft.add(node, record.rtype, record.ttl, &record.data, (0, 0));
+        draft.add(node, record.rtype, record.ttl, &record.data, draft::Position::default());
         if draft.is_full() {
             return Err(format!("it is past the limit of {} records or 2 GiB", draft::MAX_RECORDS));
         }
@@ -108,9 +109,13 @@ pub fn assemble(
         forward: None,
         is_signed_here: signer.is_some(),
     };
-    let zone = build::build(draft, &source, true, &mut problems).filter(|_| problems.errors() == 0);
-    let first = || problems.sorted().into_iter().find(|problem| problem.severity == input::Severity::Error);
-    Ok(Zone { signer, ..zone.ok_or_else(|| first().map_or("it is invalid".into(), |first| first.message.clone()))? })
+    match build::build(draft, &source, true, &mut problems) {
+        Some(zone) if problems.errors() == 0 => Ok(Zone { signer, ..zone }),
+        _ => {
+            let first_error = problems.sorted().into_iter().find(|problem| problem.severity == input::Severity::Error);
+            Err(first_error.map_or("it is invalid".into(), |error| error.message.clone()))
+        }
+    }
 }
 
 /// One record of a file that is not served as a zone.

@@ -44,12 +44,12 @@ pub struct Timers {
 impl Timers {
     pub fn of(soa: &[u8]) -> Self {
         let numbers = soa.last_chunk::<20>().unwrap_or(&[0; 20]).as_chunks().0;
-        let [serial, refresh, retry, expire, minimum] = [0, 1, 2, 3, 4].map(|at| u32::from_be_bytes(numbers[at]));
-        Self { serial, refresh, retry, expire, minimum }
+        let number = |at: usize| u32::from_be_bytes(numbers[at]);
+        Self { serial: number(0), refresh: number(1), retry: number(2), expire: number(3), minimum: number(4) }
     }
 }
 
-/// In the arithmetic of RFC 1982.
+/// Whether one serial comes after another, in the arithmetic of RFC 1982.
 pub fn is_later(serial: u32, than: u32) -> bool {
     serial.wrapping_sub(than) as i32 > 0
 }
@@ -66,18 +66,19 @@ impl Record {
         }
     }
 
-    /// Nothing unless it can stand in a zone. A TTL with its top bit set counts as 0 (RFC 2181, section 8).
+    /// A record from another server, if its type and data can stand in a zone. A TTL with its top bit set counts as 0
+    /// (RFC 2181, section 8).
     pub fn checked(owner: &Name, rtype: Rtype, ttl: u32, data: &[u8]) -> Option<Self> {
         let ttl = if ttl > i32::MAX as u32 { 0 } else { ttl };
         (rtype.is_data() && rdata::has_shape(rtype, data)).then(|| Self::new(owner.wire(), rtype, ttl, data))
     }
 
-    /// Signatures of different types are sets of their own.
+    /// Whether the two are of one record set. Signatures of different types are sets of their own.
     pub fn is_in_set_with(&self, other: &Self) -> bool {
         self.rtype == other.rtype && self.covered() == other.covered() && self.owner == other.owner
     }
 
-    /// Whatever their TTLs, and the case of the names in their data.
+    /// Whether the two are the same record, whatever their TTLs and the case of the names in their data.
     pub fn is_same(&self, other: &Self) -> bool {
         self.is_in_set_with(other) && same_data(self.rtype, &self.data, &other.data)
     }
@@ -87,7 +88,7 @@ impl Record {
         covered(self.rtype, &self.data)
     }
 
-    /// For an SOA record.
+    /// This SOA record with another serial.
     pub fn with_serial(&self, serial: u32) -> Self {
         let mut data = self.data.to_vec();
         if let Some(numbers) = data.last_chunk_mut::<20>() {
@@ -99,21 +100,26 @@ impl Record {
 
 #[inline]
 pub(crate) fn covered(rtype: Rtype, data: &[u8]) -> Option<Rtype> {
-    data.first_chunk().filter(|_| rtype == Rtype::RRSIG).map(|two| Rtype(u16::from_be_bytes(*two)))
+    if rtype != Rtype::RRSIG {
+        return None;
+    }
+    Some(Rtype(u16::from_be_bytes(*data.first_chunk()?)))
 }
 
-/// Names compare without case.
+/// Whether two records of a type have the same data. A host name that ends the data compares without case.
 pub(crate) fn same_data(rtype: Rtype, a: &[u8], b: &[u8]) -> bool {
     let lead = a.len() - crate::table::target(rtype, a).map_or(0, <[u8]>::len);
     a.len() == b.len() && a[..lead] == b[..lead] && a[lead..].eq_ignore_ascii_case(&b[lead..])
 }
 
-/// Puts records in order, without duplicates, and each set under its lowest TTL.
+/// Puts records in canonical order, without duplicates, and each set under its lowest TTL. Such a list is called tidy.
 pub fn tidy(records: &mut Vec<Record>) {
     records.sort();
     for set in records.chunk_by_mut(Record::is_in_set_with) {
         let ttl = set.iter().map(|record| record.ttl).min().unwrap_or(0);
-        set.iter_mut().for_each(|record| record.ttl = ttl);
+        for record in set {
+            record.ttl = ttl;
+        }
     }
     records.dedup();
 }
@@ -124,7 +130,7 @@ pub fn named<'a>(records: &'a [Record], owner: &[u8]) -> &'a [Record] {
     &rest[..rest.iter().take_while(|record| *record.owner == *owner).count()]
 }
 
-/// Of a tidy zone, whose apex comes first.
+/// The SOA record of a tidy zone, whose apex comes first.
 pub fn soa(records: &[Record]) -> Option<&Record> {
     named(records, &records.first()?.owner).iter().find(|record| record.rtype == Rtype::SOA)
 }

@@ -1,14 +1,12 @@
 //! Signing a whole zone, with a chain of NSEC records.
 
-use std::sync::Arc;
-
 use dnssec::Signer;
 use wire::{Name, Rtype, Set, name};
 
 use crate::rdata::put_types;
 use crate::records::{self, Record, Timers};
 
-/// What signing makes, or would make untrue.
+/// Whether signing makes records of this type, or would make them untrue.
 pub fn is_made_by_signing(rtype: Rtype) -> bool {
     use Rtype as T;
     matches!(rtype, T::RRSIG | T::NSEC | T::NSEC3 | T::NSEC3PARAM | T::DNSKEY | T::CDS | T::CDNSKEY | T::ZONEMD)
@@ -51,62 +49,83 @@ pub fn sign(mut zone: Vec<Record>, signer: &Signer, mut earlier: [&[Record]; 2])
     }
     zone.sort();
 
-    let names = standings(&zone);
-    let mut successors = names.iter().filter(|(_, standing)| *standing != Standing::Hidden).skip(1);
+    let names = by_owner(&zone);
+    let mut successors = names.iter().filter(|name| name.authority != Authority::BelowDelegation).skip(1);
     let mut signed = Vec::with_capacity(zone.len() + 3 * names.len());
-    for &(own, standing) in &names {
+    for &OwnerRecords { records, authority } in &names {
         let start = signed.len();
-        signed.extend(own.iter().filter(|record| !is_placeholder(record)).cloned());
-        if standing == Standing::Hidden {
+        signed.extend(records.iter().filter(|record| !is_placeholder(record)).cloned());
+        if authority == Authority::BelowDelegation {
             continue;
         }
-        let is_cut = standing == Standing::Delegation;
-        let listed = own.iter().map(|it| it.rtype).filter(|it| !is_cut || matches!(*it, Rtype::NS | Rtype::DS));
-        let mut data = successors.next().map_or(&soa.owner, |(next, _)| &next[0].owner).to_vec();
+        let is_cut = authority == Authority::Delegation;
+        // At a delegation the parent lists only NS and DS, and signs only DS and NSEC (RFC 4035, sections 2.2 and 2.3).
+        let listed = records
+            .iter()
+            .map(|record| record.rtype)
+            .filter(|rtype| !is_cut || matches!(*rtype, Rtype::NS | Rtype::DS));
+        let mut data = successors.next().map_or(&soa.owner, |next| &next.records[0].owner).to_vec();
         put_types(listed.chain([Rtype::RRSIG, Rtype::NSEC]), &mut data);
-        // RFC 9077.
+        // An NSEC record lives no longer than a negative answer (RFC 9077).
         let ttl = soa.ttl.min(Timers::of(&soa.data).minimum);
-        signed.push(Record { owner: own[0].owner.clone(), rtype: Rtype::NSEC, ttl, data: data.into() });
+        signed.push(Record { owner: records[0].owner.clone(), rtype: Rtype::NSEC, ttl, data: data.into() });
 
-        let before = earlier.each_mut().map(|rest| advance(rest, &own[0].owner));
+        let before = earlier.each_mut().map(|rest| advance(rest, &records[0].owner));
         let sets = signed[start..].chunk_by(Record::is_in_set_with);
-        let ours = sets.filter(|set| !is_cut || matches!(set[0].rtype, Rtype::DS | Rtype::NSEC));
-        let signatures: Vec<Record> = ours.flat_map(|set| signatures(set, signer, before)).collect();
+        let authoritative = sets.filter(|set| !is_cut || matches!(set[0].rtype, Rtype::DS | Rtype::NSEC));
+        let signatures: Vec<Record> = authoritative.flat_map(|set| signatures(set, signer, before)).collect();
         signed.extend(signatures);
         signed[start..].sort();
     }
     signed
 }
 
+/// How far the zone speaks for a name, which decides what is signed there.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Standing {
-    Own,
+enum Authority {
+    Full,
     Delegation,
-    /// Below a delegation.
-    Hidden,
+    BelowDelegation,
 }
 
-fn standings(zone: &[Record]) -> Vec<(&[Record], Standing)> {
-    let mut cut: Option<&Arc<[u8]>> = None;
-    let judge = |(at, own): (usize, _)| {
-        let own: &[Record] = own;
-        if cut.is_some_and(|cut| name::is_within(&own[0].owner, cut)) {
-            return (own, Standing::Hidden);
-        }
-        cut = (at > 0 && own.iter().any(|record| record.rtype == Rtype::NS)).then_some(&own[0].owner);
-        (own, if cut.is_some() { Standing::Delegation } else { Standing::Own })
-    };
-    zone.chunk_by(|a, b| a.owner == b.owner).enumerate().map(judge).collect()
+/// All the records of one name.
+struct OwnerRecords<'a> {
+    records: &'a [Record],
+    authority: Authority,
+}
+
+/// Divides a sorted zone by name. In that order, the names below a delegation follow it directly.
+fn by_owner(zone: &[Record]) -> Vec<OwnerRecords<'_>> {
+    let mut names = Vec::new();
+    let mut last_cut: Option<&[u8]> = None;
+    for records in zone.chunk_by(|a, b| a.owner == b.owner) {
+        let owner = &*records[0].owner;
+        let is_apex = names.is_empty();
+        let authority = if last_cut.is_some_and(|cut| name::is_within(owner, cut)) {
+            Authority::BelowDelegation
+        } else if !is_apex && records.iter().any(|record| record.rtype == Rtype::NS) {
+            last_cut = Some(owner);
+            Authority::Delegation
+        } else {
+            last_cut = None;
+            Authority::Full
+        };
+        names.push(OwnerRecords { records, authority });
+    }
+    names
 }
 
 /// Moves past a name in a tidy list, and returns its records.
 fn advance<'a>(rest: &mut &'a [Record], owner: &[u8]) -> &'a [Record] {
     let skipped = rest.iter().take_while(|record| name::order(&record.owner, owner).is_lt()).count();
-    let own;
-    (own, *rest) = rest[skipped..].split_at(rest[skipped..].iter().take_while(|it| *it.owner == *owner).count());
-    own
+    let from_owner = &rest[skipped..];
+    let (records, after) = from_owner.split_at(from_owner.iter().take_while(|record| *record.owner == *owner).count());
+    *rest = after;
+    records
 }
 
+/// The RRSIG records of a set. `before` has the same name's records in earlier editions, whose signatures are reused if
+/// the set is unchanged.
 fn signatures(set: &[Record], signer: &Signer, before: [&[Record]; 2]) -> Vec<Record> {
     let Record { owner, rtype, ttl, .. } = &set[0];
     if let Some(old) = before.iter().find(|old| old.iter().filter(|record| record.rtype == *rtype).eq(set)) {

@@ -39,12 +39,15 @@ impl Store {
         store
     }
 
-    /// The bytes from the start of the node's name on.
+    /// Finds a name's node, and gives the block from the start of that name on.
     #[inline]
     pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
         let (mut at, tag) = self.start(name);
         loop {
-            let slot = Some(self.slot(at)).filter(|slot| *slot != 0)?;
+            let slot = self.slot(at);
+            if slot == 0 {
+                return None;
+            }
             let offset = slot & self.offset_mask;
             if slot ^ offset == tag && counted(&self.block, offset) == name {
                 return Some(&self.block[offset as usize + 1..]);

@@ -20,13 +20,19 @@ use crate::store::Store;
 
 /// The node is a delegation, and lies below no other.
 pub const CUT: u8 = 1;
+/// The node lies below a delegation, so its records are glue at most.
 pub const BELOW_CUT: u8 = 1 << 1;
 pub const DNAME: u8 = 1 << 2;
 /// The node has a child named `*`.
 pub const WILDCARD_BELOW: u8 = 1 << 3;
 /// The node has a CNAME, from the file or from its service.
 pub const ALIAS: u8 = 1 << 4;
+/// A service answers for the node, and its ID follows the flags.
 pub const SERVICE: u8 = 1 << 5;
+
+/// A set's type, TTL and length.
+const SET_HEADER_LEN: usize = 8;
+const SERVICE_ID_LEN: usize = 4;
 
 pub struct Zone {
     pub(crate) origin: Name,
@@ -36,6 +42,7 @@ pub struct Zone {
     pub(crate) soa: Box<[u8]>,
     pub(crate) negative_ttl: u32,
     pub(crate) records: usize,
+    /// If other servers answer what the services do not: the number by which the plan knows them.
     pub(crate) forward: Option<u32>,
     /// The service that gives the zone's own NS set.
     pub(crate) steered_ns: Option<u32>,
@@ -44,18 +51,18 @@ pub struct Zone {
     pub(crate) chain: Chain,
     /// The start and end of the signature that ends first, if the zone is signed.
     pub(crate) signed_span: Option<[u32; 2]>,
-    /// For its services' sets.
+    /// Signs the sets that the zone's services make, if this node signs the zone.
     pub(crate) signer: Option<Arc<Signer>>,
-    /// Its records come from a primary, so the plan knows only its services.
+    /// The zone's records come from a primary, so the plan knows only its services.
     pub(crate) is_secondary: bool,
-    /// For a zone that changes while its plan does not.
+    /// For a zone that changes while its plan does not: the edition that is served, once one has been published.
     pub(crate) latest: Option<ArcSwapOption<Edition>>,
 }
 
 /// What is served in place of a zone as its plan has it.
 pub enum Edition {
     Served(Box<Zone>),
-    /// It cannot be answered for now.
+    /// The zone cannot be answered for now, so its queries get SERVFAIL.
     Withheld,
 }
 
@@ -101,7 +108,7 @@ impl Zone {
         self.node(self.origin.wire()).is_some_and(|apex| apex.set(Rtype::ZONEMD).is_some())
     }
 
-    /// Lets it take editions.
+    /// Makes the zone one for which editions can be [published](Self::publish).
     pub fn changing(self, is_secondary: bool) -> Self {
         Self { latest: Some(ArcSwapOption::empty()), is_secondary, ..self }
     }
@@ -123,7 +130,7 @@ impl Zone {
         }))
     }
 
-    /// Tidy, and without those that services hide.
+    /// The zone's records, [tidy](records::tidy), and without those that services hide.
     pub fn to_records(&self) -> Vec<Record> {
         let mut all = Vec::with_capacity(self.records);
         let mut offset = 0;
@@ -138,8 +145,7 @@ impl Zone {
                     data: data.into(),
                 }));
             }
-            let sets: usize = node.sets().map(|set| 8 + set.records.len()).sum();
-            offset += (2 + node.name.len() + node.service().map_or(0, |_| 4) + sets + 2) as u32;
+            offset += node.packed_len() as u32;
         }
         records::tidy(&mut all);
         all
@@ -188,6 +194,17 @@ pub struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
+    /// How far the next node is from the start of this one.
+    fn packed_len(self) -> usize {
+        // The name has its length before it, and the flags after it.
+        let head = 1 + self.name.len() + 1;
+        let service = if self.has(SERVICE) { SERVICE_ID_LEN } else { 0 };
+        let sets: usize = self.sets().map(|set| SET_HEADER_LEN + set.records.len()).sum();
+        let final_zero = 2;
+        head + service + sets + final_zero
+    }
+
+    /// Whether the node has any of these flags.
     #[inline]
     pub fn has(self, flags: u8) -> bool {
         self.flags & flags != 0
@@ -200,13 +217,17 @@ impl<'a> Node<'a> {
 
     #[inline]
     pub fn sets(self) -> impl Iterator<Item = RecordSet<'a>> {
-        let mut rest = if self.has(SERVICE) { &self.rest[4..] } else { self.rest };
+        let mut rest = if self.has(SERVICE) { &self.rest[SERVICE_ID_LEN..] } else { self.rest };
         std::iter::from_fn(move || {
-            let (&[a, b, ttl @ .., c, d], after) =
-                rest.split_first_chunk::<8>().filter(|(head, _)| head[..2] != [0, 0])?;
-            let (records, after) = after.split_at(u16::from_le_bytes([c, d]).into());
+            let (&[type_low, type_high, ttl @ .., len_low, len_high], after) =
+                rest.split_first_chunk::<SET_HEADER_LEN>().filter(|(head, _)| head[..2] != [0, 0])?;
+            let (records, after) = after.split_at(u16::from_le_bytes([len_low, len_high]).into());
             rest = after;
-            Some(RecordSet { rtype: Rtype(u16::from_le_bytes([a, b])), ttl: u32::from_le_bytes(ttl), records })
+            Some(RecordSet {
+                rtype: Rtype(u16::from_le_bytes([type_low, type_high])),
+                ttl: u32::from_le_bytes(ttl),
+                records,
+            })
         })
     }
 
@@ -215,8 +236,9 @@ impl<'a> Node<'a> {
         self.sets().find(|set| set.rtype == rtype)
     }
 
+    /// The RRSIG records that cover the node's set of this type.
     pub fn signatures(self, rtype: Rtype) -> Option<RecordSet<'a>> {
-        self.sets().find(|set| { *set }.next().and_then(|data| records::covered(set.rtype, data)) == Some(rtype))
+        self.sets().find(|set| set.first_data().and_then(|data| records::covered(set.rtype, data)) == Some(rtype))
     }
 }
 
@@ -229,11 +251,17 @@ pub struct RecordSet<'a> {
     pub records: &'a [u8],
 }
 
-impl RecordSet<'_> {
-    /// Its first record alone.
+impl<'a> RecordSet<'a> {
+    /// The data of the set's first record.
+    #[inline]
+    pub(crate) fn first_data(mut self) -> Option<&'a [u8]> {
+        self.next()
+    }
+
+    /// The set with only its first record.
     #[inline]
     pub fn first(self) -> Self {
-        Self { records: &self.records[..{ self }.next().map_or(0, |data| 2 + data.len())], ..self }
+        Self { records: &self.records[..self.first_data().map_or(0, |data| 2 + data.len())], ..self }
     }
 
     #[inline]
@@ -257,8 +285,8 @@ impl<'a> Iterator for RecordSet<'a> {
 
 /// The name `*` below another, unless that would be too long.
 #[inline]
-pub fn wildcard_at<'a>(above: &[u8], room: &'a mut [u8; name::MAX_LEN]) -> Option<&'a [u8]> {
-    let wildcard = room.get_mut(..2 + above.len())?;
+pub fn wildcard_at<'a>(above: &[u8], buffer: &'a mut [u8; name::MAX_LEN]) -> Option<&'a [u8]> {
+    let wildcard = buffer.get_mut(..2 + above.len())?;
     wildcard[..2].copy_from_slice(b"\x01*");
     wildcard[2..].copy_from_slice(above);
     Some(wildcard)

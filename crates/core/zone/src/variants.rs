@@ -6,16 +6,21 @@ use wire::{Name, Set};
 
 use crate::RecordSet;
 
-/// Of sets with one record, which are as many as the plan has servers; and of sets with several.
-const MAX_KEPT: [usize; 2] = [262_144, 16_384];
+/// Sets with one record are as many as the plan has servers, so nearly all can be kept.
+const MAX_SINGLE_SETS: usize = 262_144;
+const MAX_MULTIPLE_SETS: usize = 16_384;
 /// A service with many servers and several `answers` has more sets than any cache holds. Past this many new ones in a
 /// second, an answer has its first record alone.
-const NEW_SETS_A_SECOND: u32 = 200;
+const NEW_SETS_PER_SECOND: u32 = 200;
 
-/// One thread's.
+/// The data of RRSIG records, by a digest of the signer and the set.
+type Signatures = HashMap<u64, Box<[u8]>, foldhash::fast::FixedState>;
+
+/// One thread's cache of signatures. Sets of several records are kept apart, so that they cannot push the others out.
 #[derive(Default)]
 pub struct Variants {
-    kept: [HashMap<u64, Box<[u8]>, foldhash::fast::FixedState>; 2],
+    of_single_records: Signatures,
+    of_several_records: Signatures,
     second: u32,
     made_this_second: u32,
 }
@@ -43,16 +48,20 @@ impl Variants {
         let first = set.first();
         let mut key = digest(set);
         let mut is_several = first.records.len() < set.records.len();
-        if is_several && !self.kept[1].contains_key(&key) {
+        if is_several && !self.of_several_records.contains_key(&key) {
             self.made_this_second = self.made_this_second.saturating_add(1);
-            if self.made_this_second > NEW_SETS_A_SECOND {
+            if self.made_this_second > NEW_SETS_PER_SECOND {
                 set = first;
                 key = digest(first);
                 is_several = false;
             }
         }
-        let kept = &mut self.kept[usize::from(is_several)];
-        if kept.len() >= MAX_KEPT[usize::from(is_several)] {
+        let (kept, limit) = if is_several {
+            (&mut self.of_several_records, MAX_MULTIPLE_SETS)
+        } else {
+            (&mut self.of_single_records, MAX_SINGLE_SETS)
+        };
+        if kept.len() >= limit {
             kept.clear();
         }
         (set, kept.entry(key).or_insert_with(|| sign(signer, owner, set)))

@@ -11,12 +11,14 @@ use crate::{Catalog, RecordSet, Variants, Zone};
 
 mod secure;
 
+use secure::Signing;
+
 /// How many CNAMEs and DNAMEs are followed. The resolver carries on from the last one.
 pub(crate) const MAX_CHAIN: usize = 16;
 /// For how many hosts of an MX, SRV or NS answer addresses are added as a courtesy.
 const MAX_HOSTS: usize = 16;
 
-/// In one steered NS set.
+/// The most name servers in one steered NS set.
 pub const MAX_NAME_SERVERS: usize = 13;
 
 /// Where the records of service names come from.
@@ -34,7 +36,8 @@ pub trait Services {
     #[inline]
     fn made_from(&mut self, _name: &[u8], _by_type: bool) {}
 
-    /// If not, services are met only on the way to the answer, and not for what rides along with it.
+    /// Whether a reply is being written. If not, services are asked only on the way to the answer, and not for what
+    /// rides along with it.
     fn is_for_a_reply(&self) -> bool {
         true
     }
@@ -66,6 +69,7 @@ impl Catalog {
     }
 }
 
+/// The state of one answer while it is written.
 struct Search<'a, 'r, S> {
     catalog: &'a Catalog,
     zone: &'a Zone,
@@ -80,20 +84,20 @@ struct Search<'a, 'r, S> {
 }
 
 /// A name that has been left for its alias, and those before it.
-struct Link<'a> {
+struct Hop<'a> {
     name: &'a [u8],
     /// The owner of the DNAME by which it was left, if by one.
     dname: Option<&'a [u8]>,
-    before: Option<&'a Link<'a>>,
+    before: Option<&'a Hop<'a>>,
 }
 
-fn links<'a>(last: Option<&'a Link<'a>>) -> impl Iterator<Item = &'a Link<'a>> {
-    std::iter::successors(last, |link| link.before)
+fn hops<'a>(last: Option<&'a Hop<'a>>) -> impl Iterator<Item = &'a Hop<'a>> {
+    std::iter::successors(last, |hop| hop.before)
 }
 
 impl<S: Services> Search<'_, '_, S> {
     /// Answers for one name of the chain. `name` is `owner` in lower case.
-    fn name(&mut self, name: &[u8], owner: Owner<'_>, before: Option<&Link<'_>>) -> Result<Rcode, Full> {
+    fn name(&mut self, name: &[u8], owner: Owner<'_>, before: Option<&Hop<'_>>) -> Result<Rcode, Full> {
         let found = self.zone.find(name, self.rtype);
         match (before, &found) {
             (Some(_), _) => {}
@@ -112,15 +116,15 @@ impl<S: Services> Search<'_, '_, S> {
         }
         match found {
             Found::Data(node) if node.has(ALIAS) && !self.stops_at_alias(node) => {
-                self.alias(node, owner, &Link { name, dname: None, before })
+                self.alias(node, owner, &Hop { name, dname: None, before })
             }
-            Found::Data(node) => match self.data(node, owner)? {
-                true => Ok(Rcode::NoError),
-                false => self.negative((name, owner), Some(node)),
-            },
+            Found::Data(node) => {
+                let has_records = self.data(node, owner)?;
+                if has_records { Ok(Rcode::NoError) } else { self.negative(name, owner, Some(node)) }
+            }
             Found::Cut(node) => self.referral(node, owner),
-            Found::Dname(node) => self.dname(node, owner, &Link { name, dname: Some(node.name), before }),
-            Found::Nothing => self.negative((name, owner), None),
+            Found::Dname(node) => self.dname(node, owner, &Hop { name, dname: Some(node.name), before }),
+            Found::Nothing => self.negative(name, owner, None),
         }
     }
 
@@ -137,13 +141,8 @@ impl<S: Services> Search<'_, '_, S> {
                 if (self.rtype == rtype || self.rtype == Rtype::ANY)
                     && let Some(set) = self.services.records(service, rtype)
                 {
-                    let signer = self.zone.signer.as_deref().filter(|_| self.is_secure);
-                    secure::write_steered(
-                        self.reply,
-                        (Section::Answer, owner),
-                        set,
-                        (signer, node.name, self.variants),
-                    )?;
+                    let signing = Signing::of(self.zone, self.is_secure, node.name, self.variants);
+                    secure::write_steered(self.reply, Section::Answer, owner, set, signing)?;
                     self.announce_name_servers(owner)?;
                     return Ok(true);
                 }
@@ -151,7 +150,7 @@ impl<S: Services> Search<'_, '_, S> {
             if self.rtype == Rtype::NS && self.zone.steered_ns == Some(service) {
                 let mut copy = [0; _];
                 let Some(set) = self.name_servers(service, &mut copy) else { return Ok(false) };
-                self.write_steered(Section::Answer, owner, (node.name, set))?;
+                self.write_steered(Section::Answer, owner, node.name, set)?;
                 self.courtesy_addresses(set);
                 return Ok(true);
             }
@@ -164,15 +163,17 @@ impl<S: Services> Search<'_, '_, S> {
             rtype => node.set(rtype),
         };
         let Some(set) = set else { return Ok(false) };
-        self.write_signed(Section::Answer, owner, (node, set))?;
+        self.write_signed(Section::Answer, owner, node, set)?;
         match set.rtype {
             Rtype::NS | Rtype::MX | Rtype::SRV => {
                 self.write_proof(None)?;
                 self.courtesy_addresses(set);
             }
             Rtype::RRSIG => {
-                let mut others = node.sets().filter(|set| set.rtype == Rtype::RRSIG).skip(1);
-                others.try_for_each(|set| self.write(Section::Answer, owner, set))?;
+                let others = node.sets().filter(|set| set.rtype == Rtype::RRSIG).skip(1);
+                for set in others {
+                    self.write(Section::Answer, owner, set)?;
+                }
             }
             _ => {}
         }
@@ -187,7 +188,7 @@ impl<S: Services> Search<'_, '_, S> {
         let mut copy = [0; _];
         let apex = self.zone.origin.wire();
         let Some(set) = self.name_servers(service, &mut copy) else { return Ok(()) };
-        match self.write_steered(Section::Authority, ending(owner, apex.len()), (apex, set)) {
+        match self.write_steered(Section::Authority, ending(owner, apex.len()), apex, set) {
             Ok(()) => self.courtesy_addresses(set),
             // The set may be there without its signature.
             Err(Full) if self.is_secure => return Err(Full),
@@ -196,6 +197,7 @@ impl<S: Services> Search<'_, '_, S> {
         Ok(())
     }
 
+    /// A service's NS set, copied so that the services are not borrowed while the reply is written.
     fn name_servers<'c>(
         &mut self,
         service: u32,
@@ -207,33 +209,33 @@ impl<S: Services> Search<'_, '_, S> {
         Some(RecordSet { rtype: set.rtype, ttl: set.ttl, records })
     }
 
-    fn alias(&mut self, node: Node<'_>, owner: Owner<'_>, link: &Link<'_>) -> Result<Rcode, Full> {
+    fn alias(&mut self, node: Node<'_>, owner: Owner<'_>, hop: &Hop<'_>) -> Result<Rcode, Full> {
         let set = match node.service() {
             Some(service) => self.services.records(service, Rtype::CNAME),
             None => node.set(Rtype::CNAME),
         };
         let mut copy = [0; 2 + name::MAX_LEN];
         let Some(RecordSet { rtype, ttl, records }) = set.map(RecordSet::first) else {
-            return self.negative((link.name, owner), Some(node));
+            return self.negative(hop.name, owner, Some(node));
         };
         let copy = &mut copy[..records.len()];
         copy.copy_from_slice(records);
         let set = RecordSet { rtype, ttl, records: copy };
         match node.service() {
-            Some(_) => self.write_steered(Section::Answer, owner, (node.name, set))?,
-            None => self.write_signed(Section::Answer, owner, (node, set))?,
+            Some(_) => self.write_steered(Section::Answer, owner, node.name, set)?,
+            None => self.write_signed(Section::Answer, owner, node, set)?,
         }
-        self.follow({ set }.next().unwrap_or(name::ROOT), link)
+        self.follow(set.first_data().unwrap_or(name::ROOT), hop)
     }
 
-    fn dname(&mut self, node: Node<'_>, owner: Owner<'_>, link: &Link<'_>) -> Result<Rcode, Full> {
-        let Some((set, replacement)) = node.set(Rtype::DNAME).and_then(|set| Some((set, { set }.next()?))) else {
-            return self.negative((link.name, owner), None);
+    fn dname(&mut self, node: Node<'_>, owner: Owner<'_>, hop: &Hop<'_>) -> Result<Rcode, Full> {
+        let Some((set, replacement)) = node.set(Rtype::DNAME).and_then(|set| Some((set, set.first_data()?))) else {
+            return self.negative(hop.name, owner, None);
         };
-        if !links(link.before).any(|earlier| earlier.dname == link.dname) {
-            self.write_signed(Section::Answer, ending(owner, node.name.len()), (node, set))?;
+        if !hops(hop.before).any(|earlier| earlier.dname == hop.dname) {
+            self.write_signed(Section::Answer, ending(owner, node.name.len()), node, set)?;
         }
-        let kept = link.name.len() - node.name.len();
+        let kept = hop.name.len() - node.name.len();
         let mut target = [0; name::MAX_LEN];
         let Some(target) = target.get_mut(..kept + replacement.len()) else { return Ok(Rcode::YxDomain) };
         target[..kept].copy_from_slice(&self.reply.spelling(owner)[..kept]);
@@ -244,19 +246,24 @@ impl<S: Services> Search<'_, '_, S> {
         if endless || matches!(self.rtype, Rtype::CNAME | Rtype::ANY) {
             Ok(Rcode::NoError)
         } else {
-            self.follow(target, link)
+            self.follow(target, hop)
         }
     }
 
     /// A chain is followed only within its zone: a resolver would not believe the rest.
-    fn follow(&mut self, target: &[u8], link: &Link<'_>) -> Result<Rcode, Full> {
+    fn follow(&mut self, target: &[u8], hop: &Hop<'_>) -> Result<Rcode, Full> {
         let folded = FoldedName::new(target);
-        let ours = self.catalog.zone_for(folded.wire(), self.rtype).is_some_and(|zone| zone.origin == self.zone.origin);
-        let ours = ours && (self.zone.forward.is_none() || self.zone.steers(folded.wire(), self.rtype));
-        if !ours || links(Some(link)).count() >= MAX_CHAIN || links(Some(link)).any(|link| link.name == folded.wire()) {
+        let is_answered_here =
+            self.catalog.zone_for(folded.wire(), self.rtype).is_some_and(|zone| zone.origin == self.zone.origin);
+        let is_answered_here =
+            is_answered_here && (self.zone.forward.is_none() || self.zone.steers(folded.wire(), self.rtype));
+        if !is_answered_here
+            || hops(Some(hop)).count() >= MAX_CHAIN
+            || hops(Some(hop)).any(|hop| hop.name == folded.wire())
+        {
             return Ok(Rcode::NoError);
         }
-        self.name(folded.wire(), Owner::Name(target), Some(link))
+        self.name(folded.wire(), Owner::Name(target), Some(hop))
     }
 
     /// Glue below the cut must all fit; glue from elsewhere in the zone is added if it does (RFC 9471).
@@ -271,13 +278,13 @@ impl<S: Services> Search<'_, '_, S> {
         if self.is_secure {
             self.prove_delegation(cut, ending(owner, cut.name.len()))?;
         }
-        for needed in [true, false] {
+        for is_required in [true, false] {
             for host in servers {
                 let folded = FoldedName::new(host);
-                if name::is_within(folded.wire(), cut.name) == needed
+                if name::is_within(folded.wire(), cut.name) == is_required
                     && let Some(node) = self.zone.node(folded.wire())
                     && self.addresses(node, host).is_err()
-                    && needed
+                    && is_required
                 {
                     return Err(Full);
                 }
@@ -304,16 +311,16 @@ impl<S: Services> Search<'_, '_, S> {
 
     fn addresses(&mut self, node: Node<'_>, host: &[u8]) -> Result<(), Full> {
         let mut sets = node.sets().filter(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA));
-        sets.try_for_each(|set| self.write_signed(Section::Additional, Owner::Name(host), (node, set)))
+        sets.try_for_each(|set| self.write_signed(Section::Additional, Owner::Name(host), node, set))
     }
 
     /// `node` is the name's, or its wildcard's, unless the name does not exist.
-    fn negative(&mut self, (name, owner): (&[u8], Owner<'_>), node: Option<Node<'_>>) -> Result<Rcode, Full> {
+    fn negative(&mut self, name: &[u8], owner: Owner<'_>, node: Option<Node<'_>>) -> Result<Rcode, Full> {
         let apex = ending(owner, self.zone.origin.wire().len());
         let ttl = self.zone.negative_ttl.min(self.services.negative_ttl());
         self.reply.records(Section::Authority, apex, Rtype::SOA, ttl, [&*self.zone.soa])?;
         if self.is_secure {
-            self.prove_absence((name, node), apex, ttl)?;
+            self.prove_absence(name, node, apex, ttl)?;
         }
         Ok(if node.is_some() { Rcode::NoError } else { Rcode::NxDomain })
     }

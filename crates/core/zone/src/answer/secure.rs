@@ -5,20 +5,47 @@ use wire::{Full, Owner, Reply, Rtype, Section, name};
 
 use super::{Search, Services};
 use crate::table::{ALIAS, Node};
-use crate::{RecordSet, Variants};
+use crate::{RecordSet, Variants, Zone};
 
-/// A service's set, with its signature if there is a signer. The name is that of the service's node.
+/// What is needed to sign a set that a service has made.
+pub(super) struct Signing<'a> {
+    signer: &'a Signer,
+    /// The name of the service's node, which may be a wildcard.
+    name: &'a [u8],
+    variants: &'a mut Variants,
+}
+
+impl<'a> Signing<'a> {
+    /// Gives nothing unless this node signs the zone and the answer `is_secure`.
+    #[inline]
+    pub(super) fn of(zone: &'a Zone, is_secure: bool, name: &'a [u8], variants: &'a mut Variants) -> Option<Self> {
+        if is_secure { Some(Self { signer: zone.signer.as_deref()?, name, variants }) } else { None }
+    }
+}
+
+/// Writes a service's set, and its signature if it is to have one.
 #[inline]
 pub(super) fn write_steered(
     reply: &mut Reply<'_>,
-    (section, owner): (Section, Owner<'_>),
+    section: Section,
+    owner: Owner<'_>,
     set: RecordSet<'_>,
-    (signer, name, variants): (Option<&Signer>, &[u8], &mut Variants),
+    signing: Option<Signing<'_>>,
 ) -> Result<(), Full> {
-    let Some(signer) = signer else { return reply.records(section, owner, set.rtype, set.ttl, set) };
+    let Some(Signing { signer, name, variants }) = signing else {
+        return reply.records(section, owner, set.rtype, set.ttl, set);
+    };
     let (set, signature) = variants.signed(signer, name, set);
     reply.records(section, owner, set.rtype, set.ttl, set)?;
     reply.records(section, owner, Rtype::RRSIG, set.ttl, [signature])
+}
+
+/// A service that has nothing to give for now.
+#[derive(Clone, Copy)]
+pub(super) struct EmptyService<'a> {
+    node: Node<'a>,
+    /// How long that may be believed.
+    ttl: u32,
 }
 
 impl<S: Services> Search<'_, '_, S> {
@@ -26,31 +53,36 @@ impl<S: Services> Search<'_, '_, S> {
         &mut self,
         section: Section,
         owner: Owner<'_>,
-        (name, set): (&[u8], RecordSet<'_>),
+        name: &[u8],
+        set: RecordSet<'_>,
     ) -> Result<(), Full> {
-        let signer = self.zone.signer.as_deref().filter(|_| self.is_secure);
-        write_steered(self.reply, (section, owner), set, (signer, name, self.variants))
+        let signing = Signing::of(self.zone, self.is_secure, name, self.variants);
+        write_steered(self.reply, section, owner, set, signing)
     }
 
-    /// One of a node's own sets.
+    /// Writes one of a node's stored sets, and its signatures if the answer is secure.
     #[inline]
     pub(super) fn write_signed(
         &mut self,
         section: Section,
         owner: Owner<'_>,
-        (node, set): (Node<'_>, RecordSet<'_>),
+        node: Node<'_>,
+        set: RecordSet<'_>,
     ) -> Result<(), Full> {
         self.write(section, owner, set)?;
-        match self.is_secure.then(|| node.signatures(set.rtype)).flatten() {
-            Some(signatures) => self.write(section, owner, RecordSet { ttl: set.ttl, ..signatures }),
-            None => Ok(()),
+        if self.is_secure
+            && let Some(signatures) = node.signatures(set.rtype)
+        {
+            self.write(section, owner, RecordSet { ttl: set.ttl, ..signatures })?;
         }
+        Ok(())
     }
 
-    /// After the SOA record of a negative answer.
+    /// Writes what follows the SOA record in a secure negative answer: the SOA's signatures, and the proof.
     pub(super) fn prove_absence(
         &mut self,
-        (name, node): (&[u8], Option<Node<'_>>),
+        name: &[u8],
+        node: Option<Node<'_>>,
         apex: Owner<'_>,
         ttl: u32,
     ) -> Result<(), Full> {
@@ -61,34 +93,35 @@ impl<S: Services> Search<'_, '_, S> {
             Some(node) => self.zone.prove_no_data(name, node, &mut self.proof),
             None => self.zone.prove_no_name(name, &mut self.proof),
         }
-        self.write_proof(node.filter(|node| node.service().is_some()).map(|node| (node, ttl)))
+        self.write_proof(node.filter(|node| node.service().is_some()).map(|node| EmptyService { node, ttl }))
     }
 
     pub(super) fn prove_delegation(&mut self, cut: Node<'_>, owner: Owner<'_>) -> Result<(), Full> {
         match cut.set(Rtype::DS) {
-            Some(set) => self.write_signed(Section::Authority, owner, (cut, set))?,
+            Some(set) => self.write_signed(Section::Authority, owner, cut, set)?,
             None => self.zone.prove_no_data(cut.name, cut, &mut self.proof),
         }
         self.write_proof(None)
     }
 
-    /// `emptied` is a service that has nothing to give, and how long that may be believed.
+    /// Writes the NSEC or NSEC3 records that the answer owes so far.
     #[inline]
-    pub(super) fn write_proof(&mut self, emptied: Option<(Node<'_>, u32)>) -> Result<(), Full> {
+    pub(super) fn write_proof(&mut self, emptied: Option<EmptyService<'_>>) -> Result<(), Full> {
         if self.proof.is_empty() { Ok(()) } else { self.write_links(emptied) }
     }
 
-    fn write_links(&mut self, emptied: Option<(Node<'_>, u32)>) -> Result<(), Full> {
+    fn write_links(&mut self, emptied: Option<EmptyService<'_>>) -> Result<(), Full> {
         for link in self.proof.take().map(|link| self.zone.node_at(link)) {
             let Some(set) = link.set(self.zone.chain.rtype()) else { continue };
             let owner = Owner::Name(link.name);
-            let mut room = [0; _];
+            let mut buffer = [0; _];
             let lacking = if link.has(ALIAS) { Rtype::CNAME } else { self.rtype };
-            match emptied.filter(|(node, _)| node.name == link.name).zip(without(set, lacking, &mut room)) {
-                Some(((_, ttl), set)) => {
-                    self.write_steered(Section::Authority, owner, (link.name, RecordSet { ttl, ..set }))?
+            match emptied.filter(|service| service.node.name == link.name).zip(nsec_without(set, lacking, &mut buffer))
+            {
+                Some((EmptyService { ttl, .. }, set)) => {
+                    self.write_steered(Section::Authority, owner, link.name, RecordSet { ttl, ..set })?
                 }
-                None => self.write_signed(Section::Authority, owner, (link, set))?,
+                None => self.write_signed(Section::Authority, owner, link, set)?,
             }
         }
         Ok(())
@@ -97,8 +130,9 @@ impl<S: Services> Search<'_, '_, S> {
 
 /// The chain lists every type that a service has servers for. So an answer that is empty only for now needs an NSEC
 /// record of its own, without that type. Nothing if the chain's does not list it.
-fn without<'r>(set: RecordSet<'_>, rtype: Rtype, room: &'r mut [u8; 1024]) -> Option<RecordSet<'r>> {
-    let records = room.get_mut(..set.records.len()).filter(|_| set.rtype == Rtype::NSEC && rtype.0 < Rtype::RRSIG.0)?;
+fn nsec_without<'r>(set: RecordSet<'_>, rtype: Rtype, buffer: &'r mut [u8; 1024]) -> Option<RecordSet<'r>> {
+    let records =
+        buffer.get_mut(..set.records.len()).filter(|_| set.rtype == Rtype::NSEC && rtype.0 < Rtype::RRSIG.0)?;
     records.copy_from_slice(set.records);
     // The first window is there, and reaches past the type, since it lists RRSIG.
     let byte = records.get_mut(2 + name::measure(&set.records[2..])? + 2 + usize::from(rtype.0 / 8))?;

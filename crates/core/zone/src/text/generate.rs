@@ -70,6 +70,7 @@ pub fn substitute(mut template: &[u8], value: u32, out: &mut Vec<u8>) -> Result<
                 &rest[end + 1..]
             }
             [b'$', rest @ ..] => {
+                // Writing to memory cannot fail.
                 let _ = write!(out, "{value}");
                 rest
             }

@@ -65,7 +65,8 @@ impl<'a> Lexer<'a> {
     fn words(&mut self, entry: &mut Entry<'a>, words: &mut Vec<Word<'a>>) {
         let mut depth = 0usize;
         let mut word_end = usize::MAX;
-        let mut fault = |fault| _ = entry.fault.get_or_insert(fault);
+        // Only an entry's first fault is kept.
+        let mut fault = |fault| entry.fault = entry.fault.or(Some(fault));
         while let Some(&byte) = self.text.get(self.at) {
             let start = self.at;
             self.at += 1;

@@ -14,16 +14,16 @@ use lexer::{Entry, Lexer, Word};
 use rivals::Difference;
 use wire::{FoldedName, Name, Rtype, name};
 
-use crate::draft::{self, Draft};
+use crate::draft::{self, Draft, Position};
 use crate::rdata::{self, Words};
 use crate::{Source, table};
 
-/// Of a zone's file with all that it includes.
+/// The most text in a zone's file and all that it includes.
 const MAX_BYTES: u64 = 4 << 30;
 /// A file that is not text is read again, up to this size, to say what it is.
 const MAX_DIAGNOSED_BYTES: u64 = 64 << 20;
-/// No record takes fewer, so a file of empty lines makes no room for records.
-const LEAST_RECORD_BYTES: usize = 8;
+/// No record is written in fewer bytes. Memory is reserved by this too, so a file of empty lines takes little.
+const MIN_RECORD_BYTES: usize = 8;
 const MAX_FILES: usize = 10_000;
 const MAX_INCLUDE_DEPTH: usize = 10;
 /// RFC 2181, section 8.
@@ -70,7 +70,7 @@ struct Reader<'a> {
     generated: generate::Made,
     bytes_left: u64,
     has_soa: bool,
-    /// Those of the differences that are reported once, and have been.
+    /// The differences from other servers' syntax that are warned of only once, and already have been.
     reported: Vec<Difference>,
 }
 
@@ -103,7 +103,7 @@ impl Reader<'_> {
             }
         };
         let lines = text.iter().filter(|&&byte| byte == b'\n').count();
-        self.draft.expect(lines.min(text.len() / LEAST_RECORD_BYTES));
+        self.draft.reserve(lines.min(text.len() / MIN_RECORD_BYTES));
         scope.file = self.draft.files.len() as u16;
         self.draft.files.push(Place::whole(path));
         self.open.push(path.into());
@@ -188,8 +188,9 @@ impl Reader<'_> {
         rdata::text(path, &mut bytes)?;
         let path = PathBuf::from(String::from_utf8_lossy(&bytes).into_owned());
         // BIND reads the path from its working directory, for which the configuration's folder is the match.
-        let [near, far] = [&self.place(&scope).file, &self.source.named_at.file].map(|file| beside(file, &path));
-        self.file(&near, scope.clone()).or_else(|why| self.file(&far, scope).map_err(|_| why))
+        let beside_zone = beside(&self.place(&scope).file, &path);
+        let beside_configuration = beside(&self.source.named_at.file, &path);
+        self.file(&beside_zone, scope.clone()).or_else(|why| self.file(&beside_configuration, scope).map_err(|_| why))
     }
 
     fn generate(&mut self, range: &Word<'_>, template: &[Word<'_>], mut scope: Scope) -> Result<(), String> {
@@ -198,7 +199,9 @@ impl Reader<'_> {
         let is_packed = template[packed].quoted && Rtype::parse(template[packed - 1].text).is_some();
         let mut pattern = Vec::new();
         for (at, word) in template.iter().enumerate() {
-            pattern.extend((at > 0 && !word.attached).then_some(b' '));
+            if at > 0 && !word.attached {
+                pattern.push(b' ');
+            }
             if is_packed && at == packed {
                 let mut bytes = word.text.iter().peekable();
                 while let Some(&byte) = bytes.next() {
@@ -230,6 +233,7 @@ impl Reader<'_> {
         let mut rest = Words::new(words);
         if !entry.indented {
             let owner = rest.next("owner")?;
+            // If this owner is refused, the indented records after it must not go to the owner before.
             scope.owner = None;
             scope.owner = Some(if self.is_soa_without_dot(words) { draft::APEX } else { self.owner(owner, scope)? });
         }
@@ -256,6 +260,24 @@ impl Reader<'_> {
         }
         self.scratch.clear();
         rdata::parse(rtype, &mut rest, &scope.origin, &mut self.scratch)?;
+        self.warn_of_odd_data(rtype, words, scope);
+
+        // RFC 2308 has $TTL; before it, RFC 1035 has the last TTL stated, and BIND then the SOA's minimum.
+        let minimum = self
+            .scratch
+            .last_chunk()
+            .filter(|_| rtype == Rtype::SOA)
+            .map(|bytes| u32::from_be_bytes(*bytes).min(MAX_TTL));
+        self.last_ttl = ttl.or(self.last_ttl).or(minimum);
+        let ttl = ttl.or(self.default_ttl).or(self.last_ttl).unwrap_or(LAST_RESORT_TTL);
+        if let Some(owner) = scope.owner {
+            self.draft.add(owner, rtype, ttl, &self.scratch, Position { file: scope.file, line: scope.line });
+        }
+        Ok(())
+    }
+
+    /// Warns of data, just parsed into `scratch`, that is valid but can hardly be what was meant.
+    fn warn_of_odd_data(&mut self, rtype: Rtype, words: &[Word<'_>], scope: &Scope) {
         if let Some(target) = table::target(rtype, &self.scratch) {
             let target = FoldedName::new(target);
             let written = &words[words.len() - 1];
@@ -280,19 +302,6 @@ impl Reader<'_> {
                 format!("this {rtype} digest should have {wanted} bytes; is part of it missing?"),
             );
         }
-
-        // RFC 2308 has $TTL; before it, RFC 1035 has the last TTL stated, and BIND then the SOA's minimum.
-        let minimum = self
-            .scratch
-            .last_chunk()
-            .filter(|_| rtype == Rtype::SOA)
-            .map(|bytes| u32::from_be_bytes(*bytes).min(MAX_TTL));
-        self.last_ttl = ttl.or(self.last_ttl).or(minimum);
-        let ttl = ttl.or(self.default_ttl).or(self.last_ttl).unwrap_or(LAST_RESORT_TTL);
-        if let Some(owner) = scope.owner {
-            self.draft.add(owner, rtype, ttl, &self.scratch, (scope.file, scope.line));
-        }
-        Ok(())
     }
 
     /// An SOA record can stand only at the apex, so there is no doubt what such an owner means.
@@ -369,7 +378,9 @@ impl Reader<'_> {
 
     fn warn_of_difference(&mut self, difference: Difference, scope: &Scope) {
         if !self.reported.contains(&difference) {
-            self.reported.extend(difference.is_reported_once().then_some(difference));
+            if difference.is_reported_once() {
+                self.reported.push(difference);
+            }
             self.problems.warn(&self.place(scope), difference.warning());
         }
     }
