@@ -9,30 +9,31 @@ use zone::records::{self, Timers};
 
 const MAX_STEPS: usize = 100;
 /// Steps are kept while they hold no more than the zone itself, or than this. Past that the whole zone is less to send.
-const LEAST_KEPT: usize = 1000;
+const MIN_RECORDS_KEPT: usize = 1000;
 
 pub struct History {
     pub soa: Record,
-    /// Tidy, with the SOA record.
+    /// The whole zone, [tidy](records::tidy), with its SOA record.
     pub records: Arc<[Record]>,
     /// The oldest first. Each is as IXFR sends it: the old SOA, what went, the new SOA, what came.
     steps: Vec<Arc<[Record]>>,
 }
 
 impl History {
-    /// Nothing for records without an SOA.
+    /// The history of a zone that now has `records`. It continues `before` if the serial has advanced. Gives nothing
+    /// for records without an SOA.
     pub fn new(records: Arc<[Record]>, before: Option<&Self>) -> Option<Self> {
         let mut history = Self { soa: records::soa(&records)?.clone(), records, steps: Vec::new() };
         let Some(before) = before.filter(|before| records::is_later(history.serial(), before.serial())) else {
             return Some(history);
         };
-        let all = before.steps.iter().cloned().chain([step(before, &history)]).rev().take(MAX_STEPS);
-        let mut room = Some(history.records.len().max(LEAST_KEPT));
-        let fits = |step: &Arc<[Record]>| {
-            room = room.and_then(|room| room.checked_sub(step.len()));
-            room.is_some()
-        };
-        history.steps = all.take_while(fits).collect();
+        let newest_first = before.steps.iter().cloned().chain([step(before, &history)]).rev().take(MAX_STEPS);
+        let mut room = history.records.len().max(MIN_RECORDS_KEPT);
+        for step in newest_first {
+            let Some(left) = room.checked_sub(step.len()) else { break };
+            room = left;
+            history.steps.push(step);
+        }
         history.steps.reverse();
         Some(history)
     }
@@ -42,25 +43,31 @@ impl History {
     }
 
     pub(crate) fn steps_since(&self, serial: u32) -> Option<&[Arc<[Record]>]> {
-        Some(&self.steps[self.steps.iter().position(|step| Timers::of(&step[0].data).serial == serial)?..])
+        let first = self.steps.iter().position(|step| Timers::of(&step[0].data).serial == serial)?;
+        Some(&self.steps[first..])
     }
 }
 
+/// The difference between two editions, found in one pass over their sorted records.
 fn step(before: &History, after: &History) -> Arc<[Record]> {
-    let [mut old, mut new] = [before, after].map(|it| it.records.iter().filter(|it| it.rtype != Rtype::SOA).peekable());
-    let mut gone = vec![before.soa.clone()];
-    let mut come = vec![after.soa.clone()];
+    let mut old = before.records.iter().filter(|record| record.rtype != Rtype::SOA).peekable();
+    let mut new = after.records.iter().filter(|record| record.rtype != Rtype::SOA).peekable();
+    let mut removed = vec![before.soa.clone()];
+    let mut added = vec![after.soa.clone()];
     loop {
         let order = match (old.peek(), new.peek()) {
             (Some(old), Some(new)) => old.cmp(new),
             (Some(_), None) => Ordering::Less,
             (None, Some(_)) => Ordering::Greater,
-            (None, None) => return gone.into_iter().chain(come).collect(),
+            (None, None) => return removed.into_iter().chain(added).collect(),
         };
         match order {
-            Ordering::Less => gone.extend(old.next().cloned()),
-            Ordering::Greater => come.extend(new.next().cloned()),
-            Ordering::Equal => _ = (old.next(), new.next()),
+            Ordering::Less => removed.extend(old.next().cloned()),
+            Ordering::Greater => added.extend(new.next().cloned()),
+            Ordering::Equal => {
+                old.next();
+                new.next();
+            }
         }
     }
 }

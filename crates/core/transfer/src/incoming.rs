@@ -15,21 +15,29 @@ pub struct Incoming {
     zone: Name,
     /// Our copy, if there is one.
     old: Option<Arc<[Record]>>,
-    asks_for_steps: bool,
+    asked_for_ixfr: bool,
     max_bytes: u64,
     bytes: u64,
+    /// The SOA record that opened the transfer, which has the primary's serial.
     newest: Option<Record>,
     part: Part,
-    /// In the order in which they came, each with whether it is added.
-    records: Vec<(bool, Record)>,
+    /// The records in the order in which they came. An AXFR has only additions.
+    changes: Vec<Change>,
 }
 
+struct Change {
+    record: Record,
+    is_added: bool,
+}
+
+/// How far a transfer has come. SOA records mark the borders between its parts (RFC 1995, section 4).
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Part {
+    /// It is not yet known whether the primary sends the whole zone, or the differences.
     Start,
     Whole,
     Removals,
-    /// With the serial that they lead to.
+    /// The additions of one IXFR step, which leads to this serial.
     Additions(u32),
     Done {
         is_whole: bool,
@@ -38,9 +46,9 @@ enum Part {
 }
 
 pub enum Received {
-    /// With the primary's serial.
+    /// Our copy is no older than the primary's, which has this serial.
     NothingNew(u32),
-    /// Tidy.
+    /// The new zone, [tidy](records::tidy). `is_whole` says that the primary sent all of it, and not the differences.
     Zone { records: Vec<Record>, is_whole: bool },
 }
 
@@ -53,11 +61,11 @@ fn size(record: &Record) -> u64 {
 }
 
 impl Incoming {
-    pub fn new(zone: Name, old: Option<Arc<[Record]>>, asks_for_steps: bool, max_bytes: u64) -> Self {
-        Self { zone, old, asks_for_steps, max_bytes, bytes: 0, newest: None, part: Part::Start, records: Vec::new() }
+    pub fn new(zone: Name, old: Option<Arc<[Record]>>, asked_for_ixfr: bool, max_bytes: u64) -> Self {
+        Self { zone, old, asked_for_ixfr, max_bytes, bytes: 0, newest: None, part: Part::Start, changes: Vec::new() }
     }
 
-    fn own_serial(&self) -> Option<u32> {
+    fn our_serial(&self) -> Option<u32> {
         records::soa(self.old.as_ref()?).map(serial)
     }
 
@@ -74,8 +82,11 @@ impl Incoming {
             return Err("its reply is not a transfer of this zone".into());
         }
         for entry in answers {
-            let record =
-                Record::checked(&entry.owner, entry.rtype, entry.ttl, &entry.data).filter(|_| entry.class == CLASS_IN);
+            let record = if entry.class == CLASS_IN {
+                Record::checked(&entry.owner, entry.rtype, entry.ttl, &entry.data)
+            } else {
+                None
+            };
             let record =
                 record.ok_or_else(|| format!("its {} record of `{}` is malformed", entry.rtype, entry.owner))?;
             self.bytes += size(&record);
@@ -92,7 +103,7 @@ impl Incoming {
 
     fn add(&mut self, record: Record) -> Result<(), String> {
         let soa = (record.rtype == Rtype::SOA && *record.owner == *self.zone.wire()).then(|| serial(&record));
-        let own = self.own_serial();
+        let ours = self.our_serial();
         let newest = self.newest.as_ref().map(serial);
         self.part = match (self.part, soa) {
             (Part::NothingNew(_), _) => self.part,
@@ -102,20 +113,20 @@ impl Incoming {
             }
             (Part::Start, Some(soa)) if newest.is_none() => {
                 self.newest = Some(record);
-                if own.is_some_and(|own| !is_later(soa, own)) { Part::NothingNew(soa) } else { Part::Start }
+                if ours.is_some_and(|ours| !is_later(soa, ours)) { Part::NothingNew(soa) } else { Part::Start }
             }
             (Part::Start | Part::Whole, Some(_)) if soa == newest => Part::Done { is_whole: true },
             (Part::Additions(reached), Some(soa)) if reached == soa && Some(soa) == newest => {
                 Part::Done { is_whole: false }
             }
-            (Part::Start, Some(_)) if soa == own && self.asks_for_steps => Part::Removals,
+            (Part::Start, Some(_)) if soa == ours && self.asked_for_ixfr => Part::Removals,
             (Part::Additions(reached), Some(soa)) if reached == soa => Part::Removals,
             (Part::Removals, Some(soa)) => Part::Additions(soa),
             (_, Some(_)) => return Err("the transfer's serials do not follow each other".into()),
             (part, None) => {
                 // Some primaries send glue from outside the zone.
                 if name::is_within(&record.owner, self.zone.wire()) {
-                    self.records.push((part != Part::Removals, record));
+                    self.changes.push(Change { record, is_added: part != Part::Removals });
                 }
                 if part == Part::Start { Part::Whole } else { part }
             }
@@ -126,7 +137,7 @@ impl Incoming {
     pub fn finish(mut self) -> Result<Received, String> {
         let (mut records, is_whole) = match self.part {
             Part::NothingNew(serial) => return Ok(Received::NothingNew(serial)),
-            Part::Done { is_whole: true } => (self.records.drain(..).map(|(_, record)| record).collect(), true),
+            Part::Done { is_whole: true } => (self.changes.drain(..).map(|change| change.record).collect(), true),
             Part::Done { is_whole: false } => (self.apply_steps()?, false),
             _ => return Err("the transfer broke off".into()),
         };
@@ -136,23 +147,24 @@ impl Incoming {
         Ok(Received::Zone { records, is_whole })
     }
 
+    /// Our copy with an IXFR's steps applied, less its SOA record.
     fn apply_steps(&self) -> Result<Vec<Record>, String> {
         let old = self.old.as_deref().unwrap_or_default();
         fn key(record: &Record) -> (&[u8], Rtype, &[u8]) {
             (&record.owner, record.rtype, &record.data)
         }
-        // What each record that the steps name has become.
-        let mut fates = HashMap::new();
-        for (is_added, record) in &self.records {
-            let was_there = match fates.insert(key(record), is_added.then_some(record)) {
-                Some(fate) => fate.is_some(),
-                None => *is_added || records::named(old, &record.owner).iter().any(|own| key(own) == key(record)),
+        // For each record that the steps name: the record as it was last added, or nothing if it was last removed.
+        let mut final_states = HashMap::new();
+        for Change { record, is_added } in &self.changes {
+            let was_there = match final_states.insert(key(record), is_added.then_some(record)) {
+                Some(state) => state.is_some(),
+                None => *is_added || records::named(old, &record.owner).iter().any(|held| key(held) == key(record)),
             };
             if !is_added && !was_there {
                 return Err("the changes do not fit our copy".into());
             }
         }
-        let kept = old.iter().filter(|record| record.rtype != Rtype::SOA && !fates.contains_key(&key(record)));
-        Ok(kept.chain(fates.values().copied().flatten()).cloned().collect())
+        let kept = old.iter().filter(|record| record.rtype != Rtype::SOA && !final_states.contains_key(&key(record)));
+        Ok(kept.chain(final_states.values().copied().flatten()).cloned().collect())
     }
 }

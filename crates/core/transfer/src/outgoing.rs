@@ -14,25 +14,31 @@ const USUAL_BYTES: usize = 16 << 10;
 pub struct Outgoing {
     request: Vec<u8>,
     records: Peekable<Box<dyn Iterator<Item = Record> + Send>>,
-    /// How much it sends, unless the secondary is up to date.
+    /// How much of the zone is sent, in words that go before its name. It is absent if the secondary is up to date.
     pub extent: Option<&'static str>,
 }
 
 impl Outgoing {
-    /// `theirs` is the serial in an IXFR request. Steps are given only to a secondary that `has_our_copy` of that serial.
-    pub fn new(request: &[u8], history: &History, theirs: Option<u32>, has_our_copy: bool) -> Self {
+    /// `their_serial` is the serial in an IXFR request. Steps are given only to a secondary that `has_our_copy` of that serial.
+    pub fn new(request: &[u8], history: &History, their_serial: Option<u32>, has_our_copy: bool) -> Self {
         let each = |part: std::sync::Arc<[Record]>| (0..part.len()).map(move |at| part[at].clone());
         let soa = || once(history.soa.clone());
-        let steps = theirs.filter(|_| has_our_copy).and_then(|serial| history.steps_since(serial)).map(Vec::from);
-        let (extent, records): (_, Box<dyn Iterator<Item = Record> + Send>) = match steps {
-            _ if theirs.is_some_and(|serial| !is_later(history.serial(), serial)) => (None, Box::new(soa())),
-            Some(steps) => {
-                (Some("the changes to"), Box::new(soa().chain(steps.into_iter().flat_map(each)).chain(soa())))
-            }
-            None => {
-                let others = each(history.records.clone()).filter(|record| record.rtype != Rtype::SOA);
-                (Some("all of"), Box::new(soa().chain(others).chain(soa())))
-            }
+        let steps = match their_serial {
+            Some(serial) if has_our_copy => history.steps_since(serial).map(Vec::from),
+            _ => None,
+        };
+        let is_up_to_date = their_serial.is_some_and(|serial| !is_later(history.serial(), serial));
+        let extent;
+        let records: Box<dyn Iterator<Item = Record> + Send> = if is_up_to_date {
+            extent = None;
+            Box::new(soa())
+        } else if let Some(steps) = steps {
+            extent = Some("the changes to");
+            Box::new(soa().chain(steps.into_iter().flat_map(each)).chain(soa()))
+        } else {
+            extent = Some("all of");
+            let others = each(history.records.clone()).filter(|record| record.rtype != Rtype::SOA);
+            Box::new(soa().chain(others).chain(soa()))
         };
         Self { request: request.into(), records: records.peekable(), extent }
     }
@@ -41,7 +47,7 @@ impl Outgoing {
 impl Iterator for Outgoing {
     type Item = Vec<u8>;
 
-    /// Each leaves room for a TSIG record.
+    /// The next message, which leaves room for a TSIG record.
     fn next(&mut self) -> Option<Vec<u8>> {
         self.records.peek()?;
         let query = Query::parse(Header::parse(&self.request)?, &self.request);
@@ -54,6 +60,7 @@ impl Iterator for Outgoing {
         {
             self.records.next();
         }
+        // A record that fits no message ends the transfer, with SERVFAIL.
         let is_stuck = reply.counts()[0] == 0;
         if is_stuck {
             self.records.by_ref().for_each(drop);
