@@ -8,7 +8,7 @@ use crate::{Checker, Flaw, Key, Verified};
 /// How long a new key must be seen before it is trusted.
 const HOLD_DOWN: u64 = 30 * 86_400;
 
-/// As the operator gave it. A DNSKEY is held as its DS.
+/// A trust anchor as the operator gave it. A DNSKEY is held as its DS.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Anchor {
     pub zone: Name,
@@ -24,7 +24,7 @@ pub struct Learnt {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyState {
-    /// Since then.
+    /// The key has been seen since this Unix time, and is trusted once the hold-down has passed.
     Pending(u64),
     Trusted,
     Revoked,

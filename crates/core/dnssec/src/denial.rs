@@ -22,7 +22,8 @@ pub enum Proof {
     Insecure,
 }
 
-/// `sets` have good signatures by `zone`, and were not made from wildcards.
+/// Checks a claim against the NSEC or NSEC3 records among `sets`. Those must have good signatures by `zone`, and must
+/// not have been made from wildcards.
 pub fn prove(claim: Claim, name: &[u8], zone: &[u8], sets: &[Set]) -> Result<Proof, Flaw> {
     nsec::prove(claim, name, sets).map_or_else(|| nsec3::prove(claim, name, zone, sets), Ok)
 }
@@ -55,13 +56,16 @@ impl Types<'_> {
         !self.is_cut() && !self.has(Rtype::DNAME)
     }
 
-    /// At a cut, the parent speaks only of the DS, and the child of all but that.
+    /// The proof that the name has no records of a type, if these types give one. At a cut, the parent speaks only of
+    /// the DS, and the child of all but that.
     pub fn lacks(self, rtype: Rtype, name: &[u8]) -> Option<Proof> {
-        match (rtype, self.is_cut()) {
-            _ if self.has(rtype) || self.has(Rtype::CNAME) => None,
-            (Rtype::DS, true) => Some(Proof::UnsignedCut),
-            (Rtype::DS, _) if self.has(Rtype::SOA) && name != wire::name::ROOT => None,
-            (_, is_cut) => (!is_cut).then_some(Proof::Secure),
+        if self.has(rtype) || self.has(Rtype::CNAME) {
+            return None;
         }
+        if self.is_cut() {
+            return (rtype == Rtype::DS).then_some(Proof::UnsignedCut);
+        }
+        let is_childs_apex = self.has(Rtype::SOA) && name != wire::name::ROOT;
+        if rtype == Rtype::DS && is_childs_apex { None } else { Some(Proof::Secure) }
     }
 }

@@ -20,9 +20,10 @@ pub struct Key<'a> {
 }
 
 impl<'a> Key<'a> {
-    /// Only a zone's key is one.
+    /// Gives nothing for data that is malformed, or lacks the flag of a zone key.
     pub fn parse(data: &'a [u8]) -> Option<Self> {
         let [high, low, 3, _, _, ..] = *data else { return None };
+        // The key tag is a checksum of the data (RFC 4034, appendix B).
         let sum: u32 = data.iter().zip([8, 0].iter().cycle()).map(|(byte, shift)| u32::from(*byte) << shift).sum();
         let flags = u16::from_be_bytes([high, low]);
         (flags & ZONE_KEY != 0).then_some(Self { data, tag: (sum + (sum >> 16)) as u16, flags })
@@ -51,10 +52,10 @@ impl<'a> Key<'a> {
 
     /// Whether one of these DS records is for it.
     pub fn is_named_by(self, zone: &[u8], digests: &[&[u8]]) -> bool {
-        let near = |ds: &&&[u8]| ds.starts_with(&self.tag.to_be_bytes());
+        let has_tag = |ds: &&&[u8]| ds.starts_with(&self.tag.to_be_bytes());
         digests
             .iter()
-            .filter(near)
+            .filter(has_tag)
             .any(|ds| ds.get(3).and_then(|kind| digest_of(zone, self, *kind)).as_deref() == Some(ds))
     }
 
@@ -80,7 +81,7 @@ impl<'a> Key<'a> {
     }
 }
 
-/// RFC 3110, section 2.
+/// The exponent and the modulus of an RSA key, without leading zeros (RFC 3110, section 2).
 fn rsa_parts(key: &[u8]) -> Option<signature::RsaPublicKeyComponents<&[u8]>> {
     let (e, n) = match key {
         [0, high, low, rest @ ..] => rest.split_at_checked(u16::from_be_bytes([*high, *low]).into())?,

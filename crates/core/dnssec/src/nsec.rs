@@ -40,7 +40,8 @@ impl<'a> Nsec<'a> {
         Some(Self { owner: set.owner.wire(), next: Name::from_wire(next), types: Types(types) })
     }
 
-    /// Nothing unless the name lies between this record's two.
+    /// The closest encloser of a name that this record covers. Gives nothing unless the name lies between the record's
+    /// owner and its next name.
     fn encloser<'n>(&self, name: &'n [u8]) -> Option<&'n [u8]> {
         let next = self.next.wire();
         // The last record of a zone leads back to its apex.

@@ -8,7 +8,7 @@ use crate::{Claim, Flaw, Proof};
 
 /// A zone that asks for more counts as unsigned (RFC 9276, section 3.2).
 const MAX_ITERATIONS: u16 = 150;
-/// For one proof: enough for a name in ip6.arpa at the most iterations (CVE-2023-50868).
+/// The most hashes for one proof: enough for a name in ip6.arpa at the most iterations (CVE-2023-50868).
 const MAX_ROUNDS: usize = 6000;
 
 /// How a zone's names are hashed.
@@ -19,7 +19,7 @@ pub struct Recipe<'a> {
 }
 
 struct Nsec3<'a> {
-    own: Vec<u8>,
+    owner_hash: Vec<u8>,
     next: &'a [u8],
     opts_out: bool,
     recipe: Recipe<'a>,
@@ -46,6 +46,7 @@ struct Chain<'a> {
 
 impl Chain<'_> {
     fn prove(&self, claim: Claim, name: &[u8], zone: &[u8]) -> Option<Proof> {
+        // Proves that the next closer name, which is one label below an encloser of so many labels, does not exist.
         let absence = |labels: usize| {
             let record = self.covering(name::last_labels(name, labels + 1))?;
             Some(if record.opts_out { Proof::Insecure } else { Proof::Secure })
@@ -63,28 +64,31 @@ impl Chain<'_> {
         match claim {
             // An unsigned delegation, or an empty name above one, has no record of its own.
             Claim::NoData(_) if proof == Proof::Insecure => Some(proof),
-            Claim::NoData(rtype) => self.matching(&wildcard)?.lacks(rtype, &wildcard).filter(|own| *own == proof),
+            Claim::NoData(rtype) => {
+                self.matching(&wildcard)?.lacks(rtype, &wildcard).filter(|of_wildcard| *of_wildcard == proof)
+            }
             _ => self.covering(&wildcard).map(|_| proof),
         }
     }
 
     fn matching(&self, name: &[u8]) -> Option<Types<'_>> {
         let hash = self.recipe.hash(name);
-        self.records.iter().find(|record| record.own == hash).map(|record| record.types)
+        self.records.iter().find(|record| record.owner_hash == hash).map(|record| record.types)
     }
 
     fn covering(&self, name: &[u8]) -> Option<&Nsec3<'_>> {
         let hash = &self.recipe.hash(name)[..];
         self.records.iter().find(|record| {
-            let is_after = &record.own[..] < hash;
+            let is_after = &record.owner_hash[..] < hash;
             let is_before = hash < record.next;
-            if &record.own[..] < record.next { is_after && is_before } else { is_after || is_before }
+            // The last record of the chain leads back to the first.
+            if &record.owner_hash[..] < record.next { is_after && is_before } else { is_after || is_before }
         })
     }
 }
 
 impl<'a> Recipe<'a> {
-    /// From the data of an NSEC3 or NSEC3PARAM record.
+    /// Reads the parameters from the data of an NSEC3 or NSEC3PARAM record.
     pub fn parse(data: &'a [u8]) -> Option<Self> {
         let [1, _, high, low, salt_len, ref rest @ ..] = *data else { return None };
         Some(Self { iterations: u16::from_be_bytes([high, low]), salt: rest.get(..salt_len.into())? })
@@ -110,15 +114,15 @@ impl<'a> Recipe<'a> {
 }
 
 impl<'a> Nsec3<'a> {
-    /// One with an unknown hash or flag is none (RFC 5155, sections 8.1 and 8.2).
+    /// Reads a set's record. One with an unknown hash or flag is ignored (RFC 5155, sections 8.1 and 8.2).
     fn of(set: &'a Set) -> Option<Self> {
         let [1, flags @ 0..=1, high, low, salt_len, ref rest @ ..] = set.data.first()?[..] else { return None };
         let (salt, [20, rest @ ..]) = rest.split_at_checked(salt_len.into())? else { return None };
         let (next, types) = rest.split_at_checked(20)?;
         let label = set.owner.wire().strip_prefix(&[32])?.get(..32)?;
-        let own = data_encoding::BASE32_DNSSEC.decode(label).ok()?;
+        let owner_hash = data_encoding::BASE32_DNSSEC.decode(label).ok()?;
         Some(Self {
-            own,
+            owner_hash,
             next,
             opts_out: flags == 1,
             recipe: Recipe { iterations: u16::from_be_bytes([high, low]), salt },

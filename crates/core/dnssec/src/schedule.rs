@@ -33,15 +33,16 @@ pub enum Role {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Stage {
-    /// Caches may not have it yet.
+    /// The key is in the DNSKEY set, but caches may not have it yet.
     Published,
     /// A key-signing key that waits for the parent's DS.
     Ready,
     Active,
-    /// Caches may still have what depends on it.
+    /// The key has been replaced, but caches may still have what depends on it.
     Retired,
 }
 
+/// One key of a ring, as it is stored.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Held {
     pub role: Role,
@@ -50,11 +51,11 @@ pub struct Held {
     pub since: u64,
     /// What caches were told then, if the next step waits for them: a TTL that is lowered later shortens no wait.
     pub ttl: u32,
-    /// In base64.
+    /// The private key, in base64.
     pub pkcs8: String,
 }
 
-/// The older key of a role comes first.
+/// All the keys of one zone. The older key of a role comes first.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Keyring {
     pub algorithm: Algorithm,
@@ -72,17 +73,26 @@ pub enum Parent {
 
 const NO_RANDOMNESS: &str = "no key can be made: the system gives no random numbers";
 
+impl Held {
+    fn enter(&mut self, stage: Stage, now: u64, ttl: u32) {
+        self.stage = stage;
+        self.since = now;
+        self.ttl = ttl;
+    }
+}
+
 impl Keyring {
     pub fn new(algorithm: Algorithm, now: u64) -> Result<Self, String> {
         let mut ring = Self { algorithm, keys: Vec::new() };
-        [Role::Ksk, Role::Zsk].into_iter().try_for_each(|role| ring.add(role, Stage::Active, (now, 0)))?;
+        ring.add(Role::Ksk, Stage::Active, now, 0)?;
+        ring.add(Role::Zsk, Stage::Active, now, 0)?;
         Ok(ring)
     }
 
-    /// Refuses a ring that could not sign a zone.
+    /// The keys, ready to sign. A ring that could not sign a zone is refused.
     pub fn open(&self) -> Result<Vec<Pair>, String> {
         for (role, name) in [(Role::Ksk, "key-signing"), (Role::Zsk, "zone-signing")] {
-            if self.keys.iter().filter(|key| (key.role, key.stage) == (role, Stage::Active)).count() != 1 {
+            if self.keys.iter().filter(|key| key.role == role && key.stage == Stage::Active).count() != 1 {
                 return Err(format!("it must have one active {name} key"));
             }
         }
@@ -94,7 +104,7 @@ impl Keyring {
         self.keys.iter().enumerate().map(open).collect()
     }
 
-    fn add(&mut self, role: Role, stage: Stage, (since, ttl): (u64, u32)) -> Result<(), String> {
+    fn add(&mut self, role: Role, stage: Stage, since: u64, ttl: u32) -> Result<(), String> {
         loop {
             let pkcs8 = data_encoding::BASE64.encode(&self.algorithm.generate().ok_or(NO_RANDOMNESS)?);
             self.keys.push(Held { role, stage, since, ttl, pkcs8 });
@@ -108,13 +118,14 @@ impl Keyring {
     }
 
     fn find(&self, role: Role, stage: Stage) -> Option<usize> {
-        self.keys.iter().position(|key| (key.role, key.stage) == (role, stage))
+        self.keys.iter().position(|key| key.role == role && key.stage == stage)
     }
 
     /// When a key's stage may end, if time can end it.
     pub fn due(&self, key: &Held, policy: &Policy) -> Option<u64> {
         let wait = match (key.role, key.stage) {
             (_, Stage::Published | Stage::Retired) => key.ttl.saturating_add(policy.propagation),
+            // The key waits for its successor, or for the parent.
             (role, _) if self.keys.iter().filter(|other| other.role == role).count() > 1 => return None,
             (Role::Ksk, _) => policy.ksk_lifetime,
             (Role::Zsk, _) => policy.zsk_lifetime,
@@ -131,42 +142,59 @@ impl Keyring {
     /// has been stopped for long skips none.
     pub fn step(&self, policy: &Policy, ttls: Ttls, parent: Parent, now: u64) -> Result<Option<Self>, String> {
         let mut next = self.clone();
-        for role in [Role::Ksk, Role::Zsk] {
-            let due = |stage| {
-                next.find(role, stage).filter(|at| next.due(&next.keys[*at], policy).is_some_and(|due| due <= now))
-            };
-            let published = due(Stage::Published);
-            let expired = due(Stage::Active);
-            let spent = due(Stage::Retired);
-            let [ready, active, retired] = [Stage::Ready, Stage::Active, Stage::Retired].map(|it| next.find(role, it));
-            let mut put = |at: Option<usize>, stage, ttl| {
-                if let Some(key) = at.map(|at| &mut next.keys[at]) {
-                    key.stage = stage;
-                    key.since = now;
-                    key.ttl = ttl;
-                }
-            };
-            match (role, parent) {
-                (Role::Zsk, _) if published.is_some() => {
-                    put(active, Stage::Retired, ttls.longest);
-                    put(published, Stage::Active, 0);
-                }
-                (Role::Ksk, _) if published.is_some() => put(published, Stage::Ready, 0),
-                (Role::Ksk, Parent::Has(ttl)) if ready.is_some() => {
-                    put(active, Stage::Retired, ttl);
-                    put(ready, Stage::Active, 0);
-                }
-                // The parent has gone back, or some of its servers are behind.
-                (Role::Ksk, Parent::Lacks) if retired.is_some() => {
-                    put(active, Stage::Ready, 0);
-                    put(retired, Stage::Active, 0);
-                }
-                (Role::Zsk, _) | (_, Parent::Has(_)) if let Some(at) = spent => drop(next.keys.remove(at)),
-                _ if expired.is_some() => next.add(role, Stage::Published, (now, ttls.keys))?,
-                _ => {}
-            }
-        }
+        next.step_ksk(policy, ttls, parent, now)?;
+        next.step_zsk(policy, ttls, now)?;
         Ok((next != *self).then_some(next))
+    }
+
+    /// A key-signing key is published, becomes ready once caches have it, and takes over when the parent has its DS.
+    fn step_ksk(&mut self, policy: &Policy, ttls: Ttls, parent: Parent, now: u64) -> Result<(), String> {
+        let role = Role::Ksk;
+        if let Some(published) = self.find_due(role, Stage::Published, policy, now) {
+            self.keys[published].enter(Stage::Ready, now, 0);
+        } else if let Parent::Has(ds_ttl) = parent
+            && let Some(ready) = self.find(role, Stage::Ready)
+        {
+            self.replace_active(ready, Stage::Retired, now, ds_ttl);
+        } else if parent == Parent::Lacks
+            && let Some(retired) = self.find(role, Stage::Retired)
+        {
+            // The parent has gone back, or some of its servers are behind.
+            self.replace_active(retired, Stage::Ready, now, 0);
+        } else if matches!(parent, Parent::Has(_))
+            && let Some(retired) = self.find_due(role, Stage::Retired, policy, now)
+        {
+            self.keys.remove(retired);
+        } else if self.find_due(role, Stage::Active, policy, now).is_some() {
+            self.add(role, Stage::Published, now, ttls.keys)?;
+        }
+        Ok(())
+    }
+
+    /// A zone-signing key is published, and takes over once caches have it. The old one stays while its signatures may.
+    fn step_zsk(&mut self, policy: &Policy, ttls: Ttls, now: u64) -> Result<(), String> {
+        let role = Role::Zsk;
+        if let Some(published) = self.find_due(role, Stage::Published, policy, now) {
+            self.replace_active(published, Stage::Retired, now, ttls.longest);
+        } else if let Some(retired) = self.find_due(role, Stage::Retired, policy, now) {
+            self.keys.remove(retired);
+        } else if self.find_due(role, Stage::Active, policy, now).is_some() {
+            self.add(role, Stage::Published, now, ttls.keys)?;
+        }
+        Ok(())
+    }
+
+    /// The position of the key in this role and stage, if its time in the stage is up.
+    fn find_due(&self, role: Role, stage: Stage, policy: &Policy, now: u64) -> Option<usize> {
+        self.find(role, stage).filter(|at| self.due(&self.keys[*at], policy).is_some_and(|due| due <= now))
+    }
+
+    /// Makes the key at `successor` the active one of its role. The key that was goes to `old_stage`, with `old_ttl`.
+    fn replace_active(&mut self, successor: usize, old_stage: Stage, now: u64, old_ttl: u32) {
+        if let Some(active) = self.find(self.keys[successor].role, Stage::Active) {
+            self.keys[active].enter(old_stage, now, old_ttl);
+        }
+        self.keys[successor].enter(Stage::Active, now, 0);
     }
 }
 
@@ -181,7 +209,8 @@ mod tests {
     fn story(role: Role, until: u64, parent: impl Fn(u64) -> Parent) -> Vec<String> {
         let mut ring = Keyring::new(Algorithm::P256, 0).unwrap();
         let mut told = Vec::new();
-        let stages = |ring: &Keyring| Vec::from_iter(ring.keys.iter().filter(|it| it.role == role).map(|it| it.stage));
+        let stages =
+            |ring: &Keyring| Vec::from_iter(ring.keys.iter().filter(|key| key.role == role).map(|key| key.stage));
         for now in 0..until {
             if let Some(next) = ring.step(&POLICY, Ttls { keys: 60, longest: 300 }, parent(now), now).unwrap() {
                 told.extend((stages(&next) != stages(&ring)).then(|| format!("{now} {:?}", stages(&next))));

@@ -6,7 +6,7 @@
 use aws_lc_rs::digest;
 use num_bigint::BigUint;
 
-const LEAST_MODULUS_BITS: u64 = 512;
+const MIN_MODULUS_BITS: u64 = 512;
 /// These two bound the cost of one check.
 const MAX_MODULUS_BITS: u64 = 4096;
 const MAX_EXPONENT_BITS: u64 = 64;
@@ -45,7 +45,7 @@ pub fn verify(modulus: &[u8], exponent: &[u8], hash: &Hash, message: &[u8], sign
     }
     let expected = [&[0, 1][..], &vec![0xff; padding_len], &[0], hash.prefix, digest.as_ref()].concat();
     let [modulus, exponent, signature] = [modulus, exponent, signature].map(BigUint::from_bytes_be);
-    (LEAST_MODULUS_BITS..=MAX_MODULUS_BITS).contains(&modulus.bits())
+    (MIN_MODULUS_BITS..=MAX_MODULUS_BITS).contains(&modulus.bits())
         && (2..=MAX_EXPONENT_BITS).contains(&exponent.bits())
         && signature < modulus
         && signature.modpow(&exponent, &modulus) == BigUint::from_bytes_be(&expected)

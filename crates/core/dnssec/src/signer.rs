@@ -59,6 +59,7 @@ impl Pair {
             Private::P256(pair) => &pair.public_key().as_ref()[1..],
             Private::Ed25519(pair) => pair.public_key().as_ref(),
         };
+        // The flags (a zone key, and for a KSK an entry point), the protocol, the algorithm and the key.
         let public = [&[1, u8::from(key.role == Role::Ksk), 3, algorithm as u8], point].concat();
         Some(Self { tag: Key::parse(&public)?.tag, public, private, role: key.role, stage: key.stage })
     }
@@ -71,7 +72,7 @@ impl Pair {
 
 /// A zone's keys, and the span of the signatures that they make for now.
 pub struct Signer {
-    /// Random: even with the same keys and span, two signers make different signatures.
+    /// A random number that tells signers apart: even with the same keys and span, two make different signatures.
     pub id: u64,
     pub zone: Name,
     pub keys: Vec<Pair>,
@@ -102,6 +103,7 @@ impl Signer {
 
     fn sign_with(&self, key: &Pair, set: &Set) -> Option<Vec<u8>> {
         let labels = name::labels(set.owner.wire()) - usize::from(set.owner.wire().starts_with(b"\x01*"));
+        // The type covered, the algorithm, the labels, the original TTL, the expiration, the inception, the tag, the signer.
         let mut data = [&set.rtype.0.to_be_bytes()[..], &[key.public[3], labels as u8]].concat();
         data.extend([set.ttl, self.expires, self.made.wrapping_sub(BACKDATING)].map(u32::to_be_bytes).as_flattened());
         data.extend(key.tag.to_be_bytes());
