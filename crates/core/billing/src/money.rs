@@ -6,7 +6,8 @@ use rust_decimal::{Decimal, RoundingStrategy};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-const MAX_DIGITS: [usize; 2] = [12, 8];
+const MAX_WHOLE_DIGITS: usize = 12;
+const MAX_DECIMALS: usize = 8;
 /// ISO 4217. All others have two decimals.
 const WITHOUT_DECIMALS: &str = "BIF CLP DJF GNF ISK JPY KMF KRW PYG RWF UGX VND VUV XAF XOF XPF";
 const WITH_THREE: &str = "BHD IQD JOD KWD LYD OMR TND";
@@ -28,16 +29,15 @@ impl TryFrom<String> for Amount {
 
     /// A comma is refused, since it could be either separator.
     fn try_from(text: String) -> Result<Self, String> {
-        let [most, places] = MAX_DIGITS;
         let text = text.trim();
         let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
-        let is_plain = whole.len() <= most
-            && fraction.len() <= places
+        let is_plain = whole.len() <= MAX_WHOLE_DIGITS
+            && fraction.len() <= MAX_DECIMALS
             && (whole.to_owned() + fraction).bytes().all(|byte| byte.is_ascii_digit());
-        let amount = Decimal::from_str_exact(text).ok().filter(|_| is_plain);
-        amount
-            .map(|amount| Self(amount.normalize()))
-            .ok_or(format!("write it as in 12.50, with up to {most} digits before the point and {places} after"))
+        let amount = if is_plain { Decimal::from_str_exact(text).ok() } else { None };
+        amount.map(|amount| Self(amount.normalize())).ok_or(format!(
+            "write it as in 12.50, with up to {MAX_WHOLE_DIGITS} digits before the point and {MAX_DECIMALS} after"
+        ))
     }
 }
 

@@ -16,9 +16,11 @@ pub enum Wanted {
 impl Wanted {
     pub fn of(request: &HeaderMap) -> Option<Self> {
         let (unit, range) = fields::text(request, header::RANGE)?.split_once('=')?;
-        let (first, last) = range.trim().split_once('-').filter(|_| unit.eq_ignore_ascii_case("bytes"))?;
-        let [from, to] = [first, last].map(|digits| number(digits.as_bytes()));
-        match (from, to) {
+        if !unit.eq_ignore_ascii_case("bytes") {
+            return None;
+        }
+        let (first, last) = range.trim().split_once('-')?;
+        match (number(first.as_bytes()), number(last.as_bytes())) {
             (None, Some(count)) if first.is_empty() => Some(Self::Last(count)),
             (Some(first), None) if last.is_empty() => Some(Self::From { first, last: None }),
             (Some(first), Some(last)) if first <= last => Some(Self::From { first, last: Some(last) }),
@@ -26,7 +28,7 @@ impl Wanted {
         }
     }
 
-    /// It is empty if none of it exists.
+    /// The bytes that are wanted of a body of this length. The range is empty if none of them exists.
     pub fn within(self, length: u64) -> Range<u64> {
         match self {
             Self::From { first, last } => first..last.map_or(length, |last| last.saturating_add(1).min(length)),
@@ -52,10 +54,9 @@ impl Wanted {
 pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
     let (range, length) = fields::text(response, header::CONTENT_RANGE)?.strip_prefix("bytes ")?.split_once('/')?;
     let (first, last) = range.split_once('-')?;
-    let [first, last, length] = [first, last, length].map(|digits| number(digits.as_bytes()));
-    let first = first?;
-    let last = last?;
-    let length = length?;
+    let first = number(first.as_bytes())?;
+    let last = number(last.as_bytes())?;
+    let length = number(length.as_bytes())?;
     (first <= last && last < length && length < 1 << 62).then(|| (first..last + 1, length))
 }
 
@@ -63,13 +64,15 @@ pub fn content_range(response: &HeaderMap) -> Option<(Range<u64>, u64)> {
 pub fn strong_validator(response: &HeaderMap) -> Option<&HeaderValue> {
     match response.get(header::ETAG) {
         Some(tag) => Some(tag).filter(|tag| !tag.is_empty() && !tag.as_bytes().starts_with(b"W/")),
-        None => response.get(header::LAST_MODIFIED).filter(|_| has_strong_date(response)),
+        None if has_strong_date(response) => response.get(header::LAST_MODIFIED),
+        None => None,
     }
 }
 
 /// Something that changed within the second of its response could change again in that second.
 fn has_strong_date(response: &HeaderMap) -> bool {
-    let [modified, date] = [header::LAST_MODIFIED, header::DATE].map(|name| fields::date(response, name));
+    let modified = fields::date(response, header::LAST_MODIFIED);
+    let date = fields::date(response, header::DATE);
     modified.zip(date).is_some_and(|(modified, date)| modified < date)
 }
 

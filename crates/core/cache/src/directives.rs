@@ -42,7 +42,8 @@ impl Directives {
         let mut directives = Self { is_targeted: true, ..Self::default() };
         for (name, entry) in &dictionary {
             let ListEntry::Item(item) = entry else { continue };
-            let (name, names_fields) = (name.as_str().as_bytes(), ["private", "no-cache"].contains(&name.as_str()));
+            let names_fields = ["private", "no-cache"].contains(&name.as_str());
+            let name = name.as_str().as_bytes();
             match &item.bare_item {
                 BareItem::Boolean(true) => directives.add(name, None),
                 BareItem::Integer(number) if !names_fields => directives.add(name, Some(number.to_string().as_bytes())),
@@ -61,10 +62,10 @@ impl Directives {
             names.flat_map(|name| HeaderName::from_bytes(name.trim_ascii())).collect()
         };
         match name {
-            b"max-age" => _ = self.max_age.get_or_insert(time),
-            b"s-maxage" => _ = self.shared_max_age.get_or_insert(time),
-            b"stale-while-revalidate" => _ = self.while_revalidating.get_or_insert(time),
-            b"stale-if-error" => _ = self.if_error.get_or_insert(time),
+            b"max-age" => self.max_age = self.max_age.or(Some(time)),
+            b"s-maxage" => self.shared_max_age = self.shared_max_age.or(Some(time)),
+            b"stale-while-revalidate" => self.while_revalidating = self.while_revalidating.or(Some(time)),
+            b"stale-if-error" => self.if_error = self.if_error.or(Some(time)),
             b"no-cache" | b"private" if !named().is_empty() => self.personal.extend(named()),
             b"no-cache" => self.no_cache = true,
             b"private" => self.private = true,

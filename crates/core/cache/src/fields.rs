@@ -82,7 +82,9 @@ fn is_one_hop(name: &HeaderName) -> bool {
 pub fn remove_one_hop(fields: &mut HeaderMap) {
     if fields.keys().any(is_one_hop) {
         let named: Vec<_> = members(fields, header::CONNECTION).flat_map(HeaderName::from_bytes).collect();
-        named.iter().map(HeaderName::as_str).chain(ONE_HOP).for_each(|name| _ = fields.remove(name));
+        for name in named.iter().map(HeaderName::as_str).chain(ONE_HOP) {
+            fields.remove(name);
+        }
     }
 }
 

@@ -60,7 +60,9 @@ fn of_page(text: &str) -> Links {
         for (name, value) in &tag.attributes {
             let value = String::from_utf8_lossy(value).trim().to_owned();
             match (&tag.name[..], &name[..]) {
-                (b"base", b"href") => _ = links.base.get_or_insert(value),
+                (b"base", b"href") => {
+                    links.base.get_or_insert(value);
+                }
                 (b"link", b"href") if !is_to_page => links.parts.push(value),
                 (b"a" | b"area" | b"link", b"href") | (b"iframe" | b"frame", b"src") => links.pages.push(value),
                 (_, b"src" | b"poster") | (b"object", b"data") => links.parts.push(value),

@@ -107,7 +107,10 @@ impl<K: Copy + Eq + Hash, V> Queue<K, V> {
         let (order, set) = &mut self.ghosts;
         if from_small && set.insert(key) {
             order.push_back(key);
-            order.drain(..order.len().saturating_sub(self.entries.len())).for_each(|old| _ = set.remove(&old));
+            let excess = order.len().saturating_sub(self.entries.len());
+            for oldest in order.drain(..excess) {
+                set.remove(&oldest);
+            }
         }
         Some((key, entry.value))
     }

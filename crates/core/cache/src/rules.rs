@@ -6,7 +6,7 @@ use crate::{Millis, target};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
-    /// For a response that states no lifetime.
+    /// The lifetime of a response that states none.
     pub default_ttl: Option<Millis>,
     /// The operator has set `default_ttl` for this very path, and so vouches that its pages are the same for everyone.
     pub is_impersonal: bool,
@@ -33,7 +33,7 @@ impl Default for Rule {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rules {
     pub general: Rule,
-    /// By decoded prefix, the longest first.
+    /// The rules for parts of the site, each after its decoded path prefix. The longest prefix comes first.
     pub paths: Vec<(Vec<u8>, Rule)>,
 }
 
@@ -57,7 +57,10 @@ pub enum Query {
 impl Query {
     /// The target for the key and for the origin alike: what one client added must not shape what all are given.
     pub fn apply<'a>(&self, target: &'a str) -> Cow<'a, str> {
-        let Some((path, query)) = target.split_once('?').filter(|_| *self != Self::Keep) else { return target.into() };
+        if *self == Self::Keep {
+            return target.into();
+        }
+        let Some((path, query)) = target.split_once('?') else { return target.into() };
         let name = |pair: &'a str| pair.split('=').next().unwrap_or_default();
         let is_in = |names: &[String], pair: &'a str| {
             let name = target::decoded(name(pair));

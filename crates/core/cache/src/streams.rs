@@ -115,9 +115,12 @@ fn iso_seconds(text: &str) -> Option<f64> {
 
 /// Every address in an HLS playlist, as written.
 pub fn references(text: &str) -> impl Iterator<Item = &str> {
-    text.lines().map(str::trim).filter_map(|line| match line.starts_with('#') {
-        true => line.split_once("URI=\"")?.1.split('"').next(),
-        false => Some(line).filter(|line| !line.is_empty()),
+    text.lines().map(str::trim).filter_map(|line| {
+        if line.starts_with('#') {
+            line.split_once("URI=\"")?.1.split('"').next()
+        } else {
+            Some(line).filter(|line| !line.is_empty())
+        }
     })
 }
 
@@ -140,8 +143,8 @@ pub fn trimmed(text: &str, window: Millis) -> Option<String> {
     if has(text, "#EXT-X-BYTERANGE") || dropped == 0 && !has(text, "#EXT-X-PLAYLIST-TYPE:EVENT") {
         return None;
     }
-    let [first, mut breaks] =
-        ["#EXT-X-MEDIA-SEQUENCE", "#EXT-X-DISCONTINUITY-SEQUENCE"].map(|tag| find::<u64>(text, tag).unwrap_or(0));
+    let first = find::<u64>(text, "#EXT-X-MEDIA-SEQUENCE").unwrap_or(0);
+    let mut breaks = find::<u64>(text, "#EXT-X-DISCONTINUITY-SEQUENCE").unwrap_or(0);
     let mut head = Vec::new();
     let mut carried = [None; 2];
     let mut rest = Vec::new();

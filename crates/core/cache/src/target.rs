@@ -38,7 +38,7 @@ pub fn extension(path: &str) -> &str {
 pub fn before_wildcard(target: &str) -> Option<&str> {
     let path = path(target);
     let is_wildcard = path.contains("/*") || path.ends_with('*');
-    path.split('*').next().filter(|_| is_wildcard)
+    if is_wildcard { path.split('*').next() } else { None }
 }
 
 /// Why the target cannot be served, if so. A dot segment is refused in any spelling that some server would obey.

@@ -11,13 +11,13 @@ use crate::Secret;
 pub type Cookie = [u8; 24];
 
 const VERSION: u8 = 1;
-/// In seconds, from RFC 9018, section 4.3.
+/// How old a server cookie may be, in seconds. It may be from the future, since clocks differ (RFC 9018, section 4.3).
 const ACCEPTED_AGES: std::ops::RangeInclusive<i32> = -300..=3600;
 const RENEWED_AFTER: i32 = 1800;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Proof {
-    /// It has only the client's part.
+    /// The cookie has only the client's part.
     Absent,
     /// The server's part is too old, or was not made for this client with these secrets.
     Wrong,
@@ -45,7 +45,7 @@ impl Cookies {
         if let Ok(given @ [_, _, _, _, _, _, _, _, VERSION, _, _, _, a, b, c, d, ..]) = Cookie::try_from(option) {
             let age = now.wrapping_sub(u32::from_be_bytes([a, b, c, d])) as i32;
             let is_made_by = |key: &SipHasher24| {
-                given.last_chunk().map(|it| u64::from_le_bytes(*it)) == Some(hash(key, &given, client))
+                given.last_chunk().map(|bytes| u64::from_le_bytes(*bytes)) == Some(hash(key, &given, client))
             };
             if ACCEPTED_AGES.contains(&age) {
                 let is_current = is_made_by(&self.current);

@@ -42,7 +42,7 @@ impl Files for MemoryFiles {
 
 /// Resolves a `path` that is written inside `file`.
 pub fn beside(file: &Path, path: &Path) -> PathBuf {
-    let path = path.strip_prefix("/").ok().filter(|_| file.starts_with(CLOSED_ROOT)).unwrap_or(path);
+    let path = if file.starts_with(CLOSED_ROOT) { path.strip_prefix("/").unwrap_or(path) } else { path };
     let joined = file.parent().unwrap_or(Path::new("")).join(path);
     let tidy: PathBuf = joined.components().filter(|part| *part != Component::CurDir).collect();
     if tidy.as_os_str().is_empty() { ".".into() } else { tidy }

@@ -25,7 +25,8 @@ impl Value {
 
 /// Takes a table's `user` and `password_file`.
 pub fn login(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Option<(String, String)> {
-    let [user, password] = ["user", "password_file"].map(|key| table.take(key));
+    let user = table.take("user");
+    let password = table.take("password_file");
     if user.is_some() != password.is_some() {
         problems.error(&table.place, "`user` and `password_file` go together; set both, or neither");
     }

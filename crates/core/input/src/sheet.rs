@@ -94,7 +94,8 @@ pub fn is_blank(line: &str) -> bool {
 
 /// A `#` after a space starts a comment, unless the line has quotes.
 pub fn row_cells(line: &str, separator: u8) -> Vec<String> {
-    cells(line.split(" #").next().filter(|_| !line.contains('"')).unwrap_or(line), separator)
+    let without_comment = if line.contains('"') { line } else { line.split(" #").next().unwrap_or(line) };
+    cells(without_comment, separator)
 }
 
 /// Whether a number might be 1200 as well as 1.2. Cells are parted by semicolons where points mark thousands.

@@ -107,7 +107,9 @@ impl Counts {
                 self.tables += 1;
                 self.open.push(0);
             }
-            TokenKind::RightSquareBracket | TokenKind::RightCurlyBracket => _ = self.open.pop(),
+            TokenKind::RightSquareBracket | TokenKind::RightCurlyBracket => {
+                self.open.pop();
+            }
             TokenKind::Newline => {
                 self.dots = 0;
                 self.is_in_value &= !self.open.is_empty();

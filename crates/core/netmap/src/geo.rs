@@ -88,7 +88,7 @@ impl Default for Geography {
 }
 
 impl Geography {
-    /// Of one database.
+    /// The size of the largest database that is read.
     pub const MAX_BYTES: u64 = 4 << 30;
 
     /// Adds a database. Where two know the same thing of an address, the earlier one is believed.

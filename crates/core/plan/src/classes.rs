@@ -13,7 +13,7 @@ use ipnet::IpNet;
 use netmap::{ClassId, Code, Facts, Geography, Matcher, Subscriber};
 use steer::{Class, Probing};
 
-use crate::lists::List;
+use crate::lists::{List, Row};
 use crate::names;
 use crate::sites::Sites;
 
@@ -63,8 +63,14 @@ pub struct Membership {
 #[derive(Clone)]
 pub enum Member {
     ByAddress(Matcher),
-    /// With its ID as it was written.
-    Subscriber(Box<(Subscriber, String)>),
+    Subscriber(Box<WrittenSubscriber>),
+}
+
+#[derive(Clone)]
+pub struct WrittenSubscriber {
+    id: Subscriber,
+    /// The ID as it was written, for messages.
+    text: String,
 }
 
 impl Member {
@@ -79,7 +85,7 @@ impl Member {
     pub fn subscriber(text: &str) -> Result<Self, String> {
         let id = Subscriber::of_text(text.trim().as_bytes());
         let id = id.ok_or_else(|| format!("a MAC address, or an ID of 1 to {} bytes", Subscriber::MAX_LEN))?;
-        Ok(Self::Subscriber(Box::new((id, text.into()))))
+        Ok(Self::Subscriber(Box::new(WrittenSubscriber { id, text: text.into() })))
     }
 }
 
@@ -89,34 +95,40 @@ impl fmt::Display for Member {
             Self::ByAddress(Matcher::Network(network)) => network.fmt(f),
             Self::ByAddress(Matcher::Asn(number)) => number.fmt(f),
             Self::ByAddress(Matcher::Country(code) | Matcher::Continent(code)) => code.escape_ascii().fmt(f),
-            Self::Subscriber(id) => id.1.fmt(f),
+            Self::Subscriber(subscriber) => subscriber.text.fmt(f),
         }
     }
+}
+
+#[derive(Default)]
+pub struct Classes {
+    /// Indexed by [`ClassId`].
+    pub list: Vec<Class>,
+    pub matchers: HashMap<Matcher, ClassId>,
+    pub membership: Membership,
 }
 
 pub fn read(
     root: &mut Table,
     sites: &Sites,
-    (geography, files): (Option<&Geography>, &dyn Files),
+    geography: Option<&Geography>,
+    files: &dyn Files,
     methods: &[&str],
     problems: &mut Problems,
-) -> (Vec<Class>, HashMap<Matcher, ClassId>, Membership) {
-    let (classes, matchers, membership, lists) = Default::default();
-    let mut reader = Reader { classes, matchers, membership, lists, sites, geography, files, methods };
+) -> Classes {
+    let mut reader = Reader { classes: Classes::default(), lists: HashMap::new(), sites, geography, files, methods };
     for entry in names::entries(root, "class", MAX_CLASSES, problems) {
         let name = names::label(&entry, "class", problems);
         if let Some(table) = entry.into_table(problems) {
             reader.class(name, table, problems);
         }
     }
-    (reader.classes, reader.matchers, reader.membership)
+    reader.classes
 }
 
 struct Reader<'a> {
-    classes: Vec<Class>,
-    matchers: HashMap<Matcher, ClassId>,
-    membership: Membership,
-    /// Many classes may select from one.
+    classes: Classes,
+    /// The list files that have been read, since many classes may select from one.
     lists: HashMap<PathBuf, Result<Rc<List>, String>>,
     sites: &'a Sites,
     geography: Option<&'a Geography>,
@@ -145,7 +157,11 @@ impl Reader<'_> {
             let site = value
                 .text(problems)
                 .and_then(|site| self.sites.find(site, &format!("{subject} prefers"), &value.place, problems));
-            prefer.extend(site.filter(|site| !prefer.contains(site)));
+            if let Some(site) = site
+                && !prefer.contains(&site)
+            {
+                prefer.push(site);
+            }
         }
         let mut latency = Vec::new();
         for value in table.entries("latency", problems) {
@@ -165,7 +181,7 @@ impl Reader<'_> {
                     .error(&value.place, format!("{subject} has two prefixes of one family in `represent`; keep one"));
             }
         }
-        self.membership.represent.push((table.place.clone(), represent));
+        self.classes.membership.represent.push((table.place.clone(), represent));
         let policies =
             [("always", Probing::Always), ("never", Probing::Never), ("after_failure", Probing::AfterFailure)];
         let probing = table.take("probe").and_then(|value| value.choice(&policies, problems)).unwrap_or_default();
@@ -173,7 +189,7 @@ impl Reader<'_> {
         let method = table.take("method").and_then(|value| value.choice(&methods, problems)).map(String::from);
 
         table.finish(&subject, problems);
-        self.classes.push(Class { name, prefer, latency, probing, method });
+        self.classes.list.push(Class { name, prefer, latency, probing, method });
     }
 
     fn members(&mut self, subject: &str, table: &mut Table, problems: &mut Problems) {
@@ -181,8 +197,8 @@ impl Reader<'_> {
         for (key, read, is_known) in MEMBERS {
             let values = table.list(key);
             empty &= values.is_empty();
-            if let Some(first) =
-                values.first().filter(|_| self.geography.is_some_and(|geography| !geography.knows(is_known)))
+            if let Some(first) = values.first()
+                && self.geography.is_some_and(|geography| !geography.knows(is_known))
             {
                 problems.error(
                     &first.place,
@@ -198,7 +214,9 @@ impl Reader<'_> {
             empty = false;
             match value.text(problems).map(Member::subscriber) {
                 Some(Ok(member)) => self.admit(&member, subject, &value.place, problems),
-                Some(Err(wanted)) => _ = value.wrong::<()>(&wanted, problems),
+                Some(Err(wanted)) => {
+                    value.wrong::<()>(&wanted, problems);
+                }
                 None => {}
             }
         }
@@ -210,7 +228,7 @@ impl Reader<'_> {
         }
     }
 
-    /// `list` and `select`. Says whether there is a list.
+    /// Admits the members that `list` and `select` give, and says whether the class has a list.
     fn listed(&mut self, subject: &str, table: &mut Table, problems: &mut Problems) -> bool {
         let values = table.list("list");
         let selects = table.list("select");
@@ -224,11 +242,12 @@ impl Reader<'_> {
             }
         }
         let knows_asns = self.geography.is_none_or(|geography| geography.knows(|facts| facts.asn.is_some()));
+        // Without any `select` there is one pass, which takes every row.
         for select in selects.iter().map(Some).chain(selects.is_empty().then_some(None)) {
             let cell = select.map(|value| value.text(problems).unwrap_or_default());
             let mut found = false;
             for (file, list) in &lists {
-                for (member, line) in list.members(cell) {
+                for Row { member, line } in list.members(cell) {
                     found = true;
                     if !knows_asns && matches!(member, Member::ByAddress(Matcher::Asn(_))) {
                         problems.error(&file.at(*line), "no `geo` database gives AS numbers; add one that does");
@@ -237,29 +256,33 @@ impl Reader<'_> {
                     self.admit(member, subject, &file.at(*line), problems);
                 }
             }
-            match select.or(values.first()).filter(|_| !found && lists.len() == values.len()) {
-                Some(value) if values.is_empty() => {
-                    problems.error(&value.place, "`select` needs a `list` to select from")
-                }
-                Some(value) => {
-                    let having = cell.map(|cell| format!(" with a cell {}", quote(cell))).unwrap_or_default();
-                    problems.warn(&value.place, format!("the list of {subject} has no row{having}"))
-                }
-                None => {}
+            // A list that could not be read has been reported, and may have had the rows.
+            if found || lists.len() != values.len() {
+                continue;
+            }
+            let Some(value) = select.or(values.first()) else { continue };
+            if values.is_empty() {
+                problems.error(&value.place, "`select` needs a `list` to select from");
+            } else {
+                let having = cell.map(|cell| format!(" with a cell {}", quote(cell))).unwrap_or_default();
+                problems.warn(&value.place, format!("the list of {subject} has no row{having}"));
             }
         }
         !values.is_empty()
     }
 
+    /// Puts a member in the class that is being read, unless another class has it.
     fn admit(&mut self, member: &Member, subject: &str, place: &Place, problems: &mut Problems) {
-        let id = self.classes.len() as ClassId;
+        let id = self.classes.list.len() as ClassId;
         let holder = *match member {
-            Member::ByAddress(matcher) => self.matchers.entry(*matcher).or_insert(id),
-            Member::Subscriber(one) => Arc::make_mut(&mut self.membership.subscribers).entry(one.0).or_insert(id),
+            Member::ByAddress(matcher) => self.classes.matchers.entry(*matcher).or_insert(id),
+            Member::Subscriber(subscriber) => {
+                Arc::make_mut(&mut self.classes.membership.subscribers).entry(subscriber.id).or_insert(id)
+            }
         };
         if holder != id {
             let member = quote(member.to_string());
-            let other = quote(&self.classes[holder as usize].name);
+            let other = quote(&self.classes.list[holder as usize].name);
             problems.error(place, format!("{member} is in both {subject} and class {other}; keep it in one"));
         }
     }

@@ -57,7 +57,8 @@ pub fn read(origin: &mut Table, can_pull: bool, files: &dyn Files, problems: &mu
         if token.is_none() && !can_pull && problems.errors() == errors {
             problems.error(&place, "the event has no source; give it a `token` for an encoder, or the origin a `url`");
         }
-        let [start, end] = ["start", "end"].map(|key| time(&table.take(key)?, problems));
+        let start = table.take("start").and_then(|value| time(&value, problems));
+        let end = table.take("end").and_then(|value| time(&value, problems));
         if start.zip(end).is_some_and(|(start, end)| start >= end) {
             problems.error(&place, "the event's `end` is not after its `start`");
         }
@@ -82,7 +83,7 @@ fn time(value: &Value, problems: &mut Problems) -> Option<Millis> {
         .or_else(|| value.wrong("a time in UTC, such as \"2027-05-01T18:00:00Z\"", problems))
 }
 
-/// A wrong one is not repeated in the error.
+/// Reads `token` or `token_file`. A token is a secret, so no error repeats it.
 fn token(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Option<String> {
     let (text, value) = match [table.take("token"), table.take("token_file")] {
         [None, None] => return None,
@@ -100,10 +101,10 @@ fn token(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Optio
         }
     };
     if !TOKEN_BYTES.contains(&text.len()) || !text.bytes().all(|byte| byte.is_ascii_graphic()) {
-        let (least, most) = TOKEN_BYTES.into_inner();
+        let (min, max) = TOKEN_BYTES.into_inner();
         problems.error(
             &value.place,
-            format!("the token must be text of {least} to {most} visible ASCII characters, without spaces"),
+            format!("the token must be text of {min} to {max} visible ASCII characters, without spaces"),
         );
     }
     Some(text)

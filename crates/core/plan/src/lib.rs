@@ -35,7 +35,7 @@ pub use upkeep::{Kept, Upkeep, server};
 use zone::Catalog;
 pub use zones::Forward;
 
-/// What the whole network shares. Nothing in it can be wrong later.
+/// What the whole network shares, compiled. All its checks have been made, so using it cannot fail.
 pub struct Plan {
     pub catalog: Catalog,
     pub terrain: Terrain,
@@ -43,19 +43,20 @@ pub struct Plan {
     pub membership: Membership,
     /// A zone's node names its service by position here.
     pub services: Vec<Service>,
-    /// By site.
+    /// What is measured of each site, indexed by [`SiteId`].
     pub equipment: Vec<Equipment>,
-    /// By limit.
+    /// Indexed by the ID of a [`steer::Limit`].
     pub capacities: Vec<Capacity>,
     pub forwards: Vec<Forward>,
+    /// The zones that change while they are served, by origin.
     pub kept: HashMap<wire::Name, Arc<Kept>>,
     pub tsig: transfer::tsig::Keys,
     pub origins: Vec<Arc<Origin>>,
     pub trains: Trains,
     pub batching: Batching,
-    /// The number of the revision that is part of it.
+    /// The number of the revision that is part of this plan.
     pub revision: u64,
-    /// From the revision.
+    /// Since when each customer has had its domains, as the revision says.
     pub tenures: Arc<tenure::Tenures>,
 }
 
@@ -63,7 +64,7 @@ pub struct Service {
     pub steering: steer::Service,
     /// By lane, whether any server has records of that type.
     pub lanes: [bool; Lane::ALL.len()],
-    /// By lane.
+    /// How the service tells clients apart, for each lane.
     pub views: [View; Lane::ALL.len()],
     /// For each server, the checks that it must all pass.
     pub watches: Vec<Vec<Watch>>,
@@ -132,18 +133,19 @@ pub fn compile_for_node(
         problems
             .warn(&root.place, "no `geo` database has locations, so no site's `location` is used; add a city database");
     }
-    let (classes, matchers, membership) = classes::read(root, &sites, (geography.as_ref(), files), methods, problems);
+    let classes::Classes { list: classes, matchers, membership } =
+        classes::read(root, &sites, geography.as_ref(), files, methods, problems);
     let mut services = services::read(root, &sites, files, problems);
     let zones::Zones { all: zones, forwards, kept } = zones::read(root, &mut services, files, served_serial, problems);
     let tsig = tsig::read(root, files, problems);
     let origins = origins::read(root, files, problems);
-    let (measuring, trains, batching) = measure::read(root, problems);
+    let measure::Settings { measuring, trains, batching } = measure::read(root, problems);
     if problems.errors() > errors {
         return None;
     }
 
     let geography = Arc::new(geography?);
-    let capacities = limits::number(&mut services, &sites.list, &sites.equipment);
+    let capacities = limits::assign(&mut services, &sites.list, &sites.equipment);
     let goes_by_address = measuring.explore > 0.0 || sites.list.iter().any(|site| site.routes.is_some());
     let terrain = Terrain {
         sites: sites.list,
@@ -153,15 +155,17 @@ pub fn compile_for_node(
         clients: Clients::new(&matchers, &geography),
     };
     let catalog = Catalog::new(zones);
-    services.iter().for_each(|service| service.warn_of_dead_names(&catalog, problems));
+    for service in &services {
+        service.warn_of_dead_names(&catalog, problems);
+    }
     let mut views = Views::new(&terrain);
     let services = services
         .into_iter()
-        .map(|read| Service {
-            lanes: Lane::ALL.map(|lane| read.steering.servers.iter().any(|server| server.target.lane() == lane)),
-            views: Lane::ALL.map(|lane| views.of(&read.steering, lane)),
-            watches: read.watches(&catalog),
-            steering: read.steering,
+        .map(|draft| Service {
+            lanes: Lane::ALL.map(|lane| draft.steering.servers.iter().any(|server| server.target.lane() == lane)),
+            views: Lane::ALL.map(|lane| views.of(&draft.steering, lane)),
+            watches: draft.watches(&catalog),
+            steering: draft.steering,
         })
         .collect();
     Some(Plan {

@@ -22,10 +22,15 @@ enum Column {
     Subscriber,
 }
 
+/// A member, and the line that names it.
+pub struct Row {
+    pub member: Member,
+    pub line: u32,
+}
+
 #[derive(Default)]
 pub struct List {
-    /// Each with its line.
-    members: Vec<(Member, u32)>,
+    members: Vec<Row>,
     /// Positions in `members`, by the other cells of their rows, folded.
     by_cell: HashMap<String, Vec<usize>>,
 }
@@ -39,7 +44,10 @@ impl List {
         for _ in 0..MAX_TITLE_LINES {
             let Some((line, _)) = lines.peek() else { break };
             layout = Layout::of(line);
-            lines.next_if(|_| layout.as_ref().is_none_or(|layout| layout.is_header));
+            // A title or a header is passed over, and a first row is left to be read.
+            if layout.as_ref().is_none_or(|layout| layout.is_header) {
+                lines.next();
+            }
             if layout.is_some() {
                 break;
             }
@@ -60,8 +68,8 @@ impl List {
         Ok(list)
     }
 
-    /// Those whose row has a cell that is `selected`; or all.
-    pub fn members(&self, selected: Option<&str>) -> Vec<&(Member, u32)> {
+    /// The members whose row has the cell `selected`, or without that all of them.
+    pub fn members(&self, selected: Option<&str>) -> Vec<&Row> {
         match selected.map(|cell| self.by_cell.get(&folded(cell.trim()))) {
             None => self.members.iter().collect(),
             Some(rows) => rows.into_iter().flatten().map(|at| &self.members[*at]).collect(),
@@ -83,7 +91,8 @@ impl List {
                 Some(Column::Subscriber) => Member::subscriber(cell),
                 None => continue,
             };
-            self.members.push((member.map_err(|wanted| format!("{} must be {wanted}", quote(cell)))?, number));
+            let member = member.map_err(|wanted| format!("{} must be {wanted}", quote(cell)))?;
+            self.members.push(Row { member, line: number });
         }
         if first == self.members.len() {
             return Err("the row names no member; fill it in, or remove it".into());
@@ -126,7 +135,11 @@ impl Layout {
             let mut columns: Vec<_> = cells.iter().map(|cell| heading(cell)).collect();
             // Beside a prefix, an AS number only describes it.
             if columns.contains(&Some(Column::Network)) {
-                columns.iter_mut().for_each(|column| _ = column.take_if(|column| *column == Column::Asn));
+                for column in &mut columns {
+                    if *column == Some(Column::Asn) {
+                        *column = None;
+                    }
+                }
             }
             let has_masks =
                 cells.iter().any(|cell| ["mask", "len", "bits"].iter().any(|word| cell.to_lowercase().contains(word)));

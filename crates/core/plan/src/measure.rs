@@ -14,7 +14,7 @@ const MAX_ROWS: u32 = 20_000_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Trains {
     pub count: u32,
-    /// Of each packet's payload.
+    /// The bytes in each packet's payload.
     pub size: u32,
     pub every: Duration,
     /// How many other sites send them.
@@ -28,23 +28,29 @@ pub struct Batching {
     pub every: Duration,
 }
 
-pub fn read(root: &mut Table, problems: &mut Problems) -> (Measuring, Trains, Batching) {
-    let mut reader = Reader(root.table("measure", problems), problems);
-    let usual = Measuring::default();
-    let [refresh, stale] = [("refresh", usual.refresh), ("stale", usual.stale)]
-        .map(|(key, usual)| reader.duration(key, LIFETIME, SECOND * usual).as_secs() as u32);
-    let [max_networks, max_pins] = [("max_networks", usual.max_networks), ("max_pins", usual.max_pins)]
-        .map(|(key, usual)| reader.integer(key, 16..=MAX_ROWS, usual as u32) as usize);
+pub struct Settings {
+    pub measuring: Measuring,
+    pub trains: Trains,
+    pub batching: Batching,
+}
+
+pub fn read(root: &mut Table, problems: &mut Problems) -> Settings {
+    let mut reader = Reader { table: root.table("measure", problems), problems };
+    let default = Measuring::default();
+    let refresh = reader.duration("refresh", LIFETIME, SECOND * default.refresh).as_secs() as u32;
+    let stale = reader.duration("stale", LIFETIME, SECOND * default.stale).as_secs() as u32;
+    let max_networks = reader.integer("max_networks", 16..=MAX_ROWS, default.max_networks as u32) as usize;
+    let max_pins = reader.integer("max_pins", 16..=MAX_ROWS, default.max_pins as u32) as usize;
     let passive = reader.value("passive", |value, problems| value.flag(problems)).unwrap_or(false);
     let explore = reader.value("explore", |value, problems| value.number(0.0..=0.5, problems));
-    if let Some(table) = &reader.0 {
+    if let Some(table) = &reader.table {
         if stale <= refresh {
-            reader.1.error(
+            reader.problems.error(
                 &table.place,
                 "`stale` must be longer than `refresh`, or latencies would lapse before they are renewed",
             );
         } else if explore.is_some_and(|share| share > 0.0) && !passive {
-            reader.1.warn(&table.place, "`explore` has no effect without passive = true");
+            reader.problems.warn(&table.place, "`explore` has no effect without passive = true");
         }
     }
     let explore = if passive { explore.unwrap_or(0.0) } else { 0.0 };
@@ -60,11 +66,15 @@ pub fn read(root: &mut Table, problems: &mut Problems) -> (Measuring, Trains, Ba
         every: batch.duration("every", Duration::from_millis(1)..=SECOND, Duration::from_millis(100)),
     });
     reader.finish("[measure]");
-    (Measuring { refresh, stale, max_networks, max_pins, passive, explore }, trains, batching)
+    let measuring = Measuring { refresh, stale, max_networks, max_pins, passive, explore };
+    Settings { measuring, trains, batching }
 }
 
 /// A table that may be absent, all of whose keys have defaults.
-struct Reader<'a>(Option<Table>, &'a mut Problems);
+struct Reader<'a> {
+    table: Option<Table>,
+    problems: &'a mut Problems,
+}
 
 impl Reader<'_> {
     fn value<T>(
@@ -72,25 +82,28 @@ impl Reader<'_> {
         key: &'static str,
         read: impl FnOnce(&input::Value, &mut Problems) -> Option<T>,
     ) -> Option<T> {
-        read(&self.0.as_mut()?.take(key)?, self.1)
+        read(&self.table.as_mut()?.take(key)?, self.problems)
     }
 
-    fn integer(&mut self, key: &'static str, range: RangeInclusive<u32>, usual: u32) -> u32 {
-        self.value(key, |value, problems| value.integer(range, problems)).unwrap_or(usual)
+    fn integer(&mut self, key: &'static str, range: RangeInclusive<u32>, default: u32) -> u32 {
+        self.value(key, |value, problems| value.integer(range, problems)).unwrap_or(default)
     }
 
-    fn duration(&mut self, key: &'static str, range: RangeInclusive<Duration>, usual: Duration) -> Duration {
-        self.value(key, |value, problems| value.duration(range, problems)).unwrap_or(usual)
+    fn duration(&mut self, key: &'static str, range: RangeInclusive<Duration>, default: Duration) -> Duration {
+        self.value(key, |value, problems| value.duration(range, problems)).unwrap_or(default)
     }
 
     fn inner<T>(&mut self, key: &'static str, read: impl FnOnce(&mut Reader<'_>) -> T) -> T {
-        let mut inner = Reader(self.0.as_mut().and_then(|table| table.table(key, self.1)), self.1);
+        let table = self.table.as_mut().and_then(|table| table.table(key, self.problems));
+        let mut inner = Reader { table, problems: self.problems };
         let result = read(&mut inner);
         inner.finish(&format!("`{key}`"));
         result
     }
 
     fn finish(self, within: &str) {
-        self.0.into_iter().for_each(|table| table.finish(within, self.1));
+        if let Some(table) = self.table {
+            table.finish(within, self.problems);
+        }
     }
 }

@@ -28,7 +28,7 @@ pub fn label(entry: &Value, kind: &str, problems: &mut Problems) -> String {
     name.into()
 }
 
-/// A domain name in which a slip is likelier than an odd character.
+/// Reads a domain name. It refuses some that DNS allows, where a slip is likelier than an odd character.
 pub fn domain(text: &str) -> Result<Name, String> {
     if text.contains("://") {
         return Err("it is a URL; give the host name alone".into());
@@ -39,7 +39,7 @@ pub fn domain(text: &str) -> Result<Name, String> {
     Name::parse(text).map_err(|why| why.to_string())
 }
 
-/// Of names as they are printed, in which a dot is always between labels.
+/// Whether a name is `domain`, or lies below it. Both must be as they are printed, so that every dot is between labels.
 pub fn is_within(name: &str, domain: &str) -> bool {
     domain == "." || name.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }

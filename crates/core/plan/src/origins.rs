@@ -13,7 +13,7 @@ use crate::names::{domain, domain_tables, entries};
 use crate::{Tls, checks};
 
 const MAX_ORIGINS: usize = 100_000;
-/// For each origin, and for each list of query parameters.
+/// The most entries in each of an origin's lists: aliases, paths and query parameters.
 const MAX_LISTED: usize = 1000;
 const KEYS: [&str; 9] = ["url", "aliases", "backup", "host", "path", "live", "default_ttl", "query", "acme"];
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -42,9 +42,9 @@ pub struct WebServer {
     pub base: String,
     /// Whom to trust, and the name to ask for.
     pub tls: Option<(Tls, String)>,
-    /// The longest silence.
+    /// The longest that the server may be silent.
     pub timeout: Duration,
-    /// It may be in no private network.
+    /// The server's address may not be in a private network.
     pub public_only: bool,
 }
 
@@ -99,13 +99,8 @@ pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec
 
 fn origin(name: String, mut table: Table, files: &dyn Files, problems: &mut Problems) -> Origin {
     let servers = servers(&mut table, files, problems);
-    let [aliases, path_hosts] = ["aliases", "path_hosts"].map(|key| {
-        let values = listed(table.list(key), problems);
-        values
-            .iter()
-            .filter_map(|value| value.parsed("a host name, such as \"img.example.com\"", problems, host_name))
-            .collect()
-    });
+    let aliases = host_names(&mut table, "aliases", problems);
+    let path_hosts = host_names(&mut table, "path_hosts", problems);
     let host = table
         .take("host")
         .and_then(|value| value.parsed("a host name, with or without a port", problems, checks::host));
@@ -137,6 +132,15 @@ fn origin(name: String, mut table: Table, files: &dyn Files, problems: &mut Prob
     Origin { host: host.unwrap_or_else(|| name.clone()), name, aliases, path_hosts, servers, rules, events, acme }
 }
 
+fn host_names(table: &mut Table, key: &'static str, problems: &mut Problems) -> Vec<String> {
+    let values = listed(table.list(key), problems);
+    values
+        .iter()
+        .filter_map(|value| value.parsed("a host name, such as \"img.example.com\"", problems, host_name))
+        .collect()
+}
+
+/// The first `MAX_LISTED` of the values. Any more are an error.
 fn listed(mut values: Vec<Value>, problems: &mut Problems) -> Vec<Value> {
     if let Some(extra) = values.get(MAX_LISTED) {
         problems.error(&extra.place, format!("`{}` has more than {MAX_LISTED} entries; remove some", extra.key));
@@ -146,8 +150,11 @@ fn listed(mut values: Vec<Value>, problems: &mut Problems) -> Vec<Value> {
 }
 
 fn servers(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec<WebServer> {
-    let [url, backup] = ["url", "backup"].map(|key| table.take(key));
-    if let (None, Some(backup)) = (&url, &backup) {
+    let url = table.take("url");
+    let backup = table.take("backup");
+    if url.is_none()
+        && let Some(backup) = &backup
+    {
         problems.error(&backup.place, "there is a `backup` but no `url`; name the origin too");
     }
     let trust = checks::tls(table, files, problems);
@@ -165,7 +172,11 @@ fn servers(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec
             value.parsed("a URL without a query, such as \"https://origin.example.com\"", problems, |text| {
                 let url = Url::parse(text).ok().filter(|url| url[Position::AfterPath..].is_empty())?;
                 let mut server = WebServer::at(&url, &trust, timeout).filter(|server| server.port > 0)?;
-                server.tls.iter_mut().zip(&sni).for_each(|((_, name), sni)| name.clone_from(sni));
+                if let Some((_, name)) = &mut server.tls
+                    && let Some(sni) = &sni
+                {
+                    name.clone_from(sni);
+                }
                 Some(WebServer { public_only, ..server })
             })?;
         let is_private = public_only && server.host.parse().is_ok_and(|address| !netmap::is_public(address));
@@ -178,12 +189,13 @@ pub fn millis(value: Option<Value>, problems: &mut Problems) -> Option<Millis> {
     Some(value?.duration(Duration::ZERO..=YEAR, problems)?.as_millis() as Millis)
 }
 
-/// What is not given is as in `wider`.
+/// Reads a rule for caching. What the table does not give is taken from `wider`.
 fn rule(table: &mut Table, wider: &Rule, problems: &mut Problems) -> Rule {
-    let [default_ttl, revalidate] = ["default_ttl", "revalidate"].map(|key| millis(table.take(key), problems));
+    let default_ttl = millis(table.take("default_ttl"), problems);
+    let revalidate = millis(table.take("revalidate"), problems);
     let query = table.take("query").and_then(|value| query(value, problems));
-    let [heeds, cached] =
-        ["client_directives", "cache"].map(|key| table.take(key).and_then(|value| value.flag(problems)));
+    let heeds = table.take("client_directives").and_then(|value| value.flag(problems));
+    let cached = table.take("cache").and_then(|value| value.flag(problems));
     Rule {
         default_ttl: default_ttl.or(wider.default_ttl),
         is_impersonal: default_ttl.is_some(),
@@ -200,10 +212,12 @@ fn query(value: Value, problems: &mut Problems) -> Option<Query> {
         return value.choice(&choices, problems).cloned();
     }
     let mut table = value.into_table(problems)?;
-    let [only, except] = ["only", "except"].map(|key| {
+    let mut parameters = |key| {
         let names = listed(table.take(key)?.into_list(), problems);
         Some(names.iter().filter_map(|name| name.text(problems).map(String::from)).collect())
-    });
+    };
+    let only = parameters("only");
+    let except = parameters("except");
     if only.is_some() == except.is_some() {
         problems.error(&table.place, "`query` needs either `only` or `except`, as in { except = [\"utm_*\"] }");
     }

@@ -82,7 +82,13 @@ impl Kind {
     pub const ALL: [Self; 5] = [Self::Zone, Self::Site, Self::Class, Self::Service, Self::Origin];
 
     pub fn key(self) -> &'static str {
-        ["zone", "site", "class", "service", "origin"][self as usize]
+        match self {
+            Self::Zone => "zone",
+            Self::Site => "site",
+            Self::Class => "class",
+            Self::Service => "service",
+            Self::Origin => "origin",
+        }
     }
 
     pub fn is_domain(self) -> bool {
@@ -122,15 +128,22 @@ pub fn declared(root: &Table) -> Vec<Declared> {
 }
 
 /// A revision's files in front of the node's.
-pub struct Overlay<'a>(MemoryFiles, &'a dyn Files);
+pub struct Overlay<'a> {
+    of_revision: MemoryFiles,
+    of_node: &'a dyn Files,
+}
 
 impl Files for Overlay<'_> {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-        if path.starts_with(CLOSED_ROOT) { self.0.read(path, limit) } else { self.1.read(path, limit) }
+        if path.starts_with(CLOSED_ROOT) { self.of_revision.read(path, limit) } else { self.of_node.read(path, limit) }
     }
 
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
-        if path.starts_with(CLOSED_ROOT) { self.0.read_text(path, limit) } else { self.1.read_text(path, limit) }
+        if path.starts_with(CLOSED_ROOT) {
+            self.of_revision.read_text(path, limit)
+        } else {
+            self.of_node.read_text(path, limit)
+        }
     }
 }
 
@@ -141,11 +154,16 @@ impl Revision {
         if earlier.tenures.serial > later.tenures.serial { Self { tenures: earlier.tenures, ..later } } else { later }
     }
 
-    /// Adds the entries to a configuration, and returns the files to compile it with. What that has already, stays.
-    pub fn join<'a>(&self, root: &mut Table, own: &'a dyn Files, problems: &mut Problems) -> Overlay<'a> {
+    /// Adds the entries to a configuration, and returns the files to compile it with. An entry that the configuration
+    /// has already is left out, with a warning.
+    pub fn join<'a>(&self, root: &mut Table, node_files: &'a dyn Files, problems: &mut Problems) -> Overlay<'a> {
         let mut taken = HashSet::new();
-        for kind in Kind::ALL.into_iter().filter(|_| !self.entries.is_empty()) {
-            taken.extend(root.tables_in(kind.key()).flat_map(|(name, _)| kind.spelling(name)).map(|name| (kind, name)));
+        if !self.entries.is_empty() {
+            for kind in Kind::ALL {
+                taken.extend(
+                    root.tables_in(kind.key()).flat_map(|(name, _)| kind.spelling(name)).map(|name| (kind, name)),
+                );
+            }
         }
         let mut files = MemoryFiles::default();
         for entry in &self.entries {
@@ -165,7 +183,7 @@ impl Revision {
                 root.add_table(entry.kind.key(), &entry.name, table);
             }
         }
-        Overlay(files, own)
+        Overlay { of_revision: files, of_node: node_files }
     }
 
     /// Places each problem within the entry that it is about, if it is about one.

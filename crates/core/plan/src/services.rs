@@ -23,18 +23,25 @@ const VIA_TTL: u32 = 300;
 const MAX_TTL: u32 = i32::MAX as u32;
 const KEYS: [&str; 9] = ["ttl", "answers", "min_up", "all_down", "check", "score", "sticky", "via", "server"];
 
-pub struct Read {
+/// A service as it has been read, before it is placed in a zone and given its limits and views.
+pub struct ServiceDraft {
     pub steering: steer::Service,
-    /// By server.
+    /// Each server's own capacity, in the order of the servers.
     pub capacities: Vec<Option<f64>>,
-    /// The subzone into which it is aliased.
+    /// The subzone into which the service is aliased.
     pub via: Option<Name>,
     templates: Vec<Template>,
     public_only: bool,
     pub place: Place,
 }
 
-impl Read {
+/// What [`ServiceDraft::split`] makes of a service.
+pub struct ViaParts {
+    pub alias: ServiceDraft,
+    pub moved: ServiceDraft,
+}
+
+impl ServiceDraft {
     pub fn warn_of_dead_names(&self, catalog: &Catalog, problems: &mut Problems) {
         for server in &self.steering.servers {
             let (Target::Alias(target) | Target::NameServer(target)) = &server.target else { continue };
@@ -67,18 +74,19 @@ impl Read {
         self.steering.servers.iter().map(watches).collect()
     }
 
-    /// For one with `via`: the alias that stands at its own name, and itself under its name in the subzone.
-    pub fn split(mut self, subzone: &Name, problems: &mut Problems) -> Option<[Self; 2]> {
-        let own = self.steering.name.clone();
+    /// Splits a service that has `via` in two: the alias that stands at its name, and the service itself under its name
+    /// in the subzone.
+    pub fn split(mut self, subzone: &Name, problems: &mut Problems) -> Option<ViaParts> {
+        let name = self.steering.name.clone();
         let parent = wire::name::parent(subzone.wire()).unwrap_or(wire::name::ROOT);
-        let is_beside = own.wire() != parent
-            && wire::name::is_within(own.wire(), parent)
-            && !wire::name::is_within(own.wire(), subzone.wire());
-        let moved = is_beside.then(|| [&own.wire()[..own.wire().len() - parent.len()], subzone.wire()].concat());
+        let is_beside = name.wire() != parent
+            && wire::name::is_within(name.wire(), parent)
+            && !wire::name::is_within(name.wire(), subzone.wire());
+        let moved = is_beside.then(|| [&name.wire()[..name.wire().len() - parent.len()], subzone.wire()].concat());
         let Some(moved) = moved.filter(|name| name.len() <= wire::name::MAX_LEN && self.gives() != Gives::NameServers)
         else {
             let parent = Name::from_wire(parent);
-            problems.error(&self.place, format!("service `{own}` cannot go via `{subzone}`; it must give addresses or CNAMEs, and lie below `{parent}` but outside the subzone"));
+            problems.error(&self.place, format!("service `{name}` cannot go via `{subzone}`; it must give addresses or CNAMEs, and lie below `{parent}` but outside the subzone"));
             return None;
         };
         self.steering.name = Name::from_wire(&moved);
@@ -92,24 +100,22 @@ impl Read {
             limits: [None; 2],
         };
         let steering = steer::Service {
-            name: own,
+            name,
             ttl: self.steering.ttl.max(VIA_TTL),
             answers: 1,
             sticky: None,
             servers: vec![server],
             ..self.steering
         };
-        Some([
-            Self {
-                steering,
-                capacities: vec![None],
-                via: None,
-                templates: Vec::new(),
-                public_only: false,
-                place: self.place.clone(),
-            },
-            self,
-        ])
+        let alias = Self {
+            steering,
+            capacities: vec![None],
+            via: None,
+            templates: Vec::new(),
+            public_only: false,
+            place: self.place.clone(),
+        };
+        Some(ViaParts { alias, moved: self })
     }
 }
 
@@ -121,21 +127,26 @@ fn gives(servers: &[Server]) -> Gives {
     }
 }
 
-pub fn read(root: &mut Table, sites: &Sites, files: &dyn Files, problems: &mut Problems) -> Vec<Read> {
+pub fn read(root: &mut Table, sites: &Sites, files: &dyn Files, problems: &mut Problems) -> Vec<ServiceDraft> {
     let tables = names::domain_tables(root, "service", &KEYS, MAX_SERVICES, problems);
     tables.into_iter().map(|(name, table)| service(name, table, sites, files, problems)).collect()
 }
 
-fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, problems: &mut Problems) -> Read {
+fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, problems: &mut Problems) -> ServiceDraft {
     let subject = format!("service `{name}`");
     let place = table.place.clone();
     let answers = table.take("answers");
     let (servers, capacities) = servers(&mut table, &name, sites, problems);
-    let (usual, most) = if gives(&servers) == Gives::NameServers { (2, MAX_NAME_SERVERS) } else { (1, MAX_ANSWERS) };
+    let gives_name_servers = gives(&servers) == Gives::NameServers;
+    let default_answers = if gives_name_servers { 2 } else { 1 };
+    let max_answers = if gives_name_servers { MAX_NAME_SERVERS } else { MAX_ANSWERS };
     let steering = steer::Service {
         digest: wire::digest(0, name.wire()),
         ttl: table.take("ttl").and_then(|value| ttl(&value, problems)).unwrap_or(30),
-        answers: answers.as_ref().and_then(|value| value.integer(1..=most as u32, problems)).unwrap_or(usual) as usize,
+        answers: answers
+            .as_ref()
+            .and_then(|value| value.integer(1..=max_answers as u32, problems))
+            .unwrap_or(default_answers) as usize,
         min_up: table.take("min_up").and_then(|value| value.number(0.0..=1.0, problems)).unwrap_or(0.0),
         all_down: table
             .take("all_down")
@@ -158,19 +169,24 @@ fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, probl
         );
     }
     let public_only = table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false);
-    for server in steering.servers.iter().filter(|_| public_only && !templates.is_empty()) {
-        if matches!(server.target, Target::Address(address) if !netmap::is_public(address)) {
-            let why = "is not public, so it may not be checked; remove the check, or use a public address";
-            problems.error(&place, format!("the address of server {} {why}", quote(&server.name)));
+    if public_only && !templates.is_empty() {
+        for server in &steering.servers {
+            if matches!(server.target, Target::Address(address) if !netmap::is_public(address)) {
+                let why = "is not public, so it may not be checked; remove the check, or use a public address";
+                problems.error(&place, format!("the address of server {} {why}", quote(&server.name)));
+            }
         }
     }
     table.finish(&subject, problems);
 
-    let read = Read { steering, capacities, via, templates, public_only, place };
-    if let Some(answers) = answers.filter(|_| read.gives() == Gives::Alias && read.steering.answers > 1) {
+    let draft = ServiceDraft { steering, capacities, via, templates, public_only, place };
+    if let Some(answers) = answers
+        && draft.gives() == Gives::Alias
+        && draft.steering.answers > 1
+    {
         answers.wrong::<()>("1, because a name can have only one CNAME", problems);
     }
-    read
+    draft
 }
 
 fn ttl(value: &Value, problems: &mut Problems) -> Option<u32> {
@@ -185,16 +201,12 @@ fn ttl(value: &Value, problems: &mut Problems) -> Option<u32> {
 
 fn factors(mut table: Table, problems: &mut Problems) -> Factors {
     let default = Factors::default();
-    let usual = [
-        ("latency", default.latency),
-        ("load", default.load),
-        ("loss", default.loss),
-        ("link", default.link),
-        ("cost", default.cost),
-    ];
-    let [latency, load, loss, link, cost] = usual.map(|(key, usual)| {
-        table.take(key).and_then(|value| value.number(0.0..=MAX_FACTOR, problems)).unwrap_or(usual)
-    });
+    let mut factor = |key| table.take(key).and_then(|value| value.number(0.0..=MAX_FACTOR, problems));
+    let latency = factor("latency").unwrap_or(default.latency);
+    let load = factor("load").unwrap_or(default.load);
+    let loss = factor("loss").unwrap_or(default.loss);
+    let link = factor("link").unwrap_or(default.link);
+    let cost = factor("cost").unwrap_or(default.cost);
     let tolerance = table
         .take("tolerance")
         .and_then(|value| value.duration(Duration::ZERO..=Duration::from_secs(86_400), problems));
@@ -203,18 +215,19 @@ fn factors(mut table: Table, problems: &mut Problems) -> Factors {
 }
 
 fn sticky(value: Value, problems: &mut Problems) -> Option<Sticky> {
-    const USUAL: Sticky = Sticky { idle: 3600, max: 86_400 };
+    const DEFAULT: Sticky = Sticky { idle: 3600, max: 86_400 };
     if let Some(flag) = value.as_flag() {
-        return flag.then_some(USUAL);
+        return flag.then_some(DEFAULT);
     }
     let mut table = value.into_table(problems)?;
-    let [idle, max] =
-        ["idle", "max"].map(|key| Some(table.take(key)?.duration(measure::LIFETIME, problems)?.as_secs() as u32));
+    let mut seconds = |key| Some(table.take(key)?.duration(measure::LIFETIME, problems)?.as_secs() as u32);
+    let idle = seconds("idle");
+    let max = seconds("max");
     table.finish("`sticky`", problems);
-    Some(Sticky { idle: idle.unwrap_or(USUAL.idle), max: max.unwrap_or(USUAL.max.max(idle.unwrap_or(0))) })
+    Some(Sticky { idle: idle.unwrap_or(DEFAULT.idle), max: max.unwrap_or(DEFAULT.max.max(idle.unwrap_or(0))) })
 }
 
-/// With each one's capacity.
+/// Reads a service's servers, and the capacity of each.
 fn servers(
     table: &mut Table,
     service: &Name,
@@ -227,7 +240,11 @@ fn servers(
     for entry in names::entries(table, "server", MAX_SERVERS, problems) {
         let place = entry.place.clone();
         let Some((server, capacity)) = server(entry, sites, problems) else { continue };
-        let key = |server: &Server| ["address", "cname", "ns"][gives(std::slice::from_ref(server)) as usize];
+        let key = |server: &Server| match server.target {
+            Target::Address(_) => "address",
+            Target::Alias(_) => "cname",
+            Target::NameServer(_) => "ns",
+        };
         let fault = match servers.first() {
             Some(first) if key(first) != key(&server) => {
                 let one = key(first).min(key(&server));

@@ -39,10 +39,10 @@ impl Sites {
 /// What is measured of a site, and how much it can take.
 #[derive(Default)]
 pub struct Equipment {
-    /// Bits a second.
+    /// The link's capacity, in bits a second.
     pub link: Option<f64>,
     pub switches: Vec<Arc<Check>>,
-    /// For the sum of its servers' loads.
+    /// The most that the loads of the site's servers may add up to.
     pub capacity: Option<f64>,
     /// Where other sites' packet trains go.
     pub ping: Option<IpAddr>,
@@ -71,7 +71,9 @@ pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Sit
             site.location = table.take("location").and_then(|value| location(value, problems));
             site.cost = table.take("cost").and_then(|value| value.number(0.0..=MAX_COST, problems)).unwrap_or(0.0);
             site.routes = table.take("routes").and_then(|value| read_routes(&value, files, problems));
-            borrowers.extend(table.take("borrow").map(|value| (sites.list.len(), value)));
+            if let Some(lender) = table.take("borrow") {
+                borrowers.push((sites.list.len(), lender));
+            }
             equipment = read_equipment(&mut table, problems);
             table.finish(&format!("site {}", quote(&site.name)), problems);
         }
@@ -120,7 +122,7 @@ fn read_equipment(table: &mut Table, problems: &mut Problems) -> Equipment {
 
 pub fn load_capacity(value: &Value, problems: &mut Problems) -> Option<f64> {
     match value.number(0.0..=1e15, problems)? {
-        most if most.is_normal() => Some(most),
+        capacity if capacity.is_normal() => Some(capacity),
         _ => value.wrong("above 0; to take a server or site out, drain it", problems),
     }
 }
@@ -138,14 +140,16 @@ fn location(value: Value, problems: &mut Problems) -> Option<Coordinates> {
         problems.error(&place, "`location` must be [latitude, longitude], such as [50.11, 8.68]");
         return None;
     };
-    let degrees = [(latitude, "latitude", 90.0), (longitude, "longitude", 180.0)].map(|(mut value, name, most)| {
+    let mut degrees = |mut value: Value, name: &str, max: f64| {
         value.key = name.into();
-        value.number(-most..=most, problems)
-    });
-    Some(Coordinates::new(degrees[0]?, degrees[1]?))
+        value.number(-max..=max, problems)
+    };
+    let latitude = degrees(latitude, "latitude", 90.0);
+    let longitude = degrees(longitude, "longitude", 180.0);
+    Some(Coordinates::new(latitude?, longitude?))
 }
 
-/// Bits a second.
+/// Reads a rate such as "10 Gbit/s", as bits a second.
 fn capacity(text: &str) -> Option<f64> {
     let text = text.to_lowercase();
     let amount = text.strip_suffix("bit/s").or(text.strip_suffix("bps"))?;

@@ -75,7 +75,7 @@ impl Tenures {
         self.serial == 0
     }
 
-    /// `name` is in its one spelling.
+    /// The tenure that a name is under. The name must be spelt as [`crate::revision::Kind::spelling`] gives it.
     pub fn of(&self, name: &str) -> &Tenure {
         closest(&self.domains, name).unwrap_or(&NO_TENURE)
     }
@@ -84,11 +84,13 @@ impl Tenures {
 /// Puts a compiled plan under the tenures. Pins are kept by their service's digest, so with the epoch in that, a new
 /// holder's service finds none of the last one's.
 pub fn apply(mut plan: Plan, tenures: &Tenures) -> Plan {
-    for service in plan.services.iter_mut().filter(|_| !tenures.is_unused()) {
-        let name = service.steering.name.to_string();
-        let epoch = tenures.of(&name).service_epoch(&name);
-        if epoch > 0 {
-            service.steering.digest = wire::mix(service.steering.digest ^ epoch);
+    if !tenures.is_unused() {
+        for service in &mut plan.services {
+            let name = service.steering.name.to_string();
+            let epoch = tenures.of(&name).service_epoch(&name);
+            if epoch > 0 {
+                service.steering.digest = wire::mix(service.steering.digest ^ epoch);
+            }
         }
     }
     Plan { tenures: tenures.clone().into(), ..plan }

@@ -10,7 +10,7 @@ use crate::names;
 
 const MAX_KEYS: usize = 100_000;
 /// RFC 8945 asks for as many bytes as the hash has. Keys of 128 bits are common, and safe.
-const LEAST_SECRET_BYTES: usize = 16;
+const MIN_SECRET_BYTES: usize = 16;
 
 pub fn read(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Keys {
     let tables = names::domain_tables(root, "tsig", &["algorithm", "secret_file"], MAX_KEYS, problems);
@@ -30,22 +30,23 @@ fn key(name: Name, mut table: Table, files: &dyn Files, problems: &mut Problems)
     table.finish(&format!("key `{name}`"), problems);
     let stated = stated.and_then(|value| value.choice(&Algorithm::named(), problems));
     let (written, secret) = secret(&file?, files, problems)?;
-    Some(Key::new(name, stated.or(written).unwrap_or(Algorithm::named()[0].1), &secret))
+    let (_, default) = Algorithm::named()[0];
+    Some(Key::new(name, stated.or(written).unwrap_or(default), &secret))
 }
 
 /// The secret alone, or the statement that BIND's `tsig-keygen` or Knot's `keymgr -t` prints. No error repeats it.
 fn secret(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<(Option<Algorithm>, Vec<u8>)> {
     let text = value.secret(files, problems)?;
     let words: Vec<&str> =
-        text.split(|c: char| c.is_whitespace() || "\";:".contains(c)).filter(|it| !it.is_empty()).collect();
+        text.split(|c: char| c.is_whitespace() || "\";:".contains(c)).filter(|word| !word.is_empty()).collect();
     let after = |key: &str| words.windows(2).rfind(|pair| pair[0].eq_ignore_ascii_case(key)).map(|pair| pair[1]);
     let algorithm =
-        after("algorithm").map(|word| Algorithm::named().into_iter().find(|it| it.0.eq_ignore_ascii_case(word)));
+        after("algorithm").map(|word| Algorithm::named().into_iter().find(|(name, _)| name.eq_ignore_ascii_case(word)));
     let bytes = data_encoding::BASE64.decode(after("secret").map_or(words.concat(), String::from).as_bytes());
     let fault = match (algorithm, bytes) {
         (Some(None), _) => "is for an algorithm that is not supported; make a key with hmac-sha256",
         (_, Err(_)) => "must hold one secret in base64, alone or as `tsig-keygen` prints it",
-        (_, Ok(bytes)) if bytes.len() < LEAST_SECRET_BYTES => "holds a secret of less than 16 bytes; make a longer one",
+        (_, Ok(bytes)) if bytes.len() < MIN_SECRET_BYTES => "holds a secret of less than 16 bytes; make a longer one",
         (algorithm, Ok(bytes)) => return Some((algorithm.flatten().map(|(_, algorithm)| algorithm), bytes)),
     };
     problems.error(&value.place, format!("the file in `{}` {fault}", value.key));

@@ -1,6 +1,7 @@
 //! The keys of `[zone."NAME"]` that make it change while it is served: signing, transfers, updates and an alias.
 
 use std::net::{IpAddr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,15 +19,16 @@ const DEFAULT_MAX_SIZE: u64 = 1 << 30;
 const DAY: u32 = 86_400;
 const YEAR: u32 = 365 * DAY;
 
-/// A zone that needs looking after.
+/// A zone that changes while it is served, or that is transferred to others.
 pub struct Kept {
-    /// As the plan has it. Its editions are published there.
+    /// The zone as the plan has it. Its later editions are published through this.
     pub zone: Arc<Zone>,
     pub services: Vec<Overlay>,
     pub upkeep: Upkeep,
     pub place: Place,
 }
 
+/// A zone's settings for signing, transfers, updates and its alias.
 pub struct Upkeep {
     pub signing: Option<Policy>,
     pub primaries: Vec<SocketAddr>,
@@ -44,8 +46,11 @@ impl Kept {
     pub fn made_at(&self, name: &Name) -> Vec<Rtype> {
         let is_aliased = self.upkeep.alias.is_some() && name == self.zone.origin();
         let services = self.services.iter().filter(|service| service.name == *name);
-        let aliased = [Rtype::A, Rtype::AAAA].into_iter().filter(|_| is_aliased);
-        services.flat_map(|service| service.types.iter().copied()).chain(aliased).collect()
+        let mut types: Vec<Rtype> = services.flat_map(|service| service.types.iter().copied()).collect();
+        if is_aliased {
+            types.extend([Rtype::A, Rtype::AAAA]);
+        }
+        types
     }
 
     /// Whether it has anything beside the records of its file or its primary.
@@ -56,12 +61,17 @@ impl Kept {
 }
 
 impl Upkeep {
-    pub(crate) fn read(table: &mut Table, (origin, services): (&Name, &[Overlay]), problems: &mut Problems) -> Self {
+    pub(crate) fn read(table: &mut Table, origin: &Name, services: &[Overlay], problems: &mut Problems) -> Self {
         let transfer_to: Vec<IpNet> = listed(table, "transfer_to", problems, crate::network);
-        let hosts =
-            transfer_to.iter().filter(|it| it.prefix_len() == it.max_prefix_len()).map(|it| (it.addr(), 53).into());
+        // Without `notify`, the single hosts in `transfer_to` are notified.
+        let hosts = transfer_to
+            .iter()
+            .filter(|network| network.prefix_len() == network.max_prefix_len())
+            .map(|host| (host.addr(), 53).into());
         let notify = match table.take("notify") {
-            Some(value) => value.into_list().iter().take(MAX_LISTED).filter_map(|it| server(it, problems)).collect(),
+            Some(value) => {
+                value.into_list().iter().take(MAX_LISTED).filter_map(|value| server(value, problems)).collect()
+            }
             None => hosts.collect(),
         };
         let upkeep = Self {
@@ -76,7 +86,7 @@ impl Upkeep {
             transfer_key: table.take("transfer_key").and_then(|value| domain(&value, problems)),
             notify,
             grants: table.list("update").into_iter().filter_map(|value| grant(value, origin, problems)).collect(),
-            alias: table.take("alias").and_then(|value| alias(&value, (origin, services), problems)),
+            alias: table.take("alias").and_then(|value| alias(&value, origin, services, problems)),
         };
         if upkeep.is_secondary() && !upkeep.grants.is_empty() {
             problems.error(
@@ -116,7 +126,8 @@ impl Upkeep {
             && (self.transfer_key.is_none() || self.transfer_key.as_ref() == key)
     }
 
-    /// A notification only has the primaries asked sooner, so their address or their key is enough.
+    /// Whether a NOTIFY from this source is acted on. One only has the primaries asked sooner, so their address or
+    /// their key is enough.
     pub fn heeds(&self, source: IpAddr, key: Option<&Name>) -> bool {
         self.primaries.iter().any(|primary| primary.ip() == source)
             || self.is_secondary() && key.is_some() && self.primary_key.as_ref() == key
@@ -153,7 +164,7 @@ fn domain(value: &Value, problems: &mut Problems) -> Option<Name> {
     }
 }
 
-fn alias(value: &Value, (origin, services): (&Name, &[Overlay]), problems: &mut Problems) -> Option<Name> {
+fn alias(value: &Value, origin: &Name, services: &[Overlay], problems: &mut Problems) -> Option<Name> {
     let target = domain(value, problems)?;
     if target == *origin || value.as_text().is_some_and(|text| text.trim().parse::<IpAddr>().is_ok()) {
         return value.wrong("the name of another host", problems);
@@ -165,30 +176,31 @@ fn alias(value: &Value, (origin, services): (&Name, &[Overlay]), problems: &mut 
 }
 
 fn policy(value: Value, problems: &mut Problems) -> Option<Policy> {
-    const USUAL: Policy = Policy {
+    const DEFAULT: Policy = Policy {
         algorithm: Algorithm::P256,
         validity: 14 * DAY,
         zsk_lifetime: 90 * DAY,
         ksk_lifetime: YEAR,
         propagation: DAY,
     };
-    match (value.as_flag(), value.as_text()) {
-        (Some(flag), _) => return flag.then_some(USUAL),
-        (_, Some(_)) => return value.wrong("true, false, or a table such as { algorithm = \"ed25519\" }", problems),
-        _ => {}
+    if let Some(flag) = value.as_flag() {
+        return flag.then_some(DEFAULT);
+    }
+    if value.as_text().is_some() {
+        return value.wrong("true, false, or a table such as { algorithm = \"ed25519\" }", problems);
     }
     let mut table = value.into_table(problems)?;
     let algorithm = table.take("algorithm").and_then(|value| value.choice(&Algorithm::NAMED, problems));
-    let mut seconds = |key, [least, most]: [u32; 2], usual: u32| {
-        let range = Duration::from_secs(least.into())..=Duration::from_secs(most.into());
-        table.take(key).and_then(|value| value.duration(range, problems)).map_or(usual, |time| time.as_secs() as u32)
+    let mut seconds = |key, range: RangeInclusive<u32>, default: u32| {
+        let range = Duration::from_secs(u64::from(*range.start()))..=Duration::from_secs(u64::from(*range.end()));
+        table.take(key).and_then(|value| value.duration(range, problems)).map_or(default, |time| time.as_secs() as u32)
     };
     let policy = Policy {
-        algorithm: algorithm.unwrap_or(USUAL.algorithm),
-        validity: seconds("validity", [8, YEAR], USUAL.validity),
-        zsk_lifetime: seconds("zsk_lifetime", [1, 100 * YEAR], USUAL.zsk_lifetime),
-        ksk_lifetime: seconds("ksk_lifetime", [1, 100 * YEAR], USUAL.ksk_lifetime),
-        propagation: seconds("propagation", [1, YEAR], USUAL.propagation),
+        algorithm: algorithm.unwrap_or(DEFAULT.algorithm),
+        validity: seconds("validity", 8..=YEAR, DEFAULT.validity),
+        zsk_lifetime: seconds("zsk_lifetime", 1..=100 * YEAR, DEFAULT.zsk_lifetime),
+        ksk_lifetime: seconds("ksk_lifetime", 1..=100 * YEAR, DEFAULT.ksk_lifetime),
+        propagation: seconds("propagation", 1..=YEAR, DEFAULT.propagation),
     };
     table.finish("`sign`", problems);
     Some(policy)
@@ -201,9 +213,10 @@ fn grant(value: Value, origin: &Name, problems: &mut Problems) -> Option<Grant> 
         return value.wrong("the name of a [tsig.NAME] key, or a list of them", problems);
     }
     let mut table = value.into_table(problems)?;
-    let [key, names, types] = ["key", "names", "types"].map(|key| table.take(key));
+    let key = table.take("key");
+    let names = table.take("names").map(Value::into_list);
+    let types = table.take("types").map(Value::into_list);
     // An empty list would allow everything, which is not what it looks like.
-    let [names, types] = [names, types].map(|value| value.map(Value::into_list));
     if key.is_none() || [&names, &types].into_iter().flatten().any(Vec::is_empty) {
         problems.error(
             &table.place,
@@ -218,7 +231,7 @@ fn grant(value: Value, origin: &Name, problems: &mut Problems) -> Option<Grant> 
     let names = names.iter().flatten().filter_map(within).collect();
     let rtype = |value: &Value| {
         value.parsed("a record type, such as \"TXT\"", problems, |text| {
-            Rtype::parse(text.as_bytes()).filter(|it| it.is_data())
+            Rtype::parse(text.as_bytes()).filter(|rtype| rtype.is_data())
         })
     };
     let types = types.iter().flatten().filter_map(rtype).collect();

@@ -11,11 +11,11 @@ use wire::{Name, name};
 use zone::records::is_later;
 use zone::{Gives, Overlay, Source, Zone};
 
-use crate::services::Read;
+use crate::services::{ServiceDraft, ViaParts};
 use crate::{Kept, ServedSerial, Upkeep, names};
 
 const MAX_ZONES: usize = 1_000_000;
-const MAX_BEHIND: usize = 8;
+const MAX_FORWARDERS: usize = 8;
 const KEYS: [&str; 11] = [
     "file",
     "forward",
@@ -29,9 +29,10 @@ const KEYS: [&str; 11] = [
     "update",
     "alias",
 ];
-/// For the file of a zone that forwards, whose SOA goes only with a service's empty answers; and for that of a
-/// secondary, which is never served.
-const STAND_IN: [&str; 2] = ["@ 300 SOA @ . 0 3600 600 86400 300", "@ 300 SOA @ . 0 3600 600 86400 300\n@ NS invalid."];
+/// Stands in for the file of a zone that forwards. Its SOA goes only with a service's empty answers.
+const FORWARDING_STAND_IN: &str = "@ 300 SOA @ . 0 3600 600 86400 300";
+/// Stands in for the file of a secondary zone. It is never served.
+const SECONDARY_STAND_IN: &str = "@ 300 SOA @ . 0 3600 600 86400 300\n@ NS invalid.";
 
 #[derive(Default)]
 pub struct Zones {
@@ -49,10 +50,10 @@ pub struct Forward {
     pub has_services: bool,
 }
 
-/// Also puts each service that has `via` in its two places, as far as this plan has their zones.
+/// Reads the zones, each with the services that lie in it. A service that has `via` is first split in two.
 pub fn read(
     root: &mut Table,
-    services: &mut Vec<Read>,
+    services: &mut Vec<ServiceDraft>,
     files: &dyn Files,
     served_serial: ServedSerial<'_>,
     problems: &mut Problems,
@@ -62,7 +63,7 @@ pub fn read(
     let all_known = problems.errors() == errors;
     let origins: Vec<&Name> = tables.iter().map(|(origin, _)| origin).collect();
     let positions: HashMap<&[u8], usize> = origins.iter().map(|origin| origin.wire()).zip(0..).collect();
-    split(services, &positions, problems);
+    split_by_via(services, &positions, problems);
     let overlays = overlays(&origins, &positions, services, all_known, problems);
     let mut zones = Zones::default();
     for ((origin, table), services) in tables.into_iter().zip(overlays) {
@@ -71,12 +72,15 @@ pub fn read(
     zones
 }
 
-fn split(services: &mut Vec<Read>, zones: &HashMap<&[u8], usize>, problems: &mut Problems) {
-    let twofold: Vec<Read> = services.extract_if(.., |service| service.via.is_some()).collect();
-    let mut taken: HashSet<Name> =
-        services.iter().filter(|_| !twofold.is_empty()).map(|service| service.steering.name.clone()).collect();
-    for (subzone, service) in twofold.into_iter().filter_map(|service| Some((service.via.clone()?, service))) {
-        let Some([alias, moved]) = service.split(&subzone, problems) else { continue };
+/// Replaces each service that has `via` with its two parts, as far as this plan has their zones.
+fn split_by_via(services: &mut Vec<ServiceDraft>, zones: &HashMap<&[u8], usize>, problems: &mut Problems) {
+    let with_via: Vec<ServiceDraft> = services.extract_if(.., |service| service.via.is_some()).collect();
+    if with_via.is_empty() {
+        return;
+    }
+    let mut taken: HashSet<Name> = services.iter().map(|service| service.steering.name.clone()).collect();
+    for (subzone, service) in with_via.into_iter().filter_map(|service| Some((service.via.clone()?, service))) {
+        let Some(ViaParts { alias, moved }) = service.split(&subzone, problems) else { continue };
         if !taken.insert(moved.steering.name.clone()) {
             problems.error(
                 &moved.place,
@@ -92,7 +96,13 @@ fn split(services: &mut Vec<Read>, zones: &HashMap<&[u8], usize>, problems: &mut
             );
         }
         let has_parent = name::suffixes(alias.steering.name.wire()).any(|above| zones.contains_key(above));
-        services.extend((has_parent || !has_subzone).then_some(alias).into_iter().chain(has_subzone.then_some(moved)));
+        // If the plan has neither zone, the alias stays, and is reported as lying in no zone.
+        if has_parent || !has_subzone {
+            services.push(alias);
+        }
+        if has_subzone {
+            services.push(moved);
+        }
     }
 }
 
@@ -100,7 +110,7 @@ fn split(services: &mut Vec<Read>, zones: &HashMap<&[u8], usize>, problems: &mut
 fn overlays(
     origins: &[&Name],
     positions: &HashMap<&[u8], usize>,
-    services: &[Read],
+    services: &[ServiceDraft],
     all_known: bool,
     problems: &mut Problems,
 ) -> Vec<Vec<Overlay>> {
@@ -132,10 +142,12 @@ fn overlays(
             Some(at) => {
                 overlays[at].push(overlay());
                 // An NS set stands on both sides of the cut.
-                zones
-                    .next()
-                    .filter(|_| gives == Gives::NameServers && origins[at] == name)
-                    .inspect(|parent| overlays[*parent].push(overlay()));
+                if gives == Gives::NameServers
+                    && origins[at] == name
+                    && let Some(parent) = zones.next()
+                {
+                    overlays[parent].push(overlay());
+                }
             }
             // The error will only be counted, so the search for a hint is spared.
             None if all_known && !problems.has_room() => problems.error(place, ""),
@@ -173,32 +185,37 @@ impl Zones {
         problems: &mut Problems,
     ) -> Option<()> {
         let file = table.take("file");
-        let behind = table.list("forward");
+        let forwarders = table.list("forward");
         let place = table.place.clone();
         let errors = problems.errors();
-        let upkeep = Upkeep::read(&mut table, (origin, &services), problems);
-        let sources = [("file", file.is_some()), ("forward", !behind.is_empty()), ("primary", upkeep.is_secondary())];
+        let upkeep = Upkeep::read(&mut table, origin, &services, problems);
+        let sources =
+            [("file", file.is_some()), ("forward", !forwarders.is_empty()), ("primary", upkeep.is_secondary())];
         let fault = match sources.iter().filter(|(_, is_set)| *is_set).collect::<Vec<_>>()[..] {
             [] if problems.errors() > errors => None,
             [] => Some(format!("has no file; add file = \"{origin}.zone\", or `primary` or `forward`")),
             [(one, _), (other, _), ..] => Some(format!("has both `{one}` and `{other}`; keep one of the two")),
-            _ if behind.len() > MAX_BEHIND => Some(format!("may have {MAX_BEHIND} servers in `forward`; remove some")),
-            _ if !behind.is_empty() && upkeep.is_needed() => Some(
+            _ if forwarders.len() > MAX_FORWARDERS => {
+                Some(format!("may have {MAX_FORWARDERS} servers in `forward`; remove some"))
+            }
+            _ if !forwarders.is_empty() && upkeep.is_needed() => Some(
                 "forwards, so it has no records to sign, transfer or change; use `primary` in place of `forward`"
                     .into(),
             ),
             _ => None,
         };
-        fault.into_iter().for_each(|fault| problems.error(&place, format!("zone `{origin}` {fault}")));
+        if let Some(fault) = fault {
+            problems.error(&place, format!("zone `{origin}` {fault}"));
+        }
         table.finish(&format!("zone `{origin}`"), problems);
 
-        if let Some(first) = behind.first() {
-            let servers = behind.iter().filter_map(|value| crate::server(value, problems)).collect();
+        if let Some(first) = forwarders.first() {
+            let servers = forwarders.iter().filter_map(|value| crate::server(value, problems)).collect();
             let zone = origin.clone();
             let has_services = !services.is_empty();
             self.forwards.push(Forward { zone, servers, place: first.place.clone(), has_services });
         }
-        let forward = behind.first().map(|_| self.forwards.len() as u32 - 1);
+        let forward = forwarders.first().map(|_| self.forwards.len() as u32 - 1);
         let path = Path::new("stand-in");
         let is_signed_here = upkeep.signing.is_some();
         let source = Source { origin, path, named_at: &place, services: &services, forward, is_signed_here };
@@ -206,11 +223,10 @@ impl Zones {
             Some(file) => {
                 zone::load(&Source { path: &file.path(problems)?, named_at: &file.place, ..source }, files, problems)
             }
-            None => zone::load(
-                &source,
-                &MemoryFiles::default().with(path, STAND_IN[usize::from(forward.is_none())]),
-                problems,
-            ),
+            None => {
+                let stand_in = if forward.is_some() { FORWARDING_STAND_IN } else { SECONDARY_STAND_IN };
+                zone::load(&source, &MemoryFiles::default().with(path, stand_in), problems)
+            }
         }?;
         if zone.signed_span().is_some() && !is_signed_here && (upkeep.alias.is_some() || !upkeep.grants.is_empty()) {
             let why = "is signed elsewhere, so what `alias` or `update` adds would not validate; set `sign = true`";

@@ -75,7 +75,7 @@ pub enum Rcode {
 }
 
 impl Rcode {
-    /// For a table by number.
+    /// The length of a table that is indexed by a code's number.
     pub const COUNT: usize = Self::BadCookie as usize + 1;
     pub const NAMED: [(&str, Self); 13] = [
         ("NOERROR", Self::NoError),
@@ -93,7 +93,7 @@ impl Rcode {
         ("BADCOOKIE", Self::BadCookie),
     ];
 
-    /// By number, of every code that has one.
+    /// The mnemonic of every code that has one, indexed by its number.
     pub const MNEMONICS: [&str; 24] = [
         "NOERROR",
         "FORMERR",

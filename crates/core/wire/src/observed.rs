@@ -144,12 +144,15 @@ impl<'a> Observed<'a> {
 fn push_lower_case(bytes: &[u8], out: &mut Vec<u8>) {
     const EACH: u64 = u64::from_ne_bytes([1; 8]);
     let lower = |word: &[u8; 8]| {
-        let (word, low) = (u64::from_ne_bytes(*word), u64::from_ne_bytes(*word) & (0x7f * EACH));
+        let word = u64::from_ne_bytes(*word);
+        let low = word & (0x7f * EACH);
+        // Eight bytes at once: the top bit of each is set if it is from `A` to `Z`. Two places lower, that is the case bit.
         let is_capital =
             (low + u64::from(0x80 - b'A') * EACH) & !(low + u64::from(0x7f - b'Z') * EACH) & !word & (0x80 * EACH);
         (word | is_capital >> 2).to_ne_bytes()
     };
     let Some(last) = bytes.last_chunk() else { return out.extend(bytes.iter().map(u8::to_ascii_lowercase)) };
+    // The last eight bytes are done as one word, which may overlap the word before.
     let end = out.len() + bytes.len();
     bytes.as_chunks().0.iter().for_each(|word| out.extend_from_slice(&lower(word)));
     out.truncate(end - 8);

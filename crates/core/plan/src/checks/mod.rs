@@ -65,7 +65,7 @@ pub struct Http {
     pub path: String,
     /// For the Host header and SNI, in place of the server's own address or name.
     pub host: Option<String>,
-    /// Those that pass. If empty, 200 to 399 do.
+    /// The statuses that pass. If the list is empty, 200 to 399 do.
     pub statuses: Vec<u16>,
     pub expect: Option<String>,
     pub tls: Option<Tls>,
@@ -109,7 +109,9 @@ impl Test {
 impl fmt::Display for Check {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.url())?;
-        self.test.http().and_then(|http| http.host.as_ref()).iter().try_for_each(|host| write!(f, " as {host}"))?;
+        if let Some(Http { host: Some(host), .. }) = self.test.http() {
+            write!(f, " as {host}")?;
+        }
         match &*self.test {
             Test::Http(Http { expect: Some(text), .. }) | Test::Snmp(Snmp { expect: Some(text), .. }) => {
                 write!(f, " for {text:?}")
@@ -125,11 +127,13 @@ impl fmt::Display for Check {
 }
 
 impl Check {
-    /// Names it between nodes, so it must be the same in every release. It has no secret in it.
+    /// The number by which nodes name this check to each other, so it must be the same in every release. No secret goes
+    /// into it.
     pub fn key(&self) -> u64 {
         let http = self.test.http().map(|http| (&http.statuses, http.tls == Some(Tls::Unverified)));
         let is_live = matches!(*self.test, Test::Hls { live: true, .. });
-        let [every, timeout] = [self.every, self.timeout].map(|time| time.as_millis());
+        let every = self.every.as_millis();
+        let timeout = self.timeout.as_millis();
         wire::digest(0, format!("{self} {every} {timeout} {} {is_live} {http:?}", self.public_only).as_bytes())
     }
 

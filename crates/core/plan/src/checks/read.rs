@@ -48,7 +48,7 @@ impl Template {
 }
 
 /// Reads the keys of one kind, and gives its usual port, if it has one.
-type ReadKind = fn(&mut Reading<'_>) -> (Option<Test>, Option<u16>);
+type ReadKind = fn(&mut KindReader<'_>) -> (Option<Test>, Option<u16>);
 
 const KINDS: [(&str, ReadKind); 9] = [
     ("tcp", |_| (Some(Test::Tcp), None)),
@@ -64,7 +64,7 @@ const KINDS: [(&str, ReadKind); 9] = [
     }),
 ];
 
-struct Reading<'a> {
+struct KindReader<'a> {
     table: &'a mut Table,
     /// It is the service's only check.
     alone: bool,
@@ -95,13 +95,8 @@ fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Pro
         }
     };
     // A check of unknown kind is read as https, the likeliest with the most keys, so that its other faults are found too.
-    let (test, usual_port) =
-        kind.or(KINDS.into_iter().find(|(name, _)| *name == "https")).unwrap_or(KINDS[0]).1(&mut Reading {
-            table: &mut table,
-            alone,
-            files,
-            problems,
-        });
+    let (_, read_kind) = kind.or(KINDS.into_iter().find(|(name, _)| *name == "https")).unwrap_or(KINDS[0]);
+    let (test, default_port) = read_kind(&mut KindReader { table: &mut table, alone, files, problems });
     let article = if kind.is_some_and(|(name, _)| ["http", "https", "ftp", "snmp", "agent"].contains(&name)) {
         "an"
     } else {
@@ -109,27 +104,34 @@ fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Pro
     };
     let within = kind.map_or("a check".into(), |(name, _)| format!("{article} {name} check"));
     let errors = problems.errors();
-    let port = port(&mut table, usual_port, problems);
+    let port = port(&mut table, default_port, problems);
     if port.is_none() && problems.errors() == errors {
         problems.error(&table.place, format!("{within} has no default port; add `port`"));
     }
-    let [every, timeout] = timing(&mut table, 5, problems);
-    let [rise, fall] = [("rise", 2), ("fall", 3)].map(|(key, default)| {
-        table.take(key).and_then(|value| value.integer(1..=MAX_STREAK, problems)).unwrap_or(default)
-    });
+    let Timing { every, timeout } = timing(&mut table, 5, problems);
+    let mut streak = |key| table.take(key).and_then(|value| value.integer(1..=MAX_STREAK, problems));
+    let rise = streak("rise").unwrap_or(2);
+    let fall = streak("fall").unwrap_or(3);
     table.finish(&within, problems);
     kind.and(Some(Template { port: port?, test: test?.into(), every, timeout, rise, fall }))
 }
 
-pub fn port(table: &mut Table, usual: Option<u16>, problems: &mut Problems) -> Option<u16> {
-    table.take("port").map_or(usual, |port| port.integer(1..=65_535, problems).map(|port| port as u16))
+pub fn port(table: &mut Table, default: Option<u16>, problems: &mut Problems) -> Option<u16> {
+    table.take("port").map_or(default, |port| port.integer(1..=65_535, problems).map(|port| port as u16))
 }
 
-/// `every` and `timeout`.
-pub fn timing(table: &mut Table, usual_seconds: u64, problems: &mut Problems) -> [Duration; 2] {
-    [("every", EVERY, usual_seconds), ("timeout", TIMEOUT, 2)].map(|(key, range, default)| {
-        table.take(key).and_then(|value| value.duration(range, problems)).unwrap_or(Duration::from_secs(default))
-    })
+pub struct Timing {
+    pub every: Duration,
+    pub timeout: Duration,
+}
+
+pub fn timing(table: &mut Table, default_every_seconds: u64, problems: &mut Problems) -> Timing {
+    let every = table.take("every").and_then(|value| value.duration(EVERY, problems));
+    let timeout = table.take("timeout").and_then(|value| value.duration(TIMEOUT, problems));
+    Timing {
+        every: every.unwrap_or(Duration::from_secs(default_every_seconds)),
+        timeout: timeout.unwrap_or(Duration::from_secs(2)),
+    }
 }
 
 pub fn text(value: &Value, problems: &mut Problems) -> Option<String> {
@@ -139,9 +141,9 @@ pub fn text(value: &Value, problems: &mut Problems) -> Option<String> {
     }
 }
 
-impl Reading<'_> {
-    fn flag(&mut self, key: &'static str, usual: bool) -> bool {
-        self.table.take(key).and_then(|value| value.flag(self.problems)).unwrap_or(usual)
+impl KindReader<'_> {
+    fn flag(&mut self, key: &'static str, default: bool) -> bool {
+        self.table.take(key).and_then(|value| value.flag(self.problems)).unwrap_or(default)
     }
 
     fn required(&mut self, key: &'static str, example: &str) -> Option<Value> {
@@ -209,19 +211,19 @@ impl Reading<'_> {
                 Rtype::parse(text.as_bytes()).filter(is_ordinary)
             })
         });
-        let usual = if expect.is_some_and(|address| address.is_ipv6()) { Rtype::AAAA } else { Rtype::A };
-        Some(Test::Dns { name: name?, rtype: rtype.unwrap_or(usual), expect })
+        let default = if expect.is_some_and(|address| address.is_ipv6()) { Rtype::AAAA } else { Rtype::A };
+        Some(Test::Dns { name: name?, rtype: rtype.unwrap_or(default), expect })
     }
 
-    fn metric(&mut self, usual: Option<&str>) -> Option<(Http, Metric)> {
-        let name = if usual.is_some() { self.table.take("metric") } else { self.required("metric", "node_load1") };
+    fn metric(&mut self, default: Option<&str>) -> Option<(Http, Metric)> {
+        let name = if default.is_some() { self.table.take("metric") } else { self.required("metric", "node_load1") };
         let plain = |text: &str| {
             !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_:".contains(&byte))
         };
         let wanted = "a metric's name alone, such as \"node_load1\"; its labels go in `labels`";
         let name = name
             .and_then(|value| value.parsed(wanted, self.problems, |text| plain(text).then(|| text.into())))
-            .or(usual.map(String::from));
+            .or(default.map(String::from));
         let labels = self.table.entries("labels", self.problems);
         let labels =
             labels.iter().filter_map(|value| Some((value.key.to_string(), text(value, self.problems)?))).collect();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use input::{Problems, Table, Value};
 use steer::Target;
 
-use super::read::{port, text, timing};
+use super::read::{Timing, port, text, timing};
 use super::{Check, Test};
 
 pub const PORT: u16 = 161;
@@ -73,7 +73,7 @@ pub fn switch(mut table: Table, problems: &mut Problems) -> Option<Arc<Check>> {
     let address = address.and_then(|value| value.parsed("an IP address", problems, |text| text.parse().ok()));
     let port = port(&mut table, Some(PORT), problems);
     let security = security(&mut table, problems);
-    let [every, timeout] = timing(&mut table, 10, problems);
+    let Timing { every, timeout } = timing(&mut table, 10, problems);
     let indexes: Vec<u32> =
         table.list("interfaces").iter().filter_map(|value| value.integer(1..=i32::MAX as u32, problems)).collect();
     let mut oids: Vec<Vec<u32>> = indexes.into_iter().map(|index| [&OUT_OCTETS[..], &[index]].concat()).collect();
@@ -101,22 +101,22 @@ fn oid(value: &Value, problems: &mut Problems) -> Option<Vec<u32>> {
 
 fn security(table: &mut Table, problems: &mut Problems) -> Option<Security> {
     // A wrong value is not repeated in the error, since it may be a secret.
-    let mut secret = |key: &'static str, least: usize| {
+    let mut secret = |key: &'static str, min_len: usize| {
         let value = table.take(key)?;
-        let secret = value.as_text().filter(|text| (least..=255).contains(&text.len()));
+        let secret = value.as_text().filter(|text| (min_len..=255).contains(&text.len()));
         if secret.is_none() {
-            problems.error(&value.place, format!("`{key}` must be text in quotes, of {least} to 255 bytes"));
+            problems.error(&value.place, format!("`{key}` must be text in quotes, of {min_len} to 255 bytes"));
         }
         Some(secret.unwrap_or_default().to_owned())
     };
-    // RFC 3414, section 11.2.
     let community = secret("community", 1);
     let user = secret("user", 1);
+    // A password has at least 8 characters (RFC 3414, section 11.2).
     let password = secret("auth_password", 8);
     let privacy = secret("privacy_password", 8);
     let hash = table.take("auth").and_then(|value| value.choice(&HASHES.map(|hash| (hash, hash)), problems));
     let fault = match (community, user) {
-        (Some(community), None) if (&password, &privacy, hash) == (&None, &None, None) => {
+        (Some(community), None) if password.is_none() && privacy.is_none() && hash.is_none() => {
             return Some(Security::Community(community));
         }
         (None, Some(_)) if password.is_none() && (privacy.is_some() || hash.is_some()) => {

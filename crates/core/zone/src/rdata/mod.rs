@@ -47,9 +47,10 @@ fn generic(rtype: Rtype, words: &mut Words<'_>, out: &mut Vec<u8>) -> Result<(),
     if out.len() != usize::from(len) {
         return Err(format!("its length is given as {len}, but it has {} bytes; correct one of them", out.len()));
     }
-    match has_shape(rtype, out) {
-        true => Ok(()),
-        false => Err("its bytes are not valid data of this type; write it in the type's own form".into()),
+    if has_shape(rtype, out) {
+        Ok(())
+    } else {
+        Err("its bytes are not valid data of this type; write it in the type's own form".into())
     }
 }
 

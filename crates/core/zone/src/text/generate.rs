@@ -8,24 +8,26 @@ use crate::rdata::number;
 
 /// A /12 of reverse records.
 const MAX_STEPS: usize = 1 << 20;
-/// For all of a zone's directives, so that a small file cannot take a node's memory.
-const MAX_IN_ALL: [usize; 2] = [2 * MAX_STEPS, 256 << 20];
+/// The most lines that all of a zone's directives may make, so that a small file cannot take a node's memory.
+const MAX_LINES: usize = 2 * MAX_STEPS;
+const MAX_BYTES: usize = 256 << 20;
 const MAX_WIDTH: usize = 255;
 
 /// The lines made so far, and their bytes.
 #[derive(Default)]
-pub struct Made([usize; 2]);
+pub struct Made {
+    lines: usize,
+    bytes: usize,
+}
 
 impl Made {
     pub fn add(&mut self, line: &[u8]) -> Result<(), String> {
-        let lines = self.0[0] + 1;
-        let bytes = self.0[1] + line.len();
-        let [most_lines, most_bytes] = MAX_IN_ALL;
-        self.0 = [lines, bytes];
-        if lines > most_lines || bytes > most_bytes {
+        self.lines += 1;
+        self.bytes += line.len();
+        if self.lines > MAX_LINES || self.bytes > MAX_BYTES {
             return Err(format!(
-                "$GENERATE may make {most_lines} records, or {} MiB of text, in one zone; write them out",
-                most_bytes >> 20
+                "$GENERATE may make {MAX_LINES} records, or {} MiB of text, in one zone; write them out",
+                MAX_BYTES >> 20
             ));
         }
         Ok(())
