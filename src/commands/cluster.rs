@@ -38,7 +38,7 @@ pub fn migrate(config: &Path, format: Format) -> anyhow::Result<()> {
 /// Has a running node bring ClickHouse up to date, and returns a warning if it could not.
 pub fn settle(config: &Path, clickhouse: &history::clickhouse::ClickHouse) -> anyhow::Result<Option<String>> {
     // The node would wait long for one that is down.
-    clickhouse.last_day()?;
+    clickhouse.days().last_day()?;
     let settled =
         client::ask(config, &Request::Cluster(ClusterRequest::Settle { days: true })).map(drop).or_else(|error| {
             if error.to_string() != bus::NO_CLUSTER {

@@ -72,7 +72,7 @@ fn from_clickhouse(
     let warning = crate::commands::cluster::settle(config, &clickhouse)?;
     let now = history::now();
     let times = (now - last.as_secs().min(now as u64) as i64)..now + 1;
-    let nodes = clickhouse.refills(
+    let nodes = clickhouse.lookups().refills(
         (&recorded.names, recorded.rtype),
         times,
         MAX_EVENTS,

@@ -83,7 +83,7 @@ fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> 
         usage("the days are in ClickHouse, so --save has none to write; name the captures")
     );
     let mut warnings = Vec::from_iter(crate::commands::cluster::settle(config, clickhouse)?);
-    let periods = super::periods::to_read(arguments, clickhouse.last_day()?)?;
+    let periods = super::periods::to_read(arguments, clickhouse.days().last_day()?)?;
     let choose = |newest: Recipe| Recipe {
         level: arguments.level.unwrap_or(newest.level),
         by: arguments.by.unwrap_or(newest.by),
@@ -92,7 +92,7 @@ fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> 
     };
     let trust = Trust { proven: arguments.proven, least_days: arguments.min_days };
     let tallies = Tallies::new(arguments.memory, history::scratch_in(&std::env::temp_dir()));
-    let Ranked { sorted, recipe, warnings: more } = clickhouse.rank(&periods, trust, choose, tallies)?;
+    let Ranked { sorted, recipe, warnings: more } = clickhouse.days().rank(&periods, trust, choose, tallies)?;
     warnings.extend(more);
     Ok(Gathered { sorted, rules: Rules { recipe, periods, ..Rules::default() }, warnings, is_sifted: true })
 }

@@ -35,21 +35,15 @@ impl Default for Config {
 
 impl Config {
     pub fn read(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Self {
-        let usual = Self::default();
-        let [retention, keep_lookups] =
-            [("retention", usual.retention), ("keep_lookups", usual.keep_lookups)].map(|(key, usual)| {
-                table.take(key).and_then(|value| value.duration(DAY..=DAY * 36_500, problems)).unwrap_or(usual)
-            });
-        let spool = table.take("spool").and_then(|value| value.size(1 << 20, problems)).unwrap_or(usual.spool);
+        let default = Self::default();
+        let mut duration = |key| table.take(key).and_then(|value| value.duration(DAY..=DAY * 36_500, problems));
+        let retention = duration("retention").unwrap_or(default.retention);
+        let keep_lookups = duration("keep_lookups").unwrap_or(default.keep_lookups);
+        let spool = table.take("spool").and_then(|value| value.size(1 << 20, problems)).unwrap_or(default.spool);
         let listed = table.list("clickhouse");
         let urls: Vec<_> = listed.iter().filter_map(|value| url(value, problems)).collect();
-        let [database, cluster] = ["database", "cluster"].map(|key| {
-            let is_plain =
-                |name: &&str| !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
-            table
-                .take(key)?
-                .parsed("letters, digits and `_`", problems, |name| Some(name).filter(is_plain).map(String::from))
-        });
+        let database = table.take("database").and_then(|value| identifier(&value, problems));
+        let cluster = table.take("cluster").and_then(|value| identifier(&value, problems));
         let login = input::login(&mut table, files, problems);
         let trust = table.take("ca").and_then(|value| plan::authorities(&value, files, problems));
         let fault = match listed.len() {
@@ -61,7 +55,9 @@ impl Config {
             }
             count => (count > MAX_SERVERS).then(|| format!("`clickhouse` may list {MAX_SERVERS} servers")),
         };
-        fault.into_iter().for_each(|fault| problems.error(&table.place, fault));
+        if let Some(fault) = fault {
+            problems.error(&table.place, fault);
+        }
         table.finish("[history]", problems);
         let database = database.unwrap_or("waypost".into());
         let trust = trust.unwrap_or(plan::Tls::SystemRoots);
@@ -72,6 +68,14 @@ impl Config {
             clickhouse: (!urls.is_empty()).then_some(Server { urls, database, cluster, login, trust }),
         }
     }
+}
+
+/// A name that can stand in SQL without quotes.
+fn identifier(value: &Value, problems: &mut Problems) -> Option<String> {
+    value.parsed("letters, digits and `_`", problems, |name| {
+        let is_plain = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+        is_plain.then(|| name.to_owned())
+    })
 }
 
 fn url(value: &Value, problems: &mut Problems) -> Option<Url> {

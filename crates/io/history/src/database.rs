@@ -13,14 +13,15 @@ const IDLE_CONNECTIONS: usize = 8;
 
 pub struct Database {
     path: PathBuf,
-    patience: Duration,
+    lock_timeout: Duration,
     idle: Mutex<Vec<Connection>>,
 }
 
 impl Database {
-    /// Each of `migrations` leads from the version that is its position to the next. `patience` is for a lock.
-    pub fn open(path: &Path, migrations: &[&str], patience: Duration) -> anyhow::Result<Self> {
-        let database = Self { path: path.into(), patience, idle: Mutex::default() };
+    /// Each of `migrations` leads from the version that is its position to the next. A connection waits
+    /// for a lock for `lock_timeout`.
+    pub fn open(path: &Path, migrations: &[&str], lock_timeout: Duration) -> anyhow::Result<Self> {
+        let database = Self { path: path.into(), lock_timeout, idle: Mutex::default() };
         let prepare = || {
             fs::create_dir_all(path.with_file_name(""))?;
             File::options().create(true).append(true).mode(0o600).open(path)?;
@@ -39,12 +40,12 @@ impl Database {
     }
 
     pub fn read<T, E: From<rusqlite::Error>>(&self, work: impl FnOnce(&Connection) -> Result<T, E>) -> Result<T, E> {
-        self.with(|connection| work(connection))
+        self.with_connection(|connection| work(connection))
     }
 
-    /// All of it is on disk when this returns, or none.
+    /// Runs `work` in a transaction. When this returns, all of its changes are on disk, or none.
     pub fn write<T, E: From<rusqlite::Error>>(&self, work: impl FnOnce(&Connection) -> Result<T, E>) -> Result<T, E> {
-        self.with(|connection| {
+        self.with_connection(|connection| {
             let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             let result = work(&transaction)?;
             transaction.commit()?;
@@ -52,10 +53,13 @@ impl Database {
         })
     }
 
-    fn with<T, E: From<rusqlite::Error>>(&self, work: impl FnOnce(&mut Connection) -> Result<T, E>) -> Result<T, E> {
+    fn with_connection<T, E: From<rusqlite::Error>>(
+        &self,
+        work: impl FnOnce(&mut Connection) -> Result<T, E>,
+    ) -> Result<T, E> {
         let connect = || {
-            let connection = existing(&self.path)?;
-            connection.busy_timeout(self.patience)?;
+            let connection = open_existing(&self.path)?;
+            connection.busy_timeout(self.lock_timeout)?;
             connection.set_prepared_statement_cache_capacity(64);
             connection.execute_batch("PRAGMA synchronous = full; PRAGMA foreign_keys = on").map(|()| connection)
         };
@@ -74,13 +78,13 @@ impl Database {
         let copy = || {
             fs::create_dir_all(to.with_file_name(""))?;
             let file = File::options().create_new(true).write(true).mode(0o600).open(to)?;
-            existing(from)?.execute("VACUUM INTO ?1", [std::path::absolute(to)?.to_string_lossy()])?;
+            open_existing(from)?.execute("VACUUM INTO ?1", [std::path::absolute(to)?.to_string_lossy()])?;
             anyhow::Ok(file.sync_all()?)
         };
         copy().with_context(|| format!("cannot copy {} to {}", from.display(), to.display()))
     }
 }
 
-fn existing(path: &Path) -> rusqlite::Result<Connection> {
+fn open_existing(path: &Path) -> rusqlite::Result<Connection> {
     Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)
 }

@@ -142,10 +142,11 @@ impl Outlet {
 
     pub fn add(&self, batch: &Batch) -> anyhow::Result<()> {
         let tally = &mut *self.tally.lock();
-        if batch.time / LEVELS[0].0 < tally.time / LEVELS[0].0 {
+        if batch.time / LEVELS[0].step < tally.time / LEVELS[0].step {
             *tally = Tally::new();
         }
-        let ended = tally.totals.iter_mut().zip(LEVELS).filter(|(_, (step, _))| batch.time / step != tally.time / step);
+        let ended =
+            tally.totals.iter_mut().zip(LEVELS).filter(|(_, level)| batch.time / level.step != tally.time / level.step);
         ended.for_each(|(totals, _)| totals.clear());
         tally.time = batch.time;
         tally.serial += 1;

@@ -10,26 +10,30 @@ use rank::Scratch;
 pub fn scratch_in(folder: &Path) -> Scratch {
     let folder: Arc<Path> = folder.into();
     Arc::new(move || {
-        let file = tempfile::tempfile_in(&folder).map_err(|error| blame(&folder, error))?;
-        Ok(Box::new(Temporary(file, folder.clone())))
+        let file = tempfile::tempfile_in(&folder).map_err(|error| naming_folder(&folder, error))?;
+        Ok(Box::new(Temporary { file, folder: folder.clone() }))
     })
 }
 
-struct Temporary(File, Arc<Path>);
+/// A temporary file whose errors name its folder.
+struct Temporary {
+    file: File,
+    folder: Arc<Path>,
+}
 
-fn blame(folder: &Path, error: io::Error) -> io::Error {
+fn naming_folder(folder: &Path, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot use a temporary file in {}: {error}", folder.display()))
 }
 
 impl Read for Temporary {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        self.0.read(out).map_err(|error| blame(&self.1, error))
+        self.file.read(out).map_err(|error| naming_folder(&self.folder, error))
     }
 }
 
 impl Write for Temporary {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes).map_err(|error| blame(&self.1, error))
+        self.file.write(bytes).map_err(|error| naming_folder(&self.folder, error))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -39,6 +43,6 @@ impl Write for Temporary {
 
 impl Seek for Temporary {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        self.0.seek(to)
+        self.file.seek(to)
     }
 }

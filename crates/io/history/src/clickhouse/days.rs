@@ -5,12 +5,15 @@ use std::collections::BTreeMap;
 
 use rank::{COUNTERS, Cell, Counter, Day, DayFacts, Figures, Period, Recipe, SetId, Sorted, Tallies, Trust};
 
-use super::rows::row;
-use super::{ClickHouse, Table, list, quoted};
+use super::connection::Connection;
+use super::rows::{Reader, row};
+use super::{Table, any_of, list, quoted};
 use crate::Outlet;
 
-/// Of one parcel, before it is compressed.
+/// The size of one parcel, before it is compressed.
 const PARCEL_BYTES: usize = 2 << 20;
+/// Queries name no later day than this, which is in 2104, to stay within the range of old servers' dates.
+const LAST_DAY: u16 = 49_000;
 
 /// The days of some periods, summarised.
 pub struct Ranked {
@@ -19,7 +22,7 @@ pub struct Ranked {
     pub warnings: Vec<String>,
 }
 
-/// `piece` is a number that no other traffic has.
+/// Gives `put` the rows of the sorted days, a parcel's worth at a time. `piece` is a number that no other traffic has.
 pub(super) fn write(
     sorted: &mut Sorted,
     recipe: &Recipe,
@@ -43,30 +46,61 @@ pub(super) fn write(
     put(Table::DayFacts, out)
 }
 
-/// It may be tried again with the same `piece`.
+/// Spools the days for ClickHouse. After a failure, the caller may try again with the same `piece`.
 pub fn send_days(outlet: &Outlet, sorted: &mut Sorted, recipe: &Recipe, piece: u64) -> anyhow::Result<()> {
     write(sorted, recipe, piece, |table, rows| outlet.add_rows(table, rows))
 }
 
-impl ClickHouse {
+/// Reads the days that nodes have sent.
+pub struct DayTables<'a> {
+    connection: &'a Connection,
+}
+
+/// A recipe by which some days were counted.
+struct UsedRecipe {
+    json: String,
+    last_day: Day,
+}
+
+/// One result row: the sums of one day and counter.
+struct Sums {
+    /// Empty where the sums are over all domains.
+    domain: String,
+    day: Day,
+    counter: Counter,
+    sets: u64,
+    hits: u64,
+    ttl: u64,
+}
+
+impl Sums {
+    const COLUMNS: &str =
+        "toInt64(toUInt16(day)), toInt64(kind), toInt64(uniqExact(resolver_set)), toInt64(sum(h)), toInt64(sum(t))";
+
+    /// The row has the domain, and then [`Self::COLUMNS`].
+    fn read(row: &mut Reader<'_>) -> std::io::Result<Self> {
+        Ok(Self {
+            domain: row.text()?,
+            day: Day(row.number()? as u16),
+            counter: Counter(row.number()? as u8),
+            sets: row.number()? as u64,
+            hits: row.number()? as u64,
+            ttl: row.number()? as u64,
+        })
+    }
+}
+
+impl<'a> DayTables<'a> {
+    pub(super) fn new(connection: &'a Connection) -> Self {
+        Self { connection }
+    }
+
     pub fn last_day(&self) -> anyhow::Result<Option<Day>> {
-        Ok(self.recipes("1")?.first().map(|(_, day)| *day))
+        let every_day = "1";
+        Ok(self.recipes(every_day)?.first().map(|recipe| recipe.last_day))
     }
 
-    /// Each with its last day; the one in latest and widest use first.
-    fn recipes(&self, days: &str) -> anyhow::Result<Vec<(String, Day)>> {
-        let table = self.name(Table::DayFacts);
-        let mut found = Vec::new();
-        let query = format!(
-            "SELECT recipe, toInt64(toUInt16(max(day))) AS last FROM {table} WHERE {days} GROUP BY recipe ORDER BY last DESC, sum(lookups) DESC"
-        );
-        self.select(&query, |row| {
-            row.text().and_then(|recipe| row.number().map(|day| found.push((recipe, Day(day as u16)))))
-        })?;
-        Ok(found)
-    }
-
-    /// `choose` is given the newest recipe, and says which is wanted.
+    /// Summarises the days of the `periods`. `choose` is given the newest recipe, and says which is wanted.
     pub fn rank(
         &self,
         periods: &[Period],
@@ -74,93 +108,136 @@ impl ClickHouse {
         choose: impl FnOnce(Recipe) -> Recipe,
         mut tallies: Tallies,
     ) -> anyhow::Result<Ranked> {
-        let days = list(periods, |period| {
-            format!("(day >= toDate({}) AND day <= toDate({}))", period.first.0, period.last.0.min(49_000))
-        })
-        .replace("), (", ") OR (");
-        let read = |(text, _): (String, Day)| Some((serde_json::from_str::<Recipe>(&text).ok()?, text));
-        let all: Vec<_> = self.recipes(&days)?.into_iter().filter_map(read).collect();
-        let recipe = choose(all.first().map(|(recipe, _)| recipe.clone()).unwrap_or_default());
-        let fits = |own: &Recipe| *own == recipe || Recipe { counters: Vec::new(), ..own.clone() } == recipe;
-        let (wanted, others): (Vec<_>, Vec<_>) = all.iter().partition(|(own, _)| fits(own));
-        let warnings = others
-            .iter()
-            .map(|(_, text)| format!("some traffic is left out, since it was counted as {text}"))
-            .collect();
-        if !wanted.is_empty() {
-            let rows = format!("({days}) AND recipe IN ({})", list(wanted, |(_, text)| quoted(text)));
-            self.facts(&rows, &mut tallies)?;
-            self.figures(&rows, trust, Counter::extra(recipe.counters.len()), &mut tallies)?;
+        let days = any_of(periods, |period| {
+            format!("(day >= toDate({}) AND day <= toDate({}))", period.first.0, period.last.0.min(LAST_DAY))
+        });
+        let used = self.recipes(&days)?;
+        // A recipe that cannot be read, such as a newer release's, is passed over.
+        let readable: Vec<(Recipe, &str)> =
+            used.iter().filter_map(|used| Some((serde_json::from_str(&used.json).ok()?, used.json.as_str()))).collect();
+        let recipe = choose(readable.first().map(|(newest, _)| newest.clone()).unwrap_or_default());
+
+        let mut usable = Vec::new();
+        let mut warnings = Vec::new();
+        for (stored, json) in readable {
+            // Added counters that the ranking does not want can count as `other`.
+            if stored == recipe || (Recipe { counters: Vec::new(), ..stored }) == recipe {
+                usable.push(json);
+            } else {
+                warnings.push(format!("some traffic is left out, since it was counted as {json}"));
+            }
+        }
+        if !usable.is_empty() {
+            let condition = format!("({days}) AND recipe IN ({})", list(usable, quoted));
+            let cells = self.cells_subquery(&condition, trust, Counter::extra(recipe.counters.len()));
+            self.read_facts(&condition, &mut tallies)?;
+            self.read_domains(&cells, &mut tallies)?;
+            // The totals are read last, so that they include any piece that has come meanwhile.
+            self.read_totals(&cells, &mut tallies)?;
         }
         Ok(Ranked { sorted: tallies.finish()?, recipe, warnings })
     }
 
-    fn facts(&self, rows: &str, tallies: &mut Tallies) -> anyhow::Result<()> {
+    /// The recipes of the days that meet the condition, with the one in latest and widest use first.
+    fn recipes(&self, condition: &str) -> anyhow::Result<Vec<UsedRecipe>> {
+        let table = self.connection.path(Table::DayFacts);
+        let query = format!(
+            "SELECT recipe, toInt64(toUInt16(max(day))) AS last FROM {table} WHERE {condition} GROUP BY recipe ORDER BY last DESC, sum(lookups) DESC"
+        );
+        let mut found = Vec::new();
+        self.connection.select(&query, |row| {
+            found.push(UsedRecipe { json: row.text()?, last_day: Day(row.number()? as u16) });
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    fn read_facts(&self, condition: &str, tallies: &mut Tallies) -> anyhow::Result<()> {
         let query = format!(
             "SELECT toInt64(toUInt16(day)), toInt64(sum(a)), toInt64(sum(b)), toInt64(sum(c)), toInt64(sum(d)) FROM \
-             (SELECT day, max(lookups) AS a, max(counted) AS b, max(minimised) AS c, max(unplaced) AS d FROM {} WHERE {rows} \
+             (SELECT day, max(lookups) AS a, max(counted) AS b, max(minimised) AS c, max(unplaced) AS d FROM {} WHERE {condition} \
              GROUP BY day, recipe, piece) GROUP BY day",
-            self.name(Table::DayFacts)
+            self.connection.path(Table::DayFacts)
         );
-        self.select(&query, |row| {
+        self.connection.select(&query, |row| {
             let day = Day(row.number()? as u16);
-            let mut count = || row.number().map(|count| count as u64);
-            let lookups = count()?;
-            let counted = count()?;
-            let minimised = count()?;
-            let unplaced = count()?;
-            let summary = Some(Figures { day, ..Figures::default() }.into());
-            *tallies.facts(day) = DayFacts { lookups, counted, minimised, unplaced, summary, ..DayFacts::default() };
+            *tallies.facts(day) = DayFacts {
+                lookups: row.number()? as u64,
+                counted: row.number()? as u64,
+                minimised: row.number()? as u64,
+                unplaced: row.number()? as u64,
+                summary: Some(Figures { day, ..Figures::default() }.into()),
+                ..DayFacts::default()
+            };
             Ok(())
         })
     }
 
-    /// Counters from `unwanted` on count as `other`.
-    fn figures(&self, rows: &str, trust: Trust, unwanted: Counter, tallies: &mut Tallies) -> anyhow::Result<()> {
-        let table = self.name(Table::Days);
-        let tests = [
-            trust.proven.then(|| "max(proven) = 1".into()),
-            trust.least_days.map(|least| format!("uniqExact(day) >= {least}")),
-        ];
-        let trusted = tests.into_iter().flatten().reduce(|one, other| format!("{one} OR {other}")).map(|tests| {
-            format!(" AND resolver_set GLOBAL IN (SELECT resolver_set FROM {table} WHERE {rows} GROUP BY resolver_set HAVING {tests})")
-        });
-        let own = format!("toUInt8(if(counter >= {}, {}, counter))", unwanted.0, Counter::OTHER.0);
-        let whole = Counter::WHOLE.0;
-        // Each cell counts under its own counter, and unless it is a denial, under that of them all.
-        let cells = format!(
-            "(SELECT day, domain, resolver_set, h, t, arrayJoin(if(counter = {denied}, [toUInt8({denied})], [{own}, toUInt8({whole})])) AS kind FROM \
-             (SELECT day, domain, counter, resolver_set, max(hits) AS h, max(ttl_seconds) AS t FROM {table} WHERE {rows}{} \
-             GROUP BY day, recipe, domain, counter, resolver_set, piece))",
-            trusted.unwrap_or_default(),
-            denied = Counter::DENIED.0,
-        );
-        let sums =
-            "toInt64(toUInt16(day)), toInt64(kind), toInt64(uniqExact(resolver_set)), toInt64(sum(h)), toInt64(sum(t))";
-        let mut totals = BTreeMap::<Day, Figures>::new();
-        // The totals last, so that they have any piece that has come meanwhile.
-        for (domain, group) in [("domain", ", domain"), ("''", "")] {
-            self.select(&format!("SELECT {domain}, {sums} FROM {cells} GROUP BY day, kind{group}"), |row| {
-                let name = row.text()?;
-                let mut count = || row.number().map(|count| count as u64);
-                let day = Day(count()? as u16);
-                let counter = Counter(count()? as u8);
-                let sets = count()?;
-                let hits = count()?;
-                let ttl = count()?;
-                if !group.is_empty() {
-                    let cell = Cell { day, set: SetId(sets.into()), counter, proven: false, hits, ttl };
-                    return if tallies.days().contains_key(&day) { tallies.add(name.as_bytes(), cell) } else { Ok(()) };
-                }
-                match (totals.entry(day).or_insert(Figures { day, ..Figures::default() }), counter.at()) {
-                    (all, at @ ..COUNTERS) => (all.sets[at], all.hits[at], all.ttl[at]) = (sets, hits, ttl),
-                    (all, _) => all.whole = sets,
-                }
-                Ok(())
-            })?;
+    /// A subquery for the cells of trusted resolver sets, in which a cell that was inserted twice counts once. Counters
+    /// from `first_unwanted` on count as `other`.
+    fn cells_subquery(&self, condition: &str, trust: Trust, first_unwanted: Counter) -> String {
+        let table = self.connection.path(Table::Days);
+        let mut trust_tests = Vec::new();
+        if trust.proven {
+            trust_tests.push("max(proven) = 1".to_owned());
         }
-        totals.retain(|day, _| tallies.days().contains_key(day));
-        totals.into_iter().for_each(|(day, all)| tallies.facts(day).summary = Some(all.into()));
+        if let Some(least_days) = trust.least_days {
+            trust_tests.push(format!("uniqExact(day) >= {least_days}"));
+        }
+        let and_trusted = if trust_tests.is_empty() {
+            String::new()
+        } else {
+            let tests = trust_tests.join(" OR ");
+            format!(
+                " AND resolver_set GLOBAL IN (SELECT resolver_set FROM {table} WHERE {condition} GROUP BY resolver_set HAVING {tests})"
+            )
+        };
+        let counter = format!("toUInt8(if(counter >= {}, {}, counter))", first_unwanted.0, Counter::OTHER.0);
+        let whole = Counter::WHOLE.0;
+        let denied = Counter::DENIED.0;
+        // Each cell counts under its own counter, and unless it is a denial, under that of them all.
+        format!(
+            "(SELECT day, domain, resolver_set, h, t, arrayJoin(if(counter = {denied}, [toUInt8({denied})], [{counter}, toUInt8({whole})])) AS kind FROM \
+             (SELECT day, domain, counter, resolver_set, max(hits) AS h, max(ttl_seconds) AS t FROM {table} WHERE {condition}{and_trusted} \
+             GROUP BY day, recipe, domain, counter, resolver_set, piece))"
+        )
+    }
+
+    /// Adds each domain's sums, for the days whose facts have been read.
+    fn read_domains(&self, cells: &str, tallies: &mut Tallies) -> anyhow::Result<()> {
+        let query = format!("SELECT domain, {} FROM {cells} GROUP BY day, kind, domain", Sums::COLUMNS);
+        self.connection.select(&query, |row| {
+            let Sums { domain, day, counter, sets, hits, ttl } = Sums::read(row)?;
+            if tallies.days().contains_key(&day) {
+                let cell = Cell { day, set: SetId(sets.into()), counter, proven: false, hits, ttl };
+                tallies.add(domain.as_bytes(), cell)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Sets the sums over all domains, for the days whose facts have been read.
+    fn read_totals(&self, cells: &str, tallies: &mut Tallies) -> anyhow::Result<()> {
+        let query = format!("SELECT '', {} FROM {cells} GROUP BY day, kind", Sums::COLUMNS);
+        let mut by_day = BTreeMap::<Day, Figures>::new();
+        self.connection.select(&query, |row| {
+            let Sums { day, counter, sets, hits, ttl, .. } = Sums::read(row)?;
+            let totals = by_day.entry(day).or_insert(Figures { day, ..Figures::default() });
+            let at = counter.at();
+            if at < COUNTERS {
+                totals.sets[at] = sets;
+                totals.hits[at] = hits;
+                totals.ttl[at] = ttl;
+            } else {
+                totals.whole = sets;
+            }
+            Ok(())
+        })?;
+        for (day, totals) in by_day {
+            if tallies.days().contains_key(&day) {
+                tallies.facts(day).summary = Some(totals.into());
+            }
+        }
         Ok(())
     }
 }

@@ -5,8 +5,9 @@ use std::ops::Range;
 use analysis::{Addr, Lookup, Micros, SECOND};
 use wire::{Name, Rtype};
 
+use super::connection::Connection;
 use super::rows::row;
-use super::{ClickHouse, Table, list, quoted};
+use super::{Table, list, quoted};
 use crate::Outlet;
 use crate::records::{DAY, Seconds};
 
@@ -16,9 +17,11 @@ const PARCEL_BYTES: usize = 2 << 20;
 /// Rows that are yet to be sent.
 pub struct LookupRows {
     node: String,
+    /// A random number. With a row's position in the batch, it is the row's key.
     batch: u64,
     pub count: u32,
     bytes: Vec<u8>,
+    /// A buffer for the text of one name.
     name: Vec<u8>,
 }
 
@@ -37,9 +40,9 @@ impl LookupRows {
 
     #[inline]
     pub fn add(&mut self, lookup: &Lookup<'_>, is_recursive: bool) {
-        let (Some(Rtype(rtype)), Some(rcode), seconds) = (lookup.rtype, lookup.rcode, lookup.time / SECOND) else {
-            return;
-        };
+        let Some(Rtype(rtype)) = lookup.rtype else { return };
+        let Some(rcode) = lookup.rcode else { return };
+        let seconds = lookup.time / SECOND;
         self.name.clear();
         wire::name::write_text(lookup.name, &mut self.name);
         let day = (seconds / DAY as u64) as u16;
@@ -53,7 +56,7 @@ impl LookupRows {
         self.bytes.len() >= PARCEL_BYTES
     }
 
-    /// Leaves it empty.
+    /// Takes out the rows, and starts a new batch.
     pub fn take(&mut self) -> Self {
         let next = Self { bytes: Vec::with_capacity(self.bytes.len()), ..Self::new(&self.node) };
         std::mem::replace(self, next)
@@ -64,17 +67,26 @@ impl LookupRows {
     }
 }
 
-impl ClickHouse {
-    /// The first `most` answers of all authorities for these names, or for any name that exists. Returns the nodes that
-    /// answered anything then, and the times of their first and last lookups.
+/// Reads the lookups that nodes have sent.
+pub struct LookupTable<'a> {
+    connection: &'a Connection,
+}
+
+impl<'a> LookupTable<'a> {
+    pub(super) fn new(connection: &'a Connection) -> Self {
+        Self { connection }
+    }
+
+    /// Gives `take` the first `limit` answers of all authorities for these names, or for any name that exists if none is
+    /// given. Returns the nodes that answered anything in the period, and the times of their first and last lookups.
     pub fn refills(
         &self,
         (names, Rtype(rtype)): (&[Name], Rtype),
         Range { start, end }: Range<Seconds>,
-        most: usize,
+        limit: usize,
         mut take: impl FnMut(Refill),
     ) -> anyhow::Result<Vec<(String, [Micros; 2])>> {
-        let table = self.name(Table::Lookups);
+        let table = self.connection.path(Table::Lookups);
         let micros = "toInt64(toUInt32(time)) * 1000000 + microsecond";
         let rows = format!(
             "{table} WHERE day >= toDate({}) AND time >= toDateTime({start}) AND time < toDateTime({end}) AND is_recursive = 0",
@@ -87,19 +99,22 @@ impl ClickHouse {
         };
         let query = format!(
             "SELECT at, client, name, toInt64(ttl) FROM (SELECT DISTINCT {micros} AS at, batch, position, client, name, ttl FROM {rows} \
-             AND is_referral = 0 AND type = {rtype} AND {named}) ORDER BY at LIMIT {most}"
+             AND is_referral = 0 AND type = {rtype} AND {named}) ORDER BY at LIMIT {limit}"
         );
-        self.select(&query, |row| {
+        self.connection.select(&query, |row| {
             let time = row.number()? as Micros;
             let client = Addr::from_bits(u128::from_be_bytes(row.bytes()?));
             take(Refill { time, client, name: row.text()?, ttl: row.number()? as u32 });
             Ok(())
         })?;
         let mut nodes = Vec::new();
-        self.select(&format!("SELECT node, min({micros}), max({micros}) FROM {rows} GROUP BY node"), |row| {
-            nodes.push((row.text()?, [row.number()? as Micros, row.number()? as Micros]));
-            Ok(())
-        })?;
+        self.connection.select(
+            &format!("SELECT node, min({micros}), max({micros}) FROM {rows} GROUP BY node"),
+            |row| {
+                nodes.push((row.text()?, [row.number()? as Micros, row.number()? as Micros]));
+                Ok(())
+            },
+        )?;
         Ok(nodes)
     }
 }

@@ -3,12 +3,14 @@
 //! ClickHouse has no transactions, so an insert may be made twice. Every row has a key, each table keeps one row of a
 //! key when it merges, and each query does the same for rows that have not been merged yet.
 
+mod connection;
 mod days;
 mod error;
 mod figures;
 mod http;
+mod inserts;
 mod lookups;
-mod moving;
+mod migration;
 mod pruning;
 mod refused;
 mod replicas;
@@ -16,46 +18,36 @@ mod rows;
 mod schema;
 mod setup;
 
-use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
 
-pub use days::{Ranked, send_days};
-use error::Error;
-use http::{Client, Reply, Request};
-pub use lookups::{LookupRows, Refill};
-pub use moving::Moved;
-use net::http::Bytes;
+use connection::Connection;
+pub use days::{DayTables, Ranked, send_days};
+use figures::{FigureTables, LatestFigures};
+use inserts::Inserts;
+pub use lookups::{LookupRows, LookupTable, Refill};
+pub use migration::Moved;
 use pruning::Pruning;
 pub(crate) use refused::RefusedRows;
 pub use replicas::UnfitReplicas;
-use rows::Reader;
 pub use schema::Table;
-use setup::Setup;
 
 use crate::config::{Config, Server};
+use crate::records::{Event, EventFilter, Point, Seconds, Series, Span};
+use crate::{Parcel, Store};
 
-/// In one insert.
-const INSERT_BYTES: usize = 32 << 20;
-/// An insert is halved at most this often in the search for the rows that are refused.
-const MAX_HALVINGS: usize = 64;
-
+/// The history in ClickHouse. Figures and events are read through [`Store`], and the rest through [`Self::days`] and
+/// [`Self::lookups`].
 pub struct ClickHouse {
-    server: Server,
-    client: Client,
-    setup: Setup,
+    connection: Connection,
     pruning: Pruning,
-    /// A running node has this. For a command, a refused row is an error.
+    /// A running node sets refused rows aside here. For a command, a refused row is an error.
     refused: Option<RefusedRows>,
 }
 
 impl ClickHouse {
     pub fn new(server: &Server, config: &Config) -> Self {
-        Self {
-            server: server.clone(),
-            client: Client::new(server),
-            setup: Setup::default(),
-            pruning: Pruning::new(config),
-            refused: None,
-        }
+        Self { connection: Connection::new(server), pruning: Pruning::new(config), refused: None }
     }
 
     pub(crate) fn keeping(self, refused: RefusedRows) -> Self {
@@ -64,107 +56,103 @@ impl ClickHouse {
 
     /// Makes the tables, if they are not there. A cluster that would give partial figures gives [`UnfitReplicas`].
     pub fn prepare(&self) -> anyhow::Result<()> {
-        self.setup.ensure(&self.client, &self.server).map(drop)
+        self.connection.prepare()
     }
 
-    /// It fails while some are left.
+    pub fn days(&self) -> DayTables<'_> {
+        DayTables::new(&self.connection)
+    }
+
+    pub fn lookups(&self) -> LookupTable<'_> {
+        LookupTable::new(&self.connection)
+    }
+
+    /// Copies a data folder's history into ClickHouse. The folder keeps what it has.
+    pub fn copy_from(&self, data_dir: &Path, node: &str) -> anyhow::Result<Moved> {
+        self.prepare()?;
+        migration::copy(data_dir, node, self.inserts())
+    }
+
+    /// Tries some of the refused rows again, and fails for as long as any are left.
     pub(crate) fn retry_refused_rows(&self) -> anyhow::Result<()> {
-        self.refused.iter().try_for_each(|refused| refused.retry(|table, rows| self.insert_whole(table, rows)))
+        let Some(refused) = &self.refused else { return Ok(()) };
+        refused.retry(|table, rows| self.connection.insert(table, rows))
     }
 
-    fn name(&self, table: Table) -> String {
-        table.path(&self.server)
+    fn figures(&self) -> FigureTables<'_> {
+        FigureTables::new(&self.connection)
     }
 
-    /// Gives `take` each row of the result.
-    fn select(&self, query: &str, take: impl FnMut(&mut Reader<'_>) -> std::io::Result<()>) -> anyhow::Result<()> {
-        self.send(Request::select(query), |reply| reply.each_row(take))
+    fn inserts(&self) -> Inserts<'_> {
+        Inserts::new(&self.connection, self.refused.as_ref())
     }
+}
 
-    /// The rows are of one partition. If some are refused for what is in them, halving finds those, and they are set
-    /// aside. Rows that invoices rest on never are, so that no invoice is made without them.
-    fn insert(&self, table: Table, rows: Bytes) -> anyhow::Result<()> {
-        let mut pieces = vec![rows];
-        let mut halvings = 0;
-        while let Some(mut rows) = pieces.pop() {
-            let Err(error) = self.insert_whole(table, rows.clone()) else { continue };
-            let Some(refusal) = error.downcast_ref::<Error>().filter(|error| error.is_about_the_rows()) else {
-                return Err(error);
-            };
-            let each_row = table.split_rows(&rows).unwrap_or_default();
-            let half: usize = each_row[..each_row.len() / 2].iter().map(|row| row.len()).sum();
-            if half > 0 && halvings < MAX_HALVINGS {
-                halvings += 1;
-                pieces.push(rows.split_off(half));
-                pieces.push(rows);
-            } else if let Some(refused) = self.refused.as_ref().filter(|_| !table.is_billed(&rows)) {
-                refused.add(table, &rows, refusal)?;
-            } else {
-                return Err(error);
+impl Store for ClickHouse {
+    fn take(&self, parcels: &[Parcel]) -> anyhow::Result<()> {
+        let mut inserts = self.inserts();
+        let mut latest = LatestFigures::default();
+        for parcel in parcels {
+            match parcel {
+                Parcel::Rows(table, packed) => inserts.add_parcel(*table, packed)?,
+                Parcel::Figures(figures) => {
+                    latest.add(figures);
+                    figures::insert_events(&mut inserts, figures)?;
+                }
             }
         }
-        Ok(())
+        latest.insert(&mut inserts)?;
+        inserts.flush()
     }
 
-    fn insert_whole(&self, table: Table, rows: Bytes) -> anyhow::Result<()> {
-        self.send(Request::insert(&self.name(table), rows), |reply| Ok(reply.finish()?))
-    }
-
-    fn send(&self, request: Request, read: impl FnOnce(Reply) -> anyhow::Result<()>) -> anyhow::Result<()> {
-        let request = request.with_settings(self.setup.ensure(&self.client, &self.server)?);
-        let result = self.client.send_to_any(&request).map_err(anyhow::Error::from).and_then(read);
-        if result.as_ref().is_err_and(|error| !error.downcast_ref().is_some_and(Error::is_about_the_rows)) {
-            self.setup.doubt();
-        }
-        result
-    }
-}
-
-/// Rows on their way, by table and partition. Each insert is of one partition, as newer servers bound their number.
-struct Inserts<'a>(&'a ClickHouse, BTreeMap<(Table, u32), Vec<u8>>);
-
-impl Inserts<'_> {
-    fn add(&mut self, table: Table, shelf: u32, write: impl FnOnce(&mut Vec<u8>)) -> anyhow::Result<()> {
-        let rows = self.1.entry((table, shelf)).or_default();
-        write(rows);
-        if rows.len() < INSERT_BYTES { Ok(()) } else { self.0.insert(table, std::mem::take(rows).into()) }
-    }
-
-    /// Takes a parcel's rows. Each starts with its day, by which the tables of parcels are partitioned.
-    fn add_parcel(&mut self, table: Table, packed: &[u8]) -> anyhow::Result<()> {
-        let bytes = crate::outlet::unpack(packed);
-        let Some(rows) = bytes.as_ref().and_then(|bytes| table.split_rows(bytes)) else {
-            tracing::warn!("a parcel of {} is damaged, and is left out", table.name());
-            return Ok(());
-        };
-        let day_of = |row: &[u8]| row.first_chunk().map_or(0, |day| u16::from_le_bytes(*day));
-        for run in rows.chunk_by(|one, other| day_of(one) == day_of(other)) {
-            self.add(table, day_of(run[0]).into(), |out| run.iter().for_each(|row| out.extend_from_slice(row)))?;
+    fn tend(&self, now: Seconds) -> anyhow::Result<()> {
+        if self.pruning.is_due(now) {
+            self.prepare()?;
+            self.pruning.run(&self.connection.client, &self.connection.server, now)?;
         }
         Ok(())
     }
 
-    /// In the order of the tables, in which what says that rows are there comes after them.
-    fn finish(self) -> anyhow::Result<()> {
-        self.1
-            .into_iter()
-            .filter(|(_, rows)| !rows.is_empty())
-            .try_for_each(|((table, _), rows)| self.0.insert(table, rows.into()))
+    fn written_until(&self) -> anyhow::Result<Seconds> {
+        self.figures().written_until()
+    }
+
+    fn points(&self, metric: &str, subject: &str, span: Span) -> anyhow::Result<Vec<(Series, Vec<Point>)>> {
+        self.figures().points(metric, subject, span)
+    }
+
+    fn totals(&self, metric: &str, subjects: &[&str], span: Span) -> anyhow::Result<Vec<(Series, Point)>> {
+        self.figures().totals(metric, subjects, span)
+    }
+
+    fn events(
+        &self,
+        span: Span,
+        filter: &EventFilter<'_>,
+        wanted: Range<usize>,
+    ) -> anyhow::Result<(usize, Vec<Event>)> {
+        self.figures().events(span, filter, wanted)
     }
 }
 
-/// As a literal, in which nothing can be taken for SQL.
+/// The text as an SQL literal, in which nothing can be taken for SQL.
 fn quoted(text: &str) -> String {
-    let plain = |byte: u8| {
+    let escaped = |byte: u8| {
         if byte.is_ascii_alphanumeric() || b"._-".contains(&byte) {
             char::from(byte).into()
         } else {
             format!("\\x{byte:02X}")
         }
     };
-    format!("'{}'", text.bytes().map(plain).collect::<String>())
+    format!("'{}'", text.bytes().map(escaped).collect::<String>())
 }
 
+/// The items with commas between them.
 fn list<T>(items: impl IntoIterator<Item = T>, write: impl Fn(T) -> String) -> String {
     items.into_iter().map(write).collect::<Vec<_>>().join(", ")
+}
+
+/// A condition that holds if that of any item does.
+fn any_of<T>(items: impl IntoIterator<Item = T>, condition: impl Fn(T) -> String) -> String {
+    items.into_iter().map(condition).collect::<Vec<_>>().join(" OR ")
 }

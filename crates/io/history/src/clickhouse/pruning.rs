@@ -13,7 +13,7 @@ use crate::records::{DAY, HOUR, LEVELS, Seconds};
 
 const PRUNED_TABLES: [Table; 3] = [Table::Figures, Table::Events, Table::Lookups];
 /// A mutation that has run for longer counts as stuck.
-const MUTATION_PATIENCE: Seconds = 6 * HOUR;
+const MUTATION_TIMEOUT: Seconds = 6 * HOUR;
 
 pub struct Pruning {
     retention: Seconds,
@@ -68,7 +68,7 @@ impl Pruning {
         let ShelfDays { level, end } = ShelfDays::of(shelf);
         let kept_for = match LEVELS.get(level) {
             _ if table == Table::Lookups => self.keep_lookups,
-            Some((_, longest)) => self.retention.min(*longest),
+            Some(level) => self.retention.min(level.kept_for),
             // The shelf of what is billed lies past the last level.
             None => return false,
         };
@@ -130,7 +130,7 @@ impl LocalTable<'_> {
         );
         let ages = self.client.inspect(self.url, &query, |row| row.number())?;
         ensure!(
-            ages.iter().all(|age| *age < MUTATION_PATIENCE),
+            ages.iter().all(|age| *age < MUTATION_TIMEOUT),
             "a mutation at {} does not finish; see its system.mutations",
             self.url
         );

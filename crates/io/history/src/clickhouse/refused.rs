@@ -50,7 +50,7 @@ impl RefusedRows {
         for _ in 0..RETRIED_AT_ONCE {
             let Some((number, record)) = self.spool.after(*last_tried) else { break };
             *last_tried = number;
-            match read(&record).map(|(table, rows)| insert(table, rows.into())) {
+            match parse_record(&record).map(|(table, rows)| insert(table, rows.into())) {
                 Some(Ok(())) => {}
                 Some(Err(error)) if error.downcast_ref().is_some_and(Error::is_about_the_rows) => {
                     *self.last_reason.lock() = error.to_string();
@@ -71,7 +71,7 @@ impl RefusedRows {
     }
 }
 
-fn read(record: &[u8]) -> Option<(Table, Vec<u8>)> {
+fn parse_record(record: &[u8]) -> Option<(Table, Vec<u8>)> {
     let (number, packed) = record.split_first()?;
     let table = TABLES.into_iter().find(|table| *table as u8 == *number)?;
     Some((table, unpack(packed)?))

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use url::Url;
 
 use super::Table;
-use super::figures::figure_row;
+use super::figures::FigureId;
 use super::http::{Client, Request};
 use crate::config::Server;
 use crate::records::Point;
@@ -19,7 +19,7 @@ use crate::records::Point;
 /// The lightest shard gets this many rows on average, so the chance that it gets none is about e⁻³⁰.
 const ROWS_FOR_A_SHARD: i64 = 30;
 const MAX_ROWS: i64 = 100_000;
-/// Until a cluster that was found unfit is tried again.
+/// A cluster that was found unfit is tried again after this long.
 const RECHECK_AFTER: Duration = Duration::from_secs(60);
 
 /// The cluster's replicas would each hold a part of the rows.
@@ -51,10 +51,10 @@ struct Shard {
 struct Verdict {
     shards: Vec<Shard>,
     is_fit: bool,
-    reached: Instant,
+    made_at: Instant,
 }
 
-/// It remembers its last verdict, so that figures can be read while a replica is away.
+/// Remembers its last verdict, so that figures can be read while a replica is away.
 #[derive(Default)]
 pub struct ReplicaCheck(Mutex<Option<Verdict>>);
 
@@ -71,13 +71,13 @@ impl ReplicaCheck {
             return Ok(());
         }
         let is_current =
-            |last: &&Verdict| last.shards == shards && (last.is_fit || last.reached.elapsed() < RECHECK_AFTER);
+            |last: &&Verdict| last.shards == shards && (last.is_fit || last.made_at.elapsed() < RECHECK_AFTER);
         let known = self.0.lock().as_ref().filter(is_current).map(|last| last.is_fit);
         let is_fit = match known {
             Some(is_fit) => is_fit,
             None => {
                 let is_fit = rows_reach_every_replica(client, server, &shards)?;
-                *self.0.lock() = Some(Verdict { shards, is_fit, reached: Instant::now() });
+                *self.0.lock() = Some(Verdict { shards, is_fit, made_at: Instant::now() });
                 is_fit
             }
         };
@@ -107,7 +107,7 @@ fn rows_reach_every_replica(client: &Client, server: &Server, shards: &[Shard]) 
     let now = crate::now();
     let mut rows = Vec::new();
     for origin in 0..MAX_ROWS.min(ROWS_FOR_A_SHARD * total_weight / least_weight) {
-        figure_row(&mut rows, &key, (0, now, origin), Point::default());
+        FigureId { key: &key, level: 0, time: now, origin }.write_row(Point::default(), &mut rows);
     }
     client.send_to_any(&Request::insert(&Table::Figures.path(server), rows.into()))?.finish()?;
 

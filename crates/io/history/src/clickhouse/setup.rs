@@ -33,13 +33,13 @@ const SAFEGUARDS: [Setting; 15] = [
     ("timeout_overflow_mode_leaf", "throw"),
     ("transfer_overflow_mode", "throw"),
 ];
-/// Profiles and clusters can be changed while the servers run.
+/// The set-up is repeated this often, since profiles and clusters can be changed while the servers run.
 const REPEAT_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Setup {
-    done: Mutex<Option<Instant>>,
-    /// Those that some server needs, and every server knows.
+    last_run: Mutex<Option<Instant>>,
+    /// The safeguards that some server needs, and every server knows.
     safeguards: Mutex<Vec<Setting>>,
     /// Held while tables are made, since an old server refuses to make one table for two clients at once.
     creating: Mutex<()>,
@@ -49,23 +49,23 @@ pub struct Setup {
 impl Setup {
     /// Returns the settings that each query is to carry.
     pub fn ensure(&self, client: &Client, server: &Server) -> anyhow::Result<Vec<Setting>> {
-        if self.done.lock().is_none_or(|time| time.elapsed() > REPEAT_AFTER) {
+        if self.last_run.lock().is_none_or(|time| time.elapsed() > REPEAT_AFTER) {
             self.run(client, server)?;
-            *self.done.lock() = Some(Instant::now());
+            *self.last_run.lock() = Some(Instant::now());
         }
         Ok(self.safeguards.lock().clone())
     }
 
-    /// For after a failure, since the server may be a new one.
-    pub fn doubt(&self) {
-        *self.done.lock() = None;
+    /// Makes the next request set the servers up again. After a failure, a server may be a new one.
+    pub fn invalidate(&self) {
+        *self.last_run.lock() = None;
     }
 
     /// A server that is away is passed over, since a replica may stand in for it. If none can, each query fails.
     fn run(&self, client: &Client, server: &Server) -> anyhow::Result<()> {
         let mut profiles = Vec::new();
         let mut reached = None;
-        let mut absence = None;
+        let mut last_failure = None;
         let names = list(SAFEGUARDS, |(name, _)| quoted(name));
         let query = format!("SELECT name, value FROM system.settings WHERE name IN ({names})");
         for url in &server.urls {
@@ -77,14 +77,16 @@ impl Setup {
                     self.make_tables(client, server, url)?;
                     reached = Some(url);
                 }
-                Err(error) if error.downcast_ref().is_some_and(Error::is_about_the_server) => absence = Some(error),
+                Err(error) if error.downcast_ref().is_some_and(Error::is_about_the_server) => {
+                    last_failure = Some(error)
+                }
                 Err(error) => return Err(error),
             }
         }
-        let Some(url) = reached else { return absence.map_or(Ok(()), Err) };
+        let Some(url) = reached else { return last_failure.map_or(Ok(()), Err) };
         let is_needed = |(name, value): &Setting| {
             let values: Option<Vec<_>> = profiles.iter().map(|profile| profile.get(*name)).collect();
-            values.is_some_and(|values| values.iter().any(|own| own != value))
+            values.is_some_and(|values| values.iter().any(|found| found != value))
         };
         *self.safeguards.lock() = SAFEGUARDS.into_iter().filter(is_needed).collect();
         self.replicas.run(client, server, url)
@@ -98,7 +100,7 @@ impl Setup {
         // The version is in a table's name, and that table is made last.
         let version = names.iter().filter_map(|name| name.strip_prefix("version_")?.parse().ok()).max().unwrap_or(0);
         stored::check_version(format!("the database {database} at {url}"), version, VERSION)?;
-        let exists = |name: &str| names.iter().any(|own| own == name);
+        let exists = |name: &str| names.iter().any(|found| found == name);
         for table in TABLES {
             ensure!(
                 !exists(table.name()) || server.cluster.is_some() == exists(&format!("{}_shard", table.name())),

@@ -1,6 +1,6 @@
 //! Which of many saved days to read, so that each lookup counts exactly once.
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use rank::{Day, Parts, Recipe, Tallies};
 
 use super::read::refusal;
@@ -14,10 +14,11 @@ pub fn merge_into(
     mut progress: impl FnMut(),
 ) -> anyhow::Result<()> {
     for file in &files {
-        unlike(&file.header.recipe, recipe)
-            .map_or(Ok(()), |why| Err(anyhow!(why)))
-            .with_context(|| refusal(&file.path))?;
+        if let Some(why) = recipe_mismatch(&file.header.recipe, recipe) {
+            return Err(anyhow!(why).context(refusal(&file.path)));
+        }
     }
+    // Within a day and a kind, the files that can be used and hold the most traffic come first.
     files.sort_by_cached_key(|SavedDay { header, .. }| {
         (header.day, header.kind, !is_usable(header, recipe), std::cmp::Reverse(header.facts.parts.pieces()))
     });
@@ -25,15 +26,11 @@ pub fn merge_into(
     let mut superseded = Vec::<Day>::new();
     for files in files.chunk_by(|a, b| a.header.day == b.header.day) {
         let day = files[0].header.day;
-        let read = tallies.days().get(&day).map(|facts| facts.parts.clone()).unwrap_or_default();
-        let wanted = choose(files, &read)?;
-        superseded.extend(
-            files
-                .iter()
-                .zip(&wanted)
-                .any(|(file, wanted)| *wanted && file.header.facts.parts.overlaps(&read))
-                .then_some(day),
-        );
+        let captured = tallies.days().get(&day).map(|facts| facts.parts.clone()).unwrap_or_default();
+        let wanted = choose(files, &captured)?;
+        if files.iter().zip(&wanted).any(|(file, wanted)| *wanted && file.header.facts.parts.overlaps(&captured)) {
+            superseded.push(day);
+        }
         chosen.extend(wanted);
     }
     tallies.forget(&superseded)?;
@@ -51,46 +48,68 @@ pub fn merge_into(
     Ok(())
 }
 
-/// For each of one day's files, whether to read it. `read` is what has come from captures; a file may hold that too.
-fn choose(files: &[SavedDay], read: &Parts) -> anyhow::Result<Vec<bool>> {
-    let mut wanted = vec![false; files.len()];
-    let mut have = Parts::default();
-    let parts = |at: usize| &files[at].header.facts.parts;
-    let of_kind = |kind| (0..files.len()).filter(move |at| files[*at].header.kind == kind);
-    let detailed = of_kind(Kind::Detailed).fold(read.clone(), |all, at| all.with(parts(at)));
-    if let Some(summary) = of_kind(Kind::Summary).find(|at| !detailed.covers(parts(*at))) {
-        let other = (0..files.len())
-            .find(|at| !parts(summary).covers(parts(*at)))
-            .map(|at| files[at].path.display().to_string());
-        if let Some(other) = other.or((!parts(summary).covers(read)).then(|| "the captures".into())) {
-            bail!(
-                "{}: a summary cannot be merged with other traffic of its day, as in {other}; name its detailed file",
-                refusal(&files[summary].path)
-            );
-        }
-        wanted[summary] = true;
-        return Ok(wanted);
+/// For each of one day's files, whether to read it. `captured` is the traffic that has already come from captures. A file
+/// may hold that too.
+fn choose(files: &[SavedDay], captured: &Parts) -> anyhow::Result<Vec<bool>> {
+    let mut in_detail = captured.clone();
+    for file in files.iter().filter(|file| file.header.kind == Kind::Detailed) {
+        in_detail = in_detail.with(parts(file));
     }
-    for at in of_kind(Kind::Detailed) {
-        if have.covers(parts(at)) || read.covers(parts(at)) {
+    // A summary is read only if it has traffic that is nowhere else.
+    let needed_summary =
+        files.iter().position(|file| file.header.kind == Kind::Summary && !in_detail.covers(parts(file)));
+    match needed_summary {
+        Some(summary_at) => {
+            ensure_summary_is_whole(&files[summary_at], files, captured)?;
+            Ok((0..files.len()).map(|at| at == summary_at).collect())
+        }
+        None => choose_detailed(files, captured),
+    }
+}
+
+/// A summary has only the numbers of distinct sets, which cannot be added to. So it must hold all of its day's traffic.
+fn ensure_summary_is_whole(summary: &SavedDay, files: &[SavedDay], captured: &Parts) -> anyhow::Result<()> {
+    let other = match files.iter().find(|file| !parts(summary).covers(parts(file))) {
+        Some(file) => file.path.display().to_string(),
+        None if !parts(summary).covers(captured) => "the captures".into(),
+        None => return Ok(()),
+    };
+    bail!(
+        "{}: a summary cannot be merged with other traffic of its day, as in {other}; name its detailed file",
+        refusal(&summary.path)
+    )
+}
+
+fn choose_detailed(files: &[SavedDay], captured: &Parts) -> anyhow::Result<Vec<bool>> {
+    let mut wanted = vec![false; files.len()];
+    let mut chosen = Vec::<&SavedDay>::new();
+    let mut chosen_parts = Parts::default();
+    for (at, file) in files.iter().enumerate() {
+        if file.header.kind != Kind::Detailed || chosen_parts.covers(parts(file)) || captured.covers(parts(file)) {
             continue;
         }
-        if let Some(other) = (0..at).find(|other| wanted[*other] && parts(*other).overlaps(parts(at))) {
+        if let Some(other) = chosen.iter().find(|other| parts(other).overlaps(parts(file))) {
             bail!(
                 "{}: some of its traffic is in {} too, and would count twice; name the files that they were merged from",
-                refusal(&files[at].path),
-                files[other].path.display()
+                refusal(&file.path),
+                other.path.display()
             );
         }
         wanted[at] = true;
-        have = have.with(parts(at));
+        chosen.push(file);
+        chosen_parts = chosen_parts.with(parts(file));
     }
-    match (0..files.len()).find(|at| wanted[*at] && parts(*at).overlaps(read)) {
-        Some(at) if !have.covers(read) => {
-            bail!("{}: some of its traffic is in the captures too, and would count twice", refusal(&files[at].path))
-        }
-        _ => Ok(wanted),
+    // The files can take the place of the captures only if they have all of the captures' traffic.
+    if let Some(file) = chosen.iter().find(|file| parts(file).overlaps(captured))
+        && !chosen_parts.covers(captured)
+    {
+        bail!("{}: some of its traffic is in the captures too, and would count twice", refusal(&file.path));
     }
+    Ok(wanted)
+}
+
+fn parts(file: &SavedDay) -> &Parts {
+    &file.header.facts.parts
 }
 
 /// A detailed day's added counters can count as `other`.
@@ -98,7 +117,8 @@ fn is_usable(header: &Header, recipe: &Recipe) -> bool {
     header.recipe.counters == recipe.counters || recipe.counters.is_empty() && header.kind == Kind::Detailed
 }
 
-fn unlike(theirs: &Recipe, ours: &Recipe) -> Option<String> {
+/// Why a file's recipe does not fit the ranking's, if it does not. Added counters are not compared.
+fn recipe_mismatch(theirs: &Recipe, ours: &Recipe) -> Option<String> {
     let flags = [("level", theirs.level.name(), ours.level.name()), ("by", theirs.by.name(), ours.by.name())];
     if let Some((flag, theirs, ours)) = flags.into_iter().find(|(_, theirs, ours)| theirs != ours) {
         return Some(format!("it was made with `--{flag} {theirs}`, and this ranking has `--{flag} {ours}`"));

@@ -6,7 +6,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use rank::{Day, Parts, Recipe, Sorted, Tallies, Trust};
+use rank::{Day, Recipe, Sorted, Tallies, Trust};
 
 use super::write::{UNFINISHED, write};
 use super::{Kind, SavedDay, merge_into};
@@ -23,7 +23,7 @@ const MAX_WRITERS: u64 = 32;
 pub struct Folder(pub PathBuf);
 
 impl Folder {
-    /// Makes it if need be, and proves that it can be written.
+    /// Makes the folder if need be, and proves that it can be written.
     pub fn create(path: &Path) -> anyhow::Result<Self> {
         let made = fs::create_dir_all(path).and_then(|()| tempfile::tempfile_in(path));
         made.map(|_| Self(path.into())).with_context(|| format!("cannot write in the folder {}", path.display()))
@@ -36,15 +36,21 @@ impl Folder {
 
     /// A file with which these days could not be merged later, because each has only some of the other's traffic.
     pub fn clash(&self, sorted: &Sorted, recipe: &Recipe) -> Option<PathBuf> {
-        let mut files = sorted
-            .days
-            .iter()
-            .flat_map(|(day, facts)| self.day(*day).into_iter().flatten().map(move |file| (&facts.parts, file)));
-        let crosses = |(ours, SavedDay { header, .. }): &(&Parts, SavedDay)| {
-            let theirs = &header.facts.parts;
-            header.recipe == *recipe && ours.overlaps(theirs) && !ours.covers(theirs) && !theirs.covers(ours)
-        };
-        files.find(crosses).map(|(_, file)| file.path)
+        for (day, facts) in &sorted.days {
+            // A folder that cannot be listed shows no clash. Saving into it reports the fault.
+            for file in self.day(*day).unwrap_or_default() {
+                let ours = &facts.parts;
+                let theirs = &file.header.facts.parts;
+                if file.header.recipe == *recipe
+                    && ours.overlaps(theirs)
+                    && !ours.covers(theirs)
+                    && !theirs.covers(ours)
+                {
+                    return Some(file.path);
+                }
+            }
+        }
+        None
     }
 
     /// Writes these kinds of file for each day that is not a summarised one.
@@ -61,7 +67,7 @@ impl Folder {
         let mut paths = Vec::new();
         for days in days.chunks((memory / WRITER_BYTES).clamp(1, MAX_WRITERS) as usize) {
             for kind in kinds {
-                let written = write(&self.0, *kind, days, recipe, (sorted, &survey));
+                let written = write(&self.0, *kind, days, recipe, sorted, &survey);
                 paths.extend(written.with_context(|| format!("cannot save days in {}", self.0.display()))?);
             }
         }
@@ -76,55 +82,64 @@ impl Folder {
             return Ok(());
         }
         for path in self.files(UNFINISHED)? {
-            if File::open(&path).is_ok_and(|file| file.try_lock().is_ok() && file.metadata().is_ok_and(|m| m.len() > 0))
-            {
+            if is_abandoned(&path) {
                 fs::remove_file(path)?;
             }
         }
         for day in days {
             let files = self.day(*day)?;
-            let spent: Vec<Vec<&SavedDay>> =
-                files.iter().map(|big| files.iter().filter(|small| supersedes(big, small)).collect()).collect();
-            for (big, spent) in files.iter().zip(spent) {
-                if !spent.is_empty() && big.verify().is_ok() {
-                    spent
-                        .iter()
-                        .filter(|small| small.path.exists())
-                        .try_for_each(|small| fs::remove_file(&small.path))?;
+            for big in &files {
+                let superseded: Vec<&SavedDay> = files.iter().filter(|small| supersedes(big, small)).collect();
+                if superseded.is_empty() || big.verify().is_err() {
+                    continue;
+                }
+                for small in superseded {
+                    if small.path.exists() {
+                        fs::remove_file(&small.path)?;
+                    }
                 }
             }
         }
         Ok(())
     }
 
-    /// Merges a day's pieces: into one detailed and one summary file if it is `over`, or else those of like size. A damaged
+    /// Merges a day's pieces: into one detailed and one summary file if the day `is_over`, or else those of like size. A damaged
     /// piece is left out, and is the error.
-    pub fn merge(&self, day: Day, over: bool, memory: u64) -> anyhow::Result<()> {
+    pub fn merge(&self, day: Day, is_over: bool, memory: u64) -> anyhow::Result<()> {
         let files = self.day(day)?;
+        // Pieces are grouped by their recipe, and by the order of magnitude of their size.
         let mut groups: BTreeMap<(String, u32), Vec<SavedDay>> = BTreeMap::new();
         for file in files
             .iter()
             .filter(|file| file.header.kind == Kind::Detailed && !files.iter().any(|big| supersedes(big, file)))
         {
-            let size = if over { 0 } else { file.header.facts.parts.pieces().ilog(MERGE_AT as u64) };
+            let size = if is_over { 0 } else { file.header.facts.parts.pieces().ilog(MERGE_AT as u64) };
             groups.entry((serde_json::to_string(&file.header.recipe)?, size)).or_default().push(file.clone());
         }
         let mut damage = Ok(());
-        for mut group in groups.into_values() {
+        for group in groups.into_values() {
             let first = group[0].header.clone();
             let is_its_summary = |SavedDay { header, .. }: &SavedDay| {
-                (header.kind, &header.recipe, &header.facts.parts) == (Kind::Summary, &first.recipe, &first.facts.parts)
+                header.kind == Kind::Summary && header.recipe == first.recipe && header.facts.parts == first.facts.parts
             };
-            if group.len() >= MERGE_AT || over && (group.len() > 1 || !files.iter().any(is_its_summary)) {
-                group.retain(|file| file.verify().map_err(|error| damage = Err(error)).is_ok());
-                if group.is_empty() {
-                    continue;
-                }
-                let mut tallies = Tallies::new(memory, scratch_in(&self.0));
-                merge_into(&mut tallies, group, &first.recipe, || ())?;
-                let kinds: &[Kind] = if over { &[Kind::Detailed, Kind::Summary] } else { &[Kind::Detailed] };
-                self.save(&mut tallies.finish()?, &first.recipe, kinds, memory)?;
+            let is_due = group.len() >= MERGE_AT || is_over && (group.len() > 1 || !files.iter().any(is_its_summary));
+            if !is_due {
+                continue;
             }
+            let mut intact = Vec::new();
+            for file in group {
+                match file.verify() {
+                    Ok(()) => intact.push(file),
+                    Err(error) => damage = Err(error),
+                }
+            }
+            if intact.is_empty() {
+                continue;
+            }
+            let mut tallies = Tallies::new(memory, scratch_in(&self.0));
+            merge_into(&mut tallies, intact, &first.recipe, || ())?;
+            let kinds: &[Kind] = if is_over { &[Kind::Detailed, Kind::Summary] } else { &[Kind::Detailed] };
+            self.save(&mut tallies.finish()?, &first.recipe, kinds, memory)?;
         }
         self.prune(&[day])?;
         damage
@@ -140,10 +155,10 @@ impl Folder {
     /// Whether a day's files are, by their names, just one detailed file and its summary.
     pub fn is_finished(files: &[PathBuf]) -> bool {
         let stem = |path: &PathBuf| path.with_extension("").with_extension("");
-        matches!(files, [one, other] if stem(one) == stem(other))
+        matches!(files, [first, second] if stem(first) == stem(second))
     }
 
-    /// By their names: each day's files, and all the bytes in the folder.
+    /// Each day's files, as their names tell, and the size of all that is in the folder.
     pub fn list(&self) -> io::Result<(BTreeMap<Day, Vec<PathBuf>>, u64)> {
         let mut days = BTreeMap::<Day, Vec<PathBuf>>::new();
         let mut bytes = 0;
@@ -157,10 +172,20 @@ impl Folder {
         Ok((days, bytes))
     }
 
-    /// For the usual score of a period's days, counted as the newest of them is. Nothing if there is none.
+    /// Each day's files. A folder that does not exist has none.
+    pub(crate) fn files_by_day(&self) -> io::Result<BTreeMap<Day, Vec<PathBuf>>> {
+        if !self.0.exists() {
+            return Ok(BTreeMap::new());
+        }
+        let (days, _bytes) = self.list()?;
+        Ok(days)
+    }
+
+    /// A ranker with the default method, over those of the period's days that were counted as the newest of them was.
+    /// Returns `None` if the period has no day.
     pub fn ranker(&self, period: rank::Period, memory: u64) -> anyhow::Result<Option<rank::Ranker>> {
         let _held = Self::hold(&self.0);
-        let listed = if self.0.exists() { self.list()?.0 } else { BTreeMap::new() };
+        let listed = self.files_by_day()?;
         let paths = listed.range(period.first..=period.last).flat_map(|(_, paths)| paths);
         let mut days = paths.map(|path| SavedDay::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
         let Some(newest) = days.last().map(|day| day.header.recipe.clone()) else { return Ok(None) };
@@ -170,7 +195,7 @@ impl Folder {
         Ok(Some(rank::Ranker::new(tallies.finish()?, rank::Method::default())?))
     }
 
-    /// A file that cannot be read, such as a newer release's, is left alone.
+    /// One day's files. A file that cannot be read, such as a newer release's, is left alone.
     fn day(&self, day: Day) -> io::Result<Vec<SavedDay>> {
         let files = self.files(&format!("{day}."))?;
         Ok(files.iter().filter_map(|path| SavedDay::open(path).ok()).filter(|file| file.header.day == day).collect())
@@ -183,8 +208,16 @@ impl Folder {
     }
 }
 
+/// Whether a crash has left this unfinished file. A writer holds a lock on its file, but an empty file may be one that
+/// has just been made and is not locked yet.
+fn is_abandoned(path: &Path) -> bool {
+    let Ok(file) = File::open(path) else { return false };
+    file.try_lock().is_ok() && file.metadata().is_ok_and(|metadata| metadata.len() > 0)
+}
+
+/// Whether `big` holds all the traffic of `small` and more, in the same form.
 fn supersedes(SavedDay { header: big, .. }: &SavedDay, SavedDay { header: small, .. }: &SavedDay) -> bool {
     let more = &big.facts.parts;
     let less = &small.facts.parts;
-    (big.kind, &big.recipe) == (small.kind, &small.recipe) && more.pieces() > less.pieces() && more.covers(less)
+    big.kind == small.kind && big.recipe == small.recipe && more.pieces() > less.pieces() && more.covers(less)
 }

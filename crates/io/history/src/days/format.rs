@@ -24,9 +24,9 @@ impl Kind {
     }
 
     pub(super) fn schema(self) -> String {
-        let [sets, last] = match self {
-            Self::Detailed => ["binary resolver_set (STRING)", "boolean proven"],
-            Self::Summary => ["int64 sets", "int64 all_sets"],
+        let (sets, last) = match self {
+            Self::Detailed => ("binary resolver_set (STRING)", "boolean proven"),
+            Self::Summary => ("int64 sets", "int64 all_sets"),
         };
         let columns = [
             "int32 day (DATE)",
@@ -50,29 +50,26 @@ pub struct Header {
     pub recipe: Recipe,
     #[serde(flatten)]
     pub facts: DayFacts,
-    /// By counter, over all domains.
+    /// The sums over all domains, by the counter's name.
     totals: BTreeMap<String, Total>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Total {
-    sets: u64,
-    hits: u64,
-    ttl_seconds: u64,
+pub(super) struct Total {
+    pub sets: u64,
+    pub hits: u64,
+    pub ttl_seconds: u64,
 }
 
 impl Header {
     pub(super) fn new(kind: Kind, recipe: &Recipe, facts: &DayFacts, totals: &Figures) -> Self {
         let names = counter_names(recipe);
-        let total = |(counter, [sets, hits, ttl_seconds]): (Counter, [u64; 3])| {
-            (names[counter.at()].clone(), Total { sets, hits, ttl_seconds })
-        };
         Self {
             kind,
             day: totals.day,
             recipe: recipe.clone(),
             facts: facts.clone(),
-            totals: summary_rows(totals).map(total).collect(),
+            totals: summary_rows(totals).map(|(counter, total)| (names[counter.at()].clone(), total)).collect(),
         }
     }
 
@@ -96,7 +93,7 @@ impl Header {
     }
 }
 
-/// By position, up to [`Counter::WHOLE`].
+/// The counters' names by position, up to [`Counter::WHOLE`].
 pub(super) fn counter_names(recipe: &Recipe) -> Vec<String> {
     let mut names = recipe.counter_names();
     names.resize(Counter::WHOLE.at(), String::new());
@@ -104,14 +101,16 @@ pub(super) fn counter_names(recipe: &Recipe) -> Vec<String> {
     names
 }
 
-/// The sets, hits and TTLs of each counter that has any.
-pub(super) fn summary_rows(figures: &Figures) -> impl Iterator<Item = (Counter, [u64; 3])> {
-    let each = (0..Counter::WHOLE.0)
-        .map(Counter)
-        .map(|counter| (counter, [&figures.sets, &figures.hits, &figures.ttl].map(|sums| sums[counter.at()])));
-    let scored = each.clone().filter(|(counter, _)| *counter != Counter::DENIED);
-    let ttl = scored.fold(0, |sum: u64, (_, [.., ttl])| sum.saturating_add(ttl));
-    each.chain([(Counter::WHOLE, [figures.whole, figures.scored_hits(), ttl])]).filter(|(_, [sets, ..])| *sets > 0)
+/// The sums of each counter that has any sets, and last those over all counters that are scored.
+pub(super) fn summary_rows(figures: &Figures) -> impl Iterator<Item = (Counter, Total)> {
+    let by_counter = (0..Counter::WHOLE.0).map(Counter).map(|counter| {
+        let at = counter.at();
+        (counter, Total { sets: figures.sets[at], hits: figures.hits[at], ttl_seconds: figures.ttl[at] })
+    });
+    let scored = by_counter.clone().filter(|(counter, _)| *counter != Counter::DENIED);
+    let ttl_seconds = scored.fold(0, |sum: u64, (_, total)| sum.saturating_add(total.ttl_seconds));
+    let whole = Total { sets: figures.whole, hits: figures.scored_hits(), ttl_seconds };
+    by_counter.chain([(Counter::WHOLE, whole)]).filter(|(_, total)| total.sets > 0)
 }
 
 fn write_day<S: Serializer>(day: &Day, serializer: S) -> Result<S::Ok, S::Error> {

@@ -13,7 +13,7 @@ use rank::{Cell, Counter, Day, Recipe, SetId, Tallies};
 use wire::Name;
 
 use super::format::{HEADER_KEY, Header, Kind, counter_names};
-use super::seal::{self, DAMAGED, MAGIC};
+use super::seal::{self, DAMAGED, Extent, MAGIC};
 
 const BATCH_ROWS: usize = 4096;
 
@@ -24,13 +24,13 @@ pub struct SavedDay {
 }
 
 impl SavedDay {
-    /// Whether the file is meant to be one, though it may be damaged at either end or cut to nothing.
+    /// Whether the file is meant to be a saved day, though it may be damaged at either end or cut to nothing.
     pub fn is_meant(path: &Path) -> bool {
         let has_magic = |file: &File| {
             let mut found = [0; 4];
             file.read_exact_at(&mut found, 0).is_ok() && found == *MAGIC
         };
-        let is_parquet = |file: File| has_magic(&file) || seal::check(&file, false).is_ok();
+        let is_parquet = |file: File| has_magic(&file) || seal::check(&file, Extent::Footer).is_ok();
         let named =
             |kind: Kind| path.as_os_str().as_encoded_bytes().ends_with(format!(".{}.parquet", kind.name()).as_bytes());
         named(Kind::Detailed) || named(Kind::Summary) || File::open(path).is_ok_and(is_parquet)
@@ -38,17 +38,17 @@ impl SavedDay {
 
     /// Reads only the header.
     pub fn open(path: &Path) -> anyhow::Result<Self> {
-        let (_, header) = open(path, false).with_context(|| refusal(path))?;
+        let (_, header) = open(path, Extent::Footer).with_context(|| refusal(path))?;
         Ok(Self { path: path.into(), header })
     }
 
     pub(super) fn verify(&self) -> anyhow::Result<()> {
-        open(&self.path, true).map(drop).with_context(|| refusal(&self.path))
+        open(&self.path, Extent::WholeFile).map(drop).with_context(|| refusal(&self.path))
     }
 
     /// Added counters that `recipe` lacks count as `other`.
     pub(super) fn load(&self, recipe: &Recipe, tallies: &mut Tallies) -> anyhow::Result<()> {
-        let (reader, header) = open(&self.path, true).with_context(|| refusal(&self.path))?;
+        let (reader, header) = open(&self.path, Extent::WholeFile).with_context(|| refusal(&self.path))?;
         let mut loader =
             Loader { names: counter_names(&header.recipe), header: &header, recipe, tallies, domain: Vec::new() };
         for group in 0..reader.num_row_groups() {
@@ -65,9 +65,9 @@ pub(super) fn refusal(path: &Path) -> String {
     format!("cannot use the saved day {}", path.display())
 }
 
-fn open(path: &Path, whole: bool) -> anyhow::Result<(SerializedFileReader<File>, Header)> {
+fn open(path: &Path, extent: Extent) -> anyhow::Result<(SerializedFileReader<File>, Header)> {
     let file = File::open(path)?;
-    seal::check(&file, whole)?;
+    seal::check(&file, extent)?;
     let reader = SerializedFileReader::new(file).context(DAMAGED)?;
     let metadata = reader.metadata().file_metadata();
     let text = metadata
@@ -85,10 +85,11 @@ fn open(path: &Path, whole: bool) -> anyhow::Result<(SerializedFileReader<File>,
 
 struct Loader<'a> {
     header: &'a Header,
+    /// The names of the file's counters, by position.
     names: Vec<String>,
     recipe: &'a Recipe,
     tallies: &'a mut Tallies,
-    /// The last that was found to be well written.
+    /// The last domain that was read and found valid, so that its further rows need no parsing.
     domain: Vec<u8>,
 }
 
@@ -102,13 +103,13 @@ impl Loader<'_> {
         let mut hits = Column::<Int64Type>::new(group, Some(4))?;
         let mut ttl = Column::<Int64Type>::new(group, Some(5))?;
         let mut proven = Column::<BoolType>::new(group, only(Kind::Detailed, 6))?;
-        while let domains @ [_, ..] = domains.next()? {
-            let counters = counters.next()?;
-            let resolver_sets = resolver_sets.next()?;
-            let sets = sets.next()?;
-            let hits = hits.next()?;
-            let ttl = ttl.next()?;
-            let proven = proven.next()?;
+        while let domains @ [_, ..] = domains.next_batch()? {
+            let counters = counters.next_batch()?;
+            let resolver_sets = resolver_sets.next_batch()?;
+            let sets = sets.next_batch()?;
+            let hits = hits.next_batch()?;
+            let ttl = ttl.next_batch()?;
+            let proven = proven.next_batch()?;
             for (at, domain) in domains.iter().enumerate() {
                 let count = |column: &[i64]| u64::try_from(*column.get(at)?).ok();
                 let cell = || {
@@ -139,17 +140,22 @@ impl Loader<'_> {
 }
 
 /// One column of a row group, or none if this kind of file lacks it.
-struct Column<T: DataType>(Option<ColumnReaderImpl<T>>, Vec<T::T>);
+struct Column<T: DataType> {
+    reader: Option<ColumnReaderImpl<T>>,
+    values: Vec<T::T>,
+}
 
 impl<T: DataType> Column<T> {
     fn new(group: &dyn RowGroupReader, at: Option<usize>) -> anyhow::Result<Self> {
         let reader = at.map(|at| T::get_column_reader(group.get_column_reader(at)?).context(DAMAGED));
-        Ok(Self(reader.transpose()?, Vec::new()))
+        Ok(Self { reader: reader.transpose()?, values: Vec::new() })
     }
 
-    fn next(&mut self) -> anyhow::Result<&[T::T]> {
-        self.1.clear();
-        self.0.as_mut().map(|reader| reader.read_records(BATCH_ROWS, None, None, &mut self.1)).transpose()?;
-        Ok(&self.1)
+    fn next_batch(&mut self) -> anyhow::Result<&[T::T]> {
+        self.values.clear();
+        if let Some(reader) = &mut self.reader {
+            reader.read_records(BATCH_ROWS, None, None, &mut self.values)?;
+        }
+        Ok(&self.values)
     }
 }

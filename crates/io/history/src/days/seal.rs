@@ -15,9 +15,9 @@ use super::format::VERSION;
 pub const KEY: &str = "waypost.seal";
 pub const MAGIC: &[u8; 4] = b"PAR1";
 const MARK: &str = "waypost day, version ";
-/// Hexadecimal digits.
+/// The length of a checksum, in hexadecimal digits.
 const SUM_LEN: usize = 32;
-/// Enough for a day of several thousand million rows.
+/// A footer of this size is enough for a day of several thousand million rows.
 const MAX_FOOTER: u64 = 128 << 20;
 pub const DAMAGED: &str = "it is damaged";
 
@@ -26,21 +26,29 @@ pub fn blank() -> String {
     format!("{MARK}{VERSION}, {}", "0".repeat(2 * SUM_LEN))
 }
 
+/// Fills in the checksums of a file that has been written.
 pub fn close(file: &File) -> anyhow::Result<()> {
     let mut footer = Footer::read(file)?;
-    let at = footer.sums;
+    let at = footer.sums_at;
     footer.bytes[at..][..SUM_LEN].copy_from_slice(&body_sum(file, footer.start)?);
-    let own = footer.sum();
-    footer.bytes[at + SUM_LEN..][..SUM_LEN].copy_from_slice(&own);
+    let footer_sum = footer.sum();
+    footer.bytes[at + SUM_LEN..][..SUM_LEN].copy_from_slice(&footer_sum);
     Ok(file.write_all_at(&footer.bytes[at..][..2 * SUM_LEN], footer.start + at as u64)?)
 }
 
-/// Checks the footer, and the rest too if it is to be `whole`.
-pub fn check(file: &File, whole: bool) -> anyhow::Result<()> {
+/// How much of a file is checked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extent {
+    Footer,
+    WholeFile,
+}
+
+pub fn check(file: &File, extent: Extent) -> anyhow::Result<()> {
     let footer = Footer::read(file)?;
-    let (body, own) = footer.bytes[footer.sums..][..2 * SUM_LEN].split_at(SUM_LEN);
+    let (stated_body_sum, stated_footer_sum) = footer.bytes[footer.sums_at..][..2 * SUM_LEN].split_at(SUM_LEN);
     ensure!(
-        own == footer.sum() && (!whole || body == body_sum(file, footer.start)?),
+        stated_footer_sum == footer.sum()
+            && (extent == Extent::Footer || stated_body_sum == body_sum(file, footer.start)?),
         "{DAMAGED}, or another program has changed it: its checksum is wrong"
     );
     Ok(())
@@ -48,10 +56,10 @@ pub fn check(file: &File, whole: bool) -> anyhow::Result<()> {
 
 struct Footer {
     start: u64,
-    /// To the end of the file.
+    /// The bytes from `start` to the end of the file.
     bytes: Vec<u8>,
-    /// Where the two checksums are in it.
-    sums: usize,
+    /// Where the two checksums are in `bytes`: that of the body, and then that of the footer.
+    sums_at: usize,
 }
 
 impl Footer {
@@ -61,24 +69,25 @@ impl Footer {
         let cut = || format!("{DAMAGED}, or cut off: it does not end as a Parquet file does");
         file.read_exact_at(&mut end, len.checked_sub(8).with_context(cut)?)?;
         let size = u64::from(u32::from_le_bytes([end[0], end[1], end[2], end[3]])) + 8;
-        let start = len.checked_sub(size).filter(|_| end.ends_with(MAGIC) && size <= MAX_FOOTER).with_context(cut)?;
+        ensure!(end.ends_with(MAGIC) && size <= MAX_FOOTER && size <= len, cut());
+        let start = len - size;
         let mut bytes = vec![0; size as usize];
         file.read_exact_at(&mut bytes, start)?;
-        // The last, because names from the network stand earlier in the footer, among the statistics.
+        // The last mark is taken, because names from the network stand earlier in the footer, among the statistics.
         let Some(mark) = bytes.windows(MARK.len()).rposition(|window| window == MARK.as_bytes()) else {
             bail!("{DAMAGED}, or is a Parquet file that Waypost did not save");
         };
         let digits = bytes[mark + MARK.len()..].iter().take_while(|byte| byte.is_ascii_digit()).take(9).count();
         let version: u32 = str::from_utf8(&bytes[mark + MARK.len()..][..digits])?.parse().ok().context(DAMAGED)?;
         stored::check_version("it", version, VERSION)?;
-        let sums = mark + MARK.len() + digits + 2;
-        ensure!(sums + 2 * SUM_LEN <= bytes.len(), DAMAGED);
-        Ok(Self { start, bytes, sums })
+        let sums_at = mark + MARK.len() + digits + 2;
+        ensure!(sums_at + 2 * SUM_LEN <= bytes.len(), DAMAGED);
+        Ok(Self { start, bytes, sums_at })
     }
 
-    /// Of all but itself.
+    /// The checksum of all of the footer but the place where this checksum stands.
     fn sum(&self) -> [u8; SUM_LEN] {
-        let (before, rest) = self.bytes.split_at(self.sums + SUM_LEN);
+        let (before, rest) = self.bytes.split_at(self.sums_at + SUM_LEN);
         text(blake3::Hasher::new().update(before).update(&rest[SUM_LEN..]))
     }
 }

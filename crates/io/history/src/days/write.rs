@@ -28,7 +28,8 @@ pub fn write(
     kind: Kind,
     days: &[Day],
     recipe: &Recipe,
-    (sorted, survey): (&mut Sorted, &Survey),
+    sorted: &mut Sorted,
+    survey: &Survey,
 ) -> anyhow::Result<Vec<PathBuf>> {
     let header = |day: &Day| Header::new(kind, recipe, &sorted.days[day], &survey.totals[day]);
     let mut files = days.iter().map(|day| Writer::new(folder, header(day))).collect::<anyhow::Result<Vec<_>>>()?;
@@ -37,15 +38,17 @@ pub fn write(
             let Ok(at) = days.binary_search(&cell.day) else { return Ok(()) };
             files[at].rows.resolver_sets.push(cell.set.text(recipe).into_bytes().into());
             files[at].rows.proven.push(cell.proven);
-            files[at].push(domain, cell.counter, [cell.hits, cell.ttl])
+            files[at].push(domain, cell.counter, cell.hits, cell.ttl)
         }),
-        Kind::Summary => sorted.domains(survey, |domain, figures| {
-            for (at, own) in figures.iter().filter_map(|own| Some((days.binary_search(&own.day).ok()?, own))) {
-                let all = &survey.totals[&own.day];
-                for (counter, [sets, hits, ttl]) in summary_rows(own) {
-                    files[at].rows.sets.push(signed(sets));
-                    files[at].rows.all_sets.push(signed(all.sets.get(counter.at()).copied().unwrap_or(all.whole)));
-                    files[at].push(domain, counter, [hits, ttl])?;
+        Kind::Summary => sorted.domains(survey, |domain, by_day| {
+            for figures in by_day {
+                let Ok(at) = days.binary_search(&figures.day) else { continue };
+                let day_totals = &survey.totals[&figures.day];
+                for (counter, total) in summary_rows(figures) {
+                    let all_sets = day_totals.sets.get(counter.at()).copied().unwrap_or(day_totals.whole);
+                    files[at].rows.sets.push(signed(total.sets));
+                    files[at].rows.all_sets.push(signed(all_sets));
+                    files[at].push(domain, counter, total.hits, total.ttl_seconds)?;
                 }
             }
             Ok(())
@@ -83,7 +86,8 @@ impl Writer {
             .prefix(UNFINISHED)
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(folder)?;
-        // The lock tells a file that is being written from one that a crash has left.
+        // The lock tells a file that is being written from one that a crash has left. Where locks do not work,
+        // pruning cannot take one either, and so removes nothing.
         let _ = file.as_file().try_lock();
         let metadata = [(HEADER_KEY, serde_json::to_string(&header)?), (seal::KEY, seal::blank())];
         let properties = WriterProperties::builder()
@@ -98,7 +102,7 @@ impl Writer {
     }
 
     /// Ends a row with the columns that both kinds have.
-    fn push(&mut self, domain: &[u8], counter: Counter, [hits, ttl]: [u64; 2]) -> io::Result<()> {
+    fn push(&mut self, domain: &[u8], counter: Counter, hits: u64, ttl: u64) -> io::Result<()> {
         let rows = &mut self.rows;
         let same = rows.domains.last().filter(|last| last.data() == domain).cloned();
         rows.domains.push(same.unwrap_or_else(|| domain.to_vec().into()));

@@ -13,18 +13,18 @@ use std::time::Duration;
 use parking_lot::Mutex;
 pub use read::{EventFilter, Point, Series};
 use serde::{Deserialize, Serialize};
-pub(crate) use span::LEVELS;
 pub use span::{DAY, HOUR, MINUTE, Span};
+pub(crate) use span::{DAY_LEVEL, LEVELS, Stretch};
 use stored::LineSpool;
 
 use crate::Database;
 
-/// Within the data folder.
+/// The folder of the database and its spool, within the data folder.
 pub const FOLDER: &str = "history";
 const DATABASE: &str = "history.sqlite";
 const SPOOL: &str = "spool";
-/// Short, since the spool can wait.
-const LOCK_PATIENCE: Duration = Duration::from_millis(250);
+/// The wait for a lock is short, since batches can stay in the spool meanwhile.
+const LOCK_TIMEOUT: Duration = Duration::from_millis(250);
 /// A subject that starts with this is an account. Its days are never removed, since invoices rest on them.
 pub const ACCOUNT_MARK: char = '@';
 
@@ -44,7 +44,7 @@ const SCHEMA: &str = "
     CREATE INDEX events_by_account ON events (account, time);
 ";
 
-/// Since 1970.
+/// A duration, or a time since 1970.
 pub type Seconds = i64;
 
 /// The metric, its subject, a part of that, and a site. Any but the first may be empty.
@@ -79,15 +79,19 @@ pub struct Records {
 impl Records {
     pub fn open(data_dir: &Path, retention: Duration) -> anyhow::Result<Self> {
         let folder = data_dir.join(FOLDER);
-        let database = Database::open(&folder.join(DATABASE), &[SCHEMA], LOCK_PATIENCE)?;
-        let spool = LineSpool::open(&folder.join(SPOOL), database.read(write::progress)?.0)?.into();
+        let database = Database::open(&folder.join(DATABASE), &[SCHEMA], LOCK_TIMEOUT)?;
+        let spool = LineSpool::open(&folder.join(SPOOL), database.read(write::progress)?.serial)?.into();
         Ok(Self { database, spool, writer: Mutex::default(), retention: retention.as_secs() as Seconds })
     }
 
-    /// With all that its spool had, and nothing removed for its age.
+    /// Opens a data folder's records, if it has any, and writes what their spool holds. Nothing is removed for its age.
     pub fn existing(data_dir: &Path) -> anyhow::Result<Option<Self>> {
-        let open = || Self::open(data_dir, Duration::ZERO).and_then(|records| records.empty_spool().map(|()| records));
-        data_dir.join(FOLDER).join(DATABASE).try_exists()?.then(open).transpose()
+        if !data_dir.join(FOLDER).join(DATABASE).try_exists()? {
+            return Ok(None);
+        }
+        let records = Self::open(data_dir, Duration::ZERO)?;
+        records.empty_spool()?;
+        Ok(Some(records))
     }
 
     /// Once this returns, the batch would survive a power cut. It can be read after the next [`crate::Store::tend`].
@@ -95,13 +99,14 @@ impl Records {
         self.spool.lock().add(batch)
     }
 
-    /// Copies them into another data folder, while they may be in use. Says whether there were any.
+    /// Copies the records into another data folder, while they may be in use. Says whether there were any.
     pub fn copy(from: &Path, to: &Path) -> anyhow::Result<bool> {
-        let [from, to] = [from, to].map(|data_dir| data_dir.join(FOLDER));
+        let from = from.join(FOLDER);
+        let to = to.join(FOLDER);
         if !from.join(DATABASE).try_exists()? {
             return Ok(false);
         }
-        // The spool first: what leaves it meanwhile is then in the database.
+        // The spool is copied first: what leaves it meanwhile is then in the database.
         std::fs::create_dir_all(&to)?;
         if from.join(SPOOL).exists() {
             std::fs::copy(from.join(SPOOL), to.join(SPOOL))?;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use rusqlite::{Connection, ToSql, params_from_iter};
 
 use super::span::BLOCK_STEPS;
-use super::{Event, Key, Records, Seconds, Span, write};
+use super::{Event, Key, Records, Seconds, Span, Stretch, write};
 use crate::{Parcel, Store};
 
 const EVENT_COLUMNS: &str = "time, account, kind, subject, part, state, detail";
@@ -37,7 +37,7 @@ impl Point {
 }
 
 impl Records {
-    /// With its step and its time.
+    /// Gives `take` each stored point, with its series, its step and its time.
     pub(crate) fn each_point(
         &self,
         mut take: impl FnMut(&Key, Seconds, Seconds, Point) -> anyhow::Result<()>,
@@ -53,7 +53,7 @@ impl Records {
         })
     }
 
-    /// The oldest first.
+    /// Gives `take` each event, the oldest first.
     pub(crate) fn each_event(&self, mut take: impl FnMut(&Event) -> anyhow::Result<()>) -> anyhow::Result<()> {
         self.database.read(|db| {
             let mut select = db.prepare(&format!("SELECT {EVENT_COLUMNS} FROM events ORDER BY time, id"))?;
@@ -72,7 +72,7 @@ impl Store for Records {
     }
 
     fn written_until(&self) -> anyhow::Result<Seconds> {
-        Ok(self.database.read(write::progress)?.1)
+        Ok(self.database.read(write::progress)?.time)
     }
 
     fn points(&self, metric: &str, subject: &str, span: Span) -> anyhow::Result<Vec<(Series, Vec<Point>)>> {
@@ -81,8 +81,10 @@ impl Store for Records {
             for (id, series) in series(db, metric, subject)? {
                 let mut points = vec![Point::default(); span.steps()];
                 let add = |time: Seconds, point| points[((time - span.from) / span.step) as usize].add(point);
-                scan(db, id, (span.level(), span.from..span.to), add)?;
-                found.extend(points.iter().any(|point| point.count > 0).then_some((series, points)));
+                scan(db, id, span.as_stretch(), add)?;
+                if points.iter().any(|point| point.count > 0) {
+                    found.push((series, points));
+                }
             }
             Ok(found)
         })
@@ -94,8 +96,12 @@ impl Store for Records {
             for subject in subjects {
                 for (id, series) in series(db, metric, subject)? {
                     let mut total = Point::default();
-                    span.cover().into_iter().try_for_each(|piece| scan(db, id, piece, |_, point| total.add(point)))?;
-                    found.extend((total.count > 0).then_some((series, total)));
+                    for stretch in span.cover() {
+                        scan(db, id, stretch, |_, point| total.add(point))?;
+                    }
+                    if total.count > 0 {
+                        found.push((series, total));
+                    }
                 }
             }
             Ok(found)
@@ -108,23 +114,24 @@ impl Store for Records {
         filter: &EventFilter<'_>,
         wanted: Range<usize>,
     ) -> anyhow::Result<(usize, Vec<Event>)> {
-        let mut rest = "FROM events WHERE time >= ? AND time < ?".to_owned();
+        let mut matching = "FROM events WHERE time >= ? AND time < ?".to_owned();
         let mut values = vec![&span.from as &dyn ToSql, &span.to];
-        for (column, value) in [
-            ("subject", filter.subject.as_ref().map(|it| it as &dyn ToSql)),
-            ("account", filter.account.as_ref().map(|it| it as _)),
-        ] {
-            rest.extend(value.map(|_| format!(" AND {column} = ?")));
-            values.extend(value);
+        if let Some(subject) = &filter.subject {
+            matching += " AND subject = ?";
+            values.push(subject);
+        }
+        if let Some(account) = &filter.account {
+            matching += " AND account = ?";
+            values.push(account);
         }
 
         self.database.read(|db| {
             let count: i64 =
-                db.query_row(&format!("SELECT count(*) {rest}"), params_from_iter(&values), |row| row.get(0))?;
-            let most = wanted.len();
+                db.query_row(&format!("SELECT count(*) {matching}"), params_from_iter(&values), |row| row.get(0))?;
+            let limit = wanted.len();
             let skipped = wanted.start;
             let mut list = db.prepare(&format!(
-                "SELECT {EVENT_COLUMNS} {rest} ORDER BY time DESC, id DESC LIMIT {most} OFFSET {skipped}"
+                "SELECT {EVENT_COLUMNS} {matching} ORDER BY time DESC, id DESC LIMIT {limit} OFFSET {skipped}"
             ))?;
             Ok((count as usize, list.query_map(params_from_iter(&values), event)?.collect::<Result<_, _>>()?))
         })
@@ -136,19 +143,21 @@ fn event(row: &rusqlite::Row<'_>) -> rusqlite::Result<Event> {
     Ok(Event { time, account, kind, subject, part, state, detail })
 }
 
+/// The series of one metric and subject, each with its ID.
 fn series(db: &Connection, metric: &str, subject: &str) -> rusqlite::Result<Vec<(i64, Series)>> {
-    let one = |row: &rusqlite::Row<'_>| {
+    let read_row = |row: &rusqlite::Row<'_>| {
         Ok((row.get(0)?, Series { subject: subject.into(), part: row.get(1)?, site: row.get(2)? }))
     };
     db.prepare_cached("SELECT id, part, site FROM series WHERE metric = ? AND subject = ? ORDER BY part, site")?
-        .query_map([metric, subject], one)?
+        .query_map([metric, subject], read_row)?
         .collect()
 }
 
+/// Gives `take` each stored point of one series in the stretch, with its time.
 fn scan(
     db: &Connection,
     series: i64,
-    (step, times): (Seconds, Range<Seconds>),
+    Stretch { step, times }: Stretch,
     mut take: impl FnMut(Seconds, Point),
 ) -> rusqlite::Result<()> {
     let mut select = db.prepare_cached(

@@ -7,11 +7,39 @@ use super::Seconds;
 pub const MINUTE: Seconds = 60;
 pub const HOUR: Seconds = 3600;
 pub const DAY: Seconds = 86_400;
-/// Each step that is stored, and for how long at most.
-pub(crate) const LEVELS: [(Seconds, Seconds); 3] = [(MINUTE, 2 * DAY + HOUR), (HOUR, 93 * DAY), (DAY, Seconds::MAX)];
+/// Each sample is added to one point of each level.
+pub(crate) const LEVELS: [Level; 3] = [
+    Level { step: MINUTE, kept_for: 2 * DAY + HOUR },
+    Level { step: HOUR, kept_for: 93 * DAY },
+    Level { step: DAY, kept_for: Seconds::MAX },
+];
+/// The position of the daily level in [`LEVELS`].
+pub(crate) const DAY_LEVEL: usize = 2;
 pub(super) const BLOCK_STEPS: i64 = 60;
+/// The steps that a span may have, unless it is so long that it needs several days in each.
 const STEPS: [Seconds; 7] = [MINUTE, 5 * MINUTE, 15 * MINUTE, HOUR, 3 * HOUR, 6 * HOUR, DAY];
 const MAX_STEPS: i64 = 400;
+
+/// One of the resolutions at which figures are stored.
+#[derive(Clone, Copy)]
+pub(crate) struct Level {
+    pub step: Seconds,
+    /// The configured retention may be shorter than this.
+    pub kept_for: Seconds,
+}
+
+impl Level {
+    pub fn start_of_step(self, time: Seconds) -> Seconds {
+        time / self.step * self.step
+    }
+}
+
+/// The stored points of one level within some time.
+pub(crate) struct Stretch {
+    /// The step of the level.
+    pub step: Seconds,
+    pub times: Range<Seconds>,
+}
 
 /// Both ends are whole steps, and `to` is not part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,9 +50,9 @@ pub struct Span {
 }
 
 impl Span {
-    /// The least that takes in both times, as finely as is still kept `now`.
+    /// The shortest span that takes in both times, in steps as fine as are still kept `now`.
     pub fn around(from: Seconds, to: Seconds, now: Seconds) -> Self {
-        let finest = LEVELS.iter().find(|(_, kept)| now - from <= *kept).map_or(DAY, |(step, _)| *step);
+        let finest = LEVELS.iter().find(|level| now - from <= level.kept_for).map_or(DAY, |level| level.step);
         let fitting = STEPS.into_iter().find(|step| *step >= finest && (to - from) / step <= MAX_STEPS);
         let step = fitting.unwrap_or(((to - from) / DAY / MAX_STEPS + 1) * DAY);
         Self { from: from / step * step, to: (to.max(from + 1) + step - 1) / step * step, step }
@@ -34,25 +62,29 @@ impl Span {
         ((self.to - self.from) / self.step) as usize
     }
 
-    /// The coarsest stored step that it can be drawn from.
-    pub(crate) fn level(self) -> Seconds {
-        LEVELS.iter().map(|(step, _)| *step).rfind(|step| self.step % step == 0).unwrap_or(MINUTE)
+    /// The whole span, at the coarsest level that its steps can be summed from.
+    pub(crate) fn as_stretch(self) -> Stretch {
+        let step = LEVELS.iter().map(|level| level.step).rfind(|step| self.step % step == 0).unwrap_or(MINUTE);
+        Stretch { step, times: self.from..self.to }
     }
 
-    /// Stretches that make it up, each with the coarsest stored step that fits it.
-    pub(crate) fn cover(self) -> Vec<(Seconds, Range<Seconds>)> {
-        let mut pieces = Vec::new();
+    /// Covers the span with as few stored points as can be: whole days in the middle, then hours and minutes at the ends.
+    pub(crate) fn cover(self) -> Vec<Stretch> {
+        let mut stretches = Vec::new();
         let mut rest = self.from..self.to;
-        let mut level = MINUTE;
+        let mut step = MINUTE;
         for coarser in [HOUR, DAY] {
             let middle = (rest.start + coarser - 1) / coarser * coarser..rest.end / coarser * coarser;
             if middle.is_empty() {
                 break;
             }
-            pieces.extend([(level, rest.start..middle.start), (level, middle.end..rest.end)]);
+            stretches.push(Stretch { step, times: rest.start..middle.start });
+            stretches.push(Stretch { step, times: middle.end..rest.end });
             rest = middle;
-            level = coarser;
+            step = coarser;
         }
-        pieces.into_iter().chain([(level, rest)]).filter(|(_, piece)| !piece.is_empty()).collect()
+        stretches.push(Stretch { step, times: rest });
+        stretches.retain(|stretch| !stretch.times.is_empty());
+        stretches
     }
 }

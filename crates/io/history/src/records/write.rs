@@ -4,20 +4,35 @@ use std::collections::{BTreeMap, HashMap};
 
 use rusqlite::{Connection, params};
 
-use super::span::{BLOCK_STEPS, LEVELS};
-use super::{ACCOUNT_MARK, Batch, Event, HOUR, Key, Records, Seconds};
+use super::span::{BLOCK_STEPS, LEVELS, Level};
+use super::{ACCOUNT_MARK, Batch, Event, HOUR, Key, Point, Records, Seconds};
 use crate::Parcel;
 
 const MAX_EVENTS: i64 = 2_000_000;
 
+/// The lock around this is held while the spool is emptied or the database is pruned.
 #[derive(Default)]
 pub struct Writer {
-    pruned: Seconds,
+    last_pruned: Seconds,
 }
 
-/// The serial and the time of the last batch that is written.
-pub fn progress(db: &Connection) -> rusqlite::Result<(i64, Seconds)> {
-    db.query_row("SELECT serial, time FROM progress", [], |row| Ok((row.get(0)?, row.get(1)?)))
+/// The last batch that is in the database.
+pub struct Progress {
+    pub serial: i64,
+    pub time: Seconds,
+}
+
+/// The primary key of the table of points.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct PointId {
+    step: Seconds,
+    block: i64,
+    series: i64,
+    time: Seconds,
+}
+
+pub fn progress(db: &Connection) -> rusqlite::Result<Progress> {
+    db.query_row("SELECT serial, time FROM progress", [], |row| Ok(Progress { serial: row.get(0)?, time: row.get(1)? }))
 }
 
 impl Records {
@@ -27,7 +42,7 @@ impl Records {
         loop {
             let Some(portion) = self.spool.lock().oldest()? else { break };
             self.database.write(|db| {
-                let written = progress(db)?.0;
+                let written = progress(db)?.serial;
                 db.execute(
                     "UPDATE progress SET serial = ?",
                     [portion.records.last().map_or(0, |last| last.serial).max(written)],
@@ -39,7 +54,7 @@ impl Records {
         Ok(())
     }
 
-    /// Each origin's come in order, so one number says which have been written.
+    /// Each origin's parcels come in order, so one serial number says which of them have been written.
     pub(super) fn write_parcels(&self, parcels: &[Parcel]) -> rusqlite::Result<()> {
         self.database.write(|db| {
             let mut advance = db.prepare_cached(
@@ -47,10 +62,10 @@ impl Records {
             )?;
             let mut new = Vec::new();
             for parcel in parcels {
-                if let Parcel::Figures(it) = parcel
-                    && advance.execute([it.origin, it.serial, it.batch.time])? > 0
+                if let Parcel::Figures(figures) = parcel
+                    && advance.execute([figures.origin, figures.serial, figures.batch.time])? > 0
                 {
-                    new.push(&it.batch);
+                    new.push(&figures.batch);
                 }
             }
             insert(db, new)
@@ -59,9 +74,9 @@ impl Records {
 
     pub(crate) fn prune(&self, now: Seconds) -> rusqlite::Result<()> {
         let mut writer = self.writer.lock();
-        if (now - writer.pruned).abs() >= HOUR {
+        if (now - writer.last_pruned).abs() >= HOUR {
             self.database.write(|db| prune(db, now, self.retention))?;
-            writer.pruned = now;
+            writer.last_pruned = now;
         }
         Ok(())
     }
@@ -70,16 +85,16 @@ impl Records {
 fn insert<'a>(db: &Connection, batches: impl IntoIterator<Item = &'a Batch>) -> rusqlite::Result<()> {
     let mut latest = None;
     let mut ids = HashMap::<&Key, i64>::new();
-    let mut points = BTreeMap::<[i64; 4], [i64; 2]>::new();
+    let mut points = BTreeMap::<PointId, Point>::new();
     for batch @ &Batch { time, .. } in batches {
         latest = latest.max(Some(time));
         for (key, value) in &batch.samples {
             let id = ids.get(key).map_or_else(|| series_id(db, key), |id| Ok(*id))?;
             ids.insert(key, id);
-            for (step, _) in LEVELS {
-                let [sum, count] = points.entry([step, time / step / BLOCK_STEPS, id, time / step * step]).or_default();
-                *sum = sum.saturating_add(*value);
-                *count += 1;
+            for level in LEVELS {
+                let block = time / level.step / BLOCK_STEPS;
+                let point_id = PointId { step: level.step, block, series: id, time: level.start_of_step(time) };
+                points.entry(point_id).or_default().add(Point { sum: *value, count: 1 });
             }
         }
         for Event { time, account, kind, subject, part, state, detail } in &batch.events {
@@ -91,8 +106,8 @@ fn insert<'a>(db: &Connection, batches: impl IntoIterator<Item = &'a Batch>) -> 
         "INSERT INTO points VALUES (?, ?, ?, ?, ?, ?)
          ON CONFLICT DO UPDATE SET sum = CAST(sum + excluded.sum AS INTEGER), count = count + excluded.count",
     )?;
-    for ([step, block, id, time], [sum, count]) in points {
-        add.execute([step, block, id, time, sum, count])?;
+    for (PointId { step, block, series, time }, Point { sum, count }) in points {
+        add.execute([step, block, series, time, sum, count])?;
     }
     db.execute("UPDATE progress SET time = max(coalesce(?, 0), time)", [latest]).map(drop)
 }
@@ -113,8 +128,8 @@ fn prune(db: &Connection, now: Seconds, retention: Seconds) -> rusqlite::Result<
         "DELETE FROM points WHERE step = ?1 AND block <= ?2 AND time + step <= ?3
          AND (step < 86400 OR series NOT IN (SELECT id FROM series WHERE substr(subject, 1, 1) = ?4))",
     )?;
-    for (step, kept) in LEVELS {
-        let before = now - kept.min(retention);
+    for Level { step, kept_for } in LEVELS {
+        let before = now - kept_for.min(retention);
         remove.execute(params![step, before / step / BLOCK_STEPS, before, ACCOUNT_MARK.to_string()])?;
     }
     db.execute("DELETE FROM origins WHERE time < ?", [now - retention])?;

@@ -96,7 +96,7 @@ fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
         };
         let tallies = Tallies::new(MEMORY_BYTES, history::scratch_in(&std::env::temp_dir()));
         let usual = |newest| Recipe { counters: Vec::new(), ..newest };
-        let sorted = clickhouse.rank(&[period], Default::default(), usual, tallies)?.sorted;
+        let sorted = clickhouse.days().rank(&[period], Default::default(), usual, tallies)?.sorted;
         return (!sorted.days.is_empty())
             .then(|| Ranker::new(sorted, Default::default()))
             .transpose()
