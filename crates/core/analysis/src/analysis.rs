@@ -1,6 +1,6 @@
 //! Events in, counts out.
 
-use crate::bytes::Bytes;
+use crate::bytes::BytesByName;
 use crate::counts::Counts;
 use crate::tree::WARM;
 use crate::{Addr, Batch, Blocklists, Event, Filter, Kind, Limits, Lookup, Micros, Pairer, Prefix, Sorter, Verdict};
@@ -9,7 +9,7 @@ use crate::{Addr, Batch, Blocklists, Event, Filter, Kind, Limits, Lookup, Micros
 pub struct Options {
     pub filter: Filter,
     pub limits: Limits,
-    /// Those known before the first lookup.
+    /// The blocklists that are known before the first lookup.
     pub blocklists: Blocklists,
     /// If there are any, names for addresses are learnt only from these servers.
     pub resolvers: Vec<Prefix>,
@@ -21,15 +21,15 @@ pub struct Options {
 
 pub struct Analysis {
     pairer: Pairer,
-    pub(crate) counter: Counter,
-    pub(crate) bytes: Bytes,
+    pub(crate) counter: LookupCounter,
+    pub(crate) bytes: BytesByName,
     pub(crate) undecodable: u64,
     resolvers: Vec<Prefix>,
     seen_dns: bool,
 }
 
 /// Counts the lookups that pass the filter, by kind.
-pub(crate) struct Counter {
+pub(crate) struct LookupCounter {
     pub counts: Counts,
     filter: Filter,
     sorter: Sorter,
@@ -40,8 +40,8 @@ impl Analysis {
         let sorter = Sorter::new(blocklists, if live { 0 } else { limits.held });
         Self {
             pairer: Pairer::new(limits.unpaired, live),
-            counter: Counter { counts: Counts::new(limits), filter, sorter },
-            bytes: Bytes::new(limits, watched),
+            counter: LookupCounter { counts: Counts::new(limits), filter, sorter },
+            bytes: BytesByName::new(limits, watched),
             undecodable: 0,
             seen_dns: false,
             resolvers,
@@ -50,7 +50,7 @@ impl Analysis {
 
     pub fn take(&mut self, batch: &Batch) {
         for events in batch.events.chunks(WARM) {
-            // A lookup is counted when its response comes.
+            // A lookup is counted when its response comes, so the responses tell which parts of the trees will be needed.
             let responses = events.iter().filter_map(|event| match event {
                 Event::Message(message) if message.response => Some(message),
                 _ => None,
@@ -72,9 +72,9 @@ impl Analysis {
                     if filter.admits_traffic(message.time, [route.source, route.destination]) {
                         self.bytes.dns += u64::from(message.bytes);
                     }
-                    let believed = self.resolvers.is_empty()
+                    let is_from_resolver = self.resolvers.is_empty()
                         || self.resolvers.iter().any(|resolver| resolver.contains(route.source));
-                    if message.response && believed && !name.is_empty() {
+                    if message.response && is_from_resolver && !name.is_empty() {
                         self.bytes.learn(message, name, batch.answers(message.answers));
                     }
                     self.pairer.take(message, batch, &mut |lookup| self.counter.take(lookup));
@@ -82,11 +82,11 @@ impl Analysis {
                 Event::Packet(packet) if filter.admits_traffic(packet.time, [packet.client, packet.server]) => {
                     self.bytes.credit(packet, filter)
                 }
-                Event::Multicast(heard)
-                    if filter.admits_traffic(heard.time, [heard.source; 2])
-                        && filter.admits_name(batch.name(heard.name)) =>
+                Event::Multicast(multicast)
+                    if filter.admits_traffic(multicast.time, [multicast.source; 2])
+                        && filter.admits_name(batch.name(multicast.name)) =>
                 {
-                    self.counter.counts.services.add(batch.name(heard.name), heard.source, heard.response);
+                    self.counter.counts.services.add(batch.name(multicast.name), multicast.source, multicast.response);
                 }
                 Event::Undecodable(time) => self.undecodable += u64::from(*time == 0 || filter.admits_time(*time)),
                 Event::Packet(_) | Event::Multicast(_) => {}
@@ -107,7 +107,7 @@ impl Analysis {
     /// Counts all that is still waiting.
     pub fn finish(&mut self) {
         self.pairer.finish(&mut |lookup| self.counter.take(lookup));
-        self.counter.sorter.finish(&mut count(&self.counter.filter, &mut self.counter.counts));
+        self.counter.sorter.finish(&mut count_if_admitted(&self.counter.filter, &mut self.counter.counts));
     }
 
     /// Whether there was any message, even one that the filters left out.
@@ -115,8 +115,8 @@ impl Analysis {
         self.seen_dns
     }
 
-    pub fn kinds(&self) -> [(crate::Kind, u64); 3] {
-        crate::Kind::ALL.map(|kind| (kind, self.counter.counts.kinds[kind as usize]))
+    pub fn kinds(&self) -> [(Kind, u64); 3] {
+        Kind::ALL.map(|kind| (kind, self.counter.counts.kinds[kind as usize]))
     }
 
     pub fn sorter(&self) -> &Sorter {
@@ -124,18 +124,18 @@ impl Analysis {
     }
 }
 
-impl Counter {
+impl LookupCounter {
     #[inline]
     fn take(&mut self, lookup: &Lookup<'_>) {
         self.sorter.learn(lookup);
         if self.filter.admits(lookup) {
-            self.sorter.sort(lookup, &mut count(&self.filter, &mut self.counts));
+            self.sorter.sort(lookup, &mut count_if_admitted(&self.filter, &mut self.counts));
         }
     }
 }
 
 #[inline]
-fn count(filter: &Filter, counts: &mut Counts) -> impl FnMut(&Lookup<'_>, Verdict<'_>) {
+fn count_if_admitted(filter: &Filter, counts: &mut Counts) -> impl FnMut(&Lookup<'_>, Verdict<'_>) {
     |lookup, verdict| {
         if filter.admits_kind(Kind::of(verdict.map(|(reason, _)| reason))) {
             counts.add(lookup, verdict);

@@ -68,10 +68,12 @@ impl Blocklists {
                 zone?
             }
         };
-        let is_new = !self.zones.contains_key(zone) && !self.is_full();
-        is_new
-            .then(|| self.zones.insert(zone.into(), labels.zone_after_address().is_none().then_some(code)))
-            .map(|_| zone)
+        if self.zones.contains_key(zone) || self.is_full() {
+            return None;
+        }
+        let is_list_of_domains = labels.zone_after_address().is_none();
+        self.zones.insert(zone.into(), is_list_of_domains.then_some(code));
+        Some(zone)
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use wire::Rtype;
 
 use crate::blocklists::listing_code;
-use crate::conflicts::{Conflicts, Witness};
+use crate::conflicts::{Conflicts, LastAnswers};
 use crate::distinct::Pairs;
 use crate::kinds::NXDOMAIN;
 use crate::series::{Activity, Delays, Series};
@@ -22,20 +22,19 @@ pub struct Counts {
     pub queries: u64,
     pub responses: u64,
     pub lookups: u64,
-    /// The first and last times seen.
-    pub period: Option<(Micros, Micros)>,
-    /// By number.
+    pub period: Option<SeenTimes>,
+    /// The lookups of each record type, by its number. Response codes, opcodes and the rest are indexed likewise.
     pub types: Vec<u64>,
     pub rcodes: Vec<u64>,
     pub opcodes: [u64; 16],
     pub transports: [u64; Transport::ALL.len()],
     pub kinds: [u64; Kind::ALL.len()],
-    pub reasons: [Culprits; Reason::ALL.len()],
-    pub unanswered: Culprits,
+    pub reasons: [TopTalkers; Reason::ALL.len()],
+    pub unanswered: TopTalkers,
     pub random_labels: u64,
-    /// Listed, unlisted, and all lookups.
-    pub blocklists: BTreeMap<Box<[u8]>, [u64; 3]>,
-    pub names: DomainTree<Witness>,
+    /// The lookups in each blocklist, by its zone.
+    pub blocklists: BTreeMap<Box<[u8]>, BlocklistCounts>,
+    pub names: DomainTree<LastAnswers>,
     /// Beside each client, the last five minutes in which it was seen.
     pub clients: AddressTree<u32>,
     pub servers: Tally<Addr>,
@@ -47,13 +46,27 @@ pub struct Counts {
     pub services: Services,
 }
 
+#[derive(Clone, Copy)]
+pub struct SeenTimes {
+    pub first: Micros,
+    pub last: Micros,
+}
+
+#[derive(Default)]
+pub struct BlocklistCounts {
+    pub listed: u64,
+    pub unlisted: u64,
+    /// All lookups, including those that got neither answer.
+    pub lookups: u64,
+}
+
 /// Who asked, and for what, within one part of the traffic.
-pub struct Culprits {
+pub struct TopTalkers {
     pub clients: Tally<Addr>,
     pub names: Tally<Box<[u8]>>,
 }
 
-impl Culprits {
+impl TopTalkers {
     fn new(limit: usize) -> Self {
         Self { clients: Tally::new(limit), names: Tally::new(limit) }
     }
@@ -76,8 +89,8 @@ impl Counts {
             opcodes: Default::default(),
             transports: Default::default(),
             kinds: Default::default(),
-            reasons: Reason::ALL.map(|_| Culprits::new(2 * limits.rows)),
-            unanswered: Culprits::new(2 * limits.rows),
+            reasons: Reason::ALL.map(|_| TopTalkers::new(2 * limits.rows)),
+            unanswered: TopTalkers::new(2 * limits.rows),
             random_labels: 0,
             blocklists: BTreeMap::new(),
             names: DomainTree::new(limits.names),
@@ -102,13 +115,19 @@ impl Counts {
         self.kinds[kind as usize] += count;
         self.opcodes[usize::from(lookup.opcode & 0xf)] += count;
         self.transports[lookup.transport as usize] += count;
-        lookup.rtype.inspect(|rtype| self.types[usize::from(rtype.0)] += count);
-        lookup.rcode.inspect(|rcode| self.rcodes[usize::from(*rcode)] += count);
-        lookup.delay.inspect(|delay| self.delays.add(*delay, count));
+        if let Some(rtype) = lookup.rtype {
+            self.types[usize::from(rtype.0)] += count;
+        }
+        if let Some(rcode) = lookup.rcode {
+            self.rcodes[usize::from(rcode)] += count;
+        }
+        if let Some(delay) = lookup.delay {
+            self.delays.add(delay, count);
+        }
         if lookup.time > 0 {
-            let (first, last) = self.period.get_or_insert((lookup.time, lookup.time));
-            *first = lookup.time.min(*first);
-            *last = lookup.time.max(*last);
+            let period = self.period.get_or_insert(SeenTimes { first: lookup.time, last: lookup.time });
+            period.first = period.first.min(lookup.time);
+            period.last = period.last.max(lookup.time);
             self.series.add(lookup.time, kind, count);
         }
         if lookup.server != Addr::UNKNOWN {
@@ -118,17 +137,21 @@ impl Counts {
             self.unanswered.add(lookup.client, lookup.name, count);
         }
         if let Some((reason, zone)) = reason {
-            self.blame(lookup, reason, zone);
+            self.count_reason(lookup, reason, zone);
         }
         if lookup.rtype == Some(Rtype::PTR) && service_type(lookup.name).is_some() {
             self.services.add(lookup.name, lookup.client, false);
         }
-        if let (Some(name), Some(client)) = (self.name(lookup), self.client(lookup)) {
+        let name = self.count_name(lookup);
+        let client = self.count_client(lookup);
+        if let Some(name) = name
+            && let Some(client) = client
+        {
             self.pairs.add(name, client);
         }
     }
 
-    fn blame(&mut self, lookup: &Lookup<'_>, reason: Reason, zone: &[u8]) {
+    fn count_reason(&mut self, lookup: &Lookup<'_>, reason: Reason, zone: &[u8]) {
         let count = u64::from(lookup.count);
         // The names within a list or a made-up domain are mostly each asked once; the list or the domain says more.
         let name = match reason {
@@ -137,26 +160,24 @@ impl Counts {
             _ => lookup.name,
         };
         self.reasons[reason as usize].add(lookup.client, name, count);
-        if let (Reason::UnknownTld, [len @ 7..=15, label @ .., 0]) = (reason, lookup.name) {
-            let is_random = label.len() == usize::from(*len) && label.iter().all(u8::is_ascii_lowercase);
-            self.random_labels += u64::from(is_random && !COMMON_LABELS.contains(&label)) * count;
+        if reason == Reason::UnknownTld && is_random_label(lookup.name) {
+            self.random_labels += count;
         }
         if reason == Reason::Blocklist {
             if !self.blocklists.contains_key(zone) {
-                self.blocklists.insert(zone.into(), [0; 3]);
+                self.blocklists.insert(zone.into(), BlocklistCounts::default());
             }
-            let counted = [listing_code(lookup).is_some(), lookup.rcode == NXDOMAIN, true];
-            self.blocklists
-                .get_mut(zone)
-                .into_iter()
-                .flatten()
-                .zip(counted)
-                .for_each(|(sum, counts)| *sum += u64::from(counts) * count);
+            if let Some(list) = self.blocklists.get_mut(zone) {
+                list.listed += u64::from(listing_code(lookup).is_some()) * count;
+                list.unlisted += u64::from(lookup.rcode == NXDOMAIN) * count;
+                list.lookups += count;
+            }
         }
     }
 
+    /// Returns the name's number in the tree, if the lookup has a name.
     #[inline]
-    fn name(&mut self, lookup: &Lookup<'_>) -> Option<u32> {
+    fn count_name(&mut self, lookup: &Lookup<'_>) -> Option<u32> {
         if lookup.name.is_empty() {
             return None;
         }
@@ -169,8 +190,9 @@ impl Counts {
         Some(id)
     }
 
+    /// Returns the client's number in the tree, if the client is known.
     #[inline]
-    fn client(&mut self, lookup: &Lookup<'_>) -> Option<u32> {
+    fn count_client(&mut self, lookup: &Lookup<'_>) -> Option<u32> {
         if lookup.client == Addr::UNKNOWN {
             return None;
         }
@@ -185,4 +207,10 @@ impl Counts {
         }
         Some(id)
     }
+}
+
+/// Whether the name is one label of 7 to 15 letters, as Chromium makes up to see whether NXDOMAIN is rewritten.
+fn is_random_label(name: &[u8]) -> bool {
+    let [len @ 7..=15, label @ .., 0] = name else { return false };
+    label.len() == usize::from(*len) && label.iter().all(u8::is_ascii_lowercase) && !COMMON_LABELS.contains(&label)
 }

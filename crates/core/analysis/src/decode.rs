@@ -11,7 +11,7 @@ const AUTHORITATIVE: u16 = 0x0400;
 const RECURSION_AVAILABLE: u16 = 0x0080;
 
 impl Batch {
-    /// Adds a DNS message, or notes that it is undecodable. Returns which.
+    /// Adds a DNS message, or notes that it is undecodable. Says whether it could be decoded.
     #[inline]
     pub fn add_message(&mut self, time: Micros, route: Route, bytes: &[u8], ip_bytes: u32) -> bool {
         let message = self.decode(Message { bytes: ip_bytes, ..Message::new(time, route) }, bytes);
@@ -37,13 +37,16 @@ impl Batch {
                 }
                 result => result?,
             };
-            match index {
-                0 => (message.name, message.rtype) = (Span::between(start, self.names.len()), Some(rtype)),
-                _ => self.names.truncate(start),
+            if index == 0 {
+                message.name = Span::between(start, self.names.len());
+                message.rtype = Some(rtype);
+            } else {
+                self.names.truncate(start);
             }
         }
         if !message.response {
-            if (answers, authorities) == (0, 0)
+            if answers == 0
+                && authorities == 0
                 && additionals > 0
                 && let Ok(Record { rtype: Rtype::OPT, data, .. }) = observed.record(false)
             {
@@ -52,26 +55,31 @@ impl Batch {
             return Ok(message);
         }
 
-        let first = self.answers.len();
-        let mut ttl = Answer::NO_TTL;
+        let first_answer = self.answers.len();
         let mut rcode = header.flags & 0xf;
-        let wanted = usize::from(answers)
-            + if additionals > 0 || answers == 0 { usize::from(authorities) + usize::from(additionals) } else { 0 };
-        let mut lifetime = Answer::NO_TTL;
-        for index in 0..wanted {
+        // The later sections are read only if they may hold an OPT record, or the TTL of a referral or a denial.
+        let mut records_to_read = usize::from(answers);
+        if additionals > 0 || answers == 0 {
+            records_to_read += usize::from(authorities) + usize::from(additionals);
+        }
+        // The lowest TTL of the CNAMEs so far, which bounds that of each address after them.
+        let mut chain_ttl = Answer::NO_TTL;
+        let mut response_ttl = Answer::NO_TTL;
+        for index in 0..records_to_read {
             let in_answer = index < answers.into();
             let record = observed.record(in_answer);
             if let Ok(Record { rtype, ttl, .. }) = record
                 && (in_answer || answers == 0 && matches!(rtype, Rtype::NS | Rtype::SOA))
             {
-                lifetime = lifetime.min(usable(ttl));
+                response_ttl = response_ttl.min(usable(ttl));
             }
             match record {
-                Ok(Record { rtype: Rtype::A | Rtype::AAAA, ttl: own, data, .. }) if in_answer => {
-                    self.answers
-                        .extend(Addr::from_bytes(data).map(|address| Answer { address, ttl: ttl.min(usable(own)) }));
+                Ok(Record { rtype: Rtype::A | Rtype::AAAA, ttl, data, .. }) if in_answer => {
+                    if let Some(address) = Addr::from_bytes(data) {
+                        self.answers.push(Answer { address, ttl: chain_ttl.min(usable(ttl)) });
+                    }
                 }
-                Ok(Record { rtype: Rtype::CNAME, ttl: own, .. }) => ttl = ttl.min(usable(own)),
+                Ok(Record { rtype: Rtype::CNAME, ttl, .. }) => chain_ttl = chain_ttl.min(usable(ttl)),
                 Ok(Record { rtype: Rtype::OPT, ttl, data, .. }) => {
                     rcode |= ((ttl >> 24) as u16) << 4;
                     read_options(data, &mut message.hints);
@@ -84,14 +92,14 @@ impl Batch {
                 Err(_) => break,
             }
         }
-        message.hints.ttl = if lifetime == Answer::NO_TTL { 0 } else { lifetime };
+        message.hints.ttl = if response_ttl == Answer::NO_TTL { 0 } else { response_ttl };
         if Some(rcode) == NXDOMAIN && answers > 0 {
             message.hints.exists = self.name(message.name).len() as u8;
         }
         message.referral =
             rcode == 0 && answers == 0 && authorities > 0 && header.flags & (AUTHORITATIVE | RECURSION_AVAILABLE) == 0;
         message.rcode = Some(rcode);
-        message.answers = Span::between(first, self.answers.len());
+        message.answers = Span::between(first_answer, self.answers.len());
         Ok(message)
     }
 
@@ -128,10 +136,10 @@ impl Batch {
 
 #[inline]
 fn read_options(mut options: &[u8], hints: &mut Hints) {
-    while let [a, b, c, d, rest @ ..] = options
-        && let Some((value, after)) = rest.split_at_checked(u16::from_be_bytes([*c, *d]).into())
+    while let [code_high, code_low, len_high, len_low, rest @ ..] = options
+        && let Some((value, after)) = rest.split_at_checked(u16::from_be_bytes([*len_high, *len_low]).into())
     {
-        match ([*a, *b], value) {
+        match ([*code_high, *code_low], value) {
             // A client's 8 bytes alone prove nothing.
             (COOKIE, _) if value.len() >= 16 => hints.cookie = digest(0, value) as u32 | 1,
             (CLIENT_SUBNET, [0, family @ 1..=2, len, _, address @ ..]) => {
@@ -143,7 +151,7 @@ fn read_options(mut options: &[u8], hints: &mut Hints) {
     }
 }
 
-/// RFC 2181, section 8.
+/// A TTL with its top bit set counts as 0 (RFC 2181, section 8).
 #[inline]
 fn usable(ttl: u32) -> u32 {
     if ttl > i32::MAX as u32 { 0 } else { ttl }

@@ -6,13 +6,20 @@
 use wire::mix;
 
 pub struct Pairs {
-    /// The name's number, then the client's.
+    /// Each has the name's number in its high half, and the client's in its low half.
     pairs: Vec<u64>,
     limit: usize,
     /// One pair in 2^this is kept.
     thinning: u32,
     /// Some names or clients were folded away, and their pairs with them.
     forgot: bool,
+}
+
+pub struct DistinctCounts {
+    /// How many clients asked for each name, by the name's number.
+    pub clients_by_name: Vec<u32>,
+    /// How many names each client asked for, by the client's number.
+    pub names_by_client: Vec<u32>,
 }
 
 impl Pairs {
@@ -26,7 +33,7 @@ impl Pairs {
         if is_sampled(pair, self.thinning) {
             self.pairs.push(pair);
             if self.pairs.len() >= self.limit {
-                self.settle();
+                self.deduplicate();
                 while self.pairs.len() > self.limit / 4 * 3 {
                     self.thinning += 1;
                     self.pairs.retain(|pair| is_sampled(*pair, self.thinning));
@@ -35,7 +42,7 @@ impl Pairs {
         }
     }
 
-    fn settle(&mut self) {
+    fn deduplicate(&mut self) {
         self.pairs.sort_unstable();
         self.pairs.dedup();
     }
@@ -50,17 +57,19 @@ impl Pairs {
         self.thinning == 0 && !self.forgot
     }
 
-    /// Clients for each name's number, and names for each client's.
-    pub fn counts(&mut self, names: usize, clients: usize) -> [Vec<u32>; 2] {
-        self.settle();
-        let mut counts = [vec![0u32; names], vec![0; clients]];
-        let step = 1u32 << self.thinning.min(31);
+    /// Every name's number is below `names`, and every client's below `clients`.
+    pub fn counts(&mut self, names: usize, clients: usize) -> DistinctCounts {
+        self.deduplicate();
+        let mut clients_by_name = vec![0u32; names];
+        let mut names_by_client = vec![0u32; clients];
+        let weight = 1u32 << self.thinning.min(31);
         for pair in &self.pairs {
-            for (counts, at) in counts.iter_mut().zip([pair >> 32, pair & 0xffff_ffff]) {
-                counts[at as usize] = counts[at as usize].saturating_add(step);
-            }
+            let name = (pair >> 32) as usize;
+            let client = *pair as u32 as usize;
+            clients_by_name[name] = clients_by_name[name].saturating_add(weight);
+            names_by_client[client] = names_by_client[client].saturating_add(weight);
         }
-        counts
+        DistinctCounts { clients_by_name, names_by_client }
     }
 }
 

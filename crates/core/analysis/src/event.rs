@@ -77,7 +77,7 @@ impl Span {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Answer {
     pub address: Addr,
-    /// The lowest on the way to it through any CNAMEs. [`Answer::NO_TTL`] if the source gives none.
+    /// The lowest TTL on the way to the address through any CNAMEs. [`Answer::NO_TTL`] if the source gives none.
     pub ttl: u32,
 }
 
@@ -152,7 +152,6 @@ impl Message {
     /// A query of which nothing else is known yet.
     #[inline]
     pub fn new(time: Micros, route: Route) -> Self {
-        let (name, answers) = Default::default();
         Self {
             time,
             route,
@@ -161,9 +160,9 @@ impl Message {
             opcode: 0,
             rcode: None,
             referral: false,
-            name,
+            name: Span::default(),
             rtype: None,
-            answers,
+            answers: Span::default(),
             bytes: 0,
             count: 1,
             hints: Hints::default(),
@@ -226,7 +225,7 @@ impl Event {
 #[derive(Default)]
 pub struct Batch {
     pub events: Vec<Event>,
-    /// In wire form and lower case.
+    /// The events' names, end to end, in wire form and lower case.
     pub(crate) names: Vec<u8>,
     pub(crate) answers: Vec<Answer>,
 }
@@ -268,8 +267,10 @@ impl Batch {
     }
 
     pub fn retain_messages(&mut self, keep: impl Fn(&Message, &[u8]) -> bool) {
-        self.events
-            .retain(|event| !matches!(event, Event::Message(message) if !keep(message, message.name.of(&self.names))));
+        self.events.retain(|event| match event {
+            Event::Message(message) => keep(message, message.name.of(&self.names)),
+            _ => true,
+        });
     }
 
     /// Adds an event of another batch.

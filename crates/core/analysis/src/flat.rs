@@ -72,11 +72,13 @@ pub struct Flat {
     responses: u64,
     sources: Tally<Addr>,
     destinations: Tally<Addr>,
-    codes: [Tally<u16>; 3],
-    /// Cut to the deepest level; the others are summed from it when they are read.
+    types: Tally<u16>,
+    opcodes: Tally<u16>,
+    rcodes: Tally<u16>,
+    /// Names are cut to the deepest level. The other levels are summed from it when they are read.
     names: Tally<Key>,
     sources_and_names: Tally<(Addr, Key)>,
-    /// Kept apart, so that the top level stays right however many names are pruned.
+    /// The top level is kept apart, so that it stays right however many names are pruned.
     top_level: Tally<Key>,
 }
 
@@ -108,7 +110,9 @@ impl Flat {
             responses: 0,
             sources: Tally::new(addresses),
             destinations: Tally::new(addresses),
-            codes: [(); 3].map(|()| Tally::new(usize::MAX)),
+            types: Tally::new(usize::MAX),
+            opcodes: Tally::new(usize::MAX),
+            rcodes: Tally::new(usize::MAX),
             names: Tally::new(names),
             sources_and_names: Tally::new(names),
             top_level: Tally::new(addresses),
@@ -120,21 +124,28 @@ impl Flat {
     pub fn add(&mut self, message: &Message, name: &[u8]) {
         let &FlatOptions { queries, responses, levels, .. } = &self.options;
         let count = u64::from(message.count);
-        if name.is_empty() || !if message.response { responses } else { queries } {
+        let is_counted = if message.response { responses } else { queries };
+        if name.is_empty() || !is_counted {
             return;
         }
-        *if message.response { &mut self.responses } else { &mut self.queries } += count;
+        if message.response {
+            self.responses += count;
+        } else {
+            self.queries += count;
+        }
         if message.response || !responses {
             // dnstop counts the field of a query too, where it is 0. A response whose code was not recorded has none.
             if let Some(rcode) = message.rcode.or((!message.response).then_some(0)) {
-                self.codes[2].add(rcode, count);
+                self.rcodes.add(rcode, count);
             }
             self.destinations.add(message.route.destination, count);
         }
         if !message.response || !queries {
             self.sources.add(message.route.source, count);
-            message.rtype.inspect(|rtype| self.codes[0].add(rtype.0, count));
-            self.codes[1].add(message.opcode.into(), count);
+            if let Some(rtype) = message.rtype {
+                self.types.add(rtype.0, count);
+            }
+            self.opcodes.add(message.opcode.into(), count);
             self.top_level.add_borrowed(cut(name, 1), count);
             self.names.add_borrowed(cut(name, levels), count);
             if self.options.with_sources {
@@ -145,23 +156,20 @@ impl Flat {
 
     pub fn page(&self, table: FlatTable, rows: usize, style: &Style) -> FlatPage {
         let (rows, total) = self.table(table, rows, style);
-        let FlatOptions { levels, with_sources, .. } = &self.options;
-        let queries = self.queries;
-        let responses = self.responses;
-        let pruned = self.is_pruned();
         FlatPage {
             rows,
             total,
-            queries,
-            responses,
-            levels: *levels,
-            with_sources: *with_sources,
-            pruned,
+            queries: self.queries,
+            responses: self.responses,
+            levels: self.options.levels,
+            with_sources: self.options.with_sources,
+            pruned: self.is_pruned(),
             dropped: 0,
             simulated: false,
         }
     }
 
+    /// The first `rows` rows, and the sum of all.
     fn table(&self, table: FlatTable, rows: usize, style: &Style) -> (Vec<FlatRow>, u64) {
         fn listed<K>(top: Vec<(K, u64)>, total: u64, keys: impl Fn(K) -> Vec<String>) -> (Vec<FlatRow>, u64) {
             (top.into_iter().map(|(key, count)| FlatRow { keys: keys(key), count }).collect(), total)
@@ -173,15 +181,17 @@ impl Flat {
         }
         let addresses =
             |tally: &Tally<Addr>| listed(tally.top(rows), tally.total, |address| vec![style.address(*address)]);
-        let codes = |at: usize, text: fn(u16) -> String| {
-            listed(self.codes[at].top(rows), self.codes[at].total, |code| vec![text(*code)])
+        let codes = |tally: &Tally<u16>, text: fn(u16) -> String| {
+            listed(tally.top(rows), tally.total, |code| vec![text(*code)])
         };
         match table {
             FlatTable::Sources => addresses(&self.sources),
             FlatTable::Destinations => addresses(&self.destinations),
-            FlatTable::Types => codes(0, |rtype| format!("{}?", Rtype(rtype))),
-            FlatTable::Opcodes => codes(1, |opcode| capitalised(&opcode_name(opcode as u8))),
-            FlatTable::Rcodes => codes(2, |rcode| capitalised(&rcode_name(rcode)).replace("Notimp", "Notimpl")),
+            FlatTable::Types => codes(&self.types, |rtype| format!("{}?", Rtype(rtype))),
+            FlatTable::Opcodes => codes(&self.opcodes, |opcode| capitalised(&opcode_name(opcode as u8))),
+            FlatTable::Rcodes => {
+                codes(&self.rcodes, |rcode| capitalised(&rcode_name(rcode)).replace("Notimp", "Notimpl"))
+            }
             FlatTable::Names(level) => {
                 let names = if level == 1 { &self.top_level } else { &self.names };
                 listed(summed(names.iter().map(|(name, count)| (cut(name, level), count)), rows), names.total, |name| {

@@ -1,4 +1,6 @@
-//! Lookups to kinds, trees and bytes by name.
+//! Traffic analysis: who asks for what, which of it is unwanted, and how many bytes go to each name.
+//!
+//! This is the pure part. The `capture` crate reads the inputs, and the `traffic` role feeds it a node's own queries.
 //!
 //! Every source fills a [`Batch`] of events. [`Analysis`] pairs their messages into [`Lookup`]s, tells their kinds and
 //! counts them within a memory bound, and [`Report`] is what it found.
@@ -30,7 +32,6 @@ mod tree;
 pub use address::{Addr, Prefix};
 pub use analysis::{Analysis, Options};
 pub use blocklists::Blocklists;
-
 pub use event::{
     Answer, Batch, Event, Hints, Message, Micros, Multicast, Packet, Route, SECOND, Span, Subnet, Transport,
 };

@@ -5,7 +5,7 @@
 pub struct Limits {
     pub names: usize,
     pub addresses: usize,
-    /// Of a name and a client that asked for it.
+    /// Pairs of a name and a client that asked for it.
     pub pairs: usize,
     /// Answers remembered for bytes by name.
     pub bindings: usize,

@@ -13,10 +13,13 @@ const MAX_ALIKE: usize = 16;
 /// How long after its response a query may be stamped: two interfaces or servers never quite agree on the time.
 const MAX_SKEW: Micros = 10_000;
 
-/// Resolvers give up within about this long.
-const PATIENCE: Micros = 30 * SECOND;
-/// Shorter, so that unanswered queries show while they are news.
-const LIVE_PATIENCE: Micros = 5 * SECOND;
+/// How long a message waits for its other half. Resolvers give up within about this long.
+const TIMEOUT: Micros = 30 * SECOND;
+/// For live traffic the wait is shorter, so that unanswered queries show while they are news.
+const LIVE_TIMEOUT: Micros = 5 * SECOND;
+
+/// Stands for no waiting message, and is above every real serial number.
+const NO_SERIAL: u64 = u64::MAX;
 
 /// A query with its response, or either alone where the other was not seen.
 #[derive(Clone, Copy, Debug)]
@@ -39,7 +42,7 @@ pub struct Lookup<'a> {
     /// The query's [`Hints::cookie`].
     pub cookie: u32,
     pub subnet: Subnet,
-    /// The response's.
+    /// The hints of the response.
     pub hints: Hints,
 }
 
@@ -92,13 +95,13 @@ impl<'a> Lookup<'a> {
 }
 
 /// A lookup that outlives its batch.
-pub struct Owned {
+pub struct OwnedLookup {
     lookup: Lookup<'static>,
     name: SmallVec<[u8; 48]>,
     answers: Box<[Answer]>,
 }
 
-impl Owned {
+impl OwnedLookup {
     /// Only so many addresses are kept, so that waiting lookups have a known size.
     const MAX_ANSWERS: usize = 16;
 
@@ -156,45 +159,53 @@ impl Owned {
     }
 }
 
+/// A query or a response whose other half has not come.
 struct Waiting {
     hash: u64,
     /// The order of arrival, by which all ties are broken, so that results do not depend on the hash.
     serial: u64,
-    key: (Route, Option<u16>),
-    half: Owned,
+    /// The route from client to server.
+    route: Route,
+    id: Option<u16>,
+    lookup: OwnedLookup,
 }
 
+/// Matches responses with their queries. A message that finds no partner in time becomes a lookup by itself.
 pub struct Pairer {
     waiting: HashTable<Waiting>,
     hasher: Hasher,
     serial: u64,
     limit: usize,
-    patience: Micros,
-    swept: Micros,
+    timeout: Micros,
+    last_sweep: Micros,
 }
 
 impl Pairer {
     pub fn new(limit: usize, live: bool) -> Self {
-        let patience = if live { LIVE_PATIENCE } else { PATIENCE };
-        Self { waiting: HashTable::new(), hasher: Hasher::default(), serial: 0, limit, patience, swept: 0 }
+        let timeout = if live { LIVE_TIMEOUT } else { TIMEOUT };
+        Self { waiting: HashTable::new(), hasher: Hasher::default(), serial: 0, limit, timeout, last_sweep: 0 }
     }
 
     #[inline]
     pub fn take(&mut self, message: &Message, batch: &Batch, out: &mut impl FnMut(&Lookup<'_>)) {
         self.advance(message.time, out);
         let new = Lookup::alone(message, batch.name(message.name), batch.answers(message.answers));
-        let key = (message.outward(), message.id);
+        let route = message.outward();
         // A response may lack the question, so the name is part of the hash only where there is no ID.
-        let ports = u64::from(key.0.source_port) << 16 | u64::from(message.id.unwrap_or(0));
-        let hash = self.hasher.hash_one((new.client.bits(), ports, if message.id.is_none() { new.name } else { &[] }));
+        let port_and_id = u64::from(route.source_port) << 16 | u64::from(message.id.unwrap_or(0));
+        let hash =
+            self.hasher.hash_one((new.client.bits(), port_and_id, if message.id.is_none() { new.name } else { &[] }));
 
         let mut alike = 0;
-        let mut oldest = u64::MAX;
-        let mut partner = u64::MAX;
+        let mut oldest = NO_SERIAL;
+        let mut partner = NO_SERIAL;
         for waiting in self.waiting.iter_hash(hash).filter(|waiting| waiting.hash == hash) {
             alike += 1;
             oldest = oldest.min(waiting.serial);
-            if waiting.key == key && belong_together(&waiting.half.get(), &new, message.id.is_some()) {
+            if waiting.route == route
+                && waiting.id == message.id
+                && belong_together(&waiting.lookup.get(), &new, message.id.is_some())
+            {
                 partner = partner.min(waiting.serial);
             }
         }
@@ -202,7 +213,9 @@ impl Pairer {
             return out(&if new.asked { new.answered_by(other.get()) } else { other.get().answered_by(new) });
         }
         if alike >= MAX_ALIKE {
-            self.remove(hash, oldest).inspect(|half| out(&half.get()));
+            if let Some(evicted) = self.remove(hash, oldest) {
+                out(&evicted.get());
+            }
         } else if self.waiting.len() >= self.limit {
             let recent = self.serial - self.limit as u64 / 2;
             self.release(|waiting| waiting.serial < recent, out);
@@ -210,18 +223,18 @@ impl Pairer {
         self.serial += 1;
         self.waiting.insert_unique(
             hash,
-            Waiting { hash, serial: self.serial, key, half: Owned::new(&new) },
+            Waiting { hash, serial: self.serial, route, id: message.id, lookup: OwnedLookup::new(&new) },
             |waiting| waiting.hash,
         );
     }
 
-    /// Gives up on those that have waited too long by `now`.
+    /// Gives up on the messages that have waited too long by `now`.
     #[inline]
     pub fn advance(&mut self, now: Micros, out: &mut impl FnMut(&Lookup<'_>)) {
-        if now > self.swept.saturating_add(self.patience / 4) {
-            self.swept = now;
-            let before = now.saturating_sub(self.patience);
-            self.release(|waiting| waiting.half.lookup.time < before, out);
+        if now > self.last_sweep.saturating_add(self.timeout / 4) {
+            self.last_sweep = now;
+            let before = now.saturating_sub(self.timeout);
+            self.release(|waiting| waiting.lookup.lookup.time < before, out);
         }
     }
 
@@ -230,17 +243,18 @@ impl Pairer {
     }
 
     #[inline]
-    fn remove(&mut self, hash: u64, serial: u64) -> Option<Owned> {
-        if serial == u64::MAX {
+    fn remove(&mut self, hash: u64, serial: u64) -> Option<OwnedLookup> {
+        if serial == NO_SERIAL {
             return None;
         }
-        Some(self.waiting.find_entry(hash, |waiting| waiting.serial == serial).ok()?.remove().0.half)
+        let (removed, _) = self.waiting.find_entry(hash, |waiting| waiting.serial == serial).ok()?.remove();
+        Some(removed.lookup)
     }
 
     fn release(&mut self, due: impl Fn(&Waiting) -> bool, out: &mut impl FnMut(&Lookup<'_>)) {
         let mut released: Vec<Waiting> = self.waiting.extract_if(|waiting| due(waiting)).collect();
         released.sort_by_cached_key(|waiting| waiting.serial);
-        released.iter().for_each(|waiting| out(&waiting.half.get()));
+        released.iter().for_each(|waiting| out(&waiting.lookup.get()));
         // After a burst, a large table would make every later sweep slow.
         self.waiting.shrink_to(4 * self.waiting.len().max(64), |waiting| waiting.hash);
     }
@@ -250,6 +264,6 @@ impl Pairer {
 fn belong_together(waiting: &Lookup<'_>, new: &Lookup<'_>, has_id: bool) -> bool {
     let in_order = waiting.asked || has_id && new.time <= waiting.time.saturating_add(MAX_SKEW);
     let same_question =
-        waiting.name.is_empty() || new.name.is_empty() || (waiting.name, waiting.rtype) == (new.name, new.rtype);
+        waiting.name.is_empty() || new.name.is_empty() || waiting.name == new.name && waiting.rtype == new.rtype;
     waiting.asked != new.asked && waiting.count == new.count && in_order && same_question
 }

@@ -8,7 +8,7 @@ use crate::{Addr, Kind, Micros, SECOND};
 
 /// Past this many steps with traffic, the step grows.
 const MAX_STEPS: usize = 20_000;
-/// Each divides the next.
+/// The lengths of a step in seconds. Each divides the next.
 const STEPS: [u64; 9] = [1, 5, 10, 60, 300, 1800, 3600, 21_600, 86_400];
 pub const ACTIVE_SECONDS: u64 = 300;
 
@@ -16,7 +16,7 @@ pub const ACTIVE_SECONDS: u64 = 300;
 #[derive(Clone)]
 pub struct Series {
     pub step: u64,
-    pub counts: BTreeMap<u64, [u64; 3]>,
+    pub counts: BTreeMap<u64, [u64; Kind::ALL.len()]>,
 }
 
 impl Series {
@@ -48,23 +48,23 @@ impl Series {
         self.step = step;
         for (start, counts) in std::mem::take(&mut self.counts) {
             let sums = self.counts.entry(start - start % step).or_default();
-            (0..3).for_each(|kind| sums[kind] += counts[kind]);
+            for (sum, count) in sums.iter_mut().zip(counts) {
+                *sum += count;
+            }
         }
     }
 
     /// How many steps there are from the first to the last.
     pub fn span(&self) -> u64 {
-        self.counts
-            .keys()
-            .next()
-            .zip(self.counts.keys().next_back())
-            .map_or(0, |(first, last)| (last - first) / self.step + 1)
+        let Some((first, _)) = self.counts.first_key_value() else { return 0 };
+        let last = self.counts.keys().next_back().unwrap_or(first);
+        (last - first) / self.step + 1
     }
 }
 
 /// Distinct clients in each five minutes.
 pub struct Activity {
-    /// The period above 40 bits of the client's hash.
+    /// Each entry is a period's number, followed by 40 bits of the hash of a client that was seen in it.
     seen: Vec<u64>,
     /// The counts of periods whose clients are no longer kept.
     closed: BTreeMap<u32, u64>,
@@ -90,28 +90,40 @@ impl Activity {
         self.seen.push(u64::from(period) << Self::HASH_BITS | hash >> (64 - Self::HASH_BITS));
         self.overflowed |= self.closed.contains_key(&period);
         if self.seen.len() >= self.limit {
-            self.settle();
-            let closing =
-                self.seen.len().checked_sub(self.limit / 2).map(|middle| self.seen[middle] >> Self::HASH_BITS);
-            let end = self.seen.partition_point(|entry| Some(entry >> Self::HASH_BITS) <= closing);
-            self.seen
-                .drain(..end)
-                .for_each(|entry| *self.closed.entry((entry >> Self::HASH_BITS) as u32).or_default() += 1);
-            while self.closed.len() > MAX_STEPS {
-                self.closed.pop_first();
-            }
+            self.close_old_periods();
         }
     }
 
-    fn settle(&mut self) {
+    /// Keeps only the counts of the oldest periods, so that at most half of the limit is left in use.
+    fn close_old_periods(&mut self) {
+        self.deduplicate();
+        if let Some(excess) = self.seen.len().checked_sub(self.limit / 2) {
+            let last_closed = Self::period_of(self.seen[excess]);
+            let end = self.seen.partition_point(|entry| Self::period_of(*entry) <= last_closed);
+            for entry in self.seen.drain(..end) {
+                *self.closed.entry(Self::period_of(entry)).or_default() += 1;
+            }
+        }
+        while self.closed.len() > MAX_STEPS {
+            self.closed.pop_first();
+        }
+    }
+
+    fn period_of(entry: u64) -> u32 {
+        (entry >> Self::HASH_BITS) as u32
+    }
+
+    fn deduplicate(&mut self) {
         self.seen.sort_unstable();
         self.seen.dedup();
     }
 
     pub fn counts(&mut self) -> BTreeMap<u32, u64> {
-        self.settle();
+        self.deduplicate();
         let mut counts = self.closed.clone();
-        self.seen.iter().for_each(|entry| *counts.entry((entry >> Self::HASH_BITS) as u32).or_default() += 1);
+        for entry in &self.seen {
+            *counts.entry(Self::period_of(*entry)).or_default() += 1;
+        }
         counts
     }
 }
@@ -141,17 +153,20 @@ impl Delays {
     pub fn iter(&self) -> impl Iterator<Item = (Micros, u64)> {
         (0u64..).zip(&self.buckets).filter(|(_, count)| **count > 0).map(|(at, count)| {
             let shift = (at / 64).saturating_sub(1);
-            ((((at - shift * 64) << shift) + (1 << shift >> 1)).min(self.longest), *count)
+            let start = (at - shift * 64) << shift;
+            let width = 1 << shift;
+            ((start + width / 2).min(self.longest), *count)
         })
     }
 
     pub fn percentile(&self, percent: u64) -> Option<Micros> {
         let mut sum = 0;
-        self.iter()
-            .find(|(_, count)| {
-                sum += u128::from(*count);
-                sum * 100 >= u128::from(self.count) * u128::from(percent)
-            })
-            .map(|(delay, _)| delay)
+        for (delay, count) in self.iter() {
+            sum += u128::from(count);
+            if sum * 100 >= u128::from(self.count) * u128::from(percent) {
+                return Some(delay);
+            }
+        }
+        None
     }
 }

@@ -8,7 +8,7 @@ use crate::Addr;
 use crate::shape::top_level;
 
 const MAX_SERVICES: usize = 1000;
-/// Of each service.
+/// The bounds for each service.
 const MAX_INSTANCES: usize = 20;
 const MAX_HOSTS: usize = 100;
 
@@ -35,8 +35,15 @@ impl Services {
         if !self.by_type.contains_key(key) && self.by_type.len() < MAX_SERVICES {
             self.by_type.insert(key.into(), Service::default());
         }
-        let Some(service) = self.by_type.get_mut(key) else { return self.overflowed = true };
-        *if announced { &mut service.announcements } else { &mut service.questions } += 1;
+        let Some(service) = self.by_type.get_mut(key) else {
+            self.overflowed = true;
+            return;
+        };
+        if announced {
+            service.announcements += 1;
+        } else {
+            service.questions += 1;
+        }
         if service.hosts.len() < MAX_HOSTS {
             service.hosts.insert(host);
         } else {

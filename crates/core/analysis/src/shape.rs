@@ -84,11 +84,12 @@ impl<'a> Labels<'a> {
     /// The zone after a leading domain. Many ordinary words are top-level domains, so one counts only before a zone that
     /// is more than a bare registered domain, as `dbl.example.org` is; and older domains are the likelier.
     pub fn zone_after_domain(&self) -> Option<&'a [u8]> {
-        let own = self.registered_at();
-        let ends =
-            (1..own).filter(|&at| is_tld(self.labels[at]) && (at + 1 < own || PLAIN_TLDS.contains(&self.labels[at])));
-        let end =
-            ends.max_by_key(|&at| (at + 1 < own, PLAIN_TLDS.contains(&self.labels[at]) || self.labels[at].len() == 2))?;
+        let registered_at = self.registered_at();
+        let ends = (1..registered_at)
+            .filter(|&at| is_tld(self.labels[at]) && (at + 1 < registered_at || PLAIN_TLDS.contains(&self.labels[at])));
+        let end = ends.max_by_key(|&at| {
+            (at + 1 < registered_at, PLAIN_TLDS.contains(&self.labels[at]) || self.labels[at].len() == 2)
+        })?;
         Some(self.after(end + 1))
     }
 
@@ -105,12 +106,13 @@ impl<'a> Labels<'a> {
 
     /// Where the registered domain starts: one label before the suffix that ICANN's registries run.
     fn registered_at(&self) -> usize {
-        let suffix_labels = |count: usize| {
+        let is_suffix = |count: usize| {
             let ending = &self.labels[self.len() - count..];
             let info = psl::List.find(ending.iter().rev().copied());
             info.typ == Some(psl::Type::Icann) && info.len + 1 == ending.iter().map(|label| label.len() + 1).sum()
         };
-        self.len().saturating_sub(1 + (2..=self.len().min(3)).rev().find(|count| suffix_labels(*count)).unwrap_or(1))
+        let suffix_labels = (2..=self.len().min(3)).rev().find(|count| is_suffix(*count)).unwrap_or(1);
+        self.len().saturating_sub(1 + suffix_labels)
     }
 }
 
@@ -130,5 +132,8 @@ fn is_tld(label: &[u8]) -> bool {
 }
 
 fn octet(label: &[u8]) -> Option<u8> {
-    str::from_utf8(label).ok().filter(|_| label.len() <= 3 && label[0] != b'+')?.parse().ok()
+    if label.len() > 3 || label.starts_with(b"+") {
+        return None;
+    }
+    str::from_utf8(label).ok()?.parse().ok()
 }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use wire::digest;
 
 use crate::kinds::{classify, may_prove_blocklist};
-use crate::pairing::Owned;
+use crate::pairing::OwnedLookup;
 use crate::{Blocklists, Lookup, Reason};
 
 const RELEASED_SLOTS: usize = 1 << 20;
@@ -15,7 +15,7 @@ pub type Verdict<'a> = Option<(Reason, &'a [u8])>;
 
 pub struct Sorter {
     lists: Blocklists,
-    held: VecDeque<Owned>,
+    held: VecDeque<OwnedLookup>,
     held_limit: usize,
     /// By hash, the second-level domains of lookups that could be held no longer.
     released: Vec<bool>,
@@ -37,7 +37,7 @@ impl Sorter {
         }
     }
 
-    /// By the lists that are known so far.
+    /// The lookup's verdict, by the lists that are known so far.
     #[inline]
     pub fn verdict<'a>(&self, lookup: &Lookup<'a>) -> Verdict<'a> {
         classify(lookup, &self.lists)
@@ -55,11 +55,14 @@ impl Sorter {
             self.released[domain_slot(oldest.get().name)] = true;
             out(&oldest.get(), self.verdict(&oldest.get()));
         }
-        self.held.push_back(Owned::new(lookup));
+        self.held.push_back(OwnedLookup::new(lookup));
     }
 
     pub fn finish(&mut self, out: &mut impl FnMut(&Lookup<'_>, Verdict<'_>)) {
-        std::mem::take(&mut self.held).iter().for_each(|held| out(&held.get(), self.verdict(&held.get())));
+        for held in std::mem::take(&mut self.held) {
+            let lookup = held.get();
+            out(&lookup, self.verdict(&lookup));
+        }
     }
 
     pub fn blocklists(&self) -> &Blocklists {

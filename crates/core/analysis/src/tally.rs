@@ -69,16 +69,17 @@ pub fn top<K: Ord>(items: impl Iterator<Item = (K, u64)>, count: usize) -> Vec<(
         if weight >= floor {
             best.push((Reverse(weight), key));
             if best.len() > count.saturating_mul(2).max(1024) {
-                floor = best.select_nth_unstable(count).1.0.0;
+                let (_, (Reverse(first_dropped), _), _) = best.select_nth_unstable(count);
+                floor = *first_dropped;
                 best.truncate(count);
             }
         }
     }
     best.sort_unstable();
-    best.into_iter().take(count).map(|(weight, key)| (key, weight.0)).collect()
+    best.into_iter().take(count).map(|(Reverse(weight), key)| (key, weight)).collect()
 }
 
-/// At most half of the values lie above it.
+/// A value above which at most half of the values lie.
 pub fn median(values: impl Iterator<Item = u64>) -> u64 {
     let mut values: Vec<u64> = values.collect();
     let middle = values.len() / 2;

@@ -34,7 +34,7 @@ impl fmt::Display for Day {
     }
 }
 
-/// Both ends belong to it.
+/// A stretch of days. Both ends belong to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Period {
     pub first: Day,
@@ -53,13 +53,13 @@ impl Period {
         (self.first..=self.last).contains(&day)
     }
 
-    /// As many days, just before it.
+    /// The period of as many days that ends just before this one starts.
     pub fn before(self) -> Option<Self> {
         let last = self.first.0.checked_sub(1).filter(|last| *last > 0)?;
         Some(Self { first: Day(last.saturating_sub(self.last.0 - self.first.0).max(1)), last: Day(last) })
     }
 
-    /// Its stretches that have none of the `present` days, which are in order.
+    /// The stretches of the period that have none of the `present` days, which are in order.
     pub fn gaps(self, present: impl IntoIterator<Item = Day>) -> Vec<Self> {
         let mut gaps = Vec::new();
         let mut next = u32::from(self.first.0);

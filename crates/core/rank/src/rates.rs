@@ -1,5 +1,7 @@
 //! A rate card: the price of advertising, by bin or by rank.
 
+use std::ops::RangeInclusive;
+
 use input::quote;
 use input::sheet::may_mark_thousands;
 use input::text::cells;
@@ -17,10 +19,25 @@ pub struct RateCard(Vec<Rate>);
 
 #[derive(Debug)]
 struct Rate {
-    by_bin: bool,
-    span: [u64; 2],
+    basis: Basis,
+    /// Both ends belong to the range.
+    first: u64,
+    last: u64,
     /// A decimal number, kept as text so that it stays exact.
     price: String,
+}
+
+/// What a row's range is of. Rows by rank are tried first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Basis {
+    Rank,
+    Bin,
+}
+
+struct Price {
+    amount: String,
+    /// The sign or code beside the amount. It is empty if there is none.
+    currency: String,
 }
 
 impl RateCard {
@@ -52,27 +69,37 @@ impl RateCard {
             };
             return Err((Some(number), why));
         }
-        rates.sort_by_key(|rate| (rate.by_bin, rate.span[1] - rate.span[0]));
+        rates.sort_by_key(|rate| (rate.basis, rate.last - rate.first));
         if rates.is_empty() { Err((None, "the rate card has no rows".into())) } else { Ok(Self(rates)) }
     }
 
-    /// That of the narrowest range that fits; ranks come before bins.
+    /// The price of the narrowest range that fits. Ranks come before bins.
     pub fn price(&self, place: &Place) -> Option<&str> {
         let fits = |rate: &&Rate| {
-            (rate.span[0]..=rate.span[1]).contains(&if rate.by_bin { place.bin.into() } else { place.rank })
+            let value = match rate.basis {
+                Basis::Rank => place.rank,
+                Basis::Bin => place.bin.into(),
+            };
+            (rate.first..=rate.last).contains(&value)
         };
         self.0.iter().find(fits).map(|rate| rate.price.as_str())
     }
 }
 
 impl Rate {
+    /// One range may lie within another. Ranges that are equal, or that cross, leave it unclear which price holds.
     fn clashes_with(&self, other: &Self) -> bool {
-        let [a, b] = self.span.min(other.span);
-        let [c, d] = self.span.max(other.span);
-        self.by_bin == other.by_bin && (self.span == other.span || a < c && c <= b && b < d)
+        let is_equal = self.first == other.first && self.last == other.last;
+        self.basis == other.basis && (is_equal || self.ends_within(other) || other.ends_within(self))
+    }
+
+    /// Whether this range starts before the other, and ends inside it.
+    fn ends_within(&self, other: &Self) -> bool {
+        self.first < other.first && other.first <= self.last && self.last < other.last
     }
 }
 
+/// The positions of the columns.
 struct Header {
     separator: u8,
     columns: usize,
@@ -84,41 +111,58 @@ struct Header {
 impl Header {
     fn parse(line: &str, separator: u8) -> Option<Self> {
         let cells = cells(line, separator);
-        let is = |cell: &String, word: &str| {
-            let first = cell.split(|c: char| !c.is_ascii_alphabetic()).next().unwrap_or_default();
-            first.trim_end_matches(['s', 'S']).eq_ignore_ascii_case(word)
+        let column = |heading: &str| {
+            cells.iter().position(|cell| {
+                let first_word = cell.split(|c: char| !c.is_ascii_alphabetic()).next().unwrap_or_default();
+                first_word.trim_end_matches(['s', 'S']).eq_ignore_ascii_case(heading)
+            })
         };
-        let [bin, rank, price] = ["bin", "rank", "price"].map(|word| cells.iter().position(|cell| is(cell, word)));
-        bin.or(rank).and(Some(Self { separator, columns: cells.len(), bin, rank, price: price? }))
+        let header =
+            Self { separator, columns: cells.len(), bin: column("bin"), rank: column("rank"), price: column("price")? };
+        (header.bin.is_some() || header.rank.is_some()).then_some(header)
     }
 
-    /// With the currency that its price is marked with.
+    /// Reads one row. Also returns the currency that its price is marked with.
     fn rate(&self, cells: &[String]) -> Result<(Rate, String), String> {
         if cells.iter().skip(self.columns).any(|cell| !cell.is_empty()) {
             return Err("the row has more cells than the header; write a price as 1200.50".into());
         }
         let cell = |at: Option<usize>| cells.get(at?).map(String::as_str).filter(|cell| !cell.is_empty());
-        let (by_bin, text, most) = match (cell(self.bin), cell(self.rank)) {
-            (Some(bin), None) => (true, bin, 100),
-            (None, Some(rank)) => (false, rank, u64::MAX),
+        let (basis, text) = match (cell(self.bin), cell(self.rank)) {
+            (Some(bin), None) => (Basis::Bin, bin),
+            (None, Some(rank)) => (Basis::Rank, rank),
             _ => return Err("the row must have either a bin or a rank".into()),
         };
-        let number = |text: &str| text.trim().trim_end_matches(".0").parse().ok().filter(|n| (1..=most).contains(n));
-        let span = match text.split_once(['-', '\u{2013}']).or(text.split_once("..")) {
-            Some((from, to)) => number(from).zip(number(to)).map(|(from, to)| [from.min(to), from.max(to)]),
-            None => number(text).map(|mark| if by_bin { [mark, most] } else { [1, mark] }),
-        };
-        let wanted = if by_bin { "a bin from 1 to 100" } else { "a rank from 1 up, without separators" };
-        let span = span.ok_or_else(|| format!("{} must be {wanted}, or a range such as 51-90", quote(text)))?;
+        let range = parse_range(text, basis).ok_or_else(|| {
+            let wanted = match basis {
+                Basis::Bin => "a bin from 1 to 100",
+                Basis::Rank => "a rank from 1 up, without separators",
+            };
+            format!("{} must be {wanted}, or a range such as 51-90", quote(text))
+        })?;
         let text = cell(Some(self.price)).unwrap_or_default();
-        let (price, sign) = price(text, self.separator)
+        let Price { amount, currency } = parse_price(text, self.separator)
             .ok_or_else(|| format!("the price {} must be a number such as 1200.50", quote(text)))?;
-        Ok((Rate { by_bin, span, price }, sign))
+        Ok((Rate { basis, first: *range.start(), last: *range.end(), price: amount }, currency))
     }
 }
 
-/// With a decimal point or comma.
-fn price(text: &str, separator: u8) -> Option<(String, String)> {
+/// A single number stands for that bin or rank and all better ones.
+fn parse_range(text: &str, basis: Basis) -> Option<RangeInclusive<u64>> {
+    let highest = if basis == Basis::Bin { 100 } else { u64::MAX };
+    let number =
+        |text: &str| text.trim().trim_end_matches(".0").parse::<u64>().ok().filter(|n| (1..=highest).contains(n));
+    let Some((from, to)) = text.split_once(['-', '\u{2013}']).or(text.split_once("..")) else {
+        let mark = number(text)?;
+        return Some(if basis == Basis::Bin { mark..=highest } else { 1..=mark });
+    };
+    let from = number(from)?;
+    let to = number(to)?;
+    Some(from.min(to)..=from.max(to))
+}
+
+/// The amount may have a decimal point or a decimal comma.
+fn parse_price(text: &str, separator: u8) -> Option<Price> {
     let is_sign = |c: char| !c.is_ascii() || c == '$' || c == ' ' || c.is_ascii_uppercase();
     let number = text.trim_matches(is_sign);
     let (whole, fraction) = number.split_once(['.', ',']).unwrap_or((number, "0"));
@@ -127,7 +171,7 @@ fn price(text: &str, separator: u8) -> Option<(String, String)> {
     // `5K` is no currency.
     let is_currency = matches!(sign.bytes().filter(u8::is_ascii_uppercase).count(), 0 | 3) || sign.contains('$');
     let clear = digits(whole) && digits(fraction) && !may_mark_thousands(number, separator) && is_currency;
-    clear.then(|| (number.replace(',', "."), sign))
+    clear.then(|| Price { amount: number.replace(',', "."), currency: sign })
 }
 
 #[cfg(test)]

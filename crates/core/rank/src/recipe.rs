@@ -44,12 +44,12 @@ pub struct Recipe {
 impl Recipe {
     const MAX_EXTRAS: usize = COUNTERS - Counter::BUILT_IN.len();
 
-    /// By position.
+    /// The counters' names, by position.
     pub fn counter_names(&self) -> Vec<String> {
         Counter::BUILT_IN.map(String::from).into_iter().chain(self.counters.iter().map(Extra::to_string)).collect()
     }
 
-    /// What is wrong with its added counters.
+    /// What is wrong with the added counters, if anything is.
     pub fn fault(&self) -> Option<String> {
         if self.counters.len() > Self::MAX_EXTRAS {
             return Some(format!("there may be {} added counters at most", Self::MAX_EXTRAS));

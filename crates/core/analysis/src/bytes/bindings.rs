@@ -18,8 +18,9 @@ const NAME_BYTES: usize = 40;
 pub struct Bindings {
     log: VecDeque<Part>,
     part_len: usize,
-    own: Recent<(Addr, Addr)>,
-    /// The ending that all the names of an address share.
+    /// The name by which each client knows an address.
+    by_client: Recent<ClientAddress>,
+    /// The ending that all the names of an address share. It serves for clients whose own lookup was not seen.
     shared: Recent<Addr>,
     dropped: bool,
     /// Some traffic went unnamed after answers had been dropped.
@@ -28,8 +29,31 @@ pub struct Bindings {
 
 #[derive(Default)]
 struct Part {
-    answers: Vec<(Addr, Addr, Span, Micros)>,
+    answers: Vec<LoggedAnswer>,
     names: Vec<u8>,
+}
+
+struct LoggedAnswer {
+    given: ClientAddress,
+    /// Where the name is in [`Part::names`].
+    name: Span,
+    expires: Micros,
+}
+
+/// A client, and an address that it may have been given.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct ClientAddress {
+    client: Addr,
+    address: Addr,
+}
+
+/// The name that some traffic belongs to.
+pub struct TrafficName<'a> {
+    pub name: &'a [u8],
+    /// The end of the traffic that looked the name up.
+    pub client: Addr,
+    /// When the answer's TTL runs out.
+    pub expires: Micros,
 }
 
 #[derive(Clone)]
@@ -40,9 +64,9 @@ struct Binding {
 
 impl Bindings {
     pub fn new(limit: usize) -> Self {
-        let own = Recent::new(limit);
+        let by_client = Recent::new(limit);
         let shared = Recent::new(limit / 2);
-        Self { log: VecDeque::new(), part_len: limit / PARTS, own, shared, dropped: false, forgot_in_use: false }
+        Self { log: VecDeque::new(), part_len: limit / PARTS, by_client, shared, dropped: false, forgot_in_use: false }
     }
 
     #[inline]
@@ -58,47 +82,57 @@ impl Bindings {
             self.log.push_back(part);
         }
         if let Some(Part { answers, names }) = self.log.back_mut() {
-            answers.push((client, address, Span::between(names.len(), names.len() + name.len()), expires));
+            let span = Span::between(names.len(), names.len() + name.len());
+            answers.push(LoggedAnswer { given: ClientAddress { client, address }, name: span, expires });
             names.extend_from_slice(name);
         }
     }
 
-    /// The name for traffic between two addresses, with the one that is its client and the end of its TTL.
-    pub fn name_for(&mut self, a: Addr, b: Addr) -> Option<(&[u8], Addr, Micros)> {
-        self.index();
-        let ways = [(a, b), (b, a)];
-        let own = ways.into_iter().find(|way| self.own.refresh(way));
-        let shared =
-            |(_, address): &(Addr, Addr)| self.shared.refresh(address) && self.shared.young[address].name.len() > 1;
-        let (client, binding) = match (own, own.is_none().then(|| ways.into_iter().find(shared)).flatten()) {
-            (Some(way), _) => (way.0, &self.own.young[&way]),
-            (_, Some((client, address))) => (client, &self.shared.young[&address]),
-            _ => {
-                self.forgot_in_use |= self.dropped || self.shared.dropped;
-                return None;
-            }
-        };
-        Some((&binding.name, client, binding.expires))
-    }
-
-    fn index(&mut self) {
-        while let Some(part) = self.log.pop_front() {
-            for (client, address, name, expires) in part.answers {
-                let new = Binding { name: name.of(&part.names).into(), expires };
-                self.own.insert((client, address), new.clone());
-                let shared = match self.shared.refresh(&address).then(|| &self.shared.young[&address]) {
-                    None => new,
-                    Some(old) => {
-                        let ending = name::suffixes(&old.name)
-                            .find(|ending| name::is_within(&new.name, ending))
-                            .unwrap_or(name::ROOT);
-                        let name = if ending.len() == old.name.len() { old.name.clone() } else { ending.into() };
-                        Binding { name, expires: old.expires.max(expires) }
-                    }
-                };
-                self.shared.insert(address, shared);
+    /// The name for traffic between two addresses, either of which may be the client.
+    pub fn name_for(&mut self, a: Addr, b: Addr) -> Option<TrafficName<'_>> {
+        self.index_log();
+        let directions = [ClientAddress { client: a, address: b }, ClientAddress { client: b, address: a }];
+        for direction in directions {
+            if self.by_client.refresh(&direction) {
+                return Some(self.by_client.young[&direction].for_client(direction.client));
             }
         }
+        for ClientAddress { client, address } in directions {
+            // Names that share nothing but the root say nothing of the address.
+            if self.shared.refresh(&address) && self.shared.young[&address].name.len() > name::ROOT.len() {
+                return Some(self.shared.young[&address].for_client(client));
+            }
+        }
+        self.forgot_in_use |= self.dropped || self.shared.dropped;
+        None
+    }
+
+    /// Moves the logged answers into the tables.
+    fn index_log(&mut self) {
+        while let Some(part) = self.log.pop_front() {
+            for LoggedAnswer { given, name, expires } in part.answers {
+                let mut binding = Binding { name: name.of(&part.names).into(), expires };
+                self.by_client.insert(given, binding.clone());
+                if self.shared.refresh(&given.address) {
+                    binding = self.shared.young[&given.address].common_ending(&binding);
+                }
+                self.shared.insert(given.address, binding);
+            }
+        }
+    }
+}
+
+impl Binding {
+    fn for_client(&self, client: Addr) -> TrafficName<'_> {
+        TrafficName { name: &self.name, client, expires: self.expires }
+    }
+
+    /// The longest ending that both names have, for as long as either lasts.
+    fn common_ending(&self, other: &Self) -> Self {
+        let ending =
+            name::suffixes(&self.name).find(|ending| name::is_within(&other.name, ending)).unwrap_or(name::ROOT);
+        let name = if ending.len() == self.name.len() { self.name.clone() } else { ending.into() };
+        Self { name, expires: self.expires.max(other.expires) }
     }
 }
 
@@ -126,6 +160,11 @@ impl<K: Copy + Eq + Hash> Recent<K> {
 
     /// Says whether the key is known, and if so leaves it among the young.
     fn refresh(&mut self, key: &K) -> bool {
-        self.young.contains_key(key) || self.old.remove(key).map(|binding| self.insert(*key, binding)).is_some()
+        if self.young.contains_key(key) {
+            return true;
+        }
+        let Some(binding) = self.old.remove(key) else { return false };
+        self.insert(*key, binding);
+        true
     }
 }

@@ -4,7 +4,7 @@ mod bindings;
 
 use std::collections::BTreeMap;
 
-use bindings::Bindings;
+use bindings::{Bindings, TrafficName};
 
 use crate::tally::Tally;
 use crate::tree::DomainTree;
@@ -13,7 +13,7 @@ use crate::{Addr, Answer, Filter, Limits, Message, Micros, Packet, SECOND};
 /// How many spells of a name at the watched address are kept.
 const MAX_SPELLS: usize = 10_000;
 
-pub struct Bytes {
+pub struct BytesByName {
     bindings: Bindings,
     /// Beside each name's bytes, those of them that were stale.
     pub names: DomainTree<u64>,
@@ -23,11 +23,24 @@ pub struct Bytes {
     /// An address whose names are followed through time.
     watched: Option<Addr>,
     /// For each of its names, the times from an answer until its TTL ran out, merged where they overlap.
-    pub spells: BTreeMap<Box<[u8]>, Vec<(Micros, Micros)>>,
+    pub spells: BTreeMap<Box<[u8]>, Vec<Validity>>,
     spell_count: usize,
 }
 
-impl Bytes {
+/// A time during which a name led to the watched address. Both ends belong to it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Validity {
+    pub from: Micros,
+    pub until: Micros,
+}
+
+impl Validity {
+    pub fn contains(self, time: Micros) -> bool {
+        (self.from..=self.until).contains(&time)
+    }
+}
+
+impl BytesByName {
     pub fn new(limits: Limits, watched: Option<Addr>) -> Self {
         Self {
             bindings: Bindings::new(limits.bindings),
@@ -50,10 +63,10 @@ impl Bytes {
             self.bindings.add(response.route.destination, answer.address, name, expires);
             if self.watched == Some(answer.address) && self.spell_count < MAX_SPELLS {
                 let spells = self.spells.entry(name.into()).or_default();
-                match spells.last_mut().filter(|(from, until)| (*from..=*until).contains(&response.time)) {
-                    Some((_, until)) => *until = expires.max(*until),
+                match spells.last_mut().filter(|last| last.contains(response.time)) {
+                    Some(last) => last.until = last.until.max(expires),
                     None => {
-                        spells.push((response.time, expires));
+                        spells.push(Validity { from: response.time, until: expires });
                         self.spell_count += 1;
                     }
                 }
@@ -66,7 +79,7 @@ impl Bytes {
             self.dns += packet.bytes;
             return;
         }
-        let Some((name, client, expires)) = self.bindings.name_for(packet.client, packet.server) else {
+        let Some(TrafficName { name, client, expires }) = self.bindings.name_for(packet.client, packet.server) else {
             self.unnamed += if filter.domains.is_empty() { packet.bytes } else { 0 };
             return;
         };

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use wire::Rtype;
 
 use super::*;
-use crate::bytes::Bytes;
-use crate::counts::{Counts, Culprits};
+use crate::bytes::{BytesByName, Validity};
+use crate::conflicts::ServerAnswer;
+use crate::counts::{Counts, TopTalkers};
 use crate::series::{ACTIVE_SECONDS, Delays, Series};
 use crate::tally::{Tally, top};
 use crate::tree::Branch;
@@ -26,25 +27,22 @@ impl Analysis {
     pub fn report_in(&mut self, style: &Style, detail: Detail) -> Report {
         let mut notes = self.notes();
         let counts = &mut self.counter.counts;
-        let [clients_of, names_of] = counts.pairs.counts(counts.names.numbers(), counts.clients.numbers());
+        let distinct = counts.pairs.counts(counts.names.id_bound(), counts.clients.id_bound());
         let active = counts.activity.counts();
         let counts = &*counts;
         let writer = Writer { style, top: detail.top };
+        let [domain_threshold, address_threshold] = detail.thresholds;
         let exact = notes.is_empty();
         let series = regrouped(&counts.series, detail.interval, &mut notes);
 
-        let names = top(counts.names.ids().map(|id| ((counts.names.name(id), id), counts.names.exact(id))), detail.top);
-        let clients = top(counts.clients.leaves().map(|(id, leaf)| ((leaf.address, id), leaf.count)), detail.top);
-        let mut blocklists: Vec<_> = counts.blocklists.iter().collect();
-        blocklists.sort_by_key(|(_, [.., all])| std::cmp::Reverse(*all));
         Report {
             queries: counts.queries,
             responses: counts.responses,
             lookups: counts.lookups,
             undecodable: self.undecodable,
             dropped: 0,
-            first: counts.period.map(|(first, _)| time_text(first, true)),
-            last: counts.period.map(|(_, last)| time_text(last, true)),
+            first: counts.period.map(|period| time_text(period.first, true)),
+            last: counts.period.map(|period| time_text(period.last, true)),
             distinct_names: counts.names.ids().filter(|id| counts.names.exact(*id) > 0).count() as u64,
             distinct_clients: counts.clients.leaves().count() as u64,
             types: seen(&counts.types, |code| Rtype(code as u16).to_string()),
@@ -57,29 +55,11 @@ impl Analysis {
                 .into(),
             causes: writer.causes(counts),
             random_labels: counts.random_labels,
-            blocklists: (blocklists.into_iter().take(detail.top))
-                .map(|(zone, [listed, unlisted, _])| Blocklist {
-                    zone: style.name(zone),
-                    listed: *listed,
-                    unlisted: *unlisted,
-                })
-                .collect(),
-            domain_tree: tree(counts.names.rolled_up(detail.thresholds[0]), |name| style.name(name)),
-            address_tree: tree(counts.clients.rolled_up(detail.thresholds[1]), |prefix| style.prefix(prefix)),
-            names: (names.into_iter())
-                .map(|((name, id), lookups)| NameRow {
-                    name: style.name(name),
-                    lookups,
-                    clients: lookups.min(clients_of[id as usize].into()),
-                })
-                .collect(),
-            clients: (clients.into_iter())
-                .map(|((address, id), lookups)| ClientRow {
-                    address: style.address(address),
-                    lookups,
-                    names: lookups.min(names_of[id as usize].into()),
-                })
-                .collect(),
+            blocklists: writer.blocklists(counts),
+            domain_tree: tree(counts.names.rolled_up(domain_threshold), |name| style.name(name)),
+            address_tree: tree(counts.clients.rolled_up(address_threshold), |prefix| style.prefix(prefix)),
+            names: writer.names(counts, &distinct.clients_by_name),
+            clients: writer.clients(counts, &distinct.names_by_client),
             servers: writer.addresses(&counts.servers),
             bytes: writer.bytes(&mut self.bytes),
             response_times: response_times(&counts.delays),
@@ -87,12 +67,7 @@ impl Analysis {
             interval_seconds: series.step,
             interval_chosen: detail.interval.is_some(),
             series: steps(&series),
-            active_clients: (active.into_iter())
-                .map(|(period, clients)| Active {
-                    time: time_text(u64::from(period) * ACTIVE_SECONDS * SECOND, false),
-                    clients,
-                })
-                .collect(),
+            active_clients: active_clients(active),
             services: writer.services(counts),
             conflicts: writer.conflicts(counts),
             address_names: self.bytes.is_watching().then(|| writer.spells(&self.bytes, detail.at)),
@@ -106,7 +81,7 @@ impl Analysis {
     fn notes(&self) -> Vec<String> {
         let counts = &self.counter.counts;
         let bytes = &self.bytes;
-        let pruned = |culprits: &Culprits| culprits.clients.pruned || culprits.names.pruned;
+        let pruned = |talkers: &TopTalkers| talkers.clients.pruned || talkers.names.pruned;
         let lists_pruned = counts.reasons.iter().chain([&counts.unanswered]).any(pruned)
             || counts.servers.pruned
             || bytes.stale_clients.pruned;
@@ -139,12 +114,44 @@ impl Analysis {
     }
 }
 
+/// Makes the lists of a report.
 struct Writer<'a> {
     style: &'a Style,
+    /// The length of each list.
     top: usize,
 }
 
 impl Writer<'_> {
+    fn names(&self, counts: &Counts, clients_by_name: &[u32]) -> Vec<NameRow> {
+        let tree = &counts.names;
+        let mut rows = Vec::new();
+        for ((name, id), lookups) in top(tree.ids().map(|id| ((tree.name(id), id), tree.exact(id))), self.top) {
+            // An estimate from a sample can exceed the number of lookups.
+            let clients = lookups.min(clients_by_name[id as usize].into());
+            rows.push(NameRow { name: self.style.name(name), lookups, clients });
+        }
+        rows
+    }
+
+    fn clients(&self, counts: &Counts, names_by_client: &[u32]) -> Vec<ClientRow> {
+        let leaves = counts.clients.leaves().map(|(id, leaf)| ((leaf.address, id), leaf.count));
+        let mut rows = Vec::new();
+        for ((address, id), lookups) in top(leaves, self.top) {
+            let names = lookups.min(names_by_client[id as usize].into());
+            rows.push(ClientRow { address: self.style.address(address), lookups, names });
+        }
+        rows
+    }
+
+    fn blocklists(&self, counts: &Counts) -> Vec<Blocklist> {
+        let mut lists: Vec<_> = counts.blocklists.iter().collect();
+        lists.sort_by_key(|(_, list)| std::cmp::Reverse(list.lookups));
+        let busiest = lists.into_iter().take(self.top);
+        busiest
+            .map(|(zone, list)| Blocklist { zone: self.style.name(zone), listed: list.listed, unlisted: list.unlisted })
+            .collect()
+    }
+
     fn addresses(&self, tally: &Tally<Addr>) -> Vec<AddressCount> {
         let known = top(tally.iter().filter(|(address, _)| **address != Addr::UNKNOWN), self.top);
         known
@@ -153,11 +160,11 @@ impl Writer<'_> {
             .collect()
     }
 
-    fn worst(&self, culprits: &Culprits) -> Worst {
-        let names = top(culprits.names.iter().filter(|(name, _)| !name.is_empty()), self.top);
+    fn worst(&self, talkers: &TopTalkers) -> Worst {
+        let names = top(talkers.names.iter().filter(|(name, _)| !name.is_empty()), self.top);
         let names =
             names.into_iter().map(|(name, lookups)| NameCount { name: self.style.name(name), lookups }).collect();
-        Worst { lookups: culprits.clients.total, clients: self.addresses(&culprits.clients), names }
+        Worst { lookups: talkers.clients.total, clients: self.addresses(&talkers.clients), names }
     }
 
     fn causes(&self, counts: &Counts) -> Vec<Cause> {
@@ -177,7 +184,7 @@ impl Writer<'_> {
         reasons.into_iter().map(cause).collect()
     }
 
-    fn bytes(&self, bytes: &mut Bytes) -> ByteReport {
+    fn bytes(&self, bytes: &mut BytesByName) -> ByteReport {
         let ids: Vec<u32> = bytes.names.ids().collect();
         let stale: Vec<u64> = ids.iter().map(|id| *bytes.names.extra(*id)).collect();
         let all: Vec<u64> = ids.iter().map(|id| bytes.names.exact(*id) + bytes.names.folded(*id)).collect();
@@ -217,9 +224,9 @@ impl Writer<'_> {
     fn conflicts(&self, counts: &Counts) -> Vec<ConflictRow> {
         let mut found: Vec<_> = counts.conflicts.found.iter().collect();
         found.sort_by_key(|(_, conflict)| std::cmp::Reverse(conflict.times));
-        let side = |(server, answer): (Addr, Option<Addr>)| Side {
+        let side = |ServerAnswer { server, address }| Side {
             server: self.style.address(server),
-            answer: answer.map_or("NXDOMAIN".into(), |address| self.style.answer(address)),
+            answer: address.map_or("NXDOMAIN".into(), |address| self.style.answer(address)),
         };
         (found.into_iter().take(self.top))
             .map(|((name, rtype), found)| ConflictRow {
@@ -231,14 +238,14 @@ impl Writer<'_> {
             .collect()
     }
 
-    fn spells(&self, bytes: &Bytes, at: Option<Micros>) -> Vec<Spell> {
+    fn spells(&self, bytes: &BytesByName, at: Option<Micros>) -> Vec<Spell> {
         let mut spells: Vec<_> =
             bytes.spells.iter().flat_map(|(name, spells)| spells.iter().map(move |spell| (*spell, name))).collect();
-        spells.retain(|((from, until), _)| at.is_none_or(|at| (*from..=*until).contains(&at)));
+        spells.retain(|(spell, _)| at.is_none_or(|at| spell.contains(at)));
         spells.sort();
         let has_ttl = |from: Micros, until: Micros| until - from < u64::from(Answer::NO_TTL) * SECOND;
         (spells.into_iter())
-            .map(|((from, until), name)| Spell {
+            .map(|(Validity { from, until }, name)| Spell {
                 name: self.style.name(name),
                 from: time_text(from, true),
                 until: has_ttl(from, until).then(|| time_text(until, true)),
@@ -247,6 +254,12 @@ impl Writer<'_> {
     }
 }
 
+fn active_clients(by_period: BTreeMap<u32, u64>) -> Vec<Active> {
+    let start = |period: u32| time_text(u64::from(period) * ACTIVE_SECONDS * SECOND, false);
+    by_period.into_iter().map(|(period, clients)| Active { time: start(period), clients }).collect()
+}
+
+/// The counts that are above 0, each under the name of its position.
 fn seen(counts: &[u64], name: impl Fn(usize) -> String) -> BTreeMap<String, u64> {
     counts.iter().enumerate().filter(|(_, count)| **count > 0).map(|(code, count)| (name(code), *count)).collect()
 }
@@ -260,10 +273,9 @@ fn regrouped(series: &Series, interval: Option<u64>, notes: &mut Vec<String>) ->
     let mut series = series.clone();
     if let Some(interval) = interval {
         series.regroup(interval.next_multiple_of(series.step));
-        notes.extend(
-            (series.step != interval)
-                .then(|| format!("The period is too long for that interval; steps are {} s.", series.step)),
-        );
+        if series.step != interval {
+            notes.push(format!("The period is too long for that interval; steps are {} s.", series.step));
+        }
     }
     while interval.is_none() && series.span() > USUAL_STEPS {
         series.widen();
@@ -275,7 +287,9 @@ fn steps(series: &Series) -> Vec<Step> {
     let mut counts = series.counts.clone();
     let first = series.counts.keys().next().copied().unwrap_or(0);
     if series.span() <= MAX_FILLED_STEPS {
-        (0..series.span()).for_each(|step| _ = counts.entry(first + step * series.step).or_default());
+        for step in 0..series.span() {
+            counts.entry(first + step * series.step).or_default();
+        }
     }
     let step = |(start, [canonical, overloaded, unwanted]): (u64, [u64; 3])| Step {
         time: time_text(start * SECOND, false),
@@ -286,35 +300,40 @@ fn steps(series: &Series) -> Vec<Step> {
     counts.into_iter().map(step).collect()
 }
 
-/// To the three digits that the buckets can tell.
+/// Rounds to the three digits that the buckets can tell.
 fn rounded(delay: Micros) -> Micros {
     let unit = 10u64.pow(delay.max(1).ilog10().saturating_sub(2));
     delay.saturating_add(unit / 2) / unit * unit
 }
 
 fn response_times(delays: &Delays) -> ResponseTimes {
-    let milliseconds = |delay: Micros| delay as f64 / 1000.0;
-    // Bounds of 1, 3, 10, 30 and so on, from the quickest response to the slowest.
-    let bound = |index: u32| 10u64.saturating_pow(index / 2).saturating_mul(if index % 2 == 1 { 3 } else { 1 });
-    let mut buckets: BTreeMap<u32, u64> = BTreeMap::new();
-    delays.iter().for_each(|(delay, count)| {
-        *buckets.entry((0..40).find(|index| delay < bound(*index)).unwrap_or(40)).or_default() += count
-    });
-    let used =
-        buckets.keys().next().zip(buckets.keys().next_back()).into_iter().flat_map(|(first, last)| *first..=*last);
-    let [median_ms, p90_ms, p99_ms] =
-        [50, 90, 99].map(|percent| delays.percentile(percent).map(rounded).map(milliseconds));
+    let percentile = |percent| delays.percentile(percent).map(rounded).map(milliseconds);
     ResponseTimes {
         measured: delays.count,
-        median_ms,
-        p90_ms,
-        p99_ms,
+        median_ms: percentile(50),
+        p90_ms: percentile(90),
+        p99_ms: percentile(99),
         max_ms: (delays.count > 0).then(|| milliseconds(delays.longest)),
-        histogram: used
-            .map(|index| TimeBucket {
-                below_ms: milliseconds(bound(index)),
-                lookups: buckets.get(&index).copied().unwrap_or(0),
-            })
-            .collect(),
+        histogram: histogram(delays),
     }
+}
+
+/// Buckets with bounds of 1, 3, 10, 30 microseconds and so on, from that of the quickest response to that of the slowest.
+fn histogram(delays: &Delays) -> Vec<TimeBucket> {
+    const LAST_BUCKET: u32 = 40;
+    let bound = |index: u32| 10u64.saturating_pow(index / 2).saturating_mul(if index % 2 == 1 { 3 } else { 1 });
+    let mut buckets: BTreeMap<u32, u64> = BTreeMap::new();
+    for (delay, count) in delays.iter() {
+        let index = (0..LAST_BUCKET).find(|index| delay < bound(*index)).unwrap_or(LAST_BUCKET);
+        *buckets.entry(index).or_default() += count;
+    }
+    let Some(first) = buckets.keys().next() else { return Vec::new() };
+    let last = buckets.keys().next_back().unwrap_or(first);
+    let bucket =
+        |index| TimeBucket { below_ms: milliseconds(bound(index)), lookups: buckets.get(&index).copied().unwrap_or(0) };
+    (*first..=*last).map(bucket).collect()
+}
+
+fn milliseconds(delay: Micros) -> f64 {
+    delay as f64 / 1000.0
 }

@@ -18,14 +18,20 @@ const FREE: u32 = u32::MAX;
 /// its number until it is folded away. Node 0 is the root.
 pub struct DomainTree<T> {
     nodes: Vec<Node<T>>,
-    /// Each after its length.
+    /// The nodes' names in wire form, each after a byte with its length.
     names: Vec<u8>,
-    /// Half of the hash, so that growing and most misses never touch a node, and the node's number.
-    index: HashTable<(u32, u32)>,
+    index: HashTable<IndexEntry>,
     hasher: Hasher,
     free: Vec<u32>,
     limit: usize,
     pub has_folded: bool,
+}
+
+#[derive(Clone, Copy)]
+struct IndexEntry {
+    /// Half of the name's hash is kept here, so that growing and most misses never touch a node.
+    hash: u32,
+    id: u32,
 }
 
 struct Node<T> {
@@ -33,16 +39,22 @@ struct Node<T> {
     /// [`FREE`] in a node that is not in use.
     parent: u32,
     exact: u64,
-    /// From names below it that have been folded away.
+    /// The counts of names below it that have been folded away.
     folded: u64,
     extra: T,
 }
 
 impl<T: Default> DomainTree<T> {
     pub fn new(limit: usize) -> Self {
-        let (nodes, names, free) = Default::default();
-        let mut tree =
-            Self { nodes, names, free, index: HashTable::new(), hasher: Hasher::default(), limit, has_folded: false };
+        let mut tree = Self {
+            nodes: Vec::new(),
+            names: Vec::new(),
+            free: Vec::new(),
+            index: HashTable::new(),
+            hasher: Hasher::default(),
+            limit,
+            has_folded: false,
+        };
         tree.node(name::ROOT);
         tree
     }
@@ -58,19 +70,22 @@ impl<T: Default> DomainTree<T> {
     #[inline]
     fn node(&mut self, name: &[u8]) -> u32 {
         let hash = self.hasher.hash_one(name) as u32;
-        match self.index.find(widen(hash), |&(other, id)| other == hash && self.name(id) == name) {
-            Some(&(_, id)) => id,
+        match self.index.find(widen(hash), |entry| entry.hash == hash && self.name(entry.id) == name) {
+            Some(entry) => entry.id,
             None => self.insert(name, hash),
         }
     }
 
     /// See [`WARM`].
     pub fn warm<'n>(&self, names: impl Iterator<Item = &'n [u8]>) {
+        // Each entry is first a name's hash, then its node's number, and then the position of its text.
         let mut steps: SmallVec<[u32; WARM]> = names.map(|name| self.hasher.hash_one(name) as u32).collect();
-        steps.iter_mut().for_each(|step| {
-            *step = self.index.find(widen(*step), |entry| entry.0 == *step).map_or(0, |entry| entry.1)
-        });
-        steps.iter_mut().for_each(|step| *step = self.nodes[*step as usize].name_at);
+        for step in &mut steps {
+            *step = self.index.find(widen(*step), |entry| entry.hash == *step).map_or(0, |entry| entry.id);
+        }
+        for step in &mut steps {
+            *step = self.nodes[*step as usize].name_at;
+        }
         std::hint::black_box(steps.iter().fold(0, |sum, at| sum ^ self.names[*at as usize]));
     }
 
@@ -84,7 +99,7 @@ impl<T: Default> DomainTree<T> {
             Some(unused) => *unused = node,
             None => self.nodes.push(node),
         }
-        self.index.insert_unique(widen(hash), (hash, id), |entry| widen(entry.0));
+        self.index.insert_unique(widen(hash), IndexEntry { hash, id }, |entry| widen(entry.hash));
         id
     }
 
@@ -118,8 +133,10 @@ impl<T: Default> DomainTree<T> {
             }
         }
         self.names = names;
-        let kept: Vec<(u32, u32)> = self.index.drain().filter(|entry| stays(entry.1)).collect();
-        kept.into_iter().for_each(|entry| _ = self.index.insert_unique(widen(entry.0), entry, |entry| widen(entry.0)));
+        let kept: Vec<IndexEntry> = self.index.drain().filter(|entry| stays(entry.id)).collect();
+        for entry in kept {
+            self.index.insert_unique(widen(entry.hash), entry, |entry| widen(entry.hash));
+        }
     }
 
     /// The subtrees that have `percent` of the whole.
@@ -142,7 +159,7 @@ impl<T: Default> DomainTree<T> {
         Heavy { key: self.name(id), exact: self.exact(id), subtree: subtrees[id as usize], children: below.collect() }
     }
 
-    /// By number.
+    /// The sum of each node's subtree, by the node's number.
     fn subtrees(&self) -> Vec<u64> {
         let mut sums: Vec<u64> =
             self.nodes.iter().map(|node| if node.parent == FREE { 0 } else { node.exact + node.folded }).collect();
@@ -172,7 +189,7 @@ impl<T: Default> DomainTree<T> {
     }
 
     /// One more than the highest number.
-    pub fn numbers(&self) -> usize {
+    pub fn id_bound(&self) -> usize {
         self.nodes.len()
     }
 

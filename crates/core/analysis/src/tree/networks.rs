@@ -30,8 +30,15 @@ pub struct Leaf<T> {
 
 impl<T: Default> AddressTree<T> {
     pub fn new(limit: usize) -> Self {
-        let (leaves, free, networks) = Default::default();
-        Self { leaves, free, networks, index: HashTable::new(), hasher: Hasher::default(), limit, has_folded: false }
+        Self {
+            leaves: Vec::new(),
+            free: Vec::new(),
+            networks: Map::default(),
+            index: HashTable::new(),
+            hasher: Hasher::default(),
+            limit,
+            has_folded: false,
+        }
     }
 
     /// Adds a `weight` above 0, and returns the address's number. The caller folds the tree when it is full.
@@ -98,19 +105,21 @@ impl<T: Default> AddressTree<T> {
     }
 
     /// One more than the highest number.
-    pub fn numbers(&self) -> usize {
+    pub fn id_bound(&self) -> usize {
         self.leaves.len()
     }
 
     /// The IPv4 tree and then the IPv6 tree. A network is a row once it has `percent` of the whole that no row below it
     /// accounts for.
     pub fn rolled_up(&self, percent: f64) -> Vec<Branch<Prefix>> {
-        let leaves = self.leaves().map(|(_, leaf)| (Prefix::around(leaf.address, 128), leaf.count));
-        let mut all: Vec<(Prefix, u64)> =
-            leaves.chain(self.networks.iter().map(|(network, count)| (*network, *count))).collect();
-        all.sort_unstable_by_key(|(prefix, _)| (prefix.start.v4().is_none(), *prefix));
-        let threshold = threshold(all.iter().map(|(_, count)| count).sum(), percent);
-        let (v4, v6) = all.split_at(all.partition_point(|(prefix, _)| prefix.start.v4().is_some()));
+        let leaves =
+            self.leaves().map(|(_, leaf)| Counted { prefix: Prefix::around(leaf.address, 128), count: leaf.count });
+        let mut all: Vec<Counted> = leaves
+            .chain(self.networks.iter().map(|(network, count)| Counted { prefix: *network, count: *count }))
+            .collect();
+        all.sort_unstable_by_key(|item| (item.prefix.start.v4().is_none(), item.prefix));
+        let threshold = threshold(all.iter().map(|item| item.count).sum(), percent);
+        let (v4, v6) = all.split_at(all.partition_point(|item| item.prefix.start.v4().is_some()));
         let mut rows = Vec::new();
         for (key, family) in [(Prefix::IPV4, v4), (Prefix::around(Addr::UNKNOWN, 0), v6)]
             .into_iter()
@@ -124,18 +133,25 @@ impl<T: Default> AddressTree<T> {
     }
 }
 
+/// An address, or a network that addresses were folded into.
+struct Counted {
+    prefix: Prefix,
+    count: u64,
+}
+
 /// The weight of some sorted prefixes, and the topmost rows among them.
-fn gather(items: &[(Prefix, u64)], threshold: u64) -> (u64, Vec<Heavy<Prefix>>) {
-    let subtree = items.iter().map(|(_, count)| count).sum();
+fn gather(items: &[Counted], threshold: u64) -> (u64, Vec<Heavy<Prefix>>) {
+    let subtree = items.iter().map(|item| item.count).sum();
     if subtree < threshold {
         return (subtree, Vec::new());
     }
-    let first = items[0].0;
-    let last = items[items.len() - 1].0;
+    let first = items[0].prefix;
+    let last = items[items.len() - 1].prefix;
     let key =
         Prefix::around(first.start, first.len.min((first.start.bits() ^ last.start.bits()).leading_zeros() as u8));
     let below = &items[usize::from(first == key)..];
-    let (low, high) = below.split_at(below.partition_point(|(prefix, _)| prefix.start.bits() << key.len >> 127 == 0));
+    // The items part by the first bit after the prefix that they all share.
+    let (low, high) = below.split_at(below.partition_point(|item| item.prefix.start.bits() << key.len >> 127 == 0));
     let children: Vec<_> = [low, high].into_iter().flat_map(|half| gather(half, threshold).1).collect();
     if subtree - children.iter().map(|child| child.subtree).sum::<u64>() < threshold {
         return (subtree, children);
@@ -143,7 +159,7 @@ fn gather(items: &[(Prefix, u64)], threshold: u64) -> (u64, Vec<Heavy<Prefix>>) 
     (subtree, vec![Heavy { key, exact: if key.len == 128 { subtree } else { 0 }, subtree, children }])
 }
 
-/// Eight bits shorter, but within its family.
+/// The network that is eight bits shorter, but within its family.
 fn wider(network: Prefix) -> Prefix {
     let least = if network.start.v4().is_some() { Prefix::IPV4.len } else { 0 };
     Prefix::around(network.start, network.len.saturating_sub(8).max(least))

@@ -11,19 +11,19 @@ const SLOTS: usize = 1 << 16;
 /// A server that limits its rate drops most of its refusals. Were queries without a response always to count, a flood for
 /// a domain that the server does not even have would rank that domain first. Such a query is counted only once it has
 /// waited in vain, and by then the responses around it have been seen.
+///
+/// Every counted lookup passes through here, and nearly all are successes. The two tables are kept apart so that a success
+/// need not wait for memory: it only writes to the large one, and the small one stays in the cache.
 pub struct Failures {
-    slots: Vec<Slot>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Slot {
-    fingerprint: u32,
-    only_failed: bool,
+    /// For each slot, a part of the hash of the domain that last had a response.
+    fingerprints: Vec<u32>,
+    /// A bit for each slot, which is set if that domain has had nothing but failures.
+    only_failed: Vec<u64>,
 }
 
 impl Failures {
     pub fn new() -> Self {
-        Self { slots: vec![Slot::default(); SLOTS] }
+        Self { fingerprints: vec![0; SLOTS], only_failed: vec![0; SLOTS / 64] }
     }
 
     /// Takes note of a lookup of `domain`, and says whether it is to be left out.
@@ -31,13 +31,21 @@ impl Failures {
     pub fn excludes(&mut self, lookup: &Lookup<'_>, domain: &[u8]) -> bool {
         let hash = digest(0, domain);
         let fingerprint = (hash >> 32) as u32;
-        let slot = &mut self.slots[hash as usize % SLOTS];
-        let is_known = slot.fingerprint == fingerprint;
-        let Some(rcode) = lookup.rcode else { return is_known && slot.only_failed };
+        let slot = hash as usize % SLOTS;
+        let only_failed = &mut self.only_failed[slot / 64];
+        let bit = 1 << (slot % 64);
+        let Some(rcode) = lookup.rcode else {
+            return *only_failed & bit != 0 && self.fingerprints[slot] == fingerprint;
+        };
         let failed = is_failure(rcode);
         // A log that tells only of failures has no responses, and says nothing of the domain's other lookups.
         if lookup.responded {
-            *slot = Slot { fingerprint, only_failed: failed && (slot.only_failed || !is_known) };
+            if !failed {
+                *only_failed &= !bit;
+            } else if self.fingerprints[slot] != fingerprint {
+                *only_failed |= bit;
+            }
+            self.fingerprints[slot] = fingerprint;
         }
         failed
     }

@@ -28,24 +28,28 @@ pub struct Rules {
     pub key: Option<HashKey>,
     pub suffixes: Arc<Suffixes>,
     pub geography: Arc<Geography>,
-    /// Lookups of other days are passed over. Empty for all days.
+    /// Lookups of other days are passed over. If it is empty, every day counts.
     pub periods: Vec<Period>,
     /// The day of lookups that have no time.
     pub undated: Day,
 }
 
+/// Pairs messages into lookups, tells their kinds, and adds the canonical ones to [`Tallies`].
 pub struct Counting {
     pairer: Pairer,
     sorter: Sorter,
-    sink: Sink,
+    cells: CellMaker,
 }
 
-struct Sink {
+/// Makes the cells of each lookup.
+struct CellMaker {
     rules: Rules,
     tallies: Tallies,
     proof: Proof,
     failures: Failures,
+    /// A buffer for the text of one domain.
     text: Vec<u8>,
+    /// The first failure to spill. The callbacks of pairing cannot return it, so it waits here for [`Counting`].
     error: Option<io::Error>,
 }
 
@@ -56,7 +60,7 @@ impl Counting {
         Self {
             pairer: Pairer::new(limits.unpaired, live),
             sorter: Sorter::new(lists, if live { 0 } else { limits.held }),
-            sink: Sink {
+            cells: CellMaker {
                 rules,
                 tallies,
                 proof: Proof::new(),
@@ -70,27 +74,27 @@ impl Counting {
     pub fn take(&mut self, batch: &Batch) -> io::Result<()> {
         for event in &batch.events {
             if let Event::Message(message) = event {
-                self.pairer.take(message, batch, &mut |lookup| self.sink.take(lookup, &mut self.sorter));
+                self.pairer.take(message, batch, &mut |lookup| self.cells.take(lookup, &mut self.sorter));
             }
         }
-        self.sink.error.take().map_or(Ok(()), Err)
+        self.cells.error.take().map_or(Ok(()), Err)
     }
 
     /// Takes a lookup that needs no pairing, such as the node's own.
     pub fn take_lookup(&mut self, lookup: &Lookup<'_>) -> io::Result<()> {
-        self.sink.take(lookup, &mut self.sorter);
-        self.sink.error.take().map_or(Ok(()), Err)
+        self.cells.take(lookup, &mut self.sorter);
+        self.cells.error.take().map_or(Ok(()), Err)
     }
 
     pub fn tallies(&mut self) -> &mut Tallies {
-        &mut self.sink.tallies
+        &mut self.cells.tallies
     }
 
     /// Counts all that is still waiting.
     pub fn finish(mut self) -> io::Result<(Tallies, Sorter)> {
-        self.pairer.finish(&mut |lookup| self.sink.take(lookup, &mut self.sorter));
-        self.sorter.finish(&mut |lookup, verdict| self.sink.count(lookup, verdict));
-        self.sink.error.map_or(Ok((self.sink.tallies, self.sorter)), Err)
+        self.pairer.finish(&mut |lookup| self.cells.take(lookup, &mut self.sorter));
+        self.sorter.finish(&mut |lookup, verdict| self.cells.count(lookup, verdict));
+        self.cells.error.map_or(Ok((self.cells.tallies, self.sorter)), Err)
     }
 }
 
@@ -105,12 +109,14 @@ impl Rules {
     /// One input's traffic of one day, from the digests of its first message and of them all.
     pub fn part(&self, digests: [u64; 2]) -> Parts {
         let hash = |bytes: &[u8]| self.key.as_ref().map_or_else(|| blake3::hash(bytes), |key| key.hash(bytes));
-        let [start, whole] = digests.map(|digest| hash(&digest.to_le_bytes()).to_hex());
+        let [first_digest, whole_digest] = digests;
+        let start = hash(&first_digest.to_le_bytes()).to_hex();
+        let whole = hash(&whole_digest.to_le_bytes()).to_hex();
         Parts::one(&format!("{}-{}", &start[..12], &whole[..16]), 0)
     }
 }
 
-impl Sink {
+impl CellMaker {
     #[inline]
     fn take(&mut self, lookup: &Lookup<'_>, sorter: &mut Sorter) {
         self.proof.learn(lookup);
@@ -127,10 +133,8 @@ impl Sink {
 
     #[inline]
     fn count(&mut self, lookup: &Lookup<'_>, verdict: Verdict<'_>) {
-        let (Rules { recipe, key, suffixes, geography, .. }, Some(day)) = (&self.rules, self.rules.day(lookup.time))
-        else {
-            return;
-        };
+        let Some(day) = self.rules.day(lookup.time) else { return };
+        let Rules { recipe, key, suffixes, geography, .. } = &self.rules;
         let hits = u64::from(lookup.count);
         let facts = self.tallies.facts(day);
         facts.lookups = facts.lookups.saturating_add(hits);
@@ -143,8 +147,11 @@ impl Sink {
             // `_.co.nz` is a minimising resolver's way to ask for `co.nz`.
             Level::Domain => suffixes.domain(lookup.name).filter(|domain| !domain.starts_with(b"\x01_")),
         };
-        let Some(domain) = domain.filter(|domain| !self.failures.excludes(lookup, domain)) else { return };
-        let counter = counter(lookup.name, domain, &recipe.counters);
+        let Some(domain) = domain else { return };
+        if self.failures.excludes(lookup, domain) {
+            return;
+        }
+        let counter = counter_of(lookup.name, domain, &recipe.counters);
         let scored = lookup.rcode != NXDOMAIN || recipe.level == Level::Tld;
         let set = SetId::of(lookup, recipe.by, geography);
         if scored {
@@ -157,30 +164,41 @@ impl Sink {
         self.text.clear();
         name::write_text(domain, &mut self.text);
         let set = key.as_ref().map_or(set, |key| key.disguise(set));
-        let proven = self.proof.holds(lookup);
+        let proven = self.proof.is_proven(lookup);
         let ttl = hits * u64::from(lookup.hints.ttl.min(MAX_TTL));
-        for counter in [scored.then_some(counter), denies(lookup, domain, recipe.level).then_some(Counter::DENIED)]
-            .into_iter()
-            .flatten()
+        let is_denied = denies(lookup, domain, recipe.level);
+        let cell = Cell { day, set, counter, proven, hits, ttl };
+        if scored {
+            self.add(cell);
+        }
+        if is_denied {
+            self.add(Cell { counter: Counter::DENIED, ..cell });
+        }
+    }
+
+    /// Adds a cell of the domain that is in `text`.
+    #[inline]
+    fn add(&mut self, cell: Cell) {
+        if self.error.is_none()
+            && let Err(error) = self.tallies.add(&self.text, cell)
         {
-            if self.error.is_none() {
-                self.error = self.tallies.add(&self.text, Cell { day, set, counter, proven, hits, ttl }).err();
-            }
+            self.error = Some(error);
         }
     }
 }
 
+/// The counter under which a lookup of `name` is scored.
 #[inline]
-fn counter(name: &[u8], domain: &[u8], extras: &[Extra]) -> Counter {
+fn counter_of(name: &[u8], domain: &[u8], extras: &[Extra]) -> Counter {
     let first = labels(name).next().unwrap_or_default();
-    let holds = |part: &[u8]| first.windows(part.len()).any(|window| window == part);
+    let first_contains = |part: &[u8]| first.windows(part.len()).any(|window| window == part);
     let fits = |extra: &Extra| match extra {
         Extra::Labels(count) => labels(name).count() == usize::from(*count),
-        Extra::First(part) => holds(part.as_bytes()),
+        Extra::First(part) => first_contains(part.as_bytes()),
     };
     if name.len() == domain.len() || first == b"_" && name.len() == domain.len() + 2 {
         Counter::EXACT
-    } else if holds(b"www") {
+    } else if first_contains(b"www") {
         Counter::WWW
     } else {
         extras.iter().position(fits).map_or(Counter::OTHER, Counter::extra)
@@ -191,12 +209,14 @@ fn counter(name: &[u8], domain: &[u8], extras: &[Extra]) -> Counter {
 /// to show that, only names that nearly every domain has are believed.
 #[inline]
 fn denies(lookup: &Lookup<'_>, domain: &[u8], level: Level) -> bool {
-    lookup.rcode == NXDOMAIN
-        && match usize::from(lookup.hints.exists) {
-            0 => level == Level::Tld || matches!(&lookup.name[..lookup.name.len() - domain.len()], b"" | b"\x03www"),
-            // A domain under a top-level domain that does not exist cannot be registered.
-            exists => exists < domain.len() && (level == Level::Tld || exists > name::ROOT.len()),
-        }
+    if lookup.rcode != NXDOMAIN {
+        return false;
+    }
+    match usize::from(lookup.hints.exists) {
+        0 => level == Level::Tld || matches!(&lookup.name[..lookup.name.len() - domain.len()], b"" | b"\x03www"),
+        // A domain under a top-level domain that does not exist cannot be registered.
+        exists => exists < domain.len() && (level == Level::Tld || exists > name::ROOT.len()),
+    }
 }
 
 /// A minimising resolver (RFC 9156) asks the parent for the bare domain, with type A or NS, or for `_` below it.

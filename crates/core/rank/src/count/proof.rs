@@ -28,7 +28,7 @@ impl Proof {
     /// Anyone can make up a server cookie, or send one TCP segment. So the cookie must be one that the server gave, and
     /// the query must have been answered, unless the input holds no answers.
     #[inline]
-    pub fn holds(&self, lookup: &Lookup<'_>) -> bool {
+    pub fn is_proven(&self, lookup: &Lookup<'_>) -> bool {
         match lookup.transport {
             Transport::Unknown | Transport::Udp | Transport::DnsCrypt => {
                 lookup.cookie != 0 && self.given[slot(lookup.client, lookup.cookie)] == lookup.cookie

@@ -8,11 +8,12 @@ use netmap::Geography;
 
 use crate::{By, Recipe};
 
-/// Above the bits of a subnet, to tell the families apart and keep clear of [`SetId::UNKNOWN`].
+/// These marks lie above the bits of a subnet, to tell the families apart and keep clear of [`SetId::UNKNOWN`].
 const V4: u128 = 1 << 24;
 const V6: u128 = 1 << 48;
 
-/// What it means depends on the recipe. It is kept small, because it is stored by its significant bytes.
+/// A set of resolvers: an address, a subnet, an AS number, a country or a hash of one, as the recipe says. The number is
+/// kept small, because it is stored by its significant bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SetId(pub u128);
 
@@ -93,12 +94,14 @@ impl HashKey {
         self.hash(b"fingerprint").to_hex()[..16].into()
     }
 
-    /// 80 bits: among a hundred million sets, two are the same once in 200 million keys.
+    /// Hashes a set to 80 bits. Among a hundred million sets, two are then the same once in 200 million keys.
     #[inline]
     pub(super) fn disguise(&self, set: SetId) -> SetId {
-        let hash =
-            || self.hash(&set.0.to_be_bytes()).as_bytes()[..10].iter().fold(0, |id, byte| id << 8 | u128::from(*byte));
-        if set == SetId::UNKNOWN { set } else { SetId(hash()) }
+        if set == SetId::UNKNOWN {
+            return set;
+        }
+        let hash = self.hash(&set.0.to_be_bytes());
+        SetId(hash.as_bytes()[..10].iter().fold(0, |id, byte| id << 8 | u128::from(*byte)))
     }
 
     pub(super) fn hash(&self, bytes: &[u8]) -> blake3::Hash {

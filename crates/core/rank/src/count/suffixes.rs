@@ -9,7 +9,7 @@ const END: &str = "===END ICANN DOMAINS===";
 const PRIVATE: &str = "===BEGIN PRIVATE DOMAINS===";
 const MAX_RULES: usize = 1_000_000;
 
-/// What rules say of a name.
+/// The flags for what the rules say of a name.
 const SUFFIX: u8 = 1;
 const WILDCARD: u8 = 2;
 const EXCEPTION: u8 = 4;
@@ -28,13 +28,16 @@ impl Suffixes {
             return Err((None, "the list is cut off before the end of its ICANN part; fetch it again".into()));
         }
         let mut rules = hashbrown::HashMap::<_, u8, _>::default();
-        let mut wanted = true;
+        let mut in_icann_part = true;
         for (line, number) in text.lines().map(|line| line.trim().trim_start_matches('\u{feff}')).zip(1..) {
             if line.starts_with("//") {
-                wanted = line.contains(BEGIN) || wanted && !line.contains(PRIVATE);
+                in_icann_part = line.contains(BEGIN) || in_icann_part && !line.contains(PRIVATE);
                 continue;
             }
-            let Some(rule) = line.split_whitespace().next().filter(|_| wanted) else { continue };
+            if !in_icann_part {
+                continue;
+            }
+            let Some(rule) = line.split_whitespace().next() else { continue };
             let (name, kind) = parse_rule(rule).ok_or_else(|| {
                 (Some(number), format!("{} is not a rule such as `co.uk`, `*.ck` or `!www.ck`, in UTF-8", quote(rule)))
             })?;
@@ -49,11 +52,11 @@ impl Suffixes {
     /// The public suffix with one more label. A name that is a suffix itself has none.
     #[inline]
     pub fn domain<'n>(&self, name: &'n [u8]) -> Option<&'n [u8]> {
-        let suffix = match &self.0 {
-            None => built_in(name),
-            Some(rules) => listed(name, |name| rules.get(name).copied().unwrap_or(0)),
+        let suffix_len = match &self.0 {
+            None => built_in_suffix_len(name),
+            Some(rules) => listed_suffix_len(name, |name| rules.get(name).copied().unwrap_or(0)),
         };
-        name::suffixes(name).take_while(|above| above.len() > suffix).last()
+        name::suffixes(name).take_while(|above| above.len() > suffix_len).last()
     }
 }
 
@@ -70,25 +73,26 @@ fn parse_rule(rule: &str) -> Option<(Name, u8)> {
 
 /// The suffix's length in wire form. The longest rule wins, and any top-level domain is a suffix.
 #[inline]
-fn listed(name: &[u8], rules_of: impl Fn(&[u8]) -> u8) -> usize {
-    let (mut name, mut own) = (name, rules_of(name));
+fn listed_suffix_len(mut name: &[u8], rules_of: impl Fn(&[u8]) -> u8) -> usize {
+    let mut rules = rules_of(name);
     while let Some(parent) = name::parent(name).filter(|parent| *parent != name::ROOT) {
-        let above = rules_of(parent);
-        if own & EXCEPTION != 0 {
+        let parent_rules = rules_of(parent);
+        if rules & EXCEPTION != 0 {
             return parent.len();
-        } else if own & SUFFIX != 0 || above & WILDCARD != 0 {
+        } else if rules & SUFFIX != 0 || parent_rules & WILDCARD != 0 {
             break;
         }
         name = parent;
-        own = above;
+        rules = parent_rules;
     }
     name.len()
 }
 
 #[inline]
-fn built_in(name: &[u8]) -> usize {
+fn built_in_suffix_len(name: &[u8]) -> usize {
     /// No rule of the ICANN part has more labels.
     const DEEPEST: usize = 6;
+    // The last labels of the name, gathered without allocating.
     let mut ring = [&name[..0]; DEEPEST];
     let mut count = 0;
     for label in analysis::labels(name) {

@@ -8,7 +8,7 @@ pub const BINS: usize = 100;
 
 #[derive(Clone, Debug)]
 pub struct Method {
-    /// By counter. Their sum is above 0.
+    /// The weight of each counter. Their sum is above 0.
     pub weights: [f64; COUNTERS],
     /// What the weight of `other` is multiplied by at magnitude 10. At magnitude 0 it stays as it is.
     pub other_boost: f64,
@@ -34,31 +34,36 @@ pub struct Score {
     pub magnitude: f64,
     pub sets: f64,
     pub hits: u64,
-    /// By counter.
+    /// For each counter, the domain's share of all sets.
     pub shares: [f64; COUNTERS],
 }
 
 impl Method {
-    /// `days` are the domain's, out of the `count` in the period. A domain that no counted set asked for has no score.
+    /// `days` are the domain's, out of the `day_count` in the period. A domain that no counted set asked for has no score.
     #[inline]
-    pub(super) fn score(&self, days: &[Figures], count: usize, totals: &BTreeMap<Day, Figures>) -> Option<Score> {
+    pub(super) fn score(&self, days: &[Figures], day_count: usize, totals: &BTreeMap<Day, Figures>) -> Option<Score> {
         let mut sum = Score::default();
-        let part = |own: u64, all: u64| if all == 0 { 0.0 } else { own as f64 / all as f64 };
-        for own in days.iter().filter(|own| own.whole > 0) {
-            let all = totals.get(&own.day)?;
-            for at in (0..COUNTERS).filter(|at| own.sets[*at] > 0 && *at != Counter::DENIED.at()) {
-                sum.shares[at] += (1.0 - self.ttl_hits) * part(own.sets[at], all.sets[at])
-                    + self.ttl_hits * part(own.ttl[at], all.ttl[at]);
+        let share = |domain: u64, total: u64| if total == 0 { 0.0 } else { domain as f64 / total as f64 };
+        for domain in days.iter().filter(|domain| domain.whole > 0) {
+            let total = totals.get(&domain.day)?;
+            for at in (0..COUNTERS).filter(|at| domain.sets[*at] > 0 && *at != Counter::DENIED.at()) {
+                sum.shares[at] += (1.0 - self.ttl_hits) * share(domain.sets[at], total.sets[at])
+                    + self.ttl_hits * share(domain.ttl[at], total.ttl[at]);
             }
-            if own.whole > 1 && all.whole > 1 {
-                sum.magnitude += 10.0 * (own.whole as f64).ln() / (all.whole as f64).ln();
+            if domain.whole > 1 && total.whole > 1 {
+                sum.magnitude += 10.0 * (domain.whole as f64).ln() / (total.whole as f64).ln();
             }
-            sum.sets += own.whole as f64;
-            sum.hits = sum.hits.saturating_add(own.scored_hits());
+            sum.sets += domain.whole as f64;
+            sum.hits = sum.hits.saturating_add(domain.scored_hits());
         }
-        sum.shares.iter_mut().chain([&mut sum.magnitude, &mut sum.sets]).for_each(|figure| *figure /= count as f64);
+        for share in &mut sum.shares {
+            *share /= day_count as f64;
+        }
+        sum.magnitude /= day_count as f64;
+        sum.sets /= day_count as f64;
         let weighted: f64 = sum.shares.iter().zip(self.weights).map(|(share, weight)| share * weight).sum();
-        // By magnitude rather than hits, so that a flood cannot raise it. The divisor stays, so that it never lowers a score.
+        // The boost follows magnitude rather than hits, so that a flood cannot raise it. The sum of the weights does not
+        // grow with it, so that it never lowers a score.
         let other = Counter::OTHER.at();
         let boost = sum.shares[other] * self.weights[other] * (self.other_boost - 1.0) * sum.magnitude / 10.0;
         sum.score = (weighted + boost) / self.weights.iter().sum::<f64>();
@@ -74,9 +79,9 @@ impl Method {
     }
 }
 
-/// The lower, the better. The last bits are rounded off, so that equal scores tie in whatever order they were summed.
+/// A sort key that is the lower the better the score. The last bits are rounded off, so that equal scores tie in whatever order they were summed.
 #[inline]
-pub(super) fn order(score: f64) -> u64 {
+pub(super) fn sort_key(score: f64) -> u64 {
     !((score.to_bits() + (1 << 15)) >> 16)
 }
 
@@ -84,29 +89,29 @@ pub(super) fn order(score: f64) -> u64 {
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Scale {
     pub domains: u64,
-    /// The least that is above 0, since 0 has no logarithm.
-    least: f64,
-    most: f64,
+    /// The lowest score above 0, since 0 has no logarithm.
+    lowest: f64,
+    highest: f64,
 }
 
 impl Scale {
     #[inline]
     pub fn add(&mut self, score: f64) {
         self.domains += 1;
-        if score > 0.0 && (score < self.least || self.least == 0.0) {
-            self.least = score;
+        if score > 0.0 && (score < self.lowest || self.lowest == 0.0) {
+            self.lowest = score;
         }
-        self.most = self.most.max(score);
+        self.highest = self.highest.max(score);
     }
 
     pub fn bin(&self, score: f64) -> u8 {
-        if score == 0.0 && self.most > 0.0 {
+        if score == 0.0 && self.highest > 0.0 {
             1
-        } else if order(self.least) == order(self.most) {
+        } else if sort_key(self.lowest) == sort_key(self.highest) {
             BINS as u8
         } else {
             // A score that lies just on an edge must not fall below it by rounding.
-            let position = BINS as f64 * (score / self.least).ln() / (self.most / self.least).ln() + 1e-9;
+            let position = BINS as f64 * (score / self.lowest).ln() / (self.highest / self.lowest).ln() + 1e-9;
             (position as u8).min(BINS as u8 - 1) + 1
         }
     }

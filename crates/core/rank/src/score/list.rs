@@ -2,14 +2,15 @@
 
 use std::io;
 
-use super::board::Board;
-use super::formula::{BINS, Scale, order};
+use super::PeriodScore;
+use super::formula::{BINS, Scale, sort_key};
+use super::top::TopDomains;
 use crate::{COUNTERS, Counter, Figures, Level, Period, Ranker, Score};
 
 const SCORE_VALUES: usize = 4 + COUNTERS;
 
 pub struct List {
-    board: Board<SCORE_VALUES>,
+    best: TopDomains<SCORE_VALUES>,
     scale: Scale,
 }
 
@@ -45,35 +46,43 @@ pub struct Unregistered {
 }
 
 impl List {
-    /// All of them, whatever the `top`.
+    /// How many domains have a score, however few of them are listed.
     pub fn domains(&self) -> u64 {
         self.scale.domains
     }
 
-    /// From the best down, for as long as `take` says to go on.
+    /// Gives `take` each domain from the best down, for as long as it says to go on.
     pub fn each(self, mut take: impl FnMut(&str, Place) -> io::Result<bool>) -> io::Result<()> {
-        self.board.each(|rank, domain, &[hits, ref fractions @ ..]| {
-            let [score, magnitude, sets, shares @ ..] = fractions.map(f64::from_bits);
-            take(
-                domain,
-                Place { rank, bin: self.scale.bin(score), score: Score { score, magnitude, sets, hits, shares } },
-            )
+        self.best.each(|rank, domain, values| {
+            let score = unpack(values);
+            take(domain, Place { rank, bin: self.scale.bin(score.score), score })
         })
     }
 }
 
+/// A score as the numbers of a record in a run.
+#[inline]
+fn pack(Score { score, magnitude, sets, hits, shares }: &Score) -> [u64; SCORE_VALUES] {
+    let mut values = [0; SCORE_VALUES];
+    values[..4].copy_from_slice(&[*hits, score.to_bits(), magnitude.to_bits(), sets.to_bits()]);
+    values[4..].copy_from_slice(&shares.map(f64::to_bits));
+    values
+}
+
+#[inline]
+fn unpack(values: &[u64; SCORE_VALUES]) -> Score {
+    let [hits, fractions @ ..] = *values;
+    let [score, magnitude, sets, shares @ ..] = fractions.map(f64::from_bits);
+    Score { score, magnitude, sets, hits, shares }
+}
+
 impl Ranker {
     pub fn list(&mut self, period: Period, top: usize) -> io::Result<List> {
-        let mut list = List { board: Board::new(top, &self.sorted), scale: Scale::default() };
+        let mut list = List { best: TopDomains::new(top, &self.sorted), scale: Scale::default() };
         self.scores(&[period], |domain, _, scores| {
-            let [(_, Score { score, magnitude, sets, hits, shares })] = scores else { return Ok(()) };
-            list.scale.add(*score);
-            list.board.add(order(*score), domain, || {
-                let mut values = [*hits; SCORE_VALUES];
-                let fractions = [score, magnitude, sets].into_iter().chain(shares);
-                values[1..].iter_mut().zip(fractions).for_each(|(value, fraction)| *value = fraction.to_bits());
-                values
-            })
+            let [PeriodScore { score, .. }] = scores else { return Ok(()) };
+            list.scale.add(score.score);
+            list.best.add(sort_key(score.score), domain, || pack(score))
         })?;
         Ok(list)
     }
@@ -81,59 +90,54 @@ impl Ranker {
     pub fn shape(&mut self, period: Period, list: &List) -> io::Result<Shape> {
         let mut shape = Shape { bins: [0; BINS], bands: Vec::new() };
         self.scores(&[period], |_, days, scores| {
-            let [(_, score)] = scores else { return Ok(()) };
+            let [PeriodScore { score, .. }] = scores else { return Ok(()) };
             shape.bins[usize::from(list.scale.bin(score.score)) - 1] += 1;
-            let days = days.iter().filter(|own| period.contains(own.day));
-            let front: f64 = days.flat_map(|own| [Counter::WWW, Counter::EXACT].map(|c| own.hits[c.at()] as f64)).sum();
+            let days = days.iter().filter(|figures| period.contains(figures.day));
+            let www_and_exact: f64 =
+                days.flat_map(|figures| [Counter::WWW, Counter::EXACT].map(|c| figures.hits[c.at()] as f64)).sum();
             let hits = score.hits.max(1);
-            let at = score.hits.max(1).ilog2() as usize;
+            let at = hits.ilog2() as usize;
             shape.bands.resize(shape.bands.len().max(at + 1), Band::default());
             shape.bands[at].domains += 1;
-            shape.bands[at].www_and_exact += front / hits as f64;
+            shape.bands[at].www_and_exact += www_and_exact / hits as f64;
             Ok(())
         })?;
         Ok(shape)
     }
 
-    /// By resolver sets. Returns how many there are in all.
+    /// How many unregistered domains were asked for, and the `top` of them by resolver sets.
     pub fn unregistered(&mut self, period: Period, level: Level, top: usize) -> io::Result<(u64, Vec<Unregistered>)> {
-        let mut board = Board::<2>::new(top, &self.sorted);
+        let mut best = TopDomains::<2>::new(top, &self.sorted);
         let mut count = 0;
         let denied = Counter::DENIED.at();
         let day_count = self.totals(period).count();
         self.scores(&[], |domain, days, _| {
-            let days = days.iter().filter(|own| period.contains(own.day));
-            // It may have been registered since. A query whose response was lost does not show that, so most decide.
+            let days = days.iter().filter(|figures| period.contains(figures.day));
+            // A domain may have been registered since, so only its last day counts. A query whose response was lost looks
+            // like one for a domain that exists, so the majority decides. A denied top-level domain is among the scored too.
             let is_free = |last: &Figures| {
-                let again = if level == Level::Tld { last.hits[denied] } else { 0 };
-                last.hits[denied] > last.scored_hits().saturating_sub(again)
+                let counted_twice = if level == Level::Tld { last.hits[denied] } else { 0 };
+                last.hits[denied] > last.scored_hits().saturating_sub(counted_twice)
             };
             if !days.clone().next_back().is_some_and(is_free) {
                 return Ok(());
             }
-            let [sets, hits] = days.fold([0u64; 2], |[sets, hits], own| {
-                [sets.saturating_add(own.sets[denied]), hits.saturating_add(own.hits[denied])]
-            });
+            let mut sets = 0u64;
+            let mut hits = 0u64;
+            for figures in days {
+                sets = sets.saturating_add(figures.sets[denied]);
+                hits = hits.saturating_add(figures.hits[denied]);
+            }
             count += 1;
-            board.add(!sets, domain, || [sets, hits])
+            best.add(!sets, domain, || [sets, hits])
         })?;
         let mut rows = Vec::new();
-        let limit = self.row_limit();
-        board.each(|rank, domain, &[sets, hits]| {
+        let row_limit = self.row_limit();
+        best.each(|rank, domain, &[sets, hits]| {
             rows.push(Unregistered { rank, domain: domain.into(), sets: sets as f64 / day_count as f64, hits });
-            limit(rows.len()).map(|()| true)
+            row_limit.check(rows.len())?;
+            Ok(true)
         })?;
         Ok((count, rows))
-    }
-
-    /// Refuses more rows than fit in memory, for the results that are held whole.
-    pub(super) fn row_limit(&self) -> impl Fn(usize) -> io::Result<()> + use<> {
-        let most = self.sorted.memory as usize / 1024;
-        move |rows| match rows <= most {
-            true => Ok(()),
-            false => {
-                Err(io::Error::other(format!("the result has more than {most} rows; ask for fewer, or raise --memory")))
-            }
-        }
     }
 }

@@ -1,9 +1,9 @@
 //! The questions that sorted cells can answer.
 
-mod board;
 mod change;
 mod formula;
 mod list;
+mod top;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -14,6 +14,14 @@ pub use list::{Band, List, Place, Shape, Unregistered};
 
 use crate::{Day, DayFacts, Figures, Period, Sorted, Survey};
 
+/// A domain's score in one of the periods that were asked about.
+struct PeriodScore {
+    /// The position among those periods.
+    period: usize,
+    score: Score,
+}
+
+/// Answers each question by reading the sorted cells once or twice.
 pub struct Ranker {
     sorted: Sorted,
     survey: Survey,
@@ -34,6 +42,10 @@ impl Ranker {
         &self.survey
     }
 
+    fn row_limit(&self) -> RowLimit {
+        RowLimit(self.sorted.memory as usize / 1024)
+    }
+
     fn totals(&self, period: Period) -> impl Iterator<Item = &Figures> {
         self.survey.totals.range(period.first..=period.last).map(|(_, totals)| totals)
     }
@@ -44,9 +56,9 @@ impl Ranker {
     fn scores(
         &mut self,
         periods: &[Period],
-        mut take: impl FnMut(&[u8], &[Figures], &[(usize, Score)]) -> io::Result<()>,
+        mut take: impl FnMut(&[u8], &[Figures], &[PeriodScore]) -> io::Result<()>,
     ) -> io::Result<()> {
-        let counts: Vec<usize> = periods.iter().map(|period| self.totals(*period).count()).collect();
+        let day_counts: Vec<usize> = periods.iter().map(|period| self.totals(*period).count()).collect();
         let period_of = |day: Day| {
             Some(periods.partition_point(|period| period.last < day))
                 .filter(|at| periods.get(*at).is_some_and(|period| period.contains(day)))
@@ -61,9 +73,24 @@ impl Ranker {
             scores.clear();
             scores.extend(days.chunk_by(|a, b| period_of(a.day) == period_of(b.day)).filter_map(|days| {
                 let at = period_of(days[0].day)?;
-                Some((at, method.score(days, counts[at], totals)?))
+                Some(PeriodScore { period: at, score: method.score(days, day_counts[at], totals)? })
             }));
             take(domain, days, &scores)
         })
+    }
+}
+
+/// How many rows fit in memory, for the results that are held whole.
+struct RowLimit(usize);
+
+impl RowLimit {
+    fn check(&self, rows: usize) -> io::Result<()> {
+        let Self(limit) = *self;
+        if rows > limit {
+            return Err(io::Error::other(format!(
+                "the result has more than {limit} rows; ask for fewer, or raise --memory"
+            )));
+        }
+        Ok(())
     }
 }

@@ -8,7 +8,7 @@ use analysis::Hasher;
 use super::Cell;
 use super::keys::{self, VALUES};
 use super::names::Names;
-use super::runs::{Runs, Writer};
+use super::runs::{Runs, Storage, Writer};
 use crate::{Counter, Day, SetId};
 
 /// How many domains are searched for together.
@@ -19,21 +19,25 @@ const WORTH_A_THREAD: usize = 1 << 18;
 pub struct Buffer {
     /// Rows that wait for their domains' numbers. Until then, `domain` is where its text ends in `text`.
     waiting: Vec<Row>,
+    /// The domains of the waiting rows, end to end.
     text: Vec<u8>,
+    /// The [`Names::tag`] of each waiting row.
     tags: [u32; GROUP],
     rows: Vec<Row>,
-    recent: Recent,
+    recent: RecentRows,
     names: Names,
-    /// Each kind has a fixed share, because memory that one has used stays with it.
+    /// Rows and names each have a fixed share, because memory that one has used stays with it.
     max_rows: usize,
     max_name_bytes: usize,
     fullness: f64,
 }
 
+/// A cell, packed to be small and quick to sort.
 #[derive(Clone, Copy)]
 struct Row {
     domain: u32,
     day: u16,
+    /// The high and the low half of the [`SetId`]. A `u128` would pad the row.
     set: [u64; 2],
     counter: u8,
     proven: bool,
@@ -46,13 +50,12 @@ impl Buffer {
         let bytes = bytes.min(1 << 33) as usize;
         let max_rows = bytes / 3 * 2 / size_of::<Row>();
         let max_name_bytes = bytes / 3;
-        let (waiting, text, tags, rows) = Default::default();
         Self {
-            waiting,
-            text,
-            tags,
-            rows,
-            recent: Recent::new(1 << 12),
+            waiting: Vec::new(),
+            text: Vec::new(),
+            tags: [0; GROUP],
+            rows: Vec::new(),
+            recent: RecentRows::new(1 << 12),
             names: Names::new(),
             max_rows,
             max_name_bytes,
@@ -60,7 +63,7 @@ impl Buffer {
         }
     }
 
-    /// From 0 to 1.
+    /// The larger of the used shares of rows and of names, from 0 to 1.
     #[inline]
     pub fn fullness(&self) -> f64 {
         self.fullness
@@ -81,40 +84,48 @@ impl Buffer {
             ttl,
         });
         if self.waiting.len() == GROUP {
-            self.settle();
+            self.number_waiting_rows();
         }
     }
 
     /// Writes the rows in the order of domains, and their sums over all domains in the order of sets.
-    pub fn drain(&mut self, [by_domain, by_set]: [&mut Runs<VALUES>; 2], in_memory: bool) -> io::Result<()> {
-        self.settle();
+    pub fn drain(
+        &mut self,
+        by_domain: &mut Runs<VALUES>,
+        by_set: &mut Runs<VALUES>,
+        storage: Storage,
+    ) -> io::Result<()> {
+        self.number_waiting_rows();
         if self.rows.is_empty() {
             return Ok(());
         }
-        let (order, places) = self.names.in_order();
-        self.rows.iter_mut().for_each(|row| row.domain = places[row.domain as usize]);
-        let writers = || io::Result::Ok([by_domain.writer(in_memory)?, by_set.writer(in_memory)?]);
-        let write = |rows: &mut [Row], writers| write(rows, |place| self.names.text(order[place as usize]), writers);
+        // From here on, a row's `domain` is the domain's place in the alphabet.
+        let order = self.names.in_order();
+        for row in &mut self.rows {
+            row.domain = order.place_by_number[row.domain as usize];
+        }
+        let domain_at = |place: u32| self.names.text(order.start_by_place[place as usize]);
+        let new_writers =
+            || io::Result::Ok(Writers { by_domain: by_domain.writer(storage)?, by_set: by_set.writer(storage)? });
         let written = if self.rows.len() < WORTH_A_THREAD {
-            vec![write(&mut self.rows, writers()?)]
+            vec![write(&mut self.rows, domain_at, new_writers()?)]
         } else {
             let middle = self.rows.len() / 2;
-            let ours = writers()?;
-            let theirs = writers()?;
+            let high_writers = new_writers()?;
+            let low_writers = new_writers()?;
             self.rows.select_nth_unstable_by_key(middle, |row| row.domain);
             let (low, high) = self.rows.split_at_mut(middle);
             std::thread::scope(|scope| {
-                let other = std::thread::Builder::new().spawn_scoped(scope, || write(low, theirs))?;
-                io::Result::Ok(vec![
-                    write(high, ours),
-                    other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-                ])
+                let thread = std::thread::Builder::new().spawn_scoped(scope, || write(low, domain_at, low_writers))?;
+                let high_written = write(high, domain_at, high_writers);
+                let low_written = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+                io::Result::Ok(vec![high_written, low_written])
             })?
         };
         for writers in written {
-            let [domains, sets] = writers?;
-            by_domain.add(domains)?;
-            by_set.add(sets)?;
+            let writers = writers?;
+            by_domain.add(writers.by_domain)?;
+            by_set.add(writers.by_set)?;
         }
         self.rows.clear();
         self.names.clear();
@@ -122,13 +133,15 @@ impl Buffer {
         Ok(())
     }
 
-    fn settle(&mut self) {
+    fn number_waiting_rows(&mut self) {
         self.names.warm(&self.tags);
         let mut start = 0;
         for (row, tag) in self.waiting.drain(..).zip(self.tags) {
-            let text = &self.text[std::mem::replace(&mut start, row.domain as usize)..row.domain as usize];
+            let end = row.domain as usize;
+            let text = &self.text[start..end];
+            start = end;
             let row = Row { domain: self.names.number(text, tag), ..row };
-            if !self.recent.fold(&row, &mut self.rows) {
+            if !self.recent.absorb(&row, &mut self.rows) {
                 self.rows.push(row);
             }
         }
@@ -138,28 +151,32 @@ impl Buffer {
     }
 }
 
-fn write<'a>(
-    rows: &mut [Row],
-    text: impl Fn(u32) -> &'a [u8],
-    [mut by_domain, mut by_set]: [Writer<VALUES>; 2],
-) -> io::Result<[Writer<VALUES>; 2]> {
+struct Writers {
+    by_domain: Writer<VALUES>,
+    by_set: Writer<VALUES>,
+}
+
+/// Sorts the rows, and writes them as one run of each order. The rows are overwritten on the way.
+fn write<'a>(rows: &mut [Row], domain_at: impl Fn(u32) -> &'a [u8], writers: Writers) -> io::Result<Writers> {
+    let Writers { mut by_domain, mut by_set } = writers;
     let mut key = Vec::new();
-    // In two steps, because the first key is so much cheaper to compare.
+    // The sort has two steps, because the first key is so much cheaper to compare.
     rows.sort_unstable_by_key(|row| row.domain);
     for rows in rows.chunk_by_mut(|a, b| a.domain == b.domain) {
         rows.sort_unstable_by_key(Row::key);
-        let domain = text(rows[0].domain);
+        let domain = domain_at(rows[0].domain);
         for cell in sums(rows) {
             keys::by_domain(domain, &cell, &mut key);
             by_domain.push(&key, &keys::values(&cell))?;
         }
     }
 
-    let mut recent = Recent::new((rows.len() / 8).clamp(1, 1 << 17));
+    // Without their domains most rows repeat an earlier one. Those are summed first, which leaves far fewer to sort.
+    let mut recent = RecentRows::new((rows.len() / 8).clamp(1, 1 << 17));
     let mut kept = 0;
     for at in 0..rows.len() {
         let row = Row { domain: 0, ..rows[at] };
-        if !recent.fold(&row, &mut rows[..kept]) {
+        if !recent.absorb(&row, &mut rows[..kept]) {
             rows[kept] = row;
             kept += 1;
         }
@@ -169,15 +186,15 @@ fn write<'a>(
         keys::by_set(&cell, &mut key);
         by_set.push(&key, &keys::values(&cell))?;
     }
-    Ok([by_domain, by_set])
+    Ok(Writers { by_domain, by_set })
 }
 
 /// Sorted rows as cells.
 #[inline]
 fn sums(rows: &[Row]) -> impl Iterator<Item = Cell> {
-    rows.chunk_by(|a, b| a.key() == b.key()).map(|like| {
-        let mut sum = like[0];
-        like[1..].iter().for_each(|row| sum.absorb(row));
+    rows.chunk_by(|a, b| a.key() == b.key()).map(|equal| {
+        let mut sum = equal[0];
+        equal[1..].iter().for_each(|row| sum.absorb(row));
         let Row { day, set: [high, low], counter, proven, hits, ttl, .. } = sum;
         Cell {
             day: Day(day),
@@ -205,31 +222,38 @@ impl Row {
 }
 
 /// Where some recent rows are, so that a repeat of one takes no room.
-struct Recent {
-    /// A part of the row's hash, and its position.
-    slots: Vec<(u32, u32)>,
+struct RecentRows {
+    slots: Vec<Slot>,
     hasher: Hasher,
 }
 
-impl Recent {
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    /// A part of the row's hash.
+    tag: u32,
+    position: u32,
+}
+
+impl RecentRows {
     fn new(slots: usize) -> Self {
-        Self { slots: vec![(0, 0); slots.next_power_of_two()], hasher: Hasher::default() }
+        Self { slots: vec![Slot::default(); slots.next_power_of_two()], hasher: Hasher::default() }
     }
 
-    /// Adds `row` to one like it. If none is known, the caller puts it after `rows`.
+    /// Adds `row` to a recent one with the same key, and says whether there was one. If not, the caller must put it at the
+    /// end of `rows`.
     #[inline]
-    fn fold(&mut self, row: &Row, rows: &mut [Row]) -> bool {
+    fn absorb(&mut self, row: &Row, rows: &mut [Row]) -> bool {
         let hash = self.hasher.hash_one(row.key());
         let mask = self.slots.len() - 1;
         let slot = &mut self.slots[hash as usize & mask];
         let tag = (hash >> 32) as u32;
-        if slot.0 == tag
-            && let Some(like) = rows.get_mut(slot.1 as usize).filter(|like| like.key() == row.key())
+        if slot.tag == tag
+            && let Some(equal) = rows.get_mut(slot.position as usize).filter(|equal| equal.key() == row.key())
         {
-            like.absorb(row);
+            equal.absorb(row);
             return true;
         }
-        *slot = (tag, rows.len() as u32);
+        *slot = Slot { tag, position: rows.len() as u32 };
         false
     }
 }

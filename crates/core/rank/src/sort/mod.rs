@@ -10,8 +10,8 @@ use std::collections::BTreeMap;
 use std::io;
 
 use buffer::Buffer;
-use runs::Runs;
 pub use runs::{Medium, Scratch};
+use runs::{Runs, Storage};
 use serde::{Deserialize, Serialize};
 pub use survey::{Figures, Survey, Trust};
 
@@ -34,10 +34,11 @@ pub struct Cell {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct DayFacts {
     pub lookups: u64,
-    /// Those that count towards a score.
+    /// The lookups that count towards a score.
     pub counted: u64,
-    /// Of the counted: those that look minimised, and those of the unknown set.
+    /// The counted lookups that look minimised.
     pub minimised: u64,
+    /// The counted lookups of [`SetId::UNKNOWN`].
     pub unplaced: u64,
     pub parts: Parts,
     /// The totals, if the day is a summarised one.
@@ -47,14 +48,15 @@ pub struct DayFacts {
 
 impl DayFacts {
     pub fn absorb(&mut self, other: &Self) {
-        let ours = [&mut self.lookups, &mut self.counted, &mut self.minimised, &mut self.unplaced];
-        for (ours, theirs) in ours.into_iter().zip([other.lookups, other.counted, other.minimised, other.unplaced]) {
-            *ours = ours.saturating_add(theirs);
-        }
+        self.lookups = self.lookups.saturating_add(other.lookups);
+        self.counted = self.counted.saturating_add(other.counted);
+        self.minimised = self.minimised.saturating_add(other.minimised);
+        self.unplaced = self.unplaced.saturating_add(other.unplaced);
         self.parts = self.parts.with(&other.parts);
     }
 }
 
+/// Gathers cells in memory, and writes them out as sorted runs whenever that is full.
 pub struct Tallies {
     buffer: Buffer,
     sorted: Sorted,
@@ -72,7 +74,8 @@ pub struct Sorted {
 impl Tallies {
     /// A quarter of `memory` is left for reading and pairing.
     pub fn new(memory: u64, scratch: Scratch) -> Self {
-        let [by_domain, by_set] = [(); 2].map(|()| Runs::new(scratch.clone()));
+        let by_domain = Runs::new(scratch.clone());
+        let by_set = Runs::new(scratch.clone());
         let sorted = Sorted { days: BTreeMap::new(), by_domain, by_set, memory, scratch };
         Self { buffer: Buffer::within(memory / 4 * 3), sorted }
     }
@@ -81,13 +84,13 @@ impl Tallies {
     #[inline]
     pub fn add(&mut self, domain: &[u8], cell: Cell) -> io::Result<()> {
         if self.fullness() >= 1.0 {
-            self.spill(false)?;
+            self.spill(Storage::Scratch)?;
         }
         self.buffer.add(domain, cell);
         Ok(())
     }
 
-    /// At 1, what is in memory goes to scratch storage.
+    /// How full the memory is, from 0 to 1. At 1, what is in memory goes to scratch storage.
     #[inline]
     pub fn fullness(&self) -> f64 {
         self.buffer.fullness()
@@ -107,24 +110,25 @@ impl Tallies {
         if days.is_empty() {
             return Ok(());
         }
-        self.spill(false)?;
+        self.spill(Storage::Scratch)?;
         self.sorted.days.retain(|day, _| !days.contains(day));
         self.sorted.by_domain.retain(|key| !days.contains(&keys::from_domain(key, &[0; _]).1.day))?;
         self.sorted.by_set.retain(|key| !days.contains(&keys::from_set(key, &[0; _]).day))
     }
 
     pub fn finish(mut self) -> io::Result<Sorted> {
-        self.spill(self.sorted.by_domain.is_empty() && self.fullness() < 0.25)?;
+        let is_small = self.sorted.by_domain.is_empty() && self.fullness() < 0.25;
+        self.spill(if is_small { Storage::Memory } else { Storage::Scratch })?;
         Ok(self.sorted)
     }
 
-    fn spill(&mut self, in_memory: bool) -> io::Result<()> {
-        self.buffer.drain([&mut self.sorted.by_domain, &mut self.sorted.by_set], in_memory)
+    fn spill(&mut self, storage: Storage) -> io::Result<()> {
+        self.buffer.drain(&mut self.sorted.by_domain, &mut self.sorted.by_set, storage)
     }
 }
 
 impl Sorted {
-    /// In the order of domain, day, set and counter.
+    /// Gives `take` each cell, in the order of domain, day, set and counter.
     #[inline]
     pub fn cells(&mut self, mut take: impl FnMut(&[u8], &Cell) -> io::Result<()>) -> io::Result<()> {
         self.by_domain.each(|key, values| {

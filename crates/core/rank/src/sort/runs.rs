@@ -8,7 +8,7 @@ use std::sync::Arc;
 /// So many runs of one size are merged into one, which bounds the open files and their buffers.
 const FAN_IN: usize = 24;
 const BUFFER: usize = 64 << 10;
-/// More than any record takes: a name whose every byte is escaped, and twenty numbers.
+/// No record takes this much. The longest has a name whose every byte is escaped, and twenty numbers.
 const MAX_RECORD: usize = 2048;
 
 pub trait Medium: Read + Write + Seek + Send {}
@@ -20,8 +20,21 @@ pub type Scratch = Arc<dyn Fn() -> io::Result<Box<dyn Medium>> + Send + Sync>;
 
 pub struct Runs<const N: usize> {
     scratch: Scratch,
-    /// Each with the number of merges that made it, which never rises along the list.
-    runs: Vec<(u8, Box<dyn Medium>)>,
+    /// [`Run::merges`] never rises along this list.
+    runs: Vec<Run>,
+}
+
+struct Run {
+    /// How many rounds of merging made it. Runs with the same number are of about one size.
+    merges: u8,
+    medium: Box<dyn Medium>,
+}
+
+/// Where a run is written.
+#[derive(Clone, Copy)]
+pub enum Storage {
+    Memory,
+    Scratch,
 }
 
 impl<const N: usize> Runs<N> {
@@ -33,16 +46,19 @@ impl<const N: usize> Runs<N> {
         self.runs.is_empty()
     }
 
-    pub fn writer(&self, in_memory: bool) -> io::Result<Writer<N>> {
-        let medium = if in_memory { Box::new(Cursor::new(Vec::new())) } else { (self.scratch)()? };
+    pub fn writer(&self, storage: Storage) -> io::Result<Writer<N>> {
+        let medium = match storage {
+            Storage::Memory => Box::new(Cursor::new(Vec::new())),
+            Storage::Scratch => (self.scratch)()?,
+        };
         Ok(Writer { medium, buffer: Vec::new(), key: Vec::new() })
     }
 
     /// The writer has been given its records in order.
     pub fn add(&mut self, writer: Writer<N>) -> io::Result<()> {
-        self.runs.push((0, writer.finish()?));
+        self.runs.push(Run { merges: 0, medium: writer.finish()? });
         while let Some(start) = self.runs.len().checked_sub(FAN_IN)
-            && self.runs[start].0 == self.runs[self.runs.len() - 1].0
+            && self.runs[start].merges == self.runs[self.runs.len() - 1].merges
         {
             self.join(start, |_| true)?;
         }
@@ -58,15 +74,18 @@ impl<const N: usize> Runs<N> {
         merge(&mut self.runs, take)
     }
 
+    /// Replaces the runs from `start` on with one, which has the records whose keys pass `keep`.
     fn join(&mut self, start: usize, keep: impl Fn(&[u8]) -> bool) -> io::Result<()> {
-        let mut writer = self.writer(false)?;
-        merge(
-            &mut self.runs[start..],
-            |key, values| if keep(key) { writer.push(key, values).map(|()| true) } else { Ok(true) },
-        )?;
-        let merges = self.runs[start].0 + 1;
+        let mut writer = self.writer(Storage::Scratch)?;
+        merge(&mut self.runs[start..], |key, values| {
+            if keep(key) {
+                writer.push(key, values)?;
+            }
+            Ok(true)
+        })?;
+        let merges = self.runs[start].merges + 1;
         self.runs.truncate(start);
-        self.runs.push((merges, writer.finish()?));
+        self.runs.push(Run { merges, medium: writer.finish()? });
         Ok(())
     }
 }
@@ -105,12 +124,12 @@ impl<const N: usize> Writer<N> {
 }
 
 fn merge<const N: usize>(
-    runs: &mut [(u8, Box<dyn Medium>)],
+    runs: &mut [Run],
     mut take: impl FnMut(&[u8], &[u64; N]) -> io::Result<bool>,
 ) -> io::Result<()> {
-    // In falling order of their keys, so that the next record is the last reader's.
+    // The readers are kept in falling order of their keys, so that the next record is the last reader's.
     let mut readers: Vec<Box<Reader<'_, N>>> = Vec::new();
-    for (_, medium) in runs {
+    for Run { medium, .. } in runs {
         medium.rewind()?;
         let mut reader = Box::new(Reader {
             medium: &mut **medium,
@@ -126,12 +145,14 @@ fn merge<const N: usize>(
     }
     readers.sort_by(|a, b| b.key.cmp(&a.key));
     while let Some(mut reader) = readers.pop() {
-        match readers.last_mut().filter(|next| next.key == reader.key) {
-            Some(next) => {
-                next.values.iter_mut().zip(reader.values).for_each(|(sum, more)| *sum = sum.saturating_add(more))
+        if let Some(next) = readers.last_mut()
+            && next.key == reader.key
+        {
+            for (sum, more) in next.values.iter_mut().zip(reader.values) {
+                *sum = sum.saturating_add(more);
             }
-            None if take(&reader.key, &reader.values)? => {}
-            None => break,
+        } else if !take(&reader.key, &reader.values)? {
+            break;
         }
         if reader.advance()? {
             let is_next = readers.last().is_none_or(|next| next.key > reader.key);
@@ -152,6 +173,7 @@ struct Reader<'a, const N: usize> {
 }
 
 impl<const N: usize> Reader<'_, N> {
+    /// Reads the next record into `key` and `values`, and says whether there was one.
     #[inline]
     fn advance(&mut self) -> io::Result<bool> {
         if self.buffer.len() - self.at < MAX_RECORD && !self.ended {

@@ -24,12 +24,13 @@ pub struct Trust {
     pub least_days: Option<u16>,
 }
 
+/// What one pass over all resolver sets finds: each day's totals, and which sets are trusted.
 pub struct Survey {
     pub totals: BTreeMap<Day, Figures>,
     /// The distinct sets of all detailed days, and how many of them do not count.
     pub sets: u64,
     pub distrusted: u64,
-    /// In order; absent if all count.
+    /// The sets that count, in order. It is absent if all do.
     trusted: Option<Vec<SetId>>,
 }
 
@@ -68,7 +69,9 @@ impl Sorted {
             if cells.last().is_some_and(|last| last.set != cell.set) {
                 survey.take_set(&mut cells, trust, limit)?;
             }
-            cells.extend(self.days.get(&cell.day).is_some_and(|facts| facts.summary.is_none()).then_some(cell));
+            if self.days.get(&cell.day).is_some_and(|facts| facts.summary.is_none()) {
+                cells.push(cell);
+            }
             Ok(true)
         })?;
         survey.take_set(&mut cells, trust, limit)?;
@@ -117,27 +120,28 @@ impl Sorted {
 }
 
 impl Survey {
-    /// Takes all the cells of one set.
+    /// Takes all the cells of one set, and leaves `cells` empty. There may be `limit` trusted sets.
     fn take_set(&mut self, cells: &mut Vec<Cell>, trust: Trust, limit: usize) -> io::Result<()> {
         let Some(set) = cells.first().map(|cell| cell.set) else { return Ok(()) };
-        let counts = self.trusted.is_none()
+        let is_trusted = self.trusted.is_none()
             || trust.proven && cells.iter().any(|cell| cell.proven)
             || trust.least_days.is_some_and(|least| cells.chunk_by(|a, b| a.day == b.day).count() >= least.into());
         self.sets += 1;
-        self.distrusted += u64::from(!counts);
+        if !is_trusted {
+            self.distrusted += 1;
+            cells.clear();
+            return Ok(());
+        }
         let mut last = None;
-        for cell in cells.drain(..).filter(|_| counts) {
+        for cell in cells.drain(..) {
             self.totals.entry(cell.day).or_default().add(&cell, 1, &mut last);
         }
-        match self.trusted.as_mut().filter(|_| counts) {
-            Some(trusted) if trusted.len() >= limit => {
-                Err(io::Error::other(format!("more than {limit} resolver sets pass the test; raise --memory")))
+        if let Some(trusted) = &mut self.trusted {
+            if trusted.len() >= limit {
+                return Err(io::Error::other(format!("more than {limit} resolver sets pass the test; raise --memory")));
             }
-            Some(trusted) => {
-                trusted.push(set);
-                Ok(())
-            }
-            None => Ok(()),
+            trusted.push(set);
         }
+        Ok(())
     }
 }

@@ -4,27 +4,40 @@ use std::collections::BinaryHeap;
 use std::io;
 
 use crate::Sorted;
-use crate::sort::runs::Runs;
+use crate::sort::runs::{Runs, Storage};
 
 /// Each domain has a key, which is the lower the better it is, and `N` numbers.
-pub struct Board<const N: usize> {
+pub struct TopDomains<const N: usize> {
     top: usize,
     /// The `top` best keys so far, if so few are wanted that they save work.
     best: Option<BinaryHeap<u64>>,
     /// Each key, with the position of its entry.
     order: Vec<(u64, usize)>,
-    entries: Vec<(std::ops::Range<usize>, [u64; N])>,
+    entries: Vec<Entry<N>>,
     names: Vec<u8>,
     memory: usize,
     runs: Runs<N>,
 }
 
-impl<const N: usize> Board<N> {
+struct Entry<const N: usize> {
+    /// Where the domain is in [`TopDomains::names`].
+    name: std::ops::Range<usize>,
+    values: [u64; N],
+}
+
+impl<const N: usize> TopDomains<N> {
     pub fn new(top: usize, sorted: &Sorted) -> Self {
         let memory = sorted.memory as usize / 3;
-        let (order, entries, names) = Default::default();
         let best = (top < memory / 64).then(BinaryHeap::new);
-        Self { top, best, order, entries, names, memory, runs: Runs::new(sorted.scratch.clone()) }
+        Self {
+            top,
+            best,
+            order: Vec::new(),
+            entries: Vec::new(),
+            names: Vec::new(),
+            memory,
+            runs: Runs::new(sorted.scratch.clone()),
+        }
     }
 
     /// Domains come in the order of their names, which breaks ties.
@@ -40,14 +53,15 @@ impl<const N: usize> Board<N> {
             best.push(key);
         }
         self.order.push((key, self.entries.len()));
-        self.entries.push((self.names.len()..self.names.len() + domain.len(), values()));
+        self.entries.push(Entry { name: self.names.len()..self.names.len() + domain.len(), values: values() });
         self.names.extend_from_slice(domain);
-        if self.bytes() > self.memory { self.spill(false) } else { Ok(()) }
+        if self.bytes() > self.memory { self.spill(Storage::Scratch) } else { Ok(()) }
     }
 
     /// Gives `take` each one's rank, name and numbers, for as long as it says to go on.
     pub fn each(mut self, mut take: impl FnMut(u64, &str, &[u64; N]) -> io::Result<bool>) -> io::Result<()> {
-        self.spill(self.runs.is_empty() && self.bytes() < self.memory / 2)?;
+        let is_small = self.runs.is_empty() && self.bytes() < self.memory / 2;
+        self.spill(if is_small { Storage::Memory } else { Storage::Scratch })?;
         let mut rank = 0;
         self.runs.each(|key, values| {
             rank += 1;
@@ -59,12 +73,12 @@ impl<const N: usize> Board<N> {
         self.names.len() + size_of_val(&self.order[..]) + size_of_val(&self.entries[..])
     }
 
-    fn spill(&mut self, in_memory: bool) -> io::Result<()> {
+    fn spill(&mut self, storage: Storage) -> io::Result<()> {
         self.order.sort_unstable();
-        let mut run = self.runs.writer(in_memory)?;
+        let mut run = self.runs.writer(storage)?;
         let mut bytes = Vec::new();
         for (key, at) in self.order.drain(..).take(self.top) {
-            let (name, values) = &self.entries[at];
+            let Entry { name, values } = &self.entries[at];
             bytes.clear();
             bytes.extend(key.to_be_bytes().iter().chain(&self.names[name.clone()]));
             run.push(&bytes, values)?;
