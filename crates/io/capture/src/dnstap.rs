@@ -2,7 +2,7 @@
 
 use std::io::BufRead;
 
-use analysis::{Addr, Batch, Event, Route, SECOND, Transport};
+use analysis::{Addr, Batch, Event, Micros, Route, SECOND, Transport};
 use prost::Message as _;
 
 use crate::stream::Stream;
@@ -40,7 +40,9 @@ impl Source for Frames {
                 bytes.get(at..).and_then(<[u8]>::first_chunk).map(|number| u32::from_be_bytes(*number) as usize)
             };
             // A length of 0 marks a control frame, whose own length follows.
-            let (start, len) = if number(0) == Some(0) { (8, number(4)) } else { (4, number(0)) };
+            let is_control = number(0) == Some(0);
+            let len = if is_control { number(4) } else { number(0) };
+            let start = if is_control { 8 } else { 4 };
             if len > Some(MAX_FRAME_BYTES) {
                 notes.warn(None, || {
                     "the dnstap stream is damaged; the results are for what comes before the damage".into()
@@ -57,9 +59,8 @@ impl Source for Frames {
                 continue;
             };
             let whole = start + frame.len();
-            let is_control = start == 8;
             if !is_control {
-                add(frame, batch);
+                add_data_frame(frame, batch);
             } else if frame.len() > 12 && !frame.windows(CONTENT_TYPE.len()).any(|part| part == CONTENT_TYPE) {
                 return Err(format!("its frames are `{}`, not dnstap", frame[12..frame.len().min(80)].escape_ascii()));
             } else {
@@ -98,7 +99,7 @@ impl Dnstap {
     }
 }
 
-/// With the content type, for the kinds that have one.
+/// A control frame of one kind, with the content type if that kind has one.
 pub fn control_frame(kind: u8) -> Vec<u8> {
     let field = [&1u32.to_be_bytes()[..], &(CONTENT_TYPE.len() as u32).to_be_bytes(), CONTENT_TYPE].concat();
     let body = [&[0, 0, 0, kind][..], if matches!(kind, STOP | FINISH) { &[] } else { &field }].concat();
@@ -136,12 +137,12 @@ pub struct Tapped {
     pub response: Vec<u8>,
 }
 
-fn add(frame: &[u8], batch: &mut Batch) {
+fn add_data_frame(frame: &[u8], batch: &mut Batch) {
     let Ok(Dnstap { message: Some(tapped), .. }) = Dnstap::decode(frame) else {
         return batch.events.push(Event::Undecodable(0));
     };
-    let [source, destination] =
-        [&tapped.client, &tapped.server].map(|bytes| Addr::from_bytes(bytes).unwrap_or(Addr::UNKNOWN));
+    let source = Addr::from_bytes(&tapped.client).unwrap_or(Addr::UNKNOWN);
+    let destination = Addr::from_bytes(&tapped.server).unwrap_or(Addr::UNKNOWN);
     let transport = match tapped.protocol {
         1 => Transport::Udp,
         2 => Transport::Tcp,
@@ -158,11 +159,16 @@ fn add(frame: &[u8], batch: &mut Batch) {
         destination_port: tapped.server_port as u16,
         transport,
     };
-    let [asked, answered] =
-        [(tapped.query_seconds, tapped.query_nanoseconds), (tapped.response_seconds, tapped.response_nanoseconds)]
-            .map(|(seconds, nanoseconds)| seconds.saturating_mul(SECOND).saturating_add(u64::from(nanoseconds / 1000)));
-    match tapped.kind % 2 {
-        1 => batch.add_message(asked, route, &tapped.query, 0),
-        _ => batch.add_message(if answered > 0 { answered } else { asked }, route.reversed(), &tapped.response, 0),
-    };
+    let asked = micros(tapped.query_seconds, tapped.query_nanoseconds);
+    let answered = micros(tapped.response_seconds, tapped.response_nanoseconds);
+    let is_query = tapped.kind % 2 == 1;
+    if is_query {
+        batch.add_message(asked, route, &tapped.query, 0);
+    } else {
+        batch.add_message(if answered > 0 { answered } else { asked }, route.reversed(), &tapped.response, 0);
+    }
+}
+
+fn micros(seconds: u64, nanoseconds: u32) -> Micros {
+    seconds.saturating_mul(SECOND).saturating_add(u64::from(nanoseconds / 1000))
 }

@@ -49,7 +49,7 @@ pub struct Settings {
 /// What other threads may watch while the input is read.
 #[derive(Default)]
 pub struct Meter {
-    /// As stored, before any decompression.
+    /// The bytes that have been read, as they are stored: before any decompression.
     read: AtomicU64,
     dropped: AtomicU64,
 }
@@ -73,5 +73,5 @@ trait Source: Send {
 
 /// The clock by which live sources stamp their events.
 pub fn now() -> analysis::Micros {
-    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as u64)
+    net::Clock::SYSTEM.unix_micros()
 }

@@ -13,21 +13,29 @@ use crate::{Meter, Notes, Settings, Source, live};
 const MAX_OPEN: usize = 128;
 
 pub struct Reader {
-    /// With the time of each one's first event, the latest first.
-    later: Vec<(Micros, Input)>,
-    open: Vec<Open>,
+    /// The files whose time has not come yet, the latest first.
+    waiting: Vec<WaitingInput>,
+    open: Vec<OpenInput>,
     settings: Settings,
     size: Option<u64>,
     live: bool,
     pub notes: Notes,
 }
 
-struct Open {
+struct WaitingInput {
+    /// The time of its first event.
+    start: Micros,
+    input: Input,
+}
+
+struct OpenInput {
     name: String,
     /// Its path, if its origins are wanted.
-    noted: Option<PathBuf>,
+    origins_path: Option<PathBuf>,
+    /// It is absent once the input has ended.
     source: Option<Box<dyn Source>>,
     batch: Batch,
+    /// The position in `batch` of the first event that has not been passed on.
     next: usize,
 }
 
@@ -43,41 +51,34 @@ impl Reader {
         }
         let mut reader = Self::empty(settings);
         let inputs = find(paths, &mut reader.notes)?;
-        let several = inputs.len() > 1;
-        let mut size = Some(0);
+        let is_merge = inputs.len() > 1;
+        reader.size = Some(0);
         for input in inputs {
             if reader.settings.skipped.contains(&input.path) {
                 continue;
             }
-            let probed = match input.size {
-                Some(_) if several => {
-                    Open::new(&input, &Settings { meter: Default::default(), ..reader.settings.clone() })
-                        .and_then(|mut probe| probe.peek(&mut Notes::default()))
-                        .map(|time| Some(time.unwrap_or(0)))
-                }
-                _ => Open::new(&input, &reader.settings).map(|open| reader.open.push(open)).map(|()| None),
-            };
-            match probed {
-                Err(why) if input.found && several => {
+            let may_be_passed_over = input.is_from_folder && is_merge;
+            let size = input.size;
+            // A pipe cannot be read twice, so it is opened at once.
+            let added = if is_merge && size.is_some() { reader.open_later(input) } else { reader.open_now(&input) };
+            match added {
+                Ok(()) => reader.size = reader.size.zip(size).map(|(sum, size)| sum + size),
+                Err(why) if may_be_passed_over => {
                     reader.notes.input = "passed over".into();
                     reader.notes.warn(None, || why);
                 }
-                probed => {
-                    size = size.zip(input.size).map(|(sum, size)| sum + size);
-                    reader.later.extend(probed?.map(|time| (time, input)));
-                }
+                Err(why) => return Err(why),
             }
         }
-        if reader.later.is_empty() && reader.open.is_empty() && reader.settings.skipped.is_empty() {
+        if reader.waiting.is_empty() && reader.open.is_empty() && reader.settings.skipped.is_empty() {
             let why = reader.notes.warnings().first().map(|first| format!("; {first}")).unwrap_or_default();
             return Err(format!(
                 "there is no file to read in {}{why}",
                 paths.first().map_or(Path::new(""), |path| path).display()
             ));
         }
-        reader.later.sort_by_key(|(time, _)| *time);
-        reader.later.reverse();
-        reader.size = size;
+        reader.waiting.sort_by_key(|waiting| waiting.start);
+        reader.waiting.reverse();
         Ok(reader)
     }
 
@@ -87,21 +88,26 @@ impl Reader {
     }
 
     fn live(name: &str, source: Box<dyn Source>, settings: Settings) -> Self {
-        Self {
-            open: vec![Open {
-                name: name.into(),
-                noted: settings.origins.then(|| name.into()),
-                source: Some(source),
-                batch: Batch::default(),
-                next: 0,
-            }],
-            live: true,
-            ..Self::empty(settings)
-        }
+        let input = OpenInput::of_source(name.into(), Path::new(name), source, &settings);
+        Self { open: vec![input], live: true, ..Self::empty(settings) }
     }
 
     fn empty(settings: Settings) -> Self {
-        Self { later: Vec::new(), open: Vec::new(), settings, size: None, live: false, notes: Notes::default() }
+        Self { waiting: Vec::new(), open: Vec::new(), settings, size: None, live: false, notes: Notes::default() }
+    }
+
+    fn open_now(&mut self, input: &Input) -> Result<(), String> {
+        self.open.push(OpenInput::new(input, &self.settings)?);
+        Ok(())
+    }
+
+    /// Reads the file as far as its first event, and closes it until that time comes. This reading is left out of the
+    /// meter and the notes, since it will be repeated.
+    fn open_later(&mut self, input: Input) -> Result<(), String> {
+        let unmetered = Settings { meter: Default::default(), ..self.settings.clone() };
+        let start = OpenInput::new(&input, &unmetered)?.peek(&mut Notes::default())?.unwrap_or(0);
+        self.waiting.push(WaitingInput { start, input });
+        Ok(())
     }
 
     /// The inputs' stored size, if they are all files and so can be read again.
@@ -115,7 +121,7 @@ impl Reader {
 
     /// Whether there is no input left.
     pub fn is_empty(&self) -> bool {
-        self.open.is_empty() && self.later.is_empty()
+        self.open.is_empty() && self.waiting.is_empty()
     }
 
     /// Whether it goes on until it is stopped. If so, [`Reader::fill`] returns several times a second.
@@ -126,14 +132,20 @@ impl Reader {
     /// Replaces `batch` with the next events, and says whether there may be more.
     pub fn fill(&mut self, batch: &mut Batch) -> Result<bool, String> {
         batch.clear();
-        if let ([only], []) = (&mut self.open[..], &self.later[..])
+        // A single input needs no merging, so its batch is handed over without copying.
+        if self.waiting.is_empty()
+            && let [only] = &mut self.open[..]
             && only.next == only.batch.events.len()
         {
-            return only.fill(&mut self.notes).inspect(|_| {
-                std::mem::swap(batch, &mut only.batch);
-                only.batch.clear();
-            });
+            let more = only.fill(&mut self.notes)?;
+            std::mem::swap(batch, &mut only.batch);
+            only.batch.clear();
+            return Ok(more);
         }
+        self.merge_into(batch)
+    }
+
+    fn merge_into(&mut self, batch: &mut Batch) -> Result<bool, String> {
         while !batch.is_full() {
             let mut times = Vec::with_capacity(self.open.len());
             for open in &mut self.open {
@@ -143,20 +155,19 @@ impl Reader {
                 self.open.remove(spent);
                 continue;
             }
-            let first = (0..times.len()).min_by_key(|at| times[*at]);
-            let room = self.open.len() < MAX_OPEN;
-            if let Some((_, input)) =
-                self.later.pop_if(|(start, _)| first.is_none_or(|at| room && Some(*start) <= times[at]))
-            {
-                self.open.push(Open::new(&input, &self.settings)?);
+            let earliest = (0..times.len()).min_by_key(|at| times[*at]);
+            let has_room = self.open.len() < MAX_OPEN;
+            let is_due = |next: &mut WaitingInput| earliest.is_none_or(|at| has_room && Some(next.start) <= times[at]);
+            if let Some(next) = self.waiting.pop_if(is_due) {
+                self.open_now(&next.input)?;
                 continue;
             }
-            let Some(first) = first else { return Ok(false) };
-            // Takes the whole run that comes before anything of the others.
-            let rivals = times.iter().enumerate().filter(|(at, _)| *at != first).filter_map(|(_, time)| *time);
-            let until =
-                rivals.chain(self.later.last().filter(|_| room).map(|(start, _)| *start)).min().unwrap_or(Micros::MAX);
-            let open = &mut self.open[first];
+            let Some(earliest) = earliest else { return Ok(false) };
+            // Takes the whole run that comes before anything of the other inputs.
+            let others = times.iter().enumerate().filter(|(at, _)| *at != earliest).filter_map(|(_, time)| *time);
+            let next_start = if has_room { self.waiting.last().map(|next| next.start) } else { None };
+            let until = others.chain(next_start).min().unwrap_or(Micros::MAX);
+            let open = &mut self.open[earliest];
             while let Some(event) = open.batch.events.get(open.next).filter(|event| event.time() <= until) {
                 batch.copy(*event, &open.batch);
                 open.next += 1;
@@ -166,16 +177,15 @@ impl Reader {
     }
 }
 
-impl Open {
+impl OpenInput {
     fn new(input: &Input, settings: &Settings) -> Result<Self, String> {
         let source = input.open(settings).map_err(|why| format!("{}: {why}", input.name()))?;
-        Ok(Self {
-            name: input.name(),
-            noted: settings.origins.then(|| input.path.clone()),
-            source: Some(source),
-            batch: Batch::default(),
-            next: 0,
-        })
+        Ok(Self::of_source(input.name(), &input.path, source, settings))
+    }
+
+    fn of_source(name: String, path: &Path, source: Box<dyn Source>, settings: &Settings) -> Self {
+        let origins_path = settings.origins.then(|| path.into());
+        Self { name, origins_path, source: Some(source), batch: Batch::default(), next: 0 }
     }
 
     fn fill(&mut self, notes: &mut Notes) -> Result<bool, String> {
@@ -186,7 +196,7 @@ impl Open {
         if !source.fill(&mut self.batch, notes).map_err(|why| format!("{}: {why}", self.name))? {
             self.source = None;
         }
-        if let Some(path) = &self.noted {
+        if let Some(path) = &self.origins_path {
             crate::origins::add(notes.origins.entry(path.clone()).or_default(), &self.batch);
         }
         Ok(self.source.is_some())

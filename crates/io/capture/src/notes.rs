@@ -30,11 +30,11 @@ impl Notes {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        self.warnings
-            .iter()
-            .cloned()
-            .chain((self.unlisted > 0).then(|| format!("and {} more warnings", self.unlisted)))
-            .collect()
+        let mut warnings = self.warnings.clone();
+        if self.unlisted > 0 {
+            warnings.push(format!("and {} more warnings", self.unlisted));
+        }
+        warnings
     }
 
     /// The busiest ports that carried what looks like DNS.

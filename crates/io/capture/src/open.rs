@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
-use std::time::SystemTime;
 
 use crate::stream::Stream;
 use crate::text::Written;
@@ -11,6 +10,7 @@ use crate::{Settings, Source, cdns, dnstap, pcap, text};
 
 pub const FORMATS: &str = "Waypost reads pcap, pcapng, dnstap, C-DNS, the query logs of BIND, Unbound and dnsmasq, \
                            nfdump's CSV, and CSV or TSV with a `name` column";
+/// The first bytes of formats that are not read, each with what to tell the user.
 const OTHER_FORMATS: [(&[u8], &str); 9] = [
     (b"BZh", "compressed with bzip2; pipe it through bzcat"),
     (b"\x04\x22\x4d\x18", "compressed with lz4; pipe it through lz4cat"),
@@ -28,10 +28,10 @@ const TAIL_BYTES: u64 = 4096;
 
 pub struct Input {
     pub path: PathBuf,
-    /// Absent for what can be read only once.
+    /// The size of a regular file. A pipe, which can be read only once, has none.
     pub size: Option<u64>,
-    /// It was found in a folder, which may hold other things too.
-    pub found: bool,
+    /// Whether the file was not named but found in a folder, which may hold other things too.
+    pub is_from_folder: bool,
 }
 
 impl Input {
@@ -39,7 +39,7 @@ impl Input {
         if self.path == Path::new("-") { "standard input".into() } else { self.path.display().to_string() }
     }
 
-    /// With any compression taken off.
+    /// The input's bytes, with any compression taken off. A format that is known but cannot be read is refused here.
     fn stream(&self, settings: &Settings) -> Result<Stream, String> {
         let stream = if self.path == Path::new("-") {
             Stream::unpacked(io::stdin(), settings.meter.clone())
@@ -64,7 +64,9 @@ impl Input {
 
     /// A pipe is taken to be written now. The end of a compressed file is looked at too, and shows no date.
     fn written(&self) -> io::Result<Written> {
-        let Some(size) = self.size else { return Ok(Written { modified: SystemTime::now(), tail: String::new() }) };
+        let Some(size) = self.size else {
+            return Ok(Written { modified: net::Clock::SYSTEM.now(), tail: String::new() });
+        };
         let mut file = File::open(&self.path)?;
         let modified = file.metadata()?.modified()?;
         let mut tail = Vec::new();
@@ -81,6 +83,7 @@ impl Input {
             _ if settings.expression.is_some() => {
                 return Err("a filter expression applies only to packet captures".into());
             }
+            // Frame Streams start with a control frame: four zero bytes, and then its short length.
             [0, 0, 0, 0, 0, 0, 0..=2, _, ..] if start[..8] != [0; 8] => Box::new(dnstap::Frames::new(stream)),
             [0x83 | 0x9f, 0x65, b'C', b'-', b'D', b'N', b'S', ..] => Box::new(cdns::Blocks::new(stream)?),
             _ => Box::new(text::Text::new(stream, &self.written().map_err(|error| input::cause(&error))?, settings)?),
@@ -104,7 +107,7 @@ pub fn read_text(path: &Path, limit: u64) -> Result<Vec<u8>, String> {
 }
 
 pub fn unpacked(path: &Path) -> Result<Stream, String> {
-    Input { path: path.into(), size: None, found: false }.stream(&Settings::default())
+    Input { path: path.into(), size: None, is_from_folder: false }.stream(&Settings::default())
 }
 
 fn copy_start(path: &Path, len: u64, to: &mut impl io::Write) -> Result<u64, String> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use analysis::{Batch, Event, Micros, SECOND};
+use analysis::{Batch, Event, Message, Micros, SECOND};
 use wire::{digest, mix};
 
 const DAY: Micros = 86_400 * SECOND;
@@ -15,24 +15,26 @@ pub type Origins = BTreeMap<PathBuf, BTreeMap<Micros, [u64; 2]>>;
 
 pub fn add(days: &mut BTreeMap<Micros, [u64; 2]>, batch: &Batch) {
     for events in batch.events.chunk_by(|a, b| a.time() / DAY == b.time() / DAY) {
-        let mut digests = events.iter().filter_map(|event| {
-            let Event::Message(message) = event else { return None };
-            let ends = message.route.source.bits() ^ message.route.destination.bits().rotate_left(32);
-            // Saved days hold these digests, so a logged query's stays the same whether or not its failure is known.
-            let rcode = message.rcode.filter(|rcode| message.response || !analysis::is_failure(*rcode));
-            let seed =
-                message.time ^ u64::from(message.count).rotate_right(13) ^ u64::from(rcode.unwrap_or(0xfff)) << 52;
-            Some(digest(
-                seed.wrapping_add(mix(ends as u64 ^ ((ends >> 64) as u64).rotate_left(17))),
-                batch.name(message.name),
-            ))
+        let mut digests = events.iter().filter_map(|event| match event {
+            Event::Message(message) => Some(message_digest(message, batch.name(message.name))),
+            _ => None,
         });
         let Some(first) = digests.next() else { continue };
-        let day = days
-            .last_key_value()
-            .filter(|_| days.len() >= MAX_DAYS)
-            .map_or(events[0].time() / DAY * DAY, |(day, _)| *day);
+        let day = match days.last_key_value() {
+            Some((last_day, _)) if days.len() >= MAX_DAYS => *last_day,
+            _ => events[0].time() / DAY * DAY,
+        };
         let [_, all] = days.entry(day).or_insert([first, 0]);
         *all = digests.fold(all.wrapping_add(first), u64::wrapping_add);
     }
+}
+
+/// Saved days hold these digests, so the formula must never change.
+#[inline]
+fn message_digest(message: &Message, name: &[u8]) -> u64 {
+    let ends = message.route.source.bits() ^ message.route.destination.bits().rotate_left(32);
+    // A logged query's digest is the same whether or not its failure is known.
+    let rcode = message.rcode.filter(|rcode| message.response || !analysis::is_failure(*rcode));
+    let seed = message.time ^ u64::from(message.count).rotate_right(13) ^ u64::from(rcode.unwrap_or(0xfff)) << 52;
+    digest(seed.wrapping_add(mix(ends as u64 ^ ((ends >> 64) as u64).rotate_left(17))), name)
 }

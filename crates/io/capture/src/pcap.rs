@@ -31,9 +31,9 @@ pub struct Capture {
 
 struct Parser {
     decoder: Decoder,
-    /// Of a pcap file, once it is read.
+    /// Present once the header of a pcap file has been read. A pcapng file has `interfaces` instead.
     header: Option<(PcapHeader, Link)>,
-    /// Of the present pcapng section.
+    /// The byte order of the present pcapng section.
     big_endian: bool,
     interfaces: Vec<Interface>,
     /// Why some packets could not be read, and whether any others could.
@@ -48,6 +48,16 @@ struct Interface {
     offset_seconds: i64,
 }
 
+/// A packet of a pcapng file.
+struct PacketBlock<'a> {
+    interface: u32,
+    /// A simple packet block has no time, and is given that of the packet before it.
+    ticks: Option<u64>,
+    data: &'a [u8],
+    wire_len: u32,
+}
+
+/// Why no record could be taken.
 enum Stop {
     NeedsMore,
     Damaged,
@@ -102,7 +112,9 @@ impl Source for Capture {
                 return Ok(true);
             }
         }
-        batch.events.extend((!self.stream.available().is_empty()).then_some(Event::Undecodable(self.parser.time)));
+        if !self.stream.available().is_empty() {
+            batch.events.push(Event::Undecodable(self.parser.time));
+        }
         self.parser.decoder.finish(batch);
         match self.parser.unsupported.take() {
             Some(why) if !self.parser.any_supported => return Err(why),
@@ -118,11 +130,13 @@ impl Parser {
     #[inline]
     fn record(&mut self, bytes: &[u8], batch: &mut Batch, notes: &mut Notes) -> Result<usize, Stop> {
         let Some((header, link)) = &self.header else { return self.block(bytes, batch, notes) };
-        let (rest, frame) = match (header.is_modified_format(), header.is_bigendian()) {
-            (true, _) => parse_pcap_frame_modified(bytes),
-            (_, true) => parse_pcap_frame_be(bytes),
-            (_, false) => parse_pcap_frame(bytes),
-        }?;
+        let (rest, frame) = if header.is_modified_format() {
+            parse_pcap_frame_modified(bytes)?
+        } else if header.is_bigendian() {
+            parse_pcap_frame_be(bytes)?
+        } else {
+            parse_pcap_frame(bytes)?
+        };
         // Zeros follow the last packet of a file whose space was set aside, or whose writer lost power.
         if frame.origlen == 0 && frame.data.is_empty() && frame.ts_sec == 0 {
             return Err(Stop::Damaged);
@@ -133,6 +147,7 @@ impl Parser {
         Ok(bytes.len() - rest.len())
     }
 
+    /// Takes a pcapng block, or the header of a pcap file, and returns its length.
     fn block(&mut self, bytes: &[u8], batch: &mut Batch, notes: &mut Notes) -> Result<usize, Stop> {
         let start = bytes.first_chunk::<12>().ok_or(Stop::NeedsMore)?;
         if start.starts_with(&SECTION) {
@@ -157,28 +172,27 @@ impl Parser {
             }
             Block::EnhancedPacket(packet) => {
                 let ticks = Some(u64::from(packet.ts_high) << 32 | u64::from(packet.ts_low));
+                let data = packet.data.get(..packet.caplen as usize).unwrap_or(packet.data);
                 self.packet(
-                    (packet.if_id, ticks),
-                    packet.data.get(..packet.caplen as usize).unwrap_or(packet.data),
-                    packet.origlen,
+                    PacketBlock { interface: packet.if_id, ticks, data, wire_len: packet.origlen },
                     batch,
                     notes,
                 );
             }
-            Block::SimplePacket(packet) => self.packet((0, None), packet.data, packet.origlen, batch, notes),
+            Block::SimplePacket(packet) => {
+                self.packet(
+                    PacketBlock { interface: 0, ticks: None, data: packet.data, wire_len: packet.origlen },
+                    batch,
+                    notes,
+                );
+            }
             _ => {}
         }
         Ok(bytes.len() - rest.len())
     }
 
-    fn packet(
-        &mut self,
-        (interface, ticks): (u32, Option<u64>),
-        data: &[u8],
-        len: u32,
-        batch: &mut Batch,
-        notes: &mut Notes,
-    ) {
+    fn packet(&mut self, block: PacketBlock<'_>, batch: &mut Batch, notes: &mut Notes) {
+        let PacketBlock { interface, ticks, data, wire_len } = block;
         let Some(interface) = self.interfaces.get(interface as usize) else {
             return batch.events.push(Event::Undecodable(self.time));
         };
@@ -190,9 +204,11 @@ impl Parser {
         match &interface.link {
             Ok(link) => {
                 self.any_supported = true;
-                self.decoder.frame(self.time, link, data, len, batch, notes);
+                self.decoder.frame(self.time, link, data, wire_len, batch, notes);
             }
-            Err(why) => _ = self.unsupported.get_or_insert_with(|| why.clone()),
+            Err(why) => {
+                self.unsupported.get_or_insert_with(|| why.clone());
+            }
         }
     }
 }

@@ -22,7 +22,7 @@ impl Pieces {
         Ok(Self { stream: crate::open::unpacked(path)?.transcoded(), limit, taken: 0 })
     }
 
-    /// Nothing at the end.
+    /// Returns `None` at the end of the text.
     pub fn next_piece(&mut self) -> Result<Option<String>, String> {
         let len = self.whole_lines()?;
         self.taken += len as u64;

@@ -8,9 +8,9 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use crate::{Meter, Notes};
 
-/// Small enough to stay in a core's cache between the read and the decoding.
+/// One read is small enough to stay in a core's cache between the read and the decoding.
 const CHUNK: usize = 128 << 10;
-/// Enough for `xz -9`.
+/// This much memory is enough to unpack what `xz -9` makes.
 const MAX_XZ_KIB: u32 = 128 << 10;
 const MAX_LAYERS: usize = 3;
 
@@ -24,11 +24,16 @@ pub struct Stream {
     broken: Option<io::Error>,
 }
 
-struct Metered<R>(R, Arc<Meter>);
+struct Metered<R> {
+    source: R,
+    meter: Arc<Meter>,
+}
 
 impl<R: Read> Read for Metered<R> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        self.0.read(out).inspect(|len| _ = self.1.read.fetch_add(*len as u64, Relaxed))
+        let len = self.source.read(out)?;
+        self.meter.read.fetch_add(len as u64, Relaxed);
+        Ok(len)
     }
 }
 
@@ -38,7 +43,7 @@ impl Stream {
     }
 
     pub fn unpacked(source: impl Read + Send + 'static, meter: Arc<Meter>) -> io::Result<Self> {
-        let mut stream = Self::new(Metered(source, meter));
+        let mut stream = Self::new(Metered { source, meter });
         for _ in 0..MAX_LAYERS {
             stream.need(6);
             stream = match stream.available() {
@@ -56,7 +61,7 @@ impl Stream {
         Ok(stream)
     }
 
-    /// As UTF-8, if it starts like text in UTF-16.
+    /// Converts the stream to UTF-8, if it starts like text in UTF-16.
     pub fn transcoded(self) -> Self {
         let encoding = match self.available() {
             [0xff, 0xfe, ..] | [1..=127, 0, 1..=127, 0, 1..=127, 0, ..] => encoding_rs::UTF_16LE,
@@ -76,7 +81,8 @@ impl Stream {
     /// Reads once, and says whether that gave anything. Callers bound how much they leave unconsumed.
     pub fn more(&mut self) -> bool {
         self.buffer.copy_within(self.start..self.end, 0);
-        (self.start, self.end) = (0, self.end - self.start);
+        self.end -= self.start;
+        self.start = 0;
         if self.end == self.buffer.len() {
             self.buffer.resize(2 * self.end, 0);
         }
@@ -88,7 +94,10 @@ impl Stream {
                     return true;
                 }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => (self.ended, self.broken) = (true, Some(error)),
+                Err(error) => {
+                    self.ended = true;
+                    self.broken = Some(error);
+                }
             }
         }
         false
@@ -119,16 +128,20 @@ impl Stream {
 
 impl Read for Stream {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        self.fill_buf()?.read(out).inspect(|len| self.start += len)
+        let len = self.fill_buf()?.read(out)?;
+        self.consume(len);
+        Ok(len)
     }
 }
 
 impl BufRead for Stream {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        match self.need(1) {
-            false => self.broken.as_ref().map_or(Ok(&[]), |error| Err(io::Error::new(error.kind(), error.to_string()))),
-            true => Ok(self.available()),
+        if !self.need(1)
+            && let Some(error) = &self.broken
+        {
+            return Err(io::Error::new(error.kind(), error.to_string()));
         }
+        Ok(self.available())
     }
 
     #[inline]

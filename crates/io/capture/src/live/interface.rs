@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use analysis::Batch;
+use analysis::{Batch, Micros};
 use libc::{c_int, sockaddr_ll, socklen_t};
 use socket2::{Domain, Protocol, Socket, Type};
 
@@ -43,59 +43,63 @@ pub struct Interface {
     meter: Arc<Meter>,
 }
 
+/// A frame that has been read into the buffer.
+struct Received {
+    wire_len: usize,
+    from: sockaddr_ll,
+    /// The kernel's time for it.
+    time: Micros,
+}
+
+/// The control message in which the kernel gives a frame's time.
+#[repr(C)]
+struct TimeMessage {
+    header: libc::cmsghdr,
+    time: libc::timeval,
+}
+
 impl Interface {
     pub fn open(name: &str, settings: &Settings) -> Result<Self, String> {
         let open = || {
             let index = index(name).unwrap_or(0);
-            let (socket, hardware) = bound(Type::RAW, index)?;
-            let cooked = index == 0 || ![libc::ARPHRD_ETHER, libc::ARPHRD_LOOPBACK].contains(&hardware);
-            let socket = if cooked { bound(Type::DGRAM, index)?.0 } else { socket };
-            set(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, BUFFER_BYTES)
-                .or_else(|_| socket.set_recv_buffer_size(BUFFER_BYTES as usize))?;
-            set(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMP, 1 as c_int)?;
-            socket.set_read_timeout(Some(TICK))?;
-            if settings.promiscuous && index > 0 {
-                let request = libc::packet_mreq {
-                    mr_ifindex: index,
-                    mr_type: libc::PACKET_MR_PROMISC as u16,
-                    mr_alen: 0,
-                    mr_address: [0; 8],
-                };
-                set(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, request)?;
+            let (raw_socket, hardware) = bound(Type::RAW, index)?;
+            if index > 0 && [libc::ARPHRD_ETHER, libc::ARPHRD_LOOPBACK].contains(&hardware) {
+                configure(&raw_socket, index, settings)?;
+                return Ok((raw_socket, LINK_ETHERNET));
             }
-            Ok((socket, cooked))
+            // For any other kind of link, or for all at once, the kernel is asked to take the link header off.
+            let (cooked_socket, _) = bound(Type::DGRAM, index)?;
+            configure(&cooked_socket, index, settings)?;
+            Ok((cooked_socket, LINK_RAW_IP))
         };
-        let (socket, cooked) = open().map_err(|error: io::Error| match error.kind() {
+        let (socket, link_type) = open().map_err(|error: io::Error| match error.kind() {
             io::ErrorKind::PermissionDenied => format!("capturing on {name} needs root, or CAP_NET_RAW"),
             _ => format!("cannot capture on {name}: {error}"),
         })?;
         let decoder = Decoder::new(settings);
-        let link = decoder.link(if cooked { LINK_RAW_IP } else { LINK_ETHERNET })?;
+        let link = decoder.link(link_type)?;
+        let cooked = link_type == LINK_RAW_IP;
         Ok(Self { socket, link, cooked, decoder, buffer: vec![0; MAX_FRAME_BYTES], meter: settings.meter.clone() })
     }
 
-    /// The next frame's length on the wire, where it came from, and the kernel's time for it.
-    fn receive(&mut self) -> io::Result<(usize, sockaddr_ll, u64)> {
-        #[repr(C)]
-        struct Stamp(libc::cmsghdr, libc::timeval);
+    fn receive(&mut self) -> io::Result<Received> {
         // SAFETY: all of these are plain data for which zero is valid. The header points only to them and to the buffer,
         // with their true lengths, and they outlive the call.
         unsafe {
-            let (mut from, mut stamp, mut header): (sockaddr_ll, Stamp, libc::msghdr) = std::mem::zeroed();
+            let mut from: sockaddr_ll = std::mem::zeroed();
+            let mut stamp: TimeMessage = std::mem::zeroed();
+            let mut header: libc::msghdr = std::mem::zeroed();
             let mut data = libc::iovec { iov_base: self.buffer.as_mut_ptr().cast(), iov_len: self.buffer.len() };
             header.msg_name = (&raw mut from).cast();
             header.msg_namelen = size_of::<sockaddr_ll>() as _;
             header.msg_control = (&raw mut stamp).cast();
-            header.msg_controllen = size_of::<Stamp>() as _;
+            header.msg_controllen = size_of::<TimeMessage>() as _;
             header.msg_iov = &raw mut data;
             header.msg_iovlen = 1;
             let len = libc::recvmsg(self.socket.as_raw_fd(), &raw mut header, libc::MSG_TRUNC);
-            let time = stamp.1.tv_sec as u64 * analysis::SECOND + stamp.1.tv_usec as u64;
-            Ok((
-                usize::try_from(len).map_err(|_| io::Error::last_os_error())?,
-                from,
-                if time > 0 { time } else { now() },
-            ))
+            let time = stamp.time.tv_sec as u64 * analysis::SECOND + stamp.time.tv_usec as u64;
+            let wire_len = usize::try_from(len).map_err(|_| io::Error::last_os_error())?;
+            Ok(Received { wire_len, from, time: if time > 0 { time } else { now() } })
         }
     }
 
@@ -121,7 +125,7 @@ impl Source for Interface {
     fn fill(&mut self, batch: &mut Batch, notes: &mut Notes) -> Result<bool, String> {
         let start = Instant::now();
         while !batch.is_full() && start.elapsed() < TICK {
-            let (len, from, time) = match self.receive() {
+            let Received { wire_len, from, time } = match self.receive() {
                 Ok(received) => received,
                 // An interface that is down may come up again.
                 Err(error)
@@ -135,15 +139,15 @@ impl Source for Interface {
                 Err(error) => return Err(format!("the capture failed: {error}")),
             };
             // Loopback shows each packet as it leaves and again as it arrives.
-            let repeat = from.sll_hatype == libc::ARPHRD_LOOPBACK && from.sll_pkttype == libc::PACKET_OUTGOING;
-            let other =
+            let is_repeat = from.sll_hatype == libc::ARPHRD_LOOPBACK && from.sll_pkttype == libc::PACKET_OUTGOING;
+            let is_not_ip =
                 self.cooked && ![libc::ETH_P_IP, libc::ETH_P_IPV6].contains(&u16::from_be(from.sll_protocol).into());
-            if !repeat && !other {
+            if !is_repeat && !is_not_ip {
                 self.decoder.frame(
                     time,
                     &self.link,
-                    &self.buffer[..len.min(MAX_FRAME_BYTES)],
-                    len as u32,
+                    &self.buffer[..wire_len.min(MAX_FRAME_BYTES)],
+                    wire_len as u32,
                     batch,
                     notes,
                 );
@@ -152,6 +156,23 @@ impl Source for Interface {
         self.count_drops();
         Ok(true)
     }
+}
+
+fn configure(socket: &Socket, index: c_int, settings: &Settings) -> io::Result<()> {
+    set(socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, BUFFER_BYTES)
+        .or_else(|_| socket.set_recv_buffer_size(BUFFER_BYTES as usize))?;
+    set(socket, libc::SOL_SOCKET, libc::SO_TIMESTAMP, 1 as c_int)?;
+    socket.set_read_timeout(Some(TICK))?;
+    if settings.promiscuous && index > 0 {
+        let request = libc::packet_mreq {
+            mr_ifindex: index,
+            mr_type: libc::PACKET_MR_PROMISC as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        set(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, request)?;
+    }
+    Ok(())
 }
 
 /// A socket for one interface, or for all if `index` is 0, and the interface's hardware type.

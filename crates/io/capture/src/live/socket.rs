@@ -8,15 +8,16 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::JoinHandle;
 
 use analysis::Batch;
+use net::Supervisor;
 
 use super::TICK;
 use crate::dnstap::{ACCEPT, FINISH, Frames, READY, STOP, control_frame};
 use crate::stream::Stream;
 use crate::{Notes, Source};
 
-/// Each has a thread. Further ones are closed at once.
+/// Each sender has a thread. Further senders are closed at once.
 const MAX_SENDERS: usize = 64;
-/// Past this, senders wait, and drop frames by their own rules.
+/// Once so many batches are unread, senders wait, and drop frames by their own rules.
 const MAX_BATCHES: usize = 64;
 
 type Delivery = Result<Batch, String>;
@@ -25,7 +26,9 @@ pub struct Socket {
     path: PathBuf,
     listener: UnixListener,
     senders: Vec<JoinHandle<()>>,
-    channel: (SyncSender<Delivery>, Receiver<Delivery>),
+    /// Each sender's thread gets a clone of this.
+    deliver: SyncSender<Delivery>,
+    deliveries: Receiver<Delivery>,
 }
 
 impl Socket {
@@ -34,11 +37,13 @@ impl Socket {
         if path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket())
             && UnixStream::connect(path).is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
         {
+            // If the socket cannot be removed, binding fails and says so.
             let _ = std::fs::remove_file(path);
         }
         let listener = UnixListener::bind(path).and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
         let listener = listener.map_err(|error| format!("cannot listen on {}: {error}", path.display()))?;
-        Ok(Self { path: path.into(), listener, senders: Vec::new(), channel: mpsc::sync_channel(MAX_BATCHES) })
+        let (deliver, deliveries) = mpsc::sync_channel(MAX_BATCHES);
+        Ok(Self { path: path.into(), listener, senders: Vec::new(), deliver, deliveries })
     }
 }
 
@@ -48,15 +53,22 @@ impl Source for Socket {
         if let Ok((stream, _)) = self.listener.accept()
             && self.senders.len() < MAX_SENDERS
         {
-            let deliveries = self.channel.0.clone();
-            self.senders.extend(std::thread::Builder::new().spawn(move || {
-                converse(stream, &deliveries).unwrap_or_else(|why| _ = deliveries.send(Err(why)));
-            }));
+            let deliver = self.deliver.clone();
+            let thread = Supervisor::of_process().thread("dnstap sender", move || {
+                if let Err(why) = read_sender(stream, &deliver) {
+                    // This fails only once the socket has been dropped, and then nobody is left to tell.
+                    let _ = deliver.send(Err(why));
+                }
+            });
+            match thread {
+                Ok(thread) => self.senders.push(thread),
+                Err(error) => notes.warn(None, || format!("a sender was dropped: {error}")),
+            }
         }
-        match self.channel.1.recv_timeout(TICK) {
+        match self.deliveries.recv_timeout(TICK) {
             Ok(Ok(delivered)) => *batch = delivered,
             Ok(Err(why)) => notes.warn(None, || format!("a sender was dropped: {why}")),
-            Err(_) => {}
+            Err(_timeout) => {}
         }
         Ok(true)
     }
@@ -64,19 +76,20 @@ impl Source for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
+        // A socket that stays behind is removed by the next listener.
         let _ = std::fs::remove_file(&self.path);
     }
 }
 
 /// Reads one sender's frames, and makes the replies of the two-way handshake if it asks for them.
-fn converse(mut stream: UnixStream, deliveries: &SyncSender<Delivery>) -> Result<(), String> {
+fn read_sender(mut stream: UnixStream, deliver: &SyncSender<Delivery>) -> Result<(), String> {
     let mut frames = Frames::new(Stream::new(stream.try_clone().map_err(|error| error.to_string())?));
     let mut notes = Notes::default();
     loop {
         let mut batch = Batch::default();
         let more = frames.fill(&mut batch, &mut notes)?;
-        if deliveries.send(Ok(batch)).is_err() || !more {
-            return notes.warnings().pop().map_or(Ok(()), |_| Err("its stream is damaged or cut off".into()));
+        if deliver.send(Ok(batch)).is_err() || !more {
+            return if notes.warnings().is_empty() { Ok(()) } else { Err("its stream is damaged or cut off".into()) };
         }
         let reply = match frames.control.take() {
             Some(READY) => control_frame(ACCEPT),

@@ -6,8 +6,8 @@ use analysis::{Addr, Micros, SECOND};
 
 use super::ip::{Fragment, Ip};
 
-/// Linux waits as long.
-const PATIENCE: Micros = 30 * SECOND;
+/// How long a packet's fragments are waited for. Linux waits as long.
+const TIMEOUT: Micros = 30 * SECOND;
 const MAX_PACKETS: usize = 4096;
 const MAX_BYTES: usize = 8 << 20;
 /// A packet of 64 KiB takes 8,192 fragments of the least size.
@@ -18,9 +18,18 @@ const PIECE_OVERHEAD: usize = 64;
 
 #[derive(Default)]
 pub struct Fragments {
-    waiting: BTreeMap<(Addr, Addr, u32, u8), Partial>,
+    waiting: BTreeMap<PacketId, Partial>,
     bytes: usize,
-    swept: Micros,
+    last_sweep: Micros,
+}
+
+/// What the fragments of one packet have in common.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct PacketId {
+    source: Addr,
+    destination: Addr,
+    id: u32,
+    protocol: u8,
 }
 
 /// A packet, or as much of one as came.
@@ -30,7 +39,7 @@ pub struct Partial {
     pub source: Addr,
     pub destination: Addr,
     pub protocol: u8,
-    /// Of all its fragments, headers and repeats included.
+    /// The size of all its fragments, headers and repeats included.
     pub wire_bytes: u32,
     pieces: BTreeMap<usize, Vec<u8>>,
     held: usize,
@@ -54,7 +63,8 @@ impl Fragments {
     /// Returns the packet if this completes it.
     pub fn add(&mut self, time: Micros, ip: &Ip<'_>, fragment: Fragment, wire_bytes: u32) -> Option<Partial> {
         // An IPv6 fragment's protocol counts only in the first.
-        let key = (ip.source, ip.destination, fragment.id, if ip.source.v4().is_some() { ip.protocol } else { 0 });
+        let protocol = if ip.source.v4().is_some() { ip.protocol } else { 0 };
+        let key = PacketId { source: ip.source, destination: ip.destination, id: fragment.id, protocol };
         let partial = self.waiting.entry(key).or_insert(Partial {
             time,
             source: ip.source,
@@ -68,8 +78,12 @@ impl Fragments {
             partial.pieces.insert(fragment.offset, ip.payload.into());
             partial.held += ip.payload.len() + PIECE_OVERHEAD;
             self.bytes += ip.payload.len() + PIECE_OVERHEAD;
-            partial.protocol = if fragment.offset == 0 { ip.protocol } else { partial.protocol };
-            partial.len = partial.len.or((!fragment.more).then_some(end));
+            if fragment.offset == 0 {
+                partial.protocol = ip.protocol;
+            }
+            if !fragment.more && partial.len.is_none() {
+                partial.len = Some(end);
+            }
             for (offset, piece) in partial.pieces.range(fragment.offset..) {
                 if *offset > partial.reach {
                     break;
@@ -77,19 +91,25 @@ impl Fragments {
                 partial.reach = partial.reach.max(offset + piece.len());
             }
         }
-        partial.len.filter(|len| partial.reach >= *len)?;
-        self.waiting.remove(&key).inspect(|whole| self.bytes -= whole.held)
+        if partial.len.is_none_or(|len| partial.reach < len) {
+            return None;
+        }
+        let whole = self.waiting.remove(&key)?;
+        self.bytes -= whole.held;
+        Some(whole)
     }
 
     /// Gives up the packets that have waited too long by `now`, or all of them if there are too many.
     #[inline]
     pub fn overdue(&mut self, now: Micros) -> Vec<Partial> {
         let crowded = self.waiting.len() > MAX_PACKETS || self.bytes > MAX_BYTES;
-        if self.waiting.is_empty() || !crowded && now < self.swept.saturating_add(SECOND) {
+        if self.waiting.is_empty() || !crowded && now < self.last_sweep.saturating_add(SECOND) {
             return Vec::new();
         }
-        self.swept = now;
-        let due = self.waiting.extract_if(.., |_, partial| crowded || partial.time.saturating_add(PATIENCE) < now);
-        due.map(|(_, partial)| partial).inspect(|partial| self.bytes -= partial.held).collect()
+        self.last_sweep = now;
+        let due = self.waiting.extract_if(.., |_, partial| crowded || partial.time.saturating_add(TIMEOUT) < now);
+        let overdue: Vec<Partial> = due.map(|(_, partial)| partial).collect();
+        self.bytes -= overdue.iter().map(|partial| partial.held).sum::<usize>();
+        overdue
     }
 }

@@ -3,7 +3,12 @@
 use analysis::Addr;
 use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
 
-/// IPv6 extension headers in a row.
+const HOP_BY_HOP: u8 = 0;
+const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
+const AUTHENTICATION: u8 = 51;
+const DESTINATION_OPTIONS: u8 = 60;
+/// No more IPv6 extension headers than this are passed in a row.
 const MAX_EXTENSIONS: usize = 16;
 
 pub struct Ip<'a> {
@@ -25,45 +30,67 @@ pub struct Fragment {
     pub more: bool,
 }
 
+/// What both versions' headers say.
+struct Header<'a> {
+    source: &'a [u8],
+    destination: &'a [u8],
+    protocol: u8,
+    len: usize,
+    /// The length of the whole packet. Segmentation offload leaves 0, which means all there is.
+    packet_len: usize,
+    fragment: Option<Fragment>,
+}
+
+impl<'a> Header<'a> {
+    #[inline]
+    fn v4(bytes: &'a [u8]) -> Option<Self> {
+        let header = Ipv4HeaderSlice::from_slice(bytes).ok()?;
+        let fragment = header.is_fragmenting_payload().then(|| Fragment {
+            id: header.identification().into(),
+            offset: usize::from(header.fragments_offset().value()) * 8,
+            more: header.more_fragments(),
+        });
+        Some(Self {
+            source: &bytes[12..16],
+            destination: &bytes[16..20],
+            protocol: header.protocol().0,
+            len: header.slice().len(),
+            packet_len: header.total_len().into(),
+            fragment,
+        })
+    }
+
+    #[inline]
+    fn v6(bytes: &'a [u8], uncaptured: usize) -> Option<Self> {
+        let header = Ipv6HeaderSlice::from_slice(bytes).ok()?;
+        let is_offloaded = header.payload_length() == 0 && bytes.len() + uncaptured > usize::from(u16::MAX);
+        Some(Self {
+            source: &bytes[8..24],
+            destination: &bytes[24..40],
+            protocol: header.next_header().0,
+            len: 40,
+            packet_len: if is_offloaded { 0 } else { 40 + usize::from(header.payload_length()) },
+            fragment: None,
+        })
+    }
+}
+
 impl<'a> Ip<'a> {
-    /// `uncaptured` bytes of the frame were left out. A length of 0, as segmentation offload leaves, means all there is.
+    /// `uncaptured` bytes of the frame were left out of the capture.
     #[inline]
     pub fn parse(bytes: &'a [u8], uncaptured: usize) -> Option<Self> {
-        let (source, destination, protocol, header_len, stated, fragment) = if bytes.first()? >> 4 == 4 {
-            let header = Ipv4HeaderSlice::from_slice(bytes).ok()?;
-            let offset = usize::from(header.fragments_offset().value()) * 8;
-            let fragment = header.is_fragmenting_payload().then(|| Fragment {
-                id: header.identification().into(),
-                offset,
-                more: header.more_fragments(),
-            });
-            (
-                &bytes[12..16],
-                &bytes[16..20],
-                header.protocol().0,
-                header.slice().len(),
-                usize::from(header.total_len()),
-                fragment,
-            )
-        } else {
-            let header = Ipv6HeaderSlice::from_slice(bytes).ok()?;
-            let offloaded = header.payload_length() == 0 && bytes.len() + uncaptured > usize::from(u16::MAX);
-            (
-                &bytes[8..24],
-                &bytes[24..40],
-                header.next_header().0,
-                40,
-                if offloaded { 0 } else { 40 + usize::from(header.payload_length()) },
-                None,
-            )
+        let header = if bytes.first()? >> 4 == 4 { Header::v4(bytes)? } else { Header::v6(bytes, uncaptured)? };
+        let len = if header.packet_len == 0 { bytes.len() + uncaptured } else { header.packet_len };
+        let mut ip = Self {
+            source: Addr::from_bytes(header.source)?,
+            destination: Addr::from_bytes(header.destination)?,
+            protocol: header.protocol,
+            len: len as u32,
+            payload: bytes.get(header.len..len.min(bytes.len()))?,
+            missing: len.saturating_sub(bytes.len()),
+            fragment: header.fragment,
         };
-        let len = if stated == 0 { bytes.len() + uncaptured } else { stated };
-        let payload = bytes.get(header_len..len.min(bytes.len()))?;
-        let missing = len.saturating_sub(bytes.len());
-        let source = Addr::from_bytes(source)?;
-        let destination = Addr::from_bytes(destination)?;
-        let mut ip = Self { source, destination, protocol, len: len as u32, payload, missing, fragment };
-        if fragment.is_none() {
+        if ip.fragment.is_none() {
             ip.pass_extensions();
         }
         Some(ip)
@@ -74,9 +101,9 @@ impl<'a> Ip<'a> {
     pub fn pass_extensions(&mut self) {
         for _ in 0..MAX_EXTENSIONS {
             let (next, len) = match (self.protocol, self.payload) {
-                (0 | 43 | 60, [next, len, ..]) => (next, (usize::from(*len) + 1) * 8),
-                (51, [next, len, ..]) => (next, (usize::from(*len) + 2) * 4),
-                (44, [next, _, high, low, a, b, c, d, ..]) => {
+                (HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS, [next, len, ..]) => (next, (usize::from(*len) + 1) * 8),
+                (AUTHENTICATION, [next, len, ..]) => (next, (usize::from(*len) + 2) * 4),
+                (FRAGMENT, [next, _, high, low, a, b, c, d, ..]) => {
                     let offset = usize::from(u16::from_be_bytes([*high, *low]) & !7);
                     let more = low & 1 == 1;
                     self.fragment = (offset > 0 || more).then_some(Fragment {

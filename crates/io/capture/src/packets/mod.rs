@@ -18,6 +18,8 @@ use crate::{Notes, Settings};
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 const GRE: u8 = 47;
+const IPV4_IN_IP: u8 = 4;
+const IPV6_IN_IP: u8 = 41;
 const MDNS_PORT: u16 = 5353;
 const LLMNR_PORT: u16 = 5355;
 const NETBIOS_PORT: u16 = 137;
@@ -31,7 +33,7 @@ pub struct Decoder {
     fragments: Fragments,
     streams: Streams,
     seen_dns: bool,
-    seen_cut: bool,
+    has_warned_of_cut: bool,
 }
 
 /// What stays the same through a packet's layers.
@@ -52,7 +54,7 @@ impl Decoder {
             fragments: Fragments::default(),
             streams: Streams::default(),
             seen_dns: false,
-            seen_cut: false,
+            has_warned_of_cut: false,
         }
     }
 
@@ -69,10 +71,14 @@ impl Decoder {
         for partial in self.fragments.overdue(time) {
             self.abandon(&partial, batch);
         }
-        match link.ip(frame).map(|ip| ip.map(|bytes| Ip::parse(bytes, (len as usize).saturating_sub(frame.len())))) {
-            Ok(None) => {}
-            Ok(Some(Some(ip))) => self.packet(Outer { time, bytes: ip.len, tunnels: 0 }, &ip, batch, notes),
-            _ => batch.events.push(Event::Undecodable(time)),
+        let ip = match link.ip(frame) {
+            Ok(Some(bytes)) => Ip::parse(bytes, (len as usize).saturating_sub(frame.len())),
+            Ok(None) => return,
+            Err(_) => None,
+        };
+        match ip {
+            Some(ip) => self.packet(Outer { time, bytes: ip.len, tunnels: 0 }, &ip, batch, notes),
+            None => batch.events.push(Event::Undecodable(time)),
         }
     }
 
@@ -90,7 +96,7 @@ impl Decoder {
         if let Some(fragment) = ip.fragment {
             if ip.payload.is_empty() && ip.missing == 0 {
                 let route = Route { source_port: 0, destination_port: 0, ..route };
-                batch.events.extend([Event::Undecodable(outer.time), traffic(outer, route, false)]);
+                batch.events.extend([Event::Undecodable(outer.time), packet_event(outer, route, false)]);
             } else if let Some(whole) = self.fragments.add(outer.time, ip, fragment, outer.bytes) {
                 let payload = whole.payload();
                 let mut ip = Ip { protocol: whole.protocol, payload: &payload, fragment: None, missing: 0, ..*ip };
@@ -102,11 +108,13 @@ impl Decoder {
         }
         let dns = self.is_dns(route);
         self.seen_dns |= dns;
-        if dns && ip.missing > 0 && !std::mem::replace(&mut self.seen_cut, true) {
+        if dns && ip.missing > 0 && !self.has_warned_of_cut {
+            self.has_warned_of_cut = true;
             notes.warn(None, || {
                 "some DNS packets were cut short when captured, so answers may be missing; capture with -s 0".into()
             });
         }
+        // Each arm gives the IP packet inside this one, if this one is a tunnel's.
         let inner = match ip.protocol {
             UDP if dns => {
                 if batch.add_message(outer.time, route, udp_payload(ip.payload), outer.bytes) {
@@ -124,19 +132,19 @@ impl Decoder {
             UDP if route.source_port == MDNS_PORT || route.destination_port == MDNS_PORT && is_multicast(route) => {
                 // Multicast DNS is not counted among the messages, so neither is what cannot be read of it.
                 let _ = batch.add_multicast(outer.time, route.source, udp_payload(ip.payload));
-                self.suspect(route, ip, notes);
+                self.note_likely_port(route, ip, notes);
                 None
             }
             GRE => link::ip_in_gre(ip.payload).ok().flatten(),
-            4 | 41 => Some(ip.payload),
+            IPV4_IN_IP | IPV6_IN_IP => Some(ip.payload),
             _ => {
-                self.suspect(route, ip, notes);
+                self.note_likely_port(route, ip, notes);
                 None
             }
         };
         match inner.filter(|_| outer.tunnels < MAX_TUNNELS).and_then(|bytes| Ip::parse(bytes, ip.missing)) {
             Some(inner) => self.packet(Outer { tunnels: outer.tunnels + 1, ..outer }, &inner, batch, notes),
-            None => batch.events.push(traffic(outer, route, dns)),
+            None => batch.events.push(packet_event(outer, route, dns)),
         }
     }
 
@@ -170,13 +178,14 @@ impl Decoder {
         let payload = partial.payload();
         let route = route(&Ip { source, destination, protocol, len: 0, payload: &payload, missing: 0, fragment: None });
         let dns = self.is_dns(route);
-        if !(dns && protocol == UDP && batch.add_message(time, route, udp_payload(&payload), wire_bytes)) {
-            batch.events.push(traffic(Outer { time, bytes: wire_bytes, tunnels: 0 }, route, dns));
+        let is_message = dns && protocol == UDP && batch.add_message(time, route, udp_payload(&payload), wire_bytes);
+        if !is_message {
+            batch.events.push(packet_event(Outer { time, bytes: wire_bytes, tunnels: 0 }, route, dns));
         }
     }
 
     /// Until there is DNS on a DNS port, notes the other ports that seem to have some.
-    fn suspect(&self, route: Route, ip: &Ip<'_>, notes: &mut Notes) {
+    fn note_likely_port(&self, route: Route, ip: &Ip<'_>, notes: &mut Notes) {
         let message = match ip.protocol {
             _ if self.seen_dns || is_multicast(route) => return,
             UDP => udp_payload(ip.payload),
@@ -217,7 +226,7 @@ fn udp_payload(datagram: &[u8]) -> &[u8] {
     datagram.get(8..stated).or(datagram.get(8..)).unwrap_or_default()
 }
 
-fn traffic(outer: Outer, route: Route, dns: bool) -> Event {
+fn packet_event(outer: Outer, route: Route, dns: bool) -> Event {
     Event::Packet(Packet::new(outer.time, route, outer.bytes.into(), dns))
 }
 
@@ -232,11 +241,17 @@ enum Likeness {
 fn likeness(start: &[u8], len: usize) -> Likeness {
     let Some((header, rest)) = start.split_first_chunk::<HEADER_LEN>() else { return Likeness::TooSoon };
     let count = |at: usize| usize::from(u16::from_be_bytes([header[at], header[at + 1]]));
-    let least = HEADER_LEN + 5 + 11 * (count(6) + count(8) + count(10));
-    if count(4) != 1 || !matches!(header[2] >> 3 & 0xf, 0 | 4 | 5) || header[3] & 0x40 != 0 || len < least {
+    let questions = count(4);
+    let records = count(6) + count(8) + count(10);
+    // A question takes 5 bytes or more, and a record 11.
+    let least_len = HEADER_LEN + 5 + 11 * records;
+    let is_query_notify_or_update = matches!(header[2] >> 3 & 0xf, 0 | 4 | 5);
+    let has_reserved_bit = header[3] & 0x40 != 0;
+    if questions != 1 || !is_query_notify_or_update || has_reserved_bit || len < least_len {
         return Likeness::Unlikely;
     }
     match name::measure(rest).and_then(|name_len| rest.get(name_len + 2..name_len + 4)) {
+        // The class is IN, CH or ANY.
         Some([0, 1 | 3 | 255]) => Likeness::Likely,
         None if start.len() < len.min(HEADER_LEN + name::MAX_LEN + 4) => Likeness::TooSoon,
         _ => Likeness::Unlikely,

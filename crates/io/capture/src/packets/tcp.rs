@@ -6,7 +6,7 @@ use analysis::{Addr, Batch, Event, Micros, Route, SECOND, Transport};
 
 use super::{Likeness, likeness};
 
-const PATIENCE: Micros = 60 * SECOND;
+const IDLE_TIMEOUT: Micros = 60 * SECOND;
 const MAX_STREAMS: usize = 40_000;
 const MAX_BYTES: usize = 16 << 20;
 /// How many segments may wait behind a gap before it is taken as lost.
@@ -28,64 +28,82 @@ pub struct Segment<'a> {
 #[derive(Default)]
 pub struct Streams {
     /// Streams outlive their FIN, so that a late retransmission is known for one.
-    streams: BTreeMap<(Addr, Addr, u16, u16), Stream>,
+    streams: BTreeMap<StreamId, Stream>,
     bytes: usize,
-    swept: Micros,
+    last_sweep: Micros,
 }
 
 struct Stream {
     route: Route,
     last_seen: Micros,
+    /// The sequence numbers of the first byte, and of the byte that is expected next.
     first: u32,
     next: u32,
     /// Whether `buffer` is known to start at a message's length.
     aligned: bool,
     buffer: Vec<u8>,
-    /// Segments that came early, with their times and sequence numbers.
-    ahead: Vec<(Micros, u32, Vec<u8>)>,
+    /// The segments that wait behind a gap.
+    ahead: Vec<EarlySegment>,
 }
 
-fn key(route: Route) -> (Addr, Addr, u16, u16) {
-    (route.source, route.destination, route.source_port, route.destination_port)
+struct EarlySegment {
+    time: Micros,
+    sequence: u32,
+    payload: Vec<u8>,
+}
+
+/// One direction of one connection.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct StreamId {
+    source: Addr,
+    destination: Addr,
+    source_port: u16,
+    destination_port: u16,
+}
+
+impl StreamId {
+    fn of(Route { source, destination, source_port, destination_port, .. }: Route) -> Self {
+        Self { source, destination, source_port, destination_port }
+    }
 }
 
 impl Streams {
     pub fn add(&mut self, segment: &Segment<'_>, batch: &mut Batch) {
         // What the peer acknowledges it has had, so a gap before that is the capture's and will never be filled.
         if let Some(acknowledged) = segment.acknowledged
-            && let Some(other) = self.streams.get_mut(&key(segment.route.reversed()))
+            && let Some(other) = self.streams.get_mut(&StreamId::of(segment.route.reversed()))
         {
-            self.bytes -= other.held();
-            while other.ahead.iter().any(|(_, sequence, _)| acknowledged.wrapping_sub(*sequence) < MAX_JUMP) {
+            self.bytes -= other.held_bytes();
+            while other.ahead.iter().any(|early| acknowledged.wrapping_sub(early.sequence) < MAX_JUMP) {
                 other.skip_gap(batch);
             }
-            self.bytes += other.held();
+            self.bytes += other.held_bytes();
         }
         if segment.syn || segment.payload.len() + segment.missing > 0 {
             let sequence = segment.sequence.wrapping_add(segment.syn.into());
             let new = || Stream::new(segment, sequence);
-            let stream = self.streams.entry(key(segment.route)).or_insert_with(new);
-            self.bytes -= stream.held();
+            let stream = self.streams.entry(StreamId::of(segment.route)).or_insert_with(new);
+            self.bytes -= stream.held_bytes();
             if segment.syn && stream.first != sequence || stream.distance(sequence).unsigned_abs() > MAX_JUMP {
                 std::mem::replace(stream, new()).close(batch);
             }
             stream.take(segment, sequence, batch);
-            self.bytes += stream.held();
+            self.bytes += stream.held_bytes();
         }
         if self.streams.len() > MAX_STREAMS || self.bytes > MAX_BYTES {
             let mut times: Vec<Micros> = self.streams.values().map(|stream| stream.last_seen).collect();
             let middle = times.len() / 2;
             self.close_until(*times.select_nth_unstable(middle).1, batch);
-        } else if segment.time > self.swept.saturating_add(PATIENCE / 4) {
-            self.swept = segment.time;
-            self.close_until(segment.time.saturating_sub(PATIENCE), batch);
+        } else if segment.time > self.last_sweep.saturating_add(IDLE_TIMEOUT / 4) {
+            self.last_sweep = segment.time;
+            self.close_until(segment.time.saturating_sub(IDLE_TIMEOUT), batch);
         }
     }
 
     /// Closes the streams that were last seen at or before `time`.
     pub fn close_until(&mut self, time: Micros, batch: &mut Batch) {
         for (_, stream) in self.streams.extract_if(.., |_, stream| stream.last_seen <= time) {
-            self.bytes -= stream.held();
+            self.bytes -= stream.held_bytes();
             stream.close(batch);
         }
     }
@@ -105,10 +123,11 @@ impl Stream {
         }
     }
 
-    fn held(&self) -> usize {
-        self.buffer.capacity() + self.ahead.iter().map(|(.., payload)| payload.len() + 64).sum::<usize>()
+    fn held_bytes(&self) -> usize {
+        self.buffer.capacity() + self.ahead.iter().map(|early| early.payload.len() + 64).sum::<usize>()
     }
 
+    /// How far `sequence` lies ahead of the next expected byte. It is negative for what has been seen.
     fn distance(&self, sequence: u32) -> i32 {
         sequence.wrapping_sub(self.next) as i32
     }
@@ -116,7 +135,7 @@ impl Stream {
     fn take(&mut self, segment: &Segment<'_>, sequence: u32, batch: &mut Batch) {
         self.last_seen = segment.time;
         if self.distance(sequence) > 0 {
-            self.ahead.push((segment.time, sequence, segment.payload.into()));
+            self.ahead.push(EarlySegment { time: segment.time, sequence, payload: segment.payload.into() });
             if self.ahead.len() > MAX_AHEAD {
                 self.skip_gap(batch);
             }
@@ -137,8 +156,8 @@ impl Stream {
 
     /// Appends the waiting segments that now follow on. None of their messages was whole before `earliest`.
     fn catch_up(&mut self, earliest: Micros, batch: &mut Batch) {
-        while let Some(at) = self.ahead.iter().position(|(_, sequence, _)| self.distance(*sequence) <= 0) {
-            let (time, sequence, payload) = self.ahead.remove(at);
+        while let Some(at) = self.ahead.iter().position(|early| self.distance(early.sequence) <= 0) {
+            let EarlySegment { time, sequence, payload } = self.ahead.remove(at);
             self.append(time.max(earliest), sequence, &payload, batch);
         }
     }
@@ -175,9 +194,10 @@ impl Stream {
         }
     }
 
+    /// Gives up on the first gap, and goes on with the segments after it.
     fn skip_gap(&mut self, batch: &mut Batch) {
         if let Some(sequence) =
-            self.ahead.iter().map(|(_, sequence, _)| *sequence).min_by_key(|sequence| self.distance(*sequence))
+            self.ahead.iter().map(|early| early.sequence).min_by_key(|sequence| self.distance(*sequence))
         {
             self.lose_place(batch);
             self.next = sequence;
@@ -185,6 +205,7 @@ impl Stream {
         }
     }
 
+    /// Drops the unfinished message. The start of the next must then be found by its looks.
     fn lose_place(&mut self, batch: &mut Batch) {
         if !std::mem::take(&mut self.buffer).is_empty() {
             batch.events.push(Event::Undecodable(self.last_seen));

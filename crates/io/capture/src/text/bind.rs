@@ -11,7 +11,7 @@ use wire::Rtype;
 use super::{add_name, endpoint};
 
 /// BIND gives up on a query after ten seconds by default.
-const PATIENCE: Micros = 12 * SECOND;
+const QUERY_TIMEOUT: Micros = 12 * SECOND;
 const MAX_HELD: usize = 4096;
 const SERVFAIL: u16 = 2;
 
@@ -39,21 +39,21 @@ impl Bind {
 
     /// `client @0x1 192.0.2.1#5353 (name): [view v: ]query: name IN A +E(0)T (192.0.2.53)`
     pub fn message(&mut self, words: &[&str], time: Micros, batch: &mut Batch) -> Result<(), String> {
-        let odd = || "this line of BIND's cannot be read".to_owned();
+        let unreadable = || "this line of BIND's cannot be read".to_owned();
         // A signed query has its key's name after the port.
         let client = words.iter().take(3).find_map(|word| endpoint(word.split('/').next()?.trim_end_matches(':')));
         let Some(verb) = words.iter().position(|word| *word == "query:") else {
-            return client.map(|client| self.note_failure(client, words)).ok_or_else(odd);
+            return client.map(|client| self.note_failure(client, words)).ok_or_else(unreadable);
         };
-        let (source, source_port) = client.ok_or_else(odd)?;
-        let [name, _class, rtype, flags, rest @ ..] = &words[verb + 1..] else { return Err(odd()) };
+        let (source, source_port) = client.ok_or_else(unreadable)?;
+        let [name, _class, rtype, flags, rest @ ..] = &words[verb + 1..] else { return Err(unreadable()) };
         let (destination, _) =
             rest.first().and_then(|server| endpoint(server.trim_matches(['(', ')']))).unwrap_or_default();
         let transport = if flags.contains('T') { Transport::Tcp } else { Transport::Udp };
         let route = Route { source, source_port, destination, destination_port: 0, transport };
         let message = Message {
             name: add_name(name, batch)?,
-            rtype: Some(Rtype::parse(rtype.as_bytes()).ok_or_else(odd)?),
+            rtype: Some(Rtype::parse(rtype.as_bytes()).ok_or_else(unreadable)?),
             ..Message::new(time, route)
         };
         if !self.awaits_failures {
@@ -100,6 +100,6 @@ impl Bind {
 
 impl Query {
     fn is_settled(&self, now: Micros) -> bool {
-        self.message.time.abs_diff(now) > PATIENCE
+        self.message.time.abs_diff(now) > QUERY_TIMEOUT
     }
 }

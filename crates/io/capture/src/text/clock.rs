@@ -31,7 +31,7 @@ pub struct Written {
 }
 
 /// Reads the times of daemons, which write in the host's time zone and sometimes leave out the year.
-pub struct Clock {
+pub struct LogClock {
     zone: TimeZone,
     /// The day after the file's modification, which allows for its writer's zone.
     latest: Date,
@@ -56,7 +56,7 @@ enum Certainty {
     Stated,
 }
 
-impl Clock {
+impl LogClock {
     pub fn new(written: &Written, zone: TimeZone) -> Self {
         let modified = Timestamp::try_from(written.modified).unwrap_or(Timestamp::UNIX_EPOCH);
         let latest = TimeZone::UTC.to_datetime(modified).date().saturating_add(1.day());
@@ -135,12 +135,12 @@ impl Clock {
 
     fn offset_named(&mut self, name: &str, civil: DateTime) -> Option<Offset> {
         let candidates = self.zone.to_ambiguous_timestamp(civil);
-        let own = [candidates.earlier(), candidates.later()].into_iter().flatten().find_map(|time| {
+        let of_host_zone = [candidates.earlier(), candidates.later()].into_iter().flatten().find_map(|time| {
             let info = self.zone.to_offset_info(time);
             (info.abbreviation() == name).then(|| info.offset())
         });
         let usual = ABBREVIATIONS.iter().find(|(known, _)| *known == name);
-        let offset = own.or_else(|| Offset::from_seconds(60 * usual?.1).ok());
+        let offset = of_host_zone.or_else(|| Offset::from_seconds(60 * usual?.1).ok());
         if offset.is_none() && self.unknown_zone.is_none() {
             self.unknown_zone = Some(name.into());
         }

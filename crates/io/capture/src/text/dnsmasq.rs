@@ -14,7 +14,7 @@ use super::{add_name, endpoint, prefix};
 /// dnsmasq forwards 150 queries at a time by default.
 const MAX_OPEN: usize = 1024;
 /// By then a query has been given up, and a reply is for a later one.
-const PATIENCE: Micros = 10 * analysis::SECOND;
+const QUERY_TIMEOUT: Micros = 10 * analysis::SECOND;
 const MAX_ANSWERS: usize = 256;
 const MAX_PREFIX_WORDS: usize = 100;
 const PROGRAMS: [&str; 2] = ["dnsmasq", "pihole-FTL"];
@@ -65,37 +65,90 @@ struct Reply {
     addresses: Vec<Addr>,
 }
 
+/// One line of a reply: `SOURCE NAME is VALUE`.
+struct AnswerLine<'a> {
+    serial: Option<u64>,
+    name: &'a str,
+    value: &'a str,
+    address: Option<IpAddr>,
+    /// A or AAAA, if the value shows a family of addresses.
+    rtype: Option<Rtype>,
+    rcode: Option<u16>,
+    is_nodata: bool,
+}
+
+impl<'a> AnswerLine<'a> {
+    fn new(serial: Option<u64>, name: &'a str, value: &'a str) -> Self {
+        let address = value.parse::<IpAddr>().ok();
+        let rtype = match address {
+            Some(IpAddr::V4(_)) => Some(Rtype::A),
+            Some(IpAddr::V6(_)) => Some(Rtype::AAAA),
+            None if value.ends_with("-ipv4") => Some(Rtype::A),
+            None if value.ends_with("-ipv6") => Some(Rtype::AAAA),
+            None => None,
+        };
+        let code = value.trim_end_matches("-ipv4").trim_end_matches("-ipv6");
+        let rcode = if code.bytes().all(|byte| byte.is_ascii_alphabetic()) { parse_rcode(code) } else { None };
+        Self { serial, name, value, address, rtype, rcode, is_nodata: code == "nodata" }
+    }
+
+    fn is_cname(&self) -> bool {
+        self.value == "<cname>"
+    }
+
+    /// Whether the line could answer a query of that type.
+    fn fits(&self, query: &Query) -> bool {
+        let asked = query.message.rtype;
+        match self.rtype {
+            Some(_) => asked == self.rtype || asked == Some(Rtype::ANY),
+            // For these two types, NODATA is logged with its family.
+            None => !matches!(asked, Some(Rtype::A | Rtype::AAAA)) || self.value != "nodata",
+        }
+    }
+
+    /// Whether the line is a further one of that reply.
+    fn continues(&self, reply: &Reply) -> bool {
+        if self.serial.is_some() {
+            return reply.query.serial == self.serial;
+        }
+        let is_record = !self.is_cname() && self.rcode.is_none() && !self.is_nodata;
+        self.fits(&reply.query) && reply.about.as_ref().is_none_or(|about| about == self.name && is_record)
+    }
+}
+
 impl Dnsmasq {
     pub fn line(&mut self, text: &str, time: Micros, batch: &mut Batch) -> Result<(), String> {
         let text = text.replace("<name unprintable>", "<name-unprintable>").to_ascii_lowercase();
         let words: Vec<&str> = text.split_ascii_whitespace().collect();
-        let (serial, port, words) = match words[..] {
-            [serial, client, ref rest @ ..] if serial.parse::<u64>().is_ok() && endpoint(client).is_some() => {
-                (serial.parse().ok(), endpoint(client).unwrap_or_default().1, rest)
-            }
-            ref all => (None, 0, all),
-        };
+        let mut words = &words[..];
+        let mut serial = None;
+        let mut client_port = 0;
+        if let [first, second, rest @ ..] = words
+            && let Ok(number) = first.parse::<u64>()
+            && let Some((_, port)) = endpoint(second)
+        {
+            serial = Some(number);
+            client_port = port;
+            words = rest;
+        }
         match *words {
             [kind, name, "from", client, ..] if is_query(kind) => {
                 self.flush(batch);
+                let unreadable = "this line of dnsmasq's cannot be read";
                 let kind = kind.split(['[', ']']).nth(1).unwrap_or_default().replace("type=", "type");
-                let (rtype, client) = Rtype::parse(kind.as_bytes())
-                    .zip(endpoint(client))
-                    .ok_or("this line of dnsmasq's cannot be read")?;
-                let route = Route { source: client.0, source_port: port, ..Route::default() };
+                let rtype = Rtype::parse(kind.as_bytes()).ok_or(unreadable)?;
+                let (source, _) = endpoint(client).ok_or(unreadable)?;
+                let route = Route { source, source_port: client_port, ..Route::default() };
                 let message = Message { name: add_name(name, batch)?, rtype: Some(rtype), ..Message::new(time, route) };
                 batch.events.push(Event::Message(message));
-                let lost =
-                    self.open.iter().take_while(|query| query.message.time.saturating_add(PATIENCE) < time).count();
-                self.open.drain(..lost.max(usize::from(self.open.len() == MAX_OPEN)));
-                self.open.push_back(Query { serial, name: name.into(), message });
+                self.remember(Query { serial, name: name.into(), message });
             }
             ["validation", ..] => {}
             // The words before the name say where the answer came from: a server, the cache, a file or a blocklist.
             _ => match words.iter().position(|word| *word == "is").filter(|at| *at >= 2).map(|at| &words[at - 1..]) {
                 // The steps of DNSSEC validation, which no client asked for.
                 Some([_, _, "ds" | "dnskey", "keytag" | "for", ..] | [_, _, "no", "ds"]) => {}
-                Some([name, _, value, ..]) => self.record(serial, name, value, time, batch),
+                Some([name, _, value, ..]) => self.answer(&AnswerLine::new(serial, name, value), time, batch),
                 Some(_) => {}
                 None => self.flush(batch),
             },
@@ -103,58 +156,51 @@ impl Dnsmasq {
         Ok(())
     }
 
-    fn record(&mut self, serial: Option<u64>, name: &str, value: &str, time: Micros, batch: &mut Batch) {
-        let address = value.parse::<IpAddr>().ok();
-        let rtype = match address {
-            Some(address) => Some(if address.is_ipv4() { Rtype::A } else { Rtype::AAAA }),
-            None => [("-ipv4", Rtype::A), ("-ipv6", Rtype::AAAA)]
-                .into_iter()
-                .find(|(ending, _)| value.ends_with(ending))
-                .map(|known| known.1),
-        };
-        let code = value.trim_end_matches("-ipv4").trim_end_matches("-ipv6");
-        let rcode = parse_rcode(code).filter(|_| code.bytes().all(|byte| byte.is_ascii_alphabetic()));
-        let fits = |query: &Query| match query.message.rtype {
-            // For these two, NODATA is logged with its family.
-            Some(Rtype::A | Rtype::AAAA) if rtype.is_none() => value != "nodata",
-            own => rtype.is_none() || [rtype, Some(Rtype::ANY)].contains(&own),
-        };
+    /// Keeps a query open for its reply, and forgets those that have waited too long or have no room.
+    fn remember(&mut self, query: Query) {
+        let now = query.message.time;
+        let lost = self.open.iter().take_while(|open| open.message.time.saturating_add(QUERY_TIMEOUT) < now).count();
+        self.open.drain(..lost.max(usize::from(self.open.len() == MAX_OPEN)));
+        self.open.push_back(query);
+    }
+
+    fn answer(&mut self, line: &AnswerLine<'_>, time: Micros, batch: &mut Batch) {
         // A CNAME line does not show which of a name's open queries it answers; the line after it does.
-        if let Some(reply) =
-            self.reply.as_mut().filter(|reply| serial.is_none() && reply.about.is_none() && !fits(&reply.query))
-            && let Some(other) = self.open.iter_mut().find(|query| query.name == reply.query.name && fits(query))
+        if line.serial.is_none()
+            && let Some(reply) = &mut self.reply
+            && reply.about.is_none()
+            && !line.fits(&reply.query)
+            && let Some(other) = self.open.iter_mut().find(|query| query.name == reply.query.name && line.fits(query))
         {
             std::mem::swap(&mut reply.query, other);
         }
-        let is_record = value != "<cname>" && rcode.is_none() && code != "nodata";
-        let continues = |reply: &Reply| match serial {
-            Some(_) => reply.query.serial == serial,
-            None => fits(&reply.query) && reply.about.as_ref().is_none_or(|about| about == name && is_record),
-        };
-        if !self.reply.as_ref().is_some_and(continues) {
+        if !self.reply.as_ref().is_some_and(|reply| line.continues(reply)) {
             self.flush(batch);
-            // The reply to a reverse lookup is logged under the address, and an error under no name at all.
-            let asked = name.parse().map_or_else(|_| name.to_owned(), reverse_name);
-            let at = match (serial, name) {
-                (Some(_), _) => self.open.iter().rposition(|query| query.serial == serial),
-                (None, "error") => self.open.len().checked_sub(1),
-                (None, _) => {
-                    self.open.iter().position(|query| fits(query) && (query.name == asked || query.name == name))
-                }
-            };
-            self.reply = at.and_then(|at| self.open.remove(at)).map(|query| Reply {
-                query,
-                about: None,
-                time,
-                rcode: 0,
-                addresses: Vec::new(),
-            });
+            let query = self.take_query_answered_by(line);
+            self.reply = query.map(|query| Reply { query, about: None, time, rcode: 0, addresses: Vec::new() });
         }
-        if let Some(reply) = &mut self.reply {
-            reply.about = (value != "<cname>").then(|| name.into());
-            reply.addresses.extend(address.filter(|_| reply.addresses.len() < MAX_ANSWERS).map(Addr::from));
-            reply.rcode = rcode.unwrap_or(reply.rcode);
+        let Some(reply) = &mut self.reply else { return };
+        reply.about = (!line.is_cname()).then(|| line.name.into());
+        reply.rcode = line.rcode.unwrap_or(reply.rcode);
+        if let Some(address) = line.address
+            && reply.addresses.len() < MAX_ANSWERS
+        {
+            reply.addresses.push(address.into());
         }
+    }
+
+    fn take_query_answered_by(&mut self, line: &AnswerLine<'_>) -> Option<Query> {
+        let at = if line.serial.is_some() {
+            self.open.iter().rposition(|query| query.serial == line.serial)
+        } else if line.name == "error" {
+            // An error is logged under no name at all, so it is taken for the latest query's.
+            self.open.len().checked_sub(1)
+        } else {
+            // The reply to a reverse lookup is logged under the address.
+            let asked = line.name.parse().map_or_else(|_| line.name.to_owned(), reverse_name);
+            self.open.iter().position(|query| line.fits(query) && (query.name == asked || query.name == line.name))
+        };
+        self.open.remove(at?)
     }
 
     /// Passes on the reply whose lines have been read.

@@ -5,13 +5,13 @@ use std::borrow::Cow;
 use analysis::{Batch, Micros};
 
 use super::bind::{self, Bind};
-use super::clock::Clock;
+use super::clock::LogClock;
 use super::dnsmasq::{self, Dnsmasq};
 use super::records::{Line, Records};
 use super::{prefix, unbound};
 
 const PROGRAMS: [&str; 4] = ["named", "unbound", "dnsmasq", "pihole-FTL"];
-/// Of one line that a syslog daemon has folded.
+/// A line that a syslog daemon has folded counts at most so many times.
 const MAX_REPEATS: u32 = 1000;
 
 #[derive(Clone, Copy)]
@@ -65,7 +65,7 @@ impl Logs {
     }
 
     /// A line that is not about a query is passed over. One that is, but cannot be read, is an error.
-    pub fn line(&mut self, line: &str, clock: &mut Clock, batch: &mut Batch) -> Result<(), String> {
+    pub fn line(&mut self, line: &str, clock: &mut LogClock, batch: &mut Batch) -> Result<(), String> {
         match self.records.line(line) {
             Line::Plain => self.plain_line(line, clock, batch),
             Line::Field(Some(record)) => self.plain_line(&record, clock, batch),
@@ -73,7 +73,7 @@ impl Logs {
         }
     }
 
-    fn plain_line(&mut self, line: &str, clock: &mut Clock, batch: &mut Batch) -> Result<(), String> {
+    fn plain_line(&mut self, line: &str, clock: &mut LogClock, batch: &mut Batch) -> Result<(), String> {
         let line = without_marks(line);
         let words = prefix::words(&line);
         if let Some(repeat) = Repeat::of(&words) {
@@ -88,7 +88,7 @@ impl Logs {
         self.message(daemon, &words[start..], clock.time_of(&words[..start]), batch)
     }
 
-    fn repeat(&mut self, repeat: &Repeat<'_, '_>, clock: &mut Clock, batch: &mut Batch) -> Result<(), String> {
+    fn repeat(&mut self, repeat: &Repeat<'_, '_>, clock: &mut LogClock, batch: &mut Batch) -> Result<(), String> {
         let line = match repeat.quoted {
             Some(quoted) => {
                 let line = [repeat.prefix, quoted].concat().join(" ");
@@ -117,7 +117,7 @@ impl Logs {
     }
 
     /// Passes on whatever waits for a further line.
-    pub fn finish(&mut self, clock: &mut Clock, batch: &mut Batch) -> Result<(), String> {
+    pub fn finish(&mut self, clock: &mut LogClock, batch: &mut Batch) -> Result<(), String> {
         let result = self.records.finish().map_or(Ok(()), |record| self.plain_line(&record, clock, batch));
         self.bind.flush(batch);
         self.dnsmasq.flush(batch);

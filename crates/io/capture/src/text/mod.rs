@@ -14,7 +14,7 @@ use std::io::BufRead;
 
 use analysis::{Addr, Batch, Event, Span};
 use bind::Bind;
-use clock::Clock;
+use clock::LogClock;
 pub use clock::Written;
 use jiff::tz::TimeZone;
 use logs::Logs;
@@ -44,11 +44,11 @@ pub struct Text {
 }
 
 struct LineReader {
-    clock: Clock,
+    clock: LogClock,
     ports: Vec<u16>,
     logs: Logs,
     table: Option<Table>,
-    number: u64,
+    line_number: u64,
     /// The first line that meant nothing, for the error if all are like that.
     unrecognised: Option<String>,
     has_warned_of_time: bool,
@@ -79,11 +79,11 @@ impl Text {
             (Err(_), _) => TimeZone::UTC,
         };
         let reader = LineReader {
-            clock: Clock::new(written, zone),
+            clock: LogClock::new(written, zone),
             ports: settings.ports.clone(),
             logs: Logs::new(Bind::new(settings.awaits_failures)),
             table: None,
-            number: 0,
+            line_number: 0,
             unrecognised: None,
             has_warned_of_time: false,
             bad_start: Some(BadStart::default()),
@@ -100,7 +100,7 @@ impl Text {
             return Ok(());
         }
         self.bytes_unrecognised += len;
-        if self.reader.number >= MAX_LINES_UNRECOGNISED || self.bytes_unrecognised > MAX_BYTES_UNRECOGNISED {
+        if self.reader.line_number >= MAX_LINES_UNRECOGNISED || self.bytes_unrecognised > MAX_BYTES_UNRECOGNISED {
             return Err(unknown_format(self.reader.unrecognised.as_deref().unwrap_or_default()));
         }
         Ok(())
@@ -118,16 +118,20 @@ impl Source for Text {
             }
             match memchr::memchr2(b'\n', b'\r', bytes) {
                 Some(end) => {
-                    let second_half =
-                        std::mem::replace(&mut self.after_return, bytes[end] == b'\r') && end == 0 && bytes[0] == b'\n';
-                    if !second_half && !std::mem::take(&mut self.overlong) {
-                        self.reader.take(&bytes[..end], batch, notes);
+                    let is_rest_of_crlf = self.after_return && end == 0 && bytes[0] == b'\n';
+                    self.after_return = bytes[end] == b'\r';
+                    if !is_rest_of_crlf {
+                        if !self.overlong {
+                            self.reader.take(&bytes[..end], batch, notes);
+                        }
+                        self.overlong = false;
                     }
                     self.consume(end + 1)?;
                 }
                 None if bytes.len() > MAX_LINE_BYTES => {
-                    if !std::mem::replace(&mut self.overlong, true) {
-                        self.reader.number += 1;
+                    if !self.overlong {
+                        self.overlong = true;
+                        self.reader.line_number += 1;
                         self.reader.reject(format!("the line is longer than {MAX_LINE_BYTES} bytes"), batch, notes);
                     }
                     self.reader.unrecognised.get_or_insert_default();
@@ -151,7 +155,7 @@ impl Source for Text {
 
 impl LineReader {
     fn take(&mut self, line: &[u8], batch: &mut Batch, notes: &mut Notes) {
-        self.number += 1;
+        self.line_number += 1;
         let mut line = input::text::decode(line);
         // Text that was pasted from a page or a mail may have no-break spaces.
         if !line.is_ascii() {
@@ -176,7 +180,8 @@ impl LineReader {
             if self.table.is_none() && !line.starts_with('#') {
                 self.table = Table::from_counts(line);
                 if self.table.is_some() {
-                    self.number -= 1;
+                    // This line is the first row of a table without a header, so it is read again as that.
+                    self.line_number -= 1;
                     return self.take(line.as_bytes(), batch, notes);
                 }
                 self.unrecognised.get_or_insert_with(|| line.chars().take(60).collect());
@@ -186,7 +191,10 @@ impl LineReader {
 
     /// Warns once for each input.
     fn warn_of_doubtful_time(&mut self, batch: &Batch, notes: &mut Notes) {
-        let Some(Event::Message(message)) = batch.events.last().filter(|_| !self.has_warned_of_time) else { return };
+        if self.has_warned_of_time {
+            return;
+        }
+        let Some(Event::Message(message)) = batch.events.last() else { return };
         let doubt = if message.time == 0 && self.table.is_none() {
             "this query has no time that can be read, so those like it are left out of anything by time".into()
         } else if let Some(zone) = &self.clock.unknown_zone {
@@ -199,16 +207,16 @@ impl LineReader {
             return;
         };
         self.has_warned_of_time = true;
-        notes.warn(Some(self.number), || doubt);
+        notes.warn(Some(self.line_number), || doubt);
     }
 
     fn reject(&mut self, why: String, batch: &mut Batch, notes: &mut Notes) {
         if let Some(start) = &mut self.bad_start {
             start.lines += 1;
-            start.first_fault.get_or_insert_with(|| format!("on line {}, {why}", self.number));
+            start.first_fault.get_or_insert_with(|| format!("on line {}, {why}", self.line_number));
         }
         batch.events.push(Event::Undecodable(0));
-        notes.warn(Some(self.number), || why);
+        notes.warn(Some(self.line_number), || why);
     }
 
     fn knows_format(&self) -> bool {
@@ -252,9 +260,13 @@ fn add_name(text: &str, batch: &mut Batch) -> Result<Span, String> {
 
 /// An address, perhaps with a zone, and perhaps with a port after `#`, `/`, `@` or `:`.
 fn endpoint(text: &str) -> Option<(Addr, u16)> {
-    let (address, port) = text
-        .split_once(['#', '/', '@'])
-        .map_or(Some((text, 0)), |(address, port)| Some((address, port.parse().ok()?)))?;
-    let plain = address.split('%').next()?.parse::<std::net::IpAddr>().ok().map(|address| (address.into(), port));
-    plain.or_else(|| text.parse::<std::net::SocketAddr>().ok().map(|socket| (socket.ip().into(), socket.port())))
+    let (address, port) = match text.split_once(['#', '/', '@']) {
+        Some((address, port)) => (address, port.parse().ok()?),
+        None => (text, 0),
+    };
+    if let Ok(address) = address.split('%').next()?.parse::<std::net::IpAddr>() {
+        return Some((address.into(), port));
+    }
+    let socket: std::net::SocketAddr = text.parse().ok()?;
+    Some((socket.ip().into(), socket.port()))
 }

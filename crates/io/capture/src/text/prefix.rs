@@ -242,7 +242,7 @@ fn month(word: &str) -> Option<i8> {
         return number.parse().ok();
     }
     let word = word.trim_end_matches('.');
-    let starts_with = |start: &str| word.get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start));
+    let starts_with = |start: &str| word.get(..start.len()).is_some_and(|prefix| prefix.eq_ignore_ascii_case(start));
     let mut names = MONTHS.into_iter().zip(1..).chain(FOREIGN_MONTHS);
     names
         .find(|(start, _)| starts_with(start))

@@ -4,7 +4,7 @@ use analysis::{Addr, Answer, Batch, Event, Hints, Message, Packet, Route, SECOND
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 use wire::Rtype;
 
-use super::clock::Clock;
+use super::clock::LogClock;
 use super::time::parse_time;
 use super::{add_name, endpoint};
 
@@ -111,7 +111,7 @@ impl Table {
         !self.has(Name) && [Time, Source, Destination, Bytes].into_iter().all(|column| self.has(column))
     }
 
-    pub fn row(&mut self, line: &str, clock: &Clock, ports: &[u16], batch: &mut Batch) -> Result<(), String> {
+    pub fn row(&mut self, line: &str, clock: &LogClock, ports: &[u16], batch: &mut Batch) -> Result<(), String> {
         // Files that have been joined repeat their header.
         self.in_summary = line != self.header
             && (self.in_summary || self.is_flows() && ["Summary", "No match"].iter().any(|end| line.starts_with(end)));
@@ -152,25 +152,14 @@ impl Table {
     }
 
     fn route(&self, response: bool) -> Result<Route, String> {
-        let [source, destination, client, server] =
-            [Source, Destination, Client, Server].map(|column| self.cell(column, "an IP address", endpoint));
-        let (from, to) = if response { (server?, client?) } else { (client?, server?) };
-        let [(source, source_port), (destination, destination_port)] =
-            [source?.or(from), destination?.or(to)].map(Option::unwrap_or_default);
+        let address = |column| self.cell(column, "an IP address", endpoint);
+        let sender = address(if response { Server } else { Client })?;
+        let receiver = address(if response { Client } else { Server })?;
+        let (source, source_port) = address(Source)?.or(sender).unwrap_or_default();
+        let (destination, destination_port) = address(Destination)?.or(receiver).unwrap_or_default();
         let transport = self.cell(Protocol, "udp, tcp, tls, https or quic", |text| {
-            let others = [
-                ("17", Transport::Udp),
-                ("6", Transport::Tcp),
-                ("dot", Transport::Tls),
-                ("doh", Transport::Https),
-                ("doq", Transport::Quic),
-            ];
-            let mut names = Transport::ALL.map(|known| (known.name(), known)).into_iter().chain(others);
             // Flows are of any IP protocol.
-            names
-                .find(|(name, _)| text.eq_ignore_ascii_case(name))
-                .map(|known| known.1)
-                .or(self.is_flows().then_some(Transport::Unknown))
+            parse_transport(text).or(self.is_flows().then_some(Transport::Unknown))
         })?;
         // nfdump puts ICMP's type and code where a port would be.
         let port = |column| if self.is_flows() { Ok(self.number(column).ok().flatten()) } else { self.number(column) };
@@ -179,7 +168,7 @@ impl Table {
         Ok(Route { source, destination, source_port, destination_port, transport: transport.unwrap_or_default() })
     }
 
-    fn flow(&self, clock: &Clock, ports: &[u16]) -> Result<Option<Event>, String> {
+    fn flow(&self, clock: &LogClock, ports: &[u16]) -> Result<Option<Event>, String> {
         let time = self.cell(Time, "a time such as 2026-12-21 10:00:00", |text| clock.local(text))?.unwrap_or(0);
         // A flow that is stamped only to the second may have begun after any answer of that second.
         let time = if self.text(Time).is_some_and(|text| !text.contains('.')) { time + SECOND - 1 } else { time };
@@ -224,23 +213,37 @@ impl Table {
             return Ok(None);
         }
         // Without a `response` column, a row that has an outcome is a whole lookup.
-        let whole = response.is_none() && (rcode.is_some() || !answers.is_empty());
-        if !whole && response != Some(true) {
+        let is_whole_lookup = response.is_none() && (rcode.is_some() || !answers.is_empty());
+        if !is_whole_lookup && response != Some(true) {
             return Ok(Some(Event::Message(query)));
         }
-        batch.events.extend(whole.then_some(Event::Message(query)));
+        if is_whole_lookup {
+            batch.events.push(Event::Message(query));
+        }
         let answers = batch.add_answers(answers.into_iter().map(|address| Answer { address, ttl: Answer::NO_TTL }));
         Ok(Some(Event::Message(Message {
             response: true,
             rcode,
             answers,
-            route: if whole { query.route.reversed() } else { query.route },
+            route: if is_whole_lookup { query.route.reversed() } else { query.route },
             ..query
         })))
     }
 }
 
-/// It may have the scope after it, as dig writes that.
+fn parse_transport(text: &str) -> Option<Transport> {
+    let aliases = [
+        ("17", Transport::Udp),
+        ("6", Transport::Tcp),
+        ("dot", Transport::Tls),
+        ("doh", Transport::Https),
+        ("doq", Transport::Quic),
+    ];
+    let mut names = Transport::ALL.map(|known| (known.name(), known)).into_iter().chain(aliases);
+    names.find(|(name, _)| text.eq_ignore_ascii_case(name)).map(|(_, transport)| transport)
+}
+
+/// A prefix. It may have the scope after it, as dig writes that.
 fn subnet(text: &str) -> Option<analysis::Subnet> {
     let mut parts = text.split('/');
     Some(match (parts.next()?.parse().ok()?, parts.next()?.parse().ok()?) {
@@ -271,16 +274,18 @@ impl Cells {
         self.reader.reset();
         self.text.resize(line.len() + 1, 0);
         let (result, _, written, count) = self.reader.read_record(line.as_bytes(), &mut self.text, &mut self.ends);
+        self.count = count;
         // The last cell ends only with the input.
-        let more = matches!(result, ReadRecordResult::InputEmpty)
-            .then(|| self.reader.read_record(&[], &mut self.text[written..], &mut self.ends[count..]));
-        self.count = count + more.map_or(0, |(.., count)| count);
+        if matches!(result, ReadRecordResult::InputEmpty) {
+            let (.., last_cells) = self.reader.read_record(&[], &mut self.text[written..], &mut self.ends[count..]);
+            self.count += last_cells;
+        }
     }
 
     fn get(&self, at: usize) -> Option<&str> {
-        let ends = &self.ends[..self.count];
-        let start = at.checked_sub(1);
-        let text = self.text.get(start.map_or(Some(0), |before| ends.get(before).copied())?..*ends.get(at)?)?;
-        str::from_utf8(text).ok().map(|text| text.trim().trim_matches('"'))
+        let end = *self.ends[..self.count].get(at)?;
+        let start = if at == 0 { 0 } else { self.ends[at - 1] };
+        let text = str::from_utf8(self.text.get(start..end)?).ok()?;
+        Some(text.trim().trim_matches('"'))
     }
 }

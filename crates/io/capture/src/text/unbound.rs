@@ -18,9 +18,9 @@ pub fn message_start(words: &[&str]) -> Option<usize> {
 }
 
 pub fn message(words: &[&str], time: Micros, batch: &mut Batch) -> Result<(), String> {
-    let odd = || "this line of Unbound's cannot be read".to_owned();
-    let [_tag, client, name, rtype, _class, rest @ ..] = words else { return Err(odd()) };
-    let (source, _) = endpoint(client).ok_or_else(odd)?;
+    let unreadable = || "this line of Unbound's cannot be read".to_owned();
+    let [_tag, client, name, rtype, _class, rest @ ..] = words else { return Err(unreadable()) };
+    let (source, _) = endpoint(client).ok_or_else(unreadable)?;
     let mut message = Message {
         name: add_name(name, batch)?,
         rtype: Rtype::parse(rtype.as_bytes()),
