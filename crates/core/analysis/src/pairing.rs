@@ -167,7 +167,7 @@ struct Waiting {
     /// The route from client to server.
     route: Route,
     id: Option<u16>,
-    lookup: OwnedLookup,
+    message: OwnedLookup,
 }
 
 /// Matches responses with their queries. A message that finds no partner in time becomes a lookup by itself.
@@ -204,7 +204,7 @@ impl Pairer {
             oldest = oldest.min(waiting.serial);
             if waiting.route == route
                 && waiting.id == message.id
-                && belong_together(&waiting.lookup.get(), &new, message.id.is_some())
+                && belong_together(&waiting.message.get(), &new, message.id.is_some())
             {
                 partner = partner.min(waiting.serial);
             }
@@ -223,7 +223,7 @@ impl Pairer {
         self.serial += 1;
         self.waiting.insert_unique(
             hash,
-            Waiting { hash, serial: self.serial, route, id: message.id, lookup: OwnedLookup::new(&new) },
+            Waiting { hash, serial: self.serial, route, id: message.id, message: OwnedLookup::new(&new) },
             |waiting| waiting.hash,
         );
     }
@@ -234,7 +234,7 @@ impl Pairer {
         if now > self.last_sweep.saturating_add(self.timeout / 4) {
             self.last_sweep = now;
             let before = now.saturating_sub(self.timeout);
-            self.release(|waiting| waiting.lookup.lookup.time < before, out);
+            self.release(|waiting| waiting.message.lookup.time < before, out);
         }
     }
 
@@ -248,13 +248,13 @@ impl Pairer {
             return None;
         }
         let (removed, _) = self.waiting.find_entry(hash, |waiting| waiting.serial == serial).ok()?.remove();
-        Some(removed.lookup)
+        Some(removed.message)
     }
 
     fn release(&mut self, due: impl Fn(&Waiting) -> bool, out: &mut impl FnMut(&Lookup<'_>)) {
         let mut released: Vec<Waiting> = self.waiting.extract_if(|waiting| due(waiting)).collect();
         released.sort_by_cached_key(|waiting| waiting.serial);
-        released.iter().for_each(|waiting| out(&waiting.lookup.get()));
+        released.iter().for_each(|waiting| out(&waiting.message.get()));
         // After a burst, a large table would make every later sweep slow.
         self.waiting.shrink_to(4 * self.waiting.len().max(64), |waiting| waiting.hash);
     }

@@ -42,7 +42,7 @@ pub struct Report {
     pub kinds: BTreeMap<String, u64>,
     pub reasons: BTreeMap<String, u64>,
     pub causes: Vec<Cause>,
-    /// Those of `unknown_tld` that are one label of 7 to 15 letters.
+    /// The lookups of `unknown_tld` that are one label of 7 to 15 letters.
     pub random_labels: u64,
     pub blocklists: Vec<Blocklist>,
     pub domain_tree: Vec<TreeRow>,
@@ -166,7 +166,7 @@ pub struct ResponseTimes {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TimeBucket {
-    /// Those from the bucket before, up to this.
+    /// The bucket has the times from the bound of the bucket before, up to this.
     pub below_ms: f64,
     pub lookups: u64,
 }

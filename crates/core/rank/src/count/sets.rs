@@ -12,8 +12,8 @@ use crate::{By, Recipe};
 const V4: u128 = 1 << 24;
 const V6: u128 = 1 << 48;
 
-/// A set of resolvers: an address, a subnet, an AS number, a country or a hash of one, as the recipe says. The number is
-/// kept small, because it is stored by its significant bytes.
+/// A set of resolvers: an address, a subnet, an AS number, a country or a hash of one, as the recipe says. The number
+/// is kept small, because it is stored by its significant bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SetId(pub u128);
 
