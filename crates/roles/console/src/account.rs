@@ -81,8 +81,8 @@ pub enum State {
 }
 
 impl Account {
-    /// `rest` follows WHERE.
-    pub fn select(db: &Connection, rest: &str, values: impl rusqlite::Params) -> rusqlite::Result<Vec<Self>> {
+    /// `condition` is the SQL that follows WHERE.
+    pub fn select(db: &Connection, condition: &str, values: impl rusqlite::Params) -> rusqlite::Result<Vec<Self>> {
         let account = |(id, created, Json(details), Json(terms)): (i64, Seconds, _, _)| Self {
             id,
             created: clock::text(created),
@@ -92,7 +92,7 @@ impl Account {
             terms,
             withheld: Vec::new(),
         };
-        let all = rows(db, &format!("SELECT id, created, details, terms FROM accounts WHERE {rest}"), values)?;
+        let all = rows(db, &format!("SELECT id, created, details, terms FROM accounts WHERE {condition}"), values)?;
         Ok(all.into_iter().map(account).collect())
     }
 
@@ -108,26 +108,29 @@ impl Account {
         matches!(self.terms.state, State::Active | State::Suspended)
     }
 
-    /// Those that are its own now.
+    /// The domains that the account has now. A pending or closed account has none.
     pub fn domains(&self) -> &[String] {
         if self.is_served() { &self.terms.domains } else { &[] }
     }
 
-    /// Whether a name, in its one spelling, lies within those domains.
+    /// Whether a name, in its canonical spelling, lies within the account's domains.
     pub fn owns(&self, name: &str) -> bool {
         self.domains().iter().any(|domain| is_within(name, domain))
     }
 }
 
+/// Which account has each domain now.
 pub fn owners(db: &Connection) -> rusqlite::Result<Owners> {
-    let of = |account: &Account| Vec::from_iter(account.domains().iter().map(|domain| (domain.clone(), account.id)));
-    Ok(Owners(Account::all(db)?.iter().flat_map(of).collect()))
+    let accounts = Account::all(db)?;
+    let domains =
+        accounts.iter().flat_map(|account| account.domains().iter().map(|domain| (domain.clone(), account.id)));
+    Ok(Owners(domains.collect()))
 }
 
 impl Details {
-    /// `within` goes before the name of a field at fault.
-    pub fn checked(self, within: &str) -> Result<Self> {
-        let field = |name: &str| format!("{within}{name}");
+    /// Validates and tidies the details. `field_prefix` goes before the name of a field at fault.
+    pub fn checked(self, field_prefix: &str) -> Result<Self> {
+        let field = |name: &str| format!("{field_prefix}{name}");
         let name = required(&field("name"), &self.name)?;
         if !(self.steering || self.delivery) {
             return Err(Problem::field(&field("steering"), "choose steering, delivery or both"));
@@ -137,36 +140,47 @@ impl Details {
         if lines.len() > 10 {
             return Err(Problem::field(&field("address"), "use 10 lines at most"));
         }
-        let optional =
+        let optional_email =
             |name, text: &str| if text.trim().is_empty() { Ok(String::new()) } else { email(&field(name), text) };
         let invoice_email = match self.invoice_by {
             InvoiceBy::Email => email(&field("invoice_email"), &self.invoice_email)?,
             InvoiceBy::Post if lines.is_empty() => {
                 return Err(Problem::field(&field("address"), "invoices by post need an address"));
             }
-            InvoiceBy::Post => optional("invoice_email", &self.invoice_email)?,
+            InvoiceBy::Post => optional_email("invoice_email", &self.invoice_email)?,
         };
         let reference = plain(&field("reference"), &self.reference)?;
-        let alert_email = optional("alert_email", &self.alert_email)?;
+        let alert_email = optional_email("alert_email", &self.alert_email)?;
         Ok(Self { name, address: lines.join("\n"), invoice_email, reference, alert_email, ..self })
     }
 }
 
-/// One line that hides nothing.
+/// Checks that a text is one short line with no invisible characters, and trims it.
 pub fn plain(field: &str, text: &str) -> Result<String> {
     let text = text.replace(['\u{a0}', '\u{202f}', '\t'], " ");
     // Persian and Indic scripts need the two joiners.
     let visible = text.trim().replace(['\u{200c}', '\u{200d}'], "");
     let is_plain = text.chars().count() <= 200 && input::printable(&visible) == visible;
-    is_plain.then(|| text.trim().into()).ok_or(Problem::field(field, "use up to 200 visible characters on a line"))
+    if !is_plain {
+        return Err(Problem::field(field, "use up to 200 visible characters on a line"));
+    }
+    Ok(text.trim().into())
 }
 
+/// As [`plain`], but the text may not be empty.
 pub fn required(field: &str, text: &str) -> Result<String> {
-    Some(plain(field, text)?).filter(|text| !text.is_empty()).ok_or(Problem::field(field, "this is needed"))
+    let text = plain(field, text)?;
+    if text.is_empty() {
+        return Err(Problem::field(field, "this is needed"));
+    }
+    Ok(text)
 }
 
 pub fn email(field: &str, text: &str) -> Result<String> {
     let address = plain(field, text)?.to_lowercase();
     let is_address = address.parse::<lettre::Address>().is_ok() && !address.contains([' ', '"']);
-    is_address.then_some(address).ok_or(Problem::field(field, "give a mail address, such as name@example.com"))
+    if !is_address {
+        return Err(Problem::field(field, "give a mail address, such as name@example.com"));
+    }
+    Ok(address)
 }

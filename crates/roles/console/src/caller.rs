@@ -3,7 +3,6 @@
 use std::sync::{Arc, OnceLock};
 
 use history::whole_of;
-use plan::names::is_within;
 use rusqlite::params;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -54,10 +53,10 @@ pub enum Permission {
 #[derive(Clone)]
 pub struct Caller {
     pub app: Arc<App>,
-    /// For the audit log.
+    /// The caller's name and address, as the audit log records them.
     pub name: String,
     pub address: String,
-    /// Who has logged in, or made the token. A token that a token has made is the same user's.
+    /// The user who has logged in, or who made the token. A token that a token has made is the same user's.
     pub user: Option<i64>,
     /// The id of the token, if the caller has shown one.
     pub token: Option<i64>,
@@ -65,7 +64,8 @@ pub struct Caller {
     pub credential: String,
     pub role: Role,
     pub account: Option<Account>,
-    /// For a page, which does without a history that cannot be read, and says why.
+    /// Why the history could not be read. Only a page's caller has this, since a page is shown without the history and
+    /// says why, whereas an API request fails.
     pub history_fault: Option<Arc<OnceLock<String>>>,
 }
 
@@ -82,16 +82,19 @@ impl Caller {
         Self::find(app, query, secret, address)
     }
 
+    /// Reads the history. For a page, a failure gives an empty result and is kept in `history_fault`.
     pub fn history<T: Default>(&self, read: impl FnOnce(&dyn history::Store) -> anyhow::Result<T>) -> Result<T> {
-        match &self.history_fault {
-            None => Ok(self.app.history().and_then(read)?),
-            Some(fault) if fault.get().is_some() => Ok(T::default()),
-            Some(fault) => Ok(self
-                .app
-                .history()
-                .and_then(read)
-                .inspect_err(|why| drop(fault.set(format!("{why:#}"))))
-                .unwrap_or_default()),
+        let Some(fault) = &self.history_fault else { return Ok(self.app.history().and_then(read)?) };
+        if fault.get().is_some() {
+            // A history that is away may take long to fail, so one page tries it only once.
+            return Ok(T::default());
+        }
+        match self.app.history().and_then(read) {
+            Ok(result) => Ok(result),
+            Err(why) => {
+                fault.get_or_init(|| format!("{why:#}"));
+                Ok(T::default())
+            }
         }
     }
 
@@ -138,7 +141,7 @@ impl Caller {
 
     /// The user who is at the keyboard. A token's user has only made it, and may have handed it to anyone.
     pub fn person(&self) -> Option<i64> {
-        self.user.filter(|_| self.token.is_none())
+        if self.token.is_some() { None } else { self.user }
     }
 
     /// The name for customers to read. That of one of the provider's tokens may speak of another customer.
@@ -164,15 +167,16 @@ impl Caller {
     }
 
     pub fn require(&self, permission: Permission) -> Result<()> {
-        match (self.may(permission), self.role, permission) {
-            (true, ..) => Ok(()),
-            (_, Role::Customer, Permission::Write) => {
-                Err(Problem::forbidden("the account is not active, so it can change nothing"))
-            }
-            _ => Err(Problem::forbidden("your role does not allow that")),
+        if self.may(permission) {
+            Ok(())
+        } else if self.role == Role::Customer && permission == Permission::Write {
+            Err(Problem::forbidden("the account is not active, so it can change nothing"))
+        } else {
+            Err(Problem::forbidden("your role does not allow that"))
         }
     }
 
+    /// Whether the caller has the steering product. The provider has every product.
     pub fn steers(&self) -> bool {
         self.account.as_ref().is_none_or(|account| account.details.steering)
     }
@@ -181,6 +185,7 @@ impl Caller {
         self.account.as_ref().is_none_or(|account| account.details.delivery)
     }
 
+    /// Whether the caller may read the rankings.
     pub fn ranks(&self) -> bool {
         self.account.as_ref().is_none_or(|account| account.terms.ranking && account.terms.state == State::Active)
     }
@@ -189,17 +194,17 @@ impl Caller {
         self.account.as_ref().map(|account| account.id)
     }
 
-    /// The domains that it is confined to, if it is.
+    /// The domains that a customer is confined to. The provider's callers are not confined.
     pub fn confined_to(&self) -> Option<Vec<String>> {
         self.account.as_ref().map(|account| account.domains().to_vec())
     }
 
-    /// `name` is in its one spelling.
+    /// Whether the caller may see a name, which must be in its canonical spelling.
     pub fn sees(&self, name: &str) -> bool {
-        self.account.as_ref().is_none_or(|account| account.domains().iter().any(|domain| is_within(name, domain)))
+        self.account.as_ref().is_none_or(|account| account.owns(name))
     }
 
-    /// A domain name that it sees, in its one spelling. `what` is what it names.
+    /// The canonical spelling of a name that the caller may see. Any other gives "there is no such `what`".
     pub fn visible_name(&self, what: &str, name: &str) -> Result<String> {
         let name = plan::names::domain(name.trim()).ok().map(|name| name.to_string());
         name.filter(|name| self.sees(name)).ok_or(Problem::missing(what))
@@ -212,7 +217,7 @@ impl Caller {
         Ok(self.app.db.read(|db| db.query_row(query, params![account, name], |row| row.get(0)))?)
     }
 
-    /// The subject under which the history has the sum of all that it sees.
+    /// The subject under which the history has the sum of everything that the caller sees.
     pub fn total_subject(&self) -> String {
         self.account_id().map(whole_of).unwrap_or_default()
     }

@@ -9,7 +9,7 @@ pub fn now() -> Seconds {
     Clock::SYSTEM.unix_seconds() as Seconds
 }
 
-/// RFC 3339.
+/// Writes a time as RFC 3339.
 pub fn text(time: Seconds) -> String {
     input::time_text(time.max(0) as u64)
 }
@@ -18,7 +18,7 @@ pub fn format(time: Seconds, pattern: &str) -> String {
     Timestamp::from_second(time).unwrap_or_default().strftime(pattern).to_string()
 }
 
-/// RFC 3339; or a date, with or without a time, in UTC.
+/// Reads RFC 3339, or else a date in UTC, with or without a time of day.
 pub fn parse(text: &str) -> Option<Seconds> {
     let plain = || jiff::tz::Offset::UTC.to_timestamp(text.parse().ok()?).ok();
     text.parse::<Timestamp>().ok().or_else(plain).map(|time| time.as_second()).filter(|time| *time >= 0)

@@ -1,4 +1,4 @@
-//! `[console]`.
+//! The `[console]` table of the configuration.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -55,7 +55,7 @@ pub struct Provider {
 #[derive(Clone, Default)]
 pub struct CensusConfig {
     pub logs: Vec<PathBuf>,
-    /// Queries a second.
+    /// The rate at which one client is assumed to ask, in queries a second.
     pub client_rate: Option<f64>,
 }
 
@@ -65,7 +65,7 @@ pub struct Mail {
     pub from: Mailbox,
     pub login: Option<(String, String)>,
     pub trust: plan::Tls,
-    /// For EHLO, in the place of the host's name.
+    /// The name to give in EHLO, in place of the host's own.
     pub hello_name: Option<String>,
 }
 

@@ -16,7 +16,8 @@ pub struct HeldDomain {
     pub tenure: Tenure,
 }
 
-/// By domain. A name belongs to the longest that holds it. All those within an account's present domains are its own.
+/// The holder of each domain. A name belongs to the longest domain here that contains it. Every domain here that lies
+/// within an account's present domains is held by that account.
 #[derive(Clone, Default)]
 pub struct DomainHolders(BTreeMap<String, HeldDomain>);
 
@@ -41,18 +42,20 @@ impl DomainHolders {
 
     /// A database of version 1 has no tenures, but says who has each domain and who has had it.
     fn of_epoch_zero(db: &Connection) -> rusqlite::Result<Self> {
-        let mut holdings = Self::default();
+        let mut holders = Self::default();
         let mut add = |domain: &str, account: i64, ended: Option<Epoch>| {
-            holdings.0.retain(|name, _| !is_within(name, domain));
-            holdings.0.insert(domain.into(), HeldDomain { account, tenure: Tenure { ended, ..Tenure::default() } });
+            holders.0.retain(|name, _| !is_within(name, domain));
+            holders.0.insert(domain.into(), HeldDomain { account, tenure: Tenure { ended, ..Tenure::default() } });
         };
         for (domain, account) in rows::<(String, i64)>(db, "SELECT domain, account FROM former ORDER BY until", [])? {
             add(&domain, account, Some(0));
         }
         for account in Account::all(db)? {
-            account.domains().iter().for_each(|domain| add(domain, account.id, None));
+            for domain in account.domains() {
+                add(domain, account.id, None);
+            }
         }
-        Ok(holdings)
+        Ok(holders)
     }
 
     pub fn save(&self, db: &Connection) -> rusqlite::Result<()> {
@@ -60,9 +63,9 @@ impl DomainHolders {
         for domain in stored.0.keys().filter(|domain| !self.0.contains_key(*domain)) {
             db.execute("DELETE FROM tenures WHERE domain = ?", [domain])?;
         }
-        for (domain, holding) in self.0.iter().filter(|(domain, holding)| stored.0.get(*domain) != Some(holding)) {
+        for (domain, held) in self.0.iter().filter(|(domain, held)| stored.0.get(*domain) != Some(held)) {
             let insert = "INSERT OR REPLACE INTO tenures (domain, account, tenure) VALUES (?, ?, ?)";
-            db.execute(insert, params![domain, holding.account, Json(&holding.tenure)])?;
+            db.execute(insert, params![domain, held.account, Json(&held.tenure)])?;
         }
         Ok(())
     }
@@ -73,7 +76,7 @@ impl DomainHolders {
 
     /// The account that has a name, or had it last.
     pub fn holder(&self, name: &str) -> Option<i64> {
-        closest(&self.0, name).map(|holding| holding.account)
+        closest(&self.0, name).map(|held| held.account)
     }
 
     /// The parts of `domain` that an account other than `account` had last, each with that account.
@@ -88,9 +91,9 @@ impl DomainHolders {
         for domain in domains {
             self.give(account, domain, carried, epoch);
         }
-        for (name, holding) in self.0.iter_mut().filter(|(_, holding)| holding.account == account) {
+        for (name, held) in self.0.iter_mut().filter(|(_, held)| held.account == account) {
             let is_held = domains.iter().any(|domain| is_within(name, domain));
-            holding.tenure.ended = if is_held { None } else { holding.tenure.ended.or(Some(epoch)) };
+            held.tenure.ended = if is_held { None } else { held.tenure.ended.or(Some(epoch)) };
         }
     }
 
@@ -98,8 +101,8 @@ impl DomainHolders {
     fn give(&mut self, account: i64, domain: &str, carried: &CarriedOver, epoch: Epoch) {
         let below = self.0.keys().map(String::as_str).filter(|name| is_within(name, domain));
         let parts: BTreeSet<&str> = below.chain([domain]).collect();
-        let holding = |part: &str| match closest(&self.0, part) {
-            Some(own) if own.account == account => own.clone(),
+        let held_after = |part: &str| match closest(&self.0, part) {
+            Some(held) if held.account == account => held.clone(),
             last => {
                 let last = last.map(|last| last.tenure.clone()).unwrap_or_default();
                 let hosts = carried.hosts.iter().filter(|host| is_within(host, part));
@@ -115,7 +118,7 @@ impl DomainHolders {
                 HeldDomain { account, tenure }
             }
         };
-        let given: Vec<_> = parts.into_iter().map(|part| (part.to_owned(), holding(part))).collect();
+        let given: Vec<_> = parts.into_iter().map(|part| (part.to_owned(), held_after(part))).collect();
         self.0.extend(given);
     }
 }
@@ -127,7 +130,7 @@ pub fn serial(db: &Connection) -> rusqlite::Result<Epoch> {
     db.query_row(query, [], |row| row.get(0)).map(i64::unsigned_abs)
 }
 
-/// For a change to an account's domains, state or products.
+/// Starts a new epoch, for a change to an account's domains, state or products.
 pub fn next_epoch(db: &Connection) -> rusqlite::Result<Epoch> {
     let epoch = (serial(db)? + 1).max(clock::now().unsigned_abs());
     db.execute("INSERT OR REPLACE INTO tenure_serial (id, serial) VALUES (1, ?)", [epoch as i64])?;
@@ -139,14 +142,16 @@ pub fn tenures(db: &Connection) -> rusqlite::Result<Tenures> {
     let serial = serial(db)?;
     let accounts: BTreeMap<i64, Account> = Account::all(db)?.into_iter().map(|account| (account.id, account)).collect();
     let with_refusals = |HeldDomain { account, mut tenure }| {
-        if let Some(holder) = accounts.get(&account).filter(|_| tenure.ended.is_none()) {
+        if tenure.ended.is_none()
+            && let Some(holder) = accounts.get(&account)
+        {
             let is_suspended = holder.terms.state == State::Suspended;
             tenure.refuses_pushes = is_suspended || !holder.details.delivery;
             tenure.refuses_updates = is_suspended || !holder.details.steering;
         }
         tenure
     };
-    let domains = DomainHolders::read(db)?.0.into_iter().map(|(domain, holding)| (domain, with_refusals(holding)));
+    let domains = DomainHolders::read(db)?.0.into_iter().map(|(domain, held)| (domain, with_refusals(held)));
     Ok(Tenures { serial, domains: domains.collect() })
 }
 
@@ -174,7 +179,7 @@ mod tests {
                 state = wire::mix(state.wrapping_add(1));
                 state % bound
             };
-            let mut holdings = DomainHolders::default();
+            let mut holders = DomainHolders::default();
             let mut granted = BTreeMap::<i64, Vec<String>>::new();
             let mut files = Vec::<File>::new();
             for epoch in 1..40 {
@@ -185,11 +190,11 @@ mod tests {
                 };
                 let domains: Vec<String> =
                     NAMES.into_iter().filter(|_| below(4) == 0).filter(is_free).map(String::from).collect();
-                holdings.assign(account, &domains, &CarriedOver::default(), epoch);
+                holders.assign(account, &domains, &CarriedOver::default(), epoch);
                 granted.insert(account, domains);
 
                 let has = |account: i64, host: &str| granted[&account].iter().any(|domain| is_within(host, domain));
-                let tenure = |host: &str| closest(&holdings.0, host).unwrap().tenure.clone();
+                let tenure = |host: &str| closest(&holders.0, host).unwrap().tenure.clone();
                 for file in &mut files {
                     file.is_gone |= file.account != account && has(account, file.host);
                     let expected = match (file.is_gone, has(file.account, file.host)) {

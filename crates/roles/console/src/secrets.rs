@@ -11,7 +11,7 @@ const PASSWORD_LENGTH: std::ops::RangeInclusive<usize> = 10..=256;
 /// Each hash takes 19 MiB and a core, so they take turns.
 static HASHING: Mutex<()> = Mutex::new(());
 
-/// 256 bits.
+/// A new secret of 256 random bits, as text that can go in a URL.
 pub fn random() -> Result<String> {
     let mut bytes = [0; 32];
     aws_lc_rs::rand::fill(&mut bytes).map_err(Problem::internal)?;
@@ -26,16 +26,16 @@ pub fn digest(secret: &str) -> String {
 /// Argon2id, with the costs that OWASP gives first.
 pub fn hash_password(field: &str, password: &str) -> Result<String> {
     if !PASSWORD_LENGTH.contains(&password.chars().count()) {
-        let (least, most) = PASSWORD_LENGTH.into_inner();
-        return Err(Problem::field(field, format!("use {least} to {most} characters")));
+        let (shortest, longest) = PASSWORD_LENGTH.into_inner();
+        return Err(Problem::field(field, format!("use {shortest} to {longest} characters")));
     }
-    let _turn = HASHING.lock();
+    let _one_at_a_time = HASHING.lock();
     Ok(Argon2::default().hash_password(password.as_bytes()).map_err(Problem::internal)?.to_string())
 }
 
-/// It takes as long without a hash, so that the time does not tell who has a login.
+/// Checks a password. This takes just as long without a hash, so that the time does not tell who has a login.
 pub fn is_password(hash: Option<&str>, password: &str) -> bool {
-    let _turn = HASHING.lock();
+    let _one_at_a_time = HASHING.lock();
     match hash.and_then(|hash| PasswordHash::new(hash).ok()) {
         Some(hash) => Argon2::default().verify_password(password.as_bytes(), &hash).is_ok(),
         None => {

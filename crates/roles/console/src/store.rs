@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 pub const FOLDER: &str = "console";
 /// A revision holds the lock while its checks get their first results.
-const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Secrets are stored as digests. An id is never given twice.
 const VERSION_1: &str = "
@@ -92,7 +92,7 @@ const VERSION_2: &str = "
         PRIMARY KEY (account, name, place));
 ";
 
-/// Each leads from the version that is its position to the next.
+/// The migration at position N leads from version N of the database to version N + 1.
 ///
 /// The consoles of a cluster migrate at different moments, and then apply rows that an older console has written. They
 /// stay alike only if a migration keeps to these rules:
@@ -107,7 +107,7 @@ pub fn path(data_dir: &Path) -> PathBuf {
 }
 
 pub fn open(data_dir: &Path) -> anyhow::Result<Database> {
-    Database::open(&path(data_dir), &MIGRATIONS, LOCK_PATIENCE)
+    Database::open(&path(data_dir), &MIGRATIONS, LOCK_TIMEOUT)
 }
 
 /// A column of JSON.
@@ -127,7 +127,7 @@ impl<T: DeserializeOwned> FromSql for Json<T> {
     }
 }
 
-/// Each row as a tuple.
+/// Runs a query, and returns each row as a tuple.
 pub fn rows<T>(db: &Connection, query: &str, values: impl Params) -> rusqlite::Result<Vec<T>>
 where
     T: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error>,
@@ -142,15 +142,16 @@ where
     Ok(rows(db, query, values)?.into_iter().next())
 }
 
-/// For a table that two consoles may add to at once: the time in microseconds, or the next number after the last.
+/// A new id for a table that two consoles may add to at once. It is the time in microseconds, or the next number after
+/// the last id if that is higher.
 pub fn next_id(db: &Connection, table: &str) -> rusqlite::Result<i64> {
     let now = net::Clock::SYSTEM.unix_micros() as i64;
     db.query_row(&format!("SELECT max(?, coalesce(max(id), 0) + 1) FROM {table}"), [now], |row| row.get(0))
 }
 
-/// `rest` starts with FROM.
-pub fn count(db: &Connection, rest: &str, values: impl Params) -> rusqlite::Result<usize> {
-    db.prepare_cached(&format!("SELECT count(*) {rest}"))?
+/// Counts rows. `from_clause` is the SQL from FROM onwards.
+pub fn count(db: &Connection, from_clause: &str, values: impl Params) -> rusqlite::Result<usize> {
+    db.prepare_cached(&format!("SELECT count(*) {from_clause}"))?
         .query_row(values, |row| row.get(0))
         .map(|count: i64| count as usize)
 }

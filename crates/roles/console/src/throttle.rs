@@ -1,4 +1,4 @@
-//! Limits on guessing: each key has so many tries, and gains one back a minute.
+//! Limits on guessing. Each key has a number of tries, and gains one back every minute.
 
 use std::collections::HashMap;
 
@@ -9,44 +9,59 @@ use crate::problem::{Problem, Result};
 
 const MAX_KEYS: usize = 100_000;
 
-/// When each key will have all its tries again.
+/// One thing whose tries are counted, such as the logins to one address from one network.
+pub struct Limit {
+    pub key: String,
+    /// How many tries may follow each other at once.
+    pub tries: i64,
+}
+
 #[derive(Default)]
-pub struct Throttle(Mutex<HashMap<String, Seconds>>);
+pub struct Throttle {
+    /// For each key, the time at which it will have all its tries again.
+    refilled_at: Mutex<HashMap<String, Seconds>>,
+}
 
 impl Throttle {
-    /// Takes one try from each key, or from none.
-    pub fn take(&self, keys: &[(String, i64)], now: Seconds) -> Result<()> {
-        let mut whole_at = self.0.lock();
-        if whole_at.len() >= MAX_KEYS {
-            whole_at.retain(|_, time| *time > now);
+    /// Takes one try from each limit. If one of them has none left, it takes nothing and fails.
+    pub fn take(&self, limits: &[Limit], now: Seconds) -> Result<()> {
+        let mut refilled_at = self.refilled_at.lock();
+        if refilled_at.len() >= MAX_KEYS {
+            refilled_at.retain(|_, time| *time > now);
         }
-        let wait = |(key, tries): &(String, i64)| match whole_at.get(key) {
-            Some(time) => time - now - (tries - 1) * MINUTE,
-            None => MINUTE * i64::from(whole_at.len() >= MAX_KEYS),
+        let seconds_to_wait = |limit: &Limit| match refilled_at.get(&limit.key) {
+            Some(time) => time - now - (limit.tries - 1) * MINUTE,
+            // The table has no room to count a new key, which must not get unlimited tries for that.
+            None if refilled_at.len() >= MAX_KEYS => MINUTE,
+            None => 0,
         };
-        if let Some(seconds @ 1..) = keys.iter().map(wait).max() {
+        if let Some(seconds @ 1..) = limits.iter().map(seconds_to_wait).max() {
             return Err(Problem::busy(format!("there have been too many tries; wait {seconds} seconds")));
         }
-        for (key, _) in keys {
-            let time = whole_at.entry(key.clone()).or_insert(now);
+        for limit in limits {
+            let time = refilled_at.entry(limit.key.clone()).or_insert(now);
             *time = now.max(*time) + MINUTE;
         }
         Ok(())
     }
 
-    /// For a try that was right.
-    pub fn give_back(&self, keys: &[(String, i64)]) {
-        let mut whole_at = self.0.lock();
-        keys.iter().for_each(|(key, _)| _ = whole_at.get_mut(key).map(|time| *time -= MINUTE));
+    /// Returns the try that was taken, since it turned out to be right.
+    pub fn give_back(&self, limits: &[Limit]) {
+        let mut refilled_at = self.refilled_at.lock();
+        for limit in limits {
+            if let Some(time) = refilled_at.get_mut(&limit.key) {
+                *time -= MINUTE;
+            }
+        }
     }
 }
 
 #[test]
 fn tries_run_out_and_come_back_one_a_minute() {
     let throttle = Throttle::default();
-    let keys = [("a".to_owned(), 3)];
-    let tries = [0, 0, 0, 0, 59, 60, 60].map(|now| throttle.take(&keys, now).is_ok());
+    let limits = [Limit { key: "a".into(), tries: 3 }];
+    let tries = [0, 0, 0, 0, 59, 60, 60].map(|now| throttle.take(&limits, now).is_ok());
     assert_eq!(tries, [true, true, true, false, false, true, false]);
-    throttle.give_back(&keys);
-    assert!(throttle.take(&keys, 60).is_ok());
+    throttle.give_back(&limits);
+    assert!(throttle.take(&limits, 60).is_ok());
 }

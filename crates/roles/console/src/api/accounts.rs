@@ -31,8 +31,10 @@ pub struct AccountQuestion {
 pub fn list(caller: &Caller, AccountQuestion { q, paging }: AccountQuestion) -> Result<Listing<Account>> {
     caller.require(Permission::ManageAccount)?;
     let mut all = caller.app.db.read(|db| Account::select(db, "?1 IS NULL OR id = ?1", [caller.account_id()]))?;
-    all.retain(|it| it.terms.domains.iter().chain([&it.details.name]).any(|name| matches_search(name, &q)));
-    all.sort_by_cached_key(|it| (it.terms.state as u8, it.details.name.to_lowercase()));
+    all.retain(|account| {
+        account.terms.domains.iter().chain([&account.details.name]).any(|name| matches_search(name, &q))
+    });
+    all.sort_by_cached_key(|account| (account.terms.state as u8, account.details.name.to_lowercase()));
     Ok(paging.of(all))
 }
 
@@ -43,7 +45,7 @@ pub struct OneAccount {
 
 pub fn get(caller: &Caller, OneAccount { account }: OneAccount) -> Result<Account> {
     caller.require(Permission::ManageAccount)?;
-    if caller.account_id().is_some_and(|own| own != account) {
+    if caller.account_id().is_some_and(|own_id| own_id != account) {
         return Err(Problem::missing("account"));
     }
     caller.app.db.read(|db| {
@@ -73,7 +75,7 @@ pub struct NewAccount {
 pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccount) -> Result<Saved> {
     caller.require(Permission::Admin)?;
     let app = &caller.app;
-    let _turn = app.granting.lock();
+    let _lock = app.granting.lock();
     // The id is part of the name that an account without a domain is given.
     let last_id = "SELECT coalesce((SELECT seq FROM sqlite_sequence WHERE name = 'accounts'), 0)";
     app.db.catch_up()?;
@@ -81,7 +83,7 @@ pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccou
     let blank = Account { id, details: details.clone().checked("details.")?, ..Account::default() };
     let handover = prepare(caller, &blank, terms.clone(), reviewed.as_ref())?;
     handover.begin(caller, blank.id)?;
-    let account = changing_terms(app, |db| {
+    let account = write_terms(app, |db| {
         let account = Account::read(db, insert(db, details.clone(), Vec::new())?)?;
         if account.id != id && terms.domains.is_empty() {
             return Err(Problem::conflict("another account was made meanwhile; try again"));
@@ -91,10 +93,10 @@ pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccou
     Ok(Saved { warnings: handover::finish(caller, &handover, &blank, &account), account })
 }
 
-/// A pending account that asks for these domains.
+/// Adds a pending account that asks for these domains, and returns its id.
 pub fn insert(db: &Connection, details: Details, domains: Vec<String>) -> Result<i64> {
     let details = details.checked("details.")?;
-    let terms = Terms { domains: spelt(domains)?, ..Terms::default() };
+    let terms = Terms { domains: normalised_domains(domains)?, ..Terms::default() };
     if count(db, "FROM accounts", [])? >= MAX_ACCOUNTS
         || count(db, "FROM accounts WHERE terms ->> 'state' = 'pending'", [])? >= MAX_PENDING
     {
@@ -148,13 +150,13 @@ const TERMS: &str = "the account's terms";
 pub fn set_terms(caller: &Caller, NewTerms { account, terms, base, reviewed }: NewTerms) -> Result<Saved> {
     caller.require(Permission::Admin)?;
     let app = &caller.app;
-    let _turn = app.granting.lock();
+    let _lock = app.granting.lock();
     app.db.catch_up()?;
     let old = get(caller, OneAccount { account })?;
     version::check(base.as_ref(), &old.terms_version, TERMS)?;
     let handover = prepare(caller, &old, terms.clone(), reviewed.as_ref())?;
     let gather_usage = || {
-        let is_billed = terms.price_list.is_some() || ends_its_prices(&old, &terms);
+        let is_billed = terms.price_list.is_some() || leaves_price_list(&old, &terms);
         if is_billed { invoicing::gather_usage(app) } else { Ok(()) }
     };
     // If the history is away, that is found out before anything is erased.
@@ -162,7 +164,7 @@ pub fn set_terms(caller: &Caller, NewTerms { account, terms, base, reviewed }: N
     let store = || {
         handover.begin(caller, old.id)?;
         gather_usage()?;
-        changing_terms(app, |db| {
+        write_terms(app, |db| {
             let stored = Account::read(db, old.id)?;
             // The handover was worked out from the old terms, which another console may have changed since.
             version::check(Some(&old.terms_version), &stored.terms_version, TERMS)?;
@@ -187,47 +189,52 @@ fn prepare(caller: &Caller, old: &Account, terms: Terms, reviewed: Option<&Strin
     let new = Account { terms: app.db.read(|db| checked(app, db, old, terms))?, ..old.clone() };
     let handover = Handover::prepare(caller, old, &new)?;
     consequences::check(reviewed, || {
-        let mut all = Consequences::default();
+        let mut consequences = Consequences::default();
         let is_closing = new.terms.state == State::Closed && old.terms.state != State::Closed;
-        all.add(
+        consequences.add(
             "This account is closed. Its users and tokens are shut out until it is reopened.",
             is_closing.then(|| old.details.name.clone()),
         );
-        app.db.read(|db| handover.describe(db, old, &new, &mut all))?;
-        all.add(
+        app.db.read(|db| handover.describe(db, old, &new, &mut consequences))?;
+        consequences.add(
             "All that is not billed yet goes on an invoice now, at the prices of this list. An invoice cannot be changed.",
-            old.terms.price_list.clone().filter(|_| ends_its_prices(old, &new.terms)),
+            if leaves_price_list(old, &new.terms) { old.terms.price_list.clone() } else { None },
         );
-        Ok(all)
+        Ok(consequences)
     })?;
     Ok(handover)
 }
 
 /// Whether the account is billed, and will no longer be billed by the same price list.
-fn ends_its_prices(old: &Account, terms: &Terms) -> bool {
+fn leaves_price_list(old: &Account, terms: &Terms) -> bool {
     let is_billed = old.is_served() && old.terms.price_list.is_some();
     is_billed && (old.terms.price_list != terms.price_list || terms.state == State::Closed)
 }
 
-fn changing_terms(app: &App, change: impl Fn(&Connection) -> Result<Account>) -> Result<Account> {
-    let _turn = app.invoicing.lock();
+fn write_terms(app: &App, change: impl Fn(&Connection) -> Result<Account>) -> Result<Account> {
+    let _lock = app.invoicing.lock();
     let account = app.db.write(change)?;
     *app.owners.lock() = None;
     Ok(account)
 }
 
+/// Stores an account's new terms, with their effects on its billing and its domains.
 fn grant(app: &App, db: &Connection, old: &Account, terms: Terms, handover: &Handover) -> Result<Account> {
     let new = Account { terms: checked(app, db, old, terms)?, ..old.clone() };
-    if ends_its_prices(old, &new.terms) {
+    if leaves_price_list(old, &new.terms) {
         invoicing::bill_until_now(app, db, old)?;
     }
     handover.record(db, old, &new)?;
     db.execute("UPDATE accounts SET terms = ? WHERE id = ?", params![Json(&new.terms), new.id])?;
-    invoicing::set_billed(app, db, new.id, new.is_served() && new.terms.price_list.is_some())?;
+    if new.is_served() && new.terms.price_list.is_some() {
+        invoicing::start_billing(app, db, new.id)?;
+    } else {
+        invoicing::stop_billing(db, new.id)?;
+    }
     Account::read(db, new.id)
 }
 
-fn spelt(domains: Vec<String>) -> Result<Vec<String>> {
+fn normalised_domains(domains: Vec<String>) -> Result<Vec<String>> {
     let wrong = |why: String| Problem::field("terms.domains", why);
     let host = |text: &str| {
         let is_domain = |host: &String| host.contains('.') && host.parse::<std::net::IpAddr>().is_err();
@@ -239,52 +246,57 @@ fn spelt(domains: Vec<String>) -> Result<Vec<String>> {
         domains.iter().flat_map(|text| text.split_whitespace()).map(host).collect::<Result<_>>()?;
     domains.sort();
     domains.dedup();
-    Some(domains)
-        .filter(|domains| domains.len() <= MAX_DOMAINS)
-        .ok_or(wrong(format!("an account may have {MAX_DOMAINS} domains")))
+    if domains.len() > MAX_DOMAINS {
+        return Err(wrong(format!("an account may have {MAX_DOMAINS} domains")));
+    }
+    Ok(domains)
 }
 
-/// An account that is served without a domain is given a name under the provider's.
+/// Validates new terms for an account, and returns them as they are to be stored. An account that is served without a
+/// domain is given a name under the provider's.
 pub(super) fn checked(app: &App, db: &Connection, old: &Account, terms: Terms) -> Result<Terms> {
-    let mut new = Account { terms: Terms { domains: spelt(terms.domains)?, ..terms }, ..old.clone() };
-    match &new.terms.price_list {
-        _ if new.terms.state == State::Pending && old.terms.state != State::Pending => {
-            return Err(Problem::field("terms.state", "it cannot be pending again; suspend or close it"));
-        }
-        Some(name) if count(db, "FROM price_lists WHERE name = ?", [name])? == 0 => {
-            return Err(Problem::field("terms.price_list", "there is no such price list"));
-        }
-        None if new.terms.ranking => {
-            return Err(Problem::field("terms.ranking", "rankings are for paying accounts; choose a price list"));
-        }
-        _ => {}
+    let mut new = Account { terms: Terms { domains: normalised_domains(terms.domains)?, ..terms }, ..old.clone() };
+    if new.terms.state == State::Pending && old.terms.state != State::Pending {
+        return Err(Problem::field("terms.state", "it cannot be pending again; suspend or close it"));
+    }
+    if let Some(name) = &new.terms.price_list
+        && count(db, "FROM price_lists WHERE name = ?", [name])? == 0
+    {
+        return Err(Problem::field("terms.price_list", "there is no such price list"));
+    }
+    if new.terms.ranking && new.terms.price_list.is_none() {
+        return Err(Problem::field("terms.ranking", "rankings are for paying accounts; choose a price list"));
     }
     let others = Account::select(db, "id != ?", [old.id])?;
-    let holder = |name: &str| {
-        others
-            .iter()
-            .find(|other| other.domains().iter().any(|theirs| is_within(name, theirs) || is_within(theirs, name)))
-    };
     if new.is_served() && new.terms.domains.is_empty() {
-        let absent =
-            Problem::field("terms.domains", "name a domain, or set `domain` in [console] to give out names under that");
-        let words = old.details.name.to_lowercase();
-        let words: Vec<_> = words.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
-        // The number keeps it apart from every other account's, and from the provider's own names, such as www.
-        let label: String = words.first().unwrap_or(&"customer").chars().take(30).collect();
-        new.terms.domains.push(format!("{label}-{}.{}", old.id, app.config.domain.as_ref().ok_or(absent)?));
+        new.terms.domains.push(name_under_provider(app, old)?);
     }
     for domain in new.domains() {
-        let why = match holder(domain) {
-            Some(other) => format!("{domain} overlaps a domain of {}", other.details.name),
-            None if app.config.domain.as_ref().is_some_and(|own| is_within(own, domain)) => {
-                format!("{domain} holds the provider's own domain")
-            }
-            None => continue,
-        };
-        return Err(Problem::field("terms.domains", why));
+        let overlaps = |other: &String| is_within(domain, other) || is_within(other, domain);
+        if let Some(other) = others.iter().find(|other| other.domains().iter().any(overlaps)) {
+            return Err(Problem::field(
+                "terms.domains",
+                format!("{domain} overlaps a domain of {}", other.details.name),
+            ));
+        }
+        if app.config.domain.as_ref().is_some_and(|provider_domain| is_within(provider_domain, domain)) {
+            return Err(Problem::field("terms.domains", format!("{domain} holds the provider's own domain")));
+        }
     }
     Ok(new.terms)
+}
+
+/// A domain such as `acme-7.example.net`, from the first word of the account's name. The account's id keeps it apart
+/// from every other account's, and from the provider's own names, such as www.
+fn name_under_provider(app: &App, account: &Account) -> Result<String> {
+    let Some(provider_domain) = &app.config.domain else {
+        let way_out = "name a domain, or set `domain` in [console] to give out names under that";
+        return Err(Problem::field("terms.domains", way_out));
+    };
+    let name = account.details.name.to_lowercase();
+    let first_word = name.split(|c: char| !c.is_ascii_alphanumeric()).find(|word| !word.is_empty());
+    let label: String = first_word.unwrap_or("customer").chars().take(30).collect();
+    Ok(format!("{label}-{}.{provider_domain}", account.id))
 }
 
 pub fn reject(caller: &Caller, OneAccount { account }: OneAccount) -> Result<Nothing> {

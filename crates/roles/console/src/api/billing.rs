@@ -37,9 +37,10 @@ impl PriceList {
 pub fn price_lists(caller: &Caller, paging: Paging) -> Result<Listing<PriceList>> {
     caller.require(Permission::ManageAccount)?;
     let all = caller.app.db.read(|db| rows(db, "SELECT name, prices FROM price_lists ORDER BY name", []))?;
-    let is_own =
-        |list: &PriceList| caller.account.as_ref().is_none_or(|own| own.terms.price_list.as_ref() == Some(&list.name));
-    Ok(paging.of(all.into_iter().map(|(name, Json(prices))| PriceList::new(name, prices)).filter(is_own)))
+    let is_visible = |list: &PriceList| {
+        caller.account.as_ref().is_none_or(|account| account.terms.price_list.as_ref() == Some(&list.name))
+    };
+    Ok(paging.of(all.into_iter().map(|(name, Json(prices))| PriceList::new(name, prices)).filter(is_visible)))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -76,8 +77,10 @@ pub fn set_price_list(caller: &Caller, mut new: NewPrices) -> Result<PriceList> 
             invoicing::bill_until_now(app, db, &account)?;
         }
         db.execute("INSERT OR REPLACE INTO price_lists VALUES (?, ?)", params![new.name, Json(&new.prices)])?;
-        let has_room = count(db, "FROM price_lists", [])? <= MAX_PRICE_LISTS;
-        has_room.then_some(()).ok_or(Problem::conflict(format!("there are {MAX_PRICE_LISTS} price lists already")))
+        if count(db, "FROM price_lists", [])? > MAX_PRICE_LISTS {
+            return Err(Problem::conflict(format!("there are {MAX_PRICE_LISTS} price lists already")));
+        }
+        Ok(())
     })?;
     Ok(PriceList::new(new.name, new.prices))
 }
@@ -126,12 +129,14 @@ pub struct OnePriceList {
 
 pub fn remove_price_list(caller: &Caller, OnePriceList { name }: OnePriceList) -> Result<Nothing> {
     caller.require(Permission::Admin)?;
-    caller.app.db.write(|db| match Account::select(db, "terms ->> 'price_list' = ? LIMIT 1", [&name])?.first() {
-        Some(user) => Err(Problem::conflict(format!("{} is on that price list", user.details.name))),
-        None if db.execute("DELETE FROM price_lists WHERE name = ?", [&name])? == 0 => {
-            Err(Problem::missing("price list"))
+    caller.app.db.write(|db| {
+        if let Some(account) = Account::select(db, "terms ->> 'price_list' = ? LIMIT 1", [&name])?.first() {
+            return Err(Problem::conflict(format!("{} is on that price list", account.details.name)));
         }
-        None => Ok(Nothing {}),
+        if db.execute("DELETE FROM price_lists WHERE name = ?", [&name])? == 0 {
+            return Err(Problem::missing("price list"));
+        }
+        Ok(Nothing {})
     })
 }
 
@@ -159,18 +164,20 @@ pub struct Invoice {
     pub mail_error: Option<String>,
 }
 
-/// `?1` is an account.
-const OWN: &str = "FROM invoices LEFT JOIN payments ON invoice = number WHERE (?1 IS NULL OR account = ?1)";
+/// The invoices of the account `?1`, or all of them if that is null.
+const VISIBLE_INVOICES: &str =
+    "FROM invoices LEFT JOIN payments ON invoice = number WHERE (?1 IS NULL OR account = ?1)";
 
-fn select(caller: &Caller, db: &Connection, rest: &str, values: impl rusqlite::Params) -> Result<Vec<Invoice>> {
+fn select(caller: &Caller, db: &Connection, query_end: &str, values: impl rusqlite::Params) -> Result<Vec<Invoice>> {
     let invoice = |(number, account, Json(document), paid, payment_reference): (i64, _, _, Option<Seconds>, _)| {
         let mail = row(db, "SELECT sent, error FROM outbox WHERE invoice = ? ORDER BY id DESC LIMIT 1", [number])?;
         let (mailed, error): (Option<Seconds>, Option<String>) = mail.unwrap_or_default();
-        let [paid, mailed] = [paid, mailed].map(|time| time.map(clock::text));
-        let mail_error = error.filter(|_| caller.account.is_none());
+        let paid = paid.map(clock::text);
+        let mailed = mailed.map(clock::text);
+        let mail_error = if caller.account.is_none() { error } else { None };
         Ok(Invoice { number, account, document, paid, payment_reference, mailed, mail_error })
     };
-    rows(db, &format!("SELECT number, account, document, time, reference {OWN} {rest}"), values)?
+    rows(db, &format!("SELECT number, account, document, time, reference {VISIBLE_INVOICES} {query_end}"), values)?
         .into_iter()
         .map(invoice)
         .collect()
@@ -179,10 +186,13 @@ fn select(caller: &Caller, db: &Connection, rest: &str, values: impl rusqlite::P
 pub fn invoices(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Invoice>> {
     let account = [target_account(caller, account)?];
     let order = format!("ORDER BY number DESC {}", paging.sql());
-    caller.app.db.read(|db| Ok(paging.listing(select(caller, db, &order, account)?, count(db, OWN, account)?)))
+    caller
+        .app
+        .db
+        .read(|db| Ok(paging.listing(select(caller, db, &order, account)?, count(db, VISIBLE_INVOICES, account)?)))
 }
 
-fn one(caller: &Caller, db: &Connection, number: i64) -> Result<Invoice> {
+fn read_invoice(caller: &Caller, db: &Connection, number: i64) -> Result<Invoice> {
     select(caller, db, "AND number = ?2", params![caller.account_id(), number])?
         .pop()
         .ok_or(Problem::missing("invoice"))
@@ -190,7 +200,7 @@ fn one(caller: &Caller, db: &Connection, number: i64) -> Result<Invoice> {
 
 pub fn invoice(caller: &Caller, Numbered { number }: Numbered) -> Result<Invoice> {
     caller.require(Permission::ManageAccount)?;
-    caller.app.db.read(|db| one(caller, db, number))
+    caller.app.db.read(|db| read_invoice(caller, db, number))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -230,11 +240,11 @@ pub fn mark_paid(caller: &Caller, Payment { number, reference, amount, currency 
     caller.require(Permission::MarkPaid)?;
     let reference = account::plain("reference", &reference)?;
     caller.app.db.write(|db| {
-        let Invoice { document, paid, payment_reference, .. } = one(caller, db, number)?;
+        let Invoice { document, paid, payment_reference, .. } = read_invoice(caller, db, number)?;
         let now = clock::now();
         let charges = document.charges;
-        let is_other = amount.is_some_and(|amount| Amount::try_from(charges.total.clone()) != Ok(amount));
-        if is_other || currency.as_ref().is_some_and(|currency| *currency != charges.currency) {
+        let is_wrong_amount = amount.is_some_and(|amount| Amount::try_from(charges.total.clone()) != Ok(amount));
+        if is_wrong_amount || currency.as_ref().is_some_and(|currency| *currency != charges.currency) {
             return Err(Problem::field("amount", format!("the invoice is for {} {}", charges.total, charges.currency)));
         }
         if payment_reference.is_some_and(|earlier| earlier != reference) {
@@ -249,12 +259,12 @@ pub fn send(caller: &Caller, Numbered { number }: Numbered) -> Result<Nothing> {
     caller.require(Permission::Admin)?;
     let app = &caller.app;
     app.db.write(|db| {
-        let invoice = one(caller, db, number)?;
+        let invoice = read_invoice(caller, db, number)?;
         let to = Account::read(db, invoice.account)?.details.invoice_email;
         if app.config.mail.is_none() || to.is_empty() {
             return Err(Problem::conflict("that needs a [console.mail] table, and an account with a mail address"));
         }
         db.execute("DELETE FROM outbox WHERE invoice = ? AND sent IS NULL", [number])?;
-        invoicing::post(app, db, (number, &invoice.document), &to).map(|()| Nothing {})
+        invoicing::post(app, db, number, &invoice.document, &to).map(|()| Nothing {})
     })
 }

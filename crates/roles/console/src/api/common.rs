@@ -10,7 +10,8 @@ use crate::problem::{Problem, Result};
 const MAX_LIMIT: usize = 1000;
 /// The `limit` with which an export asks for a list. No request can give it, since the numbers of a query have 32 bits.
 pub const EXPORT_LIMIT: usize = usize::MAX;
-/// So many rows are read at once for an export. All but the longest lists are then of one moment, and of one billed request.
+/// An export reads this many rows at once. All but the longest lists are then read at one moment, and billed as one
+/// request.
 const EXPORT_PAGE: usize = 100_000;
 const MAX_DAYS: i64 = 36_500;
 
@@ -47,7 +48,7 @@ impl Paging {
         start..start + len
     }
 
-    /// For the end of a query.
+    /// The LIMIT and OFFSET that select this page, for the end of a query.
     pub fn sql(self) -> String {
         format!("LIMIT {} OFFSET {}", self.wanted().len(), self.wanted().start)
     }
@@ -57,13 +58,18 @@ impl Paging {
         Listing { items, total, next_offset: Some(self.wanted().end).filter(|next| *next < total) }
     }
 
+    /// Picks the wanted page out of a whole list.
     pub fn of<T>(self, all: impl IntoIterator<Item = T>) -> Listing<T> {
+        let wanted = self.wanted();
+        let mut items = Vec::new();
         let mut total = 0;
-        let wanted = all.into_iter().filter(|_| {
+        for item in all {
+            if wanted.contains(&total) {
+                items.push(item);
+            }
             total += 1;
-            self.wanted().contains(&(total - 1))
-        });
-        self.listing(wanted.collect(), total)
+        }
+        self.listing(items, total)
     }
 }
 
@@ -122,6 +128,7 @@ pub struct Search {
     pub paging: Paging,
 }
 
+/// Whether a name contains what is searched for, in any case. With no search, every name matches.
 pub fn matches_search(name: &str, wanted: &Option<String>) -> bool {
     wanted.as_ref().is_none_or(|wanted| name.to_lowercase().contains(&wanted.trim().to_lowercase()))
 }

@@ -11,7 +11,7 @@ use crate::problem::{Problem, Result};
 
 /// The name of the input.
 pub const REVIEWED: &str = "reviewed";
-/// For each consequence.
+/// A consequence lists at most this many names, and counts the rest.
 const MAX_NAMES: usize = 50;
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]

@@ -10,7 +10,7 @@ use super::common::EXPORT_LIMIT;
 use crate::caller::Caller;
 use crate::problem::{Problem, Result};
 
-/// The file is made in memory.
+/// The file is made in memory, so its size is limited.
 const MAX_BYTES: usize = 256 << 20;
 
 pub struct Download {
@@ -41,7 +41,10 @@ pub fn download(operation: &Operation, caller: &Caller, mut input: Map<String, V
             sheet.add(item)?;
             rows_left -= 1;
         }
-        let Some(offset) = page["next_offset"].as_u64().filter(|_| rows_left > 0) else { break };
+        if rows_left == 0 {
+            break;
+        }
+        let Some(offset) = page["next_offset"].as_u64() else { break };
         input.insert("offset".into(), offset.into());
         let next = operation.call(caller, input.clone().into())?;
         // The lists that grow have their newest item first, so each new one moves one that has been given onto this page.
@@ -56,7 +59,7 @@ struct Sheet {
     header: Vec<String>,
     /// The position of each heading.
     columns: HashMap<String, usize>,
-    /// Each has the columns that were known when it was added.
+    /// Each row has only the columns that were known when it was added.
     rows: csv::Writer<Vec<u8>>,
 }
 
@@ -88,7 +91,7 @@ impl Sheet {
             other => text(other),
         };
         match self.columns.get(name) {
-            Some(at) => cells[*at] = cell,
+            Some(column) => cells[*column] = cell,
             None => {
                 self.columns.insert(name.into(), self.header.len());
                 self.header.push(name.into());

@@ -70,46 +70,85 @@ pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
     caller.require(if metric.is_the_providers() { Permission::ReadNetwork } else { Permission::Read })?;
     let span = question.times.span()?;
     let subject = subject(caller, question.subject.as_deref())?;
-    let own = visible(caller, &subject, span)?;
-    let mut groups = BTreeMap::<String, (Point, Vec<Vec<Point>>)>::new();
-    for (series, points) in caller.history(|store| store.points(metric.name(), &subject, own))? {
-        let group = groups.entry(["", &series.part, &series.site][by as usize].into()).or_default();
-        points.iter().for_each(|point| group.0.add(*point));
-        group.1.push(points);
+    let visible_span = visible(caller, &subject, span)?;
+    let mut groups = BTreeMap::<String, Group>::new();
+    for (series, points) in caller.history(|store| store.points(metric.name(), &subject, visible_span))? {
+        let name = match by {
+            By::Nothing => String::new(),
+            By::Part => series.part,
+            By::Site => series.site,
+        };
+        groups.entry(name).or_insert_with_key(|name| Group::new(name)).add(points);
     }
-    let most = question.lines.unwrap_or(USUAL_LINES).clamp(1, MAX_LINES);
-    let mut groups = Vec::from_iter(groups);
-    groups.sort_by_key(|(_, (total, _))| -total.sum);
-    let rest = groups.split_off(if groups.len() > most { most - 1 } else { groups.len() });
-    groups.sort_by(|one, other| one.0.cmp(&other.0));
-    if !rest.is_empty() && !metric.is_gauge() {
-        groups
-            .push((OTHERS.into(), (Point::default(), rest.into_iter().flat_map(|(_, (_, series))| series).collect())));
-    }
-
-    let value = |point: Point| match metric.is_gauge() {
-        true => (point.count > 0).then(|| point.sum as f64 / point.count as f64 / GAUGE_SCALE),
-        false => Some(point.sum as f64),
-    };
-    let line = |(name, (_, all)): (String, (Point, Vec<Vec<Point>>))| {
-        let mut points = vec![Point::default(); span.steps()];
-        let mut total = Point::default();
-        for series in &all {
-            points.iter_mut().rev().zip(series.iter().rev()).for_each(|(sum, point)| sum.add(*point));
-        }
-        points.iter().for_each(|point| total.add(*point));
-        Line { name, total: value(total).unwrap_or(0.0), values: points.into_iter().map(value).collect() }
-    };
+    let max_lines = question.lines.unwrap_or(USUAL_LINES).clamp(1, MAX_LINES);
+    let groups = keep_largest(groups.into_values().collect(), max_lines, metric);
     Ok(Figures {
         from: clock::text(span.from),
         step_seconds: span.step,
         until: clock::text(caller.history(|store| store.written_until())?),
-        lines: groups.into_iter().map(line).collect(),
+        lines: groups.into_iter().map(|group| group.into_line(metric, span)).collect(),
         span,
     })
 }
 
-/// The steps since the subject was last another account's.
+/// The series of the history that add up to one line.
+struct Group {
+    name: String,
+    total: Point,
+    series: Vec<Vec<Point>>,
+}
+
+impl Group {
+    fn new(name: &str) -> Self {
+        Self { name: name.into(), total: Point::default(), series: Vec::new() }
+    }
+
+    fn add(&mut self, points: Vec<Point>) {
+        for point in &points {
+            self.total.add(*point);
+        }
+        self.series.push(points);
+    }
+
+    fn into_line(self, metric: Metric, span: Span) -> Line {
+        let mut points = vec![Point::default(); span.steps()];
+        for series in &self.series {
+            // A series may start later than the span does, so the two are lined up at their ends.
+            for (sum, point) in points.iter_mut().rev().zip(series.iter().rev()) {
+                sum.add(*point);
+            }
+        }
+        let mut total = Point::default();
+        for point in &points {
+            total.add(*point);
+        }
+        let values = points.into_iter().map(|point| value(metric, point)).collect();
+        Line { name: self.name, total: value(metric, total).unwrap_or(0.0), values }
+    }
+}
+
+/// A counter's sum, or a gauge's mean. A gauge that was never read has no value.
+fn value(metric: Metric, point: Point) -> Option<f64> {
+    if metric.is_gauge() {
+        (point.count > 0).then(|| point.sum as f64 / point.count as f64 / GAUGE_SCALE)
+    } else {
+        Some(point.sum as f64)
+    }
+}
+
+/// The largest groups, in order of name. A counter's other groups share the last line, and a gauge's are left out.
+fn keep_largest(mut groups: Vec<Group>, max_lines: usize, metric: Metric) -> Vec<Group> {
+    groups.sort_by_key(|group| -group.total.sum);
+    let smallest = if groups.len() > max_lines { groups.split_off(max_lines - 1) } else { Vec::new() };
+    groups.sort_by(|left, right| left.name.cmp(&right.name));
+    if !smallest.is_empty() && !metric.is_gauge() {
+        let series = smallest.into_iter().flat_map(|group| group.series).collect();
+        groups.push(Group { series, ..Group::new(OTHERS) });
+    }
+    groups
+}
+
+/// The part of `span` that the caller may see: the whole steps since the subject was last another account's.
 fn visible(caller: &Caller, subject: &str, span: Span) -> Result<Span> {
     let since = (caller.previous_holder_until(subject)? + span.step - 1) / span.step * span.step;
     Ok(Span { from: since.clamp(span.from, span.to), ..span })

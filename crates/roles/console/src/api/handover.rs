@@ -114,8 +114,9 @@ impl Handover {
         self.withdrawal.apply(caller, account)?;
         for rule in &self.inheritance.drains {
             caller.app.node.ask(Request::Undrain(rule.clone()))?;
-            let deed = audit::network::describe(&caller.app, &NetworkChange::Undrain(rule.clone()), clock::now());
-            audit::record_described(caller, "undrain", deed);
+            let description =
+                audit::network::describe(&caller.app, &NetworkChange::Undrain(rule.clone()), clock::now());
+            audit::record_described(caller, "undrain", description);
         }
         Ok(())
     }

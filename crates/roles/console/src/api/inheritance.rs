@@ -33,19 +33,19 @@ pub struct Inheritance {
 }
 
 /// The account that is given names, and who has had which until now.
-struct Heir<'a> {
+struct NewHolder<'a> {
     account: &'a Account,
-    holdings: DomainHolders,
+    holders: DomainHolders,
 }
 
-impl Heir<'_> {
+impl NewHolder<'_> {
     fn gains(&self, name: &str) -> bool {
-        self.account.owns(name) && self.holdings.holder(name) != Some(self.account.id)
+        self.account.owns(name) && self.holders.holder(name) != Some(self.account.id)
     }
 
-    /// For a name that it gains.
-    fn succeeds_an_account(&self, name: &str) -> bool {
-        self.holdings.holder(name).is_some()
+    /// Whether another account had the name last. This is asked only of a name that the account gains.
+    fn follows_another_account(&self, name: &str) -> bool {
+        self.holders.holder(name).is_some()
     }
 }
 
@@ -58,7 +58,7 @@ impl Inheritance {
         status: &Status,
         folders: &[Version],
     ) -> Result<Self> {
-        let heir = Heir { account, holdings: DomainHolders::read(db)? };
+        let new_holder = NewHolder { account, holders: DomainHolders::read(db)? };
         let mut found = Self::default();
         for (_, item) in withheld::of_others(db, account)? {
             if let Item::Entry(entry) = item
@@ -67,31 +67,33 @@ impl Inheritance {
                 found.erased_entries.push(entry);
             }
         }
-        found.sort_entries(&heir, outline, status);
-        for folder in folders.iter().filter(|folder| heir.gains(host_of(&folder.url))) {
-            found.sort_folder(&heir, folder);
+        found.classify_entries(&new_holder, outline, status);
+        for folder in folders.iter().filter(|folder| new_holder.gains(host_of(&folder.url))) {
+            found.classify_folder(&new_holder, folder);
         }
         let query = "SELECT DISTINCT name FROM changes WHERE account IS NULL AND new IS NULL";
         let removed_by_provider = rows(db, query, [])?.into_iter().map(|(name,): (String,)| name);
-        found.hidden_pasts.extend(removed_by_provider.filter(|name| heir.gains(name)));
-        found.drains = left_over_drains(&heir, status);
+        found.hidden_pasts.extend(removed_by_provider.filter(|name| new_holder.gains(name)));
+        found.drains = left_over_drains(&new_holder, status);
         Ok(found)
     }
 
-    fn sort_entries(&mut self, heir: &Heir<'_>, outline: &Outline, status: &Status) {
+    fn classify_entries(&mut self, new_holder: &NewHolder<'_>, outline: &Outline, status: &Status) {
         let declared = outline.declared.iter().map(|declared| &declared.entry);
         let planned = outline.revision.entries.iter().chain(declared).map(|entry| (entry.kind, &entry.name));
         // Another node's own files may declare more.
         let zones = status.zones.iter().map(|zone| (Kind::Zone, &zone.zone));
         let live = status.edges.iter().flat_map(|edge| &edge.events).map(|event| (Kind::Origin, &event.host));
         let all = planned.chain(zones).chain(live);
-        for (kind, name) in all.filter(|(kind, name)| kind.is_domain() && heir.gains(name)) {
+        for (kind, name) in all.filter(|(kind, name)| kind.is_domain() && new_holder.gains(name)) {
             if !self.erased_entries.iter().any(|entry| entry.kind == kind && entry.name == *name) {
                 self.passing.insert(format!("{} {name}", kind.key()));
             }
-            if heir.succeeds_an_account(name) {
+            if new_holder.follows_another_account(name) {
                 self.hidden_pasts.insert(name.clone());
-                self.erased.extend((kind == Kind::Zone).then(|| format!("any keys and updates of zone {name}")));
+                if kind == Kind::Zone {
+                    self.erased.insert(format!("any keys and updates of zone {name}"));
+                }
                 continue;
             }
             let carried = match kind {
@@ -103,28 +105,31 @@ impl Inheritance {
         }
     }
 
-    fn sort_folder(&mut self, heir: &Heir<'_>, folder: &Version) {
+    fn classify_folder(&mut self, new_holder: &NewHolder<'_>, folder: &Version) {
         let url = &folder.url;
         let host = host_of(url);
         if folder.files == 0 {
             self.erased.insert(format!("the kept versions of {url}"));
             self.hidden_pasts.insert(host.into());
-        } else if heir.succeeds_an_account(host) {
+        } else if new_holder.follows_another_account(host) {
             self.erased.insert(format!("the files at {url}"));
             self.hidden_pasts.insert(host.into());
         } else {
             self.passing.insert(format!("the files at {url}"));
             self.carried.hosts.insert(host.into());
-            self.erased.extend((folder.version > 1).then(|| format!("the other versions of {url}")));
+            if folder.version > 1 {
+                self.erased.insert(format!("the other versions of {url}"));
+            }
         }
     }
 }
 
 /// The provider's drain on a service that passes on stays, since it may be all that keeps clients from a dead server.
-fn left_over_drains(heir: &Heir<'_>, status: &Status) -> Vec<DrainRule> {
+fn left_over_drains(new_holder: &NewHolder<'_>, status: &Status) -> Vec<DrainRule> {
     let is_served = |name: &String| status.services.iter().any(|service| service.service == *name);
-    let is_gone = |name: &String| heir.gains(name) && !is_served(name);
-    let is_left_over = |name: &String| is_gone(name) || heir.gains(name) && heir.succeeds_an_account(name);
+    let is_gone = |name: &String| new_holder.gains(name) && !is_served(name);
+    let is_left_over =
+        |name: &String| is_gone(name) || new_holder.gains(name) && new_holder.follows_another_account(name);
     let drains = status.drains.iter().filter(|rule| rule.service.as_ref().is_some_and(is_left_over));
     let exceptions = status.drain_exceptions.iter().filter(|rule| rule.service.as_ref().is_some_and(is_gone));
     BTreeSet::from_iter(drains.chain(exceptions).cloned()).into_iter().collect()

@@ -21,7 +21,7 @@ use crate::{App, secrets};
 const LIFETIME: Seconds = 7 * DAY;
 const SETUP_LIFETIME: Seconds = DAY;
 /// A link's id is the start of its digest, which is the same on every console and does not give the link away.
-const ID: &str = "substr(digest, 1, 16)";
+const ID_COLUMN: &str = "substr(digest, 1, 16)";
 
 #[derive(Serialize, JsonSchema)]
 pub struct Link {
@@ -40,7 +40,7 @@ pub struct Link {
 /// Version 1 of the database did not record who made a link. Such a link works only while the audit log shows that
 /// nobody at all has lost access or changed a password since it was made. That is decided at each use and not by the
 /// migration, since a console of version 1 may still be making links and removing users.
-fn open() -> String {
+fn working_links() -> String {
     format!(
         "FROM links LEFT JOIN users ON users.id = user LEFT JOIN accounts ON accounts.id = users.account
         WHERE expires > unixepoch() AND terms ->> 'state' IS NOT 'closed' AND CASE
@@ -53,8 +53,8 @@ fn open() -> String {
 }
 
 impl Link {
-    /// Of the links that work. `rest` is a further condition, and what follows it.
-    fn select(db: &Connection, rest: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
+    /// Selects among the links that work. `condition` is a further SQL condition, and may end in ORDER BY or LIMIT.
+    fn select(db: &Connection, condition: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
         let link = |(id, user, email, account, made_by, expires)| Self {
             id,
             user,
@@ -63,12 +63,15 @@ impl Link {
             made_by,
             expires: clock::text(expires),
         };
-        let query = format!("SELECT {ID}, user, email, users.account, maker, expires {} AND {rest}", open());
+        let query = format!(
+            "SELECT {ID_COLUMN}, user, email, users.account, maker, expires {} AND {condition}",
+            working_links()
+        );
         Ok(rows(db, &query, values)?.into_iter().map(link).collect())
     }
 
     pub fn read(db: &Connection, id: &str) -> Result<Self> {
-        Self::select(db, &format!("{ID} = ?"), [id])?.pop().ok_or(Problem::missing("link"))
+        Self::select(db, &format!("{ID_COLUMN} = ?"), [id])?.pop().ok_or(Problem::missing("link"))
     }
 
     pub fn for_user(db: &Connection, user: i64) -> rusqlite::Result<Option<Self>> {
@@ -87,10 +90,10 @@ impl Link {
 
 pub fn links(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Link>> {
     let account = [target_account(caller, account)?];
-    let own = "(?1 IS NULL OR users.account = ?1)";
+    let of_account = "(?1 IS NULL OR users.account = ?1)";
     caller.app.db.read(|db| {
-        let items = Link::select(db, &format!("{own} ORDER BY expires DESC, digest {}", paging.sql()), account)?;
-        Ok(paging.listing(items, count(db, &format!("{} AND {own}", open()), account)?))
+        let items = Link::select(db, &format!("{of_account} ORDER BY expires DESC, digest {}", paging.sql()), account)?;
+        Ok(paging.listing(items, count(db, &format!("{} AND {of_account}", working_links()), account)?))
     })
 }
 
@@ -109,7 +112,7 @@ pub fn cancel(caller: &Caller, OneLink { link }: OneLink) -> Result<Nothing> {
         let Link { user, account, .. } = Link::read(db, &link)?;
         let is_own = user.is_some() && user == caller.person();
         let is_managed =
-            caller.may(Permission::ManageAccount) && caller.account_id().is_none_or(|own| Some(own) == account);
+            caller.may(Permission::ManageAccount) && caller.account_id().is_none_or(|id| Some(id) == account);
         if !(is_own || is_managed) {
             return Err(Problem::missing("link"));
         }
@@ -143,18 +146,18 @@ pub fn make(db: &Connection, caller: &Caller, user: &User) -> Result<Invitation>
          and cancel the link.\n",
         app.url
     );
-    let mut letter = None;
+    let mut message_id = None;
     if mailed {
         let notice = if user.has_password { format!("\n{notice}") } else { String::new() };
         let body = format!("Choose your password here. The link works once, within seven days.\n\n{link}\n{notice}");
         mail(app, db, &user.email, &body)?;
-        letter = Some(db.last_insert_rowid());
+        message_id = Some(db.last_insert_rowid());
     } else {
-        warn(app, db, user, &notice)?;
+        notify(app, db, user, &notice)?;
     }
     db.execute(
         "INSERT INTO links (digest, user, expires, maker, maker_user, maker_token, letter) VALUES (?, ?, ?, ?, ?, ?, ?)",
-        params![secrets::digest(&secret), user.id, clock::now() + LIFETIME, maker, caller.user, caller.token, letter],
+        params![secrets::digest(&secret), user.id, clock::now() + LIFETIME, maker, caller.user, caller.token, message_id],
     )?;
     Ok(Invitation { email: user.email.clone(), link, mailed, warnings: Vec::new() })
 }
@@ -184,12 +187,12 @@ pub fn redeem(app: &App, db: &Connection, link: &Link, user: &User, hash: &str) 
         app.url,
         link.maker()
     );
-    warn(app, db, user, &notice)
+    notify(app, db, user, &notice)
 }
 
 /// Mails a user who has a password to lose. Anyone can sign up under any address, so nothing goes to the users of an
 /// account that the provider has not approved.
-fn warn(app: &App, db: &Connection, user: &User, notice: &str) -> Result<()> {
+fn notify(app: &App, db: &Connection, user: &User, notice: &str) -> Result<()> {
     let account = user.account.map(|id| Account::read(db, id)).transpose()?;
     if user.has_password && app.config.mail.is_some() && account.is_none_or(|account| account.is_served()) {
         mail(app, db, &user.email, notice)?;

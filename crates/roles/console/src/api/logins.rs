@@ -13,9 +13,10 @@ use crate::account::{self, Account, State};
 use crate::caller::{Caller, Permission, Role};
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count, row, rows};
+use crate::throttle::Limit;
 use crate::{clock, secrets};
 
-/// Of users, and of tokens.
+/// An account may have this many users, and as many tokens.
 const MAX_FOR_AN_ACCOUNT: usize = 50;
 const MAX_FOR_THE_PROVIDER: usize = 1000;
 /// A customer's link may cause a mail, so they can make this many for one address at once, and then one a minute.
@@ -43,7 +44,8 @@ pub fn target_account(caller: &Caller, account: Option<i64>) -> Result<Option<i6
     account.or(caller.account_id()).map(|account| Ok(accounts::get(caller, OneAccount { account })?.id)).transpose()
 }
 
-/// Nobody can give more than they have.
+/// Checks that the caller may give out this role, and returns the account that it is for. Nobody can give more than
+/// they have.
 pub fn grantable(caller: &Caller, role: Role, account: Option<i64>) -> Result<Option<i64>> {
     match (role, target_account(caller, account)?) {
         (Role::Admin | Role::Payments, _) if caller.account.is_some() => {
@@ -61,9 +63,11 @@ fn grantable_to_user(caller: &Caller, role: Role, account: Option<i64>) -> Resul
 }
 
 pub fn ensure_room(db: &Connection, table: &str, account: Option<i64>) -> Result<()> {
-    let most = if account.is_some() { MAX_FOR_AN_ACCOUNT } else { MAX_FOR_THE_PROVIDER };
-    let has_room = count(db, &format!("FROM {table} WHERE account IS ?"), [account])? < most;
-    has_room.then_some(()).ok_or(Problem::conflict(format!("there are {most} {table} already; remove one")))
+    let limit = if account.is_some() { MAX_FOR_AN_ACCOUNT } else { MAX_FOR_THE_PROVIDER };
+    if count(db, &format!("FROM {table} WHERE account IS ?"), [account])? >= limit {
+        return Err(Problem::conflict(format!("there are {limit} {table} already; remove one")));
+    }
+    Ok(())
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -81,15 +85,15 @@ pub struct User {
 }
 
 impl User {
-    /// `rest` follows WHERE.
-    fn select(db: &Connection, rest: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
+    /// `condition` is the SQL that follows WHERE.
+    fn select(db: &Connection, condition: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
         let user = |(id, email, Json(role), account, has_password): (i64, _, Json<Role>, _, _)| {
             // Those of the payments role come first, since a list may be cut short and nobody notices when one stops.
             let tokens = Token::select(db, "user = ? ORDER BY role != ?, id", params![id, Json(Role::Payments)])?;
             let version = version::of(&(id, role, account, &tokens));
             Ok(Self { id, email, role, account, has_password, tokens, version })
         };
-        let query = format!("SELECT id, email, role, account, password IS NOT NULL FROM users WHERE {rest}");
+        let query = format!("SELECT id, email, role, account, password IS NOT NULL FROM users WHERE {condition}");
         rows(db, &query, values)?.into_iter().map(user).collect()
     }
 
@@ -101,7 +105,7 @@ impl User {
         Ok(Self::select(db, "email = ?", [email])?.pop())
     }
 
-    /// One whom the caller manages, and who is as the caller last saw them.
+    /// Reads a user whom the caller manages, and checks that they are still at the version `base`.
     fn to_change(db: &Connection, caller: &Caller, id: i64, base: Option<&str>) -> Result<Self> {
         let user = Self::read(db, id)?;
         if caller.account.is_some() && caller.account_id() != user.account {
@@ -130,10 +134,10 @@ pub fn administrators(db: &Connection) -> rusqlite::Result<usize> {
 
 pub fn users(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<User>> {
     let account = [target_account(caller, account)?];
-    let own = "(?1 IS NULL OR account = ?1)";
+    let of_account = "(?1 IS NULL OR account = ?1)";
     caller.app.db.read(|db| {
-        let items = User::select(db, &format!("{own} ORDER BY id DESC {}", paging.sql()), account)?;
-        Ok(paging.listing(items, count(db, &format!("FROM users WHERE {own}"), account)?))
+        let items = User::select(db, &format!("{of_account} ORDER BY id DESC {}", paging.sql()), account)?;
+        Ok(paging.listing(items, count(db, &format!("FROM users WHERE {of_account}"), account)?))
     })
 }
 
@@ -151,13 +155,17 @@ pub struct Invite {
 pub fn invite(caller: &Caller, Invite { email, role, account, base }: Invite) -> Result<Invitation> {
     caller.require(Permission::ManageAccount)?;
     let email = account::email("email", &email)?;
-    // A known customer's account goes without saying. A viewer without an account would see the whole network.
+    // The provider need not name a known customer's account. It must name a viewer's, since a viewer without an account
+    // would see the whole network.
     let known = caller.app.db.read(|db| User::by_email(db, &email))?;
-    let implied =
-        known.filter(|_| role == Some(Role::Customer) && caller.account.is_none()).and_then(|user| user.account);
+    let may_imply_account = role == Some(Role::Customer) && caller.account.is_none();
+    let implied = if may_imply_account { known.and_then(|user| user.account) } else { None };
     let account = grantable_to_user(caller, role.unwrap_or(Role::Viewer), account.or(implied))?;
-    if let Some(own) = caller.account_id() {
-        caller.app.throttle.take(&[(format!("link {own} {email}"), LINKS_AT_ONCE)], clock::now())?;
+    if let Some(inviting_account) = caller.account_id() {
+        caller
+            .app
+            .throttle
+            .take(&[Limit { key: format!("link {inviting_account} {email}"), tries: LINKS_AT_ONCE }], clock::now())?;
     }
     caller.app.db.write(|db| {
         let known = User::by_email(db, &email)?;
@@ -166,7 +174,10 @@ pub fn invite(caller: &Caller, Invite { email, role, account, base }: Invite) ->
         }
         let mut warnings = Vec::new();
         let user = match known {
-            Some(known) => ensure_same_position(db, caller, &known, role, account).map(|()| known)?,
+            Some(known) => {
+                ensure_same_role_and_account(db, caller, &known, role, account)?;
+                known
+            }
             None => {
                 if role.is_none() {
                     warnings.push(new_viewer_warning(&email, account));
@@ -179,8 +190,8 @@ pub fn invite(caller: &Caller, Invite { email, role, account, base }: Invite) ->
             warnings
                 .push(format!("a new password does not end {tokens}; if the login was stolen, revoke what it made"));
         }
-        let theirs = user.account.map(|id| Account::read(db, id)).transpose()?;
-        if theirs.is_some_and(|account| account.terms.state == State::Closed) {
+        let user_account = user.account.map(|id| Account::read(db, id)).transpose()?;
+        if user_account.is_some_and(|account| account.terms.state == State::Closed) {
             return Err(Problem::conflict("the account is closed, so its users cannot log in"));
         }
         Ok(Invitation { warnings, ..links::make(db, caller, &user)? })
@@ -196,7 +207,7 @@ fn new_viewer_warning(email: &str, account: Option<i64>) -> String {
 }
 
 /// An invitation never moves a known user, so one that names another role or account than theirs is refused.
-fn ensure_same_position(
+fn ensure_same_role_and_account(
     db: &Connection,
     caller: &Caller,
     known: &User,
@@ -214,8 +225,8 @@ fn ensure_same_position(
         return Err(Problem::field("email", why));
     }
     if role.is_some_and(|role| role != known.role) {
-        let way = "change it on the Access page, or ask for a new link without naming a role";
-        return Err(Problem::field("role", format!("{} has the role {}; {way}", known.email, known.role.noun())));
+        let way_out = "change it on the Access page, or ask for a new link without naming a role";
+        return Err(Problem::field("role", format!("{} has the role {}; {way_out}", known.email, known.role.noun())));
     }
     Ok(())
 }
@@ -309,7 +320,7 @@ pub struct NewPassword {
     pub password: String,
 }
 
-/// It ends the user's other sessions, and any link that would set their password.
+/// A new password ends the user's other sessions, and any link that would set their password.
 pub fn set_password(caller: &Caller, NewPassword { old_password, password }: NewPassword) -> Result<Nothing> {
     let app = &caller.app;
     let id = caller.user.ok_or(Problem::forbidden("this token is no user's"))?;
@@ -317,7 +328,7 @@ pub fn set_password(caller: &Caller, NewPassword { old_password, password }: New
     if user.role != caller.role || user.account != caller.account_id() {
         return Err(Problem::forbidden("this token has another role than the user who made it"));
     }
-    app.throttle.take(&[(format!("password {id}"), 5)], clock::now())?;
+    app.throttle.take(&[Limit { key: format!("password {id}"), tries: 5 }], clock::now())?;
     let stored = |db: &Connection| {
         let found: Option<(Option<String>,)> = row(db, "SELECT password FROM users WHERE id = ?", [id])?;
         Result::Ok(found.and_then(|(hash,)| hash))

@@ -12,6 +12,7 @@ pub mod figures;
 mod handover;
 mod inheritance;
 pub mod input;
+mod json_reader;
 pub mod links;
 pub mod logins;
 pub mod network;

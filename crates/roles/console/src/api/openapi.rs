@@ -18,7 +18,8 @@ pub fn document() -> Value {
         let schema = (operation.output)(&mut generator);
         let media_type = if schema.as_value()["type"] == "string" { "text/plain" } else { "application/json" };
         let mut described = input(operation);
-        (described["operationId"], described["summary"]) = (operation.id.into(), operation.summary.into());
+        described["operationId"] = operation.id.into();
+        described["summary"] = operation.summary.into();
         described["responses"] = json!({
             "200": { "description": "Done", "content": { media_type: { "schema": schema } } },
             "default": { "description": "Refused, or failed", "content": problem },
@@ -53,7 +54,9 @@ fn input(Operation { method, path, input, .. }: &Operation) -> Value {
             parameters.push(json!({ "name": name, "in": place, "required": is_required, "schema": schema }));
         } else {
             body.insert(name.clone(), schema.clone());
-            required.extend(is_required.then_some(name));
+            if is_required {
+                required.push(name);
+            }
         }
     }
     let mut described = json!({ "parameters": parameters });

@@ -19,9 +19,9 @@ pub struct Operation {
     /// A segment in braces is a part of the input.
     pub path: &'static str,
     pub summary: &'static str,
-    /// What a page says once it is done. Those that have this change something, and are audited.
+    /// What a page says once the operation is done. Only operations that change something have this, and are audited.
     pub done: Option<&'static str>,
-    /// With all its parts in place.
+    /// The JSON schema of the input, with no references.
     pub input: Value,
     pub(super) output: fn(&mut SchemaGenerator) -> Schema,
     run: Run,
@@ -45,7 +45,7 @@ pub(super) enum Audit<In, Out> {
 }
 
 impl Operation {
-    /// One that only reads.
+    /// An operation that only reads. `route` is its method and its path, as in "GET /nodes".
     pub(super) fn new<In, Out>(
         id: &'static str,
         route: &'static str,

@@ -15,7 +15,7 @@ use crate::editing::{self, Change, Named, Review};
 use crate::problem::{Problem, Result};
 use crate::store::{Json, count, row, rows};
 
-/// Of a zone file that the node's own files name.
+/// A zone file that the node's own files name is shown only up to this size.
 const MAX_SHOWN_BYTES: u64 = 256 << 10;
 const MAX_NAMED: usize = 3;
 
@@ -54,7 +54,7 @@ pub struct OneEntry {
     pub entry: PlanEntry,
 }
 
-/// What the node's files declare comes first.
+/// The entries that the caller sees, each with its place if the node's files declare it. Those come first.
 fn visible<'a>(
     caller: &'a Caller,
     outline: &'a bus::Outline,
@@ -65,28 +65,28 @@ fn visible<'a>(
 }
 
 fn shown(caller: &Caller, entry: Entry, declared: Option<&Declared>) -> PlanEntry {
-    let place = declared.filter(|_| caller.account.is_none()).map(|it| format!("{}:{}", it.file.display(), it.line));
-    PlanEntry {
-        entry: editing::redacted(caller, entry, declared.is_some()),
-        read_only: declared.is_some(),
-        declared_at: place,
-    }
+    let Some(declared) = declared else {
+        return PlanEntry { entry: editing::redacted(caller, entry), read_only: false, declared_at: None };
+    };
+    // Nobody can change a declared entry here, so nobody is shown its secrets.
+    let declared_at = caller.account.is_none().then(|| format!("{}:{}", declared.file.display(), declared.line));
+    PlanEntry { entry: editing::without_secrets(entry), read_only: true, declared_at }
 }
 
 pub fn entries(caller: &Caller, EntryQuestion { kind, q, paging }: EntryQuestion) -> Result<Plan> {
     caller.require(Permission::Read)?;
     let outline = caller.app.node.outline()?;
     let mut all: Vec<_> = visible(caller, &outline)
-        .filter(|(it, _)| kind.is_none_or(|kind| kind == it.kind) && matches_search(&it.name, &q))
+        .filter(|(entry, _)| kind.is_none_or(|kind| kind == entry.kind) && matches_search(&entry.name, &q))
         .collect();
     all.sort_by_key(|(entry, _)| (entry.kind, &entry.name));
-    let bare = |Entry { kind, name, settings, .. }: &Entry| Entry {
+    let without_files = |Entry { kind, name, settings, .. }: &Entry| Entry {
         kind: *kind,
         name: name.clone(),
         settings: settings.clone(),
         files: Default::default(),
     };
-    let listing = paging.of(all).try_map(|(entry, declared)| Ok(shown(caller, bare(entry), declared)))?;
+    let listing = paging.of(all).try_map(|(entry, declared)| Ok(shown(caller, without_files(entry), declared)))?;
     Ok(Plan { revision: outline.revision.number, listing })
 }
 
@@ -97,22 +97,33 @@ pub fn entry(caller: &Caller, Named { kind, name }: Named) -> Result<OneEntry> {
     let found = visible(caller, &outline).find(|(entry, _)| entry.kind == kind && entry.name == name);
     let (entry, declared) = found.ok_or(Problem::missing(kind.key()))?;
     let mut entry = entry.clone();
-    entry.files.extend(declared.filter(|_| kind == Kind::Zone).and_then(records));
+    if kind == Kind::Zone
+        && let Some(zone) = declared
+        && let Some(file) = read_zone_file(zone)
+    {
+        entry.files.insert(file.name, file.text);
+    }
     Ok(OneEntry { revision: outline.revision.number, entry: shown(caller, entry, declared) })
 }
 
-/// A zone's file as it is now, if that is small.
-fn records(zone: &Declared) -> Option<(String, String)> {
+struct ZoneFile {
+    name: String,
+    text: String,
+}
+
+/// A declared zone's file as it is now. If it is large or cannot be read, the zone is shown without it.
+fn read_zone_file(zone: &Declared) -> Option<ZoneFile> {
     let name = zone.entry.settings.get("file")?.as_str()?;
+    let path = input::beside(&zone.file, name.trim().as_ref());
+    if !path.is_file() {
+        return None;
+    }
     let mut bytes = Vec::new();
-    let path = Some(input::beside(&zone.file, name.trim().as_ref())).filter(|path| path.is_file())?;
-    std::fs::File::open(path)
-        .ok()?
-        .take(MAX_SHOWN_BYTES + 1)
-        .read_to_end(&mut bytes)
-        .ok()
-        .filter(|size| *size as u64 <= MAX_SHOWN_BYTES)?;
-    Some((name.into(), input::text::decode(&input::text::normalise(bytes).ok()?).into()))
+    let size = std::fs::File::open(path).ok()?.take(MAX_SHOWN_BYTES + 1).read_to_end(&mut bytes).ok()?;
+    if size as u64 > MAX_SHOWN_BYTES {
+        return None;
+    }
+    Some(ZoneFile { name: name.into(), text: input::text::decode(&input::text::normalise(bytes).ok()?).into() })
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -129,7 +140,8 @@ pub struct Live {
 pub fn apply(caller: &Caller, change: Change) -> Result<Live> {
     let editing::Applied { revision, is_new, warnings } = editing::apply(caller, change)?;
     let outcome = (!is_new).then(|| "Nothing was changed, since the plan is like that already.".into());
-    let warnings = warnings.iter().filter(|_| caller.account.is_none()).map(ToString::to_string).collect();
+    let warnings =
+        if caller.account.is_none() { warnings.iter().map(ToString::to_string).collect() } else { Vec::new() };
     Ok(Live { revision, outcome, warnings })
 }
 
@@ -149,13 +161,17 @@ const COLUMNS: &str = "number, time, iif(?1 IS NULL, author, coalesce(public_aut
 const VISIBLE: &str =
     "FROM revisions WHERE (?1 IS NULL OR number IN (SELECT revision FROM changes WHERE account = ?1))";
 
-fn describe(caller: &Caller, (number, time, mut author, mut note): (i64, Seconds, String, String)) -> Result<Revision> {
+/// The values of [`COLUMNS`].
+type RevisionRow = (i64, Seconds, String, String);
+
+fn describe(caller: &Caller, row: RevisionRow) -> Result<Revision> {
+    let (number, time, mut author, mut note) = row;
     caller.app.db.read(|db| {
-        let own = "FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)";
+        let visible_changes = "FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)";
         let values = params![number, caller.account_id()];
-        let changed = count(db, own, values)?;
-        let first = rows(db, &format!("SELECT kind, name {own} LIMIT {MAX_NAMED}"), values)?;
-        // Its note may speak of what is another's.
+        let changed = count(db, visible_changes, values)?;
+        let first = rows(db, &format!("SELECT kind, name {visible_changes} LIMIT {MAX_NAMED}"), values)?;
+        // The revision also changed what is not the caller's, so its note may speak of another account.
         if changed < count(db, "FROM changes WHERE revision = ?", [number])? {
             author = "the provider".into();
             note = String::new();
@@ -201,7 +217,7 @@ pub fn revision(caller: &Caller, Numbered { number }: Numbered) -> Result<OneRev
 }
 
 /// Each entry that the revision changed goes back to what it was before. All others stay as they are.
-fn undoing(caller: &Caller, number: i64, base: u64) -> Result<Change> {
+fn rollback_change(caller: &Caller, number: i64, base: u64) -> Result<Change> {
     caller.require(Permission::Write)?;
     let steps = caller.app.db.read(|db| revision_log::steps(db, number, caller.account_id()))?;
     if steps.is_empty() {
@@ -219,14 +235,16 @@ fn undoing(caller: &Caller, number: i64, base: u64) -> Result<Change> {
 }
 
 pub fn review_rollback(caller: &Caller, Numbered { number }: Numbered) -> Result<Review> {
-    let mut review = editing::review(caller, undoing(caller, number, caller.app.db.read(revision_log::latest)?)?)?;
+    let mut review =
+        editing::review(caller, rollback_change(caller, number, caller.app.db.read(revision_log::latest)?)?)?;
     for step in caller.app.db.read(|db| revision_log::steps(db, number, caller.account_id()))? {
         let later =
             caller.app.db.read(|db| revision_log::changed_since(db, step.kind, &step.name, number.unsigned_abs()))?;
-        let undone = |(later, _)| {
-            format!("{} {} changed again in revision {later}, which is undone too", step.kind.key(), step.name)
-        };
-        review.warnings.extend(later.map(undone).map(|message| step.warning(message)));
+        if let Some((later, _author)) = later {
+            let message =
+                format!("{} {} changed again in revision {later}, which is undone too", step.kind.key(), step.name);
+            review.warnings.push(step.warning(message));
+        }
     }
     Ok(review)
 }
@@ -242,6 +260,6 @@ pub struct Rollback {
 }
 
 pub fn roll_back(caller: &Caller, Rollback { number, base, allow_removals }: Rollback) -> Result<Live> {
-    let change = undoing(caller, number, base.unwrap_or(number.unsigned_abs()))?;
+    let change = rollback_change(caller, number, base.unwrap_or(number.unsigned_abs()))?;
     apply(caller, Change { allow_removals, ..change })
 }

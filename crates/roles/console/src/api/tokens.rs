@@ -24,8 +24,8 @@ pub struct Token {
 }
 
 impl Token {
-    /// `rest` follows WHERE.
-    pub fn select(db: &Connection, rest: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
+    /// `condition` is the SQL that follows WHERE.
+    pub fn select(db: &Connection, condition: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
         let token = |(id, name, Json(role), account, created, made_by)| Self {
             id,
             name,
@@ -34,7 +34,7 @@ impl Token {
             created: clock::text(created),
             made_by,
         };
-        let query = format!("SELECT id, name, role, account, created, maker FROM tokens WHERE {rest}");
+        let query = format!("SELECT id, name, role, account, created, maker FROM tokens WHERE {condition}");
         Ok(rows(db, &query, values)?.into_iter().map(token).collect())
     }
 
@@ -54,10 +54,10 @@ impl Token {
 
 pub fn tokens(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Token>> {
     let account = [target_account(caller, account)?];
-    let own = "(?1 IS NULL OR account = ?1)";
+    let of_account = "(?1 IS NULL OR account = ?1)";
     caller.app.db.read(|db| {
-        let items = Token::select(db, &format!("{own} ORDER BY id DESC {}", paging.sql()), account)?;
-        Ok(paging.listing(items, count(db, &format!("FROM tokens WHERE {own}"), account)?))
+        let items = Token::select(db, &format!("{of_account} ORDER BY id DESC {}", paging.sql()), account)?;
+        Ok(paging.listing(items, count(db, &format!("FROM tokens WHERE {of_account}"), account)?))
     })
 }
 

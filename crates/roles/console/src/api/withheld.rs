@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use bus::Outline;
-use plan::revision::{Entry, Kind, Revision};
+use plan::revision::{Entry, Fault, Kind, Revision};
 use rusqlite::{Connection, params};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -48,7 +48,7 @@ impl Item {
         }
     }
 
-    /// Tells it from the other items of its name.
+    /// The key that tells this item from the others of the same name.
     fn place(&self) -> String {
         match self {
             Self::Entry(entry) => entry.kind.key().into(),
@@ -56,7 +56,7 @@ impl Item {
         }
     }
 
-    fn keep(&self, db: &Connection, account: i64) -> rusqlite::Result<()> {
+    fn store(&self, db: &Connection, account: i64) -> rusqlite::Result<()> {
         let insert = "INSERT OR REPLACE INTO withheld (account, name, place, item) VALUES (?, ?, ?, ?)";
         db.execute(insert, params![account, self.name(), self.place(), Json(self)]).map(drop)
     }
@@ -97,7 +97,9 @@ impl Withdrawal {
             } else if new.owns(&entry.name) {
                 let mut confined = entry.clone();
                 items.extend(confine(&mut confined, new, is_lost));
-                change.put.extend((confined != *entry).then_some(confined));
+                if confined != *entry {
+                    change.put.push(confined);
+                }
             }
         }
         Self { change, items }
@@ -118,8 +120,8 @@ impl Withdrawal {
         if self.is_empty() {
             return Ok(());
         }
-        caller.app.db.write(|db| self.items.iter().try_for_each(|item| item.keep(db, account)))?;
-        audit::network::apply(caller, "apply_change", self.change.clone()).map(drop).map_err(blame_domains)
+        caller.app.db.write(|db| self.items.iter().try_for_each(|item| item.store(db, account)))?;
+        audit::network::apply(caller, "apply_change", self.change.clone()).map(drop).map_err(as_fault_of_domains)
     }
 
     /// Fails if what stays in the plan needs something that goes.
@@ -127,11 +129,11 @@ impl Withdrawal {
         if self.is_empty() {
             return Ok(());
         }
-        editing::review(caller, self.change.clone()).map(drop).map_err(blame_domains)
+        editing::review(caller, self.change.clone()).map(drop).map_err(as_fault_of_domains)
     }
 }
 
-fn blame_domains(why: Problem) -> Problem {
+fn as_fault_of_domains(why: Problem) -> Problem {
     Problem::field("terms.domains", format!("change this first: {}", why.detail))
 }
 
@@ -158,11 +160,11 @@ fn confine(entry: &mut Entry, account: &Account, is_lost: impl Fn(&str) -> bool)
     items
 }
 
-/// The hosts that a key of an origin names, each in its one spelling.
+/// The hosts that a key of an origin names, each in its canonical spelling.
 pub fn hosts_in(entry: &Entry, key: &str) -> Vec<String> {
     let values = match entry.settings.get(key) {
         Some(Value::Array(hosts)) => hosts.iter().collect(),
-        lone => Vec::from_iter(lone),
+        single => Vec::from_iter(single),
     };
     values.into_iter().filter_map(|host| plan::host_name(host.as_str()?.trim())).collect()
 }
@@ -200,7 +202,10 @@ pub fn of_account(db: &Connection, account: i64) -> rusqlite::Result<Vec<Item>> 
 /// not fit the plan any more. Those stay withheld, and are tried again when the terms are next saved.
 pub fn restore(caller: &Caller, account: &Account) -> Result<Vec<String>> {
     let mut due = caller.app.db.read(|db| of_account(db, account.id))?;
-    due.retain(|item| account.owns(item.name()) && account.owns(&item.entry().1));
+    due.retain(|item| {
+        let (_, entry_name) = item.entry();
+        account.owns(item.name()) && account.owns(&entry_name)
+    });
     let mut warnings = Vec::new();
     while !due.is_empty() {
         let outline = editing::latest(&caller.app)?;
@@ -208,22 +213,27 @@ pub fn restore(caller: &Caller, account: &Account) -> Result<Vec<String>> {
         let Err(problem) = audit::network::apply(caller, "apply_change", restoration.change) else {
             caller.app.db.write(|db| {
                 due.iter().try_for_each(|item| item.forget(db, account.id))?;
-                restoration.still_lost.iter().try_for_each(|item| item.keep(db, account.id))
+                restoration.still_lost.iter().try_for_each(|item| item.store(db, account.id))
             })?;
             warnings.extend(restoration.warnings);
             break;
         };
-        let count = due.len();
-        due.retain(|item| {
+        // The items that the compiler has refused stay withheld, and the others are tried again without them.
+        let count_before = due.len();
+        let mut to_retry = Vec::new();
+        for item in due {
             let (kind, name) = item.entry();
-            let fault = problem.faults.iter().find(|it| it.kind == Some(kind) && it.name.as_ref() == Some(&name));
-            let warning = |why| format!("{item} is still withheld: {why}; mend that, and save the terms again");
-            warnings.extend(fault.map(|fault| warning(&fault.message)));
-            fault.is_none()
-        });
-        if due.len() == count {
+            match problem.faults.iter().find(|fault| fault.kind == Some(kind) && fault.name.as_ref() == Some(&name)) {
+                Some(Fault { message: why, .. }) => {
+                    warnings.push(format!("{item} is still withheld: {why}; mend that, and save the terms again"))
+                }
+                None => to_retry.push(item),
+            }
+        }
+        if to_retry.len() == count_before {
             return Err(problem);
         }
+        due = to_retry;
     }
     Ok(warnings)
 }
@@ -237,9 +247,11 @@ struct Restoration {
 
 impl Restoration {
     fn of(Outline { revision, declared }: &Outline, account: &Account, items: &[Item]) -> Self {
-        let is_declared =
-            |entry: &Entry| declared.iter().any(|it| it.entry.kind == entry.kind && it.entry.name == entry.name);
-        let live = |kind: Kind, name: &str| revision.entries.iter().find(|it| it.kind == kind && it.name == name);
+        let is_declared = |entry: &Entry| {
+            declared.iter().any(|other| other.entry.kind == entry.kind && other.entry.name == entry.name)
+        };
+        let live =
+            |kind: Kind, name: &str| revision.entries.iter().find(|other| other.kind == kind && other.name == name);
         let mut restored = BTreeMap::<(Kind, String), Entry>::new();
         let mut still_lost = Vec::new();
         let mut warnings = Vec::new();

@@ -8,7 +8,7 @@ pub mod revision_log;
 use std::collections::{BTreeMap, HashSet};
 
 use bus::{ClusterRequest, NodeReply, NodeRequest, Outline, Reply, Request};
-pub use guard::redacted;
+pub use guard::{redacted, without_secrets};
 use input::{Hint, ProblemKind, quote};
 use plan::revision::{Entry, Fault, Kind, Revision};
 use removals::Tally;

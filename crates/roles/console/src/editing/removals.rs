@@ -15,10 +15,10 @@ use crate::conditions::Condition;
 use crate::problem::{Problem, Result};
 
 const MAX_NAMED: usize = 10;
-/// While the history cannot take them.
+/// At most this many removals wait to be recorded, while the history cannot take them.
 const MAX_WAITING: usize = 100;
 
-/// More than half of the entries of one kind.
+/// The removal of more than half of the entries of one kind.
 pub struct MassRemoval {
     kind: Kind,
     names: Vec<String>,
@@ -52,7 +52,8 @@ pub struct Tally<'a> {
 }
 
 impl<'a> Tally<'a> {
-    /// Of the entries that revisions hold. One that the node's files declare too is still served without them.
+    /// Counts only the entries that revisions hold. An entry that the node's files declare too is still served
+    /// afterwards, and so does not count as removed.
     pub fn of_revision(outline: &'a Outline, after: &'a [Entry]) -> Self {
         Self::new(&outline.revision.entries, declared(outline).chain(after))
     }
@@ -61,7 +62,7 @@ impl<'a> Tally<'a> {
         Self { before: before.into_iter().collect(), after: after.map(|entry| (entry.kind, &*entry.name)).collect() }
     }
 
-    fn among(&self, kind: Kind, is_counted: impl Fn(&str) -> bool) -> Option<MassRemoval> {
+    fn mass_removal(&self, kind: Kind, is_counted: impl Fn(&str) -> bool) -> Option<MassRemoval> {
         let counted: Vec<_> =
             self.before.iter().filter(|entry| entry.kind == kind && is_counted(&entry.name)).collect();
         let gone = counted.iter().filter(|entry| !self.after.contains(&(kind, &*entry.name)));
@@ -71,13 +72,15 @@ impl<'a> Tally<'a> {
 
     /// The provider's own entries are also counted by themselves, so that many customers cannot hide their loss.
     pub fn for_provider(&self, owners: &Owners) -> Vec<MassRemoval> {
-        let of_kind = |kind| self.among(kind, |_| true).or_else(|| self.among(kind, |name| owners.of(name).is_none()));
+        let of_kind = |kind| {
+            self.mass_removal(kind, |_| true).or_else(|| self.mass_removal(kind, |name| owners.of(name).is_none()))
+        };
         served_kinds().filter_map(of_kind).collect()
     }
 
     pub fn for_caller(&self, caller: &Caller) -> Result<Vec<MassRemoval>> {
         Ok(match caller.account {
-            Some(_) => served_kinds().filter_map(|kind| self.among(kind, |name| caller.sees(name))).collect(),
+            Some(_) => served_kinds().filter_map(|kind| self.mass_removal(kind, |name| caller.sees(name))).collect(),
             None => self.for_provider(&*caller.app.owners()?),
         })
     }
@@ -91,14 +94,14 @@ fn declared(outline: &Outline) -> impl Iterator<Item = &Entry> {
     outline.declared.iter().map(|declared| &declared.entry)
 }
 
-/// For a change that does not say `allow_removals`.
+/// Refuses mass removals if `guard_removals` is set. It is for a change that does not say `allow_removals`.
 pub fn guard(app: &App, removals: &[MassRemoval]) -> Result<()> {
     if removals.is_empty() || !app.config.guard_removals {
         return Ok(());
     }
     let what = removals.iter().map(MassRemoval::to_string).collect::<Vec<_>>().join(" and ");
-    let way = "if that is meant, give `push` the flag `--allow-removals`, or send `allow_removals` as true";
-    let refusal = Problem::conflict(format!("this would remove {what}, so nothing has changed; {way}"));
+    let way_out = "if that is meant, give `push` the flag `--allow-removals`, or send `allow_removals` as true";
+    let refusal = Problem::conflict(format!("this would remove {what}, so nothing has changed; {way_out}"));
     Err(Problem { field: Some("allow_removals".into()), ..refusal })
 }
 
@@ -124,7 +127,7 @@ impl Watch {
         }
     }
 
-    /// Those since the last call. `node` is the name of the console's own.
+    /// Returns the mass removals since the last call. `node` is the name of the node that the console runs on.
     pub fn take(&mut self, app: &App, node: &str) -> Vec<Condition> {
         // If the node does not say what it serves, a later call finds the same difference.
         if let Ok(outline) = app.node.outline()
@@ -132,7 +135,7 @@ impl Watch {
             && !Arc::ptr_eq(&earlier, &outline)
         {
             let tally = Tally::new(declared(&earlier), declared(&outline).chain(&outline.revision.entries));
-            let removals: Vec<_> = served_kinds().filter_map(|kind| tally.among(kind, |_| true)).collect();
+            let removals: Vec<_> = served_kinds().filter_map(|kind| tally.mass_removal(kind, |_| true)).collect();
             self.note(&format!("reload of {node}"), &removals);
         }
         std::mem::take(&mut self.waiting)

@@ -13,9 +13,10 @@ use crate::clock;
 use crate::store::{Json, row, rows};
 use history::Owners;
 
-/// Past it the diff is still right, but longer than it need be.
-const DIFF_PATIENCE: Duration = Duration::from_millis(100);
+/// A diff that takes longer than this is still right, but longer than it need be.
+const DIFF_TIMEOUT: Duration = Duration::from_millis(100);
 
+/// What a revision does to one entry. An entry that is added has no `old`, and one that is removed has no `new`.
 pub struct Step {
     pub kind: Kind,
     pub name: String,
@@ -41,22 +42,26 @@ impl Step {
     }
 
     pub fn difference(&self, caller: &Caller) -> Difference {
-        let text = |entry: Entry| {
-            let files = entry.files.iter().map(|(name, text)| format!("# {name}\n{}\n", as_read(text).trim_end()));
-            entry.text() + &files.collect::<String>()
+        let action = if self.old.is_none() {
+            "added"
+        } else if self.new.is_none() {
+            "removed"
+        } else {
+            "changed"
         };
-        let [old, new] =
-            [&self.old, &self.new].map(|entry| entry.clone().map(|entry| text(redacted(caller, entry, false))));
-        let action = match (&old, &new) {
-            (None, _) => "added",
-            (_, None) => "removed",
-            _ => "changed",
-        };
-        let [old, new] = [old, new].map(Option::unwrap_or_default);
+        let old = self.old.as_ref().map(|entry| text_to_compare(caller, entry)).unwrap_or_default();
+        let new = self.new.as_ref().map(|entry| text_to_compare(caller, entry)).unwrap_or_default();
         let diff =
-            similar::TextDiff::configure().timeout(DIFF_PATIENCE).diff_lines(&old, &new).unified_diff().to_string();
+            similar::TextDiff::configure().timeout(DIFF_TIMEOUT).diff_lines(&old, &new).unified_diff().to_string();
         Difference { kind: self.kind, name: self.name.clone(), action, diff }
     }
+}
+
+/// An entry's settings and then its files, as far as the caller may see them.
+fn text_to_compare(caller: &Caller, entry: &Entry) -> String {
+    let entry = redacted(caller, entry.clone());
+    let files = entry.files.iter().map(|(name, text)| format!("# {name}\n{}\n", as_read(text).trim_end()));
+    entry.text() + &files.collect::<String>()
 }
 
 /// A file as the compiler reads it, so that line ends and a byte-order mark make no difference that nobody can see.
@@ -68,12 +73,13 @@ fn as_read(text: &str) -> String {
     }
 }
 
+/// The steps that lead from one set of entries to another.
 pub fn between(mut before: Entries, after: &Entries) -> Vec<Step> {
     let mut steps = Vec::new();
-    for (key, new) in after {
+    for (key @ (kind, name), new) in after {
         let old = before.remove(key);
         if old.as_ref() != Some(new) {
-            steps.push(Step { kind: key.0, name: key.1.clone(), old, new: Some(new.clone()) });
+            steps.push(Step { kind: *kind, name: name.clone(), old, new: Some(new.clone()) });
         }
     }
     steps.extend(before.into_iter().map(|((kind, name), old)| Step { kind, name, old: Some(old), new: None }));
@@ -94,8 +100,9 @@ pub fn add(db: &Connection, heading: &Heading<'_>, steps: &[Step], owners: &Owne
     let insert = "INSERT INTO revisions (number, time, author, public_author, note) VALUES (?, ?, ?, ?, ?)";
     db.execute(insert, params![number as i64, clock::now(), author, public_author, note])?;
     for Step { kind, name, old, new } in steps {
-        let account = owners.of(name).filter(|_| kind.is_domain());
-        let [old, new] = [old, new].map(|entry| entry.as_ref().map(Json));
+        let account = if kind.is_domain() { owners.of(name) } else { None };
+        let old = old.as_ref().map(Json);
+        let new = new.as_ref().map(Json);
         db.prepare_cached("INSERT INTO changes VALUES (?, ?, ?, ?, ?, ?)")?.execute(params![
             number as i64,
             Json(kind),
@@ -113,7 +120,7 @@ pub fn latest(db: &Connection) -> Result<u64> {
         .map(|number: i64| number as u64)
 }
 
-/// As the latest revision has them.
+/// The entries of the plan, as the latest revision has them.
 pub fn entries(db: &Connection) -> Result<Vec<Entry>> {
     let last: Vec<(i64, Option<Json<Entry>>)> =
         rows(db, "SELECT max(revision), new FROM changes GROUP BY kind, name", [])?;
@@ -127,7 +134,7 @@ pub fn changed_since(db: &Connection, kind: Kind, name: &str, base: u64) -> Resu
     row(db, query, params![Json(kind), name, base as i64])
 }
 
-/// Those of one revision, or only those that were an account's.
+/// The steps of one revision. With an account, only those that changed that account's entries.
 pub fn steps(db: &Connection, revision: i64, account: Option<i64>) -> Result<Vec<Step>> {
     type Stored = Option<Json<Entry>>;
     let query = "SELECT kind, name, old, new FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)";

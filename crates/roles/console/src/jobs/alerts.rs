@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use history::records::Event;
 use input::printable;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::outbox::{Channel, OutgoingMessage};
 use crate::App;
@@ -12,128 +12,213 @@ use crate::account::Account;
 use crate::clock::{self, Seconds};
 use crate::problem::Result;
 
-/// So many messages may follow each other closely. After that there is one in each `every`.
+/// This many alerts may follow each other closely. After that there is one in each `Pace::every`.
 const BURST: i64 = 3;
+/// An alert lists at most this many changes, and counts the rest.
 const MAX_LISTED: usize = 100;
 
-/// For the provider, and for each account.
+/// The changes that have not been sent yet.
 #[derive(Default)]
-pub struct Alerts(HashMap<Option<i64>, Digest>);
+pub struct Alerts {
+    /// By account. The provider's digest is under `None`, and has every change.
+    digests: HashMap<Option<i64>, Digest>,
+}
 
+/// The times of `[console.alerts]`.
+#[derive(Clone, Copy)]
+struct Pace {
+    /// How long the first change waits for others to join it.
+    wait: Seconds,
+    /// The time between two alerts, once the burst is used up.
+    every: Seconds,
+}
+
+/// The changes that wait to go to one recipient, as one alert.
 #[derive(Default)]
 struct Digest {
-    /// Each thing's last change, and how many it has had.
-    changes: BTreeMap<[String; 3], (Event, u32)>,
-    since: Option<Seconds>,
+    changes: BTreeMap<Subject, Change>,
+    first_change_at: Option<Seconds>,
     /// When the whole burst will be allowed again.
-    rested_at: Seconds,
+    refilled_at: Seconds,
+}
+
+/// The thing whose state has changed.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Subject {
+    kind: String,
+    name: String,
+    part: String,
+}
+
+/// The last change of one subject.
+struct Change {
+    event: Event,
+    /// How often the subject has changed since the last alert.
+    times: u32,
+}
+
+/// One alert, in the forms that mail and webhooks take.
+struct Alert {
+    subject: String,
+    text: String,
+    json: String,
+}
+
+impl Change {
+    /// Sorts failures first, and among those what affects the most clients.
+    fn sort_key(&self) -> impl Ord + use<> {
+        let breadth = ["site", "service", "node"].iter().position(|kind| *kind == self.event.kind).unwrap_or(3);
+        (self.event.state != "down", breadth)
+    }
+
+    fn headline(&self) -> String {
+        let Event { kind, subject, part, state, .. } = &self.event;
+        printable(&if part.is_empty() {
+            format!("{kind} {subject}: {state}")
+        } else if kind == "server" {
+            format!("server {part} of {subject}: {state}")
+        } else {
+            format!("{kind} {subject} ({part}): {state}")
+        })
+    }
+
+    fn line(&self) -> String {
+        let Self { event, times } = self;
+        let detail = if event.detail.is_empty() { String::new() } else { format!(" ({})", printable(&event.detail)) };
+        let times = if *times > 1 { format!(", after {times} changes") } else { String::new() };
+        format!("{}  {}{times}{detail}\n", clock::text(event.time), self.headline())
+    }
+
+    fn to_json(&self) -> Value {
+        let Event { time, kind, subject, part, state, detail, .. } = &self.event;
+        json!({
+            "time": clock::text(*time),
+            "kind": kind,
+            "subject": subject,
+            "part": part,
+            "state": state,
+            "detail": detail,
+            "times": self.times,
+        })
+    }
 }
 
 impl Digest {
     fn add(&mut self, event: &Event) {
-        let key = [&event.kind, &event.subject, &event.part].map(String::clone);
-        let times = self.changes.get(&key).map_or(1, |(_, times)| times + 1);
-        self.changes.insert(key, (event.clone(), times));
-        self.since.get_or_insert(event.time);
+        let subject = Subject { kind: event.kind.clone(), name: event.subject.clone(), part: event.part.clone() };
+        let times = self.changes.get(&subject).map_or(1, |earlier| earlier.times + 1);
+        self.changes.insert(subject, Change { event: event.clone(), times });
+        self.first_change_at.get_or_insert(event.time);
     }
 
-    fn is_due(&self, now: Seconds, [wait, every]: [Seconds; 2]) -> bool {
-        self.since.is_some_and(|since| now >= since + wait) && now >= self.rested_at - (BURST - 1) * every
+    fn is_due(&self, now: Seconds, pace: Pace) -> bool {
+        let has_waited = self.first_change_at.is_some_and(|time| now >= time + pace.wait);
+        let is_allowed = now >= self.refilled_at - (BURST - 1) * pace.every;
+        has_waited && is_allowed
     }
 
-    fn clear(&mut self, now: Seconds, every: Seconds) {
-        *self = Self { rested_at: self.rested_at.max(now) + every, ..Self::default() };
+    fn mark_sent(&mut self, now: Seconds, pace: Pace) {
+        *self = Self { refilled_at: self.refilled_at.max(now) + pace.every, ..Self::default() };
     }
 
-    /// The subject, the text and the JSON. What is widest and worst comes first.
-    fn message(&self, url: &str) -> [String; 3] {
-        let mut changes: Vec<_> = self.changes.values().collect();
-        let width =
-            |event: &Event| ["site", "service", "node"].iter().position(|kind| *kind == event.kind).unwrap_or(3);
-        changes.sort_by_key(|(event, _)| (event.state != "down", width(event)));
-        let headline = |Event { kind, subject, part, state, .. }: &Event| match (&**kind, &**part) {
-            (_, "") => printable(&format!("{kind} {subject}: {state}")),
-            ("server", _) => printable(&format!("server {part} of {subject}: {state}")),
-            _ => printable(&format!("{kind} {subject} ({part}): {state}")),
-        };
-        let count = changes.len();
-        let listed = &changes[..changes.len().min(MAX_LISTED)];
+    /// `url` is the console's.
+    fn alert(&self, url: &str) -> Alert {
+        let mut listed: Vec<&Change> = self.changes.values().collect();
+        listed.sort_by_key(|change| change.sort_key());
+        listed.truncate(MAX_LISTED);
+        let count = self.changes.len();
+
         let more = if count > 1 { format!(", and {} more", count - 1) } else { String::new() };
-        let subject = listed.first().map(|(event, _)| headline(event) + &more).unwrap_or_default();
-        let line = |(event, times): &&(Event, u32)| {
-            let detail =
-                if event.detail.is_empty() { String::new() } else { format!(" ({})", printable(&event.detail)) };
-            let times = if *times > 1 { format!(", after {times} changes") } else { String::new() };
-            format!("{}  {}{times}{detail}\n", clock::text(event.time), headline(event))
-        };
+        let subject = listed.first().map(|change| change.headline() + &more).unwrap_or_default();
+
+        let lines: String = listed.iter().map(|change| change.line()).collect();
         let rest = if count > listed.len() { format!("and {} more\n", count - listed.len()) } else { String::new() };
-        let text = format!("{}{rest}\n{url}/\n", listed.iter().map(line).collect::<String>());
-        let item = |(Event { time, kind, subject, part, state, detail, .. }, times): &&(Event, u32)| json!({ "time": clock::text(*time), "kind": kind, "subject": subject, "part": part, "state": state, "detail": detail, "times": times });
+        let text = format!("{lines}{rest}\n{url}/\n");
+
         // Chat services show `text`, and read markup in these characters.
-        let plain = subject.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-        let body = json!({ "text": plain, "total": count, "changes": listed.iter().map(item).collect::<Vec<_>>(), "url": url });
-        [subject, text, body.to_string()]
+        let escaped_subject = subject.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+        let changes: Vec<Value> = listed.iter().map(|change| change.to_json()).collect();
+        let json = json!({ "text": escaped_subject, "total": count, "changes": changes, "url": url }).to_string();
+        Alert { subject, text, json }
     }
 }
 
 impl Alerts {
     pub fn add(&mut self, event: &Event) {
-        [None]
-            .into_iter()
-            .chain(event.account.map(Some))
-            .for_each(|audience| self.0.entry(audience).or_default().add(event));
+        self.digests.entry(None).or_default().add(event);
+        if event.account.is_some() {
+            self.digests.entry(event.account).or_default().add(event);
+        }
     }
 
-    /// Puts what is due in the outbox; at a stop, all.
-    pub fn post(&mut self, app: &App, is_last: bool) -> Result<()> {
+    /// Puts the alerts that are due in the outbox. When the console is stopping, all of them are due.
+    pub fn post(&mut self, app: &App, is_stopping: bool) -> Result<()> {
         let config = &app.config.alerts;
+        let pace = Pace { wait: config.wait.as_secs() as Seconds, every: config.every.as_secs() as Seconds };
         let now = clock::now();
-        let times @ [_, every] = [config.wait, config.every].map(|time| time.as_secs() as Seconds);
-        for (audience, digest) in
-            self.0.iter_mut().filter(|(_, digest)| digest.is_due(now, times) || is_last && digest.since.is_some())
-        {
-            let [subject, text, json] = digest.message(&app.url);
-            let (mail, webhooks) = match audience {
-                None => (config.mail.clone(), &config.webhooks[..]),
-                Some(id) => (vec![app.db.read(|db| Account::read(db, *id))?.details.alert_email], &[][..]),
-            };
-            let subject = format!("[{}] {subject}", app.config.provider.name);
-            let mail = mail
-                .into_iter()
-                .filter(|to| !to.is_empty() && app.config.mail.is_some())
-                .map(|to| (Channel::Mail, to, &text));
-            let letters: Vec<_> =
-                mail.chain(webhooks.iter().map(|url| (Channel::Webhook, url.to_string(), &json))).collect();
-            if !letters.is_empty() {
-                app.db.write_loosely(|db| {
-                    letters.iter().try_for_each(|(channel, to, body)| {
-                        OutgoingMessage { channel: *channel, to, subject: &subject, body, invoice: None }.post(db)
-                    })
-                })?;
+        for (account, digest) in &mut self.digests {
+            if digest.is_due(now, pace) || (is_stopping && digest.first_change_at.is_some()) {
+                post_alert(app, *account, &digest.alert(&app.url))?;
+                digest.mark_sent(now, pace);
             }
-            digest.clear(now, every);
         }
         Ok(())
     }
 }
 
+/// Posts an alert to an account's mail address. Without an account, it goes to the provider's addresses and webhooks.
+fn post_alert(app: &App, account: Option<i64>, alert: &Alert) -> Result<()> {
+    let config = &app.config.alerts;
+    let addresses = match account {
+        None => config.mail.clone(),
+        Some(id) => vec![app.db.read(|db| Account::read(db, id))?.details.alert_email],
+    };
+    let subject = &format!("[{}] {}", app.config.provider.name, alert.subject);
+    let mut messages = Vec::new();
+    if app.config.mail.is_some() {
+        for to in addresses.iter().filter(|address| !address.is_empty()) {
+            messages.push(OutgoingMessage { channel: Channel::Mail, to, subject, body: &alert.text, invoice: None });
+        }
+    }
+    if account.is_none() {
+        for url in &config.webhooks {
+            let to = url.as_str();
+            messages.push(OutgoingMessage { channel: Channel::Webhook, to, subject, body: &alert.json, invoice: None });
+        }
+    }
+    if messages.is_empty() {
+        return Ok(());
+    }
+    app.db.write_loosely(|db| messages.iter().try_for_each(|message| message.post(db)))
+}
+
 #[test]
 fn a_thousand_servers_that_flap_for_an_hour_make_few_messages() {
     let mut digest = Digest::default();
+    let pace = Pace { wait: 5, every: 300 };
     let mut sent = Vec::new();
     for time in 0..3600 {
-        for server in (0..1000).filter(|_| time % 100 == 0) {
-            let [kind, subject, state, detail] =
-                ["server", "www", ["down", "up"][time as usize / 100 % 2], ""].map(String::from);
-            digest.add(&Event { time, account: None, kind, subject, part: format!("<{server}>\n"), state, detail });
+        if time % 100 == 0 {
+            let state = if time % 200 == 0 { "down" } else { "up" };
+            for server in 0..1000 {
+                digest.add(&Event {
+                    time,
+                    account: None,
+                    kind: "server".into(),
+                    subject: "www".into(),
+                    part: format!("<{server}>\n"),
+                    state: state.into(),
+                    detail: String::new(),
+                });
+            }
         }
-        if digest.is_due(time, [5, 300]) {
-            sent.push((time, digest.message("")));
-            digest.clear(time, 300);
+        if digest.is_due(time, pace) {
+            sent.push((time, digest.alert("")));
+            digest.mark_sent(time, pace);
         }
     }
     assert_eq!(sent.iter().map(|(time, _)| *time).take(6).collect::<Vec<_>>(), [5, 105, 205, 305, 605, 905]);
-    let [subject, text, json] = &sent[4].1;
+    let Alert { subject, text, json } = &sent[4].1;
     assert_eq!(subject, "server <0>\\n of www: down, and 999 more");
     assert!(text.contains("after 3 changes") && text.lines().count() == MAX_LISTED + 3 && json.contains("&lt;0&gt;"));
 }

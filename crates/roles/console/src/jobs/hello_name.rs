@@ -11,9 +11,11 @@ fn qualify(host: &str, hosts_file: &str, sender_domain: &str) -> String {
     let label = host.split('.').next().unwrap_or_default();
     let listed =
         hosts_file.lines().flat_map(|line| line.split('#').next().unwrap_or_default().split_whitespace().skip(1));
-    let own = listed.filter(|name| name.split('.').next().is_some_and(|first| first.eq_ignore_ascii_case(label)));
+    let listed_for_host =
+        listed.filter(|name| name.split('.').next().is_some_and(|first| first.eq_ignore_ascii_case(label)));
     let in_sender_domain = format!("{label}.{sender_domain}");
-    let mut candidates = [host].into_iter().chain(own).chain([&*in_sender_domain]).filter_map(plan::host_name);
+    let mut candidates =
+        [host].into_iter().chain(listed_for_host).chain([&*in_sender_domain]).filter_map(plan::host_name);
     candidates.find(|name| is_qualified(name)).unwrap_or(sender_domain.into())
 }
 

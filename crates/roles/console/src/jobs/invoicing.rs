@@ -4,6 +4,7 @@
 //! whatever the history has that no invoice has billed, so a figure that arrives late is on the next one.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use billing::{Charges, Prices, Usage};
 use bus::{ConsoleRequest, NodeState, Reply, Request, Role};
@@ -23,9 +24,8 @@ use crate::store::{Json, row, rows};
 use history::Metric;
 use history::whole_of;
 
-const BILLED: [Metric; 3] = [Metric::Queries, Metric::EdgeBytes, Metric::RankingRequests];
 /// How far before its period an invoice looks for figures that came late.
-const LATE: Seconds = 62 * DAY;
+const LATE_FIGURES_WINDOW: Seconds = 62 * DAY;
 
 /// All that an invoice says. It never changes.
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
@@ -42,24 +42,51 @@ pub struct Document {
     pub charges: Charges,
 }
 
-/// Each metric and day, with its whole amount.
-type Days = Vec<(&'static str, Seconds, i64)>;
+/// Where the billing of an account stands.
+struct BillingState {
+    /// The start of its next invoice.
+    billed_until: Seconds,
+    prices: Prices,
+}
 
+impl BillingState {
+    /// The end of the period that the next invoice is in.
+    fn period_end(&self) -> Seconds {
+        self.prices.period.around(self.billed_until).end
+    }
+}
+
+/// The whole amount of one metric on one day, including what earlier invoices have billed of it.
+struct DayTotal {
+    metric: &'static str,
+    day: Seconds,
+    amount: i64,
+}
+
+/// What an account has used that no invoice has billed.
+struct Unbilled {
+    usage: Usage,
+    /// The days that the usage is from. Recording them marks it as billed.
+    days: Vec<DayTotal>,
+}
+
+/// Issues an invoice for every period that has ended, as far as the history has been written.
 pub fn close_periods(app: &App, now: Seconds) -> Result<()> {
-    let _turn = app.invoicing.lock();
+    let _invoicing = app.invoicing.lock();
     let known_until = app.history()?.written_until()?.min(now);
+    let has_ended = |state: &BillingState| state.period_end() <= known_until;
     let mut result = Ok(());
     for account in app.db.read(Account::all)? {
-        let close_one = |db: &Connection| match standing(db, &account)? {
-            Some((start, prices)) if prices.period.around(start).end <= known_until => {
-                issue(app, db, &account, (&prices, start..prices.period.around(start).end)).map(|_| true)
+        // The state is read again within the transaction, since another console may have billed the period meanwhile.
+        let close_period = |db: &Connection| {
+            if let Some(state) = billing_state(db, &account)?.filter(has_ended) {
+                issue(app, db, &account, &state, state.period_end())?;
             }
-            _ => Ok(false),
+            Result::Ok(())
         };
-        let is_due = |(start, prices): (Seconds, Prices)| prices.period.around(start).end <= known_until;
-        while app.db.read(|db| standing(db, &account))?.is_some_and(is_due) {
+        while app.db.read(|db| billing_state(db, &account))?.as_ref().is_some_and(has_ended) {
             // One account's fault does not hold up the others.
-            if let Err(problem) = app.db.write(close_one) {
+            if let Err(problem) = app.db.write(close_period) {
                 result = Err(problem);
                 break;
             }
@@ -73,13 +100,15 @@ pub fn gather_usage(app: &App) -> Result<()> {
     app.jobs.recorder.lock().catch_up(app)
 }
 
-/// Bills all until now, ahead of the period's end. Nothing if no time has passed, or the account is not billed.
+/// Bills everything until now, ahead of the period's end, and returns the last invoice's number. It makes no invoice if
+/// no time has passed, or if the account is not billed.
 pub fn close_now(app: &App, account: i64, base: Option<&str>) -> Result<Option<i64>> {
     gather_usage(app)?;
-    let _turn = app.invoicing.lock();
+    let _invoicing = app.invoicing.lock();
     app.db.write(|db| {
         let account = Account::read(db, account)?;
-        let unbilled_from = standing(db, &account)?.map(|(start, _)| clock::text(start)).unwrap_or_default();
+        let unbilled_from =
+            billing_state(db, &account)?.map(|state| clock::text(state.billed_until)).unwrap_or_default();
         crate::api::version::check(base, &unbilled_from, "the account's invoices")?;
         bill_until_now(app, db, &account)
     })
@@ -90,8 +119,8 @@ pub fn close_now(app: &App, account: i64, base: Option<&str>) -> Result<Option<i
 pub fn bill_until_now(app: &App, db: &Connection, account: &Account) -> Result<Option<i64>> {
     let now = clock::now();
     let mut last = None;
-    while let Some((start, prices)) = standing(db, account)?.filter(|(start, _)| *start < now) {
-        last = Some(issue(app, db, account, (&prices, start..now.min(prices.period.around(start).end)))?);
+    while let Some(state) = billing_state(db, account)?.filter(|state| state.billed_until < now) {
+        last = Some(issue(app, db, account, &state, now.min(state.period_end()))?);
     }
     Ok(last)
 }
@@ -99,53 +128,66 @@ pub fn bill_until_now(app: &App, db: &Connection, account: &Account) -> Result<O
 /// What the next invoice would say, if it were made now.
 pub fn draft(app: &App, account: &Account) -> Result<Option<Document>> {
     app.db.read(|db| {
-        let Some((start, prices)) = standing(db, account)? else { return Ok(None) };
-        let end = clock::now().clamp(start + 1, prices.period.around(start).end);
-        Ok(Some(document(app, db, account, (&prices, start..end))?.0))
+        let Some(state) = billing_state(db, account)? else { return Ok(None) };
+        let span = state.billed_until..clock::now().clamp(state.billed_until + 1, state.period_end());
+        let usage = unbilled(app, db, account.id, span.clone())?.usage;
+        Ok(Some(document(app, account, &state.prices, span, usage)?))
     })
 }
 
-/// Starts or ends an account's billing. What it used before the start is free.
-pub fn set_billed(app: &App, db: &Connection, account: i64, is_billed: bool) -> Result<()> {
+/// Starts to bill an account, unless it is billed already. What it used before now is free.
+pub fn start_billing(app: &App, db: &Connection, account: i64) -> Result<()> {
     let now = clock::now();
-    if !is_billed {
-        db.execute("UPDATE accounts SET billed_until = NULL WHERE id = ?", [account])?;
-    } else if db
-        .execute("UPDATE accounts SET billed_until = ? WHERE id = ? AND billed_until IS NULL", [now, account])?
-        > 0
-    {
-        mark(db, account, unbilled(app, db, account, now..now + 1)?.1)?;
+    let start = "UPDATE accounts SET billed_until = ? WHERE id = ? AND billed_until IS NULL";
+    if db.execute(start, [now, account])? > 0 {
+        record_billed(db, account, unbilled(app, db, account, now..now + 1)?.days)?;
     }
     Ok(())
 }
 
-/// Since when it has not been billed, and at what prices.
-fn standing(db: &Connection, account: &Account) -> Result<Option<(Seconds, Prices)>> {
+pub fn stop_billing(db: &Connection, account: i64) -> Result<()> {
+    db.execute("UPDATE accounts SET billed_until = NULL WHERE id = ?", [account])?;
+    Ok(())
+}
+
+/// Returns `None` for an account that is not billed.
+fn billing_state(db: &Connection, account: &Account) -> Result<Option<BillingState>> {
     let query = "SELECT billed_until, prices FROM accounts JOIN price_lists ON name = terms ->> 'price_list'
         WHERE id = ? AND billed_until IS NOT NULL";
-    Ok(row(db, query, [account.id])?.map(|(start, Json(prices))| (start, prices)))
+    Ok(row(db, query, [account.id])?.map(|(billed_until, Json(prices))| BillingState { billed_until, prices }))
 }
 
-fn unbilled(app: &App, db: &Connection, account: i64, span: std::ops::Range<Seconds>) -> Result<(Usage, Days)> {
-    let days = Span { from: (span.start - LATE).max(0) / DAY * DAY, to: (span.end + DAY - 1) / DAY * DAY, step: DAY };
-    let mut sums = [0; 3];
-    let mut changed = Days::new();
-    for (metric, sum) in BILLED.map(Metric::name).into_iter().zip(&mut sums) {
+fn unbilled(app: &App, db: &Connection, account: i64, span: Range<Seconds>) -> Result<Unbilled> {
+    let days = Span {
+        from: (span.start - LATE_FIGURES_WINDOW).max(0) / DAY * DAY,
+        to: (span.end + DAY - 1) / DAY * DAY,
+        step: DAY,
+    };
+    let mut day_totals = Vec::new();
+    let mut sum_of = |metric: Metric| {
+        let metric = metric.name();
         let query = "SELECT day, amount FROM billed WHERE account = ? AND metric = ? AND day >= ?";
         let billed: HashMap<Seconds, i64> = rows(db, query, params![account, metric, days.from])?.into_iter().collect();
-        let used = most_used(app, metric, account, days)?;
-        for (day, used) in (days.from..).step_by(DAY as usize).zip(used) {
-            if let more @ 1.. = used - billed.get(&day).unwrap_or(&0) {
-                *sum += more as u64;
-                changed.push((metric, day, used));
+        let used = highest_usage(app, metric, account, days)?;
+        let mut sum = 0;
+        for (day, amount) in (days.from..).step_by(DAY as usize).zip(used) {
+            let not_billed = amount - billed.get(&day).unwrap_or(&0);
+            if not_billed > 0 {
+                sum += not_billed as u64;
+                day_totals.push(DayTotal { metric, day, amount });
             }
         }
-    }
-    let [queries, bytes, ranking_requests] = sums;
-    Ok((Usage { queries, bytes, ranking_requests }, changed))
+        Result::Ok(sum)
+    };
+    let usage = Usage {
+        queries: sum_of(Metric::Queries)?,
+        bytes: sum_of(Metric::EdgeBytes)?,
+        ranking_requests: sum_of(Metric::RankingRequests)?,
+    };
+    Ok(Unbilled { usage, days: day_totals })
 }
 
-/// On each day, by this console's history.
+/// An account's usage on each day, by this console's history.
 pub fn used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64>> {
     let mut used = vec![0i64; days.steps()];
     for (_, points) in app.history()?.points(metric, &whole_of(account), days)? {
@@ -154,8 +196,9 @@ pub fn used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64
     Ok(used)
 }
 
-/// Without ClickHouse each console has a history of its own, and another's may lack less.
-fn most_used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64>> {
+/// The highest usage that any console has recorded for each day. Without ClickHouse each console has a history of its
+/// own, and another console's may have fewer gaps.
+fn highest_usage(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64>> {
     let mut most = used(app, metric, account, days)?;
     let members = app.node.bus.members().filter(|_| app.records.clickhouse.is_none());
     let consoles = members
@@ -172,25 +215,19 @@ fn most_used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i6
     Ok(most)
 }
 
-fn mark(db: &Connection, account: i64, days: Days) -> Result<()> {
-    for (metric, day, amount) in days {
+fn record_billed(db: &Connection, account: i64, days: Vec<DayTotal>) -> Result<()> {
+    for DayTotal { metric, day, amount } in days {
         db.execute("INSERT OR REPLACE INTO billed VALUES (?, ?, ?, ?)", params![account, metric, day, amount])?;
     }
     Ok(())
 }
 
-fn document(
-    app: &App,
-    db: &Connection,
-    account: &Account,
-    (prices, span): (&Prices, std::ops::Range<Seconds>),
-) -> Result<(Document, Days)> {
-    let (usage, days) = unbilled(app, db, account.id, span.clone())?;
+fn document(app: &App, account: &Account, prices: &Prices, span: Range<Seconds>, usage: Usage) -> Result<Document> {
     let details = account.details.clone();
     let too_large =
         || Problem::conflict(format!("the invoice of account {} has too many digits; check its prices", account.id));
 
-    let document = Document {
+    Ok(Document {
         issued: clock::text(clock::now()),
         from: clock::text(span.start),
         until: clock::text(span.end),
@@ -201,33 +238,31 @@ fn document(
         reference: details.reference,
         usage,
         charges: prices.charges(span, usage).ok_or_else(too_large)?,
-    };
-    Ok((document, days))
+    })
 }
 
-fn issue(
-    app: &App,
-    db: &Connection,
-    account: &Account,
-    (prices, span): (&Prices, std::ops::Range<Seconds>),
-) -> Result<i64> {
-    let (document, days) = document(app, db, account, (prices, span.clone()))?;
+/// Makes the account's next invoice, which runs until `end`. Returns its number.
+fn issue(app: &App, db: &Connection, account: &Account, state: &BillingState, end: Seconds) -> Result<i64> {
+    let span = state.billed_until..end;
+    let Unbilled { usage, days } = unbilled(app, db, account.id, span.clone())?;
+    let document = document(app, account, &state.prices, span.clone(), usage)?;
     let number = db.prepare("INSERT INTO invoices VALUES (NULL, ?, ?, ?)")?.insert(params![
         account.id,
         span.start,
         Json(&document)
     ])?;
     db.execute("UPDATE accounts SET billed_until = ? WHERE id = ?", [span.end, account.id])?;
-    mark(db, account.id, days)?;
+    record_billed(db, account.id, days)?;
     let description = audit::accounts::of_invoice(db, number, |invoice| format!("Issued {invoice}"))?;
     audit::add(db, Actor::CONSOLE, "issue_invoice", &description)?;
     if account.details.invoice_by == InvoiceBy::Email && app.config.mail.is_some() {
-        post(app, db, (number, &document), &account.details.invoice_email)?;
+        post(app, db, number, &document, &account.details.invoice_email)?;
     }
     Ok(number)
 }
 
-pub fn post(app: &App, db: &Connection, (number, document): (i64, &Document), to: &str) -> Result<()> {
+/// Puts an invoice in the outbox, as mail.
+pub fn post(app: &App, db: &Connection, number: i64, document: &Document, to: &str) -> Result<()> {
     let Document {
         issued,
         from,

@@ -1,7 +1,7 @@
 //! Mail and webhooks wait in the database until they have been taken.
 //!
 //! A target is the mail server, or one webhook. Each is served by a thread of its own, so one that hangs holds up no
-//! other. A target that is down or throttles is left alone for a while, with all its letters. Such a pause is a row
+//! other. A target that is down or throttles is left alone for a while, with all its messages. Such a pause is a row
 //! of the outbox too, so it outlasts a restart and binds the other console.
 
 use std::collections::BTreeMap;
@@ -21,14 +21,14 @@ use crate::store::{Json, next_id, row, rows};
 
 /// An invoice is tried for ever, unless it is refused for good.
 const GIVE_UP_AFTER: Seconds = DAY;
-/// Between two tries of a letter that is refused.
-const LONGEST_LETTER_PAUSE: Seconds = HOUR;
-/// Between two tries of a target that is down. It is short, since new alerts wait for it too.
+/// The longest pause between two tries of a message that is refused.
+const LONGEST_MESSAGE_PAUSE: Seconds = HOUR;
+/// The longest pause between two tries of a target that is down. It is short, since new alerts wait for it too.
 const LONGEST_TARGET_PAUSE: Seconds = MINUTE;
-/// A letter that was given up counts as a fault for this long.
+/// A message that was given up counts as a fault for this long.
 const LOSS_SHOWN_FOR: Seconds = HOUR;
 const MAX_BUSY_TARGETS: usize = 64;
-/// Selects the letters of a target, whose channel is `?1` and whose URL is `?2`.
+/// Selects the messages of a target, whose channel is `?1` and whose URL is `?2`.
 const OF_TARGET: &str = "kind = ?1 AND (?2 IS NULL OR recipient = ?2)";
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -38,6 +38,7 @@ pub enum Channel {
     Webhook,
 }
 
+/// A mail, or a call to a webhook.
 pub struct OutgoingMessage<'a> {
     pub channel: Channel,
     pub to: &'a str,
@@ -49,26 +50,17 @@ pub struct OutgoingMessage<'a> {
 impl OutgoingMessage<'_> {
     pub fn post(&self, db: &Connection) -> rusqlite::Result<()> {
         let insert = "INSERT INTO outbox (kind, recipient, subject, body, invoice, created, due, id) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?7)";
-        db.execute(
-            insert,
-            params![
-                Json(self.channel),
-                self.to,
-                self.subject,
-                self.body,
-                self.invoice,
-                clock::now(),
-                next_id(db, "outbox")?
-            ],
-        )
-        .map(drop)
+        let id = next_id(db, "outbox")?;
+        let values = params![Json(self.channel), self.to, self.subject, self.body, self.invoice, clock::now(), id];
+        db.execute(insert, values)?;
+        Ok(())
     }
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Target {
     channel: Channel,
-    /// That of a webhook. All mail goes to one server.
+    /// The URL of a webhook. Mail has none, since it all goes to one server.
     url: Option<String>,
 }
 
@@ -77,7 +69,7 @@ struct TargetState {
     /// A thread is sending to it.
     is_busy: bool,
     failures_in_a_row: u32,
-    /// The last letter that was given up, or the last error of the database.
+    /// The last message that was given up, or the last error of the database.
     loss: Option<Loss>,
 }
 
@@ -98,7 +90,7 @@ impl Targets {
         change(self.states.lock().entry(target.clone()).or_default())
     }
 
-    /// Marks a target as busy, unless it is so already.
+    /// Marks a target as busy. Returns false if it is busy already, or if too many others are.
     fn claim(&self, target: &Target) -> bool {
         let mut states = self.states.lock();
         let has_room = states.values().filter(|state| state.is_busy).count() < MAX_BUSY_TARGETS;
@@ -127,7 +119,7 @@ impl Targets {
 }
 
 /// A row of the outbox.
-struct Waiting {
+struct QueuedMessage {
     id: i64,
     to: String,
     subject: String,
@@ -137,22 +129,22 @@ struct Waiting {
     attempts: u32,
 }
 
-/// Starts sending to each target that has letters due. It fails while some letter waits to be tried again, and for a
+/// Starts sending to each target that has messages due. It fails while some message waits to be tried again, and for a
 /// while after one was given up.
 pub fn send_due(app: &Arc<App>, channel: Channel) -> Result<()> {
     start_due(app, channel)?;
     let query = "SELECT error FROM outbox WHERE due IS NOT NULL AND kind = ? AND error IS NOT NULL LIMIT 1";
-    let waiting: Option<(String,)> = app.db.read(|db| row(db, query, [Json(channel)]))?;
-    let fault = waiting.map(|(why,)| format!("{why}; it is tried again"));
+    let last_error: Option<(String,)> = app.db.read(|db| row(db, query, [Json(channel)]))?;
+    let fault = last_error.map(|(why,)| format!("{why}; it is tried again"));
     let fault = fault.or_else(|| app.jobs.outbox.recent_loss(channel, clock::now()));
     fault.map_or(Ok(()), |why| Err(Problem::unavailable(why)))
 }
 
-/// For a stop. What has not gone within `patience` waits for the next start.
-pub fn send_last(app: &Arc<App>, patience: Duration) {
-    let deadline = Instant::now() + patience;
+/// Sends what is due while the console stops. What has not gone within `timeout` waits for the next start.
+pub fn send_last(app: &Arc<App>, timeout: Duration) {
+    let deadline = Instant::now() + timeout;
     let targets = &app.jobs.outbox;
-    // A thread that was just ending may have missed the last letters, so there is a second round.
+    // A thread that was just ending may have missed the last messages, so there is a second round.
     for _ in 0..2 {
         for channel in [Channel::Mail, Channel::Webhook] {
             if let Err(problem) = start_due(app, channel) {
@@ -185,7 +177,7 @@ fn start_due(app: &Arc<App>, channel: Channel) -> Result<()> {
     Ok(())
 }
 
-/// Sends one target's letters. The target counts as busy until this is dropped.
+/// Sends one target's messages. The target counts as busy until this is dropped.
 struct Sender {
     app: Arc<App>,
     target: Target,
@@ -201,25 +193,25 @@ impl Sender {
     fn run(self) {
         if let Err(problem) = self.send_each() {
             self.app.jobs.outbox.note_loss(&self.target, format!("the outbox cannot be used: {}", problem.detail));
-            // A letter that was taken but could not be crossed off would otherwise be sent again at once.
+            // A message that was taken but could not be marked as delivered would otherwise be sent again at once.
             self.app.jobs.pause(Duration::from_secs(LONGEST_TARGET_PAUSE as u64));
         }
     }
 
     fn send_each(&self) -> Result<()> {
-        while let Some(waiting) = self.next_due()? {
-            let Waiting { id, to, subject, body, invoice, created, .. } = &waiting;
-            let letter = OutgoingMessage { channel: self.target.channel, to, subject, body, invoice: *invoice };
-            match sending::send(&self.app, &letter, &format!("waypost.{created}.{id}")) {
-                Ok(()) => self.cross_off(&waiting)?,
+        while let Some(queued) = self.next_due()? {
+            let QueuedMessage { id, to, subject, body, invoice, created, .. } = &queued;
+            let message = OutgoingMessage { channel: self.target.channel, to, subject, body, invoice: *invoice };
+            match sending::send(&self.app, &message, &format!("waypost.{created}.{id}")) {
+                Ok(()) => self.mark_delivered(&queued)?,
                 Err(Failure { why, scope: Scope::Target { retry_after } }) => {
-                    return self.pause_target(&waiting, &why, retry_after);
+                    return self.pause_target(&queued, &why, retry_after);
                 }
                 Err(Failure { why, scope: Scope::Letter }) => {
-                    let due = clock::now() + pause_after(waiting.attempts, LONGEST_LETTER_PAUSE);
-                    self.postpone(&waiting, &why, due)?;
+                    let due = clock::now() + pause_after(queued.attempts, LONGEST_MESSAGE_PAUSE);
+                    self.postpone(&queued, &why, due)?;
                 }
-                Err(Failure { why, scope: Scope::Final }) => self.give_up(&waiting, &why)?,
+                Err(Failure { why, scope: Scope::Final }) => self.give_up(&queued, &why)?,
             }
             self.app.jobs.outbox.update(&self.target, |state| state.failures_in_a_row = 0);
         }
@@ -227,7 +219,7 @@ impl Sender {
     }
 
     /// Alerts go before invoices.
-    fn next_due(&self) -> Result<Option<Waiting>> {
+    fn next_due(&self) -> Result<Option<QueuedMessage>> {
         let sends_invoices = match self.app.turn() {
             Turn::Mine => true,
             // Without the bus, an alert is better sent twice than not at all.
@@ -240,7 +232,7 @@ impl Sender {
         );
         let values = params![Json(self.target.channel), self.target.url, clock::now(), sends_invoices];
         let found = self.app.db.read(|db| row(db, &query, values))?;
-        Ok(found.map(|(id, to, subject, body, invoice, created, attempts)| Waiting {
+        Ok(found.map(|(id, to, subject, body, invoice, created, attempts)| QueuedMessage {
             id,
             to,
             subject,
@@ -252,34 +244,34 @@ impl Sender {
     }
 
     /// An invoice's row stays, to tell when it was mailed.
-    fn cross_off(&self, waiting: &Waiting) -> Result<()> {
+    fn mark_delivered(&self, queued: &QueuedMessage) -> Result<()> {
         let mark_sent = "UPDATE outbox SET due = NULL, error = NULL, body = '', sent = ? WHERE id = ?";
-        self.app.db.write_loosely(|db| match waiting.invoice {
-            Some(_) => db.execute(mark_sent, [clock::now(), waiting.id]),
-            None => db.execute("DELETE FROM outbox WHERE id = ?", [waiting.id]),
+        self.app.db.write_loosely(|db| match queued.invoice {
+            Some(_) => db.execute(mark_sent, [clock::now(), queued.id]),
+            None => db.execute("DELETE FROM outbox WHERE id = ?", [queued.id]),
         })?;
         Ok(())
     }
 
-    fn postpone(&self, waiting: &Waiting, why: &str, due: Seconds) -> Result<()> {
-        if waiting.invoice.is_none() && waiting.created + GIVE_UP_AFTER <= clock::now() {
-            return self.give_up(waiting, why);
+    fn postpone(&self, queued: &QueuedMessage, why: &str, due: Seconds) -> Result<()> {
+        if queued.invoice.is_none() && queued.created + GIVE_UP_AFTER <= clock::now() {
+            return self.give_up(queued, why);
         }
         let update = "UPDATE outbox SET due = ?, error = ?, attempts = attempts + 1 WHERE id = ?";
-        self.app.db.write_loosely(|db| db.execute(update, params![due, why, waiting.id])).map(drop)
+        self.app.db.write_loosely(|db| db.execute(update, params![due, why, queued.id])).map(drop)
     }
 
-    fn give_up(&self, waiting: &Waiting, why: &str) -> Result<()> {
+    fn give_up(&self, queued: &QueuedMessage, why: &str) -> Result<()> {
         let mark_refused = "UPDATE outbox SET due = NULL, error = ?, attempts = attempts + 1 WHERE id = ?";
-        self.app.db.write_loosely(|db| match waiting.invoice {
-            Some(_) => db.execute(mark_refused, params![why, waiting.id]),
-            None => db.execute("DELETE FROM outbox WHERE id = ?", [waiting.id]),
+        self.app.db.write_loosely(|db| match queued.invoice {
+            Some(_) => db.execute(mark_refused, params![why, queued.id]),
+            None => db.execute("DELETE FROM outbox WHERE id = ?", [queued.id]),
         })?;
-        self.app.jobs.outbox.note_loss(&self.target, format!("gave up on sending {}: {why}", waiting.subject));
+        self.app.jobs.outbox.note_loss(&self.target, format!("gave up on sending {}: {why}", queued.subject));
         Ok(())
     }
 
-    fn pause_target(&self, waiting: &Waiting, why: &str, retry_after: Option<Seconds>) -> Result<()> {
+    fn pause_target(&self, queued: &QueuedMessage, why: &str, retry_after: Option<Seconds>) -> Result<()> {
         let now = clock::now();
         let until = self.app.jobs.outbox.update(&self.target, |state| {
             let pause = pause_after(state.failures_in_a_row, LONGEST_TARGET_PAUSE);
@@ -292,7 +284,7 @@ impl Sender {
             let insert = "INSERT INTO outbox (id, kind, recipient, subject, body, created, due) VALUES (?, 'pause', ?, '', '', ?, ?)";
             db.execute(insert, params![next_id(db, "outbox")?, self.target.url.as_deref().unwrap_or_default(), now, until])
         })?;
-        self.postpone(waiting, why, until)?;
+        self.postpone(queued, why, until)?;
         let expire = format!("DELETE FROM outbox WHERE {OF_TARGET} AND invoice IS NULL AND created <= ?3");
         let values = params![Json(self.target.channel), self.target.url, now - GIVE_UP_AFTER];
         let expired = self.app.db.write_loosely(|db| db.execute(&expire, values))?;

@@ -14,14 +14,17 @@ use crate::api::tokens::{self, Secret, Token};
 use crate::caller::{Permission, Role};
 use crate::problem::{Problem, Result};
 
-const LISTED: [(&str, &str); 2] = [("offset", ""), ("limit", "1000")];
+const WHOLE_LIST: [(&str, &str); 2] = [("offset", ""), ("limit", "1000")];
 
 fn role(role: Role) -> String {
     format::capital(role.noun())
 }
 
 fn account(view: &View, id: Option<i64>) -> Markup {
-    id.filter(|_| view.caller.account.is_none()).map_or(muted(NONE), |id| {
+    if view.caller.account.is_some() {
+        return muted(NONE);
+    }
+    id.map_or(muted(NONE), |id| {
         let account = view.caller.app.db.read(|db| crate::account::Account::read(db, id));
         link(&format!("/accounts/{id}"), account.map_or(format!("Account {id}"), |account| account.details.name))
     })
@@ -42,17 +45,23 @@ pub fn page(view: &mut View) -> Result<Page> {
     Ok(Page::new("Access", body))
 }
 
-/// Those that the caller can give, for one account or for the provider.
-fn roles(view: &View, form: &Form<'_>, of_account: Option<&str>, is_token: bool) -> Markup {
+/// What a role is given to.
+#[derive(PartialEq)]
+enum Grantee {
+    User,
+    Token,
+}
+
+/// A choice among the roles that the caller can give, for one account or for the provider.
+fn roles(view: &View, form: &Form<'_>, of_account: Option<&str>, grantee: Grantee) -> Markup {
     let mut roles = vec![("viewer", "Viewer: reads only")];
     if of_account.is_some() || view.caller.account.is_some() {
         roles.insert(0, ("customer", "Customer"));
     } else {
-        roles.extend(
-            [("admin", "Administrator")]
-                .into_iter()
-                .chain(is_token.then_some(("payments", "Payments: marks invoices paid"))),
-        );
+        roles.push(("admin", "Administrator"));
+        if grantee == Grantee::Token {
+            roles.push(("payments", "Payments: marks invoices paid"));
+        }
     }
     html! { (hidden(&[("account", of_account.unwrap_or_default())])) (form.choice(named("role", "Role"), &roles)) }
 }
@@ -119,8 +128,8 @@ fn open_links(view: &View, links: &[Link]) -> Markup {
 /// The users, and their open links.
 pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
     // One account's users fit on a page, whose `offset` may be that of another list.
-    let users = view.call(logins::users, if of_account.is_some() { &LISTED } else { &[] })?;
-    let links = view.call(links::links, &LISTED)?.items;
+    let users = view.call(logins::users, if of_account.is_some() { &WHOLE_LIST } else { &[] })?;
+    let links = view.call(links::links, &WHOLE_LIST)?.items;
     let form = view.forms.form("invite");
     let rows = users.items.iter().map(|user| {
         let is_other = Some(user.id) != view.caller.user;
@@ -144,7 +153,7 @@ pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
             (table(["User", "Role", "~Account", "#_Actions"], rows, "There is none yet."))
             @if of_account.is_none() { (pager(view, &users)) }
             (form.around(html! {
-                .row { (form.input("email", "off", named("email", "Mail address"))) (roles(view, &form, of_account, false)) button { "Invite" } }
+                .row { (form.input("email", "off", named("email", "Mail address"))) (roles(view, &form, of_account, Grantee::User)) button { "Invite" } }
             }))
         },
     );
@@ -152,7 +161,7 @@ pub fn users(view: &View, of_account: Option<&str>) -> Result<Markup> {
 }
 
 pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
-    let tokens = view.call(tokens::tokens, &LISTED)?;
+    let tokens = view.call(tokens::tokens, &WHOLE_LIST)?;
     let form = view.forms.form("create_token");
     let rows = tokens.items.iter().map(|token| {
         let question = format!("Revoke {}?", token.label());
@@ -169,20 +178,20 @@ pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
             }
             (table(["Token", "Role", "~Account", "~Made", "#_Action"], rows, "There is none yet."))
             (form.around(html! {
-                .row { (form.text(named("name", "What it is for"))) (roles(view, &form, of_account, true)) button { "Make a token" } }
+                .row { (form.text(named("name", "What it is for"))) (roles(view, &form, of_account, Grantee::Token)) button { "Make a token" } }
             }))
         },
     ))
 }
 
 pub fn audit(view: &mut View) -> Result<Page> {
-    let deeds = view.call(audit::entries, &[])?;
-    let rows = deeds.items.iter().map(|deed| {
-        let who = html! { (deed.actor) p.hint { (deed.address) } };
-        let action = format::capital(&deed.action.replace('_', " "));
-        row![format::time(&deed.time), who, action, deed.detail]
+    let entries = view.call(audit::entries, &[])?;
+    let rows = entries.items.iter().map(|entry| {
+        let who = html! { (entry.actor) p.hint { (entry.address) } };
+        let action = format::capital(&entry.action.replace('_', " "));
+        row![format::time(&entry.time), who, action, entry.detail]
     });
-    let list = html! { (table(["Time (UTC)", "Who", "~Action", "What"], rows, "Nothing has been done yet.")) (pager(view, &deeds)) };
+    let list = html! { (table(["Time (UTC)", "Who", "~Action", "What"], rows, "Nothing has been done yet.")) (pager(view, &entries)) };
     Ok(Page::new("Audit log", live("audit", html! { section.card { (list) } }))
         .tools(button_link(&view.download("list_audit", &[]), "CSV")))
 }

@@ -16,18 +16,22 @@ use crate::problem::Result;
 use crate::word;
 
 fn products(details: &Details) -> &'static str {
-    ["", "Steering", "Delivery", "Steering and delivery"]
-        [usize::from(details.steering) + 2 * usize::from(details.delivery)]
+    match details {
+        Details { steering: true, delivery: true, .. } => "Steering and delivery",
+        Details { steering: true, .. } => "Steering",
+        Details { delivery: true, .. } => "Delivery",
+        _ => "",
+    }
 }
 
 pub fn list(view: &mut View) -> Result<Page> {
-    if let Some(own) = view.caller.account_id() {
-        view.parts.insert("account".into(), own.to_string());
-        return one(view);
+    if let Some(id) = view.caller.account_id() {
+        view.parts.insert("account".into(), id.to_string());
+        return detail(view);
     }
-    let all = view.call(accounts::list, &[])?;
+    let listing = view.call(accounts::list, &[])?;
     let form = view.forms.form("create_account");
-    let rows = all.items.iter().map(|Account { id, details, terms, .. }| {
+    let rows = listing.items.iter().map(|Account { id, details, terms, .. }| {
         let name = html! { (link(&format!("/accounts/{id}"), &details.name)) p.hint { (terms.domains.join(", ")) } };
         row![name, state(&word(terms.state)), products(details), terms.price_list.as_deref().unwrap_or(NONE)]
     });
@@ -35,9 +39,9 @@ pub fn list(view: &mut View) -> Result<Page> {
     let details = Details { steering: true, delivery: true, ..Details::default() };
     let terms = Terms { state: State::Active, ..Terms::default() };
     let body = html! {
-        (card_with(&count(all.total, "account"), tools, html! {
+        (card_with(&count(listing.total, "account"), tools, html! {
             (table(["Customer", "State", "~Has chosen", "~Price list"], rows, if_none(view, "There is no customer yet.")))
-            (pager(view, &all))
+            (pager(view, &listing))
         }))
         (drawer("Open an account", form.is_kept(), form.around(html! {
             (hidden(&[("_then", "/accounts/{id}")]))
@@ -54,7 +58,7 @@ pub fn details_fields(form: &Form<'_>, details: &Details) -> Markup {
         (form.text(named("details.name", "Company or name").value(name)))
         (form.flag(named("details.steering", "Steering: DNS that sends each client to the best server").on(*steering)))
         (form.flag(named("details.delivery", "Delivery: caches near the clients").on(*delivery)))
-        (form.lines(named("details.address", "Billing address").value(address), 3, false))
+        (form.lines(named("details.address", "Billing address").value(address), 3))
         .fields {
             (form.choice(named("details.invoice_by", "Invoices by").value(&word(invoice_by)), &[("email", "Email"), ("post", "Post")]))
             (form.input("email", "email", named("details.invoice_email", "Invoices go to").value(invoice_email)))
@@ -68,11 +72,11 @@ fn terms_fields(view: &View, form: &Form<'_>, terms: &Terms) -> Result<Markup> {
     let lists = api::billing::price_lists(&view.caller, Paging::first(1000))?.items;
     let lists: Vec<_> =
         [("", "None: not billed")].into_iter().chain(lists.iter().map(|list| (&*list.name, &*list.name))).collect();
-    let without =
+    let if_empty =
         view.caller.app.config.domain.as_ref().map(|domain| format!(" Leave it empty for a name under {domain}."));
     let hint = format!(
         "One a line. The account can change every name within them, so make sure that they are its own.{}",
-        without.unwrap_or_default()
+        if_empty.unwrap_or_default()
     );
     let states = [
         ("active", "Active"),
@@ -85,7 +89,7 @@ fn terms_fields(view: &View, form: &Form<'_>, terms: &Terms) -> Result<Markup> {
         } @else {
             (form.choice(named("terms.state", "State").value(&word(terms.state)), &states))
         }
-        (form.lines(named("terms.domains", "Domains").value(&terms.domains.join("\n")).hint(&hint), 3, false))
+        (form.lines(named("terms.domains", "Domains").value(&terms.domains.join("\n")).hint(&hint), 3))
         (form.choice(named("terms.price_list", "Price list").value(terms.price_list.as_deref().unwrap_or("")), &lists))
         (form.flag(named("terms.ranking", "Rankings and advertising values").on(terms.ranking)))
         (form.flag(named("terms.private_networks", "Its checks and origins may reach private networks").on(terms.private_networks)))
@@ -99,27 +103,27 @@ fn withheld_card(entries: &[String]) -> Markup {
     card("Withheld", html! { p.hint { (hint) } (table(["Entry"], entries.iter().map(|entry| row![entry]), "")) })
 }
 
-pub fn one(view: &mut View) -> Result<Page> {
+pub fn detail(view: &mut View) -> Result<Page> {
     let account = view.call(accounts::get, &[])?;
     let is_admin = view.caller.may(Permission::Admin);
     let Account { id, created, details, terms, details_version, terms_version, withheld } = &account;
-    let own = view.forms.form("set_details");
-    let granted = view.forms.form("set_terms");
+    let details_form = view.forms.form("set_details");
+    let terms_form = view.forms.form("set_terms");
     let id = id.to_string();
     let is_pending = terms.state == State::Pending;
     let body = html! {
         .columns {
-            (card("Details", own.around(html! {
-                (hidden(&[("account", &id)])) (own.base(details_version))
-                (details_fields(&own, details))
+            (card("Details", details_form.around(html! {
+                (hidden(&[("account", &id)])) (details_form.base(details_version))
+                (details_fields(&details_form, details))
                 button.primary { "Save" }
             })))
             (card_with("Terms", state(&word(terms.state)), html! {
                 @if is_admin {
-                    (granted.around(html! {
-                        (granted.base(terms_version))
-                        (terms_fields(view, &granted, terms)?)
-                        (consequences::submit(view, &granted, if is_pending { "Approve" } else { "Save" }))
+                    (terms_form.around(html! {
+                        (terms_form.base(terms_version))
+                        (terms_fields(view, &terms_form, terms)?)
+                        (consequences::submit(view, &terms_form, if is_pending { "Approve" } else { "Save" }))
                     }))
                 } @else {
                     dl {

@@ -12,10 +12,18 @@ use crate::problem::Result;
 
 /// Each of a customer's requests is billed, so only the provider's pages ask again by themselves.
 fn ranks(view: &View, ranked: &Listing<Ranked>, heading: &str, name: impl Fn(&Ranked) -> Markup) -> Markup {
-    let best = ranked.items.iter().map(|it| it.score).fold(f64::MIN_POSITIVE, f64::max);
-    let rows = ranked.items.iter().map(|it| {
-        let price = it.price.as_deref().unwrap_or(NONE);
-        row![thousands(it.rank), name(it), bar(it.score / best, 0), figure(it.score), it.bin, thousands(it.hits), price]
+    let best_score = ranked.items.iter().map(|entry| entry.score).fold(f64::MIN_POSITIVE, f64::max);
+    let rows = ranked.items.iter().map(|entry| {
+        let price = entry.price.as_deref().unwrap_or(NONE);
+        row![
+            thousands(entry.rank),
+            name(entry),
+            bar(entry.score / best_score, 0),
+            figure(entry.score),
+            entry.bin,
+            thousands(entry.hits),
+            price
+        ]
     });
     let list = html! {
         (table(["#Rank", heading, "~_Bar", "#Score", "~#Bin", "~#Lookups", "#Ad value"], rows, if_none(view, "No lookup counts in these days.")))
@@ -32,7 +40,7 @@ fn ranks(view: &View, ranked: &Listing<Ranked>, heading: &str, name: impl Fn(&Ra
 
 pub fn ranking(view: &mut View) -> Result<Page> {
     let ranked = view.call(audiences::ranking, &[])?;
-    let name = |it: &Ranked| link(&format!("{}?range=30d", path("/ranking", &it.domain)), &it.domain);
+    let name = |entry: &Ranked| link(&format!("{}?range=30d", path("/ranking", &entry.domain)), &entry.domain);
     let tools = html! { (search(view, "q", "Find a domain")) (button_link(&view.download("ranking", &[]), "CSV")) };
     Ok(Page::new("Ranking", card_with(&count(ranked.total, "domain"), tools, ranks(view, &ranked, "Domain", name)))
         .timed())
@@ -40,7 +48,7 @@ pub fn ranking(view: &mut View) -> Result<Page> {
 
 pub fn domain(view: &mut View) -> Result<Page> {
     let days = view.call(audiences::domain, &[])?;
-    let body = card("Day by day", ranks(view, &days, "Day", |it| html! { (it.day.as_deref().unwrap_or(NONE)) }));
+    let body = card("Day by day", ranks(view, &days, "Day", |entry| html! { (entry.day.as_deref().unwrap_or(NONE)) }));
     Ok(Page::new(view.get("domain").unwrap_or_default(), body).detail().timed())
 }
 
@@ -66,24 +74,28 @@ fn order_choice(view: &View) -> Markup {
 
 pub fn census(view: &mut View) -> Result<Page> {
     let audiences::Census { listing, notes } = view.call(audiences::census, &[])?;
-    let highest = listing.items.iter().flat_map(|it| it.rate_high.or(it.rate_low)).fold(f64::MIN_POSITIVE, f64::max);
+    let highest = listing
+        .items
+        .iter()
+        .flat_map(|audience| audience.rate_high.or(audience.rate_low))
+        .fold(f64::MIN_POSITIVE, f64::max);
     let percent = |rate: f64| format!("{:.1}%", 100.0 * rate / highest);
-    let rows = listing.items.iter().map(|it| {
-        let name = it
-            .resolver
-            .as_ref()
-            .map_or_else(|| link(&view.link("/census", &[("name", &it.name)]), &it.name), |own| html! { (own) });
-        let low = it.rate_low.unwrap_or(0.0);
-        let high = it.rate_high.unwrap_or(highest);
-        let rates = interval(it.rate_low, it.rate_high);
-        let clients = it.clients.map_or_else(|| interval(it.clients_low, it.clients_high), figure);
+    let rows = listing.items.iter().map(|audience| {
+        let name = audience.resolver.as_ref().map_or_else(
+            || link(&view.link("/census", &[("name", &audience.name)]), &audience.name),
+            |resolver| html! { (resolver) },
+        );
+        let low = audience.rate_low.unwrap_or(0.0);
+        let high = audience.rate_high.unwrap_or(highest);
+        let rates = interval(audience.rate_low, audience.rate_high);
+        let clients = audience.clients.map_or_else(|| interval(audience.clients_low, audience.clients_high), figure);
         let drawn = html! {
             svg.bar.c0 aria-hidden="true" {
                 @if rates != NONE { rect.faint x=(percent(low)) width=(percent(high - low)) height="100%" rx="2" {} }
-                @if let Some(rate) = it.rate_per_hour { rect x=(percent(rate)) width="3" height="100%" {} }
+                @if let Some(rate) = audience.rate_per_hour { rect x=(percent(rate)) width="3" height="100%" {} }
             }
         };
-        row![name, drawn, known(it.rate_per_hour, figure), rates, clients, thousands(it.refills)]
+        row![name, drawn, known(audience.rate_per_hour, figure), rates, clients, thousands(audience.refills)]
     });
     let heading = if view.get("name").is_some() { "Resolver" } else { "Name" };
     let body = card_with(

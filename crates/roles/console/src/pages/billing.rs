@@ -5,7 +5,7 @@ use maud::{Markup, html};
 
 use super::consequences;
 use super::format::{self, count, date};
-use super::forms::{asks, hidden, named};
+use super::forms::{confirmation, hidden, named};
 use super::layout::Page;
 use super::parts::{button_link, card, card_with, drawer, link, pager, row, state, table};
 use super::view::View;
@@ -17,11 +17,11 @@ use crate::clock;
 use crate::jobs::invoicing::Document;
 use crate::problem::Result;
 
-fn standing(invoice: &Invoice) -> Markup {
+fn payment_state(invoice: &Invoice) -> Markup {
     state(if invoice.paid.is_some() { "paid" } else { "unpaid" })
 }
 
-/// Its last day is one that it takes in.
+/// An invoice's period in words. It ends with the last day that it includes, whereas `until` is just past the end.
 fn period(Document { from, until, .. }: &Document) -> String {
     let first = date(from);
     let last = date(&clock::text(clock::parse(until).unwrap_or(1) - 1));
@@ -31,19 +31,20 @@ fn period(Document { from, until, .. }: &Document) -> String {
 pub fn page(view: &mut View) -> Result<Page> {
     let invoices = view.call(api::invoices, &[])?;
     let lists = view.call(api::price_lists, &[("offset", ""), ("limit", "1000")])?.items;
-    let rows = invoices.items.iter().map(|it| {
-        let total = format!("{}\u{a0}{}", it.document.charges.total, it.document.charges.currency);
-        let standing = html! { (standing(it)) @if it.mail_error.is_some() { " " (state("not sent")) } };
+    let rows = invoices.items.iter().map(|invoice| {
+        let total = format!("{}\u{a0}{}", invoice.document.charges.total, invoice.document.charges.currency);
+        let payment_state =
+            html! { (payment_state(invoice)) @if invoice.mail_error.is_some() { " " (state("not sent")) } };
         row![
-            link(&format!("/invoices/{}", it.number), format!("Invoice\u{a0}{}", it.number)),
-            it.document.customer,
-            period(&it.document),
+            link(&format!("/invoices/{}", invoice.number), format!("Invoice\u{a0}{}", invoice.number)),
+            invoice.document.customer,
+            period(&invoice.document),
             total,
-            standing
+            payment_state
         ]
     });
     let body = html! {
-        @if let Some(own) = &view.caller.account { (draft(view, own)?) }
+        @if let Some(account) = &view.caller.account { (draft(view, account)?) }
         (card_with(&count(invoices.total, "invoice"), button_link(&view.download("list_invoices", &[]), "CSV"), html! {
             (table(["Invoice", "Customer", "~Period", "#Total", "State"], rows, "There is none yet. One is made when a billing period ends."))
             (pager(view, &invoices))
@@ -62,14 +63,12 @@ fn price_lists(view: &View, lists: &[PriceList]) -> Markup {
                 (view.forms.button("remove_price_list", "Remove", &[("name", name)], Some(&format!("Remove the price list {name}?"))))
             }
         };
-        let [queries, bytes, ranking] =
-            [prices.per_million_queries, prices.per_gigabyte, prices.per_ranking_request].map(String::from);
         row![
             name,
             format!("{} {} a {}", prices.fee, prices.currency, prices.period.name()),
-            queries,
-            bytes,
-            ranking,
+            String::from(prices.per_million_queries),
+            String::from(prices.per_gigabyte),
+            String::from(prices.per_ranking_request),
             format!("{}%", prices.tax_percent),
             actions
         ]
@@ -85,11 +84,11 @@ fn price_form(view: &View, old: Option<&PriceList>) -> Markup {
     let form = view.forms.form("set_price_list");
     let value = |of: fn(&Prices) -> String| old.map(|old| of(&old.prices)).unwrap_or_default();
     let amounts = [
-        ("prices.fee", "Fee for each period", value(|it| it.fee.into())),
-        ("prices.per_million_queries", "A million steered queries", value(|it| it.per_million_queries.into())),
-        ("prices.per_gigabyte", "A gigabyte delivered", value(|it| it.per_gigabyte.into())),
-        ("prices.per_ranking_request", "A ranking request", value(|it| it.per_ranking_request.into())),
-        ("prices.tax_percent", "Tax, in percent", value(|it| it.tax_percent.into())),
+        ("prices.fee", "Fee for each period", value(|prices| prices.fee.into())),
+        ("prices.per_million_queries", "A million steered queries", value(|prices| prices.per_million_queries.into())),
+        ("prices.per_gigabyte", "A gigabyte delivered", value(|prices| prices.per_gigabyte.into())),
+        ("prices.per_ranking_request", "A ranking request", value(|prices| prices.per_ranking_request.into())),
+        ("prices.tax_percent", "Tax, in percent", value(|prices| prices.tax_percent.into())),
     ];
     let periods = [("month", "Month"), ("week", "Week"), ("day", "Day")];
     let title = old.map_or("Add a price list".into(), |old| format!("Edit {}", old.name));
@@ -97,8 +96,8 @@ fn price_form(view: &View, old: Option<&PriceList>) -> Markup {
         (hidden(&[("_then", "/billing"), old.map_or(("is_new", "true"), |old| ("name", &old.name))]))
         .fields {
             @if old.is_none() { (form.text(named("name", "Name").example("Standard"))) }
-            (form.text(named("prices.currency", "Currency").value(&value(|it| it.currency.to_string())).example("EUR")))
-            (form.choice(named("prices.period", "Period").value(&value(|it| it.period.name().into())), &periods))
+            (form.text(named("prices.currency", "Currency").value(&value(|prices| prices.currency.to_string())).example("EUR")))
+            (form.choice(named("prices.period", "Period").value(&value(|prices| prices.period.name().into())), &periods))
             @for (name, label, value) in &amounts { (form.text(named(name, label).value(value).example("0"))) }
         }
         @if let Some(old) = old {
@@ -111,7 +110,8 @@ fn price_form(view: &View, old: Option<&PriceList>) -> Markup {
 }
 
 fn charges(Charges { currency, lines, subtotal, tax_percent, tax, total }: &Charges) -> Markup {
-    let rows = lines.iter().map(|it| row![it.item, format!("{} {}", it.quantity, it.unit), it.price, it.amount]);
+    let rows =
+        lines.iter().map(|line| row![line.item, format!("{} {}", line.quantity, line.unit), line.price, line.amount]);
     html! {
         (table(["Item", "#Quantity", "#Price", "#Amount"], rows, "All its prices are 0."))
         dl.totals {
@@ -137,27 +137,27 @@ pub fn invoice(view: &mut View) -> Result<Page> {
     let invoice = view.call(api::invoice, &[])?;
     let form = view.forms.form("mark_paid");
     let is_admin = view.caller.may(Permission::Admin);
-    let it = &invoice.document;
+    let document = &invoice.document;
     let body = html! {
         article.card.invoice {
-            header { h2 { "Invoice " (invoice.number) } (standing(&invoice)) }
+            header { h2 { "Invoice " (invoice.number) } (payment_state(&invoice)) }
             .parties {
-                div { p.hint { "From" } b { (it.provider) } p.lines { (it.provider_address) } }
-                div { p.hint { "To" } b { (it.customer) } p.lines { (it.customer_address) } }
+                div { p.hint { "From" } b { (document.provider) } p.lines { (document.provider_address) } }
+                div { p.hint { "To" } b { (document.customer) } p.lines { (document.customer_address) } }
                 dl {
-                    dt { "Date" } dd { (date(&it.issued)) }
-                    dt { "Period" } dd title={ (it.from) " to " (it.until) } { (period(it)) }
-                    @if !it.reference.is_empty() { dt { "Reference" } dd { (it.reference) } }
+                    dt { "Date" } dd { (date(&document.issued)) }
+                    dt { "Period" } dd title={ (document.from) " to " (document.until) } { (period(document)) }
+                    @if !document.reference.is_empty() { dt { "Reference" } dd { (document.reference) } }
                     @if let Some(paid) = &invoice.paid { dt { "Paid" } dd { (date(paid)) " " (invoice.payment_reference.as_deref().unwrap_or("")) } }
                 }
             }
-            (charges(&it.charges))
+            (charges(&document.charges))
         }
         @if let Some(why) = &invoice.mail_error { p.banner.bad { "It has not been sent: " (why) } }
         @if let Some(time) = &invoice.mailed { p.hint.screen { "Sent by mail at " (format::time(time)) " UTC." } }
         @if is_admin && invoice.paid.is_none() {
             .screen { (card("Payment", form.around(html! {
-                (asks(&format!("Mark invoice {} to {} as paid? That cannot be undone.", invoice.number, it.customer), "Mark as paid"))
+                (confirmation(&format!("Mark invoice {} to {} as paid? That cannot be undone.", invoice.number, document.customer), "Mark as paid"))
                 .row { (form.text(named("reference", "Its reference").example("optional"))) button.primary { "Mark as paid" } }
             }))) }
         }

@@ -10,8 +10,9 @@ use crate::api::consequences::REVIEWED;
 /// A form's button. If the form was sent and has consequences, they are shown, and the button then accepts them. Other
 /// consequences, after a further edit, are shown in their turn.
 pub fn submit(view: &View, form: &Form<'_>, label: &str) -> Markup {
-    let Some(consequences) = view.forms.consequences.as_ref().filter(|_| form.is_kept()) else {
-        return html! { button.primary { (label) } };
+    let consequences = match &view.forms.consequences {
+        Some(consequences) if form.is_kept() => consequences,
+        _ => return html! { button.primary { (label) } },
     };
     html! {
         .banner.warn.consequences role="alert" tabindex="-1" autofocus {

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::chart::Unit;
 use super::format::{self, NONE, bytes, count, share, thousands};
-use super::forms::{asks_if, hidden, named};
+use super::forms::{confirmation_if, hidden, named};
 use super::layout::Page;
 use super::parts::{
     button_link, card, card_with, drawer, if_none, link, live, muted, pager, row, search, state, table, tile,
@@ -19,7 +19,7 @@ use crate::word;
 pub fn list(view: &mut View) -> Result<Page> {
     view.caller.app.node.edges()?;
     let hosts = view.call(delivery::hosts, &[])?;
-    let name = |it: &Delivered| link(&view.link(&path("/delivery", &it.name), &[]), &it.name);
+    let name = |delivered: &Delivered| link(&view.link(&path("/delivery", &delivered.name), &[]), &delivered.name);
     let list =
         html! { (figures("Host", &hosts.items, name, if_none(view, "No host is served yet."))) (pager(view, &hosts)) };
     let tools = html! {
@@ -36,7 +36,7 @@ pub fn list(view: &mut View) -> Result<Page> {
     Ok(Page::new("Delivery", body).timed().tools(log))
 }
 
-pub fn one(view: &mut View) -> Result<Page> {
+pub fn detail(view: &mut View) -> Result<Page> {
     let delivery::Host { host, sites } = view.call(delivery::host, &[])?;
     let map = button_link(&view.link("/map", &[("subject", &host), ("show", "bytes")]), "Map");
     let body = html! {
@@ -44,7 +44,7 @@ pub fn one(view: &mut View) -> Result<Page> {
             p.hint { "To send clients here, make " code { (host) } " a CNAME for " code { (name) } "." }
         }
         (charts(view, &host)?)
-        (live("hosts", card_with("Sites", map, figures("Site", &sites, |it| html! { (it.name) }, ""))))
+        (live("hosts", card_with("Sites", map, figures("Site", &sites, |delivered| html! { (delivered.name) }, ""))))
         (content(view, &host)?)
     };
     let tools = html! {
@@ -61,10 +61,10 @@ fn has_log(view: &View) -> bool {
 }
 
 fn charts(view: &View, host: &str) -> Result<Markup> {
-    let of = |unit, metric| view.chart(unit, &[("metric", metric), ("by", "site"), ("subject", host)]);
-    let sent = of(Unit::Bits, "edge_bytes")?;
-    let requests = of(Unit::Rate, "edge_requests")?;
-    let hits = of(Unit::Rate, "edge_hits")?;
+    let chart_of = |unit, metric| view.chart(unit, &[("metric", metric), ("by", "site"), ("subject", host)]);
+    let sent = chart_of(Unit::Bits, "edge_bytes")?;
+    let requests = chart_of(Unit::Rate, "edge_requests")?;
+    let hits = chart_of(Unit::Rate, "edge_hits")?;
     let map = |show| view.link("/map", &[("subject", host), ("show", show)]);
     Ok(live(
         "charts",
@@ -73,7 +73,7 @@ fn charts(view: &View, host: &str) -> Result<Markup> {
                 (tile("Delivered", &bytes(sent.total()), &map("bytes")))
                 (tile("Requests", &thousands(requests.total()), &map("requests")))
                 (tile("Hit rate", &share(hits.total(), requests.total()), "#hosts"))
-                (tile("Server errors", &thousands(of(Unit::Rate, "edge_errors")?.total()), "#hosts"))
+                (tile("Server errors", &thousands(chart_of(Unit::Rate, "edge_errors")?.total()), "#hosts"))
             }
             (card("Bandwidth", sent.draw("Bandwidth")))
             .columns {
@@ -85,18 +85,33 @@ fn charts(view: &View, host: &str) -> Result<Markup> {
 }
 
 fn figures(heading: &str, all: &[Delivered], name: impl Fn(&Delivered) -> Markup, if_none: &str) -> Markup {
-    let rows = all.iter().map(|it| {
-        let name = html! { (name(it)) @if let Some(why) = &it.origin_fault { p.error { "The origin fails: " (why) } } };
-        row![name, bytes(it.bytes), thousands(it.requests), share(it.hits, it.requests), thousands(it.errors)]
+    let rows = all.iter().map(|delivered| {
+        let name = html! { (name(delivered)) @if let Some(why) = &delivered.origin_fault { p.error { "The origin fails: " (why) } } };
+        row![name, bytes(delivered.bytes), thousands(delivered.requests), share(delivered.hits, delivered.requests), thousands(delivered.errors)]
     });
     table([heading, "#Delivered", "~#Requests", "#Hit rate", "~#Errors"], rows, if_none)
 }
 
+fn prefill_row(job: &prefills::Job) -> [Markup; 7] {
+    let url = html! {
+        (job.url)
+        @for left_out in job.left_out.iter().take(3) { p.hint { (left_out.url) ": " (left_out.reason.as_deref().unwrap_or("")) } }
+    };
+    let progress = if job.edges_running > 0 {
+        "running"
+    } else if job.failed > 0 {
+        "failed"
+    } else {
+        "ended"
+    };
+    row![format::time(&job.started), url, state(progress), job.cached, job.uncacheable, job.failed, bytes(job.bytes)]
+}
+
+/// The forms that purge, prefill and publish, and the lists of what the edges hold. `host` is empty for all hosts.
 fn content(view: &View, host: &str) -> Result<Markup> {
-    let first = [("offset", ""), ("limit", "20")];
     let may_change = view.caller.may(Permission::Write);
     let jobs = view.call(prefills::list, &[("offset", ""), ("limit", "5")])?;
-    let events = view.call(delivery::live_events, &first)?;
+    let events = view.call(delivery::live_events, &[("offset", ""), ("limit", "20")])?;
     let mut folders = view.call(published::versions, &[("offset", ""), ("limit", "1000")])?.items;
     folders.retain(|version| version.current);
     let has_tls = view.caller.app.node.status()?.edges.iter().any(|edge| !edge.listen_tls.is_empty());
@@ -105,24 +120,22 @@ fn content(view: &View, host: &str) -> Result<Markup> {
     let purge = view.forms.form("purge");
     let prefill = view.forms.form("prefill");
     let url = named("url", "URL").value(&root);
-    let jobs: Vec<_> = jobs.items.iter().map(|it| {
-        let url = html! { (it.url) @for left in it.left_out.iter().take(3) { p.hint { (left.url) ": " (left.reason.as_deref().unwrap_or("")) } } };
-        let standing = state(if it.edges_running > 0 { "running" } else if it.failed > 0 { "failed" } else { "ended" });
-        row![format::time(&it.started), url, standing, it.cached, it.uncacheable, it.failed, bytes(it.bytes)]
-    }).collect();
-    let folders = folders.iter().take(50).map(|it| {
+    let jobs: Vec<_> = jobs.items.iter().map(prefill_row).collect();
+    let folders = folders.iter().take(50).map(|folder| {
         row![
-            link(&view.link("/published", &[("url", &it.url)]), &it.url),
-            it.version,
-            thousands(it.files as u64),
-            bytes(it.bytes),
-            format::time(&it.published)
+            link(&view.link("/published", &[("url", &folder.url)]), &folder.url),
+            folder.version,
+            thousands(folder.files as u64),
+            bytes(folder.bytes),
+            format::time(&folder.published)
         ]
     });
-    let events = events.items.iter().map(|it| {
-        let name = html! { (link(&path("/plan/origin", &it.host), &it.name)) p.hint { (it.host) (it.path) } };
-        let pushed = it.last_push.as_deref().map_or(muted(NONE), format::time);
-        row![name, state(&word(it.state)), if it.pushed { "An encoder" } else { "The origin" }, bytes(it.bytes), pushed]
+    let events = events.items.iter().map(|event| {
+        let name =
+            html! { (link(&path("/plan/origin", &event.host), &event.name)) p.hint { (event.host) (event.path) } };
+        let source = if event.pushed { "An encoder" } else { "The origin" };
+        let last_push = event.last_push.as_deref().map_or(muted(NONE), format::time);
+        row![name, state(&word(event.state)), source, bytes(event.bytes), last_push]
     });
     Ok(html! {
         @if may_change {
@@ -130,7 +143,7 @@ fn content(view: &View, host: &str) -> Result<Markup> {
                 (card("Purge", purge.around(html! {
                     (purge.text(url.example("https://www.example.com/app.js")))
                     (purge.flag(named("prefix", "Everything that starts with it")))
-                    (asks_if("prefix", "Drop everything that starts with {url} from every edge? The origin will be asked for all of it again.", "Purge"))
+                    (confirmation_if("prefix", "Drop everything that starts with {url} from every edge? The origin will be asked for all of it again.", "Purge"))
                     button.primary { "Purge" }
                 })))
                 (card("Prefill", prefill.around(html! {
@@ -176,7 +189,7 @@ fn upload(view: &View, url: &str, base: Option<&str>) -> Markup {
             }
             (form.flag(named("skip_hidden", "Leave out hidden files, such as .env and .git").on(true)))
             (form.flag(named("replace", "Remove the folder's other files")))
-            (asks_if("replace", "Stop serving every file of {url} that is not among those you chose?", "Publish"))
+            (confirmation_if("replace", "Stop serving every file of {url} that is not among those you chose?", "Publish"))
             button.primary { "Publish" }
         }),
     )
@@ -185,35 +198,31 @@ fn upload(view: &View, url: &str, base: Option<&str>) -> Markup {
 pub fn files(view: &mut View) -> Result<Page> {
     let files = view.call(published::files, &[])?;
     let folder = view.get("url").unwrap_or_default();
-    let mut versions = view
-        .call(
-            published::versions,
-            &[("host", folder.split('/').next().unwrap_or_default()), ("offset", ""), ("limit", "1000")],
-        )?
-        .items;
+    let host = folder.split('/').next().unwrap_or_default();
+    let mut versions = view.call(published::versions, &[("host", host), ("offset", ""), ("limit", "1000")])?.items;
     versions.retain(|version| version.url == folder);
     // A listed path is decoded.
     let encoded = |path: &str| path.replace('%', "%25").replace('?', "%3F").replace('#', "%23").replace('\\', "%5C");
     let may_change = view.caller.may(Permission::Write);
     let base = versions.iter().find(|version| version.current).map(|current| current.version.to_string());
-    let rows = files.items.iter().map(|it| {
+    let rows = files.items.iter().map(|file| {
         let remove = may_change.then(|| {
-            let question = format!("Stop serving {}?", it.path);
+            let question = format!("Stop serving {}?", file.path);
             view.forms.button(
                 "unpublish",
                 "Remove",
-                &[("url", &encoded(&it.path)), ("base", &it.hash)],
+                &[("url", &encoded(&file.path)), ("base", &file.hash)],
                 Some(&question),
             )
         });
-        row![it.path.strip_prefix(folder).unwrap_or(&it.path), bytes(it.bytes), remove.unwrap_or_default()]
+        row![file.path.strip_prefix(folder).unwrap_or(&file.path), bytes(file.bytes), remove.unwrap_or_default()]
     });
-    let versions = versions.iter().rev().map(|it| {
+    let versions = versions.iter().rev().map(|version| {
         let served = base.as_deref().unwrap_or_default();
-        let values = [("url", &*encoded(folder)), ("version", &it.version.to_string()), ("base", served)];
-        let question = format!("Serve version {} of {folder} in place of version {served}?", it.version);
-        let action = html! { @if it.current { (state("current")) } @else if may_change { (view.forms.button("serve_version", "Serve", &values, Some(&question))) } };
-        row![it.version, format::time(&it.published), thousands(it.files as u64), bytes(it.bytes), action]
+        let values = [("url", &*encoded(folder)), ("version", &version.version.to_string()), ("base", served)];
+        let question = format!("Serve version {} of {folder} in place of version {served}?", version.version);
+        let action = html! { @if version.current { (state("current")) } @else if may_change { (view.forms.button("serve_version", "Serve", &values, Some(&question))) } };
+        row![version.version, format::time(&version.published), thousands(version.files as u64), bytes(version.bytes), action]
     });
     let body = html! {
         (card(&count(files.total, "file"), html! { (table(["File", "#Size", "#_Action"], rows, "There is none.")) (pager(view, &files)) }))

@@ -8,8 +8,10 @@ use crate::problem::{Problem, Result};
 use crate::server::reply::{self, Response};
 
 pub fn respond(view: &View, id: &str) -> Result<Response> {
-    let operation =
-        Some(api::by_id(id)?).filter(|operation| operation.method == Method::GET).ok_or(Problem::missing("file"))?;
+    let operation = api::by_id(id)?;
+    if operation.method != Method::GET {
+        return Err(Problem::missing("file"));
+    }
     let mut input = input::typed(&operation.input, &view.query, "")?;
     // The file is of the whole list, whichever page of it is open.
     input.retain(|name, _| !["limit", "offset"].contains(&name.as_str()));

@@ -4,9 +4,9 @@ use maud::{Markup, html};
 use plan::revision::{Entry, Fault, Kind};
 use serde_json::json;
 
-use super::fields::{self, Group, Input, MORE, NAME, OTHER, Setting, cell};
+use super::fields::{self, Group, Input, Layout, MORE, NAME, OTHER, Setting, cell};
 use super::format::capital;
-use super::forms::{Field, Form, hidden, named};
+use super::forms::{Field, FieldError, Form, hidden, named};
 use super::layout::Page;
 use super::line_ends;
 use super::parts::{card, card_with, drawer, state};
@@ -21,9 +21,10 @@ use crate::caller::Permission;
 use crate::editing::{self, Change, Named, Review};
 use crate::problem::{Problem, Result};
 
-/// The editor reads its form itself.
+/// The `_action` of the editor's form. It is no operation's id, since the editor reads its form itself.
 pub const ACTION: &str = "edit";
 const RECORDS: &str = "records";
+const MAX_FAULTS: usize = 20;
 const RECORD_TYPES: [&str; 9] = ["A", "AAAA", "CNAME", "MX", "TXT", "NS", "SRV", "CAA", "PTR"];
 
 pub fn page(view: &mut View) -> Result<Page> {
@@ -48,7 +49,7 @@ pub fn page(view: &mut View) -> Result<Page> {
     }
     view.caller.require(Permission::Write)?;
     // An entry of a kind that the account has given up still opens, so that it can be removed.
-    if !view.parts.contains_key("name") && kinds(&view.caller).all(|own| own != kind) {
+    if !view.parts.contains_key("name") && kinds(&view.caller).all(|offered| offered != kind) {
         return Err(Problem::missing("page"));
     }
     let old = old.map(|old| old.entry);
@@ -56,15 +57,15 @@ pub fn page(view: &mut View) -> Result<Page> {
     if is_sent {
         match act(view, kind, old.as_ref()) {
             Ok(Outcome::Live(done)) => {
-                let told_here = || Page::new("The plan", html! {}).detail();
-                return Ok(posting::conclude(view, done).unwrap_or_else(told_here));
+                let outcome_page = || Page::new("The plan", html! {}).detail();
+                return Ok(posting::conclude(view, done).unwrap_or_else(outcome_page));
             }
             Ok(Outcome::Reviewed(reviewed)) => review = Some(reviewed),
             Ok(Outcome::Unchanged) => {}
             Err(problem) => refuse(view, kind, problem)?,
         }
     } else if !is_typed {
-        view.forms.typed = texts(view, kind, old, base);
+        view.forms.typed = initial_texts(view, kind, old, base);
     }
     view.forms.is_kept = true;
     let title = view
@@ -92,11 +93,10 @@ fn act(view: &mut View, kind: Kind, old: Option<&Entry>) -> Result<Outcome> {
     let name = view.parts.get("name").map_or(view.forms.text("name"), String::as_str).trim().to_owned();
     add_record(&mut view.forms.typed, &name)?;
     let step = view.forms.text("step").to_owned();
-    let is_removal = step == "remove" || step == "apply" && view.forms.text("removing") == "true";
+    let is_removal = step == "remove" || (step == "apply" && view.forms.text("removing") == "true");
+    let edit = if is_removal { Edit::Remove } else { Edit::Put { old } };
     if let Some(done) = earlier {
-        if change(view, kind, &name, is_removal, old)
-            .is_ok_and(|change| done.result["reviewed"] == version::of(&change))
-        {
+        if change(view, kind, &name, edit).is_ok_and(|change| done.result["reviewed"] == version::of(&change)) {
             return Ok(Outcome::Live(done));
         }
         // The user has gone back and edited on, so this is a new edit that starts from their own revision.
@@ -105,42 +105,52 @@ fn act(view: &mut View, kind: Kind, old: Option<&Entry>) -> Result<Outcome> {
     if step == "more" {
         return Ok(Outcome::Unchanged);
     }
-    let change = change(view, kind, &name, is_removal, old)?;
-    let mark = version::of(&change);
-    if step == "apply" && view.forms.text("reviewed") == mark {
+    let change = change(view, kind, &name, edit)?;
+    let change_version = version::of(&change);
+    if step == "apply" && view.forms.text("reviewed") == change_version {
         let done = posting::once(view, &receipt, || apply(view, &receipt, change))?;
-        return match done.result["reviewed"] == mark {
-            true => Ok(Outcome::Live(done)),
-            false => Err(version::stale("this form has just made another change live".into())),
-        };
+        if done.result["reviewed"] != change_version {
+            return Err(version::stale("this form has just made another change live".into()));
+        }
+        return Ok(Outcome::Live(done));
     }
     if !is_removal && !view.parts.contains_key("name") && view.call(api::plan::entry, &[("name", &name)]).is_ok() {
         return Err(Problem::field("name", format!("there is such a {} already; edit that one", kind.key())));
     }
     let review = editing::review(&view.caller, change)?;
-    view.forms.typed.extend([("reviewed".into(), mark), ("removing".into(), is_removal.to_string())]);
+    view.forms.typed.insert("reviewed".into(), change_version);
+    view.forms.typed.insert("removing".into(), is_removal.to_string());
     Ok(Outcome::Reviewed(review.into()))
 }
 
-fn change(view: &View, kind: Kind, name: &str, is_removal: bool, old: Option<&Entry>) -> Result<Change> {
+/// What the form asks to be done with the entry.
+#[derive(Clone, Copy)]
+enum Edit<'a> {
+    Remove,
+    /// Adds the entry, or replaces `old`.
+    Put {
+        old: Option<&'a Entry>,
+    },
+}
+
+fn change(view: &View, kind: Kind, name: &str, edit: Edit<'_>) -> Result<Change> {
     let mut change = Change { base: view.forms.text(version::BASE).parse().unwrap_or(0), ..Change::default() };
-    if is_removal {
-        change.remove.push(Named { kind, name: name.into() });
-    } else {
-        change.put.push(entry(kind, name, &view.forms.typed, old)?);
+    match edit {
+        Edit::Remove => change.remove.push(Named { kind, name: name.into() }),
+        Edit::Put { old } => change.put.push(entry(kind, name, &view.forms.typed, old)?),
     }
     Ok(change)
 }
 
 fn apply(view: &View, receipt: &Receipt, change: Change) -> Result<Done> {
-    let mark = version::of(&change);
+    let change_version = version::of(&change);
     // The review has named all that the change removes.
     let change = Change { note: view.forms.text("note").into(), allow_removals: true, ..change };
     let operation = api::by_id("apply_change")?;
     let live = operation.call(&view.caller, serde_json::to_value(change).map_err(Problem::internal)?)?;
     let mut done = Done::of(operation, &live);
     done.next = Some(format!("/revisions/{}?done={}", live["revision"], receipt.id));
-    done.result = json!({ "revision": live["revision"], "reviewed": mark });
+    done.result = json!({ "revision": live["revision"], "reviewed": change_version });
     Ok(done)
 }
 
@@ -152,44 +162,64 @@ fn refuse(view: &mut View, kind: Kind, mut problem: Problem) -> Result<()> {
     }
     let texts = &view.forms.typed;
     let name = kind.spelling(view.get("name").unwrap_or(view.forms.text("name")).trim()).ok();
-    let place = |fault: &Fault| match (fault.line, &fault.key[..]) {
-        _ if fault.kind != Some(kind) || fault.name != name => (String::new(), fault.to_string()),
-        (Some(line), _) if kind == Kind::Zone => (RECORDS.into(), format!("line {line}: {}", fault.message)),
-        (_, [key]) if kind == Kind::Zone && key == "file" => (RECORDS.into(), fault.message.clone()),
-        (_, []) => (String::new(), fault.message.clone()),
-        (_, key) => (fields::field_at(kind, texts, key), fault.message.clone()),
+    let locate = |fault: &Fault| {
+        if fault.kind != Some(kind) || fault.name != name {
+            // The fault is in another entry, so the banner shows it with that entry's name.
+            FieldError::new("", fault.to_string())
+        } else if kind == Kind::Zone
+            && let Some(line) = fault.line
+        {
+            FieldError::new(RECORDS, format!("line {line}: {}", fault.message))
+        } else if kind == Kind::Zone && fault.key == ["file"] {
+            FieldError::new(RECORDS, &fault.message)
+        } else if fault.key.is_empty() {
+            FieldError::new("", &fault.message)
+        } else {
+            FieldError::new(fields::field_at(kind, texts, &fault.key), &fault.message)
+        }
     };
-    match problem.faults.iter().take(20).map(place).collect::<Vec<_>>() {
-        errors if errors.is_empty() => view.forms.fail(&problem),
-        errors => view.forms.fail_at(&problem, errors),
+    let errors: Vec<_> = problem.faults.iter().take(MAX_FAULTS).map(locate).collect();
+    if errors.is_empty() {
+        view.forms.fail(&problem);
+    } else {
+        view.forms.fail_at(&problem, errors);
     }
     Ok(())
 }
 
 fn records_file(entry: &Entry) -> Option<&str> {
-    entry.settings.get("file")?.as_str().filter(|_| entry.kind == Kind::Zone)
+    if entry.kind == Kind::Zone { entry.settings.get("file")?.as_str() } else { None }
 }
 
-fn texts(view: &View, kind: Kind, old: Option<Entry>, base: u64) -> Texts {
-    let records = old.as_ref().map_or(Some(first_records(&view.caller.app.config.name_servers)), |old| {
-        old.files.get(records_file(old)?).map(|stored| line_ends::for_editing(stored))
-    });
+/// The texts of a form that has just been opened.
+fn initial_texts(view: &View, kind: Kind, old: Option<Entry>, base: u64) -> Texts {
+    let records = match &old {
+        Some(old) => {
+            let stored = records_file(old).and_then(|file| old.files.get(file));
+            stored.map(|text| line_ends::for_editing(text)).unwrap_or_default()
+        }
+        None => first_records(&view.caller.app.config.name_servers),
+    };
     let mut settings = old.map(|old| old.settings).unwrap_or_default();
-    settings.retain(|key, _| {
-        !(key == "file" && kind == Kind::Zone || key == "public_only" && view.caller.account.is_some())
+    // The editor sets a zone's `file` itself, and a customer's `public_only` follows from the account's terms.
+    settings.retain(|key, _| match key.as_str() {
+        "file" => kind != Kind::Zone,
+        "public_only" => view.caller.account.is_none(),
+        _ => true,
     });
     let mut texts = fields::to_texts(kind, settings);
-    texts.extend(
-        [(RECORDS, records.unwrap_or_default()), (version::BASE, base.to_string()), ("_form", ACTION.into())]
-            .map(|(name, text)| (name.into(), text)),
-    );
+    texts.insert(RECORDS.into(), records);
+    texts.insert(version::BASE.into(), base.to_string());
+    texts.insert("_form".into(), ACTION.into());
     texts
 }
 
 fn first_records(name_servers: &[String]) -> String {
     let serial = crate::clock::format(crate::clock::now(), "%Y%m%d01");
     let mut servers: Vec<_> = name_servers.iter().map(|name| format!("{name}.")).collect();
-    servers.extend(servers.is_empty().then(|| "ns1".into()));
+    if servers.is_empty() {
+        servers.push("ns1".into());
+    }
     let records: String = servers.iter().map(|name| format!("@        NS    {name}\n")).collect();
     let advice = "; At the domain's registrar, name the servers of the NS records.";
     format!("{advice}\n$TTL 1h\n@        SOA   {} hostmaster {serial} 2h 30m 2w 5m\n{records}", servers[0])
@@ -216,10 +246,13 @@ fn add_record(texts: &mut Texts, zone: &str) -> Result<()> {
 }
 
 fn entry(kind: Kind, name: &str, texts: &Texts, old: Option<&Entry>) -> Result<Entry> {
-    let settings = fields::to_settings(kind, texts).map_err(|(field, why)| Problem::field(&field, why))?;
+    let settings = fields::to_settings(kind, texts).map_err(|FieldError { field, why }| Problem::field(&field, why))?;
     let mut entry =
         Entry { kind, name: name.into(), settings, files: old.map(|old| old.files.clone()).unwrap_or_default() };
-    if let Some(records) = texts.get(RECORDS).filter(|text| kind == Kind::Zone && !text.trim().is_empty()) {
+    if kind == Kind::Zone
+        && let Some(records) = texts.get(RECORDS)
+        && !records.trim().is_empty()
+    {
         let file = old.and_then(records_file).unwrap_or(RECORDS);
         entry.settings.insert("file".into(), file.into());
         let stored = entry.files.entry(file.into()).or_default();
@@ -246,22 +279,32 @@ fn read_only(PlanEntry { entry, read_only, declared_at }: &PlanEntry) -> Page {
 fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
     let forms = &view.forms;
     let form = view.forms.reviewed_form(ACTION);
-    let (settings, groups) = fields::of(kind);
+    let Layout { settings, groups } = *fields::layout(kind);
     let status = view.caller.app.node.status()?;
     let is_new = !view.parts.contains_key("name");
     let sites: Vec<_> =
         [("", "none")].into_iter().chain(status.sites.iter().map(|site| (&*site.site, &*site.site))).collect();
-    let own_domain = view
+    let domain = view
         .caller
         .account
         .as_ref()
         .and_then(|account| account.domains().first())
         .map_or("example.com", String::as_str);
-    let example =
-        [own_domain.into(), "fra".into(), "office".into(), format!("www.{own_domain}"), format!("cdn.{own_domain}")];
-    let other_example =
-        ["", "link = \"10 Gbit/s\"", "latency.fra = \"5ms\"", "min_up = 0.5", "timeout = \"30s\""][kind as usize];
-    let go = html! {
+    let name_example = match kind {
+        Kind::Zone => domain.into(),
+        Kind::Site => "fra".into(),
+        Kind::Class => "office".into(),
+        Kind::Service => format!("www.{domain}"),
+        Kind::Origin => format!("cdn.{domain}"),
+    };
+    let other_example = match kind {
+        Kind::Zone => "",
+        Kind::Site => "link = \"10 Gbit/s\"",
+        Kind::Class => "latency.fra = \"5ms\"",
+        Kind::Service => "min_up = 0.5",
+        Kind::Origin => "timeout = \"30s\"",
+    };
+    let apply_controls = html! {
         (hidden(&[("reviewed", forms.text("reviewed")), ("removing", forms.text("removing"))]))
         .row { (form.text(named("note", "A note for the revision"))) button.primary name="step" value="apply" { "Make it live" } }
     };
@@ -269,19 +312,19 @@ fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
         (hidden(&[(version::BASE, forms.text(version::BASE))]))
         // Enter sends the form by its first button.
         button.unseen name="step" value="review" tabindex="-1" aria-hidden="true" { "Review" }
-        @if let Some(review) = review { (reviewed(review, go)) }
+        @if let Some(review) = review { (reviewed(review, apply_controls)) }
         @if review.is_none_or(|review| review.changes.is_empty()) { (hidden(&[("note", forms.text("note"))])) }
         @if is_new || !settings.is_empty() {
             section.card { .fields {
-                @if is_new { (form.text(named("name", "Name").example(&example[kind as usize]))) }
-                @for setting in settings { (control(&form, &fields::field(setting.0), setting, &sites)) }
+                @if is_new { (form.text(named("name", "Name").example(&name_example))) }
+                @for setting in settings { (control(&form, &fields::field(setting.key), setting, &sites)) }
             } }
         }
         @for group in groups { (card(group.title, rows(&form, group, &forms.typed, &sites))) }
         @if kind == Kind::Zone { (records(&form, forms.text(RECORDS))) }
         @if kind != Kind::Zone || view.caller.account.is_none() {
             (drawer("Other settings", !forms.text(OTHER).trim().is_empty(), html! {
-                (form.lines(named(OTHER, "As in the configuration file").example(other_example), 4, true))
+                (form.code(named(OTHER, "As in the configuration file").example(other_example), 4))
             }))
         }
         .actions {
@@ -292,36 +335,39 @@ fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
     }))
 }
 
-fn control(form: &Form<'_>, name: &str, Setting(_, label, input, example): &Setting, sites: &[(&str, &str)]) -> Markup {
+fn control(form: &Form<'_>, name: &str, setting: &Setting, sites: &[(&str, &str)]) -> Markup {
+    let Setting { label, input, example, .. } = setting;
     let field = Field { name, label, example, ..Field::default() };
     match input {
         Input::Flag => form.flag(field),
         Input::Site => form.choice(field, sites),
         Input::Choice(words) => {
-            let choice = |(at, word): (usize, &&'static str)| (if at == 0 { "" } else { *word }, *word);
+            let choice = |(index, word): (usize, &&'static str)| (if index == 0 { "" } else { *word }, *word);
             form.choice(field, &words.iter().enumerate().map(choice).collect::<Vec<_>>())
         }
         _ => form.text(field),
     }
 }
 
-/// There is always a row to fill, and more on request.
+/// The rows of a group. There is always a blank row to fill in, and there are more on request.
 fn rows(form: &Form<'_>, group: &Group, texts: &Texts, sites: &[(&str, &str)]) -> Markup {
-    let keys = || [NAME, MORE].into_iter().chain(group.columns.iter().map(|column| column.0));
+    let keys = || [NAME, MORE].into_iter().chain(group.columns.iter().map(|column| column.key));
     let is_filled =
         |row: &usize| keys().any(|key| texts.get(&cell(group, *row, key)).is_some_and(|text| !text.is_empty()));
     let filled = (0..fields::rows(group, texts)).rfind(is_filled).map_or(0, |last| last + 1);
     let spare = if texts.get("step").is_some_and(|step| step == "more") {
         4
+    } else if filled == 0 && group.key == "server" {
+        2
     } else {
-        1 + usize::from(filled == 0 && group.key == "server")
+        1
     };
     html! {
         .rows {
             @for row in 0..filled + spare {
                 .cells {
-                    @if let Some([label, example]) = group.name { (form.text(named(&cell(group, row, NAME), label).example(example))) }
-                    @for column in group.columns { (control(form, &cell(group, row, column.0), column, sites)) }
+                    @if let Some(name) = &group.name { (form.text(named(&cell(group, row, NAME), name.label).example(name.example))) }
+                    @for column in group.columns { (control(form, &cell(group, row, column.key), column, sites)) }
                     (form.text(named(&cell(group, row, MORE), "More").example(group.more_example)))
                     button.small.clear type="button" data-clear aria-label="Clear this row" { "Clear" }
                 }
@@ -343,7 +389,7 @@ fn records(form: &Form<'_>, text: &str) -> Markup {
                 (form.text(named("record.ttl", "TTL").example("the zone's")))
                 button.small.clear name="step" value="more" { "Add" }
             } }
-            (form.lines(named(RECORDS, "All records").hint(hint), (text.lines().count() + 2).clamp(8, 30), true))
+            (form.code(named(RECORDS, "All records").hint(hint), (text.lines().count() + 2).clamp(8, 30)))
         },
     )
 }

@@ -1,7 +1,7 @@
 //! Why a client gets its answer, drawn as the pipeline.
 
 use maud::{Markup, html};
-use steer::{Explanation, Step, Verdict};
+use steer::{Explanation, Score, Step, Verdict};
 
 use super::format::{NONE, capital, figure, sentence};
 use super::forms::hidden;
@@ -43,20 +43,20 @@ pub fn card(view: &View) -> Markup {
     }
 }
 
-fn pipeline(it: &Explanation) -> Markup {
+fn pipeline(explanation: &Explanation) -> Markup {
     html! {
         p.verdict {
-            b { (it.client) }
-            @match it.class.as_ref().zip(it.matched_by.as_ref()) {
+            b { (explanation.client) }
+            @match explanation.class.as_ref().zip(explanation.matched_by.as_ref()) {
                 Some((class, by)) => { ", in class " b { (class) } " by " (by) "," }
                 None => ", in no class,",
             }
-            " asks for " (it.service) " and gets "
-            @if it.answer.is_empty() { b { "an empty answer" } } @else { b { (it.answer.join(", ")) } }
-            (muted(format!(" (TTL {} s, scope /{})", it.ttl, it.scope)))
+            " asks for " (explanation.service) " and gets "
+            @if explanation.answer.is_empty() { b { "an empty answer" } } @else { b { (explanation.answer.join(", ")) } }
+            (muted(format!(" (TTL {} s, scope /{})", explanation.ttl, explanation.scope)))
         }
-        ol.pipeline { @for step in &it.steps { (stage(step, &it.servers)) } }
-        (scores(&it.servers))
+        ol.pipeline { @for step in &explanation.steps { (stage(step, &explanation.servers)) } }
+        (scores(&explanation.servers))
     }
 }
 
@@ -76,14 +76,26 @@ fn stage(step: &Step, servers: &[Verdict]) -> Markup {
 }
 
 fn scores(servers: &[Verdict]) -> Markup {
-    let rows = servers.iter().take(MAX_SCORED).map(|it| {
-        let part = |of: fn(&steer::Score) -> f64| it.score.as_ref().map_or(NONE.into(), |score| figure(of(score)));
-        let latency = html! { (part(|it| it.latency)) @if let Some(score) = it.score { " " (muted(word(score.latency_source))) } };
-        let result = match it.lost_at.zip(it.reason.as_ref()) {
-            Some((step, why)) => muted(format!("Lost at {}: {why}", word(step))),
-            None => html! { b { (format!("{:.0}% of draws", 100.0 * it.share)) } },
+    let rows = servers.iter().take(MAX_SCORED).map(|verdict| {
+        let part = |read: fn(&Score) -> f64| verdict.score.as_ref().map_or(NONE.into(), |score| figure(read(score)));
+        let latency = html! {
+            (part(|score| score.latency))
+            @if let Some(score) = verdict.score { " " (muted(word(score.latency_source))) }
         };
-        row![it.server, latency, part(|it| it.load), part(|it| it.loss), part(|it| it.link), part(|it| it.cost), part(|it| it.total), result]
+        let result = match verdict.lost_at.zip(verdict.reason.as_ref()) {
+            Some((step, why)) => muted(format!("Lost at {}: {why}", word(step))),
+            None => html! { b { (format!("{:.0}% of draws", 100.0 * verdict.share)) } },
+        };
+        row![
+            verdict.server,
+            latency,
+            part(|score| score.load),
+            part(|score| score.loss),
+            part(|score| score.link),
+            part(|score| score.cost),
+            part(|score| score.total),
+            result
+        ]
     });
     table(["Server", "~#Latency", "~#Load", "~#Loss", "~#Link", "~#Cost", "#Score", "Result"], rows, "")
 }

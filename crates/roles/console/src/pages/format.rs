@@ -14,7 +14,7 @@ pub fn figure(number: f64) -> String {
     if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.').into() } else { text }
 }
 
-/// With a decimal prefix before `unit`.
+/// A figure with a decimal prefix before `unit`, as in "1.25 GB".
 pub fn scaled(number: f64, unit: &str) -> String {
     let power = ((number / 0.9995).max(1.0).log10() / 3.0).clamp(0.0, 6.0) as usize;
     let prefix = ["", "k", "M", "G", "T", "P", "E"][power];
@@ -48,14 +48,16 @@ pub fn count(number: usize, noun: &str) -> String {
     input::large_count(number as u64, noun)
 }
 
-/// `text` is RFC 3339. Today's have only their time.
+/// Shows a time that is given as RFC 3339. A time of today is shown without its date.
 pub fn time(text: &str) -> Markup {
     let time = clock::parse(text).unwrap_or(0);
     let now = clock::now();
-    let pattern = match time / clock::DAY == now / clock::DAY {
-        true => "%H:%M:%S",
-        false if now - time < 300 * clock::DAY => "%-d %b %H:%M",
-        false => "%-d %b %Y",
+    let pattern = if time / clock::DAY == now / clock::DAY {
+        "%H:%M:%S"
+    } else if now - time < 300 * clock::DAY {
+        "%-d %b %H:%M"
+    } else {
+        "%-d %b %Y"
     };
     html! { time datetime=(text) title=(text) { (clock::format(time, pattern)) } }
 }
@@ -68,8 +70,10 @@ pub fn date(text: &str) -> String {
 pub fn sentence(message: &str) -> Markup {
     let is_word = message.split(' ').next().is_some_and(|word| word.bytes().all(|byte| byte.is_ascii_lowercase()));
     let mut text = if is_word { capital(message) } else { message.into() };
-    text.extend((!text.ends_with(['.', '?'])).then_some('.'));
-    html! { @for (at, part) in text.split('`').enumerate() { @if at % 2 == 1 { code { (part) } } @else { (part) } } }
+    if !text.ends_with(['.', '?']) {
+        text.push('.');
+    }
+    html! { @for (index, part) in text.split('`').enumerate() { @if index % 2 == 1 { code { (part) } } @else { (part) } } }
 }
 
 pub fn capital(text: &str) -> String {

@@ -15,20 +15,35 @@ use crate::problem::{Problem, Result};
 use crate::secrets;
 use crate::server::{Request, field};
 
-/// It goes before the names of the fields that the login form carries for another form.
+/// This goes before the names of the fields that the login form carries for another form.
 const CARRIED: &str = "kept.";
 /// The fields that make a form ask first. They are no part of what it does.
-const ASKING: [&str; 3] = ["_question", "_question_if", "_answer"];
+const QUESTION_FIELDS: [&str; 3] = ["_question", "_question_if", "_answer"];
 
 /// Whether a request sends a form of this console's.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Sending {
-    Not,
+pub enum Submission {
+    NoForm,
     Current,
     /// It was made for another session than the browser has now. It may be shown again, but never acted on.
     Outdated,
 }
 
+/// Why a form was refused, and at which field.
+#[derive(Debug, PartialEq)]
+pub struct FieldError {
+    /// The field's name. It is empty if no one field is at fault.
+    pub field: String,
+    pub why: String,
+}
+
+impl FieldError {
+    pub fn new(field: impl Into<String>, why: impl Into<String>) -> Self {
+        Self { field: field.into(), why: why.into() }
+    }
+}
+
+/// The state that all forms of one page share: the session's token, and what was posted and came of it.
 pub struct Forms {
     /// The secret in the browser's cookie.
     session: String,
@@ -40,13 +55,13 @@ pub struct Forms {
     /// The outcome that the page tells of.
     pub done: Option<Done>,
     pub typed: Texts,
-    /// Each field at fault, and why. Those that a field has shown are taken out; the page's banner has the rest.
-    pub errors: RefCell<Vec<(String, String)>>,
+    /// A field takes its own errors out when it is drawn, and the page's banner shows the rest.
+    pub errors: RefCell<Vec<FieldError>>,
     /// Whether the form that was sent is shown again as it was.
     pub is_kept: bool,
-    /// Whether it was refused because what it replaces has changed since it was opened.
+    /// Whether the form was refused because what it replaces has changed since it was opened.
     is_stale: bool,
-    /// What it would do, if it waits for its user to confirm that.
+    /// What the form would do, if it waits for its user to confirm that.
     pub consequences: Option<Box<Consequences>>,
     pub status: StatusCode,
 }
@@ -108,9 +123,9 @@ impl Forms {
         })
     }
 
-    pub fn check(&self, Request { head, .. }: &Request) -> Result<Sending> {
+    pub fn check(&self, Request { head, .. }: &Request) -> Result<Submission> {
         match head.method {
-            Method::GET | Method::HEAD => return Ok(Sending::Not),
+            Method::GET | Method::HEAD => return Ok(Submission::NoForm),
             Method::POST => {}
             _ => return Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "pages take GET and POST")),
         }
@@ -122,14 +137,14 @@ impl Forms {
             Some(site) => ["same-origin", "none"].contains(&site),
             // A browser that is too old for that field names the origin at least.
             None => {
-                let is_own = |origin: &str| origin.split_once("://").map(|(_, host)| host) == field(head, "host");
-                is_signed || field(head, "origin").is_none_or(is_own)
+                let is_this_host = |origin: &str| origin.split_once("://").map(|(_, host)| host) == field(head, "host");
+                is_signed || field(head, "origin").is_none_or(is_this_host)
             }
         };
         if !is_from_here || token.is_empty() {
             return Err(Problem::forbidden("the form is not this console's; go back, and load it anew"));
         }
-        Ok(if is_signed { Sending::Current } else { Sending::Outdated })
+        Ok(if is_signed { Submission::Current } else { Submission::Outdated })
     }
 
     pub fn session(&self) -> &str {
@@ -141,8 +156,8 @@ impl Forms {
         Receipt::of(&self.session, &(path, self.without_question()))
     }
 
-    /// A form of the door replaces the cookie, so its receipt cannot depend on that.
-    pub fn door_receipt(&self, path: &str) -> Result<Receipt> {
+    /// A login form replaces the cookie, so its receipt cannot depend on that.
+    pub fn login_receipt(&self, path: &str) -> Result<Receipt> {
         Receipt::of("", &(path, &self.typed))
     }
 
@@ -152,7 +167,7 @@ impl Forms {
     }
 
     fn without_question(&self) -> Vec<(&str, &str)> {
-        pairs(&self.typed).filter(|(name, _)| !ASKING.contains(name)).collect()
+        pairs(&self.typed).filter(|(name, _)| !QUESTION_FIELDS.contains(name)).collect()
     }
 
     /// What the user has yet to agree to. The script asks it, and then leaves it out of the post.
@@ -186,17 +201,17 @@ impl Forms {
     /// and `_action` is removed, so that nothing runs.
     pub fn unpack(&mut self) {
         if self.is_carrying() {
-            let own_name = |(name, text): (String, String)| Some((name.strip_prefix(CARRIED)?.into(), text));
-            self.typed = std::mem::take(&mut self.typed).into_iter().filter_map(own_name).collect();
+            let without_prefix = |(name, text): (String, String)| Some((name.strip_prefix(CARRIED)?.into(), text));
+            self.typed = std::mem::take(&mut self.typed).into_iter().filter_map(without_prefix).collect();
         }
         self.typed.remove("_action");
     }
 
     pub fn fail(&mut self, problem: &Problem) {
-        self.fail_at(problem, vec![(problem.field.clone().unwrap_or_default(), problem.detail.clone())]);
+        self.fail_at(problem, vec![FieldError::new(problem.field.clone().unwrap_or_default(), &problem.detail)]);
     }
 
-    pub fn fail_at(&mut self, problem: &Problem, errors: Vec<(String, String)>) {
+    pub fn fail_at(&mut self, problem: &Problem, errors: Vec<FieldError>) {
         self.is_kept = true;
         self.status = problem.code();
         self.errors = errors.into();
@@ -223,26 +238,26 @@ impl Forms {
         html! {
             form.inline method="post" {
                 (hidden(&[("_csrf", &self.token), ("_action", action)])) (hidden(values))
-                @if let Some(question) = question { (asks(question, label)) }
+                @if let Some(question) = question { (confirmation(question, label)) }
                 button.small.grave[question.is_some()] { (label) }
             }
         }
     }
 
-    pub fn leave(&self) -> Markup {
+    pub fn logout_button(&self) -> Markup {
         html! {
             form method="post" action="/logout" { (hidden(&[("_csrf", &self.token)])) button.small { "Log out" } }
         }
     }
 
-    /// What was done, or what went wrong. It is for after the forms are made.
+    /// What was done, or what went wrong. Call this after the forms are drawn, since they take their own errors.
     pub fn banner(&self) -> Markup {
         let errors = self.errors.borrow();
         html! {
             @if let Some(done) = &self.done { (done.banners()) }
             @if !self.status.is_success() && self.consequences.is_none() {
                 .banner.bad role="alert" {
-                    @for (_, why) in errors.iter() { p { (sentence(why)) } }
+                    @for error in errors.iter() { p { (sentence(&error.why)) } }
                     @if self.is_stale && !self.text("_form").is_empty() {
                         p { "Nothing was changed, and what you typed is kept. Compare it with what is saved now before you send it again." }
                     }
@@ -263,17 +278,23 @@ fn pairs(texts: &Texts) -> impl Iterator<Item = (&str, &str)> {
 }
 
 /// Makes a form ask first. `answer` is the label of the button that agrees.
-pub fn asks(question: &str, answer: &str) -> Markup {
+pub fn confirmation(question: &str, answer: &str) -> Markup {
     hidden(&[("_question", question), ("_answer", answer)])
 }
 
 /// Makes a form ask first if its check box `flag` is ticked. `{url}` in the question stands for that field's text.
-pub fn asks_if(flag: &str, question: &str, answer: &str) -> Markup {
-    html! { (hidden(&[("_question_if", flag)])) (asks(question, answer)) }
+pub fn confirmation_if(flag: &str, question: &str, answer: &str) -> Markup {
+    html! { (hidden(&[("_question_if", flag)])) (confirmation(question, answer)) }
 }
 
 pub fn hidden(values: &[(&str, &str)]) -> Markup {
     html! { @for (name, value) in values { input type="hidden" name=(name) value=(value); } }
+}
+
+#[derive(PartialEq)]
+enum Typeface {
+    Usual,
+    Code,
 }
 
 impl Form<'_> {
@@ -295,8 +316,8 @@ impl Form<'_> {
     /// States the version of what the form replaces. A form that is kept stays with the version that it was opened
     /// at, until its user has been told of a conflict.
     pub fn base(&self, current: &str) -> Markup {
-        let keeps_its_own = self.is_kept && !self.forms.is_stale;
-        hidden(&[(version::BASE, if keeps_its_own { self.forms.text(version::BASE) } else { current })])
+        let keeps_opened_version = self.is_kept && !self.forms.is_stale;
+        hidden(&[(version::BASE, if keeps_opened_version { self.forms.text(version::BASE) } else { current })])
     }
 
     fn shown<'b>(&'b self, field: Field<'b>) -> &'b str {
@@ -314,12 +335,11 @@ impl Form<'_> {
     }
 
     fn take_errors(&self, name: &str) -> Vec<String> {
-        self.forms
-            .errors
-            .borrow_mut()
-            .extract_if(.., |(own, _)| self.is_kept && own == name)
-            .map(|(_, why)| why)
-            .collect()
+        if !self.is_kept {
+            return Vec::new();
+        }
+        let mut errors = self.forms.errors.borrow_mut();
+        errors.extract_if(.., |error| error.field == name).map(|error| error.why).collect()
     }
 
     /// The errors of something that is not one field.
@@ -365,8 +385,19 @@ impl Form<'_> {
         })
     }
 
-    pub fn lines(&self, field: Field<'_>, rows: usize, is_code: bool) -> Markup {
-        // A browser drops the first line end.
+    /// A box for several lines of prose.
+    pub fn lines(&self, field: Field<'_>, rows: usize) -> Markup {
+        self.text_box(field, rows, Typeface::Usual)
+    }
+
+    /// A box for several lines of a file.
+    pub fn code(&self, field: Field<'_>, rows: usize) -> Markup {
+        self.text_box(field, rows, Typeface::Code)
+    }
+
+    fn text_box(&self, field: Field<'_>, rows: usize, typeface: Typeface) -> Markup {
+        let is_code = typeface == Typeface::Code;
+        // A browser drops a line end at the start of a text box, so one is added for it to drop.
         self.labelled(field, &field.value.replace('\n', ", "), |id, notes, invalid| html! {
             textarea.code[is_code] id=(id) name=(field.name) rows=(rows) placeholder=(field.example) spellcheck="false"
                 aria-describedby=(notes) aria-invalid=[invalid] { "\n" (self.shown(field)) }
@@ -376,13 +407,13 @@ impl Form<'_> {
     /// Each choice has a value and a label. A value that is none of them stays a choice.
     pub fn choice(&self, field: Field<'_>, choices: &[(&str, &str)]) -> Markup {
         let shown = self.shown(field);
-        let odd =
-            Some((shown, shown)).filter(|_| !shown.is_empty() && choices.iter().all(|(value, _)| *value != shown));
+        let is_unlisted = !shown.is_empty() && choices.iter().all(|(value, _)| *value != shown);
+        let unlisted = is_unlisted.then_some((shown, shown));
         let saved = choices.iter().find(|(value, _)| *value == field.value).map_or(field.value, |(_, label)| label);
         self.labelled(field, saved, |id, notes, invalid| {
             html! {
                 select id=(id) name=(field.name) aria-describedby=(notes) aria-invalid=[invalid] {
-                    @for (value, label) in choices.iter().chain(&odd) {
+                    @for (value, label) in choices.iter().chain(&unlisted) {
                         option value=(value) selected[*value == shown] { (label) }
                     }
                 }

@@ -15,52 +15,78 @@ use crate::word;
 
 const RANGES: [&str; 6] = ["15m", "1h", "24h", "7d", "30d", "365d"];
 
-type Item = (&'static str, &'static str, &'static str, fn(&Caller) -> bool);
+struct MenuGroup {
+    /// The first group has an empty title, which is not shown.
+    title: &'static str,
+    items: &'static [MenuItem],
+}
 
-/// Each has its path, the paths that belong to it, its label, and who sees it.
-const MENU: [(&str, &[Item]); 4] = [
-    (
-        "",
-        &[
-            ("/", "/events", "Overview", |_| true),
-            ("/services", "", "Services", Caller::steers),
-            ("/map", "", "Map", |_| true),
-            ("/nodes", "", "Nodes", |caller| caller.may(Permission::ReadNetwork) && caller.app.node.bus.is_clustered()),
-            ("/delivery", "/published", "Delivery", Caller::delivers),
-            ("/page-check", "", "Page check", |caller| caller.may(Permission::Write)),
+struct MenuItem {
+    path: &'static str,
+    /// Another top-level path whose pages belong under this item.
+    other_path: Option<&'static str>,
+    label: &'static str,
+    is_shown_to: fn(&Caller) -> bool,
+}
+
+impl MenuItem {
+    const fn new(path: &'static str, label: &'static str, is_shown_to: fn(&Caller) -> bool) -> Self {
+        Self { path, other_path: None, label, is_shown_to }
+    }
+
+    const fn also_at(self, other_path: &'static str) -> Self {
+        Self { other_path: Some(other_path), ..self }
+    }
+}
+
+const MENU: [MenuGroup; 4] = [
+    MenuGroup {
+        title: "",
+        items: &[
+            MenuItem::new("/", "Overview", |_| true).also_at("/events"),
+            MenuItem::new("/services", "Services", Caller::steers),
+            MenuItem::new("/map", "Map", |_| true),
+            MenuItem::new("/nodes", "Nodes", |caller| {
+                caller.may(Permission::ReadNetwork) && caller.app.node.bus.is_clustered()
+            }),
+            MenuItem::new("/delivery", "Delivery", Caller::delivers).also_at("/published"),
+            MenuItem::new("/page-check", "Page check", |caller| caller.may(Permission::Write)),
         ],
-    ),
-    (
-        "Who asks",
-        &[
-            ("/traffic", "/queries", "Traffic", |caller| caller.may(Permission::ReadNetwork)),
-            ("/ranking", "", "Ranking", Caller::ranks),
-            ("/census", "", "Census", |caller| caller.may(Permission::ReadNetwork)),
-            ("/resolver", "", "Resolver", |caller| caller.may(Permission::ReadNetwork)),
+    },
+    MenuGroup {
+        title: "Who asks",
+        items: &[
+            MenuItem::new("/traffic", "Traffic", |caller| caller.may(Permission::ReadNetwork)).also_at("/queries"),
+            MenuItem::new("/ranking", "Ranking", Caller::ranks),
+            MenuItem::new("/census", "Census", |caller| caller.may(Permission::ReadNetwork)),
+            MenuItem::new("/resolver", "Resolver", |caller| caller.may(Permission::ReadNetwork)),
         ],
-    ),
-    ("Change", &[("/plan", "", "Plan", |_| true), ("/revisions", "", "Revisions", |_| true)]),
-    (
-        "Manage",
-        &[
-            ("/accounts", "", "Accounts", |caller| caller.may(Permission::ManageAccount)),
-            ("/billing", "/invoices", "Billing", |caller| caller.may(Permission::ManageAccount)),
-            ("/access", "", "Access", |_| true),
-            ("/audit", "", "Audit log", |caller| caller.may(Permission::ManageAccount)),
+    },
+    MenuGroup {
+        title: "Change",
+        items: &[MenuItem::new("/plan", "Plan", |_| true), MenuItem::new("/revisions", "Revisions", |_| true)],
+    },
+    MenuGroup {
+        title: "Manage",
+        items: &[
+            MenuItem::new("/accounts", "Accounts", |caller| caller.may(Permission::ManageAccount)),
+            MenuItem::new("/billing", "Billing", |caller| caller.may(Permission::ManageAccount)).also_at("/invoices"),
+            MenuItem::new("/access", "Access", |_| true),
+            MenuItem::new("/audit", "Audit log", |caller| caller.may(Permission::ManageAccount)),
         ],
-    ),
+    },
 ];
 
 #[derive(Default)]
 pub struct Page {
     pub title: String,
-    /// It belongs under its menu item, which a link above the title leads back to.
+    /// Whether the page belongs under its menu item, which a link above the title then leads back to.
     pub is_detail: bool,
     pub has_times: bool,
-    /// Beside the title.
+    /// The buttons beside the title.
     pub tools: Markup,
     pub body: Markup,
-    /// In place of all that.
+    /// If this is set, the reply is a redirect to it, and nothing else of the page is used.
     pub redirect: Option<String>,
 }
 
@@ -87,9 +113,11 @@ impl Page {
 
     pub fn of_problem(view: &View, problem: &Problem) -> Self {
         let is_of_times = problem.field.as_deref().is_some_and(|field| TIMES.contains(&field));
-        let title = current(view)
-            .filter(|_| problem.status == 503 || is_of_times)
-            .map_or(problem.title, |item| label(view, item));
+        // A page that only lacks a role or a valid time range is still that page, and keeps its title.
+        let title = match current_item(view) {
+            Some(item) if problem.status == 503 || is_of_times => label(view, item),
+            _ => problem.title,
+        };
         Self {
             has_times: is_of_times,
             ..Self::new(title, html! { section.card #problem { (empty(sentence(&problem.detail))) } })
@@ -97,13 +125,13 @@ impl Page {
     }
 }
 
-fn current(view: &View) -> Option<&'static Item> {
+fn current_item(view: &View) -> Option<&'static MenuItem> {
     let top = format!("/{}", view.path.split('/').nth(1).unwrap_or_default());
-    MENU.iter().flat_map(|(_, items)| *items).find(|(path, also, ..)| [*path, *also].contains(&&*top))
+    MENU.iter().flat_map(|group| group.items).find(|item| item.path == top || item.other_path == Some(&top))
 }
 
-fn label(view: &View, item: &Item) -> &'static str {
-    if item.0 == "/accounts" && view.caller.account.is_some() { "Account" } else { item.2 }
+fn label(view: &View, item: &MenuItem) -> &'static str {
+    if item.path == "/accounts" && view.caller.account.is_some() { "Account" } else { item.label }
 }
 
 pub fn html(status: StatusCode, page: Markup) -> Response {
@@ -148,7 +176,7 @@ fn history_notice(view: &View) -> Markup {
 
 pub fn frame(view: &View, page: Page) -> Markup {
     let app = &view.caller.app;
-    let item = current(view);
+    let item = current_item(view);
     let body = html! {
         a.skip href="#main" { "Skip to the content" }
         header.top { (brand(&app.config.provider.name)) button popovertarget="menu" { "Menu" } }
@@ -157,8 +185,8 @@ pub fn frame(view: &View, page: Page) -> Markup {
             @if app.simulated { p.simulated { "Demo: all traffic here is simulated, by a generator on this machine." } }
             .heading {
                 div {
-                    @if let Some(item) = item.filter(|_| page.is_detail) {
-                        a.back href=(view.link(item.0, &[])) { "‹ " (label(view, item)) }
+                    @if page.is_detail && let Some(item) = item {
+                        a.back href=(view.link(item.path, &[])) { "‹ " (label(view, item)) }
                     }
                     h1 { (page.title) }
                 }
@@ -174,22 +202,23 @@ pub fn frame(view: &View, page: Page) -> Markup {
     document(&page.title, &app.config.provider.name, html! { .shell { (body) } })
 }
 
-fn menu(view: &View, current: Option<&Item>) -> Markup {
+fn menu(view: &View, current_item: Option<&MenuItem>) -> Markup {
     let caller = &view.caller;
     html! {
         nav #menu popover aria-label="Pages" {
             (brand(&caller.app.config.provider.name))
-            @for (group, items) in MENU.iter().filter(|(_, items)| items.iter().any(|item| item.3(caller))) {
-                @if !group.is_empty() { p.group { (group) } }
-                @for item in items.iter().filter(|item| item.3(caller)) {
-                    @let is_current = current.is_some_and(|current| current.0 == item.0);
-                    a href=(view.link(item.0, &[])) aria-current=[is_current.then_some("page")] { (label(view, item)) }
+            @for group in &MENU {
+                @let items: Vec<_> = group.items.iter().filter(|item| (item.is_shown_to)(caller)).collect();
+                @if !group.title.is_empty() && !items.is_empty() { p.group { (group.title) } }
+                @for item in items {
+                    @let is_current = current_item.is_some_and(|current| current.path == item.path);
+                    a href=(view.link(item.path, &[])) aria-current=[is_current.then_some("page")] { (label(view, item)) }
                 }
             }
             .who {
                 p title=(caller.name) { (caller.name) }
-                p.hint { (caller.account.as_ref().map_or(word(caller.role), |own| own.details.name.clone())) }
-                (view.forms.leave())
+                p.hint { (caller.account.as_ref().map_or(word(caller.role), |account| account.details.name.clone())) }
+                (view.forms.logout_button())
             }
         }
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use similar::{Algorithm, DiffOp};
 
 const BYTE_ORDER_MARK: &str = "\u{feff}";
-/// Past it, some unchanged lines may be taken for new ones, and so get the file's usual end.
-const DIFF_PATIENCE: Duration = Duration::from_secs(1);
+/// If the diff takes longer, some unchanged lines may be taken for new ones, and so get the file's usual line end.
+const DIFF_TIMEOUT: Duration = Duration::from_secs(1);
 
 struct Line<'a> {
     text: &'a str,
@@ -33,27 +33,30 @@ fn lines(mut rest: &str) -> Vec<Line<'_>> {
 }
 
 /// Without the marks that an editor would hide: a byte-order mark first, and the Ctrl-Z with which DOS ends a file.
-fn bare(stored: &str) -> &str {
+fn without_marks(stored: &str) -> &str {
     let text = stored.strip_prefix(BYTE_ORDER_MARK).unwrap_or(stored);
     text.strip_suffix('\x1a').unwrap_or(text)
 }
 
 /// The text for the box. Its lines end in LF.
 pub fn for_editing(stored: &str) -> String {
-    lines(bare(stored)).iter().flat_map(|line| [line.text, if line.end.is_empty() { "" } else { "\n" }]).collect()
+    lines(without_marks(stored))
+        .iter()
+        .flat_map(|line| [line.text, if line.end.is_empty() { "" } else { "\n" }])
+        .collect()
 }
 
 /// What was typed, written as the stored file is: a line that has not changed keeps its own end, and any other gets
 /// the end that most lines have.
 pub fn restored(stored: &str, typed: &str) -> String {
-    let old = lines(bare(stored));
+    let old = lines(without_marks(stored));
     let new = lines(typed);
     let frequency = |end: &&str| old.iter().filter(|line| line.end == *end).count();
     let usual = ["\r", "\r\n", "\n"].into_iter().max_by_key(frequency).unwrap_or("\n");
     let mut ends = vec![usual; new.len()];
     let old_texts: Vec<_> = old.iter().map(|line| line.text).collect();
     let new_texts: Vec<_> = new.iter().map(|line| line.text).collect();
-    let deadline = Some(std::time::Instant::now() + DIFF_PATIENCE);
+    let deadline = Some(std::time::Instant::now() + DIFF_TIMEOUT);
     for step in similar::capture_diff_slices_deadline(Algorithm::Myers, &old_texts, &new_texts, deadline) {
         if let DiffOp::Equal { old_index, new_index, len } = step {
             for (end, line) in ends[new_index..].iter_mut().zip(&old[old_index..old_index + len]) {

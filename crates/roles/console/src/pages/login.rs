@@ -22,21 +22,25 @@ use crate::problem::{Problem, Result};
 use crate::server::reply::{self, Response};
 use crate::server::{self, Request};
 use crate::store::{count, row};
+use crate::throttle::Limit;
 use crate::{App, secrets};
 
 const SESSION_LIFETIME: Seconds = 7 * DAY;
-const MAX_SESSIONS_OF_ONE: i64 = 20;
+const MAX_SESSIONS_PER_USER: i64 = 20;
 const DEMO_USER: &str = "demo@example.test";
 const PASSWORD_HINT: &str = "At least 10 characters.";
 
-/// What comes of a request at the door.
-enum Step {
-    Show(&'static str, Markup),
-    /// With the secret that the browser is to have from now on.
-    Enter(String),
+/// What comes of a request for one of these pages.
+enum Outcome {
+    Show {
+        title: &'static str,
+        form: Markup,
+    },
+    /// A redirect that replaces the secret in the cookie: with a new session's, or after a logout with nobody's.
+    SetCookie(String),
 }
 
-pub fn has(path: &str) -> bool {
+pub fn is_login_path(path: &str) -> bool {
     ["login", "logout", "signup", "setup", "join", "enter"].contains(&path.split('/').nth(1).unwrap_or_default())
 }
 
@@ -53,7 +57,8 @@ pub fn cookie<'a>(app: &App, head: &'a Parts) -> Option<&'a str> {
     secret.filter(|secret| secret.len() >= 32)
 }
 
-/// A browser has one before it logs in, so that the forms here are protected too. A login replaces it.
+/// The secret in the browser's cookie, or a new one. A browser has one before it logs in, so that the login forms are
+/// protected from other sites too. A login replaces it.
 pub fn secret(app: &App, head: &Parts) -> Result<String> {
     cookie(app, head).map_or_else(secrets::random, |secret| Ok(secret.into()))
 }
@@ -89,7 +94,7 @@ fn open_session(db: &Connection, user: i64) -> Result<String> {
     let surplus = "SELECT digest FROM sessions WHERE user = ? ORDER BY expires DESC LIMIT -1 OFFSET ?";
     db.execute(
         &format!("DELETE FROM sessions WHERE expires < ? OR digest IN ({surplus})"),
-        [now, user, MAX_SESSIONS_OF_ONE - 1],
+        [now, user, MAX_SESSIONS_PER_USER - 1],
     )?;
     db.execute(
         "INSERT INTO sessions (digest, user, expires, password_changes)
@@ -111,37 +116,38 @@ pub fn refusal(app: &App, problem: &Problem) -> Response {
     )
 }
 
-pub fn respond(app: &Arc<App>, request: &Request, (secret, forms): (&str, Forms)) -> Result<Response> {
+pub fn respond(app: &Arc<App>, request: &Request, secret: &str, forms: Forms) -> Result<Response> {
     let uri = &request.head.uri;
-    let mut door = Door { app, request, forms };
+    let mut login_page = LoginPage { app, request, forms };
     let query = input::texts(uri.query().unwrap_or_default().as_bytes());
     let mut next = query.get("next").filter(|path| is_local(path)).map_or("/".into(), String::clone);
-    let step = match uri.path().split('/').skip(1).collect::<Vec<_>>()[..] {
-        ["login"] => door.login(),
-        ["signup"] if app.config.signup => door.signup(),
-        ["setup" | "join", link] => door.choose_password(link),
+    let outcome = match uri.path().split('/').skip(1).collect::<Vec<_>>()[..] {
+        ["login"] => login_page.login(),
+        ["signup"] if app.config.signup => login_page.signup(),
+        ["setup" | "join", link] => login_page.choose_password(link),
         ["enter", session] if app.simulated => {
             next = format!("/?{}", uri.query().unwrap_or_default());
-            Ok(Step::Enter(session.into()))
+            Ok(Outcome::SetCookie(session.into()))
         }
-        ["logout"] if door.is_sent() => {
-            record_passage(app, request, secret, "log_out", "Logged out")?;
+        ["logout"] if login_page.is_sent() => {
+            record_in_audit_log(app, request, secret, "log_out", "Logged out")?;
             app.db
                 .write_loosely(|db| db.execute("DELETE FROM sessions WHERE digest = ?", [secrets::digest(secret)]))?;
-            Ok(Step::Enter(secrets::random()?))
+            Ok(Outcome::SetCookie(secrets::random()?))
         }
-        _ if uri == "/" || has(uri.path()) => return Ok(reply::redirect("/login")),
+        _ if uri == "/" || is_login_path(uri.path()) => return Ok(reply::redirect("/login")),
         _ => {
             let next: String = url::form_urlencoded::byte_serialize(uri.to_string().as_bytes()).collect();
             return Ok(reply::redirect(&format!("/login?next={next}")));
         }
     };
-    Ok(match step {
-        Ok(Step::Show(title, form)) => {
-            with_cookie(app, html(door.forms.status, page(app, title, html! { (door.forms.banner()) (form) })), secret)
+    Ok(match outcome {
+        Ok(Outcome::Show { title, form }) => {
+            let content = html! { (login_page.forms.banner()) (form) };
+            with_cookie(app, html(login_page.forms.status, page(app, title, content)), secret)
         }
-        Ok(Step::Enter(session)) => {
-            record_passage(app, request, &session, "log_in", "Logged in")?;
+        Ok(Outcome::SetCookie(session)) => {
+            record_in_audit_log(app, request, &session, "log_in", "Logged in")?;
             with_cookie(app, reply::redirect(&next), &session)
         }
         Err(problem) => refusal(app, &problem),
@@ -149,21 +155,22 @@ pub fn respond(app: &Arc<App>, request: &Request, (secret, forms): (&str, Forms)
 }
 
 /// Adds an entry to the audit log, if `session` is someone's.
-fn record_passage(app: &Arc<App>, request: &Request, session: &str, action: &str, words: &str) -> Result<()> {
+fn record_in_audit_log(app: &Arc<App>, request: &Request, session: &str, action: &str, words: &str) -> Result<()> {
     if let Some(caller) = Caller::of_session(app, session, &request.address)? {
         audit::record_described(&caller, action, Ok(Description::of([], words.into())));
     }
     Ok(())
 }
 
-/// A browser reads a backslash as a slash, and skips tabs.
+/// Whether a redirect to `path` stays on this site. A browser reads a backslash as a slash and skips tabs, so either
+/// could lead to another host.
 fn is_local(path: &str) -> bool {
     path.starts_with('/')
         && !path.starts_with("//")
         && path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\')
 }
 
-struct Door<'a> {
+struct LoginPage<'a> {
     app: &'a App,
     request: &'a Request,
     forms: Forms,
@@ -177,7 +184,7 @@ fn password_field(form: &Form<'_>) -> Markup {
     form.input("password", "new-password", named("password", "Password").hint(PASSWORD_HINT))
 }
 
-impl Door<'_> {
+impl LoginPage<'_> {
     fn is_sent(&self) -> bool {
         self.request.head.method == Method::POST
     }
@@ -186,39 +193,52 @@ impl Door<'_> {
         self.request.address.parse().map(|address| server::network(address).to_string()).unwrap_or_default()
     }
 
-    /// The session that a sent form opens. If it opens none, the form is marked.
-    fn attempt(&mut self, open: impl FnOnce(&Self) -> Result<String>) -> Option<Step> {
-        self.is_sent().then(|| open(self))?.map(Step::Enter).map_err(|problem| self.forms.fail(&problem)).ok()
+    /// If the form was sent, tries to open a session with it. If that fails, the form is marked with the reason.
+    fn attempt(&mut self, open: impl FnOnce(&Self) -> Result<String>) -> Option<Outcome> {
+        if !self.is_sent() {
+            return None;
+        }
+        match open(self) {
+            Ok(session) => Some(Outcome::SetCookie(session)),
+            Err(problem) => {
+                self.forms.fail(&problem);
+                None
+            }
+        }
     }
 
-    fn login(&mut self) -> Result<Step> {
-        if let Some(step) = self.attempt(Self::verify) {
-            return Ok(step);
+    fn login(&mut self) -> Result<Outcome> {
+        if let Some(outcome) = self.attempt(Self::verify) {
+            return Ok(outcome);
         }
         let form = self.forms.form("login");
         let is_set_up = self.app.simulated || self.app.db.read(logins::administrators)? > 0;
-        Ok(Step::Show(
-            "Log in",
-            html! {
-                @if !is_set_up { p.banner { "There is no administrator yet. Open the link that the node logged at its start." } }
-                @if self.app.simulated { p.banner { "To enter the demo, open the link that it printed." } }
-                (form.around(html! {
-                    (email_field(&form))
-                    (form.input("password", "current-password", named("password", "Password")))
-                    button.primary { "Log in" }
-                }))
-                @if self.app.config.signup && is_set_up { p.hint { "New here? " a href="/signup" { "Sign up" } } }
-            },
-        ))
+        let form = html! {
+            @if !is_set_up { p.banner { "There is no administrator yet. Open the link that the node logged at its start." } }
+            @if self.app.simulated { p.banner { "To enter the demo, open the link that it printed." } }
+            (form.around(html! {
+                (email_field(&form))
+                (form.input("password", "current-password", named("password", "Password")))
+                button.primary { "Log in" }
+            }))
+            @if self.app.config.signup && is_set_up { p.hint { "New here? " a href="/signup" { "Sign up" } } }
+        };
+        Ok(Outcome::Show { title: "Log in", form })
     }
 
+    /// Checks the mail address and the password, and opens a session.
     fn verify(&self) -> Result<String> {
         let app = self.app;
         let network = self.network();
         let email = account::email("email", self.forms.text("email"))?;
-        // Someone else's guesses use up the first of these for themselves long before the last for the user.
-        let keys = [(format!("{network} {email}"), 5), (network, 60), (email.clone(), 60)];
-        app.throttle.take(&keys, clock::now())?;
+        // Someone who guesses at another's password runs out of tries for their own network long before they use up
+        // the tries of the address, so they cannot easily lock its user out.
+        let limits = [
+            Limit { key: format!("{network} {email}"), tries: 5 },
+            Limit { key: network, tries: 60 },
+            Limit { key: email.clone(), tries: 60 },
+        ];
+        app.throttle.take(&limits, clock::now())?;
         let query = "SELECT users.id, account, password FROM users LEFT JOIN accounts ON accounts.id = account
             WHERE email = ? AND terms ->> 'state' IS NOT 'closed'";
         let (user, account, hash): (i64, Option<i64>, Option<String>) =
@@ -229,7 +249,7 @@ impl Door<'_> {
             audit::record(app, Actor::person(&email, &self.request.address, account), "log_in_failed", &description);
             return Err(wrong());
         }
-        app.throttle.give_back(&keys);
+        app.throttle.give_back(&limits);
         app.db.write_loosely(|db| {
             // Checking a password takes a while, in which it may have been replaced.
             let is_current = count(db, "FROM users WHERE id = ? AND password = ?", params![user, hash])? > 0;
@@ -238,37 +258,36 @@ impl Door<'_> {
     }
 
     /// A link without a user makes the first administrator.
-    fn choose_password(&mut self, secret: &str) -> Result<Step> {
+    fn choose_password(&mut self, secret: &str) -> Result<Outcome> {
         let Link { email, .. } = self.app.db.read(|db| Link::by_secret(db, secret))?;
-        let accept = |door: &Self| {
-            let address = email.clone().map_or_else(|| account::email("email", door.forms.text("email")), Ok)?;
-            let hash = secrets::hash_password("password", door.forms.text("password"))?;
-            door.app.db.write(|db| open_session(db, door.redeem(db, secret, &address, &hash)?))
+        let accept = |login_page: &Self| {
+            let address = email.clone().map_or_else(|| account::email("email", login_page.forms.text("email")), Ok)?;
+            let hash = secrets::hash_password("password", login_page.forms.text("password"))?;
+            login_page.app.db.write(|db| open_session(db, login_page.redeem(db, secret, &address, &hash)?))
         };
-        if let Some(step) = self.attempt(accept) {
-            return Ok(step);
+        if let Some(outcome) = self.attempt(accept) {
+            return Ok(outcome);
         }
         let form = self.forms.form("password");
         let title = if email.is_some() { "Choose your password" } else { "Create the administrator" };
-        Ok(Step::Show(
-            title,
-            form.around(html! {
-                @if let Some(email) = &email { p.muted { "For " (email) } } @else { (email_field(&form)) }
-                (password_field(&form))
-                button.primary { "Continue" }
-            }),
-        ))
+        let fields = html! {
+            @if let Some(email) = &email { p.muted { "For " (email) } } @else { (email_field(&form)) }
+            (password_field(&form))
+            button.primary { "Continue" }
+        };
+        Ok(Outcome::Show { title, form: form.around(fields) })
     }
 
     /// Returns the user whose password is set.
     fn redeem(&self, db: &Connection, secret: &str, email: &str, hash: &str) -> Result<i64> {
         let link = Link::by_secret(db, secret)?;
-        let (user, words) = match link.user {
-            Some(user) => (user, format!("Chose the password of {email}, through a link that {} made", link.maker())),
-            None => (
-                logins::add_user(db, email, Role::Admin, None, None)?,
-                format!("Created the first administrator, {email}"),
-            ),
+        let user = match link.user {
+            Some(user) => user,
+            None => logins::add_user(db, email, Role::Admin, None, None)?,
+        };
+        let words = match link.user {
+            Some(_) => format!("Chose the password of {email}, through a link that {} made", link.maker()),
+            None => format!("Created the first administrator, {email}"),
         };
         let user = User::read(db, user)?;
         links::redeem(self.app, db, &link, &user, hash)?;
@@ -277,24 +296,25 @@ impl Door<'_> {
         Ok(user.id)
     }
 
-    fn signup(&mut self) -> Result<Step> {
+    fn signup(&mut self) -> Result<Outcome> {
         if self.app.db.read(logins::administrators)? == 0 && !self.app.simulated {
             return Err(Problem::unavailable("the console is not set up yet"));
         }
-        if let Some(step) = self.attempt(Self::register) {
-            return Ok(step);
+        if let Some(outcome) = self.attempt(Self::register) {
+            return Ok(outcome);
         }
         let form = self.forms.form("signup");
-        let usual = Details { steering: true, delivery: true, ..Details::default() };
-        let without =
+        let defaults = Details { steering: true, delivery: true, ..Details::default() };
+        let domains_hint =
             self.app.config.domain.as_ref().map(|domain| format!("Leave it empty for a name under {domain}."));
-        Ok(Step::Show("Sign up", form.around(html! {
+        let fields = html! {
             (email_field(&form))
             (password_field(&form))
-            (form.text(named("terms.domains", "Your domains").example("example.com, example.org").hint(&without.unwrap_or_default())))
-            (details_fields(&form, &usual))
+            (form.text(named("terms.domains", "Your domains").example("example.com, example.org").hint(&domains_hint.unwrap_or_default())))
+            (details_fields(&form, &defaults))
             button.primary { "Ask for an account" }
-        })))
+        };
+        Ok(Outcome::Show { title: "Sign up", form: form.around(fields) })
     }
 
     fn register(&self) -> Result<String> {
@@ -307,7 +327,7 @@ impl Door<'_> {
             details.invoice_email.clone_from(&email);
         }
         let details = details.checked("details.")?;
-        app.throttle.take(&[(format!("signup {}", self.network()), 10)], clock::now())?;
+        app.throttle.take(&[Limit { key: format!("signup {}", self.network()), tries: 10 }], clock::now())?;
         let hash = secrets::hash_password("password", forms.text("password"))?;
         let domains = forms.text("terms.domains");
         app.db.write(|db| {

@@ -16,43 +16,53 @@ use crate::problem::Result;
 const LAND: &str = include_str!("../../assets/land.path");
 /// The part that is shown: from 85° N to 58° S.
 const TOP: f64 = 25.0;
-const SIZE: [f64; 2] = [1800.0, 715.0];
+const WIDTH: f64 = 1800.0;
+const HEIGHT: f64 = 715.0;
 const MAX_LABELS: usize = 20;
 
-type Measure = (&'static str, &'static str, fn(&Site) -> u64, fn(u64) -> String);
+/// A figure by which the map can size its sites.
+#[derive(Clone, Copy)]
+struct Measure {
+    /// The value of the page's parameter `show` that chooses it.
+    key: &'static str,
+    label: &'static str,
+    amount: fn(&Site) -> u64,
+    format: fn(u64) -> String,
+}
 
 const MEASURES: [Measure; 3] = [
-    ("answers", "Answers", |site| site.answers, thousands),
-    ("requests", "Edge requests", |site| site.edge_requests, thousands),
-    ("bytes", "Delivered", |site| site.edge_bytes, bytes),
+    Measure { key: "answers", label: "Answers", amount: |site| site.answers, format: thousands },
+    Measure { key: "requests", label: "Edge requests", amount: |site| site.edge_requests, format: thousands },
+    Measure { key: "bytes", label: "Delivered", amount: |site| site.edge_bytes, format: bytes },
 ];
 
 pub fn page(view: &mut View) -> Result<Page> {
     let mut sites = view.call(network::sites, &[("limit", "1000")])?.items;
-    let usual = if view.caller.steers() { "answers" } else { "bytes" };
-    let chosen @ (_, label, amount, _) =
-        MEASURES.into_iter().find(|it| it.0 == view.get("show").unwrap_or(usual)).unwrap_or(MEASURES[0]);
+    let wanted = view.get("show").unwrap_or(if view.caller.steers() { "answers" } else { "bytes" });
+    let chosen = MEASURES.into_iter().find(|measure| measure.key == wanted).unwrap_or(MEASURES[0]);
+    let Measure { label, amount, .. } = chosen;
     sites.sort_by_key(|site| std::cmp::Reverse(amount(site)));
     let choices = html! {
         .segments role="group" aria-label="What is shown" {
-            @for (key, label, ..) in MEASURES {
-                a href=(view.here(&[("show", key)])) aria-current=[(key == chosen.0).then_some("true")] { (label) }
+            @for Measure { key, label, .. } in MEASURES {
+                a href=(view.here(&[("show", key)])) aria-current=[(key == chosen.key).then_some("true")] { (label) }
             }
         }
     };
     let mut signals = Vec::new();
-    for (metric, title) in [("loss_percent", "Packet loss"), ("link_percent", "Link use")]
-        .into_iter()
-        .filter(|_| view.caller.may(Permission::ReadNetwork))
-    {
-        let chart = view.chart(Unit::Percent, &[("metric", metric), ("by", "site"), ("subject", "")])?;
-        signals.extend((!chart.lines.is_empty()).then(|| card(title, chart.draw(title))));
+    if view.caller.may(Permission::ReadNetwork) {
+        for (metric, title) in [("loss_percent", "Packet loss"), ("link_percent", "Link use")] {
+            let chart = view.chart(Unit::Percent, &[("metric", metric), ("by", "site"), ("subject", "")])?;
+            if !chart.lines.is_empty() {
+                signals.push(card(title, chart.draw(title)));
+            }
+        }
     }
     let title = view.get("subject").map_or(format!("{label} by site"), |name| format!("{label} for {name}"));
     let body = html! {
         (card_with(&title, choices, html! {
             .world {
-                svg viewBox={ "0 " (TOP) " " (SIZE[0]) " " (SIZE[1]) } aria-hidden="true" { path d=(LAND) {} }
+                svg viewBox={ "0 " (TOP) " " (WIDTH) " " (HEIGHT) } aria-hidden="true" { path d=(LAND) {} }
                 (live("markers", markers(&sites, chosen)))
             }
             p.hint.credit { "Made with Natural Earth." }
@@ -83,17 +93,17 @@ fn states(site: &Site) -> Vec<&'static str> {
     }
 }
 
-fn markers(sites: &[Site], (_, _, amount, show): Measure) -> Markup {
-    let most = sites.iter().map(amount).max().unwrap_or(0).max(1) as f64;
+fn markers(sites: &[Site], Measure { amount, format: show, .. }: Measure) -> Markup {
+    let largest = sites.iter().map(amount).max().unwrap_or(0).max(1) as f64;
     html! {
         svg.markers role="img" aria-label="The sites on a map. The table below has their figures." {
             @for (site, label) in sites.iter().zip(labels(sites, amount)) {
                 @if let Some([north, east]) = site.location {
-                    @let x = format!("{:.2}%", 500.0 * (east + 180.0) / SIZE[0]);
-                    @let y = format!("{:.2}%", (100.0 * (5.0 * (90.0 - north) - TOP) / SIZE[1]).clamp(1.0, 99.0));
+                    @let x = format!("{:.2}%", 500.0 * (east + 180.0) / WIDTH);
+                    @let y = format!("{:.2}%", (100.0 * (5.0 * (90.0 - north) - TOP) / HEIGHT).clamp(1.0, 99.0));
                     svg x=(x) y=(y) .down[states(site).contains(&DOWN)] {
                         title { (site.site) ": " (show(amount(site))) }
-                        circle.reach r={ (format!("{:.2}", 5.0 * (amount(site) as f64 / most).sqrt())) "%" } {}
+                        circle.reach r={ (format!("{:.2}", 5.0 * (amount(site) as f64 / largest).sqrt())) "%" } {}
                         circle r="4" {}
                         @if let Some(y) = label { text y=(y) { (site.site) } }
                     }
@@ -103,49 +113,68 @@ fn markers(sites: &[Site], (_, _, amount, show): Measure) -> Markup {
     }
 }
 
-/// For each site, where its name goes: above, below, or nowhere. The busiest choose first.
+/// The room that a site's name takes, in degrees, on a map of a laptop's width.
+struct LabelBox {
+    east: f64,
+    north: f64,
+    half_width: f64,
+}
+
+impl LabelBox {
+    fn overlaps(&self, other: &Self) -> bool {
+        (self.east - other.east).abs() < self.half_width + other.half_width && (self.north - other.north).abs() < 5.0
+    }
+}
+
+/// For each site, how many pixels below its marker its name goes, or `None` if there is no room. The busiest sites
+/// choose first.
 fn labels(sites: &[Site], amount: fn(&Site) -> u64) -> Vec<Option<i32>> {
-    let mut order = Vec::from_iter(0..sites.len());
+    const ABOVE: i32 = -9;
+    const BELOW: i32 = 17;
+    let mut busiest_first = Vec::from_iter(0..sites.len());
+    busiest_first.sort_by_key(|index| std::cmp::Reverse(amount(&sites[*index])));
+    let located = busiest_first.into_iter().filter_map(|index| Some((index, sites[index].location?)));
     let mut labels = vec![None; sites.len()];
     let mut taken = Vec::new();
-    order.sort_by_key(|at| std::cmp::Reverse(amount(&sites[*at])));
-    for (at, [north, east]) in order.into_iter().filter_map(|at| Some((at, sites[at].location?))).take(MAX_LABELS) {
-        // In degrees, on a map of a laptop's width.
-        let place = |y: i32| [east, north - 0.4 * f64::from(y), 1.5 * sites[at].site.len() as f64];
-        let meet = |[x, y, width]: [f64; 3], other: &[f64; 3]| {
-            (x - other[0]).abs() < width + other[2] && (y - other[1]).abs() < 5.0
-        };
-        labels[at] = [-9, 17].into_iter().find(|y| !taken.iter().any(|other| meet(place(*y), other)));
-        taken.extend(labels[at].map(place));
+    for (index, [north, east]) in located.take(MAX_LABELS) {
+        let half_width = 1.5 * sites[index].site.len() as f64;
+        for offset in [ABOVE, BELOW] {
+            let label = LabelBox { east, north: north - 0.4 * f64::from(offset), half_width };
+            if !taken.iter().any(|other| label.overlaps(other)) {
+                labels[index] = Some(offset);
+                taken.push(label);
+                break;
+            }
+        }
     }
     labels
 }
 
-fn bars(view: &View, sites: &[Site], (_, label, amount, show): Measure) -> Markup {
-    let most = sites.iter().map(amount).max().unwrap_or(0).max(1);
-    let all = sites.iter().map(amount).sum();
-    let rows = sites.iter().map(|it| {
-        let rule = [("site", &*it.site)];
-        let question = format!("Take all servers at {} out of answers?", it.site);
+fn bars(view: &View, sites: &[Site], Measure { label, amount, format: show, .. }: Measure) -> Markup {
+    let largest = sites.iter().map(amount).max().unwrap_or(0).max(1);
+    let total = sites.iter().map(amount).sum();
+    let rows = sites.iter().map(|site| {
+        let rule = [("site", &*site.site)];
+        let question = format!("Take all servers at {} out of answers?", site.site);
         let action = html! {
             @if view.caller.may(Permission::Admin) {
-                @if it.is_drained { (view.forms.button("undrain", "Undrain", &rule, None)) }
-                @else if it.servers > 0 { (view.forms.button("drain", "Drain", &rule, Some(&question))) }
+                @if site.is_drained { (view.forms.button("undrain", "Undrain", &rule, None)) }
+                @else if site.servers > 0 { (view.forms.button("drain", "Drain", &rule, Some(&question))) }
             }
         };
         let name = html! {
-            @if view.caller.account.is_none() { (link(&path("/plan/site", &it.site), &it.site)) } @else { (it.site) }
-            @if it.location.is_none() { p.hint { "no location" } }
+            @if view.caller.account.is_none() { (link(&path("/plan/site", &site.site), &site.site)) } @else { (site.site) }
+            @if site.location.is_none() { p.hint { "no location" } }
         };
-        let loss = known(it.signals.as_ref().and_then(|signals| signals.loss_percent), |loss| figure(loss) + "%");
-        let states = states(it);
-        let standing = html! { @for word in &states { (state(word)) " " } @if states.is_empty() { (NONE) } };
+        let loss = known(site.signals.as_ref().and_then(|signals| signals.loss_percent), |loss| figure(loss) + "%");
+        let states = states(site);
+        let state_words = html! { @for word in &states { (state(word)) " " } @if states.is_empty() { (NONE) } };
         row![
             name,
-            standing,
-            bar(amount(it) as f64 / most as f64, 0),
-            show(amount(it)),
-            share(amount(it), all),
+            state_words,
+            bar(amount(site) as f64 / largest as f64, 0),
+            show(amount(site)),
+            share(amount(site), total),
             loss,
             action
         ]

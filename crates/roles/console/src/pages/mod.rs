@@ -32,7 +32,7 @@ mod view;
 
 use std::sync::Arc;
 
-use forms::{Forms, Sending};
+use forms::{Forms, Submission};
 use hyper::{Method, StatusCode};
 use layout::Page;
 pub use login::{cookie, first_link};
@@ -46,17 +46,17 @@ use crate::problem::{Problem, Result};
 use crate::server::Request;
 use crate::server::reply::{self, Response};
 
-type Show = fn(&mut View) -> Result<Page>;
+type MakePage = fn(&mut View) -> Result<Page>;
 
-const PAGES: [(&str, Show); 28] = [
+const PAGES: [(&str, MakePage); 28] = [
     ("/", overview::page),
     ("/events", overview::events),
     ("/services", services::list),
-    ("/services/{service}", services::one),
+    ("/services/{service}", services::detail),
     ("/nodes", nodes::page),
     ("/map", map::page),
     ("/delivery", delivery::list),
-    ("/delivery/{host}", delivery::one),
+    ("/delivery/{host}", delivery::detail),
     ("/published", delivery::files),
     ("/page-check", page_check::page),
     ("/traffic", traffic::page),
@@ -71,7 +71,7 @@ const PAGES: [(&str, Show); 28] = [
     ("/revisions", plan::revisions),
     ("/revisions/{number}", plan::revision),
     ("/accounts", accounts::list),
-    ("/accounts/{account}", accounts::one),
+    ("/accounts/{account}", accounts::detail),
     ("/billing", billing::page),
     ("/invoices/{number}", billing::invoice),
     ("/access", access::page),
@@ -79,48 +79,48 @@ const PAGES: [(&str, Show); 28] = [
     ("/download/{operation}", |_| Err(Problem::missing("file"))),
 ];
 
-fn find(path: &str) -> Option<(Show, Texts)> {
-    PAGES.iter().find_map(|(pattern, show)| Some((*show, input::path_parts(pattern, path)?)))
+fn find(path: &str) -> Option<(MakePage, Texts)> {
+    PAGES.iter().find_map(|(pattern, make_page)| Some((*make_page, input::path_parts(pattern, path)?)))
 }
 
 pub fn respond(app: &Arc<App>, caller: Option<Caller>, request: &Request) -> Result<Response> {
     let secret = login::secret(app, &request.head)?;
     let mut forms = Forms::new(&secret, request)?;
     let refuse = |problem: Problem| Ok(login::with_cookie(app, login::refusal(app, &problem), &secret));
-    let sending = match forms.check(request) {
-        Ok(sending) => sending,
+    let submission = match forms.check(request) {
+        Ok(submission) => submission,
         Err(problem) => return refuse(problem),
     };
     let path = request.head.uri.path();
-    if login::has(path) {
-        return match sending {
-            Sending::Not => login::respond(app, request, (&secret, forms)),
-            Sending::Current => resuming::enter(app, request, &secret, forms),
-            Sending::Outdated if caller.is_some() && path == "/logout" => {
+    if login::is_login_path(path) {
+        return match submission {
+            Submission::NoForm => login::respond(app, request, &secret, forms),
+            Submission::Current => resuming::submit_login_form(app, request, &secret, forms),
+            Submission::Outdated if caller.is_some() && path == "/logout" => {
                 refuse(Problem::forbidden("that page was from an earlier session, so you are still logged in"))
             }
-            Sending::Outdated => resuming::outdated_at_door(app, request, &secret, forms),
+            Submission::Outdated => resuming::outdated_login_form(app, request, &secret, forms),
         };
     }
-    if sending == Sending::Outdated {
+    if submission == Submission::Outdated {
         forms.unpack();
         resuming::offer_again(&mut forms);
     }
     match caller {
         Some(caller) => respond_to_user(caller, request, forms),
-        None if sending == Sending::Not => login::respond(app, request, (&secret, forms)),
+        None if submission == Submission::NoForm => login::respond(app, request, &secret, forms),
         None => resuming::ask_to_log_in(app, request, &secret, forms),
     }
 }
 
 fn respond_to_user(caller: Caller, request: &Request, forms: Forms) -> Result<Response> {
     let is_post = request.head.method == Method::POST;
-    let (show, parts) = find(request.head.uri.path()).unwrap_or((|_| Err(Problem::missing("page")), Texts::new()));
+    let (make_page, parts) = find(request.head.uri.path()).unwrap_or((|_| Err(Problem::missing("page")), Texts::new()));
     let mut view = View::new(caller, request, parts, forms);
     let page = match view.parts.get("operation").map(|id| download::respond(&view, id)) {
         Some(Ok(file)) => return Ok(file),
         Some(Err(problem)) => Err(problem),
-        None => page(&mut view, show, is_post),
+        None => page(&mut view, make_page, is_post),
     };
     let status = page.as_ref().map_or_else(Problem::code, |_| view.forms.status);
     let page = page.unwrap_or_else(|problem| Page::of_problem(&view, &problem));
@@ -133,7 +133,7 @@ fn respond_to_user(caller: Caller, request: &Request, forms: Forms) -> Result<Re
 }
 
 /// Acts on the form, if one was sent, and then makes the page.
-fn page(view: &mut View, show: Show, is_post: bool) -> Result<Page> {
+fn page(view: &mut View, make_page: MakePage, is_post: bool) -> Result<Page> {
     if !is_post {
         view.forms.done = posting::recall(view)?;
     } else if !["", editor::ACTION].contains(&view.forms.text("_action"))
@@ -142,5 +142,5 @@ fn page(view: &mut View, show: Show, is_post: bool) -> Result<Page> {
         return Ok(page);
     }
     view.caller.history_fault = Some(Arc::default());
-    show(view)
+    make_page(view)
 }

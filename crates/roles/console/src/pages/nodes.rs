@@ -15,27 +15,28 @@ use crate::word;
 pub fn page(view: &mut View) -> Result<Page> {
     let nodes = view.call(network::nodes, &[])?;
     let latest = nodes.items.iter().map(|node| node.revision).max();
-    let rows = nodes.items.iter().map(|it: &NodeStatus| {
-        let place = [it.site.clone(), it.shard.as_ref().map(|shard| format!("shard {}", shard.name))];
-        let name = html! { b { (it.name) } p.hint { (place.into_iter().flatten().collect::<Vec<_>>().join(", ")) } };
-        let standing = html! {
-            (state(if it.faults.is_empty() { word(it.state) } else { "failing".into() }.as_str()))
-            @for why in it.faults.values() { p.hint { (sentence(why)) } }
+    let rows = nodes.items.iter().map(|node: &NodeStatus| {
+        let place = [node.site.clone(), node.shard.as_ref().map(|shard| format!("shard {}", shard.name))];
+        let name = html! { b { (node.name) } p.hint { (place.into_iter().flatten().collect::<Vec<_>>().join(", ")) } };
+        let state_word = if node.faults.is_empty() { word(node.state) } else { "failing".into() };
+        let health = html! {
+            (state(&state_word))
+            @for why in node.faults.values() { p.hint { (sentence(why)) } }
         };
-        let revision = html! { (it.revision) @if Some(it.revision) < latest { " " (state("behind")) } };
+        let revision = html! { (node.revision) @if Some(node.revision) < latest { " " (state("behind")) } };
         let lag = html! {
-            (known(it.lag_seconds, |seconds| format!("{seconds:.0} s")))
-            @if it.spooled_bytes > 1 << 20 { p.hint { (bytes(it.spooled_bytes)) " spooled" } }
+            (known(node.lag_seconds, |seconds| format!("{seconds:.0} s")))
+            @if node.spooled_bytes > 1 << 20 { p.hint { (bytes(node.spooled_bytes)) " spooled" } }
         };
-        let question = format!("Forget {}? It joins again if it is started.", it.name);
+        let question = format!("Forget {}? It joins again if it is started.", node.name);
         let forget = html! {
-            @if it.state == NodeState::Silent && view.caller.may(Permission::Admin) {
-                (view.forms.button("forget_node", "Forget", &[("node", &it.name)], Some(&question)))
+            @if node.state == NodeState::Silent && view.caller.may(Permission::Admin) {
+                (view.forms.button("forget_node", "Forget", &[("node", &node.name)], Some(&question)))
             }
         };
-        let roles: Vec<_> = it.roles.iter().map(word).collect();
-        let seen = it.last_seen.as_deref().map_or(muted(NONE), format::time);
-        row![name, standing, roles.join(", "), it.version, revision, lag, seen, forget]
+        let roles: Vec<_> = node.roles.iter().map(word).collect();
+        let seen = node.last_seen.as_deref().map_or(muted(NONE), format::time);
+        row![name, health, roles.join(", "), node.version, revision, lag, seen, forget]
     });
     let headings = ["Node", "State", "~Roles", "~Version", "#Revision", "~#Lag", "~#Last seen (UTC)", "#_Action"];
     let list = html! { (table(headings, rows, "")) (pager(view, &nodes)) };

@@ -26,7 +26,8 @@ pub fn page(view: &mut View) -> Result<Page> {
     let requests = total("edge_requests")?;
     let hits = total("edge_hits")?;
     let events = view.call(figures::events, &[("limit", "8"), ("offset", "")])?;
-    let [services, delivery] = ["/services", "/delivery"].map(|path| view.link(path, &[]));
+    let services = view.link("/services", &[]);
+    let delivery = view.link("/delivery", &[]);
     let delivers = caller.delivers() && (overview.hosts > 0 || requests > 0 || !caller.steers());
     let body = html! {
         (concerns(view, &overview))
@@ -51,7 +52,7 @@ pub fn page(view: &mut View) -> Result<Page> {
 }
 
 /// What a condition or an event is of, as a link to where more is said of it.
-fn subject(view: &View, [kind, subject, part]: [&str; 3]) -> Markup {
+fn subject(view: &View, kind: &str, subject: &str, part: &str) -> Markup {
     let to = match kind {
         "service" | "server" => Some(path("/services", subject)),
         "origin" => Some(path("/delivery", subject)),
@@ -71,7 +72,7 @@ fn subject(view: &View, [kind, subject, part]: [&str; 3]) -> Markup {
 fn concerns(view: &View, overview: &Overview) -> Markup {
     let caller = &view.caller;
     let Overview { concerns, concerns_total, services, hosts, .. } = overview;
-    let most = if view.get("all").is_some() { usize::MAX } else { MAX_CONCERNS };
+    let limit = if view.get("all").is_some() { usize::MAX } else { MAX_CONCERNS };
     html! {
         @match caller.account.as_ref().map(|account| account.terms.state) {
             Some(State::Pending) => p.banner { "Your account waits for the provider's approval." },
@@ -87,23 +88,23 @@ fn concerns(view: &View, overview: &Overview) -> Markup {
             section.card.concerns {
                 header { h2 { (count(*concerns_total, "thing")) @if *concerns_total == 1 { " needs" } @else { " need" } " attention" } }
                 ul {
-                    @for it in concerns.iter().take(most) {
-                        li { (state(it.state)) div { p { (subject(view, [it.kind, &it.subject, &it.part])) } p.hint { (sentence(&it.detail)) } } }
+                    @for concern in concerns.iter().take(limit) {
+                        li { (state(concern.state)) div { p { (subject(view, concern.kind, &concern.subject, &concern.part)) } p.hint { (sentence(&concern.detail)) } } }
                     }
                 }
-                @if concerns.len() > most { .pager { (button_link(&view.here(&[("all", "true")]), "Show more")) } }
+                @if concerns.len() > limit { .pager { (button_link(&view.here(&[("all", "true")]), "Show more")) } }
             }
         }
     }
 }
 
 pub fn event_table(view: &View, events: &Listing<Event>) -> Markup {
-    let rows = events.items.iter().map(|it| {
+    let rows = events.items.iter().map(|event| {
         row![
-            format::time(&it.time),
-            subject(view, [&it.kind, &it.subject, &it.part]),
-            state(&it.state),
-            muted(&it.detail)
+            format::time(&event.time),
+            subject(view, &event.kind, &event.subject, &event.part),
+            state(&event.state),
+            muted(&event.detail)
         ]
     });
     table(["Time (UTC)", "What", "State", "~Why"], rows, "Nothing has changed state in this time.")

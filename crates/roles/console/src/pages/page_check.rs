@@ -36,7 +36,7 @@ pub fn page(view: &mut View) -> Result<Page> {
         }
         @if let Some(result) = &result {
             (card("By site", summary(result)))
-            @for (at, site) in result.sites.iter().enumerate() { div id={ "site-" (at) } { (waterfalls(site)) } }
+            @for (index, site) in result.sites.iter().enumerate() { div id={ "site-" (index) } { (waterfalls(site)) } }
         }
     };
     Ok(Page::new("Page check", body))
@@ -47,10 +47,10 @@ fn has_failed(part: &PagePart) -> bool {
 }
 
 fn summary(result: &PageCheck) -> Markup {
-    let rows = result.sites.iter().enumerate().filter_map(|(at, SiteLoads { site, loads })| {
+    let rows = result.sites.iter().enumerate().filter_map(|(index, SiteLoads { site, loads })| {
         let parts = &loads.first()?.parts;
         let second = loads.get(1).map_or(NONE.into(), |load| milliseconds(load.total_ms));
-        let standing = match parts.iter().filter(|part| has_failed(part)).count() {
+        let outcome = match parts.iter().filter(|part| has_failed(part)).count() {
             0 => state("passed"),
             _ if has_failed(&parts[0]) => state("failed"),
             count => state(&format!("{count} not loaded")),
@@ -58,9 +58,9 @@ fn summary(result: &PageCheck) -> Markup {
         let address = parts.first()?.address.map_or(NONE.into(), |address| address.ip().to_string());
         let size = parts.iter().map(|part| part.bytes).sum();
         Some(row![
-            link(&format!("#site-{at}"), site),
+            link(&format!("#site-{index}"), site),
             address,
-            standing,
+            outcome,
             parts.len(),
             bytes(size),
             milliseconds(loads[0].total_ms),
@@ -73,8 +73,7 @@ fn summary(result: &PageCheck) -> Markup {
 /// Both loads have one scale.
 fn waterfalls(SiteLoads { site, loads }: &SiteLoads) -> Markup {
     let longest = loads.iter().map(|load| load.total_ms).fold(0.001, f64::max);
-    let legend =
-        html! { ul.legend { @for (at, phase) in PHASES.iter().enumerate() { li class={ "c" (at) } { (phase) } } } };
+    let legend = html! { ul.legend { @for (index, phase) in PHASES.iter().enumerate() { li class={ "c" (index) } { (phase) } } } };
     card_with(
         &format!("From {site}"),
         legend,
@@ -89,26 +88,46 @@ fn waterfalls(SiteLoads { site, loads }: &SiteLoads) -> Markup {
 }
 
 fn waterfall(load: &PageLoad, longest: f64) -> Markup {
-    let percent = |time: f64| format!("{:.2}%", 100.0 * time / longest);
-    let rows = load.parts.iter().map(|it| {
-        let times = [it.dns_ms, it.connect_ms, it.tls_ms, it.first_byte_ms, it.transfer_ms];
-        let told: Vec<_> = PHASES.iter().zip(times).map(|(phase, time)| format!("{phase} {}", milliseconds(time))).collect();
-        let bars = html! {
-            svg.bar role="img" aria-label=(told.join(", ")) {
-                title { (told.join("\n")) }
-                @for (at, time) in times.into_iter().enumerate().filter(|(_, time)| *time > 0.0) {
-                    rect class={ "c" (at) } x=(percent(it.start_ms + times[..at].iter().sum::<f64>())) width=(percent(time)) height="100%" {}
-                }
-            }
-        };
-        let origin = |url: &str| url.splitn(4, '/').take(3).map(|part| part.len() + 1).sum::<usize>() - 1;
-        let is_at_home = load.parts[0].url.get(..=origin(&it.url)) == it.url.get(..=origin(&it.url));
+    let rows = load.parts.iter().map(|part| {
+        let origin_length = origin_length(&part.url);
+        let has_page_origin = load.parts[0].url.get(..=origin_length) == part.url.get(..=origin_length);
         let url = html! {
-            span title=(it.url) { (if is_at_home { &it.url[origin(&it.url)..] } else { &it.url }) }
-            @if let Some(why) = &it.error { p.error { (why) } }
+            span title=(part.url) { (if has_page_origin { &part.url[origin_length..] } else { &part.url }) }
+            @if let Some(why) = &part.error { p.error { (why) } }
         };
-        let cache = it.cache_status.as_ref().map_or(NONE, |said| if said.contains("; hit") { "hit" } else { "miss" });
-        row![url, it.status.map_or(NONE.into(), |code| code.to_string()), cache, bytes(it.bytes), milliseconds(times.iter().sum()), bars]
+        let status = part.status.map_or(NONE.into(), |code| code.to_string());
+        // This is the `hit` parameter of the Cache-Status header (RFC 9211).
+        let cache =
+            part.cache_status.as_ref().map_or(NONE, |header| if header.contains("; hit") { "hit" } else { "miss" });
+        let time = milliseconds(phase_times(part).iter().sum());
+        row![url, status, cache, bytes(part.bytes), time, phase_bars(part, longest)]
     });
     table(["Part", "~#Status", "~Cache", "~#Size", "#Time", "_Phases"], rows, "")
+}
+
+/// The length of a URL's scheme and host: all that is before its third slash.
+fn origin_length(url: &str) -> usize {
+    url.match_indices('/').nth(2).map_or(url.len(), |(index, _)| index)
+}
+
+/// The milliseconds that each of the [`PHASES`] took.
+fn phase_times(part: &PagePart) -> [f64; PHASES.len()] {
+    [part.dns_ms, part.connect_ms, part.tls_ms, part.first_byte_ms, part.transfer_ms]
+}
+
+/// Draws a part's phases one after the other, on a scale whose whole width is `longest`.
+fn phase_bars(part: &PagePart, longest: f64) -> Markup {
+    let percent = |time: f64| format!("{:.2}%", 100.0 * time / longest);
+    let times = phase_times(part);
+    let labels: Vec<_> =
+        PHASES.iter().zip(times).map(|(phase, time)| format!("{phase} {}", milliseconds(time))).collect();
+    html! {
+        svg.bar role="img" aria-label=(labels.join(", ")) {
+            title { (labels.join("\n")) }
+            @for (index, time) in times.into_iter().enumerate().filter(|(_, time)| *time > 0.0) {
+                @let start = part.start_ms + times[..index].iter().sum::<f64>();
+                rect class={ "c" (index) } x=(percent(start)) width=(percent(time)) height="100%" {}
+            }
+        }
+    }
 }

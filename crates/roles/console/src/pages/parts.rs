@@ -7,7 +7,7 @@ use super::forms::hidden;
 use super::view::View;
 use crate::api::common::Listing;
 
-/// The script puts a newer one in its place every few seconds.
+/// A part of a page that the script replaces with a newer one every few seconds.
 pub fn live(id: &str, content: Markup) -> Markup {
     html! { .stack id=(id) data-live { (content) } }
 }
@@ -20,7 +20,7 @@ pub fn card_with(title: &str, tools: Markup, content: Markup) -> Markup {
     html! { section.card { header { h2 { (title) } .tools { (tools) } } (content) } }
 }
 
-/// One that opens on request, or by itself.
+/// A card that is folded up until it is clicked, unless `is_open` is set.
 pub fn drawer(title: &str, is_open: bool, content: Markup) -> Markup {
     html! { details.card open[is_open] { summary { h2 { (title) } } (content) } }
 }
@@ -53,7 +53,30 @@ pub fn bar(share: f64, colour: usize) -> Markup {
     }
 }
 
-/// A heading that starts with `#` is of numbers; one with `~` is left out on a narrow screen; one with `_` is not shown.
+/// A table's column, as the marks before its heading describe it.
+struct Column<'a> {
+    heading: &'a str,
+    holds_numbers: bool,
+    is_for_wide_screens: bool,
+    hides_heading: bool,
+}
+
+impl<'a> Column<'a> {
+    fn parse(marked: &'a str) -> Self {
+        Self {
+            heading: marked.trim_start_matches(['~', '#', '_']),
+            holds_numbers: marked.contains('#'),
+            is_for_wide_screens: marked.starts_with('~'),
+            hides_heading: marked.contains('_'),
+        }
+    }
+}
+
+/// A table, or the text `if_none` if it has no rows. A heading may start with these marks, in this order:
+///
+/// - `~`: the column is left out on a narrow screen.
+/// - `#`: the column holds numbers.
+/// - `_`: the heading is only for screen readers.
 pub fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [Markup; N]>,
@@ -63,20 +86,24 @@ pub fn table<const N: usize>(
     if rows.peek().is_none() {
         return empty(if_none);
     }
-    let kinds = headings.map(|heading| (heading.contains('#'), heading.starts_with('~')));
+    let columns = headings.map(Column::parse);
     html! {
         .scroll {
             table {
                 thead { tr {
-                    @for (heading, (is_number, is_extra)) in headings.iter().zip(kinds) {
-                        th.number[is_number].extra[is_extra] scope="col" {
-                            span.unseen[heading.contains('_')] { (heading.trim_start_matches(['~', '#', '_'])) }
+                    @for column in &columns {
+                        th.number[column.holds_numbers].extra[column.is_for_wide_screens] scope="col" {
+                            span.unseen[column.hides_heading] { (column.heading) }
                         }
                     }
                 } }
                 tbody {
                     @for row in rows {
-                        tr { @for (cell, (is_number, is_extra)) in row.iter().zip(kinds) { td.number[is_number].extra[is_extra] { (cell) } } }
+                        tr {
+                            @for (cell, column) in row.iter().zip(&columns) {
+                                td.number[column.holds_numbers].extra[column.is_for_wide_screens] { (cell) }
+                            }
+                        }
                     }
                 }
             }
@@ -104,7 +131,8 @@ pub fn muted(text: impl Render) -> Markup {
 
 pub fn pager<T>(view: &View, listing: &Listing<T>) -> Markup {
     let number = |name, usual| view.get(name).and_then(|text| text.parse().ok()).unwrap_or(usual);
-    let (first, length): (usize, usize) = (number("offset", 0), number("limit", 50));
+    let first: usize = number("offset", 0);
+    let length = number("limit", 50);
     let to = |offset: usize| view.here(&[("offset", &offset.to_string())]);
     html! {
         @if first > 0 || listing.next_offset.is_some() {
@@ -117,7 +145,7 @@ pub fn pager<T>(view: &View, listing: &Listing<T>) -> Markup {
     }
 }
 
-/// It sets one parameter of the page, and keeps the others.
+/// A search box. It sets one parameter of the page, and keeps the others.
 pub fn search(view: &View, name: &str, label: &str) -> Markup {
     let kept = view.query.iter().map(|(name, text)| (&**name, &**text));
     let kept: Vec<_> = kept.filter(|(other, _)| ![name, "offset", "done"].contains(other)).collect();

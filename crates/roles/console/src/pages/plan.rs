@@ -32,12 +32,12 @@ fn entry_path(kind: Kind, name: &str) -> String {
 pub fn list(view: &mut View) -> Result<Page> {
     let api::Plan { revision, listing } = view.call(api::entries, &[])?;
     let caller = &view.caller;
-    let rows = listing.items.iter().map(|it| {
-        let source = html! { @if it.read_only { (state("read-only")) } };
+    let rows = listing.items.iter().map(|item| {
+        let source = html! { @if item.read_only { (state("read-only")) } };
         row![
-            link(&entry_path(it.entry.kind, &it.entry.name), &it.entry.name),
-            capital(it.entry.kind.key()),
-            muted(gist(&it.entry)),
+            link(&entry_path(item.entry.kind, &item.entry.name), &item.entry.name),
+            capital(item.entry.kind.key()),
+            muted(summary(&item.entry)),
             source
         ]
     });
@@ -69,14 +69,16 @@ pub fn list(view: &mut View) -> Result<Page> {
         }
     };
     let tools = html! {
-        @for kind in kinds(caller).filter(|_| caller.may(Permission::Write)) { (button_link(&format!("/plan/{}", kind.key()), &format!("Add {}", kind.key()))) }
+        @if caller.may(Permission::Write) {
+            @for kind in kinds(caller) { (button_link(&format!("/plan/{}", kind.key()), &format!("Add {}", kind.key()))) }
+        }
     };
     Ok(Page::new("Plan", body).tools(tools))
 }
 
-fn gist(Entry { kind, settings, .. }: &Entry) -> String {
+fn summary(Entry { kind, settings, .. }: &Entry) -> String {
     let text = |key: &str| settings.get(key).map(|value| plan::settings::inline(value).replace(['"', '[', ']'], ""));
-    let gist = match kind {
+    let summary = match kind {
         Kind::Service => {
             settings.get("server").and_then(|servers| servers.as_object()).map(|servers| count(servers.len(), "server"))
         }
@@ -85,20 +87,21 @@ fn gist(Entry { kind, settings, .. }: &Entry) -> String {
         Kind::Site => text("location"),
         Kind::Class => ["networks", "countries", "continents", "asns", "list"].into_iter().find_map(text),
     };
-    gist.unwrap_or_default().chars().take(60).collect()
+    summary.unwrap_or_default().chars().take(60).collect()
 }
 
 pub fn revisions(view: &mut View) -> Result<Page> {
     let revisions = view.call(api::revisions, &[])?;
-    let rows = revisions.items.iter().map(|it| {
-        let names: Vec<_> = it.entries.iter().map(|entry| format!("{} {}", entry.kind.key(), entry.name)).collect();
-        let more = html! { @if it.changed > names.len() { ", and " (it.changed - names.len()) " more" } };
-        let what = html! { (names.join(", ")) (more) p.hint { (it.note) } };
+    let rows = revisions.items.iter().map(|revision| {
+        let names: Vec<_> =
+            revision.entries.iter().map(|entry| format!("{} {}", entry.kind.key(), entry.name)).collect();
+        let more = html! { @if revision.changed > names.len() { ", and " (revision.changed - names.len()) " more" } };
+        let what = html! { (names.join(", ")) (more) p.hint { (revision.note) } };
         row![
-            link(&format!("/revisions/{}", it.number), format!("Revision\u{a0}{}", it.number)),
+            link(&format!("/revisions/{}", revision.number), format!("Revision\u{a0}{}", revision.number)),
             what,
-            it.author,
-            format::time(&it.time)
+            revision.author,
+            format::time(&revision.time)
         ]
     });
     let if_none = "There is none yet. Each change to the plan, here or by push, becomes one.";
@@ -158,8 +161,8 @@ fn diffs(changes: &[Difference]) -> Markup {
     }
 }
 
-/// `go` makes it live.
-pub fn reviewed(review: &Review, go: Markup) -> Markup {
+/// The review of a change. `apply_controls` are the fields and the button that make it live.
+pub fn reviewed(review: &Review, apply_controls: Markup) -> Markup {
     if review.changes.is_empty() {
         return html! { p.banner role="status" { "That would change nothing." } };
     }
@@ -170,7 +173,7 @@ pub fn reviewed(review: &Review, go: Markup) -> Markup {
                 @for warning in &review.warnings { p.banner.warn { (sentence(&warning.message)) } }
                 h3 { "Replay" }
                 (replay(review))
-                (go)
+                (apply_controls)
             }))
         }
     }
@@ -178,28 +181,32 @@ pub fn reviewed(review: &Review, go: Markup) -> Markup {
 
 fn replay(Review { changes, replay, replay_is_simulated, .. }: &Review) -> Markup {
     let percent = |share: f64| format!("{:.1}%", 100.0 * share);
-    let servers = replay.servers.iter().map(|it| {
+    let servers = replay.servers.iter().map(|server| {
         row![
-            html! { (it.server) p.hint { (it.target) } },
-            it.service,
-            it.site.as_deref().unwrap_or(format::NONE),
-            percent(it.live_share),
-            html! { b { (percent(it.candidate_share)) } }
+            html! { (server.server) p.hint { (server.target) } },
+            server.service,
+            server.site.as_deref().unwrap_or(format::NONE),
+            percent(server.live_share),
+            html! { b { (percent(server.candidate_share)) } }
         ]
     });
-    let sites = replay.sites.iter().map(|it| {
+    let sites = replay.sites.iter().map(|site| {
         row![
-            it.site,
-            percent(it.live_share),
-            html! { b { (percent(it.candidate_share)) } },
-            known(it.live_ms, milliseconds),
-            known(it.candidate_ms, milliseconds)
+            site.site,
+            percent(site.live_share),
+            html! { b { (percent(site.candidate_share)) } },
+            known(site.live_ms, milliseconds),
+            known(site.candidate_ms, milliseconds)
         ]
     });
-    let moves = replay.moves.iter().map(|it| row![it.network, it.service, it.from, it.to, thousands(it.queries)]);
-    let tried = match replay_is_simulated {
-        true => format!("{} (none is recorded)", input::large_count(replay.queries, "simulated query")),
-        false => input::large_count(replay.queries, "recent query"),
+    let moves = replay
+        .moves
+        .iter()
+        .map(|moved| row![moved.network, moved.service, moved.from, moved.to, thousands(moved.queries)]);
+    let tried = if *replay_is_simulated {
+        format!("{} (none is recorded)", input::large_count(replay.queries, "simulated query"))
+    } else {
+        input::large_count(replay.queries, "recent query")
     };
     let is_all_new = changes.iter().all(|change| change.action == "added" && change.kind.is_domain());
     html! {
@@ -207,7 +214,7 @@ fn replay(Review { changes, replay, replay_is_simulated, .. }: &Review) -> Marku
             p.muted { "No steered query is touched." }
         } @else if is_all_new && replay.live.steered == 0 {
             p.muted { "This is new, so no query moves from another server." }
-        } @else if replay.moved_share == 0.0 && replay.sites.iter().all(|it| it.live_ms == it.candidate_ms) {
+        } @else if replay.moved_share == 0.0 && replay.sites.iter().all(|site| site.live_ms == site.candidate_ms) {
             p.muted { "No query would move, of the " (tried) "." }
         } @else {
             p {

@@ -8,13 +8,13 @@ use super::format::{count, sentence};
 use super::layout::Page;
 use super::parts::button_link;
 use super::receipts::{Claim, Receipt};
-use super::view::View;
+use super::view::{CallResult, View};
 use crate::api::consequences::{Consequences, REVIEWED};
 use crate::api::{self, Operation, input};
 use crate::clock::{self, Seconds};
 use crate::problem::Result;
 
-/// Their results hold a secret, which the page that answers the post shows. No URL leads to it.
+/// The results of these operations hold a secret. The page that answers the post shows it, and no URL leads to it.
 const WITH_SECRET: [&str; 2] = ["invite", "create_token"];
 const MAX_WARNINGS: usize = 20;
 const MAX_WARNING_CHARS: usize = 1000;
@@ -62,7 +62,7 @@ impl Done {
 /// Does what the form asks for. Returns a page if that is to take the place of the one that was posted to.
 pub fn act(view: &mut View) -> Result<Option<Page>> {
     let operation = api::by_id(view.forms.text("_action"))?;
-    let acted = if operation.done.is_some() { change(view, operation) } else { look(view, operation) };
+    let acted = if operation.done.is_some() { change(view, operation) } else { run_without_change(view, operation) };
     Ok(acted.unwrap_or_else(|problem| {
         view.forms.fail(&problem);
         None
@@ -77,8 +77,8 @@ fn call(view: &View, operation: &Operation) -> Result<Value> {
 }
 
 /// For an operation that changes nothing, such as a review. Its form stays as it was typed.
-fn look(view: &mut View, operation: &'static Operation) -> Result<Option<Page>> {
-    view.result = Some((operation.id, call(view, operation)?));
+fn run_without_change(view: &mut View, operation: &'static Operation) -> Result<Option<Page>> {
+    view.result = Some(CallResult { operation: operation.id, value: call(view, operation)? });
     view.forms.is_kept = true;
     Ok(None)
 }
@@ -88,17 +88,18 @@ fn change(view: &mut View, operation: &'static Operation) -> Result<Option<Page>
     if let Some(question) = view.forms.question()
         && receipt.outcome::<Done>(&view.caller.app)?.is_none()
     {
-        return Ok(Some(asking(view, &question)));
+        return Ok(Some(confirmation_page(view, &question)));
     }
     let done = once(view, &receipt, || {
         let result = call(view, operation)?;
         let done = Done::of(operation, &result);
-        Ok(match WITH_SECRET.contains(&operation.id) {
-            true => Done { result, ..done },
-            false => Done { next: Some(next_page(view, &receipt, &result)), ..done },
-        })
+        if WITH_SECRET.contains(&operation.id) {
+            Ok(Done { result, ..done })
+        } else {
+            Ok(Done { next: Some(next_page(view, &receipt, &result)), ..done })
+        }
     })?;
-    view.result = Some((operation.id, done.result.clone()));
+    view.result = Some(CallResult { operation: operation.id, value: done.result.clone() });
     Ok(conclude(view, done))
 }
 
@@ -140,8 +141,8 @@ pub fn recall(view: &View) -> Result<Option<Done>> {
     }
 }
 
-/// For a browser without scripts. One with scripts asks before it sends the form.
-fn asking(view: &View, question: &str) -> Page {
+/// Asks the form's question in a browser without scripts. One with scripts asks before it sends the form.
+fn confirmation_page(view: &View, question: &str) -> Page {
     let body = html! {
         section.card {
             form method="post" {

@@ -22,16 +22,16 @@ use crate::clock::{self, DAY, MINUTE, Seconds};
 use crate::problem::{Problem, Result};
 use crate::store::row;
 
-/// As long as a session, after which its forms are refused anyway.
+/// A receipt lasts as long as a session, after which that session's forms are refused anyway.
 const LIFETIME: Seconds = 7 * DAY;
 const MAX_OF_ONE_SENDER: i64 = 200;
 const MAX_IN_ALL: i64 = 20_000;
 /// A claim that is older than this, and has no outcome, is not waited for: its console may have crashed.
-const PATIENCE: Seconds = 2 * MINUTE;
+const MAX_CLAIM_AGE: Seconds = 2 * MINUTE;
 const POLL_EVERY: Duration = Duration::from_millis(20);
 
 /// A repeat that waits holds one of the console's threads, so only a few may.
-static WAITING: Semaphore = Semaphore::const_new(16);
+static WAITING_REPEATS: Semaphore = Semaphore::const_new(16);
 
 /// The place of one post's outcome.
 pub struct Receipt {
@@ -111,19 +111,19 @@ impl Receipt {
         }
     }
 
-    /// It is `None` if the first post fails.
+    /// Waits for the outcome of the first post. Returns `None` if that post fails.
     fn await_outcome<T: DeserializeOwned>(&self, app: &App) -> Result<Option<T>> {
         let unknown = || {
             Problem::conflict(
                 "this form has been sent already, and what came of it is not known; look before you send it again",
             )
         };
-        let place = WAITING.try_acquire();
+        let permit = WAITING_REPEATS.try_acquire();
         loop {
             match app.db.read(|db| self.find(db))? {
                 None => return Ok(None),
                 Some(Stored { sealed: Some(sealed), .. }) => return self.open(&sealed).map(Some),
-                Some(stored) if place.is_err() || (clock::now() - stored.created).abs() > PATIENCE => {
+                Some(stored) if permit.is_err() || (clock::now() - stored.created).abs() > MAX_CLAIM_AGE => {
                     return Err(unknown());
                 }
                 Some(_) => std::thread::sleep(POLL_EVERY),

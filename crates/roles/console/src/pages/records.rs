@@ -18,7 +18,7 @@ pub struct Record<'a> {
 /// The record must not inherit what the last lines happen to leave either. So it follows a new `$ORIGIN` if the text
 /// ends in another, and it states the zone's TTL if a later line has set another.
 pub fn with_record(text: &str, zone: &str, record: &Record<'_>) -> Result<String> {
-    let zone = Kind::Zone.spelling(zone).ok().filter(|_| !zone.is_empty());
+    let zone = if zone.is_empty() { None } else { Kind::Zone.spelling(zone).ok() };
     let mut extended = text.to_owned();
     if !text.is_empty() && !text.ends_with('\n') {
         extended.push('\n');

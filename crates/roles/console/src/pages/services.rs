@@ -1,5 +1,6 @@
 //! The list of services, and one service.
 
+use bus::ServerStatus;
 use maud::{Markup, html};
 
 use super::chart::Unit;
@@ -20,9 +21,14 @@ const MAX_SERVERS: usize = 200;
 
 pub fn list(view: &mut View) -> Result<Page> {
     let services = view.call(network::services, &[])?;
-    let rows = services.items.iter().map(|it| {
-        let name = link(&view.link(&path("/services", &it.service), &[]), &it.service);
-        row![name, state(it.state), format!("{} of {}", it.servers_up, it.servers), thousands(it.queries)]
+    let rows = services.items.iter().map(|service| {
+        let name = link(&view.link(&path("/services", &service.service), &[]), &service.service);
+        row![
+            name,
+            state(service.state),
+            format!("{} of {}", service.servers_up, service.servers),
+            thousands(service.queries)
+        ]
     });
     let list = html! {
         (table(["Service", "State", "#Servers up", "#Queries"], rows, if_none(view, "There is no service yet.")))
@@ -41,24 +47,28 @@ pub fn list(view: &mut View) -> Result<Page> {
     Ok(Page::new("Services", body).timed())
 }
 
-pub fn one(view: &mut View) -> Result<Page> {
+pub fn detail(view: &mut View) -> Result<Page> {
     let service = view.call(network::service, &[])?;
     let subject = ("subject", &*service.service);
     let mut answers = view.chart(Unit::Rate, &[("metric", "answers"), ("by", "part"), subject])?;
     let load = view.chart(Unit::Plain, &[("metric", "load"), ("by", "part"), subject])?;
     let mut events = view.call(figures::events, &[subject, ("limit", MAX_MARKS)])?;
-    let mark = |it: &figures::Event| {
-        Some((clock::parse(&it.time)?, format!("{} {} at {}", it.part, it.state, it.time), it.state != UP))
+    let mark = |event: &figures::Event| {
+        Some((
+            clock::parse(&event.time)?,
+            format!("{} {} at {}", event.part, event.state, event.time),
+            event.state != UP,
+        ))
     };
     answers.marks = events.items.iter().filter(|event| event.kind == "server").filter_map(mark).collect();
     events.items.truncate(8);
-    let checks = service.checks.iter().take(MAX_SERVERS).map(|it| {
+    let checks = service.checks.iter().take(MAX_SERVERS).map(|check| {
         row![
-            html! { code { (it.check) } },
-            state(&it.result),
-            milliseconds(it.took_ms),
-            format::time(&it.time),
-            muted(it.reason.as_deref().unwrap_or(""))
+            html! { code { (check.check) } },
+            state(&check.result),
+            milliseconds(check.took_ms),
+            format::time(&check.time),
+            muted(check.reason.as_deref().unwrap_or(""))
         ]
     });
     let body = html! {
@@ -79,50 +89,47 @@ pub fn one(view: &mut View) -> Result<Page> {
     Ok(Page::new(&service.service, body).detail().timed().tools(settings))
 }
 
+/// The button that drains or undrains a server, if the caller may do that.
+fn drain_button(view: &View, service: &Service, server: &ServerStatus) -> Markup {
+    if !view.caller.may(Permission::Write) {
+        return html! {};
+    }
+    let rule = [("service", &*service.service), ("server", &server.server)];
+    if server.drained {
+        // A customer can lift only a drain of this service, and not one of the whole server or its site.
+        let may_undrain = view.caller.account.is_none() || service.drained_here.contains(&server.server);
+        return html! { @if may_undrain { (view.forms.button("undrain", "Undrain", &rule, None)) } };
+    }
+    let is_last_up =
+        service.servers.iter().all(|other| (conditions::of_server(other) == UP) == (other.server == server.server));
+    let warning = if is_last_up { " It is the last server that is up." } else { "" };
+    let question = format!("Take {} out of answers?{warning}", server.server);
+    view.forms.button("drain", "Drain", &rule, Some(&question))
+}
+
 fn servers(view: &View, service: &Service) -> Markup {
-    let (all, may_drain): (u64, _) =
-        (service.servers.iter().map(|server| server.answers).sum(), view.caller.may(Permission::Write));
-    let rows = service.servers.iter().take(MAX_SERVERS).map(|it| {
-        let rule = [("service", &*service.service), ("server", &it.server)];
-        let action = match it.drained {
-            true if may_drain && (view.caller.account.is_none() || service.drained_here.contains(&it.server)) => {
-                view.forms.button("undrain", "Undrain", &rule, None)
-            }
-            false if may_drain => {
-                let is_last = service
-                    .servers
-                    .iter()
-                    .all(|other| (conditions::of_server(other) == UP) == (other.server == it.server));
-                let warning = if is_last { " It is the last server that is up." } else { "" };
-                view.forms.button(
-                    "drain",
-                    "Drain",
-                    &rule,
-                    Some(&format!("Take {} out of answers?{warning}", it.server)),
-                )
-            }
-            _ => html! {},
-        };
-        let word = conditions::of_server(it);
-        let is_drained_here = service.drained_here.contains(&it.server);
+    let all_answers: u64 = service.servers.iter().map(|server| server.answers).sum();
+    let rows = service.servers.iter().take(MAX_SERVERS).map(|server| {
+        let word = conditions::of_server(server);
+        let is_drained_here = service.drained_here.contains(&server.server);
         // The reason adds nothing to "drained" where the server is healthy, and the drain is this service's own.
-        let reason = it.reason.as_deref().filter(|_| word == DOWN || !is_drained_here);
-        let standing = html! {
+        let reason = if word == DOWN || !is_drained_here { server.reason.as_deref() } else { None };
+        let health = html! {
             (state(word))
-            @if word == DOWN && it.drained { " " (state(DRAINED)) }
-            @if word == UP && !it.in_use { (muted(" standing by")) }
+            @if word == DOWN && server.drained { " " (state(DRAINED)) }
+            @if word == UP && !server.in_use { (muted(" standing by")) }
             @if let Some(reason) = reason { p.hint { (reason) } }
         };
-        let name = html! { b { (it.server) } p.hint { (it.target) } };
+        let name = html! { b { (server.server) } p.hint { (server.target) } };
         row![
             name,
-            it.site.as_deref().unwrap_or(NONE),
-            standing,
-            it.tier,
-            it.weight,
-            known(it.load, figure),
-            share(it.answers, all),
-            action
+            server.site.as_deref().unwrap_or(NONE),
+            health,
+            server.tier,
+            server.weight,
+            known(server.load, figure),
+            share(server.answers, all_answers),
+            drain_button(view, service, server)
         ]
     });
     html! {

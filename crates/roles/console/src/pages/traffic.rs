@@ -23,12 +23,12 @@ pub fn page(view: &mut View) -> Result<Page> {
     let report = view.call(traffic::report, &[])?;
     let kinds = view.chart(Unit::Rate, &[("metric", "lookups"), ("by", "part")])?;
     let log = |wanted: &str| log_link(view, wanted);
-    let causes = report.causes.iter().map(|it| {
-        let clients = html! { @for client in &it.worst_clients { p.whole { (link(&log(client), client)) } } };
+    let causes = report.causes.iter().map(|cause| {
+        let clients = html! { @for client in &cause.worst_clients { p.whole { (link(&log(client), client)) } } };
         row![
-            html! { (it.meaning) p.hint { (format::sentence(&it.remedy)) } },
-            state(it.kind),
-            thousands(it.lookups),
+            html! { (cause.meaning) p.hint { (format::sentence(&cause.remedy)) } },
+            state(cause.kind),
+            thousands(cause.lookups),
             clients
         ]
     });
@@ -50,22 +50,22 @@ pub fn page(view: &mut View) -> Result<Page> {
     Ok(Page::new("Traffic", live("traffic", body)).timed().tools(button_link(&log(""), "Query log")))
 }
 
-/// To the query log of the node that is shown.
+/// A link to the query log of the node that is shown.
 fn log_link(view: &View, wanted: &str) -> String {
     view.link("/queries", &[("q", wanted), ("node", view.get("node").unwrap_or_default())])
 }
 
-/// To the lookups of a row of the tree `key`. A final dot tells the search that a name is a whole domain.
+/// A link to the lookups of a row of the tree `key`. A final dot tells the search that a name is a whole domain.
 fn branch_link(view: &View, key: &str, name: &str) -> String {
     log_link(view, &if key == "domains" && name != "." { format!("{name}.") } else { name.into() })
 }
 
-/// A choice among those that have the role, if there are several.
+/// A choice among the nodes that have the role, if there are several.
 fn nodes(view: &View, role: Role) -> Result<Markup> {
     let status = view.caller.app.node.status()?;
     let mut all: Vec<_> =
         status.nodes.iter().filter(|node| node.roles.contains(&role) && node.state == NodeState::Live).collect();
-    // As the cluster chooses, where none is named.
+    // A node at the console's own site comes first, since the cluster asks that one when no node is named.
     all.sort_by_key(|node| node.site != status.nodes[0].site);
     let shown = view.get("node").or(all.first().map(|node| &*node.name));
     Ok(html! {
@@ -95,14 +95,21 @@ fn tree(view: &View, key: &str, title: &str) -> Result<Markup> {
     let level = view.call(traffic::tree, &[("tree", key), ("under", view.get(key).unwrap_or_default())])?;
     let open = |name: &str| format!("{}#{key}", view.here(&[(key, name)]));
     let shown = &level.branches[..level.branches.len().min(MAX_BRANCHES)];
-    let of =
+    let branch_row =
         |name: Markup, count: u64| row![name, bar(count as f64 / level.lookups.max(1) as f64, 0), thousands(count)];
-    let rows = shown.iter().map(|it| match it.has_branches {
-        true => of(link(&open(&it.name), format!("{} ›", it.name)), it.lookups),
-        false => of(link(&branch_link(view, key, &it.name), &it.name), it.lookups),
-    });
-    let rest = level.lookups.saturating_sub(shown.iter().map(|it| it.lookups).sum());
-    let rows = rows.chain((rest > 0).then(|| of(muted("Itself, and small ones"), rest)));
+    let mut rows = Vec::new();
+    for branch in shown {
+        let name = if branch.has_branches {
+            link(&open(&branch.name), format!("{} ›", branch.name))
+        } else {
+            link(&branch_link(view, key, &branch.name), &branch.name)
+        };
+        rows.push(branch_row(name, branch.lookups));
+    }
+    let rest = level.lookups.saturating_sub(shown.iter().map(|branch| branch.lookups).sum());
+    if rest > 0 {
+        rows.push(branch_row(muted("Itself, and small ones"), rest));
+    }
     let trail = html! {
         nav.trail aria-label={ "Place in the tree of " (key) } {
             (link(&open(""), "All")) @for name in level.path.iter().filter(|name| *name != ".") { " › " (link(&open(name), name)) }
@@ -116,17 +123,17 @@ fn tree(view: &View, key: &str, title: &str) -> Result<Markup> {
 
 pub fn log(view: &mut View) -> Result<Page> {
     let queries = view.call(traffic::queries, &[])?;
-    let rows = queries.items.iter().map(|it| {
-        let client = html! { (it.client) @if let Some(subnet) = &it.subnet { " " (muted(subnet)) } };
-        let answers: Vec<_> = it.answers.iter().take(3).map(ToString::to_string).collect();
+    let rows = queries.items.iter().map(|query| {
+        let client = html! { (query.client) @if let Some(subnet) = &query.subnet { " " (muted(subnet)) } };
+        let answers: Vec<_> = query.answers.iter().take(3).map(ToString::to_string).collect();
         row![
-            format::time(&it.time),
-            it.name,
-            it.rtype,
+            format::time(&query.time),
+            query.name,
+            query.rtype,
             client,
-            state(&it.rcode),
+            state(&query.rcode),
             muted(answers.join(", ")),
-            muted(&it.kind)
+            muted(&query.kind)
         ]
     });
     let headings = ["~Time (UTC)", "Name", "Type", "~Client", "Result", "~Answer", "~Kind"];
@@ -141,16 +148,16 @@ pub fn log(view: &mut View) -> Result<Page> {
 
 pub fn resolver(view: &mut View) -> Result<Page> {
     let mut status = view.call(traffic::resolver, &[])?;
-    let of = |metric| view.chart(Unit::Rate, &[("metric", metric), ("by", "part")]);
-    let queries = of("resolver_queries")?;
-    let hits = of("resolver_hits")?;
-    let upstream = of("resolver_upstream")?;
+    let chart_of = |metric| view.chart(Unit::Rate, &[("metric", metric), ("by", "part")]);
+    let queries = chart_of("resolver_queries")?;
+    let hits = chart_of("resolver_hits")?;
+    let upstream = chart_of("resolver_upstream")?;
     status.classes.sort_by_key(|class| std::cmp::Reverse(class.queries));
-    let rows = status.classes.iter().take(MAX_CLASSES).map(|it| {
-        let has_entry = view.call(crate::api::plan::entry, &[("kind", "class"), ("name", &it.class)]).is_ok();
-        let name = html! { @if has_entry { (link(&path("/plan/class", &it.class), &it.class)) } @else { (it.class) } };
-        let sent = if it.represent.is_empty() { NONE.into() } else { it.represent.join(", ") };
-        row![name, sent, thousands(it.queries), share(it.hits, it.queries), thousands(it.upstream_queries)]
+    let rows = status.classes.iter().take(MAX_CLASSES).map(|class| {
+        let has_entry = view.call(crate::api::plan::entry, &[("kind", "class"), ("name", &class.class)]).is_ok();
+        let name = html! { @if has_entry { (link(&path("/plan/class", &class.class), &class.class)) } @else { (class.class) } };
+        let sent = if class.represent.is_empty() { NONE.into() } else { class.represent.join(", ") };
+        row![name, sent, thousands(class.queries), share(class.hits, class.queries), thousands(class.upstream_queries)]
     });
     let body = html! {
         .tiles {

@@ -11,7 +11,7 @@ use crate::caller::Caller;
 use crate::problem::Result;
 use crate::server::Request;
 
-/// These follow the user from page to page.
+/// The parameters of the time range, which follow the user from page to page.
 pub const TIMES: [&str; 3] = ["range", "from", "to"];
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
@@ -23,7 +23,13 @@ pub struct View {
     pub query: Texts,
     pub forms: Forms,
     /// The operation that a form has just called, and what it returned.
-    pub result: Option<(&'static str, Value)>,
+    pub result: Option<CallResult>,
+}
+
+/// What an operation has returned.
+pub struct CallResult {
+    pub operation: &'static str,
+    pub value: Value,
 }
 
 /// A path whose last segment is a name.
@@ -50,30 +56,30 @@ impl View {
         operation: fn(&Caller, In) -> Result<Out>,
         more: &[(&str, &str)],
     ) -> Result<Out> {
-        let texts = self
-            .query
-            .clone()
-            .into_iter()
-            .chain(self.parts.clone())
-            .chain(more.iter().map(|(name, text)| ((*name).into(), (*text).into())));
-        operation(&self.caller, input::read(input::typed(&input::schema::<In>(), &texts.collect(), "")?.into())?)
+        let mut texts = self.query.clone();
+        texts.extend(self.parts.clone());
+        texts.extend(more.iter().map(|(name, text)| (name.to_string(), text.to_string())));
+        let json = input::typed(&input::schema::<In>(), &texts, "")?;
+        operation(&self.caller, input::read(json.into())?)
     }
 
+    /// The result of `operation`, if a form has just called it.
     pub fn result_of<T: DeserializeOwned>(&self, operation: &str) -> Option<T> {
-        T::deserialize(&self.result.as_ref().filter(|(id, _)| *id == operation)?.1).ok()
+        let result = self.result.as_ref().filter(|result| result.operation == operation)?;
+        T::deserialize(&result.value).ok()
     }
 
-    /// To another page, for the same stretch of time.
+    /// A link to another page, for the same time range.
     pub fn link(&self, path: &str, more: &[(&str, &str)]) -> String {
         self.url(path, |name| TIMES.contains(&name), more)
     }
 
-    /// To this page, with `changes`.
+    /// A link to this page, with `changes` to its parameters.
     pub fn here(&self, changes: &[(&str, &str)]) -> String {
         self.url(&format!("/{}", self.path.trim_start_matches(['/', '\\'])), |name| name != "done", changes)
     }
 
-    /// To a list that the page shows, as a file.
+    /// A link to a list that the page shows, as a file.
     pub fn download(&self, operation: &str, more: &[(&str, &str)]) -> String {
         self.url(&format!("/download/{operation}"), |name| !["limit", "offset"].contains(&name), more)
     }

@@ -47,9 +47,10 @@ fn differences<T: Serialize>(accounts: Vec<i64>, what: &str, old: &T, new: &T) -
             changes.push(format!("{} from {before} to {}", name.replace('_', " "), in_words(&value)));
         }
     }
-    match changes.is_empty() {
-        true => Description::of(accounts, format!("Saved {what} unchanged")),
-        false => Description::of(accounts, format!("Changed {what}: {}", changes.join("; "))),
+    if changes.is_empty() {
+        Description::of(accounts, format!("Saved {what} unchanged"))
+    } else {
+        Description::of(accounts, format!("Changed {what}: {}", changes.join("; ")))
     }
 }
 

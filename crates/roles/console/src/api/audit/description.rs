@@ -2,19 +2,19 @@
 
 use std::collections::BTreeMap;
 
-/// A list names so many things, and counts the rest.
+/// A list names at most this many things, and counts the rest.
 const MAX_NAMED: usize = 20;
 
 pub struct Description {
-    /// All of it, which the provider reads.
+    /// The whole description, which the provider reads.
     pub(super) detail: String,
     /// What each account reads, which names nothing of another's.
     pub(super) views: BTreeMap<i64, String>,
 }
 
-/// One of several things that a deed has touched.
-pub struct Item {
-    /// Whose it is, unless it is the provider's.
+/// One of several things that a change has touched.
+pub struct Affected {
+    /// The account that the thing belongs to, unless it is the provider's.
     pub account: Option<i64>,
     pub words: String,
 }
@@ -29,16 +29,16 @@ impl Description {
         self.detail.is_empty()
     }
 
-    /// One that all of `accounts` may read whole.
+    /// A description that each of `accounts` may read whole.
     pub fn of(accounts: impl IntoIterator<Item = i64>, detail: String) -> Self {
         Self { views: accounts.into_iter().map(|account| (account, detail.clone())).collect(), detail }
     }
 
-    /// One about things that may be of several accounts. `sentence` is given a list of all of them for the provider,
+    /// Describes things that may be of several accounts. `sentence` is given a list of all of them for the provider,
     /// and a list of its own for each account.
-    pub fn of_items(items: &[Item], sentence: impl Fn(&str) -> String) -> Self {
+    pub fn of_items(items: &[Affected], sentence: impl Fn(&str) -> String) -> Self {
         let mut by_account = BTreeMap::<i64, Vec<&str>>::new();
-        for Item { account, words } in items {
+        for Affected { account, words } in items {
             if let Some(account) = account {
                 by_account.entry(*account).or_default().push(words);
             }
@@ -46,7 +46,7 @@ impl Description {
         let all: Vec<&str> = items.iter().map(|item| item.words.as_str()).collect();
         Self {
             detail: sentence(&list(&all)),
-            views: by_account.into_iter().map(|(account, own)| (account, sentence(&list(&own)))).collect(),
+            views: by_account.into_iter().map(|(account, words)| (account, sentence(&list(&words)))).collect(),
         }
     }
 

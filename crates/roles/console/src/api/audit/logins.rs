@@ -1,6 +1,6 @@
 //! The audit log's words for users, password links and tokens.
 
-use super::description::{Description, Item};
+use super::description::{Affected, Description};
 use crate::account::Account;
 use crate::api::links::{Link, OneLink};
 use crate::api::logins::{Invite, NewPassword, NewRole, OneUser, User};
@@ -9,17 +9,17 @@ use crate::caller::{Caller, Role};
 use crate::problem::{Problem, Result};
 
 /// "viewer of Acme", or "administrator".
-fn position(caller: &Caller, role: Role, account: Option<i64>) -> Result<String> {
+fn role_in_words(caller: &Caller, role: Role, account: Option<i64>) -> Result<String> {
     let Some(account) = account else { return Ok(role.noun().into()) };
     Ok(format!("{} of {}", role.noun(), caller.app.db.read(|db| Account::read(db, account))?.details.name))
 }
 
 /// A user's removal or demotion. An administrator may have made tokens for customers, who are told that they lose them.
-fn losing(user: &User, change: &str, tokens: &[Token]) -> Description {
+fn with_revoked_tokens(user: &User, change: &str, tokens: &[Token]) -> Description {
     if tokens.is_empty() {
         return Description::of(user.account, change.into());
     }
-    let item = |token: &Token| Item { account: token.account, words: token.label() };
+    let item = |token: &Token| Affected { account: token.account, words: token.label() };
     Description::of_items(&Vec::from_iter(tokens.iter().map(item)), |tokens| {
         format!("{change}, which revoked {tokens}")
     })
@@ -31,8 +31,8 @@ pub fn invite(caller: &Caller, input: &Invite) -> Result<Description> {
         return Ok(Description::of(user.account, format!("Made a password link for {email}")));
     }
     let account = input.account.or(caller.account_id());
-    let position = position(caller, input.role.unwrap_or(Role::Viewer), account)?;
-    Ok(Description::of(account, format!("Invited {email} as {position}")))
+    let role_in_words = role_in_words(caller, input.role.unwrap_or(Role::Viewer), account)?;
+    Ok(Description::of(account, format!("Invited {email} as {role_in_words}")))
 }
 
 pub fn set_role(caller: &Caller, input: &NewRole) -> Result<Description> {
@@ -41,16 +41,16 @@ pub fn set_role(caller: &Caller, input: &NewRole) -> Result<Description> {
         return Ok(Description::nothing());
     }
     let change = format!("Changed {} from {} to {}", user.email, user.role.noun(), input.role.noun());
-    Ok(losing(&user, &change, &user.tokens_lost_as(input.role)))
+    Ok(with_revoked_tokens(&user, &change, &user.tokens_lost_as(input.role)))
 }
 
 pub fn remove_user(caller: &Caller, input: &OneUser) -> Result<Description> {
     let user = caller.app.db.read(|db| User::read(db, input.user))?;
-    let position = position(caller, user.role, user.account)?;
+    let role_in_words = role_in_words(caller, user.role, user.account)?;
     let account = user.account.map(|id| caller.app.db.read(|db| Account::read(db, id))).transpose()?;
     let is_alerted = account.is_some_and(|account| account.details.alert_email == user.email);
     let alerts = if is_alerted { " and the address for its alerts" } else { "" };
-    Ok(losing(&user, &format!("Removed {}, {position}{alerts}", user.email), &user.tokens))
+    Ok(with_revoked_tokens(&user, &format!("Removed {}, {role_in_words}{alerts}", user.email), &user.tokens))
 }
 
 pub fn set_password(caller: &Caller, _: &NewPassword) -> Result<Description> {
@@ -78,6 +78,6 @@ fn of_token(caller: &Caller, verb: &str, id: i64) -> Result<Description> {
     let Token { name, role, account, .. } = caller.app.db.read(|db| Token::read(db, id))?;
     Ok(Description::of(
         account,
-        format!("{verb} token {id} ({name}), with the role {}", position(caller, role, account)?),
+        format!("{verb} token {id} ({name}), with the role {}", role_in_words(caller, role, account)?),
     ))
 }

@@ -1,7 +1,7 @@
 //! The audit log: who changed what, in words.
 //!
 //! An entry is a row of `audit`, which the provider reads. An account reads the rows of what its own users did, and a
-//! row of `audit_views` for each deed of the provider's that concerns it. The submodules find the words.
+//! row of `audit_views` for each change of the provider's that concerns it. The submodules find the words.
 
 pub mod accounts;
 mod description;
@@ -22,7 +22,7 @@ use crate::clock::{self, Seconds};
 use crate::problem::{Problem, Result};
 use crate::store::{count, next_id, rows};
 
-/// Of entries, and of accounts' views of them.
+/// The log keeps this many entries, and as many of the accounts' views of them.
 const MAX_ROWS: i64 = 2_000_000;
 const MAX_DETAIL_CHARS: usize = 2000;
 const MAX_ACTOR_CHARS: usize = 300;
@@ -54,33 +54,38 @@ impl<'a> Actor<'a> {
 /// Adds an entry within a transaction, so that it stands or falls with the change. Returns the entry's id.
 pub fn add(db: &Connection, actor: Actor<'_>, action: &str, description: &Description) -> rusqlite::Result<i64> {
     let id = next_id(db, "audit")?;
-    let only_account = description.views.keys().next().copied().filter(|_| description.views.len() == 1);
+    let only_account = if description.views.len() == 1 { description.views.keys().next().copied() } else { None };
     db.execute(
         "INSERT INTO audit (id, time, account, actor, address, action, detail) VALUES (?, ?, ?, ?, ?, ?, ?)",
         params![
             id,
             clock::now(),
             actor.account.or(only_account),
-            bounded(actor.name, MAX_ACTOR_CHARS),
-            bounded(actor.address, MAX_ACTOR_CHARS),
+            shortened(actor.name, MAX_ACTOR_CHARS),
+            shortened(actor.address, MAX_ACTOR_CHARS),
             action,
-            bounded(&description.detail, MAX_DETAIL_CHARS)
+            shortened(&description.detail, MAX_DETAIL_CHARS)
         ],
     )?;
     if actor.account.is_none() {
-        let public_name = bounded(actor.public_name, MAX_ACTOR_CHARS);
+        let public_name = shortened(actor.public_name, MAX_ACTOR_CHARS);
         // An account that has just been rejected is gone.
         let insert = "INSERT INTO audit_views SELECT ?1, id, ?3, ?4 FROM accounts WHERE id = ?2";
         for (account, detail) in &description.views {
-            db.prepare_cached(insert)?.execute(params![id, account, public_name, bounded(detail, MAX_DETAIL_CHARS)])?;
+            db.prepare_cached(insert)?.execute(params![
+                id,
+                account,
+                public_name,
+                shortened(detail, MAX_DETAIL_CHARS)
+            ])?;
         }
     }
     Ok(id)
 }
 
-fn bounded(text: &str, most: usize) -> String {
+fn shortened(text: &str, max_chars: usize) -> String {
     let text = input::printable(text);
-    text.char_indices().nth(most).map_or_else(|| text.clone(), |(end, _)| format!("{}...", &text[..end]))
+    text.char_indices().nth(max_chars).map_or_else(|| text.clone(), |(end, _)| format!("{}...", &text[..end]))
 }
 
 /// Adds an entry for what has been done. That stands even if this fails, and the entry then goes to the node's log.
@@ -91,7 +96,7 @@ pub fn record(app: &App, actor: Actor<'_>, action: &str, description: &Descripti
     }
 }
 
-/// As [`record`], for a caller's deed. If no words could be found for it, the entry says that much.
+/// As [`record`], for what a caller has done. If no words could be found for it, the entry says that much.
 pub fn record_described(caller: &Caller, action: &str, description: Result<Description>) {
     let unknown = |why: Problem| Description::of([], "The details are not known".into()).remark(&why.detail);
     let mut description = description.unwrap_or_else(unknown);
@@ -99,8 +104,8 @@ pub fn record_described(caller: &Caller, action: &str, description: Result<Descr
         return;
     }
     // A customer reads their own entries whole, so those have only the words that are for their account.
-    if let Some(own) = caller.account_id().and_then(|account| description.views.get(&account)) {
-        description.detail = own.clone();
+    if let Some(account_view) = caller.account_id().and_then(|account| description.views.get(&account)) {
+        description.detail = account_view.clone();
     }
     record(&caller.app, Actor::of(caller), action, &description);
 }
@@ -113,7 +118,7 @@ pub fn record_command(app: &App, command: &CommandRecord) -> Result<()> {
         description = description.unfinished(why);
     }
     let address = command.node.as_ref().map_or("command line".into(), |node| format!("command line at {node}"));
-    let key = bounded(&command.id, MAX_ACTOR_CHARS);
+    let key = shortened(&command.id, MAX_ACTOR_CHARS);
     app.db.write_loosely(|db| {
         if count(db, "FROM audit WHERE command = ?", [&key])? == 0 {
             let id =

@@ -9,7 +9,7 @@ use plan::names::is_within;
 use plan::revision::Kind;
 use rusqlite::Connection;
 
-use super::description::{Description, Item};
+use super::description::{Affected, Description};
 use crate::App;
 use crate::api::plan::Live;
 use crate::api::{delivery, network, prefills, published};
@@ -46,7 +46,7 @@ pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Desc
             Description::of(holders.of_url(url), format!("Purged every URL that starts with {url}"))
         }
         NetworkChange::Prefill { urls, unnamed } => {
-            let item = |url: &String| Item { account: holders.of_url(url), words: url.clone() };
+            let item = |url: &String| Affected { account: holders.of_url(url), words: url.clone() };
             let description =
                 Description::of_items(&Vec::from_iter(urls.iter().map(item)), |urls| format!("Prefilled {urls}"));
             if *unnamed > 0 {
@@ -67,8 +67,8 @@ pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Desc
         NetworkChange::ForgetNode(node) => Description::of([], format!("Forgot node {node}")),
         NetworkChange::Reload(entries) if entries.is_empty() => Description::of([], "Reloaded the node's files".into()),
         NetworkChange::Reload(entries) => {
-            let item = |entry: &bus::ReloadedEntry| Item {
-                account: holders.of(&entry.name).filter(|_| entry.kind.is_domain()),
+            let item = |entry: &bus::ReloadedEntry| Affected {
+                account: if entry.kind.is_domain() { holders.of(&entry.name) } else { None },
                 words: format!("{} {}", entry.kind.key(), entry.name),
             };
             let items: Vec<_> = entries.iter().map(item).collect();
@@ -80,18 +80,21 @@ pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Desc
 /// Whose each name was at some time, if it is still theirs. A domain's next owner reads nothing from before.
 struct Holders {
     now: Arc<Owners>,
-    passed_on: Vec<(String,)>,
+    /// The domains that an account has lost since that time.
+    passed_on: Vec<String>,
 }
 
 impl Holders {
     fn at(app: &App, time: Seconds) -> Result<Self> {
-        let passed_on = app.db.read(|db| rows(db, "SELECT domain FROM former WHERE until > ?", [time]))?;
+        let former: Vec<(String,)> = app.db.read(|db| rows(db, "SELECT domain FROM former WHERE until > ?", [time]))?;
+        let passed_on = former.into_iter().map(|(domain,)| domain).collect();
         Ok(Self { now: app.owners()?, passed_on })
     }
 
     fn of(&self, name: &str) -> Option<i64> {
         let name = plan::names::domain(name.trim()).ok()?.to_string();
-        self.now.of(&name).filter(|_| self.passed_on.iter().all(|(domain,)| !is_within(&name, domain)))
+        let has_changed_hands = self.passed_on.iter().any(|domain| is_within(&name, domain));
+        if has_changed_hands { None } else { self.now.of(&name) }
     }
 
     /// The URL may lack its scheme.
@@ -118,7 +121,7 @@ fn drains(app: &App, holders: &Holders, verb: &str, rule: &DrainRule) -> Result<
     };
     let status = app.node.status()?;
     let services: BTreeSet<_> = status.servers.iter().filter(is_named).map(|server| &server.service).collect();
-    let item = |service: &String| Item { account: holders.of(service), words: service.clone() };
+    let item = |service: &String| Affected { account: holders.of(service), words: service.clone() };
     let items: Vec<_> = services.into_iter().map(item).collect();
     Ok(Description::of_items(&items, |services| match services {
         "" => format!("{verb} {subject}"),
@@ -190,7 +193,7 @@ fn revision(caller: &Caller, number: u64) -> Result<Description> {
 
 /// Only the provider reads the note, which may speak of several accounts.
 pub fn of_revision(db: &Connection, number: u64) -> Result<Description> {
-    let item = |(Json(kind), name, account, verb): (Json<Kind>, String, _, String)| Item {
+    let item = |(Json(kind), name, account, verb): (Json<Kind>, String, _, String)| Affected {
         account,
         words: format!("{verb} {} {name}", kind.key()),
     };
