@@ -1,12 +1,12 @@
 //! Results on standard output, as text, JSON or CSV.
 
-use std::borrow::Cow;
 use std::io::{self, Write};
 
 use anyhow::Context;
 use clap::ValueEnum;
 pub use input::count;
 use input::printable;
+pub use input::sheet::csv_name;
 use serde::Serialize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -78,15 +78,6 @@ impl Rows {
         self.0.iter().try_for_each(|row| writer.write_record(row.iter().map(|cell| input::sheet::inert(cell))))?;
         Ok(String::from_utf8(writer.into_inner()?)?)
     }
-}
-
-/// A printed name as a CSV cell. One that starts like a formula gets a `\DDD` escape, which leaves it the same name.
-pub fn csv_name(name: &str) -> Cow<'_, str> {
-    let name: Cow<'_, str> = match name.as_bytes() {
-        [first @ (b'=' | b'+' | b'-'), ..] => format!("\\{first:03}{}", &name[1..]).into(),
-        _ => name.into(),
-    };
-    if name.contains(',') { format!("\"{name}\"").into() } else { name }
 }
 
 /// A unit variant as JSON spells it, so that every format uses one word.

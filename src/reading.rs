@@ -165,13 +165,14 @@ fn spawn(mut reader: Reader, stop: Arc<AtomicBool>) -> anyhow::Result<Source> {
     Ok(Source::Thread(filled, spend))
 }
 
-/// Gives each lookup in the files to one function, and each packet or flow that is not DNS to the other. Returns the warnings.
-pub fn each(
-    files: &[PathBuf],
-    ports: &[u16],
-    mut of_lookup: impl FnMut(&Lookup<'_>),
-    mut of_packet: impl FnMut(&Packet),
-) -> anyhow::Result<Vec<String>> {
+pub enum Traffic<'a> {
+    Lookup(&'a Lookup<'a>),
+    /// A flow record, or a packet that is not DNS.
+    Flow(&'a Packet),
+}
+
+/// Gives `take` all the traffic in the files. Returns the warnings about them.
+pub fn each(files: &[PathBuf], ports: &[u16], mut take: impl FnMut(Traffic<'_>)) -> anyhow::Result<Vec<String>> {
     let settings = capture::Settings { ports: ports.into(), ..capture::Settings::default() };
     let mut reading = Reading::start(Reader::open(files, settings).map_err(anyhow::Error::msg)?, true)?;
     reading.show_progress();
@@ -181,12 +182,14 @@ pub fn each(
         for event in &batch.events {
             is_empty &= !matches!(event, Event::Message(_));
             match event {
-                Event::Message(message) => pairer.take(message, batch, &mut of_lookup),
-                Event::Packet(packet) if !packet.dns => of_packet(packet),
+                Event::Message(message) => {
+                    pairer.take(message, batch, &mut |lookup: &Lookup<'_>| take(Traffic::Lookup(lookup)))
+                }
+                Event::Packet(packet) if !packet.dns => take(Traffic::Flow(packet)),
                 _ => {}
             }
         }
     }
-    pairer.finish(&mut of_lookup);
+    pairer.finish(&mut |lookup: &Lookup<'_>| take(Traffic::Lookup(lookup)));
     Ok(reading.warnings(is_empty))
 }

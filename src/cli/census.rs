@@ -4,6 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use audience::Selection;
+use audience::cells::{resolver_address, ttl};
+use audience::results::{ClientRate, Settings};
 use clap::{ArgGroup, Args, Subcommand, ValueEnum};
 use plan::names::domain;
 use wire::{Name, Rtype};
@@ -39,11 +42,9 @@ pub enum CensusFormat {
     Html,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum, serde::Serialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum RankBy {
     /// The weighted mean wait for a refill, which favours names that are asked for at every resolver
-    #[default]
     Wait,
     /// The sum of the rates at all resolvers
     Population,
@@ -63,7 +64,7 @@ pub struct Shown {
 pub struct Wanted {
     /// How often one client asks, such as 2.63/h; or NAME=2.63/h for one name. `census fit` finds it
     #[arg(long = "client-rate", value_name = "RATE", value_parser = client_rate)]
-    pub client_rates: Vec<(Option<Name>, f64)>,
+    pub client_rates: Vec<ClientRate>,
     /// How near the truth an estimate should be, 95 times in 100
     #[arg(long, value_name = "PERCENT", default_value = "20", value_parser = precision)]
     pub precision: f64,
@@ -84,7 +85,7 @@ pub struct Probe {
     #[arg(long = "names", value_name = "FILE", requires = "log")]
     pub name_list: Option<PathBuf>,
     /// A resolver to ask
-    #[arg(long = "resolver", value_name = "IP[:PORT]", value_parser = resolver, value_delimiter = ',')]
+    #[arg(long = "resolver", value_name = "IP[:PORT]", value_parser = resolver_address, value_delimiter = ',')]
     pub resolvers: Vec<SocketAddr>,
     /// A file of more: one a line, or CSV with `resolver`, `weight` and `country`
     #[arg(long = "resolvers", value_name = "FILE")]
@@ -108,7 +109,7 @@ pub struct Probe {
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = duration)]
     pub duration: Duration,
     /// The most queries a second, to all resolvers together
-    #[arg(long, value_name = "N", default_value_t = 200, value_parser = a_second)]
+    #[arg(long, value_name = "N", default_value_t = 200, value_parser = queries_per_second)]
     pub rate: u32,
     /// Draw this many usable resolvers of each country from the list
     #[arg(long, value_name = "K", requires = "resolver_list", value_parser = clap::value_parser!(u32).range(1..))]
@@ -180,29 +181,31 @@ pub struct Passive {
     pub wanted: Wanted,
 }
 
-pub fn resolver(text: &str) -> Result<SocketAddr, &'static str> {
-    if text.contains(['/', '*', '-']) {
-        return Err("it must be one resolver's address; ranges are never scanned");
+impl Shown {
+    pub fn max_rows(&self) -> usize {
+        if self.top == 0 { usize::MAX } else { self.top }
     }
-    input::parse_server(text, 53)
-        .ok_or("it must be a host's IP address, perhaps with a port, such as 10.0.0.53 or [fd00::53]:5301")
 }
 
-fn a_second(text: &str) -> Result<u32, &'static str> {
+impl Wanted {
+    pub fn settings(&self) -> Settings {
+        let rank_by = match self.rank_by {
+            RankBy::Wait => audience::RankBy::Wait,
+            RankBy::Population => audience::RankBy::Population,
+        };
+        Settings { client_rates: self.client_rates.clone(), precision: self.precision, rank_by }
+    }
+}
+
+impl Recorded {
+    pub fn selection(&self) -> Selection {
+        Selection { names: self.names.clone(), rtype: self.rtype }
+    }
+}
+
+fn queries_per_second(text: &str) -> Result<u32, &'static str> {
     let rate = text.trim_end_matches("/s").parse().ok().filter(|rate| (1..=50_000).contains(rate));
     rate.ok_or("it must be a whole number from 1 to 50000")
-}
-
-pub fn ttl(text: &str) -> Result<u32, &'static str> {
-    let seconds = text
-        .trim()
-        .parse()
-        .ok()
-        .or_else(|| Some(input::parse_duration(text).filter(|time| time.subsec_nanos() == 0)?.as_secs()));
-    seconds
-        .filter(|seconds| (1..=604_800).contains(seconds))
-        .map(|seconds| seconds as u32)
-        .ok_or("it must be whole seconds, up to a week, such as 300 or 5m")
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
@@ -211,18 +214,20 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
         .ok_or("it must be a duration with its unit, such as 90s or 12h")
 }
 
-/// As a fraction.
+/// Reads a percentage, and gives it as a fraction.
 fn precision(text: &str) -> Result<f64, &'static str> {
     let percent =
         text.trim_end_matches('%').trim().parse::<f64>().ok().filter(|percent| (1.0..=90.0).contains(percent));
     percent.map(|percent| percent / 100.0).ok_or("it must be a percentage from 1 to 90, such as 20")
 }
 
-/// In queries a second.
-fn client_rate(text: &str) -> Result<(Option<Name>, f64), String> {
-    let (name, rate) = text.rsplit_once('=').map_or((None, text), |(name, rate)| (Some(name), rate));
-    Ok((
-        name.map(domain).transpose()?,
-        input::parse_rate(rate).ok_or("it must be a rate above 0 with its unit, such as 2.63/h, 5/day or 1/10m")?,
-    ))
+/// Reads `RATE` or `NAME=RATE`.
+fn client_rate(text: &str) -> Result<ClientRate, String> {
+    let (name, rate) = match text.rsplit_once('=') {
+        Some((name, rate)) => (Some(domain(name)?), rate),
+        None => (None, text),
+    };
+    let per_second =
+        input::parse_rate(rate).ok_or("it must be a rate above 0 with its unit, such as 2.63/h, 5/day or 1/10m")?;
+    Ok(ClientRate { name, per_second })
 }

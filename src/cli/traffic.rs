@@ -163,7 +163,7 @@ pub struct Top {
     #[arg(short = 'X')]
     pub no_pairs: bool,
     /// Seconds between redraws; when piped, how long a live source is watched
-    #[arg(short = 'r', value_name = "SECONDS", default_value_t = 1, value_parser = super::census::ttl)]
+    #[arg(short = 'r', value_name = "SECONDS", default_value_t = 1, value_parser = audience::cells::ttl)]
     pub redraw: u32,
     /// Do not put the interface in promiscuous mode
     #[arg(short = 'p')]

@@ -4,13 +4,17 @@ use analysis::suggest::{Evidence, Suggestion};
 
 use crate::cli::resolver::Classes;
 use crate::output::{Rows, count, emit};
-use crate::reading::{self, warn};
+use crate::reading::{self, Traffic, warn};
 
 const NETWORKS_A_LINE: usize = 5;
 
 pub fn run(Classes::Suggest { files, ports, output }: Classes) -> anyhow::Result<()> {
     let mut evidence = Evidence::default();
-    let mut warnings = reading::each(&files, &ports, |lookup| evidence.take(lookup), |_| {})?;
+    let mut warnings = reading::each(&files, &ports, |traffic| {
+        if let Traffic::Lookup(lookup) = traffic {
+            evidence.take(lookup);
+        }
+    })?;
     let suggestion = evidence.suggest();
     let Suggestion { lookups, tailored_names, left_out, .. } = suggestion;
     if lookups == 0 {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use authority::Assumptions;
 use bus::{Asked, Bus, Inbox, Message, NodeReply, NodeRequest, ODD_REPLY, Outline, Reply, Request, Status};
-use console::CensusConfig;
 use history::{History, Lane};
 use plan::revision::Revision;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -22,7 +21,6 @@ pub struct Desk {
     pub bus: Bus,
     pub outline: watch::Receiver<Outline>,
     pub orders: mpsc::Sender<Order>,
-    pub census: Option<CensusConfig>,
     pub history: Arc<History>,
 }
 
@@ -54,11 +52,6 @@ impl Desk {
                     return Err(ODD_REPLY.into());
                 };
                 spawn_blocking(move || self.try_out(&revision, &queries, &status))
-            }
-            NodeRequest::Census(others) => {
-                let absent = "there is no census log to read; name those of `waypost census probe` in [console.census]";
-                let census = self.census.clone().or((!others.is_empty()).then(CensusConfig::default)).ok_or(absent)?;
-                spawn_blocking(move || Ok(NodeReply::Census(crate::commands::census::audiences(&census, others))))
             }
         };
         work.await.map_err(|error| error.to_string())?.map_err(|error| format!("{error:#}"))

@@ -145,14 +145,12 @@ impl Node {
         servers.spawn(control::serve(control::bind(data_dir, control::SOCKET)?, bus.clone(), auditor.clone()));
         let (outline, latest) = tokio::sync::watch::channel(outline);
         let (ordering, orders) = mpsc::channel(1);
-        let census = settings.console.as_ref().and_then(|console| console.census.clone());
         let desk = Desk {
             path: path.into(),
             data_dir: data_dir.clone(),
             bus: bus.clone(),
             outline: latest,
             orders: ordering,
-            census,
             history: history.clone(),
         };
         servers.spawn(desk.serve(for_node));

@@ -1,29 +1,26 @@
-//! `waypost census`.
+//! `waypost census`. The estimates are made in the `audience` crate, and the probes in the `census` crate.
 
-mod files;
 mod fit;
-mod log;
 mod page;
 mod passive;
 mod probe;
-mod ranking;
-mod results;
-mod table_file;
 
 use std::collections::HashMap;
 use std::path::Path;
 
+use audience::log::Log;
+use audience::results::Results;
+use audience::{ReadError, TableText, cells, lists};
+use census::open_table;
 use serde::Serialize;
 
-use crate::cli::census::{Census, CensusFormat, Estimate, RankBy, Shown, Wanted};
+use crate::cli::census::{Census, CensusFormat, Estimate};
 use crate::client;
 use crate::config::Invalid;
 use crate::display::html::Page;
 use crate::display::text;
 use crate::output::{Format, Rows, emit, print};
 use crate::reading::warn;
-
-const USUAL_PRECISION: f64 = 0.2;
 
 pub fn run(config: &Path, command: Census) -> anyhow::Result<()> {
     match command {
@@ -35,9 +32,11 @@ pub fn run(config: &Path, command: Census) -> anyhow::Result<()> {
 }
 
 fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &Estimate) -> anyhow::Result<()> {
-    let mut log = log::Log::default();
+    let mut log = Log::default();
     let mut warnings = Vec::new();
-    logs.iter().try_for_each(|path| log.read(path, &mut warnings))?;
+    for path in logs {
+        log.read(open_table(path), &mut warnings)?;
+    }
     if logs.is_empty() {
         let request = bus::Request::Cluster(bus::ClusterRequest::CensusLogs);
         let absent = |why| Invalid(format!("error: name a log, or a node of a cluster with -c ({why})"));
@@ -48,7 +47,9 @@ fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &E
             anyhow::bail!(Invalid("error: name a log, or give a node `census_logs` in [cluster]".into()));
         }
         warnings = notes;
-        others.iter().try_for_each(|(name, text)| log.take(text, Path::new(name), &mut warnings))?;
+        for (name, text) in others {
+            log.read(TableText::whole(Path::new(&name), text), &mut warnings)?;
+        }
     }
     if log.series.is_empty() {
         warn(&warnings);
@@ -56,68 +57,30 @@ fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &E
             "there is no probe to go by; the default precision needs about 100 refills, and one TTL gives one at most"
         );
     }
-    let listed =
-        resolver_list.as_deref().map(|path| files::resolvers(path, |cell| Ok(log::label(cell)))).transpose()?;
-    let weights: Option<HashMap<_, _>> =
-        listed.map(|listed| listed.into_iter().map(|one| (one.address, one.weight)).collect());
-    let mut results = results::Results::of(&log, wanted, weights.as_ref());
+    let weights = resolver_list.as_deref().map(read_weights).transpose()?;
+    let mut results = Results::of(&log, &wanted.settings(), weights.as_ref());
     if let Some(path) = compare {
-        results.compare(&files::ranking(path)?);
+        results.compare(&lists::ranking(open_table(path)).map_err(list_error)?);
     }
     page::show(&results, &log, wanted, "census estimate")?;
     warn(&warnings);
     Ok(())
 }
 
-/// For the console. A log that cannot be read is a note.
-pub fn audiences(config: &console::CensusConfig, others: Vec<(String, String)>) -> bus::Census {
-    let mut log = log::Log::default();
-    let mut notes = Vec::new();
-    for path in &config.logs {
-        let read = log.read(path, &mut notes);
-        notes.extend(read.err().map(|error| format!("{error:#}")));
-    }
-    for (name, text) in others {
-        let taken = log.take(&text, Path::new(&name), &mut notes);
-        notes.extend(taken.err().map(|error| format!("{error:#}")));
-    }
-    let client_rates = config.client_rate.map(|rate| (None, rate)).into_iter().collect();
-    let wanted = Wanted {
-        client_rates,
-        precision: USUAL_PRECISION,
-        rank_by: RankBy::Wait,
-        shown: Shown { format: CensusFormat::Json, top: 0 },
-    };
-    let results = results::Results::of(&log, &wanted, None);
-    let mut refills = HashMap::<&str, u64>::new();
-    results.estimates.iter().for_each(|pair| *refills.entry(&pair.name).or_default() += pair.refills);
-    notes.extend(ranking::explanations(&results.names));
-    let audience = |name: &String, resolver: Option<&String>, refills, figures| {
-        let results::Figures { rate_per_hour, rate_low, rate_high, clients, clients_low, clients_high, .. } = figures;
-        bus::Audience {
-            name: name.clone(),
-            resolver: resolver.cloned(),
-            refills,
-            rate_per_hour,
-            rate_low,
-            rate_high,
-            clients,
-            clients_low,
-            clients_high,
-        }
-    };
-    bus::Census {
-        names: results.names.iter().map(|it| audience(&it.name, None, refills[&*it.name], it.figures)).collect(),
-        pairs: results
-            .estimates
-            .iter()
-            .map(|it| audience(&it.name, Some(&it.resolver), it.refills, it.figures))
-            .collect(),
-        notes,
+fn read_weights(path: &Path) -> anyhow::Result<HashMap<String, f64>> {
+    let resolvers = lists::resolvers(open_table(path), |cell| Ok(cells::resolver_label(cell))).map_err(list_error)?;
+    Ok(resolvers.into_iter().map(|resolver| (resolver.address, resolver.weight)).collect())
+}
+
+/// A mistake in a list counts as wrong usage, which has an exit status of its own.
+fn list_error(error: ReadError) -> anyhow::Error {
+    match error {
+        ReadError::InvalidList(problems) => Invalid(problems).into(),
+        ReadError::Unreadable(_) => error.into(),
     }
 }
 
-/// The text and the page are made of the same parts.
+/// Prints a result in the chosen format. The text is made of the same parts as the page.
 fn present(
     format: CensusFormat,
     value: &impl Serialize,
@@ -135,27 +98,4 @@ fn present(
         text::page(title, &overview, &[findings, caveats], &sections)
     };
     emit(format, value, text, rows)
-}
-
-/// Three significant digits, or all before the point.
-fn figure(number: f64) -> String {
-    match number {
-        0.0 => "0".into(),
-        100.0.. => crate::display::thousands(number.round() as u64),
-        _ => format!("{number:.*}", (2.0 - number.log10().floor()).clamp(0.0, 9.0) as usize),
-    }
-}
-
-/// In the one unit that suits it.
-fn lasting(seconds: f64) -> String {
-    let (size, unit) = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")]
-        .into_iter()
-        .find(|(size, _)| seconds >= 2.0 * size)
-        .unwrap_or((1.0, "s"));
-    format!("{:.*} {unit}", usize::from(seconds < 10.0 * size), seconds / size)
-}
-
-/// `--top`.
-fn most(top: usize) -> usize {
-    if top == 0 { usize::MAX } else { top }
 }

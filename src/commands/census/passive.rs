@@ -1,142 +1,84 @@
 //! `waypost census passive`.
 
-use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
 
-use analysis::{Addr, Answer, Lookup};
-use audience::Micros;
-use history::clickhouse::Refill;
+use audience::MAX_EVENTS;
+use audience::passive::{Refill, Refills};
+use audience::results::Results;
+use net::Clock;
 use wire::Name;
 
-use super::log::Log;
 use super::page;
-use super::results::Results;
 use crate::cli::census::{Passive, Recorded};
 use crate::config::{self, Invalid};
 use crate::output::count;
-use crate::reading::{self, warn};
+use crate::reading::{self, Traffic, warn};
 
-/// Some 2 GiB at worst.
-pub const MAX_EVENTS: usize = 20_000_000;
+/// Where the traffic came from.
+struct Source {
+    /// Whose traffic it is, such as "2 nodes", if that is known.
+    owners: Option<String>,
+    warnings: Vec<String>,
+}
 
-impl Recorded {
-    /// A log may not give the type.
-    pub fn wants(&self, lookup: &Lookup<'_>) -> bool {
-        (self.names.is_empty() || self.names.iter().any(|name| name.wire() == lookup.name))
-            && lookup.rtype.is_none_or(|rtype| rtype == self.rtype)
-            && lookup.client != Addr::UNKNOWN
-            && lookup.time > 0
-            && !lookup.name.is_empty()
+pub fn run(config: &Path, arguments: &Passive) -> anyhow::Result<()> {
+    let Passive { recorded, ttl, wanted, .. } = arguments;
+    let mut refills = Refills::new(*ttl);
+    let Source { owners, mut warnings } = if recorded.files.is_empty() {
+        read_clickhouse(config, arguments, &mut refills)?
+    } else {
+        read_files(recorded, &mut refills)?
+    };
+    if refills.taken() == MAX_EVENTS {
+        warnings.push(format!("only the first {MAX_EVENTS} queries are used; narrow them with --name"));
     }
-}
-
-struct Refills {
-    by_pair: HashMap<(Addr, Name), Vec<(Micros, u32)>>,
-    /// When the recording began and ended.
-    span: [Micros; 2],
-    /// In place of the responses'.
-    ttl: Option<u32>,
-    taken: usize,
-    untimed: usize,
-}
-
-impl Refills {
-    fn cover(&mut self, time: Micros) {
-        if time > 0 && self.taken < MAX_EVENTS {
-            self.span = [self.span[0].min(time), self.span[1].max(time)];
+    if refills.taken() == 0 {
+        warn(&warnings);
+        if refills.without_ttl() > 0 {
+            anyhow::bail!("no response shows a TTL; give it with --ttl");
         }
+        anyhow::bail!("there is no {} query with a time and a source to go by", recorded.rtype);
+    }
+    if refills.without_ttl() > 0 {
+        let queries = count(refills.without_ttl(), "query");
+        warnings.push(format!("left out {queries} without a TTL in the response; give one with --ttl"));
     }
 
-    fn add(&mut self, pair: (Addr, Name), time: Micros, shown: u32) {
-        self.cover(time);
-        match self.ttl.or(Some(shown).filter(|shown| (1..Answer::NO_TTL).contains(shown))) {
-            Some(ttl) if self.taken < MAX_EVENTS => {
-                self.taken += 1;
-                self.by_pair.entry(pair).or_default().push((time, ttl));
-            }
-            Some(_) => {}
-            None => self.untimed += 1,
-        }
-    }
+    let log = refills.into_log();
+    let mut results = Results::of(&log, &wanted.settings(), None);
+    let whose = owners.map(|owners| format!(" This is that of {owners}.")).unwrap_or_default();
+    results.notes.insert(0, format!("Resolvers spread their refills over all of a zone's name servers, so without the traffic of every one the estimates are far too low.{whose}"));
+    page::show(&results, &log, wanted, "census passive")?;
+    warn(&warnings);
+    Ok(())
 }
 
-/// Returns whose traffic it is, and any warnings.
-fn from_clickhouse(
-    config: &Path,
-    Passive { recorded, last, .. }: &Passive,
-    refills: &mut Refills,
-) -> anyhow::Result<(String, Vec<String>)> {
+fn read_clickhouse(config: &Path, arguments: &Passive, refills: &mut Refills) -> anyhow::Result<Source> {
+    let Passive { recorded, last, .. } = arguments;
     let absent = || Invalid("error: name the captures, or with -c a node that has `clickhouse` in [history]".into());
     let (clickhouse, _) =
         config.exists().then(|| config::find_clickhouse(config)).transpose()?.flatten().ok_or_else(absent)?;
     let warning = crate::commands::cluster::settle(config, &clickhouse)?;
-    let now = history::now();
-    let times = (now - last.as_secs().min(now as u64) as i64)..now + 1;
-    let nodes = clickhouse.lookups().refills(
-        (&recorded.names, recorded.rtype),
-        times,
-        MAX_EVENTS,
-        |Refill { time, client, name, ttl }| {
-            Name::parse(&name).into_iter().for_each(|name| refills.add((client, name), time, ttl));
-        },
-    )?;
-    nodes.iter().flat_map(|(_, span)| span).for_each(|time| refills.cover(*time));
-    Ok((count(nodes.len(), "node"), warning.into_iter().collect()))
-}
-
-fn from_files(recorded: &Recorded, refills: &mut Refills) -> anyhow::Result<(String, Vec<String>)> {
-    let mut servers = BTreeSet::new();
-    let take = |lookup: &Lookup<'_>| {
-        refills.cover(lookup.time);
-        // A referral is cached for a whole zone, and a failure hardly at all.
-        if !recorded.wants(lookup)
-            || lookup.referral
-            || lookup.rcode.is_some_and(analysis::is_failure)
-            || lookup.rcode == analysis::NXDOMAIN && recorded.names.is_empty()
-        {
-            return;
+    let now = Clock::SYSTEM.unix_seconds();
+    let times = now.saturating_sub(last.as_secs()) as i64..now as i64 + 1;
+    let nodes = clickhouse.lookups().refills((&recorded.names, recorded.rtype), times, MAX_EVENTS, |row| {
+        if let Ok(name) = Name::parse(&row.name) {
+            refills.add(row.client, name, Refill { time: row.time, ttl: row.ttl });
         }
-        let shown = lookup.answers.first().map_or(lookup.hints.ttl, |answer| answer.ttl);
-        servers.extend((lookup.server != Addr::UNKNOWN && servers.len() < 1000).then_some(lookup.server.bits()));
-        refills.add((lookup.client, Name::from_wire(lookup.name)), lookup.time, shown);
-    };
-    let warnings = reading::each(&recorded.files, &recorded.ports, take, |_| {})?;
-    Ok((if servers.is_empty() { String::new() } else { count(servers.len(), "server address") }, warnings))
+    })?;
+    for time in nodes.iter().flat_map(|(_, span)| span) {
+        refills.cover(*time);
+    }
+    Ok(Source { owners: Some(count(nodes.len(), "node")), warnings: warning.into_iter().collect() })
 }
 
-pub fn run(config: &Path, arguments @ Passive { recorded, ttl, wanted, .. }: &Passive) -> anyhow::Result<()> {
-    let mut refills = Refills { by_pair: HashMap::new(), span: [Micros::MAX, 0], ttl: *ttl, taken: 0, untimed: 0 };
-    let (whose, mut warnings) = if recorded.files.is_empty() {
-        from_clickhouse(config, arguments, &mut refills)
-    } else {
-        from_files(recorded, &mut refills)
-    }?;
-    let Refills { by_pair: refills, span, taken, untimed, .. } = refills;
-    warnings.extend(
-        (taken == MAX_EVENTS).then(|| format!("only the first {MAX_EVENTS} queries are used; narrow them with --name")),
-    );
-    if taken == 0 {
-        warn(&warnings);
-        anyhow::bail!(if untimed > 0 {
-            "no response shows a TTL; give it with --ttl".into()
-        } else {
-            format!("there is no {} query with a time and a source to go by", recorded.rtype)
-        });
-    }
-    warnings.extend(
-        (untimed > 0).then(|| {
-            format!("left out {} without a TTL in the response; give one with --ttl", count(untimed, "query"))
-        }),
-    );
-
-    let mut log = Log { recording: Some(span), ..Log::default() };
-    for ((resolver, name), refills) in refills {
-        *log.of(resolver.ip().to_string(), name.to_string()) = audience::passive::series(&refills, span);
-    }
-    let mut results = Results::of(&log, wanted, None);
-    let seen = if whose.is_empty() { whose } else { format!(" This is that of {whose}.") };
-    results.notes.insert(0, format!("Resolvers spread their refills over all of a zone's name servers, so without the traffic of every one the estimates are far too low.{seen}"));
-    page::show(&results, &log, wanted, "census passive")?;
-    warn(&warnings);
-    Ok(())
+fn read_files(recorded: &Recorded, refills: &mut Refills) -> anyhow::Result<Source> {
+    let selection = recorded.selection();
+    let warnings = reading::each(&recorded.files, &recorded.ports, |traffic| {
+        if let Traffic::Lookup(lookup) = traffic {
+            refills.add_lookup(lookup, &selection);
+        }
+    })?;
+    let servers = refills.server_count();
+    Ok(Source { owners: (servers > 0).then(|| count(servers, "server address")), warnings })
 }

@@ -2,23 +2,43 @@
 //!
 //! An entry that has expired is filled again by the next query, so the time until then is a wait for one arrival. The
 //! modules go in this order: `steps` compares each probe with the last, `habits` finds how a cache keeps time, `estimate`
-//! gives one name's rate at one resolver, and `audience` adds those up.
+//! gives one name's rate at one resolver, and `population` adds those up.
+//!
+//! Around that are the ways in and out. [`log`] reads what probes saw, [`passive`] makes the same of an authority's
+//! traffic, and [`results`] ranks the names and notes what is doubtful. [`census`] does all of that in one call.
+//! [`Arrivals`] finds one client's rate, by which a rate becomes a number of clients.
 
-mod audience;
+mod arrivals;
+pub mod cells;
 mod estimate;
 mod eviction;
+mod figures;
 pub mod fit;
 mod habits;
 mod hours;
+pub mod lists;
+pub mod log;
 pub mod passive;
+mod population;
+mod ranking;
+pub mod results;
+mod selection;
 mod statistics;
 mod steps;
+mod summary;
+mod table;
 
 use std::collections::BTreeMap;
 
-pub use audience::{Population, mean_wait, rank_correlation, refills_for};
+pub use arrivals::{Arrivals, is_table_of_starts};
 pub use estimate::{Estimate, Rate};
+pub use figures::{Bound, Figures, duration_text, number_text};
 pub use habits::{Clock, Habits};
+pub use population::{Population, mean_wait, rank_correlation, refills_for, seconds_left};
+pub use ranking::{Decider, RankBy};
+pub use selection::{MAX_EVENTS, Selection};
+pub use summary::{Audience, Census, census};
+pub use table::{MAX_TABLE_BYTES, ReadError, TableText};
 
 /// Microseconds since 1970.
 pub type Micros = u64;

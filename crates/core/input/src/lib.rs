@@ -13,6 +13,7 @@ pub mod sheet;
 mod show;
 mod table;
 pub mod text;
+pub mod time;
 mod toml_size;
 mod trust;
 mod value;

@@ -1,5 +1,7 @@
 //! A table as people and spreadsheets save it: any usual separator, perhaps a title, columns in any order, empty rows.
 
+use std::borrow::Cow;
+
 use crate::text::cells;
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
@@ -112,4 +114,13 @@ pub fn inert(cell: &str) -> String {
     });
     let is_formula = cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) && !is_plain_negative;
     format!("{}{}", if is_formula { "'" } else { "" }, crate::printable(cell))
+}
+
+/// A printed name as a CSV cell. One that starts like a formula gets a `\DDD` escape, which leaves it the same name.
+pub fn csv_name(name: &str) -> Cow<'_, str> {
+    let name: Cow<'_, str> = match name.as_bytes() {
+        [first @ (b'=' | b'+' | b'-'), ..] => format!("\\{first:03}{}", &name[1..]).into(),
+        _ => name.into(),
+    };
+    if name.contains(',') { format!("\"{name}\"").into() } else { name }
 }

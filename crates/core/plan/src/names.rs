@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use input::{Place, Problems, Table, Value, printable, quote};
 use wire::Name;
+pub use wire::typed::domain;
 
 const MAX_LABEL_BYTES: usize = 255;
 
@@ -26,17 +27,6 @@ pub fn label(entry: &Value, kind: &str, problems: &mut Problems) -> String {
         problems.error(&entry.place, format!("{} cannot be a {kind}'s name; {rule}", quote(name)));
     }
     name.into()
-}
-
-/// Reads a domain name. It refuses some that DNS allows, where a slip is likelier than an odd character.
-pub fn domain(text: &str) -> Result<Name, String> {
-    if text.contains("://") {
-        return Err("it is a URL; give the host name alone".into());
-    }
-    if text.contains(|c: char| c.is_ascii_whitespace() || c.is_ascii_control() || "@:,".contains(c)) {
-        return Err("it holds a space or one of `@:,`; write the whole name alone, with `\\DDD` for odd bytes".into());
-    }
-    Name::parse(text).map_err(|why| why.to_string())
 }
 
 /// Whether a name is `domain`, or lies below it. Both must be as they are printed, so that every dot is between labels.

@@ -10,6 +10,7 @@ mod reply;
 mod response;
 mod stable;
 mod text;
+pub mod typed;
 
 pub use codes::{Rcode, Rtype};
 pub use name::{FoldedName, Name, reverse_name};

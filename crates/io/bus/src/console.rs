@@ -1,7 +1,6 @@
 //! What the console asks of the node as a whole, and what commands ask of the console.
 
 use plan::revision::{Declared, Entry, Fault, Revision};
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::Spread;
 
@@ -19,8 +18,6 @@ pub enum NodeRequest {
     Trial(Option<Revision>),
     /// Outside a cluster: its reply comes once ClickHouse has the node's lookups and days.
     Deliver,
-    /// From the node's own logs, and these.
-    Census(Vec<(String, String)>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -29,7 +26,6 @@ pub enum NodeReply {
     Outline(Outline),
     Tried(Vec<Fault>, Vec<Option<Spread>>),
     Applied,
-    Census(Census),
 }
 
 /// The plan that is served, as it is written.
@@ -37,31 +33,6 @@ pub enum NodeReply {
 pub struct Outline {
     pub declared: Vec<Declared>,
     pub revision: Revision,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Census {
-    /// In the order of the ranking.
-    pub names: Vec<Audience>,
-    pub pairs: Vec<Audience>,
-    pub notes: Vec<String>,
-}
-
-/// A name's audience at one resolver, or at all. A figure that is not known is null.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct Audience {
-    pub name: String,
-    pub resolver: Option<String>,
-    pub refills: u64,
-    pub rate_per_hour: Option<f64>,
-    pub rate_low: Option<f64>,
-    pub rate_high: Option<f64>,
-    pub clients: Option<f64>,
-    /// Where the rate has only a bound, so have the clients.
-    #[serde(default)]
-    pub clients_low: Option<f64>,
-    #[serde(default)]
-    pub clients_high: Option<f64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

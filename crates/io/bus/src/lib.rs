@@ -14,7 +14,7 @@ mod zones;
 
 pub use audit::{CommandRecord, MAX_AUDITED_NAMES, NetworkChange, ReloadedEntry};
 pub use cluster::{Changed, ClusterRequest, Forwarded, Notice, Pinning, Reach, Shard, Shards, SharedPins, Unreached};
-pub use console::{Audience, Census, ConsoleRequest, NodeReply, NodeRequest, Outline};
+pub use console::{ConsoleRequest, NodeReply, NodeRequest, Outline};
 pub use edge::{
     CertificateStatus, EdgeReply, EdgeRequest, EdgeStatus, EventState, EventStatus, HostStatus, Prefill,
     PrefillOutcome, PrefillProgress, Prefilled, PublishedFile, Purged, Upload, Version,

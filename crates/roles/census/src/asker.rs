@@ -31,7 +31,7 @@ impl Network for Internet {
     }
 
     fn now(&self) -> Micros {
-        std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as Micros)
+        net::Clock::SYSTEM.unix_micros()
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use wire::Name;
 
 use crate::asker::{Look, Seen};
-use crate::{Event, Survey, Traits};
+use crate::{Event, Pair, Prober, Traits};
 
 /// Below this, entries come and go between any two probes.
 const LEAST_TTL: u32 = 3;
@@ -19,21 +19,22 @@ const FILLED_BY_PROBES: &str =
     "the resolver resolves in its zone even without recursion, so probes would fill the cache";
 const NOT_CACHED: &str = "its TTL does not fall, so the resolver answers it from a zone or a block list of its own";
 
-impl Survey {
-    pub(crate) async fn pair(self: Arc<Self>, resolver: SocketAddr, name: usize, traits: Traits) {
-        if let Err(why) = self.follow(resolver, name, traits).await {
-            self.tell(resolver, Event::GaveUp { name, why }).await;
+impl Prober {
+    pub(crate) async fn probe_pair(self: Arc<Self>, pair: Pair, traits: Traits) {
+        if let Err(why) = self.follow(pair, traits).await {
+            self.report(pair.resolver, Event::GaveUp { name: pair.name, why }).await;
         }
     }
 
-    async fn follow(&self, resolver: SocketAddr, at: usize, traits: Traits) -> Result<(), String> {
-        let subject = &self.plan.names[at];
+    async fn follow(&self, pair: Pair, traits: Traits) -> Result<(), String> {
+        let resolver = pair.resolver;
+        let subject = &self.plan.names[pair.name];
         let extra = u32::from(traits.serves_zero);
         if subject.is_done.load(Relaxed) {
             return Ok(());
         }
         let stated = subject.ttl.map(|ttl| traits.cap.map_or(ttl, |cap| cap.min(ttl)) + extra);
-        let known = stated.or_else(|| self.learnt.lock().get(&(resolver, at)).copied());
+        let known = stated.or_else(|| self.lifetimes.lock().get(&pair).copied());
         let mut life = match known {
             Some(life) => life,
             None => self.learn(resolver, &subject.name, traits).await? + extra,
@@ -41,8 +42,8 @@ impl Survey {
         if life < LEAST_TTL {
             return Err(format!("its TTL of {} s is too short", life - extra));
         }
-        self.learnt.lock().insert((resolver, at), life);
-        self.tell(resolver, Event::Started { name: at, ttl: life - extra }).await;
+        self.lifetimes.lock().insert(pair, life);
+        self.report(resolver, Event::Started { name: pair.name, ttl: life - extra }).await;
 
         // The entry that told the TTL may be our own, and must not count as a client's.
         let wait = if known.is_some() { 0 } else { u64::from(life) + 1 };
@@ -60,7 +61,7 @@ impl Survey {
                 Seen::Nothing(rcode) if rcode == traits.miss || rcode == 0 => None,
                 Seen::Own => return Err(NOT_CACHED.into()),
                 Seen::Nothing(_) | Seen::Silence => {
-                    self.tell(resolver, Event::Lost).await;
+                    self.report(resolver, Event::Lost).await;
                     due = next_after(due, life / 4);
                     continue;
                 }
@@ -75,8 +76,11 @@ impl Survey {
             }
             is_free_since = Some(time + u64::from(remaining.unwrap_or(0)) * SECOND);
             life = life.max(remaining.unwrap_or(0));
-            self.tell(resolver, Event::Seen { name: at, observation: Observation { time, ttl: life, remaining } })
-                .await;
+            self.report(
+                resolver,
+                Event::Seen { name: pair.name, observation: Observation { time, ttl: life, remaining } },
+            )
+            .await;
             due = next_after(due, interval(life, remaining, traits));
         }
         Ok(())

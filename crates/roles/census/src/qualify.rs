@@ -32,6 +32,26 @@ pub struct Traits {
     pub(crate) miss: u16,
 }
 
+impl Traits {
+    pub(crate) fn describe(&self) -> String {
+        let mut text = String::from(match self.prefetches {
+            Some(true) => "it prefetches",
+            Some(false) => "it does not prefetch",
+            None => "it may prefetch",
+        });
+        if self.serves_zero {
+            text += "; its entries last a second longer than their TTL";
+        }
+        if let Some(cap) = self.cap {
+            text += &format!("; it caps TTLs at {cap} s");
+        }
+        if !self.was_seen_to_expire {
+            text += "; stale answers are not ruled out, since the canary's TTL is too long to wait for";
+        }
+        text
+    }
+}
+
 struct Trial<'a> {
     asker: &'a Asker,
     resolver: SocketAddr,

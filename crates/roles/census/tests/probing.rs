@@ -5,8 +5,9 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use audience::lists::ListedResolver;
 use audience::{Rate, SECOND, Series};
-use census::{Event, Network, Plan, Subject};
+use census::{Draw, Event, Network, Plan, Subject};
 use tokio::time::Instant;
 use wire::{Header, Name, Owner, Query, Rcode, Reply, Rtype, Section};
 
@@ -103,7 +104,11 @@ async fn survey(
     let caches = Caches { kinds: kinds.into(), started: Instant::now(), state: Arc::new(state.into()) };
     let mut plan = Plan {
         resolvers: (0..kinds.len() as u16)
-            .map(|port| (([127, 0, 0, 1], port).into(), (port % 2).to_string()))
+            .map(|port| ListedResolver {
+                address: ([127, 0, 0, 1], port).into(),
+                weight: 1.0,
+                country: (port % 2).to_string(),
+            })
             .collect(),
         names: names
             .iter()
@@ -114,7 +119,7 @@ async fn survey(
         canary_ttl: Some(20),
         rate: 500,
         draw: None,
-        known: HashMap::new(),
+        known_ttls: HashMap::new(),
     };
     change(&mut plan);
     fastrand::seed(2);
@@ -191,7 +196,7 @@ async fn a_draw_takes_usable_resolvers_of_each_country_anew_and_keeps_to_the_rat
     let kinds: Vec<Kind> = (0..20).map(|at| Kind { refuses: at >= 12, ..Kind::default() }).collect();
     let names: Vec<String> = (0..30).map(|n| format!("n{n}")).collect();
     let (events, caches) = survey(&kinds, &names.iter().map(String::as_str).collect::<Vec<_>>(), 5000, |plan| {
-        plan.draw = Some((2, Duration::from_secs(1000)));
+        plan.draw = Some(Draw { per_country: 2, period: Duration::from_secs(1000) });
         plan.rate = 20;
         plan.names.iter_mut().for_each(|subject| subject.ttl = Some(60));
     })

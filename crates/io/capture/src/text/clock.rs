@@ -3,12 +3,12 @@
 use std::time::SystemTime;
 
 use analysis::Micros;
+use input::time::in_zone;
 use jiff::civil::{Date, DateTime};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{SignedDuration, Timestamp, ToSpan};
 
 use super::prefix::{self, ABBREVIATIONS, Stamp, Zone};
-use super::time::in_zone;
 
 /// Every zone's offset is a whole number of these.
 const ZONE_STEP_SECONDS: i64 = 15 * 60;

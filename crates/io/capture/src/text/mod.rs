@@ -7,7 +7,6 @@ mod logs;
 mod prefix;
 mod records;
 mod table;
-mod time;
 mod unbound;
 
 use std::io::BufRead;
@@ -16,10 +15,10 @@ use analysis::{Addr, Batch, Event, Span};
 use bind::Bind;
 use clock::LogClock;
 pub use clock::Written;
+pub use input::time::{doubt_of_time, parse_time};
 use jiff::tz::TimeZone;
 use logs::Logs;
 use table::Table;
-pub use time::{doubt_of_time, parse_time};
 use wire::name;
 
 use crate::open::FORMATS;

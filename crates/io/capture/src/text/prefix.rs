@@ -5,10 +5,9 @@
 //! the two things that matter: dates, and the name of the program.
 
 use analysis::{Micros, SECOND};
+use input::time::{MONTHS, unix};
 use jiff::civil::{Date, Time};
 use jiff::tz::Offset;
-
-use super::time::{MONTHS, unix};
 
 /// A smaller number at the start of a line is the time since boot, or the length of a syslog frame.
 const EARLIEST_UNIX_TIME: Micros = 100_000_000 * SECOND;

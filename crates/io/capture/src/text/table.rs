@@ -2,10 +2,10 @@
 
 use analysis::{Addr, Answer, Batch, Event, Hints, Message, Packet, Route, SECOND, Transport, parse_rcode};
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
+use input::time::parse_time;
 use wire::Rtype;
 
 use super::clock::LogClock;
-use super::time::parse_time;
 use super::{add_name, endpoint};
 
 const DELIMITERS: [u8; 4] = *b",\t;|";

@@ -1,8 +1,10 @@
 //! Rankings from the node's saved days, and the census.
 
+use std::path::Path;
 use std::time::Duration;
 
-use bus::{Audience, ClusterRequest, NodeReply, NodeRequest, Reply, Request, Role, TrafficRequest};
+use audience::{Audience, TableText};
+use bus::{ClusterRequest, NodeRequest, Reply, Request, Role, TrafficRequest};
 use history::days::{self, Folder};
 use history::records::Batch;
 use rank::{Day, Period, Place, Ranker, Recipe, Tallies};
@@ -13,7 +15,7 @@ use super::common::{Listing, Paging, Search, Times, matches_search};
 use crate::App;
 use crate::caller::{Caller, Permission};
 use crate::clock::{self, DAY};
-use crate::node::{Kept, odd};
+use crate::node::Kept;
 use crate::problem::{Problem, Result};
 use history::Metric;
 
@@ -26,7 +28,7 @@ const LIFETIME: Duration = Duration::from_secs(60);
 pub struct KeptResults {
     ranking: Kept<Period, Vec<Ranked>>,
     domain: Kept<(Period, String), Vec<Ranked>>,
-    census: Kept<(), bus::Census>,
+    census: Kept<(), audience::Census>,
 }
 
 #[derive(Clone, Serialize, JsonSchema)]
@@ -204,8 +206,16 @@ pub fn census(caller: &Caller, CensusQuestion { name, rank_by, paging }: CensusQ
             Ok(Reply::CensusLogs(logs, notes)) => (logs, notes),
             _ => Default::default(),
         };
-        let NodeReply::Census(census) = app.node.ask_node(NodeRequest::Census(logs))? else { return Err(odd()) };
-        Ok(bus::Census { notes: [notes, census.notes].concat(), ..census })
+        if app.config.census.is_none() && logs.is_empty() {
+            return Err(Problem::unavailable(
+                "there is no census log to read; name those of `waypost census probe` in [console.census]",
+            ));
+        }
+        let config = app.config.census.clone().unwrap_or_default();
+        let local = config.logs.iter().map(|path| open_census_log(path));
+        let remote = logs.into_iter().map(|(name, text)| TableText::whole(Path::new(&name), text));
+        let census = audience::census(local.chain(remote), config.client_rate);
+        Ok(audience::Census { notes: [notes, census.notes].concat(), ..census })
     })?;
     let rows = if name.is_some() { &census.pairs } else { &census.names };
     let mut wanted: Vec<&Audience> =
@@ -215,4 +225,10 @@ pub fn census(caller: &Caller, CensusQuestion { name, rank_by, paging }: CensusQ
         wanted.sort_by(|a, b| size(b).total_cmp(&size(a)));
     }
     Ok(Census { listing: paging.of(wanted.into_iter().cloned()), notes: census.notes.clone() })
+}
+
+/// A log that cannot be opened fails when it is read, and so becomes a note like any other fault of a log.
+fn open_census_log(path: &Path) -> TableText {
+    let mut opened = capture::Pieces::open(path, audience::MAX_TABLE_BYTES);
+    TableText::in_pieces(path, move || opened.as_mut().map_err(|why| why.clone())?.next_piece())
 }

@@ -1,9 +1,12 @@
 //! Times as logs, spreadsheets and people write them.
 
-use analysis::{Micros, SECOND};
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
+
+/// Microseconds since 1970.
+type Micros = u64;
+const SECOND: Micros = 1_000_000;
 
 pub const MONTHS: [&str; 12] = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
 

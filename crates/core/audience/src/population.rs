@@ -59,6 +59,13 @@ impl Population {
     }
 }
 
+/// How much longer a name must be watched to have the precision of so many refills, given its estimates at all its
+/// resolvers. Gives `None` if that cannot be told yet.
+pub fn seconds_left<'a>(estimates: impl Iterator<Item = &'a Estimate> + Clone, refills: f64) -> Option<u64> {
+    let watched = estimates.clone().map(|estimate| estimate.seconds).fold(0.0, f64::max);
+    Population::of(estimates).time_until(refills, watched).map(|seconds| seconds.ceil() as u64)
+}
+
 /// How many refills give an estimate within `precision`, a fraction, 95 times in 100.
 pub fn refills_for(precision: f64) -> f64 {
     (Z / precision).powi(2).ceil()

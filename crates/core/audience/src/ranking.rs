@@ -1,15 +1,24 @@
 //! The order of the names, and what has decided it.
 
-use audience::{Estimate, Rate};
+use input::count;
 use serde::Serialize;
 
-use super::lasting;
-use super::results::{Audience, rounded};
-use crate::cli::census::RankBy;
-use crate::output::count;
+use crate::figures::{duration_text, rounded};
+use crate::results::NameResult;
+use crate::{Estimate, Rate};
 
 /// The notes explain this many names. JSON has the cause for all.
 const MAX_EXPLAINED: usize = 3;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RankBy {
+    /// The weighted mean wait for a refill, which favours names that are asked for at every resolver.
+    #[default]
+    Wait,
+    /// The sum of the rates at all resolvers.
+    Population,
+}
 
 /// One name's estimate at one resolver, with that resolver's weight.
 pub struct Weighted<'a> {
@@ -21,7 +30,7 @@ pub struct Weighted<'a> {
 /// The few resolvers that make up most of a name's mean wait.
 #[derive(Serialize)]
 pub struct Decider {
-    /// The one that adds the most.
+    /// The resolver that adds the most to the wait.
     pub resolver: String,
     /// How many others that never refilled the name are counted with it.
     pub others: usize,
@@ -30,11 +39,12 @@ pub struct Decider {
     pub share: f64,
 }
 
-/// Those that never refilled the name, or else the slowest one, if that is over half of the wait at several resolvers.
+/// Finds the resolvers that never refilled the name, or else the slowest one, if they make over half of its mean wait
+/// and there are others besides.
 pub fn decider(all: &[Weighted<'_>]) -> Option<Decider> {
-    let part = |one: &Weighted<'_>| one.estimate.rate.wait().map_or(0.0, |wait| wait * one.weight);
-    let is_silent = |one: &&Weighted<'_>| matches!(one.estimate.rate, Rate::AtMost(_));
-    let counted: Vec<&Weighted<'_>> = all.iter().filter(|one| part(one) > 0.0).collect();
+    let part = |weighted: &Weighted<'_>| weighted.estimate.rate.wait().map_or(0.0, |wait| wait * weighted.weight);
+    let is_silent = |weighted: &&Weighted<'_>| matches!(weighted.estimate.rate, Rate::AtMost(_));
+    let counted: Vec<&Weighted<'_>> = all.iter().filter(|weighted| part(weighted) > 0.0).collect();
     let slowest = counted.iter().copied().max_by(|a, b| part(a).total_cmp(&part(b)))?;
     let never_refilled = is_silent(&slowest);
     let deciding = if never_refilled { counted.iter().copied().filter(is_silent).collect() } else { vec![slowest] };
@@ -48,12 +58,12 @@ pub fn decider(all: &[Weighted<'_>]) -> Option<Decider> {
 }
 
 /// Puts the names in order, and gives each its places.
-pub fn rank(names: &mut [Audience], by: RankBy) {
+pub fn rank(names: &mut [NameResult], by: RankBy) {
     names.sort_by(|a, b| b.figures.size().total_cmp(&a.figures.size()));
     for (name, place) in names.iter_mut().zip(1..) {
         name.rank_by_population = name.figures.is_known().then_some(place);
     }
-    let wait = |name: &Audience| name.mean_wait_seconds.unwrap_or(f64::INFINITY);
+    let wait = |name: &NameResult| name.mean_wait_seconds.unwrap_or(f64::INFINITY);
     names.sort_by(|a, b| wait(a).total_cmp(&wait(b)).then_with(|| a.name.cmp(&b.name)));
     for (name, place) in names.iter_mut().zip(1..) {
         name.rank_by_wait = name.mean_wait_seconds.map(|_| place);
@@ -66,8 +76,8 @@ pub fn rank(names: &mut [Audience], by: RankBy) {
 }
 
 /// A sentence for each of the largest names that a few resolvers have put below its place by population.
-pub fn explanations(names: &[Audience]) -> Vec<String> {
-    let mut held_down: Vec<&Audience> =
+pub fn explanations(names: &[NameResult]) -> Vec<String> {
+    let mut held_down: Vec<&NameResult> =
         names.iter().filter(|name| name.rank > name.rank_by_population && name.wait_decided_by.is_some()).collect();
     held_down.sort_by_key(|name| name.rank_by_population);
     let mut sentences: Vec<String> = held_down.iter().take(MAX_EXPLAINED).filter_map(|name| explain(name)).collect();
@@ -77,7 +87,7 @@ pub fn explanations(names: &[Audience]) -> Vec<String> {
     sentences
 }
 
-fn explain(name: &Audience) -> Option<String> {
+fn explain(name: &NameResult) -> Option<String> {
     let Decider { resolver, others, never_refilled, share } = name.wait_decided_by.as_ref()?;
     let who =
         if *others > 0 { format!("{resolver} and {}", count(*others, "other resolver")) } else { resolver.clone() };
@@ -88,6 +98,6 @@ fn explain(name: &Audience) -> Option<String> {
         name.rank_by_population?,
         if *never_refilled { "never refilled it" } else { "was slow to refill it" },
         100.0 * share,
-        lasting(name.mean_wait_seconds?),
+        duration_text(name.mean_wait_seconds?),
     ))
 }
