@@ -1,20 +1,27 @@
 //! One page that needs nothing else: no script, and no other file.
 
+use chart::BarChart;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::chart::Chart;
-use super::{Section, Table};
+use super::{Column, Section, Table};
 
 pub struct Page<'a> {
     pub command: &'static str,
     pub title: &'a str,
     pub overview: String,
-    /// Each figure, its label, and the class that colours it.
-    pub tiles: Vec<(String, &'static str, &'static str)>,
+    pub tiles: Vec<Tile>,
     pub findings: Vec<String>,
     pub caveats: Vec<String>,
-    pub charts: Vec<Chart>,
+    pub charts: Vec<BarChart>,
     pub sections: Vec<Section>,
+}
+
+/// A large figure at the top of the page.
+pub struct Tile {
+    pub figure: String,
+    pub label: &'static str,
+    /// The class that colours the tile.
+    pub class: &'static str,
 }
 
 impl Page<'_> {
@@ -33,7 +40,7 @@ impl Page<'_> {
                     h1 { (self.title) }
                     p { (self.overview) }
                     .tiles {
-                        @for (figure, label, class) in &self.tiles { div class={ "tile " (class) } { b { (figure) } (label) } }
+                        @for Tile { figure, label, class } in &self.tiles { div class={ "tile " (class) } { b { (figure) } (label) } }
                     }
                     (list("What stands out", "findings", &self.findings))
                     (list("Bear in mind", "caveats", &self.caveats))
@@ -60,14 +67,14 @@ fn list(title: &str, class: &str, items: &[String]) -> Markup {
 fn table(table: &Table) -> Markup {
     html! {
         table {
-            tr { @for (heading, is_number) in &table.columns { th class=[is_number.then_some("number")] { (heading) } } }
+            tr { @for Column { heading, is_numeric } in &table.columns { th class=[is_numeric.then_some("number")] { (heading) } } }
             @for row in &table.rows {
                 tr {
-                    @for (at, (cell, (_, is_number))) in row.cells.iter().zip(&table.columns).enumerate() {
+                    @for (at, (cell, Column { is_numeric, .. })) in row.cells.iter().zip(&table.columns).enumerate() {
                         @if let Some(bar) = row.bar.filter(|_| at == table.label_column()) {
                             td.bar style=(format!("--depth: {}; --share: {:.1}%", row.depth, bar * 100.0)) { (cell) }
                         } @else {
-                            td class=[is_number.then_some("number")] { (cell) }
+                            td class=[is_numeric.then_some("number")] { (cell) }
                         }
                     }
                 }

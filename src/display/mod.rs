@@ -1,6 +1,5 @@
 //! Results for people: titled tables and charts, for the terminal or as a page.
 
-pub mod chart;
 pub mod html;
 pub mod text;
 
@@ -13,9 +12,14 @@ pub struct Section {
 }
 
 pub struct Table {
-    /// Each heading, and whether its column holds numbers.
-    pub columns: Vec<(String, bool)>,
+    pub columns: Vec<Column>,
     pub rows: Vec<Row>,
+}
+
+pub struct Column {
+    pub heading: String,
+    /// Numbers are aligned to the right.
+    pub is_numeric: bool,
 }
 
 pub struct Row {
@@ -26,15 +30,22 @@ pub struct Row {
     pub bar: Option<f64>,
 }
 
+impl Column {
+    /// A `#` before the heading marks a column of numbers.
+    pub fn new(heading: &str) -> Self {
+        Self { heading: heading.trim_start_matches('#').into(), is_numeric: heading.starts_with('#') }
+    }
+}
+
 impl Table {
-    /// The first that does not hold numbers.
+    /// The first column that does not hold numbers.
     fn label_column(&self) -> usize {
-        self.columns.iter().position(|(_, numeric)| !numeric).unwrap_or(0)
+        self.columns.iter().position(|column| !column.is_numeric).unwrap_or(0)
     }
 
-    /// A heading that starts with `#` is of a column of numbers.
+    /// Each row is its cells and the length of its bar. The headings are those of [`Column::new`].
     pub fn new<const N: usize>(columns: [&str; N], rows: impl IntoIterator<Item = ([String; N], Option<f64>)>) -> Self {
-        let columns = columns.map(|heading| (heading.trim_start_matches('#').into(), heading.starts_with('#'))).into();
+        let columns = columns.map(Column::new).into();
         Self {
             columns,
             rows: rows.into_iter().map(|(cells, bar)| Row { cells: cells.into(), depth: 0, bar }).collect(),
@@ -51,6 +62,7 @@ pub fn section(title: &str, note: &str, tables: impl IntoIterator<Item = Table>)
     }
 }
 
+/// The length of the bar for a part of a total.
 pub fn bar(part: u64, total: u64) -> Option<f64> {
     Some(part as f64 / total.max(1) as f64)
 }

@@ -4,6 +4,9 @@ use super::{Row, Section, Table};
 
 const WIDTH: usize = 100;
 const BAR_WIDTH: usize = 20;
+const GAP: &str = "  ";
+/// Each level of a tree is indented by this many spaces.
+const INDENT: usize = 2;
 /// However long a name is, this much of it shows.
 const LEAST_NAME_WIDTH: usize = 16;
 
@@ -26,34 +29,55 @@ pub fn section(section: &Section, width: Option<usize>) -> Vec<String> {
     lines
 }
 
-/// Columns line up where cells are ASCII, as names are.
+/// With a `width`, the widest column is narrowed to fit it. Columns line up where cells are ASCII, as names are.
 pub fn table(table: &Table, width: Option<usize>) -> Vec<String> {
-    let indent = |row: &Row, at: usize| if at == 0 { 2 * row.depth } else { 0 };
-    let natural = |(at, (heading, _)): (usize, &(String, bool))| {
-        table.rows.iter().map(|row| indent(row, at) + row.cells[at].len()).fold(heading.len(), usize::max)
+    let widths = column_widths(table, width.unwrap_or(usize::MAX));
+    let bar_width = width.unwrap_or(WIDTH).saturating_sub(total_width(&widths)).min(BAR_WIDTH);
+    let line = |row: &Row| {
+        let mut line = String::new();
+        for (column, cell) in row.cells.iter().enumerate() {
+            let indent = if column == 0 { (INDENT * row.depth).min(widths[0].saturating_sub(4)) } else { 0 };
+            let width = widths[column] - indent;
+            let text = shortened(cell, width);
+            line += &if table.columns[column].is_numeric {
+                format!("{text:>width$}{GAP}")
+            } else {
+                format!("{:indent$}{text:width$}{GAP}", "")
+            };
+        }
+        line += &"#".repeat((row.bar.unwrap_or(0.0) * bar_width as f64).round() as usize);
+        line.trim_end().to_owned()
     };
-    let mut widths: Vec<usize> = table.columns.iter().enumerate().map(natural).collect();
-    let excess = (widths.iter().map(|width| width + 2).sum::<usize>()).saturating_sub(width.unwrap_or(usize::MAX));
+    let headings =
+        Row { cells: table.columns.iter().map(|column| column.heading.clone()).collect(), depth: 0, bar: None };
+    [&headings].into_iter().chain(&table.rows).map(line).collect()
+}
+
+fn column_widths(table: &Table, max_width: usize) -> Vec<usize> {
+    let mut widths: Vec<usize> = table.columns.iter().map(|column| column.heading.len()).collect();
+    for row in &table.rows {
+        for (column, width) in widths.iter_mut().enumerate() {
+            let indent = if column == 0 { INDENT * row.depth } else { 0 };
+            *width = (indent + row.cells[column].len()).max(*width);
+        }
+    }
+    let excess = total_width(&widths).saturating_sub(max_width);
     if let Some(widest) = widths.iter_mut().max() {
         *widest = widest.saturating_sub(excess).max(LEAST_NAME_WIDTH.min(*widest));
     }
-    let room = width.unwrap_or(WIDTH).saturating_sub(widths.iter().map(|width| width + 2).sum()).min(BAR_WIDTH);
-    let line = |cells: Vec<String>, depth: usize, bar: Option<f64>| {
-        let cell = |(at, text): (usize, &String)| {
-            let pad = if at == 0 { (2 * depth).min(widths[0].saturating_sub(4)) } else { 0 };
-            let numeric = table.columns[at].1;
-            // A name's end says the most.
-            let width = widths[at] - pad;
-            let cut = (text.len() + 2).saturating_sub(widths[at] - pad);
-            let text =
-                if text.len() > width { format!("..{}", text.get(cut..).unwrap_or_default()) } else { text.clone() };
-            if numeric { format!("{text:>width$}  ") } else { format!("{:pad$}{text:width$}  ", "") }
-        };
-        let bar = "#".repeat((bar.unwrap_or(0.0) * room as f64).round() as usize);
-        (cells.iter().enumerate().map(cell).collect::<String>() + &bar).trim_end().to_owned()
-    };
-    let heading = line(table.columns.iter().map(|(heading, _)| heading.clone()).collect(), 0, None);
-    [heading].into_iter().chain(table.rows.iter().map(|row| line(row.cells.clone(), row.depth, row.bar))).collect()
+    widths
+}
+
+fn total_width(widths: &[usize]) -> usize {
+    widths.iter().map(|width| width + GAP.len()).sum()
+}
+
+/// Keeps the end of a text that is too long, since a name's end says the most.
+fn shortened(text: &str, width: usize) -> String {
+    if text.len() <= width {
+        return text.into();
+    }
+    format!("..{}", text.get(text.len() + 2 - width..).unwrap_or_default())
 }
 
 pub fn paragraph(text: &str) -> String {

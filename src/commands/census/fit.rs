@@ -2,12 +2,12 @@
 
 use audience::fit::{Bin, Fit, Verdict};
 use audience::{Arrivals, Micros, duration_text, number_text};
+use chart::{BarChart, Range};
 use serde::Serialize;
 
 use super::present;
 use crate::cli::census as cli;
-use crate::display::chart::{Chart, Range};
-use crate::display::html::Page;
+use crate::display::html::{Page, Tile};
 use crate::display::{Section, Table, section, thousands};
 use crate::output::{Rows, csv_name, word};
 use crate::reading::{self, Traffic, warn};
@@ -70,9 +70,9 @@ fn page(fits: &[Fit]) -> Page<'static> {
             number_text(first.rate_per_hour).replace(',', "")
         ),
         tiles: vec![
-            (number_text(first.rate_per_hour), "queries an hour", ""),
-            (thousands(first.clients as u64), "clients", ""),
-            (word(first.verdict), "fit", ""),
+            Tile { figure: number_text(first.rate_per_hour), label: "queries an hour", class: "" },
+            Tile { figure: thousands(first.clients as u64), label: "clients", class: "" },
+            Tile { figure: word(first.verdict), label: "fit", class: "" },
         ],
         findings: Vec::new(),
         caveats: caveats(first),
@@ -128,17 +128,17 @@ fn waits_section(fit: &Fit) -> Section {
     section(&format!("Waits for {}", fit.name), "", [table])
 }
 
-fn waits_chart(fit: &Fit) -> Option<Chart> {
+fn waits_chart(fit: &Fit) -> Option<BarChart> {
     let range = |bin: &Bin| Range {
         tip: format!("{}: {} seen, {} fitted", bin_label(bin), percent(bin.share), percent(bin.fitted_share)),
         label: bin_label(bin),
         low: None,
-        own: Some(100.0 * bin.fitted_share),
+        mark: Some(100.0 * bin.fitted_share),
         high: Some(100.0 * bin.share),
     };
     let ranges: Vec<Range> = fit.histogram.iter().map(range).collect();
     let title = format!("Waits for {}, in percent; the last bar has all that are longer", fit.name);
-    Chart::ranges(title, "seen", "exponential", &ranges, number_text)
+    BarChart::ranges(title, "seen", "exponential", &ranges, number_text)
 }
 
 fn bin_label(bin: &Bin) -> String {

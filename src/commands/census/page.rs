@@ -6,11 +6,11 @@ use std::collections::HashMap;
 use audience::log::Log;
 use audience::results::{NameResult, PairResult, Results};
 use audience::{Estimate, Figures, RankBy, duration_text, number_text};
+use chart::{BarChart, Range};
 
 use super::present;
 use crate::cli::census::{CensusFormat, Wanted};
-use crate::display::chart::{Chart, Range};
-use crate::display::html::Page;
+use crate::display::html::{Page, Tile};
 use crate::display::{Section, Table, section, thousands};
 use crate::output::{Rows, count, csv_name, word};
 
@@ -40,10 +40,10 @@ fn page(results: &Results, log: &Log, wanted: &Wanted, command: &'static str) ->
             input::large_count(observations, if is_passive { "query" } else { "probe" })
         ),
         tiles: vec![
-            (thousands(results.names.len() as u64), "names", ""),
-            (thousands(log.series.len() as u64), "resolvers", ""),
-            (thousands(observations), if is_passive { "queries" } else { "probes" }, ""),
-            (thousands(sum(|pair| pair.refills)), "refills", ""),
+            Tile { figure: thousands(results.names.len() as u64), label: "names", class: "" },
+            Tile { figure: thousands(log.series.len() as u64), label: "resolvers", class: "" },
+            Tile { figure: thousands(observations), label: if is_passive { "queries" } else { "probes" }, class: "" },
+            Tile { figure: thousands(sum(|pair| pair.refills)), label: "refills", class: "" },
         ],
         findings: Vec::new(),
         caveats: results.notes.clone(),
@@ -165,7 +165,7 @@ fn unusable_section(results: &Results) -> Section {
 fn remove_blank_columns(table: &mut Table) {
     for column in (0..table.columns.len()).rev() {
         let is_blank = table.rows.iter().all(|row| ["", "-"].contains(&row.cells[column].as_str()));
-        if is_blank && table.columns[column].0 != RATE_HEADING {
+        if is_blank && table.columns[column].heading != RATE_HEADING {
             table.columns.remove(column);
             for row in &mut table.rows {
                 row.cells.remove(column);
@@ -174,17 +174,17 @@ fn remove_blank_columns(table: &mut Table) {
     }
 }
 
-fn charts(results: &Results, log: &Log, max_names: usize) -> Vec<Chart> {
+fn charts(results: &Results, log: &Log, max_names: usize) -> Vec<BarChart> {
     let names: Vec<Range> =
         results.names.iter().take(max_names).map(|name| range(name.name.clone(), &name.figures)).collect();
     let title = "Queries an hour, by name".into();
-    let overview = Chart::ranges(title, "95% interval, or up to a bound", "estimate", &names, number_text);
+    let overview = BarChart::ranges(title, "95% interval, or up to a bound", "estimate", &names, number_text);
     let convergence = results.names.iter().filter_map(|name| convergence_chart(&name.name, results, log));
     overview.into_iter().chain(convergence.take(CONVERGENCE_CHARTS)).collect()
 }
 
 /// Draws how a name's estimate settled at the resolver that refilled it most, if any did so often enough.
-fn convergence_chart(name: &str, results: &Results, log: &Log) -> Option<Chart> {
+fn convergence_chart(name: &str, results: &Results, log: &Log) -> Option<BarChart> {
     let pairs = results.estimates.iter().filter(|pair| pair.name == name && pair.refills >= 10);
     let resolver = &pairs.max_by_key(|pair| pair.refills)?.resolver;
     let point = |estimate: &Estimate| {
@@ -193,7 +193,7 @@ fn convergence_chart(name: &str, results: &Results, log: &Log) -> Option<Chart> 
     let estimates = log.convergence(resolver, name, CONVERGENCE_POINTS);
     let ranges: Vec<Range> = estimates.iter().filter(|estimate| estimate.refills >= 4.0).map(point).collect();
     let title = format!("How the estimate settled: {name} at {resolver}, in queries an hour");
-    Chart::ranges(title, "95% interval", "estimate", &ranges, number_text)
+    BarChart::ranges(title, "95% interval", "estimate", &ranges, number_text)
 }
 
 fn range(label: String, figures: &Figures) -> Range {
@@ -201,7 +201,7 @@ fn range(label: String, figures: &Figures) -> Range {
         tip: format!("{label}: {}", or_dash(figures.rate_text())),
         label,
         low: figures.rate_low,
-        own: figures.rate_per_hour,
+        mark: figures.rate_per_hour,
         high: figures.rate_high,
     }
 }

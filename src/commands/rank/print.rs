@@ -3,14 +3,14 @@
 use std::fmt::Write;
 use std::io;
 
+use chart::BarChart;
 use rank::{Day, Period};
 use serde_json::json;
 
 use super::views::Setting;
 use crate::cli::rank::RankFormat;
-use crate::display::chart::Chart;
-use crate::display::html::Page;
-use crate::display::{Row, Section, Table, text, thousands};
+use crate::display::html::{Page, Tile};
+use crate::display::{Column, Row, Section, Table, text, thousands};
 use crate::output::{count, csv_name, print, try_print};
 use crate::reading::warn;
 
@@ -37,7 +37,7 @@ pub struct Heading {
     /// How many rows there would be without `--top`.
     pub total: u64,
     pub columns: Vec<String>,
-    pub charts: Vec<Chart>,
+    pub charts: Vec<BarChart>,
 }
 
 pub struct Printer<'a> {
@@ -109,14 +109,15 @@ impl<'a> Printer<'a> {
             RankFormat::Html => {
                 let notes = &self.setting.notes;
                 let Heading { title, total, charts, key, .. } = self.heading;
-                let figures =
-                    [(total, key), (notes.days as u64, "days"), (notes.lookups, "lookups"), (notes.counted, "counted")];
-                let tiles = figures.into_iter().filter(|(_, label)| *label != "history");
-                let tiles = tiles
-                    .map(|(figure, label)| {
-                        (thousands(figure), if (figure, label) == (1, "days") { "day" } else { label }, "plain")
-                    })
-                    .collect();
+                let tile = |count, label| Tile { figure: thousands(count), label, class: "plain" };
+                let mut tiles = vec![
+                    tile(notes.days as u64, if notes.days == 1 { "day" } else { "days" }),
+                    tile(notes.lookups, "lookups"),
+                    tile(notes.counted, "counted"),
+                ];
+                if key != "history" {
+                    tiles.insert(0, tile(total, key));
+                }
                 let caveats =
                     self.warnings.iter().map(|warning| format!("Warning: {}.", input::printable(warning))).collect();
                 let sections = if self.printed > 0 { vec![section] } else { Vec::new() };
@@ -163,7 +164,10 @@ impl<'a> Printer<'a> {
         rows.iter_mut().for_each(|row| row.bar = row.bar.map(|score| score / most));
         let heading = |column: &String| {
             let words = column.replace("previous_", "old ").replace("www", "WWW");
-            (words[..1].to_uppercase() + &words[1..], !["domain", "day"].contains(&column.as_str()))
+            Column {
+                heading: words[..1].to_uppercase() + &words[1..],
+                is_numeric: !["domain", "day"].contains(&column.as_str()),
+            }
         };
         let tables = vec![Table { columns: self.heading.columns.iter().map(heading).collect(), rows }];
         Section { title: "The list".into(), note: self.heading.note.into(), tables }

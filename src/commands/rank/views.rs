@@ -1,17 +1,18 @@
 //! Each result of `rank`, as columns and rows.
 
-use rank::{Counter, Level, Period, Place, Ranker, RateCard, Rules, Shape, Standing, Target};
+use chart::{Bar, BarChart, Part};
+use rank::{Counter, Day, Level, Period, Place, Ranker, RateCard, Rules, Shape, Standing, Target};
 use wire::Name;
 
 use super::notes::Notes;
 use super::periods::Periods;
 use super::print::{Field, Heading, Printer};
 use crate::cli::rank::{Rank, RankFormat};
-use crate::display::chart::Chart;
 use crate::display::thousands;
 
 /// More rows than this are not for reading.
 const MAX_SHOWN: usize = 100_000;
+const MAX_CHARTED_DAYS: usize = 4000;
 const PLACE: [&str; 8] = ["rank", "score", "bin", "magnitude", "www", "exact", "other", "hits"];
 const STANDING: [&str; 9] =
     ["rank", "domain", "score", "bin", "sets", "previous_rank", "previous_score", "previous_bin", "previous_sets"];
@@ -63,27 +64,14 @@ fn history(mut setting: Setting<'_>, mut ranker: Ranker, name: &Name) -> anyhow:
     };
     let domain = Name::from_wire(domain.unwrap_or(name.wire())).to_string();
     let days = ranker.history(&domain, setting.periods.now)?;
-    setting
-        .warnings
-        .extend(days.iter().all(|(_, place)| place.is_none()).then(|| format!("no counted lookup is for {domain}")));
-    let millionths = |place: &Option<Place>| place.as_ref().map_or(0, |place| (place.score.score * 1e6).round() as u64);
-    let bar = |day| {
-        (
-            rank::Day(day).to_string(),
-            days.iter().filter(|(own, _)| own.0 == day).map(|(_, place)| millionths(place)).collect(),
-        )
-    };
-    let Period { first, last } = setting.periods.now;
-    let bars: Vec<_> = (first.0..=last.0).take(if first.0 == 0 { 0 } else { 4000 }).map(bar).collect();
-    let chart = Chart::stacked("Score on each day".into(), vec![("score", "first")], &bars, |score| {
-        (score as f64 / 1e6).to_string()
-    });
-
+    if days.iter().all(|(_, place)| place.is_none()) {
+        setting.warnings.push(format!("no counted lookup is for {domain}"));
+    }
     let columns: Vec<String> = ["day".into()].into_iter().chain(setting.place_columns()).collect();
     let title = format!("History of {domain}");
     let width = columns.len();
     let note = "Each day is ranked by itself. A day without figures had no counted lookup for the domain.";
-    let charts = chart.filter(|_| bars.len() > 1).into_iter().collect();
+    let charts = history_chart(&days, setting.periods.now).into_iter().collect();
     let mut printer =
         Printer::start(&setting, Heading { title, note, key: "history", total: days.len() as u64, columns, charts })?;
     let shown = setting.arguments.top.filter(|top| *top > 0).unwrap_or(usize::MAX);
@@ -206,20 +194,48 @@ fn standing_fields(Standing { domain, before, now }: &Standing) -> Vec<Field<'_>
     row
 }
 
-fn charts(Shape { bins, bands }: &Shape) -> Vec<Chart> {
-    let bins: Vec<_> = bins.iter().zip(1..).map(|(domains, bin)| (format!("bin {bin}"), vec![*domains])).collect();
-    let per_bin = Chart::stacked("Domains in each bin".into(), vec![("domains", "first")], &bins, thousands);
-    let sizes = bands.iter().zip(0..).skip_while(|(band, _)| band.domains == 0).map(|(band, power)| {
-        let front = (100.0 * band.www_and_exact / band.domains.max(1) as f64).round() as u64;
+/// A single day makes no chart, and nor do lookups without a date.
+fn history_chart(days: &[(Day, Option<Place>)], period: Period) -> Option<BarChart> {
+    if period.first == Day::UNDATED || period.first >= period.last {
+        return None;
+    }
+    let millionths = |place: &Option<Place>| place.as_ref().map_or(0, |place| (place.score.score * 1e6).round() as u64);
+    let bar = |day: Day| Bar {
+        label: day.to_string(),
+        parts: days.iter().filter(|(other, _)| *other == day).map(|(_, place)| millionths(place)).collect(),
+    };
+    let bars: Vec<Bar> = (period.first.0..=period.last.0).take(MAX_CHARTED_DAYS).map(Day).map(bar).collect();
+    let legend = vec![Part { label: "score", class: "first" }];
+    BarChart::stacked("Score on each day".into(), legend, &bars, |score| (score as f64 / 1e6).to_string())
+}
+
+/// An empty list has no charts.
+fn charts(shape: &Shape) -> Vec<BarChart> {
+    let Some(by_size) = size_chart(shape) else { return Vec::new() };
+    bin_chart(shape).into_iter().chain([by_size]).collect()
+}
+
+fn bin_chart(shape: &Shape) -> Option<BarChart> {
+    let bins = shape.bins.iter().zip(1..);
+    let bars: Vec<Bar> =
+        bins.map(|(domains, bin)| Bar { label: format!("bin {bin}"), parts: vec![*domains] }).collect();
+    BarChart::stacked("Domains in each bin".into(), vec![Part { label: "domains", class: "first" }], &bars, thousands)
+}
+
+/// Each band has the domains whose hits lie between two powers of two.
+fn size_chart(shape: &Shape) -> Option<BarChart> {
+    let mut bars = Vec::new();
+    for (power, band) in shape.bands.iter().enumerate().skip_while(|(_, band)| band.domains == 0) {
         let label = if power == 0 {
             "1 hit".into()
         } else {
             format!("{} to {} hits", thousands(1 << power), thousands(u64::MAX >> (63 - power)))
         };
-        (label, if band.domains == 0 { Vec::new() } else { vec![100 - front, front] })
-    });
-    let legend = vec![("other", "second"), ("www and exact", "first")];
+        let www_and_exact = (100.0 * band.www_and_exact / band.domains.max(1) as f64).round() as u64;
+        let parts = if band.domains == 0 { Vec::new() } else { vec![100 - www_and_exact, www_and_exact] };
+        bars.push(Bar { label, parts });
+    }
+    let legend = vec![Part { label: "other", class: "second" }, Part { label: "www and exact", class: "first" }];
     let title = "A domain's hits by kind of name, against its size".into();
-    let by_size = Chart::stacked(title, legend, &sizes.collect::<Vec<_>>(), |share| format!("{share}%"));
-    by_size.into_iter().flat_map(|by_size| per_bin.clone().into_iter().chain([by_size])).collect()
+    BarChart::stacked(title, legend, &bars, |share| format!("{share}%"))
 }

@@ -4,7 +4,7 @@ use analysis::{FlatPage, FlatTable, TreeRow};
 
 use super::feed::{ABSENT, Feed};
 use crate::commands::report::sections;
-use crate::display::{Row, Section, Table, bar, percent, text, thousands};
+use crate::display::{Column, Row, Section, Table, bar, percent, text, thousands};
 
 const WITH_SOURCES: &str = "!@#$%^&*(";
 const HELP: &str = "\
@@ -135,8 +135,7 @@ fn flat(table: FlatTable, page: &FlatPage, width: usize) -> Vec<String> {
         _ if page.rows.is_empty() => return vec![NOTHING.into()],
         _ => {}
     }
-    let columns =
-        headings(table).iter().map(|heading| (*heading, false)).chain([("Count", true), ("%", true), ("cum%", true)]);
+    let columns = headings(table).iter().copied().chain(["#Count", "#%", "#cum%"]).map(Column::new).collect();
     let rows = page.rows.iter().scan(0, |sum, row| {
         *sum += row.count;
         let figures = [thousands(row.count), percent(row.count, page.total), percent(*sum, page.total)];
@@ -146,10 +145,7 @@ fn flat(table: FlatTable, page: &FlatPage, width: usize) -> Vec<String> {
             bar: bar(row.count, page.total),
         })
     });
-    text::table(
-        &Table { columns: columns.map(|(heading, numeric)| (heading.into(), numeric)).collect(), rows: rows.collect() },
-        Some(width),
-    )
+    text::table(&Table { columns, rows: rows.collect() }, Some(width))
 }
 
 /// Folds the lightest leaves into their parents until the tree has `limit` rows.

@@ -54,11 +54,11 @@ pub fn detail(view: &mut View) -> Result<Page> {
     let load = view.chart(Unit::Plain, &[("metric", "load"), ("by", "part"), subject])?;
     let mut events = view.call(figures::events, &[subject, ("limit", MAX_MARKS)])?;
     let mark = |event: &figures::Event| {
-        Some((
-            clock::parse(&event.time)?,
-            format!("{} {} at {}", event.part, event.state, event.time),
-            event.state != UP,
-        ))
+        Some(chart::Mark {
+            time: clock::parse(&event.time)?,
+            text: format!("{} {} at {}", event.part, event.state, event.time),
+            is_bad: event.state != UP,
+        })
     };
     answers.marks = events.items.iter().filter(|event| event.kind == "server").filter_map(mark).collect();
     events.items.truncate(8);
