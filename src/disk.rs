@@ -18,11 +18,15 @@ pub struct Noting(pub RefCell<Vec<PathBuf>>);
 
 impl Files for Noting {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-        Disk.read(path, limit).inspect(|_| self.0.borrow_mut().push(path.into()))
+        let bytes = Disk.read(path, limit)?;
+        self.0.borrow_mut().push(path.into());
+        Ok(bytes)
     }
 
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
-        Disk.read_text(path, limit).inspect(|_| self.0.borrow_mut().push(path.into()))
+        let text = Disk.read_text(path, limit)?;
+        self.0.borrow_mut().push(path.into());
+        Ok(text)
     }
 }
 
@@ -48,11 +52,11 @@ impl Files for Disk {
 
 fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
     if path == Path::new("-") {
-        return standard_input(|| bounded(io::stdin(), 0, limit));
+        return standard_input(|| read_up_to(io::stdin(), 0, limit));
     }
     let file = open(path)?;
     let size = file.metadata()?.len();
-    bounded(file, size, limit)
+    read_up_to(file, size, limit)
 }
 
 /// `read` is called only the first time.
@@ -81,7 +85,7 @@ fn open(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-fn bounded(source: impl Read, expected: u64, limit: u64) -> io::Result<Vec<u8>> {
+fn read_up_to(source: impl Read, expected: u64, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     if expected <= limit {
         bytes.try_reserve_exact(expected as usize + 1)?;

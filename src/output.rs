@@ -30,12 +30,12 @@ pub fn emit(
     })
 }
 
-/// A reader that has gone away is no error.
+/// Writes to standard output. A reader that has gone away is no error.
 pub fn print(text: &str) -> anyhow::Result<()> {
     try_print(text).map(drop)
 }
 
-/// Says whether the reader is still there.
+/// Writes to standard output, and says whether the reader is still there.
 pub fn try_print(text: &str) -> anyhow::Result<bool> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
@@ -46,6 +46,7 @@ pub fn try_print(text: &str) -> anyhow::Result<bool> {
 
 /// Writes to standard error, which may be closed.
 pub fn remark(text: &str) {
+    // There is nowhere else to report a failure.
     let _ = io::stderr().write_all(text.as_bytes());
 }
 
@@ -64,11 +65,14 @@ impl Rows {
         let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
         let widths: Vec<usize> = (0..rows[0].len()).map(width).collect();
         let line = |row: &Vec<String>| {
-            let cell = |(at, cell): (usize, &String)| {
-                let last = at + 1 == row.len();
-                format!("{:1$}  ", if cell.is_empty() && !last { "-" } else { cell }, if last { 0 } else { widths[at] })
-            };
-            row.iter().enumerate().map(cell).collect::<String>().trim_end().to_owned() + "\n"
+            let mut line = String::new();
+            if let Some((last, others)) = row.split_last() {
+                for (cell, &width) in others.iter().zip(&widths) {
+                    line += &format!("{:width$}  ", if cell.is_empty() { "-" } else { cell });
+                }
+                line += last;
+            }
+            line.trim_end().to_owned() + "\n"
         };
         rows.iter().map(line).collect()
     }

@@ -18,8 +18,8 @@ use crate::output::remark;
 /// How many batches may wait for the analysis.
 const QUEUE: usize = 8;
 const TICK: Duration = Duration::from_millis(50);
-/// A live source notices within its own tick that it is to stop; a silent pipe never does.
-const STOP_PATIENCE: Duration = Duration::from_millis(500);
+/// How long the reading thread gets to stop. A live source notices within its own tick that it is to stop; a silent pipe never does.
+const STOP_TIMEOUT: Duration = Duration::from_millis(500);
 /// Shorter runs show no progress.
 const PROGRESS_AFTER: Duration = Duration::from_millis(500);
 
@@ -30,8 +30,8 @@ pub struct Reading {
     /// Set once the input has ended.
     notes: Option<Notes>,
     stop: Arc<AtomicBool>,
-    stopping: Option<Instant>,
-    progress: Option<(ProgressBar, Instant)>,
+    stopping_since: Option<Instant>,
+    progress: Option<Progress>,
     pub meter: Arc<Meter>,
     pub size: Option<u64>,
     pub live: bool,
@@ -39,7 +39,22 @@ pub struct Reading {
 
 enum Source {
     Here(Box<Reader>),
-    Thread(Receiver<Result<(Batch, Option<Notes>), String>>, Sender<Batch>),
+    Thread {
+        filled: Receiver<Result<Filled, String>>,
+        /// Takes batches back to the thread, to be filled again.
+        spent: Sender<Batch>,
+    },
+}
+
+struct Filled {
+    batch: Batch,
+    /// The notes come with the last batch.
+    notes: Option<Notes>,
+}
+
+struct Progress {
+    bar: ProgressBar,
+    started: Instant,
 }
 
 impl Reading {
@@ -49,9 +64,11 @@ impl Reading {
         let live = reader.is_live();
         let stop = Arc::new(AtomicBool::new(false));
         // What cannot be read again is worth its results so far. A second signal ends the program.
-        for signal in [SIGINT, SIGTERM].into_iter().filter(|_| size.is_none()) {
-            signal_hook::flag::register_conditional_default(signal, stop.clone())?;
-            signal_hook::flag::register(signal, stop.clone())?;
+        if size.is_none() {
+            for signal in [SIGINT, SIGTERM] {
+                signal_hook::flag::register_conditional_default(signal, stop.clone())?;
+                signal_hook::flag::register(signal, stop.clone())?;
+            }
         }
         let source =
             if threaded || size.is_none() { spawn(reader, stop.clone())? } else { Source::Here(Box::new(reader)) };
@@ -60,7 +77,7 @@ impl Reading {
             batch: Batch::default(),
             notes: None,
             stop,
-            stopping: None,
+            stopping_since: None,
             progress: None,
             meter,
             size,
@@ -76,8 +93,9 @@ impl Reading {
             "{spinner} {bytes} read; Ctrl-C ends the input"
         };
         let bar = ProgressBar::new(self.size.unwrap_or(0)).with_finish(indicatif::ProgressFinish::AndClear);
-        self.progress =
-            ProgressStyle::with_template(template).ok().map(|style| (bar.with_style(style), Instant::now()));
+        self.progress = ProgressStyle::with_template(template)
+            .ok()
+            .map(|style| Progress { bar: bar.with_style(style), started: Instant::now() });
     }
 
     pub fn stop(&self) {
@@ -90,24 +108,29 @@ impl Reading {
 
     /// The next events, which may be none; or nothing, once the input has ended. It returns many times a second.
     pub fn next(&mut self) -> anyhow::Result<Option<&mut Batch>> {
-        if self.is_stopping() && self.stopping.get_or_insert_with(Instant::now).elapsed() > STOP_PATIENCE {
+        if self.is_stopping() && self.stopping_since.get_or_insert_with(Instant::now).elapsed() > STOP_TIMEOUT {
             self.notes.get_or_insert_default();
         }
         if self.notes.is_some() {
             self.progress = None;
             return Ok(None);
         }
-        if let Some((bar, _)) = self.progress.as_ref().filter(|(_, started)| started.elapsed() > PROGRESS_AFTER) {
+        if let Some(Progress { bar, started }) = &self.progress
+            && started.elapsed() > PROGRESS_AFTER
+        {
             bar.set_position(self.meter.bytes_read());
         }
         match &mut self.source {
             Source::Here(reader) => {
-                self.notes = (!reader.fill(&mut self.batch).map_err(anyhow::Error::msg)?)
-                    .then(|| std::mem::take(&mut reader.notes))
+                let has_more = reader.fill(&mut self.batch).map_err(anyhow::Error::msg)?;
+                if !has_more {
+                    self.notes = Some(std::mem::take(&mut reader.notes));
+                }
             }
-            Source::Thread(filled, spent) => match filled.recv_timeout(TICK) {
+            Source::Thread { filled, spent } => match filled.recv_timeout(TICK) {
                 Ok(result) => {
-                    let (batch, notes) = result.map_err(anyhow::Error::msg)?;
+                    let Filled { batch, notes } = result.map_err(anyhow::Error::msg)?;
+                    // A thread that has ended needs no more batches.
                     let _ = spent.send(std::mem::replace(&mut self.batch, batch));
                     self.notes = notes;
                 }
@@ -118,7 +141,7 @@ impl Reading {
         Ok(Some(&mut self.batch))
     }
 
-    /// Empty if the input was left before it ended.
+    /// Which traffic came from which file. It is empty if the input was left before it ended.
     pub fn take_origins(&mut self) -> capture::Origins {
         self.notes.as_mut().map(|notes| std::mem::take(&mut notes.origins)).unwrap_or_default()
     }
@@ -137,18 +160,20 @@ impl Reading {
 }
 
 pub fn warn(warnings: &[String]) {
-    warnings.iter().for_each(|warning| remark(&format!("warning: {}\n", printable(warning))));
+    for warning in warnings {
+        remark(&format!("warning: {}\n", printable(warning)));
+    }
 }
 
 fn spawn(mut reader: Reader, stop: Arc<AtomicBool>) -> anyhow::Result<Source> {
     let (fill, filled) = mpsc::sync_channel(QUEUE);
     let (spend, spent) = mpsc::channel();
-    std::thread::Builder::new().name("read".into()).spawn(move || {
+    net::Supervisor::of_process().thread("read", move || {
         loop {
             let mut batch = spent.try_recv().unwrap_or_default();
             match reader.fill(&mut batch) {
                 Ok(true) if !stop.load(Relaxed) => {
-                    if fill.send(Ok((batch, None))).is_err() {
+                    if fill.send(Ok(Filled { batch, notes: None })).is_err() {
                         return;
                     }
                 }
@@ -156,13 +181,14 @@ fn spawn(mut reader: Reader, stop: Arc<AtomicBool>) -> anyhow::Result<Source> {
                     let notes = std::mem::take(&mut reader.notes);
                     // Dropped first, so that a dnstap socket is gone before the program may end.
                     drop(reader);
-                    let _ = fill.send(result.map(|_| (batch, Some(notes))));
+                    // Sending fails only if the command has stopped reading.
+                    let _ = fill.send(result.map(|_| Filled { batch, notes: Some(notes) }));
                     return;
                 }
             }
         }
     })?;
-    Ok(Source::Thread(filled, spend))
+    Ok(Source::Thread { filled, spent: spend })
 }
 
 pub enum Traffic<'a> {

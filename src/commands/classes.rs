@@ -25,7 +25,9 @@ pub fn run(Classes::Suggest { files, ports, output }: Classes) -> anyhow::Result
         warnings
             .push("all networks got the same answers; record a resolver that sends each client's own subnet, and give the capture itself, since `dump` leaves subnets out".into());
     }
-    warnings.extend((left_out > 0).then(|| format!("{left_out} later lookups are left out, past the limit")));
+    if left_out > 0 {
+        warnings.push(format!("{left_out} later lookups are left out, past the limit"));
+    }
     let members = || {
         suggestion
             .classes
@@ -41,8 +43,9 @@ fn text(suggestion: &Suggestion) -> String {
     let Suggestion {
         lookups, networks, tailored_names, unplaced_networks, classes, hit_rate, hit_rate_by_network, ..
     } = suggestion;
-    let [lookups, networks, names] =
-        [(lookups, "lookup"), (networks, "network"), (tailored_names, "name")].map(|(n, noun)| count(*n, noun));
+    let lookups = count(*lookups, "lookup");
+    let networks = count(*networks, "network");
+    let names = count(*tailored_names, "name");
     let mut text = format!("# {lookups} from {networks}, with different answers for {names}.\n");
     if let Some((with, without)) = hit_rate.zip(*hit_rate_by_network) {
         text += &format!(

@@ -1,6 +1,6 @@
 //! `waypost dump`.
 
-use std::fmt::Write;
+use std::fmt::{self, Write};
 
 use analysis::{Addr, Batch, Event, Lookup, Message, Style, Transport, rcode_name, time_text};
 use capture::{Reader, Settings};
@@ -37,9 +37,11 @@ pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
     let format = output.format;
     let settings = Settings { ports: common.ports, ..Settings::default() };
     let mut reading = Reading::start(Reader::open(&files, settings).map_err(anyhow::Error::msg)?, true)?;
-    let mut text = String::from(
-        [(Format::Csv, HEADER), (Format::Json, "[")].iter().find(|start| start.0 == format).map_or("", |start| start.1),
-    );
+    let mut text = String::from(match format {
+        Format::Csv => HEADER,
+        Format::Json => "[",
+        Format::Text => "",
+    });
     let mut messages = 0;
     let mut rows = 0u64;
     let mut undecodable = 0;
@@ -54,8 +56,8 @@ pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
             let row = Row::new(message, batch, &style);
             for _ in 0..message.count {
                 match format {
-                    Format::Text => row.text(&mut text),
-                    Format::Csv => row.csv(&mut text),
+                    Format::Text => row.text(&mut text)?,
+                    Format::Csv => row.csv(&mut text)?,
                     Format::Json => {
                         write!(text, "{}\n{}", if rows == 0 { "" } else { "," }, serde_json::to_string(&row)?)?
                     }
@@ -73,7 +75,9 @@ pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
     }
     try_print(&(text + if format == Format::Json { "\n]\n" } else { "" }))?;
     warn(&reading.warnings(messages == 0));
-    warn(Option::as_slice(&(undecodable > 0).then(|| format!("{} could not be decoded", count(undecodable, "item")))));
+    if undecodable > 0 {
+        warn(&[format!("{} could not be decoded", count(undecodable, "item"))]);
+    }
     Ok(())
 }
 
@@ -100,57 +104,46 @@ impl Row {
         }
     }
 
-    fn csv(&self, out: &mut String) {
-        let name = self.name.as_deref().map(csv_name);
-        let from = (Or(&self.source, ""), Or(&self.source_port, ""));
-        let to = (Or(&self.destination, ""), Or(&self.destination_port, ""));
-        let _ = write!(
+    fn csv(&self, out: &mut String) -> fmt::Result {
+        writeln!(
             out,
-            "{},{},{},{},{},{},{},",
+            "{},{},{},{},{},{},{},{},{},{},{},{}",
             Or(&self.time, ""),
-            from.0,
-            from.1,
-            to.0,
-            to.1,
+            Or(&self.source, ""),
+            Or(&self.source_port, ""),
+            Or(&self.destination, ""),
+            Or(&self.destination_port, ""),
             Or(&self.transport, ""),
-            Or(&self.id, "")
-        );
-        let _ = writeln!(
-            out,
-            "{},{},{},{},{}",
+            Or(&self.id, ""),
             self.response,
-            Or(&name, ""),
+            Or(&self.name.as_deref().map(csv_name), ""),
             Or(&self.rtype, ""),
             Or(&self.rcode, ""),
             self.answers.join(" ")
-        );
+        )
     }
 
-    fn text(&self, out: &mut String) {
+    fn text(&self, out: &mut String) -> fmt::Result {
         let end = |address: &Option<String>, port: Option<u16>| {
             format!("{}{}", Or(address, "-"), port.map(|port| format!("#{port}")).unwrap_or_default())
         };
         let from = end(&self.source, self.source_port);
         let to = end(&self.destination, self.destination_port);
         let verb = if self.response { "reply" } else { "query" };
-        let _ = write!(
-            out,
-            "{} {from} > {to} {} {} {verb}",
-            Or(&self.time, "-"),
-            Or(&self.transport, "-"),
-            Or(&self.id, "-")
-        );
-        let _ = write!(out, " {} {}", Or(&self.name, "-"), Or(&self.rtype, "-"));
-        self.rcode.iter().chain(&self.answers).for_each(|word| out.extend([" ", word]));
-        out.push('\n');
+        write!(out, "{} {from} > {to} {} {} {verb}", Or(&self.time, "-"), Or(&self.transport, "-"), Or(&self.id, "-"))?;
+        write!(out, " {} {}", Or(&self.name, "-"), Or(&self.rtype, "-"))?;
+        for word in self.rcode.iter().chain(&self.answers) {
+            out.extend([" ", word]);
+        }
+        writeln!(out)
     }
 }
 
 /// A value, or a stand-in for one that is absent.
 struct Or<'a, T>(&'a Option<T>, &'a str);
 
-impl<T: std::fmt::Display> std::fmt::Display for Or<'_, T> {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl<T: fmt::Display> fmt::Display for Or<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0 {
             Some(value) => value.fmt(f),
             None => f.write_str(self.1),

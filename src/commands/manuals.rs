@@ -33,14 +33,14 @@ const HEAD: &str = "# Commands\n\nThis page is each command's `--help`. It is [g
 
 fn add(command: &Command, path: &str, page: &mut String) {
     let is_root = !path.contains(' ');
-    let own = command.clone().mut_args(|flag| {
+    let mut shown = command.clone().mut_args(|flag| {
         let is_common = flag.is_global_set() || flag.get_id() == "help";
         if is_common && !is_root { flag.hide(true) } else { flag }
     });
-    let help = { own }.render_help().to_string();
+    let help = shown.render_help().to_string();
     let lines: Vec<&str> = help.lines().map(str::trim_end).collect();
     *page += &format!("\n## {path}\n\n```text\n{}\n```\n", lines.join("\n"));
-    for below in command.get_subcommands().filter(|it| !it.is_hide_set() && it.get_name() != "help") {
+    for below in command.get_subcommands().filter(|below| !below.is_hide_set() && below.get_name() != "help") {
         add(below, &format!("{path} {}", below.get_name()), page);
     }
 }

@@ -20,6 +20,7 @@ pub struct Captures<'a> {
     pub saved: &'a [SavedDay],
 }
 
+/// What one reading of all the inputs gave.
 struct Pass {
     tallies: Tallies,
     sorter: Sorter,
@@ -37,18 +38,18 @@ impl Captures<'_> {
         let lists = self.arguments.blocklists.as_deref().map(blocklists::load).transpose()?.unwrap_or_default();
         let repeatable = reader.size().is_some();
         let mut pass = self.pass(reader, lists)?;
-        let needless = self.needless(&pass.origins, warnings);
-        if repeatable && (pass.sorter.found_a_list_too_late() || !needless.is_empty()) {
+        let duplicates = self.duplicates(&pass.origins, warnings);
+        if repeatable && (pass.sorter.found_a_list_too_late() || !duplicates.is_empty()) {
             let lists = pass.sorter.blocklists().clone();
             drop(pass);
-            settings.skipped.extend(needless);
+            settings.skipped.extend(duplicates);
             let reader = Reader::open(&self.arguments.files, Settings { meter: Default::default(), ..settings });
             let reader = reader.map_err(anyhow::Error::msg)?;
             if reader.is_empty() {
                 return Ok(self.tallies());
             }
             pass = self.pass(reader, lists)?;
-        } else if let Some(path) = needless.first() {
+        } else if let Some(path) = duplicates.first() {
             anyhow::bail!(
                 "{} would count twice, and a pipe cannot be read again without it; leave it out",
                 path.display()
@@ -57,10 +58,9 @@ impl Captures<'_> {
         warnings.append(&mut pass.warnings);
 
         let mut parts = BTreeMap::<Day, Vec<Parts>>::new();
-        pass.origins
-            .values()
-            .flat_map(|days| self.parts(days))
-            .for_each(|(day, part)| parts.entry(day).or_default().push(part));
+        for (day, part) in pass.origins.values().flat_map(|days| self.parts(days)) {
+            parts.entry(day).or_default().push(part);
+        }
         for day in pass.tallies.days().keys().copied().collect::<Vec<_>>() {
             // A pipe that was left unfinished is like no other.
             let unknown = || vec![self.rules.part([0, 1].map(|n| RandomState::new().hash_one(n)))];
@@ -72,25 +72,27 @@ impl Captures<'_> {
     fn pass(&self, reader: Reader, lists: Blocklists) -> anyhow::Result<Pass> {
         let mut counting = Counting::new(self.rules.clone(), self.tallies(), lists, false);
         let mut reading = Reading::start(reader, self.arguments.threads > 1)?;
-        let mut messages = false;
+        let mut has_messages = false;
         let mut undecodable = 0;
         reading.show_progress();
         while let Some(batch) = reading.next()? {
             counting.take(batch)?;
             for event in &batch.events {
-                messages |= matches!(event, Event::Message(_));
+                has_messages |= matches!(event, Event::Message(_));
                 undecodable += usize::from(matches!(event, Event::Undecodable(_)));
             }
         }
         let (tallies, sorter) = counting.finish()?;
-        let mut warnings = reading.warnings(!messages);
-        warnings.extend((undecodable > 0).then(|| format!("{} could not be decoded", count(undecodable, "item"))));
+        let mut warnings = reading.warnings(!has_messages);
+        if undecodable > 0 {
+            warnings.push(format!("{} could not be decoded", count(undecodable, "item")));
+        }
         Ok(Pass { tallies, sorter, origins: reading.take_origins(), warnings })
     }
 
     /// The inputs whose traffic is all in an earlier one, or in the saved days.
-    fn needless(&self, origins: &Origins, warnings: &mut Vec<String>) -> Vec<PathBuf> {
-        let mut needless = Vec::new();
+    fn duplicates(&self, origins: &Origins, warnings: &mut Vec<String>) -> Vec<PathBuf> {
+        let mut duplicates = Vec::new();
         let mut seen = HashMap::new();
         let is_saved = |(day, part): (Day, Parts)| {
             let mut files = self.saved.iter().map(|file| &file.header);
@@ -105,9 +107,11 @@ impl Captures<'_> {
                     original.display()
                 ));
             }
-            needless.extend((original != path || self.parts(days).all(is_saved)).then(|| path.clone()));
+            if original != path || self.parts(days).all(is_saved) {
+                duplicates.push(path.clone());
+            }
         }
-        needless
+        duplicates
     }
 
     fn parts(&self, days: &BTreeMap<u64, [u64; 2]>) -> impl Iterator<Item = (Day, Parts)> {

@@ -15,7 +15,7 @@ use netmap::Geography;
 use rank::{By, HashKey, Recipe, Rules, Sorted, Suffixes, Tallies, Trust};
 
 use super::captures::Captures;
-use super::{parse_file, usage};
+use super::{parse_file, periods_to_read, usage};
 use crate::cli::rank::Rank;
 use crate::client;
 use crate::config::{self, Invalid};
@@ -26,8 +26,8 @@ pub struct Gathered {
     pub sorted: Sorted,
     pub rules: Rules,
     pub warnings: Vec<String>,
-    /// Only the sets that are trusted have been counted.
-    pub is_sifted: bool,
+    /// ClickHouse leaves out the resolver sets that are not trusted, so they need no second test.
+    pub has_only_trusted_sets: bool,
 }
 
 pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
@@ -39,7 +39,7 @@ pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
         return from_clickhouse(config, &clickhouse, arguments);
     }
     let paths =
-        if arguments.files.is_empty() { vec![own_days(config, &mut warnings)?] } else { arguments.files.clone() };
+        if arguments.files.is_empty() { vec![save_node_days(config, &mut warnings)?] } else { arguments.files.clone() };
     let find = || {
         let files = capture::files(&paths).map_err(anyhow::Error::msg)?;
         anyhow::Ok(files.into_iter().filter(|path| SavedDay::is_meant(path)).collect::<Vec<_>>())
@@ -57,13 +57,18 @@ pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
         origins: true,
         ..Settings::default()
     };
-    let mut reader = (!arguments.files.is_empty())
-        .then(|| Reader::open(&paths, settings.clone()))
-        .transpose()
-        .map_err(anyhow::Error::msg)?;
-    warnings.extend(reader.take_if(|reader| reader.is_empty()).iter().flat_map(|reader| reader.notes.warnings()));
-    let periods =
-        super::periods::to_read(arguments, days.iter().map(|day| day.header.day).max().filter(|_| reader.is_none()))?;
+    let mut reader = None;
+    if !arguments.files.is_empty() {
+        let opened = Reader::open(&paths, settings.clone()).map_err(anyhow::Error::msg)?;
+        if opened.is_empty() {
+            warnings.extend(opened.notes.warnings());
+        } else {
+            reader = Some(opened);
+        }
+    }
+    // Captures may hold later days than the saved ones.
+    let latest = if reader.is_none() { days.iter().map(|day| day.header.day).max() } else { None };
+    let periods = periods_to_read(arguments, latest)?;
     days.retain(|day| periods.iter().any(|period| period.contains(day.header.day)));
 
     let rules = Rules { periods, ..rules(config, arguments, &days, reader.is_some())? };
@@ -74,7 +79,7 @@ pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
     };
     let bar = ProgressBar::new(days.len() as u64).with_finish(ProgressFinish::AndClear);
     merge_into(&mut tallies, days, &rules.recipe, || bar.inc(1))?;
-    Ok(Gathered { sorted: tallies.finish()?, rules, warnings, is_sifted: false })
+    Ok(Gathered { sorted: tallies.finish()?, rules, warnings, has_only_trusted_sets: false })
 }
 
 fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> anyhow::Result<Gathered> {
@@ -83,7 +88,7 @@ fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> 
         usage("the days are in ClickHouse, so --save has none to write; name the captures")
     );
     let mut warnings = Vec::from_iter(crate::commands::cluster::settle(config, clickhouse)?);
-    let periods = super::periods::to_read(arguments, clickhouse.days().last_day()?)?;
+    let periods = periods_to_read(arguments, clickhouse.days().last_day()?)?;
     let choose = |newest: Recipe| Recipe {
         level: arguments.level.unwrap_or(newest.level),
         by: arguments.by.unwrap_or(newest.by),
@@ -94,11 +99,11 @@ fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> 
     let tallies = Tallies::new(arguments.memory, history::scratch_in(&std::env::temp_dir()));
     let Ranked { sorted, recipe, warnings: more } = clickhouse.days().rank(&periods, trust, choose, tallies)?;
     warnings.extend(more);
-    Ok(Gathered { sorted, rules: Rules { recipe, periods, ..Rules::default() }, warnings, is_sifted: true })
+    Ok(Gathered { sorted, rules: Rules { recipe, periods, ..Rules::default() }, warnings, has_only_trusted_sets: true })
 }
 
 /// Has a running node save what it holds, and returns its folder.
-fn own_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf> {
+fn save_node_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf> {
     if config == Path::new(config::DEFAULT_PATH) && !config.exists() {
         bail!(usage("name the captures or saved days to rank, or a node's configuration with -c"));
     }
@@ -130,27 +135,28 @@ fn own_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<PathBuf
     Ok(folder)
 }
 
-/// The node's own days need no flags. Hashed days need no key, unless captures are to be counted `beside` them.
-fn rules(config: &Path, arguments: &Rank, days: &[SavedDay], beside: bool) -> anyhow::Result<Rules> {
+/// The node's own days need no flags. Hashed days need no key, unless captures are to be counted with them.
+fn rules(config: &Path, arguments: &Rank, days: &[SavedDay], has_captures: bool) -> anyhow::Result<Rules> {
     let key = arguments.hash_key.as_deref().map(|path| {
         let key = Disk.read(path, HashKey::MAX_BYTES).map_err(|error| error.to_string()).and_then(HashKey::new);
         key.map_err(anyhow::Error::msg).with_context(|| format!("cannot use the key {}", path.display()))
     });
     let key = key.transpose()?;
     let newest = days.iter().max_by_key(|day| day.header.day).map(|day| &day.header.recipe);
-    let own = newest.filter(|_| arguments.files.is_empty()).cloned().unwrap_or_default();
+    let defaults = match newest {
+        Some(recipe) if arguments.files.is_empty() => recipe.clone(),
+        _ => Recipe::default(),
+    };
+    let saved_fingerprint = if has_captures { None } else { newest.and_then(|recipe| recipe.key.clone()) };
     let recipe = Recipe {
-        level: arguments.level.unwrap_or(own.level),
-        by: arguments.by.unwrap_or(own.by),
+        level: arguments.level.unwrap_or(defaults.level),
+        by: arguments.by.unwrap_or(defaults.by),
         counters: arguments.counters.iter().map(|(extra, _)| extra.clone()).collect(),
-        key: key
-            .as_ref()
-            .map(HashKey::fingerprint)
-            .or(newest.filter(|_| !beside).and_then(|recipe| recipe.key.clone())),
+        key: key.as_ref().map(HashKey::fingerprint).or(saved_fingerprint),
     };
     let suffixes =
         arguments.suffixes.as_deref().map(|path| parse_file(path, Suffixes::MAX_BYTES, Suffixes::parse)).transpose()?;
-    let geography = if beside { geography(config, &arguments.geo, recipe.by)? } else { Arc::default() };
+    let geography = if has_captures { geography(config, &arguments.geo, recipe.by)? } else { Arc::default() };
     let undated = arguments.date.unwrap_or_default();
     Ok(Rules { recipe, key, suffixes: suffixes.unwrap_or_default().into(), geography, undated, periods: Vec::new() })
 }

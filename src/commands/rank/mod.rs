@@ -3,7 +3,6 @@
 mod captures;
 mod gather;
 mod notes;
-mod periods;
 mod print;
 mod views;
 
@@ -13,7 +12,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use gather::Gathered;
 use history::days::{Folder, Kind};
 use input::Files;
-use rank::{Counter, Day, Method, Ranker, RateCard, Trust};
+use rank::{Counter, Day, Method, Period, PeriodChoice, Ranker, RateCard, Trust};
 
 use crate::cli::rank::{Rank, RankFormat};
 use crate::config::Invalid;
@@ -22,7 +21,8 @@ use crate::output::{count, remark};
 
 pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
     let mut method = method(arguments)?;
-    periods::to_read(arguments, None)?;
+    // Wrong usage is refused before any file is opened.
+    periods_to_read(arguments, None)?;
     if arguments.format == RankFormat::Tranco && arguments.history.is_some() {
         bail!(usage("Tranco's format has no place for a history; use --format csv"));
     }
@@ -34,11 +34,11 @@ pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
         save(&folder, &mut gathered, arguments.memory)?;
     }
 
-    if gathered.is_sifted {
+    if gathered.has_only_trusted_sets {
         method.trust = Trust::default();
     }
     let Gathered { mut sorted, rules, .. } = gathered;
-    let periods = periods::settle(arguments, &sorted.days)?;
+    let periods = period_choice(arguments).settle(&sorted.days)?;
     sorted.days.retain(|day, _| periods.before.iter().chain([&periods.now]).any(|period| period.contains(*day)));
     if let Some((day, _)) =
         sorted.days.iter().find(|(_, facts)| facts.summary.is_some() && method.trust != Trust::default())
@@ -55,7 +55,17 @@ pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
     );
 
     let notes = notes::of(&ranker, &periods, arguments, &rules.recipe);
-    views::show(views::Setting { arguments, rules: &rules, rates, periods, notes, warnings: gathered.warnings }, ranker)
+    views::show(views::Context { arguments, rules: &rules, rates, periods, notes, warnings: gathered.warnings }, ranker)
+}
+
+fn period_choice(arguments: &Rank) -> PeriodChoice {
+    let &Rank { from, to, against, rising, reached_rank, reached_bin, .. } = arguments;
+    PeriodChoice { from, to, against, compares: rising || reached_rank.is_some() || reached_bin.is_some() }
+}
+
+/// `latest` is the last day that there is, if that is known.
+fn periods_to_read(arguments: &Rank, latest: Option<Day>) -> Result<Vec<Period>, Invalid> {
+    period_choice(arguments).to_read(latest).map_err(|fault| usage(&fault.to_string()))
 }
 
 fn method(arguments: &Rank) -> Result<Method, Invalid> {
@@ -90,12 +100,15 @@ fn save(folder: &Folder, Gathered { sorted, rules, warnings, .. }: &mut Gathered
             folder.0.display()
         );
     }
+    // Each day is saved as two files.
     let saved = folder.save(sorted, &rules.recipe, &[Kind::Detailed, Kind::Summary], memory / 2)?.len() / 2;
     let days: Vec<Day> = sorted.days.keys().copied().collect();
-    warnings.extend(
-        folder.prune(&days).err().map(|error| format!("files that are no longer needed could not be removed: {error}")),
-    );
-    warnings.extend((saved < days.len()).then(|| "days that are given only as summaries were not saved again".into()));
+    if let Err(error) = folder.prune(&days) {
+        warnings.push(format!("files that are no longer needed could not be removed: {error}"));
+    }
+    if saved < days.len() {
+        warnings.push("days that are given only as summaries were not saved again".into());
+    }
     remark(&format!("saved {} in {}\n", count(saved, "day"), input::printable(&folder.0.to_string_lossy())));
     Ok(())
 }

@@ -7,19 +7,20 @@ use chart::BarChart;
 use rank::{Day, Period};
 use serde_json::json;
 
-use super::views::Setting;
+use super::views::Context;
 use crate::cli::rank::RankFormat;
 use crate::display::html::{Page, Tile};
 use crate::display::{Column, Row, Section, Table, text, thousands};
 use crate::output::{count, csv_name, print, try_print};
 use crate::reading::warn;
 
+/// Output is written once this many bytes of it have gathered.
 const CHUNK: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub enum Field<'a> {
     Name(&'a str),
-    /// Needs no quoting in CSV.
+    /// Text that needs no quoting in CSV.
     Text(&'a str),
     Count(u64),
     Score(f64),
@@ -32,7 +33,7 @@ pub enum Field<'a> {
 pub struct Heading {
     pub title: String,
     pub note: &'static str,
-    /// Under which JSON has the rows.
+    /// The key under which JSON has the rows.
     pub key: &'static str,
     /// How many rows there would be without `--top`.
     pub total: u64,
@@ -41,30 +42,30 @@ pub struct Heading {
 }
 
 pub struct Printer<'a> {
-    setting: &'a Setting<'a>,
+    context: &'a Context<'a>,
     heading: Heading,
     warnings: Vec<String>,
     out: String,
     printed: u64,
-    /// For people: the rows so far, and each one's score.
+    /// The rows so far, in the formats for people. Until the end, a row's bar is its score.
     rows: Vec<Row>,
 }
 
 impl<'a> Printer<'a> {
-    pub fn start(setting: &'a Setting<'a>, heading: Heading) -> anyhow::Result<Self> {
-        let warnings = [&setting.warnings[..], &setting.notes.sentences].concat();
-        let out = match setting.arguments.format {
+    pub fn start(context: &'a Context<'a>, heading: Heading) -> anyhow::Result<Self> {
+        let warnings = [&context.warnings[..], &context.notes.sentences].concat();
+        let out = match context.arguments.format {
             RankFormat::Csv => heading.columns.join(",") + "\n",
-            RankFormat::Json => json_start(setting, &heading, &warnings)?,
+            RankFormat::Json => json_start(context, &heading, &warnings)?,
             _ => String::new(),
         };
-        Ok(Self { setting, heading, warnings, out, printed: 0, rows: Vec::new() })
+        Ok(Self { context, heading, warnings, out, printed: 0, rows: Vec::new() })
     }
 
-    /// Says whether the reader is still there.
+    /// Adds a row, and says whether the reader is still there.
     pub fn row(&mut self, fields: &[Field<'_>]) -> io::Result<bool> {
         let out = &mut self.out;
-        match self.setting.arguments.format {
+        match self.context.arguments.format {
             format @ (RankFormat::Csv | RankFormat::Tranco) => {
                 for field in &fields[..if format == RankFormat::Csv { fields.len() } else { 2 }] {
                     field.csv(out);
@@ -76,6 +77,7 @@ impl<'a> Printer<'a> {
             RankFormat::Json => {
                 out.push_str(if self.printed == 0 { "\n    {" } else { ",\n    {" });
                 for (column, field) in self.heading.columns.iter().zip(fields) {
+                    // Writing to a string cannot fail.
                     let _ = write!(out, "\"{column}\":{},", field.json());
                 }
                 out.pop();
@@ -98,7 +100,7 @@ impl<'a> Printer<'a> {
     pub fn finish(mut self) -> anyhow::Result<()> {
         let overview = self.overview();
         let section = self.section();
-        print(&match self.setting.arguments.format {
+        print(&match self.context.arguments.format {
             RankFormat::Csv | RankFormat::Tranco => self.out,
             RankFormat::Json => self.out + "\n  ]\n}\n",
             RankFormat::Text => {
@@ -107,7 +109,7 @@ impl<'a> Printer<'a> {
                 text::page(&self.heading.title, &overview, &[], &[]) + if self.printed > 0 { &body } else { "" }
             }
             RankFormat::Html => {
-                let notes = &self.setting.notes;
+                let notes = &self.context.notes;
                 let Heading { title, total, charts, key, .. } = self.heading;
                 let tile = |count, label| Tile { figure: thousands(count), label, class: "plain" };
                 let mut tiles = vec![
@@ -140,7 +142,7 @@ impl<'a> Printer<'a> {
     }
 
     fn overview(&self) -> String {
-        let Setting { periods, notes, rules, .. } = self.setting;
+        let Context { periods, notes, rules, .. } = self.context;
         let against = periods.before.map(|before| format!(", against {before}")).unwrap_or_default();
         let when =
             if periods.now.last == Day::UNDATED { String::new() } else { format!("{}{against} (UTC): ", periods.now) };
@@ -160,8 +162,10 @@ impl<'a> Printer<'a> {
 
     fn section(&mut self) -> Section {
         let mut rows = std::mem::take(&mut self.rows);
-        let most = rows.iter().filter_map(|row| row.bar).fold(f64::MIN_POSITIVE, f64::max);
-        rows.iter_mut().for_each(|row| row.bar = row.bar.map(|score| score / most));
+        let best_score = rows.iter().filter_map(|row| row.bar).fold(f64::MIN_POSITIVE, f64::max);
+        for row in &mut rows {
+            row.bar = row.bar.map(|score| score / best_score);
+        }
         let heading = |column: &String| {
             let words = column.replace("previous_", "old ").replace("www", "WWW");
             Column {
@@ -174,9 +178,9 @@ impl<'a> Printer<'a> {
     }
 }
 
-/// All but the rows, and the brackets after them.
+/// The JSON up to where its rows begin.
 fn json_start(
-    Setting { periods, notes, rules, .. }: &Setting<'_>,
+    Context { periods, notes, rules, .. }: &Context<'_>,
     heading: &Heading,
     warnings: &[String],
 ) -> serde_json::Result<String> {
@@ -195,6 +199,7 @@ fn json_start(
 
 impl Field<'_> {
     fn csv(&self, out: &mut String) {
+        // Writing to a string cannot fail.
         let _ = match *self {
             // A spreadsheet would take `007` or `1e5` for a number.
             Self::Name(name) if name.starts_with(|c: char| c.is_ascii_digit()) && name.parse::<f64>().is_ok() => {
@@ -240,7 +245,7 @@ impl Field<'_> {
     }
 }
 
-/// How many show so many significant `digits`.
+/// How many decimals show so many significant `digits`.
 fn decimals(figure: f64, digits: i32) -> usize {
     if figure > 0.0 { (digits - 1 - figure.log10().floor() as i32).clamp(0, 30) as usize } else { 0 }
 }

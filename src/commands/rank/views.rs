@@ -1,11 +1,10 @@
 //! Each result of `rank`, as columns and rows.
 
 use chart::{Bar, BarChart, Part};
-use rank::{Counter, Day, Level, Period, Place, Ranker, RateCard, Rules, Shape, Standing, Target};
+use rank::{Counter, Day, Level, Period, Periods, Place, Ranker, RateCard, Rules, Shape, Standing, Target};
 use wire::Name;
 
 use super::notes::Notes;
-use super::periods::Periods;
 use super::print::{Field, Heading, Printer};
 use crate::cli::rank::{Rank, RankFormat};
 use crate::display::thousands;
@@ -13,11 +12,12 @@ use crate::display::thousands;
 /// More rows than this are not for reading.
 const MAX_SHOWN: usize = 100_000;
 const MAX_CHARTED_DAYS: usize = 4000;
-const PLACE: [&str; 8] = ["rank", "score", "bin", "magnitude", "www", "exact", "other", "hits"];
-const STANDING: [&str; 9] =
+const PLACE_COLUMNS: [&str; 8] = ["rank", "score", "bin", "magnitude", "www", "exact", "other", "hits"];
+const STANDING_COLUMNS: [&str; 9] =
     ["rank", "domain", "score", "bin", "sets", "previous_rank", "previous_score", "previous_bin", "previous_sets"];
 
-pub struct Setting<'a> {
+/// All that a result is printed from, besides the ranker.
+pub struct Context<'a> {
     pub arguments: &'a Rank,
     pub rules: &'a Rules,
     pub rates: Option<RateCard>,
@@ -26,104 +26,108 @@ pub struct Setting<'a> {
     pub warnings: Vec<String>,
 }
 
-pub fn show(setting: Setting<'_>, ranker: Ranker) -> anyhow::Result<()> {
-    let arguments = setting.arguments;
+pub fn show(context: Context<'_>, ranker: Ranker) -> anyhow::Result<()> {
+    let arguments = context.arguments;
     let target = arguments.reached_rank.map(Target::Rank).or(arguments.reached_bin.map(Target::Bin));
-    match (&arguments.history, setting.periods.before.map(|before| [before, setting.periods.now]), target) {
-        (Some(name), ..) => history(setting, ranker, name),
-        (_, Some(periods), Some(target)) => reached(&setting, ranker, periods, target),
-        (_, Some(periods), None) => rising(&setting, ranker, periods),
-        _ if arguments.unregistered => unregistered(&setting, ranker),
-        _ => list(&setting, ranker),
+    if let Some(name) = &arguments.history {
+        return history(context, ranker, name);
     }
+    if let Some(before) = context.periods.before {
+        let periods = [before, context.periods.now];
+        return match target {
+            Some(target) => reached(&context, ranker, periods, target),
+            None => rising(&context, ranker, periods),
+        };
+    }
+    if arguments.unregistered { unregistered(&context, ranker) } else { list(&context, ranker) }
 }
 
-fn list(setting: &Setting<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
-    let list = ranker.list(setting.periods.now, setting.top())?;
-    let is_page = setting.arguments.format == RankFormat::Html;
-    let charts = if is_page { charts(&ranker.shape(setting.periods.now, &list)?) } else { Vec::new() };
-    let mut columns = setting.place_columns();
+fn list(context: &Context<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
+    let list = ranker.list(context.periods.now, context.max_rows())?;
+    let is_page = context.arguments.format == RankFormat::Html;
+    let charts = if is_page { charts(&ranker.shape(context.periods.now, &list)?) } else { Vec::new() };
+    let mut columns = context.place_columns();
     columns.insert(1, "domain".into());
     let note = "The score is a weighted mean of www, exact and other: the shares of all resolver sets that asked in each way. \
                 Bins run from 1 to 100, and magnitude from 0 to 10.";
-    let title = format!("{} by audience", setting.subject());
+    let title = format!("{} by audience", context.subject());
     let mut printer =
-        Printer::start(setting, Heading { title, note, key: "domains", total: list.domains(), columns, charts })?;
+        Printer::start(context, Heading { title, note, key: "domains", total: list.domains(), columns, charts })?;
     list.each(|domain, place| {
-        let mut row = setting.place_fields(&place);
+        let mut row = context.place_fields(&place);
         row.insert(1, Field::Name(domain));
         printer.row(&row)
     })?;
     printer.finish()
 }
 
-fn history(mut setting: Setting<'_>, mut ranker: Ranker, name: &Name) -> anyhow::Result<()> {
-    let domain = match setting.rules.recipe.level {
-        Level::Domain => setting.rules.suffixes.domain(name.wire()),
+fn history(mut context: Context<'_>, mut ranker: Ranker, name: &Name) -> anyhow::Result<()> {
+    let domain = match context.rules.recipe.level {
+        Level::Domain => context.rules.suffixes.domain(name.wire()),
         Level::Tld => analysis::top_level(name.wire()),
     };
     let domain = Name::from_wire(domain.unwrap_or(name.wire())).to_string();
-    let days = ranker.history(&domain, setting.periods.now)?;
+    let days = ranker.history(&domain, context.periods.now)?;
     if days.iter().all(|(_, place)| place.is_none()) {
-        setting.warnings.push(format!("no counted lookup is for {domain}"));
+        context.warnings.push(format!("no counted lookup is for {domain}"));
     }
-    let columns: Vec<String> = ["day".into()].into_iter().chain(setting.place_columns()).collect();
+    let columns: Vec<String> = ["day".into()].into_iter().chain(context.place_columns()).collect();
     let title = format!("History of {domain}");
     let width = columns.len();
     let note = "Each day is ranked by itself. A day without figures had no counted lookup for the domain.";
-    let charts = history_chart(&days, setting.periods.now).into_iter().collect();
+    let charts = history_chart(&days, context.periods.now).into_iter().collect();
     let mut printer =
-        Printer::start(&setting, Heading { title, note, key: "history", total: days.len() as u64, columns, charts })?;
-    let shown = setting.arguments.top.filter(|top| *top > 0).unwrap_or(usize::MAX);
+        Printer::start(&context, Heading { title, note, key: "history", total: days.len() as u64, columns, charts })?;
+    let shown = context.arguments.top.filter(|top| *top > 0).unwrap_or(usize::MAX);
     for (day, place) in &days[days.len().saturating_sub(shown)..] {
         let day = day.to_string();
         let mut row: Vec<Field<'_>> =
-            [Field::Text(&day)].into_iter().chain(place.iter().flat_map(|place| setting.place_fields(place))).collect();
+            [Field::Text(&day)].into_iter().chain(place.iter().flat_map(|place| context.place_fields(place))).collect();
         row.resize(width, Field::Absent);
         printer.row(&row)?;
     }
     printer.finish()
 }
 
-fn rising(setting: &Setting<'_>, mut ranker: Ranker, periods: [Period; 2]) -> anyhow::Result<()> {
-    let (total, rises) = ranker.rising(periods, setting.top())?;
+fn rising(context: &Context<'_>, mut ranker: Ranker, periods: [Period; 2]) -> anyhow::Result<()> {
+    let (total, rises) = ranker.rising(periods, context.max_rows())?;
     let note = "Their share of all resolver sets grew by more than chance explains among so many domains. The surest come first. \
                 Sets are daily means.";
-    let title = format!("{} that are rising", setting.subject());
-    let columns = setting.columns(STANDING.into_iter().chain(["chance"]));
+    let title = format!("{} that are rising", context.subject());
+    let columns = context.columns(STANDING_COLUMNS.into_iter().chain(["chance"]));
     let mut printer =
-        Printer::start(setting, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
+        Printer::start(context, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
     for rise in &rises {
         let row = standing_fields(&rise.standing).into_iter().chain([Field::Chance(rise.chance)]);
-        printer.row(&row.chain(setting.price(&rise.standing.now)).collect::<Vec<_>>())?;
+        printer.row(&row.chain(context.price(&rise.standing.now)).collect::<Vec<_>>())?;
     }
     printer.finish()
 }
 
-fn reached(setting: &Setting<'_>, mut ranker: Ranker, periods: [Period; 2], target: Target) -> anyhow::Result<()> {
+fn reached(context: &Context<'_>, mut ranker: Ranker, periods: [Period; 2], target: Target) -> anyhow::Result<()> {
     let standings = ranker.reached(periods, target)?;
     let title = match target {
-        Target::Rank(rank) => format!("{} that newly reached rank {}", setting.subject(), thousands(rank)),
-        Target::Bin(bin) => format!("{} that newly reached bin {bin}", setting.subject()),
+        Target::Rank(rank) => format!("{} that newly reached rank {}", context.subject(), thousands(rank)),
+        Target::Bin(bin) => format!("{} that newly reached bin {bin}", context.subject()),
     };
     let note = "Sets are daily means. Bins are on each period's own scale.";
     let total = standings.len() as u64;
     let heading =
-        Heading { title, note, key: "domains", total, columns: setting.columns(STANDING), charts: Vec::new() };
-    let mut printer = Printer::start(setting, heading)?;
-    for standing in standings.iter().take(setting.top()) {
-        printer.row(&standing_fields(standing).into_iter().chain(setting.price(&standing.now)).collect::<Vec<_>>())?;
+        Heading { title, note, key: "domains", total, columns: context.columns(STANDING_COLUMNS), charts: Vec::new() };
+    let mut printer = Printer::start(context, heading)?;
+    for standing in standings.iter().take(context.max_rows()) {
+        printer.row(&standing_fields(standing).into_iter().chain(context.price(&standing.now)).collect::<Vec<_>>())?;
     }
     printer.finish()
 }
 
-fn unregistered(setting: &Setting<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
-    let (total, rows) = ranker.unregistered(setting.periods.now, setting.rules.recipe.level, setting.top())?;
+fn unregistered(context: &Context<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
+    let (total, rows) = ranker.unregistered(context.periods.now, context.rules.recipe.level, context.max_rows())?;
     let note = "By the daily mean of the resolver sets that were told so. A domain that is registered but not delegated looks the same.";
-    let title = format!("{} that do not exist", setting.subject());
-    let columns = setting.columns(["rank", "domain", "sets", "hits"]);
+    let title = format!("{} that do not exist", context.subject());
+    let columns = context.columns(["rank", "domain", "sets", "hits"]);
     let mut printer =
-        Printer::start(setting, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
+        Printer::start(context, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
     for row in &rows {
         printer.row(&[
             Field::Count(row.rank),
@@ -135,21 +139,24 @@ fn unregistered(setting: &Setting<'_>, mut ranker: Ranker) -> anyhow::Result<()>
     printer.finish()
 }
 
-impl Setting<'_> {
-    fn top(&self) -> usize {
-        let (usual, most) = match self.arguments.format {
-            RankFormat::Text => (20, MAX_SHOWN),
-            RankFormat::Html => (100, MAX_SHOWN),
-            _ => (0, usize::MAX),
-        };
-        Some(self.arguments.top.unwrap_or(usual)).filter(|top| (1..most).contains(top)).unwrap_or(most)
+impl Context<'_> {
+    fn max_rows(&self) -> usize {
+        let format = self.arguments.format;
+        let limit = if matches!(format, RankFormat::Text | RankFormat::Html) { MAX_SHOWN } else { usize::MAX };
+        match self.arguments.top {
+            Some(0) => limit,
+            Some(top) => top.min(limit),
+            None if format == RankFormat::Text => 20,
+            None if format == RankFormat::Html => 100,
+            None => limit,
+        }
     }
 
     fn subject(&self) -> &'static str {
         if self.rules.recipe.level == Level::Tld { "Top-level domains" } else { "Domains" }
     }
 
-    /// With the price after them, if there is a rate card.
+    /// The columns of these names, and one for the price if there is a rate card.
     fn columns(&self, names: impl IntoIterator<Item = impl Into<String>>) -> Vec<String> {
         names.into_iter().map(Into::into).chain(self.rates.iter().map(|_| "price".into())).collect()
     }
@@ -160,7 +167,10 @@ impl Setting<'_> {
 
     fn place_columns(&self) -> Vec<String> {
         self.columns(
-            PLACE.map(String::from).into_iter().chain(self.rules.recipe.counters.iter().map(ToString::to_string)),
+            PLACE_COLUMNS
+                .map(String::from)
+                .into_iter()
+                .chain(self.rules.recipe.counters.iter().map(ToString::to_string)),
         )
     }
 

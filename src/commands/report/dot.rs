@@ -1,7 +1,5 @@
 //! The two trees in Graphviz's language.
 
-use std::fmt::Write;
-
 use analysis::{Report, TreeRow};
 
 use crate::display::{percent, thousands};
@@ -16,24 +14,21 @@ pub fn graph(report: &Report) -> String {
 }
 
 fn tree(id: &str, title: &str, rows: &[TreeRow], total: u64, out: &mut String) {
-    let _ = writeln!(out, "  subgraph cluster_{id} {{\n    label=\"{title}\"; fontname=Helvetica; color=gray;");
-    let mut above: Vec<usize> = Vec::new();
+    *out += &format!("  subgraph cluster_{id} {{\n    label=\"{title}\"; fontname=Helvetica; color=gray;\n");
+    let mut ancestors: Vec<usize> = Vec::new();
     for (at, row) in rows.iter().enumerate() {
         // Quotes in a name are escaped already, with backslashes, which Graphviz would act on; so too with `&`.
         let name = row.name.replace('\\', "\\\\").replace('&', "&amp;");
         let figures =
             format!("{} ({}), own {}", thousands(row.subtree), percent(row.subtree, total), thousands(row.own));
         let share = row.subtree as f64 / total.max(1) as f64;
-        let _ = writeln!(
-            out,
-            "    {id}{at} [label=\"{name}\\n{figures}\", fillcolor=\"0.58 {:.2} 1\"];",
-            0.05 + 0.5 * share
-        );
-        above.truncate(row.depth);
-        if let Some(parent) = above.last() {
-            let _ = writeln!(out, "    {id}{parent} -> {id}{at} [penwidth={:.1}];", 1.0 + 5.0 * share);
+        *out +=
+            &format!("    {id}{at} [label=\"{name}\\n{figures}\", fillcolor=\"0.58 {:.2} 1\"];\n", 0.05 + 0.5 * share);
+        ancestors.truncate(row.depth);
+        if let Some(parent) = ancestors.last() {
+            *out += &format!("    {id}{parent} -> {id}{at} [penwidth={:.1}];\n", 1.0 + 5.0 * share);
         }
-        above.push(at);
+        ancestors.push(at);
     }
     out.push_str("  }\n");
 }

@@ -1,6 +1,7 @@
 //! The few sentences that a report starts with.
 
 use analysis::{Kind, Report};
+use input::large_count;
 
 use crate::display::{percent, size, thousands};
 
@@ -8,14 +9,11 @@ use crate::display::{percent, size, thousands};
 const NOTABLE: f64 = 0.01;
 
 pub fn overview(report: &Report) -> String {
-    let counts = [
-        (report.lookups, "lookup"),
-        (report.queries, "query"),
-        (report.responses, "response"),
-        (report.distinct_clients, "client"),
-        (report.distinct_names, "name"),
-    ];
-    let [lookups, queries, responses, clients, names] = counts.map(|(count, noun)| input::large_count(count, noun));
+    let lookups = large_count(report.lookups, "lookup");
+    let queries = large_count(report.queries, "query");
+    let responses = large_count(report.responses, "response");
+    let clients = large_count(report.distinct_clients, "client");
+    let names = large_count(report.distinct_names, "name");
     let period = report.first.as_ref().zip(report.last.as_ref());
     let period =
         period.map(|(first, last)| format!(", from {} to {} UTC", moment(first), moment(last))).unwrap_or_default();
@@ -37,16 +35,16 @@ pub fn findings(report: &Report) -> Vec<String> {
     let kind = |kind: Kind| report.kinds.get(kind.name()).copied().unwrap_or(0);
     let mut found = Vec::new();
 
-    if let Some(cause) =
-        report.causes.iter().find(|cause| cause.kind == Kind::Unwanted).filter(|_| notable(kind(Kind::Unwanted)))
+    if let Some(cause) = report.causes.iter().find(|cause| cause.kind == Kind::Unwanted)
+        && notable(kind(Kind::Unwanted))
     {
         let names: Vec<String> =
             cause.worst.names.iter().take(3).map(|name| format!("{} ({})", name.name, share(name.lookups))).collect();
         let all = share(kind(Kind::Unwanted));
-        let own = share(cause.worst.lookups);
+        let of_cause = share(cause.worst.lookups);
         let reason = cause.reason.name();
         found.push(format!(
-            "{all} of lookups cannot succeed. The largest cause is {reason}, with {own}, led by {}.",
+            "{all} of lookups cannot succeed. The largest cause is {reason}, with {of_cause}, led by {}.",
             names.join(", ")
         ));
     }
@@ -56,26 +54,27 @@ pub fn findings(report: &Report) -> Vec<String> {
             "{share} ask for one unknown label of 7 to 15 letters, which is how Chromium-based browsers test a network."
         ));
     }
-    if let Some(list) = report.blocklists.first().filter(|_| notable(kind(Kind::Overloaded))) {
+    if let Some(list) = report.blocklists.first()
+        && notable(kind(Kind::Overloaded))
+    {
         found.push(format!(
             "{} of lookups use DNS as a database; the busiest blocklist is {}.",
             share(kind(Kind::Overloaded)),
             list.zone
         ));
     }
-    if let Some(client) =
-        report.clients.first().filter(|client| report.distinct_clients >= 10 && client.lookups * 5 >= report.lookups)
+    if let Some(client) = report.clients.first()
+        && report.distinct_clients >= 10
+        && client.lookups * 5 >= report.lookups
     {
         found.push(format!("One client, {}, makes {} of all lookups.", client.address, share(client.lookups)));
     }
     for (rcode, meaning) in [("SERVFAIL", "fail with SERVFAIL"), ("REFUSED", "are REFUSED")] {
-        found.extend(
-            report
-                .rcodes
-                .get(rcode)
-                .filter(|count| notable(**count))
-                .map(|count| format!("{} of lookups {meaning}.", share(*count))),
-        );
+        if let Some(&lookups) = report.rcodes.get(rcode)
+            && notable(lookups)
+        {
+            found.push(format!("{} of lookups {meaning}.", share(lookups)));
+        }
     }
     if report.responses == 0 && report.queries > 0 {
         found.push("The input has no responses, so blocklists and search suffixes cannot be found, and internal names count as unwanted.".into());
@@ -101,12 +100,17 @@ pub fn findings(report: &Report) -> Vec<String> {
 
 /// Everything that qualifies the figures.
 pub fn caveats(report: &Report) -> Vec<String> {
-    let counts = [
-        (report.undecodable, "of the packets, messages or lines could not be decoded"),
-        (report.dropped, "came too fast to be looked at"),
-    ];
-    let counts =
-        counts.into_iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{} {what}.", thousands(count)));
-    let bound = (!report.exact).then(|| "The memory bound was reached; --memory raises it.".into());
-    counts.chain(bound).chain(report.notes.iter().cloned()).collect()
+    let mut caveats = Vec::new();
+    if report.undecodable > 0 {
+        caveats
+            .push(format!("{} of the packets, messages or lines could not be decoded.", thousands(report.undecodable)));
+    }
+    if report.dropped > 0 {
+        caveats.push(format!("{} came too fast to be looked at.", thousands(report.dropped)));
+    }
+    if !report.exact {
+        caveats.push("The memory bound was reached; --memory raises it.".into());
+    }
+    caveats.extend(report.notes.iter().cloned());
+    caveats
 }

@@ -8,7 +8,7 @@ pub mod rows;
 pub mod sections;
 mod text;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use analysis::{Analysis, Detail, Filter, Limits, Options, Report};
 use anyhow::bail;
@@ -35,18 +35,7 @@ pub fn run(config: &Path, arguments: cli::Report) -> anyhow::Result<()> {
     };
     let report = if arguments.files.is_empty() { ask_node(config, detail)? } else { analyse(&arguments, detail)? };
     // File names can tell whose network it is.
-    let names = arguments
-        .files
-        .iter()
-        .filter(|_| !detail.anonymous)
-        .filter_map(|path| path.file_name())
-        .filter(|name| *name != "-");
-    let names: Vec<String> = names.map(|name| input::printable(&name.to_string_lossy())).collect();
-    let title = match &names[..] {
-        [] => "DNS traffic".into(),
-        [name] => format!("DNS traffic in {name}"),
-        [first, others @ ..] => format!("DNS traffic in {first} and {} more", others.len()),
-    };
+    let title = title(if detail.anonymous { &[] } else { &arguments.files });
     print(&match arguments.format {
         ReportFormat::Text => text::page(&report, &title),
         ReportFormat::Json => serde_json::to_string_pretty(&report)? + "\n",
@@ -54,6 +43,16 @@ pub fn run(config: &Path, arguments: cli::Report) -> anyhow::Result<()> {
         ReportFormat::Dot => dot::graph(&report),
         ReportFormat::Html => html::page(&report, &title),
     })
+}
+
+fn title(files: &[PathBuf]) -> String {
+    let names = files.iter().filter_map(|path| path.file_name()).filter(|name| *name != "-");
+    let names: Vec<String> = names.map(|name| input::printable(&name.to_string_lossy())).collect();
+    match &names[..] {
+        [] => "DNS traffic".into(),
+        [name] => format!("DNS traffic in {name}"),
+        [first, others @ ..] => format!("DNS traffic in {first} and {} more", others.len()),
+    }
 }
 
 pub fn ask_node(config: &Path, detail: Detail) -> anyhow::Result<Report> {
@@ -73,22 +72,24 @@ fn analyse(arguments: &cli::Report, detail: Detail) -> anyhow::Result<Report> {
         live: false,
     };
     let saved = arguments.save_blocklists.as_deref().map(blocklists::Saved::open).transpose()?;
-    let (mut analysis, mut reading) = pass(arguments, options.clone())?;
+    let (mut analysis, mut reading) = read_all(arguments, options.clone())?;
     if analysis.sorter().found_a_list_too_late() && reading.size.is_some() {
         options.blocklists = analysis.sorter().blocklists().clone();
         drop(analysis);
-        (analysis, reading) = pass(arguments, options)?;
+        (analysis, reading) = read_all(arguments, options)?;
     }
     if let Some(saved) = saved {
         saved.add(analysis.sorter().blocklists())?;
     }
     let mut report = analysis.report(detail);
     let mut warnings = reading.warnings(!analysis.has_seen_dns());
-    warnings.extend((analysis.has_seen_dns() && report.lookups == 0).then(|| "no lookup passes the filters".into()));
+    if analysis.has_seen_dns() && report.lookups == 0 {
+        warnings.push("no lookup passes the filters".into());
+    }
     warn(&warnings);
     // A warning may quote a line of the input, addresses and all.
-    report.warnings = if detail.anonymous {
-        warnings.first().map(|_| "some of the input gave warnings".into()).into_iter().collect()
+    report.warnings = if detail.anonymous && !warnings.is_empty() {
+        vec!["some of the input gave warnings".into()]
     } else {
         warnings
     };
@@ -97,7 +98,7 @@ fn analyse(arguments: &cli::Report, detail: Detail) -> anyhow::Result<Report> {
     Ok(report)
 }
 
-fn pass(arguments: &cli::Report, options: Options) -> anyhow::Result<(Analysis, Reading)> {
+fn read_all(arguments: &cli::Report, options: Options) -> anyhow::Result<(Analysis, Reading)> {
     let settings = Settings { ports: arguments.common.ports.clone(), ..Settings::default() };
     let reader = Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?;
     let mut analysis = Analysis::new(options);

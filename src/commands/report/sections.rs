@@ -7,40 +7,28 @@ use analysis::{Kind, Report, TreeRow, Worst};
 use super::findings::moment;
 use crate::display::{Section, Table, bar, percent, section, size, thousands};
 
-impl Table {
-    /// Items with their counts and their shares of `total`.
-    fn shares<'a>(heading: &str, items: impl IntoIterator<Item = (&'a str, u64)>, total: u64) -> Self {
-        Self::new(
-            [heading, "#Lookups", "#Share"],
-            items
-                .into_iter()
-                .map(|(item, count)| ([item.into(), thousands(count), percent(count, total)], bar(count, total))),
-        )
-    }
-
-    fn bytes<'a>(heading: &str, items: impl IntoIterator<Item = (&'a str, u64)>, total: u64) -> Self {
-        Self::new(
-            [heading, "#Bytes", "#Share"],
-            items
-                .into_iter()
-                .map(|(item, bytes)| ([item.into(), size(bytes), percent(bytes, total)], bar(bytes, total))),
-        )
-    }
+/// A table of items with their lookups, and their shares of `total`.
+fn lookup_shares<'a>(heading: &str, items: impl IntoIterator<Item = (&'a str, u64)>, total: u64) -> Table {
+    let row = |(item, count): (&str, u64)| ([item.into(), thousands(count), percent(count, total)], bar(count, total));
+    Table::new([heading, "#Lookups", "#Share"], items.into_iter().map(row))
 }
 
-/// Those that have anything to show.
+fn byte_shares<'a>(heading: &str, items: impl IntoIterator<Item = (&'a str, u64)>, total: u64) -> Table {
+    let row = |(item, bytes): (&str, u64)| ([item.into(), size(bytes), percent(bytes, total)], bar(bytes, total));
+    Table::new([heading, "#Bytes", "#Share"], items.into_iter().map(row))
+}
+
+/// The sections that have anything to show.
 pub fn all(report: &Report) -> Vec<Section> {
-    let mut sections: Vec<Section> = address_names(report)
-        .into_iter()
-        .chain((report.lookups > 0).then(|| kinds(report)))
-        .chain(causes(report))
-        .collect();
+    let mut sections = Vec::from_iter(address_names(report));
+    if report.lookups > 0 {
+        sections.push(kinds(report));
+    }
+    sections.extend(causes(report));
     sections.extend([
         blocklists(report),
         domain_tree(&report.domain_tree, report.lookups),
         address_tree(&report.address_tree, report.lookups),
-    ]);
-    sections.extend([
         busiest(report),
         bytes(report),
         stale(report),
@@ -60,7 +48,7 @@ pub fn kinds(report: &Report) -> Section {
     section(
         "Kinds",
         note,
-        [Table::shares("Kind", kinds, report.lookups), Table::shares("Reason", reasons, report.lookups)],
+        [lookup_shares("Kind", kinds, report.lookups), lookup_shares("Reason", reasons, report.lookups)],
     )
 }
 
@@ -73,8 +61,8 @@ pub fn causes(report: &Report) -> impl Iterator<Item = Section> {
 
 fn worst(worst: &Worst) -> [Table; 2] {
     [
-        Table::shares("Worst names", worst.names.iter().map(|row| (&*row.name, row.lookups)), worst.lookups),
-        Table::shares("Worst clients", worst.clients.iter().map(|row| (&*row.address, row.lookups)), worst.lookups),
+        lookup_shares("Worst names", worst.names.iter().map(|row| (&*row.name, row.lookups)), worst.lookups),
+        lookup_shares("Worst clients", worst.clients.iter().map(|row| (&*row.address, row.lookups)), worst.lookups),
     ]
 }
 
@@ -122,7 +110,9 @@ pub fn address_tree(rows: &[TreeRow], total: u64) -> Section {
 }
 
 fn indented(mut table: Table, tree: &[TreeRow]) -> Table {
-    table.rows.iter_mut().zip(tree).for_each(|(row, branch)| row.depth = branch.depth);
+    for (row, branch) in table.rows.iter_mut().zip(tree) {
+        row.depth = branch.depth;
+    }
     table
 }
 
@@ -139,7 +129,7 @@ fn busiest(report: &Report) -> Section {
     );
     let clients = report.clients.iter().map(|client| row(&client.address, client.lookups, client.names));
     let servers =
-        Table::shares("Server", report.servers.iter().map(|server| (&*server.address, server.lookups)), report.lookups);
+        lookup_shares("Server", report.servers.iter().map(|server| (&*server.address, server.lookups)), report.lookups);
     section("Busiest", "", [names, Table::new(["Client", "#Lookups", "#Share", "#Names"], clients), servers])
 }
 
@@ -156,15 +146,15 @@ pub fn bytes(report: &Report) -> Section {
     section(
         "Bytes by name",
         "IP bytes in both directions, under the name that each client asked for.",
-        [Table::bytes("Name", rows, total)],
+        [byte_shares("Name", rows, total)],
     )
 }
 
 fn stale(report: &Report) -> Section {
     let bytes = &report.bytes;
-    let names = Table::bytes("Name", bytes.stale_by_name.iter().map(|row| (&*row.name, row.bytes)), bytes.stale);
+    let names = byte_shares("Name", bytes.stale_by_name.iter().map(|row| (&*row.name, row.bytes)), bytes.stale);
     let clients =
-        Table::bytes("Client", bytes.stale_by_client.iter().map(|row| (&*row.address, row.bytes)), bytes.stale);
+        byte_shares("Client", bytes.stale_by_client.iter().map(|row| (&*row.address, row.bytes)), bytes.stale);
     section(
         "Stale use",
         &format!("{} of the named bytes came after the answer's TTL had run out.", percent(bytes.stale, bytes.named)),
@@ -177,11 +167,11 @@ fn protocol(report: &Report) -> Section {
         let mut counts: Vec<(&str, u64)> = counts.iter().map(|(name, count)| (&**name, *count)).collect();
         counts.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
         let others: u64 = counts.drain(counts.len().min(12)..).map(|(_, count)| count).sum();
-        Table::shares(heading, counts.into_iter().chain((others > 0).then_some(("(others)", others))), report.lookups)
+        lookup_shares(heading, counts.into_iter().chain((others > 0).then_some(("(others)", others))), report.lookups)
     };
     let times = &report.response_times;
     let labels: Vec<String> = times.histogram.iter().map(|bucket| format!("under {} ms", bucket.below_ms)).collect();
-    let times = Table::shares(
+    let times = lookup_shares(
         "Response time",
         labels.iter().zip(&times.histogram).map(|(label, bucket)| (&**label, bucket.lookups)),
         times.measured,
@@ -196,12 +186,10 @@ fn protocol(report: &Report) -> Section {
 }
 
 fn unanswered(report: &Report) -> Section {
+    // In an input that has no responses at all, being unanswered means nothing.
+    let tables = if report.responses > 0 { worst(&report.unanswered).into() } else { Vec::new() };
     let title = format!("Unanswered: {} of lookups", percent(report.unanswered.lookups, report.lookups));
-    section(
-        &title,
-        "Queries whose response was not seen.",
-        worst(&report.unanswered).into_iter().filter(|_| report.responses > 0),
-    )
+    section(&title, "Queries whose response was not seen.", tables)
 }
 
 fn services(report: &Report) -> Section {

@@ -21,7 +21,7 @@ pub struct Feed {
 }
 
 const NOT_COUNTED: &str = "Responses are not being counted. Start with -Q -R for this table.";
-pub const ABSENT: &str = "The input has had no response, and this table needs them.";
+pub const NO_RESPONSES: &str = "The input has had no response, and this table needs them.";
 
 enum Source {
     Node(PathBuf),
@@ -45,7 +45,9 @@ impl Feed {
         let anonymous = arguments.anonymise;
         let Some(first) = arguments.files.first() else {
             let mut feed = Self { name: "this node".into(), anonymous, source: Source::Node(config.into()) };
-            return feed.table(FlatTable::Types, 0).map(|_| feed);
+            // A node that cannot be asked is an error now, before the terminal is taken over.
+            feed.table(FlatTable::Types, 0)?;
+            return Ok(feed);
         };
         let name = first.to_string_lossy().into_owned();
         let ports = arguments.ports.clone();
@@ -86,7 +88,8 @@ impl Feed {
         let Local { reading, ended, seen_dns, seen_response, flat, analysis, .. } = &mut **local;
         let live = reading.live;
         let Some(batch) = reading.next()? else {
-            if !std::mem::replace(ended, true) {
+            if !*ended {
+                *ended = true;
                 analysis.finish();
             }
             return Ok(false);
@@ -101,7 +104,7 @@ impl Feed {
         }
         analysis.take(batch);
         if live {
-            analysis.advance(capture::now());
+            analysis.advance(net::Clock::SYSTEM.unix_micros());
         }
         Ok(true)
     }
@@ -129,7 +132,7 @@ impl Feed {
         } else if !options.responses {
             Some(NOT_COUNTED)
         } else {
-            self.lacks_responses().then_some(ABSENT)
+            self.lacks_responses().then_some(NO_RESPONSES)
         }
     }
 
@@ -174,11 +177,12 @@ impl Feed {
         let Source::Local(local) = &self.source else { return Vec::new() };
         let dropped = local.reading.meter.dropped();
         let mut warnings = local.reading.warnings(!local.seen_dns);
-        warnings.extend(
-            (local.seen_dns && local.reading.size.is_some() && !local.analysis.has_seen_dns())
-                .then(|| "no message passes the filters".into()),
-        );
-        warnings.extend((dropped > 0).then(|| format!("the kernel dropped {dropped} packets")));
+        if local.seen_dns && local.reading.size.is_some() && !local.analysis.has_seen_dns() {
+            warnings.push("no message passes the filters".into());
+        }
+        if dropped > 0 {
+            warnings.push(format!("the kernel dropped {dropped} packets"));
+        }
         warnings
     }
 }

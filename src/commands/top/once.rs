@@ -12,7 +12,7 @@ use crate::commands::report::{USUAL_THRESHOLDS, sections};
 use crate::display::text;
 use crate::output::{Format, Rows, emit, remark};
 
-/// As many as dnstop prints.
+/// Each table has as many rows as dnstop prints.
 const ROWS: usize = 50;
 
 #[derive(Serialize)]
@@ -24,14 +24,23 @@ struct Entry {
 }
 
 pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Result<()> {
+    read_all(feed, interval, arguments)?;
+    print_tables(feed, arguments)
+}
+
+/// Reads to the end of the input, or a live source for one interval.
+fn read_all(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Result<()> {
     let started = Instant::now();
-    let mut told = Instant::now();
+    let mut progress_shown = Instant::now();
     while feed.read()? {
-        feed.reading()
-            .filter(|reading| reading.live && started.elapsed() >= interval)
-            .inspect(|reading| reading.stop());
-        if arguments.progress && told.elapsed() >= interval {
-            told = Instant::now();
+        if let Some(reading) = feed.reading()
+            && reading.live
+            && started.elapsed() >= interval
+        {
+            reading.stop();
+        }
+        if arguments.progress && progress_shown.elapsed() >= interval {
+            progress_shown = Instant::now();
             let totals = feed.table(FlatTable::Opcodes, 0)?;
             remark(&format!(
                 "{:.1} s: {} queries, {} replies\n",
@@ -41,13 +50,18 @@ pub fn run(feed: &mut Feed, interval: Duration, arguments: &Top) -> anyhow::Resu
             ));
         }
     }
+    Ok(())
+}
 
+fn print_tables(feed: &mut Feed, arguments: &Top) -> anyhow::Result<()> {
     let counted = feed.table(FlatTable::Opcodes, 0)?;
     let mut tables =
         vec![FlatTable::Sources, FlatTable::Destinations, FlatTable::Types, FlatTable::Opcodes, FlatTable::Rcodes];
     let levels = 1..=counted.levels.min(arguments.levels);
     tables.extend(levels.clone().map(FlatTable::Names));
-    tables.extend(levels.filter(|_| counted.with_sources && !arguments.no_pairs).map(FlatTable::SourcesAndNames));
+    if counted.with_sources && !arguments.no_pairs {
+        tables.extend(levels.map(FlatTable::SourcesAndNames));
+    }
     let pages: Vec<(FlatTable, FlatPage)> =
         tables.into_iter().map(|table| Ok((table, feed.table(table, ROWS)?))).collect::<anyhow::Result<_>>()?;
     if counted.simulated {
@@ -100,7 +114,7 @@ fn warn_of_missing_responses(feed: &Feed, format: Format) {
     }
 }
 
-/// As `dump` and `report` have it, where dnstop has `A?` and `Notimpl`.
+/// Spells an item as `dump` and `report` do, where dnstop has `A?` and `Notimpl`.
 fn usual_spelling(table: FlatTable, item: String) -> String {
     match table {
         FlatTable::Types | FlatTable::Opcodes | FlatTable::Rcodes => {

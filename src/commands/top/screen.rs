@@ -22,32 +22,38 @@ const IDLE: Duration = Duration::from_millis(100);
 const FRAME_LINES: usize = 4;
 
 /// Gives the terminal back however the command ends.
-struct Takeover;
+struct RawTerminal;
 
-impl Takeover {
+impl RawTerminal {
     fn start() -> io::Result<Self> {
         terminal::enable_raw_mode()?;
         execute!(io::stdout(), EnterAlternateScreen, cursor::Hide).map(|()| Self)
     }
 }
 
-impl Drop for Takeover {
+impl Drop for RawTerminal {
     fn drop(&mut self) {
+        // These fail only if the terminal is gone, and then there is nothing to restore.
         let _ = execute!(io::stdout(), cursor::Show, LeaveAlternateScreen);
         let _ = terminal::disable_raw_mode();
     }
 }
 
+#[derive(Clone, Copy, Default)]
+struct Messages {
+    queries: u64,
+    responses: u64,
+}
+
 pub fn run(feed: &mut Feed, interval: Duration) -> anyhow::Result<()> {
     // SIGHUP is left to end the process. Once the terminal is gone, `event::poll` may never return.
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
-    let _takeover = Takeover::start()?;
+    let _terminal = RawTerminal::start()?;
     let mut view = View::Flat(FlatTable::Sources);
     let mut reading = true;
     let mut drawn = false;
-    // The totals at the last interval, and what that interval added.
-    let mut before = [0; 2];
-    let mut new = [0; 2];
+    let mut at_last_interval = Messages::default();
+    let mut in_last_interval = Messages::default();
     let mut due = Instant::now();
     'run: while signals.pending().next().is_none() {
         if reading && !feed.read()? {
@@ -69,23 +75,28 @@ pub fn run(feed: &mut Feed, interval: Duration) -> anyhow::Result<()> {
         if !drawn || !has_ended && Instant::now() >= due {
             let totals = feed.table(FlatTable::Opcodes, 0)?;
             if Instant::now() >= due {
-                let now = [totals.queries, totals.responses];
-                new = [0, 1].map(|at| now[at].saturating_sub(before[at]));
-                before = now;
+                in_last_interval = Messages {
+                    queries: totals.queries.saturating_sub(at_last_interval.queries),
+                    responses: totals.responses.saturating_sub(at_last_interval.responses),
+                };
+                at_last_interval = Messages { queries: totals.queries, responses: totals.responses };
                 due = Instant::now() + interval;
             }
-            let status = status(feed, &totals, (!has_ended).then_some(new), view);
+            let status = status(feed, &totals, (!has_ended).then_some(in_last_interval), view);
             draw(&status, view, feed)?;
             drawn = true;
         }
     }
     // Lets a live source end in good order.
-    feed.reading().inspect(|reading| reading.stop());
+    if let Some(reading) = feed.reading() {
+        reading.stop();
+    }
     while feed.read()? {}
     Ok(())
 }
 
-fn status(feed: &Feed, totals: &FlatPage, new: Option<[u64; 2]>, view: View) -> [String; 2] {
+/// The two lines above a view. `new` is what the last interval added, and is `None` once the input has ended.
+fn status(feed: &Feed, totals: &FlatPage, new: Option<Messages>, view: View) -> [String; 2] {
     let state = match feed.reading() {
         Some(reading) if reading.live => format!("kernel drops {}", thousands(totals.dropped)),
         Some(_) if new.is_none() => "end of input".into(),
@@ -95,16 +106,16 @@ fn status(feed: &Feed, totals: &FlatPage, new: Option<[u64; 2]>, view: View) -> 
         None if totals.simulated => "simulated traffic".into(),
         None => format!("dropped {}", thousands(totals.dropped)),
     };
-    let count = |at: usize, label: &str, total: u64| {
+    let count = |label: &str, new: Option<u64>, total: u64| {
         format!(
             "{label}: {}{} total",
-            new.map(|new| format!("{} new, ", thousands(new[at]))).unwrap_or_default(),
+            new.map(|new| format!("{} new, ", thousands(new))).unwrap_or_default(),
             thousands(total)
         )
     };
-    let mut counts = count(0, "Queries", totals.queries);
+    let mut counts = count("Queries", new.map(|new| new.queries), totals.queries);
     if totals.responses > 0 {
-        counts += &format!("   {}", count(1, "Replies", totals.responses));
+        counts += &format!("   {}", count("Replies", new.map(|new| new.responses), totals.responses));
     }
     let pruned = if totals.pruned { "   (small rows dropped)" } else { "" };
     [format!("{}  |  {state}  |  {}", view.title(), feed.name), counts + pruned]

@@ -1,11 +1,12 @@
 //! What each key shows, as lines that fit the window.
 
-use analysis::{FlatPage, FlatTable, TreeRow};
+use analysis::{FlatPage, FlatTable, Report, fold_tree};
 
-use super::feed::{ABSENT, Feed};
+use super::feed::{Feed, NO_RESPONSES};
 use crate::commands::report::sections;
 use crate::display::{Column, Row, Section, Table, bar, percent, text, thousands};
 
+/// The keys for names with their sources: the digits 1 to 9, shifted.
 const WITH_SOURCES: &str = "!@#$%^&*(";
 const HELP: &str = "\
 s  sources          t  query types      1 to 9       names, to that many labels
@@ -71,30 +72,14 @@ impl View {
                     None => flat(table, &feed.table(table, rows)?, width),
                 });
             }
-            Self::Bytes if feed.lacks_responses() => return Ok(vec![ABSENT.into()]),
-            Self::Kinds => {
-                let report = feed.report(rows, [100.0; 2])?;
-                let mut section = sections::kinds(&report);
-                let names = report
-                    .causes
-                    .iter()
-                    .flat_map(|cause| cause.worst.names.iter().map(|name| (name, cause.reason.name())));
-                let mut names: Vec<_> = names.collect();
-                names.sort_by_key(|(name, _)| std::cmp::Reverse(name.lookups));
-                let rows = names.into_iter().map(|(name, reason)| {
-                    ([name.name.clone(), reason.into(), thousands(name.lookups)], bar(name.lookups, report.lookups))
-                });
-                section.tables.extend(
-                    (!report.causes.is_empty()).then(|| Table::new(["Worst names", "Reason", "#Lookups"], rows)),
-                );
-                section
-            }
+            Self::Bytes if feed.lacks_responses() => return Ok(vec![NO_RESPONSES.into()]),
+            Self::Kinds => kinds(&feed.report(rows, [100.0; 2])?),
             Self::DomainTree => feed
                 .report(0, [fine; 2])
-                .map(|report| sections::domain_tree(&fitted(report.domain_tree, rows), report.lookups))?,
+                .map(|report| sections::domain_tree(&fold_tree(report.domain_tree, rows), report.lookups))?,
             Self::AddressTree => feed
                 .report(0, [fine; 2])
-                .map(|report| sections::address_tree(&fitted(report.address_tree, rows), report.lookups))?,
+                .map(|report| sections::address_tree(&fold_tree(report.address_tree, rows), report.lookups))?,
             Self::Bytes => sections::bytes(&feed.report(rows.saturating_sub(3), [100.0; 2])?),
         };
         let mut lines = tables(&section, width);
@@ -103,6 +88,24 @@ impl View {
         }
         Ok(lines)
     }
+}
+
+/// The kinds of lookup, and the worst names of all causes together.
+fn kinds(report: &Report) -> Section {
+    let mut section = sections::kinds(report);
+    if report.causes.is_empty() {
+        return section;
+    }
+    let mut names = Vec::new();
+    for cause in &report.causes {
+        names.extend(cause.worst.names.iter().map(|name| (name, cause.reason.name())));
+    }
+    names.sort_by_key(|(name, _)| std::cmp::Reverse(name.lookups));
+    let rows = names.into_iter().map(|(name, reason)| {
+        ([name.name.clone(), reason.into(), thousands(name.lookups)], bar(name.lookups, report.lookups))
+    });
+    section.tables.push(Table::new(["Worst names", "Reason", "#Lookups"], rows));
+    section
 }
 
 fn tables(section: &Section, width: usize) -> Vec<String> {
@@ -146,38 +149,4 @@ fn flat(table: FlatTable, page: &FlatPage, width: usize) -> Vec<String> {
         })
     });
     text::table(&Table { columns, rows: rows.collect() }, Some(width))
-}
-
-/// Folds the lightest leaves into their parents until the tree has `limit` rows.
-fn fitted(mut rows: Vec<TreeRow>, limit: usize) -> Vec<TreeRow> {
-    while rows.len() > limit {
-        let is_leaf =
-            |at: &usize| rows[*at].depth > 0 && rows.get(at + 1).is_none_or(|next| next.depth <= rows[*at].depth);
-        let Some(lightest) = (0..rows.len()).rev().filter(is_leaf).min_by_key(|at| rows[*at].subtree) else { break };
-        let leaf = rows.remove(lightest);
-        if let Some(parent) = rows[..lightest].iter_mut().rfind(|row| row.depth < leaf.depth) {
-            parent.own += leaf.own;
-        }
-    }
-    rows
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_fitted_tree_still_accounts_for_everything() {
-        let rows = [
-            (".", 0, 1, 20),
-            ("com", 1, 2, 12),
-            ("a.com", 2, 7, 7),
-            ("b.com", 2, 3, 3),
-            ("org", 1, 5, 7),
-            ("c.org", 2, 2, 2),
-        ];
-        let rows = rows.map(|(name, depth, own, subtree)| TreeRow { name: name.into(), depth, exact: 0, own, subtree });
-        let fitted: Vec<(String, u64)> = fitted(rows.into(), 4).into_iter().map(|row| (row.name, row.own)).collect();
-        assert_eq!(fitted, [(".", 1), ("com", 5), ("a.com", 7), ("org", 7)].map(|(name, own)| (name.to_owned(), own)));
-    }
 }

@@ -16,6 +16,7 @@ mod distinct;
 mod event;
 mod filter;
 mod flat;
+mod fold;
 mod kinds;
 mod limits;
 mod pairing;
@@ -37,6 +38,7 @@ pub use event::{
 };
 pub use filter::Filter;
 pub use flat::{Flat, FlatFilter, FlatOptions, FlatPage, FlatRow, FlatTable};
+pub use fold::fold_tree;
 pub use kinds::{Kind, NXDOMAIN, Reason, is_failure};
 pub use limits::Limits;
 pub use pairing::{Lookup, Pairer};

@@ -13,7 +13,7 @@ const MAX_HIDDEN: i64 = 8;
 /// A wait or two may be just over a TTL by chance. As a logarithm, how much likelier it must be that they hid entries.
 const BEYOND_CHANCE: f64 = 15.0;
 
-/// In queries a second. Intervals and bounds are for 95%.
+/// A rate in queries a second. Intervals and bounds are for 95%.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Rate {
     Known {
@@ -32,18 +32,25 @@ pub enum Rate {
 #[derive(Clone, Debug)]
 pub struct Estimate {
     pub rate: Rate,
-    /// With those that lost probes are likely to have hidden.
+    /// The refills that were seen, and those that lost probes are likely to have hidden.
     pub refills: f64,
     pub probes: usize,
     pub hits: usize,
     pub evictions: usize,
     pub is_by_hour: bool,
     pub habits: Habits,
-    /// From the first probe to the last, and the last TTL, in seconds.
+    /// The time from the first probe to the last.
     pub seconds: f64,
+    /// The TTL at the last probe.
     pub ttl: u32,
-    /// The rate without the excess that few refills give it, and its variance. These are what may be added up.
-    pub(crate) summand: (f64, f64),
+    pub(crate) summand: Summand,
+}
+
+/// A rate without the excess that few refills give it. Such rates, and their variances, may be added up.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Summand {
+    pub rate: f64,
+    pub variance: f64,
 }
 
 /// Refills and idle seconds, as they are to be expected given what was seen.
@@ -54,7 +61,7 @@ pub(crate) struct Tally {
     /// How many refills' worth of precision is lost to what was not seen.
     pub doubt: f64,
     pub seconds: f64,
-    /// As a logarithm.
+    /// The logarithm of the likelihood.
     pub likelihood: f64,
 }
 
@@ -86,20 +93,20 @@ impl Tally {
     }
 
     /// A busy entry has a set number of refills and a random idle time, which makes their ratio too high by one refill.
-    pub fn summand(self, clock: Clock) -> (f64, f64) {
+    pub fn summand(self, clock: Clock) -> Summand {
         if self.refills <= 0.0 {
-            return (0.0, 0.0);
+            return Summand::default();
         }
         let cached = (1.0 - self.idle / self.seconds.max(1.0)).clamp(0.0, 1.0);
         let half = if clock == Clock::Whole { 0.5 } else { 0.0 };
         let rate = Self { refills: (self.refills - cached).max(self.refills / 2.0), idle: self.idle + half, ..self }
             .rate(clock);
-        (rate, rate * rate / (self.information(rate) - cached).max(0.5))
+        Summand { rate, variance: rate * rate / (self.information(rate) - cached).max(0.5) }
     }
 }
 
 impl Estimate {
-    /// The series is tidy.
+    /// The series must be tidy.
     pub fn of(series: &Series, habits: Habits) -> Self {
         let mut steps = steps::of(series);
         steps.retain(|step| series.is_complete || step.span as f64 <= LONGEST_STEP * step.ttl as f64);
@@ -115,7 +122,7 @@ impl Estimate {
             rate: Rate::Unknown,
             refills: all.refills,
             probes: series.observations.len(),
-            hits: series.observations.iter().filter(|one| one.remaining.is_some()).count(),
+            hits: series.observations.iter().filter(|probe| probe.remaining.is_some()).count(),
             evictions: evicted.len(),
             is_by_hour: false,
             habits,
@@ -131,33 +138,36 @@ impl Estimate {
         let known = |rate, [low, high]: [f64; 2]| Rate::Known { rate, low, high };
         let at_least =
             |refills: f64, idle: f64| Rate::AtLeast((refills / gamma(idle.max(0.0) + 1.0, Z_ONE_SIDE)).ln_1p());
-        let fitted = has_hidden.then(|| eviction::fit(&steps, habits, hourly.is_some())).flatten();
-        estimate.rate = match fitted.filter(|_| all.idle > LEAST_MEAN_GAP * all.refills) {
+        let has_idle_time = all.idle > LEAST_MEAN_GAP * all.refills;
+        let fitted = if has_hidden && has_idle_time { eviction::fit(&steps, habits, hourly.is_some()) } else { None };
+        estimate.rate = match fitted {
             // Then the TTL is wrong, or several caches take turns.
             _ if evicted.len() as f64 > 2.0 * all.refills + 2.0 => Rate::Unknown,
             Some(fit) if fit.rate > (1.0 / LEAST_MEAN_GAP).ln_1p() => Rate::Unknown,
             Some(eviction::Fit { rate, limits, refills, is_by_hour }) => {
                 estimate.refills = refills;
                 estimate.is_by_hour = is_by_hour;
-                estimate.summand = (rate, ((limits[1] - limits[0]) / 4.0).powi(2));
+                estimate.summand = Summand { rate, variance: ((limits[1] - limits[0]) / 4.0).powi(2) };
                 known(rate, limits)
             }
             None if all.refills < 0.5 && all.idle >= 1.0 => Rate::AtMost(gamma(1.0, Z_ONE_SIDE) / all.idle),
             None if all.refills < 0.5 => Rate::Unknown,
             None if all.idle <= LEAST_MEAN_GAP * all.refills => at_least(all.refills, all.idle),
             None => match hourly {
-                Some((rate, variance)) => {
+                Some(Summand { rate, variance }) => {
                     estimate.is_by_hour = true;
-                    estimate.summand = (rate, variance);
+                    estimate.summand = Summand { rate, variance };
                     known(rate, interval(rate, rate * rate / variance, false))
                 }
                 None => {
                     let has_unfinished = kept.last().is_some_and(|last| last.found == Found::Miss);
-                    let [lower, higher] = [Clock::Whole, Clock::Exact]
-                        .map(|clock| all.rate(if habits.is_doubtful { clock } else { habits.clock }));
-                    let [[low, _], [_, high]] =
-                        [lower, higher].map(|rate| interval(rate, all.information(pooled), has_unfinished));
-                    known(estimate.summand.0, [low, high])
+                    let interval_under = |clock| {
+                        let rate = all.rate(if habits.is_doubtful { clock } else { habits.clock });
+                        interval(rate, all.information(pooled), has_unfinished)
+                    };
+                    let [low, _] = interval_under(Clock::Whole);
+                    let [_, high] = interval_under(Clock::Exact);
+                    known(estimate.summand.rate, [low, high])
                 }
             },
         };
@@ -165,7 +175,7 @@ impl Estimate {
     }
 }
 
-/// By step. A long wait may really have been short ones, with entries between them that no probe saw. Which it was depends on
+/// Gives a tally for each step. A long wait may really have been short ones, with entries between them that no probe saw. Which it was depends on
 /// the rate, and the rate on that, so the two are worked out in turn until they agree. They may do so at a low rate and at a
 /// high one, so both are tried.
 fn tallies(steps: &[Step], habits: Habits, is_complete: bool) -> Vec<Tally> {
@@ -189,7 +199,7 @@ fn tallies(steps: &[Step], habits: Habits, is_complete: bool) -> Vec<Tally> {
     if sum(&high).likelihood > sum(&low).likelihood + BEYOND_CHANCE { high } else { low }
 }
 
-/// Of how many entries went unseen.
+/// A guess at how many entries went unseen.
 #[derive(Clone, Copy)]
 enum Guess {
     Fewest,
@@ -198,12 +208,12 @@ enum Guess {
     At(f64),
 }
 
-/// From when a query makes a refill.
+/// The seconds into a step from which a query makes a refill.
 pub(crate) fn opening(step: &Step, habits: Habits) -> i64 {
     step.left.map_or(0, |left| (left - habits.lead).max(0))
 }
 
-/// From a fill until the next is possible.
+/// The seconds from a fill until the next is possible.
 fn life(step: &Step, habits: Habits) -> i64 {
     (step.ttl - habits.lead).max(1)
 }
@@ -218,13 +228,13 @@ fn tally(step: &Step, habits: Habits, guess: Guess) -> Tally {
         Found::Fill(fill) => (1.0, fill - start, life),
     };
     // A wait may come out a little under 0 by the rounding of times.
-    let most = ((wait + 2) / hidden_life).clamp(0, MAX_HIDDEN);
+    let max_hidden = ((wait + 2) / hidden_life).clamp(0, MAX_HIDDEN);
     let idle = |hidden: i64| wait - hidden * hidden_life;
     let sure =
         |hidden: i64| Tally { refills: seen + hidden as f64, idle: idle(hidden) as f64, seconds, ..Tally::default() };
     let rate = match guess {
         Guess::Fewest => return sure(0),
-        Guess::Most => return sure(most),
+        Guess::Most => return sure(max_hidden),
         Guess::At(rate) => rate,
     };
     let at_once = (-(-rate).exp_m1()).ln();
@@ -234,16 +244,17 @@ fn tally(step: &Step, habits: Habits, guess: Guess) -> Tally {
         let ways: f64 = (1..=hidden).map(|nth| (1.0 + idle / nth as f64).ln()).sum();
         ways + (seen + hidden as f64) * at_once - rate * idle + 5.0 * under
     };
-    let best = (0..=most).map(likelihood).fold(f64::MIN, f64::max);
-    if most == 0 {
+    let best = (0..=max_hidden).map(likelihood).fold(f64::MIN, f64::max);
+    if max_hidden == 0 {
         return Tally { likelihood: best, ..sure(0) };
     }
-    let weights: Vec<f64> = (0..=most).map(|hidden| (likelihood(hidden) - best).exp()).collect();
+    let weights: Vec<f64> = (0..=max_hidden).map(|hidden| (likelihood(hidden) - best).exp()).collect();
     let total: f64 = weights.iter().sum();
     let mean = |of: &dyn Fn(i64) -> f64| {
         weights.iter().zip(0..).map(|(weight, hidden)| weight * of(hidden)).sum::<f64>() / total
     };
-    let (hidden, mean_idle) = (mean(&|hidden| hidden as f64), mean(&|hidden| idle(hidden) as f64));
+    let hidden = mean(&|hidden| hidden as f64);
+    let mean_idle = mean(&|hidden| idle(hidden) as f64);
     let doubt = mean(&|other| (other as f64 - hidden - rate * (idle(other) as f64 - mean_idle)).powi(2));
     Tally { refills: seen + hidden, idle: mean_idle, doubt, seconds, likelihood: best + total.ln() }
 }

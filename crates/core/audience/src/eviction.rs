@@ -10,7 +10,7 @@ use crate::steps::{Found, Step, slack};
 
 /// The fit takes some thousand passes over this many steps at most, evenly chosen.
 const MAX_STEPS: usize = 2000;
-/// Of the logarithm of queries a second, and of losses in one TTL.
+/// The ranges that are searched: of the logarithm of queries a second, and of losses in one TTL.
 const RATES: [f64; 2] = [-14.0, 1.5];
 const LOSSES: [f64; 2] = [-7.0, 3.0];
 
@@ -21,14 +21,16 @@ const STEPS_A_BLOCK: usize = 40;
 pub struct Fit {
     pub rate: f64,
     pub limits: [f64; 2],
-    /// Those that were seen.
+    /// The refills that were seen.
     pub refills: f64,
     pub is_by_hour: bool,
 }
 
 pub fn fit(steps: &[Step], habits: Habits, varies: bool) -> Option<Fit> {
     let mut blocks = vec![Vec::new(); (86_400 / BLOCK) as usize];
-    steps.iter().for_each(|step| blocks[((step.at - steps[0].at) % 86_400 / BLOCK) as usize].push(*step));
+    for step in steps {
+        blocks[((step.at - steps[0].at) % 86_400 / BLOCK) as usize].push(*step);
+    }
     blocks.retain(|block| block.len() >= STEPS_A_BLOCK / 2);
     if !varies || blocks.len() < 2 || steps.len() < STEPS_A_BLOCK * blocks.len() {
         return steady(steps, habits);
@@ -51,7 +53,10 @@ pub fn fit(steps: &[Step], habits: Habits, varies: bool) -> Option<Fit> {
 fn steady(steps: &[Step], habits: Habits) -> Option<Fit> {
     let usable: Vec<&Step> = steps.iter().filter(|step| step.span <= step.ttl + slack(step.ttl)).collect();
     let refills = usable.iter().filter(|step| matches!(step.found, Found::Fill(_))).count();
-    let ttl = usable.last().filter(|_| refills > 0)?.ttl as f64;
+    if refills == 0 {
+        return None;
+    }
+    let ttl = usable.last()?.ttl as f64;
     let chosen: Vec<&Step> = usable.iter().copied().step_by(usable.len().div_ceil(MAX_STEPS)).collect();
     let whole = |rate: f64, loss: f64| {
         chosen.iter().map(|step| likelihood(step, habits, rate.exp(), loss.exp() / ttl).max(1e-9).ln()).sum::<f64>()

@@ -34,12 +34,18 @@ impl Habits {
         if lead > 0 {
             return Self { lead, ..Self::default() };
         }
-        let evidence = all.iter().zip(&steps).filter_map(|(series, steps)| evidence(series, steps));
-        let (exact, late) = evidence.fold((0.0, 0.0), |sum, own| (sum.0 + own.0, sum.1 + own.1));
-        match () {
-            _ if late > exact.max(EVIDENCE) => Self { lead: -1, ..Self::default() },
-            _ if exact > EVIDENCE => Self { clock: Clock::Exact, lead: 0, is_doubtful: exact < 2.0 * EVIDENCE },
-            _ => Self { is_doubtful: exact > 0.0, ..Self::default() },
+        let mut exact = 0.0;
+        let mut served_at_zero = 0.0;
+        for evidence in all.iter().zip(&steps).filter_map(|(series, steps)| evidence(series, steps)) {
+            exact += evidence.exact;
+            served_at_zero += evidence.served_at_zero;
+        }
+        if served_at_zero > f64::max(exact, EVIDENCE) {
+            Self { lead: -1, ..Self::default() }
+        } else if exact > EVIDENCE {
+            Self { clock: Clock::Exact, lead: 0, is_doubtful: exact < 2.0 * EVIDENCE }
+        } else {
+            Self { is_doubtful: exact > 0.0, ..Self::default() }
         }
     }
 
@@ -49,13 +55,20 @@ impl Habits {
     }
 }
 
-/// How much likelier one series's gaps are than under whole seconds: with an exact clock, and where entries are served at 0.
+/// How much likelier, as a logarithm, one series's gaps are under each habit than under whole seconds.
+struct Evidence {
+    exact: f64,
+    served_at_zero: f64,
+}
+
 /// Long gaps tell nothing, since probes seldom see them whole and their rounding does not matter.
-fn evidence(series: &Series, steps: &[Step]) -> Option<(f64, f64)> {
+fn evidence(series: &Series, steps: &[Step]) -> Option<Evidence> {
     let longest = if series.is_complete { i64::MAX } else { steps.last()?.ttl - 2 };
     let timely = steps.iter().filter(|step| series.is_complete || 2 * step.span <= 3 * step.ttl);
     let gaps: Vec<i64> = timely.filter_map(Step::gap).filter(|gap| (-1..longest).contains(gap)).collect();
-    let [count, zeros, overlaps] = [i64::MAX, 0, -1].map(|most| gaps.iter().filter(|gap| **gap <= most).count() as f64);
+    let count = gaps.len() as f64;
+    let zeros = gaps.iter().filter(|gap| **gap <= 0).count() as f64;
+    let overlaps = gaps.iter().filter(|gap| **gap < 0).count() as f64;
     let sum = gaps.iter().sum::<i64>() as f64 + overlaps;
     if sum <= overlaps || sum / count > longest as f64 / 10.0 {
         return None;
@@ -81,10 +94,10 @@ fn evidence(series: &Series, steps: &[Step]) -> Option<(f64, f64)> {
         true if series.observations.array_windows().any(is_early) => f64::NEG_INFINITY,
         true => -count * has_tick.ln(),
     };
-    Some((exact + against_whole, late + against_whole))
+    Some(Evidence { exact: exact + against_whole, served_at_zero: late + against_whole })
 }
 
-/// The window, or 0. Unbound's is a tenth of the TTL, and BIND's 2 s unless it is set to as much as 10.
+/// The prefetch window in seconds, or 0 if there is none. Unbound's is a tenth of the TTL, and BIND's 2 s unless it is set to as much as 10.
 fn prefetch(steps: &[Step]) -> i64 {
     let Some(ttl) = steps.last().map(|step| step.ttl) else { return 0 };
     let widest = (ttl / 10 + 2).max(10.min(ttl / 3));
@@ -99,11 +112,11 @@ fn prefetch(steps: &[Step]) -> i64 {
     };
     // The first second of the window is the fullest, which tells it from a probe's jitter, and from a stray eviction.
     let is_edge = |lead: &i64| {
-        let own = count(-lead..=-lead);
-        own > 0.0
+        let at_edge = count(-lead..=-lead);
+        at_edge > 0.0
             && count(-lead..=-1) >= 0.6 * count(0..=lead - 1) - 1.0
             && stands_out(count(-lead..=-1), *lead)
-            && own >= 0.6 * count(1 - lead..=1 - lead) - 3.0
+            && at_edge >= 0.6 * count(1 - lead..=1 - lead) - 3.0
             && (by_eviction == 0.0 || stands_out(count(-lead..=1 - lead), 2))
     };
     let leads: std::collections::BTreeSet<i64> =
@@ -117,6 +130,6 @@ fn prefetch(steps: &[Step]) -> i64 {
 
 /// The greatest log-likelihood of so many waits, in whole seconds, with this sum.
 pub(crate) fn geometric(count: f64, sum: f64) -> f64 {
-    let part = |own: f64| if own > 0.0 { own * (own / (count + sum)).ln() } else { 0.0 };
+    let part = |term: f64| if term > 0.0 { term * (term / (count + sum)).ln() } else { 0.0 };
     part(count) + part(sum)
 }

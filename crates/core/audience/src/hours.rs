@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 
 use crate::Clock;
-use crate::estimate::Tally;
+use crate::estimate::{Summand, Tally};
 use crate::habits::geometric;
 
 const HOUR: i64 = 3600;
@@ -14,8 +14,15 @@ const REFILLS_A_BLOCK: f64 = 8.0;
 const RARE_Z: f64 = 2.576;
 const RARE_CYCLE: f64 = 10.6;
 
+/// Some hours of the day in a row.
+struct Block {
+    tally: Tally,
+    /// How many of its seconds were watched on any day.
+    weight: f64,
+}
+
 /// The mean of the rates by time of day, and its variance; or nothing if they do not differ.
-pub fn average(tallies: impl Iterator<Item = (i64, Tally)>, clock: Clock) -> Option<(f64, f64)> {
+pub fn average(tallies: impl Iterator<Item = (i64, Tally)>, clock: Clock) -> Option<Summand> {
     let mut hours = [Tally::default(); 24];
     let mut first = None;
     for (at, tally) in tallies {
@@ -26,31 +33,36 @@ pub fn average(tallies: impl Iterator<Item = (i64, Tally)>, clock: Clock) -> Opt
     let all = sum(&hours);
     let seen = hours.iter().filter(|hour| hour.seconds > 0.0).count();
     let size = [1, 2, 3, 4, 6].into_iter().find(|size| all.refills * *size as f64 >= REFILLS_A_BLOCK * seen as f64)?;
-    let mut blocks: Vec<(Tally, f64)> = Vec::new();
+    let mut blocks: Vec<Block> = Vec::new();
     for block in hours.chunks(size).filter(|block| sum(block).seconds > 0.0) {
         // Every hour that was watched at all for its length counts alike, however many days it was.
         let tally = sum(block);
         let weight = block.iter().map(|hour| hour.seconds.min(HOUR as f64)).sum::<f64>();
         match blocks.last_mut() {
-            Some(last) if weight < (size as i64 * HOUR / 2) as f64 => *last = (last.0 + tally, last.1 + weight),
-            _ => blocks.push((tally, weight)),
+            Some(last) if weight < (size as i64 * HOUR / 2) as f64 => {
+                last.tally = last.tally + tally;
+                last.weight += weight;
+            }
+            _ => blocks.push(Block { tally, weight }),
         }
     }
     let fit = |tally: Tally| geometric(tally.refills, tally.idle.max(0.0));
     let freedom = blocks.len() as f64 - 1.0;
-    let gain = 2.0 * (blocks.iter().map(|(tally, _)| fit(*tally)).sum::<f64>() - fit(all));
+    let gain = 2.0 * (blocks.iter().map(|block| fit(block.tally)).sum::<f64>() - fit(all));
     if freedom < 1.0
         || gain < 2.0 * crate::statistics::roughly(freedom / 2.0, RARE_Z) && daily_cycle(&hours, all) < RARE_CYCLE
     {
         return None;
     }
-    let weights: f64 = blocks.iter().map(|(_, weight)| weight).sum();
-    let parts = blocks.iter().map(|(tally, weight)| (tally.summand(clock), weight / weights));
-    Some(
-        parts.fold((0.0, 0.0), |sum, ((rate, variance), share)| {
-            (sum.0 + share * rate, sum.1 + share * share * variance)
-        }),
-    )
+    let weights: f64 = blocks.iter().map(|block| block.weight).sum();
+    let mut mean = Summand::default();
+    for block in &blocks {
+        let part = block.tally.summand(clock);
+        let share = block.weight / weights;
+        mean.rate += share * part.rate;
+        mean.variance += share * share * part.variance;
+    }
+    Some(mean)
 }
 
 /// The score statistic for a sine wave of one day, which finds a gentle cycle that the other test would miss.

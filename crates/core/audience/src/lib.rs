@@ -74,7 +74,9 @@ impl Series {
 pub fn estimate_all(all: &[&Series]) -> Vec<Estimate> {
     let ttl = |series: &Series| series.observations.last().map(|last| last.ttl);
     let mut alike = BTreeMap::<_, Vec<&Series>>::new();
-    all.iter().for_each(|series| alike.entry(ttl(series)).or_default().push(series));
+    for series in all {
+        alike.entry(ttl(series)).or_default().push(series);
+    }
     let habits: BTreeMap<_, _> = alike.into_iter().map(|(ttl, alike)| (ttl, Habits::of(&alike))).collect();
     all.iter().map(|series| Estimate::of(series, habits[&ttl(series)])).collect()
 }

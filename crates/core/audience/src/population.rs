@@ -29,12 +29,14 @@ impl Population {
             footprint += usize::from(estimate.hits > 0);
             match estimate.rate {
                 Rate::AtLeast(least) if estimate.refills >= LEAST_FOR_A_BOUND || !has_known => {
-                    (at_least, bounded_refills) = (at_least + least, estimate.refills.max(bounded_refills))
+                    at_least += least;
+                    bounded_refills = estimate.refills.max(bounded_refills);
                 }
                 Rate::Known { .. } | Rate::AtLeast(_) => {
-                    (sum, variance) = (sum + estimate.summand.0, variance + estimate.summand.1)
+                    sum += estimate.summand.rate;
+                    variance += estimate.summand.variance;
                 }
-                Rate::AtMost(most) => silent.push(most),
+                Rate::AtMost(bound) => silent.push(bound),
                 Rate::Unknown => continue,
             }
             resolvers += 1;
@@ -83,14 +85,21 @@ impl Rate {
 
 /// The weighted mean of each rate's wait.
 pub fn mean_wait(rates: impl Iterator<Item = (Rate, f64)>) -> Option<f64> {
-    let known = rates.filter_map(|(rate, weight)| Some((weight * rate.wait()?, weight)));
-    let (sum, weights) = known.fold((0.0, 0.0), |sums, (part, weight)| (sums.0 + part, sums.1 + weight));
+    let mut sum = 0.0;
+    let mut weights = 0.0;
+    for (rate, weight) in rates {
+        if let Some(wait) = rate.wait() {
+            sum += weight * wait;
+            weights += weight;
+        }
+    }
     (weights > 0.0).then(|| sum / weights)
 }
 
-/// Spearman's, of a ranking against the order 1, 2, 3 and so on.
+/// Spearman's correlation of a ranking against the order 1, 2, 3 and so on.
 pub fn rank_correlation(ranks: &[usize]) -> Option<f64> {
     let count = ranks.len() as f64;
-    let squares = ranks.iter().zip(1..).map(|(rank, own): (_, usize)| (rank.abs_diff(own) as f64).powi(2)).sum::<f64>();
+    let squares =
+        ranks.iter().zip(1..).map(|(rank, place): (_, usize)| (rank.abs_diff(place) as f64).powi(2)).sum::<f64>();
     (count > 1.0).then(|| 1.0 - 6.0 * squares / (count * (count * count - 1.0)))
 }

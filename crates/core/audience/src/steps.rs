@@ -10,7 +10,7 @@ const EXPLAINED: f64 = 0.95;
 /// Times are seconds from the earlier probe.
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
-    /// Of the later probe, in seconds since 1970.
+    /// The time of the later probe, in seconds since 1970.
     pub at: i64,
     pub span: i64,
     pub ttl: i64,
@@ -54,10 +54,10 @@ pub fn slack(ttl: i64) -> i64 {
 pub fn of(series: &Series) -> Vec<Step> {
     let plain = with_phase(&series.observations, 0);
     let is_off_by_one = plain.iter().filter_map(Step::gap).min() == Some(-1);
-    is_off_by_one
-        .then(|| tick(&series.observations))
-        .flatten()
-        .map_or(plain, |phase| with_phase(&series.observations, phase))
+    if is_off_by_one && let Some(phase) = tick(&series.observations) {
+        return with_phase(&series.observations, phase);
+    }
+    plain
 }
 
 /// Where two entries seem to overlap by part of a second, a tick lies in the odd part of the time between the probes.
@@ -83,27 +83,31 @@ fn tick(observations: &[Observation]) -> Option<Micros> {
         .map(|(_, place)| place % SECOND)
 }
 
-/// Whether nearly all were taken at one place in the second.
+/// Whether nearly all observations were taken at one place in the second.
 pub fn is_steady(observations: &[Observation]) -> bool {
-    let angles = observations.iter().map(|one| (TAU * (one.time % SECOND) as f64 / SECOND as f64).sin_cos());
+    let angles = observations.iter().map(|probe| (TAU * (probe.time % SECOND) as f64 / SECOND as f64).sin_cos());
     let (sin, cos) = angles.fold((0.0, 0.0), |sum, (sin, cos)| (sum.0 + sin, sum.1 + cos));
     f64::hypot(sin, cos) >= 0.9 * observations.len() as f64
 }
 
 fn with_phase(observations: &[Observation], phase: Micros) -> Vec<Step> {
-    let tick = |one: &Observation| ((one.time + SECOND - phase) / SECOND) as i64 - 1;
+    let tick = |probe: &Observation| ((probe.time + SECOND - phase) / SECOND) as i64 - 1;
     // An entry keeps the end that it was first seen to have, so that the errors of its two gaps cancel.
     let mut end = observations.first().and_then(|first| Some(tick(first) + i64::from(first.remaining?)));
     let step = |[earlier, later]: &[Observation; 2]| {
-        let (from, at, ttl) = (tick(earlier), tick(later), i64::from(later.ttl));
+        let from = tick(earlier);
+        let at = tick(later);
+        let ttl = i64::from(later.ttl);
         let left = end.map(|end| end - from);
-        let own = later.remaining.map(|remaining| at + i64::from(remaining));
-        let found = match own {
+        let new_end = later.remaining.map(|remaining| at + i64::from(remaining));
+        let found = match new_end {
             None => Found::Miss,
-            Some(own) if end.is_some_and(|end| (own - end).abs() <= slack(ttl)) => Found::Same,
-            Some(own) => Found::Fill(own - ttl - from),
+            Some(new_end) if end.is_some_and(|end| (new_end - end).abs() <= slack(ttl)) => Found::Same,
+            Some(new_end) => Found::Fill(new_end - ttl - from),
         };
-        end = if found == Found::Same { end } else { own };
+        if found != Found::Same {
+            end = new_end;
+        }
         Step { at, span: at - from, ttl, left, found }
     };
     observations.array_windows().map(step).collect()

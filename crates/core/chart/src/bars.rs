@@ -8,8 +8,9 @@ use crate::scale::{GRID, Scale};
 const SIZE: f64 = 100.0;
 /// Up to this many ranges get a label each.
 const MAX_LABELS: usize = 10;
-/// The share of its slot that a bar fills.
+/// The share of its slot that a bar fills, and the share that is left on each side.
 const BAR_WIDTH: f64 = 0.86;
+const BAR_MARGIN: f64 = 0.07;
 const MAX_RANGE_WIDTH: f64 = 8.0;
 const MARK_HEIGHT: f64 = 1.2;
 
@@ -112,7 +113,7 @@ impl BarChart {
         let slot = SIZE / bars.len() as f64;
         let mut blocks = Vec::new();
         for (position, bar) in bars.iter().enumerate() {
-            let x = (position as f64 + (1.0 - BAR_WIDTH) / 2.0) * slot;
+            let x = (position as f64 + BAR_MARGIN) * slot;
             let mut y = SIZE;
             for (part, &count) in legend.iter().zip(&bar.parts).filter(|(_, count)| **count > 0) {
                 let height = scale.length(count as f64, SIZE);

@@ -7,6 +7,7 @@
 mod count;
 mod day;
 mod parts;
+mod period_choice;
 mod rates;
 mod recipe;
 mod score;
@@ -15,6 +16,7 @@ mod sort;
 pub use count::{Counting, HashKey, Rules, SetId, Suffixes};
 pub use day::{Day, Period};
 pub use parts::Parts;
+pub use period_choice::{InvalidPeriods, NothingToCompare, PeriodChoice, Periods};
 pub use rates::RateCard;
 pub use recipe::{By, COUNTERS, Counter, Extra, Level, Recipe};
 pub use score::{Band, List, Method, Place, Ranker, Rise, Score, Shape, Standing, Target, Unregistered};

@@ -10,9 +10,11 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use wire::{Header, Name, Rcode, Response, Rtype, Section, name};
 
-/// For a reply from the cache, and for one that has to be fetched. Each is asked for twice at most.
-const PATIENCE: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(5)];
+/// How long a reply from the cache is waited for, and one that has to be fetched. Each is asked for twice at most.
+const CACHE_TIMEOUT: Duration = Duration::from_secs(1);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The bytes that a random label takes in a name.
 const UNASKED_LEN: usize = 20;
 const MAX_ZONE_LABELS: usize = 5;
 
@@ -39,8 +41,8 @@ impl Network for Internet {
 pub enum Seen {
     /// The seconds left to the name's own record; or to the SOA, where it has none.
     Hit(u32),
-    /// It has the zone itself, or made the answer up.
-    Own,
+    /// The resolver has the zone itself, or made the answer up.
+    Authoritative,
     /// A reply without an answer, and its code.
     Nothing(u16),
     Silence,
@@ -54,10 +56,18 @@ pub struct Look {
     pub time: Micros,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Recursion {
+    Desired,
+    NotDesired,
+}
+
+/// Sends the queries of a run, evenly spaced.
 pub struct Asker {
     pub network: Box<dyn Network>,
     rtype: Rtype,
     spacing: Duration,
+    /// When the next query may be sent.
     next: Mutex<Instant>,
 }
 
@@ -66,12 +76,14 @@ impl Asker {
         Self { network, rtype, spacing: Duration::from_secs(1) / rate.max(1), next: Instant::now().into() }
     }
 
+    /// Asks without recursion, which leaves the cache as it is.
     pub async fn look(&self, resolver: SocketAddr, name: &Name) -> Look {
-        self.ask(resolver, (name, self.rtype), false).await
+        self.ask(resolver, name, self.rtype, Recursion::NotDesired).await
     }
 
+    /// Asks with recursion, which puts the name into the cache.
     pub async fn fill(&self, resolver: SocketAddr, name: &Name) -> Look {
-        self.ask(resolver, (name, self.rtype), true).await
+        self.ask(resolver, name, self.rtype, Recursion::Desired).await
     }
 
     /// Looks twice for a name below this one that nobody has asked for. Both looks must be misses.
@@ -94,12 +106,14 @@ impl Asker {
             return seen;
         }
         for labels in 1..name::labels(name.wire()).min(MAX_ZONE_LABELS + 1) {
-            self.ask(resolver, (&Name::from_wire(name::last_labels(name.wire(), labels)), Rtype::NS), true).await;
+            self.ask(resolver, &Name::from_wire(name::last_labels(name.wire(), labels)), Rtype::NS, Recursion::Desired)
+                .await;
         }
         twice().await
     }
 
-    async fn ask(&self, resolver: SocketAddr, (name, rtype): (&Name, Rtype), recurses: bool) -> Look {
+    async fn ask(&self, resolver: SocketAddr, name: &Name, rtype: Rtype, recursion: Recursion) -> Look {
+        let recurses = recursion == Recursion::Desired;
         let once = || async {
             let turn = {
                 let mut next = self.next.lock();
@@ -114,7 +128,9 @@ impl Asker {
             );
             let query = query.with_flags(if recurses { Header::RECURSION_DESIRED } else { 0 });
             let sent = Instant::now();
-            let reply = timeout(PATIENCE[usize::from(recurses)], self.network.exchange(resolver, &query)).await;
+            let reply =
+                timeout(if recurses { FETCH_TIMEOUT } else { CACHE_TIMEOUT }, self.network.exchange(resolver, &query))
+                    .await;
             let response = reply.ok().and_then(|reply| Response::parse(&reply.ok()?).ok());
             let half = sent.elapsed() / 2;
             let time = self.network.now().saturating_sub(half.as_micros() as Micros);
@@ -128,13 +144,13 @@ impl Asker {
 }
 
 fn read(response: &Response, name: &Name) -> Seen {
-    let own = response.sets(Section::Answer).iter().find(|set| set.owner == *name);
+    let answer = response.sets(Section::Answer).iter().find(|set| set.owner == *name);
     let soa = || response.sets(Section::Authority).iter().find(|set| set.rtype == Rtype::SOA);
-    match own.or_else(soa) {
+    match answer.or_else(soa) {
         _ if ![Rcode::NoError as u16, Rcode::NxDomain as u16].contains(&response.rcode) => {
             Seen::Nothing(response.rcode)
         }
-        _ if response.header.has(Header::AUTHORITATIVE) => Seen::Own,
+        _ if response.header.has(Header::AUTHORITATIVE) => Seen::Authoritative,
         Some(set) => Seen::Hit(set.ttl),
         None => Seen::Nothing(response.rcode),
     }

@@ -14,7 +14,7 @@ use crate::{Event, Pair, Prober, Traits};
 
 /// Below this, entries come and go between any two probes.
 const LEAST_TTL: u32 = 3;
-const QUICKEST: Duration = Duration::from_millis(250);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const FILLED_BY_PROBES: &str =
     "the resolver resolves in its zone even without recursion, so probes would fill the cache";
 const NOT_CACHED: &str = "its TTL does not fall, so the resolver answers it from a zone or a block list of its own";
@@ -29,6 +29,7 @@ impl Prober {
     async fn follow(&self, pair: Pair, traits: Traits) -> Result<(), String> {
         let resolver = pair.resolver;
         let subject = &self.plan.names[pair.name];
+        // A cache that still serves an entry at TTL 0 keeps it for a second longer.
         let extra = u32::from(traits.serves_zero);
         if subject.is_done.load(Relaxed) {
             return Ok(());
@@ -52,14 +53,14 @@ impl Prober {
         // Probes keep to one place in the second, away from its start, where most caches tick.
         let phase = SECOND - self.asker.network.now() % SECOND + fastrand::u64(SECOND * 15 / 100..SECOND * 85 / 100);
         let mut due = Instant::now() + Duration::from_secs(wait + spread) + Duration::from_micros(phase % SECOND);
-        let mut is_free_since = None;
+        let mut empty_since = None;
         while !subject.is_done.load(Relaxed) {
             sleep_until(due).await;
             let Look { seen, time, .. } = self.asker.look(resolver, &subject.name).await;
             let remaining = match seen {
                 Seen::Hit(left) => Some(left + extra),
-                Seen::Nothing(rcode) if rcode == traits.miss || rcode == 0 => None,
-                Seen::Own => return Err(NOT_CACHED.into()),
+                Seen::Nothing(rcode) if rcode == traits.miss_rcode || rcode == 0 => None,
+                Seen::Authoritative => return Err(NOT_CACHED.into()),
                 Seen::Nothing(_) | Seen::Silence => {
                     self.report(resolver, Event::Lost).await;
                     due = next_after(due, life / 4);
@@ -67,14 +68,16 @@ impl Prober {
                 }
             };
             // An entry of this very second, after a wait, may be the probe's own doing.
-            let waited = is_free_since.map(|since| time.saturating_sub(since) / SECOND);
+            let waited = empty_since.map(|since| time.saturating_sub(since) / SECOND);
             if remaining >= Some(life) && waited.is_none_or(|waited| waited > 2) {
-                let is_own = matches!(self.asker.look_for_nothing(resolver, &subject.name).await, [_, Seen::Hit(_)]);
-                if is_own || self.asker.look(resolver, &subject.name).await.seen == seen {
-                    return Err(if is_own { FILLED_BY_PROBES } else { NOT_CACHED }.into());
+                if let [_, Seen::Hit(_)] = self.asker.look_for_nothing(resolver, &subject.name).await {
+                    return Err(FILLED_BY_PROBES.into());
+                }
+                if self.asker.look(resolver, &subject.name).await.seen == seen {
+                    return Err(NOT_CACHED.into());
                 }
             }
-            is_free_since = Some(time + u64::from(remaining.unwrap_or(0)) * SECOND);
+            empty_since = Some(time + u64::from(remaining.unwrap_or(0)) * SECOND);
             life = life.max(remaining.unwrap_or(0));
             self.report(
                 resolver,
@@ -88,29 +91,36 @@ impl Prober {
 
     /// Only a new entry shows its whole TTL. So a cached one is watched until it ends, and a missing one is asked for.
     async fn learn(&self, resolver: SocketAddr, name: &Name, traits: Traits) -> Result<u32, String> {
-        let mut last = None::<(u32, Instant, Instant)>;
+        struct Sighting {
+            left: u32,
+            at: Instant,
+            unchanged_since: Instant,
+        }
+
+        let mut last = None::<Sighting>;
         loop {
             let look = self.asker.look(resolver, name).await;
             let left = match look.seen {
                 Seen::Hit(left) => left,
-                Seen::Nothing(rcode) if rcode == traits.miss || rcode == 0 => break,
-                Seen::Own => return Err(NOT_CACHED.into()),
+                Seen::Nothing(rcode) if rcode == traits.miss_rcode || rcode == 0 => break,
+                Seen::Authoritative => return Err(NOT_CACHED.into()),
                 _ => return Err("the resolver stopped replying".into()),
             };
-            let unchanged_since = match last {
-                Some((before, at, _))
-                    if left > before || left + (look.at - at).as_secs() as u32 > before + 2 && left != before =>
-                {
-                    return Ok(roundest(left, (look.at - at).saturating_sub(2 * QUICKEST)));
+            let mut unchanged_since = look.at;
+            if let Some(last) = &last {
+                let elapsed = look.at - last.at;
+                // A TTL that has risen, or has fallen by less than the time since, is that of a new entry.
+                if left == last.left {
+                    unchanged_since = last.unchanged_since;
+                } else if left > last.left || left + elapsed.as_secs() as u32 > last.left + 2 {
+                    return Ok(roundest(left, elapsed.saturating_sub(2 * SHORTEST_PAUSE)));
                 }
-                Some((before, _, since)) if left == before => since,
-                _ => look.at,
-            };
+            }
             if look.at - unchanged_since > Duration::from_secs(2) {
                 return Err(NOT_CACHED.into());
             }
-            last = Some((left, look.at, unchanged_since));
-            sleep(QUICKEST.max(Duration::from_secs(left.saturating_sub(2).into()) / 4)).await;
+            last = Some(Sighting { left, at: look.at, unchanged_since });
+            sleep(SHORTEST_PAUSE.max(Duration::from_secs(left.saturating_sub(2).into()) / 4)).await;
         }
         match self.asker.fill(resolver, name).await.seen {
             Seen::Hit(ttl) => Ok(ttl),
@@ -128,17 +138,17 @@ fn interval(life: u32, remaining: Option<u32>, traits: Traits) -> u32 {
     (if window == 0 { closed.min(1) } else { closed } + life).saturating_sub(window + 1).max(life / 2)
 }
 
-/// So many whole seconds on, or more if those have passed.
+/// The time so many whole seconds after `due`, or more if those have passed.
 fn next_after(due: Instant, seconds: u32) -> Instant {
     due + Duration::from_secs(u64::from(seconds).max(due.elapsed().as_secs() + 1))
 }
 
-/// The entry was renewed some time in the last `unseen`, and people choose round TTLs.
+/// Guesses the whole TTL. The entry was renewed some time in the last `unseen`, and people choose round TTLs.
 fn roundest(left: u32, unseen: Duration) -> u32 {
-    let most = left + unseen.as_secs_f64().ceil() as u32;
+    let highest = left + unseen.as_secs_f64().ceil() as u32;
     [3600, 600, 60, 30, 10, 5]
         .map(|step| left.next_multiple_of(step))
         .into_iter()
-        .find(|round| *round <= most)
+        .find(|round| *round <= highest)
         .unwrap_or(left)
 }

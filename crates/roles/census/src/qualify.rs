@@ -11,8 +11,10 @@ use crate::asker::{Asker, Seen};
 /// The canary is looked at so often, and so far apart: enough to see its TTL fall twice, and to meet most of several caches.
 const LOOKS: usize = 20;
 const LOOKS_APART: Duration = Duration::from_millis(120);
-/// Its TTL must outlast that, and is waited out only up to the second.
-const CANARY_SECONDS: [u32; 2] = [5, 120];
+/// The canary's TTL must outlast those looks.
+const LEAST_CANARY_TTL: u32 = 5;
+/// A canary with a longer TTL than this is not watched until it expires.
+const LONGEST_AWAITED_TTL: u32 = 120;
 /// Below this TTL, neither Unbound nor BIND is sure to prefetch.
 const LEAST_TO_PREFETCH: u32 = 10;
 const LET_US_LOOK: &str = "allow that for this host: Unbound's `access-control: ... allow_snoop`, BIND's `allow-query-cache`, \
@@ -25,11 +27,12 @@ pub struct Traits {
     pub was_seen_to_expire: bool,
     /// It still gives an entry out in the second in which its TTL is 0.
     pub serves_zero: bool,
-    /// The canary's, if it was seen whole.
+    /// The canary's TTL, if it was seen whole.
     pub canary_ttl: Option<u32>,
+    /// The TTL to which the resolver cuts longer ones.
     pub cap: Option<u32>,
     /// The code with which it replies to a miss.
-    pub(crate) miss: u16,
+    pub(crate) miss_rcode: u16,
 }
 
 impl Traits {
@@ -52,6 +55,13 @@ impl Traits {
     }
 }
 
+/// One sighting of the canary in the cache.
+struct Hit {
+    left: u32,
+    /// When its TTL will reach 0.
+    end: Instant,
+}
+
 struct Trial<'a> {
     asker: &'a Asker,
     resolver: SocketAddr,
@@ -65,8 +75,8 @@ pub async fn qualify(
     stated: Option<u32>,
 ) -> Result<Traits, String> {
     let trial = Trial { asker, resolver, canary };
-    let miss = trial.miss().await?;
-    let was_absent = asker.look(resolver, canary).await.seen == Seen::Nothing(miss);
+    let miss_rcode = trial.miss_rcode().await?;
+    let was_absent = asker.look(resolver, canary).await.seen == Seen::Nothing(miss_rcode);
     let (ttl, end) = trial.fill().await?;
     let mut traits = Traits {
         prefetches: None,
@@ -74,9 +84,9 @@ pub async fn qualify(
         serves_zero: false,
         canary_ttl: was_absent.then_some(ttl),
         cap: None,
-        miss,
+        miss_rcode,
     };
-    if ttl <= CANARY_SECONDS[1] {
+    if ttl <= LONGEST_AWAITED_TTL {
         sleep_until(end + Duration::from_millis(1450)).await;
         if matches!(asker.look(resolver, canary).await.seen, Seen::Hit(_)) {
             let fix = "turn that off (Unbound's `serve-expired`, BIND's `stale-answer-client-timeout`), or name a canary that nobody else asks for";
@@ -85,7 +95,7 @@ pub async fn qualify(
         let (ttl, end) = trial.fill().await?;
         traits.was_seen_to_expire = true;
         traits.canary_ttl = Some(ttl);
-        if ttl <= CANARY_SECONDS[1] {
+        if ttl <= LONGEST_AWAITED_TTL {
             sleep_until(end - Duration::from_millis(600)).await;
             asker.fill(resolver, canary).await;
             sleep_until(end + Duration::from_millis(450)).await;
@@ -99,11 +109,11 @@ pub async fn qualify(
 
 impl Trial<'_> {
     /// A name that nobody has asked for must stay unknown to it. Returns the code of its reply.
-    async fn miss(&self) -> Result<u16, String> {
+    async fn miss_rcode(&self) -> Result<u16, String> {
         match self.asker.look_for_nothing(self.resolver, self.canary).await {
             [Seen::Nothing(_), Seen::Nothing(rcode)] if rcode != Rcode::NxDomain as u16 => Ok(rcode),
             [Seen::Silence, _] | [_, Seen::Silence] => Err(format!("it does not reply to queries without recursion; if it is running, {LET_US_LOOK}")),
-            [Seen::Own, _] => Err("it answers for the canary's zone itself; name a canary that it has to fetch".into()),
+            [Seen::Authoritative, _] => Err("it answers for the canary's zone itself; name a canary that it has to fetch".into()),
             _ => Err("it resolves even without recursion, so probes would fill its cache; in Unbound, use `stub-zone` in place of \
                       `forward-zone`, or else probe the resolver that it forwards to"
                 .into()),
@@ -114,13 +124,13 @@ impl Trial<'_> {
     async fn fill(&self) -> Result<(u32, Instant), String> {
         let mut filled = self.asker.fill(self.resolver, self.canary).await.seen;
         if let Seen::Hit(left) = filled
-            && left < CANARY_SECONDS[0]
+            && left < LEAST_CANARY_TTL
         {
             sleep(Duration::from_secs(u64::from(left) + 2)).await;
             filled = self.asker.fill(self.resolver, self.canary).await.seen;
         }
         let ttl = match filled {
-            Seen::Hit(ttl) if ttl >= CANARY_SECONDS[0] => ttl,
+            Seen::Hit(ttl) if ttl >= LEAST_CANARY_TTL => ttl,
             Seen::Hit(ttl) => {
                 return Err(format!("it gives the canary a TTL of {ttl} s; name one with a TTL of 10 to 60 s"));
             }
@@ -135,21 +145,22 @@ impl Trial<'_> {
             sleep(LOOKS_APART).await;
             let look = self.asker.look(self.resolver, self.canary).await;
             match look.seen {
-                Seen::Hit(left) => hits.push((left, look.at + Duration::from_secs(left.into()))),
+                Seen::Hit(left) => hits.push(Hit { left, end: look.at + Duration::from_secs(left.into()) }),
                 Seen::Silence => {}
                 _ => others += 1,
             }
         }
         // A prefetch makes the end later; only another cache makes it sooner.
-        let goes_back = hits.array_windows().any(|[earlier, later]| later.1 + Duration::from_millis(1200) < earlier.1);
-        let fall = hits.array_windows().rfind(|[earlier, later]| later.0 < earlier.0);
+        let goes_back =
+            hits.array_windows().any(|[earlier, later]| later.end + Duration::from_millis(1200) < earlier.end);
+        let fall = hits.array_windows().rfind(|[earlier, later]| later.left < earlier.left);
         match fall {
             _ if hits.is_empty() => Err(format!("it shows nothing of its cache without recursion; {LET_US_LOOK}")),
             _ if others > 0 || goes_back => {
                 Err("several caches answer at this address; list each by an address of its own".into())
             }
             None => Err("its TTLs do not fall; probe the resolver behind it, if it has one".into()),
-            Some([_, (left, end)]) => Ok((ttl.max(*left), *end)),
+            Some([_, Hit { left, end }]) => Ok((ttl.max(*left), *end)),
         }
     }
 }

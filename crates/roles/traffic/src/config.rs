@@ -32,19 +32,20 @@ pub(crate) struct DaysConfig {
 impl Config {
     /// `geography` is absent if the plan has errors.
     pub fn read(mut table: Table, files: &dyn Files, geography: Option<&Geography>, problems: &mut Problems) -> Self {
-        let [memory, disk] = [("memory", Limits::DEFAULT_BYTES), ("disk", DEFAULT_DISK)].map(|(key, default)| {
-            table.take(key).and_then(|value| value.size(Limits::LEAST_BYTES, problems)).unwrap_or(default)
-        });
-        let [save, send_lookups] = ["save_days", "send_lookups"]
-            .map(|key| table.take(key).and_then(|value| value.flag(problems)).unwrap_or(true));
+        let mut size = |key| table.take(key).and_then(|value| value.size(Limits::LEAST_BYTES, problems));
+        let memory = size("memory").unwrap_or(Limits::DEFAULT_BYTES);
+        let disk = size("disk").unwrap_or(DEFAULT_DISK);
+        let mut flag = |key| table.take(key).and_then(|value| value.flag(problems));
+        let save_days = flag("save_days").unwrap_or(true);
+        let send_lookups = flag("send_lookups").unwrap_or(true);
         let keep = table.take("keep").and_then(|value| value.duration(DAY..=DAY * 36_500, problems));
         let key = table.take("hash_key").and_then(|value| {
-            file(&value, problems, |path| {
+            read_file(&value, problems, |path| {
                 HashKey::new(files.read(path, HashKey::MAX_BYTES).map_err(|error| error.to_string())?)
             })
         });
         let suffixes = table.take("suffixes").and_then(|value| {
-            let text = file(&value, problems, |path| files.read_text(path, Suffixes::MAX_BYTES))?;
+            let text = read_file(&value, problems, |path| files.read_text(path, Suffixes::MAX_BYTES))?;
             let whole = Place::whole(&value.path(problems)?);
             Suffixes::parse(&text)
                 .map_err(|(line, why)| problems.error(&line.map_or(whole.clone(), |line| whole.at(line)), why))
@@ -56,7 +57,13 @@ impl Config {
         Self {
             memory,
             send_lookups,
-            days: save.then(|| DaysConfig { recipe, key, suffixes: suffixes.unwrap_or_default().into(), keep, disk }),
+            days: save_days.then(|| DaysConfig {
+                recipe,
+                key,
+                suffixes: suffixes.unwrap_or_default().into(),
+                keep,
+                disk,
+            }),
         }
     }
 }
@@ -76,11 +83,14 @@ fn recipe(table: &mut Table, geography: Option<&Geography>, problems: &mut Probl
     let counters =
         table.list("counters").iter().filter_map(|value| value.parsed(Extra::FORM, problems, Extra::parse)).collect();
     let recipe = Recipe { level, by: by.unwrap_or_default(), counters, key: None };
-    recipe.fault().inspect(|fault| problems.error(&table.place, fault));
+    if let Some(fault) = recipe.fault() {
+        problems.error(&table.place, fault);
+    }
     recipe
 }
 
-fn file<T>(
+/// Reads the file that a value names. A failure is reported as a problem of that value.
+fn read_file<T>(
     value: &Value,
     problems: &mut Problems,
     read: impl FnOnce(&std::path::Path) -> Result<T, String>,

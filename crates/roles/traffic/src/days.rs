@@ -6,27 +6,28 @@ use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use analysis::{Lookup, Micros, SECOND};
 use history::Outlet;
 use history::days::{Folder, Kind};
+use net::{Clock, Supervisor};
 use netmap::Geography;
 use rank::{Counting, Day, Parts, Rules, Scratch, Tallies};
 
 use crate::config::DaysConfig;
 
-/// A crash loses at most this, and the piece that was being written.
+/// A crash loses the lookups of this long at most, and the piece that was being written.
 const SAVE_EVERY: Micros = 25 * SECOND;
 const RETRY_EVERY: Duration = Duration::from_secs(10);
-const TIDY_EVERY: Duration = Duration::from_secs(60);
+const MERGE_EVERY: Duration = Duration::from_secs(60);
 /// How long a day is left alone after its files could not be merged.
 const REST: Duration = Duration::from_secs(3600);
 /// By this long after midnight, yesterday's last piece is on disk.
 const DAY_SETTLES: Micros = 120 * SECOND;
 /// A piece goes early once it is this full, which leaves room to count on while it is saved.
-const EARLY: f64 = 0.75;
+const SAVE_WHEN_FULL: f64 = 0.75;
 
 pub struct Days {
     counting: Counting,
@@ -62,12 +63,19 @@ impl Days {
         // A piece stays in memory until it is saved, so that trouble with the disk cannot lose it.
         let scratch: Scratch = Arc::new(|| Ok(Box::new(std::io::Cursor::new(Vec::new()))));
         let (pieces, to_save) = mpsc::sync_channel(1);
-        let (saved, to_tidy) = mpsc::sync_channel(1);
+        let (saved, to_merge) = mpsc::sync_channel(1);
         let state = Arc::new(Mutex::new(State::Idle));
-        let keeper = Keeper { folder, config: config.clone(), memory, state: state.clone(), outlet: outlet.clone() };
-        let tidier = keeper.clone();
-        thread::Builder::new().name("merge days".into()).spawn(move || tidier.tidy(&to_tidy))?;
-        let saver = thread::Builder::new().name("save days".into()).spawn(move || keeper.save(&to_save, &saved))?;
+        let saver = Saver {
+            folder: folder.clone(),
+            config: config.clone(),
+            memory,
+            state: state.clone(),
+            outlet: outlet.clone(),
+        };
+        let merger = Merger { folder, keep: config.keep, memory };
+        let supervisor = Supervisor::of_process();
+        supervisor.thread("merge days", move || merger.run(&to_merge))?;
+        let saver = supervisor.thread("save days", move || saver.run(&to_save, &saved))?;
         let DaysConfig { recipe, key, suffixes, .. } = config.clone();
         let rules = Rules { recipe, key, suffixes, geography, ..Rules::default() };
         let counting = Counting::new(rules, Tallies::new(memory, scratch.clone()), Default::default(), true);
@@ -83,7 +91,7 @@ impl Days {
 
     /// Starts a save if one is due.
     pub fn advance(&mut self, now: Micros) {
-        let due = now.abs_diff(self.last_saved) >= SAVE_EVERY || self.counting.tallies().fullness() >= EARLY;
+        let due = now.abs_diff(self.last_saved) >= SAVE_EVERY || self.counting.tallies().fullness() >= SAVE_WHEN_FULL;
         if due && self.save() {
             self.last_saved = now;
         }
@@ -98,7 +106,7 @@ impl Days {
         idle
     }
 
-    /// Whether they go to ClickHouse.
+    /// Whether the days go to ClickHouse.
     pub fn are_sent(&self) -> bool {
         self.outlet.as_ref().is_some_and(|outlet| outlet.wants_traffic())
     }
@@ -111,21 +119,22 @@ impl Days {
     pub fn finish(mut self) {
         self.hand_over();
         drop(self.pieces);
+        // The supervisor has caught and reported any panic of the thread.
         let _ = self.saver.join();
     }
 
     fn hand_over(&mut self) {
         if !self.counting.tallies().days().is_empty() {
-            set(&self.state, State::Saving);
-            let _ = self
-                .pieces
-                .send(std::mem::replace(self.counting.tallies(), Tallies::new(self.memory, self.scratch.clone())));
+            set_state(&self.state, State::Saving);
+            let piece = std::mem::replace(self.counting.tallies(), Tallies::new(self.memory, self.scratch.clone()));
+            // Sending fails only if the saver has panicked, which the supervisor has made a fault of the node.
+            let _ = self.pieces.send(piece);
         }
     }
 }
 
-#[derive(Clone)]
-struct Keeper {
+/// Writes each piece to the folder, or sends it to ClickHouse.
+struct Saver {
     folder: Folder,
     config: DaysConfig,
     memory: u64,
@@ -133,29 +142,33 @@ struct Keeper {
     outlet: Option<Arc<Outlet>>,
 }
 
-impl Keeper {
-    fn save(&self, pieces: &Receiver<Tallies>, saved: &SyncSender<()>) {
-        let origin = format!("{:016x}", RandomState::new().hash_one(crate::now()));
-        let mut last = None;
+impl Saver {
+    /// Signals `saved` after each piece.
+    fn run(&self, pieces: &Receiver<Tallies>, saved: &SyncSender<()>) {
+        let origin = format!("{:016x}", RandomState::new().hash_one(Clock::SYSTEM.unix_micros()));
+        let mut final_piece = None;
         for number in 0.. {
-            let Some(tallies) = last.take().or_else(|| pieces.recv().ok()) else { return };
+            let Some(tallies) = final_piece.take().or_else(|| pieces.recv().ok()) else { return };
             match tallies.finish() {
                 Ok(mut sorted) => {
-                    sorted.days.values_mut().for_each(|facts| facts.parts = Parts::one(&origin, number));
-                    last = self.insist(&mut sorted, pieces);
+                    for facts in sorted.days.values_mut() {
+                        facts.parts = Parts::one(&origin, number);
+                    }
+                    final_piece = self.write_until_saved(&mut sorted, pieces);
                 }
                 Err(error) => tracing::error!("some of the node's lookups could not be saved: {error}"),
             }
-            set(&self.state, State::Idle);
+            set_state(&self.state, State::Idle);
+            // If the channel is full, the merger has been woken already.
             let _ = saved.try_send(());
         }
     }
 
     /// Tries until the piece is saved or the node stops. Returns the piece that stopping sent, if there was one.
-    fn insist(&self, sorted: &mut rank::Sorted, pieces: &Receiver<Tallies>) -> Option<Tallies> {
+    fn write_until_saved(&self, sorted: &mut rank::Sorted, pieces: &Receiver<Tallies>) -> Option<Tallies> {
         let Err(why) = self.write(sorted) else { return None };
         tracing::error!("the node's days are not being saved: {why}");
-        set(&self.state, State::Failing(why));
+        set_state(&self.state, State::Failing(why));
         loop {
             let received = pieces.recv_timeout(RETRY_EVERY);
             let written = self.write(sorted).inspect(|()| tracing::info!("the node's days are being saved again"));
@@ -183,15 +196,27 @@ impl Keeper {
         };
         write(sorted).map(drop).map_err(|error| input::printable(&format!("{error:#}")))
     }
+}
 
-    fn tidy(&self, saved: &Receiver<()>) {
+/// Merges each day's pieces, and removes the days that are too old.
+struct Merger {
+    folder: Folder,
+    /// How many days before today are kept; absent for all.
+    keep: Option<u16>,
+    memory: u64,
+}
+
+impl Merger {
+    /// Makes a round after each save, and now and then without one. It ends with the saver.
+    fn run(&self, saved: &Receiver<()>) {
         let mut resting: HashMap<Day, Instant> = HashMap::new();
         loop {
-            let today = Day::of(crate::now().saturating_sub(DAY_SETTLES));
+            let today = Day::of(Clock::SYSTEM.unix_micros().saturating_sub(DAY_SETTLES));
+            // A folder that cannot be listed cannot be saved to either, which the saver reports.
             let days = self.folder.list().unwrap_or_default().0;
             resting.retain(|_, since| since.elapsed() < REST);
             for (day, files) in days {
-                let result = match self.config.keep {
+                let result = match self.keep {
                     _ if resting.contains_key(&day) => continue,
                     Some(keep) if day.0.saturating_add(keep) < today.0 => self.folder.remove(day),
                     _ if day < today && Folder::is_finished(&files) => Ok(()),
@@ -202,14 +227,14 @@ impl Keeper {
                     tracing::warn!("some files of {day} stay as they are: {}", input::printable(&format!("{error:#}")));
                 }
             }
-            if saved.recv_timeout(TIDY_EVERY) == Err(RecvTimeoutError::Disconnected) {
+            if saved.recv_timeout(MERGE_EVERY) == Err(RecvTimeoutError::Disconnected) {
                 return;
             }
         }
     }
 }
 
-fn set(state: &Mutex<State>, new: State) {
+fn set_state(state: &Mutex<State>, new: State) {
     *state.lock().unwrap_or_else(PoisonError::into_inner) = new;
 }
 
@@ -222,7 +247,7 @@ mod tests {
     #[test]
     fn what_was_counted_is_on_disk_well_within_a_minute() {
         let folder = tempfile::tempdir().unwrap();
-        let start = crate::now();
+        let start = Clock::SYSTEM.unix_micros();
         let config =
             DaysConfig { recipe: Default::default(), key: None, suffixes: Arc::default(), keep: None, disk: 1 << 20 };
         let mut days = Days::start(&config, folder.path(), Default::default(), 1 << 24, start).unwrap();
@@ -230,7 +255,7 @@ mod tests {
         let mut files_after = |seconds| {
             days.advance(start + seconds * SECOND);
             while days.state() == State::Saving {
-                thread::yield_now();
+                std::thread::yield_now();
             }
             Folder(folder.path().into()).list().unwrap().0.len()
         };

@@ -15,12 +15,13 @@ use input::{Problems, Table};
 use listen::{Copied, Tap};
 
 const TICK: Duration = Duration::from_millis(10);
-/// For connecting, and for each read and write.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The limit for connecting, and for each read and write.
+const TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 const MAX_CONTROL_BYTES: usize = 512;
-/// dnstap's types of query to an authority and to a resolver. That of each reply is one more.
-const KINDS: [u32; 2] = [1, 5];
+/// dnstap's message types for queries. The type of each reply is one more.
+const AUTH_QUERY: u32 = 1;
+const CLIENT_QUERY: u32 = 5;
 
 #[derive(Clone, PartialEq, Eq)]
 pub enum Collector {
@@ -48,17 +49,17 @@ impl Collector {
         collector
     }
 
-    /// With the handshake of Frame Streams.
+    /// Connects, and makes the handshake of Frame Streams.
     fn connect(&self) -> io::Result<Box<dyn Channel>> {
         let mut stream: Box<dyn Channel> = match self {
             Self::Unix(path) => {
                 let stream = UnixStream::connect(path)?;
-                stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
+                stream.set_read_timeout(Some(TIMEOUT)).and(stream.set_write_timeout(Some(TIMEOUT)))?;
                 Box::new(stream)
             }
             Self::Tcp(address) => {
-                let stream = TcpStream::connect_timeout(address, PATIENCE)?;
-                stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
+                let stream = TcpStream::connect_timeout(address, TIMEOUT)?;
+                stream.set_read_timeout(Some(TIMEOUT)).and(stream.set_write_timeout(Some(TIMEOUT)))?;
                 Box::new(stream)
             }
         };
@@ -70,6 +71,7 @@ impl Collector {
     }
 }
 
+/// Reads a control frame, and gives its type if it is one.
 fn read_control(stream: &mut impl Read) -> io::Result<Option<u8>> {
     let mut head = [0; 8];
     let mut frame = [0; MAX_CONTROL_BYTES];
@@ -80,11 +82,13 @@ fn read_control(stream: &mut impl Read) -> io::Result<Option<u8>> {
     stream.read_exact(frame).map(|()| frame.get(3).copied())
 }
 
-/// Dropping it sends what is left.
+/// The thread that sends to the collector. Dropping this sends what is left.
 pub struct Sender {
     /// Exchanges that the collector did not get.
     pub lost: Arc<AtomicU64>,
-    thread: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    /// Dropping this tells the thread to stop.
+    stop: Option<mpsc::Sender<()>>,
+    thread: Option<JoinHandle<()>>,
 }
 
 impl Sender {
@@ -93,15 +97,16 @@ impl Sender {
         let lost = Arc::<AtomicU64>::default();
         let (stop, stopped) = mpsc::channel();
         let sending = Sending { collector: collector.clone(), taps, node: node.into(), lost: lost.clone() };
-        let thread = std::thread::Builder::new().name("dnstap".into()).spawn(move || sending.run(&stopped))?;
-        Ok(Self { lost, thread: Some((stop, thread)) })
+        let thread = net::Supervisor::of_process().thread("dnstap", move || sending.run(&stopped))?;
+        Ok(Self { lost, stop: Some(stop), thread: Some(thread) })
     }
 }
 
 impl Drop for Sender {
     fn drop(&mut self) {
-        if let Some((stop, thread)) = self.thread.take() {
-            drop(stop);
+        self.stop = None;
+        if let Some(thread) = self.thread.take() {
+            // The supervisor has caught and reported any panic of the thread.
             let _ = thread.join();
         }
     }
@@ -116,44 +121,88 @@ struct Sending {
 
 impl Sending {
     fn run(mut self, stopped: &mpsc::Receiver<()>) {
-        let mut stream = None;
-        let mut tried = None::<Instant>;
-        let mut has_warned = false;
+        let mut connection = Connection::default();
         let mut frames = Vec::new();
         let mut unsent = 0;
-        let mut is_last = false;
-        while !is_last {
-            is_last = stopped.recv_timeout(TICK) != Err(RecvTimeoutError::Timeout);
-            let mut result = Ok(());
-            if stream.is_none() && tried.is_none_or(|tried| tried.elapsed() >= RETRY_AFTER) {
-                result =
-                    self.collector.connect().map(|connected| (stream, has_warned) = (Some(connected), false)).map(drop);
-                tried = Some(Instant::now());
-            }
-            let mut count = 0;
+        let mut is_stopping = false;
+        while !is_stopping {
+            is_stopping = stopped.recv_timeout(TICK) != Err(RecvTimeoutError::Timeout);
+            connection.open_if_due(&self.collector);
+            let mut exchanges = 0;
             frames.clear();
-            for (tap, kind) in self.taps.iter_mut().zip(KINDS) {
+            // The taps are drained even without a collector, so that it gets nothing stale when it returns.
+            for (tap, kind) in self.taps.iter_mut().zip([AUTH_QUERY, CLIENT_QUERY]) {
                 tap.drain(|copied| {
-                    count += 1;
-                    stream.iter().for_each(|_| add(&copied, kind, &self.node, &mut frames));
+                    exchanges += 1;
+                    if connection.is_open() {
+                        write_frames(&copied, kind, &self.node, &mut frames);
+                    }
                 });
             }
-            if let Err(error) = stream.as_mut().map_or(result, |stream| stream.write_all(&frames)) {
-                stream = None;
-                if !std::mem::replace(&mut has_warned, true) {
-                    tracing::warn!("cannot send dnstap, and will keep trying: {}", input::cause(&error));
-                }
+            connection.send(&frames);
+            if !connection.is_open() {
+                unsent += exchanges;
             }
-            unsent += if stream.is_none() { count } else { 0 };
             self.lost.store(unsent + self.taps.iter().map(Tap::dropped).sum::<u64>(), Relaxed);
         }
-        if let Some(mut stream) = stream {
+        connection.close();
+    }
+}
+
+/// The connection to the collector, which is made again whenever it fails.
+#[derive(Default)]
+struct Connection {
+    stream: Option<Box<dyn Channel>>,
+    last_attempt: Option<Instant>,
+    /// One outage gets one warning.
+    has_warned: bool,
+}
+
+impl Connection {
+    fn is_open(&self) -> bool {
+        self.stream.is_some()
+    }
+
+    fn open_if_due(&mut self, collector: &Collector) {
+        if self.is_open() || self.last_attempt.is_some_and(|attempt| attempt.elapsed() < RETRY_AFTER) {
+            return;
+        }
+        match collector.connect() {
+            Ok(stream) => {
+                self.stream = Some(stream);
+                self.has_warned = false;
+            }
+            Err(error) => self.fail(&error),
+        }
+        self.last_attempt = Some(Instant::now());
+    }
+
+    fn send(&mut self, frames: &[u8]) {
+        if let Some(stream) = &mut self.stream
+            && let Err(error) = stream.write_all(frames)
+        {
+            self.fail(&error);
+        }
+    }
+
+    fn fail(&mut self, error: &io::Error) {
+        self.stream = None;
+        if !self.has_warned {
+            self.has_warned = true;
+            tracing::warn!("cannot send dnstap, and will keep trying: {}", input::cause(error));
+        }
+    }
+
+    fn close(self) {
+        if let Some(mut stream) = self.stream {
+            // All messages have been written, so a collector that misses the farewell has lost nothing.
             let _ = stream.write_all(&control_frame(STOP)).and_then(|()| read_control(&mut stream));
         }
     }
 }
 
-fn add(copied: &Copied<'_>, kind: u32, node: &str, frames: &mut Vec<u8>) {
+/// Writes a frame for the query, and one for its reply if it had any.
+fn write_frames(copied: &Copied<'_>, kind: u32, node: &str, frames: &mut Vec<u8>) {
     let split = |time: u64| (time / 1_000_000_000, (time % 1_000_000_000) as u32);
     let (query_seconds, query_nanoseconds) = split(copied.asked);
     let (response_seconds, response_nanoseconds) = split(copied.answered);

@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{self, SyncSender, TrySendError};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::JoinHandle;
 
 use analysis::{Lookup, Micros, SECOND};
 use history::Outlet;
 use history::clickhouse::LookupRows;
+use net::Supervisor;
 
 const WAITING_PARCELS: usize = 8;
 
@@ -16,28 +17,28 @@ pub struct Lookups {
     rows: LookupRows,
     last_sent: Micros,
     parcels: SyncSender<LookupRows>,
-    /// Rows that are neither spooled nor given up yet, and those that there was no room for.
-    counts: Arc<[AtomicU64; 2]>,
-    sender: JoinHandle<()>,
+    counts: Arc<RowCounts>,
+    spooler: JoinHandle<()>,
+}
+
+#[derive(Default)]
+struct RowCounts {
+    /// Rows that have been handed over, and are neither spooled nor given up yet.
+    waiting: AtomicU64,
+    /// Rows that there was no room for.
+    left_out: AtomicU64,
 }
 
 impl Lookups {
     pub fn start(outlet: Arc<Outlet>, node: &str) -> std::io::Result<Self> {
         let (parcels, waiting) = mpsc::sync_channel::<LookupRows>(WAITING_PARCELS);
-        let counts = Arc::<[AtomicU64; 2]>::default();
-        let spool = outlet.clone();
-        let told = counts.clone();
-        let mut is_failing = false;
-        let sender = std::thread::Builder::new().name("lookups".into()).spawn(move || {
-            for rows in waiting {
-                let result = rows.send(&spool).inspect_err(|_| _ = told[1].fetch_add(rows.count.into(), Relaxed));
-                told[0].fetch_sub(rows.count.into(), Relaxed);
-                if let (false, Err(error)) = (std::mem::replace(&mut is_failing, result.is_err()), result) {
-                    tracing::error!("lookups are being left out of the history: {error:#}");
-                }
-            }
+        let counts = Arc::<RowCounts>::default();
+        let spooler = Supervisor::of_process().thread("lookups", {
+            let outlet = outlet.clone();
+            let counts = counts.clone();
+            move || spool(waiting, &outlet, &counts)
         })?;
-        Ok(Self { outlet, rows: LookupRows::new(node), last_sent: 0, parcels, counts, sender })
+        Ok(Self { outlet, rows: LookupRows::new(node), last_sent: 0, parcels, counts, spooler })
     }
 
     #[inline]
@@ -58,28 +59,46 @@ impl Lookups {
     }
 
     pub fn hand_over(&mut self) {
-        let count = self.rows.count.into();
-        self.counts[0].fetch_add(count, Relaxed);
-        if let Some(Err(TrySendError::Full(_) | TrySendError::Disconnected(_))) =
-            (count > 0).then(|| self.parcels.try_send(self.rows.take()))
-        {
-            self.counts[0].fetch_sub(count, Relaxed);
-            self.counts[1].fetch_add(count, Relaxed);
+        let count = u64::from(self.rows.count);
+        if count == 0 {
+            return;
+        }
+        self.counts.waiting.fetch_add(count, Relaxed);
+        if self.parcels.try_send(self.rows.take()).is_err() {
+            self.counts.waiting.fetch_sub(count, Relaxed);
+            self.counts.left_out.fetch_add(count, Relaxed);
         }
     }
 
     /// Whether all that has been handed over is dealt with.
     pub fn is_idle(&self) -> bool {
-        self.counts[0].load(Relaxed) == 0
+        self.counts.waiting.load(Relaxed) == 0
     }
 
     pub fn left_out(&self) -> u64 {
-        self.counts[1].load(Relaxed)
+        self.counts.left_out.load(Relaxed)
     }
 
     pub fn finish(mut self) {
         self.hand_over();
         drop(self.parcels);
-        let _ = self.sender.join();
+        // The supervisor has caught and reported any panic of the thread.
+        let _ = self.spooler.join();
+    }
+}
+
+/// Of several failures in a row, only the first is logged.
+fn spool(parcels: Receiver<LookupRows>, outlet: &Outlet, counts: &RowCounts) {
+    let mut was_failing = false;
+    for rows in parcels {
+        let result = rows.send(outlet);
+        if let Err(error) = &result {
+            counts.left_out.fetch_add(rows.count.into(), Relaxed);
+            if !was_failing {
+                tracing::error!("lookups are being left out of the history: {error:#}");
+            }
+        }
+        was_failing = result.is_err();
+        counts.waiting.fetch_sub(rows.count.into(), Relaxed);
     }
 }

@@ -10,30 +10,37 @@ use wire::{Name, Rtype};
 const KEPT: usize = 5000;
 
 #[derive(Default)]
-pub struct Recent(VecDeque<(Micros, IpAddr, Vec<u8>)>);
+pub struct Recent(VecDeque<KeptReply>);
+
+struct KeptReply {
+    time: Micros,
+    client: IpAddr,
+    bytes: Vec<u8>,
+}
 
 impl Recent {
     pub fn add(&mut self, time: Micros, client: IpAddr, reply: &[u8]) {
-        let oldest = (self.0.len() == KEPT).then(|| self.0.pop_front()).flatten();
-        let mut bytes = oldest.map(|(.., bytes)| bytes).unwrap_or_default();
+        // The oldest reply's buffer is used again, so that a full list allocates nothing.
+        let oldest = if self.0.len() == KEPT { self.0.pop_front() } else { None };
+        let mut bytes = oldest.map(|oldest| oldest.bytes).unwrap_or_default();
         bytes.clear();
         bytes.extend_from_slice(&reply[..reply.len().min(wire::MAX_UDP_LEN)]);
-        self.0.push_back((time, client, bytes));
+        self.0.push_back(KeptReply { time, client, bytes });
     }
 
-    /// The newest first.
+    /// Lists the replies, the newest first.
     pub fn list(&self, sorter: &Sorter) -> Vec<Logged> {
         let mut batch = Batch::default();
-        let read = |(time, source, reply): &(Micros, IpAddr, Vec<u8>)| {
+        let read = |KeptReply { time, client, bytes }: &KeptReply| {
             batch.clear();
-            batch.add_message(*time, Route::default(), reply, 0);
+            batch.add_message(*time, Route::default(), bytes, 0);
             let [Event::Message(response)] = &batch.events[..] else { return None };
             let lookup = Lookup::alone(response, batch.name(response.name), batch.answers(response.answers));
             let Rtype(rtype) = lookup.rtype?;
             let name = Name::from_wire(lookup.name).to_string();
             Some(Logged {
                 time: analysis::time_text(*time, false),
-                asked: Asked { name, rtype, source: *source, subnet: lookup.subnet.get() },
+                asked: Asked { name, rtype, source: *client, subnet: lookup.subnet.get() },
                 rcode: analysis::rcode_name(lookup.rcode?),
                 kind: Kind::of(sorter.verdict(&lookup).map(|(reason, _)| reason)).name().into(),
                 answers: lookup.answers.iter().map(|answer| answer.address.ip()).collect(),
