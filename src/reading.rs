@@ -33,6 +33,7 @@ pub struct Reading {
     stopping_since: Option<Instant>,
     progress: Option<Progress>,
     pub meter: Arc<Meter>,
+    /// The bytes to be read. It is not known for a pipe or a live source.
     pub size: Option<u64>,
     pub live: bool,
 }
@@ -58,7 +59,14 @@ struct Progress {
 }
 
 impl Reading {
-    pub fn start(reader: Reader, threaded: bool) -> anyhow::Result<Self> {
+    /// Reads on a second thread.
+    pub fn start(reader: Reader) -> anyhow::Result<Self> {
+        Self::with_threads(reader, 2)
+    }
+
+    /// Given one thread, files are read on the caller's. A pipe or a live source gets its own all the same, since a read
+    /// of it may never return.
+    pub fn with_threads(reader: Reader, threads: usize) -> anyhow::Result<Self> {
         let meter = reader.meter();
         let size = reader.size();
         let live = reader.is_live();
@@ -71,7 +79,7 @@ impl Reading {
             }
         }
         let source =
-            if threaded || size.is_none() { spawn(reader, stop.clone())? } else { Source::Here(Box::new(reader)) };
+            if threads > 1 || size.is_none() { spawn(reader, stop.clone())? } else { Source::Here(Box::new(reader)) };
         Ok(Self {
             source,
             batch: Batch::default(),
@@ -200,7 +208,7 @@ pub enum Traffic<'a> {
 /// Gives `take` all the traffic in the files. Returns the warnings about them.
 pub fn each(files: &[PathBuf], ports: &[u16], mut take: impl FnMut(Traffic<'_>)) -> anyhow::Result<Vec<String>> {
     let settings = capture::Settings { ports: ports.into(), ..capture::Settings::default() };
-    let mut reading = Reading::start(Reader::open(files, settings).map_err(anyhow::Error::msg)?, true)?;
+    let mut reading = Reading::start(Reader::open(files, settings).map_err(anyhow::Error::msg)?)?;
     reading.show_progress();
     let mut pairer = Pairer::new(Limits::default().unpaired, false);
     let mut is_empty = true;

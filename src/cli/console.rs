@@ -65,7 +65,7 @@ pub struct Invite {
     pub output: Output,
 }
 
-/// The console has the last word.
+/// This catches only a plain slip. The console checks the address in full.
 fn mail_address(text: &str) -> Result<String, &'static str> {
     if text.contains('@') { Ok(text.into()) } else { Err("it must be a mail address") }
 }

@@ -72,7 +72,7 @@ pub struct Rank {
     pub weights: [f64; 3],
     /// Add a counter with its weight: mail=0.3 for text in the first label, or labels:4=0.1 for a number of labels
     #[arg(long = "counter", value_name = "RULE=WEIGHT", value_parser = counter, help_heading = SCORE)]
-    pub counters: Vec<(Extra, f64)>,
+    pub counters: Vec<WeightedCounter>,
     /// Raise the weight of `other` with a domain's magnitude, by this factor at magnitude 10
     #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = factor, help_heading = SCORE)]
     pub other_boost: f64,
@@ -126,11 +126,24 @@ pub enum RankFormat {
     Html,
 }
 
+#[derive(Clone)]
+pub struct WeightedCounter {
+    pub rule: Extra,
+    pub weight: f64,
+}
+
+impl Rank {
+    /// The rules of the counters that `--counter` adds.
+    pub fn counter_rules(&self) -> Vec<Extra> {
+        self.counters.iter().map(|counter| counter.rule.clone()).collect()
+    }
+}
+
 fn one_of<T: Copy + Default + Send + Sync + 'static, const N: usize>(
     names: [(&'static str, T); N],
 ) -> impl TypedValueParser<Value = T> {
     PossibleValuesParser::new(names.map(|(name, _)| name)).map(move |typed| {
-        names.iter().find(|(name, _)| name.eq_ignore_ascii_case(&typed)).map_or(T::default(), |found| found.1)
+        names.iter().find(|(name, _)| name.eq_ignore_ascii_case(&typed)).map_or(T::default(), |(_, value)| *value)
     })
 }
 
@@ -138,7 +151,8 @@ const DATE: &str = "it must be a date such as 2026-12-21, since rankings count w
 
 fn first_day(text: &str) -> Result<Day, &'static str> {
     let start = time(text).map_err(|_| DATE)?;
-    Some(Day::of(start)).filter(|day| day.start() == start && *day != Day::UNDATED).ok_or(DATE)
+    let day = Day::of(start);
+    if day.start() == start && day != Day::UNDATED { Ok(day) } else { Err(DATE) }
 }
 
 fn last_day(text: &str) -> Result<Day, &'static str> {
@@ -148,14 +162,15 @@ fn last_day(text: &str) -> Result<Day, &'static str> {
 
 fn period(text: &str) -> Result<Period, &'static str> {
     let (first, last) = text.split_once("..").unwrap_or((text, text));
-    let period = first_day(first).ok().zip(last_day(last).ok()).map(|(first, last)| Period { first, last });
-    period
-        .filter(|period| period.first <= period.last)
-        .ok_or("it must be a date, or two such as 2026-12-01..2026-12-07")
+    match (first_day(first), last_day(last)) {
+        (Ok(first), Ok(last)) if first <= last => Ok(Period { first, last }),
+        _ => Err("it must be a date, or two such as 2026-12-01..2026-12-07"),
+    }
 }
 
-fn number(text: &str, least: f64, most: f64) -> Option<f64> {
-    text.trim().parse::<f64>().ok().filter(|number| (least..=most).contains(number)).map(f64::abs)
+/// `-0` is read as 0.
+fn number(text: &str, min: f64, max: f64) -> Option<f64> {
+    text.trim().parse::<f64>().ok().filter(|number| (min..=max).contains(number)).map(f64::abs)
 }
 
 fn weights(text: &str) -> Result<[f64; 3], &'static str> {
@@ -165,11 +180,12 @@ fn weights(text: &str) -> Result<[f64; 3], &'static str> {
         .ok_or("it must be three numbers from 0 to a million, such as 1,0.5,0.2")
 }
 
-fn counter(text: &str) -> Result<(Extra, f64), String> {
+fn counter(text: &str) -> Result<WeightedCounter, String> {
     let (rule, weight) = text.split_once('=').ok_or("it must be a rule and a weight, such as mail=0.3")?;
     let rule =
         Extra::parse(rule).ok_or(format!("the rule must be {}; --weights sets www, exact and other", Extra::FORM))?;
-    Ok((rule, number(weight, 0.0, MAX_WEIGHT).ok_or("the weight must be a number from 0 to a million")?))
+    let weight = number(weight, 0.0, MAX_WEIGHT).ok_or("the weight must be a number from 0 to a million")?;
+    Ok(WeightedCounter { rule, weight })
 }
 
 fn factor(text: &str) -> Result<f64, &'static str> {

@@ -206,9 +206,10 @@ fn network(text: &str) -> Result<Prefix, &'static str> {
 pub fn time(text: &str) -> Result<Micros, &'static str> {
     // So few digits are a year or a date, not a moment in 1970.
     let short_number = text.len() < 9 && text.bytes().all(|byte| byte.is_ascii_digit());
-    capture::parse_time(text)
-        .filter(|_| !short_number)
-        .ok_or("it must be a time such as 2026-12-21T10:00:00Z, a date such as 2026-12-21, or Unix time")
+    match input::time::parse_time(text) {
+        Some(time) if !short_number => Ok(time),
+        _ => Err("it must be a time such as 2026-12-21T10:00:00Z, a date such as 2026-12-21, or Unix time"),
+    }
 }
 
 /// A date alone means the end of that day.

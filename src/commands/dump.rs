@@ -36,7 +36,7 @@ pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
     let style = Style::new(common.anonymise);
     let format = output.format;
     let settings = Settings { ports: common.ports, ..Settings::default() };
-    let mut reading = Reading::start(Reader::open(&files, settings).map_err(anyhow::Error::msg)?, true)?;
+    let mut reading = Reading::start(Reader::open(&files, settings).map_err(anyhow::Error::msg)?)?;
     let mut text = String::from(match format {
         Format::Csv => HEADER,
         Format::Json => "[",

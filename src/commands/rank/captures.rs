@@ -71,7 +71,7 @@ impl Captures<'_> {
 
     fn pass(&self, reader: Reader, lists: Blocklists) -> anyhow::Result<Pass> {
         let mut counting = Counting::new(self.rules.clone(), self.tallies(), lists, false);
-        let mut reading = Reading::start(reader, self.arguments.threads > 1)?;
+        let mut reading = Reading::with_threads(reader, self.arguments.threads.into())?;
         let mut has_messages = false;
         let mut undecodable = 0;
         reading.show_progress();

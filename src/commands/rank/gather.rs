@@ -92,7 +92,7 @@ fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> 
     let choose = |newest: Recipe| Recipe {
         level: arguments.level.unwrap_or(newest.level),
         by: arguments.by.unwrap_or(newest.by),
-        counters: arguments.counters.iter().map(|(extra, _)| extra.clone()).collect(),
+        counters: arguments.counter_rules(),
         key: newest.key,
     };
     let trust = Trust { proven: arguments.proven, least_days: arguments.min_days };
@@ -151,7 +151,7 @@ fn rules(config: &Path, arguments: &Rank, days: &[SavedDay], has_captures: bool)
     let recipe = Recipe {
         level: arguments.level.unwrap_or(defaults.level),
         by: arguments.by.unwrap_or(defaults.by),
-        counters: arguments.counters.iter().map(|(extra, _)| extra.clone()).collect(),
+        counters: arguments.counter_rules(),
         key: key.as_ref().map(HashKey::fingerprint).or(saved_fingerprint),
     };
     let suffixes =

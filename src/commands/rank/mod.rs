@@ -70,7 +70,7 @@ fn periods_to_read(arguments: &Rank, latest: Option<Day>) -> Result<Vec<Period>,
 
 fn method(arguments: &Rank) -> Result<Method, Invalid> {
     let &Rank { other_boost, ttl_hits, proven, min_days, .. } = arguments;
-    let counters = arguments.counters.iter().map(|(extra, _)| extra.clone()).collect();
+    let counters = arguments.counter_rules();
     if let Some(fault) = (rank::Recipe { counters, ..Default::default() }).fault() {
         return Err(usage(&fault));
     }
@@ -78,8 +78,8 @@ fn method(arguments: &Rank) -> Result<Method, Invalid> {
     let mut method =
         Method { other_boost, ttl_hits, trust: Trust { proven, least_days: min_days }, within, ..Method::default() };
     method.weights[..3].copy_from_slice(&arguments.weights);
-    for (position, (_, weight)) in arguments.counters.iter().enumerate() {
-        method.weights[Counter::extra(position).at()] = *weight;
+    for (position, counter) in arguments.counters.iter().enumerate() {
+        method.weights[Counter::extra(position).at()] = counter.weight;
     }
     if method.weights.iter().any(|weight| weight.is_normal()) {
         Ok(method)

@@ -44,7 +44,7 @@ pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe)
         sentences.push(format!("missing from the period, and left out of the means: {}", listed(&gaps)));
     }
     if !thin.is_empty() {
-        sentences.push(        format!(
+        sentences.push(format!(
             "under a tenth of the busiest day's lookups, yet weighing as much as any day: {}; --from and --to choose the days",
             listed(&thin)
         ));
@@ -59,7 +59,7 @@ pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe)
         );
     }
     if is_minimised && recipe.level == Level::Domain {
-        sentences.push(        format!(
+        sentences.push(format!(
             "{} of the lookups look minimised (RFC 9156), so www and other mean little; --weights 0,1,0 or the magnitude is the better guide",
             percent(minimised, counted)
         ));
@@ -81,7 +81,7 @@ pub fn of(ranker: &Ranker, periods: &Periods, arguments: &Rank, recipe: &Recipe)
 
     let alike: Vec<Day> = days.iter().filter(|(_, facts)| facts.parts.start_alike()).map(|(day, _)| **day).collect();
     if !alike.is_empty() {
-        sentences.push(        format!(
+        sentences.push(format!(
             "two inputs of {} start with the same message; if one is the other grown longer, their shared hits count twice",
             listed(&alike)
         ));

@@ -30,11 +30,17 @@ pub enum Field<'a> {
     Absent,
 }
 
+/// What each row is about.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RowSubject {
+    Domains,
+    Days,
+}
+
 pub struct Heading {
     pub title: String,
     pub note: &'static str,
-    /// The key under which JSON has the rows.
-    pub key: &'static str,
+    pub subject: RowSubject,
     /// How many rows there would be without `--top`.
     pub total: u64,
     pub columns: Vec<String>,
@@ -101,44 +107,42 @@ impl<'a> Printer<'a> {
         let overview = self.overview();
         let section = self.section();
         print(&match self.context.arguments.format {
-            RankFormat::Csv | RankFormat::Tranco => self.out,
-            RankFormat::Json => self.out + "\n  ]\n}\n",
+            RankFormat::Csv | RankFormat::Tranco => std::mem::take(&mut self.out),
+            RankFormat::Json => std::mem::take(&mut self.out) + "\n  ]\n}\n",
             RankFormat::Text => {
                 let table = section.tables.iter().flat_map(|table| text::table(table, None)).map(|line| line + "\n");
                 let body = format!("\n{}\n{}", table.collect::<String>(), text::paragraph(&section.note));
                 text::page(&self.heading.title, &overview, &[], &[]) + if self.printed > 0 { &body } else { "" }
             }
-            RankFormat::Html => {
-                let notes = &self.context.notes;
-                let Heading { title, total, charts, key, .. } = self.heading;
-                let tile = |count, label| Tile { figure: thousands(count), label, class: "plain" };
-                let mut tiles = vec![
-                    tile(notes.days as u64, if notes.days == 1 { "day" } else { "days" }),
-                    tile(notes.lookups, "lookups"),
-                    tile(notes.counted, "counted"),
-                ];
-                if key != "history" {
-                    tiles.insert(0, tile(total, key));
-                }
-                let caveats =
-                    self.warnings.iter().map(|warning| format!("Warning: {}.", input::printable(warning))).collect();
-                let sections = if self.printed > 0 { vec![section] } else { Vec::new() };
-                Page {
-                    command: "rank",
-                    title: &title,
-                    overview,
-                    tiles,
-                    findings: Vec::new(),
-                    caveats,
-                    charts,
-                    sections,
-                }
-                .render()
-            }
+            RankFormat::Html => self.page(overview, section).render(),
         })?;
         // Last, so that a long list does not push them off the screen.
         warn(&self.warnings);
         Ok(())
+    }
+
+    fn page(&self, overview: String, section: Section) -> Page<'_> {
+        let notes = &self.context.notes;
+        let tile = |count, label| Tile { figure: thousands(count), label, class: "plain" };
+        let mut tiles = Vec::new();
+        if self.heading.subject == RowSubject::Domains {
+            tiles.push(tile(self.heading.total, "domains"));
+        }
+        tiles.extend([
+            tile(notes.days as u64, if notes.days == 1 { "day" } else { "days" }),
+            tile(notes.lookups, "lookups"),
+            tile(notes.counted, "counted"),
+        ]);
+        Page {
+            command: "rank",
+            title: &self.heading.title,
+            overview,
+            tiles,
+            findings: Vec::new(),
+            caveats: self.warnings.iter().map(|warning| format!("Warning: {}.", input::printable(warning))).collect(),
+            charts: self.heading.charts.clone(),
+            sections: if self.printed > 0 { vec![section] } else { Vec::new() },
+        }
     }
 
     fn overview(&self) -> String {
@@ -147,7 +151,7 @@ impl<'a> Printer<'a> {
         let when =
             if periods.now.last == Day::UNDATED { String::new() } else { format!("{}{against} (UTC): ", periods.now) };
         let shown = match (self.heading.total, self.printed) {
-            _ if self.heading.key == "history" => String::new(),
+            _ if self.heading.subject == RowSubject::Days => String::new(),
             (0, _) => " There are none to list.".into(),
             (total, printed) if total == printed => format!(" {} listed.", count(total as usize, "domain")),
             (total, printed) => {
@@ -194,7 +198,11 @@ fn json_start(
     for mut part in [ends(periods.now), serde_json::to_value(notes)?, more] {
         fields.extend(part.as_object_mut().map(std::mem::take).unwrap_or_default());
     }
-    Ok(format!("{},\n  \"{}\": [", serde_json::to_string_pretty(&fields)?.trim_end_matches(['}', '\n']), heading.key))
+    let key = match heading.subject {
+        RowSubject::Domains => "domains",
+        RowSubject::Days => "history",
+    };
+    Ok(format!("{},\n  \"{}\": [", serde_json::to_string_pretty(&fields)?.trim_end_matches(['}', '\n']), key))
 }
 
 impl Field<'_> {

@@ -5,7 +5,7 @@ use rank::{Counter, Day, Level, Period, Periods, Place, Ranker, RateCard, Rules,
 use wire::Name;
 
 use super::notes::Notes;
-use super::print::{Field, Heading, Printer};
+use super::print::{Field, Heading, Printer, RowSubject};
 use crate::cli::rank::{Rank, RankFormat};
 use crate::display::thousands;
 
@@ -51,8 +51,10 @@ fn list(context: &Context<'_>, mut ranker: Ranker) -> anyhow::Result<()> {
     let note = "The score is a weighted mean of www, exact and other: the shares of all resolver sets that asked in each way. \
                 Bins run from 1 to 100, and magnitude from 0 to 10.";
     let title = format!("{} by audience", context.subject());
-    let mut printer =
-        Printer::start(context, Heading { title, note, key: "domains", total: list.domains(), columns, charts })?;
+    let mut printer = Printer::start(
+        context,
+        Heading { title, note, subject: RowSubject::Domains, total: list.domains(), columns, charts },
+    )?;
     list.each(|domain, place| {
         let mut row = context.place_fields(&place);
         row.insert(1, Field::Name(domain));
@@ -76,8 +78,10 @@ fn history(mut context: Context<'_>, mut ranker: Ranker, name: &Name) -> anyhow:
     let width = columns.len();
     let note = "Each day is ranked by itself. A day without figures had no counted lookup for the domain.";
     let charts = history_chart(&days, context.periods.now).into_iter().collect();
-    let mut printer =
-        Printer::start(&context, Heading { title, note, key: "history", total: days.len() as u64, columns, charts })?;
+    let mut printer = Printer::start(
+        &context,
+        Heading { title, note, subject: RowSubject::Days, total: days.len() as u64, columns, charts },
+    )?;
     let shown = context.arguments.top.filter(|top| *top > 0).unwrap_or(usize::MAX);
     for (day, place) in &days[days.len().saturating_sub(shown)..] {
         let day = day.to_string();
@@ -95,8 +99,10 @@ fn rising(context: &Context<'_>, mut ranker: Ranker, periods: [Period; 2]) -> an
                 Sets are daily means.";
     let title = format!("{} that are rising", context.subject());
     let columns = context.columns(STANDING_COLUMNS.into_iter().chain(["chance"]));
-    let mut printer =
-        Printer::start(context, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
+    let mut printer = Printer::start(
+        context,
+        Heading { title, note, subject: RowSubject::Domains, total, columns, charts: Vec::new() },
+    )?;
     for rise in &rises {
         let row = standing_fields(&rise.standing).into_iter().chain([Field::Chance(rise.chance)]);
         printer.row(&row.chain(context.price(&rise.standing.now)).collect::<Vec<_>>())?;
@@ -112,8 +118,14 @@ fn reached(context: &Context<'_>, mut ranker: Ranker, periods: [Period; 2], targ
     };
     let note = "Sets are daily means. Bins are on each period's own scale.";
     let total = standings.len() as u64;
-    let heading =
-        Heading { title, note, key: "domains", total, columns: context.columns(STANDING_COLUMNS), charts: Vec::new() };
+    let heading = Heading {
+        title,
+        note,
+        subject: RowSubject::Domains,
+        total,
+        columns: context.columns(STANDING_COLUMNS),
+        charts: Vec::new(),
+    };
     let mut printer = Printer::start(context, heading)?;
     for standing in standings.iter().take(context.max_rows()) {
         printer.row(&standing_fields(standing).into_iter().chain(context.price(&standing.now)).collect::<Vec<_>>())?;
@@ -126,8 +138,10 @@ fn unregistered(context: &Context<'_>, mut ranker: Ranker) -> anyhow::Result<()>
     let note = "By the daily mean of the resolver sets that were told so. A domain that is registered but not delegated looks the same.";
     let title = format!("{} that do not exist", context.subject());
     let columns = context.columns(["rank", "domain", "sets", "hits"]);
-    let mut printer =
-        Printer::start(context, Heading { title, note, key: "domains", total, columns, charts: Vec::new() })?;
+    let mut printer = Printer::start(
+        context,
+        Heading { title, note, subject: RowSubject::Domains, total, columns, charts: Vec::new() },
+    )?;
     for row in &rows {
         printer.row(&[
             Field::Count(row.rank),

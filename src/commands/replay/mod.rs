@@ -44,7 +44,7 @@ pub fn run(config: &Path, arguments: &Replay) -> anyhow::Result<()> {
     };
 
     let settings = Settings { ports: arguments.ports.clone(), ..Settings::default() };
-    let mut reading = Reading::start(Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?, true)?;
+    let mut reading = Reading::start(Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?)?;
     reading.show_progress();
     let mut pairer = Pairer::new(analysis::Limits::default().unpaired, false);
     let mut gathered = HashMap::new();

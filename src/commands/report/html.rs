@@ -64,7 +64,7 @@ fn active_clients_chart(report: &Report) -> Option<BarChart> {
     let periods: Vec<(u64, u64)> = report
         .active_clients
         .iter()
-        .filter_map(|period| Some((capture::parse_time(&period.time)?, period.clients)))
+        .filter_map(|period| Some((input::time::parse_time(&period.time)?, period.clients)))
         .collect();
     let [(first, _), .., (last, _)] = periods[..] else { return None };
     let bar_length = ((last - first) / ACTIVE_PERIOD + 1).div_ceil(MAX_BARS as u64) * ACTIVE_PERIOD;

@@ -102,7 +102,7 @@ fn read_all(arguments: &cli::Report, options: Options) -> anyhow::Result<(Analys
     let settings = Settings { ports: arguments.common.ports.clone(), ..Settings::default() };
     let reader = Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?;
     let mut analysis = Analysis::new(options);
-    let mut reading = Reading::start(reader, arguments.threads > 1)?;
+    let mut reading = Reading::with_threads(reader, arguments.threads.into())?;
     reading.show_progress();
     while let Some(batch) = reading.next()? {
         analysis.take(batch);

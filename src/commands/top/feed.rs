@@ -60,7 +60,7 @@ impl Feed {
             }
             files => Reader::open(files, settings),
         };
-        let mut reading = Reading::start(reader.map_err(anyhow::Error::msg)?, true)?;
+        let mut reading = Reading::start(reader.map_err(anyhow::Error::msg)?)?;
         if !interactive && !reading.live {
             reading.show_progress();
         }
