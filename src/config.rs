@@ -3,13 +3,13 @@
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use authority::Identity;
-use bus::{Outline, Role};
 use history::clickhouse::ClickHouse;
 use input::{Place, Problems, Table, Value, beside, printable, quote, quote_path, read_document};
 use plan::Plan;
 use plan::revision::Revision;
+use protocol::{Outline, Role};
 
 use crate::disk::{Disk, Noting};
 use crate::output::count;
@@ -40,12 +40,22 @@ pub struct Settings {
     pub resolver: Option<listen::Config>,
     pub edge: Option<edge::Config>,
     pub console: Option<console::Config>,
-    pub cluster: Option<cluster::Config>,
+    pub cluster: Option<node::ClusterConfig>,
     pub history: history::Config,
     pub traffic: Option<traffic::Config>,
     pub dnstap: Option<traffic::dnstap::Collector>,
     pub probe: Option<probe::Config>,
     pub metrics: Vec<SocketAddr>,
+}
+
+/// What other nodes know this one by.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Identity {
+    pub name: String,
+    pub site: Option<String>,
+    /// The sites that its probe measures from.
+    pub probes: Vec<Arc<str>>,
+    pub roles: Vec<Role>,
 }
 
 impl Settings {
@@ -115,8 +125,8 @@ pub fn load_to_serve(path: &Path, revision: Option<&Revision>) -> (Option<Config
 /// withholds only that zone.
 pub fn load_to_check(path: &Path) -> (Option<Config>, Problems) {
     let (config, mut problems) = load_to_serve(path, None);
-    if let Some(Config { plan, settings, .. }) = config.as_ref().filter(|it| it.settings.authority.is_some()) {
-        authority::zones::verify_stored(plan, &settings.data_dir, settings.cluster.is_some(), &mut problems);
+    if let Some(Config { plan, settings: Settings { authority: Some(authority), data_dir, .. }, .. }) = &config {
+        authority::zones::verify_stored(plan, data_dir, &authority.zones, &mut problems);
     }
     (config.filter(|_| problems.errors() == 0), problems)
 }
@@ -136,8 +146,11 @@ pub fn find_clickhouse(path: &Path) -> Result<Option<(ClickHouse, String)>, Inva
     let root = if exists(path, &mut problems) { input::read_despite_errors(path, &Disk, &mut others) } else { None };
     let found = root.and_then(|mut root| {
         let config = history::Config::read(root.table("history", &mut problems)?, &Disk, &mut problems);
-        let (identity, _) =
-            node(root.table("node", &mut others), &KnownSites { names: Vec::new(), is_clustered: true }, &mut others);
+        let (identity, _) = read_node(
+            root.table("node", &mut others),
+            &KnownSites { names: Vec::new(), is_clustered: true },
+            &mut others,
+        );
         Some((ClickHouse::new(config.clickhouse.as_ref()?, &config), identity.name))
     });
     if problems.errors() > 0 { Err(Invalid::listing(&problems)) } else { Ok(found) }
@@ -177,13 +190,16 @@ fn read(
             .error(&place, "it is the console that keeps the embedded history; add a [console] table, or `clickhouse`");
     }
     let revision =
-        revision.cloned().or_else(|| Some(crate::revision::read(data_dir.as_ref()?, problems))).unwrap_or_default();
+        revision.cloned().or_else(|| Some(node::revision_file::read(data_dir.as_ref()?, problems))).unwrap_or_default();
     let declared = console.as_ref().map(|_| plan::revision::declared(&root)).unwrap_or_default();
     let files = revision.join(&mut root, disk, problems);
     let known_sites = KnownSites { names: root.names_in("site"), is_clustered };
-    let (mut identity, user) = node(root.table("node", problems), &known_sites, problems);
-    let authority = root.table("authority", problems).map(|table| authority::Config::read(table, disk, problems));
-    let cluster = cluster.map(|table| cluster::Config::read(table, authority.is_some(), disk, problems));
+    let (mut identity, user) = read_node(root.table("node", problems), &known_sites, problems);
+    let mut authority = root.table("authority", problems).map(|table| authority::Config::read(table, disk, problems));
+    if let Some(authority) = &mut authority {
+        authority.zones.has_peers = is_clustered;
+    }
+    let cluster = cluster.map(|table| node::ClusterConfig::read(table, authority.is_some(), disk, problems));
     let verify_source_site = |site: &str, place: &Place, problems: &mut Problems| {
         known_sites.verify("`sources` names", site, place, problems);
     };
@@ -261,7 +277,7 @@ fn check_together(settings: &Settings, plan: &Plan, place: &Place, problems: &mu
         }
         return;
     };
-    authority::zones::verify(plan, &authority.zones, settings.cluster.is_some(), problems);
+    authority::zones::verify(plan, &authority.zones, problems);
     let behind = plan.forwards.iter().map(|forward| (&forward.servers, &forward.place));
     for (servers, place) in behind.chain(plan.kept.values().map(|kept| (&kept.upkeep.primaries, &kept.place))) {
         let is_ours = |other: &&SocketAddr| authority.listeners.listen.iter().any(|own| listen::reaches(**other, *own));
@@ -336,7 +352,7 @@ impl KnownSites {
     }
 }
 
-fn node(table: Option<Table>, known_sites: &KnownSites, problems: &mut Problems) -> (Identity, Option<String>) {
+fn read_node(table: Option<Table>, known_sites: &KnownSites, problems: &mut Problems) -> (Identity, Option<String>) {
     let host = nix::unistd::gethostname().map_or("waypost".into(), |name| printable(&name.to_string_lossy()));
     let Some(mut table) = table else {
         return (Identity { name: host, site: None, probes: Vec::new(), roles: Vec::new() }, None);

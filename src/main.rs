@@ -6,10 +6,9 @@ mod commands;
 mod config;
 mod disk;
 mod display;
-mod node;
 mod output;
 mod reading;
-mod revision;
+mod wiring;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -62,8 +61,8 @@ fn main() -> ExitCode {
         Command::Top(arguments) => commands::top::run(&config, arguments),
         Command::Rank(arguments) => commands::rank::run(&config, &arguments),
         Command::Census(command) => commands::census::run(&config, *command),
-        Command::Drain(arguments) => commands::drain::run(&config, arguments, bus::Request::Drain),
-        Command::Undrain(arguments) => commands::drain::run(&config, arguments, bus::Request::Undrain),
+        Command::Drain(arguments) => commands::drain::run(&config, arguments, protocol::authority::Drain),
+        Command::Undrain(arguments) => commands::drain::run(&config, arguments, protocol::authority::Undrain),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     if let Some(invalid) = error.downcast_ref::<Invalid>() {

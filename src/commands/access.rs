@@ -2,9 +2,8 @@
 
 use std::path::Path;
 
-use anyhow::bail;
-use bus::{ConsoleRequest, Reply, Request};
 use input::printable;
+use protocol::console::RunOperation;
 use serde_json::{Value, json};
 
 use crate::cli::console::{Invite, Link, Token};
@@ -89,12 +88,7 @@ pub fn cells<const N: usize>(item: &Value, columns: [&str; N]) -> [String; N] {
 }
 
 fn call(config: &Path, operation: &str, input: Value) -> anyhow::Result<Value> {
-    ask(config, ConsoleRequest::Call { operation: operation.into(), input, user: user() })
-}
-
-pub fn ask(config: &Path, request: ConsoleRequest) -> anyhow::Result<Value> {
-    let Reply::Console(reply) = client::ask(config, &Request::Console(request))? else { bail!(super::ODD_REPLY) };
-    Ok(reply)
+    client::ask(config, RunOperation { operation: operation.into(), input, user: user() })
 }
 
 /// For the audit log, and as a revision's author.

@@ -7,8 +7,8 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 use input::{printable, quote_path};
 
+use crate::config;
 use crate::output::remark;
-use crate::{config, revision};
 
 pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
     let data_dir = config::find_data_dir(config)?;
@@ -22,7 +22,7 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         .with_context(|| format!("cannot make {}", quote_path(to)))?;
     let mut has_any = console::back_up(&data_dir, to)?;
     has_any |= authority::zones::back_up(&data_dir, to).context("cannot copy the zones' keys and updates")?;
-    let names = [revision::PLAN, revision::TENURES, authority::FILES[0]];
+    let names = [node::revision_file::PLAN, node::revision_file::TENURES, authority::FILES[0]];
     for name in names.into_iter().filter(|name| data_dir.join(name).exists()) {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;
         has_any = true;

@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use anyhow::bail;
-use bus::{CacheEntry, CacheListing, CacheRequest, CacheSelection, Reply, Request};
 use input::printable;
+use protocol::resolver::{ExplainCache, FlushCache, ListCache};
+use protocol::{CacheEntry, CacheListing, CacheSelection};
 use wire::Rtype;
 
 use crate::cli::resolver::{Cache, Selection};
 use crate::client;
-use crate::output::{Rows, count, csv_name, emit, remark};
+use crate::output::{Format, Rows, count, csv_name, emit, remark};
 
 pub fn run(config: &Path, command: &Cache) -> anyhow::Result<()> {
     let (Cache::Show { selection: typed, .. } | Cache::Flush { selection: typed, .. }) = command;
@@ -17,36 +17,29 @@ pub fn run(config: &Path, command: &Cache) -> anyhow::Result<()> {
     let name = name.as_ref().map(ToString::to_string);
     let rtype = rtype.map(|rtype| rtype.0);
     let selection = CacheSelection { name: name.clone(), below: *below, rtype, class: class.clone() };
-    let request = match (command, name) {
-        (Cache::Show { client: Some(client), subscriber, .. }, Some(name)) => CacheRequest::Explain {
-            name,
-            rtype: rtype.unwrap_or(Rtype::A.0),
-            client: *client,
-            subscriber: subscriber.clone(),
-        },
-        (Cache::Show { top, .. }, _) => CacheRequest::List { selection, most: *top },
-        (Cache::Flush { .. }, _) => CacheRequest::Flush(selection),
-    };
-    match client::ask(config, &Request::Cache(request))? {
-        Reply::Cache(listing) => {
-            emit(output.format, &listing, || text(&listing), || rows(&listing))?;
-            if listing.matched > listing.entries.len() {
-                remark(&format!(
-                    "{} of {} entries are listed; --top shows more\n",
-                    listing.entries.len(),
-                    listing.matched
-                ));
-            }
-            Ok(())
+    let listing = match (command, name) {
+        (Cache::Show { client: Some(client), subscriber, .. }, Some(name)) => {
+            let rtype = rtype.unwrap_or(Rtype::A.0);
+            client::ask(config, ExplainCache { name, rtype, client: *client, subscriber: subscriber.clone() })?
         }
-        Reply::Flushed(flushed) => emit(
-            output.format,
-            &serde_json::json!({ "flushed": flushed }),
-            || format!("flushed {}\n", count(flushed, "entry")),
-            || Rows::new(["flushed"], [[flushed.to_string()]]),
-        ),
-        _ => bail!(super::ODD_REPLY),
+        (Cache::Show { top, .. }, _) => client::ask(config, ListCache { selection, max_entries: *top })?,
+        (Cache::Flush { .. }, _) => return flush(config, selection, output.format),
+    };
+    emit(output.format, &listing, || text(&listing), || rows(&listing))?;
+    if listing.matched > listing.entries.len() {
+        remark(&format!("{} of {} entries are listed; --top shows more\n", listing.entries.len(), listing.matched));
     }
+    Ok(())
+}
+
+fn flush(config: &Path, selection: CacheSelection, format: Format) -> anyhow::Result<()> {
+    let flushed = client::ask(config, FlushCache(selection))?;
+    emit(
+        format,
+        &serde_json::json!({ "flushed": flushed }),
+        || format!("flushed {}\n", count(flushed, "entry")),
+        || Rows::new(["flushed"], [[flushed.to_string()]]),
+    )
 }
 
 pub fn text(listing: &CacheListing) -> String {

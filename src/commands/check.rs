@@ -6,8 +6,8 @@ use input::{Problem, Severity, printable};
 use serde::Serialize;
 
 use crate::config::{self, Invalid};
-use crate::node::summary;
 use crate::output::{Format, Rows, count, emit, remark, word};
+use crate::wiring::summary;
 
 #[derive(Serialize)]
 struct Report {

@@ -3,8 +3,9 @@
 use std::path::Path;
 
 use anyhow::Context;
-use bus::{ClusterRequest, Request};
 use input::printable;
+use protocol::history::Settle;
+use protocol::node::Forget;
 
 use crate::client;
 use crate::config;
@@ -12,7 +13,7 @@ use crate::output::{Format, Rows, count, emit, remark};
 use crate::reading::warn;
 
 pub fn forget(config: &Path, node: String) -> anyhow::Result<()> {
-    client::ask(config, &Request::Cluster(ClusterRequest::Forget(node.clone())))?;
+    client::ask(config, Forget { node: node.clone() })?;
     remark(&format!("forgot {}; it joins again if it is started\n", printable(&node)));
     Ok(())
 }
@@ -39,14 +40,7 @@ pub fn migrate(config: &Path, format: Format) -> anyhow::Result<()> {
 pub fn settle(config: &Path, clickhouse: &history::clickhouse::ClickHouse) -> anyhow::Result<Option<String>> {
     // The node would wait long for one that is down.
     clickhouse.days().last_day()?;
-    let settled =
-        client::ask(config, &Request::Cluster(ClusterRequest::Settle { days: true })).map(drop).or_else(|error| {
-            if error.to_string() != bus::NO_CLUSTER {
-                Err(error)
-            } else {
-                client::ask(config, &Request::Node(bus::NodeRequest::Deliver)).map(drop)
-            }
-        });
+    let settled = client::ask(config, Settle { days: true });
     let error = settled.err().filter(|error| !error.is::<client::NotRunning>());
     Ok(error.map(|error| format!("the latest lookups may be missing: {error:#}")))
 }

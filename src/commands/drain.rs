@@ -2,9 +2,8 @@
 
 use std::path::Path;
 
-use anyhow::bail;
-use bus::{DrainRule, Reply, Request};
 use input::printable;
+use protocol::{Command, DrainReport, DrainRule};
 
 use super::status;
 use crate::cli::Drain;
@@ -12,7 +11,11 @@ use crate::client;
 use crate::config::Invalid;
 use crate::output::{emit, remark};
 
-pub fn run(config: &Path, arguments: Drain, request: fn(DrainRule) -> Request) -> anyhow::Result<()> {
+pub fn run<C: Command<Reply = DrainReport>>(
+    config: &Path,
+    arguments: Drain,
+    call: fn(DrainRule) -> C,
+) -> anyhow::Result<()> {
     let (server, site) = match (arguments.server, arguments.site) {
         (Some(server), None) => (Some(server), None),
         // `drain --site fra` and `drain fra --site` say the same.
@@ -20,7 +23,9 @@ pub fn run(config: &Path, arguments: Drain, request: fn(DrainRule) -> Request) -
         _ => return Err(Invalid("error: name either one server, or one site after --site".into()).into()),
     };
     let rule = DrainRule { server, site, service: arguments.service.map(|name| name.to_string()) };
-    let Reply::Drains(report) = client::ask(config, &request(rule))? else { bail!(super::ODD_REPLY) };
+    let mut report = client::ask(config, call(rule))?;
+    // In JSON, `warnings` has all of them, and `node_warnings` says which are about nodes.
+    report.warnings.extend(report.node_warnings.clone());
     emit(
         arguments.output.format,
         &report,

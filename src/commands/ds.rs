@@ -3,12 +3,12 @@
 use std::path::Path;
 
 use anyhow::{Context, bail};
-use bus::{KeyStatus, Reply, Request, ZoneStatus};
 use input::{did_you_mean, printable};
+use protocol::{KeyStatus, ZoneStatus};
 use serde::Serialize;
 use wire::Name;
 
-use crate::client;
+use crate::client::Client;
 use crate::output::{Format, Rows, emit, remark};
 
 const SHA_256: u8 = 2;
@@ -27,7 +27,7 @@ struct Ds<'a> {
 }
 
 pub fn run(config: &Path, zone: Option<Name>, format: Format) -> anyhow::Result<()> {
-    let Reply::Status(status) = client::ask(config, &Request::Status)? else { bail!(super::ODD_REPLY) };
+    let status = Client::of(config)?.status()?;
     let wanted = zone.map(|zone| zone.to_string());
     let is_signed = |zone: &&ZoneStatus| zone.features.iter().any(|feature| feature == "signed");
     let zones: Vec<_> = status

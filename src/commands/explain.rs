@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
-use anyhow::bail;
-use bus::{Reply, Request};
-use input::printable;
+use anyhow::anyhow;
+use input::{printable, quote};
+use protocol::CallError;
+use protocol::authority::{self, ExplainHere, Question};
 use steer::{Explanation, Score, Step, Verdict};
 
 use crate::cli::Explain;
@@ -15,13 +16,19 @@ use crate::output::{Rows, emit, word};
 const MAX_NAMED: usize = 6;
 
 pub fn run(config: &Path, arguments: Explain) -> anyhow::Result<()> {
-    let request = Request::Explain {
+    let question = Question {
         name: arguments.name.to_string(),
         client: arguments.client,
         resolver: arguments.resolver,
         rtype: arguments.rtype.0,
     };
-    let Reply::Explanation(explanation) = client::ask(config, &request)? else { bail!(super::ODD_REPLY) };
+    let explanation = match client::NODE.get() {
+        None => client::ask(config, authority::Explain(question))?,
+        Some(node) => client::ask(config, ExplainHere(question)).map_err(|error| match error.downcast_ref() {
+            Some(CallError::NoRole { .. }) => anyhow!("node {} has no [authority], so it steers nobody", quote(node)),
+            _ => error,
+        })?,
+    };
     emit(arguments.output.format, &explanation, || text(&explanation), || csv_rows(&explanation))
 }
 

@@ -22,6 +22,3 @@ pub mod report;
 pub mod serve;
 pub mod status;
 pub mod top;
-
-/// For a reply of another kind than the request calls for.
-use bus::ODD_REPLY;

@@ -5,13 +5,13 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use bus::ConsoleRequest;
 use input::{Files, Place, Problems, beside, printable, quote_path, read_document};
 use plan::revision::{self, Declared, Entry, Fault, Kind};
 use serde_json::Value;
 
 use super::access::{self, cells};
 use crate::cli::console::Push;
+use crate::client;
 use crate::config::Invalid;
 use crate::disk::Disk;
 use crate::output::{Rows, count, emit, remark};
@@ -28,8 +28,8 @@ pub fn run(config: &Path, Push { plan, note, dry_run, allow_removals, output }: 
     let has_terminal = io::stdin().is_terminal() && io::stderr().is_terminal();
     let base = if has_terminal && !dry_run && !allow_removals { ask_about_removals(config, &entries)? } else { None };
     let allow_removals = allow_removals || base.is_some();
-    let request = ConsoleRequest::Push { entries, note, dry_run, allow_removals, base, user: access::user() };
-    let reply = access::ask(config, request)?;
+    let request = protocol::console::Push { entries, note, dry_run, allow_removals, base, user: access::user() };
+    let reply = client::ask(config, request)?;
     let listed = |key: &str| -> String {
         let faults: Vec<Fault> = serde_json::from_value(reply[key].clone()).unwrap_or_default();
         faults
@@ -56,7 +56,7 @@ pub fn run(config: &Path, Push { plan, note, dry_run, allow_removals, output }: 
 /// Asks first if the push would remove most entries of a kind. If the user agrees, it returns the revision that the
 /// question was about.
 fn ask_about_removals(config: &Path, entries: &[Entry]) -> anyhow::Result<Option<u64>> {
-    let dry_run = ConsoleRequest::Push {
+    let dry_run = protocol::console::Push {
         entries: entries.into(),
         note: String::new(),
         dry_run: true,
@@ -64,7 +64,7 @@ fn ask_about_removals(config: &Path, entries: &[Entry]) -> anyhow::Result<Option
         base: None,
         user: access::user(),
     };
-    let review = access::ask(config, dry_run)?;
+    let review = client::ask(config, dry_run)?;
     let removals = review["removals"].as_array().into_iter().flatten().filter_map(Value::as_str);
     let listed: String = removals.map(|removal| format!("  {}\n", printable(removal))).collect();
     if listed.is_empty() {

@@ -9,8 +9,8 @@ use listen::estate;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::node::handover::Successor;
-use crate::node::{self, Node, Retired, Signals, Start, systemd};
+use crate::wiring::handover::Successor;
+use crate::wiring::{self, Retired, RunningNode, Signals, Start, systemd};
 
 const RESUME_EVERY: Duration = Duration::from_secs(5);
 
@@ -18,10 +18,10 @@ pub fn run(config: &Path, takes_over: bool) -> anyhow::Result<()> {
     estate::open(systemd::sockets().context("cannot take systemd's sockets")?);
     // Now, while it still names the file that a new release will be put in.
     let program = std::env::current_exe().unwrap_or("waypost".into());
-    node::run(async |Signals { mut hangups, mut stop }| {
+    wiring::run(async |Signals { mut hangups, mut stop }| {
         let mut upgrades = signal(SignalKind::user_defined2())?;
         let mut node = tokio::select! {
-            node = Node::start(config, if takes_over { Start::TakingOver } else { Start::Afresh }) => node?,
+            node = wiring::start(config, if takes_over { Start::TakingOver } else { Start::Afresh }) => node?,
             () = stop.requested() => return Ok(()),
         };
         // Otherwise systemd hears only the old process, which will name this one.
@@ -74,7 +74,7 @@ async fn start_successors(signals: &mut Signal, program: &Path, config: &Path) {
 }
 
 /// If the new process fails, this one starts its roles again, and answers from what it last knew until it can.
-async fn hand_over(successor: &mut Successor, retired: &Retired, config: &Path) -> Option<Node> {
+async fn hand_over(successor: &mut Successor, retired: &Retired, config: &Path) -> Option<RunningNode> {
     if successor.takes_over().await {
         successor.process.into_iter().for_each(|id| systemd::tell(NotifyState::MainPid(id as u32)));
         tracing::info!("process {} has taken over", successor.process.unwrap_or(0));
@@ -86,7 +86,7 @@ async fn hand_over(successor: &mut Successor, retired: &Retired, config: &Path) 
         estate::open(
             sockets.iter().filter_map(|(address, socket)| Some((*address, socket.try_clone().ok()?))).collect(),
         );
-        match Node::start_beside(config, Start::Resuming(retired.health().await)).await {
+        match wiring::start_beside(config, Start::Resuming(retired.health().await)).await {
             Ok(node) => return Some(node),
             Err(error) => {
                 tracing::error!("only DNS is served, until this is mended: {}", input::printable(&format!("{error:#}")))

@@ -2,17 +2,14 @@
 
 use std::path::Path;
 
-use anyhow::bail;
-use bus::{
-    CheckStatus, NodeStatus, ProbeState, Reply, Request, ResolverStatus, ServerStatus, SiteStatus, Status, ZoneStatus,
-};
 use input::printable;
+use protocol::{CheckStatus, NodeStatus, ProbeState, ResolverStatus, ServerStatus, SiteStatus, Status, ZoneStatus};
 
-use crate::client;
+use crate::client::Client;
 use crate::output::{Format, Rows, count, emit, word};
 
 pub fn run(config: &Path, format: Format) -> anyhow::Result<()> {
-    let Reply::Status(status) = client::ask(config, &Request::Status)? else { bail!(super::ODD_REPLY) };
+    let status = Client::of(config)?.status()?;
     emit(format, &status, || text(&status), || csv_rows(&status.servers))
 }
 

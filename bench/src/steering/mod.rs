@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use anyhow::ensure;
 use authority::{Drains, Steering, Stores};
-use bus::Signal;
+use protocol::Signal;
 use world::{BySite, Measuring, Network, SITES, TTL, World, least};
 
 use crate::answers;

@@ -7,12 +7,12 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use authority::{Drains, Responder, Steering};
-use bus::{CheckResult, Outcome, ProbeReport, Signal, TaskKind};
 use fastrand::Rng;
 use input::{MemoryFiles, Problems};
 use listen::Responder as _;
 use netmap::Coordinates;
 use probe::{ProbeDecision, RoundTrip, Targets};
+use protocol::{CheckResult, Outcome, ProbeReport, Signal, TaskKind};
 use wire::{Name, Transport, client};
 
 use crate::servers::ZONE_HEAD;

@@ -12,6 +12,7 @@ use audience::log::Log;
 use audience::results::Results;
 use audience::{ReadError, TableText, cells, lists};
 use census::open_table;
+use protocol::node::{CensusLog, CensusLogs, GatherCensusLogs};
 use serde::Serialize;
 
 use crate::cli::census::{Census, CensusFormat, Estimate};
@@ -38,16 +39,13 @@ fn estimate(config: &Path, Estimate { logs, resolver_list, compare, wanted }: &E
         log.read(open_table(path), &mut warnings)?;
     }
     if logs.is_empty() {
-        let request = bus::Request::Cluster(bus::ClusterRequest::CensusLogs);
         let absent = |why| Invalid(format!("error: name a log, or a node of a cluster with -c ({why})"));
-        let bus::Reply::CensusLogs(others, notes) = client::ask(config, &request).map_err(absent)? else {
-            anyhow::bail!(super::ODD_REPLY)
-        };
+        let CensusLogs { logs: others, notes } = client::ask(config, GatherCensusLogs).map_err(absent)?;
         if others.is_empty() && notes.is_empty() {
             anyhow::bail!(Invalid("error: name a log, or give a node `census_logs` in [cluster]".into()));
         }
         warnings = notes;
-        for (name, text) in others {
+        for CensusLog { name, text } in others {
             log.read(TableText::whole(Path::new(&name), text), &mut warnings)?;
         }
     }

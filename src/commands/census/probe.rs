@@ -102,7 +102,7 @@ fn read_plan(arguments: &Probe) -> anyhow::Result<Plan> {
 
 /// Probes until every name is done, the time is up, or `stop` is set.
 fn probe(recorder: &mut Recorder, plan: &Arc<Plan>, arguments: &Probe, stop: &AtomicBool) -> anyhow::Result<()> {
-    crate::node::raise_file_limit();
+    crate::wiring::raise_file_limit();
     remark(&format!(
         "Qualifying {}, which takes up to twice the canary's TTL.\n",
         if plan.draw.is_some() { "resolvers".into() } else { count(plan.resolvers.len(), "resolver") }

@@ -10,16 +10,19 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Context;
-use bus::{CacheRequest, Reply, Request};
 use input::{printable, quote};
+use protocol::Call;
+use protocol::authority::{Explain, Question};
+use protocol::node::GetNetworkStatus;
+use protocol::resolver::ExplainCache;
 use sites::Site;
 
 use tokio::sync::mpsc;
 use wire::{ClientSubnet, Header, Name, Rtype, client};
 
 use super::{cache, explain, init, status};
-use crate::node::{self, Node, Signals};
 use crate::output::{print, shell_word};
+use crate::wiring::{self, DemoPart, RunningNode, Signals, Start};
 
 const SERVICE: &str = "www.example.test";
 const USUAL_ADDRESS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 5300);
@@ -45,11 +48,10 @@ const HELP: &str = "  fail fra          make a site answer 503 (fra, nyc or sin)
 ";
 
 pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
-    node::run(async |Signals { mut hangups, mut stop }| {
+    wiring::run(async |Signals { mut hangups, mut stop }| {
         let folder =
             tempfile::Builder::new().prefix("waypost-demo-").tempdir().context("cannot make a temporary folder")?;
-        let sites = sites::start(folder.path()).await?;
-        let port = sites[0].address.port();
+        let port = sites::choose_port()?;
         let free = |usual: SocketAddr| {
             let bind = |address| listen::Sockets::bind(&[address], 1).map(|sockets| sockets.addresses()[0]);
             bind(usual).or_else(|_| bind((usual.ip(), 0).into()))
@@ -68,17 +70,21 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
                 .replace("CONSOLE_ADDRESS", &free_tcp(USUAL_CONSOLE.into()).to_string())
                 .replace("WEB_PORT", &port.to_string()),
         )?;
+        fs::write(folder.path().join("shared.toml"), include_str!("shared.toml"))?;
         fs::write(folder.path().join("example.test.zone"), init::ZONE)?;
 
         fs::write(folder.path().join("others.zone"), OTHER_ZONES)?;
         fs::write(folder.path().join("rates.csv"), RATES)?;
         let revision = plan::revision::Revision { number: 1, entries: first_entries(port)?, ..Default::default() };
         fs::create_dir(folder.path().join("data"))?;
-        crate::revision::write(&folder.path().join("data"), &revision).map_err(anyhow::Error::msg)?;
-
-        let buses = sites.iter().map(|site| site.edge.bus.clone()).collect();
-        let page = format!("http://{SERVICE}:{port}/shop/index.html");
-        let demo = Demo { node: Node::start(&config, node::Start::Demo { buses, page }).await?, sites };
+        let prepared = node::revision_file::prepare(&folder.path().join("data"), &revision);
+        prepared.and_then(|file| file.commit()).map_err(anyhow::Error::msg)?;
+        let part = DemoPart {
+            network: bus::memory::Network::within_process(),
+            page: format!("http://{SERVICE}:{port}/shop/index.html"),
+        };
+        let sites = sites::start(folder.path(), port, &part).await?;
+        let demo = Demo { node: wiring::start(&config, Start::Demo(part)).await?, sites };
         let census_log = folder.path().join("census.csv");
         print(&demo.welcome(&config))?;
         tokio::select! {
@@ -107,7 +113,7 @@ fn first_entries(port: u16) -> anyhow::Result<Vec<plan::revision::Entry>> {
 }
 
 struct Demo {
-    node: Node,
+    node: RunningNode,
     sites: Vec<Site>,
 }
 
@@ -191,12 +197,12 @@ impl Demo {
                     Ok(client) if verb == "get" => self.get(client).await?,
                     Ok(client) if verb == "resolve" => self.resolve(client).await?,
                     Ok(client) => {
-                        self.ask(Request::Explain { resolver: None, name: SERVICE.into(), client, rtype: Rtype::A.0 })
-                            .await
+                        let question = Question { resolver: None, name: SERVICE.into(), client, rtype: Rtype::A.0 };
+                        self.ask(Explain(question), explain::text).await
                     }
                     Err(_) => "The clients are europe, america and asia, or any IP address.\n".into(),
                 },
-                ["status"] => self.ask(Request::Status).await,
+                ["status"] => self.ask(GetNetworkStatus, status::text).await,
                 _ => format!("The commands are:\n{HELP}"),
             };
             print(&reply)?;
@@ -216,22 +222,14 @@ impl Demo {
 
     async fn resolve(&self, client: IpAddr) -> anyhow::Result<String> {
         query(self.node.addresses.resolving[0], client).await?;
-        Ok(self
-            .ask(Request::Cache(CacheRequest::Explain {
-                name: SERVICE.into(),
-                rtype: Rtype::A.0,
-                client,
-                subscriber: None,
-            }))
-            .await)
+        let call = ExplainCache { name: SERVICE.into(), rtype: Rtype::A.0, client, subscriber: None };
+        Ok(self.ask(call, cache::text).await)
     }
 
-    async fn ask(&self, request: Request) -> String {
-        match self.node.bus.request(request).await {
-            Ok(Reply::Explanation(explanation)) => format!("\n{}\n", explain::text(&explanation)),
-            Ok(Reply::Cache(listing)) => format!("\n{}\n", cache::text(&listing)),
-            Ok(Reply::Status(now)) => format!("\n{}\n", status::text(&now)),
-            other => printable(&other.err().unwrap_or(super::ODD_REPLY.into())) + "\n",
+    async fn ask<C: Call>(&self, call: C, text: fn(&C::Reply) -> String) -> String {
+        match self.node.bus().call(call).await {
+            Ok(reply) => format!("\n{}\n", text(&reply)),
+            Err(error) => printable(&error.to_string()) + "\n",
         }
     }
 }

@@ -14,7 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tracing::instrument::WithSubscriber;
 use tracing::subscriber::NoSubscriber;
 
-use crate::node::Node;
+use crate::wiring::{self, DemoPart, RunningNode, Start};
 
 const SITES: [(&str, u8); 3] = [("fra", 11), ("nyc", 12), ("sin", 13)];
 /// So that a miss looks like one.
@@ -27,7 +27,7 @@ pub struct Site {
     pub address: SocketAddr,
     pub config: PathBuf,
     failed: Arc<AtomicBool>,
-    pub edge: Node,
+    _edge: RunningNode,
 }
 
 impl Site {
@@ -74,10 +74,13 @@ fn page(failures: &[Arc<AtomicBool>], method: &Method, path: &str) -> (StatusCod
     }
 }
 
-/// Starts the edges, each on its own address and all on one free port.
-pub async fn start(folder: &Path) -> anyhow::Result<Vec<Site>> {
-    let port =
-        (0..PORT_ATTEMPTS).find_map(|_| free_port().ok()).context("cannot listen on 127.0.0.11 to 127.0.0.13")?;
+/// A port that is free on every edge's address.
+pub fn choose_port() -> anyhow::Result<u16> {
+    (0..PORT_ATTEMPTS).find_map(|_| free_port().ok()).context("cannot listen on 127.0.0.11 to 127.0.0.13")
+}
+
+/// Starts the edges, each on its own address.
+pub async fn start(folder: &Path, port: u16, part: &DemoPart) -> anyhow::Result<Vec<Site>> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let failures = SITES.map(|_| Arc::default());
     let origin = listener.local_addr()?;
@@ -89,8 +92,8 @@ pub async fn start(folder: &Path) -> anyhow::Result<Vec<Site>> {
         fs::create_dir(folder.join(name))?;
         fs::write(&config, text.replace("WEB_PORT", &port.to_string()).replace("ORIGIN_ADDRESS", &origin.to_string()))?;
         // Only the steering node says that it is ready.
-        let edge = Node::start(&config, crate::node::Start::Afresh).with_subscriber(NoSubscriber::new()).await?;
-        sites.push(Site { name, address, config, failed, edge });
+        let edge = wiring::start(&config, Start::Demo(part.clone())).with_subscriber(NoSubscriber::new()).await?;
+        sites.push(Site { name, address, config, failed, _edge: edge });
     }
     let serving = net::http::server::serve_text(listener, move |method, path| {
         let reply = page(&failures, &method, &path);

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
-use bus::PublishedFile;
 use input::quote_path;
+use protocol::PublishedFile;
 
 const MAX_DEPTH: usize = 64;
 

@@ -9,20 +9,18 @@ pub mod status;
 use std::path::Path;
 
 use anyhow::bail;
-use bus::{Changed, ClusterRequest, EdgeReply, EdgeRequest, Reach, Reply, Request};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use input::printable;
+use protocol::Reach;
+use protocol::edge::{AwaitEdges, ChangeFolderEverywhere, ChangedFolder, Everywhere, FolderChange, PurgeEverywhere};
 use serde::Serialize;
 
-use super::ODD_REPLY;
 use crate::cli::edge::Purge;
-use crate::client;
+use crate::client::{self, Client};
 use crate::output::{Rows, emit, remark};
 
 pub fn purge(config: &Path, Purge { url, prefix, output }: Purge) -> anyhow::Result<()> {
-    let (EdgeReply::Purged(purged), reach) = Edge::of(config)?.change(EdgeRequest::Purge { url, prefix })? else {
-        bail!(ODD_REPLY)
-    };
+    let Everywhere { result: purged, reach } = client::ask(config, PurgeEverywhere { url, prefix })?;
     warn(&purged.warnings);
     let what = printable(&format!("{}{}", purged.origin, purged.target));
     let text = || if prefix { format!("purged all that starts with {what}\n") } else { format!("purged {what}\n") };
@@ -50,41 +48,15 @@ fn whole(reach: &Reach) -> anyhow::Result<()> {
     reach.shortfall().map_or(Ok(()), |why| bail!(why))
 }
 
-/// The running node's edge, or its cluster's edges.
-struct Edge(client::Client);
-
-impl Edge {
-    fn of(config: &Path) -> anyhow::Result<Self> {
-        client::Client::of(config).map(Self)
+/// Returns once every edge that can be reached has made the change.
+fn change_folder(client: &Client, change: FolderChange) -> anyhow::Result<Everywhere<ChangedFolder>> {
+    let mut changed = client.ask(ChangeFolderEverywhere(change))?;
+    let bar = progress(0, "{spinner} copying to {wide_msg}")?;
+    while !changed.reach.copying.is_empty() {
+        bar.set_message(printable(&changed.reach.copying.join(", ")));
+        changed.reach = client.ask(AwaitEdges { url: changed.result.version.url.clone() })?;
     }
-
-    /// Returns once every edge that can be reached has made it.
-    fn change(&self, request: EdgeRequest) -> anyhow::Result<(EdgeReply, Reach)> {
-        let Reply::Changed(Changed { reply, mut reach }) = self.0.ask(&Request::Edges(request))? else {
-            bail!(ODD_REPLY)
-        };
-        let bar = progress(0, "{spinner} copying to {wide_msg}")?;
-        while let EdgeReply::Published(version, _) = &reply
-            && !reach.copying.is_empty()
-        {
-            bar.set_message(printable(&reach.copying.join(", ")));
-            let Reply::Reach(now) = self.0.ask(&Request::Cluster(ClusterRequest::AwaitEdges(version.url.clone())))?
-            else {
-                bail!(ODD_REPLY)
-            };
-            reach = now;
-        }
-        Ok((reply, reach))
-    }
-
-    fn ask(&self, request: EdgeRequest) -> anyhow::Result<EdgeReply> {
-        self.ask_at(None, request)
-    }
-
-    fn ask_at(&self, node: Option<&str>, request: EdgeRequest) -> anyhow::Result<EdgeReply> {
-        let Reply::Edge(reply) = self.0.ask(&Request::Edge(request).at(node))? else { bail!(ODD_REPLY) };
-        Ok(reply)
-    }
+    Ok(changed)
 }
 
 /// It shows only on a terminal, and goes when it is dropped.

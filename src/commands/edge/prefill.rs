@@ -3,14 +3,16 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail, ensure};
-use bus::{EdgeReply, EdgeRequest, PrefillOutcome, PrefillProgress, Prefilled, Reply, Request, Role};
+use anyhow::{anyhow, ensure};
 use indicatif::ProgressBar;
 use input::{printable, quote_path};
+use protocol::edge::GetPrefillProgress;
+use protocol::{CallError, PrefillOutcome, PrefillProgress, Prefilled, RefusalKind, Role};
 use serde::Serialize;
 
-use super::{Edge, ODD_REPLY, progress};
+use super::progress;
 use crate::cli::edge::Prefill;
+use crate::client::Client;
 use crate::display::size;
 use crate::output::{Rows, count, emit, remark, word};
 
@@ -44,17 +46,17 @@ struct Fetched {
 pub fn run(config: &Path, arguments: Prefill) -> anyhow::Result<()> {
     let mut urls = arguments.urls.clone();
     urls.extend(arguments.list.as_deref().map(read_list).transpose()?.unwrap_or_default());
-    let edge = Edge::of(config)?;
+    let client = Client::of(config)?;
     let bar = progress(0, "{wide_bar} {pos} of {len} URLs")?;
-    let nodes = edges(&edge)?;
+    let nodes = edges(&client)?;
     let mut report = Report::default();
     let mut unreached = Vec::new();
     let results: Vec<_> = std::thread::scope(|scope| {
-        let edge = &edge;
+        let client = &client;
         let urls = &urls;
         let arguments = &arguments;
         let bar = &bar;
-        let start = |node| scope.spawn(move || fill((edge, node), urls, arguments, bar));
+        let start = |node| scope.spawn(move || fill(client, node, urls, arguments, bar));
         let threads: Vec<_> = nodes.iter().map(|node| node.as_deref()).map(start).collect();
         threads.into_iter().map(|thread| thread.join().unwrap_or_else(|_| Err(anyhow!("its thread failed")))).collect()
     });
@@ -66,7 +68,7 @@ pub fn run(config: &Path, arguments: Prefill) -> anyhow::Result<()> {
                 report.left_out = report.left_out.max(left_out);
                 results.into_iter().for_each(|result| report.add(Fetched { result, edge: node.clone() }));
             }
-            Err(error) if is_served && error.to_string().contains(bus::NOT_SERVED) => {}
+            Err(error) if is_served && is_of_another_host(&error) => {}
             Err(error) if nodes.len() == 1 => return Err(error),
             Err(error) => unreached.push(format!("{} ({error:#})", node.as_deref().unwrap_or_default())),
         }
@@ -93,9 +95,14 @@ pub fn run(config: &Path, arguments: Prefill) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Whether an edge has refused because it does not serve the host, which is no fault while another edge does.
+fn is_of_another_host(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<CallError>().is_some_and(|error| error.is_refusal(RefusalKind::HostNotServed))
+}
+
 /// By name, where there are several to ask.
-fn edges(edge: &Edge) -> anyhow::Result<Vec<Option<String>>> {
-    let Reply::Status(status) = edge.0.ask(&Request::Status)? else { bail!(ODD_REPLY) };
+fn edges(client: &Client) -> anyhow::Result<Vec<Option<String>>> {
+    let status = client.status()?;
     let nodes = status.nodes.iter().filter(|node| status.nodes.len() > 1 && node.roles.contains(&Role::Edge));
     let names: Vec<_> = nodes.map(|node| Some(node.name.clone())).collect();
     Ok(if names.is_empty() { vec![None] } else { names })
@@ -103,7 +110,8 @@ fn edges(edge: &Edge) -> anyhow::Result<Vec<Option<String>>> {
 
 /// One edge's results, and how many links it has left out.
 fn fill(
-    (edge, node): (&Edge, Option<&str>),
+    client: &Client,
+    node: Option<&str>,
     mut rest: &[String],
     arguments: &Prefill,
     bar: &ProgressBar,
@@ -119,20 +127,19 @@ fn fill(
         });
         let batch = rest.split_off(..fitting.count().max(1)).unwrap_or_default();
         let before = all.len();
-        let mut request = EdgeRequest::Prefill(bus::Prefill {
-            within: None,
-            urls: batch.to_vec(),
-            sitemap: arguments.sitemap,
-            depth: arguments.spider.then_some(arguments.depth),
-            limit: (arguments.limit as usize).saturating_sub(before),
-            jobs: arguments.jobs as usize,
-        });
+        let mut progress = client.ask_at(
+            node,
+            protocol::Prefill {
+                within: None,
+                urls: batch.to_vec(),
+                sitemap: arguments.sitemap,
+                depth: arguments.spider.then_some(arguments.depth),
+                limit: (arguments.limit as usize).saturating_sub(before),
+                jobs: arguments.jobs as usize,
+            },
+        )?;
         loop {
-            let EdgeReply::Prefill(PrefillProgress { id, known, left_out, results, is_done }) =
-                edge.ask_at(node, request)?
-            else {
-                bail!(ODD_REPLY)
-            };
+            let PrefillProgress { id, known, left_out, results, is_done } = progress;
             let total = (before + known + rest.len()).max(shown);
             bar.inc_length((total - std::mem::replace(&mut shown, total)) as u64);
             bar.inc(results.len() as u64);
@@ -142,7 +149,7 @@ fn fill(
                 break;
             }
             std::thread::sleep(ASK_EVERY);
-            request = EdgeRequest::PrefillProgress(id);
+            progress = client.ask_at(node, GetPrefillProgress { id })?;
         }
     }
     Ok((all, all_left_out))

@@ -5,15 +5,17 @@ use std::fs::File;
 use std::io::{Cursor, Read, Seek, SeekFrom};
 use std::path::Path;
 
-use anyhow::{Context, bail, ensure};
-use bus::{EdgeReply, EdgeRequest, PublishedFile, Upload, Version};
+use anyhow::{Context, ensure};
 use indicatif::ProgressBar;
 use input::{printable, quote_path};
+use protocol::edge::{ChangedFolder, Everywhere, FindLacking, FolderChange, LackingFile, ListVersions, UploadPieces};
+use protocol::{PublishedFile, Upload, Version};
 use serde::Serialize;
 
 use super::folder::{Folder, Local, unreadable};
-use super::{Edge, ODD_REPLY, Reached, progress, published, warn, whole};
+use super::{Reached, change_folder, progress, published, warn, whole};
 use crate::cli::edge::Publish;
+use crate::client::Client;
 use crate::display::size;
 use crate::output::{Rows, count, emit, remark};
 
@@ -33,7 +35,7 @@ struct Report {
 }
 
 pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyhow::Result<()> {
-    let edge = Edge::of(config)?;
+    let client = Client::of(config)?;
     let folder = Folder::read(&dir, hidden)?;
     folder.skipped.iter().take(MAX_WARNINGS).for_each(|why| remark(&format!("warning: {}\n", printable(why))));
     if folder.skipped.len() > MAX_WARNINGS {
@@ -45,16 +47,18 @@ pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyh
         quote_path(&dir)
     );
     // A URL that the edge will refuse is better refused before the sending.
-    edge.ask(EdgeRequest::Versions { url: Some(url.clone()) })?;
+    client.ask(ListVersions { url: Some(url.clone()) })?;
 
     let listed = hash(&folder.files)?;
     let by_hash: HashMap<&String, &Local> = listed.iter().map(|file| &file.hash).zip(&folder.files).collect();
-    let lacking = lacking(&edge, by_hash.keys().map(|hash| (*hash).clone()).collect())?;
-    let lacking: Vec<_> =
-        lacking.into_iter().filter_map(|(hash, held)| Some((*by_hash.get(&hash)?, hash, held))).collect();
+    let lacking = lacking(&client, by_hash.keys().map(|hash| (*hash).clone()).collect())?;
+    let lacking: Vec<_> = lacking
+        .into_iter()
+        .filter_map(|LackingFile { hash, held_bytes }| Some((*by_hash.get(&hash)?, hash, held_bytes)))
+        .collect();
     let sent_bytes = lacking.iter().map(|(file, _, held)| file.size.saturating_sub(*held)).sum();
     let bar = progress(sent_bytes, "sending {wide_bar} {decimal_bytes} of {decimal_total_bytes}, {eta} left")?;
-    let mut sender = Sender { edge: &edge, bar, batch: Vec::new(), bytes: 0 };
+    let mut sender = Sender { client: &client, bar, batch: Vec::new(), bytes: 0 };
     for (file, hash, held) in &lacking {
         let opened = File::open(&file.path).map_err(unreadable(&file.path))?;
         sender
@@ -67,11 +71,8 @@ pub fn run(config: &Path, Publish { dir, url, hidden, output }: Publish) -> anyh
     sender.flush()?;
     drop(sender);
 
-    let (EdgeReply::Published(version, changed), reach) =
-        edge.change(EdgeRequest::Publish { url, listing: name, is_addition: false })?
-    else {
-        bail!(ODD_REPLY)
-    };
+    let change = FolderChange::Publish { url, listing: name, is_addition: false };
+    let Everywhere { result: ChangedFolder { version, is_new: changed }, reach } = change_folder(&client, change)?;
     warn(&version.warnings);
     let report = Report { version, changed, sent_files: lacking.len(), sent_bytes };
     let text = || {
@@ -107,17 +108,16 @@ fn hash(files: &[Local]) -> anyhow::Result<Vec<PublishedFile>> {
     files.iter().map(hash).collect()
 }
 
-fn lacking(edge: &Edge, hashes: Vec<String>) -> anyhow::Result<Vec<(String, u64)>> {
+fn lacking(client: &Client, hashes: Vec<String>) -> anyhow::Result<Vec<LackingFile>> {
     let mut lacking = Vec::new();
     for batch in hashes.chunks(BATCH_HASHES) {
-        let EdgeReply::Lacking(more) = edge.ask(EdgeRequest::Lacking(batch.to_vec()))? else { bail!(ODD_REPLY) };
-        lacking.extend(more);
+        lacking.extend(client.ask(FindLacking { hashes: batch.to_vec() })?);
     }
     Ok(lacking)
 }
 
 struct Sender<'a> {
-    edge: &'a Edge,
+    client: &'a Client,
     bar: ProgressBar,
     batch: Vec<Upload>,
     bytes: u64,
@@ -144,7 +144,7 @@ impl Sender<'_> {
     }
 
     fn flush(&mut self) -> anyhow::Result<()> {
-        self.edge.change(EdgeRequest::Upload(std::mem::take(&mut self.batch)))?;
+        self.client.ask(UploadPieces(std::mem::take(&mut self.batch)))?;
         self.bar.inc(std::mem::take(&mut self.bytes));
         Ok(())
     }

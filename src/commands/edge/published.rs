@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
-use anyhow::bail;
-use bus::{EdgeReply, EdgeRequest, PublishedFile, Version};
 use input::printable;
+use protocol::edge::{ChangedFolder, Everywhere, FolderChange, ListFiles, ListVersions};
+use protocol::{PublishedFile, Version};
 use serde_json::json;
 
-use super::{Edge, ODD_REPLY, Reached, warn, whole};
+use super::{Reached, change_folder, warn, whole};
 use crate::cli::edge::{Published, Selection};
+use crate::client::Client;
 use crate::display::size;
 use crate::output::{Rows, count, emit};
 
@@ -17,17 +18,17 @@ const COLUMNS: [&str; 6] = ["url", "version", "published", "files", "bytes", "cu
 const NOTHING: &str = "nothing is published there\n";
 
 pub fn run(config: &Path, command: Published) -> anyhow::Result<()> {
-    let edge = Edge::of(config)?;
-    let (request, output) = match command {
-        Published::List(selection) => return list(&edge, selection),
-        Published::Versions(selection) => return versions(&edge, selection),
-        Published::Remove { url, output } => (EdgeRequest::Remove { url }, output),
-        Published::Rollback { url, to, output } => (EdgeRequest::Rollback { url, to }, output),
+    let client = Client::of(config)?;
+    let (change, output) = match command {
+        Published::List(selection) => return list(&client, selection),
+        Published::Versions(selection) => return versions(&client, selection),
+        Published::Remove { url, output } => (FolderChange::Remove { url }, output),
+        Published::Rollback { url, to, output } => (FolderChange::Rollback { url, to }, output),
     };
-    let (EdgeReply::Published(version, changed), reach) = edge.change(request)? else { bail!(ODD_REPLY) };
+    let Everywhere { result: ChangedFolder { version, is_new }, reach } = change_folder(&client, change)?;
     warn(&version.warnings);
     let result = Reached { result: &version, reach: &reach };
-    emit(output.format, &result, || text(&version, changed) + "\n", || Rows::new(COLUMNS, [cells(&version)]))?;
+    emit(output.format, &result, || text(&version, is_new) + "\n", || Rows::new(COLUMNS, [cells(&version)]))?;
     whole(&reach)
 }
 
@@ -49,8 +50,8 @@ pub fn cells(one: &Version) -> [String; 6] {
     ]
 }
 
-fn versions(edge: &Edge, Selection { url, output }: Selection) -> anyhow::Result<()> {
-    let EdgeReply::Versions(versions) = edge.ask(EdgeRequest::Versions { url })? else { bail!(ODD_REPLY) };
+fn versions(client: &Client, Selection { url, output }: Selection) -> anyhow::Result<()> {
+    let versions = client.ask(ListVersions { url })?;
     let row = |one: &Version| {
         let [url, version, published, files, ..] = cells(one);
         [url, version, published, files, size(one.bytes), if one.current { "current" } else { "" }.into()]
@@ -60,12 +61,11 @@ fn versions(edge: &Edge, Selection { url, output }: Selection) -> anyhow::Result
     emit(output.format, &json!({ "versions": versions }), text, || Rows::new(COLUMNS, versions.iter().map(cells)))
 }
 
-fn list(edge: &Edge, Selection { url, output }: Selection) -> anyhow::Result<()> {
+fn list(client: &Client, Selection { url, output }: Selection) -> anyhow::Result<()> {
     let mut files: Vec<PublishedFile> = Vec::new();
     loop {
-        let request =
-            EdgeRequest::Files { url: url.clone(), after: files.last().map(|file| file.path.clone()), most: PAGE };
-        let EdgeReply::Files(page) = edge.ask(request)? else { bail!(ODD_REPLY) };
+        let after = files.last().map(|file| file.path.clone());
+        let page = client.ask(ListFiles { url: url.clone(), after, max_files: PAGE })?;
         if page.is_empty() {
             break;
         }

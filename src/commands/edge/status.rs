@@ -1,7 +1,7 @@
 //! The edge's part of `waypost status`.
 
-use bus::{CertificateStatus, EdgeStatus, EventStatus, HostStatus};
 use input::printable;
+use protocol::{CertificateStatus, EdgeStatus, EventStatus, HostStatus};
 
 use crate::display::{percent, size};
 use crate::output::{Rows, word};

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
-use bus::{Reply, Request, TrafficRequest};
 use capture::{Reader, Settings};
 use history::clickhouse::{ClickHouse, Ranked};
 use history::days::{Folder, SavedDay, merge_into};
 use indicatif::{ProgressBar, ProgressFinish};
 use input::Files;
 use netmap::Geography;
+use protocol::traffic::{DaysSaved, SaveDays};
 use rank::{By, HashKey, Recipe, Rules, Sorted, Suffixes, Tallies, Trust};
 
 use super::captures::Captures;
@@ -108,8 +108,8 @@ fn save_node_days(config: &Path, warnings: &mut Vec<String>) -> anyhow::Result<P
         bail!(usage("name the captures or saved days to rank, or a node's configuration with -c"));
     }
     let data_dir = config::find_data_dir(config)?;
-    match client::ask(config, &Request::Traffic(TrafficRequest::SaveDays)) {
-        Ok(Reply::DaysSaved { dropped, simulated, is_sent }) => {
+    match client::ask_for_traffic(config, SaveDays) {
+        Ok(DaysSaved { dropped, simulated, is_sent }) => {
             warnings.extend(is_sent.then(|| {
                 "the node sends its days to ClickHouse; rank them at a node that has `clickhouse` in [history]".into()
             }));

@@ -6,9 +6,9 @@ use std::path::Path;
 use analysis::{Addr, Lookup, Pairer};
 use anyhow::bail;
 use authority::{Assumptions, Steering};
-use bus::{Asked, Reply, Request, Status};
 use capture::{Reader, Settings};
 use input::{did_you_mean, quote};
+use protocol::{Asked, Status};
 use steer::{Comparison, Sides, Spread, Tally};
 use wire::Name;
 
@@ -74,9 +74,8 @@ pub fn run(config: &Path, arguments: &Replay) -> anyhow::Result<()> {
 /// The running node's, with the configuration through which it is reached.
 fn status<'a>(config: &'a Path, live: Option<&'a Path>) -> anyhow::Result<Option<(&'a Path, Status)>> {
     let path = live.unwrap_or(config);
-    match client::ask(path, &Request::Status) {
-        Ok(Reply::Status(status)) => Ok(Some((path, status))),
-        Ok(_) => bail!(super::ODD_REPLY),
+    match client::Client::of(path)?.status() {
+        Ok(status) => Ok(Some((path, status))),
         Err(error) if error.is::<client::NotRunning>() => Ok(None),
         Err(error) => Err(error),
     }
@@ -133,10 +132,7 @@ fn compare(
         let after = candidate.preview(&queries);
         let before: Vec<Option<Spread>> = match live {
             Live::Here(state) => state.preview(&queries),
-            Live::Node(path) => match client::ask(path, &Request::Preview(queries))? {
-                Reply::Preview(spreads) => spreads,
-                _ => bail!(super::ODD_REPLY),
-            },
+            Live::Node(path) => client::ask(path, protocol::authority::Preview(queries))?,
         };
         for (((_, count), live), candidate) in chunk.iter().zip(&before).zip(&after) {
             tally.add(Sides { live: live.as_ref(), candidate: candidate.as_ref() }, *count);

@@ -11,8 +11,6 @@ mod text;
 use std::path::{Path, PathBuf};
 
 use analysis::{Analysis, Detail, Filter, Limits, Options, Report};
-use anyhow::bail;
-use bus::{Reply, Request, TrafficRequest};
 use capture::{Reader, Settings};
 
 use crate::cli::traffic::{self as cli, ReportFormat};
@@ -56,9 +54,7 @@ fn title(files: &[PathBuf]) -> String {
 }
 
 pub fn ask_node(config: &Path, detail: Detail) -> anyhow::Result<Report> {
-    let Reply::Traffic(report) = client::ask(config, &Request::Traffic(TrafficRequest::Report(detail)))? else {
-        bail!(super::ODD_REPLY)
-    };
+    let report = client::ask_for_traffic(config, protocol::traffic::GetReport(detail))?;
     Ok(*report)
 }
 

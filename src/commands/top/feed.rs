@@ -5,13 +5,12 @@ use std::path::{Path, PathBuf};
 use analysis::{
     Analysis, Detail, Event, Flat, FlatFilter, FlatOptions, FlatPage, FlatTable, Limits, Options, Report, Style,
 };
-use anyhow::bail;
-use bus::{Reply, Request, TrafficRequest};
 use capture::{Reader, Settings};
+use protocol::traffic::GetTable;
 
 use crate::cli::traffic::{Top, TopFilter};
 use crate::client;
-use crate::commands::{ODD_REPLY, report};
+use crate::commands::report;
 use crate::reading::Reading;
 
 pub struct Feed {
@@ -141,13 +140,9 @@ impl Feed {
             Source::Local(local) => {
                 Ok(FlatPage { dropped: local.reading.meter.dropped(), ..local.flat.page(table, rows, &local.style) })
             }
-            Source::Node(config) => match client::ask(
-                config,
-                &Request::Traffic(TrafficRequest::Table { table, rows, anonymous: self.anonymous }),
-            )? {
-                Reply::Table(page) => Ok(page),
-                _ => bail!(ODD_REPLY),
-            },
+            Source::Node(config) => {
+                client::ask_for_traffic(config, GetTable { table, rows, anonymous: self.anonymous })
+            }
         }
     }
 

@@ -21,7 +21,8 @@ fn open(table: &str, data_dir: &Path) -> std::sync::Arc<History> {
     let mut problems = Problems::default();
     let table =
         input::read_document(Path::new("c"), &files, &mut problems).unwrap().table("history", &mut problems).unwrap();
-    History::open(&history::Config::read(table, &files, &mut problems), data_dir, true, true).unwrap()
+    History::open(&history::Config::read(table, &files, &mut problems), data_dir, true, history::Delivery::OverBus)
+        .unwrap()
 }
 
 fn parcels(outlet: &Outlet) -> Vec<Parcel> {

@@ -227,6 +227,11 @@ impl Fault {
         fault
     }
 
+    /// Says in the message which node has found the fault.
+    pub fn place_at_node(&mut self, node: &str) {
+        self.message = format!("at node {node}, {}", self.message);
+    }
+
     /// Whether this warns that an entry is not used, because the node's own files have one of its kind and name.
     pub fn is_hidden_by_own_files(&self) -> bool {
         self.diagnosis.as_ref().is_some_and(|diagnosis| diagnosis.kind == ProblemKind::HiddenByOwnFiles)

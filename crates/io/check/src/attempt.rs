@@ -4,10 +4,10 @@ use std::error::Error;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use bus::Outcome;
 use net::tcp;
 use net::tls::Connector;
 use plan::{Check, Test};
+use protocol::Outcome;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 

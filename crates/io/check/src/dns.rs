@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use bus::Outcome;
+use protocol::Outcome;
 use tokio::io::AsyncWriteExt;
 use wire::observed::Observed;
 use wire::{Name, Rcode, Rtype};

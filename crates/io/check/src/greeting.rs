@@ -1,7 +1,7 @@
 //! Servers that say in a line that they are ready: FTP and RTSP.
 
-use bus::Outcome;
 use input::quote;
+use protocol::Outcome;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Take};
 use tokio::net::TcpStream;
 

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use bus::Outcome;
 use m3u8_rs::{MediaPlaylist, Playlist};
 use plan::Http;
+use protocol::Outcome;
 
 use crate::attempt::{Attempt, Verdict};
 use crate::http::{Fetched, fetch};

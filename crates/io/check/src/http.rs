@@ -2,12 +2,12 @@
 
 use std::error::Error;
 
-use bus::Outcome;
 use http_body_util::BodyExt;
 use net::http::client::{Connection, Options};
 use net::http::header::{CONNECTION, HOST, USER_AGENT};
 use net::http::{Request, WholeBody};
 use plan::Http;
+use protocol::Outcome;
 
 use crate::attempt::{Attempt, Verdict, local_fault_in};
 

@@ -6,11 +6,12 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bus::{CheckResult, Outbox, Outcome, Signal};
+use bus::Outbox;
 use net::http::client::ALPN;
 use net::tls::{Connector, SetupError, Trust};
 use net::{Clock, Supervisor, Thread};
 use plan::Check;
+use protocol::{CheckResult, Outcome, Signal};
 use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ask::Query;
-use bus::{PageLoad, PagePart, PageRequest};
 use cache::{fields, links};
 use http_body_util::BodyExt;
 use net::http::client::{self, Client, Connection};
@@ -16,6 +15,7 @@ use net::tcp;
 use net::tls::Trust;
 use parking_lot::Mutex;
 use plan::names::is_within;
+use protocol::{PageLoad, PagePart, PageRequest};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use url::{Origin, Url};

@@ -1,7 +1,7 @@
 //! A load figure from a page in Prometheus's text format.
 
-use bus::Outcome;
 use plan::{Http, Metric};
+use protocol::Outcome;
 
 use crate::attempt::{Attempt, Verdict};
 use crate::http::{Fetched, fetch};

@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use async_snmp::{Auth, Client, ErrorKind, Oid, PrivProtocol, Retry, UdpClient, UdpTransport, UsmConfig, Value};
-use bus::Outcome;
 use plan::{Security, Snmp, Test};
+use protocol::Outcome;
 
 use crate::attempt::{Attempt, Verdict, local_fault_in};
 use crate::route;

@@ -13,23 +13,25 @@ mod outlet;
 pub mod records;
 mod sampler;
 mod scratch;
+mod shipping;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 pub use backoff::Backoff;
-use bus::JobFaults;
 use clickhouse::{ClickHouse, RefusedRows, UnfitReplicas};
 pub use config::Config;
 pub use database::Database;
 pub use metric::{GAUGE_SCALE, Metric};
+use net::{Clock, JobFaults, Supervisor};
 pub use outlet::{Lane, Outlet, Parcel};
 use parking_lot::Mutex;
 use records::{Batch, Event, EventFilter, Point, Records, Seconds, Series, Span};
 pub use sampler::{Counts, Owners, Sampler, gauges, whole_of};
 pub use scratch::scratch_in;
+pub use shipping::Shipping;
 
 /// What it keeps in the data folder.
 pub const FOLDERS: [&str; 3] = [records::FOLDER, days::FOLDER, outlet::FOLDER];
@@ -67,7 +69,16 @@ pub trait Store: Send + Sync {
     ) -> anyhow::Result<(usize, Vec<Event>)>;
 }
 
-/// One node's part in it.
+/// How a node's figures come to a store.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Delivery {
+    /// The node writes them to its own store.
+    Direct,
+    /// They go through a log on the bus, to whichever nodes have a store.
+    OverBus,
+}
+
+/// One node's part in the history.
 pub struct History {
     embedded: Option<Records>,
     pub clickhouse: Option<ClickHouse>,
@@ -80,7 +91,7 @@ pub struct History {
 }
 
 pub fn now() -> Seconds {
-    UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as Seconds
+    (Clock::SYSTEM.unix_millis() / 1000) as Seconds
 }
 
 /// For a node's start. A ClickHouse that does not reply now is no error, and is checked before its first use.
@@ -89,7 +100,10 @@ pub async fn check_replicas(config: &Config) -> Result<(), UnfitReplicas> {
     let clickhouse = ClickHouse::new(server, config);
     let (sender, prepared) = tokio::sync::oneshot::channel();
     // A runtime's own blocking thread would hold up the node's stop while the server hangs.
-    std::thread::spawn(move || sender.send(clickhouse.prepare()));
+    let check = move || drop(sender.send(clickhouse.prepare()));
+    if let Err(error) = Supervisor::of_process().thread("replica check", check) {
+        tracing::warn!("ClickHouse's replicas are checked at their first use, since no thread can be started: {error}");
+    }
     match tokio::time::timeout(CHECK_PATIENCE, prepared).await {
         Ok(Ok(Err(error))) => error.downcast().map_or(Ok(()), Err),
         _ => Ok(()),
@@ -101,20 +115,21 @@ fn fault_of(result: anyhow::Result<()>) -> Option<String> {
 }
 
 impl History {
-    pub fn open(config: &Config, data_dir: &Path, has_console: bool, is_clustered: bool) -> anyhow::Result<Arc<Self>> {
+    pub fn open(config: &Config, data_dir: &Path, has_console: bool, delivery: Delivery) -> anyhow::Result<Arc<Self>> {
+        let is_over_bus = delivery == Delivery::OverBus;
         let clickhouse = match &config.clickhouse {
             Some(server) => Some(ClickHouse::new(server, config).keeping(RefusedRows::open(data_dir, config.spool)?)),
             None => None,
         };
         let embedded = (has_console && clickhouse.is_none()).then(|| Records::open(data_dir, config.retention));
-        let outlet = (is_clustered || clickhouse.is_some())
+        let outlet = (is_over_bus || clickhouse.is_some())
             .then(|| Outlet::open(data_dir, config.spool).map(Arc::new))
             .transpose()?;
         outlet.iter().for_each(|outlet| outlet.want_traffic(clickhouse.is_some()));
         let history = Arc::new(Self {
             embedded: embedded.transpose()?,
-            delivering: (clickhouse.is_some() && !is_clustered).then(Default::default),
-            prunes_clickhouse: (!is_clustered).into(),
+            delivering: (clickhouse.is_some() && !is_over_bus).then(Default::default),
+            prunes_clickhouse: (!is_over_bus).into(),
             faults: JobFaults::default(),
             clickhouse,
             outlet,
@@ -138,7 +153,7 @@ impl History {
     /// Runs `turn` until the history is dropped. It returns the pause before its next run.
     fn repeat(
         self: &Arc<Self>,
-        name: &str,
+        name: &'static str,
         mut turn: impl FnMut(&Self) -> Duration + Send + 'static,
     ) -> std::io::Result<()> {
         let history = Arc::downgrade(self);
@@ -147,7 +162,7 @@ impl History {
                 std::thread::sleep(pause);
             }
         };
-        std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+        Supervisor::of_process().thread(name, work).map(drop)
     }
 
     fn keep_house(&self) -> Duration {
@@ -188,8 +203,19 @@ impl History {
         Ok(())
     }
 
-    /// Outside a cluster, takes what waits to ClickHouse.
-    pub fn deliver(&self, lane: Lane) -> anyhow::Result<()> {
+    /// The spools, if their parcels go over the bus.
+    fn outlet_to_bus(&self) -> Option<&Arc<Outlet>> {
+        self.outlet.as_ref().filter(|_| self.delivering.is_none())
+    }
+
+    /// With [`Delivery::Direct`], returns once all that is spooled can be read from the store.
+    pub fn write_spooled(&self, lane: Lane) -> anyhow::Result<()> {
+        let written = self.deliver(lane).and_then(|()| self.tend_embedded(now()));
+        written.map_err(|error| error.context("its database cannot be written, so new figures wait in the spool"))
+    }
+
+    /// With [`Delivery::Direct`], takes what waits to ClickHouse.
+    fn deliver(&self, lane: Lane) -> anyhow::Result<()> {
         let Some((turns, outlet)) = self.delivering.as_ref().zip(self.outlet.as_ref()) else { return Ok(()) };
         let _turn = turns[lane as usize].lock();
         let spool = outlet.spool(lane);

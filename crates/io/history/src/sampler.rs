@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use bus::Status;
+use protocol::Status;
+use protocol::traffic::KindCount;
 
 use crate::records::{ACCOUNT_MARK, Key};
 use crate::{GAUGE_SCALE, Metric};
@@ -29,9 +30,11 @@ pub struct Sampler(HashMap<Key, u64>);
 
 impl Sampler {
     /// `status` is of one node, and `kinds` are its lookups. The counts are to be passed once the samples are stored.
-    pub fn sample(&self, status: &Status, kinds: &[(String, u64)], owners: &Owners) -> (Vec<(Key, i64)>, Counts) {
+    pub fn sample(&self, status: &Status, kinds: &[KindCount], owners: &Owners) -> (Vec<(Key, i64)>, Counts) {
         let mut counts = counters(status);
-        kinds.iter().for_each(|(kind, count)| counts.add(Metric::Lookups, ["", kind, ""], *count));
+        for KindCount { kind, lookups } in kinds {
+            counts.add(Metric::Lookups, ["", kind, ""], *lookups);
+        }
         (gains(&self.0, &counts, owners), counts)
     }
 
@@ -56,7 +59,7 @@ impl Counts {
     }
 }
 
-fn server_label(server: &bus::ServerStatus) -> String {
+fn server_label(server: &protocol::ServerStatus) -> String {
     format!("{} ({})", server.server, server.target)
 }
 

@@ -4,199 +4,196 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_nats::{Client, Message, StatusCode, Subject, Subscriber};
+use async_nats::{Message, StatusCode, Subscriber};
+use bus::BusError;
+use bus::frame::MAX_BYTES;
+use bus::transport::Delivery;
 use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use parking_lot::Mutex;
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use crate::frame::MAX_BYTES;
-use crate::patience::drain;
-use crate::{Link, PATIENCE, Unreadable, decode, encode};
+use crate::connection::Connection;
+use crate::timeouts::{EXCHANGE_TIMEOUT, drain};
 
-/// Each piece starts with its message's id, its position and how many there are.
-const HEAD_BYTES: usize = 8 + 4 + 4;
 /// Small enough for a slow link, and large enough that the longest reply has no more than the 512 pieces that the
 /// shipped permissions allow.
 const PIECE_BYTES: usize = 512 << 10;
 const MAX_UNFINISHED: usize = 64;
 
-type Waiting = Arc<Mutex<HashMap<String, oneshot::Sender<Option<Vec<u8>>>>>>;
+/// The callers that wait for a reply, by the subject on which it is to come.
+type Callers = Mutex<HashMap<String, oneshot::Sender<Result<Vec<u8>, BusError>>>>;
 
-/// Messages whose later pieces have not come.
-#[derive(Default)]
-struct Unfinished(VecDeque<(u64, u32, Vec<u8>)>);
-
-impl Unfinished {
-    fn add(&mut self, piece: &[u8]) -> Option<Vec<u8>> {
-        let (head, rest) = piece.split_first_chunk::<HEAD_BYTES>()?;
-        let head = u128::from_be_bytes(*head);
-        let id = (head >> 64) as u64;
-        let position = (head >> 32) as u32;
-        let count = head as u32;
-        let earlier = self.0.iter().position(|(own, next, _)| (*own, *next) == (id, position));
-        let mut bytes = if position == 0 { Vec::new() } else { self.0.remove(earlier?)?.2 };
-        bytes.extend_from_slice(rest);
-        if position.saturating_add(1) >= count {
-            return Some(bytes);
-        }
-        self.0.push_back((id, position + 1, bytes));
-        while self.0.len() > MAX_UNFINISHED || self.0.iter().map(|(.., bytes)| bytes.len()).sum::<usize>() > MAX_BYTES {
-            self.0.pop_front();
-        }
-        None
-    }
-}
-
-/// The one subscription on which all replies come.
-pub(crate) struct Replies {
+pub struct Messenger {
+    connection: Arc<Connection>,
+    /// All replies come on subjects below this one, through one subscription.
     inbox: String,
-    waiting: Waiting,
+    callers: Arc<Callers>,
 }
 
-impl Replies {
-    pub async fn start(client: &Client, runtime: &Handle) -> anyhow::Result<Self> {
-        let inbox = client.new_inbox();
-        let waiting = Waiting::default();
-        let mut replies = client.subscribe(format!("{inbox}.*")).await?;
-        let askers = waiting.clone();
-        runtime.spawn(async move {
-            let mut unfinished = Unfinished::default();
-            while let Some(Message { subject, payload, status, .. }) = replies.next().await {
-                let reply = if status == Some(StatusCode::NO_RESPONDERS) {
-                    Some(None)
-                } else {
-                    unfinished.add(&payload).map(Some)
-                };
-                if let Some((reply, asker)) =
-                    reply.and_then(|reply| Some((reply, askers.lock().remove(subject.as_str())?)))
-                {
-                    let _ = asker.send(reply);
-                }
-            }
-        });
-        Ok(Self { inbox, waiting })
-    }
-}
-
-/// Forgets a request, however its wait ends.
-struct Pending<'a>(&'a Waiting, String);
-
-impl Drop for Pending<'_> {
-    fn drop(&mut self) {
-        self.0.lock().remove(&self.1);
-    }
-}
-
-pub struct Inbound {
-    link: Link,
-    messages: Subscriber,
-    unfinished: Unfinished,
-}
-
-/// The way back to whoever has asked.
-pub struct Asker(Link, Option<Subject>);
-
-impl Inbound {
-    pub async fn next<T: DeserializeOwned>(&mut self) -> Option<(Result<T, Unreadable>, Asker)> {
-        loop {
-            let Message { payload, reply, .. } = self.messages.next().await?;
-            // Or a node could be made to publish where the asker may not.
-            let reply = reply.filter(|reply| reply.starts_with("waypost.inbox."));
-            if let Some(bytes) = self.unfinished.add(&payload) {
-                return Some((decode(&bytes), Asker(self.link.clone(), reply)));
-            }
-        }
-    }
-}
-
-impl Asker {
-    pub async fn reply<T: Serialize>(self, reply: Result<T, String>) {
-        if let Self(link, Some(subject)) = self {
-            let _ = link.send(subject, None, &encode(&reply)).await;
-        }
-    }
-}
-
-impl Link {
-    /// Of the listeners that name one `group`, each message goes to only one.
-    pub async fn listen(&self, subject: String, group: Option<&str>) -> Result<Inbound, String> {
-        let messages = match group {
-            Some(group) => self.0.client.queue_subscribe(subject, group.into()).await,
-            None => self.0.client.subscribe(subject).await,
-        };
-        Ok(Inbound {
-            link: self.clone(),
-            messages: messages.map_err(|why| why.to_string())?,
-            unfinished: Unfinished::default(),
-        })
+impl Messenger {
+    pub async fn start(connection: Arc<Connection>) -> anyhow::Result<Arc<Self>> {
+        let inbox = connection.client.new_inbox();
+        let callers = Arc::new(Callers::default());
+        let replies = connection.client.subscribe(format!("{inbox}.*")).await?;
+        connection.tasks.spawn("replies from other nodes", hand_out_replies(replies, callers.clone()));
+        Ok(Arc::new(Self { connection, inbox, callers }))
     }
 
-    /// To whichever other nodes listen now.
-    pub async fn tell(&self, subject: String, message: &impl Serialize) {
-        let _ = self.send(subject.into(), None, &encode(message)).await;
-    }
-
-    /// The outer error is that no reply came, and the inner one is the other node's refusal.
-    pub async fn ask<T: DeserializeOwned>(
+    pub async fn subscribe(
         &self,
-        subject: String,
-        request: &[u8],
-        patience: Duration,
-    ) -> Result<Result<T, String>, String> {
-        let Replies { inbox, waiting } = &self.0.replies;
-        let (asker, reply) = oneshot::channel();
-        let pending = Pending(waiting, format!("{inbox}.{:x}", fastrand::u64(..)));
-        waiting.lock().insert(pending.1.clone(), asker);
-        let mut refusals = self.0.health.refusals.subscribe();
-        let quoted = format!("\"{subject}\"");
-        self.send(subject.into(), Some(&pending.1), request).await?;
-        let refused = async {
-            while refusals.changed().await.is_ok()
-                && !refusals.borrow().front().is_some_and(|last| last.contains(&quoted))
-            {}
+        subject: &str,
+        group: Option<&str>,
+    ) -> Result<BoxStream<'static, Delivery>, BusError> {
+        let client = &self.connection.client;
+        let messages = match group {
+            Some(group) => client.queue_subscribe(subject.to_owned(), group.into()).await,
+            None => client.subscribe(subject.to_owned()).await,
         };
-        let reply = tokio::select! {
-            reply = timeout(patience, reply) => reply,
-            () = refused => return Ok(Err(self.refusal(&quoted).unwrap_or_default())),
-        };
-        match reply {
-            Ok(Ok(Some(bytes))) => Ok(decode(&bytes).unwrap_or_else(|why| Err(why.to_string()))),
-            Ok(_) => Err("it is not on the bus".into()),
-            Err(_) => Err("it did not reply in time".into()),
+        let messages =
+            messages.map_err(|why| BusError::Disconnected(format!("cannot subscribe to {subject}: {why}")))?;
+        let mut unfinished = Unfinished::default();
+        Ok(Box::pin(messages.filter_map(move |Message { payload, reply, .. }| {
+            // A reply goes only to an inbox, or a node could be made to publish where the caller may not.
+            let reply_to =
+                reply.filter(|subject| subject.starts_with("waypost.inbox.")).map(|subject| subject.to_string());
+            std::future::ready(unfinished.add(&payload).map(|message| Delivery { message, reply_to }))
+        })))
+    }
+
+    pub async fn request(&self, subject: &str, message: &[u8], max_wait: Duration) -> Result<Vec<u8>, BusError> {
+        let (caller, reply) = oneshot::channel();
+        let waiting = Waiting { callers: &self.callers, subject: format!("{}.{:x}", self.inbox, fastrand::u64(..)) };
+        self.callers.lock().insert(waiting.subject.clone(), caller);
+        let violation = self.connection.health.next_violation(subject);
+        self.send(subject, Some(&waiting.subject), message).await?;
+        tokio::select! {
+            reply = timeout(max_wait, reply) => match reply {
+                Ok(Ok(reply)) => reply,
+                Ok(Err(_subscription_ended)) => Err(BusError::NoResponder),
+                Err(_late) => Err(BusError::TimedOut),
+            },
+            error = violation => Err(error),
         }
     }
 
-    async fn send(&self, subject: Subject, reply: Option<&str>, bytes: &[u8]) -> Result<(), String> {
-        self.ready()?;
-        let client = &self.0.client;
-        let id = fastrand::u64(..);
-        let pieces = bytes.chunks(self.room().min(PIECE_BYTES));
-        let count = pieces.len() as u32;
+    pub async fn send(&self, subject: &str, reply_to: Option<&str>, message: &[u8]) -> Result<(), BusError> {
+        self.connection.check_connected()?;
+        let client = &self.connection.client;
+        let stuck = || BusError::Disconnected("the connection to NATS is stuck".into());
+        let pieces = message.chunks(self.connection.max_payload().min(PIECE_BYTES));
+        let mut head = PieceHead { message_id: fastrand::u64(..), position: 0, count: pieces.len() as u32 };
         let mut queued_bytes = 0;
-        for (piece, position) in pieces.zip(0u32..) {
+        for piece in pieces {
             // The client's pings would otherwise wait behind the whole message, and it would take the server for dead.
             if queued_bytes >= PIECE_BYTES {
-                drain(self).await.map_err(|_| "the connection to NATS is stuck")?;
+                drain(&self.connection).await.map_err(|_| stuck())?;
                 queued_bytes = 0;
             }
             queued_bytes += piece.len();
-            let payload = [&id.to_be_bytes()[..], &position.to_be_bytes(), &count.to_be_bytes(), piece].concat().into();
-            let publish = async {
-                match reply {
-                    Some(reply) => client.publish_with_reply(subject.clone(), reply.to_owned(), payload).await,
-                    None => client.publish(subject.clone(), payload).await,
+            let payload = head.followed_by(piece).into();
+            head.position += 1;
+            let publishing = async {
+                match reply_to {
+                    Some(inbox) => client.publish_with_reply(subject.to_owned(), inbox.to_owned(), payload).await,
+                    None => client.publish(subject.to_owned(), payload).await,
                 }
             };
-            timeout(PATIENCE, publish)
-                .await
-                .map_err(|_| "the connection to NATS is stuck")?
-                .map_err(|why| why.to_string())?;
+            let published = timeout(EXCHANGE_TIMEOUT, publishing).await.map_err(|_| stuck())?;
+            published.map_err(|why| BusError::Disconnected(why.to_string()))?;
         }
         Ok(())
+    }
+}
+
+async fn hand_out_replies(mut replies: Subscriber, callers: Arc<Callers>) {
+    let mut unfinished = Unfinished::default();
+    while let Some(Message { subject, payload, status, .. }) = replies.next().await {
+        let reply = if status == Some(StatusCode::NO_RESPONDERS) {
+            Err(BusError::NoResponder)
+        } else if let Some(whole) = unfinished.add(&payload) {
+            Ok(whole)
+        } else {
+            continue;
+        };
+        if let Some(caller) = callers.lock().remove(subject.as_str()) {
+            // A caller that has just given up needs no reply.
+            let _ = caller.send(reply);
+        }
+    }
+}
+
+/// Takes a caller off the list, however its wait ends.
+struct Waiting<'a> {
+    callers: &'a Callers,
+    subject: String,
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.callers.lock().remove(&self.subject);
+    }
+}
+
+/// Each piece starts with these three numbers, in big-endian order.
+#[derive(Clone, Copy)]
+struct PieceHead {
+    message_id: u64,
+    position: u32,
+    count: u32,
+}
+
+impl PieceHead {
+    fn followed_by(self, content: &[u8]) -> Vec<u8> {
+        [&self.message_id.to_be_bytes()[..], &self.position.to_be_bytes(), &self.count.to_be_bytes(), content].concat()
+    }
+
+    /// Returns the head, and the content that follows it.
+    fn split_from(piece: &[u8]) -> Option<(Self, &[u8])> {
+        let (message_id, rest) = piece.split_first_chunk()?;
+        let (position, rest) = rest.split_first_chunk()?;
+        let (count, content) = rest.split_first_chunk()?;
+        let head = Self {
+            message_id: u64::from_be_bytes(*message_id),
+            position: u32::from_be_bytes(*position),
+            count: u32::from_be_bytes(*count),
+        };
+        Some((head, content))
+    }
+}
+
+/// Messages whose later pieces have not come, the oldest first.
+#[derive(Default)]
+struct Unfinished(VecDeque<PartialMessage>);
+
+struct PartialMessage {
+    id: u64,
+    next_position: u32,
+    bytes: Vec<u8>,
+}
+
+impl Unfinished {
+    /// Returns the whole message, if this piece is its last and none before is missing.
+    fn add(&mut self, piece: &[u8]) -> Option<Vec<u8>> {
+        let (head, content) = PieceHead::split_from(piece)?;
+        let mut bytes = Vec::new();
+        if head.position > 0 {
+            let awaits_piece =
+                |partial: &PartialMessage| partial.id == head.message_id && partial.next_position == head.position;
+            bytes = self.0.remove(self.0.iter().position(awaits_piece)?)?.bytes;
+        }
+        bytes.extend_from_slice(content);
+        if head.position.saturating_add(1) >= head.count {
+            return Some(bytes);
+        }
+        self.0.push_back(PartialMessage { id: head.message_id, next_position: head.position + 1, bytes });
+        while self.0.len() > MAX_UNFINISHED
+            || self.0.iter().map(|partial| partial.bytes.len()).sum::<usize>() > MAX_BYTES
+        {
+            self.0.pop_front();
+        }
+        None
     }
 }
 

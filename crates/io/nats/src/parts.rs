@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::frame::MAX_BYTES;
+use bus::frame::MAX_BYTES;
 
 /// The key of entries that have none. Older releases also give it as the writer of their parts.
 pub const ALL: &str = "all";

@@ -5,7 +5,7 @@ mod spool;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
@@ -70,21 +70,47 @@ pub fn damaged(path: &Path, effect_of_removal: &str) -> String {
 
 /// Writes `content` as JSON, with its format version. Returns once the new file would survive a power cut.
 pub fn write(path: &Path, version: u32, content: &impl Serialize) -> Result<(), String> {
-    let json = serde_json::to_vec_pretty(&Versioned { version, content }).map_err(|error| error.to_string())?;
-    replace(path, &[&json[..], b"\n"].concat())
+    stage(path, version, content)?.commit()
 }
 
 /// As [`write`], for any bytes. Only the owner may read the file.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), String> {
-    let write = || {
+    Staged::write(path, bytes)?.commit()
+}
+
+/// The half of [`write`] that needs room on the disk. The file at `path` stays as it is until the commit.
+pub fn stage(path: &Path, version: u32, content: &impl Serialize) -> Result<Staged, String> {
+    let mut json = serde_json::to_vec_pretty(&Versioned { version, content }).map_err(|error| error.to_string())?;
+    json.push(b'\n');
+    Staged::write(path, &json)
+}
+
+/// A file's new content, which is on disk under another name.
+pub struct Staged {
+    temporary: PathBuf,
+    path: PathBuf,
+}
+
+impl Staged {
+    fn write(path: &Path, bytes: &[u8]) -> Result<Self, String> {
         let temporary = path.with_added_extension("new");
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
-        file.write_all(bytes)?;
-        file.sync_all()?;
-        fs::rename(&temporary, path)?;
+        let write = || {
+            let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
+            file.write_all(bytes)?;
+            file.sync_all()
+        };
+        write().map_err(|error| cannot_write(path, &error))?;
+        Ok(Self { temporary, path: path.into() })
+    }
+
+    pub fn commit(self) -> Result<(), String> {
+        fs::rename(&self.temporary, &self.path).map_err(|error| cannot_write(&self.path, &error))?;
         // The change stands from here on, and some file systems cannot sync a folder.
-        let _ = File::open(path.with_file_name(".")).and_then(|folder| folder.sync_all());
+        let _ = File::open(self.path.with_file_name(".")).and_then(|folder| folder.sync_all());
         Ok(())
-    };
-    write().map_err(|error: io::Error| format!("cannot write {}: {error}", path.display()))
+    }
+}
+
+fn cannot_write(path: &Path, error: &io::Error) -> String {
+    format!("cannot write {}: {error}", path.display())
 }

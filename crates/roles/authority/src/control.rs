@@ -1,270 +1,223 @@
-//! The task that owns the [`Steering`]: it takes signals and requests from the bus, and plans from the node.
+//! The task that owns [`Steering`]. It takes signals from the bus, and runs the jobs that the rest of the role gives it.
 
-use std::sync::{Arc, Weak};
-use std::time::{Duration, SystemTime};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
-use bus::{Bus, DrainRule, Forwarded, Inbox, Message, Notice, Reply, Request, SharedPins};
+use bus::Bus;
 use check::{Assignment, Monitor};
+use listen::{Activity, Responder as _};
+use net::Spawner;
 use plan::Plan;
+use protocol::{CallError, Forwarded, Signal, Status};
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::spawn_blocking;
-use wire::{Name, Rtype, Transport};
+use wire::Transport;
 
-use crate::answering::forward::{self, ZoneSigning};
-use crate::answering::snapshot::Generation;
-use crate::reports;
-use crate::reports::status::{Node, Reloads, status};
-use crate::steering::drains::Store;
-use crate::{DrainChange, Drains, KnownHealth, Responder, Steering, Stores};
+use crate::answering::signing_behind::watch_for_signing;
+use crate::reports::{self, status};
+use crate::sharing::pins::PinQueue;
+use crate::zones::Zones;
+use crate::{Responder, Steering, Stores};
 
-/// How many messages are taken before answers are brought up to date, so that a site's failure is one swap.
-const BATCH: usize = 1024;
-/// While an old plan is still held, or a new one waits.
+/// How many batches of signals are taken before answers are brought up to date, so that a site's failure is one swap.
+const MAX_BATCHES_AT_ONCE: usize = 1024;
+/// How many jobs may wait. Past this, whoever has one waits to add it.
+const MAX_JOBS: usize = 1024;
+/// How often the task looks while an old plan is still held, or a new one waits.
 const POLL: Duration = Duration::from_millis(10);
-/// Otherwise: how often the workers' observations are taken, and pins are sent to disk.
+/// How often it looks otherwise, to take the workers' observations and send pins to disk.
 const TICK: Duration = Duration::from_millis(100);
-/// How often the servers behind are asked whether they have begun to sign.
-const SIGNING_EVERY: Duration = Duration::from_secs(60);
 
-pub enum Command {
-    Reload(Box<Plan>, oneshot::Sender<()>),
-    Refused(String),
-    StopStoring(oneshot::Sender<()>),
-    Health(oneshot::Sender<Vec<KnownHealth>>),
+type Job = Box<dyn FnOnce(&mut Control) + Send>;
+
+/// The way to the control task.
+#[derive(Clone)]
+pub struct ControlHandle(mpsc::Sender<Job>);
+
+impl ControlHandle {
+    /// Runs `job` on the control task, with answers brought up to date before and after. It must not block, since
+    /// failovers wait meanwhile.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Control) -> T + Send + 'static,
+    ) -> Result<T, CallError> {
+        let (caller, result) = oneshot::channel();
+        let job = move |control: &mut Control| {
+            if !caller.is_closed() {
+                let _unless_caller_has_gone = caller.send(job(control));
+            }
+        };
+        self.0.send(Box::new(job)).await.map_err(|_| CallError::Stopping)?;
+        result.await.map_err(|_| CallError::Stopping)
+    }
+}
+
+/// What only a node that answers queries has.
+pub struct Answering {
+    pub addresses: Vec<SocketAddr>,
+    pub activity: Arc<Activity>,
+    pub zones: Arc<Zones>,
+    pub monitor: Monitor,
+    /// Answers the queries that other authorities pass on.
+    pub delegate: Responder,
+    pub pins_to_share: PinQueue,
 }
 
 pub struct Control {
     steering: Steering,
-    store: Store,
-    node: Node,
-    /// Absent on a node that answers no queries.
-    monitor: Option<Monitor>,
-    bus: Bus,
-    /// In a cluster.
-    delegate: Option<Responder>,
+    answering: Option<Answering>,
     /// Absent once the data folder has been let go.
     stores: Option<Stores>,
-    reloads: Reloads,
-    /// Who waits for every first result, and who for the newest plan to be served.
-    starting: Option<oneshot::Sender<()>>,
-    reloading: Option<oneshot::Sender<()>>,
+    bus: Bus,
+    tasks: Spawner,
+    /// Whoever waits for every check's first result after the start.
+    awaits_first_results: Option<oneshot::Sender<()>>,
+    /// Whoever waits for the newest plan to be served.
+    awaits_new_plan: Option<oneshot::Sender<()>>,
 }
 
 impl Control {
-    pub fn new(
+    /// Also returns what tells that every check has a first result.
+    pub fn start(
         steering: Steering,
-        (store, stores): (Store, Stores),
-        node: Node,
-        (monitor, bus, delegate): (Option<Monitor>, Bus, Option<Responder>),
-        ready: oneshot::Sender<()>,
-    ) -> Self {
-        Self {
+        stores: Stores,
+        answering: Option<Answering>,
+        bus: &Bus,
+        tasks: &Spawner,
+    ) -> (ControlHandle, oneshot::Receiver<()>) {
+        let (job_sender, jobs) = mpsc::channel(MAX_JOBS);
+        let (awaits_first_results, first_results) = oneshot::channel();
+        let control = Self {
             steering,
-            store,
+            answering,
             stores: Some(stores),
-            node,
-            monitor,
-            bus,
-            delegate,
-            reloads: Reloads::default(),
-            starting: Some(ready),
-            reloading: None,
-        }
+            bus: bus.clone(),
+            tasks: tasks.clone(),
+            awaits_first_results: Some(awaits_first_results),
+            awaits_new_plan: None,
+        };
+        tasks.spawn("steering", control.run(jobs, bus.signals().take_receiver()));
+        (ControlHandle(job_sender), first_results)
     }
 
-    /// Runs until the node drops its end of `commands`.
-    pub async fn run(mut self, mut inbox: Inbox, mut commands: mpsc::Receiver<Command>) {
-        self.follow_plan();
-        let mut messages = Vec::new();
-        loop {
-            self.settle();
-            tokio::select! {
-                // A new plan first: a probe's first results for it may be waiting too.
-                biased;
-                command = commands.recv() => match command {
-                    Some(Command::Reload(plan, done)) => self.reload(*plan, done),
-                    Some(Command::Refused(why)) => (self.reloads.refused, self.reloads.last_error) = (self.reloads.refused + 1, Some(why)),
-                    Some(Command::StopStoring(done)) => {
-                        self.settle();
-                        if let Some(finish) = self.stores.take().map(|stores| stores.finish(&self.steering)) {
-                            spawn_blocking(move || {
-                                finish();
-                                drop(done);
-                            });
-                        }
-                    }
-                    Some(Command::Health(reply)) => drop(reply.send(self.steering.health().known())),
-                    None => return,
-                },
-                _ = inbox.recv_many(&mut messages, BATCH) => {}
-                () = tokio::time::sleep(if self.steering.is_unsettled() { POLL } else { TICK }) => {}
-            }
-            for message in messages.drain(..) {
-                match message {
-                    Message::Signals(signals) => signals.into_iter().for_each(|signal| self.steering.observe(signal)),
-                    Message::Tasks(_) | Message::Notice(_) => {}
-                    Message::Request(Request::Status, reply) if reply.is_closed() => {}
-                    Message::Request(Request::Documents(documents), reply) => {
-                        let keeper = self.node.keeper.clone();
-                        tokio::spawn(
-                            async move { reply.send(Ok(Reply::Untaken(keeper.take(documents).await))).is_ok() },
-                        );
-                    }
-                    Message::Request(request, reply) => {
-                        self.settle();
-                        let _ = reply.send(self.answer(request).await);
-                    }
-                }
-            }
-        }
+    pub fn steering(&mut self) -> &mut Steering {
+        &mut self.steering
     }
 
-    fn settle(&mut self) {
-        if self.monitor.is_none() {
-            self.steering.stop_awaiting_checks();
-        }
-        let served = self.steering.settle(SystemTime::now());
-        if let Some(done) = self.reloading.take_if(|_| served) {
-            self.follow_plan();
-            self.reloads.applied += 1;
-            self.reloads.last_error = None;
-            let _ = done.send(());
-        }
-        let mut output = self.steering.take_output();
-        self.stores.iter_mut().for_each(|stores| stores.add(&mut output, &self.steering));
-        self.bus.assign(output.tasks);
-        if !output.shared.is_empty() {
-            let replaces = output.shared.iter().any(|pin| pin.kind == bus::Pinning::Replacing);
-            let recovery = if replaces { self.steering.recovery() } else { Duration::ZERO };
-            let pins = output.shared.iter().map(|pin| (pin.record, pin.is_of_shard, pin.kind)).collect();
-            self.bus.notify(Notice::Pins(SharedPins { pins, at: std::time::Instant::now(), recovery }));
-        }
-        if output.coverage_changed {
-            self.run_checks();
-        }
-        if let Some(ready) = self.starting.take_if(|_| self.steering.health().awaited() == 0) {
-            let _ = ready.send(());
-        }
-        // Before the first results a spare might be given away.
-        if self.starting.is_none() && self.steering.take_has_new_lineups() {
-            for offer in reports::offers(self.steering.view()) {
-                self.node.keeper.offer(offer.zone, offer.records);
-            }
-        }
-        let retired = self.steering.take_retired();
-        if !retired.is_empty() {
-            // Freeing a large plan takes long enough to delay checks.
-            spawn_blocking(move || drop(retired));
-        }
-    }
-
-    fn reload(&mut self, plan: Plan, done: oneshot::Sender<()>) {
-        self.steering.reload(plan, SystemTime::now());
-        self.reloading = Some(done);
+    /// Takes a new plan. The receiver tells when that is being served.
+    pub fn reload(&mut self, plan: Plan) -> oneshot::Receiver<()> {
+        let (awaits_new_plan, served) = oneshot::channel();
+        self.steering.reload(plan, self.bus.clock().now());
+        self.awaits_new_plan = Some(awaits_new_plan);
         // A plan that need not wait replaces the old one's checks without running beside them.
         self.settle();
         self.run_checks();
+        served
+    }
+
+    pub fn status(&mut self) -> Status {
+        let serving = self.answering.as_ref().map(|answering| status::Serving {
+            addresses: &answering.addresses,
+            activity: &answering.activity,
+            zones: &answering.zones,
+        });
+        status::status(self.steering.view(), serving)
+    }
+
+    /// The response to a query that another authority has passed on, if it gets one at once.
+    pub fn answer(&mut self, forwarded: &Forwarded) -> Option<Vec<u8>> {
+        let transport = if forwarded.is_tcp { Transport::Tcp } else { Transport::Udp };
+        let mut response = vec![0; if forwarded.is_tcp { wire::MAX_TCP_LEN } else { wire::MAX_UDP_LEN }];
+        let delegate = &mut self.answering.as_mut()?.delegate;
+        let length = delegate.respond(&forwarded.query, forwarded.source, transport, &mut response).reply_len()?;
+        response.truncate(length);
+        Some(response)
+    }
+
+    /// Stops storing latencies, pins and health. The returned function blocks until all so far is on disk.
+    pub fn take_last_writing(&mut self) -> Option<impl FnOnce() + use<>> {
+        Some(self.stores.take()?.finish(&self.steering))
+    }
+
+    async fn run(mut self, mut jobs: mpsc::Receiver<Job>, mut signals: mpsc::Receiver<Vec<Signal>>) {
+        self.follow_plan();
+        let mut batches = Vec::new();
+        loop {
+            self.settle();
+            let pause = if self.steering.is_unsettled() { POLL } else { TICK };
+            let mut job = None;
+            tokio::select! {
+                biased;
+                1.. = signals.recv_many(&mut batches, MAX_BATCHES_AT_ONCE) => {}
+                Some(first) = jobs.recv() => job = Some(first),
+                () = tokio::time::sleep(pause) => {}
+            }
+            for signal in batches.drain(..).flatten() {
+                self.steering.observe(signal);
+            }
+            // A job that waits gets its turn after each round of signals, so that neither can starve the other.
+            if let Some(job) = job.or_else(|| jobs.try_recv().ok()) {
+                self.settle();
+                job(&mut self);
+            }
+        }
+    }
+
+    /// Brings answers up to date, and sends on what that has produced.
+    fn settle(&mut self) {
+        if self.answering.is_none() {
+            self.steering.stop_awaiting_checks();
+        }
+        let serves_newest_plan = self.steering.settle(self.bus.clock().now());
+        if serves_newest_plan && let Some(waiter) = self.awaits_new_plan.take() {
+            self.follow_plan();
+            let _unless_waiter_has_gone = waiter.send(());
+        }
+
+        let mut output = self.steering.take_output();
+        if let Some(stores) = &mut self.stores {
+            stores.add(&mut output, &self.steering);
+        }
+        self.bus.signals().assign(output.tasks);
+        if output.coverage_changed {
+            self.run_checks();
+        }
+        if self.steering.health().awaited() == 0
+            && let Some(waiter) = self.awaits_first_results.take()
+        {
+            let _unless_waiter_has_gone = waiter.send(());
+        }
+        if let Some(answering) = &self.answering {
+            answering.pins_to_share.add(output.shared, &self.steering, &self.bus);
+            // Before the first results, secondaries might be given a spare that is not needed.
+            if self.awaits_first_results.is_none() && self.steering.take_has_new_lineups() {
+                for offer in reports::offers(self.steering.view()) {
+                    answering.zones.offer(offer.zone, offer.records);
+                }
+            }
+        }
+
+        let retired = self.steering.take_retired();
+        if !retired.is_empty() {
+            // Freeing a large plan takes long enough to delay checks.
+            net::in_background(move || drop(retired));
+        }
     }
 
     fn run_checks(&mut self) {
-        if let Some(monitor) = &mut self.monitor {
+        if let Some(answering) = &mut self.answering {
             let from_any_address =
                 |check: &Arc<plan::Check>| Assignment { check: check.clone(), sources: Arc::default() };
-            monitor.run(self.steering.checks().map(from_any_address));
+            answering.monitor.run(self.steering.checks().map(from_any_address));
         }
     }
 
+    /// Starts what a plan that has just begun to be served needs.
     fn follow_plan(&mut self) {
         self.run_checks();
-        if self.monitor.is_some() && self.steering.plan().forwards.iter().any(|forward| forward.has_services) {
-            tokio::spawn(watch_for_signing(Arc::downgrade(self.steering.generation())));
-        }
-    }
-
-    async fn answer(&mut self, request: Request) -> Result<Reply, String> {
-        match request {
-            Request::Status => Ok(Reply::Status(status(self.steering.view(), &self.node, &self.reloads))),
-            Request::Explain { name, client, resolver, rtype } => self
-                .steering
-                .explain(&name, client, resolver, Rtype(rtype))
-                .map(Reply::Explanation)
-                .map_err(|error| error.to_string()),
-            Request::Preview(queries) => Ok(Reply::Preview(self.steering.preview(&queries))),
-            Request::Traffic(_)
-            | Request::Resolver
-            | Request::Cache(_)
-            | Request::Edge(_)
-            | Request::Edges(_)
-            | Request::At(..)
-            | Request::Cluster(_)
-            | Request::Documents(_)
-            | Request::Page(_)
-            | Request::Node(_)
-            | Request::Audit(_)
-            | Request::Console(_) => Err("that is for another role".into()),
-            Request::Drain(rule) => self.change_drains(rule, DrainChange::Drain).await,
-            Request::Undrain(rule) => self.change_drains(rule, DrainChange::Undrain).await,
-            Request::SetDrains(rules) => {
-                let [drains, exceptions] = rules.map(|rules| {
-                    rules.into_iter().filter(|rule| rule.server.is_some() != rule.site.is_some()).collect()
-                });
-                let drains = self.saved(Drains { drains, exceptions }).await?;
-                self.steering.replace_drains(drains);
-                Ok(Reply::Done)
-            }
-            Request::Answer(Forwarded { query, source, is_tcp }) => {
-                let (transport, mut reply) = if is_tcp {
-                    (Transport::Tcp, vec![0; wire::MAX_TCP_LEN])
-                } else {
-                    (Transport::Udp, vec![0; wire::MAX_UDP_LEN])
-                };
-                let len = self
-                    .delegate
-                    .as_mut()
-                    .and_then(|it| listen::Responder::respond(it, &query, source, transport, &mut reply).reply_len());
-                reply.truncate(len.ok_or("there is no answer to that")?);
-                Ok(Reply::Answer(reply))
-            }
-        }
-    }
-
-    fn saved(&self, drains: Drains) -> impl Future<Output = Result<Drains, String>> + use<> {
-        let store = self.store.clone();
-        async move {
-            spawn_blocking(move || store.save(&drains).map(|()| drains).map_err(|error| error.to_string()))
-                .await
-                .map_err(|error| error.to_string())?
-        }
-    }
-
-    /// A change is on disk before it is in force.
-    async fn change_drains(&mut self, mut rule: DrainRule, change: DrainChange) -> Result<Reply, String> {
-        rule.service = rule.service.map(|name| Name::parse(&name).map_or(name, |name| name.to_string()));
-        let drains = self.saved(self.steering.drains_after(&rule, change).map_err(|error| error.to_string())?).await?;
-        tracing::info!(
-            "{} {}",
-            if change == DrainChange::Drain { "drained" } else { "undrained" },
-            input::printable(&rule.to_string())
-        );
-        Ok(Reply::Drains(self.steering.set_drains(drains, &rule, change)))
-    }
-}
-
-/// For as long as the plan is in use.
-async fn watch_for_signing(generation: Weak<Generation>) {
-    loop {
-        tokio::time::sleep(SIGNING_EVERY).await;
-        let Some(generation) = generation.upgrade() else { return };
-        for ZoneSigning { position, is_signed } in forward::signed_zones(&generation.plan).await {
-            let zone = &generation.plan.forwards[position].zone;
-            match is_signed.filter(|signed| generation.set_signed(position, *signed)) {
-                Some(true) => tracing::error!(
-                    "zone `{zone}` is now signed behind, so its services are forwarded too; {}",
-                    zone::SIGNED_WAY_OUT
-                ),
-                Some(false) => tracing::info!("zone `{zone}` is no longer signed, so its services answer again"),
-                None => {}
-            }
+        if self.answering.is_some() && self.steering.plan().forwards.iter().any(|forward| forward.has_services) {
+            let generation = Arc::downgrade(self.steering.generation());
+            self.tasks.spawn("watching of the servers behind", watch_for_signing(generation));
         }
     }
 }

@@ -3,12 +3,13 @@
 use std::sync::{Arc, OnceLock};
 
 use history::whole_of;
+use protocol::Call;
 use rusqlite::params;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::account::{Account, State};
-use crate::problem::{Problem, Result};
+use crate::problem::{Problem, Reader, Result};
 use crate::store::{Json, row};
 use crate::{App, clock, secrets};
 
@@ -70,6 +71,15 @@ pub struct Caller {
 }
 
 impl Caller {
+    pub fn reader(&self) -> Reader {
+        if self.account.is_some() { Reader::Customer } else { Reader::Provider }
+    }
+
+    /// Makes a call of another role. An error comes in words that this caller may read.
+    pub fn ask<C: Call>(&self, call: C) -> Result<C::Reply> {
+        self.app.node.call(call).map_err(|error| Problem::of_call(error, self.reader()))
+    }
+
     pub fn of_session(app: &Arc<App>, secret: &str, address: &str) -> Result<Option<Self>> {
         let query = "SELECT email, id, NULL, role, account FROM sessions JOIN users ON id = user
             WHERE digest = ? AND expires > unixepoch() AND sessions.password_changes = users.password_changes";

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bus::{NodeState, ProbeState, ServerStatus, Status};
+use protocol::{NodeState, ProbeState, ServerStatus, Status};
 use schemars::JsonSchema;
 use serde::Serialize;
 use steer::State;

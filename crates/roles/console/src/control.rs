@@ -1,68 +1,75 @@
-//! Requests from the node's command line.
+//! The calls that the console answers: those of the command line, and those of other nodes.
 
 use std::sync::Arc;
 
-use bus::{ConsoleRequest, Inbox, Message, Reply, Request};
 use history::records::{DAY, Span};
-use serde_json::Value;
+use hyper::StatusCode;
+use net::Spawner;
+use protocol::console::{GetUsage, Push, RecordCommand, RunOperation};
+use protocol::{Call, CallError, NodeStatus, Refusal, RefusalKind};
+use serde_json::{Value, json};
 
 use crate::api::audit;
 use crate::caller::Caller;
 use crate::problem::{Problem, Result};
 use crate::{App, api, editing};
 
-pub async fn take_requests(app: Arc<App>, mut inbox: Inbox) {
-    while let Some(message) = inbox.recv().await {
-        let Message::Request(request, reply) = message else { continue };
-        let app = app.clone();
-        tokio::task::spawn_blocking(move || {
-            let result = match request {
-                Request::Console(request) => reply_to(&app, request).map(Reply::Console),
-                Request::Audit(command) => {
-                    audit::record_command(&app, &command).map(|()| Reply::Done).map_err(|problem| problem.detail)
-                }
-                _ => Err("that is for another role".into()),
-            };
-            reply.send(result).is_ok()
-        });
+const MAX_USAGE_DAYS: i64 = 1000;
+
+pub fn serve(app: &Arc<App>, tasks: &Spawner) {
+    serve_blocking(app, tasks, |app, call| with_faults_as_reply(run_operation(app, call)));
+    serve_blocking(app, tasks, |app, call| with_faults_as_reply(push(app, call)));
+    serve_blocking(app, tasks, usage);
+    serve_blocking(app, tasks, |app, RecordCommand(command)| audit::record_command(app, &command));
+}
+
+fn serve_blocking<C: Call>(app: &Arc<App>, tasks: &Spawner, answer: fn(&Arc<App>, C) -> Result<C::Reply>) {
+    app.node.bus.serve(tasks, app, move |app, call: C| net::blocking(move || answer(&app, call).map_err(call_error)));
+}
+
+fn call_error(problem: Problem) -> CallError {
+    match problem.code() {
+        StatusCode::CONFLICT => Refusal::new(RefusalKind::Conflict, problem.detail).into(),
+        code if code.is_client_error() => CallError::refused(problem.detail),
+        _ => CallError::Failed(problem.detail),
     }
 }
 
 /// A plan's faults are a reply, so that the command can show each at its place.
-fn reply_to(app: &Arc<App>, request: ConsoleRequest) -> std::result::Result<Value, String> {
-    let has_fields = matches!(request, ConsoleRequest::Call { .. });
-    answer(app, request).or_else(|problem| match problem.field {
-        _ if !problem.faults.is_empty() => Ok(serde_json::json!({ "faults": problem.faults })),
-        Some(field) if has_fields => Err(format!("{field}: {}", problem.detail)),
-        _ => Err(problem.detail),
+fn with_faults_as_reply(result: Result<Value>) -> Result<Value> {
+    match result {
+        Err(problem) if !problem.faults.is_empty() => Ok(json!({ "faults": problem.faults })),
+        other => other,
+    }
+}
+
+fn run_operation(app: &Arc<App>, RunOperation { operation, input, user }: RunOperation) -> Result<Value> {
+    api::by_id(&operation)?.call(&Caller::operator(app, &user), input).map_err(|problem| match &problem.field {
+        Some(field) => Problem { detail: format!("{field}: {}", problem.detail), ..problem },
+        None => problem,
     })
 }
 
-fn answer(app: &Arc<App>, request: ConsoleRequest) -> Result<Value> {
-    match request {
-        ConsoleRequest::Call { operation, input, user } => {
-            api::by_id(&operation)?.call(&Caller::operator(app, &user), input)
-        }
-        ConsoleRequest::Usage { metric, account, days: [from, to] } => {
-            let days = Span { from, to: to.clamp(from, from.saturating_add(1000 * DAY)), step: DAY };
-            Ok(crate::jobs::invoicing::used(app, &metric, account, days)?.into())
-        }
-        ConsoleRequest::Push { entries, note, dry_run, allow_removals, base, user } => {
-            let caller = Caller::operator(app, &user);
-            let change = editing::replacing(&caller, entries, note)?;
-            let change = editing::Change { allow_removals, base: base.unwrap_or(change.base), ..change };
-            let mut review = editing::review(&caller, change.clone())?;
-            let mut reply = serde_json::to_value(&review).map_err(Problem::internal)?;
-            if !(dry_run || review.changes.is_empty()) {
-                let editing::Applied { revision, warnings, .. } = audit::network::apply(&caller, "push", change)?;
-                review.warnings.extend(warnings);
-                (reply["revision"], reply["warnings"]) = (revision.into(), serde_json::json!(review.warnings));
-            }
-            if app.node.bus.is_clustered() {
-                let brief = |node: &bus::NodeStatus| serde_json::json!({ "name": node.name, "revision": node.revision, "state": node.state });
-                reply["nodes"] = app.node.status()?.nodes.iter().map(brief).collect();
-            }
-            Ok(reply)
-        }
+fn usage(app: &Arc<App>, GetUsage { metric, account, days: [from, to] }: GetUsage) -> Result<Vec<i64>> {
+    let days = Span { from, to: to.clamp(from, from.saturating_add(MAX_USAGE_DAYS * DAY)), step: DAY };
+    crate::jobs::invoicing::used(app, &metric, account, days)
+}
+
+fn push(app: &Arc<App>, Push { entries, note, dry_run, allow_removals, base, user }: Push) -> Result<Value> {
+    let caller = Caller::operator(app, &user);
+    let change = editing::replacing(&caller, entries, note)?;
+    let change = editing::Change { allow_removals, base: base.unwrap_or(change.base), ..change };
+    let mut review = editing::review(&caller, change.clone())?;
+    let mut reply = serde_json::to_value(&review).map_err(Problem::internal)?;
+    if !(dry_run || review.changes.is_empty()) {
+        let applied = audit::network::apply(&caller, "push", change)?;
+        review.warnings.extend(applied.warnings);
+        reply["revision"] = applied.revision.into();
+        reply["warnings"] = json!(review.warnings);
     }
+    if app.node.bus.can_have_peers() {
+        let brief = |node: &NodeStatus| json!({ "name": node.name, "revision": node.revision, "state": node.state });
+        reply["nodes"] = app.node.status()?.nodes.iter().map(brief).collect();
+    }
+    Ok(reply)
 }

@@ -4,8 +4,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use bus::Bus;
 use history::Database;
-use nats::Link;
 use parking_lot::Mutex;
 use rusqlite::Connection;
 
@@ -25,8 +25,9 @@ pub struct Db {
 }
 
 impl Db {
-    pub fn open(data_dir: &Path, link: Option<&Link>) -> anyhow::Result<Self> {
-        let replica = link.map(|link| Replica::new(link, store::path(data_dir)));
+    /// With a bus, the database is a replica.
+    pub fn open(data_dir: &Path, bus: Option<&Bus>) -> anyhow::Result<Self> {
+        let replica = bus.map(|bus| Replica::new(bus, store::path(data_dir)));
         Ok(Self { file: store::open(data_dir)?, replica, turn: Mutex::default(), changes: 0.into() })
     }
 
@@ -69,7 +70,7 @@ impl Db {
             db.execute("INSERT INTO unshared SELECT ?1 WHERE ?1 != '[]'", [Json(changes)])?;
             Result::Ok(result)
         })?;
-        replica.log.wake();
+        replica.log.wake_reader();
         Ok(result)
     }
 
@@ -85,8 +86,8 @@ impl Db {
                 replica.catch_up(&self.file).map(|has_changed| self.changes.fetch_add(has_changed.into(), Relaxed));
             match caught_up.and_then(|_| then()) {
                 Ok(result) => return Ok(result),
-                Err(Abort(Some(problem))) => return Err(problem),
-                Err(Abort(None)) => std::thread::sleep(Duration::from_millis(attempt * 3)),
+                Err(Abort::Failed(problem)) => return Err(problem),
+                Err(Abort::Overtaken) => std::thread::sleep(Duration::from_millis(attempt * 3)),
             }
         }
         Err(Problem::busy("other consoles keep writing first; try again"))

@@ -5,6 +5,7 @@
 
 mod account;
 mod api;
+mod cached;
 mod caller;
 mod clock;
 mod conditions;
@@ -28,14 +29,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
-use bus::{Bus, Inbox};
+use bus::{Bus, Lease, Turn};
 pub use config::{CensusConfig, Config};
 use history::records::Records;
 use history::{Database, History, Owners, Store};
-use nats::{Lease, Link, Turn};
+use net::{Spawner, TaskGroup};
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
-use tokio::task::spawn_blocking;
 
 /// What it keeps in the data folder.
 pub const FOLDER: &str = store::FOLDER;
@@ -54,8 +54,10 @@ struct App {
     node: node::Node,
     db: db::Db,
     records: Arc<History>,
-    /// In a cluster, to do the periodic work.
-    lease: Option<Lease>,
+    /// The console that holds it does the periodic work.
+    lease: Lease,
+    /// Its tasks run on the console's own threads.
+    tasks: Spawner,
     /// As of so many changes from other consoles.
     owners: Mutex<Option<(u64, Arc<Owners>)>>,
     throttle: throttle::Throttle,
@@ -74,7 +76,7 @@ impl App {
     }
 
     fn turn(&self) -> Turn {
-        self.lease.as_ref().map_or(Turn::Mine, Lease::turn)
+        self.lease.turn()
     }
 
     fn owners(&self) -> rusqlite::Result<Arc<Owners>> {
@@ -108,7 +110,8 @@ impl Config {
 pub struct Setting<'a> {
     pub data_dir: &'a Path,
     pub history: Arc<History>,
-    pub link: Option<Link>,
+    /// Other consoles may share the accounts, so every change to them goes through a log on the bus.
+    pub is_replicated: bool,
     /// In the demo: a page to check.
     pub demo: Option<String>,
 }
@@ -120,14 +123,15 @@ pub struct Console {
     pub first_link: Option<String>,
     app: Arc<App>,
     jobs: Option<jobs::Jobs>,
+    _tasks: TaskGroup,
     runtime: Option<Runtime>,
 }
 
 impl Console {
     /// Opens what is stored, and takes no request yet.
     pub fn open(config: &Config, sockets: &Sockets, setting: Setting<'_>, bus: Bus) -> anyhow::Result<Self> {
-        let Setting { data_dir, history: records, link, demo } = setting;
-        let db = db::Db::open(data_dir, link.as_ref())?;
+        let Setting { data_dir, history: records, is_replicated, demo } = setting;
+        let db = db::Db::open(data_dir, is_replicated.then_some(&bus))?;
         let scheme = if config.certificate.is_some() { "https" } else { "http" };
         let addresses = sockets.0.iter().map(TcpListener::local_addr).collect::<Result<Vec<SocketAddr>, _>>()?;
         let urls: Vec<_> =
@@ -135,16 +139,18 @@ impl Console {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         builder.worker_threads(1).max_blocking_threads(THREADS).thread_name("console").enable_all();
         let runtime = builder.build().context("cannot start the console's threads")?;
+        let tasks = bus.supervisor().group_on(runtime.handle());
         let app = Arc::new(App {
             config: config.clone(),
             url: config.url.clone().unwrap_or_else(|| urls[0].clone()),
             data_dir: data_dir.into(),
             simulated: demo.is_some(),
             example_page: demo,
-            node: node::Node::new(bus, runtime.handle().clone()),
+            lease: Lease::seek(&bus, "console_lease"),
+            tasks: tasks.clone(),
+            node: node::Node::new(bus),
             db,
             records,
-            lease: link.map(|link| Lease::seek(&link, "console_lease")),
             owners: Mutex::default(),
             throttle: Default::default(),
             editing: Mutex::default(),
@@ -153,30 +159,38 @@ impl Console {
             operations: Default::default(),
             jobs: Default::default(),
         });
-        Ok(Self { urls, first_link: None, app, jobs: None, runtime: Some(runtime) })
+        Ok(Self { urls, first_link: None, app, jobs: None, _tasks: tasks, runtime: Some(runtime) })
     }
 
     /// For when the other roles answer.
-    pub async fn start(&mut self, sockets: Sockets, inbox: Inbox) -> anyhow::Result<()> {
+    pub async fn start(&mut self, sockets: Sockets) -> anyhow::Result<()> {
         let app = self.app.clone();
-        match spawn_blocking(move || pages::first_link(&app)).await? {
+        match net::blocking(move || pages::first_link(&app)).await {
             Ok(link) => self.first_link = link,
-            Err(problem) if self.app.lease.is_none() => anyhow::bail!(problem.detail),
+            Err(problem) if self.app.db.replica.is_none() => anyhow::bail!(problem.detail),
             Err(problem) => tracing::warn!("{}; `waypost invite` makes a first administrator later", problem.detail),
         }
-        let _within = self.app.node.runtime.enter();
-        for listener in sockets.0 {
-            tokio::spawn(server::accept(self.app.clone(), listener.try_into()?, server::tls(&self.app.config)?));
+        // The node begins to count usage after this, and must know whose each domain is. A replica's own list may be
+        // out of date, so there the "plan" job shares it once the replica has caught up.
+        if self.app.db.replica.is_none() {
+            let app = self.app.clone();
+            net::blocking(move || jobs::share_owners(&app)).await.map_err(|problem| anyhow::anyhow!(problem.detail))?;
         }
-        tokio::spawn(control::take_requests(self.app.clone(), inbox));
+        let _within = self.runtime.as_ref().map(Runtime::enter);
+        for listener in sockets.0 {
+            let accepting = server::accept(self.app.clone(), listener.try_into()?, server::tls(&self.app.config)?);
+            self.app.tasks.spawn("console", accepting);
+        }
+        control::serve(&self.app, &self.app.tasks);
         self.jobs = Some(jobs::Jobs::start(&self.app).context("cannot start the console's jobs")?);
         Ok(())
     }
 
     /// Returns once the last counts are on disk. The other roles must still answer.
     pub async fn stop(mut self) {
-        let jobs = self.jobs.take();
-        let _ = spawn_blocking(move || jobs.map(jobs::Jobs::finish)).await;
+        if let Some(jobs) = self.jobs.take() {
+            net::blocking(move || jobs.finish()).await;
+        }
     }
 }
 

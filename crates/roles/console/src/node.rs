@@ -2,51 +2,20 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bus::{
-    Bus, ClusterRequest, EdgeLink, EdgeReply, EdgeRequest, NodeReply, NodeRequest, ODD_REPLY, Outline, Reply, Request,
-    Status,
-};
-use parking_lot::Mutex;
-use tokio::runtime::Handle;
+use bus::Bus;
+use protocol::node::{GetNetworkStatus, GetOutline};
+use protocol::{Call, CallError, NodeReply, Outline, Role, Status};
 
-use crate::problem::{Problem, Result};
+use crate::cached::Cached;
+use crate::problem::{Problem, Reader, Result};
 
 const STATUS_LIFETIME: Duration = Duration::from_secs(1);
 
 pub struct Node {
-    pub runtime: Handle,
     pub bus: Bus,
-    status: Kept<(), Status>,
-    /// By the number of reloads.
-    outline: Kept<u64, Outline>,
-}
-
-/// The last result of some slow work. Those who want it meanwhile wait, and share it.
-pub struct Kept<K, V>(Mutex<Option<(K, Instant, Arc<V>)>>);
-
-impl<K, V> Default for Kept<K, V> {
-    fn default() -> Self {
-        Self(Mutex::new(None))
-    }
-}
-
-impl<K: PartialEq, V> Kept<K, V> {
-    pub fn get(&self, key: K, lifetime: Duration, work: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
-        let mut kept = self.0.lock();
-        match &*kept {
-            Some((own, since, value)) if *own == key && since.elapsed() < lifetime => Ok(value.clone()),
-            _ => {
-                let value = Arc::new(work()?);
-                Ok(kept.insert((key, Instant::now(), value)).2.clone())
-            }
-        }
-    }
-}
-
-pub fn odd() -> Problem {
-    Problem::unavailable(ODD_REPLY)
+    status: Cached<(), Status>,
 }
 
 /// An address at which a listener can be reached from this host.
@@ -59,90 +28,53 @@ pub fn reachable(listen: SocketAddr) -> SocketAddr {
 }
 
 impl Node {
-    pub fn new(bus: Bus, runtime: Handle) -> Self {
-        Self { runtime, bus, status: Kept::default(), outline: Kept::default() }
+    pub fn new(bus: Bus) -> Self {
+        Self { bus, status: Cached::default() }
     }
 
-    pub fn ask(&self, request: Request) -> Result<Reply> {
-        self.runtime.block_on(self.bus.request(request)).map_err(Problem::unavailable)
+    /// Its timers are those of the bus's runtime, which outlives the console's.
+    pub fn wait_for<T>(&self, work: impl Future<Output = T>) -> T {
+        self.bus.runtime().block_on(work)
     }
 
-    pub fn ask_node(&self, request: NodeRequest) -> Result<NodeReply> {
-        if let Reply::Node(reply) = self.ask(Request::Node(request))? { Ok(reply) } else { Err(odd()) }
+    /// For a caller that acts on the kind of an error.
+    pub fn call<C: Call>(&self, call: C) -> std::result::Result<C::Reply, CallError> {
+        self.wait_for(self.bus.call(call))
     }
 
-    pub fn ask_cluster(&self, request: ClusterRequest) -> Result<Reply> {
-        self.ask(Request::Cluster(request))
+    pub fn broadcast<C: Call>(&self, call: C) -> Vec<NodeReply<C::Reply>> {
+        self.wait_for(self.bus.broadcast(call))
     }
 
-    /// Returns how many edges have made the change. `field` is blamed for a refusal. Only the provider is told of nodes.
-    pub fn change(&self, (field, may_name): (&str, bool), request: EdgeRequest) -> Result<(EdgeReply, usize)> {
-        let reply = self.runtime.block_on(self.bus.request(Request::Edges(request)));
-        let told = |why: String| {
-            if may_name { why } else { "some edges cannot be reached; each makes the change when it is back".into() }
+    /// An error may name nodes, so what is done for a customer uses `Caller::ask` instead.
+    pub fn ask<C: Call>(&self, call: C) -> Result<C::Reply> {
+        self.ask_at(None, call)
+    }
+
+    /// As [`Self::ask`], of the node of that name if one is given.
+    pub fn ask_at<C: Call>(&self, node: Option<&str>, call: C) -> Result<C::Reply> {
+        let result = match node {
+            Some(node) => self.wait_for(self.bus.call_at(node, call)),
+            None => self.call(call),
         };
-        let refused = |why: String| {
-            if why == bus::NO_EDGE {
-                Problem::no_edge()
-            } else if bus::is_of_reach(&why) {
-                Problem::unavailable(told(why))
-            } else {
-                Problem::field(field, without_hint(&why))
-            }
-        };
-        let Reply::Changed(changed) = reply.map_err(refused)? else { return Err(odd()) };
-        match changed.reach.shortfall() {
-            Some(why) => Err(Problem::unavailable(format!(
-                "it is done at {} of the edges, but {}",
-                changed.reach.edges,
-                told(why)
-            ))),
-            None => Ok((changed.reply, changed.reach.edges)),
-        }
+        result.map_err(|error| Problem::of_call(error, Reader::Provider))
     }
 
     pub fn status(&self) -> Result<Arc<Status>> {
-        self.status_within(STATUS_LIFETIME)
+        self.status.get((), STATUS_LIFETIME, || self.ask(GetNetworkStatus))
     }
 
     /// After a change, so that the next page shows it.
     pub fn fresh_status(&self) -> Result<Arc<Status>> {
-        self.status_within(Duration::ZERO)
-    }
-
-    fn status_within(&self, lifetime: Duration) -> Result<Arc<Status>> {
-        self.status.get((), lifetime, || {
-            if let Reply::Status(status) = self.ask(Request::Status)? { Ok(status) } else { Err(odd()) }
-        })
+        self.status.get((), Duration::ZERO, || self.ask(GetNetworkStatus))
     }
 
     pub fn outline(&self) -> Result<Arc<Outline>> {
-        let reloads = self.status()?.nodes.iter().take(1).filter_map(|node| node.counters.reloads.get("applied")).sum();
-        self.outline.get(reloads, Duration::MAX, || match self.ask_node(NodeRequest::Outline)? {
-            NodeReply::Outline(outline) => Ok(outline),
-            _ => Err(odd()),
-        })
+        self.ask(GetOutline)
     }
 
-    pub fn edges(&self) -> Result<Vec<EdgeLink>> {
-        Some(self.bus.edges()).filter(|edges| !edges.is_empty()).ok_or_else(Problem::no_edge)
+    /// Whether some edge is not known to be silent.
+    pub fn has_live_edge(&self) -> bool {
+        !self.bus.roster().live_with_role(Role::Edge).is_empty()
     }
-
-    /// The edges that take the request. `field` is blamed if none does.
-    pub fn ask_edges(&self, field: &str, request: &EdgeRequest) -> Result<Vec<(EdgeLink, EdgeReply)>> {
-        let mut replies = Vec::new();
-        let mut refusal = String::new();
-        for edge in self.edges()? {
-            match self.runtime.block_on(edge.request(request.clone())) {
-                Ok(reply) => replies.push((edge, reply)),
-                Err(why) => refusal = why,
-            }
-        }
-        if replies.is_empty() { Err(Problem::field(field, without_hint(&refusal))) } else { Ok(replies) }
-    }
-}
-
-/// A hint may name what is another customer's.
-pub fn without_hint(message: &str) -> &str {
-    message.split("; did you mean").next().unwrap_or_default()
 }

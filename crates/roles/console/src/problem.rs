@@ -2,6 +2,7 @@
 
 use hyper::StatusCode;
 use plan::revision::Fault;
+use protocol::{CallError, RefusalKind, Searched};
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -27,6 +28,16 @@ pub struct Problem {
     #[serde(skip)]
     pub is_role_absent: bool,
 }
+
+/// Who is told of a problem. A customer learns nothing of the provider's nodes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reader {
+    Provider,
+    Customer,
+}
+
+/// What a customer is told of edges that lack a change.
+pub const SOME_EDGES_ARE_AWAY: &str = "some edges cannot be reached; each makes the change when it is back";
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
@@ -71,8 +82,37 @@ impl Problem {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
     }
 
-    pub fn no_edge() -> Self {
-        Self { is_role_absent: true, ..Self::unavailable(bus::NO_EDGE) }
+    /// This is the one place where a call's error gets its status, and its words for a customer.
+    pub fn of_call(error: CallError, reader: Reader) -> Self {
+        let is_role_absent = matches!(error, CallError::NoRole { .. });
+        let detail = match (error, reader) {
+            // The refusal's suggestion is left out, since it may name what is another customer's.
+            (CallError::Refused(refusal), _) if refusal.kind != RefusalKind::Conflict => {
+                return Self::invalid(refusal.message);
+            }
+            (CallError::Refused(refusal), Reader::Provider) => return Self::conflict(refusal.message),
+            (CallError::Refused(_), Reader::Customer) => {
+                return Self::conflict(
+                    "the network did not take the change; check that its servers are up, or ask the provider",
+                );
+            }
+            (error, Reader::Provider) | (error @ (CallError::Busy | CallError::Stopping), _) => error.to_string(),
+            (CallError::NoRole { role, .. }, Reader::Customer) => {
+                CallError::NoRole { role, searched: Searched::OneNode }.to_string()
+            }
+            (CallError::Postponed(_), Reader::Customer) => SOME_EDGES_ARE_AWAY.into(),
+            (error, Reader::Customer) => {
+                tracing::warn!("a customer's request has failed: {}", input::printable(&error.to_string()));
+                let effect = if error.may_take_effect() { "could not confirm that" } else { "cannot do that now" };
+                format!("the network {effect}; try again, or ask the provider")
+            }
+        };
+        Self { is_role_absent, ..Self::unavailable(detail) }
+    }
+
+    /// Names the input at fault, if the request is to blame at all.
+    pub fn blaming(self, field: &str) -> Self {
+        if self.code() == StatusCode::UNPROCESSABLE_ENTITY { Self { field: Some(field.into()), ..self } } else { self }
     }
 
     /// The cause goes to the log, since it may name the node's files.

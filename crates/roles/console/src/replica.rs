@@ -7,8 +7,10 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use bus::transport::{LOOK_EVERY, NewEntry, RETRY_AFTER, Stream};
+use bus::{Bus, BusError, frame};
 use history::Database;
-use nats::{Keeping, Link, Log, Position, Refusal};
+use protocol::streams::{self, Position};
 use rusqlite::Connection;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
@@ -49,32 +51,36 @@ struct State {
 }
 
 pub struct Replica {
-    pub log: Log,
-    link: Link,
+    pub log: Box<dyn Stream>,
+    bus: Bus,
     path: PathBuf,
 }
 
-/// A transaction that was overtaken is `None`.
-pub struct Abort(pub Option<Problem>);
+/// Why a transaction was rolled back.
+pub enum Abort {
+    /// Another console wrote first, so it is to be made again.
+    Overtaken,
+    Failed(Problem),
+}
 
 impl<E: Into<Problem>> From<E> for Abort {
     fn from(error: E) -> Self {
-        Self(Some(error.into()))
+        Self::Failed(error.into())
     }
 }
 
-fn away(why: String) -> Problem {
+fn away(why: impl std::fmt::Display) -> Problem {
     Problem::unavailable(format!("nothing can be changed while the cluster is out of reach: {why}"))
 }
 
 impl Replica {
-    pub fn new(link: &Link, path: PathBuf) -> Self {
-        Self { log: Log::new(link, "console", Keeping::Untaken(-1)), link: link.clone(), path }
+    pub fn new(bus: &Bus, path: PathBuf) -> Self {
+        Self { log: bus.stream(streams::CONSOLE), bus: bus.clone(), path }
     }
 
-    /// On the link's runtime, which outlives the node's.
+    /// Returns when there may be more to read. After a failure that is soon.
     pub fn await_change(&self, has_failed: bool) {
-        self.link.runtime().block_on(self.log.changed(has_failed));
+        self.bus.runtime().block_on(self.log.changed(if has_failed { RETRY_AFTER } else { LOOK_EVERY }));
     }
 
     /// Applies what other consoles have written, and shares what this one could not. Says whether anything changed.
@@ -85,24 +91,24 @@ impl Replica {
         let mut has_gap = false;
         let mut length = 0;
         for _ in 0.. {
-            let reading = self.link.runtime().block_on(self.log.read(&position, usize::MAX)).map_err(away)?;
+            let reading = self.bus.runtime().block_on(self.log.read(&position, usize::MAX)).map_err(away)?;
             if reading.has_gap {
                 entries = Vec::new();
                 has_gap = true;
             }
             for entry in &reading.entries {
-                let entry: Entry = match nats::decode(&entry.bytes) {
+                let entry: Entry = match frame::decode(&entry.content) {
                     // Anyone who may ask JetStream something can have its JSON reply sent here.
-                    Err(_) if entry.bytes.starts_with(b"{") => continue,
-                    decoded => decoded.map_err(|why| away(why.to_string()))?,
+                    Err(_) if entry.content.starts_with(b"{") => continue,
+                    decoded => decoded.map_err(away)?,
                 };
                 if entry.schema > store::MIGRATIONS.len() {
-                    return Err(away("another console is of a newer release; upgrade this one".into()).into());
+                    return Err(away("another console is of a newer release; upgrade this one").into());
                 }
                 entries.push(entry);
             }
             position = reading.next;
-            length = reading.standing.messages;
+            length = reading.bounds.messages;
             if !reading.has_more {
                 break;
             }
@@ -168,15 +174,14 @@ impl Replica {
             standing.last = crate::secrets::random()?;
         }
         let entry =
-            nats::encode(&Entry { schema: store::MIGRATIONS.len(), standing: standing.clone(), is_copy, changes });
-        match self.link.runtime().block_on(self.log.append(&entry, Some(position.sequence))) {
+            frame::encode(&Entry { schema: store::MIGRATIONS.len(), standing: standing.clone(), is_copy, changes });
+        let entry = NewEntry { key: None, bytes: &entry, only_after: Some(position.sequence) };
+        match self.bus.runtime().block_on(self.log.append(entry)) {
             Ok(appended) => {
                 Ok(set_state(db, &State { position: position.at(appended.last), standing }).map(|()| appended.first)?)
             }
-            Err(Refusal::Overtaken) => Err(Abort(None)),
-            Err(Refusal::Failed(why)) => {
-                Err(Problem::unavailable(format!("the change may or may not have been made: {why}")).into())
-            }
+            Err(BusError::Overtaken) => Err(Abort::Overtaken),
+            Err(why) => Err(Problem::unavailable(format!("the change may or may not have been made: {why}")).into()),
         }
     }
 
@@ -192,7 +197,7 @@ impl Replica {
             all.extend(counters.into_iter().map(|(row,)| (COUNTERS.into(), row, true)));
             self.append(db, all, Some(after))
         })?;
-        Ok(self.link.runtime().block_on(self.log.trim(first)).map_err(away)?)
+        Ok(self.bus.runtime().block_on(self.log.trim(first)).map_err(away)?)
     }
 }
 

@@ -1,23 +1,25 @@
 //! The edge: a web cache, published files and live streams.
 //!
 //! A request goes from `serve` to `route`, and on to `live`, `published` or `caching`. The cache has the `store` and the
-//! `origin` behind it. What may be cached, and for how long, is decided in the `cache` crate.
+//! `origin` behind it. What may be cached, and for how long, is decided in the `cache` crate. `sharing` keeps purges,
+//! published files, certificates and live events alike with the other edges.
 
 mod body;
 mod caching;
+mod calls;
 mod config;
-mod control;
 mod ftp;
 pub mod fuzzing;
 mod live;
 mod log;
 mod message;
-mod mirror;
 mod origin;
 mod prefill;
 mod published;
+mod purge;
 mod route;
 mod serve;
+mod sharing;
 mod sites;
 mod store;
 mod tenure;
@@ -30,19 +32,24 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use bus::{Bus, Inbox, Notice, Outbox};
+use bus::{Bus, Outbox};
 use cache::Millis;
 use caching::HttpCache;
 pub use config::{ByProtocol, Config, Rules, read_config};
 use live::EventFolders;
 use log::Log;
-use net::{Clock, Spawner, Supervisor, TaskGroup, blocking};
+use net::{Clock, Spawner, TaskGroup, blocking};
 use origin::Gateway;
 use parking_lot::Mutex;
 use prefill::Prefiller;
 use published::{Library, PublishedFiles};
+use purge::CachePurger;
 use route::Router;
 use serve::Connections;
+use sharing::content::ContentSharing;
+pub use sharing::dispatch::start_dispatcher;
+use sharing::live::LiveSharing;
+pub use sharing::purges::{PurgeFollower, Purgeable};
 pub use sites::Address;
 use sites::SiteTable;
 use store::Store;
@@ -69,7 +76,6 @@ fn rfc3339(time: Millis) -> String {
 
 /// The parts of a running edge. Clients' connections and calls from the bus reach them through this.
 struct Engine {
-    node: String,
     site: Option<Arc<str>>,
     /// What the edge calls itself in `Via` and `Cache-Status`.
     name: String,
@@ -100,7 +106,7 @@ impl Engine {
             measuring_from: if rules.is_measuring { self.site.clone() } else { None },
         });
         let restored = acme::restore(&self.certificates, &self.data_dir, &rules.acme);
-        self.bus.notify(Notice::Certificates);
+        self.certificates.note_change();
         restored.map(|()| rules.acme)
     }
 
@@ -111,7 +117,7 @@ impl Engine {
             let engine = self.clone();
             blocking(move || {
                 if engine.certificates.refresh() {
-                    engine.bus.notify(Notice::Certificates);
+                    engine.certificates.note_change();
                 }
                 engine.sites.close_idle_connections();
             })
@@ -170,6 +176,7 @@ pub struct Edge {
     /// The accept loops have a group of their own, because [`Edge::close`] ends them before the other tasks.
     accept_loops: Mutex<Option<TaskGroup>>,
     tasks: TaskGroup,
+    _sharing_tasks: TaskGroup,
     workers: Workers,
 }
 
@@ -205,21 +212,24 @@ fn name_in_fields(site: Option<&str>) -> String {
 }
 
 impl Edge {
-    /// The edge takes requests from the bus at once, and clients once it is opened.
+    /// Returns once the edge has applied the purges that it has missed. It takes clients once it is opened.
     pub async fn start(
-        (config, sockets): (&Config, Sockets),
+        config: &Config,
+        sockets: Sockets,
         rules: Rules,
-        (node, site): (&str, Option<&str>),
         data_dir: &Path,
-        (bus, inbox): (Bus, Inbox),
+        bus: &Bus,
     ) -> anyhow::Result<Self> {
-        let clock = Clock::SYSTEM;
-        let supervisor = Supervisor::of_process();
+        let clock = bus.clock();
+        let supervisor = bus.supervisor();
+        let site = bus.identity().site.as_deref();
         let library = Library::open(data_dir, rules.tenures.clone(), clock)?;
         let sites = Arc::new(SiteTable::new(EventFolders::open(data_dir, clock)?, clock));
         let store = Arc::new(Store::open(data_dir, config.memory, config.disk, supervisor).await?);
         let workers = Workers::start(config.threads)?;
         let tasks = supervisor.group_on(&workers.handle);
+
+        let sharing_tasks = bus.task_group();
 
         let name = name_in_fields(site);
         let loop_mark = format!("waypost; edge={:016x}", fastrand::u64(..));
@@ -231,13 +241,12 @@ impl Edge {
             cache: Arc::new(HttpCache::new(store.clone(), gateway, config.memory, clock)),
             published: published.clone(),
             certificates: certificates.clone(),
-            bus: bus.clone(),
+            live_sharing: LiveSharing::start(bus, &sharing_tasks, &sites),
             requests_refused: 0.into(),
         });
         let prefiller = Prefiller::new(router.clone(), &sockets.addresses, Spawner::clone(&tasks));
         let (signals, send_signals) = Outbox::new(bus.clone(), rules.batching);
         let engine = Arc::new(Engine {
-            node: node.into(),
             site: site.map(Arc::from),
             name,
             data_dir: data_dir.into(),
@@ -251,7 +260,7 @@ impl Edge {
             prefiller,
             certificates,
             log: sockets.log,
-            bus,
+            bus: bus.clone(),
             signals,
             clock,
         });
@@ -259,7 +268,10 @@ impl Edge {
         let wanted_certificates = watch::Sender::new(engine.apply(rules)?);
 
         tasks.spawn("the edge's signals", send_signals);
-        tasks.spawn("the edge's calls", control::take_requests(engine.clone(), inbox));
+        calls::serve(&engine, &tasks);
+        let purger = CachePurger { sites: engine.sites.clone(), store: engine.store.clone() };
+        let purges = PurgeFollower::start(bus, &sharing_tasks, purger).await?;
+        ContentSharing::start(bus, &sharing_tasks, &engine.published, &engine.certificates, purges)?;
         tasks.keep_running("the edge's housekeeping", {
             let engine = engine.clone();
             move || engine.clone().keep_house()
@@ -275,6 +287,7 @@ impl Edge {
             ftp_passive: config.passive.clone(),
             accept_loops: Mutex::new(None),
             tasks,
+            _sharing_tasks: sharing_tasks,
             workers,
         })
     }

@@ -6,7 +6,6 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bus::{Prefill, PrefillOutcome, PrefillProgress, Prefilled};
 use cache::links::{self, Links, MAX_DOCUMENT_BYTES};
 use cache::{fields, target};
 use foldhash::{HashMap, HashSet};
@@ -14,6 +13,7 @@ use http::{HeaderName, Method, StatusCode, Version, header};
 use net::Spawner;
 use parking_lot::Mutex;
 use plan::names::is_within;
+use protocol::{Prefill, PrefillOutcome, PrefillProgress, Prefilled};
 use tokio::task::JoinSet;
 use url::{Position, Url};
 

@@ -6,7 +6,6 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use bus::Bus;
 use cache::target;
 use http::{Method, StatusCode, header};
 
@@ -16,6 +15,7 @@ use crate::caching::HttpCache;
 use crate::log::Line;
 use crate::message::{Detail, ForwardReason, Reply, Request, Verdict};
 use crate::published::PublishedFiles;
+use crate::sharing::live::LiveSharing;
 use crate::sites::{Site, SiteMatch, SiteTable, rest_of};
 use crate::tls::Certificates;
 
@@ -99,7 +99,7 @@ pub struct Router {
     /// These answer the challenges of an ACME authority.
     pub certificates: Arc<Certificates>,
     /// The cluster is told on this of what encoders push.
-    pub bus: Bus,
+    pub live_sharing: Arc<LiveSharing>,
     /// The requests that reached no site, because they were malformed or their host is not served.
     pub requests_refused: AtomicU64,
 }

@@ -5,7 +5,6 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::{ArcSwap, Guard};
-use bus::HostStatus;
 use cache::target;
 use foldhash::HashMap;
 use http::StatusCode;
@@ -15,6 +14,7 @@ use net::tls::{Connector, SetupError};
 use parking_lot::Mutex;
 use plan::tenure::Tenures;
 use plan::{Origin, Tls, WebServer};
+use protocol::HostStatus;
 use url::{Position, Url};
 
 use crate::live::{EventFolders, Live};
@@ -246,6 +246,16 @@ pub struct HostNotServed {
     pub host: String,
     /// The "did you mean" question, if a served host is spelt much alike. That host may be another customer's.
     pub suggestion: Option<String>,
+}
+
+impl HostNotServed {
+    /// The error's words, without any that name another host.
+    pub fn without_suggestion(&self) -> String {
+        match self.suggestion {
+            Some(_) => format!("{} is not a host that the edge serves", quote(&self.host)),
+            None => self.to_string(),
+        }
+    }
 }
 
 /// The site that a request is for.

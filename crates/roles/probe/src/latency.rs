@@ -4,8 +4,9 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
-use bus::{MethodStatus, Outbox, ProbeReport, Signal};
+use bus::Outbox;
 use net::{Clock, Supervisor};
+use protocol::{MethodStatus, ProbeReport, Signal};
 use tokio::sync::{Semaphore, mpsc};
 
 use crate::Config;

@@ -15,17 +15,19 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use bus::{Bus, Inbox, Message, Outbox, REPORT_EVERY, Reply, Request, Signal, TaskKind};
+use bus::{Bus, Outbox};
 use check::{Assignment, Monitor};
 pub use config::Config;
 pub use host::{Host, Sample};
 use latency::Prober;
 use loss::Trainer;
 pub use methods::{RoundTrip, names as methods};
-use net::Thread;
+use net::{TaskGroup, Thread};
 use path::Path;
 use plan::Plan;
+use protocol::{CallError, PageLoad, PageRequest, REPORT_EVERY, Signal, Task, TaskKind};
 pub use targets::{ProbeDecision, Targets};
+use tokio::sync::mpsc;
 
 /// What needs privileges, opened before they are given up.
 pub struct Sockets(Vec<(Arc<str>, Vec<icmp::Unstarted>)>);
@@ -35,6 +37,7 @@ pub struct Probe {
     /// Each site that it measures from, with the local addresses by which packets leave through that site.
     sources: HashMap<Arc<str>, Arc<[IpAddr]>>,
     monitor: Monitor,
+    _tasks: TaskGroup,
     _thread: Thread,
 }
 
@@ -45,13 +48,16 @@ impl Config {
 }
 
 impl Probe {
-    pub fn start((config, sockets): (&Config, Sockets), plan: &Plan, (bus, inbox): (Bus, Inbox)) -> io::Result<Self> {
+    pub fn start(config: &Config, sockets: Sockets, plan: &Plan, bus: &Bus) -> io::Result<Self> {
         let thread = Thread::start("probe")?;
-        let (outbox, sending) = Outbox::new(bus, plan.batching);
-        thread.runtime.spawn(sending);
-        thread.runtime.spawn(run(config.clone(), sockets, inbox, outbox.clone()));
+        let tasks = bus.supervisor().group_on(&thread.runtime);
+        let (outbox, sending) = Outbox::new(bus.clone(), plan.batching);
+        tasks.spawn("the probe's signals", sending);
+        let assigned = bus.signals().take_task_receiver(&tasks);
+        tasks.spawn("the probe's measurements", measure(config.clone(), sockets, assigned, outbox.clone()));
+        bus.serve(&tasks, &Arc::new(config.clone()), load_page);
         let sources = config.sites.iter().map(|(site, sources)| (site.clone(), sources[..].into())).collect();
-        let mut probe = Self { sources, monitor: Monitor::start(|_| outbox)?, _thread: thread };
+        let mut probe = Self { sources, monitor: Monitor::start(|_| outbox)?, _tasks: tasks, _thread: thread };
         probe.check(probe.checks_of(plan));
         Ok(probe)
     }
@@ -71,7 +77,15 @@ impl Probe {
     }
 }
 
-async fn run(config: Config, sockets: Sockets, mut inbox: Inbox, outbox: Outbox) {
+async fn load_page(config: Arc<Config>, page: PageRequest) -> Result<PageLoad, CallError> {
+    let Some((_, sources)) = config.sites.iter().find(|(site, _)| **site == *page.site) else {
+        return Err(CallError::refused(format!("the probe is not at site {}", page.site)));
+    };
+    check::page::load(page, sources.clone()).await.map_err(CallError::failed)
+}
+
+/// Does the tasks that authorities assign, and reports each second that the probe is alive.
+async fn measure(config: Config, sockets: Sockets, mut assigned: mpsc::Receiver<Vec<Task>>, outbox: Outbox) {
     let mut sites: HashMap<Arc<str>, (Arc<Prober>, Trainer)> = HashMap::new();
     for ((site, sockets), (_, sources)) in sockets.0.into_iter().zip(&config.sites) {
         let path = Arc::new(Path::new(sources.clone(), sockets, config.rate));
@@ -82,18 +96,7 @@ async fn run(config: Config, sockets: Sockets, mut inbox: Inbox, outbox: Outbox)
     reports.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let tasks = tokio::select! {
-            Some(message) = inbox.recv() => match message {
-                Message::Tasks(tasks) => tasks,
-                Message::Request(Request::Page(page), reply) => {
-                    let sources = config.sites.iter().find(|(site, _)| **site == *page.site).map(|(_, sources)| sources.clone());
-                    tokio::spawn(async move {
-                        let sources = sources.ok_or_else(|| format!("the probe is not at site {}", page.site));
-                        reply.send(async { check::page::load(page, sources?).await.map(Reply::Page) }.await).is_ok()
-                    });
-                    continue;
-                }
-                _ => continue,
-            },
+            Some(tasks) = assigned.recv() => tasks,
             _ = reports.tick() => {
                 for (prober, _) in sites.values() {
                     outbox.send(Signal::Probe(prober.report())).await;

@@ -5,10 +5,11 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bus::{Outbox, Signal};
+use bus::Outbox;
 use check::route;
 use net::Clock;
 use plan::Trains;
+use protocol::Signal;
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::path::{Path, REPLY_TIMEOUT};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use bus::ResolverStatus;
 use ipnet::IpNet;
+use protocol::ResolverStatus;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use wire::Rtype;

@@ -5,8 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bus::{CacheEntry, CacheListing, CacheSelection, ClassStatus, ClientView, ResolverStatus};
 use ipnet::IpNet;
+use protocol::{CacheEntry, CacheListing, CacheSelection, ClassStatus, ClientView, ResolverStatus};
 use wire::{Name, Rcode, Rtype, Section, name};
 
 use crate::chain::{Asker, Chain, End};

@@ -5,6 +5,7 @@
 
 mod anchors;
 mod cache;
+mod calls;
 mod chain;
 mod classes;
 mod counters;
@@ -21,14 +22,13 @@ mod routes;
 mod rules;
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use anchors::{Anchors, FILES};
 use anyhow::Context;
-use bus::{CacheRequest, Inbox, Message, Reply, Request};
+use bus::Bus;
 pub use engine::Engine;
 use futures_util::FutureExt;
 pub use inspect::CacheInspector;
@@ -38,7 +38,6 @@ pub use network::{Network, Server};
 pub use responder::Responder;
 pub use rules::{Rules, read_config};
 use tokio::task::spawn_blocking;
-use wire::Rtype;
 
 /// The running role. Dropping it stops it.
 pub struct Resolver {
@@ -50,17 +49,17 @@ pub struct Resolver {
 
 impl Resolver {
     pub fn start(
-        (config, sockets): (&listen::Config, Sockets),
-        name: &str,
+        config: &listen::Config,
+        sockets: Sockets,
         rules: Rules,
         data_dir: &Path,
-        inbox: Inbox,
+        bus: &Bus,
     ) -> anyhow::Result<Self> {
-        let engine = Engine::new(name, rules, Anchors::open(data_dir)?, Arc::new(network::Internet));
+        let engine = Engine::new(bus.node_name(), rules, Anchors::open(data_dir)?, Arc::new(network::Internet));
         let threads = (0..config.threads).map(|_| net::Thread::start("dns-resolve")).collect::<Result<Vec<_>, _>>();
         let threads = threads.context("cannot start the resolver's threads")?;
-        let tasks = Supervisor::of_process().group();
-        tasks.spawn("the resolver's calls", take_requests(engine.clone(), sockets.addresses().to_vec(), inbox));
+        let tasks = bus.supervisor().group();
+        calls::serve(bus, &tasks, &engine, sockets.addresses());
         tasks.keep_running("the resolver's trust anchors", {
             let engine = engine.clone();
             move || engine.clone().keep_anchors().map(Ok::<(), Infallible>)
@@ -88,32 +87,6 @@ impl Resolver {
         net::blocking(move || drop(listeners)).await;
         while engine.limits.waiting() > 0 {
             tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    }
-}
-
-impl Engine {
-    pub fn answer(&self, request: &CacheRequest) -> Result<Reply, String> {
-        match request {
-            CacheRequest::List { selection, most } => self.inspector().list(selection, *most).map(Reply::Cache),
-            CacheRequest::Explain { name, rtype, client, subscriber } => {
-                self.inspector().explain(name, Rtype(*rtype), *client, subscriber.as_deref()).map(Reply::Cache)
-            }
-            CacheRequest::Flush(selection) => self.inspector().flush(selection).map(Reply::Flushed),
-        }
-    }
-}
-
-async fn take_requests(engine: Arc<Engine>, listen: Vec<SocketAddr>, mut inbox: Inbox) {
-    while let Some(message) = inbox.recv().await {
-        let engine = engine.clone();
-        match message {
-            // Going through a large cache takes a while.
-            Message::Request(Request::Cache(request), reply) => {
-                _ = spawn_blocking(move || reply.send(engine.answer(&request)).is_ok()).await
-            }
-            Message::Request(_, reply) => _ = reply.send(Ok(Reply::Resolver(engine.status(&listen)))),
-            Message::Signals(_) | Message::Tasks(_) | Message::Notice(_) => {}
         }
     }
 }

@@ -54,7 +54,8 @@ impl Days {
     pub fn start(
         config: &DaysConfig,
         path: &Path,
-        (geography, outlet): (Arc<Geography>, Option<Arc<Outlet>>),
+        geography: Arc<Geography>,
+        outlet: Option<Arc<Outlet>>,
         memory: u64,
         now: Micros,
     ) -> anyhow::Result<Self> {
@@ -250,7 +251,7 @@ mod tests {
         let start = Clock::SYSTEM.unix_micros();
         let config =
             DaysConfig { recipe: Default::default(), key: None, suffixes: Arc::default(), keep: None, disk: 1 << 20 };
-        let mut days = Days::start(&config, folder.path(), Default::default(), 1 << 24, start).unwrap();
+        let mut days = Days::start(&config, folder.path(), Default::default(), None, 1 << 24, start).unwrap();
         days.take(&Lookup::alone(&Message::new(start, Route::default()), b"\x04shop\x03com\0", &[]));
         let mut files_after = |seconds| {
             days.advance(start + seconds * SECOND);

@@ -1,5 +1,6 @@
 //! `[traffic]`: the analysis of a node's own queries on a thread of its own, and the days that it saves for ranking.
 
+mod calls;
 mod config;
 mod days;
 pub mod dnstap;
@@ -12,49 +13,57 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
-use bus::Inbox;
+use bus::Bus;
 use capture::now;
 pub use config::Config;
 use days::Days;
+use history::Outlet;
 use listen::Tap;
+use lookups::Lookups;
+use net::TaskGroup;
 use netmap::Geography;
 
-/// The running role. Dropping it saves what has been counted.
-pub struct Watch {
-    stop: Arc<AtomicBool>,
-    thread: Option<JoinHandle<()>>,
+/// What the role needs of the rest of the node.
+pub struct Setup<'a> {
+    /// Copies of the replies that the node sends.
+    pub tap: Tap,
+    pub data_dir: &'a Path,
+    /// The way to ClickHouse, if there can be one.
+    pub outlet: Option<Arc<Outlet>>,
+    pub geography: Arc<Geography>,
+    /// The clients are the demo's, and all results say so.
+    pub is_simulated: bool,
+    pub bus: &'a Bus,
 }
 
-impl Watch {
-    /// `simulated` marks the results as being of the demo's clients.
-    pub fn start(
-        config: &Config,
-        (tap, inbox): (Tap, Inbox),
-        (data_dir, outlet): (&Path, Option<Arc<history::Outlet>>),
-        geography: &Arc<Geography>,
-        (node, simulated): (&str, bool),
-    ) -> anyhow::Result<Self> {
-        let share = if config.days.is_some() { config.memory / 4 } else { 0 };
-        let start = |days| {
-            Days::start(days, &data_dir.join(history::days::FOLDER), (geography.clone(), outlet.clone()), share, now())
-        };
-        let lookups =
-            outlet.clone().filter(|_| config.send_lookups).map(|outlet| lookups::Lookups::start(outlet, node));
-        let runner = run::Runner::new(
-            tap,
-            config.days.as_ref().map(start).transpose()?,
-            lookups.transpose()?,
-            config.memory - share,
-            simulated,
-        );
+/// The running role. Dropping it saves what has been counted.
+pub struct Analyser {
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+    _calls: TaskGroup,
+}
+
+impl Analyser {
+    pub fn start(config: &Config, setup: Setup<'_>) -> anyhow::Result<Self> {
+        let Setup { tap, data_dir, outlet, geography, is_simulated, bus } = setup;
+        let days_memory = if config.days.is_some() { config.memory / 4 } else { 0 };
+        let days_folder = data_dir.join(history::days::FOLDER);
+        let start_days = |days| Days::start(days, &days_folder, geography, outlet.clone(), days_memory, now());
+        let days = config.days.as_ref().map(start_days).transpose()?;
+        let outlet = outlet.filter(|_| config.send_lookups);
+        let lookups = outlet.map(|outlet| Lookups::start(outlet, bus.node_name())).transpose()?;
+        let runner = run::Runner::new(tap, days, lookups, config.memory - days_memory, is_simulated);
+
+        let calls = bus.task_group();
+        let questions = calls::serve(bus, &calls);
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = stop.clone();
-        let thread = std::thread::Builder::new().name("traffic".into()).spawn(move || runner.run(inbox, &stopped))?;
-        Ok(Self { stop, thread: Some(thread) })
+        let thread = bus.supervisor().thread("traffic", move || runner.run(&questions, &stopped))?;
+        Ok(Self { stop, thread: Some(thread), _calls: calls })
     }
 }
 
-impl Drop for Watch {
+impl Drop for Analyser {
     fn drop(&mut self) {
         self.stop.store(true, Relaxed);
         self.thread.take().map(JoinHandle::join);

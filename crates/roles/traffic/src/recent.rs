@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 
 use analysis::{Batch, Event, Kind, Lookup, Micros, Route, Sorter};
-use bus::{Asked, Logged};
+use protocol::{Asked, Logged};
 use wire::{Name, Rtype};
 
 const KEPT: usize = 5000;

@@ -1,15 +1,18 @@
 //! The role's thread: replies in, answers to requests out.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use analysis::{
-    Analysis, Batch, Event, Flat, FlatOptions, FlatPage, Limits, Lookup, Options, Report, Route, Style, Transport,
+    Analysis, Batch, Detail, Event, Flat, FlatOptions, FlatPage, Limits, Lookup, Options, Report, Route, Style,
+    Transport,
 };
-use bus::{Inbox, Message, Reply, Request, TrafficRequest};
 use listen::Tap;
-use tokio::sync::oneshot;
+use protocol::CallError;
+use protocol::traffic::{DaysSaved, GetReport, GetTable, KindCount, SaveDays};
 
+use crate::calls::{Asker, Question};
 use crate::days::{Days, State};
 use crate::lookups::Lookups;
 use crate::recent::Recent;
@@ -20,21 +23,20 @@ const PAUSE: Duration = Duration::from_millis(20);
 const BUSY: f64 = 0.25;
 const LEVELS: u8 = 3;
 
-type Asker = oneshot::Sender<Result<Reply, String>>;
-
 pub struct Runner {
     simulated: bool,
     tap: Tap,
     batch: Batch,
     flat: Flat,
     analysis: Analysis,
-    /// Plain, and anonymous.
-    styles: [Style; 2],
+    plain: Style,
+    anonymous: Style,
     days: Option<Days>,
     lookups: Option<Lookups>,
     recent: Recent,
-    /// Who waits for a save to start, and who for it to end.
-    waiting: [Vec<Asker>; 2],
+    /// These wait for the next save, since the one under way lacks what was counted last.
+    awaiting_next_save: Vec<Asker<SaveDays>>,
+    awaiting_this_save: Vec<Asker<SaveDays>>,
 }
 
 impl Runner {
@@ -49,40 +51,43 @@ impl Runner {
         };
         let flat = Flat::new(options, limits);
         let analysis = Analysis::new(Options { limits, live: true, ..Options::default() });
-        let (batch, recent, waiting) = Default::default();
+
         Self {
             simulated,
             tap,
-            batch,
+            batch: Batch::default(),
             flat,
             analysis,
-            styles: [false, true].map(Style::new),
+            plain: Style::new(false),
+            anonymous: Style::new(true),
             days,
             lookups,
-            recent,
-            waiting,
+            recent: Recent::default(),
+            awaiting_next_save: Vec::new(),
+            awaiting_this_save: Vec::new(),
         }
     }
 
-    pub fn run(mut self, mut inbox: Inbox, stop: &AtomicBool) {
+    pub fn run(mut self, questions: &Receiver<Question>, stop: &AtomicBool) {
         loop {
             // These are taken first, so that they count every query that was answered before they came.
-            let message = inbox.try_recv();
-            let stopping = stop.load(Relaxed);
+            let question = questions.try_recv();
+            let is_stopping = stop.load(Relaxed);
             let fullness = self.take_replies();
-            match message {
-                _ if stopping => {
-                    self.lookups.into_iter().for_each(Lookups::finish);
-                    return self.days.into_iter().for_each(Days::finish);
-                }
-                Ok(Message::Request(Request::Traffic(request), asker)) => self.answer(request, asker),
-                Err(_) if fullness < BUSY => std::thread::sleep(PAUSE),
-                _ => {}
+            if is_stopping {
+                self.lookups.into_iter().for_each(Lookups::finish);
+                return self.days.into_iter().for_each(Days::finish);
             }
-            self.serve_waiting();
+            match question {
+                Ok(question) => self.answer(question),
+                Err(_) if fullness < BUSY => std::thread::sleep(PAUSE),
+                Err(_) => {}
+            }
+            self.follow_saves();
         }
     }
 
+    /// Returns how full the fullest ring of the tap was.
     fn take_replies(&mut self) -> f64 {
         let Self { tap, batch, flat, analysis, days, lookups, recent, .. } = self;
         let now = crate::now();
@@ -113,57 +118,61 @@ impl Runner {
         })
     }
 
-    fn answer(&mut self, request: TrafficRequest, asker: Asker) {
-        let dropped = self.tap.dropped();
-        let reply = match request {
-            TrafficRequest::Report(detail) => {
-                let mut report = self.analysis.report_in(&self.styles[usize::from(detail.anonymous)], detail);
-                report
-                    .notes
-                    .extend(self.simulated.then(|| "This is the demo: its own queries are simulated traffic.".into()));
-                let left_out = self.lookups.as_ref().map(Lookups::left_out).filter(|count| *count > 0);
-                report
-                    .notes
-                    .extend(left_out.map(|count| format!("{count} lookups found no room on their way to ClickHouse.")));
-                Ok(Reply::Traffic(Box::new(Report { dropped, ..report })))
+    fn answer(&mut self, question: Question) {
+        match question {
+            Question::Report(GetReport(detail), asker) => asker.reply(Ok(Box::new(self.report(detail)))),
+            Question::Table(GetTable { table, rows, anonymous }, asker) => {
+                let style = if anonymous { &self.anonymous } else { &self.plain };
+                let page = self.flat.page(table, rows, style);
+                asker.reply(Ok(FlatPage { dropped: self.tap.dropped(), simulated: self.simulated, ..page }));
             }
-            TrafficRequest::Table { table, rows, anonymous } => Ok(Reply::Table(FlatPage {
-                dropped,
-                simulated: self.simulated,
-                ..self.flat.page(table, rows, &self.styles[usize::from(anonymous)])
-            })),
-            TrafficRequest::Kinds => {
-                Ok(Reply::Kinds(self.analysis.kinds().map(|(kind, count)| (kind.name().into(), count)).into()))
+            Question::Kinds(asker) => {
+                let counts =
+                    self.analysis.kinds().map(|(kind, lookups)| KindCount { kind: kind.name().into(), lookups });
+                asker.reply(Ok(counts.into()));
             }
-            TrafficRequest::Recent => Ok(Reply::Recent(self.recent.list(self.analysis.sorter()))),
-            TrafficRequest::SaveDays if self.days.is_some() => {
+            Question::Recent(asker) => asker.reply(Ok(self.recent.list(self.analysis.sorter()))),
+            Question::SaveDays(asker) if self.days.is_some() => {
                 self.lookups.iter_mut().for_each(Lookups::hand_over);
-                return self.waiting[0].push(asker);
+                self.awaiting_next_save.push(asker);
             }
-            TrafficRequest::SaveDays => Err("the node saves no days, since `save_days` in [traffic] is false".into()),
-        };
-        let _ = asker.send(reply);
+            Question::SaveDays(asker) => {
+                asker.reply(Err(CallError::refused("the node saves no days, since `save_days` in [traffic] is false")));
+            }
+        }
     }
 
-    fn serve_waiting(&mut self) {
-        let ([for_start, for_end], Some(days)) = (&mut self.waiting, &mut self.days) else { return };
+    fn report(&mut self, detail: Detail) -> Report {
+        let style = if detail.anonymous { &self.anonymous } else { &self.plain };
+        let mut report = self.analysis.report_in(style, detail);
+        report.dropped = self.tap.dropped();
+        if self.simulated {
+            report.notes.push("This is the demo: its own queries are simulated traffic.".into());
+        }
+        if let Some(left_out @ 1..) = self.lookups.as_ref().map(Lookups::left_out) {
+            report.notes.push(format!("{left_out} lookups found no room on their way to ClickHouse."));
+        }
+        report
+    }
+
+    /// Replies to those whose save has ended, and starts the next one if somebody waits for it.
+    fn follow_saves(&mut self) {
+        let Some(days) = &mut self.days else { return };
         match days.state() {
             State::Saving => {}
             State::Idle if !self.lookups.as_ref().is_none_or(Lookups::is_idle) => {}
             State::Failing(why) => {
-                for asker in for_start.drain(..).chain(for_end.drain(..)) {
-                    let _ = asker.send(Err(format!("the node cannot save its days: {why}")));
+                for asker in self.awaiting_next_save.drain(..).chain(self.awaiting_this_save.drain(..)) {
+                    asker.reply(Err(CallError::Failed(format!("the node cannot save its days: {why}"))));
                 }
             }
             State::Idle => {
-                let saved = Reply::DaysSaved {
-                    dropped: self.tap.dropped() + days.left_out,
-                    simulated: self.simulated,
-                    is_sent: days.are_sent(),
-                };
-                for_end.drain(..).for_each(|asker| _ = asker.send(Ok(saved.clone())));
-                if !for_start.is_empty() && days.save() {
-                    for_end.append(for_start);
+                let dropped = self.tap.dropped() + days.left_out;
+                for asker in self.awaiting_this_save.drain(..) {
+                    asker.reply(Ok(DaysSaved { dropped, simulated: self.simulated, is_sent: days.are_sent() }));
+                }
+                if !self.awaiting_next_save.is_empty() && days.save() {
+                    self.awaiting_this_save.append(&mut self.awaiting_next_save);
                 }
             }
         }

@@ -93,7 +93,7 @@ impl WorkerCounters {
         }
     }
 
-    pub fn add_to(&self, total: &mut bus::Counters) {
+    pub fn add_to(&self, total: &mut protocol::Counters) {
         let add = |counts: &mut BTreeMap<String, u64>, key: &str, counter: &Counter| {
             *counts.entry(key.into()).or_default() += counter.get()
         };

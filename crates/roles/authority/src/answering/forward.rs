@@ -2,13 +2,13 @@
 //!
 //! For the latter the query is made anew from its question alone, without recursion, so nothing of the client's can pass as ours.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
-use bus::{Bus, ClusterRequest, Forwarded, Request};
 use listen::Deferred;
-use plan::{Forward, Plan};
+use plan::Forward;
+use protocol::Forwarded;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use wire::observed::{Broken, Observed};
@@ -16,9 +16,10 @@ use wire::{FoldedName, HEADER_LEN, Query, Rcode, Reply, Rtype, Transport};
 use zone::{Catalog, Holding};
 
 use super::snapshot::Generation;
+use crate::sharing::shards::ShardRouter;
 
 /// The most queries that are forwarded at once. Each holds a socket.
-const MAX_AT_ONCE: usize = 1024;
+pub(super) const MAX_AT_ONCE: usize = 1024;
 /// The time for all the servers behind together, which is less than a resolver waits.
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(2);
 const OPT_LEN: usize = 11;
@@ -30,7 +31,8 @@ const TRUNCATED: u8 = 0x02;
 pub struct Forwarder {
     turns: Arc<Semaphore>,
     results: Results,
-    pub bus: std::sync::OnceLock<Bus>,
+    /// It is weak because the router leads back to steering, which has this forwarder.
+    shard_router: OnceLock<Weak<ShardRouter>>,
 }
 
 /// How many forwarded queries have ended in each way.
@@ -51,7 +53,11 @@ impl Results {
 
 impl Default for Forwarder {
     fn default() -> Self {
-        Self { turns: Arc::new(Semaphore::new(MAX_AT_ONCE)), results: Default::default(), bus: Default::default() }
+        Self {
+            turns: Arc::new(Semaphore::new(MAX_AT_ONCE)),
+            results: Default::default(),
+            shard_router: OnceLock::new(),
+        }
     }
 }
 
@@ -88,6 +94,10 @@ impl Forwarder {
         }))
     }
 
+    pub fn set_shard_router(&self, router: &Arc<ShardRouter>) {
+        self.shard_router.get_or_init(|| Arc::downgrade(router));
+    }
+
     /// Asks a member of another shard. `fallback` is the reply if no member gives one.
     #[cold]
     pub fn to_shard(
@@ -98,20 +108,14 @@ impl Forwarder {
         cookie: Option<flood::Cookie>,
     ) -> Option<Deferred> {
         let turn = self.turn()?;
-        let bus = self.bus.get()?.clone();
+        let router = self.shard_router.get()?.upgrade()?;
         let forwarder = self.clone();
         let fallback = fallback.to_vec();
-        let request = Request::Cluster(ClusterRequest::Forward(shard.into(), query));
+        let shard = shard.to_owned();
         Some(Box::pin(async move {
-            let reply = match timeout(FORWARD_TIMEOUT, bus.request(request)).await {
-                // A member that does not have the zone yet refuses.
-                Ok(Ok(bus::Reply::Answer(reply)))
-                    if reply.len() > HEADER_LEN && reply[3] & 0xf == fallback[3] & 0xf =>
-                {
-                    Some(reply)
-                }
-                _ => None,
-            };
+            let reply = timeout(FORWARD_TIMEOUT, router.forward(&shard, query)).await.unwrap_or_default();
+            // A member that does not have the zone yet refuses.
+            let reply = reply.filter(|reply| reply.len() > HEADER_LEN && reply[3] & 0xf == fallback[3] & 0xf);
             forwarder.results.count(reply.as_deref());
             drop(turn);
             reply.map_or(fallback, |reply| with_cookie(reply, cookie))
@@ -152,7 +156,7 @@ fn with_cookie(mut reply: Vec<u8>, cookie: Option<flood::Cookie>) -> Vec<u8> {
 }
 
 /// The first reply, in the order of the servers, that is about the zone and not about the server.
-async fn consult(forward: &Forward, query: &ask::Query, transport: Transport) -> Option<Vec<u8>> {
+pub(super) async fn consult(forward: &Forward, query: &ask::Query, transport: Transport) -> Option<Vec<u8>> {
     for server in &forward.servers {
         let exchange = async {
             if transport == Transport::Tcp { query.whole(*server).await } else { query.over_udp(*server, None).await }
@@ -242,34 +246,4 @@ fn splice(
     whole[3] = whole[3] & 0xf0 | rcode;
     whole[6..HEADER_LEN].copy_from_slice(counts.map(u16::to_be_bytes).as_flattened());
     Ok(whole)
-}
-
-/// What the servers behind a forwarding zone say of its signing.
-pub struct ZoneSigning {
-    /// The zone's position in the plan's `forwards`.
-    pub position: usize,
-    /// This is unknown if no server answers for the zone.
-    pub is_signed: Option<bool>,
-}
-
-/// Asks about each forwarding zone that has services. The results are in the plan's order.
-pub async fn signed_zones(plan: &Plan) -> Vec<ZoneSigning> {
-    let mut questions = tokio::task::JoinSet::new();
-    let turns = Arc::new(Semaphore::new(MAX_AT_ONCE / 4));
-    for (position, forward) in plan.forwards.iter().enumerate().filter(|(_, forward)| forward.has_services) {
-        let forward = forward.clone();
-        let turns = turns.clone();
-        questions.spawn(async move {
-            let _turn = turns.acquire().await;
-            let reply =
-                consult(&forward, &ask::Query::new(forward.zone.wire(), Rtype::DNSKEY, None), Transport::Tcp).await;
-            let has_key = |reply: Vec<u8>| {
-                Some(Observed::new(&reply).ok()?.answers().ok()?.iter().any(|record| record.rtype == Rtype::DNSKEY))
-            };
-            ZoneSigning { position, is_signed: reply.and_then(has_key) }
-        });
-    }
-    let mut zones = questions.join_all().await;
-    zones.sort_by_key(|zone| zone.position);
-    zones
 }

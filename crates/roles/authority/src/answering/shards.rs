@@ -2,14 +2,24 @@
 
 use std::net::IpAddr;
 
-use bus::Shards;
 use netmap::AddressMap;
+use protocol::Shard;
 use wire::Name;
+
+/// A shard as this node sees it now.
+#[derive(Clone, PartialEq, Eq)]
+pub struct ShardState {
+    pub shard: Shard,
+    /// This node is a member.
+    pub is_own: bool,
+    /// Some member responds.
+    pub is_live: bool,
+}
 
 pub struct Sharding {
     /// Maps a client to its shard's position in `shards` plus one, or to 0 if it has none.
     map: AddressMap,
-    shards: Shards,
+    shards: Vec<ShardState>,
     /// The name servers of the node's own shard.
     pub servers: Vec<Name>,
 }
@@ -27,12 +37,12 @@ pub enum Home<'a> {
 
 impl Sharding {
     /// Returns nothing if there is no shard.
-    pub fn new(shards: Shards) -> Option<Self> {
+    pub fn new(shards: Vec<ShardState>) -> Option<Self> {
         let numbered = shards
             .iter()
             .zip(1..)
-            .flat_map(|((shard, ..), number)| shard.networks.iter().map(move |network| (*network, number)));
-        let own = shards.iter().filter(|(_, is_own, _)| *is_own).flat_map(|(shard, ..)| &shard.servers);
+            .flat_map(|(state, number)| state.shard.networks.iter().map(move |network| (*network, number)));
+        let own = shards.iter().filter(|state| state.is_own).flat_map(|state| &state.shard.servers);
         let map = AddressMap::from_prefixes(numbered);
         let servers = own.flat_map(|name| Name::parse(name)).collect();
         (!shards.is_empty()).then_some(Self { map, shards, servers })
@@ -42,8 +52,8 @@ impl Sharding {
     pub fn home(&self, client: IpAddr) -> Home<'_> {
         match self.map.get(client).checked_sub(1).and_then(|at| self.shards.get(at as usize)) {
             None => Home::Unassigned,
-            Some((_, true, _)) => Home::Here,
-            Some((shard, _, is_live)) => Home::Elsewhere { shard: &shard.name, is_live: *is_live },
+            Some(state) if state.is_own => Home::Here,
+            Some(state) => Home::Elsewhere { shard: &state.shard.name, is_live: state.is_live },
         }
     }
 }

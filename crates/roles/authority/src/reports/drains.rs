@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use bus::{DrainReport, DrainRule};
+use protocol::{DrainReport, DrainRule};
 
 use super::View;
 use super::status::server_statuses;

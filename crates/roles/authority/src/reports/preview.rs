@@ -1,6 +1,6 @@
 //! For `replay`: where queries would go, found without any effect on pins or counts.
 
-use bus::Asked;
+use protocol::Asked;
 use steer::{Chooser, Client, Destination, Lane, LatencySource, Network, Part, Question, Score, Spread};
 use wire::{ClientSubnet, Name, Rtype};
 

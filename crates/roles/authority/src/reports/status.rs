@@ -2,54 +2,44 @@
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::SystemTime;
 
-use bus::{CheckResult, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, ServiceStatus, SiteStatus, Status};
 use listen::Activity;
+use protocol::{
+    CheckResult, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, ServiceStatus, SiteStatus, Status,
+};
 use steer::Standing;
 
 use super::View;
-use crate::Identity;
 use crate::steering::servers::{self, ServerPosition};
 use crate::steering::time::seconds;
+use crate::zones::{self, Zones};
 
-/// What does not change while the node runs.
-pub struct Node {
-    pub identity: Identity,
-    pub listen: Vec<SocketAddr>,
-    pub activity: Arc<Activity>,
-    pub started: SystemTime,
-    pub keeper: Arc<crate::zones::Zones>,
+/// What a node that answers queries has beside its steering.
+#[derive(Clone, Copy)]
+pub struct Serving<'a> {
+    pub addresses: &'a [SocketAddr],
+    pub activity: &'a Activity,
+    pub zones: &'a Zones,
 }
 
-#[derive(Default)]
-pub struct Reloads {
-    pub applied: u64,
-    pub refused: u64,
-    pub last_error: Option<String>,
-}
-
-pub fn status(view: View<'_>, node: &Node, reloads: &Reloads) -> Status {
+/// The one entry in `nodes` has only the fields that the authority knows. The `node` role fills in the rest.
+pub fn status(view: View<'_>, serving: Option<Serving<'_>>) -> Status {
     let plan = view.plan;
-    let zones = node.keeper.statuses(plan);
+    let zones = match serving {
+        Some(serving) => serving.zones.statuses(plan),
+        None => zones::statuses_as_planned(plan, seconds(view.now).into()),
+    };
     // A node that answers no queries keeps no zones, so their faults are not its own.
-    let served_zones = if node.listen.is_empty() { &[] } else { zones.as_slice() };
+    let served_zones = if serving.is_some() { zones.as_slice() } else { &[] };
     let node_status = NodeStatus {
-        name: node.identity.name.clone(),
-        site: node.identity.site.clone(),
-        version: env!("CARGO_PKG_VERSION").into(),
-        listen: node.listen.clone(),
-        started: time_text(node.started),
+        listen: serving.map(|serving| serving.addresses.to_vec()).unwrap_or_default(),
         plan_loaded: time_text(view.served.loaded()),
         checks_awaited: view.facts.health.awaited(),
-        reload_error: reloads.last_error.clone(),
         measured_networks: view.measured.latencies.networks(),
         measured_bytes: view.measured.latencies.bytes(),
         pins: view.measured.pins.count(),
-        counters: counters(view, node, reloads),
-        roles: node.identity.roles.clone(),
-        probes: node.identity.probes.iter().map(ToString::to_string).collect(),
+        counters: counters(view, serving),
         revision: plan.revision,
         zone_faults: served_zones.iter().filter_map(|zone| Some((zone.zone.clone(), zone.fault.clone()?))).collect(),
         ..NodeStatus::default()
@@ -72,13 +62,13 @@ pub fn status(view: View<'_>, node: &Node, reloads: &Reloads) -> Status {
     }
 }
 
-fn counters(view: View<'_>, node: &Node, reloads: &Reloads) -> Counters {
-    let tcp = node.activity.tcp();
+fn counters(view: View<'_>, serving: Option<Serving<'_>>) -> Counters {
+    let tcp = serving.map(|serving| serving.activity.tcp());
     let checks = view.facts.health.outcome_counts();
     let mut counters = Counters {
-        unsent: node.activity.unsent(),
-        tcp_open: tcp.open,
-        tcp_evicted: tcp.evicted,
+        unsent: serving.map_or(0, |serving| serving.activity.unsent()),
+        tcp_open: tcp.as_ref().map_or(0, |tcp| tcp.open),
+        tcp_evicted: tcp.as_ref().map_or(0, |tcp| tcp.evicted),
         checks: [
             ("passed".into(), checks.passed),
             ("failed".into(), checks.failed),
@@ -86,9 +76,8 @@ fn counters(view: View<'_>, node: &Node, reloads: &Reloads) -> Counters {
         ]
         .into(),
         forwarded: view.workers.forwarder().results().collect(),
-        zone_events: node.keeper.events(),
+        zone_events: serving.map_or_else(zones::no_events, |serving| serving.zones.events()),
         passive_samples: view.passive_samples,
-        reloads: [("applied".into(), reloads.applied), ("refused".into(), reloads.refused)].into(),
         ..Counters::default()
     };
     view.workers.add_counts_to(&mut counters);

@@ -5,7 +5,7 @@ use steer::Lane;
 use wire::{CLASS_IN, Header, Name, Query, Reply, Rtype};
 use zone::{RecordSet, Services};
 
-use crate::responder::record_set;
+use crate::answering::responder::record_set;
 
 /// For each service that the search meets, `choose` is given its position and the lane, and returns the servers to
 /// answer with. The reply is written to `scratch`, and is of no further use.

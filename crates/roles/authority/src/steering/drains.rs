@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::bail;
-use bus::DrainRule;
 use input::{did_you_mean, printable, quote};
 use plan::Plan;
+use protocol::DrainRule;
 use serde::{Deserialize, Serialize};
 use steer::{Server, Service};
 
@@ -112,11 +112,11 @@ impl Drains {
         if !self.drains.iter().chain(&self.exceptions).any(|held| covers(rule, held)) {
             check(rule, plan)?;
         }
-        let is_planned = |name: &String| plan.services.iter().any(|service| service.steering.name.to_string() == *name);
+
         let mut new = self.clone();
         new.drains.retain(|held| !covers(rule, held));
         new.exceptions.retain(|exception| !covers(rule, exception));
-        if new.drains.contains(&everywhere(rule)) && rule.service.as_ref().is_some_and(is_planned) {
+        if new.drains.contains(&everywhere(rule)) && is_planned(rule, plan) {
             new.exceptions.insert(rule.clone());
         }
         new.bounded()
@@ -130,7 +130,14 @@ impl Drains {
     }
 }
 
-fn everywhere(rule: &DrainRule) -> DrainRule {
+/// Whether a rule names a service that the plan has.
+pub fn is_planned(rule: &DrainRule, plan: &Plan) -> bool {
+    let Some(name) = &rule.service else { return false };
+    plan.services.iter().any(|service| service.steering.name.to_string() == *name)
+}
+
+/// The same rule for all services.
+pub fn everywhere(rule: &DrainRule) -> DrainRule {
     DrainRule { service: None, ..rule.clone() }
 }
 

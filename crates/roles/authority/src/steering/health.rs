@@ -4,8 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use bus::{CheckResult, Outcome};
 use plan::{Check, Plan, Watch};
+use protocol::{CheckResult, Outcome};
 use serde::{Deserialize, Serialize};
 use steer::{Band, Health, Smoothed, State};
 

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
-use bus::{ProbeState, Task, TaskKind};
 use plan::Plan;
+use protocol::{ProbeState, Task, TaskKind};
 use steer::{Latencies, Network, Probing, Question, Record, Seconds, SiteFigures, SiteId};
 
 use super::probes::Probes;

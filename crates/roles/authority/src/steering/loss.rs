@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use bus::{Task, TaskKind};
 use plan::Plan;
+use protocol::{Task, TaskKind};
 use steer::{Band, Seconds, Smoothed};
 
 use super::probes::Probes;

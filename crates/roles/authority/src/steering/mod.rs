@@ -24,15 +24,15 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use bus::{Asked, CheckResult, DrainReport, DrainRule, ProbeReport, Signal, Task};
 use plan::{Check, Plan};
+use protocol::{Asked, CheckResult, DrainReport, DrainRule, ProbeReport, Signal, Task};
 use steer::{Explanation, Measured, PinRecord, Record, Seconds, Spread};
 use wire::Rtype;
 
 use crate::Responder;
 use crate::answering::forward::Forwarder;
 use crate::answering::observations::Observation;
-use crate::answering::shards::Sharding;
+use crate::answering::shards::{ShardState, Sharding};
 use crate::answering::snapshot::{ChoiceInputs, Generation, Snapshot};
 use crate::reports::{self, ExplainError, View};
 use crate::storage::journal;
@@ -43,7 +43,7 @@ use latencies::{LatencyCollector, LatencySample};
 use lineups::Lineups;
 use loss::{TrainResult, TrainSchedule};
 use pins::PinWriter;
-pub use pins::SharedPin;
+pub use pins::{PinKind, SharedPin};
 use probes::Probes;
 use served_plan::ServedPlan;
 use servers::ServerFacts;
@@ -158,8 +158,8 @@ impl Steering {
         }
     }
 
-    /// From now on, new pins appear in [`Output::shared`], and are tentative until they come back as a signal.
-    pub fn join_cluster(&mut self) {
+    /// From now on, new pins appear in [`Output::shared`], and are tentative until [`Steering::take_shared_pins`] gets them.
+    pub fn share_pins(&mut self) {
         self.pins.start_sharing();
     }
 
@@ -187,21 +187,24 @@ impl Steering {
             Signal::Loss { from, site, sent, lost, at } => {
                 self.facts.sites.observe_train(TrainResult { from, site, sent, lost, at });
             }
-            Signal::Pins(records) => {
-                for record in records {
-                    self.pins.take_shared(PinRecord(record), &mut self.measured, self.served.plan());
-                }
-            }
-            Signal::Shards(shards) => {
-                self.sharding = Sharding::new(shards).map(Arc::new);
-                self.publish();
-            }
             Signal::Probe(report) => {
                 if self.probes.hear(report, self.now) {
                     self.note_changed_probes();
                 }
             }
         }
+    }
+
+    /// Takes pins from the log that all authorities share. This node's own are thereby confirmed.
+    pub fn take_shared_pins(&mut self, records: Vec<Record>) {
+        for record in records {
+            self.pins.take_shared(PinRecord(record), &mut self.measured, self.served.plan());
+        }
+    }
+
+    pub(crate) fn set_shards(&mut self, shards: Vec<ShardState>) {
+        self.sharding = Sharding::new(shards).map(Arc::new);
+        self.publish();
     }
 
     /// Takes a plan, to be served from the first [`Steering::settle`] at which all its checks have a state, or

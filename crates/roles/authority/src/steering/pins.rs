@@ -1,12 +1,11 @@
 //! Pins from this node's workers, and from other nodes. A pin ties a client network to one server of a sticky service.
 //!
-//! A node that is cut off takes healthy servers to be down. So in a cluster each pin is only tentative until the
-//! cluster has passed it back, and a pin that it replaces is kept for when that server is seen again.
+//! A node that is cut off takes healthy servers to be down. So each pin is only tentative until the log of
+//! pins has passed it back, and a pin that it replaces is kept for when that server is seen again.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bus::Pinning;
 use plan::Plan;
 use steer::{Measured, PinRecord, Record};
 
@@ -24,14 +23,23 @@ pub struct SharedPin {
     pub record: Record,
     /// The client belongs to this node's own shard.
     pub is_of_shard: bool,
-    /// [`Pinning::Replacing`] marks a pin that is in doubt, because its client's old server may only seem to be down.
-    pub kind: Pinning,
+    pub kind: PinKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PinKind {
+    /// The client has used a pin that it had already.
+    Renewed,
+    /// The client had no pin, or its old server is drained.
+    Certain,
+    /// The client's old server seems to be down, which may only be because this node cannot reach it.
+    InDoubt,
 }
 
 /// Decides which pins go into the table that workers read.
 #[derive(Default)]
 pub struct PinWriter {
-    /// The node is in a cluster.
+    /// This is false only in a replay, whose pins go nowhere.
     is_sharing: bool,
     /// The pins that tentative ones stand in for, by key.
     replaced: BTreeMap<u64, PinRecord>,
@@ -60,7 +68,7 @@ impl PinWriter {
             return;
         }
         let kind = match measured.pins.held(key(pin), measured.now()) {
-            None => Pinning::New,
+            None => PinKind::Certain,
             Some(held) if held.is_to_another_server(pin) => {
                 // The last generation cannot rise, so there a replacement need not beat what it replaces.
                 if !pin.beats(held) && pin.generation() != u8::MAX {
@@ -70,18 +78,18 @@ impl PinWriter {
                     self.replaced.entry(key(pin)).or_insert(held);
                 }
                 // A server may only seem to be down, but it cannot only seem to be drained.
-                if lineups.is_only_drained(plan, held.server()) { Pinning::New } else { Pinning::Replacing }
+                if lineups.is_only_drained(plan, held.server()) { PinKind::Certain } else { PinKind::InDoubt }
             }
             Some(held) => {
                 // A worker may make the same replacement again before it sees the first.
                 if !pin.beats(held) || pin.generation() != held.generation() {
                     return;
                 }
-                Pinning::Renewed
+                PinKind::Renewed
             }
         };
         self.unshared.push(SharedPin { record: pin.0, is_of_shard, kind });
-        let pin = if kind == Pinning::Renewed { pin } else { pin.tentative() };
+        let pin = if kind == PinKind::Renewed { pin } else { pin.tentative() };
         self.write(pin, measured, plan);
     }
 

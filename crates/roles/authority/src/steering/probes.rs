@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use bus::{ProbeReport, ProbeState, REPORT_EVERY};
 use plan::{Check, Plan};
+use protocol::{ProbeReport, ProbeState, REPORT_EVERY};
 
 use super::time::age;
 

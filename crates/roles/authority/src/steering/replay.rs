@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use bus::{CheckResult, Outcome, ProbeReport, ProbeState, ServerStatus, Status};
 use plan::{Capacity, Plan};
+use protocol::{CheckResult, Outcome, ProbeReport, ProbeState, ServerStatus, Status};
 use steer::SiteId;
 
 use super::Steering;

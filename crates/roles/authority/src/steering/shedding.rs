@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::SystemTime;
 
-use bus::CapacityStatus;
 use plan::{Capacity, Gauge, Plan};
+use protocol::CapacityStatus;
 use steer::{Chooser, Measured, Network, Question, Reading, Seconds, Server, Shedder, Standing};
 
 use super::health::Load;

@@ -70,7 +70,7 @@ impl Workers {
         batch
     }
 
-    pub fn add_counts_to(&self, total: &mut bus::Counters) {
+    pub fn add_counts_to(&self, total: &mut protocol::Counters) {
         for counters in &self.counters {
             counters.add_to(total);
         }

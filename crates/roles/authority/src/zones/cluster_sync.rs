@@ -66,7 +66,7 @@ impl ClusterSync {
     }
 
     pub async fn compare_if_due(&mut self, mut local: LocalDocuments<'_>, zone: &mut ZoneContext) {
-        if !zone.resources.shared.is_clustered() || self.is_in_step {
+        if self.is_in_step {
             return;
         }
         if self.next_comparison.is_due(zone.now()) {
@@ -83,7 +83,9 @@ impl ClusterSync {
 
     async fn compare(&mut self, local: &mut LocalDocuments<'_>, zone: &ZoneContext) -> Result<(), String> {
         let shared = &zone.resources.shared;
-        if let Some(serial) = shared.fetch(shared::key(SERIAL_KIND, zone.name())).await? {
+        if let Some(serial) =
+            shared.fetch(&shared::key(SERIAL_KIND, zone.name())).await.map_err(|why| why.to_string())?
+        {
             self.hear_of_serial(serial.version);
         }
         if let Some(updates) = &mut local.updates {
@@ -148,14 +150,12 @@ impl ClusterSync {
     }
 
     /// Tells the cluster of a serial that is now served here, if that is higher than any it is known to have.
-    pub async fn share_serial(&self, serial: Option<u64>, zone: &ZoneContext) {
-        let Some(version) = serial else { return };
-        let shared = &zone.resources.shared;
-        if shared.is_clustered() && serial > self.highest_serial {
+    pub fn share_serial(&self, serial: Option<u64>, zone: &ZoneContext) {
+        if let Some(version) = serial
+            && serial > self.highest_serial
+        {
             let key = shared::key(SERIAL_KIND, zone.name());
-            // The edition is served whether or not the cluster hears of it, and the next edition offers its serial
-            // anew.
-            let _ = shared.offer(Document { key, version, value: Default::default() }).await;
+            zone.resources.shared.offer(&Document { key, version, value: Default::default() });
         }
     }
 }

@@ -14,6 +14,9 @@ pub struct Config {
     pub(super) resolvers: Vec<SocketAddr>,
     /// The secret that seals a zone's keys on their way through a cluster.
     pub(super) seal: Option<[u8; 32]>,
+    /// The configuration has `[cluster]`, so other authorities may serve the same zones. Keys then need a secret that all
+    /// share, and a secondary may have had its copy from any of them.
+    pub has_peers: bool,
 }
 
 impl Config {
@@ -34,6 +37,7 @@ impl Config {
         });
         Self {
             resolvers: resolvers.iter().filter_map(|value| plan::server(value, problems)).collect(),
+            has_peers: false,
             seal: secret.map(|secret| blake3::derive_key("Waypost: the seal on a zone's keys", secret.as_bytes())),
         }
     }

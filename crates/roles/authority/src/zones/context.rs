@@ -33,6 +33,8 @@ const MAX_UPDATES: usize = 1024;
 
 /// What all zones of a node share.
 pub struct Resources {
+    /// See [`super::Config::has_peers`].
+    pub has_peers: bool,
     pub data_dir: PathBuf,
     pub clock: Clocks,
     pub clock_jumps: Arc<ClockJumps>,
@@ -47,24 +49,29 @@ pub struct Resources {
 }
 
 impl Resources {
-    pub fn new(setup: Setup) -> Self {
+    pub fn new(setup: Setup) -> anyhow::Result<Self> {
         let clock = Clocks::new(setup.clock);
         let events = Arc::new(Events::default());
         let lookup_slots = Arc::new(Semaphore::new(MAX_LOOKUPS));
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        Self {
+        let seal = match setup.config.seal {
+            None if !setup.config.has_peers => Seal::random()?,
+            secret => Seal::new(secret),
+        };
+        Ok(Self {
+            has_peers: setup.config.has_peers,
             data_dir: setup.data_dir,
             clock,
             clock_jumps: ClockJumps::watch(clock, &setup.spawner),
             spawner: setup.spawner,
-            shared: SharedDocuments::new(setup.bus, Seal::new(setup.config.seal), lookup_slots.clone()),
+            shared: SharedDocuments::open(setup.bus, seal, lookup_slots.clone())?,
             resolvers: Resolvers::new(setup.config.resolvers, lookup_slots),
             notify_sender: NotifySender::new(setup.listen_addresses, clock, events.clone()),
             events,
             transfer_slots: Semaphore::new(MAX_TRANSFERS),
             update_slots: Arc::new(Semaphore::new(MAX_UPDATES)),
             build_slots: Semaphore::new(cores),
-        }
+        })
     }
 
     /// Builds a zone on a thread that may block. No more zones are built at once than there are cores.

@@ -165,7 +165,7 @@ impl KeyManager {
             return Ok(());
         }
         let shared = &zone.resources.shared;
-        if shared.is_clustered() && !cluster.is_in_step() {
+        if !cluster.is_in_step() {
             return Err("it has no keys until the cluster can be asked for them".into());
         }
         if zone.stored.has_had_keys() {
@@ -243,7 +243,7 @@ impl KeyManager {
             zone.wake.no_later_than(due);
         }
 
-        let are_all_ready = std::mem::take(&mut self.are_authorities_ready) || !zone.resources.shared.is_clustered();
+        let are_all_ready = std::mem::take(&mut self.are_authorities_ready);
         let ttls = Ttls { longest: zone.stored.state().caching.longest(now), ..served_ttls };
         let next_ring = match ring.step(policy, ttls, self.parent_state(zone.name()), now) {
             Ok(None) if self.needs_times_corrected(zone) => Ok(Some(ring.clone())),
@@ -298,7 +298,10 @@ impl KeyManager {
             self.next_authorities_check = NextLookup::UnderWay;
             let resources = zone.resources.clone();
             self.questions.spawn(async move {
-                KeyAnswer::LaggingAuthorities(catch_panic(resources.shared.lagging_authorities()).await)
+                let lagging = async {
+                    Ok(resources.shared.lagging_authorities().await.iter().map(ToString::to_string).collect())
+                };
+                KeyAnswer::LaggingAuthorities(catch_panic(lagging).await)
             });
         }
         zone.wake.in_time_for(self.next_authorities_check);

@@ -270,7 +270,7 @@ impl ZoneMaintainer {
     async fn publish(&mut self, built: BuiltZone) {
         let serial = built.version.serial;
         self.publisher.publish(built, &mut self.zone).await;
-        self.cluster.share_serial(serial, &self.zone).await;
+        self.cluster.share_serial(serial, &self.zone);
     }
 
     async fn take_update(&mut self, pending: PendingUpdate) {

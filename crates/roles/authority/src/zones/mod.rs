@@ -33,6 +33,7 @@ mod stored_updates;
 mod tenure;
 mod transfer_client;
 mod transfer_server;
+mod update_merging;
 mod updates;
 mod verify;
 mod versioned;
@@ -51,12 +52,13 @@ use wire::message::Message;
 use wire::{Name, Rcode};
 use zone::Record;
 
+use cluster_sync::RejectedDocument;
 pub use config::Config;
 use context::Resources;
 pub use folder::{FOLDERS, ServedSerials, back_up};
 use handle::ZoneHandle;
 use maintainer::ZoneMaintainer;
-use shared::Document;
+pub(crate) use shared::Document;
 use status::ZoneStatus;
 pub use transfer_server::{Response, TransferServer, ZoneRequest};
 use updates::Update;
@@ -83,9 +85,14 @@ pub struct Zones {
 }
 
 impl Zones {
-    pub fn new(setup: Setup) -> Arc<Self> {
-        let resources = Arc::new(Resources::new(setup));
-        Arc::new(Self { resources, handles: ArcSwap::default(), swept_serial: AtomicU64::new(0) })
+    pub fn new(setup: Setup) -> anyhow::Result<Arc<Self>> {
+        let resources = Arc::new(Resources::new(setup)?);
+        Ok(Arc::new(Self { resources, handles: ArcSwap::default(), swept_serial: AtomicU64::new(0) }))
+    }
+
+    /// The table in which authorities share their zones' documents.
+    pub(crate) fn table(&self) -> &bus::Table<serde_json::Value> {
+        self.resources.shared.table()
     }
 
     /// Returns once each of the plan's zones has an edition, or is withheld. Zones that the plan lacks are let go.
@@ -147,9 +154,8 @@ impl Zones {
         join_all(handles.values().map(|handle| handle.go_live())).await;
     }
 
-    /// Takes documents that have changed in the cluster, and returns once they are served. For each that cannot be, it
-    /// returns the key and the reason, as the bus carries them.
-    pub async fn take(&self, documents: Vec<Document>) -> Vec<(String, String)> {
+    /// Takes documents that have changed in the shared table. It returns once they are served, with those that cannot be.
+    pub(crate) async fn take(&self, documents: Vec<Document>) -> Vec<RejectedDocument> {
         let handles = self.handles.load_full();
         let mut by_zone = BTreeMap::<Name, Vec<Document>>::new();
         for document in documents {
@@ -163,8 +169,7 @@ impl Zones {
                 deliveries.push(handle.take_documents(documents));
             }
         }
-        let rejected = join_all(deliveries).await.into_iter().flatten();
-        rejected.map(|document| (document.key, document.reason)).collect()
+        join_all(deliveries).await.into_iter().flatten().collect()
     }
 
     /// Applies a dynamic update that is known to come from the holder of the TSIG key `key`, by the same path as the
@@ -199,4 +204,18 @@ impl Zones {
         };
         plan.catalog.zones().iter().map(|zone| status_of(zone)).collect()
     }
+}
+
+/// The status of each of the plan's zones, at a node that keeps none of them. `now` is in Unix time.
+pub(crate) fn statuses_as_planned(plan: &Plan, now: u64) -> Vec<ZoneStatus> {
+    let status_of = |zone: &zone::Zone| {
+        let upkeep = plan.kept.get(zone.origin()).map(|kept| &kept.upkeep);
+        status::of_zone(zone, upkeep, ZoneStatus::default(), now)
+    };
+    plan.catalog.zones().iter().map(|zone| status_of(zone)).collect()
+}
+
+/// What [`Zones::events`] gives before anything has happened.
+pub(crate) fn no_events() -> BTreeMap<String, u64> {
+    events::Events::default().totals()
 }

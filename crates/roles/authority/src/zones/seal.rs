@@ -14,6 +14,13 @@ impl Seal {
         Self { secret }
     }
 
+    /// For a node whose documents never leave its process, and which so needs no `key_secret_file`.
+    pub fn random() -> anyhow::Result<Self> {
+        let mut secret = [0; 32];
+        aws_lc_rs::rand::fill(&mut secret).map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
+        Ok(Self::new(Some(secret)))
+    }
+
     /// Returns the nonce and the ciphertext, as one string in base64. The document's key is authenticated too, so that
     /// one zone's keys cannot pass for another's.
     pub fn encrypt(&self, document_key: &str, value: &Value) -> Result<Value, String> {

@@ -1,10 +1,10 @@
 //! What `status` says of a zone and its keys.
 
-pub use bus::{KeyStatus, ZoneStatus};
 use data_encoding::{BASE64, HEXUPPER};
 use dnssec::{Keyring, Policy, Signer};
 use input::time_text;
 use plan::Upkeep;
+pub use protocol::{KeyStatus, ZoneStatus};
 use zone::Zone;
 
 use super::faults;

@@ -28,6 +28,10 @@ impl Content for Updates {
             None => Ok(()),
         }
     }
+
+    fn is_fork_of(&self, other: &Self) -> bool {
+        self.changes != other.changes
+    }
 }
 
 // Serde puts a struct's name in its errors, which users see. `expecting` keeps that text apart from the name.

@@ -147,8 +147,7 @@ impl TransferServer {
         // alone can be sent only to a secondary that has its serial from this node.
         let resources = &self.zones.resources;
         let mut sent_serials = handle.sent_serials.lock();
-        let has_our_copy =
-            !resources.shared.is_clustered() || sent_serials.get(&request.source) == their_serial.as_ref();
+        let has_our_copy = !resources.has_peers || sent_serials.get(&request.source) == their_serial.as_ref();
         let outgoing = Outgoing::new(request.message, &history, their_serial, has_our_copy);
         if let Some(extent) = outgoing.extent {
             if sent_serials.len() >= MAX_SECONDARIES {

@@ -12,7 +12,9 @@ use super::events::Event;
 use super::faults::FaultKind;
 use super::handle::{Completion, ZoneHandle};
 use super::jobs::try_blocking;
+use super::shared::Document;
 use super::stored_updates::Updates;
+use super::update_merging;
 use super::versioned::{Commit, VersionedDocument};
 
 /// How many updates may wait for one zone.
@@ -41,7 +43,7 @@ pub enum Attempt {
 }
 
 /// Queues an update for its zone's maintainer, or refuses at once if too many are waiting. The returned future counts
-/// and logs the outcome, naming `sender`, and in a cluster waits for the other authorities to serve the update.
+/// and logs the outcome, naming `sender`, and waits for the other authorities to serve the update.
 pub fn submit(
     update: Update,
     sender: String,
@@ -66,11 +68,9 @@ pub fn submit(
         }
         resources.events.count(Event::UpdateApplied);
         tracing::info!("zone `{zone}`: updated by {sender}");
-        if resources.shared.is_clustered() {
-            // The update is durable by now, so it succeeds even if the other authorities cannot be asked.
-            for node in resources.shared.lagging_authorities().await.unwrap_or_default() {
-                tracing::warn!("zone `{zone}`: node {} takes the update when it is back", input::printable(&node));
-            }
+        for lagging in resources.shared.lagging_authorities().await {
+            let node = input::printable(&lagging.to_string());
+            tracing::warn!("zone `{zone}`: node {node} takes the update when it is back");
         }
         Ok(())
     })
@@ -117,11 +117,9 @@ impl UpdateHandler {
     /// Takes the cluster's latest changes, since an update's prerequisites are about the zone as the cluster has it.
     pub async fn catch_up(&mut self, zone: &mut ZoneContext) -> Result<(), Refusal> {
         let document = self.document.as_mut().ok_or_else(not_served)?;
-        if zone.resources.shared.is_clustered() {
-            let before = document.number();
-            document.reconcile(&zone.resources.shared).await.map_err(server_failure)?;
-            zone.needs_build |= document.number() != before;
-        }
+        let before = document.number();
+        document.reconcile(&zone.resources.shared).await.map_err(server_failure)?;
+        zone.needs_build |= document.number() != before;
         Ok(())
     }
 
@@ -158,7 +156,15 @@ impl UpdateHandler {
         // Unless the commit succeeds, the stored serial stands for an edition that is never served.
         let needed_build = std::mem::replace(&mut zone.needs_build, true);
         let document = self.document.as_mut().ok_or_else(not_served)?;
-        match document.commit(Updates { changes }, &zone.resources.shared).await.map_err(server_failure)? {
+        let shared = &zone.resources.shared;
+        let edit = shared.new_edit().await.map_err(|why| server_failure(why.to_string()))?;
+        let add_history = |document: &mut Document| {
+            let previous = shared.table().get(&document.key);
+            let value = update_merging::with_history(&document.value, previous.as_ref(), &update.message, edit);
+            document.value = value.map_err(|why| format!("the cluster's updates cannot be read: {why}"))?;
+            Ok(())
+        };
+        match document.commit_with(Updates { changes }, shared, add_history).await.map_err(server_failure)? {
             Commit::Overtaken => Ok(Attempt::Overtaken),
             Commit::Durable => {
                 zone.needs_build = needed_build;

@@ -11,13 +11,13 @@ use super::stored_updates::Updates;
 use super::{Config, versioned};
 
 /// Reports what the plan's zones need of an authority that this one's configuration lacks.
-pub fn verify(plan: &Plan, config: &Config, is_clustered: bool, problems: &mut Problems) {
+pub fn verify(plan: &Plan, config: &Config, problems: &mut Problems) {
     for (zone, kept) in &plan.kept {
         for key in kept.upkeep.keys().filter(|key| !plan.tsig.contains_key(*key)) {
             let way_out = format!("add [tsig.\"{key}\"], with a `secret_file`, to each authority's own files");
             problems.error(&kept.place, format!("zone `{zone}` names unknown key `{key}`; {way_out}"));
         }
-        if kept.upkeep.signing.is_some() && is_clustered && config.seal.is_none() {
+        if kept.upkeep.signing.is_some() && config.has_peers && config.seal.is_none() {
             let way_out = "give each authority the same `key_secret_file`, such as `openssl rand -hex 32` makes";
             let problem = format!("zone `{zone}` is signed, and its keys cross the cluster only sealed; {way_out}");
             problems.error(&kept.place, problem);
@@ -26,7 +26,7 @@ pub fn verify(plan: &Plan, config: &Config, is_clustered: bool, problems: &mut P
 }
 
 /// Reports whatever in the data folder would have a zone withheld.
-pub fn verify_stored(plan: &Plan, data_dir: &Path, is_clustered: bool, problems: &mut Problems) {
+pub fn verify_stored(plan: &Plan, data_dir: &Path, config: &Config, problems: &mut Problems) {
     if std::fs::read_dir(data_dir).is_err() {
         return;
     }
@@ -37,7 +37,7 @@ pub fn verify_stored(plan: &Plan, data_dir: &Path, is_clustered: bool, problems:
             versioned::read::<Updates>(&folder.updates, zone)?;
             let lacks_keys = kept.upkeep.signing.is_some() && versioned::read::<Keyring>(&folder.keys, zone)?.is_none();
             // A node of a cluster gets lost keys back from the others.
-            if lacks_keys && folder.has_had_keys() && !is_clustered { Err(folder.missing_keys()) } else { Ok(()) }
+            if lacks_keys && folder.has_had_keys() && !config.has_peers { Err(folder.missing_keys()) } else { Ok(()) }
         };
         if let Err(why) = check_files() {
             problems.error(&kept.place, format!("zone `{zone}` cannot be served: {why}"));

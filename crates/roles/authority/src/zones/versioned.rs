@@ -1,10 +1,9 @@
 //! What every authority must have alike of a zone: its keys, and its updates.
 //!
-//! Each is one numbered document, on the node's disk and, in a cluster, on the bus. A change is made to the cluster's
+//! Each is one numbered document, on the node's disk and in a shared table. A change is made to the table's
 //! first, and only if that still has the number that the change was made from. So changes are in one order everywhere.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use plan::tenure::Epoch;
 use serde::de::DeserializeOwned;
@@ -14,6 +13,7 @@ use wire::Name;
 use super::folder;
 use super::jobs::try_blocking;
 use super::shared::{self, Document, SharedDocuments};
+use super::update_merging;
 
 /// A holder's documents are numbered from its epoch times this. So they outrank the last holder's in the cluster's
 /// table, and a number tells whose a document is. Epochs are seconds, and no zone takes so many changes in one.
@@ -29,6 +29,11 @@ pub trait Content: Clone + Serialize + DeserializeOwned + Send + Sync + 'static 
     const EFFECT_OF_REMOVAL: &str;
 
     fn check(&self, zone: &Name) -> Result<(), String>;
+
+    /// Whether this and another version of the same number differ, in a way that the shared table can merge.
+    fn is_fork_of(&self, _other: &Self) -> bool {
+        false
+    }
 }
 
 /// One version of a document, as it is stored and shared.
@@ -96,7 +101,7 @@ impl<T: Content> VersionedDocument<T> {
 
     /// Takes the cluster's version if that is the later, and gives the cluster ours if that is.
     pub async fn reconcile(&mut self, shared: &SharedDocuments) -> Result<(), String> {
-        let theirs = shared.fetch(self.key()).await?;
+        let theirs = shared.fetch(&self.key()).await.map_err(|why| why.to_string())?;
         let their_number = theirs.as_ref().map(|theirs| theirs.version);
         if let Some(theirs) = theirs {
             self.take(theirs, shared).await?;
@@ -104,7 +109,8 @@ impl<T: Content> VersionedDocument<T> {
         if let Some(ours) = &self.current
             && Some(ours.number) > their_number
         {
-            let is_swapped = shared.swap(their_number, self.encode(ours, shared)?).await?;
+            let is_swapped =
+                shared.swap(their_number, &self.encode(ours, shared)?).await.map_err(|why| why.to_string())?;
             if !is_swapped {
                 return Err(format!("another node has just changed its {}", T::KIND));
             }
@@ -114,8 +120,10 @@ impl<T: Content> VersionedDocument<T> {
 
     /// Stores a version from the cluster, if it is later than ours.
     pub async fn take(&mut self, document: Document, shared: &SharedDocuments) -> Result<(), String> {
-        let theirs = self.decode(document, shared)?;
-        let is_of_our_lineage = self.current.as_ref().is_some_and(|ours| ours.lineage == theirs.lineage);
+        let theirs = self.decode(&document, shared)?;
+        let is_of_our_lineage = self.current.as_ref().is_some_and(|ours| {
+            ours.lineage == theirs.lineage || update_merging::has_joined(&document.value, &ours.lineage)
+        });
         if theirs.number < self.first_number && !is_of_our_lineage {
             self.earlier_holders_number = Some(theirs.number);
             return Ok(());
@@ -126,6 +134,11 @@ impl<T: Content> VersionedDocument<T> {
                 T::KIND,
                 self.path.display()
             )),
+            Some(ours) if ours.number == theirs.number && ours.content.is_fork_of(&theirs.content) => {
+                // The table joins the two, and brings the result back as a later version.
+                shared.offer(&self.encode(ours, shared)?);
+                Ok(())
+            }
             Some(ours) if ours.number >= theirs.number => Ok(()),
             _ => self.store(theirs).await,
         }
@@ -133,18 +146,27 @@ impl<T: Content> VersionedDocument<T> {
 
     /// Makes `content` the next version: first in the cluster, and then on this node's disk.
     pub async fn commit(&mut self, content: T, shared: &SharedDocuments) -> Result<Commit, String> {
+        self.commit_with(content, shared, |_| Ok(())).await
+    }
+
+    /// As [`Self::commit`]. `amend` may add to the shared form what the form on disk does not have.
+    pub async fn commit_with(
+        &mut self,
+        content: T,
+        shared: &SharedDocuments,
+        amend: impl FnOnce(&mut Document) -> Result<(), String>,
+    ) -> Result<Commit, String> {
         let lineage = match &self.current {
             Some(current) => current.lineage.clone(),
             None => format!("{:016x}", fastrand::u64(..)),
         };
         let number = self.number().unwrap_or(0).saturating_add(1).max(self.first_number);
         let next = Version { lineage, number, content };
-        if shared.is_clustered() {
-            let replaced_number = self.number().or(self.earlier_holders_number);
-            let is_swapped = shared.swap(replaced_number, self.encode(&next, shared)?).await?;
-            if !is_swapped {
-                return Ok(Commit::Overtaken);
-            }
+        let mut document = self.encode(&next, shared)?;
+        amend(&mut document)?;
+        let replaced_number = self.number().or(self.earlier_holders_number);
+        if !shared.swap(replaced_number, &document).await.map_err(|why| why.to_string())? {
+            return Ok(Commit::Overtaken);
         }
         self.store(next).await?;
         Ok(Commit::Durable)
@@ -167,16 +189,14 @@ impl<T: Content> VersionedDocument<T> {
         if T::IS_SECRET {
             value = shared.seal().encrypt(&key, &value)?;
         }
-        Ok(Document { key, version: version.number, value: Arc::new(value) })
+        Ok(Document { key, version: version.number, value })
     }
 
-    fn decode(&self, document: Document, shared: &SharedDocuments) -> Result<Version<T>, String> {
-        let mut value = document.value;
-        if T::IS_SECRET {
-            value = Arc::new(shared.seal().decrypt(&document.key, &value)?);
-        }
+    fn decode(&self, document: &Document, shared: &SharedDocuments) -> Result<Version<T>, String> {
+        let opened = if T::IS_SECRET { Some(shared.seal().decrypt(&document.key, &document.value)?) } else { None };
+        let value = opened.as_ref().unwrap_or(&document.value);
         let unreadable = |why: String| format!("the cluster's {} cannot be read: {why}", T::KIND);
-        let version = Version::<T>::deserialize(&*value).map_err(|why| unreadable(why.to_string()))?;
+        let version = Version::<T>::deserialize(value).map_err(|why| unreadable(why.to_string()))?;
         version.content.check(&self.zone).map_err(unreadable)?;
         Ok(version)
     }

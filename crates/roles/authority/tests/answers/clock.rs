@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bus::{ProbeReport, Signal};
+use protocol::{ProbeReport, Signal};
 
 use crate::world::World;
 

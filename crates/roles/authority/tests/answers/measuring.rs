@@ -2,8 +2,9 @@
 
 use std::net::IpAddr;
 
-use bus::{Pinning, Signal, TaskKind};
+use authority::PinKind;
 use hickory_proto::rr::RecordType::{A, NS};
+use protocol::{Signal, TaskKind};
 
 use crate::world::{WWW, World, from, lines, query};
 
@@ -388,7 +389,7 @@ fn a_dead_server_adds_no_load_to_its_site() {
 #[test]
 fn a_replacement_that_the_cluster_never_confirmed_ends_whenever_the_old_server_is_back() {
     let mut world = world("sticky = true", "");
-    world.steering.join_cluster();
+    world.steering.share_pins();
     let settled = |world: &mut World| {
         world.ask_from("20.0.1.0/24");
         world.advance(2);
@@ -406,18 +407,18 @@ fn a_replacement_that_the_cluster_never_confirmed_ends_whenever_the_old_server_i
 /// A cluster in which one client is pinned, and the cluster has confirmed that. Returns the client's server too.
 fn cluster_with_a_pin(service: &str) -> (World, String) {
     let mut world = world(service, "");
-    world.steering.join_cluster();
+    world.steering.share_pins();
     let server = world.ask_from("20.0.1.0/24");
     world.advance(1);
-    assert!(world.confirm_pins() == [Pinning::New]);
+    assert!(world.confirm_pins() == [PinKind::Certain]);
     (world, server)
 }
 
 impl World {
     /// Passes the node's pins back to it, as a cluster without doubts does, and returns their kinds.
-    fn confirm_pins(&mut self) -> Vec<Pinning> {
+    fn confirm_pins(&mut self) -> Vec<PinKind> {
         let shared = self.steering.take_output().shared;
-        self.signal(Signal::Pins(shared.iter().map(|pin| pin.record).collect()));
+        self.steering.take_shared_pins(shared.iter().map(|pin| pin.record).collect());
         shared.iter().map(|pin| pin.kind).collect()
     }
 }
@@ -430,7 +431,7 @@ fn a_client_that_leaves_a_drained_server_is_pinned_for_certain_and_stays_where_i
     let second = world.ask_from("20.0.1.0/24");
     assert_ne!(second, first);
     world.advance(1);
-    assert!(world.confirm_pins() == [Pinning::New]);
+    assert!(world.confirm_pins() == [PinKind::Certain]);
 
     world.set_drained(site, false).unwrap();
     world.advance(2);
@@ -449,7 +450,7 @@ fn a_client_that_leaves_a_server_that_seems_down_is_pinned_in_doubt() {
     world.advance(2);
     assert_ne!(world.ask_from("20.0.1.0/24"), first);
     world.advance(1);
-    assert!(world.confirm_pins() == [Pinning::Replacing]);
+    assert!(world.confirm_pins() == [PinKind::InDoubt]);
 }
 
 /// On the real clock they would have lapsed.

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use authority::{Drains, Steering};
-use bus::{CheckResult, Outcome, Signal};
+use protocol::{CheckResult, Outcome, Signal};
 use wire::Rtype;
 
 use crate::world::compile;

@@ -6,13 +6,13 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use authority::{DrainChange, Drains, Responder, Steering};
-use bus::{CheckResult, DrainRule, Outcome, ProbeReport, Signal};
 use hickory_proto::op::{Edns, Message, Query};
 use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
 use hickory_proto::rr::{Name, Record, RecordType};
 use input::{MemoryFiles, Problems, read_document};
 use listen::Responder as _;
 use plan::Plan;
+use protocol::{CheckResult, DrainRule, Outcome, ProbeReport, Signal};
 use wire::Transport;
 
 pub const WWW: &str = "www.example.test.";

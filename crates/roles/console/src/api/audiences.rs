@@ -4,18 +4,21 @@ use std::path::Path;
 use std::time::Duration;
 
 use audience::{Audience, TableText};
-use bus::{ClusterRequest, NodeRequest, Reply, Request, Role, TrafficRequest};
 use history::days::{self, Folder};
 use history::records::Batch;
+use protocol::Role;
+use protocol::history::Settle;
+use protocol::node::{CensusLogs, GatherCensusLogs};
+use protocol::traffic::SaveDays;
 use rank::{Day, Period, Place, Ranker, Recipe, Tallies};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::common::{Listing, Paging, Search, Times, matches_search};
 use crate::App;
+use crate::cached::Cached;
 use crate::caller::{Caller, Permission};
 use crate::clock::{self, DAY};
-use crate::node::Kept;
 use crate::problem::{Problem, Result};
 use history::Metric;
 
@@ -26,9 +29,9 @@ const LIFETIME: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct KeptResults {
-    ranking: Kept<Period, Vec<Ranked>>,
-    domain: Kept<(Period, String), Vec<Ranked>>,
-    census: Kept<(), audience::Census>,
+    ranking: Cached<Period, Vec<Ranked>>,
+    domain: Cached<(Period, String), Vec<Ranked>>,
+    census: Cached<(), audience::Census>,
 }
 
 #[derive(Clone, Serialize, JsonSchema)]
@@ -91,11 +94,12 @@ fn with_ranker(
 
 fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
     if let Some(clickhouse) = &app.records.clickhouse {
-        // What does not come in time is in the next ranking.
-        match app.node.bus.is_clustered() {
-            true => app.node.ask_cluster(ClusterRequest::Settle { days: true }).ok(),
-            false => app.node.ask(Request::Node(NodeRequest::Deliver)).ok(),
-        };
+        if let Err(error) = app.node.call(Settle { days: true }) {
+            tracing::warn!(
+                "the latest lookups are left for the next ranking: {}",
+                input::printable(&error.to_string())
+            );
+        }
         let tallies = Tallies::new(MEMORY_BYTES, history::scratch_in(&std::env::temp_dir()));
         let usual = |newest| Recipe { counters: Vec::new(), ..newest };
         let sorted = clickhouse.days().rank(&[period], Default::default(), usual, tallies)?.sorted;
@@ -111,7 +115,7 @@ fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
             "ranking the traffic of several nodes takes ClickHouse; set `clickhouse` in [history]",
         ));
     }
-    if app.node.ask(Request::Traffic(TrafficRequest::SaveDays)).is_err() && !folder.0.exists() {
+    if app.node.call(SaveDays).is_err() && !folder.0.exists() {
         return Err(Problem::unavailable("the node saves no days to rank; add a [traffic] table and restart it"));
     }
     folder.ranker(period, MEMORY_BYTES).map_err(Problem::internal)
@@ -202,10 +206,7 @@ pub fn census(caller: &Caller, CensusQuestion { name, rank_by, paging }: CensusQ
     caller.require(Permission::ReadNetwork)?;
     let app = &caller.app;
     let census = app.operations.audiences.census.get((), lifetime(app), || {
-        let (logs, notes) = match app.node.ask_cluster(ClusterRequest::CensusLogs) {
-            Ok(Reply::CensusLogs(logs, notes)) => (logs, notes),
-            _ => Default::default(),
-        };
+        let CensusLogs { logs, notes } = app.node.ask(GatherCensusLogs)?;
         if app.config.census.is_none() && logs.is_empty() {
             return Err(Problem::unavailable(
                 "there is no census log to read; name those of `waypost census probe` in [console.census]",
@@ -213,7 +214,7 @@ pub fn census(caller: &Caller, CensusQuestion { name, rank_by, paging }: CensusQ
         }
         let config = app.config.census.clone().unwrap_or_default();
         let local = config.logs.iter().map(|path| open_census_log(path));
-        let remote = logs.into_iter().map(|(name, text)| TableText::whole(Path::new(&name), text));
+        let remote = logs.into_iter().map(|log| TableText::whole(Path::new(&log.name), log.text));
         let census = audience::census(local.chain(remote), config.client_rate);
         Ok(audience::Census { notes: [notes, census.notes].concat(), ..census })
     })?;

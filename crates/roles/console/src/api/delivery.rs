@@ -2,16 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bus::{EdgeReply, EdgeRequest, EventStatus, Status};
 use history::records::Span;
 use plan::revision::{Entry, Kind};
+use protocol::edge::{PurgeEverywhere, ReadAccessLog};
+use protocol::{EventStatus, Status};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
 use super::common::{Listing, Paging, Search, Times, matches_search};
-use super::figures;
 use super::withheld::hosts_in;
+use super::{edges, figures};
 use crate::caller::{Caller, Permission};
 use crate::clock::{self, Seconds};
 use crate::problem::{Problem, Result};
@@ -122,14 +123,9 @@ pub fn log(caller: &Caller, LogQuestion { host }: LogQuestion) -> Result<String>
     for name in origins.flat_map(|origin| &origin.aliases).chain(&host).collect::<BTreeSet<_>>() {
         since = since.max(caller.previous_holder_until(name)?);
     }
-    let replies = caller
-        .app
-        .node
-        .ask_edges("host", &EdgeRequest::Log { host })
-        .map_err(|why| Problem::unavailable(why.detail))?;
-    let texts =
-        replies.iter().filter_map(|(_, reply)| if let EdgeReply::Log(text) = reply { Some(text) } else { None });
-    let lines = texts.flat_map(|text| text.split_inclusive('\n'));
+    let logs =
+        edges::ask_each(caller, ReadAccessLog { host }).map_err(|problem| Problem::unavailable(problem.detail))?;
+    let lines = logs.iter().flat_map(|log| log.reply.split_inclusive('\n'));
     Ok(lines.filter(|line| since == 0 || time_of(line).is_some_and(|time| time > since)).collect())
 }
 
@@ -230,8 +226,6 @@ pub struct Purged {
 
 pub fn purge(caller: &Caller, Purge { url, prefix }: Purge) -> Result<Purged> {
     let url = url_to_remove(caller, &url)?.into();
-    let (reply, edges) =
-        caller.app.node.change(("url", caller.account.is_none()), EdgeRequest::Purge { url, prefix })?;
-    let EdgeReply::Purged(purged) = reply else { return Err(crate::node::odd()) };
-    Ok(Purged { edges, warnings: purged.warnings })
+    let purged = edges::change_all(caller, PurgeEverywhere { url, prefix })?;
+    Ok(Purged { edges: purged.reach.edges, warnings: purged.result.warnings })
 }

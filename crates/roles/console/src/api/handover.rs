@@ -10,7 +10,8 @@
 
 use std::collections::BTreeSet;
 
-use bus::{NetworkChange, Request, Role, Version};
+use protocol::audit::NetworkChange;
+use protocol::{Role, Version};
 use rusqlite::{Connection, params};
 
 use super::audit;
@@ -50,7 +51,7 @@ impl Handover {
         // With every edge out of reach, what the provider has published would be erased unseen.
         let gains = new.domains().iter().any(|domain| !old.owns(domain));
         let has_edges = status.nodes.iter().any(|node| node.roles.contains(&Role::Edge));
-        let must_ask = caller.app.node.edges().is_ok() || gains && has_edges;
+        let must_ask = caller.app.node.has_live_edge() || gains && has_edges;
         let mut folders = if must_ask { published::own_versions(caller)? } else { Vec::new() };
         folders.retain(|version| version.current);
         let is_lost =
@@ -113,7 +114,7 @@ impl Handover {
     pub fn begin(&self, caller: &Caller, account: i64) -> Result<()> {
         self.withdrawal.apply(caller, account)?;
         for rule in &self.inheritance.drains {
-            caller.app.node.ask(Request::Undrain(rule.clone()))?;
+            caller.ask(protocol::authority::Undrain(rule.clone()))?;
             let description =
                 audit::network::describe(&caller.app, &NetworkChange::Undrain(rule.clone()), clock::now());
             audit::record_described(caller, "undrain", description);

@@ -6,8 +6,8 @@
 
 use std::collections::BTreeSet;
 
-use bus::{DrainRule, Outline, Status, Version};
 use plan::revision::{Entry, Kind};
+use protocol::{DrainRule, Outline, Status, Version};
 use rusqlite::Connection;
 
 use super::published::host_of;

@@ -7,6 +7,7 @@ pub mod billing;
 pub mod common;
 pub mod consequences;
 pub mod delivery;
+pub mod edges;
 mod export;
 pub mod figures;
 mod handover;
@@ -44,7 +45,7 @@ pub static OPERATIONS: LazyLock<Vec<Operation>> = LazyLock::new(routes::all);
 pub struct OperationState {
     prefills: prefills::Jobs,
     page_checks: page_check::Running,
-    report: traffic::KeptReport,
+    report: traffic::CachedReport,
     audiences: audiences::KeptResults,
 }
 

@@ -1,6 +1,8 @@
 //! Services, servers and sites as they are now.
 
-use bus::{CheckStatus, ClusterRequest, DrainRule, NodeStatus, Reply, Request, ServerStatus, SiteStatus, Status};
+use protocol::authority::{self, Drain, Question, Undrain};
+use protocol::node::Forget;
+use protocol::{CheckStatus, DrainRule, NodeStatus, ServerStatus, SiteStatus, Status};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::Explanation;
@@ -11,7 +13,6 @@ use super::figures;
 use crate::account::{Account, State};
 use crate::caller::{Caller, Permission};
 use crate::conditions::{self, Condition, DOWN, DRAINED, UP};
-use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
 use history::Metric;
 
@@ -86,7 +87,10 @@ pub struct OneNode {
 
 pub fn forget(caller: &Caller, OneNode { node }: OneNode) -> Result<Nothing> {
     caller.require(Permission::Admin)?;
-    caller.app.node.ask_cluster(ClusterRequest::Forget(node)).map_err(|why| Problem::conflict(why.detail))?;
+    caller.app.node.call(Forget { node }).map_err(|error| match error {
+        protocol::CallError::Refused(refusal) => Problem::conflict(refusal.to_string()),
+        other => Problem::of_call(other, caller.reader()),
+    })?;
     caller.app.node.fresh_status().map(|_| Nothing {})
 }
 
@@ -181,11 +185,8 @@ pub fn explain(caller: &Caller, Explain { service, client, rtype }: Explain) -> 
     let rtype = rtype
         .map_or(Some(Rtype::A), |text| Rtype::parse(text.as_bytes()))
         .ok_or(Problem::field("type", "give a type such as A or AAAA"))?;
-    let reply = caller.app.node.ask(Request::Explain { name, client, resolver: None, rtype: rtype.0 });
-    let Reply::Explanation(mut explanation) = reply.map_err(|why| Problem::field("type", without_hint(&why.detail)))?
-    else {
-        return Err(odd());
-    };
+    let question = Question { name, client, resolver: None, rtype: rtype.0 };
+    let mut explanation = caller.ask(authority::Explain(question)).map_err(|problem| problem.blaming("type"))?;
     // An alias may lead to another customer's service.
     let mut link = &mut explanation;
     loop {
@@ -232,11 +233,11 @@ fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Dr
     if rule.server.is_none() && rule.site.is_none() {
         return Err(Problem::field("server", "name a server or a site"));
     }
-    let reply = node.ask(if drain { Request::Drain(rule) } else { Request::Undrain(rule) });
-    let Reply::Drains(mut report) = reply.map_err(|why| Problem::invalid(why.detail))? else { return Err(odd()) };
+    let mut report = if drain { caller.ask(Drain(rule)) } else { caller.ask(Undrain(rule)) }?;
     node.fresh_status()?;
-    if caller.account.is_some() && !report.node_warnings.is_empty() {
-        report.warnings.retain(|warning| !report.node_warnings.contains(warning));
+    if caller.account.is_none() {
+        report.warnings.append(&mut report.node_warnings);
+    } else if !report.node_warnings.is_empty() {
         report.warnings.push("some name servers cannot be reached; each takes it up when it is back".into());
     }
     let is_still_drained = !drain && !report.servers.is_empty() && report.servers.iter().all(|server| server.drained);

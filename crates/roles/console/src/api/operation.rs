@@ -41,7 +41,7 @@ pub(super) enum Audit<In, Out> {
     After(fn(&Caller, &Out) -> Result<Description>),
     /// As for the command that does the same. Such a change can reach some nodes and not others, so it is also
     /// recorded when it fails for that reason.
-    AsCommand(fn(&In) -> bus::NetworkChange),
+    AsCommand(fn(&In) -> protocol::audit::NetworkChange),
 }
 
 impl Operation {

@@ -3,11 +3,12 @@
 use std::collections::{BTreeSet, HashSet};
 use std::net::SocketAddr;
 
-use bus::{NodeState, NodeStatus, PageLoad, PageRequest, Reply, Request, Status};
+use bus::Bus;
+use futures_util::future::join_all;
 use parking_lot::Mutex;
+use protocol::{CallError, NodeState, NodeStatus, PageLoad, PageRequest, Status};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use tokio::task::JoinSet;
 
 use super::audit::{self, Description};
 use super::delivery::own_url;
@@ -97,29 +98,26 @@ pub fn check(caller: &Caller, Order { url, mut sites, twice }: Order) -> Result<
         return Err(Problem::busy("another page check is running; try again in a moment"));
     }
     audit::record_described(caller, "check_page", Ok(Description::of([], format!("Checked the page {url}"))));
-    let mut loading = JoinSet::new();
-    let _within = node.runtime.enter();
-    for site in sites {
-        let bus = (!probes(&status).is_empty()).then(|| node.bus.clone());
-        loading.spawn(load(bus, PageRequest { authority: authority(&status, &site), site, ..request.clone() }, twice));
-    }
-    let loaded: std::result::Result<Vec<_>, _> = node.runtime.block_on(loading.join_all()).into_iter().collect();
+    let requests =
+        sites.into_iter().map(|site| PageRequest { authority: authority(&status, &site), site, ..request.clone() });
+    let count = if twice { 2 } else { 1 };
+    let loading = join_all(requests.map(|request| load(&node.bus, request, count)));
+    let loaded: std::result::Result<Vec<_>, _> = node.wait_for(loading).into_iter().collect();
     running.lock().remove(&caller.account_id());
-    let mut sites = loaded.map_err(Problem::unavailable)?;
+    let mut sites = loaded.map_err(|error| Problem::of_call(error, caller.reader()))?;
     sites.sort_by(|one, other| one.site.cmp(&other.site));
     Ok(PageCheck { url: url.into(), sites })
 }
 
-/// Through the probe, or else from here.
-async fn load(bus: Option<bus::Bus>, request: PageRequest, twice: bool) -> std::result::Result<SiteLoads, String> {
+/// Loads a page `count` times through the site's probe, or from here if the site has none.
+async fn load(bus: &Bus, request: PageRequest, count: usize) -> std::result::Result<SiteLoads, CallError> {
+    let probes = bus.roster().nearest_first(|node| node.probes.contains(&request.site));
     let mut loads = Vec::new();
-    for _ in 0..=u8::from(twice) {
-        loads.push(match &bus {
-            None => check::page::load(request.clone(), Vec::new()).await?,
-            Some(bus) => match bus.request(Request::Page(request.clone())).await? {
-                Reply::Page(load) => load,
-                _ => return Err(bus::ODD_REPLY.into()),
-            },
+    for _ in 0..count {
+        loads.push(if probes.is_empty() {
+            check::page::load(request.clone(), Vec::new()).await.map_err(CallError::failed)?
+        } else {
+            bus.call_first(&probes, request.clone()).await?
         });
     }
     Ok(SiteLoads { site: request.site, loads })

@@ -57,7 +57,7 @@ pub struct OneEntry {
 /// The entries that the caller sees, each with its place if the node's files declare it. Those come first.
 fn visible<'a>(
     caller: &'a Caller,
-    outline: &'a bus::Outline,
+    outline: &'a protocol::Outline,
 ) -> impl Iterator<Item = (&'a Entry, Option<&'a Declared>)> {
     let declared = outline.declared.iter().map(|declared| (&declared.entry, Some(declared)));
     let all = declared.chain(outline.revision.entries.iter().map(|entry| (entry, None)));

@@ -4,16 +4,18 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bus::{EdgeLink, EdgeReply, EdgeRequest, EdgeStatus, PrefillOutcome, Prefilled, Role, Status};
+use bus::Bus;
 use parking_lot::Mutex;
+use protocol::edge::GetPrefillProgress;
+use protocol::{EdgeStatus, PrefillOutcome, PrefillProgress, Prefilled, Role, Status};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::common::Listing;
 use super::delivery::{OfHost, url_to_change};
+use super::edges::{self, EdgeReply};
 use crate::caller::{Caller, Permission};
 use crate::clock;
-use crate::node::odd;
 use crate::problem::{Problem, Result};
 
 const KEPT: usize = 200;
@@ -67,8 +69,9 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
     }
     let urls = vec![url.to_string()];
     let depth = spider.then_some(SPIDER_DEPTH);
-    let order = bus::Prefill { urls, sitemap: false, depth, within: caller.confined_to(), limit: MAX_URLS, jobs: 4 };
-    let edges = node.ask_edges("url", &EdgeRequest::Prefill(order))?;
+    let order =
+        protocol::Prefill { urls, sitemap: false, depth, within: caller.confined_to(), limit: MAX_URLS, jobs: 4 };
+    let edges = edges::ask_each(caller, order).map_err(|problem| problem.blaming("url"))?;
     let host = url.host_str().unwrap_or_default().trim_end_matches('.').to_owned();
     let mut job = Job {
         started: clock::text(clock::now()),
@@ -83,9 +86,8 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
         job.fall_short(format!("{missed} of the edges did not take it, and will not be prefilled"));
     }
     let shared = Arc::new(Mutex::new(job.clone()));
-    for (edge, reply) in edges {
-        let EdgeReply::Prefill(progress) = reply else { return Err(odd()) };
-        node.runtime.spawn(follow(edge, progress.id, shared.clone()));
+    for edge in edges {
+        caller.app.tasks.spawn_brief("prefill", follow(node.bus.clone(), edge.node, edge.reply.id, shared.clone()));
     }
     jobs.push_front(shared);
     jobs.truncate(KEPT);
@@ -93,8 +95,8 @@ pub fn start(caller: &Caller, Order { url, spider }: Order) -> Result<Job> {
 }
 
 /// How many of a cluster's edges have not started the prefill, of those that may serve the host.
-fn missed_edges(status: &Status, host: &str, started: &[(EdgeLink, EdgeReply)]) -> usize {
-    let has_started = |name: &str| started.iter().any(|(edge, _)| edge.node.as_deref().is_none_or(|node| node == name));
+fn missed_edges(status: &Status, host: &str, started: &[EdgeReply<PrefillProgress>]) -> usize {
+    let has_started = |name: &str| started.iter().any(|edge| edge.node == name);
     let serves = |edge: &EdgeStatus| {
         edge.hosts.iter().any(|served| served.host == host || served.aliases.iter().any(|alias| alias == host))
     };
@@ -103,9 +105,9 @@ fn missed_edges(status: &Status, host: &str, started: &[(EdgeLink, EdgeReply)]) 
     edges.filter(|node| may_serve(&node.name) && !has_started(&node.name)).count()
 }
 
-async fn follow(edge: EdgeLink, id: u64, job: Arc<Mutex<Job>>) {
+async fn follow(bus: Bus, edge: String, id: u64, job: Arc<Mutex<Job>>) {
     loop {
-        let Ok(EdgeReply::Prefill(progress)) = edge.request(EdgeRequest::PrefillProgress(id)).await else {
+        let Ok(progress) = bus.call_at(&edge, GetPrefillProgress { id }).await else {
             job.lock().fall_short("an edge stopped answering before it had finished".into());
             break;
         };

@@ -2,18 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use bus::{EdgeReply, EdgeRequest, PublishedFile, Upload, Version};
 use data_encoding::BASE64;
 use parking_lot::Mutex;
+use protocol::edge::{ChangeFolderEverywhere, FolderChange, ListFiles, ListVersions, UploadPieces};
+use protocol::{Call, PublishedFile, Upload, Version};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::common::{Listing, Paging};
 use super::delivery::{OfHost, own_url, url_to_change, url_to_remove};
-use super::version;
+use super::{edges, version};
 use crate::caller::{Caller, Permission};
 use crate::clock;
-use crate::node::odd;
 use crate::problem::{Problem, Result};
 
 /// For one account, over all the versions that are kept.
@@ -25,16 +25,9 @@ const MAX_HIDDEN_NAMED: usize = 10;
 /// Files are added to the version that was read, so two additions take turns.
 static PUBLISHING: Mutex<()> = Mutex::new(());
 
-fn ask(caller: &Caller, request: EdgeRequest) -> Result<EdgeReply> {
-    let node = &caller.app.node;
-    node.edges()?;
-    match node
-        .ask(bus::Request::Edge(request))
-        .map_err(|why| Problem::field("url", crate::node::without_hint(&why.detail)))?
-    {
-        bus::Reply::Edge(reply) => Ok(reply),
-        _ => Err(odd()),
-    }
+/// A refusal is blamed on the URL.
+fn ask<C: Call>(caller: &Caller, call: C) -> Result<C::Reply> {
+    caller.ask(call).map_err(|problem| problem.blaming("url"))
 }
 
 pub fn host_of(url: &str) -> &str {
@@ -42,7 +35,7 @@ pub fn host_of(url: &str) -> &str {
 }
 
 pub fn own_versions(caller: &Caller) -> Result<Vec<Version>> {
-    let EdgeReply::Versions(mut all) = ask(caller, EdgeRequest::Versions { url: None })? else { return Err(odd()) };
+    let mut all = ask(caller, ListVersions { url: None })?;
     all.retain(|version| caller.sees(host_of(&version.url)));
     without_leftovers(caller, all)
 }
@@ -84,12 +77,12 @@ pub struct Folder {
 fn all_files(caller: &Caller, url: &str) -> Result<Vec<PublishedFile>> {
     let mut all: Vec<PublishedFile> = Vec::new();
     loop {
-        let request = EdgeRequest::Files {
+        let page = ListFiles {
             url: Some(url.into()),
             after: all.last().map(|file| file.path.clone()),
-            most: FILES_AT_ONCE,
+            max_files: FILES_AT_ONCE,
         };
-        let EdgeReply::Files(more) = ask(caller, request)? else { return Err(odd()) };
+        let more = ask(caller, page)?;
         if more.is_empty() {
             return Ok(all);
         }
@@ -215,12 +208,10 @@ pub fn publish(caller: &Caller, Publish { url, mut files, replace, skip_hidden, 
         within_quota(&own_versions(caller)?, listed.values().map(|file| file.bytes).sum())?;
     }
     let listing = upload(&serde_json::to_vec(&Vec::from_iter(listed.into_values())).map_err(Problem::internal)?);
-    let request = EdgeRequest::Publish { url: folder, listing: listing.hash.clone(), is_addition: !replace };
-    caller.app.node.change(
-        ("files", caller.account.is_none()),
-        EdgeRequest::Upload(uploads.into_iter().chain([listing]).collect()),
-    )?;
-    let mut version = switch(caller, &request)?;
+    let change = FolderChange::Publish { url: folder, listing: listing.hash.clone(), is_addition: !replace };
+    uploads.push(listing);
+    caller.ask(UploadPieces(uploads)).map_err(|problem| problem.blaming("files"))?;
+    let mut version = switch(caller, change)?;
     warnings.append(&mut version.warnings);
     Ok(Published { version, warnings })
 }
@@ -236,8 +227,7 @@ fn check_base(caller: &Caller, folder: &url::Url, base: Option<u64>) -> Result<(
 
 /// The oldest first.
 fn versions_of(caller: &Caller, folder: &url::Url) -> Result<Vec<Version>> {
-    let request = EdgeRequest::Versions { url: Some(folder.to_string()) };
-    let EdgeReply::Versions(mut versions) = ask(caller, request)? else { return Err(odd()) };
+    let mut versions = ask(caller, ListVersions { url: Some(folder.to_string()) })?;
     // The folders above it and within it are listed too. A listed URL is a host and a path with a final slash.
     let depth = folder.path().trim_end_matches('/').matches('/').count() + 1;
     versions.retain(|version| version.url.matches('/').count() == depth);
@@ -257,12 +247,8 @@ fn within_quota(versions: &[Version], more: u64) -> Result<()> {
     Ok(())
 }
 
-fn switch(caller: &Caller, request: &EdgeRequest) -> Result<Version> {
-    let (EdgeReply::Published(version, _), _) =
-        caller.app.node.change(("url", caller.account.is_none()), request.clone())?
-    else {
-        return Err(odd());
-    };
+fn switch(caller: &Caller, change: FolderChange) -> Result<Version> {
+    let version = edges::change_all(caller, ChangeFolderEverywhere(change))?.result.version;
     caller.app.node.fresh_status().map(|_| version)
 }
 
@@ -280,7 +266,7 @@ pub fn remove(caller: &Caller, Remove { url, base }: Remove) -> Result<Version> 
         let hashes: String = all_files(caller, url.as_str())?.into_iter().map(|file| file.hash).collect();
         version::check(base.as_ref(), &hashes, "the file")?;
     }
-    switch(caller, &EdgeRequest::Remove { url: url.into() })
+    switch(caller, FolderChange::Remove { url: url.into() })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -307,5 +293,5 @@ pub fn roll_back(caller: &Caller, Rollback { url, version, base }: Rollback) -> 
     {
         return Err(Problem::field("version", "the account has no such version"));
     }
-    switch(caller, &EdgeRequest::Rollback { url: url.into(), to: version })
+    switch(caller, FolderChange::Rollback { url: url.into(), to: version })
 }

@@ -6,22 +6,26 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use analysis::{Detail, Kind, Report};
-use bus::{Reply, Request, ResolverStatus, TrafficRequest};
 use ipnet::IpNet;
+use protocol::resolver::GetResolverStatus;
+use protocol::traffic::{GetReport, ListRecent};
+use protocol::{Logged, NodeReply, ResolverStatus, Role};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use wire::Name;
 
 use super::common::{Listing, Paging};
+use crate::App;
+use crate::cached::Cached;
 use crate::caller::{Caller, Permission};
-use crate::node::{Kept, odd};
-use crate::problem::{Problem, Result};
+use crate::problem::{Problem, Reader, Result};
 
+const MAX_RECENT: usize = 5000;
 const REPORT_LIFETIME: Duration = Duration::from_secs(2);
 /// A tree's rows have at least this percentage of all lookups.
 const THRESHOLDS: [f64; 2] = [0.02, 0.2];
 
-pub type KeptReport = Kept<Option<String>, Report>;
+pub type CachedReport = Cached<Option<String>, Report>;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct AtNode {
@@ -29,20 +33,30 @@ pub struct AtNode {
     pub node: Option<String>,
 }
 
-fn ask(caller: &Caller, request: TrafficRequest, node: Option<&str>) -> Result<Reply> {
-    caller.require(Permission::ReadNetwork)?;
-    let absent = |why: Problem| Problem::unavailable(why.detail.replace("name a file, or ", ""));
-    caller.app.node.ask(Request::Traffic(request).at(node)).map_err(absent)
+/// The latest lookups of all nodes that reply, the newest first. It is an error if none does.
+pub fn recent_lookups(app: &App) -> Result<Vec<Logged>> {
+    let mut lists = Vec::new();
+    let mut last_error = app.node.bus.no_role(Role::Traffic);
+    for NodeReply { result, .. } in app.node.broadcast(ListRecent) {
+        match result {
+            Ok(list) => lists.push(list),
+            Err(error) => last_error = error,
+        }
+    }
+    if lists.is_empty() {
+        return Err(Problem::of_call(last_error, Reader::Provider));
+    }
+    let mut all = lists.concat();
+    all.sort_by(|one, other| other.time.cmp(&one.time));
+    all.truncate(MAX_RECENT);
+    Ok(all)
 }
 
 fn whole(caller: &Caller, node: Option<String>) -> Result<Arc<Report>> {
     caller.require(Permission::ReadNetwork)?;
     let detail = Detail { top: 3, thresholds: THRESHOLDS, interval: None, at: None, anonymous: false };
     caller.app.operations.report.get(node.clone(), REPORT_LIFETIME, || {
-        match ask(caller, TrafficRequest::Report(detail), node.as_deref())? {
-            Reply::Traffic(report) => Ok(*report),
-            _ => Err(odd()),
-        }
+        caller.app.node.ask_at(node.as_deref(), GetReport(detail)).map(|report| *report)
     })
 }
 
@@ -171,8 +185,12 @@ pub struct Query {
 }
 
 pub fn queries(caller: &Caller, QueryQuestion { q, at, paging }: QueryQuestion) -> Result<Listing<Query>> {
-    let Reply::Recent(recent) = ask(caller, TrafficRequest::Recent, at.node.as_deref())? else { return Err(odd()) };
-    let query = |bus::Logged { time, asked, rcode, kind, answers }| {
+    caller.require(Permission::ReadNetwork)?;
+    let recent = match &at.node {
+        Some(node) => caller.app.node.ask_at(Some(node), ListRecent)?,
+        None => recent_lookups(&caller.app)?,
+    };
+    let query = |protocol::Logged { time, asked, rcode, kind, answers }| {
         let subnet = asked.subnet.map(|(address, length)| format!("{address}/{length}"));
         Query {
             time,
@@ -260,9 +278,5 @@ fn network(text: &str) -> Option<IpNet> {
 
 pub fn resolver(caller: &Caller, AtNode { node }: AtNode) -> Result<ResolverStatus> {
     caller.require(Permission::ReadNetwork)?;
-    if let Reply::Resolver(status) = caller.app.node.ask(Request::Resolver.at(node.as_deref()))? {
-        Ok(status)
-    } else {
-        Err(odd())
-    }
+    caller.app.node.ask_at(node.as_deref(), GetResolverStatus)
 }

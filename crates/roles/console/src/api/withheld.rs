@@ -3,8 +3,8 @@
 
 use std::collections::BTreeMap;
 
-use bus::Outline;
 use plan::revision::{Entry, Fault, Kind, Revision};
+use protocol::Outline;
 use rusqlite::{Connection, params};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;

@@ -6,11 +6,13 @@ mod replay;
 pub mod revision_log;
 
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
-use bus::{ClusterRequest, NodeReply, NodeRequest, Outline, Reply, Request};
 pub use guard::{redacted, without_secrets};
 use input::{Hint, ProblemKind, quote};
 use plan::revision::{Entry, Fault, Kind, Revision};
+use protocol::Outline;
+use protocol::node::{AbandonRollout, CheckRevision, Checked, CommitRevision, RollOut, TrialOutcome};
 use removals::Tally;
 use revision_log::{Heading, Step};
 use schemars::JsonSchema;
@@ -20,7 +22,6 @@ use steer::Comparison;
 use crate::api::audit::{self, Actor};
 use crate::api::{published, version, withheld};
 use crate::caller::{Caller, Permission};
-use crate::node::{odd, without_hint};
 use crate::problem::{Problem, Result};
 use crate::{App, account, domain_holders};
 
@@ -66,11 +67,11 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
     let (steps, revision) = prepare(caller, &outline, change)?;
     let removals = Tally::of_revision(&outline, &revision.entries).for_caller(caller)?;
     let (queries, replay_is_simulated) = replay::queries(caller, &outline, &steps)?;
-    let request = NodeRequest::Try(revision, queries.keys().cloned().collect());
-    let NodeReply::Tried(faults, spreads) = caller.app.node.ask_node(request)? else { return Err(odd()) };
+    let check = CheckRevision { revision: revision.into(), queries: queries.keys().cloned().collect() };
+    let Checked { faults, spreads } = caller.ask(check)?;
     let mut warnings = judge(caller, &steps, faults)?;
     warnings.extend(removals.iter().map(removals::MassRemoval::warning));
-    if caller.app.node.edges().is_err() {
+    if !caller.app.node.has_live_edge() {
         let origins = steps.iter().filter(|step| step.kind == Kind::Origin && step.new.is_some());
         warnings.extend(origins.map(|step| step.warning("there is no edge, so nothing serves this origin".into())));
     } else {
@@ -115,7 +116,7 @@ pub struct Applied {
     pub revision: u64,
     /// It is false if the change was to what the plan has already.
     pub is_new: bool,
-    /// Those of the node, or in a cluster of the nodes that tried it.
+    /// Those of the nodes that tried it.
     pub warnings: Vec<Fault>,
 }
 
@@ -148,36 +149,24 @@ fn make_live(caller: &Caller, revision: Revision, steps: &[Step], note: &str) ->
     let number = revision.number;
     let owners = app.owners()?;
     let heading = Heading { number, author: &caller.name, public_author: caller.public_name(), note };
-    let record = |db: &rusqlite::Connection| Result::Ok(revision_log::add(db, &heading, steps, &owners)?);
-    let taken = |reply| match reply {
-        Reply::Node(NodeReply::Applied) => Ok(Vec::new()),
-        Reply::Node(NodeReply::Tried(faults, _)) => judge(caller, steps, faults),
-        _ => Err(odd()),
+    let revision = Arc::new(revision);
+    let warnings = match caller.ask(RollOut { revision: revision.clone() })? {
+        TrialOutcome::Serving { warnings } => judge(caller, steps, warnings)?,
+        TrialOutcome::Invalid { faults } => return judge(caller, steps, faults),
     };
-    if app.node.bus.is_clustered() {
-        // A customer is not told of the nodes.
-        let told = |why: Problem| {
-            Problem::conflict(if caller.account.is_some() {
-                "the network did not take the change; check that its servers are up, or ask the provider".into()
-            } else {
-                why.detail
-            })
-        };
-        let warnings = taken(app.node.ask_cluster(ClusterRequest::RollOut(revision.clone())).map_err(told)?)?;
-        let recorded = app.db.write(|db| match revision_log::latest(db)? + 1 == number {
-            true => record(db),
-            false => Err(Problem::conflict("another console has made a revision meanwhile")),
-        });
-        recorded.inspect_err(|_| drop(app.node.ask_cluster(ClusterRequest::Abandon)))?;
-        // If this fails, `current` sees to it.
-        app.node.ask_cluster(ClusterRequest::Commit(revision)).ok();
-        return Ok(warnings);
+    let recorded = app.db.write(|db| {
+        if revision_log::latest(db)? + 1 != number {
+            return Err(Problem::conflict("another console has made a revision meanwhile"));
+        }
+        Ok(revision_log::add(db, &heading, steps, &owners)?)
+    });
+    // The record decides. If this last step fails, a trial ends by itself, and `current` commits what was recorded.
+    let last_step =
+        if recorded.is_ok() { app.node.call(CommitRevision { revision }) } else { app.node.call(AbandonRollout) };
+    if let Err(error) = last_step {
+        tracing::warn!("the rollout of revision {number} ends late: {}", input::printable(&error.to_string()));
     }
-    // An entry's counts go with it.
-    app.jobs.recorder.lock().sample_now(app).ok();
-    // The record is committed only once the node serves it. A crash in between is mended by `current`.
-    app.db
-        .write(|db| record(db).and_then(|()| taken(app.node.ask(Request::Node(NodeRequest::Apply(revision.clone())))?)))
+    recorded.map(|()| warnings)
 }
 
 /// The change by which `entries` replace all that are not customers'.
@@ -202,15 +191,14 @@ pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<C
 }
 
 /// As [`current`], for one who does not hold the turn.
-pub fn latest(app: &App) -> Result<std::sync::Arc<Outline>> {
+pub fn latest(app: &App) -> Result<Arc<Outline>> {
     let _turn = app.editing.lock();
     current(app)
 }
 
 /// The node's plan, once that and the database agree. Whichever is ahead wins, since one may be from a backup.
-pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
+pub fn current(app: &App) -> Result<Arc<Outline>> {
     app.db.catch_up()?;
-    app.node.fresh_status()?;
     let outline = app.node.outline()?;
     let latest = app.db.read(revision_log::latest)?;
     let Revision { number, entries, tenures } = &outline.revision;
@@ -234,14 +222,7 @@ pub fn current(app: &App) -> Result<std::sync::Arc<Outline>> {
         tenures: app.db.read(domain_holders::tenures)?,
     };
     let revision = outline.revision.clone().merged(recorded);
-    if app.node.bus.is_clustered() {
-        app.node.ask_cluster(ClusterRequest::Commit(revision.clone()))?;
-    }
-    let NodeReply::Applied = app.node.ask_node(NodeRequest::Apply(revision))? else {
-        return Err(Problem::unavailable(format!(
-            "revision {latest} does not compile with the node's files; the node's log says why"
-        )));
-    };
+    app.node.ask(CommitRevision { revision: revision.into() })?;
     app.node.fresh_status().and_then(|_| app.node.outline())
 }
 
@@ -329,19 +310,12 @@ fn judge(caller: &Caller, steps: &[Step], mut faults: Vec<Fault>) -> Result<Vec<
         });
         // A suggested zone or origin may be another customer's.
         for fault in &mut faults {
-            match &fault.diagnosis {
-                Some(diagnosis) => {
-                    let is_of_a_domain =
-                        matches!(diagnosis.kind, ProblemKind::ServiceOutsideZones | ProblemKind::UnknownOrigin);
-                    if is_of_a_domain && diagnosis.has_suggestion() {
-                        fault.set_hint(None);
-                    }
-                }
-                // An older node sends no diagnosis. It suggests domains only in faults about an entry as a whole.
-                None if fault.key.is_empty() && fault.file.is_none() => {
-                    fault.message = without_hint(&fault.message).into()
-                }
-                None => {}
+            let suggests_a_domain = fault.diagnosis.as_ref().is_some_and(|diagnosis| {
+                diagnosis.has_suggestion()
+                    && matches!(diagnosis.kind, ProblemKind::ServiceOutsideZones | ProblemKind::UnknownOrigin)
+            });
+            if suggests_a_domain {
+                fault.set_hint(None);
             }
         }
     }

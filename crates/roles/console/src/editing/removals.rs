@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
-use bus::Outline;
 use history::Owners;
 use plan::revision::{Entry, Fault, Kind};
+use protocol::Outline;
 
 use crate::App;
 use crate::caller::Caller;

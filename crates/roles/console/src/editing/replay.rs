@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 
-use bus::{Asked, Outline, Reply, Request, TrafficRequest};
 use plan::revision::{Entry, Kind};
+use protocol::authority::Preview;
+use protocol::{Asked, Outline};
 use steer::{Comparison, Destination, Sides, Spread, Tally};
 use wire::Rtype;
 
 use super::revision_log::Step;
 use crate::caller::Caller;
 use crate::clock;
-use crate::node::odd;
 use crate::problem::Result;
 
 const MAX_CLASSES: usize = 50;
@@ -46,7 +46,7 @@ pub fn queries(caller: &Caller, outline: &Outline, steps: &[Step]) -> Result<(Qu
 fn recorded_queries(caller: &Caller, services: &[String]) -> Result<Queries> {
     let mut queries = Queries::new();
     // A node without `[traffic]` refuses, and the review then says that its queries are simulated.
-    let Ok(Reply::Recent(recent)) = caller.app.node.ask(Request::Traffic(TrafficRequest::Recent)) else {
+    let Ok(recent) = crate::api::traffic::recent_lookups(&caller.app) else {
         return Ok(queries);
     };
     let services: HashSet<&str> = services.iter().map(String::as_str).collect();
@@ -106,9 +106,7 @@ fn rtypes_of(service: &Entry) -> impl Iterator<Item = Rtype> {
 }
 
 pub fn compare(caller: &Caller, queries: Queries, after: Vec<Option<Spread>>) -> Result<Comparison> {
-    let Reply::Preview(before) = caller.app.node.ask(Request::Preview(queries.keys().cloned().collect()))? else {
-        return Err(odd());
-    };
+    let before = caller.ask(Preview(queries.keys().cloned().collect()))?;
     let mut tally = Tally::default();
     for ((before, after), count) in before.into_iter().zip(after).zip(queries.into_values()) {
         let live = before.and_then(|spread| as_seen_by(caller, spread));

@@ -7,8 +7,10 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use billing::{Charges, Prices, Usage};
-use bus::{ConsoleRequest, NodeState, Reply, Request, Role};
 use history::records::Span;
+use protocol::Role;
+use protocol::console::GetUsage;
+use protocol::history::Settle;
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -18,7 +20,6 @@ use crate::App;
 use crate::account::{Account, InvoiceBy};
 use crate::api::audit::{self, Actor};
 use crate::clock::{self, DAY, Seconds};
-use crate::node::odd;
 use crate::problem::{Problem, Result};
 use crate::store::{Json, row, rows};
 use history::Metric;
@@ -97,7 +98,7 @@ pub fn close_periods(app: &App, now: Seconds) -> Result<()> {
 
 /// Returns once the history has all that has been counted. It comes before any invoice that is made ahead of time.
 pub fn gather_usage(app: &App) -> Result<()> {
-    app.jobs.recorder.lock().catch_up(app)
+    app.node.ask(Settle { days: false })
 }
 
 /// Bills everything until now, ahead of the period's end, and returns the last invoice's number. It makes no invoice if
@@ -200,17 +201,16 @@ pub fn used(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64
 /// own, and another console's may have fewer gaps.
 fn highest_usage(app: &App, metric: &str, account: i64, days: Span) -> Result<Vec<i64>> {
     let mut most = used(app, metric, account, days)?;
-    let members = app.node.bus.members().filter(|_| app.records.clickhouse.is_none());
-    let consoles = members
-        .iter()
-        .flat_map(|all| all.iter())
-        .filter(|node| node.roles.contains(&Role::Console) && node.state == NodeState::Live);
-    for node in consoles {
-        let request =
-            Request::Console(ConsoleRequest::Usage { metric: metric.into(), account, days: [days.from, days.to] });
-        // A console that stays silent stops counting as live, so a later try does without it.
-        let Reply::Console(theirs) = app.node.ask(request.at(Some(&node.name)))? else { return Err(odd()) };
-        most.iter_mut().enumerate().for_each(|(day, most)| *most = theirs[day].as_i64().unwrap_or(0).max(*most));
+    if app.records.clickhouse.is_some() {
+        return Ok(most);
+    }
+    let bus = &app.node.bus;
+    // A console that stays silent stops counting as live, so a later try does without it.
+    for console in bus.roster().live_with_role(Role::Console).iter().filter(|node| *node != bus.node_name()) {
+        let call = GetUsage { metric: metric.into(), account, days: [days.from, days.to] };
+        for (most, theirs) in most.iter_mut().zip(app.node.ask_at(Some(console), call)?) {
+            *most = theirs.max(*most);
+        }
     }
     Ok(most)
 }

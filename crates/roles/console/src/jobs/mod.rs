@@ -12,11 +12,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bus::ClusterRequest;
-use nats::Turn;
+use bus::Turn;
 use outbox::Channel;
 use parking_lot::{Condvar, Mutex};
 use plan::revision::Revision;
+use protocol::history::Settle;
+use protocol::node::{CommitRevision, ShareDomainOwners};
 
 use crate::problem::{Problem, Result};
 use crate::store::count;
@@ -32,21 +33,22 @@ const LAST_SENDING: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub struct Shared {
     pub removals: Mutex<editing::removals::Watch>,
-    is_stopping: (Mutex<bool>, Condvar),
+    is_stopping: Mutex<bool>,
+    stop_begun: Condvar,
     pub recorder: Mutex<recorder::Recorder>,
     outbox: outbox::Targets,
 }
 
 impl Shared {
     pub fn stop(&self) {
-        *self.is_stopping.0.lock() = true;
-        self.is_stopping.1.notify_all();
+        *self.is_stopping.lock() = true;
+        self.stop_begun.notify_all();
     }
 
     /// False once the console is stopping.
     fn pause(&self, time: Duration) -> bool {
-        let mut is_stopping = self.is_stopping.0.lock();
-        self.is_stopping.1.wait_while_for(&mut is_stopping, |is_stopping| !*is_stopping, time);
+        let mut is_stopping = self.is_stopping.lock();
+        self.stop_begun.wait_while_for(&mut is_stopping, |is_stopping| !*is_stopping, time);
         !*is_stopping
     }
 }
@@ -69,14 +71,14 @@ impl Jobs {
                 let pause = if result.is_err() { RETRY_INVOICES_AFTER } else { INVOICE_EVERY };
                 (result, pause)
             }
-            _ => (app.lease.iter().try_for_each(nats::Lease::check).map_err(Problem::unavailable), SEND_EVERY),
+            _ => (app.lease.check().map_err(|why| Problem::unavailable(why.to_string())), SEND_EVERY),
         })?;
         repeat(app, "mail", |app| (outbox::send_due(app, Channel::Mail), SEND_EVERY))?;
         repeat(app, "webhook", |app| (outbox::send_due(app, Channel::Webhook), SEND_EVERY))?;
         repeat(app, "plan", |app| {
             let _turn = app.editing.lock();
             let result = editing::current(app).and_then(|outline| share_plan(app, &outline.revision));
-            let pause = if result.is_err() && app.lease.is_some() { RETRY_AFTER } else { INVOICE_EVERY };
+            let pause = if result.is_err() { RETRY_AFTER } else { INVOICE_EVERY };
             (result, pause)
         })?;
         if app.db.replica.is_some() {
@@ -84,7 +86,9 @@ impl Jobs {
                 let result = app.db.catch_up();
                 // Trouble with the bus ends a lease by itself.
                 let is_unfit = result.is_err() && app.turn() == Turn::Mine && app.db.catch_up().is_err();
-                app.lease.iter().filter(|_| is_unfit).for_each(nats::Lease::abstain);
+                if is_unfit {
+                    app.lease.abstain();
+                }
                 app.db.replica.iter().for_each(|replica| replica.await_change(result.is_err()));
                 (result, Duration::ZERO)
             })?;
@@ -101,32 +105,27 @@ impl Jobs {
     }
 }
 
-/// The history's last figure may be one node's, while another's earlier ones are still on their way. So in a cluster
-/// the running nodes first hand in all that they have counted.
+/// The history's last figure may be one node's, while another's earlier ones are still on their way. So the running
+/// nodes first hand in all that they have counted.
 fn make_invoices(app: &App) -> Result<()> {
     let now = clock::now();
-    if app.node.bus.is_clustered()
-        && app.db.read(|db| count(db, "FROM accounts WHERE billed_until IS NOT NULL", []))? > 0
-    {
-        app.node.ask_cluster(ClusterRequest::Settle { days: false })?;
+    if app.db.read(|db| count(db, "FROM accounts WHERE billed_until IS NOT NULL", []))? > 0 {
+        app.node.ask(Settle { days: false })?;
     }
     invoicing::close_periods(app, now)
 }
 
 /// For a cluster that the console has just joined, or that did not hear of its last revision.
 fn share_plan(app: &App, revision: &Revision) -> Result<()> {
-    if app.lease.is_some() && revision.number > 0 {
-        app.node.ask_cluster(ClusterRequest::Commit(revision.clone()))?;
+    if revision.number > 0 {
+        app.node.ask(CommitRevision { revision: revision.clone().into() })?;
     }
     share_owners(app)
 }
 
 /// Each node counts usage under the account that has the name.
 pub fn share_owners(app: &App) -> Result<()> {
-    if app.lease.is_some() {
-        app.node.ask_cluster(ClusterRequest::Owners(app.owners()?.0.clone()))?;
-    }
-    Ok(())
+    app.node.ask(ShareDomainOwners(app.owners()?.0.clone()))
 }
 
 /// `turn` also says how long to wait for the next.
@@ -142,5 +141,5 @@ fn repeat(app: &Arc<App>, job: &'static str, turn: fn(&Arc<App>) -> (Result<()>,
             }
         }
     };
-    std::thread::Builder::new().name(job.into()).spawn(work).map(drop)
+    net::Supervisor::of_process().thread(job, work).map(drop)
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nats::Turn;
+use bus::Turn;
 use parking_lot::{Condvar, Mutex};
 use rusqlite::{Connection, params};
 use serde::Serialize;

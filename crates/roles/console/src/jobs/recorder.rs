@@ -1,15 +1,15 @@
-//! From the node's status to the history: what its counters have gained, and what has changed state.
+//! From the network's status to the history: what the gauges read, and what has changed state.
 //!
-//! In a cluster each node records its own counters, and the console that has the lease records the rest.
+//! The console that has the lease records these. Each node records its own counters, in `history::Shipping`.
 
 use std::collections::HashMap;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use bus::{ClusterRequest, NodeState, Reply, Request, Role, Status, TrafficRequest};
+use bus::Turn;
+use history::Lane;
 use history::records::{Batch, Event, EventFilter, Span};
-use history::{Lane, Sampler};
-use nats::Turn;
+use protocol::{NodeState, Role, Status};
 
 use super::alerts::Alerts;
 use crate::App;
@@ -34,7 +34,6 @@ type States = HashMap<(&'static str, String, String), &'static str>;
 
 #[derive(Default)]
 pub struct Recorder {
-    sampler: Sampler,
     states: States,
     /// While another console has the lease: those that become `states` in a while.
     later: Option<(Instant, States)>,
@@ -59,22 +58,6 @@ impl Recorder {
             self.next_write = Some(began + (WRITE_RESTRAINT * began.elapsed()).min(Duration::from_secs(60)));
         }
         sampled.and(alerted)
-    }
-
-    /// Returns once all that has been counted can be read.
-    pub fn catch_up(&mut self, app: &App) -> Result<()> {
-        match app.node.bus.is_clustered() {
-            true => app.node.ask_cluster(ClusterRequest::Settle { days: false }).map(drop),
-            false => {
-                self.sample(app, None)?;
-                app.records.deliver(Lane::Figures).map_err(spooled)?;
-                write(app)
-            }
-        }
-    }
-
-    pub fn sample_now(&mut self, app: &App) -> Result<()> {
-        self.sample(app, None)
     }
 
     pub fn finish(&mut self, app: &App) -> Result<()> {
@@ -108,31 +91,23 @@ impl Recorder {
             self.events.extend((self.events.len() < MAX_HELD_EVENTS).then_some(event));
         }
 
-        let (mut samples, mut counts) = Default::default();
-        if !app.node.bus.is_clustered() {
-            let kinds = match app.node.ask(Request::Traffic(TrafficRequest::Kinds)) {
-                Ok(Reply::Kinds(kinds)) => kinds,
-                _ => Vec::new(),
-            };
-            (samples, counts) = self.sampler.sample(&status, &kinds, &owners);
-        }
+        let mut samples = Vec::new();
         if (time - self.gauges_read).abs() >= GAUGES_EVERY && app.turn() == Turn::Mine {
             samples.extend(history::gauges(&status));
             self.gauges_read = time;
         }
-        // An idle node says now and then that it is there, since invoices wait for their period's last figures.
-        if !(samples.is_empty() && self.events.is_empty()) || self.gauges_read == time {
+        if !(samples.is_empty() && self.events.is_empty()) {
             let batch = Batch { time, samples, events: self.events.clone() };
             app.records.add(&batch).map_err(|error| Problem::unavailable(format!("{error:#}")))?;
         }
-        self.sampler.pass(counts);
         self.events.clear();
         Ok(())
     }
 
     fn changes(&mut self, status: &Status, turn: Turn) -> Vec<Condition> {
         let own = status.nodes.first().map_or("", |node| &node.name);
-        let is_seeing = |node: &bus::NodeStatus| node.state == NodeState::Live && node.roles.contains(&Role::Authority);
+        let is_seeing =
+            |node: &protocol::NodeStatus| node.state == NodeState::Live && node.roles.contains(&Role::Authority);
         let is_blind = status.nodes.len() > 1 && !status.nodes.iter().any(is_seeing);
         // A console that is cut off knows nothing of other nodes, and one without an authority nothing of servers.
         let is_known = |kind: &str, subject: &str| match kind {
@@ -168,7 +143,7 @@ fn last_state(app: &App, node: &str) -> Option<String> {
     let node = node.to_owned();
     let look_up = move || {
         // The last run's stop may still be in the spool. Trouble with writing it is reported by the regular writes.
-        let _ = history.deliver(Lane::Figures).and_then(|()| history.tend_embedded(clock::now()));
+        let _ = history.write_spooled(Lane::Figures);
         let ever = Span { from: 0, to: Seconds::MAX, step: 1 };
         let (_, events) =
             history.store()?.events(ever, &EventFilter { subject: Some(&node), account: None }, 0..1000)?;
@@ -176,7 +151,7 @@ fn last_state(app: &App, node: &str) -> Option<String> {
         anyhow::Ok(last.map(|event| event.state))
     };
     let (sender, found) = mpsc::channel();
-    std::thread::spawn(move || sender.send(look_up().ok().flatten()));
+    net::Supervisor::of_process().thread("last state", move || drop(sender.send(look_up().ok().flatten()))).ok()?;
     found.recv_timeout(LAST_STATE_PATIENCE).ok().flatten()
 }
 

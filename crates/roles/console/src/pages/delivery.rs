@@ -17,7 +17,7 @@ use crate::problem::Result;
 use crate::word;
 
 pub fn list(view: &mut View) -> Result<Page> {
-    view.caller.app.node.edges()?;
+    crate::api::edges::require_one(&view.caller)?;
     let hosts = view.call(delivery::hosts, &[])?;
     let name = |delivered: &Delivered| link(&view.link(&path("/delivery", &delivered.name), &[]), &delivered.name);
     let list =

@@ -47,7 +47,7 @@ const MENU: [MenuGroup; 4] = [
             MenuItem::new("/services", "Services", Caller::steers),
             MenuItem::new("/map", "Map", |_| true),
             MenuItem::new("/nodes", "Nodes", |caller| {
-                caller.may(Permission::ReadNetwork) && caller.app.node.bus.is_clustered()
+                caller.may(Permission::ReadNetwork) && caller.app.node.bus.can_have_peers()
             }),
             MenuItem::new("/delivery", "Delivery", Caller::delivers).also_at("/published"),
             MenuItem::new("/page-check", "Page check", |caller| caller.may(Permission::Write)),

@@ -1,7 +1,7 @@
 //! The nodes of the network.
 
-use bus::{NodeState, NodeStatus};
 use maud::html;
+use protocol::{NodeState, NodeStatus};
 
 use super::format::{self, NONE, bytes, count, known, sentence};
 use super::layout::Page;

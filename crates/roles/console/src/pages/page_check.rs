@@ -1,7 +1,7 @@
 //! A page's load from each site: a table, and a waterfall.
 
-use bus::{PageLoad, PagePart};
 use maud::{Markup, html};
+use protocol::{PageLoad, PagePart};
 
 use super::format::{NONE, bytes, milliseconds};
 use super::forms::named;

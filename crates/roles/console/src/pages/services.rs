@@ -1,7 +1,7 @@
 //! The list of services, and one service.
 
-use bus::ServerStatus;
 use maud::{Markup, html};
+use protocol::ServerStatus;
 
 use super::chart::Unit;
 use super::format::{self, NONE, count, figure, known, milliseconds, share, thousands};

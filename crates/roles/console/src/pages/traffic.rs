@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use bus::{NodeState, Role};
 use maud::{Markup, html};
+use protocol::{NodeState, Role};
 
 use super::chart::Unit;
 use super::format::{self, NONE, bytes, share, thousands};

@@ -11,7 +11,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bus::{EventName, EventState, EventStatus};
 use bytes::Bytes;
 use cache::fields;
 use cache::streams::{self, Stream};
@@ -21,6 +20,7 @@ use http::{Method, StatusCode, header};
 use net::Clock;
 use plan::Event;
 use plan::tenure::{Epoch, Fate, Tenures};
+use protocol::{EventName, EventState, EventStatus};
 use serde::{Deserialize, Serialize};
 
 use crate::body::{Piece, Upload, blocking};
@@ -143,11 +143,11 @@ impl Live {
             Some(token) if [Method::PUT, Method::POST, Method::DELETE].contains(&request.method) => {
                 let reply = self.push(token, request, name, upload).await;
                 if reply.status.is_success() {
-                    router.bus.notify(bus::Notice::Pushed(EventName {
+                    router.live_sharing.announce_push(EventName {
                         host: site.origin.name.clone(),
                         event: self.event.name.clone(),
                         epoch: Some(self.epoch),
-                    }));
+                    });
                 }
                 return reply;
             }

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use bus::EventState;
 use cache::{fields, streams};
 use http::{HeaderMap, Method, StatusCode, header};
+use protocol::EventState;
 use tokio::io::AsyncWriteExt;
 
 use super::Live;

@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use cache::streams;
+use protocol::edge::PushedFile;
 
 use super::files::Playlist;
 use super::{Live, push};
@@ -17,13 +18,16 @@ const UPLOAD_WAIT: Duration = Duration::from_secs(1);
 impl Live {
     /// The files to relay, each with a number that changes whenever the file does.
     /// Playlists come last, so that none names what an edge lacks.
-    pub async fn pushed(&self) -> Vec<(String, u64)> {
+    pub async fn pushed(&self) -> Vec<PushedFile> {
         let playlists = self.files.list().into_iter().filter(|(_, entry)| entry.playlist.is_some());
         self.files.await_uploads(UPLOAD_WAIT).await;
         let mut all = self.files.list();
         all.retain(|(_, entry)| entry.playlist.is_none() && entry.size <= MAX_BYTES);
         all.sort_by_key(|(_, entry)| entry.arrived);
-        all.into_iter().chain(playlists).map(|(name, entry)| (name, entry.arrived ^ entry.serial << 44)).collect()
+        all.into_iter()
+            .chain(playlists)
+            .map(|(name, entry)| PushedFile { name, upload: entry.arrived ^ entry.serial << 44 })
+            .collect()
     }
 
     pub async fn read(&self, name: &str) -> Result<Vec<u8>, String> {

@@ -1,7 +1,8 @@
 //! Published folders as they pass from edge to edge.
 
 use blake3::Hash;
-use bus::Upload;
+use protocol::Upload;
+use protocol::edge::LackingFile;
 use serde_json::Value;
 
 use super::library::{Folder, Library, LibraryError, hash};
@@ -11,19 +12,28 @@ const PIECE_BYTES: u64 = 512 << 10;
 /// What came of offering the library another edge's record of a folder.
 pub struct Adoption {
     /// The files that must be copied first, as [`Library::lacking`] gives them.
-    pub lacking: Vec<(String, u64)>,
+    pub lacking: Vec<LackingFile>,
     /// Whether what is served has changed.
     pub is_new: bool,
 }
 
+/// A folder's versions, as edges share them.
+pub struct FolderRecord {
+    pub url: String,
+    /// It is higher for a later record of the same folder.
+    pub rank: u64,
+    pub record: Value,
+}
+
 impl Library {
     /// The records of all folders, or those that the last change of the folder at `url` may have switched.
-    pub fn records(&self, url: Option<&str>) -> Result<Vec<(String, u64, Value)>, LibraryError> {
+    pub fn records(&self, url: Option<&str>) -> Result<Vec<FolderRecord>, LibraryError> {
         let since = url.and_then(|url| self.saved.folders.get(url)).map_or(0, |folder| folder.modified);
         let wanted = self.saved.folders.iter().filter(|(_, folder)| folder.modified >= since);
         wanted
             .map(|(url, folder)| {
-                Ok((url.clone(), folder.rank(), serde_json::to_value(folder).map_err(LibraryError::disk)?))
+                let record = serde_json::to_value(folder).map_err(LibraryError::disk)?;
+                Ok(FolderRecord { url: url.clone(), rank: folder.rank(), record })
             })
             .collect()
     }
@@ -45,8 +55,10 @@ impl Library {
         }
         needed.sort_by_key(|hash| *hash.as_bytes());
         needed.dedup();
-        let lacking: Vec<_> =
-            needed.iter().filter_map(|hash| Some((hash.to_string(), self.blobs.lacking(hash)?))).collect();
+        let lacking: Vec<_> = needed
+            .iter()
+            .filter_map(|hash| Some(LackingFile { hash: hash.to_string(), held_bytes: self.blobs.lacking(hash)? }))
+            .collect();
         let is_new =
             lacking.is_empty() && local.as_ref().is_none_or(|local| local.rank() <= folder.rank() && *local != folder);
         if is_new {
@@ -57,10 +69,10 @@ impl Library {
     }
 
     /// Reads from the wanted files, each from its offset, for another edge. It stops at the first file that is not here.
-    pub fn pieces(&self, wanted: &[(String, u64)]) -> Result<Vec<Upload>, LibraryError> {
+    pub fn pieces(&self, wanted: &[LackingFile]) -> Result<Vec<Upload>, LibraryError> {
         let mut pieces = Vec::new();
         let mut room = PIECE_BYTES;
-        for (name, offset) in wanted {
+        for LackingFile { hash: name, held_bytes: offset } in wanted {
             let hash = hash(name)?;
             let Some(size) = self.blobs.size(&hash) else { break };
             if room == 0 {

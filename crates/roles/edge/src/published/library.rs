@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use blake3::Hash;
-use bus::{PublishedFile, Upload, Version};
 use foldhash::HashSet;
 use input::quote;
 use net::Clock;
 use plan::tenure::{Epoch, Fate, Tenures};
+use protocol::edge::LackingFile;
+use protocol::{PublishedFile, Upload, Version};
 use serde::{Deserialize, Serialize};
 
 use super::blobs::{Blobs, is_bad_content};
@@ -250,11 +251,11 @@ impl Library {
     }
 
     /// Those of the files that are not complete here, each with the number of its bytes that have come.
-    pub fn lacking(&self, hashes: Vec<String>) -> Result<Vec<(String, u64)>, LibraryError> {
+    pub fn lacking(&self, hashes: Vec<String>) -> Result<Vec<LackingFile>, LibraryError> {
         let mut lacking = Vec::new();
         for name in hashes {
             if let Some(held) = self.blobs.lacking(&hash(&name)?) {
-                lacking.push((name, held));
+                lacking.push(LackingFile { hash: name, held_bytes: held });
             }
         }
         Ok(lacking)

@@ -13,17 +13,18 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use blake3::Hash;
-use bus::PublishedFile;
 use bytes::Bytes;
 use cache::streams::{self, Stream};
 use cache::{Millis, target};
 use http::{StatusCode, header};
 pub use library::{Change, Library, LibraryError, Location};
 use parking_lot::Mutex;
+use protocol::edge::LackingFile;
+use protocol::{CallError, PublishedFile};
 
 use crate::body::{Piece, blocking};
 use crate::message::{Detail, Head, Reply, Request, Verdict, fields_of, value};
-use crate::sites::{Planned, Site, SiteTable, Sites};
+use crate::sites::{Address, Planned, Site, SiteTable, Sites};
 use crate::store::{self, INLINE_BYTES, Record, Store};
 
 pub const FOLDER: &str = "published";
@@ -183,7 +184,7 @@ impl PublishedFiles {
         url: String,
         record: serde_json::Value,
         with_old_versions: bool,
-    ) -> Result<Vec<(String, u64)>, LibraryError> {
+    ) -> Result<Vec<LackingFile>, LibraryError> {
         let sites = self.sites.clone();
         self.with_library(move |library| {
             let adoption = library.adopt(&url, record, with_old_versions)?;
@@ -193,6 +194,32 @@ impl PublishedFiles {
             Ok(adoption.lacking)
         })
         .await
+    }
+
+    /// A user's URL as the library knows it. Its host need not be in the plan.
+    pub fn locate(&self, url: &str) -> Result<Location, CallError> {
+        let address = Address::parse(url).map_err(CallError::refused)?;
+        let mut location = match self.sites.load().locate(&address) {
+            Ok((site, target)) => {
+                Location { host: site.origin.name.clone(), aliases: site.origin.aliases.clone(), path: target }
+            }
+            Err(not_served) if address.host.parse::<std::net::IpAddr>().is_ok() => return Err(not_served.into()),
+            Err(not_served) => Location {
+                host: plan::host_name(&address.host).ok_or(not_served)?,
+                aliases: Vec::new(),
+                path: address.target,
+            },
+        };
+        match String::from_utf8(target::decoded(&location.path).into_owned()) {
+            Ok(decoded) if !location.path.contains('?') && !decoded.contains("//") => location.path = decoded,
+            _ => {
+                return Err(CallError::refused(format!(
+                    "{} has a query, or a path that no file can have",
+                    input::quote(url)
+                )));
+            }
+        }
+        Ok(location)
     }
 
     /// Where the content with this hash is on disk.

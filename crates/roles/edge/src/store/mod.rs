@@ -17,7 +17,7 @@ use disk::{Disk, PREFIX_BYTES};
 use net::Supervisor;
 use parking_lot::{Mutex, MutexGuard};
 use purging::Purging;
-pub use purging::{Key, Ticket};
+pub use purging::{Key, PurgeNotSaved, Ticket};
 pub use record::{Content, Object, Record, Varies, decode_fields};
 use tokio::sync::Semaphore;
 

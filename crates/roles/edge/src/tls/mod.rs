@@ -4,14 +4,15 @@ pub mod acme;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use bus::{CertificateStatus, SharedCertificate};
 use foldhash::{HashMap, HashSet};
 use http::{StatusCode, header};
 use net::Clock;
 use net::tls::{Certificate, Pair};
 use parking_lot::Mutex;
+use protocol::{CertificateStatus, SharedCertificate};
 use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
@@ -75,11 +76,28 @@ pub struct Certificates {
     sources: Mutex<Sources>,
     /// What to answer to each challenge that is under way, by its token.
     proofs: Mutex<HashMap<String, String>>,
+    /// There may be certificates that the other edges have not been given.
+    has_changed: AtomicBool,
 }
 
 impl Certificates {
     pub fn new(clock: Clock) -> Self {
-        Self { clock, table: ArcSwap::default(), sources: Mutex::default(), proofs: Mutex::default() }
+        Self {
+            clock,
+            table: ArcSwap::default(),
+            sources: Mutex::default(),
+            proofs: Mutex::default(),
+            has_changed: AtomicBool::new(true),
+        }
+    }
+
+    pub fn note_change(&self) {
+        self.has_changed.store(true, Relaxed);
+    }
+
+    /// Whether a change has been noted since this was last called.
+    pub fn take_has_changed(&self) -> bool {
+        self.has_changed.swap(false, Relaxed)
     }
 
     pub fn server_config(self: &Arc<Self>, protocols: &[&[u8]]) -> Result<Arc<ServerConfig>, rustls::Error> {

@@ -1,7 +1,7 @@
 //! What is kept and for how long, and who may ask.
 
-use bus::CacheSelection;
 use futures_util::future::join_all;
+use protocol::CacheSelection;
 use wire::Rcode;
 
 use crate::world::{LEAF, WWW, World};

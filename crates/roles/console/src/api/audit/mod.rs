@@ -8,8 +8,8 @@ mod description;
 pub mod logins;
 pub mod network;
 
-use bus::CommandRecord;
 pub use description::{Description, list};
+use protocol::audit::CommandRecord;
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::Serialize;

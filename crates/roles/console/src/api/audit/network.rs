@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use bus::{CacheSelection, DrainRule, NetworkChange, ServerStatus};
 use history::Owners;
 use plan::names::is_within;
 use plan::revision::Kind;
+use protocol::audit::NetworkChange;
+use protocol::{CacheSelection, DrainRule, ServerStatus};
 use rusqlite::Connection;
 
 use super::description::{Affected, Description};
@@ -67,7 +68,7 @@ pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Desc
         NetworkChange::ForgetNode(node) => Description::of([], format!("Forgot node {node}")),
         NetworkChange::Reload(entries) if entries.is_empty() => Description::of([], "Reloaded the node's files".into()),
         NetworkChange::Reload(entries) => {
-            let item = |entry: &bus::ReloadedEntry| Affected {
+            let item = |entry: &protocol::audit::ReloadedEntry| Affected {
                 account: if entry.kind.is_domain() { holders.of(&entry.name) } else { None },
                 words: format!("{} {}", entry.kind.key(), entry.name),
             };

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
-use bus::{Bus, ClusterRequest, Request};
+use bus::Bus;
 use cache::Millis;
 use instant_acme::{
     Account, AccountCredentials, AuthorizationStatus, CertificateIdentifier, ChallengeType, Identifier, NewAccount,
     NewOrder, OrderStatus, Problem, RetryPolicy,
 };
 use net::tls::Certificate;
+use protocol::edge::ExpectChallenge;
 use tokio::time::timeout;
 
 use super::Authority;
@@ -147,7 +148,7 @@ impl Order<'_> {
             let proof = challenge.key_authorization().as_str().to_owned();
             self.certificates.expect(token.clone(), proof.clone());
             // An edge that is not reached may not be the one that the authority asks.
-            let _ = self.bus.request(Request::Cluster(ClusterRequest::Prove { token, proof })).await;
+            self.bus.broadcast(ExpectChallenge { token, proof }).await;
             match challenge.set_ready().await {
                 // An authority that validates at once has failed the name already. The search below finds it.
                 Err(instant_acme::Error::Api(_)) => break,

@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bus::{Bus, ClusterRequest, Notice, Reply, Request};
+use bus::Bus;
 use net::tls::Certificate;
 use plan::Origin;
+use protocol::edge::CatchUpOnContent;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
@@ -20,6 +21,8 @@ use crate::sites::hosts;
 use crate::tls::Certificates;
 
 const REVIEW_EVERY: Duration = Duration::from_secs(60);
+/// No other edge orders an origin's certificate for this long. Let's Encrypt allows five failures of a name in an hour.
+const CLAIM_LASTS: Duration = Duration::from_secs(900);
 const CLAIM_EVERY: Duration = Duration::from_secs(10);
 /// The most names in one certificate. Let's Encrypt takes no more.
 const MAX_NAMES: usize = 100;
@@ -144,8 +147,9 @@ impl Orderer {
     }
 
     async fn claim(&self, origin: &Origin) -> bool {
-        let claim = Request::Cluster(ClusterRequest::Claim(origin.name.clone()));
-        !self.bus.is_clustered() || matches!(self.bus.request(claim).await, Ok(Reply::Verdict(true)))
+        // If other edges have news, the certificate may be among it. Without the bus, nothing is ordered.
+        self.bus.call(CatchUpOnContent).await == Ok(false)
+            && self.bus.claim(&origin.name, CLAIM_LASTS).await == Ok(true)
     }
 
     /// A certificate with a name that the origin no longer has is replaced too, since that may be somebody else's now.
@@ -204,7 +208,7 @@ impl Orderer {
                 Err(refusal) => self.back_off(origin, &names, refusal),
             }
             self.certificates.set_fault(&origin.name, self.acme_state.fault(origin));
-            self.bus.notify(Notice::Certificates);
+            self.certificates.note_change();
         }
     }
 

@@ -1,0 +1,92 @@
+//! One node's copy of a table, and the rule by which one value replaces another.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+const MAX_KEYS: usize = 500_000;
+
+/// Given a key and two differing items for it, makes one that has the changes of both. That must have a higher stamp
+/// than either, and be the same whichever comes first. It gives nothing where the higher stamp is simply to win.
+pub type Merge = fn(key: &str, one: &Item, other: &Item) -> Option<Item>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Item {
+    pub stamp: u64,
+    /// Null stands for a value that was removed. A value is kept as it came, with any fields of a newer release.
+    pub value: Arc<Value>,
+    #[serde(skip)]
+    pub(super) change: u64,
+}
+
+impl Item {
+    pub fn new(stamp: u64, value: Arc<Value>) -> Self {
+        Self { stamp, value, change: 0 }
+    }
+
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        self.stamp == other.stamp && (Arc::ptr_eq(&self.value, &other.value) || self.value == other.value)
+    }
+
+    /// A tie of stamps is broken by the text of the values, so that all nodes choose the same one.
+    pub(super) fn beats(&self, other: &Self) -> bool {
+        if self.stamp != other.stamp {
+            return self.stamp > other.stamp;
+        }
+        !self.is_same(other) && self.value.to_string() > other.value.to_string()
+    }
+}
+
+/// A copy as it is stored.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Items {
+    items: BTreeMap<String, Item>,
+}
+
+pub struct TableCopy {
+    items: BTreeMap<String, Item>,
+    changes: u64,
+    merge: Merge,
+}
+
+impl TableCopy {
+    pub fn new(stored: Items, merge: Merge) -> Self {
+        Self { items: stored.items, changes: 0, merge }
+    }
+
+    pub fn to_stored(&self) -> Items {
+        Items { items: self.items.clone() }
+    }
+
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    pub fn get(&self, key: &str) -> Option<&Item> {
+        self.items.get(key)
+    }
+
+    pub fn select(&self, is_wanted: impl Fn(&str, &Item) -> bool) -> Vec<(String, Item)> {
+        let wanted = self.items.iter().filter(|(key, item)| is_wanted(key, item));
+        wanted.map(|(key, item)| (key.clone(), item.clone())).collect()
+    }
+
+    pub fn merge(&mut self, key: &str, new: Item) {
+        let winner = match self.items.get(key) {
+            None if self.items.len() >= MAX_KEYS => {
+                return tracing::warn!("a shared table has {MAX_KEYS} keys, so {} is left out", input::quote(key));
+            }
+            None => new,
+            Some(held) if held.is_same(&new) => return,
+            Some(held) => match (self.merge)(key, held, &new) {
+                Some(merged) => merged,
+                None if new.beats(held) => new,
+                None => return,
+            },
+        };
+        self.changes += 1;
+        self.items.insert(key.into(), Item { change: self.changes, ..winner });
+    }
+}

@@ -1,0 +1,258 @@
+//! Starting and stopping the role, and giving it a new plan.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Context;
+use bus::{Bus, Outbox};
+use check::Monitor;
+use listen::{Activity, Listeners, Sockets};
+use net::{Spawner, TaskGroup};
+use plan::{Batching, Plan};
+use protocol::Role;
+use tokio::sync::oneshot;
+
+use crate::answering::forward::Forwarder;
+use crate::answering::guard::Guard;
+use crate::answering::responder::Responder;
+use crate::control::{Answering, Control, ControlHandle};
+use crate::sharing::drains::DrainSharing;
+use crate::sharing::pins::{self, PinSharing};
+use crate::sharing::shards::ShardRouter;
+use crate::sharing::zones::ZoneSharing;
+use crate::steering::drains::Store;
+use crate::steering::served_plan::FIRST_RESULT_WAIT;
+use crate::storage::last_health::LastHealth;
+use crate::zones::{self, TransferServer, Zones};
+use crate::{Config, KnownHealth, Steering, Stores, calls};
+
+/// What the role needs of its node.
+pub struct Setup<'a> {
+    pub plan: Plan,
+    /// The states of the checks, from a process that this one takes over from.
+    pub handed_over_health: Vec<KnownHealth>,
+    pub data_dir: &'a Path,
+    pub bus: &'a Bus,
+}
+
+/// The running role. Dropping it finishes the queries in hand.
+pub struct Authority {
+    listeners: Option<Listeners>,
+    control: ControlHandle,
+    /// Absent on a node that answers no queries.
+    zones: Option<Arc<Zones>>,
+    forwarder: Arc<Forwarder>,
+    /// The tasks that keep drains, pins and zones alike with other nodes. They write in the data folder.
+    sharing_tasks: Option<TaskGroup>,
+    _tasks: TaskGroup,
+}
+
+/// How an authority that answers queries is reached.
+struct Listening<'a> {
+    config: &'a Config,
+    addresses: Vec<SocketAddr>,
+    activity: Arc<Activity>,
+    workers: usize,
+}
+
+/// A role whose tasks are running, and whose responders are yet to be given to listeners.
+struct Started {
+    authority: Authority,
+    responders: Vec<Responder>,
+    first_results: oneshot::Receiver<()>,
+}
+
+impl Authority {
+    /// Starts the checks, then the listeners, and returns once every check has a first result. Queries wait in the
+    /// sockets for those results, but only so long.
+    pub async fn start(setup: Setup<'_>, config: &Config, sockets: Sockets) -> anyhow::Result<Self> {
+        let activity = Activity::new(config.listeners.tcp);
+        let listening = Listening {
+            config,
+            addresses: sockets.addresses().to_vec(),
+            activity: activity.clone(),
+            workers: sockets.workers(),
+        };
+        let Started { mut authority, responders, mut first_results } = start_tasks(setup, Some(listening)).await?;
+        let is_late = tokio::time::timeout(FIRST_RESULT_WAIT, &mut first_results).await.is_err();
+        authority.listeners = Some(sockets.serve(activity, responders).context("cannot start the listeners")?);
+        if is_late {
+            tracing::info!("answering, although some first checks have not ended");
+            first_results.await.context("the authority stopped while starting")?;
+        }
+        Ok(authority)
+    }
+
+    /// For a simulation: the whole role, with the caller as its one worker.
+    pub async fn start_without_sockets(setup: Setup<'_>, config: &Config) -> anyhow::Result<(Self, Responder)> {
+        let activity = Activity::new(config.listeners.tcp);
+        let listening = Listening { config, addresses: Vec::new(), activity, workers: 1 };
+        let Started { authority, mut responders, .. } = start_tasks(setup, Some(listening)).await?;
+        Ok((authority, responders.pop().context("there is no responder")?))
+    }
+
+    /// Steering alone, for a node without `[authority]` that has a use for it: a console takes drains and previews
+    /// changes, and a probe shows the results of its checks. It keeps no zones, makes no checks and answers no queries.
+    pub async fn start_steering_only(setup: Setup<'_>) -> anyhow::Result<Self> {
+        Ok(start_tasks(setup, None).await?.authority)
+    }
+
+    /// Absent on a node that answers no queries.
+    pub fn zones(&self) -> Option<&Arc<Zones>> {
+        self.zones.as_ref()
+    }
+
+    /// Serves `plan` as soon as its new checks have results, and returns when it does. `taken` is called once results
+    /// for them can be sent.
+    pub async fn reload(&self, plan: Plan, taken: impl FnOnce()) {
+        if let Some(zones) = &self.zones {
+            zones.follow(&plan).await;
+        }
+        let served = self.control.run(|control| control.reload(plan)).await;
+        taken();
+        // Either fails only if the control task has ended, which the node's status shows.
+        if let Ok(served) = served
+            && served.await.is_ok()
+        {
+            self.go_live().await;
+        }
+    }
+
+    /// For when no other process answers on the node's sockets any more.
+    pub async fn go_live(&self) {
+        if let Some(zones) = &self.zones {
+            zones.go_live().await;
+        }
+    }
+
+    /// The states of the checks, for a process that takes over.
+    pub async fn health(&self) -> Vec<KnownHealth> {
+        self.control.run(|control| control.steering().health().known()).await.unwrap_or_default()
+    }
+
+    /// Finishes the queries in hand, and takes no more. The role's counts are then final.
+    pub fn close(&mut self) {
+        self.listeners = None;
+    }
+
+    /// After [`Self::close`]: returns once the replies that other servers owe have left.
+    pub async fn finish_deferred(&self) {
+        self.forwarder.idle().await;
+    }
+
+    /// Zones stay as they are, and updates fail.
+    pub async fn stop_keeping_zones(&self) {
+        if let Some(zones) = &self.zones {
+            zones.stop().await;
+        }
+    }
+
+    /// Returns once the pins are on disk. The role goes on answering, and writes nothing more in the data folder.
+    pub async fn stop_storing(&mut self) {
+        if let Some(tasks) = self.sharing_tasks.take() {
+            tasks.shut_down().await;
+        }
+        if let Ok(Some(finish)) = self.control.run(Control::take_last_writing).await {
+            net::blocking(finish).await;
+        }
+    }
+}
+
+async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyhow::Result<Started> {
+    let Setup { plan, handed_over_health, data_dir, bus } = setup;
+    let identity = bus.identity();
+    let tasks = bus.supervisor().group();
+    let sharing_tasks = bus.task_group();
+    let (drain_store, drains) = Store::open(data_dir)?;
+    let last_health = LastHealth::read(data_dir)?;
+    let zones = match &listening {
+        Some(listening) => Some(start_zones(listening, &plan, data_dir, bus, &tasks).await?),
+        None => None,
+    };
+
+    // One more worker than the listeners have answers the queries that other authorities pass on.
+    let workers = listening.as_ref().map_or(0, |listening| listening.workers) + 1;
+    let mut steering = Steering::new(plan, drains.clone(), workers, bus.clock().now());
+    // A node that answers no queries makes no checks, so no result would ever replace a recalled state.
+    steering.resume_health(listening.is_some().then_some(&last_health), handed_over_health);
+    for warning in steering.restore(data_dir)? {
+        tracing::warn!("{}", input::printable(&warning));
+    }
+    steering.set_site(identity.site.clone());
+    let probed_sites: Vec<Arc<str>> = identity.probes.iter().map(|site| site.as_str().into()).collect();
+    steering.expect_probes(&probed_sites, bus.clock().now());
+    steering.share_pins();
+    let forwarder = steering.forwarder().clone();
+    let mut responders = steering.responders(&identity.name);
+
+    let (pins_to_share, made_pins) = pins::queue();
+    let mut answering = None;
+    if let Some(listening) = listening
+        && let Some(zones) = &zones
+    {
+        let guard = Guard::new(listening.config)?.map(Arc::new);
+        let transfer_server = Arc::new(TransferServer::new(zones.clone()));
+        for responder in &mut responders {
+            responder.guard = guard.clone();
+            responder.transfer_server = Some(transfer_server.clone());
+        }
+        let mut delegate = responders.pop().context("there is no responder for other authorities")?;
+        delegate.is_delegate = true;
+        answering = Some(Answering {
+            addresses: listening.addresses,
+            activity: listening.activity,
+            zones: zones.clone(),
+            monitor: start_monitor(bus)?,
+            delegate,
+            pins_to_share,
+        });
+    }
+    let (control, first_results) = Control::start(steering, Stores::start(data_dir)?, answering, bus, &tasks);
+
+    let shards = ShardRouter::new(bus, &control);
+    forwarder.set_shard_router(&shards);
+    calls::serve(bus, &tasks, &control, &shards);
+    let drain_sharing = DrainSharing::start(bus, &sharing_tasks, &control, drain_store, drains)?;
+    if bus.has_role(Role::Authority) || bus.has_role(Role::Console) {
+        bus.follow(&sharing_tasks, &drain_sharing);
+    }
+    if let Some(zones) = &zones {
+        bus.signals().listen_to_other_nodes(&sharing_tasks);
+        shards.start_watching(&sharing_tasks);
+        PinSharing::start(bus, &sharing_tasks, &control, made_pins)?;
+        ZoneSharing::start(bus, &sharing_tasks, zones);
+    }
+    let authority =
+        Authority { listeners: None, control, zones, forwarder, sharing_tasks: Some(sharing_tasks), _tasks: tasks };
+    Ok(Started { authority, responders, first_results })
+}
+
+/// Returns once each of the plan's zones has an edition, or is withheld.
+async fn start_zones(
+    listening: &Listening<'_>,
+    plan: &Plan,
+    data_dir: &Path,
+    bus: &Bus,
+    tasks: &Spawner,
+) -> anyhow::Result<Arc<Zones>> {
+    let zones = Zones::new(zones::Setup {
+        config: listening.config.zones.clone(),
+        data_dir: data_dir.into(),
+        listen_addresses: listening.addresses.clone(),
+        bus: bus.clone(),
+        clock: bus.clock(),
+        spawner: tasks.clone(),
+    })?;
+    zones.follow(plan).await;
+    Ok(zones)
+}
+
+/// The monitor makes the checks that no probe covers. Each result is published at once.
+fn start_monitor(bus: &Bus) -> std::io::Result<Monitor> {
+    Monitor::start(|thread| {
+        let (outbox, sending) = Outbox::new(bus.clone(), Batching { size: 1, every: std::time::Duration::ZERO });
+        thread.runtime.spawn(bus.supervisor().clone().watch("results of checks", sending));
+        outbox
+    })
+}

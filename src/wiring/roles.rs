@@ -1,0 +1,167 @@
+//! The roles that work from the plan, and how they are given a new one. When that happens is the `node` role's to say.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use authority::{Assumptions, Authority, KnownHealth, PlanStatus};
+use bus::Bus;
+use edge::Edge;
+use input::{Problems, Severity, printable};
+use node::{CompileError, Compiled};
+use plan::revision::Revision;
+use probe::Probe;
+use protocol::node::{CheckRevision, Checked, GetNetworkStatus};
+use protocol::{CallError, Status};
+use resolver::Resolver;
+use tokio::sync::Mutex;
+
+use super::{load, log, summary};
+use crate::config::{self, Config, Settings};
+use crate::output::count;
+
+#[derive(Default)]
+pub struct PlanRoles {
+    pub edge: Option<Edge>,
+    pub resolver: Option<Resolver>,
+    pub authority: Option<Authority>,
+    /// It stands in for the authority, to list the plan in the node's status.
+    pub plan_status: Option<PlanStatus>,
+    pub probe: Option<Probe>,
+}
+
+impl PlanRoles {
+    pub async fn health(&self) -> Vec<KnownHealth> {
+        match &self.authority {
+            Some(authority) => authority.health().await,
+            None => Vec::new(),
+        }
+    }
+
+    pub async fn close_edge(&self) {
+        if let Some(edge) = &self.edge {
+            edge.close().await;
+        }
+    }
+
+    /// Finishes the queries in hand, and takes no more.
+    pub async fn close_dns(&mut self) {
+        // The resolver first, since it may be asking the authority.
+        if let Some(resolver) = self.resolver.take() {
+            resolver.stop().await;
+        }
+        if let Some(authority) = &mut self.authority {
+            authority.close();
+        }
+    }
+
+    async fn serve(&mut self, Config { plan, rules, delivery, .. }: Config) {
+        if let Some((edge, rules)) = self.edge.as_ref().zip(delivery) {
+            edge.reload(rules).await;
+        }
+        if let Some(authority) = &self.authority {
+            let checks = self.probe.as_ref().map(|probe| probe.checks_of(&plan));
+            let probe = self.probe.as_mut();
+            let start_checks = || probe.into_iter().zip(checks).for_each(|(probe, checks)| probe.check(checks));
+            authority.reload(plan, start_checks).await;
+        } else if let Some(plan_status) = &self.plan_status {
+            plan_status.reload(plan).await;
+        }
+        if let Some((resolver, rules)) = self.resolver.as_ref().zip(rules) {
+            resolver.reload(rules).await;
+        }
+    }
+}
+
+/// Compiles the node's configuration again, for its running roles.
+pub struct Reloader {
+    pub path: PathBuf,
+    /// Those that the node started with.
+    pub settings: Settings,
+    pub roles: Arc<Mutex<PlanRoles>>,
+    pub bus: Bus,
+}
+
+impl node::Roles for Reloader {
+    type Plan = Config;
+
+    async fn compile(&self, revision: Option<Arc<Revision>>) -> Result<Compiled<Config>, CompileError> {
+        let (config, problems) = load(&self.path, revision.clone()).await;
+        if revision.is_none() {
+            log(&problems);
+        }
+        let mut config = config.ok_or_else(|| invalid(&problems, revision.as_deref()))?;
+        self.admit(&config.settings).map_err(CompileError::NeedsRestart)?;
+        Ok(Compiled { outline: std::mem::take(&mut config.outline), plan: config })
+    }
+
+    async fn serve(&self, config: Config) {
+        let summary = summary(&config);
+        self.roles.lock().await.serve(config).await;
+        tracing::info!("reloaded: serving {summary}");
+    }
+
+    async fn check(&self, call: CheckRevision) -> Result<Checked, CallError> {
+        let status = if call.queries.is_empty() { None } else { Some(self.bus.call(GetNetworkStatus).await?) };
+        let path = self.path.clone();
+        let data_dir = self.settings.data_dir.clone();
+        net::blocking(move || {
+            let (config, problems) = config::load_with(&path, Some(&call.revision));
+            let mut spreads = Vec::new();
+            if let Some((config, status)) = config.zip(status.as_ref()) {
+                let assumed =
+                    authority::assumed(config.plan, as_it_is(&data_dir, status)).map_err(CallError::failed)?;
+                spreads = assumed.steering.preview(&call.queries);
+            }
+            Ok(Checked { faults: call.revision.faults(&problems), spreads })
+        })
+        .await
+    }
+}
+
+fn as_it_is<'a>(data_dir: &'a std::path::Path, status: &'a Status) -> Assumptions<'a> {
+    Assumptions { data_dir, status: Some(status), failed_sites: Vec::new(), now: net::Clock::SYSTEM.now() }
+}
+
+fn invalid(problems: &Problems, revision: Option<&Revision>) -> CompileError {
+    let Some(revision) = revision else {
+        let first = problems.sorted().into_iter().find(|problem| problem.severity == Severity::Error);
+        let first = first.map(ToString::to_string).unwrap_or_default();
+        let summary = format!("{}, the first at {first}", count(problems.errors(), "error"));
+        return CompileError::Invalid { faults: Vec::new(), summary };
+    };
+    let faults = revision.faults(problems);
+    let summary = faults.iter().find(|fault| fault.is_error).map(ToString::to_string).unwrap_or_default();
+    CompileError::Invalid { faults, summary }
+}
+
+impl Reloader {
+    /// Refuses settings that the running roles cannot go on under.
+    fn admit(&self, settings: &Settings) -> Result<(), String> {
+        let tables = essential_tables(settings);
+        if let Some(table) = essential_tables(&self.settings).into_iter().find(|table| !tables.contains(table)) {
+            let path = printable(&self.path.to_string_lossy());
+            return Err(format!("[{table}] is gone from {path}; put it back, or restart"));
+        }
+        if settings.data_dir != self.settings.data_dir {
+            return Err("`data_dir` has changed; put it back, or restart".into());
+        }
+        if *settings != self.settings {
+            tracing::warn!(
+                "changes to [node], [authority], [probe], [traffic], [dnstap], [metrics], [console], [cluster], [history], the resolver's listeners and [edge] but for its certificates take effect only at a restart"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The node's tables without which its plan would compile to something else.
+fn essential_tables(settings: &Settings) -> Vec<&'static str> {
+    let tables = [
+        settings.authority.is_some().then_some("authority"),
+        settings.resolver.is_some().then_some("resolver"),
+        settings.edge.is_some().then_some("edge"),
+        settings.console.is_some().then_some("console"),
+        settings.cluster.is_some().then_some("cluster"),
+    ];
+    tables.into_iter().flatten().collect()
+}
