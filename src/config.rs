@@ -11,7 +11,7 @@ use plan::Plan;
 use plan::revision::Revision;
 use protocol::{Outline, Role};
 
-use crate::disk::{Disk, Noting};
+use crate::disk::{Disk, RecordingDisk};
 use crate::output::count;
 
 pub const DEFAULT_PATH: &str = "waypost.toml";
@@ -21,12 +21,12 @@ pub struct Config {
     pub settings: Settings,
     pub plan: Plan,
     /// The part of `[resolver]` that a reload changes.
-    pub rules: Option<resolver::Rules>,
-    /// The same of `[edge]`.
-    pub delivery: Option<edge::Rules>,
+    pub resolver_rules: Option<resolver::Rules>,
+    /// The part of `[edge]` that a reload changes.
+    pub edge_rules: Option<edge::Rules>,
     /// Only a console needs what the files declare.
     pub outline: Outline,
-    /// Those that it was read from.
+    /// The files that the configuration was read from.
     pub files: Vec<PathBuf>,
 }
 
@@ -103,9 +103,9 @@ pub fn load(path: &Path) -> (Option<Config>, Problems) {
 /// With `revision` in place of the one in the data folder.
 pub fn load_with(path: &Path, revision: Option<&Revision>) -> (Option<Config>, Problems) {
     let mut problems = Problems::default();
-    let disk = Noting::default();
+    let disk = RecordingDisk::default();
     let root = if exists(path, &mut problems) { read_document(path, &disk, &mut problems) } else { None };
-    let config = root.and_then(|root| read(root, (path, &disk), revision, &mut problems));
+    let config = root.and_then(|root| read(root, path, &disk, revision, &mut problems));
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
@@ -173,12 +173,16 @@ fn data_dir(value: Option<Value>, path: &Path, problems: &mut Problems) -> Optio
 
 fn read(
     mut root: Table,
-    (path, disk): (&Path, &Noting),
+    path: &Path,
+    disk: &RecordingDisk,
     revision: Option<&Revision>,
     problems: &mut Problems,
 ) -> Option<Config> {
     let data_dir = data_dir(root.take("data_dir"), path, problems);
-    let [console, history, cluster] = ["console", "history", "cluster"].map(|key| root.table(key, problems));
+    let console = root.table("console", problems);
+    let history = root.table("history", problems);
+    let cluster = root.table("cluster", problems);
+
     let history_place = history.as_ref().map(|table| table.place.clone());
     let is_clustered = cluster.is_some();
     let history = history.map(|table| history::Config::read(table, disk, problems)).unwrap_or_default();
@@ -222,13 +226,13 @@ fn read(
     let plan = plan.map(|plan| plan::tenure::apply(Plan { revision: revision.number, ..plan }, &revision.tenures));
     let geography = plan.as_ref().map(|plan| &*plan.geography);
     let traffic = traffic.map(|table| traffic::Config::read(table, disk, geography, problems));
-    let (resolver, rules) = root
+    let (resolver, resolver_rules) = root
         .table("resolver", problems)
         .map(|table| resolver::read_config(table, plan.as_ref(), disk, problems))
         .unzip();
-    let (edge, delivery) = root
+    let (edge, edge_rules) = root
         .table("edge", problems)
-        .map(|table| edge::read_config(table, (plan.as_ref(), is_clustered), disk, problems))
+        .map(|table| edge::read_config(table, plan.as_ref(), is_clustered, disk, problems))
         .unzip();
     let dnstap = root.table("dnstap", problems).and_then(|table| traffic::dnstap::Collector::read(table, problems));
     let place = root.place.clone();
@@ -263,7 +267,14 @@ fn read(
     let plan = plan?;
     check_together(&settings, &plan, &place, problems);
     let outline = Outline { declared, revision };
-    Some(Config { settings, plan, rules: rules.flatten(), delivery: delivery.flatten(), outline, files: disk.0.take() })
+    Some(Config {
+        settings,
+        plan,
+        resolver_rules: resolver_rules.flatten(),
+        edge_rules: edge_rules.flatten(),
+        outline,
+        files: disk.take_paths(),
+    })
 }
 
 /// What only the node's own keys and the plan together can show.
@@ -279,7 +290,9 @@ fn check_together(settings: &Settings, plan: &Plan, place: &Place, problems: &mu
     };
     authority::zones::verify(plan, &authority.zones, problems);
     let behind = plan.forwards.iter().map(|forward| (&forward.servers, &forward.place));
-    for (servers, place) in behind.chain(plan.kept.values().map(|kept| (&kept.upkeep.primaries, &kept.place))) {
+    for (servers, place) in
+        behind.chain(plan.maintained.values().map(|zone| (&zone.maintenance.primaries, &zone.place)))
+    {
         let is_ours = |other: &&SocketAddr| authority.listeners.listen.iter().any(|own| listen::reaches(**other, *own));
         if let Some(other) = servers.iter().find(is_ours) {
             problems.error(
@@ -298,24 +311,21 @@ fn check_together(settings: &Settings, plan: &Plan, place: &Place, problems: &mu
 }
 
 fn refuse_shared_ports(settings: &Settings, place: &Place, problems: &mut Problems) {
-    let edge::ByProtocol { http: web, https: secure, ftp: files } =
-        settings.edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
-    let listeners = [settings.authority.as_ref().map(|role| &role.listeners), settings.resolver.as_ref()];
-    let [answering, resolving] = listeners.map(|role| role.map_or(&[][..], |role| &role.listen));
-    let [[answering_tls, answering_https], [resolving_tls, resolving_https]] =
-        listeners.map(|role| role.map(|role| role.encrypted.clone()).unwrap_or_default());
+    let edge = settings.edge.as_ref().map(|edge| edge.listen.clone()).unwrap_or_default();
+    let authority = settings.authority.as_ref().map(|authority| &authority.listeners);
+    let resolver = settings.resolver.as_ref();
     let roles: [(&str, &[SocketAddr]); _] = [
         ("[metrics]", &settings.metrics),
-        ("[authority]", answering),
-        ("the authority's `listen_tls`", &answering_tls),
-        ("the authority's `listen_https`", &answering_https),
-        ("[resolver]", resolving),
-        ("the resolver's `listen_tls`", &resolving_tls),
-        ("the resolver's `listen_https`", &resolving_https),
+        ("[authority]", authority.map_or(&[], |config| &config.listen)),
+        ("the authority's `listen_tls`", authority.map_or(&[], |config| &config.encrypted.tls)),
+        ("the authority's `listen_https`", authority.map_or(&[], |config| &config.encrypted.https)),
+        ("[resolver]", resolver.map_or(&[], |config| &config.listen)),
+        ("the resolver's `listen_tls`", resolver.map_or(&[], |config| &config.encrypted.tls)),
+        ("the resolver's `listen_https`", resolver.map_or(&[], |config| &config.encrypted.https)),
         ("[console]", settings.console.as_ref().map_or(&[], |console| &console.listen)),
-        ("[edge]", &web),
-        ("`listen_tls`", &secure),
-        ("`listen_ftp`", &files),
+        ("[edge]", &edge.http),
+        ("`listen_tls`", &edge.https),
+        ("`listen_ftp`", &edge.ftp),
     ];
     for (at, (role, addresses)) in roles.iter().enumerate() {
         for (other, theirs) in &roles[at + 1..] {

@@ -14,18 +14,27 @@ pub struct Disk;
 
 /// The disk, with a note of each file that has been read.
 #[derive(Default)]
-pub struct Noting(pub RefCell<Vec<PathBuf>>);
+pub struct RecordingDisk {
+    paths: RefCell<Vec<PathBuf>>,
+}
 
-impl Files for Noting {
+impl RecordingDisk {
+    /// The files that have been read so far, in order.
+    pub fn take_paths(&self) -> Vec<PathBuf> {
+        self.paths.take()
+    }
+}
+
+impl Files for RecordingDisk {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         let bytes = Disk.read(path, limit)?;
-        self.0.borrow_mut().push(path.into());
+        self.paths.borrow_mut().push(path.into());
         Ok(bytes)
     }
 
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
         let text = Disk.read_text(path, limit)?;
-        self.0.borrow_mut().push(path.into());
+        self.paths.borrow_mut().push(path.into());
         Ok(text)
     }
 }

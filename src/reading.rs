@@ -210,7 +210,7 @@ pub fn each(files: &[PathBuf], ports: &[u16], mut take: impl FnMut(Traffic<'_>))
     let settings = capture::Settings { ports: ports.into(), ..capture::Settings::default() };
     let mut reading = Reading::start(Reader::open(files, settings).map_err(anyhow::Error::msg)?)?;
     reading.show_progress();
-    let mut pairer = Pairer::new(Limits::default().unpaired, false);
+    let mut pairer = Pairer::new(Limits::default().unpaired, analysis::Input::Recorded);
     let mut is_empty = true;
     while let Some(batch) = reading.next()? {
         for event in &batch.events {

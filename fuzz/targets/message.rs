@@ -43,7 +43,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut out = [0; 1232];
     let mut reply = Reply::new(&query, b"node", &mut out[..query.reply_limit(wire::Transport::Udp)]);
     if query.fault.is_none() {
-        let rcode = CATALOG.answer(query.name, query.rtype, &mut reply, (&mut NoServices, &mut Default::default()));
+        let rcode = CATALOG.answer(query.name, query.rtype, &mut reply, &mut NoServices, &mut Default::default());
         let len = reply.finish(rcode, 0);
         assert!(Message::parse(&out[..len]).is_ok());
     }

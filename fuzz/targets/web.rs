@@ -24,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         terms.remaining(&rule, now),
         terms.stands_in(&wishes, &rule, now, true),
     );
-    Shape::of((&Method::GET, &fields), (StatusCode::OK, &fields), Some(1000));
+    Shape::of(&Method::GET, &fields, StatusCode::OK, &fields, Some(1000));
     let _ = Wanted::of(&fields).map(|wanted| (wanted.within(1000), wanted.widened(1 << 20)));
     let _ =
         (cache::content_range(&fields), cache::is_precondition_met(&fields, &fields), cache::personal_fields(&fields));

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgGroup, Args, ValueEnum};
-use rank::{By, Day, Extra, Level, Period};
+use rank::{Day, Extra, Grouping, Level, Period};
 use wire::Name;
 
 use super::traffic::{end, memory, time};
@@ -87,8 +87,8 @@ pub struct Rank {
     pub min_days: Option<u16>,
 
     /// What makes resolvers one set [default: subnet, which is a /24 or /48]
-    #[arg(long, value_name = "KIND", value_parser = one_of(By::NAMES), ignore_case = true, help_heading = COUNTING)]
-    pub by: Option<By>,
+    #[arg(long, value_name = "KIND", value_parser = one_of(Grouping::NAMES), ignore_case = true, help_heading = COUNTING)]
+    pub by: Option<Grouping>,
     /// What is ranked: registrable domains, or top-level domains from all queries [default: domain]
     #[arg(long, value_parser = one_of(Level::NAMES), ignore_case = true, help_heading = COUNTING)]
     pub level: Option<Level>,

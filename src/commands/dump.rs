@@ -33,7 +33,7 @@ struct Row {
 
 pub fn run(Dump { files, output, common }: Dump) -> anyhow::Result<()> {
     let filter = common.filter()?;
-    let style = Style::new(common.anonymise);
+    let style = Style::anonymous_if(common.anonymise);
     let format = output.format;
     let settings = Settings { ports: common.ports, ..Settings::default() };
     let mut reading = Reading::start(Reader::open(&files, settings).map_err(anyhow::Error::msg)?)?;

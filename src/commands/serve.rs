@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Context;
-use listen::estate;
+use listen::inherited;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -15,7 +15,7 @@ use crate::wiring::{self, Retired, RunningNode, Signals, Start, systemd};
 const RESUME_EVERY: Duration = Duration::from_secs(5);
 
 pub fn run(config: &Path, takes_over: bool) -> anyhow::Result<()> {
-    estate::open(systemd::sockets().context("cannot take systemd's sockets")?);
+    inherited::open(systemd::sockets().context("cannot take systemd's sockets")?);
     // Now, while it still names the file that a new release will be put in.
     let program = std::env::current_exe().unwrap_or("waypost".into());
     wiring::run(async |Signals { mut hangups, mut stop }| {
@@ -47,7 +47,7 @@ pub fn run(config: &Path, takes_over: bool) -> anyhow::Result<()> {
         }
         systemd::tell(NotifyState::Stopping);
         // So that a listener that closes refuses new clients, and does not keep them waiting.
-        estate::open(Vec::new());
+        inherited::open(Vec::new());
         node.stop().await;
         stopped()
     })
@@ -81,9 +81,9 @@ async fn hand_over(successor: &mut Successor, retired: &Retired, config: &Path) 
         return None;
     }
     tracing::error!("the new process did not start, so this one goes on");
-    let sockets = estate::copies().unwrap_or_default();
+    let sockets = inherited::copies().unwrap_or_default();
     loop {
-        estate::open(
+        inherited::open(
             sockets.iter().filter_map(|(address, socket)| Some((*address, socket.try_clone().ok()?))).collect(),
         );
         match wiring::start_beside(config, Start::Resuming(retired.health().await)).await {

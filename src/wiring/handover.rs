@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use authority::KnownHealth;
-use listen::estate;
+use listen::inherited;
 use node::control_socket;
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
@@ -93,7 +93,7 @@ fn receive(mut stream: &UnixStream) -> anyhow::Result<Vec<KnownHealth>> {
         let socket: Option<OwnedFd> = attached.drain().find_map(first);
         anyhow::Ok((address, socket.context("one of its sockets did not arrive")?))
     };
-    estate::open(addresses.into_iter().map(one).collect::<Result<_, _>>()?);
+    inherited::open(addresses.into_iter().map(one).collect::<Result<_, _>>()?);
     Ok(health)
 }
 
@@ -124,7 +124,7 @@ impl Successor {
 fn offer(mut stream: &UnixStream, health: Vec<KnownHealth>) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE)))?;
-    let (addresses, sockets): (Vec<_>, Vec<_>) = estate::copies()?.into_iter().unzip();
+    let (addresses, sockets): (Vec<_>, Vec<_>) = inherited::copies()?.into_iter().unzip();
     let greeting = serde_json::to_vec(&Greeting { version: VERSION, addresses, health })?;
     stream.write_all(&[&(greeting.len() as u32).to_be_bytes(), &greeting[..]].concat())?;
     for socket in &sockets {

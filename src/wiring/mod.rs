@@ -21,7 +21,7 @@ use connection::Connection;
 use console::Console;
 use data_dir::DataDir;
 use handover::Successor;
-use history::{History, Lane, Shipping};
+use history::{History, Pipeline, Shipping};
 use input::{Problems, Severity};
 use net::{TaskGroup, Thread};
 use plan::revision::Revision;
@@ -145,7 +145,7 @@ impl RunningNode {
         }
         roles.edge = None;
         drop(self.analyser);
-        let writing = net::blocking(move || Lane::ALL.map(|lane| self.history.write_spooled(lane)));
+        let writing = net::blocking(move || Pipeline::ALL.map(|pipeline| self.history.write_spooled(pipeline)));
         let _written_or_not = timeout(LAST_DELIVERY, writing).await;
         self.edge_dispatcher.shut_down().await;
         self.metrics.shut_down().await;
@@ -170,20 +170,20 @@ impl Retired {
 }
 
 /// "1 zone with 12 records, 2 services with 5 servers".
-pub fn summary(Config { plan, rules, delivery, .. }: &Config) -> String {
+pub fn summary(Config { plan, resolver_rules, edge_rules, .. }: &Config) -> String {
     let size = plan.size();
     let [zones, records, services, servers] =
         [(size.zones, "zone"), (size.records, "record"), (size.services, "service"), (size.servers, "server")]
             .map(|(n, noun)| count(n, noun));
-    let edge = delivery.as_ref().map(|_| format!("an edge with {}", count(plan.origins.len(), "origin")));
-    let resolver = rules.as_ref().map(|rules| {
+    let edge = edge_rules.as_ref().map(|_| format!("an edge with {}", count(plan.origins.len(), "origin")));
+    let resolver = resolver_rules.as_ref().map(|rules| {
         format!(
             "a resolver with {} and {}",
-            count(plan.terrain.classes.len(), "class"),
+            count(plan.topology.classes.len(), "class"),
             count(rules.listed_names(), "listed name")
         )
     });
-    let authority = (size.zones > 0 || rules.is_none() && edge.is_none())
+    let authority = (size.zones > 0 || resolver_rules.is_none() && edge.is_none())
         .then(|| format!("{zones} with {records}, {services} with {servers}"));
     authority.into_iter().chain(resolver).chain(edge).collect::<Vec<_>>().join(", ")
 }

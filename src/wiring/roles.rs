@@ -54,8 +54,8 @@ impl PlanRoles {
         }
     }
 
-    async fn serve(&mut self, Config { plan, rules, delivery, .. }: Config) {
-        if let Some((edge, rules)) = self.edge.as_ref().zip(delivery) {
+    async fn serve(&mut self, Config { plan, resolver_rules, edge_rules, .. }: Config) {
+        if let Some((edge, rules)) = self.edge.as_ref().zip(edge_rules) {
             edge.reload(rules).await;
         }
         if let Some(authority) = &self.authority {
@@ -66,7 +66,7 @@ impl PlanRoles {
         } else if let Some(plan_status) = &self.plan_status {
             plan_status.reload(plan).await;
         }
-        if let Some((resolver, rules)) = self.resolver.as_ref().zip(rules) {
+        if let Some((resolver, rules)) = self.resolver.as_ref().zip(resolver_rules) {
             resolver.reload(rules).await;
         }
     }

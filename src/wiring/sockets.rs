@@ -2,7 +2,7 @@
 
 use std::net::{SocketAddr, TcpListener};
 
-use listen::{BindError, Sockets, Tap};
+use listen::{BindError, EncryptedAddresses, Sockets, Tap};
 
 use crate::config::Settings;
 
@@ -15,13 +15,13 @@ pub struct Bound {
     pub probe: Option<probe::Sockets>,
 }
 
-/// Where they are.
+/// The addresses that the sockets are bound to.
 pub struct Addresses {
     pub dns: Vec<SocketAddr>,
     pub resolving: Vec<SocketAddr>,
     pub metrics: Vec<SocketAddr>,
-    /// For the authority and the resolver: TLS, and HTTPS.
-    encrypted: [[Vec<SocketAddr>; 2]; 2],
+    authority_encrypted: EncryptedAddresses,
+    resolver_encrypted: EncryptedAddresses,
     delivering: edge::ByProtocol<SocketAddr>,
 }
 
@@ -37,7 +37,7 @@ impl Bound {
             metrics: settings.metrics.iter().map(metrics).collect::<Result<_, _>>()?,
             probe: settings.probe.as_ref().map(probe::Config::bind),
         };
-        let mut unclaimed = listen::estate::close_unclaimed();
+        let mut unclaimed = listen::inherited::close_unclaimed();
         unclaimed.dedup();
         for address in unclaimed {
             tracing::warn!("the node was given a socket on {address}, which no `listen` names; it is not used");
@@ -50,8 +50,8 @@ impl Bound {
             dns: self.authority.iter().flat_map(Sockets::addresses).copied().collect(),
             resolving: self.resolver.iter().flat_map(Sockets::addresses).copied().collect(),
             metrics: self.metrics.iter().flat_map(TcpListener::local_addr).collect(),
-            encrypted: [&self.authority, &self.resolver]
-                .map(|role| role.as_ref().map(Sockets::encrypted).unwrap_or_default()),
+            authority_encrypted: self.authority.as_ref().map(Sockets::encrypted).unwrap_or_default(),
+            resolver_encrypted: self.resolver.as_ref().map(Sockets::encrypted).unwrap_or_default(),
             delivering: self.edge.as_ref().map(|sockets| sockets.addresses.clone()).unwrap_or_default(),
         }
     }
@@ -76,7 +76,7 @@ impl Bound {
 impl Addresses {
     /// Those that take clients' requests.
     pub fn public(&self) -> impl Iterator<Item = &SocketAddr> {
-        let encrypted = self.encrypted.iter().flatten().flatten();
+        let encrypted = self.authority_encrypted.iter().chain(self.resolver_encrypted.iter());
         self.dns
             .iter()
             .chain(&self.resolving)
@@ -87,9 +87,12 @@ impl Addresses {
     pub fn announce(&self) {
         self.dns.iter().for_each(|address| tracing::info!("answering DNS on {address}"));
         self.resolving.iter().for_each(|address| tracing::info!("resolving on {address}"));
-        for (work, [tls, https]) in ["answering", "resolving"].iter().zip(&self.encrypted) {
-            tls.iter().for_each(|address| tracing::info!("{work} over TLS on {address}"));
-            https.iter().for_each(|address| tracing::info!("{work} over HTTPS on {address}{}", listen::HTTPS_PATH));
+        for (work, encrypted) in [("answering", &self.authority_encrypted), ("resolving", &self.resolver_encrypted)] {
+            encrypted.tls.iter().for_each(|address| tracing::info!("{work} over TLS on {address}"));
+            encrypted
+                .https
+                .iter()
+                .for_each(|address| tracing::info!("{work} over HTTPS on {address}{}", listen::HTTPS_PATH));
         }
         for (protocol, address) in self.delivering.iter() {
             tracing::info!("delivering {protocol} on {address}");

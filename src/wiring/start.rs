@@ -173,13 +173,13 @@ fn open_console(
     bus: &Bus,
 ) -> anyhow::Result<Option<Console>> {
     let Some((config, sockets)) = settings.console.as_ref().zip(sockets.console.as_ref()) else { return Ok(None) };
-    let setting = console::Setting {
+    let environment = console::Environment {
         data_dir: &settings.data_dir,
         history: history.clone(),
         is_replicated: settings.cluster.is_some(),
         demo: demo.map(|demo| demo.page.clone()),
     };
-    Console::open(config, sockets, setting, bus.clone()).map(Some)
+    Console::open(config, sockets, environment, bus.clone()).map(Some)
 }
 
 fn start_analyser(
@@ -220,7 +220,7 @@ fn start_metrics(
 }
 
 async fn start_plan_roles(
-    Config { settings, plan, rules, delivery, .. }: Config,
+    Config { settings, plan, resolver_rules, edge_rules, .. }: Config,
     sockets: &mut Bound,
     handed_over_health: Vec<KnownHealth>,
     bus: &Bus,
@@ -231,10 +231,10 @@ async fn start_plan_roles(
         roles.probe = Some(Probe::start(config, sockets, &plan, bus).context("cannot start the probe")?);
     }
     // Before the authority, whose checks may be of this very edge.
-    if let (Some(config), Some(sockets), Some(rules)) = (&settings.edge, sockets.edge.take(), delivery) {
+    if let (Some(config), Some(sockets), Some(rules)) = (&settings.edge, sockets.edge.take(), edge_rules) {
         roles.edge.insert(Edge::start(config, sockets, rules, data_dir, bus).await?).open()?;
     }
-    if let (Some(config), Some(sockets), Some(rules)) = (&settings.resolver, sockets.resolver.take(), rules) {
+    if let (Some(config), Some(sockets), Some(rules)) = (&settings.resolver, sockets.resolver.take(), resolver_rules) {
         roles.resolver = Some(Resolver::start(config, sockets, rules, data_dir, bus)?);
     }
     // A node without `[cluster]` has nobody else to explain its services or to take their drains.

@@ -3,7 +3,7 @@
 
 use std::os::fd::{FromRawFd, OwnedFd};
 
-use listen::estate::{self, Holding};
+use listen::inherited::{self, Listener};
 use sd_notify::NotifyState;
 
 pub fn tell(state: NotifyState<'_>) {
@@ -13,8 +13,8 @@ pub fn tell(state: NotifyState<'_>) {
 }
 
 /// To be called once, before the process opens any file.
-pub fn sockets() -> std::io::Result<Vec<Holding>> {
+pub fn sockets() -> std::io::Result<Vec<Listener>> {
     // SAFETY: the library has checked that these are for this process and are open, and nothing else here owns them.
     let owned = sd_notify::listen_fds()?.map(|number| unsafe { OwnedFd::from_raw_fd(number) });
-    Ok(owned.filter_map(estate::holding).collect())
+    Ok(owned.filter_map(inherited::with_address).collect())
 }

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use analysis::{Lookup, Message, Route, SECOND};
 use anyhow::ensure;
 use history::clickhouse::{LookupRows, send_days};
-use history::days::{Folder, Kind};
-use history::{Lane, Outlet};
-use rank::{Counting, Parts, Recipe, Rules, Tallies};
+use history::days::{DayFolder, Kind};
+use history::{Outlet, Pipeline};
+use rank::{CellCollector, Counting, Parts, Recipe, Rules};
 use wire::{Name, Rtype};
 
 use super::{Running, free_address, http, nats, wait_until};
@@ -127,8 +127,8 @@ fn spool(data_dir: &Path, days: &Path) -> anyhow::Result<(f64, f64)> {
     let outlet = Outlet::open(data_dir, u64::MAX)?;
     let mut rows = LookupRows::new("sender");
     let began = Instant::now();
-    let tallies = Tallies::new(MEMORY, history::scratch_in(&std::env::temp_dir()));
-    let mut counting = Counting::new(Rules::default(), tallies, Default::default(), true);
+    let collector = CellCollector::new(MEMORY, history::scratch_in(&std::env::temp_dir()));
+    let mut counting = Counting::new(Rules::default(), collector, Default::default(), analysis::Input::Live);
     let start = history::now() as u64 * SECOND;
     for ((name, resolver), position) in asked.into_iter().zip(0..) {
         let client = IpAddr::from(Ipv4Addr::from_bits(0x1400_0035 + ((resolver as u32) << 8)));
@@ -146,6 +146,6 @@ fn spool(data_dir: &Path, days: &Path) -> anyhow::Result<(f64, f64)> {
     sorted.days.values_mut().for_each(|facts| facts.parts = Parts::one("bench", 0));
     send_days(&outlet, &mut sorted, &Recipe::default(), 1)?;
     let took = began.elapsed().as_secs_f64();
-    Folder::create(days)?.save(&mut sorted, &Recipe::default(), &[Kind::Detailed], MEMORY)?;
-    Ok((took, outlet.spool(Lane::Traffic).bytes() as f64))
+    DayFolder::create(days)?.save(&mut sorted, &Recipe::default(), &[Kind::Detailed], MEMORY)?;
+    Ok((took, outlet.spool(Pipeline::Traffic).bytes() as f64))
 }

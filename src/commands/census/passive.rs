@@ -61,13 +61,14 @@ fn read_clickhouse(config: &Path, arguments: &Passive, refills: &mut Refills) ->
     let warning = crate::commands::cluster::settle(config, &clickhouse)?;
     let now = Clock::SYSTEM.unix_seconds();
     let times = now.saturating_sub(last.as_secs()) as i64..now as i64 + 1;
-    let nodes = clickhouse.lookups().refills((&recorded.names, recorded.rtype), times, MAX_EVENTS, |row| {
+    let nodes = clickhouse.lookups().refills(&recorded.names, recorded.rtype, times, MAX_EVENTS, |row| {
         if let Ok(name) = Name::parse(&row.name) {
             refills.add(row.client, name, Refill { time: row.time, ttl: row.ttl });
         }
     })?;
-    for time in nodes.iter().flat_map(|(_, span)| span) {
-        refills.cover(*time);
+    for node in &nodes {
+        refills.cover(node.first);
+        refills.cover(node.last);
     }
     Ok(Source { owners: Some(count(nodes.len(), "node")), warnings: warning.into_iter().collect() })
 }

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::path::PathBuf;
 
-use analysis::{Blocklists, Event, Sorter};
+use analysis::{Blocklists, Classifier, Event};
 use capture::{Origins, Reader, Settings};
 use history::days::{Kind, SavedDay};
-use rank::{Counting, Day, Parts, Rules, Tallies};
+use rank::{CellCollector, Counting, Day, Parts, Rules};
 
 use crate::cli::rank::Rank;
 use crate::commands::report::blocklists;
@@ -22,31 +22,36 @@ pub struct Captures<'a> {
 
 /// What one reading of all the inputs gave.
 struct Pass {
-    tallies: Tallies,
-    sorter: Sorter,
+    collector: CellCollector,
+    classifier: Classifier,
     origins: Origins,
     warnings: Vec<String>,
 }
 
 impl Captures<'_> {
-    pub fn tallies(&self) -> Tallies {
-        Tallies::new(self.arguments.memory, history::scratch_in(&std::env::temp_dir()))
+    pub fn collector(&self) -> CellCollector {
+        CellCollector::new(self.arguments.memory, history::scratch_in(&std::env::temp_dir()))
     }
 
     /// Only reading shows that an input repeats other traffic, or that a zone is a blocklist. Then files are read again.
-    pub fn count(&self, reader: Reader, mut settings: Settings, warnings: &mut Vec<String>) -> anyhow::Result<Tallies> {
+    pub fn count(
+        &self,
+        reader: Reader,
+        mut settings: Settings,
+        warnings: &mut Vec<String>,
+    ) -> anyhow::Result<CellCollector> {
         let lists = self.arguments.blocklists.as_deref().map(blocklists::load).transpose()?.unwrap_or_default();
         let repeatable = reader.size().is_some();
         let mut pass = self.pass(reader, lists)?;
         let duplicates = self.duplicates(&pass.origins, warnings);
-        if repeatable && (pass.sorter.found_a_list_too_late() || !duplicates.is_empty()) {
-            let lists = pass.sorter.blocklists().clone();
+        if repeatable && (pass.classifier.found_a_list_too_late() || !duplicates.is_empty()) {
+            let lists = pass.classifier.blocklists().clone();
             drop(pass);
             settings.skipped.extend(duplicates);
             let reader = Reader::open(&self.arguments.files, Settings { meter: Default::default(), ..settings });
             let reader = reader.map_err(anyhow::Error::msg)?;
             if reader.is_empty() {
-                return Ok(self.tallies());
+                return Ok(self.collector());
             }
             pass = self.pass(reader, lists)?;
         } else if let Some(path) = duplicates.first() {
@@ -61,16 +66,16 @@ impl Captures<'_> {
         for (day, part) in pass.origins.values().flat_map(|days| self.parts(days)) {
             parts.entry(day).or_default().push(part);
         }
-        for day in pass.tallies.days().keys().copied().collect::<Vec<_>>() {
+        for day in pass.collector.days().keys().copied().collect::<Vec<_>>() {
             // A pipe that was left unfinished is like no other.
             let unknown = || vec![self.rules.part([0, 1].map(|n| RandomState::new().hash_one(n)))];
-            pass.tallies.facts(day).parts = parts.remove(&day).unwrap_or_else(unknown).into_iter().collect();
+            pass.collector.facts(day).parts = parts.remove(&day).unwrap_or_else(unknown).into_iter().collect();
         }
-        Ok(pass.tallies)
+        Ok(pass.collector)
     }
 
     fn pass(&self, reader: Reader, lists: Blocklists) -> anyhow::Result<Pass> {
-        let mut counting = Counting::new(self.rules.clone(), self.tallies(), lists, false);
+        let mut counting = Counting::new(self.rules.clone(), self.collector(), lists, analysis::Input::Recorded);
         let mut reading = Reading::with_threads(reader, self.arguments.threads.into())?;
         let mut has_messages = false;
         let mut undecodable = 0;
@@ -82,12 +87,12 @@ impl Captures<'_> {
                 undecodable += usize::from(matches!(event, Event::Undecodable(_)));
             }
         }
-        let (tallies, sorter) = counting.finish()?;
+        let (collector, classifier) = counting.finish()?;
         let mut warnings = reading.warnings(!has_messages);
         if undecodable > 0 {
             warnings.push(format!("{} could not be decoded", count(undecodable, "item")));
         }
-        Ok(Pass { tallies, sorter, origins: reading.take_origins(), warnings })
+        Ok(Pass { collector, classifier, origins: reading.take_origins(), warnings })
     }
 
     /// The inputs whose traffic is all in an earlier one, or in the saved days.

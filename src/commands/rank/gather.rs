@@ -7,12 +7,12 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 use capture::{Reader, Settings};
 use history::clickhouse::{ClickHouse, Ranked};
-use history::days::{Folder, SavedDay, merge_into};
+use history::days::{DayFolder, SavedDay, merge_into};
 use indicatif::{ProgressBar, ProgressFinish};
 use input::Files;
 use netmap::Geography;
 use protocol::traffic::{DaysSaved, SaveDays};
-use rank::{By, HashKey, Recipe, Rules, Sorted, Suffixes, Tallies, Trust};
+use rank::{CellCollector, Grouping, HashKey, Recipe, Rules, SortedCells, Suffixes, Trust};
 
 use super::captures::Captures;
 use super::{parse_file, periods_to_read, usage};
@@ -23,7 +23,7 @@ use crate::disk::Disk;
 use crate::display::thousands;
 
 pub struct Gathered {
-    pub sorted: Sorted,
+    pub sorted: SortedCells,
     pub rules: Rules,
     pub warnings: Vec<String>,
     /// ClickHouse leaves out the resolver sets that are not trusted, so they need no second test.
@@ -46,7 +46,7 @@ pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
     };
     // A node removes pieces once it has merged them, so the files are found again once their folders are held.
     let folders: BTreeSet<PathBuf> = find()?.iter().map(|path| input::beside(path, Path::new("."))).collect();
-    let _held: Vec<_> = folders.iter().filter_map(|folder| Folder::hold(folder)).collect();
+    let _held: Vec<_> = folders.iter().filter_map(|folder| DayFolder::hold(folder)).collect();
     let saved = find()?;
     let mut days = saved.iter().map(|path| SavedDay::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
 
@@ -73,13 +73,13 @@ pub fn gather(config: &Path, arguments: &Rank) -> anyhow::Result<Gathered> {
 
     let rules = Rules { periods, ..rules(config, arguments, &days, reader.is_some())? };
     let captures = Captures { arguments, rules: &rules, saved: &days };
-    let mut tallies = match reader {
+    let mut collector = match reader {
         Some(reader) => captures.count(reader, settings, &mut warnings)?,
-        None => captures.tallies(),
+        None => captures.collector(),
     };
     let bar = ProgressBar::new(days.len() as u64).with_finish(ProgressFinish::AndClear);
-    merge_into(&mut tallies, days, &rules.recipe, || bar.inc(1))?;
-    Ok(Gathered { sorted: tallies.finish()?, rules, warnings, has_only_trusted_sets: false })
+    merge_into(&mut collector, days, &rules.recipe, || bar.inc(1))?;
+    Ok(Gathered { sorted: collector.finish()?, rules, warnings, has_only_trusted_sets: false })
 }
 
 fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> anyhow::Result<Gathered> {
@@ -96,8 +96,8 @@ fn from_clickhouse(config: &Path, clickhouse: &ClickHouse, arguments: &Rank) -> 
         key: newest.key,
     };
     let trust = Trust { proven: arguments.proven, least_days: arguments.min_days };
-    let tallies = Tallies::new(arguments.memory, history::scratch_in(&std::env::temp_dir()));
-    let Ranked { sorted, recipe, warnings: more } = clickhouse.days().rank(&periods, trust, choose, tallies)?;
+    let collector = CellCollector::new(arguments.memory, history::scratch_in(&std::env::temp_dir()));
+    let Ranked { sorted, recipe, warnings: more } = clickhouse.days().rank(&periods, trust, choose, collector)?;
     warnings.extend(more);
     Ok(Gathered { sorted, rules: Rules { recipe, periods, ..Rules::default() }, warnings, has_only_trusted_sets: true })
 }
@@ -161,7 +161,7 @@ fn rules(config: &Path, arguments: &Rank, days: &[SavedDay], has_captures: bool)
     Ok(Rules { recipe, key, suffixes: suffixes.unwrap_or_default().into(), geography, undated, periods: Vec::new() })
 }
 
-fn geography(config: &Path, databases: &[PathBuf], by: By) -> anyhow::Result<Arc<Geography>> {
+fn geography(config: &Path, databases: &[PathBuf], by: Grouping) -> anyhow::Result<Arc<Geography>> {
     let mut geography = Geography::default();
     if by.is_served_by(&geography) {
         return Ok(geography.into());

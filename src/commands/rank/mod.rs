@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use gather::Gathered;
-use history::days::{Folder, Kind};
+use history::days::{DayFolder, Kind};
 use input::Files;
 use rank::{Counter, Day, Method, Period, PeriodChoice, Ranker, RateCard, Trust};
 
@@ -28,7 +28,7 @@ pub fn run(config: &Path, arguments: &Rank) -> anyhow::Result<()> {
     }
     let rates =
         arguments.rates.as_deref().map(|path| parse_file(path, RateCard::MAX_BYTES, RateCard::parse)).transpose()?;
-    let folder = arguments.save.as_deref().map(Folder::create).transpose()?;
+    let folder = arguments.save.as_deref().map(DayFolder::create).transpose()?;
     let mut gathered = gather::gather(config, arguments)?;
     if let Some(folder) = folder {
         save(&folder, &mut gathered, arguments.memory)?;
@@ -88,7 +88,11 @@ fn method(arguments: &Rank) -> Result<Method, Invalid> {
     }
 }
 
-fn save(folder: &Folder, Gathered { sorted, rules, warnings, .. }: &mut Gathered, memory: u64) -> anyhow::Result<()> {
+fn save(
+    folder: &DayFolder,
+    Gathered { sorted, rules, warnings, .. }: &mut Gathered,
+    memory: u64,
+) -> anyhow::Result<()> {
     ensure!(
         !sorted.days.contains_key(&Day::UNDATED),
         "some lookups have no time, so they cannot be saved; give their day with --date"
@@ -97,7 +101,7 @@ fn save(folder: &Folder, Gathered { sorted, rules, warnings, .. }: &mut Gathered
         bail!(
             "nothing was saved: {} has some of this traffic, and more; name {} as an input too",
             file.display(),
-            folder.0.display()
+            folder.path.display()
         );
     }
     // Each day is saved as two files.
@@ -109,21 +113,21 @@ fn save(folder: &Folder, Gathered { sorted, rules, warnings, .. }: &mut Gathered
     if saved < days.len() {
         warnings.push("days that are given only as summaries were not saved again".into());
     }
-    remark(&format!("saved {} in {}\n", count(saved, "day"), input::printable(&folder.0.to_string_lossy())));
+    remark(&format!("saved {} in {}\n", count(saved, "day"), input::printable(&folder.path.to_string_lossy())));
     Ok(())
 }
 
-/// Reads a file that people type or save. `parse` gives the line of its error, if that is of one line.
+/// Reads a file that people type or save.
 fn parse_file<T>(
     path: &Path,
     limit: u64,
-    parse: impl FnOnce(&[u8]) -> Result<T, (Option<u32>, String)>,
+    parse: impl FnOnce(&[u8]) -> Result<T, rank::ParseError>,
 ) -> anyhow::Result<T> {
     let text = Disk
         .read_text(path, limit)
         .map_err(anyhow::Error::msg)
         .with_context(|| format!("cannot read {}", path.display()))?;
-    parse(&text).map_err(|(line, why)| {
+    parse(&text).map_err(|rank::ParseError { line, why }| {
         anyhow!("{}{}: {why}", path.display(), line.map(|line| format!(":{line}")).unwrap_or_default())
     })
 }

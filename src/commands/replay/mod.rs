@@ -46,7 +46,7 @@ pub fn run(config: &Path, arguments: &Replay) -> anyhow::Result<()> {
     let settings = Settings { ports: arguments.ports.clone(), ..Settings::default() };
     let mut reading = Reading::start(Reader::open(&arguments.files, settings).map_err(anyhow::Error::msg)?)?;
     reading.show_progress();
-    let mut pairer = Pairer::new(analysis::Limits::default().unpaired, false);
+    let mut pairer = Pairer::new(analysis::Limits::default().unpaired, analysis::Input::Recorded);
     let mut gathered = HashMap::new();
     let mut tally = Tally::default();
     while let Some(batch) = reading.next()? {
@@ -92,7 +92,7 @@ fn state(
     let Some(Config { settings, plan, .. }) = config else { bail!(Invalid::listing(&problems)) };
     let find = |site: &String| {
         plan.site(site).ok_or_else(|| {
-            let hint = did_you_mean(site, plan.terrain.sites.iter().map(|site| site.name.as_str()));
+            let hint = did_you_mean(site, plan.topology.sites.iter().map(|site| site.name.as_str()));
             Invalid(format!(
                 "error: --fail names unknown site {}{}",
                 quote(site),

@@ -69,13 +69,13 @@ fn analyse(arguments: &cli::Report, detail: Detail) -> anyhow::Result<Report> {
     };
     let saved = arguments.save_blocklists.as_deref().map(blocklists::Saved::open).transpose()?;
     let (mut analysis, mut reading) = read_all(arguments, options.clone())?;
-    if analysis.sorter().found_a_list_too_late() && reading.size.is_some() {
-        options.blocklists = analysis.sorter().blocklists().clone();
+    if analysis.classifier().found_a_list_too_late() && reading.size.is_some() {
+        options.blocklists = analysis.classifier().blocklists().clone();
         drop(analysis);
         (analysis, reading) = read_all(arguments, options)?;
     }
     if let Some(saved) = saved {
-        saved.add(analysis.sorter().blocklists())?;
+        saved.add(analysis.classifier().blocklists())?;
     }
     let mut report = analysis.report(detail);
     let mut warnings = reading.warnings(!analysis.has_seen_dns());

@@ -74,7 +74,7 @@ impl Feed {
             seen_dns: false,
             seen_response: false,
             options,
-            style: Style::new(anonymous),
+            style: Style::anonymous_if(anonymous),
             flat,
             analysis,
         };
@@ -162,7 +162,7 @@ impl Feed {
         if let Source::Local(local) = &mut self.source {
             local.flat = Flat::new(local.flat.options.clone(), local.options.limits);
             local.analysis = Analysis::new(Options {
-                blocklists: local.analysis.sorter().blocklists().clone(),
+                blocklists: local.analysis.classifier().blocklists().clone(),
                 ..local.options.clone()
             });
         }

@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 use std::path::Path;
 
 use history::records::{Batch, DAY, Event, EventFilter, HOUR, Span};
-use history::{History, Lane, Outlet, Parcel, Store};
+use history::{History, Outlet, Parcel, Pipeline, Store};
 use input::{MemoryFiles, Problems};
 use serde_json::Value;
 
@@ -26,7 +26,7 @@ fn open(table: &str, data_dir: &Path) -> std::sync::Arc<History> {
 }
 
 fn parcels(outlet: &Outlet) -> Vec<Parcel> {
-    let spool = outlet.spool(Lane::Figures);
+    let spool = outlet.spool(Pipeline::Figures);
     let records = std::iter::successors(spool.after(0), |(number, _)| spool.after(*number));
     records.map(|(_, bytes)| Parcel::read(&bytes).unwrap().unwrap()).collect()
 }

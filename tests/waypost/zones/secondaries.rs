@@ -164,7 +164,7 @@ fn messages(request: &[u8], parts: &[&[u32]], signed: impl Fn(usize) -> bool) ->
         for &serial in *part {
             let soa = [&[0, 0][..], [serial, 1, 1, 3600, 1].map(u32::to_be_bytes).as_flattened()].concat();
             let (rtype, data) = if serial == 0 { (Rtype::TXT, vec![255; 256]) } else { (Rtype::SOA, soa) };
-            wire::message::append(&mut bytes, Section::Answer, (name("@").wire(), rtype, CLASS_IN), &data);
+            wire::message::append(&mut bytes, Section::Answer, name("@").wire(), rtype, CLASS_IN, &data);
         }
         if signed(at) {
             session.sign(&mut bytes, net::Clock::SYSTEM.unix_seconds());

@@ -144,7 +144,7 @@ pub fn transfer(server: SocketAddr, since: Option<u32>, key_name: Option<&str>) 
     let query = ask::Query::new(apex.wire(), since.map_or(Rtype::AXFR, |_| Rtype::IXFR), None).amended(|bytes| {
         if let Some(serial) = since {
             let soa = [&[0, 0][..], &serial.to_be_bytes(), &[0; 16]].concat();
-            wire::message::append(bytes, Section::Authority, (apex.wire(), Rtype::SOA, CLASS_IN), &soa);
+            wire::message::append(bytes, Section::Authority, apex.wire(), Rtype::SOA, CLASS_IN, &soa);
         }
         session.iter_mut().for_each(|session| session.sign(bytes, net::Clock::SYSTEM.unix_seconds()));
     });

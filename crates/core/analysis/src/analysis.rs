@@ -3,7 +3,9 @@
 use crate::bytes::BytesByName;
 use crate::counts::Counts;
 use crate::tree::WARM;
-use crate::{Addr, Batch, Blocklists, Event, Filter, Kind, Limits, Lookup, Micros, Pairer, Prefix, Sorter, Verdict};
+use crate::{
+    Addr, Batch, Blocklists, Classifier, Event, Filter, Input, Kind, Limits, Lookup, Micros, Pairer, Prefix, Verdict,
+};
 
 #[derive(Clone, Default)]
 pub struct Options {
@@ -32,15 +34,15 @@ pub struct Analysis {
 pub(crate) struct LookupCounter {
     pub counts: Counts,
     filter: Filter,
-    sorter: Sorter,
+    classifier: Classifier,
 }
 
 impl Analysis {
     pub fn new(Options { filter, limits, blocklists, resolvers, watched, live }: Options) -> Self {
-        let sorter = Sorter::new(blocklists, if live { 0 } else { limits.held });
+        let classifier = Classifier::new(blocklists, if live { 0 } else { limits.held });
         Self {
-            pairer: Pairer::new(limits.unpaired, live),
-            counter: LookupCounter { counts: Counts::new(limits), filter, sorter },
+            pairer: Pairer::new(limits.unpaired, if live { Input::Live } else { Input::Recorded }),
+            counter: LookupCounter { counts: Counts::new(limits), filter, classifier },
             bytes: BytesByName::new(limits, watched),
             undecodable: 0,
             seen_dns: false,
@@ -107,7 +109,7 @@ impl Analysis {
     /// Counts all that is still waiting.
     pub fn finish(&mut self) {
         self.pairer.finish(&mut |lookup| self.counter.take(lookup));
-        self.counter.sorter.finish(&mut count_if_admitted(&self.counter.filter, &mut self.counter.counts));
+        self.counter.classifier.finish(&mut count_if_admitted(&self.counter.filter, &mut self.counter.counts));
     }
 
     /// Whether there was any message, even one that the filters left out.
@@ -119,17 +121,17 @@ impl Analysis {
         Kind::ALL.map(|kind| (kind, self.counter.counts.kinds[kind as usize]))
     }
 
-    pub fn sorter(&self) -> &Sorter {
-        &self.counter.sorter
+    pub fn classifier(&self) -> &Classifier {
+        &self.counter.classifier
     }
 }
 
 impl LookupCounter {
     #[inline]
     fn take(&mut self, lookup: &Lookup<'_>) {
-        self.sorter.learn(lookup);
+        self.classifier.learn(lookup);
         if self.filter.admits(lookup) {
-            self.sorter.sort(lookup, &mut count_if_admitted(&self.filter, &mut self.counts));
+            self.classifier.push(lookup, &mut count_if_admitted(&self.filter, &mut self.counts));
         }
     }
 }
@@ -137,7 +139,7 @@ impl LookupCounter {
 #[inline]
 fn count_if_admitted(filter: &Filter, counts: &mut Counts) -> impl FnMut(&Lookup<'_>, Verdict<'_>) {
     |lookup, verdict| {
-        if filter.admits_kind(Kind::of(verdict.map(|(reason, _)| reason))) {
+        if filter.admits_kind(Kind::of(verdict.map(|why| why.reason))) {
             counts.add(lookup, verdict);
         }
     }

@@ -13,7 +13,7 @@ use crate::services::{Services, service_type};
 use crate::shape::top_level;
 use crate::tally::Tally;
 use crate::tree::{AddressTree, DomainTree};
-use crate::{Addr, Kind, Limits, Lookup, Micros, Reason, Transport};
+use crate::{Addr, Kind, Limits, Lookup, Micros, NonCanonical, Reason, Transport, Verdict};
 
 /// Names of one label that are asked in earnest.
 const COMMON_LABELS: [&[u8]; 4] = [b"localhost", b"localdomain", b"workgroup", b"internal"];
@@ -106,9 +106,9 @@ impl Counts {
     }
 
     #[inline]
-    pub fn add(&mut self, lookup: &Lookup<'_>, reason: Option<(Reason, &[u8])>) {
+    pub fn add(&mut self, lookup: &Lookup<'_>, verdict: Verdict<'_>) {
         let count = u64::from(lookup.count);
-        let kind = Kind::of(reason.map(|(reason, _)| reason));
+        let kind = Kind::of(verdict.map(|why| why.reason));
         self.lookups += count;
         self.queries += u64::from(lookup.asked) * count;
         self.responses += u64::from(lookup.responded) * count;
@@ -136,7 +136,7 @@ impl Counts {
         if !lookup.responded {
             self.unanswered.add(lookup.client, lookup.name, count);
         }
-        if let Some((reason, zone)) = reason {
+        if let Some(NonCanonical { reason, zone }) = verdict {
             self.count_reason(lookup, reason, zone);
         }
         if lookup.rtype == Some(Rtype::PTR) && service_type(lookup.name).is_some() {

@@ -5,7 +5,7 @@ use wire::Rtype;
 
 use crate::blocklists::listing_code;
 use crate::shape::{Labels, labels};
-use crate::{Blocklists, Lookup, Verdict};
+use crate::{Blocklists, Lookup, NonCanonical, Verdict};
 
 pub const NOERROR: Option<u16> = Some(0);
 pub const NXDOMAIN: Option<u16> = Some(3);
@@ -92,14 +92,14 @@ impl Reason {
 #[inline]
 pub fn classify<'n>(lookup: &Lookup<'n>, lists: &Blocklists) -> Verdict<'n> {
     if labels(lookup.name).any(|label| label == b"dnsbugtest") {
-        return Some((Reason::Dnsbugtest, &[]));
+        return Some(NonCanonical { reason: Reason::Dnsbugtest, zone: &[] });
     }
     let listed = listing_code(lookup).is_some();
     if (listed || lookup.answers.is_empty())
         && let Some(zone) = lists.zone_of(lookup.name)
         && (listed || lookup.rcode == NXDOMAIN || is_shaped_for_a_list(lookup.name))
     {
-        return Some((Reason::Blocklist, zone));
+        return Some(NonCanonical { reason: Reason::Blocklist, zone });
     }
     if lookup.rcode == NOERROR && !lookup.referral || !lookup.answers.is_empty() || lookup.opcode != 0 {
         return None;
@@ -121,7 +121,7 @@ pub fn classify<'n>(lookup: &Lookup<'n>, lists: &Blocklists) -> Verdict<'n> {
     } else {
         return None;
     };
-    Some((reason, &[]))
+    Some(NonCanonical { reason, zone: &[] })
 }
 
 /// Whether a list that is found later could change this lookup's kind.

@@ -9,6 +9,7 @@ mod address;
 mod analysis;
 mod blocklists;
 mod bytes;
+mod classifier;
 mod conflicts;
 mod counts;
 mod decode;
@@ -24,7 +25,6 @@ mod report;
 mod series;
 mod services;
 mod shape;
-mod sorter;
 mod style;
 pub mod suggest;
 mod tally;
@@ -33,6 +33,7 @@ mod tree;
 pub use address::{Addr, Prefix};
 pub use analysis::{Analysis, Options};
 pub use blocklists::Blocklists;
+pub use classifier::{Classifier, NonCanonical, Verdict};
 pub use event::{
     Answer, Batch, Event, Hints, Message, Micros, Multicast, Packet, Route, SECOND, Span, Subnet, Transport,
 };
@@ -41,10 +42,9 @@ pub use flat::{Flat, FlatFilter, FlatOptions, FlatPage, FlatRow, FlatTable};
 pub use fold::fold_tree;
 pub use kinds::{Kind, NXDOMAIN, Reason, is_failure};
 pub use limits::Limits;
-pub use pairing::{Lookup, Pairer};
+pub use pairing::{Input, Lookup, Pairer};
 pub use report::*;
 pub use shape::{labels, top_level};
-pub use sorter::{Sorter, Verdict};
 pub use style::{Style, opcode_name, parse_rcode, rcode_name, time_text};
 
 /// Names and addresses come from the network, so every table's hash has a seed that a sender cannot know.

@@ -94,6 +94,13 @@ impl<'a> Lookup<'a> {
     }
 }
 
+/// Whether messages are read as they happen, or from a capture or a log.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Input {
+    Live,
+    Recorded,
+}
+
 /// A lookup that outlives its batch.
 pub struct OwnedLookup {
     lookup: Lookup<'static>,
@@ -181,8 +188,11 @@ pub struct Pairer {
 }
 
 impl Pairer {
-    pub fn new(limit: usize, live: bool) -> Self {
-        let timeout = if live { LIVE_TIMEOUT } else { TIMEOUT };
+    pub fn new(limit: usize, input: Input) -> Self {
+        let timeout = match input {
+            Input::Live => LIVE_TIMEOUT,
+            Input::Recorded => TIMEOUT,
+        };
         Self { waiting: HashTable::new(), hasher: Hasher::default(), serial: 0, limit, timeout, last_sweep: 0 }
     }
 

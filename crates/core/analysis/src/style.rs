@@ -20,8 +20,16 @@ pub struct Style {
 }
 
 impl Style {
-    pub fn new(anonymous: bool) -> Self {
-        Self { key: anonymous.then(RandomState::new) }
+    pub fn plain() -> Self {
+        Self { key: None }
+    }
+
+    pub fn anonymous() -> Self {
+        Self { key: Some(RandomState::new()) }
+    }
+
+    pub fn anonymous_if(is_anonymous: bool) -> Self {
+        if is_anonymous { Self::anonymous() } else { Self::plain() }
     }
 
     /// Empty if it is not known.

@@ -87,8 +87,10 @@ pub enum Shape {
 
 impl Shape {
     pub fn of(
-        (method, request): (&Method, &HeaderMap),
-        (status, response): (StatusCode, &HeaderMap),
+        method: &Method,
+        request: &HeaderMap,
+        status: StatusCode,
+        response: &HeaderMap,
         length: Option<u64>,
     ) -> Self {
         if status != StatusCode::OK {

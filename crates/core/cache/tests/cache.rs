@@ -142,7 +142,7 @@ fn a_range_selects_the_bytes_that_it_names_and_its_widening_holds_them() {
             _ => (format!("{one}-{}", one + other), (one..=one + other).filter(|at| *at < length).collect()),
         };
         let request = fields(&[&format!("range: bytes={text}")]);
-        let shape = Shape::of((&Method::GET, &request), (StatusCode::OK, &HeaderMap::new()), Some(length));
+        let shape = Shape::of(&Method::GET, &request, StatusCode::OK, &HeaderMap::new(), Some(length));
         let Some((first, last)) = bytes.first().zip(bytes.last()) else {
             assert_eq!(shape, Shape::Unsatisfiable, "{text} of {length}");
             continue;
@@ -233,7 +233,7 @@ fn no_jumble_of_fields_upsets_the_rules() {
         stored += u32::from(terms.is_worth_storing(&wishes, &rule));
         assert!(terms.standing(&Wishes::default(), &rule, NOW) != Standing::Usable || terms.remaining(&rule, NOW) > 0);
         assert!(content_range(&fields).is_none_or(|(part, length)| !part.is_empty() && part.end <= length));
-        if let Shape::Part(part) = Shape::of((&Method::GET, &fields), (StatusCode::OK, &fields), Some(10)) {
+        if let Shape::Part(part) = Shape::of(&Method::GET, &fields, StatusCode::OK, &fields, Some(10)) {
             assert!(!part.is_empty() && part.end <= 10);
         }
         assert!(Wanted::of(&fields).is_none_or(|wanted| wanted.widened(1 << 20).starts_with("bytes=")));

@@ -18,7 +18,7 @@ use std::fmt;
 pub use anchor::{Anchor, KeyState, Learnt};
 pub use denial::{Claim, Proof, prove};
 pub use keys::{Key, digest_of, usable_digests};
-pub use nsec3::Recipe;
+pub use nsec3::Nsec3Parameters;
 pub use schedule::{Keyring, Parent, Policy, Role, Stage, Ttls};
 pub use signature::{Checker, Signature, Verified, signed_bytes};
 pub use signer::{Algorithm, Pair, Signer};

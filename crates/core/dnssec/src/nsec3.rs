@@ -13,7 +13,7 @@ const MAX_ROUNDS: usize = 6000;
 
 /// How a zone's names are hashed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Recipe<'a> {
+pub struct Nsec3Parameters<'a> {
     pub iterations: u16,
     salt: &'a [u8],
 }
@@ -22,26 +22,26 @@ struct Nsec3<'a> {
     owner_hash: Vec<u8>,
     next: &'a [u8],
     opts_out: bool,
-    recipe: Recipe<'a>,
+    parameters: Nsec3Parameters<'a>,
     types: Types<'a>,
 }
 
 pub fn prove(claim: Claim, name: &[u8], zone: &[u8], sets: &[Set]) -> Result<Proof, Flaw> {
     let in_zone = |set: &&Set| set.rtype == Rtype::NSEC3 && name::parent(set.owner.wire()) == Some(zone);
     let mut records: Vec<Nsec3<'_>> = sets.iter().filter(in_zone).filter_map(Nsec3::of).collect();
-    let recipe = records.first().filter(|_| name::is_within(name, zone)).ok_or(Flaw::NoProof)?.recipe;
-    records.retain(|record| record.recipe == recipe);
-    if recipe.iterations > MAX_ITERATIONS {
+    let parameters = records.first().filter(|_| name::is_within(name, zone)).ok_or(Flaw::NoProof)?.parameters;
+    records.retain(|record| record.parameters == parameters);
+    if parameters.iterations > MAX_ITERATIONS {
         return Ok(Proof::Insecure);
-    } else if (name::labels(name) - name::labels(zone) + 3) * (usize::from(recipe.iterations) + 1) > MAX_ROUNDS {
+    } else if (name::labels(name) - name::labels(zone) + 3) * (usize::from(parameters.iterations) + 1) > MAX_ROUNDS {
         return Err(Flaw::TooMuchWork);
     }
-    Chain { records, recipe }.prove(claim, name, zone).ok_or(Flaw::NoProof)
+    Chain { records, parameters }.prove(claim, name, zone).ok_or(Flaw::NoProof)
 }
 
 struct Chain<'a> {
     records: Vec<Nsec3<'a>>,
-    recipe: Recipe<'a>,
+    parameters: Nsec3Parameters<'a>,
 }
 
 impl Chain<'_> {
@@ -72,12 +72,12 @@ impl Chain<'_> {
     }
 
     fn matching(&self, name: &[u8]) -> Option<Types<'_>> {
-        let hash = self.recipe.hash(name);
+        let hash = self.parameters.hash(name);
         self.records.iter().find(|record| record.owner_hash == hash).map(|record| record.types)
     }
 
     fn covering(&self, name: &[u8]) -> Option<&Nsec3<'_>> {
-        let hash = &self.recipe.hash(name)[..];
+        let hash = &self.parameters.hash(name)[..];
         self.records.iter().find(|record| {
             let is_after = &record.owner_hash[..] < hash;
             let is_before = hash < record.next;
@@ -87,7 +87,7 @@ impl Chain<'_> {
     }
 }
 
-impl<'a> Recipe<'a> {
+impl<'a> Nsec3Parameters<'a> {
     /// Reads the parameters from the data of an NSEC3 or NSEC3PARAM record.
     pub fn parse(data: &'a [u8]) -> Option<Self> {
         let [1, _, high, low, salt_len, ref rest @ ..] = *data else { return None };
@@ -125,7 +125,7 @@ impl<'a> Nsec3<'a> {
             owner_hash,
             next,
             opts_out: flags == 1,
-            recipe: Recipe { iterations: u16::from_be_bytes([high, low]), salt },
+            parameters: Nsec3Parameters { iterations: u16::from_be_bytes([high, low]), salt },
             types: Types(types),
         })
     }

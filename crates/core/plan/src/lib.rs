@@ -5,6 +5,7 @@ mod classes;
 mod events;
 mod limits;
 mod lists;
+mod maintenance;
 mod measure;
 pub mod names;
 mod origins;
@@ -15,7 +16,6 @@ pub mod settings;
 mod sites;
 pub mod tenure;
 mod tsig;
-mod upkeep;
 mod zones;
 
 use std::collections::HashMap;
@@ -26,19 +26,19 @@ pub use classes::{Membership, network};
 pub use events::Event;
 use input::{Files, Problems, Table};
 pub use limits::{Capacity, Gauge};
+pub use maintenance::{MaintainedZone, Maintenance, server};
 pub use measure::{Batching, Trains};
 use netmap::{Clients, Facts};
 pub use origins::{Origin, WebServer, host_name};
 pub use sites::Equipment;
-use steer::{Lane, SiteId, Terrain, View, Views};
-pub use upkeep::{Kept, Upkeep, server};
+use steer::{Lane, SiteId, Topology, View, Views};
 use zone::Catalog;
 pub use zones::Forward;
 
 /// What the whole network shares, compiled. All its checks have been made, so using it cannot fail.
 pub struct Plan {
     pub catalog: Catalog,
-    pub terrain: Terrain,
+    pub topology: Topology,
     pub geography: Arc<netmap::Geography>,
     pub membership: Membership,
     /// A zone's node names its service by position here.
@@ -49,7 +49,7 @@ pub struct Plan {
     pub capacities: Vec<Capacity>,
     pub forwards: Vec<Forward>,
     /// The zones that change while they are served, by origin.
-    pub kept: HashMap<wire::Name, Arc<Kept>>,
+    pub maintained: HashMap<wire::Name, Arc<MaintainedZone>>,
     pub tsig: transfer::tsig::Keys,
     pub origins: Vec<Arc<Origin>>,
     pub trains: Trains,
@@ -100,7 +100,7 @@ impl Plan {
     }
 
     pub fn site(&self, name: &str) -> Option<SiteId> {
-        self.terrain.sites.iter().position(|site| site.name == name).map(|at| at as SiteId)
+        self.topology.sites.iter().position(|site| site.name == name).map(|at| at as SiteId)
     }
 }
 
@@ -114,7 +114,7 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
 pub type ServedSerial<'a> = &'a dyn Fn(&wire::Name) -> Option<u32>;
 
 /// As [`compile`], for a node that may have served the zones before. A zone whose serial ran ahead of its file's is
-/// [kept](Kept) even if no setting asks for that any more, so that the serial does not go back.
+/// [maintained](MaintainedZone) even if no setting asks for that any more, so that the serial does not go back.
 pub fn compile_for_node(
     root: &mut Table,
     files: &dyn Files,
@@ -136,7 +136,8 @@ pub fn compile_for_node(
     let classes::Classes { list: classes, matchers, membership } =
         classes::read(root, &sites, geography.as_ref(), files, methods, problems);
     let mut services = services::read(root, &sites, files, problems);
-    let zones::Zones { all: zones, forwards, kept } = zones::read(root, &mut services, files, served_serial, problems);
+    let zones::Zones { all: zones, forwards, maintained } =
+        zones::read(root, &mut services, files, served_serial, problems);
     let tsig = tsig::read(root, files, problems);
     let origins = origins::read(root, files, problems);
     let measure::Settings { measuring, trains, batching } = measure::read(root, problems);
@@ -147,7 +148,7 @@ pub fn compile_for_node(
     let geography = Arc::new(geography?);
     let capacities = limits::assign(&mut services, &sites.list, &sites.equipment);
     let goes_by_address = measuring.explore > 0.0 || sites.list.iter().any(|site| site.routes.is_some());
-    let terrain = Terrain {
+    let topology = Topology {
         sites: sites.list,
         classes,
         measuring,
@@ -158,7 +159,7 @@ pub fn compile_for_node(
     for service in &services {
         service.warn_of_dead_names(&catalog, problems);
     }
-    let mut views = Views::new(&terrain);
+    let mut views = Views::new(&topology);
     let services = services
         .into_iter()
         .map(|draft| Service {
@@ -170,14 +171,14 @@ pub fn compile_for_node(
         .collect();
     Some(Plan {
         catalog,
-        terrain,
+        topology,
         geography,
         membership,
         services,
         equipment: sites.equipment,
         capacities,
         forwards,
-        kept,
+        maintained,
         tsig,
         origins,
         trains,

@@ -12,7 +12,7 @@ use zone::records::is_later;
 use zone::{Gives, Overlay, Source, Zone};
 
 use crate::services::{ServiceDraft, ViaParts};
-use crate::{Kept, ServedSerial, Upkeep, names};
+use crate::{MaintainedZone, Maintenance, ServedSerial, names};
 
 const MAX_ZONES: usize = 1_000_000;
 const MAX_FORWARDERS: usize = 8;
@@ -38,7 +38,7 @@ const SECONDARY_STAND_IN: &str = "@ 300 SOA @ . 0 3600 600 86400 300\n@ NS inval
 pub struct Zones {
     pub all: Vec<Arc<Zone>>,
     pub forwards: Vec<Forward>,
-    pub kept: HashMap<Name, Arc<Kept>>,
+    pub maintained: HashMap<Name, Arc<MaintainedZone>>,
 }
 
 /// A zone whose other names are answered by the servers behind.
@@ -188,9 +188,9 @@ impl Zones {
         let forwarders = table.list("forward");
         let place = table.place.clone();
         let errors = problems.errors();
-        let upkeep = Upkeep::read(&mut table, origin, &services, problems);
+        let maintenance = Maintenance::read(&mut table, origin, &services, problems);
         let sources =
-            [("file", file.is_some()), ("forward", !forwarders.is_empty()), ("primary", upkeep.is_secondary())];
+            [("file", file.is_some()), ("forward", !forwarders.is_empty()), ("primary", maintenance.is_secondary())];
         let fault = match sources.iter().filter(|(_, is_set)| *is_set).collect::<Vec<_>>()[..] {
             [] if problems.errors() > errors => None,
             [] => Some(format!("has no file; add file = \"{origin}.zone\", or `primary` or `forward`")),
@@ -198,7 +198,7 @@ impl Zones {
             _ if forwarders.len() > MAX_FORWARDERS => {
                 Some(format!("may have {MAX_FORWARDERS} servers in `forward`; remove some"))
             }
-            _ if !forwarders.is_empty() && upkeep.is_needed() => Some(
+            _ if !forwarders.is_empty() && maintenance.is_needed() => Some(
                 "forwards, so it has no records to sign, transfer or change; use `primary` in place of `forward`"
                     .into(),
             ),
@@ -217,7 +217,7 @@ impl Zones {
         }
         let forward = forwarders.first().map(|_| self.forwards.len() as u32 - 1);
         let path = Path::new("stand-in");
-        let is_signed_here = upkeep.signing.is_some();
+        let is_signed_here = maintenance.signing.is_some();
         let source = Source { origin, path, named_at: &place, services: &services, forward, is_signed_here };
         let zone = match &file {
             Some(file) => {
@@ -228,24 +228,27 @@ impl Zones {
                 zone::load(&source, &MemoryFiles::default().with(path, stand_in), problems)
             }
         }?;
-        if zone.signed_span().is_some() && !is_signed_here && (upkeep.alias.is_some() || !upkeep.grants.is_empty()) {
+        if zone.signed_span().is_some()
+            && !is_signed_here
+            && (maintenance.alias.is_some() || !maintenance.grants.is_empty())
+        {
             let why = "is signed elsewhere, so what `alias` or `update` adds would not validate; set `sign = true`";
             problems.error(&place, format!("zone `{origin}` {why}"));
         }
         let is_behind_served = file.is_some() && served_serial.is_some_and(|served| !is_later(zone.serial(), served));
-        if !upkeep.is_needed() && !is_behind_served {
+        if !maintenance.is_needed() && !is_behind_served {
             self.all.push(Arc::new(zone));
             return Some(());
         }
-        let zone = Arc::new(zone.changing(upkeep.is_secondary()));
+        let zone = Arc::new(zone.changing(maintenance.is_secondary()));
         self.all.push(zone.clone());
-        let kept = Kept { zone, services, upkeep, place };
-        if kept.adds_records() && !is_signed_here && kept.zone.has_digest() {
+        let planned = MaintainedZone { zone, services, maintenance, place };
+        if planned.adds_records() && !is_signed_here && planned.zone.has_digest() {
             let why =
                 "would be untrue beside what its services, `alias` or `update` add, so it is not served; remove it";
-            problems.warn(&kept.place, format!("the ZONEMD record of zone `{origin}` {why}"));
+            problems.warn(&planned.place, format!("the ZONEMD record of zone `{origin}` {why}"));
         }
-        self.kept.insert(origin.clone(), Arc::new(kept));
+        self.maintained.insert(origin.clone(), Arc::new(planned));
         Some(())
     }
 }

@@ -6,13 +6,10 @@ use input::quote;
 use input::sheet::may_mark_thousands;
 use input::text::cells;
 
-use crate::Place;
+use crate::{ParseError, Place};
 
 const MAX_ROWS: usize = 1000;
 const FORM: &str = "a header of `bin,price` or `rank,price`";
-
-/// An error has its line, if it is of one line.
-type Fault = (Option<u32>, String);
 
 #[derive(Debug)]
 pub struct RateCard(Vec<Rate>);
@@ -44,11 +41,11 @@ impl RateCard {
     pub const MAX_BYTES: u64 = 1 << 20;
 
     /// Reads CSV with any usual separator. What stands above the header is a title.
-    pub fn parse(text: &[u8]) -> Result<Self, Fault> {
+    pub fn parse(text: &[u8]) -> Result<Self, ParseError> {
         let text = input::text::decode(text);
         let mut lines = text.lines().zip(1..).filter(|(line, _)| !line.trim_start().starts_with('#'));
         let header = lines.find_map(|(line, _)| b",;\t|".iter().find_map(|separator| Header::parse(line, *separator)));
-        let header = header.ok_or((None, format!("a rate card needs {FORM}")))?;
+        let header = header.ok_or(ParseError::of_file(format!("a rate card needs {FORM}")))?;
         let mut rates = Vec::<Rate>::new();
         let mut currency = None;
         for (line, number) in lines {
@@ -56,7 +53,7 @@ impl RateCard {
             if cells.iter().all(String::is_empty) {
                 continue;
             }
-            let (rate, sign) = header.rate(&cells).map_err(|why| (Some(number), why))?;
+            let (rate, sign) = header.rate(&cells).map_err(|why| ParseError::at_line(number, why))?;
             let why = if rates.len() == MAX_ROWS {
                 format!("there may be {MAX_ROWS} rows at most")
             } else if rates.iter().any(|other| rate.clashes_with(other)) {
@@ -67,10 +64,10 @@ impl RateCard {
                 rates.push(rate);
                 continue;
             };
-            return Err((Some(number), why));
+            return Err(ParseError::at_line(number, why));
         }
         rates.sort_by_key(|rate| (rate.basis, rate.last - rate.first));
-        if rates.is_empty() { Err((None, "the rate card has no rows".into())) } else { Ok(Self(rates)) }
+        if rates.is_empty() { Err(ParseError::of_file("the rate card has no rows")) } else { Ok(Self(rates)) }
     }
 
     /// The price of the narrowest range that fits. Ranks come before bins.
@@ -197,7 +194,7 @@ mod tests {
             prices("bin,price\n1,1.250", &[(1, 1)]) + " " + &prices("bin;price\n1;0,125", &[(1, 1)]),
             "1.250 0.125"
         );
-        assert_eq!(RateCard::parse(b"bin;price\n1;2,50\n9;1.250").unwrap_err().0, Some(3));
+        assert_eq!(RateCard::parse(b"bin;price\n1;2,50\n9;1.250").unwrap_err().line, Some(3));
     }
 
     #[test]
@@ -205,7 +202,11 @@ mod tests {
         for row in
             ["90,1,200", "90,\"1,200\"", "101,5", "90,-5", "90,5K", "40-60,2", "50,3", "90,£5", "90,", "Jan-10,1"]
         {
-            assert_eq!(RateCard::parse(format!("bin,price\n50,$1\n{row}").as_bytes()).unwrap_err().0, Some(3), "{row}");
+            assert_eq!(
+                RateCard::parse(format!("bin,price\n50,$1\n{row}").as_bytes()).unwrap_err().line,
+                Some(3),
+                "{row}"
+            );
         }
     }
 }

@@ -32,10 +32,11 @@ impl Counter {
     }
 }
 
+/// How lookups are aggregated into cells. Each saved day stores this as its `recipe`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Recipe {
     pub level: Level,
-    pub by: By,
+    pub by: Grouping,
     pub counters: Vec<Extra>,
     /// The fingerprint of the key with which sets are hashed.
     pub key: Option<String>,
@@ -78,7 +79,7 @@ impl Level {
 /// What makes resolvers one set.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum By {
+pub enum Grouping {
     Ip,
     #[default]
     Subnet,
@@ -86,7 +87,7 @@ pub enum By {
     Country,
 }
 
-impl By {
+impl Grouping {
     pub const NAMES: [(&str, Self); 4] =
         [("ip", Self::Ip), ("subnet", Self::Subnet), ("asn", Self::Asn), ("country", Self::Country)];
 

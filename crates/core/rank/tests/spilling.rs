@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use rank::{Cell, Counter, Day, Method, Period, Ranker, RateCard, SetId, Suffixes, Tallies, Trust};
+use rank::{Cell, CellCollector, Counter, Day, Method, Period, Ranker, RateCard, SetId, Suffixes, Trust};
 
 const DAYS: u16 = 3;
 
@@ -29,16 +29,16 @@ fn cells(seed: u64, count: usize) -> Vec<(String, Cell)> {
 fn ranker(cells: &[(String, Cell)], memory: u64, trust: Trust) -> (Ranker, usize) {
     let files = Arc::new(AtomicUsize::new(0));
     let opened = files.clone();
-    let mut tallies = Tallies::new(
+    let mut collector = CellCollector::new(
         memory,
         Arc::new(move || {
             opened.fetch_add(1, Relaxed);
             Ok(Box::new(Cursor::new(Vec::new())))
         }),
     );
-    (1..=DAYS).for_each(|day| tallies.facts(Day(day)).lookups = 1);
-    cells.iter().for_each(|(domain, cell)| tallies.add(domain.as_bytes(), *cell).unwrap());
-    (Ranker::new(tallies.finish().unwrap(), Method { trust, ..Method::default() }).unwrap(), files.load(Relaxed))
+    (1..=DAYS).for_each(|day| collector.facts(Day(day)).lookups = 1);
+    cells.iter().for_each(|(domain, cell)| collector.add(domain.as_bytes(), *cell).unwrap());
+    (Ranker::new(collector.finish().unwrap(), Method { trust, ..Method::default() }).unwrap(), files.load(Relaxed))
 }
 
 /// Each domain's score and hits.

@@ -12,7 +12,7 @@ use crate::measured::Pin;
 use crate::model::Identified;
 use crate::{
     Client, Lane, Limit, Lineup, MAX_SERVERS, Measured, Network, PinRecord, Pins, Score, Seconds, Service, SiteId,
-    StepName, Terrain, View,
+    StepName, Topology, View,
 };
 
 /// Absorbs rounding, so that a score exactly at the tolerance is within it.
@@ -25,7 +25,7 @@ const SPREAD_MS: f64 = 4.0;
 /// One client's query for one service, with all that is needed to answer it.
 #[derive(Clone, Copy)]
 pub struct Question<'a> {
-    pub terrain: &'a Terrain,
+    pub topology: &'a Topology,
     pub measured: &'a Measured,
     pub service: &'a Service,
     pub view: &'a View,
@@ -84,7 +84,7 @@ impl Chooser {
     /// that the outcomes can be read afterwards, and no runner-up is tried.
     #[inline]
     pub fn choose<const JUDGE_ALL: bool>(&mut self, question: &Question<'_>) -> Choice<'_> {
-        let Question { terrain, measured, service, lineup, lane, .. } = *question;
+        let Question { topology, measured, service, lineup, lane, .. } = *question;
         let mut groups = lineup.groups(lane);
         let shedding =
             lineup.has_limits && groups.iter().flat_map(Group::limits).any(|limit| measured.price(limit) > 0.0);
@@ -93,7 +93,7 @@ impl Chooser {
         self.draw.chosen.clear();
         let pin = self.pin(question, groups);
 
-        let prefer = asker.profile.class.map_or(&[][..], |class| &terrain.classes[class as usize].prefer);
+        let prefer = asker.profile.class.map_or(&[][..], |class| &topology.classes[class as usize].prefer);
         // Unless something is shed, the first preferred site with a server wins, so the others need no judging.
         if !JUDGE_ALL && !shedding && lane != Lane::Delegation {
             groups =
@@ -110,7 +110,7 @@ impl Chooser {
             if goes_by_latency {
                 scope = scope.max(narrowest);
             }
-            if !JUDGE_ALL && goes_by_latency && terrain.measuring.explore > 0.0 && self.try_runner_up(question) {
+            if !JUDGE_ALL && goes_by_latency && topology.measuring.explore > 0.0 && self.try_runner_up(question) {
                 scope = scope.max(self.network.map_or(0, Network::prefix_len));
             }
         }
@@ -209,9 +209,9 @@ impl Chooser {
     /// Gives each group its outcome, and returns how narrow the latencies make the scope.
     #[inline]
     fn price(&mut self, question: &Question<'_>, asker: Asker<'_>, groups: &[Group], prefer: &[SiteId]) -> u8 {
-        let Question { terrain, measured, service, lineup, .. } = *question;
+        let Question { topology, measured, service, lineup, .. } = *question;
         let scope =
-            latency::gather(terrain, measured, asker, groups.iter().map(|group| group.site), &mut self.latencies);
+            latency::gather(topology, measured, asker, groups.iter().map(|group| group.site), &mut self.latencies);
         latency::compare(&self.latencies, |round_trip| {
             let group = &groups[self.outcomes.len()];
             let score = group.score.with_latency(round_trip, service.factors.latency);
@@ -265,8 +265,8 @@ impl Chooser {
 
     /// Passive figures describe only the site that was chosen. So now and then the client is sent to the best site that
     /// lacks a figure, if a good one could make that site win. Returns whether this answer does so.
-    fn try_runner_up(&mut self, &Question { terrain, service, lane, .. }: &Question<'_>) -> bool {
-        if service.sticky.is_some() || lane == Lane::Delegation || self.draw.rng.f64() >= terrain.measuring.explore {
+    fn try_runner_up(&mut self, &Question { topology, service, lane, .. }: &Question<'_>) -> bool {
+        if service.sticky.is_some() || lane == Lane::Delegation || self.draw.rng.f64() >= topology.measuring.explore {
             return false;
         }
         let winner =
@@ -332,18 +332,18 @@ impl Question<'_> {
     /// Who the choice is for, and the scope so far. Most services need only the view, which is the quicker.
     #[inline]
     pub(crate) fn asker(&self, judge_all: bool, shedding: bool) -> (Asker<'_>, u8) {
-        let Self { terrain, measured, service, view, lineup, lane, client: Client { source, .. } } = *self;
+        let Self { topology, measured, service, view, lineup, lane, client: Client { source, .. } } = *self;
         let subnet = self.subnet();
         let contested = lineup.is_contested(lane);
-        let (profile, scope) = view.locate(terrain, contested, source, subnet);
+        let (profile, scope) = view.locate(topology, contested, source, subnet);
         let by_network = service.sticky.is_some() || shedding;
         let by_figures = contested
             && service.factors.latency > 0.0
-            && (measured.latencies.networks() > 0 || terrain.goes_by_address);
+            && (measured.latencies.networks() > 0 || topology.goes_by_address);
         if !(judge_all || by_network || by_figures) {
             return (Asker { profile, addresses: None }, scope);
         }
-        let Identified { profile, address, extent } = terrain.identify(source, subnet);
+        let Identified { profile, address, extent } = topology.identify(source, subnet);
         let goes_by_subnet = subnet == Some(address);
         let scope = if goes_by_subnet && by_network {
             extent.max(Network::of(address).prefix_len())

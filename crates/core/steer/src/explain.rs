@@ -107,7 +107,7 @@ struct Decision<'a> {
 
 /// Makes a choice, and returns its explanation with the positions of the servers drawn.
 pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>) {
-    let question @ Question { terrain, service, lineup, lane, client, .. } = &case.question;
+    let question @ Question { topology, service, lineup, lane, client, .. } = &case.question;
     let choice = chooser.choose::<true>(question);
     let drawn = choice.servers.to_vec();
     let scope = choice.scope;
@@ -144,10 +144,10 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
         rtype: lane.rtype().to_string(),
         ttl: service.ttl,
         client: address,
-        class: profile.class.map(|class| terrain.classes[class as usize].name.clone()),
+        class: profile.class.map(|class| topology.classes[class as usize].name.clone()),
         network: chooser.network.map(|network| network.to_string()).unwrap_or_default(),
         matched_by: profile.class.map(|_| matched_by(profile)),
-        private: terrain.clients.map.get(address) == netmap::Clients::PRIVATE,
+        private: topology.clients.map.get(address) == netmap::Clients::PRIVATE,
         location: profile.location.map(|location| location.degrees()),
         scope,
         steps: STEPS.map(|step| Step { step, note: decision.note(step), kept: kept(step) }).into(),
@@ -217,8 +217,8 @@ impl Decision<'_> {
     }
 
     fn note(&self, step: StepName) -> String {
-        let Question { terrain, measured, service, lineup, lane, .. } = self.case.question;
-        let class = self.profile.class.map(|class| &terrain.classes[class as usize]);
+        let Question { topology, measured, service, lineup, lane, .. } = self.case.question;
+        let class = self.profile.class.map(|class| &topology.classes[class as usize]);
         let is_settled = self.chooser.pinned.is_some() && service.answers == 1;
         let network = self.chooser.network.map(|network| network.to_string()).unwrap_or_default();
         match step {
@@ -275,7 +275,7 @@ impl Decision<'_> {
                 format!("{} by weight, made up from the next best if need be", service.answers)
             }
             StepName::Draw => {
-                let explore = 100.0 * terrain.measuring.explore;
+                let explore = 100.0 * topology.measuring.explore;
                 let tries = if explore > 0.0 {
                     format!("; {explore}% try a runner-up that lacks a fresh figure")
                 } else {
@@ -320,7 +320,7 @@ impl Decision<'_> {
     }
 
     fn site(&self, site: crate::SiteId) -> &str {
-        &self.case.question.terrain.sites[site as usize].name
+        &self.case.question.topology.sites[site as usize].name
     }
 }
 

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::measured::Figures;
-use crate::{Measured, Network, SiteId, Terrain};
+use crate::{Measured, Network, SiteId, Topology};
 
 /// Light in fibre needs 0.01 ms for a kilometre and back; routes are taken to be half as long again as the great circle.
 const MS_PER_KM: f64 = 0.015;
@@ -74,15 +74,15 @@ pub(crate) struct SiteLatency {
 /// Fills `latencies` with an item for each of the `sites`, and returns how narrow that makes the scope.
 #[inline]
 pub(crate) fn gather(
-    terrain: &Terrain,
+    topology: &Topology,
     measured: &Measured,
     asker: Asker<'_>,
     sites: impl Iterator<Item = Option<SiteId>>,
     latencies: &mut Vec<SiteLatency>,
 ) -> u8 {
-    let rules = &terrain.measuring;
+    let rules = &topology.measuring;
     let now = measured.now();
-    let class = asker.profile.class.map(|class| &terrain.classes[class as usize]);
+    let class = asker.profile.class.map(|class| &topology.classes[class as usize]);
     let client_network = asker.addresses.map(|addresses| Network::of(addresses.client));
     let client_row = client_network.and_then(|network| measured.latencies.of(network));
     let resolver_row = LazyCell::new(|| {
@@ -94,7 +94,7 @@ pub(crate) fn gather(
     latencies.clear();
     latencies.extend(sites.map(|id| {
         let Some(id) = id else { return SiteLatency::default() };
-        let site = &terrain.sites[id as usize];
+        let site = &topology.sites[id as usize];
         if let Some(ms) = class.and_then(|class| class.latency_to(id)) {
             return SiteLatency {
                 direct: Some(RoundTrip { ms, source: LatencySource::Stated }),

@@ -24,9 +24,9 @@ pub use explain::{Case, Explanation, Step, StepName, Verdict, explain};
 pub use health::{Health, State};
 pub use latency::LatencySource;
 pub use lineup::{Condition, Lineup, Standing};
-pub use measured::{Figure, Latencies, Measured, Network, PinRecord, Pins, Record, Seconds, SiteFigures};
+pub use measured::{Figure, Latencies, Measured, Network, PinRecord, Pins, Record, RoundTrip, Seconds, SiteFigures};
 pub use model::{
-    AllDown, Class, Factors, Lane, Limit, Measuring, Probing, Server, Service, Site, SiteId, Sticky, Target, Terrain,
+    AllDown, Class, Factors, Lane, Limit, Measuring, Probing, Server, Service, Site, SiteId, Sticky, Target, Topology,
 };
 pub use score::Score;
 pub use shed::{Reading, Shedder};

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use crate::{AllDown, Lane, Limit, Score, Server, Service, SiteId, Terrain};
+use crate::{AllDown, Lane, Limit, Score, Server, Service, SiteId, Topology};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
@@ -91,7 +91,7 @@ impl Group {
 
 impl Lineup {
     /// `conditions` has an entry for each of the service's servers.
-    pub fn new(terrain: &Terrain, service: &Service, conditions: &[Condition]) -> Self {
+    pub fn new(topology: &Topology, service: &Service, conditions: &[Condition]) -> Self {
         let standings: Vec<Standing> = conditions.iter().map(|condition| condition.standing).collect();
         let mut lineup = Self {
             lanes: Default::default(),
@@ -106,7 +106,7 @@ impl Lineup {
         lineup.choose_tiers(service, &standings);
         lineup.contested = Lane::ALL.map(|lane| lineup.spans_several_sites(service, lane));
         let running = lineup.running_servers(service, &standings);
-        let score = scoring(terrain, service, running.iter().map(|at| &conditions[*at as usize]));
+        let score = scoring(topology, service, running.iter().map(|at| &conditions[*at as usize]));
         for &at in &running {
             let server = &service.servers[at as usize];
             lineup.add(at, server, score(server, &conditions[at as usize]));
@@ -233,7 +233,7 @@ fn highest(tiers: &[Tier]) -> Option<u32> {
 /// Prices all but latency. A figure that a server lacks and a rival has is never taken as 0: a load is taken as the
 /// worst known, link use as the mean, and loss as what is usual.
 fn scoring<'a, 'c, I: Iterator<Item = &'c Condition> + Clone>(
-    terrain: &'a Terrain,
+    topology: &'a Topology,
     service: &Service,
     rivals: I,
 ) -> impl Fn(&Server, &Condition) -> Score + use<'a, I> {
@@ -246,7 +246,7 @@ fn scoring<'a, 'c, I: Iterator<Item = &'c Condition> + Clone>(
         let load = factors.load * condition.load.unwrap_or(usual_load);
         let loss = factors.loss * condition.loss.unwrap_or(usual_loss);
         let link = factors.link * condition.link.unwrap_or(usual_link);
-        let cost = factors.cost * server.site.map_or(0.0, |site| terrain.sites[site as usize].cost);
+        let cost = factors.cost * server.site.map_or(0.0, |site| topology.sites[site as usize].cost);
         Score { load, loss, link, cost, total: load + loss + link + cost, ..Score::default() }
     }
 }

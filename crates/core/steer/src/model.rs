@@ -11,7 +11,7 @@ use crate::Client;
 pub type SiteId = u32;
 
 /// What all services share: where servers and clients are.
-pub struct Terrain {
+pub struct Topology {
     pub sites: Vec<Site>,
     pub classes: Vec<Class>,
     pub clients: Clients,
@@ -20,7 +20,7 @@ pub struct Terrain {
     pub goes_by_address: bool,
 }
 
-/// A client, as [`Terrain::identify`] finds it.
+/// A client, as [`Topology::identify`] finds it.
 pub(crate) struct Identified<'a> {
     pub profile: &'a Profile,
     /// The address by which the client is steered.
@@ -29,7 +29,7 @@ pub(crate) struct Identified<'a> {
     pub extent: u8,
 }
 
-impl Terrain {
+impl Topology {
     /// Finds a client by its subnet. Without one, or with a private one that no class names, the query's source stands
     /// in.
     #[inline]

@@ -59,7 +59,8 @@ impl Shedder {
         &mut self,
         now: f64,
         reading: Option<Reading>,
-        (ttl, elsewhere): (u32, f64),
+        ttl: u32,
+        elsewhere: f64,
         margins: &mut [f64],
         networks: usize,
     ) {

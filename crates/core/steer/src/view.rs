@@ -10,7 +10,7 @@ use std::sync::Arc;
 use netmap::{AddressMap, Clients, Profile};
 use wire::ClientSubnet;
 
-use crate::{Class, Lane, Service, SiteId, Terrain};
+use crate::{Class, Lane, Service, SiteId, Topology};
 
 /// The ranges that all views together may hold: 8 to 32 bytes each. Past it, services share the unmerged table, and
 /// their scopes are still correct but may be narrower than they need be.
@@ -32,12 +32,12 @@ impl View {
     #[inline]
     pub(crate) fn locate<'t>(
         &self,
-        terrain: &'t Terrain,
+        topology: &'t Topology,
         contested: bool,
         source: IpAddr,
         subnet: Option<IpAddr>,
     ) -> (&'t Profile, u8) {
-        let profile = |id: u32| &terrain.clients.profiles[id as usize];
+        let profile = |id: u32| &topology.clients.profiles[id as usize];
         let map = match &self.0 {
             Some(map) if contested => map,
             _ => return (profile(Clients::UNKNOWN), 0),
@@ -56,7 +56,7 @@ impl View {
 
 /// Makes views, and shares one among services that tell clients apart in the same way.
 pub struct Views<'a> {
-    terrain: &'a Terrain,
+    topology: &'a Topology,
     by_contest: HashMap<Contest, View>,
     by_effects: HashMap<Vec<ClassEffect>, View>,
     ranges: usize,
@@ -79,8 +79,8 @@ struct ClassEffect {
 }
 
 impl<'a> Views<'a> {
-    pub fn new(terrain: &'a Terrain) -> Self {
-        Self { terrain, by_contest: HashMap::new(), by_effects: HashMap::new(), ranges: 0, unmerged: None }
+    pub fn new(topology: &'a Topology) -> Self {
+        Self { topology, by_contest: HashMap::new(), by_effects: HashMap::new(), ranges: 0, unmerged: None }
     }
 
     pub fn of(&mut self, service: &Service, lane: Lane) -> View {
@@ -91,13 +91,13 @@ impl<'a> Views<'a> {
         if let Some(view) = self.by_contest.get(&contest) {
             return view.clone();
         }
-        let view = if self.ranges > MAX_RANGES { self.unmerged() } else { self.merged(contest.effects(self.terrain)) };
+        let view = if self.ranges > MAX_RANGES { self.unmerged() } else { self.merged(contest.effects(self.topology)) };
         self.by_contest.insert(contest, view.clone());
         view
     }
 
     fn unmerged(&mut self) -> View {
-        self.unmerged.get_or_insert_with(|| View(Some(Arc::new(self.terrain.clients.map.clone())))).clone()
+        self.unmerged.get_or_insert_with(|| View(Some(Arc::new(self.topology.clients.map.clone())))).clone()
     }
 
     fn merged(&mut self, effects: Vec<ClassEffect>) -> View {
@@ -109,7 +109,7 @@ impl<'a> Views<'a> {
     }
 
     fn build(&mut self, effects: &[ClassEffect]) -> View {
-        let clients = &self.terrain.clients;
+        let clients = &self.topology.clients;
         let mut first_alike = HashMap::new();
         // Each profile is replaced by the first that is alike, so that neighbouring ranges merge.
         let stand_ins: Vec<u32> = (0..)
@@ -141,7 +141,7 @@ impl Contest {
     }
 
     /// The effect of being in no class, then that of each class.
-    fn effects(&self, terrain: &Terrain) -> Vec<ClassEffect> {
+    fn effects(&self, topology: &Topology) -> Vec<ClassEffect> {
         let unclassed = Class::default();
         let mut numbers = HashMap::new();
         let mut effect = |class: &Class| {
@@ -155,10 +155,10 @@ impl Contest {
                 scored.clone().filter_map(|site| Some((site, class.latency_to(site)?.to_bits()))).collect();
             let location_matters = scored
                 .clone()
-                .any(|site| class.latency_to(site).is_none() && terrain.sites[site as usize].location.is_some());
+                .any(|site| class.latency_to(site).is_none() && topology.sites[site as usize].location.is_some());
             let next = numbers.len() as u32;
             ClassEffect { number: *numbers.entry((prefer, stated)).or_insert(next), location_matters }
         };
-        std::iter::once(&unclassed).chain(&terrain.classes).map(&mut effect).collect()
+        std::iter::once(&unclassed).chain(&topology.classes).map(&mut effect).collect()
     }
 }

@@ -157,7 +157,7 @@ impl Tsig {
     fn append_to(&self, message: &mut Vec<u8>) {
         let data = [self.algorithm.wire(), &self.timers(), &counted(&self.mac), &message[..2], &self.error_and_other()]
             .concat();
-        wire::message::append(message, Section::Additional, (self.key.wire(), Rtype::TSIG, CLASS_ANY), &data);
+        wire::message::append(message, Section::Additional, self.key.wire(), Rtype::TSIG, CLASS_ANY, &data);
     }
 }
 

@@ -44,7 +44,16 @@ pub struct Target<'a> {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Refusal(pub Rcode, pub String);
+pub struct Refusal {
+    pub rcode: Rcode,
+    pub why: String,
+}
+
+impl Refusal {
+    pub fn new(rcode: Rcode, why: impl Into<String>) -> Self {
+        Self { rcode, why: why.into() }
+    }
+}
 
 impl Changes {
     /// The file's records with these changes, [tidy](records::tidy).
@@ -97,7 +106,7 @@ pub fn update(message: &Message, target: &Target<'_>) -> Result<Changes, Refusal
     if let Some(stray) =
         prerequisites.iter().chain(steps).find(|entry| !name::is_within(entry.owner.wire(), target.zone.wire()))
     {
-        return Err(Refusal(Rcode::NotZone, format!("`{}` is outside the zone", stray.owner)));
+        return Err(Refusal::new(Rcode::NotZone, format!("`{}` is outside the zone", stray.owner)));
     }
     target.check_prerequisites(prerequisites)?;
     let mut names = BTreeMap::<&[u8], Vec<Record>>::new();
@@ -140,19 +149,20 @@ pub fn update(message: &Message, target: &Target<'_>) -> Result<Changes, Refusal
     changes.added.sort();
     changes.removed.sort();
     if changes.added.len() + changes.removed.len() > MAX_CHANGES {
-        return Err(Refusal(Rcode::Refused, format!("a zone may differ from its file by {MAX_CHANGES} records")));
+        return Err(Refusal::new(Rcode::Refused, format!("a zone may differ from its file by {MAX_CHANGES} records")));
     }
     Ok(changes)
 }
 
 fn malformed(entry: &Entry) -> Refusal {
-    Refusal(Rcode::FormErr, format!("its {} record of `{}` is malformed", entry.rtype, entry.owner))
+    Refusal::new(Rcode::FormErr, format!("its {} record of `{}` is malformed", entry.rtype, entry.owner))
 }
 
 impl Target<'_> {
     /// Checks the prerequisite section against the zone as it is now (section 3.2).
     fn check_prerequisites(&self, prerequisites: &[Entry]) -> Result<(), Refusal> {
-        let unmet = |rcode, entry: &Entry| Refusal(rcode, format!("its prerequisite for `{}` is not met", entry.owner));
+        let unmet =
+            |rcode, entry: &Entry| Refusal::new(rcode, format!("its prerequisite for `{}` is not met", entry.owner));
         // The sets that must exist with exactly these records, each with the first entry that names it.
         let mut sets = BTreeMap::<(&Name, Rtype), (&Entry, Vec<Record>)>::new();
         for entry in prerequisites {
@@ -235,6 +245,6 @@ impl Target<'_> {
         } else {
             return Ok(operation);
         };
-        Err(Refusal(Rcode::Refused, format!("the {rtype} records of `{owner}` {why}")))
+        Err(Refusal::new(Rcode::Refused, format!("the {rtype} records of `{owner}` {why}")))
     }
 }

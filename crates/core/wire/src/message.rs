@@ -59,7 +59,7 @@ impl Message {
 }
 
 /// Adds an uncompressed record to the end of a message, whose last section it must be for.
-pub fn append(message: &mut Vec<u8>, section: crate::Section, (owner, rtype, class): (&[u8], Rtype, u16), data: &[u8]) {
+pub fn append(message: &mut Vec<u8>, section: crate::Section, owner: &[u8], rtype: Rtype, class: u16, data: &[u8]) {
     let at = 6 + 2 * section as usize;
     let count = u16::from_be_bytes([message[at], message[at + 1]]) + 1;
     message[at..at + 2].copy_from_slice(&count.to_be_bytes());

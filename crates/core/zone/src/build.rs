@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use dnssec::{Recipe, Signature};
+use dnssec::{Nsec3Parameters, Signature};
 use input::{Place, Problems};
 use wire::{FoldedName, Name, Rtype, name};
 
@@ -80,7 +80,7 @@ fn at_apex(draft: &Draft, rtype: Rtype) -> impl Iterator<Item = &Record> {
 /// over (RFC 5155, section 4.1.2).
 fn nsec3_parameters(draft: &Draft, problems: &mut Problems) -> Option<Box<[u8]>> {
     let record = at_apex(draft, Rtype::NSEC3PARAM).find(|record| draft.data(record).starts_with(&[1, 0]))?;
-    if Recipe::parse(draft.data(record))?.iterations > MAX_ITERATIONS {
+    if Nsec3Parameters::parse(draft.data(record))?.iterations > MAX_ITERATIONS {
         let message = format!("NSEC3 may have {MAX_ITERATIONS} iterations; sign the zone with 0, as RFC 9276 advises");
         problems.error(&draft.place(record), message);
     }
@@ -235,10 +235,10 @@ impl Builder<'_> {
             }
         }
         self.nodes.extend([0, 0]);
-        let recipe = self.chain.parameters.as_deref().map(Recipe::parse);
+        let parameters = self.chain.parameters.as_deref().map(Nsec3Parameters::parse);
         let is_link = |record: &Record| {
             record.rtype == self.chain.rtype()
-                && recipe.is_none_or(|recipe| recipe == Recipe::parse(self.draft.data(record)))
+                && parameters.is_none_or(|parameters| parameters == Nsec3Parameters::parse(self.draft.data(record)))
         };
         if flags & BELOW_CUT == 0 && records.iter().any(is_link) {
             self.chain.links.push(offset);

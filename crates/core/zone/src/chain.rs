@@ -1,6 +1,6 @@
 //! Which NSEC or NSEC3 records prove an answer (RFC 4035, section 3.1.3, and RFC 5155, section 7.2).
 
-use dnssec::Recipe;
+use dnssec::Nsec3Parameters;
 use wire::{Rtype, name};
 
 use crate::Zone;
@@ -108,9 +108,9 @@ impl Zone {
     fn link(&self, name: &[u8]) -> Option<Link> {
         let links = &self.chain.links;
         let owner = |link: &u32| self.node_at(*link).name;
-        let found = match self.chain.parameters.as_deref().and_then(Recipe::parse) {
-            Some(recipe) => {
-                let label = recipe.label(name);
+        let found = match self.chain.parameters.as_deref().and_then(Nsec3Parameters::parse) {
+            Some(parameters) => {
+                let label = parameters.label(name);
                 links.binary_search_by(|link| owner(link).get(1..=label.len()).cmp(&Some(&label)))
             }
             None => links.binary_search_by(|link| name::order(owner(link), name)),

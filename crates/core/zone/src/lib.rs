@@ -129,7 +129,8 @@ pub struct Loose<'a> {
 
 /// Gives `take` each record of a file in zone format, in order, with the root as its origin.
 pub fn read_loose(
-    (path, named_at): (&Path, &Place),
+    path: &Path,
+    named_at: &Place,
     files: &dyn Files,
     problems: &mut Problems,
     mut take: impl FnMut(Loose<'_>, &mut Problems),

@@ -51,7 +51,7 @@ fn reply(catalog: &Catalog, name: &str, rtype: Rtype) -> Vec<u8> {
         has_tsig: false,
     };
     let mut reply = Reply::new(&query, b"", &mut out);
-    let rcode = catalog.answer(name.wire(), rtype, &mut reply, (&mut NoServices, &mut Default::default()));
+    let rcode = catalog.answer(name.wire(), rtype, &mut reply, &mut NoServices, &mut Default::default());
     let len = reply.finish(rcode, 0);
     out[..len].to_vec()
 }

@@ -26,7 +26,7 @@ pub use config::Config;
 pub use database::Database;
 pub use metric::{GAUGE_SCALE, Metric};
 use net::{Clock, JobFaults, Supervisor};
-pub use outlet::{Lane, Outlet, Parcel};
+pub use outlet::{Outlet, Parcel, Pipeline};
 use parking_lot::Mutex;
 use records::{Batch, Event, EventFilter, Point, Records, Seconds, Series, Span};
 pub use sampler::{Counts, Owners, Sampler, gauges, whole_of};
@@ -83,7 +83,7 @@ pub struct History {
     embedded: Option<Records>,
     pub clickhouse: Option<ClickHouse>,
     pub outlet: Option<Arc<Outlet>>,
-    /// Present if the node takes its own parcels to ClickHouse. By lane, it is held meanwhile.
+    /// Present if the node takes its own parcels to ClickHouse. Each pipeline has a lock, held meanwhile.
     delivering: Option<[Mutex<()>; 2]>,
     /// In a cluster only the node that writes the figures does.
     prunes_clickhouse: AtomicBool,
@@ -138,12 +138,12 @@ impl History {
         if history.clickhouse.is_some() {
             history.repeat("housekeeping", Self::keep_house)?;
         }
-        for lane in Lane::ALL.into_iter().filter(|_| history.delivering.is_some()) {
+        for pipeline in Pipeline::ALL.into_iter().filter(|_| history.delivering.is_some()) {
             let mut backoff = Backoff::default();
-            history.repeat(lane.name(), move |history| {
-                let delivered = history.deliver(lane).map_err(|error| error.context("they wait in the spool"));
+            history.repeat(pipeline.name(), move |history| {
+                let delivered = history.deliver(pipeline).map_err(|error| error.context("they wait in the spool"));
                 let pause = backoff.pause_after(delivered.is_err()).max(DELIVER_EVERY);
-                history.faults.note(lane.writing_job(), fault_of(delivered));
+                history.faults.note(pipeline.writing_job(), fault_of(delivered));
                 pause
             })?;
         }
@@ -209,16 +209,16 @@ impl History {
     }
 
     /// With [`Delivery::Direct`], returns once all that is spooled can be read from the store.
-    pub fn write_spooled(&self, lane: Lane) -> anyhow::Result<()> {
-        let written = self.deliver(lane).and_then(|()| self.tend_embedded(now()));
+    pub fn write_spooled(&self, pipeline: Pipeline) -> anyhow::Result<()> {
+        let written = self.deliver(pipeline).and_then(|()| self.tend_embedded(now()));
         written.map_err(|error| error.context("its database cannot be written, so new figures wait in the spool"))
     }
 
     /// With [`Delivery::Direct`], takes what waits to ClickHouse.
-    fn deliver(&self, lane: Lane) -> anyhow::Result<()> {
+    fn deliver(&self, pipeline: Pipeline) -> anyhow::Result<()> {
         let Some((turns, outlet)) = self.delivering.as_ref().zip(self.outlet.as_ref()) else { return Ok(()) };
-        let _turn = turns[lane as usize].lock();
-        let spool = outlet.spool(lane);
+        let _turn = turns[pipeline as usize].lock();
+        let spool = outlet.spool(pipeline);
         loop {
             let mut parcels = Vec::new();
             let mut last = 0;

@@ -23,23 +23,30 @@ const VERSION: u8 = 1;
 const FIGURES: u8 = 0;
 const MAX_BYTES: u64 = 64 << 20;
 
-/// Each has a spool of its own, so that a flood of lookups cannot crowd out what is billed.
+/// The way that one kind of data takes from a node to the store. Each has a spool of its own, so
+/// that a flood of lookups cannot crowd out what is billed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Lane {
+pub enum Pipeline {
     Figures,
     Traffic,
 }
 
-impl Lane {
+impl Pipeline {
     pub const ALL: [Self; 2] = [Self::Figures, Self::Traffic];
 
     pub fn name(self) -> &'static str {
-        ["figures", "traffic"][self as usize]
+        match self {
+            Self::Figures => "figures",
+            Self::Traffic => "traffic",
+        }
     }
 
     /// The name of the job that takes its parcels to the store.
     pub fn writing_job(self) -> &'static str {
-        ["writing of figures", "writing of lookups"][self as usize]
+        match self {
+            Self::Figures => "writing of figures",
+            Self::Traffic => "writing of lookups",
+        }
     }
 }
 
@@ -91,7 +98,7 @@ pub(crate) fn unpack(packed: &[u8]) -> Option<Vec<u8>> {
 }
 
 pub struct Outlet {
-    lanes: [(Spool, Notify); 2],
+    pipelines: [(Spool, Notify); 2],
     tally: Mutex<Tally>,
     wants_traffic: AtomicBool,
 }
@@ -112,18 +119,19 @@ impl Tally {
 
 impl Outlet {
     pub fn open(data_dir: &Path, limit: u64) -> anyhow::Result<Self> {
-        let [figures, traffic] = Lane::ALL.map(|lane| Spool::open(&data_dir.join(FOLDER).join(lane.name()), limit));
-        let lanes = [figures?, traffic?].map(|spool| (spool, Notify::new()));
-        Ok(Self { lanes, tally: Tally::new().into(), wants_traffic: false.into() })
+        let [figures, traffic] =
+            Pipeline::ALL.map(|pipeline| Spool::open(&data_dir.join(FOLDER).join(pipeline.name()), limit));
+        let pipelines = [figures?, traffic?].map(|spool| (spool, Notify::new()));
+        Ok(Self { pipelines, tally: Tally::new().into(), wants_traffic: false.into() })
     }
 
-    pub fn spool(&self, lane: Lane) -> &Spool {
-        &self.lanes[lane as usize].0
+    pub fn spool(&self, pipeline: Pipeline) -> &Spool {
+        &self.pipelines[pipeline as usize].0
     }
 
     /// Returns once something has been added.
-    pub async fn filled(&self, lane: Lane) {
-        self.lanes[lane as usize].1.notified().await;
+    pub async fn filled(&self, pipeline: Pipeline) {
+        self.pipelines[pipeline as usize].1.notified().await;
     }
 
     /// Whether there is a ClickHouse to take lookups and days.
@@ -160,15 +168,15 @@ impl Outlet {
         let totals = batch.samples.iter().filter(|_| self.wants_traffic()).map(add).collect();
         let figures = Figures { origin: tally.origin, serial: tally.serial, batch: batch.clone(), totals };
         // The totals now have what was not stored, so they start afresh.
-        self.put(Lane::Figures, FIGURES, &serde_json::to_vec(&figures)?).inspect_err(|_| *tally = Tally::new())
+        self.put(Pipeline::Figures, FIGURES, &serde_json::to_vec(&figures)?).inspect_err(|_| *tally = Tally::new())
     }
 
     pub(crate) fn add_rows(&self, table: Table, rows: &[u8]) -> anyhow::Result<()> {
-        self.put(Lane::Traffic, table as u8, rows)
+        self.put(Pipeline::Traffic, table as u8, rows)
     }
 
-    fn put(&self, lane: Lane, kind: u8, bytes: &[u8]) -> anyhow::Result<()> {
-        let (spool, filled) = &self.lanes[lane as usize];
+    fn put(&self, pipeline: Pipeline, kind: u8, bytes: &[u8]) -> anyhow::Result<()> {
+        let (spool, filled) = &self.pipelines[pipeline as usize];
         spool.add(&pack(vec![VERSION, kind], bytes)?).map(|()| filled.notify_one()).map_err(anyhow::Error::msg)
     }
 }

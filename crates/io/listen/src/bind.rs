@@ -7,7 +7,7 @@ use net::tls::Pair;
 use socket2::{Domain, Socket, Type};
 
 use crate::proxy::Balancers;
-use crate::{Protocol, batch, estate};
+use crate::{EncryptedAddresses, Protocol, batch, inherited};
 
 const TCP_BACKLOG: i32 = 4096;
 /// This holds some milliseconds of a flood. The kernel caps it at `net.core.rmem_max`.
@@ -103,8 +103,8 @@ impl Sockets {
     }
 
     /// The addresses that are bound for TLS, and those for HTTPS.
-    pub fn encrypted(&self) -> [Vec<SocketAddr>; 2] {
-        [self.tcp_addresses(Protocol::Tls), self.tcp_addresses(Protocol::Https)]
+    pub fn encrypted(&self) -> EncryptedAddresses {
+        EncryptedAddresses { tls: self.tcp_addresses(Protocol::Tls), https: self.tcp_addresses(Protocol::Https) }
     }
 
     fn tcp_addresses(&self, protocol: Protocol) -> Vec<SocketAddr> {
@@ -150,16 +150,16 @@ pub fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
         socket.set_reuse_address(true)?;
         socket.bind(&address.into()).map(|()| socket)
     };
-    let socket = estate::claim(address, Type::STREAM).map_or_else(bind, Ok)?;
+    let socket = inherited::claim(address, Type::STREAM).map_or_else(bind, Ok)?;
     socket.listen(TCP_BACKLOG)?;
     socket.set_nonblocking(true)?;
-    estate::hold(address, &socket)?;
+    inherited::hold(address, &socket)?;
     Ok(socket.into())
 }
 
 /// Each inherited socket needs a reader, since the kernel deals queries among them. Threads beyond those share them.
 fn udp_group(address: SocketAddr, threads: usize) -> io::Result<Vec<UdpSocket>> {
-    let mut group: Vec<Socket> = std::iter::from_fn(|| estate::claim(address, Type::DGRAM)).collect();
+    let mut group: Vec<Socket> = std::iter::from_fn(|| inherited::claim(address, Type::DGRAM)).collect();
     if group.is_empty() {
         group = bind_udp(address, threads)?;
     }
@@ -168,7 +168,7 @@ fn udp_group(address: SocketAddr, threads: usize) -> io::Result<Vec<UdpSocket>> 
         socket.set_recv_buffer_size(UDP_BUFFER_BYTES)?;
         socket.set_send_buffer_size(UDP_BUFFER_BYTES)?;
         batch::prepare(socket, address)?;
-        estate::hold(address, socket)?;
+        inherited::hold(address, socket)?;
     }
     group.iter().cycle().take(threads.max(group.len())).map(|socket| Ok(socket.try_clone()?.into())).collect()
 }

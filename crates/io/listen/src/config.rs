@@ -20,27 +20,27 @@ const MAX_BALANCERS: usize = 64;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     pub listen: Vec<SocketAddr>,
-    /// The addresses in `listen_tls`, and those in `listen_https`.
-    pub encrypted: [Vec<SocketAddr>; 2],
+    pub encrypted: EncryptedAddresses,
     certificate: Option<Pair>,
     balancers: Vec<IpNet>,
     pub threads: usize,
     pub tcp: TcpLimits,
 }
 
-impl Config {
-    /// For a node that answers no queries, but still has a status.
-    pub fn idle() -> Self {
-        Self {
-            listen: Vec::new(),
-            encrypted: Default::default(),
-            certificate: None,
-            balancers: Vec::new(),
-            threads: 0,
-            tcp: TcpLimits::default(),
-        }
-    }
+/// Where DNS over TLS and DNS over HTTPS are served.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct EncryptedAddresses {
+    pub tls: Vec<SocketAddr>,
+    pub https: Vec<SocketAddr>,
+}
 
+impl EncryptedAddresses {
+    pub fn iter(&self) -> impl Iterator<Item = &SocketAddr> {
+        self.tls.iter().chain(&self.https)
+    }
+}
+
+impl Config {
     /// The files that are read again while the node runs.
     pub fn files(&self) -> impl Iterator<Item = &PathBuf> {
         self.certificate.iter().flat_map(|pair| &pair.paths)
@@ -48,9 +48,8 @@ impl Config {
 
     pub fn bind(&self) -> Result<Sockets, BindError> {
         let mut sockets = Sockets::bind(&self.listen, self.threads)?;
-        let [tls, https] = &self.encrypted;
-        sockets.add_encrypted(tls, Protocol::Tls, "TLS")?;
-        sockets.add_encrypted(https, Protocol::Https, "HTTPS")?;
+        sockets.add_encrypted(&self.encrypted.tls, Protocol::Tls, "TLS")?;
+        sockets.add_encrypted(&self.encrypted.https, Protocol::Https, "HTTPS")?;
         sockets.certificate = self.certificate.clone();
         sockets.balancers = Balancers::new(&self.balancers);
         Ok(sockets)
@@ -65,9 +64,9 @@ impl Config {
             .and_then(|value| value.duration(Duration::from_millis(100)..=Duration::from_secs(3600), problems));
         let listen = table.listen(default, problems);
 
-        let encrypted = [("listen_tls", 853), ("listen_https", 443)]
-            .map(|(key, port)| table.addresses(key, (default.ip(), port).into(), problems).unwrap_or_default());
-        let certificate = certificate(table, encrypted.iter().any(|addresses| !addresses.is_empty()), problems);
+        let mut addresses = |key, port| table.addresses(key, (default.ip(), port).into(), problems).unwrap_or_default();
+        let encrypted = EncryptedAddresses { tls: addresses("listen_tls", 853), https: addresses("listen_https", 443) };
+        let certificate = certificate(table, encrypted.iter().next().is_some(), problems);
         let tcp = TcpLimits { connections, idle: idle.unwrap_or(TcpLimits::default().idle) };
         Self { listen, encrypted, certificate, balancers: balancers(table, problems), threads, tcp }
     }

@@ -4,8 +4,8 @@ mod batch;
 mod bind;
 mod config;
 mod connections;
-pub mod estate;
 mod https;
+pub mod inherited;
 mod later;
 mod pipeline;
 mod proxy;
@@ -24,7 +24,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 pub use bind::{BindError, Sockets, bind_tcp, reaches};
-pub use config::{Config, threads};
+pub use config::{Config, EncryptedAddresses, threads};
 use connections::Connections;
 pub use connections::TcpCounts;
 pub use https::HTTPS_PATH;

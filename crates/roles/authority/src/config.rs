@@ -23,19 +23,6 @@ pub struct Config {
 }
 
 impl Config {
-    /// For a node that answers no queries, but still has a status.
-    pub fn idle() -> Self {
-        let listeners = listen::Config::idle();
-        Self {
-            listeners,
-            rate: None,
-            slip: DEFAULT_SLIP,
-            exempt: Vec::new(),
-            zones: crate::zones::Config::default(),
-            cookie_secrets: Vec::new(),
-        }
-    }
-
     pub fn read(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Self {
         let listeners = listen::Config::read(&mut table, ([127, 0, 0, 1], 5300).into(), problems);
         let rate = table.take("rate_limit");

@@ -140,7 +140,9 @@ fn rates(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<Ra
     let text = files.read_text(&path, RateCard::MAX_BYTES);
     let text =
         text.map_err(|why| problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)))).ok()?;
-    RateCard::parse(&text).map_err(|(line, why)| problems.error(&Place::whole(&path).at(line.unwrap_or(0)), why)).ok()
+    RateCard::parse(&text)
+        .map_err(|rank::ParseError { line, why }| problems.error(&Place::whole(&path).at(line.unwrap_or(0)), why))
+        .ok()
 }
 
 fn census(mut table: Table, problems: &mut Problems) -> CensusConfig {

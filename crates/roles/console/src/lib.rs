@@ -107,7 +107,7 @@ impl Config {
 }
 
 /// Where the console runs.
-pub struct Setting<'a> {
+pub struct Environment<'a> {
     pub data_dir: &'a Path,
     pub history: Arc<History>,
     /// Other consoles may share the accounts, so every change to them goes through a log on the bus.
@@ -129,8 +129,8 @@ pub struct Console {
 
 impl Console {
     /// Opens what is stored, and takes no request yet.
-    pub fn open(config: &Config, sockets: &Sockets, setting: Setting<'_>, bus: Bus) -> anyhow::Result<Self> {
-        let Setting { data_dir, history: records, is_replicated, demo } = setting;
+    pub fn open(config: &Config, sockets: &Sockets, environment: Environment<'_>, bus: Bus) -> anyhow::Result<Self> {
+        let Environment { data_dir, history: records, is_replicated, demo } = environment;
         let db = db::Db::open(data_dir, is_replicated.then_some(&bus))?;
         let scheme = if config.certificate.is_some() { "https" } else { "http" };
         let addresses = sockets.0.iter().map(TcpListener::local_addr).collect::<Result<Vec<SocketAddr>, _>>()?;

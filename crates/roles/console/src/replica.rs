@@ -22,32 +22,58 @@ use crate::store::{self, Json, count, row, rows};
 const UNSHARED: [&str; 2] = ["replica", "unshared"];
 const MAX_ENTRIES: u64 = 5000;
 
-/// A table, a row as a JSON object, and whether it is there afterwards.
-type Change = (String, String, bool);
+/// One row that was written or deleted.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(from = "StoredChange", into = "StoredChange")]
+pub struct Change {
+    table: String,
+    /// The row as a JSON object. A deleted row has only its primary key.
+    row: String,
+    /// Whether the row exists after the change.
+    exists: bool,
+}
+
+/// A [`Change`] as the log and the database hold it: its fields in order, without their names.
+type StoredChange = (String, String, bool);
+
+impl From<StoredChange> for Change {
+    fn from((table, row, exists): StoredChange) -> Self {
+        Self { table, row, exists }
+    }
+}
+
+impl From<Change> for StoredChange {
+    fn from(change: Change) -> Self {
+        (change.table, change.row, change.exists)
+    }
+}
 
 #[derive(Serialize, Deserialize)]
 struct Entry {
     schema: usize,
-    standing: Standing,
+    #[serde(rename = "standing")]
+    version: Version,
     is_copy: bool,
     changes: Vec<Change>,
 }
 
-/// Of two databases, the one that compares higher is kept.
+/// Which state a database is in. Of two databases, the one that compares higher is kept.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Standing {
+struct Version {
     has_users: bool,
     /// How many entries have made it.
     serial: u64,
-    /// These name the first, and the last that was not a copy.
+    /// A random name that the first entry gave. Databases with a common history share it.
     lineage: String,
+    /// A random name for the last entry that was not a copy.
     last: String,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct State {
     position: Position,
-    standing: Standing,
+    #[serde(rename = "standing")]
+    version: Version,
 }
 
 pub struct Replica {
@@ -114,18 +140,18 @@ impl Replica {
             }
         }
         let start = entries.iter().rposition(|entry| entry.is_copy);
-        let head = entries.last().map(|entry| &entry.standing);
-        if head.is_some_and(|head| head.has_users && own.standing.has_users && head.lineage != own.standing.lineage) {
+        let head = entries.last().map(|entry| &entry.version);
+        if head.is_some_and(|head| head.has_users && own.version.has_users && head.lineage != own.version.lineage) {
             let way =
                 format!("to take the cluster's, move {} away and restart", self.path.with_file_name("").display());
             return Err(Problem::unavailable(format!("this console has other accounts than the cluster; {way}")).into());
         }
         // The log is new, or the servers have lost some of it.
-        if has_gap && (start.is_none() || head < Some(&own.standing)) {
+        if has_gap && (start.is_none() || head < Some(&own.version)) {
             let after = if entries.is_empty() { position.at(0) } else { position };
             return self.append_copy(file, after).map(|()| false);
         }
-        if has_gap && own.standing.has_users && entries.iter().all(|entry| entry.standing != own.standing) {
+        if has_gap && own.version.has_users && entries.iter().all(|entry| entry.version != own.version) {
             let kept = self.path.with_extension(format!("{}.sqlite", crate::clock::now()));
             Database::copy(&self.path, &kept).map_err(Problem::internal)?;
             tracing::warn!(
@@ -134,10 +160,10 @@ impl Replica {
             );
         }
         if position.sequence != own.position.sequence || has_gap {
-            let head = head.unwrap_or(&own.standing);
+            let head = head.unwrap_or(&own.version);
             file.write(|db| {
                 entries[start.unwrap_or(0)..].iter().try_for_each(|entry| apply(db, &entry.changes, entry.is_copy))?;
-                set_state(db, &State { position: position.clone(), standing: head.clone() })
+                set_state(db, &State { position: position.clone(), version: head.clone() })
             })?;
         }
         if file.read(|db| count(db, "FROM unshared", []))? > 0 {
@@ -161,24 +187,24 @@ impl Replica {
         changes: Vec<Change>,
         copy_after: Option<Position>,
     ) -> std::result::Result<u64, Abort> {
-        let State { position, mut standing } = state(db)?;
+        let State { position, mut version } = state(db)?;
         let is_copy = copy_after.is_some();
         let position = copy_after.unwrap_or(position);
         if changes.is_empty() && !is_copy {
             return Ok(0);
-        } else if standing.lineage.is_empty() {
-            standing.lineage = crate::secrets::random()?;
+        } else if version.lineage.is_empty() {
+            version.lineage = crate::secrets::random()?;
         }
         if !is_copy {
-            standing.serial += 1;
-            standing.last = crate::secrets::random()?;
+            version.serial += 1;
+            version.last = crate::secrets::random()?;
         }
         let entry =
-            frame::encode(&Entry { schema: store::MIGRATIONS.len(), standing: standing.clone(), is_copy, changes });
+            frame::encode(&Entry { schema: store::MIGRATIONS.len(), version: version.clone(), is_copy, changes });
         let entry = NewEntry { key: None, bytes: &entry, only_after: Some(position.sequence) };
         match self.bus.runtime().block_on(self.log.append(entry)) {
             Ok(appended) => {
-                Ok(set_state(db, &State { position: position.at(appended.last), standing }).map(|()| appended.first)?)
+                Ok(set_state(db, &State { position: position.at(appended.last), version }).map(|()| appended.first)?)
             }
             Err(BusError::Overtaken) => Err(Abort::Overtaken),
             Err(why) => Err(Problem::unavailable(format!("the change may or may not have been made: {why}")).into()),
@@ -191,10 +217,10 @@ impl Replica {
             for table in tables(db)? {
                 let found: Vec<(String,)> =
                     rows(db, &format!("SELECT {} FROM {} AS NEW", table.object("NEW"), table.name), [])?;
-                all.extend(found.into_iter().map(|(row,)| (table.name.clone(), row, true)));
+                all.extend(found.into_iter().map(|(row,)| Change { table: table.name.clone(), row, exists: true }));
             }
             let counters: Vec<(String,)> = rows(db, "SELECT json_array(name, seq) FROM sqlite_sequence", [])?;
-            all.extend(counters.into_iter().map(|(row,)| (COUNTERS.into(), row, true)));
+            all.extend(counters.into_iter().map(|(row,)| Change { table: COUNTERS.into(), row, exists: true }));
             self.append(db, all, Some(after))
         })?;
         Ok(self.bus.runtime().block_on(self.log.trim(first)).map_err(away)?)
@@ -207,7 +233,7 @@ const COUNTERS: &str = "sqlite_sequence";
 fn state(db: &Connection) -> rusqlite::Result<State> {
     let mut state =
         row(db, "SELECT state FROM replica", [])?.map(|(Json(state),): (Json<State>,)| state).unwrap_or_default();
-    state.standing.has_users = count(
+    state.version.has_users = count(
         db,
         "FROM (SELECT 1 FROM users UNION ALL SELECT 1 FROM tokens UNION ALL SELECT 1 FROM revisions LIMIT 1)",
         [],
@@ -283,7 +309,8 @@ pub fn recording<T, E: Into<Problem>>(
     }
     db.execute("DELETE FROM changed", [])?;
     let result = work(db).map_err(Into::into)?;
-    Ok((result, rows(db, "SELECT * FROM changed ORDER BY rowid", [])?))
+    let changed: Vec<StoredChange> = rows(db, "SELECT * FROM changed ORDER BY rowid", [])?;
+    Ok((result, changed.into_iter().map(Change::from).collect()))
 }
 
 fn apply(db: &Connection, changes: &[Change], is_copy: bool) -> rusqlite::Result<()> {
@@ -294,9 +321,9 @@ fn apply(db: &Connection, changes: &[Change], is_copy: bool) -> rusqlite::Result
         tables.iter().rev().try_for_each(|table| db.execute_batch(&format!("DELETE FROM {}", table.name)))?;
         guards.iter().try_for_each(|(_, guard)| db.execute_batch(guard))?;
     }
-    for (name, row, is_there) in changes {
+    for Change { table: name, row, exists } in changes {
         let statement = match tables.iter().find(|table| table.name == *name) {
-            Some(table) if *is_there => table.upsert(row)?,
+            Some(table) if *exists => table.upsert(row)?,
             Some(table) => format!(
                 "DELETE FROM {name} WHERE {}",
                 table.each(true, " AND ", |column| format!("\"{column}\" = ?1 ->> '{column}'"))

@@ -82,7 +82,8 @@ pub struct Rules {
 
 pub fn read_config(
     mut table: Table,
-    (plan, is_clustered): (Option<&Plan>, bool),
+    plan: Option<&Plan>,
+    is_clustered: bool,
     files: &dyn Files,
     problems: &mut Problems,
 ) -> (Config, Option<Rules>) {
@@ -139,7 +140,7 @@ pub fn read_config(
         tenures: plan.tenures.clone(),
         pairs,
         acme: authority.map(|authority| WantedCertificates { authority, origins: ordering }),
-        is_measuring: plan.terrain.measuring.passive,
+        is_measuring: plan.topology.measuring.passive,
         batching: plan.batching,
     });
     (Config { listen, threads, memory, disk, limits, log, passive }, rules)

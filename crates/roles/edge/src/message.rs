@@ -75,7 +75,7 @@ impl Request {
     }
 
     pub fn shape(&self, status: StatusCode, head: &Head, length: Option<u64>) -> Shape {
-        Shape::of((&self.method, &self.fields), (status, &head.fields), length)
+        Shape::of(&self.method, &self.fields, status, &head.fields, length)
     }
 }
 

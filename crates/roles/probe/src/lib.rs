@@ -65,7 +65,7 @@ impl Probe {
     /// The checks of this probe's sites.
     pub fn checks_of(&self, plan: &Plan) -> Vec<Assignment> {
         let assign = |(check, site): (&Arc<plan::Check>, Option<steer::SiteId>)| {
-            let sources = self.sources.get(plan.terrain.sites[site? as usize].name.as_str())?;
+            let sources = self.sources.get(plan.topology.sites[site? as usize].name.as_str())?;
             Some(Assignment { check: check.clone(), sources: sources.clone() })
         };
         plan.checks().filter_map(assign).collect()

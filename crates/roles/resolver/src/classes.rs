@@ -86,11 +86,11 @@ pub struct Classes {
 impl Classes {
     /// With `problems`, it warns of each class for which nothing can be sent.
     pub fn new(plan: &Plan, unclassed: Unclassed, problems: Option<&mut Problems>) -> Self {
-        let clients = &plan.terrain.clients;
+        let clients = &plan.topology.clients;
         let written = &plan.membership.represent;
         let names: Vec<String> = [UNCLASSED]
             .into_iter()
-            .chain(plan.terrain.classes.iter().map(|class| &*class.name))
+            .chain(plan.topology.classes.iter().map(|class| &*class.name))
             .map(String::from)
             .collect();
         let mut map = clients.map.map(|profile| clients.profiles[profile as usize].class.map_or(0, |class| class + 1));

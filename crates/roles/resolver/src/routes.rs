@@ -170,7 +170,7 @@ fn read_hints(value: &Value, files: &dyn Files, problems: &mut Problems) -> Vec<
     let mut addresses = Vec::new();
     let errors = problems.errors();
     let Some(path) = value.path(problems) else { return addresses };
-    zone::read_loose((&path, &value.place), files, problems, |record, _| {
+    zone::read_loose(&path, &value.place, files, problems, |record, _| {
         addresses.extend(address_in(record.rtype, record.data))
     });
     if !(1..=MAX_SERVERS).contains(&addresses.len()) && problems.errors() == errors {
@@ -185,7 +185,7 @@ fn read_anchors(table: &mut Table, files: &dyn Files, problems: &mut Problems) -
     for value in table.list("trust_anchor") {
         let Some(path) = value.path(problems) else { continue };
         let errors = problems.errors();
-        if add_anchors((&path, &value.place), files, &mut anchors, problems) == 0 && problems.errors() == errors {
+        if add_anchors(&path, &value.place, files, &mut anchors, problems) == 0 && problems.errors() == errors {
             let why = "has no DS or DNSKEY record of an algorithm that can be validated";
             problems.error(&value.place, format!("{} {why}", quote_path(&path)));
         }
@@ -193,20 +193,21 @@ fn read_anchors(table: &mut Table, files: &dyn Files, problems: &mut Problems) -
     if !anchors.contains_key(name::ROOT) {
         let path = Path::new("keys");
         let files = MemoryFiles::default().with("keys", ROOT_KEYS);
-        add_anchors((path, &table.place), &files, &mut anchors, problems);
+        add_anchors(path, &table.place, &files, &mut anchors, problems);
     }
     anchors
 }
 
 /// Returns how many keys it found.
 fn add_anchors(
-    file: (&Path, &Place),
+    path: &Path,
+    named_at: &Place,
     files: &dyn Files,
     anchors: &mut BTreeMap<Name, Anchor>,
     problems: &mut Problems,
 ) -> usize {
     let mut found = 0;
-    zone::read_loose(file, files, problems, |record, _| {
+    zone::read_loose(path, named_at, files, problems, |record, _| {
         let digest = match record.rtype {
             Rtype::DS => Some(record.data.to_vec()),
             Rtype::DNSKEY => Key::parse(record.data)

@@ -157,8 +157,7 @@ fn rights(table: &mut Table, config: &listen::Config, problems: &mut Problems) -
     let networks = |values: Vec<input::Value>, problems: &mut Problems| -> Vec<_> {
         values.into_iter().filter_map(|value| Some((plan::network(&value, problems)?, value.place))).collect()
     };
-    let is_public =
-        config.listen.iter().chain(config.encrypted.iter().flatten()).any(|address| !address.ip().is_loopback());
+    let is_public = config.listen.iter().chain(config.encrypted.iter()).any(|address| !address.ip().is_loopback());
     let written = table.take("allow").map(|value| networks(value.into_list(), problems));
     if let Some((_, place)) = written.iter().flatten().find(|(network, _)| is_public && network.prefix_len() == 0) {
         problems.warn(place, "this makes an open resolver, which others will use for floods; list your own networks");

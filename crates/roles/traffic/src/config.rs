@@ -6,7 +6,7 @@ use std::time::Duration;
 use analysis::Limits;
 use input::{Files, Place, Problems, Table, Value, quote_path};
 use netmap::Geography;
-use rank::{By, Extra, HashKey, Level, Recipe, Suffixes};
+use rank::{Extra, Grouping, HashKey, Level, Recipe, Suffixes};
 
 const DEFAULT_DISK: u64 = 10 << 30;
 const DAY: Duration = Duration::from_secs(86_400);
@@ -48,7 +48,9 @@ impl Config {
             let text = read_file(&value, problems, |path| files.read_text(path, Suffixes::MAX_BYTES))?;
             let whole = Place::whole(&value.path(problems)?);
             Suffixes::parse(&text)
-                .map_err(|(line, why)| problems.error(&line.map_or(whole.clone(), |line| whole.at(line)), why))
+                .map_err(|rank::ParseError { line, why }| {
+                    problems.error(&line.map_or(whole.clone(), |line| whole.at(line)), why)
+                })
                 .ok()
         });
         let recipe = Recipe { key: key.as_ref().map(HashKey::fingerprint), ..recipe(&mut table, geography, problems) };
@@ -71,7 +73,7 @@ impl Config {
 fn recipe(table: &mut Table, geography: Option<&Geography>, problems: &mut Problems) -> Recipe {
     let level = table.take("level").and_then(|value| value.choice(&Level::NAMES, problems)).unwrap_or_default();
     let by = table.take("by").and_then(|value| {
-        let by = value.choice(&By::NAMES, problems)?;
+        let by = value.choice(&Grouping::NAMES, problems)?;
         if geography.is_some_and(|geography| !by.is_served_by(geography)) {
             problems.error(
                 &value.place,

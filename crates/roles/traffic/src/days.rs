@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 
 use analysis::{Lookup, Micros, SECOND};
 use history::Outlet;
-use history::days::{Folder, Kind};
+use history::days::{DayFolder, Kind};
 use net::{Clock, Supervisor};
 use netmap::Geography;
-use rank::{Counting, Day, Parts, Rules, Scratch, Tallies};
+use rank::{CellCollector, Counting, Day, Parts, Rules, Scratch};
 
 use crate::config::DaysConfig;
 
@@ -37,7 +37,7 @@ pub struct Days {
     /// Lookups that came while there was no room.
     pub left_out: u64,
     state: Arc<Mutex<State>>,
-    pieces: SyncSender<Tallies>,
+    pieces: SyncSender<CellCollector>,
     saver: JoinHandle<()>,
     outlet: Option<Arc<Outlet>>,
 }
@@ -59,7 +59,7 @@ impl Days {
         memory: u64,
         now: Micros,
     ) -> anyhow::Result<Self> {
-        let folder = Folder::create(path)?;
+        let folder = DayFolder::create(path)?;
         let memory = memory / 3;
         // A piece stays in memory until it is saved, so that trouble with the disk cannot lose it.
         let scratch: Scratch = Arc::new(|| Ok(Box::new(std::io::Cursor::new(Vec::new()))));
@@ -79,20 +79,25 @@ impl Days {
         let saver = supervisor.thread("save days", move || saver.run(&to_save, &saved))?;
         let DaysConfig { recipe, key, suffixes, .. } = config.clone();
         let rules = Rules { recipe, key, suffixes, geography, ..Rules::default() };
-        let counting = Counting::new(rules, Tallies::new(memory, scratch.clone()), Default::default(), true);
+        let counting = Counting::new(
+            rules,
+            CellCollector::new(memory, scratch.clone()),
+            Default::default(),
+            analysis::Input::Live,
+        );
         Ok(Self { counting, memory, scratch, last_saved: now, left_out: 0, state, pieces, saver, outlet })
     }
 
     #[inline]
     pub fn take(&mut self, lookup: &Lookup<'_>) {
-        if self.counting.tallies().fullness() >= 1.0 || self.counting.take_lookup(lookup).is_err() {
+        if self.counting.collector().fullness() >= 1.0 || self.counting.take_lookup(lookup).is_err() {
             self.left_out += 1;
         }
     }
 
     /// Starts a save if one is due.
     pub fn advance(&mut self, now: Micros) {
-        let due = now.abs_diff(self.last_saved) >= SAVE_EVERY || self.counting.tallies().fullness() >= SAVE_WHEN_FULL;
+        let due = now.abs_diff(self.last_saved) >= SAVE_EVERY || self.counting.collector().fullness() >= SAVE_WHEN_FULL;
         if due && self.save() {
             self.last_saved = now;
         }
@@ -125,9 +130,10 @@ impl Days {
     }
 
     fn hand_over(&mut self) {
-        if !self.counting.tallies().days().is_empty() {
+        if !self.counting.collector().days().is_empty() {
             set_state(&self.state, State::Saving);
-            let piece = std::mem::replace(self.counting.tallies(), Tallies::new(self.memory, self.scratch.clone()));
+            let piece =
+                std::mem::replace(self.counting.collector(), CellCollector::new(self.memory, self.scratch.clone()));
             // Sending fails only if the saver has panicked, which the supervisor has made a fault of the node.
             let _ = self.pieces.send(piece);
         }
@@ -136,7 +142,7 @@ impl Days {
 
 /// Writes each piece to the folder, or sends it to ClickHouse.
 struct Saver {
-    folder: Folder,
+    folder: DayFolder,
     config: DaysConfig,
     memory: u64,
     state: Arc<Mutex<State>>,
@@ -145,12 +151,12 @@ struct Saver {
 
 impl Saver {
     /// Signals `saved` after each piece.
-    fn run(&self, pieces: &Receiver<Tallies>, saved: &SyncSender<()>) {
+    fn run(&self, pieces: &Receiver<CellCollector>, saved: &SyncSender<()>) {
         let origin = format!("{:016x}", RandomState::new().hash_one(Clock::SYSTEM.unix_micros()));
         let mut final_piece = None;
         for number in 0.. {
-            let Some(tallies) = final_piece.take().or_else(|| pieces.recv().ok()) else { return };
-            match tallies.finish() {
+            let Some(collector) = final_piece.take().or_else(|| pieces.recv().ok()) else { return };
+            match collector.finish() {
                 Ok(mut sorted) => {
                     for facts in sorted.days.values_mut() {
                         facts.parts = Parts::one(&origin, number);
@@ -166,7 +172,11 @@ impl Saver {
     }
 
     /// Tries until the piece is saved or the node stops. Returns the piece that stopping sent, if there was one.
-    fn write_until_saved(&self, sorted: &mut rank::Sorted, pieces: &Receiver<Tallies>) -> Option<Tallies> {
+    fn write_until_saved(
+        &self,
+        sorted: &mut rank::SortedCells,
+        pieces: &Receiver<CellCollector>,
+    ) -> Option<CellCollector> {
         let Err(why) = self.write(sorted) else { return None };
         tracing::error!("the node's days are not being saved: {why}");
         set_state(&self.state, State::Failing(why));
@@ -179,15 +189,15 @@ impl Saver {
         }
     }
 
-    fn write(&self, sorted: &mut rank::Sorted) -> Result<(), String> {
+    fn write(&self, sorted: &mut rank::SortedCells) -> Result<(), String> {
         if let Some(outlet) = self.outlet.as_ref().filter(|outlet| outlet.wants_traffic()) {
             let parts = serde_json::to_vec(&sorted.days.values().next().map(|facts| &facts.parts)).unwrap_or_default();
             let sent = history::clickhouse::send_days(outlet, sorted, &self.config.recipe, wire::digest(0, &parts));
             return sent.map_err(|error| input::printable(&format!("{error:#}")));
         }
-        let path = &self.folder.0;
+        let path = &self.folder.path;
         let write = |sorted| {
-            let (_, bytes) = Folder::create(path)?.list()?;
+            let bytes = DayFolder::create(path)?.list()?.bytes;
             anyhow::ensure!(
                 bytes < self.config.disk,
                 "{} has reached `disk` in [traffic]; move old days away, or set `keep`",
@@ -201,7 +211,7 @@ impl Saver {
 
 /// Merges each day's pieces, and removes the days that are too old.
 struct Merger {
-    folder: Folder,
+    folder: DayFolder,
     /// How many days before today are kept; absent for all.
     keep: Option<u16>,
     memory: u64,
@@ -214,13 +224,13 @@ impl Merger {
         loop {
             let today = Day::of(Clock::SYSTEM.unix_micros().saturating_sub(DAY_SETTLES));
             // A folder that cannot be listed cannot be saved to either, which the saver reports.
-            let days = self.folder.list().unwrap_or_default().0;
+            let days = self.folder.list().unwrap_or_default().days;
             resting.retain(|_, since| since.elapsed() < REST);
             for (day, files) in days {
                 let result = match self.keep {
                     _ if resting.contains_key(&day) => continue,
                     Some(keep) if day.0.saturating_add(keep) < today.0 => self.folder.remove(day),
-                    _ if day < today && Folder::is_finished(&files) => Ok(()),
+                    _ if day < today && DayFolder::is_finished(&files) => Ok(()),
                     _ => self.folder.merge(day, day < today, self.memory),
                 };
                 if let Err(error) = result {
@@ -258,7 +268,7 @@ mod tests {
             while days.state() == State::Saving {
                 std::thread::yield_now();
             }
-            Folder(folder.path().into()).list().unwrap().0.len()
+            DayFolder { path: folder.path().into() }.list().unwrap().days.len()
         };
         assert_eq!([files_after(1), files_after(30)], [0, 1]);
     }

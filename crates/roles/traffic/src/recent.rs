@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
-use analysis::{Batch, Event, Kind, Lookup, Micros, Route, Sorter};
+use analysis::{Batch, Classifier, Event, Kind, Lookup, Micros, Route};
 use protocol::{Asked, Logged};
 use wire::{Name, Rtype};
 
@@ -29,7 +29,7 @@ impl Recent {
     }
 
     /// Lists the replies, the newest first.
-    pub fn list(&self, sorter: &Sorter) -> Vec<Logged> {
+    pub fn list(&self, classifier: &Classifier) -> Vec<Logged> {
         let mut batch = Batch::default();
         let read = |KeptReply { time, client, bytes }: &KeptReply| {
             batch.clear();
@@ -42,7 +42,7 @@ impl Recent {
                 time: analysis::time_text(*time, false),
                 asked: Asked { name, rtype, source: *client, subnet: lookup.subnet.get() },
                 rcode: analysis::rcode_name(lookup.rcode?),
-                kind: Kind::of(sorter.verdict(&lookup).map(|(reason, _)| reason)).name().into(),
+                kind: Kind::of(classifier.verdict(&lookup).map(|why| why.reason)).name().into(),
                 answers: lookup.answers.iter().map(|answer| answer.address.ip()).collect(),
             })
         };

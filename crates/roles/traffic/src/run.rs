@@ -58,8 +58,8 @@ impl Runner {
             batch: Batch::default(),
             flat,
             analysis,
-            plain: Style::new(false),
-            anonymous: Style::new(true),
+            plain: Style::plain(),
+            anonymous: Style::anonymous(),
             days,
             lookups,
             recent: Recent::default(),
@@ -131,7 +131,7 @@ impl Runner {
                     self.analysis.kinds().map(|(kind, lookups)| KindCount { kind: kind.name().into(), lookups });
                 asker.reply(Ok(counts.into()));
             }
-            Question::Recent(asker) => asker.reply(Ok(self.recent.list(self.analysis.sorter()))),
+            Question::Recent(asker) => asker.reply(Ok(self.recent.list(self.analysis.classifier()))),
             Question::SaveDays(asker) if self.days.is_some() => {
                 self.lookups.iter_mut().for_each(Lookups::hand_over);
                 self.awaiting_next_save.push(asker);

@@ -20,7 +20,7 @@ const MAX_FILLED_STEPS: u64 = 20_000;
 
 impl Analysis {
     pub fn report(&mut self, detail: Detail) -> Report {
-        self.report_in(&Style::new(detail.anonymous), detail)
+        self.report_in(&Style::anonymous_if(detail.anonymous), detail)
     }
 
     /// As [`Analysis::report`], for a caller whose disguise of addresses must stay the same from one to the next.
@@ -106,7 +106,7 @@ impl Analysis {
             (counts.conflicts.overflowed, "Not every conflict between servers is listed."),
             (counts.services.overflowed, "Not every service, or every host of a service, is counted."),
             (
-                self.sorter().found_a_list_too_late(),
+                self.classifier().found_a_list_too_late(),
                 "A blocklist was found or ruled out late, so some of its earlier lookups count as another kind.",
             ),
         ];

@@ -8,7 +8,9 @@ mod suffixes;
 use std::io;
 use std::sync::Arc;
 
-use analysis::{Batch, Blocklists, Event, Limits, Lookup, Micros, NXDOMAIN, Pairer, Sorter, Verdict, labels};
+use analysis::{
+    Batch, Blocklists, Classifier, Event, Input, Limits, Lookup, Micros, NXDOMAIN, Pairer, Verdict, labels,
+};
 use failures::Failures;
 use netmap::Geography;
 use proof::Proof;
@@ -16,7 +18,7 @@ pub use sets::{HashKey, SetId};
 pub use suffixes::Suffixes;
 use wire::{Rtype, name};
 
-use crate::{Cell, Counter, Day, Extra, Level, Parts, Period, Recipe, Tallies};
+use crate::{Cell, CellCollector, Counter, Day, Extra, Level, Parts, Period, Recipe};
 
 /// Resolvers seldom keep anything longer, and an owner could otherwise raise a score by raising a TTL.
 const MAX_TTL: u32 = 86_400;
@@ -34,17 +36,17 @@ pub struct Rules {
     pub undated: Day,
 }
 
-/// Pairs messages into lookups, tells their kinds, and adds the canonical ones to [`Tallies`].
+/// Pairs messages into lookups, tells their kinds, and adds the canonical ones to [`CellCollector`].
 pub struct Counting {
     pairer: Pairer,
-    sorter: Sorter,
+    classifier: Classifier,
     cells: CellMaker,
 }
 
 /// Makes the cells of each lookup.
 struct CellMaker {
     rules: Rules,
-    tallies: Tallies,
+    collector: CellCollector,
     proof: Proof,
     failures: Failures,
     /// A buffer for the text of one domain.
@@ -55,14 +57,14 @@ struct CellMaker {
 
 impl Counting {
     /// If it is `live`, each lookup's kind is settled at once.
-    pub fn new(rules: Rules, tallies: Tallies, lists: Blocklists, live: bool) -> Self {
+    pub fn new(rules: Rules, collector: CellCollector, lists: Blocklists, input: Input) -> Self {
         let limits = Limits::default();
         Self {
-            pairer: Pairer::new(limits.unpaired, live),
-            sorter: Sorter::new(lists, if live { 0 } else { limits.held }),
+            pairer: Pairer::new(limits.unpaired, input),
+            classifier: Classifier::new(lists, if input == Input::Live { 0 } else { limits.held }),
             cells: CellMaker {
                 rules,
-                tallies,
+                collector,
                 proof: Proof::new(),
                 failures: Failures::new(),
                 text: Vec::new(),
@@ -74,7 +76,7 @@ impl Counting {
     pub fn take(&mut self, batch: &Batch) -> io::Result<()> {
         for event in &batch.events {
             if let Event::Message(message) = event {
-                self.pairer.take(message, batch, &mut |lookup| self.cells.take(lookup, &mut self.sorter));
+                self.pairer.take(message, batch, &mut |lookup| self.cells.take(lookup, &mut self.classifier));
             }
         }
         self.cells.error.take().map_or(Ok(()), Err)
@@ -82,19 +84,19 @@ impl Counting {
 
     /// Takes a lookup that needs no pairing, such as the node's own.
     pub fn take_lookup(&mut self, lookup: &Lookup<'_>) -> io::Result<()> {
-        self.cells.take(lookup, &mut self.sorter);
+        self.cells.take(lookup, &mut self.classifier);
         self.cells.error.take().map_or(Ok(()), Err)
     }
 
-    pub fn tallies(&mut self) -> &mut Tallies {
-        &mut self.cells.tallies
+    pub fn collector(&mut self) -> &mut CellCollector {
+        &mut self.cells.collector
     }
 
     /// Counts all that is still waiting.
-    pub fn finish(mut self) -> io::Result<(Tallies, Sorter)> {
-        self.pairer.finish(&mut |lookup| self.cells.take(lookup, &mut self.sorter));
-        self.sorter.finish(&mut |lookup, verdict| self.cells.count(lookup, verdict));
-        self.cells.error.map_or(Ok((self.cells.tallies, self.sorter)), Err)
+    pub fn finish(mut self) -> io::Result<(CellCollector, Classifier)> {
+        self.pairer.finish(&mut |lookup| self.cells.take(lookup, &mut self.classifier));
+        self.classifier.finish(&mut |lookup, verdict| self.cells.count(lookup, verdict));
+        self.cells.error.map_or(Ok((self.cells.collector, self.classifier)), Err)
     }
 }
 
@@ -118,16 +120,16 @@ impl Rules {
 
 impl CellMaker {
     #[inline]
-    fn take(&mut self, lookup: &Lookup<'_>, sorter: &mut Sorter) {
+    fn take(&mut self, lookup: &Lookup<'_>, classifier: &mut Classifier) {
         self.proof.learn(lookup);
         if self.rules.recipe.level == Level::Tld {
             return self.count(lookup, None);
         }
-        sorter.learn(lookup);
+        classifier.learn(lookup);
         if lookup.rcode == NXDOMAIN {
-            self.count(lookup, sorter.verdict(lookup));
+            self.count(lookup, classifier.verdict(lookup));
         } else {
-            sorter.sort(lookup, &mut |lookup, verdict| self.count(lookup, verdict));
+            classifier.push(lookup, &mut |lookup, verdict| self.count(lookup, verdict));
         }
     }
 
@@ -136,7 +138,7 @@ impl CellMaker {
         let Some(day) = self.rules.day(lookup.time) else { return };
         let Rules { recipe, key, suffixes, geography, .. } = &self.rules;
         let hits = u64::from(lookup.count);
-        let facts = self.tallies.facts(day);
+        let facts = self.collector.facts(day);
         facts.lookups = facts.lookups.saturating_add(hits);
 
         let domain = match recipe.level {
@@ -180,7 +182,7 @@ impl CellMaker {
     #[inline]
     fn add(&mut self, cell: Cell) {
         if self.error.is_none()
-            && let Err(error) = self.tallies.add(&self.text, cell)
+            && let Err(error) = self.collector.add(&self.text, cell)
         {
             self.error = Some(error);
         }

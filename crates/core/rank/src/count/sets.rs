@@ -6,7 +6,7 @@ use analysis::{Addr, Lookup};
 use ipnet::IpNet;
 use netmap::Geography;
 
-use crate::{By, Recipe};
+use crate::{Grouping, Recipe};
 
 /// These marks lie above the bits of a subnet, to tell the families apart and keep clear of [`SetId::UNKNOWN`].
 const V4: u128 = 1 << 24;
@@ -22,16 +22,16 @@ impl SetId {
     pub const UNKNOWN: Self = Self(0);
 
     #[inline]
-    pub(super) fn of(lookup: &Lookup<'_>, by: By, geography: &Geography) -> Self {
+    pub(super) fn of(lookup: &Lookup<'_>, by: Grouping, geography: &Geography) -> Self {
         let client = lookup.client;
         match by {
             _ if client == Addr::UNKNOWN => Self::UNKNOWN,
-            By::Ip => Self(client.bits()),
+            Grouping::Ip => Self(client.bits()),
             // Nothing can reply to such a source, and it lies in ::/48 like any other IPv6 address that starts so.
-            By::Subnet if client.is_mapped_beside(lookup.server) => Self(V6),
-            By::Subnet => Self::subnet(client.ip()),
-            By::Asn => geography.facts_of(client.ip()).asn.map_or(Self::UNKNOWN, |asn| Self(asn.into())),
-            By::Country => geography.facts_of(client.ip()).country.map_or(Self::UNKNOWN, Self::country),
+            Grouping::Subnet if client.is_mapped_beside(lookup.server) => Self(V6),
+            Grouping::Subnet => Self::subnet(client.ip()),
+            Grouping::Asn => geography.facts_of(client.ip()).asn.map_or(Self::UNKNOWN, |asn| Self(asn.into())),
+            Grouping::Country => geography.facts_of(client.ip()).country.map_or(Self::UNKNOWN, Self::country),
         }
     }
 
@@ -51,11 +51,11 @@ impl SetId {
         match recipe.by {
             _ if self == Self::UNKNOWN => "unknown".into(),
             _ if recipe.key.is_some() => format!("{:020x}", self.0),
-            By::Ip => Addr::from_bits(self.0).ip().to_string(),
-            By::Subnet if self.0 >= V6 => format!("{}/48", Ipv6Addr::from_bits(self.0 << 80)),
-            By::Subnet => format!("{}/24", Ipv4Addr::from_bits((self.0 << 8) as u32)),
-            By::Asn => format!("AS{}", self.0),
-            By::Country => String::from_utf8_lossy(&(self.0 as u16).to_be_bytes()).into(),
+            Grouping::Ip => Addr::from_bits(self.0).ip().to_string(),
+            Grouping::Subnet if self.0 >= V6 => format!("{}/48", Ipv6Addr::from_bits(self.0 << 80)),
+            Grouping::Subnet => format!("{}/24", Ipv4Addr::from_bits((self.0 << 8) as u32)),
+            Grouping::Asn => format!("AS{}", self.0),
+            Grouping::Country => String::from_utf8_lossy(&(self.0 as u16).to_be_bytes()).into(),
         }
     }
 
@@ -63,10 +63,10 @@ impl SetId {
         Some(match recipe.by {
             _ if text == "unknown" => Self::UNKNOWN,
             _ if recipe.key.is_some() => Self(u128::from_str_radix(text, 16).ok()?),
-            By::Ip => Self(Addr::from(text.parse::<IpAddr>().ok()?).bits()),
-            By::Subnet => Self::subnet(text.parse::<IpNet>().ok()?.addr()),
-            By::Asn => Self(text.strip_prefix("AS")?.parse::<u32>().ok()?.into()),
-            By::Country => Self::country(text.as_bytes().try_into().ok()?),
+            Grouping::Ip => Self(Addr::from(text.parse::<IpAddr>().ok()?).bits()),
+            Grouping::Subnet => Self::subnet(text.parse::<IpNet>().ok()?.addr()),
+            Grouping::Asn => Self(text.strip_prefix("AS")?.parse::<u32>().ok()?.into()),
+            Grouping::Country => Self::country(text.as_bytes().try_into().ok()?),
         })
     }
 }
@@ -117,8 +117,17 @@ mod tests {
     fn every_kind_of_set_is_read_back_as_it_was_written() {
         let texts =
             ["192.0.2.1", "2001:db8::1", "0.0.0.0/24", "192.0.2.0/24", "::/48", "2001:db8:7::/48", "AS64500", "DE"];
-        let kinds = [By::Ip, By::Ip, By::Subnet, By::Subnet, By::Subnet, By::Subnet, By::Asn, By::Country];
-        for (text, by) in texts.into_iter().zip(kinds).chain([("unknown", By::Asn)]) {
+        let kinds = [
+            Grouping::Ip,
+            Grouping::Ip,
+            Grouping::Subnet,
+            Grouping::Subnet,
+            Grouping::Subnet,
+            Grouping::Subnet,
+            Grouping::Asn,
+            Grouping::Country,
+        ];
+        for (text, by) in texts.into_iter().zip(kinds).chain([("unknown", Grouping::Asn)]) {
             let recipe = Recipe { by, ..Recipe::default() };
             assert_eq!(SetId::parse(text, &recipe).unwrap().text(&recipe), text);
         }

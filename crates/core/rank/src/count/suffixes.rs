@@ -4,6 +4,8 @@ use input::quote;
 use psl::Psl;
 use wire::{Name, name};
 
+use crate::ParseError;
+
 const BEGIN: &str = "===BEGIN ICANN DOMAINS===";
 const END: &str = "===END ICANN DOMAINS===";
 const PRIVATE: &str = "===BEGIN PRIVATE DOMAINS===";
@@ -21,11 +23,11 @@ pub struct Suffixes(Option<hashbrown::HashMap<Box<[u8]>, u8, analysis::Hasher>>)
 impl Suffixes {
     pub const MAX_BYTES: u64 = 16 << 20;
 
-    /// Reads the format of publicsuffix.org. An error has its line, if it is of one line.
-    pub fn parse(text: &[u8]) -> Result<Self, (Option<u32>, String)> {
+    /// Reads the format of publicsuffix.org.
+    pub fn parse(text: &[u8]) -> Result<Self, ParseError> {
         let text = input::text::decode(text);
         if text.contains(BEGIN) && !text.contains(END) {
-            return Err((None, "the list is cut off before the end of its ICANN part; fetch it again".into()));
+            return Err(ParseError::of_file("the list is cut off before the end of its ICANN part; fetch it again"));
         }
         let mut rules = hashbrown::HashMap::<_, u8, _>::default();
         let mut in_icann_part = true;
@@ -39,14 +41,17 @@ impl Suffixes {
             }
             let Some(rule) = line.split_whitespace().next() else { continue };
             let (name, kind) = parse_rule(rule).ok_or_else(|| {
-                (Some(number), format!("{} is not a rule such as `co.uk`, `*.ck` or `!www.ck`, in UTF-8", quote(rule)))
+                ParseError::at_line(
+                    number,
+                    format!("{} is not a rule such as `co.uk`, `*.ck` or `!www.ck`, in UTF-8", quote(rule)),
+                )
             })?;
             *rules.entry(name.wire().into()).or_default() |= kind;
             if rules.len() > MAX_RULES {
-                return Err((Some(number), format!("there may be {MAX_RULES} rules at most")));
+                return Err(ParseError::at_line(number, format!("there may be {MAX_RULES} rules at most")));
             }
         }
-        if rules.is_empty() { Err((None, "the list has no rules".into())) } else { Ok(Self(Some(rules))) }
+        if rules.is_empty() { Err(ParseError::of_file("the list has no rules")) } else { Ok(Self(Some(rules))) }
     }
 
     /// The public suffix with one more label. A name that is a suffix itself has none.
@@ -143,7 +148,7 @@ mod tests {
 
     #[test]
     fn a_list_that_is_cut_off_or_is_something_else_is_refused() {
-        assert!(Suffixes::parse(&LIST.as_bytes()[..40]).unwrap_err().1.contains("cut off"));
-        assert_eq!(Suffixes::parse(b"\n<!doctype html>").unwrap_err().0, Some(2));
+        assert!(Suffixes::parse(&LIST.as_bytes()[..40]).unwrap_err().why.contains("cut off"));
+        assert_eq!(Suffixes::parse(b"\n<!doctype html>").unwrap_err().line, Some(2));
     }
 }

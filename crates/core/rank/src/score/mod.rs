@@ -12,7 +12,7 @@ pub use change::{Rise, Standing, Target};
 pub use formula::{Method, Score};
 pub use list::{Band, List, Place, Shape, Unregistered};
 
-use crate::{Day, DayFacts, Figures, Period, Sorted, Survey};
+use crate::{Day, DayFacts, Figures, Period, SortedCells, Survey};
 
 /// A domain's score in one of the periods that were asked about.
 struct PeriodScore {
@@ -23,13 +23,13 @@ struct PeriodScore {
 
 /// Answers each question by reading the sorted cells once or twice.
 pub struct Ranker {
-    sorted: Sorted,
+    sorted: SortedCells,
     survey: Survey,
     method: Method,
 }
 
 impl Ranker {
-    pub fn new(mut sorted: Sorted, method: Method) -> io::Result<Self> {
+    pub fn new(mut sorted: SortedCells, method: Method) -> io::Result<Self> {
         Ok(Self { survey: sorted.survey(method.trust)?, sorted, method })
     }
 

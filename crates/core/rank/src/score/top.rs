@@ -3,7 +3,7 @@
 use std::collections::BinaryHeap;
 use std::io;
 
-use crate::Sorted;
+use crate::SortedCells;
 use crate::sort::runs::{Runs, Storage};
 
 /// Each domain has a key, which is the lower the better it is, and `N` numbers.
@@ -26,7 +26,7 @@ struct Entry<const N: usize> {
 }
 
 impl<const N: usize> TopDomains<N> {
-    pub fn new(top: usize, sorted: &Sorted) -> Self {
+    pub fn new(top: usize, sorted: &SortedCells) -> Self {
         let memory = sorted.memory as usize / 3;
         let best = (top < memory / 64).then(BinaryHeap::new);
         Self {

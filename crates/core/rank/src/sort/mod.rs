@@ -57,13 +57,13 @@ impl DayFacts {
 }
 
 /// Gathers cells in memory, and writes them out as sorted runs whenever that is full.
-pub struct Tallies {
+pub struct CellCollector {
     buffer: Buffer,
-    sorted: Sorted,
+    sorted: SortedCells,
 }
 
 /// Every cell, to be read any number of times.
-pub struct Sorted {
+pub struct SortedCells {
     pub days: BTreeMap<Day, DayFacts>,
     by_domain: Runs<{ keys::VALUES }>,
     by_set: Runs<{ keys::VALUES }>,
@@ -71,12 +71,12 @@ pub struct Sorted {
     pub(crate) scratch: Scratch,
 }
 
-impl Tallies {
+impl CellCollector {
     /// A quarter of `memory` is left for reading and pairing.
     pub fn new(memory: u64, scratch: Scratch) -> Self {
         let by_domain = Runs::new(scratch.clone());
         let by_set = Runs::new(scratch.clone());
-        let sorted = Sorted { days: BTreeMap::new(), by_domain, by_set, memory, scratch };
+        let sorted = SortedCells { days: BTreeMap::new(), by_domain, by_set, memory, scratch };
         Self { buffer: Buffer::within(memory / 4 * 3), sorted }
     }
 
@@ -116,7 +116,7 @@ impl Tallies {
         self.sorted.by_set.retain(|key| !days.contains(&keys::from_set(key, &[0; _]).day))
     }
 
-    pub fn finish(mut self) -> io::Result<Sorted> {
+    pub fn finish(mut self) -> io::Result<SortedCells> {
         let is_small = self.sorted.by_domain.is_empty() && self.fullness() < 0.25;
         self.spill(if is_small { Storage::Memory } else { Storage::Scratch })?;
         Ok(self.sorted)
@@ -127,7 +127,7 @@ impl Tallies {
     }
 }
 
-impl Sorted {
+impl SortedCells {
     /// Gives `take` each cell, in the order of domain, day, set and counter.
     #[inline]
     pub fn cells(&mut self, mut take: impl FnMut(&[u8], &Cell) -> io::Result<()>) -> io::Result<()> {

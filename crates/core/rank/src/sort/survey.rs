@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use super::{Cell, Sorted, keys};
+use super::{Cell, SortedCells, keys};
 use crate::{COUNTERS, Counter, Day, SetId};
 
 /// One day's sums, by counter.
@@ -58,7 +58,7 @@ impl Figures {
     }
 }
 
-impl Sorted {
+impl SortedCells {
     pub fn survey(&mut self, trust: Trust) -> io::Result<Survey> {
         let totals = self.days.keys().map(|day| (*day, Figures { day: *day, ..Figures::default() })).collect();
         let mut survey = Survey { totals, sets: 0, distrusted: 0, trusted: (trust != Trust::default()).then(Vec::new) };

@@ -29,6 +29,15 @@ const MIN_WEIGHT: f64 = 0.25;
 const STRIDE: usize = 4;
 const MARKS_PER_SLOT: usize = 16;
 
+/// One measurement from a site to a network.
+#[derive(Clone, Copy)]
+pub struct RoundTrip {
+    pub ms: f64,
+    /// The probe got only part of the way to the network.
+    pub partial: bool,
+    pub at: Seconds,
+}
+
 /// What is known of one site and one network.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Figure {
@@ -128,13 +137,8 @@ impl Latencies {
     }
 
     /// Takes a sample, and returns what is to be stored if it changed anything.
-    pub fn record(
-        &mut self,
-        (site, network): (&str, Network),
-        (ms, partial): (f64, bool),
-        at: Seconds,
-        rules: &Measuring,
-    ) -> Option<Record> {
+    pub fn record(&mut self, site: &str, network: Network, sample: RoundTrip, rules: &Measuring) -> Option<Record> {
+        let RoundTrip { ms, partial, at } = sample;
         let site = wire::digest(0, site.as_bytes());
         let old = self
             .position(site)
@@ -235,7 +239,12 @@ mod tests {
         let mut table = Latencies::default();
         let rules = Measuring { max_networks: 1000, ..Measuring::default() };
         for number in 0..20_000 {
-            table.record(("a", network(number)), (10.0, number >= 500), 100 + number, &rules);
+            table.record(
+                "a",
+                network(number),
+                RoundTrip { ms: 10.0, partial: number >= 500, at: 100 + number },
+                &rules,
+            );
             assert!(table.networks() <= 1000);
         }
         assert!((0..500).all(|number| table.of(network(number)).is_some()));
@@ -247,7 +256,7 @@ mod tests {
         let rules = Measuring::default();
         for number in 0..20_000 {
             for site in ["a", "b", "c", "d", "e"] {
-                table.record((site, network(number)), (10.0, false), 1, &rules);
+                table.record(site, network(number), RoundTrip { ms: 10.0, partial: false, at: 1 }, &rules);
             }
             assert!(number < 200 || table.bytes() <= 100 * table.networks());
         }
@@ -260,7 +269,7 @@ mod tests {
         let mut draw = || rng.u32(..1 << 24) & 0xe1_83_0f;
         let measured: Vec<u32> = (0..300).map(|_| draw()).collect();
         for number in &measured {
-            table.record(("a", network(*number)), (1.0, false), 1, &Measuring::default());
+            table.record("a", network(*number), RoundTrip { ms: 1.0, partial: false, at: 1 }, &Measuring::default());
         }
         for number in (0..2000).map(|_| draw()).filter(|number| !measured.contains(number)) {
             let shared = measured.iter().map(|other| (other ^ number).leading_zeros() - 8).max().unwrap();

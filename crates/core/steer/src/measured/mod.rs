@@ -8,7 +8,7 @@ mod rows;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-pub use latencies::{Figure, Figures, Latencies};
+pub use latencies::{Figure, Figures, Latencies, RoundTrip};
 pub use network::Network;
 pub(crate) use pins::Pin;
 pub use pins::{PinRecord, Pins};

@@ -51,7 +51,8 @@ impl Catalog {
         name: &[u8],
         rtype: Rtype,
         reply: &mut Reply<'_>,
-        (services, variants): (&mut impl Services, &mut Variants),
+        services: &mut impl Services,
+        variants: &mut Variants,
     ) -> Rcode {
         let folded = FoldedName::new(name);
         let Some(zone) = self.zone_for(folded.wire(), rtype) else { return Rcode::Refused };

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use rank::{COUNTERS, Cell, Counter, Day, DayFacts, Figures, Period, Recipe, SetId, Sorted, Tallies, Trust};
+use rank::{COUNTERS, Cell, CellCollector, Counter, Day, DayFacts, Figures, Period, Recipe, SetId, SortedCells, Trust};
 
 use super::connection::Connection;
 use super::rows::{Reader, row};
@@ -17,14 +17,14 @@ const LAST_DAY: u16 = 49_000;
 
 /// The days of some periods, summarised.
 pub struct Ranked {
-    pub sorted: Sorted,
+    pub sorted: SortedCells,
     pub recipe: Recipe,
     pub warnings: Vec<String>,
 }
 
 /// Gives `put` the rows of the sorted days, a parcel's worth at a time. `piece` is a number that no other traffic has.
 pub(super) fn write(
-    sorted: &mut Sorted,
+    sorted: &mut SortedCells,
     recipe: &Recipe,
     piece: u64,
     mut put: impl FnMut(Table, &[u8]) -> anyhow::Result<()>,
@@ -47,7 +47,7 @@ pub(super) fn write(
 }
 
 /// Spools the days for ClickHouse. After a failure, the caller may try again with the same `piece`.
-pub fn send_days(outlet: &Outlet, sorted: &mut Sorted, recipe: &Recipe, piece: u64) -> anyhow::Result<()> {
+pub fn send_days(outlet: &Outlet, sorted: &mut SortedCells, recipe: &Recipe, piece: u64) -> anyhow::Result<()> {
     write(sorted, recipe, piece, |table, rows| outlet.add_rows(table, rows))
 }
 
@@ -106,7 +106,7 @@ impl<'a> DayTables<'a> {
         periods: &[Period],
         trust: Trust,
         choose: impl FnOnce(Recipe) -> Recipe,
-        mut tallies: Tallies,
+        mut collector: CellCollector,
     ) -> anyhow::Result<Ranked> {
         let days = any_of(periods, |period| {
             format!("(day >= toDate({}) AND day <= toDate({}))", period.first.0, period.last.0.min(LAST_DAY))
@@ -130,12 +130,12 @@ impl<'a> DayTables<'a> {
         if !usable.is_empty() {
             let condition = format!("({days}) AND recipe IN ({})", list(usable, quoted));
             let cells = self.cells_subquery(&condition, trust, Counter::extra(recipe.counters.len()));
-            self.read_facts(&condition, &mut tallies)?;
-            self.read_domains(&cells, &mut tallies)?;
+            self.read_facts(&condition, &mut collector)?;
+            self.read_domains(&cells, &mut collector)?;
             // The totals are read last, so that they include any piece that has come meanwhile.
-            self.read_totals(&cells, &mut tallies)?;
+            self.read_totals(&cells, &mut collector)?;
         }
-        Ok(Ranked { sorted: tallies.finish()?, recipe, warnings })
+        Ok(Ranked { sorted: collector.finish()?, recipe, warnings })
     }
 
     /// The recipes of the days that meet the condition, with the one in latest and widest use first.
@@ -152,7 +152,7 @@ impl<'a> DayTables<'a> {
         Ok(found)
     }
 
-    fn read_facts(&self, condition: &str, tallies: &mut Tallies) -> anyhow::Result<()> {
+    fn read_facts(&self, condition: &str, collector: &mut CellCollector) -> anyhow::Result<()> {
         let query = format!(
             "SELECT toInt64(toUInt16(day)), toInt64(sum(a)), toInt64(sum(b)), toInt64(sum(c)), toInt64(sum(d)) FROM \
              (SELECT day, max(lookups) AS a, max(counted) AS b, max(minimised) AS c, max(unplaced) AS d FROM {} WHERE {condition} \
@@ -161,7 +161,7 @@ impl<'a> DayTables<'a> {
         );
         self.connection.select(&query, |row| {
             let day = Day(row.number()? as u16);
-            *tallies.facts(day) = DayFacts {
+            *collector.facts(day) = DayFacts {
                 lookups: row.number()? as u64,
                 counted: row.number()? as u64,
                 minimised: row.number()? as u64,
@@ -204,20 +204,20 @@ impl<'a> DayTables<'a> {
     }
 
     /// Adds each domain's sums, for the days whose facts have been read.
-    fn read_domains(&self, cells: &str, tallies: &mut Tallies) -> anyhow::Result<()> {
+    fn read_domains(&self, cells: &str, collector: &mut CellCollector) -> anyhow::Result<()> {
         let query = format!("SELECT domain, {} FROM {cells} GROUP BY day, kind, domain", Sums::COLUMNS);
         self.connection.select(&query, |row| {
             let Sums { domain, day, counter, sets, hits, ttl } = Sums::read(row)?;
-            if tallies.days().contains_key(&day) {
+            if collector.days().contains_key(&day) {
                 let cell = Cell { day, set: SetId(sets.into()), counter, proven: false, hits, ttl };
-                tallies.add(domain.as_bytes(), cell)?;
+                collector.add(domain.as_bytes(), cell)?;
             }
             Ok(())
         })
     }
 
     /// Sets the sums over all domains, for the days whose facts have been read.
-    fn read_totals(&self, cells: &str, tallies: &mut Tallies) -> anyhow::Result<()> {
+    fn read_totals(&self, cells: &str, collector: &mut CellCollector) -> anyhow::Result<()> {
         let query = format!("SELECT '', {} FROM {cells} GROUP BY day, kind", Sums::COLUMNS);
         let mut by_day = BTreeMap::<Day, Figures>::new();
         self.connection.select(&query, |row| {
@@ -234,8 +234,8 @@ impl<'a> DayTables<'a> {
             Ok(())
         })?;
         for (day, totals) in by_day {
-            if tallies.days().contains_key(&day) {
-                tallies.facts(day).summary = Some(totals.into());
+            if collector.days().contains_key(&day) {
+                collector.facts(day).summary = Some(totals.into());
             }
         }
         Ok(())

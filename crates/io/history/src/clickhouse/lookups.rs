@@ -67,6 +67,13 @@ impl LookupRows {
     }
 }
 
+/// The times of a node's first and last lookups in a period.
+pub struct NodeSpan {
+    pub node: String,
+    pub first: Micros,
+    pub last: Micros,
+}
+
 /// Reads the lookups that nodes have sent.
 pub struct LookupTable<'a> {
     connection: &'a Connection,
@@ -81,11 +88,12 @@ impl<'a> LookupTable<'a> {
     /// given. Returns the nodes that answered anything in the period, and the times of their first and last lookups.
     pub fn refills(
         &self,
-        (names, Rtype(rtype)): (&[Name], Rtype),
+        names: &[Name],
+        Rtype(rtype): Rtype,
         Range { start, end }: Range<Seconds>,
         limit: usize,
         mut take: impl FnMut(Refill),
-    ) -> anyhow::Result<Vec<(String, [Micros; 2])>> {
+    ) -> anyhow::Result<Vec<NodeSpan>> {
         let table = self.connection.path(Table::Lookups);
         let micros = "toInt64(toUInt32(time)) * 1000000 + microsecond";
         let rows = format!(
@@ -111,7 +119,11 @@ impl<'a> LookupTable<'a> {
         self.connection.select(
             &format!("SELECT node, min({micros}), max({micros}) FROM {rows} GROUP BY node"),
             |row| {
-                nodes.push((row.text()?, [row.number()? as Micros, row.number()? as Micros]));
+                nodes.push(NodeSpan {
+                    node: row.text()?,
+                    first: row.number()? as Micros,
+                    last: row.number()? as Micros,
+                });
                 Ok(())
             },
         )?;

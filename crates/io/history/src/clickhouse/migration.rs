@@ -2,14 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use rank::{Day, Tallies};
+use rank::{CellCollector, Day};
 use serde::Serialize;
 
 use super::days;
 use super::figures::{EventId, FigureId, insert_event, insert_point, insert_progress};
 use super::inserts::Inserts;
 use crate::Store;
-use crate::days::{FOLDER, Folder, Kind, SavedDay, merge_into};
+use crate::days::{DayFolder, FOLDER, Kind, SavedDay, merge_into};
 use crate::records::{LEVELS, Records};
 
 /// The origin is the same for every folder, since two consoles of one cluster hold the same figures.
@@ -29,8 +29,8 @@ pub(super) fn copy(data_dir: &Path, node: &str, inserts: Inserts<'_>) -> anyhow:
     if let Some(records) = Records::existing(data_dir)? {
         migration.copy_records(&records)?;
     }
-    let folder = Folder(data_dir.join(FOLDER));
-    let _held = Folder::hold(&folder.0);
+    let folder = DayFolder { path: data_dir.join(FOLDER) };
+    let _held = DayFolder::hold(&folder.path);
     for (day, paths) in folder.files_by_day()? {
         migration.copy_day(day, &paths)?;
     }
@@ -74,9 +74,9 @@ impl Migration<'_> {
         }
         while let Some(recipe) = files.first().map(|file| file.header.recipe.clone()) {
             let of_this_recipe = files.extract_if(.., |file| file.header.recipe == recipe).collect();
-            let mut tallies = Tallies::new(MEMORY_BYTES, crate::scratch_in(&std::env::temp_dir()));
-            merge_into(&mut tallies, of_this_recipe, &recipe, || {})?;
-            days::write(&mut tallies.finish()?, &recipe, self.piece, |table, rows| {
+            let mut collector = CellCollector::new(MEMORY_BYTES, crate::scratch_in(&std::env::temp_dir()));
+            merge_into(&mut collector, of_this_recipe, &recipe, || {})?;
+            days::write(&mut collector.finish()?, &recipe, self.piece, |table, rows| {
                 self.inserts.add(table, day.0.into(), |out| out.extend(rows))
             })?;
         }

@@ -25,7 +25,7 @@ use connection::Connection;
 pub use days::{DayTables, Ranked, send_days};
 use figures::{FigureTables, LatestFigures};
 use inserts::Inserts;
-pub use lookups::{LookupRows, LookupTable, Refill};
+pub use lookups::{LookupRows, LookupTable, NodeSpan, Refill};
 pub use migration::Moved;
 use pruning::Pruning;
 pub(crate) use refused::RefusedRows;

@@ -1,14 +1,14 @@
 //! Which of many saved days to read, so that each lookup counts exactly once.
 
 use anyhow::{anyhow, bail};
-use rank::{Day, Parts, Recipe, Tallies};
+use rank::{CellCollector, Day, Parts, Recipe};
 
 use super::read::refusal;
 use super::{Header, Kind, SavedDay};
 
-/// Adds the days to what `tallies` has. `progress` is told of each file.
+/// Adds the days to what `collector` has. `progress` is told of each file.
 pub fn merge_into(
-    tallies: &mut Tallies,
+    collector: &mut CellCollector,
     mut files: Vec<SavedDay>,
     recipe: &Recipe,
     mut progress: impl FnMut(),
@@ -26,20 +26,20 @@ pub fn merge_into(
     let mut superseded = Vec::<Day>::new();
     for files in files.chunk_by(|a, b| a.header.day == b.header.day) {
         let day = files[0].header.day;
-        let captured = tallies.days().get(&day).map(|facts| facts.parts.clone()).unwrap_or_default();
+        let captured = collector.days().get(&day).map(|facts| facts.parts.clone()).unwrap_or_default();
         let wanted = choose(files, &captured)?;
         if files.iter().zip(&wanted).any(|(file, wanted)| *wanted && file.header.facts.parts.overlaps(&captured)) {
             superseded.push(day);
         }
         chosen.extend(wanted);
     }
-    tallies.forget(&superseded)?;
+    collector.forget(&superseded)?;
     for (file, chosen) in files.iter().zip(chosen) {
         let theirs = &file.header.recipe;
         if !chosen {
             file.verify()?;
         } else if is_usable(&file.header, recipe) {
-            file.load(recipe, tallies)?;
+            file.load(recipe, collector)?;
         } else {
             bail!("{}: it was made with {}, not with {}", refusal(&file.path), counters(theirs), counters(recipe));
         }

@@ -6,7 +6,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use rank::{Day, Recipe, Sorted, Tallies, Trust};
+use rank::{CellCollector, Day, Recipe, SortedCells, Trust};
 
 use super::write::{UNFINISHED, write};
 use super::{Kind, SavedDay, merge_into};
@@ -19,14 +19,27 @@ const MERGE_AT: usize = 8;
 const WRITER_BYTES: u64 = 48 << 20;
 const MAX_WRITERS: u64 = 32;
 
+/// A folder of saved days.
 #[derive(Clone)]
-pub struct Folder(pub PathBuf);
+pub struct DayFolder {
+    pub path: PathBuf,
+}
 
-impl Folder {
+/// What a [`DayFolder`] holds.
+#[derive(Default)]
+pub struct Listing {
+    /// Each day's files, as their names tell.
+    pub days: BTreeMap<Day, Vec<PathBuf>>,
+    /// The size of all that is in the folder.
+    pub bytes: u64,
+}
+
+impl DayFolder {
     /// Makes the folder if need be, and proves that it can be written.
     pub fn create(path: &Path) -> anyhow::Result<Self> {
         let made = fs::create_dir_all(path).and_then(|()| tempfile::tempfile_in(path));
-        made.map(|_| Self(path.into())).with_context(|| format!("cannot write in the folder {}", path.display()))
+        made.map(|_| Self { path: path.into() })
+            .with_context(|| format!("cannot write in the folder {}", path.display()))
     }
 
     /// Until the result is dropped, no file is removed from the folder.
@@ -35,7 +48,7 @@ impl Folder {
     }
 
     /// A file with which these days could not be merged later, because each has only some of the other's traffic.
-    pub fn clash(&self, sorted: &Sorted, recipe: &Recipe) -> Option<PathBuf> {
+    pub fn clash(&self, sorted: &SortedCells, recipe: &Recipe) -> Option<PathBuf> {
         for (day, facts) in &sorted.days {
             // A folder that cannot be listed shows no clash. Saving into it reports the fault.
             for file in self.day(*day).unwrap_or_default() {
@@ -56,7 +69,7 @@ impl Folder {
     /// Writes these kinds of file for each day that is not a summarised one.
     pub fn save(
         &self,
-        sorted: &mut Sorted,
+        sorted: &mut SortedCells,
         recipe: &Recipe,
         kinds: &[Kind],
         memory: u64,
@@ -67,8 +80,8 @@ impl Folder {
         let mut paths = Vec::new();
         for days in days.chunks((memory / WRITER_BYTES).clamp(1, MAX_WRITERS) as usize) {
             for kind in kinds {
-                let written = write(&self.0, *kind, days, recipe, sorted, &survey);
-                paths.extend(written.with_context(|| format!("cannot save days in {}", self.0.display()))?);
+                let written = write(&self.path, *kind, days, recipe, sorted, &survey);
+                paths.extend(written.with_context(|| format!("cannot save days in {}", self.path.display()))?);
             }
         }
         Ok(paths)
@@ -77,7 +90,7 @@ impl Folder {
     /// Removes each file of these days whose traffic another holds too, and what a crash has left. While anyone holds the
     /// folder it does nothing: such files only take room.
     pub fn prune(&self, days: &[Day]) -> io::Result<()> {
-        let folder = File::open(&self.0)?;
+        let folder = File::open(&self.path)?;
         if folder.try_lock().is_err() {
             return Ok(());
         }
@@ -136,10 +149,10 @@ impl Folder {
             if intact.is_empty() {
                 continue;
             }
-            let mut tallies = Tallies::new(memory, scratch_in(&self.0));
-            merge_into(&mut tallies, intact, &first.recipe, || ())?;
+            let mut collector = CellCollector::new(memory, scratch_in(&self.path));
+            merge_into(&mut collector, intact, &first.recipe, || ())?;
             let kinds: &[Kind] = if is_over { &[Kind::Detailed, Kind::Summary] } else { &[Kind::Detailed] };
-            self.save(&mut tallies.finish()?, &first.recipe, kinds, memory)?;
+            self.save(&mut collector.finish()?, &first.recipe, kinds, memory)?;
         }
         self.prune(&[day])?;
         damage
@@ -147,7 +160,7 @@ impl Folder {
 
     /// Removes a day's files, unless someone holds the folder.
     pub fn remove(&self, day: Day) -> anyhow::Result<()> {
-        let folder = File::open(&self.0)?;
+        let folder = File::open(&self.path)?;
         let files = if folder.try_lock().is_ok() { self.day(day)? } else { Vec::new() };
         Ok(files.iter().try_for_each(|file| fs::remove_file(&file.path))?)
     }
@@ -158,8 +171,7 @@ impl Folder {
         matches!(files, [first, second] if stem(first) == stem(second))
     }
 
-    /// Each day's files, as their names tell, and the size of all that is in the folder.
-    pub fn list(&self) -> io::Result<(BTreeMap<Day, Vec<PathBuf>>, u64)> {
+    pub fn list(&self) -> io::Result<Listing> {
         let mut days = BTreeMap::<Day, Vec<PathBuf>>::new();
         let mut bytes = 0;
         for path in self.files("")? {
@@ -169,30 +181,29 @@ impl Folder {
                 days.entry(day).or_default().push(path);
             }
         }
-        Ok((days, bytes))
+        Ok(Listing { days, bytes })
     }
 
     /// Each day's files. A folder that does not exist has none.
     pub(crate) fn files_by_day(&self) -> io::Result<BTreeMap<Day, Vec<PathBuf>>> {
-        if !self.0.exists() {
+        if !self.path.exists() {
             return Ok(BTreeMap::new());
         }
-        let (days, _bytes) = self.list()?;
-        Ok(days)
+        Ok(self.list()?.days)
     }
 
     /// A ranker with the default method, over those of the period's days that were counted as the newest of them was.
     /// Returns `None` if the period has no day.
     pub fn ranker(&self, period: rank::Period, memory: u64) -> anyhow::Result<Option<rank::Ranker>> {
-        let _held = Self::hold(&self.0);
+        let _held = Self::hold(&self.path);
         let listed = self.files_by_day()?;
         let paths = listed.range(period.first..=period.last).flat_map(|(_, paths)| paths);
         let mut days = paths.map(|path| SavedDay::open(path)).collect::<anyhow::Result<Vec<_>>>()?;
         let Some(newest) = days.last().map(|day| day.header.recipe.clone()) else { return Ok(None) };
         days.retain(|day| day.header.recipe == newest);
-        let mut tallies = Tallies::new(memory, crate::scratch_in(&std::env::temp_dir()));
-        super::merge_into(&mut tallies, days, &Recipe { counters: Vec::new(), ..newest }, || {})?;
-        Ok(Some(rank::Ranker::new(tallies.finish()?, rank::Method::default())?))
+        let mut collector = CellCollector::new(memory, crate::scratch_in(&std::env::temp_dir()));
+        super::merge_into(&mut collector, days, &Recipe { counters: Vec::new(), ..newest }, || {})?;
+        Ok(Some(rank::Ranker::new(collector.finish()?, rank::Method::default())?))
     }
 
     /// One day's files. A file that cannot be read, such as a newer release's, is left alone.
@@ -202,7 +213,7 @@ impl Folder {
     }
 
     fn files(&self, prefix: &str) -> io::Result<Vec<PathBuf>> {
-        let entries = fs::read_dir(&self.0)?.collect::<io::Result<Vec<_>>>()?;
+        let entries = fs::read_dir(&self.path)?.collect::<io::Result<Vec<_>>>()?;
         let wanted = entries.iter().filter(|entry| entry.file_name().as_encoded_bytes().starts_with(prefix.as_bytes()));
         Ok(wanted.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_file())).map(fs::DirEntry::path).collect())
     }

@@ -9,7 +9,7 @@ mod seal;
 mod write;
 
 pub use choose::merge_into;
-pub use folder::Folder;
+pub use folder::{DayFolder, Listing};
 pub use format::{Header, Kind};
 pub use read::SavedDay;
 

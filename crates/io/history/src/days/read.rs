@@ -9,7 +9,7 @@ use parquet::column::reader::ColumnReaderImpl;
 use parquet::data_type::{BoolType, ByteArray, ByteArrayType, DataType, Int64Type};
 use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use parquet::schema::parser::parse_message_type;
-use rank::{Cell, Counter, Day, Recipe, SetId, Tallies};
+use rank::{Cell, CellCollector, Counter, Day, Recipe, SetId};
 use wire::Name;
 
 use super::format::{HEADER_KEY, Header, Kind, counter_names};
@@ -47,14 +47,14 @@ impl SavedDay {
     }
 
     /// Added counters that `recipe` lacks count as `other`.
-    pub(super) fn load(&self, recipe: &Recipe, tallies: &mut Tallies) -> anyhow::Result<()> {
+    pub(super) fn load(&self, recipe: &Recipe, collector: &mut CellCollector) -> anyhow::Result<()> {
         let (reader, header) = open(&self.path, Extent::WholeFile).with_context(|| refusal(&self.path))?;
         let mut loader =
-            Loader { names: counter_names(&header.recipe), header: &header, recipe, tallies, domain: Vec::new() };
+            Loader { names: counter_names(&header.recipe), header: &header, recipe, collector, domain: Vec::new() };
         for group in 0..reader.num_row_groups() {
             loader.group(&*reader.get_row_group(group)?).with_context(|| refusal(&self.path))?;
         }
-        let facts = tallies.facts(header.day);
+        let facts = collector.facts(header.day);
         facts.absorb(&header.facts);
         facts.summary = (header.kind == Kind::Summary).then(|| Box::new(header.totals()));
         Ok(())
@@ -88,7 +88,7 @@ struct Loader<'a> {
     /// The names of the file's counters, by position.
     names: Vec<String>,
     recipe: &'a Recipe,
-    tallies: &'a mut Tallies,
+    collector: &'a mut CellCollector,
     /// The last domain that was read and found valid, so that its further rows need no parsing.
     domain: Vec<u8>,
 }
@@ -126,7 +126,7 @@ impl Loader<'_> {
                     self.domain.clear();
                     wire::name::write_text(Name::parse(domain.as_utf8()?).context(DAMAGED)?.wire(), &mut self.domain);
                 }
-                self.tallies.add(&self.domain, cell)?;
+                self.collector.add(&self.domain, cell)?;
             }
         }
         Ok(())

@@ -12,7 +12,7 @@ use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
 use parquet::schema::parser::parse_message_type;
-use rank::{Counter, Day, Recipe, Sorted, Survey};
+use rank::{Counter, Day, Recipe, SortedCells, Survey};
 use tempfile::NamedTempFile;
 
 use super::format::{HEADER_KEY, Header, Kind, counter_names, summary_rows};
@@ -28,7 +28,7 @@ pub fn write(
     kind: Kind,
     days: &[Day],
     recipe: &Recipe,
-    sorted: &mut Sorted,
+    sorted: &mut SortedCells,
     survey: &Survey,
 ) -> anyhow::Result<Vec<PathBuf>> {
     let header = |day: &Day| Header::new(kind, recipe, &sorted.days[day], &survey.totals[day]);

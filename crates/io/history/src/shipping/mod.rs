@@ -17,13 +17,13 @@ use protocol::node::{GetDomainOwners, GetOwnStatus};
 use protocol::streams::{self, Position, StreamSpec};
 use protocol::traffic::{CountKinds, SaveDays};
 use protocol::{CallError, NodeReply, NodeStatus, Role};
-use sending::LaneSender;
+use sending::PipelineSender;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
-use writing::LaneWriter;
+use writing::PipelineWriter;
 
 use crate::records::Batch;
-use crate::{History, Lane, Owners, Sampler};
+use crate::{History, Owners, Pipeline, Sampler};
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 /// Sampling a large plan takes long, so it is done this many times as seldom as it takes, and at least this often.
@@ -34,16 +34,16 @@ const IDLE_BATCH_EVERY: Duration = Duration::from_secs(15);
 /// How long a caller waits for parcels to reach the bus, and again for them to reach the store.
 const SETTLING_TIMEOUT: Duration = Duration::from_secs(10);
 
-fn stream_of(lane: Lane) -> StreamSpec {
-    match lane {
-        Lane::Figures => streams::FIGURES,
-        Lane::Traffic => streams::TRAFFIC,
+fn stream_of(pipeline: Pipeline) -> StreamSpec {
+    match pipeline {
+        Pipeline::Figures => streams::FIGURES,
+        Pipeline::Traffic => streams::TRAFFIC,
     }
 }
 
 /// The figures, and with `days` the lookups and days too.
-fn lanes(days: bool) -> &'static [Lane] {
-    if days { &Lane::ALL } else { &[Lane::Figures] }
+fn pipelines(days: bool) -> &'static [Pipeline] {
+    if days { &Pipeline::ALL } else { &[Pipeline::Figures] }
 }
 
 /// A node's part in the history. Dropping it stops it.
@@ -56,9 +56,9 @@ struct Shipper {
     bus: Bus,
     history: Arc<History>,
     sampling: Mutex<Sampling>,
-    /// One of each for each lane. There are none where the node takes its parcels to its store by itself.
-    senders: Vec<Arc<LaneSender>>,
-    writers: Vec<Arc<LaneWriter>>,
+    /// One of each for each pipeline. There are none where the node takes its parcels to its store by itself.
+    senders: Vec<Arc<PipelineSender>>,
+    writers: Vec<Arc<PipelineWriter>>,
 }
 
 #[derive(Default)]
@@ -76,8 +76,8 @@ impl Shipping {
         if let Some(outlet) = history.outlet_to_bus() {
             let told = outlet.clone();
             bus.roster().on_change(move |members| told.want_traffic(members.iter().any(has_clickhouse)));
-            senders.extend(Lane::ALL.map(|lane| LaneSender::start(bus, &tasks, outlet, lane)));
-            writers.extend(Lane::ALL.map(|lane| LaneWriter::start(bus, &tasks, history, lane)));
+            senders.extend(Pipeline::ALL.map(|pipeline| PipelineSender::start(bus, &tasks, outlet, pipeline)));
+            writers.extend(Pipeline::ALL.map(|pipeline| PipelineWriter::start(bus, &tasks, history, pipeline)));
         }
         let shipper = Arc::new(Shipper {
             bus: bus.clone(),
@@ -157,12 +157,12 @@ impl Shipper {
                 Err(error) => return Err(error),
             }
         }
-        for &lane in lanes(days) {
-            match self.senders.get(lane as usize) {
+        for &pipeline in pipelines(days) {
+            match self.senders.get(pipeline as usize) {
                 Some(sender) => sender.wait_until_sent().await?,
                 None => {
                     let history = self.history.clone();
-                    net::blocking(move || history.write_spooled(lane)).await.map_err(CallError::failed)?;
+                    net::blocking(move || history.write_spooled(pipeline)).await.map_err(CallError::failed)?;
                 }
             }
         }
@@ -180,7 +180,7 @@ impl Shipper {
                 }
             }
         }
-        for writer in &self.writers[..lanes(days).len().min(self.writers.len())] {
+        for writer in &self.writers[..pipelines(days).len().min(self.writers.len())] {
             writer.wait_until_written().await?;
         }
         Ok(())

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{SETTLING_TIMEOUT, stream_of};
-use crate::{Lane, Outlet};
+use crate::{Outlet, Pipeline};
 
 /// One round sends for this long at most, and then looks at what has been written meanwhile.
 const MAX_ROUND: Duration = Duration::from_secs(1);
@@ -23,10 +23,10 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
 const PAUSE_WHILE_BEHIND: Duration = Duration::from_millis(20);
 const PAUSE_WHILE_IDLE: Duration = Duration::from_secs(2);
 
-pub struct LaneSender {
+pub struct PipelineSender {
     bus: Bus,
     outlet: Arc<Outlet>,
-    lane: Lane,
+    pipeline: Pipeline,
     log: Box<dyn Stream>,
     /// The number in the spool of the last parcel that is on the bus.
     last_sent: watch::Sender<u64>,
@@ -44,11 +44,16 @@ struct SentParcel {
     position: Position,
 }
 
-impl LaneSender {
-    pub fn start(bus: &Bus, tasks: &Spawner, outlet: &Arc<Outlet>, lane: Lane) -> Arc<Self> {
-        let log = bus.stream(stream_of(lane));
-        let sender =
-            Arc::new(Self { bus: bus.clone(), outlet: outlet.clone(), lane, log, last_sent: watch::Sender::new(0) });
+impl PipelineSender {
+    pub fn start(bus: &Bus, tasks: &Spawner, outlet: &Arc<Outlet>, pipeline: Pipeline) -> Arc<Self> {
+        let log = bus.stream(stream_of(pipeline));
+        let sender = Arc::new(Self {
+            bus: bus.clone(),
+            outlet: outlet.clone(),
+            pipeline,
+            log,
+            last_sent: watch::Sender::new(0),
+        });
         let running = sender.clone();
         tasks.keep_running(sender.job(), move || running.clone().run());
         sender
@@ -76,14 +81,14 @@ impl LaneSender {
     }
 
     fn job(&self) -> &'static str {
-        match self.lane {
-            Lane::Figures => "sending of figures",
-            Lane::Traffic => "sending of lookups",
+        match self.pipeline {
+            Pipeline::Figures => "sending of figures",
+            Pipeline::Traffic => "sending of lookups",
         }
     }
 
     fn spool(&self) -> &Spool {
-        self.outlet.spool(self.lane)
+        self.outlet.spool(self.pipeline)
     }
 
     async fn run(self: Arc<Self>) -> Result<(), Infallible> {
@@ -95,7 +100,7 @@ impl LaneSender {
                 sleep(PAUSE_AFTER_FAILURE).await;
             } else {
                 let pause = if self.oldest_wait().is_some() { PAUSE_WHILE_BEHIND } else { PAUSE_WHILE_IDLE };
-                let _filled_or_not = timeout(pause, self.outlet.filled(self.lane)).await;
+                let _filled_or_not = timeout(pause, self.outlet.filled(self.pipeline)).await;
             }
         }
     }

@@ -15,7 +15,7 @@ use protocol::{CallError, Role};
 use tokio::time::{Instant, sleep};
 
 use super::{SETTLING_TIMEOUT, stream_of};
-use crate::{Backoff, History, Lane, Parcel};
+use crate::{Backoff, History, Parcel, Pipeline};
 
 const MAX_PARCELS_AT_ONCE: usize = 4096;
 /// A console that is away is waited for until the log has this many parcels, or is half full.
@@ -26,24 +26,24 @@ const WRITE_PAUSE: Duration = Duration::from_millis(300);
 const GIVE_WAY_AFTER: Duration = Duration::from_secs(10);
 const POLL_EVERY: Duration = Duration::from_millis(50);
 
-pub struct LaneWriter {
+pub struct PipelineWriter {
     bus: Bus,
     history: Arc<History>,
-    lane: Lane,
+    pipeline: Pipeline,
     log: Box<dyn Stream>,
     /// How far this node has written the log.
     written: Mutex<Position>,
 }
 
-impl LaneWriter {
-    /// On a node that has no store for this lane, it writes nothing and can still be waited on.
-    pub fn start(bus: &Bus, tasks: &Spawner, history: &Arc<History>, lane: Lane) -> Arc<Self> {
-        let log = bus.stream(stream_of(lane));
+impl PipelineWriter {
+    /// On a node that has no store for this pipeline, it writes nothing and can still be waited on.
+    pub fn start(bus: &Bus, tasks: &Spawner, history: &Arc<History>, pipeline: Pipeline) -> Arc<Self> {
+        let log = bus.stream(stream_of(pipeline));
         let writer =
-            Arc::new(Self { bus: bus.clone(), history: history.clone(), lane, log, written: Mutex::default() });
-        if bus.has_role(Role::History) || writer.has_embedded_store() && lane == Lane::Figures {
+            Arc::new(Self { bus: bus.clone(), history: history.clone(), pipeline, log, written: Mutex::default() });
+        if bus.has_role(Role::History) || writer.has_embedded_store() && pipeline == Pipeline::Figures {
             let running = writer.clone();
-            tasks.keep_running(lane.writing_job(), move || running.clone().run());
+            tasks.keep_running(pipeline.writing_job(), move || running.clone().run());
         }
         writer
     }
@@ -54,7 +54,7 @@ impl LaneWriter {
 
     /// Returns once the store that this node reads from has all that is in the log now.
     pub async fn wait_until_written(&self) -> Result<(), CallError> {
-        if self.has_embedded_store() && self.lane != Lane::Figures {
+        if self.has_embedded_store() && self.pipeline != Pipeline::Figures {
             return Ok(());
         }
         let end = self.log.bounds().await?.end;
@@ -82,14 +82,15 @@ impl LaneWriter {
 
     async fn run(self: Arc<Self>) -> Result<(), Infallible> {
         // The lease's holder writes to ClickHouse. Where each console writes for itself, the holder trims the log.
-        let lease = Lease::seek(&self.bus, if self.lane == Lane::Figures { "figures_lease" } else { "traffic_lease" });
+        let lease =
+            Lease::seek(&self.bus, if self.pipeline == Pipeline::Figures { "figures_lease" } else { "traffic_lease" });
         // What the store has refused is kept, so that each new try does not fetch it again.
         let mut unwritten = None;
         let mut backoff = Backoff::default();
         let mut last_success = Instant::now();
         loop {
             let turn = lease.turn();
-            if self.lane == Lane::Figures {
+            if self.pipeline == Pipeline::Figures {
                 self.history.set_prunes_clickhouse(turn == Turn::Mine);
             }
             let has_more = if turn == Turn::Mine || self.has_embedded_store() {
@@ -99,7 +100,7 @@ impl LaneWriter {
                 Ok(false)
             };
             let health = has_more.clone().and_then(|_| Ok(lease.check()?));
-            self.bus.faults().note(self.lane.writing_job(), &health);
+            self.bus.faults().note(self.pipeline.writing_job(), &health);
             if has_more.is_ok() {
                 last_success = Instant::now();
             } else if turn == Turn::Mine
@@ -158,7 +159,7 @@ impl LaneWriter {
             return Ok(());
         }
         let is_half_full = matches!(
-            stream_of(self.lane).retention,
+            stream_of(self.pipeline).retention,
             Retention::UntilTrimmed { max_bytes: Some(max_bytes) } if bounds.bytes >= max_bytes / 2
         );
         let waits_for_consoles = self.has_embedded_store() && bounds.messages < MAX_AWAITED_PARCELS && !is_half_full;

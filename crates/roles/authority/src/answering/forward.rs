@@ -65,10 +65,12 @@ impl Forwarder {
     /// Asks the servers behind a zone. Returns nothing if too many queries are under way.
     pub fn start(
         self: &Arc<Self>,
-        (generation, zone): (&Arc<Generation>, usize),
+        generation: &Arc<Generation>,
+        zone: usize,
         query: &Query<'_>,
         transport: Transport,
-        (nsid, cookie): (&[u8], Option<&flood::Cookie>),
+        nsid: &[u8],
+        cookie: Option<&flood::Cookie>,
     ) -> Option<Deferred> {
         let turn = self.turn()?;
         // Our own reply without records: its question and OPT record frame whatever comes from behind.

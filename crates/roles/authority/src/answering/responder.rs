@@ -71,7 +71,7 @@ impl listen::Responder for Responder {
     }
 
     fn round_trip(&mut self, peer: IpAddr, time: Duration) {
-        if self.current.load().generation.plan.terrain.measuring.passive {
+        if self.current.load().generation.plan.topology.measuring.passive {
             self.workspace.observations.round_trip(peer, 1000.0 * time.as_secs_f64());
         }
     }
@@ -146,7 +146,7 @@ impl Responder {
                 let verdict = admission.judge(|| !(zone as u64 * FORWARDED_GROUPS + group()));
                 if verdict == Verdict::Send
                     && let Some(reply) =
-                        self.forwarder.start((&snapshot.generation, zone), query, transport, (&self.nsid, cookie))
+                        self.forwarder.start(&snapshot.generation, zone, query, transport, &self.nsid, cookie)
                 {
                     return Answer::Later(reply);
                 }
@@ -167,8 +167,8 @@ impl Responder {
                 if reply.wants_dnssec() {
                     self.variants.set_now(snapshot.measured.now());
                 }
-                let sources = (&mut steering, &mut self.variants);
-                let rcode = snapshot.generation.plan.catalog.answer(query.name, query.rtype, &mut reply, sources);
+                let catalog = &snapshot.generation.plan.catalog;
+                let rcode = catalog.answer(query.name, query.rtype, &mut reply, &mut steering, &mut self.variants);
                 shard = steering.shard;
                 if self.is_delegate {
                     name_own_shard(&snapshot, query, &mut reply);
@@ -297,7 +297,7 @@ impl Services for ServiceChooser<'_> {
         let steer::Choice { servers: chosen, scope, pin } = chooser.choose::<false>(&question);
         let home = match sharding {
             Some(sharding) if service.steering.sticky.is_some() || question.lineup.is_contested(lane) => {
-                sharding.home(generation.plan.terrain.address_of(self.client))
+                sharding.home(generation.plan.topology.address_of(self.client))
             }
             _ => Home::Unassigned,
         };

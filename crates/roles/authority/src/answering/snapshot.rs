@@ -33,7 +33,7 @@ impl<'a> ChoiceInputs<'a> {
     pub fn question(self, position: usize, lane: Lane, client: Client) -> Question<'a> {
         let service = &self.plan.services[position];
         Question {
-            terrain: &self.plan.terrain,
+            topology: &self.plan.topology,
             measured: self.measured,
             service: &service.steering,
             view: &service.views[lane as usize],

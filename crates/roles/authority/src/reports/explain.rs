@@ -93,7 +93,7 @@ pub fn explain(
         did_you_mean: None,
     })?;
     let subnet = Some(ClientSubnet { address: Some(client), source_len: if client.is_ipv4() { 32 } else { 128 } });
-    let is_public = view.plan.terrain.address_of(Client { source: UNKNOWN_RESOLVER, subnet }) == client;
+    let is_public = view.plan.topology.address_of(Client { source: UNKNOWN_RESOLVER, subnet }) == client;
     let mut chooser = Chooser::new(fastrand::u64(..));
     let mut scratch = vec![0; MAX_TCP_LEN];
     let mut chain = Vec::<Explanation>::new();

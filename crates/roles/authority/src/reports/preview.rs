@@ -87,7 +87,7 @@ impl Previewer<'_> {
             let chances = self.chooser.chances(&question);
             found = Some(Choices {
                 service: question.service.name.to_string(),
-                network: Network::of(question.terrain.address_of(client)).to_string(),
+                network: Network::of(question.topology.address_of(client)).to_string(),
                 lane,
                 is_plain_alias: lane == Lane::Alias && question.service.servers.len() == 1,
                 parts: chances.map(|(at, share, score)| (at, part(&question, at, share, score))).collect(),
@@ -100,7 +100,7 @@ impl Previewer<'_> {
 
 fn part(question: &Question<'_>, position: u32, share: f64, score: Score) -> Part {
     let server = &question.service.servers[position as usize];
-    let site = server.site.map(|site| question.terrain.sites[site as usize].name.clone());
+    let site = server.site.map(|site| question.topology.sites[site as usize].name.clone());
     Part {
         place: site.clone().unwrap_or_else(|| format!("server {}", server.name)),
         server: Some(Destination {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use plan::Kept;
+use plan::MaintainedZone;
 use steer::{Server, Target};
 use wire::Rtype;
 use zone::{Gives, Record};
@@ -11,19 +11,23 @@ use super::View;
 
 /// The records that stand for one zone's services in transfers.
 pub struct Offer<'a> {
-    pub zone: &'a Arc<Kept>,
+    pub zone: &'a Arc<MaintainedZone>,
     pub records: Vec<Record>,
 }
 
 /// An offer for each zone that has both services and secondaries, in the order of the zones' names.
 pub fn offers(view: View<'_>) -> Vec<Offer<'_>> {
-    let mut zones: Vec<_> =
-        view.plan.kept.iter().filter(|(_, zone)| zone.upkeep.has_secondaries() && !zone.services.is_empty()).collect();
+    let mut zones: Vec<_> = view
+        .plan
+        .maintained
+        .iter()
+        .filter(|(_, zone)| zone.maintenance.has_secondaries() && !zone.services.is_empty())
+        .collect();
     zones.sort_by_key(|(name, _)| *name);
     zones.into_iter().map(|(_, zone)| Offer { zone, records: service_records(view, zone) }).collect()
 }
 
-fn service_records(view: View<'_>, zone: &Kept) -> Vec<Record> {
+fn service_records(view: View<'_>, zone: &MaintainedZone) -> Vec<Record> {
     let mut records = Vec::new();
     for overlay in &zone.services {
         let service = &view.plan.services[overlay.id as usize].steering;

@@ -56,7 +56,7 @@ pub fn status(view: View<'_>, serving: Option<Serving<'_>>) -> Status {
         signals,
         drains: view.facts.drains.drains.iter().cloned().collect(),
         drain_exceptions: view.facts.drains.exceptions.iter().cloned().collect(),
-        sites: (0..plan.terrain.sites.len()).map(|site| site_status(view, site)).collect(),
+        sites: (0..plan.topology.sites.len()).map(|site| site_status(view, site)).collect(),
         capacities: plan.capacities.iter().map(|capacity| view.shedding.status(capacity)).collect(),
         methods: view.probes.all_live().flat_map(|probe| probe.methods.clone()).collect(),
     }
@@ -101,7 +101,7 @@ fn check_status(latest: &CheckResult) -> CheckStatus {
 }
 
 fn site_status(view: View<'_>, position: usize) -> SiteStatus {
-    let site = &view.plan.terrain.sites[position];
+    let site = &view.plan.topology.sites[position];
     let signals = view.facts.sites.signals(position);
     SiteStatus {
         site: site.name.clone(),
@@ -140,7 +140,7 @@ pub fn server_statuses(view: View<'_>, positions: impl Iterator<Item = ServerPos
             service: plan.services[position.service].steering.name.to_string(),
             server: server.name.clone(),
             target: server.target.to_string(),
-            site: server.site.map(|site| plan.terrain.sites[site as usize].name.clone()),
+            site: server.site.map(|site| plan.topology.sites[site as usize].name.clone()),
             tier: server.tier,
             weight: server.weight,
             health: view.facts.health.server(watches).state,

@@ -22,7 +22,7 @@ pub fn search(plan: &Plan, name: &Name, rtype: Rtype, scratch: &mut [u8], choose
     };
     let mut services = ChosenByCaller { plan, choose, records: Vec::new() };
     let mut reply = Reply::new(&query, &[], scratch);
-    plan.catalog.answer(name.wire(), rtype, &mut reply, (&mut services, &mut Default::default()));
+    plan.catalog.answer(name.wire(), rtype, &mut reply, &mut services, &mut Default::default());
 }
 
 struct ChosenByCaller<'a, F> {

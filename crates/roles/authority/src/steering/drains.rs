@@ -70,7 +70,7 @@ impl Drains {
             return None;
         }
         if let Some(site) = server.site {
-            let site = Some(plan.terrain.sites[site as usize].name.clone());
+            let site = Some(plan.topology.sites[site as usize].name.clone());
             let by_site = DrainRule { server: None, site, service: Some(service.name.to_string()) };
             if let Some(rule) = self.rule_covering(&by_site) {
                 return Some(rule);
@@ -152,7 +152,7 @@ pub fn named<'a>(rule: &'a DrainRule, plan: &'a Plan) -> impl Iterator<Item = Se
     });
     services.flat_map(|service| servers::positions_in(plan, service)).filter(|position| {
         let server = position.in_plan(plan);
-        let site = server.site.map(|site| &plan.terrain.sites[site as usize].name);
+        let site = server.site.map(|site| &plan.topology.sites[site as usize].name);
         rule.server.as_ref().is_none_or(|name| *name == server.name)
             && rule.site.as_ref().is_none_or(|name| Some(name) == site)
     })
@@ -167,7 +167,7 @@ fn check(rule: &DrainRule, plan: &Plan) -> Result<(), DrainError> {
         return Ok(());
     }
     let services: Vec<String> = plan.services.iter().map(|service| service.steering.name.to_string()).collect();
-    let sites: Vec<&str> = plan.terrain.sites.iter().map(|site| &*site.name).collect();
+    let sites: Vec<&str> = plan.topology.sites.iter().map(|site| &*site.name).collect();
     let servers = servers::positions(plan).map(|position| &*position.in_plan(plan).name).collect();
     let check_name = |kind: &'static str, name: Option<&str>, known: Vec<&str>| match name {
         None => Ok(()),

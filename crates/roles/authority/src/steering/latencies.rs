@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use plan::Plan;
 use protocol::{ProbeState, Task, TaskKind};
-use steer::{Latencies, Network, Probing, Question, Record, Seconds, SiteFigures, SiteId};
+use steer::{Latencies, Network, Probing, Question, Record, RoundTrip, Seconds, SiteFigures, SiteId};
 
 use super::probes::Probes;
 use super::time::seconds;
@@ -34,7 +34,8 @@ impl LatencySample<'_> {
     /// Puts the sample in the table, and returns the record to store, if there is one.
     pub fn record_in(&self, table: &mut Latencies, plan: &Plan) -> Option<Record> {
         let network = Network::of(self.address);
-        table.record((self.site, network), (self.ms, self.is_partial), seconds(self.at), &plan.terrain.measuring)
+        let sample = RoundTrip { ms: self.ms, partial: self.is_partial, at: seconds(self.at) };
+        table.record(self.site, network, sample, &plan.topology.measuring)
     }
 }
 
@@ -91,9 +92,9 @@ impl LatencyCollector {
     ///
     /// Only the query's source is ever probed. A client subnet's addresses have sent nothing.
     pub fn ask_probes(&mut self, question: &Question<'_>, probes: &Probes, tasks: &mut Vec<Task>) {
-        let Question { terrain, measured, service, lineup, lane, client, .. } = *question;
+        let Question { topology, measured, service, lineup, lane, client, .. } = *question;
         let address = client.source;
-        let source_class = terrain.class_of(address);
+        let source_class = topology.class_of(address);
         let may_probe = match source_class.map_or(Probing::Always, |class| class.probing) {
             Probing::Always => true,
             Probing::Never => false,
@@ -103,24 +104,24 @@ impl LatencyCollector {
             return;
         }
         let now = measured.now();
-        let refresh = terrain.measuring.refresh;
+        let refresh = topology.measuring.refresh;
         if now.abs_diff(self.period_start) >= PERIOD.min(refresh) {
             self.asked_last_period = std::mem::take(&mut self.asked_this_period);
             self.period_start = now;
         }
 
         let figures = measured.latencies.of(Network::of(address)).unwrap_or_default();
-        let client_class = terrain.class_of(terrain.address_of(client));
+        let client_class = topology.class_of(topology.address_of(client));
         for site in lineup.sites(lane) {
             let is_stated_in_plan = client_class.is_some_and(|class| class.latency_to(site).is_some());
             let has_room = self.asked_this_period.len() < MAX_ASKED && tasks.len() < MAX_TASKS;
             if is_stated_in_plan || !has_room {
                 continue;
             }
-            let site = terrain.sites[site as usize].borrows.unwrap_or(site);
+            let site = topology.sites[site as usize].borrows.unwrap_or(site);
             let figure = measured.sites.get(site as usize).and_then(|site| figures.get(site.column?));
             if figure.is_none_or(|figure| figure.partial || figure.distance_from(now) >= refresh)
-                && let Some(probe) = probes.live(&terrain.sites[site as usize].name)
+                && let Some(probe) = probes.live(&topology.sites[site as usize].name)
                 && probe.networks.iter().any(|network| network.contains(&address))
                 && self.asked_this_period.insert(Measurement { address, site })
             {
@@ -136,7 +137,7 @@ impl LatencyCollector {
 
 /// For each site of `plan`, where its latencies are in `table`, and whether the probe that measures them is silent.
 pub fn site_figures(plan: &Plan, table: &Latencies, probes: &Probes) -> Vec<SiteFigures> {
-    let sites = &plan.terrain.sites;
+    let sites = &plan.topology.sites;
     let figures = |site: &steer::Site| {
         let name = &site.borrows.map_or(site, |lender| &sites[lender as usize]).name;
         SiteFigures { column: table.column(name), silent: probes.state(name) == ProbeState::Silent }

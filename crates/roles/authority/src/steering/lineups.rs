@@ -109,7 +109,7 @@ impl Lineups {
             has_lost_a_server |= self.log_change(plan, position, &assessment);
             conditions.push(facts.condition(plan, position, assessment.standing, now));
         }
-        let lineup = Lineup::new(&plan.terrain, steering, &conditions);
+        let lineup = Lineup::new(&plan.topology, steering, &conditions);
         self.conditions[service] = conditions;
         self.has_changed = true;
         self.drained_pin_marks.take();

@@ -85,7 +85,7 @@ pub struct TrainSchedule {
 impl TrainSchedule {
     /// Adds a task for each train that is due.
     pub fn ask_probes(&mut self, plan: &Plan, probes: &Probes, now: Seconds, tasks: &mut Vec<Task>) {
-        for (site, equipment) in plan.terrain.sites.iter().zip(&plan.equipment) {
+        for (site, equipment) in plan.topology.sites.iter().zip(&plan.equipment) {
             let site = site.name.as_str();
             let Some(address) = equipment.ping else { continue };
             let waited = self.last_asked.get(site).map(|last| u64::from(now.abs_diff(*last)));

@@ -132,7 +132,7 @@ impl Steering {
 
     /// Reads the latencies and pins in the data folder. It changes no file, and returns any warnings.
     pub fn restore(&mut self, data_dir: &Path) -> anyhow::Result<Vec<String>> {
-        let rules = &self.served.plan().terrain.measuring;
+        let rules = &self.served.plan().topology.measuring;
         let now = seconds(self.now);
         let latencies_warning = journal::read(data_dir, journal::LATENCIES, |record| {
             self.measured.latencies.restore(record, now, rules);
@@ -377,7 +377,7 @@ impl Steering {
     }
 
     fn sweep_if_due(&mut self) {
-        let rules = &self.served.plan().terrain.measuring;
+        let rules = &self.served.plan().topology.measuring;
         let now = seconds(self.now);
         let is_overfull =
             self.measured.latencies.networks() > rules.max_networks || self.measured.pins.count() > rules.max_pins;

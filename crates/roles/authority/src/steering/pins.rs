@@ -122,7 +122,7 @@ impl PinWriter {
 
     fn write(&mut self, pin: PinRecord, measured: &mut Measured, plan: &Plan) {
         let now = measured.now();
-        if measured.pins.restore(pin, now, plan.terrain.measuring.max_pins) {
+        if measured.pins.restore(pin, now, plan.topology.measuring.max_pins) {
             self.unstored.push(pin.0);
         }
     }

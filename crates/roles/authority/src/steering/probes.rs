@@ -67,7 +67,7 @@ impl Probes {
     /// checks for which it has lately given a result.
     pub fn uncovered_checks<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = &'a Arc<Check>> {
         plan.checks().filter_map(|(check, site)| {
-            let probe = site.and_then(|site| self.live(&plan.terrain.sites[site as usize].name));
+            let probe = site.and_then(|site| self.live(&plan.topology.sites[site as usize].name));
             let is_covered = probe.is_some_and(|probe| !probe.is_remote || self.remote_results.contains_key(check));
             (!is_covered).then_some(check)
         })

@@ -59,7 +59,7 @@ impl Shedding {
     /// Adds a query to the sample, if its service has a capacity.
     pub fn sample(&mut self, query: ServiceQuery, question: &Question<'_>) {
         if question.lineup.has_limits {
-            let network = Network::of(question.terrain.address_of(query.client));
+            let network = Network::of(question.topology.address_of(query.client));
             let slot = wire::mix(wire::mix(query.service ^ query.lane as u64) ^ network.number()) % SLOTS;
             self.sample.insert(slot as u16, SampledQuery { query, seen: question.measured.now() });
         }
@@ -105,7 +105,7 @@ impl Shedding {
 
             let mut shedder = earlier.remove(&capacity.name).unwrap_or_default().shedder;
             let was_shedding = shedder.price > 0.0;
-            shedder.step(unix_time(now), reading, (ttl, used_elsewhere), &mut margins.by_capacity[id], networks);
+            shedder.step(unix_time(now), reading, ttl, used_elsewhere, &mut margins.by_capacity[id], networks);
             let is_shedding = shedder.price > 0.0;
             if is_shedding && !was_shedding {
                 tracing::warn!("{} is near its capacity, and sheds client networks", capacity.name);

@@ -25,7 +25,7 @@ pub struct SiteSignals {
 
 impl Sites {
     pub fn new(plan: &Plan) -> Self {
-        Self { signals: vec![SiteSignals::default(); plan.terrain.sites.len()], losses: Losses::default() }
+        Self { signals: vec![SiteSignals::default(); plan.topology.sites.len()], losses: Losses::default() }
     }
 
     pub fn signals(&self, site: usize) -> SiteSignals {
@@ -49,7 +49,7 @@ impl Sites {
     pub fn refresh(&mut self, plan: &Plan, health: &HealthTable, now: SystemTime) {
         let loss_lifetime = 3 * plan.trains.every + TRAIN_MARGIN;
         self.signals.clear();
-        for (site, equipment) in plan.terrain.sites.iter().zip(&plan.equipment) {
+        for (site, equipment) in plan.topology.sites.iter().zip(&plan.equipment) {
             let loss_percent =
                 if equipment.ping.is_some() { self.losses.percent(&site.name, loss_lifetime, now) } else { None };
             let link = Load::sum(equipment.switches.iter().map(|switch| health.load_of(switch, now)));

@@ -50,7 +50,7 @@ impl ByFamily<Vec<IpAddr>> {
 
 /// The addresses to serve at the apex. The list is empty if the zone's own records are to be served there.
 pub fn served_addresses(zone: &ZoneContext) -> Vec<IpAddr> {
-    let Some(target) = &zone.kept.upkeep.alias else { return Vec::new() };
+    let Some(target) = &zone.planned.maintenance.alias else { return Vec::new() };
     match &zone.stored.state().alias {
         Some(resolved) if resolved.target == target.to_string() => resolved.addresses.clone(),
         _ => Vec::new(),
@@ -64,9 +64,9 @@ impl AliasFollower {
 
     /// Starts a lookup if one is due. It waits for the answer only if the target is new and has no addresses yet.
     pub async fn maintain(&mut self, zone: &mut ZoneContext) {
-        let is_new = self.target != zone.kept.upkeep.alias;
+        let is_new = self.target != zone.planned.maintenance.alias;
         if is_new {
-            self.target = zone.kept.upkeep.alias.clone();
+            self.target = zone.planned.maintenance.alias.clone();
             self.rotations = None;
         }
         let Some(target) = self.target.clone() else { return zone.faults.forget(FaultKind::Alias) };

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use dnssec::{Signer, Ttls};
-use plan::Kept;
+use plan::MaintainedZone;
 use serde::{Deserialize, Serialize};
 use transfer::{Changes, History};
 use wire::{Name, Rtype, name};
@@ -35,7 +35,7 @@ pub struct ZoneVersion {
 /// All that an edition is made of.
 #[derive(Clone)]
 pub struct BuildInput {
-    pub kept: Arc<Kept>,
+    pub planned: Arc<MaintainedZone>,
     /// The records of the zone's file, or of its primary.
     pub base: Arc<[Record]>,
     /// What dynamic updates have changed.
@@ -97,7 +97,7 @@ struct Merged {
 
 impl BuildInput {
     pub fn build(&self) -> Result<BuiltZone, String> {
-        let adds_records = self.signer.is_some() || self.includes_services && self.kept.adds_records();
+        let adds_records = self.signer.is_some() || self.includes_services && self.planned.adds_records();
         let is_signed_elsewhere = self.has_at_apex(Rtype::RRSIG);
         if is_signed_elsewhere && adds_records && self.signer.is_none() {
             return Err(format!(
@@ -106,7 +106,7 @@ impl BuildInput {
             ));
         }
         // A verbatim zone is served exactly as it came, with its own serial.
-        let follows_primary = self.kept.upkeep.is_secondary() && !self.version.is_ahead;
+        let follows_primary = self.planned.maintenance.is_secondary() && !self.version.is_ahead;
         let is_verbatim = !adds_records && (follows_primary || is_signed_elsewhere || self.has_at_apex(Rtype::ZONEMD));
         let Merged { records: mut content, left_out } =
             if is_verbatim { Merged { records: self.base.to_vec(), left_out: Vec::new() } } else { self.merge() };
@@ -128,11 +128,11 @@ impl BuildInput {
             .iter()
             .flat_map(|service| service.types.iter().map(|rtype| placeholder(&service.name, *rtype)));
         let served = self.complete(&content, placeholders, [self.previously_served(), &[]]);
-        let zone = zone::assemble(self.kept.zone.origin(), &served, self.services(), self.signer.clone())?;
+        let zone = zone::assemble(self.planned.zone.origin(), &served, self.services(), self.signer.clone())?;
 
         let signed = self.signer_id().map(|signer_id| SignedRecords { signer_id, records: served.clone() });
         let mut artifacts = BuildArtifacts { ttls, left_out, signed, ..self.previous.clone() };
-        if !self.kept.upkeep.has_secondaries() {
+        if !self.planned.maintenance.has_secondaries() {
             artifacts.history = None;
         } else if let Some(transferred) = self.for_secondaries(&content, served) {
             let history = self.previous.history.as_deref();
@@ -158,7 +158,7 @@ impl BuildInput {
     }
 
     fn has_at_apex(&self, rtype: Rtype) -> bool {
-        records::named(&self.base, self.kept.zone.origin().wire()).iter().any(|record| record.rtype == rtype)
+        records::named(&self.base, self.planned.zone.origin().wire()).iter().any(|record| record.rtype == rtype)
     }
 
     fn signer_id(&self) -> Option<u64> {
@@ -182,13 +182,13 @@ impl BuildInput {
     }
 
     fn services(&self) -> &[Overlay] {
-        if self.includes_services { &self.kept.services } else { &[] }
+        if self.includes_services { &self.planned.services } else { &[] }
     }
 
     /// Applies the updates and the alias to the base, and removes what the services, the alias and signing replace.
     fn merge(&self) -> Merged {
         let mut content = self.changes.as_ref().map_or_else(|| self.base.to_vec(), |changes| changes.apply(&self.base));
-        let apex = self.kept.zone.origin().wire();
+        let apex = self.planned.zone.origin().wire();
         let has_alias = !self.alias_addresses.is_empty();
         let services: HashMap<&[u8], &Overlay> =
             self.services().iter().map(|service| (service.name.wire(), service)).collect();
@@ -207,7 +207,7 @@ impl BuildInput {
     /// The records from updates that share a name with a service's CNAME, would cut a service off, or lie below a
     /// DNAME.
     fn misfits(&self, changes: &Changes, content: &[Record]) -> Vec<Record> {
-        let apex = self.kept.zone.origin().wire();
+        let apex = self.planned.zone.origin().wire();
         let has_dname = |owner: &[u8]| records::named(content, owner).iter().any(|record| record.rtype == Rtype::DNAME);
         let aliases: HashSet<&[u8]> = self
             .services()
@@ -248,7 +248,7 @@ impl BuildInput {
     fn next_version(&self, content: &[Record], own_serial: u32) -> ZoneVersion {
         let last = self.version;
         let content_digest = digest(self.signer_id().unwrap_or(0), content);
-        let offered_digest = if self.services().is_empty() || !self.kept.upkeep.has_secondaries() {
+        let offered_digest = if self.services().is_empty() || !self.planned.maintenance.has_secondaries() {
             Some(0)
         } else {
             self.offered.as_ref().map(|offered| digest(1, offered)).or(last.offered_digest)

@@ -128,7 +128,7 @@ impl ClusterSync {
         const UNREADABLE: &str = "its own file cannot be read";
         let shared = &zone.resources.shared;
         match shared::kind_of(&document.key) {
-            Keyring::KIND if zone.kept.upkeep.signing.is_some() => {
+            Keyring::KIND if zone.planned.maintenance.signing.is_some() => {
                 local.keys.as_mut().ok_or(UNREADABLE)?.take(document, shared).await?;
             }
             Updates::KIND => local.updates.as_mut().ok_or(UNREADABLE)?.take(document, shared).await?,

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use plan::Kept;
+use plan::MaintainedZone;
 use plan::tenure::Epoch;
 use tokio::sync::Semaphore;
 use transfer::tsig;
@@ -85,7 +85,7 @@ impl Resources {
 pub struct ZoneContext {
     pub resources: Arc<Resources>,
     /// The zone as the plan that was last followed has it.
-    pub kept: Arc<Kept>,
+    pub planned: Arc<MaintainedZone>,
     pub tsig_keys: Arc<tsig::Keys>,
     /// Whatever the zone had before this epoch was another holder's.
     pub epoch: Epoch,
@@ -102,13 +102,18 @@ pub struct ZoneContext {
 }
 
 impl ZoneContext {
-    pub fn new(kept: Arc<Kept>, epoch: Epoch, tsig_keys: Arc<tsig::Keys>, resources: Arc<Resources>) -> Self {
-        let folder = Folder::of(&resources.data_dir, kept.zone.origin());
+    pub fn new(
+        planned: Arc<MaintainedZone>,
+        epoch: Epoch,
+        tsig_keys: Arc<tsig::Keys>,
+        resources: Arc<Resources>,
+    ) -> Self {
+        let folder = Folder::of(&resources.data_dir, planned.zone.origin());
         Self {
             stored: StoredState::new(folder.clone()),
-            faults: Faults::new(kept.zone.origin().clone()),
+            faults: Faults::new(planned.zone.origin().clone()),
             resources,
-            kept,
+            planned,
             tsig_keys,
             epoch,
             folder,
@@ -120,7 +125,7 @@ impl ZoneContext {
     }
 
     pub fn name(&self) -> &Name {
-        self.kept.zone.origin()
+        self.planned.zone.origin()
     }
 
     /// The Unix time, in seconds.

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
-use plan::Kept;
+use plan::MaintainedZone;
 use plan::tenure::Epoch;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use transfer::{History, tsig};
@@ -19,7 +19,7 @@ use super::status::ZoneStatus;
 use super::updates::{MAX_WAITING, PendingUpdate};
 
 pub enum Command {
-    Follow { kept: Arc<Kept>, tsig_keys: Arc<tsig::Keys>, done: Completion<()> },
+    Follow { planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>, done: Completion<()> },
     GoLive { done: Completion<()> },
     TakeDocuments { documents: Vec<Document>, done: Completion<Vec<RejectedDocument>> },
     Update(PendingUpdate),
@@ -44,13 +44,13 @@ impl<T> Completion<T> {
 /// The records that secondaries are given in place of a zone's services.
 struct Offer {
     /// The offer holds only for the zone as this plan has it.
-    kept: Weak<Kept>,
+    planned: Weak<MaintainedZone>,
     records: Arc<[Record]>,
 }
 
 impl Offer {
-    fn is_for(&self, kept: &Arc<Kept>) -> bool {
-        self.kept.as_ptr() == Arc::as_ptr(kept)
+    fn is_for(&self, planned: &Arc<MaintainedZone>) -> bool {
+        self.planned.as_ptr() == Arc::as_ptr(planned)
     }
 }
 
@@ -110,8 +110,8 @@ impl ZoneHandle {
     }
 
     /// Returns once the zone has an edition for this plan, or is withheld.
-    pub async fn follow(&self, kept: Arc<Kept>, tsig_keys: Arc<tsig::Keys>) {
-        self.call(|done| Command::Follow { kept, tsig_keys, done }).await;
+    pub async fn follow(&self, planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>) {
+        self.call(|done| Command::Follow { planned, tsig_keys, done }).await;
     }
 
     pub async fn go_live(&self) {
@@ -141,20 +141,20 @@ impl ZoneHandle {
     }
 
     /// Sets what secondaries are given for the zone's services. The maintainer is woken only if that has changed.
-    pub fn offer(&self, kept: &Arc<Kept>, mut records: Vec<Record>) {
+    pub fn offer(&self, planned: &Arc<MaintainedZone>, mut records: Vec<Record>) {
         records.sort();
         self.offer.send_if_modified(|offer| {
-            let is_known = offer.as_ref().is_some_and(|known| known.is_for(kept) && *known.records == *records);
+            let is_known = offer.as_ref().is_some_and(|known| known.is_for(planned) && *known.records == *records);
             if !is_known {
-                *offer = Some(Offer { kept: Arc::downgrade(kept), records: records.into() });
+                *offer = Some(Offer { planned: Arc::downgrade(planned), records: records.into() });
             }
             !is_known
         });
     }
 
     /// What was last offered for the zone as this plan has it.
-    pub fn offered_for(&self, kept: &Arc<Kept>) -> Option<Arc<[Record]>> {
+    pub fn offered_for(&self, planned: &Arc<MaintainedZone>) -> Option<Arc<[Record]>> {
         let offer = self.offer.borrow();
-        offer.as_ref().filter(|offer| offer.is_for(kept)).map(|offer| offer.records.clone())
+        offer.as_ref().filter(|offer| offer.is_for(planned)).map(|offer| offer.records.clone())
     }
 }

@@ -81,7 +81,7 @@ impl KeyManager {
     pub fn statuses(&self, zone: &ZoneContext) -> Vec<KeyStatus> {
         let Some(ring) = &self.timed_ring else { return Vec::new() };
         let Some(signer) = &self.signer else { return Vec::new() };
-        let Some(policy) = &zone.kept.upkeep.signing else { return Vec::new() };
+        let Some(policy) = &zone.planned.maintenance.signing else { return Vec::new() };
         status::of_keys(ring, signer, policy)
     }
 
@@ -93,7 +93,7 @@ impl KeyManager {
 
     /// Reads the key file of a zone that is to be signed, or forgets all about the keys of one that is not.
     pub async fn load(&mut self, zone: &mut ZoneContext) {
-        if zone.kept.upkeep.signing.is_none() {
+        if zone.planned.maintenance.signing.is_none() {
             *self = Self::default();
             for kind in [FaultKind::Keys, FaultKind::Clock, FaultKind::Roll, FaultKind::Parent] {
                 zone.faults.forget(kind);
@@ -115,7 +115,7 @@ impl KeyManager {
 
     /// Does whatever is due. `served_ttls` are those of the edition that was last published.
     pub async fn maintain(&mut self, served_ttls: Ttls, cluster: &mut ClusterSync, zone: &mut ZoneContext) {
-        let Some(policy) = zone.kept.upkeep.signing else { return };
+        let Some(policy) = zone.planned.maintenance.signing else { return };
         if self.document.is_none() {
             return zone.wake_in(RETRY_SECONDS);
         }
@@ -138,7 +138,7 @@ impl KeyManager {
     }
 
     pub fn take_answer(&mut self, answer: KeyAnswer, zone: &mut ZoneContext) {
-        let Some(policy) = zone.kept.upkeep.signing else { return };
+        let Some(policy) = zone.planned.maintenance.signing else { return };
         match answer {
             KeyAnswer::ParentDs(result) => self.take_parent_ds(result, &policy, zone),
             KeyAnswer::LaggingAuthorities(result) => self.take_lagging_authorities(result, &policy, zone),
@@ -231,7 +231,7 @@ impl KeyManager {
 
     /// Takes the next step of a key roll if it is due, but only once the step before is being served.
     async fn roll(&mut self, policy: &Policy, served_ttls: Ttls, cluster: &mut ClusterSync, zone: &mut ZoneContext) {
-        let is_served_signed = zone.kept.zone.with_latest(|served| served.signed_span().is_some()) == Some(true);
+        let is_served_signed = zone.planned.zone.with_latest(|served| served.signed_span().is_some()) == Some(true);
         let is_signer_current = self.signer_basis.ring_number == self.ring_number();
         if zone.needs_build || !is_served_signed || !is_signer_current {
             return;

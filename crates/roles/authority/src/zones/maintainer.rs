@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use plan::Kept;
+use plan::MaintainedZone;
 use plan::tenure::Epoch;
 use transfer::{Refusal, tsig};
 use zone::Record;
@@ -58,14 +58,14 @@ pub struct ZoneMaintainer {
 
 impl ZoneMaintainer {
     pub fn start(
-        kept: Arc<Kept>,
+        planned: Arc<MaintainedZone>,
         epoch: Epoch,
         tsig_keys: Arc<tsig::Keys>,
         resources: &Arc<Resources>,
     ) -> Arc<ZoneHandle> {
-        let (handle, mailbox) = ZoneHandle::new(kept.zone.origin().clone(), epoch);
+        let (handle, mailbox) = ZoneHandle::new(planned.zone.origin().clone(), epoch);
         let maintainer = Self {
-            zone: ZoneContext::new(kept, epoch, tsig_keys, resources.clone()),
+            zone: ZoneContext::new(planned, epoch, tsig_keys, resources.clone()),
             handle: handle.clone(),
             keys: KeyManager::default(),
             refresher: Refresher::default(),
@@ -88,8 +88,8 @@ impl ZoneMaintainer {
             match event {
                 Event::Command(Command::Stop { done }) => return done.send(()),
                 // These two commands are done only once their effect is served.
-                Event::Command(Command::Follow { kept, tsig_keys, done }) => {
-                    self.follow(kept, tsig_keys).await;
+                Event::Command(Command::Follow { planned, tsig_keys, done }) => {
+                    self.follow(planned, tsig_keys).await;
                     self.do_what_is_due().await;
                     done.send(());
                     continue;
@@ -136,15 +136,15 @@ impl ZoneMaintainer {
         }
     }
 
-    async fn follow(&mut self, kept: Arc<Kept>, tsig_keys: Arc<tsig::Keys>) {
-        let was_secondary = self.zone.kept.upkeep.is_secondary();
-        self.zone.kept = kept.clone();
+    async fn follow(&mut self, planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>) {
+        let was_secondary = self.zone.planned.maintenance.is_secondary();
+        self.zone.planned = planned.clone();
         self.zone.tsig_keys = tsig_keys;
         self.zone.needs_build = true;
         self.zone.is_live = false;
-        if !kept.upkeep.is_secondary() {
+        if !planned.maintenance.is_secondary() {
             // Only a panic makes this fail, and that reports itself. The zone is then withheld.
-            self.zone.base = try_blocking(move || Ok(kept.zone.to_records().into())).await.ok();
+            self.zone.base = try_blocking(move || Ok(planned.zone.to_records().into())).await.ok();
         } else if !was_secondary {
             self.zone.base = None;
             self.refresher.read_copy_again();
@@ -213,7 +213,7 @@ impl ZoneMaintainer {
             let folder = self.zone.folder.clone();
             let name = self.zone.name().clone();
             let epoch = self.zone.epoch;
-            let is_from_revision = self.zone.kept.place.file.starts_with(input::CLOSED_ROOT);
+            let is_from_revision = self.zone.planned.place.file.starts_with(input::CLOSED_ROOT);
             let read = move || {
                 if is_from_revision {
                     tenure::erase_earlier(&folder, epoch)?;
@@ -239,15 +239,15 @@ impl ZoneMaintainer {
         if !zone.stored.is_loaded() || zone.faults.has(FaultKind::Files) {
             return None;
         }
-        let signer = if zone.kept.upkeep.signing.is_some() { Some(self.keys.signer()?) } else { None };
+        let signer = if zone.planned.maintenance.signing.is_some() { Some(self.keys.signer()?) } else { None };
         Some(BuildInput {
-            kept: zone.kept.clone(),
+            planned: zone.planned.clone(),
             base,
             changes: self.updates.changes_to_serve(zone),
             alias_addresses: alias::served_addresses(zone),
             signer,
             includes_services: true,
-            offered: self.handle.offered_for(&zone.kept),
+            offered: self.handle.offered_for(&zone.planned),
             version: zone.stored.state().version,
             cluster_serial: self.cluster.highest_serial(),
             previous: self.publisher.last_build().clone(),
@@ -300,7 +300,7 @@ impl ZoneMaintainer {
     }
 
     async fn take_refresh(&mut self, result: RefreshResult) {
-        if !self.zone.kept.upkeep.is_secondary() {
+        if !self.zone.planned.maintenance.is_secondary() {
             return;
         }
         let outcome = match result {

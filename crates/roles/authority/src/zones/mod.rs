@@ -99,8 +99,8 @@ impl Zones {
     pub async fn follow(&self, plan: &Plan) {
         let tsig_keys = Arc::new(plan.tsig.clone());
         let mut handles = BTreeMap::clone(&self.handles.load());
-        let planned: BTreeMap<_, _> = plan.kept.iter().collect();
-        for (name, kept) in planned {
+        let by_name: BTreeMap<_, _> = plan.maintained.iter().collect();
+        for (name, planned) in by_name {
             let epoch = tenure::epoch_of(&plan.tenures, name);
             if let Some(running) = handles.get(name) {
                 if running.epoch == epoch {
@@ -109,15 +109,16 @@ impl Zones {
                 // A zone that has changed hands starts afresh, once the last holder's maintainer can write no more.
                 running.stop().await;
             }
-            let handle = ZoneMaintainer::start(kept.clone(), epoch, tsig_keys.clone(), &self.resources);
+            let handle = ZoneMaintainer::start(planned.clone(), epoch, tsig_keys.clone(), &self.resources);
             handles.insert(name.clone(), handle);
         }
         // New maintainers must be reachable before they ask the cluster, or its news could pass them by.
         self.handles.store(Arc::new(handles.clone()));
 
         let (current, removed): (BTreeMap<_, _>, BTreeMap<_, _>) =
-            handles.into_iter().partition(|(name, _)| plan.kept.contains_key(name));
-        join_all(current.iter().map(|(name, handle)| handle.follow(plan.kept[name].clone(), tsig_keys.clone()))).await;
+            handles.into_iter().partition(|(name, _)| plan.maintained.contains_key(name));
+        join_all(current.iter().map(|(name, handle)| handle.follow(plan.maintained[name].clone(), tsig_keys.clone())))
+            .await;
         self.handles.store(Arc::new(current));
         join_all(removed.values().map(|handle| handle.stop())).await;
         self.erase_leftovers(plan).await;
@@ -141,9 +142,9 @@ impl Zones {
     }
 
     /// Says what secondaries are to be given for a zone's services.
-    pub fn offer(&self, kept: &Arc<plan::Kept>, records: Vec<Record>) {
-        if let Some(handle) = self.handles.load().get(kept.zone.origin()) {
-            handle.offer(kept, records);
+    pub fn offer(&self, planned: &Arc<plan::MaintainedZone>, records: Vec<Record>) {
+        if let Some(handle) = self.handles.load().get(planned.zone.origin()) {
+            handle.offer(planned, records);
         }
     }
 
@@ -176,7 +177,7 @@ impl Zones {
     /// [`TransferServer`]. It returns once the update is durable, and is served by each authority that can be reached.
     pub async fn apply_update(&self, zone: &Name, message: Message, key: &Name) -> Result<(), Refusal> {
         let Some(handle) = self.handles.load().get(zone).cloned() else {
-            return Err(Refusal(Rcode::NotAuth, "there is no such zone here".into()));
+            return Err(Refusal::new(Rcode::NotAuth, "there is no such zone here"));
         };
         let update = Update { message: Arc::new(message), key: key.clone() };
         updates::submit(update, format!("key `{key}`"), &handle, &self.resources)?.await
@@ -199,8 +200,8 @@ impl Zones {
         let now = self.resources.clock.unix_seconds();
         let status_of = |zone: &zone::Zone| {
             let reported = handles.get(zone.origin()).map(|handle| handle.status.lock().clone());
-            let upkeep = plan.kept.get(zone.origin()).map(|kept| &kept.upkeep);
-            status::of_zone(zone, upkeep, reported.unwrap_or_default(), now)
+            let maintenance = plan.maintained.get(zone.origin()).map(|planned| &planned.maintenance);
+            status::of_zone(zone, maintenance, reported.unwrap_or_default(), now)
         };
         plan.catalog.zones().iter().map(|zone| status_of(zone)).collect()
     }
@@ -209,8 +210,8 @@ impl Zones {
 /// The status of each of the plan's zones, at a node that keeps none of them. `now` is in Unix time.
 pub(crate) fn statuses_as_planned(plan: &Plan, now: u64) -> Vec<ZoneStatus> {
     let status_of = |zone: &zone::Zone| {
-        let upkeep = plan.kept.get(zone.origin()).map(|kept| &kept.upkeep);
-        status::of_zone(zone, upkeep, ZoneStatus::default(), now)
+        let maintenance = plan.maintained.get(zone.origin()).map(|planned| &planned.maintenance);
+        status::of_zone(zone, maintenance, ZoneStatus::default(), now)
     };
     plan.catalog.zones().iter().map(|zone| status_of(zone)).collect()
 }

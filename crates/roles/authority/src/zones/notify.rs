@@ -53,7 +53,7 @@ impl NotifySender {
             let query =
                 ask::Query::new(&soa.owner, Rtype::SOA, None).with_flags(Header::NOTIFY | Header::AUTHORITATIVE);
             let query = query.amended(|bytes| {
-                wire::message::append(bytes, Section::Answer, (&soa.owner, Rtype::SOA, CLASS_IN), &soa.data);
+                wire::message::append(bytes, Section::Answer, &soa.owner, Rtype::SOA, CLASS_IN, &soa.data);
                 if let Some(key) = &key {
                     Session::new(key.clone()).sign(bytes, self.clock.unix_seconds());
                 }

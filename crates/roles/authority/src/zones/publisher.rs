@@ -37,7 +37,7 @@ impl Publisher {
             state.caching = state.caching.after(built.artifacts.ttls.longest, now);
         })
         .await;
-        zone.kept.zone.publish(Edition::Served(built.zone.into()));
+        zone.planned.zone.publish(Edition::Served(built.zone.into()));
         let old_history = self.handle.history.swap(built.artifacts.history.clone());
         let old_build = std::mem::replace(&mut self.last_build, built.artifacts);
         // Freeing a large zone takes long enough to delay the node's other work.
@@ -50,7 +50,7 @@ impl Publisher {
 
     /// Stops both answers and transfers.
     pub fn withhold(&self, zone: &ZoneContext) {
-        zone.kept.zone.publish(Edition::Withheld);
+        zone.planned.zone.publish(Edition::Withheld);
         self.handle.history.store(None);
     }
 
@@ -63,8 +63,8 @@ impl Publisher {
         self.notified_serial = Some(history.serial());
         // This ends the notifications of the last serial that are still being repeated.
         self.notifications = JoinSet::new();
-        let key = zone.tsig_key(zone.kept.upkeep.transfer_key.as_ref());
-        for &secondary in &zone.kept.upkeep.notify {
+        let key = zone.tsig_key(zone.planned.maintenance.transfer_key.as_ref());
+        for &secondary in &zone.planned.maintenance.notify {
             let resources = zone.resources.clone();
             let soa = history.soa.clone();
             let key = key.clone();
@@ -84,7 +84,7 @@ pub async fn build_what_fits(input: BuildInput, zone: &mut ZoneContext) -> Optio
         Err(why) => why,
     };
     let mut reduced = input;
-    let left_out = if zone.kept.upkeep.is_secondary() {
+    let left_out = if zone.planned.maintenance.is_secondary() {
         reduced.includes_services = false;
         reduced.alias_addresses.clear();
         "services and alias"

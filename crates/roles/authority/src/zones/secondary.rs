@@ -67,7 +67,7 @@ impl Refresher {
 
     /// Reads a secondary zone's copy from the data folder, unless that has been done.
     pub async fn load_copy(&mut self, zone: &mut ZoneContext) -> Result<(), String> {
-        if !zone.kept.upkeep.is_secondary() || self.has_read_copy {
+        if !zone.planned.maintenance.is_secondary() || self.has_read_copy {
             return Ok(());
         }
         let folder = zone.folder.clone();
@@ -88,7 +88,7 @@ impl Refresher {
 
     /// Notices that the copy has expired, and starts a refresh if one is due.
     pub fn maintain(&mut self, zone: &mut ZoneContext) {
-        if !zone.kept.upkeep.is_secondary() {
+        if !zone.planned.maintenance.is_secondary() {
             return zone.faults.forget(FaultKind::Primary);
         }
         self.watch_expiry(zone);
@@ -120,8 +120,8 @@ impl Refresher {
         let pause = self.last_began.map_or(Duration::ZERO, |began| LEAST_GAP.saturating_sub(began.elapsed()));
         self.last_began = Some(Instant::now() + pause);
         let client = TransferClient {
-            kept: zone.kept.clone(),
-            key: zone.tsig_key(zone.kept.upkeep.primary_key.as_ref()),
+            planned: zone.planned.clone(),
+            key: zone.tsig_key(zone.planned.maintenance.primary_key.as_ref()),
             // An expired copy is no reason to refuse a primary whose serial has gone back.
             copy: if self.was_expired { None } else { zone.base.clone() },
             passed_over: self.refused_zones,
@@ -164,7 +164,7 @@ impl Refresher {
 
 /// The timers of a secondary zone's copy, brought within bounds.
 fn copy_timers(zone: &ZoneContext) -> Option<Timers> {
-    if !zone.kept.upkeep.is_secondary() {
+    if !zone.planned.maintenance.is_secondary() {
         return None;
     }
     let timers = Timers::of(&records::soa(zone.base.as_ref()?)?.data);
@@ -204,7 +204,7 @@ pub fn report_transfer(fetched: &Fetched, zone: &ZoneContext) {
 
 /// Warns only of the types that the last copy lacked, since a primary may send a new zone every few seconds.
 fn warn_of_what_signing_drops(new_copy: &[Record], zone: &ZoneContext) {
-    if zone.kept.upkeep.signing.is_none() {
+    if zone.planned.maintenance.signing.is_none() {
         return;
     }
     let dropped_types = |records: &[Record]| -> BTreeSet<Rtype> {

@@ -3,14 +3,14 @@
 use data_encoding::{BASE64, HEXUPPER};
 use dnssec::{Keyring, Policy, Signer};
 use input::time_text;
-use plan::Upkeep;
+use plan::Maintenance;
 pub use protocol::{KeyStatus, ZoneStatus};
 use zone::Zone;
 
 use super::faults;
 
 /// Completes what the zone's maintainer has `reported` with what the served edition shows.
-pub fn of_zone(zone: &Zone, upkeep: Option<&Upkeep>, reported: ZoneStatus, now: u64) -> ZoneStatus {
+pub fn of_zone(zone: &Zone, maintenance: Option<&Maintenance>, reported: ZoneStatus, now: u64) -> ZoneStatus {
     let mut status = ZoneStatus { zone: zone.origin().to_string(), withheld: true, ..reported };
     let mut signatures = None;
     zone.with_latest(|served| {
@@ -19,9 +19,9 @@ pub fn of_zone(zone: &Zone, upkeep: Option<&Upkeep>, reported: ZoneStatus, now: 
         status.records = served.records();
         signatures = served.signed_span().map(|[start, end]| SignatureSpan { start, end, now });
     });
-    status.features = features(upkeep, signatures.as_ref());
+    status.features = features(maintenance, signatures.as_ref());
     if let Some(signatures) = signatures {
-        let policy = upkeep.and_then(|upkeep| upkeep.signing.as_ref());
+        let policy = maintenance.and_then(|maintenance| maintenance.signing.as_ref());
         status.signatures_expire = Some(signatures.end_text());
         let all_faults = [signatures.early_fault(), signatures.expiry_fault(policy), status.fault.take()];
         status.fault = faults::join(all_faults.into_iter().flatten());
@@ -73,24 +73,24 @@ impl SignatureSpan {
     }
 }
 
-fn features(upkeep: Option<&Upkeep>, signatures: Option<&SignatureSpan>) -> Vec<String> {
+fn features(maintenance: Option<&Maintenance>, signatures: Option<&SignatureSpan>) -> Vec<String> {
     let mut features = Vec::new();
-    if upkeep.is_some_and(|upkeep| upkeep.signing.is_some()) {
+    if maintenance.is_some_and(|maintenance| maintenance.signing.is_some()) {
         features.push("signed".into());
     } else if signatures.is_some() {
         features.push("signed elsewhere".into());
     }
-    let Some(upkeep) = upkeep else { return features };
-    if upkeep.is_secondary() {
+    let Some(maintenance) = maintenance else { return features };
+    if maintenance.is_secondary() {
         features.push("secondary".into());
     }
-    if upkeep.has_secondaries() {
+    if maintenance.has_secondaries() {
         features.push("primary".into());
     }
-    if !upkeep.grants.is_empty() {
+    if !maintenance.grants.is_empty() {
         features.push("updates".into());
     }
-    if upkeep.alias.is_some() {
+    if maintenance.alias.is_some() {
         features.push("alias".into());
     }
     features

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use plan::Kept;
+use plan::MaintainedZone;
 use tokio::time::timeout;
 use transfer::tsig::{Key, Session};
 use transfer::{Incoming, Received};
@@ -24,7 +24,7 @@ const MAX_ERRORS_SHOWN: usize = 3;
 
 /// All that one refresh of a secondary zone needs.
 pub struct TransferClient {
-    pub kept: Arc<Kept>,
+    pub planned: Arc<MaintainedZone>,
     pub key: Option<Arc<Key>>,
     /// The records that we have now, if they are still valid.
     pub copy: Option<Arc<[Record]>>,
@@ -59,7 +59,7 @@ impl TransferClient {
         let our_serial = self.soa().map(|soa| Timers::of(&soa.data).serial);
         let mut is_current = false;
         let mut errors = Vec::new();
-        let primaries = &self.kept.upkeep.primaries;
+        let primaries = &self.planned.maintenance.primaries;
         for &from in primaries.iter().cycle().skip(self.passed_over % primaries.len().max(1)).take(primaries.len()) {
             // An IXFR request is a question about the serial too. Some primaries refuse it, or have steps that do not
             // fit.
@@ -88,18 +88,19 @@ impl TransferClient {
     /// Asks one primary for an AXFR or an IXFR.
     async fn transfer(&self, primary: SocketAddr, rtype: Rtype) -> Result<Received, Failure> {
         let is_incremental = rtype == Rtype::IXFR;
-        let zone = self.kept.zone.origin();
+        let zone = self.planned.zone.origin();
         let mut session = self.key.clone().map(Session::new);
         let query = ask::Query::new(zone.wire(), rtype, None).amended(|bytes| {
             if is_incremental && let Some(soa) = self.soa() {
-                wire::message::append(bytes, Section::Authority, (zone.wire(), Rtype::SOA, CLASS_IN), &soa.data);
+                wire::message::append(bytes, Section::Authority, zone.wire(), Rtype::SOA, CLASS_IN, &soa.data);
             }
             if let Some(session) = &mut session {
                 session.sign(bytes, self.clock.unix_seconds());
             }
         });
         let mut stream = within(CONNECT_TIMEOUT, query.send_over_tcp(primary)).await.map_err(Failure::Unreachable)?;
-        let mut incoming = Incoming::new(zone.clone(), self.copy.clone(), is_incremental, self.kept.upkeep.max_size);
+        let mut incoming =
+            Incoming::new(zone.clone(), self.copy.clone(), is_incremental, self.planned.maintenance.max_size);
         let reading = async {
             while !incoming.is_done() {
                 let message = within(MESSAGE_TIMEOUT, ask::read_framed(&mut stream)).await?;

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use plan::{Plan, Upkeep};
+use plan::{Maintenance, Plan};
 use transfer::{Outgoing, Refusal};
 use wire::message::Message;
 use wire::{CLASS_IN, Header, Name, Query, Rcode, Rtype, Transport};
@@ -76,8 +76,8 @@ impl RequestKind {
 }
 
 /// A zone that both the plan and a maintainer have.
-struct MaintainedZone<'a> {
-    upkeep: &'a Upkeep,
+struct TargetZone<'a> {
+    maintenance: &'a Maintenance,
     handle: &'a ZoneHandle,
 }
 
@@ -102,10 +102,10 @@ impl TransferServer {
         let name = Name::from_wire(request.query.name);
         let handles = self.zones.handles.load();
         let zone = if request.query.class == CLASS_IN
-            && let Some(kept) = plan.kept.get(&name)
+            && let Some(planned) = plan.maintained.get(&name)
             && let Some(handle) = handles.get(&name)
         {
-            Some(MaintainedZone { upkeep: &kept.upkeep, handle })
+            Some(TargetZone { maintenance: &planned.maintenance, handle })
         } else {
             None
         };
@@ -114,7 +114,7 @@ impl TransferServer {
             RequestKind::Notification => self.notification(zone, request),
             RequestKind::Update => check_updatable(plan, &name).and_then(|()| self.update(zone, request)),
         };
-        result.unwrap_or_else(|Refusal(rcode, why)| {
+        result.unwrap_or_else(|Refusal { rcode, why }| {
             let line = || format!("zone `{name}`: refused {} from {}: {why}", kind.description(), request.sender());
             self.note_refusal(kind.refusal_event(), line);
             Response::Code(rcode)
@@ -133,8 +133,8 @@ impl TransferServer {
         }
     }
 
-    fn transfer(&self, zone: Option<MaintainedZone<'_>>, request: &ZoneRequest<'_>) -> Result<Response, Refusal> {
-        let allowed = zone.filter(|zone| zone.upkeep.lets_transfer(request.source, request.key));
+    fn transfer(&self, zone: Option<TargetZone<'_>>, request: &ZoneRequest<'_>) -> Result<Response, Refusal> {
+        let allowed = zone.filter(|zone| zone.maintenance.lets_transfer(request.source, request.key));
         let handle = allowed.ok_or_else(|| refused("see the zone's `transfer_to` and `transfer_key`"))?.handle;
         let history = handle.history.load_full().ok_or_else(|| updates::server_failure("the zone is not ready"))?;
         let their_serial = match (request.query.rtype, request.transport) {
@@ -161,17 +161,17 @@ impl TransferServer {
         Ok(Response::Transfer(outgoing))
     }
 
-    fn notification(&self, zone: Option<MaintainedZone<'_>>, request: &ZoneRequest<'_>) -> Result<Response, Refusal> {
-        let allowed = zone.filter(|zone| zone.upkeep.heeds(request.source, request.key));
+    fn notification(&self, zone: Option<TargetZone<'_>>, request: &ZoneRequest<'_>) -> Result<Response, Refusal> {
+        let allowed = zone.filter(|zone| zone.maintenance.heeds(request.source, request.key));
         let zone = allowed.ok_or_else(|| refused("that is not the zone's `primary`"))?;
         zone.handle.notified.notify_one();
         self.zones.resources.events.count(Event::NotifyReceived);
         Ok(Response::Code(Rcode::NoError))
     }
 
-    fn update(&self, zone: Option<MaintainedZone<'_>>, request: &ZoneRequest<'_>) -> Result<Response, Refusal> {
+    fn update(&self, zone: Option<TargetZone<'_>>, request: &ZoneRequest<'_>) -> Result<Response, Refusal> {
         let key = request.key.ok_or_else(|| refused("it is not signed with a TSIG key"))?;
-        let allowed = zone.filter(|zone| zone.upkeep.grants.iter().any(|grant| grant.key == *key));
+        let allowed = zone.filter(|zone| zone.maintenance.grants.iter().any(|grant| grant.key == *key));
         let zone = allowed.ok_or_else(|| refused("that key is not in the zone's `update`"))?;
         let message = Message::parse(request.message).map_err(|_| malformed("it is malformed"))?;
         let update = Update { message: Arc::new(message), key: key.clone() };
@@ -179,7 +179,7 @@ impl TransferServer {
         Ok(Response::Later(Box::pin(async move {
             match outcome.await {
                 Ok(()) => Rcode::NoError,
-                Err(Refusal(rcode, _)) => rcode,
+                Err(Refusal { rcode, .. }) => rcode,
             }
         })))
     }
@@ -188,7 +188,7 @@ impl TransferServer {
 /// Checks that the plan has the zone, and that the zone's holder may update it.
 fn check_updatable(plan: &Plan, zone: &Name) -> Result<(), Refusal> {
     if plan.catalog.closest(zone.wire()).is_none_or(|closest| closest.origin() != zone) {
-        return Err(Refusal(Rcode::NotAuth, "there is no such zone here".into()));
+        return Err(Refusal::new(Rcode::NotAuth, "there is no such zone here"));
     }
     if plan.tenures.of(&zone.to_string()).refuses_updates {
         return Err(refused("its account is suspended, or has not chosen steering"));
@@ -197,11 +197,11 @@ fn check_updatable(plan: &Plan, zone: &Name) -> Result<(), Refusal> {
 }
 
 fn refused(why: &str) -> Refusal {
-    Refusal(Rcode::Refused, why.into())
+    Refusal::new(Rcode::Refused, why)
 }
 
 fn malformed(why: &str) -> Refusal {
-    Refusal(Rcode::FormErr, why.into())
+    Refusal::new(Rcode::FormErr, why)
 }
 
 /// The serial that an IXFR request says its sender has.

@@ -61,10 +61,10 @@ pub fn submit(
     let zone = handle.name.clone();
     Ok(async move {
         let _slot = slot;
-        if let Err(Refusal(rcode, why)) = outcome.await.unwrap_or_else(|_| Err(busy())) {
+        if let Err(Refusal { rcode, why }) = outcome.await.unwrap_or_else(|_| Err(busy())) {
             resources.events.count(Event::UpdateRefused);
             tracing::warn!("zone `{zone}`: refused an update from {sender}: {}", input::printable(&why));
-            return Err(Refusal(rcode, why));
+            return Err(Refusal { rcode, why });
         }
         resources.events.count(Event::UpdateApplied);
         tracing::info!("zone `{zone}`: updated by {sender}");
@@ -97,7 +97,7 @@ impl UpdateHandler {
     /// How the zone differs from its file. A zone that no longer takes updates is served without the earlier ones.
     pub fn changes_to_serve(&self, zone: &ZoneContext) -> Option<Arc<Changes>> {
         let changes = &self.document.as_ref()?.content()?.changes;
-        if zone.kept.upkeep.grants.is_empty() || **changes == Changes::default() {
+        if zone.planned.maintenance.grants.is_empty() || **changes == Changes::default() {
             return None;
         }
         Some(changes.clone())
@@ -143,9 +143,9 @@ impl UpdateHandler {
         }
 
         let built = zone.resources.build(BuildInput { changes: Some(changes.clone()), ..input }).await;
-        let built = built.map_err(|why| Refusal(Rcode::Refused, why))?;
+        let built = built.map_err(|why| Refusal::new(Rcode::Refused, why))?;
         if built.artifacts.left_out.iter().any(|record| old_changes.added.binary_search(record).is_err()) {
-            return Err(Refusal(Rcode::Refused, "a service or a DNAME is in the way of what it adds".into()));
+            return Err(Refusal::new(Rcode::Refused, "a service or a DNAME is in the way of what it adds"));
         }
 
         // The update's serial must be as durable as the update is.
@@ -176,22 +176,22 @@ impl UpdateHandler {
 
 /// How the zone would differ from its file after the update.
 fn changes_after(update: &Update, input: &BuildInput) -> Result<Changes, Refusal> {
-    let kept = &input.kept;
-    let grants: Vec<_> = kept.upkeep.grants.iter().filter(|grant| grant.key == update.key).collect();
+    let planned = &input.planned;
+    let grants: Vec<_> = planned.maintenance.grants.iter().filter(|grant| grant.key == update.key).collect();
     let changes = input.changes.clone().unwrap_or_default();
     let target = Target {
-        zone: kept.zone.origin(),
+        zone: planned.zone.origin(),
         file: &input.base,
         serial: input.version.serial.unwrap_or(0) as u32,
         changes: &changes,
         grants: &grants,
-        made_at: &|name: &Name| kept.made_at(name),
+        made_at: &|name: &Name| planned.made_at(name),
     };
     transfer::update(&update.message, &target)
 }
 
 pub fn server_failure(why: impl Into<String>) -> Refusal {
-    Refusal(Rcode::ServFail, why.into())
+    Refusal::new(Rcode::ServFail, why)
 }
 
 pub fn not_served() -> Refusal {

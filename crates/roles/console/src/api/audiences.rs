@@ -4,13 +4,13 @@ use std::path::Path;
 use std::time::Duration;
 
 use audience::{Audience, TableText};
-use history::days::{self, Folder};
+use history::days::{self, DayFolder};
 use history::records::Batch;
 use protocol::Role;
 use protocol::history::Settle;
 use protocol::node::{CensusLogs, GatherCensusLogs};
 use protocol::traffic::SaveDays;
-use rank::{Day, Period, Place, Ranker, Recipe, Tallies};
+use rank::{CellCollector, Day, Period, Place, Ranker, Recipe};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -100,22 +100,22 @@ fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
                 input::printable(&error.to_string())
             );
         }
-        let tallies = Tallies::new(MEMORY_BYTES, history::scratch_in(&std::env::temp_dir()));
+        let collector = CellCollector::new(MEMORY_BYTES, history::scratch_in(&std::env::temp_dir()));
         let usual = |newest| Recipe { counters: Vec::new(), ..newest };
-        let sorted = clickhouse.days().rank(&[period], Default::default(), usual, tallies)?.sorted;
+        let sorted = clickhouse.days().rank(&[period], Default::default(), usual, collector)?.sorted;
         return (!sorted.days.is_empty())
             .then(|| Ranker::new(sorted, Default::default()))
             .transpose()
             .map_err(Problem::internal);
     }
-    let folder = Folder(app.data_dir.join(days::FOLDER));
+    let folder = DayFolder { path: app.data_dir.join(days::FOLDER) };
     let status = app.node.status()?;
     if status.nodes.iter().skip(1).any(|node| node.roles.contains(&Role::Traffic)) {
         return Err(Problem::unavailable(
             "ranking the traffic of several nodes takes ClickHouse; set `clickhouse` in [history]",
         ));
     }
-    if app.node.call(SaveDays).is_err() && !folder.0.exists() {
+    if app.node.call(SaveDays).is_err() && !folder.path.exists() {
         return Err(Problem::unavailable("the node saves no days to rank; add a [traffic] table and restart it"));
     }
     folder.ranker(period, MEMORY_BYTES).map_err(Problem::internal)

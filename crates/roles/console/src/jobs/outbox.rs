@@ -207,7 +207,7 @@ impl Sender {
                 Err(Failure { why, scope: Scope::Target { retry_after } }) => {
                     return self.pause_target(&queued, &why, retry_after);
                 }
-                Err(Failure { why, scope: Scope::Letter }) => {
+                Err(Failure { why, scope: Scope::Message }) => {
                     let due = clock::now() + pause_after(queued.attempts, LONGEST_MESSAGE_PAUSE);
                     self.postpone(&queued, &why, due)?;
                 }

@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use bus::Turn;
-use history::Lane;
+use history::Pipeline;
 use history::records::{Batch, Event, EventFilter, Span};
 use protocol::{NodeState, Role, Status};
 
@@ -143,7 +143,7 @@ fn last_state(app: &App, node: &str) -> Option<String> {
     let node = node.to_owned();
     let look_up = move || {
         // The last run's stop may still be in the spool. Trouble with writing it is reported by the regular writes.
-        let _ = history.write_spooled(Lane::Figures);
+        let _ = history.write_spooled(Pipeline::Figures);
         let ever = Span { from: 0, to: Seconds::MAX, step: 1 };
         let (_, events) =
             history.store()?.events(ever, &EventFilter { subject: Some(&node), account: None }, 0..1000)?;

@@ -30,7 +30,7 @@ pub enum Scope {
     /// The mail server or webhook would take no other letter either. It may have said how long to wait.
     Target { retry_after: Option<Seconds> },
     /// This letter may be taken later, and others now.
-    Letter,
+    Message,
     /// This letter will never be taken.
     Final,
 }
@@ -93,7 +93,7 @@ async fn post(url: &Url, body: &str, id: &str) -> Result<(), Failure> {
     }
     let retry_after = retry_after(response.headers());
     let is_unavailable = status == StatusCode::TOO_MANY_REQUESTS || (502..=504).contains(&status.as_u16());
-    let scope = if is_unavailable || retry_after.is_some() { Scope::Target { retry_after } } else { Scope::Letter };
+    let scope = if is_unavailable || retry_after.is_some() { Scope::Target { retry_after } } else { Scope::Message };
     Err(Failure { why: format!("it said {status}"), scope })
 }
 

@@ -32,7 +32,7 @@ enum Step {
     /// The greetings, TLS, the login and the sender, which are the same for every letter.
     Session,
     /// The recipient, and the letter itself.
-    Letter,
+    Message,
 }
 
 struct Reply {
@@ -72,7 +72,7 @@ impl From<Error> for Failure {
                 Self { why: format!("it said {} {}", reply.code, input::printable(&said)), scope: reply.scope(step) }
             }
             Error::NoLoginMethod => Self::of_target("it offers neither PLAIN nor LOGIN to log in with"),
-            Error::NoUtf8 => Self { why: "it takes no address outside ASCII".into(), scope: Scope::Letter },
+            Error::NoUtf8 => Self { why: "it takes no address outside ASCII".into(), scope: Scope::Message },
             Error::Broken(why) => Self::of_target(why),
         }
     }
@@ -87,8 +87,8 @@ impl Reply {
         let operator_can_fix =
             ["5.3.", "5.4.", "5.7.", "5.1.7 ", "5.1.8 "].iter().any(|start| enhanced.starts_with(start));
         match step {
-            Step::Letter if self.code >= 550 && !operator_can_fix => Scope::Final,
-            Step::Letter if self.code != SERVICE_CLOSING => Scope::Letter,
+            Step::Message if self.code >= 550 && !operator_can_fix => Scope::Final,
+            Step::Message if self.code != SERVICE_CLOSING => Scope::Message,
             _ => Scope::Target { retry_after: None },
         }
     }
@@ -184,11 +184,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Session<S> {
         }
         self.command(Step::Session, &sender, 250).await?;
         for recipient in &recipients {
-            self.command(Step::Letter, recipient, 250).await?;
+            self.command(Step::Message, recipient, 250).await?;
         }
-        self.command(Step::Letter, "DATA", 354).await?;
+        self.command(Step::Message, "DATA", 354).await?;
         self.write(&with_end_mark(&text)).await?;
-        self.expect(Step::Letter, 250).await.map(drop)
+        self.expect(Step::Message, 250).await.map(drop)
     }
 
     async fn log_in(&mut self, offers: &Reply, user: &str, password: &str) -> Result<(), Error> {

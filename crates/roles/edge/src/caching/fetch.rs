@@ -128,8 +128,10 @@ impl CacheRequest {
         let is_as_stated = response.length.is_none_or(|length| length == part.end - part.start);
         is_as_stated
             && match Shape::of(
-                (&self.request.method, &self.request.fields),
-                (StatusCode::OK, &response.fields),
+                &self.request.method,
+                &self.request.fields,
+                StatusCode::OK,
+                &response.fields,
                 Some(whole),
             ) {
                 Shape::Whole => *part == (0..whole),

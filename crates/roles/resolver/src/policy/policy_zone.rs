@@ -55,7 +55,7 @@ pub fn read(path: &Path, named_at: &Place, files: &dyn Files, why: &str, problem
     let mut gathered = Gathered::default();
     let mut apex = name::ROOT.to_vec();
     let mut passed_over = Vec::new();
-    zone::read_loose((path, named_at), files, problems, |record, problems| {
+    zone::read_loose(path, named_at, files, problems, |record, problems| {
         if record.rtype == Rtype::SOA {
             apex = record.owner.to_vec();
         }

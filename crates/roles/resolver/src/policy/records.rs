@@ -53,7 +53,7 @@ pub fn read(values: &[Value], problems: &mut Problems) -> Option<List> {
         let Some(text) = value.text(problems) else { continue };
         let files = MemoryFiles::default().with("record", text.lines().map(str::trim).collect::<Vec<_>>().join("\n"));
         let mut in_record = Problems::default();
-        zone::read_loose((Path::new("record"), &value.place), &files, &mut in_record, |record, _| {
+        zone::read_loose(Path::new("record"), &value.place, &files, &mut in_record, |record, _| {
             gathered.add(record.owner, &record, &value.place, problems)
         });
         // The problems are reported at the place of the value, and not at that of the made-up file.

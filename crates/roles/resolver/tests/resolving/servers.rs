@@ -181,7 +181,8 @@ pub fn sets(text: &str) -> Vec<Set> {
     let mut problems = Problems::default();
     let mut sets = Vec::<Set>::new();
     zone::read_loose(
-        (path, &Place::whole(path)),
+        path,
+        &Place::whole(path),
         &MemoryFiles::default().with("zone", text),
         &mut problems,
         |record, _| {

@@ -9,25 +9,25 @@ use parking_lot::Mutex;
 use socket2::{SockRef, Socket, Type};
 
 /// A socket, and the address that was asked for it, whose port may be 0.
-pub type Holding = (SocketAddr, OwnedFd);
+pub type Listener = (SocketAddr, OwnedFd);
 
 struct Registry {
     /// The inherited sockets that no role has taken yet.
-    unclaimed: Vec<Holding>,
+    unclaimed: Vec<Listener>,
     /// A copy of each socket that is in use.
-    held: Vec<Holding>,
+    held: Vec<Listener>,
 }
 
 /// There is no registry until [`open`] is called, since a copy of each socket would keep it listening after its role has stopped.
 static REGISTRY: Mutex<Option<Registry>> = Mutex::new(None);
 
 /// From now on, binding an address takes one of the `inherited` sockets if it fits.
-pub fn open(inherited: Vec<Holding>) {
+pub fn open(inherited: Vec<Listener>) {
     *REGISTRY.lock() = Some(Registry { unclaimed: inherited, held: Vec::new() });
 }
 
 /// Pairs a socket with the address that it is bound to, if that is one of IPv4 or IPv6.
-pub fn holding(socket: OwnedFd) -> Option<Holding> {
+pub fn with_address(socket: OwnedFd) -> Option<Listener> {
     Some((SockRef::from(&socket).local_addr().ok()?.as_socket()?, socket))
 }
 
@@ -37,7 +37,7 @@ pub fn close_unclaimed() -> Vec<SocketAddr> {
 }
 
 /// Copies of the sockets in use, in the order in which they were bound.
-pub fn copies() -> io::Result<Vec<Holding>> {
+pub fn copies() -> io::Result<Vec<Listener>> {
     let registry = REGISTRY.lock();
     registry
         .iter()
@@ -50,7 +50,7 @@ pub fn copies() -> io::Result<Vec<Holding>> {
 pub(crate) fn claim(address: SocketAddr, kind: Type) -> Option<Socket> {
     let mut registry = REGISTRY.lock();
     let unclaimed = &mut registry.as_mut()?.unclaimed;
-    let fits = |(asked, socket): &Holding| *asked == address && SockRef::from(socket).r#type().ok() == Some(kind);
+    let fits = |(asked, socket): &Listener| *asked == address && SockRef::from(socket).r#type().ok() == Some(kind);
     Some(unclaimed.remove(unclaimed.iter().position(fits)?).1.into())
 }
 

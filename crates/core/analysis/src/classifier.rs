@@ -10,10 +10,18 @@ use crate::{Blocklists, Lookup, Reason};
 
 const RELEASED_SLOTS: usize = 1 << 20;
 
-/// Why a lookup is not canonical, with the list's zone if it is a blocklist lookup.
-pub type Verdict<'a> = Option<(Reason, &'a [u8])>;
+/// Why a lookup is not canonical.
+#[derive(Clone, Copy)]
+pub struct NonCanonical<'a> {
+    pub reason: Reason,
+    /// The list's zone for a blocklist lookup, and empty for any other.
+    pub zone: &'a [u8],
+}
 
-pub struct Sorter {
+/// This is `None` for a canonical lookup.
+pub type Verdict<'a> = Option<NonCanonical<'a>>;
+
+pub struct Classifier {
     lists: Blocklists,
     held: VecDeque<OwnedLookup>,
     held_limit: usize,
@@ -22,7 +30,7 @@ pub struct Sorter {
     found_too_late: bool,
 }
 
-impl Sorter {
+impl Classifier {
     /// With a `held_limit` of 0, each lookup's kind is settled at once.
     pub fn new(mut lists: Blocklists, held_limit: usize) -> Self {
         lists.retracted = false;
@@ -45,7 +53,7 @@ impl Sorter {
 
     /// Gives the lookup to `out`, now or later.
     #[inline]
-    pub fn sort(&mut self, lookup: &Lookup<'_>, out: &mut impl FnMut(&Lookup<'_>, Verdict<'_>)) {
+    pub fn push(&mut self, lookup: &Lookup<'_>, out: &mut impl FnMut(&Lookup<'_>, Verdict<'_>)) {
         if self.held_limit == 0 || !may_prove_blocklist(lookup) || self.lists.zone_of(lookup.name).is_some() {
             return out(lookup, self.verdict(lookup));
         }
@@ -70,7 +78,7 @@ impl Sorter {
     }
 
     /// Whether a list was found, or dropped, after some of its lookups may have been counted as something else. Reading
-    /// the input again with [`Sorter::blocklists`] mends that.
+    /// the input again with [`Classifier::blocklists`] mends that.
     pub fn found_a_list_too_late(&self) -> bool {
         self.found_too_late || self.lists.retracted
     }

@@ -20,16 +20,16 @@ const DAY: u32 = 86_400;
 const YEAR: u32 = 365 * DAY;
 
 /// A zone that changes while it is served, or that is transferred to others.
-pub struct Kept {
+pub struct MaintainedZone {
     /// The zone as the plan has it. Its later editions are published through this.
     pub zone: Arc<Zone>,
     pub services: Vec<Overlay>,
-    pub upkeep: Upkeep,
+    pub maintenance: Maintenance,
     pub place: Place,
 }
 
 /// A zone's settings for signing, transfers, updates and its alias.
-pub struct Upkeep {
+pub struct Maintenance {
     pub signing: Option<Policy>,
     pub primaries: Vec<SocketAddr>,
     pub primary_key: Option<Name>,
@@ -41,10 +41,10 @@ pub struct Upkeep {
     pub alias: Option<Name>,
 }
 
-impl Kept {
+impl MaintainedZone {
     /// The types that a service or the alias makes at a name.
     pub fn made_at(&self, name: &Name) -> Vec<Rtype> {
-        let is_aliased = self.upkeep.alias.is_some() && name == self.zone.origin();
+        let is_aliased = self.maintenance.alias.is_some() && name == self.zone.origin();
         let services = self.services.iter().filter(|service| service.name == *name);
         let mut types: Vec<Rtype> = services.flat_map(|service| service.types.iter().copied()).collect();
         if is_aliased {
@@ -55,12 +55,12 @@ impl Kept {
 
     /// Whether it has anything beside the records of its file or its primary.
     pub fn adds_records(&self) -> bool {
-        let Upkeep { signing, grants, alias, .. } = &self.upkeep;
+        let Maintenance { signing, grants, alias, .. } = &self.maintenance;
         signing.is_some() || !grants.is_empty() || alias.is_some() || !self.services.is_empty()
     }
 }
 
-impl Upkeep {
+impl Maintenance {
     pub(crate) fn read(table: &mut Table, origin: &Name, services: &[Overlay], problems: &mut Problems) -> Self {
         let transfer_to: Vec<IpNet> = listed(table, "transfer_to", problems, crate::network);
         // Without `notify`, the single hosts in `transfer_to` are notified.
@@ -74,7 +74,7 @@ impl Upkeep {
             }
             None => hosts.collect(),
         };
-        let upkeep = Self {
+        let maintenance = Self {
             signing: table.take("sign").and_then(|value| policy(value, problems)),
             primaries: listed(table, "primary", problems, server),
             primary_key: table.take("primary_key").and_then(|value| domain(&value, problems)),
@@ -88,19 +88,19 @@ impl Upkeep {
             grants: table.list("update").into_iter().filter_map(|value| grant(value, origin, problems)).collect(),
             alias: table.take("alias").and_then(|value| alias(&value, origin, services, problems)),
         };
-        if upkeep.is_secondary() && !upkeep.grants.is_empty() {
+        if maintenance.is_secondary() && !maintenance.grants.is_empty() {
             problems.error(
                 &table.place,
                 format!("zone `{origin}` has a `primary`, so send its updates there; remove `update`"),
             );
-        } else if upkeep.primary_key.is_some() && !upkeep.is_secondary() {
+        } else if maintenance.primary_key.is_some() && !maintenance.is_secondary() {
             problems
                 .warn(&table.place, "`primary_key` does nothing without `primary`; for secondaries use `transfer_key`");
-        } else if !upkeep.notify.is_empty() && !upkeep.has_secondaries() {
+        } else if !maintenance.notify.is_empty() && !maintenance.has_secondaries() {
             problems
                 .error(&table.place, "those in `notify` could not fetch the zone; add `transfer_to` or `transfer_key`");
         }
-        upkeep
+        maintenance
     }
 
     pub fn is_secondary(&self) -> bool {
