@@ -14,15 +14,23 @@ use crate::process::{CLIENT_CORE, Process, SERVER_CORE, pinned};
 
 const ROUNDS: usize = 11;
 const PATIENCE: Duration = Duration::from_secs(30);
-/// Its name, the object's size, how many objects there are, and whether it has TLS.
-const CASES: [(&str, usize, usize, bool); 6] = [
-    ("1 KiB", 1, 1, false),
-    ("100 KiB", 100, 1, false),
-    ("1 KiB, TLS", 1, 1, true),
-    ("100 KiB, TLS", 100, 1, true),
-    ("1 KiB, from disk", 1, 15_000, false),
-    ("100 KiB, from disk", 100, 2000, false),
+const CASES: [Case; 6] = [
+    Case { name: "1 KiB", size: 1, objects: 1, is_secure: false },
+    Case { name: "100 KiB", size: 100, objects: 1, is_secure: false },
+    Case { name: "1 KiB, TLS", size: 1, objects: 1, is_secure: true },
+    Case { name: "100 KiB, TLS", size: 100, objects: 1, is_secure: true },
+    Case { name: "1 KiB, from disk", size: 1, objects: 15_000, is_secure: false },
+    Case { name: "100 KiB, from disk", size: 100, objects: 2000, is_secure: false },
 ];
+
+#[derive(Clone, Copy)]
+struct Case {
+    name: &'static str,
+    /// Each object's size, in KiB.
+    size: usize,
+    objects: usize,
+    is_secure: bool,
+}
 
 struct Web {
     process: Process,
@@ -61,7 +69,7 @@ impl Web {
     }
 
     /// How many requests were answered. With many objects, the script asks for each in turn.
-    fn load(&self, (_, size, objects, is_secure): (&str, usize, usize, bool), script: &Path) -> anyhow::Result<f64> {
+    fn load(&self, Case { size, objects, is_secure, .. }: Case, script: &Path) -> anyhow::Result<f64> {
         let mut command = pinned(CLIENT_CORE, Path::new("wrk"));
         command.args(["-t1", "-c32", "-d2s", "-H", "Host: bench.test"]);
         if objects > 1 {
@@ -79,7 +87,7 @@ impl Web {
             .context("wrk gave no count")
     }
 
-    fn warm(&self, (_, size, objects, is_secure): (&str, usize, usize, bool)) -> anyhow::Result<()> {
+    fn warm(&self, Case { size, objects, is_secure, .. }: Case) -> anyhow::Result<()> {
         let scheme = if is_secure { "https" } else { "http" };
         let query = if objects > 1 { format!("?[1-{objects}]") } else { String::new() };
         let url = format!("{scheme}://{}/{size}{query}", self.addresses[usize::from(is_secure)]);
@@ -112,7 +120,7 @@ pub fn run() -> anyhow::Result<()> {
         "CPU per hit, simulated traffic",
         &["Object", "nginx, µs", "Waypost, µs", "Against nginx", "nginx, a second", "Waypost, a second"],
     );
-    for (at, case @ (name, _, objects, _)) in CASES.into_iter().enumerate() {
+    for (at, case @ Case { name, objects, .. }) in CASES.into_iter().enumerate() {
         let theirs = format!(
             "proxy_cache_path cache levels=1:2 keys_zone=all:16m;\nserver {{ listen PLAIN; listen SECURE ssl; ssl_protocols TLSv1.3; \
              ssl_certificate {shown}/both.pem; ssl_certificate_key {shown}/both.pem;\nlocation / {{ proxy_pass http://{behind}; proxy_cache all; }} }}"

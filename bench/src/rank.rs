@@ -26,7 +26,8 @@ pub fn waypost(folder: &Path, arguments: &str) -> anyhow::Result<Command> {
 pub fn speed() -> anyhow::Result<()> {
     const LOOKUPS: u64 = 5_000_000;
     let folder = tempfile::tempdir()?;
-    let (folder, output) = (folder.path(), |name: &str| File::create(folder.path().join(name)));
+    let folder = folder.path();
+    let output = |name: &str| File::create(folder.join(name));
     generate(&folder.join("in.pcap"), LOOKUPS, 500_000)?;
     timed(&mut waypost(folder, "dump in.pcap --format csv")?, output("dump.csv")?)?;
     let mut dnstop = Command::new("dnstop");

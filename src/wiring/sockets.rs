@@ -3,6 +3,7 @@
 use std::net::{SocketAddr, TcpListener};
 
 use listen::{BindError, EncryptedAddresses, Sockets, Tap};
+use traffic::dnstap;
 
 use crate::config::Settings;
 
@@ -63,13 +64,16 @@ impl Bound {
         tap
     }
 
-    /// The authority's, and the resolver's.
-    pub fn whole_taps(&mut self) -> [Tap; 2] {
-        [self.authority.as_mut(), self.resolver.as_mut()].map(|sockets| {
+    /// Taps that copy whole exchanges, for dnstap.
+    pub fn whole_taps(&mut self) -> dnstap::Taps {
+        let whole_tap = |sockets: Option<&mut Sockets>| {
             let mut tap = Tap::whole();
-            sockets.into_iter().for_each(|sockets| sockets.feed(&mut tap));
+            if let Some(sockets) = sockets {
+                sockets.feed(&mut tap);
+            }
             tap
-        })
+        };
+        dnstap::Taps { authority: whole_tap(self.authority.as_mut()), resolver: whole_tap(self.resolver.as_mut()) }
     }
 }
 

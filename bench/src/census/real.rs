@@ -69,7 +69,8 @@ pub fn resolvers() -> anyhow::Result<()> {
         ),
     ];
     rivals.iter_mut().try_for_each(|(_, server)| server.await_answer("ns.bench.test", None).map(drop))?;
-    let (servers, is_over): (Vec<_>, _) = (rivals.iter().map(|(_, server)| server).collect(), AtomicBool::new(false));
+    let servers: Vec<_> = rivals.iter().map(|(_, server)| server).collect();
+    let is_over = AtomicBool::new(false);
     let (found, truth) = std::thread::scope(|scope| {
         let clients = scope.spawn(|| clients(&servers, &is_over));
         let found = probe(folder.path(), NAMES, &servers, "--duration 240s --rate 2000");

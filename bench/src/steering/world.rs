@@ -157,7 +157,8 @@ impl World {
                         at,
                         network.round_trips[site],
                         false,
-                        (self.seconds, &mut self.rng),
+                        self.seconds,
+                        &mut self.rng,
                     ));
                 }
             }
@@ -223,7 +224,8 @@ impl World {
                         at,
                         round_trips[site] * reach,
                         shyness > 0.85,
-                        (self.seconds, &mut self.rng),
+                        self.seconds,
+                        &mut self.rng,
                     ));
                 }
             }
@@ -240,7 +242,7 @@ pub fn compile(plan: &str, geo: Vec<u8>) -> anyhow::Result<plan::Plan> {
 }
 
 /// Queues add up to 15%.
-fn sample(site: usize, network: u32, ms: f64, partial: bool, (seconds, rng): (u64, &mut Rng)) -> Signal {
+fn sample(site: usize, network: u32, ms: f64, partial: bool, seconds: u64, rng: &mut Rng) -> Signal {
     Signal::Latency {
         site: SITES[site].0.into(),
         address: address(network).into(),

@@ -24,14 +24,16 @@ impl Peer {
     }
 
     pub fn start_on(host: Option<&Host>, program: &str, config: &str, ready: &str) -> Self {
-        Self::start_at(host, free_address(), (program, config, ready), Folder::with(""))
+        Self::start_at(host, free_address(), program, config, ready, Folder::with(""))
     }
 
     /// It runs in `folder`, for which FOLDER stands in `config`.
     pub fn start_at(
         host: Option<&Host>,
         address: SocketAddr,
-        (program, config, ready): (&str, &str, &str),
+        program: &str,
+        config: &str,
+        ready: &str,
         folder: Folder,
     ) -> Self {
         let config = config.replace("PORT", &address.port().to_string());

@@ -64,7 +64,7 @@ fn bind_gives_the_same_results_for_the_same_grants() {
          zone \"{APEX}\" {{ type primary; file \"primary.zone\"; update-policy {{ grant one zonesub TXT; \
          grant two subdomain lab.{APEX} TXT; grant two subdomain lab.{APEX} A; }}; }};"
     );
-    let bind = Peer::start_at(None, free_address(), ("named", &config, "all zones loaded"), folder);
+    let bind = Peer::start_at(None, free_address(), "named", &config, "all zones loaded", folder);
     crate::support::wait_until("it answers", || serial(bind.address) == 1);
     assert_results_of_updates(bind.address);
 }

@@ -16,7 +16,7 @@ use crate::support::wait_until;
 const MANY: &str = "$GENERATE 1-3000 h$ TXT \"enough for a transfer of many messages\"\n";
 
 /// With `is_primary`, `other` is its secondary; else its primary.
-fn start(program: &str, (own, other): (SocketAddr, SocketAddr), is_primary: bool) -> Peer {
+fn start(program: &str, own: SocketAddr, other: SocketAddr, is_primary: bool) -> Peer {
     let folder = Folder::with("");
     let port = other.port();
     let many: String = (0..3000).map(|at| format!("h{at} TXT \"enough for a transfer of many messages\"\n")).collect();
@@ -42,7 +42,7 @@ fn start(program: &str, (own, other): (SocketAddr, SocketAddr), is_primary: bool
         );
         (config, "server started")
     };
-    Peer::start_at(None, own, (program, &config, ready), folder)
+    Peer::start_at(None, own, program, &config, ready, folder)
 }
 
 fn nsupdate(folder: &Folder, server: SocketAddr, steps: &str) {
@@ -69,7 +69,7 @@ fn bind_and_knot_follow_a_signed_zone_through_an_update_and_a_failover() {
         let folder = folder(&format!("{keys}\n[service.'www.{APEX}']\n{service}"), &format!("{RECORDS}{MANY}"));
         let mut node = folder.serve();
         wait_until("the zone can be fetched", || transfer(node.dns, Some(1), Some("one")).is_ok());
-        let mut peer = start(program, (address, node.dns), false);
+        let mut peer = start(program, address, node.dns, false);
         wait_until("it has the zone", || answer(address, "www", Rtype::A) == "NOERROR 192.0.2.1");
         nsupdate(
             &folder,
@@ -112,7 +112,7 @@ fn bind_and_knot_follow_an_edit_in_the_console_and_its_undoing() {
         let (status, reply) = world.admin.put_all(zone);
         assert_eq!(status, 200, "{reply}");
         wait_until("the zone can be fetched", || transfer(world.node.dns, None, Some("one")).is_ok());
-        let _peer = start(program, (address, world.node.dns), false);
+        let _peer = start(program, address, world.node.dns, false);
         wait_until("it has the zone", || answer(address, "www", Rtype::A) == "NOERROR 192.0.2.1");
 
         // The user leaves the serial as it is, and the zone's refresh time is an hour.
@@ -141,7 +141,7 @@ fn a_zone_comes_from_bind_and_from_knot_whole_and_then_by_steps() {
         let keys = format!("primary = '{address}'\nprimary_key = 'one'\ntransfer_key = 'one'\n");
         let folder = folder(&keys, "");
         let mut node = folder.serve();
-        let _peer = start(program, (address, node.dns), true);
+        let _peer = start(program, address, node.dns, true);
         node.process.expect("received all of serial 1");
         nsupdate(&folder, address, "update delete static.example.test A\nupdate add static.example.test 9 TXT more");
         node.process.expect("received the changes to serial 2");

@@ -186,7 +186,7 @@ pub fn update_message(steps: &str) -> Vec<u8> {
             ("add", _) => (Section::Authority, CLASS_IN),
             (_, is_empty) => (Section::Authority, if is_empty { CLASS_ANY } else { CLASS_NONE }),
         };
-        wire::message::append(&mut bytes, section, (name(words[1]).wire(), rtype, class), &data);
+        wire::message::append(&mut bytes, section, name(words[1]).wire(), rtype, class, &data);
     }
     bytes
 }

@@ -58,6 +58,15 @@ pub struct Line {
     pub amount: String,
 }
 
+/// A [`Line`] whose figures are still numbers.
+struct Item<'a> {
+    name: &'a str,
+    quantity: Decimal,
+    unit: &'a str,
+    price: Amount,
+    amount: Decimal,
+}
+
 impl Prices {
     /// `span` lies within one period, and pays its share of the fee. Nothing if a figure has more than 28 digits.
     pub fn charges(&self, span: Range<i64>, usage: Usage) -> Option<Charges> {
@@ -68,29 +77,34 @@ impl Prices {
                 .rounded(self.fee.0 * Decimal::from(time - whole.start) / Decimal::from(whole.end - whole.start))
         };
         let share = (Decimal::from(span.end - span.start) / Decimal::from(whole.end - whole.start)).round_dp(6);
-        let mut items =
-            vec![("Service fee", share, self.period.name(), self.fee, fee_until(span.end) - fee_until(span.start))];
-        for (item, count, places, unit, price) in [
+        let mut items = vec![Item {
+            name: "Service fee",
+            quantity: share,
+            unit: self.period.name(),
+            price: self.fee,
+            amount: fee_until(span.end) - fee_until(span.start),
+        }];
+        for (name, count, places, unit, price) in [
             ("Steered queries", usage.queries, 6, "million", self.per_million_queries),
             ("Delivery", usage.bytes, 9, "GB", self.per_gigabyte),
             ("Ranking access", usage.ranking_requests, 0, "request", self.per_ranking_request),
         ] {
             let exact = i128::from(count).checked_mul(price.0.mantissa())?;
             let amount = Decimal::try_from_i128_with_scale(exact, places + price.0.scale()).ok()?;
-            items.push((
-                item,
-                Decimal::from_i128_with_scale(count.into(), places),
+            items.push(Item {
+                name,
+                quantity: Decimal::from_i128_with_scale(count.into(), places),
                 unit,
                 price,
-                self.currency.rounded(amount),
-            ));
+                amount: self.currency.rounded(amount),
+            });
         }
-        items.retain(|(_, _, _, price, _)| !price.0.is_zero());
-        let subtotal = items.iter().try_fold(Decimal::ZERO, |sum, item| sum.checked_add(item.4))?;
+        items.retain(|item| !item.price.0.is_zero());
+        let subtotal = items.iter().try_fold(Decimal::ZERO, |sum, item| sum.checked_add(item.amount))?;
         let tax = self.currency.rounded(subtotal.checked_mul(self.tax_percent.0)? / Decimal::ONE_HUNDRED);
         let text = |amount: Decimal| self.currency.text(amount);
-        let line = |(item, quantity, unit, price, amount): (&str, Decimal, &str, Amount, Decimal)| Line {
-            item: item.into(),
+        let line = |Item { name, quantity, unit, price, amount }| Line {
+            item: name.into(),
             quantity: quantity.normalize().to_string(),
             unit: unit.into(),
             price: text(price.0),

@@ -219,7 +219,8 @@ fn no_jumble_of_fields_upsets_the_rules() {
     let names = "age cache-control cdn-cache-control content-range date etag expires if-none-match if-range range vary";
     let words = "max-age= s-maxage= max-stale min-fresh= stale-if-error= no-store private= bytes= bytes , \" \\ - / * 0 9 \
         18446744073709551615 99999999999999999999999 W/ é .. %2e %00 #EXTM3U #EXTINF: #EXT-X-TARGETDURATION: NaN 1e999";
-    let (names, words): (Vec<_>, Vec<_>) = (names.split(' ').collect(), words.split(' ').chain([" "]).collect());
+    let names: Vec<_> = names.split(' ').collect();
+    let words: Vec<_> = words.split(' ').chain([" "]).collect();
     let mut rng = Rng::with_seed(3);
     let rule = Rule::default();
     let mut stored = 0;

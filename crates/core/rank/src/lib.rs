@@ -1,8 +1,8 @@
 //! Daily counters to scores.
 //!
-//! [`Counting`] turns lookups into cells: one for each domain, day, resolver set and counter. [`CellCollector`] gathers cells
-//! from there and from saved days, and sorts them within a memory bound. [`Ranker`] reads them in that order, once for
-//! each question, so no table of all domains is ever held.
+//! [`Counting`] turns lookups into cells: one for each domain, day, resolver set and counter. [`CellCollector`]
+//! gathers cells from there and from saved days, and sorts them within a memory bound. [`Ranker`] reads them in that
+//! order, once for each question, so no table of all domains is ever held.
 
 mod count;
 mod day;

@@ -23,8 +23,8 @@ const VERSION: u8 = 1;
 const FIGURES: u8 = 0;
 const MAX_BYTES: u64 = 64 << 20;
 
-/// The way that one kind of data takes from a node to the store. Each has a spool of its own, so
-/// that a flood of lookups cannot crowd out what is billed.
+/// The route by which one kind of data gets from a node to the store. Each has a spool of its own, so that a flood of
+/// lookups cannot crowd out what is billed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pipeline {
     Figures,

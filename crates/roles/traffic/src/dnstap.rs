@@ -82,6 +82,12 @@ fn read_control(stream: &mut impl Read) -> io::Result<Option<u8>> {
     stream.read_exact(frame).map(|()| frame.get(3).copied())
 }
 
+/// Where the exchanges of each DNS role are copied to.
+pub struct Taps {
+    pub authority: Tap,
+    pub resolver: Tap,
+}
+
 /// The thread that sends to the collector. Dropping this sends what is left.
 pub struct Sender {
     /// Exchanges that the collector did not get.
@@ -92,8 +98,7 @@ pub struct Sender {
 }
 
 impl Sender {
-    /// The taps are the authority's and the resolver's.
-    pub fn start(collector: &Collector, taps: [Tap; 2], node: &str) -> io::Result<Self> {
+    pub fn start(collector: &Collector, taps: Taps, node: &str) -> io::Result<Self> {
         let lost = Arc::<AtomicU64>::default();
         let (stop, stopped) = mpsc::channel();
         let sending = Sending { collector: collector.clone(), taps, node: node.into(), lost: lost.clone() };
@@ -114,7 +119,7 @@ impl Drop for Sender {
 
 struct Sending {
     collector: Collector,
-    taps: [Tap; 2],
+    taps: Taps,
     node: String,
     lost: Arc<AtomicU64>,
 }
@@ -131,7 +136,7 @@ impl Sending {
             let mut exchanges = 0;
             frames.clear();
             // The taps are drained even without a collector, so that it gets nothing stale when it returns.
-            for (tap, kind) in self.taps.iter_mut().zip([AUTH_QUERY, CLIENT_QUERY]) {
+            for (tap, kind) in [(&mut self.taps.authority, AUTH_QUERY), (&mut self.taps.resolver, CLIENT_QUERY)] {
                 tap.drain(|copied| {
                     exchanges += 1;
                     if connection.is_open() {
@@ -143,7 +148,7 @@ impl Sending {
             if !connection.is_open() {
                 unsent += exchanges;
             }
-            self.lost.store(unsent + self.taps.iter().map(Tap::dropped).sum::<u64>(), Relaxed);
+            self.lost.store(unsent + self.taps.authority.dropped() + self.taps.resolver.dropped(), Relaxed);
         }
         connection.close();
     }

@@ -56,7 +56,7 @@ struct Shipper {
     bus: Bus,
     history: Arc<History>,
     sampling: Mutex<Sampling>,
-    /// One of each for each pipeline. There are none where the node takes its parcels to its store by itself.
+    /// Each pipeline has a sender and a writer, unless the node takes its parcels to its store by itself.
     senders: Vec<Arc<PipelineSender>>,
     writers: Vec<Arc<PipelineWriter>>,
 }
