@@ -207,3 +207,54 @@ async fn fill(batch: &mut Vec<Signal>, signals: &mut mpsc::Receiver<Signal>, siz
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use net::{Clock, Supervisor, TaskGroup};
+    use protocol::NodeStatus;
+    use serde_json::Value;
+    use tokio::time::Instant;
+
+    use super::*;
+    use crate::{Settings, memory};
+
+    fn lone_node() -> (Bus, TaskGroup) {
+        Bus::start(Settings {
+            identity: NodeStatus { name: "fra-1".into(), ..NodeStatus::default() },
+            transport: memory::Network::lone_node("fra-1"),
+            folder: None,
+            clock: Clock::simulated(SystemTime::UNIX_EPOCH),
+            supervisor: Supervisor::default(),
+            runtime: tokio::runtime::Handle::current(),
+        })
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_batch_goes_when_it_is_full_or_its_interval_has_passed() {
+        let (bus, _tasks) = lone_node();
+        let mut batches = bus.signals().take_receiver();
+        let start = Instant::now();
+        let (outbox, sending) = Outbox::new(bus, Batching { size: 3, every: Duration::from_secs(1) });
+        let sending = tokio::spawn(sending);
+        for _ in 0..5 {
+            outbox.send(Signal::Probe(ProbeReport::default())).await;
+        }
+        assert_eq!(batches.recv().await.unwrap().len(), 3);
+        assert_eq!(start.elapsed(), Duration::ZERO);
+        assert_eq!(batches.recv().await.unwrap().len(), 2);
+        assert_eq!(start.elapsed(), Duration::from_secs(1));
+
+        drop(outbox);
+        sending.await.unwrap();
+    }
+
+    #[test]
+    fn the_first_releases_signals_and_tasks_are_read_and_written_alike() {
+        let samples = include_str!("../../../../tests/fixtures/messages-1/announcements.json");
+        let samples: Value = serde_json::from_str(samples).unwrap();
+        let signals = Vec::<SentSignal>::deserialize(&samples["signals"]).unwrap();
+        assert_eq!(serde_json::to_value(signals).unwrap(), samples["signals"]);
+        let tasks = Vec::<Task>::deserialize(&samples["tasks"]).unwrap();
+        assert_eq!(serde_json::to_value(tasks).unwrap(), samples["tasks"]);
+    }
+}

@@ -108,6 +108,7 @@ impl Table {
     }
 
     fn add_other_roles(&mut self) {
+        self.between_nodes::<resolver::GetResolverStatus>(word("resolver").under("local"), same("resolver"));
         self.on_both::<resolver::ListCache>(same("cache.list"), same("cache"));
         self.on_both::<resolver::ExplainCache>(same("cache.explain"), same("cache"));
         self.on_both::<resolver::FlushCache>(same("cache.flush"), same("flushed"));

@@ -10,8 +10,8 @@ mod shape;
 use calls::{CALLS, Translation};
 use serde_json::{Value, json};
 
-use crate::CallError;
 use crate::envelope::Request;
+use crate::{CallError, Refusal, RefusalKind};
 
 /// Version 1 had one set of requests between nodes, and another on the control socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,6 +76,22 @@ pub fn write_error(error: &CallError) -> Value {
     json!({ "Err": error.to_string() })
 }
 
+/// The words of version 1's errors can no longer change, so those that callers act on can be told by them.
+fn read_error(words: &str) -> CallError {
+    match words {
+        "the node is too busy to take the request; try again" => return CallError::Busy,
+        "the node is stopping" => return CallError::Stopping,
+        _ => {}
+    }
+    match words.split_once("; ") {
+        // The hint may name another customer's host, so it must stand apart from the message.
+        Some((message, hint)) if message.ends_with("is not a host that the edge serves") => {
+            Refusal { kind: RefusalKind::HostNotServed, message: message.into(), suggestion: Some(hint.into()) }.into()
+        }
+        _ => CallError::Unclassified(words.into()),
+    }
+}
+
 /// Whether a reply is of version 1. A node of that version sends one for any request that it cannot read.
 pub fn is_reply(message: &Value) -> bool {
     message.get("Ok").or(message.get("Err")).is_some()
@@ -91,7 +107,7 @@ impl Exchange {
 
     pub fn read_reply(self, message: &Value) -> Result<Value, CallError> {
         if let Some(words) = message["Err"].as_str() {
-            return Err(CallError::Unclassified(words.into()));
+            return Err(read_error(words));
         }
         message.get("Ok").and_then(|reply| self.0.reply.to_new(reply)).ok_or_else(unexpected_reply)
     }

@@ -90,3 +90,13 @@ impl TableCopy {
         self.items.insert(key.into(), Item { change: self.changes, ..winner });
     }
 }
+
+#[test]
+fn the_first_releases_entries_of_tables_are_read_and_written_alike() {
+    let samples = include_str!("../../../../../tests/fixtures/messages-1/streams.json");
+    let samples: Value = serde_json::from_str(samples).unwrap();
+    for table in ["nodes", "plan", "drains", "zones", "content"] {
+        let entry = <(String, Item)>::deserialize(&samples[table]).unwrap();
+        assert_eq!(serde_json::to_value(entry).unwrap(), samples[table]);
+    }
+}

@@ -209,3 +209,11 @@ impl SharedState for PinSharing {
         }
     }
 }
+
+#[test]
+fn an_entry_of_the_first_release_is_read_and_written_alike() {
+    let samples = include_str!("../../../../../tests/fixtures/messages-1/streams.json");
+    let samples: serde_json::Value = serde_json::from_str(samples).unwrap();
+    let entry = Entry::deserialize(&samples["pins"]).unwrap();
+    assert_eq!(serde_json::to_value(entry).unwrap(), samples["pins"]);
+}

@@ -526,3 +526,13 @@ fn describe(url: &str, folder: &Folder, version: u64) -> Version {
         warnings: Vec::new(),
     }
 }
+
+#[test]
+fn a_folder_that_the_first_release_shared_is_read_and_keeps_its_rank() {
+    let samples = include_str!("../../../../../tests/fixtures/messages-1/streams.json");
+    let samples: serde_json::Value = serde_json::from_str(samples).unwrap();
+    let item = &samples["content"][1];
+    let folder = Folder::deserialize(&item["value"]).unwrap();
+    assert!(folder.versions.contains_key(&folder.current));
+    assert_eq!(item["stamp"], folder.rank());
+}
