@@ -86,6 +86,9 @@ impl Problem {
     pub fn of_call(error: CallError, reader: Reader) -> Self {
         let is_role_absent = matches!(error, CallError::NoRole { .. });
         let detail = match (error, reader) {
+            (CallError::Refused(refusal), Reader::Provider) if refusal.kind != RefusalKind::Conflict => {
+                return Self::invalid(refusal.to_string());
+            }
             // The refusal's suggestion is left out, since it may name what is another customer's.
             (CallError::Refused(refusal), _) if refusal.kind != RefusalKind::Conflict => {
                 return Self::invalid(refusal.message);
