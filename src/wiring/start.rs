@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use authority::{Authority, KnownHealth, PlanStatus};
+use authority::{Authority, KnownHealth, PlanStatus, Unopened};
 use bus::Bus;
 use bus::memory::Network;
 use console::Console;
@@ -127,7 +127,11 @@ async fn start_roles(path: &Path, mut config: Config, mut sockets: Bound, start:
     let dnstap = settings.dnstap.as_ref().map(|to| dnstap::Sender::start(to, sockets.whole_taps(), bus.node_name()));
     let dnstap = dnstap.transpose().context("cannot start the dnstap output")?;
     let metrics = start_metrics(&settings, &mut sockets, dnstap.as_ref(), bus)?;
-    let roles = Arc::new(Mutex::new(start_plan_roles(config, &mut sockets, handed_over_health, bus).await?));
+    let (roles, unopened) = start_plan_roles(config, &mut sockets, handed_over_health, bus).await?;
+    let roles = Arc::new(Mutex::new(roles));
+
+    // While the authority awaits its first checks, the node takes commands already. A new plan waits for this lock.
+    let mut starting_roles = roles.lock().await;
 
     let node = node::Node::start(node::Setup {
         bus,
@@ -140,6 +144,11 @@ async fn start_roles(path: &Path, mut config: Config, mut sockets: Bound, start:
         census_logs: settings.cluster.iter().flat_map(|cluster| cluster.census_logs.clone()).collect(),
     })?;
     node.take_commands(commands);
+    if let Some((authority, unopened)) = starting_roles.authority.as_mut().zip(unopened) {
+        authority.open(unopened).await?;
+    }
+    drop(starting_roles);
+
     let successors = control_socket::bind(data_dir, handover::SOCKET)?;
     bus.accept_calls_from_peers();
     let _in_time_or_not = tokio::time::timeout(CATCH_UP_TIMEOUT, bus.first_catch_up()).await;
@@ -224,7 +233,7 @@ async fn start_plan_roles(
     sockets: &mut Bound,
     handed_over_health: Vec<KnownHealth>,
     bus: &Bus,
-) -> anyhow::Result<PlanRoles> {
+) -> anyhow::Result<(PlanRoles, Option<Unopened>)> {
     let data_dir = &settings.data_dir;
     let mut roles = PlanRoles::default();
     if let Some((config, sockets)) = settings.probe.as_ref().zip(sockets.probe.take()) {
@@ -242,12 +251,17 @@ async fn start_plan_roles(
         || settings.probe.is_some()
         || settings.cluster.is_none() && plan.size().services > 0;
     let setup = authority::Setup { plan, handed_over_health, data_dir, bus };
-    match settings.authority.as_ref().zip(sockets.authority.take()) {
-        Some((config, sockets)) => roles.authority = Some(Authority::start(setup, config, sockets).await?),
-        None if has_use_for_steering => roles.authority = Some(Authority::start_steering_only(setup).await?),
-        None => roles.plan_status = Some(PlanStatus::start(bus, setup.plan).await),
+    if let Some((config, sockets)) = settings.authority.as_ref().zip(sockets.authority.take()) {
+        let (authority, unopened) = Authority::start(setup, config, sockets).await?;
+        roles.authority = Some(authority);
+        return Ok((roles, Some(unopened)));
     }
-    Ok(roles)
+    if has_use_for_steering {
+        roles.authority = Some(Authority::start_steering_only(setup).await?);
+    } else {
+        roles.plan_status = Some(PlanStatus::start(bus, setup.plan).await);
+    }
+    Ok((roles, None))
 }
 
 fn give_up_root(Config { settings, files, .. }: &Config, addresses: &Addresses) -> anyhow::Result<()> {

@@ -56,7 +56,17 @@ impl Cluster {
         let clock = Clock::simulated(UNIX_EPOCH + START);
         let machine = |(name, favourite)| {
             let roles = if name == CONSOLE { vec![Role::Console] } else { vec![Role::Authority, Role::Edge] };
-            (name, Machine { name, roles, data_dir: folder.path().join(name), clock, cache: Default::default(), favourite })
+            (
+                name,
+                Machine {
+                    name,
+                    roles,
+                    data_dir: folder.path().join(name),
+                    clock,
+                    cache: Default::default(),
+                    favourite,
+                },
+            )
         };
         Self {
             network: Network::simulated(clock, MAX_MESSAGE_DELAY, seed),
@@ -149,7 +159,13 @@ impl Cluster {
         let zone = Name::parse("example.test").unwrap();
         let owner = Name::parse(&format!("{label}.example.test")).unwrap();
         let delete = Entry { owner: owner.clone(), rtype: Rtype::A, class: CLASS_ANY, ttl: 0, data: Vec::new() };
-        let add = value.map(|value| Entry { owner, rtype: Rtype::A, class: CLASS_IN, ttl: 60, data: vec![198, 51, 100, value] });
+        let add = value.map(|value| Entry {
+            owner,
+            rtype: Rtype::A,
+            class: CLASS_IN,
+            ttl: 60,
+            data: vec![198, 51, 100, value],
+        });
         let mut message = Message::parse(&client::address_query(1, &zone, None)).unwrap();
         message.question = Some((zone.clone(), Rtype::SOA, CLASS_IN));
         message.sections = [Vec::new(), [delete].into_iter().chain(add).collect(), Vec::new()];

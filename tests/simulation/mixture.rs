@@ -168,12 +168,19 @@ async fn check(cluster: &Cluster, promises: &Promises) {
         for (label, allowed) in &promises.records {
             let served = cluster.look_up(node, label);
             assert_eq!(served, cluster.look_up("fra", label), "{label} at {node}");
-            assert!(allowed.iter().any(|value| value.as_slice() == served), "{label} is {served:?}, not one of {allowed:?}");
+            assert!(
+                allowed.iter().any(|value| value.as_slice() == served),
+                "{label} is {served:?}, not one of {allowed:?}"
+            );
         }
     }
     for group in 0..CLIENT_GROUPS {
         for node in SERVERS {
-            assert_eq!(cluster.ask_as_clients(node, group), cluster.ask_as_clients("fra", group), "group {group} at {node}");
+            assert_eq!(
+                cluster.ask_as_clients(node, group),
+                cluster.ask_as_clients("fra", group),
+                "group {group} at {node}"
+            );
         }
     }
 }

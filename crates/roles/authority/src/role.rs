@@ -63,10 +63,17 @@ struct Started {
     first_results: oneshot::Receiver<()>,
 }
 
+/// The sockets of an authority that has been started, and does not answer on them yet.
+pub struct Unopened {
+    sockets: Sockets,
+    activity: Arc<Activity>,
+    responders: Vec<Responder>,
+    first_results: oneshot::Receiver<()>,
+}
+
 impl Authority {
-    /// Starts the checks, then the listeners, and returns once every check has a first result. Queries wait in the
-    /// sockets for those results, but only so long.
-    pub async fn start(setup: Setup<'_>, config: &Config, sockets: Sockets) -> anyhow::Result<Self> {
+    /// Starts the checks, and answers calls. Queries wait in the sockets until [`Self::open`].
+    pub async fn start(setup: Setup<'_>, config: &Config, sockets: Sockets) -> anyhow::Result<(Self, Unopened)> {
         let activity = Activity::new(config.listeners.tcp);
         let listening = Listening {
             config,
@@ -74,14 +81,21 @@ impl Authority {
             activity: activity.clone(),
             workers: sockets.workers(),
         };
-        let Started { mut authority, responders, mut first_results } = start_tasks(setup, Some(listening)).await?;
+        let Started { authority, responders, first_results } = start_tasks(setup, Some(listening)).await?;
+        Ok((authority, Unopened { sockets, activity, responders, first_results }))
+    }
+
+    /// Starts the listeners, and returns once every check has a first result. Queries wait for those results too, but
+    /// only so long.
+    pub async fn open(&mut self, unopened: Unopened) -> anyhow::Result<()> {
+        let Unopened { sockets, activity, responders, mut first_results } = unopened;
         let is_late = tokio::time::timeout(FIRST_RESULT_WAIT, &mut first_results).await.is_err();
-        authority.listeners = Some(sockets.serve(activity, responders).context("cannot start the listeners")?);
+        self.listeners = Some(sockets.serve(activity, responders).context("cannot start the listeners")?);
         if is_late {
             tracing::info!("answering, although some first checks have not ended");
             first_results.await.context("the authority stopped while starting")?;
         }
-        Ok(authority)
+        Ok(())
     }
 
     /// For a simulation: the whole role, with the caller as its one worker.
