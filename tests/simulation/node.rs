@@ -28,7 +28,7 @@ secret_file = 'secret'
 file = 'example.zone'
 update = 'updater'
 [service.'www.example.test']
-sticky = true
+sticky = { idle = '1d', max = '2d' } # A pin ends by each node's own clock, so it must outlast any skew.
 server.a.address = '192.0.2.1'
 server.b.address = '192.0.2.2'
 server.c.address = '192.0.2.3'

@@ -145,6 +145,20 @@ fn pins_that_were_made_apart_come_to_agree() {
 }
 
 #[test]
+fn a_node_whose_pins_the_bus_has_lost_is_corrected_when_it_makes_others() {
+    for_several_seeds(async |cluster| {
+        cluster.start("fra").await;
+        let first = cluster.ask_as_clients("fra", 0);
+        wait_seconds(2).await;
+        cluster.network.lose_store();
+        cluster.start("nyc").await;
+        assert_ne!(cluster.ask_as_clients("nyc", 0), first);
+        wait_seconds(1).await;
+        assert_eq!(cluster.ask_as_clients("nyc", 0), first);
+    });
+}
+
+#[test]
 fn a_pin_made_alone_yields_to_one_that_is_shared_later() {
     for_several_seeds(async |cluster| {
         cluster.start_all().await;

@@ -18,8 +18,8 @@ fn pins(node: &Member) -> u64 {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
-    let mut nats = Server::nats();
+fn pins_reach_every_authority() {
+    let nats = Server::nats();
     let roles = format!("{AUTHORITY}{ZONE_AND_SITES}{}", service(STICKY));
     // The weight makes it draw differently.
     let [fra, nyc] = [("fra-1", ""), ("nyc-1", "server.a.weight = 9")]
@@ -27,43 +27,7 @@ fn pins_reach_every_authority_and_those_made_apart_come_to_agree() {
     let first = answers(&fra, 20);
     wait_until("they are shared", || pins(&nyc) == 40);
     let sin = Member::join(&nats, "sin-1", &format!("{roles}server.b.weight = 9"));
-    assert_eq!([answers(&nyc, 20), answers(&sin, 20)], [first.clone(), first.clone()]);
-
-    // Both make pins for the same networks, and neither knows.
-    nats.kill();
-    assert_ne!(answers(&fra, 30), answers(&nyc, 30));
-    nats.start();
-    wait_until("they agree", || answers(&fra, 30) == answers(&nyc, 30) && pins(&sin) == 80);
-    assert_eq!(answers(&sin, 20), first);
-}
-
-#[test]
-#[ignore = "needs nats-server"]
-fn a_pin_made_alone_yields_to_one_that_is_shared_later() {
-    let nats = Server::nats();
-    let roles = format!("{AUTHORITY}{ZONE_AND_SITES}{}", service(STICKY));
-    let fra = Member::join(&nats, "fra-1", &roles);
-    let mut nyc = Member::join(&nats, "nyc-1", &roles);
-    let rejoin = |nyc: &mut Member, address| {
-        nyc.process().stop();
-        let config = format!("[node]\nname = 'nyc-1'\n[cluster]\nnats = '{address}'\n{roles}server.a.weight = 9");
-        nyc.folder.write("waypost.toml", config);
-        nyc.start();
-    };
-    // If the server stalls for seconds, fra's pins count as made alone too. Then the two agree on the earlier ones,
-    // and it is tried again with other networks.
-    let has_yielded = |networks| {
-        rejoin(&mut nyc, free_address());
-        let alone = answers(&nyc, networks);
-        let second = history::now();
-        wait_until("a second has passed", || history::now() > second + 1);
-        let shared = answers(&fra, networks);
-        assert_ne!(alone, shared);
-        rejoin(&mut nyc, nats.address);
-        wait_until("they agree", || answers(&nyc, networks) == answers(&fra, networks));
-        answers(&nyc, networks) == shared
-    };
-    assert!((40..44).any(has_yielded));
+    assert_eq!([answers(&nyc, 20), answers(&sin, 20)], [first.clone(), first]);
 }
 
 #[test]

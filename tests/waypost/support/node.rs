@@ -118,6 +118,14 @@ impl Process {
         }
     }
 
+    /// As `expect`, for a line that may have come before the node was ready.
+    #[track_caller]
+    pub fn expect_since_start(&mut self, text: &str) {
+        if !self.log.contains(text) {
+            self.expect(text);
+        }
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
     }

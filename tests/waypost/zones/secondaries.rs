@@ -105,7 +105,7 @@ fn services_and_signatures_lie_over_a_hidden_primary_until_its_copy_expires() {
     let mut node = secondary.serve();
     assert_eq!(answer(public, "www", Rtype::A), "SERVFAIL");
     let mut first = primary.serve();
-    node.process.expect("received all of serial 1");
+    node.process.expect_since_start("received all of serial 1");
     assert_eq!(update(hidden, "add new TXT a"), "NOERROR");
     node.process.expect("received the changes to serial 2");
     assert_eq!(
@@ -127,7 +127,7 @@ fn services_and_signatures_lie_over_a_hidden_primary_until_its_copy_expires() {
 
     primary.write("example.zone", zone_file(300, 10, "").replace("1h 1h 1w", "1 1 3"));
     first = primary.serve();
-    node.process.expect("received all of serial 10");
+    node.process.expect_since_start("received all of serial 10");
     drop(first);
     node.process.expect("its copy has expired");
     wait_until("it is withheld", || answer(public, "www", Rtype::A) == "SERVFAIL");
@@ -181,7 +181,7 @@ fn a_transfer_that_breaks_off_is_too_large_or_fails_its_tsig_leaves_the_old_zone
     let folder: Folder =
         folder(&format!("primary = '{}'\nprimary_key = 'one'\nmax_size = '1 MiB'", scripted_primary(receiver)), "");
     let mut node = folder.serve();
-    node.process.expect("received all of serial 1");
+    node.process.expect_since_start("received all of serial 1");
     let faults: [(Script, _); _] = [
         (|request| messages(request, &[&[2, 0], &[0]], |_| true), "closed before the reply was whole"),
         (|request| messages(request, &[&[&[2][..]][..], &[&[0; 200][..]; 20]].concat(), |_| true), "larger than 1 MiB"),

@@ -142,7 +142,7 @@ fn a_zone_comes_from_bind_and_from_knot_whole_and_then_by_steps() {
         let folder = folder(&keys, "");
         let mut node = folder.serve();
         let _peer = start(program, address, node.dns, true);
-        node.process.expect("received all of serial 1");
+        node.process.expect_since_start("received all of serial 1");
         nsupdate(&folder, address, "update delete static.example.test A\nupdate add static.example.test 9 TXT more");
         node.process.expect("received the changes to serial 2");
         assert_eq!(whole(node.dns), whole(address));

@@ -3,6 +3,7 @@
 //! A node that was cut off has made its pins alone, and may have taken healthy servers to be down. So a pin that did not
 //! reach the log promptly, or whose reason is in doubt, is shared as a tentative one, which yields to any other.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -178,6 +179,21 @@ impl Trust {
     }
 }
 
+/// Gives steering the pins of these entries. Returns entries with the better pins that their writers have missed.
+fn take_entries(steering: &mut Steering, entries: Vec<Entry>) -> Vec<Entry> {
+    let taken: BTreeSet<Record> = entries.iter().flat_map(|entry| &entry.pins).copied().collect();
+    steering.take_shared_pins(entries.iter().flat_map(|entry| &entry.pins).copied().collect());
+    let mut corrections = Vec::new();
+    for Entry { shard, pins } in entries {
+        let mut pins = steering.pins_that_beat(&pins);
+        pins.retain(|pin| !taken.contains(pin));
+        if !pins.is_empty() {
+            corrections.push(Entry { shard, pins });
+        }
+    }
+    corrections
+}
+
 impl SharedState for PinSharing {
     const JOB: &str = JOB;
 
@@ -198,9 +214,14 @@ impl SharedState for PinSharing {
             // Pins that cannot be read, or that the bus has lost, are shared again when their clients renew them.
             let entries = reading.entries.into_iter().filter_map(|entry| entry.content.ok());
             let wanted = entries.filter(|entry| entry.shard.is_none() || entry.shard.as_deref() == self.own_shard());
-            let pins: Vec<Record> = wanted.flat_map(|entry| entry.pins).collect();
-            if !pins.is_empty() {
-                self.control.run(move |control| control.steering().take_shared_pins(pins)).await?;
+            let wanted: Vec<Entry> = wanted.filter(|entry| !entry.pins.is_empty()).collect();
+            if !wanted.is_empty() {
+                // In a backlog, the pins that beat these are most likely further on in the log.
+                let is_current = !reading.has_more;
+                let corrections = self.control.run(move |control| take_entries(control.steering(), wanted)).await?;
+                for correction in corrections.iter().filter(|_| is_current) {
+                    self.log.append(correction).await?;
+                }
             }
             progress.read_until = reading.next;
             if !reading.has_more {

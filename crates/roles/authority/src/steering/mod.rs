@@ -202,6 +202,12 @@ impl Steering {
         }
     }
 
+    /// This node's own pins, where they beat these shared ones. Whoever shared those has missed them.
+    pub fn pins_that_beat(&self, records: &[Record]) -> Vec<Record> {
+        let better = records.iter().filter_map(|record| PinWriter::better_than(PinRecord(*record), &self.measured));
+        better.map(|pin| pin.0).collect()
+    }
+
     pub(crate) fn set_shards(&mut self, shards: Vec<ShardState>) {
         self.sharding = Sharding::new(shards).map(Arc::new);
         self.publish();

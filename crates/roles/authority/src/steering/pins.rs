@@ -103,6 +103,11 @@ impl PinWriter {
         }
     }
 
+    /// The pin that this node holds in place of a shared one, if it is the better of the two and to another server.
+    pub fn better_than(pin: PinRecord, measured: &Measured) -> Option<PinRecord> {
+        measured.pins.held(key(pin), measured.now()).filter(|held| held.is_to_another_server(pin) && held.beats(pin))
+    }
+
     /// Puts back the replaced pins whose servers are in the running again. It is done each second, and not only when a
     /// server returns: a worker with the old lineup may replace a pin just after that.
     pub fn reinstate(&mut self, measured: &mut Measured, plan: &Plan, lineups: &Lineups) {
