@@ -64,8 +64,9 @@ async fn start_successors(signals: &mut Signal, program: &Path, config: &Path) {
         match Command::new(program).args(["serve", "--take-over", "--config"]).arg(config).spawn() {
             Ok(mut child) => {
                 tracing::info!("started process {} to take over", child.id());
-                std::thread::spawn(move || {
-                    child.wait().inspect(|end| tracing::error!("the new process has ended with {end}"))
+                net::in_background(move || match child.wait() {
+                    Ok(end) => tracing::error!("the new process has ended with {end}"),
+                    Err(error) => tracing::error!("cannot wait for the new process: {}", input::cause(&error)),
                 });
             }
             Err(error) => tracing::error!("cannot start {}: {}", program.display(), input::cause(&error)),

@@ -54,7 +54,7 @@ impl PlanRoles {
         }
     }
 
-    async fn serve(&mut self, Config { plan, resolver_rules, edge_rules, .. }: Config) {
+    async fn install(&mut self, Config { plan, resolver_rules, edge_rules, .. }: Config) {
         if let Some((edge, rules)) = self.edge.as_ref().zip(edge_rules) {
             edge.reload(rules).await;
         }
@@ -94,9 +94,9 @@ impl node::Roles for Reloader {
         Ok(Compiled { outline: std::mem::take(&mut config.outline), plan: config })
     }
 
-    async fn serve(&self, config: Config) {
+    async fn install(&self, config: Config) {
         let summary = summary(&config);
-        self.roles.lock().await.serve(config).await;
+        self.roles.lock().await.install(config).await;
         tracing::info!("reloaded: serving {summary}");
     }
 

@@ -104,7 +104,7 @@ impl node::Roles for Roles {
         Ok(Compiled { plan, outline })
     }
 
-    async fn serve(&self, plan: Plan) {
+    async fn install(&self, plan: Plan) {
         self.authority.reload(plan, || {}).await;
     }
 
@@ -126,7 +126,7 @@ pub struct RunningNode {
 }
 
 impl RunningNode {
-    /// The steps are in the order of the binary's `wiring`.
+    /// As the binary's `wiring`, without a history or a console to wait for.
     pub async fn start(machine: &Machine, network: &Network) -> Self {
         let data_dir = &machine.data_dir;
         let folder = data_dir.join(node::CLUSTER_FOLDER);

@@ -173,7 +173,7 @@ impl Demo {
 
     /// Returns at `quit`. Without a standard input the demo runs on, until a signal stops it.
     async fn take_commands(&self) -> anyhow::Result<()> {
-        let mut lines = lines();
+        let mut lines = lines()?;
         while let Some(line) = lines.recv().await {
             let line = line.to_lowercase();
             let reply = match line.split_whitespace().collect::<Vec<_>>()[..] {
@@ -249,9 +249,9 @@ async fn query(server: SocketAddr, client: IpAddr) -> anyhow::Result<Vec<u8>> {
 }
 
 /// Standard input, from a thread of its own, since a read of it cannot be cancelled.
-fn lines() -> mpsc::Receiver<String> {
+fn lines() -> io::Result<mpsc::Receiver<String>> {
     let (sender, lines) = mpsc::channel(1);
-    std::thread::spawn(move || {
+    net::Supervisor::of_process().thread("demo input", move || {
         // In the background of a shell, reading the terminal would stop the whole demo. This makes it an error instead.
         let _ = nix::sys::signal::SigSet::from(nix::sys::signal::SIGTTIN).thread_block();
         let mut line = Vec::new();
@@ -260,6 +260,6 @@ fn lines() -> mpsc::Receiver<String> {
         {
             line.clear();
         }
-    });
-    lines
+    })?;
+    Ok(lines)
 }

@@ -76,6 +76,9 @@ pub struct Fault {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(skip)]
     pub diagnosis: Option<Diagnosis>,
+    /// The node that has found the fault, if a rollout had it from another than its own. Customers are not told of it.
+    #[serde(skip)]
+    pub found_at: Option<String>,
 }
 
 impl Kind {
@@ -203,6 +206,7 @@ impl Fault {
         let file = entry.and_then(|_| place.file.strip_prefix(&folder).ok()).unwrap_or(&place.file);
         let without_folder = |text: &str| text.replace(&format!("{}/", folder.display()), "");
         let mut fault = Self {
+            found_at: None,
             is_error: problem.severity == Severity::Error,
             kind: entry.map(|entry| entry.kind),
             name: entry.map(|entry| entry.name.clone()),
@@ -227,23 +231,16 @@ impl Fault {
         fault
     }
 
-    /// Says in the message which node has found the fault.
-    pub fn place_at_node(&mut self, node: &str) {
-        self.message = format!("at node {node}, {}", self.message);
-    }
-
     /// Whether this warns that an entry is not used, because the node's own files have one of its kind and name.
     pub fn is_hidden_by_own_files(&self) -> bool {
         self.diagnosis.as_ref().is_some_and(|diagnosis| diagnosis.kind == ProblemKind::HiddenByOwnFiles)
     }
 
-    /// Writes the message again with another hint, or with none. What has been put in front of the cause, such as the
-    /// name of the node that found the fault, stays. A fault without a diagnosis is left as it is.
+    /// Writes the message again with another hint, or with none. A fault without a diagnosis is left as it is.
     pub fn set_hint(&mut self, hint: Option<Hint>) {
         let Some(diagnosis) = &mut self.diagnosis else { return };
-        let preamble = self.message.strip_suffix(&diagnosis.to_string()).unwrap_or_default();
         diagnosis.hint = hint;
-        self.message = format!("{preamble}{diagnosis}");
+        self.message = diagnosis.to_string();
     }
 }
 

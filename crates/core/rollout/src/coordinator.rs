@@ -160,7 +160,7 @@ impl Rollout {
             };
             let is_remote = node != self.coordinator;
             if is_remote {
-                faults.iter_mut().for_each(|fault| fault.place_at_node(&node));
+                faults.iter_mut().for_each(|fault| fault.found_at = Some(node.clone()));
             }
             if faults.iter().any(|fault| fault.is_error) {
                 return Action::Finish(TrialOutcome::Invalid { faults });

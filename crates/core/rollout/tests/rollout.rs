@@ -101,6 +101,7 @@ fn error(message: &str) -> Fault {
         line: None,
         message: message.into(),
         diagnosis: None,
+        found_at: None,
     }
 }
 
@@ -139,7 +140,12 @@ fn a_compile_error_names_its_node_unless_the_coordinator_has_it_too() {
     let invalid = |message| Action::Finish(TrialOutcome::Invalid { faults: vec![error(message)] });
     let fails_at = |node| reply(node, Ok(vec![error("too long")]));
     let at_one = compiled(&[fails_at("cache")]);
-    assert_eq!(compiling(Canary::Required).advance(at_one), invalid("at node cache, too long"));
+    assert_eq!(
+        compiling(Canary::Required).advance(at_one),
+        Action::Finish(TrialOutcome::Invalid {
+            faults: vec![Fault { found_at: Some("cache".into()), ..error("too long") }]
+        })
+    );
     let at_all = compiled(&["dns", "console", "cache"].map(fails_at));
     assert_eq!(compiling(Canary::Required).advance(at_all), invalid("too long"));
 }
@@ -158,7 +164,7 @@ fn the_only_warnings_kept_are_of_entries_that_another_nodes_files_hide() {
     let warned = |node| reply(node, Ok(vec![hidden("hidden"), Fault { is_error: false, ..error("short") }]));
     let mut rollout = compiling(Canary::Skipped);
     rollout.advance(compiled(&[warned("console"), warned("dns")]));
-    let outcome = TrialOutcome::Serving { warnings: vec![hidden("at node dns, hidden")] };
+    let outcome = TrialOutcome::Serving { warnings: vec![Fault { found_at: Some("dns".into()), ..hidden("hidden") }] };
     assert_eq!(rollout.advance(all_serving(&["dns", "console", "cache"])), Action::Finish(outcome));
 }
 

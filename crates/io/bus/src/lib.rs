@@ -135,7 +135,7 @@ impl Bus {
         Signals(self)
     }
 
-    /// Whether any other node can ever be on this bus. It decides only what people are shown, never what a role does.
+    /// Whether any other node can ever be on this bus. Roles use it only for what people are shown.
     pub fn can_have_peers(&self) -> bool {
         self.transport().can_have_peers()
     }

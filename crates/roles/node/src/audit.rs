@@ -105,18 +105,11 @@ impl Auditor {
 
     /// Sends the records that wait, the oldest first.
     async fn keep_sending(self: Arc<Self>) -> Result<(), Infallible> {
-        let mut was_failing = false;
         loop {
             sleep(RETRY_EVERY).await;
-            let result = self.empty_spool().await;
-            match &result {
-                Err(why) if !was_failing => {
-                    tracing::warn!("entries for the audit log wait on disk: {}", printable(&why.to_string()));
-                }
-                Ok(()) if was_failing => tracing::info!("the audit log has the entries that waited"),
-                _ => {}
-            }
-            was_failing = result.is_err();
+            let result =
+                self.empty_spool().await.map_err(|why| format!("entries for the audit log wait on disk: {why}"));
+            self.bus.faults().note("audit log", &result);
         }
     }
 

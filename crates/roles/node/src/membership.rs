@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::transport::Stream;
-use bus::{BUS_FAULT, Bus, Member, SharedState, Table};
+use bus::{BUS_FAULT, Bus, BusError, Member, SharedState, Table};
 use input::quote;
 use net::Spawner;
 use parking_lot::Mutex;
@@ -156,14 +156,22 @@ impl SharedState for Membership {
         let is_description_due = self.review_own_description();
         self.bus.faults().note("name", &self.bus.roster().check_own_name());
         self.bus.faults().note("permissions", &self.bus.check_subscriptions());
-        if is_description_due && let Some(own) = self.bus.call(GetOwnStatus::BRIEF).await?.nodes.pop() {
-            self.describe(without_passing_figures(own));
+        if is_description_due {
+            // A node whose roles cannot tell their status is a member all the same. `status` shows what has failed.
+            let own = self.bus.call(GetOwnStatus::BRIEF).await.ok().and_then(|mut status| status.nodes.pop());
+            self.describe(own.map_or_else(|| self.bus.identity().clone(), without_passing_figures));
         }
         // A node writes its own row, and passes on that another has been forgotten.
         let may_write = |node: &str, value: &serde_json::Value| node == self.bus.node_name() || value.is_null();
         let exchanged = self.table.exchange_writing(may_write).await;
         self.update_roster();
-        Ok(exchanged?)
+        // Whatever fails here counts as being cut off, which a full disk is not.
+        let (saved, reached) = match exchanged {
+            Err(BusError::Disk(why)) => (Err(why), Ok(())),
+            other => (Ok(()), other),
+        };
+        self.bus.faults().note("list of nodes", &saved);
+        Ok(reached?)
     }
 }
 

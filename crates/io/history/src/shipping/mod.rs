@@ -26,7 +26,7 @@ use crate::records::Batch;
 use crate::{History, Owners, Pipeline, Sampler};
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(1);
-/// Sampling a large plan takes long, so it is done this many times as seldom as it takes, and at least this often.
+/// Sampling a large plan is slow. So the pause after a sample is this many times as long as the sample took.
 const SAMPLING_RESTRAINT: u32 = 20;
 const LONGEST_SAMPLING_PAUSE: Duration = Duration::from_secs(30);
 /// An idle node stores an empty batch this often, since invoices wait for their period's last figures.

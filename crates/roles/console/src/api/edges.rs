@@ -31,7 +31,11 @@ pub struct EdgeReply<T> {
 /// The replies of the live edges that take the call. It is an error if none does.
 pub fn ask_each<C: Call>(caller: &Caller, call: C) -> Result<Vec<EdgeReply<C::Reply>>> {
     let node = &caller.app.node;
-    let edges = node.bus.roster().live_with_role(Role::Edge);
+    let mut edges = node.bus.roster().live_with_role(Role::Edge);
+    if edges.is_empty() {
+        // One that was silent may be back.
+        edges = node.bus.roster().with_role(Role::Edge);
+    }
     let mut replies = Vec::new();
     let mut errors = Vec::new();
     for NodeReply { node, result } in node.wait_for(node.bus.call_each(&edges, call)) {

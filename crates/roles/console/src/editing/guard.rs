@@ -78,8 +78,17 @@ pub fn entry(caller: &Caller, mut entry: Entry, before: &Entries) -> Result<Entr
     if let Some(Violation { key, message }) = first_violation(caller, &entry) {
         let kind = Some(entry.kind);
         let name = Some(entry.name);
-        let fault =
-            Fault { is_error: true, kind, name, key: vec![key], file: None, line: None, message, diagnosis: None };
+        let fault = Fault {
+            is_error: true,
+            kind,
+            name,
+            key: vec![key],
+            file: None,
+            line: None,
+            message,
+            diagnosis: None,
+            found_at: None,
+        };
         return Err(Problem { faults: vec![fault.clone()], ..Problem::invalid(fault.to_string()) });
     }
     entry.settings.extend(provider_settings);

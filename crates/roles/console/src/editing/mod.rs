@@ -11,8 +11,8 @@ use std::sync::Arc;
 pub use guard::{redacted, without_secrets};
 use input::{Hint, ProblemKind, quote};
 use plan::revision::{Entry, Fault, Kind, Revision};
-use protocol::Outline;
 use protocol::node::{AbandonRollout, CheckRevision, Checked, CommitRevision, RollOut, TrialOutcome};
+use protocol::{CallError, Outline};
 use removals::Tally;
 use revision_log::{Heading, Step};
 use schemars::JsonSchema;
@@ -165,6 +165,11 @@ fn make_live(caller: &Caller, revision: Revision, steps: &[Step], note: &str) ->
         if recorded.is_ok() { app.node.call(CommitRevision { revision }) } else { app.node.call(AbandonRollout) };
     if let Err(error) = last_step {
         tracing::warn!("the rollout of revision {number} ends late: {}", input::printable(&error.to_string()));
+        if recorded.is_ok() && matches!(error, CallError::Failed(_)) {
+            let detail =
+                format!("revision {number} is recorded, but the node cannot keep it yet; the node's log says why");
+            return Err(Problem::unavailable(detail));
+        }
     }
     recorded.map(|()| warnings)
 }
@@ -190,7 +195,7 @@ pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<C
     Ok(Change { base: outline.revision.number, note, put: entries, remove, allow_removals: false })
 }
 
-/// As [`current`], for one who does not hold the turn.
+/// As [`current`], for a caller that does not hold the lock `editing`.
 pub fn latest(app: &App) -> Result<Arc<Outline>> {
     let _turn = app.editing.lock();
     current(app)
@@ -222,7 +227,13 @@ pub fn current(app: &App) -> Result<Arc<Outline>> {
         tenures: app.db.read(domain_holders::tenures)?,
     };
     let revision = outline.revision.clone().merged(recorded);
-    app.node.ask(CommitRevision { revision: revision.into() })?;
+    // The error may name any customer's entries, and any customer's request may have led here.
+    app.node.call(CommitRevision { revision: revision.into() }).map_err(|error| {
+        tracing::warn!("revision {latest} cannot be brought back: {}", input::printable(&error.to_string()));
+        Problem::unavailable(format!(
+            "revision {latest} is recorded, but the node cannot serve it; the node's log says why"
+        ))
+    })?;
     app.node.fresh_status().and_then(|_| app.node.outline())
 }
 
@@ -321,6 +332,9 @@ fn judge(caller: &Caller, steps: &[Step], mut faults: Vec<Fault>) -> Result<Vec<
     }
     for fault in &mut faults {
         in_the_consoles_terms(fault);
+        if let Some(node) = fault.found_at.take().filter(|_| caller.account.is_none()) {
+            fault.message = format!("at node {node}, {}", fault.message);
+        }
         // The typed parts are for nodes, and no part of the API.
         fault.diagnosis = None;
     }

@@ -41,7 +41,17 @@ impl MassRemoval {
     pub fn warning(&self) -> Fault {
         let message = format!("this removes {self}");
         let key = vec![self.kind.key().into()];
-        Fault { is_error: false, kind: None, name: None, key, file: None, line: None, message, diagnosis: None }
+        Fault {
+            is_error: false,
+            kind: None,
+            name: None,
+            key,
+            file: None,
+            line: None,
+            message,
+            diagnosis: None,
+            found_at: None,
+        }
     }
 }
 

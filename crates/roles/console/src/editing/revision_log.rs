@@ -38,7 +38,17 @@ impl Step {
     pub fn warning(&self, message: String) -> Fault {
         let kind = Some(self.kind);
         let name = Some(self.name.clone());
-        Fault { is_error: false, kind, name, key: Vec::new(), file: None, line: None, message, diagnosis: None }
+        Fault {
+            is_error: false,
+            kind,
+            name,
+            key: Vec::new(),
+            file: None,
+            line: None,
+            message,
+            diagnosis: None,
+            found_at: None,
+        }
     }
 
     pub fn difference(&self, caller: &Caller) -> Difference {

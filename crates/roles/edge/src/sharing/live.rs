@@ -11,7 +11,7 @@ use net::Spawner;
 use parking_lot::Mutex;
 use protocol::edge::{ListPushed, PushedFile, ReadPushed};
 use protocol::{CallError, EventName};
-use tokio::sync::Notify;
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use crate::live::Live;
@@ -23,6 +23,7 @@ const REPEAT_EVERY: Duration = Duration::from_secs(5);
 /// An event is announced for this long after its last push.
 const REPEAT_FOR: Duration = Duration::from_secs(86_400);
 const MAX_FOLLOWED: usize = 10_000;
+const FETCHING_JOB: &str = "fetching of a live event";
 
 /// An event at one edge. On the bus it is an array of the node's name and the event's.
 #[derive(Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
@@ -78,25 +79,28 @@ impl LiveSharing {
     async fn follow_announcements(self: Arc<Self>) -> Result<(), BusError> {
         let mut announcements = self.bus.subscribe::<Source>(SUBJECT, None).await?;
         let fetchers = self.bus.task_group();
-        let mut followed = HashMap::<Source, Arc<Notify>>::new();
+        let mut followed = HashMap::<Source, mpsc::Sender<()>>::new();
         loop {
             let source = announcements.next().await?;
-            if !followed.contains_key(&source) && followed.len() < MAX_FOLLOWED {
-                let announced = Arc::new(Notify::new());
-                fetchers
-                    .spawn("fetching of a live event", self.clone().keep_fetching(source.clone(), announced.clone()));
-                followed.insert(source.clone(), announced);
+            if followed.get(&source).is_none_or(mpsc::Sender::is_closed) {
+                followed.retain(|_, fetcher| !fetcher.is_closed());
+                if followed.len() >= MAX_FOLLOWED {
+                    self.bus.supervisor().count_failure(FETCHING_JOB);
+                    continue;
+                }
+                let (fetcher, announced) = mpsc::channel(1);
+                fetchers.spawn(FETCHING_JOB, self.clone().keep_fetching(source.clone(), announced));
+                followed.insert(source.clone(), fetcher);
             }
-            if let Some(announced) = followed.get(&source) {
-                announced.notify_one();
-            }
+            // If an announcement is waiting already, its fetch covers this one too.
+            let _sent_or_not = followed[&source].try_send(());
         }
     }
 
-    async fn keep_fetching(self: Arc<Self>, source: Source, announced: Arc<Notify>) {
+    /// Ends once the event has not been announced for a long time.
+    async fn keep_fetching(self: Arc<Self>, source: Source, mut announced: mpsc::Receiver<()>) {
         let mut fetched = HashMap::new();
-        loop {
-            announced.notified().await;
+        while let Ok(Some(())) = tokio::time::timeout(REPEAT_FOR, announced.recv()).await {
             // This is usual while the two edges' plans differ, and it is tried again at the next announcement.
             if let Err(error) = self.fetch(&source, &mut fetched).await {
                 tracing::debug!("a live event cannot be fetched from node {}: {error}", source.0);

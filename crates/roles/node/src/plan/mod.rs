@@ -43,7 +43,7 @@ pub trait Roles: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Compiled<Self::Plan>, CompileError>> + Send;
 
     /// Returns once every role serves the plan.
-    fn serve(&self, plan: Self::Plan) -> impl Future<Output = ()> + Send;
+    fn install(&self, plan: Self::Plan) -> impl Future<Output = ()> + Send;
 
     /// Compiles without asking any other server, and tries the call's queries.
     fn check(&self, call: CheckRevision) -> impl Future<Output = Result<Checked, CallError>> + Send;
@@ -87,6 +87,7 @@ pub struct PlanOwner<R> {
     roles: R,
     membership: Arc<Membership>,
     revisions: Table<Revision>,
+    /// The same table as `revisions`, for the one key whose value has another type.
     owners: Table<DomainOwners>,
     /// The committed plan. While a revision is on trial, this is what the node would go back to.
     outline: Mutex<Arc<Outline>>,
@@ -189,7 +190,7 @@ impl<R: Roles> PlanOwner<R> {
         *on_trial = None;
         let file = self.prepare_file(call.revision).await?;
         self.follower.lock().trial_began(&call.coordinator, now());
-        self.serve(plan).await;
+        self.install(plan).await;
         tracing::info!("revision {} is on trial", outline.revision.number);
         *on_trial = Some(OnTrial { outline, file });
         Ok(TrialOutcome::Serving { warnings: Vec::new() })
@@ -272,7 +273,7 @@ impl<R: Roles> PlanOwner<R> {
             let file = self.prepare_file(revision).await?;
             net::blocking(move || file.commit()).await.map_err(CallError::Failed)?;
             *self.outline.lock() = Arc::new(outline);
-            self.serve(plan).await;
+            self.install(plan).await;
         } else {
             return Ok(());
         }
@@ -295,7 +296,7 @@ impl<R: Roles> PlanOwner<R> {
         let Compiled { plan, outline } = self.roles.compile(None).await?;
         *on_trial = None;
         *self.outline.lock() = Arc::new(outline);
-        self.serve(plan).await;
+        self.install(plan).await;
         Ok(())
     }
 
@@ -310,11 +311,11 @@ impl<R: Roles> PlanOwner<R> {
         net::blocking(move || revision_file::prepare(&data_dir, &revision)).await.map_err(CallError::Failed)
     }
 
-    async fn serve(&self, plan: R::Plan) {
+    async fn install(&self, plan: R::Plan) {
         // The counts of an entry go with it, so they are stored first. A failure shows as the fault of sampling, and is
         // no reason to hold a plan back.
         let _stored_or_not = self.bus.call(SampleCounters).await;
-        self.roles.serve(plan).await;
+        self.roles.install(plan).await;
         let mut reloads = self.reloads.lock();
         reloads.applied += 1;
         reloads.last_error = None;
