@@ -1,7 +1,7 @@
 //! One HTTP/1.1 connection. It is our own, so that a hit's head is copied whole and its body can go by `sendfile`.
 
 use std::io::{self, Cursor};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,7 +13,7 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
 
 use super::parse::{self, Parsed, Refusal, Source};
 use super::wire::{self, ClientStream};
@@ -65,8 +65,10 @@ pub async fn serve<S: ClientStream + AsyncRead + 'static>(
     let mut output = Vec::new();
     let mut is_first = true;
     let (interim_sender, mut interims) = Interim::queue();
+    let mut idle_check = pin!(sleep(idle_check_period(&connection)));
     loop {
-        let parsed = match read_head(&connection, &mut stream, &mut input, std::mem::take(&mut is_first)).await? {
+        let next = read_head(&connection, &mut stream, &mut input, idle_check.as_mut(), std::mem::take(&mut is_first));
+        let parsed = match next.await? {
             Next::Request(parsed) => parsed,
             Next::Refuse(Refusal { status, why }) => {
                 let mut reply = connection.engine.router.refuse(status, Detail::Malformed, why);
@@ -111,22 +113,39 @@ pub async fn serve<S: ClientStream + AsyncRead + 'static>(
     }
 }
 
-/// Waits for the head of the next request.
+fn idle_check_period(connection: &Connection) -> Duration {
+    IDLE_CHECK_EVERY.min(connection.engine.limits.client_timeout)
+}
+
+/// Waits for the head of the next request. `idle_check` lasts as long as the connection, which is cheaper than setting
+/// and clearing a timer for each request.
 async fn read_head(
     connection: &Connection,
     stream: &mut (impl AsyncRead + Unpin),
     input: &mut BytesMut,
+    mut idle_check: Pin<&mut Sleep>,
     is_first: bool,
 ) -> io::Result<Next> {
     let client_timeout = connection.engine.limits.client_timeout;
-    let mut idle = Duration::ZERO;
+    let idle_since = Instant::now();
     while input.is_empty() {
         input.reserve(READ_BYTES);
-        match timeout(IDLE_CHECK_EVERY.min(client_timeout), stream.read_buf(input)).await {
-            Ok(Ok(1..)) => break,
-            Ok(_) => return Ok(Next::End),
-            Err(_) => idle += IDLE_CHECK_EVERY.min(client_timeout),
+        tokio::select! {
+            biased;
+            read = stream.read_buf(input) => match read {
+                Ok(1..) => break,
+                _ => return Ok(Next::End),
+            },
+            () = &mut idle_check => {}
         }
+        let period = idle_check_period(connection);
+        let idle = idle_since.elapsed();
+        if idle < period {
+            // The timer was set before the last request.
+            idle_check.as_mut().reset(idle_since + period);
+            continue;
+        }
+        idle_check.as_mut().reset(Instant::now() + period);
         if is_first && idle >= client_timeout || connection.should_close_idle(idle) {
             return Ok(Next::End);
         }

@@ -104,7 +104,12 @@ pub async fn write<const N: usize>(
     let mut rest = &mut slices[..];
     IoSlice::advance_slices(&mut rest, 0);
     while !rest.is_empty() {
-        match within(stall_timeout, wire.write_vectored(rest)).await? {
+        // One part goes by `send`, which takes the kernel less work than `writev`.
+        let written = match &*rest {
+            [only] => within(stall_timeout, wire.write(only)).await?,
+            _ => within(stall_timeout, wire.write_vectored(rest)).await?,
+        };
+        match written {
             0 => return Err(io::ErrorKind::WriteZero.into()),
             written => IoSlice::advance_slices(&mut rest, written),
         }
