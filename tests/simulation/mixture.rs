@@ -105,6 +105,12 @@ async fn befall(cluster: &mut Cluster, rng: &mut Rng, step: u8) {
             cluster.network.reconnect(node);
             cluster.start(node).await;
         }
+        15 | 16 => {
+            println!("{step}: the bus comes back empty, and only {node} can reach it");
+            cluster.stop_bus();
+            cluster.network.lose_store();
+            cluster.network.reconnect(node);
+        }
         _ => {}
     }
 }

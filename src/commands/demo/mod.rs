@@ -76,14 +76,12 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
         fs::write(folder.path().join("others.zone"), OTHER_ZONES)?;
         fs::write(folder.path().join("rates.csv"), RATES)?;
         let revision = plan::revision::Revision { number: 1, entries: first_entries(port)?, ..Default::default() };
-        fs::create_dir(folder.path().join("data"))?;
-        let prepared = node::revision_file::prepare(&folder.path().join("data"), &revision);
-        prepared.and_then(|file| file.commit()).map_err(anyhow::Error::msg)?;
+        write_revision(folder.path(), &revision)?;
         let part = DemoPart {
             network: bus::memory::Network::within_process(),
             page: format!("http://{SERVICE}:{port}/shop/index.html"),
         };
-        let sites = sites::start(folder.path(), port, &part).await?;
+        let sites = sites::start(folder.path(), port, &revision, &part).await?;
         let demo = Demo { node: wiring::start(&config, Start::Demo(part)).await?, sites };
         let census_log = folder.path().join("census.csv");
         print(&demo.welcome(&config))?;
@@ -95,6 +93,13 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
             () = stop.requested() => Ok(()),
         }
     })
+}
+
+/// Gives the node in `folder` the revision that it is to start with.
+fn write_revision(folder: &Path, revision: &plan::revision::Revision) -> anyhow::Result<()> {
+    let data_dir = folder.join("data");
+    fs::create_dir(&data_dir)?;
+    node::revision_file::prepare(&data_dir, revision).and_then(|file| file.commit()).map_err(anyhow::Error::msg)
 }
 
 fn free_tcp(usual: SocketAddr) -> SocketAddr {

@@ -9,6 +9,7 @@ use std::{fs, io};
 
 use anyhow::Context;
 use net::http::{Method, StatusCode};
+use plan::revision::Revision;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tracing::instrument::WithSubscriber;
@@ -80,7 +81,7 @@ pub fn choose_port() -> anyhow::Result<u16> {
 }
 
 /// Starts the edges, each on its own address.
-pub async fn start(folder: &Path, port: u16, part: &DemoPart) -> anyhow::Result<Vec<Site>> {
+pub async fn start(folder: &Path, port: u16, revision: &Revision, part: &DemoPart) -> anyhow::Result<Vec<Site>> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let failures = SITES.map(|_| Arc::default());
     let origin = listener.local_addr()?;
@@ -91,6 +92,7 @@ pub async fn start(folder: &Path, port: u16, part: &DemoPart) -> anyhow::Result<
         let text = include_str!("edge.toml").replace("SITE", name).replace("EDGE_ADDRESS", &address.ip().to_string());
         fs::create_dir(folder.join(name))?;
         fs::write(&config, text.replace("WEB_PORT", &port.to_string()).replace("ORIGIN_ADDRESS", &origin.to_string()))?;
+        super::write_revision(&folder.join(name), revision)?;
         // Only the steering node says that it is ready.
         let edge = wiring::start(&config, Start::Demo(part.clone())).with_subscriber(NoSubscriber::new()).await?;
         sites.push(Site { name, address, config, failed, _edge: edge });

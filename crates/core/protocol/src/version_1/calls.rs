@@ -121,7 +121,6 @@ impl Table {
         self.on_both::<console::RunOperation>(same("console.call"), same("console"));
         self.on_both::<console::Push>(same("console.push"), same("console"));
         self.on_both::<console::GetUsage>(same("console.usage"), same("console"));
-        self.on_both::<console::RecordCommand>(same("audit"), word("done"));
     }
 }
 

@@ -61,10 +61,8 @@ pub fn read_request(message: &Value, channel: Channel) -> Result<TranslatedReque
         let request = Request { call: known.call.into(), body: known.request.to_new(message)?, node: None };
         Some(TranslatedRequest { request, exchange: Exchange(known) })
     });
-    let way_out = "upgrade the node or command that made it";
-    translated.ok_or_else(|| {
-        CallError::OtherRelease(format!("this node does not take that request from an older release; {way_out}"))
-    })
+    let way_out = "upgrade the node that sent it, which for a push is the console";
+    translated.ok_or_else(|| CallError::OtherRelease(format!("the request is of an older release; {way_out}")))
 }
 
 fn candidates(channel: Channel) -> impl Iterator<Item = &'static Translation> {

@@ -219,7 +219,7 @@ pub fn merge(key: &str, one: &Item, other: &Item) -> Option<Item> {
         return None;
     }
     let joined = join(&SharedUpdates::deserialize(&*one.value).ok()?, &SharedUpdates::deserialize(&*other.value).ok()?);
-    tracing::warn!("the {} had gone two ways, and now has the changes of both", key.replacen(' ', " history of ", 1));
+    tracing::warn!("nodes have taken {} apart from each other; all are joined now", key.replacen(' ', " of ", 1));
     Some(Item::new(joined.number, Arc::new(serde_json::to_value(joined).ok()?)))
 }
 
