@@ -22,7 +22,7 @@ struct Promises {
     drained: BTreeSet<&'static str>,
     purged: Vec<String>,
     /// The values that each name may have: the last acknowledged one, and any later whose update was in doubt.
-    records: BTreeMap<&'static str, Vec<Option<u8>>>,
+    records: BTreeMap<String, Vec<Option<u8>>>,
     pushed: Option<u8>,
 }
 
@@ -61,11 +61,12 @@ async fn give_command(cluster: &mut Cluster, promises: &mut Promises, rng: &mut 
             promises.pushed = pushed.map_or(promises.pushed, |()| Some(step));
         }
         2 | 3 => {
-            let label = pick(rng, &["x", "y", "z"]);
+            // Nodes contend for two names. The others are written once, so that no later update can hide a lost one.
+            let label = if rng.bool() { pick(rng, &["x", "y"]).into() } else { format!("n{step}") };
             // Deleting a name that the node does not have changes nothing, and so is no command that could win.
-            let deletes = rng.u8(..3) == 0 && !cluster.look_up(node, label).is_empty();
+            let deletes = rng.u8(..3) == 0 && !cluster.look_up(node, &label).is_empty();
             let value = (!deletes).then_some(step);
-            let is_acknowledged = cluster.update(node, label, value).await;
+            let is_acknowledged = cluster.update(node, &label, value).await;
             println!("{step}: set {label} to {value:?} at {node}: {is_acknowledged}");
             let allowed = promises.records.entry(label).or_insert(vec![None]);
             if is_acknowledged {
