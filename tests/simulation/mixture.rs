@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use crate::cluster::{CONSOLE, Cluster, NODES, SERVERS, simulate, wait_seconds};
 
-const USUAL_SEEDS: &str = "0..12";
+const USUAL_SEEDS: &str = "0..24";
 const STEPS: u8 = 50;
 const CLIENT_GROUPS: u8 = 3;
 /// Two commands are at least this far apart. Closer ones are within the uncertainty of reading the bus's clock.
