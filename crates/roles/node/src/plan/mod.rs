@@ -89,7 +89,7 @@ pub struct PlanOwner<R> {
     revisions: Table<Revision>,
     /// The same table as `revisions`, for the one key whose value has another type.
     owners: Table<DomainOwners>,
-    /// The committed plan. While a revision is on trial, this is what the node would go back to.
+    /// The committed plan, once the roles serve it. During a trial, this is what the node would go back to.
     outline: Mutex<Arc<Outline>>,
     follower: Mutex<Follower>,
     reloads: SharedReloads,
@@ -272,8 +272,8 @@ impl<R: Roles> PlanOwner<R> {
             *on_trial = None;
             let file = self.prepare_file(revision).await?;
             net::blocking(move || file.commit()).await.map_err(CallError::Failed)?;
-            *self.outline.lock() = Arc::new(outline);
             self.install(plan).await;
+            *self.outline.lock() = Arc::new(outline);
         } else {
             return Ok(());
         }
@@ -295,8 +295,8 @@ impl<R: Roles> PlanOwner<R> {
     async fn serve_committed(&self, on_trial: &mut Option<OnTrial>) -> Result<(), CompileError> {
         let Compiled { plan, outline } = self.roles.compile(None).await?;
         *on_trial = None;
-        *self.outline.lock() = Arc::new(outline);
         self.install(plan).await;
+        *self.outline.lock() = Arc::new(outline);
         Ok(())
     }
 
