@@ -1,5 +1,6 @@
 //! Reading a sliced body: from a fill, from the store, and for the slices that neither has, from the origin.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,6 +20,8 @@ const MAX_SLICES_PER_REQUEST: u64 = 64;
 const LOOK_AHEAD_SLICES: u64 = 1024;
 /// How often the bytes at one offset are looked for before the body breaks off.
 const ATTEMPTS: usize = 3;
+/// Of a body that cannot be fetched by range, so many slices are taken from the store before the reply begins.
+const MAX_HELD_SLICES: usize = 4;
 
 pub enum Unavailable {
     /// The object is of no more use, and has been dropped.
@@ -41,6 +44,8 @@ pub struct Reader {
     left: Range<u64>,
     can_be_fetched_by_range: bool,
     cursor: Option<Cursor>,
+    /// Slices by their numbers. They can still be read if the store evicts them during the reply.
+    held: BTreeMap<u64, Piece>,
 }
 
 impl Reader {
@@ -54,7 +59,13 @@ impl Reader {
     ) -> Self {
         let can_be_fetched_by_range =
             fill::can_be_fetched_by_range(object.status, &object.head.fields, object.length());
-        Self { source: Source { asker, object, slot, body }, left, can_be_fetched_by_range, cursor }
+        Self {
+            source: Source { asker, object, slot, body },
+            left,
+            can_be_fetched_by_range,
+            cursor,
+            held: BTreeMap::new(),
+        }
     }
 
     fn slices(&self) -> Range<u64> {
@@ -80,6 +91,13 @@ impl Reader {
             if missing.is_some() || self.cursor.is_none() && !store.is_sound(*body, start..end, extent).await {
                 self.source.discard();
                 return Err(Unavailable::Gone);
+            }
+            for number in (start..end).take(MAX_HELD_SLICES) {
+                let Some(slice) = store.slice(*body, number, extent).await else {
+                    self.source.discard();
+                    return Err(Unavailable::Gone);
+                };
+                self.held.insert(number, slice);
             }
         }
         let Some(missing) = missing else { return Ok(false) };
@@ -120,7 +138,11 @@ impl Reader {
                 }
             }
             let store = &self.source.asker.cache.store;
-            if let Some(slice) = store.slice(self.source.body, slices.start, length.unwrap_or(u64::MAX)).await {
+            let slice = match self.held.remove(&slices.start) {
+                Some(held) => Some(held),
+                None => store.slice(self.source.body, slices.start, length.unwrap_or(u64::MAX)).await,
+            };
+            if let Some(slice) = slice {
                 let piece = slice.part(at % SLICE_BYTES..SLICE_BYTES);
                 if piece.size() > 0 {
                     return Ok(Some(piece));
