@@ -3,8 +3,8 @@
 
 use std::sync::LazyLock;
 
-use tempfile::NamedTempFile;
 use analysis::{Analysis, Batch, Detail, Options};
+use tempfile::NamedTempFile;
 
 static FILE: LazyLock<NamedTempFile> = LazyLock::new(|| NamedTempFile::new_in("/dev/shm").unwrap());
 
