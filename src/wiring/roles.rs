@@ -1,4 +1,4 @@
-//! The roles that work from the plan, and how they are given a new one. When that happens is the `node` role's to say.
+//! The roles that work from the plan, and how they are given a new one. The `node` role decides when.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,8 +10,8 @@ use input::{Problems, Severity, printable};
 use node::{CompileError, Compiled};
 use plan::revision::Revision;
 use probe::Probe;
+use protocol::CallError;
 use protocol::node::{CheckRevision, Checked, GetNetworkStatus};
-use protocol::{CallError, Status};
 use resolver::Resolver;
 use tokio::sync::Mutex;
 
@@ -24,7 +24,7 @@ pub struct PlanRoles {
     pub edge: Option<Edge>,
     pub resolver: Option<Resolver>,
     pub authority: Option<Authority>,
-    /// It stands in for the authority, to list the plan in the node's status.
+    /// On a node that does no steering, this lists the plan in the node's status.
     pub plan_status: Option<PlanStatus>,
     pub probe: Option<Probe>,
 }
@@ -89,7 +89,7 @@ impl node::Roles for Reloader {
         if revision.is_none() {
             log(&problems);
         }
-        let mut config = config.ok_or_else(|| invalid(&problems, revision.as_deref()))?;
+        let mut config = config.ok_or_else(|| compile_error(&problems, revision.as_deref()))?;
         self.admit(&config.settings).map_err(CompileError::NeedsRestart)?;
         Ok(Compiled { outline: std::mem::take(&mut config.outline), plan: config })
     }
@@ -108,8 +108,10 @@ impl node::Roles for Reloader {
             let (config, problems) = config::load_with(&path, Some(&call.revision));
             let mut spreads = Vec::new();
             if let Some((config, status)) = config.zip(status.as_ref()) {
-                let assumed =
-                    authority::assumed(config.plan, as_it_is(&data_dir, status)).map_err(CallError::failed)?;
+                let now = net::Clock::SYSTEM.now();
+                let assumptions =
+                    Assumptions { data_dir: &data_dir, status: Some(status), failed_sites: Vec::new(), now };
+                let assumed = authority::assumed(config.plan, assumptions).map_err(CallError::failed)?;
                 spreads = assumed.steering.preview(&call.queries);
             }
             Ok(Checked { faults: call.revision.faults(&problems), spreads })
@@ -118,11 +120,7 @@ impl node::Roles for Reloader {
     }
 }
 
-fn as_it_is<'a>(data_dir: &'a std::path::Path, status: &'a Status) -> Assumptions<'a> {
-    Assumptions { data_dir, status: Some(status), failed_sites: Vec::new(), now: net::Clock::SYSTEM.now() }
-}
-
-fn invalid(problems: &Problems, revision: Option<&Revision>) -> CompileError {
+fn compile_error(problems: &Problems, revision: Option<&Revision>) -> CompileError {
     let Some(revision) = revision else {
         let first = problems.sorted().into_iter().find(|problem| problem.severity == Severity::Error);
         let first = first.map(ToString::to_string).unwrap_or_default();

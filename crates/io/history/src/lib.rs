@@ -91,7 +91,7 @@ pub struct History {
 }
 
 pub fn now() -> Seconds {
-    (Clock::SYSTEM.unix_millis() / 1000) as Seconds
+    Clock::SYSTEM.unix_seconds() as Seconds
 }
 
 /// For a node's start. A ClickHouse that does not reply now is no error, and is checked before its first use.

@@ -2,7 +2,7 @@
 
 use hyper::StatusCode;
 use plan::revision::Fault;
-use protocol::{CallError, RefusalKind, Searched};
+use protocol::{CallError, Refusal, RefusalKind, Searched};
 use schemars::JsonSchema;
 use serde::Serialize;
 
@@ -38,6 +38,20 @@ pub enum Reader {
 
 /// What a customer is told of edges that lack a change.
 pub const SOME_EDGES_ARE_AWAY: &str = "some edges cannot be reached; each makes the change when it is back";
+
+/// Where an error's own words may name a node or a file, they go to the log instead.
+fn words_for_customer(error: CallError) -> String {
+    match error {
+        CallError::Busy | CallError::Stopping => error.to_string(),
+        CallError::NoRole { role, .. } => CallError::NoRole { role, searched: Searched::OneNode }.to_string(),
+        CallError::Postponed(_) => SOME_EDGES_ARE_AWAY.into(),
+        _ => {
+            tracing::warn!("a customer's request has failed: {}", input::printable(&error.to_string()));
+            let effect = if error.may_take_effect() { "could not confirm that" } else { "cannot do that now" };
+            format!("the network {effect}; try again, or ask the provider")
+        }
+    }
+}
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl Into<String>) -> Self {
@@ -86,31 +100,23 @@ impl Problem {
     pub fn of_call(error: CallError, reader: Reader) -> Self {
         let is_role_absent = matches!(error, CallError::NoRole { .. });
         let detail = match (error, reader) {
-            (CallError::Refused(refusal), Reader::Provider) if refusal.kind != RefusalKind::Conflict => {
-                return Self::invalid(refusal.to_string());
-            }
-            // The refusal's suggestion is left out, since it may name what is another customer's.
-            (CallError::Refused(refusal), _) if refusal.kind != RefusalKind::Conflict => {
-                return Self::invalid(refusal.message);
-            }
-            (CallError::Refused(refusal), Reader::Provider) => return Self::conflict(refusal.message),
-            (CallError::Refused(_), Reader::Customer) => {
-                return Self::conflict(
-                    "the network did not take the change; check that its servers are up, or ask the provider",
-                );
-            }
-            (error, Reader::Provider) | (error @ (CallError::Busy | CallError::Stopping), _) => error.to_string(),
-            (CallError::NoRole { role, .. }, Reader::Customer) => {
-                CallError::NoRole { role, searched: Searched::OneNode }.to_string()
-            }
-            (CallError::Postponed(_), Reader::Customer) => SOME_EDGES_ARE_AWAY.into(),
-            (error, Reader::Customer) => {
-                tracing::warn!("a customer's request has failed: {}", input::printable(&error.to_string()));
-                let effect = if error.may_take_effect() { "could not confirm that" } else { "cannot do that now" };
-                format!("the network {effect}; try again, or ask the provider")
-            }
+            (CallError::Refused(refusal), _) => return Self::of_refusal(refusal, reader),
+            (error, Reader::Provider) => error.to_string(),
+            (error, Reader::Customer) => words_for_customer(error),
         };
         Self { is_role_absent, ..Self::unavailable(detail) }
+    }
+
+    fn of_refusal(refusal: Refusal, reader: Reader) -> Self {
+        match (refusal.kind, reader) {
+            (RefusalKind::Conflict, Reader::Provider) => Self::conflict(refusal.message),
+            (RefusalKind::Conflict, Reader::Customer) => Self::conflict(
+                "the network did not take the change; check that its servers are up, or ask the provider",
+            ),
+            (_, Reader::Provider) => Self::invalid(refusal.to_string()),
+            // The refusal's suggestion is left out, since it may name what is another customer's.
+            (_, Reader::Customer) => Self::invalid(refusal.message),
+        }
     }
 
     /// Names the input at fault, if the request is to blame at all.

@@ -181,12 +181,14 @@ impl Trust {
 
 /// Gives steering the pins of these entries. Returns entries with the better pins that their writers have missed.
 fn take_entries(steering: &mut Steering, entries: Vec<Entry>) -> Vec<Entry> {
-    let taken: BTreeSet<Record> = entries.iter().flat_map(|entry| &entry.pins).copied().collect();
-    steering.take_shared_pins(entries.iter().flat_map(|entry| &entry.pins).copied().collect());
+    let shared: Vec<Record> = entries.iter().flat_map(|entry| &entry.pins).copied().collect();
+    // A winner that is among these entries is in the log already, and need not be written again.
+    let in_log: BTreeSet<Record> = shared.iter().copied().collect();
+    steering.take_shared_pins(shared);
     let mut corrections = Vec::new();
     for Entry { shard, pins } in entries {
         let mut pins = steering.pins_that_beat(&pins);
-        pins.retain(|pin| !taken.contains(pin));
+        pins.retain(|pin| !in_log.contains(pin));
         if !pins.is_empty() {
             corrections.push(Entry { shard, pins });
         }
