@@ -41,8 +41,9 @@ pub struct Plan {
     pub topology: Topology,
     pub geography: Arc<netmap::Geography>,
     pub membership: Membership,
-    /// A zone's node names its service by position here.
-    pub services: Vec<Service>,
+    /// A zone's node names its service by position here. If two plans share a service, it is the same in both, though
+    /// its position may differ.
+    pub services: Vec<Arc<Service>>,
     /// What is measured of each site, indexed by [`SiteId`].
     pub equipment: Vec<Equipment>,
     /// Indexed by the ID of a [`steer::Limit`].
@@ -60,6 +61,7 @@ pub struct Plan {
     pub tenures: Arc<tenure::Tenures>,
 }
 
+#[derive(Clone)]
 pub struct Service {
     pub steering: steer::Service,
     /// By lane, whether any server has records of that type.
@@ -168,6 +170,7 @@ pub fn compile_for_node(
             watches: draft.watches(&catalog),
             steering: draft.steering,
         })
+        .map(Arc::new)
         .collect();
     Some(Plan {
         catalog,

@@ -89,7 +89,8 @@ pub fn apply(mut plan: Plan, tenures: &Tenures) -> Plan {
             let name = service.steering.name.to_string();
             let epoch = tenures.of(&name).service_epoch(&name);
             if epoch > 0 {
-                service.steering.digest = wire::mix(service.steering.digest ^ epoch);
+                let steering = &mut std::sync::Arc::make_mut(service).steering;
+                steering.digest = wire::mix(steering.digest ^ epoch);
             }
         }
     }

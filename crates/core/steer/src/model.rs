@@ -122,6 +122,7 @@ impl Class {
     }
 }
 
+#[derive(Clone)]
 pub struct Service {
     pub name: Name,
     /// A hash of the service's name, from which the keys of its pins are made.
@@ -176,6 +177,7 @@ impl Default for Factors {
     }
 }
 
+#[derive(Clone)]
 pub struct Server {
     pub name: String,
     /// A hash of the server's name. Pins and sticky draws go by it, so they outlive a change of position.
