@@ -6,13 +6,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use history::clickhouse::ClickHouse;
-use input::{Place, Problems, Table, Value, beside, printable, quote, quote_path, read_document};
+use input::{
+    Files, Loads, Place, Problems, ReusingFiles, Table, Value, beside, printable, quote, quote_path, read_document,
+};
 use plan::Plan;
 use plan::revision::Revision;
 use protocol::{Outline, Role};
 
 use crate::disk::{Disk, RecordingDisk};
 use crate::output::count;
+use crate::retained;
 
 pub const DEFAULT_PATH: &str = "waypost.toml";
 const DEFAULT_METRICS: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 9153);
@@ -28,6 +31,8 @@ pub struct Config {
     pub outline: Outline,
     /// The files that the configuration was read from.
     pub files: Vec<PathBuf>,
+    /// What was made of them, for later compiles to reuse.
+    pub loads: Loads,
 }
 
 /// What belongs to this node alone. A change to it takes a restart.
@@ -104,8 +109,12 @@ pub fn load(path: &Path) -> (Option<Config>, Problems) {
 pub fn load_with(path: &Path, revision: Option<&Revision>) -> (Option<Config>, Problems) {
     let mut problems = Problems::default();
     let disk = RecordingDisk::default();
-    let root = if exists(path, &mut problems) { read_document(path, &disk, &mut problems) } else { None };
-    let config = root.and_then(|root| read(root, path, &disk, revision, &mut problems));
+    let files = ReusingFiles::new(&disk, retained::earlier(path));
+    let root = if exists(path, &mut problems) { read_document(path, &files, &mut problems) } else { None };
+    let config = root.and_then(|root| read(root, path, &files, revision, &mut problems));
+    let loads = files.finish();
+    retained::note_compiled(path, loads.clone());
+    let config = config.map(|config| Config { files: disk.take_paths(), loads, ..config });
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
@@ -174,7 +183,7 @@ fn data_dir(value: Option<Value>, path: &Path, problems: &mut Problems) -> Optio
 fn read(
     mut root: Table,
     path: &Path,
-    disk: &RecordingDisk,
+    disk: &dyn Files,
     revision: Option<&Revision>,
     problems: &mut Problems,
 ) -> Option<Config> {
@@ -273,7 +282,8 @@ fn read(
         resolver_rules: resolver_rules.flatten(),
         edge_rules: edge_rules.flatten(),
         outline,
-        files: disk.take_paths(),
+        files: Vec::new(),
+        loads: Loads::default(),
     })
 }
 

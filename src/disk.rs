@@ -1,41 +1,62 @@
 //! The real files behind the core's [`Files`].
 
 use std::cell::RefCell;
-use std::fs::File;
+use std::collections::BTreeSet;
+use std::fs::{File, Metadata};
 use std::io::{self, IsTerminal, Read};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
+use std::time::{Duration, SystemTime};
 
-use input::Files;
+use input::{Files, Fingerprint, Seekable};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+
+/// The kernel stamps files by a clock that ticks as seldom as every 10 ms, so two writes that close may get one time.
+const FINE_TIMESTAMP_STEP: Duration = Duration::from_millis(20);
+/// The same for a file system that keeps only whole seconds. FAT keeps only even ones.
+const COARSE_TIMESTAMP_STEP: Duration = Duration::from_millis(2020);
+/// Reading a file of this size a second time costs more than waiting [`FINE_TIMESTAMP_STEP`] for its fingerprint.
+const LARGE_FILE_BYTES: u64 = 1 << 20;
 
 pub struct Disk;
 
-/// The disk, with a note of each file that has been read.
+/// The disk, with a note of each file that has been read, or found unchanged.
 #[derive(Default)]
 pub struct RecordingDisk {
-    paths: RefCell<Vec<PathBuf>>,
+    paths: RefCell<BTreeSet<PathBuf>>,
 }
 
 impl RecordingDisk {
-    /// The files that have been read so far, in order.
+    /// The files that have been noted so far.
     pub fn take_paths(&self) -> Vec<PathBuf> {
-        self.paths.take()
+        self.paths.take().into_iter().collect()
     }
 }
 
 impl Files for RecordingDisk {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
         let bytes = Disk.read(path, limit)?;
-        self.paths.borrow_mut().push(path.into());
+        self.paths.borrow_mut().insert(path.into());
         Ok(bytes)
     }
 
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
         let text = Disk.read_text(path, limit)?;
-        self.paths.borrow_mut().push(path.into());
+        self.paths.borrow_mut().insert(path.into());
         Ok(text)
+    }
+
+    fn open(&self, path: &Path, limit: u64) -> io::Result<Box<dyn Seekable>> {
+        let file = Disk.open(path, limit)?;
+        self.paths.borrow_mut().insert(path.into());
+        Ok(file)
+    }
+
+    fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
+        let fingerprint = Disk.fingerprint(path)?;
+        self.paths.borrow_mut().insert(path.into());
+        Some(fingerprint)
     }
 }
 
@@ -44,7 +65,7 @@ static STANDARD_INPUT: OnceLock<Vec<u8>> = OnceLock::new();
 
 impl Files for Disk {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-        read(path, limit).map_err(|error| io::Error::new(error.kind(), input::cause(&error)))
+        read(path, limit).map_err(in_plain_words)
     }
 
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
@@ -57,6 +78,68 @@ impl Files for Disk {
         let size = file.metadata().map_err(|error| input::cause(&error))?.len();
         input::text::read(file, size, limit)
     }
+
+    fn open(&self, path: &Path, limit: u64) -> io::Result<Box<dyn Seekable>> {
+        if !is_regular_file(path) {
+            return Ok(Box::new(io::Cursor::new(self.read(path, limit)?)));
+        }
+        let file = open(path).map_err(in_plain_words)?;
+        if file.metadata().map_err(in_plain_words)?.len() > limit {
+            return Err(io::Error::other(input::text::too_large(limit)));
+        }
+        Ok(Box::new(file))
+    }
+
+    fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
+        if !is_regular_file(path) {
+            return None;
+        }
+        // Opening the file makes NFS ask its server, and shows whether this user may still read it.
+        let file = open(path).ok()?;
+        let size = file.metadata().ok()?.len();
+        if size == 0 {
+            // The files in /proc claim to be empty, whatever they hold.
+            return read_up_to(file, 0, 0).ok().map(|content| Fingerprint::of_content(&content));
+        }
+        let settled = || {
+            let now = SystemTime::now();
+            settled_fingerprint(&file.metadata().ok()?, now)
+        };
+        match settled() {
+            None if size >= LARGE_FILE_BYTES => {
+                std::thread::sleep(FINE_TIMESTAMP_STEP);
+                settled()
+            }
+            fingerprint => fingerprint,
+        }
+    }
+}
+
+fn in_plain_words(error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), input::cause(&error))
+}
+
+fn is_regular_file(path: &Path) -> bool {
+    path != Path::new("-") && path.is_file()
+}
+
+/// Gives nothing for a file that has changed so lately that a further change might leave its times as they are.
+fn settled_fingerprint(metadata: &Metadata, now: SystemTime) -> Option<Fingerprint> {
+    let nanoseconds = |seconds: i64, fraction: i64| i128::from(seconds) * 1_000_000_000 + i128::from(fraction);
+    let modified = nanoseconds(metadata.mtime(), metadata.mtime_nsec());
+    let changed = nanoseconds(metadata.ctime(), metadata.ctime_nsec());
+    let now = now.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_nanos() as i128;
+    let step = if metadata.ctime_nsec() == 0 { COARSE_TIMESTAMP_STEP } else { FINE_TIMESTAMP_STEP };
+    if now.abs_diff(changed) < step.as_nanos() || now.abs_diff(modified) < step.as_nanos() {
+        return None;
+    }
+    Some(Fingerprint::Metadata {
+        device: metadata.dev(),
+        inode: metadata.ino(),
+        size: metadata.len(),
+        modified,
+        changed,
+    })
 }
 
 fn read(path: &Path, limit: u64) -> io::Result<Vec<u8>> {

@@ -8,6 +8,7 @@ mod disk;
 mod display;
 mod output;
 mod reading;
+mod retained;
 mod wiring;
 
 use std::io::{self, Write};

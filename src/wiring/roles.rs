@@ -18,6 +18,7 @@ use tokio::sync::Mutex;
 use super::{load, log, summary};
 use crate::config::{self, Config, Settings};
 use crate::output::count;
+use crate::retained;
 
 #[derive(Default)]
 pub struct PlanRoles {
@@ -96,6 +97,7 @@ impl node::Roles for Reloader {
 
     async fn install(&self, config: Config) {
         let summary = summary(&config);
+        retained::note_serving(&self.path, config.loads.clone());
         self.roles.lock().await.install(config).await;
         tracing::info!("reloaded: serving {summary}");
     }

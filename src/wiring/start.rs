@@ -26,6 +26,7 @@ use super::roles::{PlanRoles, Reloader};
 use super::sockets::{Addresses, Bound};
 use super::{RunningNode, data_dir, load, log, metrics, privileges, summary};
 use crate::config::{Config, Invalid, Settings};
+use crate::retained;
 
 /// How long a start waits to catch up with the cluster. What is still being fetched then goes on.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -64,6 +65,7 @@ pub async fn start_beside(path: &Path, mut start: Start) -> anyhow::Result<Runni
         return Err(Invalid(format!("{}: there is no role to run; {way}", printable(&path.to_string_lossy()))).into());
     }
     log(&problems);
+    retained::note_serving(path, config.loads.clone());
     privileges::raise_file_limit();
     let settings = &config.settings;
     let summary = summary(&config);

@@ -4,10 +4,13 @@ use std::collections::HashMap;
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
+use crate::LoadCache;
+
 /// A folder that is on no disk. No path that is written in a file within it leads out of it.
 pub const CLOSED_ROOT: &str = "(revision)";
 
-/// The disk, or a stand-in for it.
+/// The disk, or a stand-in for it. One that wraps another must pass on [`Files::fingerprint`] and
+/// [`Files::load_cache`], or nothing that is read through it is reused.
 pub trait Files {
     /// Returns the whole file, or an error if it holds more than `limit` bytes.
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>>;
@@ -16,6 +19,46 @@ pub trait Files {
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
         let bytes = self.read(path, limit).map_err(|error| error.to_string())?;
         crate::text::read(&bytes[..], bytes.len() as u64, limit)
+    }
+
+    /// As [`Files::read`], for a file so large that it is better read in parts.
+    fn open(&self, path: &Path, limit: u64) -> io::Result<Box<dyn Seekable>> {
+        Ok(Box::new(io::Cursor::new(self.read(path, limit)?)))
+    }
+
+    /// Tells cheaply whether a file has changed. Gives nothing if that cannot be told, as of a pipe.
+    fn fingerprint(&self, _path: &Path) -> Option<Fingerprint> {
+        None
+    }
+
+    /// Where [`crate::reuse`] finds what earlier compiles have made.
+    fn load_cache(&self) -> Option<&LoadCache> {
+        None
+    }
+}
+
+/// An open file.
+pub trait Seekable: io::Read + io::Seek {}
+
+impl<T: io::Read + io::Seek> Seekable for T {}
+
+/// While a file's fingerprint stays the same, so does its content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Fingerprint {
+    /// What the file system says of the file. The times are in nanoseconds since 1970.
+    Metadata {
+        device: u64,
+        inode: u64,
+        size: u64,
+        modified: i128,
+        changed: i128,
+    },
+    Digest([u8; 32]),
+}
+
+impl Fingerprint {
+    pub fn of_content(content: &[u8]) -> Self {
+        Self::Digest(blake3::hash(content).into())
     }
 }
 
@@ -37,6 +80,10 @@ impl Files for MemoryFiles {
             Some(content) => Ok(content.clone()),
             None => Err(io::ErrorKind::NotFound.into()),
         }
+    }
+
+    fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
+        self.0.get(path).map(|content| Fingerprint::of_content(content))
     }
 }
 

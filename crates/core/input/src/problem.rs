@@ -16,7 +16,7 @@ pub const MAX_ERRORS: usize = 10_000;
 const MAX_QUOTED: usize = 100;
 
 /// A line of a file. Line 0 is the file as a whole.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Place {
     pub file: Arc<Path>,
     pub line: u32,
@@ -93,6 +93,34 @@ impl Problems {
         if *count <= MAX_LISTED {
             self.listed.push(Problem { place: place.clone(), severity, message: printable(message), diagnosis });
         }
+    }
+
+    /// Adds everything that `other` has found.
+    pub fn append(&mut self, other: &Self) {
+        let mut room_for_errors = MAX_LISTED.saturating_sub(self.errors);
+        let mut room_for_warnings = MAX_LISTED.saturating_sub(self.warnings);
+        for problem in &other.listed {
+            let room = match problem.severity {
+                Severity::Error => &mut room_for_errors,
+                Severity::Warning => &mut room_for_warnings,
+            };
+            if *room > 0 {
+                *room -= 1;
+                self.listed.push(problem.clone());
+            }
+        }
+        self.errors += other.errors;
+        self.warnings += other.warnings;
+    }
+
+    /// An empty list that counts on from these errors, so that a reader which fills it still stops at a flood.
+    pub(crate) fn continuation(&self) -> Self {
+        Self { errors: self.errors, ..Self::default() }
+    }
+
+    /// Leaves what a [continuation](Self::continuation) of `earlier` has found itself.
+    pub(crate) fn without_errors_of(self, earlier: &Self) -> Self {
+        Self { errors: self.errors - earlier.errors, ..self }
     }
 
     pub fn errors(&self) -> usize {

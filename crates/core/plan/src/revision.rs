@@ -7,8 +7,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use input::{
-    CLOSED_ROOT, Diagnosis, Files, Hint, MemoryFiles, Problem, ProblemKind, Problems, Severity, Table, beside, quote,
-    read_document,
+    CLOSED_ROOT, Diagnosis, Files, Fingerprint, Hint, LoadCache, MemoryFiles, Problem, ProblemKind, Problems, Seekable,
+    Severity, Table, beside, quote, read_document,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -136,17 +136,31 @@ pub struct Overlay<'a> {
     of_node: &'a dyn Files,
 }
 
+impl Overlay<'_> {
+    fn holder_of(&self, path: &Path) -> &dyn Files {
+        if path.starts_with(CLOSED_ROOT) { &self.of_revision } else { self.of_node }
+    }
+}
+
 impl Files for Overlay<'_> {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-        if path.starts_with(CLOSED_ROOT) { self.of_revision.read(path, limit) } else { self.of_node.read(path, limit) }
+        self.holder_of(path).read(path, limit)
     }
 
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
-        if path.starts_with(CLOSED_ROOT) {
-            self.of_revision.read_text(path, limit)
-        } else {
-            self.of_node.read_text(path, limit)
-        }
+        self.holder_of(path).read_text(path, limit)
+    }
+
+    fn open(&self, path: &Path, limit: u64) -> io::Result<Box<dyn Seekable>> {
+        self.holder_of(path).open(path, limit)
+    }
+
+    fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
+        self.holder_of(path).fingerprint(path)
+    }
+
+    fn load_cache(&self) -> Option<&LoadCache> {
+        self.of_node.load_cache()
     }
 }
 
