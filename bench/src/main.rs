@@ -6,6 +6,7 @@ mod census;
 mod checks;
 mod cluster;
 mod console;
+mod dead_zone;
 mod echo;
 mod edge;
 mod figures;
@@ -27,7 +28,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 22] = [
+const BENCHMARKS: [(&str, Benchmark); 23] = [
     ("answers", answers::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
@@ -38,6 +39,7 @@ const BENCHMARKS: [(&str, Benchmark); 22] = [
     ("measured", steering::cost),
     ("resolver", resolver::cost),
     ("classes", resolver::classes),
+    ("dead-zone", dead_zone::run),
     ("edge", edge::run),
     ("console", console::run),
     ("spread", cluster::spread::run),

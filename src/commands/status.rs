@@ -144,8 +144,16 @@ fn resolver_text(resolver: &ResolverStatus) -> String {
                 class.upstream_queries.to_string(),
             ]
         });
+    let held_back = resolver.held_back.iter().map(|held| {
+        let domain = input::printable(&held.domain);
+        format!("held     {domain} does not answer; {} queries refused in {} s\n", held.refused, held.seconds)
+    });
+    let mut held_back: String = held_back.collect();
+    if let unlisted @ 1.. = resolver.domains_held_back.saturating_sub(resolver.held_back.len()) {
+        held_back += &format!("held     and {unlisted} more domains\n");
+    }
     format!(
-        "resolver {}; replies {}{counts}\ncache    entries {}, {used:.1} of {limit:.0} MiB, evicted {}, being resolved {}\n\n{}",
+        "resolver {}; replies {}{counts}\ncache    entries {}, {used:.1} of {limit:.0} MiB, evicted {}, being resolved {}\n{held_back}\n{}",
         listen.join(", "),
         resolver.responses.values().sum::<u64>(),
         resolver.cache_entries,

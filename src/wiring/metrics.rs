@@ -211,6 +211,14 @@ fn resolver(resolver: &ResolverStatus) -> String {
     page.by("resolver_responses_total", "Replies made.", "rcode", &resolver.responses);
     page.by("resolver_events_total", "What was out of the ordinary.", "event", &resolver.events);
     page.one("resolver_resolving", "Names being resolved.", resolver.resolving as u64);
+    page.one("resolver_waiting", "Queries that wait for a name to be resolved.", resolver.waiting as u64);
+    page.one("resolver_sockets", "Sockets that upstream queries hold.", resolver.sockets as u64);
+    page.one("resolver_socket_limit", "Sockets that upstream queries may hold.", resolver.socket_limit as u64);
+    page.one(
+        "resolver_domains_held_back",
+        "Domains that do not answer, and whose new names are refused.",
+        resolver.domains_held_back as u64,
+    );
     page.one("resolver_cache_entries", "Entries in the cache, expired ones too.", resolver.cache_entries as u64);
     page.one("resolver_cache_bytes", "The cache's size.", resolver.cache_bytes as u64);
     page.one("resolver_cache_evicted_total", "Entries removed to make room.", resolver.cache_evicted);

@@ -32,7 +32,7 @@ pub use edge::{
 pub use error::{CallError, Refusal, RefusalKind, Searched, Unreached};
 pub use node::Outline;
 pub use probe::{PageLoad, PagePart, PageRequest};
-pub use resolver::{CacheEntry, CacheListing, CacheSelection, ClassStatus, ClientView, ResolverStatus};
+pub use resolver::{CacheEntry, CacheListing, CacheSelection, ClassStatus, ClientView, HeldDomain, ResolverStatus};
 pub use signals::{CheckResult, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
 pub use status::{
     CapacityStatus, CheckStatus, Counters, MethodStatus, NodeState, NodeStatus, ProbeState, Role, ServerStatus,

@@ -66,11 +66,34 @@ pub struct ResolverStatus {
     pub responses: BTreeMap<String, u64>,
     pub events: BTreeMap<String, u64>,
     pub resolving: usize,
+    /// Clients' queries that wait for a name to be resolved.
+    #[serde(default)]
+    pub waiting: usize,
+    /// Sockets that upstream queries hold.
+    #[serde(default)]
+    pub sockets: usize,
+    #[serde(default)]
+    pub socket_limit: usize,
+    #[serde(default)]
+    pub domains_held_back: usize,
+    /// The 20 of those domains that have had the most queries refused.
+    #[serde(default)]
+    pub held_back: Vec<HeldDomain>,
     pub cache_entries: usize,
     pub cache_bytes: usize,
     pub cache_limit_bytes: usize,
     pub cache_evicted: u64,
     pub classes: Vec<ClassStatus>,
+}
+
+/// A domain that has stopped answering. New names in it are refused, but for a few trials.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct HeldDomain {
+    pub domain: String,
+    /// How long it has been held back.
+    pub seconds: u64,
+    /// The queries that have been refused in that time.
+    pub refused: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

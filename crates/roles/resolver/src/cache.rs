@@ -1,7 +1,9 @@
 //! Every link, within a bound on memory.
 //!
 //! A shard's lock is held only for a search or a change, never while anything is awaited. Eviction is a clock with three
-//! chances, and a new link has none, so a flood of names that are asked once displaces little but other such names.
+//! chances, and a new link has none. A flood of names would still drive that clock round until it had taken all that is
+//! not in constant use. So a new link first looks for one of its own kind to replace, and the clock moves only if it finds
+//! none nearby. A flood thus grows to about a tenth of a full cache, and from then on displaces itself.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -11,15 +13,18 @@ use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use ipnet::IpNet;
 use parking_lot::RwLock;
-use wire::Rtype;
+use wire::{Rtype, name};
 
 use crate::classes::EcsChoice;
+use crate::domains::registered_domain;
 use crate::link::{Audience, Key, Link, LinkKind, Millis};
 
 const MAX_SHARDS: usize = 256;
 /// The smallest shard is well above the size of the largest link.
 const MIN_SHARD_BYTES: usize = 256 << 10;
 const CHANCES: u8 = 3;
+/// How many links a new one looks at, for one of its own kind.
+const LINKS_SEARCHED: usize = 64;
 
 pub struct Cache {
     /// Links are sharded by name, so that one lock serves for all of a name's audiences.
@@ -36,6 +41,8 @@ struct Shard {
     bytes: usize,
     /// The bucket that the eviction clock's hand points at.
     hand: usize,
+    /// The bucket at which the last search for a link of the same kind ended.
+    search_hand: usize,
     /// For IPv4 and for IPv6, a bit for each prefix length that [`Audience::Within`] has had.
     scopes: [u64; 2],
 }
@@ -100,7 +107,10 @@ impl Cache {
         }
         let Some(room) = (self.limit / self.shards.len()).checked_sub(link.bytes()) else { return link };
         while shard.bytes > room {
-            self.evicted.fetch_add(shard.advance(now).into(), Relaxed);
+            if !shard.evict_alike(&link, now) {
+                while !shard.advance(now) {}
+            }
+            self.evicted.fetch_add(1, Relaxed);
         }
         if let Audience::Within(scope) = link.key.audience {
             shard.scopes[usize::from(scope.addr().is_ipv6())] |= 1 << scope.prefix_len();
@@ -153,6 +163,32 @@ impl Shard {
         let scopes = self.scopes[usize::from(subnet.addr().is_ipv6())];
         let lens = (1..=subnet.prefix_len()).rev().filter(move |len| scopes >> len & 1 == 1);
         lens.filter_map(move |len| Some(IpNet::new(subnet.addr(), len).ok()?.trunc()))
+    }
+
+    /// Evicts an unused link that has expired or is of the same kind as `new`, and says whether there was one nearby.
+    ///
+    /// Links of one registered domain are of one kind. So are all failures and names that do not exist, since random
+    /// names in any number of domains come to that.
+    fn evict_alike(&mut self, new: &Link, now: Millis) -> bool {
+        let domain = registered_domain(new.name());
+        let mut links_left = LINKS_SEARCHED.min(self.links.len());
+        while links_left > 0 {
+            self.search_hand = (self.search_hand + 1) % self.links.num_buckets();
+            let Ok(entry) = self.links.get_bucket_entry(self.search_hand) else { continue };
+            links_left -= 1;
+            let link = entry.get();
+            let uses = link.uses.load(Relaxed);
+            let is_of_domain = || name::is_within(link.name(), domain);
+            if uses == 0 && (link.expires <= now || link.is_negative() && new.is_negative() || is_of_domain()) {
+                self.bytes -= entry.remove().0.bytes();
+                return true;
+            }
+            // A flood whose names are each asked twice must come round to its own links too.
+            if uses > 0 && is_of_domain() {
+                link.uses.store(uses - 1, Relaxed);
+            }
+        }
+        false
     }
 
     /// Moves the hand on by one, and says whether that evicted a link.

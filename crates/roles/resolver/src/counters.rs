@@ -24,11 +24,12 @@ pub enum Event {
     Limited,
     Probed,
     Unanswered,
+    HeldBack,
 }
 
 impl Event {
-    pub const NAMES: [&str; 8] =
-        ["local", "blocked", "stale", "prefetched", "bogus", "limited", "probed", "unanswered"];
+    pub const NAMES: [&str; 9] =
+        ["local", "blocked", "stale", "prefetched", "bogus", "limited", "probed", "unanswered", "held_back"];
 }
 
 pub type ClassCounters = Striped<3>;

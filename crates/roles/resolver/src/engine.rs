@@ -8,6 +8,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use ipnet::IpNet;
 use protocol::ResolverStatus;
+use shares::{Party, Place};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, MissedTickBehavior, interval_at};
 use wire::Rtype;
@@ -16,10 +17,12 @@ use crate::anchors::Anchors;
 use crate::cache::Cache;
 use crate::classes::EcsChoice;
 use crate::counters::{ClassCounters, Counters};
+use crate::domains;
 use crate::inspect::{self, CacheInspector};
-use crate::limits::{Limits, WaitPermit};
+use crate::limits::Limits;
 use crate::link::{Audience, Millis};
 use crate::network::Network;
+use crate::outages::Outages;
 use crate::pending::{Awaited, Joined, Pending, Question};
 use crate::resolve::{Job, Upstream};
 use crate::rules::Rules;
@@ -33,6 +36,7 @@ pub struct Engine {
     pub(crate) anchors: Anchors,
     pub(crate) pending: Arc<Pending>,
     pub(crate) limits: Limits,
+    pub(crate) outages: Outages,
     pub(crate) counters: Counters,
     /// The node's name, which is also the resolver's NSID.
     pub(crate) name: String,
@@ -47,6 +51,14 @@ pub struct View {
     pub counters: Vec<Arc<ClassCounters>>,
 }
 
+/// The client for whom a name is resolved.
+#[derive(Clone)]
+pub struct Requester {
+    pub client: Party,
+    /// Its query's place within `client_limit`. The job holds on to that, so hanging up does not free it.
+    pub place: Arc<Place>,
+}
+
 impl Engine {
     pub fn new(name: &str, rules: Rules, anchors: Anchors, network: Arc<dyn Network>) -> Arc<Self> {
         let counters = rules.classes.names.iter().map(|_| Arc::default()).collect();
@@ -57,6 +69,7 @@ impl Engine {
             anchors,
             pending: Arc::default(),
             limits: Limits::default(),
+            outages: Outages::default(),
             counters: Counters::default(),
             name: name.into(),
             started: Instant::now(),
@@ -79,6 +92,9 @@ impl Engine {
             && rules.subnet_domains == old.rules.subnet_domains
             && rules.memory == old.rules.memory;
         let cache = if keeps_cache { old.cache.clone() } else { Cache::new(rules.memory).into() };
+        if rules.routes != old.rules.routes {
+            self.outages.clear();
+        }
         let mut unused_prefixes: HashSet<IpNet> = old.rules.classes.all_prefixes().collect();
         for prefix in rules.classes.all_prefixes() {
             unused_prefixes.remove(&prefix);
@@ -92,24 +108,27 @@ impl Engine {
         keeps_cache
     }
 
-    /// Joins the resolution of a question, or starts it on `runtime`. `None` if too many are under way.
+    /// Joins the resolution of a question, or starts it on `runtime`. `None` if its domain or its client has too many.
     ///
-    /// What goes upstream is counted for `class`. The job keeps its client's `permit`, so hanging up does not free that.
+    /// What goes upstream is counted for `class`. The resolver's own questions have no `requester`.
     pub(crate) fn fetch(
         self: &Arc<Self>,
         view: &Arc<View>,
         question: Question,
         class: usize,
-        permit: Option<Arc<WaitPermit>>,
+        requester: Option<Requester>,
         runtime: &Handle,
     ) -> Option<Awaited> {
-        let Joined { awaited, to_run } = self.pending.join(question, &view.cache)?;
+        let domains = domains::parties(question.name.wire(), question.rtype, &view.rules.routes);
+        let client = requester.as_ref().map(|requester| requester.client);
+        let Joined { awaited, to_run } = self.pending.join(&question, &view.cache, domains.chain(client))?;
         if let Some(resolution) = to_run {
             let engine = self.clone();
             let view = view.clone();
             runtime.spawn(async move {
-                let fetched = Job::new(&engine, &view, class, resolution.progress()).run(resolution.question()).await;
-                drop(permit);
+                let job = Job::new(&engine, &view, class, client, resolution.progress());
+                let fetched = job.run(resolution.question()).await;
+                drop(requester.map(|requester| requester.place));
                 resolution.finish(fetched);
             });
         }

@@ -16,6 +16,8 @@ use crate::link::{Audience, Link, LinkKind, Millis, NEVER, Says, Trust};
 
 /// The most entries in one listing.
 const MAX_LISTED: usize = 100_000;
+/// The most held-back domains that a status names.
+const MAX_HELD_LISTED: usize = 20;
 
 pub fn status(engine: &Engine, listen: &[SocketAddr]) -> ResolverStatus {
     let view = engine.view.load();
@@ -39,6 +41,9 @@ pub fn status(engine: &Engine, listen: &[SocketAddr]) -> ResolverStatus {
             upstream_queries: count(OfClass::Upstream),
         }
     };
+    let mut held_back = engine.outages.list(engine.now());
+    let domains_held_back = held_back.len();
+    held_back.truncate(MAX_HELD_LISTED);
     ResolverStatus {
         node: engine.name.clone(),
         listen: listen.to_vec(),
@@ -49,6 +54,11 @@ pub fn status(engine: &Engine, listen: &[SocketAddr]) -> ResolverStatus {
             .map(|(at, name)| (name.to_string(), engine.counters.events.get(at)))
             .collect(),
         resolving: engine.pending.count(),
+        waiting: engine.limits.waiting(),
+        sockets: engine.upstream.sockets_in_use(),
+        socket_limit: engine.upstream.network.max_sockets(),
+        domains_held_back,
+        held_back,
         cache_entries: cache_size.links,
         cache_bytes: cache_size.bytes,
         cache_limit_bytes: view.cache.limit,

@@ -1,42 +1,38 @@
-//! What one client may ask, and how many may wait, in fixed memory. Clients that share a slot share its limit.
+//! What one client may ask, and how many queries may wait.
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use shares::{Party, Place, Pool, Pools};
 
 use crate::link::Millis;
 
+/// Rates are counted in fixed memory. Clients that share a slot share its limit.
 const SLOTS: usize = 1 << 16;
-const ALL_CLIENTS: usize = SLOTS;
 /// The most queries that may wait, of all clients together.
-const MAX_WAITING: u32 = 50_000;
+const MAX_WAITING: usize = 50_000;
+/// A client's limit up to this is too small to divide among domains, and any of them may take all of it.
+const MAX_UNDIVIDED_LIMIT: usize = 100;
 
 pub struct Limits {
     /// For each slot: a second in the upper 32 bits, and the number of queries in that second in the lower.
     rates: Box<[AtomicU64]>,
-    /// How many queries wait, for each slot and then at [`ALL_CLIENTS`] in all.
-    waiting: Arc<[AtomicU32]>,
+    waiting_by_client: Pools,
+    waiting: Pool,
     hasher: foldhash::quality::RandomState,
 }
 
-/// Counts one query as waiting, until it is dropped.
-pub struct WaitPermit {
-    waiting: Arc<[AtomicU32]>,
-    slot: usize,
-}
-
 /// A query that waits counts against two limits.
-pub struct WaitPermits {
-    pub of_client: WaitPermit,
-    pub of_all: WaitPermit,
+pub struct WaitPlaces {
+    pub of_client: Place,
+    pub of_all: Place,
 }
 
 impl Default for Limits {
     fn default() -> Self {
         let rates = (0..SLOTS).map(|_| 0.into()).collect();
-        let waiting = (0..=SLOTS).map(|_| 0.into()).collect();
-        Self { rates, waiting, hasher: Default::default() }
+        Self { rates, waiting_by_client: Pools::default(), waiting: Pool::default(), hasher: Default::default() }
     }
 }
 
@@ -52,21 +48,23 @@ impl Limits {
         self.rates[self.slot(client)].fetch_update(Relaxed, Relaxed, counted).is_ok()
     }
 
-    /// `None` if the client has `limit` queries waiting already, or all clients together have too many.
-    pub fn wait_permits(&self, client: IpAddr, limit: u32) -> Option<WaitPermits> {
-        let of_client = self.wait_permit(self.slot(client), limit)?;
-        let of_all = self.wait_permit(ALL_CLIENTS, MAX_WAITING)?;
-        Some(WaitPermits { of_client, of_all })
+    /// `None` if the client or the name's `domains` have their share of the waiting queries.
+    ///
+    /// The client's own `limit` is divided too. One address may be a whole office, in which one host floods one zone.
+    pub fn wait_places(
+        &self,
+        client: Party,
+        limit: usize,
+        domains: impl Iterator<Item = Party> + Clone,
+    ) -> Option<WaitPlaces> {
+        let dividing = domains.clone().filter(|_| limit > MAX_UNDIVIDED_LIMIT);
+        let of_client = self.waiting_by_client.take(client, limit, dividing)?;
+        let of_all = self.waiting.take(MAX_WAITING, domains.chain([client]))?;
+        Some(WaitPlaces { of_client, of_all })
     }
 
-    fn wait_permit(&self, slot: usize, limit: u32) -> Option<WaitPermit> {
-        // Past the limit, dropping the permit takes the count back.
-        let permit = WaitPermit { waiting: self.waiting.clone(), slot };
-        if self.waiting[slot].fetch_add(1, Relaxed) < limit { Some(permit) } else { None }
-    }
-
-    pub fn waiting(&self) -> u32 {
-        self.waiting[ALL_CLIENTS].load(Relaxed)
+    pub fn waiting(&self) -> usize {
+        self.waiting.in_use()
     }
 
     /// An IPv6 client has a whole /64.
@@ -77,11 +75,5 @@ impl Limits {
             IpAddr::V6(address) => (address.to_bits() >> 64) as u64,
         };
         self.hasher.hash_one(number) as usize % SLOTS
-    }
-}
-
-impl Drop for WaitPermit {
-    fn drop(&mut self) {
-        self.waiting[self.slot].fetch_sub(1, Relaxed);
     }
 }

@@ -195,6 +195,11 @@ impl Link {
         self.key.kind == LinkKind::Failure
     }
 
+    /// Whether the link is a failure, or says that its name does not exist.
+    pub fn is_negative(&self) -> bool {
+        self.is_failure() || self.says == Says::NoName
+    }
+
     /// The reason, if the link is a failure.
     pub fn fault(&self) -> Option<&ExtendedError> {
         if self.is_failure() { self.note.as_deref() } else { None }

@@ -7,6 +7,9 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use wire::{Rtype, Transport};
 
+/// Each socket takes a port, and Linux has some 28,000 of those for all of a host's outgoing UDP.
+const MAX_SOCKETS: usize = 16_384;
+
 #[derive(Clone, PartialEq)]
 pub struct Server {
     pub address: SocketAddr,
@@ -30,6 +33,9 @@ pub trait Network: Send + Sync {
 
     /// The time in seconds since 1970, against which signatures are checked.
     fn seconds(&self) -> u64;
+
+    /// How many exchanges may have a socket at once.
+    fn max_sockets(&self) -> usize;
 }
 
 pub struct Internet;
@@ -50,6 +56,10 @@ impl Network for Internet {
 
     fn seconds(&self) -> u64 {
         net::Clock::SYSTEM.unix_seconds()
+    }
+
+    fn max_sockets(&self) -> usize {
+        MAX_SOCKETS
     }
 }
 

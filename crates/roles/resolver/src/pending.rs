@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
+use shares::{Party, Place, Pool};
 use tokio::sync::watch;
 use tokio::time::Instant;
 use wire::{Name, Rtype};
@@ -12,8 +13,8 @@ use crate::cache::Cache;
 use crate::classes::EcsChoice;
 use crate::resolve::{Fetched, Progress};
 
-/// The most resolutions at once. Each holds a few sockets.
-const MAX_PENDING: usize = 10_000;
+/// The most resolutions at once. One client gets some 9,000 of them for the names in one domain.
+const MAX_PENDING: usize = 16_384;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Question {
@@ -39,7 +40,10 @@ struct Key {
 }
 
 #[derive(Default)]
-pub struct Pending(Mutex<HashMap<Key, Awaited>>);
+pub struct Pending {
+    by_question: Mutex<HashMap<Key, Awaited>>,
+    places: Pool,
+}
 
 pub struct Joined {
     pub awaited: Awaited,
@@ -58,28 +62,32 @@ pub struct Resolution {
 struct Listing {
     pending: Arc<Pending>,
     key: Key,
+    _place: Place,
 }
 
 impl Pending {
     pub fn count(&self) -> usize {
-        self.0.lock().len()
+        self.places.in_use()
     }
 
-    /// `None` if the question is new, and too many are under way.
-    pub fn join(self: &Arc<Self>, question: Question, cache: &Arc<Cache>) -> Option<Joined> {
-        let key = Key { question, cache: Arc::as_ptr(cache).addr() };
-        let mut pending = self.0.lock();
+    /// `None` if the question is new, and its `parties` have their share of the resolutions.
+    pub fn join(
+        self: &Arc<Self>,
+        question: &Question,
+        cache: &Arc<Cache>,
+        parties: impl Iterator<Item = Party>,
+    ) -> Option<Joined> {
+        let key = Key { question: question.clone(), cache: Arc::as_ptr(cache).addr() };
+        let mut pending = self.by_question.lock();
         if let Some(awaited) = pending.get(&key) {
             return Some(Joined { awaited: awaited.clone(), to_run: None });
         }
-        if pending.len() >= MAX_PENDING {
-            return None;
-        }
+        let place = self.places.take(MAX_PENDING, parties)?;
         let (sender, outcome) = watch::channel(None);
         let progress = Arc::new(Progress::default());
         let awaited = Awaited { since: Instant::now(), outcome, progress: progress.clone() };
         pending.insert(key.clone(), awaited.clone());
-        let listing = Listing { pending: self.clone(), key };
+        let listing = Listing { pending: self.clone(), key, _place: place };
         Some(Joined { awaited, to_run: Some(Resolution { listing, progress, outcome: sender }) })
     }
 }
@@ -102,6 +110,6 @@ impl Resolution {
 
 impl Drop for Listing {
     fn drop(&mut self) {
-        self.pending.0.lock().remove(&self.key);
+        self.pending.by_question.lock().remove(&self.key);
     }
 }

@@ -6,17 +6,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use listen::Action;
+use shares::Party;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout_at};
-use wire::{CLASS_IN, Header, Name, Query, Rcode, Reply, Rtype, Transport};
+use wire::{CLASS_IN, Header, Name, Query, Rcode, Reply, Rtype, Transport, name};
 
 use crate::chain::{Asker, Chain, End};
 use crate::classes::EcsChoice;
 use crate::counters::{Event, OfClass};
-use crate::engine::{Engine, View};
-use crate::limits::{WaitPermit, WaitPermits};
-use crate::link::{Audience, ExtendedError, Key, Link, LinkKind, Millis, code};
+use crate::domains;
+use crate::engine::{Engine, Requester, View};
+use crate::limits::WaitPlaces;
+use crate::link::{Audience, ExtendedError, Key, Link, LinkKind, Millis, Says, code};
 use crate::pending::{Awaited, Question};
+use crate::routes::holder;
 use crate::rules::Rights;
 
 /// How long a client waits: where there is a stale answer (RFC 8767, section 5), and else. Stub resolvers give up at 5 s.
@@ -77,27 +80,27 @@ impl listen::Responder for Responder {
                 .add(if end == End::Missing { OfClass::Misses } else { OfClass::Hits } as usize);
             self.prefetch(&view, &chain, now);
         }
-        if end == End::Missing {
-            if let Some(WaitPermits { of_client, of_all }) =
-                engine.limits.wait_permits(source, if is_trusted { u32::MAX } else { view.rules.client_limit })
-            {
-                let engine = engine.clone();
-                let view = Arc::clone(&view);
-                let message = message.to_vec();
-                let limit = out.len();
-                return Action::Later(Box::pin(async move {
-                    let end = engine.complete(&view, &mut chain, of_client.into()).await;
-                    let mut reply = vec![0; limit];
-                    let len =
-                        engine.reply(&view, &chain, end, &Query::parse(header, &message), &mut reply, engine.now());
-                    reply.truncate(len.unwrap_or(0));
-                    drop(of_all);
-                    reply
-                }));
-            }
-            engine.counters.note(Event::Limited);
-            while end == End::Missing {
-                end = give_up(&view, &mut chain, ExtendedError::new(code::OTHER, "too many queries are waiting"), now);
+        while end == End::Missing {
+            let client = Party::client(source);
+            let client_limit = if is_trusted { usize::MAX } else { view.rules.client_limit as usize };
+            match engine.admit(&view, &chain, client, client_limit, now) {
+                Ok(WaitPlaces { of_client, of_all }) => {
+                    let engine = engine.clone();
+                    let view = Arc::clone(&view);
+                    let message = message.to_vec();
+                    let limit = out.len();
+                    let requester = Requester { client, place: of_client.into() };
+                    return Action::Later(Box::pin(async move {
+                        let end = engine.complete(&view, &mut chain, requester).await;
+                        let mut reply = vec![0; limit];
+                        let len =
+                            engine.reply(&view, &chain, end, &Query::parse(header, &message), &mut reply, engine.now());
+                        reply.truncate(len.unwrap_or(0));
+                        drop(of_all);
+                        reply
+                    }));
+                }
+                Err(why) => end = give_up(&view, &mut chain, why, now),
             }
         }
         engine.reply(&view, &chain, end, &query, out, now).map_or(Action::Silence, Action::Reply)
@@ -141,8 +144,50 @@ impl Responder {
 }
 
 impl Engine {
-    async fn complete(self: &Arc<Self>, view: &Arc<View>, chain: &mut Chain, permit: Arc<WaitPermit>) -> End {
+    /// Decides whether a query may wait for its missing link. A worker does this, so a flood that is refused costs no task.
+    #[inline(never)]
+    fn admit(
+        &self,
+        view: &View,
+        chain: &Chain,
+        client: Party,
+        client_limit: usize,
+        now: Millis,
+    ) -> Result<WaitPlaces, ExtendedError> {
+        self.check_for_outage(view, chain, now)?;
+        let domains = domains::parties(chain.name(), chain.asker.rtype, &view.rules.routes);
+        let places = self.limits.wait_places(client, client_limit, domains);
+        places.ok_or_else(|| self.limited("too many queries are waiting"))
+    }
+
+    /// Fails if the chain's missing link lies in a domain that is held back.
+    fn check_for_outage(&self, view: &View, chain: &Chain, now: Millis) -> Result<(), ExtendedError> {
+        let name = holder(chain.name(), chain.asker.rtype);
+        let is_exempt = |held: &[u8]| {
+            let is_zone_cut = |domain| {
+                let delegation = view.cache.fresh(domain, LinkKind::Delegation, Rtype::NS, EcsChoice::Shared, now);
+                delegation.is_some_and(|link| link.says == Says::Data)
+            };
+            let route = view.rules.routes.route(chain.name(), chain.asker.rtype);
+            let has_other_servers = route.zone.wire().len() > held.len()
+                || name::suffixes(name).take_while(|domain| domain.len() > held.len()).any(is_zone_cut);
+            // A name that has had records is no part of a flood, and is the best trial that there is.
+            has_other_servers || chain.stale(view, now).is_some_and(|link| link.says != Says::NoName)
+        };
+        let Some(held) = self.outages.holding_back(name, now, is_exempt) else { return Ok(()) };
+        self.counters.note(Event::HeldBack);
+        let why = format!("new names in {} are held back until it answers again", Name::from_wire(held));
+        Err(ExtendedError::new(code::UNREACHABLE, why))
+    }
+
+    fn limited(&self, why: &str) -> ExtendedError {
+        self.counters.note(Event::Limited);
+        ExtendedError::new(code::OTHER, why)
+    }
+
+    async fn complete(self: &Arc<Self>, view: &Arc<View>, chain: &mut Chain, requester: Requester) -> End {
         let started = Instant::now();
+        let admitted_link = chain.steps.len();
         let mut spent = 0;
         // Another client's query may have brought it meanwhile.
         let mut end = chain.follow(view, &[], self.now(), |_| {});
@@ -152,15 +197,14 @@ impl Engine {
                 if spent > MAX_SPENT {
                     return Err(ExtendedError::new(code::OTHER, "its CNAME chain takes too much work"));
                 }
-                let awaited = self.fetch(
-                    view,
-                    chain.question(view),
-                    chain.asker.client.class,
-                    Some(permit.clone()),
-                    &Handle::current(),
-                );
+                if chain.steps.len() > admitted_link {
+                    self.check_for_outage(view, chain, self.now())?;
+                }
+                let class = chain.asker.client.class;
+                let awaited =
+                    self.fetch(view, chain.question(view), class, Some(requester.clone()), &Handle::current());
                 let Awaited { since, mut outcome, progress } =
-                    awaited.ok_or_else(|| ExtendedError::new(code::OTHER, "too many names are being resolved"))?;
+                    awaited.ok_or_else(|| self.limited("too many names are being resolved"))?;
                 // Those who come later need not sit out the same silence.
                 let deadline = if has_stale { started.min(since) + PATIENCE[0] } else { started + PATIENCE[1] };
                 let fetched = timeout_at(deadline, outcome.wait_for(Option::is_some)).await;

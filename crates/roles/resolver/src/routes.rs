@@ -108,6 +108,11 @@ impl Routes {
         name::suffixes(holder(name, rtype)).find_map(|zone| self.zones.get(zone)).unwrap_or(&self.root)
     }
 
+    /// Whether any zone has servers of its own.
+    pub fn has_several(&self) -> bool {
+        !self.zones.is_empty()
+    }
+
     /// The closest trust anchor. `None` for a name that is not validated.
     pub fn anchor(&self, name: &[u8]) -> Option<&Anchor> {
         name::suffixes(name).find_map(|zone| self.anchors.get(zone))?.as_ref()

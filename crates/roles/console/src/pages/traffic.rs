@@ -159,7 +159,12 @@ pub fn resolver(view: &mut View) -> Result<Page> {
         let sent = if class.represent.is_empty() { NONE.into() } else { class.represent.join(", ") };
         row![name, sent, thousands(class.queries), share(class.hits, class.queries), thousands(class.upstream_queries)]
     });
+    let held_back =
+        status.held_back.iter().map(|held| row![held.domain, thousands(held.seconds), thousands(held.refused)]);
     let body = html! {
+        @if !status.held_back.is_empty() {
+            (card("Domains that do not answer, and are held back", table(["Domain", "#Seconds", "#Queries refused"], held_back, "")))
+        }
         .tiles {
             (tile("Queries", &thousands(queries.total()), "#classes"))
             (tile("Hit rate", &share(hits.total(), queries.total()), "#classes"))

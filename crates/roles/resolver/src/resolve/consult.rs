@@ -13,15 +13,15 @@ use super::hosts::{Hosts, Lookup, Zone};
 use super::interpret::{Meaning, ReplyQuality, ReplyReader};
 use super::parent_glue::ParentGlue;
 use super::schedule::{Action, Schedule};
+use super::servers::{Lapse, MIN_FORWARDER_WAIT};
 use super::upstream::{Exchange, Fault, Reply, UpstreamQuery};
 use super::{Job, MAX_QUERIES, MAX_TIME, too_much_work};
+use crate::counters::Event;
 use crate::engine::Engine;
 use crate::link::{ExtendedError, code};
 use crate::network::Server;
 use crate::routes::RouteKind;
 
-/// A forwarder's round trip says little of how long a miss takes it.
-const MIN_FORWARDER_WAIT: Duration = Duration::from_millis(800);
 /// How long a better server is sought once there is a reply that will do as a last resort.
 const WAIT_FOR_BETTER: Duration = Duration::from_secs(1);
 /// The same for a reply that denies the name or the type, while a server with a good record has yet to answer. It
@@ -115,6 +115,7 @@ pub async fn consult(
         hosts,
         schedule,
         failed: FailedAttempts::new(),
+        doubtful_lapses: Vec::new(),
     };
     consultation.run().await
 }
@@ -140,9 +141,19 @@ impl Ranking<'_> {
         servers.is_lame(server.address, self.zone, now) || servers.is_failing(server.address, now)
     }
 
-    fn note_lame(self, server: SocketAddr) {
-        self.engine.upstream.servers.note_lame(server, self.zone, self.engine.now());
+    fn serves_other_zone(self, server: SocketAddr) -> bool {
+        self.engine.upstream.servers.serves_other_zone(server, self.zone, self.engine.now())
     }
+
+    fn note_lapse(self, server: SocketAddr, lapse: Lapse) {
+        self.engine.upstream.servers.note_lapse(server, self.zone, lapse, self.engine.now());
+    }
+}
+
+/// A lapse that may be the fault of the zone, and not of the server.
+struct DoubtfulLapse {
+    server: SocketAddr,
+    lapse: Lapse,
 }
 
 /// What came of one query.
@@ -161,6 +172,7 @@ struct Consultation<'c, 'j> {
     hosts: Hosts,
     schedule: Schedule,
     failed: FailedAttempts,
+    doubtful_lapses: Vec<DoubtfulLapse>,
     parent_glue: ParentGlue<'c>,
     parent_glue_due: Instant,
 }
@@ -199,10 +211,39 @@ impl<'j> Consultation<'_, 'j> {
             if let Some(attempt) = attempt
                 && let Some(reply) = self.judge(attempt)
             {
-                return Ok(reply);
+                return Ok(self.accept(reply));
             }
         }
-        self.failed.last_resort.take().ok_or_else(|| self.give_up())
+        match self.failed.last_resort.take() {
+            Some(reply) => Ok(self.accept(reply)),
+            None => Err(self.give_up()),
+        }
+    }
+
+    /// One server's reply shows that the question could be answered, so the lapses of the others were their own.
+    fn accept(&self, reply: ZoneReply) -> ZoneReply {
+        for DoubtfulLapse { server, lapse } in &self.doubtful_lapses {
+            if *server != reply.server {
+                self.ranking.note_lapse(*server, *lapse);
+            }
+        }
+        reply
+    }
+
+    /// A server that answers for other zones too, as every forwarder does, must not lose its rank by one that is dead.
+    /// So its lapse counts only if another server goes on to answer.
+    fn note_lapse(&mut self, server: SocketAddr, lapse: Lapse) {
+        let is_doubtful = match lapse {
+            _ if self.is_forwarded() => true,
+            // This is held against the server for the one zone alone.
+            Lapse::Lame => false,
+            Lapse::Late | Lapse::Failed => self.ranking.serves_other_zone(server),
+        };
+        if is_doubtful {
+            self.doubtful_lapses.push(DoubtfulLapse { server, lapse });
+        } else {
+            self.ranking.note_lapse(server, lapse);
+        }
     }
 
     fn is_forwarded(&self) -> bool {
@@ -217,9 +258,8 @@ impl<'j> Consultation<'_, 'j> {
     }
 
     fn note_awaited_is_late(&mut self) {
-        let engine = self.job.engine;
-        if let Some(late) = self.schedule.take_awaited() {
-            engine.upstream.servers.note_late(late.address, engine.now());
+        if let Some(late) = self.schedule.take_awaited().map(|server| server.address) {
+            self.note_lapse(late, Lapse::Late);
         }
     }
 
@@ -242,9 +282,12 @@ impl<'j> Consultation<'_, 'j> {
         };
         let exchange = Exchange {
             engine,
+            view,
             server,
+            zone: wire::digest(0, self.zone.name()),
             is_from_referral: self.zone.delegation.is_some(),
-            counters: &view.counters[self.job.class],
+            class: self.job.class,
+            client: self.job.client,
         };
         self.job.spent += 1;
         self.job.progress.note_asked(if is_forwarded { None } else { Some(Name::from_wire(self.zone.name())) });
@@ -291,10 +334,18 @@ impl<'j> Consultation<'_, 'j> {
             Ok(Ok(reply)) if reply.quality == ReplyQuality::Proper => return Some(reply),
             Ok(Ok(reply)) => self.keep_as_last_resort(position, reply),
             Ok(Err(why)) => {
-                self.ranking.note_lame(server);
+                self.note_lapse(server, Lapse::Lame);
                 self.note_fault(position, Fault::BadReply(why));
             }
-            Err(fault) => self.note_fault(position, fault),
+            Err(fault) => {
+                match fault {
+                    Fault::Silent | Fault::BadReply(_) => self.note_lapse(server, Lapse::Failed),
+                    // No zone can make a server unreachable.
+                    Fault::NoRoute | Fault::Other(_) => self.ranking.note_lapse(server, Lapse::Failed),
+                    Fault::NoRoom | Fault::Subnet => {}
+                }
+                self.note_fault(position, fault);
+            }
         }
         None
     }
@@ -302,7 +353,7 @@ impl<'j> Consultation<'_, 'j> {
     fn keep_as_last_resort(&mut self, position: usize, reply: ZoneReply) {
         // A load balancer denies other types with an empty reply, and is still the best for its own.
         if reply.has_records() {
-            self.ranking.note_lame(reply.server);
+            self.note_lapse(reply.server, Lapse::Lame);
         }
         self.schedule.rule_out(position);
         let has_hope =
@@ -317,9 +368,13 @@ impl<'j> Consultation<'_, 'j> {
             self.schedule.rule_out(position);
         }
         self.failed.note_fault(self.schedule.server(position).address, &fault);
-        // A host without IPv6 should not pay for such addresses.
-        if fault == Fault::NoRoute {
+        // A job does not pay for queries that were never sent, such as those to IPv6 addresses from a host without any.
+        if matches!(fault, Fault::NoRoute | Fault::NoRoom) {
             self.job.spent -= 1;
+        }
+        if fault == Fault::NoRoom && !self.job.was_limited {
+            self.job.was_limited = true;
+            self.job.engine.counters.note(Event::Limited);
         }
     }
 

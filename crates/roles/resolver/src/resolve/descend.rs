@@ -13,6 +13,7 @@ use super::hosts::Zone;
 use super::interpret::{Draft, MAX_TTL, Meaning, Referral};
 use super::{FollowedReferral, Job};
 use crate::classes::EcsChoice;
+use crate::domains::registered_domain;
 use crate::link::{Audience, ExtendedError, Key, Link, LinkKind, Packed, Says};
 use crate::pending::Question;
 use crate::routes::{RouteKind, holder};
@@ -175,9 +176,21 @@ impl Descent<'_, '_> {
         let excluded = if is_whole { self.excluded } else { &[] };
         let time_limit = if is_whole || is_registry(self.zone.name()) { super::MAX_TIME } else { SHORTENED_TIMEOUT };
         let depth = self.job.path.len();
+        let answerable = self.answerable_domain();
+        if depth == 1 {
+            self.job.zone_asked = Some(answerable.clone());
+        }
         let outcome = timeout(time_limit, consult(self.job, &self.zone, zone_question, excluded)).await;
         match outcome {
-            Ok(Ok(reply)) => Ok(Some(reply)),
+            Ok(Ok(reply)) => {
+                // A referral shows that the parent is there, and tells nothing of the child.
+                let answered = match &reply.meaning {
+                    Meaning::Referral(referral) => holder(referral.servers.owner.wire(), Rtype::DS),
+                    Meaning::Answer(_) => holder(asked, zone_question.rtype),
+                };
+                self.job.engine.outages.note_answer(answered, answerable.wire(), self.job.engine.now());
+                Ok(Some(reply))
+            }
             Ok(Err(NoUsableReply { why, was_answered })) if is_whole || !was_answered => Err(why),
             Ok(Err(_)) | Err(_) => {
                 // A lookup that timed out has left its questions on the path.
@@ -185,6 +198,17 @@ impl Descent<'_, '_> {
                 Ok(None)
             }
         }
+    }
+
+    /// The widest domain that the next reply, or its absence, says something about. That is the zone, if it is known. A
+    /// forwarder's silence on many domains is not held against the registry above them.
+    fn answerable_domain(&self) -> Name {
+        let zone = self.zone.name();
+        if self.zone.route.kind != RouteKind::Forward {
+            return Name::from_wire(zone);
+        }
+        let registered = registered_domain(holder(self.question.name.wire(), self.question.rtype));
+        Name::from_wire(if registered.len() > zone.len() { registered } else { zone })
     }
 
     fn follow(&mut self, Referral { servers, glue, security }: Referral) {

@@ -26,6 +26,7 @@ use dnssec::Checker;
 use futures_util::future::BoxFuture;
 use interpret::Draft;
 pub use progress::Progress;
+use shares::Party;
 pub use upstream::Upstream;
 use validate::{Bogus, ValidationError, validate};
 use wire::{Name, Rtype, Set};
@@ -33,8 +34,9 @@ use wire::{Name, Rtype, Set};
 use crate::classes::EcsChoice;
 use crate::counters::Event;
 use crate::engine::{Engine, View};
-use crate::link::{ExtendedError, Key, Link, LinkKind, code};
+use crate::link::{ExtendedError, Key, Link, LinkKind, Millis, Says, code};
 use crate::pending::Question;
+use crate::routes::holder;
 
 // The budget of one job.
 const MAX_QUERIES: usize = 64;
@@ -49,6 +51,8 @@ const TRIES_WHEN_BOGUS: usize = 5;
 /// A failure is remembered for this long at first, and twice as long each time that it recurs (RFC 9520).
 const MIN_FAILURE_SECONDS: u32 = 5;
 const MAX_FAILURE_SECONDS: u32 = 40;
+/// A failure that comes sooner than this has held nothing up, and does not count towards an outage.
+const MIN_TIMEOUT: Millis = 1000;
 
 #[derive(Clone)]
 pub struct Fetched {
@@ -63,6 +67,8 @@ pub struct Job<'a> {
     engine: &'a Engine,
     view: &'a View,
     class: usize,
+    /// The client whose query started the job, if one did.
+    client: Option<Party>,
     progress: &'a Progress,
     /// How many upstream queries the job has sent.
     spent: usize,
@@ -72,6 +78,10 @@ pub struct Job<'a> {
     path: Vec<(Name, Rtype)>,
     /// The job has met a loop or the end of its budget. What fails after that may be sound, and is not remembered.
     is_cut_short: bool,
+    /// A query was not sent for lack of room. What fails after that says nothing of the name, and is not remembered.
+    was_limited: bool,
+    /// The zone that was last asked about the job's own question, and not about a name server or a key.
+    zone_asked: Option<Name>,
     /// The referrals that the job has followed. They save asking for DS records.
     referrals: Vec<FollowedReferral>,
 }
@@ -92,23 +102,33 @@ struct Failure {
 }
 
 impl<'a> Job<'a> {
-    pub fn new(engine: &'a Engine, view: &'a View, class: usize, progress: &'a Progress) -> Self {
+    pub fn new(
+        engine: &'a Engine,
+        view: &'a View,
+        class: usize,
+        client: Option<Party>,
+        progress: &'a Progress,
+    ) -> Self {
         let checker = Checker { now: engine.upstream.network.seconds(), checks_left: MAX_SIGNATURE_CHECKS };
         Self {
             engine,
             view,
             class,
+            client,
             progress,
             spent: 0,
             lookups: 0,
             checker,
             path: Vec::new(),
             is_cut_short: false,
+            was_limited: false,
+            zone_asked: None,
             referrals: Vec::new(),
         }
     }
 
     pub async fn run(mut self, question: &Question) -> Fetched {
+        let started = self.engine.now();
         let links = match tokio::time::timeout(MAX_TIME, self.fetch(question)).await {
             Ok(links) => links,
             Err(_) => {
@@ -116,6 +136,12 @@ impl<'a> Job<'a> {
                 vec![self.fail(question, None, self.progress.timed_out())]
             }
         };
+        let now = self.engine.now();
+        if links[0].says == Says::Nothing && now - started >= MIN_TIMEOUT {
+            // With no zone asked, the job did not get past the root hints.
+            let zone = self.zone_asked.as_ref().map_or(wire::name::ROOT, Name::wire);
+            self.engine.outages.note_timeout(holder(question.name.wire(), question.rtype), zone, started, now);
+        }
         Fetched { links, spent: self.spent }
     }
 
@@ -225,7 +251,8 @@ impl<'a> Job<'a> {
             Some(draft) => Draft { ttl, ..draft }.into_link(key, now).noting(why),
             None => Link::failure(name.wire(), key, why, ttl, now),
         };
-        if self.is_cut_short && !self.path.is_empty() { link.into() } else { self.view.cache.insert(link, now) }
+        let may_be_sound = self.was_limited || self.is_cut_short && !self.path.is_empty();
+        if may_be_sound { link.into() } else { self.view.cache.insert(link, now) }
     }
 }
 

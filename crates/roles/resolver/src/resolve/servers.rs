@@ -24,6 +24,22 @@ const FAILING_MS: f32 = 2.0 * UNKNOWN_HEAD_START_MS;
 /// Servers this close to the best share the queries.
 const SPREAD_MS: f32 = 10.0;
 
+/// A forwarder's round trip says little of how long a miss takes it, so it gets at least this long.
+pub const MIN_FORWARDER_WAIT: Duration = Duration::from_millis(800);
+/// For this long after a forwarder's quick reply, its slow ones are put down to the zones that it has to ask.
+const QUICK_FORWARDER_FOR: Millis = 10_000;
+
+/// A way in which a server has let a query down.
+#[derive(Clone, Copy)]
+pub enum Lapse {
+    /// It had not replied when its head start was over.
+    Late,
+    /// It did not reply at all, or not in a way that can be read.
+    Failed,
+    /// It replied, but is of no use for the zone.
+    Lame,
+}
+
 /// A smoothed round trip and its variation, in milliseconds (RFC 6298).
 #[derive(Clone, Copy)]
 struct RoundTrip {
@@ -33,6 +49,24 @@ struct RoundTrip {
 
 impl RoundTrip {
     const WORST: Self = Self { mean: WORST_MS, variation: 0.0 };
+
+    /// A server that was given up on starts afresh.
+    fn after_reply(old: Option<Self>, took: Duration) -> Self {
+        let ms = 1000.0 * took.as_secs_f32();
+        match old {
+            Some(Self { mean, variation }) if mean < WORST_MS => {
+                Self { mean: mean + (ms - mean) / 4.0, variation: variation + ((ms - mean).abs() - variation) / 4.0 }
+            }
+            _ => Self { mean: ms, variation: ms / 2.0 },
+        }
+    }
+
+    fn after_being_late(old: Option<Self>) -> Self {
+        match old {
+            Some(old) => Self { mean: (2.0 * old.mean + UNKNOWN_MS).min(WORST_MS), ..old },
+            None => Self { mean: UNKNOWN_HEAD_START_MS, variation: 0.0 },
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -55,6 +89,15 @@ impl Key {
 struct Entry {
     round_trip: RoundTrip,
     changed: Millis,
+    last_reply: Option<LastReply>,
+}
+
+/// A server's latest reply, or for a forwarder its latest quick one.
+#[derive(Clone, Copy)]
+struct LastReply {
+    at: Millis,
+    /// The digest of the zone that it was asked about.
+    zone: u64,
 }
 
 /// When `recent` is full it becomes `older`, and what was there is forgotten.
@@ -65,9 +108,34 @@ struct Table {
 }
 
 impl Table {
-    fn find(&self, key: Key, now: Millis) -> Option<RoundTrip> {
+    fn entry(&self, key: Key, now: Millis) -> Option<&Entry> {
         let entry = self.recent.get(&key).or_else(|| self.older.get(&key))?;
-        (entry.changed + FORGET_AFTER > now).then_some(entry.round_trip)
+        (entry.changed + FORGET_AFTER > now).then_some(entry)
+    }
+
+    fn find(&self, key: Key, now: Millis) -> Option<RoundTrip> {
+        self.entry(key, now).map(|entry| entry.round_trip)
+    }
+
+    fn last_reply(&self, server: SocketAddr, now: Millis) -> Option<LastReply> {
+        self.entry(Key::round_trip(server), now)?.last_reply
+    }
+
+    /// Without a new `reply`, the last one is kept.
+    fn change(
+        &mut self,
+        key: Key,
+        reply: Option<LastReply>,
+        now: Millis,
+        change: impl FnOnce(Option<RoundTrip>) -> RoundTrip,
+    ) {
+        let old = self.entry(key, now);
+        let round_trip = change(old.map(|old| old.round_trip));
+        let last_reply = reply.or(old.and_then(|old| old.last_reply));
+        if self.recent.len() >= GENERATION {
+            self.older = std::mem::take(&mut self.recent);
+        }
+        self.recent.insert(key, Entry { round_trip, changed: now, last_reply });
     }
 }
 
@@ -103,39 +171,33 @@ impl Servers {
         self.0.lock().find(Key::lameness(server, zone), now).is_some()
     }
 
-    /// A server that was given up on starts afresh.
-    pub fn note_reply(&self, server: SocketAddr, took: Duration, now: Millis) {
-        let ms = 1000.0 * took.as_secs_f32();
-        self.change(Key::round_trip(server), now, |old| match old {
-            Some(RoundTrip { mean, variation }) if mean < WORST_MS => RoundTrip {
-                mean: mean + (ms - mean) / 4.0,
-                variation: variation + ((ms - mean).abs() - variation) / 4.0,
-            },
-            _ => RoundTrip { mean: ms, variation: ms / 2.0 },
-        });
+    /// Whether the server's latest reply was about another zone. Its silence on this one may then be the zone's alone.
+    pub fn serves_other_zone(&self, server: SocketAddr, zone: &[u8], now: Millis) -> bool {
+        self.0.lock().last_reply(server, now).is_some_and(|reply| reply.zone != wire::digest(0, zone))
     }
 
-    pub fn note_late(&self, server: SocketAddr, now: Millis) {
-        self.change(Key::round_trip(server), now, |old| match old {
-            Some(old) => RoundTrip { mean: (2.0 * old.mean + UNKNOWN_MS).min(WORST_MS), ..old },
-            None => RoundTrip { mean: UNKNOWN_HEAD_START_MS, variation: 0.0 },
-        });
+    /// `zone` is the digest of the zone that the server was asked about.
+    pub fn note_reply(&self, server: SocketAddr, zone: u64, took: Duration, now: Millis) {
+        let reply = Some(LastReply { at: now, zone });
+        self.0.lock().change(Key::round_trip(server), reply, now, |old| RoundTrip::after_reply(old, took));
     }
 
-    pub fn note_failure(&self, server: SocketAddr, now: Millis) {
-        self.change(Key::round_trip(server), now, |_| RoundTrip::WORST);
-    }
-
-    pub fn note_lame(&self, server: SocketAddr, zone: &[u8], now: Millis) {
-        self.change(Key::lameness(server, zone), now, |_| RoundTrip::WORST);
-    }
-
-    fn change(&self, key: Key, now: Millis, change: impl FnOnce(Option<RoundTrip>) -> RoundTrip) {
+    pub fn note_forwarders_reply(&self, server: SocketAddr, zone: u64, took: Duration, now: Millis) {
         let mut table = self.0.lock();
-        let round_trip = change(table.find(key, now));
-        if table.recent.len() >= GENERATION {
-            table.older = std::mem::take(&mut table.recent);
+        let is_quick = took < MIN_FORWARDER_WAIT;
+        let was_quick = table.last_reply(server, now).is_some_and(|reply| reply.at + QUICK_FORWARDER_FOR > now);
+        if is_quick || !was_quick {
+            let reply = is_quick.then_some(LastReply { at: now, zone });
+            table.change(Key::round_trip(server), reply, now, |old| RoundTrip::after_reply(old, took));
         }
-        table.recent.insert(key, Entry { round_trip, changed: now });
+    }
+
+    pub fn note_lapse(&self, server: SocketAddr, zone: &[u8], lapse: Lapse, now: Millis) {
+        let mut table = self.0.lock();
+        match lapse {
+            Lapse::Late => table.change(Key::round_trip(server), None, now, RoundTrip::after_being_late),
+            Lapse::Failed => table.change(Key::round_trip(server), None, now, |_| RoundTrip::WORST),
+            Lapse::Lame => table.change(Key::lameness(server, zone), None, now, |_| RoundTrip::WORST),
+        }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Identical queries are sent once. Each one more in flight would be one more chance for a forged reply (RFC 5452).
 
+use std::collections::hash_map::Entry;
 use std::fmt;
 use std::hash::BuildHasher;
 use std::net::SocketAddr;
@@ -13,20 +14,22 @@ use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use ipnet::IpNet;
 use parking_lot::Mutex;
+use shares::{Party, Place, Pool, Pools};
 use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
 use wire::observed::Broken;
 use wire::{ClientSubnet, Header, Name, Rcode, Response, Rtype, Transport};
 
 use super::servers::Servers;
-use crate::counters::{ClassCounters, Event, OfClass};
-use crate::engine::Engine;
+use crate::counters::{Event, OfClass};
+use crate::domains;
+use crate::engine::{Engine, View};
 use crate::network::{Network, Server};
 
 /// How long a reply is still taken.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
-/// The most queries at once to one server that the operator has not named, so that a dead zone under a flood cannot take every socket.
-const MAX_AT_ONCE: usize = 1000;
+/// The most queries at once to one server that the operator has not named. One domain gets some 1,000 of them.
+const MAX_AT_ONCE: usize = 2000;
 const SUBNET_SLOTS: usize = 1 << 14;
 /// Marks a slot whose queries have different subnets.
 const MIXED: u64 = 0;
@@ -55,6 +58,8 @@ pub struct Reply {
 pub enum Fault {
     Silent,
     NoRoute,
+    /// The query was not sent, since its server, its domain or its client has its share of those in flight.
+    NoRoom,
     /// The server does not take the subnet, and is to be asked without it.
     Subnet,
     /// The server did reply, but not in a way that can be used.
@@ -79,6 +84,7 @@ impl fmt::Display for Fault {
         f.write_str(match self {
             Self::Silent => "did not reply",
             Self::NoRoute => "cannot be reached from this host",
+            Self::NoRoom => "has too many queries waiting",
             Self::Subnet => "does not take a subnet",
             Self::BadReply(why) | Self::Other(why) => why,
         })
@@ -87,11 +93,19 @@ impl fmt::Display for Fault {
 
 type Outcome = Arc<OnceCell<Result<Reply, Fault>>>;
 
+/// A query that has been sent, and the places that it holds until nobody waits for it.
+struct InFlight {
+    outcome: Outcome,
+    _at_server: Option<Place>,
+    _socket: Option<Place>,
+}
+
 pub struct Upstream {
     pub network: Arc<dyn Network>,
     pub servers: Servers,
-    /// The queries that have been sent, by server.
-    in_flight: Mutex<HashMap<SocketAddr, HashMap<UpstreamQuery, Outcome>>>,
+    in_flight: Mutex<HashMap<UpstreamQuery, InFlight>>,
+    by_server: Pools,
+    sockets: Pool,
     /// Shows whether one question is in flight with several subnets. A question's hash picks a slot, and each query for
     /// it that has a subnet holds a reference to that slot. The slot's value is the hash of their subnet, or [`MIXED`].
     subnet_slots: Box<[Arc<AtomicU64>]>,
@@ -111,11 +125,8 @@ impl Drop for Interest<'_> {
         let mut in_flight = self.upstream.in_flight.lock();
         // The list holds one reference, and this interest another.
         let is_last = self.outcome.take().is_some_and(|outcome| Arc::strong_count(&outcome) == 2);
-        if is_last && let Some(queries) = in_flight.get_mut(&self.query.address) {
-            queries.remove(self.query);
-            if queries.is_empty() {
-                in_flight.remove(&self.query.address);
-            }
+        if is_last {
+            in_flight.remove(self.query);
         }
     }
 }
@@ -127,17 +138,24 @@ impl Upstream {
             network,
             servers: Servers::default(),
             in_flight: Mutex::default(),
+            by_server: Pools::default(),
+            sockets: Pool::default(),
             subnet_slots,
             hasher: RandomState::default(),
         }
     }
 
-    /// Lists a query, or joins the same one if it is listed. The interest has no outcome if its server has `limit` already.
-    fn join<'a>(&'a self, query: &'a UpstreamQuery, limit: usize) -> Interest<'a> {
+    pub fn sockets_in_use(&self) -> usize {
+        self.sockets.in_use()
+    }
+
+    /// Joins a query if it is listed, and otherwise lists it if `admit` finds room. If not, the interest has no outcome.
+    fn join<'a>(&'a self, query: &'a UpstreamQuery, admit: impl FnOnce() -> Option<InFlight>) -> Interest<'a> {
         let mut in_flight = self.in_flight.lock();
-        let queries = in_flight.entry(query.address).or_default();
-        let outcome =
-            if queries.len() < limit { Some(queries.entry(query.clone()).or_default().clone()) } else { None };
+        let outcome = match in_flight.entry(query.clone()) {
+            Entry::Occupied(listed) => Some(listed.get().outcome.clone()),
+            Entry::Vacant(unlisted) => admit().map(|new| unlisted.insert(new).outcome.clone()),
+        };
         Interest { upstream: self, query, outcome }
     }
 
@@ -153,11 +171,15 @@ impl Upstream {
 /// The asking of one server.
 pub struct Exchange<'a> {
     pub engine: &'a Engine,
+    pub view: &'a View,
     pub server: Server,
+    /// The digest of the zone that the server is asked about.
+    pub zone: u64,
     /// The server comes from a referral, and not from the operator.
     pub is_from_referral: bool,
-    /// The counters of the class on whose behalf it is asked.
-    pub counters: &'a ClassCounters,
+    /// The class on whose behalf it is asked.
+    pub class: usize,
+    pub client: Option<Party>,
 }
 
 impl Exchange<'_> {
@@ -170,26 +192,39 @@ impl Exchange<'_> {
 
     async fn ask_or_join(&self, query: &UpstreamQuery) -> Result<Reply, Fault> {
         let engine = self.engine;
-        let interest = engine.upstream.join(query, if self.is_from_referral { MAX_AT_ONCE } else { usize::MAX });
-        let Some(outcome) = &interest.outcome else { return Err(Fault::Other("has too many queries waiting".into())) };
+        let interest = engine.upstream.join(query, || self.admit(query));
+        let Some(outcome) = &interest.outcome else { return Err(Fault::NoRoom) };
         let ask = || async {
-            let outcome = timeout(REPLY_TIMEOUT, self.ask(query)).await.unwrap_or(Err(Fault::Silent));
-            if let Err(fault) = &outcome
-                && *fault != Fault::Subnet
-            {
-                engine.upstream.servers.note_failure(self.server.address, engine.now());
-                if *fault == Fault::Silent {
-                    engine.counters.note(Event::Unanswered);
-                }
-            }
-            outcome
+            timeout(REPLY_TIMEOUT, self.ask(query)).await.unwrap_or_else(|_| {
+                engine.counters.note(Event::Unanswered);
+                Err(Fault::Silent)
+            })
         };
         outcome.get_or_init(ask).await.clone()
     }
 
+    /// Takes the places that a new query needs. Queries over TLS share one connection, and need no socket.
+    fn admit(&self, query: &UpstreamQuery) -> Option<InFlight> {
+        let upstream = &self.engine.upstream;
+        let server = Party::new("server", query.address);
+        let parties = domains::parties(query.name.wire(), query.rtype, &self.view.rules.routes).chain(self.client);
+        let mut at_server = None;
+        if self.is_from_referral {
+            at_server = Some(upstream.by_server.take(server, MAX_AT_ONCE, parties.clone())?);
+        }
+        let mut socket = None;
+        if self.server.tls.is_none() {
+            // The servers that the operator has named are told apart by their routes.
+            let parties = parties.chain(self.is_from_referral.then_some(server));
+            socket = Some(upstream.sockets.take(upstream.network.max_sockets(), parties)?);
+        }
+        Some(InFlight { outcome: Outcome::default(), _at_server: at_server, _socket: socket })
+    }
+
     /// Each time round the loop gives something up: UDP, or EDNS.
     async fn ask(&self, wanted: &UpstreamQuery) -> Result<Reply, Fault> {
-        let Self { engine, server, counters, .. } = self;
+        let Self { engine, server, zone, .. } = self;
+        let counters = &self.view.counters[self.class];
         let upstream = &engine.upstream;
         let subnet =
             wanted.subnet.map(|subnet| ClientSubnet { address: Some(subnet.addr()), source_len: subnet.prefix_len() });
@@ -216,7 +251,12 @@ impl Exchange<'_> {
             };
             let has_rcode = |rcodes: &[Rcode]| rcodes.iter().any(|known| *known as u16 == rcode);
             if transport == Transport::Udp {
-                upstream.servers.note_reply(server.address, sent.elapsed(), engine.now());
+                if !wanted.is_forwarded {
+                    upstream.servers.note_reply(server.address, *zone, sent.elapsed(), engine.now());
+                } else if !has_rcode(&[Rcode::ServFail]) {
+                    // A forwarder's SERVFAIL takes as long as it waits for the zone, and says nothing of its own speed.
+                    upstream.servers.note_forwarders_reply(server.address, *zone, sent.elapsed(), engine.now());
+                }
                 // Some servers and firewalls cut a reply off without setting TC.
                 let is_cut = matches!(parsed, Err(Broken::Short)) && has_rcode(&[Rcode::NoError, Rcode::NxDomain]);
                 if ask::is_truncated(&bytes) || is_cut {

@@ -57,6 +57,10 @@ impl Network for ScriptedNetwork {
     fn seconds(&self) -> u64 {
         self.proper.seconds()
     }
+
+    fn max_sockets(&self) -> usize {
+        self.proper.max_sockets()
+    }
 }
 
 /// The sets of a signed zone file, each with its signatures.

@@ -3,6 +3,7 @@
 mod broken_servers;
 mod caching;
 mod classes;
+mod dead_zones;
 mod list_formats;
 mod lists;
 mod recursion;

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::path::Path;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
@@ -56,13 +57,14 @@ pub struct Servers {
     pub zones: Mutex<HashMap<String, Vec<Set>>>,
     pub scripts: Mutex<HashMap<String, Script>>,
     pub log: Mutex<Vec<String>>,
+    pub max_sockets: AtomicUsize,
     started: Instant,
 }
 
 impl Default for Servers {
     fn default() -> Self {
         let (zones, scripts, log) = Default::default();
-        Self { zones, scripts, log, started: Instant::now() }
+        Self { zones, scripts, log, max_sockets: 10_000.into(), started: Instant::now() }
     }
 }
 
@@ -139,6 +141,10 @@ impl resolver::Network for Servers {
 
     fn seconds(&self) -> u64 {
         START + self.started.elapsed().as_secs()
+    }
+
+    fn max_sockets(&self) -> usize {
+        self.max_sockets.load(Relaxed)
     }
 }
 
