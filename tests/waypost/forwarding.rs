@@ -111,6 +111,33 @@ fn only_an_ordinary_question_is_passed_on_and_without_recursion() {
 }
 
 #[test]
+fn a_flood_for_a_zone_whose_server_is_silent_leaves_room_for_another_zone() {
+    let back = behind(RECORDS);
+    let back = back.serve();
+    let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let folder = in_front_of(&[back.dns]);
+    let silent_zone = format!("\n[zone.'silent.test']\nforward = '{}'\n", silent.local_addr().unwrap());
+    folder.write("waypost.toml", folder.read("waypost.toml") + &silent_zone);
+    let node = folder.serve();
+    // Both kinds of query leave one socket, so the node takes them in order. A reply to the flood is a refusal.
+    let socket = dns::socket(node.dns);
+    let mut refused = 0;
+    for _ in 0..40 {
+        for _ in 0..40 {
+            socket.send(&dns::query("any.silent.test.", None)).unwrap();
+        }
+        socket.send(&dns::query("mail.example.test.", None)).unwrap();
+        let mut reply = dns::receive(&socket);
+        while reply.queries[0].name.to_string() != "mail.example.test." {
+            refused += 1;
+            reply = dns::receive(&socket);
+        }
+        assert_eq!(data(&reply), "127.0.0.25");
+    }
+    assert!(refused > 0);
+}
+
+#[test]
 fn services_over_a_zone_that_is_signed_elsewhere_are_refused() {
     let signed =
         behind("@ DNSKEY 257 3 13 AAAA\n@ RRSIG SOA 13 2 300 20300101000000 20200101000000 1 example.test. AAAA\n");

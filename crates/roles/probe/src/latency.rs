@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 use bus::Outbox;
 use net::{Clock, Supervisor};
 use protocol::{MethodStatus, ProbeReport, Signal};
+use shares::{Party, Place, Pool};
 use tokio::sync::{Semaphore, mpsc};
 
 use crate::Config;
@@ -23,6 +24,8 @@ struct Job {
     address: IpAddr,
     /// The one method to use, if the address's class names one.
     only_method: Option<&'static str>,
+    /// Its place in the queue.
+    place: Place,
 }
 
 pub struct Prober {
@@ -31,6 +34,8 @@ pub struct Prober {
     order: Vec<&'static str>,
     outbox: Outbox,
     jobs: mpsc::Sender<Job>,
+    /// Divides the queue among providers' networks, one of which may hold thousands of networks to measure.
+    waiting: Pool,
     state: Mutex<State>,
     clock: Clock,
 }
@@ -58,6 +63,7 @@ impl Prober {
             order: config.methods.clone(),
             outbox,
             jobs,
+            waiting: Pool::default(),
             state: state.into(),
             clock: Clock::SYSTEM,
         });
@@ -71,11 +77,12 @@ impl Prober {
         let measurements = Supervisor::of_process().group();
         let permits = Arc::new(Semaphore::new(max_at_once));
         while let Ok(permit) = permits.clone().acquire_owned().await
-            && let Some(job) = queue.recv().await
+            && let Some(Job { address, only_method, place }) = queue.recv().await
         {
+            drop(place);
             let prober = self.clone();
             measurements.spawn_brief("a measurement of latency", async move {
-                prober.measure(job).await;
+                prober.measure(address, only_method).await;
                 drop(permit);
             });
         }
@@ -85,19 +92,23 @@ impl Prober {
         self.state().report.clone()
     }
 
-    /// With a full queue the request is dropped; the authority asks again when the address next sends a query.
+    /// If the address's provider has its share of the queue, the request is dropped. The authority asks again when the
+    /// address next sends a query.
     pub async fn ask(&self, address: IpAddr, method: Option<&str>, refresh: Duration) {
         let is_one_host = !address.is_multicast() && !address.is_unspecified() && address != IpAddr::from([255; 4]);
         let is_allowed = is_one_host && self.state().report.networks.iter().any(|network| network.contains(&address));
         if !is_allowed {
             return;
         }
+        let Some(place) = self.waiting.take(self.jobs.max_capacity(), [Party::provider_network(address)]) else {
+            return;
+        };
         let Ok(room) = self.jobs.try_reserve() else { return };
         let plan = self.state().targets.plan(address, refresh, self.clock.now());
         match plan {
             ProbeDecision::Probe(address) => {
                 let only_method = METHODS.iter().map(|known| known.name).find(|name| Some(*name) == method);
-                room.send(Job { address, only_method });
+                room.send(Job { address, only_method, place });
             }
             ProbeDecision::Known(result, at) => self.send(address, result, at).await,
             ProbeDecision::Wait => {}
@@ -105,7 +116,7 @@ impl Prober {
     }
 
     /// Tries each method in turn until one gives a full figure.
-    async fn measure(&self, Job { address, only_method }: Job) {
+    async fn measure(&self, address: IpAddr, only_method: Option<&'static str>) {
         let mut best = None::<RoundTrip>;
         for name in if only_method.is_some() { only_method.as_slice() } else { &self.order } {
             let Some(at) = METHODS.iter().position(|method| method.name == *name) else { continue };

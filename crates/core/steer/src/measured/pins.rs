@@ -51,6 +51,12 @@ impl PinRecord {
         self.pin().server | GENERATION_MASK
     }
 
+    /// Whether the pin has been used since it was made, which protects it when room is short.
+    pub fn was_used_again(self) -> bool {
+        let Pin { made, used, .. } = self.pin();
+        used > made
+    }
+
     pub fn is_to_another_server(self, other: Self) -> bool {
         self.server() != other.server()
     }
@@ -147,9 +153,7 @@ impl Pins {
         self.0.rebuild(WORDS_PER_PIN, limit, |row| {
             // The key plays no part in a pin's worth.
             let record = PinRecord::of_row(0, row)?;
-            let Pin { made, used, .. } = record.pin();
-            let was_used_again = used > made;
-            (record.end() > now).then_some(u64::from(was_used_again) << 32 | u64::from(used))
+            (record.end() > now).then_some(u64::from(record.was_used_again()) << 32 | u64::from(record.pin().used))
         });
     }
 

@@ -246,7 +246,7 @@ impl Transport for Connection {
     }
 
     async fn request(&self, subject: &str, message: &[u8], timeout: Duration) -> Result<Vec<u8>, BusError> {
-        let inbox = format!("waypost.inbox.{}", self.network.0.lock().new_id());
+        let inbox = format!("waypost.inbox.{}.{}", self.id, self.network.0.lock().new_id());
         let mut replies = self.listen(&inbox, None);
         self.travel().await?;
         if self.network.0.lock().deliver(self, subject, message, Some(&inbox)) == 0 {

@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 pub use span::{DAY, HOUR, MINUTE, Span};
 pub(crate) use span::{DAY_LEVEL, LEVELS, Stretch};
 use stored::LineSpool;
+pub use write::trim_largest_accounts;
 
 use crate::Database;
 

@@ -134,5 +134,41 @@ fn prune(db: &Connection, now: Seconds, retention: Seconds) -> rusqlite::Result<
     }
     db.execute("DELETE FROM origins WHERE time < ?", [now - retention])?;
     db.execute("DELETE FROM events WHERE time < ?", [now - retention])?;
-    db.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", [MAX_EVENTS]).map(drop)
+    trim_largest_accounts(db, "events", MAX_EVENTS)?;
+    let past_the_bound = "DELETE FROM events WHERE id <= (SELECT id FROM events ORDER BY id DESC LIMIT 1 OFFSET ?)";
+    db.execute(past_the_bound, [MAX_EVENTS]).map(drop)
+}
+
+/// If a table has more than `max_rows`, cuts each account that has over a quarter of that down to its newest quarter.
+///
+/// Done before the table's oldest rows go, this keeps one customer from erasing the records of all the others. The table
+/// has the columns `id` and `account`. The provider's rows have no account, and are left alone.
+pub fn trim_largest_accounts(db: &Connection, table: &str, max_rows: i64) -> rusqlite::Result<()> {
+    let rows: i64 = db.query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get(0))?;
+    if rows <= max_rows {
+        return Ok(());
+    }
+    let share = max_rows / 4;
+    let largest = format!("SELECT account FROM {table} WHERE account IS NOT NULL GROUP BY account HAVING count(*) > ?");
+    let largest: Vec<i64> = db.prepare(&largest)?.query_map([share], |row| row.get(0))?.collect::<Result<_, _>>()?;
+    let last_to_go = format!("SELECT id FROM {table} WHERE account = ?1 ORDER BY id DESC LIMIT 1 OFFSET ?2");
+    for account in largest {
+        db.execute(&format!("DELETE FROM {table} WHERE account = ?1 AND id <= ({last_to_go})"), [account, share])?;
+    }
+    Ok(())
+}
+
+#[test]
+fn only_an_account_that_fills_a_table_loses_rows_and_those_are_its_oldest() -> rusqlite::Result<()> {
+    let db = Connection::open_in_memory()?;
+    db.execute("CREATE TABLE log (id INTEGER PRIMARY KEY, account INTEGER)", [])?;
+    for account in [[None; 3], [Some(1), Some(2), Some(1)], [Some(2); 3]].concat() {
+        db.execute("INSERT INTO log VALUES (NULL, ?)", [account])?;
+    }
+    let kept = |max_rows| {
+        trim_largest_accounts(&db, "log", max_rows)?;
+        db.query_row("SELECT group_concat(id, '') FROM log", [], |row| row.get::<_, String>(0))
+    };
+    assert_eq!([kept(9)?, kept(8)?], ["123456789", "1234689"]);
+    Ok(())
 }

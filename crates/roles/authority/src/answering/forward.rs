@@ -2,6 +2,7 @@
 //!
 //! For the latter the query is made anew from its question alone, without recursion, so nothing of the client's can pass as ours.
 
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -9,8 +10,8 @@ use std::time::Duration;
 use listen::Deferred;
 use plan::Forward;
 use protocol::Forwarded;
-use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use shares::{Party, Place, Pool};
+use tokio::time::{sleep, timeout};
 use wire::observed::{Broken, Observed};
 use wire::{FoldedName, HEADER_LEN, Query, Rcode, Reply, Rtype, Transport};
 use zone::{Catalog, Holding};
@@ -18,7 +19,7 @@ use zone::{Catalog, Holding};
 use super::snapshot::Generation;
 use crate::sharing::shards::ShardRouter;
 
-/// The most queries that are forwarded at once. Each holds a socket.
+/// The most queries that are forwarded at once, each of which holds a socket. As many more may be passed to shards.
 pub(super) const MAX_AT_ONCE: usize = 1024;
 /// The time for all the servers behind together, which is less than a resolver waits.
 const FORWARD_TIMEOUT: Duration = Duration::from_secs(2);
@@ -28,8 +29,10 @@ const AUTHORITATIVE: u8 = 0x04;
 const TRUNCATED: u8 = 0x02;
 
 /// Sends queries on to other servers. All workers share one.
+#[derive(Default)]
 pub struct Forwarder {
-    turns: Arc<Semaphore>,
+    to_servers: Pool,
+    to_shards: Pool,
     results: Results,
     /// It is weak because the router leads back to steering, which has this forwarder.
     shard_router: OnceLock<Weak<ShardRouter>>,
@@ -51,28 +54,28 @@ impl Results {
     }
 }
 
-impl Default for Forwarder {
-    fn default() -> Self {
-        Self {
-            turns: Arc::new(Semaphore::new(MAX_AT_ONCE)),
-            results: Default::default(),
-            shard_router: OnceLock::new(),
-        }
-    }
+/// A client's query, with what its reply needs beside the records.
+pub struct ClientQuery<'a> {
+    pub query: &'a Query<'a>,
+    pub source: IpAddr,
+    pub transport: Transport,
+    pub cookie: Option<&'a flood::Cookie>,
 }
 
 impl Forwarder {
-    /// Asks the servers behind a zone. Returns nothing if too many queries are under way.
+    /// Asks the servers behind a zone. Returns nothing if the zone, its servers or the client's network have their share
+    /// of the queries under way.
     pub fn start(
         self: &Arc<Self>,
         generation: &Arc<Generation>,
         zone: usize,
-        query: &Query<'_>,
-        transport: Transport,
+        ClientQuery { query, source, transport, cookie }: ClientQuery<'_>,
         nsid: &[u8],
-        cookie: Option<&flood::Cookie>,
     ) -> Option<Deferred> {
-        let turn = self.turn()?;
+        let forward = &generation.plan.forwards[zone];
+        let parties =
+            [Party::new("zone", &forward.zone), Party::new("servers", &forward.servers), Party::site_network(source)];
+        let place = self.count_if_busy(self.to_servers.take(MAX_AT_ONCE, parties))?;
         // Our own reply without records: its question and OPT record frame whatever comes from behind.
         let mut frame = vec![0; 512];
         let len = Reply::new(query, nsid, &mut frame).with_cookie(cookie).finish(Rcode::ServFail, 0);
@@ -91,7 +94,7 @@ impl Forwarder {
             let steered = (!generation.is_signed(zone)).then_some(&plan.catalog);
             let reply = reply.and_then(|reply| splice(&frame, question_end, &reply, limit, steered).ok());
             forwarder.results.count(reply.as_deref());
-            drop(turn);
+            drop(place);
             reply.unwrap_or(frame)
         }))
     }
@@ -109,7 +112,8 @@ impl Forwarder {
         fallback: &[u8],
         cookie: Option<flood::Cookie>,
     ) -> Option<Deferred> {
-        let turn = self.turn()?;
+        let parties = [Party::new("shard", shard), Party::site_network(query.source)];
+        let place = self.count_if_busy(self.to_shards.take(MAX_AT_ONCE, parties))?;
         let router = self.shard_router.get()?.upgrade()?;
         let forwarder = self.clone();
         let fallback = fallback.to_vec();
@@ -119,23 +123,27 @@ impl Forwarder {
             // A member that does not have the zone yet refuses.
             let reply = reply.filter(|reply| reply.len() > HEADER_LEN && reply[3] & 0xf == fallback[3] & 0xf);
             forwarder.results.count(reply.as_deref());
-            drop(turn);
+            drop(place);
             reply.map_or(fallback, |reply| with_cookie(reply, cookie))
         }))
     }
 
     /// Returns once no forwarded query is under way.
     pub async fn idle(&self) {
+        let all_ended = async {
+            while self.to_servers.in_use() + self.to_shards.in_use() > 0 {
+                sleep(Duration::from_millis(10)).await;
+            }
+        };
         // A query that outlasts the timeout is of no more use to its resolver.
-        let _ = timeout(FORWARD_TIMEOUT, self.turns.acquire_many(MAX_AT_ONCE as u32)).await;
+        let _ = timeout(FORWARD_TIMEOUT, all_ended).await;
     }
 
-    fn turn(&self) -> Option<tokio::sync::OwnedSemaphorePermit> {
-        let turn = self.turns.clone().try_acquire_owned().ok();
-        if turn.is_none() {
+    fn count_if_busy(&self, place: Option<Place>) -> Option<Place> {
+        if place.is_none() {
             self.results.busy.fetch_add(1, Relaxed);
         }
-        turn
+        place
     }
 
     pub fn results(&self) -> impl Iterator<Item = (String, u64)> {

@@ -35,6 +35,8 @@ pub struct ServiceQuery {
 #[derive(Clone, Copy)]
 pub struct LocalPin {
     pub pin: PinRecord,
+    /// Who sent the query. With a client subnet, one source can have pins made for any number of networks.
+    pub source: IpAddr,
     /// The client belongs to this node's own shard.
     pub is_of_shard: bool,
 }
@@ -99,9 +101,9 @@ impl ObservationSender {
     }
 
     #[inline]
-    pub fn pin(&mut self, pin: PinRecord, is_of_shard: bool) {
+    pub fn pin(&mut self, pin: LocalPin) {
         // If the ring is full, the client's next query makes the pin again.
-        let _ = self.pins.push(LocalPin { pin, is_of_shard });
+        let _ = self.pins.push(pin);
     }
 }
 

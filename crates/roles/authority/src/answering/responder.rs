@@ -14,9 +14,9 @@ use zone::{RecordSet, Services, Variants};
 
 use crate::answering::counters::{Outcome, WorkerCounters};
 use crate::answering::exchange::is_about_a_zone;
-use crate::answering::forward::Forwarder;
+use crate::answering::forward::{ClientQuery, Forwarder};
 use crate::answering::guard::{Admission, Arrival, Guard};
-use crate::answering::observations::{ObservationSender, ServiceQuery};
+use crate::answering::observations::{LocalPin, ObservationSender, ServiceQuery};
 use crate::answering::shards::Home;
 use crate::answering::snapshot::{ChoiceInputs, Snapshot};
 
@@ -144,9 +144,9 @@ impl Responder {
             None if let Some(zone) = forwarded(&snapshot, query) => {
                 let group = || wire::digest(0, FoldedName::new(query.name).wire()) % FORWARDED_GROUPS;
                 let verdict = admission.judge(|| !(zone as u64 * FORWARDED_GROUPS + group()));
+                let asked = ClientQuery { query, source, transport, cookie };
                 if verdict == Verdict::Send
-                    && let Some(reply) =
-                        self.forwarder.start(&snapshot.generation, zone, query, transport, &self.nsid, cookie)
+                    && let Some(reply) = self.forwarder.start(&snapshot.generation, zone, asked, &self.nsid)
                 {
                     return Answer::Later(reply);
                 }
@@ -307,7 +307,9 @@ impl Services for ServiceChooser<'_> {
             self.shard = Some(shard);
         }
         let is_ours = self.shard.is_none();
-        pin.filter(|_| is_ours).into_iter().for_each(|pin| observations.pin(pin, home == Home::Here));
+        if is_ours && let Some(pin) = pin {
+            observations.pin(LocalPin { pin, source: self.client.source, is_of_shard: home == Home::Here });
+        }
         if is_ours && (question.lineup.has_limits || *probing && question.lineup.is_contested(lane)) {
             let query = ServiceQuery { service: service.steering.digest, lane, client: self.client };
             observations.seen(query, question.lineup.has_limits, measured.now());

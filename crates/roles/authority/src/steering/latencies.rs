@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use plan::Plan;
 use protocol::{ProbeState, Task, TaskKind};
+use shares::{Party, Place, Pool};
 use steer::{Latencies, Network, Probing, Question, Record, RoundTrip, Seconds, SiteFigures, SiteId};
 
 use super::probes::Probes;
@@ -15,7 +16,7 @@ use crate::answering::shards::{Home, Sharding};
 
 /// The length of a period, within which no measurement is asked for twice. A shorter `refresh` takes its place.
 const PERIOD: Seconds = 30;
-/// The most measurements that are asked for in one period. Past this, an address waits for a later query.
+/// The most measurements that are asked for in one period. Past its network's share of these, an address waits for a later query.
 const MAX_ASKED: usize = 300_000;
 /// The most tasks that wait to be sent to the probes. Past this too, an address waits for a later query.
 const MAX_TASKS: usize = 4096;
@@ -51,6 +52,8 @@ pub struct LatencyCollector {
     /// The results of these may still come.
     asked_last_period: HashSet<Measurement>,
     period_start: Seconds,
+    /// Divides this period's measurements among the clients' networks.
+    allowance: Pool,
     /// The node's own site, which its TCP connections measure from.
     node_site: Option<String>,
     passive_samples: u64,
@@ -107,6 +110,7 @@ impl LatencyCollector {
         let refresh = topology.measuring.refresh;
         if now.abs_diff(self.period_start) >= PERIOD.min(refresh) {
             self.asked_last_period = std::mem::take(&mut self.asked_this_period);
+            self.allowance = Pool::default();
             self.period_start = now;
         }
 
@@ -114,8 +118,7 @@ impl LatencyCollector {
         let client_class = topology.class_of(topology.address_of(client));
         for site in lineup.sites(lane) {
             let is_stated_in_plan = client_class.is_some_and(|class| class.latency_to(site).is_some());
-            let has_room = self.asked_this_period.len() < MAX_ASKED && tasks.len() < MAX_TASKS;
-            if is_stated_in_plan || !has_room {
+            if is_stated_in_plan || tasks.len() >= MAX_TASKS {
                 continue;
             }
             let site = topology.sites[site as usize].borrows.unwrap_or(site);
@@ -123,8 +126,11 @@ impl LatencyCollector {
             if figure.is_none_or(|figure| figure.partial || figure.distance_from(now) >= refresh)
                 && let Some(probe) = probes.live(&topology.sites[site as usize].name)
                 && probe.networks.iter().any(|network| network.contains(&address))
-                && self.asked_this_period.insert(Measurement { address, site })
+                && !self.asked_this_period.contains(&Measurement { address, site })
+                && let Some(place) = self.take_place(address)
             {
+                place.keep();
+                self.asked_this_period.insert(Measurement { address, site });
                 let kind = TaskKind::Latency {
                     method: source_class.and_then(|class| class.method.clone()),
                     refresh: Duration::from_secs(refresh.into()),
@@ -132,6 +138,10 @@ impl LatencyCollector {
                 tasks.push(Task { probe: probe.site.clone(), address, kind });
             }
         }
+    }
+
+    fn take_place(&self, address: IpAddr) -> Option<Place> {
+        self.allowance.take(MAX_ASKED, [Party::provider_network(address), Party::site_network(address)])
     }
 }
 

@@ -4,10 +4,12 @@
 //! pins has passed it back, and a pin that it replaces is kept for when that server is seen again.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use plan::Plan;
-use steer::{Measured, PinRecord, Record};
+use shares::{Party, Pools};
+use steer::{Measured, PinRecord, Record, Seconds};
 
 use super::lineups::Lineups;
 use crate::answering::observations::LocalPin;
@@ -17,6 +19,9 @@ const MAX_REPLACED: usize = 1_000_000;
 /// The time for a probe to be heard again, which is added to the checks' own time.
 const RECOVERY_MARGIN: Duration = Duration::from_secs(5);
 const MAX_RECOVERY: Duration = Duration::from_secs(600);
+
+/// The period for which [`ProtectionAllowance`] counts.
+const ALLOWANCE_PERIOD: Seconds = 3600;
 
 /// A pin that the other nodes must be told of.
 pub struct SharedPin {
@@ -45,6 +50,38 @@ pub struct PinWriter {
     replaced: BTreeMap<u64, PinRecord>,
     unstored: Vec<Record>,
     unshared: Vec<SharedPin>,
+    allowance: ProtectionAllowance,
+}
+
+/// Limits how many pins one provider's network can protect in a crowded table.
+///
+/// When room is short, the pins that were never used again go first. A source that asks twice for each of many made-up
+/// subnets would protect them all, and push out real clients' pins. Past its allowance its new pins are still made, but
+/// their use is not noted, so they are the first to go.
+#[derive(Default)]
+struct ProtectionAllowance {
+    by_network: Pools,
+    period_start: Seconds,
+    used: usize,
+}
+
+impl ProtectionAllowance {
+    fn take(&mut self, source: IpAddr, measured: &Measured, max_pins: usize) -> bool {
+        if measured.pins.count() < max_pins * 2 / 3 {
+            return true;
+        }
+        let now = measured.now();
+        // The second condition bounds the memory, however many networks there are.
+        if now.abs_diff(self.period_start) >= ALLOWANCE_PERIOD || self.used >= max_pins {
+            *self = Self { period_start: now, ..Self::default() };
+        }
+        let Some(place) = self.by_network.take(Party::provider_network(source), max_pins.div_ceil(8), []) else {
+            return false;
+        };
+        place.keep();
+        self.used += 1;
+        true
+    }
 }
 
 impl PinWriter {
@@ -62,7 +99,12 @@ impl PinWriter {
 
     /// Takes a pin that one of this node's workers has made or renewed.
     pub fn take_local(&mut self, local: LocalPin, measured: &mut Measured, plan: &Plan, lineups: &Lineups) {
-        let LocalPin { pin, is_of_shard } = local;
+        let LocalPin { pin, source, is_of_shard } = local;
+        let is_first_renewal = pin.was_used_again()
+            && measured.pins.held(key(pin), measured.now()).is_some_and(|held| !held.was_used_again());
+        if is_first_renewal && !self.allowance.take(source, measured, plan.topology.measuring.max_pins) {
+            return;
+        }
         if !self.is_sharing {
             self.write(pin, measured, plan);
             return;

@@ -337,6 +337,24 @@ fn forged_sources_grow_no_table_and_push_out_no_pin_in_use() {
 }
 
 #[test]
+fn a_source_that_asks_twice_for_made_up_subnets_pushes_out_no_pin_in_use() {
+    let mut world = world("sticky = true", "measure.max_pins = 64");
+    world.measure("a", "20.200.0.1", 50.0, false);
+    for _ in 0..2 {
+        world.ask_from("20.200.0.0/24");
+        world.advance(2);
+    }
+    world.measure("b", "20.200.0.1", 5.0, false);
+    for first in (0..200).step_by(4) {
+        for _ in 0..2 {
+            (first..first + 4).for_each(|number| _ = world.ask_from(&subnet(number)));
+            world.advance(1);
+        }
+    }
+    assert_eq!(world.ask_from("20.200.0.0/24"), A_SITE);
+}
+
+#[test]
 fn a_delegation_gives_each_resolver_its_nearest_name_servers_and_a_service_can_go_through_it() {
     let plan = "[site.a]\n[site.b]\n[site.c]\n[service.'near.example.test'.server]\na = { ns = 'a.example.test', site = 'a' }\n\
                 b = { ns = 'b.near.example.test', site = 'b' }\nc = { ns = 'c.example.test', site = 'c' }\n\

@@ -4,6 +4,7 @@ use plan::names::is_within;
 use rusqlite::{Connection, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use shares::Party;
 
 use super::common::{Listing, Nothing, Paging, matches_search};
 use super::consequences::{self, Consequences};
@@ -13,11 +14,12 @@ use crate::account::{Account, Details, State, Terms};
 use crate::caller::{Caller, Permission};
 use crate::jobs::invoicing;
 use crate::problem::{Problem, Result};
-use crate::store::{Json, count};
+use crate::store::{Json, count, rows};
 use crate::{App, clock, domain_holders};
 
 const MAX_ACCOUNTS: usize = 20_000;
 const MAX_PENDING: usize = 500;
+const MAX_PENDING_OF_ONE_PROVIDER: usize = 100;
 const MAX_DOMAINS: usize = 100;
 
 #[derive(Deserialize, JsonSchema)]
@@ -91,6 +93,22 @@ pub fn create(caller: &Caller, NewAccount { details, terms, reviewed }: NewAccou
         grant(app, db, &account, terms.clone(), &handover)
     })?;
     Ok(Saved { warnings: handover::finish(caller, &handover, &blank, &account), account })
+}
+
+/// Fails if the network of `address` has its share of the accounts that wait for approval. Loopback is exempt, since a
+/// proxy there speaks for all its clients.
+pub fn check_room_for_sign_up(db: &Connection, address: &str) -> Result<()> {
+    let network = |address: &str| {
+        address.parse().ok().filter(|address: &std::net::IpAddr| !address.is_loopback()).map(Party::provider_network)
+    };
+    let Some(own) = network(address) else { return Ok(()) };
+    let query = "SELECT address FROM accounts CROSS JOIN audit ON audit.account = accounts.id
+        WHERE terms ->> 'state' = 'pending' AND action = 'sign_up'";
+    let pending: Vec<(String,)> = rows(db, query, [])?;
+    if pending.iter().filter(|(address,)| network(address) == Some(own)).count() >= MAX_PENDING_OF_ONE_PROVIDER {
+        return Err(Problem::busy("too many accounts from your network wait for approval"));
+    }
+    Ok(())
 }
 
 /// Adds a pending account that asks for these domains, and returns its id.

@@ -3,6 +3,7 @@
 use rusqlite::{Connection, Params, params};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+use shares::Party;
 
 use super::accounts::{self, OneAccount};
 use super::common::{Listing, Nothing, Paging};
@@ -21,6 +22,8 @@ const MAX_FOR_AN_ACCOUNT: usize = 50;
 const MAX_FOR_THE_PROVIDER: usize = 1000;
 /// A customer's link may cause a mail, so they can make this many for one address at once, and then one a minute.
 const LINKS_AT_ONCE: i64 = 10;
+/// All mail leaves in one queue, so this bounds how much of one customer's can stand before an alert.
+const LINKS_OF_ONE_ACCOUNT: i64 = 200;
 /// Those who can log in as an administrator, as SQL from FROM on.
 pub const ADMINISTRATORS: &str = "FROM users WHERE role = '\"admin\"' AND password IS NOT NULL";
 
@@ -162,10 +165,11 @@ pub fn invite(caller: &Caller, Invite { email, role, account, base }: Invite) ->
     let implied = if may_imply_account { known.and_then(|user| user.account) } else { None };
     let account = grantable_to_user(caller, role.unwrap_or(Role::Viewer), account.or(implied))?;
     if let Some(inviting_account) = caller.account_id() {
-        caller
-            .app
-            .throttle
-            .take(&[Limit { key: format!("link {inviting_account} {email}"), tries: LINKS_AT_ONCE }], clock::now())?;
+        let limits = [
+            Limit { key: format!("link {inviting_account} {email}"), tries: LINKS_AT_ONCE },
+            Limit { key: format!("links {inviting_account}"), tries: LINKS_OF_ONE_ACCOUNT },
+        ];
+        caller.app.throttle.take(&limits, &[Party::new("account", inviting_account)], clock::now())?;
     }
     caller.app.db.write(|db| {
         let known = User::by_email(db, &email)?;
@@ -328,7 +332,7 @@ pub fn set_password(caller: &Caller, NewPassword { old_password, password }: New
     if user.role != caller.role || user.account != caller.account_id() {
         return Err(Problem::forbidden("this token has another role than the user who made it"));
     }
-    app.throttle.take(&[Limit { key: format!("password {id}"), tries: 5 }], clock::now())?;
+    app.throttle.take(&[Limit { key: format!("password {id}"), tries: 5 }], &[Party::new("user", id)], clock::now())?;
     let stored = |db: &Connection| {
         let found: Option<(Option<String>,)> = row(db, "SELECT password FROM users WHERE id = ?", [id])?;
         Result::Ok(found.and_then(|(hash,)| hash))

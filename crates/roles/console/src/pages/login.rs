@@ -22,7 +22,7 @@ use crate::problem::{Problem, Result};
 use crate::server::reply::{self, Response};
 use crate::server::{self, Request};
 use crate::store::{count, row};
-use crate::throttle::Limit;
+use crate::throttle::{Limit, parties_at};
 use crate::{App, secrets};
 
 const SESSION_LIFETIME: Seconds = 7 * DAY;
@@ -238,7 +238,7 @@ impl LoginPage<'_> {
             Limit { key: network, tries: 60 },
             Limit { key: email.clone(), tries: 60 },
         ];
-        app.throttle.take(&limits, clock::now())?;
+        app.throttle.take(&limits, &parties_at(&self.request.address), clock::now())?;
         let query = "SELECT users.id, account, password FROM users LEFT JOIN accounts ON accounts.id = account
             WHERE email = ? AND terms ->> 'state' IS NOT 'closed'";
         let (user, account, hash): (i64, Option<i64>, Option<String>) =
@@ -327,10 +327,12 @@ impl LoginPage<'_> {
             details.invoice_email.clone_from(&email);
         }
         let details = details.checked("details.")?;
-        app.throttle.take(&[Limit { key: format!("signup {}", self.network()), tries: 10 }], clock::now())?;
+        let limit = Limit { key: format!("signup {}", self.network()), tries: 10 };
+        app.throttle.take(&[limit], &parties_at(&self.request.address), clock::now())?;
         let hash = secrets::hash_password("password", forms.text("password"))?;
         let domains = forms.text("terms.domains");
         app.db.write(|db| {
+            accounts::check_room_for_sign_up(db, &self.request.address)?;
             let account = accounts::insert(db, details.clone(), vec![domains.replace([',', ';'], " ")])?;
             let user = logins::add_user(db, &email, Role::Customer, Some(account), Some(&hash))?;
             let actor = Actor::person(&email, &self.request.address, Some(account));

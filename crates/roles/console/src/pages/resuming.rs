@@ -16,7 +16,7 @@ use super::receipts::Claim;
 use crate::problem::{Problem, Result};
 use crate::server::reply::{self, Response};
 use crate::server::{self, Request};
-use crate::throttle::Limit;
+use crate::throttle::{Limit, parties_at};
 use crate::{App, clock};
 
 /// What the login form can carry, within the limit on a body that is sent before login.
@@ -50,7 +50,11 @@ pub fn submit_login_form(app: &Arc<App>, request: &Request, secret: &str, forms:
     let network = request.address.parse().map(|address| server::network(address).to_string()).unwrap_or_default();
     let may_claim = app
         .throttle
-        .take(&[Limit { key: format!("claim {network}"), tries: CLAIMS_OF_ONE_NETWORK }], clock::now())
+        .take(
+            &[Limit { key: format!("claim {network}"), tries: CLAIMS_OF_ONE_NETWORK }],
+            &parties_at(&request.address),
+            clock::now(),
+        )
         .is_ok();
     let mut response = if may_claim {
         match receipt.claim::<OpenedSession>(app, &network) {

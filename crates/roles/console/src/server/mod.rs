@@ -5,7 +5,7 @@ mod connections;
 pub mod reply;
 
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use connections::OpenConnections;
@@ -19,8 +19,8 @@ use net::accept::next_connection;
 use net::http::server::{KeepAlive, Options, serve_connection};
 use net::tls::Acceptor;
 use reply::Response;
+use shares::{Party, Pool};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::api::ROOT;
@@ -32,8 +32,9 @@ use crate::{App, Config, pages};
 const MAX_LARGE_BODY_BYTES: usize = 32 << 20;
 /// The largest body from anyone else.
 const MAX_SMALL_BODY_BYTES: usize = 64 << 10;
-/// Bounds how many bodies that may be large are held at once.
-static LARGE_BODIES: Semaphore = Semaphore::const_new(8);
+/// Bounds how many bodies that may be large are held at once. One account gets six of the places.
+const MAX_LARGE_BODIES: usize = 8;
+static LARGE_BODIES: LazyLock<Pool> = LazyLock::new(Pool::default);
 /// How long a client has for the TLS handshake, and for each request's head.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
 const BODY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -147,8 +148,10 @@ async fn respond(app: Arc<App>, request: hyper::Request<Incoming>, peer: IpAddr)
         return Ok(pages::too_large_to_carry(&app));
     }
     let may_be_large = may_write && size.upper().is_none_or(|size| size > MAX_SMALL_BODY_BYTES as u64);
-    let _permit = if may_be_large {
-        Some(LARGE_BODIES.try_acquire().map_err(|_| Problem::busy("too many uploads are running"))?)
+    let _place = if may_be_large {
+        let account = caller.as_ref().and_then(Caller::account_id).map(|account| Party::new("account", account));
+        let place = LARGE_BODIES.take(MAX_LARGE_BODIES, account);
+        Some(place.ok_or_else(|| Problem::busy("too many uploads are running"))?)
     } else {
         None
     };

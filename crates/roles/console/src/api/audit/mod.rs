@@ -133,6 +133,7 @@ impl App {
     /// Removes the oldest entries, past the bound on either table.
     pub fn trim_audit(&self) -> Result<()> {
         self.db.write_loosely(|db| {
+            history::records::trim_largest_accounts(db, "audit", MAX_ROWS)?;
             for (table, id) in [("audit", "id"), ("audit_views", "entry")] {
                 let last_to_go = format!("SELECT {id} FROM {table} ORDER BY {id} DESC LIMIT 1 OFFSET ?");
                 db.execute(&format!("DELETE FROM audit WHERE id <= ({last_to_go})"), [MAX_ROWS])?;
