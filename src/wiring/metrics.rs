@@ -109,6 +109,24 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
             "task",
             &counters.task_failures,
         );
+        page.by(
+            "descriptor_share",
+            "How many file descriptors a part of the node may have open.",
+            "part",
+            &node.descriptor_shares,
+        );
+        page.by(
+            "connections_evicted_total",
+            "Connections closed to make room: to the `console`, for `metrics`, or for `commands`.",
+            "listener",
+            &counters.connections_evicted,
+        );
+        page.by(
+            "disk_refusals_total",
+            "Writes refused to keep the reserve on a disk.",
+            "writer",
+            &counters.disk_refusals,
+        );
         if let Some(lag) = node.lag_seconds {
             page.one("cluster_lag_seconds", "How long it has been behind its cluster.", lag as u64);
             page.one("cluster_spooled_bytes", "History that has not been written yet.", node.spooled_bytes);

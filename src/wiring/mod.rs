@@ -2,6 +2,7 @@
 
 mod connection;
 mod data_dir;
+mod descriptors;
 pub mod handover;
 mod metrics;
 mod privileges;

@@ -24,7 +24,7 @@ use super::data_dir::DataDir;
 use super::handover::{self, Predecessor};
 use super::roles::{PlanRoles, Reloader};
 use super::sockets::{Addresses, Bound};
-use super::{RunningNode, data_dir, load, log, metrics, privileges, summary};
+use super::{RunningNode, data_dir, descriptors, load, log, metrics, privileges, summary};
 use crate::config::{Config, Invalid, Settings};
 use crate::retained;
 
@@ -84,6 +84,7 @@ pub async fn start_beside(path: &Path, mut start: Start) -> anyhow::Result<Runni
         history::check_replicas(&settings.history).await?;
     }
     let sockets = Bound::new(settings)?;
+    descriptors::divide(settings);
     data_dir::create(&settings.data_dir)?;
     give_up_root(&config, &sockets.addresses())?;
     if let Some(predecessor) = &mut predecessor {

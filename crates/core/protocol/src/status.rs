@@ -46,6 +46,8 @@ pub struct NodeStatus {
     /// Of the table that holds their latencies.
     pub measured_bytes: usize,
     pub pins: usize,
+    /// How many file descriptors each part of the node may have open.
+    pub descriptor_shares: BTreeMap<String, u64>,
     pub counters: Counters,
     pub roles: Vec<Role>,
     /// The sites that its probe measures from.
@@ -140,6 +142,10 @@ pub struct Counters {
     pub panics: u64,
     /// How often each task in the background has failed, of those that have.
     pub task_failures: BTreeMap<String, u64>,
+    /// Connections to the console, the metrics and the control socket that were closed to make room, by listener.
+    pub connections_evicted: BTreeMap<String, u64>,
+    /// Writes that were refused to keep the reserve on a disk, by what was to be written.
+    pub disk_refusals: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
+use net::descriptors::{self, Use};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -43,16 +44,13 @@ pub struct Connection {
 }
 
 impl Connections {
-    pub fn new(limits: TcpLimits) -> Self {
+    pub fn new(mut limits: TcpLimits) -> Self {
+        limits.connections = limits.connections.min(descriptors::share(Use::DnsConnections));
         Self { limits, started: Instant::now(), table: Mutex::default() }
     }
 
     pub fn open(&self, peer: IpAddr) -> Arc<Connection> {
-        // One IPv6 host can use its whole /64.
-        let source = match peer {
-            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-            v4 => v4,
-        };
+        let source = net::accept::client_network(peer);
         let connection = Arc::new(Connection { source, last_active: AtomicU64::new(0), evicted: Notify::new() });
         self.touch(&connection);
         let mut table = self.table.lock();

@@ -3,6 +3,7 @@
 pub mod accept;
 mod blocking;
 mod clock;
+pub mod descriptors;
 mod faults;
 pub mod http;
 pub mod panics;

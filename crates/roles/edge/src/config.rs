@@ -16,6 +16,8 @@ use crate::serve::Limits;
 use crate::tls::acme::{Authority, Wanted, WantedCertificates};
 
 const MAX_CONNECTIONS: u32 = 1_000_000;
+/// Even a few connections of HTTP/2 can have many requests with the origins.
+const MIN_DESCRIPTORS_WANTED: usize = 8192;
 const MAX_CERTIFICATES: usize = 10_000;
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
@@ -68,6 +70,13 @@ pub struct Config {
     pub(crate) limits: Limits,
     pub(crate) log: Option<AccessLog>,
     pub(crate) passive: Passive,
+}
+
+impl Config {
+    /// Each client's connection may need another to an origin, or a file.
+    pub fn descriptors_wanted(&self) -> usize {
+        (2 * self.limits.connections).max(MIN_DESCRIPTORS_WANTED)
+    }
 }
 
 /// What a reload changes.

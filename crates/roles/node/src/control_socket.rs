@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use net::accept::accept_each;
+use net::descriptors::Use;
 use nix::unistd::Uid;
 use protocol::CallError;
 use protocol::envelope::{self, Request, Response};
@@ -58,7 +59,8 @@ pub fn with_short_path<T>(data_dir: &Path, name: &str, act: impl FnOnce(PathBuf)
 }
 
 pub(crate) async fn serve(listener: UnixListener, commands: Commands) {
-    accept_each(|context| listener.poll_accept(context), TIMEOUT, |stream| converse(stream, commands.clone())).await;
+    let serve = |stream| converse(stream, commands.clone());
+    accept_each(|context| listener.poll_accept(context), Use::Commands, TIMEOUT, serve).await;
 }
 
 /// The reply is in the request's own version, since a command may be of another release than the running node.

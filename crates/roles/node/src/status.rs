@@ -67,6 +67,8 @@ impl StatusReporter {
         node.counters.reloads = [("applied".into(), reloads.applied), ("refused".into(), reloads.refused)].into();
         node.counters.panics = net::panics::count();
         node.counters.task_failures = bus.supervisor().failures();
+        node.counters.connections_evicted = net::accept::evictions();
+        node.descriptor_shares = net::descriptors::shares();
         node.job_faults = self.job_faults.all();
         node.job_faults.extend(bus.supervisor().faults());
         if bus.can_have_peers() {

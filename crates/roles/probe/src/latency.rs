@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use bus::Outbox;
+use net::descriptors::{self, Use};
 use net::{Clock, Supervisor};
 use protocol::{MethodStatus, ProbeReport, Signal};
 use shares::{Party, Place, Pool};
@@ -67,7 +68,8 @@ impl Prober {
             state: state.into(),
             clock: Clock::SYSTEM,
         });
-        let work = prober.clone().work_off(queue, (config.rate as usize * 2).min(MAX_AT_ONCE));
+        let max_at_once = (config.rate as usize * 2).min(MAX_AT_ONCE).min(descriptors::share(Use::Latency));
+        let work = prober.clone().work_off(queue, max_at_once);
         // The task ends with the probe's thread.
         tokio::spawn(Supervisor::of_process().clone().watch("measuring latency", work));
         prober

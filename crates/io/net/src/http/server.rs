@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use super::{Incoming, Method, StatusCode, WholeBody};
 use crate::accept::accept_each;
+use crate::descriptors::Use;
 
 pub type Request = hyper::Request<Incoming>;
 pub type Response = hyper::Response<WholeBody>;
@@ -96,7 +97,7 @@ where
             }
         })
     };
-    accept_each(|context| listener.poll_accept(context), TIME_LIMIT, serve).await;
+    accept_each(|context| listener.poll_accept(context), Use::Metrics, TIME_LIMIT, serve).await;
 }
 
 fn media_type_of(path: &str) -> &'static str {

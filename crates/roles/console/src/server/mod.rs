@@ -1,21 +1,20 @@
 //! The listeners, and each request's way to the API or to a page.
 
 mod api;
-mod connections;
 pub mod reply;
 
 use std::net::IpAddr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use connections::OpenConnections;
-pub use connections::network;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Bytes, Incoming};
 use hyper::http::request::Parts;
 use hyper::{StatusCode, header};
 use net::Supervisor;
-use net::accept::next_connection;
+pub use net::accept::client_network as network;
+use net::accept::{OpenConnections, next_connection};
+use net::descriptors::Use;
 use net::http::server::{KeepAlive, Options, serve_connection};
 use net::tls::Acceptor;
 use reply::Response;
@@ -28,6 +27,9 @@ use crate::caller::{Caller, Permission};
 use crate::problem::{Problem, Result};
 use crate::{App, Config, pages};
 
+const MAX_CONNECTIONS: usize = 1024;
+/// Loopback is exempt from this, since a proxy there speaks for all its clients.
+const MAX_FROM_ONE_NETWORK: usize = 64;
 /// The largest body from a caller who may change what is served.
 const MAX_LARGE_BODY_BYTES: usize = 32 << 20;
 /// The largest body from anyone else.
@@ -64,16 +66,15 @@ pub async fn accept(app: Arc<App>, listener: TcpListener, tls: Option<Acceptor>)
 }
 
 async fn accept_connections(app: Arc<App>, listener: TcpListener, tls: Option<Acceptor>) {
-    let mut open = OpenConnections::default();
+    let mut open = OpenConnections::new(Use::Console, MAX_CONNECTIONS);
     loop {
         let (stream, peer) = next_connection(|context| listener.poll_accept(context)).await;
         let peer = peer.ip().to_canonical();
-        let Some(permit) = open.admit(peer) else { continue };
-        let serving = serve(app.clone(), stream, peer, tls.clone());
-        tokio::spawn(async move {
-            serving.await;
-            drop(permit);
-        });
+        if !peer.is_loopback() && open.count_from(peer) >= MAX_FROM_ONE_NETWORK {
+            continue;
+        }
+        let task = tokio::spawn(serve(app.clone(), stream, peer, tls.clone()));
+        open.add(Some(peer), task.abort_handle()).await;
     }
 }
 
