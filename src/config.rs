@@ -204,7 +204,7 @@ fn read(
     }
     let revision =
         revision.cloned().or_else(|| Some(node::revision_file::read(data_dir.as_ref()?, problems))).unwrap_or_default();
-    let declared = console.as_ref().map(|_| plan::revision::declared(&root)).unwrap_or_default();
+    let declared = console.as_ref().map(|_| plan::revision::declared(&root, disk)).unwrap_or_default();
     let files = revision.join(&mut root, disk, problems);
     let known_sites = KnownSites { names: root.names_in("site"), is_clustered };
     let (mut identity, user) = read_node(root.table("node", problems), &known_sites, problems);
@@ -231,8 +231,9 @@ fn read(
     }
     let serials = data_dir.as_deref().filter(|_| authority.is_some()).map(authority::zones::ServedSerials::of);
     let served_serial = |zone: &wire::Name| serials.as_ref()?.last(zone);
-    let plan = plan::compile_for_node(&mut root, &files, &probe::methods(), &served_serial, problems);
-    let plan = plan.map(|plan| plan::tenure::apply(Plan { revision: revision.number, ..plan }, &revision.tenures));
+    let plan =
+        plan::compile_for_node(&mut root, &files, &probe::methods(), &served_serial, &revision.tenures, problems);
+    let plan = plan.map(|plan| Plan { revision: revision.number, ..plan });
     let geography = plan.as_ref().map(|plan| &*plan.geography);
     let traffic = traffic.map(|table| traffic::Config::read(table, disk, geography, problems));
     let (resolver, resolver_rules) = root

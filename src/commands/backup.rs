@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use input::{printable, quote_path};
+use node::revision_file;
 
 use crate::config;
 use crate::output::remark;
@@ -22,7 +23,8 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         .with_context(|| format!("cannot make {}", quote_path(to)))?;
     let mut has_any = console::back_up(&data_dir, to)?;
     has_any |= authority::zones::back_up(&data_dir, to).context("cannot copy the zones' keys and updates")?;
-    let names = [node::revision_file::PLAN, node::revision_file::TENURES, authority::FILES[0]];
+    // The changes come before the plan, which is the later of the two if a revision replaces it meanwhile.
+    let names = [revision_file::CHANGES, revision_file::PLAN, revision_file::TENURES, authority::FILES[0]];
     for name in names.into_iter().filter(|name| data_dir.join(name).exists()) {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;
         has_any = true;

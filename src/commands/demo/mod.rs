@@ -107,11 +107,11 @@ fn free_tcp(usual: SocketAddr) -> SocketAddr {
 }
 
 /// The service and its classes are in a revision, so that the console can edit them.
-fn first_entries(port: u16) -> anyhow::Result<Vec<plan::revision::Entry>> {
+fn first_entries(port: u16) -> anyhow::Result<Vec<plan::revision::PackedEntry>> {
     let files = input::MemoryFiles::default()
         .with("plan.toml", include_str!("plan.toml").replace("WEB_PORT", &port.to_string()));
     let root = input::read_document(Path::new("plan.toml"), &files, &mut input::Problems::default());
-    Ok(plan::revision::declared(&root.context("the demo's plan is not TOML")?)
+    Ok(plan::revision::declared(&root.context("the demo's plan is not TOML")?, &files)
         .into_iter()
         .map(|declared| declared.entry)
         .collect())

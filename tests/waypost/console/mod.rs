@@ -9,6 +9,7 @@ pub mod filling;
 mod forms;
 pub mod handover;
 mod history;
+mod large_plans;
 pub mod logins;
 mod mail;
 mod page_checks;

@@ -61,6 +61,31 @@ where
     value
 }
 
+/// For work that is quicker when it can start from its last result, though its input has changed. `make` is given
+/// what it gave for the same key in the earlier compiles, that of the plan being served first.
+pub fn revise<K, V>(files: &dyn Files, key: K, make: impl FnOnce(&[Arc<V>]) -> V)
+where
+    K: Eq + Hash + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+{
+    let Some(cache) = files.load_cache() else { return drop(make(&[])) };
+    let key_hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((TypeId::of::<Made<K, Arc<V>>>(), &key));
+    let value_of = |load: Arc<Load>| {
+        let made = load.made.downcast_ref::<Made<K, Arc<V>>>()?;
+        (made.key == key).then(|| made.value.clone())
+    };
+    let mut earlier: Vec<Arc<V>> = cache.candidates(key_hash).filter_map(value_of).collect();
+    earlier.dedup_by(|one, other| Arc::ptr_eq(one, other));
+    let made = Box::new(Made { key, value: Arc::new(make(&earlier)) });
+    cache.keep(&Arc::new(Load {
+        key_hash,
+        made,
+        sources: Vec::new(),
+        warnings: Problems::default(),
+        parts: Vec::new(),
+    }));
+}
+
 /// A shared value as part of a key. It equals only itself, so a large value is compared in no time.
 pub struct Identity<T: ?Sized>(pub Arc<T>);
 

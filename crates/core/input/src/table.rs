@@ -1,8 +1,10 @@
 //! A TOML table that is read by taking its keys, so that what is left over is known to be unknown.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use crate::value::Kind;
 use crate::{Place, Problems, Value, did_you_mean, quote};
@@ -11,7 +13,7 @@ const MAX_LISTEN: usize = 64;
 /// Added at the end of a file, these fall into its last table.
 const TOP_KEYS: [&str; 3] = ["data_dir", "include", "geo"];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Table {
     pub place: Place,
     values: Vec<Value>,
@@ -48,34 +50,31 @@ impl Table {
         self.values_in(key).iter().map(|value| value.key.to_string()).collect()
     }
 
-    /// The tables within the table at `key`, which stays to be taken.
-    pub fn tables_in(&self, key: &str) -> impl Iterator<Item = (&str, &Table)> + use<'_> {
-        self.values_in(key).iter().filter_map(|value| match &value.kind {
-            Kind::Table(table) => Some((&*value.key, table)),
-            _ => None,
-        })
-    }
-
-    fn values_in(&self, key: &str) -> &[Value] {
+    /// The entries of the table at `key`, which stays to be taken.
+    pub fn values_in(&self, key: &str) -> &[Value] {
         match self.values.iter().find(|value| &*value.key == key).map(|value| &value.kind) {
             Some(Kind::Table(table)) => &table.values,
             _ => &[],
         }
     }
 
-    /// Adds `table` as `[key.name]`.
-    pub fn add_table(&mut self, key: &str, name: &str, table: Table) {
-        let value =
-            |key: &str, table: Table| Value { key: key.into(), place: table.place.clone(), kind: Kind::Table(table) };
+    /// Adds entries to the table at `key`, which is made if there is none.
+    pub fn add_entries(&mut self, key: &str, mut entries: Vec<Value>) {
+        let Some(first) = entries.first() else { return };
         match self.values.iter_mut().find(|value| &*value.key == key).map(|value| &mut value.kind) {
-            Some(Kind::Table(outer)) => outer.values.push(value(name, table)),
+            Some(Kind::Table(outer)) => outer.values.append(&mut entries),
             // Whoever takes the key reports that.
             Some(_) => {}
             None => {
-                let place = table.place.clone();
-                self.values.push(value(key, Table::new(vec![value(name, table)], place)));
+                let place = first.place.clone();
+                self.values.push(Value::of_table(key, Table::new(entries, place)));
             }
         }
+    }
+
+    /// The value at `key`, if the table has that key and no other.
+    pub(crate) fn into_only(mut self, key: &str) -> Option<Value> {
+        self.values.pop().filter(|value| &*value.key == key && self.values.is_empty())
     }
 
     /// The keys that have not been taken. A date becomes text.
@@ -151,21 +150,37 @@ impl Table {
         }
     }
 
-    /// Adds an included file's keys. Tables join; any other key may be set only once.
-    pub(crate) fn merge(&mut self, other: Table, problems: &mut Problems) {
-        let incoming: HashMap<Arc<str>, usize> =
-            other.values.iter().enumerate().map(|(at, value)| (value.key.clone(), at)).collect();
-        let mut others: Vec<Option<Value>> = other.values.into_iter().map(Some).collect();
-        for ours in &mut self.values {
-            let Some(theirs) = incoming.get(&ours.key).and_then(|&at| others[at].take()) else { continue };
-            match (&mut ours.kind, theirs.kind) {
-                (Kind::Table(ours), Kind::Table(theirs)) => ours.merge(theirs, problems),
-                _ => problems.error(
+    /// Adds the keys of included files, in their order. Tables join; any other key may be set only once.
+    pub(crate) fn merge(&mut self, others: Vec<Table>, problems: &mut Problems) {
+        if others.is_empty() {
+            return;
+        }
+        let mut positions: HashMap<Arc<str>, usize> =
+            self.values.iter().map(|value| value.key.clone()).zip(0..).collect();
+        let mut joining = BTreeMap::<usize, Vec<Table>>::new();
+        for theirs in others.into_iter().flat_map(|other| other.values) {
+            let at = *positions.entry(theirs.key.clone()).or_insert(self.values.len());
+            match self.values.get(at) {
+                None => self.values.push(theirs),
+                Some(ours) if ours.is_table() && theirs.is_table() => {
+                    joining.entry(at).or_default().extend(theirs.into_table(problems));
+                }
+                Some(ours) => problems.error(
                     &theirs.place,
                     format!("{} is already set at {}; keep one of the two", quote(&*theirs.key), ours.place),
                 ),
             }
         }
-        self.values.extend(others.into_iter().flatten());
+        for (at, theirs) in joining {
+            let ours = &mut self.values[at].kind;
+            if let Kind::Unread(unread) = ours
+                && let Some(table) = unread.read(problems)
+            {
+                *ours = Kind::Table(table);
+            }
+            if let Kind::Table(ours) = ours {
+                ours.merge(theirs, problems);
+            }
+        }
     }
 }

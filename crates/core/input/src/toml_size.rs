@@ -16,6 +16,8 @@ const MAX_KEYS_UNDER_HEADER: usize = 1_000_000;
 /// The parser's own limit. Only a mistake comes near it, since nothing that is read goes deeper than six.
 const MAX_DEPTH: usize = 80;
 
+/// The bytes of text that one token usually has.
+const USUAL_TOKEN_LEN: usize = 2;
 /// About what the parser takes at its peak, in bytes.
 const BYTES_PER_TOKEN: usize = 52;
 const BYTES_PER_VALUE: usize = 100;
@@ -28,7 +30,7 @@ pub struct TooLarge {
 }
 
 /// The tokens of a configuration's files so far.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Allowance {
     tokens: usize,
 }
@@ -50,6 +52,11 @@ struct Counts {
 impl Allowance {
     pub fn is_spent(&self) -> bool {
         self.tokens > MAX_TOKENS_OF_ALL_FILES
+    }
+
+    /// Counts text that is held as it is, and parsed only in small parts.
+    pub fn add_unparsed(&mut self, bytes: usize) {
+        self.tokens += bytes / USUAL_TOKEN_LEN;
     }
 
     pub fn admit(&mut self, text: &str) -> Result<(), TooLarge> {

@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Place, Problems, Table, beside, did_you_mean, quote};
+use crate::{Digest, Place, Problems, Table, UnreadTable, beside, did_you_mean, quote};
 
 /// Each reader returns nothing, and reports why, if the value is not what it reads.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Value {
     /// The key that it stands under; for an item of a list, the list's.
     pub key: Arc<str>,
@@ -17,7 +17,7 @@ pub struct Value {
     pub(crate) kind: Kind,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) enum Kind {
     Text(String),
     Integer(i64),
@@ -25,11 +25,29 @@ pub(crate) enum Kind {
     Flag(bool),
     List(Vec<Value>),
     Table(Table),
+    Unread(Arc<dyn UnreadTable>),
     /// As it was written: a date, or a number beyond 64 bits.
     Other(String),
 }
 
 impl Value {
+    pub fn of_table(key: &str, table: Table) -> Self {
+        Self { key: key.into(), place: table.place.clone(), kind: Kind::Table(table) }
+    }
+
+    pub fn of_unread_table(key: Arc<str>, place: Place, table: Arc<dyn UnreadTable>) -> Self {
+        Self { key, place, kind: Kind::Unread(table) }
+    }
+
+    /// The digest of a table that has not been parsed yet.
+    pub fn digest(&self) -> Option<Digest> {
+        if let Kind::Unread(table) = &self.kind { Some(table.digest()) } else { None }
+    }
+
+    pub fn is_table(&self) -> bool {
+        matches!(self.kind, Kind::Table(_) | Kind::Unread(_))
+    }
+
     /// Reports that the value should have been `wanted`.
     pub fn wrong<T>(&self, wanted: &str, problems: &mut Problems) -> Option<T> {
         let found = match &self.kind {
@@ -38,7 +56,7 @@ impl Value {
             Kind::Float(number) => quote(format!("{number:?}")),
             Kind::Flag(flag) => quote(flag.to_string()),
             Kind::List(_) => "a list".into(),
-            Kind::Table(_) => "a table".into(),
+            Kind::Table(_) | Kind::Unread(_) => "a table".into(),
             Kind::Other(written) => quote(written),
         };
         problems.error(&self.place, format!("{} is {found}; it must be {wanted}", quote(&*self.key)));
@@ -136,7 +154,8 @@ impl Value {
         })
     }
 
-    pub(crate) fn to_json(&self) -> serde_json::Value {
+    /// A date becomes text. An unread table that turns out not to be TOML becomes null.
+    pub fn to_json(&self) -> serde_json::Value {
         match &self.kind {
             Kind::Text(text) | Kind::Other(text) => (**text).into(),
             Kind::Integer(number) => (*number).into(),
@@ -145,6 +164,7 @@ impl Value {
             Kind::Flag(flag) => (*flag).into(),
             Kind::List(items) => items.iter().map(Self::to_json).collect(),
             Kind::Table(table) => table.to_json().into(),
+            Kind::Unread(table) => table.read(&mut Problems::default()).map(|table| table.to_json()).into(),
         }
     }
 
@@ -153,7 +173,11 @@ impl Value {
     }
 
     pub fn into_table(self, problems: &mut Problems) -> Option<Table> {
-        if let Kind::Table(table) = self.kind { Some(table) } else { self.wrong("a table of keys", problems) }
+        match self.kind {
+            Kind::Table(table) => Some(table),
+            Kind::Unread(table) => table.read(problems),
+            _ => self.wrong("a table of keys", problems),
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod checks;
 mod classes;
+mod differences;
 mod events;
 mod limits;
 mod lists;
@@ -9,6 +10,7 @@ mod maintenance;
 mod measure;
 pub mod names;
 mod origins;
+mod packed_entry;
 pub mod revision;
 mod routes;
 mod services;
@@ -30,8 +32,10 @@ pub use maintenance::{MaintainedZone, Maintenance, server};
 pub use measure::{Batching, Trains};
 use netmap::{Clients, Facts};
 pub use origins::{Origin, WebServer, host_name};
+use services::{KnownServices, ServiceReader};
 pub use sites::Equipment;
 use steer::{Lane, SiteId, Topology, View, Views};
+use tenure::Tenures;
 use zone::Catalog;
 pub use zones::Forward;
 
@@ -58,10 +62,10 @@ pub struct Plan {
     /// The number of the revision that is part of this plan.
     pub revision: u64,
     /// Since when each customer has had its domains, as the revision says.
-    pub tenures: Arc<tenure::Tenures>,
+    pub tenures: Arc<Tenures>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Service {
     pub steering: steer::Service,
     /// By lane, whether any server has records of that type.
@@ -109,7 +113,7 @@ impl Plan {
 /// Takes the plan's keys out of the configuration's top table. Gives a plan only if they have no error.
 /// `methods` are the ways to measure latency that a class may name.
 pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: &mut Problems) -> Option<Plan> {
-    compile_for_node(root, files, methods, &|_| None, problems)
+    compile_for_node(root, files, methods, &|_| None, &Tenures::default(), problems)
 }
 
 /// The serial that a node last served for a zone, if it has a record of one.
@@ -122,6 +126,29 @@ pub fn compile_for_node(
     files: &dyn Files,
     methods: &[&str],
     served_serial: ServedSerial<'_>,
+    tenures: &Tenures,
+    problems: &mut Problems,
+) -> Option<Plan> {
+    let mut plan = None;
+    input::revise(files, ServicesOfPlan, |earlier: &[Arc<KnownServices>]| {
+        let mut reader = ServiceReader::new(earlier);
+        plan = compile_with(&mut reader, root, files, methods, served_serial, tenures, problems);
+        reader.into_known()
+    });
+    plan
+}
+
+/// The key under which compiled services are kept from one compile to the next.
+#[derive(PartialEq, Eq, Hash)]
+struct ServicesOfPlan;
+
+fn compile_with(
+    service_reader: &mut ServiceReader<'_>,
+    root: &mut Table,
+    files: &dyn Files,
+    methods: &[&str],
+    served_serial: ServedSerial<'_>,
+    tenures: &Tenures,
     problems: &mut Problems,
 ) -> Option<Plan> {
     let errors = problems.errors();
@@ -137,7 +164,7 @@ pub fn compile_for_node(
     }
     let classes::Classes { list: classes, matchers, membership } =
         classes::read(root, &sites, geography.as_ref(), files, methods, problems);
-    let mut services = services::read(root, &sites, files, problems);
+    let mut services = service_reader.read(root, &sites, files, problems);
     let zones::Zones { all: zones, forwards, maintained } =
         zones::read(root, &mut services, files, served_serial, problems);
     let tsig = tsig::read(root, files, problems);
@@ -158,20 +185,12 @@ pub fn compile_for_node(
         clients: Clients::new(&matchers, &geography),
     };
     let catalog = Catalog::new(zones);
-    for service in &services {
-        service.warn_of_dead_names(&catalog, problems);
-    }
     let mut views = Views::new(&topology);
-    let services = services
-        .into_iter()
-        .map(|draft| Service {
-            lanes: Lane::ALL.map(|lane| draft.steering.servers.iter().any(|server| server.target.lane() == lane)),
-            views: Lane::ALL.map(|lane| views.of(&draft.steering, lane)),
-            watches: draft.watches(&catalog),
-            steering: draft.steering,
-        })
-        .map(Arc::new)
-        .collect();
+    for service in &mut services {
+        service.warn_of_dead_names(&catalog, problems);
+        service.complete(&catalog, &mut views, tenures);
+    }
+    let services = service_reader.finish(services);
     Some(Plan {
         catalog,
         topology,
@@ -187,6 +206,6 @@ pub fn compile_for_node(
         trains,
         batching,
         revision: 0,
-        tenures: Arc::default(),
+        tenures: Arc::new(tenures.clone()),
     })
 }

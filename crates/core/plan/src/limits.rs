@@ -28,7 +28,9 @@ pub fn assign(services: &mut [ServiceDraft], sites: &[steer::Site], equipment: &
     let mut capacities = Vec::<Capacity>::new();
     let mut of_site = vec![None; sites.len()];
     for (at, service) in services.iter_mut().enumerate() {
-        for (position, (server, capacity)) in service.steering.servers.iter_mut().zip(&service.capacities).enumerate() {
+        for position in 0..service.steering.servers.len() {
+            let server = &service.steering.servers[position];
+            let capacity = service.capacity(position);
             let mut add = |name: String, gauge| {
                 let limit = steer::Limit { id: capacities.len() as u32, digest: wire::digest(0, name.as_bytes()) };
                 capacities.push(Capacity { name, gauge, servers: Vec::new() });
@@ -41,8 +43,11 @@ pub fn assign(services: &mut [ServiceDraft], sites: &[steer::Site], equipment: &
                 *of_site[site as usize]
                     .get_or_insert_with(|| add(format!("site {}", sites[site as usize].name), Gauge::Site(site)))
             });
-            server.limits = [server_limit, site_limit];
-            for limit in server.limits.iter().flatten() {
+            let limits = [server_limit, site_limit];
+            if server.limits != limits {
+                service.edit().steering.servers[position].limits = limits;
+            }
+            for limit in limits.iter().flatten() {
                 capacities[limit.id as usize].servers.push((at, position));
             }
         }

@@ -1,7 +1,6 @@
 //! The names that head the plan's tables.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use input::{Place, Problems, Table, Value, printable, quote};
 use wire::Name;
 pub use wire::typed::domain;
@@ -43,27 +42,49 @@ pub fn domain_tables(
     limit: usize,
     problems: &mut Problems,
 ) -> Vec<(Name, Table)> {
-    let mut seen = HashMap::<Name, Place>::new();
     let key = kind.rsplit('.').next().unwrap_or(kind);
-    let mut read = |entry: Value, problems: &mut Problems| {
+    let entries = entries(root, key, limit, problems);
+    let mut names = DomainNames::new(kind, keys, entries.len());
+    entries.into_iter().filter_map(|entry| names.read(entry, problems)).collect()
+}
+
+/// Reads the names of the tables of one kind, and sees that none comes twice.
+pub(crate) struct DomainNames<'a> {
+    kind: &'static str,
+    keys: &'a [&'a str],
+    seen: HashMap<Name, Place>,
+}
+
+impl<'a> DomainNames<'a> {
+    /// `kind` and `keys` are as for [`domain_tables`].
+    pub fn new(kind: &'static str, keys: &'a [&'a str], count: usize) -> Self {
+        Self { kind, keys, seen: HashMap::with_capacity_and_hasher(count, Default::default()) }
+    }
+
+    pub fn read(&mut self, entry: Value, problems: &mut Problems) -> Option<(Name, Table)> {
+        let kind = self.kind;
         let written = entry.key.clone();
         let place = entry.place.clone();
-        if keys.contains(&&*written) && entry.as_text().is_some() {
+        if self.keys.contains(&&*written) && entry.as_text().is_some() {
             problems
                 .error(&place, format!("`{written}` is in a {kind} without a name; head it [{kind}.\"example.com\"]"));
             return None;
         }
         let table = entry.into_table(problems)?;
-        let fault = match (table.unquoted_name(keys), domain(&written)) {
+        let fault = match (table.unquoted_name(self.keys), domain(&written)) {
             (Some(rest), _) => format!("is cut off at its first dot; quote the name: [{kind}.\"{written}.{rest}\"]"),
             (_, Err(why)) => format!("is not a domain name: {why}"),
-            (_, Ok(name)) => match seen.insert(name.clone(), place.clone()) {
-                Some(first) => format!("is already defined at {first}; keep one of the two"),
-                None => return Some((name, table)),
-            },
+            (_, Ok(name)) => return self.claim(&name, &written, &place, problems).then_some((name, table)),
         };
         problems.error(&place, format!("{kind} {} {fault}", quote(&*written)));
         None
-    };
-    entries(root, key, limit, problems).into_iter().filter_map(|entry| read(entry, problems)).collect()
+    }
+
+    /// Says whether the name is new, and reports it if it is not.
+    pub fn claim(&mut self, name: &Name, written: &str, place: &Place, problems: &mut Problems) -> bool {
+        let Some(first) = self.seen.insert(name.clone(), place.clone()) else { return true };
+        let fault = format!("is already defined at {first}; keep one of the two");
+        problems.error(place, format!("{} {} {fault}", self.kind, quote(written)));
+        false
+    }
 }

@@ -2,21 +2,26 @@
 //!
 //! Each entry is compiled from a folder of its own that exists only in memory, so it can name no file of the node.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use foldhash::{HashMap, HashSet};
 use input::{
-    CLOSED_ROOT, Diagnosis, Files, Fingerprint, Hint, LoadCache, MemoryFiles, Problem, ProblemKind, Problems, Seekable,
-    Severity, Table, beside, quote, read_document,
+    CLOSED_ROOT, Diagnosis, Digest, Files, Fingerprint, Hint, LoadCache, Problem, ProblemKind, Problems, Seekable,
+    Severity, Table, Value, quote,
 };
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use crate::differences::Differences;
+pub use crate::packed_entry::PackedEntry;
+use crate::packed_entry::{EntryFiles, SETTINGS_FILE, folder_name};
 use crate::settings::{self, Settings};
 use crate::tenure::Tenures;
-
-const SETTINGS: &str = "(settings)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -44,7 +49,7 @@ pub struct Entry {
 pub struct Revision {
     /// 0 before the first.
     pub number: u64,
-    pub entries: Vec<Entry>,
+    pub entries: Vec<PackedEntry>,
     /// They change with the accounts, so two revisions of one number may differ in these.
     #[serde(default, skip_serializing_if = "Tenures::is_unused")]
     pub tenures: Tenures,
@@ -53,8 +58,8 @@ pub struct Revision {
 /// A table in a node's own files.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Declared {
-    pub entry: Entry,
-    pub file: PathBuf,
+    pub entry: PackedEntry,
+    pub file: Arc<Path>,
     pub line: u32,
 }
 
@@ -102,37 +107,61 @@ impl Kind {
     pub fn spelling(self, name: &str) -> Result<String, String> {
         if self.is_domain() { crate::names::domain(name).map(|name| name.to_string()) } else { Ok(name.into()) }
     }
+
+    /// As [`Self::spelling`], but what is no name is left as it is. Most names are spelt right, and are not parsed.
+    fn best_spelling(self, name: &str) -> Cow<'_, str> {
+        let is_plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.');
+        if name.bytes().all(is_plain) && !name.ends_with('.') {
+            return name.into();
+        }
+        self.spelling(name).map_or(name.into(), Cow::Owned)
+    }
 }
 
 impl Entry {
-    fn folder(&self) -> PathBuf {
-        let name = self.name.replace('%', "%25").replace('/', "%2F");
-        [CLOSED_ROOT, self.kind.key(), &if name.trim_matches('.').is_empty() { format!("%{name}") } else { name }]
-            .iter()
-            .collect()
+    /// One of a configuration's tables, without its files.
+    pub fn of_table(kind: Kind, written_name: &str, table: &Table) -> Self {
+        Self { kind, name: kind.best_spelling(written_name).into(), settings: table.to_json(), files: BTreeMap::new() }
     }
 
     /// The settings as TOML, one a line.
     pub fn text(&self) -> String {
-        settings::lines(&self.settings).into_iter().map(|(_, line)| line + "\n").collect()
+        settings::text(&self.settings)
     }
 }
 
-/// The tables that `root` has of the plan.
-pub fn declared(root: &Table) -> Vec<Declared> {
-    let of_kind = |kind: Kind| {
-        root.tables_in(kind.key()).map(move |(name, table)| {
-            let name = kind.spelling(name).unwrap_or(name.into());
-            let entry = Entry { kind, name, settings: table.to_json(), files: BTreeMap::new() };
-            Declared { entry, file: table.place.file.to_path_buf(), line: table.place.line }
-        })
-    };
-    Kind::ALL.into_iter().flat_map(of_kind).collect()
+/// The key under which the entries for unread tables are kept from one compile to the next.
+#[derive(PartialEq, Eq, Hash)]
+struct DeclaredEntries;
+
+/// The tables that `root` has of the plan. `files` are those that it was read through.
+pub fn declared(root: &Table, files: &dyn Files) -> Vec<Declared> {
+    let mut all = Vec::new();
+    input::revise(files, DeclaredEntries, |earlier: &[Arc<HashMap<Digest, PackedEntry>>]| {
+        let services = root.values_in(Kind::Service.key()).len();
+        let mut by_digest = HashMap::with_capacity_and_hasher(services, Default::default());
+        for kind in Kind::ALL {
+            for value in root.values_in(kind.key()) {
+                let known = value.digest().and_then(|digest| earlier.iter().find_map(|known| known.get(&digest)));
+                let Some(entry) = known.cloned().or_else(|| pack(kind, value)) else { continue };
+                by_digest.extend(value.digest().map(|digest| (digest, entry.clone())));
+                all.push(Declared { entry, file: value.place.file.clone(), line: value.place.line });
+            }
+        }
+        by_digest
+    });
+    all
+}
+
+/// Gives nothing for what is not a table, which the compiler reports.
+fn pack(kind: Kind, value: &Value) -> Option<PackedEntry> {
+    let serde_json::Value::Object(settings) = value.to_json() else { return None };
+    Some(Entry { kind, name: kind.best_spelling(&value.key).into(), settings, files: BTreeMap::new() }.into())
 }
 
 /// A revision's files in front of the node's.
 pub struct Overlay<'a> {
-    of_revision: MemoryFiles,
+    of_revision: EntryFiles,
     of_node: &'a dyn Files,
 }
 
@@ -174,48 +203,54 @@ impl Revision {
     /// Adds the entries to a configuration, and returns the files to compile it with. An entry that the configuration
     /// has already is left out, with a warning.
     pub fn join<'a>(&self, root: &mut Table, node_files: &'a dyn Files, problems: &mut Problems) -> Overlay<'a> {
-        let mut taken = HashSet::new();
-        if !self.entries.is_empty() {
-            for kind in Kind::ALL {
-                taken.extend(
-                    root.tables_in(kind.key()).flat_map(|(name, _)| kind.spelling(name)).map(|name| (kind, name)),
-                );
+        for kind in Kind::ALL {
+            let mut entries = self.entries.iter().filter(|entry| entry.kind == kind).peekable();
+            if entries.peek().is_none() {
+                continue;
             }
+            let own = root.values_in(kind.key()).iter().filter(|value| value.is_table());
+            let taken: HashSet<Cow<'_, str>> = own.map(|value| kind.best_spelling(&value.key)).collect();
+            let mut tables = Vec::new();
+            for entry in entries {
+                if taken.contains(entry.name.as_str()) {
+                    let name = quote(&entry.name);
+                    let cause = format!("the node's files have {} {name} too, so this one is not used", kind.key());
+                    let diagnosis = Diagnosis { kind: ProblemKind::HiddenByOwnFiles, cause, hint: None };
+                    problems.diagnose(&entry.place(), Severity::Warning, diagnosis);
+                } else {
+                    tables.extend(entry.to_value(problems));
+                }
+            }
+            drop(taken);
+            root.add_entries(kind.key(), tables);
         }
-        let mut files = MemoryFiles::default();
-        for entry in &self.entries {
-            let path = entry.folder().join(SETTINGS);
-            for (name, text) in &entry.files {
-                files = files.with(beside(&path, Path::new(name)), &**text);
-            }
-            files = files.with(&path, entry.text());
-            let Some(table) = read_document(&path, &files, problems) else { continue };
-            if taken.contains(&(entry.kind, entry.name.clone())) {
-                let kind = entry.kind.key();
-                let name = quote(&entry.name);
-                let cause = format!("the node's files have {kind} {name} too, so this one is not used");
-                let diagnosis = Diagnosis { kind: ProblemKind::HiddenByOwnFiles, cause, hint: None };
-                problems.diagnose(&table.place, Severity::Warning, diagnosis);
-            } else {
-                root.add_table(entry.kind.key(), &entry.name, table);
-            }
-        }
-        Overlay { of_revision: files, of_node: node_files }
+        Overlay { of_revision: self.entries.iter().flat_map(|entry| entry.files()).collect(), of_node: node_files }
     }
 
     /// Places each problem within the entry that it is about, if it is about one.
     pub fn faults(&self, problems: &Problems) -> Vec<Fault> {
-        let entries: HashMap<PathBuf, &Entry> = self.entries.iter().map(|entry| (entry.folder(), entry)).collect();
-        problems.sorted().into_iter().map(|problem| Fault::of(problem, &entries)).collect()
+        let problems = problems.sorted();
+        let in_entries =
+            problems.iter().map(|problem| &problem.place.file).filter(|file| file.starts_with(CLOSED_ROOT));
+        let folders: HashSet<&OsStr> = in_entries.filter_map(|file| file.iter().nth(2)).collect();
+        let is_named =
+            |entry: &&PackedEntry| !folders.is_empty() && folders.contains(OsStr::new(&*folder_name(&entry.name)));
+        let named = self.entries.iter().filter(is_named);
+        let entries = named.map(|entry| (folder_of(&entry.place().file), entry)).collect();
+        problems.into_iter().map(|problem| Fault::of(problem, &entries)).collect()
     }
+}
+
+/// An entry's folder is the closed root, its kind and its name.
+fn folder_of(file: &Path) -> PathBuf {
+    file.iter().take(3).collect()
 }
 
 impl Fault {
     /// `entries` are a revision's, by their folders.
-    fn of(problem: &Problem, entries: &HashMap<PathBuf, &Entry>) -> Self {
+    fn of(problem: &Problem, entries: &HashMap<PathBuf, &PackedEntry>) -> Self {
         let place = &problem.place;
-        // An entry's folder is the closed root, its kind and its name.
-        let folder: PathBuf = place.file.iter().take(3).collect();
+        let folder = folder_of(&place.file);
         let entry = entries.get(&folder);
         let file = entry.and_then(|_| place.file.strip_prefix(&folder).ok()).unwrap_or(&place.file);
         let without_folder = |text: &str| text.replace(&format!("{}/", folder.display()), "");
@@ -233,12 +268,12 @@ impl Fault {
                 .clone()
                 .map(|diagnosis| Diagnosis { cause: without_folder(&diagnosis.cause), ..diagnosis }),
         };
-        if file != Path::new(SETTINGS) {
+        if file != Path::new(SETTINGS_FILE) {
             fault.file = Some(file.to_string_lossy().into());
             fault.line = (place.line > 0).then_some(place.line);
         } else if let Some(entry) = entry
             && let Some(index) = place.line.checked_sub(1)
-            && let Some((key, _)) = settings::lines(&entry.settings).into_iter().nth(index as usize)
+            && let Some((key, _)) = settings::lines(&entry.settings()).into_iter().nth(index as usize)
         {
             fault.key = key;
         }

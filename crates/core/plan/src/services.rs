@@ -1,17 +1,23 @@
 //! `[service."NAME"]` and its servers.
 
+mod reuse;
+
 use std::net::IpAddr;
+use std::ops::Deref;
+use std::sync::Arc;
 use std::time::Duration;
 
-use input::{Files, Place, Problems, Table, Value, parse_duration, quote};
-use steer::{AllDown, Factors, Lane, MAX_ANSWERS, MAX_SERVERS, Server, Sticky, Target};
+use input::{Digest, Files, Place, Problems, Table, Value, parse_duration, quote};
+pub use reuse::{KnownServices, ServiceReader};
+use steer::{AllDown, Factors, Lane, MAX_ANSWERS, MAX_SERVERS, Server, Sticky, Target, View, Views};
 use wire::Name;
 use zone::{Catalog, Gives, Holding, MAX_NAME_SERVERS};
 
 use crate::checks::{self, Template, Watch};
 use crate::classes::milliseconds;
 use crate::sites::{Sites, load_capacity};
-use crate::{measure, names};
+use crate::tenure::Tenures;
+use crate::{Service, measure, names};
 
 const MAX_SERVICES: usize = 100_000;
 
@@ -24,15 +30,38 @@ const MAX_TTL: u32 = i32::MAX as u32;
 const KEYS: [&str; 9] = ["ttl", "answers", "min_up", "all_down", "check", "score", "sticky", "via", "server"];
 
 /// A service as it has been read, before it is placed in a zone and given its limits and views.
+///
+/// It may start from a service of an earlier plan. So each later step first looks whether what it would set is there
+/// already, and an untouched service stays shared with that plan.
 pub struct ServiceDraft {
-    pub steering: steer::Service,
-    /// Each server's own capacity, in the order of the servers.
-    pub capacities: Vec<Option<f64>>,
+    service: Arc<Service>,
+    terms: Arc<Terms>,
     /// The subzone into which the service is aliased.
     pub via: Option<Name>,
+    pub place: Place,
+    /// That of the table which it was read from, if a later compile may use it in place of that table.
+    digest: Option<Digest>,
+    /// Whether `service` is the very one that an earlier plan has.
+    is_reused: bool,
+}
+
+/// What a service's table says beside the [`Service`] itself.
+#[derive(Default)]
+struct Terms {
+    /// Each server's own capacity, in the order of the servers.
+    capacities: Vec<Option<f64>>,
     templates: Vec<Template>,
     public_only: bool,
-    pub place: Place,
+    /// The digest of the name under which the service is written.
+    name_digest: u64,
+}
+
+impl Deref for ServiceDraft {
+    type Target = Service;
+
+    fn deref(&self) -> &Service {
+        &self.service
+    }
 }
 
 /// What [`ServiceDraft::split`] makes of a service.
@@ -41,7 +70,60 @@ pub struct ViaParts {
     pub moved: ServiceDraft,
 }
 
+impl Terms {
+    fn watches(&self, target: &Target) -> Vec<Watch> {
+        self.templates.iter().map(|check| check.watch(target, self.public_only)).collect()
+    }
+}
+
 impl ServiceDraft {
+    fn new(steering: steer::Service, terms: Terms, via: Option<Name>, place: Place) -> Self {
+        let service = Service {
+            lanes: Lane::ALL.map(|lane| steering.servers.iter().any(|server| server.target.lane() == lane)),
+            views: Default::default(),
+            watches: steering.servers.iter().map(|server| terms.watches(&server.target)).collect(),
+            steering,
+        };
+        Self { service: service.into(), terms: terms.into(), via, place, digest: None, is_reused: false }
+    }
+
+    /// The service, for a change. It is copied if an earlier plan has it.
+    pub fn edit(&mut self) -> &mut Service {
+        self.is_reused = false;
+        Arc::make_mut(&mut self.service)
+    }
+
+    /// The capacity of the server at this position, if it has one of its own.
+    pub fn capacity(&self, server: usize) -> Option<f64> {
+        self.terms.capacities.get(server).copied().flatten()
+    }
+
+    /// Sets what depends on the rest of the plan.
+    pub fn complete(&mut self, catalog: &Catalog, views: &mut Views<'_>, tenures: &Tenures) {
+        let servers = &self.steering.servers;
+        let has_several_sites = servers.windows(2).any(|pair| pair[0].site != pair[1].site);
+        let views = Lane::ALL.map(|lane| {
+            if has_several_sites && self.lanes[lane as usize] {
+                views.of(&self.steering, lane)
+            } else {
+                View::default()
+            }
+        });
+        if self.views != views {
+            self.edit().views = views;
+        }
+        if self.gives() == Gives::NameServers {
+            let watches = self.watches_at_glue(catalog);
+            if self.watches != watches {
+                self.edit().watches = watches;
+            }
+        }
+        let digest = tenures.service_digest(&self.steering.name, self.terms.name_digest);
+        if self.steering.digest != digest {
+            self.edit().steering.digest = digest;
+        }
+    }
+
     pub fn warn_of_dead_names(&self, catalog: &Catalog, problems: &mut Problems) {
         for server in &self.steering.servers {
             let (Target::Alias(target) | Target::NameServer(target)) = &server.target else { continue };
@@ -64,12 +146,11 @@ impl ServiceDraft {
     }
 
     /// A name server is checked at the address that the zones give it, where they do.
-    pub fn watches(&self, catalog: &Catalog) -> Vec<Vec<Watch>> {
+    fn watches_at_glue(&self, catalog: &Catalog) -> Vec<Vec<Watch>> {
         let watches = |server: &Server| {
             let glue =
                 if let Target::NameServer(host) = &server.target { catalog.address_of(host.wire()) } else { None };
-            let target = glue.map_or_else(|| server.target.clone(), Target::Address);
-            self.templates.iter().map(|check| check.watch(&target, self.public_only)).collect()
+            self.terms.watches(&glue.map_or_else(|| server.target.clone(), Target::Address))
         };
         self.steering.servers.iter().map(watches).collect()
     }
@@ -89,7 +170,8 @@ impl ServiceDraft {
             problems.error(&self.place, format!("service `{name}` cannot go via `{subzone}`; it must give addresses or CNAMEs, and lie below `{parent}` but outside the subzone"));
             return None;
         };
-        self.steering.name = Name::from_wire(&moved);
+        self.edit().steering.name = Name::from_wire(&moved);
+        self.digest = None;
         let server = Server {
             name: "via".into(),
             digest: 0,
@@ -107,14 +189,8 @@ impl ServiceDraft {
             servers: vec![server],
             ..self.steering
         };
-        let alias = Self {
-            steering,
-            capacities: vec![None],
-            via: None,
-            templates: Vec::new(),
-            public_only: false,
-            place: self.place.clone(),
-        };
+        let terms = Terms { name_digest: self.terms.name_digest, ..Terms::default() };
+        let alias = Self::new(steering, terms, None, self.place.clone());
         Some(ViaParts { alias, moved: self })
     }
 }
@@ -125,11 +201,6 @@ fn gives(servers: &[Server]) -> Gives {
         Some(Lane::Delegation) => Gives::NameServers,
         _ => Gives::Addresses,
     }
-}
-
-pub fn read(root: &mut Table, sites: &Sites, files: &dyn Files, problems: &mut Problems) -> Vec<ServiceDraft> {
-    let tables = names::domain_tables(root, "service", &KEYS, MAX_SERVICES, problems);
-    tables.into_iter().map(|(name, table)| service(name, table, sites, files, problems)).collect()
 }
 
 fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, problems: &mut Problems) -> ServiceDraft {
@@ -179,7 +250,8 @@ fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, probl
     }
     table.finish(&subject, problems);
 
-    let draft = ServiceDraft { steering, capacities, via, templates, public_only, place };
+    let terms = Terms { capacities, templates, public_only, name_digest: steering.digest };
+    let draft = ServiceDraft::new(steering, terms, via, place);
     if let Some(answers) = answers
         && draft.gives() == Gives::Alias
         && draft.steering.answers > 1

@@ -14,6 +14,11 @@ pub fn lines(settings: &Settings) -> Vec<(Vec<String>, String)> {
     lines
 }
 
+/// The settings as TOML, one a line.
+pub fn text(settings: &Settings) -> String {
+    lines(settings).into_iter().map(|(_, line)| line + "\n").collect()
+}
+
 fn add_lines(settings: &Settings, above: &[String], lines: &mut Vec<(Vec<String>, String)>) {
     for (name, value) in settings {
         let path = [above, std::slice::from_ref(name)].concat();

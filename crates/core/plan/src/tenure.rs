@@ -9,8 +9,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-
-use crate::Plan;
+use wire::Name;
 
 /// Numbers the changes of tenure, in order. It is the Unix time of the change, or more if that number was taken.
 /// Names that no customer has had are in epoch 0.
@@ -79,22 +78,19 @@ impl Tenures {
     pub fn of(&self, name: &str) -> &Tenure {
         closest(&self.domains, name).unwrap_or(&NO_TENURE)
     }
-}
 
-/// Puts a compiled plan under the tenures. Pins are kept by their service's digest, so with the epoch in that, a new
-/// holder's service finds none of the last one's.
-pub fn apply(mut plan: Plan, tenures: &Tenures) -> Plan {
-    if !tenures.is_unused() {
-        for service in &mut plan.services {
-            let name = service.steering.name.to_string();
-            let epoch = tenures.of(&name).service_epoch(&name);
-            if epoch > 0 {
-                let steering = &mut std::sync::Arc::make_mut(service).steering;
-                steering.digest = wire::mix(steering.digest ^ epoch);
-            }
+    /// The digest of a service, given that of its name. Pins are kept by this, so with the epoch in it, a new holder's
+    /// service finds none of the last one's.
+    pub(crate) fn service_digest(&self, service: &Name, name_digest: u64) -> u64 {
+        if self.is_unused() {
+            return name_digest;
+        }
+        let name = service.to_string();
+        match self.of(&name).service_epoch(&name) {
+            0 => name_digest,
+            epoch => wire::mix(name_digest ^ epoch),
         }
     }
-    Plan { tenures: tenures.clone().into(), ..plan }
 }
 
 /// The value of the longest domain that holds `name`.

@@ -61,7 +61,7 @@ not_audited!(
 );
 
 // An upload is not served until it is published, and the console records its own operations.
-not_audited!(edge::UploadPieces, console::RunOperation, console::Push);
+not_audited!(edge::UploadPieces, console::RunOperation, console::Push, console::PushByDigest);
 
 impl Command for authority::Drain {
     fn audited_change(&self) -> Option<NetworkChange> {

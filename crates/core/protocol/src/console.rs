@@ -1,7 +1,10 @@
 //! Calls to the console, from the command line and from other nodes.
 
+use data_encoding::BASE64;
+use input::Digest;
 use plan::revision::Entry;
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
 use crate::audit::CommandRecord;
@@ -43,6 +46,60 @@ impl Call for Push {
     type Reply = Value;
     const NAME: &str = "console.push";
     const ROUTE: Route = NEAREST_CONSOLE;
+}
+
+/// As [`Push`], but the entries are named by digests, and only those that the console asks for are sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PushByDigest {
+    /// It has no entries.
+    pub push: Push,
+    /// For each entry, its own digest, or that of what the command would make it from.
+    pub digests: Digests,
+    pub sent: Vec<SentEntry>,
+}
+
+impl Call for PushByDigest {
+    type Reply = PushOutcome;
+    const NAME: &str = "console.push_by_digest";
+    const ROUTE: Route = NEAREST_CONSOLE;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SentEntry {
+    /// That of its digest.
+    pub position: usize,
+    /// The [`Entry`]. It goes as text, so that the console can read thousands without holding the trees of all.
+    pub json: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PushOutcome {
+    /// Nothing has been done, since the console needs the entries at these positions.
+    Lacking(Vec<usize>),
+    /// The reply to [`Push`].
+    Done(Value),
+}
+
+/// A list that is written as one text in Base64.
+#[derive(Clone, Debug)]
+pub struct Digests(pub Vec<Digest>);
+
+impl Serialize for Digests {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let bytes: Vec<u8> = self.0.iter().flat_map(|digest| digest.0).collect();
+        serializer.serialize_str(&BASE64.encode(&bytes))
+    }
+}
+
+impl<'de> Deserialize<'de> for Digests {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let bytes = BASE64.decode(String::deserialize(deserializer)?.as_bytes()).map_err(D::Error::custom)?;
+        match bytes.as_chunks() {
+            (digests, []) => Ok(Self(digests.iter().copied().map(Digest).collect())),
+            _ => Err(D::Error::custom("the last digest is cut off")),
+        }
+    }
 }
 
 /// An account's usage by this console's own history. Another console asks before it makes an invoice.

@@ -122,7 +122,7 @@ impl Class {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Service {
     pub name: Name,
     /// A hash of the service's name, from which the keys of its pins are made.
@@ -144,7 +144,7 @@ pub enum AllDown {
 }
 
 /// A pin ends `idle` seconds after its last use, or `max` seconds after it was made, whichever is sooner.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sticky {
     pub idle: u32,
     pub max: u32,
@@ -160,7 +160,7 @@ pub struct Limit {
 }
 
 /// What each part of a score weighs.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Factors {
     pub latency: f64,
     pub load: f64,
@@ -177,7 +177,7 @@ impl Default for Factors {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Server {
     pub name: String,
     /// A hash of the server's name. Pins and sticky draws go by it, so they outlive a change of position.

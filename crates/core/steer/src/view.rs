@@ -27,6 +27,13 @@ pub struct Client {
 #[derive(Clone, Default)]
 pub struct View(Option<Arc<AddressMap>>);
 
+/// Two views are equal if they share one table. Tables can be large, so their contents are not compared.
+impl PartialEq for View {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
+    }
+}
+
 impl View {
     /// The profile to steer by, and the scope to return. `contested` is from the service's lineup.
     #[inline]

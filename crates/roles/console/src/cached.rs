@@ -23,6 +23,10 @@ impl<K, V> Default for Cached<K, V> {
 }
 
 impl<K: PartialEq, V> Cached<K, V> {
+    pub fn clear(&self) {
+        let _displaced = self.0.lock().take();
+    }
+
     pub fn get(&self, key: K, lifetime: Duration, work: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
         let mut last = self.0.lock();
         if let Some(entry) = last.as_ref().filter(|entry| entry.key == key && entry.made.elapsed() < lifetime) {

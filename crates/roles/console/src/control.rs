@@ -5,12 +5,14 @@ use std::sync::Arc;
 use history::records::{DAY, Span};
 use hyper::StatusCode;
 use net::Spawner;
-use protocol::console::{GetUsage, Push, RecordCommand, RunOperation};
+use plan::revision::PackedEntry;
+use protocol::console::{GetUsage, Push, PushByDigest, PushOutcome, RecordCommand, RunOperation};
 use protocol::{Call, CallError, NodeStatus, Refusal, RefusalKind};
 use serde_json::{Value, json};
 
 use crate::api::audit;
 use crate::caller::Caller;
+use crate::editing::Found;
 use crate::problem::{Problem, Result};
 use crate::{App, api, editing};
 
@@ -18,7 +20,8 @@ const MAX_USAGE_DAYS: i64 = 1000;
 
 pub fn serve(app: &Arc<App>, tasks: &Spawner) {
     serve_blocking(app, tasks, |app, call| with_faults_as_reply(run_operation(app, call)));
-    serve_blocking(app, tasks, |app, call| with_faults_as_reply(push(app, call)));
+    serve_blocking(app, tasks, |app, call| with_faults_as_reply(push(app, call, Vec::new())));
+    serve_blocking(app, tasks, push_by_digest);
     serve_blocking(app, tasks, usage);
     serve_blocking(app, tasks, |app, RecordCommand(command)| audit::record_command(app, &command));
 }
@@ -55,7 +58,17 @@ fn usage(app: &Arc<App>, GetUsage { metric, account, days: [from, to] }: GetUsag
     crate::jobs::invoicing::used(app, &metric, account, days)
 }
 
-fn push(app: &Arc<App>, Push { entries, note, dry_run, allow_removals, base, user }: Push) -> Result<Value> {
+fn push_by_digest(app: &Arc<App>, PushByDigest { push: call, digests, sent }: PushByDigest) -> Result<PushOutcome> {
+    Ok(match app.last_push.find(&digests.0, sent, &app.node.outline()?.revision)? {
+        Found::Lacking(positions) => PushOutcome::Lacking(positions),
+        Found::All(entries) => PushOutcome::Done(with_faults_as_reply(push(app, call, entries))?),
+    })
+}
+
+/// `entries` are those that are pushed beside the call's own.
+fn push(app: &Arc<App>, call: Push, mut entries: Vec<PackedEntry>) -> Result<Value> {
+    let Push { entries: whole_entries, note, dry_run, allow_removals, base, user } = call;
+    entries.extend(whole_entries.into_iter().map(PackedEntry::from));
     let caller = Caller::operator(app, &user);
     let change = editing::replacing(&caller, entries, note)?;
     let change = editing::Change { allow_removals, base: base.unwrap_or(change.base), ..change };

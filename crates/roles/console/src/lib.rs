@@ -63,6 +63,7 @@ struct App {
     throttle: throttle::Throttle,
     /// Held while a revision is tried or made.
     editing: Mutex<()>,
+    last_push: editing::LastPush,
     invoicing: Mutex<()>,
     /// Held through all the steps of a change to an account's terms.
     granting: Mutex<()>,
@@ -154,6 +155,7 @@ impl Console {
             owners: Mutex::default(),
             throttle: Default::default(),
             editing: Mutex::default(),
+            last_push: Default::default(),
             invoicing: Mutex::default(),
             granting: Mutex::default(),
             operations: Default::default(),

@@ -64,9 +64,14 @@ impl Node {
         self.status.get((), STATUS_LIFETIME, || self.ask(GetNetworkStatus))
     }
 
-    /// After a change, so that the next page shows it.
+    /// As it is now, and not a moment ago.
     pub fn fresh_status(&self) -> Result<Arc<Status>> {
         self.status.get((), Duration::ZERO, || self.ask(GetNetworkStatus))
+    }
+
+    /// After a change, so that the next page shows it.
+    pub fn forget_status(&self) {
+        self.status.clear();
     }
 
     pub fn outline(&self) -> Result<Arc<Outline>> {

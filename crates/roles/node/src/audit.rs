@@ -1,12 +1,12 @@
 //! Tells the console of the changes that commands make at this node. While no console answers, they wait on disk.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ::plan::revision::{Declared, Entry, Kind};
+use ::plan::revision::{Declared, Kind, PackedEntry};
 use bus::Bus;
 use input::printable;
 use net::Spawner;
@@ -67,10 +67,10 @@ impl Auditor {
     pub async fn record_reload(&self, before: &[Declared], after: &[Declared]) {
         let before = by_name(before);
         let after = by_name(after);
-        let mut names: Vec<_> =
-            before.keys().chain(after.keys()).filter(|name| before.get(name) != after.get(name)).collect();
+        let removed = before.keys().filter(|name| !after.contains_key(name));
+        let put = after.iter().filter(|(name, entry)| before.get(name) != Some(entry)).map(|(name, _)| name);
+        let mut names: Vec<_> = removed.chain(put).collect();
         names.sort();
-        names.dedup();
         let changed = names.into_iter().map(|&(kind, name)| ReloadedEntry { kind, name: name.into() });
         self.record("SIGHUP".into(), NetworkChange::Reload(changed.take(MAX_AUDITED_NAMES).collect()), None).await;
     }
@@ -129,8 +129,8 @@ impl Auditor {
     }
 }
 
-fn by_name(declared: &[Declared]) -> BTreeMap<(Kind, &str), &Entry> {
-    declared.iter().map(|Declared { entry, .. }| ((entry.kind, &*entry.name), entry)).collect()
+fn by_name(declared: &[Declared]) -> HashMap<(Kind, &str), &PackedEntry> {
+    declared.iter().map(|Declared { entry, .. }| (entry.key(), entry)).collect()
 }
 
 /// Who runs a process. Linux remembers who logged in, even through `sudo`; a service has only its own user.

@@ -59,6 +59,7 @@ impl Commands {
             history::Settle,
             console::RunOperation,
             console::Push,
+            console::PushByDigest,
         )
     }
 

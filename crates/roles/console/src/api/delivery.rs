@@ -203,9 +203,9 @@ fn is_path_host(caller: &Caller, host: &str, segment: &str) -> Result<bool> {
     let outline = caller.app.node.outline()?;
     let entries = outline.revision.entries.iter().chain(outline.declared.iter().map(|declared| &declared.entry));
     let has = |origin: &Entry, key: &str, name: &str| hosts_in(origin, key).iter().any(|listed| listed == name);
-    let serves_host =
-        |entry: &&Entry| entry.kind == Kind::Origin && (entry.name == host || has(entry, "aliases", host));
-    Ok(entries.filter(serves_host).any(|origin| has(origin, "path_hosts", segment)))
+    let origins = entries.filter(|entry| entry.kind == Kind::Origin).map(|origin| origin.without_files());
+    let serves_host = |origin: &Entry| origin.name == host || has(origin, "aliases", host);
+    Ok(origins.filter(serves_host).any(|origin| has(&origin, "path_hosts", segment)))
 }
 
 #[derive(Deserialize, JsonSchema)]

@@ -62,7 +62,7 @@ impl Inheritance {
         let mut found = Self::default();
         for (_, item) in withheld::of_others(db, account)? {
             if let Item::Entry(entry) = item
-                && outline.revision.entries.contains(&entry)
+                && outline.revision.entries.contains(&entry.clone().into())
             {
                 found.erased_entries.push(entry);
             }

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use plan::revision::{Declared, Entry, Kind};
+use plan::revision::{Declared, Entry, Kind, PackedEntry};
 use rusqlite::params;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -58,7 +58,7 @@ pub struct OneEntry {
 fn visible<'a>(
     caller: &'a Caller,
     outline: &'a protocol::Outline,
-) -> impl Iterator<Item = (&'a Entry, Option<&'a Declared>)> {
+) -> impl Iterator<Item = (&'a PackedEntry, Option<&'a Declared>)> {
     let declared = outline.declared.iter().map(|declared| (&declared.entry, Some(declared)));
     let all = declared.chain(outline.revision.entries.iter().map(|entry| (entry, None)));
     all.filter(|(entry, _)| caller.account.is_none() || entry.kind.is_domain() && caller.sees(&entry.name))
@@ -80,13 +80,7 @@ pub fn entries(caller: &Caller, EntryQuestion { kind, q, paging }: EntryQuestion
         .filter(|(entry, _)| kind.is_none_or(|kind| kind == entry.kind) && matches_search(&entry.name, &q))
         .collect();
     all.sort_by_key(|(entry, _)| (entry.kind, &entry.name));
-    let without_files = |Entry { kind, name, settings, .. }: &Entry| Entry {
-        kind: *kind,
-        name: name.clone(),
-        settings: settings.clone(),
-        files: Default::default(),
-    };
-    let listing = paging.of(all).try_map(|(entry, declared)| Ok(shown(caller, without_files(entry), declared)))?;
+    let listing = paging.of(all).try_map(|(entry, declared)| Ok(shown(caller, entry.without_files(), declared)))?;
     Ok(Plan { revision: outline.revision.number, listing })
 }
 
@@ -96,7 +90,7 @@ pub fn entry(caller: &Caller, Named { kind, name }: Named) -> Result<OneEntry> {
     let name = kind.spelling(&name).unwrap_or(name);
     let found = visible(caller, &outline).find(|(entry, _)| entry.kind == kind && entry.name == name);
     let (entry, declared) = found.ok_or(Problem::missing(kind.key()))?;
-    let mut entry = entry.clone();
+    let mut entry = entry.unpack();
     if kind == Kind::Zone
         && let Some(zone) = declared
         && let Some(file) = read_zone_file(zone)
@@ -113,7 +107,8 @@ struct ZoneFile {
 
 /// A declared zone's file as it is now. If it is large or cannot be read, the zone is shown without it.
 fn read_zone_file(zone: &Declared) -> Option<ZoneFile> {
-    let name = zone.entry.settings.get("file")?.as_str()?;
+    let settings = zone.entry.settings();
+    let name = settings.get("file")?.as_str()?;
     let path = input::beside(&zone.file, name.trim().as_ref());
     if !path.is_file() {
         return None;

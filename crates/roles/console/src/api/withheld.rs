@@ -93,11 +93,12 @@ impl Withdrawal {
         for entry in revision.entries.iter().filter(|entry| entry.kind.is_domain()) {
             if is_lost(&entry.name) {
                 change.remove.push(Named { kind: entry.kind, name: entry.name.clone() });
-                items.push(Item::Entry(entry.clone()));
+                items.push(Item::Entry(entry.unpack()));
             } else if new.owns(&entry.name) {
-                let mut confined = entry.clone();
+                let mut confined = entry.unpack();
                 items.extend(confine(&mut confined, new, is_lost));
-                if confined != *entry {
+                let confined = confined.into();
+                if *entry != confined {
                     change.put.push(confined);
                 }
             }
@@ -251,7 +252,7 @@ impl Restoration {
             declared.iter().any(|other| other.entry.kind == entry.kind && other.entry.name == entry.name)
         };
         let live =
-            |kind: Kind, name: &str| revision.entries.iter().find(|other| other.kind == kind && other.name == name);
+            |kind: Kind, name: &str| Some(revision.entries.iter().find(|other| other.key() == (kind, name))?.unpack());
         let mut restored = BTreeMap::<(Kind, String), Entry>::new();
         let mut still_lost = Vec::new();
         let mut warnings = Vec::new();
@@ -262,14 +263,16 @@ impl Restoration {
                 let mut entry = entry.clone();
                 still_lost.extend(confine(&mut entry, account, |host| !account.owns(host)));
                 restored.insert(item.entry(), entry);
-            } else if present != Some(entry) {
+            } else if present.as_ref() != Some(entry) {
                 warnings.push(format!("{item} has been made anew meanwhile, so the old one is not put back"));
             }
         }
         for item in items {
             let Item::Host { origin, key, host } = item else { continue };
             // The customer may have removed the origin meanwhile.
-            let Some(mut entry) = restored.get(&item.entry()).or(live(Kind::Origin, origin)).cloned() else { continue };
+            let Some(mut entry) = restored.get(&item.entry()).cloned().or_else(|| live(Kind::Origin, origin)) else {
+                continue;
+            };
             let mut hosts = hosts_in(&entry, key);
             if !hosts.contains(host) {
                 hosts.push(host.clone());
@@ -278,7 +281,7 @@ impl Restoration {
             }
         }
         let change = Change {
-            put: restored.into_values().collect(),
+            put: restored.into_values().map(Into::into).collect(),
             ..change_on(revision, "Put back what an account had in a domain")
         };
         Self { change, still_lost, warnings }

@@ -58,7 +58,7 @@ pub fn name(caller: &Caller, kind: Kind, name: &str) -> Result<String> {
 }
 
 /// Checks that the caller may put this entry in the plan, and returns it as it is to be stored.
-pub fn entry(caller: &Caller, mut entry: Entry, before: &Entries) -> Result<Entry> {
+pub fn entry(caller: &Caller, mut entry: Entry, before: &Entries<'_>) -> Result<Entry> {
     entry.name = name(caller, entry.kind, &entry.name)?;
     let lacking = match entry.kind {
         Kind::Origin if !caller.delivers() => Some("delivery"),
@@ -71,8 +71,8 @@ pub fn entry(caller: &Caller, mut entry: Entry, before: &Entries) -> Result<Entr
     entry.settings.retain(|_, value| !value.is_null());
     let Some(account) = &caller.account else { return Ok(entry) };
     // What the provider has set for a zone stays, or a customer's edit would leave a signed zone unsigned.
-    let old_zone = before.get(&(entry.kind, entry.name.clone())).filter(|old| old.kind == Kind::Zone);
-    let mut provider_settings = old_zone.map(|zone| zone.settings.clone()).unwrap_or_default();
+    let old_zone = before.get(&(entry.kind, &entry.name)).filter(|old| old.kind == Kind::Zone);
+    let mut provider_settings = old_zone.map(|zone| zone.settings()).unwrap_or_default();
     provider_settings.retain(|key, _| key != "file");
     entry.settings.retain(|key, value| provider_settings.get(key) != Some(&*value));
     if let Some(Violation { key, message }) = first_violation(caller, &entry) {
@@ -160,13 +160,13 @@ fn first_violation(caller: &Caller, entry: &Entry) -> Option<Violation> {
 }
 
 /// Checks the number of a customer's entries, and the size of the whole plan, after a change.
-pub fn totals(caller: &Caller, before: &Entries, after: &Entries) -> Result<()> {
+pub fn totals(caller: &Caller, before: &Entries<'_>, after: &Entries<'_>) -> Result<()> {
     let count_visible =
-        |entries: &Entries| entries.keys().filter(|(kind, name)| kind.is_domain() && caller.sees(name)).count();
+        |entries: &Entries<'_>| entries.keys().filter(|(kind, name)| kind.is_domain() && caller.sees(name)).count();
     if caller.account.is_some() && count_visible(after) > count_visible(before).max(MAX_ENTRIES) {
         return Err(Problem::invalid(format!("an account may have {MAX_ENTRIES} zones, services and origins")));
     }
-    if after.values().map(size).sum::<usize>() > MAX_PLAN_BYTES {
+    if after.values().map(|entry| entry.bytes()).sum::<usize>() > MAX_PLAN_BYTES {
         return Err(Problem::invalid(format!(
             "a revision may have {} MiB; keep large zones in the node's files",
             MAX_PLAN_BYTES >> 20

@@ -1,18 +1,21 @@
 //! Changes to the plan: their review, and their becoming revisions.
 
 mod guard;
+mod pushed;
 pub mod removals;
 mod replay;
 pub mod revision_log;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use foldhash::{HashMap, HashSet};
 pub use guard::{redacted, without_secrets};
 use input::{Hint, ProblemKind, quote};
-use plan::revision::{Entry, Fault, Kind, Revision};
+use plan::revision::{Fault, Kind, PackedEntry, Revision};
 use protocol::node::{AbandonRollout, CheckRevision, Checked, CommitRevision, RollOut, TrialOutcome};
 use protocol::{CallError, Outline};
+pub use pushed::{Found, LastPush};
 use removals::Tally;
 use revision_log::{Heading, Step};
 use schemars::JsonSchema;
@@ -33,7 +36,7 @@ pub struct Change {
     pub note: String,
     /// Each is added, or replaces the one of its kind and name.
     #[serde(default)]
-    pub put: Vec<Entry>,
+    pub put: Vec<PackedEntry>,
     #[serde(default)]
     pub remove: Vec<Named>,
     /// With `console.guard_removals`, a change that removes most zones, services or origins is a 409 without this.
@@ -65,7 +68,7 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
     let _turn = caller.app.editing.lock();
     let outline = current(&caller.app)?;
     let (steps, revision) = prepare(caller, &outline, change)?;
-    let removals = Tally::of_revision(&outline, &revision.entries).for_caller(caller)?;
+    let removals = Tally::of_steps(&outline, &steps).for_caller(caller)?;
     let (queries, replay_is_simulated) = replay::queries(caller, &outline, &steps)?;
     let check = CheckRevision { revision: revision.into(), queries: queries.keys().cloned().collect() };
     let Checked { faults, spreads } = caller.ask(check)?;
@@ -89,8 +92,9 @@ pub fn review(caller: &Caller, change: Change) -> Result<Review> {
 
 /// Warns of published folders whose host becomes an alias, since an origin and its aliases share their files.
 fn merged_folders(caller: &Caller, steps: &[Step]) -> Result<Vec<Fault>> {
-    let aliases =
-        |entry: &Option<Entry>| entry.iter().flat_map(|it| withheld::hosts_in(it, "aliases")).collect::<Vec<_>>();
+    let aliases = |entry: &Option<PackedEntry>| {
+        entry.iter().flat_map(|it| withheld::hosts_in(&it.without_files(), "aliases")).collect::<Vec<_>>()
+    };
     let mut new_aliases = Vec::new();
     for step in steps.iter().filter(|step| step.kind == Kind::Origin) {
         let old = aliases(&step.old);
@@ -131,7 +135,7 @@ pub fn apply(caller: &Caller, change: Change) -> Result<Applied> {
     if steps.is_empty() {
         return Ok(Applied { revision: outline.revision.number, is_new: false, warnings: Vec::new() });
     }
-    let tally = Tally::of_revision(&outline, &revision.entries);
+    let tally = Tally::of_steps(&outline, &steps);
     if !allow_removals {
         removals::guard(app, &tally.for_caller(caller)?)?;
     }
@@ -139,7 +143,7 @@ pub fn apply(caller: &Caller, change: Change) -> Result<Applied> {
     let number = revision.number;
     let warnings = make_live(caller, revision, &steps, &note)?;
     app.jobs.removals.lock().note(&format!("revision {number}"), &removals);
-    app.node.fresh_status()?;
+    app.node.forget_status();
     Ok(Applied { revision: number, is_new: true, warnings })
 }
 
@@ -174,8 +178,8 @@ fn make_live(caller: &Caller, revision: Revision, steps: &[Step], note: &str) ->
     recorded.map(|()| warnings)
 }
 
-/// The change by which `entries` replace all that are not customers'.
-pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<Change> {
+/// The change by which `entries` replace all that are not customers'. It leaves out those that the plan has already.
+pub fn replacing(caller: &Caller, entries: Vec<PackedEntry>, note: String) -> Result<Change> {
     let _turn = caller.app.editing.lock();
     let outline = current(&caller.app)?;
     let owners = caller.app.owners()?;
@@ -186,13 +190,22 @@ pub fn replacing(caller: &Caller, entries: Vec<Entry>, note: String) -> Result<C
             "{kind} {name} is a customer's; change it in the console, or by the API"
         )));
     }
-    let given: HashSet<_> = entries.iter().map(|entry| (entry.kind, &entry.name)).collect();
-    let stays = |entry: &Entry| {
-        given.contains(&(entry.kind, &entry.name)) || entry.kind.is_domain() && owners.of(&entry.name).is_some()
-    };
-    let gone = outline.revision.entries.iter().filter(|entry| !stays(entry));
-    let remove = gone.map(|entry| Named { kind: entry.kind, name: entry.name.clone() }).collect();
-    Ok(Change { base: outline.revision.number, note, put: entries, remove, allow_removals: false })
+    let mut left_out: HashMap<_, _> = outline.revision.entries.iter().map(|entry| (entry.key(), entry)).collect();
+    let declared = declared_keys(&outline);
+    let mut put = Vec::new();
+    for entry in &entries {
+        // One that the node's files have too is refused later, even if it is unchanged.
+        if left_out.remove(&entry.key()) != Some(entry) || declared.contains(&entry.key()) {
+            put.push(entry.clone());
+        }
+    }
+    let gone = left_out.into_keys().filter(|(kind, name)| !kind.is_domain() || owners.of(name).is_none());
+    let remove = gone.map(|(kind, name)| Named { kind, name: name.into() }).collect();
+    Ok(Change { base: outline.revision.number, note, put, remove, allow_removals: false })
+}
+
+fn declared_keys(outline: &Outline) -> HashSet<(Kind, &str)> {
+    outline.declared.iter().map(|declared| declared.entry.key()).collect()
 }
 
 /// As [`current`], for a caller that does not hold the lock `editing`.
@@ -208,8 +221,8 @@ pub fn current(app: &App) -> Result<Arc<Outline>> {
     let latest = app.db.read(revision_log::latest)?;
     let Revision { number, entries, tenures } = &outline.revision;
     if *number > latest {
-        let recorded = by_name(app.db.read(revision_log::entries)?);
-        let steps = revision_log::between(recorded, &by_name(entries.clone()));
+        let recorded = app.db.read(revision_log::entries)?;
+        let steps = revision_log::between(by_name(&recorded), &by_name(entries));
         let owners = app.owners()?;
         let heading =
             Heading { number: *number, author: "the node", public_author: "the node", note: "Found on the node" };
@@ -234,41 +247,54 @@ pub fn current(app: &App) -> Result<Arc<Outline>> {
             "revision {latest} is recorded, but the node cannot serve it; the node's log says why"
         ))
     })?;
-    app.node.fresh_status().and_then(|_| app.node.outline())
+    app.node.forget_status();
+    app.node.outline()
 }
 
-type Entries = BTreeMap<(Kind, String), Entry>;
+type Entries<'a> = BTreeMap<(Kind, &'a str), &'a PackedEntry>;
 
-fn by_name(entries: Vec<Entry>) -> Entries {
-    entries.into_iter().map(|entry| ((entry.kind, entry.name.clone()), entry)).collect()
+fn by_name(entries: &[PackedEntry]) -> Entries<'_> {
+    entries.iter().map(|entry| (entry.key(), entry)).collect()
 }
 
 fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<Step>, Revision)> {
-    let before = by_name(outline.revision.entries.clone());
-    let mut touched = HashSet::new();
-    let declared: HashSet<_> =
-        outline.declared.iter().map(|declared| (declared.entry.kind, &declared.entry.name)).collect();
-    let mut after = before.clone();
+    let before = by_name(&outline.revision.entries);
+    let declared = declared_keys(outline);
+    // What each entry that the change names is to be afterwards.
+    let mut touched = BTreeMap::<(Kind, String), Option<PackedEntry>>::new();
     for Named { kind, name } in change.remove {
-        let key = (kind, guard::name(caller, kind, &name)?);
-        if after.remove(&key).is_none() && declared.contains(&(kind, &key.1)) {
+        let spelling = guard::name(caller, kind, &name)?;
+        if !before.contains_key(&(kind, &spelling)) && declared.contains(&(kind, &spelling)) {
             return Err(read_only(kind, &name));
         }
-        touched.insert(key);
+        touched.insert((kind, spelling), None);
     }
     for entry in change.put {
-        let entry = guard::entry(caller, entry, &before)?;
-        if declared.contains(&(entry.kind, &entry.name)) {
+        let entry = PackedEntry::from(guard::entry(caller, entry.unpack(), &before)?);
+        if declared.contains(&entry.key()) {
             return Err(read_only(entry.kind, &entry.name));
         }
-        touched.insert((entry.kind, entry.name.clone()));
-        after.insert((entry.kind, entry.name.clone()), entry);
+        touched.insert((entry.kind, entry.name.clone()), Some(entry));
     }
+    let mut after = before.clone();
+    let mut steps = Vec::new();
+    for ((kind, name), new) in &touched {
+        let old = before.get(&(*kind, name)).copied();
+        if old != new.as_ref() {
+            match new {
+                Some(new) => after.insert(new.key(), new),
+                None => after.remove(&(*kind, name)),
+            };
+            steps.push(Step { kind: *kind, name: name.clone(), old: old.cloned(), new: new.clone() });
+        }
+    }
+    steps.sort_by_key(|step| step.new.is_none());
     guard::totals(caller, &before, &after)?;
     if change.base > outline.revision.number {
         return Err(Problem::field("base", format!("the latest revision is {}", outline.revision.number)));
     }
-    for (kind, name) in &touched {
+    let is_base_behind = change.base < caller.app.db.read(revision_log::latest)?;
+    for (kind, name) in touched.keys().filter(|_| is_base_behind) {
         if let Some((number, author)) =
             caller.app.db.read(|db| revision_log::changed_since(db, *kind, name, change.base))?
         {
@@ -280,10 +306,9 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
             )));
         }
     }
-    let steps = revision_log::between(before, &after);
     let revision = Revision {
         number: outline.revision.number + 1,
-        entries: after.into_values().collect(),
+        entries: after.into_values().cloned().collect(),
         tenures: outline.revision.tenures.clone(),
     };
     Ok((steps, revision))

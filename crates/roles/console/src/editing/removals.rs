@@ -1,14 +1,15 @@
 //! Changes that remove most of the zones, services or origins. A push of the wrong file does that, and so does a
 //! script whose source came back empty. They are named in the review, refused on request, and always alerted.
 
-use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
+use foldhash::HashSet;
 use history::Owners;
-use plan::revision::{Entry, Fault, Kind};
+use plan::revision::{Fault, Kind, PackedEntry};
 use protocol::Outline;
 
+use super::revision_log::Step;
 use crate::App;
 use crate::caller::Caller;
 use crate::conditions::Condition;
@@ -55,29 +56,37 @@ impl MassRemoval {
     }
 }
 
-/// The entries of a plan before a change, and those that are served after it.
+/// The entries of a plan before a change, and those of them that are no longer served after it.
 pub struct Tally<'a> {
-    before: Vec<&'a Entry>,
-    after: HashSet<(Kind, &'a str)>,
+    before: Vec<&'a PackedEntry>,
+    gone: Vec<&'a PackedEntry>,
 }
 
 impl<'a> Tally<'a> {
     /// Counts only the entries that revisions hold. An entry that the node's files declare too is still served
     /// afterwards, and so does not count as removed.
-    pub fn of_revision(outline: &'a Outline, after: &'a [Entry]) -> Self {
-        Self::new(&outline.revision.entries, declared(outline).chain(after))
+    pub fn of_steps(outline: &'a Outline, steps: &'a [Step]) -> Self {
+        let removed = steps.iter().filter(|step| step.new.is_none()).flat_map(|step| &step.old);
+        Self { before: outline.revision.entries.iter().collect(), gone: except(removed.collect(), declared(outline)) }
     }
 
-    fn new(before: impl IntoIterator<Item = &'a Entry>, after: impl Iterator<Item = &'a Entry>) -> Self {
-        Self { before: before.into_iter().collect(), after: after.map(|entry| (entry.kind, &*entry.name)).collect() }
+    /// Counts only the entries that the node's files declared.
+    fn of_reload(before: &'a Outline, after: &'a Outline) -> Self {
+        let mut still_declared = declared(after).peekable();
+        let moved_or_gone =
+            declared(before).filter(|old| still_declared.next_if(|new| new.key() == old.key()).is_none());
+        let gone = except(moved_or_gone.collect(), declared(after).chain(&after.revision.entries));
+        Self { before: declared(before).collect(), gone }
     }
 
     fn mass_removal(&self, kind: Kind, is_counted: impl Fn(&str) -> bool) -> Option<MassRemoval> {
-        let counted: Vec<_> =
-            self.before.iter().filter(|entry| entry.kind == kind && is_counted(&entry.name)).collect();
-        let gone = counted.iter().filter(|entry| !self.after.contains(&(kind, &*entry.name)));
-        let names: Vec<_> = gone.map(|entry| entry.name.clone()).collect();
-        (2 * names.len() > counted.len()).then_some(MassRemoval { kind, names, out_of: counted.len() })
+        let is_counted = |entry: &&&PackedEntry| entry.kind == kind && is_counted(&entry.name);
+        let names: Vec<_> = self.gone.iter().filter(is_counted).map(|entry| entry.name.clone()).collect();
+        if names.is_empty() {
+            return None;
+        }
+        let out_of = self.before.iter().filter(is_counted).count();
+        (2 * names.len() > out_of).then_some(MassRemoval { kind, names, out_of })
     }
 
     /// The provider's own entries are also counted by themselves, so that many customers cannot hide their loss.
@@ -100,7 +109,19 @@ fn served_kinds() -> impl Iterator<Item = Kind> {
     Kind::ALL.into_iter().filter(|kind| kind.is_domain())
 }
 
-fn declared(outline: &Outline) -> impl Iterator<Item = &Entry> {
+/// Those of `entries` whose kind and name none of `others` has.
+fn except<'a>(
+    mut entries: Vec<&'a PackedEntry>,
+    others: impl Iterator<Item = &'a PackedEntry>,
+) -> Vec<&'a PackedEntry> {
+    if !entries.is_empty() {
+        let others: HashSet<_> = others.map(|entry| entry.key()).collect();
+        entries.retain(|entry| !others.contains(&entry.key()));
+    }
+    entries
+}
+
+fn declared(outline: &Outline) -> impl Iterator<Item = &PackedEntry> {
     outline.declared.iter().map(|declared| &declared.entry)
 }
 
@@ -144,7 +165,7 @@ impl Watch {
             && let Some(earlier) = self.outline.replace(outline.clone())
             && !Arc::ptr_eq(&earlier, &outline)
         {
-            let tally = Tally::new(declared(&earlier), declared(&outline).chain(&outline.revision.entries));
+            let tally = Tally::of_reload(&earlier, &outline);
             let removals: Vec<_> = served_kinds().filter_map(|kind| tally.mass_removal(kind, |_| true)).collect();
             self.note(&format!("reload of {node}"), &removals);
         }

@@ -1,9 +1,10 @@
 //! Where queries would go under a change, beside where they go now.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use plan::revision::{Entry, Kind};
+use foldhash::HashSet;
+use plan::revision::{Entry, Kind, PackedEntry};
 use protocol::authority::Preview;
 use protocol::{Asked, Outline};
 use steer::{Comparison, Destination, Sides, Spread, Tally};
@@ -39,7 +40,14 @@ pub fn queries(caller: &Caller, outline: &Outline, steps: &[Step]) -> Result<(Qu
     }
     let changed = steps.iter().flat_map(|step| &step.new);
     let declared = outline.declared.iter().map(|declared| &declared.entry);
-    let entries: Vec<&Entry> = changed.chain(&outline.revision.entries).chain(declared).collect();
+    names.truncate(MAX_SERVICES);
+    let tried: HashSet<&str> = names.iter().map(String::as_str).collect();
+    let is_needed = |entry: &&PackedEntry| match entry.kind {
+        Kind::Service => tried.contains(entry.name.as_str()),
+        kind => kind == Kind::Class,
+    };
+    let needed = changed.chain(&outline.revision.entries).chain(declared).filter(is_needed);
+    let entries: Vec<Entry> = needed.map(|entry| entry.without_files()).collect();
     Ok((made_up_queries(&names, &entries), true))
 }
 
@@ -71,15 +79,15 @@ fn recorded_queries(caller: &Caller, services: &[String]) -> Result<Queries> {
 }
 
 /// For each service, one client of no class and one of each class ask for each type that the service gives.
-fn made_up_queries(services: &[String], entries: &[&Entry]) -> Queries {
+fn made_up_queries(services: &[String], entries: &[Entry]) -> Queries {
     let classes = entries.iter().filter(|entry| entry.kind == Kind::Class);
-    let members = classes.filter_map(|class| first_member(class)).take(MAX_CLASSES);
+    let members = classes.filter_map(first_member).take(MAX_CLASSES);
     let clients: Vec<IpAddr> = [IpAddr::from([0; 4])].into_iter().chain(members).collect();
     let mut queries = Queries::new();
-    for name in services.iter().take(MAX_SERVICES) {
+    for name in services {
         // Both as it is and as it would be, since the change may add a type or take one away.
         let versions = || entries.iter().filter(|entry| entry.kind == Kind::Service && entry.name == *name);
-        let rtypes: HashSet<u16> = versions().flat_map(|service| rtypes_of(service)).map(|rtype| rtype.0).collect();
+        let rtypes: HashSet<u16> = versions().flat_map(rtypes_of).map(|rtype| rtype.0).collect();
         let is_sticky = versions().any(|service| service.settings.contains_key("sticky"));
         // These lie in the range that RFC 2544 keeps for tests.
         let more_clients = (0..STICKY_NETWORKS).filter(|_| is_sticky).map(|third| IpAddr::from([198, 18, third, 1]));

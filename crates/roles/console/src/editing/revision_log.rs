@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use plan::revision::{Entry, Fault, Kind};
+use plan::revision::{Fault, Kind, PackedEntry};
 use rusqlite::{Connection, Result, params};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -20,8 +20,8 @@ const DIFF_TIMEOUT: Duration = Duration::from_millis(100);
 pub struct Step {
     pub kind: Kind,
     pub name: String,
-    pub old: Option<Entry>,
-    pub new: Option<Entry>,
+    pub old: Option<PackedEntry>,
+    pub new: Option<PackedEntry>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -68,8 +68,8 @@ impl Step {
 }
 
 /// An entry's settings and then its files, as far as the caller may see them.
-fn text_to_compare(caller: &Caller, entry: &Entry) -> String {
-    let entry = redacted(caller, entry.clone());
+fn text_to_compare(caller: &Caller, entry: &PackedEntry) -> String {
+    let entry = redacted(caller, entry.unpack());
     let files = entry.files.iter().map(|(name, text)| format!("# {name}\n{}\n", as_read(text).trim_end()));
     entry.text() + &files.collect::<String>()
 }
@@ -84,15 +84,17 @@ fn as_read(text: &str) -> String {
 }
 
 /// The steps that lead from one set of entries to another.
-pub fn between(mut before: Entries, after: &Entries) -> Vec<Step> {
+pub fn between<'a>(mut before: Entries<'a>, after: &Entries<'a>) -> Vec<Step> {
     let mut steps = Vec::new();
-    for (key @ (kind, name), new) in after {
-        let old = before.remove(key);
-        if old.as_ref() != Some(new) {
-            steps.push(Step { kind: *kind, name: name.clone(), old, new: Some(new.clone()) });
+    for (&(kind, name), &new) in after {
+        let old = before.remove(&(kind, name));
+        if old != Some(new) {
+            steps.push(Step { kind, name: name.into(), old: old.cloned(), new: Some(new.clone()) });
         }
     }
-    steps.extend(before.into_iter().map(|((kind, name), old)| Step { kind, name, old: Some(old), new: None }));
+    for ((kind, name), old) in before {
+        steps.push(Step { kind, name: name.into(), old: Some(old.clone()), new: None });
+    }
     steps
 }
 
@@ -130,11 +132,13 @@ pub fn latest(db: &Connection) -> Result<u64> {
         .map(|number: i64| number as u64)
 }
 
-/// The entries of the plan, as the latest revision has them.
-pub fn entries(db: &Connection) -> Result<Vec<Entry>> {
-    let last: Vec<(i64, Option<Json<Entry>>)> =
+/// The entries of the plan, as the latest revision has them, in the order of their kinds and names.
+pub fn entries(db: &Connection) -> Result<Vec<PackedEntry>> {
+    let last: Vec<(i64, Option<Json<PackedEntry>>)> =
         rows(db, "SELECT max(revision), new FROM changes GROUP BY kind, name", [])?;
-    Ok(last.into_iter().filter_map(|(_, entry)| Some(entry?.0)).collect())
+    let mut entries: Vec<PackedEntry> = last.into_iter().filter_map(|(_, entry)| Some(entry?.0)).collect();
+    entries.sort_by(|one, other| one.key().cmp(&other.key()));
+    Ok(entries)
 }
 
 /// The last revision after `base` that changed the entry, and its author.
@@ -146,7 +150,7 @@ pub fn changed_since(db: &Connection, kind: Kind, name: &str, base: u64) -> Resu
 
 /// The steps of one revision. With an account, only those that changed that account's entries.
 pub fn steps(db: &Connection, revision: i64, account: Option<i64>) -> Result<Vec<Step>> {
-    type Stored = Option<Json<Entry>>;
+    type Stored = Option<Json<PackedEntry>>;
     let query = "SELECT kind, name, old, new FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)";
     let step = |(Json(kind), name, old, new): (_, _, Stored, Stored)| Step {
         kind,

@@ -137,7 +137,7 @@ fn change(view: &View, kind: Kind, name: &str, edit: Edit<'_>) -> Result<Change>
     let mut change = Change { base: view.forms.text(version::BASE).parse().unwrap_or(0), ..Change::default() };
     match edit {
         Edit::Remove => change.remove.push(Named { kind, name: name.into() }),
-        Edit::Put { old } => change.put.push(entry(kind, name, &view.forms.typed, old)?),
+        Edit::Put { old } => change.put.push(entry(kind, name, &view.forms.typed, old)?.into()),
     }
     Ok(change)
 }

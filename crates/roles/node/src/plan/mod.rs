@@ -3,6 +3,7 @@
 //! Every new plan comes through the [`PlanOwner`], whether from SIGHUP, a rollout or the shared table. The `rollout`
 //! crate makes the decisions. This module and `coordinator` carry them out.
 
+mod committed;
 mod coordinator;
 pub mod revision_file;
 
@@ -13,6 +14,7 @@ use std::time::Instant;
 use ::plan::revision::{Fault, Revision};
 use bus::transport::Stream;
 use bus::{Bus, SharedState, Table};
+use committed::Committed;
 use input::printable;
 use net::Spawner;
 use parking_lot::Mutex;
@@ -27,8 +29,7 @@ use rollout::{Canary, Follower};
 
 use crate::Membership;
 
-/// The keys of the shared table.
-const REVISION: &str = "revision";
+/// The key of the domains' owners in the shared table.
 const OWNERS: &str = "owners";
 
 /// The node's other roles, as the owner of the plan sees them. Only the binary knows which there are.
@@ -86,9 +87,9 @@ pub struct PlanOwner<R> {
     data_dir: PathBuf,
     roles: R,
     membership: Arc<Membership>,
-    revisions: Table<Revision>,
-    /// The same table as `revisions`, for the one key whose value has another type.
-    owners: Table<DomainOwners>,
+    /// The shared table, which has the domains' owners and the committed revision.
+    table: Table<DomainOwners>,
+    committed: Committed,
     /// The committed plan, once the roles serve it. During a trial, this is what the node would go back to.
     outline: Mutex<Arc<Outline>>,
     follower: Mutex<Follower>,
@@ -114,14 +115,14 @@ impl<R: Roles> PlanOwner<R> {
         outline: Outline,
         membership: &Arc<Membership>,
     ) -> anyhow::Result<Arc<Self>> {
-        let revisions = Table::open(bus, streams::PLAN)?;
+        let table = Table::open(bus, streams::PLAN)?;
         Ok(Arc::new(Self {
             bus: bus.clone(),
             data_dir: data_dir.into(),
             roles,
             membership: membership.clone(),
-            owners: revisions.section(""),
-            revisions,
+            committed: Committed::new(bus, table.section("")),
+            table,
             outline: Mutex::new(Arc::new(outline)),
             follower: Mutex::default(),
             reloads: SharedReloads::default(),
@@ -143,7 +144,7 @@ impl<R: Roles> PlanOwner<R> {
         bus.serve(tasks, self, async |owner, GetOutline| Ok(owner.outline()));
         bus.serve(tasks, self, async |owner, call: CheckRevision| owner.roles.check(call).await);
         bus.serve(tasks, self, async |owner, GetTimeSinceTrial| Ok(owner.follower.lock().time_since_trial(now())));
-        bus.serve(tasks, self, async |owner, GetDomainOwners| Ok(owner.owners.get(OWNERS).unwrap_or_default()));
+        bus.serve(tasks, self, async |owner, GetDomainOwners| Ok(owner.table.get(OWNERS).unwrap_or_default()));
         bus.serve(tasks, self, Self::share_domain_owners);
     }
 
@@ -206,13 +207,13 @@ impl<R: Roles> PlanOwner<R> {
 
     async fn commit(self: Arc<Self>, CommitRevision { revision }: CommitRevision) -> Result<(), CallError> {
         // Without the bus the node's own copy decides, and the second exchange reports the trouble.
-        let _reached_or_not = self.revisions.exchange().await;
-        let committed = self.revisions.get(REVISION);
-        let revision = Revision::clone(&revision).merged(committed.clone().unwrap_or_default());
-        let is_news = committed.as_ref() != Some(&revision);
+        let _reached_or_not = self.table.exchange().await;
+        let committed = self.committed.get().and_then(|known| known.revision);
+        let revision = Revision::clone(&revision).merged(committed.as_deref().cloned().unwrap_or_default());
+        let is_news = committed.as_deref() != Some(&revision);
         if is_news {
-            self.revisions.set_one(REVISION, &revision);
-            self.revisions.exchange().await?;
+            self.committed.set(revision.into());
+            self.table.exchange().await?;
             // A node that cannot take the revision shows that in its own status, and tries again by itself.
             let others = self.bus.roster().nearest_first(|node| node.name != self.bus.node_name());
             let (_, own) = tokio::join!(self.bus.call_each(&others, CatchUpOnPlan), self.catch_up());
@@ -229,17 +230,17 @@ impl<R: Roles> PlanOwner<R> {
         self: Arc<Self>,
         ShareDomainOwners(owners): ShareDomainOwners,
     ) -> Result<(), CallError> {
-        if self.owners.get(OWNERS).unwrap_or_default() != owners {
-            self.owners.set_one(OWNERS, &owners);
-            self.owners.exchange().await?;
+        if self.table.get(OWNERS).unwrap_or_default() != owners {
+            self.table.set_one(OWNERS, &owners);
+            self.table.exchange().await?;
         }
         Ok(())
     }
 
     /// Serves and keeps the revision that the shared table has, and tells the follower how that went.
     async fn take_up_committed(&self, on_trial: &mut Option<OnTrial>) -> Result<(), CallError> {
-        let Some(row) = self.revisions.row(REVISION) else { return Ok(()) };
-        let result = match row.value {
+        let Some(committed) = self.committed.get() else { return Ok(()) };
+        let result = match committed.revision {
             Some(revision) => {
                 let number = revision.number;
                 self.keep(revision, on_trial).await.map_err(|error| {
@@ -251,22 +252,21 @@ impl<R: Roles> PlanOwner<R> {
         };
         let mut follower = self.follower.lock();
         match &result {
-            Ok(()) => follower.commit_taken_up(row.stamp),
-            Err(why) => follower.commit_refused(row.stamp, why.clone(), now()),
+            Ok(()) => follower.commit_taken_up(committed.stamp),
+            Err(why) => follower.commit_refused(committed.stamp, why.clone(), now()),
         }
         result.map_err(CallError::Failed)
     }
 
     /// Makes a revision the one that the node serves and starts with. One that was not on trial is on disk before it is
     /// served.
-    async fn keep(&self, revision: Revision, on_trial: &mut Option<OnTrial>) -> Result<(), CallError> {
+    async fn keep(&self, revision: Arc<Revision>, on_trial: &mut Option<OnTrial>) -> Result<(), CallError> {
         let number = revision.number;
         let is_in_trial = self.follower.lock().trial_coordinator().is_some();
-        if let Some(OnTrial { outline, file }) = on_trial.take_if(|trial| trial.outline.revision == revision) {
+        if let Some(OnTrial { outline, file }) = on_trial.take_if(|trial| trial.outline.revision == *revision) {
             net::blocking(move || file.commit()).await.map_err(CallError::Failed)?;
             *self.outline.lock() = Arc::new(outline);
-        } else if is_in_trial || self.outline().revision != revision {
-            let revision = Arc::new(revision);
+        } else if is_in_trial || self.outline().revision != *revision {
             let Compiled { plan, outline } =
                 self.compile_revision(revision.clone()).await.map_err(CallError::failed)?;
             *on_trial = None;
@@ -326,15 +326,15 @@ impl<R: Roles> SharedState for PlanOwner<R> {
     const JOB: &str = "plan";
 
     fn stream(&self) -> &dyn Stream {
-        self.revisions.stream()
+        self.table.stream()
     }
 
     async fn catch_up(&self) -> Result<(), CallError> {
         // Only consoles are permitted to write the plan.
         let is_console = self.bus.has_role(Role::Console);
-        let exchanged = self.revisions.exchange_writing(|_, _| is_console).await;
+        let exchanged = self.table.exchange_writing(|_, _| is_console).await;
         let mut on_trial = self.on_trial.lock().await;
-        if self.revisions.stamp(REVISION).is_some_and(|stamp| self.follower.lock().is_behind(stamp, now())) {
+        if self.committed.stamp().is_some_and(|stamp| self.follower.lock().is_behind(stamp, now())) {
             // The follower keeps a refusal, and it is returned below for as long as it stands.
             let _taken_up_or_not = self.take_up_committed(&mut on_trial).await;
         }

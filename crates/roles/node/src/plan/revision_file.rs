@@ -1,61 +1,166 @@
 //! The revision that a node serves, kept in its data folder so that it starts with it.
+//!
+//! `plan.json` has a whole revision. While later ones differ little from a large one, only the differences are written,
+//! to `plan-changes.json`. That file names the ID of the `plan.json` that it goes with, and is ignored beside any
+//! other. So replacing `plan.json` is the one step that commits a whole revision.
 
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fs, io};
 
-use ::plan::revision::Revision;
+use ::plan::revision::{Differences, PackedEntry, Revision};
 use ::plan::tenure::Tenures;
 use input::{Place, Problems};
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use stored::Staged;
 
 pub const PLAN: &str = "plan.json";
+pub const CHANGES: &str = "plan-changes.json";
 pub const TENURES: &str = "tenures.json";
-pub const FILES: [&str; 4] = [PLAN, "plan.json.new", TENURES, "tenures.json.new"];
-/// The version of both files.
+pub const FILES: [&str; 6] = [PLAN, "plan.json.new", CHANGES, "plan-changes.json.new", TENURES, "tenures.json.new"];
+/// The version of all three files.
 const VERSION: u32 = 1;
+/// A smaller revision is always written whole.
+const LARGE_BYTES: usize = 64 << 10;
+/// The differences may have this many times fewer bytes than the whole, and no more.
+const WHOLE_PER_CHANGES: usize = 16;
 
-pub fn read(data_dir: &Path, problems: &mut Problems) -> Revision {
-    if data_dir.join(PLAN).try_exists().is_err_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied) {
-        problems.warn(&Place::whole(data_dir), "this folder is another user's, so any revision in it is left out");
-    }
-    Revision { tenures: read_file(&data_dir.join(TENURES), problems), ..read_file(&data_dir.join(PLAN), problems) }
+/// The last large `plan.json` that this process has read or written in each data folder. Its entries are shared with
+/// the revision that is served, so it takes little memory of its own.
+static KNOWN: Mutex<BTreeMap<PathBuf, Known>> = Mutex::new(BTreeMap::new());
+
+struct Known {
+    stamp: Stamp,
+    whole: Arc<Whole>,
 }
 
-fn read_file<T: DeserializeOwned + Default>(path: &Path, problems: &mut Problems) -> T {
-    if !path.exists() {
-        return T::default();
+/// What tells a file from its replacement, or from itself after an edit.
+#[derive(PartialEq, Eq)]
+struct Stamp {
+    inode: u64,
+    size: u64,
+    changed_seconds: i64,
+    changed_nanoseconds: i64,
+}
+
+/// The content of [`PLAN`].
+#[derive(Serialize, Deserialize)]
+struct Whole {
+    number: u64,
+    /// Only a large revision has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    id: Option<String>,
+    entries: Vec<PackedEntry>,
+}
+
+/// The content of [`CHANGES`].
+#[derive(Serialize, Deserialize)]
+struct Changes {
+    number: u64,
+    whole_id: String,
+    differences: Differences,
+}
+
+pub fn read(data_dir: &Path, problems: &mut Problems) -> Revision {
+    if data_dir.join(PLAN).try_exists().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
+        problems.warn(&Place::whole(data_dir), "this folder is another user's, so any revision in it is left out");
     }
-    match stored::read(path, VERSION, "have the console write it again") {
-        Ok(content) => content.unwrap_or_default(),
-        Err(error) => {
-            problems.error(&Place::whole(path), format!("{error:#}"));
-            T::default()
+    let tenures = read_file(&data_dir.join(TENURES), problems).unwrap_or_default();
+    // The changes are read first. If a node writes a whole revision meanwhile, that one is later than they are.
+    let changes: Option<Changes> = read_file(&data_dir.join(CHANGES), problems);
+    let Some(whole) = known_whole(data_dir).or_else(|| read_whole(data_dir, problems)) else {
+        return Revision { tenures, ..Revision::default() };
+    };
+    match changes.filter(|changes| whole.id.as_ref() == Some(&changes.whole_id)) {
+        Some(Changes { number, differences, .. }) => {
+            Revision { number, entries: differences.apply(&whole.entries), tenures }
         }
+        None => Revision { number: whole.number, entries: whole.entries.clone(), tenures },
     }
+}
+
+fn read_whole(data_dir: &Path, problems: &mut Problems) -> Option<Arc<Whole>> {
+    let stamp = stamp(data_dir);
+    let whole: Arc<Whole> = Arc::new(read_file(&data_dir.join(PLAN), problems)?);
+    remember(data_dir, stamp, whole.clone());
+    Some(whole)
+}
+
+fn read_file<T: DeserializeOwned>(path: &Path, problems: &mut Problems) -> Option<T> {
+    if !path.exists() {
+        return None;
+    }
+    let content = stored::read(path, VERSION, "have the console write it again");
+    content.map_err(|error| problems.error(&Place::whole(path), format!("{error:#}"))).ok().flatten()
+}
+
+fn stamp(data_dir: &Path) -> Option<Stamp> {
+    let metadata = fs::metadata(data_dir.join(PLAN)).ok()?;
+    Some(Stamp {
+        inode: metadata.ino(),
+        size: metadata.size(),
+        changed_seconds: metadata.ctime(),
+        changed_nanoseconds: metadata.ctime_nsec(),
+    })
+}
+
+fn known_whole(data_dir: &Path) -> Option<Arc<Whole>> {
+    let stamp = stamp(data_dir)?;
+    KNOWN.lock().get(data_dir).filter(|known| known.stamp == stamp).map(|known| known.whole.clone())
+}
+
+fn remember(data_dir: &Path, stamp: Option<Stamp>, whole: Arc<Whole>) {
+    let _displaced = match stamp.filter(|_| whole.id.is_some()) {
+        Some(stamp) => KNOWN.lock().insert(data_dir.into(), Known { stamp, whole }),
+        None => KNOWN.lock().remove(data_dir),
+    };
 }
 
 /// A revision that is on disk, but is not yet the one that the node starts with.
 pub struct Prepared {
-    plan: Staged,
+    data_dir: PathBuf,
+    file: Staged,
+    /// What `file` holds, unless that is only the changes.
+    whole: Option<Arc<Whole>>,
     tenures: Tenures,
-    tenures_path: PathBuf,
 }
 
 pub fn prepare(data_dir: &Path, revision: &Revision) -> Result<Prepared, String> {
-    let plan = Revision { number: revision.number, entries: revision.entries.clone(), ..Revision::default() };
-    Ok(Prepared {
-        plan: stored::stage(&data_dir.join(PLAN), VERSION, &plan)?,
-        tenures: revision.tenures.clone(),
-        tenures_path: data_dir.join(TENURES),
-    })
+    let prepared = |file, whole| Prepared { data_dir: data_dir.into(), file, whole, tenures: revision.tenures.clone() };
+    let bytes: usize = revision.entries.iter().map(|entry| entry.bytes()).sum();
+    let is_large = bytes >= LARGE_BYTES;
+    if is_large
+        && let Some(whole) = known_whole(data_dir)
+        && let Some(whole_id) = whole.id.clone()
+        && let Some(differences) = Differences::between(&whole.entries, &revision.entries)
+        && differences.bytes() <= bytes / WHOLE_PER_CHANGES
+    {
+        let changes = Changes { number: revision.number, whole_id, differences };
+        return Ok(prepared(stored::stage(&data_dir.join(CHANGES), VERSION, &changes)?, None));
+    }
+    let id = is_large.then(|| format!("{:032x}", fastrand::u128(..)));
+    let whole = Whole { number: revision.number, id, entries: revision.entries.clone() };
+    Ok(prepared(stored::stage(&data_dir.join(PLAN), VERSION, &whole)?, Some(whole.into())))
 }
 
 impl Prepared {
     /// The tenures are written first, so that a crash cannot leave a new holder's entries with the last holder's content.
     pub fn commit(self) -> Result<(), String> {
-        if !self.tenures.is_unused() || self.tenures_path.exists() {
-            stored::write(&self.tenures_path, VERSION, &self.tenures)?;
+        let Self { data_dir, file, whole, tenures } = self;
+        let tenures_path = data_dir.join(TENURES);
+        if !tenures.is_unused() || tenures_path.exists() {
+            stored::write(&tenures_path, VERSION, &tenures)?;
         }
-        self.plan.commit()
+        file.commit()?;
+        if let Some(whole) = whole {
+            remember(&data_dir, stamp(&data_dir), whole);
+            // Changes that stay behind name another ID, and so do no harm.
+            let _removed_or_not = fs::remove_file(data_dir.join(CHANGES));
+        }
+        Ok(())
     }
 }

@@ -1,0 +1,212 @@
+//! Reading the services of a plan, and taking from earlier plans those that are written as they were then.
+
+use std::cell::RefCell;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use input::{Digest, Files, Fingerprint, Place, Problems, Table, Value};
+use wire::Name;
+
+use super::{KEYS, MAX_SERVICES, ServiceDraft, Terms};
+use crate::Service;
+use crate::names::{self, DomainNames};
+use crate::sites::Sites;
+
+/// What one compile has made of its services.
+#[derive(Default)]
+pub struct KnownServices {
+    /// By the digests of their tables. A table with any problem is not here, so problems are always found afresh, at
+    /// the lines where they are now.
+    by_digest: HashMap<Digest, Known>,
+    /// The plan's services, if it compiled.
+    in_plan: Vec<Arc<Service>>,
+    /// The names of the sites, by the IDs that the servers have.
+    sites: Vec<String>,
+}
+
+#[derive(Clone)]
+struct Known {
+    service: Arc<Service>,
+    terms: Arc<Terms>,
+    via: Option<Name>,
+    /// Present if its checks name files.
+    named_files: Option<Arc<NamedFiles>>,
+}
+
+struct NamedFiles {
+    /// The file that has the service. Its paths start from there.
+    named_in: Arc<Path>,
+    fingerprints: Vec<(PathBuf, Option<Fingerprint>)>,
+}
+
+/// The services' part in one compile.
+pub struct ServiceReader<'a> {
+    earlier: &'a [Arc<KnownServices>],
+    known: KnownServices,
+}
+
+impl<'a> ServiceReader<'a> {
+    pub fn new(earlier: &'a [Arc<KnownServices>]) -> Self {
+        Self { earlier, known: KnownServices::default() }
+    }
+
+    pub fn read(
+        &mut self,
+        root: &mut Table,
+        sites: &Sites,
+        files: &dyn Files,
+        problems: &mut Problems,
+    ) -> Vec<ServiceDraft> {
+        let entries = names::entries(root, "service", MAX_SERVICES, problems);
+        let mut names = DomainNames::new("service", &KEYS, entries.len());
+        let files = WatchedFiles { files, fingerprints: RefCell::default(), read: RefCell::default() };
+        self.known.sites = sites.list.iter().map(|site| site.name.clone()).collect();
+        self.known.by_digest.reserve(entries.len());
+        let earlier: Vec<_> = self.earlier.iter().map(|known| Earlier::new(known, &self.known.sites)).collect();
+        let mut drafts = Vec::with_capacity(entries.len());
+        for entry in entries {
+            let digest = entry.digest();
+            let found = digest.and_then(|digest| earlier.iter().find_map(|it| it.find(digest, &entry.place, &files)));
+            let Some((digest, known)) = digest.zip(found) else {
+                drafts.extend(self.read_afresh(entry, &mut names, sites, &files, problems));
+                continue;
+            };
+            if names.claim(&known.service.steering.name, &entry.key, &entry.place, problems) {
+                let Known { service, terms, via, .. } = known.clone();
+                drafts.push(ServiceDraft {
+                    service,
+                    terms,
+                    via,
+                    place: entry.place,
+                    digest: Some(digest),
+                    is_reused: true,
+                });
+                self.known.by_digest.insert(digest, known.clone());
+            }
+        }
+        drafts
+    }
+
+    fn read_afresh(
+        &mut self,
+        entry: Value,
+        names: &mut DomainNames<'_>,
+        sites: &Sites,
+        files: &WatchedFiles<'_>,
+        problems: &mut Problems,
+    ) -> Option<ServiceDraft> {
+        let digest = entry.digest();
+        let place = entry.place.clone();
+        let problems_before = problems.errors() + problems.warnings();
+        let (name, mut table) = names.read(entry, problems)?;
+        table.place = place;
+        let mut draft = super::service(name, table, sites, files, problems);
+        let fingerprints = files.read.take();
+        draft.digest = digest.filter(|_| problems.errors() + problems.warnings() == problems_before);
+        if let Some(digest) = draft.digest {
+            let named_in = draft.place.file.clone();
+            let known = Known {
+                service: draft.service.clone(),
+                terms: draft.terms.clone(),
+                via: draft.via.clone(),
+                named_files: (!fingerprints.is_empty()).then(|| Arc::new(NamedFiles { named_in, fingerprints })),
+            };
+            self.known.by_digest.insert(digest, known);
+        }
+        Some(draft)
+    }
+
+    /// Gives the plan's services. One that has come out as it is in an earlier plan is replaced by that plan's own,
+    /// even if it was written otherwise there.
+    pub fn finish(&mut self, drafts: Vec<ServiceDraft>) -> Vec<Arc<Service>> {
+        let made_anew = || drafts.iter().enumerate().filter(|(_, draft)| !draft.is_reused);
+        let mut services: Vec<Arc<Service>> = drafts.iter().map(|draft| draft.service.clone()).collect();
+        let mut unmatched: HashMap<&Name, usize> = made_anew().map(|(at, draft)| (&draft.steering.name, at)).collect();
+        for earlier in self.earlier.iter().flat_map(|known| &known.in_plan) {
+            if unmatched.is_empty() {
+                break;
+            } else if let Some(&at) = unmatched.get(&earlier.steering.name)
+                && *services[at] == **earlier
+            {
+                services[at] = earlier.clone();
+                unmatched.remove(&earlier.steering.name);
+            }
+        }
+        for (at, draft) in made_anew() {
+            if let Some(known) = draft.digest.and_then(|digest| self.known.by_digest.get_mut(&digest)) {
+                known.service = services[at].clone();
+            }
+        }
+        self.known.in_plan.clone_from(&services);
+        services
+    }
+
+    pub fn into_known(self) -> KnownServices {
+        self.known
+    }
+}
+
+/// The services of an earlier compile, as this one may use them.
+struct Earlier<'a> {
+    known: &'a KnownServices,
+    /// For each site of that compile, whether it has the same ID in this one. It is empty if all have.
+    keeps_id: Vec<bool>,
+}
+
+impl<'a> Earlier<'a> {
+    fn new(known: &'a KnownServices, sites: &[String]) -> Self {
+        let mut keeps_id: Vec<bool> =
+            known.sites.iter().enumerate().map(|(id, name)| sites.get(id) == Some(name)).collect();
+        if !keeps_id.contains(&false) {
+            keeps_id.clear();
+        }
+        Self { known, keeps_id }
+    }
+
+    fn find(&self, digest: Digest, place: &Place, files: &WatchedFiles<'_>) -> Option<&'a Known> {
+        let known = self.known.by_digest.get(&digest)?;
+        let mut sites = known.service.steering.servers.iter().filter_map(|server| server.site);
+        let has_same_sites = self.keeps_id.is_empty() || sites.all(|site| self.keeps_id[site as usize]);
+        let has_same_files = known.named_files.as_ref().is_none_or(|named| {
+            let is_unchanged =
+                |(path, then): &(PathBuf, _)| files.fingerprint(path).is_some_and(|now| Some(now) == *then);
+            named.named_in == place.file && named.fingerprints.iter().all(is_unchanged)
+        });
+        (has_same_sites && has_same_files).then_some(known)
+    }
+}
+
+/// Notes which files a service reads. Thousands of services may name one file, so each is looked at only once.
+struct WatchedFiles<'a> {
+    files: &'a dyn Files,
+    fingerprints: RefCell<HashMap<PathBuf, Option<Fingerprint>>>,
+    read: RefCell<Vec<(PathBuf, Option<Fingerprint>)>>,
+}
+
+impl WatchedFiles<'_> {
+    fn note(&self, path: &Path) {
+        self.read.borrow_mut().push((path.into(), self.fingerprint(path)));
+    }
+}
+
+impl Files for WatchedFiles<'_> {
+    fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+        self.note(path);
+        self.files.read(path, limit)
+    }
+
+    fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
+        self.note(path);
+        self.files.read_text(path, limit)
+    }
+
+    fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
+        let mut fingerprints = self.fingerprints.borrow_mut();
+        match fingerprints.get(path) {
+            Some(known) => *known,
+            None => *fingerprints.entry(path.into()).or_insert(self.files.fingerprint(path)),
+        }
+    }
+}
