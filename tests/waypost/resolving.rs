@@ -2,12 +2,13 @@
 
 use std::io::Write;
 use std::net::{SocketAddr, UdpSocket};
+use std::process::Command;
 
 use serde_json::json;
 
 use crate::support::corpus;
 use crate::support::dns::{self, WWW, ask};
-use crate::support::node::Folder;
+use crate::support::node::{BINARY, Folder, Node};
 use crate::support::pcap::column;
 
 const REGIONS: &str = "[site.a]\n[site.b]\n[class.a]\nnetworks = '30.1.0.0/16'\nprefer = 'a'\n[class.b]\nnetworks = '0.0.0.0/0'\nprefer = 'b'
@@ -60,6 +61,28 @@ fn each_class_gets_its_regions_answer_and_the_node_can_say_so() {
         [2, 1, 1]
     );
     assert_eq!(node.process.stop(), Some(0));
+}
+
+#[test]
+fn with_few_descriptors_a_flood_for_a_silent_zone_leaves_sockets_for_other_names_and_commands() {
+    let upstream = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let folder =
+        Folder::with(&config(upstream.local_addr().unwrap(), "threads = 1\nrecords = 'here.test A 127.0.0.9'"));
+    let mut limited = Command::new("sh");
+    limited.args(["-c", "ulimit -n 256; exec \"$0\" serve", BINARY]).current_dir(&folder.0);
+    let node = Node::start(limited);
+    let flood = dns::socket(node.dns);
+    for number in 0..400 {
+        flood.send(&dns::query(&format!("r{number}.silent.test."), None)).unwrap();
+        // Waiting for a reply keeps the flood from overrunning the node's socket.
+        assert_eq!(ask(node.dns, "here.test.", None), "127.0.0.9");
+    }
+    flood.send(&dns::query(WWW, None)).unwrap();
+    upstream.set_read_timeout(flood.read_timeout().unwrap()).unwrap();
+    while dns::receive(&upstream).queries[0].name.to_string() != WWW {}
+    let status = &folder.json("status")["resolvers"][0];
+    assert!(status["events"]["limited"].as_u64() > Some(0), "{status}");
+    assert!(status["socket_limit"].as_u64() < Some(256), "{status}");
 }
 
 #[test]

@@ -8,13 +8,16 @@ use crate::routes::Routes;
 /// Domains with more labels than this have no share of their own. The reverse zone of an IPv6 /64 has 18.
 const MAX_LABELS: usize = 20;
 
-/// The parties on whose behalf a name is resolved: every domain that it lies in, and the servers that it is routed to.
+/// The parties on whose behalf a name is resolved: its route, and every domain within that route in which it lies.
 ///
 /// Any of those domains may be the zone whose servers are silent. Behind a forwarder the resolver never learns which.
 pub fn parties<'a>(name: &'a [u8], rtype: Rtype, routes: &Routes) -> impl Iterator<Item = Party> + Clone + use<'a> {
-    let route = routes.has_several().then(|| Party::new("route", &routes.route(name, rtype).zone));
+    let top = routes.route(name, rtype).zone.wire();
+    let top_len = top.len();
+    // With a single route, that party would only make every pool smaller.
+    let route = routes.has_several().then(|| Party::new("domain", top));
     let domains = std::iter::successors(Some(name::last_labels(name, MAX_LABELS)), |domain| name::parent(domain));
-    domains.filter(|domain| *domain != name::ROOT).map(|domain| Party::new("domain", domain)).chain(route)
+    domains.filter(move |domain| domain.len() > top_len).map(|domain| Party::new("domain", domain)).chain(route)
 }
 
 /// The domain just below the name's public suffix, such as `example.co.uk`. A public suffix stands for itself.

@@ -57,7 +57,8 @@ impl Resolver {
         data_dir: &Path,
         bus: &Bus,
     ) -> anyhow::Result<Self> {
-        let engine = Engine::new(bus.node_name(), rules, Anchors::open(data_dir)?, Arc::new(network::Internet));
+        let internet = Arc::new(network::Internet::within_descriptor_share());
+        let engine = Engine::new(bus.node_name(), rules, Anchors::open(data_dir)?, internet);
         let threads = (0..config.threads).map(|_| net::Thread::start("dns-resolve")).collect::<Result<Vec<_>, _>>();
         let threads = threads.context("cannot start the resolver's threads")?;
         let tasks = bus.supervisor().group();

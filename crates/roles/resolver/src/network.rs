@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use net::descriptors::{self, Use};
 use wire::{Rtype, Transport};
 
 /// Each socket takes a port, and Linux has some 28,000 of those for all of a host's outgoing UDP.
@@ -38,7 +39,16 @@ pub trait Network: Send + Sync {
     fn max_sockets(&self) -> usize;
 }
 
-pub struct Internet;
+pub struct Internet {
+    max_sockets: usize,
+}
+
+impl Internet {
+    /// The process's descriptors must have been divided by now.
+    pub fn within_descriptor_share() -> Self {
+        Self { max_sockets: MAX_SOCKETS.min(descriptors::share(Use::Upstream)) }
+    }
+}
 
 impl Network for Internet {
     fn exchange<'a>(
@@ -59,7 +69,7 @@ impl Network for Internet {
     }
 
     fn max_sockets(&self) -> usize {
-        MAX_SOCKETS
+        self.max_sockets
     }
 }
 

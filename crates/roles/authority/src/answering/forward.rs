@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use listen::Deferred;
+use net::descriptors::{self, Use};
 use plan::Forward;
 use protocol::Forwarded;
 use shares::{Party, Place, Pool};
@@ -75,7 +76,8 @@ impl Forwarder {
         let forward = &generation.plan.forwards[zone];
         let parties =
             [Party::new("zone", &forward.zone), Party::new("servers", &forward.servers), Party::site_network(source)];
-        let place = self.count_if_busy(self.to_servers.take(MAX_AT_ONCE, parties))?;
+        let max_sockets = MAX_AT_ONCE.min(descriptors::share(Use::Forwarding));
+        let place = self.count_if_busy(self.to_servers.take(max_sockets, parties))?;
         // Our own reply without records: its question and OPT record frame whatever comes from behind.
         let mut frame = vec![0; 512];
         let len = Reply::new(query, nsid, &mut frame).with_cookie(cookie).finish(Rcode::ServFail, 0);

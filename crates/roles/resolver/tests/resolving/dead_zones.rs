@@ -127,6 +127,16 @@ async fn one_clients_names_in_countless_dead_domains_leave_room_for_another_clie
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_zone_with_its_own_route_is_spared_by_a_flood_above_it() {
+    let in_countless_domains: fn(u64) -> String = |random| format!("dead{random}");
+    for flooded in [in_dead_zone, in_countless_domains] {
+        let world = forwarding("forward = '1.0.0.9'\nzone.'own.dead.test'.stub = '1.0.0.6'");
+        world.serve("1.0.0.6", zone("own.dead.test", "www.own.dead.test A 9.0.0.3"));
+        assert_eq!(flood(&world, 7, 60, flooded, "own.dead.test").await, 0);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_held_zone_gets_only_trials_and_is_back_within_a_second_of_its_servers() {
     for (world, server) in [(forwarding(""), FORWARDER), (iterating(DEAD_SERVER), DEAD_SERVER)] {
         flood(&world, 12, 50, in_dead_zone, "example.test").await;
