@@ -4,6 +4,7 @@ mod answers;
 mod audiences;
 mod census;
 mod checks;
+mod city;
 mod cluster;
 mod console;
 mod dead_zone;
@@ -19,6 +20,7 @@ mod pcap;
 mod process;
 mod rank;
 mod resolver;
+mod reuse;
 mod servers;
 mod signed;
 mod steering;
@@ -28,11 +30,13 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 23] = [
+const BENCHMARKS: [(&str, Benchmark); 25] = [
     ("answers", answers::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
+    ("city", reuse::city_load),
+    ("beside", reuse::pushes),
     ("checks", checks::run),
     ("flood", flood::run),
     ("steering", steering::simulation),

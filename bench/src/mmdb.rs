@@ -2,12 +2,18 @@
 
 use std::net::Ipv4Addr;
 
-const MAP: u8 = 7 << 5;
+pub const MAP: u8 = 7 << 5;
+
+pub fn text(text: &str) -> Vec<u8> {
+    [&[2 << 5 | text.len() as u8], text.as_bytes()].concat()
+}
+
+pub fn double(number: f64) -> Vec<u8> {
+    [&[3 << 5 | 8], &number.to_be_bytes()[..]].concat()
+}
 
 /// Each place is a latitude and a longitude.
 pub fn of(places: &[(Ipv4Addr, [f64; 2])]) -> Vec<u8> {
-    let text = |text: &str| [&[2 << 5 | text.len() as u8], text.as_bytes()].concat();
-    let double = |number: f64| [&[3 << 5 | 8], &number.to_be_bytes()[..]].concat();
     // Each side of a node is nothing, another node, or a position in the data.
     let mut nodes = vec![[None::<Result<u32, u32>>; 2]];
     let mut data = Vec::new();
@@ -34,15 +40,19 @@ pub fn of(places: &[(Ipv4Addr, [f64; 2])]) -> Vec<u8> {
         );
     }
     let count = nodes.len() as u32;
-    let tree = nodes
-        .as_flattened()
-        .iter()
-        .flat_map(|side| side.map_or(count, |side| side.unwrap_or_else(|at| count + 16 + at)).to_be_bytes());
+    let record = |side: Option<Result<u32, u32>>| side.map_or(count, |side| side.unwrap_or_else(|at| count + 16 + at));
+    with_metadata(&nodes.iter().map(|sides| sides.map(record)).collect::<Vec<_>>(), &data, 4)
+}
+
+/// The whole file, from each node's two records and the data section.
+pub fn with_metadata(nodes: &[[u32; 2]], data: &[u8], ip_version: u8) -> Vec<u8> {
+    let count = nodes.len() as u32;
+    let tree = nodes.as_flattened().iter().flat_map(|record| record.to_be_bytes());
     let small = |number: u8| vec![5 << 5 | 1, number];
     let metadata = [
         ("node_count", [&[6 << 5 | 4], &count.to_be_bytes()[..]].concat()),
         ("record_size", small(32)),
-        ("ip_version", small(4)),
+        ("ip_version", small(ip_version)),
         ("database_type", text("Simulated-City")),
         ("languages", vec![0, 4]),
         ("binary_format_major_version", small(2)),
@@ -52,7 +62,7 @@ pub fn of(places: &[(Ipv4Addr, [f64; 2])]) -> Vec<u8> {
     ];
     let fields = metadata.iter().flat_map(|(key, value)| [text(key), value.clone()].concat());
     tree.chain([0; 16])
-        .chain(data)
+        .chain(data.iter().copied())
         .chain(*b"\xab\xcd\xefMaxMind.com")
         .chain([MAP | metadata.len() as u8])
         .chain(fields)

@@ -140,6 +140,8 @@ fn any_value_in_any_known_field_loads() {
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..2000 {
         let record = any_value(&mut random, &keys, 3);
-        netmap::Geography::default().add(&database(&record)).unwrap_or_else(|why| panic!("{record}: {why}"));
+        netmap::Geography::default()
+            .add(std::io::Cursor::new(database(&record)))
+            .unwrap_or_else(|why| panic!("{record}: {why}"));
     }
 }

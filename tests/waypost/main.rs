@@ -42,6 +42,7 @@ mod ranking;
 mod recursion;
 mod reference;
 mod resolving;
+mod reusing;
 mod stored;
 mod support;
 mod transport;

@@ -11,7 +11,7 @@ use crate::support::node::{BINARY, EXAMPLE, Folder, Node, Process};
 use crate::support::wait_until;
 
 #[path = "../../bench/src/mmdb.rs"]
-mod mmdb;
+pub mod mmdb;
 
 fn free_port() -> u16 {
     listen::Sockets::bind(&["127.0.0.1:0".parse().unwrap()], 1).unwrap().addresses()[0].port()

@@ -167,8 +167,8 @@ fn geography(config: &Path, databases: &[PathBuf], by: Grouping) -> anyhow::Resu
         return Ok(geography.into());
     }
     for path in databases {
-        let bytes = Disk.read(path, Geography::MAX_BYTES).with_context(|| format!("cannot read {}", path.display()))?;
-        geography.add(&bytes).map_err(|why| anyhow::anyhow!("cannot use {}: {why}", path.display()))?;
+        let file = Disk.open(path, Geography::MAX_BYTES).with_context(|| format!("cannot read {}", path.display()))?;
+        geography.add(file).map_err(|why| anyhow::anyhow!("cannot use {}: {why}", path.display()))?;
     }
     let geography = if databases.is_empty() && config.exists() {
         let (config, problems) = config::load(config);

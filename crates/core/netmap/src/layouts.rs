@@ -4,10 +4,6 @@
 //! hold numbers as text. One name can mean different things: `country` is a map, a code or a name. So each fact has a
 //! list of places, and the first that holds a value of the right shape counts.
 
-use std::fmt;
-
-use serde::de::{Deserialize, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
-
 use crate::{Code, Coordinates, Facts};
 
 /// The keys that lead to a value. A list on the way stands for its first item.
@@ -22,15 +18,20 @@ const LATITUDE: &[Path] = &[&["location", "latitude"], &["latitude"], &["lat"]];
 const LONGITUDE: &[Path] = &[&["location", "longitude"], &["longitude"], &["lng"], &["lon"]];
 
 /// Whether some path has this key. The rest of a record, which is mostly names in many languages, is skipped unread.
-fn is_wanted(key: &str) -> bool {
-    [CONTINENT, COUNTRY, REGION, ASN, LATITUDE, LONGITUDE].into_iter().flatten().any(|path| path.contains(&key))
+pub fn is_wanted(key: &[u8]) -> bool {
+    [CONTINENT, COUNTRY, REGION, ASN, LATITUDE, LONGITUDE]
+        .into_iter()
+        .flatten()
+        .copied()
+        .flatten()
+        .any(|known| known.as_bytes() == key)
 }
 
 /// A record, or a part of one.
 pub enum Value<'a> {
     Text(&'a str),
     Number(f64),
-    Map(Vec<(&'a str, Self)>),
+    Map(Vec<(&'a [u8], Self)>),
     Other,
 }
 
@@ -54,12 +55,12 @@ impl Value<'_> {
         paths.iter().find_map(|path| read(path.iter().try_fold(self, |value, key| value.get(key))?))
     }
 
-    fn get(&self, key: &str) -> Option<&Self> {
+    pub fn get(&self, key: &str) -> Option<&Self> {
         let Self::Map(fields) = self else { return None };
-        fields.iter().find(|(name, _)| *name == key).map(|(_, value)| value)
+        fields.iter().find(|(name, _)| *name == key.as_bytes()).map(|(_, value)| value)
     }
 
-    fn number(&self) -> Option<f64> {
+    pub fn number(&self) -> Option<f64> {
         match self {
             Self::Number(number) => Some(*number),
             Self::Text(text) => text.parse().ok(),
@@ -87,68 +88,5 @@ impl Value<'_> {
             _ => u32::try_from(self.number()? as i64).ok()?,
         };
         (number != 0).then_some(number)
-    }
-}
-
-impl<'de> Deserialize<'de> for Value<'de> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(AnyValue)
-    }
-}
-
-/// Takes every type that the format has, so that no publisher's choice of one makes a file unreadable.
-struct AnyValue;
-
-impl<'de> Visitor<'de> for AnyValue {
-    type Value = Value<'de>;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("any value")
-    }
-
-    fn visit_borrowed_str<E: Error>(self, text: &'de str) -> Result<Self::Value, E> {
-        Ok(Value::Text(text))
-    }
-
-    fn visit_f64<E: Error>(self, number: f64) -> Result<Self::Value, E> {
-        Ok(Value::Number(number))
-    }
-
-    fn visit_u64<E: Error>(self, number: u64) -> Result<Self::Value, E> {
-        Ok(Value::Number(number as f64))
-    }
-
-    fn visit_i64<E: Error>(self, number: i64) -> Result<Self::Value, E> {
-        Ok(Value::Number(number as f64))
-    }
-
-    fn visit_u128<E: Error>(self, _: u128) -> Result<Self::Value, E> {
-        Ok(Value::Other)
-    }
-
-    fn visit_bool<E: Error>(self, _: bool) -> Result<Self::Value, E> {
-        Ok(Value::Other)
-    }
-
-    fn visit_bytes<E: Error>(self, _: &[u8]) -> Result<Self::Value, E> {
-        Ok(Value::Other)
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Self::Value, A::Error> {
-        let first = items.next_element()?;
-        while items.next_element::<IgnoredAny>()?.is_some() {}
-        Ok(first.unwrap_or(Value::Other))
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        let mut fields = Vec::new();
-        while let Some(key) = map.next_key::<&str>()? {
-            if is_wanted(key) {
-                fields.push((key, map.next_value()?));
-            } else {
-                map.next_value::<IgnoredAny>()?;
-            }
-        }
-        Ok(Value::Map(fields))
     }
 }

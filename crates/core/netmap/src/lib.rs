@@ -4,13 +4,20 @@
 //! on either side of an address, and a table of merged ranges gives that with the lookup itself.
 
 mod clients;
-mod geo;
+mod facts;
+mod geography;
 mod layouts;
 mod map;
+mod mmdb;
 mod ranges;
+mod runs;
 mod subscriber;
+mod view;
 
-pub use clients::{ClassId, Clients, Matcher, Profile, is_private, is_public, subnet_bits};
-pub use geo::{Code, Contents, Coordinates, Facts, Geography};
+pub use clients::{ClassId, ClassMatch, Clients, Matcher, Profile, is_private, is_public, subnet_bits};
+pub use facts::{Code, Coordinates, Facts};
+pub use geography::{Contents, Geography};
 pub use map::AddressMap;
+pub use mmdb::DatabaseError;
 pub use subscriber::Subscriber;
+pub use view::{ClientView, Treatment};

@@ -1,15 +1,16 @@
 //! A number for every IPv4 and IPv6 address.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-use crate::ranges::{Key, Ranges};
+use crate::ranges::Ranges;
+use crate::runs::{Key, Runs, V4Runs, V6Runs};
 
 #[derive(Clone, Debug)]
 pub struct AddressMap {
-    v4: Ranges<u32>,
-    v6: Ranges<u128>,
+    v4: Ranges<V4Runs>,
+    v6: Ranges<V6Runs>,
 }
 
 impl AddressMap {
@@ -38,8 +39,8 @@ impl AddressMap {
 
     /// Each range's first address and value, in order, IPv4 first.
     pub fn starts(&self) -> impl Iterator<Item = (IpAddr, u32)> {
-        let v4 = self.v4.starts().map(|(start, value)| (start.to_be_bytes().into(), value));
-        v4.chain(self.v6.starts().map(|(start, value)| (start.to_be_bytes().into(), value)))
+        let v4 = self.v4.runs().map(|run| (Ipv4Addr::from_bits(run.start).into(), run.value));
+        v4.chain(self.v6.runs().map(|run| (Ipv6Addr::from_bits(run.start).into(), run.value)))
     }
 
     pub fn ranges(&self) -> usize {
@@ -63,12 +64,87 @@ impl AddressMap {
             IpAddr::V6(address) => self.v6.extent(address.to_bits(), resolve),
         }
     }
+
+    /// The value at `address`, and the range that has it.
+    pub(crate) fn span(&self, address: IpAddr) -> (u32, Span) {
+        let (value, range) = match address {
+            IpAddr::V4(address) => self.v4.range(address.to_bits()),
+            IpAddr::V6(address) => self.v6.range(address.to_bits()),
+        };
+        (value, Span { first: *range.start(), last: *range.end(), is_ipv6: address.is_ipv6() })
+    }
+}
+
+/// Makes a map from the starts of its ranges, which must come in order within each family.
+pub(crate) struct AddressMapBuilder {
+    v4: V4Runs,
+    v6: V6Runs,
+}
+
+impl AddressMapBuilder {
+    pub fn new() -> Self {
+        Self { v4: Ranges::blank_runs(), v6: Ranges::blank_runs() }
+    }
+
+    #[inline]
+    pub fn start_range(&mut self, start: IpAddr, value: u32) {
+        match start {
+            IpAddr::V4(start) => self.v4.start_range(start.to_bits(), value),
+            IpAddr::V6(start) => self.v6.start_range(start.to_bits(), value),
+        }
+    }
+
+    pub fn finish(self) -> AddressMap {
+        AddressMap { v4: Ranges::indexed(self.v4), v6: Ranges::indexed(self.v6) }
+    }
+}
+
+/// Consecutive addresses of one family. Those of IPv4 are in the top bits.
+#[derive(Clone, Copy)]
+pub(crate) struct Span {
+    first: u128,
+    last: u128,
+    is_ipv6: bool,
+}
+
+impl Span {
+    /// The address before its first.
+    pub fn before(self) -> Option<IpAddr> {
+        self.first.checked_sub(1).map(|bits| self.address(bits))
+    }
+
+    /// The address after its last.
+    pub fn after(self) -> Option<IpAddr> {
+        self.last.checked_add(1).map(|bits| self.address(bits))
+    }
+
+    pub fn overlap(self, other: Self) -> Self {
+        Self { first: self.first.max(other.first), last: self.last.min(other.last), ..self }
+    }
+
+    pub fn joined(self, neighbour: Self) -> Self {
+        Self { first: self.first.min(neighbour.first), last: self.last.max(neighbour.last), ..self }
+    }
+
+    /// The length of the widest prefix around `address` that lies within the span.
+    pub fn widest_prefix_at(self, address: IpAddr) -> u8 {
+        let bits = match address {
+            IpAddr::V4(address) => address.to_bits().widened(),
+            IpAddr::V6(address) => address.to_bits(),
+        };
+        let outside = [self.first.checked_sub(1), self.last.checked_add(1)];
+        outside.into_iter().flatten().map(|other| bits.shared_bits(other) + 1).max().unwrap_or(0)
+    }
+
+    fn address(self, bits: u128) -> IpAddr {
+        if self.is_ipv6 { Ipv6Addr::from_bits(bits).into() } else { Ipv4Addr::from_bits(Key::narrow(bits)).into() }
+    }
 }
 
 /// Numbers distinct items from 0, in the order in which they are first seen.
 pub(crate) struct Numbering<T> {
-    pub items: Vec<T>,
-    numbers: std::collections::HashMap<T, u32>,
+    items: Vec<T>,
+    numbers: foldhash::HashMap<T, u32>,
 }
 
 impl<T: Copy + Eq + std::hash::Hash> Numbering<T> {
@@ -81,6 +157,12 @@ impl<T: Copy + Eq + std::hash::Hash> Numbering<T> {
             self.items.push(item);
             self.items.len() as u32 - 1
         })
+    }
+
+    /// The items, each at its number.
+    pub fn into_items(mut self) -> Vec<T> {
+        self.items.shrink_to_fit();
+        self.items
     }
 }
 
@@ -116,6 +198,16 @@ mod tests {
             .filter(|prefix| within(prefix.0, top, prefix.1))
             .max_by_key(|prefix| prefix.1)
             .map_or(0, |p| p.2)
+    }
+
+    #[test]
+    fn ipv6_ranges_within_one_64_and_the_largest_values_are_kept() {
+        let prefixes =
+            [("2001:db8::/64", u32::MAX), ("2001:db8::4/126", 1), ("2001:db8::6/128", 2), ("2001:db8::8/125", 3)];
+        let map = AddressMap::from_prefixes(prefixes.map(|(prefix, value)| (prefix.parse().unwrap(), value)));
+        let found = ["::3", "::4", "::6", "::7", "::8", "::10", ":0:1::"]
+            .map(|rest| map.extent(format!("2001:db8{rest}").parse().unwrap(), |value| value));
+        assert_eq!(found, [(u32::MAX, 126), (1, 127), (2, 128), (1, 128), (3, 125), (u32::MAX, 124), (0, 64)]);
     }
 
     proptest! {

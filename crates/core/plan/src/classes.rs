@@ -1,19 +1,16 @@
-//! `[class.NAME]`, and the `geo` databases that some classes need.
+//! `[class.NAME]`.
 
 use std::collections::HashMap;
-use std::fmt;
-use std::path::PathBuf;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use input::{Files, Place, Problems, Table, Value, quote, quote_path};
+use input::{Files, Place, Problems, Table, Value, quote};
 pub use input::{network, parse_network};
 use ipnet::IpNet;
-use netmap::{ClassId, Code, Facts, Geography, Matcher, Subscriber};
+use netmap::{ClassId, Clients, Code, Facts, Geography, Matcher, Subscriber};
 use steer::{Class, Probing};
 
-use crate::lists::{List, Row};
+use crate::members::{self, Member, Placed, Roster};
 use crate::names;
 use crate::sites::Sites;
 
@@ -29,29 +26,6 @@ const COUNTRIES: &str = "AD AE AF AG AI AL AM AO AQ AR AS AT AU AW AX AZ BA BB B
     RO RS RU RW SA SB SC SD SE SG SH SI SJ SK SL SM SN SO SR SS ST SV SX SY SZ TC TD TF TG TH TJ TK TL TM TN TO TR TT TV \
     TW TZ UA UG UM US UY UZ VA VC VE VG VI VN VU WF WS XK YE YT ZA ZM ZW";
 
-/// All the `geo` databases as one, or nothing if one cannot be read.
-pub fn geography(root: &mut Table, files: &dyn Files, problems: &mut Problems) -> Option<Geography> {
-    let mut geography = Geography::default();
-    let errors = problems.errors();
-    for value in root.list("geo") {
-        let Some(path) = value.path(problems) else { continue };
-        let added = files.read(&path, Geography::MAX_BYTES).map_err(|error| error.to_string()).and_then(|database| {
-            geography.add(&database).map_err(|why| format!("{why}; it must be an unpacked .mmdb file"))
-        });
-        match added {
-            Ok(netmap::Contents::Facts) => {}
-            Ok(netmap::Contents::NoFacts) => {
-                let fault =
-                    "has no country, continent, AS number or location in a field that is known, so it does nothing";
-                problems
-                    .warn(&value.place, format!("{} {fault}; use a city, country or ASN database", quote_path(&path)));
-            }
-            Err(why) => problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path))),
-        }
-    }
-    (problems.errors() == errors).then_some(geography)
-}
-
 /// What only the resolver needs of the classes.
 #[derive(Default)]
 pub struct Membership {
@@ -60,79 +34,39 @@ pub struct Membership {
     pub subscribers: Arc<HashMap<Subscriber, ClassId>>,
 }
 
-#[derive(Clone)]
-pub enum Member {
-    ByAddress(Matcher),
-    Subscriber(Box<WrittenSubscriber>),
-}
-
-#[derive(Clone)]
-pub struct WrittenSubscriber {
-    id: Subscriber,
-    /// The ID as it was written, for messages.
-    text: String,
-}
-
-impl Member {
-    pub fn network(network: IpNet) -> Self {
-        Self::ByAddress(Matcher::Network(network))
-    }
-
-    pub fn asn(number: u32) -> Self {
-        Self::ByAddress(Matcher::Asn(number))
-    }
-
-    pub fn subscriber(text: &str) -> Result<Self, String> {
-        let id = Subscriber::of_text(text.trim().as_bytes());
-        let id = id.ok_or_else(|| format!("a MAC address, or an ID of 1 to {} bytes", Subscriber::MAX_LEN))?;
-        Ok(Self::Subscriber(Box::new(WrittenSubscriber { id, text: text.into() })))
-    }
-}
-
-impl fmt::Display for Member {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::ByAddress(Matcher::Network(network)) => network.fmt(f),
-            Self::ByAddress(Matcher::Asn(number)) => number.fmt(f),
-            Self::ByAddress(Matcher::Country(code) | Matcher::Continent(code)) => code.escape_ascii().fmt(f),
-            Self::Subscriber(subscriber) => subscriber.text.fmt(f),
-        }
-    }
-}
-
-#[derive(Default)]
 pub struct Classes {
     /// Indexed by [`ClassId`].
     pub list: Vec<Class>,
-    pub matchers: HashMap<Matcher, ClassId>,
+    pub clients: Arc<Clients>,
     pub membership: Membership,
 }
 
 pub fn read(
     root: &mut Table,
     sites: &Sites,
-    geography: Option<&Geography>,
+    geography: Option<&Arc<Geography>>,
     files: &dyn Files,
     methods: &[&str],
     problems: &mut Problems,
 ) -> Classes {
-    let mut reader = Reader { classes: Classes::default(), lists: HashMap::new(), sites, geography, files, methods };
+    let mut reader = Reader { list: Vec::new(), rosters: Vec::new(), represent: Vec::new(), sites, geography, methods };
     for entry in names::entries(root, "class", MAX_CLASSES, problems) {
         let name = names::label(&entry, "class", problems);
         if let Some(table) = entry.into_table(problems) {
             reader.class(name, table, problems);
         }
     }
-    reader.classes
+    let members::Tables { clients, subscribers, .. } = members::tables(&reader.rosters, geography, files, problems);
+    Classes { list: reader.list, clients, membership: Membership { represent: reader.represent, subscribers } }
 }
 
+/// Its three lists are indexed by [`ClassId`].
 struct Reader<'a> {
-    classes: Classes,
-    /// The list files that have been read, since many classes may select from one.
-    lists: HashMap<PathBuf, Result<Rc<List>, String>>,
+    list: Vec<Class>,
+    rosters: Vec<Roster>,
+    represent: Vec<(Place, [Option<IpNet>; 2])>,
     sites: &'a Sites,
-    geography: Option<&'a Geography>,
-    files: &'a dyn Files,
+    geography: Option<&'a Arc<Geography>>,
     methods: &'a [&'a str],
 }
 
@@ -150,7 +84,7 @@ const MEMBERS: [(&str, ReadMatcher, IsKnown); 4] = [
 impl Reader<'_> {
     fn class(&mut self, name: String, mut table: Table, problems: &mut Problems) {
         let subject = format!("class {}", quote(&name));
-        self.members(&subject, &mut table, problems);
+        self.rosters.push(self.roster(&subject, &mut table, problems));
 
         let mut prefer = Vec::new();
         for value in table.list("prefer") {
@@ -181,7 +115,7 @@ impl Reader<'_> {
                     .error(&value.place, format!("{subject} has two prefixes of one family in `represent`; keep one"));
             }
         }
-        self.classes.membership.represent.push((table.place.clone(), represent));
+        self.represent.push((table.place.clone(), represent));
         let policies =
             [("always", Probing::Always), ("never", Probing::Never), ("after_failure", Probing::AfterFailure)];
         let probing = table.take("probe").and_then(|value| value.choice(&policies, problems)).unwrap_or_default();
@@ -189,11 +123,24 @@ impl Reader<'_> {
         let method = table.take("method").and_then(|value| value.choice(&methods, problems)).map(String::from);
 
         table.finish(&subject, problems);
-        self.classes.list.push(Class { name, prefer, latency, probing, method });
+        self.list.push(Class { name, prefer, latency, probing, method });
     }
 
-    fn members(&mut self, subject: &str, table: &mut Table, problems: &mut Problems) {
-        let mut empty = !self.listed(subject, table, problems);
+    fn roster(&self, subject: &str, table: &mut Table, problems: &mut Problems) -> Roster {
+        let mut roster = Roster { subject: subject.into(), ..Roster::default() };
+        let lists = table.list("list");
+        let mut empty = lists.is_empty();
+        for value in table.list("select") {
+            let cell = value.text(problems).unwrap_or_default().into();
+            if lists.is_empty() {
+                problems.error(&value.place, "`select` needs a `list` to select from");
+            }
+            roster.selects.push(Placed { value: cell, place: value.place });
+        }
+        for value in lists {
+            let Some(path) = value.path(problems) else { continue };
+            roster.lists.push(Placed { value: path, place: value.place });
+        }
         for (key, read, is_known) in MEMBERS {
             let values = table.list(key);
             empty &= values.is_empty();
@@ -207,13 +154,13 @@ impl Reader<'_> {
             }
             for value in values {
                 let Some(matcher) = read(&value, problems) else { continue };
-                self.admit(&Member::ByAddress(matcher), subject, &value.place, problems);
+                roster.named.push(Placed { value: Member::ByAddress(matcher), place: value.place });
             }
         }
         for value in table.list("subscribers") {
             empty = false;
             match value.text(problems).map(Member::subscriber) {
-                Some(Ok(member)) => self.admit(&member, subject, &value.place, problems),
+                Some(Ok(member)) => roster.named.push(Placed { value: member, place: value.place }),
                 Some(Err(wanted)) => {
                     value.wrong::<()>(&wanted, problems);
                 }
@@ -226,65 +173,7 @@ impl Reader<'_> {
                 format!("{subject} has no clients; add networks, asns, countries, continents, subscribers or a list"),
             );
         }
-    }
-
-    /// Admits the members that `list` and `select` give, and says whether the class has a list.
-    fn listed(&mut self, subject: &str, table: &mut Table, problems: &mut Problems) -> bool {
-        let values = table.list("list");
-        let selects = table.list("select");
-        let mut lists = Vec::new();
-        for value in &values {
-            let Some(path) = value.path(problems) else { continue };
-            match self.lists.entry(path.clone()).or_insert_with(|| List::read(&path, self.files, problems).map(Rc::new))
-            {
-                Ok(list) => lists.push((Place::whole(&path), list.clone())),
-                Err(why) => problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path))),
-            }
-        }
-        let knows_asns = self.geography.is_none_or(|geography| geography.knows(|facts| facts.asn.is_some()));
-        // Without any `select` there is one pass, which takes every row.
-        for select in selects.iter().map(Some).chain(selects.is_empty().then_some(None)) {
-            let cell = select.map(|value| value.text(problems).unwrap_or_default());
-            let mut found = false;
-            for (file, list) in &lists {
-                for Row { member, line } in list.members(cell) {
-                    found = true;
-                    if !knows_asns && matches!(member, Member::ByAddress(Matcher::Asn(_))) {
-                        problems.error(&file.at(*line), "no `geo` database gives AS numbers; add one that does");
-                        break;
-                    }
-                    self.admit(member, subject, &file.at(*line), problems);
-                }
-            }
-            // A list that could not be read has been reported, and may have had the rows.
-            if found || lists.len() != values.len() {
-                continue;
-            }
-            let Some(value) = select.or(values.first()) else { continue };
-            if values.is_empty() {
-                problems.error(&value.place, "`select` needs a `list` to select from");
-            } else {
-                let having = cell.map(|cell| format!(" with a cell {}", quote(cell))).unwrap_or_default();
-                problems.warn(&value.place, format!("the list of {subject} has no row{having}"));
-            }
-        }
-        !values.is_empty()
-    }
-
-    /// Puts a member in the class that is being read, unless another class has it.
-    fn admit(&mut self, member: &Member, subject: &str, place: &Place, problems: &mut Problems) {
-        let id = self.classes.list.len() as ClassId;
-        let holder = *match member {
-            Member::ByAddress(matcher) => self.classes.matchers.entry(*matcher).or_insert(id),
-            Member::Subscriber(subscriber) => {
-                Arc::make_mut(&mut self.classes.membership.subscribers).entry(subscriber.id).or_insert(id)
-            }
-        };
-        if holder != id {
-            let member = quote(member.to_string());
-            let other = quote(&self.classes.list[holder as usize].name);
-            problems.error(place, format!("{member} is in both {subject} and class {other}; keep it in one"));
-        }
+        roster
     }
 }
 

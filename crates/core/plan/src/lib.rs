@@ -4,10 +4,12 @@ mod checks;
 mod classes;
 mod differences;
 mod events;
+mod geography;
 mod limits;
 mod lists;
 mod maintenance;
 mod measure;
+mod members;
 pub mod names;
 mod origins;
 mod packed_entry;
@@ -30,7 +32,6 @@ use input::{Files, Problems, Table};
 pub use limits::{Capacity, Gauge};
 pub use maintenance::{MaintainedZone, Maintenance, server};
 pub use measure::{Batching, Trains};
-use netmap::{Clients, Facts};
 pub use origins::{Origin, WebServer, host_name};
 use services::{KnownServices, ServiceReader};
 pub use sites::Equipment;
@@ -152,17 +153,15 @@ fn compile_with(
     problems: &mut Problems,
 ) -> Option<Plan> {
     let errors = problems.errors();
-    let geography = classes::geography(root, files, problems);
+    let geography = geography::read(root, files, problems);
     let sites = sites::read(root, files, problems);
     if sites.list.iter().any(|site| site.location.is_some())
-        && geography.as_ref().is_some_and(|geo| {
-            geo.knows(|facts| *facts != Facts::default()) && !geo.knows(|facts| facts.location.is_some())
-        })
+        && geography.as_ref().is_some_and(|geo| !geo.is_empty() && !geo.knows(|facts| facts.location.is_some()))
     {
         problems
             .warn(&root.place, "no `geo` database has locations, so no site's `location` is used; add a city database");
     }
-    let classes::Classes { list: classes, matchers, membership } =
+    let classes::Classes { list: classes, clients, membership } =
         classes::read(root, &sites, geography.as_ref(), files, methods, problems);
     let mut services = service_reader.read(root, &sites, files, problems);
     let zones::Zones { all: zones, forwards, maintained } =
@@ -174,16 +173,10 @@ fn compile_with(
         return None;
     }
 
-    let geography = Arc::new(geography?);
+    let geography = geography?;
     let capacities = limits::assign(&mut services, &sites.list, &sites.equipment);
     let goes_by_address = measuring.explore > 0.0 || sites.list.iter().any(|site| site.routes.is_some());
-    let topology = Topology {
-        sites: sites.list,
-        classes,
-        measuring,
-        goes_by_address,
-        clients: Clients::new(&matchers, &geography),
-    };
+    let topology = Topology { sites: sites.list, classes, measuring, goes_by_address, clients };
     let catalog = Catalog::new(zones);
     let mut views = Views::new(&topology);
     for service in &mut services {

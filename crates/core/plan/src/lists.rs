@@ -8,7 +8,8 @@ use input::sheet::{is_blank, row_cells};
 use input::text::folded;
 use input::{Files, Place, Problems, quote};
 
-use crate::classes::{Member, parse_asn, parse_network};
+use crate::classes::{parse_asn, parse_network};
+use crate::members::Member;
 
 const MAX_BYTES: u64 = 1 << 30;
 const MAX_ROWS: usize = 10_000_000;

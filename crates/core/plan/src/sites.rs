@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table, Value, quote, quote_path};
+use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table, Value, quote, quote_path, reuse};
 use netmap::{AddressMap, Coordinates};
 use steer::{MAX_SITES, Site, SiteId};
 
@@ -127,10 +127,12 @@ pub fn load_capacity(value: &Value, problems: &mut Problems) -> Option<f64> {
     }
 }
 
-fn read_routes(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<AddressMap> {
+fn read_routes(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<Arc<AddressMap>> {
     let path = value.path(problems)?;
-    let read =
-        files.read(&path, routes::MAX_BYTES).map_err(|error| error.to_string()).and_then(|file| routes::read(&file));
+    let read = reuse(files, path.clone(), problems, |files, _| {
+        let file = files.read(&path, routes::MAX_BYTES).map_err(|error| error.to_string())?;
+        routes::read(&file).map(Arc::new)
+    });
     read.map_err(|why| problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)))).ok()
 }
 

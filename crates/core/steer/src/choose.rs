@@ -103,7 +103,7 @@ impl Chooser {
         // One group needs no judging, but its scope still depends on what has been measured.
         let is_judged = groups.len() > 1 || asker.addresses.is_some();
         if JUDGE_ALL || is_judged && self.draw.chosen.len() < service.answers {
-            let narrowest = self.price(question, asker, groups, prefer);
+            let narrowest = self.price(question, &asker, groups, prefer);
             self.judge(question, groups, prefer);
             let goes_by_latency =
                 self.preferred.is_none() && lineup.is_contested(lane) && service.factors.latency > 0.0;
@@ -208,7 +208,7 @@ impl Chooser {
 
     /// Gives each group its outcome, and returns how narrow the latencies make the scope.
     #[inline]
-    fn price(&mut self, question: &Question<'_>, asker: Asker<'_>, groups: &[Group], prefer: &[SiteId]) -> u8 {
+    fn price(&mut self, question: &Question<'_>, asker: &Asker, groups: &[Group], prefer: &[SiteId]) -> u8 {
         let Question { topology, measured, service, lineup, .. } = *question;
         let scope =
             latency::gather(topology, measured, asker, groups.iter().map(|group| group.site), &mut self.latencies);
@@ -331,7 +331,7 @@ impl Question<'_> {
 
     /// Who the choice is for, and the scope so far. Most services need only the view, which is the quicker.
     #[inline]
-    pub(crate) fn asker(&self, judge_all: bool, shedding: bool) -> (Asker<'_>, u8) {
+    pub(crate) fn asker(&self, judge_all: bool, shedding: bool) -> (Asker, u8) {
         let Self { topology, measured, service, view, lineup, lane, client: Client { source, .. } } = *self;
         let subnet = self.subnet();
         let contested = lineup.is_contested(lane);

@@ -111,7 +111,7 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
     let choice = chooser.choose::<true>(question);
     let drawn = choice.servers.to_vec();
     let scope = choice.scope;
-    let profile = question.asker(true, false).0.profile;
+    let profile = &question.asker(true, false).0.profile;
     let judged = lineup.groups(*lane).iter().zip(&chooser.outcomes);
     let decision = Decision {
         case,

@@ -46,8 +46,8 @@ pub(crate) struct RoundTrip {
 
 /// Who a choice is for.
 #[derive(Clone, Copy)]
-pub(crate) struct Asker<'a> {
-    pub profile: &'a Profile,
+pub(crate) struct Asker {
+    pub profile: Profile,
     /// Absent if the choice depends on nothing but the profile.
     pub addresses: Option<Addresses>,
 }
@@ -76,7 +76,7 @@ pub(crate) struct SiteLatency {
 pub(crate) fn gather(
     topology: &Topology,
     measured: &Measured,
-    asker: Asker<'_>,
+    asker: &Asker,
     sites: impl Iterator<Item = Option<SiteId>>,
     latencies: &mut Vec<SiteLatency>,
 ) -> u8 {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use netmap::{AddressMap, Clients, Coordinates, Profile};
 use wire::{Name, Rtype};
@@ -14,15 +15,15 @@ pub type SiteId = u32;
 pub struct Topology {
     pub sites: Vec<Site>,
     pub classes: Vec<Class>,
-    pub clients: Clients,
+    pub clients: Arc<Clients>,
     pub measuring: Measuring,
     /// Whether latency can depend on a client's address before any is measured: by routes, or by trying a runner-up.
     pub goes_by_address: bool,
 }
 
 /// A client, as [`Topology::identify`] finds it.
-pub(crate) struct Identified<'a> {
-    pub profile: &'a Profile,
+pub(crate) struct Identified {
+    pub profile: Profile,
     /// The address by which the client is steered.
     pub address: IpAddr,
     /// The length of the prefix around the client subnet within which all clients are alike; 0 without a subnet.
@@ -33,17 +34,16 @@ impl Topology {
     /// Finds a client by its subnet. Without one, or with a private one that no class names, the query's source stands
     /// in.
     #[inline]
-    pub(crate) fn identify(&self, source: IpAddr, subnet: Option<IpAddr>) -> Identified<'_> {
-        let profile = |id: u32| &self.clients.profiles[id as usize];
+    pub(crate) fn identify(&self, source: IpAddr, subnet: Option<IpAddr>) -> Identified {
         let mut extent = 0;
         if let Some(address) = subnet {
-            let (id, subnet_extent) = self.clients.map.extent(address, |id| id);
+            let (profile, subnet_extent) = self.clients.extent(address);
             extent = subnet_extent;
-            if id != Clients::PRIVATE {
-                return Identified { profile: profile(id), address, extent };
+            if let Some(profile) = profile {
+                return Identified { profile, address, extent };
             }
         }
-        Identified { profile: profile(self.clients.map.get(source)), address: source, extent }
+        Identified { profile: self.clients.profile_of(source), address: source, extent }
     }
 
     /// The address by which a client is steered.
@@ -90,7 +90,7 @@ pub struct Site {
     pub location: Option<Coordinates>,
     pub cost: f64,
     /// For each address, the length of the AS path from this site; 0 where there is no route.
-    pub routes: Option<AddressMap>,
+    pub routes: Option<Arc<AddressMap>>,
     /// The site whose measured latencies stand for this one's.
     pub borrows: Option<SiteId>,
 }

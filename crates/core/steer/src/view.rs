@@ -1,18 +1,18 @@
 //! Clients as one service sees them, which gives the widest correct scope (RFC 7871, section 7.2.1).
 //!
 //! Two clients are alike for a service if they prefer its sites in the same order and have the same latency to them.
-//! A view is the table of all clients with alike neighbours merged, so a range in it is a scope.
+//! This file finds which classes are alike, and whose location matters. A [`ClientView`] then gives the scopes.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use netmap::{AddressMap, Clients, Profile};
+use netmap::{ClientView, Clients, Profile, Treatment};
 use wire::ClientSubnet;
 
 use crate::{Class, Lane, Service, SiteId, Topology};
 
-/// The ranges that all views together may hold: 8 to 32 bytes each. Past it, services share the unmerged table, and
+/// The ranges that all views together may hold: 8 or 12 bytes each. Past it, services share the unmerged table, and
 /// their scopes are still correct but may be narrower than they need be.
 const MAX_RANGES: usize = 32_000_000;
 
@@ -25,7 +25,7 @@ pub struct Client {
 
 /// Maps an address to a profile that stands for all those alike. It is empty if the service ignores the client.
 #[derive(Clone, Default)]
-pub struct View(Option<Arc<AddressMap>>);
+pub struct View(Option<Arc<ClientView>>);
 
 /// Two views are equal if they share one table. Tables can be large, so their contents are not compared.
 impl PartialEq for View {
@@ -37,27 +37,17 @@ impl PartialEq for View {
 impl View {
     /// The profile to steer by, and the scope to return. `contested` is from the service's lineup.
     #[inline]
-    pub(crate) fn locate<'t>(
+    pub(crate) fn locate(
         &self,
-        topology: &'t Topology,
+        topology: &Topology,
         contested: bool,
         source: IpAddr,
         subnet: Option<IpAddr>,
-    ) -> (&'t Profile, u8) {
-        let profile = |id: u32| &topology.clients.profiles[id as usize];
-        let map = match &self.0 {
-            Some(map) if contested => map,
-            _ => return (profile(Clients::UNKNOWN), 0),
-        };
-        let source = || Some(map.get(source)).filter(|id| *id != Clients::PRIVATE).unwrap_or(Clients::UNKNOWN);
-        let Some(address) = subnet else {
-            return (profile(source()), 0);
-        };
-        // A private subnet yields to the query's source, which is looked up once at most.
-        let mut source_id = None;
-        let (id, scope) =
-            map.extent(address, |id| if id == Clients::PRIVATE { *source_id.get_or_insert_with(source) } else { id });
-        (profile(id), scope)
+    ) -> (Profile, u8) {
+        match &self.0 {
+            Some(view) if contested => view.locate(&topology.clients, source, subnet),
+            _ => (Profile::default(), 0),
+        }
     }
 }
 
@@ -104,7 +94,9 @@ impl<'a> Views<'a> {
     }
 
     fn unmerged(&mut self) -> View {
-        self.unmerged.get_or_insert_with(|| View(Some(Arc::new(self.topology.clients.map.clone())))).clone()
+        let clients = &self.topology.clients;
+        let all_apart = (0..clients.matches.len() as u32).map(|id| Treatment { stand_in: id, goes_by_location: true });
+        self.unmerged.get_or_insert_with(|| View(Some(clients.view(all_apart.collect())))).clone()
     }
 
     fn merged(&mut self, effects: Vec<ClassEffect>) -> View {
@@ -118,21 +110,23 @@ impl<'a> Views<'a> {
     fn build(&mut self, effects: &[ClassEffect]) -> View {
         let clients = &self.topology.clients;
         let mut first_alike = HashMap::new();
-        // Each profile is replaced by the first that is alike, so that neighbouring ranges merge.
-        let stand_ins: Vec<u32> = (0..)
-            .zip(&clients.profiles)
-            .map(|(id, profile)| {
-                let effect = effects[profile.class.map_or(0, |class| class as usize + 1)];
-                let key = (effect.number, profile.location.filter(|_| effect.location_matters));
-                if id == Clients::PRIVATE { id } else { *first_alike.entry(key).or_insert(id) }
+        // Each match is replaced by the first that is alike, so that neighbouring ranges merge.
+        let treatments: Vec<Treatment> = (0..)
+            .zip(&clients.matches)
+            .map(|(id, found)| {
+                let effect = effects[found.class.map_or(0, |class| class as usize + 1)];
+                let stand_in =
+                    if id == Clients::PRIVATE { id } else { *first_alike.entry(effect.number).or_insert(id) };
+                Treatment { stand_in, goes_by_location: effect.location_matters && clients.has_locations() }
             })
             .collect();
-        if first_alike.len() == 1 {
+        if first_alike.len() == 1 && !treatments.iter().any(|treatment| treatment.goes_by_location) {
             return View(None);
         }
-        let map = clients.map.map(|id| stand_ins[id as usize]);
-        self.ranges += map.ranges();
-        View(Some(Arc::new(map)))
+        self.ranges += treatments.len();
+        let view = clients.view(treatments);
+        self.ranges += view.ranges();
+        View(Some(view))
     }
 }
 

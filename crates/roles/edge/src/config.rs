@@ -117,7 +117,7 @@ pub fn read_config(
     let log = log(&mut table, problems);
     let passive = passive(&mut table, problems);
     let errors_before = problems.errors();
-    let pairs = pairs(table.list("certificates"), problems);
+    let pairs = pairs(table.list("certificates"), files, problems);
     let authority = table.table("acme", problems).map(|table| authority(table, files, problems));
 
     let ordering: Vec<Arc<Origin>> =
@@ -181,11 +181,11 @@ fn passive(table: &mut Table, problems: &mut Problems) -> Passive {
     Passive { ports: ports.unwrap_or(49152..=65535), address }
 }
 
-fn pairs(values: Vec<Value>, problems: &mut Problems) -> Vec<Pair> {
+fn pairs(values: Vec<Value>, files: &dyn Files, problems: &mut Problems) -> Vec<Pair> {
     if let Some(extra) = values.get(MAX_CERTIFICATES) {
         problems.error(&extra.place, format!("there are more than {MAX_CERTIFICATES} certificates; remove some"));
     }
-    values.into_iter().take(MAX_CERTIFICATES).filter_map(|value| Pair::read(value, problems)).collect()
+    values.into_iter().take(MAX_CERTIFICATES).filter_map(|value| Pair::read_or_reuse(value, files, problems)).collect()
 }
 
 fn authority(mut table: Table, files: &dyn Files, problems: &mut Problems) -> Authority {

@@ -1,10 +1,10 @@
 //! Which class a client is in, and what upstream is told in its place.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use input::{Problems, quote};
+use input::{Files, Identity, Problems, quote, reuse};
 use ipnet::IpNet;
 use netmap::{AddressMap, ClassId, Subscriber, is_private, subnet_bits};
 use plan::Plan;
@@ -16,7 +16,7 @@ use crate::link::Audience;
 const UNCLASSED: &str = "(unclassed)";
 
 /// What is sent upstream for a client of no class: nothing, its subnet, or a prefix that stands for its network.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Unclassed {
     None,
     Subnet,
@@ -75,36 +75,34 @@ pub struct Client {
 pub struct Classes {
     /// The names of the plan's classes, after [`UNCLASSED`].
     pub names: Vec<String>,
-    /// Maps each address to a position in `prefixes`.
-    map: AddressMap,
-    /// The IPv4 and the IPv6 prefix that represent each class: the named classes first, then the automatic ones.
-    prefixes: Vec<[Option<IpNet>; 2]>,
+    tables: Arc<Tables>,
     subscribers: Arc<HashMap<Subscriber, ClassId>>,
     unclassed: Unclassed,
 }
 
-impl Classes {
-    /// With `problems`, it warns of each class for which nothing can be sent.
-    pub fn new(plan: &Plan, unclassed: Unclassed, problems: Option<&mut Problems>) -> Self {
+/// These grow with the classes' lists and the geo databases, so a reload keeps them if it can.
+struct Tables {
+    /// Maps each address to a position in `prefixes`.
+    map: AddressMap,
+    /// The IPv4 and the IPv6 prefix that represent each class: the named classes first, then the automatic ones.
+    prefixes: Vec<[Option<IpNet>; 2]>,
+}
+
+impl Tables {
+    fn new(plan: &Plan, unclassed: Unclassed) -> Self {
         let clients = &plan.topology.clients;
-        let written = &plan.membership.represent;
-        let names: Vec<String> = [UNCLASSED]
-            .into_iter()
-            .chain(plan.topology.classes.iter().map(|class| &*class.name))
-            .map(String::from)
-            .collect();
-        let mut map = clients.map.map(|profile| clients.profiles[profile as usize].class.map_or(0, |class| class + 1));
-        let mut automatic = HashMap::new();
+        let mut map = clients.map.map(|id| clients.matches[id as usize].class.map_or(0, |class| class + 1));
+        let mut class_count = 1 + plan.topology.classes.len();
         if unclassed == Unclassed::Network {
-            map = plan.geography.zip(&map, |class, facts| match facts.asn {
-                Some(asn) if class == 0 => {
-                    let next = (names.len() + automatic.len()) as u32;
-                    *automatic.entry((asn, facts.country, facts.region)).or_insert(next)
-                }
-                _ => class,
+            let mut numbers = HashMap::new();
+            let automatic = plan.geography.map_without_locations(|facts| {
+                let next = (class_count + numbers.len()) as u32;
+                facts.asn.map_or(0, |asn| *numbers.entry((asn, facts.country, facts.region)).or_insert(next))
             });
+            class_count += numbers.len();
+            map = map.zip(&automatic, |named, automatic| if named == 0 { automatic } else { named });
         }
-        let mut least = vec![[None; 2]; names.len() + automatic.len()];
+        let mut least = vec![[None; 2]; class_count];
         for (start, class) in map.starts().filter(|(_, class)| *class > 0) {
             least[class as usize][family(start)].get_or_insert(start);
         }
@@ -112,20 +110,35 @@ impl Classes {
             least.map(|least| least.filter(|address| !is_private(*address)).map(|address| truncated(address, 128)))
         };
         let mut prefixes: Vec<_> = least.into_iter().map(public).collect();
-        for (found, (_, written)) in prefixes[1..].iter_mut().zip(written) {
+        for (found, (_, written)) in prefixes[1..].iter_mut().zip(&plan.membership.represent) {
             if *written != [None; 2] {
                 *found = *written;
             }
         }
-        let without_prefix = (1..names.len()).filter(|class| prefixes[*class] == [None; 2]);
-        if let Some(problems) = problems {
-            for class in without_prefix {
-                let why = "has no `represent`, and its least address is not public, so no subnet is sent for it";
-                problems
-                    .warn(&written[class - 1].0, format!("class {} {why}; add a public prefix", quote(&names[class])));
-            }
+        Self { map, prefixes }
+    }
+}
+
+impl Classes {
+    pub fn new(plan: &Plan, unclassed: Unclassed, files: &dyn Files, problems: &mut Problems) -> Self {
+        let names = [UNCLASSED].into_iter().chain(plan.topology.classes.iter().map(|class| &*class.name));
+        let represent: Vec<_> = plan.membership.represent.iter().map(|(_, prefixes)| *prefixes).collect();
+        let key = (Identity(plan.topology.clients.clone()), represent, unclassed);
+        Self {
+            names: names.map(String::from).collect(),
+            tables: reuse(files, key, problems, |_, _| Arc::new(Tables::new(plan, unclassed))),
+            subscribers: plan.membership.subscribers.clone(),
+            unclassed,
         }
-        Self { names, map, prefixes, subscribers: plan.membership.subscribers.clone(), unclassed }
+    }
+
+    /// Warns of each class for which no subnet can be sent.
+    pub fn warn_of_missing_prefixes(&self, plan: &Plan, problems: &mut Problems) {
+        for class in (1..self.names.len()).filter(|class| self.tables.prefixes[*class] == [None; 2]) {
+            let (place, _) = &plan.membership.represent[class - 1];
+            let why = "has no `represent`, and its least address is not public, so no subnet is sent for it";
+            problems.warn(place, format!("class {} {why}; add a public prefix", quote(&self.names[class])));
+        }
     }
 
     /// `is_trusted` says that the source is believed when it speaks for another.
@@ -139,7 +152,7 @@ impl Classes {
         let mut class = None;
         let mut scope = source_len;
         if let Some(given) = given {
-            let (found, extent) = self.map.extent(given, |class| class);
+            let (found, extent) = self.tables.map.extent(given, |class| class);
             // A private subnet that no class names says nothing, and the forwarder stands for it.
             if found > 0 || !is_private(given) {
                 address = given;
@@ -158,7 +171,7 @@ impl Classes {
                 }
             }
         }
-        let client = self.client(class.unwrap_or_else(|| self.map.get(address)) as usize, address, bits);
+        let client = self.client(class.unwrap_or_else(|| self.tables.map.get(address)) as usize, address, bits);
         match option {
             Some(_) if source_len == 0 => Client { ecs: EcsChoice::Withheld, ..client },
             _ => Client { scope, ..client },
@@ -167,21 +180,33 @@ impl Classes {
 
     pub fn at(&self, address: IpAddr, subscriber: Option<&str>) -> Client {
         let listed = subscriber.and_then(|id| self.subscribers.get(&Subscriber::of_text(id.as_bytes())?));
-        self.client(listed.map_or_else(|| self.map.get(address), |class| class + 1) as usize, address, 128)
+        self.client(listed.map_or_else(|| self.tables.map.get(address), |class| class + 1) as usize, address, 128)
     }
 
     /// What is sent for a class, by family.
     pub fn prefixes_of(&self, class: usize) -> impl Iterator<Item = IpNet> {
-        self.prefixes[class].into_iter().flatten().filter(|prefix| prefix.prefix_len() > 0)
+        self.tables.prefixes[class].into_iter().flatten().filter(|prefix| prefix.prefix_len() > 0)
     }
 
-    pub fn all_prefixes(&self) -> impl Iterator<Item = IpNet> {
-        (0..self.prefixes.len()).flat_map(|class| self.prefixes_of(class))
+    /// The prefixes that are sent for some class here, and for none in `successor`.
+    pub fn prefixes_dropped_by(&self, successor: &Self) -> HashSet<IpNet> {
+        if Arc::ptr_eq(&self.tables, &successor.tables) {
+            return HashSet::new();
+        }
+        let mut dropped: HashSet<IpNet> = self.all_prefixes().collect();
+        for prefix in successor.all_prefixes() {
+            dropped.remove(&prefix);
+        }
+        dropped
+    }
+
+    fn all_prefixes(&self) -> impl Iterator<Item = IpNet> {
+        (0..self.tables.prefixes.len()).flat_map(|class| self.prefixes_of(class))
     }
 
     #[inline]
     fn client(&self, class: usize, address: IpAddr, bits: u8) -> Client {
-        let prefixes = &self.prefixes[class];
+        let prefixes = &self.tables.prefixes[class];
         let family = family(address);
         let ecs = match prefixes[family].or(prefixes[1 - family]) {
             Some(prefix) if prefix.prefix_len() > 0 => EcsChoice::Class(prefix),

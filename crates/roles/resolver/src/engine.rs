@@ -1,12 +1,11 @@
 //! What all threads of the resolver share.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use ipnet::IpNet;
 use protocol::ResolverStatus;
 use shares::{Party, Place};
 use tokio::runtime::Handle;
@@ -95,10 +94,7 @@ impl Engine {
         if rules.routes != old.rules.routes {
             self.outages.clear();
         }
-        let mut unused_prefixes: HashSet<IpNet> = old.rules.classes.all_prefixes().collect();
-        for prefix in rules.classes.all_prefixes() {
-            unused_prefixes.remove(&prefix);
-        }
+        let unused_prefixes = old.rules.classes.prefixes_dropped_by(&rules.classes);
         self.view.store(View { rules, cache: cache.clone(), counters }.into());
         if !unused_prefixes.is_empty() {
             cache.remove(

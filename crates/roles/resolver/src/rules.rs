@@ -101,7 +101,11 @@ pub fn read_config(
         }
     }
     let classes = plan.map(|plan| {
-        Classes::new(plan, unclassed.unwrap_or(Unclassed::None), (!subnet_domains.is_empty()).then_some(&mut *problems))
+        let classes = Classes::new(plan, unclassed.unwrap_or(Unclassed::None), files, problems);
+        if !subnet_domains.is_empty() {
+            classes.warn_of_missing_prefixes(plan, problems);
+        }
+        classes
     });
     let policy = read_policy(&mut table, classes.as_ref(), files, problems);
 

@@ -45,13 +45,15 @@ impl Config {
             })
         });
         let suffixes = table.take("suffixes").and_then(|value| {
-            let text = read_file(&value, problems, |path| files.read_text(path, Suffixes::MAX_BYTES))?;
-            let whole = Place::whole(&value.path(problems)?);
-            Suffixes::parse(&text)
-                .map_err(|rank::ParseError { line, why }| {
+            let path = value.path(problems)?;
+            input::reuse(files, path.clone(), problems, |files, problems| {
+                let text = read_file(&value, problems, |path| files.read_text(path, Suffixes::MAX_BYTES))?;
+                let whole = Place::whole(&path);
+                let parsed = Suffixes::parse(&text).map_err(|rank::ParseError { line, why }| {
                     problems.error(&line.map_or(whole.clone(), |line| whole.at(line)), why)
-                })
-                .ok()
+                });
+                parsed.ok().map(Arc::new)
+            })
         });
         let recipe = Recipe { key: key.as_ref().map(HashKey::fingerprint), ..recipe(&mut table, geography, problems) };
         table.finish("[traffic]", problems);
@@ -59,13 +61,7 @@ impl Config {
         Self {
             memory,
             send_lookups,
-            days: save_days.then(|| DaysConfig {
-                recipe,
-                key,
-                suffixes: suffixes.unwrap_or_default().into(),
-                keep,
-                disk,
-            }),
+            days: save_days.then(|| DaysConfig { recipe, key, suffixes: suffixes.unwrap_or_default(), keep, disk }),
         }
     }
 }

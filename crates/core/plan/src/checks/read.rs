@@ -258,13 +258,10 @@ pub fn tls(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Tls
 /// A `ca` file.
 pub fn authorities(value: &Value, files: &dyn Files, problems: &mut Problems) -> Option<Tls> {
     let path = value.path(problems)?;
-    let why = match files.read_text(&path, MAX_CA_BYTES) {
-        Ok(pem) if String::from_utf8_lossy(&pem).contains("-----END CERTIFICATE-----") => {
-            return Some(Tls::Roots(pem.into()));
-        }
-        Ok(_) => "it holds no PEM certificate".into(),
-        Err(why) => why,
-    };
-    problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)));
-    None
+    let read = input::reuse(files, path.clone(), problems, |files, _| {
+        let pem = files.read_text(&path, MAX_CA_BYTES)?;
+        let has_certificate = String::from_utf8_lossy(&pem).contains("-----END CERTIFICATE-----");
+        if has_certificate { Ok(Tls::Roots(pem.into())) } else { Err(String::from("it holds no PEM certificate")) }
+    });
+    read.map_err(|why| problems.error(&value.place, format!("cannot read {}: {why}", quote_path(&path)))).ok()
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use input::{Problems, Value, quote_path};
+use input::{Files, MemoryFiles, Problems, Value, quote_path, reuse};
 use parking_lot::Mutex;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
@@ -40,6 +40,11 @@ impl Eq for Pair {}
 impl Pair {
     /// Reads the table in the configuration, and the files that it names.
     pub fn read(value: Value, problems: &mut Problems) -> Option<Self> {
+        Self::read_or_reuse(value, &MemoryFiles::default(), problems)
+    }
+
+    /// As [`Self::read`], for one of many: it is not parsed again while `files` finds it unchanged.
+    pub fn read_or_reuse(value: Value, files: &dyn Files, problems: &mut Problems) -> Option<Self> {
         let mut table = value.into_table(problems)?;
         let place = table.place.clone();
         let chain = table.take("chain");
@@ -55,13 +60,14 @@ impl Pair {
             Some(key) => key.path(problems)?,
             None => chain.clone(),
         };
-        let pair = match Self::load([chain, key]) {
-            Ok(pair) => pair,
-            Err(why) => {
-                problems.error(&place, why);
-                return None;
+        let paths = [chain, key];
+        let pair = reuse(files, paths.clone(), problems, |files, problems| {
+            // The files are read from the disk itself, as they are while the node runs.
+            for path in &paths {
+                files.fingerprint(path);
             }
-        };
+            Self::load(paths).map_err(|why| problems.error(&place, why)).ok()
+        })?;
         let expiry = UNIX_EPOCH + Duration::from_millis(pair.certificate.valid.not_after);
         if expiry < Clock::SYSTEM.now() {
             let expiry = humantime::format_rfc3339_seconds(expiry);

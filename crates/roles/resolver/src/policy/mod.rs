@@ -65,11 +65,17 @@ pub struct List {
     /// The first layer that has a rule for a name decides. So exceptions come before blocks.
     layers: Vec<Layer>,
     has_only_exceptions: bool,
+    /// How many domains and patterns have a rule. Counting them takes a pass over the layers.
+    names: usize,
 }
 
 impl List {
+    fn new(source: String, layers: Vec<Layer>) -> Self {
+        Self { source, names: layers.iter().map(Layer::len).sum(), layers, has_only_exceptions: false }
+    }
+
     fn of(source: String, layer: Layer) -> Self {
-        Self { source, layers: vec![layer], has_only_exceptions: false }
+        Self::new(source, vec![layer])
     }
 
     #[inline]
@@ -100,7 +106,7 @@ impl Policy {
     pub fn names(&self) -> usize {
         let lists: foldhash::HashMap<_, _> =
             self.by_class.iter().flatten().chain(&self.shared).map(|list| (Arc::as_ptr(list), list)).collect();
-        lists.values().flat_map(|list| &list.layers).map(Layer::len).sum()
+        lists.values().map(|list| list.names).sum()
     }
 
     /// The first rule for a name in the operator's lists, and its list. The class's lists come before everyone's.

@@ -4,21 +4,21 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use input::{Files, Place, Problems, Table, quote_path};
+use input::{Files, Place, Problems, Table, quote_path, reuse};
 
 use super::layer::Layer;
 use super::unpack::{MAX_BYTES, Unpacking};
 use super::{Blocks, List, lines, policy_zone, records};
 
 pub struct Reader<'a> {
-    files: Unpacking<'a>,
+    files: &'a dyn Files,
     /// The lists that have been read, since many classes may name the same file.
     known: HashMap<PathBuf, Arc<List>>,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(files: &'a dyn Files) -> Self {
-        Self { files: Unpacking(files), known: HashMap::new() }
+        Self { files, known: HashMap::new() }
     }
 
     /// A table's records, then its block lists in their order.
@@ -27,7 +27,7 @@ impl<'a> Reader<'a> {
         let mut follows_blocks = false;
         for value in table.list("block") {
             let Some(path) = value.path(problems) else { continue };
-            let read = || block_list(&path, &value.place, &self.files, problems).unwrap_or_default().into();
+            let read = || block_list(&path, &value.place, self.files, problems);
             let list = self.known.entry(path.clone()).or_insert_with(read).clone();
             if list.has_only_exceptions && follows_blocks {
                 let what = "has only exceptions, which do not hold for earlier lists; put it before the other lists";
@@ -40,8 +40,22 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// The list is empty after an error.
+fn block_list(path: &Path, named_at: &Place, files: &dyn Files, problems: &mut Problems) -> Arc<List> {
+    let errors_before = problems.errors();
+    // What a policy zone includes may lie beside the file that names the zone.
+    let key = (path.to_owned(), named_at.file.clone());
+    let list: Arc<List> = reuse(files, key, problems, |files, problems| {
+        load(path, named_at, &Unpacking(files), problems).unwrap_or_default().into()
+    });
+    if list.layers.iter().all(Layer::is_empty) && problems.errors() == errors_before {
+        problems.warn(named_at, format!("{} has no rule, so it blocks nothing", quote_path(path)));
+    }
+    list
+}
+
 /// Returns nothing after an error.
-fn block_list(path: &Path, named_at: &Place, files: &dyn Files, problems: &mut Problems) -> Option<List> {
+fn load(path: &Path, named_at: &Place, files: &dyn Files, problems: &mut Problems) -> Option<List> {
     let bytes = match files.read_text(path, MAX_BYTES) {
         Ok(bytes) => bytes,
         Err(_) if path.to_string_lossy().contains(":/") => {
@@ -54,15 +68,10 @@ fn block_list(path: &Path, named_at: &Place, files: &dyn Files, problems: &mut P
         }
     };
     let text = input::text::decode(&bytes);
-    let errors_before = problems.errors();
     let why = format!("listed in {}", path.file_name().unwrap_or_default().to_string_lossy());
-    let list = if policy_zone::recognises(&text) {
-        policy_zone::read(path, named_at, files, &why, problems)
+    if policy_zone::recognises(&text) {
+        Some(policy_zone::read(path, named_at, files, &why, problems))
     } else {
-        lines::read(&text, &Place::whole(path), Blocks::new(&why), problems)?
-    };
-    if list.layers.iter().all(Layer::is_empty) && problems.errors() == errors_before {
-        problems.warn(named_at, format!("{} has no rule, so it blocks nothing", quote_path(path)));
+        lines::read(&text, &Place::whole(path), Blocks::new(&why), problems)
     }
-    Some(list)
 }

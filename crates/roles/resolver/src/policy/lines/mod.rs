@@ -233,7 +233,7 @@ impl<'a> LineReader<'a> {
             problems.warn(&file.at(first_line), format!("{first_quoted} {} ({count} in all)", shortfall.explanation()));
         }
         let has_only_exceptions = !self.blocks_anything && !layers.is_empty();
-        Some(List { source: file.file.to_string_lossy().into(), layers, has_only_exceptions })
+        Some(List { has_only_exceptions, ..List::new(file.file.to_string_lossy().into(), layers) })
     }
 }
 

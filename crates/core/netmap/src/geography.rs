@@ -1,0 +1,238 @@
+//! What any number of geo databases know of each address.
+
+use std::io::{Read, Seek};
+use std::iter::Peekable;
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+
+use crate::map::{AddressMapBuilder, Numbering};
+use crate::mmdb::{Database, DatabaseError};
+use crate::{AddressMap, Code, Coordinates, Facts, layouts};
+
+/// Whether a database that could be read had any of the [`Facts`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    Facts,
+    NoFacts,
+}
+
+/// The databases as two tables. That of locations is the large one: a city database gives it eight million ranges. It
+/// depends on nothing in the plan, so every plan and every service shares it. The other holds what a location does not
+/// imply, which is little but AS numbers.
+pub struct Geography {
+    /// Holds positions in `coordinates` and `usual_areas`.
+    pub(crate) locations: AddressMap,
+    /// The first stands for no location.
+    pub(crate) coordinates: Vec<Option<Coordinates>>,
+    /// For each location, the area of the first address that has it.
+    usual_areas: Vec<Area>,
+    /// Holds positions in `details`.
+    detail_map: AddressMap,
+    details: Vec<Detail>,
+    /// Has each fact that any address has.
+    sample: Facts,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Area {
+    continent: Option<Code>,
+    country: Option<Code>,
+    region: Option<[u8; 3]>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Detail {
+    /// Absent if it is the usual one of the location.
+    area: Option<Area>,
+    asn: Option<u32>,
+}
+
+/// An address's values in the two tables.
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    location: u32,
+    detail: u32,
+}
+
+impl Default for Geography {
+    fn default() -> Self {
+        Builder::new().finish()
+    }
+}
+
+impl Geography {
+    /// The size of the largest database that is read.
+    pub const MAX_BYTES: u64 = 4 << 30;
+
+    /// Takes each range's first address and facts, each family's in order.
+    pub fn from_ranges(ranges: impl IntoIterator<Item = (IpAddr, Facts)>) -> Self {
+        let mut builder = Builder::new();
+        for (start, facts) in ranges {
+            let entry = builder.entry(facts);
+            builder.start_range(start, entry);
+        }
+        builder.finish()
+    }
+
+    /// Adds a database in MaxMind's format. Where two know the same thing of an address, the earlier one is believed.
+    pub fn add(&mut self, database: impl Read + Seek) -> Result<Contents, DatabaseError> {
+        let other = Self::read(database)?;
+        if other.is_empty() {
+            return Ok(Contents::NoFacts);
+        }
+        *self = if self.is_empty() {
+            other
+        } else {
+            let both = side_by_side(self.ranges(), other.ranges());
+            Self::from_ranges(both.map(|(start, ours, theirs)| (start, ours.or(theirs))))
+        };
+        Ok(Contents::Facts)
+    }
+
+    #[inline]
+    pub fn facts_of(&self, address: IpAddr) -> Facts {
+        self.facts(Entry { location: self.locations.get(address), detail: self.detail_map.get(address) })
+    }
+
+    /// A map of what `f` makes of each address's facts, which it is given without the location. It is called once for
+    /// each distinct set of them.
+    pub fn map_without_locations(&self, mut f: impl FnMut(&Facts) -> u32) -> AddressMap {
+        let mut values: HashMap<(Area, Option<u32>), u32> = HashMap::default();
+        let mut previous = None;
+        self.locations.zip(&self.detail_map, |location, detail| {
+            let Detail { area, asn } = self.details[detail as usize];
+            let area = area.unwrap_or(self.usual_areas[location as usize]);
+            let key = (area, asn);
+            let value = match previous {
+                Some((previous_key, value)) if previous_key == key => value,
+                _ => *values.entry(key).or_insert_with(|| f(&Facts { asn, ..area.into() })),
+            };
+            previous = Some((key, value));
+            value
+        })
+    }
+
+    /// Whether some address has the fact whose presence `has` tests.
+    pub fn knows(&self, has: impl Fn(&Facts) -> bool) -> bool {
+        has(&self.sample)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.sample == Facts::default()
+    }
+
+    #[inline]
+    fn facts(&self, entry: Entry) -> Facts {
+        let Detail { area, asn } = self.details[entry.detail as usize];
+        let area = area.unwrap_or(self.usual_areas[entry.location as usize]);
+        Facts { asn, location: self.coordinates[entry.location as usize], ..area.into() }
+    }
+
+    fn ranges(&self) -> impl Iterator<Item = (IpAddr, Facts)> {
+        let both = side_by_side(self.locations.starts(), self.detail_map.starts());
+        both.map(|(start, location, detail)| (start, self.facts(Entry { location, detail })))
+    }
+
+    fn read(file: impl Read + Seek) -> Result<Self, DatabaseError> {
+        let Database { tree, data } = Database::open(file)?;
+        let mut builder = Builder::new();
+        // Networks share records, and decoding one is the slow part.
+        let mut decoded: HashMap<u32, Entry> = HashMap::default();
+        tree.walk(|network| {
+            let entry = match network.record.map(|offset| (offset, decoded.get(&offset))) {
+                None => Entry::default(),
+                Some((_, Some(entry))) => *entry,
+                Some((offset, None)) => {
+                    let entry = builder.entry(data.record(offset, layouts::is_wanted)?.facts());
+                    decoded.insert(offset, entry);
+                    entry
+                }
+            };
+            builder.start_range(network.start, entry);
+            Ok(())
+        })?;
+        // These go before the tables' indexes are built, to keep the peak low.
+        drop((data, decoded));
+        Ok(builder.finish())
+    }
+}
+
+impl From<Area> for Facts {
+    #[inline]
+    fn from(Area { continent, country, region }: Area) -> Self {
+        Self { continent, country, region, asn: None, location: None }
+    }
+}
+
+struct Builder {
+    locations: AddressMapBuilder,
+    coordinates: Numbering<Option<Coordinates>>,
+    usual_areas: Vec<Area>,
+    detail_map: AddressMapBuilder,
+    details: Numbering<Detail>,
+    sample: Facts,
+}
+
+impl Builder {
+    fn new() -> Self {
+        Self {
+            locations: AddressMapBuilder::new(),
+            coordinates: Numbering::starting_with(&[None]),
+            usual_areas: vec![Area::default()],
+            detail_map: AddressMapBuilder::new(),
+            details: Numbering::starting_with(&[Detail::default()]),
+            sample: Facts::default(),
+        }
+    }
+
+    fn entry(&mut self, facts: Facts) -> Entry {
+        self.sample = self.sample.or(facts);
+        let area = Area { continent: facts.continent, country: facts.country, region: facts.region };
+        let location = self.coordinates.number(facts.location);
+        if location as usize == self.usual_areas.len() {
+            self.usual_areas.push(area);
+        }
+        let is_usual = area == self.usual_areas[location as usize];
+        Entry { location, detail: self.details.number(Detail { area: (!is_usual).then_some(area), asn: facts.asn }) }
+    }
+
+    fn start_range(&mut self, start: IpAddr, entry: Entry) {
+        self.locations.start_range(start, entry.location);
+        self.detail_map.start_range(start, entry.detail);
+    }
+
+    fn finish(self) -> Geography {
+        Geography {
+            coordinates: self.coordinates.into_items(),
+            details: self.details.into_items(),
+            locations: self.locations.finish(),
+            detail_map: self.detail_map.finish(),
+            usual_areas: self.usual_areas,
+            sample: self.sample,
+        }
+    }
+}
+
+/// Cuts two lists of ranges, as [`AddressMap::starts`] gives them, wherever either starts one.
+fn side_by_side<A: Copy + Default, B: Copy + Default>(
+    ours: impl Iterator<Item = (IpAddr, A)>,
+    theirs: impl Iterator<Item = (IpAddr, B)>,
+) -> impl Iterator<Item = (IpAddr, A, B)> {
+    fn advance<T>(ranges: &mut Peekable<impl Iterator<Item = (IpAddr, T)>>, to: IpAddr, current: &mut T) {
+        if let Some((_, value)) = ranges.next_if(|(start, _)| *start == to) {
+            *current = value;
+        }
+    }
+    let mut ours = ours.peekable();
+    let mut theirs = theirs.peekable();
+    let mut our_value = A::default();
+    let mut their_value = B::default();
+    std::iter::from_fn(move || {
+        let next_starts = [ours.peek().map(|(start, _)| *start), theirs.peek().map(|(start, _)| *start)];
+        let start = next_starts.into_iter().flatten().min()?;
+        advance(&mut ours, start, &mut our_value);
+        advance(&mut theirs, start, &mut their_value);
+        Some((start, our_value, their_value))
+    })
+}
