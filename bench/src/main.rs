@@ -10,10 +10,12 @@ mod console;
 mod dead_zone;
 mod echo;
 mod edge;
+mod failover;
 mod figures;
 mod flood;
 mod load;
 mod loading;
+mod members;
 mod mmdb;
 mod oracle;
 mod pcap;
@@ -30,7 +32,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 25] = [
+const BENCHMARKS: [(&str, Benchmark); 27] = [
     ("answers", answers::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
@@ -38,6 +40,8 @@ const BENCHMARKS: [(&str, Benchmark); 25] = [
     ("city", reuse::city_load),
     ("beside", reuse::pushes),
     ("checks", checks::run),
+    ("failover", failover::run),
+    ("members", members::run),
     ("flood", flood::run),
     ("steering", steering::simulation),
     ("measured", steering::cost),

@@ -60,10 +60,7 @@ impl PlanRoles {
             edge.reload(rules).await;
         }
         if let Some(authority) = &self.authority {
-            let checks = self.probe.as_ref().map(|probe| probe.checks_of(&plan));
-            let probe = self.probe.as_mut();
-            let start_checks = || probe.into_iter().zip(checks).for_each(|(probe, checks)| probe.check(checks));
-            authority.reload(plan, start_checks).await;
+            authority.reload(plan).await;
         } else if let Some(plan_status) = &self.plan_status {
             plan_status.reload(plan).await;
         }

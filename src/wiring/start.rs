@@ -239,8 +239,11 @@ async fn start_plan_roles(
 ) -> anyhow::Result<(PlanRoles, Option<Unopened>)> {
     let data_dir = &settings.data_dir;
     let mut roles = PlanRoles::default();
+    let mut site_monitor = None;
     if let Some((config, sockets)) = settings.probe.as_ref().zip(sockets.probe.take()) {
-        roles.probe = Some(Probe::start(config, sockets, &plan, bus).context("cannot start the probe")?);
+        let (probe, monitor) = Probe::start(config, sockets, plan.batching, bus).context("cannot start the probe")?;
+        roles.probe = Some(probe);
+        site_monitor = Some(monitor);
     }
     // Before the authority, whose checks may be of this very edge.
     if let (Some(config), Some(sockets), Some(rules)) = (&settings.edge, sockets.edge.take(), edge_rules) {
@@ -253,7 +256,7 @@ async fn start_plan_roles(
     let has_use_for_steering = settings.console.is_some()
         || settings.probe.is_some()
         || settings.cluster.is_none() && plan.size().services > 0;
-    let setup = authority::Setup { plan, handed_over_health, data_dir, bus };
+    let setup = authority::Setup { plan, handed_over_health, probe: site_monitor, data_dir, bus };
     if let Some((config, sockets)) = settings.authority.as_ref().zip(sockets.authority.take()) {
         let (authority, unopened) = Authority::start(setup, config, sockets).await?;
         roles.authority = Some(authority);

@@ -105,7 +105,7 @@ impl node::Roles for Roles {
     }
 
     async fn install(&self, plan: Plan) {
-        self.authority.reload(plan, || {}).await;
+        self.authority.reload(plan).await;
     }
 
     async fn check(&self, call: CheckRevision) -> Result<Checked, CallError> {
@@ -148,7 +148,7 @@ impl RunningNode {
         }
 
         let Configuration { authority: config, plan, outline } = machine.compile(None).unwrap();
-        let setup = authority::Setup { plan, handed_over_health: Vec::new(), data_dir, bus: &bus };
+        let setup = authority::Setup { plan, handed_over_health: Vec::new(), probe: None, data_dir, bus: &bus };
         let mut responder = None;
         let authority = Arc::new(if bus.has_role(Role::Authority) {
             let (authority, worker) = Authority::start_without_sockets(setup, &config).await.unwrap();

@@ -4,7 +4,7 @@ use rustls::ServerConfig;
 use rustls::pki_types::PrivateKeyDer;
 
 use crate::support::dns::{WWW, ask};
-use crate::support::node::{AUTHORITY, EXAMPLE, Folder};
+use crate::support::node::{AUTHORITY, BINARY, EXAMPLE, Folder, Node};
 use crate::support::wait_until;
 use crate::support::web::{FAILING, HEALTHY, Web};
 
@@ -159,4 +159,32 @@ fn a_check_is_shared_and_stays_single_through_an_edit_and_ends_with_its_service(
     configure(&folder, "");
     node.reload();
     assert_eq!(beats(["/old", "/new"]), [0, 0]);
+}
+
+#[test]
+#[ignore = "needs prlimit"]
+fn silent_servers_that_outnumber_the_descriptors_go_down_and_leave_room_for_a_healthy_ones_checks() {
+    // It never accepts, so a check gets either no connection or no reply.
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent_port = silent.local_addr().unwrap().port();
+    let web = Web::start(HEALTHY, None);
+    let mut plan = service("www", &web, "kind = 'http', every = '20ms'");
+    for number in 0..300 {
+        plan += &format!(
+            "[service.'s{number}.example.test']\nserver.a.address = '127.0.0.1'\n\
+             check = {{ kind = 'http', port = {silent_port}, path = '/{number}', every = '300ms', timeout = '400ms' }}\n"
+        );
+    }
+    let folder = Folder::with_plan(&plan);
+    let mut command = std::process::Command::new("prlimit");
+    command.args(["--nofile=256", BINARY, "serve"]).current_dir(&folder.0);
+    let node = Node::start(command);
+
+    let status = folder.json("status");
+    let count =
+        |health: &str| status["servers"].as_array().unwrap().iter().filter(|one| one["health"] == health).count();
+    assert_eq!([count("up"), count("down")], [1, 300]);
+    assert!(!node.process.log.contains("is not checked"), "{}", node.process.log);
+    web.set_reply(FAILING);
+    wait_until("the healthy server's failure is seen", || ask(node.dns, WWW, None).is_empty());
 }

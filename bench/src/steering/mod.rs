@@ -1,6 +1,6 @@
 //! Steering by measurement: how good its choices are, in a simulation; and what they cost, on a real node.
 
-mod world;
+pub mod world;
 
 use std::net::Ipv4Addr;
 use std::time::SystemTime;

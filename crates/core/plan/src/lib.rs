@@ -15,6 +15,7 @@ mod origins;
 mod packed_entry;
 pub mod revision;
 mod routes;
+mod service_members;
 mod services;
 pub mod settings;
 mod sites;
@@ -33,6 +34,7 @@ pub use limits::{Capacity, Gauge};
 pub use maintenance::{MaintainedZone, Maintenance, server};
 pub use measure::{Batching, Trains};
 pub use origins::{Origin, WebServer, host_name};
+pub use service_members::{Member, MemberFault, MembersError};
 use services::{KnownServices, ServiceReader};
 pub use sites::Equipment;
 use steer::{Lane, SiteId, Topology, View, Views};
@@ -51,7 +53,7 @@ pub struct Plan {
     pub services: Vec<Arc<Service>>,
     /// What is measured of each site, indexed by [`SiteId`].
     pub equipment: Vec<Equipment>,
-    /// Indexed by the ID of a [`steer::Limit`].
+    /// Indexed by the ID of a [`steer::Limit`]. Those of sites come first.
     pub capacities: Vec<Capacity>,
     pub forwards: Vec<Forward>,
     /// The zones that change while they are served, by origin.

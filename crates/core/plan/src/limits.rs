@@ -10,9 +10,13 @@ pub struct Capacity {
     /// A name such as "site fra", by which the capacity is known again in the next plan.
     pub name: String,
     pub gauge: Gauge,
-    /// The servers that count against the capacity, in order: the service's position in the plan, then the server's in
-    /// the service.
-    pub servers: Vec<(usize, usize)>,
+}
+
+impl Capacity {
+    /// The mark of the servers that count against the capacity, given its position in the plan.
+    pub(crate) fn limit(&self, position: usize) -> steer::Limit {
+        steer::Limit { id: position as u32, digest: wire::digest(0, self.name.as_bytes()) }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -23,32 +27,28 @@ pub enum Gauge {
     Site(SiteId),
 }
 
-/// Marks each server with its limits.
+/// Marks each server with its limits. A site has its capacity even while no server is there, since one may join later.
 pub fn assign(services: &mut [ServiceDraft], sites: &[steer::Site], equipment: &[Equipment]) -> Vec<Capacity> {
     let mut capacities = Vec::<Capacity>::new();
-    let mut of_site = vec![None; sites.len()];
-    for (at, service) in services.iter_mut().enumerate() {
+    let mut add = |name: String, gauge| {
+        let capacity = Capacity { name, gauge };
+        let limit = capacity.limit(capacities.len());
+        capacities.push(capacity);
+        limit
+    };
+    let mut of_site = Vec::new();
+    for ((id, site), equipment) in (0..).zip(sites).zip(equipment) {
+        of_site.push(equipment.can_fill().then(|| add(format!("site {}", site.name), Gauge::Site(id))));
+    }
+    for service in services {
         for position in 0..service.steering.servers.len() {
             let server = &service.steering.servers[position];
-            let capacity = service.capacity(position);
-            let mut add = |name: String, gauge| {
-                let limit = steer::Limit { id: capacities.len() as u32, digest: wire::digest(0, name.as_bytes()) };
-                capacities.push(Capacity { name, gauge, servers: Vec::new() });
-                limit
-            };
-            let server_limit = capacity.map(|max_load| {
+            let server_limit = service.capacity(position).map(|max_load| {
                 add(format!("server {} of {}", server.name, service.steering.name), Gauge::Load(max_load))
             });
-            let site_limit = server.site.filter(|site| equipment[*site as usize].can_fill()).map(|site| {
-                *of_site[site as usize]
-                    .get_or_insert_with(|| add(format!("site {}", sites[site as usize].name), Gauge::Site(site)))
-            });
-            let limits = [server_limit, site_limit];
+            let limits = [server_limit, server.site.and_then(|site| of_site[site as usize])];
             if server.limits != limits {
                 service.edit().steering.servers[position].limits = limits;
-            }
-            for limit in limits.iter().flatten() {
-                capacities[limit.id as usize].servers.push((at, position));
             }
         }
     }

@@ -5,7 +5,7 @@ use input::{Place, Problems, Table, Value, printable, quote};
 use wire::Name;
 pub use wire::typed::domain;
 
-const MAX_LABEL_BYTES: usize = 255;
+pub(crate) const MAX_LABEL_BYTES: usize = 255;
 
 /// The entries of `[kind.NAME]`, as far as `limit`.
 pub fn entries(table: &mut Table, kind: &'static str, limit: usize, problems: &mut Problems) -> Vec<Value> {
@@ -21,11 +21,15 @@ pub fn entries(table: &mut Table, kind: &'static str, limit: usize, problems: &m
 /// The name of a site, class or server. It is shown in many places, so it must be plain to see.
 pub fn label(entry: &Value, kind: &str, problems: &mut Problems) -> String {
     let name = &*entry.key;
-    if name.is_empty() || name.len() > MAX_LABEL_BYTES || name.trim() != name || printable(name) != name {
+    if !is_label(name) {
         let rule = format!("use 1 to {MAX_LABEL_BYTES} visible characters, with no space at either end");
         problems.error(&entry.place, format!("{} cannot be a {kind}'s name; {rule}", quote(name)));
     }
     name.into()
+}
+
+pub(crate) fn is_label(name: &str) -> bool {
+    (1..=MAX_LABEL_BYTES).contains(&name.len()) && name.trim() == name && printable(name) == name
 }
 
 /// Whether a name is `domain`, or lies below it. Both must be as they are printed, so that every dot is between labels.

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use input::{Digest, Files, Place, Problems, Table, Value, parse_duration, quote};
 pub use reuse::{KnownServices, ServiceReader};
-use steer::{AllDown, Factors, Lane, MAX_ANSWERS, MAX_SERVERS, Server, Sticky, Target, View, Views};
+use steer::{AllDown, Factors, Lane, MAX_ANSWERS, MAX_SERVERS, Server, ServerId, Sticky, Target, View, Views};
 use wire::Name;
 use zone::{Catalog, Gives, Holding, MAX_NAME_SERVERS};
 
@@ -21,8 +21,8 @@ use crate::{Service, measure, names};
 
 const MAX_SERVICES: usize = 100_000;
 
-const MAX_WEIGHT: u32 = 1_000_000_000;
-const MAX_TIER: u32 = 1_000_000;
+pub const MAX_WEIGHT: u32 = 1_000_000_000;
+pub const MAX_TIER: u32 = 1_000_000;
 const MAX_FACTOR: f64 = 1e6;
 /// The alias into a subzone never changes, so it can be cached for longer than what it leads to.
 const VIA_TTL: u32 = 300;
@@ -145,14 +145,8 @@ impl ServiceDraft {
         gives(&self.steering.servers)
     }
 
-    /// A name server is checked at the address that the zones give it, where they do.
     fn watches_at_glue(&self, catalog: &Catalog) -> Vec<Vec<Watch>> {
-        let watches = |server: &Server| {
-            let glue =
-                if let Target::NameServer(host) = &server.target { catalog.address_of(host.wire()) } else { None };
-            self.terms.watches(&glue.map_or_else(|| server.target.clone(), Target::Address))
-        };
-        self.steering.servers.iter().map(watches).collect()
+        self.steering.servers.iter().map(|server| self.terms.watches(&checked_at(server, catalog))).collect()
     }
 
     /// Splits a service that has `via` in two: the alias that stands at its name, and the service itself under its name
@@ -174,7 +168,7 @@ impl ServiceDraft {
         self.digest = None;
         let server = Server {
             name: "via".into(),
-            digest: 0,
+            id: ServerId::of("via"),
             target: Target::Alias(self.steering.name.clone()),
             site: None,
             weight: 1,
@@ -193,6 +187,12 @@ impl ServiceDraft {
         let alias = Self::new(steering, terms, None, self.place.clone());
         Some(ViaParts { alias, moved: self })
     }
+}
+
+/// A name server is checked at the address that the zones give it, where they do.
+pub fn checked_at(server: &Server, catalog: &Catalog) -> Target {
+    let glue = if let Target::NameServer(host) = &server.target { catalog.address_of(host.wire()) } else { None };
+    glue.map_or_else(|| server.target.clone(), Target::Address)
 }
 
 fn gives(servers: &[Server]) -> Gives {
@@ -368,10 +368,10 @@ fn server(entry: Value, sites: &Sites, problems: &mut Problems) -> Option<(Serve
     let tier = table.take("tier").and_then(|value| value.integer(0..=MAX_TIER, problems));
     let capacity = table.take("capacity").and_then(|value| load_capacity(&value, problems));
     table.finish(&subject, problems);
-    let digest = wire::digest(0, name.as_bytes());
+    let id = ServerId::of(&name);
     let weight = weight.unwrap_or(1);
     let tier = tier.unwrap_or(1);
-    Some((Server { name, digest, target: target?, site, weight, tier, limits: [None; 2] }, capacity))
+    Some((Server { name, id, target: target?, site, weight, tier, limits: [None; 2] }, capacity))
 }
 
 fn address(value: &Value, problems: &mut Problems) -> Option<Target> {

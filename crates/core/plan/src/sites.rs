@@ -49,7 +49,7 @@ pub struct Equipment {
 }
 
 impl Equipment {
-    pub(crate) fn can_fill(&self) -> bool {
+    pub fn can_fill(&self) -> bool {
         self.capacity.is_some() || self.link.is_some() && !self.switches.is_empty()
     }
 }

@@ -95,8 +95,12 @@ impl Tenures {
 
 /// The value of the longest domain that holds `name`.
 pub fn closest<'a, T>(domains: &'a BTreeMap<String, T>, name: &str) -> Option<&'a T> {
-    let mut enclosing = std::iter::successors(Some(name), |name| Some(name.split_once('.')?.1));
-    enclosing.find_map(|domain| domains.get(domain))
+    enclosing(name).find_map(|domain| domains.get(domain))
+}
+
+/// The domains that hold `name`, the longest first.
+pub fn enclosing(name: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(name), |name| Some(name.split_once('.')?.1))
 }
 
 impl Tenure {

@@ -59,7 +59,7 @@ impl Draw {
     ) {
         let time = |at: u32| {
             let server = &service.servers[at as usize];
-            -(1.0 - network.fraction(server.digest)).ln() / f64::from(server.weight)
+            -(1.0 - network.fraction(server.id.0)).ln() / f64::from(server.weight)
         };
         while self.chosen.len() < service.answers {
             let left = groups

@@ -26,7 +26,8 @@ pub use latency::LatencySource;
 pub use lineup::{Condition, Lineup, Standing};
 pub use measured::{Figure, Latencies, Measured, Network, PinRecord, Pins, Record, RoundTrip, Seconds, SiteFigures};
 pub use model::{
-    AllDown, Class, Factors, Lane, Limit, Measuring, Probing, Server, Service, Site, SiteId, Sticky, Target, Topology,
+    AllDown, Class, Factors, Lane, Limit, Measuring, Probing, Server, ServerId, Service, Site, SiteId, Sticky, Target,
+    Topology,
 };
 pub use score::Score;
 pub use shed::{Reading, Shedder};

@@ -111,7 +111,17 @@ impl Lineup {
             let server = &service.servers[at as usize];
             lineup.add(at, server, score(server, &conditions[at as usize]));
         }
+        lineup.shrink_to_fit();
         lineup
+    }
+
+    /// A list has room for four once it has one item, and a node holds a lineup for each service.
+    fn shrink_to_fit(&mut self) {
+        self.tiers.shrink_to_fit();
+        for groups in &mut self.lanes {
+            groups.shrink_to_fit();
+            groups.iter_mut().for_each(|group| group.members.shrink_to_fit());
+        }
     }
 
     /// The Tier step: first for all servers together, then for each lane that needs higher tiers than that gives.

@@ -11,6 +11,20 @@ use crate::Client;
 
 pub type SiteId = u32;
 
+/// Names a server within its service. It is a hash of the server's name, and so is the same in every plan, on every
+/// node and in every release. Pins, sticky draws, drains and counts of answers go by it, and not by a position.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ServerId(pub(crate) u64);
+
+impl ServerId {
+    /// No ID sorts before this one.
+    pub const FIRST: Self = Self(0);
+
+    pub fn of(name: &str) -> Self {
+        Self(wire::digest(0, name.as_bytes()))
+    }
+}
+
 /// What all services share: where servers and clients are.
 pub struct Topology {
     pub sites: Vec<Site>,
@@ -180,8 +194,7 @@ impl Default for Factors {
 #[derive(Clone, PartialEq)]
 pub struct Server {
     pub name: String,
-    /// A hash of the server's name. Pins and sticky draws go by it, so they outlive a change of position.
-    pub digest: u64,
+    pub id: ServerId,
     pub target: Target,
     pub site: Option<SiteId>,
     /// The server's share of the draw, which is at least 1.

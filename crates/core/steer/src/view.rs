@@ -23,18 +23,42 @@ pub struct Client {
     pub subnet: Option<ClientSubnet>,
 }
 
-/// Maps an address to a profile that stands for all those alike. It is empty if the service ignores the client.
+/// Maps an address to a profile that stands for all those alike.
 #[derive(Clone, Default)]
-pub struct View(Option<Arc<ClientView>>);
+pub struct View(Ranges);
+
+#[derive(Clone, Default)]
+enum Ranges {
+    /// The service ignores the client.
+    #[default]
+    None,
+    Merged(Arc<ClientView>),
+    /// The topology's own tables. That is right for any service, but the scopes may be narrower than they need be.
+    Unmerged,
+}
 
 /// Two views are equal if they share one table. Tables can be large, so their contents are not compared.
 impl PartialEq for View {
     fn eq(&self, other: &Self) -> bool {
-        self.0.as_ref().map(Arc::as_ptr) == other.0.as_ref().map(Arc::as_ptr)
+        match (&self.0, &other.0) {
+            (Ranges::Merged(own), Ranges::Merged(others)) => Arc::ptr_eq(own, others),
+            (Ranges::None, Ranges::None) | (Ranges::Unmerged, Ranges::Unmerged) => true,
+            _ => false,
+        }
     }
 }
 
 impl View {
+    /// The view for `new`, given that this is the view of `old`. No table is made, since that costs as much as the table
+    /// of all clients.
+    pub fn after_change(&self, old: &Service, new: &Service, lane: Lane) -> Self {
+        match Contest::of(new, lane) {
+            contest if contest.sites.is_empty() => Self(Ranges::None),
+            contest if contest == Contest::of(old, lane) => self.clone(),
+            _ => Self(Ranges::Unmerged),
+        }
+    }
+
     /// The profile to steer by, and the scope to return. `contested` is from the service's lineup.
     #[inline]
     pub(crate) fn locate(
@@ -44,8 +68,13 @@ impl View {
         source: IpAddr,
         subnet: Option<IpAddr>,
     ) -> (Profile, u8) {
+        let clients = &topology.clients;
         match &self.0 {
-            Some(view) if contested => view.locate(&topology.clients, source, subnet),
+            Ranges::Merged(view) if contested => view.locate(clients, source, subnet),
+            Ranges::Unmerged if contested => {
+                let (profile, scope) = subnet.map_or((None, 0), |address| clients.extent(address));
+                (profile.unwrap_or_else(|| clients.profile_of(source)), scope)
+            }
             _ => (Profile::default(), 0),
         }
     }
@@ -57,7 +86,6 @@ pub struct Views<'a> {
     by_contest: HashMap<Contest, View>,
     by_effects: HashMap<Vec<ClassEffect>, View>,
     ranges: usize,
-    unmerged: Option<View>,
 }
 
 /// The sites between which a service may ever have to choose.
@@ -77,26 +105,21 @@ struct ClassEffect {
 
 impl<'a> Views<'a> {
     pub fn new(topology: &'a Topology) -> Self {
-        Self { topology, by_contest: HashMap::new(), by_effects: HashMap::new(), ranges: 0, unmerged: None }
+        Self { topology, by_contest: HashMap::new(), by_effects: HashMap::new(), ranges: 0 }
     }
 
     pub fn of(&mut self, service: &Service, lane: Lane) -> View {
         let contest = Contest::of(service, lane);
         if contest.sites.is_empty() {
-            return View(None);
+            return View(Ranges::None);
         }
         if let Some(view) = self.by_contest.get(&contest) {
             return view.clone();
         }
-        let view = if self.ranges > MAX_RANGES { self.unmerged() } else { self.merged(contest.effects(self.topology)) };
+        let view =
+            if self.ranges > MAX_RANGES { View(Ranges::Unmerged) } else { self.merged(contest.effects(self.topology)) };
         self.by_contest.insert(contest, view.clone());
         view
-    }
-
-    fn unmerged(&mut self) -> View {
-        let clients = &self.topology.clients;
-        let all_apart = (0..clients.matches.len() as u32).map(|id| Treatment { stand_in: id, goes_by_location: true });
-        self.unmerged.get_or_insert_with(|| View(Some(clients.view(all_apart.collect())))).clone()
     }
 
     fn merged(&mut self, effects: Vec<ClassEffect>) -> View {
@@ -121,12 +144,12 @@ impl<'a> Views<'a> {
             })
             .collect();
         if first_alike.len() == 1 && !treatments.iter().any(|treatment| treatment.goes_by_location) {
-            return View(None);
+            return View(Ranges::None);
         }
         self.ranges += treatments.len();
         let view = clients.view(treatments);
         self.ranges += view.ranges();
-        View(Some(view))
+        View(Ranges::Merged(view))
     }
 }
 

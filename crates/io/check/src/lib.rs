@@ -9,9 +9,12 @@ mod http;
 mod lookup;
 mod monitor;
 pub mod page;
+mod patience;
+mod pool;
 mod prometheus;
 pub mod route;
+mod schedule;
 mod snmp;
 
 pub use attempt::UNREADABLE_LOAD;
-pub use monitor::{Assignment, Monitor};
+pub use monitor::{Assignment, Monitor, SiteMonitor};

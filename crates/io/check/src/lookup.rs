@@ -5,14 +5,17 @@
 //! itself, shows which it is.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::pin::pin;
 
 use dns_lookup::LookupErrorKind;
 use net::tcp;
 use plan::Check;
 use tokio::task::spawn_blocking;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use crate::patience::Resources;
+use crate::pool::{Claim, Permit};
 
 /// No such name can exist (RFC 6761, section 6.4).
 const ABSENT_NAME: &str = "waypost-check.invalid.";
@@ -26,9 +29,15 @@ pub enum LookupFault {
     OfResolver,
 }
 
+/// A lookup cannot be cancelled, and one of a dead name holds its thread for many seconds. So checks take turns. This
+/// gives up after the check's timeout.
+pub async fn wait_for_turn(check: &Check, claim: Claim) -> Option<Permit> {
+    timeout(check.timeout, Resources::of_process().lookups.take(Claim { units: 1, ..claim })).await.ok()
+}
+
 /// The server's addresses that the check may be sent to.
-pub async fn addresses(check: &Check, deadline: Instant) -> Result<Vec<SocketAddr>, LookupFault> {
-    let mut lookup = pin!(look_up(check, deadline));
+pub async fn addresses(check: &Check, turn: Permit, deadline: Instant) -> Result<Vec<SocketAddr>, LookupFault> {
+    let mut lookup = pin!(look_up(check, turn, deadline));
     let mut resolver_test = None;
     let lookup = match timeout_at(deadline - check.timeout / 2, &mut lookup).await {
         Ok(lookup) => lookup,
@@ -57,12 +66,18 @@ enum Lookup {
     TimedOut,
 }
 
-async fn look_up(check: &Check, deadline: Instant) -> Lookup {
-    let host = check.host();
-    let Ok(result) = timeout_at(deadline, tcp::addresses(&host, check.port, false)).await else {
-        return Lookup::TimedOut;
-    };
-    result.map_or_else(Lookup::Failed, Lookup::Found)
+async fn look_up(check: &Check, turn: Permit, deadline: Instant) -> Lookup {
+    let server = (check.host(), check.port);
+    let lookup = spawn_blocking(move || {
+        let _until_the_thread_is_free = turn;
+        server.to_socket_addrs()
+    });
+    match timeout_at(deadline, lookup).await {
+        Ok(Ok(Ok(found))) => Lookup::Found(found.collect()),
+        Ok(Ok(Err(error))) => Lookup::Failed(error),
+        Ok(Err(lost_thread)) => Lookup::Failed(lost_thread.into()),
+        Err(_elapsed) => Lookup::TimedOut,
+    }
 }
 
 async fn resolver_works(deadline: Instant) -> bool {

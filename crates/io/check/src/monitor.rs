@@ -1,6 +1,7 @@
 //! Repeats every check on its interval, and publishes the results.
 
 use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,33 +13,40 @@ use net::tls::{Connector, SetupError, Trust};
 use net::{Clock, Supervisor, Thread};
 use plan::Check;
 use protocol::{CheckResult, Outcome, Signal};
-use tokio::sync::Semaphore;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
 use crate::attempt::{Finding, Memory, attempt};
+use crate::patience::{KeptSocket, Patience, Report, Resources};
+use crate::pool::{Claim, Party};
+use crate::schedule::{FirstRound, Schedule};
 
-/// Each attempt holds a socket. Further checks wait for a turn, and their timeout starts when they get one.
-const MAX_AT_ONCE: usize = 4096;
-/// First results are wanted soon, but not as one burst.
-const FIRST_ROUND_GAP: Duration = Duration::from_micros(250);
-/// The multiples of this fall evenly over an interval, however many there are.
-const GOLDEN_RATIO: f64 = 0.618_033_988_749_895;
+/// An attempt that has given no result is made again after this long, if its next beat is further off.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub struct Monitor {
     outbox: Outbox,
     thread: Thread,
     running: HashMap<Arc<Check>, Task>,
-    permits: Arc<Semaphore>,
     /// How many checks have been started, which gives each its own phase.
     started: u32,
 }
 
-/// A check, and the local addresses that it leaves from. For a family that has none, any address will do.
-#[derive(Clone)]
+/// What a monitor is to do about one check.
 pub struct Assignment {
     pub check: Arc<Check>,
-    pub sources: Arc<[IpAddr]>,
+    /// The local addresses that the check leaves from, or nothing if it is not to be made. For a family that has no
+    /// address here, any will do.
+    pub sources: Option<Arc<[IpAddr]>>,
+    /// A number for the customer whose check it is, unless it is the operator's. No customer can take all the sockets.
+    pub customer: Option<u64>,
+}
+
+/// A probe's monitor, which checks the servers at its own sites.
+pub struct SiteMonitor {
+    pub monitor: Monitor,
+    /// Each of those sites, with the local addresses by which packets leave through it.
+    pub sources: HashMap<Arc<str>, Arc<[IpAddr]>>,
 }
 
 struct Task {
@@ -56,38 +64,41 @@ impl Monitor {
     /// Checks run on a thread of their own. `outbox` may start its sender there.
     pub fn start(outbox: impl FnOnce(&Thread) -> Outbox) -> io::Result<Self> {
         let thread = Thread::start("checks")?;
-        let permits = Arc::new(Semaphore::new(MAX_AT_ONCE));
-        Ok(Self { outbox: outbox(&thread), thread, running: HashMap::new(), permits, started: 0 })
+        Ok(Self { outbox: outbox(&thread), thread, running: HashMap::new(), started: 0 })
     }
 
-    /// Runs these checks and no others. One that is listed again runs once, from the sources of its first listing. Those
-    /// already running keep their rhythm.
-    pub fn run(&mut self, assignments: impl Iterator<Item = Assignment>) {
-        let mut wanted = HashMap::new();
-        for Assignment { check, sources } in assignments {
-            wanted.entry(check).or_insert(sources);
-        }
-        self.running.retain(|check, task| wanted.get(check) == Some(&task.sources));
+    /// Starts and stops the checks that are listed, and leaves all others alone. One that is running already, from the
+    /// same sources, keeps its rhythm.
+    pub fn assign(&mut self, assignments: &[Assignment]) {
         let mut connectors: HashMap<&Trust, Result<Connector, SetupError>> = HashMap::new();
-        let mut first = Instant::now();
-        for (check, sources) in &wanted {
-            if self.running.contains_key(check) {
+        let first_round =
+            FirstRound::new(Instant::now(), assignments.iter().filter(|one| one.sources.is_some()).count());
+        let mut place = 0;
+        for Assignment { check, sources, customer } in assignments {
+            let Some(sources) = sources else {
+                self.running.remove(check);
+                continue;
+            };
+            if self.running.get(check).is_some_and(|task| task.sources == *sources) {
                 continue;
             }
             let trust = check.test.http().and_then(|http| http.tls.as_ref());
             let tls = trust.map(|trust| connectors.entry(trust).or_insert_with(|| Connector::new(trust, ALPN)).clone());
-            let repeated = RepeatedCheck {
+            let repeated = Box::new(RepeatedCheck {
                 check: check.clone(),
                 sources: sources.clone(),
+                customer: *customer,
                 tls: tls.transpose(),
-                schedule: Schedule::new(first, check.every, self.started),
-                permits: self.permits.clone(),
+                schedule: Schedule::new(first_round.start_of(place, check.every), check.every, self.started),
                 outbox: self.outbox.clone(),
-            };
+                memory: Memory::default(),
+                patience: Patience::default(),
+                kept_socket: None,
+            });
             let task = self.thread.runtime.spawn(Supervisor::of_process().clone().watch("checks", repeated.run()));
             self.running.insert(check.clone(), Task { handle: task.abort_handle(), sources: sources.clone() });
             self.started = self.started.wrapping_add(1);
-            first += FIRST_ROUND_GAP;
+            place += 1;
         }
     }
 }
@@ -96,82 +107,71 @@ impl Monitor {
 struct RepeatedCheck {
     check: Arc<Check>,
     sources: Arc<[IpAddr]>,
+    customer: Option<u64>,
     /// A check whose TLS cannot be set up reports that in place of each attempt.
     tls: Result<Option<Connector>, SetupError>,
     schedule: Schedule,
-    permits: Arc<Semaphore>,
     outbox: Outbox,
+    memory: Memory,
+    patience: Patience,
+    /// This is held while `memory` has a socket open.
+    kept_socket: Option<Box<KeptSocket>>,
 }
 
 impl RepeatedCheck {
-    async fn run(self) {
-        let mut next = self.schedule.first;
-        let mut memory = Memory::default();
+    async fn run(mut self: Box<Self>) {
+        let mut next = self.schedule.first();
         loop {
             sleep_until(next).await;
-            let permit = self.permits.acquire().await;
-            let start = Instant::now();
-            let Finding { outcome, figure } = match &self.tls {
-                // The attempt is boxed, so that a check between attempts holds no room for one.
-                Ok(tls) => Box::pin(attempt(&self.check, &self.sources, tls.as_ref(), &mut memory)).await,
-                Err(why) => Outcome::Unknown(why.to_string()).into(),
-            };
-            drop(permit);
-            let result = CheckResult {
-                check: self.check.clone(),
-                at: Clock::SYSTEM.now(),
-                took: start.elapsed(),
-                outcome,
-                figure,
-            };
+            // The attempt is boxed, so that a check between attempts holds no room for one.
+            next = Box::pin(self.attempt_and_publish()).await;
+        }
+    }
+
+    /// Returns the time of the next attempt.
+    async fn attempt_and_publish(&mut self) -> Instant {
+        let Some(Report { finding: Finding { outcome, figure }, took, results }) = self.attempt().await else {
+            let now = Instant::now();
+            return self.schedule.after(now).min(now + RETRY_AFTER);
+        };
+        let result = CheckResult { check: self.check.clone(), at: Clock::SYSTEM.now(), took, outcome, figure };
+        for result in std::iter::repeat_n(result, results as usize) {
             self.outbox.send(Signal::Check(result)).await;
-            next = self.schedule.after(Instant::now());
         }
-    }
-}
-
-/// A first attempt, then a steady beat whose phase spreads the checks over their interval.
-struct Schedule {
-    first: Instant,
-    second: Instant,
-    every: Duration,
-}
-
-impl Schedule {
-    fn new(first: Instant, every: Duration, ordinal: u32) -> Self {
-        let phase = (0.5 + f64::from(ordinal) * GOLDEN_RATIO).fract();
-        Self { first, second: first + every.mul_f64(0.5 + phase), every }
+        self.schedule.after(Instant::now())
     }
 
-    /// The next beat. Those that a slow attempt overran are skipped, so attempts never overlap or bunch.
-    fn after(&self, now: Instant) -> Instant {
-        let Some(late) = now.checked_duration_since(self.second) else { return self.second };
-        now + self.every - Duration::from_nanos((late.as_nanos() % self.every.as_nanos()) as u64)
-    }
-}
+    async fn attempt(&mut self) -> Option<Report> {
+        let tls = match &self.tls {
+            Ok(tls) => tls.as_ref(),
+            Err(why) => {
+                let finding = Outcome::Unknown(why.to_string()).into();
+                return Some(Report { finding, took: Duration::ZERO, results: 1 });
+            }
+        };
+        let resources = Resources::of_process();
+        let claim = self.claim();
+        let attempt = Box::pin(attempt(&self.check, &self.sources, tls, claim, &mut self.memory));
+        let report = self.patience.run(&self.check, resources, claim, attempt).await;
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const EVERY: Duration = Duration::from_secs(10);
-
-    #[test]
-    fn checks_that_start_together_spread_over_their_interval() {
-        let start = Instant::now();
-        let mut per_second = [0; 10];
-        for ordinal in 0..1000 {
-            let beat = Schedule::new(start, EVERY, ordinal).after(start + 3 * EVERY);
-            per_second[(beat - start).as_secs() as usize % 10] += 1;
+        if !self.memory.has_open_socket() {
+            self.kept_socket = None;
+        } else if self.kept_socket.is_none() {
+            self.kept_socket = resources.keep_socket(claim).map(Box::new);
+            if self.kept_socket.is_none() {
+                self.memory.close_socket();
+            }
         }
-        assert!(per_second.iter().all(|count| (95..=105).contains(count)), "{per_second:?}");
+        report
     }
 
-    #[test]
-    fn a_slow_attempt_skips_beats_and_keeps_its_phase() {
-        let start = Instant::now();
-        let schedule = Schedule::new(start, EVERY, 0);
-        assert_eq!(schedule.after(start), start + EVERY);
-        assert_eq!(schedule.after(start + Duration::from_secs(34)), start + 4 * EVERY);
+    fn claim(&self) -> Claim {
+        let mut server = DefaultHasher::new();
+        (&self.check.target, self.check.port).hash(&mut server);
+        Claim {
+            party: Party { customer: self.customer, is_slow: self.patience.is_slow() },
+            server: server.finish(),
+            units: self.memory.sockets_needed(),
+        }
     }
 }

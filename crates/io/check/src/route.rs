@@ -25,6 +25,8 @@ pub enum LocalFault {
     NoAddress(IpAddr),
     /// The server is known by its name, and the system's resolver answers nothing.
     NoResolver,
+    /// The server is known by its name, and other checks' lookups have not ended.
+    TooManyLookups,
 }
 
 impl fmt::Display for LocalFault {
@@ -37,6 +39,7 @@ impl fmt::Display for LocalFault {
             Self::NoRoute(to) => write!(f, "it has no {} route to the server", family(to)),
             Self::NoAddress(to) => write!(f, "it has no {} address that the server could reply to", family(to)),
             Self::NoResolver => f.write_str("its resolver does not answer"),
+            Self::TooManyLookups => f.write_str("too many of its lookups of names are unanswered"),
         }
     }
 }

@@ -27,6 +27,14 @@ struct Counters {
 }
 
 impl Memory {
+    pub fn has_client(&self) -> bool {
+        self.client.is_some()
+    }
+
+    pub fn drop_client(&mut self) {
+        self.client = None;
+    }
+
     /// An agent says nothing to a wrong community. So one that has never answered may be well, and other checks decide.
     pub fn silence(&mut self, agent: &Snmp, why: String) -> Outcome {
         if self.has_answered {

@@ -5,19 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::Bus;
-use check::{Assignment, Monitor};
+use check::{Assignment, Monitor, SiteMonitor};
 use listen::{Activity, Responder as _};
 use net::Spawner;
 use plan::Plan;
+use protocol::authority::Listing;
 use protocol::{CallError, Forwarded, Signal, Status};
 use tokio::sync::{mpsc, oneshot};
 use wire::Transport;
 
 use crate::answering::signing_behind::watch_for_signing;
-use crate::reports::{self, status};
+use crate::reports::status;
 use crate::sharing::pins::PinQueue;
 use crate::zones::Zones;
-use crate::{Responder, Steering, Stores};
+use crate::{CheckDuty, Responder, Steering, Stores};
 
 /// How many batches of signals are taken before answers are brought up to date, so that a site's failure is one swap.
 const MAX_BATCHES_AT_ONCE: usize = 1024;
@@ -66,6 +67,8 @@ pub struct Answering {
 pub struct Control {
     steering: Steering,
     answering: Option<Answering>,
+    /// Absent on a node that has no probe.
+    probe: Option<SiteMonitor>,
     /// Absent once the data folder has been let go.
     stores: Option<Stores>,
     bus: Bus,
@@ -82,6 +85,7 @@ impl Control {
         steering: Steering,
         stores: Stores,
         answering: Option<Answering>,
+        probe: Option<SiteMonitor>,
         bus: &Bus,
         tasks: &Spawner,
     ) -> (ControlHandle, oneshot::Receiver<()>) {
@@ -90,6 +94,7 @@ impl Control {
         let control = Self {
             steering,
             answering,
+            probe,
             stores: Some(stores),
             bus: bus.clone(),
             tasks: tasks.clone(),
@@ -109,19 +114,16 @@ impl Control {
         let (awaits_new_plan, served) = oneshot::channel();
         self.steering.reload(plan, self.bus.clock().now());
         self.awaits_new_plan = Some(awaits_new_plan);
-        // A plan that need not wait replaces the old one's checks without running beside them.
-        self.settle();
-        self.run_checks();
         served
     }
 
-    pub fn status(&mut self) -> Status {
+    pub fn status(&mut self, listing: Listing) -> Status {
         let serving = self.answering.as_ref().map(|answering| status::Serving {
             addresses: &answering.addresses,
             activity: &answering.activity,
             zones: &answering.zones,
         });
-        status::status(self.steering.view(), serving)
+        status::status(self.steering.view(), serving, listing)
     }
 
     /// The response to a query that another authority has passed on, if it gets one at once.
@@ -179,9 +181,7 @@ impl Control {
             stores.add(&mut output, &self.steering);
         }
         self.bus.signals().assign(output.tasks);
-        if output.coverage_changed {
-            self.run_checks();
-        }
+        self.assign_checks(&output.checks);
         if self.steering.health().awaited() == 0
             && let Some(waiter) = self.awaits_first_results.take()
         {
@@ -190,10 +190,8 @@ impl Control {
         if let Some(answering) = &self.answering {
             answering.pins_to_share.add(output.shared, &self.steering, &self.bus);
             // Before the first results, secondaries might be given a spare that is not needed.
-            if self.awaits_first_results.is_none() && self.steering.take_has_new_lineups() {
-                for offer in reports::offers(self.steering.view()) {
-                    answering.zones.offer(offer.zone, offer.records);
-                }
+            if self.awaits_first_results.is_none() {
+                self.steering.take_offers(|offer| answering.zones.offer(offer.zone, offer.records));
             }
         }
 
@@ -204,17 +202,26 @@ impl Control {
         }
     }
 
-    fn run_checks(&mut self) {
+    fn assign_checks(&mut self, duties: &[CheckDuty]) {
+        if duties.is_empty() {
+            return;
+        }
+        let assignment =
+            |duty: &CheckDuty, sources| Assignment { check: duty.check.clone(), sources, customer: duty.customer };
         if let Some(answering) = &mut self.answering {
-            let from_any_address =
-                |check: &Arc<plan::Check>| Assignment { check: check.clone(), sources: Arc::default() };
-            answering.monitor.run(self.steering.checks().map(from_any_address));
+            let from_any_address = |duty: &CheckDuty| assignment(duty, duty.is_uncovered.then(Arc::default));
+            answering.monitor.assign(&duties.iter().map(from_any_address).collect::<Vec<_>>());
+        }
+        if let Some(SiteMonitor { monitor, sources }) = &mut self.probe {
+            // A check that is wanted at several of the probe's sites is made once, from the first.
+            let from_its_site =
+                |duty: &CheckDuty| assignment(duty, duty.sites.iter().find_map(|site| sources.get(site)).cloned());
+            monitor.assign(&duties.iter().map(from_its_site).collect::<Vec<_>>());
         }
     }
 
     /// Starts what a plan that has just begun to be served needs.
     fn follow_plan(&mut self) {
-        self.run_checks();
         if self.answering.is_some() && self.steering.plan().forwards.iter().any(|forward| forward.has_services) {
             let generation = Arc::downgrade(self.steering.generation());
             self.tasks.spawn("watching of the servers behind", watch_for_signing(generation));

@@ -32,7 +32,8 @@ pub use role::{Authority, Setup, Unopened};
 pub use steering::drains::{DrainChange, DrainError, Drains};
 pub use steering::health::KnownHealth;
 pub use steering::replay::{Assumed, Assumptions, assumed};
-pub use steering::{Output, PinKind, SharedPin, Steering};
+pub use steering::services::Members;
+pub use steering::{CheckDuty, Output, PinKind, SharedPin, Steering};
 pub use storage::Stores;
 use storage::{journal, last_health};
 

@@ -6,7 +6,7 @@ use bus::Bus;
 use net::TaskGroup;
 use parking_lot::Mutex;
 use plan::Plan;
-use protocol::authority::GetSteeringStatus;
+use protocol::authority::{GetSteeringStatus, Listing};
 use protocol::{CallError, Status};
 
 use crate::reports::status::status;
@@ -15,8 +15,13 @@ use crate::{Drains, Steering};
 /// Lists a plan as it is written, with no health and no counts. The list is made once, and the plan is not kept.
 pub struct PlanStatus {
     bus: Bus,
-    listing: Arc<Mutex<Status>>,
+    listing: Arc<Mutex<Listings>>,
     _tasks: TaskGroup,
+}
+
+struct Listings {
+    all: Status,
+    counted: Status,
 }
 
 impl PlanStatus {
@@ -35,18 +40,23 @@ impl PlanStatus {
     }
 }
 
-async fn list(plan: Plan, bus: &Bus) -> Status {
+async fn list(plan: Plan, bus: &Bus) -> Listings {
     let now = bus.clock().now();
     net::blocking(move || {
         // One worker, so that each counter is there with its zero.
         let mut steering = Steering::new(plan, Drains::default(), 1, now);
         steering.stop_awaiting_checks();
-        steering.replace_drains(Drains::default());
-        status(steering.view(), None)
+        steering.settle(now);
+        let view = steering.view();
+        Listings { all: status(view, None, Listing::All), counted: status(view, None, Listing::Counted) }
     })
     .await
 }
 
-async fn answer(listing: Arc<Mutex<Status>>, _: GetSteeringStatus) -> Result<Status, CallError> {
-    Ok(listing.lock().clone())
+async fn answer(listings: Arc<Mutex<Listings>>, call: GetSteeringStatus) -> Result<Status, CallError> {
+    let listings = listings.lock();
+    Ok(match call {
+        GetSteeringStatus(Listing::All) => listings.all.clone(),
+        GetSteeringStatus(Listing::Counted) => listings.counted.clone(),
+    })
 }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use bus::{Bus, Outbox};
-use check::Monitor;
+use check::{Monitor, SiteMonitor};
 use listen::{Activity, Listeners, Sockets};
 use net::{Spawner, TaskGroup};
-use plan::{Batching, Plan};
-use protocol::Role;
+use plan::{Batching, MembersError, Plan};
+use protocol::{CallError, Role};
 use tokio::sync::oneshot;
+use wire::Name;
 
 use crate::answering::forward::Forwarder;
 use crate::answering::guard::Guard;
@@ -25,13 +26,18 @@ use crate::steering::drains::Store;
 use crate::steering::served_plan::FIRST_RESULT_WAIT;
 use crate::storage::last_health::LastHealth;
 use crate::zones::{self, TransferServer, Zones};
-use crate::{Config, KnownHealth, Steering, Stores, calls};
+use crate::{Config, KnownHealth, Members, Steering, Stores, calls};
+
+/// The authority's own results wait for nothing, but those that are ready at once go together, up to so many.
+const RESULTS_AT_ONCE: usize = 256;
 
 /// What the role needs of its node.
 pub struct Setup<'a> {
     pub plan: Plan,
     /// The states of the checks, from a process that this one takes over from.
     pub handed_over_health: Vec<KnownHealth>,
+    /// The monitor of the node's probe, if it has one. Steering gives it its checks.
+    pub probe: Option<SiteMonitor>,
     pub data_dir: &'a Path,
     pub bus: &'a Bus,
 }
@@ -117,20 +123,24 @@ impl Authority {
         self.zones.as_ref()
     }
 
-    /// Serves `plan` as soon as its new checks have results, and returns when it does. `taken` is called once results
-    /// for them can be sent.
-    pub async fn reload(&self, plan: Plan, taken: impl FnOnce()) {
+    /// Serves `plan` as soon as its new checks have results, and returns when it does.
+    pub async fn reload(&self, plan: Plan) {
         if let Some(zones) = &self.zones {
             zones.follow(&plan).await;
         }
         let served = self.control.run(|control| control.reload(plan)).await;
-        taken();
         // Either fails only if the control task has ended, which the node's status shows.
         if let Ok(served) = served
             && served.await.is_ok()
         {
             self.go_live().await;
         }
+    }
+
+    /// Gives one service other servers, with no new plan. They are in the answers when this returns, and the authority
+    /// and the node's probe start and stop their checks to match. The outer error says that the role has stopped.
+    pub async fn set_members(&self, service: Name, members: Members) -> Result<Result<(), MembersError>, CallError> {
+        self.control.run(move |control| control.steering().set_members(&service, members)).await
     }
 
     /// For when no other process answers on the node's sockets any more.
@@ -174,7 +184,7 @@ impl Authority {
 }
 
 async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyhow::Result<Started> {
-    let Setup { plan, handed_over_health, data_dir, bus } = setup;
+    let Setup { plan, handed_over_health, probe, data_dir, bus } = setup;
     let identity = bus.identity();
     let tasks = bus.supervisor().group();
     let sharing_tasks = bus.task_group();
@@ -222,7 +232,7 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
             pins_to_share,
         });
     }
-    let (control, first_results) = Control::start(steering, Stores::start(data_dir)?, answering, bus, &tasks);
+    let (control, first_results) = Control::start(steering, Stores::start(data_dir)?, answering, probe, bus, &tasks);
 
     let shards = ShardRouter::new(bus, &control);
     forwarder.set_shard_router(&shards);
@@ -265,7 +275,8 @@ async fn start_zones(
 /// The monitor makes the checks that no probe covers. Each result is published at once.
 fn start_monitor(bus: &Bus) -> std::io::Result<Monitor> {
     Monitor::start(|thread| {
-        let (outbox, sending) = Outbox::new(bus.clone(), Batching { size: 1, every: std::time::Duration::ZERO });
+        let (outbox, sending) =
+            Outbox::new(bus.clone(), Batching { size: RESULTS_AT_ONCE, every: std::time::Duration::ZERO });
         thread.runtime.spawn(bus.supervisor().clone().watch("results of checks", sending));
         outbox
     })

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bus::Bus;
 use net::{JobFaults, Spawner};
-use protocol::authority::GetSteeringStatus;
+use protocol::authority::{GetSteeringStatus, Listing};
 use protocol::edge::GetEdgeStatus;
 use protocol::history::GetBacklog;
 use protocol::node::{GetNetworkStatus, GetOwnStatus};
@@ -26,16 +26,16 @@ pub fn serve(bus: &Bus, tasks: &Spawner, reloads: SharedReloads, job_faults: Job
     let started = input::time_text(bus.clock().unix_seconds());
     let reporter = Arc::new(StatusReporter { bus: bus.clone(), started, reloads, job_faults });
     bus.serve(tasks, &reporter, async |reporter, GetOwnStatus { whole }| {
-        let status = reporter.own_status().await?;
+        let status = reporter.own_status(if whole { Listing::All } else { Listing::Counted }).await?;
         Ok(if whole { status } else { own_part(status) })
     });
     bus.serve(tasks, &reporter, async |reporter, GetNetworkStatus| reporter.network_status().await);
 }
 
 impl StatusReporter {
-    async fn own_status(&self) -> Result<Status, CallError> {
+    async fn own_status(&self, listing: Listing) -> Result<Status, CallError> {
         let bus = &self.bus;
-        let mut status = bus.call(GetSteeringStatus).await?;
+        let mut status = bus.call(GetSteeringStatus(listing)).await?;
         let of_authority = status.nodes.pop().unwrap_or_default();
         status.nodes.push(self.describe_node(of_authority).await);
         if bus.has_role(Role::Resolver) {
@@ -94,7 +94,7 @@ impl StatusReporter {
         let others =
             bus.roster().nearest_first(|node| node.name != bus.node_name() && !nearest_authority.contains(&node.name));
         let (own, mut of_authority, mut of_others) = tokio::join!(
-            self.own_status(),
+            self.own_status(Listing::All),
             bus.call_each(&nearest_authority, GetOwnStatus::WHOLE),
             bus.call_each(&others, GetOwnStatus::BRIEF),
         );

@@ -12,11 +12,10 @@ mod targets;
 
 use std::collections::HashMap;
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use bus::{Bus, Outbox};
-use check::{Assignment, Monitor};
+use check::{Monitor, SiteMonitor};
 pub use config::Config;
 pub use host::{Host, Sample};
 use latency::Prober;
@@ -24,7 +23,7 @@ use loss::Trainer;
 pub use methods::{RoundTrip, names as methods};
 use net::{TaskGroup, Thread};
 use path::Path;
-use plan::Plan;
+use plan::Batching;
 use protocol::{CallError, PageLoad, PageRequest, REPORT_EVERY, Signal, Task, TaskKind};
 pub use targets::{ProbeDecision, Targets};
 use tokio::sync::mpsc;
@@ -34,9 +33,6 @@ pub struct Sockets(Vec<(Arc<str>, Vec<icmp::Unstarted>)>);
 
 /// The running role. Dropping it stops it.
 pub struct Probe {
-    /// Each site that it measures from, with the local addresses by which packets leave through that site.
-    sources: HashMap<Arc<str>, Arc<[IpAddr]>>,
-    monitor: Monitor,
     _tasks: TaskGroup,
     _thread: Thread,
 }
@@ -48,32 +44,19 @@ impl Config {
 }
 
 impl Probe {
-    pub fn start(config: &Config, sockets: Sockets, plan: &Plan, bus: &Bus) -> io::Result<Self> {
+    /// Also returns the monitor of the probe's sites. The node's steering gives that its checks, since only steering
+    /// knows each service's present members.
+    pub fn start(config: &Config, sockets: Sockets, batching: Batching, bus: &Bus) -> io::Result<(Self, SiteMonitor)> {
         let thread = Thread::start("probe")?;
         let tasks = bus.supervisor().group_on(&thread.runtime);
-        let (outbox, sending) = Outbox::new(bus.clone(), plan.batching);
+        let (outbox, sending) = Outbox::new(bus.clone(), batching);
         tasks.spawn("the probe's signals", sending);
         let assigned = bus.signals().take_task_receiver(&tasks);
         tasks.spawn("the probe's measurements", measure(config.clone(), sockets, assigned, outbox.clone()));
         bus.serve(&tasks, &Arc::new(config.clone()), load_page);
         let sources = config.sites.iter().map(|(site, sources)| (site.clone(), sources[..].into())).collect();
-        let mut probe = Self { sources, monitor: Monitor::start(|_| outbox)?, _tasks: tasks, _thread: thread };
-        probe.check(probe.checks_of(plan));
-        Ok(probe)
-    }
-
-    /// The checks of this probe's sites.
-    pub fn checks_of(&self, plan: &Plan) -> Vec<Assignment> {
-        let assign = |(check, site): (&Arc<plan::Check>, Option<steer::SiteId>)| {
-            let sources = self.sources.get(plan.topology.sites[site? as usize].name.as_str())?;
-            Some(Assignment { check: check.clone(), sources: sources.clone() })
-        };
-        plan.checks().filter_map(assign).collect()
-    }
-
-    /// Runs these checks and no others.
-    pub fn check(&mut self, checks: Vec<Assignment>) {
-        self.monitor.run(checks.into_iter());
+        let monitor = SiteMonitor { monitor: Monitor::start(|_| outbox)?, sources };
+        Ok((Self { _tasks: tasks, _thread: thread }, monitor))
     }
 }
 

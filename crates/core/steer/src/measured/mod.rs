@@ -28,7 +28,7 @@ pub struct Measured {
     pub sites: Vec<SiteFigures>,
     /// The price of each limit, indexed by its ID. A network is shed if it loses fewer milliseconds than that by
     /// moving.
-    pub prices: Vec<f64>,
+    pub prices: Arc<[f64]>,
     clock: Arc<AtomicU32>,
 }
 

@@ -4,7 +4,7 @@
 //!
 //! ```text
 //! key:          a hash of the service, the lane and the client network; never 0
-//! server word:  24 bits of the server's digest | generation (8 bits) | when the pin ends (32 bits)
+//! server word:  24 bits of the server's ID | generation (8 bits) | when the pin ends (32 bits)
 //! times word:   when the pin was made (32 bits)                      | when it was last used (32 bits)
 //! ```
 //!
@@ -20,7 +20,7 @@ use crate::{Lane, Network, Record, Seconds, Server, Service, Sticky};
 /// The longest that a pin in use goes without its use being noted, in seconds.
 const MAX_RENEWAL_INTERVAL: u32 = 300;
 const WORDS_PER_PIN: usize = 2;
-/// The bits of a pin's `server` that hold its generation. The rest are from the server's digest.
+/// The bits of a pin's `server` that hold its generation. The rest are from the server's ID.
 const GENERATION_MASK: u32 = 0xff;
 
 /// A pin as it is stored and sent: its key, its server word and its times word.
@@ -86,17 +86,17 @@ impl PinRecord {
 }
 
 impl Server {
-    /// What a pin keeps of this server: the low half of its digest, with all the bits of the generation set.
+    /// What a pin keeps of this server: the low half of its ID, with all the bits of the generation set.
     #[inline]
     pub fn pin_mark(&self) -> u32 {
-        self.digest as u32 | GENERATION_MASK
+        self.id.0 as u32 | GENERATION_MASK
     }
 }
 
 /// A pin, unpacked.
 #[derive(Clone, Copy)]
 pub(crate) struct Pin {
-    /// 24 bits of the server's digest, above the generation.
+    /// 24 bits of the server's ID, above the generation.
     server: u32,
     made: Seconds,
     used: Seconds,
@@ -167,7 +167,7 @@ impl Pin {
     pub fn new(server: &Server, now: Seconds, replaced: Option<Self>) -> Self {
         let generation = replaced.map_or(1, |old| ((old.server & GENERATION_MASK) + 1).min(GENERATION_MASK));
         let made = replaced.map_or(now, |old| now.max(old.made.saturating_add(1)));
-        Self { server: server.digest as u32 & !GENERATION_MASK | generation, made, used: made }
+        Self { server: server.id.0 as u32 & !GENERATION_MASK | generation, made, used: made }
     }
 
     #[inline]

@@ -14,7 +14,7 @@ use super::{is_unroutable, source_for};
 /// How long one attempt has to itself before the next starts beside it (section 5).
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 /// Each attempt holds a socket, and a name can have hundreds of addresses.
-const MAX_ATTEMPTS: usize = 16;
+pub const MAX_ATTEMPTS: usize = 16;
 
 /// The first connection that succeeds. The caller sets the time limit.
 ///

@@ -5,7 +5,7 @@ mod happy_eyeballs;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-pub use happy_eyeballs::connect_to_any;
+pub use happy_eyeballs::{MAX_ATTEMPTS, connect_to_any};
 use tokio::net::TcpStream;
 
 /// Connects to a host by its name or address. If a name has several addresses, a silent one delays no other.

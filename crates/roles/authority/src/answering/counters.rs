@@ -18,6 +18,11 @@ impl Counter {
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
+
+    /// For a counter that its worker has done with.
+    pub fn reset(&self) {
+        self.0.store(0, Relaxed);
+    }
 }
 
 /// What became of one message.

@@ -1,5 +1,6 @@
 //! What the workers' answer path is made of, beside the [`Responder`](crate::Responder) that runs it.
 
+pub mod answer_counts;
 pub mod counters;
 mod exchange;
 pub mod forward;

@@ -18,7 +18,7 @@ use crate::answering::forward::{ClientQuery, Forwarder};
 use crate::answering::guard::{Admission, Arrival, Guard};
 use crate::answering::observations::{LocalPin, ObservationSender, ServiceQuery};
 use crate::answering::shards::Home;
-use crate::answering::snapshot::{ChoiceInputs, Snapshot};
+use crate::answering::snapshot::Snapshot;
 
 /// Short, so that resolvers soon go back to all of a zone's servers when a group is lost.
 const SHARD_TTL: u32 = 300;
@@ -288,12 +288,12 @@ impl Services for ServiceChooser<'_> {
 
     #[inline]
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
-        let id = id as usize;
         let lane = Lane::of(rtype)?;
-        let Snapshot { generation, lineups, measured, probing, sharding } = self.snapshot;
-        let service = &generation.plan.services[id];
+        let Snapshot { generation, services, measured, probing, sharding } = self.snapshot;
+        let served = services.get(id as usize);
+        let service = &*served.service;
         let Workspace { worker, chooser, observations, records } = &mut *self.workspace;
-        let question = ChoiceInputs { plan: &generation.plan, lineups, measured }.question(id, lane, self.client);
+        let question = served.question(&generation.plan, measured, lane, self.client);
         let steer::Choice { servers: chosen, scope, pin } = chooser.choose::<false>(&question);
         let home = match sharding {
             Some(sharding) if service.steering.sticky.is_some() || question.lineup.is_contested(lane) => {
@@ -321,11 +321,11 @@ impl Services for ServiceChooser<'_> {
             self.negative_ttl = service.steering.ttl;
         }
         if is_ours {
-            chosen.iter().for_each(|&server| generation.count_answer(*worker, id, server as usize));
+            chosen.iter().for_each(|&server| served.counts.answers[server as usize].add_one(*worker));
         }
         // A query is billed where it came in, whoever answers it.
         if !self.is_delegate {
-            generation.count_answer(*worker, id, service.steering.servers.len());
+            served.counts.queries.add_one(*worker);
         }
         record_set(&service.steering, lane, chosen, records)
     }

@@ -5,20 +5,27 @@ use std::collections::BTreeSet;
 use protocol::{DrainReport, DrainRule};
 
 use super::View;
-use super::status::server_statuses;
+use super::status::ServerStatuses;
 use crate::steering::drains::{self, DrainChange};
 use crate::steering::lineups::emptied_lane;
 
 /// Reports on the servers that `rule` names, once the change is in force. The warnings are sorted.
 pub fn drain_report(view: View<'_>, rule: &DrainRule, change: DrainChange) -> DrainReport {
-    let servers = server_statuses(view, drains::named(rule, view.plan));
+    let mut named: Vec<_> = drains::named(rule, view).collect();
+    named.sort_by_key(|(id, _)| view.services.position(*id));
+    let mut servers = Vec::new();
+    for of_one_service in named.chunk_by(|(one, _), (other, _)| one == other) {
+        let (id, _) = of_one_service[0];
+        let statuses = ServerStatuses::new(view, view.lineups.of(id));
+        servers.extend(of_one_service.iter().map(|(_, server)| statuses.of(*server)));
+    }
     let mut warnings = BTreeSet::new();
-    for (position, status) in drains::named(rule, view.plan).zip(&servers) {
-        let lineup = view.lineups.of(position.service);
+    for ((id, server), status) in named.iter().zip(&servers) {
+        let lineup = &view.lineups.of(*id).lineup;
         let service = &status.service;
         if lineup.running().next().is_none() {
             warnings.insert(format!("service `{service}` has no server left, so its answers are empty"));
-        } else if let Some(lane) = emptied_lane(&view.plan.services[position.service], lineup) {
+        } else if let Some(lane) = emptied_lane(server.service, lineup) {
             warnings.insert(format!("service `{service}` has no {} record left in the tiers in use", lane.rtype()));
         } else if lineup.all_down {
             warnings.insert(format!("service `{service}` has only servers that are down left, and answers with those"));

@@ -10,7 +10,7 @@ use wire::{ClientSubnet, MAX_TCP_LEN, Name, Rtype};
 use zone::Holding;
 
 use super::{View, zone_search};
-use crate::steering::servers;
+use crate::steering::servers::servers_of;
 
 /// How many times a chain is followed into another zone, as a resolver would.
 const MAX_ZONES: usize = 4;
@@ -100,12 +100,12 @@ pub fn explain(
     let mut next_name = Some(name.clone());
     for _ in 0..MAX_ZONES {
         let Some(name) = next_name.take() else { break };
-        zone_search::search(view.plan, &name, rtype, &mut scratch, |service, lane| {
+        zone_search::search(view, &name, rtype, &mut scratch, |service, lane| {
             let default_source = if is_public && lane != Lane::Delegation { UNKNOWN_RESOLVER } else { client };
             let source = resolver.unwrap_or(default_source);
             let question = view.question(service, lane, Client { source, subnet });
-            let standings: Vec<_> = servers::positions_in(view.plan, service)
-                .map(|position| view.facts.assess(view.plan, position))
+            let standings: Vec<_> = servers_of(&view.service(service).service)
+                .map(|server| view.facts.assess(view.plan, server))
                 .map(|assessment| (assessment.standing, assessment.cause))
                 .collect();
             let case = Case { question, standings: &standings, limits: &|id| describe_capacity(view, id) };

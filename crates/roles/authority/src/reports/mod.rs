@@ -13,23 +13,27 @@ use std::time::SystemTime;
 use plan::Plan;
 use steer::{Client, Lane, Measured, Question};
 
-use crate::answering::snapshot::ChoiceInputs;
+use crate::answering::snapshot::ServedService;
 use crate::steering::lineups::Lineups;
 use crate::steering::probes::Probes;
 use crate::steering::served_plan::ServedPlan;
 use crate::steering::servers::ServerFacts;
+use crate::steering::service_index::ServiceIndex;
+use crate::steering::services::Services;
 use crate::steering::shedding::Shedding;
 use crate::steering::workers::Workers;
 pub use drains::{drain_report, warn_if_never_drained};
 pub use explain::{ExplainCause, ExplainError, explain};
 pub use preview::preview;
-pub use secondaries::offers;
+pub use secondaries::{Offer, Offers};
 
 /// The parts of a [`Steering`](crate::Steering), borrowed for reading.
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     pub plan: &'a Plan,
     pub served: &'a ServedPlan,
+    pub services: &'a Services,
+    pub index: &'a ServiceIndex,
     pub facts: &'a ServerFacts,
     pub lineups: &'a Lineups,
     pub probes: &'a Probes,
@@ -41,9 +45,13 @@ pub struct View<'a> {
 }
 
 impl<'a> View<'a> {
+    /// The service at a position in the plan, with its present members.
+    fn service(self, position: usize) -> &'a ServedService {
+        self.lineups.table().get(position)
+    }
+
     /// What a worker would put to its chooser.
     fn question(self, service: usize, lane: Lane, client: Client) -> Question<'a> {
-        let inputs = ChoiceInputs { plan: self.plan, lineups: self.lineups.all(), measured: self.measured };
-        inputs.question(service, lane, client)
+        self.service(service).question(self.plan, self.measured, lane, client)
     }
 }

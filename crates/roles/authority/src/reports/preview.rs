@@ -74,9 +74,9 @@ impl Previewer<'_> {
         let client = Client { source: asked.source, subnet };
         let mut aliases = aliases.iter();
         let mut found = None;
-        zone_search::search(self.view.plan, &name, Rtype(asked.rtype), &mut self.scratch, |service, lane| {
+        zone_search::search(self.view, &name, Rtype(asked.rtype), &mut self.scratch, |service, lane| {
             // The search asks each service for every kind of record that could answer, also kinds that it has none of.
-            if found.is_some() || !self.view.plan.services[service].lanes[lane as usize] {
+            if found.is_some() || !self.view.service(service).service.lanes[lane as usize] {
                 return Vec::new();
             }
             if let Some(alias) = aliases.next() {

@@ -1,13 +1,21 @@
 //! What an ordinary secondary is given for a service, which it cannot steer: every server that is in the running.
 
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-use plan::MaintainedZone;
+use plan::{MaintainedZone, Plan};
 use steer::{Server, Target};
-use wire::Rtype;
+use wire::{Name, Rtype};
 use zone::{Gives, Record};
 
 use super::View;
+use crate::steering::services::ServiceId;
+use crate::steering::time::age;
+
+/// An offer has all of a zone's services. So after one, changes are gathered for this long for each of those: no time
+/// to speak of for most zones, and a second for one with 50,000.
+const PAUSE_PER_SERVICE: Duration = Duration::from_micros(20);
 
 /// The records that stand for one zone's services in transfers.
 pub struct Offer<'a> {
@@ -15,25 +23,53 @@ pub struct Offer<'a> {
     pub records: Vec<Record>,
 }
 
-/// An offer for each zone that has both services and secondaries, in the order of the zones' names.
-pub fn offers(view: View<'_>) -> Vec<Offer<'_>> {
-    let mut zones: Vec<_> = view
-        .plan
-        .maintained
-        .iter()
-        .filter(|(_, zone)| zone.maintenance.has_secondaries() && !zone.services.is_empty())
-        .collect();
-    zones.sort_by_key(|(name, _)| *name);
-    zones.into_iter().map(|(_, zone)| Offer { zone, records: service_records(view, zone) }).collect()
+/// Decides which zones are due a new offer.
+#[derive(Default)]
+pub struct Offers {
+    /// Each zone that has both services and secondaries, with the time of its last offer under this plan.
+    last: HashMap<Name, Option<SystemTime>>,
+    /// The zones in which a lineup has changed since that.
+    due: BTreeSet<Name>,
+}
+
+impl Offers {
+    /// For when a plan begins to be served. An offer holds only for the zone as one plan has it.
+    pub fn follow(&mut self, plan: &Plan) {
+        let zones = plan.maintained.iter();
+        let offered = zones.filter(|(_, zone)| zone.maintenance.has_secondaries() && !zone.services.is_empty());
+        self.due = offered.map(|(name, _)| name.clone()).collect();
+        self.last = self.due.iter().map(|name| (name.clone(), None)).collect();
+    }
+
+    /// The offers to make, in the order of the zones' names. The `changed` services have had new lineups.
+    pub fn take_due<'a>(&mut self, changed: &BTreeSet<ServiceId>, view: View<'a>) -> Vec<Offer<'a>> {
+        for id in changed {
+            for enclosing in wire::name::suffixes(view.lineups.of(*id).service.steering.name.wire()) {
+                self.due.extend(self.last.get_key_value(enclosing).map(|(name, _)| name.clone()));
+            }
+        }
+        let mut offers = Vec::new();
+        self.due.retain(|name| {
+            let Some((zone, last)) = view.plan.maintained.get(name).zip(self.last.get_mut(name)) else { return false };
+            let pause = PAUSE_PER_SERVICE * zone.services.len() as u32;
+            let must_wait = last.is_some_and(|at| age(at, view.now) < pause);
+            if !must_wait {
+                *last = Some(view.now);
+                offers.push(Offer { zone, records: service_records(view, zone) });
+            }
+            must_wait
+        });
+        offers
+    }
 }
 
 fn service_records(view: View<'_>, zone: &MaintainedZone) -> Vec<Record> {
     let mut records = Vec::new();
     for overlay in &zone.services {
-        let service = &view.plan.services[overlay.id as usize].steering;
+        let served = view.service(overlay.id as usize);
+        let service = &served.service.steering;
         let owner = overlay.name.wire();
-        let lineup = view.lineups.of(overlay.id as usize);
-        let running: Vec<&Server> = lineup.running().map(|position| &service.servers[position]).collect();
+        let running: Vec<&Server> = served.lineup.running().map(|position| &service.servers[position]).collect();
         let servers = match overlay.gives {
             // A name has only one CNAME, so it gets the first of the heaviest.
             Gives::Alias => Vec::from_iter(running.into_iter().rev().max_by_key(|server| server.weight)),

@@ -1,17 +1,21 @@
 //! The reply to `status`.
 
-use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use listen::Activity;
+use protocol::authority::Listing;
 use protocol::{
-    CheckResult, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, ServiceStatus, SiteStatus, Status,
+    CapacityStatus, CheckResult, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, ServiceStatus, SiteStatus,
+    Status,
 };
 use steer::Standing;
 
 use super::View;
-use crate::steering::servers::{self, ServerPosition};
+use crate::answering::answer_counts::{Count, ServiceCounts};
+use crate::answering::snapshot::ServedService;
+use crate::steering::servers::{ServerRef, servers_of};
+use crate::steering::service_index::Feature;
 use crate::steering::time::seconds;
 use crate::zones::{self, Zones};
 
@@ -24,7 +28,7 @@ pub struct Serving<'a> {
 }
 
 /// The one entry in `nodes` has only the fields that the authority knows. The `node` role fills in the rest.
-pub fn status(view: View<'_>, serving: Option<Serving<'_>>) -> Status {
+pub fn status(view: View<'_>, serving: Option<Serving<'_>>, listing: Listing) -> Status {
     let plan = view.plan;
     let zones = match serving {
         Some(serving) => serving.zones.statuses(plan),
@@ -44,20 +48,28 @@ pub fn status(view: View<'_>, serving: Option<Serving<'_>>) -> Status {
         zone_faults: served_zones.iter().filter_map(|zone| Some((zone.zone.clone(), zone.fault.clone()?))).collect(),
         ..NodeStatus::default()
     };
-    let mut signals: Vec<CheckStatus> = view.facts.health.latest_results().map(check_status).collect();
-    signals.sort_by(|a, b| a.check.cmp(&b.check));
+    let mut services = Vec::new();
+    let mut servers = Vec::new();
+    for served in view.lineups.table().iter() {
+        list_service(view, served, listing, &mut services, &mut servers);
+    }
+    let mut signals = Vec::new();
+    if listing == Listing::All {
+        signals.extend(view.facts.health.latest_results().map(check_status));
+        signals.sort_by(|a, b| a.check.cmp(&b.check));
+    }
     Status {
         resolvers: Vec::new(),
         edges: Vec::new(),
         nodes: vec![node_status],
         zones,
-        services: service_statuses(view),
-        servers: server_statuses(view, servers::positions(plan)),
+        services,
+        servers,
         signals,
         drains: view.facts.drains.drains.iter().cloned().collect(),
         drain_exceptions: view.facts.drains.exceptions.iter().cloned().collect(),
         sites: (0..plan.topology.sites.len()).map(|site| site_status(view, site)).collect(),
-        capacities: plan.capacities.iter().map(|capacity| view.shedding.status(capacity)).collect(),
+        capacities: capacity_statuses(view),
         methods: view.probes.all_live().flat_map(|probe| probe.methods.clone()).collect(),
     }
 }
@@ -113,46 +125,68 @@ fn site_status(view: View<'_>, position: usize) -> SiteStatus {
     }
 }
 
-fn service_statuses(view: View<'_>) -> Vec<ServiceStatus> {
-    let earlier = view.served.earlier_counts();
-    let mut statuses = Vec::new();
-    for (position, service) in view.plan.services.iter().enumerate() {
-        let name = &service.steering.name;
-        let queries = view.served.generation().queries(position) + earlier.queries(name);
-        statuses.push(ServiceStatus { service: name.to_string(), queries });
-    }
-    statuses
+/// The capacities that some server counts against.
+fn capacity_statuses(view: View<'_>) -> Vec<CapacityStatus> {
+    let in_use =
+        (0..).zip(&view.plan.capacities).filter(|(id, _)| view.index.with(Feature::Limit(*id)).next().is_some());
+    in_use.map(|(_, capacity)| view.shedding.status(capacity)).collect()
 }
 
-pub fn server_statuses(view: View<'_>, positions: impl Iterator<Item = ServerPosition>) -> Vec<ServerStatus> {
-    let plan = view.plan;
-    let earlier = view.served.earlier_counts();
-    let mut running = HashSet::new();
-    for (service, lineup) in view.lineups.all().iter().enumerate() {
-        running.extend(lineup.running().map(|server| ServerPosition { service, server }));
+fn list_service(
+    view: View<'_>,
+    served: &ServedService,
+    listing: Listing,
+    services: &mut Vec<ServiceStatus>,
+    servers: &mut Vec<ServerStatus>,
+) {
+    let is_listed = |count: &Count| listing == Listing::All || count.get() > 0;
+    let ServiceCounts { queries, answers } = &served.counts;
+    if is_listed(queries) {
+        services.push(ServiceStatus { service: served.service.steering.name.to_string(), queries: queries.get() });
     }
-    let status = |position: ServerPosition| {
-        let server = position.in_plan(plan);
-        let watches = position.watches(plan);
-        let assessment = view.facts.assess(plan, position);
-        let answers = view.served.generation().answers(position.service, position.server);
+    if answers.iter().any(is_listed) {
+        let statuses = ServerStatuses::new(view, served);
+        let listed = servers_of(&served.service).filter(|server| is_listed(&answers[server.position]));
+        servers.extend(listed.map(|server| statuses.of(server)));
+    }
+}
+
+/// Gives the status of the servers of one service.
+pub struct ServerStatuses<'a> {
+    view: View<'a>,
+    served: &'a ServedService,
+    service_name: String,
+    /// Whether each server is in the running.
+    is_running: Vec<bool>,
+}
+
+impl<'a> ServerStatuses<'a> {
+    pub fn new(view: View<'a>, served: &'a ServedService) -> Self {
+        let mut is_running = vec![false; served.conditions.len()];
+        served.lineup.running().for_each(|position| is_running[position] = true);
+        Self { view, served, service_name: served.service.steering.name.to_string(), is_running }
+    }
+
+    pub fn of(&self, member: ServerRef<'_>) -> ServerStatus {
+        let View { plan, facts, now, .. } = self.view;
+        let server = member.server();
+        let assessment = facts.assess(plan, member);
         ServerStatus {
-            service: plan.services[position.service].steering.name.to_string(),
+            service: self.service_name.clone(),
             server: server.name.clone(),
             target: server.target.to_string(),
             site: server.site.map(|site| plan.topology.sites[site as usize].name.clone()),
             tier: server.tier,
             weight: server.weight,
-            health: view.facts.health.server(watches).state,
+            health: facts.health.server(member.watches()).state,
             drained: assessment.standing == Standing::Drained,
-            in_use: running.contains(&position),
-            answers: answers + earlier.answers(&position.name(plan)),
+            in_use: self.is_running[member.position],
+            answers: self.served.counts.answers[member.position].get(),
             reason: Some(assessment.cause).filter(|cause| !cause.is_empty()),
-            load: view.facts.load(plan, position, view.now),
-            checks: watches.iter().map(|watch| watch.check.to_string()).collect(),
+            load: facts.load(member, now),
+            checks: member.watches().iter().map(|watch| watch.check.to_string()).collect(),
         }
-    };
-    positions.map(status).collect()
+    }
 }
 
 fn time_text(time: SystemTime) -> String {

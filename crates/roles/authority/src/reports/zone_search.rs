@@ -1,15 +1,21 @@
 //! Searches the real zones as for an answer, so that wildcards and chains lead where they do in answers.
 
-use plan::Plan;
 use steer::Lane;
 use wire::{CLASS_IN, Header, Name, Query, Reply, Rtype};
 use zone::{RecordSet, Services};
 
+use super::View;
 use crate::answering::responder::record_set;
 
 /// For each service that the search meets, `choose` is given its position and the lane, and returns the servers to
 /// answer with. The reply is written to `scratch`, and is of no further use.
-pub fn search(plan: &Plan, name: &Name, rtype: Rtype, scratch: &mut [u8], choose: impl FnMut(usize, Lane) -> Vec<u32>) {
+pub fn search(
+    view: View<'_>,
+    name: &Name,
+    rtype: Rtype,
+    scratch: &mut [u8],
+    choose: impl FnMut(usize, Lane) -> Vec<u32>,
+) {
     let query = Query {
         header: Header { id: 0, flags: 0 },
         name: name.wire(),
@@ -20,20 +26,20 @@ pub fn search(plan: &Plan, name: &Name, rtype: Rtype, scratch: &mut [u8], choose
         fault: None,
         has_tsig: false,
     };
-    let mut services = ChosenByCaller { plan, choose, records: Vec::new() };
+    let mut services = ChosenByCaller { view, choose, records: Vec::new() };
     let mut reply = Reply::new(&query, &[], scratch);
-    plan.catalog.answer(name.wire(), rtype, &mut reply, &mut services, &mut Default::default());
+    view.plan.catalog.answer(name.wire(), rtype, &mut reply, &mut services, &mut Default::default());
 }
 
 struct ChosenByCaller<'a, F> {
-    plan: &'a Plan,
+    view: View<'a>,
     choose: F,
     records: Vec<u8>,
 }
 
 impl<F: FnMut(usize, Lane) -> Vec<u32>> Services for ChosenByCaller<'_, F> {
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
-        let service = &self.plan.services[id as usize];
+        let service = &self.view.service(id as usize).service;
         let lane =
             Lane::of(rtype).filter(|lane| (*lane == Lane::Delegation) == service.lanes[Lane::Delegation as usize])?;
         record_set(&service.steering, lane, &(self.choose)(id as usize, lane), &mut self.records)

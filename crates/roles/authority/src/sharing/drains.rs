@@ -127,7 +127,7 @@ impl DrainSharing {
             let rule = rule.clone();
             move |control: &mut Control| {
                 let steering = control.steering();
-                (steering.drains_after(&rule, change), is_planned(&rule, steering.plan()))
+                (steering.drains_after(&rule, change), is_planned(&rule, steering.view()))
             }
         };
         let (drains, is_service_planned) = self.control.run(evaluate).await?;

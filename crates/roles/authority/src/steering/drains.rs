@@ -8,9 +8,13 @@ use input::{did_you_mean, printable, quote};
 use plan::Plan;
 use protocol::DrainRule;
 use serde::{Deserialize, Serialize};
-use steer::{Server, Service};
+use steer::{Server, ServerId, Service};
+use wire::Name;
 
-use super::servers::{self, ServerPosition};
+use super::servers::{ServerRef, servers_of};
+use super::service_index::Feature;
+use super::services::ServiceId;
+use crate::reports::View;
 
 const VERSION: u32 = 1;
 const MAX_RULES: usize = 200_000;
@@ -88,18 +92,23 @@ impl Drains {
         }
     }
 
-    /// Logs the rules that have no effect under `plan`.
-    pub(crate) fn warn_of_unmatched(&self, plan: &Plan) {
+    /// The rules that only one of the two has. No other server's standing can differ between them.
+    pub(crate) fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a DrainRule> {
+        self.drains.symmetric_difference(&other.drains).chain(self.exceptions.symmetric_difference(&other.exceptions))
+    }
+
+    /// Logs the rules that have no effect.
+    pub(crate) fn warn_of_unmatched(&self, view: View<'_>) {
         for rule in self.drains.iter().take(MAX_WARNINGS) {
-            if named(rule, plan).next().is_none() {
+            if named(rule, view).next().is_none() {
                 tracing::warn!("the drain of {} matches no server now", printable(&rule.to_string()));
             }
         }
     }
 
     /// Adds a drain.
-    pub fn with(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, DrainError> {
-        check(rule, plan)?;
+    pub(crate) fn with(&self, rule: &DrainRule, view: View<'_>) -> Result<Self, DrainError> {
+        check(rule, view)?;
         let mut new = self.clone();
         new.exceptions.retain(|exception| !covers(rule, exception));
         new.drains.insert(rule.clone());
@@ -108,15 +117,15 @@ impl Drains {
 
     /// Lifts a drain. Lifting it for one service leaves it on the others, present and future. For a service
     /// that has left the plan, all that was said of the rule is forgotten.
-    pub fn without(&self, rule: &DrainRule, plan: &Plan) -> Result<Self, DrainError> {
+    pub(crate) fn without(&self, rule: &DrainRule, view: View<'_>) -> Result<Self, DrainError> {
         if !self.drains.iter().chain(&self.exceptions).any(|held| covers(rule, held)) {
-            check(rule, plan)?;
+            check(rule, view)?;
         }
 
         let mut new = self.clone();
         new.drains.retain(|held| !covers(rule, held));
         new.exceptions.retain(|exception| !covers(rule, exception));
-        if new.drains.contains(&everywhere(rule)) && is_planned(rule, plan) {
+        if new.drains.contains(&everywhere(rule)) && is_planned(rule, view) {
             new.exceptions.insert(rule.clone());
         }
         new.bounded()
@@ -131,9 +140,13 @@ impl Drains {
 }
 
 /// Whether a rule names a service that the plan has.
-pub fn is_planned(rule: &DrainRule, plan: &Plan) -> bool {
-    let Some(name) = &rule.service else { return false };
-    plan.services.iter().any(|service| service.steering.name.to_string() == *name)
+pub fn is_planned(rule: &DrainRule, view: View<'_>) -> bool {
+    rule.service.as_ref().is_some_and(|name| find_service(name, view).is_some())
+}
+
+/// A rule has its service's name as that is printed, and no other spelling matches.
+fn find_service(text: &str, view: View<'_>) -> Option<ServiceId> {
+    view.services.find(&Name::parse(text).ok().filter(|name| name.to_string() == text)?)
 }
 
 /// The same rule for all services.
@@ -145,30 +158,42 @@ fn covers(wide: &DrainRule, narrow: &DrainRule) -> bool {
     wide == narrow || *wide == everywhere(narrow)
 }
 
-/// The servers that a rule names.
-pub fn named<'a>(rule: &'a DrainRule, plan: &'a Plan) -> impl Iterator<Item = ServerPosition> {
-    let services = (0..plan.services.len()).filter(|service| {
-        rule.service.as_ref().is_none_or(|name| *name == plan.services[*service].steering.name.to_string())
-    });
-    services.flat_map(|service| servers::positions_in(plan, service)).filter(|position| {
-        let server = position.in_plan(plan);
-        let site = server.site.map(|site| &plan.topology.sites[site as usize].name);
+/// The services in which a rule may name a server.
+pub fn services_named<'a>(rule: &DrainRule, view: View<'a>) -> impl Iterator<Item = ServiceId> + use<'a> {
+    let feature = match rule {
+        DrainRule { service: Some(_), .. } => None,
+        DrainRule { server: Some(server), .. } => Some(Feature::Server(ServerId::of(server))),
+        DrainRule { site, .. } => site.as_ref().and_then(|site| view.plan.site(site)).map(Feature::Site),
+    };
+    let by_name = rule.service.as_ref().and_then(|name| find_service(name, view));
+    by_name.into_iter().chain(feature.into_iter().flat_map(move |feature| view.index.with(feature)))
+}
+
+/// The servers that a rule names, each with its service. The services come in no particular order.
+pub fn named<'a>(rule: &'a DrainRule, view: View<'a>) -> impl Iterator<Item = (ServiceId, ServerRef<'a>)> {
+    let servers = services_named(rule, view)
+        .flat_map(move |id| servers_of(&view.lineups.of(id).service).map(move |server| (id, server)));
+    servers.filter(move |(_, server)| {
+        let server = server.server();
+        let site = server.site.map(|site| &view.plan.topology.sites[site as usize].name);
         rule.server.as_ref().is_none_or(|name| *name == server.name)
             && rule.site.as_ref().is_none_or(|name| Some(name) == site)
     })
 }
 
 /// Refuses a rule that names nothing, as a slip of the finger would.
-fn check(rule: &DrainRule, plan: &Plan) -> Result<(), DrainError> {
+fn check(rule: &DrainRule, view: View<'_>) -> Result<(), DrainError> {
     if rule.server.is_some() == rule.site.is_some() {
         return Err(DrainError::NotOneSubject);
     }
-    if named(rule, plan).next().is_some() {
+    if named(rule, view).next().is_some() {
         return Ok(());
     }
+    let plan = view.plan;
     let services: Vec<String> = plan.services.iter().map(|service| service.steering.name.to_string()).collect();
     let sites: Vec<&str> = plan.topology.sites.iter().map(|site| &*site.name).collect();
-    let servers = servers::positions(plan).map(|position| &*position.in_plan(plan).name).collect();
+    let servers = view.lineups.table().iter().flat_map(|served| &served.service.steering.servers);
+    let servers = servers.map(|server| &*server.name).collect();
     let check_name = |kind: &'static str, name: Option<&str>, known: Vec<&str>| match name {
         None => Ok(()),
         Some(name) if known.contains(&name) => Ok(()),

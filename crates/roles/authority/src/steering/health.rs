@@ -1,12 +1,13 @@
 //! What the checks have shown of each server. It is kept by check, not by plan, and so outlives a reload.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use plan::{Check, Plan, Watch};
+use plan::{Check, Watch};
 use protocol::{CheckResult, Outcome};
 use serde::{Deserialize, Serialize};
+use slab::Slab;
 use steer::{Band, Health, Smoothed, State};
 
 use super::time::age;
@@ -17,16 +18,21 @@ const TIME_BAND: Band = Band { absolute: 2.0, relative: 0.15 };
 /// The same for a figure that a check reads, in any unit.
 const FIGURE_BAND: Band = Band { absolute: 0.0, relative: 0.1 };
 
+/// Names a check for as long as it is in the table. After that it may be given to another.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CheckId(u32);
+
 #[derive(Default)]
 pub struct HealthTable {
-    checks: HashMap<Arc<Check>, Entry>,
+    /// Whatever is listed comes in this order, so that no output depends on a hash map's.
+    entries: Slab<Entry>,
+    ids: HashMap<Arc<Check>, CheckId>,
     /// Results from other nodes name their check by its key. Checks that differ only in a secret share a key.
-    by_key: HashMap<u64, Vec<Arc<Check>>>,
-    /// The checks whose first result a plan is waiting for.
-    awaited: HashSet<Arc<Check>>,
+    by_key: BTreeSet<(u64, CheckId)>,
+    /// The checks whose first result has yet to come.
+    awaited: BTreeSet<CheckId>,
     /// How often a state has changed, by which the stored ones are known to be out of date.
     changes: u64,
-    next_sequence: u64,
     outcome_counts: OutcomeCounts,
 }
 
@@ -38,10 +44,8 @@ pub struct OutcomeCounts {
     pub unknown: u64,
 }
 
-#[derive(Default)]
 struct Entry {
-    /// Entries are listed in the order in which they were added, so that no output depends on the hash map's.
-    sequence: u64,
+    check: Arc<Check>,
     latest: Option<CheckResult>,
     load: Option<LoadHistory>,
     /// The last failure, which a server that is down but rising still has to show.
@@ -55,6 +59,8 @@ struct Entry {
 struct CheckState {
     thresholds: Thresholds,
     health: Health,
+    /// How many servers go by this state.
+    holders: u32,
 }
 
 /// How many results in a row bring a server up, and how many take it down.
@@ -74,6 +80,10 @@ impl Thresholds {
 struct LoadHistory {
     smoother: Smoothed,
     load: Load,
+    /// Whether the load had lapsed when it was last looked at.
+    has_lapsed: bool,
+    /// The smoothed load has changed since then.
+    has_moved: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -133,14 +143,24 @@ impl Entry {
         let band = if reads_a_figure { FIGURE_BAND } else { TIME_BAND };
         let earlier = self.load.filter(|earlier| age(earlier.load.at, result.at) <= result.check.lifetime());
         let smoother = Smoothed::after(earlier.map(|earlier| earlier.smoother), latest, band);
-        self.load = Some(LoadHistory { smoother, load: Load { smoothed: smoother.shown, latest, at: result.at } });
+        let load = Load { smoothed: smoother.shown, latest, at: result.at };
+        let has_moved = earlier.is_none_or(|old| old.has_moved || old.has_lapsed || old.load.smoothed != load.smoothed);
+        self.load = Some(LoadHistory { smoother, load, has_lapsed: false, has_moved });
+    }
+
+    /// Whether the load has moved or lapsed since the last call.
+    fn take_has_new_load(&mut self, now: SystemTime) -> bool {
+        let Some(history) = &mut self.load else { return false };
+        let has_lapsed = age(history.load.at, now) > self.check.lifetime();
+        let had_lapsed = std::mem::replace(&mut history.has_lapsed, has_lapsed);
+        std::mem::take(&mut history.has_moved) || has_lapsed != had_lapsed
     }
 
     /// Says whether any state has changed.
     fn observe(&mut self, passed: bool) -> bool {
         self.unknown_for = Duration::ZERO;
         let mut has_changed = false;
-        for CheckState { thresholds, health } in &mut self.states {
+        for CheckState { thresholds, health, .. } in &mut self.states {
             has_changed |= health.observe(passed, thresholds.rise, thresholds.fall);
         }
         has_changed
@@ -163,94 +183,97 @@ impl Entry {
 }
 
 impl HealthTable {
-    /// Starts to follow `plan`'s checks. A check that is only an edit of one in `old` takes over its state.
-    pub fn follow(&mut self, plan: &Plan, old: Option<&Plan>) {
-        let mut before = HashMap::new();
-        for service in old.iter().flat_map(|plan| &plan.services) {
-            for (server, watches) in service.steering.servers.iter().zip(&service.watches) {
-                before.insert((&service.steering.name, &server.target), watches);
-            }
-        }
-        self.awaited.clear();
-        // Nothing waits for a switch, and it has no state.
-        for switch in switches(plan) {
-            self.entry(switch);
-        }
-        for service in &plan.services {
-            for (server, watches) in service.steering.servers.iter().zip(&service.watches) {
-                let earlier = before.get(&(&service.steering.name, &server.target)).map_or(&[][..], |earlier| earlier);
-                for watch in watches {
-                    self.add(watch, predecessor(watch, earlier, watches.len()));
-                }
-            }
-        }
-        let mut by_key = HashMap::<u64, Vec<Arc<Check>>>::new();
-        for (check, _) in self.in_order() {
-            by_key.entry(check.key()).or_default().push(check.clone());
-        }
-        self.by_key = by_key;
+    pub fn find(&self, check: &Check) -> Option<CheckId> {
+        self.ids.get(check).copied()
     }
 
-    /// The check's entry, which is added if there is none.
-    fn entry(&mut self, check: &Arc<Check>) -> &mut Entry {
-        self.next_sequence += 1;
-        let sequence = self.next_sequence;
-        self.checks.entry(check.clone()).or_insert_with(|| Entry { sequence, ..Entry::default() })
+    pub fn check(&self, id: CheckId) -> &Arc<Check> {
+        &self.entries[id.0 as usize].check
     }
 
-    fn in_order(&self) -> impl Iterator<Item = (&Arc<Check>, &Entry)> {
-        let mut entries: Vec<_> = self.checks.iter().collect();
-        entries.sort_unstable_by_key(|(_, entry)| entry.sequence);
-        entries.into_iter()
+    pub fn checks(&self) -> impl Iterator<Item = (CheckId, &Arc<Check>)> {
+        self.entries.iter().map(|(id, entry)| (CheckId(id as u32), &entry.check))
     }
 
-    fn add(&mut self, watch: &Watch, predecessor: Option<&Watch>) {
-        let inherited =
-            predecessor.and_then(|old| Some((self.health(old), self.checks.get(&old.check)?.failure.clone())));
+    pub fn checks_with_key(&self, key: u64) -> Vec<CheckId> {
+        let from_key = self.by_key.range((key, CheckId(0))..);
+        from_key.take_while(|(found, _)| *found == key).map(|(_, id)| *id).collect()
+    }
+
+    /// Adds a check unless it is there. It has no state, and nothing waits for it, until a server holds it.
+    pub fn add(&mut self, check: &Arc<Check>) -> CheckId {
+        if let Some(id) = self.find(check) {
+            return id;
+        }
+        let entry = Entry {
+            check: check.clone(),
+            latest: None,
+            load: None,
+            failure: String::new(),
+            unknown_for: Duration::ZERO,
+            states: Vec::with_capacity(1),
+        };
+        let id = CheckId(self.entries.insert(entry) as u32);
+        self.ids.insert(check.clone(), id);
+        self.by_key.insert((check.key(), id));
+        id
+    }
+
+    pub fn remove(&mut self, id: CheckId) {
+        let Entry { check, .. } = self.entries.remove(id.0 as usize);
+        self.ids.remove(&check);
+        self.by_key.remove(&(check.key(), id));
+        self.awaited.remove(&id);
+    }
+
+    /// Adds one server to those that go by `watch`. If it is the first, the state is taken over from its `predecessor`.
+    pub fn hold<'a>(&mut self, watch: &Watch, predecessor: impl FnOnce() -> Option<&'a Watch>) -> CheckId {
+        let id = self.add(&watch.check);
         let thresholds = Thresholds::of(watch);
-        let entry = self.entry(&watch.check);
+        let states = &mut self.entries[id.0 as usize].states;
+        if let Some(state) = states.iter_mut().find(|state| state.thresholds == thresholds) {
+            state.holders += 1;
+            return id;
+        }
+
+        let inherited = predecessor().and_then(|old| Some((self.health(old), self.entry(&old.check)?.failure.clone())));
+        let entry = &mut self.entries[id.0 as usize];
         let mut health = Health::default();
-        if entry.states.iter().all(|state| state.thresholds != thresholds) {
-            if let Some((inherited_health, failure)) = inherited {
-                health = inherited_health;
-                entry.failure = failure;
-            } else if let Some(passed) = entry.latest.as_ref().and_then(|latest| latest.outcome.passed()) {
-                // A check that other services ask for already has a result, and a first result decides.
-                health.observe(passed, watch.rise, watch.fall);
-            }
-            entry.states.push(CheckState { thresholds, health });
+        if let Some((inherited_health, failure)) = inherited {
+            health = inherited_health;
+            entry.failure = failure;
+        } else if let Some(passed) = entry.latest.as_ref().and_then(|latest| latest.outcome.passed()) {
+            // A check that other services ask for already has a result, and a first result decides.
+            health.observe(passed, watch.rise, watch.fall);
         }
-        if entry.latest.is_none() && entry.has_state(State::Unknown) {
-            self.awaited.insert(watch.check.clone());
-        }
+        entry.states.push(CheckState { thresholds, health, holders: 1 });
         if health.state() != State::Unknown {
             self.changes += 1;
+        } else if entry.latest.is_none() {
+            self.awaited.insert(id);
         }
+        id
     }
 
-    /// Forgets the checks that `plan` does not have.
-    pub fn keep_only(&mut self, plan: &Plan) {
-        let watches = plan.services.iter().flat_map(|service| service.watches.iter().flatten());
-        let wanted: HashSet<(&Check, Thresholds)> =
-            watches.map(|watch| (&*watch.check, Thresholds::of(watch))).collect();
-        let switches: HashSet<_> = switches(plan).collect();
-        self.checks.retain(|check, entry| {
-            entry.states.retain(|state| wanted.contains(&(check, state.thresholds)));
-            !entry.states.is_empty() || switches.contains(check)
+    /// Undoes one [`Self::hold`].
+    pub fn release(&mut self, id: CheckId, watch: &Watch) {
+        self.entries[id.0 as usize].states.retain_mut(|state| {
+            state.holders -= u32::from(state.thresholds == Thresholds::of(watch));
+            state.holders > 0
         });
     }
 
-    pub fn checks_with_key(&self, key: u64) -> &[Arc<Check>] {
-        self.by_key.get(&key).map_or(&[], Vec::as_slice)
+    fn entry(&self, check: &Check) -> Option<&Entry> {
+        self.entries.get(self.find(check)?.0 as usize)
     }
 
     /// The states to hand to the next process, for its [`Self::inherit`].
     pub fn known(&self) -> Vec<KnownHealth> {
         let mut known = Vec::new();
-        for (check, entry) in self.in_order() {
-            for &CheckState { thresholds, health } in &entry.states {
+        for (_, entry) in &self.entries {
+            for &CheckState { thresholds, health, .. } in &entry.states {
                 if health.state() != State::Unknown {
-                    let check = (check.key(), thresholds.rise, thresholds.fall);
+                    let check = (entry.check.key(), thresholds.rise, thresholds.fall);
                     known.push(KnownHealth { check, health, failure: entry.failure.clone() });
                 }
             }
@@ -262,15 +285,15 @@ impl HealthTable {
     pub fn inherit(&mut self, known: Vec<KnownHealth>) {
         for KnownHealth { check: (key, rise, fall), health, failure } in known {
             let thresholds = Thresholds { rise, fall };
-            for check in self.by_key.get(&key).into_iter().flatten() {
-                let Some(entry) = self.checks.get_mut(check) else { continue };
+            for id in self.checks_with_key(key) {
+                let entry = &mut self.entries[id.0 as usize];
                 if let Some(state) = entry.states.iter_mut().find(|state| state.thresholds == thresholds) {
                     state.health = health;
                 }
                 entry.failure.clone_from(&failure);
                 self.changes += 1;
                 if !entry.has_state(State::Unknown) {
-                    self.awaited.remove(check);
+                    self.awaited.remove(&id);
                 }
             }
         }
@@ -278,8 +301,8 @@ impl HealthTable {
 
     /// Gives checks the states that they had before a restart. Their first results are still awaited, and decide alone.
     pub fn recall(&mut self, last: &LastHealth) {
-        for (check, entry) in &mut self.checks {
-            let name = check.to_string();
+        for (_, entry) in &mut self.entries {
+            let name = entry.check.to_string();
             let recalled = if let Some(failure) = last.down.get(&name) {
                 entry.failure.clone_from(failure);
                 State::Down
@@ -313,7 +336,7 @@ impl HealthTable {
     /// What [`Self::recall`] will need. A check is down if it is for any service that shares it.
     pub fn checked(&self) -> Vec<Checked> {
         let mut checked = Vec::new();
-        for (check, entry) in self.in_order() {
+        for (_, entry @ Entry { check, .. }) in &self.entries {
             if entry.has_state(State::Down) {
                 checked.push(Checked { check: check.clone(), failure: Some(entry.failure.clone()) });
             } else if entry.has_state(State::Up) {
@@ -323,9 +346,9 @@ impl HealthTable {
         checked
     }
 
-    /// For a node that makes no checks.
-    pub fn await_none(&mut self) {
-        self.awaited.clear();
+    /// For a node that makes no checks. Returns those that were awaited.
+    pub fn await_none(&mut self) -> BTreeSet<CheckId> {
+        std::mem::take(&mut self.awaited)
     }
 
     /// How many checks have yet to give their first result.
@@ -335,15 +358,17 @@ impl HealthTable {
 
     /// Whether one of these checks has neither a first result nor a state from before.
     pub fn awaits(&self, watches: &[Watch]) -> bool {
-        let is_awaited =
-            |watch: &Watch| self.awaited.contains(&watch.check) && self.health(watch).state() == State::Unknown;
+        let is_awaited = |watch: &Watch| {
+            self.find(&watch.check).is_some_and(|id| self.awaited.contains(&id))
+                && self.health(watch).state() == State::Unknown
+        };
         !self.awaited.is_empty() && watches.iter().any(is_awaited)
     }
 
-    /// Takes one result, and says whether any server's standing may have changed.
-    pub fn observe(&mut self, result: CheckResult) -> bool {
-        let was_awaited = self.awaited.remove(&result.check);
-        let Some(entry) = self.checks.get_mut(&result.check) else { return false };
+    /// Takes a result of the check `id`, and says whether any server's standing may have changed.
+    pub fn observe(&mut self, id: CheckId, result: CheckResult) -> bool {
+        let was_awaited = self.awaited.remove(&id);
+        let entry = &mut self.entries[id.0 as usize];
         match &result.outcome {
             Outcome::Failed(why) => entry.failure.clone_from(why),
             // A preview gives no cause.
@@ -367,7 +392,7 @@ impl HealthTable {
 
     /// The first of `watches` whose last attempt told nothing of the server, and why.
     pub fn unchecked(&self, watches: &[Watch]) -> Option<String> {
-        watches.iter().find_map(|watch| match &self.checks.get(&watch.check)?.latest.as_ref()?.outcome {
+        watches.iter().find_map(|watch| match &self.entry(&watch.check)?.latest.as_ref()?.outcome {
             // A preview gives no cause.
             Outcome::Unknown(why) if !why.is_empty() => Some(format!("{}: {why}", watch.check)),
             _ => None,
@@ -378,7 +403,7 @@ impl HealthTable {
     pub fn server(&self, watches: &[Watch]) -> ServerHealth {
         let first_with = |state| watches.iter().find(|watch| self.health(watch).state() == state);
         if let Some(watch) = first_with(State::Down) {
-            let failure = self.checks.get(&watch.check).map(|entry| format!("{}: {}", watch.check, entry.failure));
+            let failure = self.entry(&watch.check).map(|entry| format!("{}: {}", watch.check, entry.failure));
             return ServerHealth { state: State::Down, failure };
         }
         let state = if first_with(State::Unknown).is_some() { State::Unknown } else { State::Up };
@@ -394,44 +419,30 @@ impl HealthTable {
     }
 
     pub fn load_of(&self, check: &Check, now: SystemTime) -> Option<Load> {
-        let load = self.checks.get(check)?.load?.load;
+        let load = self.entry(check)?.load?.load;
         (age(load.at, now) <= check.lifetime()).then_some(load)
+    }
+
+    /// The checks whose load has moved or lapsed since the last call.
+    pub fn take_new_loads(&mut self, now: SystemTime) -> Vec<CheckId> {
+        let entries = self.entries.iter_mut();
+        entries.filter_map(|(id, entry)| entry.take_has_new_load(now).then_some(CheckId(id as u32))).collect()
     }
 
     /// Whether the check's load is a real one, and not the figure that stands for an unreadable one.
     pub fn has_read(&self, check: &Check) -> bool {
-        self.checks
-            .get(check)
+        self.entry(check)
             .and_then(|entry| entry.latest.as_ref())
             .is_some_and(|result| result.outcome == Outcome::Passed)
     }
 
     pub fn latest_results(&self) -> impl Iterator<Item = &CheckResult> {
-        self.in_order().filter_map(|(_, entry)| entry.latest.as_ref())
+        self.entries.iter().filter_map(|(_, entry)| entry.latest.as_ref())
     }
 
     fn health(&self, watch: &Watch) -> Health {
-        let states = self.checks.get(&watch.check).map_or(&[][..], |entry| &entry.states);
+        let states = self.entry(&watch.check).map_or(&[][..], |entry| &entry.states);
         let state = states.iter().find(|state| state.thresholds == Thresholds::of(watch));
         state.map(|state| state.health).unwrap_or_default()
-    }
-}
-
-fn switches(plan: &Plan) -> impl Iterator<Item = &Arc<Check>> {
-    plan.equipment.iter().flat_map(|site| &site.switches)
-}
-
-/// The check of the same server that `watch` continues: the same one, one of the same URL, or the only one there was.
-fn predecessor<'a>(watch: &Watch, earlier: &'a [Watch], watches_now: usize) -> Option<&'a Watch> {
-    let same_url: Vec<&Watch> = earlier.iter().filter(|old| old.check.url() == watch.check.url()).collect();
-    if let Some(same) = same_url.iter().find(|old| old.check == watch.check) {
-        return Some(same);
-    }
-    if let [only] = same_url[..] {
-        return Some(only);
-    }
-    match earlier {
-        [only] if watches_now == 1 => Some(only),
-        _ => None,
     }
 }

@@ -1,160 +1,204 @@
 //! Each service's lineup: which of its servers are in the running, and with what scores.
 
 use std::collections::{BTreeSet, HashSet};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use input::printable;
-use plan::Plan;
-use steer::{Condition, Lane, Lineup, Standing};
+use plan::{Plan, Service};
+use steer::{Condition, Lane, Lineup, ServerId, Standing};
 
-use super::servers::{self, Assessment, ServerFacts, ServerName, ServerPosition};
+use super::servers::{Assessment, ServerFacts, ServerRef, servers_of};
+use super::services::{ServiceChange, ServiceId, Services};
+use super::sticky_servers::StickyServers;
+use crate::answering::answer_counts::{CountPages, ServiceCounts};
+use crate::answering::snapshot::{ServedService, ServiceTable};
 
-#[derive(Default)]
+/// What a lineup is made from, beside its service.
+#[derive(Clone, Copy)]
+pub struct LineupInputs<'a> {
+    pub plan: &'a Plan,
+    pub facts: &'a ServerFacts,
+    pub now: SystemTime,
+}
+
 pub struct Lineups {
-    /// The lineup of each service, in the plan's order.
-    lineups: Vec<Arc<Lineup>>,
-    /// For each service and each of its servers, what the lineup was made from.
-    conditions: Vec<Vec<Condition>>,
-    /// The services whose lineup is out of date.
-    stale: BTreeSet<usize>,
-    /// The servers that were last logged as down.
-    logged_down: BTreeSet<ServerName>,
-    /// Some lineup has been made since [`Self::take_has_changed`] was last called.
-    has_changed: bool,
-    /// For [`Self::is_only_drained`]. It is worked out when first needed, and forgotten whenever a lineup is made.
-    drained_pin_marks: OnceLock<HashSet<u32>>,
+    /// Indexed by [`ServiceId`].
+    by_id: Vec<Option<Arc<ServedService>>>,
+    /// The same, as workers find them.
+    table: ServiceTable,
+    /// The services whose lineup may be out of date.
+    stale: BTreeSet<ServiceId>,
+    /// The services that have had a new lineup since [`Self::take_changed`] was last called.
+    changed: BTreeSet<ServiceId>,
+    down_log: DownLog,
+    pub counts: CountPages,
+    pub sticky: StickyServers,
 }
 
 impl Lineups {
-    pub fn all(&self) -> &[Arc<Lineup>] {
-        &self.lineups
-    }
-
-    pub fn of(&self, service: usize) -> &Lineup {
-        &self.lineups[service]
-    }
-
-    /// The standing that the server had when its lineup was made.
-    pub fn standing(&self, position: ServerPosition) -> Standing {
-        self.conditions[position.service][position.server].standing
-    }
-
-    /// Whether the server with this pin mark is drained in some sticky service, and is neither down nor awaited in any.
-    ///
-    /// A mark comes from the server's name alone, and a pin does not tell its service. So all sticky services count.
-    pub fn is_only_drained(&self, plan: &Plan, pin_mark: u32) -> bool {
-        self.drained_pin_marks.get_or_init(|| self.find_drained_pin_marks(plan)).contains(&pin_mark)
-    }
-
-    /// The pin marks of the servers that are in the running in some sticky service.
-    pub fn running_pin_marks(&self, plan: &Plan) -> HashSet<u32> {
-        let mut marks = HashSet::new();
-        for service in sticky_services(plan) {
-            let servers = &plan.services[service].steering.servers;
-            marks.extend(self.of(service).running().map(|server| servers[server].pin_mark()));
+    pub fn new(workers: usize) -> Self {
+        Self {
+            by_id: Vec::new(),
+            table: ServiceTable::default(),
+            stale: BTreeSet::new(),
+            changed: BTreeSet::new(),
+            down_log: DownLog::default(),
+            counts: CountPages::new(workers),
+            sticky: StickyServers::default(),
         }
-        marks
     }
 
-    pub fn take_has_changed(&mut self) -> bool {
-        std::mem::take(&mut self.has_changed)
+    pub fn table(&self) -> &ServiceTable {
+        &self.table
     }
 
-    pub fn has_stale(&self) -> bool {
-        !self.stale.is_empty()
+    /// The ID must be that of a service which is being served.
+    pub fn of(&self, id: ServiceId) -> &Arc<ServedService> {
+        self.by_id[id.index()].as_ref().expect("every service that is served has a lineup")
     }
 
-    pub fn mark_stale(&mut self, services: &[usize]) {
+    pub fn take_changed(&mut self) -> BTreeSet<ServiceId> {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub fn mark_stale(&mut self, services: impl IntoIterator<Item = ServiceId>) {
         self.stale.extend(services);
     }
 
-    /// Marks as stale each lineup in which a server's load, loss or link use has moved, or has lapsed.
-    pub fn mark_moved_figures(&mut self, plan: &Plan, facts: &ServerFacts, now: SystemTime) {
-        let has_site_signals = plan.equipment.iter().any(|site| site.ping.is_some() || !site.switches.is_empty());
-        for (service, conditions) in self.conditions.iter().enumerate() {
-            let can_move = has_site_signals || plan.services[service].steering.factors.load > 0.0;
-            let mut servers = servers::positions_in(plan, service).zip(conditions);
-            if can_move && servers.any(|(position, old)| facts.condition(plan, position, old.standing, now) != *old) {
-                self.stale.insert(service);
+    /// Says whether any lineup has changed.
+    pub fn rebuild_stale(&mut self, services: &Services, inputs: LineupInputs<'_>) -> bool {
+        let mut has_changed = false;
+        for id in std::mem::take(&mut self.stale) {
+            let old = self.of(id).clone();
+            let judgement = self.judge(id, &old.service, inputs);
+            if judgement.conditions != old.conditions {
+                self.install(id, old.service.clone(), judgement, old.counts.clone(), inputs.plan);
+                self.update_table(id, services);
+                has_changed = true;
             }
         }
+        has_changed
     }
 
-    pub fn rebuild_stale(&mut self, plan: &Plan, facts: &ServerFacts, now: SystemTime) {
-        for service in std::mem::take(&mut self.stale) {
-            self.lineups[service] = self.build(plan, service, facts, now);
-        }
+    /// Workers' table has the change only after [`Self::update_table`] or [`Self::rebuild_table`].
+    pub fn apply(&mut self, change: &ServiceChange, inputs: LineupInputs<'_>) {
+        let id = change.id;
+        self.stale.remove(&id);
+        let old = self.by_id.get(id.index()).cloned().flatten();
+        let Some(service) = &change.new else {
+            self.down_log.keep_only(id, &[]);
+            self.changed.remove(&id);
+            if let Some(old) = old {
+                self.counts.release(&old.counts);
+                self.sticky.remove(&old);
+                self.by_id[id.index()] = None;
+            }
+            return;
+        };
+        let servers = &service.steering.servers;
+        self.down_log.keep_only(id, servers);
+        let counts = match old {
+            Some(old) => self.counts.carry_over(&old.counts, &old.service.steering.servers, servers),
+            None => self.counts.for_new_service(servers),
+        };
+        let judgement = self.judge(id, service, inputs);
+        self.install(id, service.clone(), judgement, counts, inputs.plan);
     }
 
-    pub fn rebuild_all(&mut self, plan: &Plan, facts: &ServerFacts, now: SystemTime) {
-        self.stale.clear();
-        self.drained_pin_marks.take();
-        self.conditions = vec![Vec::new(); plan.services.len()];
-        self.lineups = (0..plan.services.len()).map(|service| self.build(plan, service, facts, now)).collect();
+    pub fn update_table(&mut self, id: ServiceId, services: &Services) {
+        self.table.set(services.position(id), self.of(id).clone());
     }
 
-    /// A server that leaves the plan while it is down, and returns, is logged as down again.
-    pub fn forget_removed_servers(&mut self, plan: &Plan) {
-        let names = servers::positions(plan).map(|position| position.name(plan));
-        self.logged_down = names.filter_map(|name| self.logged_down.take(&name)).collect();
+    /// For a new plan, in which any service may have another position.
+    pub fn rebuild_table(&mut self, services: &Services) {
+        let in_order: Vec<_> = services.order().iter().map(|id| self.of(*id)).collect();
+        self.table = ServiceTable::new(&in_order);
     }
 
-    fn build(&mut self, plan: &Plan, service: usize, facts: &ServerFacts, now: SystemTime) -> Arc<Lineup> {
-        let steering = &plan.services[service].steering;
-        let mut conditions = Vec::with_capacity(steering.servers.len());
+    fn judge(
+        &mut self,
+        id: ServiceId,
+        service: &Service,
+        LineupInputs { plan, facts, now }: LineupInputs<'_>,
+    ) -> Judgement {
         let mut has_lost_a_server = false;
-        for position in servers::positions_in(plan, service) {
-            let assessment = facts.assess(plan, position);
-            has_lost_a_server |= self.log_change(plan, position, &assessment);
-            conditions.push(facts.condition(plan, position, assessment.standing, now));
-        }
-        let lineup = Lineup::new(&plan.topology, steering, &conditions);
-        self.conditions[service] = conditions;
-        self.has_changed = true;
-        self.drained_pin_marks.take();
-        if has_lost_a_server && let Some(lane) = emptied_lane(&plan.services[service], &lineup) {
-            tracing::warn!("{} answers {} queries with no record", steering.name, lane.rtype());
-        }
-        Arc::new(lineup)
+        let condition = |server| {
+            let assessment = facts.assess(plan, server);
+            has_lost_a_server |= self.down_log.note(id, server, &assessment);
+            facts.condition(plan, server, assessment.standing, now)
+        };
+        let conditions = servers_of(service).map(condition).collect();
+        Judgement { conditions, has_lost_a_server }
     }
 
+    fn install(
+        &mut self,
+        id: ServiceId,
+        service: Arc<Service>,
+        judgement: Judgement,
+        counts: ServiceCounts,
+        plan: &Plan,
+    ) {
+        let Judgement { conditions, has_lost_a_server } = judgement;
+        let lineup = Lineup::new(&plan.topology, &service.steering, &conditions);
+        if has_lost_a_server && let Some(lane) = emptied_lane(&service, &lineup) {
+            tracing::warn!("{} answers {} queries with no record", service.steering.name, lane.rtype());
+        }
+        let served = Arc::new(ServedService { service, lineup, conditions, counts });
+        self.sticky.add(&served);
+        if self.by_id.len() <= id.index() {
+            self.by_id.resize(id.index() + 1, None);
+        }
+        if let Some(old) = self.by_id[id.index()].replace(served) {
+            self.sticky.remove(&old);
+        }
+        self.changed.insert(id);
+    }
+}
+
+/// What is known of each of a service's servers.
+struct Judgement {
+    conditions: Box<[Condition]>,
+    /// Some server has just gone down.
+    has_lost_a_server: bool,
+}
+
+/// The servers that were last logged as down.
+#[derive(Default)]
+struct DownLog(BTreeSet<(ServiceId, ServerId)>);
+
+impl DownLog {
     /// Logs a server that has gone down or come back, and says whether it has gone down.
-    fn log_change(&mut self, plan: &Plan, position: ServerPosition, assessment: &Assessment) -> bool {
-        let Assessment { standing, cause } = assessment;
-        let service = &plan.services[position.service].steering.name;
-        let server = &position.in_plan(plan).name;
-        if *standing == Standing::Down && self.logged_down.insert(position.name(plan)) {
-            tracing::warn!("server `{server}` of {service} is down: {}", printable(cause));
+    fn note(&mut self, id: ServiceId, server: ServerRef<'_>, Assessment { standing, cause }: &Assessment) -> bool {
+        let service = &server.service.steering.name;
+        let name = &server.server().name;
+        let key = (id, server.server().id);
+        if *standing == Standing::Down && self.0.insert(key) {
+            tracing::warn!("server `{name}` of {service} is down: {}", printable(cause));
             return true;
         }
-        if *standing == Standing::Up && !self.logged_down.is_empty() && self.logged_down.remove(&position.name(plan)) {
+        if *standing == Standing::Up && self.0.remove(&key) {
             let news = if cause.is_empty() { "is up" } else { "no longer counts as down, since it is not checked" };
-            tracing::info!("server `{server}` of {service} {news}");
+            tracing::info!("server `{name}` of {service} {news}");
         }
         false
     }
 
-    fn find_drained_pin_marks(&self, plan: &Plan) -> HashSet<u32> {
-        let mut drained = HashSet::new();
-        let mut in_doubt = HashSet::new();
-        for position in sticky_services(plan).flat_map(|service| servers::positions_in(plan, service)) {
-            let marks = match self.standing(position) {
-                Standing::Up => continue,
-                Standing::Drained => &mut drained,
-                Standing::Down | Standing::Awaited => &mut in_doubt,
-            };
-            marks.insert(position.in_plan(plan).pin_mark());
+    /// A server that leaves its service while it is down, and returns, is logged as down again.
+    fn keep_only(&mut self, id: ServiceId, servers: &[steer::Server]) {
+        let logged = self.0.range((id, ServerId::FIRST)..).take_while(|(service, _)| *service == id);
+        let mut gone: HashSet<ServerId> = logged.map(|(_, server)| *server).collect();
+        for server in servers {
+            gone.remove(&server.id);
         }
-        &drained - &in_doubt
+        for server in gone {
+            self.0.remove(&(id, server));
+        }
     }
 }
 
 /// A record type that the service has servers for, but gives none of.
-pub fn emptied_lane(service: &plan::Service, lineup: &Lineup) -> Option<Lane> {
+pub fn emptied_lane(service: &Service, lineup: &Lineup) -> Option<Lane> {
     Lane::ALL.into_iter().find(|lane| service.lanes[*lane as usize] && !lineup.has_any(*lane))
-}
-
-fn sticky_services(plan: &Plan) -> impl Iterator<Item = usize> {
-    (0..plan.services.len()).filter(|service| plan.services[*service].steering.sticky.is_some())
 }

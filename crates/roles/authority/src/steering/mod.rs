@@ -3,7 +3,6 @@
 //! Each file here is one part, with its own state. [`Steering`] only passes signals to the parts and calls them in the
 //! right order. Nothing here has a socket or reads a clock, so tests can tell it a story.
 
-pub mod answer_counts;
 pub mod drains;
 pub mod health;
 mod latencies;
@@ -14,41 +13,49 @@ pub mod probes;
 pub mod replay;
 pub mod served_plan;
 pub mod servers;
+pub mod service_index;
+pub mod services;
 pub mod shedding;
 mod sites;
+mod sticky_servers;
 pub mod time;
+mod wanted_checks;
 pub mod workers;
 
+use std::collections::HashSet;
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use plan::{Check, Plan};
+use plan::{Check, MembersError, Plan};
 use protocol::{Asked, CheckResult, DrainReport, DrainRule, ProbeReport, Signal, Task};
 use steer::{Explanation, Measured, PinRecord, Record, Seconds, Spread};
-use wire::Rtype;
+use wire::{Name, Rtype};
 
 use crate::Responder;
 use crate::answering::forward::Forwarder;
 use crate::answering::observations::Observation;
 use crate::answering::shards::{ShardState, Sharding};
-use crate::answering::snapshot::{ChoiceInputs, Generation, Snapshot};
-use crate::reports::{self, ExplainError, View};
+use crate::answering::snapshot::{Generation, Snapshot};
+use crate::reports::{self, ExplainError, Offer, Offers, View};
 use crate::storage::journal;
 use crate::storage::last_health::LastHealth;
 use drains::{DrainChange, DrainError, Drains};
-use health::{HealthTable, KnownHealth};
+use health::{CheckId, HealthTable, KnownHealth};
 use latencies::{LatencyCollector, LatencySample};
-use lineups::Lineups;
+use lineups::{LineupInputs, Lineups};
 use loss::{TrainResult, TrainSchedule};
 use pins::PinWriter;
 pub use pins::{PinKind, SharedPin};
 use probes::Probes;
-use served_plan::ServedPlan;
+use served_plan::{ServedPlan, WaitingPlan};
 use servers::ServerFacts;
-use shedding::Shedding;
+use service_index::{Feature, ServiceIndex};
+use services::{Members, ServiceChange, Services};
+use shedding::{Gauges, Shedding};
 use time::seconds;
+use wanted_checks::WantedChecks;
 use workers::Workers;
 
 /// How often lapsed latencies and pins are cleared from their tables.
@@ -57,8 +64,12 @@ const SWEEP_EVERY: Seconds = 600;
 /// Turns a plan, signals and drains into the snapshot that workers answer from.
 pub struct Steering {
     served: ServedPlan,
+    services: Services,
+    index: ServiceIndex,
+    wanted_checks: WantedChecks,
     facts: ServerFacts,
     lineups: Lineups,
+    offers: Offers,
     probes: Probes,
     /// The latencies, pins and shedding prices, in the form in which workers read them.
     measured: Measured,
@@ -74,8 +85,6 @@ pub struct Steering {
     /// When the work that is due each second was last done.
     last_periodic_work: Option<SystemTime>,
     last_sweep: Seconds,
-    /// A check has changed its state since the last [`Steering::settle`].
-    has_new_standing: bool,
 }
 
 /// What the owner of a [`Steering`] must send and store.
@@ -89,19 +98,34 @@ pub struct Output {
     pub pins: Vec<Record>,
     /// Pins that this node has made or renewed, for the other nodes.
     pub shared: Vec<SharedPin>,
-    /// A probe has come or gone, so [`Steering::checks`] has changed.
-    pub coverage_changed: bool,
+    /// The checks that have come or gone, or that somebody else may now have to make. Each is listed once.
+    pub checks: Vec<CheckDuty>,
+}
+
+/// Who is to make a check.
+pub struct CheckDuty {
+    pub check: Arc<Check>,
+    /// The sites whose probes are to make it. There are none for a check that is not wanted any more.
+    pub sites: Vec<Arc<str>>,
+    /// Some server of the check is at no site, or at one whose probe does not make it. The authority then does.
+    pub is_uncovered: bool,
+    /// As in [`check::Assignment`].
+    pub customer: Option<u64>,
 }
 
 /// Starting.
 impl Steering {
     pub fn new(plan: Plan, drains: Drains, workers: usize, now: SystemTime) -> Self {
-        let served = ServedPlan::new(plan, workers, now);
+        let served = ServedPlan::new(plan, now);
         let mut steering = Self {
             facts: ServerFacts::new(served.plan(), drains),
             workers: Workers::new(workers, served.generation().clone()),
             served,
-            lineups: Lineups::default(),
+            services: Services::default(),
+            index: ServiceIndex::default(),
+            wanted_checks: WantedChecks::default(),
+            lineups: Lineups::new(workers),
+            offers: Offers::default(),
             probes: Probes::default(),
             measured: Measured::default(),
             latencies: LatencyCollector::default(),
@@ -113,10 +137,11 @@ impl Steering {
             now,
             last_periodic_work: None,
             last_sweep: 0,
-            has_new_standing: false,
         };
         steering.set_time(now);
-        steering.rebuild_lineups();
+        let first = steering.served.generation().clone();
+        steering.wanted_checks.hold_switches(&first.plan, &mut steering.facts.health);
+        steering.follow_plan(&first.plan);
         steering
     }
 
@@ -174,11 +199,16 @@ impl Steering {
     /// Answers follow at the next [`Steering::settle`]; for a figure other than health or latency, within a second.
     pub fn observe(&mut self, signal: Signal) {
         match signal {
-            Signal::Check(result) => self.observe_check(result),
+            Signal::Check(result) => {
+                if let Some(id) = self.facts.health.find(&result.check) {
+                    self.observe_check(id, result);
+                }
+            }
             Signal::Checked { key, took, outcome, figure } => {
-                for check in self.facts.health.checks_with_key(key).to_vec() {
-                    self.probes.note_remote_result(check.clone(), self.now);
-                    self.observe_check(CheckResult { check, at: self.now, took, outcome: outcome.clone(), figure });
+                for id in self.facts.health.checks_with_key(key) {
+                    let check = self.facts.health.check(id).clone();
+                    self.probes.note_remote_result(&check, self.now);
+                    self.observe_check(id, CheckResult { check, at: self.now, took, outcome: outcome.clone(), figure });
                 }
             }
             Signal::Latency { site, address, ms, partial, at } => {
@@ -188,8 +218,9 @@ impl Steering {
                 self.facts.sites.observe_train(TrainResult { from, site, sent, lost, at });
             }
             Signal::Probe(report) => {
+                let site = report.site.clone();
                 if self.probes.hear(report, self.now) {
-                    self.note_changed_probes();
+                    self.note_changed_probe(&site);
                 }
             }
         }
@@ -213,23 +244,47 @@ impl Steering {
         self.publish();
     }
 
-    /// Takes a plan, to be served from the first [`Steering::settle`] at which all its checks have a state, or
-    /// [`served_plan::FIRST_RESULT_WAIT`] has passed.
+    /// Takes a plan, to be served from the first [`Steering::settle`] at which the checks of the services that it changes
+    /// all have a state, or [`served_plan::FIRST_RESULT_WAIT`] has passed.
     pub fn reload(&mut self, plan: Plan, now: SystemTime) {
-        self.facts.health.follow(&plan, Some(self.served.plan()));
-        self.served.queue(plan, now);
+        let health = &mut self.facts.health;
+        self.wanted_checks.hold_switches(&plan, health);
+        let mut revised = Vec::new();
+        for service in self.services.revised_by(self.served.plan(), &plan) {
+            self.wanted_checks.hold(&service.new, service.old.as_deref(), &plan, health);
+            revised.push(service.new);
+        }
+        if let Some(overtaken) = self.served.queue(plan, revised, now) {
+            self.wanted_checks.release_switches(&overtaken.plan, health);
+            for service in &overtaken.revised {
+                self.wanted_checks.release(service, &overtaken.plan, health);
+            }
+        }
+    }
+
+    /// Gives one service other servers, at once and with no new plan. A server that stays keeps its health, pins and
+    /// count of answers. One that is new is given out once its checks have passed, or while its tier has no other.
+    pub fn set_members(&mut self, service: &Name, members: Members) -> Result<(), MembersError> {
+        let generation = self.served.generation().clone();
+        let change = self.services.set_members(service, members, &generation.plan)?;
+        self.apply(std::slice::from_ref(&change), &generation.plan);
+        self.lineups.update_table(change.id, &self.services);
+        self.publish();
+        Ok(())
     }
 
     /// For a node that makes no checks, and so would wait for their first results in vain.
     pub(crate) fn stop_awaiting_checks(&mut self) {
-        self.facts.health.await_none();
+        for check in self.facts.health.await_none() {
+            self.lineups.mark_stale(self.index.with(Feature::Check(check)));
+        }
     }
 
     /// The drains as they would be after a change. The caller stores them, and then calls [`Steering::set_drains`].
     pub fn drains_after(&self, rule: &DrainRule, change: DrainChange) -> Result<Drains, DrainError> {
         match change {
-            DrainChange::Drain => self.facts.drains.with(rule, self.plan()),
-            DrainChange::Undrain => self.facts.drains.without(rule, self.plan()),
+            DrainChange::Drain => self.facts.drains.with(rule, self.view()),
+            DrainChange::Undrain => self.facts.drains.without(rule, self.view()),
         }
     }
 
@@ -246,16 +301,17 @@ impl Steering {
 
     /// Puts `drains` in force at once.
     pub fn replace_drains(&mut self, drains: Drains) {
+        let rules = self.facts.drains.differences(&drains);
+        let named: Vec<_> = rules.flat_map(|rule| drains::services_named(rule, self.view())).collect();
+        self.lineups.mark_stale(named);
         self.facts.drains = drains;
-        self.rebuild_lineups();
+        self.publish_if_behind();
     }
 
-    fn observe_check(&mut self, result: CheckResult) {
-        let check = result.check.clone();
+    fn observe_check(&mut self, id: CheckId, result: CheckResult) {
         self.facts.health.count(&result.outcome);
-        if self.facts.health.observe(result) {
-            self.has_new_standing = true;
-            self.lineups.mark_stale(self.served.services_with_check(&check));
+        if self.facts.health.observe(id, result) {
+            self.lineups.mark_stale(self.index.with(Feature::Check(id)));
         }
     }
 
@@ -266,8 +322,8 @@ impl Steering {
         }
     }
 
-    fn note_changed_probes(&mut self) {
-        self.output.coverage_changed = true;
+    fn note_changed_probe(&mut self, site: &str) {
+        self.wanted_checks.note_changed_at(site, &self.facts.health);
         self.publish();
     }
 }
@@ -277,8 +333,8 @@ impl Steering {
     /// Does all that is due, and says whether the newest plan is being served.
     pub fn settle(&mut self, now: SystemTime) -> bool {
         self.set_time(now);
-        if let Some(plan) = self.served.take_ready(self.facts.health.awaited(), now) {
-            self.switch_to(plan);
+        if let Some(waiting) = self.served.take_ready(&self.facts.health, now) {
+            self.switch_to(waiting);
         }
         self.take_observations();
         let is_periodic_work_done = self
@@ -287,14 +343,12 @@ impl Steering {
         if !is_periodic_work_done {
             self.do_periodic_work();
         }
-        if self.lineups.has_stale() || self.workers.is_behind(&self.measured, self.probes.can_measure_latency()) {
-            self.lineups.rebuild_stale(self.served.plan(), &self.facts, now);
-            self.publish();
+        self.publish_if_behind();
+        if self.lineups.sticky.take_has_changed() {
+            self.pins.reinstate(&mut self.measured, self.served.plan(), &self.lineups.sticky);
         }
-        if std::mem::take(&mut self.has_new_standing) {
-            self.pins.reinstate(&mut self.measured, self.served.plan(), &self.lineups);
-        }
-        self.served.waiting().is_none()
+        self.free_replaced_snapshots();
+        !self.served.has_waiting()
     }
 
     /// Whether there is something to do that no message will announce.
@@ -306,6 +360,9 @@ impl Steering {
         let mut output = std::mem::take(&mut self.output);
         output.pins = self.pins.take_unstored();
         output.shared = self.pins.take_unshared();
+        let changed = self.wanted_checks.take_changed();
+        let mut listed = HashSet::new();
+        output.checks = changed.iter().filter(|check| listed.insert(*check)).map(|check| self.duty(check)).collect();
         output
     }
 
@@ -314,9 +371,12 @@ impl Steering {
         self.served.take_unused()
     }
 
-    /// Whether any lineup has been made since the last call. The records for secondaries may then have changed.
-    pub(crate) fn take_has_new_lineups(&mut self) -> bool {
-        self.lineups.take_has_changed()
+    /// The records for secondaries, for each zone in which they may have changed since the last call.
+    pub(crate) fn take_offers(&mut self, take: impl FnMut(Offer<'_>)) {
+        let changed = self.lineups.take_changed();
+        let mut offers = std::mem::take(&mut self.offers);
+        offers.take_due(&changed, self.view()).into_iter().for_each(take);
+        self.offers = offers;
     }
 
     fn set_time(&mut self, now: SystemTime) {
@@ -324,33 +384,69 @@ impl Steering {
         self.measured.set_now(seconds(now));
     }
 
-    /// Serves `plan`. Its services, sites and capacities may all have other positions than in the plan before.
-    fn switch_to(&mut self, plan: Plan) {
-        self.facts.switch_plan(self.served.plan(), &plan, self.now);
-        self.served.switch_to(plan, self.now);
+    /// Serves a plan that has waited. It goes on holding its switches' checks.
+    fn switch_to(&mut self, WaitingPlan { plan, revised, .. }: WaitingPlan) {
+        let old = self.served.switch_to(plan, self.now);
+        self.wanted_checks.release_switches(&old.plan, &mut self.facts.health);
+        self.facts.sites.forget_moved(&old.plan, self.served.plan());
+        self.follow_plan(&old.plan);
+        for service in &revised {
+            self.wanted_checks.release(service, self.served.plan(), &mut self.facts.health);
+        }
+        self.facts.drains.warn_of_unmatched(self.view());
+    }
+
+    /// Brings all in line with the plan that is being served. In `old`, services, sites and capacities may have had other
+    /// positions.
+    fn follow_plan(&mut self, old: &Plan) {
+        let moved_sites = self.facts.sites.refresh(self.served.plan(), &self.facts.health, self.now);
+        let changes = self.services.switch_plan(old, self.served.plan());
+        self.apply(&changes, old);
+        self.lineups.rebuild_table(&self.services);
+        self.mark_stale_at(&moved_sites);
+        self.offers.follow(self.served.plan());
+        self.shedding.update_prices(self.served.plan(), &mut self.measured.prices);
+        self.publish();
+    }
+
+    /// The services as they were are of `old_plan`. All new checks are held before any old one is released, so that one
+    /// which passes from one service to another runs on.
+    fn apply(&mut self, changes: &[ServiceChange], old_plan: &Plan) {
         let plan = self.served.plan();
-        self.lineups.forget_removed_servers(plan);
-        self.measured.prices = self.shedding.prices(plan);
-        self.rebuild_lineups();
-        self.facts.drains.warn_of_unmatched(self.served.plan());
+        let health = &mut self.facts.health;
+        for ServiceChange { id, old, new } in changes {
+            if let Some(old) = old {
+                self.index.remove(*id, old, health);
+            }
+            if let Some(new) = new {
+                self.wanted_checks.hold(new, old.as_deref(), plan, health);
+                self.index.add(*id, new, health);
+            }
+        }
+        for old in changes.iter().filter_map(|change| change.old.as_ref()) {
+            self.wanted_checks.release(old, old_plan, health);
+        }
+        for change in changes {
+            self.lineups.apply(change, LineupInputs { plan, facts: &self.facts, now: self.now });
+        }
+    }
+
+    fn mark_stale_at(&mut self, sites: &[steer::SiteId]) {
+        self.lineups.mark_stale(sites.iter().flat_map(|site| self.index.with(Feature::Site(*site))));
     }
 
     /// Takes what the workers have observed since the last call.
     fn take_observations(&mut self) {
         let batch = self.workers.take_observations();
         for pin in batch.pins {
-            self.pins.take_local(pin, &mut self.measured, self.served.plan(), &self.lineups);
+            self.pins.take_local(pin, &mut self.measured, self.served.plan(), &self.lineups.sticky);
         }
         for observation in batch.observations {
             match observation {
                 Observation::Query(query) => {
-                    let Some(service) = self.served.service_with_digest(query.service) else { continue };
-                    let inputs = ChoiceInputs {
-                        plan: self.served.plan(),
-                        lineups: self.lineups.all(),
-                        measured: &self.measured,
-                    };
-                    let question = inputs.question(service, query.lane, query.client);
+                    let Some(service) = self.index.with_digest(query.service) else { continue };
+                    let served = self.lineups.of(service);
+                    let question = served.question(self.served.plan(), &self.measured, query.lane, query.client);
                     self.shedding.sample(query, &question);
                     self.latencies.ask_probes(&question, &self.probes, &mut self.output.tasks);
                 }
@@ -367,17 +463,21 @@ impl Steering {
     fn do_periodic_work(&mut self) {
         let now = self.now;
         self.last_periodic_work = Some(now);
-        if self.probes.find_silent(now) {
-            self.note_changed_probes();
+        for site in self.probes.find_silent(now) {
+            self.note_changed_probe(&site);
         }
-        self.output.coverage_changed |= self.probes.review_remote_results(now);
+        self.wanted_checks.note_changed(self.probes.review_remote_results(now));
 
+        let moved_sites = self.facts.sites.refresh(self.served.plan(), &self.facts.health, now);
+        self.mark_stale_at(&moved_sites);
+        for check in self.facts.health.take_new_loads(now) {
+            self.lineups.mark_stale(self.index.with(Feature::Load(check)));
+        }
         let plan = self.served.plan();
-        self.facts.sites.refresh(plan, &self.facts.health, now);
-        self.lineups.mark_moved_figures(plan, &self.facts, now);
-        self.pins.reinstate(&mut self.measured, plan, &self.lineups);
-        self.shedding.step(&self.served, &self.lineups, &self.facts, &self.measured, now);
-        self.measured.prices = self.shedding.prices(plan);
+        self.pins.reinstate(&mut self.measured, plan, &self.lineups.sticky);
+        let gauges = Gauges { plan, index: &self.index, lineups: &self.lineups, facts: &self.facts, now };
+        self.shedding.step(&gauges, &self.measured);
+        self.shedding.update_prices(plan, &mut self.measured.prices);
         self.trains.ask_probes(plan, &self.probes, seconds(now), &mut self.output.tasks);
         self.sweep_if_due();
     }
@@ -394,9 +494,24 @@ impl Steering {
         }
     }
 
+    /// For a change that no index traces to its services.
     fn rebuild_lineups(&mut self) {
-        self.lineups.rebuild_all(self.served.plan(), &self.facts, self.now);
-        self.publish();
+        self.lineups.mark_stale(self.services.order().iter().copied());
+        self.publish_if_behind();
+    }
+
+    fn publish_if_behind(&mut self) {
+        let inputs = LineupInputs { plan: self.served.plan(), facts: &self.facts, now: self.now };
+        let has_new_lineups = self.lineups.rebuild_stale(&self.services, inputs);
+        if has_new_lineups || self.workers.is_behind(&self.measured, self.probes.can_measure_latency()) {
+            self.publish();
+        }
+    }
+
+    fn free_replaced_snapshots(&mut self) {
+        if self.workers.free_replaced() {
+            self.lineups.counts.reclaim();
+        }
     }
 
     /// Gives the workers a new snapshot.
@@ -404,11 +519,12 @@ impl Steering {
         self.measured.sites = latencies::site_figures(self.served.plan(), &self.measured.latencies, &self.probes);
         self.workers.publish(Snapshot {
             generation: self.served.generation().clone(),
-            lineups: self.lineups.all().to_vec(),
+            services: self.lineups.table().clone(),
             measured: self.measured.clone(),
             probing: self.probes.can_measure_latency(),
             sharding: self.sharding.clone(),
         });
+        self.free_replaced_snapshots();
     }
 }
 
@@ -425,8 +541,24 @@ impl Steering {
 
     /// The checks that this node should make itself: those of the served plan, and of one that waits, that no probe covers.
     pub fn checks(&self) -> impl Iterator<Item = &Arc<Check>> {
-        let plans = std::iter::once(self.served.plan()).chain(self.served.waiting());
-        plans.flat_map(|plan| self.probes.uncovered_checks(plan))
+        self.facts.health.checks().filter(|(id, _)| self.is_uncovered(*id)).map(|(_, check)| check)
+    }
+
+    fn is_uncovered(&self, id: CheckId) -> bool {
+        let check = self.facts.health.check(id);
+        self.wanted_checks.sites(id).any(|site| site.is_none_or(|site| !self.probes.covers(site, check)))
+    }
+
+    fn duty(&self, check: &Arc<Check>) -> CheckDuty {
+        let Some(id) = self.facts.health.find(check) else {
+            return CheckDuty { check: check.clone(), sites: Vec::new(), is_uncovered: false, customer: None };
+        };
+        CheckDuty {
+            check: self.facts.health.check(id).clone(),
+            sites: self.wanted_checks.sites(id).flatten().cloned().collect(),
+            is_uncovered: self.is_uncovered(id),
+            customer: self.wanted_checks.customer(id),
+        }
     }
 
     /// Why `client` gets the answer that it does. See [`reports::explain`].
@@ -447,7 +579,7 @@ impl Steering {
 
     /// The longest that a sticky service's server takes to count as up, once this node can reach it again.
     pub(crate) fn recovery(&self) -> Duration {
-        pins::recovery_time(self.plan())
+        pins::recovery_time(&self.lineups.sticky)
     }
 
     pub(crate) fn generation(&self) -> &Arc<Generation> {
@@ -466,6 +598,8 @@ impl Steering {
         View {
             plan: self.served.plan(),
             served: &self.served,
+            services: &self.services,
+            index: &self.index,
             facts: &self.facts,
             lineups: &self.lineups,
             probes: &self.probes,

@@ -11,7 +11,7 @@ use plan::Plan;
 use shares::{Party, Pools};
 use steer::{Measured, PinRecord, Record, Seconds};
 
-use super::lineups::Lineups;
+use super::sticky_servers::StickyServers;
 use crate::answering::observations::LocalPin;
 
 /// The most replaced pins that are kept. Past this, a replaced pin cannot be put back.
@@ -98,7 +98,7 @@ impl PinWriter {
     }
 
     /// Takes a pin that one of this node's workers has made or renewed.
-    pub fn take_local(&mut self, local: LocalPin, measured: &mut Measured, plan: &Plan, lineups: &Lineups) {
+    pub fn take_local(&mut self, local: LocalPin, measured: &mut Measured, plan: &Plan, servers: &StickyServers) {
         let LocalPin { pin, source, is_of_shard } = local;
         let is_first_renewal = pin.was_used_again()
             && measured.pins.held(key(pin), measured.now()).is_some_and(|held| !held.was_used_again());
@@ -120,7 +120,7 @@ impl PinWriter {
                     self.replaced.entry(key(pin)).or_insert(held);
                 }
                 // A server may only seem to be down, but it cannot only seem to be drained.
-                if lineups.is_only_drained(plan, held.server()) { PinKind::Certain } else { PinKind::InDoubt }
+                if servers.is_only_drained(held.server()) { PinKind::Certain } else { PinKind::InDoubt }
             }
             Some(held) => {
                 // A worker may make the same replacement again before it sees the first.
@@ -152,15 +152,14 @@ impl PinWriter {
 
     /// Puts back the replaced pins whose servers are in the running again. It is done each second, and not only when a
     /// server returns: a worker with the old lineup may replace a pin just after that.
-    pub fn reinstate(&mut self, measured: &mut Measured, plan: &Plan, lineups: &Lineups) {
+    pub fn reinstate(&mut self, measured: &mut Measured, plan: &Plan, servers: &StickyServers) {
         if self.replaced.is_empty() {
             return;
         }
-        let running = lineups.running_pin_marks(plan);
         let now = measured.now();
         self.replaced.retain(|key, _| measured.pins.held(*key, now).is_some());
         let due: Vec<PinRecord> =
-            self.replaced.values().copied().filter(|pin| running.contains(&pin.server())).collect();
+            self.replaced.values().copied().filter(|pin| servers.is_running(pin.server())).collect();
         for pin in due {
             self.replaced.remove(&key(pin));
             self.take_shared(pin, measured, plan);
@@ -181,9 +180,6 @@ fn key(PinRecord([key, ..]): PinRecord) -> u64 {
 }
 
 /// The longest that a sticky service's server takes to count as up again.
-pub fn recovery_time(plan: &Plan) -> Duration {
-    let sticky = plan.services.iter().filter(|service| service.steering.sticky.is_some());
-    let watches = sticky.flat_map(|service| service.watches.iter().flatten());
-    let slowest = watches.map(|watch| watch.check.every * (watch.rise + 1) + watch.check.timeout).max();
-    (slowest.unwrap_or_default() + RECOVERY_MARGIN).min(MAX_RECOVERY)
+pub fn recovery_time(servers: &StickyServers) -> Duration {
+    (servers.longest_rise() + RECOVERY_MARGIN).min(MAX_RECOVERY)
 }

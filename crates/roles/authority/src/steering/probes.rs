@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use plan::{Check, Plan};
+use plan::Check;
 use protocol::{ProbeReport, ProbeState, REPORT_EVERY};
 
 use super::time::age;
@@ -17,8 +17,8 @@ pub struct Probes {
     by_site: BTreeMap<Arc<str>, Probe>,
     /// When a probe on another node last gave a result for each check.
     remote_results: HashMap<Arc<Check>, SystemTime>,
-    /// A check has been added to `remote_results` since the last review.
-    has_new_remote_check: bool,
+    /// The checks that have been added to `remote_results` since the last review.
+    newly_remote: Vec<Arc<Check>>,
 }
 
 struct Probe {
@@ -38,39 +38,38 @@ impl Probes {
         before.is_none_or(|probe| probe.is_silent)
     }
 
-    /// Marks the probes that have fallen silent, and says whether any has.
-    pub fn find_silent(&mut self, now: SystemTime) -> bool {
-        let mut has_found_any = false;
+    /// Marks the probes that have fallen silent, and returns their sites.
+    pub fn find_silent(&mut self, now: SystemTime) -> Vec<Arc<str>> {
+        let mut found = Vec::new();
         for (site, probe) in &mut self.by_site {
             if !probe.is_silent && age(probe.heard, now) > SILENT_AFTER {
                 tracing::warn!("the probe at site {site} is silent, so this node checks that site itself");
                 probe.is_silent = true;
-                has_found_any = true;
+                found.push(site.clone());
             }
         }
-        has_found_any
+        found
     }
 
-    pub fn note_remote_result(&mut self, check: Arc<Check>, now: SystemTime) {
-        self.has_new_remote_check |= self.remote_results.insert(check, now).is_none();
+    pub fn note_remote_result(&mut self, check: &Arc<Check>, now: SystemTime) {
+        if self.remote_results.insert(check.clone(), now).is_none() {
+            self.newly_remote.push(check.clone());
+        }
     }
 
-    /// Forgets the checks that other nodes have stopped making. Says whether those that they make have changed since
-    /// the last review.
-    pub fn review_remote_results(&mut self, now: SystemTime) -> bool {
-        let count_before = self.remote_results.len();
-        self.remote_results.retain(|check, heard| age(*heard, now) <= check.lifetime());
-        std::mem::take(&mut self.has_new_remote_check) || self.remote_results.len() < count_before
+    /// Forgets the checks that other nodes have stopped making. Returns those, and the ones that they have begun to make
+    /// since the last review.
+    pub fn review_remote_results(&mut self, now: SystemTime) -> Vec<Arc<Check>> {
+        let mut changed = std::mem::take(&mut self.newly_remote);
+        let lapsed = self.remote_results.extract_if(|check, heard| age(*heard, now) > check.lifetime());
+        changed.extend(lapsed.map(|(check, _)| check));
+        changed
     }
 
-    /// The checks of `plan` that no probe makes. A probe on another node may have another plan, so it covers only the
+    /// Whether the probe at `site` makes a check. One on another node may have another plan, so it covers only the
     /// checks for which it has lately given a result.
-    pub fn uncovered_checks<'a>(&'a self, plan: &'a Plan) -> impl Iterator<Item = &'a Arc<Check>> {
-        plan.checks().filter_map(|(check, site)| {
-            let probe = site.and_then(|site| self.live(&plan.topology.sites[site as usize].name));
-            let is_covered = probe.is_some_and(|probe| !probe.is_remote || self.remote_results.contains_key(check));
-            (!is_covered).then_some(check)
-        })
+    pub fn covers(&self, site: &str, check: &Check) -> bool {
+        self.live(site).is_some_and(|probe| !probe.is_remote || self.remote_results.contains_key(check))
     }
 
     pub fn state(&self, site: &str) -> ProbeState {

@@ -11,7 +11,7 @@ use steer::SiteId;
 use super::Steering;
 use super::drains::Drains;
 use super::health::Load;
-use super::servers;
+use super::servers::servers_of;
 use super::sites::SiteSignals;
 
 /// What [`assumed`] takes to be so.
@@ -58,23 +58,25 @@ fn assume_servers(steering: &mut Steering, on_node: &[ServerStatus]) {
         by_target.insert(server.target.as_str(), server);
     }
     let plan = steering.served.plan();
-    for position in servers::positions(plan) {
-        let service = plan.services[position.service].steering.name.to_string();
-        let target = position.in_plan(plan).target.to_string();
+    for server in plan.services.iter().flat_map(|service| servers_of(service)) {
+        let name = &server.service.steering.name;
+        let service = name.to_string();
+        let target = server.server().target.to_string();
         let known = by_service_and_target.get(&(service.as_str(), target.as_str())).or(by_target.get(target.as_str()));
         if known.is_some_and(|known| known.health == steer::State::Down) {
             // Which of its checks failed is not known, and another server may share the rest.
-            steering.facts.assumed.servers.insert(position);
+            steering.facts.assumed.servers.entry(name.clone()).or_default().insert(server.server().id);
             continue;
         }
         let load = known.and_then(|known| known.load);
         let outcome = if load.is_some() { Outcome::Passed } else { Outcome::Unknown(String::new()) };
         // Where a check reads no figure, its response time in milliseconds is the load.
         let took = Duration::try_from_secs_f64(load.unwrap_or(0.0) / 1000.0).unwrap_or_default();
-        for watch in position.watches(plan) {
+        for watch in server.watches() {
+            let Some(id) = steering.facts.health.find(&watch.check) else { continue };
             let check = watch.check.clone();
             let result = CheckResult { check, at: steering.now, took, outcome: outcome.clone(), figure: load };
-            steering.facts.health.observe(result);
+            steering.facts.health.observe(id, result);
         }
     }
 }

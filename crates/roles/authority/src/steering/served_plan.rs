@@ -1,13 +1,11 @@
 //! The plan that is being served, the one that waits to follow it, and the old ones that a worker may still hold.
 
-use std::borrow::Cow;
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use plan::{Check, Plan};
+use plan::{Plan, Service};
 
-use super::answer_counts::AnswerCounts;
+use super::health::HealthTable;
 use crate::answering::snapshot::Generation;
 
 /// How long a new plan waits for first results. After that it is served, and servers without one are
@@ -16,53 +14,25 @@ pub const FIRST_RESULT_WAIT: Duration = Duration::from_secs(3);
 
 pub struct ServedPlan {
     generation: Arc<Generation>,
-    index: PlanIndex,
     loaded: SystemTime,
     waiting: Option<WaitingPlan>,
     /// Plans that a worker may still be answering from.
     retired: Vec<Arc<Generation>>,
-    /// The answers that were given under plans that no worker holds any more.
-    carried_counts: AnswerCounts,
-    workers: usize,
 }
 
 /// A plan that waits for its new checks' first results.
-struct WaitingPlan {
-    plan: Plan,
+pub struct WaitingPlan {
+    pub plan: Plan,
+    /// The services that it adds or changes. Their checks are held meanwhile.
+    pub revised: Vec<Arc<Service>>,
+    /// So many of those, from the first on, are known to have all their results.
+    ready: usize,
     since: SystemTime,
 }
 
-/// Finds the positions of a plan's services.
-#[derive(Default)]
-struct PlanIndex {
-    by_digest: HashMap<u64, usize>,
-    by_check: HashMap<Arc<Check>, Vec<usize>>,
-}
-
-impl PlanIndex {
-    fn of(plan: &Plan) -> Self {
-        let mut index = Self::default();
-        for (position, service) in plan.services.iter().enumerate() {
-            index.by_digest.insert(service.steering.digest, position);
-            for watch in service.watches.iter().flatten() {
-                index.by_check.entry(watch.check.clone()).or_default().push(position);
-            }
-        }
-        index
-    }
-}
-
 impl ServedPlan {
-    pub fn new(plan: Plan, workers: usize, now: SystemTime) -> Self {
-        Self {
-            index: PlanIndex::of(&plan),
-            generation: Arc::new(Generation::new(plan, workers)),
-            loaded: now,
-            waiting: None,
-            retired: Vec::new(),
-            carried_counts: AnswerCounts::default(),
-            workers,
-        }
+    pub fn new(plan: Plan, now: SystemTime) -> Self {
+        Self { generation: Arc::new(Generation::new(plan)), loaded: now, waiting: None, retired: Vec::new() }
     }
 
     pub fn plan(&self) -> &Plan {
@@ -78,38 +48,31 @@ impl ServedPlan {
         self.loaded
     }
 
-    pub fn service_with_digest(&self, digest: u64) -> Option<usize> {
-        self.index.by_digest.get(&digest).copied()
+    /// Makes `plan` the one that waits, and returns any whose place it takes.
+    pub fn queue(&mut self, plan: Plan, revised: Vec<Arc<Service>>, now: SystemTime) -> Option<WaitingPlan> {
+        self.waiting.replace(WaitingPlan { plan, revised, ready: 0, since: now })
     }
 
-    pub fn services_with_check(&self, check: &Check) -> &[usize] {
-        self.index.by_check.get(check).map_or(&[], Vec::as_slice)
+    pub fn has_waiting(&self) -> bool {
+        self.waiting.is_some()
     }
 
-    /// Makes `plan` the one that waits, in place of any other.
-    pub fn queue(&mut self, plan: Plan, now: SystemTime) {
-        self.waiting = Some(WaitingPlan { plan, since: now });
+    /// Takes the waiting plan, if its services await no first result or it has waited long enough.
+    pub fn take_ready(&mut self, health: &HealthTable, now: SystemTime) -> Option<WaitingPlan> {
+        self.waiting.take_if(|waiting| {
+            let has_results = |service: &&Arc<Service>| !service.watches.iter().any(|watches| health.awaits(watches));
+            waiting.ready += waiting.revised[waiting.ready..].iter().take_while(has_results).count();
+            let has_time_left = now.duration_since(waiting.since).is_ok_and(|waited| waited < FIRST_RESULT_WAIT);
+            waiting.ready == waiting.revised.len() || !has_time_left
+        })
     }
 
-    pub fn waiting(&self) -> Option<&Plan> {
-        self.waiting.as_ref().map(|waiting| &waiting.plan)
-    }
-
-    /// Takes the waiting plan, if no check's first result is awaited or it has waited long enough.
-    pub fn take_ready(&mut self, awaited_checks: usize, now: SystemTime) -> Option<Plan> {
-        let since = self.waiting.as_ref()?.since;
-        let has_time_left = now.duration_since(since).is_ok_and(|waited| waited < FIRST_RESULT_WAIT);
-        if awaited_checks > 0 && has_time_left {
-            return None;
-        }
-        self.waiting.take().map(|waiting| waiting.plan)
-    }
-
-    pub fn switch_to(&mut self, plan: Plan, now: SystemTime) {
-        self.index = PlanIndex::of(&plan);
-        let generation = Arc::new(Generation::new(plan, self.workers));
-        self.retired.push(std::mem::replace(&mut self.generation, generation));
+    /// Returns the plan that was being served.
+    pub fn switch_to(&mut self, plan: Plan, now: SystemTime) -> Arc<Generation> {
+        let old = std::mem::replace(&mut self.generation, Arc::new(Generation::new(plan)));
+        self.retired.push(old.clone());
         self.loaded = now;
+        old
     }
 
     /// Whether a new plan waits, or an old one is still held.
@@ -117,22 +80,8 @@ impl ServedPlan {
         !self.retired.is_empty() || self.waiting.is_some()
     }
 
-    /// Takes the old plans that no worker uses any more, and carries their counts on.
+    /// Takes the old plans that no worker uses any more.
     pub fn take_unused(&mut self) -> Vec<Arc<Generation>> {
-        let unused: Vec<_> = self.retired.extract_if(.., |old| Arc::strong_count(old) == 1).collect();
-        for old in &unused {
-            self.carried_counts.add(old);
-            self.carried_counts.keep_only(&self.generation.plan);
-        }
-        unused
-    }
-
-    /// The answers under all earlier plans. Those that a worker may still hold are included, so that no count ever falls.
-    pub fn earlier_counts(&self) -> Cow<'_, AnswerCounts> {
-        let mut counts = Cow::Borrowed(&self.carried_counts);
-        for old in &self.retired {
-            counts.to_mut().add(old);
-        }
-        counts
+        self.retired.extract_if(.., |old| Arc::strong_count(old) == 1).collect()
     }
 }

@@ -1,6 +1,7 @@
 //! Load shedding: sets what each full server or site sheds, by putting a sample of recent clients through the real choice.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use plan::{Capacity, Gauge, Plan};
@@ -9,11 +10,11 @@ use steer::{Chooser, Measured, Network, Question, Reading, Seconds, Server, Shed
 
 use super::health::Load;
 use super::lineups::Lineups;
-use super::served_plan::ServedPlan;
-use super::servers::{ServerFacts, ServerPosition};
+use super::servers::{ServerFacts, servers_of};
+use super::service_index::{Feature, ServiceIndex};
+use super::services::ServiceId;
 use super::time::age;
 use crate::answering::observations::ServiceQuery;
-use crate::answering::snapshot::ChoiceInputs;
 
 /// The size of the sample. A network has one slot in it, however much it asks.
 const SLOTS: u64 = 1 << 15;
@@ -52,7 +53,7 @@ struct Margins {
     /// For each capacity, what each sampled network that would come to it loses by moving.
     by_capacity: Vec<Vec<f64>>,
     /// How many networks were sampled for each service.
-    networks_by_service: HashMap<usize, usize>,
+    networks_by_service: HashMap<ServiceId, usize>,
 }
 
 impl Shedding {
@@ -65,10 +66,14 @@ impl Shedding {
         }
     }
 
-    /// For each capacity of `plan`, its price: a network is shed if it loses fewer milliseconds than that by moving.
-    pub fn prices(&self, plan: &Plan) -> Vec<f64> {
+    /// Sets the price of each capacity of `plan`: a network is shed if it loses fewer milliseconds than that by moving.
+    /// The list is replaced only if a price has moved.
+    pub fn update_prices(&self, plan: &Plan, prices: &mut Arc<[f64]>) {
         let price = |capacity: &Capacity| self.capacities.get(&capacity.name).map_or(0.0, |state| state.shedder.price);
-        plan.capacities.iter().map(price).collect()
+        let latest: Arc<[f64]> = plan.capacities.iter().map(price).collect();
+        if latest != *prices {
+            *prices = latest;
+        }
     }
 
     pub fn status(&self, capacity: &Capacity) -> CapacityStatus {
@@ -82,24 +87,15 @@ impl Shedding {
     }
 
     /// Moves each capacity's price on, by its latest reading.
-    pub fn step(
-        &mut self,
-        served: &ServedPlan,
-        lineups: &Lineups,
-        facts: &ServerFacts,
-        measured: &Measured,
-        now: SystemTime,
-    ) {
-        let plan = served.plan();
-        let mut margins = self.find_margins(served, ChoiceInputs { plan, lineups: lineups.all(), measured });
-        let gauges = Gauges { plan, lineups, facts, now };
-        let readings: Vec<Option<Reading>> = plan.capacities.iter().map(|capacity| gauges.read(capacity)).collect();
+    pub fn step(&mut self, gauges: &Gauges<'_>, measured: &Measured) {
+        let Gauges { plan, lineups, now, .. } = *gauges;
+        let mut margins = self.find_margins(gauges, measured);
+        let readings: Vec<Option<Reading>> = (0..plan.capacities.len()).map(|id| gauges.read(id)).collect();
         let mut earlier = std::mem::take(&mut self.capacities);
         for (id, capacity) in plan.capacities.iter().enumerate() {
             let reading = readings[id];
-            let services = services_of(capacity);
-            let ttl = services.iter().map(|service| plan.services[*service].steering.ttl).max().unwrap_or(0);
-            let networks = services.iter().filter_map(|service| margins.networks_by_service.get(service)).sum();
+            let ttl = gauges.services(id).map(|service| lineups.of(service).service.steering.ttl).max().unwrap_or(0);
+            let networks = gauges.services(id).filter_map(|service| margins.networks_by_service.get(&service)).sum();
             let is_nearly_full = reading.is_some_and(|reading| reading.used > NEARLY_FULL);
             let used_elsewhere = if is_nearly_full { gauges.least_used_alternative(id, &readings) } else { 0.0 };
 
@@ -118,16 +114,16 @@ impl Shedding {
     }
 
     /// Puts the sample through the choice, and drops the queries that have stayed long enough.
-    fn find_margins(&mut self, served: &ServedPlan, inputs: ChoiceInputs<'_>) -> Margins {
+    fn find_margins(&mut self, gauges: &Gauges<'_>, measured: &Measured) -> Margins {
         let mut margins = Margins {
-            by_capacity: vec![Vec::new(); inputs.plan.capacities.len()],
+            by_capacity: vec![Vec::new(); gauges.plan.capacities.len()],
             networks_by_service: HashMap::new(),
         };
-        let now = inputs.measured.now();
+        let now = measured.now();
         let mut work = 0;
         self.sample.retain(|_, SampledQuery { query, seen }| {
-            let Some(service) = served.service_with_digest(query.service) else { return false };
-            let question = inputs.question(service, query.lane, query.client);
+            let Some(service) = gauges.index.with_digest(query.service) else { return false };
+            let question = gauges.lineups.of(service).question(gauges.plan, measured, query.lane, query.client);
             work += question.service.servers.len();
             if work <= MAX_WORK {
                 let chooser = self.chooser.get_or_insert_with(|| Chooser::new(0));
@@ -142,18 +138,24 @@ impl Shedding {
 }
 
 /// Reads how full each capacity is.
-struct Gauges<'a> {
-    plan: &'a Plan,
-    lineups: &'a Lineups,
-    facts: &'a ServerFacts,
-    now: SystemTime,
+pub struct Gauges<'a> {
+    pub plan: &'a Plan,
+    pub index: &'a ServiceIndex,
+    pub lineups: &'a Lineups,
+    pub facts: &'a ServerFacts,
+    pub now: SystemTime,
 }
 
 impl Gauges<'_> {
+    /// The services that have a server which counts against the capacity `id`.
+    fn services(&self, id: usize) -> impl Iterator<Item = ServiceId> {
+        self.index.with(Feature::Limit(id as u32))
+    }
+
     /// A site is as full as the fuller of its servers and its link.
-    fn read(&self, capacity: &Capacity) -> Option<Reading> {
-        let of_servers = |limit: f64| Some(reading(self.total_load(capacity)?, limit));
-        match capacity.gauge {
+    fn read(&self, id: usize) -> Option<Reading> {
+        let of_servers = |limit: f64| Some(reading(self.total_load(id)?, limit));
+        match self.plan.capacities[id].gauge {
             Gauge::Load(limit) => of_servers(limit),
             Gauge::Site(site) => {
                 let equipment = &self.plan.equipment[site as usize];
@@ -166,13 +168,15 @@ impl Gauges<'_> {
     }
 
     /// A server that is in several services counts once. One that is down, or unreadable, adds nothing.
-    fn total_load(&self, capacity: &Capacity) -> Option<Load> {
+    fn total_load(&self, id: usize) -> Option<Load> {
         let health = &self.facts.health;
         let mut counted = HashSet::new();
         let mut loads = Vec::new();
-        for position in servers_of(capacity) {
-            if self.lineups.standing(position) != Standing::Down
-                && let Some(reading) = health.load(position.watches(self.plan), self.now)
+        let services = self.services(id).map(|service| self.lineups.of(service));
+        for (server, condition) in services.flat_map(|served| servers_of(&served.service).zip(&served.conditions)) {
+            if counts_against(server.server(), id)
+                && condition.standing != Standing::Down
+                && let Some(reading) = health.load(server.watches(), self.now)
                 && health.has_read(reading.check)
                 && counted.insert(reading.check)
             {
@@ -188,10 +192,10 @@ impl Gauges<'_> {
             let readings = server.limits.iter().flatten().filter_map(|limit| readings[limit.id as usize]);
             readings.fold(0.0, |highest, reading| reading.used.max(highest))
         };
-        let running = services_of(&self.plan.capacities[id]).into_iter().flat_map(|service| {
-            self.lineups.of(service).running().map(move |server| ServerPosition { service, server }.in_plan(self.plan))
-        });
-        let alternatives = running.filter(|server| server.limits.iter().flatten().all(|limit| limit.id as usize != id));
+        let services = self.services(id).map(|service| self.lineups.of(service));
+        let running = services
+            .flat_map(|served| served.lineup.running().map(|position| &served.service.steering.servers[position]));
+        let alternatives = running.filter(|server| !counts_against(server, id));
         alternatives.map(used).reduce(f64::min).unwrap_or(0.0)
     }
 }
@@ -201,14 +205,8 @@ fn reading(load: Load, limit: f64) -> Reading {
     Reading { used: load.latest / limit, at: unix_time(load.at) }
 }
 
-fn servers_of(capacity: &Capacity) -> impl Iterator<Item = ServerPosition> {
-    capacity.servers.iter().map(|&(service, server)| ServerPosition { service, server })
-}
-
-fn services_of(capacity: &Capacity) -> Vec<usize> {
-    let mut services: Vec<usize> = servers_of(capacity).map(|position| position.service).collect();
-    services.dedup();
-    services
+fn counts_against(server: &Server, capacity: usize) -> bool {
+    server.limits.iter().flatten().any(|limit| limit.id as usize == capacity)
 }
 
 fn unix_time(time: SystemTime) -> f64 {

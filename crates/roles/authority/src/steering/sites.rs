@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use plan::Plan;
+use steer::SiteId;
 
 use super::health::{HealthTable, Load};
 use super::loss::{Losses, TrainResult};
@@ -13,7 +14,15 @@ const TRAIN_MARGIN: Duration = Duration::from_secs(8);
 pub struct Sites {
     /// The figures of each site as of the last [`Sites::refresh`], in the plan's order.
     signals: Vec<SiteSignals>,
+    /// What goes into scores, as of the same time.
+    scored: Vec<ScoredFigures>,
     losses: Losses,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct ScoredFigures {
+    loss_percent: Option<f64>,
+    link_percent: Option<f64>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -25,7 +34,8 @@ pub struct SiteSignals {
 
 impl Sites {
     pub fn new(plan: &Plan) -> Self {
-        Self { signals: vec![SiteSignals::default(); plan.topology.sites.len()], losses: Losses::default() }
+        let signals = vec![SiteSignals::default(); plan.topology.sites.len()];
+        Self { signals, scored: Vec::new(), losses: Losses::default() }
     }
 
     pub fn signals(&self, site: usize) -> SiteSignals {
@@ -45,8 +55,9 @@ impl Sites {
         self.losses.forget_moved(old, new);
     }
 
-    /// Works out each site's figures from the trains and the switches' readings that are still fresh.
-    pub fn refresh(&mut self, plan: &Plan, health: &HealthTable, now: SystemTime) {
+    /// Works out each site's figures from the trains and the switches' readings that are still fresh. Returns the
+    /// sites whose loss or link use has moved.
+    pub fn refresh(&mut self, plan: &Plan, health: &HealthTable, now: SystemTime) -> Vec<SiteId> {
         let loss_lifetime = 3 * plan.trains.every + TRAIN_MARGIN;
         self.signals.clear();
         for (site, equipment) in plan.topology.sites.iter().zip(&plan.equipment) {
@@ -55,6 +66,15 @@ impl Sites {
             let link = Load::sum(equipment.switches.iter().map(|switch| health.load_of(switch, now)));
             self.signals.push(SiteSignals { loss_percent, link });
         }
+
+        let scored = |site: usize| ScoredFigures {
+            loss_percent: self.signals[site].loss_percent,
+            link_percent: self.link_percent(plan, site),
+        };
+        let scored: Vec<ScoredFigures> = (0..self.signals.len()).map(scored).collect();
+        let earlier = std::mem::replace(&mut self.scored, scored);
+        let moved = (0..).zip(&self.scored).filter(|(site, figures)| earlier.get(*site as usize) != Some(figures));
+        moved.map(|(site, _)| site).collect()
     }
 
     /// For a replay, which takes a site's figures from a node's status.

@@ -9,10 +9,12 @@ use crate::Responder;
 use crate::answering::counters::WorkerCounters;
 use crate::answering::forward::Forwarder;
 use crate::answering::observations::{self, ObservationBatch, ObservationReceiver};
-use crate::answering::snapshot::{Generation, Snapshot};
+use crate::answering::snapshot::{Generation, ServiceTable, Snapshot};
 
 pub struct Workers {
     snapshot: Arc<ArcSwap<Snapshot>>,
+    /// The snapshots that have been replaced. They are kept here so that no worker is the one to free them.
+    replaced: Vec<Arc<Snapshot>>,
     forwarder: Arc<Forwarder>,
     /// The counts of each worker.
     counters: Vec<Arc<WorkerCounters>>,
@@ -21,12 +23,18 @@ pub struct Workers {
 }
 
 impl Workers {
-    /// The first snapshot has no lineups, so another must be published before any query is answered.
+    /// The first snapshot has no services, so another must be published before any query is answered.
     pub fn new(count: usize, generation: Arc<Generation>) -> Self {
-        let snapshot =
-            Snapshot { generation, lineups: Vec::new(), measured: Measured::default(), probing: false, sharding: None };
+        let snapshot = Snapshot {
+            generation,
+            services: ServiceTable::default(),
+            measured: Measured::default(),
+            probing: false,
+            sharding: None,
+        };
         Self {
             snapshot: Arc::new(ArcSwap::from_pointee(snapshot)),
+            replaced: Vec::new(),
             forwarder: Arc::default(),
             counters: (0..count).map(|_| Arc::default()).collect(),
             receivers: Vec::new(),
@@ -49,8 +57,14 @@ impl Workers {
         &self.forwarder
     }
 
-    pub fn publish(&self, snapshot: Snapshot) {
-        self.snapshot.store(Arc::new(snapshot));
+    pub fn publish(&mut self, snapshot: Snapshot) {
+        self.replaced.push(self.snapshot.swap(Arc::new(snapshot)));
+    }
+
+    /// Frees the snapshots that no worker reads any more, and says whether all workers are on the newest.
+    pub fn free_replaced(&mut self) -> bool {
+        self.replaced.retain(|snapshot| Arc::strong_count(snapshot) > 1);
+        self.replaced.is_empty()
     }
 
     /// Whether the published snapshot lacks something other than a lineup.
@@ -58,7 +72,7 @@ impl Workers {
         let published = self.snapshot.load();
         !measured.latencies.is_same(&published.measured.latencies)
             || !measured.pins.is_same(&published.measured.pins)
-            || measured.prices != published.measured.prices
+            || !Arc::ptr_eq(&measured.prices, &published.measured.prices)
             || is_probing != published.probing
     }
 

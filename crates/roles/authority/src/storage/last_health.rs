@@ -14,7 +14,9 @@ use tokio::time::Instant;
 pub const FILE: &str = "health.json";
 const VERSION: u32 = 1;
 /// Each write is of the whole file, so changes are gathered for this long.
-const WRITE_EVERY: Duration = Duration::from_secs(1);
+const MIN_PAUSE: Duration = Duration::from_secs(1);
+/// With thousands of checks they are gathered for longer, so that writing takes under a hundredth of a core.
+const PAUSE_PER_CHECK: Duration = Duration::from_micros(200);
 
 /// Checks go by their names in `status`, which hold no secret and stay the same when only their timing is edited.
 #[derive(Default, Serialize, Deserialize)]
@@ -62,7 +64,7 @@ impl LastHealth {
 pub struct HealthWriter {
     queue: Option<SyncSender<Vec<Checked>>>,
     thread: Option<JoinHandle<()>>,
-    last_offered: Option<Instant>,
+    next_write: Instant,
     /// The count of changes as of the last write.
     written_changes: u64,
 }
@@ -73,16 +75,17 @@ impl HealthWriter {
         let (queue, waiting) = mpsc::sync_channel(1);
         let path = data_dir.join(FILE);
         let thread = net::Supervisor::of_process().thread("health", || write_each(path, waiting))?;
-        Ok(Self { queue: Some(queue), thread: Some(thread), last_offered: None, written_changes: 0 })
+        Ok(Self { queue: Some(queue), thread: Some(thread), next_write: Instant::now(), written_changes: 0 })
     }
 
     /// Writes `checks` if the count of `changes` has moved, and a write is due. It never waits.
     pub fn update(&mut self, changes: u64, checks: impl FnOnce() -> Vec<Checked>) {
-        if changes == self.written_changes || self.last_offered.is_some_and(|last| last.elapsed() < WRITE_EVERY) {
+        if changes == self.written_changes || Instant::now() < self.next_write {
             return;
         }
-        self.last_offered = Some(Instant::now());
-        if self.queue.as_ref().is_some_and(|queue| queue.try_send(checks()).is_ok()) {
+        let checks = checks();
+        self.next_write = Instant::now() + MIN_PAUSE.max(PAUSE_PER_CHECK * checks.len() as u32);
+        if self.queue.as_ref().is_some_and(|queue| queue.try_send(checks).is_ok()) {
             self.written_changes = changes;
         }
     }
