@@ -24,23 +24,23 @@ const CASES: [Case; 6] = [
 ];
 
 #[derive(Clone, Copy)]
-struct Case {
-    name: &'static str,
+pub struct Case {
+    pub name: &'static str,
     /// Each object's size, in KiB.
-    size: usize,
-    objects: usize,
-    is_secure: bool,
+    pub size: usize,
+    pub objects: usize,
+    pub is_secure: bool,
 }
 
-struct Web {
-    process: Process,
+pub struct Web {
+    pub process: Process,
     /// Plain, and with TLS.
-    addresses: [SocketAddr; 2],
+    pub addresses: [SocketAddr; 2],
 }
 
 impl Web {
     /// In `config`, PLAIN and SECURE stand for free addresses.
-    fn start(folder: &Path, core: &str, program: &Path, arguments: &[&str], config: &str) -> anyhow::Result<Self> {
+    pub fn start(folder: &Path, core: &str, program: &Path, arguments: &[&str], config: &str) -> anyhow::Result<Self> {
         let free = [TcpListener::bind("127.0.0.1:0")?, TcpListener::bind("127.0.0.1:0")?];
         let addresses = [free[0].local_addr()?, free[1].local_addr()?];
         drop(free);
@@ -59,9 +59,9 @@ impl Web {
         Ok(Self { process, addresses })
     }
 
-    fn nginx(folder: &Path, core: &str, http: &str) -> anyhow::Result<Self> {
+    pub fn nginx(folder: &Path, core: &str, http: &str) -> anyhow::Result<Self> {
         let config = format!(
-            "daemon off; pid pid; worker_processes 1; worker_rlimit_nofile 20000; events {{}}\n\
+            "daemon off; pid pid; worker_processes 1; worker_rlimit_nofile 20000; events {{ worker_connections 16384; }}\n\
              http {{ access_log off; sendfile on; keepalive_requests 100000000; open_file_cache max=16000;\n\
              client_body_temp_path t1; proxy_temp_path t2; fastcgi_temp_path t3; uwsgi_temp_path t4; scgi_temp_path t5;\n{http} }}"
         );
@@ -69,7 +69,7 @@ impl Web {
     }
 
     /// How many requests were answered. With many objects, the script asks for each in turn.
-    fn load(&self, Case { size, objects, is_secure, .. }: Case, script: &Path) -> anyhow::Result<f64> {
+    pub fn load(&self, Case { size, objects, is_secure, .. }: Case, script: &Path) -> anyhow::Result<f64> {
         let mut command = pinned(CLIENT_CORE, Path::new("wrk"));
         command.args(["-t1", "-c32", "-d2s", "-H", "Host: bench.test"]);
         if objects > 1 {
@@ -87,7 +87,7 @@ impl Web {
             .context("wrk gave no count")
     }
 
-    fn warm(&self, Case { size, objects, is_secure, .. }: Case) -> anyhow::Result<()> {
+    pub fn warm(&self, Case { size, objects, is_secure, .. }: Case) -> anyhow::Result<()> {
         let scheme = if is_secure { "https" } else { "http" };
         let query = if objects > 1 { format!("?[1-{objects}]") } else { String::new() };
         let url = format!("{scheme}://{}/{size}{query}", self.addresses[usize::from(is_secure)]);

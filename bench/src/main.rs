@@ -13,6 +13,7 @@ mod edge;
 mod failover;
 mod figures;
 mod flood;
+mod hoarding;
 mod load;
 mod loading;
 mod members;
@@ -32,7 +33,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 27] = [
+const BENCHMARKS: [(&str, Benchmark); 28] = [
     ("answers", answers::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
@@ -49,6 +50,7 @@ const BENCHMARKS: [(&str, Benchmark); 27] = [
     ("classes", resolver::classes),
     ("dead-zone", dead_zone::run),
     ("edge", edge::run),
+    ("hoarding", hoarding::run),
     ("console", console::run),
     ("spread", cluster::spread::run),
     ("lookups", cluster::lookups::run),

@@ -1,5 +1,6 @@
 //! `waypost status`.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
 use input::printable;
@@ -227,8 +228,17 @@ fn node_text(node: &NodeStatus, status: &Status) -> String {
         .filter(|(_, count)| **count > 0)
         .map(|(result, count)| format!("{count} {result}"));
     lines.extend(forwarded.reduce(|all, more| format!("{all}, {more}")).map(|all| format!("forward  {all}")));
+    lines.extend(counts_line("evicted  connections:", &node.counters.connections_evicted));
+    lines.extend(counts_line("disk     writes refused:", &node.counters.disk_refusals));
     lines.extend(node.reload_error.iter().map(|why| format!("reload   REFUSED: {why}")));
     lines.iter().map(|line| printable(line) + "\n").collect()
+}
+
+/// There is no line if nothing has been counted.
+fn counts_line(label: &str, counts: &BTreeMap<String, u64>) -> Option<String> {
+    let counts: Vec<String> =
+        counts.iter().map(|(name, count)| format!("{} {count}", name.replace('_', " "))).collect();
+    (!counts.is_empty()).then(|| format!("{label} {}", counts.join(", ")))
 }
 
 pub fn servers_text(servers: &[ServerStatus]) -> String {

@@ -7,6 +7,8 @@ use crate::config::Settings;
 
 /// How many of each part's sockets are open at once when it is as busy as it is meant to get.
 const CHECKS: usize = 4096;
+/// A lone node of any roles checks the services in its plan, so that `status` and `explain` can show them.
+const CHECKS_WITHOUT_STEERING: usize = 256;
 const UPSTREAM_QUERIES: usize = 10_000;
 const FORWARDED_QUERIES: usize = 1024;
 const LATENCY_PROBES: usize = 256;
@@ -35,8 +37,8 @@ fn demands(settings: &Settings) -> Vec<Demand> {
     let mut demands = Vec::new();
     let mut ask = |part, wanted| demands.push(Demand { part, wanted });
     ask(Use::Commands, net::accept::MAX_CONNECTIONS);
-    // A node of any roles may be given services to check.
-    ask(Use::Checks, CHECKS);
+    let steers = settings.authority.is_some() || settings.probe.is_some() || settings.console.is_some();
+    ask(Use::Checks, if steers { CHECKS } else { CHECKS_WITHOUT_STEERING });
     for listeners in dns_listeners(settings) {
         ask(Use::DnsConnections, listeners.tcp.connections);
     }

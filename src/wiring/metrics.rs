@@ -270,6 +270,15 @@ fn edge(edge: &EdgeStatus) -> String {
         |host| host.origin_fault.is_some().into(),
     );
     page.one("edge_connections", "Open connections from clients.", edge.connections);
+    page.one("edge_connection_limit", "`connections`, or less if descriptors are few.", edge.connection_limit);
+    page.one("edge_buffer_bytes", "Requests and replies that are on their way.", edge.buffer_bytes);
+    page.one("edge_descriptors", "Connections to origins and files that requests are using.", edge.descriptors);
+    page.by(
+        "edge_shed_total",
+        "What was closed, delayed or refused because connections, buffers or descriptors ran short.",
+        "action",
+        &edge.shed,
+    );
     page.one("edge_connections_refused_total", "Connections past a limit.", edge.connections_refused);
     page.one(
         "edge_requests_refused_total",
@@ -280,6 +289,12 @@ fn edge(edge: &EdgeStatus) -> String {
     page.one("edge_log_dropped_total", "Lines that the access log lost.", edge.log_lines_dropped);
     page.one("edge_memory_bytes", "The cache's size in memory.", edge.memory_bytes);
     page.one("edge_disk_bytes", "The cache's size on disk.", edge.disk_bytes);
+    page.one("edge_disk_limit_bytes", "`disk`, or less if the file system lacks the room.", edge.disk_limit_bytes);
+    page.one(
+        "edge_disk_reserve_evictions_total",
+        "Files of the cache that were evicted because something else took room on the disk.",
+        edge.disk_evicted_for_reserve,
+    );
     page.one("edge_disk_errors_total", "Files of the cache that could not be written or read.", edge.disk_errors);
     let expiries = edge.certificates.iter().filter_map(|certificate| {
         let expiry = unix_time(&certificate.expires)?;

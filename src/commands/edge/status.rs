@@ -20,6 +20,7 @@ pub fn text(edge: &EdgeStatus) -> String {
         ("requests refused", edge.requests_refused),
         ("log lines dropped", edge.log_lines_dropped),
         ("disk errors", edge.disk_errors),
+        ("files evicted for the disk's reserve", edge.disk_evicted_for_reserve),
     ];
     let counts: String =
         counts.iter().filter(|(_, count)| *count > 0).map(|(what, count)| format!(", {what} {count}")).collect();
@@ -31,11 +32,16 @@ pub fn text(edge: &EdgeStatus) -> String {
     let listen = listen.join(", ");
     let memory = size(edge.memory_bytes);
     let disk = size(edge.disk_bytes);
-    let head = format!(
+    let mut head = format!(
         "edge     {listen}; connections {}{counts}\ncontent  {memory} in memory, {disk} on disk{fault}\n",
         edge.connections
     );
 
+    let shed = edge.shed.iter().filter(|(_, count)| **count > 0);
+    let shed: Vec<String> = shed.map(|(action, count)| format!("{} {count}", action.replace('_', " "))).collect();
+    if !shed.is_empty() {
+        head += &format!("shed     {}\n", printable(&shed.join(", ")));
+    }
     let host = |host: &HostStatus| {
         let rate = if host.requests > 0 { percent(host.hits, host.requests) } else { String::new() };
         let fault = host.origin_fault.as_ref().map(|why| format!("the origin fails: {why}")).unwrap_or_default();

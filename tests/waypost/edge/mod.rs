@@ -5,6 +5,7 @@ mod caching;
 mod commands;
 mod faults;
 mod http2;
+mod isolation;
 mod nesting;
 pub mod outside;
 mod prefilling;

@@ -39,6 +39,20 @@ impl<K: Copy + Eq + Hash, V> Queue<K, V> {
         self.weights[0] + self.weights[1]
     }
 
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
+    /// Returns what had to go.
+    pub fn set_capacity(&mut self, capacity: u64) -> Vec<(K, V)> {
+        self.capacity = capacity;
+        let mut evicted = Vec::new();
+        while self.weight() > capacity {
+            evicted.extend(self.step(0));
+        }
+        evicted
+    }
+
     /// How much can be added before the first of it may be evicted.
     pub fn assured(&self) -> u64 {
         self.capacity / SMALL_SHARE

@@ -10,6 +10,7 @@ use protocol::streams::{Position, StreamSpec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stored::Spool;
+use stored::space::Writer;
 use tokio::sync::Notify;
 
 use crate::frame::{self, Unreadable};
@@ -88,7 +89,8 @@ impl<T: Serialize + DeserializeOwned + 'static> SpooledLog<T> {
         job: &'static str,
         max_spooled_bytes: u64,
     ) -> anyhow::Result<Arc<Self>> {
-        let spool = bus.file(spec.name).map(|folder| Spool::open(&folder, max_spooled_bytes)).transpose()?;
+        let writer = Writer::of_records(spec.name);
+        let spool = bus.file(spec.name).map(|folder| Spool::open(&folder, max_spooled_bytes, writer)).transpose()?;
         let spooled_log = Arc::new(Self { log: Log::new(bus, spec), spool: spool.map(Arc::new), added: Notify::new() });
         let sender = spooled_log.clone();
         let bus = bus.clone();

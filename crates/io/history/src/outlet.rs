@@ -12,6 +12,7 @@ use anyhow::bail;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use stored::Spool;
+use stored::space::Writer;
 use tokio::sync::Notify;
 
 use crate::clickhouse::Table;
@@ -38,6 +39,14 @@ impl Pipeline {
         match self {
             Self::Figures => "figures",
             Self::Traffic => "traffic",
+        }
+    }
+
+    /// On a full disk, lookups stop before the figures that are billed.
+    pub(crate) fn writer(self) -> Writer {
+        match self {
+            Self::Figures => Writer::of_records(self.name()),
+            Self::Traffic => Writer::of_bulk(self.name()),
         }
     }
 
@@ -119,8 +128,8 @@ impl Tally {
 
 impl Outlet {
     pub fn open(data_dir: &Path, limit: u64) -> anyhow::Result<Self> {
-        let [figures, traffic] =
-            Pipeline::ALL.map(|pipeline| Spool::open(&data_dir.join(FOLDER).join(pipeline.name()), limit));
+        let [figures, traffic] = Pipeline::ALL
+            .map(|pipeline| Spool::open(&data_dir.join(FOLDER).join(pipeline.name()), limit, pipeline.writer()));
         let pipelines = [figures?, traffic?].map(|spool| (spool, Notify::new()));
         Ok(Self { pipelines, tally: Tally::new().into(), wants_traffic: false.into() })
     }

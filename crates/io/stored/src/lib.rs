@@ -1,5 +1,6 @@
 //! State in the data folder: small JSON files that have a format version and are replaced as a whole, and spools.
 
+pub mod space;
 mod spool;
 
 use std::fs::{self, File};
@@ -99,7 +100,17 @@ impl Staged {
             file.write_all(bytes)?;
             file.sync_all()
         };
-        write().map_err(|error| cannot_write(path, &error))?;
+        let is_full = |error: &io::Error| error.kind() == io::ErrorKind::StorageFull;
+        let mut result = write();
+        // Something else may have used up the reserve since a cache last looked.
+        if result.as_ref().is_err_and(is_full) && space::ask_caches_for(bytes.len() as u64) {
+            result = write();
+        }
+        if let Err(error) = result {
+            // What has been written only takes room. There may be no such file.
+            let _ = fs::remove_file(&temporary);
+            return Err(cannot_write(path, &error));
+        }
         Ok(Self { temporary, path: path.into() })
     }
 

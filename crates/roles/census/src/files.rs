@@ -3,12 +3,13 @@
 use std::fs::{File, TryLockError};
 use std::io::{BufWriter, Write};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use audience::log::{HEADER, format_row};
 use audience::{MAX_TABLE_BYTES, Observation, TableText};
 use capture::Pieces;
+use stored::space::Writer;
 
 /// How much of a file is looked at for the header of a table of flow start times.
 const HEAD_BYTES: u64 = 1 << 16;
@@ -30,7 +31,10 @@ pub fn is_table_of_starts(path: &Path) -> bool {
 }
 
 /// Adds rows to a log, and holds it locked against other runs.
-pub(crate) struct LogWriter(BufWriter<File>);
+pub(crate) struct LogWriter {
+    file: BufWriter<File>,
+    path: PathBuf,
+}
 
 impl LogWriter {
     pub fn open(path: &Path) -> anyhow::Result<Self> {
@@ -58,23 +62,26 @@ impl LogWriter {
                 .is_none_or(|line| line.trim_start_matches('\u{feff}') == HEADER),
             "{shown} does not start with `{HEADER}`; name a new log, and give both to `census estimate`"
         );
-        let mut writer = Self(BufWriter::new(file));
+        let mut writer = Self { file: BufWriter::new(file), path: path.into() };
         match tail.last() {
-            None => writeln!(writer.0, "{HEADER}")?,
+            None => writeln!(writer.file, "{HEADER}")?,
             Some(b'\n') => {}
             // A row that was cut off could pass for a miss, or for a shorter time. It stays, but cannot be read as either.
-            Some(_) if len > HEADER.len() as u64 + 3 => writeln!(writer.0, "?")?,
-            Some(_) => writeln!(writer.0)?,
+            Some(_) if len > HEADER.len() as u64 + 3 => writeln!(writer.file, "?")?,
+            Some(_) => writeln!(writer.file)?,
         }
         writer.flush()?;
         Ok(writer)
     }
 
     pub fn add(&mut self, resolver: &str, name: &str, observation: Observation) -> anyhow::Result<()> {
-        self.0.write_all(format_row(resolver, name, observation).as_bytes()).context("cannot write the log")
+        self.file.write_all(format_row(resolver, name, observation).as_bytes()).context("cannot write the log")
     }
 
     pub fn flush(&mut self) -> anyhow::Result<()> {
-        self.0.flush().context("cannot write the log")
+        Writer::of_bulk("census_log")
+            .claim(&self.path, self.file.buffer().len() as u64)
+            .context("cannot write the log")?;
+        self.file.flush().context("cannot write the log")
     }
 }

@@ -2,19 +2,22 @@
 
 use std::fs::File;
 use std::io;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hyper::upgrade::OnUpgrade;
+use rustix::io::{ReadWriteFlags, preadv2};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::budget::{Account, Budget, Charge, Resource};
 use crate::caching::Reader;
-use crate::origin::Download;
+use crate::origin::{Download, Tunnel};
 
 /// The most of a file that one slow client holds in memory.
 const BLOCK_BYTES: u64 = 128 << 10;
+/// The same while memory is tight. It is what one TLS record or one frame of HTTP/2 carries.
+const SMALL_BLOCK_BYTES: u64 = 16 << 10;
 
 pub enum Body {
     Empty,
@@ -25,7 +28,7 @@ pub enum Body {
     /// The origin's body, passed on without being stored.
     Relayed(Box<Download>),
     /// The origin's end of a WebSocket.
-    Tunnel(OnUpgrade),
+    Tunnel(Box<Tunnel>),
 }
 
 impl Body {
@@ -39,13 +42,15 @@ impl Body {
     }
 
     /// Reads the whole body. It is an error if that is longer than `limit`.
-    pub async fn collect(&mut self, limit: usize) -> io::Result<Bytes> {
+    pub async fn collect(&mut self, limit: usize, account: &Arc<Account>) -> io::Result<Bytes> {
         let mut blocks = Vec::new();
         let mut room = limit as u64;
+        let mut collected = account.charge(Resource::Bodies, 0);
         while let Some(mut piece) = self.next().await? {
             room = room.checked_sub(piece.size()).ok_or(io::ErrorKind::FileTooLarge)?;
-            while let Some(block) = piece.take().await? {
-                blocks.push(block);
+            collected.resize(limit as u64 - room);
+            while piece.size() > 0 {
+                blocks.push(piece.take(BLOCK_BYTES).await?);
             }
         }
         Ok(if blocks.len() == 1 { blocks.remove(0) } else { blocks.concat().into() })
@@ -64,7 +69,46 @@ impl Body {
 pub enum Piece {
     Memory(Bytes),
     /// The kernel sends this by itself, where there is no TLS.
-    File(Arc<File>, Range<u64>),
+    File(Arc<OpenFile>, Range<u64>),
+}
+
+/// A file that counts against some limit for as long as it is open.
+pub struct OpenFile {
+    file: File,
+    _permit: Box<dyn Send + Sync>,
+}
+
+impl OpenFile {
+    pub fn new(file: File, permit: impl Send + Sync + 'static) -> Arc<Self> {
+        Arc::new(Self { file, _permit: Box::new(permit) })
+    }
+}
+
+impl Deref for OpenFile {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.file
+    }
+}
+
+/// Bytes on their way to a client, which count against it meanwhile.
+pub struct Block {
+    pub bytes: Bytes,
+    pub charge: Charge,
+}
+
+/// A part of a buffer. A small part is copied, since it would keep all of the buffer in memory, and count as far less.
+pub fn part_of(bytes: &Bytes, range: Range<usize>) -> Bytes {
+    if 2 * range.len() < bytes.len() && bytes.len() as u64 > SMALL_BLOCK_BYTES {
+        Bytes::copy_from_slice(&bytes[range])
+    } else {
+        bytes.slice(range)
+    }
+}
+
+fn block_bytes(budget: &Budget) -> u64 {
+    if budget.is_tight() { SMALL_BLOCK_BYTES } else { BLOCK_BYTES }
 }
 
 impl Piece {
@@ -81,29 +125,44 @@ impl Piece {
         let start = range.start.min(end);
         match self {
             Self::Memory(bytes) if end - start == bytes.len() as u64 => Self::Memory(bytes),
-            Self::Memory(bytes) => Self::Memory(bytes.slice(start as usize..end as usize)),
+            Self::Memory(bytes) => Self::Memory(part_of(&bytes, start as usize..end as usize)),
             Self::File(file, whole) => Self::File(file, whole.start + start..whole.start + end),
         }
     }
 
-    /// Takes its next bytes, if any are left.
-    pub async fn take(&mut self) -> io::Result<Option<Bytes>> {
+    /// Takes its next bytes for a client, if any are left.
+    pub async fn next_block(&mut self, account: &Arc<Account>) -> io::Result<Option<Block>> {
+        let charge = match &*self {
+            _ if self.size() == 0 => return Ok(None),
+            Self::Memory(bytes) => account.hold(bytes),
+            Self::File(..) => account.charge(Resource::Bodies, self.size().min(block_bytes(&account.budget))),
+        };
+        Ok(Some(Block { bytes: self.take(charge.amount()).await?, charge }))
+    }
+
+    /// Takes all that is in memory, or up to `limit` bytes of a file.
+    async fn take(&mut self, limit: u64) -> io::Result<Bytes> {
         match self {
-            _ if self.size() == 0 => Ok(None),
-            Self::Memory(bytes) => Ok(Some(std::mem::take(bytes))),
+            Self::Memory(bytes) => Ok(std::mem::take(bytes)),
             Self::File(file, range) => {
-                let file = file.clone();
                 let at = range.start;
-                let size = (range.end - range.start).min(BLOCK_BYTES);
+                let size = (range.end - range.start).min(limit);
                 range.start += size;
-                blocking(move || {
-                    let mut block = vec![0; size as usize];
-                    file.read_exact_at(&mut block, at).map(|()| Some(block.into()))
-                })
-                .await
+                let mut block = vec![0; size as usize];
+                if read_if_cached(file, &mut block, at) {
+                    return Ok(block.into());
+                }
+                let file = file.clone();
+                blocking(move || file.read_exact_at(&mut block, at).map(|()| block.into())).await
             }
         }
     }
+}
+
+/// Fills `buffer`, if the kernel has those bytes in memory. That costs less than handing the read to another thread.
+pub fn read_if_cached(file: &File, buffer: &mut [u8], at: u64) -> bool {
+    let wanted = buffer.len();
+    preadv2(file, &mut [io::IoSliceMut::new(buffer)], at, ReadWriteFlags::NOWAIT) == Ok(wanted)
 }
 
 /// Runs what may wait for the disk on a thread that nothing else needs.

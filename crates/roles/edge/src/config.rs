@@ -18,6 +18,9 @@ use crate::tls::acme::{Authority, Wanted, WantedCertificates};
 const MAX_CONNECTIONS: u32 = 1_000_000;
 /// Even a few connections of HTTP/2 can have many requests with the origins.
 const MIN_DESCRIPTORS_WANTED: usize = 8192;
+/// One reply may hold a few slices or a whole playlist, and that alone must not be a shortage.
+const MIN_BUFFERS: u64 = 16 << 20;
+const MIN_DEFAULT_BUFFERS: u64 = 128 << 20;
 const MAX_CERTIFICATES: usize = 10_000;
 const LETS_ENCRYPT: &str = "https://acme-v02.api.letsencrypt.org/directory";
 
@@ -105,6 +108,7 @@ pub fn read_config(
     let threads = listen::threads(&mut table, problems);
     let memory = table.take("memory").and_then(|value| value.size(1 << 20, problems)).unwrap_or(256 << 20);
     let disk = table.take("disk").and_then(|value| value.size(0, problems)).unwrap_or(10 << 30);
+    let buffers = table.take("buffers").and_then(|value| value.size(MIN_BUFFERS, problems));
     let connections = table.count("connections", MAX_CONNECTIONS, problems).unwrap_or(10_000);
     let connections_per_client = table.count("connections_per_client", MAX_CONNECTIONS, problems).unwrap_or(2000);
     let timeout_range = Duration::from_millis(100)..=Duration::from_secs(600);
@@ -112,6 +116,7 @@ pub fn read_config(
     let limits = Limits {
         connections,
         connections_per_client,
+        buffers: buffers.unwrap_or(memory.saturating_mul(2).max(MIN_DEFAULT_BUFFERS)),
         client_timeout: client_timeout.unwrap_or(Duration::from_secs(10)),
     };
     let log = log(&mut table, problems);

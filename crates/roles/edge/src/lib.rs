@@ -2,9 +2,11 @@
 //!
 //! A request goes from `serve` to `route`, and on to `live`, `published` or `caching`. The cache has the `store` and the
 //! `origin` behind it. What may be cached, and for how long, is decided in the `cache` crate. `sharing` keeps purges,
-//! published files, certificates and live events alike with the other edges.
+//! published files, certificates and live events alike with the other edges. `budget` shares connections, buffers and
+//! file descriptors among the clients.
 
 mod body;
+mod budget;
 mod caching;
 mod calls;
 mod config;
@@ -32,12 +34,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use budget::Budget;
 use bus::{Bus, Outbox};
 use cache::Millis;
 use caching::HttpCache;
 pub use config::{ByProtocol, Config, Rules, read_config};
 use live::EventFolders;
 use log::Log;
+use net::descriptors::{self, Use};
 use net::{Clock, Spawner, TaskGroup, blocking};
 use origin::Gateway;
 use parking_lot::Mutex;
@@ -64,7 +68,6 @@ use tokio_rustls::TlsAcceptor;
 /// The folders that the edge keeps in the data folder.
 pub const FOLDERS: [&str; 4] = [store::FOLDER, published::FOLDER, live::FOLDER, acme::FOLDER];
 const MAX_PLAYLIST_BYTES: usize = 4 << 20;
-const DISK_THREADS: usize = 64;
 /// How often certificates' files and idle connections to origins are looked at.
 const HOUSEKEEPING_EVERY: Duration = Duration::from_secs(1);
 /// How long a stop waits for the replies that are under way.
@@ -82,6 +85,7 @@ struct Engine {
     data_dir: PathBuf,
     addresses: ByProtocol<SocketAddr>,
     limits: serve::Limits,
+    budget: Arc<Budget>,
     connections: Connections,
     router: Arc<Router>,
     sites: Arc<SiteTable>,
@@ -153,6 +157,17 @@ pub struct Sockets {
 }
 
 impl Config {
+    fn budget_limits(&self) -> budget::Limits {
+        let limits = budget::Limits::new(&self.limits, descriptors::share(Use::Edge));
+        if limits.connections < self.limits.connections {
+            tracing::info!(
+                "the limit on open files lets the edge take {} connections; raise it (`ulimit -n`) for more",
+                limits.connections
+            );
+        }
+        limits
+    }
+
     pub fn bind(&self) -> anyhow::Result<Sockets> {
         let open_log = |config::AccessLog { path, format }: &config::AccessLog| {
             Log::open(path, *format).with_context(|| format!("cannot open the access log {}", path.display()))
@@ -187,9 +202,9 @@ struct Workers {
 }
 
 impl Workers {
-    fn start(threads: usize) -> anyhow::Result<Self> {
+    fn start(threads: usize, disk_threads: usize) -> anyhow::Result<Self> {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
-        builder.worker_threads(threads).max_blocking_threads(DISK_THREADS).thread_name("edge").enable_all();
+        builder.worker_threads(threads).max_blocking_threads(disk_threads).thread_name("edge").enable_all();
         let runtime = builder.build().context("cannot start the edge's threads")?;
         Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
     }
@@ -225,8 +240,10 @@ impl Edge {
         let site = bus.identity().site.as_deref();
         let library = Library::open(data_dir, rules.tenures.clone(), clock)?;
         let sites = Arc::new(SiteTable::new(EventFolders::open(data_dir, clock)?, clock));
-        let store = Arc::new(Store::open(data_dir, config.memory, config.disk, supervisor).await?);
-        let workers = Workers::start(config.threads)?;
+        let budget = Budget::new(config.budget_limits());
+        let sizes = store::Sizes { memory: config.memory, disk: config.disk, hot_files: budget.limits.hot_files };
+        let store = Arc::new(Store::open(data_dir, sizes, supervisor).await?);
+        let workers = Workers::start(config.threads, budget.limits.disk_threads)?;
         let tasks = supervisor.group_on(&workers.handle);
 
         let sharing_tasks = bus.task_group();
@@ -244,7 +261,7 @@ impl Edge {
             live_sharing: LiveSharing::start(bus, &sharing_tasks, &sites),
             requests_refused: 0.into(),
         });
-        let prefiller = Prefiller::new(router.clone(), &sockets.addresses, Spawner::clone(&tasks));
+        let prefiller = Prefiller::new(router.clone(), &sockets.addresses, budget.clone(), Spawner::clone(&tasks));
         let (signals, send_signals) = Outbox::new(bus.clone(), rules.batching);
         let engine = Arc::new(Engine {
             site: site.map(Arc::from),
@@ -252,6 +269,7 @@ impl Edge {
             data_dir: data_dir.into(),
             addresses: sockets.addresses,
             limits: config.limits.clone(),
+            budget: budget.clone(),
             connections: Connections::default(),
             router,
             sites,
@@ -268,6 +286,7 @@ impl Edge {
         let wanted_certificates = watch::Sender::new(engine.apply(rules)?);
 
         tasks.spawn("the edge's signals", send_signals);
+        tasks.keep_running("the edge's limits", move || budget.clone().keep_within_limits());
         calls::serve(&engine, &tasks);
         let purger = CachePurger { sites: engine.sites.clone(), store: engine.store.clone() };
         let purges = PurgeFollower::start(bus, &sharing_tasks, purger).await?;

@@ -10,12 +10,14 @@ use std::time::{Duration, SystemTime};
 
 use http::{HeaderName, StatusCode, header};
 use parking_lot::Mutex;
+use stored::space::Writer;
 
 use crate::message::{Request, Verdict};
 
 pub const FLUSH_EVERY: Duration = Duration::from_millis(100);
 /// Past this size, lines are dropped and counted.
 const MAX_BUFFER_BYTES: usize = 16 << 20;
+const ACCESS_LOG: Writer = Writer::of_bulk("access_log");
 const MAX_TAIL_BYTES: u64 = 32 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,7 +99,7 @@ impl Log {
         if lines == 0 {
             return;
         }
-        let result = output.file.write_all(&bytes);
+        let result = self.claim_room(&output.file, bytes.len()).and_then(|()| output.file.write_all(&bytes));
         if let Err(error) = &result {
             self.dropped.fetch_add(lines, Relaxed);
             if !output.is_failing {
@@ -105,6 +107,12 @@ impl Log {
             }
         }
         output.is_failing = result.is_err();
+    }
+
+    /// Fails if the log is a file whose disk is down to its reserve. Standard output may be such a file too.
+    fn claim_room(&self, file: &File, bytes: usize) -> io::Result<()> {
+        let path = if self.path == Path::new("-") { Path::new("/dev/stdout") } else { &self.path };
+        if file.metadata()?.is_file() { ACCESS_LOG.claim(path, bytes as u64) } else { Ok(()) }
     }
 
     /// The log's last lines: all of them, or those of some hosts.

@@ -10,6 +10,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Version, head
 use tokio::sync::mpsc;
 
 use crate::body::{Body, Piece};
+use crate::budget::Account;
 use crate::origin::{Login, Logins};
 
 const MAX_INTERIMS: usize = 16;
@@ -29,9 +30,10 @@ pub struct Request {
     pub context: ConnectionContext,
 }
 
-/// What ties a request to its client's connection. The edge's own requests have neither part.
+/// What ties a request to its client's connection. The edge's own requests have only an account.
 #[derive(Clone, Default)]
 pub struct ConnectionContext {
+    pub account: Option<Arc<Account>>,
     pub logins: Option<Arc<Logins>>,
     /// Absent for a client of HTTP/1.0, which would take an interim response for the final one.
     pub interims: Option<mpsc::Sender<Interim>>,
@@ -53,9 +55,15 @@ impl Interim {
 impl Request {
     /// The edge's own request for the whole of what this one asks for. It may outlast the client's connection.
     pub fn in_background(&self) -> Self {
-        let mut request = Self { method: Method::GET, context: ConnectionContext::default(), ..self.clone() };
+        let context = ConnectionContext { account: self.context.account.clone(), ..ConnectionContext::default() };
+        let mut request = Self { method: Method::GET, context, ..self.clone() };
         request.make_unconditional();
         request
+    }
+
+    /// What the memory and the descriptors that it takes are charged to.
+    pub fn account(&self) -> &Arc<Account> {
+        self.context.account.as_ref().unwrap_or_else(|| Account::unlimited())
     }
 
     /// The login of its connection at that site, if it has or begins one.
@@ -161,6 +169,12 @@ impl Reply {
 
     pub fn not_found() -> Self {
         Self::generated(StatusCode::NOT_FOUND, Detail::NoFile, "there is nothing at this path")
+    }
+
+    /// For a request that has waited in vain for a file descriptor.
+    pub fn busy() -> Self {
+        Self::generated(StatusCode::SERVICE_UNAVAILABLE, Detail::Busy, "too many requests are under way")
+            .with(header::RETRY_AFTER, "1")
     }
 
     pub fn read_only() -> Self {
@@ -280,6 +294,7 @@ pub enum Detail {
     #[default]
     None,
     Acme,
+    Busy,
     EventEnded,
     EventScheduled,
     Live,
@@ -304,6 +319,7 @@ impl Detail {
         match self {
             Self::None => "",
             Self::Acme => "acme",
+            Self::Busy => "busy",
             Self::EventEnded => "event-ended",
             Self::EventScheduled => "event-scheduled",
             Self::Live => "live",
@@ -326,7 +342,10 @@ impl Detail {
 
     /// Whether the origin gave no response, or an error that a stale copy replaced.
     pub fn is_origin_failure(self) -> bool {
-        matches!(self, Self::OriginBroken | Self::OriginTimeout | Self::OriginUnreachable | Self::StaleIfError)
+        matches!(
+            self,
+            Self::Busy | Self::OriginBroken | Self::OriginTimeout | Self::OriginUnreachable | Self::StaleIfError
+        )
     }
 }
 

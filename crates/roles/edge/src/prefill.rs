@@ -18,6 +18,7 @@ use tokio::task::JoinSet;
 use url::{Position, Url};
 
 use crate::ByProtocol;
+use crate::budget::{Account, Budget, Place, Places};
 use crate::message::{ConnectionContext, Detail, ForwardReason, Reply, Request, fields_of};
 use crate::route::Router;
 use crate::sites::{Address, HostNotServed};
@@ -42,7 +43,7 @@ pub enum PrefillError {
     BadUrl(String),
     #[error(transparent)]
     HostNotServed(#[from] HostNotServed),
-    #[error("{MAX_PREFILLS} prefills are running already; try again when one has ended")]
+    #[error("too many prefills are running already; try again when one has ended")]
     TooMany,
     #[error("the prefill was given up, since nobody asked after it; start it again")]
     Abandoned,
@@ -52,19 +53,27 @@ pub enum PrefillError {
 pub struct Prefiller {
     crawler: Arc<Crawler>,
     jobs: Mutex<Jobs>,
+    /// They are shared by host, so that the prefills of a dead origin leave some for the others.
+    places: Places<String>,
     tasks: Spawner,
 }
 
 #[derive(Default)]
 struct Jobs {
     last_id: u64,
-    by_id: HashMap<u64, Arc<Mutex<Job>>>,
+    by_id: HashMap<u64, ListedJob>,
 }
 
 /// One prefill.
 struct Job {
     progress: PrefillProgress,
     last_polled: Instant,
+}
+
+/// A prefill that has not been given up, and whose end has not been told.
+struct ListedJob {
+    job: Arc<Mutex<Job>>,
+    _place: Place<String>,
 }
 
 impl Job {
@@ -74,25 +83,28 @@ impl Job {
 }
 
 impl Prefiller {
-    pub fn new(router: Arc<Router>, addresses: &ByProtocol<SocketAddr>, tasks: Spawner) -> Self {
-        let crawler =
-            Crawler { router, serves_http: !addresses.http.is_empty(), serves_https: !addresses.https.is_empty() };
-        Self { crawler: Arc::new(crawler), jobs: Mutex::default(), tasks }
+    pub fn new(router: Arc<Router>, addresses: &ByProtocol<SocketAddr>, budget: Arc<Budget>, tasks: Spawner) -> Self {
+        let crawler = Crawler {
+            router,
+            budget,
+            serves_http: !addresses.http.is_empty(),
+            serves_https: !addresses.https.is_empty(),
+        };
+        Self { crawler: Arc::new(crawler), jobs: Mutex::default(), places: Places::new(MAX_PREFILLS), tasks }
     }
 
     pub fn start(&self, order: Prefill) -> Result<PrefillProgress, PrefillError> {
+        let mut first_site = None;
         for url in &order.urls {
-            self.crawler.check_named_url(url)?;
+            first_site.get_or_insert(self.crawler.check_named_url(url)?);
         }
         let mut jobs = self.jobs.lock();
-        jobs.by_id.retain(|_, job| !job.lock().is_abandoned());
-        if jobs.by_id.len() >= MAX_PREFILLS {
-            return Err(PrefillError::TooMany);
-        }
+        jobs.by_id.retain(|_, listed| !listed.job.lock().is_abandoned());
+        let place = self.places.take(first_site.unwrap_or_default()).ok_or(PrefillError::TooMany)?;
         jobs.last_id += 1;
         let progress = PrefillProgress { id: jobs.last_id, ..PrefillProgress::default() };
         let job = Arc::new(Mutex::new(Job { progress: progress.clone(), last_polled: Instant::now() }));
-        jobs.by_id.insert(progress.id, job.clone());
+        jobs.by_id.insert(progress.id, ListedJob { job: job.clone(), _place: place });
         self.tasks.spawn_brief("a prefill", self.crawler.clone().crawl(order, job));
         Ok(progress)
     }
@@ -100,7 +112,7 @@ impl Prefiller {
     /// The progress of a prefill, with the results that have come since the last call.
     pub fn progress(&self, id: u64) -> Result<PrefillProgress, PrefillError> {
         let mut jobs = self.jobs.lock();
-        let job = jobs.by_id.get(&id).cloned().ok_or(PrefillError::Abandoned)?;
+        let job = jobs.by_id.get(&id).ok_or(PrefillError::Abandoned)?.job.clone();
         let mut job = job.lock();
         if job.is_abandoned() {
             return Err(PrefillError::Abandoned);
@@ -143,14 +155,16 @@ struct FoundLinks {
 /// Fetches URLs through the router, and follows their links.
 struct Crawler {
     router: Arc<Router>,
+    budget: Arc<Budget>,
     serves_http: bool,
     serves_https: bool,
 }
 
 impl Crawler {
-    fn check_named_url(&self, url: &str) -> Result<(), PrefillError> {
+    /// Returns the name of the URL's site.
+    fn check_named_url(&self, url: &str) -> Result<String, PrefillError> {
         let address = Address::parse(url).map_err(PrefillError::BadUrl)?;
-        self.router.sites.load().locate(&address)?;
+        let site_name = self.router.sites.load().locate(&address)?.0.origin.name.clone();
         if let Some(why) = self.scheme_fault(&address) {
             return Err(PrefillError::BadUrl(why));
         }
@@ -159,7 +173,7 @@ impl Crawler {
             let why = format!("`*` is not a wildcard; name a sitemap, or spider from {start} (--spider)");
             return Err(PrefillError::BadUrl(why));
         }
-        Ok(())
+        Ok(site_name)
     }
 
     /// HTTP and HTTPS have separate copies, so one in a scheme that this edge does not listen for is never asked for.
@@ -242,7 +256,10 @@ impl Crawler {
             client: Ipv4Addr::LOCALHOST.into(),
             is_secure: *is_secure,
             wants_websocket: false,
-            context: ConnectionContext::default(),
+            context: ConnectionContext {
+                account: Some(Account::of_edge(&self.budget)),
+                ..ConnectionContext::default()
+            },
         };
         match self.router.find_site(&request) {
             Ok((site, request)) => self.router.serve(&site, request, None).await,
@@ -270,7 +287,11 @@ impl Crawler {
         let mut reply = self.get(&address, None).await;
         result.status = reply.status.as_u16();
         if result.status >= 400 {
-            let said = if reply.verdict.forward_status.is_none() { reply.body.collect(1024).await.ok() } else { None };
+            let said = if reply.verdict.forward_status.is_none() {
+                reply.body.collect(1024, Account::unlimited()).await.ok()
+            } else {
+                None
+            };
             return Err(
                 said.map_or_else(|| reply.status.to_string(), |said| String::from_utf8_lossy(&said).trim().into())
             );
@@ -286,8 +307,9 @@ impl Crawler {
             result.reason = Some(why_unstored(&reply));
         }
         let unreadable = |error: io::Error| format!("its body cannot be read: {error}");
+        // A document is bounded by the number of jobs, and a large one must not cost any client its connection.
         let body = if is_read && reply.status == StatusCode::OK {
-            Some(reply.body.collect(MAX_DOCUMENT_BYTES).await.map_err(unreadable)?)
+            Some(reply.body.collect(MAX_DOCUMENT_BYTES, Account::unlimited()).await.map_err(unreadable)?)
         } else {
             None
         };

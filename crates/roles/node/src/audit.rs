@@ -16,6 +16,7 @@ use protocol::CallError;
 use protocol::audit::{CommandRecord, MAX_AUDITED_NAMES, NetworkChange, ReloadedEntry};
 use protocol::console::RecordCommand;
 use stored::Spool;
+use stored::space::Writer;
 use tokio::net::unix::UCred;
 use tokio::time::{sleep, timeout};
 
@@ -41,7 +42,7 @@ struct Prefill {
 
 impl Auditor {
     pub fn start(bus: &Bus, tasks: &Spawner, data_dir: &Path) -> anyhow::Result<Arc<Self>> {
-        let spool = Arc::new(Spool::open(&data_dir.join(FOLDER), MAX_SPOOLED_BYTES)?);
+        let spool = Arc::new(Spool::open(&data_dir.join(FOLDER), MAX_SPOOLED_BYTES, Writer::of_records("audit"))?);
         let auditor = Arc::new(Self { bus: bus.clone(), spool, last_prefill: Mutex::default() });
         let sender = auditor.clone();
         tasks.keep_running("sending of audit records", move || sender.clone().keep_sending());

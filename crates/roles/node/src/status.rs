@@ -71,6 +71,8 @@ impl StatusReporter {
         node.descriptor_shares = net::descriptors::shares();
         node.job_faults = self.job_faults.all();
         node.job_faults.extend(bus.supervisor().faults());
+        node.job_faults.extend(stored::space::faults());
+        node.counters.disk_refusals = stored::space::refusals();
         if bus.can_have_peers() {
             // A node whose history has stopped has no more parcels coming.
             let backlog = bus.call(GetBacklog).await.unwrap_or_default();

@@ -203,6 +203,8 @@ impl Saver {
                 "{} has reached `disk` in [traffic]; move old days away, or set `keep`",
                 path.display()
             );
+            // A piece is compressed, so it takes far less on disk than it may in memory.
+            self.folder.claim_room(self.memory / 16)?;
             self.folder.save(sorted, &self.config.recipe, &[Kind::Detailed], self.memory)
         };
         write(sorted).map(drop).map_err(|error| input::printable(&format!("{error:#}")))

@@ -1,5 +1,6 @@
 //! The status of an edge.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use schemars::JsonSchema;
@@ -14,7 +15,19 @@ pub struct EdgeStatus {
     pub listen_tls: Vec<SocketAddr>,
     pub listen_ftp: Vec<SocketAddr>,
     pub connections: u64,
+    /// The configured `connections`, or fewer if the limit on open files is low.
+    #[serde(default)]
+    pub connection_limit: u64,
     pub connections_refused: u64,
+    /// The bytes of requests and replies that are on their way.
+    #[serde(default)]
+    pub buffer_bytes: u64,
+    /// The connections to origins and the files that requests are using.
+    #[serde(default)]
+    pub descriptors: u64,
+    /// What has been closed, delayed or refused because something that clients share ran short, by what was done.
+    #[serde(default)]
+    pub shed: BTreeMap<String, u64>,
     /// Requests that were malformed, or for no known host.
     pub requests_refused: u64,
     pub round_trips: u64,
@@ -22,6 +35,12 @@ pub struct EdgeStatus {
     pub log_lines_dropped: u64,
     pub memory_bytes: u64,
     pub disk_bytes: u64,
+    /// The configured `disk`, or less if the file system has no room for that.
+    #[serde(default)]
+    pub disk_limit_bytes: u64,
+    /// Files of the cache that were evicted because something else had taken room on the disk.
+    #[serde(default)]
+    pub disk_evicted_for_reserve: u64,
     pub disk_errors: u64,
     /// Why nothing is written to disk for now.
     pub disk_fault: Option<String>,

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use net::http::Bytes;
 use parking_lot::Mutex;
 use stored::Spool;
+use stored::space::Writer;
 
 use super::Table;
 use super::error::Error;
@@ -28,7 +29,7 @@ impl RefusedRows {
     pub fn open(data_dir: &Path, limit: u64) -> anyhow::Result<Self> {
         let folder = data_dir.join(outlet::FOLDER).join(FOLDER);
         Ok(Self {
-            spool: Spool::open(&folder, limit)?,
+            spool: Spool::open(&folder, limit, Writer::of_bulk("refused_rows"))?,
             folder,
             last_reason: Mutex::default(),
             last_tried: Mutex::default(),

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use rank::{CellCollector, Day, Recipe, SortedCells, Trust};
+use stored::space::Writer;
 
 use super::write::{UNFINISHED, write};
 use super::{Kind, SavedDay, merge_into};
@@ -18,6 +19,7 @@ const MERGE_AT: usize = 8;
 /// What each file that is being written may take.
 const WRITER_BYTES: u64 = 48 << 20;
 const MAX_WRITERS: u64 = 32;
+const SAVED_DAYS: Writer = Writer::of_bulk("saved_days");
 
 /// A folder of saved days.
 #[derive(Clone)]
@@ -40,6 +42,11 @@ impl DayFolder {
         let made = fs::create_dir_all(path).and_then(|()| tempfile::tempfile_in(path));
         made.map(|_| Self { path: path.into() })
             .with_context(|| format!("cannot write in the folder {}", path.display()))
+    }
+
+    /// Fails if `bytes` more would take the folder's disk into its reserve.
+    pub fn claim_room(&self, bytes: u64) -> io::Result<()> {
+        SAVED_DAYS.claim(&self.path, bytes)
     }
 
     /// Until the result is dropped, no file is removed from the folder.
@@ -149,6 +156,9 @@ impl DayFolder {
             if intact.is_empty() {
                 continue;
             }
+            // The merged file and the summary are written before the pieces are removed.
+            let piece_bytes: u64 = intact.iter().flat_map(|file| file.path.metadata()).map(|file| file.len()).sum();
+            self.claim_room(2 * piece_bytes)?;
             let mut collector = CellCollector::new(memory, scratch_in(&self.path));
             merge_into(&mut collector, intact, &first.recipe, || ())?;
             let kinds: &[Kind] = if is_over { &[Kind::Detailed, Kind::Summary] } else { &[Kind::Detailed] };

@@ -18,7 +18,7 @@ pub(crate) use span::{DAY_LEVEL, LEVELS, Stretch};
 use stored::LineSpool;
 pub use write::trim_largest_accounts;
 
-use crate::Database;
+use crate::{Database, Pipeline};
 
 /// The folder of the database and its spool, within the data folder.
 pub const FOLDER: &str = "history";
@@ -81,7 +81,8 @@ impl Records {
     pub fn open(data_dir: &Path, retention: Duration) -> anyhow::Result<Self> {
         let folder = data_dir.join(FOLDER);
         let database = Database::open(&folder.join(DATABASE), &[SCHEMA], LOCK_TIMEOUT)?;
-        let spool = LineSpool::open(&folder.join(SPOOL), database.read(write::progress)?.serial)?.into();
+        let last_taken = database.read(write::progress)?.serial;
+        let spool = LineSpool::open(&folder.join(SPOOL), last_taken, Pipeline::Figures.writer())?.into();
         Ok(Self { database, spool, writer: Mutex::default(), retention: retention.as_secs() as Seconds })
     }
 

@@ -12,6 +12,8 @@ use anyhow::Context;
 use net::Clock;
 use parking_lot::Mutex;
 
+use crate::space::Writer;
+
 /// The format version, which is in each file's extension.
 const VERSION: u32 = 1;
 /// A file takes a whole number of these of a disk, however small it is.
@@ -21,6 +23,7 @@ const BLOCK_BYTES: u64 = 4096;
 pub struct Spool {
     folder: PathBuf,
     limit: u64,
+    writer: Writer,
     index: Mutex<Index>,
     /// The last number that was given out. A writer holds this lock while it writes, so that records appear in order.
     last_number: Mutex<u64>,
@@ -78,10 +81,16 @@ impl Index {
 }
 
 impl Spool {
-    /// `limit` bounds the bytes that the records take on disk.
-    pub fn open(folder: &Path, limit: u64) -> anyhow::Result<Self> {
+    /// `limit` bounds the bytes that the records take on disk. `writer` says how much of the disk they must leave free.
+    pub fn open(folder: &Path, limit: u64, writer: Writer) -> anyhow::Result<Self> {
         let index = Index::of_folder(folder).with_context(|| super::cannot_use(folder))?;
-        Ok(Self { folder: folder.into(), limit, last_number: Mutex::new(index.last()), index: Mutex::new(index) })
+        Ok(Self {
+            folder: folder.into(),
+            limit,
+            writer,
+            last_number: Mutex::new(index.last()),
+            index: Mutex::new(index),
+        })
     }
 
     /// Returns once the record would survive a power cut.
@@ -90,6 +99,7 @@ impl Spool {
         if self.bytes() + record.len() as u64 > self.limit {
             return Err(super::full(&self.folder));
         }
+        self.writer.claim(&self.folder, record.len() as u64).map_err(|error| error.to_string())?;
         crate::replace(&self.path(*last_number + 1), record)?;
         *last_number += 1;
         self.index.lock().add(*last_number, record.len() as u64, Clock::SYSTEM.now());
@@ -146,7 +156,7 @@ impl Spool {
 #[test]
 fn records_outlast_a_restart_in_order_and_within_the_bound() {
     let folder = tempfile::tempdir().unwrap();
-    let open = || Spool::open(folder.path(), 3 * BLOCK_BYTES);
+    let open = || Spool::open(folder.path(), 3 * BLOCK_BYTES, Writer::of_records("test"));
     let spool = open().unwrap();
     assert_eq!([b"a", b"b", b"c", b"d"].map(|record| spool.add(record).is_ok()), [true, true, true, false]);
     spool.release(1);

@@ -10,6 +10,8 @@ use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::space::Writer;
+
 const VERSION: u32 = 1;
 const MAX_FILE_BYTES: u64 = 4 << 30;
 /// A portion ends with the line that takes it past this size.
@@ -30,6 +32,7 @@ struct Line<T> {
 pub struct LineSpool<T> {
     path: PathBuf,
     file: File,
+    writer: Writer,
     /// The offset of the first line that has not been released.
     start: u64,
     /// The offset after the last whole line.
@@ -53,12 +56,12 @@ pub struct Portion<T> {
 
 impl<T: Serialize + DeserializeOwned> LineSpool<T> {
     /// `last_taken` is the last serial number that the reader has. New records are numbered after it.
-    pub fn open(path: &Path, last_taken: i64) -> anyhow::Result<Self> {
-        Self::recover(path, last_taken).with_context(|| super::cannot_use(path))
+    pub fn open(path: &Path, last_taken: i64, writer: Writer) -> anyhow::Result<Self> {
+        Self::recover(path, last_taken, writer).with_context(|| super::cannot_use(path))
     }
 
     /// Finds the last serial number, and cuts off a last line that a crash has left unfinished.
-    fn recover(path: &Path, mut last_serial: i64) -> anyhow::Result<Self> {
+    fn recover(path: &Path, mut last_serial: i64, writer: Writer) -> anyhow::Result<Self> {
         let file = File::options().create(true).truncate(false).read(true).write(true).mode(0o600).open(path)?;
         let mut reader = BufReader::new(&file);
         let mut bytes = Vec::new();
@@ -73,7 +76,7 @@ impl<T: Serialize + DeserializeOwned> LineSpool<T> {
             bytes.clear();
         }
         file.set_len(end)?;
-        Ok(Self { path: path.into(), file, start: 0, end, last_serial, record_type: PhantomData })
+        Ok(Self { path: path.into(), file, writer, start: 0, end, last_serial, record_type: PhantomData })
     }
 
     /// Returns once the record would survive a power cut.
@@ -81,6 +84,7 @@ impl<T: Serialize + DeserializeOwned> LineSpool<T> {
         ensure!(self.end < MAX_FILE_BYTES, super::full(&self.path));
         let mut bytes = serde_json::to_vec(&Line { version: VERSION, serial: self.last_serial + 1, record })?;
         bytes.push(b'\n');
+        self.writer.claim(&self.path, bytes.len() as u64)?;
         if let Err(error) = self.file.write_all_at(&bytes, self.end).and_then(|()| self.file.sync_data()) {
             // The caller will give this record again, so what was written of it is cut off. If that fails too, the next
             // record is written over it.
@@ -133,7 +137,7 @@ fn lines_keep_their_stored_form_and_a_torn_one_is_cut_off() {
     let path = folder.path().join("spool");
     let first = "{\"version\":1,\"serial\":7,\"batch\":70}\n";
     std::fs::write(&path, format!("{first}{{\"vers")).unwrap();
-    let mut spool = LineSpool::<u32>::open(&path, 3).unwrap();
+    let mut spool = LineSpool::<u32>::open(&path, 3, Writer::of_records("test")).unwrap();
     spool.add(&80).unwrap();
     assert_eq!(
         std::fs::read_to_string(&path).unwrap(),

@@ -7,11 +7,12 @@ use cache::streams::{self, Stream};
 use cache::{Millis, Receipt, Shape, Terms, Wanted, fields, target, vary};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 
-use super::fill::{self, Cursor};
+use super::fill::{self, Cursor, FillPlace};
 use super::flights::{Answer, Leader, Outcome};
 use super::{CacheRequest, Found, Step, variant};
 use crate::MAX_PLAYLIST_BYTES;
 use crate::body::Body;
+use crate::budget::Shed;
 use crate::message::{Detail, Head, Reply, Request, Verdict, value};
 use crate::origin::{Failure, FailureKind, Response};
 use crate::store::{Content, INLINE_BYTES, Id, Object, Record, SLICE_BYTES, Varies, decode_fields};
@@ -21,6 +22,15 @@ const UNSHARED_FOR: Millis = 60_000;
 
 /// The fields of a response that only the client that asked may see, such as `Set-Cookie`.
 type PersonalFields = Vec<(HeaderName, HeaderValue)>;
+
+/// A response that is to be stored.
+struct Storable {
+    response: Response,
+    terms: Terms,
+    /// The bytes of its body that are coming.
+    part: Range<u64>,
+    place: Option<FillPlace>,
+}
 
 fn announce(leader: &mut Option<Leader>, outcome: Outcome) {
     if let Some(leader) = leader {
@@ -78,7 +88,10 @@ impl CacheRequest {
             self.note_unshared(&found, &response, leader);
             return Step::Done(self.relay(response, verdict));
         }
-        if response.length.is_none_or(|length| length > INLINE_BYTES) && self.cache.fills.are_too_many() {
+        let may_be_large = response.length.is_none_or(|length| length > INLINE_BYTES);
+        let place = if may_be_large { self.cache.fills.take_place(&self.sponsor()) } else { None };
+        if may_be_large && place.is_none() {
+            self.request.account().budget.count(Shed::FillPassed);
             announce(&mut leader, Outcome::Unshared);
             return Step::Done(self.relay(response, Verdict { detail: Detail::TooManyFills, ..verdict }));
         }
@@ -89,7 +102,10 @@ impl CacheRequest {
             announce(&mut leader, Outcome::Unshared);
             leader = None;
         }
-        self.store_and_present(response, terms, part, &found, Verdict { is_stored: true, ..verdict }, leader).await
+        // Most bodies of unknown length are small, so such a one takes its place only if it grows.
+        let place = place.filter(|_| response.length.is_some());
+        let storable = Storable { response, terms, part, place };
+        self.store_and_present(storable, &found, Verdict { is_stored: true, ..verdict }, leader).await
     }
 
     /// The request to send to the origin.
@@ -161,7 +177,7 @@ impl CacheRequest {
     }
 
     async fn fail(&self, found: &Found, failure: Failure, verdict: Verdict, mut leader: Option<Leader>) -> Step {
-        let is_clients_fault = failure.kind == FailureKind::Upload;
+        let is_clients_fault = failure.is_about_the_request();
         announce(&mut leader, if is_clients_fault { Outcome::Unshared } else { Outcome::Failed(failure.clone()) });
         drop(leader);
         self.without_origin(found, &failure, verdict).await
@@ -237,9 +253,7 @@ impl CacheRequest {
     /// Stores a response, and answers with it while its body is still coming.
     async fn store_and_present(
         &self,
-        response: Response,
-        terms: Terms,
-        part: Range<u64>,
+        Storable { response, terms, part, place }: Storable,
         found: &Found,
         verdict: Verdict,
         mut leader: Option<Leader>,
@@ -251,7 +265,8 @@ impl CacheRequest {
         let slot = self.slot_for(&object, found).await;
         let ticket = found.ticket;
         let until = if Some(part.end) == length { part.end.div_ceil(SLICE_BYTES) } else { part.end / SLICE_BYTES };
-        let fill = self.cache.fills.start(body, part.start.div_ceil(SLICE_BYTES)..until, can_be_fetched_by_range);
+        let slices = part.start.div_ceil(SLICE_BYTES)..until;
+        let fill = self.cache.fills.start(body, slices, can_be_fetched_by_range, self.sponsor(), place);
         let cursor = Cursor::at_start(fill.clone());
         if can_be_fetched_by_range {
             self.cache.store.put(slot, Record::Object(object.clone()), &ticket);

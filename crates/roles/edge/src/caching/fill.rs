@@ -4,6 +4,7 @@
 //! what it missed. Where neither is possible the fill waits for it, so a broken disk breaks no download.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
@@ -16,7 +17,10 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use super::HttpCache;
+use crate::body::part_of;
+use crate::budget::{Account, Charge, Place, Places, Resource};
 use crate::origin::{Download, Failure};
+use crate::sites::Site;
 use crate::store::{INLINE_BYTES, Id, SLICE_BYTES};
 
 /// How many slices a fill may be ahead of its fastest reader.
@@ -31,6 +35,9 @@ const UNWATCHED_SHORT_SECONDS: u32 = 60;
 const UNWATCHED_OTHER_SECONDS: u32 = 2;
 /// So many large bodies may fill at once, however little memory there is.
 const MIN_LARGE_FILLS: usize = 64;
+
+/// A reader is given at most this much at a time of a slice that is still coming, since each has a copy of its own.
+const MAX_COPY_BYTES: usize = 128 << 10;
 
 /// Whether a response's slices can be asked for one by one, and be known to belong to it.
 pub fn can_be_fetched_by_range(status: StatusCode, fields: &HeaderMap, length: Option<u64>) -> bool {
@@ -67,10 +74,35 @@ struct State {
     open: Vec<u8>,
     /// How many readers are at each slice.
     cursors: BTreeMap<u64, usize>,
+    /// A large fill has this while it runs. Its slices are bounded by the number of places.
+    place: Option<FillPlace>,
+    /// Without a place, the bytes that the fill holds count against the client whose request began it.
+    charge: Charge,
+}
+
+/// On whose behalf a fill runs.
+#[derive(Clone)]
+pub struct Sponsor {
+    pub site: Arc<Site>,
+    pub account: Arc<Account>,
+}
+
+/// One of the places for large fills. Neither one site nor one client can take all of them.
+pub struct FillPlace {
+    _of_site: Place<String>,
+    _of_client: Place<IpAddr>,
+}
+
+/// What a reader gets by [`Fills::join`].
+pub struct Joined {
+    pub cursor: Cursor,
+    /// If no fill was about to bring the slice, this is a new one, which the caller must run.
+    pub new_fill: Option<Arc<Fill>>,
 }
 
 pub struct Fill {
     body: Id,
+    sponsor: Sponsor,
     can_be_fetched_by_range: bool,
     state: watch::Sender<State>,
     cursor_moved: Notify,
@@ -79,15 +111,33 @@ pub struct Fill {
 /// The fills that are running.
 pub struct Fills {
     by_body: Mutex<HashMap<Id, Vec<Arc<Fill>>>>,
-    /// Counts the fills of large bodies, which may each hold a few slices: each holds a clone of this.
-    large: Arc<()>,
-    max_large: usize,
+    /// These two count the same places.
+    places_by_site: Places<String>,
+    places_by_client: Places<IpAddr>,
 }
 
 impl State {
+    fn new(phase: Phase, slices: Range<u64>, sponsor: &Sponsor, place: Option<FillPlace>) -> Self {
+        let charge = sponsor.account.charge(Resource::Bodies, 0);
+        Self { phase, slices, full: VecDeque::new(), open: Vec::new(), cursors: BTreeMap::new(), place, charge }
+    }
+
     /// The slice that is coming in.
     fn current(&self) -> u64 {
         self.slices.start + self.full.len() as u64
+    }
+
+    fn update_charge(&mut self) {
+        let held = self.open.capacity() + self.full.iter().map(|slice| slice.bytes.len()).sum::<usize>();
+        self.charge.resize(if self.place.is_some() { 0 } else { held as u64 });
+    }
+
+    /// Lets go of the first slices, as far as the store has them.
+    fn release_stored(&mut self) {
+        while self.full.front().is_some_and(|slice| slice.is_stored) {
+            self.full.pop_front();
+            self.slices.start += 1;
+        }
     }
 
     fn is_running(&self) -> bool {
@@ -101,45 +151,59 @@ impl State {
 
 impl Fills {
     pub fn new(memory: u64) -> Self {
-        Self {
-            by_body: Mutex::default(),
-            large: Arc::default(),
-            max_large: MIN_LARGE_FILLS.max((memory / SLICE_BYTES) as usize),
-        }
+        let places = MIN_LARGE_FILLS.max((memory / SLICE_BYTES) as usize);
+        Self { by_body: Mutex::default(), places_by_site: Places::new(places), places_by_client: Places::new(places) }
     }
 
-    pub fn are_too_many(&self) -> bool {
-        Arc::strong_count(&self.large) > self.max_large
+    pub fn take_place(&self, Sponsor { site, account }: &Sponsor) -> Option<FillPlace> {
+        Some(FillPlace {
+            _of_client: self.places_by_client.take(account.network)?,
+            _of_site: self.places_by_site.take(site.origin.name.clone())?,
+        })
     }
 
-    pub fn start(&self, body: Id, slices: Range<u64>, can_be_fetched_by_range: bool) -> Arc<Fill> {
-        let fill = Fill::new(body, slices, can_be_fetched_by_range, Phase::Flowing);
+    /// A fill for a response that has begun to come.
+    pub fn start(
+        &self,
+        body: Id,
+        slices: Range<u64>,
+        can_be_fetched_by_range: bool,
+        sponsor: Sponsor,
+        place: Option<FillPlace>,
+    ) -> Arc<Fill> {
+        let state = State::new(Phase::Flowing, slices, &sponsor, place);
+        let fill = Fill::new(body, can_be_fetched_by_range, sponsor, state);
         self.by_body.lock().entry(body).or_default().push(fill.clone());
         fill
     }
 
-    /// A cursor at a fill that is about to bring the first of these slices. If none is, also a new fill for the caller to run.
-    pub fn join(&self, body: Id, slices: Range<u64>) -> (Cursor, Option<Arc<Fill>>) {
-        let mut fills = self.by_body.lock();
-        let fills = fills.entry(body).or_default();
+    /// A cursor at a fill that is about to bring the first of these slices. There is none if that would take a new fill,
+    /// and the sponsor may not have one.
+    pub fn join(&self, body: Id, slices: Range<u64>, sponsor: Sponsor) -> Option<Joined> {
+        let mut by_body = self.by_body.lock();
         let slice = slices.start;
         let is_near = |fill: &&Arc<Fill>| {
             let state = fill.state.borrow();
             state.covers(slice) && slice <= state.current() + MAX_SLICES_AHEAD
         };
-        if let Some(fill) = fills.iter().find(is_near) {
-            return (Cursor::new(fill.clone(), slice), None);
+        if let Some(fill) = by_body.get(&body).into_iter().flatten().find(is_near) {
+            return Some(Joined { cursor: Cursor::new(fill.clone(), slice), new_fill: None });
         }
-        let fill = Fill::new(body, slices, true, Phase::Asking);
-        fills.push(fill.clone());
-        (Cursor::new(fill.clone(), slice), Some(fill))
+        // Other readers would have to wait for this client's turn at a descriptor.
+        if !sponsor.account.has_room_for_descriptor() {
+            return None;
+        }
+        let state = State::new(Phase::Asking, slices, &sponsor, Some(self.take_place(&sponsor)?));
+        let fill = Fill::new(body, true, sponsor, state);
+        by_body.entry(body).or_default().push(fill.clone());
+        Some(Joined { cursor: Cursor::new(fill.clone(), slice), new_fill: Some(fill) })
     }
 }
 
 impl Fill {
-    fn new(body: Id, slices: Range<u64>, can_be_fetched_by_range: bool, phase: Phase) -> Arc<Self> {
-        let state = State { phase, slices, full: VecDeque::new(), open: Vec::new(), cursors: BTreeMap::new() };
-        Arc::new(Self { body, can_be_fetched_by_range, state: watch::Sender::new(state), cursor_moved: Notify::new() })
+    fn new(body: Id, can_be_fetched_by_range: bool, sponsor: Sponsor, state: State) -> Arc<Self> {
+        let state = watch::Sender::new(state);
+        Arc::new(Self { body, sponsor, can_be_fetched_by_range, state, cursor_moved: Notify::new() })
     }
 
     /// Changes the state without waking any reader. The result is always `Some` of what `change` returns.
@@ -147,6 +211,7 @@ impl Fill {
         let mut result = None;
         self.state.send_if_modified(|state| {
             result = Some(change(state));
+            state.update_charge();
             false
         });
         result
@@ -183,7 +248,13 @@ impl Fill {
     }
 
     pub fn end(self: &Arc<Self>, cache: &HttpCache, phase: Phase) {
-        self.state.send_modify(|state| state.phase = phase);
+        // A slow reader keeps the fill for as long as it likes, but not its place.
+        self.state.send_modify(|state| {
+            state.phase = phase;
+            state.release_stored();
+            state.place = None;
+            state.update_charge();
+        });
         let mut fills = cache.fills.by_body.lock();
         let Some(of_body) = fills.get_mut(&self.body) else { return };
         of_body.retain(|fill| !Arc::ptr_eq(fill, self));
@@ -211,14 +282,13 @@ impl Fill {
         let mut rest = Bytes::new();
         let mut is_all_stored = true;
         download.wanted = at..end;
-        // Once the body is known to be large, this counts it among the large fills.
-        let mut counted = None;
         let is_short = end / SLICE_BYTES <= slices.start + MAX_UNWATCHED_SLICES;
         let mut abandoned =
             pin!(self.abandoned(if is_short { UNWATCHED_SHORT_SECONDS } else { UNWATCHED_OTHER_SECONDS }));
         let phase = loop {
-            if length.unwrap_or(at) > INLINE_BYTES {
-                counted.get_or_insert_with(|| cache.fills.large.clone());
+            // A body of unknown length takes a place once it proves to be large, if one is free then.
+            if at > INLINE_BYTES && self.state.borrow().place.is_none() {
+                self.update_quietly(|state| state.place = cache.fills.take_place(&self.sponsor));
             }
             if rest.is_empty() && at < end {
                 let next = tokio::select! {
@@ -269,10 +339,10 @@ impl Fill {
         self.end(cache, phase);
     }
 
-    /// Returns once the fill has had no reader for so many seconds.
+    /// Returns once the fill has had no reader for so many seconds. One second is enough if its sponsor was evicted.
     async fn abandoned(&self, seconds: u32) {
         let mut unwatched = 0;
-        while unwatched < seconds {
+        while unwatched < if self.sponsor.account.is_evicted() { 1 } else { seconds } {
             tokio::time::sleep(Duration::from_secs(1)).await;
             unwatched = if self.state.borrow().cursors.is_empty() { unwatched + 1 } else { 0 };
         }
@@ -363,9 +433,12 @@ impl Cursor {
                 let state = self.state.borrow_and_update();
                 let Some(index) = slice.checked_sub(state.slices.start) else { return Read::Behind };
                 match state.full.get(index as usize) {
-                    Some(FullSlice { bytes, .. }) if offset < bytes.len() => return Read::Bytes(bytes.slice(offset..)),
+                    Some(FullSlice { bytes, .. }) if offset < bytes.len() => {
+                        return Read::Bytes(part_of(bytes, offset..bytes.len()));
+                    }
                     None if slice == state.current() && offset < state.open.len() => {
-                        return Read::Bytes(Bytes::copy_from_slice(&state.open[offset..]));
+                        let end = state.open.len().min(offset + MAX_COPY_BYTES);
+                        return Read::Bytes(Bytes::copy_from_slice(&state.open[offset..end]));
                     }
                     _ if !state.is_running() || slice >= state.slices.end => return Read::Over(state.phase.clone()),
                     _ => {}

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use cache::{Millis, Rule, Standing, Wishes, vary};
-use fill::{Cursor, Fills};
+use fill::{Cursor, Fills, Sponsor};
 use flights::{Answer, Flight, FlightRole, Flights, Outcome};
 use http::{Method, StatusCode, Version, header};
 use net::Clock;
@@ -195,6 +195,10 @@ impl CacheRequest {
         key(&self.site, &self.request)
     }
 
+    fn sponsor(&self) -> Sponsor {
+        Sponsor { site: self.site.clone(), account: self.request.account().clone() }
+    }
+
     async fn look_up(&self) -> Found {
         self.cache.look_up(&self.site, &self.request, &self.wishes, self.rule()).await
     }
@@ -250,7 +254,11 @@ impl CacheRequest {
                 self.follow(flight, &found, Verdict { is_collapsed: true, ..Verdict::forward(why) }).await
             }
             FlightRole::Leader(_) if self.has_moved_on(&found).await => Step::Retry,
-            FlightRole::Leader(leader) => self.fetch(found, Verdict::forward(why), Some(leader)).await,
+            FlightRole::Leader(leader) => {
+                // Other clients must not have to wait for this one's turn at a descriptor.
+                let leader = self.request.account().has_room_for_descriptor().then_some(leader);
+                self.fetch(found, Verdict::forward(why), leader).await
+            }
         }
     }
 

@@ -8,10 +8,11 @@ use std::sync::Arc;
 use http::{StatusCode, header};
 
 use super::CacheRequest;
-use super::fill::{self, Cursor, Fill, Phase, Read};
+use super::fill::{self, Cursor, Fill, Joined, Phase, Read};
 use crate::body::Piece;
+use crate::budget::{Account, Charge, Shed};
 use crate::message::value;
-use crate::origin::{Failure, FailureKind};
+use crate::origin::{Download, Failure, FailureKind};
 use crate::store::{Content, Id, Object, Record, SLICE_BYTES};
 
 /// The most slices in one request to the origin.
@@ -45,7 +46,23 @@ pub struct Reader {
     can_be_fetched_by_range: bool,
     cursor: Option<Cursor>,
     /// Slices by their numbers. They can still be read if the store evicts them during the reply.
-    held: BTreeMap<u64, Piece>,
+    held: BTreeMap<u64, HeldSlice>,
+    /// Brings the next bytes past the cache, when the store lacks them and there is no place for a fill.
+    relay: Option<Download>,
+}
+
+struct HeldSlice {
+    piece: Piece,
+    /// A file has its own.
+    _charge: Option<Charge>,
+}
+
+/// The origin's response to a request for some bytes of the stored version.
+struct RangeResponse {
+    download: Download,
+    /// The origin knows no ranges, and sends all of the body. It would start from the beginning each time, so this one
+    /// response must do.
+    is_whole: bool,
 }
 
 impl Reader {
@@ -65,6 +82,7 @@ impl Reader {
             can_be_fetched_by_range,
             cursor,
             held: BTreeMap::new(),
+            relay: None,
         }
     }
 
@@ -87,29 +105,55 @@ impl Reader {
         let Source { asker, object, body, .. } = &self.source;
         if !self.can_be_fetched_by_range {
             let store = &asker.cache.store;
+            let account = self.source.account();
             let extent = object.length().unwrap_or(u64::MAX);
-            if missing.is_some() || self.cursor.is_none() && !store.is_sound(*body, start..end, extent).await {
+            if missing.is_some() || self.cursor.is_none() && !store.is_sound(*body, start..end, extent, account).await {
                 self.source.discard();
                 return Err(Unavailable::Gone);
             }
             for number in (start..end).take(MAX_HELD_SLICES) {
-                let Some(slice) = store.slice(*body, number, extent).await else {
+                let Some(piece) = store.slice(*body, number, extent, account).await else {
                     self.source.discard();
                     return Err(Unavailable::Gone);
                 };
-                self.held.insert(number, slice);
+                let charge = if let Piece::Memory(bytes) = &piece { Some(account.hold(bytes)) } else { None };
+                self.held.insert(number, HeldSlice { piece, _charge: charge });
             }
         }
         let Some(missing) = missing else { return Ok(false) };
         // One slice is enough to show that the origin still has this version.
-        let mut cursor = self.source.fetch_slices(missing..if missing == start { end } else { missing + 1 });
-        match cursor.phase().await {
-            Phase::Changed => return Err(Unavailable::Gone),
-            Phase::Failed(failure) => return Err(Unavailable::Failed(failure)),
-            _ if missing == start => self.cursor = Some(cursor),
-            _ => {}
+        let is_first = missing == start;
+        let run = self.source.missing_run(missing..if is_first { end } else { missing + 1 });
+        let phase = match self.source.fetch_slices(run.clone()) {
+            Some(mut cursor) => {
+                let phase = cursor.phase().await;
+                if is_first {
+                    self.cursor = Some(cursor);
+                }
+                phase
+            }
+            None if is_first => self.start_relay(run).await.err().unwrap_or(Phase::Flowing),
+            None => {
+                let one_byte = missing * SLICE_BYTES..missing * SLICE_BYTES + 1;
+                self.source.ask_for(one_byte).await.err().unwrap_or(Phase::Flowing)
+            }
+        };
+        match phase {
+            Phase::Changed => Err(Unavailable::Gone),
+            Phase::Failed(failure) => Err(Unavailable::Failed(failure)),
+            _ => Ok(true),
         }
-        Ok(true)
+    }
+
+    /// Asks the origin for what is left to read of a run of slices, for this reader alone.
+    async fn start_relay(&mut self, run: Range<u64>) -> Result<(), Phase> {
+        self.source.account().budget.count(Shed::FillPassed);
+        let wanted = self.left.start..self.left.end.min(run.end * SLICE_BYTES);
+        let RangeResponse { mut download, is_whole } = self.source.ask_for(wanted.clone()).await?;
+        download.wanted = if is_whole { self.left.clone() } else { wanted };
+        self.relay = Some(download);
+        self.cursor = None;
+        Ok(())
     }
 
     pub async fn next(&mut self) -> io::Result<Option<Piece>> {
@@ -128,6 +172,13 @@ impl Reader {
         let slices = self.slices();
         let length = self.source.object.length();
         for attempt in 1..=ATTEMPTS {
+            if let Some(relay) = &mut self.relay {
+                match relay.next().await {
+                    Ok(Some(bytes)) => return Ok(Some(Piece::Memory(bytes))),
+                    // What it has not brought is looked for again below.
+                    Ok(None) | Err(_) => self.relay = None,
+                }
+            }
             if let Some(cursor) = &mut self.cursor {
                 match cursor.read(at).await {
                     Read::Bytes(bytes) => return Ok(Some(Piece::Memory(bytes))),
@@ -139,8 +190,10 @@ impl Reader {
             }
             let store = &self.source.asker.cache.store;
             let slice = match self.held.remove(&slices.start) {
-                Some(held) => Some(held),
-                None => store.slice(self.source.body, slices.start, length.unwrap_or(u64::MAX)).await,
+                Some(held) => Some(held.piece),
+                None => {
+                    store.slice(self.source.body, slices.start, length.unwrap_or(u64::MAX), self.source.account()).await
+                }
             };
             if let Some(slice) = slice {
                 let piece = slice.part(at % SLICE_BYTES..SLICE_BYTES);
@@ -151,13 +204,21 @@ impl Reader {
             if !self.can_be_fetched_by_range || attempt == ATTEMPTS {
                 break;
             }
-            self.cursor = Some(self.source.fetch_slices(slices.clone()));
+            let run = self.source.missing_run(slices.clone());
+            self.cursor = self.source.fetch_slices(run.clone());
+            if self.cursor.is_none() && self.start_relay(run).await.is_err() {
+                break;
+            }
         }
         Err(io::Error::other("the body broke off"))
     }
 }
 
 impl Source {
+    fn account(&self) -> &Arc<Account> {
+        self.asker.request.account()
+    }
+
     fn has(&self, slice: u64) -> bool {
         self.asker.cache.store.has_slice(self.body, slice)
     }
@@ -171,23 +232,39 @@ impl Source {
         }
     }
 
-    /// A cursor at the first of these slices. They are asked for as far as the next that the store has.
-    fn fetch_slices(&self, wanted: Range<u64>) -> Cursor {
+    /// The slices for one request to the origin: from the first of `wanted` as far as the next that the store has.
+    fn missing_run(&self, wanted: Range<u64>) -> Range<u64> {
         let limit = wanted.end.min(wanted.start + MAX_SLICES_PER_REQUEST);
-        let run = wanted.start..(wanted.start + 1..limit).find(|slice| self.has(*slice)).unwrap_or(limit);
-        let (cursor, new) = self.asker.cache.fills.join(self.body, run.clone());
-        if let Some(fill) = new {
+        wanted.start..(wanted.start + 1..limit).find(|slice| self.has(*slice)).unwrap_or(limit)
+    }
+
+    /// A cursor at the first of these slices, unless no fill is bringing it and there is no place for another.
+    fn fetch_slices(&self, run: Range<u64>) -> Option<Cursor> {
+        let Joined { cursor, new_fill } = self.asker.cache.fills.join(self.body, run.clone(), self.asker.sponsor())?;
+        if let Some(fill) = new_fill {
             tokio::spawn(self.clone().run_fill(fill, run));
         }
-        cursor
+        Some(cursor)
     }
 
     /// Asks the origin for a run of slices, and pumps them into the fill if they are of the stored version.
     async fn run_fill(self, fill: Arc<Fill>, run: Range<u64>) {
+        let http_cache = &self.asker.cache;
+        let length = self.object.length().unwrap_or(0);
+        match self.ask_for(run.start * SLICE_BYTES..(run.end * SLICE_BYTES).min(length)).await {
+            Ok(RangeResponse { download, is_whole }) => {
+                fill.flow(if is_whole { length.div_ceil(SLICE_BYTES) } else { run.end });
+                fill.pump(http_cache, download, Some(length), |_, _| {}).await;
+            }
+            Err(phase) => fill.end(http_cache, phase),
+        }
+    }
+
+    /// Asks the origin for some bytes. An error is the phase in which a fill of them would end.
+    async fn ask_for(&self, wanted: Range<u64>) -> Result<RangeResponse, Phase> {
         let CacheRequest { cache: http_cache, site, request, .. } = &self.asker;
         let stored_fields = &self.object.head.fields;
         let length = self.object.length().unwrap_or(0);
-        let wanted = run.start * SLICE_BYTES..(run.end * SLICE_BYTES).min(length);
         let mut request = request.in_background();
         // The stored slices are what anonymous clients get, so the missing ones must be asked for anonymously too.
         if self.object.terms.may_be_personal(&self.asker.wishes, self.asker.rule()) {
@@ -197,16 +274,11 @@ impl Source {
             }
         }
         request.fields.insert(header::RANGE, value(format!("bytes={}-{}", wanted.start, wanted.end - 1)));
-        let mut response = match http_cache.gateway.forward(site, request, None, None).await {
-            Ok(response) if response.is_error() || matches!(response.status.as_u16(), 408 | 429) => {
-                return fill.end(
-                    http_cache,
-                    Phase::Failed(Failure::new(FailureKind::Broken, format!("it said {}", response.status))),
-                );
-            }
-            Ok(response) => response,
-            Err(failure) => return fill.end(http_cache, Phase::Failed(failure)),
-        };
+        let forwarding = Box::pin(http_cache.gateway.forward(site, request, None, None));
+        let mut response = forwarding.await.map_err(Phase::Failed)?;
+        if response.is_error() || matches!(response.status.as_u16(), 408 | 429) {
+            return Err(Phase::Failed(Failure::new(FailureKind::Broken, format!("it said {}", response.status))));
+        }
         let is_same = cache::strong_validator(&response.fields) == cache::strong_validator(stored_fields)
             && response.fields.get(header::CONTENT_ENCODING) == stored_fields.get(header::CONTENT_ENCODING);
         match (response.status, cache::content_range(&response.fields)) {
@@ -214,17 +286,15 @@ impl Source {
                 if is_same && whole == length && part.contains(&wanted.start) =>
             {
                 response.download.at = part.start;
-                fill.flow(run.end);
+                Ok(RangeResponse { download: response.download, is_whole: false })
             }
-            // An origin that knows no ranges starts from the beginning each time, so this one request must do.
             (StatusCode::OK, _) if is_same && response.length.is_none_or(|whole| whole == length) => {
-                fill.flow(length.div_ceil(SLICE_BYTES))
+                Ok(RangeResponse { download: response.download, is_whole: true })
             }
             _ => {
                 self.discard();
-                return fill.end(http_cache, Phase::Changed);
+                Err(Phase::Changed)
             }
         }
-        fill.pump(http_cache, response.download, Some(length), |_, _| {}).await;
     }
 }

@@ -14,11 +14,13 @@ use foldhash::HashSet;
 use net::Clock;
 use parking_lot::Mutex;
 use plan::Event;
+use stored::space::Writer;
 use tokio::sync::watch;
 
 use crate::MAX_PLAYLIST_BYTES;
 use crate::store::ignore_not_found;
 
+const LIVE_FILES: Writer = Writer::of_bulk("live_files");
 const MAX_FILES: usize = 100_000;
 const MAX_PLAYLISTS: usize = 256;
 /// How long a segment is kept beyond the window. A player may still be working from the playlist before.
@@ -194,7 +196,20 @@ impl IncomingFile {
         fs::create_dir_all(&self.event_files.folder).and_then(|()| fs::File::create(&self.path))
     }
 
+    /// Fails unless `bytes` more fit on the disk beside its reserve. Segments expire when another arrives, so those
+    /// that are due go first here; otherwise an event that had once filled the disk could never go on.
+    pub fn claim_room(&self, bytes: u64, event: &Event) -> io::Result<()> {
+        let event_files = &self.event_files;
+        if !LIVE_FILES.has_room(&event_files.folder, bytes) {
+            let files = event_files.files.lock().clone();
+            let expired = EventFiles::expired(&files, event, event_files.clock.unix_millis());
+            expired.iter().try_for_each(|name| event_files.remove(name))?;
+        }
+        LIVE_FILES.claim(&event_files.folder, bytes)
+    }
+
     pub fn place_playlist(self, playlist: Playlist, event: &Event) -> io::Result<()> {
+        self.claim_room(playlist.text.len() as u64, event)?;
         io::Write::write_all(&mut self.create()?, &playlist.text)?;
         self.place(playlist.text.len() as u64, Some(playlist), event)
     }

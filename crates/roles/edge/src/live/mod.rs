@@ -23,7 +23,7 @@ use plan::tenure::{Epoch, Fate, Tenures};
 use protocol::{EventName, EventState, EventStatus};
 use serde::{Deserialize, Serialize};
 
-use crate::body::{Piece, Upload, blocking};
+use crate::body::{OpenFile, Piece, Upload, blocking};
 use crate::message::{Detail, Reply, Request};
 use crate::published::{FileHead, file_reply};
 use crate::route::Router;
@@ -189,6 +189,7 @@ impl Live {
             };
             return file_reply(head, Detail::Live).filled_as_owner(request, Piece::Memory(text));
         }
+        let Some(descriptor) = request.account().descriptor().await else { return Reply::busy() };
         let path = self.files.path(name);
         let Ok((metadata, file)) =
             blocking(move || File::open(path).and_then(|file| Ok((file.metadata()?, file)))).await
@@ -198,7 +199,7 @@ impl Live {
         let tag = format!("{:x}-{:x}-{:x}", metadata.mtime(), metadata.mtime_nsec(), metadata.len());
         let size = metadata.len();
         let head = FileHead { name, tag: &tag, modified: None, size, lifetime: self.event.window };
-        file_reply(head, Detail::Live).filled_as_owner(request, Piece::File(Arc::new(file), 0..size))
+        file_reply(head, Detail::Live).filled_as_owner(request, Piece::File(OpenFile::new(file, descriptor), 0..size))
     }
 
     /// Cuts the origin's playlist to the window, and keeps it for after the end.
@@ -210,7 +211,7 @@ impl Live {
         if reply.status != StatusCode::OK {
             return reply;
         }
-        let Ok(text) = reply.body.collect(MAX_PLAYLIST_BYTES).await else {
+        let Ok(text) = reply.body.collect(MAX_PLAYLIST_BYTES, request.account()).await else {
             return Reply::generated(
                 StatusCode::BAD_GATEWAY,
                 Detail::OriginBroken,

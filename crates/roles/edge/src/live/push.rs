@@ -1,6 +1,7 @@
 //! An encoder's requests.
 
 use std::io;
+use std::sync::Arc;
 
 use cache::{fields, streams};
 use http::{HeaderMap, Method, StatusCode, header};
@@ -11,9 +12,12 @@ use super::Live;
 use super::files::Playlist;
 use crate::MAX_PLAYLIST_BYTES;
 use crate::body::{Upload, blocking};
+use crate::budget::{Account, Resource};
 use crate::message::{Detail, Head, Reply, Request, Verdict};
 
 const MAX_NAME_BYTES: usize = 200;
+/// Room on the disk is asked for in steps of this size, since a segment's length is seldom known ahead.
+const CLAIM_BYTES: u64 = 256 << 10;
 
 pub fn is_valid_name(name: &str) -> bool {
     name.len() <= MAX_NAME_BYTES
@@ -72,7 +76,8 @@ impl Live {
             let name = name.to_owned();
             blocking(move || files.remove(&name)).await.map(|()| StatusCode::NO_CONTENT)
         } else {
-            self.receive(name, upload).await.map(|()| StatusCode::CREATED)
+            let Some(_descriptor) = request.account().descriptor().await else { return Reply::busy() };
+            self.receive(name, upload, request.account()).await.map(|()| StatusCode::CREATED)
         };
         match result {
             Ok(status) => Reply::new(
@@ -94,15 +99,17 @@ impl Live {
         }
     }
 
-    async fn receive(&self, name: &str, mut upload: Option<Upload>) -> io::Result<()> {
+    async fn receive(&self, name: &str, mut upload: Option<Upload>, account: &Arc<Account>) -> io::Result<()> {
         let incoming = self.files.begin_upload(name);
         let event = self.event.clone();
         let is_playlist = streams::is_playlist(name, "");
         let limit = if is_playlist { event.size.min(MAX_PLAYLIST_BYTES as u64) } else { event.size };
-        let (file, incoming) = blocking(move || Ok((incoming.create()?, incoming))).await?;
+        let (file, mut incoming) = blocking(move || Ok((incoming.create()?, incoming))).await?;
         let mut file = tokio::fs::File::from_std(file);
         let mut text = Vec::new();
+        let mut text_charge = account.charge(Resource::Bodies, 0);
         let mut size = 0;
+        let mut claimed = 0;
         while let Some(upload) = &mut upload
             && let Some(chunk) = upload.next().await?
         {
@@ -111,7 +118,14 @@ impl Live {
                 return Err(io::Error::new(io::ErrorKind::FileTooLarge, format!("it has more than {limit} bytes")));
             } else if is_playlist {
                 text.extend_from_slice(&chunk);
+                text_charge.resize(size);
             } else {
+                if size > claimed {
+                    let step = CLAIM_BYTES.max(size - claimed);
+                    let event = event.clone();
+                    incoming = blocking(move || incoming.claim_room(step, &event).map(|()| incoming)).await?;
+                    claimed += step;
+                }
                 file.write_all(&chunk).await?;
             }
         }

@@ -46,6 +46,7 @@ impl Live {
                 .place_playlist(Playlist::new(bytes.into(), self.event.window), &self.event),
             Some(bytes) => {
                 let incoming = self.files.begin_upload(&name);
+                incoming.claim_room(bytes.len() as u64, &self.event)?;
                 incoming.create()?.write_all(&bytes)?;
                 incoming.place(bytes.len() as u64, None, &self.event)
             }

@@ -1,5 +1,6 @@
 //! Asking a site's origin, or its backup.
 
+mod dial;
 mod health;
 mod login;
 mod pool;
@@ -21,11 +22,12 @@ use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
 pub use login::{Login, Logins};
 use net::Clock;
-use pool::Outgoing;
 pub use pool::{Failure, FailureKind, Pool};
+use pool::{Lease, Outgoing};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::body::{Body, Upload};
+use crate::budget::{Charge, Resource};
 use crate::message::{Detail, ForwardReason, Head, Interim, Reply, Request, Verdict, value};
 use crate::sites::{Counters, Site, hosts};
 use crate::store::Store;
@@ -34,6 +36,8 @@ use crate::store::Store;
 const FIRST_BYTE_WAIT: Duration = Duration::from_secs(1);
 /// More caches than this in a row can only be a loop.
 const MAX_HOPS: usize = 10;
+/// What the HTTP library queues of an upload that the origin is slow to take.
+const UPLOAD_BUFFER_BYTES: u64 = 128 << 10;
 const CDN_LOOP: &str = "cdn-loop";
 /// An origin may build its links from these, and they are not in the key. So no client may set them.
 const UNKEYED: [&str; 19] = [
@@ -89,9 +93,18 @@ impl Response {
     /// Passes it on as it is.
     pub fn relay(self, verdict: Verdict) -> Reply {
         let verdict = Verdict { forward_status: Some(self.status), ..verdict };
-        let body = self.upgrade.map_or_else(|| Body::Relayed(Box::new(self.download)), Body::Tunnel);
+        let body = match self.upgrade {
+            Some(upgrade) => Body::Tunnel(Box::new(Tunnel { upgrade, lease: self.download.lease })),
+            None => Body::Relayed(Box::new(self.download)),
+        };
         Reply { body, ..Reply::new(self.status, Head::new(self.fields), self.length, verdict) }
     }
+}
+
+/// A connection to the origin that has switched protocols.
+pub struct Tunnel {
+    pub upgrade: OnUpgrade,
+    pub lease: Lease,
 }
 
 /// A response's body.
@@ -106,6 +119,10 @@ pub struct Download {
     /// How long the origin may be silent in the middle of the body.
     read_timeout: Duration,
     counters: Arc<Counters>,
+    lease: Lease,
+    /// Stands for what has been read ahead, by the HTTP library or for a preview. The library's buffer grows with the
+    /// chunks.
+    buffered: Charge,
 }
 
 impl Download {
@@ -133,10 +150,15 @@ impl Download {
             && let Some(chunk) = timeout_at(deadline, self.read()).await??
         {
             seen.extend_from_slice(&chunk);
+            self.note_buffered(seen.len());
         }
         let seen = Bytes::from(seen);
         self.ahead.push_back(seen.clone());
         Ok(seen)
+    }
+
+    fn note_buffered(&mut self, bytes: usize) {
+        self.buffered.resize(self.buffered.amount().max(bytes as u64));
     }
 
     async fn read(&mut self) -> io::Result<Option<Bytes>> {
@@ -145,6 +167,7 @@ impl Download {
             let Some(frame) = timeout(self.read_timeout, frame).await? else { return Ok(None) };
             if let Ok(chunk) = frame.map_err(io::Error::other)?.into_data() {
                 self.counters.origin_bytes.fetch_add(chunk.len() as u64, Relaxed);
+                self.note_buffered(chunk.len());
                 return Ok(Some(chunk));
             }
         }
@@ -152,11 +175,17 @@ impl Download {
 }
 
 impl Failure {
+    /// Whether it says nothing of the origin, so that another client's request may fare better.
+    pub fn is_about_the_request(&self) -> bool {
+        matches!(self.kind, FailureKind::Busy | FailureKind::Upload)
+    }
+
     pub fn detail(&self) -> Detail {
         match self.kind {
             FailureKind::Unreachable | FailureKind::Tls => Detail::OriginUnreachable,
             FailureKind::Broken => Detail::OriginBroken,
             FailureKind::TimedOut => Detail::OriginTimeout,
+            FailureKind::Busy => Detail::Busy,
             FailureKind::Upload => Detail::Malformed,
         }
     }
@@ -164,6 +193,7 @@ impl Failure {
     pub fn reply(&self, verdict: Verdict) -> Reply {
         match self.kind {
             FailureKind::Upload => Reply::generated(StatusCode::BAD_REQUEST, self.detail(), &self.why),
+            FailureKind::Busy => Reply { verdict: Verdict { detail: Detail::Busy, ..verdict }, ..Reply::busy() },
             FailureKind::TimedOut => self.reply_with(StatusCode::GATEWAY_TIMEOUT, verdict),
             _ => self.reply_with(StatusCode::BAD_GATEWAY, verdict),
         }
@@ -312,15 +342,19 @@ impl Forwarding<'_> {
     async fn ask(&mut self, pool: &Arc<Pool>) -> Result<Response, Failure> {
         let target = format!("{}{}", pool.server.base, target::encoded(&self.request.target));
         let uri: http::Uri = target.parse().map_err(|_| Failure::new(FailureKind::Upload, "the URL is malformed"))?;
+        self.is_sent = false;
+        let account = self.request.account();
+        let lease = pool.lease(account).await?;
+        let queued_bytes = self.upload.as_ref().map_or(0, |upload| upload.length.unwrap_or(u64::MAX));
+        let _queued = account.charge(Resource::Bodies, queued_bytes.min(UPLOAD_BUFFER_BYTES));
         let asked = self.clock.unix_millis();
         let mut may_reuse = true;
-        self.is_sent = false;
         loop {
             let private = match self.login {
                 Some(login) => Some(login.turn(&pool.server).await),
                 None => None,
             };
-            let link = pool.link(may_reuse, private).await?;
+            let link = pool.link(&lease, may_reuse, private).await?;
             let is_reused = link.is_reused;
             self.site.counters.origin_requests.fetch_add(1, Relaxed);
             self.is_sent = true;
@@ -329,7 +363,7 @@ impl Forwarding<'_> {
                 Err(failure) if failure.kind == FailureKind::Broken && is_reused && self.can_repeat => {
                     may_reuse = false
                 }
-                result => return receive(self.site, pool, &self.request, result?, asked, self.clock),
+                result => return receive(self.site, pool, &self.request, result?, lease, asked, self.clock),
             }
         }
     }
@@ -369,7 +403,7 @@ impl Forwarding<'_> {
     fn note(&self, rank: Rank, pool: &Pool, result: &Result<Response, Failure>) {
         let Site { origin, pools, counters, health, .. } = self.site;
         let fault = match result {
-            Err(failure) if failure.kind == FailureKind::Upload => return,
+            Err(failure) if failure.is_about_the_request() => return,
             Err(failure) => Some(failure.why.clone()),
             // With no backup, the client is given the error, and it shows among the site's own.
             Ok(response) if response.is_error() && pools.len() > 1 => {
@@ -421,6 +455,7 @@ fn receive(
     pool: &Pool,
     request: &Request,
     mut response: http::Response<Incoming>,
+    lease: Lease,
     asked: Millis,
     clock: Clock,
 ) -> Result<Response, Failure> {
@@ -442,6 +477,8 @@ fn receive(
     }
     let read_timeout = pool.server.timeout;
     let counters = site.counters.clone();
-    let download = Download { body, ahead: VecDeque::new(), at: 0, wanted: 0..u64::MAX, read_timeout, counters };
+    let buffered = lease.account.charge(Resource::Bodies, 0);
+    let download =
+        Download { body, ahead: VecDeque::new(), at: 0, wanted: 0..u64::MAX, read_timeout, counters, lease, buffered };
     Ok(Response { status, fields, length, times: [asked, clock.unix_millis()], download, upgrade })
 }

@@ -18,13 +18,17 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{Notify, OwnedMutexGuard, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 
+use super::dial::Dialer;
 use crate::body::Upload;
+use crate::budget::{Account, Charge, Resource, is_within_share};
 
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_IDLE: usize = 128;
 const KEEP_IDLE: Duration = Duration::from_secs(30);
 /// The lookup of the name, the connection and the TLS handshake have this long together.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// What a connection's buffers and the copies of its request take, before any body has come.
+const EXCHANGE_BYTES: u64 = 24 << 10;
 const OPTIONS: Options = Options { max_fields: Some(256), title_case_fields: true, ..Options::USUAL };
 
 /// Why there is no response.
@@ -41,6 +45,8 @@ pub enum FailureKind {
     Tls,
     TimedOut,
     Broken,
+    /// The client or the origin has had its share of the edge's descriptors, so nothing was sent.
+    Busy,
     /// The fault is in the client's request.
     Upload,
 }
@@ -126,11 +132,23 @@ pub struct Pool {
     idle: Mutex<Vec<IdleConnection>>,
     /// Bounds the open connections, idle or not.
     permits: Arc<Semaphore>,
+    /// Counts the leases: each holds a clone of this.
+    leases: Arc<()>,
+    dialer: Dialer,
+}
+
+/// The right to use one connection to a server. It counts against the client and the server until it is dropped.
+pub struct Lease {
+    pub account: Arc<Account>,
+    _descriptor: Charge,
+    _memory: Charge,
+    _of_server: Arc<()>,
 }
 
 struct IdleConnection {
     sender: Sender,
     since: Instant,
+    _permit: OwnedSemaphorePermit,
 }
 
 /// A connection that is ready for a request.
@@ -140,12 +158,35 @@ pub struct Link {
     /// Where it goes after the request, if not to the pool.
     private: Option<Private>,
     pub is_reused: bool,
+    /// Bounds the idle connections of all pools.
+    idle_permits: Arc<Semaphore>,
 }
 
 impl Pool {
     /// `tls` is for the server's trust, if it has TLS.
     pub fn new(server: WebServer, tls: Option<Result<Connector, SetupError>>) -> Arc<Self> {
-        Arc::new(Self { server, tls, idle: Mutex::default(), permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)) })
+        Arc::new(Self {
+            server,
+            tls,
+            idle: Mutex::default(),
+            permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            leases: Arc::default(),
+            dialer: Dialer::default(),
+        })
+    }
+
+    /// Waits a moment, if need be, until both the client and the server are within their shares of the descriptors. So
+    /// the requests that a dead server keeps waiting leave some for the other servers.
+    pub async fn lease(&self, account: &Arc<Account>) -> Result<Lease, Failure> {
+        let leased = || Arc::strong_count(&self.leases) as u64 - 1;
+        let descriptor = account.descriptor_when(|| is_within_share(leased(), account.budget.descriptors_free())).await;
+        Ok(Lease {
+            _descriptor: descriptor
+                .ok_or_else(|| Failure::new(FailureKind::Busy, "too many requests are under way"))?,
+            _memory: account.charge(Resource::Heads, EXCHANGE_BYTES),
+            _of_server: self.leases.clone(),
+            account: account.clone(),
+        })
     }
 
     pub fn close_idle(&self) {
@@ -153,14 +194,21 @@ impl Pool {
     }
 
     /// With a `private` place, the connection neither comes from the pool nor goes to it.
-    pub async fn link(self: &Arc<Self>, may_reuse: bool, mut private: Option<Private>) -> Result<Link, Failure> {
+    pub async fn link(
+        self: &Arc<Self>,
+        lease: &Lease,
+        may_reuse: bool,
+        mut private: Option<Private>,
+    ) -> Result<Link, Failure> {
+        let account = &lease.account;
+        let idle_permits = account.budget.idle_origin_connections.clone();
         let mut take_idle = || match &mut private {
             Some(place) => place.take(),
             None => self.idle.lock().pop().map(|idle| idle.sender),
         };
         while may_reuse && let Some(sender) = take_idle() {
             if sender.is_ready() {
-                return Ok(Link { pool: self.clone(), sender, private, is_reused: true });
+                return Ok(Link { pool: self.clone(), sender, private, is_reused: true, idle_permits });
             }
         }
         let Ok(permit) = self.permits.clone().try_acquire_owned() else {
@@ -169,17 +217,19 @@ impl Pool {
                 format!("it already has {MAX_CONNECTIONS} connections"),
             ));
         };
-        let sender = timeout(CONNECT_TIMEOUT.min(self.server.timeout), self.connect(permit))
+        // A private connection stays open between requests, and only its client can use it.
+        let descriptor = private.is_some().then(|| account.charge(Resource::Descriptors, 1));
+        let permit = ConnectionPermit { _of_pool: permit, _descriptor: descriptor };
+        let sender = timeout(CONNECT_TIMEOUT.min(self.server.timeout), self.connect(account, permit))
             .await
             .map_err(|_| Failure::connect_timed_out())?
             .map_err(|error| Failure::of_connecting(&error))?;
-        Ok(Link { pool: self.clone(), sender, private, is_reused: false })
+        Ok(Link { pool: self.clone(), sender, private, is_reused: false, idle_permits })
     }
 
-    async fn connect(&self, permit: OwnedSemaphorePermit) -> Result<Sender, ConnectError> {
+    async fn connect(&self, account: &Arc<Account>, permit: ConnectionPermit) -> Result<Sender, ConnectError> {
         let server = &self.server;
-        let stream =
-            net::tcp::connect(&server.host, server.port, server.public_only).await.map_err(ConnectError::Tcp)?;
+        let stream = self.dialer.connect(server, account).await.map_err(ConnectError::Tcp)?;
         net::tcp::send_without_delay(&stream);
         let Some((connector, (_, name))) = self.tls.as_ref().zip(server.tls.as_ref()) else {
             return start_http(stream, permit).await;
@@ -190,8 +240,13 @@ impl Pool {
     }
 }
 
+struct ConnectionPermit {
+    _of_pool: OwnedSemaphorePermit,
+    _descriptor: Option<Charge>,
+}
+
 /// The connection holds `permit` for as long as it is open.
-async fn start_http<S>(stream: S, permit: OwnedSemaphorePermit) -> Result<Sender, ConnectError>
+async fn start_http<S>(stream: S, permit: ConnectionPermit) -> Result<Sender, ConnectError>
 where
     S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
 {
@@ -206,7 +261,7 @@ where
 impl Link {
     /// The server's time runs from when the request last moved.
     pub async fn send(self, request: http::Request<Outgoing>) -> Result<http::Response<Incoming>, Failure> {
-        let Self { pool, mut sender, private, .. } = self;
+        let Self { pool, mut sender, private, idle_permits, .. } = self;
         let moved = if let Outgoing::Passed(_, moved) = request.body() { moved.clone() } else { Arc::default() };
         let mut responding = std::pin::pin!(sender.send_request(request));
         let response = loop {
@@ -227,8 +282,10 @@ impl Link {
                 return;
             }
             let mut idle = pool.idle.lock();
-            if idle.len() < MAX_IDLE {
-                idle.push(IdleConnection { sender, since: Instant::now() });
+            if idle.len() < MAX_IDLE
+                && let Ok(permit) = idle_permits.try_acquire_owned()
+            {
+                idle.push(IdleConnection { sender, since: Instant::now(), _permit: permit });
             }
         });
         Ok(response)

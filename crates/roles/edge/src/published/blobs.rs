@@ -7,12 +7,16 @@ use std::time::Duration;
 
 use blake3::{Hash, Hasher};
 use foldhash::{HashMap, HashSet};
+use stored::space::Writer;
 
 /// What no version names may belong to an upload that is yet to be resumed.
 const KEEP_UNNAMED: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Past this many uploads at once, one must be read again to go on.
 const MAX_UPLOADS: usize = 64;
 const PART: &str = "part";
+const FILES: Writer = Writer::of_bulk("published_files");
+/// Removing files makes a new listing too, so that has to be possible after uploads have been stopped.
+const LISTINGS: Writer = Writer::of_records("published_listings");
 
 pub struct Blobs {
     folder: PathBuf,
@@ -49,11 +53,16 @@ impl Blobs {
     }
 
     pub fn append(&mut self, hash: &Hash, offset: u64, bytes: &[u8], is_last: bool) -> io::Result<()> {
+        self.append_as(FILES, hash, offset, bytes, is_last)
+    }
+
+    fn append_as(&mut self, writer: Writer, hash: &Hash, offset: u64, bytes: &[u8], is_last: bool) -> io::Result<()> {
         let Some(held) = self.lacking(hash) else { return Ok(()) };
         let whole = path(&self.folder, hash);
         // Someone else may be sending the same file.
         let known = held.checked_sub(offset).ok_or_else(|| bad_content("the start of a file has gone missing"))?;
         let part = whole.with_extension(PART);
+        writer.claim(&self.folder, bytes.len() as u64)?;
         fs::create_dir_all(whole.with_file_name(""))?;
         let mut file = File::options().create(true).read(true).append(true).open(&part)?;
         let mut hasher = match self.uploads.remove(hash).filter(|hasher| hasher.count() == held) {
@@ -79,7 +88,7 @@ impl Blobs {
 
     pub fn put(&mut self, bytes: &[u8]) -> io::Result<Hash> {
         let hash = blake3::hash(bytes);
-        self.append(&hash, 0, bytes, true).map(|()| hash)
+        self.append_as(LISTINGS, &hash, 0, bytes, true).map(|()| hash)
     }
 
     pub fn read(&self, hash: &Hash, limit: u64) -> io::Result<Vec<u8>> {

@@ -22,7 +22,8 @@ use parking_lot::Mutex;
 use protocol::edge::LackingFile;
 use protocol::{CallError, PublishedFile};
 
-use crate::body::{Piece, blocking};
+use crate::body::{OpenFile, Piece, blocking};
+use crate::budget::Account;
 use crate::message::{Detail, Head, Reply, Request, Verdict, fields_of, value};
 use crate::sites::{Address, Planned, Site, SiteTable, Sites};
 use crate::store::{self, INLINE_BYTES, Record, Store};
@@ -237,8 +238,9 @@ impl PublishedFiles {
         if !request.is_read() {
             return site.pools.is_empty().then(Reply::read_only);
         }
-        let piece = match self.open(content).await {
-            Ok(piece) => piece,
+        let piece = match self.open(content, request.account()).await {
+            Ok(Some(piece)) => piece,
+            Ok(None) => return Some(Reply::busy()),
             Err(error) => {
                 tracing::error!(
                     "cannot read the published file {}: {}",
@@ -264,16 +266,18 @@ impl PublishedFiles {
         Some(file_reply(file, Detail::Published).filled_as_owner(request, piece))
     }
 
-    async fn open(&self, FileContent { size, hash }: FileContent) -> io::Result<Piece> {
+    /// There is no piece if the client has waited in vain for a descriptor.
+    async fn open(&self, FileContent { size, hash }: FileContent, account: &Arc<Account>) -> io::Result<Option<Piece>> {
         let id = store::id([b"published", hash.as_bytes()]);
         if let Some(Record::Bytes(bytes)) = self.store.get_from_memory(id) {
-            return Ok(Piece::Memory(bytes));
+            return Ok(Some(Piece::Memory(bytes)));
         }
+        let Some(descriptor) = account.descriptor().await else { return Ok(None) };
         let path = self.path(&hash);
         let piece = blocking(move || {
             let mut file = File::open(&path)?;
             if size > INLINE_BYTES {
-                return Ok(Piece::File(Arc::new(file), 0..size));
+                return Ok(Piece::File(OpenFile::new(file, descriptor), 0..size));
             }
             let mut bytes = vec![0; size as usize];
             file.read_exact(&mut bytes)?;
@@ -287,7 +291,7 @@ impl PublishedFiles {
         if let Piece::Memory(bytes) = &piece {
             self.store.put_in_memory(id, Record::Bytes(bytes.clone()));
         }
-        Ok(piece)
+        Ok(Some(piece))
     }
 }
 

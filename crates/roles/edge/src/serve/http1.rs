@@ -9,18 +9,18 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use http::{Method, StatusCode, Version};
-use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, Sleep, sleep, timeout, timeout_at};
 
 use super::parse::{self, Parsed, Refusal, Source};
-use super::wire::{self, ClientStream};
+use super::wire::{self, ClientStream, Pace};
 use super::{Connection, IDLE_CHECK_EVERY, http2};
 use crate::Engine;
 use crate::body::{Body, Piece, Upload, UploadChannel};
-use crate::message::{ConnectionContext, Detail, Interim, Reply, encode_field};
+use crate::message::{Detail, Interim, Reply, encode_field};
+use crate::origin::Tunnel;
 use crate::route::Exchange;
 
 const READ_BYTES: usize = 4096;
@@ -89,16 +89,16 @@ pub async fn serve<S: ClientStream + AsyncRead + 'static>(
             is_head: request.method == Method::HEAD,
             keeps_alive,
         };
-        request.context = ConnectionContext {
-            logins: Some(connection.logins.clone()),
-            interims: (!mode.is_http_10).then(|| interim_sender.clone()),
-        };
+        request.context = connection.context((!mode.is_http_10).then(|| interim_sender.clone()));
+        if connection.account.is_over_share() {
+            Box::pin(connection.account.wait_for_memory()).await;
+        }
         let mut exchange = Exchange::begin(&connection.engine, request);
         let keeps_alive = if length == Some(0) {
             let mut reply = respond(&connection, &mut stream, &mut exchange, &mut interims).await?;
             let keeps_alive = send(&connection, &mut stream, &mut output, &mut reply, mode, &mut exchange.sent).await?;
             if let Body::Tunnel(origin) = reply.body {
-                return Box::pin(tunnel(stream, input.freeze(), origin, exchange)).await;
+                return Box::pin(tunnel(&connection, stream, input.freeze(), *origin, exchange)).await;
             }
             keeps_alive
         } else {
@@ -128,6 +128,7 @@ async fn read_head(
 ) -> io::Result<Next> {
     let client_timeout = connection.engine.limits.client_timeout;
     let idle_since = Instant::now();
+    connection.account.note_progress(idle_since);
     while input.is_empty() {
         input.reserve(READ_BYTES);
         tokio::select! {
@@ -202,7 +203,7 @@ async fn send_interim(
 ) -> io::Result<()> {
     let reason = if status.as_u16() == 103 { Some("Early Hints") } else { status.canonical_reason() };
     let line = format!("HTTP/1.1 {} {}\r\n", status.as_str(), reason.unwrap_or_default());
-    wire::write(wire, [line.as_bytes(), &head.encoded, b"\r\n"], connection.engine.limits.stall_timeout()).await
+    wire::write(wire, [line.as_bytes(), &head.encoded, b"\r\n"], connection.pace()).await
 }
 
 /// Reads the request's body while the reply is made and sent, since an origin may answer before it has read all.
@@ -232,7 +233,7 @@ async fn serve_with_body(
                     wanted = &mut is_wanted, if expects_continue => {
                         expects_continue = false;
                         if wanted.is_ok() {
-                            wire::write(&mut sink, [b"HTTP/1.1 100 Continue\r\n\r\n"], stall_timeout).await?;
+                            wire::write(&mut sink, [b"HTTP/1.1 100 Continue\r\n\r\n"], connection.pace()).await?;
                         }
                     }
                     Some(interim) = interims.recv() => send_interim(connection, &mut sink, &interim).await?,
@@ -265,7 +266,7 @@ async fn send(
     mut mode: ReplyMode,
     sent: &mut u64,
 ) -> io::Result<bool> {
-    let stall_timeout = connection.engine.limits.stall_timeout();
+    let pace = connection.pace();
     let has_body = reply.is_framed() && !mode.is_head;
     let is_chunked = has_body && reply.length.is_none() && !mode.is_http_10;
     let is_delimited_by_close = has_body && reply.length.is_none() && mode.is_http_10;
@@ -281,29 +282,37 @@ async fn send(
         match piece {
             Piece::Memory(bytes) if bytes.len() < COPY_BELOW => {
                 output.extend_from_slice(&bytes);
-                wire::write(wire, [output], stall_timeout).await?;
+                wire::write(wire, [output], pace).await?;
             }
-            piece => wire::send(wire, output, piece, b"", stall_timeout).await?,
+            piece => wire::send(wire, output, piece, b"", pace).await?,
         }
         *sent += size;
         return Ok(mode.keeps_alive);
     }
-    wire::write(wire, [output], stall_timeout).await?;
-    if has_body && let Err(error) = Box::pin(stream_body(wire, reply, is_chunked, stall_timeout, sent)).await {
-        // A body that only the connection's end delimits would look whole after an orderly close.
-        if is_delimited_by_close && let Some(socket) = wire.plain_socket() {
-            socket2::SockRef::from(socket).set_linger(Some(Duration::ZERO))?;
+    wire::write(wire, [output], pace).await?;
+    if has_body {
+        // A body that only the connection's end delimits would look whole after an orderly close. So until it is whole,
+        // a close is a reset, whatever ends the connection.
+        if is_delimited_by_close {
+            set_linger(wire, Some(Duration::ZERO))?;
         }
-        return Err(error);
+        Box::pin(stream_body(wire, reply, is_chunked, pace, sent)).await?;
+        if is_delimited_by_close {
+            set_linger(wire, None)?;
+        }
     }
     Ok(mode.keeps_alive)
+}
+
+fn set_linger(wire: &impl ClientStream, linger: Option<Duration>) -> io::Result<()> {
+    wire.plain_socket().map_or(Ok(()), |socket| socket2::SockRef::from(socket).set_linger(linger))
 }
 
 async fn stream_body(
     wire: &mut impl ClientStream,
     reply: &mut Reply,
     is_chunked: bool,
-    stall_timeout: Duration,
+    pace: Pace<'_>,
     sent: &mut u64,
 ) -> io::Result<()> {
     while let Some(piece) = next_piece(wire, &mut reply.body).await? {
@@ -313,13 +322,13 @@ async fn stream_body(
         }
         let before = if is_chunked && size > 0 { format!("{size:x}\r\n") } else { String::new() };
         let after: &[u8] = if before.is_empty() { b"" } else { b"\r\n" };
-        wire::send(wire, before.as_bytes(), piece, after, stall_timeout).await?;
+        wire::send(wire, before.as_bytes(), piece, after, pace).await?;
         *sent += size;
     }
     if reply.length.is_some_and(|length| *sent != length) {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
-    wire::write(wire, [if is_chunked { b"0\r\n\r\n" } else { b"" }], stall_timeout).await
+    wire::write(wire, [if is_chunked { b"0\r\n\r\n" } else { b"" }], pace).await
 }
 
 async fn next_piece(wire: &mut impl ClientStream, body: &mut Body) -> io::Result<Option<Piece>> {
@@ -376,30 +385,34 @@ async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<(
 
 /// Passes bytes both ways, until both have ended or neither has moved for long.
 async fn tunnel(
+    connection: &Connection,
     client: impl AsyncRead + AsyncWrite,
     already_read: Bytes,
-    origin: OnUpgrade,
+    Tunnel { upgrade, lease: _lease }: Tunnel,
     mut exchange: Exchange<'_>,
 ) -> io::Result<()> {
     async fn pass(
         mut from: impl AsyncRead + Unpin,
         mut to: impl AsyncWrite + Unpin,
         count: &AtomicU64,
+        pace: Pace<'_>,
     ) -> io::Result<()> {
         let mut block = vec![0; 16 << 10];
         while let size @ 1.. = from.read(&mut block).await? {
-            wire::write(&mut to, [&block[..size]], TUNNEL_IDLE).await?;
+            wire::write(&mut to, [&block[..size]], pace).await?;
+            pace.account.note_progress(Instant::now());
             count.fetch_add(size as u64, Relaxed);
         }
         to.shutdown().await
     }
     exchange.release();
-    let (from_origin, to_origin) = tokio::io::split(TokioIo::new(origin.await.map_err(io::Error::other)?));
+    let (from_origin, to_origin) = tokio::io::split(TokioIo::new(upgrade.await.map_err(io::Error::other)?));
     let (from_client, to_client) = tokio::io::split(client);
     let bytes_up = AtomicU64::new(0);
     let bytes_down = AtomicU64::new(0);
-    let up = pass(Cursor::new(already_read).chain(from_client), to_origin, &bytes_up);
-    let down = pass(from_origin, to_client, &bytes_down);
+    let pace = Pace { stall_timeout: TUNNEL_IDLE, ..connection.pace() };
+    let up = pass(Cursor::new(already_read).chain(from_client), to_origin, &bytes_up, pace);
+    let down = pass(from_origin, to_client, &bytes_down, pace);
     let idling = async {
         let mut moved_before = None;
         loop {

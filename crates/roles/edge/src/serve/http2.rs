@@ -3,35 +3,105 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::task::Poll;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use cache::{fields, target};
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream, SendStream};
 use http::{HeaderValue, Method, Response, StatusCode, Version, header};
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::parse::Refusal;
-use super::wire::within;
+use super::wire::{Pace, poll_once, while_waiting, within};
 use super::{Connection, IDLE_CHECK_EVERY, MAX_FIELDS, MAX_HEAD_BYTES};
-use crate::body::{Upload, Uploader};
+use crate::body::{Block, Upload, Uploader};
+use crate::budget::{Charge, Resource, Shed};
 use crate::message::{ConnectionContext, Detail, Head, Interim, Reply, Request, host_of, value};
 use crate::route::Exchange;
 
 const MAX_STREAMS: u32 = 128;
 const WINDOW_BYTES: u32 = 512 << 10;
+const CONNECTION_WINDOW_BYTES: u32 = 2 * WINDOW_BYTES;
 const SEND_BUFFER_BYTES: usize = 128 << 10;
+/// What a stream's state and task take, and what each of its fields takes beside its own bytes.
+const STREAM_BYTES: usize = 5 << 10;
+const FIELD_BYTES: usize = 128;
+/// A stream that has to wait holds little at first. Without counting what it may soon hold, any number could start.
+const EXPECTED_BYTES: u64 = 256 << 10;
+/// After this a stream counts only as what it does hold, so that streams which wait for news hold up no others.
+const EXPECTED_FOR: Duration = Duration::from_secs(1);
+/// A connection may have this many streams even while its client has more than its share of memory.
+const ASSURED_STREAMS: usize = 8;
+
+/// What the streams of one connection share.
+struct Session {
+    connection: Arc<Connection>,
+    /// Stands for the connection's receive window, which the client can fill while any upload is held up.
+    upload_window: Mutex<Weak<Charge>>,
+}
+
+/// Bytes that the library has queued, which may be for longer than their stream's task lasts.
+struct Frame {
+    bytes: Bytes,
+    /// The last frame of a block has the charge for all of it.
+    _charge: Option<Charge>,
+}
+
+impl Buf for Frame {
+    fn remaining(&self) -> usize {
+        self.bytes.len()
+    }
+
+    fn chunk(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn advance(&mut self, count: usize) {
+        self.bytes.advance(count);
+    }
+}
+
+impl Session {
+    fn charge_upload_window(&self) -> Arc<Charge> {
+        let mut window = self.upload_window.lock();
+        window.upgrade().unwrap_or_else(|| {
+            let charge = Arc::new(self.connection.account.charge(Resource::Bodies, CONNECTION_WINDOW_BYTES.into()));
+            *window = Arc::downgrade(&charge);
+            charge
+        })
+    }
+
+    /// `running` counts the streams that the client has reset too. They free their places at once, but what they began
+    /// goes on.
+    fn must_refuse_stream(&self, running: usize) -> bool {
+        running >= 2 * MAX_STREAMS as usize || running >= ASSURED_STREAMS && self.connection.account.is_over_share()
+    }
+
+    fn refuse_stream(&self, mut respond: SendResponse<Frame>) {
+        self.connection.engine.budget.count(Shed::StreamRefused);
+        respond.send_reset(Reason::REFUSED_STREAM);
+    }
+}
+
+fn head_bytes(request: &http::Request<RecvStream>) -> u64 {
+    let fields = request.headers().iter().map(|(name, value)| FIELD_BYTES + name.as_str().len() + value.len());
+    let target = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
+    (STREAM_BYTES + target + fields.sum::<usize>()) as u64
+}
 
 pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
     let mut builder = h2::server::Builder::new();
     builder.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
-    builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(2 * WINDOW_BYTES);
-    let handshake = builder.max_send_buffer_size(SEND_BUFFER_BYTES).handshake::<_, Bytes>(stream);
+    builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+    let handshake = builder.max_send_buffer_size(SEND_BUFFER_BYTES).handshake::<_, Frame>(stream);
     let mut peer = timeout(connection.engine.limits.client_timeout, handshake).await?.map_err(io::Error::other)?;
+    let session = Arc::new(Session { connection: connection.clone(), upload_window: Mutex::default() });
     let mut tasks = JoinSet::new();
     let mut idle = Duration::ZERO;
     let mut is_leaving = false;
@@ -39,13 +109,11 @@ pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWr
         let accepted = timeout(IDLE_CHECK_EVERY, peer.accept()).await;
         while tasks.try_join_next().is_some() {}
         match accepted {
-            // A stream that the client resets frees its place at once, but what it began goes on.
-            Ok(Some(Ok((_, mut respond)))) if tasks.len() >= 2 * MAX_STREAMS as usize => {
-                respond.send_reset(Reason::REFUSED_STREAM)
-            }
+            Ok(Some(Ok((_, respond)))) if session.must_refuse_stream(tasks.len()) => session.refuse_stream(respond),
             Ok(Some(Ok((request, respond)))) => {
                 idle = Duration::ZERO;
-                tasks.spawn(answer(connection.clone(), request, respond));
+                let head = connection.account.charge(Resource::Heads, head_bytes(&request));
+                tasks.spawn(run_stream(session.clone(), request, respond, head));
             }
             Ok(_) => break,
             Err(_) => idle = if tasks.is_empty() { idle + IDLE_CHECK_EVERY } else { Duration::ZERO },
@@ -62,26 +130,54 @@ pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWr
         }
     }
     // Others may be waiting for what one of these has asked the origin.
-    tasks.detach_all();
+    drop(peer);
+    while tasks.join_next().await.is_some() {}
     Ok(())
 }
 
-async fn answer(
-    connection: Arc<Connection>,
+/// Answers a stream once its client may have the memory for that.
+async fn run_stream(
+    session: Arc<Session>,
     request: http::Request<RecvStream>,
-    mut respond: SendResponse<Bytes>,
+    respond: SendResponse<Frame>,
+    _head: Charge,
+) -> io::Result<()> {
+    let Connection { account, engine, .. } = &*session.connection;
+    // An upload that waited would use up the connection's window, and so stop those that have started.
+    let must_wait = !account.may_start_stream() && request.body().is_end_stream();
+    if must_wait && !account.wait_to_start_stream(engine.limits.client_timeout).await {
+        session.refuse_stream(respond);
+        return Ok(());
+    }
+    let mut answering = pin!(answer(&session, request, respond));
+    if let Poll::Ready(result) = poll_once(answering.as_mut()).await {
+        return result;
+    }
+    let expected = account.charge(Resource::Expected, EXPECTED_BYTES);
+    if let Ok(result) = timeout(EXPECTED_FOR, answering.as_mut()).await {
+        return result;
+    }
+    drop(expected);
+    answering.await
+}
+
+async fn answer(
+    session: &Arc<Session>,
+    request: http::Request<RecvStream>,
+    mut respond: SendResponse<Frame>,
 ) -> io::Result<()> {
     let (parts, body) = request.into_parts();
+    let connection = &*session.connection;
     let engine = &connection.engine;
     let is_head = parts.method == Method::HEAD;
     let length = parts.headers.get(header::CONTENT_LENGTH).and_then(|length| fields::number(length.as_bytes()));
     let expects_continue = parts.headers.contains_key(header::EXPECT);
     let (interim_sender, mut interims) = Interim::queue();
-    let context = ConnectionContext { logins: Some(connection.logins.clone()), interims: Some(interim_sender) };
-    let mut exchange = match read_request(&connection, parts, context) {
+    let context = connection.context(Some(interim_sender));
+    let mut exchange = match read_request(connection, parts, context) {
         Ok(request) => Exchange::begin(engine, request),
         Err(Refusal { status, why }) => {
-            return send(&connection, respond, engine.router.refuse(status, Detail::Malformed, why), is_head, &mut 0)
+            return send(connection, respond, engine.router.refuse(status, Detail::Malformed, why), is_head, &mut 0)
                 .await;
         }
     };
@@ -90,7 +186,7 @@ async fn answer(
     if !(body.is_end_stream() || length == Some(0)) {
         let channel = Upload::channel(length);
         upload = Some(channel.upload);
-        reading.spawn(receive(body, channel.uploader, engine.limits.stall_timeout()));
+        reading.spawn(receive(session.clone(), body, channel.uploader));
         if expects_continue {
             send_interim(&mut respond, &Interim { status: StatusCode::CONTINUE, head: Head::new(Default::default()) });
         }
@@ -108,10 +204,10 @@ async fn answer(
     while let Ok(interim) = interims.try_recv() {
         send_interim(&mut respond, &interim);
     }
-    send(&connection, respond, reply, is_head, &mut exchange.sent).await
+    send(connection, respond, reply, is_head, &mut exchange.sent).await
 }
 
-fn send_interim(respond: &mut SendResponse<Bytes>, interim: &Interim) {
+fn send_interim(respond: &mut SendResponse<Frame>, interim: &Interim) {
     let mut response = Response::new(());
     *response.status_mut() = interim.status;
     *response.headers_mut() = interim.head.fields.clone();
@@ -160,11 +256,12 @@ fn read_request(
     })
 }
 
-async fn receive(mut body: RecvStream, uploader: Uploader, stall_timeout: Duration) -> io::Result<()> {
+async fn receive(session: Arc<Session>, mut body: RecvStream, uploader: Uploader) -> io::Result<()> {
+    let stall_timeout = session.connection.engine.limits.stall_timeout();
     while let Some(chunk) = timeout(stall_timeout, body.data()).await? {
         let chunk = chunk.map_err(io::Error::other)?;
         let size = chunk.len();
-        uploader.send(chunk).await?;
+        while_waiting(pin!(uploader.send(chunk)), || session.charge_upload_window()).await?;
         body.flow_control().release_capacity(size).map_err(io::Error::other)?;
     }
     uploader.finish().await;
@@ -173,7 +270,7 @@ async fn receive(mut body: RecvStream, uploader: Uploader, stall_timeout: Durati
 
 async fn send(
     connection: &Connection,
-    mut respond: SendResponse<Bytes>,
+    mut respond: SendResponse<Frame>,
     mut reply: Reply,
     is_head: bool,
     sent: &mut u64,
@@ -201,16 +298,16 @@ async fn send(
 
     let has_body = reply.is_framed() && !is_head && reply.length != Some(0);
     let mut stream = respond.send_response(response, !has_body).map_err(io::Error::other)?;
-    if has_body && stream_body(&mut stream, &mut reply, connection.engine.limits.stall_timeout(), sent).await.is_err() {
+    if has_body && stream_body(&mut stream, &mut reply, connection.pace(), sent).await.is_err() {
         stream.send_reset(Reason::INTERNAL_ERROR);
     }
     Ok(())
 }
 
 async fn stream_body(
-    stream: &mut SendStream<Bytes>,
+    stream: &mut SendStream<Frame>,
     reply: &mut Reply,
-    stall_timeout: Duration,
+    pace: Pace<'_>,
     sent: &mut u64,
 ) -> io::Result<()> {
     loop {
@@ -221,7 +318,8 @@ async fn stream_body(
             _ = poll_fn(|context| stream.poll_reset(context)) => return Err(io::ErrorKind::ConnectionAborted.into()),
         };
         let Some(mut piece) = next else { break };
-        while let Some(mut block) = piece.take().await? {
+        while let Some(Block { bytes: mut block, charge }) = piece.next_block(pace.account).await? {
+            let mut charge = Some(charge);
             while !block.is_empty() {
                 stream.reserve_capacity(block.len());
                 while stream.capacity() == 0 {
@@ -231,10 +329,11 @@ async fn stream_body(
                             .and_then(Result::ok)
                             .ok_or(io::ErrorKind::BrokenPipe.into())
                     };
-                    within(stall_timeout, room).await?;
+                    within(pace, room).await?;
                 }
-                let frame = block.split_to(stream.capacity().min(block.len()));
-                *sent += frame.len() as u64;
+                let bytes = block.split_to(stream.capacity().min(block.len()));
+                *sent += bytes.len() as u64;
+                let frame = Frame { bytes, _charge: charge.take_if(|_| block.is_empty()) };
                 let is_last = Some(*sent) == reply.length;
                 stream.send_data(frame, is_last).map_err(io::Error::other)?;
                 if is_last {
@@ -245,6 +344,6 @@ async fn stream_body(
     }
     match reply.length {
         Some(_) => Err(io::ErrorKind::UnexpectedEof.into()),
-        None => stream.send_data(Bytes::new(), true).map_err(io::Error::other),
+        None => stream.send_data(Frame { bytes: Bytes::new(), _charge: None }, true).map_err(io::Error::other),
     }
 }

@@ -5,7 +5,6 @@ mod http2;
 pub mod parse;
 mod wire;
 
-use std::collections::hash_map::Entry;
 use std::convert::Infallible;
 use std::io;
 use std::net::IpAddr;
@@ -14,14 +13,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
 use protocol::Signal;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
+use wire::Pace;
 
 use crate::Engine;
+use crate::budget::Account;
+use crate::message::{ConnectionContext, Interim};
 use crate::origin::Logins;
 
 const MAX_HEAD_BYTES: usize = 32 << 10;
@@ -38,6 +39,8 @@ const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nCache-Status: Waypost;
 pub struct Limits {
     pub connections: usize,
     pub connections_per_client: usize,
+    /// The bytes of requests and replies that may be on their way.
+    pub buffers: u64,
     /// For a handshake or a request's head. Within a body, a client may be silent for three times as long.
     pub client_timeout: Duration,
 }
@@ -52,15 +55,12 @@ impl Limits {
 /// The clients' connections, counted over all protocols.
 #[derive(Default)]
 pub struct Connections {
-    pub open: AtomicU64,
     pub refused: AtomicU64,
     /// How many round-trip times have been reported to steering.
     pub round_trips: AtomicU64,
     /// The requests whose reply is not yet all sent.
     requests_in_progress: AtomicU64,
     is_closing: AtomicBool,
-    /// How many connections each client has open, by [`client_key`].
-    by_client: Mutex<HashMap<IpAddr, usize>>,
 }
 
 impl Connections {
@@ -90,37 +90,38 @@ impl Connections {
 pub struct Connection {
     pub engine: Arc<Engine>,
     pub client: IpAddr,
+    pub account: Arc<Account>,
     is_secure: bool,
     logins: Arc<Logins>,
 }
 
-/// The address that a client's connections are counted under. An IPv6 client has a whole /64 to itself.
-fn client_key(client: IpAddr) -> IpAddr {
-    match client {
-        IpAddr::V6(address) => std::net::Ipv6Addr::from(address.to_bits() >> 64 << 64).into(),
-        _ => client,
-    }
-}
-
 impl Connection {
     fn admit(engine: &Arc<Engine>, client: IpAddr, is_secure: bool) -> Option<Self> {
-        let connections = &engine.connections;
-        let limits = &engine.limits;
-        let mut by_client = engine.connections.by_client.lock();
-        let count = by_client.get(&client_key(client)).copied().unwrap_or(0);
-        if connections.open.load(Relaxed) >= limits.connections as u64 || count >= limits.connections_per_client {
-            connections.refused.fetch_add(1, Relaxed);
+        let Some(account) = Account::admit(&engine.budget, client) else {
+            engine.connections.refused.fetch_add(1, Relaxed);
             return None;
-        }
-        by_client.insert(client_key(client), count + 1);
-        connections.open.fetch_add(1, Relaxed);
-        Some(Self { engine: engine.clone(), client, is_secure, logins: Arc::default() })
+        };
+        Some(Self { engine: engine.clone(), client, account, is_secure, logins: Arc::default() })
+    }
+
+    /// Runs the connection's work in a task, which is ended if the connection must make room for others.
+    pub fn spawn<F: Future<Output: Send> + Send + 'static>(self, work: impl FnOnce(Self) -> F) {
+        let account = self.account.clone();
+        account.set_task(tokio::spawn(work(self)).abort_handle());
+    }
+
+    fn pace(&self) -> Pace<'_> {
+        Pace { account: &self.account, stall_timeout: self.engine.limits.stall_timeout() }
+    }
+
+    fn context(&self, interims: Option<mpsc::Sender<Interim>>) -> ConnectionContext {
+        ConnectionContext { account: Some(self.account.clone()), logins: Some(self.logins.clone()), interims }
     }
 
     /// Whether a connection that has been idle for `time` should go.
     fn should_close_idle(&self, time: Duration) -> bool {
-        let Engine { connections, limits, .. } = &*self.engine;
-        let is_nearly_full = connections.open.load(Relaxed) * 10 > limits.connections as u64 * 9;
+        let Engine { connections, budget, .. } = &*self.engine;
+        let is_nearly_full = budget.open_connections() * 10 > budget.limits.connections * 9;
         time >= IDLE_TIMEOUT || is_nearly_full || connections.is_closing()
     }
 
@@ -152,13 +153,7 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.engine.connections.open.fetch_sub(1, Relaxed);
-        if let Entry::Occupied(mut count) = self.engine.connections.by_client.lock().entry(client_key(self.client)) {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
-                count.remove();
-            }
-        }
+        self.account.close();
     }
 }
 
@@ -169,6 +164,10 @@ pub async fn admit(
     is_secure: bool,
     busy: &[u8],
 ) -> (Connection, TcpStream) {
+    // A connection that has made room for the last one closes its socket only when its task next runs.
+    if engine.budget.open_connections() >= engine.budget.limits.connections {
+        tokio::task::yield_now().await;
+    }
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => match Connection::admit(engine, peer.ip(), is_secure) {
@@ -193,6 +192,6 @@ pub async fn accept(
     loop {
         let (connection, stream) = admit(&engine, &listener, is_secure, busy).await;
         // A connection's errors are its client's doing, such as a reset or a timeout, and are not worth a log line.
-        tokio::spawn(connection.serve(stream, tls.clone()));
+        connection.spawn(|connection| connection.serve(stream, tls.clone()));
     }
 }

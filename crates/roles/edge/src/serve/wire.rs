@@ -1,19 +1,34 @@
 //! Writing to a client that may be slow.
 
 use std::io::{self, IoSlice};
-use std::pin::pin;
+use std::os::fd::AsFd;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use socket2::SockRef;
 use tokio::io::{AsyncWrite, AsyncWriteExt, Interest, WriteHalf};
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 use tokio_rustls::server::TlsStream;
 
 use crate::body::Piece;
+use crate::budget::{Account, Resource};
 
 /// The most that one call of `sendfile` sends, so that a fast client cannot keep a worker to itself.
 const MAX_SEND_BYTES: u64 = 1 << 20;
+
+/// What the TLS library has encrypted ahead, by the time that a write must wait.
+const TLS_BUFFER_BYTES: u64 = 64 << 10;
+
+/// What a client is held to while the edge waits for it.
+#[derive(Clone, Copy)]
+pub struct Pace<'a> {
+    pub account: &'a Arc<Account>,
+    /// How long it may make no progress.
+    pub stall_timeout: Duration,
+}
 
 pub trait ClientStream: AsyncWrite + Unpin + Send {
     /// The socket, if bytes go onto it as they are.
@@ -49,12 +64,28 @@ impl ClientStream for Box<TlsStream<TcpStream>> {
 
 impl<W: AsyncWrite + Send> ClientStream for WriteHalf<W> {}
 
-/// As `timeout`, but the clock is read only if there is a wait.
-pub async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+/// Runs `work`. If that has to wait, `on_wait` is called, and what it returns is kept until the work is done.
+pub async fn while_waiting<T, K>(mut work: Pin<&mut impl Future<Output = T>>, on_wait: impl FnOnce() -> K) -> T {
+    if let Poll::Ready(result) = poll_once(work.as_mut()).await {
+        return result;
+    }
+    let _kept = on_wait();
+    work.await
+}
+
+pub fn poll_once<F: Future>(mut work: Pin<&mut F>) -> impl Future<Output = Poll<F::Output>> {
+    std::future::poll_fn(move |context| Poll::Ready(work.as_mut().poll(context)))
+}
+
+/// As `timeout`, but the clock is read only if there is a wait. A stall is measured from the start of the wait.
+pub async fn within<T>(pace: Pace<'_>, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
     let mut work = pin!(work);
-    match std::future::poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await {
+    match poll_once(work.as_mut()).await {
         Poll::Ready(result) => result,
-        Poll::Pending => tokio::time::timeout(limit, work).await?,
+        Poll::Pending => {
+            pace.account.note_progress(Instant::now());
+            tokio::time::timeout(pace.stall_timeout, work).await?
+        }
     }
 }
 
@@ -64,20 +95,24 @@ pub async fn send(
     before: &[u8],
     mut piece: Piece,
     after: &[u8],
-    stall_timeout: Duration,
+    pace: Pace<'_>,
 ) -> io::Result<()> {
     match (&piece, wire.plain_socket()) {
-        (Piece::Memory(bytes), _) => return write(wire, [before, bytes, after], stall_timeout).await,
+        (Piece::Memory(bytes), socket) => {
+            let buffered = if socket.is_some() { 0 } else { TLS_BUFFER_BYTES };
+            let charges = || [pace.account.hold(bytes), pace.account.charge(Resource::Bodies, buffered)];
+            return while_waiting(pin!(write(wire, [before, bytes, after], pace)), charges).await;
+        }
         (Piece::File(file, range), Some(socket)) if !range.is_empty() => {
             let mut rest = before;
             let mut at = range.start as i64;
             while !rest.is_empty() {
                 let send = || SockRef::from(socket).send_with_flags(rest, libc::MSG_MORE | libc::MSG_NOSIGNAL);
-                rest = &rest[within(stall_timeout, socket.async_io(Interest::WRITABLE, send)).await?..];
+                rest = &rest[within(pace, socket.async_io(Interest::WRITABLE, send)).await?..];
             }
             while let left @ 1.. = (range.end - at as u64).min(MAX_SEND_BYTES) {
-                let send = || Ok(nix::sys::sendfile::sendfile64(socket, file, Some(&mut at), left as usize)?);
-                match within(stall_timeout, socket.async_io(Interest::WRITABLE, send)).await? as u64 {
+                let send = || Ok(nix::sys::sendfile::sendfile64(socket, file.as_fd(), Some(&mut at), left as usize)?);
+                match within(pace, socket.async_io(Interest::WRITABLE, send)).await? as u64 {
                     0 => return Err(io::ErrorKind::UnexpectedEof.into()),
                     MAX_SEND_BYTES => tokio::task::yield_now().await,
                     _ => {}
@@ -85,20 +120,21 @@ pub async fn send(
             }
         }
         _ => {
-            let first = piece.take().await?.unwrap_or_default();
-            write(wire, [before, &first], stall_timeout).await?;
-            while let Some(block) = piece.take().await? {
-                write(wire, [&block], stall_timeout).await?;
+            let _buffered = pace.account.charge(Resource::Bodies, TLS_BUFFER_BYTES);
+            let mut before = before;
+            while let Some(block) = piece.next_block(pace.account).await? {
+                write(wire, [std::mem::take(&mut before), &block.bytes], pace).await?;
             }
+            write(wire, [before], pace).await?;
         }
     }
-    write(wire, [after], stall_timeout).await
+    write(wire, [after], pace).await
 }
 
 pub async fn write<const N: usize>(
     wire: &mut (impl AsyncWrite + Unpin),
     parts: [&[u8]; N],
-    stall_timeout: Duration,
+    pace: Pace<'_>,
 ) -> io::Result<()> {
     let mut slices = parts.map(IoSlice::new);
     let mut rest = &mut slices[..];
@@ -106,13 +142,13 @@ pub async fn write<const N: usize>(
     while !rest.is_empty() {
         // One part goes by `send`, which takes the kernel less work than `writev`.
         let written = match &*rest {
-            [only] => within(stall_timeout, wire.write(only)).await?,
-            _ => within(stall_timeout, wire.write_vectored(rest)).await?,
+            [only] => within(pace, wire.write(only)).await?,
+            _ => within(pace, wire.write_vectored(rest)).await?,
         };
         match written {
             0 => return Err(io::ErrorKind::WriteZero.into()),
             written => IoSlice::advance_slices(&mut rest, written),
         }
     }
-    within(stall_timeout, wire.flush()).await
+    within(pace, wire.flush()).await
 }

@@ -1,9 +1,12 @@
 //! The cache's files: one for each record, named by its id. One thread writes them, in order.
 //!
 //! Nothing is synced. Each file has a checksum instead, so one that a power cut has torn is dropped when it is read.
+//!
+//! The cache is only as large as its file system has room for, beside the reserve that [`stored::space`] describes. The
+//! writing thread looks at that before each write, and several times a second in case something else fills the disk.
 
 use std::fs::{self, File};
-use std::io::{self, IoSliceMut, Read, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
@@ -15,11 +18,11 @@ use foldhash::HashSet;
 use net::Supervisor;
 use parking_lot::Mutex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
-use rustix::io::{ReadWriteFlags, preadv2};
+use stored::space::{self, Priority};
 use tokio::sync::oneshot;
 
 use super::Id;
-use crate::body::blocking;
+use crate::body::{blocking, read_if_cached};
 
 /// The format's name and version.
 const MAGIC: [u8; 4] = *b"WPC1";
@@ -34,12 +37,22 @@ const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(5);
 /// A disk that takes longer is failing.
 const DISK_TIMEOUT: Duration = Duration::from_secs(5);
 
+const LOOK_AT_ROOM_EVERY: Duration = Duration::from_millis(200);
+/// How long another writer waits for the cache to give up room.
+const EVICTION_TIMEOUT: Duration = Duration::from_secs(1);
+/// With less room than this, the cache counts as one that cannot be written.
+const MIN_USEFUL_BYTES: u64 = 1 << 20;
+
 /// A record's bytes, in two parts so that a body need not be copied.
 pub type Parts = [Bytes; 2];
 
 enum Job {
     /// Write or remove this record's file, so that it agrees with the index.
     Update(Id),
+    /// Remove the files of the records that have been evicted.
+    Remove,
+    /// Evict so that this many more bytes of something else fit on the disk, and say when that is done.
+    MakeRoom(u64, mpsc::Sender<()>),
     /// As `Update`, and make the file's folder survive a power cut.
     Sync(Id, oneshot::Sender<io::Result<()>>),
     /// Say when the jobs before this one are done.
@@ -50,6 +63,11 @@ struct Index {
     /// Each file, with its bytes for as long as they wait to be written.
     files: Queue<Id, Option<Arc<Parts>>>,
     pending_bytes: u64,
+    /// The records that have left `files`, and whose files may still be there.
+    evicted: Vec<Id>,
+    /// How many records have been evicted because the disk had less room than the cache had taken.
+    evicted_for_reserve: u64,
+    has_warned_of_room: bool,
     /// While the folder is first read: what has changed meanwhile, so that the file found is out of date.
     changed: Option<HashSet<Id>>,
     fault: Option<Fault>,
@@ -64,6 +82,9 @@ struct Fault {
 
 pub struct DiskStatus {
     pub bytes: u64,
+    /// The configured size, or less if the disk has no room for that.
+    pub limit: u64,
+    pub evicted_for_reserve: u64,
     pub errors: u64,
     /// Why nothing is written for now.
     pub fault: Option<String>,
@@ -71,23 +92,46 @@ pub struct DiskStatus {
 
 struct Shared {
     folder: PathBuf,
+    configured_capacity: u64,
     index: Mutex<Index>,
 }
 
 pub struct Disk {
     shared: Arc<Shared>,
     jobs: mpsc::Sender<Job>,
-    pub capacity: u64,
+    _evictor: Arc<dyn space::Cache>,
 }
 
-/// A record that has been checked, and its file if it is in one yet.
+/// The way by which the node's other writers ask the cache for room.
+struct Evictor(mpsc::Sender<Job>);
+
+impl space::Cache for Evictor {
+    fn make_room(&self, bytes: u64) {
+        let (done, is_done) = mpsc::channel();
+        // The caller looks at the disk again, whether or not this has worked.
+        if self.0.send(Job::MakeRoom(bytes, done)).is_ok() {
+            let _ = is_done.recv_timeout(EVICTION_TIMEOUT);
+        }
+    }
+}
+
+/// What a reader wants of a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    Bytes,
+    /// The caller has a descriptor for the file.
+    BytesAndFile,
+}
+
+/// A record that has been checked, and its file if that was wanted and has been written.
 pub struct Found {
     pub bytes: Bytes,
-    pub file: Option<Arc<File>>,
+    pub file: Option<File>,
 }
 
+/// What the record's file takes on disk.
 fn size(parts: &Parts) -> u64 {
-    (PREFIX_BYTES + parts[0].len() + parts[1].len()) as u64
+    ((PREFIX_BYTES + parts[0].len() + parts[1].len()) as u64).next_multiple_of(BLOCK_BYTES)
 }
 
 fn prefix(id: Id, parts: [&[u8]; 2]) -> Vec<u8> {
@@ -102,36 +146,54 @@ impl Disk {
         let index = Index {
             files: Queue::new(capacity),
             pending_bytes: 0,
+            evicted: Vec::new(),
+            evicted_for_reserve: 0,
+            has_warned_of_room: false,
             changed: Some(HashSet::default()),
             fault: None,
             errors: 0,
         };
-        let shared = Arc::new(Shared { folder, index: Mutex::new(index) });
+        let shared = Arc::new(Shared { folder, configured_capacity: capacity, index: Mutex::new(index) });
         let (jobs, queue) = mpsc::channel();
         let (scanned, is_scanned) = oneshot::channel();
         let writer = shared.clone();
         let scanner = shared.clone();
         let evictions = jobs.clone();
         // The writer ends when the `Disk` is dropped, and the queue with it.
-        supervisor.thread("edge-disk", move || queue.iter().for_each(|job| writer.work(job)))?;
+        supervisor.thread("edge-disk", move || writer.keep_working(&queue))?;
         supervisor.thread("edge-scan", move || {
             scanner.scan(&evictions);
             // Nobody listens if the start has stopped waiting for the scan.
             let _ = scanned.send(());
         })?;
-        Ok((Self { shared, jobs, capacity }, is_scanned))
+        let evictor: Arc<dyn space::Cache> = Arc::new(Evictor(jobs.clone()));
+        space::register(Arc::downgrade(&evictor));
+        Ok((Self { shared, jobs, _evictor: evictor }, is_scanned))
+    }
+
+    /// The most that the cache can hold at present.
+    pub fn capacity(&self) -> u64 {
+        self.shared.index.lock().files.capacity()
     }
 
     pub fn status(&self) -> DiskStatus {
         let index = self.shared.index.lock();
         let fault = index.fault.as_ref().map(|fault| fault.why.clone());
-        DiskStatus { bytes: index.files.weight(), errors: index.errors, fault }
+        let limit = index.files.capacity();
+        let lacks_room = limit < self.shared.configured_capacity.min(MIN_USEFUL_BYTES);
+        DiskStatus {
+            bytes: index.files.weight(),
+            limit,
+            evicted_for_reserve: index.evicted_for_reserve,
+            errors: index.errors,
+            fault: fault.or_else(|| lacks_room.then(|| "the disk is down to its reserve".into())),
+        }
     }
 
     /// How much can be put before the first of it may be evicted.
     pub fn guaranteed_room(&self) -> u64 {
         let index = self.shared.index.lock();
-        if index.is_paused() { 0 } else { index.files.assured().max(self.capacity - index.files.weight()) }
+        if index.is_paused() { 0 } else { index.files.assured().max(index.files.capacity() - index.files.weight()) }
     }
 
     pub fn has(&self, id: Id) -> bool {
@@ -149,7 +211,7 @@ impl Disk {
         let size = size(&parts);
         if index.is_paused()
             || index.pending_bytes + size > MAX_PENDING_BYTES
-            || size > self.capacity.min(MAX_FILE_BYTES)
+            || size > index.files.capacity().min(MAX_FILE_BYTES)
         {
             drop(index);
             self.remove(id);
@@ -159,7 +221,7 @@ impl Disk {
         let older = index.files.peek(&id).and_then(Option::take);
         index.release(older);
         index.pending_bytes += size;
-        let evicted = index.files.insert(id, Some(Arc::new(parts)), size.next_multiple_of(BLOCK_BYTES), false);
+        let evicted = index.files.insert(id, Some(Arc::new(parts)), size, false);
         index.evict(evicted, &self.jobs);
         self.jobs.send(Job::Update(id)).is_ok()
     }
@@ -192,18 +254,18 @@ impl Disk {
         }
     }
 
-    pub async fn read(&self, id: Id) -> Option<Found> {
+    pub async fn read(&self, id: Id, reading: Reading) -> Option<Found> {
         let pending = self.shared.index.lock().files.get(&id)?.0.clone();
         if let Some(parts) = pending {
             let bytes = if parts[0].is_empty() { parts[1].clone() } else { parts.concat().into() };
             return Some(Found { bytes, file: None });
         }
         let path = self.shared.path(id);
-        if let Some(found) = read_without_waiting(&path, id) {
+        if let Some(found) = read_without_waiting(&path, id, reading) {
             return Some(found);
         }
-        let reading = blocking(move || read(&path, id));
-        match tokio::time::timeout(DISK_TIMEOUT, reading).await.map_err(io::Error::from).flatten() {
+        let read_on_thread = blocking(move || read(&path, id, reading));
+        match tokio::time::timeout(DISK_TIMEOUT, read_on_thread).await.map_err(io::Error::from).flatten() {
             Ok(found) => return Some(found),
             // The file is not at fault.
             Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => return None,
@@ -214,26 +276,26 @@ impl Disk {
     }
 }
 
-fn read(path: &Path, id: Id) -> io::Result<Found> {
+fn read(path: &Path, id: Id, reading: Reading) -> io::Result<Found> {
     let mut file = File::open(path)?;
     let mut bytes = vec![0; file.metadata()?.len().min(MAX_FILE_BYTES) as usize];
     file.read_exact(&mut bytes)?;
-    checked(id, file, bytes)
+    checked(id, file, bytes, reading)
 }
 
 /// What the kernel has in memory costs less to read here than to hand to another thread.
-fn read_without_waiting(path: &Path, id: Id) -> Option<Found> {
+fn read_without_waiting(path: &Path, id: Id, reading: Reading) -> Option<Found> {
     let file =
         File::from(openat2(CWD, path, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty(), ResolveFlags::CACHED).ok()?);
     let mut bytes = vec![0; file.metadata().ok()?.len().min(MAX_FILE_BYTES) as usize];
-    let read = preadv2(&file, &mut [IoSliceMut::new(&mut bytes)], 0, ReadWriteFlags::NOWAIT).ok()?;
-    if read == bytes.len() { checked(id, file, bytes).ok() } else { None }
+    if read_if_cached(&file, &mut bytes, 0) { checked(id, file, bytes, reading).ok() } else { None }
 }
 
-fn checked(id: Id, file: File, bytes: Vec<u8>) -> io::Result<Found> {
+fn checked(id: Id, file: File, bytes: Vec<u8>, reading: Reading) -> io::Result<Found> {
     match bytes.split_at_checked(PREFIX_BYTES) {
         Some((found, rest)) if found == prefix(id, [&[], rest]) => {
-            Ok(Found { bytes: Bytes::from(bytes).slice(PREFIX_BYTES..), file: Some(Arc::new(file)) })
+            let file = (reading == Reading::BytesAndFile).then_some(file);
+            Ok(Found { bytes: Bytes::from(bytes).slice(PREFIX_BYTES..), file })
         }
         _ => Err(io::ErrorKind::InvalidData.into()),
     }
@@ -255,10 +317,17 @@ impl Index {
     }
 
     fn evict(&mut self, evicted: Vec<(Id, Option<Arc<Parts>>)>, jobs: &mpsc::Sender<Job>) {
+        if !evicted.is_empty() {
+            self.note_evicted(evicted);
+            // This fails only if the writer has panicked, which the node's status shows.
+            let _ = jobs.send(Job::Remove);
+        }
+    }
+
+    fn note_evicted(&mut self, evicted: Vec<(Id, Option<Arc<Parts>>)>) {
         for (id, pending) in evicted {
             self.release(pending);
-            // This fails only if the writer has panicked, which the node's status shows.
-            let _ = jobs.send(Job::Update(id));
+            self.evicted.push(id);
         }
     }
 }
@@ -277,13 +346,92 @@ impl Shared {
         }
     }
 
+    fn keep_working(&self, queue: &mpsc::Receiver<Job>) {
+        let mut last_look = Instant::now();
+        loop {
+            match queue.recv_timeout(LOOK_AT_ROOM_EVERY) {
+                Ok(job) => self.work(job),
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
+            }
+            if last_look.elapsed() >= LOOK_AT_ROOM_EVERY {
+                self.fit_to_disk(0);
+                last_look = Instant::now();
+            }
+        }
+    }
+
+    /// Sets the capacity to what the disk has room for, with `wanted` more bytes left free, and evicts down to that.
+    /// Returns the bytes that the disk had to spare.
+    fn fit_to_disk(&self, wanted: u64) -> i64 {
+        // Only this thread changes the files, so `written` still holds when the disk is measured.
+        let written = self.remove_evicted_files();
+        let spare =
+            space::spare_bytes(&self.folder, Priority::Cache).unwrap_or(i64::MAX).saturating_sub_unsigned(wanted);
+        let mut index = self.index.lock();
+        // The files that the scan has yet to find would be taken for somebody else's.
+        if index.changed.is_some() {
+            return spare;
+        }
+        let capacity = written.saturating_add_signed(spare).min(self.configured_capacity);
+        let evicted = index.files.set_capacity(capacity);
+        index.evicted_for_reserve += evicted.len() as u64;
+        index.note_evicted(evicted);
+        let has_taken_room = written > 0 || capacity < MIN_USEFUL_BYTES;
+        let is_cramped = has_taken_room && capacity < self.configured_capacity && spare < MAX_FILE_BYTES as i64;
+        let must_warn = is_cramped && !std::mem::replace(&mut index.has_warned_of_room, true);
+        drop(index);
+        if must_warn {
+            let folder = self.folder.display();
+            tracing::warn!(
+                "the disk of {folder} is nearly full, so the cache shrinks; what it cannot hold passes through"
+            );
+        }
+        self.remove_evicted_files();
+        spare
+    }
+
+    /// Returns the bytes of the cache's files that are left on disk.
+    fn remove_evicted_files(&self) -> u64 {
+        let mut index = self.index.lock();
+        let mut evicted = std::mem::take(&mut index.evicted);
+        // A record that has been put again has a job of its own, which replaces the file.
+        evicted.retain(|id| index.files.peek(id).is_none());
+        let written = index.files.weight() - index.pending_bytes;
+        drop(index);
+        for id in evicted {
+            if let Err(error) = ignore_not_found(fs::remove_file(self.path(id))) {
+                self.fail(&error);
+            }
+        }
+        written
+    }
+
+    /// During the scan, the capacity is not fitted to the disk. This then drops a record that there is no room to write.
+    fn drop_unless_it_fits(&self, id: Id, spare: i64) {
+        let mut index = self.index.lock();
+        let is_too_large = |parts: &Arc<Parts>| size(parts) as i64 > spare;
+        if index.changed.is_some()
+            && index.files.peek(&id).is_some_and(|pending| pending.as_ref().is_some_and(is_too_large))
+        {
+            let pending = index.files.remove(&id).flatten();
+            index.release(pending);
+        }
+    }
+
     fn work(&self, job: Job) {
         // A reply cannot be sent if its caller has timed out, and then nobody needs it.
         match job {
             Job::Update(id) => {
+                self.drop_unless_it_fits(id, self.fit_to_disk(0));
                 if let Err(error) = self.update_file(id) {
                     self.fail(&error);
                 }
+            }
+            Job::Remove => _ = self.remove_evicted_files(),
+            Job::MakeRoom(bytes, done) => {
+                self.fit_to_disk(bytes);
+                let _ = done.send(());
             }
             Job::Sync(id, done) => _ = done.send(self.update_file(id).and_then(|()| self.sync_folder_of(id))),
             Job::Barrier(done) => _ = done.send(()),

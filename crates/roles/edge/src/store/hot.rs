@@ -7,9 +7,9 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use rustix::fs::{MemfdFlags, memfd_create};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 
-use crate::body::Piece;
+use crate::body::{OpenFile, Piece};
 
 /// Below this, a copy costs less than a second system call.
 const MIN_BYTES: usize = 48 << 10;
@@ -18,18 +18,13 @@ const MIN_HITS: u32 = 32;
 #[derive(Default)]
 pub struct Hot {
     hits: AtomicU32,
-    file: OnceLock<MemoryFile>,
-}
-
-struct MemoryFile {
-    file: Arc<File>,
-    _permit: OwnedSemaphorePermit,
+    file: OnceLock<Arc<OpenFile>>,
 }
 
 impl Hot {
     /// Counts a hit on a connection without TLS. Each file takes one of `permits`.
     pub fn piece(&self, bytes: &Bytes, permits: &Arc<Semaphore>) -> Piece {
-        if let Some(MemoryFile { file, .. }) = self.file.get() {
+        if let Some(file) = self.file.get() {
             return Piece::File(file.clone(), 0..bytes.len() as u64);
         }
         if bytes.len() >= MIN_BYTES
@@ -39,7 +34,7 @@ impl Hot {
             && file.write_all(bytes).is_ok()
         {
             // If another thread has made a copy meanwhile, this one is dropped.
-            let _ = self.file.set(MemoryFile { file: Arc::new(file), _permit: permit });
+            let _ = self.file.set(OpenFile::new(file, permit));
         }
         Piece::Memory(bytes.clone())
     }

@@ -13,7 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use cache::Queue;
 pub use disk::ignore_not_found;
-use disk::{Disk, PREFIX_BYTES};
+use disk::{Disk, PREFIX_BYTES, Reading};
 use net::Supervisor;
 use parking_lot::{Mutex, MutexGuard};
 use purging::Purging;
@@ -21,7 +21,8 @@ pub use purging::{Key, PurgeNotSaved, Ticket};
 pub use record::{Content, Object, Record, Varies, decode_fields};
 use tokio::sync::Semaphore;
 
-use crate::body::Piece;
+use crate::body::{OpenFile, Piece};
+use crate::budget::Account;
 
 pub const FOLDER: &str = "cache";
 /// Part of the stored format.
@@ -49,6 +50,14 @@ fn slice_id(body: Id, slice: u64) -> Id {
     id([b"slice", &body.to_be_bytes(), &slice.to_be_bytes()])
 }
 
+/// The most that the store may take.
+pub struct Sizes {
+    pub memory: u64,
+    pub disk: u64,
+    /// The descriptors that there are for copies of popular bodies.
+    pub hot_files: usize,
+}
+
 pub struct Store {
     shards: Vec<Mutex<Queue<Id, Record>>>,
     memory: u64,
@@ -59,13 +68,15 @@ pub struct Store {
 }
 
 impl Store {
-    pub async fn open(data_dir: &Path, memory: u64, disk: u64, supervisor: &Supervisor) -> anyhow::Result<Self> {
+    pub async fn open(data_dir: &Path, sizes: Sizes, supervisor: &Supervisor) -> anyhow::Result<Self> {
+        let Sizes { memory, disk, hot_files } = sizes;
         let (purging, objects) = Purging::open(data_dir.join(FOLDER))?;
         let (disk, is_scanned) = Disk::open(objects, disk, supervisor)?;
         // A scan that takes longer goes on in the background.
         let _ = tokio::time::timeout(SCAN_WAIT, is_scanned).await;
         let count = (memory / SHARD_BYTES).clamp(1, MAX_SHARDS);
-        let hot_file_permits = Arc::new(Semaphore::new((memory / 8 / INLINE_BYTES).min(MAX_HOT) as usize));
+        let hot_file_permits =
+            Arc::new(Semaphore::new((memory / 8 / INLINE_BYTES).min(MAX_HOT).min(hot_files as u64) as usize));
         Ok(Self {
             hot_file_permits,
             shards: (0..count).map(|_| Mutex::new(Queue::new(memory / count))).collect(),
@@ -107,7 +118,7 @@ impl Store {
     }
 
     async fn load(&self, id: Id, ticket: &Ticket) -> Option<Record> {
-        let record = Record::decode(self.disk.read(id).await?.bytes)?;
+        let record = Record::decode(self.disk.read(id, Reading::Bytes).await?.bytes)?;
         let mut shard = self.shard(id);
         // A newer one may have come while this was read, or a purge.
         if shard.peek(&id).is_none() && self.is_untouched(ticket) {
@@ -143,7 +154,7 @@ impl Store {
     }
 
     pub fn can_ever_hold(&self, bytes: u64) -> bool {
-        bytes <= self.disk.capacity.max(self.memory_share()).max(INLINE_BYTES)
+        bytes <= self.disk.capacity().max(self.memory_share()).max(INLINE_BYTES)
     }
 
     /// How much of a new body is sure to be there still when it is complete.
@@ -165,34 +176,42 @@ impl Store {
     }
 
     /// Reads into memory the slices of a body that belongs there. False if one proves torn.
-    pub async fn is_sound(&self, body: Id, slices: Range<u64>, extent: u64) -> bool {
+    pub async fn is_sound(&self, body: Id, slices: Range<u64>, extent: u64, account: &Arc<Account>) -> bool {
         if extent > self.memory_share() {
             return true;
         }
         for slice in slices {
-            if self.slice(body, slice, extent).await.is_none() {
+            if self.slice(body, slice, extent, account).await.is_none() {
                 return false;
             }
         }
         true
     }
 
-    pub async fn slice(&self, body: Id, slice: u64, extent: u64) -> Option<Piece> {
+    /// A slow client keeps the piece for as long as it likes, even after the cache has let go of it. So a slice of a long
+    /// body comes as a file, and so does any for a client that must save memory, as far as there are descriptors.
+    pub async fn slice(&self, body: Id, slice: u64, extent: u64, account: &Arc<Account>) -> Option<Piece> {
         let id = slice_id(body, slice);
-        if let Some(Record::Bytes(bytes)) = self.get_from_memory(id) {
-            return Some(Piece::Memory(bytes));
+        let belongs_in_memory = extent <= self.memory_share();
+        let must_save_memory = account.must_save_memory();
+        let in_memory = match self.get_from_memory(id) {
+            Some(Record::Bytes(bytes)) => Some(Piece::Memory(bytes)),
+            _ => None,
+        };
+        let prefers_file = must_save_memory || !belongs_in_memory && in_memory.is_none();
+        let descriptor = if prefers_file { account.try_descriptor() } else { None };
+        if in_memory.is_some() && descriptor.is_none() {
+            return in_memory;
         }
-        let found = self.disk.read(id).await?;
-        match found.file {
-            // A slow client then holds a file, not a slice's worth of memory.
-            Some(file) if extent > self.memory_share() => {
-                Some(Piece::File(file, PREFIX_BYTES as u64..(PREFIX_BYTES + found.bytes.len()) as u64))
-            }
-            Some(_) => {
-                self.put_in_memory(id, Record::Bytes(found.bytes.clone()));
-                Some(Piece::Memory(found.bytes))
-            }
-            None => Some(Piece::Memory(found.bytes)),
+        let reading = if descriptor.is_some() { Reading::BytesAndFile } else { Reading::Bytes };
+        let Some(found) = self.disk.read(id, reading).await else { return in_memory };
+        if let Some((file, descriptor)) = found.file.zip(descriptor) {
+            let range = PREFIX_BYTES as u64..(PREFIX_BYTES + found.bytes.len()) as u64;
+            return Some(Piece::File(OpenFile::new(file, descriptor), range));
         }
+        if belongs_in_memory {
+            self.put_in_memory(id, Record::Bytes(found.bytes.clone()));
+        }
+        Some(Piece::Memory(found.bytes))
     }
 }

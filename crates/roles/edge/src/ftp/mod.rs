@@ -1,5 +1,7 @@
 //! Published files by anonymous FTP and FTPS. FTP names no host, so each is a folder at the top.
 
+mod data;
+
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::fmt::{self, Debug};
@@ -14,16 +16,18 @@ use std::task::{Context, Poll};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
+use data::DataSockets;
 use libunftp::ServerBuilder;
 use libunftp::options::{PassiveHost, SiteMd5};
 use rustls::ServerConfig;
-use socket2::SockRef;
+use socket2::{SockRef, Socket};
 use tokio::io::{AsyncRead, AsyncSeekExt, BufReader, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::time::Instant;
 use unftp_core::auth::DefaultUser;
 use unftp_core::storage::{ErrorKind, FEATURE_RESTART, Fileinfo, Metadata, Permissions, Result, StorageBackend};
 
+use crate::budget::{Account, Charge, Places, Resource, Shed};
 use crate::sites::Site;
 use crate::{Engine, serve};
 
@@ -33,6 +37,8 @@ const IDLE_SECONDS: u64 = 300;
 const MAX_COMMAND_BYTES: u64 = 4 << 20;
 const WATCH_EVERY: Duration = Duration::from_millis(100);
 const COMMAND_BUFFER_BYTES: usize = 4096;
+/// A transfer has two buffers of this size, one here and one in the runtime.
+const FILE_BUFFER_BYTES: usize = 64 << 10;
 const BUSY: &[u8] = b"421 There are too many connections.\r\n";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,37 +54,53 @@ pub async fn accept(
     passive: Passive,
     tls: Arc<ServerConfig>,
 ) -> std::result::Result<(), Infallible> {
-    let sessions = Arc::new(Semaphore::new(MAX_SESSIONS));
+    let sessions = Places::new(MAX_SESSIONS);
     loop {
         let (connection, stream) = serve::admit(&engine, &listener, false, BUSY).await;
-        let Ok(permit) = sessions.clone().try_acquire_owned() else {
+        let account = &connection.account;
+        let Some((place, sockets)) = sessions.take(account.network).zip(DataSockets::new(account)) else {
+            engine.budget.count(Shed::FtpRefused);
             // The client is turned away whether or not it hears why.
             let _ = SockRef::from(&stream).send_with_flags(BUSY, libc::MSG_NOSIGNAL);
             continue;
         };
         let passive = passive.clone();
         let tls = tls.clone();
-        tokio::spawn(async move {
+        connection.spawn(|connection| async move {
             // The session counts against both limits until it ends.
-            let _permit = permit;
+            let _place = place;
             let connection = connection;
-            run_session(connection.engine.clone(), stream, passive, tls).await
+            run_session(PublishedTree { engine: connection.engine.clone(), sockets }, stream, passive, tls).await
         });
     }
 }
 
+/// A copy of a session's control connection. The library serves that in a task of its own, which ends only with the
+/// connection, so dropping this shuts it down.
+struct ControlSocket(Socket);
+
+impl Drop for ControlSocket {
+    fn drop(&mut self) {
+        // This fails only if the connection has ended already.
+        let _ = self.0.shutdown(Shutdown::Both);
+    }
+}
+
 async fn run_session(
-    engine: Arc<Engine>,
+    tree: PublishedTree,
     stream: TcpStream,
     passive: Passive,
     tls: Arc<ServerConfig>,
 ) -> io::Result<()> {
-    let socket = SockRef::from(&stream).try_clone()?;
-    let has_certificate = engine.certificates.has_any();
+    let control = ControlSocket(SockRef::from(&stream).try_clone()?);
+    let socket = &control.0;
+    let sockets = tree.sockets.clone();
+    let has_certificate = tree.engine.certificates.has_any();
     socket.set_recv_buffer_size(COMMAND_BUFFER_BYTES)?;
     socket.set_tcp_nodelay(true)?;
     // Only passive transfers are on, so nobody can make the edge connect anywhere.
-    let server = ServerBuilder::new(Box::new(move || PublishedTree(engine.clone())))
+    let server = ServerBuilder::new(Box::new(move || tree.clone()))
+        .binder(sockets)
         .greeting("Waypost: log in as anonymous")
         .idle_session_timeout(IDLE_SECONDS)
         .sitemd5(SiteMd5::None)
@@ -86,7 +108,7 @@ async fn run_session(
         .passive_ports(passive.ports);
     let server = if has_certificate { server.ftps_manual::<PathBuf>(tls) } else { server };
     let watching = async {
-        while listen::tcp_info::bytes_received(&socket).is_some_and(|bytes| bytes < MAX_COMMAND_BYTES) {
+        while listen::tcp_info::bytes_received(socket).is_some_and(|bytes| bytes < MAX_COMMAND_BYTES) {
             tokio::time::sleep(WATCH_EVERY).await;
         }
     };
@@ -94,11 +116,15 @@ async fn run_session(
         _ = server.build().map_err(io::Error::other)?.service(stream) => {}
         () = watching => {}
     }
-    socket.shutdown(Shutdown::Both)
+    Ok(())
 }
 
 /// The published files, as the FTP library wants to see them.
-struct PublishedTree(Arc<Engine>);
+#[derive(Clone)]
+struct PublishedTree {
+    engine: Arc<Engine>,
+    sockets: DataSockets,
+}
 
 /// What a path below the top folder names.
 struct SitePath {
@@ -174,7 +200,7 @@ impl PublishedTree {
             }
         }
         let Some((host, rest)) = parts.split_first() else { return Ok(None) };
-        let site = self.0.sites.load().by_host.get(&host.to_ascii_lowercase()).cloned();
+        let site = self.engine.sites.load().by_host.get(&host.to_ascii_lowercase()).cloned();
         let Some(site) = site else { return absent() };
         Ok(Some(SitePath { site, path: rest.iter().flat_map(|part| ["/", part]).collect() }))
     }
@@ -183,7 +209,7 @@ impl PublishedTree {
     fn children(&self, place: Option<&SitePath>, limit: usize) -> BTreeMap<String, EntryMetadata> {
         let mut children = BTreeMap::new();
         let Some(SitePath { site, path }) = place else {
-            for site in &self.0.sites.load().all {
+            for site in &self.engine.sites.load().all {
                 let mount = site.mounts.iter().find(|mount| !mount.files.is_empty());
                 children.extend(
                     mount.map(|mount| {
@@ -218,6 +244,19 @@ impl PublishedTree {
         children
     }
 
+    fn entries(&self, path: &Path) -> Result<Vec<Fileinfo<PathBuf, EntryMetadata>>> {
+        let metadata = self.metadata_of(path)?;
+        if metadata.is_file() {
+            return Ok(vec![Fileinfo { path: path.into(), metadata }]);
+        }
+        let children = self.children(self.locate(path)?.as_ref(), usize::MAX).into_iter();
+        // A line break in a name would start another line of the listing.
+        Ok(children
+            .filter(|(name, _)| !name.contains(char::is_control))
+            .map(|(name, metadata)| Fileinfo { path: name.into(), metadata })
+            .collect())
+    }
+
     fn metadata_of(&self, path: &Path) -> Result<EntryMetadata> {
         let place = self.locate(path)?;
         if let Some(SitePath { site, path }) = &place
@@ -228,7 +267,7 @@ impl PublishedTree {
         // A folder exists only by having something in it, except for the top one.
         match self.children(place.as_ref(), 1).into_values().next() {
             Some(child) => Ok(EntryMetadata { size: None, modified: child.modified }),
-            None if place.is_none() => Ok(EntryMetadata { size: None, modified: self.0.clock.now() }),
+            None if place.is_none() => Ok(EntryMetadata { size: None, modified: self.engine.clock.now() }),
             None => absent(),
         }
     }
@@ -251,17 +290,13 @@ impl StorageBackend<DefaultUser> for PublishedTree {
         _: &DefaultUser,
         path: P,
     ) -> Result<Vec<Fileinfo<PathBuf, EntryMetadata>>> {
-        let path = path.as_ref();
-        let metadata = self.metadata_of(path)?;
-        if metadata.is_file() {
-            return Ok(vec![Fileinfo { path: path.into(), metadata }]);
-        }
-        let children = self.children(self.locate(path)?.as_ref(), usize::MAX).into_iter();
-        // A line break in a name would start another line of the listing.
-        Ok(children
-            .filter(|(name, _)| !name.contains(char::is_control))
-            .map(|(name, metadata)| Fileinfo { path: name.into(), metadata })
-            .collect())
+        self.sockets.begin_transfer();
+        self.entries(path.as_ref())
+    }
+
+    /// This is the listing that `STAT` gives, over the control connection.
+    async fn list_vec<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, path: P) -> Result<Vec<String>> {
+        Ok(self.entries(path.as_ref())?.iter().map(ToString::to_string).collect())
     }
 
     async fn get<P: AsRef<Path> + Send + Debug>(
@@ -270,13 +305,17 @@ impl StorageBackend<DefaultUser> for PublishedTree {
         path: P,
         start: u64,
     ) -> Result<Box<dyn AsyncRead + Send + Sync + Unpin>> {
+        self.sockets.begin_transfer();
         let Some(SitePath { site, path }) = self.locate(path.as_ref())? else { return absent() };
         let Some(content) = site.file(&path).map(|file| file.content) else { return absent() };
-        let mut file = tokio::fs::File::open(self.0.published.path(&content.hash)).await?;
+        let mut file = tokio::fs::File::open(self.engine.published.path(&content.hash)).await?;
         file.seek(SeekFrom::Start(start.min(content.size))).await?;
         // The bytes are counted as they are read.
         site.counters.count_reply(http::StatusCode::OK, true, 0);
-        Ok(Box::new(CountedFile { file: BufReader::with_capacity(128 << 10, file), site }))
+        let account = self.sockets.account().clone();
+        let buffers = account.charge(Resource::Bodies, 2 * FILE_BUFFER_BYTES as u64);
+        let file = BufReader::with_capacity(FILE_BUFFER_BYTES, file);
+        Ok(Box::new(CountedFile { file, site, account, _buffers: buffers }))
     }
 
     async fn cwd<P: AsRef<Path> + Send + Debug>(&self, _: &DefaultUser, path: P) -> Result<()> {
@@ -314,6 +353,8 @@ impl StorageBackend<DefaultUser> for PublishedTree {
 struct CountedFile {
     file: BufReader<tokio::fs::File>,
     site: Arc<Site>,
+    account: Arc<Account>,
+    _buffers: Charge,
 }
 
 impl AsyncRead for CountedFile {
@@ -322,6 +363,7 @@ impl AsyncRead for CountedFile {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        self.account.note_progress(Instant::now());
         let before = buffer.filled().len();
         let result = Pin::new(&mut self.file).poll_read(context, buffer);
         self.site.counters.bytes.fetch_add((buffer.filled().len() - before) as u64, Relaxed);
