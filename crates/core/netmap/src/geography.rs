@@ -77,16 +77,22 @@ impl Geography {
 
     /// Adds a database in MaxMind's format. Where two know the same thing of an address, the earlier one is believed.
     pub fn add(&mut self, database: impl Read + Seek) -> Result<Contents, DatabaseError> {
-        let other = Self::read(database)?;
+        let mut other = Self::read(database)?;
         if other.is_empty() {
             return Ok(Contents::NoFacts);
         }
-        *self = if self.is_empty() {
-            other
+        if self.is_empty() {
+            *self = other;
+        } else if other.sample.location.is_none() {
+            let details = self.details_of(merged(self, &other));
+            self.take_details(details, other.sample);
+        } else if self.sample.location.is_none() {
+            let details = other.details_of(merged(self, &other));
+            other.take_details(details, self.sample);
+            *self = other;
         } else {
-            let both = side_by_side(self.ranges(), other.ranges());
-            Self::from_ranges(both.map(|(start, ours, theirs)| (start, ours.or(theirs))))
-        };
+            *self = Self::from_ranges(merged(self, &other));
+        }
         Ok(Contents::Facts)
     }
 
@@ -134,12 +140,35 @@ impl Geography {
         both.map(|(start, location, detail)| (start, self.facts(Entry { location, detail })))
     }
 
+    /// The details of `ranges`, which must have this geography's locations. A database without locations is merged in
+    /// this way, so that the large table is not copied.
+    fn details_of(&self, ranges: impl Iterator<Item = (IpAddr, Facts)>) -> DetailsBuilder {
+        let mut details = DetailsBuilder::new();
+        for (start, facts, location) in side_by_side(ranges, self.locations.starts()) {
+            let detail = details.number(facts, self.usual_areas[location as usize]);
+            details.map.start_range(start, detail);
+        }
+        details
+    }
+
+    fn take_details(&mut self, details: DetailsBuilder, sample: Facts) {
+        self.details = details.numbering.into_items();
+        self.detail_map = details.map.finish();
+        self.sample = self.sample.or(sample);
+    }
+
     fn read(file: impl Read + Seek) -> Result<Self, DatabaseError> {
         let Database { tree, data } = Database::open(file)?;
         let mut builder = Builder::new();
         // Networks share records, and decoding one is the slow part.
         let mut decoded: HashMap<u32, Entry> = HashMap::default();
+        let mut previous = None;
         tree.walk(|network| {
+            // A range that is no single prefix takes several networks.
+            let current = Some((network.start.is_ipv6(), network.record));
+            if std::mem::replace(&mut previous, current) == current {
+                return Ok(());
+            }
             let entry = match network.record.map(|offset| (offset, decoded.get(&offset))) {
                 None => Entry::default(),
                 Some((_, Some(entry))) => *entry,
@@ -158,6 +187,17 @@ impl Geography {
     }
 }
 
+/// The ranges of both, with the facts of `earlier` wherever it has them.
+fn merged(earlier: &Geography, later: &Geography) -> impl Iterator<Item = (IpAddr, Facts)> {
+    side_by_side(earlier.ranges(), later.ranges()).map(|(start, earlier, later)| (start, earlier.or(later)))
+}
+
+impl From<Facts> for Area {
+    fn from(Facts { continent, country, region, .. }: Facts) -> Self {
+        Self { continent, country, region }
+    }
+}
+
 impl From<Area> for Facts {
     #[inline]
     fn from(Area { continent, country, region }: Area) -> Self {
@@ -165,12 +205,27 @@ impl From<Area> for Facts {
     }
 }
 
+struct DetailsBuilder {
+    map: AddressMapBuilder,
+    numbering: Numbering<Detail>,
+}
+
+impl DetailsBuilder {
+    fn new() -> Self {
+        Self { map: AddressMapBuilder::new(), numbering: Numbering::starting_with(&[Detail::default()]) }
+    }
+
+    fn number(&mut self, facts: Facts, usual_area: Area) -> u32 {
+        let area = Some(facts.into()).filter(|area| *area != usual_area);
+        self.numbering.number(Detail { area, asn: facts.asn })
+    }
+}
+
 struct Builder {
     locations: AddressMapBuilder,
     coordinates: Numbering<Option<Coordinates>>,
     usual_areas: Vec<Area>,
-    detail_map: AddressMapBuilder,
-    details: Numbering<Detail>,
+    details: DetailsBuilder,
     sample: Facts,
 }
 
@@ -180,34 +235,31 @@ impl Builder {
             locations: AddressMapBuilder::new(),
             coordinates: Numbering::starting_with(&[None]),
             usual_areas: vec![Area::default()],
-            detail_map: AddressMapBuilder::new(),
-            details: Numbering::starting_with(&[Detail::default()]),
+            details: DetailsBuilder::new(),
             sample: Facts::default(),
         }
     }
 
     fn entry(&mut self, facts: Facts) -> Entry {
         self.sample = self.sample.or(facts);
-        let area = Area { continent: facts.continent, country: facts.country, region: facts.region };
         let location = self.coordinates.number(facts.location);
         if location as usize == self.usual_areas.len() {
-            self.usual_areas.push(area);
+            self.usual_areas.push(facts.into());
         }
-        let is_usual = area == self.usual_areas[location as usize];
-        Entry { location, detail: self.details.number(Detail { area: (!is_usual).then_some(area), asn: facts.asn }) }
+        Entry { location, detail: self.details.number(facts, self.usual_areas[location as usize]) }
     }
 
     fn start_range(&mut self, start: IpAddr, entry: Entry) {
         self.locations.start_range(start, entry.location);
-        self.detail_map.start_range(start, entry.detail);
+        self.details.map.start_range(start, entry.detail);
     }
 
     fn finish(self) -> Geography {
         Geography {
             coordinates: self.coordinates.into_items(),
-            details: self.details.into_items(),
+            details: self.details.numbering.into_items(),
             locations: self.locations.finish(),
-            detail_map: self.detail_map.finish(),
+            detail_map: self.details.map.finish(),
             usual_areas: self.usual_areas,
             sample: self.sample,
         }

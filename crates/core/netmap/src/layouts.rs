@@ -4,6 +4,8 @@
 //! hold numbers as text. One name can mean different things: `country` is a map, a code or a name. So each fact has a
 //! list of places, and the first that holds a value of the right shape counts.
 
+use std::sync::LazyLock;
+
 use crate::{Code, Coordinates, Facts};
 
 /// The keys that lead to a value. A list on the way stands for its first item.
@@ -19,12 +21,11 @@ const LONGITUDE: &[Path] = &[&["location", "longitude"], &["longitude"], &["lng"
 
 /// Whether some path has this key. The rest of a record, which is mostly names in many languages, is skipped unread.
 pub fn is_wanted(key: &[u8]) -> bool {
-    [CONTINENT, COUNTRY, REGION, ASN, LATITUDE, LONGITUDE]
-        .into_iter()
-        .flatten()
-        .copied()
-        .flatten()
-        .any(|known| known.as_bytes() == key)
+    static KEYS: LazyLock<foldhash::HashSet<&[u8]>> = LazyLock::new(|| {
+        let paths = [CONTINENT, COUNTRY, REGION, ASN, LATITUDE, LONGITUDE].into_iter().flatten();
+        paths.flat_map(|path| path.iter().map(|key| key.as_bytes())).collect()
+    });
+    KEYS.contains(key)
 }
 
 /// A record, or a part of one.

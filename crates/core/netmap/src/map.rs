@@ -1,7 +1,9 @@
 //! A number for every IPv4 and IPv6 address.
 
+use std::hash::{BuildHasher, Hash};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use hashbrown::HashTable;
 use ipnet::IpNet;
 
 use crate::ranges::Ranges;
@@ -144,19 +146,30 @@ impl Span {
 /// Numbers distinct items from 0, in the order in which they are first seen.
 pub(crate) struct Numbering<T> {
     items: Vec<T>,
-    numbers: foldhash::HashMap<T, u32>,
+    /// Positions in `items`. A map from the items themselves would take four times the memory.
+    numbers: HashTable<u32>,
+    hasher: foldhash::fast::RandomState,
 }
 
-impl<T: Copy + Eq + std::hash::Hash> Numbering<T> {
+impl<T: Copy + Eq + Hash> Numbering<T> {
     pub fn starting_with(first: &[T]) -> Self {
-        Self { items: first.to_vec(), numbers: first.iter().copied().zip(0..).collect() }
+        let mut numbering = Self { items: Vec::new(), numbers: HashTable::new(), hasher: Default::default() };
+        for item in first {
+            numbering.number(*item);
+        }
+        numbering
     }
 
     pub fn number(&mut self, item: T) -> u32 {
-        *self.numbers.entry(item).or_insert_with(|| {
-            self.items.push(item);
-            self.items.len() as u32 - 1
-        })
+        let Self { items, numbers, hasher } = self;
+        let hash = hasher.hash_one(item);
+        if let Some(number) = numbers.find(hash, |number| items[*number as usize] == item) {
+            return *number;
+        }
+        let number = items.len() as u32;
+        items.push(item);
+        numbers.insert_unique(hash, number, |number| hasher.hash_one(items[*number as usize]));
+        number
     }
 
     /// The items, each at its number.

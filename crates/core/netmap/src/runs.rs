@@ -3,6 +3,21 @@
 use std::fmt::Debug;
 use std::ops::Range;
 
+/// From this many runs on, a list is given [`OWN_MAPPING_BYTES`] at once.
+const MANY_RUNS: usize = 1 << 15;
+/// The GNU allocator maps so large a block by itself. It then grows without a copy, its unused pages take no memory,
+/// and it goes back to the system when it is freed. A list that doubled its way up within the heap would leave its
+/// earlier copies behind there, and these raise the peak of a reload by tens of megabytes.
+const OWN_MAPPING_BYTES: usize = 33 << 20;
+
+#[inline]
+fn append<T>(list: &mut Vec<T>, item: T) {
+    if list.len() == MANY_RUNS {
+        list.reserve_exact(OWN_MAPPING_BYTES / size_of::<T>());
+    }
+    list.push(item);
+}
+
 /// An address as a number.
 pub trait Key: Copy + Ord {
     const ZERO: Self;
@@ -99,7 +114,7 @@ impl Runs for V4Runs {
 
     #[inline]
     fn push(&mut self, run: Run<u32>) {
-        self.0.push(run);
+        append(&mut self.0, run);
     }
 
     fn pop(&mut self) {
@@ -175,7 +190,7 @@ impl Runs for V6Runs {
             value_or_tail = HAS_TAIL + self.tails.len() as u32;
             self.tails.push(Tail { lower_half, value });
         }
-        self.heads.push(Head { upper_half: (start >> 64) as u64, value_or_tail });
+        append(&mut self.heads, Head { upper_half: (start >> 64) as u64, value_or_tail });
     }
 
     fn pop(&mut self) {

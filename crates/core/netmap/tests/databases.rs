@@ -34,7 +34,7 @@ fn pointer(target: usize, is_plain: bool) -> Vec<u8> {
 }
 
 /// A data section, and where its records are. They lie far enough apart to need every form of pointer.
-fn records(random: &mut fastrand::Rng) -> (Vec<u8>, Vec<u32>) {
+fn records(has_locations: bool, random: &mut fastrand::Rng) -> (Vec<u8>, Vec<u32>) {
     let double = |number: u8| [&[3 << 5 | 8], &f64::from(number).to_be_bytes()[..]].concat();
     let mut data = Vec::new();
     let mut offsets = Vec::new();
@@ -44,7 +44,8 @@ fn records(random: &mut fastrand::Rng) -> (Vec<u8>, Vec<u32>) {
         data.extend(map(&[("names", names), ("iso_code", text(["DE", "FR", "JP"][random.usize(..3)]))]));
         offsets.push(data.len() as u32);
         let location = map(&[("latitude", double(random.u8(1..4))), ("longitude", double(1))]);
-        let mut fields = vec![("flag", vec![1, 14 - 7]), ("country", country), ("location", location)];
+        let location_key = if has_locations { "location" } else { "elsewhere" };
+        let mut fields = vec![("flag", vec![1, 14 - 7]), ("country", country), (location_key, location)];
         fields.remove(random.usize(..3));
         data.extend(map(&fields));
         data.resize(data.len() + 20_000, 0);
@@ -86,8 +87,13 @@ impl Tree<'_> {
 }
 
 /// A database of IPv4 and IPv6 with its nodes in random order, and addresses at which its tree branches.
-fn database(prefixes: usize, record_size: usize, random: &mut fastrand::Rng) -> (Vec<u8>, Vec<IpAddr>) {
-    let (data, offsets) = records(random);
+fn database(
+    prefixes: usize,
+    record_size: usize,
+    has_locations: bool,
+    random: &mut fastrand::Rng,
+) -> (Vec<u8>, Vec<IpAddr>) {
+    let (data, offsets) = records(has_locations, random);
     let mut tree = Tree { nodes: vec![[Side::Empty; 2]], offsets, random };
     let ipv4_root = tree.insert(0, 0, 96);
     let above_6to4 = tree.insert(0, 0x2002 << 112, 15);
@@ -161,7 +167,8 @@ fn look_up(database: &Reader<&[u8]>, address: IpAddr) -> Facts {
 fn each_address_has_the_facts_of_the_first_database_that_knows_them() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut geography = Geography::default();
-    let databases = [24, 28, 32].map(|record_size| database(200, record_size, &mut random));
+    let databases = [(24, false), (28, true), (32, false), (24, true)]
+        .map(|(record_size, has_locations)| database(150, record_size, has_locations, &mut random));
     let mut readers = Vec::new();
     for (file, _) in &databases {
         geography.add(Cursor::new(file)).unwrap();
@@ -200,7 +207,7 @@ impl Seek for Watched<'_> {
 
 #[test]
 fn a_tree_larger_than_the_buffer_loads_in_any_order_unless_it_is_cut_off_meanwhile() {
-    let (file, addresses) = database(11_000, 28, &mut fastrand::Rng::with_seed(2));
+    let (file, addresses) = database(11_000, 28, true, &mut fastrand::Rng::with_seed(2));
     let mut whole = Watched { file: Cursor::new(&file), read_bytes: 0, intact_bytes: usize::MAX };
     let mut geography = Geography::default();
     geography.add(&mut whole).unwrap();

@@ -108,9 +108,9 @@ impl<'a, W: Fn(&[u8]) -> bool> Decoder<'a, W> {
 
     fn head(&mut self) -> Option<Head<'a>> {
         self.values_left = self.values_left.checked_sub(1)?;
-        let control = self.number(1)? as u8;
+        let control = self.byte()?;
         let kind = match control >> 5 {
-            0 => (self.number(1)? as u8).checked_add(MAP)?,
+            0 => self.byte()?.checked_add(MAP)?,
             kind => kind,
         };
         let low_bits = usize::from(control & 0x1f);
@@ -140,6 +140,10 @@ impl<'a, W: Fn(&[u8]) -> bool> Decoder<'a, W> {
         })
     }
 
+    fn byte(&mut self) -> Option<u8> {
+        self.bytes(1)?.first().copied()
+    }
+
     fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
         let bytes = self.section.get(self.at..)?.get(..len)?;
         self.at += len;
@@ -163,6 +167,7 @@ fn scalar(kind: u8, payload: &[u8]) -> Option<Value<'_>> {
     })
 }
 
+#[inline]
 fn big_endian(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
