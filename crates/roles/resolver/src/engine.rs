@@ -23,7 +23,8 @@ use crate::link::{Audience, Millis};
 use crate::network::Network;
 use crate::outages::Outages;
 use crate::pending::{Awaited, Joined, Pending, Question};
-use crate::resolve::{Job, Upstream};
+use crate::resolve::{Job, JobParties, Upstream};
+use crate::routes::holder;
 use crate::rules::Rules;
 
 /// How often the trust anchors' keys are asked for. It is the most often that RFC 5011, section 2.3, allows.
@@ -116,13 +117,16 @@ impl Engine {
         runtime: &Handle,
     ) -> Option<Awaited> {
         let domains = domains::parties(question.name.wire(), question.rtype, &view.rules.routes);
-        let client = requester.as_ref().map(|requester| requester.client);
-        let Joined { awaited, to_run } = self.pending.join(&question, &view.cache, domains.chain(client))?;
+        let parties = JobParties {
+            client: requester.as_ref().map(|requester| requester.client),
+            failing: self.outages.party_if_failing(holder(question.name.wire(), question.rtype), self.now()),
+        };
+        let Joined { awaited, to_run } = self.pending.join(&question, &view.cache, domains.chain(parties.iter()))?;
         if let Some(resolution) = to_run {
             let engine = self.clone();
             let view = view.clone();
             runtime.spawn(async move {
-                let job = Job::new(&engine, &view, class, client, resolution.progress());
+                let job = Job::new(&engine, &view, class, parties, resolution.progress());
                 let fetched = job.run(resolution.question()).await;
                 drop(requester.map(|requester| requester.place));
                 resolution.finish(fetched);

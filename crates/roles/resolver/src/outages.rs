@@ -26,6 +26,8 @@ const HOLD_FOR: Millis = 15_000;
 const TRIAL_EVERY: Millis = 500;
 /// How many trials may follow each other at once, since a client asks for several types together.
 const TRIAL_BURST: Millis = 4;
+/// A domain still counts as failing for this long after its window, unless it answers.
+const FAILING_FOR: Millis = 60_000;
 /// Further domains are limited by their shares alone.
 const MAX_HELD: usize = 10_000;
 /// The size of each of two generations, so twice this many domains' records are remembered at most.
@@ -49,7 +51,7 @@ struct State {
 struct Record {
     last_answer: Option<Millis>,
     /// The end of the window that the first timeout since then has opened.
-    window_end: Millis,
+    window_end: Option<Millis>,
     /// How many of the domain's children have had a timeout in that window.
     failed_children: u32,
 }
@@ -85,9 +87,9 @@ impl Outages {
             if record.last_answer.is_some_and(|answered| answered >= started) {
                 return;
             }
-            let is_first = now >= record.window_end;
+            let is_first = record.window_end.is_none_or(|end| now >= end);
             if is_first {
-                record.window_end = now + WINDOW;
+                record.window_end = Some(now + WINDOW);
                 record.failed_children = 0;
             }
             record.failed_children += u32::from(is_childs_first);
@@ -102,6 +104,17 @@ impl Outages {
             }
             is_childs_first = is_first;
         }
+    }
+
+    /// The party that all failing domains have in common, if the name lies in one.
+    ///
+    /// Hundreds of dead zones would each have a small share, and together leave almost nothing. As one party they leave
+    /// a good part of each pool, however many they are. The nearest domain of which anything is known decides.
+    pub fn party_if_failing(&self, name: &[u8], now: Millis) -> Option<Party> {
+        let state = self.0.lock();
+        let record = name::suffixes(name).find_map(|domain| state.find(domain))?;
+        let is_failing = record.window_end.is_some_and(|end| now < end + FAILING_FOR);
+        is_failing.then(|| Party::new("failing domains", ()))
     }
 
     /// The domain because of which a name is not to be resolved now, if there is one. A trial is used up if it is due.
@@ -146,6 +159,11 @@ impl Outages {
 }
 
 impl State {
+    fn find(&self, domain: &[u8]) -> Option<&Record> {
+        let key = Party::new("domain", domain);
+        self.recent.get(&key).or_else(|| self.older.get(&key))
+    }
+
     fn record(&mut self, domain: &[u8]) -> &mut Record {
         if self.recent.len() >= GENERATION {
             std::mem::swap(&mut self.recent, &mut self.older);

@@ -156,7 +156,8 @@ impl Engine {
     ) -> Result<WaitPlaces, ExtendedError> {
         self.check_for_outage(view, chain, now)?;
         let domains = domains::parties(chain.name(), chain.asker.rtype, &view.rules.routes);
-        let places = self.limits.wait_places(client, client_limit, domains);
+        let failing = self.outages.party_if_failing(holder(chain.name(), chain.asker.rtype), now);
+        let places = self.limits.wait_places(client, client_limit, domains.chain(failing));
         places.ok_or_else(|| self.limited("too many queries are waiting"))
     }
 

@@ -287,7 +287,7 @@ impl<'j> Consultation<'_, 'j> {
             zone: wire::digest(0, self.zone.name()),
             is_from_referral: self.zone.delegation.is_some(),
             class: self.job.class,
-            client: self.job.client,
+            parties: self.job.parties,
         };
         self.job.spent += 1;
         self.job.progress.note_asked(if is_forwarded { None } else { Some(Name::from_wire(self.zone.name())) });

@@ -62,13 +62,27 @@ pub struct Fetched {
     pub spent: usize,
 }
 
+/// On whose behalf a job takes its places, beside the domains of the names that it asks for.
+#[derive(Clone, Copy)]
+pub struct JobParties {
+    /// The client whose query started the job, if one did.
+    pub client: Option<Party>,
+    /// Present if the job's name lies in a domain that has lately timed out.
+    pub failing: Option<Party>,
+}
+
+impl JobParties {
+    pub fn iter(self) -> impl Iterator<Item = Party> + Clone {
+        self.client.into_iter().chain(self.failing)
+    }
+}
+
 /// The resolution of one question, with all the lookups that it needs.
 pub struct Job<'a> {
     engine: &'a Engine,
     view: &'a View,
     class: usize,
-    /// The client whose query started the job, if one did.
-    client: Option<Party>,
+    parties: JobParties,
     progress: &'a Progress,
     /// How many upstream queries the job has sent.
     spent: usize,
@@ -102,19 +116,13 @@ struct Failure {
 }
 
 impl<'a> Job<'a> {
-    pub fn new(
-        engine: &'a Engine,
-        view: &'a View,
-        class: usize,
-        client: Option<Party>,
-        progress: &'a Progress,
-    ) -> Self {
+    pub fn new(engine: &'a Engine, view: &'a View, class: usize, parties: JobParties, progress: &'a Progress) -> Self {
         let checker = Checker { now: engine.upstream.network.seconds(), checks_left: MAX_SIGNATURE_CHECKS };
         Self {
             engine,
             view,
             class,
-            client,
+            parties,
             progress,
             spent: 0,
             lookups: 0,

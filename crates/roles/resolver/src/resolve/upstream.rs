@@ -20,6 +20,7 @@ use tokio::time::{Instant, timeout};
 use wire::observed::Broken;
 use wire::{ClientSubnet, Header, Name, Rcode, Response, Rtype, Transport};
 
+use super::JobParties;
 use super::servers::Servers;
 use crate::counters::{Event, OfClass};
 use crate::domains;
@@ -179,7 +180,7 @@ pub struct Exchange<'a> {
     pub is_from_referral: bool,
     /// The class on whose behalf it is asked.
     pub class: usize,
-    pub client: Option<Party>,
+    pub parties: JobParties,
 }
 
 impl Exchange<'_> {
@@ -207,7 +208,8 @@ impl Exchange<'_> {
     fn admit(&self, query: &UpstreamQuery) -> Option<InFlight> {
         let upstream = &self.engine.upstream;
         let server = Party::new("server", query.address);
-        let parties = domains::parties(query.name.wire(), query.rtype, &self.view.rules.routes).chain(self.client);
+        let parties =
+            domains::parties(query.name.wire(), query.rtype, &self.view.rules.routes).chain(self.parties.iter());
         let mut at_server = None;
         if self.is_from_referral {
             at_server = Some(upstream.by_server.take(server, MAX_AT_ONCE, parties.clone())?);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 use wire::Rcode;
@@ -116,6 +117,20 @@ async fn several_dead_zones_are_each_held_back_and_their_registry_is_not() {
     let in_five_zones = |random| format!("r{random}.dead{}.test", random % 5);
     assert_eq!(flood(&world, 10, 200, in_five_zones, "example.test").await, 0);
     assert_eq!(held_back(&world), ["dead0.test", "dead1.test", "dead2.test", "dead3.test", "dead4.test"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_dead_zones_that_are_each_too_quiet_for_a_hold_leave_room_together() {
+    let world = forwarding("");
+    world.script(FORWARDER, |asked, answer| {
+        answer.delay = Duration::from_millis(500);
+        is_silent_for_dead_names(asked, answer);
+    });
+    let in_zone = |number: u64, random: u64| format!("r{random}.dead{}.test", number % 100);
+    let first_names: Vec<String> = (0..100).map(|number| in_zone(number, 0)).collect();
+    join_all(first_names.iter().map(|name| world.ask(name))).await;
+    world.advance(2).await;
+    assert_eq!(flood(&world, 6, 100, |random| in_zone(random, random), "example.test").await, 0);
 }
 
 #[tokio::test(start_paused = true)]
