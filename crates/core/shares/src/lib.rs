@@ -87,6 +87,11 @@ impl Pool {
         Place::take(&self.0, capacity, [Self::WHOLE].into_iter().chain(parties).collect())
     }
 
+    /// Whether [`Pool::take`] would give a place now.
+    pub fn has_room(&self, capacity: usize, parties: impl IntoIterator<Item = Party>) -> bool {
+        has_room(&self.0.lock(), capacity, [Self::WHOLE].into_iter().chain(parties))
+    }
+
     pub fn in_use(&self) -> usize {
         self.0.lock().get(&Self::WHOLE).copied().unwrap_or(0)
     }
@@ -103,10 +108,7 @@ impl Pools {
 impl Place {
     fn take(ledger: &Arc<Ledger>, capacity: usize, entries: Vec<Party>) -> Option<Self> {
         let mut held = ledger.lock();
-        let mut counts = entries.iter().map(|entry| held.get(entry).copied().unwrap_or(0));
-        let in_use = counts.next().unwrap_or(0);
-        let left_to_others = counts.sum::<usize>().div_ceil(HELD_FOR_ONE_LEFT);
-        if in_use + left_to_others >= capacity {
+        if !has_room(&held, capacity, entries.iter().copied()) {
             return None;
         }
         for entry in &entries {
@@ -119,6 +121,14 @@ impl Place {
     pub fn keep(mut self) {
         self.entries.clear();
     }
+}
+
+/// The first of the `entries` is that of the whole pool.
+fn has_room(held: &HashMap<Party, usize>, capacity: usize, entries: impl Iterator<Item = Party>) -> bool {
+    let mut counts = entries.map(|entry| held.get(&entry).copied().unwrap_or(0));
+    let in_use = counts.next().unwrap_or(0);
+    let left_to_others = counts.sum::<usize>().div_ceil(HELD_FOR_ONE_LEFT);
+    in_use + left_to_others < capacity
 }
 
 impl Drop for Place {

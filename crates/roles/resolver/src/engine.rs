@@ -9,7 +9,7 @@ use arc_swap::ArcSwap;
 use protocol::ResolverStatus;
 use shares::{Party, Place};
 use tokio::runtime::Handle;
-use tokio::time::{Instant, MissedTickBehavior, interval_at};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
 use wire::Rtype;
 
 use crate::anchors::Anchors;
@@ -29,6 +29,9 @@ use crate::rules::Rules;
 
 /// How often the trust anchors' keys are asked for. It is the most often that RFC 5011, section 2.3, allows.
 const REFRESH_ANCHORS_EVERY: Duration = Duration::from_secs(3600);
+/// A resolution that found no room upstream ends at once, so a flood of them would never fill its share, and could take all
+/// of its thread's time. It keeps its place for this long instead, and the workers then refuse the rest of the flood.
+const KEEP_PLACE_WHEN_LIMITED: Duration = Duration::from_secs(2);
 
 pub struct Engine {
     pub(crate) view: ArcSwap<View>,
@@ -129,7 +132,15 @@ impl Engine {
                 let job = Job::new(&engine, &view, class, parties, resolution.progress());
                 let fetched = job.run(resolution.question()).await;
                 drop(requester.map(|requester| requester.place));
-                resolution.finish(fetched);
+                let was_limited = fetched.was_limited;
+                let place = resolution.finish(fetched);
+                if was_limited {
+                    // A task of its own is far smaller than this one.
+                    tokio::spawn(async move {
+                        sleep(KEEP_PLACE_WHEN_LIMITED).await;
+                        drop(place);
+                    });
+                }
             });
         }
         Some(awaited)

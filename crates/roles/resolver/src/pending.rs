@@ -39,6 +39,12 @@ struct Key {
     cache: usize,
 }
 
+impl Key {
+    fn new(question: Question, cache: &Arc<Cache>) -> Self {
+        Self { question, cache: Arc::as_ptr(cache).addr() }
+    }
+}
+
 #[derive(Default)]
 pub struct Pending {
     by_question: Mutex<HashMap<Key, Awaited>>,
@@ -54,6 +60,7 @@ pub struct Joined {
 /// A resolution under way, as the task that runs it sees it.
 pub struct Resolution {
     listing: Listing,
+    place: Place,
     progress: Arc<Progress>,
     outcome: watch::Sender<Option<Fetched>>,
 }
@@ -62,12 +69,21 @@ pub struct Resolution {
 struct Listing {
     pending: Arc<Pending>,
     key: Key,
-    _place: Place,
 }
 
 impl Pending {
     pub fn count(&self) -> usize {
-        self.places.in_use()
+        self.by_question.lock().len()
+    }
+
+    /// Whether [`Pending::join`] would succeed now.
+    pub fn can_join(
+        &self,
+        question: impl FnOnce() -> Question,
+        cache: &Arc<Cache>,
+        parties: impl Iterator<Item = Party>,
+    ) -> bool {
+        self.places.has_room(MAX_PENDING, parties) || self.by_question.lock().contains_key(&Key::new(question(), cache))
     }
 
     /// `None` if the question is new, and its `parties` have their share of the resolutions.
@@ -77,7 +93,7 @@ impl Pending {
         cache: &Arc<Cache>,
         parties: impl Iterator<Item = Party>,
     ) -> Option<Joined> {
-        let key = Key { question: question.clone(), cache: Arc::as_ptr(cache).addr() };
+        let key = Key::new(question.clone(), cache);
         let mut pending = self.by_question.lock();
         if let Some(awaited) = pending.get(&key) {
             return Some(Joined { awaited: awaited.clone(), to_run: None });
@@ -87,8 +103,8 @@ impl Pending {
         let progress = Arc::new(Progress::default());
         let awaited = Awaited { since: Instant::now(), outcome, progress: progress.clone() };
         pending.insert(key.clone(), awaited.clone());
-        let listing = Listing { pending: self.clone(), key, _place: place };
-        Some(Joined { awaited, to_run: Some(Resolution { listing, progress, outcome: sender }) })
+        let listing = Listing { pending: self.clone(), key };
+        Some(Joined { awaited, to_run: Some(Resolution { listing, place, progress, outcome: sender }) })
     }
 }
 
@@ -101,10 +117,11 @@ impl Resolution {
         &self.progress
     }
 
-    /// Takes the question off the list, and then wakes the clients that wait.
-    pub fn finish(self, fetched: Fetched) {
+    /// Takes the question off the list, and then wakes the clients that wait. Returns the resolution's place.
+    pub fn finish(self, fetched: Fetched) -> Place {
         drop(self.listing);
         self.outcome.send_replace(Some(fetched));
+        self.place
     }
 }
 

@@ -28,6 +28,7 @@ const PATIENCE: [Duration; 2] = [Duration::from_millis(1800), Duration::from_sec
 const MAX_SPENT: usize = 100;
 /// A link is fetched anew when it is used in the last tenth of its life, if that life is this long.
 const LEAST_TTL_TO_PREFETCH: u32 = 10;
+const TOO_MANY_NAMES: &str = "too many names are being resolved";
 
 pub struct Responder {
     engine: Arc<Engine>,
@@ -157,7 +158,11 @@ impl Engine {
         self.check_for_outage(view, chain, now)?;
         let domains = domains::parties(chain.name(), chain.asker.rtype, &view.rules.routes);
         let failing = self.outages.party_if_failing(holder(chain.name(), chain.asker.rtype), now);
-        let places = self.limits.wait_places(client, client_limit, domains.chain(failing));
+        let domains = domains.chain(failing);
+        if !self.pending.can_join(|| chain.question(view), &view.cache, domains.clone().chain([client])) {
+            return Err(self.limited(TOO_MANY_NAMES));
+        }
+        let places = self.limits.wait_places(client, client_limit, domains);
         places.ok_or_else(|| self.limited("too many queries are waiting"))
     }
 
@@ -204,8 +209,7 @@ impl Engine {
                 let class = chain.asker.client.class;
                 let awaited =
                     self.fetch(view, chain.question(view), class, Some(requester.clone()), &Handle::current());
-                let Awaited { since, mut outcome, progress } =
-                    awaited.ok_or_else(|| self.limited("too many names are being resolved"))?;
+                let Awaited { since, mut outcome, progress } = awaited.ok_or_else(|| self.limited(TOO_MANY_NAMES))?;
                 // Those who come later need not sit out the same silence.
                 let deadline = if has_stale { started.min(since) + PATIENCE[0] } else { started + PATIENCE[1] };
                 let fetched = timeout_at(deadline, outcome.wait_for(Option::is_some)).await;

@@ -73,8 +73,8 @@ impl FailedAttempts {
 
     fn note_fault(&mut self, server: SocketAddr, fault: &Fault) {
         self.was_answered |= matches!(fault, Fault::BadReply(_));
-        // A host without IPv6 should not hear of such addresses before other faults.
-        if *fault != Fault::NoRoute || self.last_fault.is_none() {
+        // A host without IPv6 should not hear of such addresses before other faults, nor a client of unsent queries.
+        if !matches!(fault, Fault::NoRoute | Fault::NoRoom) || self.last_fault.is_none() {
             self.last_fault = Some(format!("{server} {fault}"));
         }
     }

@@ -60,6 +60,8 @@ pub struct Fetched {
     pub links: Vec<Arc<Link>>,
     /// How many upstream queries it took.
     pub spent: usize,
+    /// It failed, and some query had not been sent for lack of room.
+    pub was_limited: bool,
 }
 
 /// On whose behalf a job takes its places, beside the domains of the names that it asks for.
@@ -150,7 +152,8 @@ impl<'a> Job<'a> {
             let zone = self.zone_asked.as_ref().map_or(wire::name::ROOT, Name::wire);
             self.engine.outages.note_timeout(holder(question.name.wire(), question.rtype), zone, started, now);
         }
-        Fetched { links, spent: self.spent }
+        let was_limited = self.was_limited && links[0].is_failure();
+        Fetched { links, spent: self.spent, was_limited }
     }
 
     /// A link that the job needs for itself. It may be a failure.

@@ -112,6 +112,22 @@ async fn a_burst_fills_neither_its_clients_limit_nor_the_queries_to_a_shared_ser
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_flood_that_finds_no_sockets_is_soon_refused_without_being_resolved() {
+    let world = forwarding("");
+    world.servers.max_sockets.store(0, Relaxed);
+    let mut resolved = 0;
+    while world.ask(&in_dead_zone(resolved)).await == "SERVFAIL ede=22" {
+        resolved += 1;
+        assert!(resolved < 10_000);
+    }
+    world.servers.max_sockets.store(SOCKETS, Relaxed);
+    assert_eq!(world.ask(WWW).await, "9.0.0.1");
+    world.advance(3).await;
+    world.script(FORWARDER, |_, _| {});
+    assert_eq!(world.ask("www.dead.test").await, "9.0.0.2");
+}
+
+#[tokio::test(start_paused = true)]
 async fn several_dead_zones_are_each_held_back_and_their_registry_is_not() {
     let world = forwarding("");
     let in_five_zones = |random| format!("r{random}.dead{}.test", random % 5);
