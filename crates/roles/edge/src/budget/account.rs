@@ -19,6 +19,8 @@ const CONNECTION_FLOOR_BYTES: u64 = 256 << 10;
 /// How long a request waits for a descriptor or for memory, while its connection gets nowhere. This is longer than it
 /// takes for stalled connections to be closed.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// The same within a body. It is short, so that a connection whose streams all wait does not pass for a stalled one.
+const SLICE_PATIENCE: Duration = Duration::from_millis(100);
 /// Only what the connection itself releases wakes a waiting request. It looks for other room after pauses that grow.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -178,6 +180,11 @@ impl Account {
     pub async fn wait_for_memory(&self) {
         self.budget.count(Shed::RequestDelayed);
         self.wait_for(Instant::now(), PATIENCE, || (!self.is_over_share()).then_some(())).await;
+    }
+
+    /// Lets the connection's other streams send what they hold, before one takes a further slice.
+    pub async fn wait_for_other_streams(&self) {
+        self.wait_for(Instant::now(), SLICE_PATIENCE, || (!self.is_over_share()).then_some(())).await;
     }
 
     pub fn may_start_stream(&self) -> bool {

@@ -239,6 +239,14 @@ impl Fill {
         closed.unwrap_or_default()
     }
 
+    fn note_newest_stored(&self, is_stored: bool) {
+        self.update_quietly(|state| {
+            if let Some(newest) = state.full.back_mut() {
+                newest.is_stored = is_stored;
+            }
+        });
+    }
+
     /// Notes that the origin has begun to send the slices before `until`.
     pub fn flow(&self, until: u64) {
         self.state.send_modify(|state| {
@@ -319,17 +327,17 @@ impl Fill {
             }
             if is_last {
                 complete(at, &full);
+                // The last slice has yet to be written. If that fails, its readers can ask the origin for it.
+                if self.can_be_fetched_by_range && self.sponsor.account.must_save_memory() {
+                    self.note_newest_stored(store.has_slice(self.body, slice));
+                }
                 break Phase::Complete;
             }
             self.wake_readers();
             store.disk.wait_until_written().await;
             let is_stored =
                 store.has_slice(self.body, slice) && (self.can_be_fetched_by_range || at <= guaranteed_room);
-            self.update_quietly(|state| {
-                if let Some(newest) = state.full.back_mut() {
-                    newest.is_stored = is_stored;
-                }
-            });
+            self.note_newest_stored(is_stored);
             is_all_stored &= is_stored;
             let reach = length.map_or(at, |_| end) / SLICE_BYTES;
             if !self.make_room(is_all_stored && reach <= slices.start + MAX_UNWATCHED_SLICES).await {

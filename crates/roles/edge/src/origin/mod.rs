@@ -120,8 +120,8 @@ pub struct Download {
     read_timeout: Duration,
     counters: Arc<Counters>,
     lease: Lease,
-    /// Stands for what has been read ahead, by the HTTP library or for a preview. The library's buffer grows with the
-    /// chunks.
+    /// Stands for what has been read ahead, by the HTTP library or for a preview. The library holds the next chunk
+    /// and a buffer for the one after, and both grow with the chunks.
     buffered: Charge,
 }
 
@@ -167,7 +167,7 @@ impl Download {
             let Some(frame) = timeout(self.read_timeout, frame).await? else { return Ok(None) };
             if let Ok(chunk) = frame.map_err(io::Error::other)?.into_data() {
                 self.counters.origin_bytes.fetch_add(chunk.len() as u64, Relaxed);
-                self.note_buffered(chunk.len());
+                self.note_buffered(2 * chunk.len());
                 return Ok(Some(chunk));
             }
         }

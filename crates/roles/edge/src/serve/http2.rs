@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use super::parse::Refusal;
 use super::wire::{Pace, poll_once, while_waiting, within};
 use super::{Connection, IDLE_CHECK_EVERY, MAX_FIELDS, MAX_HEAD_BYTES};
-use crate::body::{Block, Upload, Uploader};
+use crate::body::{Block, Body, Upload, Uploader};
 use crate::budget::{Charge, Resource, Shed};
 use crate::message::{ConnectionContext, Detail, Head, Interim, Reply, Request, host_of, value};
 use crate::route::Exchange;
@@ -311,6 +311,9 @@ async fn stream_body(
     sent: &mut u64,
 ) -> io::Result<()> {
     loop {
+        if matches!(reply.body, Body::Sliced(_)) && pace.account.is_over_share() {
+            Box::pin(pace.account.wait_for_other_streams()).await;
+        }
         let next = tokio::select! {
             biased;
             next = reply.body.next() => next?,
