@@ -21,6 +21,7 @@ mod mmdb;
 mod oracle;
 mod pcap;
 mod process;
+mod pushes;
 mod rank;
 mod resolver;
 mod reuse;
@@ -33,7 +34,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 28] = [
+const BENCHMARKS: [(&str, Benchmark); 29] = [
     ("answers", answers::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
@@ -52,6 +53,7 @@ const BENCHMARKS: [(&str, Benchmark); 28] = [
     ("edge", edge::run),
     ("hoarding", hoarding::run),
     ("console", console::run),
+    ("pushes", pushes::run),
     ("spread", cluster::spread::run),
     ("lookups", cluster::lookups::run),
     ("report", traffic::report),

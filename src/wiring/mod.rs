@@ -3,7 +3,9 @@
 mod connection;
 mod data_dir;
 mod descriptors;
+mod free_memory;
 pub mod handover;
+mod last_check;
 mod metrics;
 mod privileges;
 mod process;

@@ -37,6 +37,7 @@ pub fn run(command: impl AsyncFnOnce(Signals) -> anyhow::Result<()>) -> anyhow::
         .with(own)
         .init();
     net::panics::start_counting();
+    super::free_memory::keep_returning()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(async {
         let stop = Stop([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use authority::{Assumptions, Authority, KnownHealth, PlanStatus};
+use authority::{Assumptions, Authority, KnownHealth, NarrowedPlan, PlanStatus};
 use bus::Bus;
 use edge::Edge;
 use input::{Problems, Severity, printable};
@@ -11,12 +11,13 @@ use node::{CompileError, Compiled};
 use plan::revision::Revision;
 use probe::Probe;
 use protocol::CallError;
-use protocol::node::{CheckRevision, Checked, GetNetworkStatus};
+use protocol::node::{CheckRevision, Checked, GetSelectedStatus};
 use resolver::Resolver;
 use tokio::sync::Mutex;
 
+use super::last_check::{Check, LastCheck};
 use super::{load, log, summary};
-use crate::config::{self, Config, Settings};
+use crate::config::{Config, Settings};
 use crate::output::count;
 use crate::retained;
 
@@ -77,17 +78,27 @@ pub struct Reloader {
     pub settings: Settings,
     pub roles: Arc<Mutex<PlanRoles>>,
     pub bus: Bus,
+    pub last_check: Arc<LastCheck>,
 }
 
 impl node::Roles for Reloader {
     type Plan = Config;
 
     async fn compile(&self, revision: Option<Arc<Revision>>) -> Result<Compiled<Config>, CompileError> {
-        let (config, problems) = load(&self.path, revision.clone()).await;
-        if revision.is_none() {
-            log(&problems);
-        }
-        let mut config = config.ok_or_else(|| compile_error(&problems, revision.as_deref()))?;
+        let last_check = self.last_check.clone();
+        let wanted = revision.clone();
+        let checked = net::blocking(move || last_check.take(wanted.as_deref())).await;
+        // A check does not ask the servers behind a zone that forwards.
+        let mut config = match checked.filter(|check| check.config.plan.forwards.is_empty()) {
+            Some(check) => check.config,
+            None => {
+                let (config, problems) = load(&self.path, revision.clone()).await;
+                if revision.is_none() {
+                    log(&problems);
+                }
+                config.ok_or_else(|| compile_error(&problems, revision.as_deref()))?
+            }
+        };
         self.admit(&config.settings).map_err(CompileError::NeedsRestart)?;
         Ok(Compiled { outline: std::mem::take(&mut config.outline), plan: config })
     }
@@ -100,22 +111,35 @@ impl node::Roles for Reloader {
     }
 
     async fn check(&self, call: CheckRevision) -> Result<Checked, CallError> {
-        let status = if call.queries.is_empty() { None } else { Some(self.bus.call(GetNetworkStatus).await?) };
+        let CheckRevision { revision, queries } = call;
         let path = self.path.clone();
-        let data_dir = self.settings.data_dir.clone();
-        net::blocking(move || {
-            let (config, problems) = config::load_with(&path, Some(&call.revision));
-            let mut spreads = Vec::new();
-            if let Some((config, status)) = config.zip(status.as_ref()) {
+        let last_check = self.last_check.clone();
+        let compile = move || last_check.take(Some(&revision)).map_or_else(|| Check::compile(&path, &revision), Ok);
+        let mut check = match net::blocking(compile).await {
+            Ok(check) => check,
+            Err(faults) => return Ok(Checked { faults, spreads: Vec::new() }),
+        };
+        let mut spreads = Vec::new();
+        if !queries.is_empty() {
+            let narrowed = NarrowedPlan::new(check.config.plan, queries);
+            let status = self.bus.call(GetSelectedStatus(narrowed.selection())).await?;
+            let data_dir = self.settings.data_dir.clone();
+            let previewed = net::blocking(move || {
                 let now = net::Clock::SYSTEM.now();
-                let assumptions =
-                    Assumptions { data_dir: &data_dir, status: Some(status), failed_sites: Vec::new(), now };
-                let assumed = authority::assumed(config.plan, assumptions).map_err(CallError::failed)?;
-                spreads = assumed.steering.preview(&call.queries);
-            }
-            Ok(Checked { faults: call.revision.faults(&problems), spreads })
-        })
-        .await
+                narrowed.preview(Assumptions {
+                    data_dir: &data_dir,
+                    status: Some(&status),
+                    failed_sites: Vec::new(),
+                    now,
+                })
+            });
+            let previewed = previewed.await.map_err(CallError::failed)?;
+            check.config.plan = previewed.plan;
+            spreads = previewed.spreads;
+        }
+        let faults = check.warnings.clone();
+        self.last_check.keep(check);
+        Ok(Checked { faults, spreads })
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use bus::memory::Network;
 use net::Clock;
-use plan::revision::Revision;
+use plan::revision::{PackedEntry, Revision};
 use protocol::authority::{Drain, Undrain};
 use protocol::edge::PurgeEverywhere;
 use protocol::node::{CommitRevision, GetOwnStatus, RollOut, TrialOutcome};
@@ -46,6 +46,8 @@ pub struct Cluster {
     running: BTreeMap<&'static str, RunningNode>,
     /// The last revision in the console's database.
     pub recorded: Arc<Revision>,
+    /// What each push has before the service that it changes.
+    pub other_entries: Vec<PackedEntry>,
     _folder: TempDir,
 }
 
@@ -73,6 +75,7 @@ impl Cluster {
             machines: NODES.into_iter().zip(["a", "a", "b", "c"]).map(machine).collect(),
             running: BTreeMap::new(),
             recorded: Arc::default(),
+            other_entries: Vec::new(),
             _folder: folder,
         }
     }
@@ -191,7 +194,8 @@ impl Cluster {
     pub async fn push(&mut self, value: u8) -> Result<(), CallError> {
         let server = json!({ "only": { "address": format!("192.0.2.{value}") } });
         let entry = json!({ "kind": "service", "name": "pushed.example.test", "settings": { "server": server } });
-        let entries = vec![serde_json::from_value(entry).unwrap()];
+        let mut entries = self.other_entries.clone();
+        entries.push(serde_json::from_value(entry).unwrap());
         let revision = Arc::new(Revision { number: self.recorded.number + 1, entries, ..Revision::default() });
         let outcome = self.node(CONSOLE).bus.call(RollOut { revision: revision.clone() }).await?;
         assert_eq!(outcome, TrialOutcome::Serving { warnings: Vec::new() });

@@ -232,6 +232,34 @@ fn a_push_passes_over_a_node_that_is_away_and_that_takes_it_up_when_it_is_back()
 }
 
 #[test]
+fn a_large_revision_goes_as_its_changes_and_reaches_a_node_that_is_behind_or_has_nothing() {
+    for_several_seeds(async |cluster| {
+        let records = format!("@ 300 SOA ns hostmaster 1 3600 600 86400 300\n@ NS ns.test.\n{}", ";\n".repeat(100_000));
+        let zone = serde_json::json!({ "kind": "zone", "name": "b.test", "settings": { "file": "b" }, "files": { "b": records } });
+        cluster.other_entries.push(serde_json::from_value(zone).unwrap());
+        cluster.start_all().await;
+        cluster.push(1).await.unwrap();
+        cluster.crash("sin").await;
+        cluster.push(2).await.unwrap();
+        cluster.start("sin").await;
+        assert_eq!(SERVERS.map(|node| cluster.look_up(node, "pushed")), [[2], [2], [2]]);
+        for file in ["plan-changes.json", "cluster/plan.json"] {
+            assert!(std::fs::metadata(cluster.data_dir("fra").join(file)).unwrap().len() < 2000, "{file}");
+        }
+
+        // A node that is back, but has not caught up yet, is sent the whole revision.
+        cluster.network.cut_off("nyc");
+        cluster.push(3).await.unwrap();
+        cluster.network.reconnect("nyc");
+        cluster.push(4).await.unwrap();
+        cluster.crash("sin").await;
+        std::fs::remove_dir_all(cluster.data_dir("sin")).unwrap();
+        cluster.start("sin").await;
+        assert_eq!(SERVERS.map(|node| cluster.look_up(node, "pushed")), [[4], [4], [4]]);
+    });
+}
+
+#[test]
 fn a_push_whose_coordinator_is_cut_off_is_taken_back_by_the_canary_itself() {
     for_several_seeds(async |cluster| {
         cluster.start_all().await;

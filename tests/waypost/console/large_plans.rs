@@ -1,8 +1,13 @@
 //! Pushes that change little of a large plan: only that part is read, sent and stored, and the result is the same.
 
+use std::net::TcpListener;
+
+use serde_json::json;
+
 use super::world::*;
 use crate::support::dns::ask;
 use crate::support::node::{Folder, ZONE};
+use crate::support::wait_until;
 
 const SERVICES: usize = 1500;
 
@@ -90,5 +95,53 @@ fn what_the_console_remembers_of_a_push_hides_no_change_and_no_fault() {
         folder.write("plan.toml", format!("{sound}{more}"));
         let ran = folder.run("push plan.toml");
         assert!(ran.code == 2 && ran.stderr.contains(fault), "{}", ran.stderr);
+    }
+}
+
+#[test]
+fn the_history_and_a_review_see_the_few_services_that_matter_among_many() {
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = server.local_addr().unwrap();
+    let check = format!("check = {{ kind = 'tcp', port = {}, every = '50ms', fall = 1, rise = 1 }}", address.port());
+    let quiet: String =
+        (0..SERVICES).map(|at| format!("[service.'s{at}.example.test']\nserver.a.address = '127.0.0.3'\n")).collect();
+    let watched = "[service.'watched.example.test']\nserver.a = { address = '127.0.0.1', site = 'fra' }";
+    let beside_it = "[service.'beside.example.test']\nserver.a = { address = '127.0.0.2', site = 'fra' }";
+    let world = World::with(&format!("{quiet}{watched}\n{check}\n{beside_it}\n"));
+    let events = || -> Vec<String> {
+        let items = world.admin.get("/events")["items"].take();
+        let others = items.as_array().unwrap().iter().filter(|event| event["kind"] != "node");
+        let mut events: Vec<_> =
+            others.map(|event| format!("{} {}", event["kind"], event["state"]).replace('"', "")).collect();
+        events.sort();
+        events
+    };
+    drop(server);
+    // The site is not down, since a service that is in no trouble has a server up there.
+    wait_until("the failure is recorded", || events() == ["server down", "service down"]);
+
+    // A new server has the health that its address has in any other service.
+    let servers = json!({ "failed": { "address": "127.0.0.1" }, "well": { "address": "127.0.0.3" } });
+    let alias = json!({ "server": { "only": { "cname": "inner.example.test" } } });
+    let put = json!([
+        { "kind": "service", "name": "inner.example.test", "settings": { "server": servers } },
+        { "kind": "service", "name": WWW, "settings": alias },
+    ]);
+    let replay = world.admin.ok("POST /plan/review", json!({ "base": 0, "put": put }))["replay"]["servers"].take();
+    let chosen = replay.as_array().unwrap().iter().filter(|server| server["candidate_share"].as_f64() > Some(0.0));
+    assert_eq!(chosen.map(|server| &server["server"]).collect::<Vec<_>>(), ["well"]);
+
+    let _server = TcpListener::bind(address).unwrap();
+    wait_until("the recovery is recorded", || events() == ["server down", "server up", "service down", "service up"]);
+
+    // A service that comes back counts from 0 again, and may reach its old count.
+    for total in [3.0, 6.0] {
+        assert_eq!(world.admin.put("service", WWW, service("127.0.0.1")).0, 200);
+        let removal =
+            json!({ "base": world.admin.get("/plan")["revision"], "remove": [{ "kind": "service", "name": WWW }] });
+        assert_eq!(world.admin.put("service", "other.example.test", service(&format!("127.0.0.{total}"))).0, 200);
+        (0..3).for_each(|_| assert_eq!(ask(world.node.dns, WWW, None), "127.0.0.1"));
+        wait_until("the queries are recorded", || world.admin.total("queries") == total);
+        world.admin.ok("POST /revisions", removal);
     }
 }

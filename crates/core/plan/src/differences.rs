@@ -1,10 +1,39 @@
 //! What leads from the entries of one revision to those of another.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::revision::{Kind, PackedEntry};
+use crate::revision::{Kind, PackedEntry, Revision};
+use crate::tenure::Tenures;
+
+/// Differences count as few if they have this many times fewer bytes than the whole.
+const WHOLE_PER_FEW: usize = 16;
+
+/// A revision, for someone who has the entries of an earlier one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RelativeRevision {
+    pub number: u64,
+    pub differences: Differences,
+    #[serde(default, skip_serializing_if = "Tenures::is_unused")]
+    pub tenures: Tenures,
+}
+
+impl RelativeRevision {
+    /// Gives nothing if the revision is better given whole: it is small, or much of it differs.
+    pub fn of(revision: &Revision, base: &[PackedEntry]) -> Option<Self> {
+        if !revision.is_large() {
+            return None;
+        }
+        let differences = Differences::between(base, &revision.entries)?;
+        let are_few = differences.bytes() <= revision.bytes() / WHOLE_PER_FEW;
+        are_few.then(|| Self { number: revision.number, differences, tenures: revision.tenures.clone() })
+    }
+
+    pub fn resolve(self, base: &[PackedEntry]) -> Revision {
+        Revision { number: self.number, entries: self.differences.apply(base), tenures: self.tenures }
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Differences {
@@ -47,6 +76,9 @@ impl Differences {
     }
 
     pub fn apply(&self, before: &[PackedEntry]) -> Vec<PackedEntry> {
+        if *self == Self::default() {
+            return before.into();
+        }
         let mut entries: BTreeMap<_, _> = before.iter().map(|entry| (entry.key(), entry)).collect();
         for Removal { kind, name } in &self.remove {
             entries.remove(&(*kind, name.as_str()));
@@ -55,8 +87,16 @@ impl Differences {
         entries.into_values().cloned().collect()
     }
 
+    /// The names of the services that are added or changed, if nothing else is, and each is served under its own name.
+    pub fn only_services(&self) -> Option<BTreeSet<String>> {
+        let is_plain_service =
+            |entry: &PackedEntry| entry.kind == Kind::Service && !entry.settings().contains_key("via");
+        let is_all = self.put.iter().all(is_plain_service) && self.remove.iter().all(|gone| gone.kind == Kind::Service);
+        is_all.then(|| self.put.iter().map(|entry| entry.name.clone()).collect())
+    }
+
     /// About what they take when they are written.
-    pub fn bytes(&self) -> usize {
+    fn bytes(&self) -> usize {
         let put = self.put.iter().map(|entry| entry.bytes());
         put.chain(self.remove.iter().map(|removal| removal.name.len())).sum()
     }

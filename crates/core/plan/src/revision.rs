@@ -17,7 +17,7 @@ use input::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use crate::differences::Differences;
+pub use crate::differences::{Differences, RelativeRevision};
 pub use crate::packed_entry::PackedEntry;
 use crate::packed_entry::{EntryFiles, SETTINGS_FILE, folder_name};
 use crate::settings::{self, Settings};
@@ -194,6 +194,26 @@ impl Files for Overlay<'_> {
 }
 
 impl Revision {
+    /// The size of its entries' settings and files.
+    pub fn bytes(&self) -> usize {
+        self.entries.iter().map(|entry| entry.bytes()).sum()
+    }
+
+    /// Whether it is worth storing and sending as its differences from another.
+    pub fn is_large(&self) -> bool {
+        const LARGE_BYTES: usize = 64 << 10;
+        let mut bytes = 0;
+        self.entries.iter().any(|entry| {
+            bytes += entry.bytes();
+            bytes >= LARGE_BYTES
+        })
+    }
+
+    /// Revisions with equal digests have the same entries in the same order.
+    pub fn digest_of_entries(&self) -> Digest {
+        Digest::of(&self.entries.iter().flat_map(|entry| entry.digest().0).collect::<Vec<u8>>())
+    }
+
     /// The later entries of the two, with the later tenures. Two consoles may each be ahead in one.
     pub fn merged(self, other: Self) -> Self {
         let (later, earlier) = if other.number > self.number { (other, self) } else { (self, other) };

@@ -17,15 +17,7 @@ const NEAREST_WITH_DRAINS: Route = Route::Nearest(&[Role::Authority, Role::Conso
 
 /// The zones, services, servers and signals of this node. The one entry in `nodes` has only the authority's fields.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct GetSteeringStatus(pub Listing);
-
-/// Which services, servers and checks a status lists. To list them all takes long in a large plan.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Listing {
-    All,
-    /// The services that have been asked for, the servers that have been given out, and no check.
-    Counted,
-}
+pub struct GetSteeringStatus(pub crate::Selection);
 
 impl Call for GetSteeringStatus {
     type Reply = Status;

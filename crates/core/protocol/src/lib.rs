@@ -15,6 +15,7 @@ pub mod history;
 pub mod node;
 pub mod probe;
 pub mod resolver;
+mod selection;
 mod signals;
 mod status;
 pub mod streams;
@@ -33,6 +34,7 @@ pub use error::{CallError, Refusal, RefusalKind, Searched, Unreached};
 pub use node::Outline;
 pub use probe::{PageLoad, PagePart, PageRequest};
 pub use resolver::{CacheEntry, CacheListing, CacheSelection, ClassStatus, ClientView, HeldDomain, ResolverStatus};
+pub use selection::Selection;
 pub use signals::{CheckResult, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
 pub use status::{
     CapacityStatus, CheckStatus, Counters, MethodStatus, NodeState, NodeStatus, ProbeState, Role, ServerStatus,

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use plan::revision::{Declared, Fault, Revision};
+use plan::revision::{Declared, Fault, RelativeRevision, Revision};
 use serde::{Deserialize, Serialize};
 use steer::Spread;
 
-use crate::{Access, Asked, BRIEF, Call, Route, Status};
+use crate::{Access, Asked, BRIEF, Call, Route, Selection, Status};
 
 /// Shows that a node is running and can be reached.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,11 +27,13 @@ impl Call for Ping {
 pub struct GetOwnStatus {
     /// If this is false, the node leaves out what any other could say too, and sends only its own state and counts.
     pub whole: bool,
+    #[serde(default, skip_serializing_if = "Selection::is_all")]
+    pub services: Selection,
 }
 
 impl GetOwnStatus {
-    pub const WHOLE: Self = Self { whole: true };
-    pub const BRIEF: Self = Self { whole: false };
+    pub const WHOLE: Self = Self { whole: true, services: Selection::All };
+    pub const BRIEF: Self = Self { whole: false, services: Selection::All };
 }
 
 impl Call for GetOwnStatus {
@@ -49,6 +51,16 @@ pub struct GetNetworkStatus;
 impl Call for GetNetworkStatus {
     type Reply = Status;
     const NAME: &str = "node.network_status";
+    const ROUTE: Route = Route::ThisNode;
+}
+
+/// As [`GetNetworkStatus`], with only some of the services.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetSelectedStatus(pub Selection);
+
+impl Call for GetSelectedStatus {
+    type Reply = Status;
+    const NAME: &str = "node.selected_status";
     const ROUTE: Route = Route::ThisNode;
 }
 
@@ -160,6 +172,39 @@ pub struct BeginTrial {
 impl Call for BeginTrial {
     type Reply = TrialOutcome;
     const NAME: &str = "node.begin_trial";
+    const ROUTE: Route = Route::EveryNode;
+}
+
+/// A large revision as its differences from the committed one, which every node that is up to date has.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NextRevision {
+    /// The [digest](Revision::digest_of_entries) of the committed revision.
+    pub base: [u8; input::Digest::LEN],
+    pub revision: RelativeRevision,
+}
+
+/// As [`CheckRevision`] without queries.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CheckNextRevision(pub NextRevision);
+
+impl Call for CheckNextRevision {
+    /// Nothing if the node has another committed revision, and so needs the whole.
+    type Reply = Option<Checked>;
+    const NAME: &str = "node.check_next_revision";
+    const ROUTE: Route = Route::ThisNode;
+}
+
+/// As [`BeginTrial`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BeginNextTrial {
+    pub coordinator: String,
+    pub next: NextRevision,
+}
+
+impl Call for BeginNextTrial {
+    /// Nothing if the node has another committed revision, and so needs the whole.
+    type Reply = Option<TrialOutcome>;
+    const NAME: &str = "node.begin_next_trial";
     const ROUTE: Route = Route::EveryNode;
 }
 

@@ -1,9 +1,10 @@
 //! From a node's status to samples: what its counters have gained, and what its gauges read.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
-use protocol::Status;
 use protocol::traffic::KindCount;
+use protocol::{Selection, Status};
 
 use crate::records::{ACCOUNT_MARK, Key};
 use crate::{GAUGE_SCALE, Metric};
@@ -26,7 +27,16 @@ pub fn whole_of(account: i64) -> String {
 
 /// Its counts are as far as they have been stored. So what cannot be stored now is in the next gain.
 #[derive(Default)]
-pub struct Sampler(HashMap<Key, u64>);
+pub struct Sampler {
+    /// Those that are above 0.
+    counts: HashMap<Key, u64>,
+    /// Each service's count of queries, as [`Selection::CountedSince`] takes them.
+    queries: Arc<HashMap<u64, u64>>,
+}
+
+/// Stands for the count of a service that was still counting when it was last read. A query is counted a moment before
+/// its answers are, so the service is read once more.
+const STILL_COUNTING: u64 = u64::MAX;
 
 impl Sampler {
     /// `status` is of one node, and `kinds` are its lookups. The counts are to be passed once the samples are stored.
@@ -35,12 +45,33 @@ impl Sampler {
         for KindCount { kind, lookups } in kinds {
             counts.add(Metric::Lookups, ["", kind, ""], *lookups);
         }
-        (gains(&self.0, &counts, owners), counts)
+        (gains(&self.counts, &counts, owners), counts)
     }
 
     /// What has left the plan is remembered, since its count may come back with it.
     pub fn pass(&mut self, counts: Counts) {
-        self.0.extend(counts.0.into_iter().map(|(counter, (_, count))| (counter, count)));
+        for (counter, (_, count)) in counts.0 {
+            let [metric, service, ..] = &counter;
+            if metric == Metric::Queries.name()
+                && let Some(service) = Selection::key_of_text(service)
+            {
+                let is_settled = self.counts.get(&counter) == Some(&count);
+                let queries = Arc::make_mut(&mut self.queries);
+                match count {
+                    0 => queries.remove(&service),
+                    _ => queries.insert(service, if is_settled { count } else { STILL_COUNTING }),
+                };
+            }
+            match count {
+                0 => self.counts.remove(&counter),
+                _ => self.counts.insert(counter, count),
+            };
+        }
+    }
+
+    /// The services that the next status must list.
+    pub fn selection(&self) -> Selection {
+        Selection::CountedSince(self.queries.clone())
     }
 }
 

@@ -29,8 +29,8 @@ pub fn serve(bus: &Bus, tasks: &Spawner, control: &ControlHandle, shards: &Arc<S
 }
 
 impl Calls {
-    async fn status(self: Arc<Self>, GetSteeringStatus(listing): GetSteeringStatus) -> Result<Status, CallError> {
-        self.control.run(move |control| control.status(listing)).await
+    async fn status(self: Arc<Self>, GetSteeringStatus(selection): GetSteeringStatus) -> Result<Status, CallError> {
+        self.control.run(move |control| control.status(&selection)).await
     }
 
     /// Only the client's own shard has its pins and latencies, so a member of that is asked first.

@@ -9,8 +9,7 @@ use check::{Assignment, Monitor, SiteMonitor};
 use listen::{Activity, Responder as _};
 use net::Spawner;
 use plan::Plan;
-use protocol::authority::Listing;
-use protocol::{CallError, Forwarded, Signal, Status};
+use protocol::{CallError, Forwarded, Selection, Signal, Status};
 use tokio::sync::{mpsc, oneshot};
 use wire::Transport;
 
@@ -117,13 +116,13 @@ impl Control {
         served
     }
 
-    pub fn status(&mut self, listing: Listing) -> Status {
+    pub fn status(&mut self, selection: &Selection) -> Status {
         let serving = self.answering.as_ref().map(|answering| status::Serving {
             addresses: &answering.addresses,
             activity: &answering.activity,
             zones: &answering.zones,
         });
-        status::status(self.steering.view(), serving, listing)
+        status::status(self.steering.view(), serving, selection)
     }
 
     /// The response to a query that another authority has passed on, if it gets one at once.

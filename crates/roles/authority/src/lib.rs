@@ -31,6 +31,7 @@ pub use reports::{ExplainCause, ExplainError};
 pub use role::{Authority, Setup, Unopened};
 pub use steering::drains::{DrainChange, DrainError, Drains};
 pub use steering::health::KnownHealth;
+pub use steering::narrowed_plan::{NarrowedPlan, Previewed};
 pub use steering::replay::{Assumed, Assumptions, assumed};
 pub use steering::services::Members;
 pub use steering::{CheckDuty, Output, PinKind, SharedPin, Steering};

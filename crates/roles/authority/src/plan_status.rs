@@ -6,8 +6,8 @@ use bus::Bus;
 use net::TaskGroup;
 use parking_lot::Mutex;
 use plan::Plan;
-use protocol::authority::{GetSteeringStatus, Listing};
-use protocol::{CallError, Status};
+use protocol::authority::GetSteeringStatus;
+use protocol::{CallError, Selection, Status};
 
 use crate::reports::status::status;
 use crate::{Drains, Steering};
@@ -21,7 +21,8 @@ pub struct PlanStatus {
 
 struct Listings {
     all: Status,
-    counted: Status,
+    /// No service has counts or health here, so this answers any other selection.
+    without_services: Status,
 }
 
 impl PlanStatus {
@@ -48,7 +49,7 @@ async fn list(plan: Plan, bus: &Bus) -> Listings {
         steering.stop_awaiting_checks();
         steering.settle(now);
         let view = steering.view();
-        Listings { all: status(view, None, Listing::All), counted: status(view, None, Listing::Counted) }
+        Listings { all: status(view, None, &Selection::All), without_services: status(view, None, &Selection::none()) }
     })
     .await
 }
@@ -56,7 +57,7 @@ async fn list(plan: Plan, bus: &Bus) -> Listings {
 async fn answer(listings: Arc<Mutex<Listings>>, call: GetSteeringStatus) -> Result<Status, CallError> {
     let listings = listings.lock();
     Ok(match call {
-        GetSteeringStatus(Listing::All) => listings.all.clone(),
-        GetSteeringStatus(Listing::Counted) => listings.counted.clone(),
+        GetSteeringStatus(Selection::All) => listings.all.clone(),
+        GetSteeringStatus(_) => listings.without_services.clone(),
     })
 }

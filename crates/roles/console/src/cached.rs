@@ -27,6 +27,11 @@ impl<K: PartialEq, V> Cached<K, V> {
         let _displaced = self.0.lock().take();
     }
 
+    /// It does not wait for work that is under way.
+    pub fn clear_if_older(&self, lifetime: Duration) {
+        let _displaced = self.0.try_lock().and_then(|mut last| last.take_if(|entry| entry.made.elapsed() >= lifetime));
+    }
+
     pub fn get(&self, key: K, lifetime: Duration, work: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
         let mut last = self.0.lock();
         if let Some(entry) = last.as_ref().filter(|entry| entry.key == key && entry.made.elapsed() < lifetime) {

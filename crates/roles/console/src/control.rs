@@ -82,7 +82,7 @@ fn push(app: &Arc<App>, call: Push, mut entries: Vec<PackedEntry>) -> Result<Val
     }
     if app.node.bus.can_have_peers() {
         let brief = |node: &NodeStatus| json!({ "name": node.name, "revision": node.revision, "state": node.state });
-        reply["nodes"] = app.node.status()?.nodes.iter().map(brief).collect();
+        reply["nodes"] = app.node.status_without_services()?.nodes.iter().map(brief).collect();
     }
     Ok(reply)
 }

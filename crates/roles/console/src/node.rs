@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::Bus;
-use protocol::node::{GetNetworkStatus, GetOutline};
-use protocol::{Call, CallError, NodeReply, Outline, Role, Status};
+use protocol::node::{GetNetworkStatus, GetOutline, GetSelectedStatus};
+use protocol::{Call, CallError, NodeReply, Outline, Role, Selection, Status};
 
 use crate::cached::Cached;
 use crate::problem::{Problem, Reader, Result};
@@ -16,6 +16,7 @@ const STATUS_LIFETIME: Duration = Duration::from_secs(1);
 pub struct Node {
     pub bus: Bus,
     status: Cached<(), Status>,
+    status_without_services: Cached<(), Status>,
 }
 
 /// An address at which a listener can be reached from this host.
@@ -29,7 +30,7 @@ pub fn reachable(listen: SocketAddr) -> SocketAddr {
 
 impl Node {
     pub fn new(bus: Bus) -> Self {
-        Self { bus, status: Cached::default() }
+        Self { bus, status: Cached::default(), status_without_services: Cached::default() }
     }
 
     /// Its timers are those of the bus's runtime, which outlives the console's.
@@ -64,14 +65,20 @@ impl Node {
         self.status.get((), STATUS_LIFETIME, || self.ask(GetNetworkStatus))
     }
 
-    /// As it is now, and not a moment ago.
-    pub fn fresh_status(&self) -> Result<Arc<Status>> {
-        self.status.get((), Duration::ZERO, || self.ask(GetNetworkStatus))
+    /// Most of a large plan's status is its services and their servers.
+    pub fn status_without_services(&self) -> Result<Arc<Status>> {
+        self.status_without_services.get((), STATUS_LIFETIME, || self.ask(GetSelectedStatus(Selection::none())))
     }
 
     /// After a change, so that the next page shows it.
     pub fn forget_status(&self) {
         self.status.clear();
+        self.status_without_services.clear();
+    }
+
+    /// The status of a large plan is too large to keep for nothing.
+    pub fn forget_stale_status(&self) {
+        self.status.clear_if_older(STATUS_LIFETIME);
     }
 
     pub fn outline(&self) -> Result<Arc<Outline>> {

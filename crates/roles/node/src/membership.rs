@@ -10,7 +10,7 @@ use input::quote;
 use net::Spawner;
 use parking_lot::Mutex;
 use protocol::node::{Forget, GetOwnStatus, Ping};
-use protocol::{CallError, NodeStatus, Refusal, RefusalKind, Role, envelope, streams};
+use protocol::{CallError, NodeStatus, Refusal, RefusalKind, Role, Selection, envelope, streams};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
@@ -31,6 +31,15 @@ struct Description {
     /// The version of the protocol that the node speaks. The first release names none.
     #[serde(default)]
     protocol: u32,
+    /// Whether the node can read a revision that is in the shared table in its compact form.
+    #[serde(default)]
+    reads_compact_revisions: bool,
+}
+
+impl Description {
+    fn of_this_release(status: NodeStatus) -> Self {
+        Self { status, protocol: envelope::VERSION, reads_compact_revisions: true }
+    }
 }
 
 pub struct Membership {
@@ -81,6 +90,11 @@ impl Membership {
         self.table.stream().wake_reader();
     }
 
+    /// Nodes that are away count too.
+    pub(crate) fn all_read_compact_revisions(&self) -> bool {
+        self.table.rows().into_iter().filter_map(|row| row.value).all(|member| member.reads_compact_revisions)
+    }
+
     async fn forget(self: Arc<Self>, Forget { node }: Forget) -> Result<(), CallError> {
         self.bus.roster().check_known(&node)?;
         // Without the bus, a node that is running would seem to have stopped.
@@ -102,7 +116,7 @@ impl Membership {
     fn describe(&self, status: NodeStatus) {
         let name = self.bus.node_name();
         let mut state = self.state.lock();
-        self.table.offer(name, self.next_stamp(name), Some(&Description { status, protocol: envelope::VERSION }));
+        self.table.offer(name, self.next_stamp(name), Some(&Description::of_this_release(status)));
         state.own_stamp = self.table.stamp(name);
         state.described_at = Some(Instant::now());
     }
@@ -132,9 +146,7 @@ impl Membership {
             let description = match row.value {
                 Some(description) => description,
                 // This node has been forgotten, and is about to describe itself again.
-                None if row.key == self.bus.node_name() => {
-                    Description { status: self.bus.identity().clone(), protocol: envelope::VERSION }
-                }
+                None if row.key == self.bus.node_name() => Description::of_this_release(self.bus.identity().clone()),
                 None => continue,
             };
             let status = NodeStatus { name: row.key, ..description.status };
@@ -158,7 +170,8 @@ impl SharedState for Membership {
         self.bus.faults().note("permissions", &self.bus.check_subscriptions());
         if is_description_due {
             // A node whose roles cannot tell their status is a member all the same. `status` shows what has failed.
-            let own = self.bus.call(GetOwnStatus::BRIEF).await.ok().and_then(|mut status| status.nodes.pop());
+            let ask = GetOwnStatus { whole: false, services: Selection::none() };
+            let own = self.bus.call(ask).await.ok().and_then(|mut status| status.nodes.pop());
             self.describe(own.map_or_else(|| self.bus.identity().clone(), without_passing_figures));
         }
         // A node writes its own row, and passes on that another has been forgotten.

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use bus::Bus;
 use net::{JobFaults, Spawner};
-use protocol::authority::{GetSteeringStatus, Listing};
+use protocol::authority::GetSteeringStatus;
 use protocol::edge::GetEdgeStatus;
 use protocol::history::GetBacklog;
-use protocol::node::{GetNetworkStatus, GetOwnStatus};
+use protocol::node::{GetNetworkStatus, GetOwnStatus, GetSelectedStatus};
 use protocol::resolver::GetResolverStatus;
-use protocol::{CallError, NodeReply, NodeState, NodeStatus, Role, Status};
+use protocol::{CallError, NodeReply, NodeState, NodeStatus, Role, Selection, Status};
 
 use crate::plan::SharedReloads;
 
@@ -25,17 +25,21 @@ struct StatusReporter {
 pub fn serve(bus: &Bus, tasks: &Spawner, reloads: SharedReloads, job_faults: JobFaults) {
     let started = input::time_text(bus.clock().unix_seconds());
     let reporter = Arc::new(StatusReporter { bus: bus.clone(), started, reloads, job_faults });
-    bus.serve(tasks, &reporter, async |reporter, GetOwnStatus { whole }| {
-        let status = reporter.own_status(if whole { Listing::All } else { Listing::Counted }).await?;
-        Ok(if whole { status } else { own_part(status) })
+    bus.serve(tasks, &reporter, async |reporter, GetOwnStatus { whole, services }| {
+        if whole {
+            return reporter.own_status(services).await;
+        }
+        let services = if services.is_all() { Selection::CountedSince(Arc::default()) } else { services };
+        reporter.own_status(services).await.map(own_part)
     });
-    bus.serve(tasks, &reporter, async |reporter, GetNetworkStatus| reporter.network_status().await);
+    bus.serve(tasks, &reporter, async |reporter, GetNetworkStatus| reporter.network_status(Selection::All).await);
+    bus.serve(tasks, &reporter, async |reporter, GetSelectedStatus(services)| reporter.network_status(services).await);
 }
 
 impl StatusReporter {
-    async fn own_status(&self, listing: Listing) -> Result<Status, CallError> {
+    async fn own_status(&self, services: Selection) -> Result<Status, CallError> {
         let bus = &self.bus;
-        let mut status = bus.call(GetSteeringStatus(listing)).await?;
+        let mut status = bus.call(GetSteeringStatus(services)).await?;
         let of_authority = status.nodes.pop().unwrap_or_default();
         status.nodes.push(self.describe_node(of_authority).await);
         if bus.has_role(Role::Resolver) {
@@ -88,17 +92,18 @@ impl StatusReporter {
     }
 
     /// Health and signals are as the nearest authority that replies sees them, and counts are those of all nodes.
-    async fn network_status(&self) -> Result<Status, CallError> {
+    async fn network_status(&self, services: Selection) -> Result<Status, CallError> {
         let bus = &self.bus;
         let authorities = bus.roster().with_role(Role::Authority);
         let nearest_authority: Vec<String> =
             authorities.first().filter(|node| *node != bus.node_name()).cloned().into_iter().collect();
         let others =
             bus.roster().nearest_first(|node| node.name != bus.node_name() && !nearest_authority.contains(&node.name));
+        let ask = |whole| GetOwnStatus { whole, services: services.clone() };
         let (own, mut of_authority, mut of_others) = tokio::join!(
-            self.own_status(Listing::All),
-            bus.call_each(&nearest_authority, GetOwnStatus::WHOLE),
-            bus.call_each(&others, GetOwnStatus::BRIEF),
+            self.own_status(services.clone()),
+            bus.call_each(&nearest_authority, ask(true)),
+            bus.call_each(&others, ask(false)),
         );
         let has_failed = |replies: &[NodeReply<Status>]| replies.iter().any(|reply| reply.result.is_err());
         if has_failed(&of_authority)
@@ -107,7 +112,7 @@ impl StatusReporter {
         {
             let next_authority = [of_others.remove(next).node];
             of_others.append(&mut of_authority);
-            of_authority = bus.call_each(&next_authority, GetOwnStatus::WHOLE).await;
+            of_authority = bus.call_each(&next_authority, ask(true)).await;
         }
 
         let mut whole = own?;
@@ -169,10 +174,10 @@ fn add_parts(whole: &mut Status, parts: Vec<Status>) {
         whole.resolvers.extend(part.resolvers);
         whole.edges.extend(part.edges);
     }
-    for service in &mut whole.services {
+    for service in whole.services.iter_mut().filter(|_| !queries.is_empty()) {
         service.queries += queries.get(&service.service).unwrap_or(&0);
     }
-    for server in &mut whole.servers {
+    for server in whole.servers.iter_mut().filter(|_| !answers.is_empty()) {
         server.answers += answers.get(&(server.service.clone(), server.server.clone())).unwrap_or(&0);
     }
     whole.edges.sort_by(|one, other| one.node.cmp(&other.node));

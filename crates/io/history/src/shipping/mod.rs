@@ -134,7 +134,7 @@ impl Shipper {
             return Ok(());
         }
         let mut sampling = self.sampling.lock().await;
-        let status = self.bus.call(GetOwnStatus::BRIEF).await?;
+        let status = self.bus.call(GetOwnStatus { whole: true, services: sampling.sampler.selection() }).await?;
         let owners = Owners(self.bus.call(GetDomainOwners).await?);
         let kinds = if self.bus.has_role(Role::Traffic) { self.bus.call_here(CountKinds).await? } else { Vec::new() };
         let (samples, counts) = sampling.sampler.sample(&status, &kinds, &owners);

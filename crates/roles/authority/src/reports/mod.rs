@@ -5,8 +5,9 @@ mod drains;
 mod explain;
 mod preview;
 mod secondaries;
+mod selection;
 pub mod status;
-mod zone_search;
+pub mod zone_search;
 
 use std::time::SystemTime;
 
@@ -42,12 +43,20 @@ pub struct View<'a> {
     pub workers: &'a Workers,
     pub passive_samples: u64,
     pub now: SystemTime,
+    /// If steering has only some of the services that the plan's zones name: their positions as the zones have them, in
+    /// order.
+    pub only_services: Option<&'a [usize]>,
 }
 
 impl<'a> View<'a> {
     /// The service at a position in the plan, with its present members.
     fn service(self, position: usize) -> &'a ServedService {
         self.lineups.table().get(position)
+    }
+
+    /// The position in steering of the service that a zone names by `id`.
+    fn position_of(self, id: u32) -> Option<usize> {
+        self.only_services.map_or(Some(id as usize), |only| only.binary_search(&(id as usize)).ok())
     }
 
     /// What a worker would put to its chooser.

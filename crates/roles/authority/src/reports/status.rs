@@ -4,15 +4,14 @@ use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use listen::Activity;
-use protocol::authority::Listing;
 use protocol::{
-    CapacityStatus, CheckResult, CheckStatus, Counters, NodeStatus, Outcome, ServerStatus, ServiceStatus, SiteStatus,
-    Status,
+    CapacityStatus, CheckResult, CheckStatus, Counters, NodeStatus, Outcome, Selection, ServerStatus, ServiceStatus,
+    SiteStatus, Status,
 };
 use steer::Standing;
 
 use super::View;
-use crate::answering::answer_counts::{Count, ServiceCounts};
+use super::selection::select;
 use crate::answering::snapshot::ServedService;
 use crate::steering::servers::{ServerRef, servers_of};
 use crate::steering::service_index::Feature;
@@ -28,7 +27,7 @@ pub struct Serving<'a> {
 }
 
 /// The one entry in `nodes` has only the fields that the authority knows. The `node` role fills in the rest.
-pub fn status(view: View<'_>, serving: Option<Serving<'_>>, listing: Listing) -> Status {
+pub fn status(view: View<'_>, serving: Option<Serving<'_>>, selection: &Selection) -> Status {
     let plan = view.plan;
     let zones = match serving {
         Some(serving) => serving.zones.statuses(plan),
@@ -48,23 +47,22 @@ pub fn status(view: View<'_>, serving: Option<Serving<'_>>, listing: Listing) ->
         zone_faults: served_zones.iter().filter_map(|zone| Some((zone.zone.clone(), zone.fault.clone()?))).collect(),
         ..NodeStatus::default()
     };
-    let mut services = Vec::new();
-    let mut servers = Vec::new();
-    for served in view.lineups.table().iter() {
-        list_service(view, served, listing, &mut services, &mut servers);
-    }
+    let services = select(view, selection);
     let mut signals = Vec::new();
-    if listing == Listing::All {
+    if selection.is_all() {
         signals.extend(view.facts.health.latest_results().map(check_status));
         signals.sort_by(|a, b| a.check.cmp(&b.check));
+    } else if matches!(selection, Selection::Named { .. }) {
+        let watches = services.iter().flat_map(|served| served.service.watches.iter().flatten());
+        signals.extend(watches.filter_map(|watch| view.facts.health.latest_result(&watch.check)).map(check_status));
     }
     Status {
         resolvers: Vec::new(),
         edges: Vec::new(),
         nodes: vec![node_status],
         zones,
-        services,
-        servers,
+        services: services.iter().copied().map(service_status).collect(),
+        servers: services.iter().flat_map(|served| server_statuses(view, served)).collect(),
         signals,
         drains: view.facts.drains.drains.iter().cloned().collect(),
         drain_exceptions: view.facts.drains.exceptions.iter().cloned().collect(),
@@ -132,23 +130,13 @@ fn capacity_statuses(view: View<'_>) -> Vec<CapacityStatus> {
     in_use.map(|(_, capacity)| view.shedding.status(capacity)).collect()
 }
 
-fn list_service(
-    view: View<'_>,
-    served: &ServedService,
-    listing: Listing,
-    services: &mut Vec<ServiceStatus>,
-    servers: &mut Vec<ServerStatus>,
-) {
-    let is_listed = |count: &Count| listing == Listing::All || count.get() > 0;
-    let ServiceCounts { queries, answers } = &served.counts;
-    if is_listed(queries) {
-        services.push(ServiceStatus { service: served.service.steering.name.to_string(), queries: queries.get() });
-    }
-    if answers.iter().any(is_listed) {
-        let statuses = ServerStatuses::new(view, served);
-        let listed = servers_of(&served.service).filter(|server| is_listed(&answers[server.position]));
-        servers.extend(listed.map(|server| statuses.of(server)));
-    }
+fn service_status(served: &ServedService) -> ServiceStatus {
+    ServiceStatus { service: served.service.steering.name.to_string(), queries: served.counts.queries.get() }
+}
+
+fn server_statuses<'a>(view: View<'a>, served: &'a ServedService) -> impl Iterator<Item = ServerStatus> {
+    let statuses = ServerStatuses::new(view, served);
+    servers_of(&served.service).map(move |server| statuses.of(server))
 }
 
 /// Gives the status of the servers of one service.

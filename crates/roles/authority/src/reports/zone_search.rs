@@ -2,7 +2,7 @@
 
 use steer::Lane;
 use wire::{CLASS_IN, Header, Name, Query, Reply, Rtype};
-use zone::{RecordSet, Services};
+use zone::{Catalog, RecordSet, Services};
 
 use super::View;
 use crate::answering::responder::record_set;
@@ -16,6 +16,18 @@ pub fn search(
     scratch: &mut [u8],
     choose: impl FnMut(usize, Lane) -> Vec<u32>,
 ) {
+    let mut services = ChosenByCaller { view, choose, records: Vec::new() };
+    answer(&view.plan.catalog, name, rtype, scratch, &mut services);
+}
+
+/// The IDs of the services that a search meets if none of them gives anything.
+pub fn services_met(catalog: &Catalog, name: &Name, rtype: Rtype, scratch: &mut [u8]) -> Vec<u32> {
+    let mut met = Met(Vec::new());
+    answer(catalog, name, rtype, scratch, &mut met);
+    met.0
+}
+
+fn answer(catalog: &Catalog, name: &Name, rtype: Rtype, scratch: &mut [u8], services: &mut impl Services) {
     let query = Query {
         header: Header { id: 0, flags: 0 },
         name: name.wire(),
@@ -26,9 +38,8 @@ pub fn search(
         fault: None,
         has_tsig: false,
     };
-    let mut services = ChosenByCaller { view, choose, records: Vec::new() };
     let mut reply = Reply::new(&query, &[], scratch);
-    view.plan.catalog.answer(name.wire(), rtype, &mut reply, &mut services, &mut Default::default());
+    catalog.answer(name.wire(), rtype, &mut reply, services, &mut Default::default());
 }
 
 struct ChosenByCaller<'a, F> {
@@ -39,10 +50,24 @@ struct ChosenByCaller<'a, F> {
 
 impl<F: FnMut(usize, Lane) -> Vec<u32>> Services for ChosenByCaller<'_, F> {
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
-        let service = &self.view.service(id as usize).service;
+        let position = self.view.position_of(id)?;
+        let service = &self.view.service(position).service;
         let lane =
             Lane::of(rtype).filter(|lane| (*lane == Lane::Delegation) == service.lanes[Lane::Delegation as usize])?;
-        record_set(&service.steering, lane, &(self.choose)(id as usize, lane), &mut self.records)
+        record_set(&service.steering, lane, &(self.choose)(position, lane), &mut self.records)
+    }
+
+    fn is_for_a_reply(&self) -> bool {
+        false
+    }
+}
+
+struct Met(Vec<u32>);
+
+impl Services for Met {
+    fn records(&mut self, id: u32, _: Rtype) -> Option<RecordSet<'_>> {
+        self.0.push(id);
+        None
     }
 
     fn is_for_a_reply(&self) -> bool {

@@ -436,6 +436,10 @@ impl HealthTable {
             .is_some_and(|result| result.outcome == Outcome::Passed)
     }
 
+    pub fn latest_result(&self, check: &Check) -> Option<&CheckResult> {
+        self.entry(check)?.latest.as_ref()
+    }
+
     pub fn latest_results(&self) -> impl Iterator<Item = &CheckResult> {
         self.entries.iter().filter_map(|(_, entry)| entry.latest.as_ref())
     }

@@ -8,6 +8,7 @@ pub mod health;
 mod latencies;
 pub mod lineups;
 mod loss;
+pub mod narrowed_plan;
 mod pins;
 pub mod probes;
 pub mod replay;
@@ -597,6 +598,7 @@ impl Steering {
     pub(crate) fn view(&self) -> View<'_> {
         View {
             plan: self.served.plan(),
+            only_services: None,
             served: &self.served,
             services: &self.services,
             index: &self.index,

@@ -109,7 +109,7 @@ fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
             .map_err(Problem::internal);
     }
     let folder = DayFolder { path: app.data_dir.join(days::FOLDER) };
-    let status = app.node.status()?;
+    let status = app.node.status_without_services()?;
     if status.nodes.iter().skip(1).any(|node| node.roles.contains(&Role::Traffic)) {
         return Err(Problem::unavailable(
             "ranking the traffic of several nodes takes ClickHouse; set `clickhouse` in [history]",

@@ -77,7 +77,7 @@ pub fn status(caller: &Caller, _: Nothing) -> Result<Status> {
 
 pub fn nodes(caller: &Caller, paging: Paging) -> Result<Listing<NodeStatus>> {
     caller.require(Permission::ReadNetwork)?;
-    Ok(paging.of(caller.app.node.status()?.nodes.iter().cloned()))
+    Ok(paging.of(caller.app.node.status_without_services()?.nodes.iter().cloned()))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -91,7 +91,8 @@ pub fn forget(caller: &Caller, OneNode { node }: OneNode) -> Result<Nothing> {
         protocol::CallError::Refused(refusal) => Problem::conflict(refusal.to_string()),
         other => Problem::of_call(other, caller.reader()),
     })?;
-    caller.app.node.fresh_status().map(|_| Nothing {})
+    caller.app.node.forget_status();
+    Ok(Nothing {})
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -224,7 +225,8 @@ fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Dr
             return Err(Problem::field("server", "name one of the service's servers, and no site"));
         }
         rule.service = Some(own.service);
-        if !drain && !node.fresh_status()?.drains.contains(&rule) {
+        node.forget_status();
+        if !drain && !node.status_without_services()?.drains.contains(&rule) {
             return Err(Problem::forbidden(
                 "that server has no drain of its own; only the provider can lift a wider one",
             ));
@@ -234,7 +236,7 @@ fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Dr
         return Err(Problem::field("server", "name a server or a site"));
     }
     let mut report = if drain { caller.ask(Drain(rule)) } else { caller.ask(Undrain(rule)) }?;
-    node.fresh_status()?;
+    node.forget_status();
     if caller.account.is_none() {
         report.warnings.append(&mut report.node_warnings);
     } else if !report.node_warnings.is_empty() {

@@ -249,7 +249,8 @@ fn within_quota(versions: &[Version], more: u64) -> Result<()> {
 
 fn switch(caller: &Caller, change: FolderChange) -> Result<Version> {
     let version = edges::change_all(caller, ChangeFolderEverywhere(change))?.result.version;
-    caller.app.node.fresh_status().map(|_| version)
+    caller.app.node.forget_status();
+    Ok(version)
 }
 
 #[derive(Deserialize, JsonSchema)]

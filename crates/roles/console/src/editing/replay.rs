@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use foldhash::HashSet;
 use plan::revision::{Entry, Kind, PackedEntry};
 use protocol::authority::Preview;
-use protocol::{Asked, Outline};
+use protocol::node::GetSelectedStatus;
+use protocol::{Asked, Outline, Selection};
 use steer::{Comparison, Destination, Sides, Spread, Tally};
 use wire::Rtype;
 
@@ -30,16 +32,22 @@ type Queries = BTreeMap<Asked, u64>;
 pub fn queries(caller: &Caller, outline: &Outline, steps: &[Step]) -> Result<(Queries, bool)> {
     let changed_services = steps.iter().filter(|step| step.kind == Kind::Service);
     let mut names: Vec<String> = changed_services.map(|step| step.name.clone()).collect();
-    if steps.iter().any(|step| !matches!(step.kind, Kind::Service | Kind::Origin)) {
-        let status = caller.app.node.status()?;
-        names.extend(status.services.iter().map(|service| service.service.clone()).filter(|name| caller.sees(name)));
+    let may_change_all = steps.iter().any(|step| !matches!(step.kind, Kind::Service | Kind::Origin));
+    let mut asked_for = names.clone();
+    if may_change_all {
+        let status = caller.app.node.ask(GetSelectedStatus(Selection::CountedSince(Arc::default())))?;
+        asked_for.extend(status.services.into_iter().map(|service| service.service).filter(|name| caller.sees(name)));
     }
-    let recorded = recorded_queries(caller, &names)?;
+    let recorded = recorded_queries(caller, &asked_for)?;
     if !recorded.is_empty() {
         return Ok((recorded, false));
     }
     let changed = steps.iter().flat_map(|step| &step.new);
     let declared = outline.declared.iter().map(|declared| &declared.entry);
+    if may_change_all {
+        let services = declared.clone().chain(&outline.revision.entries).filter(|entry| entry.kind == Kind::Service);
+        names.extend(services.filter(|it| caller.sees(&it.name)).take(MAX_SERVICES).map(|it| it.name.clone()));
+    }
     names.truncate(MAX_SERVICES);
     let tried: HashSet<&str> = names.iter().map(String::as_str).collect();
     let is_needed = |entry: &&PackedEntry| match entry.kind {

@@ -59,6 +59,7 @@ impl Jobs {
     pub fn start(app: &Arc<App>) -> io::Result<Self> {
         repeat(app, "history", |app| {
             let began = Instant::now();
+            app.node.forget_stale_status();
             // A large plan is sampled less often, so that this takes a small share of a core.
             (
                 app.jobs.recorder.lock().turn(app),

@@ -2,14 +2,15 @@
 //!
 //! The console that has the lease records these. Each node records its own counters, in `history::Shipping`.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use bus::Turn;
 use history::Pipeline;
 use history::records::{Batch, Event, EventFilter, Span};
-use protocol::{NodeState, Role, Status};
+use protocol::node::GetSelectedStatus;
+use protocol::{NodeState, Role, Selection, Status};
 
 use super::alerts::Alerts;
 use crate::App;
@@ -40,6 +41,8 @@ pub struct Recorder {
     events: Vec<Event>,
     alerts: Alerts,
     gauges_read: Seconds,
+    /// How often they have been read. Each round has the loads of another share of a large plan's servers.
+    gauge_rounds: u64,
     next_write: Option<Instant>,
     has_started: bool,
     has_finished: bool,
@@ -66,9 +69,12 @@ impl Recorder {
     }
 
     fn sample(&mut self, app: &App, node_state: Option<&'static str>) -> Result<()> {
-        let status = app.node.fresh_status()?;
-        let owners = app.owners()?;
         let time = clock::now();
+        let reads_gauges = (time - self.gauges_read).abs() >= GAUGES_EVERY && app.turn() == Turn::Mine;
+        let selection =
+            Selection::InTrouble { also: self.services_not_up(), round: reads_gauges.then_some(self.gauge_rounds) };
+        let status = app.node.ask(GetSelectedStatus(selection))?;
+        let owners = app.owners()?;
         let name = status.nodes.first().map_or("", |node| &node.name);
         let mut changes = Vec::new();
         if !self.has_started {
@@ -92,7 +98,8 @@ impl Recorder {
         }
 
         let mut samples = Vec::new();
-        if (time - self.gauges_read).abs() >= GAUGES_EVERY && app.turn() == Turn::Mine {
+        if reads_gauges {
+            self.gauge_rounds += 1;
             samples.extend(history::gauges(&status));
             self.gauges_read = time;
         }
@@ -102,6 +109,12 @@ impl Recorder {
         }
         self.events.clear();
         Ok(())
+    }
+
+    /// The status must list these even if they are well again, or that change would go unseen.
+    fn services_not_up(&self) -> BTreeSet<String> {
+        let of_services = self.states.keys().filter(|(kind, ..)| ["service", "server"].contains(kind));
+        of_services.map(|(_, service, _)| service.clone()).collect()
     }
 
     fn changes(&mut self, status: &Status, turn: Turn) -> Vec<Condition> {

@@ -57,7 +57,7 @@ pub fn detail(view: &mut View) -> Result<Page> {
 }
 
 fn has_log(view: &View) -> bool {
-    view.caller.app.node.status().is_ok_and(|status| status.edges.iter().any(|edge| edge.keeps_log))
+    view.caller.app.node.status_without_services().is_ok_and(|status| status.edges.iter().any(|edge| edge.keeps_log))
 }
 
 fn charts(view: &View, host: &str) -> Result<Markup> {
@@ -114,7 +114,7 @@ fn content(view: &View, host: &str) -> Result<Markup> {
     let events = view.call(delivery::live_events, &[("offset", ""), ("limit", "20")])?;
     let mut folders = view.call(published::versions, &[("offset", ""), ("limit", "1000")])?.items;
     folders.retain(|version| version.current);
-    let has_tls = view.caller.app.node.status()?.edges.iter().any(|edge| !edge.listen_tls.is_empty());
+    let has_tls = view.caller.app.node.status_without_services()?.edges.iter().any(|edge| !edge.listen_tls.is_empty());
     let scheme = if has_tls { "https" } else { "http" };
     let root = if host.is_empty() { String::new() } else { format!("{scheme}://{host}/") };
     let purge = view.forms.form("purge");

@@ -280,7 +280,7 @@ fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
     let forms = &view.forms;
     let form = view.forms.reviewed_form(ACTION);
     let Layout { settings, groups } = *fields::layout(kind);
-    let status = view.caller.app.node.status()?;
+    let status = view.caller.app.node.status_without_services()?;
     let is_new = !view.parts.contains_key("name");
     let sites: Vec<_> =
         [("", "none")].into_iter().chain(status.sites.iter().map(|site| (&*site.site, &*site.site))).collect();

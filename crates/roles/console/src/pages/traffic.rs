@@ -62,7 +62,7 @@ fn branch_link(view: &View, key: &str, name: &str) -> String {
 
 /// A choice among the nodes that have the role, if there are several.
 fn nodes(view: &View, role: Role) -> Result<Markup> {
-    let status = view.caller.app.node.status()?;
+    let status = view.caller.app.node.status_without_services()?;
     let mut all: Vec<_> =
         status.nodes.iter().filter(|node| node.roles.contains(&role) && node.state == NodeState::Live).collect();
     // A node at the console's own site comes first, since the cluster asks that one when no node is named.

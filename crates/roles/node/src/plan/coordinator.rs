@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
-use ::plan::revision::Revision;
+use ::plan::revision::{RelativeRevision, Revision};
 use bus::{Bus, SharedState};
 use net::Spawner;
-use protocol::node::{AbandonRollout, BeginTrial, CheckRevision, EndTrial, GetOwnStatus, RollOut, TrialOutcome};
-use protocol::{CallError, NodeReply, Refusal, RefusalKind};
+use protocol::node::{
+    AbandonRollout, BeginNextTrial, BeginTrial, CheckNextRevision, CheckRevision, EndTrial, GetOutline, GetOwnStatus,
+    NextRevision, RollOut, TrialOutcome,
+};
+use protocol::{Call, CallError, NodeReply, Refusal, RefusalKind, Selection};
 use rollout::{Action, Canary, CanaryHealth, Event, Failure, Rollout};
 
 use crate::Membership;
@@ -31,18 +34,22 @@ impl Coordinator {
         // A node that has only just joined must not be left out.
         self.membership.catch_up().await?;
         let mut rollout = Rollout::new(self.bus.node_name(), &self.bus.roster().members(), self.canary);
+        let next = self.as_next(&revision).await?;
         let mut action = rollout.start();
         loop {
             let event = match action {
-                Action::Compile { nodes } => self.compile(&nodes, &revision).await,
+                Action::Compile { nodes } => self.compile(&nodes, &revision, next.as_ref()).await,
                 Action::ReadHealth { canary, delay } => {
                     tokio::time::sleep(delay).await;
-                    let status = self.bus.call_at(&canary, GetOwnStatus::WHOLE).await;
+                    let ask = GetOwnStatus { whole: true, services: services_at_risk(next.as_ref()) };
+                    let status = self.bus.call_at(&canary, ask).await;
                     Event::HealthRead(status.map(|status| CanaryHealth::of(&status)))
                 }
                 Action::BeginTrials { nodes } => {
-                    let call = BeginTrial { coordinator: self.bus.node_name().into(), revision: revision.clone() };
-                    Event::TrialsBegun(self.bus.call_each(&nodes, call).await)
+                    let coordinator = self.bus.node_name().to_owned();
+                    let brief = next.clone().map(|next| BeginNextTrial { coordinator: coordinator.clone(), next });
+                    let whole = BeginTrial { coordinator, revision: revision.clone() };
+                    Event::TrialsBegun(self.call_briefly(&nodes, brief, whole).await)
                 }
                 Action::Finish(outcome) => return Ok(outcome),
                 Action::Refuse(Failure::OnlyNode(error)) => return Err(error),
@@ -59,9 +66,39 @@ impl Coordinator {
         }
     }
 
-    async fn compile(&self, nodes: &[String], revision: &Arc<Revision>) -> Event {
-        let replies =
-            self.bus.call_each(nodes, CheckRevision { revision: revision.clone(), queries: Vec::new() }).await;
+    /// Gives nothing if the revision is better sent whole, or goes to no other node.
+    async fn as_next(&self, revision: &Revision) -> Result<Option<NextRevision>, CallError> {
+        if !self.bus.can_have_peers() {
+            return Ok(None);
+        }
+        let committed = &self.bus.call(GetOutline).await?.revision;
+        let relative = RelativeRevision::of(revision, &committed.entries);
+        Ok(relative.map(|revision| NextRevision { base: committed.digest_of_entries().0, revision }))
+    }
+
+    /// Makes the `brief` call of each node, and the `whole` one of those that are behind or of an older release.
+    async fn call_briefly<B, W>(&self, nodes: &[String], brief: Option<B>, whole: W) -> Vec<NodeReply<W::Reply>>
+    where
+        B: Call<Reply = Option<W::Reply>>,
+        W: Call,
+    {
+        let Some(brief) = brief else { return self.bus.call_each(nodes, whole).await };
+        let mut replies = Vec::new();
+        let mut in_need = Vec::new();
+        for NodeReply { node, result } in self.bus.call_each(nodes, brief).await {
+            match result.transpose() {
+                None | Some(Err(CallError::OtherRelease(_))) => in_need.push(node),
+                Some(result) => replies.push(NodeReply { node, result }),
+            }
+        }
+        replies.extend(self.bus.call_each(&in_need, whole).await);
+        replies.sort_by_cached_key(|reply| nodes.iter().position(|node| *node == reply.node));
+        replies
+    }
+
+    async fn compile(&self, nodes: &[String], revision: &Arc<Revision>, next: Option<&NextRevision>) -> Event {
+        let whole = CheckRevision { revision: revision.clone(), queries: Vec::new() };
+        let replies = self.call_briefly(nodes, next.cloned().map(CheckNextRevision), whole).await;
         let faults_of = |reply: NodeReply<protocol::node::Checked>| NodeReply {
             node: reply.node,
             result: reply.result.map(|checked| checked.faults),
@@ -77,5 +114,13 @@ impl Coordinator {
                 tracing::warn!("at node {}, {}", input::printable(&reply.node), input::printable(&error.to_string()));
             }
         }
+    }
+}
+
+/// The services by whose health the canary is judged. In a large plan, a change of services alone is judged by those.
+fn services_at_risk(next: Option<&NextRevision>) -> Selection {
+    match next.and_then(|next| next.revision.differences.only_services()) {
+        Some(services) => Selection::Named { services, targets: Default::default() },
+        None => Selection::All,
     }
 }

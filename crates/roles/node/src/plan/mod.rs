@@ -14,14 +14,14 @@ use std::time::Instant;
 use ::plan::revision::{Fault, Revision};
 use bus::transport::Stream;
 use bus::{Bus, SharedState, Table};
-use committed::Committed;
+use committed::{Committed, Form};
 use input::printable;
 use net::Spawner;
 use parking_lot::Mutex;
 use protocol::history::SampleCounters;
 use protocol::node::{
-    BeginTrial, CatchUpOnPlan, CheckRevision, Checked, CommitRevision, DomainOwners, EndTrial, GetDomainOwners,
-    GetOutline, GetTimeSinceTrial, ShareDomainOwners, TrialOutcome,
+    BeginNextTrial, BeginTrial, CatchUpOnPlan, CheckNextRevision, CheckRevision, Checked, CommitRevision, DomainOwners,
+    EndTrial, GetDomainOwners, GetOutline, GetTimeSinceTrial, NextRevision, ShareDomainOwners, TrialOutcome,
 };
 use protocol::{CallError, Outline, Refusal, RefusalKind, Role, streams};
 use revision_file::Prepared;
@@ -143,6 +143,7 @@ impl<R: Roles> PlanOwner<R> {
         let bus = &self.bus;
         bus.serve(tasks, self, async |owner, GetOutline| Ok(owner.outline()));
         bus.serve(tasks, self, async |owner, call: CheckRevision| owner.roles.check(call).await);
+        bus.serve(tasks, self, Self::check_next);
         bus.serve(tasks, self, async |owner, GetTimeSinceTrial| Ok(owner.follower.lock().time_since_trial(now())));
         bus.serve(tasks, self, async |owner, GetDomainOwners| Ok(owner.table.get(OWNERS).unwrap_or_default()));
         bus.serve(tasks, self, Self::share_domain_owners);
@@ -152,6 +153,7 @@ impl<R: Roles> PlanOwner<R> {
     pub fn start_changing(self: &Arc<Self>, tasks: &Spawner, canary: Canary) {
         let bus = &self.bus;
         bus.serve(tasks, self, Self::begin_trial);
+        bus.serve(tasks, self, Self::begin_next_trial);
         bus.serve(tasks, self, Self::end_trial);
         bus.serve(tasks, self, Self::commit);
         bus.serve(tasks, self, async |owner, CatchUpOnPlan| owner.catch_up().await);
@@ -176,6 +178,25 @@ impl<R: Roles> PlanOwner<R> {
 
     fn outline(&self) -> Arc<Outline> {
         self.outline.lock().clone()
+    }
+
+    /// Gives nothing if the node has another committed revision than the one that this follows.
+    fn resolve(&self, NextRevision { base, revision }: NextRevision) -> Option<Arc<Revision>> {
+        let committed = &self.outline().revision;
+        (committed.digest_of_entries().0 == base).then(|| revision.resolve(&committed.entries).into())
+    }
+
+    async fn check_next(
+        self: Arc<Self>,
+        CheckNextRevision(next): CheckNextRevision,
+    ) -> Result<Option<Checked>, CallError> {
+        let Some(revision) = self.resolve(next) else { return Ok(None) };
+        self.roles.check(CheckRevision { revision, queries: Vec::new() }).await.map(Some)
+    }
+
+    async fn begin_next_trial(self: Arc<Self>, call: BeginNextTrial) -> Result<Option<TrialOutcome>, CallError> {
+        let Some(revision) = self.resolve(call.next) else { return Ok(None) };
+        self.begin_trial(BeginTrial { coordinator: call.coordinator, revision }).await.map(Some)
     }
 
     async fn begin_trial(self: Arc<Self>, call: BeginTrial) -> Result<TrialOutcome, CallError> {
@@ -208,11 +229,15 @@ impl<R: Roles> PlanOwner<R> {
     async fn commit(self: Arc<Self>, CommitRevision { revision }: CommitRevision) -> Result<(), CallError> {
         // Without the bus the node's own copy decides, and the second exchange reports the trouble.
         let _reached_or_not = self.table.exchange().await;
-        let committed = self.committed.get().and_then(|known| known.revision);
+        let known = self.committed.get();
+        let form = if self.membership.all_read_compact_revisions() { Form::Compact } else { Form::Plain };
+        // A node of an older release may have joined since the revision was written.
+        let is_readable = form == Form::Compact || known.as_ref().is_none_or(|known| known.form == Form::Plain);
+        let committed = known.and_then(|known| known.revision);
         let revision = Revision::clone(&revision).merged(committed.as_deref().cloned().unwrap_or_default());
         let is_news = committed.as_deref() != Some(&revision);
-        if is_news {
-            self.committed.set(revision.into());
+        if is_news || !is_readable {
+            self.committed.set(revision.into(), form);
             self.table.exchange().await?;
             // A node that cannot take the revision shows that in its own status, and tries again by itself.
             let others = self.bus.roster().nearest_first(|node| node.name != self.bus.node_name());

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use ::plan::revision::{Differences, PackedEntry, Revision};
+use ::plan::revision::{Differences, PackedEntry, RelativeRevision, Revision};
 use ::plan::tenure::Tenures;
 use input::{Place, Problems};
 use parking_lot::Mutex;
@@ -24,10 +24,6 @@ pub const TENURES: &str = "tenures.json";
 pub const FILES: [&str; 6] = [PLAN, "plan.json.new", CHANGES, "plan-changes.json.new", TENURES, "tenures.json.new"];
 /// The version of all three files.
 const VERSION: u32 = 1;
-/// A smaller revision is always written whole.
-const LARGE_BYTES: usize = 64 << 10;
-/// The differences may have this many times fewer bytes than the whole, and no more.
-const WHOLE_PER_CHANGES: usize = 16;
 
 /// The last large `plan.json` that this process has read or written in each data folder. Its entries are shared with
 /// the revision that is served, so it takes little memory of its own.
@@ -131,18 +127,14 @@ pub struct Prepared {
 
 pub fn prepare(data_dir: &Path, revision: &Revision) -> Result<Prepared, String> {
     let prepared = |file, whole| Prepared { data_dir: data_dir.into(), file, whole, tenures: revision.tenures.clone() };
-    let bytes: usize = revision.entries.iter().map(|entry| entry.bytes()).sum();
-    let is_large = bytes >= LARGE_BYTES;
-    if is_large
-        && let Some(whole) = known_whole(data_dir)
+    if let Some(whole) = known_whole(data_dir)
         && let Some(whole_id) = whole.id.clone()
-        && let Some(differences) = Differences::between(&whole.entries, &revision.entries)
-        && differences.bytes() <= bytes / WHOLE_PER_CHANGES
+        && let Some(RelativeRevision { number, differences, .. }) = RelativeRevision::of(revision, &whole.entries)
     {
-        let changes = Changes { number: revision.number, whole_id, differences };
+        let changes = Changes { number, whole_id, differences };
         return Ok(prepared(stored::stage(&data_dir.join(CHANGES), VERSION, &changes)?, None));
     }
-    let id = is_large.then(|| format!("{:032x}", fastrand::u128(..)));
+    let id = revision.is_large().then(|| format!("{:032x}", fastrand::u128(..)));
     let whole = Whole { number: revision.number, id, entries: revision.entries.clone() };
     Ok(prepared(stored::stage(&data_dir.join(PLAN), VERSION, &whole)?, Some(whole.into())))
 }
