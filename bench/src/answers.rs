@@ -24,7 +24,7 @@ a = { address = '192.0.2.1', weight = 50 }
 b = { address = '192.0.2.2', weight = 30 }
 c = { address = '192.0.2.3', weight = 20 }
 ";
-const GDNSD_WEIGHTED: &str =
+pub const GDNSD_WEIGHTED: &str =
     "plugins => { weighted => { www => { a => [192.0.2.1, 50], b => [192.0.2.2, 30], c => [192.0.2.3, 20] } } }\n";
 
 pub fn run() -> anyhow::Result<()> {

@@ -3,6 +3,7 @@
 mod answers;
 mod audiences;
 mod census;
+mod changes;
 mod checks;
 mod city;
 mod cluster;
@@ -34,13 +35,18 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 29] = [
+const BENCHMARKS: [(&str, Benchmark); 34] = [
     ("answers", answers::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
     ("city", reuse::city_load),
     ("beside", reuse::pushes),
+    ("changes", changes::cost::run),
+    ("updates", changes::rate::run),
+    ("updating", changes::answering::run),
+    ("restart", changes::restart::run),
+    ("neighbours", changes::neighbours::run),
     ("checks", checks::run),
     ("failover", failover::run),
     ("members", members::run),

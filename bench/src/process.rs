@@ -51,6 +51,25 @@ impl Process {
         Duration::from_millis(10 * self.family().iter().filter_map(ticks).sum::<u64>())
     }
 
+    /// As [`Self::total_cpu_time`] to the nanosecond, but without any children.
+    pub fn cpu_clock(&self) -> anyhow::Result<Duration> {
+        let pid = nix::unistd::Pid::from_raw(self.child.id() as i32);
+        Ok(nix::time::clock_getcpuclockid(pid)?.now()?.into())
+    }
+
+    /// All that it has given to `write`, whether for a file or for its log.
+    pub fn bytes_written(&self) -> u64 {
+        field(Path::new(&format!("/proc/{}/io", self.child.id())), "wchar:")
+    }
+
+    pub fn thread_count(&self) -> usize {
+        threads(self.child.id()).count()
+    }
+
+    pub fn log(&self) -> anyhow::Result<String> {
+        Ok(fs::read_to_string(&self.log)?)
+    }
+
     /// Resident mebibytes, with pages that the processes share counted once.
     pub fn memory(&self) -> f64 {
         self.family().iter().map(|pid| field(Path::new(&format!("/proc/{pid}/smaps_rollup")), "Pss:")).sum::<u64>()

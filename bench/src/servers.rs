@@ -13,7 +13,7 @@ use wire::{Name, client};
 use crate::echo;
 use crate::process::{CLIENT_CORE, Process, SERVER_CORE, pinned};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(600);
 pub const ZONE_HEAD: &str = "$TTL 300\n@ SOA ns hostmaster 1 7200 1800 1209600 300\n@ NS ns\nns A 127.0.0.1\n";
 
 #[derive(Clone, Copy, PartialEq)]

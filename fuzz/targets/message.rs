@@ -4,29 +4,29 @@
 use std::sync::{Arc, LazyLock};
 
 use dnssec::{Algorithm, Claim, Keyring, Signer};
-use transfer::{Changes, Grant, Incoming, Target, tsig};
+use transfer::{Differences, Grant, Incoming, Target, tsig};
 use wire::message::Message;
 use wire::{Header, Name, Query, Reply, Response, Rtype, Section};
-use zone::{Catalog, Record, RecordSet, Services};
+use zone::{Catalog, Record, RecordSet, Services, Zone};
 
 const APEX: &[u8] = b"\x01z\0";
 
-static RECORDS: LazyLock<Arc<[Record]>> = LazyLock::new(|| {
-    let mut records = vec![
+static ZONE: LazyLock<Arc<Zone>> = LazyLock::new(|| {
+    let records = [
         Record::new(APEX, Rtype::SOA, 9, &[0; 22]),
         Record::new(b"\x01*\x01w\x01z\0", Rtype::CNAME, 9, b"\x01a\x01d\x01z\0"),
         Record::new(b"\x01d\x01z\0", Rtype::DNAME, 9, APEX),
         Record::new(b"\x01n\x01z\0", Rtype::NS, 9, b"\x01n\x01z\0"),
     ];
-    records.sort();
-    records.into()
+    zone::assemble(&Name::from_wire(APEX), records).unwrap().into()
 });
 
 static CATALOG: LazyLock<Catalog> = LazyLock::new(|| {
     let apex = Name::from_wire(APEX);
     let signer = Signer::new(0, &apex, &Keyring::new(Algorithm::Ed25519, 0).unwrap(), 0, 9).unwrap();
-    let signed = zone::signing::sign(RECORDS.to_vec(), &signer, [&[], &[]]);
-    Catalog::new(vec![zone::assemble(&apex, &signed, &[], Some(signer.into())).unwrap().into()])
+    let signing =
+        zone::signing::Signing { signer: &signer.into(), service_at: &|_| None, has_secondaries: false, earlier: None };
+    Catalog::new(vec![zone::signing::sign(&ZONE, &signing).unwrap().into()])
 });
 
 struct NoServices;
@@ -63,14 +63,19 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             .map_err(|it| it.finish(&mut vec![0; 12]))
             .is_err()
     );
-    let mut incoming = Incoming::new(apex.clone(), Some(RECORDS.clone()), true, 1 << 20);
-    if let Ok(transfer::Received::Zone { records, .. }) = incoming.take(bytes).and_then(|()| incoming.finish()) {
-        let _ = zone::assemble(&apex, &records, &[], None);
+    let mut incoming = Incoming::new(apex.clone(), Some(ZONE.clone()), true, 1 << 20);
+    if let Ok(transfer::Received::Changes { change, .. }) = incoming.take(bytes).and_then(|()| incoming.finish()) {
+        let _ = change.applied_to(&ZONE);
     }
-    let changes = &Changes::default();
+    let differences = &Differences::default();
     let grants = &[&Grant { key: apex.clone(), names: Vec::new(), types: Vec::new() }];
-    let target = Target { zone: &apex, file: &RECORDS, serial: 0, changes, grants, made_at: &|_| Vec::new() };
-    if let Ok(Ok(changes)) = Message::parse(bytes).map(|message| transfer::update(&message, &target)) {
-        let _ = zone::assemble(&apex, &changes.apply(&RECORDS), &[], None);
+    let target = Target { file: &ZONE, serial: 0, differences, grants, made_at: &|_| Vec::new() };
+    if let Ok(Ok(change)) = Message::parse(bytes).map(|message| transfer::update(&message, &target)) {
+        let _ = differences.effect_of(&change, &ZONE);
+        let _ = change.applied_to(&ZONE);
+    }
+    // The same bytes as a patch of a stored edition, which may be damaged in any way.
+    if let Some(patched) = zone::image::patched(ZONE.share(), bytes) {
+        patched.packed().by_name().for_each(drop);
     }
 });

@@ -18,7 +18,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         is_signed_here: false,
     };
     let files = MemoryFiles::default().with(path, [b"@ 9 SOA . . 1 1 1 1 1\n", bytes].concat());
-    if let Some(records) = zone::load(&source, &files, &mut Problems::default()).map(|zone| zone.to_records()) {
-        assert!(zone::assemble(origin, &records, &[], None).unwrap().to_records() == records);
+    if let Some(loaded) = zone::load(&source, &files, &mut Problems::default()) {
+        let again = zone::assemble(origin, loaded.zone.by_name().flatten()).unwrap();
+        assert!(again.by_name().eq(loaded.zone.by_name()));
     }
 });

@@ -112,6 +112,10 @@ async fn start_roles(path: &Path, mut config: Config, mut sockets: Bound, start:
     let data_dir = &settings.data_dir;
     let addresses = sockets.addresses();
     let demo = if let Start::Demo(part) = &start { Some(part.clone()) } else { None };
+    let predecessor = match start {
+        Start::Resuming(_) => authority::Predecessor::StillAnswers,
+        _ => authority::Predecessor::None,
+    };
     let handed_over_health = if let Start::Resuming(health) = start { health } else { Vec::new() };
 
     // First all that is stored is opened, so that a fault there stops the start before anything is served.
@@ -154,7 +158,7 @@ async fn start_roles(path: &Path, mut config: Config, mut sockets: Bound, start:
     })?;
     node.take_commands(commands);
     if let Some((authority, unopened)) = starting_roles.authority.as_mut().zip(unopened) {
-        authority.open(unopened).await?;
+        authority.open(unopened, predecessor).await?;
     }
     drop(starting_roles);
 

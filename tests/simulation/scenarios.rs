@@ -83,6 +83,41 @@ fn updates_on_both_sides_of_a_lost_store_are_all_kept_under_one_serial() {
 }
 
 #[test]
+fn forks_of_any_lengths_are_joined_although_their_batches_have_gone_round_the_slots() {
+    for (seed, (at_fra, at_nyc)) in (0..).zip([(1, 12), (12, 1), (5, 5), (20, 11)]) {
+        simulate(seed, async |cluster: &mut Cluster| {
+            cluster.start_all().await;
+            assert!(cluster.update("fra", "common", Some(9)).await);
+            cluster.crash("nyc").await;
+            cluster.crash("sin").await;
+            for number in 0..at_fra {
+                assert!(cluster.update("fra", &format!("fra{number}"), Some(1)).await);
+            }
+            cluster.crash("fra").await;
+            cluster.network.lose_store();
+            cluster.start("nyc").await;
+            for number in 0..at_nyc {
+                assert!(cluster.update("nyc", &format!("nyc{number}"), Some(2)).await);
+            }
+            cluster.start_all().await;
+            wait_seconds(5).await;
+            for number in 0..10 {
+                assert!(cluster.update(SERVERS[number % 3], &format!("later{number}"), Some(3)).await);
+            }
+            for node in SERVERS {
+                for (prefix, count, value) in [("fra", at_fra, 1), ("nyc", at_nyc, 2), ("later", 10, 3)] {
+                    assert!(
+                        (0..count).all(|number| cluster.look_up(node, &format!("{prefix}{number}")) == [value]),
+                        "{prefix} at {node}"
+                    );
+                }
+            }
+            cluster.assert_healthy().await;
+        });
+    }
+}
+
+#[test]
 fn an_update_is_at_every_authority_once_it_is_acknowledged_and_is_refused_without_the_bus() {
     for_several_seeds(async |cluster| {
         cluster.start_all().await;

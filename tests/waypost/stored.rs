@@ -58,3 +58,19 @@ fn a_certificate_and_a_live_event_of_version_1_are_served() {
     assert!(fetch("hd.m3u8").contains("\n1.ts") && fetch("1.ts") == "segment");
     assert_eq!(folder.json("status")["edges"][0]["certificates"][0]["expires"], "2122-01-18T02:14:53Z");
 }
+
+#[test]
+fn the_zones_of_version_1_take_further_changes_and_keep_them() {
+    let (folder, node) = open("1-alone");
+    let migrated_serial = serial(node.dns);
+    assert_eq!(crate::zones::world::update(node.dns, "add later TXT new"), "NOERROR");
+    drop(node);
+    let node = folder.serve();
+    assert_eq!(
+        ["added", "later"].map(|owner| validated(node.dns, owner, Rtype::TXT)),
+        ["NOERROR \"kept\"", "NOERROR \"new\""]
+    );
+    assert_eq!(serial(node.dns), migrated_serial + 1);
+    // The first release must not take the document for all that there is.
+    assert!(folder.read("data/zones/example.test/updates.json").contains("\"version\": 2"));
+}

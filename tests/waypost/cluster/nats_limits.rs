@@ -56,26 +56,28 @@ fn updatable(nats: &Server, name: &str) -> Member {
 
 #[test]
 #[ignore = "needs nats-server"]
-fn a_max_payload_that_is_raised_is_used_and_one_that_is_lowered_loses_nothing() {
-    let mut nats = Server::nats();
+fn updates_outgrow_one_message_and_a_max_payload_that_is_raised_is_used_and_one_that_is_lowered_loses_nothing() {
+    let mut nats = Server::nats_with(Folder::with(""), &format!("{JETSTREAM}max_payload: 32KB\n"));
     let mut first = updatable(&nats, "fra-dns");
     first.await_calm(1);
     let mut rng = fastrand::Rng::with_seed(1);
-    let mut add_many = |round: usize| {
+    let mut add_many = |round: usize, count: usize| {
         let changes: Vec<_> =
-            (0..200).map(|n| format!("add n{round}-{n} TXT {}", random_text(&mut rng, 250))).collect();
+            (0..count).map(|n| format!("add n{round}-{n} TXT {}", random_text(&mut rng, 250))).collect();
         update(first.dns(), &changes.join("; "))
     };
-    let refused_round = (0..40).find(|round| add_many(*round) != "NOERROR").unwrap();
-    assert!(refused_round > 10);
+    // Together these are more than 1 MB, however they are compressed. Only one update has to fit one message.
+    assert!((0..70).all(|round| add_many(round, 80) == "NOERROR"));
+    assert_eq!(add_many(70, 200), "SERVFAIL");
 
     // A server that reloads tells its clients nothing.
     set_max_payload(&nats, "4MB");
     nats.process.as_ref().unwrap().signal(Signal::SIGHUP);
-    wait_until("the update is taken", || add_many(refused_round) == "NOERROR");
+    wait_until("the update is taken", || add_many(70, 200) == "NOERROR");
     first.process().expect("raise its max_payload");
-    let last_name = format!("n{refused_round}-199");
-    let has_it = |node: &Member| answer(node.dns(), &last_name, Rtype::TXT).starts_with("NOERROR \"");
+    let has_it = |node: &Member| {
+        ["n0-0", "n70-199"].iter().all(|owner| answer(node.dns(), owner, Rtype::TXT).starts_with("NOERROR \""))
+    };
     let second = updatable(&nats, "nyc-dns");
     wait_until("another node has it", || has_it(&second));
     drop(second);

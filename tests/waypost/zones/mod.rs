@@ -3,6 +3,7 @@
 mod alias;
 mod clock;
 mod exports;
+mod journals;
 mod left_out;
 mod permissions;
 mod secondaries;

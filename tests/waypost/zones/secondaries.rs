@@ -127,7 +127,7 @@ fn services_and_signatures_lie_over_a_hidden_primary_until_its_copy_expires() {
 
     primary.write("example.zone", zone_file(300, 10, "").replace("1h 1h 1w", "1 1 3"));
     first = primary.serve();
-    node.process.expect_since_start("received all of serial 10");
+    node.process.expect_since_start("received the changes to serial 10");
     drop(first);
     node.process.expect("its copy has expired");
     wait_until("it is withheld", || answer(public, "www", Rtype::A) == "SERVFAIL");

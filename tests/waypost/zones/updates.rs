@@ -92,13 +92,23 @@ fn an_update_outlasts_a_crash_and_edits_of_the_file_and_one_that_is_undone_leave
     assert_eq!(["a", "b", "c"].map(|owner| validated(node.dns, owner, Rtype::TXT)), [both, "NXDOMAIN", both]);
     assert!(serial(node.dns) > before);
     assert_eq!(update(node.dns, "delete a TXT added; delete c TXT; add d TXT x; delete d ANY"), "NOERROR");
-    let stored: serde_json::Value = serde_json::from_str(&folder.read("data/zones/example.test/updates.json")).unwrap();
-    assert_eq!(
-        (stored["added"].as_array().unwrap().len(), &stored["removed"][0]["name"]),
-        (0, &"b.example.test".into())
-    );
+    drop(node);
+    folder.write("example.zone", zone_file(300, 1, "b TXT file\n"));
+    let node = folder.serve();
+    assert_eq!(["a", "b", "c", "d"].map(|owner| validated(node.dns, owner, Rtype::TXT)), ["NXDOMAIN"; 4]);
 
     // One that cannot be stored is not acknowledged, and not served.
-    std::fs::create_dir(folder.0.path().join("data/zones/example.test/updates.json.new")).unwrap();
-    assert_eq!([update(node.dns, "add e TXT x"), answer(node.dns, "e", Rtype::TXT)], ["SERVFAIL", "NXDOMAIN"]);
+    let journal = folder.0.path().join("data/zones/example.test/updates.journal");
+    std::fs::remove_file(&journal).and_then(|()| std::fs::create_dir(journal.with_added_extension("new"))).unwrap();
+    for _ in 0..2 {
+        assert_eq!([update(node.dns, "add e TXT x"), answer(node.dns, "e", Rtype::TXT)], ["SERVFAIL", "NXDOMAIN"]);
+    }
+    std::fs::remove_dir(journal.with_added_extension("new")).unwrap();
+    assert_eq!(update(node.dns, "add f TXT x"), "NOERROR");
+    drop(node);
+    let node = folder.serve();
+    assert_eq!(
+        ["b", "e", "f"].map(|owner| answer(node.dns, owner, Rtype::TXT)),
+        ["NXDOMAIN", "NXDOMAIN", "NOERROR \"x\""]
+    );
 }

@@ -90,22 +90,40 @@ impl Signer {
         self.keys.iter().rfind(|key| key.role == Role::Ksk && key.stage != Stage::Published)
     }
 
-    /// The data of the RRSIG records for a set. Every key-signing key signs the keys, and the CDS and CDNSKEY records,
-    /// which must validate by whichever DS the parent has (RFC 7344, section 4.1).
+    /// When its signatures start.
+    pub fn inception(&self) -> u32 {
+        self.made.wrapping_sub(BACKDATING)
+    }
+
+    /// The data of the zone's DNSKEY records, sorted.
+    pub fn public_keys(&self) -> Vec<&[u8]> {
+        let mut keys: Vec<&[u8]> = self.keys.iter().map(|key| &key.public[..]).collect();
+        keys.sort_unstable();
+        keys
+    }
+
+    /// The keys that sign anything: every key-signing key, and the active zone-signing key.
+    pub fn signing_keys(&self) -> impl Iterator<Item = &Pair> {
+        self.keys.iter().filter(|key| key.role == Role::Ksk || key.stage == Stage::Active)
+    }
+
+    /// The keys that sign one set. Every key-signing key signs the keys, and the CDS and CDNSKEY records, which must
+    /// validate by whichever DS the parent has (RFC 7344, section 4.1).
+    pub fn keys_for(&self, owner: &[u8], rtype: Rtype) -> impl Iterator<Item = &Pair> + use<'_> {
+        let is_of_keys = matches!(rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY) && owner == self.zone.wire();
+        self.signing_keys().filter(move |key| (key.role == Role::Ksk) == is_of_keys)
+    }
+
+    /// The data of the RRSIG records for a set.
     pub fn sign(&self, set: &Set) -> Vec<Vec<u8>> {
-        let is_of_keys = matches!(set.rtype, Rtype::DNSKEY | Rtype::CDS | Rtype::CDNSKEY) && set.owner == self.zone;
-        let signs = |key: &&Pair| match key.role {
-            Role::Ksk => is_of_keys,
-            Role::Zsk => !is_of_keys && key.stage == Stage::Active,
-        };
-        self.keys.iter().filter(signs).filter_map(|key| self.sign_with(key, set)).collect()
+        self.keys_for(set.owner.wire(), set.rtype).filter_map(|key| self.sign_with(key, set)).collect()
     }
 
     fn sign_with(&self, key: &Pair, set: &Set) -> Option<Vec<u8>> {
         let labels = name::labels(set.owner.wire()) - usize::from(set.owner.wire().starts_with(b"\x01*"));
         // The type covered, the algorithm, the labels, the original TTL, the expiration, the inception, the tag, the signer.
         let mut data = [&set.rtype.0.to_be_bytes()[..], &[key.public[3], labels as u8]].concat();
-        data.extend([set.ttl, self.expires, self.made.wrapping_sub(BACKDATING)].map(u32::to_be_bytes).as_flattened());
+        data.extend([set.ttl, self.expires, self.inception()].map(u32::to_be_bytes).as_flattened());
         data.extend(key.tag.to_be_bytes());
         data.extend(self.zone.wire());
         let message = signed_bytes(set, &Signature::parse(&data)?);

@@ -114,12 +114,12 @@ impl Problems {
     }
 
     /// An empty list that counts on from these errors, so that a reader which fills it still stops at a flood.
-    pub(crate) fn continuation(&self) -> Self {
+    pub fn continuation(&self) -> Self {
         Self { errors: self.errors, ..Self::default() }
     }
 
     /// Leaves what a [continuation](Self::continuation) of `earlier` has found itself.
-    pub(crate) fn without_errors_of(self, earlier: &Self) -> Self {
+    pub fn without_errors_of(self, earlier: &Self) -> Self {
         Self { errors: self.errors - earlier.errors, ..self }
     }
 

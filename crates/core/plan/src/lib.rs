@@ -21,6 +21,7 @@ pub mod settings;
 mod sites;
 pub mod tenure;
 mod tsig;
+mod zone_files;
 mod zones;
 
 use std::collections::HashMap;
@@ -119,7 +120,7 @@ pub fn compile(root: &mut Table, files: &dyn Files, methods: &[&str], problems: 
     compile_for_node(root, files, methods, &|_| None, &Tenures::default(), problems)
 }
 
-/// The serial that a node last served for a zone, if it has a record of one.
+/// A serial that a node has not passed for a zone, if it has a record of having served that.
 pub type ServedSerial<'a> = &'a dyn Fn(&wire::Name) -> Option<u32>;
 
 /// As [`compile`], for a node that may have served the zones before. A zone whose serial ran ahead of its file's is

@@ -42,17 +42,6 @@ pub struct Maintenance {
 }
 
 impl MaintainedZone {
-    /// The types that a service or the alias makes at a name.
-    pub fn made_at(&self, name: &Name) -> Vec<Rtype> {
-        let is_aliased = self.maintenance.alias.is_some() && name == self.zone.origin();
-        let services = self.services.iter().filter(|service| service.name == *name);
-        let mut types: Vec<Rtype> = services.flat_map(|service| service.types.iter().copied()).collect();
-        if is_aliased {
-            types.extend([Rtype::A, Rtype::AAAA]);
-        }
-        types
-    }
-
     /// Whether it has anything beside the records of its file or its primary.
     pub fn adds_records(&self) -> bool {
         let Maintenance { signing, grants, alias, .. } = &self.maintenance;

@@ -5,13 +5,14 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use input::{Diagnosis, Files, Hint, MemoryFiles, Place, ProblemKind, Problems, Severity, Table};
+use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table};
 use steer::Lane;
 use wire::{Name, name};
 use zone::records::is_later;
 use zone::{Gives, Overlay, Source, Zone};
 
 use crate::services::{ServiceDraft, ViaParts};
+use crate::zone_files::{self, Text};
 use crate::{MaintainedZone, Maintenance, ServedSerial, names};
 
 const MAX_ZONES: usize = 1_000_000;
@@ -67,7 +68,7 @@ pub fn read(
     let overlays = overlays(&origins, &positions, services, all_known, problems);
     let mut zones = Zones::default();
     for ((origin, table), services) in tables.into_iter().zip(overlays) {
-        zones.add(&origin, table, services, served_serial(&origin), files, problems);
+        zones.add(&origin, table, services, served_serial, files, problems);
     }
     zones
 }
@@ -180,7 +181,7 @@ impl Zones {
         origin: &Name,
         mut table: Table,
         services: Vec<Overlay>,
-        served_serial: Option<u32>,
+        served_serial: ServedSerial<'_>,
         files: &dyn Files,
         problems: &mut Problems,
     ) -> Option<()> {
@@ -221,11 +222,12 @@ impl Zones {
         let source = Source { origin, path, named_at: &place, services: &services, forward, is_signed_here };
         let zone = match &file {
             Some(file) => {
-                zone::load(&Source { path: &file.path(problems)?, named_at: &file.place, ..source }, files, problems)
+                let source = Source { path: &file.path(problems)?, named_at: &file.place, ..source };
+                zone_files::load(&source, Text::InFile, files, problems)
             }
             None => {
                 let stand_in = if forward.is_some() { FORWARDING_STAND_IN } else { SECONDARY_STAND_IN };
-                zone::load(&source, &MemoryFiles::default().with(path, stand_in), problems)
+                zone_files::load(&source, Text::StandIn(stand_in), files, problems)
             }
         }?;
         if zone.signed_span().is_some()
@@ -235,8 +237,8 @@ impl Zones {
             let why = "is signed elsewhere, so what `alias` or `update` adds would not validate; set `sign = true`";
             problems.error(&place, format!("zone `{origin}` {why}"));
         }
-        let is_behind_served = file.is_some() && served_serial.is_some_and(|served| !is_later(zone.serial(), served));
-        if !maintenance.is_needed() && !is_behind_served {
+        let is_behind_served = || served_serial(origin).is_some_and(|served| !is_later(zone.serial(), served));
+        if !(maintenance.is_needed() || file.is_some() && is_behind_served()) {
             self.all.push(Arc::new(zone));
             return Some(());
         }

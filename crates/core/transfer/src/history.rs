@@ -1,73 +1,113 @@
-//! A zone as secondaries are given it, and the steps that led there.
+//! The steps that led to a zone, as IXFR sends them.
 
-use std::cmp::Ordering;
 use std::sync::Arc;
 
-use wire::Rtype;
-use zone::Record;
-use zone::records::{self, Timers};
+use wire::{Name, Rtype};
+use zone::records::Timers;
+use zone::{PersistentMap, Record, Zone};
 
-const MAX_STEPS: usize = 100;
-/// Steps are kept while they hold no more than the zone itself, or than this. Past that the whole zone is less to send.
-const MIN_RECORDS_KEPT: usize = 1000;
+const MAX_STEPS: usize = 100_000;
+/// Steps are kept while they are no larger than the zone itself, within these bounds. Past that the zone is less to send.
+const MIN_BYTES_KEPT: usize = 256 << 10;
+const MAX_BYTES_KEPT: usize = 32 << 20;
 
+/// The difference between two serials: the old SOA, what went, the new SOA, and what came.
+#[derive(Clone)]
+pub struct Step {
+    from_serial: u32,
+    /// The [encoded](Record::encode) records.
+    bytes: Arc<[u8]>,
+}
+
+impl Step {
+    /// The two editions must differ at no other names than `changed`.
+    pub fn between(before: &Zone, after: &Zone, changed: &[Name]) -> Self {
+        let mut removed = Vec::new();
+        let mut added = Vec::new();
+        for name in changed {
+            let sorted_records = |zone: &Zone| {
+                let mut records = zone.transferred_at(name.wire());
+                records.retain(|record| record.rtype != Rtype::SOA);
+                records.sort();
+                records
+            };
+            let old = sorted_records(before);
+            let new = sorted_records(after);
+            removed.extend(old.iter().filter(|record| new.binary_search(record).is_err()).cloned());
+            added.extend(new.iter().filter(|record| old.binary_search(record).is_err()).cloned());
+        }
+        removed.sort();
+        added.sort();
+        let mut bytes = Vec::new();
+        for record in [before.soa()].iter().chain(&removed).chain([&after.soa()]).chain(&added) {
+            record.encode(&mut bytes);
+        }
+        Self { from_serial: before.serial(), bytes: bytes.into() }
+    }
+
+    /// Reads a step's [bytes](Self::bytes) back, unless they do not start with an SOA record.
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let soa = Record::decode(&mut &*bytes).filter(|record| record.rtype == Rtype::SOA)?;
+        Some(Self { from_serial: Timers::of(&soa.data).serial, bytes: bytes.into() })
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(crate) fn into_records(self) -> impl Iterator<Item = Record> {
+        let mut at = 0;
+        std::iter::from_fn(move || {
+            let mut rest = &self.bytes[at..];
+            let record = Record::decode(&mut rest)?;
+            at = self.bytes.len() - rest.len();
+            Some(record)
+        })
+    }
+}
+
+/// A zone's latest steps. It is cheap to clone.
+#[derive(Clone, Default)]
 pub struct History {
-    pub soa: Record,
-    /// The whole zone, [tidy](records::tidy), with its SOA record.
-    pub records: Arc<[Record]>,
-    /// The oldest first. Each is as IXFR sends it: the old SOA, what went, the new SOA, what came.
-    steps: Vec<Arc<[Record]>>,
+    /// Numbered from the oldest.
+    steps: PersistentMap<u64, Step>,
+    next_number: u64,
+    bytes: usize,
 }
 
 impl History {
-    /// The history of a zone that now has `records`. It continues `before` if the serial has advanced. Gives nothing
-    /// for records without an SOA.
-    pub fn new(records: Arc<[Record]>, before: Option<&Self>) -> Option<Self> {
-        let mut history = Self { soa: records::soa(&records)?.clone(), records, steps: Vec::new() };
-        let Some(before) = before.filter(|before| records::is_later(history.serial(), before.serial())) else {
-            return Some(history);
-        };
-        let newest_first = before.steps.iter().cloned().chain([step(before, &history)]).rev().take(MAX_STEPS);
-        let mut room = history.records.len().max(MIN_RECORDS_KEPT);
-        for step in newest_first {
-            let Some(left) = room.checked_sub(step.len()) else { break };
-            room = left;
-            history.steps.push(step);
+    /// Adds the step that has led to `zone`, and forgets the oldest if there is no room for them.
+    pub fn push(&mut self, step: Step, zone: &Zone) {
+        self.bytes += step.bytes.len();
+        self.steps.insert_cow(self.next_number, step);
+        self.next_number += 1;
+        let room = zone.tally().extent.bytes.clamp(MIN_BYTES_KEPT, MAX_BYTES_KEPT);
+        while self.bytes > room || self.steps.len() > MAX_STEPS {
+            let oldest = self.next_number - self.steps.len() as u64;
+            let Some(forgotten) = self.steps.remove_cow(&oldest) else { break };
+            self.bytes -= forgotten.bytes.len();
         }
-        history.steps.reverse();
-        Some(history)
     }
 
-    pub fn serial(&self) -> u32 {
-        Timers::of(&self.soa.data).serial
+    pub fn is_empty(&self) -> bool {
+        self.steps.len() == 0
     }
 
-    pub(crate) fn steps_since(&self, serial: u32) -> Option<&[Arc<[Record]>]> {
-        let first = self.steps.iter().position(|step| Timers::of(&step[0].data).serial == serial)?;
-        Some(&self.steps[first..])
+    /// The oldest first.
+    pub fn steps(&self) -> impl DoubleEndedIterator<Item = &Step> {
+        self.steps.into_iter().map(|(_, step)| step)
+    }
+
+    pub(crate) fn steps_since(&self, serial: u32) -> Option<Vec<Step>> {
+        let count = 1 + self.steps().rev().position(|step| step.from_serial == serial)?;
+        let mut steps: Vec<Step> = self.steps().rev().take(count).cloned().collect();
+        steps.reverse();
+        Some(steps)
     }
 }
 
-/// The difference between two editions, found in one pass over their sorted records.
-fn step(before: &History, after: &History) -> Arc<[Record]> {
-    let mut old = before.records.iter().filter(|record| record.rtype != Rtype::SOA).peekable();
-    let mut new = after.records.iter().filter(|record| record.rtype != Rtype::SOA).peekable();
-    let mut removed = vec![before.soa.clone()];
-    let mut added = vec![after.soa.clone()];
-    loop {
-        let order = match (old.peek(), new.peek()) {
-            (Some(old), Some(new)) => old.cmp(new),
-            (Some(_), None) => Ordering::Less,
-            (None, Some(_)) => Ordering::Greater,
-            (None, None) => return removed.into_iter().chain(added).collect(),
-        };
-        match order {
-            Ordering::Less => removed.extend(old.next().cloned()),
-            Ordering::Greater => added.extend(new.next().cloned()),
-            Ordering::Equal => {
-                old.next();
-                new.next();
-            }
-        }
-    }
+/// What secondaries can be sent.
+pub struct Transferable {
+    pub zone: Arc<Zone>,
+    pub history: History,
 }

@@ -5,27 +5,32 @@ use std::sync::Arc;
 
 use wire::message::Message;
 use wire::{CLASS_IN, Name, Rcode, Rtype, name};
-use zone::Record;
-use zone::records::{self, Timers, is_later};
+use zone::records::{Timers, is_later};
+use zone::{Assembler, Change, Record, Zone};
 
-/// What a record takes in memory beside its owner and data, which counts towards the limit.
+/// What a record counts towards the limit, beside its owner and data.
 const RECORD_BYTES: u64 = 80;
+/// Each step's record is compared with all others of its name. Past this many, the whole zone is asked for.
+const MAX_RECORDS_AT_NAME: usize = 10_000;
 
 pub struct Incoming {
     zone: Name,
     /// Our copy, if there is one.
-    old: Option<Arc<[Record]>>,
+    old: Option<Arc<Zone>>,
     asked_for_ixfr: bool,
     max_bytes: u64,
     bytes: u64,
+    records: usize,
     /// The SOA record that opened the transfer, which has the primary's serial.
     newest: Option<Record>,
     part: Part,
-    /// The records in the order in which they came. An AXFR has only additions.
-    changes: Vec<Change>,
+    /// The records of a whole zone.
+    whole: Assembler,
+    /// The records of an IXFR's steps, in the order in which they came.
+    steps: Vec<StepRecord>,
 }
 
-struct Change {
+struct StepRecord {
     record: Record,
     is_added: bool,
 }
@@ -48,8 +53,12 @@ enum Part {
 pub enum Received {
     /// Our copy is no older than the primary's, which has this serial.
     NothingNew(u32),
-    /// The new zone, [tidy](records::tidy). `is_whole` says that the primary sent all of it, and not the differences.
-    Zone { records: Vec<Record>, is_whole: bool },
+    Whole(Box<Zone>),
+    /// What all the steps together make of our copy, and of its SOA record.
+    Changes {
+        change: Change,
+        serial: u32,
+    },
 }
 
 fn serial(soa: &Record) -> u32 {
@@ -61,12 +70,29 @@ fn size(record: &Record) -> u64 {
 }
 
 impl Incoming {
-    pub fn new(zone: Name, old: Option<Arc<[Record]>>, asked_for_ixfr: bool, max_bytes: u64) -> Self {
-        Self { zone, old, asked_for_ixfr, max_bytes, bytes: 0, newest: None, part: Part::Start, changes: Vec::new() }
+    pub fn new(zone: Name, old: Option<Arc<Zone>>, asked_for_ixfr: bool, max_bytes: u64) -> Self {
+        let whole = Assembler::new(&zone);
+        Self {
+            zone,
+            old,
+            asked_for_ixfr,
+            max_bytes,
+            bytes: 0,
+            records: 0,
+            newest: None,
+            part: Part::Start,
+            whole,
+            steps: Vec::new(),
+        }
     }
 
     fn our_serial(&self) -> Option<u32> {
-        records::soa(self.old.as_ref()?).map(serial)
+        self.old.as_ref().map(|old| old.serial())
+    }
+
+    /// How many records have come so far.
+    pub fn records(&self) -> usize {
+        self.records
     }
 
     pub fn is_done(&self) -> bool {
@@ -89,6 +115,7 @@ impl Incoming {
             };
             let record =
                 record.ok_or_else(|| format!("its {} record of `{}` is malformed", entry.rtype, entry.owner))?;
+            self.records += 1;
             self.bytes += size(&record);
             self.check_size(self.bytes)?;
             self.add(record)?;
@@ -124,47 +151,69 @@ impl Incoming {
             (Part::Removals, Some(soa)) => Part::Additions(soa),
             (_, Some(_)) => return Err("the transfer's serials do not follow each other".into()),
             (part, None) => {
+                let part = if part == Part::Start { Part::Whole } else { part };
                 // Some primaries send glue from outside the zone.
                 if name::is_within(&record.owner, self.zone.wire()) {
-                    self.changes.push(Change { record, is_added: part != Part::Removals });
+                    match part {
+                        Part::Whole => self.whole.add(&record)?,
+                        _ => self.steps.push(StepRecord { record, is_added: part != Part::Removals }),
+                    }
                 }
-                if part == Part::Start { Part::Whole } else { part }
+                part
             }
         };
         Ok(())
     }
 
     pub fn finish(mut self) -> Result<Received, String> {
-        let (mut records, is_whole) = match self.part {
-            Part::NothingNew(serial) => return Ok(Received::NothingNew(serial)),
-            Part::Done { is_whole: true } => (self.changes.drain(..).map(|change| change.record).collect(), true),
-            Part::Done { is_whole: false } => (self.apply_steps()?, false),
-            _ => return Err("the transfer broke off".into()),
-        };
-        self.check_size(records.iter().map(size).sum())?;
-        records.extend(self.newest);
-        records::tidy(&mut records);
-        Ok(Received::Zone { records, is_whole })
+        match (self.part, self.newest.take(), &self.old) {
+            (Part::NothingNew(serial), ..) => Ok(Received::NothingNew(serial)),
+            (Part::Done { is_whole: true }, Some(soa), _) => {
+                self.whole.add(&soa)?;
+                let zone =
+                    self.whole.finish().map_err(|why| format!("its serial {} is refused: {why}", serial(&soa)))?;
+                Ok(Received::Whole(zone.into()))
+            }
+            (Part::Done { is_whole: false }, Some(soa), Some(old)) => {
+                let mut change = self.sum_of_steps(old)?;
+                let at_apex = change.at(self.zone.wire());
+                at_apex.cleared.push(Rtype::SOA);
+                at_apex.added.push(soa.clone());
+                Ok(Received::Changes { change, serial: serial(&soa) })
+            }
+            _ => Err("the transfer broke off".into()),
+        }
     }
 
-    /// Our copy with an IXFR's steps applied, less its SOA record.
-    fn apply_steps(&self) -> Result<Vec<Record>, String> {
-        let old = self.old.as_deref().unwrap_or_default();
-        fn key(record: &Record) -> (&[u8], Rtype, &[u8]) {
-            (&record.owner, record.rtype, &record.data)
+    /// The one change that has the effect of all the steps, apart from their SOA records.
+    fn sum_of_steps(&self, old: &Zone) -> Result<Change, String> {
+        let mut by_owner = HashMap::<&[u8], Vec<&StepRecord>>::new();
+        for step in &self.steps {
+            by_owner.entry(&step.record.owner).or_default().push(step);
         }
-        // For each record that the steps name: the record as it was last added, or nothing if it was last removed.
-        let mut final_states = HashMap::new();
-        for Change { record, is_added } in &self.changes {
-            let was_there = match final_states.insert(key(record), is_added.then_some(record)) {
-                Some(state) => state.is_some(),
-                None => *is_added || records::named(old, &record.owner).iter().any(|held| key(held) == key(record)),
-            };
-            if !is_added && !was_there {
-                return Err("the changes do not fit our copy".into());
+        let mut change = Change::default();
+        let mut bytes = old.tally().record_bytes as u64 + RECORD_BYTES * old.tally().records as u64;
+        for (owner, steps) in by_owner {
+            let before = old.records_at(owner);
+            let mut after = before.clone();
+            for StepRecord { record, is_added } in steps {
+                let count = after.len();
+                after.retain(|held| !held.is_same(record));
+                if *is_added {
+                    after.push(record.clone());
+                } else if after.len() == count {
+                    return Err("the changes do not fit our copy".into());
+                }
+                if after.len() > MAX_RECORDS_AT_NAME.max(before.len()) {
+                    return Err(format!("the changes put over {MAX_RECORDS_AT_NAME} records at one name"));
+                }
             }
+            bytes = bytes + after.iter().map(size).sum::<u64>() - before.iter().map(size).sum::<u64>();
+            let at_name = change.at(owner);
+            at_name.removed = before.iter().filter(|record| !after.contains(record)).cloned().collect();
+            at_name.added = after.into_iter().filter(|record| !before.contains(record)).collect();
         }
-        let kept = old.iter().filter(|record| record.rtype != Rtype::SOA && !final_states.contains_key(&key(record)));
-        Ok(kept.chain(final_states.values().copied().flatten()).cloned().collect())
+        self.check_size(bytes)?;
+        Ok(change)
     }
 }

@@ -1,23 +1,13 @@
-//! Dynamic updates (RFC 2136). They are kept as differences from the zone's file, which stays the operator's to edit.
+//! Dynamic updates (RFC 2136): from a message to the change that it asks for.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use wire::message::{Entry, Message};
 use wire::{CLASS_ANY, CLASS_IN, CLASS_NONE, Name, Rcode, Rtype, name};
-use zone::Record;
-use zone::records::{self, named};
 use zone::signing::is_made_by_signing;
+use zone::{Change, NameChange, Record, Zone};
 
-/// The most records by which a zone may differ from its file.
-const MAX_CHANGES: usize = 100_000;
-
-/// How updates have made a zone differ from its file. Both lists are sorted.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Changes {
-    /// The TTL of an added record is that of its whole set.
-    pub added: Vec<Record>,
-    pub removed: Vec<Record>,
-}
+use crate::differences::{Differences, add};
 
 /// What one key may change.
 #[derive(Clone, Debug)]
@@ -31,19 +21,18 @@ pub struct Grant {
 
 /// A zone as an update meets it.
 pub struct Target<'a> {
-    pub zone: &'a Name,
-    /// The records of the zone's file, [tidy](records::tidy).
-    pub file: &'a [Record],
+    /// The zone of the file.
+    pub file: &'a Zone,
     /// The serial that is served, which may be ahead of the file's.
     pub serial: u32,
-    pub changes: &'a Changes,
+    pub differences: &'a Differences,
     /// The grants of the key that signed the update.
     pub grants: &'a [&'a Grant],
     /// The types that the plan makes at a name, by a service or an alias.
     pub made_at: &'a dyn Fn(&Name) -> Vec<Rtype>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     pub rcode: Rcode,
     pub why: String,
@@ -55,43 +44,6 @@ impl Refusal {
     }
 }
 
-impl Changes {
-    /// The file's records with these changes, [tidy](records::tidy).
-    pub fn apply(&self, file: &[Record]) -> Vec<Record> {
-        let touched: BTreeSet<&[u8]> = self.added.iter().chain(&self.removed).map(|record| &*record.owner).collect();
-        let mut zone: Vec<Record> = file.iter().filter(|record| !touched.contains(&*record.owner)).cloned().collect();
-        zone.extend(touched.iter().flat_map(|owner| self.at(file, owner)));
-        records::tidy(&mut zone);
-        zone
-    }
-
-    /// The records of one name after these changes. Where the file has since been given what cannot stand beside an
-    /// added record, the file wins.
-    fn at(&self, file: &[Record], owner: &[u8]) -> Vec<Record> {
-        let removed = named(&self.removed, owner);
-        let is_kept = |record: &&Record| !removed.iter().any(|gone| gone.is_same(record));
-        let mut at_name: Vec<Record> = named(file, owner).iter().filter(is_kept).cloned().collect();
-        for record in named(&self.added, owner) {
-            add(&mut at_name, record.clone());
-        }
-        at_name
-    }
-}
-
-/// Adds a record to those of its name, unless that would put a CNAME beside other data (section 3.4.2.2).
-fn add(at_name: &mut Vec<Record>, new: Record) {
-    let mut others = at_name.iter().filter(|record| !is_made_by_signing(record.rtype));
-    if others.any(|record| (record.rtype == Rtype::CNAME) != (new.rtype == Rtype::CNAME)) {
-        return;
-    }
-    let is_singleton = matches!(new.rtype, Rtype::CNAME | Rtype::DNAME);
-    at_name.retain(|record| !(record.is_same(&new) || is_singleton && record.rtype == new.rtype));
-    for record in at_name.iter_mut().filter(|record| record.rtype == new.rtype) {
-        record.ttl = new.ttl;
-    }
-    at_name.push(new);
-}
-
 /// What one entry of the update section asks for (section 2.5).
 enum Operation {
     Add(Record),
@@ -100,58 +52,78 @@ enum Operation {
     DeleteSets,
 }
 
-/// Applies the whole of an update or none of it, and gives the zone's changes as they are afterwards.
-pub fn update(message: &Message, target: &Target<'_>) -> Result<Changes, Refusal> {
+/// One name, as the entries of the update section are applied to it in turn.
+struct NameUnderUpdate {
+    is_apex: bool,
+    before: Vec<Record>,
+    records: Vec<Record>,
+    cleared: Vec<Rtype>,
+    /// The records that entries have added, whether or not they were there already.
+    stated: Vec<Record>,
+}
+
+impl NameUnderUpdate {
+    /// The apex must keep its SOA record, and at least one NS record (section 3.4.2.3 and 3.4.2.4).
+    fn is_vital(&self, rtype: Rtype) -> bool {
+        self.is_apex && matches!(rtype, Rtype::SOA | Rtype::NS)
+    }
+
+    fn apply(&mut self, operation: Operation, rtype: Rtype) {
+        match operation {
+            Operation::Add(record) => {
+                self.stated.push(record.clone());
+                add(&mut self.records, record);
+            }
+            Operation::DeleteRecord(record) => {
+                if !self.is_vital(rtype) || self.records.iter().filter(|other| other.rtype == rtype).count() > 1 {
+                    self.records.retain(|other| !other.is_same(&record));
+                }
+            }
+            Operation::DeleteSets if self.is_apex && rtype == Rtype::ANY => {
+                let present: Vec<Rtype> = self.records.iter().map(|record| record.rtype).collect();
+                for rtype in present {
+                    self.apply(Operation::DeleteSets, rtype);
+                }
+            }
+            Operation::DeleteSets if self.is_vital(rtype) => {}
+            Operation::DeleteSets => {
+                self.records.retain(|other| rtype != Rtype::ANY && other.rtype != rtype);
+                if !self.cleared.contains(&rtype) {
+                    self.cleared.push(rtype);
+                }
+            }
+        }
+    }
+
+    fn into_change(self) -> NameChange {
+        let lists = |list: &[Record], record: &Record| list.iter().any(|other| other.is_same(record));
+        let removed = self.before.iter().filter(|old| !lists(&self.records, old)).cloned().collect();
+        let added = self.records.iter().filter(|record| lists(&self.stated, record)).cloned().collect();
+        NameChange { cleared: self.cleared, removed, added }
+    }
+}
+
+/// The change that the whole of an update makes, unless any part of it is refused.
+pub fn update(message: &Message, target: &Target<'_>) -> Result<Change, Refusal> {
     let [prerequisites, steps, _] = &message.sections;
+    let apex = target.file.origin();
     if let Some(stray) =
-        prerequisites.iter().chain(steps).find(|entry| !name::is_within(entry.owner.wire(), target.zone.wire()))
+        prerequisites.iter().chain(steps).find(|entry| !name::is_within(entry.owner.wire(), apex.wire()))
     {
         return Err(Refusal::new(Rcode::NotZone, format!("`{}` is outside the zone", stray.owner)));
     }
     target.check_prerequisites(prerequisites)?;
-    let mut names = BTreeMap::<&[u8], Vec<Record>>::new();
-    let mut stated = BTreeSet::new();
+    let mut names = BTreeMap::<&Name, NameUnderUpdate>::new();
     for step in steps {
         let operation = target.admit(step)?;
-        let owner = step.owner.wire();
-        let at_name = names.entry(owner).or_insert_with(|| target.changes.at(target.file, owner));
-        // The apex must keep its SOA record, and at least one NS record (section 3.4.2.3 and 3.4.2.4).
-        let is_vital = |rtype| step.owner == *target.zone && matches!(rtype, Rtype::SOA | Rtype::NS);
-        match operation {
-            Operation::Add(record) => {
-                stated.insert(record.clone());
-                add(at_name, record);
-            }
-            Operation::DeleteRecord(_)
-                if is_vital(step.rtype) && at_name.iter().filter(|record| record.rtype == step.rtype).count() < 2 => {}
-            Operation::DeleteRecord(record) => at_name.retain(|other| !other.is_same(&record)),
-            Operation::DeleteSets => {
-                at_name.retain(|other| is_vital(other.rtype) || ![other.rtype, Rtype::ANY].contains(&step.rtype))
-            }
-        }
+        let at_name = names.entry(&step.owner).or_insert_with(|| {
+            let before = target.records_at(&step.owner);
+            let is_apex = step.owner == *apex;
+            NameUnderUpdate { is_apex, records: before.clone(), before, cleared: Vec::new(), stated: Vec::new() }
+        });
+        at_name.apply(operation, step.rtype);
     }
-    let untouched =
-        |list: &[Record]| list.iter().filter(|record| !names.contains_key(&*record.owner)).cloned().collect();
-    let mut changes = Changes { added: untouched(&target.changes.added), removed: untouched(&target.changes.removed) };
-    for (owner, at_name) in &names {
-        let file = named(target.file, owner);
-        let earlier = named(&target.changes.added, owner);
-        changes.removed.extend(file.iter().filter(|old| !at_name.iter().any(|record| record.is_same(old))).cloned());
-        // A record of the file whose TTL only followed its set's goes back when the added ones go.
-        let is_added = |record: &&Record| match file.iter().find(|old| old.is_same(record)) {
-            Some(old) => {
-                old.ttl != record.ttl && (stated.contains(*record) || earlier.iter().any(|added| added.is_same(record)))
-            }
-            None => true,
-        };
-        changes.added.extend(at_name.iter().filter(is_added).cloned());
-    }
-    changes.added.sort();
-    changes.removed.sort();
-    if changes.added.len() + changes.removed.len() > MAX_CHANGES {
-        return Err(Refusal::new(Rcode::Refused, format!("a zone may differ from its file by {MAX_CHANGES} records")));
-    }
-    Ok(changes)
+    Ok(Change { by_name: names.into_iter().map(|(name, at_name)| (name.clone(), at_name.into_change())).collect() })
 }
 
 fn malformed(entry: &Entry) -> Refusal {
@@ -159,6 +131,10 @@ fn malformed(entry: &Entry) -> Refusal {
 }
 
 impl Target<'_> {
+    fn records_at(&self, name: &Name) -> Vec<Record> {
+        self.differences.records_at(self.file, name.wire())
+    }
+
     /// Checks the prerequisite section against the zone as it is now (section 3.2).
     fn check_prerequisites(&self, prerequisites: &[Entry]) -> Result<(), Refusal> {
         let unmet =
@@ -168,7 +144,7 @@ impl Target<'_> {
         for entry in prerequisites {
             let is_of_name = entry.rtype == Rtype::ANY;
             let exists = || {
-                let at_name = self.changes.at(self.file, entry.owner.wire()).into_iter().map(|record| record.rtype);
+                let at_name = self.records_at(&entry.owner).into_iter().map(|record| record.rtype);
                 at_name.chain((self.made_at)(&entry.owner)).any(|rtype| is_of_name || rtype == entry.rtype)
             };
             match (entry.class, entry.ttl, entry.data.is_empty()) {
@@ -188,7 +164,7 @@ impl Target<'_> {
             }
         }
         for (entry, wanted) in sets.values() {
-            let mut at_name = self.changes.at(self.file, entry.owner.wire());
+            let mut at_name = self.records_at(&entry.owner);
             at_name.retain(|record| record.rtype == entry.rtype);
             for soa in at_name.iter_mut().filter(|record| record.rtype == Rtype::SOA) {
                 *soa = soa.with_serial(self.serial);
@@ -214,7 +190,7 @@ impl Target<'_> {
         if rtype != Rtype::ANY {
             return allows(rtype);
         }
-        let at_name = self.changes.at(self.file, owner.wire()).into_iter().map(|record| record.rtype);
+        let at_name = self.records_at(owner).into_iter().map(|record| record.rtype);
         let mut present = at_name.chain((self.made_at)(owner));
         !grants.is_empty() && present.all(|rtype| matches!(rtype, Rtype::RRSIG | Rtype::NSEC) || allows(rtype))
     }

@@ -8,7 +8,8 @@ use wire::{FoldedName, Rtype, name};
 
 use crate::Zone;
 use crate::draft::hash;
-use crate::table::{CUT, Found};
+use crate::node::CUT;
+use crate::table::Found;
 
 /// What the zones have for a name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,4 +1,4 @@
-//! A zone as a list of records in canonical order: the form in which it is changed, signed and transferred.
+//! Single records: the form in which a zone is changed and transferred.
 
 use std::cmp::Ordering;
 use std::net::IpAddr;
@@ -8,7 +8,7 @@ use wire::{Name, Rtype, name};
 
 use crate::rdata;
 
-/// Cheap to clone, so that editions of a zone share what they have in common.
+/// It is cheap to clone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     /// In lower case.
@@ -73,6 +73,27 @@ impl Record {
         (rtype.is_data() && rdata::has_shape(rtype, data)).then(|| Self::new(owner.wire(), rtype, ttl, data))
     }
 
+    /// Writes the record as in a message, but without a class or compression.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&self.owner);
+        out.extend(self.rtype.0.to_be_bytes());
+        out.extend(self.ttl.to_be_bytes());
+        out.extend((self.data.len() as u16).to_be_bytes());
+        out.extend_from_slice(&self.data);
+    }
+
+    /// Takes one [encoded](Self::encode) record off the front of `rest`, if that is well formed.
+    pub fn decode(rest: &mut &[u8]) -> Option<Self> {
+        fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
+            rest.split_off(..N)?.try_into().ok()
+        }
+        let owner = Name::from_wire(rest.split_off(..name::measure(rest)?)?);
+        let rtype = Rtype(u16::from_be_bytes(take(rest)?));
+        let ttl = u32::from_be_bytes(take(rest)?);
+        let data_len = u16::from_be_bytes(take(rest)?);
+        Self::checked(&owner, rtype, ttl, rest.split_off(..usize::from(data_len))?)
+    }
+
     /// Whether the two are of one record set. Signatures of different types are sets of their own.
     pub fn is_in_set_with(&self, other: &Self) -> bool {
         self.rtype == other.rtype && self.covered() == other.covered() && self.owner == other.owner
@@ -122,15 +143,4 @@ pub fn tidy(records: &mut Vec<Record>) {
         }
     }
     records.dedup();
-}
-
-/// The records of one name, out of a tidy list.
-pub fn named<'a>(records: &'a [Record], owner: &[u8]) -> &'a [Record] {
-    let rest = &records[records.partition_point(|record| name::order(&record.owner, owner).is_lt())..];
-    &rest[..rest.iter().take_while(|record| *record.owner == *owner).count()]
-}
-
-/// The SOA record of a tidy zone, whose apex comes first.
-pub fn soa(records: &[Record]) -> Option<&Record> {
-    named(records, &records.first()?.owner).iter().find(|record| record.rtype == Rtype::SOA)
 }

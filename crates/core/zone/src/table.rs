@@ -1,12 +1,4 @@
-//! A finished zone: every name and its record sets packed end to end.
-//!
-//! ```text
-//! node:  name length (1)  name  flags (1)  [service (4)]  set...  zero (2)
-//! set:   type (2)  TTL (4)  length (2)  record...
-//! record:  length (2)  data
-//! ```
-//!
-//! All that an answer needs of a name is thus one run of memory. Empty non-terminals are nodes without sets.
+//! A finished zone, and the search for a name in it.
 
 use std::sync::Arc;
 
@@ -14,29 +6,17 @@ use arc_swap::ArcSwapOption;
 use dnssec::Signer;
 use wire::{Name, Rtype, name};
 
-use crate::chain::Chain;
-use crate::records::{self, Record, Timers};
-use crate::store::Store;
+use crate::descent::Descent;
+use crate::node::{ALIAS, BELOW_CUT, CUT, DNAME, Node, SERVICE, WILDCARD_BELOW};
+use crate::nodes::Nodes;
+use crate::packed::Written;
+use crate::records::{Record, Timers};
+use crate::tally::Tally;
 
-/// The node is a delegation, and lies below no other.
-pub const CUT: u8 = 1;
-/// The node lies below a delegation, so its records are glue at most.
-pub const BELOW_CUT: u8 = 1 << 1;
-pub const DNAME: u8 = 1 << 2;
-/// The node has a child named `*`.
-pub const WILDCARD_BELOW: u8 = 1 << 3;
-/// The node has a CNAME, from the file or from its service.
-pub const ALIAS: u8 = 1 << 4;
-/// A service answers for the node, and its ID follows the flags.
-pub const SERVICE: u8 = 1 << 5;
-
-/// A set's type, TTL and length.
-const SET_HEADER_LEN: usize = 8;
-const SERVICE_ID_LEN: usize = 4;
-
+/// It never changes. An [edit](crate::edit) makes another zone, which shares nearly all its memory.
 pub struct Zone {
     pub(crate) origin: Name,
-    pub(crate) nodes: Store,
+    pub(crate) nodes: Nodes,
     /// Nothing longer can match, which bounds the search for an absent name's closest encloser.
     pub(crate) longest_name: usize,
     pub(crate) soa: Box<[u8]>,
@@ -46,22 +26,20 @@ pub struct Zone {
     pub(crate) forward: Option<u32>,
     /// The service that gives the zone's own NS set.
     pub(crate) steered_ns: Option<u32>,
-    /// How many nodes lie end to end.
-    pub(crate) node_count: usize,
-    pub(crate) chain: Chain,
     /// The start and end of the signature that ends first, if the zone is signed.
     pub(crate) signed_span: Option<[u32; 2]>,
     /// Signs the sets that the zone's services make, if this node signs the zone.
     pub(crate) signer: Option<Arc<Signer>>,
     /// The zone's records come from a primary, so the plan knows only its services.
     pub(crate) is_secondary: bool,
-    /// For a zone that changes while its plan does not: the edition that is served, once one has been published.
-    pub(crate) latest: Option<ArcSwapOption<Edition>>,
+    /// For a zone that changes while its plan does not: what is served, once something has been published.
+    pub(crate) latest: Option<ArcSwapOption<Published>>,
+    pub(crate) descent: Descent,
 }
 
 /// What is served in place of a zone as its plan has it.
-pub enum Edition {
-    Served(Box<Zone>),
+pub enum Published {
+    Served(Arc<Zone>),
     /// The zone cannot be answered for now, so its queries get SERVFAIL.
     Withheld,
 }
@@ -76,12 +54,53 @@ pub enum Found<'a> {
 }
 
 impl Zone {
+    /// A zone of these nodes, without a signer. It gives nothing unless the apex has an SOA record.
+    pub(crate) fn of_nodes(origin: &Name, nodes: Nodes, longest_name: usize) -> Option<Self> {
+        let apex = nodes.get(origin.wire())?;
+        let soa = apex.set(Rtype::SOA)?;
+        let soa_data = soa.first_data()?;
+        let first_to_end = apex.set(Rtype::RRSIG).and_then(|_| nodes.tally().spans().next());
+        Some(Self {
+            origin: origin.clone(),
+            longest_name,
+            soa: soa_data.into(),
+            negative_ttl: soa.ttl.min(Timers::of(soa_data).minimum),
+            records: nodes.tally().records,
+            forward: None,
+            steered_ns: None,
+            signed_span: first_to_end.map(|span| [span.start, span.end]),
+            signer: None,
+            is_secondary: false,
+            latest: None,
+            descent: Descent::original(),
+            nodes,
+        })
+    }
+
+    /// The same zone, sharing all its nodes. What is [published](Self::publish) for one is not for the other.
+    pub fn share(&self) -> Self {
+        Self {
+            origin: self.origin.clone(),
+            nodes: self.nodes.clone(),
+            soa: self.soa.clone(),
+            signer: self.signer.clone(),
+            latest: None,
+            descent: self.descent.clone(),
+            ..*self
+        }
+    }
+
     pub fn origin(&self) -> &Name {
         &self.origin
     }
 
     pub fn records(&self) -> usize {
         self.records
+    }
+
+    /// For a zone that has never been edited, the first call reads all its nodes.
+    pub fn tally(&self) -> &Tally {
+        self.nodes.tally()
     }
 
     /// Whether the zone answers this itself, even if it forwards all else.
@@ -99,13 +118,28 @@ impl Zone {
         Timers::of(&self.soa).serial
     }
 
+    pub fn soa(&self) -> Record {
+        let ttl = self.node(self.origin.wire()).and_then(|apex| apex.set(Rtype::SOA)).map_or(0, |set| set.ttl);
+        Record::new(self.origin.wire(), Rtype::SOA, ttl, &self.soa)
+    }
+
+    /// How long a negative answer lives, and so an NSEC record (RFC 9077).
+    pub fn negative_ttl(&self) -> u32 {
+        self.negative_ttl
+    }
+
     pub fn signed_span(&self) -> Option<[u32; 2]> {
         self.signed_span
     }
 
+    /// Whether a lower-case name has records of a type.
+    pub fn has_set(&self, name: &[u8], rtype: Rtype) -> bool {
+        self.nodes.get_any(name).is_some_and(|node| node.set(rtype).is_some())
+    }
+
     /// Whether it has a ZONEMD record, which is a digest of all its records (RFC 8976).
     pub fn has_digest(&self) -> bool {
-        self.node(self.origin.wire()).is_some_and(|apex| apex.set(Rtype::ZONEMD).is_some())
+        self.has_set(self.origin.wire(), Rtype::ZONEMD)
     }
 
     /// Makes the zone one for which editions can be [published](Self::publish).
@@ -113,9 +147,9 @@ impl Zone {
         Self { latest: Some(ArcSwapOption::empty()), is_secondary, ..self }
     }
 
-    pub fn publish(&self, edition: Edition) {
+    pub fn publish(&self, published: Published) {
         if let Some(latest) = &self.latest {
-            latest.store(Some(edition.into()));
+            latest.store(Some(published.into()));
         }
     }
 
@@ -125,42 +159,67 @@ impl Zone {
         let latest = self.latest.as_ref().map(ArcSwapOption::load);
         Some(read(match latest.as_ref().and_then(|latest| latest.as_deref()) {
             None => self,
-            Some(Edition::Served(zone)) => zone,
-            Some(Edition::Withheld) => return None,
+            Some(Published::Served(zone)) => zone,
+            Some(Published::Withheld) => return None,
         }))
     }
 
-    /// The zone's records, [tidy](records::tidy), and without those that services hide.
-    pub fn to_records(&self) -> Vec<Record> {
-        let mut all = Vec::with_capacity(self.records);
-        let mut offset = 0;
-        for _ in 0..self.node_count {
-            let node = self.node_at(offset);
-            let owner: Arc<[u8]> = node.name.into();
-            for set in node.sets() {
-                all.extend(set.map(|data| Record {
-                    owner: owner.clone(),
-                    rtype: set.rtype,
-                    ttl: set.ttl,
-                    data: data.into(),
-                }));
-            }
-            offset += node.packed_len() as u32;
-        }
-        records::tidy(&mut all);
-        all
+    /// The records of a lower-case name, without those that its service hides.
+    pub fn records_at(&self, name: &[u8]) -> Vec<Record> {
+        self.nodes.get_any(name).map(|node| node.sets().into_records(name)).unwrap_or_default()
     }
 
-    pub(crate) fn node_at(&self, offset: u32) -> Node<'_> {
-        let bytes = self.nodes.at(offset);
-        let (name, rest) = bytes[1..].split_at(bytes[0].into());
-        Node { name, flags: rest[0], rest: &rest[1..] }
+    /// The records of a lower-case name, as secondaries are given them.
+    pub fn transferred_at(&self, name: &[u8]) -> Vec<Record> {
+        self.nodes.get_any(name).map(|node| node.transferred_sets().into_records(name)).unwrap_or_default()
+    }
+
+    /// The records of each name, with the names in canonical order.
+    pub fn by_name(&self) -> impl Iterator<Item = Vec<Record>> {
+        self.nodes.after(None).map(|node| node.sets().into_records(node.name))
+    }
+
+    /// As [`Self::by_name`], as secondaries are given them. It starts after `name`, or with `None` at the apex.
+    pub fn transferred_after<'a>(&'a self, name: Option<&[u8]>) -> impl Iterator<Item = Vec<Record>> + use<'a> {
+        self.nodes.after(name).map(|node| node.transferred_sets().into_records(node.name))
+    }
+
+    /// The types that the zone has records of. It reads all nodes.
+    pub fn types(&self) -> std::collections::BTreeSet<Rtype> {
+        let mut types = std::collections::BTreeSet::new();
+        for node in self.nodes.after(None) {
+            types.extend(node.sets().map(|set| set.rtype));
+        }
+        types
+    }
+
+    /// Whether so many names have changed that answers would be quicker after [`Self::packed`].
+    pub fn is_due_for_packing(&self) -> bool {
+        self.nodes.is_due_for_packing()
+    }
+
+    /// The same zone in one block of its own. That takes time and memory in proportion to its size.
+    pub fn packed(&self) -> Self {
+        // An edit refuses a zone that would not fit in a block, so packing does not fail.
+        let Some(Written { packed, longest_name }) = self.nodes.pack() else { return self.share() };
+        // The tally is made here, so that the next edit does not have to.
+        packed.tally();
+        Self { nodes: Nodes::new(packed), longest_name, ..self.share() }
+    }
+
+    /// This zone over the block of `packed`, which was made of its earlier edition `before` while edits went on. It gives
+    /// nothing if this zone is not made from `before`.
+    pub fn moved_onto(&self, packed: &Self, before: &Self) -> Option<Self> {
+        let mut nodes = packed.nodes.clone();
+        for name in self.nodes.changed_apart_from(&before.nodes)? {
+            nodes.put(name.wire(), self.nodes.get_any(name.wire()));
+        }
+        Some(Self { nodes, ..self.share() })
     }
 
     #[inline]
     pub(crate) fn node(&self, name: &[u8]) -> Option<Node<'_>> {
-        let (name, rest) = self.nodes.get(name)?.split_at(name.len());
-        Some(Node { name, flags: rest[0], rest: &rest[1..] })
+        self.nodes.get(name)
     }
 
     /// Searches for a lower-case name within the zone (RFC 1034 section 4.3.2, RFC 4592, RFC 6672).
@@ -186,110 +245,20 @@ impl Zone {
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Node<'a> {
-    pub name: &'a [u8],
-    flags: u8,
-    rest: &'a [u8],
-}
-
-impl<'a> Node<'a> {
-    /// How far the next node is from the start of this one.
-    fn packed_len(self) -> usize {
-        // The name has its length before it, and the flags after it.
-        let head = 1 + self.name.len() + 1;
-        let service = if self.has(SERVICE) { SERVICE_ID_LEN } else { 0 };
-        let sets: usize = self.sets().map(|set| SET_HEADER_LEN + set.records.len()).sum();
-        let final_zero = 2;
-        head + service + sets + final_zero
-    }
-
-    /// Whether the node has any of these flags.
-    #[inline]
-    pub fn has(self, flags: u8) -> bool {
-        self.flags & flags != 0
-    }
-
-    #[inline]
-    pub fn service(self) -> Option<u32> {
-        self.rest.first_chunk().filter(|_| self.has(SERVICE)).map(|id| u32::from_le_bytes(*id))
-    }
-
-    #[inline]
-    pub fn sets(self) -> impl Iterator<Item = RecordSet<'a>> {
-        let mut rest = if self.has(SERVICE) { &self.rest[SERVICE_ID_LEN..] } else { self.rest };
-        std::iter::from_fn(move || {
-            let (&[type_low, type_high, ttl @ .., len_low, len_high], after) =
-                rest.split_first_chunk::<SET_HEADER_LEN>().filter(|(head, _)| head[..2] != [0, 0])?;
-            let (records, after) = after.split_at(u16::from_le_bytes([len_low, len_high]).into());
-            rest = after;
-            Some(RecordSet {
-                rtype: Rtype(u16::from_le_bytes([type_low, type_high])),
-                ttl: u32::from_le_bytes(ttl),
-                records,
-            })
-        })
-    }
-
-    #[inline]
-    pub fn set(self, rtype: Rtype) -> Option<RecordSet<'a>> {
-        self.sets().find(|set| set.rtype == rtype)
-    }
-
-    /// The RRSIG records that cover the node's set of this type.
-    pub fn signatures(self, rtype: Rtype) -> Option<RecordSet<'a>> {
-        self.sets().find(|set| set.first_data().and_then(|data| records::covered(set.rtype, data)) == Some(rtype))
-    }
-}
-
-/// The records of one name and type. It iterates over their data.
-#[derive(Clone, Copy)]
-pub struct RecordSet<'a> {
-    pub rtype: Rtype,
-    pub ttl: u32,
-    /// As [`RecordSet::pack`] writes them.
-    pub records: &'a [u8],
-}
-
-impl<'a> RecordSet<'a> {
-    /// The data of the set's first record.
-    #[inline]
-    pub(crate) fn first_data(mut self) -> Option<&'a [u8]> {
-        self.next()
-    }
-
-    /// The set with only its first record.
-    #[inline]
-    pub fn first(self) -> Self {
-        Self { records: &self.records[..self.first_data().map_or(0, |data| 2 + data.len())], ..self }
-    }
-
-    #[inline]
-    pub fn pack(data: &[u8], records: &mut Vec<u8>) {
-        records.extend_from_slice(&(data.len() as u16).to_le_bytes());
-        records.extend_from_slice(data);
-    }
-}
-
-impl<'a> Iterator for RecordSet<'a> {
-    type Item = &'a [u8];
-
-    #[inline]
-    fn next(&mut self) -> Option<&'a [u8]> {
-        let (len, rest) = self.records.split_first_chunk()?;
-        let (data, rest) = rest.split_at_checked(u16::from_le_bytes(*len).into())?;
-        self.records = rest;
-        Some(data)
-    }
-}
-
 /// The name `*` below another, unless that would be too long.
 #[inline]
 pub fn wildcard_at<'a>(above: &[u8], buffer: &'a mut [u8; name::MAX_LEN]) -> Option<&'a [u8]> {
-    let wildcard = buffer.get_mut(..2 + above.len())?;
-    wildcard[..2].copy_from_slice(b"\x01*");
-    wildcard[2..].copy_from_slice(above);
-    Some(wildcard)
+    name_below(b"*", above, buffer)
+}
+
+/// The name that a label makes below another, unless that would be too long.
+#[inline]
+pub fn name_below<'a>(label: &[u8], above: &[u8], buffer: &'a mut [u8; name::MAX_LEN]) -> Option<&'a [u8]> {
+    let whole = buffer.get_mut(..1 + label.len() + above.len())?;
+    whole[0] = label.len() as u8;
+    whole[1..=label.len()].copy_from_slice(label);
+    whole[1 + label.len()..].copy_from_slice(above);
+    Some(whole)
 }
 
 /// The host that a record names, for the types whose data ends in one.

@@ -2,7 +2,6 @@
 
 use dnssec::Signer;
 use hashbrown::HashMap;
-use wire::{Name, Set};
 
 use crate::RecordSet;
 
@@ -70,7 +69,5 @@ impl Variants {
 
 #[cold]
 fn sign(signer: &Signer, owner: &[u8], set: RecordSet<'_>) -> Box<[u8]> {
-    let owner = Name::from_wire(owner);
-    let data = set.map(Vec::from).collect();
-    signer.sign(&Set { owner, rtype: set.rtype, ttl: set.ttl, data, signatures: Vec::new() }).concat().into()
+    crate::signing::signatures_of(signer, owner, set).concat().into()
 }

@@ -32,7 +32,8 @@ fn load(body: &str, files: MemoryFiles) -> (Catalog, String) {
         forward: None,
         is_signed_here: false,
     };
-    let zone = zone::load(&source, &files.with("zones/z", format!("{HEAD}{body}")), &mut problems);
+    let zone =
+        zone::load(&source, &files.with("zones/z", format!("{HEAD}{body}")), &mut problems).map(|loaded| loaded.zone);
     assert_eq!(zone.is_none(), problems.errors() > 0);
     (Catalog::new(zone.into_iter().map(Into::into).collect()), problems.to_string())
 }

@@ -151,6 +151,12 @@ impl Roster {
         Err(Refusal::new(RefusalKind::Conflict, why).into())
     }
 
+    /// Whether some node that has a role is of the first release.
+    pub fn has_version_1_with(&self, role: Role) -> bool {
+        let known = self.known.lock();
+        known.members.values().any(|member| member.protocol < envelope::VERSION && member.status.roles.contains(&role))
+    }
+
     pub(crate) fn speaks_version_1(&self, node: &str) -> bool {
         self.known.lock().members.get(node).is_some_and(|member| member.protocol < envelope::VERSION)
     }

@@ -35,3 +35,7 @@ pub fn in_background(work: impl FnOnce() + Send + 'static) {
 pub fn run_blocking_work_inline() {
     RUNS_INLINE.set(true);
 }
+
+pub(crate) fn runs_inline() -> bool {
+    RUNS_INLINE.get()
+}

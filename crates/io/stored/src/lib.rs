@@ -1,5 +1,6 @@
-//! State in the data folder: small JSON files that have a format version and are replaced as a whole, and spools.
+//! State in the data folder: small JSON files that have a format version and are replaced as a whole, journals, and spools.
 
+mod journal;
 pub mod space;
 mod spool;
 
@@ -9,6 +10,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
+pub use journal::{Durability, Format, Journal, JournalReader, Rewrite};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 pub use spool::{LineSpool, Numbered, Portion, Spool};

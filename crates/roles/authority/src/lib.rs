@@ -28,7 +28,7 @@ pub use answering::signing_behind::refuse_signed;
 pub use config::Config;
 pub use plan_status::PlanStatus;
 pub use reports::{ExplainCause, ExplainError};
-pub use role::{Authority, Setup, Unopened};
+pub use role::{Authority, Predecessor, Setup, Unopened};
 pub use steering::drains::{DrainChange, DrainError, Drains};
 pub use steering::health::KnownHealth;
 pub use steering::narrowed_plan::{NarrowedPlan, Previewed};

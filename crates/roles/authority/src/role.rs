@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use bus::{Bus, Outbox};
@@ -12,6 +13,7 @@ use net::{Spawner, TaskGroup};
 use plan::{Batching, MembersError, Plan};
 use protocol::{CallError, Role};
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 use wire::Name;
 
 use crate::answering::forward::Forwarder;
@@ -25,7 +27,7 @@ use crate::sharing::zones::ZoneSharing;
 use crate::steering::drains::Store;
 use crate::steering::served_plan::FIRST_RESULT_WAIT;
 use crate::storage::last_health::LastHealth;
-use crate::zones::{self, TransferServer, Zones};
+use crate::zones::{self, Loading, TransferServer, Zones};
 use crate::{Config, KnownHealth, Members, Steering, Stores, calls};
 
 /// The authority's own results wait for nothing, but those that are ready at once go together, up to so many.
@@ -40,6 +42,17 @@ pub struct Setup<'a> {
     pub probe: Option<SiteMonitor>,
     pub data_dir: &'a Path,
     pub bus: &'a Bus,
+}
+
+/// A zone that takes longer than this to load gets SERVFAIL meanwhile, so that it does not keep the others waiting.
+const ZONES_WAIT: Duration = Duration::from_millis(250);
+
+/// Whether another process answers on the node's sockets while this one starts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Predecessor {
+    None,
+    /// Then no query is taken until every zone can be answered for.
+    StillAnswers,
 }
 
 /// The running role. Dropping it finishes the queries in hand.
@@ -67,6 +80,7 @@ struct Started {
     authority: Authority,
     responders: Vec<Responder>,
     first_results: oneshot::Receiver<()>,
+    loading_zones: Option<Loading>,
 }
 
 /// The sockets of an authority that has been started, and does not answer on them yet.
@@ -75,6 +89,7 @@ pub struct Unopened {
     activity: Arc<Activity>,
     responders: Vec<Responder>,
     first_results: oneshot::Receiver<()>,
+    loading_zones: Option<Loading>,
 }
 
 impl Authority {
@@ -87,19 +102,33 @@ impl Authority {
             activity: activity.clone(),
             workers: sockets.workers(),
         };
-        let Started { authority, responders, first_results } = start_tasks(setup, Some(listening)).await?;
-        Ok((authority, Unopened { sockets, activity, responders, first_results }))
+        let Started { authority, responders, first_results, loading_zones } =
+            start_tasks(setup, Some(listening)).await?;
+        Ok((authority, Unopened { sockets, activity, responders, first_results, loading_zones }))
     }
 
-    /// Starts the listeners, and returns once every check has a first result. Queries wait for those results too, but
-    /// only so long.
-    pub async fn open(&mut self, unopened: Unopened) -> anyhow::Result<()> {
-        let Unopened { sockets, activity, responders, mut first_results } = unopened;
-        let is_late = tokio::time::timeout(FIRST_RESULT_WAIT, &mut first_results).await.is_err();
+    /// Starts the listeners, and returns once every zone is loaded and every check has a first result. Queries wait for
+    /// those too, but only so long.
+    pub async fn open(&mut self, unopened: Unopened, predecessor: Predecessor) -> anyhow::Result<()> {
+        let Unopened { sockets, activity, responders, mut first_results, mut loading_zones } = unopened;
+        let zones_wait = if predecessor == Predecessor::StillAnswers { Duration::MAX } else { ZONES_WAIT };
+        let zones_loaded = async {
+            if let Some(loading) = &mut loading_zones
+                && timeout(zones_wait, loading).await.is_ok()
+            {
+                loading_zones = None;
+            }
+        };
+        let (checked, ()) = tokio::join!(timeout(FIRST_RESULT_WAIT, &mut first_results), zones_loaded);
+        let is_late = checked.is_err();
         self.listeners = Some(sockets.serve(activity, responders).context("cannot start the listeners")?);
         if is_late {
             tracing::info!("answering, although some first checks have not ended");
             first_results.await.context("the authority stopped while starting")?;
+        }
+        if let Some(loading) = loading_zones {
+            tracing::info!("answering, although some zones are still being loaded or signed");
+            loading.await;
         }
         Ok(())
     }
@@ -108,7 +137,10 @@ impl Authority {
     pub async fn start_without_sockets(setup: Setup<'_>, config: &Config) -> anyhow::Result<(Self, Responder)> {
         let activity = Activity::new(config.listeners.tcp);
         let listening = Listening { config, addresses: Vec::new(), activity, workers: 1 };
-        let Started { authority, mut responders, .. } = start_tasks(setup, Some(listening)).await?;
+        let Started { authority, mut responders, loading_zones, .. } = start_tasks(setup, Some(listening)).await?;
+        if let Some(loading) = loading_zones {
+            loading.await;
+        }
         Ok((authority, responders.pop().context("there is no responder")?))
     }
 
@@ -191,7 +223,11 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     let (drain_store, drains) = Store::open(data_dir)?;
     let last_health = LastHealth::read(data_dir)?;
     let zones = match &listening {
-        Some(listening) => Some(start_zones(listening, &plan, data_dir, bus, &tasks).await?),
+        Some(listening) => Some(start_zones(listening, data_dir, bus, &tasks)?),
+        None => None,
+    };
+    let loading_zones = match &zones {
+        Some(zones) => Some(zones.load(&plan).await),
         None => None,
     };
 
@@ -249,34 +285,24 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     }
     let authority =
         Authority { listeners: None, control, zones, forwarder, sharing_tasks: Some(sharing_tasks), _tasks: tasks };
-    Ok(Started { authority, responders, first_results })
+    Ok(Started { authority, responders, first_results, loading_zones })
 }
 
-/// Returns once each of the plan's zones has an edition, or is withheld.
-async fn start_zones(
-    listening: &Listening<'_>,
-    plan: &Plan,
-    data_dir: &Path,
-    bus: &Bus,
-    tasks: &Spawner,
-) -> anyhow::Result<Arc<Zones>> {
-    let zones = Zones::new(zones::Setup {
+fn start_zones(listening: &Listening<'_>, data_dir: &Path, bus: &Bus, tasks: &Spawner) -> anyhow::Result<Arc<Zones>> {
+    Zones::new(zones::Setup {
         config: listening.config.zones.clone(),
         data_dir: data_dir.into(),
         listen_addresses: listening.addresses.clone(),
         bus: bus.clone(),
         clock: bus.clock(),
         spawner: tasks.clone(),
-    })?;
-    zones.follow(plan).await;
-    Ok(zones)
+    })
 }
 
 /// The monitor makes the checks that no probe covers. Each result is published at once.
 fn start_monitor(bus: &Bus) -> std::io::Result<Monitor> {
     Monitor::start(|thread| {
-        let (outbox, sending) =
-            Outbox::new(bus.clone(), Batching { size: RESULTS_AT_ONCE, every: std::time::Duration::ZERO });
+        let (outbox, sending) = Outbox::new(bus.clone(), Batching { size: RESULTS_AT_ONCE, every: Duration::ZERO });
         thread.runtime.spawn(bus.supervisor().clone().watch("results of checks", sending));
         outbox
     })

@@ -6,7 +6,8 @@ use wire::{FoldedName, Full, Owner, Rcode, Reply, Rtype, Section, name};
 
 use crate::chain::Proof;
 use crate::draft::hash;
-use crate::table::{self, ALIAS, BELOW_CUT, CUT, Found, Node};
+use crate::node::{ALIAS, BELOW_CUT, CUT, Node};
+use crate::table::{self, Found};
 use crate::{Catalog, RecordSet, Variants, Zone};
 
 mod secure;
@@ -62,7 +63,7 @@ impl Catalog {
             let mut search = Search { catalog: self, zone, rtype, reply, services, variants, is_secure, proof };
             let rcode = search.name(folded.wire(), Owner::Question(name.len()), None);
             rcode.and_then(|rcode| search.write_proof(None).map(|()| rcode)).unwrap_or_else(|Full| {
-                reply.truncate();
+                search.reply.truncate();
                 Rcode::NoError
             })
         };
@@ -81,7 +82,7 @@ struct Search<'a, 'r, S> {
     /// The zone is signed, and the query asks for that.
     is_secure: bool,
     /// What is yet to be written in the authority section.
-    proof: Proof,
+    proof: Proof<'a>,
 }
 
 /// A name that has been left for its alias, and those before it.

@@ -4,7 +4,7 @@ use dnssec::Signer;
 use wire::{Full, Owner, Reply, Rtype, Section, name};
 
 use super::{Search, Services};
-use crate::table::{ALIAS, Node};
+use crate::node::{ALIAS, Node};
 use crate::{RecordSet, Variants, Zone};
 
 /// What is needed to sign a set that a service has made.
@@ -86,7 +86,7 @@ impl<S: Services> Search<'_, '_, S> {
         apex: Owner<'_>,
         ttl: u32,
     ) -> Result<(), Full> {
-        if let Some(signatures) = self.zone.node_at(0).signatures(Rtype::SOA) {
+        if let Some(signatures) = self.zone.node(self.zone.origin.wire()).and_then(|apex| apex.signatures(Rtype::SOA)) {
             self.write(Section::Authority, apex, RecordSet { ttl, ..signatures })?;
         }
         match node {
@@ -111,8 +111,8 @@ impl<S: Services> Search<'_, '_, S> {
     }
 
     fn write_links(&mut self, emptied: Option<EmptyService<'_>>) -> Result<(), Full> {
-        for link in self.proof.take().map(|link| self.zone.node_at(link)) {
-            let Some(set) = link.set(self.zone.chain.rtype()) else { continue };
+        for link in self.proof.take() {
+            let Some(set) = link.set(self.zone.chain().rtype()) else { continue };
             let owner = Owner::Name(link.name);
             let mut buffer = [0; _];
             let lacking = if link.has(ALIAS) { Rtype::CNAME } else { self.rtype };

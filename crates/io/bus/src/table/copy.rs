@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-const MAX_KEYS: usize = 500_000;
+pub const MAX_KEYS: usize = 500_000;
 
 /// Given a key and two differing items for it, makes one that has the changes of both. That must have a higher stamp
 /// than either, and be the same whichever comes first. It gives nothing where the higher stamp is simply to win.
@@ -45,15 +45,26 @@ pub struct Items {
     items: BTreeMap<String, Item>,
 }
 
+impl Items {
+    /// Takes an item that was stored later than the rest.
+    pub fn replay(&mut self, key: String, item: Item) {
+        if self.items.get(&key).is_none_or(|held| item.beats(held)) {
+            self.items.insert(key, item);
+        }
+    }
+}
+
 pub struct TableCopy {
     items: BTreeMap<String, Item>,
     changes: u64,
+    /// The key of each item that has changed since the copy was read, by its latest change.
+    keys_by_change: BTreeMap<u64, String>,
     merge: Merge,
 }
 
 impl TableCopy {
     pub fn new(stored: Items, merge: Merge) -> Self {
-        Self { items: stored.items, changes: 0, merge }
+        Self { items: stored.items, changes: 0, keys_by_change: BTreeMap::new(), merge }
     }
 
     pub fn to_stored(&self) -> Items {
@@ -73,6 +84,17 @@ impl TableCopy {
         wanted.map(|(key, item)| (key.clone(), item.clone())).collect()
     }
 
+    pub fn key_count(&self) -> usize {
+        self.items.len()
+    }
+
+    /// The items that have changed since [`Self::changes`] was `since`, or with `None` all items.
+    pub fn changed_since(&self, since: Option<u64>) -> Vec<(String, Item)> {
+        let Some(since) = since else { return self.select(|_, _| true) };
+        let keys = self.keys_by_change.range(since + 1..).map(|(_, key)| key);
+        keys.filter_map(|key| Some((key.clone(), self.items.get(key)?.clone()))).collect()
+    }
+
     pub fn merge(&mut self, key: &str, new: Item) {
         let winner = match self.items.get(key) {
             None if self.items.len() >= MAX_KEYS => {
@@ -87,7 +109,10 @@ impl TableCopy {
             },
         };
         self.changes += 1;
-        self.items.insert(key.into(), Item { change: self.changes, ..winner });
+        if let Some(replaced) = self.items.insert(key.into(), Item { change: self.changes, ..winner }) {
+            self.keys_by_change.remove(&replaced.change);
+        }
+        self.keys_by_change.insert(self.changes, key.into());
     }
 }
 

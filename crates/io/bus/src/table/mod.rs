@@ -8,6 +8,7 @@
 //! - [`Table::swap`], for a value that must follow from the one before it. It needs the bus.
 
 mod copy;
+mod files;
 mod replication;
 mod unsent;
 
@@ -133,7 +134,13 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
 
     /// As [`Self::exchange`], for a node that may write only some rows. `may_write` is given each one's key and JSON.
     pub async fn exchange_writing(&self, may_write: impl Fn(&str, &Value) -> bool + Sync) -> Result<(), BusError> {
-        self.replica.exchange(&may_write).await
+        let exchanged = self.replica.exchange(&may_write).await;
+        self.replica.save().await.and(exchanged)
+    }
+
+    /// As [`Self::exchange`], but it leaves the saving to whoever follows the table.
+    pub async fn exchange_unsaved(&self) -> Result<(), BusError> {
+        self.replica.exchange(&|_, _| true).await
     }
 
     /// Returns once the node's copy is on disk.
@@ -141,7 +148,29 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
         self.replica.save().await
     }
 
-    fn item(&self, key: &str) -> Option<Item> {
+    /// Whether the table has half as many keys as it has room for. A writer that can do without a new key should then.
+    pub fn is_half_full(&self) -> bool {
+        self.replica.copy().key_count() >= copy::MAX_KEYS / 2
+    }
+
+    /// The items of all sections that have changed since [`Self::changes`] was `since`, or with `None` all items.
+    pub fn items_changed_since(&self, since: Option<u64>) -> Vec<(String, Item)> {
+        self.replica.copy().changed_since(since)
+    }
+
+    /// As [`Self::offer`], for a value that is JSON already.
+    pub fn offer_item(&self, key: &str, item: Item) {
+        self.replica.copy().merge(&self.full_key(key), item);
+    }
+
+    /// As [`Self::fetch`], but it gives the JSON itself.
+    pub async fn fetch_item(&self, key: &str) -> Result<Option<Item>, BusError> {
+        self.replica.read_key(&self.full_key(key)).await?;
+        Ok(self.item(key))
+    }
+
+    /// A key's stamp and JSON. Unlike [`Self::row`], it copies nothing of a large value.
+    pub fn item(&self, key: &str) -> Option<Item> {
         self.replica.copy().get(&self.full_key(key)).cloned()
     }
 

@@ -1,7 +1,6 @@
 //! Keeping a node's copy of a table alike with the table's stream, and on the node's disk.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,14 +10,13 @@ use protocol::streams::{Position, StreamSpec};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use super::copy::{Item, Items, Merge, TableCopy};
+use super::copy::{Item, Merge, TableCopy};
+use super::files::{Files, Opened, Saving};
 use super::unsent::{BusTime, Unsent};
 use crate::frame::{self, Unreadable};
 use crate::transport::{Entry, NewEntry, Stream};
 use crate::{Bus, BusError};
 
-/// The version of both files.
-const VERSION: u32 = 1;
 /// So many rows are put back before the stream is read again, since other nodes may be putting back the same.
 const PUT_AT_ONCE: usize = 16;
 /// A reading of the bus's clock is uncertain by half its round trip. One that took longer than this is repeated.
@@ -30,7 +28,6 @@ type MayWrite<'a> = dyn Fn(&str, &Value) -> bool + Sync + 'a;
 pub struct Replica {
     bus: Bus,
     stream: Box<dyn Stream>,
-    files: Option<Files>,
     /// Whoever takes both locks takes this one first.
     unsent: Mutex<Unsent>,
     copy: Mutex<TableCopy>,
@@ -38,15 +35,10 @@ pub struct Replica {
     in_stream: tokio::sync::Mutex<InStream>,
 }
 
-#[derive(Clone)]
-struct Files {
-    copy: PathBuf,
-    /// It exists only while some command has not reached the bus.
-    unsent: PathBuf,
-}
-
 /// What is on disk.
 struct Saved {
+    /// Absent on a node that keeps no copy.
+    files: Option<Files>,
     changes: u64,
     has_unsent: bool,
 }
@@ -60,6 +52,10 @@ struct InStream {
     items: BTreeMap<String, Item>,
     /// The keys that this node has written, and not yet read back.
     unconfirmed: BTreeSet<String>,
+    /// The copy's count of changes when it was last compared with `items`. If this is absent, all of it has to be.
+    compared_at: Option<u64>,
+    /// The keys for which the stream may lack the copy's item, apart from those that have changed since that comparison.
+    doubtful: BTreeSet<String>,
 }
 
 /// A row's key in the stream, where only some characters are allowed.
@@ -69,22 +65,18 @@ fn stream_key(key: &str) -> String {
 
 impl Replica {
     pub fn open(bus: &Bus, spec: StreamSpec, merge: Merge) -> anyhow::Result<Self> {
-        let copy_path = bus.file(&format!("{}.json", spec.name));
-        let files = copy_path.map(|copy| Files { unsent: copy.with_extension("unsent.json"), copy });
-        let mut items = None::<Items>;
-        let mut unsent = None::<Unsent>;
-        if let Some(files) = &files {
-            items = stored::read(&files.copy, VERSION, "have it fetched again")?;
-            unsent = stored::read(&files.unsent, VERSION, "let changes made at other nodes win over those in it")?;
-        }
-        let saved = Saved { changes: 0, has_unsent: unsent.is_some() };
+        let opened = bus.file(&format!("{}.json", spec.name)).map(Files::open).transpose()?;
+        let (files, items, unsent) = match opened {
+            Some(Opened { files, items, unsent }) => (Some(files), items, unsent),
+            None => Default::default(),
+        };
+        let saved = Saved { files, changes: 0, has_unsent: unsent.is_some() };
         let unsent = unsent.unwrap_or_default();
-        let mut copy = TableCopy::new(items.unwrap_or_default(), merge);
+        let mut copy = TableCopy::new(items, merge);
         unsent.restore(&mut copy);
         Ok(Self {
             bus: bus.clone(),
             stream: bus.stream(spec),
-            files,
             unsent: Mutex::new(unsent),
             copy: Mutex::new(copy),
             saved: saved.into(),
@@ -133,20 +125,28 @@ impl Replica {
     }
 
     pub async fn save(&self) -> Result<(), BusError> {
-        let Some(files) = self.files.clone() else { return Ok(()) };
         let mut saved = self.saved.lock().await;
-        let (unsent, items, changes) = {
+        let Some(mut files) = saved.files.clone() else { return Ok(()) };
+        let (unsent, saving, changes) = {
             let unsent = self.unsent.lock();
             let copy = self.copy();
             let has_unsent = !unsent.is_empty();
             if saved.changes == copy.changes() && saved.has_unsent == has_unsent {
                 return Ok(());
             }
-            (unsent.clone(), copy.to_stored(), copy.changes())
+            let saving = if files.takes_changes() {
+                Saving::Changed(copy.changed_since(Some(saved.changes)))
+            } else {
+                Saving::Whole(copy.to_stored())
+            };
+            (unsent.clone(), saving, copy.changes())
         };
         let has_unsent = !unsent.is_empty();
-        net::blocking(move || files.write(&unsent, &items)).await.map_err(BusError::Disk)?;
-        *saved = Saved { changes, has_unsent };
+        // If this call fails or is cancelled, it is not known where the journal ends.
+        saved.files.iter_mut().for_each(Files::close_journal);
+        let write = move || files.write(&unsent, &saving).map(|()| files);
+        let files = net::blocking(write).await.map_err(BusError::Disk)?;
+        *saved = Saved { files: Some(files), changes, has_unsent };
         Ok(())
     }
 
@@ -156,7 +156,7 @@ impl Replica {
         if traded.is_err() {
             in_stream.connection = None;
         }
-        self.save().await.and(traded)
+        traded
     }
 
     async fn trade(&self, in_stream: &mut InStream, may_write: &MayWrite<'_>) -> Result<(), BusError> {
@@ -168,6 +168,7 @@ impl Replica {
             self.stamp_commands().await?;
             if reading.has_gap {
                 in_stream.items.clear();
+                in_stream.compared_at = None;
             }
             let mut has_damaged_entry = false;
             for entry in &reading.entries {
@@ -193,6 +194,7 @@ impl Replica {
             }
             for key in std::mem::take(&mut in_stream.unconfirmed) {
                 in_stream.items.remove(&key);
+                in_stream.doubtful.insert(key);
             }
             in_stream.connection = connection;
         }
@@ -224,6 +226,7 @@ impl Replica {
         let decoded = frame::decode::<(String, Item)>(&entry.content);
         if let Err(Unreadable::Damaged(_)) = decoded {
             in_stream.items.retain(|key, _| stream_key(key) != entry.key);
+            in_stream.compared_at = None;
         }
         let (key, item) = decoded?;
         let mut copy = self.copy();
@@ -231,15 +234,15 @@ impl Replica {
         // The copy's own item is remembered where it is the same, so that a large value is in memory only once.
         let item = copy.get(&key).filter(|held| held.is_same(&item)).cloned().unwrap_or(item);
         in_stream.unconfirmed.remove(&key);
+        in_stream.doubtful.insert(key.clone());
         in_stream.items.insert(key, item);
         Ok(())
     }
 
     /// Writes some of the rows that the stream lacks, and returns how many are left.
     async fn put_lacking(&self, in_stream: &mut InStream, may_write: &MayWrite<'_>) -> Result<usize, BusError> {
-        let lacking = self.copy().select(|key, item| {
-            in_stream.items.get(key).is_none_or(|stored| item.beats(stored)) && may_write(key, &item.value)
-        });
+        let mut lacking = self.lacking_in(in_stream);
+        lacking.retain(|(key, item)| may_write(key, &item.value));
         let left = lacking.len().saturating_sub(PUT_AT_ONCE);
         for (key, item) in fastrand::choose_multiple(lacking, PUT_AT_ONCE) {
             let bytes = frame::encode(&(&key, &item));
@@ -250,24 +253,18 @@ impl Replica {
         Ok(left)
     }
 
+    /// The items that the stream lacks. Only those are looked at for which that may have changed.
+    fn lacking_in(&self, in_stream: &mut InStream) -> Vec<(String, Item)> {
+        let copy = self.copy();
+        let mut candidates = BTreeMap::from_iter(copy.changed_since(in_stream.compared_at));
+        candidates.extend(in_stream.doubtful.iter().filter_map(|key| Some((key.clone(), copy.get(key)?.clone()))));
+        candidates.retain(|key, item| in_stream.items.get(key).is_none_or(|stored| item.beats(stored)));
+        in_stream.compared_at = Some(copy.changes());
+        in_stream.doubtful = candidates.keys().cloned().collect();
+        candidates.into_iter().collect()
+    }
+
     fn clock(&self) -> Clock {
         self.bus.clock()
-    }
-}
-
-impl Files {
-    /// In this order, a crash between the two files loses no command.
-    fn write(&self, unsent: &Unsent, items: &Items) -> Result<(), String> {
-        if !unsent.is_empty() {
-            stored::write(&self.unsent, VERSION, unsent)?;
-            return stored::write(&self.copy, VERSION, items);
-        }
-        stored::write(&self.copy, VERSION, items)?;
-        match std::fs::remove_file(&self.unsent) {
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
-                Err(format!("cannot remove {}: {error}", self.unsent.display()))
-            }
-            _ => Ok(()),
-        }
     }
 }

@@ -1,6 +1,6 @@
 //! Bringing the zones' maintainers what other authorities have changed: sealed keys, dynamic updates and serials.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bus::transport::Stream;
@@ -14,8 +14,16 @@ use crate::zones::{Document, Zones};
 
 pub struct ZoneSharing {
     zones: Arc<Zones>,
-    /// For each document's key, the change of the table in which its maintainer last took it.
-    delivered: Mutex<BTreeMap<String, u64>>,
+    delivered: Mutex<Delivered>,
+}
+
+/// How far the maintainers have been told of the table's rows.
+#[derive(Default)]
+struct Delivered {
+    /// The table's count of changes at the last delivery. There has been none if this is absent.
+    changes: Option<u64>,
+    /// The keys of the rows that a maintainer could not take, which are delivered again.
+    rejected: BTreeSet<String>,
 }
 
 impl ZoneSharing {
@@ -37,15 +45,16 @@ impl SharedState for ZoneSharing {
         let table = self.zones.table();
         let exchanged = table.exchange().await;
         let mut delivered = self.delivered.lock().await;
-        let news = table.rows_where(|key, change| delivered.get(key) != Some(&change));
-        let mut changes: BTreeMap<String, u64> = news.iter().map(|row| (row.key.clone(), row.change)).collect();
-        let rejected = self.zones.take(news.into_iter().map(Document::from).collect()).await;
-        for document in &rejected {
-            changes.remove(&document.key);
-        }
-        delivered.extend(changes);
+        let changes = table.changes();
+        let mut news = BTreeMap::from_iter(table.items_changed_since(delivered.changes));
+        news.extend(delivered.rejected.iter().filter_map(|key| Some((key.clone(), table.item(key)?))));
+        let rejected = self.zones.take(news.into_iter().map(|(key, item)| Document::of(key, item)).collect()).await;
+        *delivered = Delivered {
+            changes: Some(changes),
+            rejected: rejected.iter().map(|document| document.key.clone()).collect(),
+        };
         if let Some(document) = rejected.first() {
-            let what = document.key.replacen(' ', " of ", 1);
+            let what = document.description();
             return Err(CallError::Failed(format!("it cannot take the {what}: {}", document.reason)));
         }
         Ok(exchanged?)

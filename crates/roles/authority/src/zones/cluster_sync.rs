@@ -6,24 +6,23 @@
 
 use std::time::Duration;
 
-use dnssec::Keyring;
-
 use super::context::ZoneContext;
 use super::faults::FaultKind;
+use super::key_document::{self, KeyDocument};
 use super::schedule::{NextLookup, RETRY_SECONDS};
 use super::shared::{self, Document};
-use super::stored_updates::Updates;
-use super::versioned::{Content, VersionedDocument};
+use super::updates::UpdateHandler;
 
 /// The kind of the document whose version is the zone's serial. It has no content.
 const SERIAL_KIND: &str = "serial";
 /// How long an edition waits for what the cluster has.
 const COMPARE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// This node's documents of a zone. Each is absent if its file has not been read.
+/// This node's side of what is shared of a zone.
 pub struct LocalDocuments<'a> {
-    pub updates: Option<&'a mut VersionedDocument<Updates>>,
-    pub keys: Option<&'a mut VersionedDocument<Keyring>>,
+    pub updates: &'a mut UpdateHandler,
+    /// Absent if the file has not been read.
+    pub keys: Option<&'a mut KeyDocument>,
 }
 
 /// A document of the cluster's that this node cannot serve.
@@ -32,11 +31,12 @@ pub struct RejectedDocument {
     pub reason: String,
 }
 
-/// What an edition takes from the cluster, apart from keys. When this changes, the zone is built again.
-#[derive(PartialEq)]
-struct Progress {
-    updates_number: Option<u64>,
-    serial: Option<u64>,
+impl RejectedDocument {
+    /// What it is, such as "keys of example.com". A batch of updates is not told from the updates as a whole.
+    pub fn description(&self) -> String {
+        let (kind, zone) = self.key.split_once(' ').unwrap_or_default();
+        format!("{} of {zone}", kind.split('.').next().unwrap_or(kind))
+    }
 }
 
 #[derive(Default)]
@@ -44,6 +44,8 @@ pub struct ClusterSync {
     is_in_step: bool,
     next_comparison: NextLookup,
     highest_serial: Option<u64>,
+    /// The serial of the edition that was last published here.
+    own_serial: Option<u64>,
 }
 
 impl ClusterSync {
@@ -70,10 +72,9 @@ impl ClusterSync {
             return;
         }
         if self.next_comparison.is_due(zone.now()) {
-            let before = self.progress(&local, zone);
             let result = tokio::time::timeout(COMPARE_TIMEOUT, self.compare(&mut local, zone)).await;
             let result = result.unwrap_or_else(|_| Err("the bus is slow".into()));
-            zone.needs_build |= self.progress(&local, zone) != before;
+            let result = local.updates.catch_up(zone).await.and(result);
             self.is_in_step = zone.faults.record(FaultKind::Cluster, result).is_some();
             self.next_comparison =
                 if self.is_in_step { NextLookup::Now } else { NextLookup::At(zone.now() + RETRY_SECONDS) };
@@ -81,18 +82,14 @@ impl ClusterSync {
         zone.wake.in_time_for(self.next_comparison);
     }
 
-    async fn compare(&mut self, local: &mut LocalDocuments<'_>, zone: &ZoneContext) -> Result<(), String> {
-        let shared = &zone.resources.shared;
-        if let Some(serial) =
-            shared.fetch(&shared::key(SERIAL_KIND, zone.name())).await.map_err(|why| why.to_string())?
-        {
-            self.hear_of_serial(serial.version);
+    async fn compare(&mut self, local: &mut LocalDocuments<'_>, zone: &mut ZoneContext) -> Result<(), String> {
+        let key = shared::key(SERIAL_KIND, zone.name());
+        if let Some(serial) = zone.resources.shared.fetch(&key).await.map_err(|why| why.to_string())? {
+            self.hear_of_serial(serial.version, zone);
         }
-        if let Some(updates) = &mut local.updates {
-            updates.reconcile(shared).await?;
-        }
+        local.updates.fetch(zone).await?;
         if let Some(keys) = &mut local.keys {
-            keys.reconcile(shared).await?;
+            keys.reconcile(&zone.resources).await?;
         }
         Ok(())
     }
@@ -101,61 +98,51 @@ impl ClusterSync {
     pub async fn take(
         &mut self,
         documents: Vec<Document>,
-        mut local: LocalDocuments<'_>,
+        local: LocalDocuments<'_>,
         zone: &mut ZoneContext,
     ) -> Vec<RejectedDocument> {
-        let before = self.progress(&local, zone);
+        const UNREADABLE: &str = "its own file cannot be read";
+        let LocalDocuments { updates, mut keys } = local;
         let mut rejected = Vec::new();
+        let mut keys_of_updates = Vec::new();
         for document in documents {
-            let key = document.key.clone();
-            if let Err(reason) = self.take_one(document, &mut local, zone).await {
-                rejected.push(RejectedDocument { key, reason });
+            match shared::kind_of(&document.key) {
+                key_document::KIND if zone.planned.maintenance.signing.is_some() => {
+                    let taken = match &mut keys {
+                        Some(keys) => keys.take(&document, &zone.resources).await,
+                        None => Err(UNREADABLE.into()),
+                    };
+                    rejected.extend(taken.err().map(|reason| RejectedDocument { key: document.key, reason }));
+                }
+                SERIAL_KIND => self.hear_of_serial(document.version, zone),
+                kind if updates.note_changed_row(kind) => keys_of_updates.push(document.key),
+                _ => {}
             }
         }
-        zone.needs_build |= self.progress(&local, zone) != before;
+        if !keys_of_updates.is_empty() {
+            let taken = if zone.stored.is_loaded() { updates.catch_up(zone).await } else { Err(UNREADABLE.into()) };
+            if let Err(reason) = taken {
+                rejected
+                    .extend(keys_of_updates.into_iter().map(|key| RejectedDocument { key, reason: reason.clone() }));
+            }
+        }
         if !rejected.is_empty() {
             self.compare_again();
         }
         rejected
     }
 
-    async fn take_one(
-        &mut self,
-        document: Document,
-        local: &mut LocalDocuments<'_>,
-        zone: &ZoneContext,
-    ) -> Result<(), String> {
-        const UNREADABLE: &str = "its own file cannot be read";
-        let shared = &zone.resources.shared;
-        match shared::kind_of(&document.key) {
-            Keyring::KIND if zone.planned.maintenance.signing.is_some() => {
-                local.keys.as_mut().ok_or(UNREADABLE)?.take(document, shared).await?;
-            }
-            Updates::KIND => local.updates.as_mut().ok_or(UNREADABLE)?.take(document, shared).await?,
-            SERIAL_KIND => self.hear_of_serial(document.version),
-            _ => {}
-        }
-        Ok(())
-    }
-
-    fn hear_of_serial(&mut self, serial: u64) {
+    fn hear_of_serial(&mut self, serial: u64, zone: &mut ZoneContext) {
+        zone.needs_build |= Some(serial) > self.highest_serial.max(self.own_serial);
         self.highest_serial = self.highest_serial.max(Some(serial));
     }
 
-    fn progress(&self, local: &LocalDocuments<'_>, zone: &ZoneContext) -> Progress {
-        Progress {
-            updates_number: local.updates.as_ref().and_then(|updates| updates.number()),
-            serial: self.highest_serial.max(zone.stored.state().version.serial),
-        }
-    }
-
     /// Tells the cluster of a serial that is now served here, if that is higher than any it is known to have.
-    pub fn share_serial(&self, serial: Option<u64>, zone: &ZoneContext) {
-        if let Some(version) = serial
-            && serial > self.highest_serial
-        {
+    pub fn share_serial(&mut self, serial: u64, zone: &ZoneContext) {
+        self.own_serial = Some(serial);
+        if zone.resources.has_peers && Some(serial) > self.highest_serial {
             let key = shared::key(SERIAL_KIND, zone.name());
-            zone.resources.shared.offer(&Document { key, version, value: Default::default() });
+            zone.resources.shared.offer(Document { key, version: serial, value: Default::default() });
         }
     }
 }

@@ -3,33 +3,28 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use edition::ServiceIndex;
 use plan::MaintainedZone;
 use plan::tenure::Epoch;
 use tokio::sync::Semaphore;
 use transfer::tsig;
 use wire::Name;
-use zone::Record;
+use zone::Zone;
 
 use super::Setup;
-use super::build::{BuildInput, BuiltZone};
 use super::clock::{ClockJumps, Clocks};
 use super::events::Events;
 use super::faults::Faults;
 use super::folder::{Folder, State};
-use super::jobs::try_blocking;
+use super::jobs::Workers;
 use super::notify::NotifySender;
+use super::primaries::Primaries;
 use super::resolvers::Resolvers;
 use super::schedule::WakeTime;
 use super::seal::Seal;
 use super::shared::SharedDocuments;
 use super::stored_state::StoredState;
-
-/// How many zones may be fetching from their primaries at once.
-const MAX_TRANSFERS: usize = 16;
-/// How many requests to the cluster and to resolvers, taken together, may be under way at once.
-const MAX_LOOKUPS: usize = 64;
-/// How many dynamic updates may be waiting, over all zones.
-const MAX_UPDATES: usize = 1024;
+use super::updates::queue::MAX_WAITING_IN_COMMON;
 
 /// What all zones of a node share.
 pub struct Resources {
@@ -43,17 +38,17 @@ pub struct Resources {
     pub resolvers: Resolvers,
     pub notify_sender: NotifySender,
     pub events: Arc<Events>,
-    pub transfer_slots: Semaphore,
-    pub update_slots: Arc<Semaphore>,
-    build_slots: Semaphore,
+    pub primaries: Primaries,
+    /// For the updates that wait beyond their zones' own room.
+    pub room_for_updates: Arc<Semaphore>,
+    pub workers: Arc<Workers>,
 }
 
 impl Resources {
     pub fn new(setup: Setup) -> anyhow::Result<Self> {
         let clock = Clocks::new(setup.clock);
         let events = Arc::new(Events::default());
-        let lookup_slots = Arc::new(Semaphore::new(MAX_LOOKUPS));
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let workers = Arc::new(Workers::new()?);
         let seal = match setup.config.seal {
             None if !setup.config.has_peers => Seal::random()?,
             secret => Seal::new(secret),
@@ -64,20 +59,14 @@ impl Resources {
             clock,
             clock_jumps: ClockJumps::watch(clock, &setup.spawner),
             spawner: setup.spawner,
-            shared: SharedDocuments::open(setup.bus, seal, lookup_slots.clone())?,
-            resolvers: Resolvers::new(setup.config.resolvers, lookup_slots),
+            shared: SharedDocuments::open(setup.bus, seal)?,
+            resolvers: Resolvers::new(setup.config.resolvers, workers.clone()),
             notify_sender: NotifySender::new(setup.listen_addresses, clock, events.clone()),
             events,
-            transfer_slots: Semaphore::new(MAX_TRANSFERS),
-            update_slots: Arc::new(Semaphore::new(MAX_UPDATES)),
-            build_slots: Semaphore::new(cores),
+            primaries: Primaries::default(),
+            room_for_updates: Arc::new(Semaphore::new(MAX_WAITING_IN_COMMON)),
+            workers,
         })
-    }
-
-    /// Builds a zone on a thread that may block. No more zones are built at once than there are cores.
-    pub async fn build(&self, input: BuildInput) -> Result<BuiltZone, String> {
-        let _slot = self.build_slots.acquire().await;
-        try_blocking(move || input.build()).await
     }
 }
 
@@ -91,7 +80,9 @@ pub struct ZoneContext {
     pub epoch: Epoch,
     pub folder: Folder,
     /// The records that editions are built from: the zone file's, or a secondary's copy.
-    pub base: Option<Arc<[Record]>>,
+    pub base: Option<Arc<Zone>>,
+    /// The services of `planned`.
+    pub services: Arc<ServiceIndex>,
     pub stored: StoredState,
     pub faults: Faults,
     pub wake: WakeTime,
@@ -110,7 +101,7 @@ impl ZoneContext {
     ) -> Self {
         let folder = Folder::of(&resources.data_dir, planned.zone.origin());
         Self {
-            stored: StoredState::new(folder.clone()),
+            stored: StoredState::new(folder.clone(), resources.workers.clone()),
             faults: Faults::new(planned.zone.origin().clone()),
             resources,
             planned,
@@ -118,6 +109,7 @@ impl ZoneContext {
             epoch,
             folder,
             base: None,
+            services: Arc::default(),
             wake: WakeTime::default(),
             needs_build: true,
             is_live: false,
@@ -139,6 +131,17 @@ impl ZoneContext {
 
     pub fn tsig_key(&self, name: Option<&Name>) -> Option<Arc<tsig::Key>> {
         self.tsig_keys.get(name?).cloned()
+    }
+
+    /// Runs work that reads the zone's files, and so takes long if those are large.
+    pub async fn read_files<T: Send + 'static>(
+        &self,
+        read: impl FnOnce() -> Result<T, String> + Send + 'static,
+    ) -> Result<T, String> {
+        let workers = &self.resources.workers;
+        let folder = self.folder.clone();
+        let records = workers.run(move || Ok(folder.estimated_records())).await?;
+        workers.run_over(records, read).await
     }
 
     /// Changes the zone's stored state. A failure to write it becomes a fault of the zone.

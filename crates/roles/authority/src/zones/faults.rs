@@ -27,6 +27,10 @@ pub enum FaultKind {
     Alias,
     /// Its state cannot be written.
     Disk,
+    /// Its edition cannot be written, so a restart would forget the latest serials and signatures.
+    Journal,
+    /// One of its journals cannot be made shorter.
+    Compaction,
 }
 
 pub struct Faults {

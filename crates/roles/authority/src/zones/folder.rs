@@ -1,12 +1,15 @@
 //! What is kept of a zone in the data folder.
 //!
 //! ```text
-//! keys/ZONE.json            its private keys
-//! zones/ZONE/state.json     its serial, and what it last learnt from outside
-//! zones/ZONE/signed.json    that it has had keys, so that their loss is noticed
-//! zones/ZONE/updates.json   how dynamic updates have made it differ from its file
-//! zones/ZONE/copy           a secondary's records
-//! zones/ZONE/tenure.json    for a customer's zone, the epoch to which the rest belongs
+//! keys/ZONE.json               its private keys
+//! zones/ZONE/state.json        a ceiling on its serial, and what it last learnt from outside
+//! zones/ZONE/signed.json       that it has had keys, so that their loss is noticed
+//! zones/ZONE/updates.json      how dynamic updates have made it differ from its file
+//! zones/ZONE/updates.journal   the updates since that was written
+//! zones/ZONE/copy              a secondary's records
+//! zones/ZONE/edition           what is served, with its serial, signatures and history
+//! zones/ZONE/secondaries.json  in a cluster, the serial that each secondary was last sent
+//! zones/ZONE/tenure.json       for a customer's zone, the epoch to which the rest belongs
 //! ```
 
 use std::collections::HashSet;
@@ -18,17 +21,12 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use wire::{Name, Rtype, name};
-use zone::Record;
-
-use super::build::ZoneVersion;
+use wire::Name;
 
 const KEYS_FOLDER: &str = "keys";
 pub const ZONES_FOLDER: &str = "zones";
 pub const FOLDERS: [&str; 2] = [KEYS_FOLDER, ZONES_FOLDER];
 const VERSION: u32 = 1;
-/// The copy starts with this and its version, and ends with the BLAKE3 hash of all before.
-const MAGIC: &[u8] = b"Waypost zone\n";
 /// A file's name may have 255 bytes, and a zone's may have more once it is escaped.
 const MAX_STEM: usize = 200;
 /// Resolvers keep nothing for longer than a week, which is this many seconds (RFC 8767, section 4).
@@ -38,12 +36,35 @@ const LONGEST_CACHING: u64 = 7 * 86_400;
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct State {
-    #[serde(rename = "mark")]
-    pub version: ZoneVersion,
+    pub mark: SerialMark,
     pub caching: Caching,
     /// When a primary last confirmed the copy, in Unix time.
     pub refreshed: u64,
     pub alias: Option<ResolvedAlias>,
+}
+
+/// A serial that is no lower than any that has been served.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(expecting = "struct Mark")] // The name that errors give it.
+pub struct SerialMark {
+    /// This count does not wrap. Its low 32 bits are the serial.
+    pub serial: Option<u64>,
+    /// Release 0.1.0 wrote the very serial that it served, and here a digest of that edition. A ceiling has 0.
+    #[serde(rename = "content")]
+    pub content_digest: u64,
+    /// The serial has run ahead of the one in the zone's file, or of its primary's.
+    pub is_ahead: bool,
+}
+
+impl SerialMark {
+    pub fn ceiling(serial: u64, is_ahead: bool) -> Self {
+        Self { serial: Some(serial), content_digest: 0, is_ahead }
+    }
+
+    /// Whether the serial that was last served is to be found in the stored edition.
+    pub fn is_ceiling(self) -> bool {
+        self.serial.is_some() && self.content_digest == 0
+    }
 }
 
 /// An alias's target, and the addresses that are served for it. It is stored as an array of the two.
@@ -97,20 +118,15 @@ impl Caching {
     }
 }
 
-/// What the data folder has of a secondary zone's records.
-pub enum StoredCopy {
-    Intact(Vec<Record>),
-    Absent,
-    /// The file may be written over, since the zone can be fetched again.
-    Damaged,
-}
-
 /// The paths of one zone's files.
 #[derive(Clone)]
 pub struct Folder {
     pub keys: PathBuf,
     pub state: PathBuf,
     pub updates: PathBuf,
+    pub updates_journal: PathBuf,
+    pub edition: PathBuf,
+    pub secondaries: PathBuf,
     pub signed: PathBuf,
     pub copy: PathBuf,
     pub tenure: PathBuf,
@@ -128,6 +144,9 @@ impl Folder {
             keys: data_dir.join(KEYS_FOLDER).join(format!("{stem}.json")),
             state: zone_folder.join("state.json"),
             updates: zone_folder.join("updates.json"),
+            updates_journal: zone_folder.join("updates.journal"),
+            edition: zone_folder.join("edition"),
+            secondaries: zone_folder.join("secondaries.json"),
             signed: zone_folder.join("signed.json"),
             copy: zone_folder.join("copy"),
             tenure: zone_folder.join("tenure.json"),
@@ -156,30 +175,12 @@ impl Folder {
         )
     }
 
-    /// An error means that the file must not be written over: it cannot be read, or is of another version.
-    pub fn read_copy(&self, zone: &Name) -> Result<StoredCopy, String> {
-        let path = self.copy.display();
-        let bytes = match fs::read(&self.copy) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(StoredCopy::Absent),
-            read => read.map_err(|error| format!("cannot read {path}: {}", input::cause(&error)))?,
-        };
-        let version = bytes.strip_prefix(MAGIC).and_then(<[u8]>::first_chunk).map(|four| u32::from_be_bytes(*four));
-        let Some(version) = version else { return Ok(StoredCopy::Damaged) };
-        stored::check_version(self.copy.display(), version, VERSION).map_err(|why| why.to_string())?;
-        Ok(decode_copy(&bytes, zone).map_or(StoredCopy::Damaged, StoredCopy::Intact))
-    }
-
-    pub fn write_copy(&self, records: &[Record]) -> Result<(), String> {
-        let mut bytes = [MAGIC, &VERSION.to_be_bytes()].concat();
-        for Record { owner, rtype, ttl, data } in records {
-            bytes.extend_from_slice(owner);
-            bytes.extend(rtype.0.to_be_bytes());
-            bytes.extend(ttl.to_be_bytes());
-            bytes.extend((data.len() as u16).to_be_bytes());
-            bytes.extend_from_slice(data);
-        }
-        bytes.extend(*blake3::hash(&bytes).as_bytes());
-        make_parent_folder(&self.copy).and_then(|()| stored::replace(&self.copy, &bytes))
+    /// About how many records its files hold, to tell whether reading them will take long. This blocks.
+    pub fn estimated_records(&self) -> usize {
+        const BYTES_PER_RECORD: u64 = 100;
+        let files = [&self.updates, &self.updates_journal, &self.edition, &self.copy];
+        let bytes: u64 = files.into_iter().filter_map(|path| path.metadata().ok()).map(|metadata| metadata.len()).sum();
+        (bytes / BYTES_PER_RECORD) as usize
     }
 }
 
@@ -196,7 +197,7 @@ impl ServedSerials {
         Self { data_dir: data_dir.into(), folders: entries.map(|entry| entry.path()).collect() }
     }
 
-    /// The zone's last serial. It is absent if the state cannot be read: a zone that needs no state should not be
+    /// A serial that the zone has not passed. It is absent if the state cannot be read: a zone that needs no state should not be
     /// withheld for that.
     pub fn last(&self, zone: &Name) -> Option<u32> {
         if self.folders.is_empty() {
@@ -206,33 +207,8 @@ impl ServedSerials {
         if !self.folders.contains(folder.state.parent()?) {
             return None;
         }
-        folder.read_state().ok()?.version.serial.map(|serial| serial as u32)
+        folder.read_state().ok()?.mark.serial.map(|serial| serial as u32)
     }
-}
-
-/// Returns nothing unless the hash is right, and the records are well formed, sorted and within the zone.
-fn decode_copy(bytes: &[u8], zone: &Name) -> Option<Vec<Record>> {
-    fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
-        rest.split_off(..N)?.try_into().ok()
-    }
-    let (body, hash) = bytes.split_last_chunk::<32>()?;
-    if blake3::hash(body) != *hash {
-        return None;
-    }
-    let mut rest = body.get(MAGIC.len() + size_of_val(&VERSION)..)?;
-    let mut records = Vec::new();
-    while !rest.is_empty() {
-        let owner = Name::from_wire(rest.split_off(..name::measure(rest)?)?);
-        let rtype = Rtype(u16::from_be_bytes(take(&mut rest)?));
-        let ttl = u32::from_be_bytes(take(&mut rest)?);
-        let data_len = u16::from_be_bytes(take(&mut rest)?);
-        let data = rest.split_off(..usize::from(data_len))?;
-        if !name::is_within(owner.wire(), zone.wire()) {
-            return None;
-        }
-        records.push(Record::checked(&owner, rtype, ttl, data)?);
-    }
-    records.is_sorted().then_some(records)
 }
 
 pub fn read<T: DeserializeOwned>(path: &Path, effect_of_removal: &str) -> Result<Option<T>, String> {
@@ -243,8 +219,28 @@ pub fn write(path: &Path, content: &impl Serialize) -> Result<(), String> {
     make_parent_folder(path).and_then(|()| stored::write(path, VERSION, content))
 }
 
+/// Asks for the room to write a file whole. A small one may use the disk's reserve, which is kept for such writes. A large one
+/// has the edge's cache evict for it, and must leave some of the reserve to other zones.
+pub fn claim_room(path: &Path, bytes: usize) -> Result<(), String> {
+    const SMALL_BYTES: usize = 1 << 20;
+    if bytes <= SMALL_BYTES {
+        return Ok(());
+    }
+    stored::space::Writer::of_records("zone_files").claim(path, bytes as u64).map_err(|error| error.to_string())
+}
+
+/// Removes a file if it is there, so that a power cut cannot bring it back.
+pub fn remove(path: &Path) -> Result<(), String> {
+    match fs::remove_file(path).and_then(|()| fs::File::open(path.with_file_name("."))?.sync_all()) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => {
+            Err(format!("cannot remove {}: {}", path.display(), input::cause(&error)))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// A new folder's name must be on disk too, or a power cut would take the file with it.
-fn make_parent_folder(path: &Path) -> Result<(), String> {
+pub fn make_parent_folder(path: &Path) -> Result<(), String> {
     let Some(folder) = path.parent().filter(|folder| !folder.is_dir()) else { return Ok(()) };
     let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
     made.map_err(|error| format!("cannot make {}: {}", folder.display(), input::cause(&error)))?;
@@ -255,8 +251,8 @@ fn make_parent_folder(path: &Path) -> Result<(), String> {
     Ok(())
 }
 
-/// Copies what is kept of every zone, and says whether there was any. Each file is replaced as a whole, so the node may
-/// be running.
+/// Copies what is kept of every zone, and says whether there was any. The node may be running, since each file is
+/// either replaced as a whole, or is a journal that can end anywhere.
 pub fn back_up(data_dir: &Path, to: &Path) -> io::Result<bool> {
     let mut has_any = false;
     // The keys are copied last, because a zone's folder may say that it has keys only once they are there.
@@ -276,7 +272,10 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
         return Ok(());
     }
     DirBuilder::new().mode(0o700).create(to)?;
-    let names = fs::read_dir(from)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+    let mut names = fs::read_dir(from)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+    // In this order `edition` comes before the files that it is made from, and `updates.journal` before `updates.json`. The
+    // later of each may be newer than the earlier, but must not be older.
+    names.sort();
     for name in names {
         let source = from.join(&name);
         if source.is_dir() || !name.as_encoded_bytes().ends_with(b".new") {

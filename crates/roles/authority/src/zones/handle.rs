@@ -1,28 +1,33 @@
 //! How the rest of the node reaches one zone's maintainer, and sees what it has published.
 
-use std::collections::HashMap;
-use std::net::IpAddr;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use plan::MaintainedZone;
 use plan::tenure::Epoch;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
-use transfer::{History, tsig};
+use tokio::sync::oneshot::error::TryRecvError;
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot, watch};
+use transfer::{Transferable, tsig};
 use wire::Name;
 use zone::Record;
 
 use super::cluster_sync::RejectedDocument;
+use super::sent_serials::SentSerials;
 use super::shared::Document;
 use super::status::ZoneStatus;
-use super::updates::{MAX_WAITING, PendingUpdate};
+use super::updates::queue::{MAX_WAITING, MAX_WAITING_IN_OWN_ROOM, PendingUpdate};
+
+/// Each sender of a command waits for its outcome, and there are only a few.
+const MAX_COMMANDS: usize = 8;
+/// How long one zone may hold up the delivery of the cluster's documents to the others.
+const DELIVERY_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub enum Command {
     Follow { planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>, done: Completion<()> },
     GoLive { done: Completion<()> },
     TakeDocuments { documents: Vec<Document>, done: Completion<Vec<RejectedDocument>> },
-    Update(PendingUpdate),
     Stop { done: Completion<()> },
 }
 
@@ -42,14 +47,15 @@ impl<T> Completion<T> {
 }
 
 /// The records that secondaries are given in place of a zone's services.
-struct Offer {
+#[derive(Clone)]
+pub struct Offer {
     /// The offer holds only for the zone as this plan has it.
     planned: Weak<MaintainedZone>,
-    records: Arc<[Record]>,
+    pub records: Arc<[Record]>,
 }
 
 impl Offer {
-    fn is_for(&self, planned: &Arc<MaintainedZone>) -> bool {
+    pub fn is_for(&self, planned: &Arc<MaintainedZone>) -> bool {
         self.planned.as_ptr() == Arc::as_ptr(planned)
     }
 }
@@ -59,13 +65,17 @@ pub struct ZoneHandle {
     /// Whatever the zone had before this epoch was another holder's.
     pub epoch: Epoch,
     commands: mpsc::Sender<Command>,
+    updates: mpsc::Sender<PendingUpdate>,
+    /// The room that waiting updates have here, whatever other zones' take.
+    pub room_for_updates: Arc<Semaphore>,
+    /// The outcome of the last delivery of documents that took too long.
+    overdue_delivery: Mutex<Option<oneshot::Receiver<Vec<RejectedDocument>>>>,
     /// Signalled when a primary has sent a NOTIFY.
     pub notified: Notify,
     offer: watch::Sender<Option<Offer>>,
     /// What secondaries can be sent. It is absent while the zone is withheld.
-    pub history: ArcSwapOption<History>,
-    /// The serial that each secondary was last sent.
-    pub sent_serials: Mutex<HashMap<IpAddr, u32>>,
+    pub transferable: ArcSwapOption<Transferable>,
+    pub sent_serials: SentSerials,
     /// The parts of the zone's status that only its maintainer knows.
     pub status: Mutex<ZoneStatus>,
 }
@@ -73,6 +83,7 @@ pub struct ZoneHandle {
 /// The maintainer's end of a [`ZoneHandle`].
 pub struct Mailbox {
     pub commands: mpsc::Receiver<Command>,
+    pub updates: mpsc::Receiver<PendingUpdate>,
     pub offers: OfferChanges,
 }
 
@@ -94,33 +105,61 @@ impl OfferChanges {
 
 impl ZoneHandle {
     pub fn new(name: Name, epoch: Epoch) -> (Arc<Self>, Mailbox) {
-        let (command_sender, command_receiver) = mpsc::channel(MAX_WAITING);
+        let (command_sender, command_receiver) = mpsc::channel(MAX_COMMANDS);
+        let (update_sender, update_receiver) = mpsc::channel(MAX_WAITING);
         let (offer_sender, offer_receiver) = watch::channel(None);
         let handle = Self {
             name,
             epoch,
             commands: command_sender,
+            updates: update_sender,
+            room_for_updates: Arc::new(Semaphore::new(MAX_WAITING_IN_OWN_ROOM)),
+            overdue_delivery: Mutex::default(),
             notified: Notify::new(),
             offer: offer_sender,
-            history: ArcSwapOption::empty(),
-            sent_serials: Mutex::default(),
+            transferable: ArcSwapOption::empty(),
+            sent_serials: SentSerials::default(),
             status: Mutex::default(),
         };
-        (Arc::new(handle), Mailbox { commands: command_receiver, offers: OfferChanges(offer_receiver) })
+        (
+            Arc::new(handle),
+            Mailbox { commands: command_receiver, updates: update_receiver, offers: OfferChanges(offer_receiver) },
+        )
     }
 
-    /// Returns once the zone has an edition for this plan, or is withheld.
-    pub async fn follow(&self, planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>) {
-        self.call(|done| Command::Follow { planned, tsig_keys, done }).await;
+    /// Returns once the maintainer has been told of the plan. What it returns is ready once the zone has an edition for
+    /// that plan or is withheld, or the maintainer has stopped.
+    pub async fn follow(&self, planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>) -> oneshot::Receiver<()> {
+        let (done, outcome) = Completion::channel();
+        // If the maintainer has stopped, the command is dropped, which ends the wait for its outcome.
+        let _ = self.commands.send(Command::Follow { planned, tsig_keys, done }).await;
+        outcome
     }
 
     pub async fn go_live(&self) {
         self.call(|done| Command::GoLive { done }).await;
     }
 
-    /// Returns once the documents are served, with those that cannot be.
+    /// Returns once the documents are served, with those that cannot be. All zones' documents come in one queue. So those
+    /// of a maintainer that is busy for long, as with a first signing, are given back to be delivered again.
     pub async fn take_documents(&self, documents: Vec<Document>) -> Vec<RejectedDocument> {
-        self.call(|done| Command::TakeDocuments { documents, done }).await.unwrap_or_default()
+        let reject =
+            |document: &Document| RejectedDocument { key: document.key.clone(), reason: "the zone is busy".into() };
+        let all_rejected = documents.iter().map(reject).collect();
+        let is_pending = |outcome: &mut oneshot::Receiver<_>| matches!(outcome.try_recv(), Err(TryRecvError::Empty));
+        if self.overdue_delivery.lock().as_mut().is_some_and(is_pending) {
+            return all_rejected;
+        }
+        let (done, mut outcome) = Completion::channel();
+        // If the maintainer has stopped, the command is dropped, which ends the wait for its outcome.
+        let _ = self.commands.send(Command::TakeDocuments { documents, done }).await;
+        match tokio::time::timeout(DELIVERY_TIMEOUT, &mut outcome).await {
+            Ok(rejected) => rejected.unwrap_or_default(),
+            Err(_elapsed) => {
+                *self.overdue_delivery.lock() = Some(outcome);
+                all_rejected
+            }
+        }
     }
 
     /// Returns once the maintainer will write no more.
@@ -128,9 +167,9 @@ impl ZoneHandle {
         self.call(|done| Command::Stop { done }).await;
     }
 
-    /// Returns false if too many commands are waiting, or the maintainer has stopped.
+    /// Returns false if too many are waiting, or the maintainer has stopped.
     pub fn try_queue_update(&self, update: PendingUpdate) -> bool {
-        self.commands.try_send(Command::Update(update)).is_ok()
+        self.updates.try_send(update).is_ok()
     }
 
     /// Returns the command's outcome, or nothing if the maintainer has stopped.
@@ -152,9 +191,7 @@ impl ZoneHandle {
         });
     }
 
-    /// What was last offered for the zone as this plan has it.
-    pub fn offered_for(&self, planned: &Arc<MaintainedZone>) -> Option<Arc<[Record]>> {
-        let offer = self.offer.borrow();
-        offer.as_ref().filter(|offer| offer.is_for(planned)).map(|offer| offer.records.clone())
+    pub fn last_offer(&self) -> Option<Offer> {
+        self.offer.borrow().clone()
     }
 }

@@ -3,19 +3,21 @@
 use std::sync::Arc;
 
 use dnssec::{Key, Keyring, Parent, Policy, Role, Signer, Ttls};
+use edition::Edition;
 use tokio::task::JoinSet;
-use wire::Name;
+use wire::{Name, Rtype};
 
 use super::clock::Reading;
 use super::cluster_sync::ClusterSync;
 use super::context::ZoneContext;
 use super::faults::FaultKind;
-use super::jobs::{catch_panic, next_finished, try_blocking};
+use super::jobs::{catch_panic, next_finished};
+use super::key_document::KeyDocument;
 use super::key_stages::{self, StageTimer};
 use super::resolvers::DsRecords;
 use super::schedule::{NextLookup, RETRY_SECONDS};
+use super::shared::Commit;
 use super::status::{self, KeyStatus};
-use super::versioned::{Commit, Content, VersionedDocument};
 
 /// Signatures are made anew this many times within their validity.
 const RENEWALS_PER_VALIDITY: u32 = 4;
@@ -25,17 +27,6 @@ const ASK_PARENT_EVERY_SECONDS: u32 = 3600;
 const RETRY_ROLL_EVERY_SECONDS: u32 = 60;
 const WRONG_CLOCK: &str = "the clock has jumped, or is behind the times of its keys, so caches may hold signatures that do not \
     validate; check the time. Its key rolls go on by the time that truly passes";
-
-impl Content for Keyring {
-    const KIND: &str = "keys";
-    const IS_SECRET: bool = true;
-    const EFFECT_OF_REMOVAL: &str = "put a backup in its place";
-
-    fn check(&self, _zone: &Name) -> Result<(), String> {
-        self.open()?;
-        Ok(())
-    }
-}
 
 /// The answer to a question on which a key roll depends.
 pub enum KeyAnswer {
@@ -53,7 +44,7 @@ struct SignerBasis {
 #[derive(Default)]
 pub struct KeyManager {
     /// Absent while the zone is not signed, or its key file cannot be read.
-    document: Option<VersionedDocument<Keyring>>,
+    document: Option<KeyDocument>,
     signer: Option<Arc<Signer>>,
     signer_basis: SignerBasis,
     stage_timer: StageTimer,
@@ -70,7 +61,7 @@ pub struct KeyManager {
 }
 
 impl KeyManager {
-    pub fn document(&mut self) -> Option<&mut VersionedDocument<Keyring>> {
+    pub fn document(&mut self) -> Option<&mut KeyDocument> {
         self.document.as_mut()
     }
 
@@ -103,7 +94,7 @@ impl KeyManager {
             let path = zone.folder.keys.clone();
             let name = zone.name().clone();
             let epoch = zone.epoch;
-            match try_blocking(move || VersionedDocument::open(&path, &name, epoch)).await {
+            match zone.resources.workers.run(move || KeyDocument::open(&path, &name, epoch)).await {
                 Ok(document) => self.document = Some(document),
                 Err(why) => {
                     self.document = None;
@@ -113,8 +104,8 @@ impl KeyManager {
         }
     }
 
-    /// Does whatever is due. `served_ttls` are those of the edition that was last published.
-    pub async fn maintain(&mut self, served_ttls: Ttls, cluster: &mut ClusterSync, zone: &mut ZoneContext) {
+    /// Does whatever is due. `edition` is the one that was last published, or before that the one that was stored.
+    pub async fn maintain(&mut self, edition: Option<&Edition>, cluster: &mut ClusterSync, zone: &mut ZoneContext) {
         let Some(policy) = zone.planned.maintenance.signing else { return };
         if self.document.is_none() {
             return zone.wake_in(RETRY_SECONDS);
@@ -123,10 +114,10 @@ impl KeyManager {
         if outcome.is_ok() {
             zone.stored.note_having_keys().await;
             self.time_stages(&policy, zone);
-            self.roll(&policy, served_ttls, cluster, zone).await;
+            self.roll(&policy, edition.map(Edition::ttls).unwrap_or_default(), cluster, zone).await;
             // A step may have changed the ring.
             self.time_stages(&policy, zone);
-            outcome = self.renew_signer(&policy, zone);
+            outcome = self.renew_signer(&policy, edition, zone);
         }
         if zone.faults.record(FaultKind::Keys, outcome).is_none() {
             zone.wake_in(RETRY_SECONDS);
@@ -146,7 +137,7 @@ impl KeyManager {
     }
 
     fn ring(&self) -> Option<&Keyring> {
-        self.document.as_ref()?.content()
+        self.document.as_ref()?.ring()
     }
 
     fn ring_number(&self) -> Option<u64> {
@@ -161,10 +152,9 @@ impl KeyManager {
         zone: &ZoneContext,
     ) -> Result<(), String> {
         let Some(document) = &mut self.document else { return Ok(()) };
-        if document.content().is_some() {
+        if document.ring().is_some() {
             return Ok(());
         }
-        let shared = &zone.resources.shared;
         if !cluster.is_in_step() {
             return Err("it has no keys until the cluster can be asked for them".into());
         }
@@ -172,14 +162,14 @@ impl KeyManager {
             cluster.compare_again();
             return Err(zone.folder.missing_keys());
         }
-        match document.commit(Keyring::new(policy.algorithm, zone.now())?, shared).await? {
+        match document.commit(Keyring::new(policy.algorithm, zone.now())?, &zone.resources).await? {
             Commit::Durable => {
                 let name = zone.name();
                 tracing::info!("zone `{name}` has new keys; `waypost ds {name}` prints the record for its parent");
             }
             Commit::Overtaken => {
-                document.reconcile(shared).await?;
-                if document.content().is_none() {
+                document.reconcile(&zone.resources).await?;
+                if document.ring().is_none() {
                     return Err("another node is making its keys".into());
                 }
             }
@@ -188,7 +178,12 @@ impl KeyManager {
     }
 
     /// Makes a new signer, and so new signatures, if the last is too old or is for other keys.
-    fn renew_signer(&mut self, policy: &Policy, zone: &mut ZoneContext) -> Result<(), String> {
+    fn renew_signer(
+        &mut self,
+        policy: &Policy,
+        edition: Option<&Edition>,
+        zone: &mut ZoneContext,
+    ) -> Result<(), String> {
         let basis = SignerBasis { ring_number: self.ring_number(), validity: policy.validity };
         let now = zone.now();
         let fresh_for = policy.validity / RENEWALS_PER_VALIDITY;
@@ -205,7 +200,11 @@ impl KeyManager {
             if self.signer_basis.ring_number != basis.ring_number {
                 self.parent_ds = None;
             }
-            let signer = Signer::new(fastrand::u64(..), zone.name(), &ring, now as u32, policy.validity)?;
+            let stored = edition.filter(|edition| self.signer.is_none() && edition.is_signed_here);
+            let signer = match stored.and_then(|stored| signer_of(stored, &ring, policy, now as u32)) {
+                Some(signer) => signer,
+                None => Signer::new(fastrand::u64(..), zone.name(), &ring, now as u32, policy.validity)?,
+            };
             self.signer = Some(Arc::new(signer));
             self.signer_basis = basis;
             zone.needs_build = true;
@@ -280,7 +279,7 @@ impl KeyManager {
         let Some(document) = &mut self.document else { return Ok(()) };
         let stages: Vec<_> =
             next_ring.open()?.iter().map(|key| format!("{:?} {} {:?}", key.role, key.tag, key.stage)).collect();
-        let commit = document.commit(next_ring, &zone.resources.shared).await;
+        let commit = document.commit(next_ring, &zone.resources).await;
         match commit.map_err(|why| format!("its keys cannot roll: {why}"))? {
             Commit::Durable => {
                 tracing::info!("zone `{}`: its keys are now {}", zone.name(), stages.join(", ").to_lowercase());
@@ -358,6 +357,18 @@ impl KeyManager {
         let digests = dnssec::usable_digests(ds.records.iter().map(Vec::as_slice));
         if key.is_named_by(zone.wire(), &digests) { Parent::Has(ds.ttl) } else { Parent::Lacks }
     }
+}
+
+/// The signer that made a stored edition's newest signatures, if it has the ring's keys and is not yet due to be replaced.
+fn signer_of(stored: &Edition, ring: &Keyring, policy: &Policy, now: u32) -> Option<Signer> {
+    let origin = stored.zone.origin();
+    let newest = stored.zone.tally().spans().next_back()?;
+    let made = newest.end.wrapping_sub(policy.validity);
+    let signer = Signer::new(fastrand::u64(..), origin, ring, made, policy.validity).ok()?;
+    let at_apex = stored.zone.records_at(origin.wire());
+    let stored_keys = at_apex.iter().filter(|record| record.rtype == Rtype::DNSKEY).map(|record| &*record.data);
+    let is_fresh = now.wrapping_sub(made) < policy.validity / RENEWALS_PER_VALIDITY;
+    (is_fresh && zone::signing::span_of(&signer) == newest && stored_keys.eq(signer.public_keys())).then_some(signer)
 }
 
 fn roll_retry_seconds(policy: &Policy) -> u64 {

@@ -3,39 +3,44 @@
 
 use std::sync::Arc;
 
+use edition::{Built, Circumstances, ServiceIndex, Sources};
 use plan::MaintainedZone;
 use plan::tenure::Epoch;
 use transfer::{Refusal, tsig};
-use zone::Record;
+use zone::{Published, Zone};
 
 use super::alias::{self, AliasAnswer, AliasFollower};
-use super::build::{BuildInput, BuiltZone};
+use super::builder::{self, BuildInput};
 use super::clock::JumpDetector;
 use super::cluster_sync::{ClusterSync, LocalDocuments};
 use super::context::{Resources, ZoneContext};
+use super::copy::{CopyKeeper, NewCopy};
 use super::faults::FaultKind;
 use super::handle::{Command, Mailbox, ZoneHandle};
-use super::jobs::try_blocking;
 use super::keys::{KeyAnswer, KeyManager};
-use super::publisher::{self, Publisher};
+use super::publisher::Publisher;
 use super::schedule::{RETRY_SECONDS, WakeTime};
 use super::secondary::{self, RefreshResult, Refresher};
 use super::status::ZoneStatus;
-use super::stored_state::StoredState;
-use super::tenure;
 use super::transfer_client::Fetched;
-use super::updates::{self, Attempt, PendingUpdate, Update, UpdateHandler};
-use super::versioned::VersionedDocument;
+use super::updates::queue::{self, MAX_WAITING, PendingUpdate};
+use super::updates::{self, Attempt, UpdateHandler};
+use super::zone_store::Compaction;
+use super::{edition_store, events, tenure};
 
-/// How often an update is tried. Each try is lost only to another node's update, which did go through.
-const MAX_UPDATE_TRIES: usize = 16;
+/// How often a batch of updates is tried. A try is lost to another node's batch, which did go through.
+const MAX_UPDATE_TRIES: usize = 32;
 
 /// Why the maintainer has woken.
 enum Event {
     Command(Command),
+    Updates(Vec<PendingUpdate>),
     Refreshed(RefreshResult),
     AliasResolved(AliasAnswer),
     KeyQuestionAnswered(KeyAnswer),
+    EditionCompacted(Compaction),
+    CopyCompacted(Compaction),
+    UpdatesCompacted(updates::store::Compaction),
     NotifiedByPrimary,
     OfferChanged,
     /// The wake time has come, or the wall clock has jumped.
@@ -47,6 +52,7 @@ pub struct ZoneMaintainer {
     handle: Arc<ZoneHandle>,
     keys: KeyManager,
     refresher: Refresher,
+    copy: CopyKeeper,
     alias: AliasFollower,
     updates: UpdateHandler,
     cluster: ClusterSync,
@@ -57,6 +63,7 @@ pub struct ZoneMaintainer {
 }
 
 impl ZoneMaintainer {
+    /// The maintainer does nothing until it is told to follow a plan. Till then the zone is withheld.
     pub fn start(
         planned: Arc<MaintainedZone>,
         epoch: Epoch,
@@ -64,17 +71,21 @@ impl ZoneMaintainer {
         resources: &Arc<Resources>,
     ) -> Arc<ZoneHandle> {
         let (handle, mailbox) = ZoneHandle::new(planned.zone.origin().clone(), epoch);
+        planned.zone.publish(Published::Withheld);
+        handle.status.lock().fault = Some("it is still being loaded or signed".into());
+        let zone = ZoneContext::new(planned, epoch, tsig_keys, resources.clone());
         let maintainer = Self {
-            zone: ZoneContext::new(planned, epoch, tsig_keys, resources.clone()),
             handle: handle.clone(),
             keys: KeyManager::default(),
             refresher: Refresher::default(),
+            copy: CopyKeeper::new(&zone),
             alias: AliasFollower::default(),
-            updates: UpdateHandler::default(),
+            updates: UpdateHandler::new(&zone),
             cluster: ClusterSync::default(),
-            publisher: Publisher::new(handle.clone()),
+            publisher: Publisher::new(handle.clone(), &zone),
             jump_detector: JumpDetector::new(resources.clock.read()),
             jumps_seen: resources.clock_jumps.count(),
+            zone,
         };
         resources.spawner.spawn("maintaining a zone", maintainer.run(mailbox));
         handle
@@ -86,16 +97,19 @@ impl ZoneMaintainer {
             // A steady stream of commands must not hide a new offer.
             self.zone.needs_build |= mailbox.offers.take_change();
             match event {
-                Event::Command(Command::Stop { done }) => return done.send(()),
+                Event::Command(Command::Stop { done }) => {
+                    self.stop().await;
+                    return done.send(());
+                }
                 // These two commands are done only once their effect is served.
                 Event::Command(Command::Follow { planned, tsig_keys, done }) => {
-                    self.follow(planned, tsig_keys).await;
+                    self.follow(planned, tsig_keys);
                     self.do_what_is_due().await;
                     done.send(());
                     continue;
                 }
                 Event::Command(Command::TakeDocuments { documents, done }) => {
-                    let local = LocalDocuments { updates: self.updates.document(), keys: self.keys.document() };
+                    let local = LocalDocuments { updates: &mut self.updates, keys: self.keys.document() };
                     let rejected = self.cluster.take(documents, local, &mut self.zone).await;
                     self.do_what_is_due().await;
                     done.send(rejected);
@@ -103,9 +117,15 @@ impl ZoneMaintainer {
                 }
                 Event::Command(Command::GoLive { done }) => {
                     done.send(());
-                    self.go_live().await;
+                    self.zone.is_live = true;
+                    self.publisher.notify_secondaries(&self.zone);
                 }
-                Event::Command(Command::Update(pending)) => self.take_update(pending).await,
+                Event::Updates(waiting) => self.take_updates(waiting).await,
+                Event::EditionCompacted(compaction) => {
+                    self.publisher.finish_compaction(compaction, &mut self.zone).await
+                }
+                Event::CopyCompacted(compaction) => self.copy.finish_compaction(compaction, &mut self.zone).await,
+                Event::UpdatesCompacted(compaction) => self.updates.finish_compaction(compaction, &mut self.zone).await,
                 Event::Refreshed(result) => self.take_refresh(result).await,
                 Event::AliasResolved(answer) => self.alias.take_answer(answer, &mut self.zone).await,
                 Event::KeyQuestionAnswered(answer) => self.keys.take_answer(answer, &mut self.zone),
@@ -117,18 +137,24 @@ impl ZoneMaintainer {
         }
     }
 
-    /// The zone's own lookups come first, since they are few. Notifications, which anyone can forge, come after
-    /// commands. The timers lose nothing by coming last, because whatever is due is done after every event.
+    /// The zone's own lookups and compactions come first, since they are few. Notifications, which anyone can forge, come
+    /// after commands. The timers lose nothing by coming last, because whatever is due is done after every event.
     async fn next_event(&mut self, mailbox: &mut Mailbox) -> Event {
         let resources = &self.zone.resources;
         let sleep = self.zone.wake.sleep_from(resources.clock.unix_time());
+        let mut waiting = Vec::new();
         tokio::select! {
             biased;
             result = self.refresher.next_result() => Event::Refreshed(result),
             answer = self.alias.next_answer() => Event::AliasResolved(answer),
             answer = self.keys.next_answer() => Event::KeyQuestionAnswered(answer),
-            // The channel never closes, since the maintainer holds the handle.
+            compaction = self.publisher.next_compaction() => Event::EditionCompacted(compaction),
+            compaction = self.copy.next_compaction() => Event::CopyCompacted(compaction),
+            compaction = self.updates.next_compaction() => Event::UpdatesCompacted(compaction),
+            // These channels never close, since the maintainer holds the handle.
             Some(command) = mailbox.commands.recv() => Event::Command(command),
+            // Updates wait until the plan is live, since they would not be served before.
+            _ = mailbox.updates.recv_many(&mut waiting, MAX_WAITING), if self.zone.is_live => Event::Updates(waiting),
             () = self.handle.notified.notified() => Event::NotifiedByPrimary,
             () = mailbox.offers.changed() => Event::OfferChanged,
             () = resources.clock_jumps.more_than(self.jumps_seen) => Event::Time,
@@ -136,29 +162,33 @@ impl ZoneMaintainer {
         }
     }
 
-    async fn follow(&mut self, planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>) {
-        let was_secondary = self.zone.planned.maintenance.is_secondary();
-        self.zone.planned = planned.clone();
+    fn follow(&mut self, planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>) {
+        let before = &self.zone.planned.maintenance;
+        if planned.maintenance.signing.is_some() != before.signing.is_some() {
+            self.cluster.compare_again();
+        }
+        if !planned.maintenance.is_secondary() {
+            self.zone.base = Some(planned.zone.share().into());
+        } else if !before.is_secondary() {
+            self.zone.base = None;
+            self.copy.read_again();
+        }
+        if !self.zone.services.is_of(&planned.services) {
+            self.zone.services = ServiceIndex::new(&planned.services).into();
+        }
+        self.zone.planned = planned;
         self.zone.tsig_keys = tsig_keys;
         self.zone.needs_build = true;
         self.zone.is_live = false;
-        if !planned.maintenance.is_secondary() {
-            // Only a panic makes this fail, and that reports itself. The zone is then withheld.
-            self.zone.base = try_blocking(move || Ok(planned.zone.to_records().into())).await.ok();
-        } else if !was_secondary {
-            self.zone.base = None;
-            self.refresher.read_copy_again();
-        }
         self.refresher.hasten();
-        self.cluster.compare_again();
     }
 
-    async fn go_live(&mut self) {
-        self.zone.is_live = true;
-        for pending in self.updates.release_held() {
-            self.take_update(pending).await;
-        }
-        self.publisher.notify_secondaries(&self.zone);
+    /// Returns once nothing more will be written.
+    async fn stop(&mut self) {
+        self.handle.sent_serials.save(&self.zone).await;
+        self.publisher.stop().await;
+        self.copy.stop().await;
+        self.updates.stop().await;
     }
 
     async fn do_what_is_due(&mut self) {
@@ -170,11 +200,15 @@ impl ZoneMaintainer {
         let loaded = self.load_files().await;
         if self.zone.faults.record(FaultKind::Files, loaded).is_some() {
             self.keys.load(&mut self.zone).await;
-            let local = LocalDocuments { updates: self.updates.document(), keys: self.keys.document() };
+            let local = LocalDocuments { updates: &mut self.updates, keys: self.keys.document() };
             self.cluster.compare_if_due(local, &mut self.zone).await;
-            self.keys.maintain(self.publisher.last_build().ttls, &mut self.cluster, &mut self.zone).await;
+            self.keys.maintain(self.publisher.edition(), &mut self.cluster, &mut self.zone).await;
             self.refresher.maintain(&mut self.zone);
             self.alias.maintain(&mut self.zone).await;
+            self.publisher.maintain(&mut self.zone);
+            self.copy.compact_if_due(&self.zone);
+            self.updates.compact_if_due();
+            self.handle.sent_serials.save_if_due(&self.zone).await;
         } else {
             self.zone.wake_in(RETRY_SECONDS);
         }
@@ -214,43 +248,59 @@ impl ZoneMaintainer {
             let name = self.zone.name().clone();
             let epoch = self.zone.epoch;
             let is_from_revision = self.zone.planned.place.file.starts_with(input::CLOSED_ROOT);
+            let handle = self.handle.clone();
             let read = move || {
                 if is_from_revision {
                     tenure::erase_earlier(&folder, epoch)?;
                 } else {
                     tenure::keep_earlier(&folder, epoch)?;
                 }
-                let stored = StoredState::load(folder.clone())?;
-                let updates = VersionedDocument::open(&folder.updates, &name, epoch)?;
-                Ok((stored, updates))
+                let state = folder.read_state()?;
+                handle.sent_serials.load(&folder)?;
+                let updates = updates::store::read(&folder, &name)?;
+                let edition = edition_store::read(&folder, &state, &name)?;
+                Ok(Files { state, has_had_keys: folder.has_had_keys(), updates, edition })
             };
-            let (stored, updates) = try_blocking(read).await?;
-            self.zone.stored = stored;
-            self.updates.set_document(updates);
+            let files = self.zone.read_files(read).await?;
+            self.zone.stored.resume(files.state, files.has_had_keys);
+            self.updates.resume(files.updates);
+            self.publisher.resume(files.edition, self.updates.number(), &self.zone);
             self.zone.needs_build = true;
         }
-        self.refresher.load_copy(&mut self.zone).await
+        self.copy.load(&mut self.zone).await
     }
 
     /// Gathers all that an edition is made of, with `base` as the zone's own records. It returns nothing while the zone
     /// cannot be served for a reason other than its records.
-    fn build_input(&self, base: Arc<[Record]>) -> Option<BuildInput> {
+    fn build_input(&self, base: Arc<Zone>) -> Option<BuildInput> {
         let zone = &self.zone;
         if !zone.stored.is_loaded() || zone.faults.has(FaultKind::Files) {
             return None;
         }
-        let signer = if zone.planned.maintenance.signing.is_some() { Some(self.keys.signer()?) } else { None };
-        Some(BuildInput {
-            planned: zone.planned.clone(),
+        let maintenance = &zone.planned.maintenance;
+        let signer = if maintenance.signing.is_some() { Some(self.keys.signer()?) } else { None };
+        let last = self.publisher.edition().cloned();
+        let start = edition_store::start_of(zone.stored.state());
+        let is_ahead = last.as_ref().map(|last| last.serial).or(start.serial).is_some_and(|serial| serial.is_ahead);
+        let offer = self.handle.last_offer();
+        let sources = Sources {
             base,
-            changes: self.updates.changes_to_serve(zone),
+            differences: self.updates.differences_to_serve(zone),
+            services: zone.services.clone(),
+            is_offer_current: offer.as_ref().is_some_and(|offer| offer.is_for(&zone.planned)),
+            offered: offer.map(|offer| offer.records),
             alias_addresses: alias::served_addresses(zone),
             signer,
-            includes_services: true,
-            offered: self.handle.offered_for(&zone.planned),
-            version: zone.stored.state().version,
-            cluster_serial: self.cluster.highest_serial(),
-            previous: self.publisher.last_build().clone(),
+            adds_records: zone.planned.adds_records(),
+            follows_primary: maintenance.is_secondary() && !is_ahead,
+            has_secondaries: maintenance.has_secondaries(),
+        };
+        let serial_in_use = self.cluster.highest_serial().max(self.publisher.lost_serial());
+        Some(BuildInput {
+            sources,
+            last,
+            start,
+            circumstances: Circumstances { serial_in_use, renews_signatures: false },
         })
     }
 
@@ -260,40 +310,51 @@ impl ZoneMaintainer {
 
     async fn rebuild(&mut self) {
         let input = if secondary::has_expired(&self.zone) { None } else { self.current_build_input() };
-        let Some(input) = input else { return self.publisher.withhold(&self.zone) };
-        match publisher::build_what_fits(input, &mut self.zone).await {
+        let Some(mut input) = input else { return self.publisher.withhold(&self.zone) };
+        input.circumstances.renews_signatures = true;
+        match builder::build_what_fits(input, &mut self.zone).await {
             Some(built) => self.publish(built).await,
             None => self.publisher.withhold(&self.zone),
         }
     }
 
-    async fn publish(&mut self, built: BuiltZone) {
-        let serial = built.version.serial;
-        self.publisher.publish(built, &mut self.zone).await;
+    async fn publish(&mut self, built: Built) {
+        let serial = built.edition.serial.count;
+        self.publisher.publish(built, self.updates.number(), &mut self.zone).await;
         self.cluster.share_serial(serial, &self.zone);
     }
 
-    async fn take_update(&mut self, pending: PendingUpdate) {
-        if self.zone.is_live {
-            let outcome = self.apply_update(&pending.update).await;
-            pending.done.send(outcome);
-        } else {
-            self.updates.hold(pending);
+    async fn take_updates(&mut self, mut waiting: Vec<PendingUpdate>) {
+        while !waiting.is_empty() {
+            let outcomes = match self.apply_batch(&waiting).await {
+                Ok(outcomes) => outcomes,
+                Err(refusal) => vec![Err(refusal); waiting.len()],
+            };
+            let settled = waiting.drain(..outcomes.len()).zip(outcomes).collect();
+            queue::acknowledge(settled, self.zone.name(), &self.zone.resources);
         }
     }
 
-    async fn apply_update(&mut self, update: &Update) -> Result<(), Refusal> {
+    /// Gives the outcomes of as many of the first updates as make one batch, or what has failed them all.
+    async fn apply_batch(&mut self, mut waiting: &[PendingUpdate]) -> Result<Vec<Result<(), Refusal>>, Refusal> {
         for _ in 0..MAX_UPDATE_TRIES {
-            self.updates.catch_up(&mut self.zone).await?;
-            let input = self.current_build_input().ok_or_else(updates::not_served)?;
-            match self.updates.try_commit(update, input, &mut self.zone).await? {
-                Attempt::ChangesNothing => return Ok(()),
-                Attempt::Committed(built) => {
-                    self.zone.faults.record(FaultKind::Build, built.artifacts.check_nothing_left_out());
-                    self.publish(*built).await;
-                    return Ok(());
+            let input =
+                self.current_build_input().ok_or_else(|| updates::server_failure("the zone is not being served"))?;
+            let updates = waiting.iter().map(|pending| pending.update.clone()).collect();
+            match self.updates.try_commit(updates, input, &mut self.zone).await? {
+                Attempt::Settled { outcomes, built } => {
+                    if let Some(built) = built {
+                        self.zone.faults.record(FaultKind::Build, built.edition.check_nothing_left_out());
+                        self.publish(*built).await;
+                    }
+                    return Ok(outcomes);
                 }
-                Attempt::Overtaken => {}
+                Attempt::TooLarge { updates } => waiting = &waiting[..updates / 2],
+                Attempt::Overtaken => {
+                    if std::mem::take(&mut self.zone.needs_build) {
+                        self.rebuild().await;
+                    }
+                }
             }
         }
         Err(updates::server_failure("other nodes keep updating the zone first"))
@@ -317,13 +378,28 @@ impl ZoneMaintainer {
         self.refresher.plan_next(outcome, &mut self.zone).await;
     }
 
-    async fn take_transfer(&mut self, fetched: Fetched) -> Result<(), String> {
-        let input = self.build_input(fetched.records.clone());
-        let input = input.ok_or("it cannot be taken until its other faults are mended")?;
-        let built = secondary::replace_copy(&fetched, input, &mut self.zone).await?;
+    /// Makes what was fetched the copy, but only if the zone can be served with it.
+    async fn take_transfer(&mut self, Fetched { news, from }: Fetched) -> Result<(), String> {
+        let serial = news.serial();
+        let refused = |why: String| format!("serial {serial} from {from} is refused: {why}");
+        let copy = NewCopy::of(news, &self.zone).await.map_err(refused)?;
+        let input =
+            self.build_input(copy.zone.clone()).ok_or("it cannot be taken until its other faults are mended")?;
+        let built = input.build_on(&self.zone.resources.workers).await.map_err(refused)?;
+        let extent = if copy.is_whole() { "all of" } else { "the changes to" };
+        self.copy.take(copy, &mut self.zone).await?;
         self.zone.faults.resolve(FaultKind::Build);
         self.publish(built).await;
-        secondary::report_transfer(&fetched, &self.zone);
+        self.zone.resources.events.count(events::Event::TransferReceived);
+        tracing::info!("zone `{}`: received {extent} serial {serial} from {from}", self.zone.name());
         Ok(())
     }
+}
+
+/// What the data folder has of a zone, apart from its keys and its copy.
+struct Files {
+    state: super::folder::State,
+    has_had_keys: bool,
+    updates: updates::store::Stored,
+    edition: super::zone_file::Found,
 }

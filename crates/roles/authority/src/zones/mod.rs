@@ -1,42 +1,47 @@
 //! Zones that change while their plan does not: those that are signed, transferred, updated or aliased.
 //!
 //! Each such zone has a task of its own, its `ZoneMaintainer`, which gathers what the zone is made from. Whenever any
-//! of that changes, the maintainer builds a new edition, which takes the place of the last in the plan's catalog.
+//! of that changes, the maintainer edits the zone there, and the new edition takes the place of the last in the catalog.
 //! [`Zones`] starts and stops the maintainers. What other servers ask of a zone comes in through the
 //! [`TransferServer`].
 
 mod alias;
 mod alias_rotation;
-mod build;
+mod builder;
 mod clock;
 mod cluster_sync;
 mod config;
 mod context;
+mod copy;
+mod edition_store;
 mod events;
 mod faults;
 mod folder;
 mod handle;
 mod jobs;
+mod key_document;
 mod key_stages;
 mod keys;
 mod maintainer;
 mod notify;
+mod primaries;
 mod publisher;
 mod resolvers;
 mod schedule;
 mod seal;
 mod secondary;
+mod sent_serials;
 mod shared;
+mod shares;
 mod status;
 mod stored_state;
-mod stored_updates;
 mod tenure;
 mod transfer_client;
 mod transfer_server;
-mod update_merging;
 mod updates;
 mod verify;
-mod versioned;
+mod zone_file;
+mod zone_store;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -76,6 +81,9 @@ pub struct Setup {
     pub spawner: net::Spawner,
 }
 
+/// It is ready once each of a plan's zones has an edition, or is withheld for a fault.
+pub type Loading = futures_util::future::BoxFuture<'static, ()>;
+
 /// All the zones that a node maintains.
 pub struct Zones {
     resources: Arc<Resources>,
@@ -97,10 +105,28 @@ impl Zones {
 
     /// Returns once each of the plan's zones has an edition, or is withheld. Zones that the plan lacks are let go.
     pub async fn follow(&self, plan: &Plan) {
+        self.start_following(plan).await.await;
+        let handles = self.handles.load_full();
+        let (current, removed): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            BTreeMap::clone(&handles).into_iter().partition(|(name, _)| plan.maintained.contains_key(name));
+        self.handles.store(Arc::new(current));
+        join_all(removed.values().map(|handle| handle.stop())).await;
+        self.erase_leftovers(plan).await;
+    }
+
+    /// For a node's first plan. The zones are withheld until they have been loaded, each in its own time.
+    pub async fn load(&self, plan: &Plan) -> Loading {
+        let loading = self.start_following(plan).await;
+        self.erase_leftovers(plan).await;
+        loading
+    }
+
+    /// Tells each of the plan's zones to follow it, and starts the maintainers that this needs.
+    async fn start_following(&self, plan: &Plan) -> Loading {
         let tsig_keys = Arc::new(plan.tsig.clone());
         let mut handles = BTreeMap::clone(&self.handles.load());
         let by_name: BTreeMap<_, _> = plan.maintained.iter().collect();
-        for (name, planned) in by_name {
+        for (&name, &planned) in &by_name {
             let epoch = tenure::epoch_of(&plan.tenures, name);
             if let Some(running) = handles.get(name) {
                 if running.epoch == epoch {
@@ -115,13 +141,14 @@ impl Zones {
         // New maintainers must be reachable before they ask the cluster, or its news could pass them by.
         self.handles.store(Arc::new(handles.clone()));
 
-        let (current, removed): (BTreeMap<_, _>, BTreeMap<_, _>) =
-            handles.into_iter().partition(|(name, _)| plan.maintained.contains_key(name));
-        join_all(current.iter().map(|(name, handle)| handle.follow(plan.maintained[name].clone(), tsig_keys.clone())))
-            .await;
-        self.handles.store(Arc::new(current));
-        join_all(removed.values().map(|handle| handle.stop())).await;
-        self.erase_leftovers(plan).await;
+        let mut outcomes = Vec::new();
+        for (name, planned) in by_name {
+            outcomes.push(handles[name].follow(planned.clone(), tsig_keys.clone()).await);
+        }
+        Box::pin(async move {
+            // A maintainer that has stopped gives no outcome, and there is then nothing to wait for.
+            join_all(outcomes).await;
+        })
     }
 
     /// Erases what earlier holders left of the zones that the plan does not have.
@@ -136,7 +163,7 @@ impl Zones {
             tenure::sweep(&data_dir, &tenures, |zone| handles.contains_key(zone));
             Ok(())
         };
-        if let Err(error) = jobs::try_blocking(sweep).await {
+        if let Err(error) = self.resources.workers.run(sweep).await {
             tracing::error!("cannot erase what the zones' earlier holders left: {error}");
         }
     }
@@ -180,7 +207,7 @@ impl Zones {
             return Err(Refusal::new(Rcode::NotAuth, "there is no such zone here"));
         };
         let update = Update { message: Arc::new(message), key: key.clone() };
-        updates::submit(update, format!("key `{key}`"), &handle, &self.resources)?.await
+        updates::queue::submit(update, format!("key `{key}`"), &handle, &self.resources)?.await
     }
 
     /// Returns once nothing more will be written. The last editions can still be served and transferred.

@@ -4,7 +4,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
 use transfer::tsig::{Key, Session};
 use wire::{CLASS_IN, Header, Name, Rcode, Rtype, Section};
 use zone::Record;
@@ -12,9 +11,10 @@ use zone::Record;
 use super::clock::Clocks;
 use super::events::{Event, Events};
 use super::jobs::within;
+use super::shares::{Limits, Shares};
 
-/// How many notifications may be waiting for their replies at once, over all zones.
-const MAX_UNDER_WAY: usize = 64;
+/// How many notifications may be waiting for their replies at once. Each secondary is a party.
+const UNDER_WAY: Limits = Limits { per_party: 8, parties: 32, further: 16 };
 const MAX_TRIES: u32 = 5;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -22,12 +22,12 @@ pub struct NotifySender {
     listen_addresses: Vec<SocketAddr>,
     clock: Clocks,
     events: Arc<Events>,
-    slots: Semaphore,
+    slots: Shares<SocketAddr>,
 }
 
 impl NotifySender {
     pub fn new(listen_addresses: Vec<SocketAddr>, clock: Clocks, events: Arc<Events>) -> Self {
-        Self { listen_addresses, clock, events, slots: Semaphore::new(MAX_UNDER_WAY) }
+        Self { listen_addresses, clock, events, slots: Shares::new(UNDER_WAY) }
     }
 
     /// Notifies one secondary, and counts the outcome. A failure is logged too.
@@ -58,7 +58,7 @@ impl NotifySender {
                     Session::new(key.clone()).sign(bytes, self.clock.unix_seconds());
                 }
             });
-            let slot = self.slots.acquire().await;
+            let slot = self.slots.acquire(secondary).await;
             let reply = within(REPLY_TIMEOUT, query.over_udp(secondary, source)).await;
             drop(slot);
             match reply.map(|reply| u16::from(reply[3] & 0xf)) {

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dnssec::Signature;
-use tokio::sync::Semaphore;
 use wire::{Header, Name, Rcode, Response, Rtype, Section, Set};
 
-use super::jobs::within;
+use super::jobs::{Workers, within};
+use super::shares::{Limits, Shares};
 
 const HOST_RESOLVERS: &str = "/etc/resolv.conf";
 const MAX_HOST_RESOLVERS: usize = 3;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(3);
+/// How many lookups may be under way. All names that share their last two labels are one party, since they fail together.
+const UNDER_WAY: Limits = Limits { per_party: 8, parties: 32, further: 16 };
 const MAX_ADDRESSES_PER_FAMILY: usize = 32;
 
 pub struct Addresses {
@@ -31,13 +33,13 @@ pub struct DsRecords {
 pub struct Resolvers {
     /// If this is empty, the host's resolvers are asked.
     configured: Vec<SocketAddr>,
-    /// Limits the lookups that are under way.
-    slots: Arc<Semaphore>,
+    slots: Shares<Name>,
+    workers: Arc<Workers>,
 }
 
 impl Resolvers {
-    pub fn new(configured: Vec<SocketAddr>, slots: Arc<Semaphore>) -> Self {
-        Self { configured, slots }
+    pub fn new(configured: Vec<SocketAddr>, workers: Arc<Workers>) -> Self {
+        Self { configured, workers, slots: Shares::new(UNDER_WAY) }
     }
 
     /// The lookups of both families must succeed, or one family would be answered as having no addresses.
@@ -58,7 +60,7 @@ impl Resolvers {
     /// Asks over TCP, since the answer is signed into the zone or decides a key roll, and a datagram is easier to
     /// forge.
     async fn resolve(&self, name: &Name, rtype: Rtype) -> Result<Option<Set>, String> {
-        let _slot = self.slots.acquire().await;
+        let _slot = self.slots.acquire(Name::from_wire(wire::name::last_labels(name.wire(), 2))).await;
         let query = ask::Query::new(name.wire(), rtype, Some(ask::Edns { udp_size: 1232, dnssec_ok: true }))
             .with_flags(Header::RECURSION_DESIRED);
         let mut last_error = format!("{HOST_RESOLVERS} names no resolver; set `resolvers` in [authority]");
@@ -77,7 +79,11 @@ impl Resolvers {
             return self.configured.clone();
         }
         // A file that cannot be read names no resolver, and the caller reports that.
-        let text = net::blocking(|| std::fs::read_to_string(HOST_RESOLVERS).unwrap_or_default()).await;
+        let text = self
+            .workers
+            .run(|| std::fs::read_to_string(HOST_RESOLVERS).map_err(|why| why.to_string()))
+            .await
+            .unwrap_or_default();
         let address_in = |line: &str| line.strip_prefix("nameserver")?.split_whitespace().next()?.parse().ok();
         let addresses = text.lines().filter_map(address_in);
         addresses.map(|address| SocketAddr::new(address, 53)).take(MAX_HOST_RESOLVERS).collect()

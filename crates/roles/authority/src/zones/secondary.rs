@@ -1,20 +1,15 @@
 //! Keeping a copy of a primary's zone, by the timers of its SOA record (RFC 1034, section 4.3.5).
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tokio::task::JoinSet;
 use tokio::time::Instant;
-use wire::Rtype;
-use zone::records::{self, Timers};
-use zone::{Record, signing};
+use zone::records::Timers;
 
-use super::build::{BuildInput, BuiltZone};
 use super::context::ZoneContext;
 use super::events::Event;
 use super::faults::FaultKind;
-use super::folder::StoredCopy;
-use super::jobs::{catch_panic, next_finished, try_blocking};
+use super::jobs::{catch_panic, next_finished};
 use super::transfer_client::{Fetched, TransferClient};
 
 /// The SOA record's refresh and retry timers are taken to lie within these bounds.
@@ -31,7 +26,6 @@ pub type RefreshResult = Result<Option<Fetched>, String>;
 /// Decides when a secondary zone is fetched again, and runs the fetch.
 #[derive(Default)]
 pub struct Refresher {
-    has_read_copy: bool,
     /// The Unix time of the next refresh.
     due: u64,
     /// Something, such as a notification, has called for a refresh since the last one began.
@@ -52,10 +46,6 @@ impl Refresher {
         self.is_wanted = true;
     }
 
-    pub fn read_copy_again(&mut self) {
-        self.has_read_copy = false;
-    }
-
     pub fn pass_over_primary(&mut self) {
         self.refused_zones += 1;
     }
@@ -63,27 +53,6 @@ impl Refresher {
     /// When a primary last confirmed the copy to this process, by a wall clock that shows `now`.
     pub fn confirmed_at(&self, now: u64) -> Option<u64> {
         self.confirmed.map(|confirmed| now.saturating_sub(confirmed.elapsed().as_secs()))
-    }
-
-    /// Reads a secondary zone's copy from the data folder, unless that has been done.
-    pub async fn load_copy(&mut self, zone: &mut ZoneContext) -> Result<(), String> {
-        if !zone.planned.maintenance.is_secondary() || self.has_read_copy {
-            return Ok(());
-        }
-        let folder = zone.folder.clone();
-        let name = zone.name().clone();
-        let copy = match try_blocking(move || folder.read_copy(&name)).await? {
-            StoredCopy::Intact(records) => Ok(Some(records.into())),
-            StoredCopy::Absent => Ok(None),
-            StoredCopy::Damaged => Err(format!("{} is damaged", zone.folder.copy.display())),
-        };
-        zone.base = zone.faults.record(FaultKind::Primary, copy).flatten();
-        self.has_read_copy = true;
-        zone.needs_build = true;
-        // A copy that was confirmed while the clock was ahead would otherwise outlast its expiry by as much.
-        let now = zone.now();
-        zone.store(|state| state.refreshed = state.refreshed.min(now)).await;
-        Ok(())
     }
 
     /// Notices that the copy has expired, and starts a refresh if one is due.
@@ -125,12 +94,10 @@ impl Refresher {
             // An expired copy is no reason to refuse a primary whose serial has gone back.
             copy: if self.was_expired { None } else { zone.base.clone() },
             passed_over: self.refused_zones,
-            clock: zone.resources.clock,
+            resources: zone.resources.clone(),
         };
-        let resources = zone.resources.clone();
         self.running.spawn(catch_panic(async move {
             tokio::time::sleep(pause).await;
-            let _slot = resources.transfer_slots.acquire().await;
             client.fetch().await
         }));
     }
@@ -167,7 +134,7 @@ fn copy_timers(zone: &ZoneContext) -> Option<Timers> {
     if !zone.planned.maintenance.is_secondary() {
         return None;
     }
-    let timers = Timers::of(&records::soa(zone.base.as_ref()?)?.data);
+    let timers = Timers::of(&zone.base.as_ref()?.soa().data);
     let refresh = timers.refresh.clamp(SHORTEST_TIMER_SECONDS, LONGEST_TIMER_SECONDS);
     let retry = timers.retry.clamp(SHORTEST_TIMER_SECONDS, LONGEST_TIMER_SECONDS);
     Some(Timers { refresh, retry, expire: timers.expire.max(refresh + retry), ..timers })
@@ -180,39 +147,4 @@ pub fn copy_expires_at(zone: &ZoneContext) -> Option<u64> {
 
 pub fn has_expired(zone: &ZoneContext) -> bool {
     copy_expires_at(zone).is_some_and(|expiry| expiry < zone.now())
-}
-
-/// Makes a fetched zone the copy, but only if it can be built from `input`. The copy is on disk before its edition is
-/// returned to be served.
-pub async fn replace_copy(fetched: &Fetched, input: BuildInput, zone: &mut ZoneContext) -> Result<BuiltZone, String> {
-    let built = zone.resources.build(input).await;
-    let built = built.map_err(|why| format!("serial {} from {} is refused: {why}", fetched.serial(), fetched.from))?;
-    let folder = zone.folder.clone();
-    let records = fetched.records.clone();
-    try_blocking(move || folder.write_copy(&records)).await?;
-    warn_of_what_signing_drops(&fetched.records, zone);
-    zone.base = Some(fetched.records.clone());
-    Ok(built)
-}
-
-/// Counts and logs a transfer that is now being served.
-pub fn report_transfer(fetched: &Fetched, zone: &ZoneContext) {
-    zone.resources.events.count(Event::TransferReceived);
-    let extent = if fetched.is_whole { "all of" } else { "the changes to" };
-    tracing::info!("zone `{}`: received {extent} serial {} from {}", zone.name(), fetched.serial(), fetched.from);
-}
-
-/// Warns only of the types that the last copy lacked, since a primary may send a new zone every few seconds.
-fn warn_of_what_signing_drops(new_copy: &[Record], zone: &ZoneContext) {
-    if zone.planned.maintenance.signing.is_none() {
-        return;
-    }
-    let dropped_types = |records: &[Record]| -> BTreeSet<Rtype> {
-        records.iter().map(|record| record.rtype).filter(|rtype| signing::is_made_by_signing(*rtype)).collect()
-    };
-    let dropped_before = dropped_types(zone.base.as_deref().unwrap_or_default());
-    for &rtype in dropped_types(new_copy).difference(&dropped_before) {
-        let why = signing::why_left_out(rtype);
-        tracing::warn!("zone `{}` has `sign`, so its primary's {rtype} records are not served: {why}", zone.name());
-    }
 }

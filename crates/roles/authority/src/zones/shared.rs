@@ -1,29 +1,48 @@
-//! The shared table of the zones' documents. No other file here uses the bus.
+//! The shared table of the zones' documents.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use bus::{Bus, BusError, Row, Table};
+use bus::{Bus, BusError, Item, Table};
+use plan::tenure::Epoch;
 use protocol::authority::CatchUpOnZones;
-use protocol::{Unreached, streams};
+use protocol::{Role, Unreached, streams};
 use serde_json::Value;
 use tokio::sync::Semaphore;
 use wire::Name;
 
 use super::seal::Seal;
-use super::update_merging::{self, Edit};
+use super::updates::merging;
+
+/// How many requests to the bus may be under way at once. A zone makes one at a time.
+const MAX_REQUESTS: usize = 64;
+/// A holder's documents are numbered from its epoch times this. So they outrank the last holder's in the cluster's
+/// table, and a number tells whose a document is. Epochs are seconds, and no zone takes so many changes in one.
+const NUMBERS_PER_EPOCH: u64 = 1 << 20;
 
 /// A zone's keys, updates or serial, as the table has it. A higher version replaces a lower.
 #[derive(Clone, Debug)]
 pub struct Document {
     pub key: String,
     pub version: u64,
-    pub value: Value,
+    pub value: Arc<Value>,
 }
 
-impl From<Row<Value>> for Document {
-    fn from(row: Row<Value>) -> Self {
-        Self { key: row.key, version: row.stamp, value: row.value.unwrap_or_default() }
+impl Document {
+    pub fn of(key: String, item: Item) -> Self {
+        Self { key, version: item.stamp, value: item.value }
     }
+}
+
+pub enum Commit {
+    Durable,
+    /// Another node changed the document first, and nothing has been changed.
+    Overtaken,
+}
+
+/// The lowest number that a document of the holder of this epoch can have.
+pub fn first_number(epoch: Epoch) -> u64 {
+    epoch.saturating_mul(NUMBERS_PER_EPOCH).max(1)
 }
 
 /// The key of a zone's document of one kind, such as `keys example.com`.
@@ -42,19 +61,18 @@ pub fn zone_of(key: &str) -> Option<Name> {
 
 pub struct SharedDocuments {
     bus: Bus,
-    table: Table<Value>,
+    table: Arc<Table<Value>>,
     seal: Seal,
-    /// Limits the fetches and swaps that are under way.
-    slots: Arc<Semaphore>,
+    slots: Semaphore,
 }
 
 impl SharedDocuments {
-    pub fn open(bus: Bus, seal: Seal, slots: Arc<Semaphore>) -> anyhow::Result<Self> {
-        let table = Table::open_merging(&bus, streams::ZONES, update_merging::merge)?;
-        Ok(Self { bus, table, seal, slots })
+    pub fn open(bus: Bus, seal: Seal) -> anyhow::Result<Self> {
+        let table = Table::open_merging(&bus, streams::ZONES, merging::merge)?.into();
+        Ok(Self { bus, table, seal, slots: Semaphore::new(MAX_REQUESTS) })
     }
 
-    pub fn table(&self) -> &Table<Value> {
+    pub fn table(&self) -> &Arc<Table<Value>> {
         &self.table
     }
 
@@ -63,34 +81,42 @@ impl SharedDocuments {
         &self.seal
     }
 
-    pub async fn fetch(&self, key: &str) -> Result<Option<Document>, BusError> {
-        let _slot = self.slots.acquire().await;
-        Ok(self.table.fetch(key).await?.map(Document::from))
+    pub fn node_name(&self) -> &str {
+        self.bus.node_name()
     }
 
-    /// Stores the document only if the table's still has the version `expected`, and says whether it had.
-    pub async fn swap(&self, expected: Option<u64>, document: &Document) -> Result<bool, BusError> {
+    /// Whether some authority is of release 0.1.0, and so reads a zone's updates only as one document.
+    pub fn has_older_authority(&self) -> bool {
+        self.bus.roster().has_version_1_with(Role::Authority)
+    }
+
+    pub async fn fetch(&self, key: &str) -> Result<Option<Document>, BusError> {
+        let _slot = self.slots.acquire().await;
+        Ok(self.table.fetch_item(key).await?.map(|item| Document::of(key.into(), item)))
+    }
+
+    /// Takes all that the bus has, and gives it all that it lacks.
+    pub async fn exchange(&self) -> Result<(), BusError> {
+        self.table.exchange_unsaved().await
+    }
+
+    /// Stores the document only if the table's still has the version `expected`.
+    pub async fn swap(&self, expected: Option<u64>, document: &Document) -> Result<Commit, BusError> {
         let _slot = self.slots.acquire().await;
         let is_swapped = self.table.swap(&document.key, expected, document.version, &document.value).await?;
-        // Only the table's copy has the authors of updates, by which they are merged if the bus loses them. The bus has
-        // the document by now, so it is not refused for this node's disk; the next exchange reports that fault.
-        if is_swapped && let Err(error) = self.table.save().await {
-            tracing::warn!("the node's copy of the zones' documents is behind: {error}");
-        }
-        Ok(is_swapped)
+        Ok(if is_swapped { Commit::Durable } else { Commit::Overtaken })
     }
 
     /// Hands over a document that is to replace any lower version. It goes to the bus when it can.
-    pub fn offer(&self, document: &Document) {
-        self.table.offer(&document.key, document.version, Some(&document.value));
+    pub fn offer(&self, document: Document) {
+        self.table.offer_item(&document.key, Item::new(document.version, document.value));
         self.table.stream().wake_reader();
     }
 
-    /// Says who makes a change now, and when by the bus's clock.
-    pub async fn new_edit(&self) -> Result<Edit, BusError> {
+    /// The time since 1970 by the bus's clock.
+    pub async fn time(&self) -> Result<Duration, BusError> {
         let _slot = self.slots.acquire().await;
-        let at = self.table.stream().time().await?.as_millis() as u64;
-        Ok(Edit { by: self.bus.node_name().into(), at })
+        self.table.stream().time().await
     }
 
     /// Waits for every authority to serve what the table has now, and returns those that do not. This takes no slot,

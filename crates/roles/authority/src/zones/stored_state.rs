@@ -1,11 +1,14 @@
 //! A zone's `state.json` and `signed.json`, held in memory and written through.
 
+use std::sync::Arc;
+
 use super::faults::{FaultKind, Faults};
 use super::folder::{self, Folder, State};
-use super::jobs::try_blocking;
+use super::jobs::Workers;
 
 pub struct StoredState {
     folder: Folder,
+    workers: Arc<Workers>,
     /// Nothing is served or written until the data folder has been read.
     is_loaded: bool,
     state: State,
@@ -13,14 +16,16 @@ pub struct StoredState {
 }
 
 impl StoredState {
-    /// An empty state that stands in until [`Self::load`] succeeds.
-    pub fn new(folder: Folder) -> Self {
-        Self { folder, is_loaded: false, state: State::default(), has_had_keys: false }
+    /// An empty state that stands in until [`Self::resume`] is called.
+    pub fn new(folder: Folder, workers: Arc<Workers>) -> Self {
+        Self { folder, workers, is_loaded: false, state: State::default(), has_had_keys: false }
     }
 
-    /// Reads the files, and so blocks.
-    pub fn load(folder: Folder) -> Result<Self, String> {
-        Ok(Self { is_loaded: true, state: folder.read_state()?, has_had_keys: folder.has_had_keys(), folder })
+    /// Goes on from what the files say.
+    pub fn resume(&mut self, state: State, has_had_keys: bool) {
+        self.is_loaded = true;
+        self.state = state;
+        self.has_had_keys = has_had_keys;
     }
 
     pub fn is_loaded(&self) -> bool {
@@ -41,7 +46,7 @@ impl StoredState {
         if self.state != before || faults.has(FaultKind::Disk) {
             let path = self.folder.state.clone();
             let state = self.state.clone();
-            let written = try_blocking(move || folder::write(&path, &state)).await;
+            let written = self.workers.run(move || folder::write(&path, &state)).await;
             faults.record(FaultKind::Disk, written);
         }
     }
@@ -54,7 +59,7 @@ impl StoredState {
     pub async fn note_having_keys(&mut self) {
         if self.is_loaded && !self.has_had_keys {
             let folder = self.folder.clone();
-            self.has_had_keys = try_blocking(move || folder.note_having_keys()).await.is_ok();
+            self.has_had_keys = self.workers.run(move || folder.note_having_keys()).await.is_ok();
         }
     }
 }

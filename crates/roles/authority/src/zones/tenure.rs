@@ -34,13 +34,9 @@ pub fn erase_earlier(folder: &Folder, epoch: Epoch) -> Result<(), String> {
     if !is_from_before(folder, epoch)? {
         return Ok(());
     }
-    for path in [&folder.signed, &folder.keys, &folder.updates, &folder.copy] {
-        let removed = fs::remove_file(path).and_then(|()| fs::File::open(path.with_file_name("."))?.sync_all());
-        if let Err(error) = removed
-            && error.kind() != io::ErrorKind::NotFound
-        {
-            return Err(format!("cannot erase its last holder's {}: {}", path.display(), input::cause(&error)));
-        }
+    let Folder { signed, keys, updates, updates_journal, copy, edition, secondaries, .. } = folder;
+    for path in [signed, keys, updates, updates_journal, copy, edition, secondaries] {
+        folder::remove(path).map_err(|why| format!("what its last holder left is in the way: {why}"))?;
     }
     folder::write(&folder.tenure, &Marker { epoch })
 }

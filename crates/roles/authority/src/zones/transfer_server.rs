@@ -18,8 +18,6 @@ use super::handle::ZoneHandle;
 use super::updates::{self, Update};
 
 const OPCODE_QUERY: u16 = 0;
-/// For how many of a zone's secondaries the last transfer is remembered.
-const MAX_SECONDARIES: usize = 10_000;
 
 /// A well-formed NOTIFY, UPDATE, AXFR or IXFR.
 pub struct ZoneRequest<'a> {
@@ -136,25 +134,22 @@ impl TransferServer {
     fn transfer(&self, zone: Option<TargetZone<'_>>, request: &ZoneRequest<'_>) -> Result<Response, Refusal> {
         let allowed = zone.filter(|zone| zone.maintenance.lets_transfer(request.source, request.key));
         let handle = allowed.ok_or_else(|| refused("see the zone's `transfer_to` and `transfer_key`"))?.handle;
-        let history = handle.history.load_full().ok_or_else(|| updates::server_failure("the zone is not ready"))?;
+        let transferable =
+            handle.transferable.load_full().ok_or_else(|| updates::server_failure("the zone is not ready"))?;
         let their_serial = match (request.query.rtype, request.transport) {
             (Rtype::AXFR, Transport::Udp) => return Err(malformed("AXFR needs TCP")),
-            (_, Transport::Udp) => return Ok(Response::Soa(history.soa.clone())),
+            (_, Transport::Udp) => return Ok(Response::Soa(transferable.zone.soa())),
             (Rtype::AXFR, _) => None,
             _ => Some(serial_in(request.message).ok_or_else(|| malformed("its IXFR has no SOA record"))?),
         };
-        // In a cluster one serial stands for other signatures, and perhaps other addresses, at each node. So changes
-        // alone can be sent only to a secondary that has its serial from this node.
         let resources = &self.zones.resources;
-        let mut sent_serials = handle.sent_serials.lock();
-        let has_our_copy = !resources.has_peers || sent_serials.get(&request.source) == their_serial.as_ref();
-        let outgoing = Outgoing::new(request.message, &history, their_serial, has_our_copy);
+        let has_our_copy = !resources.has_peers || handle.sent_serials.get(request.source) == their_serial;
+        let outgoing = Outgoing::new(request.message, &transferable, their_serial, has_our_copy);
         if let Some(extent) = outgoing.extent {
-            if sent_serials.len() >= MAX_SECONDARIES {
-                sent_serials.clear();
+            let serial = transferable.zone.serial();
+            if resources.has_peers {
+                handle.sent_serials.set(request.source, serial);
             }
-            let serial = history.serial();
-            sent_serials.insert(request.source, serial);
             resources.events.count(Event::TransferSent);
             tracing::info!("zone `{}`: sending {extent} serial {serial} to {}", handle.name, request.sender());
         }
@@ -164,6 +159,7 @@ impl TransferServer {
     fn notification(&self, zone: Option<TargetZone<'_>>, request: &ZoneRequest<'_>) -> Result<Response, Refusal> {
         let allowed = zone.filter(|zone| zone.maintenance.heeds(request.source, request.key));
         let zone = allowed.ok_or_else(|| refused("that is not the zone's `primary`"))?;
+        self.zones.resources.primaries.note_notification(request.source, &zone.maintenance.primaries);
         zone.handle.notified.notify_one();
         self.zones.resources.events.count(Event::NotifyReceived);
         Ok(Response::Code(Rcode::NoError))
@@ -175,7 +171,7 @@ impl TransferServer {
         let zone = allowed.ok_or_else(|| refused("that key is not in the zone's `update`"))?;
         let message = Message::parse(request.message).map_err(|_| malformed("it is malformed"))?;
         let update = Update { message: Arc::new(message), key: key.clone() };
-        let outcome = updates::submit(update, request.sender(), zone.handle, &self.zones.resources)?;
+        let outcome = updates::queue::submit(update, request.sender(), zone.handle, &self.zones.resources)?;
         Ok(Response::Later(Box::pin(async move {
             match outcome.await {
                 Ok(()) => Rcode::NoError,

@@ -2,13 +2,11 @@
 
 use std::path::Path;
 
-use dnssec::Keyring;
 use input::Problems;
 use plan::Plan;
 
 use super::folder::Folder;
-use super::stored_updates::Updates;
-use super::{Config, versioned};
+use super::{Config, key_document, updates, zone_file};
 
 /// Reports what the plan's zones need of an authority that this one's configuration lacks.
 pub fn verify(plan: &Plan, config: &Config, problems: &mut Problems) {
@@ -34,9 +32,9 @@ pub fn verify_stored(plan: &Plan, data_dir: &Path, config: &Config, problems: &m
         let folder = Folder::of(data_dir, zone);
         let check_files = || {
             folder.read_state()?;
-            versioned::read::<Updates>(&folder.updates, zone)?;
-            let lacks_keys =
-                planned.maintenance.signing.is_some() && versioned::read::<Keyring>(&folder.keys, zone)?.is_none();
+            updates::store::read(&folder, zone)?;
+            zone_file::check_version(&folder.edition, zone_file::EDITION)?;
+            let lacks_keys = planned.maintenance.signing.is_some() && key_document::read(&folder.keys)?.is_none();
             // A node of a cluster gets lost keys back from the others.
             if lacks_keys && folder.has_had_keys() && !config.has_peers { Err(folder.missing_keys()) } else { Ok(()) }
         };

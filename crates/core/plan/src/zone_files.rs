@@ -1,0 +1,81 @@
+//! Loading a zone's file, or taking the zone that an earlier compile made of it.
+//!
+//! The services are no part of what identifies a load. A zone that was loaded with other services is edited at their names,
+//! and its file is read again only if a warning or an error would have to name a line of it.
+
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use input::{Files, MemoryFiles, Problems};
+use wire::Name;
+use zone::{Loaded, Source, Zone};
+
+/// Where a zone's text is.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Text {
+    /// In the file at the source's path.
+    InFile,
+    /// The zone has no file, and this stands in for one.
+    StandIn(&'static str),
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Key {
+    origin: Name,
+    path: PathBuf,
+    text: Text,
+    is_signed_here: bool,
+}
+
+/// The latest reading of files that have not changed. A reading with an error is not kept.
+#[derive(Default)]
+struct Latest(Mutex<Option<Arc<Reading>>>);
+
+struct Reading {
+    loaded: Loaded,
+    warnings: Problems,
+}
+
+pub fn load(source: &Source<'_>, text: Text, files: &dyn Files, problems: &mut Problems) -> Option<Zone> {
+    let key =
+        Key { origin: source.origin.clone(), path: source.path.into(), text, is_signed_here: source.is_signed_here };
+    let mut is_reused = true;
+    let latest = input::reuse(files, key, problems, |files, problems| {
+        is_reused = false;
+        Arc::new(Latest(read(source, text, files, problems).into()))
+    });
+    let lock = || latest.0.lock().unwrap_or_else(PoisonError::into_inner);
+    let earlier = lock().clone();
+    if let Some(zone) = earlier.and_then(|reading| reading.zone_for(source, problems)) {
+        return Some(zone);
+    }
+    if !is_reused {
+        return None;
+    }
+    let reading = read(source, text, files, problems)?;
+    *lock() = Some(reading.clone());
+    reading.zone_for(source, problems)
+}
+
+/// It reports to `problems` only if there are errors. Warnings alone are kept with the reading.
+fn read(source: &Source<'_>, text: Text, files: &dyn Files, problems: &mut Problems) -> Option<Arc<Reading>> {
+    let mut found = problems.continuation();
+    let loaded = match text {
+        Text::InFile => zone::load(source, files, &mut found),
+        Text::StandIn(text) => zone::load(source, &MemoryFiles::default().with(source.path, text), &mut found),
+    };
+    let found = found.without_errors_of(problems);
+    let Some(loaded) = loaded else {
+        problems.append(&found);
+        return None;
+    };
+    Some(Reading { loaded, warnings: found }.into())
+}
+
+impl Reading {
+    fn zone_for(&self, source: &Source<'_>, problems: &mut Problems) -> Option<Zone> {
+        let zone = self.loaded.with_services(source.services, source.forward)?;
+        problems.append(&self.warnings);
+        Some(zone)
+    }
+}
