@@ -17,6 +17,8 @@ const ROUNDS: usize = 7;
 const IDLE_TIME: Duration = Duration::from_secs(16);
 /// What a node does just after a push, such as freeing the old plan, counts as part of the push.
 const AFTERMATH: Duration = Duration::from_millis(300);
+/// A process's CPU time is known only to a hundredth of a second, so quick pushes are measured so many together.
+const QUICK_PUSHES: u32 = 10;
 const CHANGED: &str = "changed.bench.test";
 
 #[derive(Clone, Copy)]
@@ -56,7 +58,8 @@ pub fn run() -> anyhow::Result<()> {
     let zones = Zones::write([("bench.test".into(), ZONE_HEAD.into())])?;
     let mut nodes = CASES.iter().map(|case| Node::start(*case, &zones)).collect::<anyhow::Result<Vec<_>>>()?;
     for turn in interleaved(ROUNDS, nodes.len()) {
-        let cost = nodes[turn].push()?;
+        let pushes = if CASES[turn].services == 0 { QUICK_PUSHES } else { 1 };
+        let cost = nodes[turn].cost_of_a_push(pushes)?;
         nodes[turn].costs.0.push(cost.as_secs_f64());
     }
     let before: Vec<Duration> = nodes.iter().map(|node| node.server.process.total_cpu_time()).collect();
@@ -106,21 +109,27 @@ impl Node {
         let mut server = Server::start(Kind::Waypost, zones, &own)?;
         server.await_answer("bench.test", None)?;
         let mut node = Self { server, folder, constant_part, pushes: 0, costs: Rounds::default() };
-        node.push()?;
+        node.cost_of_a_push(1)?;
         Ok(node)
     }
 
-    fn push(&mut self) -> anyhow::Result<Duration> {
+    fn cost_of_a_push(&mut self, pushes: u32) -> anyhow::Result<Duration> {
+        let before = self.server.process.total_cpu_time() + time_of_commands()?;
+        for _ in 0..pushes {
+            self.push()?;
+        }
+        std::thread::sleep(AFTERMATH);
+        Ok((self.server.process.total_cpu_time() + time_of_commands()?).saturating_sub(before) / pushes)
+    }
+
+    fn push(&mut self) -> anyhow::Result<()> {
         self.pushes += 1;
         let address = Ipv4Addr::new(192, 0, 2, self.pushes);
         let path = self.folder.path().join("plan.toml");
         fs::write(&path, service(CHANGED, address) + &self.constant_part)?;
-        let before = self.server.process.cpu_time("") + time_of_commands()?;
         self.server.command(&["push", &path.to_string_lossy()])?;
-        std::thread::sleep(AFTERMATH);
-        let cost = (self.server.process.cpu_time("") + time_of_commands()?).saturating_sub(before);
         ensure!(self.server.await_answer(CHANGED, None)? == Some(address), "the pushed address is not served");
-        Ok(cost)
+        Ok(())
     }
 }
 
