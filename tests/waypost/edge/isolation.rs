@@ -215,11 +215,30 @@ fn a_slow_origin_leaves_fills_for_the_others_and_its_own_ranges_pass_through() {
         call.head();
         stuck.push(call);
     }
-    assert_eq!(shed(&edge, "fill_passed"), 16);
+    assert_eq!(shed(&edge, "fill_passed"), 13);
     assert!(edge.ask("/a", "Host: other.test").body == body && edge.ask("/a", "Host: other.test").is_hit());
     assert!(edge.get("/partly").body == body);
     assert!(edge.ask("/partly", "Range: bytes=1048580-3000000").body == body[1_048_580..=3_000_000]);
-    assert!(shed(&edge, "fill_passed") > 16);
+    assert!(shed(&edge, "fill_passed") > 13);
+}
+
+#[test]
+fn one_clients_slow_fills_leave_some_for_the_other_visitors_of_its_origin() {
+    let body = noise(1, 3 * MIB);
+    let served = body.clone();
+    let origin = Origin::streaming(move |request, _, stream| match request.word().starts_with("/slow") {
+        true => stream.write_all(&head("HTTP/1.1 200 OK", &format!("{FRESH}\nContent-Length: {}", 3 * MIB))),
+        false => stream.write_all(&file(request, FRESH, "v", &served)),
+    });
+    let edge = Edge::with(&format!("memory = '1 MiB'\n{}", origin.table()));
+    let mut stuck = Vec::new();
+    for number in 0..64 {
+        let mut call = call_from(HOARDER, &edge, &format!("/slow/{number}"), &format!("Host: {HOST}"));
+        call.head();
+        stuck.push(call);
+    }
+    assert_eq!(shed(&edge, "fill_passed"), 64 - 43);
+    assert!(edge.get("/a").body == body && edge.get("/a").is_hit());
 }
 
 #[test]
@@ -228,9 +247,9 @@ fn the_prefills_of_a_silent_origin_leave_places_for_the_others() {
     let origin = Origin::new(|_, _| response(200, FRESH, "a"));
     let edge = Edge::with(&format!("{}[origin.'silent.test']\nurl = 'http://{}'\n", origin.table(), silent.address));
     let start = |number| Process::start(edge.folder.command(&format!("prefill http://silent.test/{number}")));
-    let _stuck: Vec<_> = (0..12).map(start).collect();
-    wait_until("all have asked", || silent.count() == 12);
-    start(12).expect("too many prefills");
+    let _stuck: Vec<_> = (0..13).map(start).collect();
+    wait_until("all have asked", || silent.count() == 13);
+    start(13).expect("too many prefills");
     edge.run("prefill @/a");
     assert!(edge.get("/a").is_hit());
 }

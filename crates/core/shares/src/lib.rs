@@ -21,8 +21,8 @@ use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
 
-/// A party leaves one place to others for each so many that it holds.
-const HELD_FOR_ONE_LEFT: usize = 4;
+/// For every four places that a party holds, it must leave one free.
+const HELD_FOR_ONE_LEFT: u64 = 4;
 
 /// Parties are named by what comes from the network, so nobody may be able to make two of them collide.
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
@@ -127,8 +127,13 @@ impl Place {
 fn has_room(held: &HashMap<Party, usize>, capacity: usize, entries: impl Iterator<Item = Party>) -> bool {
     let mut counts = entries.map(|entry| held.get(&entry).copied().unwrap_or(0));
     let in_use = counts.next().unwrap_or(0);
-    let left_to_others = counts.sum::<usize>().div_ceil(HELD_FOR_ONE_LEFT);
-    in_use + left_to_others < capacity
+    is_within_share(counts.sum::<usize>() as u64, capacity.saturating_sub(in_use) as u64)
+}
+
+/// Whether a request may take one of the `free` places, if its parties hold `held` when added up. This is the rule by
+/// itself, for what is counted outside a [`Pool`].
+pub fn is_within_share(held: u64, free: u64) -> bool {
+    held.div_ceil(HELD_FOR_ONE_LEFT) < free
 }
 
 impl Drop for Place {

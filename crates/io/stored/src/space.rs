@@ -44,7 +44,7 @@ impl Priority {
 
 /// Files that can be removed when something else needs their room.
 pub trait Cache: Send + Sync {
-    /// Evicts what it takes for `bytes` more to be written, as far as it can, and returns once the room is free.
+    /// Evicts what it takes for `bytes` more to be written, as far as it can, and returns once the files are removed.
     fn make_room(&self, bytes: u64);
 }
 
@@ -65,17 +65,32 @@ pub fn ask_caches_for(bytes: u64) -> bool {
 /// How many more bytes data of this priority may take at `path`, which need not exist yet. Below zero, that many should
 /// be freed. There is no figure if the file system does not tell its size.
 pub fn spare_bytes(path: &Path, priority: Priority) -> Option<i64> {
-    let disk: Statvfs = path.ancestors().chain([Path::new(".")]).find_map(|path| statvfs(path).ok())?;
+    spare_bytes_after_release(path, priority, 0)
+}
+
+/// As [`spare_bytes`], once the file system has released so many bytes of files that have been removed.
+pub fn spare_bytes_after_release(path: &Path, priority: Priority, released: u64) -> Option<i64> {
+    let disk = file_system_of(path)?;
     let spare = |free: u64, whole: u64, max_reserve: u64| {
         let free = i64::try_from(free).unwrap_or(i64::MAX);
         (whole > 0).then(|| free - priority.must_leave(max_reserve.min(whole / 16)) as i64)
     };
     let in_bytes = |blocks: u64| blocks.saturating_mul(disk.fragment_size());
-    let bytes = spare(in_bytes(disk.blocks_available()), in_bytes(disk.blocks()), MAX_RESERVE_BYTES)?;
+    let free = in_bytes(disk.blocks_available()).saturating_add(released);
+    let bytes = spare(free, in_bytes(disk.blocks()), MAX_RESERVE_BYTES)?;
     Some(match spare(disk.files_available(), disk.files(), MAX_RESERVE_INODES) {
         Some(inodes) if inodes <= FEW_INODES => bytes.min(inodes * BLOCK_BYTES),
         _ => bytes,
     })
+}
+
+/// The bytes that are free at `path`, the reserve included.
+pub fn free_bytes(path: &Path) -> Option<u64> {
+    file_system_of(path).map(|disk| disk.blocks_available().saturating_mul(disk.fragment_size()))
+}
+
+fn file_system_of(path: &Path) -> Option<Statvfs> {
+    path.ancestors().chain([Path::new(".")]).find_map(|path| statvfs(path).ok())
 }
 
 /// Something that grows on disk.
@@ -89,7 +104,7 @@ pub struct Writer {
 struct Refusals {
     count: u64,
     /// The last write that was refused, until another succeeds.
-    lasting: Option<RefusedWrite>,
+    last_refused: Option<RefusedWrite>,
 }
 
 struct RefusedWrite {
@@ -132,16 +147,16 @@ impl Writer {
         let is_allowed = || self.has_room(path, bytes);
         if is_allowed() || ask_caches_for(bytes) && is_allowed() {
             if let Some(refusals) = REFUSALS.lock().get_mut(self.name) {
-                refusals.lasting = None;
+                refusals.last_refused = None;
             }
             return Ok(());
         }
         let write = RefusedWrite { path: path.into(), priority: self.priority, bytes };
         let error = io::Error::new(io::ErrorKind::StorageFull, write.reason());
         let mut all = REFUSALS.lock();
-        let refusals = all.entry(self.name).or_insert(Refusals { count: 0, lasting: None });
+        let refusals = all.entry(self.name).or_insert(Refusals { count: 0, last_refused: None });
         refusals.count += 1;
-        refusals.lasting = Some(write);
+        refusals.last_refused = Some(write);
         Err(error)
     }
 }
@@ -155,8 +170,8 @@ pub fn refusals() -> BTreeMap<String, u64> {
 pub fn faults() -> BTreeMap<String, String> {
     let mut faults = BTreeMap::new();
     for (name, refusals) in REFUSALS.lock().iter_mut() {
-        refusals.lasting.take_if(|write| write.would_fit());
-        if let Some(write) = &refusals.lasting {
+        refusals.last_refused.take_if(|write| write.would_fit());
+        if let Some(write) = &refusals.last_refused {
             faults.insert(format!("room for {}", name.replace('_', " ")), write.reason());
         }
     }

@@ -16,7 +16,7 @@ use crate::origin::{Download, Tunnel};
 
 /// The most of a file that one slow client holds in memory.
 const BLOCK_BYTES: u64 = 128 << 10;
-/// The same while memory is tight. It is what one TLS record or one frame of HTTP/2 carries.
+/// The same while over half of `buffers` is in use. It is what one TLS record or one frame of HTTP/2 carries.
 const SMALL_BLOCK_BYTES: u64 = 16 << 10;
 
 pub enum Body {
@@ -108,7 +108,7 @@ pub fn part_of(bytes: &Bytes, range: Range<usize>) -> Bytes {
 }
 
 fn block_bytes(budget: &Budget) -> u64 {
-    if budget.is_tight() { SMALL_BLOCK_BYTES } else { BLOCK_BYTES }
+    if budget.is_memory_over_half() { SMALL_BLOCK_BYTES } else { BLOCK_BYTES }
 }
 
 impl Piece {

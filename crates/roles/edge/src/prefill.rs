@@ -14,11 +14,12 @@ use net::Spawner;
 use parking_lot::Mutex;
 use plan::names::is_within;
 use protocol::{Prefill, PrefillOutcome, PrefillProgress, Prefilled};
+use shares::{Party, Place, Pool};
 use tokio::task::JoinSet;
 use url::{Position, Url};
 
 use crate::ByProtocol;
-use crate::budget::{Account, Budget, Place, Places};
+use crate::budget::{Account, Budget};
 use crate::message::{ConnectionContext, Detail, ForwardReason, Reply, Request, fields_of};
 use crate::route::Router;
 use crate::sites::{Address, HostNotServed};
@@ -54,7 +55,7 @@ pub struct Prefiller {
     crawler: Arc<Crawler>,
     jobs: Mutex<Jobs>,
     /// They are shared by host, so that the prefills of a dead origin leave some for the others.
-    places: Places<String>,
+    places: Pool,
     tasks: Spawner,
 }
 
@@ -73,7 +74,7 @@ struct Job {
 /// A prefill that has not been given up, and whose end has not been told.
 struct ListedJob {
     job: Arc<Mutex<Job>>,
-    _place: Place<String>,
+    _place: Place,
 }
 
 impl Job {
@@ -90,7 +91,7 @@ impl Prefiller {
             serves_http: !addresses.http.is_empty(),
             serves_https: !addresses.https.is_empty(),
         };
-        Self { crawler: Arc::new(crawler), jobs: Mutex::default(), places: Places::new(MAX_PREFILLS), tasks }
+        Self { crawler: Arc::new(crawler), jobs: Mutex::default(), places: Pool::default(), tasks }
     }
 
     pub fn start(&self, order: Prefill) -> Result<PrefillProgress, PrefillError> {
@@ -100,7 +101,7 @@ impl Prefiller {
         }
         let mut jobs = self.jobs.lock();
         jobs.by_id.retain(|_, listed| !listed.job.lock().is_abandoned());
-        let place = self.places.take(first_site.unwrap_or_default()).ok_or(PrefillError::TooMany)?;
+        let place = self.places.take(MAX_PREFILLS, [Party::new("site", first_site)]).ok_or(PrefillError::TooMany)?;
         jobs.last_id += 1;
         let progress = PrefillProgress { id: jobs.last_id, ..PrefillProgress::default() };
         let job = Arc::new(Mutex::new(Job { progress: progress.clone(), last_polled: Instant::now() }));

@@ -20,6 +20,14 @@ pub fn parties<'a>(name: &'a [u8], rtype: Rtype, routes: &Routes) -> impl Iterat
     domains.filter(move |domain| domain.len() > top_len).map(|domain| Party::new("domain", domain)).chain(route)
 }
 
+/// The domain for which one client may have `client_limit` queries waiting: the name's registered domain, or the zone of
+/// its route if that is narrower.
+pub fn limited_domain<'a>(name: &'a [u8], rtype: Rtype, routes: &'a Routes) -> &'a [u8] {
+    let routed = routes.route(name, rtype).zone.wire();
+    let registered = registered_domain(name);
+    if routed.len() > registered.len() { routed } else { registered }
+}
+
 /// The domain just below the name's public suffix, such as `example.co.uk`. A public suffix stands for itself.
 pub fn registered_domain(name: &[u8]) -> &[u8] {
     let mut text = Vec::with_capacity(name.len());

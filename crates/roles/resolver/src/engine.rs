@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use protocol::ResolverStatus;
-use shares::{Party, Place};
+use shares::Party;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
 use wire::Rtype;
@@ -18,7 +18,7 @@ use crate::classes::EcsChoice;
 use crate::counters::{ClassCounters, Counters};
 use crate::domains;
 use crate::inspect::{self, CacheInspector};
-use crate::limits::Limits;
+use crate::limits::{ClientPlace, Limits};
 use crate::link::{Audience, Millis};
 use crate::network::Network;
 use crate::outages::Outages;
@@ -59,7 +59,7 @@ pub struct View {
 pub struct Requester {
     pub client: Party,
     /// Its query's place within `client_limit`. The job holds on to that, so hanging up does not free it.
-    pub place: Arc<Place>,
+    pub place: Arc<ClientPlace>,
 }
 
 impl Engine {

@@ -12,27 +12,41 @@ use crate::link::Millis;
 const SLOTS: usize = 1 << 16;
 /// The most queries that may wait, of all clients together.
 const MAX_WAITING: usize = 50_000;
-/// A client's limit up to this is too small to divide among domains, and any of them may take all of it.
-const MAX_UNDIVIDED_LIMIT: usize = 100;
 
 pub struct Limits {
     /// For each slot: a second in the upper 32 bits, and the number of queries in that second in the lower.
     rates: Box<[AtomicU64]>,
+    waiting_by_client_and_domain: Pools,
     waiting_by_client: Pools,
+    /// The further places of the clients that have reached their limit.
+    headroom_by_client: Pools,
     waiting: Pool,
     hasher: foldhash::quality::RandomState,
 }
 
-/// A query that waits counts against two limits.
+/// A query that waits counts against its client's limit, and against that of all clients together.
 pub struct WaitPlaces {
-    pub of_client: Place,
+    pub of_client: ClientPlace,
     pub of_all: Place,
+}
+
+/// A query's place within `client_limit`.
+pub struct ClientPlace {
+    _in_domain: Place,
+    _in_total: Place,
 }
 
 impl Default for Limits {
     fn default() -> Self {
         let rates = (0..SLOTS).map(|_| 0.into()).collect();
-        Self { rates, waiting_by_client: Pools::default(), waiting: Pool::default(), hasher: Default::default() }
+        Self {
+            rates,
+            waiting_by_client_and_domain: Pools::default(),
+            waiting_by_client: Pools::default(),
+            headroom_by_client: Pools::default(),
+            waiting: Pool::default(),
+            hasher: Default::default(),
+        }
     }
 }
 
@@ -50,15 +64,21 @@ impl Limits {
 
     /// `None` if the client or the name's `domains` have their share of the waiting queries.
     ///
-    /// The client's own `limit` is divided too. One address may be a whole office, in which one host floods one zone.
+    /// A client may have `limit` queries waiting, whatever their names, and no more than that for one `limited_domain`.
+    /// But one address may be a whole office, in which one host floods one zone. So there is headroom of half as many
+    /// again, which the other domains share.
     pub fn wait_places(
         &self,
         client: Party,
         limit: usize,
+        limited_domain: &[u8],
         domains: impl Iterator<Item = Party> + Clone,
     ) -> Option<WaitPlaces> {
-        let dividing = domains.clone().filter(|_| limit > MAX_UNDIVIDED_LIMIT);
-        let of_client = self.waiting_by_client.take(client, limit, dividing)?;
+        let client_and_domain = Party::new("client and domain", (client, limited_domain));
+        let in_domain = self.waiting_by_client_and_domain.take(client_and_domain, limit, [])?;
+        let take_headroom = || self.headroom_by_client.take(client, limit.div_ceil(2), domains.clone());
+        let in_total = self.waiting_by_client.take(client, limit, []).or_else(take_headroom)?;
+        let of_client = ClientPlace { _in_domain: in_domain, _in_total: in_total };
         let of_all = self.waiting.take(MAX_WAITING, domains.chain([client]))?;
         Some(WaitPlaces { of_client, of_all })
     }
@@ -75,5 +95,22 @@ impl Limits {
             IpAddr::V6(address) => (address.to_bits() >> 64) as u64,
         };
         self.hasher.hash_one(number) as usize % SLOTS
+    }
+}
+
+#[test]
+fn one_domain_gets_the_clients_limit_at_any_depth_and_others_get_headroom() {
+    for limit in [5, 100, 101, 1000] {
+        for depth in [2, 20] {
+            let limits = Limits::default();
+            let fill = |domain: &str| {
+                let parties = (0..depth).map(|level| Party::new("domain", (domain, level)));
+                let take = || limits.wait_places(Party::new("client", 1), limit, domain.as_bytes(), parties.clone());
+                std::iter::from_fn(take).collect::<Vec<_>>()
+            };
+            let flood = fill("flooded");
+            assert_eq!(flood.len(), limit);
+            assert!((1..=limit.div_ceil(2)).contains(&fill("other").len()));
+        }
     }
 }

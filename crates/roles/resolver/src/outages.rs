@@ -77,32 +77,32 @@ impl Outages {
     }
 
     /// A resolution that began at `started` has waited for `zone` in vain.
-    pub fn note_timeout(&self, name: &[u8], zone: &[u8], started: Millis, now: Millis) {
+    pub fn note_slow_failure(&self, name: &[u8], zone: &[u8], started: Millis, now: Millis) {
         let mut state = self.0.lock();
         state.sweep_if_due(now);
-        let mut is_childs_first = false;
+        let mut child_newly_failed = false;
         for domain in domains_up_to(name, zone) {
             let record = state.record(domain);
             // This also passes over the timeouts that trail in after a zone has come back.
             if record.last_answer.is_some_and(|answered| answered >= started) {
                 return;
             }
-            let is_first = record.window_end.is_none_or(|end| now >= end);
-            if is_first {
+            let opens_window = record.window_end.is_none_or(|end| now >= end);
+            if opens_window {
                 record.window_end = Some(now + WINDOW);
                 record.failed_children = 0;
             }
-            record.failed_children += u32::from(is_childs_first);
-            let is_out = record.failed_children >= FAILED_CHILDREN_TO_HOLD;
+            record.failed_children += u32::from(child_newly_failed);
+            let has_enough_failures = record.failed_children >= FAILED_CHILDREN_TO_HOLD;
             if let Some(hold) = state.holds.get_mut(domain) {
                 hold.until = now + HOLD_FOR;
                 return;
             }
-            if is_out && state.holds.len() < MAX_HELD {
+            if has_enough_failures && state.holds.len() < MAX_HELD {
                 let hold = Hold { since: now, until: now + HOLD_FOR, next_trial: now, refused: 0 };
                 state.holds.insert(Name::from_wire(domain), hold);
             }
-            is_childs_first = is_first;
+            child_newly_failed = opens_window;
         }
     }
 

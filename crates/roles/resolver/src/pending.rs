@@ -13,7 +13,8 @@ use crate::cache::Cache;
 use crate::classes::EcsChoice;
 use crate::resolve::{Fetched, Progress};
 
-/// The most resolutions at once. One client gets some 9,000 of them for the names in one domain.
+/// The most resolutions at once. One client's names in `example.com` have three parties: the client, `com` and
+/// `example.com`. So they get 16,384 / (1 + 3/4), or some 9,000.
 const MAX_PENDING: usize = 16_384;
 
 #[derive(Clone, PartialEq, Eq, Hash)]

@@ -162,7 +162,8 @@ impl Engine {
         if !self.pending.can_join(|| chain.question(view), &view.cache, domains.clone().chain([client])) {
             return Err(self.limited(TOO_MANY_NAMES));
         }
-        let places = self.limits.wait_places(client, client_limit, domains);
+        let limited_domain = domains::limited_domain(chain.name(), chain.asker.rtype, &view.rules.routes);
+        let places = self.limits.wait_places(client, client_limit, limited_domain, domains);
         places.ok_or_else(|| self.limited("too many queries are waiting"))
     }
 

@@ -18,8 +18,7 @@ use crate::routes::Routes;
 const DEFAULT_MEMORY: u64 = 256 << 20;
 const MIN_MEMORY: u64 = 1 << 20;
 const DAY: Duration = Duration::from_secs(86_400);
-/// A client gets 1,000 of these for the names in one domain, such as `example.com`.
-const DEFAULT_CLIENT_LIMIT: u32 = 1500;
+const DEFAULT_CLIENT_LIMIT: u32 = 1000;
 
 /// What a source may do.
 #[derive(Clone, Copy)]

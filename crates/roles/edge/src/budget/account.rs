@@ -6,12 +6,13 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use shares::is_within_share;
 use tokio::sync::{Mutex, Notify};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 
 use super::clients::{Gauges, Opened, Usage};
-use super::{Budget, Limits, Shed, is_within_share};
+use super::{Budget, Limits, Shed};
 
 /// A connection that holds less than this of bodies may start another stream, however heavy its client is. So a visitor
 /// who shares an address with a hoarder is still served.
@@ -19,7 +20,8 @@ const CONNECTION_FLOOR_BYTES: u64 = 256 << 10;
 /// How long a request waits for a descriptor or for memory, while its connection gets nowhere. This is longer than it
 /// takes for stalled connections to be closed.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// The same within a body. It is short, so that a connection whose streams all wait does not pass for a stalled one.
+/// How long a stream waits for memory before it takes its next slice. It is below `STALLED_AFTER`, so that waiting is not
+/// mistaken for a stall.
 const SLICE_PATIENCE: Duration = Duration::from_millis(100);
 /// Only what the connection itself releases wakes a waiting request. It looks for other room after pauses that grow.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -152,7 +154,7 @@ impl Account {
     pub fn hold(self: &Arc<Self>, bytes: &Bytes) -> Charge {
         let amount = bytes.len() as u64;
         // While there is plenty, counting a buffer twice does no harm, and saves a lock.
-        if !self.budget.is_tight() {
+        if !self.budget.is_memory_over_half() {
             return self.charge(Resource::Bodies, amount);
         }
         let end = bytes.as_ptr_range().end.addr();
@@ -165,31 +167,33 @@ impl Account {
         self.of_client.memory.load(Relaxed) + self.of_client.expected.load(Relaxed) > self.budget.heavy_above()
     }
 
-    /// Whether memory is tight, and this client is a cause of that.
-    pub fn must_save_memory(&self) -> bool {
-        self.budget.is_tight() && self.is_heavy()
+    /// Whether over half of `buffers` is in use, and this client is a cause of that.
+    pub fn is_heavy_while_over_half(&self) -> bool {
+        self.budget.is_memory_over_half() && self.is_heavy()
     }
 
-    /// Whether memory is short, and this client is a cause of that.
+    /// Whether over three quarters of `buffers` are in use, and this client is a cause of that.
     #[inline]
-    pub fn is_over_share(&self) -> bool {
-        self.budget.is_short() && self.is_heavy()
+    pub fn is_heavy_while_over_three_quarters(&self) -> bool {
+        self.budget.is_memory_over_three_quarters() && self.is_heavy()
     }
 
     /// Gives the closing of stalled connections a moment to make room. The request then goes on either way.
     pub async fn wait_for_memory(&self) {
         self.budget.count(Shed::RequestDelayed);
-        self.wait_for(Instant::now(), PATIENCE, || (!self.is_over_share()).then_some(())).await;
+        self.wait_for(Instant::now(), PATIENCE, || (!self.is_heavy_while_over_three_quarters()).then_some(())).await;
     }
 
     /// Lets the connection's other streams send what they hold, before one takes a further slice.
     pub async fn wait_for_other_streams(&self) {
-        self.wait_for(Instant::now(), SLICE_PATIENCE, || (!self.is_over_share()).then_some(())).await;
+        self.wait_for(Instant::now(), SLICE_PATIENCE, || (!self.is_heavy_while_over_three_quarters()).then_some(()))
+            .await;
     }
 
     pub fn may_start_stream(&self) -> bool {
         let held = &self.usage.held;
-        !self.must_save_memory() || held.bodies.load(Relaxed) + held.expected.load(Relaxed) < CONNECTION_FLOOR_BYTES
+        !self.is_heavy_while_over_half()
+            || held.bodies.load(Relaxed) + held.expected.load(Relaxed) < CONNECTION_FLOOR_BYTES
     }
 
     /// Waits until another stream may start, and says whether it may. It gives up once the connection has got nowhere
@@ -206,6 +210,16 @@ impl Account {
         let free = self.budget.descriptors_free();
         is_within_share(self.of_client.descriptors.load(Relaxed), free)
             || self.usage.held.descriptors.load(Relaxed) == 0 && free > self.budget.limits.descriptors / 16
+    }
+
+    /// Whether this client may have another connection to a server that has `leased` of them in use.
+    ///
+    /// What the client holds is added to what the server holds, so that one client cannot use up the server's share. A
+    /// server that has very few is spared that, so that a visitor who shares an address with a hoarder still reaches it.
+    pub fn is_within_share_of_server(&self, leased: u64) -> bool {
+        let has_very_few = leased <= self.budget.limits.descriptors / 32;
+        let of_client = if has_very_few { 0 } else { self.of_client.descriptors.load(Relaxed) };
+        is_within_share(leased + of_client, self.budget.descriptors_free())
     }
 
     pub fn try_descriptor(self: &Arc<Self>) -> Option<Charge> {

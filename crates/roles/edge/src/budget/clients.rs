@@ -1,5 +1,6 @@
 //! Who holds what: the table of clients and their connections.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -65,6 +66,11 @@ impl Usage {
         self.evicted_at.get().copied()
     }
 
+    /// This is so while a request waits for its origin, or a reply for its client.
+    fn holds_anything(&self) -> bool {
+        self.held.descriptors.load(Relaxed) > 0 || self.held.memory.load(Relaxed) > 0
+    }
+
     /// Names the task that is ended if the connection is evicted, which may have happened already.
     pub fn set_task(&self, task: AbortHandle) {
         let task = self.task.get_or_init(|| task);
@@ -88,7 +94,16 @@ pub struct Clients {
     /// By the networks that [`net::accept::client_network`] gives.
     pub by_network: HashMap<IpAddr, Client>,
     pub open: usize,
+    /// The clients that have several connections open, since only they can be made to give one up.
+    ranking: BTreeSet<Rank>,
     last_id: u64,
+}
+
+/// Orders clients by how many connections they have open.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    open: usize,
+    network: IpAddr,
 }
 
 /// A new connection's entries in the table.
@@ -122,7 +137,10 @@ impl Clients {
         let client = self.by_network.entry(network).or_default();
         client.open += 1;
         client.connections.insert(usage.id, usage.clone());
-        Opened { usage, of_client: client.held.clone() }
+        let of_client = client.held.clone();
+        let open = client.open;
+        self.change_rank(network, open - 1, open);
+        Opened { usage, of_client }
     }
 
     /// Frees the connection's place. A second call does nothing.
@@ -132,6 +150,17 @@ impl Clients {
         {
             client.open -= 1;
             self.open -= 1;
+            let open = client.open;
+            self.change_rank(network, open + 1, open);
+        }
+    }
+
+    fn change_rank(&mut self, network: IpAddr, open_before: usize, open: usize) {
+        if open_before > 1 {
+            self.ranking.remove(&Rank { open: open_before, network });
+        }
+        if open > 1 {
+            self.ranking.insert(Rank { open, network });
         }
     }
 
@@ -145,14 +174,13 @@ impl Clients {
         }
     }
 
-    /// The connection that has been still for longest, of the client that has the most. There is none unless that client
-    /// has more than `count` open.
+    /// The connection that has been still for longest, of the client that has the most. One with a request under way is
+    /// chosen only if all have one. There is none unless that client has more than `count` open.
     pub fn idlest_of_heaviest(&self, count: usize) -> Option<Victim> {
-        let heavier = self.by_network.iter().filter(|(_, client)| client.open > count);
-        let (network, client) = heavier.max_by_key(|(_, client)| client.open)?;
-        let open = client.connections.values().filter(|usage| usage.is_open.load(Relaxed));
-        let idlest = open.min_by_key(|usage| (usage.last_progress.load(Relaxed), usage.id))?;
-        Some(Victim { network: *network, usage: idlest.clone() })
+        let network = self.ranking.last().filter(|heaviest| heaviest.open > count)?.network;
+        let open = self.by_network.get(&network)?.connections.values().filter(|usage| usage.is_open.load(Relaxed));
+        let idlest = open.min_by_key(|usage| (usage.holds_anything(), usage.last_progress.load(Relaxed), usage.id))?;
+        Some(Victim { network, usage: idlest.clone() })
     }
 }
 

@@ -3,7 +3,7 @@
 /// The most threads that read and write files. Each has one open while it works.
 const MAX_DISK_THREADS: usize = 64;
 const MIN_DISK_THREADS: usize = 4;
-/// A session of FTP needs four at once, and a client may take only three quarters of those that are free.
+/// A session of FTP needs four at once, and a client may take only four fifths of those that are free.
 const MIN_DESCRIPTORS: usize = 8;
 
 #[derive(Clone, Copy)]

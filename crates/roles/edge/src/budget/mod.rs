@@ -5,9 +5,9 @@
 //!
 //! | `buffers` in use | What happens |
 //! |---|---|
-//! | over half: tight | files are read in small blocks, and a heavy client's HTTP/2 streams take turns |
-//! | over three quarters: short | a heavy client's new requests wait, and its stalled connections are closed |
-//! | all | the heaviest client's connections are closed, stalled or not |
+//! | over half | files are read in small blocks, and a heavy client's HTTP/2 streams take turns |
+//! | over three quarters | a heavy client's new requests wait, and its stalled connections are closed |
+//! | all | the heaviest client's connections are closed, stalled or not. An ordinary visitor's are closed only after a long stall |
 //!
 //! Each connection has an [`Account`], to which all that is held on its behalf is charged. A reply of HTTP/1.1 that is
 //! written at once is never charged, so the usual hit only reads two counters.
@@ -15,7 +15,6 @@
 mod account;
 mod clients;
 mod limits;
-mod places;
 mod shedding;
 
 use std::collections::BTreeMap;
@@ -30,12 +29,11 @@ use clients::{Clients, Gauges};
 use foldhash::HashMap;
 pub use limits::Limits;
 use parking_lot::Mutex;
-pub use places::{Place, Places, is_within_share};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::Instant;
 
-/// Each client that holds any memory raises the limit by this much, which is about what one slow download takes. So a
-/// crowd of light clients is bounded by `connections`, and is never closed for want of buffers.
+/// Each client that holds any memory raises the limit by this much, which is about what one slow download of a file
+/// takes. A client that holds no more is never closed for want of buffers.
 const ALLOWANCE_BYTES: u64 = 128 << 10;
 
 /// What the edge has done because something that its clients share ran short.
@@ -125,12 +123,13 @@ impl Budget {
         self.memory_used().saturating_sub(self.busy_clients.load(Relaxed).saturating_mul(ALLOWANCE_BYTES))
     }
 
-    pub fn is_tight(&self) -> bool {
+    /// This mark alone also counts what is [`Resource::Expected`].
+    pub fn is_memory_over_half(&self) -> bool {
         self.memory_beyond_allowances() + self.used.expected.load(Relaxed) > self.limits.buffers / 2
     }
 
     #[inline]
-    fn is_short(&self) -> bool {
+    fn is_memory_over_three_quarters(&self) -> bool {
         self.memory_beyond_allowances() > self.limits.buffers / 4 * 3
     }
 
@@ -153,7 +152,7 @@ impl Budget {
     }
 
     fn is_under_pressure(&self) -> bool {
-        self.is_short() || self.descriptors_lacking() > 0
+        self.is_memory_over_three_quarters() || self.descriptors_lacking() > 0
     }
 
     /// A time as a number that an atomic can hold.

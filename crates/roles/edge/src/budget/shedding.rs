@@ -14,6 +14,11 @@ use super::{ALLOWANCE_BYTES, Budget, Resource, Shed};
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 /// A connection that has got nowhere for this long is stalled.
 const STALLED_AFTER: Duration = Duration::from_secs(2);
+/// What an ordinary visitor may hold, such as a slice or a few relayed downloads. A client that holds no more is never
+/// closed while it reads, so a crowd of them is bounded by `connections`.
+const ORDINARY_BYTES: u64 = 2 << 20;
+/// An ordinary visitor counts as stalled only after this long, since a slow link takes its bytes in bursts.
+const ORDINARY_STALLED_AFTER: Duration = Duration::from_secs(10);
 /// What an evicted connection holds is taken to be on its way out for this long, and no other is closed in its place.
 const RELEASE_TIME: Duration = Duration::from_secs(2);
 
@@ -35,6 +40,14 @@ struct Candidate {
     stall: Duration,
 }
 
+/// A client that has candidates. These are ordered by what they hold.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Holder {
+    holding: u64,
+    /// Where its candidates are in the list of all clients' candidates.
+    index: usize,
+}
+
 impl Budget {
     /// Closes connections for as long as the edge runs, whenever there is need.
     pub async fn keep_within_limits(self: Arc<Self>) -> Result<(), Infallible> {
@@ -49,7 +62,7 @@ impl Budget {
 
     fn relieve_pressure(&self) {
         let buffers = self.limits.buffers;
-        if self.is_short() {
+        if self.is_memory_over_three_quarters() {
             // Going well below the mark keeps the next request from crossing it again.
             self.close_for(&Shortage {
                 resource: Resource::Bodies,
@@ -62,8 +75,15 @@ impl Budget {
         self.close_for(&Shortage {
             resource: Resource::Bodies,
             amount: self.memory_beyond_allowances().saturating_sub(buffers),
-            spared_holding: ALLOWANCE_BYTES,
+            spared_holding: ORDINARY_BYTES,
             least_stall: Duration::ZERO,
+            counted_as: Shed::ClosedForMemory,
+        });
+        self.close_for(&Shortage {
+            resource: Resource::Bodies,
+            amount: self.memory_beyond_allowances().saturating_sub(buffers),
+            spared_holding: ALLOWANCE_BYTES,
+            least_stall: ORDINARY_STALLED_AFTER,
             counted_as: Shed::ClosedForMemory,
         });
         self.close_for(&Shortage {
@@ -88,7 +108,7 @@ impl Budget {
     fn choose_victims(&self, shortage: &Shortage) -> Vec<Victim> {
         let amount_of = |usage: &Usage| usage.held.of(shortage.resource).load(Relaxed);
         let mut lacking = shortage.amount;
-        // Each client's candidates, with the first to be closed at the end, and its holding with its index in that list.
+        // Each client's candidates, with the first to be closed at the end.
         let mut candidates_by_client = Vec::new();
         let mut heaviest_first = BinaryHeap::new();
         for (network, client) in &self.clients.lock().by_network {
@@ -112,18 +132,18 @@ impl Budget {
             }
             if !candidates.is_empty() {
                 candidates.sort_by_key(|candidate| u128::from(candidate.amount) * (candidate.stall.as_millis() + 1));
-                heaviest_first.push((holding, candidates_by_client.len()));
+                heaviest_first.push(Holder { holding, index: candidates_by_client.len() });
                 candidates_by_client.push(candidates);
             }
         }
         let mut victims = Vec::new();
         while lacking > 0
-            && let Some((holding, index)) = heaviest_first.pop()
+            && let Some(Holder { holding, index }) = heaviest_first.pop()
             && holding > shortage.spared_holding
         {
             if let Some(Candidate { victim, amount, .. }) = candidates_by_client[index].pop() {
                 lacking = lacking.saturating_sub(amount);
-                heaviest_first.push((holding - amount, index));
+                heaviest_first.push(Holder { holding: holding - amount, index });
                 victims.push(victim);
             }
         }
@@ -196,6 +216,49 @@ mod tests {
         assert!(connect(&budget, 9).descriptor().await.is_some());
         assert_eq!(hoarders.iter().position(|account| account.is_evicted()), Some(0));
         assert_eq!(budget.shed_counts()["closed_for_descriptors"], 1);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn of_a_crowd_that_is_over_the_limit_only_those_who_have_stopped_reading_are_closed() {
+        let budget = start();
+        let crowd: Vec<_> = (0..200).map(|client| connect(&budget, client)).collect();
+        let _held: Vec<_> = crowd.iter().map(|account| account.charge(Resource::Bodies, MIB / 2)).collect();
+        let (stopped, reading) = crowd.split_at(10);
+        for _ in 0..3 {
+            sleep(ORDINARY_STALLED_AFTER / 2).await;
+            reading.iter().for_each(|account| account.note_progress(Instant::now()));
+        }
+        assert!(stopped.iter().all(|account| account.is_evicted()));
+        assert!(reading.iter().all(|account| !account.is_evicted()));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_with_many_connections_to_one_server_leaves_some_of_its_share() {
+        let budget = start();
+        let mut leases = Vec::new();
+        loop {
+            let hoarder = connect(&budget, 1);
+            if !hoarder.is_within_share_of_server(leases.len() as u64) {
+                break;
+            }
+            leases.push(hoarder.try_descriptor().unwrap());
+        }
+        assert_eq!(leases.len(), 43);
+        assert!(connect(&budget, 2).is_within_share_of_server(43));
+        assert!(connect(&budget, 1).is_within_share_of_server(0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn at_the_limit_on_connections_one_that_waits_for_its_origin_outlasts_an_idle_one() {
+        let budget = start();
+        let waiting = connect(&budget, 1);
+        let _to_origin = waiting.try_descriptor().unwrap();
+        sleep(Duration::from_secs(1)).await;
+        let idle = connect(&budget, 1);
+        let _others: Vec<_> = (2..1000).map(|client| connect(&budget, client)).collect();
+        let _newcomer = connect(&budget, 1000);
+        assert!(idle.is_evicted() && !waiting.is_evicted());
+        assert!(Account::admit(&budget, [192, 0, 2, 1].into()).is_none());
     }
 
     async fn keep<T>(_held: T) {

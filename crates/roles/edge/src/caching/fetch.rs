@@ -6,8 +6,9 @@ use std::sync::Arc;
 use cache::streams::{self, Stream};
 use cache::{Millis, Receipt, Shape, Terms, Wanted, fields, target, vary};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use shares::Place;
 
-use super::fill::{self, Cursor, FillPlace};
+use super::fill::{self, Cursor};
 use super::flights::{Answer, Leader, Outcome};
 use super::{CacheRequest, Found, Step, variant};
 use crate::MAX_PLAYLIST_BYTES;
@@ -29,7 +30,7 @@ struct Storable {
     terms: Terms,
     /// The bytes of its body that are coming.
     part: Range<u64>,
-    place: Option<FillPlace>,
+    place: Option<Place>,
 }
 
 fn announce(leader: &mut Option<Leader>, outcome: Outcome) {

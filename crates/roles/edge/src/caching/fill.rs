@@ -4,7 +4,6 @@
 //! what it missed. Where neither is possible the fill waits for it, so a broken disk breaks no download.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::IpAddr;
 use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
@@ -14,11 +13,12 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
+use shares::{Party, Place, Pool};
 use tokio::sync::{Notify, watch};
 
 use super::HttpCache;
 use crate::body::part_of;
-use crate::budget::{Account, Charge, Place, Places, Resource};
+use crate::budget::{Account, Charge, Resource};
 use crate::origin::{Download, Failure};
 use crate::sites::Site;
 use crate::store::{INLINE_BYTES, Id, SLICE_BYTES};
@@ -58,6 +58,13 @@ pub enum Phase {
     Failed(Failure),
 }
 
+impl Phase {
+    /// Whether the origin was not asked, for want of a descriptor.
+    pub fn is_busy(&self) -> bool {
+        matches!(self, Self::Failed(failure) if failure.is_busy())
+    }
+}
+
 struct FullSlice {
     bytes: Bytes,
     /// Whether the store can be trusted to have it.
@@ -75,7 +82,7 @@ struct State {
     /// How many readers are at each slice.
     cursors: BTreeMap<u64, usize>,
     /// A large fill has this while it runs. Its slices are bounded by the number of places.
-    place: Option<FillPlace>,
+    place: Option<Place>,
     /// Without a place, the bytes that the fill holds count against the client whose request began it.
     charge: Charge,
 }
@@ -85,12 +92,6 @@ struct State {
 pub struct Sponsor {
     pub site: Arc<Site>,
     pub account: Arc<Account>,
-}
-
-/// One of the places for large fills. Neither one site nor one client can take all of them.
-pub struct FillPlace {
-    _of_site: Place<String>,
-    _of_client: Place<IpAddr>,
 }
 
 /// What a reader gets by [`Fills::join`].
@@ -111,13 +112,12 @@ pub struct Fill {
 /// The fills that are running.
 pub struct Fills {
     by_body: Mutex<HashMap<Id, Vec<Arc<Fill>>>>,
-    /// These two count the same places.
-    places_by_site: Places<String>,
-    places_by_client: Places<IpAddr>,
+    places: Pool,
+    max_large_fills: usize,
 }
 
 impl State {
-    fn new(phase: Phase, slices: Range<u64>, sponsor: &Sponsor, place: Option<FillPlace>) -> Self {
+    fn new(phase: Phase, slices: Range<u64>, sponsor: &Sponsor, place: Option<Place>) -> Self {
         let charge = sponsor.account.charge(Resource::Bodies, 0);
         Self { phase, slices, full: VecDeque::new(), open: Vec::new(), cursors: BTreeMap::new(), place, charge }
     }
@@ -151,15 +151,14 @@ impl State {
 
 impl Fills {
     pub fn new(memory: u64) -> Self {
-        let places = MIN_LARGE_FILLS.max((memory / SLICE_BYTES) as usize);
-        Self { by_body: Mutex::default(), places_by_site: Places::new(places), places_by_client: Places::new(places) }
+        let max_large_fills = MIN_LARGE_FILLS.max((memory / SLICE_BYTES) as usize);
+        Self { by_body: Mutex::default(), places: Pool::default(), max_large_fills }
     }
 
-    pub fn take_place(&self, Sponsor { site, account }: &Sponsor) -> Option<FillPlace> {
-        Some(FillPlace {
-            _of_client: self.places_by_client.take(account.network)?,
-            _of_site: self.places_by_site.take(site.origin.name.clone())?,
-        })
+    /// One of the places for large fills. No site can take all of them, and no client all that its site may have.
+    pub fn take_place(&self, Sponsor { site, account }: &Sponsor) -> Option<Place> {
+        let parties = [Party::client(account.network), Party::new("site", &site.origin.name)];
+        self.places.take(self.max_large_fills, parties)
     }
 
     /// A fill for a response that has begun to come.
@@ -169,7 +168,7 @@ impl Fills {
         slices: Range<u64>,
         can_be_fetched_by_range: bool,
         sponsor: Sponsor,
-        place: Option<FillPlace>,
+        place: Option<Place>,
     ) -> Arc<Fill> {
         let state = State::new(Phase::Flowing, slices, &sponsor, place);
         let fill = Fill::new(body, can_be_fetched_by_range, sponsor, state);
@@ -328,7 +327,7 @@ impl Fill {
             if is_last {
                 complete(at, &full);
                 // The last slice has yet to be written. If that fails, its readers can ask the origin for it.
-                if self.can_be_fetched_by_range && self.sponsor.account.must_save_memory() {
+                if self.can_be_fetched_by_range && self.sponsor.account.is_heavy_while_over_half() {
                     self.note_newest_stored(store.has_slice(self.body, slice));
                 }
                 break Phase::Complete;
@@ -415,6 +414,10 @@ impl Cursor {
 
     pub fn covers(&self, slice: u64) -> bool {
         self.state.borrow().covers(slice)
+    }
+
+    pub fn is_sponsored_by(&self, account: &Arc<Account>) -> bool {
+        Arc::ptr_eq(&self.fill.sponsor.account, account)
     }
 
     /// How many slices the fill has gone past, and no longer holds.

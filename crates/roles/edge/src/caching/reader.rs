@@ -19,8 +19,10 @@ use crate::store::{Content, Id, Object, Record, SLICE_BYTES};
 const MAX_SLICES_PER_REQUEST: u64 = 64;
 /// The most slices that are looked for in the store before a reply begins.
 const LOOK_AHEAD_SLICES: u64 = 1024;
-/// How often the bytes at one offset are looked for before the body breaks off.
-const ATTEMPTS: usize = 3;
+/// How often the origin is asked for the bytes at one offset before the body breaks off.
+const MAX_FETCHES: usize = 2;
+/// How often such a request is made again because it got no descriptor. Each has waited some seconds for one.
+const MAX_BUSY_RETRIES: usize = 10;
 /// Of a body that cannot be fetched by range, so many slices are taken from the store before the reply begins.
 const MAX_HELD_SLICES: usize = 4;
 
@@ -124,7 +126,7 @@ impl Reader {
         // One slice is enough to show that the origin still has this version.
         let is_first = missing == start;
         let run = self.source.missing_run(missing..if is_first { end } else { missing + 1 });
-        let phase = match self.source.fetch_slices(run.clone()) {
+        let phase = match self.source.wait_for_fill(run.clone()).await {
             Some(mut cursor) => {
                 let phase = cursor.phase().await;
                 if is_first {
@@ -171,7 +173,9 @@ impl Reader {
         let at = self.left.start;
         let slices = self.slices();
         let length = self.source.object.length();
-        for attempt in 1..=ATTEMPTS {
+        let mut fetches = 0;
+        let mut busy_fetches = 0;
+        loop {
             if let Some(relay) = &mut self.relay {
                 match relay.next().await {
                     Ok(Some(bytes)) => return Ok(Some(Piece::Memory(bytes))),
@@ -183,6 +187,10 @@ impl Reader {
                 match cursor.read(at).await {
                     Read::Bytes(bytes) => return Ok(Some(Piece::Memory(bytes))),
                     Read::Over(Phase::Complete) if length.is_none() => return Ok(None),
+                    Read::Over(phase) if phase.is_busy() => {
+                        busy_fetches += 1;
+                        self.cursor = None;
+                    }
                     Read::Over(Phase::Changed | Phase::Failed(_)) => break,
                     Read::Over(_) => self.cursor = None,
                     Read::Behind => {}
@@ -201,13 +209,19 @@ impl Reader {
                     return Ok(Some(piece));
                 }
             }
-            if !self.can_be_fetched_by_range || attempt == ATTEMPTS {
+            if !self.can_be_fetched_by_range || fetches >= MAX_FETCHES + busy_fetches || busy_fetches > MAX_BUSY_RETRIES
+            {
                 break;
             }
+            fetches += 1;
             let run = self.source.missing_run(slices.clone());
             self.cursor = self.source.fetch_slices(run.clone());
-            if self.cursor.is_none() && self.start_relay(run).await.is_err() {
-                break;
+            if self.cursor.is_none() {
+                match self.start_relay(run).await {
+                    Ok(()) => {}
+                    Err(phase) if phase.is_busy() => busy_fetches += 1,
+                    Err(_) => break,
+                }
             }
         }
         Err(io::Error::other("the body broke off"))
@@ -245,6 +259,14 @@ impl Source {
             tokio::spawn(self.clone().run_fill(fill, run));
         }
         Some(cursor)
+    }
+
+    /// As [`Self::fetch_slices`], once the fill has its reply. Another connection's fill that got no descriptor counts as
+    /// none, since this client may have room.
+    async fn wait_for_fill(&self, run: Range<u64>) -> Option<Cursor> {
+        let mut cursor = self.fetch_slices(run)?;
+        let is_busy = cursor.phase().await.is_busy();
+        (!is_busy || cursor.is_sponsored_by(self.account())).then_some(cursor)
     }
 
     /// Asks the origin for a run of slices, and pumps them into the fill if they are of the stored version.

@@ -79,7 +79,7 @@ impl Binder for DataSockets {
         while unused.front().is_some_and(|socket| socket.opened.elapsed() > UNUSED_SOCKET_LIFETIME) {
             unused.pop_front();
         }
-        let descriptor = if account.is_over_share() { None } else { account.try_descriptor() };
+        let descriptor = if account.is_heavy_while_over_three_quarters() { None } else { account.try_descriptor() };
         let Some(descriptor) = descriptor else {
             account.budget.count(Shed::FtpRefused);
             return Err(io::ErrorKind::QuotaExceeded.into());

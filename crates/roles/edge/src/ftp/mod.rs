@@ -20,6 +20,7 @@ use data::DataSockets;
 use libunftp::ServerBuilder;
 use libunftp::options::{PassiveHost, SiteMd5};
 use rustls::ServerConfig;
+use shares::{Party, Pool};
 use socket2::{SockRef, Socket};
 use tokio::io::{AsyncRead, AsyncSeekExt, BufReader, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
@@ -27,7 +28,7 @@ use tokio::time::Instant;
 use unftp_core::auth::DefaultUser;
 use unftp_core::storage::{ErrorKind, FEATURE_RESTART, Fileinfo, Metadata, Permissions, Result, StorageBackend};
 
-use crate::budget::{Account, Charge, Places, Resource, Shed};
+use crate::budget::{Account, Charge, Resource, Shed};
 use crate::sites::Site;
 use crate::{Engine, serve};
 
@@ -54,11 +55,12 @@ pub async fn accept(
     passive: Passive,
     tls: Arc<ServerConfig>,
 ) -> std::result::Result<(), Infallible> {
-    let sessions = Places::new(MAX_SESSIONS);
+    let sessions = Pool::default();
     loop {
         let (connection, stream) = serve::admit(&engine, &listener, false, BUSY).await;
         let account = &connection.account;
-        let Some((place, sockets)) = sessions.take(account.network).zip(DataSockets::new(account)) else {
+        let place = sessions.take(MAX_SESSIONS, [Party::client(account.network)]);
+        let Some((place, sockets)) = place.zip(DataSockets::new(account)) else {
             engine.budget.count(Shed::FtpRefused);
             // The client is turned away whether or not it hears why.
             let _ = SockRef::from(&stream).send_with_flags(BUSY, libc::MSG_NOSIGNAL);

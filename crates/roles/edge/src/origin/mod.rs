@@ -180,6 +180,10 @@ impl Failure {
         matches!(self.kind, FailureKind::Busy | FailureKind::Upload)
     }
 
+    pub fn is_busy(&self) -> bool {
+        self.kind == FailureKind::Busy
+    }
+
     pub fn detail(&self) -> Detail {
         match self.kind {
             FailureKind::Unreachable | FailureKind::Tls => Detail::OriginUnreachable,
@@ -272,19 +276,30 @@ impl Gateway {
         if site.health.is_shunned() {
             servers.reverse();
         }
-        let mut outcome = Err(Failure::new(FailureKind::Unreachable, "there is none"));
+        let mut outcome: Option<Result<Response, Failure>> = None;
         for (rank, pool) in servers {
+            // A request that has waited for a descriptor in vain does not wait again.
+            let has_waited = matches!(&outcome, Some(Err(failure)) if failure.is_busy());
+            if has_waited && !pool.has_room_for(forwarding.request.account()) {
+                break;
+            }
             let result = forwarding.ask(pool).await;
             forwarding.note(rank, pool, &result);
             let is_good = result.as_ref().is_ok_and(|response| !response.is_error());
-            if result.is_ok() || outcome.is_err() {
-                outcome = result;
+            // Any response tells more than a failure, and a server's failure more than that the edge is busy.
+            let replaces_outcome = match (&outcome, &result) {
+                (None, _) | (_, Ok(_)) => true,
+                (Some(Ok(_)), Err(_)) => false,
+                (Some(Err(_)), Err(failure)) => !failure.is_busy(),
+            };
+            if replaces_outcome {
+                outcome = Some(result);
             }
             if is_good || forwarding.is_sent && !forwarding.can_repeat {
                 break;
             }
         }
-        outcome
+        outcome.unwrap_or_else(|| Err(Failure::new(FailureKind::Unreachable, "there is none")))
     }
 
     fn outgoing_fields(&self, site: &Site, request: &Request) -> HeaderMap {

@@ -20,7 +20,7 @@ use tokio::time::{Instant, timeout};
 
 use super::dial::Dialer;
 use crate::body::Upload;
-use crate::budget::{Account, Charge, Resource, is_within_share};
+use crate::budget::{Account, Charge, Resource};
 
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_IDLE: usize = 128;
@@ -178,8 +178,7 @@ impl Pool {
     /// Waits a moment, if need be, until both the client and the server are within their shares of the descriptors. So
     /// the requests that a dead server keeps waiting leave some for the other servers.
     pub async fn lease(&self, account: &Arc<Account>) -> Result<Lease, Failure> {
-        let leased = || Arc::strong_count(&self.leases) as u64 - 1;
-        let descriptor = account.descriptor_when(|| is_within_share(leased(), account.budget.descriptors_free())).await;
+        let descriptor = account.descriptor_when(|| account.is_within_share_of_server(self.leased())).await;
         Ok(Lease {
             _descriptor: descriptor
                 .ok_or_else(|| Failure::new(FailureKind::Busy, "too many requests are under way"))?,
@@ -187,6 +186,15 @@ impl Pool {
             _of_server: self.leases.clone(),
             account: account.clone(),
         })
+    }
+
+    /// Whether [`Self::lease`] would succeed without waiting.
+    pub fn has_room_for(&self, account: &Account) -> bool {
+        account.is_within_share_of_server(self.leased()) && account.has_room_for_descriptor()
+    }
+
+    fn leased(&self) -> u64 {
+        Arc::strong_count(&self.leases) as u64 - 1
     }
 
     pub fn close_idle(&self) {

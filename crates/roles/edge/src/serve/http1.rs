@@ -90,7 +90,7 @@ pub async fn serve<S: ClientStream + AsyncRead + 'static>(
             keeps_alive,
         };
         request.context = connection.context((!mode.is_http_10).then(|| interim_sender.clone()));
-        if connection.account.is_over_share() {
+        if connection.account.is_heavy_while_over_three_quarters() {
             Box::pin(connection.account.wait_for_memory()).await;
         }
         let mut exchange = Exchange::begin(&connection.engine, request);

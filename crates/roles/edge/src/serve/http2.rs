@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -42,8 +42,35 @@ const ASSURED_STREAMS: usize = 8;
 /// What the streams of one connection share.
 struct Session {
     connection: Arc<Connection>,
-    /// Stands for the connection's receive window, which the client can fill while any upload is held up.
-    upload_window: Mutex<Weak<Charge>>,
+    upload_window: Mutex<UploadWindow>,
+}
+
+/// The part of the connection's receive window that the client can fill while its uploads are held up.
+struct UploadWindow {
+    /// What those uploads could send, added up. It may be more than the window.
+    claimed: u64,
+    charge: Charge,
+}
+
+/// The claim of one upload that is held up. It ends when this is dropped.
+struct WindowClaim<'a> {
+    window: &'a Mutex<UploadWindow>,
+    bytes: u64,
+}
+
+impl UploadWindow {
+    fn set_claimed(&mut self, claimed: u64) {
+        self.claimed = claimed;
+        self.charge.resize(claimed.min(CONNECTION_WINDOW_BYTES.into()));
+    }
+}
+
+impl Drop for WindowClaim<'_> {
+    fn drop(&mut self) {
+        let mut window = self.window.lock();
+        let claimed = window.claimed - self.bytes;
+        window.set_claimed(claimed);
+    }
 }
 
 /// Bytes that the library has queued, which may be for longer than their stream's task lasts.
@@ -68,19 +95,20 @@ impl Buf for Frame {
 }
 
 impl Session {
-    fn charge_upload_window(&self) -> Arc<Charge> {
+    /// An upload can send no more ahead than its `length`, or than the window of its stream.
+    fn claim_upload_window(&self, length: Option<u64>) -> WindowClaim<'_> {
+        let bytes = length.unwrap_or(u64::MAX).min(WINDOW_BYTES.into());
         let mut window = self.upload_window.lock();
-        window.upgrade().unwrap_or_else(|| {
-            let charge = Arc::new(self.connection.account.charge(Resource::Bodies, CONNECTION_WINDOW_BYTES.into()));
-            *window = Arc::downgrade(&charge);
-            charge
-        })
+        let claimed = window.claimed + bytes;
+        window.set_claimed(claimed);
+        WindowClaim { window: &self.upload_window, bytes }
     }
 
-    /// `running` counts the streams that the client has reset too. They free their places at once, but what they began
-    /// goes on.
+    /// Whether a new stream is refused because the connection has too many already. `running` includes the streams that
+    /// the client has reset: they free their places at once, but what they began goes on.
     fn must_refuse_stream(&self, running: usize) -> bool {
-        running >= 2 * MAX_STREAMS as usize || running >= ASSURED_STREAMS && self.connection.account.is_over_share()
+        running >= 2 * MAX_STREAMS as usize
+            || running >= ASSURED_STREAMS && self.connection.account.is_heavy_while_over_three_quarters()
     }
 
     fn refuse_stream(&self, mut respond: SendResponse<Frame>) {
@@ -101,7 +129,8 @@ pub async fn serve(connection: Arc<Connection>, stream: impl AsyncRead + AsyncWr
     builder.initial_window_size(WINDOW_BYTES).initial_connection_window_size(CONNECTION_WINDOW_BYTES);
     let handshake = builder.max_send_buffer_size(SEND_BUFFER_BYTES).handshake::<_, Frame>(stream);
     let mut peer = timeout(connection.engine.limits.client_timeout, handshake).await?.map_err(io::Error::other)?;
-    let session = Arc::new(Session { connection: connection.clone(), upload_window: Mutex::default() });
+    let upload_window = Mutex::new(UploadWindow { claimed: 0, charge: connection.account.charge(Resource::Bodies, 0) });
+    let session = Arc::new(Session { connection: connection.clone(), upload_window });
     let mut tasks = JoinSet::new();
     let mut idle = Duration::ZERO;
     let mut is_leaving = false;
@@ -186,7 +215,7 @@ async fn answer(
     if !(body.is_end_stream() || length == Some(0)) {
         let channel = Upload::channel(length);
         upload = Some(channel.upload);
-        reading.spawn(receive(session.clone(), body, channel.uploader));
+        reading.spawn(receive(session.clone(), body, length, channel.uploader));
         if expects_continue {
             send_interim(&mut respond, &Interim { status: StatusCode::CONTINUE, head: Head::new(Default::default()) });
         }
@@ -256,12 +285,17 @@ fn read_request(
     })
 }
 
-async fn receive(session: Arc<Session>, mut body: RecvStream, uploader: Uploader) -> io::Result<()> {
+async fn receive(
+    session: Arc<Session>,
+    mut body: RecvStream,
+    length: Option<u64>,
+    uploader: Uploader,
+) -> io::Result<()> {
     let stall_timeout = session.connection.engine.limits.stall_timeout();
     while let Some(chunk) = timeout(stall_timeout, body.data()).await? {
         let chunk = chunk.map_err(io::Error::other)?;
         let size = chunk.len();
-        while_waiting(pin!(uploader.send(chunk)), || session.charge_upload_window()).await?;
+        while_waiting(pin!(uploader.send(chunk)), || session.claim_upload_window(length)).await?;
         body.flow_control().release_capacity(size).map_err(io::Error::other)?;
     }
     uploader.finish().await;
@@ -311,7 +345,7 @@ async fn stream_body(
     sent: &mut u64,
 ) -> io::Result<()> {
     loop {
-        if matches!(reply.body, Body::Sliced(_)) && pace.account.is_over_share() {
+        if matches!(reply.body, Body::Sliced(_)) && pace.account.is_heavy_while_over_three_quarters() {
             Box::pin(pace.account.wait_for_other_streams()).await;
         }
         let next = tokio::select! {

@@ -22,6 +22,7 @@ use stored::space::{self, Priority};
 use tokio::sync::oneshot;
 
 use super::Id;
+use super::unreleased::Unreleased;
 use crate::body::{blocking, read_if_cached};
 
 /// The format's name and version.
@@ -30,6 +31,8 @@ const MAGIC: [u8; 4] = *b"WPC1";
 pub const PREFIX_BYTES: usize = 8;
 const MAX_FILE_BYTES: u64 = 4 << 20;
 const BLOCK_BYTES: u64 = 4096;
+/// The unit in which the kernel tells how much room a file takes.
+const SECTOR_BYTES: u64 = 512;
 /// What may wait to be written. Past it, a record stays in memory only.
 const MAX_PENDING_BYTES: u64 = 64 << 20;
 /// After a fault, nothing is written for this long.
@@ -94,6 +97,8 @@ struct Shared {
     folder: PathBuf,
     configured_capacity: u64,
     index: Mutex<Index>,
+    /// Only the writing thread uses this.
+    unreleased: Mutex<Unreleased>,
 }
 
 pub struct Disk {
@@ -153,7 +158,12 @@ impl Disk {
             fault: None,
             errors: 0,
         };
-        let shared = Arc::new(Shared { folder, configured_capacity: capacity, index: Mutex::new(index) });
+        let shared = Arc::new(Shared {
+            folder,
+            configured_capacity: capacity,
+            index: Mutex::new(index),
+            unreleased: Mutex::default(),
+        });
         let (jobs, queue) = mpsc::channel();
         let (scanned, is_scanned) = oneshot::channel();
         let writer = shared.clone();
@@ -362,16 +372,15 @@ impl Shared {
     }
 
     /// Sets the capacity to what the disk has room for, with `wanted` more bytes left free, and evicts down to that.
-    /// Returns the bytes that the disk had to spare.
-    fn fit_to_disk(&self, wanted: u64) -> i64 {
+    fn fit_to_disk(&self, wanted: u64) {
         // Only this thread changes the files, so `written` still holds when the disk is measured.
         let written = self.remove_evicted_files();
-        let spare =
-            space::spare_bytes(&self.folder, Priority::Cache).unwrap_or(i64::MAX).saturating_sub_unsigned(wanted);
+        let spare = space::spare_bytes_after_release(&self.folder, Priority::Cache, self.unreleased_bytes());
+        let spare = spare.unwrap_or(i64::MAX).saturating_sub_unsigned(wanted);
         let mut index = self.index.lock();
         // The files that the scan has yet to find would be taken for somebody else's.
         if index.changed.is_some() {
-            return spare;
+            return;
         }
         let capacity = written.saturating_add_signed(spare).min(self.configured_capacity);
         let evicted = index.files.set_capacity(capacity);
@@ -388,7 +397,19 @@ impl Shared {
             );
         }
         self.remove_evicted_files();
-        spare
+    }
+
+    /// The room of removed files that the disk has yet to show as free.
+    fn unreleased_bytes(&self) -> u64 {
+        if self.unreleased.lock().bytes() > 0 {
+            self.note_free_room();
+        }
+        self.unreleased.lock().bytes()
+    }
+
+    fn note_free_room(&self) {
+        let free = space::free_bytes(&self.folder).unwrap_or(0);
+        self.unreleased.lock().note_free(free, Instant::now());
     }
 
     /// Returns the bytes of the cache's files that are left on disk.
@@ -399,21 +420,43 @@ impl Shared {
         evicted.retain(|id| index.files.peek(id).is_none());
         let written = index.files.weight() - index.pending_bytes;
         drop(index);
-        for id in evicted {
-            if let Err(error) = ignore_not_found(fs::remove_file(self.path(id))) {
-                self.fail(&error);
-            }
+        if !evicted.is_empty() {
+            self.remove_files(&evicted);
         }
         written
     }
 
-    /// During the scan, the capacity is not fitted to the disk. This then drops a record that there is no room to write.
-    fn drop_unless_it_fits(&self, id: Id, spare: i64) {
+    fn remove_files(&self, ids: &[Id]) {
+        self.note_free_room();
+        let mut removed_bytes = 0;
+        for id in ids {
+            let path = self.path(*id);
+            // A record may be evicted before its file is written.
+            let bytes = fs::metadata(&path).map_or(0, |metadata| metadata.blocks() * SECTOR_BYTES);
+            match ignore_not_found(fs::remove_file(path)) {
+                Ok(()) => removed_bytes += bytes,
+                Err(error) => self.fail(&error),
+            }
+        }
+        self.unreleased.lock().note_removed(removed_bytes, Instant::now());
+        self.note_free_room();
+    }
+
+    /// Drops a record that there is no room to write, at the times when the capacity does not ensure that there is.
+    fn drop_unless_it_fits(&self, id: Id) {
+        let is_scanning = self.index.lock().changed.is_some();
+        let priority = if is_scanning {
+            Priority::Cache
+        } else if self.unreleased.lock().bytes() > 0 {
+            // The capacity counts on room that is still to come. Until then the cache may borrow, but not from the reserve.
+            Priority::Bulk
+        } else {
+            return;
+        };
+        let spare = space::spare_bytes(&self.folder, priority).unwrap_or(i64::MAX);
         let mut index = self.index.lock();
         let is_too_large = |parts: &Arc<Parts>| size(parts) as i64 > spare;
-        if index.changed.is_some()
-            && index.files.peek(&id).is_some_and(|pending| pending.as_ref().is_some_and(is_too_large))
-        {
+        if index.files.peek(&id).is_some_and(|pending| pending.as_ref().is_some_and(is_too_large)) {
             let pending = index.files.remove(&id).flatten();
             index.release(pending);
         }
@@ -423,7 +466,8 @@ impl Shared {
         // A reply cannot be sent if its caller has timed out, and then nobody needs it.
         match job {
             Job::Update(id) => {
-                self.drop_unless_it_fits(id, self.fit_to_disk(0));
+                self.fit_to_disk(0);
+                self.drop_unless_it_fits(id);
                 if let Err(error) = self.update_file(id) {
                     self.fail(&error);
                 }

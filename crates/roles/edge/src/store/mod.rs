@@ -4,6 +4,7 @@ mod disk;
 mod hot;
 mod purging;
 mod record;
+mod unreleased;
 
 use std::ops::Range;
 use std::path::Path;
@@ -189,16 +190,15 @@ impl Store {
     }
 
     /// A slow client keeps the piece for as long as it likes, even after the cache has let go of it. So a slice of a long
-    /// body comes as a file, and so does any for a client that must save memory, as far as there are descriptors.
+    /// body comes as a file, and so does any for a heavy client while memory is scarce, as far as there are descriptors.
     pub async fn slice(&self, body: Id, slice: u64, extent: u64, account: &Arc<Account>) -> Option<Piece> {
         let id = slice_id(body, slice);
         let belongs_in_memory = extent <= self.memory_share();
-        let must_save_memory = account.must_save_memory();
         let in_memory = match self.get_from_memory(id) {
             Some(Record::Bytes(bytes)) => Some(Piece::Memory(bytes)),
             _ => None,
         };
-        let prefers_file = must_save_memory || !belongs_in_memory && in_memory.is_none();
+        let prefers_file = account.is_heavy_while_over_half() || !belongs_in_memory && in_memory.is_none();
         let descriptor = if prefers_file { account.try_descriptor() } else { None };
         if in_memory.is_some() && descriptor.is_none() {
             return in_memory;

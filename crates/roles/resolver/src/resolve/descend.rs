@@ -176,9 +176,9 @@ impl Descent<'_, '_> {
         let excluded = if is_whole { self.excluded } else { &[] };
         let time_limit = if is_whole || is_registry(self.zone.name()) { super::MAX_TIME } else { SHORTENED_TIMEOUT };
         let depth = self.job.path.len();
-        let answerable = self.answerable_domain();
+        let domain_to_blame = self.domain_to_blame();
         if depth == 1 {
-            self.job.zone_asked = Some(answerable.clone());
+            self.job.zone_asked = Some(domain_to_blame.clone());
         }
         let outcome = timeout(time_limit, consult(self.job, &self.zone, zone_question, excluded)).await;
         match outcome {
@@ -188,7 +188,7 @@ impl Descent<'_, '_> {
                     Meaning::Referral(referral) => holder(referral.servers.owner.wire(), Rtype::DS),
                     Meaning::Answer(_) => holder(asked, zone_question.rtype),
                 };
-                self.job.engine.outages.note_answer(answered, answerable.wire(), self.job.engine.now());
+                self.job.engine.outages.note_answer(answered, domain_to_blame.wire(), self.job.engine.now());
                 Ok(Some(reply))
             }
             Ok(Err(NoUsableReply { why, was_answered })) if is_whole || !was_answered => Err(why),
@@ -202,7 +202,7 @@ impl Descent<'_, '_> {
 
     /// The widest domain that the next reply, or its absence, says something about. That is the zone, if it is known. A
     /// forwarder's silence on many domains is not held against the registry above them.
-    fn answerable_domain(&self) -> Name {
+    fn domain_to_blame(&self) -> Name {
         let zone = self.zone.name();
         if self.zone.route.kind != RouteKind::Forward {
             return Name::from_wire(zone);

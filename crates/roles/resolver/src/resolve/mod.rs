@@ -150,7 +150,7 @@ impl<'a> Job<'a> {
         if links[0].says == Says::Nothing && now - started >= MIN_TIMEOUT {
             // With no zone asked, the job did not get past the root hints.
             let zone = self.zone_asked.as_ref().map_or(wire::name::ROOT, Name::wire);
-            self.engine.outages.note_timeout(holder(question.name.wire(), question.rtype), zone, started, now);
+            self.engine.outages.note_slow_failure(holder(question.name.wire(), question.rtype), zone, started, now);
         }
         let was_limited = self.was_limited && links[0].is_failure();
         Fetched { links, spent: self.spent, was_limited }
@@ -262,8 +262,8 @@ impl<'a> Job<'a> {
             Some(draft) => Draft { ttl, ..draft }.into_link(key, now).noting(why),
             None => Link::failure(name.wire(), key, why, ttl, now),
         };
-        let may_be_sound = self.was_limited || self.is_cut_short && !self.path.is_empty();
-        if may_be_sound { link.into() } else { self.view.cache.insert(link, now) }
+        let is_due_to_own_limits = self.was_limited || self.is_cut_short && !self.path.is_empty();
+        if is_due_to_own_limits { link.into() } else { self.view.cache.insert(link, now) }
     }
 }
 

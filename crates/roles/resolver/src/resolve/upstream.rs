@@ -29,7 +29,8 @@ use crate::network::{Network, Server};
 
 /// How long a reply is still taken.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
-/// The most queries at once to one server that the operator has not named. One domain gets some 1,000 of them.
+/// The most queries at once to one server that the operator has not named. One client's names in `example.com` have
+/// three parties: the client, `com` and `example.com`. So they get 2,000 / (1 + 3/4), or some 1,100.
 const MAX_AT_ONCE: usize = 2000;
 const SUBNET_SLOTS: usize = 1 << 14;
 /// Marks a slot whose queries have different subnets.
