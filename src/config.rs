@@ -7,13 +7,14 @@ use std::sync::Arc;
 
 use history::clickhouse::ClickHouse;
 use input::{
-    Files, Loads, Place, Problems, ReusingFiles, Table, Value, beside, printable, quote, quote_path, read_document,
+    CompileCache, Files, Place, Problems, ReusingFiles, Table, Value, beside, printable, quote, quote_path,
+    read_document,
 };
 use plan::Plan;
 use plan::revision::Revision;
 use protocol::{Outline, Role};
 
-use crate::disk::{Disk, RecordingDisk};
+use crate::disk::{Disk, RecordingDisk, SeenFiles};
 use crate::output::count;
 use crate::retained;
 
@@ -30,9 +31,9 @@ pub struct Config {
     /// Only a console needs what the files declare.
     pub outline: Outline,
     /// The files that the configuration was read from.
-    pub files: Vec<PathBuf>,
+    pub files: SeenFiles,
     /// What was made of them, for later compiles to reuse.
-    pub loads: Loads,
+    pub loads: CompileCache,
 }
 
 /// What belongs to this node alone. A change to it takes a restart.
@@ -114,7 +115,7 @@ pub fn load_with(path: &Path, revision: Option<&Revision>) -> (Option<Config>, P
     let config = root.and_then(|root| read(root, path, &files, revision, &mut problems));
     let loads = files.finish();
     retained::note_compiled(path, loads.clone());
-    let config = config.map(|config| Config { files: disk.take_paths(), loads, ..config });
+    let config = config.map(|config| Config { files: disk.take_seen(), loads, ..config });
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
@@ -283,8 +284,8 @@ fn read(
         resolver_rules: resolver_rules.flatten(),
         edge_rules: edge_rules.flatten(),
         outline,
-        files: Vec::new(),
-        loads: Loads::default(),
+        files: SeenFiles::default(),
+        loads: CompileCache::default(),
     })
 }
 

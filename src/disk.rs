@@ -1,7 +1,7 @@
 //! The real files behind the core's [`Files`].
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io::{self, IsTerminal, Read};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
@@ -21,42 +21,59 @@ const LARGE_FILE_BYTES: u64 = 1 << 20;
 
 pub struct Disk;
 
-/// The disk, with a note of each file that has been read, or found unchanged.
+/// The disk, with a note of each file that has been looked at.
 #[derive(Default)]
 pub struct RecordingDisk {
-    paths: RefCell<BTreeSet<PathBuf>>,
+    seen: RefCell<SeenFiles>,
+}
+
+/// The fingerprint that each file had before it was first read, or nothing if it had none.
+#[derive(Default)]
+pub struct SeenFiles(BTreeMap<PathBuf, Option<Fingerprint>>);
+
+impl SeenFiles {
+    /// The paths, without those that were looked for in vain.
+    pub fn present(&self) -> impl Iterator<Item = &PathBuf> {
+        self.0.iter().filter(|(_, then)| **then != Some(Fingerprint::Absent)).map(|(path, _)| path)
+    }
+
+    /// Whether every file is known to be as it was then.
+    pub fn are_unchanged(&self) -> bool {
+        self.0.iter().all(|(path, then)| then.is_some() && Disk.fingerprint(path) == *then)
+    }
 }
 
 impl RecordingDisk {
     /// The files that have been noted so far.
-    pub fn take_paths(&self) -> Vec<PathBuf> {
-        self.paths.take().into_iter().collect()
+    pub fn take_seen(&self) -> SeenFiles {
+        self.seen.take()
+    }
+
+    fn note(&self, path: &Path) {
+        self.seen.borrow_mut().0.entry(path.into()).or_insert_with(|| Disk.fingerprint(path));
     }
 }
 
 impl Files for RecordingDisk {
     fn read(&self, path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-        let bytes = Disk.read(path, limit)?;
-        self.paths.borrow_mut().insert(path.into());
-        Ok(bytes)
+        self.note(path);
+        Disk.read(path, limit)
     }
 
     fn read_text(&self, path: &Path, limit: u64) -> Result<Vec<u8>, String> {
-        let text = Disk.read_text(path, limit)?;
-        self.paths.borrow_mut().insert(path.into());
-        Ok(text)
+        self.note(path);
+        Disk.read_text(path, limit)
     }
 
     fn open(&self, path: &Path, limit: u64) -> io::Result<Box<dyn Seekable>> {
-        let file = Disk.open(path, limit)?;
-        self.paths.borrow_mut().insert(path.into());
-        Ok(file)
+        self.note(path);
+        Disk.open(path, limit)
     }
 
     fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
-        let fingerprint = Disk.fingerprint(path)?;
-        self.paths.borrow_mut().insert(path.into());
-        Some(fingerprint)
+        let fingerprint = Disk.fingerprint(path);
+        self.seen.borrow_mut().0.entry(path.into()).or_insert(fingerprint);
+        fingerprint
     }
 }
 
@@ -92,7 +109,8 @@ impl Files for Disk {
 
     fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
         if !is_regular_file(path) {
-            return None;
+            let is_absent = path != Path::new("-") && path.try_exists().is_ok_and(|exists| !exists);
+            return is_absent.then_some(Fingerprint::Absent);
         }
         // Opening the file makes NFS ask its server, and shows whether this user may still read it.
         let file = open(path).ok()?;
@@ -186,4 +204,29 @@ fn read_up_to(source: impl Read, expected: u64, limit: u64) -> io::Result<Vec<u8
         }
     }
     Err(io::Error::other(input::text::too_large(limit)))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn a_link_that_is_turned_after_its_file_was_read_counts_as_a_change() {
+        let folder = tempfile::tempdir().unwrap();
+        let link = folder.path().join("current");
+        // An empty file has a fingerprint as soon as it is written.
+        fs::write(folder.path().join("old"), "").unwrap();
+        symlink("old", &link).unwrap();
+        let disk = RecordingDisk::default();
+        disk.read(&link, 10).unwrap();
+        assert!(disk.seen.borrow().are_unchanged());
+
+        fs::remove_file(&link).unwrap();
+        symlink("new", &link).unwrap();
+        assert_eq!(disk.fingerprint(&link), Some(Fingerprint::Absent));
+        assert!(!disk.take_seen().are_unchanged());
+    }
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
-use input::Loads;
+use input::CompileCache;
 
 /// By the path of the configuration, since the demo runs several nodes in one process.
 static RETAINED: Mutex<BTreeMap<PathBuf, Retained>> = Mutex::new(BTreeMap::new());
@@ -14,21 +14,21 @@ static RETAINED: Mutex<BTreeMap<PathBuf, Retained>> = Mutex::new(BTreeMap::new()
 #[derive(Default)]
 struct Retained {
     /// Of the plan that is being served. A review of another plan, or a refused reload, does not displace these.
-    serving: Loads,
+    serving: CompileCache,
     /// Of the latest compile, which a trial, a commit or a mended reload is likely to follow.
-    latest: Loads,
+    latest: CompileCache,
 }
 
 /// What the next compile of the configuration at `path` may reuse.
-pub fn earlier(path: &Path) -> Vec<Loads> {
+pub fn earlier(path: &Path) -> Vec<CompileCache> {
     with(path, |retained| vec![retained.serving.clone(), retained.latest.clone()])
 }
 
-pub fn note_compiled(path: &Path, loads: Loads) {
+pub fn note_compiled(path: &Path, loads: CompileCache) {
     let _displaced = with(path, |retained| std::mem::replace(&mut retained.latest, loads));
 }
 
-pub fn note_serving(path: &Path, loads: Loads) {
+pub fn note_serving(path: &Path, loads: CompileCache) {
     let _displaced = with(path, |retained| std::mem::replace(&mut retained.serving, loads));
 }
 

@@ -15,7 +15,7 @@ use protocol::node::{CheckRevision, Checked, GetSelectedStatus};
 use resolver::Resolver;
 use tokio::sync::Mutex;
 
-use super::last_check::{Check, LastCheck};
+use super::last_check::{CompiledRevision, LastCheck};
 use super::{load, log, summary};
 use crate::config::{Config, Settings};
 use crate::output::count;
@@ -114,7 +114,8 @@ impl node::Roles for Reloader {
         let CheckRevision { revision, queries } = call;
         let path = self.path.clone();
         let last_check = self.last_check.clone();
-        let compile = move || last_check.take(Some(&revision)).map_or_else(|| Check::compile(&path, &revision), Ok);
+        let compile =
+            move || last_check.take(Some(&revision)).map_or_else(|| CompiledRevision::compile(&path, &revision), Ok);
         let mut check = match net::blocking(compile).await {
             Ok(check) => check,
             Err(faults) => return Ok(Checked { faults, spreads: Vec::new() }),

@@ -284,7 +284,7 @@ fn give_up_root(Config { settings, files, .. }: &Config, addresses: &Addresses) 
     if let Some(user) = &settings.user {
         privileges::become_user(user, &settings.data_dir)?;
         let listeners = settings.authority.iter().map(|role| &role.listeners).chain(&settings.resolver);
-        let files = files.iter().chain(listeners.flat_map(listen::Config::files));
+        let files = files.present().chain(listeners.flat_map(listen::Config::files));
         for path in files
             .filter(|path| path.is_file() && std::fs::File::open(path).is_err() || path.try_exists().is_err())
             .take(10)

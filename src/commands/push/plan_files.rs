@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
-use input::{Digest, Files, Place, Problems, beside, quote_path, read_document_lazily};
+use input::{Digest, Files, Fingerprint, Place, Problems, beside, quote_path, read_document_lazily};
 use plan::revision::{Entry, Kind, PackedEntry};
 use protocol::console::{Digests, SentEntry};
 use serde_json::Value;
@@ -29,8 +29,11 @@ pub struct PlanFiles {
 struct Part {
     kind: Kind,
     place: Place,
-    /// What the console is asked for. It learns a digest only with an entry all of whose files the digest covers.
+    /// Stands for the entry in a push. The console remembers which entry each digest stood for, so the digest must
+    /// change whenever the entry would. At first it is made from what is cheap to know, as [`Progress`] tells. If
+    /// reading finds a file that it does not cover, the entry's own digest replaces it.
     digest: Digest,
+    /// Whether the fingerprints of the files that the settings name have gone into `digest`.
     covers_named_files: bool,
     progress: Progress,
 }
@@ -74,7 +77,10 @@ impl PlanFiles {
         }
         let Some(entry) = parse(kind, table, &mut self.problems) else { return };
         let of_settings = PackedEntry::from(entry.clone()).digest();
-        let fingerprint = |name: &PathBuf| Some(format!("{:?}", Disk.fingerprint(&beside(&place.file, name))?));
+        let fingerprint = |name: &PathBuf| {
+            let fingerprint = Disk.fingerprint(&beside(&place.file, name))?;
+            (fingerprint != Fingerprint::Absent).then(|| format!("{fingerprint:?}"))
+        };
         let fingerprints: Option<String> = named_files(&entry).iter().map(fingerprint).collect();
         let digest = match fingerprints.as_deref() {
             Some("") | None => of_settings,

@@ -34,6 +34,7 @@ fn a_small_change_is_stored_by_itself_and_outlasts_a_crash_and_a_backup() {
     folder.write("plan.toml", plan("server.main.address = '127.0.0.1'"));
     assert_eq!(changed_by_push(folder).len(), SERVICES + 1);
     let whole = folder.read("data/plan.json");
+    assert!(whole.contains("\"version\": 2,"), "a release that ignores the changes must refuse this file");
 
     folder.write("plan.toml", plan("server.main.address = '127.0.0.2'").replace("s9.example", "new.example"));
     assert_eq!(changed_by_push(folder), ["new.example.test", "s700.example.test", "s9.example.test"]);

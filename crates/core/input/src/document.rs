@@ -11,7 +11,8 @@ use crate::sections::{self, Cut};
 use crate::toml_size::{Allowance, TooLarge};
 use crate::value::Kind;
 use crate::{
-    Digest, Files, MAX_ERRORS, Place, Problems, Table, UnreadTable, Value, quote, quote_path, reuse, revise, text,
+    Digest, Files, MAX_ERRORS, Place, Problems, Table, UnreadTable, Value, quote, quote_path, reuse, text,
+    with_previous,
 };
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
@@ -154,7 +155,7 @@ impl<'a> Reader<'a> {
 /// Parses the sections that the file did not have when it was last read.
 fn is_sound(cut: &Cut, file: &Place, files: &dyn Files) -> bool {
     let mut are_all_sound = true;
-    revise(files, SoundSectionsOf(file.file.clone()), |earlier: &[Arc<HashSet<Digest>>]| {
+    with_previous(files, SoundSectionsOf(file.file.clone()), |earlier: &[Arc<HashSet<Digest>>]| {
         let mut sound = HashSet::with_capacity_and_hasher(cut.sections.len(), Default::default());
         for section in &cut.sections {
             if !earlier.iter().any(|sound| sound.contains(&section.digest())) && !section.is_sound() {

@@ -54,6 +54,8 @@ pub enum Fingerprint {
         changed: i128,
     },
     Digest([u8; 32]),
+    /// There is no such file.
+    Absent,
 }
 
 impl Fingerprint {
@@ -83,7 +85,7 @@ impl Files for MemoryFiles {
     }
 
     fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
-        self.0.get(path).map(|content| Fingerprint::of_content(content))
+        Some(self.0.get(path).map_or(Fingerprint::Absent, |content| Fingerprint::of_content(content)))
     }
 }
 

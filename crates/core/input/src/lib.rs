@@ -26,7 +26,7 @@ pub use document::{read_despite_errors, read_document, read_document_lazily};
 pub use files::{CLOSED_ROOT, Files, Fingerprint, MemoryFiles, Seekable, beside, is_hidden_name};
 pub use network::{network, parse_network};
 pub use problem::{MAX_ERRORS, Place, Problem, Problems, Severity, cause, did_you_mean, printable, quote, quote_path};
-pub use reuse::{Identity, LoadCache, Loads, ReusingFiles, reuse, revise};
+pub use reuse::{CompileCache, Identity, LoadCache, ReusingFiles, reuse, with_previous};
 pub use secret::login;
 pub use show::{count, large_count, plural, thousands, time_text};
 pub use table::Table;

@@ -1,8 +1,8 @@
 //! What one compile has made of its files, kept so that the next need not read them again.
 //!
 //! A reader wraps its costly step in [`reuse`]. Whoever starts a compile reads through a [`ReusingFiles`], and hands
-//! the [`Loads`] that this leaves to the next compile. A load that the later compile does not ask for is not carried
-//! over, so its memory is freed along with the earlier [`Loads`].
+//! the [`CompileCache`] that this leaves to the next compile. A load that the later compile does not ask for is not
+//! carried over, so its memory is freed along with the earlier [`CompileCache`].
 
 use std::any::{Any, TypeId};
 use std::cell::{Cell, RefCell};
@@ -20,7 +20,8 @@ use crate::{Files, Fingerprint, Problems, Seekable};
 /// Two loads are the same if their keys are equal, their keys and values have the same types, and every file that the
 /// earlier one read through its [`Files`] is unchanged. So `key` must hold everything else that the value or its
 /// warnings depend on: the path, the settings, and any [`crate::Place`] that a warning may cite. The warnings are
-/// reported again at each reuse. A load that reports an error, or fails to read a file, is never reused.
+/// reported again at each reuse. A load that reports an error, or fails to read a file that is there, is never
+/// reused. One that has looked for a file in vain is reused for as long as that file is absent.
 ///
 /// The value is cloned at each reuse, so anything large belongs behind an [`Arc`]. Loads may nest. One that reads a file
 /// by other means depends on it by asking for its [`Files::fingerprint`] first.
@@ -63,7 +64,7 @@ where
 
 /// For work that is quicker when it can start from its last result, though its input has changed. `make` is given
 /// what it gave for the same key in the earlier compiles, that of the plan being served first.
-pub fn revise<K, V>(files: &dyn Files, key: K, make: impl FnOnce(&[Arc<V>]) -> V)
+pub fn with_previous<K, V>(files: &dyn Files, key: K, make: impl FnOnce(&[Arc<V>]) -> V)
 where
     K: Eq + Hash + Send + Sync + 'static,
     V: Send + Sync + 'static,
@@ -122,7 +123,7 @@ type LoadsByHash = HashMap<u64, Arc<Load>>;
 
 /// Everything that one compile made or reused. A clone shares it.
 #[derive(Clone, Default)]
-pub struct Loads(Arc<LoadsByHash>);
+pub struct CompileCache(Arc<LoadsByHash>);
 
 /// One call of [`reuse`] that may be repeated.
 struct Load {
@@ -154,7 +155,7 @@ impl Source {
 
 /// The loads of a compile that is under way, and those of earlier ones.
 pub struct LoadCache {
-    earlier: Vec<Loads>,
+    earlier: Vec<CompileCache>,
     current: RefCell<LoadsByHash>,
     /// While a load runs, the loads that are nested in it.
     parts: RefCell<Option<Vec<Arc<Load>>>>,
@@ -188,13 +189,13 @@ pub struct ReusingFiles<'a> {
 }
 
 impl<'a> ReusingFiles<'a> {
-    pub fn new(files: &'a dyn Files, earlier: Vec<Loads>) -> Self {
+    pub fn new(files: &'a dyn Files, earlier: Vec<CompileCache>) -> Self {
         Self { files, cache: LoadCache { earlier, current: RefCell::default(), parts: RefCell::default() } }
     }
 
     /// What this compile has made or reused.
-    pub fn finish(self) -> Loads {
-        Loads(Arc::new(self.cache.current.into_inner()))
+    pub fn finish(self) -> CompileCache {
+        CompileCache(Arc::new(self.cache.current.into_inner()))
     }
 }
 
@@ -224,15 +225,20 @@ impl Files for ReusingFiles<'_> {
 struct Recorder<'a> {
     files: &'a dyn Files,
     sources: RefCell<Vec<Source>>,
-    /// False once a file has had no fingerprint, or could not be read.
+    /// False once a file has had no fingerprint, or could not be read although it is there.
     is_repeatable: Cell<bool>,
 }
 
 impl Recorder<'_> {
     /// The fingerprint is taken before the file is read, so that a change during the reading shows at the next compile.
     fn record<T, E>(&self, path: &Path, read: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
-        self.fingerprint(path);
-        read().inspect_err(|_| self.is_repeatable.set(false))
+        let is_absent = self.fingerprint(path) == Some(Fingerprint::Absent);
+        let result = read();
+        // The fingerprint must account for the result: an absent file fails to be read, and any other does not.
+        if result.is_err() != is_absent {
+            self.is_repeatable.set(false);
+        }
+        result
     }
 }
 

@@ -4,12 +4,12 @@ use std::cell::RefCell;
 use std::path::Path;
 use std::sync::Arc;
 
-use input::{Files, Loads, MemoryFiles, Place, Problems, ReusingFiles, reuse};
+use input::{CompileCache, Files, MemoryFiles, Place, Problems, ReusingFiles, reuse};
 
 /// Compiles files whose words are copied, but for `+NAME`, which includes a file, `warn` and `fail`.
 #[derive(Default)]
 struct Compiler {
-    earlier: Loads,
+    earlier: CompileCache,
     read: RefCell<Vec<String>>,
 }
 
@@ -66,13 +66,14 @@ fn only_a_changed_file_and_those_that_include_it_are_read_again() {
 }
 
 #[test]
-fn a_load_with_an_error_or_a_missing_file_is_tried_again() {
+fn a_load_with_an_error_is_tried_again_and_one_with_a_missing_file_once_that_appears() {
     let mut compiler = Compiler::default();
     for _ in 0..2 {
         let failed = compiler.compile("top", &[("top", "fail")]);
         assert_eq!((&*failed.read, &*failed.problems), ("top", "top: wrong\n"));
     }
     assert_eq!(&*compiler.compile("top", &[("top", "1 +late")]).text, "1");
+    assert_eq!(compiler.compile("top", &[("top", "1 +late")]).read, "");
     assert_eq!(&*compiler.compile("top", &[("top", "1 +late"), ("late", "2")]).text, "12");
 }
 

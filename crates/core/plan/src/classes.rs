@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use netmap::{ClassId, Clients, Code, Facts, Geography, Matcher, Subscriber};
 use steer::{Class, Probing};
 
-use crate::members::{self, Member, Placed, Roster};
+use crate::members::{self, ClassMember, Placed, Roster};
 use crate::names;
 use crate::sites::Sites;
 
@@ -154,12 +154,12 @@ impl Reader<'_> {
             }
             for value in values {
                 let Some(matcher) = read(&value, problems) else { continue };
-                roster.named.push(Placed { value: Member::ByAddress(matcher), place: value.place });
+                roster.named.push(Placed { value: ClassMember::ByAddress(matcher), place: value.place });
             }
         }
         for value in table.list("subscribers") {
             empty = false;
-            match value.text(problems).map(Member::subscriber) {
+            match value.text(problems).map(ClassMember::subscriber) {
                 Some(Ok(member)) => roster.named.push(Placed { value: member, place: value.place }),
                 Some(Err(wanted)) => {
                     value.wrong::<()>(&wanted, problems);

@@ -8,7 +8,7 @@ use crate::revision::{Kind, PackedEntry, Revision};
 use crate::tenure::Tenures;
 
 /// Differences count as few if they have this many times fewer bytes than the whole.
-const WHOLE_PER_FEW: usize = 16;
+const MIN_WHOLE_TO_DIFFERENCES_RATIO: usize = 16;
 
 /// A revision, for someone who has the entries of an earlier one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,7 +26,7 @@ impl RelativeRevision {
             return None;
         }
         let differences = Differences::between(base, &revision.entries)?;
-        let are_few = differences.bytes() <= revision.bytes() / WHOLE_PER_FEW;
+        let are_few = differences.bytes() <= revision.bytes() / MIN_WHOLE_TO_DIFFERENCES_RATIO;
         are_few.then(|| Self { number: revision.number, differences, tenures: revision.tenures.clone() })
     }
 

@@ -1,9 +1,10 @@
 //! The `geo` databases.
 
+use std::io::Cursor;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use input::{Files, Place, Problems, Table, quote_path, reuse};
+use input::{Files, Fingerprint, Place, Problems, Table, quote_path, reuse};
 use netmap::{Contents, DatabaseError, Geography};
 
 struct Named {
@@ -47,16 +48,53 @@ fn load(databases: &[Named], files: &dyn Files, problems: &mut Problems) -> Load
     Loaded { geography: Arc::new(geography), contents }
 }
 
+/// Parts of two versions of a file may well make a valid database with wrong places, so a file that changes while it is
+/// read is refused.
 fn add(geography: &mut Geography, path: &Path, files: &dyn Files) -> Result<Contents, String> {
-    let before = files.fingerprint(path);
-    let file = files.open(path, Geography::MAX_BYTES).map_err(|error| error.to_string())?;
-    let added = geography.add(file);
-    // The file is read in parts, and parts of two versions may well make a valid database with wrong places.
-    if before.is_some() && files.fingerprint(path) != before {
+    let added;
+    let has_changed;
+    if let Some(before) = files.fingerprint(path) {
+        let file = files.open(path, Geography::MAX_BYTES).map_err(|error| error.to_string())?;
+        added = geography.add(file);
+        has_changed = files.fingerprint(path) != Some(before);
+    } else {
+        // The file was written a moment ago, and may still be being written. Only a second reading can tell.
+        let read = || files.read(path, Geography::MAX_BYTES).map_err(|error| error.to_string());
+        let first = read()?;
+        let of_first = Fingerprint::of_content(&first);
+        added = geography.add(Cursor::new(first));
+        let second = read()?;
+        // A pipe has no fingerprint either, and is empty the second time.
+        has_changed = !second.is_empty() && Fingerprint::of_content(&second) != of_first;
+    }
+    if has_changed {
         return Err("it changed while it was being read; try again".into());
     }
     added.map_err(|error| match error {
         DatabaseError::Unreadable(error) => input::cause(&error),
         fault => format!("{fault}; it must be an unpacked .mmdb file"),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    /// A file without a fingerprint, which is longer at each reading.
+    struct Growing(Cell<usize>);
+
+    impl Files for Growing {
+        fn read(&self, _path: &Path, _limit: u64) -> std::io::Result<Vec<u8>> {
+            self.0.update(|length| length + 1);
+            Ok(vec![0; self.0.get()])
+        }
+    }
+
+    #[test]
+    fn a_file_that_is_being_written_is_refused() {
+        let added = add(&mut Geography::default(), Path::new("city.mmdb"), &Growing(Cell::new(0)));
+        assert!(added.is_err_and(|why| why.contains("it changed while")));
+    }
 }

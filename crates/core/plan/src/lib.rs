@@ -134,7 +134,7 @@ pub fn compile_for_node(
     problems: &mut Problems,
 ) -> Option<Plan> {
     let mut plan = None;
-    input::revise(files, ServicesOfPlan, |earlier: &[Arc<KnownServices>]| {
+    input::with_previous(files, ServicesOfPlan, |earlier: &[Arc<KnownServices>]| {
         let mut reader = ServiceReader::new(earlier);
         plan = compile_with(&mut reader, root, files, methods, served_serial, tenures, problems);
         reader.into_known()

@@ -9,7 +9,7 @@ use input::text::folded;
 use input::{Files, Place, Problems, quote};
 
 use crate::classes::{parse_asn, parse_network};
-use crate::members::Member;
+use crate::members::ClassMember;
 
 const MAX_BYTES: u64 = 1 << 30;
 const MAX_ROWS: usize = 10_000_000;
@@ -25,7 +25,7 @@ enum Column {
 
 /// A member, and the line that names it.
 pub struct Row {
-    pub member: Member,
+    pub member: ClassMember,
     pub line: u32,
 }
 
@@ -87,9 +87,9 @@ impl List {
         }
         for (cell, column) in columns().filter(|(cell, _)| !cell.is_empty()) {
             let member = match column {
-                Some(Column::Network) => parse_network(cell).map(Member::network),
-                Some(Column::Asn) => parse_asn(cell).map(Member::asn).ok_or("an AS number such as 64500".into()),
-                Some(Column::Subscriber) => Member::subscriber(cell),
+                Some(Column::Network) => parse_network(cell).map(ClassMember::network),
+                Some(Column::Asn) => parse_asn(cell).map(ClassMember::asn).ok_or("an AS number such as 64500".into()),
+                Some(Column::Subscriber) => ClassMember::subscriber(cell),
                 None => continue,
             };
             let member = member.map_err(|wanted| format!("{} must be {wanted}", quote(cell)))?;

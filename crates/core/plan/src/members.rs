@@ -13,7 +13,7 @@ use netmap::{ClassId, Clients, Geography, Matcher, Subscriber};
 use crate::lists::{List, Row};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Member {
+pub enum ClassMember {
     ByAddress(Matcher),
     Subscriber(Box<WrittenSubscriber>),
 }
@@ -25,7 +25,7 @@ pub struct WrittenSubscriber {
     text: String,
 }
 
-impl Member {
+impl ClassMember {
     pub fn network(network: IpNet) -> Self {
         Self::ByAddress(Matcher::Network(network))
     }
@@ -41,7 +41,7 @@ impl Member {
     }
 }
 
-impl fmt::Display for Member {
+impl fmt::Display for ClassMember {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::ByAddress(Matcher::Network(network)) => network.fmt(f),
@@ -63,7 +63,7 @@ pub struct Placed<T> {
 pub struct Roster {
     /// As in "class `europe`".
     pub subject: String,
-    pub named: Vec<Placed<Member>>,
+    pub named: Vec<Placed<ClassMember>>,
     pub lists: Vec<Placed<PathBuf>>,
     /// The cells by which rows of the lists are chosen. Without any, every row is.
     pub selects: Vec<Placed<String>>,
@@ -72,7 +72,7 @@ pub struct Roster {
 /// A [`Roster`] without its places, so that the tables are reused when only lines have moved.
 #[derive(PartialEq, Eq, Hash)]
 struct RosterKey {
-    named: Vec<Member>,
+    named: Vec<ClassMember>,
     lists: Vec<PathBuf>,
     selects: Vec<String>,
 }
@@ -174,7 +174,7 @@ impl Builder<'_> {
             for (file, list) in &lists {
                 for Row { member, line } in list.members(cell) {
                     found = true;
-                    if !self.knows_asns && matches!(member, Member::ByAddress(Matcher::Asn(_))) {
+                    if !self.knows_asns && matches!(member, ClassMember::ByAddress(Matcher::Asn(_))) {
                         problems.error(&file.at(*line), "no `geo` database gives AS numbers; add one that does");
                         break;
                     }
@@ -188,10 +188,10 @@ impl Builder<'_> {
     }
 
     /// Puts a member in a class, unless another class has it.
-    fn admit(&mut self, member: &Member, class: usize, place: &Place, problems: &mut Problems) {
+    fn admit(&mut self, member: &ClassMember, class: usize, place: &Place, problems: &mut Problems) {
         let holder = *match member {
-            Member::ByAddress(matcher) => self.matchers.entry(*matcher).or_insert(class as ClassId),
-            Member::Subscriber(subscriber) => self.subscribers.entry(subscriber.id).or_insert(class as ClassId),
+            ClassMember::ByAddress(matcher) => self.matchers.entry(*matcher).or_insert(class as ClassId),
+            ClassMember::Subscriber(subscriber) => self.subscribers.entry(subscriber.id).or_insert(class as ClassId),
         } as usize;
         if holder != class {
             let member = quote(member.to_string());

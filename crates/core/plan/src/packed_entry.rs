@@ -202,7 +202,7 @@ impl Files for EntryFiles {
     }
 
     fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
-        self.0.get(path).map(|file| Fingerprint::Digest(file.digest))
+        Some(self.0.get(path).map_or(Fingerprint::Absent, |file| Fingerprint::Digest(file.digest)))
     }
 }
 

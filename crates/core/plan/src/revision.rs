@@ -137,7 +137,7 @@ struct DeclaredEntries;
 /// The tables that `root` has of the plan. `files` are those that it was read through.
 pub fn declared(root: &Table, files: &dyn Files) -> Vec<Declared> {
     let mut all = Vec::new();
-    input::revise(files, DeclaredEntries, |earlier: &[Arc<HashMap<Digest, PackedEntry>>]| {
+    input::with_previous(files, DeclaredEntries, |earlier: &[Arc<HashMap<Digest, PackedEntry>>]| {
         let services = root.values_in(Kind::Service.key()).len();
         let mut by_digest = HashMap::with_capacity_and_hasher(services, Default::default());
         for kind in Kind::ALL {

@@ -104,7 +104,7 @@ impl Service {
     fn admit(&self, member: &Member) -> Result<(), MemberFault> {
         let is_of_kind =
             |planned: &Server| std::mem::discriminant(&planned.target) == std::mem::discriminant(&member.target);
-        let is_public_only = self.any_servers_watches().iter().any(|watch| watch.check.public_only);
+        let is_public_only = self.watches_of_first_server().iter().any(|watch| watch.check.public_only);
         match &member.target {
             _ if !names::is_label(&member.name) => Err(MemberFault::Name),
             _ if !(1..=MAX_WEIGHT).contains(&member.weight) => Err(MemberFault::Weight),
@@ -117,7 +117,7 @@ impl Service {
     }
 
     /// The checks of a service's servers differ only in their targets.
-    fn any_servers_watches(&self) -> &[Watch] {
+    fn watches_of_first_server(&self) -> &[Watch] {
         self.watches.first().map_or(&[], Vec::as_slice)
     }
 
@@ -126,7 +126,7 @@ impl Service {
             let check = Arc::new(Check { target: target.clone(), ..Check::clone(&watch.check) });
             Watch { check, ..*watch }
         };
-        self.any_servers_watches().iter().map(retarget).collect()
+        self.watches_of_first_server().iter().map(retarget).collect()
     }
 }
 

@@ -35,19 +35,21 @@ const KEYS: [&str; 9] = ["ttl", "answers", "min_up", "all_down", "check", "score
 /// already, and an untouched service stays shared with that plan.
 pub struct ServiceDraft {
     service: Arc<Service>,
-    terms: Arc<Terms>,
+    settings: Arc<CompileOnlySettings>,
     /// The subzone into which the service is aliased.
     pub via: Option<Name>,
     pub place: Place,
-    /// That of the table which it was read from, if a later compile may use it in place of that table.
+    /// The digest of the TOML table that the service was read from. A later compile finds the service by it, and need
+    /// not parse that table. It is absent if the service must always be read afresh, as when its table has a problem.
     digest: Option<Digest>,
-    /// Whether `service` is the very one that an earlier plan has.
+    /// Whether `service` was taken from an earlier compile and has not been edited since. That compile may have failed,
+    /// so no plan need have it.
     is_reused: bool,
 }
 
-/// What a service's table says beside the [`Service`] itself.
+/// What a service's table says that only the compile needs, and so is not in the [`Service`].
 #[derive(Default)]
-struct Terms {
+struct CompileOnlySettings {
     /// Each server's own capacity, in the order of the servers.
     capacities: Vec<Option<f64>>,
     templates: Vec<Template>,
@@ -70,21 +72,21 @@ pub struct ViaParts {
     pub moved: ServiceDraft,
 }
 
-impl Terms {
+impl CompileOnlySettings {
     fn watches(&self, target: &Target) -> Vec<Watch> {
         self.templates.iter().map(|check| check.watch(target, self.public_only)).collect()
     }
 }
 
 impl ServiceDraft {
-    fn new(steering: steer::Service, terms: Terms, via: Option<Name>, place: Place) -> Self {
+    fn new(steering: steer::Service, settings: CompileOnlySettings, via: Option<Name>, place: Place) -> Self {
         let service = Service {
             lanes: Lane::ALL.map(|lane| steering.servers.iter().any(|server| server.target.lane() == lane)),
             views: Default::default(),
-            watches: steering.servers.iter().map(|server| terms.watches(&server.target)).collect(),
+            watches: steering.servers.iter().map(|server| settings.watches(&server.target)).collect(),
             steering,
         };
-        Self { service: service.into(), terms: terms.into(), via, place, digest: None, is_reused: false }
+        Self { service: service.into(), settings: settings.into(), via, place, digest: None, is_reused: false }
     }
 
     /// The service, for a change. It is copied if an earlier plan has it.
@@ -95,7 +97,7 @@ impl ServiceDraft {
 
     /// The capacity of the server at this position, if it has one of its own.
     pub fn capacity(&self, server: usize) -> Option<f64> {
-        self.terms.capacities.get(server).copied().flatten()
+        self.settings.capacities.get(server).copied().flatten()
     }
 
     /// Sets what depends on the rest of the plan.
@@ -118,7 +120,7 @@ impl ServiceDraft {
                 self.edit().watches = watches;
             }
         }
-        let digest = tenures.service_digest(&self.steering.name, self.terms.name_digest);
+        let digest = tenures.service_digest(&self.steering.name, self.settings.name_digest);
         if self.steering.digest != digest {
             self.edit().steering.digest = digest;
         }
@@ -146,7 +148,7 @@ impl ServiceDraft {
     }
 
     fn watches_at_glue(&self, catalog: &Catalog) -> Vec<Vec<Watch>> {
-        self.steering.servers.iter().map(|server| self.terms.watches(&checked_at(server, catalog))).collect()
+        self.steering.servers.iter().map(|server| self.settings.watches(&checked_at(server, catalog))).collect()
     }
 
     /// Splits a service that has `via` in two: the alias that stands at its name, and the service itself under its name
@@ -183,8 +185,8 @@ impl ServiceDraft {
             servers: vec![server],
             ..self.steering
         };
-        let terms = Terms { name_digest: self.terms.name_digest, ..Terms::default() };
-        let alias = Self::new(steering, terms, None, self.place.clone());
+        let settings = CompileOnlySettings { name_digest: self.settings.name_digest, ..CompileOnlySettings::default() };
+        let alias = Self::new(steering, settings, None, self.place.clone());
         Some(ViaParts { alias, moved: self })
     }
 }
@@ -250,8 +252,8 @@ fn service(name: Name, mut table: Table, sites: &Sites, files: &dyn Files, probl
     }
     table.finish(&subject, problems);
 
-    let terms = Terms { capacities, templates, public_only, name_digest: steering.digest };
-    let draft = ServiceDraft::new(steering, terms, via, place);
+    let settings = CompileOnlySettings { capacities, templates, public_only, name_digest: steering.digest };
+    let draft = ServiceDraft::new(steering, settings, via, place);
     if let Some(answers) = answers
         && draft.gives() == Gives::Alias
         && draft.steering.answers > 1

@@ -3,7 +3,7 @@
 //! The services are no part of what identifies a load. A zone that was loaded with other services is edited at their names,
 //! and its file is read again only if a warning or an error would have to name a line of it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use input::{Files, MemoryFiles, Problems};
@@ -23,6 +23,8 @@ pub enum Text {
 struct Key {
     origin: Name,
     path: PathBuf,
+    /// The file that names the zone. An `$INCLUDE` is also looked for beside it.
+    named_in: Arc<Path>,
     text: Text,
     is_signed_here: bool,
 }
@@ -37,8 +39,13 @@ struct Reading {
 }
 
 pub fn load(source: &Source<'_>, text: Text, files: &dyn Files, problems: &mut Problems) -> Option<Zone> {
-    let key =
-        Key { origin: source.origin.clone(), path: source.path.into(), text, is_signed_here: source.is_signed_here };
+    let key = Key {
+        origin: source.origin.clone(),
+        path: source.path.into(),
+        named_in: source.named_at.file.clone(),
+        text,
+        is_signed_here: source.is_signed_here,
+    };
     let mut is_reused = true;
     let latest = input::reuse(files, key, problems, |files, problems| {
         is_reused = false;
@@ -50,6 +57,7 @@ pub fn load(source: &Source<'_>, text: Text, files: &dyn Files, problems: &mut P
         return Some(zone);
     }
     if !is_reused {
+        // The file has just been read and had errors, which are reported already.
         return None;
     }
     let reading = read(source, text, files, problems)?;

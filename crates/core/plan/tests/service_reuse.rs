@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use input::{Files, Loads, MemoryFiles, Problems, ReusingFiles, read_document};
+use input::{CompileCache, Files, MemoryFiles, Problems, ReusingFiles, read_document};
 use plan::revision::{self, Differences, Entry, Kind, PackedEntry, Revision};
 use plan::tenure::Tenure;
 use plan::{Plan, Service};
@@ -121,7 +121,7 @@ fn compile(files: &dyn Files, revision: &Revision) -> Compiled {
     Compiled { plan, report: format!("{problems}{:?}\n{declared:?}", revision.faults(&problems)) }
 }
 
-fn compile_after(earlier: &[&Loads], written: &Written) -> (Compiled, Loads) {
+fn compile_after(earlier: &[&CompileCache], written: &Written) -> (Compiled, CompileCache) {
     let memory = written.files();
     let files = ReusingFiles::new(&memory, earlier.iter().copied().cloned().collect());
     (compile(&files, &written.revision()), files.finish())
@@ -140,8 +140,8 @@ fn after_any_edits_the_plan_and_its_problems_are_those_of_a_first_compile() {
     for seed in 0..8 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut written = Written::default();
-        let mut serving = Loads::default();
-        let mut latest = Loads::default();
+        let mut serving = CompileCache::default();
+        let mut latest = CompileCache::default();
         for step in 0..80 {
             written.edit(&mut rng);
             let fresh = compile(&written.files(), &written.revision());

@@ -66,7 +66,7 @@ impl Call for PushByDigest {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SentEntry {
-    /// That of its digest.
+    /// The entry's index in `digests`.
     pub position: usize,
     /// The [`Entry`]. It goes as text, so that the console can read thousands without holding the trees of all.
     pub json: String,

@@ -13,14 +13,18 @@ use serde::{Deserialize, Serialize};
 pub enum Selection {
     #[default]
     All,
-    /// Those whose count of queries is another than this has for them, or is above 0 if this has none. The keys are
-    /// from [`Selection::key`].
+    /// The services that have been asked for since the caller last looked. The map has the query count that the caller
+    /// last saw of each service, by [`Selection::key`]. A service is listed if its count differs from that, and one
+    /// that is not in the map counts as 0. In the network's status, a service that only other authorities than the
+    /// nearest have counted is listed without its servers.
     CountedSince(Arc<HashMap<u64, u64>>),
-    /// Those in trouble: some server does not count as up, or a spare tier answers. For each site, one that has a
-    /// server up there is listed too, if any has.
+    /// The services in which some server does not count as up, or a spare tier answers. So that the caller can tell
+    /// whether a whole site is down, each site that has a server up is also shown by one service with such a server.
     InTrouble {
+        /// The names of services to list even if they are well.
         also: BTreeSet<String>,
-        /// With this, a share of [`Selection::SERVICES_PER_ROUND`] is listed too. Successive rounds go through all.
+        /// If this is set, up to [`Selection::SERVICES_PER_ROUND`] further services are listed. A caller that counts
+        /// it up from call to call sees every service in turn.
         round: Option<u64>,
     },
     /// Those of these names, and for each of the targets one that has a server with it. Only this and `All`

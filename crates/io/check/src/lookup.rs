@@ -14,8 +14,8 @@ use plan::Check;
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::patience::Resources;
 use crate::pool::{Claim, Permit};
+use crate::response_history::Resources;
 
 /// No such name can exist (RFC 6761, section 6.4).
 const ABSENT_NAME: &str = "waypost-check.invalid.";

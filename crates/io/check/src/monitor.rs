@@ -17,8 +17,8 @@ use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
 use crate::attempt::{Finding, Memory, attempt};
-use crate::patience::{KeptSocket, Patience, Report, Resources};
 use crate::pool::{Claim, Party};
+use crate::response_history::{KeptSocket, Report, Resources, ResponseHistory};
 use crate::schedule::{FirstRound, Schedule};
 
 /// An attempt that has given no result is made again after this long, if its next beat is further off.
@@ -92,7 +92,7 @@ impl Monitor {
                 schedule: Schedule::new(first_round.start_of(place, check.every), check.every, self.started),
                 outbox: self.outbox.clone(),
                 memory: Memory::default(),
-                patience: Patience::default(),
+                history: ResponseHistory::default(),
                 kept_socket: None,
             });
             let task = self.thread.runtime.spawn(Supervisor::of_process().clone().watch("checks", repeated.run()));
@@ -113,7 +113,7 @@ struct RepeatedCheck {
     schedule: Schedule,
     outbox: Outbox,
     memory: Memory,
-    patience: Patience,
+    history: ResponseHistory,
     /// This is held while `memory` has a socket open.
     kept_socket: Option<Box<KeptSocket>>,
 }
@@ -130,12 +130,12 @@ impl RepeatedCheck {
 
     /// Returns the time of the next attempt.
     async fn attempt_and_publish(&mut self) -> Instant {
-        let Some(Report { finding: Finding { outcome, figure }, took, results }) = self.attempt().await else {
+        let Some(Report { finding: Finding { outcome, figure }, took, repeat_count }) = self.attempt().await else {
             let now = Instant::now();
             return self.schedule.after(now).min(now + RETRY_AFTER);
         };
         let result = CheckResult { check: self.check.clone(), at: Clock::SYSTEM.now(), took, outcome, figure };
-        for result in std::iter::repeat_n(result, results as usize) {
+        for result in std::iter::repeat_n(result, repeat_count as usize) {
             self.outbox.send(Signal::Check(result)).await;
         }
         self.schedule.after(Instant::now())
@@ -146,13 +146,13 @@ impl RepeatedCheck {
             Ok(tls) => tls.as_ref(),
             Err(why) => {
                 let finding = Outcome::Unknown(why.to_string()).into();
-                return Some(Report { finding, took: Duration::ZERO, results: 1 });
+                return Some(Report { finding, took: Duration::ZERO, repeat_count: 1 });
             }
         };
         let resources = Resources::of_process();
         let claim = self.claim();
         let attempt = Box::pin(attempt(&self.check, &self.sources, tls, claim, &mut self.memory));
-        let report = self.patience.run(&self.check, resources, claim, attempt).await;
+        let report = self.history.run(&self.check, resources, claim, attempt).await;
 
         if !self.memory.has_open_socket() {
             self.kept_socket = None;
@@ -169,7 +169,7 @@ impl RepeatedCheck {
         let mut server = DefaultHasher::new();
         (&self.check.target, self.check.port).hash(&mut server);
         Claim {
-            party: Party { customer: self.customer, is_slow: self.patience.is_slow() },
+            party: Party { customer: self.customer, is_slow: self.history.is_slow() },
             server: server.finish(),
             units: self.memory.sockets_needed(),
         }

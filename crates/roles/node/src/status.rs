@@ -1,6 +1,6 @@
 //! The status of this node, from each of its roles; and that of the whole network, from each node's own.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use bus::Bus;
@@ -10,7 +10,7 @@ use protocol::edge::GetEdgeStatus;
 use protocol::history::GetBacklog;
 use protocol::node::{GetNetworkStatus, GetOwnStatus, GetSelectedStatus};
 use protocol::resolver::GetResolverStatus;
-use protocol::{CallError, NodeReply, NodeState, NodeStatus, Role, Selection, Status};
+use protocol::{CallError, NodeReply, NodeState, NodeStatus, Role, Selection, ServiceStatus, Status};
 
 use crate::plan::SharedReloads;
 
@@ -132,6 +132,9 @@ impl StatusReporter {
         for NodeReply { node, result } in of_others {
             parts.push(result.unwrap_or_else(|_| as_last_described(&node, &members)));
         }
+        if matches!(services, Selection::CountedSince(_)) {
+            list_services_of_parts(&mut whole, &parts);
+        }
         add_parts(&mut whole, parts);
         whole.nodes.sort_by_cached_key(|node| (node.name != bus.node_name(), node.name.clone()));
         Ok(whole)
@@ -158,6 +161,15 @@ fn as_last_described(silent_node: &str, members: &[NodeStatus]) -> Status {
     let described = members.iter().filter(|member| member.name == silent_node);
     let nodes = described.map(|member| NodeStatus { state: NodeState::Silent, ..member.clone() }).collect();
     Status { nodes, ..Status::default() }
+}
+
+/// Lists the services that only other nodes have counted, with no queries yet: [`add_parts`] adds those.
+fn list_services_of_parts(whole: &mut Status, parts: &[Status]) {
+    let mut unlisted: BTreeSet<&String> = parts.iter().flat_map(|part| &part.services).map(|it| &it.service).collect();
+    for listed in &whole.services {
+        unlisted.remove(&listed.service);
+    }
+    whole.services.extend(unlisted.into_iter().map(|name| ServiceStatus { service: name.clone(), queries: 0 }));
 }
 
 fn add_parts(whole: &mut Status, parts: Vec<Status>) {

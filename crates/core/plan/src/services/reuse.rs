@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use input::{Digest, Files, Fingerprint, Place, Problems, Table, Value};
+use input::{Digest, Files, Fingerprint, LoadCache, Place, Problems, Table, Value};
 use wire::Name;
 
-use super::{KEYS, MAX_SERVICES, ServiceDraft, Terms};
+use super::{CompileOnlySettings, KEYS, MAX_SERVICES, ServiceDraft};
 use crate::Service;
 use crate::names::{self, DomainNames};
 use crate::sites::Sites;
@@ -19,7 +19,7 @@ use crate::sites::Sites;
 pub struct KnownServices {
     /// By the digests of their tables. A table with any problem is not here, so problems are always found afresh, at
     /// the lines where they are now.
-    by_digest: HashMap<Digest, Known>,
+    by_digest: HashMap<Digest, CachedService>,
     /// The plan's services, if it compiled.
     in_plan: Vec<Arc<Service>>,
     /// The names of the sites, by the IDs that the servers have.
@@ -27,9 +27,9 @@ pub struct KnownServices {
 }
 
 #[derive(Clone)]
-struct Known {
+struct CachedService {
     service: Arc<Service>,
-    terms: Arc<Terms>,
+    settings: Arc<CompileOnlySettings>,
     via: Option<Name>,
     /// Present if its checks name files.
     named_files: Option<Arc<NamedFiles>>,
@@ -74,10 +74,10 @@ impl<'a> ServiceReader<'a> {
                 continue;
             };
             if names.claim(&known.service.steering.name, &entry.key, &entry.place, problems) {
-                let Known { service, terms, via, .. } = known.clone();
+                let CachedService { service, settings, via, .. } = known.clone();
                 drafts.push(ServiceDraft {
                     service,
-                    terms,
+                    settings,
                     via,
                     place: entry.place,
                     digest: Some(digest),
@@ -107,9 +107,9 @@ impl<'a> ServiceReader<'a> {
         draft.digest = digest.filter(|_| problems.errors() + problems.warnings() == problems_before);
         if let Some(digest) = draft.digest {
             let named_in = draft.place.file.clone();
-            let known = Known {
+            let known = CachedService {
                 service: draft.service.clone(),
-                terms: draft.terms.clone(),
+                settings: draft.settings.clone(),
                 via: draft.via.clone(),
                 named_files: (!fingerprints.is_empty()).then(|| Arc::new(NamedFiles { named_in, fingerprints })),
             };
@@ -165,13 +165,13 @@ impl<'a> Earlier<'a> {
         Self { known, keeps_id }
     }
 
-    fn find(&self, digest: Digest, place: &Place, files: &WatchedFiles<'_>) -> Option<&'a Known> {
+    fn find(&self, digest: Digest, place: &Place, files: &WatchedFiles<'_>) -> Option<&'a CachedService> {
         let known = self.known.by_digest.get(&digest)?;
         let mut sites = known.service.steering.servers.iter().filter_map(|server| server.site);
         let has_same_sites = self.keeps_id.is_empty() || sites.all(|site| self.keeps_id[site as usize]);
         let has_same_files = known.named_files.as_ref().is_none_or(|named| {
             let is_unchanged =
-                |(path, then): &(PathBuf, _)| files.fingerprint(path).is_some_and(|now| Some(now) == *then);
+                |(path, then): &(PathBuf, _)| files.first_fingerprint(path).is_some_and(|now| Some(now) == *then);
             named.named_in == place.file && named.fingerprints.iter().all(is_unchanged)
         });
         (has_same_sites && has_same_files).then_some(known)
@@ -186,8 +186,23 @@ struct WatchedFiles<'a> {
 }
 
 impl WatchedFiles<'_> {
-    fn note(&self, path: &Path) {
-        self.read.borrow_mut().push((path.into(), self.fingerprint(path)));
+    /// Notes that the service being read depends on this file, and gives the file's fingerprint.
+    fn note(&self, path: &Path) -> Option<Fingerprint> {
+        let fingerprint = self.first_fingerprint(path);
+        let mut read = self.read.borrow_mut();
+        if !read.iter().any(|(noted, _)| noted == path) {
+            read.push((path.into(), fingerprint));
+        }
+        fingerprint
+    }
+
+    /// The fingerprint that the file had when the first service named it.
+    fn first_fingerprint(&self, path: &Path) -> Option<Fingerprint> {
+        let mut fingerprints = self.fingerprints.borrow_mut();
+        match fingerprints.get(path) {
+            Some(known) => *known,
+            None => *fingerprints.entry(path.into()).or_insert(self.files.fingerprint(path)),
+        }
     }
 }
 
@@ -202,11 +217,12 @@ impl Files for WatchedFiles<'_> {
         self.files.read_text(path, limit)
     }
 
+    /// A load that is reused reads nothing, but asks for the fingerprints of its files.
     fn fingerprint(&self, path: &Path) -> Option<Fingerprint> {
-        let mut fingerprints = self.fingerprints.borrow_mut();
-        match fingerprints.get(path) {
-            Some(known) => *known,
-            None => *fingerprints.entry(path.into()).or_insert(self.files.fingerprint(path)),
-        }
+        self.note(path)
+    }
+
+    fn load_cache(&self) -> Option<&LoadCache> {
+        self.files.load_cache()
     }
 }

@@ -57,6 +57,11 @@ impl PinRecord {
         used > made
     }
 
+    /// Whether more than half the time from the pin's last noted use to its end has passed.
+    pub fn is_half_spent(self, now: Seconds) -> bool {
+        now > self.pin().used.midpoint(self.end())
+    }
+
     pub fn is_to_another_server(self, other: Self) -> bool {
         self.server() != other.server()
     }

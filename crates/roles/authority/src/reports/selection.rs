@@ -34,7 +34,7 @@ pub fn select<'a>(view: View<'a>, selection: &Selection) -> Vec<&'a ServedServic
         }
         Selection::Named { services, targets } => {
             let mut selected = positions(view, services);
-            let mut targets: HashSet<Target> = targets.iter().flat_map(|target| readings(target)).collect();
+            let mut targets: HashSet<Target> = targets.iter().flat_map(|target| parse_targets(target)).collect();
             if !targets.is_empty() {
                 for (position, served) in all.enumerate() {
                     for server in &served.service.steering.servers {
@@ -53,7 +53,7 @@ fn positions(view: View<'_>, services: &BTreeSet<String>) -> BTreeSet<usize> {
 }
 
 /// The targets that are written so.
-fn readings(target: &str) -> Vec<Target> {
+fn parse_targets(target: &str) -> Vec<Target> {
     match (target.parse(), Name::parse(target)) {
         (Ok(address), _) => vec![Target::Address(address)],
         (_, Ok(name)) => vec![Target::Alias(name.clone()), Target::NameServer(name)],

@@ -250,14 +250,14 @@ impl Steering {
     pub fn reload(&mut self, plan: Plan, now: SystemTime) {
         let health = &mut self.facts.health;
         self.wanted_checks.hold_switches(&plan, health);
-        let mut revised = Vec::new();
-        for service in self.services.revised_by(self.served.plan(), &plan) {
+        let mut changed_services = Vec::new();
+        for service in self.services.changed_by(self.served.plan(), &plan) {
             self.wanted_checks.hold(&service.new, service.old.as_deref(), &plan, health);
-            revised.push(service.new);
+            changed_services.push(service.new);
         }
-        if let Some(overtaken) = self.served.queue(plan, revised, now) {
+        if let Some(overtaken) = self.served.queue(plan, changed_services, now) {
             self.wanted_checks.release_switches(&overtaken.plan, health);
-            for service in &overtaken.revised {
+            for service in &overtaken.changed_services {
                 self.wanted_checks.release(service, &overtaken.plan, health);
             }
         }
@@ -386,12 +386,12 @@ impl Steering {
     }
 
     /// Serves a plan that has waited. It goes on holding its switches' checks.
-    fn switch_to(&mut self, WaitingPlan { plan, revised, .. }: WaitingPlan) {
+    fn switch_to(&mut self, WaitingPlan { plan, changed_services, .. }: WaitingPlan) {
         let old = self.served.switch_to(plan, self.now);
         self.wanted_checks.release_switches(&old.plan, &mut self.facts.health);
         self.facts.sites.forget_moved(&old.plan, self.served.plan());
         self.follow_plan(&old.plan);
-        for service in &revised {
+        for service in &changed_services {
             self.wanted_checks.release(service, self.served.plan(), &mut self.facts.health);
         }
         self.facts.drains.warn_of_unmatched(self.view());

@@ -57,7 +57,8 @@ pub struct PinWriter {
 ///
 /// When room is short, the pins that were never used again go first. A source that asks twice for each of many made-up
 /// subnets would protect them all, and push out real clients' pins. Past its allowance its new pins are still made, but
-/// their use is not noted, so they are the first to go.
+/// their use is not noted in the first half of their time, so they are the first to go. One that lasts longer has not
+/// been short of room, and is renewed like any other, so that it does not lapse while it is in use.
 #[derive(Default)]
 struct ProtectionAllowance {
     by_network: Pools,
@@ -100,9 +101,10 @@ impl PinWriter {
     /// Takes a pin that one of this node's workers has made or renewed.
     pub fn take_local(&mut self, local: LocalPin, measured: &mut Measured, plan: &Plan, servers: &StickyServers) {
         let LocalPin { pin, source, is_of_shard } = local;
-        let is_first_renewal = pin.was_used_again()
-            && measured.pins.held(key(pin), measured.now()).is_some_and(|held| !held.was_used_again());
-        if is_first_renewal && !self.allowance.take(source, measured, plan.topology.measuring.max_pins) {
+        let now = measured.now();
+        let is_early_first_renewal = pin.was_used_again()
+            && measured.pins.held(key(pin), now).is_some_and(|held| !held.was_used_again() && !held.is_half_spent(now));
+        if is_early_first_renewal && !self.allowance.take(source, measured, plan.topology.measuring.max_pins) {
             return;
         }
         if !self.is_sharing {

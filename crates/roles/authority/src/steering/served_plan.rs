@@ -24,7 +24,7 @@ pub struct ServedPlan {
 pub struct WaitingPlan {
     pub plan: Plan,
     /// The services that it adds or changes. Their checks are held meanwhile.
-    pub revised: Vec<Arc<Service>>,
+    pub changed_services: Vec<Arc<Service>>,
     /// So many of those, from the first on, are known to have all their results.
     ready: usize,
     since: SystemTime,
@@ -49,8 +49,8 @@ impl ServedPlan {
     }
 
     /// Makes `plan` the one that waits, and returns any whose place it takes.
-    pub fn queue(&mut self, plan: Plan, revised: Vec<Arc<Service>>, now: SystemTime) -> Option<WaitingPlan> {
-        self.waiting.replace(WaitingPlan { plan, revised, ready: 0, since: now })
+    pub fn queue(&mut self, plan: Plan, changed_services: Vec<Arc<Service>>, now: SystemTime) -> Option<WaitingPlan> {
+        self.waiting.replace(WaitingPlan { plan, changed_services, ready: 0, since: now })
     }
 
     pub fn has_waiting(&self) -> bool {
@@ -61,9 +61,9 @@ impl ServedPlan {
     pub fn take_ready(&mut self, health: &HealthTable, now: SystemTime) -> Option<WaitingPlan> {
         self.waiting.take_if(|waiting| {
             let has_results = |service: &&Arc<Service>| !service.watches.iter().any(|watches| health.awaits(watches));
-            waiting.ready += waiting.revised[waiting.ready..].iter().take_while(has_results).count();
+            waiting.ready += waiting.changed_services[waiting.ready..].iter().take_while(has_results).count();
             let has_time_left = now.duration_since(waiting.since).is_ok_and(|waited| waited < FIRST_RESULT_WAIT);
-            waiting.ready == waiting.revised.len() || !has_time_left
+            waiting.ready == waiting.changed_services.len() || !has_time_left
         })
     }
 

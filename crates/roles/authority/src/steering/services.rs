@@ -41,7 +41,7 @@ pub struct ServiceChange {
 }
 
 /// A service that a new plan adds or changes, as it would be served.
-pub struct Revised {
+pub struct ChangedService {
     /// The service of that name that is being served.
     pub old: Option<Arc<Service>>,
     pub new: Arc<Service>,
@@ -85,7 +85,7 @@ impl Entry {
 struct Successor {
     id: Option<ServiceId>,
     /// This is absent if the service is untouched.
-    revised: Option<Revised>,
+    changed: Option<ChangedService>,
 }
 
 impl Services {
@@ -102,8 +102,8 @@ impl Services {
     }
 
     /// The services that `new` would add or change. `old` is the plan that is being served.
-    pub fn revised_by(&self, old: &Plan, new: &Plan) -> Vec<Revised> {
-        self.successors(old, new).filter_map(|successor| successor.revised).collect()
+    pub fn changed_by(&self, old: &Plan, new: &Plan) -> Vec<ChangedService> {
+        self.successors(old, new).filter_map(|successor| successor.changed).collect()
     }
 
     /// Serves the services of `new` in place of those of `old`. For a first plan, the two are the same.
@@ -111,12 +111,12 @@ impl Services {
         let successors: Vec<Successor> = self.successors(old, new).collect();
         let old_order = std::mem::take(&mut self.order);
         let mut changes = Vec::new();
-        for (position, (Successor { id, revised }, planned)) in successors.into_iter().zip(&new.services).enumerate() {
+        for (position, (Successor { id, changed }, planned)) in successors.into_iter().zip(&new.services).enumerate() {
             let id = id.unwrap_or_else(|| self.add(planned));
             self.order.push(id);
             let entry = &mut self.entries[id.index()];
             entry.position = position;
-            let Some(Revised { old, new, refusal }) = revised else { continue };
+            let Some(ChangedService { old, new, refusal }) = changed else { continue };
             entry.planned = planned.clone();
             if let Some(refusal) = refusal {
                 tracing::warn!("{} goes back to the plan's servers: {refusal}", planned.steering.name);
@@ -157,7 +157,8 @@ impl Services {
         id
     }
 
-    /// An untouched service that follows the same one as before costs only a comparison of pointers.
+    /// Pairs each service of `new` with the one being served. Plans mostly keep their order, so the service after the
+    /// last match is tried first, by pointer. Only if that is another is the name looked up.
     fn successors<'a>(&'a self, old: &Plan, new: &'a Plan) -> impl Iterator<Item = Successor> + use<'a> {
         let has_same_sites = has_same_sites(old, new);
         let mut next_position = 0;
@@ -168,23 +169,24 @@ impl Services {
             let entry = id.map(|id| &self.entries[id.index()]);
             next_position = entry.map_or(next_position, |entry| entry.position + 1);
             let is_untouched = has_same_sites && entry.is_some_and(|entry| entry.is_untouched_by(planned));
-            Successor { id, revised: (!is_untouched).then(|| revise(entry, planned, new)) }
+            Successor { id, changed: (!is_untouched).then(|| with_previous(entry, planned, new)) }
         })
     }
 }
 
-fn revise(entry: Option<&Entry>, planned: &Arc<Service>, plan: &Plan) -> Revised {
-    let old = entry.map(|entry| entry.served().clone());
+/// The planned service with the members that were listed for its previous version, if they still suit it.
+fn with_previous(previous: Option<&Entry>, planned: &Arc<Service>, plan: &Plan) -> ChangedService {
+    let old = previous.map(|entry| entry.served().clone());
     // The digest changes when the service's domain changes hands. The next holder inherits no members.
-    let listed = entry.filter(|entry| entry.planned.steering.digest == planned.steering.digest);
-    let with_members = match (listed, entry.and_then(|entry| entry.listed.as_ref())) {
-        (_, None) => Ok(planned.clone()),
-        (None, Some(_)) => Err(MembersError::NoSuchService),
-        (Some(_), Some(listed)) => planned.with_members(&listed.members, plan).map(Arc::new),
+    let has_same_holder = previous.is_some_and(|entry| entry.planned.steering.digest == planned.steering.digest);
+    let with_members = match previous.and_then(|entry| entry.listed.as_ref()) {
+        None => Ok(planned.clone()),
+        Some(listed) if has_same_holder => planned.with_members(&listed.members, plan).map(Arc::new),
+        Some(_) => Err(MembersError::NoSuchService),
     };
     match with_members {
-        Ok(new) => Revised { old, new, refusal: None },
-        Err(refusal) => Revised { old, new: planned.clone(), refusal: Some(refusal) },
+        Ok(new) => ChangedService { old, new, refusal: None },
+        Err(refusal) => ChangedService { old, new: planned.clone(), refusal: Some(refusal) },
     }
 }
 

@@ -16,7 +16,7 @@ use super::servers::servers_of;
 
 /// A check, and the site of a server or switch that it tests.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct Place {
+struct CheckAtSite {
     check: CheckId,
     site: Option<Arc<str>>,
 }
@@ -24,7 +24,7 @@ struct Place {
 #[derive(Default)]
 pub struct WantedChecks {
     /// How often each is held.
-    places: BTreeMap<Place, u32>,
+    places: BTreeMap<CheckAtSite, u32>,
     /// The names in `places`, so that each is stored once.
     site_names: HashSet<Arc<str>>,
     /// The customer of each check that is not the operator's. Where several want one check, it is the first.
@@ -85,7 +85,7 @@ impl WantedChecks {
 
     /// The sites of what a check tests. `None` stands for the servers that are at no site.
     pub fn sites(&self, check: CheckId) -> impl Iterator<Item = Option<&Arc<str>>> {
-        let places = self.places.range(Place { check, site: None }..).map(|(place, _)| place);
+        let places = self.places.range(CheckAtSite { check, site: None }..).map(|(place, _)| place);
         places.take_while(move |place| place.check == check).map(|place| place.site.as_ref())
     }
 
@@ -134,7 +134,7 @@ impl WantedChecks {
         }
     }
 
-    fn place(&mut self, check: CheckId, site: Option<SiteId>, plan: &Plan) -> Place {
+    fn place(&mut self, check: CheckId, site: Option<SiteId>, plan: &Plan) -> CheckAtSite {
         let site = site.map(|site| {
             let name = plan.topology.sites[site as usize].name.as_str();
             self.site_names.get(name).cloned().unwrap_or_else(|| {
@@ -143,7 +143,7 @@ impl WantedChecks {
                 name
             })
         });
-        Place { check, site }
+        CheckAtSite { check, site }
     }
 }
 

@@ -355,6 +355,25 @@ fn a_source_that_asks_twice_for_made_up_subnets_pushes_out_no_pin_in_use() {
 }
 
 #[test]
+fn a_pin_in_use_does_not_lapse_although_its_provider_is_past_its_allowance() {
+    // The table is over two thirds full, and one provider may protect only eight of these pins.
+    let mut world = world("sticky = { idle = '1m', max = '1h' }", "measure.max_pins = 64");
+    let networks = 0..48;
+    for number in networks.clone() {
+        world.measure("a", &format!("20.0.{number}.1"), 50.0, false);
+        assert_eq!(world.ask_from(&subnet(number)), A_SITE);
+    }
+    world.advance(1);
+    for number in networks.clone() {
+        world.measure("b", &format!("20.0.{number}.1"), 5.0, false);
+    }
+    for _ in 0..12 {
+        world.advance(10);
+        assert!(networks.clone().all(|number| world.ask_from(&subnet(number)) == A_SITE));
+    }
+}
+
+#[test]
 fn a_delegation_gives_each_resolver_its_nearest_name_servers_and_a_service_can_go_through_it() {
     let plan = "[site.a]\n[site.b]\n[site.c]\n[service.'near.example.test'.server]\na = { ns = 'a.example.test', site = 'a' }\n\
                 b = { ns = 'b.near.example.test', site = 'b' }\nc = { ns = 'c.example.test', site = 'c' }\n\

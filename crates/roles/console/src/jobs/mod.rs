@@ -60,11 +60,9 @@ impl Jobs {
         repeat(app, "history", |app| {
             let began = Instant::now();
             app.node.forget_stale_status();
-            // A large plan is sampled less often, so that this takes a small share of a core.
-            (
-                app.jobs.recorder.lock().turn(app),
-                Duration::from_secs(1).max(20 * began.elapsed()).min(Duration::from_secs(30)),
-            )
+            let mut recorder = app.jobs.recorder.lock();
+            let result = recorder.turn(app);
+            (result, recorder.pause_after(began.elapsed()))
         })?;
         repeat(app, "invoicing", |app| match app.turn() {
             Turn::Mine => {

@@ -21,6 +21,14 @@ use crate::problem::{Problem, Result};
 const GAUGES_EVERY: Seconds = 15;
 /// The database is written this many times as seldom as that takes, and at least once a minute.
 const WRITE_RESTRAINT: u32 = 50;
+/// The pause after a turn is this many times as long as the turn, within the bounds below.
+const TURN_RESTRAINT: u32 = 20;
+/// The same for a turn that has found no change in a wide outage. Each such turn lists everything that is in trouble.
+const QUIET_OUTAGE_RESTRAINT: u32 = 60;
+/// An outage is wide if so many things are not up.
+const WIDE_OUTAGE: usize = 1000;
+const MIN_PAUSE: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_secs(30);
 /// While the spool cannot be written.
 const MAX_HELD_EVENTS: usize = 100_000;
 const STOPPED: &str = "stopped";
@@ -44,6 +52,8 @@ pub struct Recorder {
     /// How often they have been read. Each round has the loads of another share of a large plan's servers.
     gauge_rounds: u64,
     next_write: Option<Instant>,
+    /// Whether the last turn found a change of state.
+    saw_change: bool,
     has_started: bool,
     has_finished: bool,
 }
@@ -61,6 +71,13 @@ impl Recorder {
             self.next_write = Some(began + (WRITE_RESTRAINT * began.elapsed()).min(Duration::from_secs(60)));
         }
         sampled.and(alerted)
+    }
+
+    /// How long to wait after a turn that took `cost`, so that the turns take a small share of a core.
+    pub fn pause_after(&self, cost: Duration) -> Duration {
+        let is_quiet_outage = self.states.len() >= WIDE_OUTAGE && !self.saw_change;
+        let restraint = if is_quiet_outage { QUIET_OUTAGE_RESTRAINT } else { TURN_RESTRAINT };
+        (restraint * cost).clamp(MIN_PAUSE, MAX_PAUSE)
     }
 
     pub fn finish(&mut self, app: &App) -> Result<()> {
@@ -89,6 +106,7 @@ impl Recorder {
                 .chain(node_state.map(|state| Condition::new("node", name, state))),
         );
         changes.extend(app.jobs.removals.lock().take(app, name));
+        self.saw_change = !changes.is_empty();
         for condition in changes {
             let account = owners.of(&condition.subject).filter(|_| condition.is_about_a_domain_name());
             let Condition { kind, subject, part, state, detail } = condition;
@@ -128,8 +146,8 @@ impl Recorder {
             _ => !is_blind || ["origin", "certificate"].contains(&kind),
         };
         let mut all = conditions::all(status);
-        let mut states = self.states.clone();
-        states.retain(|(kind, subject, _), _| !is_known(kind, subject));
+        let unknown = self.states.iter().filter(|((kind, subject, _), _)| !is_known(kind, subject));
+        let mut states: States = unknown.map(|(key, state)| (key.clone(), *state)).collect();
         all.retain(|now| {
             let key = (now.kind, now.subject.clone(), now.part.clone());
             let has_changed = *self.states.get(&key).unwrap_or(&UP) != now.state;

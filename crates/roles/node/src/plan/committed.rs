@@ -44,14 +44,14 @@ struct Compact {
 
 #[derive(Default)]
 struct State {
-    known: Option<Known>,
+    known: Option<CommittedRevision>,
     /// What the table's count of changes was when it took the revision that is known.
     change: Option<u64>,
     base: Option<Base>,
 }
 
 #[derive(Clone)]
-pub struct Known {
+pub struct CommittedRevision {
     pub stamp: u64,
     /// Absent if it is of a form that this release cannot read.
     pub revision: Option<Arc<Revision>>,
@@ -77,7 +77,7 @@ impl Committed {
         }
     }
 
-    pub fn get(&self) -> Option<Known> {
+    pub fn get(&self) -> Option<CommittedRevision> {
         let mut state = self.state.lock();
         if let Some(shared) = &self.shared {
             state.read(shared);
@@ -95,7 +95,7 @@ impl Committed {
             Some(shared) => shared.plain.set_one(KEY, &revision),
             None => {
                 let stamp = state.known.as_ref().map_or(1, |known| known.stamp + 1);
-                state.known = Some(Known { stamp, revision: Some(revision), form: Form::Plain });
+                state.known = Some(CommittedRevision { stamp, revision: Some(revision), form: Form::Plain });
             }
         }
     }
@@ -107,11 +107,12 @@ impl State {
         let Some(row) = shared.compact.rows_where(is_new).pop() else { return };
         if let Some(compact) = row.value {
             let revision = self.resolve(compact).map(Arc::new);
-            self.known = Some(Known { stamp: row.stamp, revision, form: Form::Compact });
+            self.known = Some(CommittedRevision { stamp: row.stamp, revision, form: Form::Compact });
             self.change = Some(row.change);
         } else if let Some(plain) = shared.plain.row(KEY).filter(|plain| plain.change == row.change) {
             self.base = None;
-            self.known = Some(Known { stamp: row.stamp, revision: plain.value.map(Arc::new), form: Form::Plain });
+            self.known =
+                Some(CommittedRevision { stamp: row.stamp, revision: plain.value.map(Arc::new), form: Form::Plain });
             self.change = Some(row.change);
         } else {
             // The table has taken another value meanwhile.

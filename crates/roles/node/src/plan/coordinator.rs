@@ -49,7 +49,7 @@ impl Coordinator {
                     let coordinator = self.bus.node_name().to_owned();
                     let brief = next.clone().map(|next| BeginNextTrial { coordinator: coordinator.clone(), next });
                     let whole = BeginTrial { coordinator, revision: revision.clone() };
-                    Event::TrialsBegun(self.call_briefly(&nodes, brief, whole).await)
+                    Event::TrialsBegun(self.call_with_differences(&nodes, brief, whole).await)
                 }
                 Action::Finish(outcome) => return Ok(outcome),
                 Action::Refuse(Failure::OnlyNode(error)) => return Err(error),
@@ -77,7 +77,12 @@ impl Coordinator {
     }
 
     /// Makes the `brief` call of each node, and the `whole` one of those that are behind or of an older release.
-    async fn call_briefly<B, W>(&self, nodes: &[String], brief: Option<B>, whole: W) -> Vec<NodeReply<W::Reply>>
+    async fn call_with_differences<B, W>(
+        &self,
+        nodes: &[String],
+        brief: Option<B>,
+        whole: W,
+    ) -> Vec<NodeReply<W::Reply>>
     where
         B: Call<Reply = Option<W::Reply>>,
         W: Call,
@@ -98,7 +103,7 @@ impl Coordinator {
 
     async fn compile(&self, nodes: &[String], revision: &Arc<Revision>, next: Option<&NextRevision>) -> Event {
         let whole = CheckRevision { revision: revision.clone(), queries: Vec::new() };
-        let replies = self.call_briefly(nodes, next.cloned().map(CheckNextRevision), whole).await;
+        let replies = self.call_with_differences(nodes, next.cloned().map(CheckNextRevision), whole).await;
         let faults_of = |reply: NodeReply<protocol::node::Checked>| NodeReply {
             node: reply.node,
             result: reply.result.map(|checked| checked.faults),

@@ -22,14 +22,17 @@ pub const PLAN: &str = "plan.json";
 pub const CHANGES: &str = "plan-changes.json";
 pub const TENURES: &str = "tenures.json";
 pub const FILES: [&str; 6] = [PLAN, "plan.json.new", CHANGES, "plan-changes.json.new", TENURES, "tenures.json.new"];
-/// The version of all three files.
+/// The version of all three files, but for a [`PLAN`] that has an ID.
 const VERSION: u32 = 1;
+/// Changes may lie over a [`PLAN`] that has an ID. A release that knows nothing of them must refuse that file, or it
+/// would serve a stale revision.
+const VERSION_WITH_ID: u32 = 2;
 
 /// The last large `plan.json` that this process has read or written in each data folder. Its entries are shared with
 /// the revision that is served, so it takes little memory of its own.
-static KNOWN: Mutex<BTreeMap<PathBuf, Known>> = Mutex::new(BTreeMap::new());
+static CACHE: Mutex<BTreeMap<PathBuf, CachedPlanFile>> = Mutex::new(BTreeMap::new());
 
-struct Known {
+struct CachedPlanFile {
     stamp: Stamp,
     whole: Arc<Whole>,
 }
@@ -65,10 +68,10 @@ pub fn read(data_dir: &Path, problems: &mut Problems) -> Revision {
     if data_dir.join(PLAN).try_exists().is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
         problems.warn(&Place::whole(data_dir), "this folder is another user's, so any revision in it is left out");
     }
-    let tenures = read_file(&data_dir.join(TENURES), problems).unwrap_or_default();
+    let tenures = read_file(&data_dir.join(TENURES), VERSION, problems).unwrap_or_default();
     // The changes are read first. If a node writes a whole revision meanwhile, that one is later than they are.
-    let changes: Option<Changes> = read_file(&data_dir.join(CHANGES), problems);
-    let Some(whole) = known_whole(data_dir).or_else(|| read_whole(data_dir, problems)) else {
+    let changes: Option<Changes> = read_file(&data_dir.join(CHANGES), VERSION, problems);
+    let Some(whole) = cached_whole(data_dir).or_else(|| read_whole(data_dir, problems)) else {
         return Revision { tenures, ..Revision::default() };
     };
     match changes.filter(|changes| whole.id.as_ref() == Some(&changes.whole_id)) {
@@ -81,16 +84,16 @@ pub fn read(data_dir: &Path, problems: &mut Problems) -> Revision {
 
 fn read_whole(data_dir: &Path, problems: &mut Problems) -> Option<Arc<Whole>> {
     let stamp = stamp(data_dir);
-    let whole: Arc<Whole> = Arc::new(read_file(&data_dir.join(PLAN), problems)?);
+    let whole: Arc<Whole> = Arc::new(read_file(&data_dir.join(PLAN), VERSION_WITH_ID, problems)?);
     remember(data_dir, stamp, whole.clone());
     Some(whole)
 }
 
-fn read_file<T: DeserializeOwned>(path: &Path, problems: &mut Problems) -> Option<T> {
+fn read_file<T: DeserializeOwned>(path: &Path, newest_version: u32, problems: &mut Problems) -> Option<T> {
     if !path.exists() {
         return None;
     }
-    let content = stored::read(path, VERSION, "have the console write it again");
+    let content = stored::read(path, newest_version, "have the console write it again");
     content.map_err(|error| problems.error(&Place::whole(path), format!("{error:#}"))).ok().flatten()
 }
 
@@ -104,15 +107,15 @@ fn stamp(data_dir: &Path) -> Option<Stamp> {
     })
 }
 
-fn known_whole(data_dir: &Path) -> Option<Arc<Whole>> {
+fn cached_whole(data_dir: &Path) -> Option<Arc<Whole>> {
     let stamp = stamp(data_dir)?;
-    KNOWN.lock().get(data_dir).filter(|known| known.stamp == stamp).map(|known| known.whole.clone())
+    CACHE.lock().get(data_dir).filter(|cached| cached.stamp == stamp).map(|cached| cached.whole.clone())
 }
 
 fn remember(data_dir: &Path, stamp: Option<Stamp>, whole: Arc<Whole>) {
     let _displaced = match stamp.filter(|_| whole.id.is_some()) {
-        Some(stamp) => KNOWN.lock().insert(data_dir.into(), Known { stamp, whole }),
-        None => KNOWN.lock().remove(data_dir),
+        Some(stamp) => CACHE.lock().insert(data_dir.into(), CachedPlanFile { stamp, whole }),
+        None => CACHE.lock().remove(data_dir),
     };
 }
 
@@ -127,7 +130,7 @@ pub struct Prepared {
 
 pub fn prepare(data_dir: &Path, revision: &Revision) -> Result<Prepared, String> {
     let prepared = |file, whole| Prepared { data_dir: data_dir.into(), file, whole, tenures: revision.tenures.clone() };
-    if let Some(whole) = known_whole(data_dir)
+    if let Some(whole) = cached_whole(data_dir)
         && let Some(whole_id) = whole.id.clone()
         && let Some(RelativeRevision { number, differences, .. }) = RelativeRevision::of(revision, &whole.entries)
     {
@@ -135,8 +138,9 @@ pub fn prepare(data_dir: &Path, revision: &Revision) -> Result<Prepared, String>
         return Ok(prepared(stored::stage(&data_dir.join(CHANGES), VERSION, &changes)?, None));
     }
     let id = revision.is_large().then(|| format!("{:032x}", fastrand::u128(..)));
+    let version = if id.is_some() { VERSION_WITH_ID } else { VERSION };
     let whole = Whole { number: revision.number, id, entries: revision.entries.clone() };
-    Ok(prepared(stored::stage(&data_dir.join(PLAN), VERSION, &whole)?, Some(whole.into())))
+    Ok(prepared(stored::stage(&data_dir.join(PLAN), version, &whole)?, Some(whole.into())))
 }
 
 impl Prepared {

@@ -27,16 +27,16 @@ const LINGERING_PERCENT: usize = 75;
 const MAX_LOOKUPS: usize = 384;
 
 /// An attempt lingers after this many times its server's last response time, within the bounds below.
-const USUAL_TIMES: u32 = 3;
-const MIN_PROMPT: Duration = Duration::from_millis(200);
-const MAX_PROMPT: Duration = Duration::from_secs(1);
+const CUTOFF_MULTIPLE: u32 = 3;
+const MIN_CUTOFF: Duration = Duration::from_millis(200);
+const MAX_CUTOFF: Duration = Duration::from_secs(1);
 /// After so many attempts without a result, the next does not start until it may linger.
-const MAX_MISSED: u32 = 2;
+const MAX_WITHOUT_RESULT: u32 = 2;
 /// After so many attempts at a silent server have been cut short, the next has a better claim to linger.
 const RECHECK_AFTER: u32 = 8;
 
 /// How full the lingering part may be for an attempt to join it. Those whose verdict is still open may fill it.
-const PERCENT_FOR_VERDICT: usize = 100;
+const PERCENT_FOR_UNDECIDED: usize = 100;
 const PERCENT_FOR_RECHECK: usize = 75;
 const PERCENT_FOR_ROUTINE: usize = 50;
 
@@ -81,14 +81,14 @@ pub struct Report {
     pub finding: Finding,
     pub took: Duration,
     /// How many results it stands for. It is more than one if it confirms attempts that were cut short.
-    pub results: u32,
+    pub repeat_count: u32,
 }
 
 /// What one check's attempts have shown of how long its server takes.
 #[derive(Default)]
-pub struct Patience {
+pub struct ResponseHistory {
     /// The time of the last attempt that ended before its timeout.
-    usual: Duration,
+    last_response_time: Duration,
     record: Record,
 }
 
@@ -97,14 +97,14 @@ enum Record {
     #[default]
     Replying,
     /// So many attempts in a row were cut short, and none has had its whole timeout.
-    Missed { attempts: u32, since: Instant },
+    CutShort { attempts: u32, since: Instant },
     /// An attempt had its whole timeout, and so many have been cut short since.
     Silent { finding: Box<Finding>, cut_short: u32 },
 }
 
-impl Patience {
+impl ResponseHistory {
     pub fn is_slow(&self) -> bool {
-        self.usual > MIN_PROMPT || !matches!(self.record, Record::Replying)
+        self.last_response_time > MIN_CUTOFF || !matches!(self.record, Record::Replying)
     }
 
     /// Waits for a socket, and then runs `attempt`, which must keep to the check's timeout by itself. Gives nothing if
@@ -117,15 +117,15 @@ impl Patience {
         attempt: impl Future<Output = Finding>,
     ) -> Option<Report> {
         let mut lingering = match self.record {
-            Record::Missed { attempts: MAX_MISSED.., .. } => Some(resources.lingering.take(claim).await),
+            Record::CutShort { attempts: MAX_WITHOUT_RESULT.., .. } => Some(resources.lingering.take(claim).await),
             _ => None,
         };
         let _socket = resources.sockets.take(claim).await;
         let start = Instant::now();
-        let prompt = (USUAL_TIMES * self.usual).clamp(MIN_PROMPT, MAX_PROMPT);
+        let cutoff = self.cutoff();
         let mut attempt = pin!(attempt);
-        if lingering.is_none() && prompt < check.timeout {
-            if let Ok(finding) = timeout(prompt, &mut attempt).await {
+        if lingering.is_none() && cutoff < check.timeout {
+            if let Ok(finding) = timeout(cutoff, &mut attempt).await {
                 return Some(self.note_end(check, start, finding));
             }
             lingering = resources.lingering.try_take(claim, self.percent_to_linger());
@@ -138,9 +138,24 @@ impl Patience {
         Some(self.note_end(check, start, finding))
     }
 
+    /// How long the next attempt may take without room to linger.
+    ///
+    /// A silent server may come back slower than it was, and may never find that room. So after every
+    /// [`RECHECK_AFTER`] cuts, one attempt gets twice as long as the last such one, until that is the whole timeout.
+    fn cutoff(&self) -> Duration {
+        let ordinary = (CUTOFF_MULTIPLE * self.last_response_time).clamp(MIN_CUTOFF, MAX_CUTOFF);
+        match self.record {
+            Record::Silent { cut_short, .. } if cut_short.is_multiple_of(RECHECK_AFTER) => {
+                let doublings = cut_short / RECHECK_AFTER;
+                ordinary.saturating_mul(2u32.saturating_pow(doublings))
+            }
+            _ => ordinary,
+        }
+    }
+
     fn percent_to_linger(&self) -> usize {
         match self.record {
-            Record::Replying | Record::Missed { .. } => PERCENT_FOR_VERDICT,
+            Record::Replying | Record::CutShort { .. } => PERCENT_FOR_UNDECIDED,
             Record::Silent { cut_short: RECHECK_AFTER.., .. } => PERCENT_FOR_RECHECK,
             Record::Silent { .. } => PERCENT_FOR_ROUTINE,
         }
@@ -149,28 +164,29 @@ impl Patience {
     fn note_end(&mut self, check: &Check, start: Instant, finding: Finding) -> Report {
         let took = start.elapsed();
         if took < check.timeout || finding.outcome == Outcome::Passed {
-            *self = Self { usual: took, record: Record::Replying };
-            return Report { finding, took, results: 1 };
+            *self = Self { last_response_time: took, record: Record::Replying };
+            return Report { finding, took, repeat_count: 1 };
         }
         let confirmed = match (&self.record, &finding.outcome) {
             // Attempts that were made again ahead of their beat must not take a server down sooner than `fall` beats.
-            (Record::Missed { attempts, since }, Outcome::Failed(_)) => {
+            // So the failures confirmed are min(attempts cut short, round(time since the first of them / `every`)).
+            (Record::CutShort { attempts, since }, Outcome::Failed(_)) => {
                 let beats = (start - *since).div_duration_f64(check.every).round() as u32;
                 beats.min(*attempts)
             }
             _ => 0,
         };
         self.record = Record::Silent { finding: Box::new(finding.clone()), cut_short: 0 };
-        Report { finding, took, results: 1 + confirmed }
+        Report { finding, took, repeat_count: 1 + confirmed }
     }
 
     fn note_cut_short(&mut self, start: Instant) -> Option<Report> {
         match &mut self.record {
-            Record::Replying => self.record = Record::Missed { attempts: 1, since: start },
-            Record::Missed { attempts, .. } => *attempts += 1,
+            Record::Replying => self.record = Record::CutShort { attempts: 1, since: start },
+            Record::CutShort { attempts, .. } => *attempts += 1,
             Record::Silent { finding, cut_short } => {
                 *cut_short = cut_short.saturating_add(1);
-                return Some(Report { finding: Finding::clone(finding), took: start.elapsed(), results: 1 });
+                return Some(Report { finding: Finding::clone(finding), took: start.elapsed(), repeat_count: 1 });
             }
         }
         None

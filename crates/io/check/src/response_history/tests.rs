@@ -48,7 +48,7 @@ async fn repeat(servers: Servers, number: u32, resources: Arc<Resources>, start:
     let check = Check { target, port: 1, test: Test::Tcp.into(), every: EVERY, timeout, public_only: false };
     let mut next = start + EVERY.mul_f64(f64::from(number % servers.count) / f64::from(servers.count));
     let schedule = Schedule::new(next, EVERY, number);
-    let mut patience = Patience::default();
+    let mut history = ResponseHistory::default();
     let mut story = Story::default();
     while next < start + END {
         sleep_until(next).await;
@@ -58,10 +58,10 @@ async fn repeat(servers: Servers, number: u32, resources: Arc<Resources>, start:
             sleep(time.min(timeout)).await;
             Finding::from(if time < timeout { Outcome::Passed } else { Outcome::Failed("silent".into()) })
         };
-        let party = Party { customer, is_slow: patience.is_slow() };
+        let party = Party { customer, is_slow: history.is_slow() };
         let claim = Claim { party, server: (number % servers.addresses).into(), units: 1 };
-        match patience.run(&check, &resources, claim, attempt).await {
-            Some(report) if report.finding.outcome != Outcome::Passed => story.failures += report.results,
+        match history.run(&check, &resources, claim, attempt).await {
+            Some(report) if report.finding.outcome != Outcome::Passed => story.failures += report.repeat_count,
             Some(_) if next > start + TROUBLE => story.passes += 1,
             _ => {}
         }
@@ -95,7 +95,7 @@ async fn simulate<const N: usize>(sockets: usize, groups: [Servers; N]) -> [Vec<
 fn assert_undisturbed(healthy: &[Story]) {
     for story in healthy {
         assert!(story.failures == 0 && story.passes >= 8, "{} failures, {} passes", story.failures, story.passes);
-        assert!(story.longest_wait < MIN_PROMPT, "it waited {:?}", story.longest_wait);
+        assert!(story.longest_wait < MIN_CUTOFF, "it waited {:?}", story.longest_wait);
     }
 }
 
@@ -125,4 +125,26 @@ async fn one_customers_silent_servers_with_the_longest_timeout_delay_nobody_else
     let [_, failing, healthy] = simulate(600, [hoarder, failing, USUAL]).await;
     assert!(failing.iter().all(|story| story.down_after.is_some_and(|after| after.as_secs_f64() < 21.25)));
     assert_undisturbed(&healthy);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_server_that_comes_back_slow_is_heard_although_there_is_never_room_to_linger() {
+    let target = steer::Target::Address(Ipv4Addr::LOCALHOST.into());
+    let check = Check { target, port: 1, test: Test::Tcp.into(), every: EVERY, timeout: TIMEOUT, public_only: false };
+    let claim = Claim { party: Party { customer: None, is_slow: true }, server: 0, units: 1 };
+    let reply_after = async |time: Duration| {
+        sleep(time.min(TIMEOUT)).await;
+        Finding::from(if time < TIMEOUT { Outcome::Passed } else { Outcome::Failed("silent".into()) })
+    };
+    for (response_ms, expected_cuts) in [(300, RECHECK_AFTER), (1900, 4 * RECHECK_AFTER)] {
+        let resources = Resources::new(100);
+        let mut history = ResponseHistory::default();
+        history.run(&check, &resources, claim, reply_after(SILENT)).await;
+        let _all_the_room = resources.lingering.try_take(Claim { units: 100, ..claim }, 100).unwrap();
+        for cuts in 0..=expected_cuts {
+            let attempt = reply_after(Duration::from_millis(response_ms));
+            let report = history.run(&check, &resources, claim, attempt).await.unwrap();
+            assert_eq!(report.finding.outcome == Outcome::Passed, cuts == expected_cuts, "after {cuts} cuts");
+        }
+    }
 }
