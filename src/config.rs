@@ -231,7 +231,7 @@ fn read(
         problems.error(&root.place, format!("`data_dir` is the file {}; name a folder", quote_path(file)));
     }
     let serials = data_dir.as_deref().filter(|_| authority.is_some()).map(authority::zones::ServedSerials::of);
-    let served_serial = |zone: &wire::Name| serials.as_ref()?.last(zone);
+    let served_serial = |zone: &wire::Name| serials.as_ref()?.ceiling(zone);
     let plan =
         plan::compile_for_node(&mut root, &files, &probe::methods(), &served_serial, &revision.tenures, problems);
     let plan = plan.map(|plan| Plan { revision: revision.number, ..plan });

@@ -100,7 +100,7 @@ fn a_torn_journal_ends_at_its_last_whole_entry_and_one_that_is_damaged_before_th
     alter(&folder, "edition", |bytes| bytes.truncate(bytes.len() - 5));
     alter(&folder, "updates.journal", |bytes| bytes.extend([0xee; 30]));
     let node = folder.serve();
-    assert_eq!((answer(node.dns, "e", Rtype::TXT), serial(node.dns)), ("NOERROR \"x\"".into(), 8));
+    assert_eq!((answer(node.dns, "e", Rtype::TXT), serial(node.dns)), ("NOERROR \"x\"".into(), 9));
     drop(node);
 
     alter(&folder, "edition", |bytes| bytes[60] ^= 1);
@@ -115,7 +115,7 @@ fn a_torn_journal_ends_at_its_last_whole_entry_and_one_that_is_damaged_before_th
     assert_eq!(answer(node.dns, "a", Rtype::TXT), "SERVFAIL");
     alter(&folder, "updates.journal", |bytes| bytes[40] ^= 1);
     wait_until("it is served again", || answer(node.dns, "e", Rtype::TXT) == "NOERROR \"x\"");
-    assert!(serial(node.dns) > 8);
+    assert!(serial(node.dns) > 9);
 }
 
 #[test]

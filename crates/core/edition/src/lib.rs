@@ -14,7 +14,7 @@ use std::sync::Arc;
 use content::ContentMaker;
 use dnssec::Ttls;
 use revisit::Revisit;
-pub use serial::{Serial, Start};
+pub use serial::{Serial, SerialStart};
 pub use services::ServiceIndex;
 pub use sources::Sources;
 use transfer::{History, Step};
@@ -66,7 +66,7 @@ pub struct Circumstances {
 
 impl Edition {
     /// The first edition of a zone of which none is stored.
-    pub fn first(sources: Sources, start: Start, circumstances: Circumstances) -> Result<Built, String> {
+    pub fn first(sources: Sources, start: SerialStart, circumstances: Circumstances) -> Result<Built, String> {
         sources.check()?;
         let mut content = ContentMaker::new(&sources, None);
         let unsigned = unsigned_zone(&sources, &mut content)?;
@@ -137,7 +137,8 @@ impl Edition {
         Ok(Built { edition, amendment: Some(Amendment { names: changed_names, step }) })
     }
 
-    /// What only secondaries get can be filled in under the same serial, as long as none can have had that.
+    /// A change to the records that stand in for services needs no new serial if no secondary can have fetched this one. With
+    /// a history it always does, since the last step has to end at what the serial stands for.
     fn needs_new_serial(&self, changed: NameChanged) -> bool {
         changed.served || changed.transferred && (self.may_have_been_sent || !self.history.is_empty())
     }

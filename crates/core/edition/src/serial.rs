@@ -34,14 +34,14 @@ impl Serial {
 
 /// What is known of a zone's past when no edition of it is stored.
 #[derive(Clone, Copy, Default)]
-pub struct Start {
+pub struct SerialStart {
     /// No higher serial than this has been served.
     pub serial: Option<Serial>,
     /// Release 0.1.0 stored no editions, but a digest of what its last serial stood for.
     pub content_digest: Option<u64>,
 }
 
-impl Start {
+impl SerialStart {
     /// Whether the last serial is known to stand for this very zone. The digest cannot tell for signatures, which were new
     /// at each start, nor for what secondaries were given in place of services.
     pub(crate) fn stands_for(self, zone: &Zone, sources: &Sources) -> bool {

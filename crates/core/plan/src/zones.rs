@@ -237,8 +237,8 @@ impl Zones {
             let why = "is signed elsewhere, so what `alias` or `update` adds would not validate; set `sign = true`";
             problems.error(&place, format!("zone `{origin}` {why}"));
         }
-        let is_behind_served = || served_serial(origin).is_some_and(|served| !is_later(zone.serial(), served));
-        if !(maintenance.is_needed() || file.is_some() && is_behind_served()) {
+        let may_be_behind_served = || served_serial(origin).is_some_and(|served| !is_later(zone.serial(), served));
+        if !(maintenance.is_needed() || file.is_some() && may_be_behind_served()) {
             self.all.push(Arc::new(zone));
             return Some(());
         }

@@ -18,7 +18,8 @@ use crate::packed::{Arrival, Packed, PackedWriter, Written};
 use crate::sort_key::{KeyBuffer, SortKey, key_of};
 use crate::tally::Tally;
 
-/// Nodes are due to be packed again when one in this many has changed. That copies so many nodes for each change.
+/// Nodes are due to be packed again when one in this many has changed. Packing copies every node, so on average
+/// a change costs 16 copies.
 const NODES_PER_CHANGE: usize = 16;
 /// Fewer changed names than this are never worth packing.
 const FEW_CHANGES: usize = 256;

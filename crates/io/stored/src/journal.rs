@@ -237,8 +237,13 @@ impl JournalReader {
     /// Once the whole entries have ended: whether another lies further on. A crash tears only a journal's end, so that is
     /// a sign of damage.
     pub fn has_entries_beyond(&mut self) -> anyhow::Result<bool> {
+        // What a running writer has appended since the file was opened is no sign of damage.
+        let unread_bytes = self.file_len - self.position;
         let mut rest = Vec::new();
-        let read = self.file.seek(SeekFrom::Start(self.position)).and_then(|_| self.file.read_to_end(&mut rest));
+        let read = self
+            .file
+            .seek(SeekFrom::Start(self.position))
+            .and_then(|_| self.file.by_ref().take(unread_bytes).read_to_end(&mut rest));
         read.with_context(|| format!("cannot read {}", self.path.display()))?;
         let starts_whole_entry = |bytes: &[u8]| {
             let Some((head, after)) = bytes.split_first_chunk() else { return false };
@@ -288,6 +293,17 @@ mod tests {
                 assert_eq!(read(&path).0, [&ENTRIES[..kept], &[b"more"]].concat());
             }
         }
+    }
+
+    #[test]
+    fn entries_that_are_appended_during_a_reading_are_not_taken_for_damage() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("journal");
+        written(&path);
+        let (_, mut reader) = read(&path);
+        let mut journal = read(&path).1.into_journal();
+        ENTRIES.iter().for_each(|entry| journal.append(entry, Durability::Eventually).unwrap());
+        assert!(!reader.has_entries_beyond().unwrap());
     }
 
     #[test]

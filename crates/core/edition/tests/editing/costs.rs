@@ -1,7 +1,7 @@
 //! How much of a zone a change touches. P-256 never gives the same signature twice, so each signing shows.
 
 use dnssec::{Algorithm, Keyring};
-use edition::{Circumstances, Edition, Sources, Start};
+use edition::{Circumstances, Edition, SerialStart, Sources};
 use wire::{Name, Rtype};
 use zone::{Change, Record};
 
@@ -18,7 +18,7 @@ fn signed_zone(hosts: usize, ring: &Keyring) -> (Sources, Edition) {
         signer: Some(model::signer(0, ring)),
         ..model::sources_of(zone::assemble(&name(""), records).unwrap())
     };
-    let edition = Edition::first(sources.clone(), Start::default(), Circumstances::default()).unwrap().edition;
+    let edition = Edition::first(sources.clone(), SerialStart::default(), Circumstances::default()).unwrap().edition;
     (sources, edition)
 }
 

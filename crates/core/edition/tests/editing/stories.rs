@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use edition::{Built, Circumstances, Edition, Start};
+use edition::{Built, Circumstances, Edition, SerialStart};
 use fastrand::Rng;
 use transfer::{Incoming, Outgoing, Received, Transferable};
 use zone::image::{self, ImageReader};
@@ -58,7 +58,7 @@ struct Story {
 impl Story {
     fn new(is_signed: bool) -> Self {
         let model = Model::new(is_signed);
-        let edition = Edition::first(model.sources.clone(), Start::default(), RENEWING).unwrap().edition;
+        let edition = Edition::first(model.sources.clone(), SerialStart::default(), RENEWING).unwrap().edition;
         Self {
             model,
             stored: read_back(&edition.zone),
@@ -82,7 +82,7 @@ impl Story {
             Edition::restored(self.stored.share().into(), last.serial, last.history.clone(), last.is_signed_here);
         let next = if is_restart { &restored } else { last }.next(model.sources.clone(), RENEWING);
         let afresh = |serial_in_use| {
-            Edition::first(model.sources.clone(), Start::default(), Circumstances { serial_in_use, ..RENEWING })
+            Edition::first(model.sources.clone(), SerialStart::default(), Circumstances { serial_in_use, ..RENEWING })
         };
         let Ok(Built { edition, amendment }) = next else {
             assert!(afresh(None).is_err(), "{:?}", next.err());

@@ -10,7 +10,7 @@ use protocol::CallError;
 use protocol::authority::CatchUpOnZones;
 use tokio::sync::Mutex;
 
-use crate::zones::{Document, Zones};
+use crate::zones::{SharedRow, Zones};
 
 pub struct ZoneSharing {
     zones: Arc<Zones>,
@@ -24,6 +24,8 @@ struct Delivered {
     changes: Option<u64>,
     /// The keys of the rows that a maintainer could not take, which are delivered again.
     rejected: BTreeSet<String>,
+    /// Whether some authority was of release 0.1.0 then.
+    had_older_authority: bool,
 }
 
 impl ZoneSharing {
@@ -45,12 +47,18 @@ impl SharedState for ZoneSharing {
         let table = self.zones.table();
         let exchanged = table.exchange().await;
         let mut delivered = self.delivered.lock().await;
+        // An older authority reads only whole documents. So when one joins, each maintainer has to look at its rows again.
+        let has_older_authority = self.zones.has_older_authority();
+        if has_older_authority && !delivered.had_older_authority {
+            delivered.changes = None;
+        }
         let changes = table.changes();
         let mut news = BTreeMap::from_iter(table.items_changed_since(delivered.changes));
         news.extend(delivered.rejected.iter().filter_map(|key| Some((key.clone(), table.item(key)?))));
-        let rejected = self.zones.take(news.into_iter().map(|(key, item)| Document::of(key, item)).collect()).await;
+        let rejected = self.zones.take(news.into_iter().map(|(key, item)| SharedRow::of(key, item)).collect()).await;
         *delivered = Delivered {
             changes: Some(changes),
+            had_older_authority: has_older_authority,
             rejected: rejected.iter().map(|document| document.key.clone()).collect(),
         };
         if let Some(document) = rejected.first() {

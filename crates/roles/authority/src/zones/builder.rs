@@ -1,6 +1,6 @@
 //! Building a zone's next edition, away from its maintainer's task.
 
-use edition::{Built, Circumstances, Edition, Sources, Start};
+use edition::{Built, Circumstances, Edition, SerialStart, Sources};
 
 use super::context::ZoneContext;
 use super::faults::FaultKind;
@@ -12,7 +12,7 @@ pub struct BuildInput {
     pub sources: Sources,
     pub last: Option<Edition>,
     /// It counts only if there is no last edition.
-    pub start: Start,
+    pub start: SerialStart,
     pub circumstances: Circumstances,
 }
 

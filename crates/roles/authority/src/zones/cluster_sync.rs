@@ -10,7 +10,7 @@ use super::context::ZoneContext;
 use super::faults::FaultKind;
 use super::key_document::{self, KeyDocument};
 use super::schedule::{NextLookup, RETRY_SECONDS};
-use super::shared::{self, Document};
+use super::shared::{self, SharedRow};
 use super::updates::UpdateHandler;
 
 /// The kind of the document whose version is the zone's serial. It has no content.
@@ -87,17 +87,16 @@ impl ClusterSync {
         if let Some(serial) = zone.resources.shared.fetch(&key).await.map_err(|why| why.to_string())? {
             self.hear_of_serial(serial.version, zone);
         }
-        local.updates.fetch(zone).await?;
         if let Some(keys) = &mut local.keys {
             keys.reconcile(&zone.resources).await?;
         }
-        Ok(())
+        local.updates.fetch(zone).await
     }
 
     /// Takes documents that have changed in the cluster, and returns those that it cannot.
     pub async fn take(
         &mut self,
-        documents: Vec<Document>,
+        documents: Vec<SharedRow>,
         local: LocalDocuments<'_>,
         zone: &mut ZoneContext,
     ) -> Vec<RejectedDocument> {
@@ -142,7 +141,7 @@ impl ClusterSync {
         self.own_serial = Some(serial);
         if zone.resources.has_peers && Some(serial) > self.highest_serial {
             let key = shared::key(SERIAL_KIND, zone.name());
-            zone.resources.shared.offer(Document { key, version: serial, value: Default::default() });
+            zone.resources.shared.offer(SharedRow { key, version: serial, value: Default::default() });
         }
     }
 }

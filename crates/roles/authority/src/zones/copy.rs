@@ -99,7 +99,9 @@ impl CopyKeeper {
 
     /// Makes a new copy the zone's base, once it is on the disk.
     pub async fn take(&mut self, new: NewCopy, zone: &mut ZoneContext) -> Result<(), String> {
-        self.store.save(StoredZone::of_copy(new.zone.clone()), new.amendment, Durability::Now).await?;
+        let saved = self.store.save(StoredZone::of_copy(new.zone.clone()), new.amendment, Durability::Now).await;
+        // After a failure the next transfer writes the file anew, which also mends one that somebody has removed.
+        saved.inspect_err(|_| self.store.set_file(None))?;
         zone.base = Some(new.zone);
         if zone.planned.maintenance.signing.is_some() {
             self.warn_of_what_signing_drops(new.types, zone);

@@ -9,7 +9,7 @@
 
 use std::sync::Arc;
 
-use edition::{Built, Edition, Serial, Start};
+use edition::{Built, Edition, Serial, SerialStart};
 use stored::Durability;
 
 use super::context::ZoneContext;
@@ -17,7 +17,7 @@ use super::faults::FaultKind;
 use super::folder::{Folder, SerialMark, State};
 use super::jobs::Workers;
 use super::schedule::RETRY_SECONDS;
-use super::zone_file::{self, Found, Label, StoredZone};
+use super::zone_file::{self, EditionHeader, Found, StoredZone};
 use super::zone_store::{Compaction, ZoneStore};
 
 /// The ceiling is set this far above the serial, so that it has to be written only once in so many changes.
@@ -27,8 +27,8 @@ const BYTES_PER_SECOND_OF_WAIT: usize = 1 << 20;
 
 pub struct EditionStore {
     store: ZoneStore,
-    /// The label of what the file has.
-    saved: Option<Label>,
+    /// The header of what the file has.
+    saved: Option<EditionHeader>,
     /// While the file is behind: the Unix time at which it is to be written again.
     retry_at: Option<u64>,
 }
@@ -36,8 +36,8 @@ pub struct EditionStore {
 /// What the data folder has of a zone's earlier editions.
 pub struct Past {
     pub edition: Option<Edition>,
-    /// The highest serial of any later editions that a crash has taken.
-    pub lost_serial: Option<u64>,
+    /// If a crash has taken later editions: the first serial that none of them can have had.
+    pub lowest_serial: Option<u64>,
 }
 
 /// Reads the stored edition, unless the state says that it does not count. This blocks.
@@ -52,10 +52,10 @@ pub fn read(folder: &Folder, state: &State, origin: &wire::Name) -> Result<Found
 }
 
 /// Where the serial goes on from if there is no edition.
-pub fn start_of(state: &State) -> Start {
+pub fn start_of(state: &State) -> SerialStart {
     let SerialMark { serial, is_ahead, content_digest, .. } = state.mark;
     let serial = serial.map(|count| Serial { count, is_ahead });
-    Start { serial, content_digest: Some(content_digest).filter(|_| !state.mark.is_ceiling()) }
+    SerialStart { serial, content_digest: Some(content_digest).filter(|_| !state.mark.is_ceiling()) }
 }
 
 impl EditionStore {
@@ -65,25 +65,29 @@ impl EditionStore {
 
     /// Goes on from what [`read`] has found. `updates_number` is that of the stored updates.
     pub fn resume(&mut self, found: Found, updates_number: u64, zone: &ZoneContext) -> Past {
-        let (StoredZone { zone: records, history, label }, file) = match found {
+        let (StoredZone { zone: records, history, header }, file) = match found {
             Found::Intact { stored, file } => (stored, file),
-            Found::Absent => return Past { edition: None, lost_serial: None },
+            Found::Absent => return Past { edition: None, lowest_serial: None },
             Found::Damaged => {
                 let path = zone.folder.edition.display();
                 tracing::warn!(
                     "zone `{}`: {path} is damaged, so the zone is built anew, without its history",
                     zone.name()
                 );
-                return Past { edition: None, lost_serial: None };
+                return Past { edition: None, lowest_serial: None };
             }
         };
         self.store.set_file(file);
-        self.saved = Some(label);
-        let lost_batches = updates_number.saturating_sub(label.updates_number);
-        let highest_lost = label.serial.count.saturating_add(lost_batches);
+        self.saved = Some(header);
+        // An edition is left unsynced only if it adds one batch and one serial. So none that was lost had a serial above the
+        // stored one plus the batches that it lacks. That serial is passed over even if the batches have cancelled each other,
+        // since it stood for other signatures.
+        let lost_batches = updates_number.saturating_sub(header.updates_number);
+        let ceiling = zone.stored.state().mark.serial.unwrap_or(0);
+        let highest_lost = ceiling.min(header.serial.count.saturating_add(lost_batches));
         Past {
-            edition: Some(Edition::restored(records, label.serial, history, label.is_signed_here)),
-            lost_serial: zone.stored.state().mark.serial.map(|ceiling| ceiling.min(highest_lost)),
+            edition: Some(Edition::restored(records, header.serial, history, header.is_signed_here)),
+            lowest_serial: (lost_batches > 0).then(|| highest_lost.saturating_add(1)),
         }
     }
 
@@ -100,23 +104,29 @@ impl EditionStore {
         let Built { edition, amendment } = built;
         Self::reserve(edition.serial, zone).await;
         let stored = to_stored(&edition, updates_number);
-        let label = stored.label;
+        let header = stored.header;
         let is_unchanged =
-            amendment.as_ref().is_some_and(|amendment| amendment.names.is_empty()) && self.saved == Some(label);
+            amendment.as_ref().is_some_and(|amendment| amendment.names.is_empty()) && self.saved == Some(header);
         if is_unchanged || self.retry_at.is_some_and(|time| zone.now() < time) {
             return;
         }
+        // The batch is on the disk already, and `resume` can tell from that which serial its edition had.
         let is_of_one_batch = self.saved.is_some_and(|saved| {
-            label.updates_number == saved.updates_number + 1 && label.serial.count == saved.serial.count + 1
+            header.updates_number == saved.updates_number + 1 && header.serial.count == saved.serial.count + 1
         });
         let durability = if is_of_one_batch { Durability::Eventually } else { Durability::Now };
         let outcome = self.store.save(stored, amendment, durability).await;
         if zone.faults.record(FaultKind::Journal, outcome).is_some() {
-            self.saved = Some(label);
+            self.saved = Some(header);
             self.retry_at = None;
         } else {
             let wait = RETRY_SECONDS + (edition.zone.tally().extent.bytes / BYTES_PER_SECOND_OF_WAIT) as u64;
             self.store.set_file(None);
+            // A start must go by the ceiling, and not by an edition that has been overtaken.
+            let path = zone.folder.edition.clone();
+            if let Err(why) = zone.resources.workers.run(move || super::folder::remove(&path)).await {
+                tracing::warn!("zone `{}`: a restart would take its serial back: {why}", zone.name());
+            }
             self.saved = None;
             self.retry_at = Some(zone.now() + wait);
         }
@@ -153,6 +163,6 @@ impl EditionStore {
 }
 
 fn to_stored(edition: &Edition, updates_number: u64) -> StoredZone {
-    let label = Label { serial: edition.serial, updates_number, is_signed_here: edition.is_signed_here };
-    StoredZone { zone: edition.zone.clone(), history: edition.history.clone(), label }
+    let header = EditionHeader { serial: edition.serial, updates_number, is_signed_here: edition.is_signed_here };
+    StoredZone { zone: edition.zone.clone(), history: edition.history.clone(), header }
 }

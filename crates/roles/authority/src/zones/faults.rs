@@ -27,7 +27,7 @@ pub enum FaultKind {
     Alias,
     /// Its state cannot be written.
     Disk,
-    /// Its edition cannot be written, so a restart would forget the latest serials and signatures.
+    /// Its edition cannot be written, so a restart would have to build and sign it anew.
     Journal,
     /// One of its journals cannot be made shorter.
     Compaction,

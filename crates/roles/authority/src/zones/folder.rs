@@ -26,7 +26,7 @@ use wire::Name;
 const KEYS_FOLDER: &str = "keys";
 pub const ZONES_FOLDER: &str = "zones";
 pub const FOLDERS: [&str; 2] = [KEYS_FOLDER, ZONES_FOLDER];
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 /// A file's name may have 255 bytes, and a zone's may have more once it is escaped.
 const MAX_STEM: usize = 200;
 /// Resolvers keep nothing for longer than a week, which is this many seconds (RFC 8767, section 4).
@@ -199,7 +199,7 @@ impl ServedSerials {
 
     /// A serial that the zone has not passed. It is absent if the state cannot be read: a zone that needs no state should not be
     /// withheld for that.
-    pub fn last(&self, zone: &Name) -> Option<u32> {
+    pub fn ceiling(&self, zone: &Name) -> Option<u32> {
         if self.folders.is_empty() {
             return None;
         }
@@ -273,9 +273,9 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
     }
     DirBuilder::new().mode(0o700).create(to)?;
     let mut names = fs::read_dir(from)?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
-    // In this order `edition` comes before the files that it is made from, and `updates.journal` before `updates.json`. The
-    // later of each may be newer than the earlier, but must not be older.
-    names.sort();
+    // `edition` comes before the files that it is made from, and `updates.journal` before `updates.json`. The later of each
+    // may be newer than the earlier, but must not be older.
+    names.sort_by_key(|name| (name != "edition", name.clone()));
     for name in names {
         let source = from.join(&name);
         if source.is_dir() || !name.as_encoded_bytes().ends_with(b".new") {

@@ -15,7 +15,7 @@ use zone::Record;
 
 use super::cluster_sync::RejectedDocument;
 use super::sent_serials::SentSerials;
-use super::shared::Document;
+use super::shared::SharedRow;
 use super::status::ZoneStatus;
 use super::updates::queue::{MAX_WAITING, MAX_WAITING_IN_OWN_ROOM, PendingUpdate};
 
@@ -27,7 +27,7 @@ const DELIVERY_TIMEOUT: Duration = Duration::from_secs(2);
 pub enum Command {
     Follow { planned: Arc<MaintainedZone>, tsig_keys: Arc<tsig::Keys>, done: Completion<()> },
     GoLive { done: Completion<()> },
-    TakeDocuments { documents: Vec<Document>, done: Completion<Vec<RejectedDocument>> },
+    TakeDocuments { documents: Vec<SharedRow>, done: Completion<Vec<RejectedDocument>> },
     Stop { done: Completion<()> },
 }
 
@@ -142,9 +142,9 @@ impl ZoneHandle {
 
     /// Returns once the documents are served, with those that cannot be. All zones' documents come in one queue. So those
     /// of a maintainer that is busy for long, as with a first signing, are given back to be delivered again.
-    pub async fn take_documents(&self, documents: Vec<Document>) -> Vec<RejectedDocument> {
+    pub async fn take_documents(&self, documents: Vec<SharedRow>) -> Vec<RejectedDocument> {
         let reject =
-            |document: &Document| RejectedDocument { key: document.key.clone(), reason: "the zone is busy".into() };
+            |document: &SharedRow| RejectedDocument { key: document.key.clone(), reason: "the zone is busy".into() };
         let all_rejected = documents.iter().map(reject).collect();
         let is_pending = |outcome: &mut oneshot::Receiver<_>| matches!(outcome.try_recv(), Err(TryRecvError::Empty));
         if self.overdue_delivery.lock().as_mut().is_some_and(is_pending) {

@@ -12,7 +12,7 @@ use wire::Name;
 
 use super::context::Resources;
 use super::folder;
-use super::shared::{self, Commit, Document, SharedDocuments};
+use super::shared::{self, Commit, SharedDocuments, SharedRow};
 
 /// The first word of the document's key in the cluster.
 pub const KIND: &str = "keys";
@@ -95,7 +95,7 @@ impl KeyDocument {
     }
 
     /// Stores a version from the cluster, if it is later than ours.
-    pub async fn take(&mut self, document: &Document, resources: &Resources) -> Result<(), String> {
+    pub async fn take(&mut self, document: &SharedRow, resources: &Resources) -> Result<(), String> {
         let theirs = Self::decode(document, &resources.shared)?;
         let is_of_our_lineage = self.current.as_ref().is_some_and(|ours| ours.lineage == theirs.lineage);
         if theirs.number < self.first_number && !is_of_our_lineage {
@@ -140,14 +140,14 @@ impl KeyDocument {
         Ok(())
     }
 
-    fn encode(&self, version: &Version, shared: &SharedDocuments) -> Result<Document, String> {
+    fn encode(&self, version: &Version, shared: &SharedDocuments) -> Result<SharedRow, String> {
         let key = self.key();
         let value = serde_json::to_value(version).map_err(|why| why.to_string())?;
         let sealed = shared.seal().encrypt(&key, &value)?;
-        Ok(Document { key, version: version.number, value: sealed.into() })
+        Ok(SharedRow { key, version: version.number, value: sealed.into() })
     }
 
-    fn decode(document: &Document, shared: &SharedDocuments) -> Result<Version, String> {
+    fn decode(document: &SharedRow, shared: &SharedDocuments) -> Result<Version, String> {
         let opened = shared.seal().decrypt(&document.key, &document.value)?;
         let unreadable = |why: String| format!("the cluster's keys cannot be read: {why}");
         let version = Version::deserialize(&opened).map_err(|why| unreadable(why.to_string()))?;

@@ -25,7 +25,7 @@ use super::status::ZoneStatus;
 use super::transfer_client::Fetched;
 use super::updates::queue::{self, MAX_WAITING, PendingUpdate};
 use super::updates::{self, Attempt, UpdateHandler};
-use super::zone_store::Compaction;
+use super::zone_store::WrittenDocument;
 use super::{edition_store, events, tenure};
 
 /// How often a batch of updates is tried. A try is lost to another node's batch, which did go through.
@@ -40,7 +40,7 @@ enum Event {
     KeyQuestionAnswered(KeyAnswer),
     EditionCompacted(Compaction),
     CopyCompacted(Compaction),
-    UpdatesCompacted(updates::store::Compaction),
+    UpdatesCompacted(updates::store::WrittenDocument),
     NotifiedByPrimary,
     OfferChanged,
     /// The wake time has come, or the wall clock has jumped.
@@ -295,7 +295,7 @@ impl ZoneMaintainer {
             follows_primary: maintenance.is_secondary() && !is_ahead,
             has_secondaries: maintenance.has_secondaries(),
         };
-        let serial_in_use = self.cluster.highest_serial().max(self.publisher.lost_serial());
+        let serial_in_use = self.cluster.highest_serial().max(self.publisher.lowest_serial());
         Some(BuildInput {
             sources,
             last,

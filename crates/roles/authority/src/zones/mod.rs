@@ -63,7 +63,7 @@ use context::Resources;
 pub use folder::{FOLDERS, ServedSerials, back_up};
 use handle::ZoneHandle;
 use maintainer::ZoneMaintainer;
-pub(crate) use shared::Document;
+pub(crate) use shared::SharedRow;
 use status::ZoneStatus;
 pub use transfer_server::{Response, TransferServer, ZoneRequest};
 use updates::Update;
@@ -101,6 +101,10 @@ impl Zones {
     /// The table in which authorities share their zones' documents.
     pub(crate) fn table(&self) -> &bus::Table<serde_json::Value> {
         self.resources.shared.table()
+    }
+
+    pub(crate) fn has_older_authority(&self) -> bool {
+        self.resources.shared.has_older_authority()
     }
 
     /// Returns once each of the plan's zones has an edition, or is withheld. Zones that the plan lacks are let go.
@@ -183,9 +187,9 @@ impl Zones {
     }
 
     /// Takes documents that have changed in the shared table. It returns once they are served, with those that cannot be.
-    pub(crate) async fn take(&self, documents: Vec<Document>) -> Vec<RejectedDocument> {
+    pub(crate) async fn take(&self, documents: Vec<SharedRow>) -> Vec<RejectedDocument> {
         let handles = self.handles.load_full();
-        let mut by_zone = BTreeMap::<Name, Vec<Document>>::new();
+        let mut by_zone = BTreeMap::<Name, Vec<SharedRow>>::new();
         for document in documents {
             if let Some(zone) = shared::zone_of(&document.key) {
                 by_zone.entry(zone).or_default().push(document);

@@ -19,8 +19,8 @@ pub struct Publisher {
     edition: Option<Edition>,
     /// Whether queries are answered from that edition.
     is_serving: bool,
-    /// The highest serial of the editions that a crash has taken.
-    lost_serial: Option<u64>,
+    /// If a crash has taken editions: the first serial that none of them can have had.
+    lowest_serial: Option<u64>,
     store: EditionStore,
     /// The serial of which the secondaries were last notified.
     notified_serial: Option<u32>,
@@ -34,7 +34,7 @@ impl Publisher {
             handle,
             edition: None,
             is_serving: false,
-            lost_serial: None,
+            lowest_serial: None,
             store: EditionStore::new(&zone.folder, zone.resources.workers.clone()),
             notified_serial: None,
             notifications: JoinSet::new(),
@@ -45,15 +45,15 @@ impl Publisher {
     pub fn resume(&mut self, found: Found, updates_number: u64, zone: &ZoneContext) {
         let past = self.store.resume(found, updates_number, zone);
         self.edition = past.edition;
-        self.lost_serial = past.lost_serial;
+        self.lowest_serial = past.lowest_serial;
     }
 
     pub fn edition(&self) -> Option<&Edition> {
         self.edition.as_ref()
     }
 
-    pub fn lost_serial(&self) -> Option<u64> {
-        self.lost_serial
+    pub fn lowest_serial(&self) -> Option<u64> {
+        self.lowest_serial
     }
 
     /// The edition is stored before it is served. It was made with the updates of `updates_number`.

@@ -46,10 +46,13 @@ impl SentSerials {
         known.has_changed |= known.sent.serials.insert(secondary, serial) != Some(serial);
     }
 
-    /// Reads the file, and so blocks.
+    /// Reads the file, and so blocks. It only spares whole transfers, so the zone can do without one that is damaged.
     pub fn load(&self, folder: &Folder) -> Result<(), String> {
-        self.0.lock().sent =
-            folder::read(&folder.secondaries, "send each secondary the whole zone once")?.unwrap_or_default();
+        match stored::read(&folder.secondaries, folder::VERSION, "send each secondary the whole zone once") {
+            Ok(sent) => self.0.lock().sent = sent.unwrap_or_default(),
+            Err(why) if why.is::<stored::Newer>() => return Err(why.to_string()),
+            Err(why) => tracing::warn!("{}", input::printable(&format!("{why:#}"))),
+        }
         Ok(())
     }
 

@@ -22,13 +22,13 @@ const NUMBERS_PER_EPOCH: u64 = 1 << 20;
 
 /// A zone's keys, updates or serial, as the table has it. A higher version replaces a lower.
 #[derive(Clone, Debug)]
-pub struct Document {
+pub struct SharedRow {
     pub key: String,
     pub version: u64,
     pub value: Arc<Value>,
 }
 
-impl Document {
+impl SharedRow {
     pub fn of(key: String, item: Item) -> Self {
         Self { key, version: item.stamp, value: item.value }
     }
@@ -63,13 +63,13 @@ pub struct SharedDocuments {
     bus: Bus,
     table: Arc<Table<Value>>,
     seal: Seal,
-    slots: Semaphore,
+    request_permits: Semaphore,
 }
 
 impl SharedDocuments {
     pub fn open(bus: Bus, seal: Seal) -> anyhow::Result<Self> {
         let table = Table::open_merging(&bus, streams::ZONES, merging::merge)?.into();
-        Ok(Self { bus, table, seal, slots: Semaphore::new(MAX_REQUESTS) })
+        Ok(Self { bus, table, seal, request_permits: Semaphore::new(MAX_REQUESTS) })
     }
 
     pub fn table(&self) -> &Arc<Table<Value>> {
@@ -90,9 +90,9 @@ impl SharedDocuments {
         self.bus.roster().has_version_1_with(Role::Authority)
     }
 
-    pub async fn fetch(&self, key: &str) -> Result<Option<Document>, BusError> {
-        let _slot = self.slots.acquire().await;
-        Ok(self.table.fetch_item(key).await?.map(|item| Document::of(key.into(), item)))
+    pub async fn fetch(&self, key: &str) -> Result<Option<SharedRow>, BusError> {
+        let _permit = self.request_permits.acquire().await;
+        Ok(self.table.fetch_item(key).await?.map(|item| SharedRow::of(key.into(), item)))
     }
 
     /// Takes all that the bus has, and gives it all that it lacks.
@@ -101,25 +101,25 @@ impl SharedDocuments {
     }
 
     /// Stores the document only if the table's still has the version `expected`.
-    pub async fn swap(&self, expected: Option<u64>, document: &Document) -> Result<Commit, BusError> {
-        let _slot = self.slots.acquire().await;
+    pub async fn swap(&self, expected: Option<u64>, document: &SharedRow) -> Result<Commit, BusError> {
+        let _permit = self.request_permits.acquire().await;
         let is_swapped = self.table.swap(&document.key, expected, document.version, &document.value).await?;
         Ok(if is_swapped { Commit::Durable } else { Commit::Overtaken })
     }
 
     /// Hands over a document that is to replace any lower version. It goes to the bus when it can.
-    pub fn offer(&self, document: Document) {
+    pub fn offer(&self, document: SharedRow) {
         self.table.offer_item(&document.key, Item::new(document.version, document.value));
         self.table.stream().wake_reader();
     }
 
     /// The time since 1970 by the bus's clock.
     pub async fn time(&self) -> Result<Duration, BusError> {
-        let _slot = self.slots.acquire().await;
+        let _permit = self.request_permits.acquire().await;
         self.table.stream().time().await
     }
 
-    /// Waits for every authority to serve what the table has now, and returns those that do not. This takes no slot,
+    /// Waits for every authority to serve what the table has now, and returns those that do not. This takes no permit,
     /// since it waits for maintainers that may need one.
     pub async fn lagging_authorities(&self) -> Vec<Unreached> {
         self.bus.broadcast(CatchUpOnZones).await.iter().filter_map(|reply| reply.shortfall()).collect()

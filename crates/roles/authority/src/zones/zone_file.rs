@@ -41,12 +41,12 @@ const NODES_BYTES: usize = 1 << 20;
 pub struct StoredZone {
     pub zone: Arc<Zone>,
     pub history: History,
-    pub label: Label,
+    pub header: EditionHeader,
 }
 
 /// What is stored of an edition beside its records.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Label {
+pub struct EditionHeader {
     pub serial: Serial,
     /// The number of the updates that the edition was made with, or 0.
     pub updates_number: u64,
@@ -54,10 +54,11 @@ pub struct Label {
 }
 
 impl StoredZone {
-    /// A secondary's copy has no history, and no use for a label.
+    /// A secondary's copy has no history, and no use for a header.
     pub fn of_copy(zone: Arc<Zone>) -> Self {
-        let label = Label { serial: Serial { count: 0, is_ahead: false }, updates_number: 0, is_signed_here: false };
-        Self { zone, history: History::default(), label }
+        let header =
+            EditionHeader { serial: Serial { count: 0, is_ahead: false }, updates_number: 0, is_signed_here: false };
+        Self { zone, history: History::default(), header }
     }
 
     /// Writes the whole file under another name. This blocks for a time in proportion to the zone's size.
@@ -84,7 +85,7 @@ impl StoredZone {
 
     /// The entry that brings the file to this state from the one before the amendment.
     pub fn change_entry(&self, amendment: &Amendment) -> Vec<u8> {
-        let Label { serial, updates_number, is_signed_here } = self.label;
+        let EditionHeader { serial, updates_number, is_signed_here } = self.header;
         let flag = |is_set: bool, flag: u8| if is_set { flag } else { 0 };
         let mut patch = Vec::new();
         image::write_patch(&self.zone, &amendment.names, &mut patch);
@@ -150,17 +151,17 @@ fn read_journal(mut reader: JournalReader, origin: &Name) -> anyhow::Result<Opti
     while let Some(entry) = reader.next_entry()? {
         let Some(next) = replay.take(entry, origin, file_bytes) else { return Ok(None) };
         replay = next;
-        if matches!(replay, Replay::Zone { label: Some(_), .. }) {
+        if matches!(replay, Replay::Zone { header: Some(_), .. }) {
             image_bytes.get_or_insert(reader.position());
         }
     }
-    let (Replay::Zone { zone, history, label: Some(label) }, Some(image_bytes)) = (replay, image_bytes) else {
+    let (Replay::Zone { zone, history, header: Some(header) }, Some(image_bytes)) = (replay, image_bytes) else {
         return Ok(None);
     };
     if reader.has_entries_beyond()? {
         return Ok(None);
     }
-    let stored = StoredZone { zone: Arc::from(zone), history, label };
+    let stored = StoredZone { zone: Arc::from(zone), history, header };
     Ok(Some(Found::Intact { stored, file: Some(OpenFile { journal: reader.into_journal(), image_bytes }) }))
 }
 
@@ -168,11 +169,11 @@ fn read_journal(mut reader: JournalReader, origin: &Name) -> anyhow::Result<Opti
 enum Replay {
     Start,
     Image(Box<ImageReader>),
-    /// The label is absent until the image has ended.
+    /// The header is absent until the image has ended.
     Zone {
         zone: Box<Zone>,
         history: History,
-        label: Option<Label>,
+        header: Option<EditionHeader>,
     },
 }
 
@@ -188,12 +189,12 @@ impl Replay {
             }
             (Self::Image(mut image), NODES) => image.take(rest).map(|()| Self::Image(image)),
             (Self::Image(image), _) => {
-                Self::Zone { zone: image.finish()?.into(), history: History::default(), label: None }
+                Self::Zone { zone: image.finish()?.into(), history: History::default(), header: None }
                     .take(entry, origin, file_bytes)
             }
-            (Self::Zone { zone, mut history, label: None }, STEP) => {
+            (Self::Zone { zone, mut history, header: None }, STEP) => {
                 history.push(Step::from_bytes(rest)?, &zone);
-                Some(Self::Zone { zone, history, label: None })
+                Some(Self::Zone { zone, history, header: None })
             }
             (Self::Zone { zone, history, .. }, CHANGE) => Self::after_change(*zone, history, rest),
             _ => None,
@@ -213,8 +214,8 @@ impl Replay {
             history.push(Step::from_bytes(step)?, &zone);
         }
         let serial = Serial { count, is_ahead: flags & IS_AHEAD != 0 };
-        let label = Label { serial, updates_number, is_signed_here: flags & IS_SIGNED_HERE != 0 };
-        Some(Self::Zone { zone: zone.into(), history, label: Some(label) })
+        let header = EditionHeader { serial, updates_number, is_signed_here: flags & IS_SIGNED_HERE != 0 };
+        Some(Self::Zone { zone: zone.into(), history, header: Some(header) })
     }
 }
 

@@ -23,7 +23,7 @@ pub struct Document {
     pub added: Vec<Line>,
     pub removed: Vec<Line>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub history: Option<History>,
+    pub history: Option<EditHistory>,
     /// The row of the shared table that the next batch goes in.
     #[serde(default)]
     pub next_slot: u32,
@@ -34,12 +34,13 @@ pub struct Document {
 pub struct Batch {
     pub lineage: String,
     pub number: u64,
-    /// The number of the document that it was made from, and that document's fingerprint.
-    pub follows_number: u64,
-    pub follows: u64,
+    /// The number of the state that it was made from.
+    pub parent_number: u64,
+    /// Tells that state from others of the same number.
+    pub parent_fingerprint: u64,
     /// The start of the history that it is part of.
-    pub start: Start,
-    pub edit: Edit,
+    pub start: HistoryStart,
+    pub edit: EditStamp,
     pub cleared_sets: Vec<ClearedSet>,
     /// The row of the shared table that the batch after this one goes in.
     pub next_slot: u32,
@@ -64,7 +65,7 @@ pub struct Line {
     pub data: String,
     /// The batch that wrote it. It is absent for a record that is older than the history.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub edit: Option<Edit>,
+    pub edit: Option<EditStamp>,
 }
 
 /// What tells one record from another.
@@ -101,15 +102,15 @@ pub fn by_id(lines: &[Line]) -> BTreeMap<RecordId<'_>, &Line> {
 
 /// One batch: the node that took it, and the time in milliseconds by the bus's clock. Edits are ordered by time.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Edit {
+pub struct EditStamp {
     pub at: u64,
     pub by: String,
 }
 
 /// What a document has taken in, by which two that have gone on apart can be [joined](super::merging).
 #[derive(Clone, Serialize, Deserialize)]
-pub struct History {
-    pub start: Start,
+pub struct EditHistory {
+    pub start: HistoryStart,
     /// The time of each node's last edit that the document has taken in.
     pub latest_edits: BTreeMap<String, u64>,
     /// The latest deletions of whole sets, the oldest first. They let a later replacement of a set win over an earlier.
@@ -120,7 +121,7 @@ pub struct History {
 
 /// The version that a history begins after. Only two histories with one start can be compared.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Start {
+pub struct HistoryStart {
     pub number: u64,
     /// Absent if the history begins with the zone's first update.
     pub lineage: Option<String>,
@@ -140,8 +141,8 @@ impl ClearedSet {
     }
 }
 
-impl History {
-    pub fn beginning_after(start: Start) -> Self {
+impl EditHistory {
+    pub fn beginning_after(start: HistoryStart) -> Self {
         Self { start, latest_edits: BTreeMap::new(), cleared_sets: BTreeSet::new(), joined_lineages: BTreeSet::new() }
     }
 

@@ -14,7 +14,7 @@ use bus::Item;
 use serde::Deserialize;
 use wire::Rtype;
 
-use super::document::{Document, History, Line, RecordId, by_id};
+use super::document::{Document, EditHistory, Line, RecordId, by_id};
 use super::rows;
 use crate::zones::shared;
 
@@ -25,7 +25,7 @@ pub fn merge(key: &str, one: &Item, other: &Item) -> Option<Item> {
     }
     let (higher, lower) = if one.stamp >= other.stamp { (one, other) } else { (other, one) };
     let is_tie = higher.stamp == lower.stamp;
-    let is_fork = match History::of(&higher.value).zip(History::of(&lower.value)) {
+    let is_fork = match EditHistory::of(&higher.value).zip(EditHistory::of(&lower.value)) {
         Some((of_higher, of_lower)) if of_higher.start == of_lower.start => is_tie || !of_higher.includes(&of_lower),
         // Without a common history, a fork shows only when both sides have come to the same number.
         _ => is_tie && higher.value["lineage"] == lower.value["lineage"],
@@ -58,7 +58,7 @@ fn join(one: &Document, other: &Document) -> Document {
     }
 }
 
-fn join_histories(one: &History, other: &History) -> History {
+fn join_histories(one: &EditHistory, other: &EditHistory) -> EditHistory {
     let mut joined = one.clone();
     for (node, at) in &other.latest_edits {
         let latest = joined.latest_edits.entry(node.clone()).or_default();
@@ -69,12 +69,12 @@ fn join_histories(one: &History, other: &History) -> History {
     joined
 }
 
-fn has_seen(history: &History, line: &Line) -> bool {
+fn has_seen(history: &EditHistory, line: &Line) -> bool {
     line.edit.as_ref().is_none_or(|edit| history.has_seen(&edit.by, edit.at))
 }
 
 /// `histories` are those of `one` and `other`. Without them nothing is known to have been deleted, so all lines stay.
-fn join_lines(one: &[Line], other: &[Line], histories: Option<(&History, &History)>) -> Vec<Line> {
+fn join_lines(one: &[Line], other: &[Line], histories: Option<(&EditHistory, &EditHistory)>) -> Vec<Line> {
     let one = by_id(one);
     let other = by_id(other);
     let ids: BTreeSet<&RecordId<'_>> = one.keys().chain(other.keys()).collect();

@@ -22,10 +22,10 @@ use super::context::ZoneContext;
 use super::edition_store::EditionStore;
 use super::faults::FaultKind;
 use super::shared::{self, Commit};
-use document::Edit;
-use sharing::{UpdateSharing, Way};
-use state::{Placing, Updates};
-use store::{Compaction, Stored, UpdateStore};
+use document::EditStamp;
+use sharing::{BatchDestination, Readiness, UpdateSharing};
+use state::{BatchPosition, Updates};
+use store::{Stored, UpdateStore, WrittenDocument};
 use trial::{Accepted, Trial, Tried};
 
 #[derive(Clone)]
@@ -116,7 +116,7 @@ impl UpdateHandler {
         input: BuildInput,
         zone: &mut ZoneContext,
     ) -> Result<Attempt, Refusal> {
-        let mut way = None;
+        let mut destination = None;
         if let Some(sharing) = &mut self.sharing {
             // An update's prerequisites are about the zone as the cluster has it.
             let number_of = |store: &UpdateStore| store.current().map(|updates| updates.number);
@@ -124,19 +124,23 @@ impl UpdateHandler {
             let prepared = sharing.prepare(&mut self.store, zone).await;
             let has_moved_on = number_of(&self.store) != before;
             zone.needs_build |= has_moved_on;
-            way = prepared.map_err(server_failure)?;
-            if way.is_none() || has_moved_on {
-                return Ok(Attempt::Overtaken);
+            match prepared.map_err(server_failure)? {
+                Readiness::Ready(ready) if !has_moved_on => destination = Some(ready),
+                _ => return Ok(Attempt::Overtaken),
             }
         }
 
         let shared = &zone.resources.shared;
         let at = shared.time().await.map_err(|why| server_failure(why.to_string()))?.as_millis() as u64;
-        let edit = Edit { at, by: shared.node_name().into() };
+        let edit = EditStamp { at, by: shared.node_name().into() };
         let before = self.store.current().cloned().unwrap_or_else(|| Updates::none(self.first_number));
         let slot = before.next_slot;
-        let placing = Placing { edit, lowest_number: self.first_number, next_slot: way.map_or(0, Way::next_slot) };
-        let trial = Trial { planned: zone.planned.clone(), input, before, placing };
+        let position = BatchPosition {
+            edit,
+            lowest_number: self.first_number,
+            next_slot: destination.map_or(0, BatchDestination::next_slot),
+        };
+        let trial = Trial { planned: zone.planned.clone(), input, before, position };
         let tried = zone.resources.workers.run(move || Ok(trial.run(&updates))).await.map_err(server_failure)?;
         let Tried { outcomes, accepted } = tried?;
         let Some(Accepted { batch, after, built }) = accepted else {
@@ -147,9 +151,9 @@ impl UpdateHandler {
         if let Some(why) = zone.faults.get(FaultKind::Disk) {
             return Err(server_failure(why));
         }
-        if let Some((sharing, way)) = self.sharing.as_ref().zip(way) {
-            let row = sharing.row_for(way, slot, &batch, &after, zone).await.map_err(server_failure)?;
-            match zone.resources.shared.swap(way.replaced(), &row).await {
+        if let Some((sharing, destination)) = self.sharing.as_ref().zip(destination) {
+            let row = sharing.row_for(destination, slot, &batch, &after, zone).await.map_err(server_failure)?;
+            match zone.resources.shared.swap(destination.replaced(), &row).await {
                 Ok(Commit::Durable) => {}
                 Ok(Commit::Overtaken) => return Ok(Attempt::Overtaken),
                 Err(BusError::TooLarge { .. }) if outcomes.len() > 1 => {
@@ -172,11 +176,11 @@ impl UpdateHandler {
         self.store.compact_if_due();
     }
 
-    pub async fn next_compaction(&mut self) -> Compaction {
+    pub async fn next_compaction(&mut self) -> WrittenDocument {
         self.store.next_compaction().await
     }
 
-    pub async fn finish_compaction(&mut self, compaction: Compaction, zone: &mut ZoneContext) {
+    pub async fn finish_compaction(&mut self, compaction: WrittenDocument, zone: &mut ZoneContext) {
         let finished = self.store.finish(compaction).await;
         zone.faults.record(FaultKind::Compaction, finished);
     }

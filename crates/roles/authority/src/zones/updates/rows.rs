@@ -20,7 +20,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use wire::Name;
 
-use super::document::{Batch, Document, History};
+use super::document::{Batch, Document, EditHistory};
 use super::state::Updates;
 use crate::zones::shared;
 
@@ -43,14 +43,14 @@ pub struct Rows {
     pub first_number: u64,
 }
 
-/// What a node remembers from one look at the rows to the next.
+/// What a node remembers from one comparison with the rows to the next.
 #[derive(Clone, Default)]
-pub struct Seen {
+pub struct LastComparison {
     /// The document that was last compared with the node's own.
     document: Weak<Value>,
     /// Whether it has been checked that the table has all that the node's disk has.
     has_checked_completeness: bool,
-    /// The slots that have changed since the last look.
+    /// The slots that have changed since the last comparison.
     pub changed_slots: Vec<u32>,
 }
 
@@ -60,15 +60,15 @@ pub enum Advance {
     ByDocument(Updates),
 }
 
-pub struct Look {
+pub struct Comparison {
     pub advance: Option<Advance>,
     /// The table lacks something that the node has, or has something that the node cannot take.
     pub must_offer: bool,
     /// It holds once the advance has been stored.
-    pub seen: Seen,
+    pub seen: LastComparison,
 }
 
-pub enum LookError {
+pub enum ComparisonError {
     /// The cluster's updates began apart from the node's, and cannot be joined with them.
     OtherLineage,
     Unreadable(String),
@@ -78,7 +78,7 @@ pub enum LookError {
 enum Relation {
     NothingNew,
     Later(Updates),
-    Apart,
+    Forked,
 }
 
 impl Rows {
@@ -108,28 +108,28 @@ impl Rows {
     }
 
     /// The number and the next slot that the document leads to, with the batches that follow it.
-    pub fn end_of_table(&self) -> Option<End> {
+    pub fn end_of_table(&self) -> Option<ChainEnd> {
         let document = self.document()?;
         let next_slot = document.value["next_slot"].as_u64().unwrap_or(0) as u32;
-        Some(self.follow(End { number: document.stamp, next_slot }))
+        Some(self.follow(ChainEnd { number: document.stamp, next_slot }))
     }
 
-    pub fn follow(&self, mut end: End) -> End {
+    pub fn follow(&self, mut end: ChainEnd) -> ChainEnd {
         while let Some(row) = self.table.item(&self.slot_key(end.next_slot))
-            && row.value["follows_number"] == end.number
+            && row.value["parent_number"] == end.number
             && row.stamp > end.number
         {
-            end = End { number: row.stamp, next_slot: row.value["next_slot"].as_u64().unwrap_or(0) as u32 };
+            end = ChainEnd { number: row.stamp, next_slot: row.value["next_slot"].as_u64().unwrap_or(0) as u32 };
         }
         end
     }
 
-    /// Whether [`Self::look`] would have to read the document.
-    pub fn has_new_document(&self, seen: &Seen) -> bool {
+    /// Whether [`Self::compare`] would have to read the document.
+    pub fn has_new_document(&self, seen: &LastComparison) -> bool {
         self.document().is_some_and(|document| !Weak::ptr_eq(&seen.document, &Arc::downgrade(&document.value)))
     }
 
-    pub fn look(&self, ours: Option<&Updates>, seen: &Seen) -> Result<Look, LookError> {
+    pub fn compare(&self, ours: Option<&Updates>, seen: &LastComparison) -> Result<Comparison, ComparisonError> {
         let mut batches = Vec::new();
         // Following the batches first spares a node that is in step from ever reading the document.
         let mut state = ours.map(|ours| self.follow_batches(ours, &mut batches)).transpose()?;
@@ -144,7 +144,7 @@ impl Rows {
                     state = Some(self.follow_batches(&theirs, &mut Vec::new())?);
                     is_replaced = true;
                 }
-                Relation::Apart => must_offer = true,
+                Relation::Forked => must_offer = true,
             }
         }
 
@@ -159,26 +159,26 @@ impl Rows {
             Some(next) if !batches.is_empty() => Some(Advance::ByBatches { next, batches }),
             _ => None,
         };
-        Ok(Look {
+        Ok(Comparison {
             advance,
             must_offer,
-            seen: Seen { document: compared, has_checked_completeness: true, changed_slots: Vec::new() },
+            seen: LastComparison { document: compared, has_checked_completeness: true, changed_slots: Vec::new() },
         })
     }
 
-    fn follow_batches(&self, from: &Updates, followed: &mut Vec<Batch>) -> Result<Updates, LookError> {
+    fn follow_batches(&self, from: &Updates, followed: &mut Vec<Batch>) -> Result<Updates, ComparisonError> {
         let next_batch = |state: &Updates| {
             let batch = self.batch(state.next_slot).filter(|batch| state.is_followed_by(batch));
             followed.extend(batch.clone());
             Ok(batch)
         };
-        from.after(&self.zone, next_batch).map_err(LookError::Unreadable)
+        from.after(&self.zone, next_batch).map_err(ComparisonError::Unreadable)
     }
 
-    fn relation(&self, ours: Option<&Updates>, document: &Item) -> Result<Relation, LookError> {
-        let their_history = History::of(&document.value);
+    fn relation(&self, ours: Option<&Updates>, document: &Item) -> Result<Relation, ComparisonError> {
+        let their_history = EditHistory::of(&document.value);
         let is_of_our_lineage = ours.is_some_and(|ours| {
-            let has_joined_ours = |history: &History| history.joined_lineages.contains(&ours.lineage);
+            let has_joined_ours = |history: &EditHistory| history.joined_lineages.contains(&ours.lineage);
             document.value["lineage"] == ours.lineage || their_history.as_ref().is_some_and(has_joined_ours)
         });
         if document.stamp < self.first_number && !is_of_our_lineage {
@@ -194,22 +194,22 @@ impl Rows {
                 } else if document.stamp <= ours.number && our_history.includes(their_history) {
                     Ok(Relation::NothingNew)
                 } else {
-                    Ok(Relation::Apart)
+                    Ok(Relation::Forked)
                 }
             }
             None if is_of_our_lineage => self.relation_by_number(ours, document),
-            None => Err(LookError::OtherLineage),
+            None => Err(ComparisonError::OtherLineage),
         }
     }
 
     /// Without a common history the higher number wins, and a fork shows only when both sides have come to the same.
-    fn relation_by_number(&self, ours: &Updates, document: &Item) -> Result<Relation, LookError> {
+    fn relation_by_number(&self, ours: &Updates, document: &Item) -> Result<Relation, ComparisonError> {
         if document.stamp < ours.number {
-            return Ok(if document.stamp <= ours.start().number { Relation::NothingNew } else { Relation::Apart });
+            return Ok(if document.stamp <= ours.start().number { Relation::NothingNew } else { Relation::Forked });
         }
         let theirs = self.read(document)?;
         Ok(if document.stamp == ours.number && !theirs.differences.changed_since(&ours.differences).is_empty() {
-            Relation::Apart
+            Relation::Forked
         } else if document.stamp > ours.number || theirs.history.is_some() {
             Relation::Later(theirs)
         } else {
@@ -217,15 +217,16 @@ impl Rows {
         })
     }
 
-    fn read(&self, document: &Item) -> Result<Updates, LookError> {
-        let document = Document::deserialize(&*document.value).map_err(|why| LookError::Unreadable(why.to_string()))?;
-        Updates::from_document(document, &self.zone).map_err(LookError::Unreadable)
+    fn read(&self, document: &Item) -> Result<Updates, ComparisonError> {
+        let document =
+            Document::deserialize(&*document.value).map_err(|why| ComparisonError::Unreadable(why.to_string()))?;
+        Updates::from_document(document, &self.zone).map_err(ComparisonError::Unreadable)
     }
 }
 
 /// Where a run of batches has led.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct End {
+pub struct ChainEnd {
     pub number: u64,
     pub next_slot: u32,
 }

@@ -3,29 +3,38 @@
 use serde_json::Value;
 
 use super::document::Batch;
-use super::rows::{Advance, End, Look, LookError, Rows, Seen};
+use super::rows::{Advance, ChainEnd, Comparison, ComparisonError, LastComparison, Rows};
 use super::state::Updates;
 use super::store::UpdateStore;
 use crate::zones::context::ZoneContext;
-use crate::zones::shared::Document;
+use crate::zones::shared::SharedRow;
+
+const MAX_LINES_FETCHED_AGAIN: usize = 2000;
 
 pub struct UpdateSharing {
     rows: Rows,
-    seen: Seen,
+    seen: LastComparison,
     /// The number of the state that was last put in the table as a whole.
     offered_number: Option<u64>,
 }
 
+/// Whether a node is ready to write the next batch.
+pub enum Readiness {
+    Ready(BatchDestination),
+    /// It had to put something in the table first, or to wait for something there.
+    TryAgain,
+}
+
 /// The form in which the next batch goes to the cluster.
 #[derive(Clone, Copy)]
-pub enum Way {
+pub enum BatchDestination {
     /// In its slot, whose row is expected to have this stamp.
     InSlot { replaced: Option<u64>, next_slot: u32 },
     /// As the whole document: for a zone's first batch, and while some authority is of release 0.1.0.
     Whole { replaced: Option<u64> },
 }
 
-impl Way {
+impl BatchDestination {
     /// The stamp that the row must still have when it is written.
     pub fn replaced(self) -> Option<u64> {
         let (Self::InSlot { replaced, .. } | Self::Whole { replaced }) = self;
@@ -43,7 +52,7 @@ impl Way {
 impl UpdateSharing {
     pub fn new(first_number: u64, zone: &ZoneContext) -> Self {
         let rows = Rows { table: zone.resources.shared.table().clone(), zone: zone.name().clone(), first_number };
-        Self { rows, seen: Seen::default(), offered_number: None }
+        Self { rows, seen: LastComparison::default(), offered_number: None }
     }
 
     pub fn note_changed_slot(&mut self, slot: u32) {
@@ -55,8 +64,12 @@ impl UpdateSharing {
     /// Brings this zone's rows from the bus into the node's copy of the table. It may be cancelled at any point.
     pub async fn fetch(&self, zone: &ZoneContext) -> Result<(), String> {
         let shared = &zone.resources.shared;
-        shared.fetch(&self.rows.document_key()).await.map_err(|why| why.to_string())?;
-        let mut fetched: Option<End> = None;
+        // A large document could take longer than the caller waits. Any later one comes with the table's next exchange.
+        let lines_in = |document: bus::Item| document.value["added"].as_array().map_or(0, Vec::len);
+        if self.rows.document().map_or(0, lines_in) <= MAX_LINES_FETCHED_AGAIN {
+            shared.fetch(&self.rows.document_key()).await.map_err(|why| why.to_string())?;
+        }
+        let mut fetched: Option<ChainEnd> = None;
         let mut end = self.rows.end_of_table();
         while let Some(reached) = end.filter(|end| Some(*end) != fetched) {
             shared.fetch(&self.rows.slot_key(reached.next_slot)).await.map_err(|why| why.to_string())?;
@@ -73,10 +86,11 @@ impl UpdateSharing {
         let seen = self.seen.clone();
         let is_in_step = !rows.has_new_document(&seen);
         let records_read = if is_in_step { 0 } else { ours.as_ref().map_or(0, |ours| ours.differences.records()) };
-        let look = zone.resources.workers.run_over(records_read, move || Ok(rows.look(ours.as_ref(), &seen))).await?;
-        let Look { advance, must_offer, seen } = look.map_err(|error| match error {
-            LookError::Unreadable(why) => format!("the cluster's updates cannot be read: {why}"),
-            LookError::OtherLineage => format!(
+        let compared =
+            zone.resources.workers.run_over(records_read, move || Ok(rows.compare(ours.as_ref(), &seen))).await?;
+        let Comparison { advance, must_offer, seen } = compared.map_err(|error| match error {
+            ComparisonError::Unreadable(why) => format!("the cluster's updates cannot be read: {why}"),
+            ComparisonError::OtherLineage => format!(
                 "the cluster has other updates for it than {}; to take the cluster's, move that file away and restart",
                 zone.folder.updates.display()
             ),
@@ -108,7 +122,7 @@ impl UpdateSharing {
         let key = self.rows.document_key();
         let updates = ours.clone();
         let offer = move || {
-            resources.shared.offer(Document {
+            resources.shared.offer(SharedRow {
                 key,
                 version: updates.number,
                 value: to_json(&updates.to_document())?.into(),
@@ -120,36 +134,37 @@ impl UpdateSharing {
         Ok(())
     }
 
-    /// Comes into step with the bus, and says how the next batch is to go there. It gives nothing if the node had to put
-    /// something in the table first, and so has to ask again.
-    pub async fn prepare(&mut self, store: &mut UpdateStore, zone: &ZoneContext) -> Result<Option<Way>, String> {
+    /// Comes into step with the bus, and says how the next batch is to go there.
+    pub async fn prepare(&mut self, store: &mut UpdateStore, zone: &ZoneContext) -> Result<Readiness, String> {
         let shared = &zone.resources.shared;
         let offered_before = self.offered_number;
         shared.exchange().await.map_err(|why| why.to_string())?;
         self.catch_up(store, zone).await?;
         let document_stamp = self.rows.document().map(|document| document.stamp);
-        let Some(ours) = store.current().cloned() else { return Ok(Some(Way::Whole { replaced: document_stamp })) };
+        let Some(ours) = store.current().cloned() else {
+            return Ok(Readiness::Ready(BatchDestination::Whole { replaced: document_stamp }));
+        };
         let is_whole = shared.has_older_authority();
         // The slots may be used again only once the document has all that they hold.
         if (is_whole || ours.next_slot == 0) && self.is_document_behind(&ours) {
             self.offer(&ours, zone).await?;
         }
         if self.offered_number != offered_before {
-            return Ok(None);
+            return Ok(Readiness::TryAgain);
         }
         if is_whole {
-            return Ok(Some(Way::Whole { replaced: Some(ours.number) }));
+            return Ok(Readiness::Ready(BatchDestination::Whole { replaced: Some(ours.number) }));
         }
         let replaced = self.rows.table.stamp(&self.rows.slot_key(ours.next_slot));
         match replaced.filter(|stamp| *stamp > ours.number) {
-            None => Ok(Some(Way::InSlot { replaced, next_slot: self.rows.slot_after(&ours) })),
-            Some(stamp) => self.step_over(stamp, ours, store, zone).await.map(|()| None),
+            None => Ok(Readiness::Ready(BatchDestination::InSlot { replaced, next_slot: self.rows.slot_after(&ours) })),
+            Some(stamp) => self.renumber_above_fork(stamp, ours, store, zone).await.map(|()| Readiness::TryAgain),
         }
     }
 
     /// The next slot has a batch with a later number, `stamp`. Unless that has come just now, it is from a fork whose nodes
     /// are away. The node then goes on above it, and the two sides are joined when those nodes are back.
-    async fn step_over(
+    async fn renumber_above_fork(
         &mut self,
         stamp: u64,
         ours: Updates,
@@ -172,15 +187,15 @@ impl UpdateSharing {
     /// after it.
     pub async fn row_for(
         &self,
-        way: Way,
+        destination: BatchDestination,
         slot: u32,
         batch: &Batch,
         next: &Updates,
         zone: &ZoneContext,
-    ) -> Result<Document, String> {
-        let (key, value) = match way {
-            Way::InSlot { .. } => (self.rows.slot_key(slot), to_json(batch)?),
-            Way::Whole { .. } => {
+    ) -> Result<SharedRow, String> {
+        let (key, value) = match destination {
+            BatchDestination::InSlot { .. } => (self.rows.slot_key(slot), to_json(batch)?),
+            BatchDestination::Whole { .. } => {
                 let updates = next.clone();
                 let value = zone
                     .resources
@@ -189,7 +204,7 @@ impl UpdateSharing {
                 (self.rows.document_key(), value.await?)
             }
         };
-        Ok(Document { key, version: next.number, value: value.into() })
+        Ok(SharedRow { key, version: next.number, value: value.into() })
     }
 }
 

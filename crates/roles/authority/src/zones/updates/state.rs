@@ -7,7 +7,7 @@ use transfer::{Differences, NameDifferences, NewDifferences};
 use wire::{Name, Rtype, name};
 use zone::{PersistentMap, Record, SortKey};
 
-use super::document::{Batch, ClearedSet, Document, Edit, History, Line, NameLines, Start, by_id};
+use super::document::{Batch, ClearedSet, Document, EditHistory, EditStamp, HistoryStart, Line, NameLines, by_id};
 
 /// All that updates have made a zone differ from its file by. It is cheap to clone.
 #[derive(Clone)]
@@ -15,7 +15,7 @@ pub struct Updates {
     pub lineage: String,
     pub number: u64,
     /// Absent for a document of release 0.1.0, until the next batch.
-    pub history: Option<Arc<History>>,
+    pub history: Option<Arc<EditHistory>>,
     pub next_slot: u32,
     /// The same records as `differences` has, each with the edit that wrote it.
     lines: PersistentMap<SortKey, Arc<NameLines>>,
@@ -32,8 +32,8 @@ pub struct Effect {
 
 /// Where a batch stands among all batches.
 #[derive(Clone)]
-pub struct Placing {
-    pub edit: Edit,
+pub struct BatchPosition {
+    pub edit: EditStamp,
     /// The batch gets no lower number than this.
     pub lowest_number: u64,
     pub next_slot: u32,
@@ -46,7 +46,7 @@ impl Updates {
         Self {
             lineage: format!("{:016x}", fastrand::u64(..)),
             number,
-            history: Some(History::beginning_after(Start { number, lineage: None }).into()),
+            history: Some(EditHistory::beginning_after(HistoryStart { number, lineage: None }).into()),
             next_slot: 0,
             lines: PersistentMap::new(),
             differences: Differences::default(),
@@ -94,14 +94,14 @@ impl Updates {
     }
 
     pub fn is_followed_by(&self, batch: &Batch) -> bool {
-        batch.follows == self.fingerprint() && batch.number > self.number
+        batch.parent_fingerprint == self.fingerprint() && batch.number > self.number
     }
 
     /// Where the history begins, or where it will with the next batch.
-    pub fn start(&self) -> Start {
+    pub fn start(&self) -> HistoryStart {
         match &self.history {
             Some(history) => history.start.clone(),
-            None => Start { number: self.number, lineage: Some(self.lineage.clone()) },
+            None => HistoryStart { number: self.number, lineage: Some(self.lineage.clone()) },
         }
     }
 
@@ -114,8 +114,8 @@ impl Updates {
     }
 
     /// The batch that follows this state, and has an effect.
-    pub fn batch_for(&self, effect: &Effect, placing: Placing) -> Batch {
-        let Placing { mut edit, lowest_number, next_slot } = placing;
+    pub fn batch_for(&self, effect: &Effect, position: BatchPosition) -> Batch {
+        let BatchPosition { mut edit, lowest_number, next_slot } = position;
         // Within one history times only rise, even if the bus's clock does not.
         let earlier_times = self.history.iter().flat_map(|history| history.latest_edits.values());
         edit.at = earlier_times.fold(edit.at, |at, earlier| at.max(earlier.saturating_add(1)));
@@ -136,8 +136,8 @@ impl Updates {
         Batch {
             lineage: self.lineage.clone(),
             number: self.number.saturating_add(1).max(lowest_number),
-            follows_number: self.number,
-            follows: self.fingerprint(),
+            parent_number: self.number,
+            parent_fingerprint: self.fingerprint(),
             start: self.start(),
             edit,
             cleared_sets: cleared_by_name.into_values().flatten().collect(),
@@ -167,7 +167,7 @@ impl Updates {
         for (name, lines) in &batch.names {
             self.set_lines(Name::parse(name).map_err(|_| malformed(name))?, lines.clone(), zone, changed)?;
         }
-        let history = self.history.get_or_insert_with(|| History::beginning_after(batch.start.clone()).into());
+        let history = self.history.get_or_insert_with(|| EditHistory::beginning_after(batch.start.clone()).into());
         let history = Arc::make_mut(history);
         history.add_cleared_sets(batch.cleared_sets.iter().cloned());
         history.latest_edits.insert(batch.edit.by.clone(), batch.edit.at);
@@ -213,7 +213,7 @@ fn to_records(lines: &[Line], owner: &Name) -> Result<Vec<Record>, String> {
 }
 
 /// A record that was there before keeps the edit that wrote it, unless its set has been replaced.
-fn to_lines(records: &[Record], earlier: &[Line], cleared: &[ClearedSet], edit: &Edit) -> Vec<Line> {
+fn to_lines(records: &[Record], earlier: &[Line], cleared: &[ClearedSet], edit: &EditStamp) -> Vec<Line> {
     let earlier = by_id(earlier);
     let to_line = |record: &Record| {
         let line = Line::of(record);

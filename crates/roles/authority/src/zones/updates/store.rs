@@ -22,6 +22,8 @@ const EFFECT_OF_REMOVAL: &str = "serve the zone without its dynamic updates";
 /// The document is written anew once the journal is larger than it, and than this.
 const MIN_BYTES_COMPACTED: u64 = 256 << 10;
 
+/// A node that is further behind than this writes the whole document, which takes only one wait for the disk.
+const MAX_BATCHES_APPENDED: usize = 256;
 /// About what one record takes in the document.
 const BYTES_PER_LINE: usize = 200;
 
@@ -100,11 +102,11 @@ pub struct UpdateStore {
     /// After a compaction has failed, the next waits until the journal has grown to this.
     next_try_at_bytes: u64,
     /// It has one job at most.
-    compacting: JoinSet<Compaction>,
+    compacting: JoinSet<WrittenDocument>,
 }
 
 /// The writing of the document in the background has ended.
-pub struct Compaction {
+pub struct WrittenDocument {
     document_bytes: Result<u64, String>,
     /// The document has all that the journal had up to this size.
     journal_bytes: u64,
@@ -134,11 +136,12 @@ impl UpdateStore {
 
     /// Makes `next` the current state once it is durable. `batches` must lead there from the current one.
     pub async fn append(&mut self, next: Updates, batches: Vec<Batch>) -> Result<(), String> {
-        let Some(Files { document_bytes, mut journal }) = self.files.take() else { return self.replace(next).await };
+        let files = self.files.take().filter(|_| batches.len() <= MAX_BATCHES_APPENDED);
+        let Some(Files { document_bytes, mut journal }) = files else { return self.replace(next).await };
         let append = move || {
-            for (position, batch) in batches.iter().enumerate() {
-                let durability = if position + 1 == batches.len() { Durability::Now } else { Durability::Eventually };
-                journal.append(&serde_json::to_vec(batch).map_err(|why| why.to_string())?, durability)?;
+            // Each is synced before the next, so that a power cut can tear only the last.
+            for batch in batches {
+                journal.append(&serde_json::to_vec(&batch).map_err(|why| why.to_string())?, Durability::Now)?;
             }
             Ok(journal)
         };
@@ -189,16 +192,16 @@ impl UpdateStore {
         self.compacting.spawn(async move {
             let records = updates.differences.records();
             let document_bytes = workers.run_over(records, move || write_document(&path, &updates)).await;
-            Compaction { document_bytes, journal_bytes }
+            WrittenDocument { document_bytes, journal_bytes }
         });
     }
 
-    pub async fn next_compaction(&mut self) -> Compaction {
+    pub async fn next_compaction(&mut self) -> WrittenDocument {
         next_finished(&mut self.compacting).await
     }
 
     /// Drops from the journal what the document now has.
-    pub async fn finish(&mut self, compaction: Compaction) -> Result<(), String> {
+    pub async fn finish(&mut self, compaction: WrittenDocument) -> Result<(), String> {
         let Some(Files { journal, .. }) = self.files.clone() else { return Ok(()) };
         self.next_try_at_bytes = journal.bytes() + journal.bytes() / 4;
         let document_bytes = compaction.document_bytes?;

@@ -9,7 +9,7 @@ use wire::{Name, Rcode, Rtype};
 
 use super::Update;
 use super::document::Batch;
-use super::state::{Effect, Placing, Updates};
+use super::state::{BatchPosition, Effect, Updates};
 use crate::zones::builder::BuildInput;
 
 /// A batch takes no further update once it has this many bytes of names and data, since it must fit one message of the bus.
@@ -20,7 +20,7 @@ pub struct Trial {
     /// It builds the zone with `before`.
     pub input: BuildInput,
     pub before: Updates,
-    pub placing: Placing,
+    pub position: BatchPosition,
 }
 
 pub struct Tried {
@@ -122,7 +122,7 @@ impl Trial {
         if effect.names.is_empty() {
             return Ok(Tried { outcomes, accepted: None });
         }
-        let batch = self.before.batch_for(&effect, self.placing.clone());
+        let batch = self.before.batch_for(&effect, self.position.clone());
         let mut batches = Some(&batch);
         let after =
             self.before.after(self.planned.zone.origin(), |_| Ok(batches.take())).map_err(super::server_failure)?;
