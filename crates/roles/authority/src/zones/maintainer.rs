@@ -25,7 +25,7 @@ use super::status::ZoneStatus;
 use super::transfer_client::Fetched;
 use super::updates::queue::{self, MAX_WAITING, PendingUpdate};
 use super::updates::{self, Attempt, UpdateHandler};
-use super::zone_store::WrittenDocument;
+use super::zone_store::Compaction;
 use super::{edition_store, events, tenure};
 
 /// How often a batch of updates is tried. A try is lost to another node's batch, which did go through.
