@@ -29,6 +29,10 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;
         has_any = true;
     }
+    // Copied over a data folder, the backup must replace any later changes that are there.
+    if to.join(revision_file::PLAN).exists() && !to.join(revision_file::CHANGES).exists() {
+        revision_file::write_no_changes(to).map_err(anyhow::Error::msg)?;
+    }
     if !has_any {
         let nothing = "has no accounts, history, revision, drains, keys or updates yet, so the backup is empty";
         remark(&format!("{} {nothing}\n", quote_path(&data_dir)));

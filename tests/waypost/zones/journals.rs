@@ -92,6 +92,7 @@ fn a_torn_journal_ends_at_its_last_whole_entry_and_one_that_is_damaged_before_th
     drop(node);
     alter(&folder, "updates.journal", |bytes| bytes.truncate(bytes.len() - 5));
     let node = folder.serve();
+    assert!(node.process.log.contains("updates that were acknowledged are missing"), "{}", node.process.log);
     assert_eq!(["c", "d"].map(|owner| answer(node.dns, owner, Rtype::TXT)), ["NOERROR \"x\"", "NXDOMAIN"]);
     assert_eq!((update(node.dns, "add e TXT x"), serial(node.dns)), ("NOERROR".into(), 7));
     drop(node);

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use input::{Files, MemoryFiles, Problems};
 use wire::Name;
-use zone::{Loaded, Source, Zone};
+use zone::{Loaded, Overlay, Source, Zone};
 
 /// Where a zone's text is.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -35,7 +35,7 @@ struct Latest(Mutex<Option<Arc<Reading>>>);
 
 struct Reading {
     loaded: Loaded,
-    warnings: Problems,
+    warnings: Arc<Problems>,
 }
 
 pub fn load(source: &Source<'_>, text: Text, files: &dyn Files, problems: &mut Problems) -> Option<Zone> {
@@ -53,16 +53,16 @@ pub fn load(source: &Source<'_>, text: Text, files: &dyn Files, problems: &mut P
     });
     let lock = || latest.0.lock().unwrap_or_else(PoisonError::into_inner);
     let earlier = lock().clone();
-    if let Some(zone) = earlier.and_then(|reading| reading.zone_for(source, problems)) {
-        return Some(zone);
-    }
-    if !is_reused {
+    let reading = match earlier.and_then(|reading| reading.for_services(source.services)) {
+        Some(reading) => reading,
+        None if is_reused => read(source, text, files, problems)?,
         // The file has just been read and had errors, which are reported already.
-        return None;
-    }
-    let reading = read(source, text, files, problems)?;
+        None => return None,
+    };
+    // The next compile is likely to have the same services as this one.
     *lock() = Some(reading.clone());
-    reading.zone_for(source, problems)
+    problems.append(&reading.warnings);
+    Some(reading.loaded.zone_for_plan(source.forward))
 }
 
 /// It reports to `problems` only if there are errors. Warnings alone are kept with the reading.
@@ -77,13 +77,14 @@ fn read(source: &Source<'_>, text: Text, files: &dyn Files, problems: &mut Probl
         problems.append(&found);
         return None;
     };
-    Some(Reading { loaded, warnings: found }.into())
+    Some(Reading { loaded, warnings: found.into() }.into())
 }
 
 impl Reading {
-    fn zone_for(&self, source: &Source<'_>, problems: &mut Problems) -> Option<Zone> {
-        let zone = self.loaded.with_services(source.services, source.forward)?;
-        problems.append(&self.warnings);
-        Some(zone)
+    fn for_services(self: Arc<Self>, services: &[Overlay]) -> Option<Arc<Self>> {
+        if self.loaded.is_for(services) {
+            return Some(self);
+        }
+        Some(Self { loaded: self.loaded.with_services(services)?, warnings: self.warnings.clone() }.into())
     }
 }

@@ -177,17 +177,14 @@ impl Model {
         }
 
         let afresh = load(self.file.clone(), &self.services);
-        let base = match self.loaded.with_services(&self.services, None) {
+        self.loaded = match self.loaded.with_services(&self.services) {
             Some(reused) => {
-                crate::checks::assert_same(&reused, &afresh.expect("a zone is reused only if it would load").zone);
-                reused
+                crate::checks::assert_same(&reused.zone, &afresh.expect("a zone is reused only if it would load").zone);
+                reused.into()
             }
-            None => {
-                self.loaded = afresh?.into();
-                self.loaded.zone.share()
-            }
+            None => afresh?.into(),
         };
-        self.sources.base = base.into();
+        self.sources.base = self.loaded.zone.share().into();
         self.sources.services = ServiceIndex::new(&self.services).into();
         self.sources.is_offer_current = false;
         Some(())

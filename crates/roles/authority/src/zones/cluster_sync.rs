@@ -100,7 +100,7 @@ impl ClusterSync {
         local: LocalDocuments<'_>,
         zone: &mut ZoneContext,
     ) -> Vec<RejectedDocument> {
-        const UNREADABLE: &str = "its own file cannot be read";
+        const UNREADABLE: &str = "this node's files of the zone cannot be read";
         let LocalDocuments { updates, mut keys } = local;
         let mut rejected = Vec::new();
         let mut keys_of_updates = Vec::new();

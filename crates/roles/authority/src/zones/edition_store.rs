@@ -77,6 +77,17 @@ impl EditionStore {
                 return Past { edition: None, lowest_serial: None };
             }
         };
+        // An edition is written only once its updates are on the disk, so no crash leaves it ahead of them.
+        if header.updates_number > updates_number {
+            let folder = &zone.folder;
+            tracing::error!(
+                "zone `{}`: updates that were acknowledged are missing from {} and {}; unless you have removed them, or a \
+                 cluster has them, put back a backup",
+                zone.name(),
+                folder.updates.display(),
+                folder.updates_journal.display()
+            );
+        }
         self.store.set_file(file);
         self.saved = Some(header);
         // An edition is left unsynced only if it adds one batch and one serial. So none that was lost had a serial above the

@@ -30,7 +30,7 @@ impl fmt::Display for MassRemoval {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let all = input::large_count(self.out_of as u64, self.kind.key());
         let named = &self.names[..self.names.len().min(MAX_NAMED)];
-        write!(out, "{} of {all} ({}", self.names.len(), named.join(", "))?;
+        write!(out, "{} of {all} ({}", input::thousands(self.names.len() as u64), named.join(", "))?;
         if named.len() < self.names.len() {
             write!(out, " and {} more", self.names.len() - named.len())?;
         }

@@ -119,6 +119,12 @@ fn remember(data_dir: &Path, stamp: Option<Stamp>, whole: Arc<Whole>) {
     };
 }
 
+/// Writes a file of changes that goes with no revision, and so has no effect.
+pub fn write_no_changes(folder: &Path) -> Result<(), String> {
+    let changes = Changes { number: 0, whole_id: String::new(), differences: Differences::default() };
+    stored::write(&folder.join(CHANGES), VERSION, &changes)
+}
+
 /// A revision that is on disk, but is not yet the one that the node starts with.
 pub struct Prepared {
     data_dir: PathBuf,
