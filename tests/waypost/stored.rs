@@ -74,3 +74,13 @@ fn the_zones_of_version_1_take_further_changes_and_keep_them() {
     // The first release must not take the document for all that there is.
     assert!(folder.read("data/zones/example.test/updates.json").contains("\"version\": 2"));
 }
+
+#[test]
+fn the_journals_of_zones_open_whole() {
+    let (_folder, node) = open("2-zones");
+    let texts = ["first", "second", "gone"].map(|owner| validated(node.dns, owner, Rtype::TXT));
+    assert_eq!(texts, ["NOERROR \"kept\"", "NOERROR \"kept\"", "NXDOMAIN"]);
+    assert_eq!(answer(node.dns, "later.copied.test.", Rtype::TXT), "NOERROR \"kept\"");
+    // The signatures may have been renewed since, which only adds a step.
+    assert_eq!(crate::zones::world::transfer(node.dns, Some(1), None).unwrap()[1], "SOA 1");
+}
