@@ -155,6 +155,7 @@ fn all_that_was_acknowledged_opens_whole_after_each_kill() {
     // The highest that has been acknowledged of each.
     let [updated, purged, published, revised, seen_serial] = &[(); 5].map(|()| AtomicU64::new(0));
     let mut first = None;
+    let mut updated_when_seen = 0;
     let next = || version.fetch_add(1, SeqCst) + 1;
     for _ in 0..=setting("WAYPOST_KILLS", 5) {
         let mut node = folder.serve();
@@ -166,7 +167,10 @@ fn all_that_was_acknowledged_opens_whole_after_each_kill() {
         let api = Api { address: address(&node, "console on http://"), token };
         let number = |text: &str| text.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap_or(0);
         assert_eq!(status(&folder)["keys"], keys);
-        assert!(u64::from(serial(dns)) > seen_serial.load(SeqCst));
+        // A start by itself changes nothing, so the serial has to rise only if an update was taken since it was seen.
+        let has_changed = updated.load(SeqCst) > updated_when_seen;
+        assert!(u64::from(serial(dns)) >= seen_serial.load(SeqCst) + u64::from(has_changed));
+        updated_when_seen = updated.load(SeqCst);
         assert!(number(&answer(dns, "last", Rtype::TXT)) >= updated.load(SeqCst));
         assert!(number(&fetch(edge, "cdn", "/page")) >= purged.load(SeqCst));
         assert!(published.load(SeqCst) == 0 || number(&fetch(edge, "files", "/a.txt")) >= published.load(SeqCst));
