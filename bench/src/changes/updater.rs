@@ -16,6 +16,9 @@ use super::ZONE;
 /// The key `bench`, whose secret is 24 zero bytes.
 pub const SECRET: &str = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
 const REPLY_TIMEOUT: Duration = Duration::from_secs(60);
+/// Knot 3.2 now and then leaves an update in its queue until another comes. So the last one is sent again after a silence of
+/// this long, and four times the server's last wait.
+const LEAST_SILENCE: Duration = Duration::from_millis(20);
 
 /// The file from which Waypost reads the key.
 pub struct SecretFile(NamedTempFile);
@@ -41,6 +44,9 @@ pub struct Updater {
     sent: u32,
     /// The IDs of the updates that have had no reply.
     outstanding: HashSet<[u8; 2]>,
+    last_message: Vec<u8>,
+    /// How long the last reply was waited for.
+    last_wait: Duration,
 }
 
 impl Updater {
@@ -48,11 +54,19 @@ impl Updater {
     pub fn new(server: SocketAddr, hosts: u32) -> anyhow::Result<Self> {
         let socket = UdpSocket::bind("127.0.0.1:0")?;
         socket.connect(server)?;
-        socket.set_read_timeout(Some(REPLY_TIMEOUT))?;
         let (_, algorithm) =
             Algorithm::named().into_iter().find(|(name, _)| *name == "hmac-sha256").context("no SHA-256")?;
         let key = Key::new(Name::parse("bench")?, algorithm, &[0; 24]).into();
-        Ok(Self { socket, key, hosts, rng: fastrand::Rng::with_seed(1), sent: 0, outstanding: HashSet::new() })
+        Ok(Self {
+            socket,
+            key,
+            hosts,
+            rng: fastrand::Rng::with_seed(1),
+            sent: 0,
+            outstanding: HashSet::new(),
+            last_message: Vec::new(),
+            last_wait: Duration::from_secs(1),
+        })
     }
 
     /// Every second update replaces a random host's address, and the others add a name beside a random host.
@@ -82,15 +96,27 @@ impl Updater {
         Session::new(self.key.clone()).sign(&mut message, UNIX_EPOCH.elapsed()?.as_secs());
         self.socket.send(&message)?;
         self.outstanding.insert(id);
+        self.last_message = message;
         Ok(())
     }
 
+    /// Waits for the reply to one of the outstanding updates.
     fn receive(&mut self) -> anyhow::Result<()> {
+        let began = Instant::now();
+        let mut silence = LEAST_SILENCE + 4 * self.last_wait;
         let mut reply = [0; 512];
-        self.socket.recv(&mut reply).context("an update has had no reply")?;
-        ensure!(self.outstanding.remove(&[reply[0], reply[1]]), "a reply is to no update");
-        ensure!(reply[3] & 0xf == 0, "an update got {}", Rcode::text((reply[3] & 0xf).into()));
-        Ok(())
+        loop {
+            ensure!(began.elapsed() < REPLY_TIMEOUT, "an update has had no reply");
+            self.socket.set_read_timeout(Some(silence))?;
+            if self.socket.recv(&mut reply).is_err() {
+                self.socket.send(&self.last_message)?;
+                silence *= 2;
+            } else if self.outstanding.remove(&[reply[0], reply[1]]) {
+                ensure!(reply[3] & 0xf == 0, "an update got {}", Rcode::text((reply[3] & 0xf).into()));
+                self.last_wait = began.elapsed();
+                return Ok(());
+            }
+        }
     }
 
     /// Returns once the update has been acknowledged.
