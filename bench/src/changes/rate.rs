@@ -95,7 +95,8 @@ fn start_knot(zones: &Zones, is_signed: bool) -> anyhow::Result<Server> {
     let signing = if is_signed { "on" } else { "off" };
     let amend = |config: String| {
         let config = config.replace("template:", &grant).replace("journal-content: none", "journal-content: changes");
-        config + &format!("    acl: bench\n    dnssec-signing: {signing}\n")
+        // The first signing goes into the journal, and is larger than that may be by default.
+        config + &format!("    acl: bench\n    journal-max-usage: 4G\n    dnssec-signing: {signing}\n")
     };
     Server::start_amended(Kind::Knot, zones, amend)
 }
