@@ -5,8 +5,8 @@ use rustls::pki_types::PrivateKeyDer;
 
 use crate::support::dns::{WWW, ask};
 use crate::support::node::{AUTHORITY, BINARY, EXAMPLE, Folder, Node};
-use crate::support::wait_until;
 use crate::support::web::{FAILING, HEALTHY, Web};
+use crate::support::{ports, wait_until};
 
 fn service(name: &str, web: &Web, check: &str) -> String {
     format!(
@@ -165,7 +165,7 @@ fn a_check_is_shared_and_stays_single_through_an_edit_and_ends_with_its_service(
 #[ignore = "needs prlimit"]
 fn silent_servers_that_outnumber_the_descriptors_go_down_and_leave_room_for_a_healthy_ones_checks() {
     // It never accepts, so a check gets either no connection or no reply.
-    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = ports::listener();
     let silent_port = silent.local_addr().unwrap().port();
     let web = Web::start(HEALTHY, None);
     let mut plan = service("www", &web, "kind = 'http', every = '20ms'");

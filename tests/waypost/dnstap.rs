@@ -8,14 +8,14 @@ use capture::dnstap::{ACCEPT, FINISH, READY, STOP, control_frame};
 
 use crate::support::dns::{ask, connect, framed, query, read_framed, receive, socket};
 use crate::support::node::Folder;
-use crate::support::peer::{free_address, output};
-use crate::support::wait_until;
+use crate::support::peer::output;
+use crate::support::{ports, wait_until};
 
 const NS: &str = "ns.example.test.";
 
 /// Leaves the stream in the file `tapped`, and gives the client's UDP port.
 fn record() -> (Folder, u16) {
-    let collector = free_address();
+    let collector = ports::address();
     let folder = Folder::with_plan(&format!("[metrics]\nlisten = '127.0.0.1:0'\n[dnstap]\naddress = '{collector}'"));
     let mut node = folder.serve();
     assert_eq!(ask(node.dns, NS, None), "127.0.0.1");

@@ -12,8 +12,7 @@ use crate::console::world::{Api, send};
 use crate::edge::world::{FRESH, Origin, response};
 use crate::support::dns::{WWW, query, receive, socket};
 use crate::support::node::{Folder, Node, addresses};
-use crate::support::peer::free_address;
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 use crate::zones::world::{answer, folder, serial, status, transfer, try_update, update};
 
 fn setting(name: &str, usual: u64) -> u64 {
@@ -21,7 +20,7 @@ fn setting(name: &str, usual: u64) -> u64 {
 }
 
 fn every_role(origin: &Origin) -> Folder {
-    let dns = free_address();
+    let dns = ports::address();
     let port = origin.address.port();
     let rest = format!(
         "file = 'example.zone'\nsign = true\nupdate = 'one'\ntransfer_key = 'one'\n\

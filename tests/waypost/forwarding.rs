@@ -9,6 +9,7 @@ use hickory_proto::rr::{Name, RecordType};
 use crate::support::dns::{self, WWW, data};
 use crate::support::node::{AUTHORITY, Folder, ZONE};
 use crate::support::peer::{Peer, dig};
+use crate::support::ports;
 
 const RECORDS: &str =
     "www A 127.0.0.66\nwww TXT behind\nshop CNAME www\nold CNAME new.deep\nmail A 127.0.0.25\n@ MX 1 www\n";
@@ -38,7 +39,7 @@ fn ask(server: SocketAddr, name: &str, rtype: RecordType, opcode: OpCode) -> Mes
 fn services_answer_for_themselves_and_the_server_behind_for_the_rest() {
     let long: String = (0..60).map(|n| format!("big A 127.0.1.{n}\n")).collect();
     let back = behind(&format!("{RECORDS}{long}"));
-    let dead = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let dead = ports::address();
     let back = back.serve();
     let folder = in_front_of(&[dead, back.dns]);
     let node = folder.serve();

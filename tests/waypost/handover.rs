@@ -12,8 +12,7 @@ use wire::Rtype;
 
 use crate::support::dns::{WWW, ask};
 use crate::support::node::{BINARY, Folder, Node, Process};
-use crate::support::peer::free_address;
-use crate::support::{PATIENCE, wait_until};
+use crate::support::{PATIENCE, ports, wait_until};
 use crate::zones::world::{answer, checked_service, folder, update, validated};
 
 const SPARE: &str = "server.spare = { address = '127.0.0.2', tier = 2 }";
@@ -56,7 +55,7 @@ fn no_query_is_dropped_and_health_is_kept_whether_the_new_process_succeeds_or_fa
 
         // One that fails before the old one has given anything up, and one that fails after.
         let config = folder.read("waypost.toml");
-        let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+        let taken = ports::listener();
         folder.write("waypost.toml", format!("{config}[resolver]\nlisten = '{}'", taken.local_addr().unwrap()));
         assert!(folder.run("serve --take-over").stderr.contains("already in use"));
         node.process.expect("did not take over");
@@ -83,7 +82,7 @@ impl Drop for Grandchild {
 
 #[test]
 fn systemds_sockets_are_used_and_it_is_told_of_the_process_that_sigusr2_starts() {
-    let address = free_address();
+    let address = ports::address();
     let folder = Folder::with_plan("");
     folder.write("waypost.toml", folder.read("waypost.toml").replace("127.0.0.1:0", &address.to_string()));
     let manager = UnixDatagram::bind(folder.0.path().join("notify")).unwrap();

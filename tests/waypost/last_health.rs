@@ -5,9 +5,8 @@ use std::net::SocketAddr;
 
 use crate::support::dns::{WWW, ask};
 use crate::support::node::{AUTHORITY, Folder, Process};
-use crate::support::peer::free_address;
-use crate::support::wait_until;
 use crate::support::web::{FAILING, HEALTHY, Web};
+use crate::support::{ports, wait_until};
 
 const FILE: &str = "data/health.json";
 /// A web server that has this for a reply never answers, so a check of it does not end.
@@ -21,7 +20,7 @@ struct Failover {
 
 impl Failover {
     fn of(web: &Web) -> Self {
-        let dns = free_address();
+        let dns = ports::address();
         let folder = Folder::with_plan(&format!(
             "[service.'{WWW}']\ncheck = {{ kind = 'http', port = {}, every = '100ms', timeout = '60s' }}\n\
              server.main.address = '127.0.0.1'\nserver.spare = {{ address = '127.0.0.2', tier = 2 }}\n",

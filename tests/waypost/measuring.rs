@@ -1,7 +1,6 @@
 //! Signals on real sockets: the kinds of check, the probe, pins through a crash, and `replay`.
 
 use std::io::{Read, Write};
-use std::net::TcpListener;
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -9,7 +8,7 @@ use serde_json::{Value, json};
 use crate::support::dns::{self, WWW, ask};
 use crate::support::node::{AUTHORITY, EXAMPLE, Folder, addresses};
 use crate::support::pcap::column;
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 const SITES: &str = "[site.a]\n[site.b]\n";
 const SERVERS: &str =
@@ -17,7 +16,7 @@ const SERVERS: &str =
 
 /// Says `greeting`, and then gives each connection what `reply` makes of its request. Returns the port.
 fn server(greeting: &'static str, reply: fn(&str) -> String) -> u16 {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let listener = ports::listener();
     let port = listener.local_addr().unwrap().port();
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
@@ -207,7 +206,7 @@ fn replay_sets_an_edited_plan_or_a_failed_site_beside_the_live_one() {
 
 #[test]
 fn replay_fails_only_the_server_that_is_down_where_checks_are_shared() {
-    let listeners = [(); 2].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let listeners = [(); 2].map(|()| ports::listener());
     let [open, closed] = listeners
         .each_ref()
         .map(|listener| format!("{{ kind = 'tcp', port = {} }}", listener.local_addr().unwrap().port()));

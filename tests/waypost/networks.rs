@@ -8,14 +8,10 @@ use crate::measuring::checked;
 use crate::support::host::Host;
 use crate::support::node::{BINARY, EXAMPLE, Folder, Node, Process};
 
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 #[path = "../../bench/src/mmdb.rs"]
 pub mod mmdb;
-
-fn free_port() -> u16 {
-    listen::Sockets::bind(&["127.0.0.1:0".parse().unwrap()], 1).unwrap().addresses()[0].port()
-}
 
 /// A node has a link from each of three sites to a router; site a's has 30 ms of delay each way. Behind the router are
 /// the sites' `ping` addresses, and four resolvers that each answer one method less than the last.
@@ -140,7 +136,7 @@ fn snmpd(port: u16) -> (Process, Folder) {
 #[test]
 #[ignore = "needs snmpd"]
 fn snmpd_gives_a_load_in_both_versions_and_a_wrong_secret_is_named_once() {
-    let port = free_port();
+    let port = ports::port();
     let _agent = snmpd(port);
     let snmp = |keys: &str| format!("{{ kind = 'snmp', port = {port}, every = '100ms', timeout = '1s', {keys} }}");
     let figure = "oid = '1.3.6.1.4.1.8072.9.1.0'";
@@ -175,7 +171,7 @@ fn snmpd_gives_a_load_in_both_versions_and_a_wrong_secret_is_named_once() {
 #[test]
 #[ignore = "needs snmpd"]
 fn a_sites_link_is_read_from_its_switch_through_a_restart() {
-    let port = free_port();
+    let port = ports::port();
     let agent = snmpd(port);
     // snmpInPkts, which only this node's own requests move.
     let switch = format!(
@@ -201,7 +197,7 @@ fn a_sites_link_is_read_from_its_switch_through_a_restart() {
 #[test]
 #[ignore = "needs root and vsftpd"]
 fn vsftpd_passes_while_it_runs() {
-    let port = free_port();
+    let port = ports::port();
     let home = Folder::with("");
     home.write("conf", format!("listen=YES\nlisten_address=127.0.0.1\nlisten_port={port}\nanonymous_enable=YES\nsecure_chroot_dir={}\nseccomp_sandbox=NO\n", home.0.path().display()));
     let mut command = Command::new("vsftpd");

@@ -6,7 +6,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::support::dns::{self, connect, data, framed, read_framed};
 use crate::support::node::{AUTHORITY, EXAMPLE, Folder, ZONE, addresses};
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 const NS: &str = "ns.example.test.";
 
@@ -121,8 +121,7 @@ fn a_port_in_use_is_named_even_where_it_could_be_shared() {
     let folder = with_keys("");
     let node = folder.serve();
     let shared = Socket::new(Domain::IPV4, Type::DGRAM, None).unwrap();
-    // An address that no other test uses, so that its TCP port is free.
-    shared.set_reuse_port(true).and_then(|()| shared.bind(&SocketAddr::from(([127, 0, 0, 77], 0)).into())).unwrap();
+    shared.set_reuse_port(true).and_then(|()| shared.bind(&ports::address().into())).unwrap();
     for taken in [node.dns, shared.local_addr().unwrap().as_socket().unwrap()] {
         let ran = Folder::with(&format!("[authority]\nlisten = ['{taken}']\nthreads = 2\n{EXAMPLE}")).run("serve");
         assert_eq!(ran.code, 1);

@@ -7,8 +7,8 @@ use serde_json::Value;
 use crate::support::host::Host;
 use crate::support::node::{AUTHORITY, BINARY, EXAMPLE, Folder, Node};
 use crate::support::peer::output;
-use crate::support::wait_until;
 use crate::support::web::{HEALTHY, Web};
+use crate::support::{ports, wait_until};
 
 /// The keys of a check of each kind.
 const KINDS: [&str; 9] = [
@@ -138,7 +138,7 @@ fn a_source_that_the_host_lacks_makes_every_kind_of_check_unknown() {
 #[test]
 fn every_kind_of_check_leaves_from_the_source_of_its_site() {
     for (number, kind) in KINDS.iter().enumerate() {
-        let address = crate::support::peer::free_address();
+        let address = ports::address();
         let tcp = std::net::TcpListener::bind(address).unwrap();
         let udp = std::net::UdpSocket::bind(address).unwrap();
         tcp.set_nonblocking(true).and(udp.set_nonblocking(true)).unwrap();

@@ -1,12 +1,11 @@
 //! A ClickHouse that refuses, fails halfway, hangs or is partly away.
 
-use std::net::TcpListener;
-
 use serde_json::Value;
 
 use super::relay::{Proxy, Spoiling};
 use super::world::*;
 use crate::support::node::{EXAMPLE, Folder};
+use crate::support::ports;
 
 const METRICS: &str = "[metrics]\nlisten = '127.0.0.1:0'\n";
 const QUERIES: &str = "GET /history?metric=queries";
@@ -206,7 +205,7 @@ fn a_row_that_is_always_refused_is_set_aside_and_those_around_it_are_written() {
 
 #[test]
 fn a_clickhouse_that_hangs_holds_up_no_alert() {
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = ports::listener();
     let hook = Origin::new(|_, _| response(200, "", ""));
     let alerts = format!("alerts = {{ webhook = 'http://{}/', wait = '0s' }}\n", hook.address);
     let history = format!("[history]\nclickhouse = 'http://{}'\n", silent.local_addr().unwrap());

@@ -5,6 +5,7 @@ use nix::sys::signal::Signal;
 use super::world::*;
 use crate::edge::secure::certify;
 use crate::support::node::Folder;
+use crate::support::ports;
 
 fn at(address: &str) -> String {
     service(&format!("server.a.address = '{address}'"))
@@ -28,7 +29,7 @@ fn a_server_that_is_too_old_or_has_no_jetstream_is_refused() {
         (r#""version":"2.9.10","jetstream":true"#, "is version 2.9.10; Waypost needs 2.11"),
         (r#""version":"2.11.0""#, "nats-server -js"),
     ] {
-        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let listener = ports::listener();
         let folder = Folder::with(&format!("{EDGE}[cluster]\nnats = '{}'", listener.local_addr().unwrap()));
         std::thread::spawn(move || {
             let mut stream = listener.accept().unwrap().0;
@@ -155,8 +156,7 @@ fn a_push_that_fails_anywhere_changes_nothing_and_a_node_starts_without_the_bus(
         refused(&checked("127.0.0.2"))
             .contains("the canary, fra-dns, failed with it: service www.example.test had a server up")
     );
-    let closed =
-        format!("{}check = {{ kind = 'tcp', port = {} }}\n", at("127.0.0.1"), super::servers::free_address().port());
+    let closed = format!("{}check = {{ kind = 'tcp', port = {} }}\n", at("127.0.0.1"), ports::port());
     assert!(refused(&closed).contains("had a server up before"));
     // This compiles, and is refused only when it is to be served.
     let config = nyc.folder.read("waypost.toml");

@@ -1,8 +1,7 @@
 //! Probes that measure from several sites.
 
-use std::net::TcpListener;
-
 use super::world::*;
+use crate::support::ports;
 
 #[test]
 #[ignore = "needs nats-server"]
@@ -10,7 +9,7 @@ fn a_new_node_starts_with_sources_for_sites_that_it_has_yet_to_learn_of_and_chec
     let nats = Server::nats();
     let _probe = Member::join(&nats, "nyc-1", "[probe]\nsources = { sin = '127.0.0.7', syd = '127.0.0.8' }\n");
     let first = Member::join(&nats, "fra-1", &format!("{AUTHORITY}{CONSOLE}"));
-    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let server = ports::listener();
     server.set_nonblocking(true).unwrap();
     let port = server.local_addr().unwrap().port();
     // The plan lacks one of the two sites, which is no reason for the probe's node to refuse it.

@@ -1,13 +1,14 @@
 //! What stands between a node and an outside service: a slow link, or a proxy that can refuse.
 
 use std::io::{BufReader, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::edge::world::{Message, Origin, head, response};
 use crate::support::dns::connect;
+use crate::support::ports;
 
 /// Bytes a second.
 pub const MBIT: usize = 125_000;
@@ -28,7 +29,7 @@ pub struct Rates {
 
 impl SlowLink {
     pub fn to(server: SocketAddr, rates: Rates) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let listener = ports::listener();
         let link =
             Self { address: listener.local_addr().unwrap(), downloaded: Arc::default(), connections: Arc::default() };
         let downloaded = link.downloaded.clone();

@@ -1,17 +1,13 @@
 //! NATS and ClickHouse, each in a folder of its own.
 
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 
 use crate::console::world::send;
 use crate::support::node::{Folder, Process};
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 pub const PACKAGING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/nats");
-
-pub fn free_address() -> SocketAddr {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap()
-}
 
 /// What the ClickHouse servers are in their cluster.
 #[derive(Default)]
@@ -63,7 +59,7 @@ impl Server {
     }
 
     pub fn nats_with(folder: Folder, config: &str) -> Self {
-        let address = free_address();
+        let address = ports::address();
         folder.write("nats.conf", format!("listen: '{address}'\n{config}"));
         Self::new(folder, address, "exec nats-server -c nats.conf".into())
     }
@@ -78,7 +74,7 @@ impl Server {
     }
 
     pub fn clickhouse_with<const N: usize>(setup: &ClickHouseSetup) -> [Self; N] {
-        let addresses = [(); N].map(|()| [free_address(), free_address()]);
+        let addresses = [(); N].map(|()| [ports::address(), ports::address()]);
         let natives = addresses.map(|[_, native]| native);
         addresses.map(|[http, native]| Self::start_clickhouse(http, native, &natives, setup))
     }
@@ -113,7 +109,7 @@ impl Server {
     }
 
     pub fn chdb() -> Self {
-        let address = free_address();
+        let address = ports::address();
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/waypost/cluster/chdb_server.py");
         Self::new(Folder::with(""), address, format!("exec python3 {script} {}", address.port()))
     }

@@ -1,6 +1,6 @@
 //! The console in Chromium, by WebDriver, with a real SMTP server.
 
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -12,7 +12,7 @@ use super::world::*;
 use crate::edge::world::{FRESH, Origin, response};
 use crate::support::dns::ask;
 use crate::support::node::{Process, addresses};
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 pub const ENTER: &str = "\u{e007}";
 const TAB: &str = "\u{e004}";
@@ -26,7 +26,7 @@ pub struct Browser {
 
 /// Starts a server whose arguments have `PORT`.
 fn listening(line: &str) -> (Process, SocketAddr) {
-    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let address = ports::address();
     let mut command = Command::new("sh");
     command.args(["-c", &format!("exec {}", line.replace("PORT", &address.port().to_string()))]);
     let process = Process::start(command);

@@ -1,11 +1,9 @@
 //! What the pages and commands say of drained servers and sites.
 
-use std::net::TcpListener;
-
 use serde_json::json;
 
 use super::world::*;
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 const SERVICE_PAGE: &str = "/services/www.example.test";
 
@@ -38,7 +36,7 @@ fn a_page_gives_the_nodes_warnings_about_a_drain() {
 
 #[test]
 fn a_drained_site_is_not_called_down_and_a_drain_hides_no_failure() {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let listener = ports::listener();
     let check = json!({ "kind": "tcp", "port": listener.local_addr().unwrap().port(), "every": "100ms" });
     let world = World::with("");
     let mut settings = service("127.0.0.1");

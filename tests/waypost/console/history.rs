@@ -1,13 +1,11 @@
 //! What is recorded, and who is told.
 
-use std::net::TcpListener;
-
 use serde_json::{Value, json};
 
 use super::world::*;
 use crate::edge::world::{Origin, response};
 use crate::support::dns::ask;
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 #[test]
 fn counts_are_exact_through_reloads_a_locked_database_a_crash_and_a_stop() {
@@ -55,7 +53,7 @@ fn counts_are_exact_through_reloads_a_locked_database_a_crash_and_a_stop() {
 fn a_sites_failure_is_one_alert_and_a_webhook_is_tried_again() {
     let hook = Origin::new(|_, before| response(if before == 0 { 500 } else { 200 }, "", ""));
     let mailbox = Mailbox::new(0);
-    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let server = ports::listener();
     let check =
         format!("check = {{ kind = 'tcp', port = {}, every = '50ms', fall = 1 }}", server.local_addr().unwrap().port());
     let services: String = (0..20)

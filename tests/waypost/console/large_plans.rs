@@ -7,7 +7,7 @@ use serde_json::json;
 use super::world::*;
 use crate::support::dns::ask;
 use crate::support::node::{Folder, ZONE};
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 const SERVICES: usize = 1500;
 
@@ -101,7 +101,7 @@ fn what_the_console_remembers_of_a_push_hides_no_change_and_no_fault() {
 
 #[test]
 fn the_history_and_a_review_see_the_few_services_that_matter_among_many() {
-    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let server = ports::listener();
     let address = server.local_addr().unwrap();
     let check = format!("check = {{ kind = 'tcp', port = {}, every = '50ms', fall = 1, rise = 1 }}", address.port());
     let quiet: String =

@@ -1,7 +1,7 @@
 //! Mail servers that are strict, busy, or want TLS and a login.
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 
@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::world::*;
 use crate::edge::secure::certify;
 use crate::support::node::{Folder, Process};
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 /// An SMTP server that notes every command. A letter is noted as `TAKEN` and its `RCPT` command.
 struct ScriptedServer {
@@ -21,7 +21,7 @@ struct ScriptedServer {
 impl ScriptedServer {
     /// `refusal` is given each command, and how often it has come before. The greeting's command is `CONNECT`.
     fn new(refusal: impl Fn(&str, usize) -> Option<&'static str> + Send + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let listener = ports::listener();
         let server = Self { address: listener.local_addr().unwrap(), heard: Arc::default() };
         let heard = server.heard.clone();
         let reply_to = move |command: &str, usual: &str| {
@@ -138,7 +138,7 @@ impl StrictServer {
     fn start(scheme: &str, mechanism: &str) -> Self {
         let folder = Folder::with("");
         certify(&folder, "server.pem", "localhost");
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port().to_string();
+        let port = ports::port().to_string();
         let mut command = Command::new("python3");
         command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/waypost/console/smtp_server.py"));
         command.args([scheme, &port, mechanism]).current_dir(&folder.0);

@@ -1,14 +1,12 @@
 //! Webhooks that throttle or hang.
 
-use std::net::TcpListener;
-
 use super::world::*;
 use crate::edge::world::{Origin, response};
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 #[test]
 fn a_webhook_that_hangs_holds_up_no_other() {
-    let hanging = TcpListener::bind("127.0.0.1:0").unwrap();
+    let hanging = ports::listener();
     let hook = Origin::new(|_, _| response(200, "", ""));
     let mut urls: Vec<_> = (0..8).map(|path| format!("http://{}/{path}", hanging.local_addr().unwrap())).collect();
     urls.push(format!("http://{}/", hook.address));

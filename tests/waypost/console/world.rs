@@ -1,7 +1,7 @@
 //! A node with a console, a client of its API, and one of its pages.
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::edge::world::{Call, Message, head};
 use crate::support::dns::connect;
 use crate::support::node::{Folder, Node, addresses};
+use crate::support::ports;
 
 pub const WWW: &str = "www.example.test";
 pub const PASSWORD: &str = "correct horse battery";
@@ -189,7 +190,7 @@ pub struct Mailbox(pub SocketAddr, Arc<Mutex<Vec<String>>>);
 
 impl Mailbox {
     pub fn new(refusals: usize) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let listener = ports::listener();
         let (mailbox, letters) = {
             let letters = Arc::<Mutex<_>>::default();
             (Self(listener.local_addr().unwrap(), letters.clone()), letters)

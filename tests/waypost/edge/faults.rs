@@ -1,12 +1,11 @@
 use std::fs;
 use std::io::{Read, Write};
-use std::net::TcpListener;
 
 use nix::sys::signal::Signal;
 
 use super::world::*;
 use crate::support::node::{AUTHORITY, EXAMPLE, Folder};
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 fn echo() -> Origin {
     Origin::new(|request, _| response(200, FRESH, [request.word().as_bytes(), &request.body].concat()))
@@ -132,7 +131,7 @@ fn the_backup_answers_for_an_origin_that_is_dead_silent_or_failing() {
     let backup = echo();
     let failing = Origin::new(|_, _| response(503, "", ""));
     let dead = echo();
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = ports::listener();
     dead.stop();
     for (address, alone, put) in
         [(dead.address, "502", "200"), (silent.local_addr().unwrap(), "504", "504"), (failing.address, "503", "503")]

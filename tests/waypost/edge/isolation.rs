@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -13,7 +13,7 @@ use super::http2::Http2;
 use super::outside::tool;
 use super::world::*;
 use crate::support::node::{AUTHORITY, BINARY, EXAMPLE, Folder, Process, addresses};
-use crate::support::{PATIENCE, dns, wait_until, web};
+use crate::support::{PATIENCE, dns, ports, wait_until, web};
 
 /// The last byte of the address of the client that misbehaves. Others connect from 127.0.0.1.
 const HOARDER: u8 = 2;
@@ -180,7 +180,7 @@ fn at_the_limit_on_connections_the_client_with_the_most_gives_one_up() {
 #[test]
 fn a_silent_origin_leaves_descriptors_for_the_others() {
     let origin = Origin::new(|_, _| response(200, FRESH, "a"));
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = ports::listener();
     let table = format!("[origin.'silent.test']\nurl = 'http://{}'\n", silent.local_addr().unwrap());
     let edge = start_with_descriptors(400, &format!("{}{table}", origin.table()));
     let mut visits: Vec<_> =

@@ -1,7 +1,6 @@
 //! The edge against other people's clients, encoders, authorities and tests.
 
 use std::collections::{BTreeSet, HashMap};
-use std::net::TcpListener;
 use std::process::Command;
 
 use serde_json::{Value, json};
@@ -12,7 +11,7 @@ use super::world::*;
 use crate::support::host::Host;
 use crate::support::node::{AUTHORITY, BINARY, EXAMPLE, Folder, Process, ZONE, addresses};
 use crate::support::peer::output;
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 pub fn tool(folder: &Folder, line: &str) -> Command {
     let mut command = Command::new("sh");
@@ -104,8 +103,7 @@ pub struct Pebble {
 
 impl Pebble {
     pub fn start(records: &str) -> Self {
-        let free = [(); 3].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [directory, management, http] = free.map(|listener| listener.local_addr().unwrap().port());
+        let [directory, management, http] = [(); 3].map(|()| ports::port());
         let names = Folder::with(&format!("{AUTHORITY}{EXAMPLE}"));
         names.write("example.zone", format!("{ZONE}{records}"));
         certify(&names, "pebble.pem", "localhost");

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::support::dns::connect;
 use crate::support::node::{Folder, Process, addresses};
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 pub const HOST: &str = "cdn.example.test";
 pub const FRESH: &str = "Cache-Control: max-age=600";
@@ -145,7 +145,7 @@ impl Origin {
     pub fn streaming(
         answer: impl Fn(&Message, usize, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
-        Self::at(([127, 0, 0, 1], 0).into(), answer)
+        Self::at(ports::address(), answer)
     }
 
     pub fn at(

@@ -4,6 +4,7 @@ pub mod lookups;
 pub mod node;
 pub mod pcap;
 pub mod peer;
+pub mod ports;
 pub mod web;
 
 use std::path::PathBuf;

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use super::host::Host;
 use super::node::{Folder, Process};
+use super::ports;
 
 /// Stopped with SIGTERM, since NSD has children to end.
 pub struct Peer {
@@ -24,7 +25,7 @@ impl Peer {
     }
 
     pub fn start_on(host: Option<&Host>, program: &str, config: &str, ready: &str) -> Self {
-        Self::start_at(host, free_address(), program, config, ready, Folder::with(""))
+        Self::start_at(host, ports::address(), program, config, ready, Folder::with(""))
     }
 
     /// It runs in `folder`, for which FOLDER stands in `config`.
@@ -78,11 +79,6 @@ impl Drop for Peer {
     fn drop(&mut self) {
         self.process.stop();
     }
-}
-
-/// One that nothing listens on now, by UDP or TCP.
-pub fn free_address() -> SocketAddr {
-    listen::Sockets::bind(&["127.0.0.1:0".parse().unwrap()], 1).unwrap().addresses()[0]
 }
 
 /// Runs dig against `server`, and returns its lines with single spaces.

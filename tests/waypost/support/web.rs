@@ -1,10 +1,12 @@
 //! A web server for checks to reach, which records what they send.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 use rustls::{HandshakeKind, ServerConfig, ServerConnection, StreamOwned};
+
+use super::ports;
 
 pub const HEALTHY: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
 pub const FAILING: &str = "HTTP/1.1 503 Unavailable\r\nContent-Length: 2\r\n\r\nok";
@@ -18,7 +20,7 @@ pub struct Web {
 impl Web {
     /// Listens on 127.0.0.1. An empty `reply` is never sent, and the connection is left open.
     pub fn start(reply: &str, tls: Option<ServerConfig>) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let listener = ports::listener();
         let tls = tls.map(Arc::new);
         let web = Self {
             port: listener.local_addr().unwrap().port(),

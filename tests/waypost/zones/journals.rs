@@ -1,6 +1,5 @@
 //! What a zone keeps on the disk: through kills, torn and damaged files, compactions and restarts.
 
-use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::Mutex;
 
@@ -8,7 +7,7 @@ use wire::{Rtype, Section};
 
 use super::world::*;
 use crate::support::node::Folder;
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 const UPDATED: &str = "file = 'example.zone'\nupdate = 'one'\ntransfer_to = '127.0.0.0/8'\n";
 
@@ -144,7 +143,7 @@ fn a_journal_or_an_edition_of_a_newer_release_is_refused_untouched() {
 
 #[test]
 fn journals_are_compacted_while_changes_go_on_at_a_primary_and_its_secondary() {
-    let public = crate::support::peer::free_address();
+    let public = ports::address();
     let primary = folder(&format!("{UPDATED}notify = '{public}'"), "");
     let node = primary.serve();
     let secondary = folder(&format!("primary = '{}'", node.dns), "");
@@ -204,7 +203,7 @@ fn updates_that_come_together_are_each_judged_alone() {
 #[test]
 fn many_zones_of_a_silent_primary_hold_up_no_other_and_need_few_threads() {
     // It takes connections into its queue, and never answers.
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = ports::listener();
     socket2::SockRef::from(&silent).listen(1024).unwrap();
     let primary = folder(UPDATED, "");
     let theirs = primary.serve();

@@ -6,7 +6,8 @@ use wire::Rtype;
 
 use super::world::*;
 use crate::support::node::Folder;
-use crate::support::peer::{Peer, free_address};
+use crate::support::peer::Peer;
+use crate::support::ports;
 
 const GRANTS: &str = "file = 'example.zone'\nupdate = [{ key = 'one', types = 'TXT' }, \
     { key = 'two', names = 'lab.example.test', types = 'TXT' }, { key = 'two', names = 'lab.example.test', types = 'A' }]\n";
@@ -64,7 +65,7 @@ fn bind_gives_the_same_results_for_the_same_grants() {
          zone \"{APEX}\" {{ type primary; file \"primary.zone\"; update-policy {{ grant one zonesub TXT; \
          grant two subdomain lab.{APEX} TXT; grant two subdomain lab.{APEX} A; }}; }};"
     );
-    let bind = Peer::start_at(None, free_address(), "named", &config, "all zones loaded", folder);
+    let bind = Peer::start_at(None, ports::address(), "named", &config, "all zones loaded", folder);
     crate::support::wait_until("it answers", || serial(bind.address) == 1);
     assert_results_of_updates(bind.address);
 }

@@ -1,6 +1,6 @@
 //! Transfers between nodes, and from a primary that misbehaves.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::mpsc;
 
 use transfer::tsig::Session;
@@ -8,8 +8,7 @@ use wire::{CLASS_IN, Rtype, Section};
 
 use super::world::*;
 use crate::support::node::{Folder, Node};
-use crate::support::peer::free_address;
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 const OPEN: &str = "file = 'example.zone'\ntransfer_to = '127.0.0.1'\nnotify = []\n";
 
@@ -61,7 +60,7 @@ fn a_secondary_is_notified_only_of_what_it_can_then_fetch() {
     };
     assert_eq!(served_when_told(1), 1);
     // The new plan waits for a check that gets no reply.
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let silent = ports::listener();
     let check = format!("check = {{ kind = 'http', port = {}, timeout = '1s' }}", silent.local_addr().unwrap().port());
     let service = format!("\n[service.'other.test']\nserver.a.address = '127.0.0.1'\n{check}");
     folder.write("waypost.toml", folder.read("waypost.toml") + &service);
@@ -87,8 +86,8 @@ fn a_transfer_needs_both_the_address_and_the_key_that_are_set() {
 
 #[test]
 fn services_and_signatures_lie_over_a_hidden_primary_until_its_copy_expires() {
-    let hidden = free_address();
-    let public = free_address();
+    let hidden = ports::address();
+    let public = ports::address();
     let primary = folder(
         &format!("file = 'example.zone'\ntransfer_key = 'one'\nnotify = '{public}'\nupdate = 'one'"),
         "www A 192.0.2.50",
@@ -141,7 +140,7 @@ type Script = fn(&[u8]) -> Vec<Vec<u8>>;
 
 /// Answers each request with the messages of the latest script, and then closes the connection.
 fn scripted_primary(scripts: mpsc::Receiver<Script>) -> SocketAddr {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let listener = ports::listener();
     let address = listener.local_addr().unwrap();
     std::thread::spawn(move || {
         let mut script = scripts.recv().unwrap();

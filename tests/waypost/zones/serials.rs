@@ -1,6 +1,6 @@
 //! When a zone's serial moves, and that it never moves back.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -11,7 +11,7 @@ use wire::Rtype;
 use super::world::*;
 use crate::support::dns::read_framed;
 use crate::support::node::Folder;
-use crate::support::wait_until;
+use crate::support::{ports, wait_until};
 
 const FILE: &str = "file = 'example.zone'\n";
 
@@ -65,7 +65,7 @@ struct Resolver {
 
 impl Resolver {
     fn start(last_byte: fn(usize) -> u8) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let listener = ports::listener();
         let resolver = Self { address: listener.local_addr().unwrap(), lookups: Arc::default() };
         let lookups = resolver.lookups.clone();
         std::thread::spawn(move || {

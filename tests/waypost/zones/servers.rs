@@ -10,8 +10,8 @@ use super::world::*;
 use crate::console::filling::Form;
 use crate::console::world::World;
 use crate::support::node::{AUTHORITY, Folder};
-use crate::support::peer::{Peer, dig, free_address, output};
-use crate::support::wait_until;
+use crate::support::peer::{Peer, dig, output};
+use crate::support::{ports, wait_until};
 
 const MANY: &str = "$GENERATE 1-3000 h$ TXT \"enough for a transfer of many messages\"\n";
 
@@ -61,7 +61,7 @@ fn whole(server: SocketAddr) -> Vec<String> {
 #[ignore = "needs named, knotd, nsupdate and dnssec-verify"]
 fn bind_and_knot_follow_a_signed_zone_through_an_update_and_a_failover() {
     for (program, steps_taken) in [("named", "Transfer status: success"), ("knotd", "IXFR, incoming")] {
-        let address = free_address();
+        let address = ports::address();
         let service =
             "server.a.address = '192.0.2.1'\nserver.spare = { address = '192.0.2.99', tier = 2 }\nall_down = 'empty'";
         let keys =
@@ -99,7 +99,7 @@ fn bind_and_knot_follow_a_signed_zone_through_an_update_and_a_failover() {
 #[ignore = "needs named and knotd"]
 fn bind_and_knot_follow_an_edit_in_the_console_and_its_undoing() {
     for program in ["named", "knotd"] {
-        let address = free_address();
+        let address = ports::address();
         let folder = Folder::with(&format!("{KEYS}{AUTHORITY}[console]\nlisten = '127.0.0.1:0'\n"));
         folder.write("secret", SECRET);
         let world = World::start(folder);
@@ -137,7 +137,7 @@ fn bind_and_knot_follow_an_edit_in_the_console_and_its_undoing() {
 #[ignore = "needs named, knotd and nsupdate"]
 fn a_zone_comes_from_bind_and_from_knot_whole_and_then_by_steps() {
     for program in ["named", "knotd"] {
-        let address = free_address();
+        let address = ports::address();
         let keys = format!("primary = '{address}'\nprimary_key = 'one'\ntransfer_key = 'one'\n");
         let folder = folder(&keys, "");
         let mut node = folder.serve();

@@ -12,6 +12,7 @@ use wire::{CLASS_ANY, CLASS_IN, CLASS_NONE, Header, Name, Rcode, Response, Rtype
 
 use crate::support::dns::connect;
 use crate::support::node::{AUTHORITY, Folder};
+use crate::support::ports;
 
 pub const APEX: &str = "example.test";
 pub const SECRET: &str = "c2l4dGVlbiBieXRlcyBvciBtb3JlIG9mIGEgc2VjcmV0";
@@ -40,7 +41,7 @@ pub fn folder(rest: &str, records: &str) -> Folder {
 
 /// A server whose check passes while this lives.
 pub fn checked_service(name: &str, rest: &str) -> (TcpListener, String) {
-    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let server = ports::listener();
     // It accepts nothing, so each check takes a place in its queue.
     socket2::SockRef::from(&server).listen(4096).unwrap();
     let port = server.local_addr().unwrap().port();
