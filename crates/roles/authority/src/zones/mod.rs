@@ -10,6 +10,7 @@ mod alias_rotation;
 mod builder;
 mod clock;
 mod cluster_sync;
+mod compaction;
 mod config;
 mod context;
 mod copy;

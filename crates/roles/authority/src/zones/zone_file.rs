@@ -112,6 +112,13 @@ pub struct OpenFile {
     pub image_bytes: u64,
 }
 
+impl OpenFile {
+    /// The size of the changes that follow the image.
+    pub fn change_bytes(&self) -> u64 {
+        self.journal.bytes().saturating_sub(self.image_bytes)
+    }
+}
+
 pub enum Found {
     Absent,
     /// The file may be written over, since the zone can be made or fetched again.

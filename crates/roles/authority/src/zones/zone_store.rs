@@ -8,6 +8,7 @@ use stored::{Durability, Format, Rewrite};
 use tokio::task::JoinSet;
 use zone::Zone;
 
+use super::compaction::CompactionRule;
 use super::folder::make_parent_folder;
 use super::jobs::{Workers, next_finished};
 use super::zone_file::{OpenFile, StoredZone};
@@ -21,8 +22,7 @@ pub struct ZoneStore {
     workers: Arc<Workers>,
     /// Absent while there is no file that has the zone as it is now.
     file: Option<OpenFile>,
-    /// After a compaction has failed, the next waits until the file has grown to this.
-    next_try_at_bytes: u64,
+    rule: CompactionRule,
     /// Each of these two has one job at most.
     rewriting: JoinSet<Result<Rewritten, String>>,
     packing: JoinSet<Result<Packed, String>>,
@@ -52,7 +52,7 @@ impl ZoneStore {
             format,
             workers,
             file: None,
-            next_try_at_bytes: 0,
+            rule: CompactionRule::new(MIN_BYTES_COMPACTED),
             rewriting: JoinSet::new(),
             packing: JoinSet::new(),
         }
@@ -93,7 +93,7 @@ impl ZoneStore {
         };
         let journal = self.workers.run_over(records, write).await?;
         self.file = Some(OpenFile { image_bytes: journal.bytes(), journal });
-        self.next_try_at_bytes = 0;
+        self.rule.note_success();
         Ok(())
     }
 
@@ -112,10 +112,9 @@ impl ZoneStore {
                 workers.run_over(before.records(), move || Ok(Packed { packed: before.packed().into(), before })).await
             });
         }
-        let Some(OpenFile { journal, image_bytes }) = &self.file else { return };
-        let old_bytes = journal.bytes();
-        let due_at_bytes = (image_bytes + MIN_BYTES_COMPACTED.max(*image_bytes)).max(self.next_try_at_bytes);
-        if self.rewriting.is_empty() && old_bytes > due_at_bytes {
+        let Some(file) = &self.file else { return };
+        if self.rewriting.is_empty() && self.rule.is_due(file.change_bytes(), file.image_bytes) {
+            let old_bytes = file.journal.bytes();
             let workers = self.workers.clone();
             let records = current.zone.records();
             let stored = current.clone();
@@ -151,15 +150,16 @@ impl ZoneStore {
 
     async fn finish_rewrite(&mut self, rewritten: Result<Rewritten, String>) -> Result<(), String> {
         let Some(old) = self.file.clone() else { return Ok(()) };
-        self.next_try_at_bytes = old.journal.bytes() + old.journal.bytes() / 4;
-        let Rewritten { mut image, old_bytes } = rewritten?;
+        let change_bytes = old.change_bytes();
         let commit = move || {
+            let Rewritten { mut image, old_bytes } = rewritten?;
             let image_bytes = image.bytes();
             image.add_entries_since(&old.journal, old_bytes)?;
             Ok(OpenFile { journal: image.commit()?, image_bytes })
         };
-        self.file = Some(self.workers.run(commit).await?);
-        self.next_try_at_bytes = 0;
+        let file = self.workers.run(commit).await.inspect_err(|_| self.rule.note_failure(change_bytes))?;
+        self.file = Some(file);
+        self.rule.note_success();
         Ok(())
     }
 }

@@ -12,6 +12,7 @@ use wire::Name;
 
 use super::document::{Batch, Document};
 use super::state::Updates;
+use crate::zones::compaction::CompactionRule;
 use crate::zones::folder::{Folder, claim_room, make_parent_folder};
 use crate::zones::jobs::{Workers, next_finished};
 
@@ -99,8 +100,7 @@ pub struct UpdateStore {
     current: Option<Updates>,
     /// Absent while the next batch has to write the whole document.
     files: Option<Files>,
-    /// After a compaction has failed, the next waits until the journal has grown to this.
-    next_try_at_bytes: u64,
+    rule: CompactionRule,
     /// It has one job at most.
     compacting: JoinSet<WrittenDocument>,
 }
@@ -120,7 +120,7 @@ impl UpdateStore {
             workers,
             current: None,
             files: None,
-            next_try_at_bytes: 0,
+            rule: CompactionRule::new(MIN_BYTES_COMPACTED),
             compacting: JoinSet::new(),
         }
     }
@@ -168,7 +168,7 @@ impl UpdateStore {
         };
         self.files = Some(self.workers.run_over(next.differences.records(), write).await?);
         self.current = Some(next);
-        self.next_try_at_bytes = 0;
+        self.rule.note_success();
         Ok(())
     }
 
@@ -181,9 +181,7 @@ impl UpdateStore {
     pub fn compact_if_due(&mut self) {
         let Some((files, updates)) = self.files.as_ref().zip(self.current.as_ref()) else { return };
         let journal_bytes = files.journal.bytes();
-        if !self.compacting.is_empty()
-            || journal_bytes <= MIN_BYTES_COMPACTED.max(files.document_bytes).max(self.next_try_at_bytes)
-        {
+        if !self.compacting.is_empty() || !self.rule.is_due(journal_bytes, files.document_bytes) {
             return;
         }
         let workers = self.workers.clone();
@@ -203,16 +201,17 @@ impl UpdateStore {
     /// Drops from the journal what the document now has.
     pub async fn finish(&mut self, compaction: WrittenDocument) -> Result<(), String> {
         let Some(Files { journal, .. }) = self.files.clone() else { return Ok(()) };
-        self.next_try_at_bytes = journal.bytes() + journal.bytes() / 4;
-        let document_bytes = compaction.document_bytes?;
+        let change_bytes = journal.bytes();
         let path = self.journal_path.clone();
         let shorten = move || {
+            let document_bytes = compaction.document_bytes?;
             let mut shorter = Rewrite::begin(&path, JOURNAL)?;
             shorter.add_entries_since(&journal, compaction.journal_bytes)?;
-            shorter.commit()
+            Ok(Files { document_bytes, journal: shorter.commit()? })
         };
-        self.files = Some(Files { document_bytes, journal: self.workers.run(shorten).await? });
-        self.next_try_at_bytes = 0;
+        let files = self.workers.run(shorten).await.inspect_err(|_| self.rule.note_failure(change_bytes))?;
+        self.files = Some(files);
+        self.rule.note_success();
         Ok(())
     }
 }
