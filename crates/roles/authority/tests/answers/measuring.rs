@@ -321,8 +321,8 @@ fn a_pin_outlasts_a_better_score_until_it_is_idle_or_old() {
     }
 }
 
-#[test]
-fn forged_sources_grow_no_table_and_push_out_no_pin_in_use() {
+/// Only its pin keeps 20.200.0.0/24 at site a, since site b has become much nearer.
+fn small_table_with_a_pin_in_use() -> World {
     let mut world = world("sticky = true", "measure.max_pins = 64");
     world.measure("a", "20.200.0.1", 50.0, false);
     for _ in 0..2 {
@@ -330,6 +330,12 @@ fn forged_sources_grow_no_table_and_push_out_no_pin_in_use() {
         world.advance(2);
     }
     world.measure("b", "20.200.0.1", 5.0, false);
+    world
+}
+
+#[test]
+fn forged_sources_grow_no_table_and_push_out_no_pin_in_use() {
+    let mut world = small_table_with_a_pin_in_use();
     (0..3000).for_each(|number| _ = world.ask_from(&subnet(number)));
     world.advance(1);
     assert!((48..=64).contains(&world.steering.measured().pins.count()));
@@ -338,13 +344,7 @@ fn forged_sources_grow_no_table_and_push_out_no_pin_in_use() {
 
 #[test]
 fn a_source_that_asks_twice_for_made_up_subnets_pushes_out_no_pin_in_use() {
-    let mut world = world("sticky = true", "measure.max_pins = 64");
-    world.measure("a", "20.200.0.1", 50.0, false);
-    for _ in 0..2 {
-        world.ask_from("20.200.0.0/24");
-        world.advance(2);
-    }
-    world.measure("b", "20.200.0.1", 5.0, false);
+    let mut world = small_table_with_a_pin_in_use();
     for first in (0..200).step_by(4) {
         for _ in 0..2 {
             (first..first + 4).for_each(|number| _ = world.ask_from(&subnet(number)));
