@@ -33,7 +33,7 @@ pub struct Config {
     /// The files that the configuration was read from.
     pub files: SeenFiles,
     /// What was made of them, for later compiles to reuse.
-    pub loads: CompileCache,
+    pub compile_cache: CompileCache,
 }
 
 /// What belongs to this node alone. A change to it takes a restart.
@@ -113,9 +113,9 @@ pub fn load_with(path: &Path, revision: Option<&Revision>) -> (Option<Config>, P
     let files = ReusingFiles::new(&disk, retained::earlier(path));
     let root = if exists(path, &mut problems) { read_document(path, &files, &mut problems) } else { None };
     let config = root.and_then(|root| read(root, path, &files, revision, &mut problems));
-    let loads = files.finish();
-    retained::note_compiled(path, loads.clone());
-    let config = config.map(|config| Config { files: disk.take_seen(), loads, ..config });
+    let compile_cache = files.finish();
+    retained::note_compiled(path, compile_cache.clone());
+    let config = config.map(|config| Config { files: disk.take_seen(), compile_cache, ..config });
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
@@ -285,7 +285,7 @@ fn read(
         edge_rules: edge_rules.flatten(),
         outline,
         files: SeenFiles::default(),
-        loads: CompileCache::default(),
+        compile_cache: CompileCache::default(),
     })
 }
 

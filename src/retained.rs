@@ -24,12 +24,12 @@ pub fn earlier(path: &Path) -> Vec<CompileCache> {
     with(path, |retained| vec![retained.serving.clone(), retained.latest.clone()])
 }
 
-pub fn note_compiled(path: &Path, loads: CompileCache) {
-    let _displaced = with(path, |retained| std::mem::replace(&mut retained.latest, loads));
+pub fn note_compiled(path: &Path, cache: CompileCache) {
+    let _displaced = with(path, |retained| std::mem::replace(&mut retained.latest, cache));
 }
 
-pub fn note_serving(path: &Path, loads: CompileCache) {
-    let _displaced = with(path, |retained| std::mem::replace(&mut retained.serving, loads));
+pub fn note_serving(path: &Path, cache: CompileCache) {
+    let _displaced = with(path, |retained| std::mem::replace(&mut retained.serving, cache));
 }
 
 /// What `f` displaces it should return, so that large tables are not freed under the lock.

@@ -105,7 +105,7 @@ impl node::Roles for Reloader {
 
     async fn install(&self, config: Config) {
         let summary = summary(&config);
-        retained::note_serving(&self.path, config.loads.clone());
+        retained::note_serving(&self.path, config.compile_cache.clone());
         self.roles.lock().await.install(config).await;
         tracing::info!("reloaded: serving {summary}");
     }

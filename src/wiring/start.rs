@@ -65,7 +65,7 @@ pub async fn start_beside(path: &Path, mut start: Start) -> anyhow::Result<Runni
         return Err(Invalid(format!("{}: there is no role to run; {way}", printable(&path.to_string_lossy()))).into());
     }
     log(&problems);
-    retained::note_serving(path, config.loads.clone());
+    retained::note_serving(path, config.compile_cache.clone());
     privileges::raise_file_limit();
     let settings = &config.settings;
     let summary = summary(&config);

@@ -1,4 +1,4 @@
-//! The one form in which a zone's records are changed, whether by a dynamic update, an IXFR or the API.
+//! The one form in which a zone's records are changed, whether by a dynamic update or by an IXFR.
 
 use std::collections::BTreeMap;
 

@@ -9,7 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use net::Pool;
+use net::ThreadPool;
 use tokio::task::JoinSet;
 
 /// Most of the quick work is waiting for the disk, so it has more threads than there may be cores.
@@ -19,14 +19,17 @@ const MAX_RECORDS_OF_QUICK_WORK: usize = 2000;
 
 /// The threads that all zones share. Long work has its own, so that a large zone never holds up a small one's change.
 pub struct Workers {
-    quick: Pool,
-    long: Pool,
+    quick: ThreadPool,
+    long: ThreadPool,
 }
 
 impl Workers {
     pub fn new() -> io::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        Ok(Self { quick: Pool::new("zones", QUICK_THREADS)?, long: Pool::new("large-zones", cores.max(2))? })
+        Ok(Self {
+            quick: ThreadPool::new("zones", QUICK_THREADS)?,
+            long: ThreadPool::new("large-zones", cores.max(2))?,
+        })
     }
 
     /// Runs work that may block, and whose length does not depend on the zone's size.

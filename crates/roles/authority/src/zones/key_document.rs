@@ -116,7 +116,7 @@ impl KeyDocument {
     pub async fn commit(&mut self, ring: Keyring, resources: &Resources) -> Result<Commit, String> {
         let lineage = match &self.current {
             Some(current) => current.lineage.clone(),
-            None => format!("{:016x}", fastrand::u64(..)),
+            None => shared::new_lineage(),
         };
         let number = self.number().unwrap_or(0).saturating_add(1).max(self.first_number);
         let next = Version { lineage, number, ring };

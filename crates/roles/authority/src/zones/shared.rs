@@ -45,6 +45,11 @@ pub fn first_number(epoch: Epoch) -> u64 {
     epoch.saturating_mul(NUMBERS_PER_EPOCH).max(1)
 }
 
+/// The random ID that a document gets with its first version. It tells apart two documents that began separately.
+pub fn new_lineage() -> String {
+    format!("{:016x}", fastrand::u64(..))
+}
+
 /// The key of a zone's document of one kind, such as `keys example.com`.
 pub fn key(kind: &str, zone: &Name) -> String {
     format!("{kind} {zone}")

@@ -1,4 +1,7 @@
 //! Slots for exchanges with other servers, divided so that those that are slow or silent cannot take them all.
+//!
+//! The pools of the `shares` crate refuse a request for which there is no room. An exchange must be made sooner or later, so
+//! here it waits.
 
 use std::collections::HashMap;
 use std::hash::Hash;

@@ -8,6 +8,7 @@ use wire::{Name, Rtype, name};
 use zone::{PersistentMap, Record, SortKey};
 
 use super::document::{Batch, ClearedSet, Document, EditHistory, EditStamp, HistoryStart, Line, NameLines, by_id};
+use crate::zones::shared;
 
 /// All that updates have made a zone differ from its file by. It is cheap to clone.
 #[derive(Clone)]
@@ -44,7 +45,7 @@ impl Updates {
     pub fn none(first_number: u64) -> Self {
         let number = first_number.saturating_sub(1);
         Self {
-            lineage: format!("{:016x}", fastrand::u64(..)),
+            lineage: shared::new_lineage(),
             number,
             history: Some(EditHistory::beginning_after(HistoryStart { number, lineage: None }).into()),
             next_slot: 0,

@@ -7,13 +7,13 @@ use tokio::runtime::{Builder, Handle, Runtime};
 
 /// Threads start when there is work for them, and end when they have been idle for a while. Work waits its turn in the
 /// order in which it came, so its owner must bound how much there can be.
-pub struct Pool {
+pub struct ThreadPool {
     /// It runs no tasks, and is here only for its threads. It is absent only while the pool is dropped.
     runtime: Option<Runtime>,
     handle: Handle,
 }
 
-impl Pool {
+impl ThreadPool {
     pub fn new(name: &str, threads: usize) -> io::Result<Self> {
         let runtime = Builder::new_current_thread().thread_name(name).max_blocking_threads(threads).build()?;
         Ok(Self { handle: runtime.handle().clone(), runtime: Some(runtime) })
@@ -33,7 +33,7 @@ impl Pool {
     }
 }
 
-impl Drop for Pool {
+impl Drop for ThreadPool {
     fn drop(&mut self) {
         // A task may be dropping the pool, and must not wait for its threads.
         if let Some(runtime) = self.runtime.take() {
