@@ -8,7 +8,7 @@ use super::Output;
 
 #[derive(Args)]
 pub struct Push {
-    /// A file of zones, sites, classes, services and origins. The files that it names go with it
+    /// A file of zones, sites, classes, pools, services and origins. The files that it names go with it
     pub plan: PathBuf,
     /// Why, for the list of revisions
     #[arg(long, value_name = "TEXT", default_value = "")]
@@ -16,7 +16,7 @@ pub struct Push {
     /// Show the diff and the replay, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Go ahead without a question, even if this removes most of the zones, services or origins
+    /// Go ahead without a question, even if this removes most of the zones, pools, services or origins
     #[arg(long)]
     pub allow_removals: bool,
     #[command(flatten)]
@@ -26,13 +26,21 @@ pub struct Push {
 #[derive(Subcommand)]
 pub enum Token {
     /// Print a new token. It cannot be shown again
-    #[command(after_help = "Example:\n  waypost token create --role admin")]
+    #[command(
+        after_help = "Example:\n  waypost token create --role admin\n  waypost token create --role deploy --domain example.com --pool web"
+    )]
     Create {
-        #[arg(long, value_parser = ["admin", "customer", "viewer", "payments"])]
+        #[arg(long, value_parser = ["admin", "customer", "viewer", "payments", "deploy"])]
         role: String,
-        /// The account that a customer or viewer is confined to
+        /// The account that a customer, viewer or deploy token is confined to
         #[arg(long, value_name = "ID", required_if_eq("role", "customer"))]
         account: Option<u32>,
+        /// A domain in which a deploy token may make changes. Repeat it for more
+        #[arg(long = "domain", value_name = "NAME")]
+        domains: Vec<String>,
+        /// A pool that a deploy token may change. Repeat it for more
+        #[arg(long = "pool", value_name = "NAME")]
+        pools: Vec<String>,
         /// What it is for
         #[arg(long, value_name = "TEXT", default_value = "from the command line")]
         name: String,

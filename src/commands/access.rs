@@ -2,27 +2,41 @@
 
 use std::path::Path;
 
+use anyhow::bail;
 use input::printable;
 use protocol::console::RunOperation;
 use serde_json::{Value, json};
 
 use crate::cli::console::{Invite, Link, Token};
 use crate::client;
+use crate::config::Invalid;
 use crate::output::{Format, Rows, emit, remark};
 
-const TOKEN_COLUMNS: [&str; 5] = ["id", "name", "role", "account", "created"];
+const TOKEN_COLUMNS: [&str; 7] = ["id", "name", "role", "account", "created", "domains", "pools"];
 const LINK_COLUMNS: [&str; 5] = ["id", "email", "account", "made_by", "expires"];
 
 pub fn token(config: &Path, command: Token) -> anyhow::Result<()> {
     match command {
-        Token::Create { role, account, name, output } => {
-            let made = call(config, "create_token", json!({ "role": role, "account": account, "name": name }))?;
+        Token::Create { role, account, domains, pools, name, output } => {
+            let has_scope = !domains.is_empty() || !pools.is_empty();
+            if role == "deploy" && !has_scope {
+                bail!(Invalid("a deploy token needs --domain or --pool, to say what it may change".into()));
+            } else if role != "deploy" && has_scope {
+                bail!(Invalid("--domain and --pool confine only a token with --role deploy".into()));
+            }
+            let mut wanted = json!({ "role": role, "account": account, "name": name });
+            // An older console refuses these keys, even if they are empty.
+            if has_scope {
+                wanted["domains"] = domains.into();
+                wanted["pools"] = pools.into();
+            }
+            let made = call(config, "create_token", wanted)?;
             print_secret(output.format, &made, ["id", "token"])
         }
         Token::List(output) => {
             let tokens = list_all(config, "list_tokens")?;
             let rows = || tokens.iter().map(|token| cells(token, TOKEN_COLUMNS));
-            let text = || Rows::new(["ID", "NAME", "ROLE", "ACCOUNT", "CREATED"], rows()).text();
+            let text = || Rows::new(["ID", "NAME", "ROLE", "ACCOUNT", "CREATED", "DOMAINS", "POOLS"], rows()).text();
             emit(output.format, &json!({ "tokens": tokens }), text, || Rows::new(TOKEN_COLUMNS, rows()))
         }
         Token::Revoke { id } => {
@@ -83,6 +97,7 @@ pub fn cells<const N: usize>(item: &Value, columns: [&str; N]) -> [String; N] {
     columns.map(|column| match &item[column] {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" "),
         other => other.to_string(),
     })
 }

@@ -228,8 +228,9 @@ fn named(key: &str, value: &Value, paths: &mut Vec<PathBuf>) {
     match value {
         Value::String(path) if FILE_KEYS.contains(&key) => paths.push(path.trim().into()),
         Value::Array(items) => items.iter().for_each(|item| named(key, item, paths)),
-        // These two have keys of the user's choosing, with text.
-        Value::Object(table) if !["labels", "latency"].contains(&key) => {
+        // A server may have any name, and these three have keys of the user's choosing, with text.
+        Value::Object(servers) if key == "server" => servers.values().for_each(|server| named("", server, paths)),
+        Value::Object(table) if !["labels", "latency", "headers"].contains(&key) => {
             table.iter().for_each(|(key, value)| named(key, value, paths))
         }
         _ => {}

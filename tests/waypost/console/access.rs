@@ -8,7 +8,7 @@ use crate::support::node::Folder;
 use crate::support::wait_until;
 
 pub const PAGES: &str = "/ /events /nodes /services /map /delivery /page-check /traffic /queries /resolver /ranking /census /plan \
-    /plan/service /plan/origin /plan/zone /plan/class /plan/site /revisions /accounts /billing /access /audit";
+    /plan/service /plan/pool /plan/origin /plan/zone /plan/class /plan/site /revisions /accounts /billing /access /audit";
 
 /// Each as its id, and its method and path.
 pub fn routes(api: &Api) -> Vec<(String, String)> {

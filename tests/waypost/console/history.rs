@@ -78,7 +78,7 @@ fn a_sites_failure_is_one_alert_and_a_webhook_is_tried_again() {
 fn a_newer_database_is_refused_untouched() {
     let folder = World::with("").crash();
     let path = folder.0.path().join("data/console/console.sqlite");
-    rusqlite::Connection::open(&path).unwrap().execute_batch("PRAGMA user_version = 3").unwrap();
+    rusqlite::Connection::open(&path).unwrap().execute_batch("PRAGMA user_version = 4").unwrap();
     let before = std::fs::read(&path).unwrap();
     let ran = folder.run("serve");
     assert!(

@@ -3,6 +3,7 @@ pub mod audit;
 mod billing;
 mod browser;
 mod browser_forms;
+mod deploy;
 mod downloads;
 mod drains;
 pub mod filling;

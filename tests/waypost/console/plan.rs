@@ -103,7 +103,7 @@ fn push_makes_the_same_revisions_and_spares_customers() {
     assert_eq!(ask(world.node.dns, "acme-1.example.test", None), "127.0.0.5");
     assert!(world.admin.get("/revisions/2")["author"].as_str().unwrap().ends_with("(command line)"));
     let folder = world.crash();
-    folder.write("data/plan.json", "{\"version\": 3}");
+    folder.write("data/plan.json", "{\"version\": 4}");
     assert!(folder.run("serve").stderr.contains("use a newer release"));
 }
 

@@ -1,4 +1,4 @@
-//! The console's database of version 1, opened by this release.
+//! The console's database of an earlier version, opened by this release.
 
 use std::path::Path;
 use std::process::Command;
@@ -41,7 +41,7 @@ fn logins_and_the_audit_log_are_kept_and_a_link_works_until_anyone_loses_access(
     database(&folder).execute(removal, []).unwrap();
     let world = World::start(folder);
     let version: i64 = database(&world.folder).pragma_query_value(None, "user_version", |row| row.get(0)).unwrap();
-    assert_eq!(version, 2);
+    assert_eq!(version, 3);
     assert!(deeds(&world.admin).contains(&"push: revision=1".into()));
     let mut visitor = Visitor::new(world.admin.address);
     visitor.get("/login");
@@ -53,4 +53,16 @@ fn logins_and_the_audit_log_are_kept_and_a_link_works_until_anyone_loses_access(
     assert_eq!(open(), [true, true, false]);
     assert_eq!(world.folder.run("token revoke 1").code, 0);
     assert_eq!(open(), [false; 3]);
+}
+
+#[test]
+fn a_token_of_version_2_keeps_its_role_beside_a_new_deploy_token() {
+    let world = World::with("");
+    let token = world.admin.token.clone();
+    let folder = world.crash();
+    database(&folder).execute_batch("ALTER TABLE tokens DROP COLUMN scope; PRAGMA user_version = 2").unwrap();
+    let world = World::start(folder);
+    let old = Api { token, address: world.admin.address };
+    let deploy = old.token_for(serde_json::json!({ "name": "ci", "role": "deploy", "pools": ["web"] }));
+    assert_eq!([&old, &deploy].map(|api| api.call("GET /status", serde_json::Value::Null).0), [200, 403]);
 }

@@ -29,6 +29,7 @@ pub enum Kind {
     Zone,
     Site,
     Class,
+    Pool,
     Service,
     Origin,
 }
@@ -87,20 +88,31 @@ pub struct Fault {
 }
 
 impl Kind {
-    pub const ALL: [Self; 5] = [Self::Zone, Self::Site, Self::Class, Self::Service, Self::Origin];
+    pub const ALL: [Self; 6] = [Self::Zone, Self::Site, Self::Class, Self::Pool, Self::Service, Self::Origin];
 
     pub fn key(self) -> &'static str {
         match self {
             Self::Zone => "zone",
             Self::Site => "site",
             Self::Class => "class",
+            Self::Pool => "pool",
             Self::Service => "service",
             Self::Origin => "origin",
         }
     }
 
+    /// Whether the name of such an entry is a domain name.
     pub fn is_domain(self) -> bool {
-        !matches!(self, Self::Site | Self::Class)
+        matches!(self, Self::Zone | Self::Service | Self::Origin)
+    }
+
+    /// Whether such an entry is a customer's when its name lies within the customer's domains.
+    pub fn can_be_owned(self) -> bool {
+        self.is_domain() || self == Self::Pool
+    }
+
+    pub fn has_servers(self) -> bool {
+        matches!(self, Self::Pool | Self::Service)
     }
 
     /// A name in its one spelling.
@@ -199,6 +211,11 @@ impl Revision {
         self.entries.iter().map(|entry| entry.bytes()).sum()
     }
 
+    /// A release from before pools cannot read a revision that has one.
+    pub fn has_pools(&self) -> bool {
+        self.entries.iter().any(|entry| entry.kind == Kind::Pool)
+    }
+
     /// Whether it is worth storing and sending as its differences from another.
     pub fn is_large(&self) -> bool {
         const LARGE_BYTES: usize = 64 << 10;
@@ -267,6 +284,13 @@ fn folder_of(file: &Path) -> PathBuf {
 }
 
 impl Fault {
+    /// An error that is found without the compiler. `key` is empty if it is about the entry as a whole.
+    pub fn of_setting(kind: Kind, name: &str, key: Vec<String>, message: String) -> Self {
+        let kind = Some(kind);
+        let name = Some(name.into());
+        Self { is_error: true, kind, name, key, file: None, line: None, message, diagnosis: None, found_at: None }
+    }
+
     /// `entries` are a revision's, by their folders.
     fn of(problem: &Problem, entries: &HashMap<PathBuf, &PackedEntry>) -> Self {
         let place = &problem.place;

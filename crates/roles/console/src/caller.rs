@@ -3,6 +3,8 @@
 use std::sync::{Arc, OnceLock};
 
 use history::whole_of;
+use input::quote;
+use plan::revision::Kind;
 use protocol::Call;
 use rusqlite::params;
 use schemars::JsonSchema;
@@ -10,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::account::{Account, State};
 use crate::problem::{Problem, Reader, Result};
+use crate::scope::Scope;
 use crate::store::{Json, row};
 use crate::{App, clock, secrets};
 
@@ -23,6 +26,8 @@ pub enum Role {
     Viewer,
     /// A token that can only mark invoices paid.
     Payments,
+    /// A token that can change only what lies in its `domains`, and its `pools`.
+    Deploy,
 }
 
 impl Role {
@@ -32,11 +37,12 @@ impl Role {
             Self::Customer => "customer",
             Self::Viewer => "viewer",
             Self::Payments => "payments",
+            Self::Deploy => "deploy",
         }
     }
 }
 
-/// What an operation requires of its caller. A caller with an account is always confined to that account as well.
+/// What an operation requires of its caller. A caller with an account or a scope is always confined to that as well.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Permission {
     Read,
@@ -65,6 +71,8 @@ pub struct Caller {
     pub credential: String,
     pub role: Role,
     pub account: Option<Account>,
+    /// Only a deploy token has one. If it has an account too, it is confined to what lies in both.
+    pub scope: Option<Scope>,
     /// Why the history could not be read. Only a page's caller has this, since a page is shown without the history and
     /// says why, whereas an API request fails.
     pub history_fault: Option<Arc<OnceLock<String>>>,
@@ -72,7 +80,7 @@ pub struct Caller {
 
 impl Caller {
     pub fn reader(&self) -> Reader {
-        if self.account.is_some() { Reader::Customer } else { Reader::Provider }
+        if self.is_confined() { Reader::Customer } else { Reader::Provider }
     }
 
     /// Makes a call of another role. An error comes in words that this caller may read.
@@ -81,14 +89,14 @@ impl Caller {
     }
 
     pub fn of_session(app: &Arc<App>, secret: &str, address: &str) -> Result<Option<Self>> {
-        let query = "SELECT email, id, NULL, role, account FROM sessions JOIN users ON id = user
+        let query = "SELECT email, id, NULL, role, account, NULL FROM sessions JOIN users ON id = user
             WHERE digest = ? AND expires > unixepoch() AND sessions.password_changes = users.password_changes";
         Self::find(app, query, secret, address)
     }
 
     pub fn of_token(app: &Arc<App>, secret: &str, address: &str) -> Result<Option<Self>> {
-        let query =
-            "SELECT 'token ' || id || ' (' || name || ')', user, id, role, account FROM tokens WHERE digest = ?";
+        let query = "SELECT 'token ' || id || ' (' || name || ')', user, id, role, account, scope
+            FROM tokens WHERE digest = ?";
         Self::find(app, query, secret, address)
     }
 
@@ -122,18 +130,20 @@ impl Caller {
             credential: String::new(),
             role: Role::Admin,
             account: None,
+            scope: None,
         }
     }
 
     fn find(app: &Arc<App>, query: &str, secret: &str, address: &str) -> Result<Option<Self>> {
         let credential = secrets::digest(secret);
         app.db.read(|db| {
-            let Some((name, user, token, Json(role), account)) =
-                row::<(_, _, _, _, Option<i64>)>(db, query, [&credential])?
+            let Some((name, user, token, Json(role), account, scope)) =
+                row::<(_, _, _, _, Option<i64>, Option<Json<Scope>>)>(db, query, [&credential])?
             else {
                 return Ok(None);
             };
             let account = account.map(|id| Account::read(db, id)).transpose()?;
+            let scope = (role == Role::Deploy).then(|| scope.map(|scope| scope.0).unwrap_or_default());
             let is_open = account.as_ref().is_none_or(|account| account.terms.state != State::Closed);
             Ok(is_open.then(|| Self {
                 app: app.clone(),
@@ -145,6 +155,7 @@ impl Caller {
                 credential,
                 role,
                 account,
+                scope,
             }))
         })
     }
@@ -171,6 +182,10 @@ impl Caller {
             (Role::Customer, Permission::Write) => {
                 self.account.as_ref().is_some_and(|account| account.terms.state == State::Active)
             }
+            (Role::Deploy, Permission::Read) => true,
+            (Role::Deploy, Permission::Write) => {
+                self.account.as_ref().is_none_or(|account| account.terms.state == State::Active)
+            }
             (Role::Viewer, Permission::ReadNetwork) => self.account.is_none(),
             _ => false,
         }
@@ -179,7 +194,7 @@ impl Caller {
     pub fn require(&self, permission: Permission) -> Result<()> {
         if self.may(permission) {
             Ok(())
-        } else if self.role == Role::Customer && permission == Permission::Write {
+        } else if matches!(self.role, Role::Customer | Role::Deploy) && permission == Permission::Write {
             Err(Problem::forbidden("the account is not active, so it can change nothing"))
         } else {
             Err(Problem::forbidden("your role does not allow that"))
@@ -197,21 +212,78 @@ impl Caller {
 
     /// Whether the caller may read the rankings.
     pub fn ranks(&self) -> bool {
-        self.account.as_ref().is_none_or(|account| account.terms.ranking && account.terms.state == State::Active)
+        let is_granted = |account: &Account| account.terms.ranking && account.terms.state == State::Active;
+        self.scope.is_none() && self.account.as_ref().is_none_or(is_granted)
     }
 
     pub fn account_id(&self) -> Option<i64> {
         self.account.as_ref().map(|account| account.id)
     }
 
-    /// The domains that a customer is confined to. The provider's callers are not confined.
+    /// Whether the caller sees only some names, as a customer and a deploy token do, and nothing of the network itself.
+    pub fn is_confined(&self) -> bool {
+        self.account.is_some() || self.scope.is_some()
+    }
+
+    /// The domains that the caller is confined to, if any.
     pub fn confined_to(&self) -> Option<Vec<String>> {
-        self.account.as_ref().map(|account| account.domains().to_vec())
+        match &self.scope {
+            Some(scope) => Some(scope.domains.iter().filter(|domain| self.sees(domain)).cloned().collect()),
+            None => self.account.as_ref().map(|account| account.domains().to_vec()),
+        }
     }
 
     /// Whether the caller may see a name, which must be in its canonical spelling.
     pub fn sees(&self, name: &str) -> bool {
         self.account.as_ref().is_none_or(|account| account.owns(name))
+            && self.scope.as_ref().is_none_or(|scope| scope.has_name(name))
+    }
+
+    /// A pool is an account's if its name lies within the account's domains, as `web.example.com` does.
+    pub fn sees_pool(&self, pool: &str) -> bool {
+        self.account.as_ref().is_none_or(|account| account.owns(pool))
+            && self.scope.as_ref().is_none_or(|scope| scope.has_pool(pool))
+    }
+
+    pub fn sees_entry(&self, kind: Kind, name: &str) -> bool {
+        match kind {
+            Kind::Site | Kind::Class => !self.is_confined(),
+            Kind::Pool => self.sees_pool(name),
+            Kind::Zone | Kind::Service | Kind::Origin => self.sees(name),
+        }
+    }
+
+    /// Whether the caller may register servers in a pool, remove them and drain them.
+    pub fn may_change_pool(&self, pool: &str) -> bool {
+        self.may(Permission::Write) && self.sees_pool(pool)
+    }
+
+    /// As [`Self::may_change_pool`]. The refusal is the same whether or not the plan has the pool.
+    pub fn require_pool(&self, pool: &str) -> Result<()> {
+        self.require(Permission::Write)?;
+        if self.may_change_pool(pool) { Ok(()) } else { Err(Problem::forbidden(self.out_of_reach(Kind::Pool, pool))) }
+    }
+
+    /// What a confined caller is called in a refusal.
+    pub fn noun(&self) -> &'static str {
+        if self.scope.is_some() { "a deploy token" } else { "a customer" }
+    }
+
+    pub fn domains_in_words(&self) -> &'static str {
+        if self.scope.is_some() { "the token's domains" } else { "the account's domains" }
+    }
+
+    /// Says why a confined caller cannot change or use an entry that they do not see.
+    pub fn out_of_reach(&self, kind: Kind, name: &str) -> String {
+        let entry = format!("{} {}", kind.key(), quote(name));
+        if kind != Kind::Pool {
+            return format!("{entry} is not within {}", self.domains_in_words());
+        } else if self.scope.is_some() {
+            return format!("{entry} is not among the token's pools");
+        }
+        let domain = self.account.as_ref().and_then(|account| account.domains().first());
+        let example = format!("web.{}", domain.map_or("example.com", String::as_str));
+        format!("{entry} is not the account's; its pools have names within its domains, such as `{example}`")
     }
 
     /// The canonical spelling of a name that the caller may see. Any other gives "there is no such `what`".
@@ -227,8 +299,11 @@ impl Caller {
         Ok(self.app.db.read(|db| db.query_row(query, params![account, name], |row| row.get(0)))?)
     }
 
-    /// The subject under which the history has the sum of everything that the caller sees.
-    pub fn total_subject(&self) -> String {
-        self.account_id().map(whole_of).unwrap_or_default()
+    /// The subject under which the history has the sum of everything that the caller sees. It has none for a scope.
+    pub fn total_subject(&self) -> Result<String> {
+        if self.scope.is_some() {
+            return Err(Problem::forbidden("a deploy token must give a `subject` within its domains"));
+        }
+        Ok(self.account_id().map(whole_of).unwrap_or_default())
     }
 }

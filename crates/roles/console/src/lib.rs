@@ -19,6 +19,7 @@ mod node;
 mod pages;
 mod problem;
 mod replica;
+mod scope;
 mod secrets;
 mod server;
 mod store;

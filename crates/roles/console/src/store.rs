@@ -92,6 +92,9 @@ const VERSION_2: &str = "
         PRIMARY KEY (account, name, place));
 ";
 
+/// Adds the domains and pools of a deploy token. From this version on, a revision's entry may also be a pool.
+const VERSION_3: &str = "ALTER TABLE tokens ADD COLUMN scope TEXT;";
+
 /// The migration at position N leads from version N of the database to version N + 1.
 ///
 /// The consoles of a cluster migrate at different moments, and then apply rows that an older console has written. They
@@ -100,7 +103,7 @@ const VERSION_2: &str = "
 /// - It adds tables and columns, and neither changes nor computes the content of rows.
 /// - A new column may be null or has a default, which is what an older console's row gets.
 /// - A new table has a primary key, and is made after the tables that it refers to.
-pub const MIGRATIONS: [&str; 2] = [VERSION_1, VERSION_2];
+pub const MIGRATIONS: [&str; 3] = [VERSION_1, VERSION_2, VERSION_3];
 
 pub fn path(data_dir: &Path) -> PathBuf {
     data_dir.join(FOLDER).join("console.sqlite")

@@ -73,7 +73,10 @@ fn ranked(app: &App, domain: &str, day: Option<Day>, place: &Place) -> Ranked {
 fn period(caller: &Caller, times: &Times) -> Result<Period> {
     caller.require(Permission::Read)?;
     if !caller.ranks() {
-        return Err(Problem::forbidden("the account's terms do not include rankings"));
+        return Err(Problem::forbidden(match caller.scope {
+            Some(_) => "your role does not allow that",
+            None => "the account's terms do not include rankings",
+        }));
     }
     let span = times.span()?;
     let [first, last] = [span.from, (span.to - 1).min(clock::now())].map(|time| Day((time / DAY).max(1) as u16));
@@ -124,7 +127,7 @@ fn ranker(app: &App, period: Period) -> Result<Option<Ranker>> {
 /// A customer's request is on disk before it is answered.
 fn billed<T>(caller: &Caller, result: T) -> Result<T> {
     if caller.account.is_some() {
-        let key = [Metric::RankingRequests.name(), &caller.total_subject(), "", ""].map(String::from);
+        let key = [Metric::RankingRequests.name(), &caller.total_subject()?, "", ""].map(String::from);
         caller
             .app
             .records

@@ -162,10 +162,10 @@ pub fn own_url(caller: &Caller, text: &str) -> Result<Url> {
     let mut url = url.ok_or(Problem::field("url", "give a URL such as https://www.example.com/"))?;
     url.set_fragment(None);
     let is_own = |host: &str| plan::host_name(host).is_some_and(|host| caller.sees(&host));
-    if caller.account.is_some() && !url.domain().is_some_and(is_own) {
+    if caller.is_confined() && !url.domain().is_some_and(is_own) {
         return Err(Problem {
             field: Some("url".into()),
-            ..Problem::forbidden("that host is not within the account's domains")
+            ..Problem::forbidden(format!("that host is not within {}", caller.domains_in_words()))
         });
     }
     Ok(url)

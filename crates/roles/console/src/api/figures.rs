@@ -62,7 +62,7 @@ pub struct Line {
 }
 
 fn subject(caller: &Caller, name: Option<&str>) -> Result<String> {
-    name.map_or(Ok(caller.total_subject()), |name| caller.visible_name("service or host", name))
+    name.map_or_else(|| caller.total_subject(), |name| caller.visible_name("service or host", name))
 }
 
 pub fn history(caller: &Caller, question: Question) -> Result<Figures> {
@@ -191,6 +191,8 @@ pub struct Event {
 
 pub fn events(caller: &Caller, EventQuestion { subject, times, paging }: EventQuestion) -> Result<Listing<Event>> {
     caller.require(Permission::Read)?;
+    // The history can choose events by their account, but not by a token's domains.
+    let subject = if caller.scope.is_some() { Some(self::subject(caller, subject.as_deref())?) } else { subject };
     let filter = EventFilter { subject: subject.as_deref(), account: caller.account_id() };
     let span = times.span()?;
     let (total, events) = caller.history(|store| store.events(span, &filter, paging.wanted()))?;

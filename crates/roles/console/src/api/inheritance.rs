@@ -20,7 +20,7 @@ use crate::store::rows;
 #[derive(Default)]
 pub struct Inheritance {
     pub carried: CarriedOver,
-    /// The provider's zones, services, origins and published folders, in words.
+    /// The provider's zones, pools, services, origins and published folders, in words.
     pub passing: BTreeSet<String>,
     /// Entries in the plan that are exactly as another account left them.
     pub erased_entries: Vec<Entry>,
@@ -85,11 +85,13 @@ impl Inheritance {
         let zones = status.zones.iter().map(|zone| (Kind::Zone, &zone.zone));
         let live = status.edges.iter().flat_map(|edge| &edge.events).map(|event| (Kind::Origin, &event.host));
         let all = planned.chain(zones).chain(live);
-        for (kind, name) in all.filter(|(kind, name)| kind.is_domain() && new_holder.gains(name)) {
+        for (kind, name) in all.filter(|(kind, name)| kind.can_be_owned() && new_holder.gains(name)) {
             if !self.erased_entries.iter().any(|entry| entry.kind == kind && entry.name == *name) {
                 self.passing.insert(format!("{} {name}", kind.key()));
             }
-            if new_holder.follows_another_account(name) {
+            if kind == Kind::Pool {
+                continue;
+            } else if new_holder.follows_another_account(name) {
                 self.hidden_pasts.insert(name.clone());
                 if kind == Kind::Zone {
                     self.erased.insert(format!("any keys and updates of zone {name}"));

@@ -62,7 +62,11 @@ pub fn grantable(caller: &Caller, role: Role, account: Option<i64>) -> Result<Op
 
 fn grantable_to_user(caller: &Caller, role: Role, account: Option<i64>) -> Result<Option<i64>> {
     let account = grantable(caller, role, account)?;
-    if role == Role::Payments { Err(Problem::field("role", "that role is only for tokens")) } else { Ok(account) }
+    if matches!(role, Role::Payments | Role::Deploy) {
+        Err(Problem::field("role", "that role is only for tokens"))
+    } else {
+        Ok(account)
+    }
 }
 
 pub fn ensure_room(db: &Connection, table: &str, account: Option<i64>) -> Result<()> {

@@ -7,6 +7,7 @@ pub mod billing;
 pub mod common;
 pub mod consequences;
 pub mod delivery;
+mod dependants;
 pub mod edges;
 mod export;
 pub mod figures;

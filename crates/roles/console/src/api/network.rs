@@ -35,9 +35,9 @@ pub fn overview(caller: &Caller, _: Nothing) -> Result<Overview> {
     let status = caller.app.node.status()?;
     let mut concerns = conditions::all(&status);
     concerns.retain(|it| {
-        it.state != UP && (caller.account.is_none() || it.is_about_a_domain_name() && caller.sees(&it.subject))
+        it.state != UP && (!caller.is_confined() || it.is_about_a_domain_name() && caller.sees(&it.subject))
     });
-    if caller.account.is_none() {
+    if !caller.is_confined() {
         for node in &status.nodes {
             let place = if status.nodes.len() > 1 { &*node.name } else { "" };
             concerns.extend(
@@ -218,8 +218,9 @@ pub fn undrain(caller: &Caller, rule: DrainRule) -> Result<Drained> {
 fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Drained> {
     caller.require(Permission::Write)?;
     let node = &caller.app.node;
-    if caller.account.is_some() {
-        let name = rule.service.take().ok_or(Problem::forbidden("a customer drains within one `service`"))?;
+    if caller.is_confined() {
+        let name =
+            rule.service.take().ok_or(Problem::forbidden(format!("{} drains within one `service`", caller.noun())))?;
         let own = service(caller, OneService { service: name })?;
         if rule.site.is_some() || own.servers.iter().all(|server| Some(&server.server) != rule.server.as_ref()) {
             return Err(Problem::field("server", "name one of the service's servers, and no site"));
@@ -237,7 +238,7 @@ fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Dr
     }
     let mut report = if drain { caller.ask(Drain(rule)) } else { caller.ask(Undrain(rule)) }?;
     node.forget_status();
-    if caller.account.is_none() {
+    if !caller.is_confined() {
         report.warnings.append(&mut report.node_warnings);
     } else if !report.node_warnings.is_empty() {
         report.warnings.push("some name servers cannot be reached; each takes it up when it is back".into());
@@ -290,7 +291,8 @@ pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuest
     let status = caller.app.node.status()?;
     let span = times.span()?;
     let name = subject.map(|name| caller.visible_name("service or host", &name)).transpose()?;
-    let of = |metric| figures::by_site(caller, metric, &[&name.clone().unwrap_or(caller.total_subject())], span);
+    let subject = name.clone().map_or_else(|| caller.total_subject(), Ok)?;
+    let of = |metric| figures::by_site(caller, metric, &[&subject], span);
     let sums = [of(Metric::Answers)?, of(Metric::EdgeRequests)?, of(Metric::EdgeBytes)?];
     let mut counts = std::collections::HashMap::<Option<&String>, ServerCounts>::new();
     for server in status
@@ -309,7 +311,7 @@ pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuest
             sums.each_ref().map(|sums| sums[0].get(&own.site).copied().unwrap_or(0));
         let servers = counts.get(&Some(&own.site)).copied().unwrap_or_default();
         let is_drained = status.drains.contains(&DrainRule { site: Some(own.site.clone()), ..DrainRule::default() });
-        let signals = caller.account.is_none().then(|| own.clone());
+        let signals = (!caller.is_confined()).then(|| own.clone());
         Site {
             site: own.site.clone(),
             location: own.location,

@@ -61,7 +61,7 @@ fn visible<'a>(
 ) -> impl Iterator<Item = (&'a PackedEntry, Option<&'a Declared>)> {
     let declared = outline.declared.iter().map(|declared| (&declared.entry, Some(declared)));
     let all = declared.chain(outline.revision.entries.iter().map(|entry| (entry, None)));
-    all.filter(|(entry, _)| caller.account.is_none() || entry.kind.is_domain() && caller.sees(&entry.name))
+    all.filter(|(entry, _)| caller.sees_entry(entry.kind, &entry.name))
 }
 
 fn shown(caller: &Caller, entry: Entry, declared: Option<&Declared>) -> PlanEntry {
@@ -69,7 +69,7 @@ fn shown(caller: &Caller, entry: Entry, declared: Option<&Declared>) -> PlanEntr
         return PlanEntry { entry: editing::redacted(caller, entry), read_only: false, declared_at: None };
     };
     // Nobody can change a declared entry here, so nobody is shown its secrets.
-    let declared_at = caller.account.is_none().then(|| format!("{}:{}", declared.file.display(), declared.line));
+    let declared_at = (!caller.is_confined()).then(|| format!("{}:{}", declared.file.display(), declared.line));
     PlanEntry { entry: editing::without_secrets(entry), read_only: true, declared_at }
 }
 
@@ -135,8 +135,7 @@ pub struct Live {
 pub fn apply(caller: &Caller, change: Change) -> Result<Live> {
     let editing::Applied { revision, is_new, warnings } = editing::apply(caller, change)?;
     let outcome = (!is_new).then(|| "Nothing was changed, since the plan is like that already.".into());
-    let warnings =
-        if caller.account.is_none() { warnings.iter().map(ToString::to_string).collect() } else { Vec::new() };
+    let warnings = if caller.is_confined() { Vec::new() } else { warnings.iter().map(ToString::to_string).collect() };
     Ok(Live { revision, outcome, warnings })
 }
 
@@ -151,10 +150,21 @@ pub struct Revision {
     pub entries: Vec<Named>,
 }
 
-/// In both of these, `?1` is the caller's account.
-const COLUMNS: &str = "number, time, iif(?1 IS NULL, author, coalesce(public_author, author)), note";
-const VISIBLE: &str =
-    "FROM revisions WHERE (?1 IS NULL OR number IN (SELECT revision FROM changes WHERE account = ?1))";
+/// In this and the two conditions below, `?1` is the caller's account, and `?2` is the caller's scope as JSON.
+const COLUMNS: &str = "number, time, iif(?1 IS NULL AND ?2 IS NULL, author, coalesce(public_author, author)), note";
+
+/// Whether the caller sees a row of `changes`.
+const IS_VISIBLE_CHANGE: &str = r#"(?1 IS NULL OR account = ?1) AND (?2 IS NULL OR CASE
+    WHEN kind IN ('"site"', '"class"') THEN false
+    WHEN kind = '"pool"' THEN name IN (SELECT value FROM json_each(?2, '$.pools'))
+    ELSE EXISTS (SELECT 1 FROM json_each(?2, '$.domains') WHERE substr('.' || name, -1 - length(value)) = '.' || value)
+    END)"#;
+
+/// The revisions that the caller sees, as SQL from FROM on.
+fn visible_revisions() -> String {
+    let with_visible_changes = format!("SELECT revision FROM changes WHERE {IS_VISIBLE_CHANGE}");
+    format!("FROM revisions WHERE (?1 IS NULL AND ?2 IS NULL OR number IN ({with_visible_changes}))")
+}
 
 /// The values of [`COLUMNS`].
 type RevisionRow = (i64, Seconds, String, String);
@@ -162,9 +172,9 @@ type RevisionRow = (i64, Seconds, String, String);
 fn describe(caller: &Caller, row: RevisionRow) -> Result<Revision> {
     let (number, time, mut author, mut note) = row;
     caller.app.db.read(|db| {
-        let visible_changes = "FROM changes WHERE revision = ?1 AND (?2 IS NULL OR account = ?2)";
-        let values = params![number, caller.account_id()];
-        let changed = count(db, visible_changes, values)?;
+        let visible_changes = format!("FROM changes WHERE revision = ?3 AND {IS_VISIBLE_CHANGE}");
+        let values = params![caller.account_id(), caller.scope.as_ref().map(Json), number];
+        let changed = count(db, &visible_changes, values)?;
         let first = rows(db, &format!("SELECT kind, name {visible_changes} LIMIT {MAX_NAMED}"), values)?;
         // The revision also changed what is not the caller's, so its note may speak of another account.
         if changed < count(db, "FROM changes WHERE revision = ?", [number])? {
@@ -178,10 +188,11 @@ fn describe(caller: &Caller, row: RevisionRow) -> Result<Revision> {
 
 pub fn revisions(caller: &Caller, paging: Paging) -> Result<Listing<Revision>> {
     caller.require(Permission::Read)?;
-    let query = format!("SELECT {COLUMNS} {VISIBLE} ORDER BY number DESC {}", paging.sql());
-    let account = [caller.account_id()];
+    let visible = visible_revisions();
+    let query = format!("SELECT {COLUMNS} {visible} ORDER BY number DESC {}", paging.sql());
+    let values = params![caller.account_id(), caller.scope.as_ref().map(Json)];
     let listing = caller.app.db.read(|db| {
-        rusqlite::Result::<_>::Ok(paging.listing(rows(db, &query, account)?, count(db, VISIBLE, account)?))
+        rusqlite::Result::<_>::Ok(paging.listing(rows(db, &query, values)?, count(db, &visible, values)?))
     })?;
     listing.try_map(|row| describe(caller, row))
 }
@@ -200,11 +211,11 @@ pub struct OneRevision {
 
 pub fn revision(caller: &Caller, Numbered { number }: Numbered) -> Result<OneRevision> {
     caller.require(Permission::Read)?;
-    let query = format!("SELECT {COLUMNS} {VISIBLE} AND number = ?2");
-    let account = caller.account_id();
-    let found =
-        caller.app.db.read(|db| row(db, &query, params![account, number]))?.ok_or(Problem::missing("revision"))?;
-    let steps = caller.app.db.read(|db| revision_log::steps(db, number, account))?;
+    let query = format!("SELECT {COLUMNS} {} AND number = ?3", visible_revisions());
+    let values = params![caller.account_id(), caller.scope.as_ref().map(Json), number];
+    let found = caller.app.db.read(|db| row(db, &query, values))?.ok_or(Problem::missing("revision"))?;
+    let mut steps = caller.app.db.read(|db| revision_log::steps(db, number, caller.account_id()))?;
+    steps.retain(|step| caller.scope.is_none() || caller.sees_entry(step.kind, &step.name));
     Ok(OneRevision {
         revision: describe(caller, found)?,
         changes: steps.iter().map(|step| step.difference(caller)).collect(),
@@ -217,6 +228,9 @@ fn rollback_change(caller: &Caller, number: i64, base: u64) -> Result<Change> {
     let steps = caller.app.db.read(|db| revision_log::steps(db, number, caller.account_id()))?;
     if steps.is_empty() {
         return Err(Problem::missing("revision"));
+    }
+    if caller.scope.is_some() && !steps.iter().all(|step| caller.sees_entry(step.kind, &step.name)) {
+        return Err(Problem::forbidden("that revision changed what is outside the token's domains and pools"));
     }
     super::handover::refuse_moved_entries(caller, number)?;
     let mut change = Change { base, note: format!("Roll back revision {number}"), ..Change::default() };

@@ -51,7 +51,7 @@ pub fn all() -> Vec<Op> {
         Op::new("domain_ranking", "GET /ranking/{domain}", audiences::domain, "One domain's place, day by day"),
         Op::new("census", "GET /census", audiences::census, "Audiences from census logs. For the provider"),
 
-        Op::new("list_entries", "GET /plan", plan::entries, "The plan's zones, sites, classes, services and origins"),
+        Op::new("list_entries", "GET /plan", plan::entries, "The plan's entries, such as zones and services"),
         Op::new("get_entry", "GET /plan/{kind}/{name}", plan::entry, "One of them"),
         Op::new("review_change", "POST /plan/review", crate::editing::review, "A change's diff and replay"),
         Op::change("apply_change", "POST /revisions", plan::apply, "Make a change live, as a revision")

@@ -7,8 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::audit::list;
 use super::common::Listing;
 use super::logins::{OfAccount, Warnings, ensure_room, grantable, target_account};
+use crate::account::Account;
 use crate::caller::{Caller, Permission, Role};
 use crate::problem::{Problem, Result};
+use crate::scope::Scope;
 use crate::store::{Json, count, rows};
 use crate::{account, clock, secrets};
 
@@ -21,20 +23,24 @@ pub struct Token {
     pub created: String,
     /// Null for one from a release that did not record it.
     pub made_by: Option<String>,
+    #[serde(flatten)]
+    pub scope: Scope,
 }
 
 impl Token {
     /// `condition` is the SQL that follows WHERE.
     pub fn select(db: &Connection, condition: &str, values: impl Params) -> rusqlite::Result<Vec<Self>> {
-        let token = |(id, name, Json(role), account, created, made_by)| Self {
-            id,
-            name,
-            role,
-            account,
-            created: clock::text(created),
-            made_by,
-        };
-        let query = format!("SELECT id, name, role, account, created, maker FROM tokens WHERE {condition}");
+        let token =
+            |(id, name, Json(role), account, created, made_by, scope): (_, _, _, _, _, _, Option<Json<Scope>>)| Self {
+                id,
+                name,
+                role,
+                account,
+                created: clock::text(created),
+                made_by,
+                scope: scope.map(|scope| scope.0).unwrap_or_default(),
+            };
+        let query = format!("SELECT id, name, role, account, created, maker, scope FROM tokens WHERE {condition}");
         Ok(rows(db, &query, values)?.into_iter().map(token).collect())
     }
 
@@ -67,6 +73,8 @@ pub struct NewToken {
     pub name: String,
     pub role: Role,
     pub account: Option<i64>,
+    #[serde(flatten)]
+    pub scope: Scope,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -75,14 +83,15 @@ pub struct Secret {
     pub token: String,
 }
 
-pub fn create(caller: &Caller, NewToken { name, role, account }: NewToken) -> Result<Secret> {
+pub fn create(caller: &Caller, NewToken { name, role, account, scope }: NewToken) -> Result<Secret> {
     let account = grantable(caller, role, account)?;
     let name = account::required("name", &name)?;
+    let scope = checked_scope(caller, role, account, scope)?;
     let token = format!("waypost_{}", secrets::random()?);
     let id = caller.app.db.write(|db| {
         ensure_room(db, "tokens", account)?;
-        let insert = "INSERT INTO tokens (digest, name, role, account, user, created, maker, maker_token)
-            VALUES (?, ?, ?, ?, ?, ?, ?, ?)";
+        let insert = "INSERT INTO tokens (digest, name, role, account, user, created, maker, maker_token, scope)
+            VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)";
         Result::Ok(db.prepare(insert)?.insert(params![
             secrets::digest(&token),
             name,
@@ -91,10 +100,23 @@ pub fn create(caller: &Caller, NewToken { name, role, account }: NewToken) -> Re
             caller.user,
             clock::now(),
             caller.name_for(account),
-            caller.token
+            caller.token,
+            scope.as_ref().map(Json)
         ])?)
     })?;
     Ok(Secret { id, token })
+}
+
+/// Another role is refused a scope, since its token would not be confined to it.
+fn checked_scope(caller: &Caller, role: Role, account: Option<i64>, scope: Scope) -> Result<Option<Scope>> {
+    if role == Role::Deploy {
+        let account = account.map(|id| caller.app.db.read(|db| Account::read(db, id))).transpose()?;
+        return scope.checked(account.as_ref()).map(Some);
+    } else if scope.is_empty() {
+        return Ok(None);
+    }
+    let field = if scope.domains.is_empty() { "pools" } else { "domains" };
+    Err(Problem::field(field, "only the role `deploy` is confined to domains and pools"))
 }
 
 #[derive(Deserialize, JsonSchema)]

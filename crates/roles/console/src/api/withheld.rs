@@ -1,17 +1,19 @@
 //! The entries of the plan that an account has lost with a domain. They wait here until it gets the domain back, or
 //! another account is given it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
-use plan::revision::{Entry, Fault, Kind, Revision};
+use plan::revision::{Entry, Fault, Kind, PackedEntry, Revision};
 use protocol::Outline;
 use rusqlite::{Connection, params};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::audit;
+use super::dependants::{self, Dependency};
 use crate::account::Account;
 use crate::caller::Caller;
+use crate::domain_holders::DomainHolders;
 use crate::editing::{self, Change, Named};
 use crate::problem::{Problem, Result};
 use crate::store::{Json, rows};
@@ -29,6 +31,8 @@ pub enum Item {
         key: String,
         host: String,
     },
+    /// What a service or a pool that stays had from one that went.
+    Dependency(Dependency),
 }
 
 impl Item {
@@ -37,6 +41,7 @@ impl Item {
         match self {
             Self::Entry(entry) => &entry.name,
             Self::Host { host, .. } => host,
+            Self::Dependency(dependency) => &dependency.needs,
         }
     }
 
@@ -45,6 +50,7 @@ impl Item {
         match self {
             Self::Entry(entry) => (entry.kind, entry.name.clone()),
             Self::Host { origin, .. } => (Kind::Origin, origin.clone()),
+            Self::Dependency(dependency) => (dependency.kind, dependency.name.clone()),
         }
     }
 
@@ -53,6 +59,7 @@ impl Item {
         match self {
             Self::Entry(entry) => entry.kind.key().into(),
             Self::Host { origin, key, .. } => format!("{key} {origin}"),
+            Self::Dependency(dependency) => dependency.to_string(),
         }
     }
 
@@ -72,6 +79,7 @@ impl std::fmt::Display for Item {
         match self {
             Self::Entry(entry) => write!(f, "{} {}", entry.kind.key(), entry.name),
             Self::Host { origin, key, host } => write!(f, "{host} in the {key} of {origin}"),
+            Self::Dependency(dependency) => dependency.fmt(f),
         }
     }
 }
@@ -90,19 +98,24 @@ impl Withdrawal {
         let is_lost = |name: &str| old.owns(name) && !new.owns(name);
         let mut change = change_on(revision, "New terms for an account");
         let mut items = Vec::new();
-        for entry in revision.entries.iter().filter(|entry| entry.kind.is_domain()) {
+        let mut kept = Vec::new();
+        for entry in revision.entries.iter().filter(|entry| entry.kind.can_be_owned()) {
             if is_lost(&entry.name) {
-                change.remove.push(Named { kind: entry.kind, name: entry.name.clone() });
                 items.push(Item::Entry(entry.unpack()));
             } else if new.owns(&entry.name) {
                 let mut confined = entry.unpack();
                 items.extend(confine(&mut confined, new, is_lost));
-                let confined = confined.into();
-                if *entry != confined {
-                    change.put.push(confined);
-                }
+                kept.push(confined);
             }
         }
+        items.extend(dependants::prune(&mut kept, |_, name| is_lost(name)));
+        for item in &items {
+            if let Item::Entry(entry) = item {
+                change.remove.push(Named { kind: entry.kind, name: entry.name.clone() });
+            }
+        }
+        let unchanged: HashSet<_> = revision.entries.iter().map(|entry| entry.digest()).collect();
+        change.put.extend(kept.into_iter().map(PackedEntry::from).filter(|entry| !unchanged.contains(&entry.digest())));
         Self { change, items }
     }
 
@@ -207,10 +220,11 @@ pub fn restore(caller: &Caller, account: &Account) -> Result<Vec<String>> {
         let (_, entry_name) = item.entry();
         account.owns(item.name()) && account.owns(&entry_name)
     });
+    let holders = caller.app.db.read(DomainHolders::read)?;
     let mut warnings = Vec::new();
     while !due.is_empty() {
         let outline = editing::latest(&caller.app)?;
-        let restoration = Restoration::of(&outline, account, &due);
+        let restoration = Restoration::of(&outline, account, &holders, &due);
         let Err(problem) = audit::network::apply(caller, "apply_change", restoration.change) else {
             caller.app.db.write(|db| {
                 due.iter().try_for_each(|item| item.forget(db, account.id))?;
@@ -241,13 +255,18 @@ pub fn restore(caller: &Caller, account: &Account) -> Result<Vec<String>> {
 
 struct Restoration {
     change: Change,
-    /// Hosts that the restored origins name, in domains that the account has not got back.
+    /// What the restored entries name in domains that the account has not got back, and what cannot be served without that.
     still_lost: Vec<Item>,
     warnings: Vec<String>,
 }
 
 impl Restoration {
-    fn of(Outline { revision, declared }: &Outline, account: &Account, items: &[Item]) -> Self {
+    fn of(
+        Outline { revision, declared }: &Outline,
+        account: &Account,
+        holders: &DomainHolders,
+        items: &[Item],
+    ) -> Self {
         let is_declared = |entry: &Entry| {
             declared.iter().any(|other| other.entry.kind == entry.kind && other.entry.name == entry.name)
         };
@@ -280,8 +299,25 @@ impl Restoration {
                 restored.insert(item.entry(), entry);
             }
         }
+        for item in items {
+            let Item::Dependency(dependency) = item else { continue };
+            let holder = restored.get(&item.entry()).cloned().or_else(|| live(dependency.kind, &dependency.name));
+            if let Some(mut entry) = holder {
+                dependency.put_back(&mut entry);
+                restored.insert(item.entry(), entry);
+            }
+        }
+        let present = revision.entries.iter().chain(declared.iter().map(|declared| &declared.entry));
+        let present: HashSet<_> = present.map(|entry| entry.key()).collect();
+        let mut entries: Vec<Entry> = restored.values().cloned().collect();
+        // A name in a domain that the account has not got back may be another's pool or service by now.
+        let is_gone = |kind: Kind, name: &str| {
+            let exists = present.contains(&(kind, name)) || restored.contains_key(&(kind, name.into()));
+            !exists || !account.owns(name) && holders.holder(name).is_some()
+        };
+        still_lost.extend(dependants::prune(&mut entries, is_gone));
         let change = Change {
-            put: restored.into_values().map(Into::into).collect(),
+            put: entries.into_iter().map(Into::into).collect(),
             ..change_on(revision, "Put back what an account had in a domain")
         };
         Self { change, still_lost, warnings }

@@ -1,7 +1,10 @@
 //! Changes to the plan: their review, and their becoming revisions.
 
+pub mod allowance;
 mod guard;
 mod pushed;
+mod redaction;
+pub mod references;
 pub mod removals;
 mod replay;
 pub mod revision_log;
@@ -10,12 +13,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-pub use guard::{redacted, without_secrets};
-use input::{Hint, ProblemKind, quote};
+use input::{Diagnosis, Hint, ProblemKind, quote};
 use plan::revision::{Fault, Kind, PackedEntry, Revision};
 use protocol::node::{AbandonRollout, CheckRevision, Checked, CommitRevision, RollOut, TrialOutcome};
 use protocol::{CallError, Outline};
 pub use pushed::{Found, LastPush};
+pub use redaction::{redacted, without_secrets};
 use removals::Tally;
 use revision_log::{Heading, Step};
 use schemars::JsonSchema;
@@ -183,7 +186,7 @@ pub fn replacing(caller: &Caller, entries: Vec<PackedEntry>, note: String) -> Re
     let _turn = caller.app.editing.lock();
     let outline = current(&caller.app)?;
     let owners = caller.app.owners()?;
-    if let Some(entry) = entries.iter().find(|entry| entry.kind.is_domain() && owners.of(&entry.name).is_some()) {
+    if let Some(entry) = entries.iter().find(|entry| entry.kind.can_be_owned() && owners.of(&entry.name).is_some()) {
         let kind = entry.kind.key();
         let name = quote(&entry.name);
         return Err(Problem::invalid(format!(
@@ -199,7 +202,7 @@ pub fn replacing(caller: &Caller, entries: Vec<PackedEntry>, note: String) -> Re
             put.push(entry.clone());
         }
     }
-    let gone = left_out.into_keys().filter(|(kind, name)| !kind.is_domain() || owners.of(name).is_none());
+    let gone = left_out.into_keys().filter(|(kind, name)| !kind.can_be_owned() || owners.of(name).is_none());
     let remove = gone.map(|(kind, name)| Named { kind, name: name.into() }).collect();
     Ok(Change { base: outline.revision.number, note, put, remove, allow_removals: false })
 }
@@ -298,7 +301,7 @@ fn prepare(caller: &Caller, outline: &Outline, change: Change) -> Result<(Vec<St
         if let Some((number, author)) =
             caller.app.db.read(|db| revision_log::changed_since(db, *kind, name, change.base))?
         {
-            let by = if caller.account.is_none() { format!(" by {author}") } else { String::new() };
+            let by = if caller.is_confined() { String::new() } else { format!(" by {author}") };
             return Err(version::stale(format!(
                 "{} {} was changed meanwhile, in revision {number}{by}",
                 kind.key(),
@@ -335,29 +338,58 @@ fn read_only(kind: Kind, name: &str) -> Problem {
     )
 }
 
-/// The warnings about what is changed, or else the errors. A customer is told only of their own entries.
+/// Fails if the steps remove a pool or a service that an entry still names. The compiler finds that too, but blames the
+/// entry that stays. This reads every service and pool, so it is only for a change that is known to fail.
+fn refuse_removal_in_use(caller: &Caller, steps: &[Step]) -> Result<()> {
+    let mut removed: HashSet<_> = steps.iter().filter(|step| step.new.is_none()).map(Step::key).collect();
+    let outline = caller.app.node.outline()?;
+    let declared = declared_keys(&outline);
+    removed.retain(|key| key.0.has_servers() && !declared.contains(key));
+    if removed.is_empty() {
+        return Ok(());
+    }
+    let changed: HashSet<_> = steps.iter().map(Step::key).collect();
+    let unchanged = outline.revision.entries.iter().filter(|entry| !changed.contains(&entry.key()));
+    let written = steps.iter().flat_map(|step| &step.new);
+    let all = written.chain(unchanged).chain(outline.declared.iter().map(|declared| &declared.entry));
+    for user in all.filter(|entry| entry.kind.has_servers()) {
+        let named = references::of(&user.without_files());
+        let Some(gone) = named.iter().find(|reference| removed.contains(&reference.target())) else { continue };
+        let why = if caller.sees_entry(user.kind, &user.name) {
+            format!("{} {} uses it; take it out of that {} first", user.kind.key(), quote(&user.name), user.kind.key())
+        } else {
+            "an entry that you cannot change uses it; ask an administrator".into()
+        };
+        let fault = Fault::of_setting(gone.kind, &gone.name, Vec::new(), format!("it cannot be removed while {why}"));
+        return Err(Problem { faults: vec![fault.clone()], ..Problem::invalid(fault.to_string()) });
+    }
+    Ok(())
+}
+
+/// The warnings about what is changed, or else the errors. A confined caller is told only of their own entries.
 fn judge(caller: &Caller, steps: &[Step], mut faults: Vec<Fault>) -> Result<Vec<Fault>> {
     let is_refused = faults.iter().any(|fault| fault.is_error);
+    if is_refused {
+        refuse_removal_in_use(caller, steps)?;
+    }
     let changed: HashSet<_> = steps.iter().map(|step| (Some(step.kind), Some(&step.name))).collect();
     faults.retain(|fault| fault.is_error || changed.contains(&(fault.kind, fault.name.as_ref())));
-    if caller.account.is_some() {
+    if caller.is_confined() {
         faults.retain(|fault| {
-            fault.kind.is_some_and(Kind::is_domain) && fault.name.as_ref().is_some_and(|name| caller.sees(name))
+            fault.kind.zip(fault.name.as_ref()).is_some_and(|(kind, name)| caller.sees_entry(kind, name))
         });
-        // A suggested zone or origin may be another customer's.
+        // Everyone sees the sites. Any other name that is suggested may be another customer's.
         for fault in &mut faults {
-            let suggests_a_domain = fault.diagnosis.as_ref().is_some_and(|diagnosis| {
-                diagnosis.has_suggestion()
-                    && matches!(diagnosis.kind, ProblemKind::ServiceOutsideZones | ProblemKind::UnknownOrigin)
-            });
-            if suggests_a_domain {
+            let may_reveal =
+                |diagnosis: &Diagnosis| diagnosis.has_suggestion() && diagnosis.kind != ProblemKind::UnknownSite;
+            if fault.diagnosis.as_ref().is_some_and(may_reveal) {
                 fault.set_hint(None);
             }
         }
     }
     for fault in &mut faults {
         in_the_consoles_terms(fault);
-        if let Some(node) = fault.found_at.take().filter(|_| caller.account.is_none()) {
+        if let Some(node) = fault.found_at.take().filter(|_| !caller.is_confined()) {
             fault.message = format!("at node {node}, {}", fault.message);
         }
         // The typed parts are for nodes, and no part of the API.

@@ -1,5 +1,5 @@
-//! Changes that remove most of the zones, services or origins. A push of the wrong file does that, and so does a
-//! script whose source came back empty. They are named in the review, refused on request, and always alerted.
+//! Changes that remove most of the zones, pools, services or origins. A push of the wrong file does that, and so does
+//! a script whose source came back empty. They are named in the review, refused on request, and always alerted.
 
 use std::fmt;
 use std::sync::Arc;
@@ -98,15 +98,15 @@ impl<'a> Tally<'a> {
     }
 
     pub fn for_caller(&self, caller: &Caller) -> Result<Vec<MassRemoval>> {
-        Ok(match caller.account {
-            Some(_) => served_kinds().filter_map(|kind| self.mass_removal(kind, |name| caller.sees(name))).collect(),
-            None => self.for_provider(&*caller.app.owners()?),
-        })
+        if !caller.is_confined() {
+            return Ok(self.for_provider(&*caller.app.owners()?));
+        }
+        Ok(served_kinds().filter_map(|kind| self.mass_removal(kind, |name| caller.sees_entry(kind, name))).collect())
     }
 }
 
 fn served_kinds() -> impl Iterator<Item = Kind> {
-    Kind::ALL.into_iter().filter(|kind| kind.is_domain())
+    Kind::ALL.into_iter().filter(|kind| kind.can_be_owned())
 }
 
 /// Those of `entries` whose kind and name none of `others` has.

@@ -9,9 +9,11 @@ use plan::revision::{Entry, Kind, PackedEntry};
 use protocol::authority::Preview;
 use protocol::node::GetSelectedStatus;
 use protocol::{Asked, Outline, Selection};
+use serde_json::Value;
 use steer::{Comparison, Destination, Sides, Spread, Tally};
 use wire::Rtype;
 
+use super::references::{self, items};
 use super::revision_log::Step;
 use crate::caller::Caller;
 use crate::clock;
@@ -45,14 +47,24 @@ pub fn queries(caller: &Caller, outline: &Outline, steps: &[Step]) -> Result<(Qu
     let changed = steps.iter().flat_map(|step| &step.new);
     let declared = outline.declared.iter().map(|declared| &declared.entry);
     if may_change_all {
-        let services = declared.clone().chain(&outline.revision.entries).filter(|entry| entry.kind == Kind::Service);
-        names.extend(services.filter(|it| caller.sees(&it.name)).take(MAX_SERVICES).map(|it| it.name.clone()));
+        let services = || {
+            let all = declared.clone().chain(&outline.revision.entries);
+            all.filter(|entry| entry.kind == Kind::Service && caller.sees(&entry.name))
+        };
+        let pools: HashSet<_> = steps.iter().filter(|step| step.kind == Kind::Pool).map(Step::key).collect();
+        if !pools.is_empty() {
+            let uses_one = |service: &&PackedEntry| {
+                references::of(&service.without_files()).iter().any(|named| pools.contains(&named.target()))
+            };
+            names.extend(services().filter(uses_one).take(MAX_SERVICES).map(|service| service.name.clone()));
+        }
+        names.extend(services().take(MAX_SERVICES).map(|service| service.name.clone()));
     }
     names.truncate(MAX_SERVICES);
     let tried: HashSet<&str> = names.iter().map(String::as_str).collect();
     let is_needed = |entry: &&PackedEntry| match entry.kind {
         Kind::Service => tried.contains(entry.name.as_str()),
-        kind => kind == Kind::Class,
+        kind => matches!(kind, Kind::Class | Kind::Pool),
     };
     let needed = changed.chain(&outline.revision.entries).chain(declared).filter(is_needed);
     let entries: Vec<Entry> = needed.map(|entry| entry.without_files()).collect();
@@ -86,39 +98,52 @@ fn recorded_queries(caller: &Caller, services: &[String]) -> Result<Queries> {
     Ok(queries)
 }
 
-/// For each service, one client of no class and one of each class ask for each type that the service gives.
+/// For each service, one client of no class, one of each class, and one in each server's `clients.networks` ask for each
+/// type that the service gives.
 fn made_up_queries(services: &[String], entries: &[Entry]) -> Queries {
     let classes = entries.iter().filter(|entry| entry.kind == Kind::Class);
-    let members = classes.filter_map(first_member).take(MAX_CLASSES);
+    let members = classes.filter_map(|class| first_address(class.settings.get("networks"))).take(MAX_CLASSES);
     let clients: Vec<IpAddr> = [IpAddr::from([0; 4])].into_iter().chain(members).collect();
     let mut queries = Queries::new();
     for name in services {
         // Both as it is and as it would be, since the change may add a type or take one away.
         let versions = || entries.iter().filter(|entry| entry.kind == Kind::Service && entry.name == *name);
-        let rtypes: HashSet<u16> = versions().flat_map(rtypes_of).map(|rtype| rtype.0).collect();
+        let named: Vec<_> = versions().flat_map(references::of).collect();
+        let is_used =
+            |pool: &&Entry| pool.kind == Kind::Pool && named.iter().any(|it| it.target() == (pool.kind, &pool.name));
+        let holders: Vec<&Entry> = versions().chain(entries.iter().filter(is_used)).collect();
+        let servers =
+            || holders.iter().flat_map(|holder| references::servers(&holder.settings)).map(|(_, server)| server);
+        let mut rtypes: HashSet<u16> = servers().flat_map(rtypes_of).map(|rtype| rtype.0).collect();
+        // A pool may have members that are not written in the plan.
+        if holders.iter().any(|holder| ["discover", "register"].iter().any(|key| holder.settings.contains_key(*key))) {
+            rtypes.insert(Rtype::A.0);
+        }
+        let matching =
+            servers().filter_map(|server| first_address(server["clients"].get("networks"))).take(MAX_CLASSES);
         let is_sticky = versions().any(|service| service.settings.contains_key("sticky"));
         // These lie in the range that RFC 2544 keeps for tests.
         let more_clients = (0..STICKY_NETWORKS).filter(|_| is_sticky).map(|third| IpAddr::from([198, 18, third, 1]));
-        for source in clients.iter().copied().chain(more_clients) {
+        for source in clients.iter().copied().chain(matching).chain(more_clients) {
             queries.extend(rtypes.iter().map(|&rtype| (Asked { name: name.clone(), rtype, source, subnet: None }, 1)));
         }
     }
     queries
 }
 
-fn first_member(class: &Entry) -> Option<IpAddr> {
-    let networks = class.settings.get("networks")?;
-    networks.get(0).unwrap_or(networks).as_str()?.split('/').next()?.trim().parse().ok()
+/// The first address of the first of these networks.
+fn first_address(networks: Option<&Value>) -> Option<IpAddr> {
+    items(networks).first()?.as_str()?.split('/').next()?.trim().parse().ok()
 }
 
-/// The type of query that each of a service's servers answers. An alias answers any, and is asked for A.
-fn rtypes_of(service: &Entry) -> impl Iterator<Item = Rtype> {
-    let servers = service.settings.get("server").and_then(|servers| servers.as_object());
-    servers.into_iter().flat_map(|servers| servers.values()).map(|server| match server["address"].as_str() {
-        Some(address) if address.contains(':') => Rtype::AAAA,
-        None if server.get("ns").is_some() => Rtype::NS,
-        _ => Rtype::A,
-    })
+/// The types of query that a server answers. One whose addresses are not written is asked for A.
+fn rtypes_of(server: &Value) -> Vec<Rtype> {
+    let of_address = |address: &Value| if address.to_string().contains(':') { Rtype::AAAA } else { Rtype::A };
+    match items(server.get("address")) {
+        [] if server.get("ns").is_some() => vec![Rtype::NS],
+        [] => vec![Rtype::A],
+        addresses => addresses.iter().map(of_address).collect(),
+    }
 }
 
 pub fn compare(caller: &Caller, queries: Queries, after: Vec<Option<Spread>>) -> Result<Comparison> {

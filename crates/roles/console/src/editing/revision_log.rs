@@ -35,20 +35,12 @@ pub struct Difference {
 }
 
 impl Step {
+    pub fn key(&self) -> (Kind, &str) {
+        (self.kind, &self.name)
+    }
+
     pub fn warning(&self, message: String) -> Fault {
-        let kind = Some(self.kind);
-        let name = Some(self.name.clone());
-        Fault {
-            is_error: false,
-            kind,
-            name,
-            key: Vec::new(),
-            file: None,
-            line: None,
-            message,
-            diagnosis: None,
-            found_at: None,
-        }
+        Fault { is_error: false, ..Fault::of_setting(self.kind, &self.name, Vec::new(), message) }
     }
 
     pub fn difference(&self, caller: &Caller) -> Difference {
@@ -112,7 +104,7 @@ pub fn add(db: &Connection, heading: &Heading<'_>, steps: &[Step], owners: &Owne
     let insert = "INSERT INTO revisions (number, time, author, public_author, note) VALUES (?, ?, ?, ?, ?)";
     db.execute(insert, params![number as i64, clock::now(), author, public_author, note])?;
     for Step { kind, name, old, new } in steps {
-        let account = if kind.is_domain() { owners.of(name) } else { None };
+        let account = if kind.can_be_owned() { owners.of(name) } else { None };
         let old = old.as_ref().map(Json);
         let new = new.as_ref().map(Json);
         db.prepare_cached("INSERT INTO changes VALUES (?, ?, ?, ?, ?, ?)")?.execute(params![

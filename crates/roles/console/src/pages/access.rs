@@ -63,6 +63,9 @@ fn roles(view: &View, form: &Form<'_>, of_account: Option<&str>, grantee: Grante
             roles.push(("payments", "Payments: marks invoices paid"));
         }
     }
+    if grantee == Grantee::Token {
+        roles.push(("deploy", "Deploy: some domains and pools"));
+    }
     html! { (hidden(&[("account", of_account.unwrap_or_default())])) (form.choice(named("role", "Role"), &roles)) }
 }
 
@@ -167,7 +170,8 @@ pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
         let question = format!("Revoke {}?", token.label());
         let revoke = view.forms.button("revoke_token", "Revoke", &[("token", &token.id.to_string())], Some(&question));
         let made = html! { (date(&token.created)) @if let Some(maker) = &token.made_by { p.hint { "by " (maker) } } };
-        row![token.name, role(token.role), account(view, token.account), made, revoke]
+        let may = html! { (role(token.role)) @if !token.scope.is_empty() { p.hint { (token.scope.to_string()) } } };
+        row![token.name, may, account(view, token.account), made, revoke]
     });
     Ok(card_with(
         "API tokens",
@@ -178,7 +182,9 @@ pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
             }
             (table(["Token", "Role", "~Account", "~Made", "#_Action"], rows, "There is none yet."))
             (form.around(html! {
-                .row { (form.text(named("name", "What it is for"))) (roles(view, &form, of_account, Grantee::Token)) button { "Make a token" } }
+                .row { (form.text(named("name", "What it is for"))) (roles(view, &form, of_account, Grantee::Token)) (form.text(named("domains", "A deploy token's domains").example("e.g. example.com, example.net")))
+                    (form.text(named("pools", "Its pools").example("none")))
+                    button { "Make a token" } }
             }))
         },
     ))

@@ -294,11 +294,13 @@ fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
         Kind::Zone => domain.into(),
         Kind::Site => "fra".into(),
         Kind::Class => "office".into(),
+        Kind::Pool if view.caller.account.is_some() => format!("web.{domain}"),
+        Kind::Pool => "web".into(),
         Kind::Service => format!("www.{domain}"),
         Kind::Origin => format!("cdn.{domain}"),
     };
     let other_example = match kind {
-        Kind::Zone => "",
+        Kind::Zone | Kind::Pool => "",
         Kind::Site => "link = \"10 Gbit/s\"",
         Kind::Class => "latency.fra = \"5ms\"",
         Kind::Service => "min_up = 0.5",

@@ -65,7 +65,7 @@ pub struct Layout {
 
 pub fn layout(kind: Kind) -> &'static Layout {
     match kind {
-        Kind::Zone => &ZONE,
+        Kind::Zone | Kind::Pool => &ZONE,
         Kind::Site => &SITE,
         Kind::Class => &CLASS,
         Kind::Service => &SERVICE,

@@ -2,6 +2,8 @@
 
 use maud::{Markup, html};
 use plan::revision::{Entry, Kind};
+use plan::settings::Settings;
+use serde_json::Value;
 
 use super::format::{self, capital, count, known, milliseconds, sentence, thousands};
 use super::forms::hidden;
@@ -11,6 +13,7 @@ use super::view::{View, path};
 use crate::api::plan as api;
 use crate::caller::{Caller, Permission};
 use crate::editing::Review;
+use crate::editing::references::{items, servers};
 use crate::editing::revision_log::Difference;
 use crate::problem::Result;
 
@@ -18,8 +21,9 @@ const MAX_DIFFS: usize = 50;
 const MAX_DIFF_LINES: usize = 500;
 
 pub fn kinds(caller: &Caller) -> impl Iterator<Item = Kind> {
-    [Kind::Service, Kind::Origin, Kind::Zone, Kind::Class, Kind::Site].into_iter().filter(|kind| match kind {
-        Kind::Service | Kind::Zone => caller.steers(),
+    [Kind::Service, Kind::Pool, Kind::Origin, Kind::Zone, Kind::Class, Kind::Site].into_iter().filter(|kind| match kind
+    {
+        Kind::Service | Kind::Pool | Kind::Zone => caller.steers(),
         Kind::Origin => caller.delivers(),
         Kind::Site | Kind::Class => caller.account.is_none(),
     })
@@ -79,15 +83,27 @@ pub fn list(view: &mut View) -> Result<Page> {
 fn summary(Entry { kind, settings, .. }: &Entry) -> String {
     let text = |key: &str| settings.get(key).map(|value| plan::settings::inline(value).replace(['"', '[', ']'], ""));
     let summary = match kind {
-        Kind::Service => {
-            settings.get("server").and_then(|servers| servers.as_object()).map(|servers| count(servers.len(), "server"))
-        }
+        Kind::Service | Kind::Pool => Some(sources_of_servers(settings)),
         Kind::Origin => text("url"),
         Kind::Zone => text("file").or(text("forward")),
         Kind::Site => text("location"),
         Kind::Class => ["networks", "countries", "continents", "asns", "list"].into_iter().find_map(text),
     };
     summary.unwrap_or_default().chars().take(60).collect()
+}
+
+/// As in "2 servers, pool web".
+fn sources_of_servers(settings: &Settings) -> String {
+    let written = servers(settings).count();
+    let mut parts = Vec::from_iter((written > 0).then(|| count(written, "server")));
+    let pools = items(settings.get("pools")).iter().filter_map(Value::as_str);
+    parts.extend(pools.map(|pool| format!("pool {pool}")));
+    let sources = items(settings.get("discover")).iter().filter_map(|source| source["kind"].as_str());
+    parts.extend(sources.map(|kind| format!("discovered by {kind}")));
+    if settings.get("register").is_some_and(|flag| flag == true) {
+        parts.push("takes registrations".into());
+    }
+    parts.join(", ")
 }
 
 pub fn revisions(view: &mut View) -> Result<Page> {
@@ -208,7 +224,7 @@ fn replay(Review { changes, replay, replay_is_simulated, .. }: &Review) -> Marku
     } else {
         input::large_count(replay.queries, "recent query")
     };
-    let is_all_new = changes.iter().all(|change| change.action == "added" && change.kind.is_domain());
+    let is_all_new = changes.iter().all(|change| change.action == "added" && change.kind.can_be_owned());
     html! {
         @if replay.sites.is_empty() {
             p.muted { "No steered query is touched." }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
-use ::plan::revision::{Differences, PackedEntry, RelativeRevision, Revision};
+use ::plan::revision::{Differences, Kind, PackedEntry, RelativeRevision, Revision};
 use ::plan::tenure::Tenures;
 use input::{Place, Problems};
 use parking_lot::Mutex;
@@ -22,11 +22,13 @@ pub const PLAN: &str = "plan.json";
 pub const CHANGES: &str = "plan-changes.json";
 pub const TENURES: &str = "tenures.json";
 pub const FILES: [&str; 6] = [PLAN, "plan.json.new", CHANGES, "plan-changes.json.new", TENURES, "tenures.json.new"];
-/// The version of all three files, but for a [`PLAN`] that has an ID.
+/// The version of all three files, unless one of the two below applies.
 const VERSION: u32 = 1;
 /// Changes may lie over a [`PLAN`] that has an ID. A release that knows nothing of them must refuse that file, or it
 /// would serve a stale revision.
 const VERSION_WITH_ID: u32 = 2;
+/// The version of a [`PLAN`] that has pools, and of [`CHANGES`] from or to a revision that has any.
+const VERSION_WITH_POOLS: u32 = 3;
 
 /// The last large `plan.json` that this process has read or written in each data folder. Its entries are shared with
 /// the revision that is served, so it takes little memory of its own.
@@ -70,7 +72,7 @@ pub fn read(data_dir: &Path, problems: &mut Problems) -> Revision {
     }
     let tenures = read_file(&data_dir.join(TENURES), VERSION, problems).unwrap_or_default();
     // The changes are read first. If a node writes a whole revision meanwhile, that one is later than they are.
-    let changes: Option<Changes> = read_file(&data_dir.join(CHANGES), VERSION, problems);
+    let changes: Option<Changes> = read_file(&data_dir.join(CHANGES), VERSION_WITH_POOLS, problems);
     let Some(whole) = cached_whole(data_dir).or_else(|| read_whole(data_dir, problems)) else {
         return Revision { tenures, ..Revision::default() };
     };
@@ -84,7 +86,7 @@ pub fn read(data_dir: &Path, problems: &mut Problems) -> Revision {
 
 fn read_whole(data_dir: &Path, problems: &mut Problems) -> Option<Arc<Whole>> {
     let stamp = stamp(data_dir);
-    let whole: Arc<Whole> = Arc::new(read_file(&data_dir.join(PLAN), VERSION_WITH_ID, problems)?);
+    let whole: Arc<Whole> = Arc::new(read_file(&data_dir.join(PLAN), VERSION_WITH_POOLS, problems)?);
     remember(data_dir, stamp, whole.clone());
     Some(whole)
 }
@@ -141,10 +143,16 @@ pub fn prepare(data_dir: &Path, revision: &Revision) -> Result<Prepared, String>
         && let Some(RelativeRevision { number, differences, .. }) = RelativeRevision::of(revision, &whole.entries)
     {
         let changes = Changes { number, whole_id, differences };
-        return Ok(prepared(stored::stage(&data_dir.join(CHANGES), VERSION, &changes)?, None));
+        let has_pools = revision.has_pools() || whole.entries.iter().any(|entry| entry.kind == Kind::Pool);
+        let version = if has_pools { VERSION_WITH_POOLS } else { VERSION };
+        return Ok(prepared(stored::stage(&data_dir.join(CHANGES), version, &changes)?, None));
     }
     let id = revision.is_large().then(|| format!("{:032x}", fastrand::u128(..)));
-    let version = if id.is_some() { VERSION_WITH_ID } else { VERSION };
+    let version = match id {
+        _ if revision.has_pools() => VERSION_WITH_POOLS,
+        Some(_) => VERSION_WITH_ID,
+        None => VERSION,
+    };
     let whole = Whole { number: revision.number, id, entries: revision.entries.clone() };
     Ok(prepared(stored::stage(&data_dir.join(PLAN), version, &whole)?, Some(whole.into())))
 }

@@ -75,9 +75,8 @@ pub fn revoke_token(caller: &Caller, input: &OneToken) -> Result<Description> {
 }
 
 fn of_token(caller: &Caller, verb: &str, id: i64) -> Result<Description> {
-    let Token { name, role, account, .. } = caller.app.db.read(|db| Token::read(db, id))?;
-    Ok(Description::of(
-        account,
-        format!("{verb} token {id} ({name}), with the role {}", role_in_words(caller, role, account)?),
-    ))
+    let Token { name, role, account, scope, .. } = caller.app.db.read(|db| Token::read(db, id))?;
+    let role = role_in_words(caller, role, account)?;
+    let scope = if scope.is_empty() { String::new() } else { format!(", for {scope}") };
+    Ok(Description::of(account, format!("{verb} token {id} ({name}), with the role {role}{scope}")))
 }

@@ -69,7 +69,7 @@ pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Desc
         NetworkChange::Reload(entries) if entries.is_empty() => Description::of([], "Reloaded the node's files".into()),
         NetworkChange::Reload(entries) => {
             let item = |entry: &protocol::audit::ReloadedEntry| Affected {
-                account: if entry.kind.is_domain() { holders.of(&entry.name) } else { None },
+                account: if entry.kind.can_be_owned() { holders.of(&entry.name) } else { None },
                 words: format!("{} {}", entry.kind.key(), entry.name),
             };
             let items: Vec<_> = entries.iter().map(item).collect();
