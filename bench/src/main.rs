@@ -17,7 +17,6 @@ mod flood;
 mod hoarding;
 mod load;
 mod loading;
-mod members;
 mod mmdb;
 mod oracle;
 mod pcap;
@@ -35,7 +34,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 34] = [
+const BENCHMARKS: [(&str, Benchmark); 33] = [
     ("answers", answers::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
@@ -49,7 +48,6 @@ const BENCHMARKS: [(&str, Benchmark); 34] = [
     ("neighbours", changes::neighbours::run),
     ("checks", checks::run),
     ("failover", failover::run),
-    ("members", members::run),
     ("flood", flood::run),
     ("steering", steering::simulation),
     ("measured", steering::cost),

@@ -32,7 +32,6 @@ mod live;
 mod log_prefixes;
 mod logs;
 mod measuring;
-mod members;
 mod networks;
 mod operating;
 mod own_queries;

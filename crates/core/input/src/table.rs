@@ -31,6 +31,11 @@ impl Table {
         Some(self.values.remove(at))
     }
 
+    /// Whether the table has this key, and it has not been taken.
+    pub fn has(&self, key: &str) -> bool {
+        self.values.iter().any(|value| &*value.key == key)
+    }
+
     /// The items of a list, which may be absent. A lone value counts as a list of one.
     pub fn list(&mut self, key: &'static str) -> Vec<Value> {
         self.take(key).map(Value::into_list).unwrap_or_default()

@@ -158,6 +158,11 @@ impl Clients {
         view
     }
 
+    #[inline]
+    pub fn geography(&self) -> &Geography {
+        &self.geography
+    }
+
     pub fn has_locations(&self) -> bool {
         self.geography.knows(|facts| facts.location.is_some())
     }

@@ -6,8 +6,9 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 
-use crate::map::{AddressMapBuilder, Numbering};
+use crate::map::{AddressMapBuilder, Numbering, Span};
 use crate::mmdb::{Database, DatabaseError};
+use crate::rules::PlaceCache;
 use crate::{AddressMap, Code, Coordinates, Facts, layouts};
 
 /// Whether a database that could be read had any of the [`Facts`].
@@ -32,6 +33,7 @@ pub struct Geography {
     details: Vec<Detail>,
     /// Has each fact that any address has.
     sample: Facts,
+    pub(crate) places: PlaceCache,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -99,6 +101,19 @@ impl Geography {
     #[inline]
     pub fn facts_of(&self, address: IpAddr) -> Facts {
         self.facts(Entry { location: self.locations.get(address), detail: self.detail_map.get(address) })
+    }
+
+    /// The facts of an address, and a span around it that has the same.
+    #[inline]
+    pub(crate) fn facts_and_span(&self, address: IpAddr) -> (Facts, Span) {
+        let (location, location_span) = self.locations.span(address);
+        let (detail, detail_span) = self.detail_map.span(address);
+        (self.facts(Entry { location, detail }), location_span.overlap(detail_span))
+    }
+
+    /// How many ranges a pass over the geography reads.
+    pub(crate) fn size(&self) -> usize {
+        self.locations.ranges() + self.detail_map.ranges()
     }
 
     /// A map of what `f` makes of each address's facts, which it is given without the location. It is called once for
@@ -262,6 +277,7 @@ impl Builder {
             detail_map: self.details.map.finish(),
             usual_areas: self.usual_areas,
             sample: self.sample,
+            places: PlaceCache::default(),
         }
     }
 }

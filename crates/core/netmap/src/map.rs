@@ -68,6 +68,7 @@ impl AddressMap {
     }
 
     /// The value at `address`, and the range that has it.
+    #[inline]
     pub(crate) fn span(&self, address: IpAddr) -> (u32, Span) {
         let (value, range) = match address {
             IpAddr::V4(address) => self.v4.range(address.to_bits()),
@@ -110,6 +111,20 @@ pub(crate) struct Span {
 }
 
 impl Span {
+    /// All the addresses of the family of `address`.
+    #[inline]
+    pub fn whole(address: IpAddr) -> Self {
+        Self { first: 0, last: u128::MAX, is_ipv6: address.is_ipv6() }
+    }
+
+    /// Of the two addresses just outside the span, the one that keeps the prefix around `address` from being wider.
+    #[inline]
+    pub fn nearest_outside(self, address: IpAddr) -> Option<IpAddr> {
+        let bits = top_aligned(address);
+        let outside = [self.first.checked_sub(1), self.last.checked_add(1)].into_iter().flatten();
+        outside.max_by_key(|other| bits.shared_bits(*other)).map(|nearest| self.address(nearest))
+    }
+
     /// The address before its first.
     pub fn before(self) -> Option<IpAddr> {
         self.first.checked_sub(1).map(|bits| self.address(bits))
@@ -120,26 +135,35 @@ impl Span {
         self.last.checked_add(1).map(|bits| self.address(bits))
     }
 
+    #[inline]
     pub fn overlap(self, other: Self) -> Self {
         Self { first: self.first.max(other.first), last: self.last.min(other.last), ..self }
     }
 
+    #[inline]
     pub fn joined(self, neighbour: Self) -> Self {
         Self { first: self.first.min(neighbour.first), last: self.last.max(neighbour.last), ..self }
     }
 
     /// The length of the widest prefix around `address` that lies within the span.
+    #[inline]
     pub fn widest_prefix_at(self, address: IpAddr) -> u8 {
-        let bits = match address {
-            IpAddr::V4(address) => address.to_bits().widened(),
-            IpAddr::V6(address) => address.to_bits(),
-        };
+        let bits = top_aligned(address);
         let outside = [self.first.checked_sub(1), self.last.checked_add(1)];
         outside.into_iter().flatten().map(|other| bits.shared_bits(other) + 1).max().unwrap_or(0)
     }
 
+    #[inline]
     fn address(self, bits: u128) -> IpAddr {
         if self.is_ipv6 { Ipv6Addr::from_bits(bits).into() } else { Ipv4Addr::from_bits(Key::narrow(bits)).into() }
+    }
+}
+
+#[inline]
+fn top_aligned(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => address.to_bits().widened(),
+        IpAddr::V6(address) => address.to_bits(),
     }
 }
 

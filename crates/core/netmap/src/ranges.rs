@@ -114,6 +114,7 @@ impl<R: Runs> Ranges<R> {
     }
 
     /// The value at `address`, and the range that has it, with the addresses in the top bits.
+    #[inline]
     pub fn range(&self, address: R::Key) -> (u32, RangeInclusive<u128>) {
         let at = self.position(address);
         let run = self.runs.at(at);

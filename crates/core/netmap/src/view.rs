@@ -49,6 +49,11 @@ impl ClientView {
         Self { map, goes_by_location }
     }
 
+    #[inline]
+    pub(crate) fn map(&self) -> &AddressMap {
+        &self.map
+    }
+
     /// How many ranges its own table has.
     pub fn ranges(&self) -> usize {
         self.map.ranges()

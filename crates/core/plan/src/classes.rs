@@ -16,7 +16,7 @@ use crate::sites::Sites;
 
 const MAX_CLASSES: usize = 100_000;
 const MAX_LATENCY: Duration = Duration::from_secs(3600);
-const CONTINENTS: [&str; 7] = ["AF", "AN", "AS", "EU", "NA", "OC", "SA"];
+pub const CONTINENTS: [&str; 7] = ["AF", "AN", "AS", "EU", "NA", "OC", "SA"];
 /// ISO 3166-1, and XK, which the databases use for Kosovo.
 const COUNTRIES: &str = "AD AE AF AG AI AL AM AO AQ AR AS AT AU AW AX AZ BA BB BD BE BF BG BH BI BJ BL BM BN BO BQ BR BS \
     BT BV BW BY BZ CA CC CD CF CG CH CI CK CL CM CN CO CR CU CV CW CX CY CZ DE DJ DK DM DO DZ EC EE EG EH ER ES ET FI FJ \
@@ -76,9 +76,13 @@ type IsKnown = fn(&Facts) -> bool;
 /// Each key that names members, how to read one, and what the databases must know for it ever to match.
 const MEMBERS: [(&str, ReadMatcher, IsKnown); 4] = [
     ("networks", |value, problems| network(value, problems).map(Matcher::Network), |_| true),
-    ("asns", asn, |facts| facts.asn.is_some()),
-    ("countries", country, |facts| facts.country.is_some()),
-    ("continents", continent, |facts| facts.continent.is_some()),
+    ("asns", |value, problems| asn(value, problems).map(Matcher::Asn), |facts| facts.asn.is_some()),
+    ("countries", |value, problems| country(value, problems).map(Matcher::Country), |facts| facts.country.is_some()),
+    (
+        "continents",
+        |value, problems| continent(value, problems).map(Matcher::Continent),
+        |facts| facts.continent.is_some(),
+    ),
 ];
 
 impl Reader<'_> {
@@ -181,30 +185,32 @@ pub fn milliseconds(duration: Duration) -> f64 {
     duration.as_nanos() as f64 / 1e6
 }
 
-fn asn(value: &Value, problems: &mut Problems) -> Option<Matcher> {
+pub fn asn(value: &Value, problems: &mut Problems) -> Option<u32> {
     let number =
         value.as_integer().and_then(|number| u32::try_from(number).ok()).or_else(|| parse_asn(value.as_text()?));
-    number.map(Matcher::Asn).or_else(|| value.wrong("an AS number such as 64500", problems))
+    number.or_else(|| value.wrong("an AS number such as 64500", problems))
 }
 
 pub fn parse_asn(text: &str) -> Option<u32> {
     text.trim().to_uppercase().trim_start_matches("AS").parse().ok()
 }
 
-fn country(value: &Value, problems: &mut Problems) -> Option<Matcher> {
+pub fn country(value: &Value, problems: &mut Problems) -> Option<Code> {
     let hint = match value.as_text().unwrap_or_default().trim().to_uppercase().as_str() {
         "UK" => "; did you mean `GB`?",
         "EU" => "; for Europe, use `continents`",
         _ => "",
     };
     let wanted = format!("a two-letter ISO 3166 code such as \"DE\"{hint}");
-    value.parsed(&wanted, problems, |text| code(text, COUNTRIES.split(' '))).map(Matcher::Country)
+    value.parsed(&wanted, problems, country_code)
 }
 
-fn continent(value: &Value, problems: &mut Problems) -> Option<Matcher> {
-    value
-        .parsed(&format!("one of {}", CONTINENTS.join(", ")), problems, |text| code(text, CONTINENTS))
-        .map(Matcher::Continent)
+pub fn country_code(text: &str) -> Option<Code> {
+    code(text, COUNTRIES.split(' '))
+}
+
+pub fn continent(value: &Value, problems: &mut Problems) -> Option<Code> {
+    value.parsed(&format!("one of {}", CONTINENTS.join(", ")), problems, |text| code(text, CONTINENTS))
 }
 
 fn code<'a>(text: &str, known: impl IntoIterator<Item = &'a str>) -> Option<Code> {

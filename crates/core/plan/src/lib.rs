@@ -13,8 +13,11 @@ mod members;
 pub mod names;
 mod origins;
 mod packed_entry;
+mod pools;
 pub mod revision;
 mod routes;
+mod servers;
+mod service;
 mod service_members;
 mod services;
 pub mod settings;
@@ -35,10 +38,16 @@ pub use limits::{Capacity, Gauge};
 pub use maintenance::{MaintainedZone, Maintenance, server};
 pub use measure::{Batching, Trains};
 pub use origins::{Origin, WebServer, host_name};
-pub use service_members::{Member, MemberFault, MembersError};
+pub use pools::{Pool, Pools};
+use servers::Referents;
+pub use servers::{Member, MemberFault, MemberTarget};
+pub use service::Service;
+pub use service_members::{HostAddresses, LiveMembers};
+pub use services::nesting::MAX_DEPTH as MAX_NESTING;
+use services::warnings::Warnings;
 use services::{KnownServices, ServiceReader};
 pub use sites::Equipment;
-use steer::{Lane, SiteId, Topology, View, Views};
+use steer::{CohortMaker, SiteId, Topology};
 use tenure::Tenures;
 use zone::Catalog;
 pub use zones::Forward;
@@ -52,6 +61,8 @@ pub struct Plan {
     /// A zone's node names its service by position here. If two plans share a service, it is the same in both, though
     /// its position may differ.
     pub services: Vec<Arc<Service>>,
+    pub pools: Pools,
+    pub site_ids: HashMap<String, SiteId>,
     /// What is measured of each site, indexed by [`SiteId`].
     pub equipment: Vec<Equipment>,
     /// Indexed by the ID of a [`steer::Limit`]. Those of sites come first.
@@ -67,17 +78,6 @@ pub struct Plan {
     pub revision: u64,
     /// Since when each customer has had its domains, as the revision says.
     pub tenures: Arc<Tenures>,
-}
-
-#[derive(Clone, PartialEq)]
-pub struct Service {
-    pub steering: steer::Service,
-    /// By lane, whether any server has records of that type.
-    pub lanes: [bool; Lane::ALL.len()],
-    /// How the service tells clients apart, for each lane.
-    pub views: [View; Lane::ALL.len()],
-    /// For each server, the checks that it must all pass.
-    pub watches: Vec<Vec<Watch>>,
 }
 
 pub struct Size {
@@ -110,7 +110,7 @@ impl Plan {
     }
 
     pub fn site(&self, name: &str) -> Option<SiteId> {
-        self.topology.sites.iter().position(|site| site.name == name).map(|at| at as SiteId)
+        self.site_ids.get(name).copied()
     }
 }
 
@@ -166,7 +166,11 @@ fn compile_with(
     }
     let classes::Classes { list: classes, clients, membership } =
         classes::read(root, &sites, geography.as_ref(), files, methods, problems);
-    let mut services = service_reader.read(root, &sites, files, problems);
+    let class_ids = classes.iter().map(|class| class.name.clone()).zip(0..).collect();
+    let referents = Referents { site_ids: &sites.ids, class_ids: &class_ids, geography: geography.as_deref() };
+    let pools = service_reader.read_pools(root, referents, files, problems);
+    let mut services = service_reader.read(root, &sites, referents, files, problems);
+    services::nesting::resolve(&mut services, problems);
     let zones::Zones { all: zones, forwards, maintained } =
         zones::read(root, &mut services, files, served_serial, problems);
     let tsig = tsig::read(root, files, problems);
@@ -179,12 +183,13 @@ fn compile_with(
     let geography = geography?;
     let capacities = limits::assign(&mut services, &sites.list, &sites.equipment);
     let goes_by_address = measuring.explore > 0.0 || sites.list.iter().any(|site| site.routes.is_some());
-    let topology = Topology { sites: sites.list, classes, measuring, goes_by_address, clients };
+    let topology = Topology { sites: sites.list, classes, class_ids, measuring, goes_by_address, clients };
     let catalog = Catalog::new(zones);
-    let mut views = Views::new(&topology);
+    let mut cohort_maker = CohortMaker::new(&topology);
+    let warnings = Warnings::new(&topology, &catalog);
     for service in &mut services {
-        service.warn_of_dead_names(&catalog, problems);
-        service.complete(&catalog, &mut views, tenures);
+        service.complete(&catalog, &mut cohort_maker, tenures);
+        warnings.of(service, problems);
     }
     let services = service_reader.finish(services);
     Some(Plan {
@@ -193,6 +198,8 @@ fn compile_with(
         geography,
         membership,
         services,
+        pools,
+        site_ids: sites.ids,
         equipment: sites.equipment,
         capacities,
         forwards,

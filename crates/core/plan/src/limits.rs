@@ -1,5 +1,7 @@
 //! Capacities: of sites and of servers, numbered as steering knows them.
 
+use std::collections::HashMap;
+
 use steer::SiteId;
 
 use crate::services::ServiceDraft;
@@ -40,11 +42,16 @@ pub fn assign(services: &mut [ServiceDraft], sites: &[steer::Site], equipment: &
     for ((id, site), equipment) in (0..).zip(sites).zip(equipment) {
         of_site.push(equipment.can_fill().then(|| add(format!("site {}", site.name), Gauge::Site(id))));
     }
+    // A pool's server has one capacity, whichever services send it clients.
+    let mut of_pool_server = HashMap::new();
     for service in services {
         for position in 0..service.steering.servers.len() {
             let server = &service.steering.servers[position];
-            let server_limit = service.capacity(position).map(|max_load| {
-                add(format!("server {} of {}", server.name, service.steering.name), Gauge::Load(max_load))
+            let server_limit = service.settings[position].capacity.map(|max_load| match service.pool_of(position) {
+                Some(pool) => *of_pool_server
+                    .entry(format!("server {} of pool {}", server.name, pool.name))
+                    .or_insert_with_key(|name| add(name.clone(), Gauge::Load(max_load))),
+                None => add(format!("server {} of {}", server.name, service.steering.name), Gauge::Load(max_load)),
             });
             let limits = [server_limit, server.site.and_then(|site| of_site[site as usize])];
             if server.limits != limits {

@@ -50,7 +50,14 @@ impl MaintainedZone {
 }
 
 impl Maintenance {
-    pub(crate) fn read(table: &mut Table, origin: &Name, services: &[Overlay], problems: &mut Problems) -> Self {
+    /// The `alias` key has been taken from the table already.
+    pub(crate) fn read(
+        table: &mut Table,
+        alias: Option<Value>,
+        origin: &Name,
+        services: &[Overlay],
+        problems: &mut Problems,
+    ) -> Self {
         let transfer_to: Vec<IpNet> = listed(table, "transfer_to", problems, crate::network);
         // Without `notify`, the single hosts in `transfer_to` are notified.
         let hosts = transfer_to
@@ -75,7 +82,7 @@ impl Maintenance {
             transfer_key: table.take("transfer_key").and_then(|value| domain(&value, problems)),
             notify,
             grants: table.list("update").into_iter().filter_map(|value| grant(value, origin, problems)).collect(),
-            alias: table.take("alias").and_then(|value| alias(&value, origin, services, problems)),
+            alias: alias.and_then(|value| alias_target(&value, origin, services, problems)),
         };
         if maintenance.is_secondary() && !maintenance.grants.is_empty() {
             problems.error(
@@ -153,7 +160,7 @@ fn domain(value: &Value, problems: &mut Problems) -> Option<Name> {
     }
 }
 
-fn alias(value: &Value, origin: &Name, services: &[Overlay], problems: &mut Problems) -> Option<Name> {
+fn alias_target(value: &Value, origin: &Name, services: &[Overlay], problems: &mut Problems) -> Option<Name> {
     let target = domain(value, problems)?;
     if target == *origin || value.as_text().is_some_and(|text| text.trim().parse::<IpAddr>().is_ok()) {
         return value.wrong("the name of another host", problems);

@@ -17,23 +17,33 @@ const MAX_COST: f64 = 1e9;
 pub struct Sites {
     pub list: Vec<Site>,
     pub equipment: Vec<Equipment>,
-    ids: HashMap<String, SiteId>,
+    pub ids: HashMap<String, SiteId>,
 }
 
 impl Sites {
-    /// Finds a site. `subject` starts the error, as in "server `a` is at".
+    /// As [`find`], among these sites.
     pub fn find(&self, name: &str, subject: &str, place: &Place, problems: &mut Problems) -> Option<SiteId> {
-        let id = self.ids.get(name).copied();
-        if id.is_none() {
-            let known = self.ids.keys().map(String::as_str).take_while(|_| problems.has_room());
-            let hint =
-                Hint::nearest(name, known).unwrap_or_else(|| Hint::Advice("add a [site.NAME] table for it".into()));
-            let cause = format!("{subject} unknown site {}", quote(name));
-            let diagnosis = Diagnosis { kind: ProblemKind::UnknownSite, cause, hint: Some(hint) };
-            problems.diagnose(place, Severity::Error, diagnosis);
-        }
-        id
+        find(&self.ids, name, subject, place, problems)
     }
+}
+
+/// Finds a site. `subject` starts the error, as in "server `a` is at".
+pub fn find(
+    ids: &HashMap<String, SiteId>,
+    name: &str,
+    subject: &str,
+    place: &Place,
+    problems: &mut Problems,
+) -> Option<SiteId> {
+    let id = ids.get(name).copied();
+    if id.is_none() {
+        let known = ids.keys().map(String::as_str).take_while(|_| problems.has_room());
+        let hint = Hint::nearest(name, known).unwrap_or_else(|| Hint::Advice("add a [site.NAME] table for it".into()));
+        let cause = format!("{subject} unknown site {}", quote(name));
+        let diagnosis = Diagnosis { kind: ProblemKind::UnknownSite, cause, hint: Some(hint) };
+        problems.diagnose(place, Severity::Error, diagnosis);
+    }
+    id
 }
 
 /// What is measured of a site, and how much it can take.

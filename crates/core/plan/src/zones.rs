@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table};
+use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table, Value};
 use steer::Lane;
 use wire::{Name, name};
 use zone::records::is_later;
@@ -60,17 +60,61 @@ pub fn read(
     problems: &mut Problems,
 ) -> Zones {
     let errors = problems.errors();
-    let tables = names::domain_tables(root, "zone", &KEYS, MAX_ZONES, problems);
+    let mut tables = names::domain_tables(root, "zone", &KEYS, MAX_ZONES, problems);
     let all_known = problems.errors() == errors;
+    let aliases = take_aliases(&mut tables, services, problems);
     let origins: Vec<&Name> = tables.iter().map(|(origin, _)| origin).collect();
     let positions: HashMap<&[u8], usize> = origins.iter().map(|origin| origin.wire()).zip(0..).collect();
     split_by_via(services, &positions, problems);
     let overlays = overlays(&origins, &positions, services, all_known, problems);
     let mut zones = Zones::default();
-    for ((origin, table), services) in tables.into_iter().zip(overlays) {
-        zones.add(&origin, table, services, served_serial, files, problems);
+    for (((origin, table), services), alias) in tables.into_iter().zip(overlays).zip(aliases) {
+        zones.add(ZoneDraft { origin, table, services, alias }, served_serial, files, problems);
     }
     zones
+}
+
+/// A zone's table, with what has been taken from it and from the services.
+struct ZoneDraft {
+    origin: Name,
+    table: Table,
+    services: Vec<Overlay>,
+    /// An `alias` that the authority is to look up.
+    alias: Option<Value>,
+}
+
+/// Takes each zone's `alias`. One that names a service of this plan becomes a service at the apex, which nests that one
+/// and so keeps its steering. The others are returned, in the order of the zones.
+fn take_aliases(
+    tables: &mut [(Name, Table)],
+    services: &mut Vec<ServiceDraft>,
+    problems: &mut Problems,
+) -> Vec<Option<Value>> {
+    let mut aliases: Vec<Option<Value>> = tables.iter_mut().map(|(_, table)| table.take("alias")).collect();
+    if aliases.iter().all(Option::is_none) {
+        return aliases;
+    }
+    let by_name: HashMap<&Name, &ServiceDraft> =
+        services.iter().map(|service| (&service.steering.name, service)).collect();
+    let mut at_apexes = Vec::new();
+    for ((origin, table), alias) in tables.iter().zip(&mut aliases) {
+        let Some(value) = alias else { continue };
+        let target = value.as_text().and_then(|text| names::domain(text.trim()).ok());
+        let Some(service) = target.and_then(|target| by_name.get(&target)) else { continue };
+        let is_apex_taken = by_name.get(origin).is_some_and(|service| service.gives != Gives::NameServers);
+        if is_apex_taken || table.has("forward") {
+            // Both are errors, which are reported with the zone's other keys.
+            continue;
+        } else if service.gives == Gives::Addresses && service.via.is_none() && !by_name.contains_key(origin) {
+            at_apexes.push(service.nested_at_apex(origin.clone(), value.place.clone()));
+            *alias = None;
+        } else if service.gives == Gives::Alias {
+            let effect = "so the apex is steered for this node's resolver; give its servers `host` in place of `cname`";
+            problems.warn(&value.place, format!("service `{}` gives CNAMEs, {effect}", service.steering.name));
+        }
+    }
+    services.append(&mut at_apexes);
+    aliases
 }
 
 /// Replaces each service that has `via` with its two parts, as far as this plan has their zones.
@@ -119,9 +163,9 @@ fn overlays(
     for (id, service) in (0..).zip(services) {
         let name = &service.steering.name;
         let place = &service.place;
-        let gives = service.gives();
+        let gives = service.gives;
         let mut zones = name::suffixes(name.wire()).filter_map(|ending| positions.get(ending).copied());
-        let has = |lane: &Lane| service.steering.servers.iter().any(|server| server.target.lane() == *lane);
+        let has = |lane: &Lane| service.lanes[*lane as usize];
         let types: Vec<_> = Lane::ALL.into_iter().filter(has).map(Lane::rtype).collect();
         let ttl = service.steering.ttl;
         let overlay = || Overlay { name: name.clone(), id, gives, types: types.clone(), ttl, place: place.clone() };
@@ -178,18 +222,17 @@ fn zone_hint(service: &Name, origins: &[&Name]) -> Hint {
 impl Zones {
     fn add(
         &mut self,
-        origin: &Name,
-        mut table: Table,
-        services: Vec<Overlay>,
+        ZoneDraft { origin, mut table, services, alias }: ZoneDraft,
         served_serial: ServedSerial<'_>,
         files: &dyn Files,
         problems: &mut Problems,
     ) -> Option<()> {
+        let origin = &origin;
         let file = table.take("file");
         let forwarders = table.list("forward");
         let place = table.place.clone();
         let errors = problems.errors();
-        let maintenance = Maintenance::read(&mut table, origin, &services, problems);
+        let maintenance = Maintenance::read(&mut table, alias, origin, &services, problems);
         let sources =
             [("file", file.is_some()), ("forward", !forwarders.is_empty()), ("primary", maintenance.is_secondary())];
         let fault = match sources.iter().filter(|(_, is_set)| *is_set).collect::<Vec<_>>()[..] {

@@ -127,10 +127,11 @@ fn compile_after(earlier: &[&CompileCache], written: &Written) -> (Compiled, Com
     (compile(&files, &written.revision()), files.finish())
 }
 
-/// Two compiles never share a view's table, so only whether there is one is compared.
+/// Two compiles never share the tables of their cohorts, so of those only the shape is compared.
 fn is_alike(one: &Service, other: &Service) -> bool {
-    let has_tables = |service: &Service| service.views.clone().map(|view| view != steer::View::default());
-    has_tables(one) == has_tables(other) && *one == Service { views: one.views.clone(), ..other.clone() }
+    let mut with_same_tables = other.clone();
+    with_same_tables.cohorts = one.cohorts.clone();
+    one.cohorts.has_shape_of(&other.cohorts) && *one == with_same_tables
 }
 
 #[test]

@@ -155,11 +155,30 @@ pub struct ServiceStatus {
     pub queries: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct ServerStatus {
     pub service: String,
     pub server: String,
+    /// The server's addresses, or the name that its entry has.
     pub target: String,
+    /// The addresses that are written for it, or that its host has now.
+    #[serde(default)]
+    pub addresses: Vec<String>,
+    /// Those of them that are not eligible now.
+    #[serde(default)]
+    pub addresses_left_out: Vec<String>,
+    /// The name whose addresses it stands for.
+    #[serde(default)]
+    pub host: Option<String>,
+    /// The service whose choice it stands for.
+    #[serde(default)]
+    pub nested_service: Option<String>,
+    /// The pool that it comes from.
+    #[serde(default)]
+    pub pool: Option<String>,
+    /// The clients that it is for, as in `country DE`.
+    #[serde(default)]
+    pub clients: Vec<String>,
     pub site: Option<String>,
     pub tier: u32,
     pub weight: u32,

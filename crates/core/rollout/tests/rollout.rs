@@ -237,18 +237,10 @@ fn an_event_out_of_order_ends_the_rollout_for_good() {
 fn a_service_is_well_if_a_server_is_not_down_and_has_not_just_failed_a_check() {
     let server = |service: &str, health, check| ServerStatus {
         service: service.into(),
-        server: String::new(),
-        target: String::new(),
-        site: None,
-        tier: 1,
-        weight: 1,
         health,
-        drained: false,
         in_use: true,
-        answers: 0,
-        reason: None,
-        load: None,
         checks: names(&[check]),
+        ..ServerStatus::default()
     };
     let signal = |result: &str| CheckStatus {
         check: result.into(),

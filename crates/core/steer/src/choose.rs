@@ -5,14 +5,16 @@
 
 use std::cmp::Reverse;
 
+use netmap::Fit;
+
 use crate::draw::Draw;
 use crate::latency::{self, Addresses, Asker, SiteLatency};
 use crate::lineup::Group;
 use crate::measured::Pin;
 use crate::model::Identified;
 use crate::{
-    Client, Lane, Limit, Lineup, MAX_SERVERS, Measured, Network, PinRecord, Pins, Score, Seconds, Service, SiteId,
-    StepName, Topology, View,
+    Client, Cohorts, Lane, Limit, Lineup, MAX_SERVERS, Measured, Network, PinRecord, Pins, Score, Seconds, Service,
+    SiteId, StepName, Topology, View,
 };
 
 /// Absorbs rounding, so that a score exactly at the tolerance is within it.
@@ -22,13 +24,16 @@ const PREFERENCE_MS: f64 = 10_000.0;
 /// Networks that would lose the same by moving are spread over this much, so that they can be shed a few at a time.
 const SPREAD_MS: f64 = 4.0;
 
-/// One client's query for one service, with all that is needed to answer it.
+/// One client's query for one service, after the Match step, with all that is needed to answer it.
 #[derive(Clone, Copy)]
 pub struct Question<'a> {
     pub topology: &'a Topology,
     pub measured: &'a Measured,
     pub service: &'a Service,
-    pub view: &'a View,
+    pub(crate) cohorts: &'a Cohorts,
+    pub(crate) fit: Fit,
+    pub(crate) view: &'a View,
+    /// That of the cohort which fits the client.
     pub lineup: &'a Lineup,
     pub lane: Lane,
     pub client: Client,
@@ -41,6 +46,16 @@ pub struct Choice<'a> {
     pub scope: u8,
     /// A pin for the caller to store, because it is new or its use is due to be noted.
     pub pin: Option<PinRecord>,
+}
+
+/// A server that may be drawn first.
+#[derive(Clone, Copy)]
+pub struct Chance {
+    /// The server's position in the service.
+    pub server: u32,
+    pub share: f64,
+    /// A server that has its share from a shift is not scored.
+    pub score: Score,
 }
 
 /// What became of one group.
@@ -91,9 +106,14 @@ impl Chooser {
         let (asker, mut scope) = question.asker(JUDGE_ALL, shedding);
         self.network = asker.addresses.map(|addresses| Network::of(addresses.client));
         self.draw.chosen.clear();
-        let pin = self.pin(question, groups);
+        let pin = self.pin(question);
+        let is_settled_by_pin = self.draw.chosen.len() >= service.answers;
+        if pin.is_none() {
+            self.shift(question);
+        }
 
-        let prefer = asker.profile.class.map_or(&[][..], |class| &topology.classes[class as usize].prefer);
+        let class = asker.profile.class.filter(|_| service.follows_prefer);
+        let prefer = class.map_or(&[][..], |class| &topology.classes[class as usize].prefer);
         // Unless something is shed, the first preferred site with a server wins, so the others need no judging.
         if !JUDGE_ALL && !shedding && lane != Lane::Delegation {
             groups =
@@ -102,7 +122,7 @@ impl Chooser {
         self.outcomes.clear();
         // One group needs no judging, but its scope still depends on what has been measured.
         let is_judged = groups.len() > 1 || asker.addresses.is_some();
-        if JUDGE_ALL || is_judged && self.draw.chosen.len() < service.answers {
+        if JUDGE_ALL || is_judged && !is_settled_by_pin {
             let narrowest = self.price(question, &asker, groups, prefer);
             self.judge(question, groups, prefer);
             let goes_by_latency =
@@ -119,6 +139,9 @@ impl Chooser {
         let pin = self.pin_to_store(question, pin);
         // A choice that went by the resolver's address may have a scope of the other family.
         let scope = question.subnet().map_or(0, |subnet| scope.min(if subnet.is_ipv4() { 32 } else { 128 }));
+        // An empty answer is empty for all the clients that the Match step treats alike.
+        let is_empty_for_all = !lineup.has_any(lane);
+        let scope = if is_empty_for_all { question.fit.scope } else { scope.max(question.fit.scope) };
         Choice { servers: &self.draw.chosen, scope, pin }
     }
 
@@ -138,22 +161,30 @@ impl Chooser {
         Some(pin.record(key, sticky))
     }
 
-    /// After a choice with `JUDGE_ALL`: each server that may be drawn first, its chance, and its score.
-    pub fn chances(&self, question: &Question<'_>) -> impl Iterator<Item = (u32, f64, Score)> {
-        let service = question.service;
-        let first = self.draw.chosen.first().copied();
-        let judged = question.lineup.groups(question.lane).iter().zip(&self.outcomes);
-        let weight: u64 =
+    /// After a choice with `JUDGE_ALL`: each server that may be drawn first.
+    pub fn chances(&self, question: &Question<'_>) -> Vec<Chance> {
+        let Question { service, lineup, lane, .. } = *question;
+        let shifts = lineup.shifts(lane);
+        let shifted: f64 = shifts.clone().map(|shift| shift.share).sum();
+        let mut chances: Vec<Chance> =
+            shifts.map(|shift| Chance { server: shift.server, share: shift.share, score: Score::default() }).collect();
+        let judged = lineup.groups(lane).iter().zip(&self.outcomes);
+        let kept_weight: u64 =
             judged.clone().filter(|(_, outcome)| outcome.lost_at.is_none()).map(|(group, _)| group.weight).sum();
-        let servers =
-            judged.flat_map(|(group, outcome)| group.members.iter().map(move |member| (member.server, outcome)));
-        servers.filter_map(move |(at, outcome)| match service.sticky {
-            Some(_) => (Some(at) == first).then_some((at, 1.0, outcome.score)),
-            None => outcome
-                .lost_at
-                .is_none()
-                .then(|| (at, f64::from(service.servers[at as usize].weight) / weight as f64, outcome.score)),
-        })
+        for (group, outcome) in judged {
+            let share_of_one = if outcome.lost_at.is_none() { (1.0 - shifted) / kept_weight as f64 } else { 0.0 };
+            chances.extend(group.members.iter().map(|member| Chance {
+                server: member.server,
+                share: share_of_one * member.weight as f64,
+                score: outcome.score,
+            }));
+        }
+        if service.sticky.is_some() {
+            let first = self.draw.chosen.first();
+            chances.iter_mut().for_each(|chance| chance.share = if Some(&chance.server) == first { 1.0 } else { 0.0 });
+        }
+        chances.retain(|chance| chance.share > 0.0);
+        chances
     }
 
     /// After a choice with `JUDGE_ALL`: each limit that the client would come to if it shed nothing, and the highest price at
@@ -192,18 +223,33 @@ impl Chooser {
 
     /// Takes the network's pinned server, if that is still in the running.
     #[inline]
-    fn pin(&mut self, &Question { measured, service, lane, .. }: &Question<'_>, groups: &[Group]) -> Option<Pin> {
+    fn pin(&mut self, &Question { measured, service, lineup, lane, .. }: &Question<'_>) -> Option<Pin> {
         self.pinned = None;
         let sticky = service.sticky?;
         let pin = measured.pins.get(Pins::key(service, lane, self.network?), sticky, measured.now())?;
-        let server = groups
-            .iter()
-            .flat_map(|group| &group.members)
-            .map(|member| member.server)
-            .find(|at| pin.is_to(&service.servers[*at as usize]))?;
+        let server = lineup.running_in(lane).find(|at| pin.is_to(&service.servers[*at as usize]))?;
         self.draw.chosen.push(server);
         self.pinned = Some(Pinned { server, until: pin.end(sticky) });
         Some(pin)
+    }
+
+    /// Begins the answer with a shifted server, in that server's share of the cases. On a sticky service the network
+    /// decides, so that a network which has moved stays moved as the share grows.
+    #[inline]
+    fn shift(&mut self, &Question { service, lineup, lane, .. }: &Question<'_>) {
+        let mut shifts = lineup.shifts(lane).peekable();
+        if shifts.peek().is_none() {
+            return;
+        }
+        let mut point = match self.network {
+            Some(network) if service.sticky.is_some() => network.fraction(service.digest),
+            _ => self.draw.rng.f64(),
+        };
+        let drawn = shifts.find(|shift| {
+            point -= shift.share;
+            point < 0.0
+        });
+        self.draw.chosen.extend(drawn.map(|shift| shift.server));
     }
 
     /// Gives each group its outcome, and returns how narrow the latencies make the scope.
@@ -323,16 +369,15 @@ impl Chooser {
 }
 
 impl Question<'_> {
-    /// A delegation is cached for all of a resolver's clients (RFC 7871, section 7.4), so it goes by the resolver alone.
     #[inline]
     fn subnet(&self) -> Option<std::net::IpAddr> {
-        self.client.subnet.filter(|subnet| subnet.source_len > 0 && self.lane != Lane::Delegation)?.address
+        self.client.subnet_for(self.lane)
     }
 
     /// Who the choice is for, and the scope so far. Most services need only the view, which is the quicker.
     #[inline]
     pub(crate) fn asker(&self, judge_all: bool, shedding: bool) -> (Asker, u8) {
-        let Self { topology, measured, service, view, lineup, lane, client: Client { source, .. } } = *self;
+        let Self { topology, measured, service, view, lineup, lane, client: Client { source, .. }, .. } = *self;
         let subnet = self.subnet();
         let contested = lineup.is_contested(lane);
         let (profile, scope) = view.locate(topology, contested, source, subnet);

@@ -38,11 +38,12 @@ impl Draw {
             for &Stretch { start, len } in &self.drawn {
                 point += if point >= start { len } else { 0 };
             }
-            let Some(Member { weight_before: start, server: at }) = member_at(groups.clone(), point) else { return };
+            let Some(Member { weight_before: start, weight, server: at }) = member_at(groups.clone(), point) else {
+                return;
+            };
             if self.is_new_target(service, at) {
                 self.chosen.push(at);
             }
-            let weight = service.servers[at as usize].weight.into();
             let index = self.drawn.partition_point(|earlier| earlier.start < start);
             self.drawn.insert(index, Stretch { start, len: weight });
             left -= weight;
@@ -57,25 +58,27 @@ impl Draw {
         groups: impl Iterator<Item = &'a Group> + Clone,
         network: Network,
     ) {
-        let time = |at: u32| {
-            let server = &service.servers[at as usize];
-            -(1.0 - network.fraction(server.id.0)).ln() / f64::from(server.weight)
+        let time = |member: &Member| {
+            let server = &service.servers[member.server as usize];
+            -(1.0 - network.fraction(server.id.0)).ln() / member.weight as f64
         };
         while self.chosen.len() < service.answers {
-            let left = groups
-                .clone()
-                .flat_map(|group| &group.members)
-                .map(|member| member.server)
-                .filter(|at| self.is_new_target(service, *at));
-            let Some((_, quickest)) = left.map(|at| (time(at), at)).min_by(|a, b| a.0.total_cmp(&b.0)) else { return };
+            let members = groups.clone().flat_map(|group| &group.members);
+            let left = members.filter(|member| self.is_new_target(service, member.server));
+            let times = left.map(|member| (time(member), member.server));
+            let Some((_, quickest)) = times.min_by(|a, b| a.0.total_cmp(&b.0)) else { return };
             self.chosen.push(quickest);
         }
     }
 
-    /// Whether the answer lacks this server's address or name so far. Two servers may share one.
+    /// Whether the answer lacks this server's records so far. Two servers may have the same.
     #[inline]
     fn is_new_target(&self, service: &Service, at: u32) -> bool {
-        self.chosen.iter().all(|&other| service.servers[other as usize].target != service.servers[at as usize].target)
+        self.chosen.iter().all(|&other| {
+            let server = &service.servers[at as usize];
+            let other = &service.servers[other as usize];
+            server.targets != other.targets || server.nested_service() != other.nested_service()
+        })
     }
 }
 

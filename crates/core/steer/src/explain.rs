@@ -3,23 +3,28 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use netmap::{Matcher, Profile};
+use netmap::{Matcher, Profile, Route};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::choose::{Outcome, Pinned};
 use crate::lineup::Tier;
-use crate::{AllDown, Chooser, Lane, LatencySource, Question, Score, Server, Standing};
+use crate::{AllDown, Chooser, Condition, Lane, LatencySource, Question, Score, Server, Standing};
 
 /// How many servers that are not checked the Eligible step names.
 const MAX_UNCHECKED_NAMED: usize = 3;
+/// How many of a server's `clients` the Match step names.
+const MAX_RULES_NAMED: usize = 4;
 
 /// What is to be explained.
 pub struct Case<'a> {
     /// The question, whose client subnet is the client's whole address.
     pub question: Question<'a>,
-    /// For each server, its standing and the cause. One that is up has a cause only if its check cannot be made.
-    pub standings: &'a [(Standing, String)],
+    /// The condition of each server.
+    pub conditions: &'a [Condition],
+    /// For each server, the cause of its standing. One that is up has a cause only if a check of it cannot be made, or
+    /// one of its addresses is failing.
+    pub causes: &'a [String],
     /// Given a limit's ID, says in words how full the limit is and how much it sheds.
     pub limits: &'a dyn Fn(usize) -> String,
 }
@@ -41,18 +46,23 @@ pub struct Explanation {
     pub private: bool,
     /// The scope for this address as a client subnet, from the resolver that was given, or one of which nothing is known.
     pub scope: u8,
+    /// The Match step is there only if some server has `clients`.
     pub steps: Vec<Step>,
     pub servers: Vec<Verdict>,
     /// One draw.
     pub answer: Vec<String>,
     /// The service that a CNAME in the answer leads to.
     pub then: Option<Box<Explanation>>,
+    /// The choices of the nested services that the client may be given. Those that were drawn come first.
+    #[serde(default)]
+    pub nested: Vec<Explanation>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum StepName {
     Eligible,
+    Match,
     Tier,
     Pin,
     Shed,
@@ -71,21 +81,29 @@ pub struct Step {
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Verdict {
     pub server: String,
+    /// The server's addresses, or the name that its entry has.
     pub target: String,
+    /// The server stands for the service that `target` names.
+    #[serde(default)]
+    pub is_nested: bool,
+    /// The clients that the server is for, as in `country DE`.
+    #[serde(default)]
+    pub clients: Vec<String>,
     pub site: Option<String>,
     pub tier: u32,
     pub weight: u32,
     /// Absent if the server was out before the Score step.
     pub score: Option<Score>,
     pub lost_at: Option<StepName>,
-    /// Why it lost; or, for one that did not, why its health is not known.
+    /// Why it lost; or, for one that did not, what is amiss with its health, and any shift or slow start.
     pub reason: Option<String>,
     /// Its chance of being drawn first.
     pub share: f64,
 }
 
-const STEPS: [StepName; 7] = [
+const STEPS: [StepName; 8] = [
     StepName::Eligible,
+    StepName::Match,
     StepName::Tier,
     StepName::Pin,
     StepName::Shed,
@@ -103,11 +121,14 @@ struct Decision<'a> {
     outcomes: HashMap<u32, Outcome>,
     chances: HashMap<u32, f64>,
     best: Option<f64>,
+    /// The rules that fit the client, the narrowest first.
+    fitting: Vec<Route>,
 }
 
-/// Makes a choice, and returns its explanation with the positions of the servers drawn.
+/// Makes a choice, and returns its explanation with the positions of the servers drawn. The caller fills in the answer,
+/// since that may come from nested services.
 pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>) {
-    let question @ Question { topology, service, lineup, lane, client, .. } = &case.question;
+    let question @ Question { topology, service, cohorts, lineup, lane, client, .. } = &case.question;
     let choice = chooser.choose::<true>(question);
     let drawn = choice.servers.to_vec();
     let scope = choice.scope;
@@ -120,7 +141,12 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
         outcomes: judged
             .flat_map(|(group, outcome)| group.members.iter().map(|member| (member.server, *outcome)))
             .collect(),
-        chances: chooser.chances(question).map(|(server, chance, _)| (server, chance)).collect(),
+        chances: chooser.chances(question).into_iter().map(|chance| (chance.server, chance.share)).collect(),
+        fitting: cohorts
+            .rules
+            .iter()
+            .flat_map(|rules| rules.fitting(&topology.clients, client.source, client.subnet_for(*lane)))
+            .collect(),
         best: chooser
             .outcomes
             .iter()
@@ -138,6 +164,7 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
             .map(|verdict| verdict.server.clone())
             .collect(),
     };
+    let steps = STEPS.into_iter().filter(|step| *step != StepName::Match || cohorts.rules.is_some());
     let address = client.subnet.and_then(|subnet| subnet.address).unwrap_or(client.source);
     let explanation = Explanation {
         service: service.name.to_string(),
@@ -150,10 +177,11 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
         private: topology.clients.map.get(address) == netmap::Clients::PRIVATE,
         location: profile.location.map(|location| location.degrees()),
         scope,
-        steps: STEPS.map(|step| Step { step, note: decision.note(step), kept: kept(step) }).into(),
-        answer: drawn.iter().map(|&at| servers[at as usize].target.clone()).collect(),
+        steps: steps.map(|step| Step { step, note: decision.note(step), kept: kept(step) }).collect(),
+        answer: Vec::new(),
         servers,
         then: None,
+        nested: Vec::new(),
     };
     (explanation, drawn)
 }
@@ -161,11 +189,12 @@ pub fn explain(case: &Case<'_>, chooser: &mut Chooser) -> (Explanation, Vec<u32>
 impl Decision<'_> {
     fn verdict(&self, server: &Server, at: u32) -> Verdict {
         let (lost_at, reason) = self.loss(server, at).unzip();
-        let (_, cause) = &self.case.standings[at as usize];
-        let reason = reason.or_else(|| (!cause.is_empty()).then(|| cause.clone()));
+        let reason = reason.or_else(|| self.remark(at));
         Verdict {
             server: server.name.clone(),
-            target: server.target.to_string(),
+            target: server.target_text(),
+            is_nested: server.nested_service().is_some(),
+            clients: server.clients_text(),
             site: server.site.map(|site| self.site(site).into()),
             tier: server.tier,
             weight: server.weight,
@@ -176,21 +205,96 @@ impl Decision<'_> {
         }
     }
 
+    /// What there is to say of a server that has not lost.
+    fn remark(&self, at: u32) -> Option<String> {
+        let condition = &self.case.conditions[at as usize];
+        let cause = Some(self.case.causes[at as usize].clone()).filter(|cause| !cause.is_empty());
+        let shift = condition.shifted_share.map(|share| format!("a shift gives it {:.0}%", 100.0 * share));
+        let slow_start = (condition.weight_share < 1.0)
+            .then(|| format!("starting slowly, at {:.0}% of its weight", 100.0 * condition.weight_share));
+        let remarks: Vec<String> = [cause, shift, slow_start].into_iter().flatten().collect();
+        (!remarks.is_empty()).then(|| remarks.join("; "))
+    }
+
+    /// The step at which a server lost before any score was known, if it did, and why.
+    fn early_loss(&self, server: &Server, at: u32) -> Option<(StepName, String)> {
+        let Question { service, cohorts, fit, lineup, lane, .. } = self.case.question;
+        let condition = &self.case.conditions[at as usize];
+        let cause = &self.case.causes[at as usize];
+        let standing_in_lane = condition.lanes[lane as usize];
+        let is_of_cohort =
+            fit.cohort.is_some_and(|cohort| cohorts.list[cohort as usize].servers.binary_search(&at).is_ok());
+        let has_no_record = condition.lanes.iter().all(Option::is_none);
+        if has_no_record || !lineup.admits(service, standing_in_lane.unwrap_or(condition.standing)) {
+            let lack = || format!("it has no {} record left", lane.rtype());
+            Some((StepName::Eligible, if cause.is_empty() { lack() } else { cause.clone() }))
+        } else if !is_of_cohort {
+            Some((StepName::Match, self.mismatch(server, at)))
+        } else if lineup.shifts(lane).any(|shift| shift.server == at) || self.outcomes.contains_key(&at) {
+            None
+        } else if condition.shifted_share == Some(0.0) {
+            Some((StepName::Tier, "a shift gives it 0%".into()))
+        } else if !lineup.uses_tier(server.tier, lane) && (standing_in_lane.is_some() || !self.uses_in_any_lane(server))
+        {
+            let hint = if lineup.has_any(lane) { "" } else { " while a lower one has a server of the other family" };
+            Some((StepName::Tier, format!("tier {} is not needed{hint}", server.tier)))
+        } else if standing_in_lane.is_none() {
+            Some((StepName::Tier, format!("it has no {} record to give", lane.rtype())))
+        } else if server.weight == 0 {
+            Some((StepName::Tier, "its weight is 0, and its tier has another server".into()))
+        } else {
+            Some((StepName::Eligible, format!("{cause}, while another server of its tier is up")))
+        }
+    }
+
+    fn uses_in_any_lane(&self, server: &Server) -> bool {
+        Lane::ALL.into_iter().any(|lane| self.case.question.lineup.uses_tier(server.tier, lane))
+    }
+
+    /// Why an eligible server is not in the client's cohort.
+    fn mismatch(&self, server: &Server, at: u32) -> String {
+        let cohorts = &self.case.question.cohorts.list;
+        let fits = self.fitting.iter().any(|route| cohorts[route.cohort as usize].servers.binary_search(&at).is_ok());
+        match self.matched_route() {
+            Some(route) if fits => format!("another server is for {}", self.rule_text(route)),
+            _ if server.clients.len() > MAX_RULES_NAMED => "it is for other clients".into(),
+            _ => format!("it is for {}", server.clients_text().join(", ")),
+        }
+    }
+
+    fn matched_route(&self) -> Option<&Route> {
+        self.fitting.iter().find(|route| Some(route.cohort) == self.case.question.fit.cohort)
+    }
+
+    fn rule_text(&self, route: &Route) -> String {
+        let classes = &self.case.question.topology.classes;
+        let rule = route.rule.with_class(|class| Some(classes[*class as usize].name.clone()));
+        rule.map(|rule| rule.to_string()).unwrap_or_default()
+    }
+
+    /// Which rule has decided, and which narrower ones could not.
+    fn match_note(&self) -> String {
+        let matched = self.matched_route();
+        let passed_over = self.fitting.iter().take_while(|route| Some(*route) != matched);
+        let passed_over: Vec<String> = passed_over.map(|route| self.rule_text(route)).collect();
+        let outcome = match matched {
+            Some(Route { rule: netmap::Rule::Anyone, .. }) => "the servers without `clients`".into(),
+            Some(route) => format!("the servers for {}", self.rule_text(route)),
+            None if passed_over.is_empty() => "no server is for this client, so the answer is empty".into(),
+            None => "the answer is empty".into(),
+        };
+        if passed_over.is_empty() {
+            return outcome;
+        }
+        format!("{outcome}, since none for {} is left", passed_over.join(" or "))
+    }
+
     /// The step at which a server lost, if it did, and why.
     fn loss(&self, server: &Server, at: u32) -> Option<(StepName, String)> {
-        let Question { service, lineup, lane, measured, .. } = self.case.question;
-        let (standing, cause) = &self.case.standings[at as usize];
-        if !lineup.admits(service, *standing) {
-            return Some((StepName::Eligible, cause.clone()));
-        } else if !lineup.uses_tier_of(server) {
-            let hint = if lineup.has_any(lane) { "" } else { " while a lower one has a server of the other family" };
-            return Some((StepName::Tier, format!("tier {} is not needed{hint}", server.tier)));
-        } else if server.target.lane() != lane {
-            return Some((StepName::Tier, format!("it has no {} record to give", lane.rtype())));
+        let Question { service, measured, .. } = self.case.question;
+        if let Some(loss) = self.early_loss(server, at) {
+            return Some(loss);
         }
-        let Some(outcome) = self.outcomes.get(&at) else {
-            return Some((StepName::Eligible, format!("{cause}, while another server of its tier is up")));
-        };
         match self.chooser.pinned {
             Some(Pinned { server: pinned, .. }) if pinned == at => return None,
             Some(Pinned { server: pinned, .. }) if service.answers == 1 => {
@@ -201,6 +305,7 @@ impl Decision<'_> {
             }
             _ => {}
         }
+        let outcome = self.outcomes.get(&at)?;
         let reason = match outcome.lost_at? {
             StepName::Shed => {
                 let limits = server.limits.iter().flatten().filter(|limit| measured.price(**limit) > 0.0);
@@ -222,8 +327,12 @@ impl Decision<'_> {
         let is_settled = self.chooser.pinned.is_some() && service.answers == 1;
         let network = self.chooser.network.map(|network| network.to_string()).unwrap_or_default();
         match step {
-            StepName::Eligible if self.case.standings.iter().all(|(standing, _)| *standing == Standing::Drained) => {
+            StepName::Eligible if service.servers.is_empty() => "the service has no server now".into(),
+            StepName::Eligible if self.case.conditions.iter().all(|it| it.standing == Standing::Drained) => {
                 "every server is drained, so the answer is empty".into()
+            }
+            StepName::Eligible if lineup.all_down && !self.fitting.is_empty() => {
+                "no server for this client is up, so the nearest fit counts as up (all_down = \"answer\")".into()
             }
             StepName::Eligible if lineup.all_down => match service.all_down {
                 AllDown::Answer => {
@@ -232,6 +341,7 @@ impl Decision<'_> {
                 AllDown::Empty => "no server is up, so the answer is empty (all_down = \"empty\")".into(),
             },
             StepName::Eligible => self.eligible_note(),
+            StepName::Match => self.match_note(),
             StepName::Tier if lineup.tiers.is_empty() => "no tier has a server left".into(),
             StepName::Tier => self.tier_note(),
             StepName::Pin => match (service.sticky, self.chooser.pinned) {
@@ -248,6 +358,7 @@ impl Decision<'_> {
                 format!("{network} is kept from what is full")
             }
             StepName::Shed => format!("nothing sheds {network}"),
+            StepName::Prefer if !service.follows_prefer => "the service has prefer = false".into(),
             StepName::Prefer => match (class, self.chooser.preferred) {
                 (None, _) => "the client is in no class".into(),
                 (Some(class), Some(site)) => {
@@ -268,6 +379,10 @@ impl Decision<'_> {
                 }
                 Some(best) => format!("within {} ms of the best, {best:.1} ms", service.factors.tolerance),
             },
+            StepName::Draw if lineup.shifts(lane).next().is_some() => {
+                let shifted: f64 = lineup.shifts(lane).map(|shift| 100.0 * shift.share).sum();
+                format!("up to {}: {shifted:.0}% by a shift, and the rest by weight", service.answers)
+            }
             StepName::Draw if service.sticky.is_some() => {
                 format!("up to {} by weight, the same each time for {network}", service.answers)
             }
@@ -306,11 +421,12 @@ impl Decision<'_> {
 
     /// How many servers are eligible, and which of them only because their health is not known.
     fn eligible_note(&self) -> String {
-        let all = self.case.question.service.servers.iter().zip(self.case.standings);
-        let eligible = all.filter(|(_, (standing, _))| matches!(standing, Standing::Up | Standing::Awaited));
-        let mut note = format!("{} of {} up and not drained", eligible.clone().count(), self.case.standings.len());
-        let mut unchecked = eligible.filter(|(_, (_, cause))| !cause.is_empty());
-        for (server, (_, cause)) in unchecked.by_ref().take(MAX_UNCHECKED_NAMED) {
+        let Case { question, conditions, causes, .. } = self.case;
+        let all = question.service.servers.iter().zip(*causes).zip(*conditions);
+        let eligible = all.filter(|(_, condition)| condition.standing.is_eligible()).map(|(with_cause, _)| with_cause);
+        let mut note = format!("{} of {} up and not drained", eligible.clone().count(), conditions.len());
+        let mut unchecked = eligible.filter(|(_, cause)| !cause.is_empty());
+        for (server, cause) in unchecked.by_ref().take(MAX_UNCHECKED_NAMED) {
             note += &format!("; {} is {cause}", server.name);
         }
         match unchecked.count() {

@@ -1,10 +1,14 @@
 //! Which server, and why.
 //!
-//! The steps that do not depend on the client (Eligible, Tier) make a [`Lineup`] whenever health or a signal changes.
-//! The rest (Pin, Shed, Prefer, Score, Draw) are [`Chooser::choose`], which answers, [`explain`] and replays all call.
+//! A service's servers are divided into [`Cohorts`] by the clients that they are for. The steps that do not depend on the
+//! client (Eligible, Tier) make a [`Lineup`] for each cohort whenever health or a signal changes. For each query,
+//! [`ServiceLineup::question`] takes the Match step, and [`Chooser::choose`] the rest (Pin, Shed, Prefer, Score, Draw).
+//! Answers, [`explain`] and replays all call those two.
 
 mod choose;
+mod cohorts;
 mod comparison;
+mod condition;
 mod draw;
 mod explain;
 mod health;
@@ -13,30 +17,35 @@ mod lineup;
 mod measured;
 mod model;
 mod score;
+mod server;
+mod service_lineup;
 mod shed;
 mod smooth;
 mod spread;
 mod view;
 
-pub use choose::{Choice, Chooser, Question};
+pub use choose::{Chance, Choice, Chooser, Question};
+pub use cohorts::{CohortMaker, Cohorts};
 pub use comparison::{Comparison, ServerShare, Sides, Tally};
+pub use condition::{Condition, Standing};
 pub use explain::{Case, Explanation, Step, StepName, Verdict, explain};
 pub use health::{Health, State};
 pub use latency::LatencySource;
-pub use lineup::{Condition, Lineup, Standing};
+pub use lineup::Lineup;
 pub use measured::{Figure, Latencies, Measured, Network, PinRecord, Pins, Record, RoundTrip, Seconds, SiteFigures};
-pub use model::{
-    AllDown, Class, Factors, Lane, Limit, Measuring, Probing, Server, ServerId, Service, Site, SiteId, Sticky, Target,
-    Topology,
-};
+pub use model::{AllDown, Class, Factors, Limit, Measuring, Probing, Service, Site, SiteId, Sticky, Topology};
 pub use score::Score;
+pub use server::{Backing, ByLane, HostState, Lane, Server, ServerId, Target, Targets};
+pub use service_lineup::{Request, ServiceLineup};
 pub use shed::{Reading, Shedder};
 pub use smooth::{Band, Smoothed};
 pub use spread::{Destination, Part, Spread};
-pub use view::{Client, View, Views};
+pub use view::{Client, View};
 
 /// The most addresses in one answer.
 pub const MAX_ANSWERS: usize = 64;
+/// The most addresses of one server. Each has a bit in its [`Condition`].
+pub const MAX_ADDRESSES: usize = 64;
 pub const MAX_SITES: usize = 4096;
 /// The most servers in one service.
 pub const MAX_SERVERS: usize = 10_000;

@@ -1,49 +1,37 @@
-//! Eligible and Tier: the servers in the running, whoever asks.
+//! Eligible and Tier within one cohort: its servers in the running, whoever asks.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
-use crate::{AllDown, Lane, Limit, Score, Server, Service, SiteId, Topology};
+use netmap::Fitness;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
-    Up,
-    /// The server's first check has not ended, and nothing is known of it from before. It holds its tier as if it were
-    /// up, so no spare takes its place. It is given out only where its tier has no server of its family that is up.
-    Awaited,
-    Down,
-    Drained,
-}
-
-/// What is known of a server now. A figure is absent if it is not measured, or is stale.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Condition {
-    pub standing: Standing,
-    pub load: Option<f64>,
-    /// The packet loss at the server's site, in percent.
-    pub loss: Option<f64>,
-    pub link: Option<f64>,
-}
+use crate::{AllDown, ByLane, Condition, Lane, Limit, Score, Server, Service, SiteId, Standing, Topology};
 
 /// What a site's loss is taken to be where it is not known, but a rival's is.
 const USUAL_LOSS_PERCENT: f64 = 0.25;
+/// Weights are drawn in these parts, so that a server of weight 1 can start slowly too.
+const PARTS_OF_A_WEIGHT: f64 = 1024.0;
 
-/// The servers of one service that have passed Eligible and Tier. It is made anew when health or a signal changes.
+/// The servers of one cohort that have passed Eligible and Tier.
 pub struct Lineup {
     /// The groups of each lane, ordered by site. Servers at one site mostly score alike, so a query's work grows with
     /// sites and not with servers.
-    lanes: [Vec<Group>; Lane::ALL.len()],
+    lanes: ByLane<Vec<Group>>,
+    /// The servers that take a set share of the answers. They are in no group.
+    shifts: Vec<Shift>,
     /// No server is eligible, so `all_down` applies.
     pub all_down: bool,
-    /// By lane, whether the tiers in use have servers at more than one site, up or not.
-    contested: [bool; Lane::ALL.len()],
+    /// Whether the tiers in use have a server of each lane, up or not.
+    has_had: ByLane<bool>,
+    /// Whether the tiers in use have servers at more than one site, up or not.
+    contested: ByLane<bool>,
     /// Some server is failing a check.
     pub degraded: bool,
     /// Some server in the running counts against a capacity.
     pub has_limits: bool,
     /// The tiers in use when all servers count together.
     pub(crate) tiers: Vec<Tier>,
-    /// By lane, the tiers in use when only that lane's servers count, if that takes higher ones than `tiers` has.
-    pub(crate) further_tiers: [Vec<Tier>; Lane::ALL.len()],
+    /// The tiers in use when only one lane's servers count, if that takes higher ones than `tiers` has.
+    pub(crate) further_tiers: ByLane<Vec<Tier>>,
 }
 
 #[derive(Clone, Copy)]
@@ -68,14 +56,82 @@ pub(crate) struct Group {
 pub(crate) struct Member {
     /// The summed weight of the members before this one.
     pub weight_before: u64,
+    /// The weight that the server has now, in [`PARTS_OF_A_WEIGHT`]. It is at least 1.
+    pub weight: u64,
     /// The server's position in the service.
     pub server: u32,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Shift {
+    lane: Lane,
+    /// The server's position in the service.
+    pub server: u32,
+    /// The shares of one lane add up to 1 at most.
+    pub share: f64,
+}
+
+/// A server of the cohort, with what is known of it.
+#[derive(Clone, Copy)]
+struct Entrant<'a> {
+    position: u32,
+    server: &'a Server,
+    condition: &'a Condition,
+}
+
+impl Entrant<'_> {
+    fn standing_in(&self, lane: Lane) -> Option<Standing> {
+        self.condition.lanes[lane as usize]
+    }
+
+    /// A server that has no record at all, such as a host that has not resolved, holds no tier.
+    fn best_standing(&self) -> Standing {
+        self.condition.lanes.into_iter().flatten().min().unwrap_or(Standing::Drained)
+    }
+}
+
+/// How much of one tier is eligible.
 #[derive(Default)]
 struct TierWeight {
     eligible: u64,
     total: u64,
+    eligible_servers: u32,
+    servers: u32,
+}
+
+impl TierWeight {
+    /// Where all weights are 0, the servers count alike.
+    fn share_left(&self) -> f64 {
+        match self.total {
+            0 => f64::from(self.eligible_servers) / f64::from(self.servers),
+            total => self.eligible as f64 / total as f64,
+        }
+    }
+}
+
+/// What one tier offers in one lane, by which its awaited servers and those of weight 0 are held back.
+#[derive(Default)]
+struct TierSupply {
+    /// A server with a weight is eligible in any lane.
+    has_weight_left: bool,
+    /// A server with a weight has records of this lane, whatever its standing.
+    has_weight_in_lane: bool,
+    /// The best standing in this lane among the eligible servers with a weight.
+    best_weighted: Option<Standing>,
+    /// The same among those of weight 0.
+    best_weightless: Option<Standing>,
+}
+
+impl TierSupply {
+    /// A server of weight 0 does not stand in for a family that the others never had, or it would get all of those
+    /// queries.
+    fn runs(&self, server: &Server, standing: Standing) -> bool {
+        if server.weight > 0 {
+            return self.best_weighted == Some(standing);
+        }
+        let is_needed = self.best_weighted.is_none() && (self.has_weight_in_lane || !self.has_weight_left);
+        is_needed && self.best_weightless == Some(standing)
+    }
 }
 
 impl Group {
@@ -90,26 +146,48 @@ impl Group {
 }
 
 impl Lineup {
-    /// `conditions` has an entry for each of the service's servers.
-    pub fn new(topology: &Topology, service: &Service, conditions: &[Condition]) -> Self {
-        let standings: Vec<Standing> = conditions.iter().map(|condition| condition.standing).collect();
-        let mut lineup = Self {
-            lanes: Default::default(),
-            contested: [false; _],
-            all_down: !standings.contains(&Standing::Up) && !standings.contains(&Standing::Awaited),
-            degraded: standings.contains(&Standing::Down),
-            has_limits: false,
-            tiers: Vec::new(),
-            further_tiers: Default::default(),
-        };
+    const EMPTY: Self = Self {
+        lanes: [const { Vec::new() }; _],
+        shifts: Vec::new(),
+        all_down: false,
+        has_had: [false; _],
+        contested: [false; _],
+        degraded: false,
+        has_limits: false,
+        tiers: Vec::new(),
+        further_tiers: [const { Vec::new() }; _],
+    };
 
-        lineup.choose_tiers(service, &standings);
-        lineup.contested = Lane::ALL.map(|lane| lineup.spans_several_sites(service, lane));
-        let running = lineup.running_servers(service, &standings);
-        let score = scoring(topology, service, running.iter().map(|at| &conditions[*at as usize]));
-        for &at in &running {
-            let server = &service.servers[at as usize];
-            lineup.add(at, server, score(server, &conditions[at as usize]));
+    /// The lineup of a client that no server is for.
+    #[inline]
+    pub(crate) fn empty() -> &'static Self {
+        static EMPTY: Lineup = Lineup::EMPTY;
+        &EMPTY
+    }
+
+    /// `cohort` has positions in the service, and `conditions` has an entry for each of the service's servers.
+    pub(crate) fn new(topology: &Topology, service: &Service, cohort: &[u32], conditions: &[Condition]) -> Self {
+        let entrant = |&position: &u32| Entrant {
+            position,
+            server: &service.servers[position as usize],
+            condition: &conditions[position as usize],
+        };
+        let mut entrants: Vec<Entrant<'_>> = cohort.iter().map(entrant).collect();
+        let mut lineup = Self {
+            all_down: !entrants.iter().any(|entrant| entrant.best_standing().is_eligible()),
+            degraded: entrants.iter().any(|entrant| entrant.condition.standing == Standing::Down),
+            ..Self::EMPTY
+        };
+        let shifted = take_shifted(&mut entrants);
+
+        lineup.tiers = lineup.tiers_needed(service, &entrants, |entrant| Some(entrant.best_standing()));
+        let running = Lane::ALL.map(|lane| lineup.enter_lane(service, &entrants, lane));
+        let score = scoring(topology, service, running.iter().flatten().map(|entrant| entrant.condition));
+        for (lane, running) in Lane::ALL.into_iter().zip(&running) {
+            for entrant in running {
+                lineup.add(lane, entrant, score(entrant.server, entrant.condition));
+            }
+            lineup.add_shifts(lane, &shifted);
         }
         lineup.shrink_to_fit();
         lineup
@@ -124,70 +202,102 @@ impl Lineup {
         }
     }
 
-    /// The Tier step: first for all servers together, then for each lane that needs higher tiers than that gives.
-    fn choose_tiers(&mut self, service: &Service, standings: &[Standing]) {
-        self.tiers = self.tiers_needed(service, standings, |_| true);
-        for lane in Lane::ALL {
-            let is_of_lane = |server: &Server| server.target.lane() == lane;
-            // A family that the tiers in use never had stays empty, or its queries would show a spare that is not needed.
-            if service.servers.iter().any(|server| is_of_lane(server) && self.uses_tier_of(server)) {
-                let lane_tiers = self.tiers_needed(service, standings, is_of_lane);
-                if highest(&lane_tiers) > highest(&self.tiers) {
-                    self.further_tiers[lane as usize] = lane_tiers;
-                }
-            }
+    /// Takes the Tier step again for one lane, which may need higher tiers than all servers together do. Returns the
+    /// lane's servers in the running, ordered by site.
+    fn enter_lane<'a>(&mut self, service: &Service, entrants: &[Entrant<'a>], lane: Lane) -> Vec<Entrant<'a>> {
+        let of_lane = || entrants.iter().filter(move |entrant| entrant.standing_in(lane).is_some());
+        // A family that the tiers in use never had stays empty, or its queries would show a spare that is not needed.
+        if !of_lane().any(|entrant| self.tiers.is_empty() || self.uses_tier(entrant.server.tier, lane)) {
+            return Vec::new();
         }
-    }
+        self.has_had[lane as usize] = true;
+        let lane_tiers = self.tiers_needed(service, entrants, |entrant| entrant.standing_in(lane));
+        if highest(&lane_tiers) > highest(&self.tiers) {
+            self.further_tiers[lane as usize] = lane_tiers;
+        }
 
-    fn spans_several_sites(&self, service: &Service, lane: Lane) -> bool {
-        let mut rivals =
-            service.servers.iter().filter(|server| server.target.lane() == lane && self.uses_tier_of(server));
-        rivals.next().is_some_and(|first| rivals.any(|other| other.site != first.site))
-    }
-
-    /// The positions of the servers that pass both steps, ordered by site.
-    fn running_servers(&self, service: &Service, standings: &[Standing]) -> Vec<u32> {
-        let tier_and_lane = |server: &Server| (server.tier, server.target.lane() as usize);
-        let all = service.servers.iter().zip(standings);
-        let with_one_up: HashSet<_> =
-            all.filter(|(_, standing)| **standing == Standing::Up).map(|(server, _)| tier_and_lane(server)).collect();
-        let is_running = |at: &u32| {
-            let server = &service.servers[*at as usize];
-            let standing = standings[*at as usize];
-            let is_held_back = standing == Standing::Awaited && with_one_up.contains(&tier_and_lane(server));
-            self.admits(service, standing) && self.uses_tier_of(server) && !is_held_back
-        };
-        let mut running: Vec<u32> = (0..service.servers.len() as u32).filter(is_running).collect();
-        running.sort_by_key(|&at| service.servers[at as usize].site);
+        let mut running: Vec<Entrant<'a>> =
+            of_lane().filter(|entrant| self.uses_tier(entrant.server.tier, lane)).copied().collect();
+        self.contested[lane as usize] = running.windows(2).any(|pair| pair[0].server.site != pair[1].server.site);
+        let supplies = self.supplies(service, entrants, lane);
+        running.retain(|Entrant { server, condition, .. }| {
+            condition.lanes[lane as usize].is_some_and(|standing| supplies[&server.tier].runs(server, standing))
+        });
+        running.sort_by_key(|entrant| entrant.server.site);
         running
     }
 
+    fn supplies(&self, service: &Service, entrants: &[Entrant<'_>], lane: Lane) -> BTreeMap<u32, TierSupply> {
+        let mut supplies: BTreeMap<u32, TierSupply> = BTreeMap::new();
+        for entrant in entrants {
+            let supply = supplies.entry(entrant.server.tier).or_default();
+            let has_weight = entrant.server.weight > 0;
+            supply.has_weight_left |= has_weight && self.admits(service, entrant.best_standing());
+            let Some(standing) = entrant.standing_in(lane) else { continue };
+            supply.has_weight_in_lane |= has_weight;
+            if self.admits(service, standing) {
+                let best = if has_weight { &mut supply.best_weighted } else { &mut supply.best_weightless };
+                *best = Some(best.map_or(standing, |best| best.min(standing)));
+            }
+        }
+        supplies
+    }
+
     /// Puts a server in its lane's last group if they are alike, or else in a new group.
-    fn add(&mut self, position: u32, server: &Server, score: Score) {
-        let Server { site, limits, .. } = *server;
+    fn add(&mut self, lane: Lane, entrant: &Entrant<'_>, score: Score) {
+        let Server { site, limits, weight, .. } = *entrant.server;
+        let weight = (f64::from(weight.max(1)) * PARTS_OF_A_WEIGHT * entrant.condition.weight_share).max(1.0) as u64;
         self.has_limits |= limits != [None; 2];
-        let groups = &mut self.lanes[server.target.lane() as usize];
+        let groups = &mut self.lanes[lane as usize];
         let mut group = groups
             .pop_if(|group| group.site == site && group.limits == limits && group.score == score)
             .unwrap_or(Group { site, weight: 0, score, limits, members: Vec::new() });
-        group.members.push(Member { weight_before: group.weight, server: position });
-        group.weight += u64::from(server.weight);
+        group.members.push(Member { weight_before: group.weight, weight, server: entrant.position });
+        group.weight += weight;
         groups.push(group);
     }
 
-    /// Of the servers that count, the lowest tier with any left, and then the next while a tier is below `min_up`.
-    fn tiers_needed(&self, service: &Service, standings: &[Standing], counts: impl Fn(&Server) -> bool) -> Vec<Tier> {
+    /// Shares that add up to more than the whole are scaled down. They are scaled up if the lane has lost all its other
+    /// servers.
+    fn add_shifts(&mut self, lane: Lane, shifted: &[Entrant<'_>]) {
+        let is_alone = self.lacks_for_now(lane);
+        let up = shifted.iter().filter(|entrant| entrant.standing_in(lane) == Some(Standing::Up));
+        let mut shifts: Vec<Shift> = up
+            .filter_map(|entrant| {
+                Some(Shift { lane, server: entrant.position, share: entrant.condition.shifted_share? })
+            })
+            .map(|shift| Shift { share: if is_alone { shift.share.max(f64::EPSILON) } else { shift.share }, ..shift })
+            .filter(|shift| shift.share > 0.0)
+            .collect();
+        let total: f64 = shifts.iter().map(|shift| shift.share).sum();
+        if is_alone || total > 1.0 {
+            shifts.iter_mut().for_each(|shift| shift.share /= total);
+        }
+        self.shifts.append(&mut shifts);
+    }
+
+    /// Of the servers that have a standing, the lowest tier with any left, and then the next while a tier is below
+    /// `min_up`.
+    fn tiers_needed(
+        &self,
+        service: &Service,
+        entrants: &[Entrant<'_>],
+        standing_of: impl Fn(&Entrant<'_>) -> Option<Standing>,
+    ) -> Vec<Tier> {
         let mut weights: BTreeMap<u32, TierWeight> = BTreeMap::new();
-        for (server, standing) in service.servers.iter().zip(standings).filter(|(server, _)| counts(server)) {
-            let weight = weights.entry(server.tier).or_default();
-            weight.total += u64::from(server.weight);
-            if self.admits(service, *standing) {
-                weight.eligible += u64::from(server.weight);
+        for entrant in entrants {
+            let Some(standing) = standing_of(entrant) else { continue };
+            let weight = weights.entry(entrant.server.tier).or_default();
+            weight.total += u64::from(entrant.server.weight);
+            weight.servers += 1;
+            if self.admits(service, standing) {
+                weight.eligible += u64::from(entrant.server.weight);
+                weight.eligible_servers += 1;
             }
         }
         let mut tiers = Vec::new();
-        for (number, weight) in weights.into_iter().filter(|(_, weight)| weight.eligible > 0) {
-            let share_left = weight.eligible as f64 / weight.total as f64;
+        for (number, weight) in weights.into_iter().filter(|(_, weight)| weight.eligible_servers > 0) {
+            let share_left = weight.share_left();
             tiers.push(Tier { number, share_left });
             if share_left >= service.min_up {
                 break;
@@ -205,10 +315,28 @@ impl Lineup {
         }
     }
 
-    /// Whether a server passes the Tier step.
-    pub(crate) fn uses_tier_of(&self, server: &Server) -> bool {
-        let further = &self.further_tiers[server.target.lane() as usize];
-        Some(server.tier) <= highest(&self.tiers).max(highest(further))
+    /// Whether a server of this tier passes the Tier step.
+    pub(crate) fn uses_tier(&self, tier: u32, lane: Lane) -> bool {
+        Some(tier) <= highest(&self.tiers).max(highest(&self.further_tiers[lane as usize]))
+    }
+
+    /// Whether the Match step may stop at this cohort. As with tiers, a family that the cohort never had does not send
+    /// its clients on to a wider one.
+    #[inline]
+    pub(crate) fn fitness(&self, lane: Lane) -> Fitness {
+        if self.tiers.is_empty() || self.lacks_for_now(lane) {
+            Fitness::Unusable
+        } else if self.all_down {
+            Fitness::LastResort
+        } else {
+            Fitness::Usable
+        }
+    }
+
+    /// Whether the lane's servers are all out.
+    #[inline]
+    pub(crate) fn lacks_for_now(&self, lane: Lane) -> bool {
+        self.has_had[lane as usize] && !self.has_any(lane)
     }
 
     #[inline]
@@ -217,12 +345,18 @@ impl Lineup {
     }
 
     #[inline]
+    pub(crate) fn shifts(&self, lane: Lane) -> impl Iterator<Item = &Shift> + Clone {
+        self.shifts.iter().filter(move |shift| shift.lane == lane)
+    }
+
+    #[inline]
     pub fn is_contested(&self, lane: Lane) -> bool {
         self.contested[lane as usize]
     }
 
+    #[inline]
     pub fn has_any(&self, lane: Lane) -> bool {
-        !self.groups(lane).is_empty()
+        !self.groups(lane).is_empty() || self.shifts(lane).next().is_some()
     }
 
     /// The sites that are in the running.
@@ -231,9 +365,20 @@ impl Lineup {
     }
 
     /// The positions of the servers that some client may be given.
-    pub fn running(&self) -> impl Iterator<Item = usize> {
-        self.lanes.iter().flatten().flat_map(|group| &group.members).map(|member| member.server as usize)
+    #[inline]
+    pub(crate) fn running_in(&self, lane: Lane) -> impl Iterator<Item = u32> {
+        let drawn = self.groups(lane).iter().flat_map(|group| &group.members).map(|member| member.server);
+        drawn.chain(self.shifts(lane).map(|shift| shift.server))
     }
+}
+
+/// Takes out the servers that a shift gives a share. With no other server to take the rest, shifts have no effect.
+fn take_shifted<'a>(entrants: &mut Vec<Entrant<'a>>) -> Vec<Entrant<'a>> {
+    let is_shifted = |entrant: &Entrant<'_>| entrant.condition.shifted_share.is_some();
+    if !entrants.iter().any(|entrant| !is_shifted(entrant) && entrant.best_standing().is_eligible()) {
+        return Vec::new();
+    }
+    entrants.extract_if(.., |entrant| is_shifted(entrant)).collect()
 }
 
 fn highest(tiers: &[Tier]) -> Option<u32> {

@@ -1,34 +1,21 @@
 //! Sites, classes and services, compiled: none of them can name something that is missing.
 
-use std::fmt;
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use netmap::{AddressMap, Clients, Coordinates, Profile};
-use wire::{Name, Rtype};
+use netmap::{AddressMap, ClassId, Clients, Coordinates, Profile};
+use wire::Name;
 
-use crate::Client;
+use crate::{Client, Server};
 
 pub type SiteId = u32;
-
-/// Names a server within its service. It is a hash of the server's name, and so is the same in every plan, on every
-/// node and in every release. Pins, sticky draws, drains and counts of answers go by it, and not by a position.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ServerId(pub(crate) u64);
-
-impl ServerId {
-    /// No ID sorts before this one.
-    pub const FIRST: Self = Self(0);
-
-    pub fn of(name: &str) -> Self {
-        Self(wire::digest(0, name.as_bytes()))
-    }
-}
 
 /// What all services share: where servers and clients are.
 pub struct Topology {
     pub sites: Vec<Site>,
     pub classes: Vec<Class>,
+    pub class_ids: HashMap<String, ClassId>,
     pub clients: Arc<Clients>,
     pub measuring: Measuring,
     /// Whether latency can depend on a client's address before any is measured: by routes, or by trying a runner-up.
@@ -147,7 +134,9 @@ pub struct Service {
     pub all_down: AllDown,
     pub factors: Factors,
     pub sticky: Option<Sticky>,
-    /// There is at least one server. They are all addresses, all aliases, or all name servers.
+    /// Whether the Prefer step goes by the classes' `prefer`.
+    pub follows_prefer: bool,
+    /// They all give addresses, or all aliases, or all name servers. There may be none while a pool is empty.
     pub servers: Vec<Server>,
 }
 
@@ -188,73 +177,5 @@ pub struct Factors {
 impl Default for Factors {
     fn default() -> Self {
         Self { latency: 1.0, load: 0.0, loss: 20.0, link: 0.0, cost: 1.0, tolerance: 10.0 }
-    }
-}
-
-#[derive(Clone, PartialEq)]
-pub struct Server {
-    pub name: String,
-    pub id: ServerId,
-    pub target: Target,
-    pub site: Option<SiteId>,
-    /// The server's share of the draw, which is at least 1.
-    pub weight: u32,
-    pub tier: u32,
-    /// The server's own capacity, then its site's.
-    pub limits: [Option<Limit>; 2],
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Target {
-    Address(IpAddr),
-    Alias(Name),
-    NameServer(Name),
-}
-
-/// The servers that can answer one kind of question.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
-    V4,
-    V6,
-    Alias,
-    Delegation,
-}
-
-impl Lane {
-    pub const ALL: [Self; 4] = [Self::V4, Self::V6, Self::Alias, Self::Delegation];
-
-    #[inline]
-    pub fn of(rtype: Rtype) -> Option<Self> {
-        Self::ALL.into_iter().find(|lane| lane.rtype() == rtype)
-    }
-
-    #[inline]
-    pub fn rtype(self) -> Rtype {
-        match self {
-            Self::V4 => Rtype::A,
-            Self::V6 => Rtype::AAAA,
-            Self::Alias => Rtype::CNAME,
-            Self::Delegation => Rtype::NS,
-        }
-    }
-}
-
-impl Target {
-    pub fn lane(&self) -> Lane {
-        match self {
-            Self::Address(IpAddr::V4(_)) => Lane::V4,
-            Self::Address(IpAddr::V6(_)) => Lane::V6,
-            Self::Alias(_) => Lane::Alias,
-            Self::NameServer(_) => Lane::Delegation,
-        }
-    }
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Address(address) => address.fmt(f),
-            Self::Alias(name) | Self::NameServer(name) => name.fmt(f),
-        }
     }
 }

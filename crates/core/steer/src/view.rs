@@ -23,6 +23,14 @@ pub struct Client {
     pub subnet: Option<ClientSubnet>,
 }
 
+impl Client {
+    /// A delegation is cached for all of a resolver's clients (RFC 7871, section 7.4), so it goes by the resolver alone.
+    #[inline]
+    pub(crate) fn subnet_for(self, lane: Lane) -> Option<IpAddr> {
+        self.subnet.filter(|subnet| subnet.source_len > 0 && lane != Lane::Delegation)?.address
+    }
+}
+
 /// Maps an address to a profile that stands for all those alike.
 #[derive(Clone, Default)]
 pub struct View(Ranges);
@@ -49,14 +57,10 @@ impl PartialEq for View {
 }
 
 impl View {
-    /// The view for `new`, given that this is the view of `old`. No table is made, since that costs as much as the table
-    /// of all clients.
-    pub fn after_change(&self, old: &Service, new: &Service, lane: Lane) -> Self {
-        match Contest::of(new, lane) {
-            contest if contest.sites.is_empty() => Self(Ranges::None),
-            contest if contest == Contest::of(old, lane) => self.clone(),
-            _ => Self(Ranges::Unmerged),
-        }
+    #[inline]
+    pub(crate) fn of_no_client() -> &'static Self {
+        static IGNORING: View = View(Ranges::None);
+        &IGNORING
     }
 
     /// The profile to steer by, and the scope to return. `contested` is from the service's lineup.
@@ -81,7 +85,7 @@ impl View {
 }
 
 /// Makes views, and shares one among services that tell clients apart in the same way.
-pub struct Views<'a> {
+pub(crate) struct Views<'a> {
     topology: &'a Topology,
     by_contest: HashMap<Contest, View>,
     by_effects: HashMap<Vec<ClassEffect>, View>,
@@ -94,6 +98,7 @@ struct Contest {
     /// `None` stands for the servers without a site, which count as one more site.
     sites: BTreeSet<Option<SiteId>>,
     by_latency: bool,
+    by_preference: bool,
 }
 
 /// What belonging to a class changes in a contest. Classes with the same `number` have the same effect.
@@ -108,8 +113,25 @@ impl<'a> Views<'a> {
         Self { topology, by_contest: HashMap::new(), by_effects: HashMap::new(), ranges: 0 }
     }
 
-    pub fn of(&mut self, service: &Service, lane: Lane) -> View {
-        let contest = Contest::of(service, lane);
+    /// For when a table would take too long to make. It gives the views that it is told to remember, or unmerged ones.
+    pub fn that_makes_no_table(topology: &'a Topology) -> Self {
+        Self { ranges: usize::MAX, ..Self::new(topology) }
+    }
+
+    /// Notes that `view` was made for this cohort of `service`, under the same topology.
+    pub fn remember(&mut self, service: &Service, cohort: &[u32], lane: Lane, view: &View) {
+        if matches!(view.0, Ranges::Merged(_)) {
+            self.by_contest.insert(Contest::of(service, cohort, lane), view.clone());
+        }
+    }
+
+    /// `cohort` has positions in the service.
+    pub fn of(&mut self, service: &Service, cohort: &[u32], lane: Lane) -> View {
+        let site = |position: u32| service.servers[position as usize].site;
+        if cohort.windows(2).all(|pair| site(pair[0]) == site(pair[1])) {
+            return View(Ranges::None);
+        }
+        let contest = Contest::of(service, cohort, lane);
         if contest.sites.is_empty() {
             return View(Ranges::None);
         }
@@ -154,14 +176,15 @@ impl<'a> Views<'a> {
 }
 
 impl Contest {
-    fn of(service: &Service, lane: Lane) -> Self {
+    fn of(service: &Service, cohort: &[u32], lane: Lane) -> Self {
         // Without `min_up`, one tier is in use at a time, and servers of different tiers never meet.
         let mut rivals: BTreeMap<u32, BTreeSet<Option<SiteId>>> = BTreeMap::new();
-        for server in service.servers.iter().filter(|server| server.target.lane() == lane) {
+        let servers = cohort.iter().map(|position| &service.servers[*position as usize]);
+        for server in servers.filter(|server| server.may_give(lane)) {
             rivals.entry(if service.min_up > 0.0 { 0 } else { server.tier }).or_default().insert(server.site);
         }
         let sites = rivals.into_values().filter(|sites| sites.len() > 1).flatten().collect();
-        Self { sites, by_latency: service.factors.latency > 0.0 }
+        Self { sites, by_latency: service.factors.latency > 0.0, by_preference: service.follows_prefer }
     }
 
     /// The effect of being in no class, then that of each class.
@@ -169,8 +192,8 @@ impl Contest {
         let unclassed = Class::default();
         let mut numbers = HashMap::new();
         let mut effect = |class: &Class| {
-            let mut prefer: Vec<SiteId> =
-                class.prefer.iter().copied().filter(|site| self.sites.contains(&Some(*site))).collect();
+            let counts = |site: &SiteId| self.by_preference && self.sites.contains(&Some(*site));
+            let mut prefer: Vec<SiteId> = class.prefer.iter().copied().filter(counts).collect();
             // The last site left wins whether it is listed or not, and whatever its score.
             prefer.truncate(self.sites.len() - 1);
             let scoring = self.by_latency && prefer.len() + 1 < self.sites.len();

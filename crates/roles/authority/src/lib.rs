@@ -33,7 +33,6 @@ pub use steering::drains::{DrainChange, DrainError, Drains};
 pub use steering::health::KnownHealth;
 pub use steering::narrowed_plan::{NarrowedPlan, Previewed};
 pub use steering::replay::{Assumed, Assumptions, assumed};
-pub use steering::services::Members;
 pub use steering::{CheckDuty, Output, PinKind, SharedPin, Steering};
 pub use storage::Stores;
 use storage::{journal, last_health};

@@ -10,11 +10,10 @@ use bus::{Bus, Outbox};
 use check::{Monitor, SiteMonitor};
 use listen::{Activity, Listeners, Sockets};
 use net::{Spawner, TaskGroup};
-use plan::{Batching, MembersError, Plan};
-use protocol::{CallError, Role};
+use plan::{Batching, Plan};
+use protocol::Role;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
-use wire::Name;
 
 use crate::answering::forward::Forwarder;
 use crate::answering::guard::Guard;
@@ -28,7 +27,7 @@ use crate::steering::drains::Store;
 use crate::steering::served_plan::FIRST_RESULT_WAIT;
 use crate::storage::last_health::LastHealth;
 use crate::zones::{self, Loading, TransferServer, Zones};
-use crate::{Config, KnownHealth, Members, Steering, Stores, calls};
+use crate::{Config, KnownHealth, Steering, Stores, calls};
 
 /// The authority's own results wait for nothing, but those that are ready at once go together, up to so many.
 const RESULTS_AT_ONCE: usize = 256;
@@ -167,12 +166,6 @@ impl Authority {
         {
             self.go_live().await;
         }
-    }
-
-    /// Gives one service other servers, with no new plan. They are in the answers when this returns, and the authority
-    /// and the node's probe start and stop their checks to match. The outer error says that the role has stopped.
-    pub async fn set_members(&self, service: Name, members: Members) -> Result<Result<(), MembersError>, CallError> {
-        self.control.run(move |control| control.steering().set_members(&service, members)).await
     }
 
     /// For when no other process answers on the node's sockets any more.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use input::Trust as Tls;
-pub(crate) use read::{Template, read};
+pub(crate) use read::{Template, read, read_if_present};
 pub use read::{authorities, host, tls};
 pub(crate) use snmp::switch;
 pub use snmp::{Security, Snmp};
@@ -28,7 +28,7 @@ pub struct Check {
     pub public_only: bool,
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Test {
     Tcp,
     Http(Http),
@@ -60,7 +60,7 @@ pub enum Test {
     },
 }
 
-#[derive(Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Http {
     pub path: String,
     /// For the Host header and SNI, in place of the server's own address or name.
@@ -72,7 +72,7 @@ pub struct Http {
 }
 
 /// The samples of this name that have these labels, and perhaps others.
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Metric {
     pub name: String,
     pub labels: Vec<(String, String)>,

@@ -20,6 +20,7 @@ const MAX_CA_BYTES: u64 = 4 << 20;
 const AGENT_METRIC: &str = "waypost_host_load";
 
 /// A check as its service states it, for any server.
+#[derive(Clone, Debug, PartialEq)]
 pub struct Template {
     port: u16,
     test: Arc<Test>,
@@ -30,6 +31,17 @@ pub struct Template {
 }
 
 impl Template {
+    /// The same check for the addresses of `host`. That name goes in the Host header and SNI, unless the check has its own.
+    pub fn for_host(&self, host: &Name) -> Self {
+        let mut test = Test::clone(&self.test);
+        if let Test::Http(http) | Test::Hls { http, .. } | Test::Prometheus { http, .. } | Test::Agent { http, .. } =
+            &mut test
+        {
+            http.host.get_or_insert_with(|| host.to_string());
+        }
+        Self { test: test.into(), ..self.clone() }
+    }
+
     pub fn watch(&self, target: &Target, public_only: bool) -> Watch {
         let Self { port, every, timeout, rise, fall, .. } = *self;
         Watch {
@@ -83,6 +95,13 @@ pub fn read(service: &mut Table, files: &dyn Files, problems: &mut Problems) -> 
         .take(MAX_CHECKS)
         .filter_map(|value| template(value.into_table(problems)?, alone, files, problems))
         .collect()
+}
+
+/// For a table whose checks, even an empty list of them, take the place of those that it would inherit.
+pub fn read_if_present(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Option<Arc<[Template]>> {
+    let is_present = table.has("check");
+    let templates = read(table, files, problems);
+    is_present.then(|| templates.into())
 }
 
 fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Problems) -> Option<Template> {

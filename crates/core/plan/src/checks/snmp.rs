@@ -17,7 +17,7 @@ const MAX_ARCS: usize = 128;
 const OUT_OCTETS: [u32; 11] = [1, 3, 6, 1, 2, 1, 31, 1, 1, 1, 10];
 const HASHES: [&str; 6] = ["md5", "sha", "sha-224", "sha-256", "sha-384", "sha-512"];
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Snmp {
     pub security: Security,
     pub oids: Vec<Vec<u32>>,
@@ -27,7 +27,7 @@ pub struct Snmp {
     pub alone: bool,
 }
 
-#[derive(PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Security {
     Community(String),
     /// Version 3. `auth` is a hash and its password; `privacy` is the password for AES-128.

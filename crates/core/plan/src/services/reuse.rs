@@ -9,10 +9,18 @@ use foldhash::HashMap;
 use input::{Digest, Files, Fingerprint, LoadCache, Place, Problems, Table, Value};
 use wire::Name;
 
-use super::{CompileOnlySettings, KEYS, MAX_SERVICES, ServiceDraft};
-use crate::Service;
+use super::ServiceDraft;
+use super::read::{self, Context, KEYS};
 use crate::names::{self, DomainNames};
+use crate::pools::{self, Pools};
+use crate::servers::Referents;
 use crate::sites::Sites;
+use crate::{Pool, Service};
+
+const MAX_SERVICES: usize = 100_000;
+/// The most servers in all services together. A pool's count once for each service that uses it, so a short plan could
+/// otherwise take more memory than any machine has.
+const MAX_SERVERS_IN_ALL: usize = 2_000_000;
 
 /// What one compile has made of its services.
 #[derive(Default)]
@@ -24,12 +32,13 @@ pub struct KnownServices {
     in_plan: Vec<Arc<Service>>,
     /// The names of the sites, by the IDs that the servers have.
     sites: Vec<String>,
+    pools: Pools,
 }
 
 #[derive(Clone)]
 struct CachedService {
     service: Arc<Service>,
-    settings: Arc<CompileOnlySettings>,
+    name_digest: u64,
     via: Option<Name>,
     /// Present if its checks name files.
     named_files: Option<Arc<NamedFiles>>,
@@ -52,10 +61,24 @@ impl<'a> ServiceReader<'a> {
         Self { earlier, known: KnownServices::default() }
     }
 
+    pub fn read_pools(
+        &mut self,
+        root: &mut Table,
+        referents: Referents<'_>,
+        files: &dyn Files,
+        problems: &mut Problems,
+    ) -> Pools {
+        let earlier: Vec<&Pools> = self.earlier.iter().map(|known| &known.pools).collect();
+        self.known.pools = pools::read(root, &earlier, referents, files, problems);
+        self.known.pools.clone()
+    }
+
+    /// The pools must have been read.
     pub fn read(
         &mut self,
         root: &mut Table,
         sites: &Sites,
+        referents: Referents<'_>,
         files: &dyn Files,
         problems: &mut Problems,
     ) -> Vec<ServiceDraft> {
@@ -65,35 +88,52 @@ impl<'a> ServiceReader<'a> {
         self.known.sites = sites.list.iter().map(|site| site.name.clone()).collect();
         self.known.by_digest.reserve(entries.len());
         let earlier: Vec<_> = self.earlier.iter().map(|known| Earlier::new(known, &self.known.sites)).collect();
+        let pools = self.known.pools.clone();
+        let context = Context { referents, pools: &pools };
         let mut drafts = Vec::with_capacity(entries.len());
+        let mut servers_in_all = 0;
         for entry in entries {
-            let digest = entry.digest();
-            let found = digest.and_then(|digest| earlier.iter().find_map(|it| it.find(digest, &entry.place, &files)));
-            let Some((digest, known)) = digest.zip(found) else {
-                drafts.extend(self.read_afresh(entry, &mut names, sites, &files, problems));
-                continue;
+            let find = |digest| earlier.iter().find_map(|it| it.find(digest, &entry.place, context, &files));
+            let draft = match entry.digest().and_then(|digest| Some((digest, find(digest)?))) {
+                Some((digest, known)) => self.take_known(known, digest, entry, &mut names, problems),
+                None => self.read_afresh(entry, &mut names, context, &files, problems),
             };
-            if names.claim(&known.service.steering.name, &entry.key, &entry.place, problems) {
-                let CachedService { service, settings, via, .. } = known.clone();
-                drafts.push(ServiceDraft {
-                    service,
-                    settings,
-                    via,
-                    place: entry.place,
-                    digest: Some(digest),
-                    is_reused: true,
-                });
-                self.known.by_digest.insert(digest, known.clone());
+            let Some(draft) = draft else { continue };
+            servers_in_all += draft.steering.servers.len();
+            if servers_in_all > MAX_SERVERS_IN_ALL {
+                let advice = "give the large pools to one service, and name that in the others' `service`";
+                problems.error(
+                    &draft.place,
+                    format!("the services have over {MAX_SERVERS_IN_ALL} servers in all; {advice}"),
+                );
+                break;
             }
+            drafts.push(draft);
         }
         drafts
+    }
+
+    fn take_known(
+        &mut self,
+        known: &CachedService,
+        digest: Digest,
+        entry: Value,
+        names: &mut DomainNames<'_>,
+        problems: &mut Problems,
+    ) -> Option<ServiceDraft> {
+        if !names.claim(&known.service.steering.name, &entry.key, &entry.place, problems) {
+            return None;
+        }
+        self.known.by_digest.insert(digest, known.clone());
+        let CachedService { service, name_digest, via, .. } = known.clone();
+        Some(ServiceDraft { service, name_digest, via, place: entry.place, digest: Some(digest), is_reused: true })
     }
 
     fn read_afresh(
         &mut self,
         entry: Value,
         names: &mut DomainNames<'_>,
-        sites: &Sites,
+        context: Context<'_>,
         files: &WatchedFiles<'_>,
         problems: &mut Problems,
     ) -> Option<ServiceDraft> {
@@ -102,14 +142,14 @@ impl<'a> ServiceReader<'a> {
         let problems_before = problems.errors() + problems.warnings();
         let (name, mut table) = names.read(entry, problems)?;
         table.place = place;
-        let mut draft = super::service(name, table, sites, files, problems);
+        let mut draft = read::service(name, table, context, files, problems);
         let fingerprints = files.read.take();
         draft.digest = digest.filter(|_| problems.errors() + problems.warnings() == problems_before);
         if let Some(digest) = draft.digest {
             let named_in = draft.place.file.clone();
             let known = CachedService {
                 service: draft.service.clone(),
-                settings: draft.settings.clone(),
+                name_digest: draft.name_digest,
                 via: draft.via.clone(),
                 named_files: (!fingerprints.is_empty()).then(|| Arc::new(NamedFiles { named_in, fingerprints })),
             };
@@ -165,7 +205,13 @@ impl<'a> Earlier<'a> {
         Self { known, keeps_id }
     }
 
-    fn find(&self, digest: Digest, place: &Place, files: &WatchedFiles<'_>) -> Option<&'a CachedService> {
+    fn find(
+        &self,
+        digest: Digest,
+        place: &Place,
+        context: Context<'_>,
+        files: &WatchedFiles<'_>,
+    ) -> Option<&'a CachedService> {
         let known = self.known.by_digest.get(&digest)?;
         let mut sites = known.service.steering.servers.iter().filter_map(|server| server.site);
         let has_same_sites = self.keeps_id.is_empty() || sites.all(|site| self.keeps_id[site as usize]);
@@ -174,7 +220,11 @@ impl<'a> Earlier<'a> {
                 |(path, then): &(PathBuf, _)| files.first_fingerprint(path).is_some_and(|now| Some(now) == *then);
             named.named_in == place.file && named.fingerprints.iter().all(is_unchanged)
         });
-        (has_same_sites && has_same_files).then_some(known)
+        let is_current = |pool: &Arc<Pool>| context.pools.get(&pool.name).is_some_and(|now| Arc::ptr_eq(now, pool));
+        let has_same_pools = known.service.pools.iter().all(is_current);
+        let mut rules = known.service.steering.servers.iter().flat_map(|server| &server.clients);
+        let has_valid_rules = rules.all(|rule| context.referents.can_match(rule));
+        (has_same_sites && has_same_files && has_same_pools && has_valid_rules).then_some(known)
     }
 }
 

@@ -27,6 +27,11 @@ pub trait Services {
     /// The records for this client, if there are any. `rtype` is A, AAAA, CNAME or NS.
     fn records(&mut self, service: u32, rtype: Rtype) -> Option<RecordSet<'_>>;
 
+    /// The same for the address hints of an HTTPS or SVCB record beside the service. `rtype` is A or AAAA.
+    fn hints(&mut self, _service: u32, _rtype: Rtype) -> Option<RecordSet<'_>> {
+        None
+    }
+
     /// How long an empty answer may be remembered, where it is empty only for now.
     fn negative_ttl(&self) -> u32 {
         u32::MAX

@@ -2,6 +2,7 @@
 
 pub mod answer_counts;
 pub mod counters;
+pub mod drawing;
 mod exchange;
 pub mod forward;
 pub mod guard;

@@ -8,17 +8,18 @@ use arc_swap::ArcSwap;
 use flood::Verdict;
 use listen::{Action, Deferred};
 use protocol::Forwarded;
-use steer::{Chooser, Client, Lane, Service, Target};
+use steer::{Chooser, Client, Lane};
 use wire::{CLASS_ANY, CLASS_IN, Fault, FoldedName, Header, Owner, Query, Rcode, Reply, Rtype, Section, Transport};
 use zone::{RecordSet, Services, Variants};
 
 use crate::answering::counters::{Outcome, WorkerCounters};
+use crate::answering::drawing::{Drawing, record_set};
 use crate::answering::exchange::is_about_a_zone;
 use crate::answering::forward::{ClientQuery, Forwarder};
 use crate::answering::guard::{Admission, Arrival, Guard};
 use crate::answering::observations::{LocalPin, ObservationSender, ServiceQuery};
 use crate::answering::shards::Home;
-use crate::answering::snapshot::Snapshot;
+use crate::answering::snapshot::{ServedService, Snapshot};
 
 /// Short, so that resolvers soon go back to all of a zone's servers when a group is lost.
 const SHARD_TTL: u32 = 300;
@@ -288,15 +289,52 @@ impl Services for ServiceChooser<'_> {
 
     #[inline]
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
-        let lane = Lane::of(rtype)?;
-        let Snapshot { generation, services, measured, probing, sharding } = self.snapshot;
-        let served = services.get(id as usize);
-        let service = &*served.service;
-        let Workspace { worker, chooser, observations, records } = &mut *self.workspace;
+        self.draw(id, Lane::of(rtype)?, Purpose::Answer)
+    }
+
+    fn hints(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
+        self.draw(id, Lane::of(rtype)?, Purpose::Hints)
+    }
+}
+
+/// What servers are drawn for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Answer,
+    /// The address hints of an HTTPS or SVCB record. A client asks for the addresses as well, so only that is counted.
+    Hints,
+}
+
+impl<'a> ServiceChooser<'a> {
+    #[inline]
+    fn draw(&mut self, id: u32, lane: Lane, purpose: Purpose) -> Option<RecordSet<'_>> {
+        let asked = self.snapshot.services.get(id as usize);
+        let mut drawing = Drawing::new(asked, lane);
+        // Every client gets the same empty answer for a family that the service cannot have.
+        let has_lane = asked.service.lanes[lane as usize];
+        while let Some(served) = drawing.next_service().filter(|_| has_lane) {
+            self.choose(served, lane, purpose, &mut drawing);
+        }
+        if has_lane && drawing.targets().is_empty() {
+            self.negative_ttl = drawing.ttl();
+        }
+        // A query is billed where it came in, whoever answers it.
+        if !self.is_delegate && purpose == Purpose::Answer {
+            asked.counts.queries.add_one(self.workspace.worker);
+        }
+        record_set(drawing.targets().iter().copied(), lane, drawing.ttl(), &mut self.workspace.records)
+    }
+
+    /// Has one service choose, and tells the control task what that has shown.
+    #[inline]
+    fn choose(&mut self, served: &'a ServedService, lane: Lane, purpose: Purpose, drawing: &mut Drawing<'a>) {
+        let Snapshot { generation, measured, probing, sharding, .. } = self.snapshot;
+        let service = &served.service.steering;
+        let Workspace { worker, chooser, observations, .. } = &mut *self.workspace;
         let question = served.question(&generation.plan, measured, lane, self.client);
         let steer::Choice { servers: chosen, scope, pin } = chooser.choose::<false>(&question);
         let home = match sharding {
-            Some(sharding) if service.steering.sticky.is_some() || question.lineup.is_contested(lane) => {
+            Some(sharding) if service.sticky.is_some() || question.lineup.is_contested(lane) => {
                 sharding.home(generation.plan.topology.address_of(self.client))
             }
             _ => Home::Unassigned,
@@ -311,41 +349,13 @@ impl Services for ServiceChooser<'_> {
             observations.pin(LocalPin { pin, source: self.client.source, is_of_shard: home == Home::Here });
         }
         if is_ours && (question.lineup.has_limits || *probing && question.lineup.is_contested(lane)) {
-            let query = ServiceQuery { service: service.steering.digest, lane, client: self.client };
+            let query = ServiceQuery { service: service.digest, lane, client: self.client };
             observations.seen(query, question.lineup.has_limits, measured.now());
         }
-        // An empty answer is empty for everyone.
-        if !chosen.is_empty() {
-            self.scope = self.scope.max(scope);
-        } else if service.lanes[lane as usize] {
-            self.negative_ttl = service.steering.ttl;
-        }
-        if is_ours {
+        if is_ours && purpose == Purpose::Answer {
             chosen.iter().for_each(|&server| served.counts.answers[server as usize].add_one(*worker));
         }
-        // A query is billed where it came in, whoever answers it.
-        if !self.is_delegate {
-            served.counts.queries.add_one(*worker);
-        }
-        record_set(&service.steering, lane, chosen, records)
+        self.scope = self.scope.max(scope);
+        drawing.take(served, chosen);
     }
-}
-
-/// The chosen servers as records, packed into `records`.
-#[inline]
-pub(crate) fn record_set<'a>(
-    service: &Service,
-    lane: Lane,
-    chosen: &[u32],
-    records: &'a mut Vec<u8>,
-) -> Option<RecordSet<'a>> {
-    records.clear();
-    for &server in chosen {
-        match &service.servers[server as usize].target {
-            Target::Address(IpAddr::V4(address)) => RecordSet::pack(&address.octets(), records),
-            Target::Address(IpAddr::V6(address)) => RecordSet::pack(&address.octets(), records),
-            Target::Alias(name) | Target::NameServer(name) => RecordSet::pack(name.wire(), records),
-        }
-    }
-    (!chosen.is_empty()).then_some(RecordSet { rtype: lane.rtype(), ttl: service.ttl, records })
 }

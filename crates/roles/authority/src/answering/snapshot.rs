@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use plan::Plan;
-use steer::{Client, Condition, Lane, Lineup, Measured, Question};
+use steer::{Client, Condition, Lane, Measured, Question, Request, ServiceLineup};
 
 use super::answer_counts::ServiceCounts;
 use super::shards::Sharding;
@@ -25,10 +25,26 @@ pub struct Snapshot {
 pub struct ServedService {
     /// The service with its present members, which need not be those in the plan.
     pub service: Arc<plan::Service>,
-    pub lineup: Lineup,
+    pub lineup: ServiceLineup,
     /// For each server, what the lineup was made from.
     pub conditions: Box<[Condition]>,
     pub counts: ServiceCounts,
+    /// In the order of their servers.
+    pub nested: Box<[Nested]>,
+}
+
+/// A service that is a server of another, as it stood when that one's lineup was made.
+#[derive(Clone)]
+pub struct Nested {
+    /// The position of the server that stands for it.
+    pub server: usize,
+    pub service: Arc<ServedService>,
+}
+
+impl PartialEq for Nested {
+    fn eq(&self, other: &Self) -> bool {
+        self.server == other.server && Arc::ptr_eq(&self.service, &other.service)
+    }
 }
 
 /// The services, by their positions in the plan. A clone shares its blocks, so to publish a change of one service
@@ -61,15 +77,15 @@ impl ServedService {
     /// What to put to a chooser when `client` asks for this service.
     #[inline]
     pub fn question<'a>(&'a self, plan: &'a Plan, measured: &'a Measured, lane: Lane, client: Client) -> Question<'a> {
-        Question {
-            topology: &plan.topology,
-            measured,
-            service: &self.service.steering,
-            view: &self.service.views[lane as usize],
-            lineup: &self.lineup,
-            lane,
-            client,
-        }
+        let plan::Service { steering: service, cohorts, .. } = &*self.service;
+        self.lineup.question(Request { topology: &plan.topology, measured, service, cohorts, lane, client })
+    }
+
+    /// The service that the server at this position stands for, if it is a nested one.
+    #[inline]
+    pub fn nested(&self, server: usize) -> Option<&Self> {
+        let found = self.nested.binary_search_by_key(&server, |nested| nested.server).ok()?;
+        Some(&self.nested[found].service)
     }
 }
 

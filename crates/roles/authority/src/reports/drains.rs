@@ -20,14 +20,14 @@ pub fn drain_report(view: View<'_>, rule: &DrainRule, change: DrainChange) -> Dr
         servers.extend(of_one_service.iter().map(|(_, server)| statuses.of(*server)));
     }
     let mut warnings = BTreeSet::new();
-    for ((id, server), status) in named.iter().zip(&servers) {
+    for ((id, _), status) in named.iter().zip(&servers) {
         let lineup = &view.lineups.of(*id).lineup;
         let service = &status.service;
         if lineup.running().next().is_none() {
             warnings.insert(format!("service `{service}` has no server left, so its answers are empty"));
-        } else if let Some(lane) = emptied_lane(server.service, lineup) {
+        } else if let Some(lane) = emptied_lane(view.lineups.of(*id)) {
             warnings.insert(format!("service `{service}` has no {} record left in the tiers in use", lane.rtype()));
-        } else if lineup.all_down {
+        } else if lineup.is_all_down() {
             warnings.insert(format!("service `{service}` has only servers that are down left, and answers with those"));
         }
         if change == DrainChange::Undrain

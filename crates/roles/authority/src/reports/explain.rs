@@ -5,15 +5,20 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use input::{did_you_mean, quote};
 use plan::Plan;
-use steer::{Case, Chooser, Client, Explanation, Lane};
+use steer::{Case, Chooser, Client, Explanation, Lane, Target};
 use wire::{ClientSubnet, MAX_TCP_LEN, Name, Rtype};
 use zone::Holding;
 
 use super::{View, zone_search};
-use crate::steering::servers::servers_of;
+use crate::answering::snapshot::ServedService;
+use crate::steering::servers::{ServerRef, servers_of};
 
 /// How many times a chain is followed into another zone, as a resolver would.
 const MAX_ZONES: usize = 4;
+/// How many nested services are explained beside those that were drawn.
+const MAX_UNDRAWN: usize = 16;
+/// How many are explained in all. An answer asks no more than this either.
+const MAX_NESTED: usize = 64;
 /// The source of a public client's query when no resolver is named. Nothing is known of this address.
 const UNKNOWN_RESOLVER: IpAddr = IpAddr::V4(Ipv4Addr::UNSPECIFIED);
 
@@ -103,24 +108,81 @@ pub fn explain(
         zone_search::search(view, &name, rtype, &mut scratch, |service, lane| {
             let default_source = if is_public && lane != Lane::Delegation { UNKNOWN_RESOLVER } else { client };
             let source = resolver.unwrap_or(default_source);
-            let question = view.question(service, lane, Client { source, subnet });
-            let standings: Vec<_> = servers_of(&view.service(service).service)
-                .map(|server| view.facts.assess(view.plan, server))
-                .map(|assessment| (assessment.standing, assessment.cause))
-                .collect();
-            let case = Case { question, standings: &standings, limits: &|id| describe_capacity(view, id) };
-            let (explanation, chosen) = steer::explain(&case, &mut chooser);
-            let is_alias_to_follow = lane == Lane::Alias && rtype != Rtype::CNAME;
-            next_name = match explanation.answer.first() {
-                Some(target) if is_alias_to_follow => Name::parse(target).ok(),
+            let mut explainer =
+                Explainer { view, chooser: &mut chooser, lane, client: Client { source, subnet }, nested: 0 };
+            let Explained { explanation, targets } = explainer.explain(service);
+            next_name = match targets.first() {
+                Some(Target::Alias(target)) if rtype != Rtype::CNAME => Some(target.clone()),
                 _ => None,
             };
             chain.push(explanation);
-            chosen
+            targets
         });
     }
     let nested = chain.into_iter().rev().reduce(|then, first| Explanation { then: Some(Box::new(then)), ..first });
     nested.ok_or_else(|| ExplainError::not_steered(view.plan, name, rtype))
+}
+
+/// Explains one service's choice for one client, and the choices of the services that it nests.
+struct Explainer<'a, 'c> {
+    view: View<'a>,
+    chooser: &'c mut Chooser,
+    lane: Lane,
+    client: Client,
+    /// How many nested services have been explained.
+    nested: usize,
+}
+
+struct Explained {
+    explanation: Explanation,
+    /// The records of the one draw that the explanation shows.
+    targets: Vec<Target>,
+}
+
+impl<'a> Explainer<'a, '_> {
+    fn explain(&mut self, served: &'a ServedService) -> Explained {
+        let view = self.view;
+        let cause = |server: ServerRef<'_>| view.facts.assess(view.plan, server, served.nested(server.position)).cause;
+        let causes: Vec<String> = servers_of(&served.service).map(cause).collect();
+        let case = Case {
+            question: view.question(served, self.lane, self.client),
+            conditions: &served.conditions,
+            causes: &causes,
+            limits: &|id| describe_capacity(view, id),
+        };
+        let (mut explanation, drawn) = steer::explain(&case, self.chooser);
+
+        let mut targets: Vec<Target> = Vec::new();
+        for &position in &drawn {
+            let position = position as usize;
+            let server = &served.service.steering.servers[position];
+            let mut given: Vec<Target> = served.conditions[position].given(server, self.lane).cloned().collect();
+            if let Some(inner) = self.explain_nested(served, position, MAX_NESTED) {
+                explanation.ttl = explanation.ttl.min(inner.explanation.ttl);
+                explanation.scope = explanation.scope.max(inner.explanation.scope);
+                explanation.nested.push(inner.explanation);
+                given = inner.targets;
+            }
+            given.retain(|target| !targets.contains(target));
+            targets.append(&mut given);
+        }
+        for position in served.nested.iter().map(|nested| nested.server) {
+            if explanation.servers[position].share > 0.0 && !drawn.contains(&(position as u32)) {
+                let inner = self.explain_nested(served, position, MAX_UNDRAWN);
+                explanation.nested.extend(inner.map(|inner| inner.explanation));
+            }
+        }
+        targets.truncate(steer::MAX_ANSWERS);
+        explanation.answer = targets.iter().map(Target::to_string).collect();
+        Explained { explanation, targets }
+    }
+
+    /// Gives nothing for a server that is no nested service, or once `most` have been explained.
+    fn explain_nested(&mut self, outer: &'a ServedService, server: usize, most: usize) -> Option<Explained> {
+        let inner = outer.nested(server).filter(|_| self.nested < most)?;
+        self.nested += 1;
+        Some(self.explain(inner))
+    }
 }
 
 fn describe_capacity(view: View<'_>, id: usize) -> String {

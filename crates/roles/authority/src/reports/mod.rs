@@ -60,7 +60,7 @@ impl<'a> View<'a> {
     }
 
     /// What a worker would put to its chooser.
-    fn question(self, service: usize, lane: Lane, client: Client) -> Question<'a> {
-        self.service(service).question(self.plan, self.measured, lane, client)
+    fn question(self, service: &'a ServedService, lane: Lane, client: Client) -> Question<'a> {
+        service.question(self.plan, self.measured, lane, client)
     }
 }

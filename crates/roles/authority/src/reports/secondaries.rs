@@ -1,21 +1,26 @@
-//! What an ordinary secondary is given for a service, which it cannot steer: every server that is in the running.
+//! What an ordinary secondary is given for a service, which it cannot steer: every server that is in the running
+//! for a client of which nothing is known.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use plan::{MaintainedZone, Plan};
-use steer::{Server, Target};
+use steer::{Lane, Target};
 use wire::{Name, Rtype};
 use zone::{Gives, Record};
 
 use super::View;
+use crate::answering::snapshot::ServedService;
 use crate::steering::services::ServiceId;
 use crate::steering::time::age;
 
 /// An offer has all of a zone's services. So after one, changes are gathered for this long for each of those: no time
 /// to speak of for most zones, and a second for one with 50,000.
 const PAUSE_PER_SERVICE: Duration = Duration::from_micros(20);
+
+/// The most addresses of one family that stand for a service. A larger set would not fit in a message.
+const MAX_ADDRESSES: usize = 2000;
 
 /// The records that stand for one zone's services in transfers.
 pub struct Offer<'a> {
@@ -69,19 +74,46 @@ fn service_records(view: View<'_>, zone: &MaintainedZone) -> Vec<Record> {
         let served = view.service(overlay.id as usize);
         let service = &served.service.steering;
         let owner = overlay.name.wire();
-        let running: Vec<&Server> = served.lineup.running().map(|position| &service.servers[position]).collect();
-        let servers = match overlay.gives {
-            // A name has only one CNAME, so it gets the first of the heaviest.
-            Gives::Alias => Vec::from_iter(running.into_iter().rev().max_by_key(|server| server.weight)),
-            // A zone is not valid without name servers.
-            Gives::NameServers if running.is_empty() => service.servers.iter().collect(),
-            _ => running,
-        };
-        records.extend(servers.into_iter().map(|server| match &server.target {
+        let mut targets = Vec::new();
+        match overlay.gives {
+            Gives::Addresses => targets.extend([Lane::V4, Lane::V6].into_iter().flat_map(|lane| running(served, lane))),
+            Gives::Alias => targets.extend(heaviest_alias(served)),
+            Gives::NameServers => targets.extend(running(served, Lane::Delegation)),
+        }
+        // A zone is not valid without name servers.
+        if overlay.gives == Gives::NameServers && targets.is_empty() {
+            targets.extend(service.servers.iter().flat_map(|server| &server.targets));
+        }
+        records.extend(targets.into_iter().map(|target| match target {
             Target::Address(address) => Record::address(owner, service.ttl, *address),
             Target::Alias(name) => Record::new(owner, Rtype::CNAME, service.ttl, name.wire()),
             Target::NameServer(name) => Record::new(owner, Rtype::NS, service.ttl, name.wire()),
         }));
     }
     records
+}
+
+/// The targets of the servers in the running, also those of nested services. Each comes once.
+fn running(service: &ServedService, lane: Lane) -> Vec<&Target> {
+    let mut targets = Vec::new();
+    let mut waiting = vec![service];
+    let mut visited = HashSet::new();
+    while let Some(served) = waiting.pop() {
+        for position in served.lineup.running_for_anyone(&served.service.cohorts, lane) {
+            targets.extend(served.conditions[position].given(&served.service.steering.servers[position], lane));
+            waiting.extend(served.nested(position).filter(|nested| visited.insert(&nested.service.steering.name)));
+        }
+    }
+    let mut seen = HashSet::new();
+    targets.retain(|target| seen.insert(*target));
+    targets.truncate(MAX_ADDRESSES);
+    targets
+}
+
+/// A name has only one CNAME, so it gets that of the first of the heaviest servers.
+fn heaviest_alias(served: &ServedService) -> Option<&Target> {
+    let servers = &served.service.steering.servers;
+    let running = served.lineup.running_for_anyone(&served.service.cohorts, Lane::Alias);
+    let heaviest = running.min_by_key(|position| std::cmp::Reverse(servers[*position].weight))?;
+    served.nested(heaviest).map_or(servers[heaviest].targets.first(), heaviest_alias)
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 
 use protocol::Selection;
-use steer::{Standing, Target};
+use steer::{Condition, Standing, Target};
 use wire::Name;
 
 use super::View;
@@ -19,7 +19,9 @@ pub fn select<'a>(view: View<'a>, selection: &Selection) -> Vec<&'a ServedServic
                 let key = (!counts.is_empty()).then(|| Selection::key(&served.service.steering.name));
                 key.and_then(|key| counts.get(&key).copied()).unwrap_or(0)
             };
-            all.filter(|served| served.counts.queries.get() != earlier(served)).collect()
+            let counted = all.enumerate().filter(|(_, served)| served.counts.queries.get() != earlier(served));
+            let selected = with_nested(view, counted.map(|(position, _)| position).collect());
+            selected.into_iter().map(|position| view.service(position)).collect()
         }
         Selection::InTrouble { also, round } => {
             let named = positions(view, also);
@@ -34,17 +36,32 @@ pub fn select<'a>(view: View<'a>, selection: &Selection) -> Vec<&'a ServedServic
         }
         Selection::Named { services, targets } => {
             let mut selected = positions(view, services);
-            let mut targets: HashSet<Target> = targets.iter().flat_map(|target| parse_targets(target)).collect();
+            let mut targets: HashSet<Target> =
+                targets.iter().flat_map(|list| list.split(", ")).flat_map(parse_targets).collect();
             if !targets.is_empty() {
                 for (position, served) in all.enumerate() {
                     for server in &served.service.steering.servers {
-                        selected.extend(targets.remove(&server.target).then_some(position));
+                        for target in &server.targets {
+                            selected.extend(targets.remove(target).then_some(position));
+                        }
                     }
                 }
             }
             selected.into_iter().map(|position| view.service(position)).collect()
         }
     }
+}
+
+/// A query counts for the service that it names, but its answer counts for a server of each nested one too.
+fn with_nested(view: View<'_>, mut waiting: Vec<usize>) -> BTreeSet<usize> {
+    let mut selected = BTreeSet::new();
+    while let Some(position) = waiting.pop() {
+        if selected.insert(position) {
+            let names = view.service(position).nested.iter().map(|nested| &nested.service.service.steering.name);
+            waiting.extend(names.filter_map(|name| view.services.find(name)).map(|id| view.services.position(id)));
+        }
+    }
+    selected
 }
 
 fn positions(view: View<'_>, services: &BTreeSet<String>) -> BTreeSet<usize> {
@@ -64,7 +81,7 @@ fn parse_targets(target: &str) -> Vec<Target> {
 fn is_in_trouble(served: &ServedService) -> bool {
     let servers = &served.service.steering.servers;
     let first_tier = servers.iter().map(|server| server.tier).min();
-    served.conditions.iter().any(|condition| condition.standing != Standing::Up)
+    served.conditions.iter().any(Condition::is_impaired)
         || served.lineup.running().any(|position| Some(servers[position].tier) != first_tier)
 }
 

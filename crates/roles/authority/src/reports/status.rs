@@ -8,7 +8,8 @@ use protocol::{
     CapacityStatus, CheckResult, CheckStatus, Counters, NodeStatus, Outcome, Selection, ServerStatus, ServiceStatus,
     SiteStatus, Status,
 };
-use steer::Standing;
+use steer::{Lane, Standing, State, Target};
+use wire::Name;
 
 use super::View;
 use super::selection::select;
@@ -158,15 +159,26 @@ impl<'a> ServerStatuses<'a> {
     pub fn of(&self, member: ServerRef<'_>) -> ServerStatus {
         let View { plan, facts, now, .. } = self.view;
         let server = member.server();
-        let assessment = facts.assess(plan, member);
+        let assessment = facts.assess(plan, member, self.served.nested(member.position));
+        let condition = &self.served.conditions[member.position];
+        let given =
+            Lane::ALL.into_iter().filter(|lane| condition.lanes[*lane as usize].is_some_and(Standing::is_eligible));
+        let given: Vec<&Target> = given.flat_map(|lane| condition.given(server, lane)).collect();
+        let addresses = server.targets.iter().filter(|target| matches!(target, Target::Address(_)));
         ServerStatus {
             service: self.service_name.clone(),
             server: server.name.clone(),
-            target: server.target.to_string(),
+            target: server.target_text(),
+            addresses: addresses.clone().map(Target::to_string).collect(),
+            addresses_left_out: addresses.filter(|target| !given.contains(target)).map(Target::to_string).collect(),
+            host: server.host().map(Name::to_string),
+            nested_service: server.nested_service().map(Name::to_string),
+            pool: member.service.pool_of(member.position).map(|pool| pool.name.clone()),
+            clients: server.clients_text(),
             site: server.site.map(|site| plan.topology.sites[site as usize].name.clone()),
             tier: server.tier,
             weight: server.weight,
-            health: facts.health.server(member.watches()).state,
+            health: if assessment.standing == Standing::Down { State::Down } else { facts.health_of(member).state },
             drained: assessment.standing == Standing::Drained,
             in_use: self.is_running[member.position],
             answers: self.served.counts.answers[member.position].get(),

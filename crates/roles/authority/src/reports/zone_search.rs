@@ -1,20 +1,21 @@
 //! Searches the real zones as for an answer, so that wildcards and chains lead where they do in answers.
 
-use steer::Lane;
+use steer::{Lane, Target};
 use wire::{CLASS_IN, Header, Name, Query, Reply, Rtype};
 use zone::{Catalog, RecordSet, Services};
 
 use super::View;
-use crate::answering::responder::record_set;
+use crate::answering::drawing::record_set;
+use crate::answering::snapshot::ServedService;
 
-/// For each service that the search meets, `choose` is given its position and the lane, and returns the servers to
+/// For each service that the search meets, `choose` is given that service and the lane, and returns the records to
 /// answer with. The reply is written to `scratch`, and is of no further use.
-pub fn search(
-    view: View<'_>,
+pub fn search<'a>(
+    view: View<'a>,
     name: &Name,
     rtype: Rtype,
     scratch: &mut [u8],
-    choose: impl FnMut(usize, Lane) -> Vec<u32>,
+    choose: impl FnMut(&'a ServedService, Lane) -> Vec<Target>,
 ) {
     let mut services = ChosenByCaller { view, choose, records: Vec::new() };
     answer(&view.plan.catalog, name, rtype, scratch, &mut services);
@@ -48,13 +49,13 @@ struct ChosenByCaller<'a, F> {
     records: Vec<u8>,
 }
 
-impl<F: FnMut(usize, Lane) -> Vec<u32>> Services for ChosenByCaller<'_, F> {
+impl<'a, F: FnMut(&'a ServedService, Lane) -> Vec<Target>> Services for ChosenByCaller<'a, F> {
     fn records(&mut self, id: u32, rtype: Rtype) -> Option<RecordSet<'_>> {
-        let position = self.view.position_of(id)?;
-        let service = &self.view.service(position).service;
+        let served = self.view.service(self.view.position_of(id)?);
+        let service = &served.service;
         let lane =
             Lane::of(rtype).filter(|lane| (*lane == Lane::Delegation) == service.lanes[Lane::Delegation as usize])?;
-        record_set(&service.steering, lane, &(self.choose)(position, lane), &mut self.records)
+        record_set(&(self.choose)(served, lane), lane, service.steering.ttl, &mut self.records)
     }
 
     fn is_for_a_reply(&self) -> bool {

@@ -1,23 +1,25 @@
 //! Each service's lineup: which of its servers are in the running, and with what scores.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use input::printable;
 use plan::{Plan, Service};
-use steer::{Condition, Lane, Lineup, ServerId, Standing};
+use steer::{Condition, Lane, ServerId, ServiceLineup, Standing};
+use wire::Name;
 
 use super::servers::{Assessment, ServerFacts, ServerRef, servers_of};
 use super::services::{ServiceChange, ServiceId, Services};
 use super::sticky_servers::StickyServers;
 use crate::answering::answer_counts::{CountPages, ServiceCounts};
-use crate::answering::snapshot::{ServedService, ServiceTable};
+use crate::answering::snapshot::{Nested, ServedService, ServiceTable};
 
 /// What a lineup is made from, beside its service.
 #[derive(Clone, Copy)]
 pub struct LineupInputs<'a> {
     pub plan: &'a Plan,
+    pub services: &'a Services,
     pub facts: &'a ServerFacts,
     pub now: SystemTime,
 }
@@ -31,6 +33,8 @@ pub struct Lineups {
     stale: BTreeSet<ServiceId>,
     /// The services that have had a new lineup since [`Self::take_changed`] was last called.
     changed: BTreeSet<ServiceId>,
+    /// For each name, the services that nest it. Each new lineup of a nested service makes theirs stale.
+    nested_in: HashMap<Name, BTreeSet<ServiceId>>,
     down_log: DownLog,
     pub counts: CountPages,
     pub sticky: StickyServers,
@@ -43,6 +47,7 @@ impl Lineups {
             table: ServiceTable::default(),
             stale: BTreeSet::new(),
             changed: BTreeSet::new(),
+            nested_in: HashMap::new(),
             down_log: DownLog::default(),
             counts: CountPages::new(workers),
             sticky: StickyServers::default(),
@@ -67,25 +72,30 @@ impl Lineups {
     }
 
     /// Says whether any lineup has changed.
-    pub fn rebuild_stale(&mut self, services: &Services, inputs: LineupInputs<'_>) -> bool {
+    pub fn rebuild_stale(&mut self, inputs: LineupInputs<'_>) -> bool {
         let mut has_changed = false;
-        for id in std::mem::take(&mut self.stale) {
-            let old = self.of(id).clone();
-            let judgement = self.judge(id, &old.service, inputs);
-            if judgement.conditions != old.conditions {
-                self.install(id, old.service.clone(), judgement, old.counts.clone(), inputs.plan);
-                self.update_table(id, services);
-                has_changed = true;
+        // Each round leaves stale only the services that nest those of the round before, and no nesting is a loop.
+        while !self.stale.is_empty() {
+            for id in std::mem::take(&mut self.stale) {
+                let old = self.of(id).clone();
+                let judgement = self.judge(id, &old.service, inputs);
+                if judgement.conditions != old.conditions || judgement.nested != old.nested {
+                    self.install(id, old.service.clone(), judgement, old.counts.clone(), inputs.plan);
+                    self.update_table(id, inputs.services);
+                    has_changed = true;
+                }
             }
         }
         has_changed
     }
 
-    /// Workers' table has the change only after [`Self::update_table`] or [`Self::rebuild_table`].
+    /// Workers' table has the change only after [`Self::update_table`] or [`Self::rebuild_table`]. The services that
+    /// nest this one have it after [`Self::rebuild_stale`].
     pub fn apply(&mut self, change: &ServiceChange, inputs: LineupInputs<'_>) {
         let id = change.id;
         self.stale.remove(&id);
         let old = self.by_id.get(id.index()).cloned().flatten();
+        self.note_nesting(change);
         let Some(service) = &change.new else {
             self.down_log.keep_only(id, &[]);
             self.changed.remove(&id);
@@ -106,6 +116,19 @@ impl Lineups {
         self.install(id, service.clone(), judgement, counts, inputs.plan);
     }
 
+    fn note_nesting(&mut self, ServiceChange { id, old, new }: &ServiceChange) {
+        for name in old.iter().flat_map(|old| old.nested_services()) {
+            let Some(outer) = self.nested_in.get_mut(name) else { continue };
+            outer.remove(id);
+            if outer.is_empty() {
+                self.nested_in.remove(name);
+            }
+        }
+        for name in new.iter().flat_map(|new| new.nested_services()) {
+            self.nested_in.entry(name.clone()).or_default().insert(*id);
+        }
+    }
+
     pub fn update_table(&mut self, id: ServiceId, services: &Services) {
         self.table.set(services.position(id), self.of(id).clone());
     }
@@ -120,16 +143,21 @@ impl Lineups {
         &mut self,
         id: ServiceId,
         service: &Service,
-        LineupInputs { plan, facts, now }: LineupInputs<'_>,
+        LineupInputs { plan, services, facts, now }: LineupInputs<'_>,
     ) -> Judgement {
         let mut has_lost_a_server = false;
-        let condition = |server| {
-            let assessment = facts.assess(plan, server);
+        let mut conditions = Vec::with_capacity(service.steering.servers.len());
+        let mut nested = Vec::new();
+        for server in servers_of(service) {
+            // While a new plan's changes are being applied, a nested service may have no lineup yet.
+            let inner = server.server().nested_service().and_then(|name| services.find(name));
+            let inner = inner.and_then(|id| self.by_id.get(id.index())?.clone());
+            let assessment = facts.assess(plan, server, inner.as_deref());
             has_lost_a_server |= self.down_log.note(id, server, &assessment);
-            facts.condition(plan, server, assessment.standing, now)
-        };
-        let conditions = servers_of(service).map(condition).collect();
-        Judgement { conditions, has_lost_a_server }
+            conditions.push(facts.condition(plan, server, inner.as_deref(), assessment.standing, now));
+            nested.extend(inner.map(|service| Nested { server: server.position, service }));
+        }
+        Judgement { conditions: conditions.into(), nested: nested.into(), has_lost_a_server }
     }
 
     fn install(
@@ -140,12 +168,14 @@ impl Lineups {
         counts: ServiceCounts,
         plan: &Plan,
     ) {
-        let Judgement { conditions, has_lost_a_server } = judgement;
-        let lineup = Lineup::new(&plan.topology, &service.steering, &conditions);
-        if has_lost_a_server && let Some(lane) = emptied_lane(&service, &lineup) {
-            tracing::warn!("{} answers {} queries with no record", service.steering.name, lane.rtype());
+        let Judgement { conditions, nested, has_lost_a_server } = judgement;
+        let lineup = ServiceLineup::new(&plan.topology, &service.steering, &service.cohorts, &conditions);
+        let served = Arc::new(ServedService { service, lineup, conditions, counts, nested });
+        let name = &served.service.steering.name;
+        if has_lost_a_server && let Some(lane) = emptied_lane(&served) {
+            tracing::warn!("{name} answers {} queries with no record", lane.rtype());
         }
-        let served = Arc::new(ServedService { service, lineup, conditions, counts });
+        self.stale.extend(self.nested_in.get(name).into_iter().flatten());
         self.sticky.add(&served);
         if self.by_id.len() <= id.index() {
             self.by_id.resize(id.index() + 1, None);
@@ -160,6 +190,7 @@ impl Lineups {
 /// What is known of each of a service's servers.
 struct Judgement {
     conditions: Box<[Condition]>,
+    nested: Box<[Nested]>,
     /// Some server has just gone down.
     has_lost_a_server: bool,
 }
@@ -199,6 +230,7 @@ impl DownLog {
 }
 
 /// A record type that the service has servers for, but gives none of.
-pub fn emptied_lane(service: &Service, lineup: &Lineup) -> Option<Lane> {
-    Lane::ALL.into_iter().find(|lane| service.lanes[*lane as usize] && !lineup.has_any(*lane))
+pub fn emptied_lane(served: &ServedService) -> Option<Lane> {
+    let has_servers = |lane: Lane| served.conditions.iter().any(|condition| condition.lanes[lane as usize].is_some());
+    Lane::ALL.into_iter().find(|lane| !served.lineup.has_any(*lane) && has_servers(*lane))
 }

@@ -29,10 +29,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use plan::{Check, MembersError, Plan};
+use plan::{Check, Plan};
 use protocol::{Asked, CheckResult, DrainReport, DrainRule, ProbeReport, Signal, Task};
 use steer::{Explanation, Measured, PinRecord, Record, Seconds, Spread};
-use wire::{Name, Rtype};
+use wire::Rtype;
 
 use crate::Responder;
 use crate::answering::forward::Forwarder;
@@ -53,7 +53,7 @@ use probes::Probes;
 use served_plan::{ServedPlan, WaitingPlan};
 use servers::ServerFacts;
 use service_index::{Feature, ServiceIndex};
-use services::{Members, ServiceChange, Services};
+use services::{ServiceChange, Services};
 use shedding::{Gauges, Shedding};
 use time::seconds;
 use wanted_checks::WantedChecks;
@@ -263,17 +263,6 @@ impl Steering {
         }
     }
 
-    /// Gives one service other servers, at once and with no new plan. A server that stays keeps its health, pins and
-    /// count of answers. One that is new is given out once its checks have passed, or while its tier has no other.
-    pub fn set_members(&mut self, service: &Name, members: Members) -> Result<(), MembersError> {
-        let generation = self.served.generation().clone();
-        let change = self.services.set_members(service, members, &generation.plan)?;
-        self.apply(std::slice::from_ref(&change), &generation.plan);
-        self.lineups.update_table(change.id, &self.services);
-        self.publish();
-        Ok(())
-    }
-
     /// For a node that makes no checks, and so would wait for their first results in vain.
     pub(crate) fn stop_awaiting_checks(&mut self) {
         for check in self.facts.health.await_none() {
@@ -428,7 +417,8 @@ impl Steering {
             self.wanted_checks.release(old, old_plan, health);
         }
         for change in changes {
-            self.lineups.apply(change, LineupInputs { plan, facts: &self.facts, now: self.now });
+            self.lineups
+                .apply(change, LineupInputs { plan, services: &self.services, facts: &self.facts, now: self.now });
         }
     }
 
@@ -502,11 +492,16 @@ impl Steering {
     }
 
     fn publish_if_behind(&mut self) {
-        let inputs = LineupInputs { plan: self.served.plan(), facts: &self.facts, now: self.now };
-        let has_new_lineups = self.lineups.rebuild_stale(&self.services, inputs);
+        let has_new_lineups = self.rebuild_stale_lineups();
         if has_new_lineups || self.workers.is_behind(&self.measured, self.probes.can_measure_latency()) {
             self.publish();
         }
+    }
+
+    /// Says whether any lineup has changed.
+    fn rebuild_stale_lineups(&mut self) -> bool {
+        let plan = self.served.plan();
+        self.lineups.rebuild_stale(LineupInputs { plan, services: &self.services, facts: &self.facts, now: self.now })
     }
 
     fn free_replaced_snapshots(&mut self) {
@@ -517,6 +512,7 @@ impl Steering {
 
     /// Gives the workers a new snapshot.
     fn publish(&mut self) {
+        self.rebuild_stale_lineups();
         self.measured.sites = latencies::site_figures(self.served.plan(), &self.measured.latencies, &self.probes);
         self.workers.publish(Snapshot {
             generation: self.served.generation().clone(),

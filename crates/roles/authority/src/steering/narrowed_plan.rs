@@ -1,6 +1,7 @@
 //! The part of a plan that some queries can reach. A review tries its queries on that, since to set steering up for a
 //! whole plan takes time for each of its services.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
@@ -44,7 +45,7 @@ impl NarrowedPlan {
     pub fn selection(&self) -> Selection {
         let services = self.plan.services.iter().map(|service| &service.steering);
         Selection::Named {
-            targets: services.clone().flat_map(|it| &it.servers).map(|server| server.target.to_string()).collect(),
+            targets: services.clone().flat_map(|it| &it.servers).map(|server| server.target_text()).collect(),
             services: services.map(|service| service.name.to_string()).collect(),
         }
     }
@@ -59,10 +60,12 @@ impl NarrowedPlan {
     }
 }
 
-/// The services that the queries meet, and those that any of their aliases lead to.
+/// The services that the queries meet, those that they nest, and those that any of their aliases lead to.
 fn reachable(plan: &Plan, queries: &[Asked]) -> BTreeSet<usize> {
     let question = |asked: &Asked| Some((Name::parse(&asked.name).ok()?, asked.rtype));
     let mut waiting: Vec<(Name, u16)> = queries.iter().filter_map(question).collect();
+    let by_name: LazyCell<HashMap<&Name, usize>, _> =
+        LazyCell::new(|| plan.services.iter().map(|service| &service.steering.name).zip(0..).collect());
     let mut searched = HashSet::new();
     let mut positions = BTreeSet::new();
     let mut scratch = vec![0; wire::MAX_TCP_LEN];
@@ -70,14 +73,22 @@ fn reachable(plan: &Plan, queries: &[Asked]) -> BTreeSet<usize> {
         if !searched.insert((name.clone(), rtype)) {
             continue;
         }
-        for id in zone_search::services_met(&plan.catalog, &name, Rtype(rtype), &mut scratch) {
-            positions.insert(id as usize);
-            for server in &plan.services[id as usize].steering.servers {
-                if let Target::Alias(target) = &server.target {
+        let met = zone_search::services_met(&plan.catalog, &name, Rtype(rtype), &mut scratch);
+        let mut reached: Vec<usize> = met.into_iter().map(|id| id as usize).collect();
+        let mut expanded = HashSet::new();
+        while let Some(position) = reached.pop() {
+            if !expanded.insert(position) {
+                continue;
+            }
+            let service = &plan.services[position];
+            reached.extend(service.nested_services().filter_map(|nested| by_name.get(nested)));
+            for target in service.steering.servers.iter().flat_map(|server| &server.targets) {
+                if let Target::Alias(target) = target {
                     waiting.push((target.clone(), rtype));
                 }
             }
         }
+        positions.extend(expanded);
     }
     positions
 }

@@ -61,7 +61,7 @@ fn assume_servers(steering: &mut Steering, on_node: &[ServerStatus]) {
     for server in plan.services.iter().flat_map(|service| servers_of(service)) {
         let name = &server.service.steering.name;
         let service = name.to_string();
-        let target = server.server().target.to_string();
+        let target = server.server().target_text();
         let known = by_service_and_target.get(&(service.as_str(), target.as_str())).or(by_target.get(target.as_str()));
         if known.is_some_and(|known| known.health == steer::State::Down) {
             // Which of its checks failed is not known, and another server may share the rest.

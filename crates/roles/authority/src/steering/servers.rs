@@ -4,12 +4,13 @@ use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
 use plan::{Plan, Service, Watch};
-use steer::{Condition, Server, ServerId, SiteId, Standing};
+use steer::{Backing, Condition, HostState, Server, ServerId, SiteId, Standing, State};
 use wire::Name;
 
 use super::drains::Drains;
-use super::health::HealthTable;
+use super::health::{HealthTable, ServerHealth};
 use super::sites::Sites;
+use crate::answering::snapshot::ServedService;
 
 /// The load of a server that has no check.
 const CONSTANT_LOAD: f64 = 1.0;
@@ -29,6 +30,12 @@ impl<'a> ServerRef<'a> {
 
     pub fn watches(self) -> &'a [Watch] {
         &self.service.watches[self.position]
+    }
+
+    /// The checks of each of the server's targets in turn. A nested service counts as one target.
+    pub fn watches_by_target(self) -> impl Iterator<Item = &'a [Watch]> + Clone {
+        let watches = self.watches();
+        watches.chunks((watches.len() / self.server().targets.len().max(1)).max(1))
     }
 }
 
@@ -55,7 +62,7 @@ pub struct AssumedFailures {
 /// A server's standing, and why it has it.
 pub struct Assessment {
     pub standing: Standing,
-    /// For a server that is up, this is empty unless one of its checks cannot be made.
+    /// For a server that is up, this is empty unless one of its checks cannot be made, or one of its addresses is failing.
     pub cause: String,
 }
 
@@ -64,11 +71,25 @@ impl ServerFacts {
         Self { health: HealthTable::default(), drains, sites: Sites::new(plan), assumed: AssumedFailures::default() }
     }
 
-    pub fn assess(&self, plan: &Plan, member: ServerRef<'_>) -> Assessment {
+    /// A server is as healthy as the best of its addresses. Its failure is that of the first that fails, even if it is up.
+    pub fn health_of(&self, server: ServerRef<'_>) -> ServerHealth {
+        let mut best = None;
+        let mut first_failure = None;
+        for ServerHealth { state, failure } in server.watches_by_target().map(|watches| self.health.server(watches)) {
+            if best.is_none_or(|best| best == State::Down) || state == State::Up {
+                best = Some(state);
+            }
+            first_failure = first_failure.or(failure);
+        }
+        ServerHealth { state: best.unwrap_or(State::Up), failure: first_failure }
+    }
+
+    /// `nested` is the service that the server stands for, if it is a nested one.
+    pub fn assess(&self, plan: &Plan, member: ServerRef<'_>, nested: Option<&ServedService>) -> Assessment {
         let service = &member.service.steering;
         let server = member.server();
         let watches = member.watches();
-        let health = self.health.server(watches);
+        let health = self.health_of(member);
         if let Some(rule) = self.drains.rule_for(plan, service, server) {
             // Whoever lifts the drain needs to know that the server would not come back.
             let also = health.failure.map(|failure| format!(", and failing {failure}")).unwrap_or_default();
@@ -80,21 +101,53 @@ impl ServerFacts {
         if self.assumed.servers.get(&service.name).is_some_and(|down| down.contains(&server.id)) {
             return Assessment { standing: Standing::Down, cause: "it is down on the node".into() };
         }
-        if health.state == steer::State::Down {
+        if health.state == State::Down {
             let cause = format!("failing {}", health.failure.unwrap_or_default());
             return Assessment { standing: Standing::Down, cause };
         }
-        if self.health.awaits(watches) {
+        if let Some(assessment) = assess_backing(server, nested) {
+            return assessment;
+        }
+        if !watches.is_empty() && member.watches_by_target().all(|of_one| self.standing_by(of_one) != Standing::Up) {
             return Assessment { standing: Standing::Awaited, cause: "waiting for its first check".into() };
         }
-        let cause = self.health.unchecked(watches).map(|why| format!("not checked by {why}"));
+        let partly_down = health.failure.map(|failure| format!("up without an address that is failing {failure}"));
+        let cause = partly_down.or_else(|| self.health.unchecked(watches).map(|why| format!("not checked by {why}")));
         Assessment { standing: Standing::Up, cause: cause.unwrap_or_default() }
     }
 
+    /// The standing of one address, by its checks alone.
+    fn standing_by(&self, watches: &[Watch]) -> Standing {
+        if self.health.server(watches).state == State::Down {
+            Standing::Down
+        } else if self.health.awaits(watches) {
+            Standing::Awaited
+        } else {
+            Standing::Up
+        }
+    }
+
     /// The condition holds only the figures that the service's score uses, so that no other change makes a new lineup.
-    pub fn condition(&self, plan: &Plan, server: ServerRef<'_>, standing: Standing, now: SystemTime) -> Condition {
+    pub fn condition(
+        &self,
+        plan: &Plan,
+        server: ServerRef<'_>,
+        nested: Option<&ServedService>,
+        standing: Standing,
+        now: SystemTime,
+    ) -> Condition {
         let factors = server.service.steering.factors;
-        let mut condition = Condition { standing, load: None, loss: None, link: None };
+        let mut condition = match nested {
+            Some(nested) => Condition::of_lanes(standing, nested.lineup.standings_when_nested()),
+            None if server.server().targets.len() == 1 => {
+                Condition::of_targets(server.server(), standing, |_| standing)
+            }
+            None => {
+                let standings: Vec<Standing> = server.watches_by_target().map(|it| self.standing_by(it)).collect();
+                let of_target = |position: usize| standings.get(position).copied().unwrap_or(Standing::Up);
+                Condition::of_targets(server.server(), standing, of_target)
+            }
+        };
         if factors.load > 0.0 {
             condition.load = self.load(server, now);
         }
@@ -113,6 +166,31 @@ impl ServerFacts {
         match server.watches() {
             [] => Some(CONSTANT_LOAD),
             watches => self.health.load(watches, now).map(|reading| reading.load.smoothed),
+        }
+    }
+}
+
+/// The standing of a host or a nested service that has no address to give, or none that is known to be up.
+fn assess_backing(server: &Server, nested: Option<&ServedService>) -> Option<Assessment> {
+    let down = |cause| Some(Assessment { standing: Standing::Down, cause });
+    let awaited = |cause| Some(Assessment { standing: Standing::Awaited, cause });
+    match &server.backing {
+        Backing::Listed => None,
+        Backing::Host { name, state: HostState::Awaited } => awaited(format!("waiting for the addresses of {name}")),
+        Backing::Host { name, state: HostState::Lapsed } => {
+            down(format!("without addresses, since {name} does not resolve"))
+        }
+        Backing::Host { name, .. } if server.targets.is_empty() => {
+            down(format!("without addresses, since {name} has none that may be given"))
+        }
+        Backing::Host { .. } => None,
+        Backing::Service(name) => {
+            let lanes = nested.map(|nested| nested.lineup.standings_when_nested());
+            match lanes.map(|lanes| lanes.into_iter().flatten().min()) {
+                Some(Some(Standing::Up)) => None,
+                None | Some(Some(Standing::Awaited)) => awaited(format!("waiting for the first checks of {name}")),
+                Some(_) => down(format!("without a server, since none of {name} is up")),
+            }
         }
     }
 }

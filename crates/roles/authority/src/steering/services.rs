@@ -6,9 +6,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use plan::{Member, MembersError, Plan, Service};
+use plan::{Plan, Service};
 use slab::Slab;
-use steer::Lane;
 use wire::Name;
 
 /// Names a service for as long as it is served. After that it may be given to another.
@@ -24,15 +23,6 @@ impl ServiceId {
     }
 }
 
-/// The servers that a service is to have.
-#[derive(Clone, Debug)]
-pub enum Members {
-    /// Those that the plan gives it.
-    Planned,
-    /// These, in place of the plan's. They stay through new plans for as long as they suit the service.
-    Listed(Vec<Member>),
-}
-
 /// A service that has come, gone or changed.
 pub struct ServiceChange {
     pub id: ServiceId,
@@ -45,8 +35,6 @@ pub struct ChangedService {
     /// The service of that name that is being served.
     pub old: Option<Arc<Service>>,
     pub new: Arc<Service>,
-    /// Why the service's listed members do not suit the new plan, if they do not.
-    refusal: Option<MembersError>,
 }
 
 #[derive(Default)]
@@ -60,25 +48,6 @@ pub struct Services {
 struct Entry {
     position: usize,
     planned: Arc<Service>,
-    listed: Option<Box<Listed>>,
-}
-
-struct Listed {
-    members: Vec<Member>,
-    service: Arc<Service>,
-}
-
-impl Entry {
-    fn served(&self) -> &Arc<Service> {
-        self.listed.as_ref().map_or(&self.planned, |listed| &listed.service)
-    }
-
-    /// Whether the service would be served just as it is under a plan that has the same sites, and has it as `planned`.
-    /// Name servers are checked at their glue, which a plan can change without touching their service.
-    fn is_untouched_by(&self, planned: &Arc<Service>) -> bool {
-        let may_have_new_glue = self.listed.is_some() && planned.lanes[Lane::Delegation as usize];
-        Arc::ptr_eq(&self.planned, planned) && !may_have_new_glue
-    }
 }
 
 /// What a new plan does to one of its services.
@@ -116,43 +85,22 @@ impl Services {
             self.order.push(id);
             let entry = &mut self.entries[id.index()];
             entry.position = position;
-            let Some(ChangedService { old, new, refusal }) = changed else { continue };
+            let Some(ChangedService { old, new }) = changed else { continue };
             entry.planned = planned.clone();
-            if let Some(refusal) = refusal {
-                tracing::warn!("{} goes back to the plan's servers: {refusal}", planned.steering.name);
-                entry.listed = None;
-            }
-            if let Some(listed) = &mut entry.listed {
-                listed.service = new.clone();
-            }
             changes.push(ServiceChange { id, old, new: Some(new) });
         }
         for id in old_order {
             if self.order.get(self.position(id)) != Some(&id) {
                 let entry = self.entries.remove(id.index());
                 self.by_name.remove(&entry.planned.steering.name);
-                changes.push(ServiceChange { id, old: Some(entry.served().clone()), new: None });
+                changes.push(ServiceChange { id, old: Some(entry.planned.clone()), new: None });
             }
         }
         changes
     }
 
-    pub fn set_members(&mut self, name: &Name, members: Members, plan: &Plan) -> Result<ServiceChange, MembersError> {
-        let id = self.find(name).ok_or(MembersError::NoSuchService)?;
-        let entry = &mut self.entries[id.index()];
-        let old = entry.served().clone();
-        entry.listed = match members {
-            Members::Planned => None,
-            Members::Listed(members) => {
-                let service = Arc::new(entry.planned.with_members(&members, plan)?);
-                Some(Box::new(Listed { members, service }))
-            }
-        };
-        Ok(ServiceChange { id, old: Some(old), new: Some(entry.served().clone()) })
-    }
-
     fn add(&mut self, planned: &Arc<Service>) -> ServiceId {
-        let id = ServiceId(self.entries.insert(Entry { position: 0, planned: planned.clone(), listed: None }) as u32);
+        let id = ServiceId(self.entries.insert(Entry { position: 0, planned: planned.clone() }) as u32);
         self.by_name.insert(planned.steering.name.clone(), id);
         id
     }
@@ -168,25 +116,13 @@ impl Services {
             let id = next.or_else(|| self.find(&planned.steering.name));
             let entry = id.map(|id| &self.entries[id.index()]);
             next_position = entry.map_or(next_position, |entry| entry.position + 1);
-            let is_untouched = has_same_sites && entry.is_some_and(|entry| entry.is_untouched_by(planned));
-            Successor { id, changed: (!is_untouched).then(|| with_previous(entry, planned, new)) }
+            let is_untouched = has_same_sites && entry.is_some_and(|entry| Arc::ptr_eq(&entry.planned, planned));
+            Successor {
+                id,
+                changed: (!is_untouched)
+                    .then(|| ChangedService { old: entry.map(|entry| entry.planned.clone()), new: planned.clone() }),
+            }
         })
-    }
-}
-
-/// The planned service with the members that were listed for its previous version, if they still suit it.
-fn with_previous(previous: Option<&Entry>, planned: &Arc<Service>, plan: &Plan) -> ChangedService {
-    let old = previous.map(|entry| entry.served().clone());
-    // The digest changes when the service's domain changes hands. The next holder inherits no members.
-    let has_same_holder = previous.is_some_and(|entry| entry.planned.steering.digest == planned.steering.digest);
-    let with_members = match previous.and_then(|entry| entry.listed.as_ref()) {
-        None => Ok(planned.clone()),
-        Some(listed) if has_same_holder => planned.with_members(&listed.members, plan).map(Arc::new),
-        Some(_) => Err(MembersError::NoSuchService),
-    };
-    match with_members {
-        Ok(new) => ChangedService { old, new, refusal: None },
-        Err(refusal) => ChangedService { old, new: planned.clone(), refusal: Some(refusal) },
     }
 }
 

@@ -38,14 +38,17 @@ impl WantedChecks {
     pub fn hold(&mut self, service: &Service, old: Option<&Service>, plan: &Plan, health: &mut HealthTable) {
         let old_watches = LazyCell::new(|| {
             let servers = old.into_iter().flat_map(servers_of);
-            servers.map(|server| (&server.server().target, server.watches())).collect::<HashMap<&Target, _>>()
+            let targets = servers.flat_map(|server| server.server().targets.iter().zip(server.watches_by_target()));
+            targets.collect::<HashMap<&Target, _>>()
         });
         let customer = LazyCell::new(|| customer_of(service, plan));
         for server in servers_of(service) {
-            for watch in server.watches() {
+            let by_target = server.watches_by_target().enumerate();
+            for (target, of_target, watch) in by_target.flat_map(|(at, all)| all.iter().map(move |one| (at, all, one)))
+            {
                 let is_new = health.find(&watch.check).is_none();
                 let check = health.hold(watch, || {
-                    predecessor(watch, old_watches.get(&server.server().target)?, server.watches().len())
+                    predecessor(watch, old_watches.get(server.server().targets.get(target)?)?, of_target.len())
                 });
                 if is_new && let Some(customer) = *customer {
                     self.customers.insert(check, customer);

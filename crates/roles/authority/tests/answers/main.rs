@@ -3,7 +3,6 @@
 mod allocation;
 mod clock;
 mod measuring;
-mod members;
 mod protocol;
 mod scope;
 mod starting;

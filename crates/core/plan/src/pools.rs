@@ -1,0 +1,143 @@
+//! `[pool.NAME]`: servers that several services share.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use input::{Files, Problems, Table, Value, quote};
+use steer::MAX_ADDRESSES;
+use zone::Gives;
+
+use crate::checks::{self, Template};
+use crate::servers::{self, MAX_TIER, MAX_WEIGHT, Referents, WrittenMember};
+use crate::{Member, MemberFault, MemberTarget, Plan, names};
+
+const MAX_POOLS: usize = 100_000;
+const SLOW_START: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(86_400);
+
+/// The pools by their names. One that is the same in two plans is shared by them.
+pub type Pools = BTreeMap<String, Arc<Pool>>;
+
+#[derive(Debug, PartialEq)]
+pub struct Pool {
+    pub name: String,
+    /// The servers that are written in the plan.
+    pub servers: Vec<Member>,
+    /// Whether the API may add servers.
+    pub register: bool,
+    /// Its checks may reach no private network.
+    pub public_only: bool,
+    /// This takes the place of a service's own, for the pool's servers.
+    pub slow_start: Option<Duration>,
+    /// These take the place of a service's own, for the pool's servers.
+    pub(crate) checks: Option<Arc<[Template]>>,
+    written_names: HashSet<String>,
+}
+
+impl Pool {
+    /// Whether servers may come and go while the plan is being served.
+    pub fn is_dynamic(&self) -> bool {
+        self.register
+    }
+
+    /// What the pool's servers answer with. It is unknown if they are all nested services.
+    pub(crate) fn gives(&self) -> Option<Gives> {
+        let of_written = self.servers.iter().find_map(|member| member.target.gives());
+        of_written.or(self.is_dynamic().then_some(Gives::Addresses))
+    }
+
+    /// Reads a server that is to be registered, with the keys and the errors of one that is written. The key of `entry`
+    /// is the server's name.
+    pub fn read_member(entry: Value, plan: &Plan, files: &dyn Files, problems: &mut Problems) -> Option<Member> {
+        let errors = problems.errors();
+        servers::read_one(entry, Referents::of(plan), files, problems).filter(|_| problems.errors() == errors)
+    }
+
+    /// Holds a discovered or registered server to the rules that a written one must keep.
+    pub fn admit(&self, member: &Member, plan: &Plan) -> Result<(), MemberFault> {
+        let referents = Referents::of(plan);
+        match &member.target {
+            _ if !names::is_label(&member.name) => Err(MemberFault::Name),
+            _ if self.written_names.contains(&member.name) => Err(MemberFault::Written),
+            _ if member.weight > MAX_WEIGHT => Err(MemberFault::Weight),
+            _ if member.tier > MAX_TIER => Err(MemberFault::Tier),
+            _ if member.capacity.is_some() => Err(MemberFault::OnlyWhenWritten),
+            MemberTarget::Service(_) => Err(MemberFault::OnlyWhenWritten),
+            MemberTarget::Addresses(all) if !(1..=MAX_ADDRESSES).contains(&all.len()) => Err(MemberFault::AddressCount),
+            target if target.gives() != self.gives() => Err(MemberFault::OtherKind),
+            _ if self.forbids_address_of(member) => Err(MemberFault::NotPublic),
+            _ if member.site.as_ref().is_some_and(|site| plan.site(site).is_none()) => Err(MemberFault::UnknownSite),
+            _ if !member.clients.iter().all(|rule| referents.can_match(rule)) => Err(MemberFault::UnknownClients),
+            _ => Ok(()),
+        }
+    }
+
+    fn forbids_address_of(&self, member: &Member) -> bool {
+        let is_checked = member.checks.as_ref().or(self.checks.as_ref()).is_some_and(|checks| !checks.is_empty());
+        self.public_only && is_checked && member.has_private_address()
+    }
+}
+
+/// `earlier` are the pools of earlier compiles. Where one is the same, it is given in place of the new one.
+pub(crate) fn read(
+    root: &mut Table,
+    earlier: &[&Pools],
+    referents: Referents<'_>,
+    files: &dyn Files,
+    problems: &mut Problems,
+) -> Pools {
+    let mut pools = Pools::new();
+    for entry in names::entries(root, "pool", MAX_POOLS, problems) {
+        let name = names::label(&entry, "pool", problems);
+        let Some(table) = entry.into_table(problems) else { continue };
+        let pool = read_pool(name.clone(), table, referents, files, problems);
+        let same = earlier.iter().filter_map(|pools| pools.get(&name)).find(|earlier| ***earlier == pool);
+        pools.insert(name, same.cloned().unwrap_or_else(|| Arc::new(pool)));
+    }
+    pools
+}
+
+fn read_pool(
+    name: String,
+    mut table: Table,
+    referents: Referents<'_>,
+    files: &dyn Files,
+    problems: &mut Problems,
+) -> Pool {
+    let subject = format!("pool {}", quote(&name));
+    let errors = problems.errors();
+    let written = servers::read_all(&mut table, referents, files, problems);
+    let mut pool = Pool {
+        servers: Vec::with_capacity(written.len()),
+        register: table.take("register").and_then(|value| value.flag(problems)).unwrap_or(false),
+        public_only: table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false),
+        slow_start: slow_start(&mut table, problems),
+        checks: checks::read_if_present(&mut table, files, problems),
+        written_names: written.iter().map(|written| written.member.name.clone()).collect(),
+        name,
+    };
+    for WrittenMember { member, place } in written {
+        if pool.forbids_address_of(&member) {
+            problems.error(&place, not_public(&member.name));
+        }
+        pool.servers.push(member);
+    }
+    let place = table.place.clone();
+    table.finish(&subject, problems);
+    if pool.servers.is_empty() && !pool.is_dynamic() && problems.errors() == errors {
+        let ways = format!("list them under [pool.{}.server], or add `discover` or `register = true`", pool.name);
+        problems.error(&place, format!("{subject} has no servers; {ways}"));
+    }
+    pool
+}
+
+pub(crate) fn slow_start(table: &mut Table, problems: &mut Problems) -> Option<Duration> {
+    table.take("slow_start").and_then(|value| value.duration(SLOW_START, problems))
+}
+
+/// The error for a written server that `public_only` forbids.
+pub(crate) fn not_public(server: &str) -> String {
+    let why = "is not public, so it may not be checked; remove the check, or use a public address";
+    format!("the address of server {} {why}", quote(server))
+}
