@@ -13,6 +13,8 @@ use crate::disk::Disk;
 
 /// The keys whose values are files of text.
 const FILE_KEYS: [&str; 4] = ["file", "list", "ca", "token_file"];
+/// Those that name files too within a pool's `discover`.
+const SOURCE_FILE_KEYS: [&str; 5] = ["path", "kubeconfig", "password_file", "chain", "key"];
 const MAX_FILE_BYTES: u64 = 64 << 20;
 /// Of all the files that a plan names. No revision may be larger.
 const MAX_PLAN_BYTES: usize = 128 << 20;
@@ -220,18 +222,23 @@ fn files(entry: &Entry, declares: &Path, bytes_left: &mut usize) -> Result<BTree
 
 fn named_files(entry: &Entry) -> Vec<PathBuf> {
     let mut paths = Vec::new();
-    entry.settings.iter().for_each(|(key, value)| named(key, value, &mut paths));
+    for (key, value) in &entry.settings {
+        let more_keys = if key == "discover" { &SOURCE_FILE_KEYS[..] } else { &[] };
+        named(key, value, more_keys, &mut paths);
+    }
     paths
 }
 
-fn named(key: &str, value: &Value, paths: &mut Vec<PathBuf>) {
+/// `more_keys` name files too, beside the [`FILE_KEYS`].
+fn named(key: &str, value: &Value, more_keys: &[&str], paths: &mut Vec<PathBuf>) {
     match value {
-        Value::String(path) if FILE_KEYS.contains(&key) => paths.push(path.trim().into()),
-        Value::Array(items) => items.iter().for_each(|item| named(key, item, paths)),
-        // A server may have any name, and these three have keys of the user's choosing, with text.
-        Value::Object(servers) if key == "server" => servers.values().for_each(|server| named("", server, paths)),
+        Value::String(path) if FILE_KEYS.contains(&key) || more_keys.contains(&key) => paths.push(path.trim().into()),
+        Value::Array(items) => items.iter().for_each(|item| named(key, item, more_keys, paths)),
+        // A server may have any name.
+        Value::Object(servers) if key == "server" => servers.values().for_each(|server| named("", server, &[], paths)),
+        // These three have keys of the user's choosing, with text.
         Value::Object(table) if !["labels", "latency", "headers"].contains(&key) => {
-            table.iter().for_each(|(key, value)| named(key, value, paths))
+            table.iter().for_each(|(key, value)| named(key, value, more_keys, paths))
         }
         _ => {}
     }

@@ -15,6 +15,7 @@ pub mod logins;
 mod mail;
 mod page_checks;
 mod plan;
+mod pool_entries;
 mod prices;
 mod query_log;
 mod removals;

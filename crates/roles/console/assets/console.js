@@ -135,7 +135,7 @@ document.addEventListener("click", (event) => {
   }
   if (closest(event, "[data-print]")) print();
   const row = closest(event, "[data-clear]")?.parentElement;
-  for (const control of row ? all("input, select", row) : []) Object.assign(control, { value: "" });
+  for (const control of row ? all("input, select, textarea", row) : []) Object.assign(control, { value: "" });
 });
 
 /** A chosen folder stands for the folder's URL, so its own name is no part of a path. @param {File} file */

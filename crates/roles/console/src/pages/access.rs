@@ -182,7 +182,7 @@ pub fn tokens(view: &View, of_account: Option<&str>) -> Result<Markup> {
             }
             (table(["Token", "Role", "~Account", "~Made", "#_Action"], rows, "There is none yet."))
             (form.around(html! {
-                .row { (form.text(named("name", "What it is for"))) (roles(view, &form, of_account, Grantee::Token)) (form.text(named("domains", "A deploy token's domains").example("e.g. example.com, example.net")))
+                .row { (form.text(named("name", "What it is for"))) (roles(view, &form, of_account, Grantee::Token)) (form.text(named("domains", "A deploy token's domains").example("e.g. example.com")))
                     (form.text(named("pools", "Its pools").example("none")))
                     button { "Make a token" } }
             }))

@@ -4,9 +4,12 @@ use maud::{Markup, html};
 use plan::revision::{Entry, Fault, Kind};
 use serde_json::json;
 
-use super::fields::{self, Group, Input, Layout, MORE, NAME, OTHER, Setting, cell};
+use super::entry_files;
+use super::entry_layouts::{Layout, layout};
+use super::entry_rows::Controls;
+use super::fields::{self, OTHER};
 use super::format::capital;
-use super::forms::{Field, FieldError, Form, hidden, named};
+use super::forms::{FieldError, Form, hidden, named};
 use super::layout::Page;
 use super::line_ends;
 use super::parts::{card, card_with, drawer, state};
@@ -200,6 +203,8 @@ fn initial_texts(view: &View, kind: Kind, old: Option<Entry>, base: u64) -> Text
         }
         None => first_records(&view.caller.app.config.name_servers),
     };
+    let pool = old.as_ref().filter(|old| old.kind == Kind::Pool);
+    let files = pool.map(|pool| entry_files::to_texts(&pool.files)).unwrap_or_default();
     let mut settings = old.map(|old| old.settings).unwrap_or_default();
     // The editor sets a zone's `file` itself, and a customer's `public_only` follows from the account's terms.
     settings.retain(|key, _| match key.as_str() {
@@ -208,6 +213,7 @@ fn initial_texts(view: &View, kind: Kind, old: Option<Entry>, base: u64) -> Text
         _ => true,
     });
     let mut texts = fields::to_texts(kind, settings);
+    texts.extend(files);
     texts.insert(RECORDS.into(), records);
     texts.insert(version::BASE.into(), base.to_string());
     texts.insert("_form".into(), ACTION.into());
@@ -246,9 +252,11 @@ fn add_record(texts: &mut Texts, zone: &str) -> Result<()> {
 }
 
 fn entry(kind: Kind, name: &str, texts: &Texts, old: Option<&Entry>) -> Result<Entry> {
-    let settings = fields::to_settings(kind, texts).map_err(|FieldError { field, why }| Problem::field(&field, why))?;
-    let mut entry =
-        Entry { kind, name: name.into(), settings, files: old.map(|old| old.files.clone()).unwrap_or_default() };
+    let settings = fields::to_settings(kind, texts, old.map(|old| &old.settings));
+    let settings = settings.map_err(|FieldError { field, why }| Problem::field(&field, why))?;
+    let stored_files = old.map(|old| old.files.clone()).unwrap_or_default();
+    let files = entry_files::to_files(texts, &stored_files)?;
+    let mut entry = Entry { kind, name: name.into(), settings, files };
     if kind == Kind::Zone
         && let Some(records) = texts.get(RECORDS)
         && !records.trim().is_empty()
@@ -279,11 +287,12 @@ fn read_only(PlanEntry { entry, read_only, declared_at }: &PlanEntry) -> Page {
 fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
     let forms = &view.forms;
     let form = view.forms.reviewed_form(ACTION);
-    let Layout { settings, groups } = *fields::layout(kind);
+    let Layout { settings, groups } = *layout(kind);
     let status = view.caller.app.node.status_without_services()?;
     let is_new = !view.parts.contains_key("name");
     let sites: Vec<_> =
         [("", "none")].into_iter().chain(status.sites.iter().map(|site| (&*site.site, &*site.site))).collect();
+    let controls = Controls { form: &form, texts: &forms.typed, sites: &sites };
     let domain = view
         .caller
         .account
@@ -319,10 +328,11 @@ fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
         @if is_new || !settings.is_empty() {
             section.card { .fields {
                 @if is_new { (form.text(named("name", "Name").example(&name_example))) }
-                @for setting in settings { (control(&form, &fields::field(setting.key), setting, &sites)) }
+                @for setting in settings { (controls.field(&fields::field(setting.key), setting)) }
             } }
         }
-        @for group in groups { (card(group.title, rows(&form, group, &forms.typed, &sites))) }
+        @for group in groups { (card(group.title, controls.rows(group))) }
+        @if kind == Kind::Pool { (entry_files::fields(&form, &forms.typed)) }
         @if kind == Kind::Zone { (records(&form, forms.text(RECORDS))) }
         @if kind != Kind::Zone || view.caller.account.is_none() {
             (drawer("Other settings", !forms.text(OTHER).trim().is_empty(), html! {
@@ -335,48 +345,6 @@ fn form(view: &View, kind: Kind, review: Option<&Review>) -> Result<Markup> {
             @if !is_new { button.grave name="step" value="remove" { "Remove…" } }
         }
     }))
-}
-
-fn control(form: &Form<'_>, name: &str, setting: &Setting, sites: &[(&str, &str)]) -> Markup {
-    let Setting { label, input, example, .. } = setting;
-    let field = Field { name, label, example, ..Field::default() };
-    match input {
-        Input::Flag => form.flag(field),
-        Input::Site => form.choice(field, sites),
-        Input::Choice(words) => {
-            let choice = |(index, word): (usize, &&'static str)| (if index == 0 { "" } else { *word }, *word);
-            form.choice(field, &words.iter().enumerate().map(choice).collect::<Vec<_>>())
-        }
-        _ => form.text(field),
-    }
-}
-
-/// The rows of a group. There is always a blank row to fill in, and there are more on request.
-fn rows(form: &Form<'_>, group: &Group, texts: &Texts, sites: &[(&str, &str)]) -> Markup {
-    let keys = || [NAME, MORE].into_iter().chain(group.columns.iter().map(|column| column.key));
-    let is_filled =
-        |row: &usize| keys().any(|key| texts.get(&cell(group, *row, key)).is_some_and(|text| !text.is_empty()));
-    let filled = (0..fields::rows(group, texts)).rfind(is_filled).map_or(0, |last| last + 1);
-    let spare = if texts.get("step").is_some_and(|step| step == "more") {
-        4
-    } else if filled == 0 && group.key == "server" {
-        2
-    } else {
-        1
-    };
-    html! {
-        .rows {
-            @for row in 0..filled + spare {
-                .cells {
-                    @if let Some(name) = &group.name { (form.text(named(&cell(group, row, NAME), name.label).example(name.example))) }
-                    @for column in group.columns { (control(form, &cell(group, row, column.key), column, sites)) }
-                    (form.text(named(&cell(group, row, MORE), "More").example(group.more_example)))
-                    button.small.clear type="button" data-clear aria-label="Clear this row" { "Clear" }
-                }
-            }
-        }
-        (form.errors(&fields::field(group.key)))
-    }
 }
 
 fn records(form: &Form<'_>, text: &str) -> Markup {

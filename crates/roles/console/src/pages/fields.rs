@@ -1,4 +1,4 @@
-//! The editor's form for each kind of entry, and the way between an entry's settings and that form's texts.
+//! The way between an entry's settings and the texts of the editor's form.
 //!
 //! Whatever has no field, or does not fit its field, stays as TOML in the form's last box or its row's `more`.
 
@@ -6,168 +6,17 @@ use plan::revision::Kind;
 use plan::settings::{self, Settings};
 use serde_json::Value;
 
-use self::Input::{Choice, Flag, Number, Numbers, Site, Text, Words};
+use super::entry_layouts::{Group, Setting, layout};
 use super::forms::FieldError;
+use super::inputs::{Input, keep_spelling};
 use crate::api::input::Texts;
 
 pub const OTHER: &str = "other";
 pub const MORE: &str = "more";
 pub const NAME: &str = "name";
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Input {
-    Text,
-    /// A number, or else text such as "30s".
-    Number,
-    Words,
-    Numbers,
-    Flag,
-    /// One of these words, of which the first is the default.
-    Choice(&'static [&'static str]),
-    Site,
-}
-
-/// A setting that has a field of its own.
-pub struct Setting {
-    /// A dot leads into a table, as in `score.tolerance`.
-    pub key: &'static str,
-    pub label: &'static str,
-    pub input: Input,
-    /// An example or the default, which the field shows while it is empty.
-    pub example: &'static str,
-}
-
-const fn setting(key: &'static str, label: &'static str, input: Input, example: &'static str) -> Setting {
-    Setting { key, label, input, example }
-}
-
-/// The field that names each row of a [`Group`].
-pub struct RowName {
-    pub label: &'static str,
-    pub example: &'static str,
-}
-
-/// A table of tables, or a list of them.
-pub struct Group {
-    pub key: &'static str,
-    pub title: &'static str,
-    /// A group that is a list has no names for its rows.
-    pub name: Option<RowName>,
-    pub columns: &'static [Setting],
-    pub more_example: &'static str,
-}
-
-/// The fields of the form for one kind of entry.
-pub struct Layout {
-    pub settings: &'static [Setting],
-    pub groups: &'static [Group],
-}
-
-pub fn layout(kind: Kind) -> &'static Layout {
-    match kind {
-        Kind::Zone | Kind::Pool => &ZONE,
-        Kind::Site => &SITE,
-        Kind::Class => &CLASS,
-        Kind::Service => &SERVICE,
-        Kind::Origin => &ORIGIN,
-    }
-}
-
-const ZONE: Layout = Layout { settings: &[], groups: &[] };
-
-const SITE: Layout = Layout {
-    settings: &[
-        setting("location", "Latitude, longitude", Numbers, "e.g. 50.11, 8.68"),
-        setting("cost", "Cost, in milliseconds", Number, "0"),
-        setting("capacity", "Capacity", Number, "none"),
-    ],
-    groups: &[],
-};
-
-const CLASS: Layout = Layout {
-    settings: &[
-        setting("networks", "Networks", Words, "e.g. 10.1.0.0/16, 2001:db8::/32"),
-        setting("prefer", "Preferred sites, in order", Words, "none"),
-        setting("countries", "Countries", Words, "e.g. DE, FR"),
-        setting("continents", "Continents", Words, "e.g. EU"),
-        setting("asns", "AS numbers", Numbers, "e.g. 64500"),
-        setting("represent", "Client subnet that the resolver sends", Words, "that of its first network"),
-    ],
-    groups: &[],
-};
-
-const SERVICE: Layout = Layout {
-    settings: &[
-        setting("ttl", "TTL", Number, "30s"),
-        setting("answers", "Addresses in an answer", Number, "1"),
-        setting("score.tolerance", "Also use servers this near the best", Text, "10ms"),
-        setting("all_down", "If all servers are down", Choice(&["answer", "empty"]), ""),
-        setting("sticky", "A client keeps its server", Flag, ""),
-    ],
-    groups: &[
-        Group {
-            key: "server",
-            title: "Servers",
-            name: Some(RowName { label: "Name", example: "fra-a" }),
-            more_example: "e.g. capacity = 100",
-            columns: &[
-                setting("address", "Address", Text, "192.0.2.1"),
-                setting("cname", "Or CNAME", Text, ""),
-                setting("site", "Site", Site, ""),
-                setting("weight", "Weight", Number, "1"),
-                setting("tier", "Tier", Number, "1"),
-            ],
-        },
-        Group {
-            key: "check",
-            title: "Checks",
-            name: None,
-            more_example: "fall = 3, rise = 2",
-            columns: &[
-                setting("kind", "Kind", Choice(&["none", "http", "https", "tcp", "ftp", "stream", "dns"]), ""),
-                setting("port", "Port", Number, "usual"),
-                setting("path", "Path", Text, "/"),
-                setting("expect", "Expected text", Text, ""),
-                setting("every", "Every", Text, "5s"),
-            ],
-        },
-    ],
-};
-
-const ORIGIN: Layout = Layout {
-    settings: &[
-        setting("url", "Origin URL", Text, "https://origin.example.com"),
-        setting("backup", "Backup URL", Text, "none"),
-        setting("aliases", "Other hosts", Words, "none"),
-        setting("host", "Host sent to the origin", Text, "this one's name"),
-        setting("default_ttl", "Default lifetime", Text, "none"),
-        setting("query", "Query strings", Choice(&["keep", "ignore", "sort"]), ""),
-        setting("acme", "Order a certificate", Flag, ""),
-    ],
-    groups: &[
-        Group {
-            key: "path",
-            title: "Rules for paths",
-            name: Some(RowName { label: "Path", example: "/images/" }),
-            more_example: "e.g. cache = false",
-            columns: &[
-                setting("default_ttl", "Default lifetime", Text, "as above"),
-                setting("revalidate", "Revalidate every", Text, "never"),
-            ],
-        },
-        Group {
-            key: "live",
-            title: "Live events",
-            name: Some(RowName { label: "Name", example: "final" }),
-            more_example: "window = \"10m\"",
-            columns: &[
-                setting("token", "Encoder's token", Text, "none: pulled"),
-                setting("start", "Start", Text, "2027-05-01T18:00:00Z"),
-                setting("end", "End", Text, "never"),
-            ],
-        },
-    ],
-};
+/// Only this many rows of a group are given folds, since those make a row five times as large. The others have those
+/// settings in their `more`.
+pub const MAX_ROWS_WITH_FOLDS: usize = 100;
 
 pub fn field(key: &str) -> String {
     format!("f.{key}")
@@ -180,31 +29,6 @@ pub fn cell(group: &Group, row: usize, key: &str) -> String {
 /// How many rows of a group the texts have, filled or not.
 pub fn rows(group: &Group, texts: &Texts) -> usize {
     (0..).take_while(|row| texts.contains_key(&cell(group, *row, MORE))).count()
-}
-
-impl Input {
-    fn text(self, value: &Value) -> Option<String> {
-        let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
-        let text = value
-            .as_array()
-            .map_or_else(|| plain(value), |items| items.iter().map(plain).collect::<Vec<_>>().join(", "));
-        // A value fits a field only if its text reads back as the same value.
-        (!text.contains(['\n', '\r']) && self.value(&text).as_ref() == Some(value)).then_some(text)
-    }
-
-    fn value(self, text: &str) -> Option<Value> {
-        let number = |text: &str| text.parse::<serde_json::Number>().map_or_else(|_| text.into(), Value::from);
-        let words = text.split([',', ' ', '\t']).filter(|word| !word.is_empty());
-        let text = text.trim();
-        match self {
-            _ if text.is_empty() => None,
-            Self::Text | Self::Choice(_) | Self::Site => Some(text.into()),
-            Self::Number => Some(number(text)),
-            Self::Words => Some(words.collect()),
-            Self::Numbers => Some(words.map(number).collect()),
-            Self::Flag => Some(true.into()),
-        }
-    }
 }
 
 /// Takes a setting out, as its field's text, if it fits.
@@ -266,12 +90,14 @@ pub fn to_texts(kind: Kind, mut settings: Settings) -> Texts {
         let Some(rows) = settings.get(group.key).and_then(|value| as_rows(group, value)) else { continue };
         settings.remove(group.key);
         for (index, mut row) in rows.into_iter().enumerate() {
-            for column in group.columns {
+            for column in group.columns.iter().chain(group.folded().filter(|_| index < MAX_ROWS_WITH_FOLDS)) {
                 if let Some(text) = take(&mut row.settings, column.key, column.input) {
                     texts.insert(cell(group, index, column.key), text);
                 }
             }
-            texts.insert(cell(group, index, NAME), row.name);
+            if group.name.is_some() {
+                texts.insert(cell(group, index, NAME), row.name);
+            }
             texts.insert(cell(group, index, MORE), settings::pairs(&row.settings));
         }
     }
@@ -283,8 +109,8 @@ fn text_of<'a>(texts: &'a Texts, name: &str) -> &'a str {
     texts.get(name).map_or("", String::as_str)
 }
 
-/// The settings that a form's texts stand for.
-pub fn to_settings(kind: Kind, texts: &Texts) -> Result<Settings, FieldError> {
+/// The settings that a form's texts stand for. `old` are those that it was filled from, if any.
+pub fn to_settings(kind: Kind, texts: &Texts, old: Option<&Settings>) -> Result<Settings, FieldError> {
     let layout = layout(kind);
     let mut settings = settings::parse(text_of(texts, OTHER)).map_err(|why| FieldError::new(OTHER, why))?;
     put_fields(&mut settings, layout.settings, texts, field)?;
@@ -293,19 +119,22 @@ pub fn to_settings(kind: Kind, texts: &Texts) -> Result<Settings, FieldError> {
             put(&mut settings, group.key, value).map_err(|why| FieldError::new(field(group.key), why))?;
         }
     }
+    for (key, value) in &mut settings {
+        keep_spelling(value, old.and_then(|old| old.get(key)).unwrap_or(&Value::Null));
+    }
     Ok(settings)
 }
 
 /// Adds those of `fields` that are filled in. `field_name` gives the name of the form's field for a setting's key.
-fn put_fields(
+fn put_fields<'a>(
     settings: &mut Settings,
-    fields: &[Setting],
+    fields: impl IntoIterator<Item = &'a Setting>,
     texts: &Texts,
     field_name: impl Fn(&str) -> String,
 ) -> Result<(), FieldError> {
     for setting in fields {
         let name = field_name(setting.key);
-        if let Some(value) = setting.input.value(text_of(texts, &name)) {
+        if let Some(value) = setting.input.value(text_of(texts, &name)).map_err(|why| FieldError::new(&name, why))? {
             put(settings, setting.key, value).map_err(|why| FieldError::new(name, why))?;
         }
     }
@@ -321,10 +150,11 @@ fn group_value(group: &Group, texts: &Texts) -> Result<Option<Value>, FieldError
         let inline_table = format!("{MORE} = {{ {} }}", text_of(texts, &more_field));
         let parsed = settings::parse(&inline_table).map_err(|why| FieldError::new(more_field, why))?;
         let mut table = parsed.get(MORE).and_then(Value::as_object).cloned().unwrap_or_default();
-        put_fields(&mut table, group.columns, texts, |key| cell(group, row, key))?;
+        put_fields(&mut table, group.settings(), texts, |key| cell(group, row, key))?;
 
         let name_field = cell(group, row, NAME);
-        let name = text_of(texts, &name_field).trim();
+        // In a group that is a list, `name` may be a column like any other.
+        let name = if group.name.is_some() { text_of(texts, &name_field).trim() } else { "" };
         if !name.is_empty() {
             if named.insert(name.into(), table.into()).is_some() {
                 return Err(FieldError::new(name_field, "another row has this too"));
@@ -356,15 +186,19 @@ pub fn field_at(kind: Kind, texts: &Texts, path: &[String]) -> String {
     // A path into a list does not say which row it is in, so the first row that is filled in is marked.
     let is_the_row = |row: &usize| match group.name {
         Some(_) => texts.get(&cell(group, *row, NAME)).map(|name| name.trim()) == path.get(1).map(String::as_str),
-        None => path.len() > 1 && group.columns.iter().any(|column| is_filled(&cell(group, *row, column.key))),
+        None => path.len() > 1 && group.settings().any(|column| is_filled(&cell(group, *row, column.key))),
     };
     let Some(row) = (0..rows(group, texts)).find(is_the_row) else { return field(group.key) };
     if group.name.is_none() && !is_filled(&cell(group, row, "kind")) {
         return cell(group, row, "kind");
     }
-    let key_position = if group.name.is_some() { 2 } else { 1 };
-    let name = cell(group, row, path.get(key_position).map_or(NAME, String::as_str));
-    if is_filled(&name) { name } else { cell(group, row, MORE) }
+    let within_row = &path[if group.name.is_some() { 2 } else { 1 }..];
+    if within_row.is_empty() {
+        return cell(group, row, NAME);
+    }
+    // One field may hold a whole table, as that of a check's headers does.
+    let mut fields = (1..=within_row.len()).rev().map(|length| cell(group, row, &within_row[..length].join(".")));
+    fields.find(is_filled).unwrap_or_else(|| cell(group, row, MORE))
 }
 
 #[test]
@@ -375,10 +209,24 @@ fn every_setting_comes_back_from_the_form_as_it_was() {
         check = [{ kind = "snmp", oid = "1.3", port = 161 }, { kind = "http", expect = " a\nb" }]
         server."a b.c" = { address = "::1", weight = 2, capacity = 1e3 }"#;
     let origin = "aliases = 'one'\nacme = false\nquery = { only = ['a'] }\npath.'/a/' = {}\nlive.x.window = '1m'";
-    for (kind, text) in
-        [(Kind::Service, service), (Kind::Origin, origin), (Kind::Class, "prefer = ['a b']\nasns = [1, 2]")]
-    {
+    let pool = r#"register = true
+        slow_start = "2m"
+        check = [{ kind = "http", from = "all", headers = { X-A = "1: 2", X-B = "" }, pattern = '^ok\s', fall = 2 }]
+        discover = [{ kind = "kubernetes", labels = { "a.io/b" = "c" }, allow_empty = true }, { kind = "dns", name = "a" }]
+        server.a = { address = ["::1", "127.0.0.1"], weight = 0, clients = { asns = [1, "AS2"], classes = ["a b"] } }
+        server.b = { address = ["::1"], check = { kind = "grpc", service = "x", from = ["all"], rise = 1 } }
+        server.c = { host = "a.test", clients = { regions = "US-CA" }, check = [{ kind = "ping", from = 2 }] }
+        server.d = { service = "b.test", clients = {}, check = { headers = { X = " padded", Y = "a\u0000" } } }"#;
+    let entries = [
+        (Kind::Service, service),
+        (Kind::Service, "pools = 'web'\nprefer = false\ncheck = { kind = 'tcp', from = ['2', 'fra'], headers = {} }"),
+        (Kind::Service, "pools = ['a b', 'c']\nprefer = true"),
+        (Kind::Pool, pool),
+        (Kind::Origin, origin),
+        (Kind::Class, "prefer = ['a b']\nasns = [1, 2]"),
+    ];
+    for (kind, text) in entries {
         let settings = settings::parse(text).unwrap();
-        assert_eq!(to_settings(kind, &to_texts(kind, settings.clone())), Ok(settings));
+        assert_eq!(to_settings(kind, &to_texts(kind, settings.clone()), Some(&settings)), Ok(settings));
     }
 }
