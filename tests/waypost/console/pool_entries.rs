@@ -43,7 +43,7 @@ fn a_pool_is_pushed_reviewed_rolled_back_and_kept_across_a_restart() {
     let push = |address: &str, flags: &str| {
         let pool = format!("[pool.web.server]\np = {{ address = '{address}' }}\n");
         world.folder.write("next.toml", format!("{pool}[service.'{WWW}']\npools = ['web']"));
-        world.folder.json(&format!("push next.toml {flags}"))
+        world.folder.json(format!("push next.toml {flags}").trim())
     };
     push("127.0.0.1", "");
     let review = push("127.0.0.2", "--dry-run");
@@ -232,4 +232,11 @@ fn the_forms_write_each_part_of_the_model_and_keep_what_they_do_not_show() {
     let page = wrong.with("step", "review").send(&mut admin);
     let (_, field) = page.text().split_once("name=\"r.server.1.clients.networks\"").unwrap();
     assert!(field.split('>').next().unwrap().contains("aria-invalid"), "{}", page.text());
+}
+
+#[test]
+fn a_service_whose_pool_is_empty_is_listed_as_down() {
+    let world = World::with(&format!("[pool.web]\nregister = true\n[service.'{WWW}']\npools = ['web']"));
+    assert_eq!(world.admin.get("/services")["items"][0]["state"], "down");
+    assert!(world.visitor().get(&format!("/services/{WWW}?client=10.0.0.1")).text().contains("no member yet"));
 }

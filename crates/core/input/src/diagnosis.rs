@@ -16,6 +16,10 @@ pub enum ProblemKind {
     ServiceOutsideZones,
     /// A setting names a host that no origin has.
     UnknownOrigin,
+    /// A service names a pool that the plan lacks.
+    UnknownPool,
+    /// A server stands for a service that the plan lacks.
+    UnknownService,
     /// An entry of a revision is not used, because the node's own files have one of that kind and name.
     HiddenByOwnFiles,
 }

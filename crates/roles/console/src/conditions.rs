@@ -74,16 +74,27 @@ pub struct ServiceState {
 }
 
 pub fn of_service(servers: &[ServerStatus]) -> ServiceState {
-    let first_tier = servers.iter().map(|server| server.tier).min();
-    if servers.iter().all(|server| server.drained) {
+    if servers.is_empty() {
+        ServiceState { state: DOWN, detail: "it has no server, so its answers are empty" }
+    } else if servers.iter().all(|server| server.drained) {
         ServiceState { state: DOWN, detail: "all its servers are drained, so its answers are empty" }
     } else if servers.iter().all(|server| of_server(server) != UP) {
         ServiceState { state: DOWN, detail: "no server is up" }
-    } else if servers.iter().any(|server| server.in_use && Some(server.tier) != first_tier) {
+    } else if has_spare_in_use(servers) {
         ServiceState { state: "failed over", detail: "a spare tier is answering" }
     } else {
         ServiceState { state: UP, detail: "" }
     }
+}
+
+/// Tiers count only among the servers that are for the same clients.
+fn has_spare_in_use(servers: &[ServerStatus]) -> bool {
+    let mut first_tiers = BTreeMap::<&[String], u32>::new();
+    for server in servers {
+        let first = first_tiers.entry(&server.clients).or_insert(server.tier);
+        *first = server.tier.min(*first);
+    }
+    servers.iter().any(|server| server.in_use && first_tiers.get(&*server.clients) != Some(&server.tier))
 }
 
 /// The condition of everything that the status tells of, whether it is good or bad.

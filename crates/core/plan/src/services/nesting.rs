@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use input::{Hint, Problems, quote};
+use input::{Diagnosis, Hint, ProblemKind, Problems, Severity, quote};
 use steer::Lane;
 use wire::Name;
 use zone::Gives;
@@ -118,11 +118,15 @@ impl Walk<'_> {
         for server in &service.steering.servers {
             let Some(name) = server.nested_service() else { continue };
             let fault = match self.positions.get(name).map(|inner| (*inner, &self.services[*inner])) {
-                None => format!("which the plan does not have; {}", self.hint(name)),
-                Some((_, inner)) if inner.via.is_some() => "which has `via`; use `cname` for that".into(),
-                Some((_, inner)) if inner.gives == Gives::NameServers => {
-                    "which gives name servers; list those here".into()
+                None => {
+                    let cause =
+                        format!("server {} is service `{name}`, which the plan does not have", quote(&server.name));
+                    let diagnosis = Diagnosis { kind: ProblemKind::UnknownService, cause, hint: Some(self.hint(name)) };
+                    self.problems.diagnose(&service.place, Severity::Error, diagnosis);
+                    continue;
                 }
+                Some((_, inner)) if inner.via.is_some() => "which has `via`; use `cname` for that",
+                Some((_, inner)) if inner.gives == Gives::NameServers => "which gives name servers; list those here",
                 Some((inner, _)) => {
                     found.push(inner);
                     continue;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use input::{Files, Hint, Place, Problems, Table, Value, parse_duration, quote};
+use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table, Value, parse_duration, quote};
 use steer::{AllDown, Factors, Lane, MAX_ANSWERS, MAX_SERVERS, Sticky};
 use wire::Name;
 use zone::{Gives, MAX_NAME_SERVERS};
@@ -124,7 +124,9 @@ fn named_pools(table: &mut Table, service: &Name, pools: &Pools, problems: &mut 
             None => {
                 let hint = Hint::nearest(name, pools.keys().map(String::as_str).take_while(|_| problems.has_room()));
                 let hint = hint.unwrap_or_else(|| Hint::Advice("add a [pool.NAME] table for it".into()));
-                problems.error(&value.place, format!("service `{service}` uses unknown pool {}; {hint}", quote(name)));
+                let cause = format!("service `{service}` uses unknown pool {}", quote(name));
+                let diagnosis = Diagnosis { kind: ProblemKind::UnknownPool, cause, hint: Some(hint) };
+                problems.diagnose(&value.place, Severity::Error, diagnosis);
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Services, servers and sites as they are now.
 
+use std::collections::HashMap;
+
 use protocol::authority::{self, Drain, Question, Undrain};
 use protocol::node::Forget;
 use protocol::{CheckStatus, DrainRule, NodeStatus, ServerStatus, SiteStatus, Status};
@@ -106,10 +108,10 @@ pub struct Summary {
     pub queries: u64,
 }
 
-fn summary(servers: &[ServerStatus]) -> Summary {
+fn summary(service: &str, servers: &[ServerStatus]) -> Summary {
     let servers_up = servers.iter().filter(|server| conditions::of_server(server) == UP).count();
     Summary {
-        service: servers[0].service.clone(),
+        service: service.into(),
         state: conditions::of_service(servers).state,
         servers: servers.len(),
         servers_up,
@@ -121,9 +123,13 @@ pub fn services(caller: &Caller, Search { q, times, paging }: Search) -> Result<
     caller.require(Permission::Read)?;
     let status = caller.app.node.status()?;
     let span = times.span()?;
-    let seen = conditions::by_service(&status)
-        .filter(|servers| caller.sees(&servers[0].service) && matches_search(&servers[0].service, &q));
-    let mut all: Vec<Summary> = seen.map(summary).collect();
+    // A service whose pools are empty has no server.
+    let servers: HashMap<_, _> =
+        conditions::by_service(&status).map(|servers| (&servers[0].service, servers)).collect();
+    let names = status.services.iter().map(|service| &service.service);
+    let seen = names.filter(|name| caller.sees(name) && matches_search(name, &q));
+    let mut all: Vec<Summary> =
+        seen.map(|name| summary(name, servers.get(name).copied().unwrap_or_default())).collect();
     let calm = |it: &Summary| (it.state != DOWN, it.state == UP, it.servers_up == it.servers);
     all.sort_by(|one, other| (calm(one), &one.service).cmp(&(calm(other), &other.service)));
     let listed = paging.of(all);
@@ -152,9 +158,10 @@ pub fn service(caller: &Caller, OneService { service }: OneService) -> Result<Se
     caller.require(Permission::Read)?;
     let service = caller.visible_name("service", &service)?;
     let status = caller.app.node.status()?;
-    let servers = conditions::by_service(&status)
-        .find(|servers| servers[0].service == service)
-        .ok_or(Problem::missing("service"))?;
+    if status.services.iter().all(|listed| listed.service != service) {
+        return Err(Problem::missing("service"));
+    }
+    let servers = conditions::by_service(&status).find(|servers| servers[0].service == service).unwrap_or_default();
     let own: std::collections::HashSet<&String> = servers.iter().flat_map(|server| &server.checks).collect();
     let checks = status.signals.iter().filter(|signal| own.contains(&signal.check)).cloned().collect();
     let drains = status.drains.iter().filter(|rule| rule.service.as_ref() == Some(&service) && rule.site.is_none());
@@ -188,14 +195,17 @@ pub fn explain(caller: &Caller, Explain { service, client, rtype }: Explain) -> 
         .ok_or(Problem::field("type", "give a type such as A or AAAA"))?;
     let question = Question { name, client, resolver: None, rtype: rtype.0 };
     let mut explanation = caller.ask(authority::Explain(question)).map_err(|problem| problem.blaming("type"))?;
-    // An alias may lead to another customer's service.
-    let mut link = &mut explanation;
-    loop {
-        link.then.take_if(|next| !caller.sees(&next.service));
-        let Some(next) = &mut link.then else { break };
-        link = next;
-    }
+    leave_out_unseen(caller, &mut explanation);
     Some(explanation).filter(|it| caller.sees(&it.service)).ok_or(Problem::missing("service"))
+}
+
+/// An alias or a nested service may be another customer's, or the provider's.
+fn leave_out_unseen(caller: &Caller, explanation: &mut Explanation) {
+    explanation.then.take_if(|next| !caller.sees(&next.service));
+    explanation.nested.retain(|nested| caller.sees(&nested.service));
+    for further in explanation.nested.iter_mut().chain(explanation.then.as_deref_mut()) {
+        leave_out_unseen(caller, further);
+    }
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -294,7 +304,7 @@ pub fn sites(caller: &Caller, SiteQuestion { subject, times, paging }: SiteQuest
     let subject = name.clone().map_or_else(|| caller.total_subject(), Ok)?;
     let of = |metric| figures::by_site(caller, metric, &[&subject], span);
     let sums = [of(Metric::Answers)?, of(Metric::EdgeRequests)?, of(Metric::EdgeBytes)?];
-    let mut counts = std::collections::HashMap::<Option<&String>, ServerCounts>::new();
+    let mut counts = HashMap::<Option<&String>, ServerCounts>::new();
     for server in status
         .servers
         .iter()

@@ -42,7 +42,7 @@ pub fn is_open_key(caller: &Caller, kind: Kind, key: &str) -> bool {
         Kind::Site | Kind::Class => "",
         Kind::Zone => "file",
         Kind::Pool => "server check slow_start register discover public_only",
-        Kind::Service => "ttl answers min_up all_down check score sticky server pools prefer public_only",
+        Kind::Service => "ttl answers min_up all_down check score sticky server pools prefer slow_start public_only",
         Kind::Origin => {
             "url backup aliases path_hosts host sni ca verify timeout default_ttl revalidate query client_directives \
              cache acme path live public_only"

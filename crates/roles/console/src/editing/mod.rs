@@ -326,7 +326,8 @@ fn in_the_consoles_terms(fault: &mut Fault) {
     let advice = match diagnosis.kind {
         ProblemKind::UnknownSite => "the plan must have that site for as long as anything names it",
         ProblemKind::ServiceOutsideZones => "add a zone that holds it first",
-        ProblemKind::UnknownOrigin | ProblemKind::HiddenByOwnFiles => return,
+        ProblemKind::UnknownPool => "add that pool first",
+        ProblemKind::UnknownOrigin | ProblemKind::UnknownService | ProblemKind::HiddenByOwnFiles => return,
     };
     fault.set_hint(Some(Hint::Advice(advice.into())));
 }

@@ -224,6 +224,7 @@ const SERVICE: Layout = Layout {
         setting("answers", "Servers in an answer", Number, "1"),
         setting("score.tolerance", "Also use servers this near the best", Text, "10ms"),
         setting("all_down", "If all servers are down", Choice(&["answer", "empty"]), ""),
+        setting("slow_start", "A server gains its weight over", Text, "no time"),
         setting("sticky", "A client keeps its server", Flag, ""),
         setting("prefer", "Ignore the sites that classes prefer", OptOut, ""),
     ],

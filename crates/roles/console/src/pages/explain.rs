@@ -6,6 +6,7 @@ use steer::{Explanation, Score, Step, Verdict};
 use super::format::{NONE, capital, figure, sentence};
 use super::forms::hidden;
 use super::parts::{muted, row, table};
+use super::server_parts::{clients, service_link};
 use super::view::{TIMES, View};
 use crate::api::network;
 use crate::word;
@@ -37,13 +38,13 @@ pub fn card(view: &View) -> Markup {
             }
             p.error #explain-error { @if let Some(problem) = problem { (sentence(&problem.detail)) } }
             @if let Some(Ok(explanation)) = &result {
-                @for link in std::iter::successors(Some(explanation), |link| link.then.as_deref()) { (pipeline(link)) }
+                @for link in std::iter::successors(Some(explanation), |link| link.then.as_deref()) { (pipeline(view, link)) }
             }
         }
     }
 }
 
-fn pipeline(explanation: &Explanation) -> Markup {
+fn pipeline(view: &View, explanation: &Explanation) -> Markup {
     html! {
         p.verdict {
             b { (explanation.client) }
@@ -55,8 +56,24 @@ fn pipeline(explanation: &Explanation) -> Markup {
             @if explanation.answer.is_empty() { b { "an empty answer" } } @else { b { (explanation.answer.join(", ")) } }
             (muted(format!(" (TTL {} s, scope /{})", explanation.ttl, explanation.scope)))
         }
+        (choice(view, explanation))
+    }
+}
+
+/// One service's steps and scores, and below them those of each service that it nests.
+fn choice(view: &View, explanation: &Explanation) -> Markup {
+    html! {
         ol.pipeline { @for step in &explanation.steps { (stage(step, &explanation.servers)) } }
-        (scores(&explanation.servers))
+        (scores(view, &explanation.servers))
+        @for nested in &explanation.nested {
+            section.nested {
+                p.verdict {
+                    "Within " (service_link(view, &nested.service)) ", the client gets "
+                    @if nested.answer.is_empty() { b { "nothing" } } @else { b { (nested.answer.join(", ")) } }
+                }
+                (choice(view, nested))
+            }
+        }
     }
 }
 
@@ -75,7 +92,7 @@ fn stage(step: &Step, servers: &[Verdict]) -> Markup {
     }
 }
 
-fn scores(servers: &[Verdict]) -> Markup {
+fn scores(view: &View, servers: &[Verdict]) -> Markup {
     let rows = servers.iter().take(MAX_SCORED).map(|verdict| {
         let part = |read: fn(&Score) -> f64| verdict.score.as_ref().map_or(NONE.into(), |score| figure(read(score)));
         let latency = html! {
@@ -84,10 +101,15 @@ fn scores(servers: &[Verdict]) -> Markup {
         };
         let result = match verdict.lost_at.zip(verdict.reason.as_ref()) {
             Some((step, why)) => muted(format!("Lost at {}: {why}", word(step))),
-            None => html! { b { (format!("{:.0}% of draws", 100.0 * verdict.share)) } },
+            None => html! { b { (format!("{:.0}% of draws", 100.0 * verdict.share)) } @if let Some(note) = &verdict.reason { p.hint { (note) } } },
+        };
+        let name = html! {
+            (verdict.server)
+            @if verdict.is_nested { p.hint { "service " (service_link(view, &verdict.target)) } }
+            (clients(&verdict.clients))
         };
         row![
-            verdict.server,
+            name,
             latency,
             part(|score| score.load),
             part(|score| score.loss),

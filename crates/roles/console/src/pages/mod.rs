@@ -30,6 +30,7 @@ mod posting;
 mod receipts;
 mod records;
 mod resuming;
+mod server_parts;
 mod services;
 mod traffic;
 mod view;

@@ -8,7 +8,7 @@ use super::format::{self, NONE, count, figure, known, milliseconds, share, thous
 use super::layout::Page;
 use super::parts::{button_link, card, card_with, if_none, link, live, muted, pager, row, search, state, table};
 use super::view::{View, path};
-use super::{explain, overview};
+use super::{explain, overview, server_parts};
 use crate::api::figures;
 use crate::api::network::{self, Service};
 use crate::caller::Permission;
@@ -62,6 +62,9 @@ pub fn detail(view: &mut View) -> Result<Page> {
     };
     answers.marks = events.items.iter().filter(|event| event.kind == "server").filter_map(mark).collect();
     events.items.truncate(8);
+    let can_go_down = service.servers.iter().any(|server| server.host.is_some() || server.nested_service.is_some());
+    let without_checks =
+        if can_go_down { "It has no check of its own." } else { "It has no check, so its servers always count as up." };
     let checks = service.checks.iter().take(MAX_SERVERS).map(|check| {
         row![
             html! { code { (check.check) } },
@@ -81,7 +84,7 @@ pub fn detail(view: &mut View) -> Result<Page> {
             @if !service.checks.is_empty() {
                 (card("Load", html! { p.hint { "A check's time in milliseconds, or the figure that it reads." } (load.draw("Load")) }))
             }
-            (card("Checks", table(["Check", "Result", "#Took", "~Time (UTC)", "~Why"], checks, "It has no check, so its servers always count as up.")))
+            (card("Checks", table(["Check", "Result", "#Took", "~Time (UTC)", "~Why"], checks, without_checks)))
             (card_with("Latest changes", button_link(&view.link("/events", &[subject]), "All"), overview::event_table(view, &events)))
         }))
     };
@@ -120,7 +123,7 @@ fn servers(view: &View, service: &Service) -> Markup {
             @if word == UP && !server.in_use { (muted(" standing by")) }
             @if let Some(reason) = reason { p.hint { (reason) } }
         };
-        let name = html! { b { (server.server) } p.hint { (server.target) } };
+        let name = html! { b { (server.server) } (server_parts::description(view, server)) };
         row![
             name,
             server.site.as_deref().unwrap_or(NONE),
@@ -133,7 +136,7 @@ fn servers(view: &View, service: &Service) -> Markup {
         ]
     });
     html! {
-        (table(["Server", "~Site", "State", "~#Tier", "~#Weight", "~#Load", "~#Answers since start", "#_Action"], rows, ""))
+        (table(["Server", "~Site", "State", "~#Tier", "~#Weight", "~#Load", "~#Answers since start", "#_Action"], rows, "Its pools have no member yet, so its answers are empty."))
         @if service.servers.len() > MAX_SERVERS { p.hint { "These are the first " (MAX_SERVERS) " of " (service.servers.len()) "." } }
     }
 }
