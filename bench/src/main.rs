@@ -17,6 +17,7 @@ mod flood;
 mod hoarding;
 mod load;
 mod loading;
+mod members;
 mod mmdb;
 mod oracle;
 mod pcap;
@@ -34,7 +35,7 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 33] = [
+const BENCHMARKS: [(&str, Benchmark); 35] = [
     ("answers", answers::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
@@ -48,6 +49,7 @@ const BENCHMARKS: [(&str, Benchmark); 33] = [
     ("neighbours", changes::neighbours::run),
     ("checks", checks::run),
     ("failover", failover::run),
+    ("members", members::run),
     ("flood", flood::run),
     ("steering", steering::simulation),
     ("measured", steering::cost),
@@ -59,6 +61,7 @@ const BENCHMARKS: [(&str, Benchmark); 33] = [
     ("console", console::run),
     ("pushes", pushes::run),
     ("spread", cluster::spread::run),
+    ("pools", cluster::pools::run),
     ("lookups", cluster::lookups::run),
     ("report", traffic::report),
     ("traffic", traffic::node),

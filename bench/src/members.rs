@@ -8,10 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use anyhow::ensure;
-use authority::{DrainChange, Drains, Members, Steering};
-use plan::{Check, Member, Plan};
+use authority::{DrainChange, Drains, PoolChange, Steering};
+use plan::{Check, Member, MemberTarget, Plan};
 use protocol::{CheckResult, DrainRule, Outcome, Signal};
-use steer::Target;
 use wire::Name;
 
 use crate::figures::{Rounds, heading, interleaved};
@@ -25,12 +24,17 @@ const REPEATS: u32 = 500;
 const NOW: SystemTime = SystemTime::UNIX_EPOCH;
 /// This service is the one that changes.
 const SERVICE: &str = "s1.bench.test";
+/// The names of two pools, each of which has a service of its own.
+const SMALL: &str = "small";
+const LARGE: &str = "large";
+const LARGE_POOL: u32 = 10_000;
 
 /// Makes one kind of change, and returns what each took.
 type Change = fn(&mut Network) -> anyhow::Result<Duration>;
 
-const CHANGES: [(&str, Change); 4] = [
-    ("One member is replaced", Network::replace_a_member),
+const CHANGES: [(&str, Change); 5] = [
+    ("One member of 2 is replaced", |network| network.replace_a_member(SMALL)),
+    ("One member of 10,000 is replaced", |network| network.replace_a_member(LARGE)),
     ("A plan with one other address", Network::take_up_a_plan),
     ("A server goes down or comes up", Network::change_health),
     ("A drain or undrain in one service", Network::drain),
@@ -63,6 +67,10 @@ impl Network {
     fn start(services: u32) -> anyhow::Result<Self> {
         let plan = compile(services, Ipv4Addr::new(192, 0, 2, 1))?;
         let mut network = Self { steering: Steering::new(plan, Drains::default(), 1, NOW), services, addresses: 0 };
+        for (pool, size) in [(SMALL, 2), (LARGE, LARGE_POOL)] {
+            let members = (0..size).map(|number| network.new_member(number)).collect();
+            network.steering.replace_members(pool, "bench", members);
+        }
         network.pass_new_checks();
         Ok(network)
     }
@@ -72,6 +80,10 @@ impl Network {
         Ipv4Addr::from_bits(Ipv4Addr::new(172, 16, 0, 0).to_bits() + self.addresses)
     }
 
+    fn new_member(&mut self, number: u32) -> Member {
+        Member::new(format!("m{number}"), MemberTarget::Addresses(vec![self.new_address().into()]))
+    }
+
     fn report(&mut self, check: Arc<Check>, outcome: Outcome) {
         let result = CheckResult { check, at: NOW, took: Duration::ZERO, outcome, figure: None };
         self.steering.observe(Signal::Check(result));
@@ -79,31 +91,22 @@ impl Network {
 
     /// Says whether the newest plan is then served.
     fn pass_new_checks(&mut self) -> bool {
+        self.steering.settle(NOW);
         for duty in self.steering.take_output().checks {
             self.report(duty.check, Outcome::Passed);
         }
         self.steering.settle(NOW)
     }
 
-    fn replace_a_member(&mut self) -> anyhow::Result<Duration> {
-        let service = Name::parse(SERVICE)?;
-        let member = |name: &str, address: Ipv4Addr, tier| Member {
-            name: name.into(),
-            target: Target::Address(address.into()),
-            site: None,
-            weight: 1,
-            tier,
-        };
+    fn replace_a_member(&mut self, pool: &str) -> anyhow::Result<Duration> {
+        let repeats = if pool == LARGE { REPEATS / 10 } else { REPEATS };
         let start = thread_time();
-        for _ in 0..REPEATS {
-            let members = vec![member("main", self.new_address(), 1), member("spare", Ipv4Addr::new(11, 0, 0, 1), 2)];
-            self.steering.set_members(&service, Members::Listed(members))?;
+        for _ in 0..repeats {
+            let change = PoolChange { upserts: vec![self.new_member(1)], removals: Vec::new() };
+            self.steering.change_pool(pool, "bench", change);
             self.pass_new_checks();
         }
-        let each = (thread_time() - start) / REPEATS;
-        self.steering.set_members(&service, Members::Planned)?;
-        self.pass_new_checks();
-        Ok(each)
+        Ok((thread_time() - start) / repeats)
     }
 
     /// The compile is not timed, and nor is the freeing of the old plan, which is done on another thread.
@@ -159,6 +162,10 @@ fn compile(services: u32, address: Ipv4Addr) -> anyhow::Result<Plan> {
             "server.main.address = '{main}'\nserver.spare = {{ address = '{}', tier = 2 }}",
             in_network(11)
         )?;
+    }
+    for pool in [SMALL, LARGE] {
+        writeln!(text, "[pool.{pool}]\nregister = true\ncheck = {{ kind = 'tcp', port = 80, rise = 1, fall = 1 }}")?;
+        writeln!(text, "[service.'{pool}.bench.test']\npools = ['{pool}']")?;
     }
     world::compile(&text, Vec::new())
 }

@@ -15,6 +15,7 @@ pub mod edge;
 pub mod explain;
 pub mod init;
 pub mod manuals;
+mod pools;
 pub mod push;
 pub mod rank;
 pub mod replay;

@@ -6,6 +6,7 @@ use std::path::Path;
 use input::printable;
 use protocol::{CheckStatus, NodeStatus, ProbeState, ResolverStatus, ServerStatus, SiteStatus, Status, ZoneStatus};
 
+use super::pools;
 use crate::client::Client;
 use crate::output::{Format, Rows, count, emit, word};
 
@@ -24,6 +25,7 @@ pub fn text(status: &Status) -> String {
     if !status.servers.is_empty() {
         parts.push(servers_text(&status.servers));
     }
+    parts.extend(pools::text(&status.pools));
     let at =
         |node: &str| if status.nodes.len() > 1 { format!("node     {}\n", printable(node)) } else { String::new() };
     parts.extend(status.resolvers.iter().map(|resolver| at(&resolver.node) + &resolver_text(resolver)));

@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bus::Bus;
 use net::http::{Method, StatusCode};
 use protocol::node::GetOwnStatus;
+use protocol::pools::PoolStatus;
 use protocol::{
     CapacityStatus, ClassStatus, EdgeStatus, HostStatus, ProbeState, ResolverStatus, ServerStatus, SiteStatus, Status,
     ZoneStatus,
@@ -162,6 +163,7 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
     per_server("server_in_use", "1 while the server passes Eligible and Tier.", |server| server.in_use.into());
     per_server("server_answers_total", "Answers that held the server.", |server| server.answers);
     page.0
+        + &pools(&status.pools)
         + &signals(status)
         + &status.resolvers.first().map(resolver).unwrap_or_default()
         + &status
@@ -174,6 +176,27 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
 
 fn labels(server: &ServerStatus) -> [&str; 3] {
     [&server.service, &server.server, server.site.as_deref().unwrap_or_default()]
+}
+
+fn pools(pools: &[PoolStatus]) -> String {
+    let mut page = Page::default();
+    let members = pools.iter().flat_map(|pool| {
+        [("written", pool.written), ("registered", pool.registered), ("discovered", pool.discovered)]
+            .map(|(origin, count)| ([&*pool.pool, origin], count))
+    });
+    page.family(
+        "pool_members",
+        "The pool's members: `written`, `registered` or `discovered`.",
+        ["pool", "origin"],
+        members,
+    );
+    page.family(
+        "pool_members_left_out",
+        "Registered and discovered members that are not served; `status` says why.",
+        ["pool"],
+        pools.iter().map(|pool| ([&*pool.pool], pool.left_out)),
+    );
+    page.0
 }
 
 /// A figure that is not known has no sample.

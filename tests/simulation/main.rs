@@ -5,4 +5,5 @@
 mod cluster;
 mod mixture;
 mod node;
+mod registrations;
 mod scenarios;

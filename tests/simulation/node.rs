@@ -27,6 +27,11 @@ secret_file = 'secret'
 [zone.'example.test']
 file = 'example.zone'
 update = 'updater'
+[pool.web]
+register = true
+[service.'pooled.example.test']
+pools = ['web']
+answers = 8
 [service.'www.example.test']
 sticky = { idle = '1d', max = '2d' } # A pin ends by each node's own clock, so it must outlast any skew.
 server.a.address = '192.0.2.1'

@@ -32,6 +32,7 @@ mod live;
 mod log_prefixes;
 mod logs;
 mod measuring;
+mod members;
 mod networks;
 mod operating;
 mod own_queries;

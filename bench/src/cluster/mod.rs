@@ -1,6 +1,7 @@
 //! A cluster on one machine: three NATS servers that sync each write, ClickHouse, and nodes.
 
 pub mod lookups;
+pub mod pools;
 pub mod spread;
 
 use std::fs;

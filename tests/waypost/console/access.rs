@@ -7,7 +7,7 @@ use crate::support::dns::{ask, receive, socket};
 use crate::support::node::Folder;
 use crate::support::wait_until;
 
-pub const PAGES: &str = "/ /events /nodes /services /map /delivery /page-check /traffic /queries /resolver /ranking /census /plan \
+pub const PAGES: &str = "/ /events /nodes /services /pools /map /delivery /page-check /traffic /queries /resolver /ranking /census /plan \
     /plan/service /plan/pool /plan/origin /plan/zone /plan/class /plan/site /revisions /accounts /billing /access /audit";
 
 /// Each as its id, and its method and path.

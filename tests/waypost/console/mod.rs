@@ -16,6 +16,7 @@ mod mail;
 mod page_checks;
 mod plan;
 mod pool_entries;
+mod pools;
 mod prices;
 mod query_log;
 mod removals;

@@ -41,6 +41,10 @@ fn attempts() -> Value {
         "create_token": [404, { "name": "a", "role": "customer", "account": 1 }], "set_price_list": [403, { "prices": { "currency": "EUR" } }],
         "remove_price_list": [403], "list_nodes": [403], "forget_node": [403], "invoice_now": [403], "mark_paid": [403], "send_invoice": [403],
     });
+    let pools = json!({
+        "list_pools": [200], "get_pool": [404], "register_server": [403, { "address": "8.8.8.8" }], "deregister_server": [403],
+    });
+    writes.as_object_mut().unwrap().extend(pools.as_object().unwrap().clone());
     writes.as_object_mut().unwrap().extend(reads.as_object().unwrap().clone());
     writes
 }
@@ -58,6 +62,7 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
     let entries = json!([
         { "kind": "zone", "name": "victim.test", "settings": { "file": "z" }, "files": { "z": ZONE } },
         { "kind": "service", "name": THEIRS, "settings": service("127.0.0.7") },
+        { "kind": "pool", "name": THEIRS, "settings": { "register": true } },
         { "kind": "origin", "name": THEIRS, "settings": live },
     ]);
     assert_eq!(victim.put_all(entries), (200, json!({ "revision": 1 })));
@@ -80,6 +85,8 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
         for (part, value) in [
             ("service", THEIRS),
             ("host", THEIRS),
+            ("pool", THEIRS),
+            ("server", "a"),
             ("node", "victims"),
             ("domain", THEIRS),
             ("kind", "origin"),
@@ -117,7 +124,7 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
     let link = link.as_str().unwrap();
     visitor.post(&link[link.find("/join").unwrap()..], &[("password", PASSWORD)]);
     let more = format!(
-        "/services/{THEIRS} /delivery/{THEIRS} /plan/origin/{THEIRS} /revisions/1 /accounts/1 /invoices/1 /download/list_users?account=1"
+        "/services/{THEIRS} /pools/{THEIRS} /delivery/{THEIRS} /plan/origin/{THEIRS} /revisions/1 /accounts/1 /invoices/1 /download/list_users?account=1"
     );
     for path in PAGES.split(' ').chain(more.split(' ')) {
         let page = visitor.get(path);

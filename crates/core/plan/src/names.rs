@@ -28,7 +28,8 @@ pub fn label(entry: &Value, kind: &str, problems: &mut Problems) -> String {
     name.into()
 }
 
-pub(crate) fn is_label(name: &str) -> bool {
+/// Whether this may be the name of a site, class, pool or server.
+pub fn is_label(name: &str) -> bool {
     (1..=MAX_LABEL_BYTES).contains(&name.len()) && name.trim() == name && printable(name) == name
 }
 

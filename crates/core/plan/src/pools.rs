@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use input::{Files, Problems, Table, Value, quote};
+use input::{Files, Problems, Table, quote};
 use steer::MAX_ADDRESSES;
 use zone::Gives;
 
@@ -45,13 +45,6 @@ impl Pool {
     pub(crate) fn gives(&self) -> Option<Gives> {
         let of_written = self.servers.iter().find_map(|member| member.target.gives());
         of_written.or(self.is_dynamic().then_some(Gives::Addresses))
-    }
-
-    /// Reads a server that is to be registered, with the keys and the errors of one that is written. The key of `entry`
-    /// is the server's name.
-    pub fn read_member(entry: Value, plan: &Plan, files: &dyn Files, problems: &mut Problems) -> Option<Member> {
-        let errors = problems.errors();
-        servers::read_one(entry, Referents::of(plan), files, problems).filter(|_| problems.errors() == errors)
     }
 
     /// Holds a discovered or registered server to the rules that a written one must keep.

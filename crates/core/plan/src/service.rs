@@ -42,6 +42,16 @@ pub(crate) struct ServerSettings {
     pub public_only: bool,
     /// The position of the server's pool among the service's.
     pub pool: Option<u8>,
+    /// The server was discovered or registered.
+    pub is_live: bool,
+}
+
+/// All that a service has of one server.
+#[derive(Clone, PartialEq)]
+pub(crate) struct PlacedServer {
+    pub server: Server,
+    pub watches: Vec<Watch>,
+    pub settings: ServerSettings,
 }
 
 impl Service {
@@ -93,11 +103,32 @@ impl Service {
             checks = checks.iter().map(|check| check.for_host(host)).collect();
         }
         let public_only = self.defaults.public_only || own_pool.is_some_and(|pool| pool.public_only);
-        ServerSettings { checks, capacity: member.capacity, public_only, pool }
+        ServerSettings { checks, capacity: member.capacity, public_only, pool, is_live: false }
     }
 
     /// Adds a server. Its limits, and the service's lanes and cohorts, are left to the caller.
     pub(crate) fn add_server(&mut self, member: &Member, site: Option<SiteId>, settings: ServerSettings) {
+        self.push(PlacedServer::new(member, site, settings));
+    }
+
+    pub(crate) fn push(&mut self, PlacedServer { server, watches, settings }: PlacedServer) {
+        self.steering.servers.push(server);
+        self.watches.push(watches);
+        self.settings.push(settings);
+    }
+
+    /// A copy of the server at this position.
+    pub(crate) fn placed(&self, position: usize) -> PlacedServer {
+        PlacedServer {
+            server: self.steering.servers[position].clone(),
+            watches: self.watches[position].clone(),
+            settings: self.settings[position].clone(),
+        }
+    }
+}
+
+impl PlacedServer {
+    pub fn new(member: &Member, site: Option<SiteId>, settings: ServerSettings) -> Self {
         let one = |target| Targets::from_buf([target]);
         let (targets, backing) = match &member.target {
             MemberTarget::Addresses(all) => (all.iter().copied().map(Target::Address).collect(), Backing::Listed),
@@ -119,9 +150,7 @@ impl Service {
             tier: member.tier,
             limits: [None; 2],
         };
-        self.watches.push(settings.watches(&server, None));
-        self.settings.push(settings);
-        self.steering.servers.push(server);
+        Self { watches: settings.watches(&server, None), server, settings }
     }
 }
 

@@ -13,6 +13,7 @@ pub mod envelope;
 mod error;
 pub mod history;
 pub mod node;
+pub mod pools;
 pub mod probe;
 pub mod resolver;
 mod selection;

@@ -29,14 +29,20 @@ pub enum Selection {
     },
     /// Those of these names, and for each of the targets one that has a server with it. Only this and `All`
     /// list the results of their checks, in `signals`.
-    Named { services: BTreeSet<String>, targets: BTreeSet<String> },
+    Named {
+        services: BTreeSet<String>,
+        targets: BTreeSet<String>,
+        /// The pools whose members are listed. Every selection has each pool, but only this and `All` have any members.
+        #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+        pools: BTreeSet<String>,
+    },
 }
 
 impl Selection {
     pub const SERVICES_PER_ROUND: usize = 1000;
 
     pub fn none() -> Self {
-        Self::Named { services: BTreeSet::new(), targets: BTreeSet::new() }
+        Self::Named { services: BTreeSet::new(), targets: BTreeSet::new(), pools: BTreeSet::new() }
     }
 
     pub fn is_all(&self) -> bool {

@@ -17,6 +17,9 @@ pub struct Status {
     pub zones: Vec<ZoneStatus>,
     pub services: Vec<ServiceStatus>,
     pub servers: Vec<ServerStatus>,
+    pub pools: Vec<crate::pools::PoolStatus>,
+    /// The servers' `host` names that have been looked up.
+    pub server_hosts: Vec<crate::pools::HostAddresses>,
     pub signals: Vec<CheckStatus>,
     pub drains: Vec<DrainRule>,
     /// Services for which a wider drain has been lifted.

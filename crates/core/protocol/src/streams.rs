@@ -57,6 +57,8 @@ pub const NODES: StreamSpec = StreamSpec::table("nodes");
 /// The committed revision, and the account of each customer's domain.
 pub const PLAN: StreamSpec = StreamSpec::table("plan");
 pub const DRAINS: StreamSpec = StreamSpec::table("drains");
+/// The servers that have been registered in pools.
+pub const REGISTRATIONS: StreamSpec = StreamSpec::table("registrations");
 /// Each zone's sealed keys, dynamic updates and serial.
 pub const ZONES: StreamSpec = StreamSpec::table("zones");
 /// The records of published folders, and certificates.
@@ -83,4 +85,5 @@ pub const TRAFFIC: StreamSpec =
 pub const CONSOLE: StreamSpec = StreamSpec { name: "console", retention: Retention::UntilTrimmed { max_bytes: None } };
 
 /// Consoles make these for the other nodes, which may not be permitted to make streams.
-pub const MADE_BY_CONSOLES: [StreamSpec; 8] = [PURGES, CONTENT, PINS, ZONES, DRAINS, CLAIMS, FIGURES, TRAFFIC];
+pub const MADE_BY_CONSOLES: [StreamSpec; 9] =
+    [REGISTRATIONS, PURGES, CONTENT, PINS, ZONES, DRAINS, CLAIMS, FIGURES, TRAFFIC];

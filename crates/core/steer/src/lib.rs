@@ -47,5 +47,5 @@ pub const MAX_ANSWERS: usize = 64;
 /// The most addresses of one server. Each has a bit in its [`Condition`].
 pub const MAX_ADDRESSES: usize = 64;
 pub const MAX_SITES: usize = 4096;
-/// The most servers in one service.
-pub const MAX_SERVERS: usize = 10_000;
+/// The most servers in one service, with those that are discovered or registered.
+pub const MAX_SERVERS: usize = 20_000;

@@ -1,6 +1,7 @@
 //! Keeping a role's state up to date with a log or a table.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use net::Spawner;
 use parking_lot::Mutex;
@@ -19,6 +20,11 @@ pub trait SharedState: Send + Sync + 'static {
 
     /// Takes what the stream has and this node lacks, and gives the stream what it lacks.
     fn catch_up(&self) -> impl Future<Output = Result<(), CallError>> + Send;
+
+    /// Returns when it is time to catch up again, and after `longest` at the latest.
+    fn wait_for_news(&self, longest: Duration) -> impl Future<Output = ()> + Send {
+        self.stream().changed(longest)
+    }
 }
 
 /// Counts the followers that have not yet finished their first try.
@@ -67,6 +73,6 @@ async fn follow<S: SharedState>(bus: Bus, state: Arc<S>, mut first_try: Option<F
         let result = state.catch_up().await;
         bus.faults().note(S::JOB, &result);
         drop(first_try.take());
-        state.stream().changed(if result.is_ok() { LOOK_EVERY } else { RETRY_AFTER }).await;
+        state.wait_for_news(if result.is_ok() { LOOK_EVERY } else { RETRY_AFTER }).await;
     }
 }

@@ -29,8 +29,10 @@ pub use config::Config;
 pub use plan_status::PlanStatus;
 pub use reports::{ExplainCause, ExplainError};
 pub use role::{Authority, Predecessor, Setup, Unopened};
+pub use sharing::registrations::FILES as REGISTRATION_FILES;
 pub use steering::drains::{DrainChange, DrainError, Drains};
 pub use steering::health::KnownHealth;
+pub use steering::members::{HostDuty, PoolChange};
 pub use steering::narrowed_plan::{NarrowedPlan, Previewed};
 pub use steering::replay::{Assumed, Assumptions, assumed};
 pub use steering::{CheckDuty, Output, PinKind, SharedPin, Steering};
@@ -38,7 +40,7 @@ pub use storage::Stores;
 use storage::{journal, last_health};
 
 /// The files that the role keeps in the data folder.
-pub const FILES: [&str; 8] = [
+pub const FILES: [&str; 12] = [
     "drains.json",
     "drains.json.new",
     journal::LATENCIES,
@@ -47,4 +49,8 @@ pub const FILES: [&str; 8] = [
     "pins.new",
     last_health::FILE,
     "health.json.new",
+    REGISTRATION_FILES[0],
+    "registrations.json.new",
+    REGISTRATION_FILES[1],
+    "registrations.journal.new",
 ];

@@ -21,6 +21,7 @@ use crate::answering::responder::Responder;
 use crate::control::{Answering, Control, ControlHandle};
 use crate::sharing::drains::DrainSharing;
 use crate::sharing::pins::{self, PinSharing};
+use crate::sharing::registrations::{OpenPools, RegistrationSharing, Registry};
 use crate::sharing::shards::ShardRouter;
 use crate::sharing::zones::ZoneSharing;
 use crate::steering::drains::Store;
@@ -61,6 +62,7 @@ pub struct Authority {
     /// Absent on a node that answers no queries.
     zones: Option<Arc<Zones>>,
     forwarder: Arc<Forwarder>,
+    registrations: Arc<RegistrationSharing>,
     /// The tasks that keep drains, pins and zones alike with other nodes. They write in the data folder.
     sharing_tasks: Option<TaskGroup>,
     _tasks: TaskGroup,
@@ -159,11 +161,13 @@ impl Authority {
         if let Some(zones) = &self.zones {
             zones.follow(&plan).await;
         }
+        let open_pools = OpenPools::of(&plan);
         let served = self.control.run(|control| control.reload(plan)).await;
         // Either fails only if the control task has ended, which the node's status shows.
         if let Ok(served) = served
             && served.await.is_ok()
         {
+            self.registrations.follow_plan(open_pools).await;
             self.go_live().await;
         }
     }
@@ -214,6 +218,8 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     let tasks = bus.supervisor().group();
     let sharing_tasks = bus.task_group();
     let (drain_store, drains) = Store::open(data_dir)?;
+    let mut registry = Registry::open(bus, data_dir)?;
+    let open_pools = OpenPools::of(&plan);
     let last_health = LastHealth::read(data_dir)?;
     let zones = match &listening {
         Some(listening) => Some(start_zones(listening, data_dir, bus, &tasks)?),
@@ -227,6 +233,7 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     // One more worker than the listeners have answers the queries that other authorities pass on.
     let workers = listening.as_ref().map_or(0, |listening| listening.workers) + 1;
     let mut steering = Steering::new(plan, drains.clone(), workers, bus.clock().now());
+    registry.restore(&mut steering);
     // A node that answers no queries makes no checks, so no result would ever replace a recalled state.
     steering.resume_health(listening.is_some().then_some(&last_health), handed_over_health);
     for warning in steering.restore(data_dir)? {
@@ -270,14 +277,22 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     if bus.has_role(Role::Authority) || bus.has_role(Role::Console) {
         bus.follow(&sharing_tasks, &drain_sharing);
     }
+    let registrations = RegistrationSharing::start(bus, &sharing_tasks, &control, registry, open_pools);
     if let Some(zones) = &zones {
         bus.signals().listen_to_other_nodes(&sharing_tasks);
         shards.start_watching(&sharing_tasks);
         PinSharing::start(bus, &sharing_tasks, &control, made_pins)?;
         ZoneSharing::start(bus, &sharing_tasks, zones);
     }
-    let authority =
-        Authority { listeners: None, control, zones, forwarder, sharing_tasks: Some(sharing_tasks), _tasks: tasks };
+    let authority = Authority {
+        listeners: None,
+        control,
+        zones,
+        forwarder,
+        registrations,
+        sharing_tasks: Some(sharing_tasks),
+        _tasks: tasks,
+    };
     Ok(Started { authority, responders, first_results, loading_zones })
 }
 

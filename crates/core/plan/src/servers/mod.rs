@@ -1,12 +1,14 @@
 //! One server as it is written, discovered or registered, before it joins a service.
 
 mod clients;
+mod keys;
 mod read;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+pub use keys::KeyFault;
 use netmap::{ClassId, Geography, Rule};
 pub(crate) use read::{WrittenMember, read_all, read_one};
 use steer::{MAX_ADDRESSES, SiteId};
@@ -16,6 +18,8 @@ use zone::Gives;
 use crate::checks::Template;
 use crate::{Plan, names};
 
+/// The most servers that the plan may give one service. The rest of [`steer::MAX_SERVERS`] is room for live members.
+pub const MAX_WRITTEN: usize = 10_000;
 pub const MAX_WEIGHT: u32 = 1_000_000_000;
 pub const MAX_TIER: u32 = 1_000_000;
 
@@ -54,6 +58,8 @@ pub enum MemberFault {
     Written,
     #[error("must give addresses, a CNAME or a name server, as the pool's other servers do")]
     OtherKind,
+    #[error("is a CNAME to a service of its own pool")]
+    AliasToItself,
     #[error("must have 1 to {MAX_ADDRESSES} addresses")]
     AddressCount,
     #[error("has an address that is not public, so it may not be checked")]

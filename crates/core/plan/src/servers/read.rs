@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 
 use input::{Files, Place, Problems, Table, Value, quote};
-use steer::{MAX_ADDRESSES, MAX_SERVERS};
+use steer::MAX_ADDRESSES;
 use wire::Name;
 
-use super::{MAX_TIER, MAX_WEIGHT, Member, MemberTarget, Referents, clients};
+use super::{MAX_TIER, MAX_WEIGHT, MAX_WRITTEN, Member, MemberTarget, Referents, clients};
 use crate::sites::{self, load_capacity};
 use crate::{checks, names};
 
@@ -36,7 +36,7 @@ pub fn read_all(
 ) -> Vec<WrittenMember> {
     let mut members: Vec<WrittenMember> = Vec::new();
     let mut first_with_a_kind: Option<usize> = None;
-    for entry in names::entries(table, "server", MAX_SERVERS, problems) {
+    for entry in names::entries(table, "server", MAX_WRITTEN, problems) {
         let place = entry.place.clone();
         let Some(member) = read_one(entry, referents, files, problems) else { continue };
         match (first_with_a_kind.map(|at| &members[at].member), member.target.gives()) {
@@ -53,13 +53,7 @@ pub fn read_all(
 }
 
 fn mixture(first: &Member, second: &Member) -> String {
-    let mut keys = [first, second].map(|member| match member.target {
-        MemberTarget::Addresses(_) => "address",
-        MemberTarget::Host(_) => "host",
-        MemberTarget::Service(_) => "service",
-        MemberTarget::Alias(_) => "cname",
-        MemberTarget::NameServer(_) => "ns",
-    });
+    let mut keys = [first, second].map(|member| member.target.key());
     keys.sort_unstable();
     let [one, other] = keys;
     let has_cname_and_addresses = keys.contains(&"cname") && !keys.contains(&"ns");

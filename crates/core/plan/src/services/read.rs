@@ -4,14 +4,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+<<<<<<< HEAD
 use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table, Value, parse_duration, quote};
 use steer::{AllDown, Factors, Lane, MAX_ANSWERS, MAX_SERVERS, Sticky};
+=======
+use input::{Files, Hint, Place, Problems, Table, Value, parse_duration, quote};
+use steer::{AllDown, Factors, Lane, MAX_ANSWERS, Sticky};
+>>>>>>> 91e9497 (Serve pools' live members, and register servers by API)
 use wire::Name;
 use zone::{Gives, MAX_NAME_SERVERS};
 
 use super::ServiceDraft;
 use crate::classes::milliseconds;
 use crate::pools::{self, Pools};
+use crate::servers::MAX_WRITTEN;
 use crate::servers::{self, Referents};
 use crate::service::ServerDefaults;
 use crate::{Member, MemberTarget, Pool, Service, checks, measure, names};
@@ -143,9 +149,9 @@ struct Assembly<'a> {
 
 impl<'a> Assembly<'a> {
     fn add_pool(&mut self, pool: &'a Pool, position: u8, place: &Place, problems: &mut Problems) {
-        if self.service.steering.servers.len() + pool.servers.len() > MAX_SERVERS {
+        if self.service.steering.servers.len() + pool.servers.len() > MAX_WRITTEN {
             let service = &self.service.steering.name;
-            let fault = format!("has over {MAX_SERVERS} servers with those of pool {}; remove some", quote(&pool.name));
+            let fault = format!("has over {MAX_WRITTEN} servers with those of pool {}; remove some", quote(&pool.name));
             return problems.error(place, format!("service `{service}` {fault}"));
         }
         for member in &pool.servers {

@@ -13,6 +13,7 @@ mod replication;
 mod unsent;
 
 use std::marker::PhantomData;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use copy::{Item, Merge};
@@ -56,7 +57,16 @@ impl<T: Serialize + DeserializeOwned> Table<T> {
 
     /// As [`Self::open`], for a table with values that can be merged when two nodes have changed them apart.
     pub fn open_merging(bus: &Bus, spec: StreamSpec, merge: Merge) -> anyhow::Result<Self> {
-        Ok(Self { replica: Arc::new(Replica::open(bus, spec, merge)?), prefix: "", value_type: PhantomData })
+        Ok(Self::of(Replica::open(bus, spec, merge, bus.file(&format!("{}.json", spec.name)))?))
+    }
+
+    /// As [`Self::open_merging`], with the copy at `path`. It is kept there even by a lone node.
+    pub fn open_merging_at(bus: &Bus, spec: StreamSpec, merge: Merge, path: PathBuf) -> anyhow::Result<Self> {
+        Ok(Self::of(Replica::open(bus, spec, merge, Some(path))?))
+    }
+
+    fn of(replica: Replica) -> Self {
+        Self { replica: Arc::new(replica), prefix: "", value_type: PhantomData }
     }
 
     /// The rows whose keys start with `prefix`, by the rest of their keys.

@@ -1,6 +1,7 @@
 //! Keeping a node's copy of a table alike with the table's stream, and on the node's disk.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -64,8 +65,8 @@ fn stream_key(key: &str) -> String {
 }
 
 impl Replica {
-    pub fn open(bus: &Bus, spec: StreamSpec, merge: Merge) -> anyhow::Result<Self> {
-        let opened = bus.file(&format!("{}.json", spec.name)).map(Files::open).transpose()?;
+    pub fn open(bus: &Bus, spec: StreamSpec, merge: Merge, copy_path: Option<PathBuf>) -> anyhow::Result<Self> {
+        let opened = copy_path.map(Files::open).transpose()?;
         let (files, items, unsent) = match opened {
             Some(Opened { files, items, unsent }) => (Some(files), items, unsent),
             None => Default::default(),

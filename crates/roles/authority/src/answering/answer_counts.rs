@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use plan::ServerDiff;
 use steer::{Server, ServerId};
 
 use super::counters::Counter;
@@ -69,6 +70,13 @@ impl CountPages {
             new.iter().map(|server| by_id.remove(&server.id).cloned().unwrap_or_else(|| self.take())).collect();
         self.released.extend(by_id.into_values().cloned());
         ServiceCounts { queries: counts.queries.clone(), answers }
+    }
+
+    /// As [`Self::carry_over`], where it is known which servers differ.
+    pub fn follow(&mut self, counts: &ServiceCounts, diff: &ServerDiff) -> ServiceCounts {
+        self.released.extend(diff.departures().map(|position| counts.answers[position].clone()));
+        let answers = diff.carry(counts.answers.iter().cloned(), |new| new.replaced.unwrap_or_else(|| self.take()));
+        ServiceCounts { queries: counts.queries.clone(), answers: answers.into() }
     }
 
     pub fn release(&mut self, counts: &ServiceCounts) {

@@ -3,6 +3,7 @@
 
 mod drains;
 mod explain;
+mod pools;
 mod preview;
 mod secondaries;
 mod selection;
@@ -16,6 +17,7 @@ use steer::{Client, Lane, Measured, Question};
 
 use crate::answering::snapshot::ServedService;
 use crate::steering::lineups::Lineups;
+use crate::steering::members::Members;
 use crate::steering::probes::Probes;
 use crate::steering::served_plan::ServedPlan;
 use crate::steering::servers::ServerFacts;
@@ -34,6 +36,7 @@ pub struct View<'a> {
     pub plan: &'a Plan,
     pub served: &'a ServedPlan,
     pub services: &'a Services,
+    pub members: &'a Members,
     pub index: &'a ServiceIndex,
     pub facts: &'a ServerFacts,
     pub lineups: &'a Lineups,

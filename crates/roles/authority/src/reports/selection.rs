@@ -34,7 +34,7 @@ pub fn select<'a>(view: View<'a>, selection: &Selection) -> Vec<&'a ServedServic
             };
             all.enumerate().filter(is_selected).map(|(_, served)| served).collect()
         }
-        Selection::Named { services, targets } => {
+        Selection::Named { services, targets, .. } => {
             let mut selected = positions(view, services);
             let mut targets: HashSet<Target> =
                 targets.iter().flat_map(|list| list.split(", ")).flat_map(parse_targets).collect();

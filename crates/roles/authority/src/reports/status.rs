@@ -12,6 +12,7 @@ use steer::{Lane, Standing, State, Target};
 use wire::Name;
 
 use super::View;
+use super::pools::{host_addresses, pool_statuses};
 use super::selection::select;
 use crate::answering::snapshot::ServedService;
 use crate::steering::servers::{ServerRef, servers_of};
@@ -64,6 +65,8 @@ pub fn status(view: View<'_>, serving: Option<Serving<'_>>, selection: &Selectio
         zones,
         services: services.iter().copied().map(service_status).collect(),
         servers: services.iter().flat_map(|served| server_statuses(view, served)).collect(),
+        pools: pool_statuses(view, selection),
+        server_hosts: host_addresses(view, selection, &services),
         signals,
         drains: view.facts.drains.drains.iter().cloned().collect(),
         drain_exceptions: view.facts.drains.exceptions.iter().cloned().collect(),

@@ -2,5 +2,6 @@
 
 pub mod drains;
 pub mod pins;
+pub mod registrations;
 pub mod shards;
 pub mod zones;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use input::printable;
-use plan::{Plan, Service};
+use plan::{Newcomer, Plan, ServerDiff, Service};
 use steer::{Condition, Lane, ServerId, ServiceLineup, Standing};
 use wire::Name;
 
@@ -93,6 +93,9 @@ impl Lineups {
     /// nest this one have it after [`Self::rebuild_stale`].
     pub fn apply(&mut self, change: &ServiceChange, inputs: LineupInputs<'_>) {
         let id = change.id;
+        if let ServiceChange { new: Some(service), diff: Some(diff), .. } = change {
+            return self.apply_diff(id, service, diff, inputs);
+        }
         self.stale.remove(&id);
         let old = self.by_id.get(id.index()).cloned().flatten();
         self.note_nesting(change);
@@ -116,7 +119,24 @@ impl Lineups {
         self.install(id, service.clone(), judgement, counts, inputs.plan);
     }
 
-    fn note_nesting(&mut self, ServiceChange { id, old, new }: &ServiceChange) {
+    /// Only the servers that differ are judged. None of them is a nested service, since those are written and have no host.
+    fn apply_diff(&mut self, id: ServiceId, service: &Arc<Service>, diff: &ServerDiff, inputs: LineupInputs<'_>) {
+        let old = self.of(id).clone();
+        for position in diff.departures() {
+            self.down_log.forget(id, old.service.steering.servers[position].id);
+        }
+        let counts = self.counts.follow(&old.counts, diff);
+        let mut has_lost_a_server = false;
+        let conditions = diff.carry(old.conditions.iter().copied(), |Newcomer { position, .. }| {
+            let verdict = self.judge_server(id, ServerRef { service, position }, None, inputs);
+            has_lost_a_server |= verdict.has_gone_down;
+            verdict.condition
+        });
+        let judgement = Judgement { conditions: conditions.into(), nested: old.nested.clone(), has_lost_a_server };
+        self.install(id, service.clone(), judgement, counts, inputs.plan);
+    }
+
+    fn note_nesting(&mut self, ServiceChange { id, old, new, .. }: &ServiceChange) {
         for name in old.iter().flat_map(|old| old.nested_services()) {
             let Some(outer) = self.nested_in.get_mut(name) else { continue };
             outer.remove(id);
@@ -139,25 +159,33 @@ impl Lineups {
         self.table = ServiceTable::new(&in_order);
     }
 
-    fn judge(
-        &mut self,
-        id: ServiceId,
-        service: &Service,
-        LineupInputs { plan, services, facts, now }: LineupInputs<'_>,
-    ) -> Judgement {
+    fn judge(&mut self, id: ServiceId, service: &Service, inputs: LineupInputs<'_>) -> Judgement {
         let mut has_lost_a_server = false;
         let mut conditions = Vec::with_capacity(service.steering.servers.len());
         let mut nested = Vec::new();
         for server in servers_of(service) {
             // While a new plan's changes are being applied, a nested service may have no lineup yet.
-            let inner = server.server().nested_service().and_then(|name| services.find(name));
+            let inner = server.server().nested_service().and_then(|name| inputs.services.find(name));
             let inner = inner.and_then(|id| self.by_id.get(id.index())?.clone());
-            let assessment = facts.assess(plan, server, inner.as_deref());
-            has_lost_a_server |= self.down_log.note(id, server, &assessment);
-            conditions.push(facts.condition(plan, server, inner.as_deref(), assessment.standing, now));
+            let verdict = self.judge_server(id, server, inner.as_deref(), inputs);
+            has_lost_a_server |= verdict.has_gone_down;
+            conditions.push(verdict.condition);
             nested.extend(inner.map(|service| Nested { server: server.position, service }));
         }
         Judgement { conditions: conditions.into(), nested: nested.into(), has_lost_a_server }
+    }
+
+    /// `nested` is the service that the server stands for, if it is a nested one.
+    fn judge_server(
+        &mut self,
+        id: ServiceId,
+        server: ServerRef<'_>,
+        nested: Option<&ServedService>,
+        LineupInputs { plan, facts, now, .. }: LineupInputs<'_>,
+    ) -> ServerVerdict {
+        let assessment = facts.assess(plan, server, nested);
+        let has_gone_down = self.down_log.note(id, server, &assessment);
+        ServerVerdict { condition: facts.condition(plan, server, nested, assessment.standing, now), has_gone_down }
     }
 
     fn install(
@@ -195,6 +223,11 @@ struct Judgement {
     has_lost_a_server: bool,
 }
 
+struct ServerVerdict {
+    condition: Condition,
+    has_gone_down: bool,
+}
+
 /// The servers that were last logged as down.
 #[derive(Default)]
 struct DownLog(BTreeSet<(ServiceId, ServerId)>);
@@ -214,6 +247,10 @@ impl DownLog {
             tracing::info!("server `{name}` of {service} {news}");
         }
         false
+    }
+
+    fn forget(&mut self, id: ServiceId, server: ServerId) {
+        self.0.remove(&(id, server));
     }
 
     /// A server that leaves its service while it is down, and returns, is logged as down again.

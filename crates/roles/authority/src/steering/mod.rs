@@ -8,6 +8,7 @@ pub mod health;
 mod latencies;
 pub mod lineups;
 mod loss;
+pub mod members;
 pub mod narrowed_plan;
 mod pins;
 pub mod probes;
@@ -47,11 +48,12 @@ use health::{CheckId, HealthTable, KnownHealth};
 use latencies::{LatencyCollector, LatencySample};
 use lineups::{LineupInputs, Lineups};
 use loss::{TrainResult, TrainSchedule};
+use members::{HostDuty, Members};
 use pins::PinWriter;
 pub use pins::{PinKind, SharedPin};
 use probes::Probes;
 use served_plan::{ServedPlan, WaitingPlan};
-use servers::ServerFacts;
+use servers::{ServerFacts, ServerSet};
 use service_index::{Feature, ServiceIndex};
 use services::{ServiceChange, Services};
 use shedding::{Gauges, Shedding};
@@ -66,6 +68,7 @@ const SWEEP_EVERY: Seconds = 600;
 pub struct Steering {
     served: ServedPlan,
     services: Services,
+    members: Members,
     index: ServiceIndex,
     wanted_checks: WantedChecks,
     facts: ServerFacts,
@@ -101,6 +104,8 @@ pub struct Output {
     pub shared: Vec<SharedPin>,
     /// The checks that have come or gone, or that somebody else may now have to make. Each is listed once.
     pub checks: Vec<CheckDuty>,
+    /// The hosts that have come or gone. Each is listed once.
+    pub hosts: Vec<HostDuty>,
 }
 
 /// Who is to make a check.
@@ -123,6 +128,7 @@ impl Steering {
             workers: Workers::new(workers, served.generation().clone()),
             served,
             services: Services::default(),
+            members: Members::default(),
             index: ServiceIndex::default(),
             wanted_checks: WantedChecks::default(),
             lineups: Lineups::new(workers),
@@ -149,6 +155,8 @@ impl Steering {
     /// Starts the checks from the states that were stored before a restart, and from those that a running process has
     /// handed over. The latter are newer, so they win.
     pub(crate) fn resume_health(&mut self, stored: Option<&LastHealth>, handed_over: Vec<KnownHealth>) {
+        // Live members must have their checks, or the states of those would be passed over.
+        self.serve_changed_members();
         if let Some(stored) = stored {
             self.facts.health.recall(stored);
         }
@@ -251,20 +259,24 @@ impl Steering {
         let health = &mut self.facts.health;
         self.wanted_checks.hold_switches(&plan, health);
         let mut changed_services = Vec::new();
-        for service in self.services.changed_by(self.served.plan(), &plan) {
-            self.wanted_checks.hold(&service.new, service.old.as_deref(), &plan, health);
+        for service in self.services.changed_by(self.served.plan(), &plan, &self.members) {
+            let servers = ServerSet::all(&service.new);
+            self.wanted_checks.hold(servers, service.old.as_deref().map(ServerSet::all), &plan, health);
+            self.members.hosts.hold(servers);
             changed_services.push(service.new);
         }
         if let Some(overtaken) = self.served.queue(plan, changed_services, now) {
             self.wanted_checks.release_switches(&overtaken.plan, health);
             for service in &overtaken.changed_services {
-                self.wanted_checks.release(service, &overtaken.plan, health);
+                self.wanted_checks.release(ServerSet::all(service), &overtaken.plan, health);
+                self.members.hosts.release(ServerSet::all(service));
             }
         }
     }
 
     /// For a node that makes no checks, and so would wait for their first results in vain.
     pub(crate) fn stop_awaiting_checks(&mut self) {
+        self.members.hosts.await_none();
         for check in self.facts.health.await_none() {
             self.lineups.mark_stale(self.index.with(Feature::Check(check)));
         }
@@ -323,7 +335,8 @@ impl Steering {
     /// Does all that is due, and says whether the newest plan is being served.
     pub fn settle(&mut self, now: SystemTime) -> bool {
         self.set_time(now);
-        if let Some(waiting) = self.served.take_ready(&self.facts.health, now) {
+        self.serve_changed_members();
+        if let Some(waiting) = self.served.take_ready(&self.facts.health, &self.members.hosts, now) {
             self.switch_to(waiting);
         }
         self.take_observations();
@@ -350,6 +363,7 @@ impl Steering {
         let mut output = std::mem::take(&mut self.output);
         output.pins = self.pins.take_unstored();
         output.shared = self.pins.take_unshared();
+        output.hosts = self.members.hosts.take_duties();
         let changed = self.wanted_checks.take_changed();
         let mut listed = HashSet::new();
         output.checks = changed.iter().filter(|check| listed.insert(*check)).map(|check| self.duty(check)).collect();
@@ -379,9 +393,12 @@ impl Steering {
         let old = self.served.switch_to(plan, self.now);
         self.wanted_checks.release_switches(&old.plan, &mut self.facts.health);
         self.facts.sites.forget_moved(&old.plan, self.served.plan());
+        self.members.follow_plan(&old.plan, self.served.plan());
         self.follow_plan(&old.plan);
+        self.serve_changed_members();
         for service in &changed_services {
-            self.wanted_checks.release(service, self.served.plan(), &mut self.facts.health);
+            self.wanted_checks.release(ServerSet::all(service), self.served.plan(), &mut self.facts.health);
+            self.members.hosts.release(ServerSet::all(service));
         }
         self.facts.drains.warn_of_unmatched(self.view());
     }
@@ -390,7 +407,7 @@ impl Steering {
     /// positions.
     fn follow_plan(&mut self, old: &Plan) {
         let moved_sites = self.facts.sites.refresh(self.served.plan(), &self.facts.health, self.now);
-        let changes = self.services.switch_plan(old, self.served.plan());
+        let changes = self.services.switch_plan(old, self.served.plan(), &self.members);
         self.apply(&changes, old);
         self.lineups.rebuild_table(&self.services);
         self.mark_stale_at(&moved_sites);
@@ -404,17 +421,19 @@ impl Steering {
     fn apply(&mut self, changes: &[ServiceChange], old_plan: &Plan) {
         let plan = self.served.plan();
         let health = &mut self.facts.health;
-        for ServiceChange { id, old, new } in changes {
-            if let Some(old) = old {
-                self.index.remove(*id, old, health);
+        for change in changes {
+            if let Some(old) = change.old_servers() {
+                self.index.remove(change.id, old, health);
             }
-            if let Some(new) = new {
-                self.wanted_checks.hold(new, old.as_deref(), plan, health);
-                self.index.add(*id, new, health);
+            if let Some(new) = change.new_servers() {
+                self.wanted_checks.hold(new, change.old_servers(), plan, health);
+                self.members.hosts.hold(new);
+                self.index.add(change.id, new, health);
             }
         }
-        for old in changes.iter().filter_map(|change| change.old.as_ref()) {
+        for old in changes.iter().filter_map(ServiceChange::old_servers) {
             self.wanted_checks.release(old, old_plan, health);
+            self.members.hosts.release(old);
         }
         for change in changes {
             self.lineups
@@ -597,6 +616,7 @@ impl Steering {
             only_services: None,
             served: &self.served,
             services: &self.services,
+            members: &self.members,
             index: &self.index,
             facts: &self.facts,
             lineups: &self.lineups,

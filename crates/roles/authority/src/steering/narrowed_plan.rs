@@ -44,7 +44,9 @@ impl NarrowedPlan {
     /// What [`Assumptions::status`] must list.
     pub fn selection(&self) -> Selection {
         let services = self.plan.services.iter().map(|service| &service.steering);
+        let pools = self.plan.services.iter().flat_map(|service| &service.pools).filter(|pool| pool.is_dynamic());
         Selection::Named {
+            pools: pools.map(|pool| pool.name.clone()).collect(),
             targets: services.clone().flat_map(|it| &it.servers).map(|server| server.target_text()).collect(),
             services: services.map(|service| service.name.to_string()).collect(),
         }

@@ -4,13 +4,16 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use plan::{Capacity, Plan};
+use plan::{Capacity, Member, Plan};
+use protocol::pools::{HostAddresses, OriginKind};
 use protocol::{CheckResult, Outcome, ProbeReport, ProbeState, ServerStatus, Status};
-use steer::SiteId;
+use steer::{HostState, SiteId};
+use wire::Name;
 
 use super::Steering;
 use super::drains::Drains;
 use super::health::Load;
+use super::members::{PoolChange, Registration, epoch_of};
 use super::servers::servers_of;
 use super::sites::SiteSignals;
 
@@ -18,7 +21,7 @@ use super::sites::SiteSignals;
 pub struct Assumptions<'a> {
     /// The node's data folder, which gives its drains, latencies and pins. No file in it is changed.
     pub data_dir: &'a Path,
-    /// The node's status, which gives health, loads, sites' signals and shedding wherever the names agree. A server
+    /// The node's status, which gives pools' members, hosts' addresses, health, loads, sites' signals and shedding wherever the names agree. A server
     /// that the node does not have counts as up, and so does every server if there is no status.
     pub status: Option<&'a Status>,
     /// All the servers at these sites count as down.
@@ -39,6 +42,9 @@ pub fn assumed(plan: Plan, assumptions: Assumptions<'_>) -> anyhow::Result<Assum
     let Assumptions { data_dir, status, failed_sites, now } = assumptions;
     let mut steering = Steering::new(plan, Drains::load(data_dir)?, 0, now);
     let warnings = steering.restore(data_dir)?;
+    if let Some(status) = status {
+        assume_members(&mut steering, status);
+    }
     assume_servers(&mut steering, status.map_or(&[], |status| &status.servers));
     if let Some(status) = status {
         assume_sites(&mut steering, status);
@@ -49,6 +55,30 @@ pub fn assumed(plan: Plan, assumptions: Assumptions<'_>) -> anyhow::Result<Assum
     Ok(Assumed { steering, warnings })
 }
 
+/// Gives each pool the registered and discovered members that it has on the node, and then each host its addresses.
+fn assume_members(steering: &mut Steering, status: &Status) {
+    for pool in &status.pools {
+        for member in &pool.members {
+            let plan = steering.plan();
+            if member.origin == OriginKind::Registered {
+                let keys = serde_json::Value::Object(member.keys.clone()).to_string().into();
+                let registration = Registration { keys, expires: None, epoch: epoch_of(&pool.pool, plan) };
+                steering.set_registration(&pool.pool, &member.server, Some(registration));
+            } else if let Some(source) = &member.source {
+                // A member that the plan cannot have, such as one at a site that it lacks, would be left out on the node too.
+                let upserts = Vec::from_iter(Member::from_keys(&member.server, &member.keys, plan).ok());
+                steering.change_pool(&pool.pool, source, PoolChange { upserts, removals: Vec::new() });
+            }
+        }
+    }
+    steering.serve_changed_members();
+    for HostAddresses { host, addresses, lapsed } in &status.server_hosts {
+        let Ok(name) = Name::parse(host) else { continue };
+        steering.set_host(&name, addresses.clone(), if *lapsed { HostState::Lapsed } else { HostState::Resolved });
+    }
+    steering.serve_changed_members();
+}
+
 /// Gives each server the health and load that its target has on the node: in the same service, or else in any.
 fn assume_servers(steering: &mut Steering, on_node: &[ServerStatus]) {
     let mut by_service_and_target = HashMap::new();
@@ -57,8 +87,7 @@ fn assume_servers(steering: &mut Steering, on_node: &[ServerStatus]) {
         by_service_and_target.insert((server.service.as_str(), server.target.as_str()), server);
         by_target.insert(server.target.as_str(), server);
     }
-    let plan = steering.served.plan();
-    for server in plan.services.iter().flat_map(|service| servers_of(service)) {
+    for server in steering.lineups.table().iter().flat_map(|served| servers_of(&served.service)) {
         let name = &server.service.steering.name;
         let service = name.to_string();
         let target = server.server().target_text();

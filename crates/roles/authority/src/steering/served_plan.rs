@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 use plan::{Plan, Service};
 
 use super::health::HealthTable;
+use super::members::Hosts;
 use crate::answering::snapshot::Generation;
 
 /// How long a new plan waits for first results. After that it is served, and servers without one are
@@ -57,10 +58,12 @@ impl ServedPlan {
         self.waiting.is_some()
     }
 
-    /// Takes the waiting plan, if its services await no first result or it has waited long enough.
-    pub fn take_ready(&mut self, health: &HealthTable, now: SystemTime) -> Option<WaitingPlan> {
+    /// Takes the waiting plan, if its services await no first result or lookup, or it has waited long enough.
+    pub fn take_ready(&mut self, health: &HealthTable, hosts: &Hosts, now: SystemTime) -> Option<WaitingPlan> {
         self.waiting.take_if(|waiting| {
-            let has_results = |service: &&Arc<Service>| !service.watches.iter().any(|watches| health.awaits(watches));
+            let has_results = |service: &&Arc<Service>| {
+                !hosts.awaits(service) && !service.watches.iter().any(|watches| health.awaits(watches))
+            };
             waiting.ready += waiting.changed_services[waiting.ready..].iter().take_while(has_results).count();
             let has_time_left = now.duration_since(waiting.since).is_ok_and(|waited| waited < FIRST_RESULT_WAIT);
             waiting.ready == waiting.changed_services.len() || !has_time_left

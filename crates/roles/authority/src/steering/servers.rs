@@ -43,6 +43,26 @@ pub fn servers_of(service: &Service) -> impl Iterator<Item = ServerRef<'_>> {
     (0..service.steering.servers.len()).map(move |position| ServerRef { service, position })
 }
 
+/// All of a service's servers, or some of them.
+#[derive(Clone, Copy)]
+pub struct ServerSet<'a> {
+    pub service: &'a Service,
+    /// The positions of the servers, unless it has all.
+    pub only: Option<&'a [usize]>,
+}
+
+impl<'a> ServerSet<'a> {
+    pub fn all(service: &'a Service) -> Self {
+        Self { service, only: None }
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = ServerRef<'a>> {
+        let Self { service, only } = self;
+        let count = only.map_or(service.steering.servers.len(), <[usize]>::len);
+        (0..count).map(move |nth| ServerRef { service, position: only.map_or(nth, |only| only[nth]) })
+    }
+}
+
 /// Everything that bears on a server's place in its service's lineup.
 pub struct ServerFacts {
     pub health: HealthTable,

@@ -12,7 +12,7 @@ use plan::{Check, Plan, Service, Watch};
 use steer::{SiteId, Target};
 
 use super::health::{CheckId, HealthTable};
-use super::servers::servers_of;
+use super::servers::ServerSet;
 
 /// A check, and the site of a server or switch that it tests.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,15 +34,15 @@ pub struct WantedChecks {
 }
 
 impl WantedChecks {
-    /// Holds the checks of a service of `plan`. One that is only an edit of a check in `old` takes over its state.
-    pub fn hold(&mut self, service: &Service, old: Option<&Service>, plan: &Plan, health: &mut HealthTable) {
+    /// Holds the checks of some servers of `plan`. One that is only an edit of a check in `old` takes over its state.
+    pub fn hold(&mut self, servers: ServerSet<'_>, old: Option<ServerSet<'_>>, plan: &Plan, health: &mut HealthTable) {
         let old_watches = LazyCell::new(|| {
-            let servers = old.into_iter().flat_map(servers_of);
+            let servers = old.into_iter().flat_map(ServerSet::iter);
             let targets = servers.flat_map(|server| server.server().targets.iter().zip(server.watches_by_target()));
             targets.collect::<HashMap<&Target, _>>()
         });
-        let customer = LazyCell::new(|| customer_of(service, plan));
-        for server in servers_of(service) {
+        let customer = LazyCell::new(|| customer_of(servers.service, plan));
+        for server in servers.iter() {
             let by_target = server.watches_by_target().enumerate();
             for (target, of_target, watch) in by_target.flat_map(|(at, all)| all.iter().map(move |one| (at, all, one)))
             {
@@ -58,9 +58,9 @@ impl WantedChecks {
         }
     }
 
-    /// `plan` is the one under which the service's checks were held.
-    pub fn release(&mut self, service: &Service, plan: &Plan, health: &mut HealthTable) {
-        for server in servers_of(service) {
+    /// `plan` is the one under which the servers' checks were held.
+    pub fn release(&mut self, servers: ServerSet<'_>, plan: &Plan, health: &mut HealthTable) {
+        for server in servers.iter() {
             for watch in server.watches() {
                 let Some(check) = health.find(&watch.check) else { continue };
                 self.remove_place(check, &watch.check, server.server().site, plan);

@@ -3,6 +3,7 @@
 mod allocation;
 mod clock;
 mod measuring;
+mod members;
 mod protocol;
 mod scope;
 mod starting;

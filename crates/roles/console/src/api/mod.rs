@@ -22,6 +22,7 @@ pub mod openapi;
 mod operation;
 pub mod page_check;
 pub mod plan;
+pub mod pools;
 pub mod prefills;
 pub mod published;
 mod routes;

@@ -3,7 +3,7 @@
 
 use super::operation::Audit::{After, AsCommand, Before};
 use super::{Operation as Op, accounts, audiences, audit, billing, delivery, figures, links, logins, network};
-use super::{page_check, plan, prefills, published, tokens, traffic};
+use super::{page_check, plan, pools, prefills, published, tokens, traffic};
 
 #[rustfmt::skip]
 pub fn all() -> Vec<Op> {
@@ -23,6 +23,13 @@ pub fn all() -> Vec<Op> {
             .done("Drained.", AsCommand(audit::network::drain)),
         Op::change("undrain", "POST /undrain", network::undrain, "Put it back")
             .done("Undrained.", AsCommand(audit::network::undrain)),
+
+        Op::new("list_pools", "GET /pools", pools::list, "Pools, and how many members each has"),
+        Op::new("get_pool", "GET /pools/{pool}", pools::get, "A pool's members: written, registered and discovered"),
+        Op::change("register_server", "PUT /pools/{pool}/servers/{server}", pools::register, "Register a server, or renew it")
+            .done("Registered.", After(pools::describe_registration)),
+        Op::change("deregister_server", "DELETE /pools/{pool}/servers/{server}", pools::deregister, "Remove a registered server")
+            .done("Removed.", After(pools::describe_removal)),
 
         Op::new("list_hosts", "GET /hosts", delivery::hosts, "The hosts that edges serve, with their figures"),
         Op::new("get_host", "GET /hosts/{host}", delivery::host, "One host, site by site"),

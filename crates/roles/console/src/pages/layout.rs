@@ -45,6 +45,7 @@ const MENU: [MenuGroup; 4] = [
         items: &[
             MenuItem::new("/", "Overview", |_| true).also_at("/events"),
             MenuItem::new("/services", "Services", Caller::steers),
+            MenuItem::new("/pools", "Pools", Caller::steers),
             MenuItem::new("/map", "Map", |_| true),
             MenuItem::new("/nodes", "Nodes", |caller| {
                 caller.may(Permission::ReadNetwork) && caller.app.node.bus.can_have_peers()

@@ -26,6 +26,7 @@ mod overview;
 mod page_check;
 mod parts;
 mod plan;
+mod pools;
 mod posting;
 mod receipts;
 mod records;
@@ -53,11 +54,13 @@ use crate::server::reply::{self, Response};
 
 type MakePage = fn(&mut View) -> Result<Page>;
 
-const PAGES: [(&str, MakePage); 28] = [
+const PAGES: [(&str, MakePage); 30] = [
     ("/", overview::page),
     ("/events", overview::events),
     ("/services", services::list),
     ("/services/{service}", services::detail),
+    ("/pools", pools::list),
+    ("/pools/{pool}", pools::detail),
     ("/nodes", nodes::page),
     ("/map", map::page),
     ("/delivery", delivery::list),

@@ -125,7 +125,7 @@ impl Coordinator {
 /// The services by whose health the canary is judged. In a large plan, a change of services alone is judged by those.
 fn services_at_risk(next: Option<&NextRevision>) -> Selection {
     match next.and_then(|next| next.revision.differences.only_services()) {
-        Some(services) => Selection::Named { services, targets: Default::default() },
+        Some(services) => Selection::Named { services, targets: Default::default(), pools: Default::default() },
         None => Selection::All,
     }
 }
