@@ -4,13 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-<<<<<<< HEAD
 use input::{Diagnosis, Files, Hint, Place, ProblemKind, Problems, Severity, Table, Value, parse_duration, quote};
-use steer::{AllDown, Factors, Lane, MAX_ANSWERS, MAX_SERVERS, Sticky};
-=======
-use input::{Files, Hint, Place, Problems, Table, Value, parse_duration, quote};
 use steer::{AllDown, Factors, Lane, MAX_ANSWERS, Sticky};
->>>>>>> 91e9497 (Serve pools' live members, and register servers by API)
 use wire::Name;
 use zone::{Gives, MAX_NAME_SERVERS};
 
