@@ -17,6 +17,7 @@ mod flood;
 mod hoarding;
 mod load;
 mod loading;
+mod matching;
 mod members;
 mod mmdb;
 mod oracle;
@@ -35,8 +36,9 @@ use anyhow::bail;
 
 type Benchmark = fn() -> anyhow::Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 35] = [
+const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("answers", answers::run),
+    ("matching", matching::run),
     ("signed", signed::run),
     ("zone", loading::one_large_zone),
     ("zones", loading::many_zones),
@@ -81,7 +83,8 @@ fn main() -> anyhow::Result<()> {
         return echo::serve(address.parse()?);
     }
     if let Some(unknown) = arguments.iter().find(|argument| BENCHMARKS.iter().all(|(name, _)| name != argument)) {
-        bail!("there is no benchmark {unknown:?}; they are {}", BENCHMARKS.map(|(name, _)| name).join(", "));
+        let names: Vec<&str> = BENCHMARKS.iter().map(|(name, _)| *name).collect();
+        bail!("there is no benchmark {unknown:?}; they are {}", names.join(", "));
     }
     let chosen =
         BENCHMARKS.iter().filter(|(name, _)| arguments.is_empty() || arguments.iter().any(|argument| argument == name));

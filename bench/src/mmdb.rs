@@ -14,10 +14,18 @@ pub fn double(number: f64) -> Vec<u8> {
 
 /// Each place is a latitude and a longitude.
 pub fn of(places: &[(Ipv4Addr, [f64; 2])]) -> Vec<u8> {
+    of_records(places.iter().map(|(network, [latitude, longitude])| {
+        let location = [vec![MAP | 2], text("latitude"), double(*latitude), text("longitude"), double(*longitude)];
+        (*network, [vec![MAP | 1], text("location"), location.concat()].concat())
+    }))
+}
+
+/// Each record is encoded already.
+pub fn of_records(records: impl Iterator<Item = (Ipv4Addr, Vec<u8>)>) -> Vec<u8> {
     // Each side of a node is nothing, another node, or a position in the data.
     let mut nodes = vec![[None::<Result<u32, u32>>; 2]];
     let mut data = Vec::new();
-    for (network, [latitude, longitude]) in places {
+    for (network, record) in records {
         let mut node = 0;
         let bit = |depth: u32| (network.to_bits() >> (31 - depth) & 1) as usize;
         for depth in 0..23 {
@@ -26,18 +34,7 @@ pub fn of(places: &[(Ipv4Addr, [f64; 2])]) -> Vec<u8> {
             nodes.resize(nodes.len().max(node + 1), [None; 2]);
         }
         nodes[node][bit(23)] = Some(Err(data.len() as u32));
-        data.extend(
-            [
-                vec![MAP | 1],
-                text("location"),
-                vec![MAP | 2],
-                text("latitude"),
-                double(*latitude),
-                text("longitude"),
-                double(*longitude),
-            ]
-            .concat(),
-        );
+        data.extend(record);
     }
     let count = nodes.len() as u32;
     let record = |side: Option<Result<u32, u32>>| side.map_or(count, |side| side.unwrap_or_else(|at| count + 16 + at));

@@ -56,8 +56,24 @@ pub fn text(explanation: &Explanation) -> String {
         .as_ref()
         .map(|next| format!("\nThat name is steered too.\n\n{}", text(next)))
         .unwrap_or_default();
+    let nested: String = explanation.nested.iter().map(|inner| nested_text(explanation, inner)).collect();
     let heading = printable(&format!("{service} {rtype} for {client}: {class}, {location}"));
-    format!("{heading}\n\n{steps}\n{servers}\nAnswer: {answer}\n{private}{then}")
+    format!("{heading}\n\n{steps}\n{servers}\nAnswer: {answer}\n{private}{nested}{then}")
+}
+
+/// The choice of a nested service, indented below that of the service that has it as a server.
+fn nested_text(outer: &Explanation, inner: &Explanation) -> String {
+    let servers = outer.servers.iter().filter(|server| server.is_nested && server.target == inner.service);
+    let names: Vec<&str> = servers.filter(|server| server.lost_at.is_none()).map(|server| &*server.server).collect();
+    let introduction = printable(&format!("Server {} is a service, which chooses in turn:", names.join(", ")));
+    let indent = |line: &str| if line.is_empty() { "\n".into() } else { format!("    {line}\n") };
+    format!("\n{introduction}\n\n{}", text(inner).lines().map(indent).collect::<String>())
+}
+
+/// An explanation, those that it nests, and those of the services that its CNAME leads to.
+fn with_all_further(explanation: &Explanation) -> Vec<&Explanation> {
+    let further = explanation.nested.iter().chain(explanation.then.as_deref());
+    std::iter::once(explanation).chain(further.flat_map(with_all_further)).collect()
 }
 
 fn step_row(step: &Step) -> [String; 3] {
@@ -73,7 +89,10 @@ fn server_row(server: &Verdict) -> [String; 12] {
     let part = |show: fn(Score) -> String| server.score.map(show).unwrap_or_default();
     let result = match server.lost_at.zip(server.reason.as_ref()) {
         Some((step, reason)) => format!("lost at {}: {reason}", word(step)),
-        None => format!("{:.0}% of draws", server.share * 100.0),
+        None => {
+            let remark = server.reason.as_ref().map(|remark| format!("; {remark}")).unwrap_or_default();
+            format!("{:.0}% of draws{remark}", server.share * 100.0)
+        }
     };
     [
         server.server.clone(),
@@ -110,8 +129,7 @@ fn csv_rows(explanation: &Explanation) -> Rows {
         "loss",
         "link",
     ];
-    let chain = std::iter::successors(Some(explanation), |link| link.then.as_deref());
-    let rows = chain.flat_map(|link| {
+    let rows = with_all_further(explanation).into_iter().flat_map(|link| {
         link.servers.iter().map(|server| {
             let part = |show: fn(Score) -> String| server.score.map(show).unwrap_or_default();
             let [name, target, site, tier, weight, _, load, loss, link_use, cost, total, _] = server_row(server);

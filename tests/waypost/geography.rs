@@ -69,3 +69,24 @@ fn a_damaged_database_loads_or_is_an_error() {
     });
     assert_eq!(codes.collect::<std::collections::BTreeSet<_>>(), [0, 2].into());
 }
+
+#[test]
+#[cfg_attr(not(corpus), ignore = "needs WAYPOST_CORPUS")]
+fn a_service_has_its_own_geography_down_to_regions_and_falls_back_to_the_wider_place() {
+    let folder = with_databases(
+        "[service.'shop.example.test'.server]
+        washington = { address = '192.0.2.1', clients = { regions = ['US-WA'] } }
+        usa = { address = '192.0.2.2', clients = { countries = ['US'] } }
+        europe = { address = '192.0.2.3', clients = { continents = ['EU'] } }
+        isp = { address = '192.0.2.4', clients = { asns = [29518] } }
+        rest = { address = '192.0.2.5' }",
+    );
+    let node = folder.serve();
+    let shop = |subnet| ask(node.dns, "shop.example.test.", Some(subnet));
+    let subnets = ["216.160.83.56/29", "2001:480::/56", "81.2.69.160/27", "89.160.20.128/25", "175.16.199.0/24"];
+    assert_eq!(subnets.map(shop), [1, 2, 3, 4, 5].map(|last| format!("192.0.2.{last}")));
+    assert_eq!(folder.run("drain washington").code, 0);
+    assert_eq!(shop(subnets[0]), "192.0.2.2");
+    let explained = folder.run("explain shop.example.test --client 216.160.83.56").stdout;
+    assert!(explained.contains("the servers for country US, since none for region US-WA is left"), "{explained}");
+}

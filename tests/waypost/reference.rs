@@ -62,7 +62,7 @@ leads to the keys' meanings and defaults. This page is [generated](architecture.
 ";
 
 /// Each table; the keys without which others are not read; and the page that explains them.
-const TABLES: [(&str, &str, &str); 48] = [
+const TABLES: &[(&str, &str, &str)] = &[
     ("", "", "configuration.md#the-node"),
     ("node", "", "configuration.md#the-node"),
     ("authority", "", "configuration.md#the-node"),
@@ -97,6 +97,8 @@ const TABLES: [(&str, &str, &str); 48] = [
     ("service.NAME.score", "", "configuration.md#services"),
     ("service.NAME.sticky", "", "steering.md#sticky-services"),
     ("service.NAME.server.NAME", "", "configuration.md#services"),
+    ("service.NAME.server.NAME.clients", "", "policies.md#servers-for-certain-clients"),
+    ("pool.NAME", "", "configuration.md#services"),
     (CHECK, "kind = 'tcp'", CHECKS),
     (CHECK, "kind = 'http'", CHECKS),
     (CHECK, "kind = 'https'", CHECKS),
@@ -139,10 +141,11 @@ fn keys_of(table: &str, beside: &str) -> Vec<(String, String)> {
 
 #[test]
 fn the_keys_are_current_and_each_is_explained() {
-    let manual = TABLES.map(|(.., link)| page(&format!("docs/{}", link.split('#').next().unwrap()))).concat();
+    let manual: String =
+        TABLES.iter().map(|(.., link)| page(&format!("docs/{}", link.split('#').next().unwrap()))).collect();
     let mut made = KEYS_HEAD.to_owned();
     let mut of_every_check = Vec::new();
-    for (table, beside, link) in TABLES {
+    for &(table, beside, link) in TABLES {
         let mut keys = keys_of(table, beside);
         let kind = beside.lines().next().and_then(|line| line.strip_prefix("kind = "));
         let title = match kind {

@@ -6,6 +6,7 @@ mod exports;
 mod journals;
 mod left_out;
 mod permissions;
+mod policies;
 mod secondaries;
 mod serials;
 mod servers;

@@ -40,8 +40,8 @@ waypost.toml:7: unknown key `tttl` in service `www.example.test`; did you mean `
 waypost.toml:8: `all_down` is `"emtpy"`; it must be one of "answer", "empty"; did you mean `empty`?
 waypost.toml:9: `every` is `5`; it must be a duration with its unit, such as "5s" or "250ms"
 waypost.toml:11: server `fra-a` is at unknown site `far`; did you mean `fra`?
-waypost.toml:12: `address` is `"192.0.2.2:80"`; it must be one IP address with no port, such as "192.0.2.1" (a host name goes in `cname`)
-waypost.toml:12: `weight` is `"2"`; it must be a whole number from 1 to 1000000000, without quotes
+waypost.toml:12: `address` is `"192.0.2.2:80"`; it must be an IP address with no port, such as "192.0.2.1", or a list of them (a name goes in `host` or `cname`)
+waypost.toml:12: `weight` is `"2"`; it must be a whole number from 0 to 1000000000, without quotes
 "#;
     assert_eq!(problems(plan), expected);
 }
@@ -74,7 +74,53 @@ fn each_fault_gives_one_error_that_names_it() {
         ("[service.'a.example.test']\nanswers = 2\nserver.a.cname = 'x.net'".into(), "only one CNAME"),
         (www("server.b.cname = 'x.net'"), "mix `address` and `cname`"),
         (www("server.b = '192.0.2.2'"), "a table, as in { address"),
-        (www("server.b = { address = '::1', weight = 0 }"), "give it a higher `tier`"),
+        (www("server.b.address = []"), "1 to 64 addresses, not 0"),
+        (www("server.b = { address = '::1', host = 'x.net' }"), "must have one of `address`, `host`, `service`"),
+        (www("server.b.host = '192.0.2.2'"), "an address goes in `address`"),
+        (www("pools = ['wbe']\n[pool.web]\nregister = true"), "uses unknown pool `wbe`; did you mean `web`?"),
+        ("[pool.web]".into(), "pool `web` has no servers"),
+        (
+            www("pools = 'p'\n[pool.p]\nserver.a.address = '::1'"),
+            "two servers named `a`, in its own table and pool `p`",
+        ),
+        (
+            www("pools = ['p', 'q']\n[pool.p]\nserver.b.address = '::1'\n[pool.q]\nserver.b.address = '::2'"),
+            "two servers named `b`, in pool `p` and pool `q`",
+        ),
+        (www("pools = 'p'\n[pool.p]\nserver.b.cname = 'x.net'"), "its pools mix addresses and CNAMEs"),
+        (www("server.b.service = 'wwww.example.test'"), "does not have; did you mean `www.example.test`?"),
+        (www("server.b.service = 'www.example.test'"), "in a loop: `www.example.test` → `www.example.test`"),
+        (
+            www(
+                "server.b.service = 'b.example.test'\n[service.'b.example.test']\nserver.a.service = 'www.example.test'",
+            ),
+            "in a loop: `www.example.test` → `b.example.test` → `www.example.test`",
+        ),
+        (
+            www("server.b.service = 'b.example.test'\n[service.'b.example.test']\nserver.a.cname = 'x.net'"),
+            "gives addresses, but `b.example.test` gives CNAMEs",
+        ),
+        (
+            (1..=8).fold(www("server.b.service = 's1.example.test'"), |plan, level| {
+                let server = if level < 8 {
+                    format!("service = 's{}.example.test'", level + 1)
+                } else {
+                    "address = '::1'".into()
+                };
+                format!("{plan}\n[service.'s{level}.example.test']\nserver.a.{server}")
+            }),
+            "over 8 deep",
+        ),
+        (www("server.b = { address = '::1', clients = {} }"), "name no client"),
+        (www("server.b = { address = '::1', clients = ['DE'] }"), "a table, as in { countries"),
+        (www("server.b = { address = '::1', clients.classes = 'x' }"), "is for unknown class `x`"),
+        (www("server.b = { address = '::1', clients.regions = 'California' }"), "such as \"US-CA\""),
+        (www("server.b = { address = '::1', clients.regions = 'us-ca' }"), "no `geo` database gives them"),
+        (www("server.b = { address = '::1', clients.contries = 'DE' }"), "did you mean `countries`?"),
+        (
+            "[pool.p]\npublic_only = true\nserver.a = { address = ['192.0.2.1', '::1'], check.kind = 'http' }".into(),
+            "is not public",
+        ),
         (www("server.\"a\\nb\".address = '::1'"), "`a\\nb` cannot be a server's name"),
         (www("min_up = 50"), "a number from 0 to 1"),
         (www("min_up = nan"), "a number from 0 to 1"),
@@ -138,4 +184,27 @@ fn a_fault_from_an_older_node_still_reads_and_the_schema_has_no_diagnosis() {
     let fault: Fault = serde_json::from_str(sent).unwrap();
     assert_eq!(serde_json::to_string(&fault).unwrap(), sent);
     assert!(!serde_json::to_string(&schemars::schema_for!(Fault)).unwrap().contains("diagnosis"));
+}
+
+#[test]
+fn weights_that_a_class_overrides_and_clients_that_no_server_covers_are_warned_of() {
+    let plan = |keys: &str| {
+        problems(&format!(
+            "[site.fra]\n[site.nyc]\n[class.europe]\nnetworks = '30.0.0.0/8'\nprefer = ['fra']
+            [service.'www.example.test']\n{keys}\nserver.stable = {{ address = '::1', site = 'nyc', weight = 99 }}"
+        ))
+    };
+    let canary = "server.canary = { address = '::2', site = 'fra' }";
+    let warning = plan(canary);
+    assert!(
+        warning.contains("class `europe` overrides the weights: all its clients go to site `fra`, which has 1%"),
+        "{warning}"
+    );
+    assert_eq!(plan(&format!("prefer = false\n{canary}")), "");
+    for same_effect in ["weight = 99", "weight = 0", "tier = 2", "clients.classes = 'europe'"] {
+        assert_eq!(plan(&canary.replace('}', &format!(", {same_effect} }}"))), "");
+    }
+    let warning =
+        problems("[service.'www.example.test']\nserver.a = { address = '::1', clients.networks = '10.0.0.0/8' }");
+    assert!(warning.contains("warning") && warning.contains("add a server without `clients`"), "{warning}");
 }

@@ -35,36 +35,62 @@ impl Variants {
 
     /// The records to give, and the data of their RRSIG record.
     #[inline]
-    pub(crate) fn signed<'s>(
+    pub(crate) fn signed<'s>(&mut self, signer: &Signer, owner: &[u8], set: RecordSet<'s>) -> (RecordSet<'s>, &[u8]) {
+        let first = set.first();
+        if first.records.len() < set.records.len() {
+            let key = digest(signer, owner, set);
+            if self.can_afford(key) {
+                return (
+                    set,
+                    cached(&mut self.of_several_records, MAX_MULTIPLE_SETS, key, || sign(signer, owner, set)),
+                );
+            }
+        }
+        (first, self.lasting_signature(signer, owner, first))
+    }
+
+    /// The signature of a set that may be one of very many, unless too many new ones have been made in this second.
+    pub(crate) fn signature_if_affordable(
         &mut self,
         signer: &Signer,
         owner: &[u8],
-        mut set: RecordSet<'s>,
-    ) -> (RecordSet<'s>, &[u8]) {
-        let subject = wire::digest(signer.id ^ (u64::from(set.rtype.0) << 32 | u64::from(set.ttl)), owner);
-        // A sum, since a signature holds for its records in any order.
-        let digest = |set: RecordSet<'_>| set.fold(0, |sum: u64, data| sum.wrapping_add(wire::digest(subject, data)));
-        let first = set.first();
-        let mut key = digest(set);
-        let mut is_several = first.records.len() < set.records.len();
-        if is_several && !self.of_several_records.contains_key(&key) {
-            self.made_this_second = self.made_this_second.saturating_add(1);
-            if self.made_this_second > NEW_SETS_PER_SECOND {
-                set = first;
-                key = digest(first);
-                is_several = false;
-            }
-        }
-        let (kept, limit) = if is_several {
-            (&mut self.of_several_records, MAX_MULTIPLE_SETS)
-        } else {
-            (&mut self.of_single_records, MAX_SINGLE_SETS)
-        };
-        if kept.len() >= limit {
-            kept.clear();
-        }
-        (set, kept.entry(key).or_insert_with(|| sign(signer, owner, set)))
+        set: RecordSet<'_>,
+    ) -> Option<&[u8]> {
+        let key = digest(signer, owner, set);
+        self.can_afford(key)
+            .then(|| cached(&mut self.of_several_records, MAX_MULTIPLE_SETS, key, || sign(signer, owner, set)))
     }
+
+    /// The signature of a set of which the plan has only a few for each name.
+    #[inline]
+    pub(crate) fn lasting_signature(&mut self, signer: &Signer, owner: &[u8], set: RecordSet<'_>) -> &[u8] {
+        cached(&mut self.of_single_records, MAX_SINGLE_SETS, digest(signer, owner, set), || sign(signer, owner, set))
+    }
+
+    /// Counts a set against this second's allowance, unless its signature is there already.
+    #[inline]
+    fn can_afford(&mut self, key: u64) -> bool {
+        if self.of_several_records.contains_key(&key) {
+            return true;
+        }
+        self.made_this_second = self.made_this_second.saturating_add(1);
+        self.made_this_second <= NEW_SETS_PER_SECOND
+    }
+}
+
+/// A sum over the records, since a signature holds for them in any order.
+#[inline]
+fn digest(signer: &Signer, owner: &[u8], set: RecordSet<'_>) -> u64 {
+    let subject = wire::digest(signer.id ^ (u64::from(set.rtype.0) << 32 | u64::from(set.ttl)), owner);
+    set.fold(0, |sum: u64, data| sum.wrapping_add(wire::digest(subject, data)))
+}
+
+#[inline]
+fn cached(kept: &mut Signatures, limit: usize, key: u64, sign: impl FnOnce() -> Box<[u8]>) -> &[u8] {
+    if kept.len() >= limit {
+        kept.clear();
+    }
+    kept.entry(key).or_insert_with(sign)
 }
 
 #[cold]

@@ -10,6 +10,7 @@ use crate::node::{ALIAS, BELOW_CUT, CUT, Node};
 use crate::table::{self, Found};
 use crate::{Catalog, RecordSet, Variants, Zone};
 
+mod hints;
 mod secure;
 
 use secure::Signing;
@@ -170,6 +171,13 @@ impl<S: Services> Search<'_, '_, S> {
             rtype => node.set(rtype),
         };
         let Some(set) = set else { return Ok(false) };
+        if matches!(set.rtype, Rtype::HTTPS | Rtype::SVCB)
+            && let Some(service) = node.service().filter(|service| self.zone.steered_ns != Some(*service))
+            && self.services.is_for_a_reply()
+            && self.write_with_hints(owner, node, service, set)?
+        {
+            return Ok(true);
+        }
         self.write_signed(Section::Answer, owner, node, set)?;
         match set.rtype {
             Rtype::NS | Rtype::MX | Rtype::SRV => {

@@ -36,11 +36,15 @@ fn static_and_steered_answers_referrals_and_denials_allocate_nothing() {
     let servers: String =
         (0..100).map(|n| format!("server.n{n} = {{ address = '2001:db8::{n}', site = 's{}' }}\n", n % 2)).collect();
     let plan = format!(
-        "[site.s0]\n[site.s1]\n[class.c]\nnetworks = '10.0.0.0/8'\nlatency.s0 = '1ms'\n[service.'www.example.test']\nanswers = 64\n{servers}"
+        "[site.s0]\n[site.s1]\n[class.c]\nnetworks = '10.0.0.0/8'\nlatency.s0 = '1ms'\n[service.'www.example.test']\nanswers = 64\n{servers}
+        [service.'shop.example.test']\nanswers = 2\nserver.own.address = ['2001:db8:1::1', '192.0.2.1']
+        server.c = {{ service = 'www.example.test', clients = {{ classes = 'c', networks = '10.0.0.0/25' }} }}"
     );
-    let mut world = World::starting(&plan, "a CNAME www.d\nd DNAME @\nsub NS ns\n*.w MX 1 ns", &[]);
-    let queries = [("a", AAAA), ("www", ANY), ("x.sub", A), ("x.w", MX), ("absent", A)]
-        .map(|(name, rtype)| from("10.0.0.0/24", query(&format!("{name}.example.test."), rtype)).to_vec().unwrap());
+    let mut world =
+        World::starting(&plan, "a CNAME www.d\nd DNAME @\nsub NS ns\n*.w MX 1 ns\nshop HTTPS 1 . alpn=h2", &[]);
+    let queries =
+        [("a", AAAA), ("www", ANY), ("x.sub", A), ("x.w", MX), ("absent", A), ("shop", AAAA), ("shop", HTTPS)]
+            .map(|(name, rtype)| from("10.0.0.0/24", query(&format!("{name}.example.test."), rtype)).to_vec().unwrap());
     let mut out = vec![0; wire::MAX_TCP_LEN];
     // A thread's first load of the snapshot registers it.
     world.responder.respond(&queries[4], world.source, Transport::Udp, &mut out);

@@ -2,10 +2,13 @@
 
 mod allocation;
 mod clock;
+mod matching;
 mod measuring;
 mod members;
+mod nesting;
 mod protocol;
 mod scope;
+mod servers;
 mod starting;
 mod static_names;
 mod steering;
