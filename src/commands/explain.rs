@@ -8,6 +8,7 @@ use protocol::CallError;
 use protocol::authority::{self, ExplainHere, Question};
 use steer::{Explanation, Score, Step, Verdict};
 
+use super::site_views::{ServerViews, views_text};
 use crate::cli::Explain;
 use crate::client;
 use crate::output::{Rows, emit, word};
@@ -51,6 +52,8 @@ pub fn text(explanation: &Explanation) -> String {
     let header =
         ["SERVER", "TARGET", "SITE", "TIER", "WEIGHT", "LATENCY", "LOAD", "LOSS", "LINK", "COST", "SCORE", "RESULT"];
     let servers = Rows::new(header, explanation.servers.iter().map(server_row)).text();
+    let views = explanation.servers.iter().map(|one| ServerViews { server: one.server.clone(), views: &one.views });
+    let views = views_text(views).map(|table| table + "\n").unwrap_or_default();
     let then = explanation
         .then
         .as_ref()
@@ -58,7 +61,7 @@ pub fn text(explanation: &Explanation) -> String {
         .unwrap_or_default();
     let nested: String = explanation.nested.iter().map(|inner| nested_text(explanation, inner)).collect();
     let heading = printable(&format!("{service} {rtype} for {client}: {class}, {location}"));
-    format!("{heading}\n\n{steps}\n{servers}\nAnswer: {answer}\n{private}{nested}{then}")
+    format!("{heading}\n\n{steps}\n{servers}\n{views}Answer: {answer}\n{private}{nested}{then}")
 }
 
 /// The choice of a nested service, indented below that of the service that has it as a server.

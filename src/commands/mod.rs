@@ -21,5 +21,6 @@ pub mod rank;
 pub mod replay;
 pub mod report;
 pub mod serve;
+mod site_views;
 pub mod status;
 pub mod top;

@@ -7,6 +7,7 @@ use input::printable;
 use protocol::{CheckStatus, NodeStatus, ProbeState, ResolverStatus, ServerStatus, SiteStatus, Status, ZoneStatus};
 
 use super::pools;
+use super::site_views::{ServerViews, views_text};
 use crate::client::Client;
 use crate::output::{Format, Rows, count, emit, word};
 
@@ -25,6 +26,10 @@ pub fn text(status: &Status) -> String {
     if !status.servers.is_empty() {
         parts.push(servers_text(&status.servers));
     }
+    parts.extend(views_text(status.servers.iter().map(|server| ServerViews {
+        server: format!("{} of {}", server.server, server.service),
+        views: &server.views,
+    })));
     parts.extend(pools::text(&status.pools));
     let at =
         |node: &str| if status.nodes.len() > 1 { format!("node     {}\n", printable(node)) } else { String::new() };
@@ -172,7 +177,8 @@ fn signals_text(status: &Status) -> Vec<String> {
     let sites = status.sites.iter().map(|site| {
         let link =
             site.link_bits_per_second.map(|bits| format!("{} ({:.1} Mbit/s)", percent(site.link_percent), bits / 1e6));
-        [site.site.clone(), word(site.probe), percent(site.loss_percent), link.unwrap_or("-".into())]
+        let note = site.set_aside.as_ref().map(|why| format!("SET ASIDE: {why}")).unwrap_or_default();
+        [site.site.clone(), word(site.probe), percent(site.loss_percent), link.unwrap_or("-".into()), note]
     });
     let capacities = status
         .capacities
@@ -188,7 +194,7 @@ fn signals_text(status: &Status) -> Vec<String> {
         site.probe != ProbeState::None || site.loss_percent.is_some() || site.link_percent.is_some()
     };
     let tables = [
-        (status.sites.iter().any(is_measured), Rows::new(["SITE", "PROBE", "LOSS", "LINK"], sites)),
+        (status.sites.iter().any(is_measured), Rows::new(["SITE", "PROBE", "LOSS", "LINK", ""], sites)),
         (!status.capacities.is_empty(), Rows::new(["CAPACITY OF", "USED", "SHED"], capacities)),
         (!status.methods.is_empty(), Rows::new(["SITE", "METHOD", "TRIED", "FULL", "PARTIAL", ""], methods)),
     ];

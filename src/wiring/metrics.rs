@@ -16,6 +16,7 @@ use protocol::{
     CapacityStatus, ClassStatus, EdgeStatus, HostStatus, ProbeState, ResolverStatus, ServerStatus, SiteStatus, Status,
     ZoneStatus,
 };
+use steer::ViewState;
 use tokio::net::TcpListener;
 
 const SERVER: [&str; 3] = ["service", "server", "site"];
@@ -199,16 +200,39 @@ fn pools(pools: &[PoolStatus]) -> String {
     page.0
 }
 
+/// For each site that has a view of the server, whether all its checks are up there.
+fn seen_up(server: &ServerStatus) -> BTreeMap<&str, bool> {
+    let mut by_site = BTreeMap::new();
+    for view in server.views.iter().filter(|view| matches!(view.state, ViewState::Up | ViewState::Down)) {
+        if let Some(site) = &view.site {
+            *by_site.entry(site.as_str()).or_insert(true) &= view.state == ViewState::Up;
+        }
+    }
+    by_site
+}
+
 /// A figure that is not known has no sample.
 fn signals(status: &Status) -> String {
     let mut page = Page::default();
     let loads = status.servers.iter().filter_map(|server| Some((labels(server), server.load?)));
     page.family("server_load", "The server's load figure, smoothed.", SERVER, loads);
+    page.family(
+        "server_seen_up",
+        "For checks with `from`: 0 while the site named by `from` sees the server down, and 1 while it sees it up.",
+        ["service", "server", "site", "from"],
+        status.servers.iter().flat_map(|server| {
+            let [service, name, site] = labels(server);
+            seen_up(server).into_iter().map(move |(from, is_up)| ([service, name, site, from], u8::from(is_up)))
+        }),
+    );
     let mut per_site = |name, help, value: fn(&SiteStatus) -> Option<f64>| {
         page.family(name, help, ["site"], status.sites.iter().filter_map(|site| Some(([&*site.site], value(site)?))));
     };
     per_site("site_probe_up", "0 while the site's probe is silent.", |site| {
         (site.probe != ProbeState::None).then(|| (site.probe == ProbeState::Live).into())
+    });
+    per_site("site_set_aside", "1 while the site sees nearly everything fail, and so has no vote.", |site| {
+        (site.probe != ProbeState::None).then(|| site.set_aside.is_some().into())
     });
     per_site("site_loss_ratio", "The share of packets to the site that are lost.", |site| {
         Some(site.loss_percent? / 100.0)

@@ -282,6 +282,9 @@ async fn start_plan_roles(
 
 fn give_up_root(Config { settings, files, .. }: &Config, addresses: &Addresses) -> anyhow::Result<()> {
     if let Some(user) = &settings.user {
+        if settings.authority.is_some() || settings.probe.is_some() {
+            check::reserve_ping_sockets(settings.probe.iter().flat_map(probe::Config::sources));
+        }
         privileges::become_user(user, &settings.data_dir)?;
         let listeners = settings.authority.iter().map(|role| &role.listeners).chain(&settings.resolver);
         let files = files.present().chain(listeners.flat_map(listen::Config::files));

@@ -102,6 +102,7 @@ const TABLES: &[(&str, &str, &str)] = &[
     (CHECK, "kind = 'tcp'", CHECKS),
     (CHECK, "kind = 'http'", CHECKS),
     (CHECK, "kind = 'https'", CHECKS),
+    (CHECK, "kind = 'grpc'\ntls = true", CHECKS),
     (CHECK, "kind = 'ftp'", CHECKS),
     (CHECK, "kind = 'stream'\ntls = true", CHECKS),
     (CHECK, "kind = 'dns'\nname = 'a'", CHECKS),

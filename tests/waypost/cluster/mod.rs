@@ -12,6 +12,7 @@ mod probes;
 mod relay;
 mod same;
 mod servers;
+mod site_votes;
 mod steering;
 mod stores;
 mod world;

@@ -59,7 +59,7 @@ impl Web {
     }
 }
 
-fn answer(stream: &mut (impl Read + Write), reply: &str) -> Option<String> {
+pub fn answer(stream: &mut (impl Read + Write), reply: &str) -> Option<String> {
     let lines = BufReader::new(&mut *stream).lines().map_while(Result::ok);
     let head: String = lines.take_while(|line| !line.is_empty()).map(|line| line + "\n").collect();
     let _ = stream.write_all(reply.as_bytes()).and_then(|()| stream.flush());

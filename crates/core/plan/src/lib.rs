@@ -31,7 +31,10 @@ mod zones;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub use checks::{Check, Http, Metric, Security, Snmp, Test, Tls, Watch, authorities};
+pub use checks::{
+    Check, Header, Http, Metric, Pattern, PatternSearch, Security, Snmp, Test, Tls, TooComplex, Vantage, Voting, Watch,
+    authorities,
+};
 pub use classes::{Membership, network};
 pub use events::Event;
 use input::{Files, Problems, Table};

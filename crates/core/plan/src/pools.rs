@@ -10,7 +10,7 @@ use steer::MAX_ADDRESSES;
 use zone::Gives;
 
 use crate::checks::{self, Template};
-use crate::servers::{self, MAX_TIER, MAX_WEIGHT, Referents, WrittenMember};
+use crate::servers::{self, MAX_TIER, MAX_WEIGHT, PrivateTest, Referents, WrittenMember};
 use crate::{Member, MemberFault, MemberTarget, Plan, names};
 
 const MAX_POOLS: usize = 100_000;
@@ -59,16 +59,16 @@ impl Pool {
             MemberTarget::Service(_) => Err(MemberFault::OnlyWhenWritten),
             MemberTarget::Addresses(all) if !(1..=MAX_ADDRESSES).contains(&all.len()) => Err(MemberFault::AddressCount),
             target if target.gives() != self.gives() => Err(MemberFault::OtherKind),
-            _ if self.forbids_address_of(member) => Err(MemberFault::NotPublic),
+            _ if self.forbidden_test(member).is_some() => Err(MemberFault::NotPublic),
             _ if member.site.as_ref().is_some_and(|site| plan.site(site).is_none()) => Err(MemberFault::UnknownSite),
+            _ if !member.checks.iter().all(|own| referents.has_sites_of(own)) => Err(MemberFault::UnknownCheckingSite),
             _ if !member.clients.iter().all(|rule| referents.can_match(rule)) => Err(MemberFault::UnknownClients),
             _ => Ok(()),
         }
     }
 
-    fn forbids_address_of(&self, member: &Member) -> bool {
-        let is_checked = member.checks.as_ref().or(self.checks.as_ref()).is_some_and(|checks| !checks.is_empty());
-        self.public_only && is_checked && member.has_private_address()
+    fn forbidden_test(&self, member: &Member) -> Option<PrivateTest> {
+        member.private_test(member.checks.as_ref().or(self.checks.as_ref())?).filter(|_| self.public_only)
     }
 }
 
@@ -106,17 +106,22 @@ fn read_pool(
         register: table.take("register").and_then(|value| value.flag(problems)).unwrap_or(false),
         public_only: table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false),
         slow_start: slow_start(&mut table, problems),
-        checks: checks::read_if_present(&mut table, files, problems),
+        checks: checks::read_if_present(&mut table, referents.site_ids, files, problems),
         written_names: written.iter().map(|written| written.member.name.clone()).collect(),
         name,
     };
     for WrittenMember { member, place } in written {
-        if pool.forbids_address_of(&member) {
-            problems.error(&place, not_public(&member.name));
+        if let Some(private) = pool.forbidden_test(&member) {
+            problems.error(&place, private.describe(&member.name));
         }
         pool.servers.push(member);
     }
     let place = table.place.clone();
+    let private_address = pool.checks.iter().flat_map(|checks| checks.iter()).find_map(Template::private_address);
+    if let Some(address) = private_address.filter(|_| pool.public_only && pool.servers.is_empty()) {
+        problems
+            .error(&place, format!("a check of {subject} tests {address}, which is not public; use a public address"));
+    }
     table.finish(&subject, problems);
     if pool.servers.is_empty() && !pool.is_dynamic() && problems.errors() == errors {
         let ways = format!("list them under [pool.{}.server], or add `discover` or `register = true`", pool.name);
@@ -127,10 +132,4 @@ fn read_pool(
 
 pub(crate) fn slow_start(table: &mut Table, problems: &mut Problems) -> Option<Duration> {
     table.take("slow_start").and_then(|value| value.duration(SLOW_START, problems))
-}
-
-/// The error for a written server that `public_only` forbids.
-pub(crate) fn not_public(server: &str) -> String {
-    let why = "is not public, so it may not be checked; remove the check, or use a public address";
-    format!("the address of server {} {why}", quote(server))
 }

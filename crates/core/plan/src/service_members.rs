@@ -120,7 +120,7 @@ impl Service {
         let checks = member.checks.as_ref().or(pool.checks.as_ref()).unwrap_or(&self.defaults.checks);
         let is_public_only = self.defaults.public_only || pool.public_only;
         match &member.target {
-            _ if is_public_only && !checks.is_empty() && member.has_private_address() => Err(MemberFault::NotPublic),
+            _ if is_public_only && member.private_test(checks).is_some() => Err(MemberFault::NotPublic),
             MemberTarget::Alias(name) if *name == self.steering.name => Err(MemberFault::AliasToItself),
             target if target.gives() != Some(self.gives) => Err(MemberFault::OtherKind),
             _ => Ok(()),

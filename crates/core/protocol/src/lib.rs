@@ -36,7 +36,7 @@ pub use node::Outline;
 pub use probe::{PageLoad, PagePart, PageRequest};
 pub use resolver::{CacheEntry, CacheListing, CacheSelection, ClassStatus, ClientView, HeldDomain, ResolverStatus};
 pub use selection::Selection;
-pub use signals::{CheckResult, Outcome, ProbeReport, REPORT_EVERY, Signal, Task, TaskKind};
+pub use signals::{CheckName, CheckResult, Outcome, ProbeReport, REPORT_EVERY, Signal, SiteResult, Task, TaskKind};
 pub use status::{
     CapacityStatus, CheckStatus, Counters, MethodStatus, NodeState, NodeStatus, ProbeState, Role, ServerStatus,
     ServiceStatus, SiteStatus, Status,

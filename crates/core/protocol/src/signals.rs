@@ -16,6 +16,7 @@ pub const REPORT_EVERY: Duration = Duration::from_secs(1);
 #[derive(Clone, Debug)]
 pub enum Signal {
     Check(CheckResult),
+    SiteCheck(SiteResult),
     /// The round trip from a site to an address. A `partial` one reaches only some router on the way.
     Latency {
         site: Arc<str>,
@@ -50,6 +51,24 @@ pub struct CheckResult {
     pub outcome: Outcome,
     /// What it read, if it is a check that reads one.
     pub figure: Option<f64>,
+}
+
+/// One site's result of a check that several sites make.
+#[derive(Clone, Debug)]
+pub struct SiteResult {
+    pub site: Arc<str>,
+    pub check: CheckName,
+    pub took: Duration,
+    pub outcome: Outcome,
+    pub figure: Option<f64>,
+}
+
+#[derive(Clone, Debug)]
+pub enum CheckName {
+    /// The result is from this node's own probe.
+    Own(Arc<Check>),
+    /// It is from another node, which names the check by [`Check::key`].
+    Key(u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

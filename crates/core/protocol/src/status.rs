@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use steer::State;
+use steer::{SiteView, State};
 
 use crate::{DrainRule, ZoneStatus};
 
@@ -197,6 +197,9 @@ pub struct ServerStatus {
     pub load: Option<f64>,
     /// As `signals` names them.
     pub checks: Vec<String>,
+    /// What each site sees, for the checks that have `from`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub views: Vec<SiteView>,
 }
 
 /// The latest result of one check.
@@ -222,6 +225,9 @@ pub struct SiteStatus {
     pub loss_percent: Option<f64>,
     pub link_bits_per_second: Option<f64>,
     pub link_percent: Option<f64>,
+    /// Why its checks have no vote, if it sees nearly everything fail.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub set_aside: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

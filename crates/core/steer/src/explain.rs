@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::choose::{Outcome, Pinned};
 use crate::lineup::Tier;
-use crate::{AllDown, Chooser, Condition, Lane, LatencySource, Question, Score, Server, Standing};
+use crate::{AllDown, Chooser, Condition, Lane, LatencySource, Question, Score, Server, SiteView, Standing};
 
 /// How many servers that are not checked the Eligible step names.
 const MAX_UNCHECKED_NAMED: usize = 3;
@@ -99,6 +99,9 @@ pub struct Verdict {
     pub reason: Option<String>,
     /// Its chance of being drawn first.
     pub share: f64,
+    /// What each site sees, for the checks that have `from`. Whoever knows the checks fills this in.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub views: Vec<SiteView>,
 }
 
 const STEPS: [StepName; 8] = [
@@ -202,6 +205,7 @@ impl Decision<'_> {
             lost_at,
             reason,
             share: self.chances.get(&at).copied().unwrap_or(0.0),
+            views: Vec::new(),
         }
     }
 

@@ -24,6 +24,11 @@ pub struct Health {
 }
 
 impl Health {
+    /// A state that something other than a run of results has decided.
+    pub fn decided(state: State) -> Self {
+        Self { state, against: 0, is_recalled: false }
+    }
+
     pub fn recalled(state: State) -> Self {
         Self { state, against: 0, is_recalled: true }
     }

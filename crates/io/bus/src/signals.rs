@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use net::Spawner;
 use parking_lot::Mutex;
 use plan::Batching;
-use protocol::{CheckResult, Outcome, ProbeReport, Signal, Task};
+use protocol::{CheckName, CheckResult, Outcome, ProbeReport, Signal, SiteResult, Task};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
@@ -134,6 +134,7 @@ async fn receive_tasks(bus: Bus, subject: String) -> Result<(), BusError> {
 #[serde(rename_all = "snake_case")]
 enum SentSignal {
     Check { key: u64, took: Duration, outcome: Outcome, figure: Option<f64> },
+    SiteCheck { site: Arc<str>, key: u64, took: Duration, outcome: Outcome, figure: Option<f64> },
     Latency { site: Arc<str>, address: IpAddr, ms: f64, partial: bool, age: u32 },
     Loss { from: Arc<str>, site: Arc<str>, sent: u32, lost: u32 },
     Probe(ProbeReport),
@@ -152,13 +153,19 @@ impl SentSignal {
             }
             Signal::Loss { from, site, sent, lost, .. } => Self::Loss { from, site, sent, lost },
             Signal::Probe(report) => Self::Probe(report),
-            Signal::Checked { .. } => return None,
+            Signal::SiteCheck(SiteResult { site, check: CheckName::Own(check), took, outcome, figure }) => {
+                Self::SiteCheck { site, key: check.key(), took, outcome, figure }
+            }
+            Signal::Checked { .. } | Signal::SiteCheck(SiteResult { check: CheckName::Key(_), .. }) => return None,
         })
     }
 
     fn received_at(self, now: SystemTime) -> Signal {
         match self {
             Self::Check { key, took, outcome, figure } => Signal::Checked { key, took, outcome, figure },
+            Self::SiteCheck { site, key, took, outcome, figure } => {
+                Signal::SiteCheck(SiteResult { site, check: CheckName::Key(key), took, outcome, figure })
+            }
             Self::Latency { site, address, ms, partial, age } => {
                 Signal::Latency { site, address, ms, partial, at: now - Duration::from_secs(age.into()) }
             }
@@ -200,7 +207,12 @@ impl Outbox {
 
 /// Adds to a batch until it has `size` signals. A batch with a failed check takes only what is waiting already.
 async fn fill(batch: &mut Vec<Signal>, signals: &mut mpsc::Receiver<Signal>, size: usize) {
-    let is_failure = |signal: &Signal| matches!(signal, Signal::Check(CheckResult { outcome: Outcome::Failed(_), .. }));
+    let is_failure = |signal: &Signal| match signal {
+        Signal::Check(CheckResult { outcome, .. }) | Signal::SiteCheck(SiteResult { outcome, .. }) => {
+            matches!(outcome, Outcome::Failed(_))
+        }
+        _ => false,
+    };
     while batch.len() < size && !(signals.is_empty() && batch.iter().any(is_failure)) {
         if signals.recv_many(batch, size - batch.len()).await == 0 {
             return;

@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout_at};
 use crate::lookup::{self, LookupFault};
 use crate::pool::Claim;
 use crate::route::LocalFault;
-use crate::{dns, greeting, hls, http, prometheus, route, snmp};
+use crate::{dns, greeting, grpc, hls, http, ping, prometheus, route, snmp};
 
 /// The agent's figure for a host that cannot be read: high enough that any other is preferred.
 pub const UNREADABLE_LOAD: f64 = 1000.0;
@@ -148,6 +148,8 @@ impl Attempt<'_> {
         match &*self.check.test {
             Test::Tcp => self.connect().await.map(|_| None),
             Test::Http(page) => Box::pin(http::check(self, page)).await,
+            Test::Ping => Box::pin(ping::check(self)).await,
+            Test::Grpc { http, service } => Box::pin(grpc::check(self, http, service)).await,
             Test::Ftp => Box::pin(greeting::ftp(self)).await,
             Test::Rtsp { path } => Box::pin(greeting::rtsp(self, path)).await,
             Test::Hls { http, live } => Box::pin(hls::check(self, http, *live, &mut memory.playlist)).await,
@@ -188,6 +190,14 @@ impl Attempt<'_> {
 
     /// Fails if this node can send to none of the server's addresses.
     fn keep_usable_addresses(&mut self) -> Result<(), Outcome> {
+        // A packet from any other address leaves through some other site, and would give that site a second vote.
+        if self.check.voting.is_some() && !self.sources.is_empty() {
+            let first = self.address().ip();
+            self.addresses.retain(|address| route::source_for(address.ip(), self.sources).is_some());
+            if self.addresses.is_empty() {
+                return Err(self.local_fault(LocalFault::NoSource(first)));
+            }
+        }
         let usable = route::usable(std::mem::take(&mut self.addresses), self.sources);
         self.addresses = usable.map_err(|fault| self.local_fault(fault))?;
         Ok(())
@@ -214,7 +224,7 @@ impl Attempt<'_> {
         stream.inspect(tcp::send_without_delay).map_err(blame_route)
     }
 
-    /// The server's address, for a test over UDP.
+    /// The server's address, for a test without a connection.
     pub fn address(&self) -> SocketAddr {
         self.addresses[0]
     }

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bus::Outbox;
-use net::http::client::ALPN;
 use net::tls::{Connector, SetupError, Trust};
 use net::{Clock, Supervisor, Thread};
-use plan::Check;
-use protocol::{CheckResult, Outcome, Signal};
+use plan::{Check, Test};
+use protocol::{CheckName, CheckResult, Outcome, Signal, SiteResult};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until};
 
 use crate::attempt::{Finding, Memory, attempt};
+use crate::grpc;
 use crate::pool::{Claim, Party};
 use crate::response_history::{KeptSocket, Report, Resources, ResponseHistory};
 use crate::schedule::{FirstRound, Schedule};
@@ -27,7 +27,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(5);
 pub struct Monitor {
     outbox: Outbox,
     thread: Thread,
-    running: HashMap<Arc<Check>, Task>,
+    running: HashMap<TaskKey, Task>,
     /// How many checks have been started, which gives each its own phase.
     started: u32,
 }
@@ -35,6 +35,8 @@ pub struct Monitor {
 /// What a monitor is to do about one check.
 pub struct Assignment {
     pub check: Arc<Check>,
+    /// The site whose view the results are, for a check that several sites make. A probe makes it once for each.
+    pub site: Option<Arc<str>>,
     /// The local addresses that the check leaves from, or nothing if it is not to be made. For a family that has no
     /// address here, any will do.
     pub sources: Option<Arc<[IpAddr]>>,
@@ -47,6 +49,12 @@ pub struct SiteMonitor {
     pub monitor: Monitor,
     /// Each of those sites, with the local addresses by which packets leave through it.
     pub sources: HashMap<Arc<str>, Arc<[IpAddr]>>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct TaskKey {
+    check: Arc<Check>,
+    site: Option<Arc<str>>,
 }
 
 struct Task {
@@ -70,22 +78,27 @@ impl Monitor {
     /// Starts and stops the checks that are listed, and leaves all others alone. One that is running already, from the
     /// same sources, keeps its rhythm.
     pub fn assign(&mut self, assignments: &[Assignment]) {
-        let mut connectors: HashMap<&Trust, Result<Connector, SetupError>> = HashMap::new();
+        let mut connectors: HashMap<(&Trust, &[u8]), Result<Connector, SetupError>> = HashMap::new();
         let first_round =
             FirstRound::new(Instant::now(), assignments.iter().filter(|one| one.sources.is_some()).count());
         let mut place = 0;
-        for Assignment { check, sources, customer } in assignments {
+        for Assignment { check, site, sources, customer } in assignments {
+            let key = TaskKey { check: check.clone(), site: site.clone() };
             let Some(sources) = sources else {
-                self.running.remove(check);
+                self.running.remove(&key);
                 continue;
             };
-            if self.running.get(check).is_some_and(|task| task.sources == *sources) {
+            if self.running.get(&key).is_some_and(|task| task.sources == *sources) {
                 continue;
             }
             let trust = check.test.http().and_then(|http| http.tls.as_ref());
-            let tls = trust.map(|trust| connectors.entry(trust).or_insert_with(|| Connector::new(trust, ALPN)).clone());
+            let protocol = if matches!(*check.test, Test::Grpc { .. }) { grpc::ALPN } else { net::http::client::ALPN };
+            let tls = trust.map(|trust| {
+                connectors.entry((trust, protocol)).or_insert_with(|| Connector::new(trust, protocol)).clone()
+            });
             let repeated = Box::new(RepeatedCheck {
                 check: check.clone(),
+                site: site.clone(),
                 sources: sources.clone(),
                 customer: *customer,
                 tls: tls.transpose(),
@@ -96,7 +109,7 @@ impl Monitor {
                 kept_socket: None,
             });
             let task = self.thread.runtime.spawn(Supervisor::of_process().clone().watch("checks", repeated.run()));
-            self.running.insert(check.clone(), Task { handle: task.abort_handle(), sources: sources.clone() });
+            self.running.insert(key, Task { handle: task.abort_handle(), sources: sources.clone() });
             self.started = self.started.wrapping_add(1);
             place += 1;
         }
@@ -106,6 +119,7 @@ impl Monitor {
 /// All that the task of one check needs.
 struct RepeatedCheck {
     check: Arc<Check>,
+    site: Option<Arc<str>>,
     sources: Arc<[IpAddr]>,
     customer: Option<u64>,
     /// A check whose TLS cannot be set up reports that in place of each attempt.
@@ -134,9 +148,13 @@ impl RepeatedCheck {
             let now = Instant::now();
             return self.schedule.after(now).min(now + RETRY_AFTER);
         };
-        let result = CheckResult { check: self.check.clone(), at: Clock::SYSTEM.now(), took, outcome, figure };
-        for result in std::iter::repeat_n(result, repeat_count as usize) {
-            self.outbox.send(Signal::Check(result)).await;
+        let check = self.check.clone();
+        let signal = match self.site.clone() {
+            Some(site) => Signal::SiteCheck(SiteResult { site, check: CheckName::Own(check), took, outcome, figure }),
+            None => Signal::Check(CheckResult { check, at: Clock::SYSTEM.now(), took, outcome, figure }),
+        };
+        for signal in std::iter::repeat_n(signal, repeat_count as usize) {
+            self.outbox.send(signal).await;
         }
         self.schedule.after(Instant::now())
     }

@@ -20,6 +20,8 @@ pub enum LocalFault {
     /// This node is out of descriptors, ports or memory, or its kernel lacks the address family.
     NoSocket(io::Error),
     UnusableSource(IpAddr, io::Error),
+    /// The site has `sources`, but none of this address's family.
+    NoSource(IpAddr),
     NoRoute(IpAddr),
     /// This node has a route, but no address of its own to which a reply could come.
     NoAddress(IpAddr),
@@ -36,6 +38,7 @@ impl fmt::Display for LocalFault {
         match self {
             Self::NoSocket(error) => f.write_str(&input::cause(error)),
             Self::UnusableSource(source, error) => write!(f, "it cannot send from {source}: {}", input::cause(error)),
+            Self::NoSource(to) => write!(f, "`sources` has no {} address for the site", family(to)),
             Self::NoRoute(to) => write!(f, "it has no {} route to the server", family(to)),
             Self::NoAddress(to) => write!(f, "it has no {} address that the server could reply to", family(to)),
             Self::NoResolver => f.write_str("its resolver does not answer"),

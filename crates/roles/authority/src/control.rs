@@ -1,6 +1,7 @@
 //! The task that owns [`Steering`]. It takes signals from the bus, and runs the jobs that the rest of the role gives it.
 
-use std::net::SocketAddr;
+use std::collections::{BTreeSet, HashMap};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use listen::{Activity, Responder as _};
 use net::Spawner;
 use plan::Plan;
 use protocol::{CallError, Forwarded, Selection, Signal, Status};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use wire::Transport;
 
 use crate::answering::signing_behind::watch_for_signing;
@@ -68,6 +69,8 @@ pub struct Control {
     answering: Option<Answering>,
     /// Absent on a node that has no probe.
     probe: Option<SiteMonitor>,
+    /// The sites at which the cluster's members have probes.
+    probe_sites: watch::Receiver<BTreeSet<Arc<str>>>,
     /// Absent once the data folder has been let go.
     stores: Option<Stores>,
     bus: Bus,
@@ -94,6 +97,7 @@ impl Control {
             steering,
             answering,
             probe,
+            probe_sites: watch_probe_sites(bus),
             stores: Some(stores),
             bus: bus.clone(),
             tasks: tasks.clone(),
@@ -169,6 +173,9 @@ impl Control {
         if self.answering.is_none() {
             self.steering.stop_awaiting_checks();
         }
+        if self.probe_sites.has_changed().unwrap_or(false) {
+            self.steering.set_probe_sites(self.probe_sites.borrow_and_update().clone());
+        }
         let serves_newest_plan = self.steering.settle(self.bus.clock().now());
         if serves_newest_plan && let Some(waiter) = self.awaits_new_plan.take() {
             self.follow_plan();
@@ -205,17 +212,12 @@ impl Control {
         if duties.is_empty() {
             return;
         }
-        let assignment =
-            |duty: &CheckDuty, sources| Assignment { check: duty.check.clone(), sources, customer: duty.customer };
         if let Some(answering) = &mut self.answering {
-            let from_any_address = |duty: &CheckDuty| assignment(duty, duty.is_uncovered.then(Arc::default));
+            let from_any_address = |duty: &CheckDuty| assignment(duty, None, duty.is_uncovered.then(Arc::default));
             answering.monitor.assign(&duties.iter().map(from_any_address).collect::<Vec<_>>());
         }
         if let Some(SiteMonitor { monitor, sources }) = &mut self.probe {
-            // A check that is wanted at several of the probe's sites is made once, from the first.
-            let from_its_site =
-                |duty: &CheckDuty| assignment(duty, duty.sites.iter().find_map(|site| sources.get(site)).cloned());
-            monitor.assign(&duties.iter().map(from_its_site).collect::<Vec<_>>());
+            monitor.assign(&duties.iter().flat_map(|duty| probe_assignments(duty, sources)).collect::<Vec<_>>());
         }
     }
 
@@ -226,4 +228,32 @@ impl Control {
             self.tasks.spawn("watching of the servers behind", watch_for_signing(generation));
         }
     }
+}
+
+fn assignment(duty: &CheckDuty, site: Option<Arc<str>>, sources: Option<Arc<[IpAddr]>>) -> Assignment {
+    Assignment { check: duty.check.clone(), site, sources, customer: duty.customer }
+}
+
+/// What a probe with these sites is to do about a duty. It makes a check with `from` once for each site that has a
+/// vote. Any other check it makes once, from the first of its sites at which that is wanted.
+fn probe_assignments(duty: &CheckDuty, sites: &HashMap<Arc<str>, Arc<[IpAddr]>>) -> Vec<Assignment> {
+    if duty.check.voting.is_none() {
+        return vec![assignment(duty, None, duty.sites.iter().find_map(|site| sites.get(site)).cloned())];
+    }
+    let of_site = |(site, sources): (&Arc<str>, &Arc<[IpAddr]>)| {
+        assignment(duty, Some(site.clone()), duty.sites.contains(site).then(|| sources.clone()))
+    };
+    sites.iter().map(of_site).collect()
+}
+
+/// Members that are away count too, so that all nodes choose the same sites whichever of them each can reach.
+fn watch_probe_sites(bus: &Bus) -> watch::Receiver<BTreeSet<Arc<str>>> {
+    let (sender, receiver) = watch::channel(BTreeSet::new());
+    bus.roster().on_change(move |members| {
+        let sites = members.iter().flat_map(|member| &member.probes).map(|site| Arc::from(site.as_str())).collect();
+        if *sender.borrow() != sites {
+            sender.send_replace(sites);
+        }
+    });
+    receiver
 }

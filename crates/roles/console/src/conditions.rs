@@ -12,6 +12,7 @@ use crate::clock::{self, DAY, Seconds};
 pub const UP: &str = "up";
 pub const DOWN: &str = "down";
 pub const DRAINED: &str = "drained";
+pub const SET_ASIDE: &str = "set aside";
 const EXPIRY_WARNING: Seconds = 14 * DAY;
 
 #[derive(Clone, Debug, Serialize, JsonSchema)]
@@ -163,6 +164,9 @@ fn add_sites(status: &Status, conditions: &mut Vec<Condition>) {
         } else {
             Condition::new("site", &site.site, UP)
         });
+        // This is apart from the site's own state, which the same outage may change too.
+        conditions
+            .push(Condition::of_fault("site", &site.site, SET_ASIDE, site.set_aside.as_ref()).with_part("checks"));
     }
 }
 

@@ -123,6 +123,7 @@ impl StatusReporter {
                 of_others.push(failed);
                 for server in &mut whole.servers {
                     server.health = steer::State::Unknown;
+                    server.views.clear();
                     server.reason = Some("no authority replies".into());
                 }
             }
@@ -154,6 +155,7 @@ fn own_part(status: Status) -> Status {
     let Status { nodes, mut services, mut servers, resolvers, edges, .. } = status;
     services.retain(|service| service.queries > 0);
     servers.retain(|server| server.answers > 0);
+    servers.iter_mut().for_each(|server| server.views.clear());
     Status { nodes, services, servers, resolvers, edges, ..Status::default() }
 }
 

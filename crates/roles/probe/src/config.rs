@@ -67,6 +67,11 @@ impl Config {
         Self { sites, networks: networks.into(), methods: listed.unwrap_or_else(methods::names), rate }
     }
 
+    /// The local addresses of all its sites.
+    pub fn sources(&self) -> impl Iterator<Item = IpAddr> {
+        self.sites.iter().flat_map(|(_, sources)| sources).copied()
+    }
+
     pub fn sites(&self) -> impl Iterator<Item = Arc<str>> {
         self.sites.iter().map(|(site, _)| site.clone())
     }

@@ -3,7 +3,6 @@
 
 mod config;
 mod host;
-mod icmp;
 mod latency;
 mod loss;
 mod methods;
@@ -15,7 +14,7 @@ use std::io;
 use std::sync::Arc;
 
 use bus::{Bus, Outbox};
-use check::{Monitor, SiteMonitor};
+use check::{Monitor, SiteMonitor, icmp};
 pub use config::Config;
 pub use host::{Host, Sample};
 use latency::Prober;

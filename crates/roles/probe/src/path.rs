@@ -3,10 +3,9 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use check::icmp::{Pinger, Unstarted};
 use tokio::sync::Mutex;
 use tokio::time::{Interval, MissedTickBehavior};
-
-use crate::icmp::{Pinger, Unstarted};
 
 /// How long any one packet's reply is waited for.
 pub const REPLY_TIMEOUT: Duration = Duration::from_secs(1);

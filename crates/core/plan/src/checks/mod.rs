@@ -1,36 +1,46 @@
 //! What is tested of a server or a switch, and how often.
 
+mod headers;
+mod pattern;
 mod read;
 mod snmp;
+mod vantage;
 
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use headers::Header;
 pub use input::Trust as Tls;
+pub use pattern::{Pattern, PatternSearch, TooComplex};
 pub(crate) use read::{Template, read, read_if_present};
 pub use read::{authorities, host, tls};
 pub(crate) use snmp::switch;
 pub use snmp::{Security, Snmp};
 use steer::Target;
+pub use vantage::{Vantage, Voting};
 use wire::{Name, Rtype};
 
 /// One test of one server. Services whose checks are equal share one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Check {
     pub target: Target,
+    /// It is 0 for a ping.
     pub port: u16,
     pub test: Arc<Test>,
     pub every: Duration,
     pub timeout: Duration,
     /// It may reach no private network.
     pub public_only: bool,
+    /// This is present if several sites make the check.
+    pub voting: Option<Arc<Voting>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Test {
     Tcp,
+    Ping,
     Http(Http),
     Ftp,
     /// With `live`, the playlist must advance.
@@ -45,6 +55,11 @@ pub enum Test {
         name: Name,
         rtype: Rtype,
         expect: Option<IpAddr>,
+    },
+    /// An empty `service` asks about the server as a whole.
+    Grpc {
+        http: Http,
+        service: String,
     },
     Snmp(Snmp),
     /// A switch's octet counters, which give bits a second.
@@ -68,6 +83,8 @@ pub struct Http {
     /// The statuses that pass. If the list is empty, 200 to 399 do.
     pub statuses: Vec<u16>,
     pub expect: Option<String>,
+    pub pattern: Option<Pattern>,
+    pub headers: Vec<Header>,
     pub tls: Option<Tls>,
 }
 
@@ -89,9 +106,11 @@ pub struct Watch {
 impl Test {
     pub fn http(&self) -> Option<&Http> {
         match self {
-            Self::Http(http) | Self::Hls { http, .. } | Self::Prometheus { http, .. } | Self::Agent { http, .. } => {
-                Some(http)
-            }
+            Self::Http(http)
+            | Self::Grpc { http, .. }
+            | Self::Hls { http, .. }
+            | Self::Prometheus { http, .. }
+            | Self::Agent { http, .. } => Some(http),
             _ => None,
         }
     }
@@ -112,33 +131,56 @@ impl fmt::Display for Check {
         if let Some(Http { host: Some(host), .. }) = self.test.http() {
             write!(f, " as {host}")?;
         }
+        if let Some(http) = self.test.http().filter(|http| !http.headers.is_empty()) {
+            let names: Vec<&str> = http.headers.iter().map(|header| header.name.as_str()).collect();
+            write!(f, " with {}", names.join(", "))?;
+        }
         match &*self.test {
             Test::Http(Http { expect: Some(text), .. }) | Test::Snmp(Snmp { expect: Some(text), .. }) => {
-                write!(f, " for {text:?}")
+                write!(f, " for {text:?}")?;
             }
-            Test::Dns { expect: Some(address), .. } => write!(f, " for {address}"),
+            Test::Dns { expect: Some(address), .. } => write!(f, " for {address}")?,
+            Test::Grpc { service, .. } if !service.is_empty() => write!(f, " for {service:?}")?,
             Test::Prometheus { metric, .. } | Test::Agent { metric, .. } => {
                 write!(f, " for {}", metric.name)?;
-                metric.labels.iter().try_for_each(|(label, value)| write!(f, " {label}={value:?}"))
+                metric.labels.iter().try_for_each(|(label, value)| write!(f, " {label}={value:?}"))?;
             }
-            _ => Ok(()),
+            _ => {}
         }
+        if let Some(Http { pattern: Some(pattern), .. }) = self.test.http() {
+            write!(f, " matching {pattern}")?;
+        }
+        self.voting.iter().try_for_each(|voting| write!(f, " from {}", voting.from))
     }
 }
 
 impl Check {
-    /// The number by which nodes name this check to each other, so it must be the same in every release. No secret goes
-    /// into it.
+    /// The number by which nodes name this check to each other, so it must be the same in every release.
+    ///
+    /// No secret can be read from it. Headers' values count, through a one-way hash, because a check with the wrong
+    /// token must not have its failures taken for those of one with the right token.
     pub fn key(&self) -> u64 {
         let http = self.test.http().map(|http| (&http.statuses, http.tls == Some(Tls::Unverified)));
         let is_live = matches!(*self.test, Test::Hls { live: true, .. });
         let every = self.every.as_millis();
         let timeout = self.timeout.as_millis();
-        wire::digest(0, format!("{self} {every} {timeout} {} {is_live} {http:?}", self.public_only).as_bytes())
+        let mut text = format!("{self} {every} {timeout} {} {is_live} {http:?}", self.public_only);
+        for header in self.test.http().iter().flat_map(|http| &http.headers) {
+            text += &format!(" {}", blake3::hash(header.value.as_bytes()));
+        }
+        if let Some(voting) = &self.voting {
+            text += &format!(" {} {}", voting.rise, voting.fall);
+            if let Vantage::Listed(sites) = &voting.from {
+                text.extend(sites.iter().flat_map(|site| [" ", &**site]));
+            }
+        }
+        wire::digest(0, text.as_bytes())
     }
 
     pub fn url(&self) -> String {
         let (scheme, path) = match (&*self.test, self.test.http()) {
+            (Test::Ping, _) => return format!("ping://{}", self.host()),
+            (Test::Grpc { http, .. }, _) => (if http.tls.is_some() { "grpcs" } else { "grpc" }, String::new()),
             (_, Some(http)) => (if http.tls.is_some() { "https" } else { "http" }, http.path.clone()),
             (Test::Ftp, _) => ("ftp", String::new()),
             (Test::Rtsp { path }, _) => ("rtsp", path.clone()),

@@ -1,14 +1,17 @@
 //! A service's `check`.
 
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
 use input::{Files, Problems, Table, Value, quote_path};
-use steer::Target;
+use steer::{SiteId, Target};
 use wire::{Name, Rtype};
 
-use super::{Check, Http, Metric, Test, Tls, Watch, snmp};
+use super::{Check, Http, Metric, Pattern, Test, Tls, Vantage, Voting, Watch, headers, snmp};
+use crate::names;
 
 const MAX_CHECKS: usize = 16;
 const EVERY: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(86_400);
@@ -17,41 +20,75 @@ const TIMEOUT: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::f
 const MAX_STREAK: u32 = 1000;
 const MAX_TEXT_BYTES: usize = 4096;
 const MAX_CA_BYTES: u64 = 4 << 20;
+const GRPC_HEALTH_PATH: &str = "/grpc.health.v1.Health/Check";
 const AGENT_METRIC: &str = "waypost_host_load";
 
 /// A check as its service states it, for any server.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Template {
+    /// What is tested in place of the server itself.
+    address: Option<Target>,
     port: u16,
     test: Arc<Test>,
     every: Duration,
     timeout: Duration,
     rise: u32,
     fall: u32,
+    voting: Option<Arc<Voting>>,
 }
 
 impl Template {
-    /// The same check for the addresses of `host`. That name goes in the Host header and SNI, unless the check has its own.
+    /// The same check for the addresses of `host`. That name goes in the Host header and SNI, unless the check has its own
+    /// or tests another name.
     pub fn for_host(&self, host: &Name) -> Self {
+        if matches!(self.address, Some(Target::Alias(_))) {
+            return self.clone();
+        }
         let mut test = Test::clone(&self.test);
-        if let Test::Http(http) | Test::Hls { http, .. } | Test::Prometheus { http, .. } | Test::Agent { http, .. } =
-            &mut test
+        if let Test::Http(http)
+        | Test::Grpc { http, .. }
+        | Test::Hls { http, .. }
+        | Test::Prometheus { http, .. }
+        | Test::Agent { http, .. } = &mut test
         {
             http.host.get_or_insert_with(|| host.to_string());
         }
         Self { test: test.into(), ..self.clone() }
     }
 
+    /// Whether it tests the server itself, and not an `address` of its own.
+    pub fn tests_the_server(&self) -> bool {
+        self.address.is_none()
+    }
+
+    /// Its own `address`, if that is not public. A name's addresses are known only when the check is made.
+    pub fn private_address(&self) -> Option<IpAddr> {
+        match self.address {
+            Some(Target::Address(address)) if !netmap::is_public(address) => Some(address),
+            _ => None,
+        }
+    }
+
+    /// The sites that its `from` names.
+    pub fn named_sites(&self) -> impl Iterator<Item = &str> {
+        let listed = self.voting.iter().filter_map(|voting| match &voting.from {
+            Vantage::Listed(sites) => Some(sites),
+            Vantage::All | Vantage::Count(_) => None,
+        });
+        listed.flatten().map(|site| &**site)
+    }
+
     pub fn watch(&self, target: &Target, public_only: bool) -> Watch {
         let Self { port, every, timeout, rise, fall, .. } = *self;
         Watch {
             check: Arc::new(Check {
-                target: target.clone(),
+                target: self.address.as_ref().unwrap_or(target).clone(),
                 port,
                 test: self.test.clone(),
                 every,
                 timeout,
                 public_only,
+                voting: self.voting.clone(),
             }),
             rise,
             fall,
@@ -62,10 +99,12 @@ impl Template {
 /// Reads the keys of one kind, and gives its usual port, if it has one.
 type ReadKind = fn(&mut KindReader<'_>) -> (Option<Test>, Option<u16>);
 
-const KINDS: [(&str, ReadKind); 9] = [
+const KINDS: [(&str, ReadKind); 11] = [
     ("tcp", |_| (Some(Test::Tcp), None)),
     ("http", |check| (Some(Test::Http(check.page(false))), Some(80))),
     ("https", |check| (Some(Test::Http(check.page(true))), Some(443))),
+    ("ping", |_| (Some(Test::Ping), None)),
+    ("grpc", |check| (Some(check.grpc()), None)),
     ("ftp", |_| (Some(Test::Ftp), Some(21))),
     ("stream", |check| check.stream()),
     ("dns", |check| (check.dns(), Some(53))),
@@ -84,7 +123,12 @@ struct KindReader<'a> {
     problems: &'a mut Problems,
 }
 
-pub fn read(service: &mut Table, files: &dyn Files, problems: &mut Problems) -> Vec<Template> {
+pub fn read(
+    service: &mut Table,
+    sites: &HashMap<String, SiteId>,
+    files: &dyn Files,
+    problems: &mut Problems,
+) -> Vec<Template> {
     let values = service.list("check");
     if let Some(extra) = values.get(MAX_CHECKS) {
         problems.error(&extra.place, format!("a service may have {MAX_CHECKS} checks; remove some"));
@@ -93,18 +137,29 @@ pub fn read(service: &mut Table, files: &dyn Files, problems: &mut Problems) -> 
     values
         .into_iter()
         .take(MAX_CHECKS)
-        .filter_map(|value| template(value.into_table(problems)?, alone, files, problems))
+        .filter_map(|value| template(value.into_table(problems)?, alone, sites, files, problems))
         .collect()
 }
 
 /// For a table whose checks, even an empty list of them, take the place of those that it would inherit.
-pub fn read_if_present(table: &mut Table, files: &dyn Files, problems: &mut Problems) -> Option<Arc<[Template]>> {
+pub fn read_if_present(
+    table: &mut Table,
+    sites: &HashMap<String, SiteId>,
+    files: &dyn Files,
+    problems: &mut Problems,
+) -> Option<Arc<[Template]>> {
     let is_present = table.has("check");
-    let templates = read(table, files, problems);
+    let templates = read(table, sites, files, problems);
     is_present.then(|| templates.into())
 }
 
-fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Problems) -> Option<Template> {
+fn template(
+    mut table: Table,
+    alone: bool,
+    sites: &HashMap<String, SiteId>,
+    files: &dyn Files,
+    problems: &mut Problems,
+) -> Option<Template> {
     let kind = match table.take("kind") {
         Some(kind) => kind.choice(&KINDS.map(|kind| (kind.0, kind)), problems),
         None => {
@@ -123,7 +178,7 @@ fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Pro
     };
     let within = kind.map_or("a check".into(), |(name, _)| format!("{article} {name} check"));
     let errors = problems.errors();
-    let port = port(&mut table, default_port, problems);
+    let port = if test == Some(Test::Ping) { Some(0) } else { port(&mut table, default_port, problems) };
     if port.is_none() && problems.errors() == errors {
         problems.error(&table.place, format!("{within} has no default port; add `port`"));
     }
@@ -131,8 +186,25 @@ fn template(mut table: Table, alone: bool, files: &dyn Files, problems: &mut Pro
     let mut streak = |key| table.take(key).and_then(|value| value.integer(1..=MAX_STREAK, problems));
     let rise = streak("rise").unwrap_or(2);
     let fall = streak("fall").unwrap_or(3);
+    let address = table.take("address").and_then(|value| tested_address(&value, problems));
+    let from = table.take("from").and_then(|value| Vantage::read(value, sites, problems));
+    let voting = from.map(|from| Arc::new(Voting { from, rise, fall }));
     table.finish(&within, problems);
-    kind.and(Some(Template { port: port?, test: test?.into(), every, timeout, rise, fall }))
+    kind.and(Some(Template { address, port: port?, test: test?.into(), every, timeout, rise, fall, voting }))
+}
+
+fn tested_address(value: &Value, problems: &mut Problems) -> Option<Target> {
+    value.parsed("one host's IP address or name, with no port", problems, |text| match text.parse::<IpAddr>() {
+        Ok(address) => {
+            let address = address.to_canonical();
+            let is_one_host = !address.is_unspecified() && !address.is_multicast() && address != Ipv4Addr::BROADCAST;
+            is_one_host.then_some(Target::Address(address))
+        }
+        // The system's resolver would take a name that ends in a number, such as 192.0.2, for a short form of an address.
+        Err(_) if text.trim_end_matches('.').rsplit('.').next()?.bytes().all(|byte| byte.is_ascii_digit()) => None,
+        Err(_) if text.contains(':') => None,
+        Err(_) => names::domain(&host(text)?).ok().map(Target::Alias),
+    })
 }
 
 pub fn port(table: &mut Table, default: Option<u16>, problems: &mut Problems) -> Option<u16> {
@@ -181,11 +253,29 @@ impl KindReader<'_> {
     }
 
     fn request(&mut self, path: String, secure: bool) -> Http {
-        let host = self
-            .table
-            .take("host")
+        let key = self.table.take("host");
+        let headers = headers::read(self.table, self.problems);
+        if let Some(header) = headers.host.as_ref().filter(|_| key.is_some()) {
+            self.problems.error(&header.place, "`host` sets the Host header too; keep one of the two");
+        }
+        let host = key
+            .or(headers.host)
             .and_then(|value| value.parsed("a host name such as \"www.example.com\"", self.problems, host));
-        Http { path, host, tls: secure.then(|| tls(self.table, self.files, self.problems)), ..Http::default() }
+        let tls = secure.then(|| tls(self.table, self.files, self.problems));
+        Http { path, host, headers: headers.fields, tls, ..Http::default() }
+    }
+
+    fn grpc(&mut self) -> Test {
+        let service = self.table.take("service").and_then(|value| text(&value, self.problems)).unwrap_or_default();
+        let secure = self.flag("tls", false);
+        let http = self.request(GRPC_HEALTH_PATH.into(), secure);
+        for header in
+            http.headers.iter().filter(|header| header.name == "content-type" || header.name.starts_with("grpc-"))
+        {
+            self.problems
+                .error(&self.table.place, format!("header `{}` belongs to gRPC itself; remove it", header.name));
+        }
+        Test::Grpc { http, service }
     }
 
     fn page(&mut self, secure: bool) -> Http {
@@ -200,7 +290,8 @@ impl KindReader<'_> {
             .collect();
         let expect =
             self.table.take("expect").and_then(|value| text(&value, self.problems)).filter(|text| !text.is_empty());
-        Http { statuses, expect, ..self.request(path, secure) }
+        let pattern = self.table.take("pattern").and_then(|value| Pattern::read(&value, self.files, self.problems));
+        Http { statuses, expect, pattern, ..self.request(path, secure) }
     }
 
     fn stream(&mut self) -> (Option<Test>, Option<u16>) {
@@ -221,9 +312,10 @@ impl KindReader<'_> {
         let name = self
             .required("name", "example.com")
             .and_then(|value| value.parsed("a domain name", self.problems, |text| Name::parse(text).ok()));
-        let expect = self.table.take("expect").and_then(|value| {
-            value.parsed("an IP address", self.problems, |text| text.parse::<std::net::IpAddr>().ok())
-        });
+        let expect = self
+            .table
+            .take("expect")
+            .and_then(|value| value.parsed("an IP address", self.problems, |text| text.parse::<IpAddr>().ok()));
         let rtype = self.table.take("type").and_then(|value| {
             let is_ordinary = |rtype: &Rtype| !matches!(*rtype, Rtype::AXFR | Rtype::IXFR | Rtype::OPT);
             value.parsed("a record type such as \"SOA\"", self.problems, |text| {

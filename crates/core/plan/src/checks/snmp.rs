@@ -88,7 +88,15 @@ pub fn switch(mut table: Table, problems: &mut Problems) -> Option<Arc<Check>> {
     }
     table.finish("a switch", problems);
     let test = Test::Octets(Snmp { security: security?, oids, expect: None, alone: false }).into();
-    Some(Arc::new(Check { target: Target::Address(address?), port: port?, test, every, timeout, public_only: false }))
+    Some(Arc::new(Check {
+        target: Target::Address(address?),
+        port: port?,
+        test,
+        every,
+        timeout,
+        public_only: false,
+        voting: None,
+    }))
 }
 
 fn oid(value: &Value, problems: &mut Problems) -> Option<Vec<u32>> {

@@ -76,6 +76,7 @@ impl Member {
         let key = match fault {
             MemberFault::Name | MemberFault::Written => "server",
             MemberFault::UnknownSite => "site",
+            MemberFault::UnknownCheckingSite => "check",
             MemberFault::UnknownClients => "clients",
             MemberFault::Weight => "weight",
             MemberFault::Tier => "tier",

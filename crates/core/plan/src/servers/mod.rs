@@ -66,6 +66,8 @@ pub enum MemberFault {
     NotPublic,
     #[error("is at a site that the plan does not have")]
     UnknownSite,
+    #[error("has a check from a site that the plan does not have")]
+    UnknownCheckingSite,
     #[error("has `clients` by a class that the plan does not have, or by what no `geo` database gives")]
     UnknownClients,
     #[error("must have a weight of {MAX_WEIGHT} at most")]
@@ -82,9 +84,36 @@ impl Member {
         Self { name, target, site: None, weight: 1, tier: 1, clients: Vec::new(), checks: None, capacity: None }
     }
 
-    /// Whether the member has an address of its own that is not public.
-    pub(crate) fn has_private_address(&self) -> bool {
-        matches!(&self.target, MemberTarget::Addresses(all) if !all.iter().copied().all(netmap::is_public))
+    /// The private address, if any, to which `checks` would go for this member.
+    pub(crate) fn private_test(&self, checks: &[Template]) -> Option<PrivateTest> {
+        let is_private =
+            matches!(&self.target, MemberTarget::Addresses(all) if !all.iter().copied().all(netmap::is_public));
+        if is_private && checks.iter().any(Template::tests_the_server) {
+            return Some(PrivateTest::OfServer);
+        }
+        checks.iter().find_map(Template::private_address).map(PrivateTest::OfAddress)
+    }
+}
+
+/// A check that `public_only` forbids.
+pub(crate) enum PrivateTest {
+    OfServer,
+    /// The check has this as its own `address`.
+    OfAddress(IpAddr),
+}
+
+impl PrivateTest {
+    pub fn describe(&self, server: &str) -> String {
+        let server = input::quote(server);
+        let advice = "remove the check, or use a public address";
+        match self {
+            Self::OfServer => {
+                format!("the address of server {server} is not public, so it may not be checked; {advice}")
+            }
+            Self::OfAddress(address) => {
+                format!("a check of server {server} tests {address}, which is not public; {advice}")
+            }
+        }
     }
 }
 
@@ -112,6 +141,11 @@ pub(crate) struct Referents<'a> {
 impl<'a> Referents<'a> {
     pub fn of(plan: &'a Plan) -> Self {
         Self { site_ids: &plan.site_ids, class_ids: &plan.topology.class_ids, geography: Some(&plan.geography) }
+    }
+
+    /// Whether the plan has every site that these checks are made from.
+    pub fn has_sites_of(&self, checks: &[Template]) -> bool {
+        checks.iter().flat_map(Template::named_sites).all(|site| self.site_ids.contains_key(site))
     }
 
     /// Whether the plan has what it takes for some client to fit the rule.

@@ -80,7 +80,7 @@ pub fn read_one(entry: Value, referents: Referents<'_>, files: &dyn Files, probl
     let tier = table.take("tier").and_then(|value| value.integer(0..=MAX_TIER, problems)).unwrap_or(1);
     let capacity = table.take("capacity").and_then(|value| load_capacity(&value, problems));
     let clients = table.take("clients").map(|value| clients::read(value, &subject, referents, problems));
-    let checks = checks::read_if_present(&mut table, files, problems);
+    let checks = checks::read_if_present(&mut table, referents.site_ids, files, problems);
     table.finish(&subject, problems);
     Some(Member { name, target: target?, site, weight, tier, clients: clients.unwrap_or_default(), checks, capacity })
 }

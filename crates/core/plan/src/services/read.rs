@@ -64,7 +64,7 @@ pub fn service(
         .and_then(|value| value.parsed("the name of a subzone", problems, |text| names::domain(text).ok()));
     let errors = problems.errors();
     let defaults = ServerDefaults {
-        checks: checks::read(&mut table, files, problems).into(),
+        checks: checks::read(&mut table, context.referents.site_ids, files, problems).into(),
         public_only: table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false),
         slow_start: pools::slow_start(&mut table, problems),
     };
@@ -167,8 +167,8 @@ impl<'a> Assembly<'a> {
         } else if matches!(&member.target, MemberTarget::Alias(name) if name == service) {
             problems
                 .error(place, format!("server {} is a CNAME to its own service; name another", quote(&member.name)));
-        } else if settings.public_only && !settings.checks.is_empty() && member.has_private_address() {
-            problems.error(place, pools::not_public(&member.name));
+        } else if let Some(private) = member.private_test(&settings.checks).filter(|_| settings.public_only) {
+            problems.error(place, private.describe(&member.name));
         } else {
             let site = member.site.as_ref().and_then(|site| self.referents.site_ids.get(site)).copied();
             self.service.add_server(member, site, settings);

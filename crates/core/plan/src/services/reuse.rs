@@ -214,7 +214,11 @@ impl<'a> Earlier<'a> {
     ) -> Option<&'a CachedService> {
         let known = self.known.by_digest.get(&digest)?;
         let mut sites = known.service.steering.servers.iter().filter_map(|server| server.site);
-        let has_same_sites = self.keeps_id.is_empty() || sites.all(|site| self.keeps_id[site as usize]);
+        let own_checks = known.service.settings.iter().map(|settings| &settings.checks);
+        let mut checks = own_checks.chain([&known.service.defaults.checks]);
+        let has_same_sites = self.keeps_id.is_empty()
+            || (sites.all(|site| self.keeps_id[site as usize])
+                && checks.all(|all| context.referents.has_sites_of(all)));
         let has_same_files = known.named_files.as_ref().is_none_or(|named| {
             let is_unchanged =
                 |(path, then): &(PathBuf, _)| files.first_fingerprint(path).is_some_and(|now| Some(now) == *then);

@@ -45,7 +45,8 @@ struct Story {
 async fn repeat(servers: Servers, number: u32, resources: Arc<Resources>, start: Instant) -> Story {
     let target = steer::Target::Address(Ipv4Addr::LOCALHOST.into());
     let Servers { timeout, customer, .. } = servers;
-    let check = Check { target, port: 1, test: Test::Tcp.into(), every: EVERY, timeout, public_only: false };
+    let check =
+        Check { target, port: 1, test: Test::Tcp.into(), every: EVERY, timeout, public_only: false, voting: None };
     let mut next = start + EVERY.mul_f64(f64::from(number % servers.count) / f64::from(servers.count));
     let schedule = Schedule::new(next, EVERY, number);
     let mut history = ResponseHistory::default();
@@ -130,7 +131,15 @@ async fn one_customers_silent_servers_with_the_longest_timeout_delay_nobody_else
 #[tokio::test(start_paused = true)]
 async fn a_silent_server_that_comes_back_slow_is_heard_although_there_is_never_room_to_linger() {
     let target = steer::Target::Address(Ipv4Addr::LOCALHOST.into());
-    let check = Check { target, port: 1, test: Test::Tcp.into(), every: EVERY, timeout: TIMEOUT, public_only: false };
+    let check = Check {
+        target,
+        port: 1,
+        test: Test::Tcp.into(),
+        every: EVERY,
+        timeout: TIMEOUT,
+        public_only: false,
+        voting: None,
+    };
     let claim = Claim { party: Party { customer: None, is_slow: true }, server: 0, units: 1 };
     let reply_after = async |time: Duration| {
         sleep(time.min(TIMEOUT)).await;

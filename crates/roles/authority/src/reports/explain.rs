@@ -151,6 +151,9 @@ impl<'a> Explainer<'a, '_> {
             limits: &|id| describe_capacity(view, id),
         };
         let (mut explanation, drawn) = steer::explain(&case, self.chooser);
+        for (verdict, server) in explanation.servers.iter_mut().zip(servers_of(&served.service)) {
+            verdict.views = view.facts.health.views(server.watches());
+        }
 
         let mut targets: Vec<Target> = Vec::new();
         for &position in &drawn {

@@ -124,6 +124,7 @@ fn site_status(view: View<'_>, position: usize) -> SiteStatus {
         loss_percent: signals.loss_percent,
         link_bits_per_second: signals.link.map(|link| link.smoothed),
         link_percent: view.facts.sites.link_percent(view.plan, position),
+        set_aside: view.facts.health.polls.set_aside(&site.name),
     }
 }
 
@@ -188,6 +189,7 @@ impl<'a> ServerStatuses<'a> {
             reason: Some(assessment.cause).filter(|cause| !cause.is_empty()),
             load: facts.load(member, now),
             checks: member.watches().iter().map(|watch| watch.check.to_string()).collect(),
+            views: facts.health.views(member.watches()),
         }
     }
 }

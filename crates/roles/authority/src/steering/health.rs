@@ -8,8 +8,9 @@ use plan::{Check, Watch};
 use protocol::{CheckResult, Outcome};
 use serde::{Deserialize, Serialize};
 use slab::Slab;
-use steer::{Band, Health, Smoothed, State};
+use steer::{Band, Health, SiteView, Smoothed, State};
 
+use super::polls::{Polls, ReviewInputs, Verdict};
 use super::time::age;
 use crate::storage::last_health::{Checked, LastHealth};
 
@@ -34,6 +35,17 @@ pub struct HealthTable {
     /// How often a state has changed, by which the stored ones are known to be out of date.
     changes: u64,
     outcome_counts: OutcomeCounts,
+    /// The state of a check that several sites make comes from their vote.
+    pub polls: Polls,
+}
+
+/// What the sites' votes have changed.
+#[derive(Default)]
+pub struct PollChanges {
+    /// The checks by which some server's standing may have changed.
+    pub decided: Vec<CheckId>,
+    /// The checks that somebody else may now have to make.
+    pub reassigned: Vec<Arc<Check>>,
 }
 
 /// How many results have had each outcome.
@@ -132,6 +144,43 @@ impl Entry {
         self.states.iter().any(|state| state.health.state() == wanted)
     }
 
+    fn set_latest(&mut self, result: CheckResult) {
+        // A preview gives no cause.
+        if let Outcome::Unknown(why) = &result.outcome
+            && !why.is_empty()
+            && self.latest.as_ref().is_none_or(|latest| !self.is_repeated_by(latest, &result))
+        {
+            let effect = if self.states.is_empty() { "gives no figure" } else { "is not checked" };
+            tracing::warn!("{} {effect}: {}", result.check, input::printable(why));
+        }
+        self.observe_load(&result);
+        self.latest = Some(result);
+    }
+
+    /// Whether `next` tells nothing new. Sites may take turns to give different causes, and their views have those.
+    fn is_repeated_by(&self, latest: &CheckResult, next: &CheckResult) -> bool {
+        match self.check.voting {
+            Some(_) => latest.outcome.passed() == next.outcome.passed(),
+            None => latest.outcome == next.outcome,
+        }
+    }
+
+    /// Says whether the state has changed.
+    fn take_verdict(&mut self, verdict: Verdict) -> bool {
+        let decided = match verdict {
+            Verdict::NotYet | Verdict::Unchanged => return false,
+            Verdict::Up => State::Up,
+            Verdict::Unknown => State::Unknown,
+            Verdict::Down { failure } => {
+                self.failure = failure;
+                State::Down
+            }
+        };
+        let has_changed = !self.has_state(decided);
+        self.states.iter_mut().for_each(|state| state.health = Health::decided(decided));
+        has_changed
+    }
+
     /// Takes the load that a result gives: the figure that its check reads, or else the time that a pass took.
     fn observe_load(&mut self, result: &CheckResult) {
         let reads_a_figure = result.check.test.reads_a_figure();
@@ -216,6 +265,7 @@ impl HealthTable {
         let id = CheckId(self.entries.insert(entry) as u32);
         self.ids.insert(check.clone(), id);
         self.by_key.insert((check.key(), id));
+        self.polls.add(id, check);
         id
     }
 
@@ -224,6 +274,7 @@ impl HealthTable {
         self.ids.remove(&check);
         self.by_key.remove(&(check.key(), id));
         self.awaited.remove(&id);
+        self.polls.remove(id);
     }
 
     /// Adds one server to those that go by `watch`. If it is the first, the state is taken over from its `predecessor`.
@@ -369,25 +420,49 @@ impl HealthTable {
     pub fn observe(&mut self, id: CheckId, result: CheckResult) -> bool {
         let was_awaited = self.awaited.remove(&id);
         let entry = &mut self.entries[id.0 as usize];
-        match &result.outcome {
-            Outcome::Failed(why) => entry.failure.clone_from(why),
-            // A preview gives no cause.
-            Outcome::Unknown(why)
-                if !why.is_empty() && entry.latest.as_ref().is_none_or(|latest| latest.outcome != result.outcome) =>
-            {
-                let effect = if entry.states.is_empty() { "gives no figure" } else { "is not checked" };
-                tracing::warn!("{} {effect}: {}", result.check, input::printable(why));
-            }
-            _ => {}
+        if let Outcome::Failed(why) = &result.outcome {
+            entry.failure.clone_from(why);
         }
-        entry.observe_load(&result);
         let has_changed = match result.outcome.passed() {
             Some(passed) => entry.observe(passed),
             None => entry.observe_unknown(&result.check, result.took),
         };
-        entry.latest = Some(result);
+        entry.set_latest(result);
         self.changes += u64::from(has_changed);
         was_awaited || has_changed
+    }
+
+    /// Takes a result of a check that several sites make: one site's, or else the authority's own. Standings follow at
+    /// the next [`Self::review_polls`].
+    pub fn observe_view(&mut self, id: CheckId, site: Option<&Arc<str>>, result: CheckResult) {
+        if let Some(typical) = self.polls.observe(id, site, result) {
+            self.entries[id.0 as usize].set_latest(typical);
+        }
+    }
+
+    /// Counts the sites' votes, if that is due. A check's `rise` and `fall` are part of it if it has `from`, so such a
+    /// check has only one state.
+    pub fn review_polls(&mut self, inputs: ReviewInputs<'_>) -> PollChanges {
+        let health_of = |id: CheckId| self.entries[id.0 as usize].states.first().map(|state| state.health);
+        let review = self.polls.review(inputs, |id| health_of(id).unwrap_or_default());
+        let mut changes = PollChanges { decided: Vec::new(), reassigned: review.reassigned };
+        for (id, verdict) in review.verdicts {
+            let was_awaited = self.awaited.remove(&id);
+            let has_changed = self.entries[id.0 as usize].take_verdict(verdict);
+            self.changes += u64::from(has_changed);
+            if was_awaited || has_changed {
+                changes.decided.push(id);
+            }
+        }
+        changes
+    }
+
+    /// Each site's view of those of `watches` that several sites make. A check that is there twice comes once.
+    pub fn views<'w>(&self, watches: impl IntoIterator<Item = &'w Watch>) -> Vec<SiteView> {
+        let polled = watches.into_iter().filter(|watch| watch.check.voting.is_some());
+        let mut seen = BTreeSet::new();
+        let ids = polled.filter_map(|watch| self.find(&watch.check)).filter(|id| seen.insert(*id));
+        ids.flat_map(|id| self.polls.views(id)).collect()
     }
 
     /// The first of `watches` whose last attempt told nothing of the server, and why.

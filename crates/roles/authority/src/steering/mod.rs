@@ -11,6 +11,7 @@ mod loss;
 pub mod members;
 pub mod narrowed_plan;
 mod pins;
+mod polls;
 pub mod probes;
 pub mod replay;
 pub mod served_plan;
@@ -24,14 +25,14 @@ pub mod time;
 mod wanted_checks;
 pub mod workers;
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use plan::{Check, Plan};
-use protocol::{Asked, CheckResult, DrainReport, DrainRule, ProbeReport, Signal, Task};
+use protocol::{Asked, CheckName, CheckResult, DrainReport, DrainRule, ProbeReport, Signal, SiteResult, Task};
 use steer::{Explanation, Measured, PinRecord, Record, Seconds, Spread};
 use wire::Rtype;
 
@@ -51,6 +52,7 @@ use loss::{TrainResult, TrainSchedule};
 use members::{HostDuty, Members};
 use pins::PinWriter;
 pub use pins::{PinKind, SharedPin};
+use polls::ReviewInputs;
 use probes::Probes;
 use served_plan::{ServedPlan, WaitingPlan};
 use servers::{ServerFacts, ServerSet};
@@ -114,6 +116,7 @@ pub struct CheckDuty {
     /// The sites whose probes are to make it. There are none for a check that is not wanted any more.
     pub sites: Vec<Arc<str>>,
     /// Some server of the check is at no site, or at one whose probe does not make it. The authority then does.
+    /// For a check with `from`, it does so while no site's report counts, and to give a second opinion.
     pub is_uncovered: bool,
     /// As in [`check::Assignment`].
     pub customer: Option<u64>,
@@ -213,9 +216,14 @@ impl Steering {
                     self.observe_check(id, result);
                 }
             }
+            Signal::SiteCheck(result) => self.observe_site_check(result),
             Signal::Checked { key, took, outcome, figure } => {
                 for id in self.facts.health.checks_with_key(key) {
                     let check = self.facts.health.check(id).clone();
+                    if check.voting.is_some() {
+                        // Another authority lacks the sites' reports. Its own view is of use only to itself.
+                        continue;
+                    }
                     self.probes.note_remote_result(&check, self.now);
                     self.observe_check(id, CheckResult { check, at: self.now, took, outcome: outcome.clone(), figure });
                 }
@@ -246,6 +254,11 @@ impl Steering {
     pub fn pins_that_beat(&self, records: &[Record]) -> Vec<Record> {
         let better = records.iter().filter_map(|record| PinWriter::better_than(PinRecord(*record), &self.measured));
         better.map(|pin| pin.0).collect()
+    }
+
+    /// Names the sites at which the cluster's members have probes. Checks with `from` are shared out among them.
+    pub fn set_probe_sites(&mut self, sites: BTreeSet<Arc<str>>) {
+        self.facts.health.polls.set_members_sites(sites);
     }
 
     pub(crate) fn set_shards(&mut self, shards: Vec<ShardState>) {
@@ -312,8 +325,27 @@ impl Steering {
 
     fn observe_check(&mut self, id: CheckId, result: CheckResult) {
         self.facts.health.count(&result.outcome);
-        if self.facts.health.observe(id, result) {
+        if result.check.voting.is_some() {
+            self.facts.health.observe_view(id, None, result);
+        } else if self.facts.health.observe(id, result) {
             self.lineups.mark_stale(self.index.with(Feature::Check(id)));
+        }
+    }
+
+    fn observe_site_check(&mut self, SiteResult { site, check, took, outcome, figure }: SiteResult) {
+        let health = &mut self.facts.health;
+        let ids = match check {
+            CheckName::Own(check) => Vec::from_iter(health.find(&check)),
+            CheckName::Key(key) => health.checks_with_key(key),
+        };
+        for id in ids {
+            let check = health.check(id).clone();
+            health.count(&outcome);
+            health.observe_view(
+                id,
+                Some(&site),
+                CheckResult { check, at: self.now, took, outcome: outcome.clone(), figure },
+            );
         }
     }
 
@@ -336,6 +368,7 @@ impl Steering {
     pub fn settle(&mut self, now: SystemTime) -> bool {
         self.set_time(now);
         self.serve_changed_members();
+        self.review_polls();
         if let Some(waiting) = self.served.take_ready(&self.facts.health, &self.members.hosts, now) {
             self.switch_to(waiting);
         }
@@ -381,6 +414,16 @@ impl Steering {
         let mut offers = std::mem::take(&mut self.offers);
         offers.take_due(&changed, self.view()).into_iter().for_each(take);
         self.offers = offers;
+    }
+
+    fn review_polls(&mut self) {
+        let customer_of = &|check| self.wanted_checks.customer(check);
+        let inputs = ReviewInputs { plan: self.served.plan(), probes: &self.probes, customer_of, now: self.now };
+        let changes = self.facts.health.review_polls(inputs);
+        self.wanted_checks.note_changed(changes.reassigned);
+        for check in changes.decided {
+            self.lineups.mark_stale(self.index.with(Feature::Check(check)));
+        }
     }
 
     fn set_time(&mut self, now: SystemTime) {
@@ -561,6 +604,9 @@ impl Steering {
     }
 
     fn is_uncovered(&self, id: CheckId) -> bool {
+        if let Some(poll) = self.facts.health.polls.get(id) {
+            return poll.is_made_by_authority();
+        }
         let check = self.facts.health.check(id);
         self.wanted_checks.sites(id).any(|site| site.is_none_or(|site| !self.probes.covers(site, check)))
     }
@@ -571,7 +617,10 @@ impl Steering {
         };
         CheckDuty {
             check: self.facts.health.check(id).clone(),
-            sites: self.wanted_checks.sites(id).flatten().cloned().collect(),
+            sites: match self.facts.health.polls.get(id) {
+                Some(poll) => poll.assigned().iter().cloned().collect(),
+                None => self.wanted_checks.sites(id).flatten().cloned().collect(),
+            },
             is_uncovered: self.is_uncovered(id),
             customer: self.wanted_checks.customer(id),
         }

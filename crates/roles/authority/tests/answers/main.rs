@@ -9,6 +9,7 @@ mod nesting;
 mod protocol;
 mod scope;
 mod servers;
+mod site_votes;
 mod starting;
 mod static_names;
 mod steering;

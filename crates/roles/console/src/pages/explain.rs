@@ -7,6 +7,7 @@ use super::format::{NONE, capital, figure, sentence};
 use super::forms::hidden;
 use super::parts::{muted, row, table};
 use super::server_parts::{clients, service_link};
+use super::site_views::{ServerViews, views_table};
 use super::view::{TIMES, View};
 use crate::api::network;
 use crate::word;
@@ -62,9 +63,11 @@ fn pipeline(view: &View, explanation: &Explanation) -> Markup {
 
 /// One service's steps and scores, and below them those of each service that it nests.
 fn choice(view: &View, explanation: &Explanation) -> Markup {
+    let views = explanation.servers.iter().map(|one| ServerViews { server: &one.server, views: &one.views });
     html! {
         ol.pipeline { @for step in &explanation.steps { (stage(step, &explanation.servers)) } }
         (scores(view, &explanation.servers))
+        @if let Some(table) = views_table(views) { (table) }
         @for nested in &explanation.nested {
             section.nested {
                 p.verdict {

@@ -9,7 +9,7 @@ use super::parts::{bar, button_link, card, card_with, link, live, row, state, ta
 use super::view::{View, path};
 use crate::api::network::{self, Site};
 use crate::caller::Permission;
-use crate::conditions::{DOWN, DRAINED, UP};
+use crate::conditions::{DOWN, DRAINED, SET_ASIDE, UP};
 use crate::problem::Result;
 
 /// Natural Earth's land at 1:110 million (public domain), with five units to a degree from 180° W and 90° N.
@@ -167,7 +167,10 @@ fn bars(view: &View, sites: &[Site], Measure { label, amount, format: show, .. }
             @if site.location.is_none() { p.hint { "no location" } }
         };
         let loss = known(site.signals.as_ref().and_then(|signals| signals.loss_percent), |loss| figure(loss) + "%");
-        let states = states(site);
+        let mut states = states(site);
+        if site.signals.as_ref().is_some_and(|signals| signals.set_aside.is_some()) {
+            states.push(SET_ASIDE);
+        }
         let state_words = html! { @for word in &states { (state(word)) " " } @if states.is_empty() { (NONE) } };
         row![
             name,

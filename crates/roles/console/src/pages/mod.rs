@@ -33,6 +33,7 @@ mod records;
 mod resuming;
 mod server_parts;
 mod services;
+mod site_views;
 mod traffic;
 mod view;
 

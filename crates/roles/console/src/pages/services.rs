@@ -7,6 +7,7 @@ use super::chart::Unit;
 use super::format::{self, NONE, count, figure, known, milliseconds, share, thousands};
 use super::layout::Page;
 use super::parts::{button_link, card, card_with, if_none, link, live, muted, pager, row, search, state, table};
+use super::site_views::{ServerViews, views_table};
 use super::view::{View, path};
 use super::{explain, overview, server_parts};
 use crate::api::figures;
@@ -74,6 +75,7 @@ pub fn detail(view: &mut View) -> Result<Page> {
             muted(check.reason.as_deref().unwrap_or(""))
         ]
     });
+    let views = service.servers.iter().map(|server| ServerViews { server: &server.server, views: &server.views });
     let body = html! {
         (live("now", html! {
             (card_with("Servers", state(service.state), servers(view, &service)))
@@ -85,6 +87,7 @@ pub fn detail(view: &mut View) -> Result<Page> {
                 (card("Load", html! { p.hint { "A check's time in milliseconds, or the figure that it reads." } (load.draw("Load")) }))
             }
             (card("Checks", table(["Check", "Result", "#Took", "~Time (UTC)", "~Why"], checks, without_checks)))
+            @if let Some(views) = views_table(views) { (card("Seen from each site", views)) }
             (card_with("Latest changes", button_link(&view.link("/events", &[subject]), "All"), overview::event_table(view, &events)))
         }))
     };

@@ -4,11 +4,12 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use net::{Supervisor, TaskGroup};
-use socket2::{Domain, Protocol, Socket, Type};
+use parking_lot::Mutex;
+use socket2::{Domain, Protocol, SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::oneshot;
 
@@ -21,7 +22,25 @@ const HEADER_LEN: usize = 8;
 const TOKEN_LEN: usize = 16;
 
 /// The echoes that await their reply, by address and token. Each is told when its reply came.
-type Waiting = Mutex<HashMap<(IpAddr, [u8; TOKEN_LEN]), oneshot::Sender<Instant>>>;
+type Waiting = Mutex<HashMap<EchoId, oneshot::Sender<Instant>>>;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct EchoId {
+    address: IpAddr,
+    token: [u8; TOKEN_LEN],
+}
+
+/// Takes an echo off the list when nobody waits for it any more.
+struct WaitingEcho<'a> {
+    waiting: &'a Waiting,
+    id: EchoId,
+}
+
+impl Drop for WaitingEcho<'_> {
+    fn drop(&mut self) {
+        self.waiting.lock().remove(&self.id);
+    }
+}
 
 /// The ICMP socket for one address family, before anything reads from it.
 pub struct Unstarted {
@@ -37,7 +56,7 @@ pub fn open(sources: &[IpAddr]) -> Vec<Unstarted> {
     sources.iter().map(|source| Unstarted { is_ipv4: source.is_ipv4(), socket: socket(*source) }).collect()
 }
 
-fn socket(source: IpAddr) -> Result<Socket, String> {
+pub(crate) fn socket(source: IpAddr) -> Result<Socket, String> {
     let domain = if source.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 };
     let protocol = if source.is_ipv4() { Protocol::ICMPV4 } else { Protocol::ICMPV6 };
     // The first kind needs no privilege where net.ipv4.ping_group_range allows it.
@@ -75,6 +94,11 @@ impl Pinger {
 
     /// The round trip, if a reply comes within `time_limit`. It is an error if the request could not leave this node.
     pub async fn echo(&self, address: IpAddr, size: usize, time_limit: Duration) -> io::Result<Option<Duration>> {
+        tokio::time::timeout(time_limit, self.await_echo(address, size)).await.ok().transpose()
+    }
+
+    /// As [`Self::echo`], with no time limit.
+    pub(crate) async fn await_echo(&self, address: IpAddr, size: usize) -> io::Result<Duration> {
         let token = std::array::from_fn(|_| fastrand::u8(..));
         let request_type = if address.is_ipv4() { ECHO_REQUEST_V4 } else { ECHO_REQUEST_V6 };
         // The header has the type, a code, the checksum, and four bytes of identifier and sequence number.
@@ -85,15 +109,12 @@ impl Pinger {
         packet[2..4].copy_from_slice(&sum.to_be_bytes());
 
         let (sender, reply) = oneshot::channel();
+        let waiting = WaitingEcho { waiting: &self.waiting, id: EchoId { address, token } };
+        self.waiting.lock().insert(waiting.id, sender);
         let sent = Instant::now();
-        lock(&self.waiting).insert((address, token), sender);
-        let exchange = async {
-            self.socket.send_to(&packet, (address, 0)).await?;
-            Ok(reply.await.ok().map(|received| received - sent))
-        };
-        let round_trip = tokio::time::timeout(time_limit, exchange).await;
-        lock(&self.waiting).remove(&(address, token));
-        round_trip.unwrap_or(Ok(None))
+        // A full send buffer is an error at once. Time spent waiting for room would look like the other host's silence.
+        SockRef::from(&*self.socket).send_to(&packet, &SocketAddr::new(address, 0).into())?;
+        Ok(reply.await.map_err(io::Error::other)? - sent)
     }
 }
 
@@ -109,15 +130,13 @@ async fn listen(socket: Arc<UdpSocket>, waiting: Arc<Waiting>) -> Result<(), Inf
         let reply_type = if from.is_ipv4() { ECHO_REPLY_V4 } else { ECHO_REPLY_V6 };
         let reply = packet[..len].get(start..).filter(|reply| reply.first() == Some(&reply_type));
         let token = reply.and_then(|reply| reply.get(HEADER_LEN..)?.first_chunk::<TOKEN_LEN>());
-        if let Some(sender) = token.and_then(|token| lock(&waiting).remove(&(from.ip(), *token))) {
+        if let Some(sender) =
+            token.and_then(|token| waiting.lock().remove(&EchoId { address: from.ip(), token: *token }))
+        {
             // Nobody listens if the echo has timed out just now.
             let _ = sender.send(Instant::now());
         }
     }
-}
-
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// RFC 1071.
