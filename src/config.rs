@@ -131,12 +131,13 @@ pub fn load_to_serve(path: &Path, revision: Option<&Revision>) -> (Option<Config
     (config.filter(|_| problems.errors() == 0), problems)
 }
 
-/// As [`load_to_serve`], and reads what the data folder has of each zone. A node starts despite a fault there, and
-/// withholds only that zone.
+/// As [`load_to_serve`], and reads the files of each source, and what the data folder has of each zone. A node starts
+/// despite a fault there, and withholds only that zone.
 pub fn load_to_check(path: &Path) -> (Option<Config>, Problems) {
     let (config, mut problems) = load_to_serve(path, None);
     if let Some(Config { plan, settings: Settings { authority: Some(authority), data_dir, .. }, .. }) = &config {
         authority::zones::verify_stored(plan, data_dir, &authority.zones, &mut problems);
+        authority::verify_sources_at_node(plan, &authority.zones, &Place::whole(path), &mut problems);
     }
     (config.filter(|_| problems.errors() == 0), problems)
 }
@@ -291,6 +292,7 @@ fn read(
 
 /// What only the node's own keys and the plan together can show.
 fn check_together(settings: &Settings, plan: &Plan, place: &Place, problems: &mut Problems) {
+    authority::verify_sources(plan, problems);
     let Some(authority) = &settings.authority else {
         if !settings.has_role() && problems.errors() == 0 {
             problems.warn(

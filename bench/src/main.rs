@@ -9,6 +9,7 @@ mod city;
 mod cluster;
 mod console;
 mod dead_zone;
+mod discovery;
 mod echo;
 mod edge;
 mod failover;
@@ -52,6 +53,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("checks", checks::run),
     ("failover", failover::run),
     ("members", members::run),
+    ("discovery", discovery::run),
     ("flood", flood::run),
     ("steering", steering::simulation),
     ("measured", steering::cost),

@@ -22,5 +22,6 @@ pub mod replay;
 pub mod report;
 pub mod serve;
 mod site_views;
+mod sources;
 pub mod status;
 pub mod top;

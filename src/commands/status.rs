@@ -35,6 +35,7 @@ pub fn text(status: &Status) -> String {
         |node: &str| if status.nodes.len() > 1 { format!("node     {}\n", printable(node)) } else { String::new() };
     parts.extend(status.resolvers.iter().map(|resolver| at(&resolver.node) + &resolver_text(resolver)));
     parts.extend(status.edges.iter().map(|edge| at(&edge.node) + &super::edge::status::text(edge)));
+    parts.extend(super::sources::text(status));
     parts.extend(signals_text(status));
     if !status.signals.is_empty() {
         let row = |signal: &CheckStatus| {

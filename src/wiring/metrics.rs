@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bus::Bus;
 use net::http::{Method, StatusCode};
+use protocol::discovery::{HostLookupStatus, SourceStatus};
 use protocol::node::GetOwnStatus;
 use protocol::pools::PoolStatus;
 use protocol::{
@@ -166,6 +167,7 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
     page.0
         + &pools(&status.pools)
         + &signals(status)
+        + &discovery(status)
         + &status.resolvers.first().map(resolver).unwrap_or_default()
         + &status
             .edges
@@ -262,6 +264,29 @@ fn signals(status: &Status) -> String {
         ["site", "method", "result"],
         results,
     );
+    page.0
+}
+
+fn discovery(status: &Status) -> String {
+    let mut page = Page::default();
+    let mut per_source = |name, help, value: fn(&SourceStatus) -> usize| {
+        let samples = status.sources().map(|source| ([&*source.pool, &source.source], value(source)));
+        page.family(name, help, ["pool", "source"], samples);
+    };
+    per_source("source_up", "0 while no authority can read the source, so that it keeps its last members.", |source| {
+        source.reading.fault.is_none().into()
+    });
+    per_source("source_read", "0 while this authority cannot read the source, although another may.", |source| {
+        source.reading.own_fault.is_none().into()
+    });
+    per_source("source_members", "The members that the source has listed.", |source| source.members);
+    let mut per_host = |name, help, value: fn(&HostLookupStatus) -> usize| {
+        page.family(name, help, ["host"], status.host_lookups.iter().map(|host| ([&*host.host], value(host))));
+    };
+    per_host("lookup_up", "0 while a server's `host` does not resolve.", |host| host.reading.fault.is_none().into());
+    per_host("lookup_lapsed", "1 once it has not resolved for so long that its servers count as down.", |host| {
+        host.lapsed.into()
+    });
     page.0
 }
 

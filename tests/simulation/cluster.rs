@@ -67,6 +67,7 @@ impl Cluster {
                     clock,
                     cache: Default::default(),
                     favourite,
+                    more_tables: "",
                 },
             )
         };
@@ -85,6 +86,11 @@ impl Cluster {
         let clock = &mut self.machines.get_mut(node).unwrap().clock;
         let skew = Duration::from_secs(seconds.unsigned_abs());
         *clock = Clock::simulated(if seconds < 0 { clock.now() - skew } else { clock.now() + skew });
+    }
+
+    /// For nodes that are not running.
+    pub fn add_to_own_files(&mut self, tables: &'static str) {
+        self.machines.values_mut().for_each(|machine| machine.more_tables = tables);
     }
 
     pub fn is_running(&self, node: &str) -> bool {

@@ -3,6 +3,7 @@
 //! `scenarios` has one story for each rule, and `mixture` draws its stories from a seed.
 
 mod cluster;
+mod discovery;
 mod mixture;
 mod node;
 mod registrations;

@@ -50,6 +50,8 @@ pub struct Machine {
     pub cache: Cache,
     /// The server that this node favours, so that two nodes choose alike only where a pin makes them.
     pub favourite: &'static str,
+    /// Further tables of its configuration. Their paths start in `data_dir`.
+    pub more_tables: &'static str,
 }
 
 #[derive(Clone, Default)]
@@ -77,8 +79,10 @@ impl Machine {
     fn compile(&self, revision: Option<&Revision>) -> Result<Configuration, CompileError> {
         let problems = &mut Problems::default();
         let revision = revision.cloned().unwrap_or_else(|| revision_file::read(&self.data_dir, problems));
+        let more_file = self.data_dir.join("more.toml");
         let files = MemoryFiles::default()
-            .with("waypost.toml", format!("{OWN_FILE}server.{}.weight = 9", self.favourite))
+            .with("waypost.toml", format!("include = {more_file:?}{OWN_FILE}server.{}.weight = 9", self.favourite))
+            .with(more_file, self.more_tables)
             .with("example.zone", ZONE_FILE)
             .with("secret", "c2VjcmV0IHNlY3JldCBzZWNyZXQgc2VjcmV0IHNlY3JldA==");
         let mut root = input::read_document(Path::new("waypost.toml"), &files, problems).unwrap();

@@ -5,6 +5,9 @@ use std::path::Path;
 
 use crate::support::node::{AUTHORITY, EXAMPLE, Folder, ZONE};
 
+const KUBECONFIG: &str = "contexts: [{name: frankfurt, context: {cluster: fra}}]\n\
+    clusters: [{name: fra, cluster: {server: 'https://127.0.0.1:6443'}}]";
+
 pub fn page(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(name)).unwrap()
 }
@@ -32,6 +35,9 @@ fn every_toml_example_compiles() {
             folder.write("geofeed.csv", "203.0.113.0/24,DE,DE-BY,Munich,\n");
             ["ads.txt", "adult.rpz"].iter().for_each(|list| folder.write(list, "a.example\n"));
             folder.write("partner.key", crate::zones::world::SECRET);
+            folder.write("targets.json", "[]");
+            folder.write("nyc.token", "token");
+            folder.write("clusters.yaml", KUBECONFIG);
             let ran = folder.run("check");
             assert_eq!((ran.code, &*ran.stderr), (0, ""), "{example}");
             compiled += 1;

@@ -13,6 +13,7 @@ mod commands;
 mod console;
 mod days;
 mod demo;
+mod discovery;
 mod dnstap;
 mod docs;
 mod edge;

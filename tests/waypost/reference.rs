@@ -109,6 +109,10 @@ const TABLES: &[(&str, &str, &str)] = &[
     (CHECK, "kind = 'snmp'\nuser = 'a'\nauth_password = 'password'", CHECKS),
     (CHECK, "kind = 'prometheus'\ntls = true", CHECKS),
     (CHECK, "kind = 'agent'\ntls = true", CHECKS),
+    (SOURCE, "kind = 'file'", "discovery.md"),
+    (SOURCE, "kind = 'http'\nuser = 'a'", "discovery.md#files-and-urls"),
+    (SOURCE, "kind = 'dns'", "discovery.md#dns"),
+    (SOURCE, "kind = 'kubernetes'", "discovery.md#kubernetes"),
     ("origin.NAME", "", "edge.md#origins"),
     ("origin.NAME.query", "", "edge.md#origins"),
     ("origin.NAME.path.'/PATH'", "", "edge.md#origins"),
@@ -116,6 +120,7 @@ const TABLES: &[(&str, &str, &str)] = &[
     ("edge.certificates", "chain = 'a'", "edge.md#certificates"),
 ];
 const CHECK: &str = "service.NAME.check";
+const SOURCE: &str = "pool.NAME.discover";
 const CHECKS: &str = "configuration.md#checks";
 
 /// Of a table's keys, each with what a complaint of a wrong value says that it must be.
@@ -150,6 +155,7 @@ fn the_keys_are_current_and_each_is_explained() {
         let mut keys = keys_of(table, beside);
         let kind = beside.lines().next().and_then(|line| line.strip_prefix("kind = "));
         let title = match kind {
+            Some(kind) if table == SOURCE => format!("`[{table}]` of kind `{}`", kind.trim_matches('\'')),
             Some("'tcp'") => {
                 of_every_check.clone_from(&keys);
                 format!("`[{table}]`")

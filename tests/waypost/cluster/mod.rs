@@ -1,6 +1,7 @@
 mod audit;
 mod clickhouse_faults;
 mod consoles;
+mod discovery;
 mod drill;
 mod faults;
 mod forms;

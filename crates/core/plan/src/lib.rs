@@ -3,6 +3,7 @@
 mod checks;
 mod classes;
 mod differences;
+pub mod discover;
 mod events;
 mod geography;
 mod limits;
@@ -45,7 +46,7 @@ pub use origins::{Origin, WebServer, host_name};
 pub use pools::{Pool, Pools};
 pub use server_edits::{Newcomer, ServerDiff, ServerEdits};
 use servers::Referents;
-pub use servers::{KeyFault, Member, MemberFault, MemberTarget};
+pub use servers::{KeyFault, MAX_TIER, MAX_WEIGHT, Member, MemberFault, MemberTarget};
 pub use service::Service;
 pub use service_members::{ChangedMembers, HostAddresses, LiveMembers};
 pub use services::nesting::MAX_DEPTH as MAX_NESTING;

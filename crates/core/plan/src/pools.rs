@@ -10,6 +10,7 @@ use steer::MAX_ADDRESSES;
 use zone::Gives;
 
 use crate::checks::{self, Template};
+use crate::discover::{self, Source};
 use crate::servers::{self, MAX_TIER, MAX_WEIGHT, PrivateTest, Referents, WrittenMember};
 use crate::{Member, MemberFault, MemberTarget, Plan, names};
 
@@ -26,7 +27,9 @@ pub struct Pool {
     pub servers: Vec<Member>,
     /// Whether the API may add servers.
     pub register: bool,
-    /// Its checks may reach no private network.
+    /// The sources that list further servers.
+    pub sources: Vec<Source>,
+    /// Its checks and sources may reach no private network.
     pub public_only: bool,
     /// This takes the place of a service's own, for the pool's servers.
     pub slow_start: Option<Duration>,
@@ -38,7 +41,7 @@ pub struct Pool {
 impl Pool {
     /// Whether servers may come and go while the plan is being served.
     pub fn is_dynamic(&self) -> bool {
-        self.register
+        self.register || !self.sources.is_empty()
     }
 
     /// What the pool's servers answer with. It is unknown if they are all nested services.
@@ -101,10 +104,12 @@ fn read_pool(
     let subject = format!("pool {}", quote(&name));
     let errors = problems.errors();
     let written = servers::read_all(&mut table, referents, files, problems);
+    let public_only = table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false);
     let mut pool = Pool {
         servers: Vec::with_capacity(written.len()),
         register: table.take("register").and_then(|value| value.flag(problems)).unwrap_or(false),
-        public_only: table.take("public_only").and_then(|value| value.flag(problems)).unwrap_or(false),
+        sources: discover::read(&mut table, public_only, referents, files, problems),
+        public_only,
         slow_start: slow_start(&mut table, problems),
         checks: checks::read_if_present(&mut table, referents.site_ids, files, problems),
         written_names: written.iter().map(|written| written.member.name.clone()).collect(),
@@ -115,6 +120,10 @@ fn read_pool(
             problems.error(&place, private.describe(&member.name));
         }
         pool.servers.push(member);
+    }
+    if let Some(source) = pool.sources.first().filter(|_| pool.gives() != Some(Gives::Addresses)) {
+        let way_out = "a source lists addresses and hosts, so give it a pool of its own";
+        problems.error(&source.place, format!("{subject} has servers with `cname` or `ns`; {way_out}"));
     }
     let place = table.place.clone();
     let private_address = pool.checks.iter().flat_map(|checks| checks.iter()).find_map(Template::private_address);

@@ -8,6 +8,7 @@ pub mod authority;
 mod call;
 mod command;
 pub mod console;
+pub mod discovery;
 pub mod edge;
 pub mod envelope;
 mod error;

@@ -23,6 +23,7 @@ pub struct PoolStatus {
     pub discovered: usize,
     /// How many of the registered and discovered members some service of the pool does not have.
     pub left_out: usize,
+    pub sources: Vec<crate::discovery::SourceStatus>,
     /// The written members, and then the others by name. A list of pools in the API leaves this empty.
     pub members: Vec<MemberStatus>,
 }

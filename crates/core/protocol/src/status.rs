@@ -27,8 +27,17 @@ pub struct Status {
     pub sites: Vec<SiteStatus>,
     pub capacities: Vec<CapacityStatus>,
     pub methods: Vec<MethodStatus>,
+    /// How the lookups of `host` names are going. Unless the status is of all services, it has just those in trouble.
+    pub host_lookups: Vec<crate::discovery::HostLookupStatus>,
     pub resolvers: Vec<crate::ResolverStatus>,
     pub edges: Vec<crate::EdgeStatus>,
+}
+
+impl Status {
+    /// The sources of all pools.
+    pub fn sources(&self) -> impl Iterator<Item = &crate::discovery::SourceStatus> {
+        self.pools.iter().flat_map(|pool| &pool.sources)
+    }
 }
 
 /// Times are RFC 3339, in UTC.

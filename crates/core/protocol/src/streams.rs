@@ -59,6 +59,8 @@ pub const PLAN: StreamSpec = StreamSpec::table("plan");
 pub const DRAINS: StreamSpec = StreamSpec::table("drains");
 /// The servers that have been registered in pools.
 pub const REGISTRATIONS: StreamSpec = StreamSpec::table("registrations");
+/// What the pools' sources list, and the addresses of hosts.
+pub const DISCOVERY: StreamSpec = StreamSpec::table("discovery");
 /// Each zone's sealed keys, dynamic updates and serial.
 pub const ZONES: StreamSpec = StreamSpec::table("zones");
 /// The records of published folders, and certificates.
@@ -85,5 +87,5 @@ pub const TRAFFIC: StreamSpec =
 pub const CONSOLE: StreamSpec = StreamSpec { name: "console", retention: Retention::UntilTrimmed { max_bytes: None } };
 
 /// Consoles make these for the other nodes, which may not be permitted to make streams.
-pub const MADE_BY_CONSOLES: [StreamSpec; 9] =
-    [REGISTRATIONS, PURGES, CONTENT, PINS, ZONES, DRAINS, CLAIMS, FIGURES, TRAFFIC];
+pub const MADE_BY_CONSOLES: [StreamSpec; 10] =
+    [REGISTRATIONS, DISCOVERY, PURGES, CONTENT, PINS, ZONES, DRAINS, CLAIMS, FIGURES, TRAFFIC];

@@ -1,5 +1,7 @@
 //! `[authority]`.
 
+use std::time::Duration;
+
 use data_encoding::HEXLOWER_PERMISSIVE;
 use flood::Secret;
 use input::{Files, Problems, Table, Value};
@@ -11,6 +13,9 @@ const MAX_SLIP: u32 = 100;
 const DEFAULT_SLIP: u32 = 2;
 /// While a secret is changed, the old and the new are both accepted.
 const MAX_SECRETS: usize = 2;
+/// This outlasts the restart of a resolver, and ends before a deleted load balancer's addresses have long been another's.
+const DEFAULT_HOST_GRACE: Duration = Duration::from_secs(600);
+const MAX_HOST_GRACE: Duration = Duration::from_secs(30 * 86_400);
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Config {
@@ -20,6 +25,8 @@ pub struct Config {
     pub(crate) exempt: Vec<IpNet>,
     pub zones: crate::zones::Config,
     pub(crate) cookie_secrets: Vec<Secret>,
+    /// How long a `host` that does not resolve keeps its last addresses.
+    pub(crate) host_grace: Duration,
 }
 
 impl Config {
@@ -42,6 +49,10 @@ impl Config {
             exempt: exempt.filter_map(|value| plan::network(&value, problems)).collect(),
             zones: crate::zones::Config::read(&mut table, files, problems),
             cookie_secrets: secret.and_then(|value| secrets(&value, files, problems)).unwrap_or_default(),
+            host_grace: table
+                .take("host_grace")
+                .and_then(|value| value.duration(Duration::ZERO..=MAX_HOST_GRACE, problems))
+                .unwrap_or(DEFAULT_HOST_GRACE),
         };
         table.finish("[authority]", problems);
         config

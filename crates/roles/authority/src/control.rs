@@ -15,6 +15,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use wire::Transport;
 
 use crate::answering::signing_behind::watch_for_signing;
+use crate::discovering::Discovery;
 use crate::reports::status;
 use crate::sharing::pins::PinQueue;
 use crate::zones::Zones;
@@ -73,9 +74,10 @@ pub struct Control {
     probe_sites: watch::Receiver<BTreeSet<Arc<str>>>,
     /// Absent once the data folder has been let go.
     stores: Option<Stores>,
+    discovery: Discovery,
     bus: Bus,
     tasks: Spawner,
-    /// Whoever waits for every check's first result after the start.
+    /// Whoever waits for every host's first lookup and every check's first result after the start.
     awaits_first_results: Option<oneshot::Sender<()>>,
     /// Whoever waits for the newest plan to be served.
     awaits_new_plan: Option<oneshot::Sender<()>>,
@@ -88,6 +90,7 @@ impl Control {
         stores: Stores,
         answering: Option<Answering>,
         probe: Option<SiteMonitor>,
+        discovery: &Discovery,
         bus: &Bus,
         tasks: &Spawner,
     ) -> (ControlHandle, oneshot::Receiver<()>) {
@@ -99,6 +102,7 @@ impl Control {
             probe,
             probe_sites: watch_probe_sites(bus),
             stores: Some(stores),
+            discovery: discovery.clone(),
             bus: bus.clone(),
             tasks: tasks.clone(),
             awaits_first_results: Some(awaits_first_results),
@@ -126,7 +130,9 @@ impl Control {
             activity: &answering.activity,
             zones: &answering.zones,
         });
-        status::status(self.steering.view(), serving, selection)
+        let mut status = status::status(self.steering.view(), serving, selection);
+        self.discovery.add_to_status(&mut status, selection);
+        status
     }
 
     /// The response to a query that another authority has passed on, if it gets one at once.
@@ -176,6 +182,7 @@ impl Control {
         if self.probe_sites.has_changed().unwrap_or(false) {
             self.steering.set_probe_sites(self.probe_sites.borrow_and_update().clone());
         }
+        self.discovery.hand_over_news(&mut self.steering);
         let serves_newest_plan = self.steering.settle(self.bus.clock().now());
         if serves_newest_plan && let Some(waiter) = self.awaits_new_plan.take() {
             self.follow_plan();
@@ -188,7 +195,10 @@ impl Control {
         }
         self.bus.signals().assign(output.tasks);
         self.assign_checks(&output.checks);
+        self.discovery.want_hosts(output.hosts);
         if self.steering.health().awaited() == 0
+            && self.awaits_first_results.is_some()
+            && !self.steering.awaits_hosts()
             && let Some(waiter) = self.awaits_first_results.take()
         {
             let _unless_waiter_has_gone = waiter.send(());

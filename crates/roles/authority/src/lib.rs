@@ -6,6 +6,7 @@
 //! | `steering` | all that changes: the plan, health, signals, pins and drains. It makes each new snapshot |
 //! | `reports` | `explain`, previews and the status, read from steering |
 //! | `zones` | signing, transfers, dynamic updates and aliases |
+//! | `discovering` | reading pools' sources and looking up hosts, and sharing what is found |
 //! | `sharing` | keeping drains, pins and shards alike with the other authorities |
 //! | `storage` | latencies, pins and health in the data folder |
 //!
@@ -15,6 +16,7 @@ mod answering;
 mod calls;
 mod config;
 mod control;
+mod discovering;
 mod plan_status;
 mod reports;
 mod role;
@@ -26,6 +28,7 @@ pub mod zones;
 pub use answering::responder::Responder;
 pub use answering::signing_behind::refuse_signed;
 pub use config::Config;
+pub use discovering::{verify_sources, verify_sources_at_node};
 pub use plan_status::PlanStatus;
 pub use reports::{ExplainCause, ExplainError};
 pub use role::{Authority, Predecessor, Setup, Unopened};
@@ -40,7 +43,7 @@ pub use storage::Stores;
 use storage::{journal, last_health};
 
 /// The files that the role keeps in the data folder.
-pub const FILES: [&str; 12] = [
+pub const FILES: [&str; 14] = [
     "drains.json",
     "drains.json.new",
     journal::LATENCIES,
@@ -49,6 +52,8 @@ pub const FILES: [&str; 12] = [
     "pins.new",
     last_health::FILE,
     "health.json.new",
+    discovering::FILE,
+    "discovery.json.new",
     REGISTRATION_FILES[0],
     "registrations.json.new",
     REGISTRATION_FILES[1],

@@ -19,6 +19,7 @@ use crate::answering::forward::Forwarder;
 use crate::answering::guard::Guard;
 use crate::answering::responder::Responder;
 use crate::control::{Answering, Control, ControlHandle};
+use crate::discovering::{Discovery, Lookups};
 use crate::sharing::drains::DrainSharing;
 use crate::sharing::pins::{self, PinSharing};
 use crate::sharing::registrations::{OpenPools, RegistrationSharing, Registry};
@@ -63,6 +64,7 @@ pub struct Authority {
     zones: Option<Arc<Zones>>,
     forwarder: Arc<Forwarder>,
     registrations: Arc<RegistrationSharing>,
+    discovery: Discovery,
     /// The tasks that keep drains, pins and zones alike with other nodes. They write in the data folder.
     sharing_tasks: Option<TaskGroup>,
     _tasks: TaskGroup,
@@ -156,18 +158,20 @@ impl Authority {
         self.zones.as_ref()
     }
 
-    /// Serves `plan` as soon as its new checks have results, and returns when it does.
+    /// Serves `plan` as soon as its new sources, hosts and checks have results, and returns when it does.
     pub async fn reload(&self, plan: Plan) {
         if let Some(zones) = &self.zones {
             zones.follow(&plan).await;
         }
         let open_pools = OpenPools::of(&plan);
+        let sources = self.discovery.prepare(&plan).await;
         let served = self.control.run(|control| control.reload(plan)).await;
         // Either fails only if the control task has ended, which the node's status shows.
         if let Ok(served) = served
             && served.await.is_ok()
         {
             self.registrations.follow_plan(open_pools).await;
+            self.discovery.keep_only(sources).await;
             self.go_live().await;
         }
     }
@@ -205,6 +209,7 @@ impl Authority {
     pub async fn stop_storing(&mut self) {
         if let Some(tasks) = self.sharing_tasks.take() {
             tasks.shut_down().await;
+            self.discovery.save().await;
         }
         if let Ok(Some(finish)) = self.control.run(Control::take_last_writing).await {
             net::blocking(finish).await;
@@ -225,15 +230,22 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
         Some(listening) => Some(start_zones(listening, data_dir, bus, &tasks)?),
         None => None,
     };
+    let lookups = listening
+        .as_ref()
+        .zip(zones.as_ref())
+        .map(|(listening, zones)| Lookups { resolvers: zones.resolvers(), host_grace: listening.config.host_grace });
+    let discovery = Discovery::start(bus, &sharing_tasks, data_dir, lookups)?;
     let loading_zones = match &zones {
         Some(zones) => Some(zones.load(&plan).await),
         None => None,
     };
+    discovery.prepare(&plan).await;
 
     // One more worker than the listeners have answers the queries that other authorities pass on.
     let workers = listening.as_ref().map_or(0, |listening| listening.workers) + 1;
     let mut steering = Steering::new(plan, drains.clone(), workers, bus.clock().now());
     registry.restore(&mut steering);
+    discovery.restore(&mut steering);
     // A node that answers no queries makes no checks, so no result would ever replace a recalled state.
     steering.resume_health(listening.is_some().then_some(&last_health), handed_over_health);
     for warning in steering.restore(data_dir)? {
@@ -268,7 +280,9 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
             pins_to_share,
         });
     }
-    let (control, first_results) = Control::start(steering, Stores::start(data_dir)?, answering, probe, bus, &tasks);
+    let (control, first_results) =
+        Control::start(steering, Stores::start(data_dir)?, answering, probe, &discovery, bus, &tasks);
+    discovery.wake_on_findings(&control, &tasks);
 
     let shards = ShardRouter::new(bus, &control);
     forwarder.set_shard_router(&shards);
@@ -290,6 +304,7 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
         zones,
         forwarder,
         registrations,
+        discovery,
         sharing_tasks: Some(sharing_tasks),
         _tasks: tasks,
     };

@@ -19,7 +19,7 @@ const EXPIRY_WARNING: Seconds = 14 * DAY;
 pub struct Condition {
     /// `service`, `server`, `site`, `origin`, `node` and others.
     pub kind: &'static str,
-    /// For a server, its service.
+    /// For a server, its service. For a source, its pool.
     pub subject: String,
     /// The server's name, or the site of an origin's edge.
     pub part: String,
@@ -49,9 +49,9 @@ impl Condition {
         Self { detail: detail.into(), ..self }
     }
 
-    /// Whether its subject is a domain name, which may be a customer's.
+    /// Whether its subject is a domain name or a pool's name, either of which may be a customer's.
     pub fn is_about_a_domain_name(&self) -> bool {
-        ["service", "server", "origin"].contains(&self.kind)
+        ["service", "server", "origin", "source"].contains(&self.kind)
     }
 }
 
@@ -104,6 +104,7 @@ pub fn all(status: &Status) -> Vec<Condition> {
     add_nodes(status, &mut conditions);
     add_zones(status, &mut conditions);
     add_services(status, &mut conditions);
+    add_discovery(status, &mut conditions);
     add_sites(status, &mut conditions);
     add_capacities(status, &mut conditions);
     add_edges(status, &mut conditions);
@@ -145,6 +146,17 @@ fn add_services(status: &Status, conditions: &mut Vec<Condition>) {
             let condition = Condition::new("server", &server.service, of_server(server)).with_part(&server.server);
             conditions.push(condition.with_detail(server.reason.as_deref().unwrap_or_default()));
         }
+    }
+}
+
+fn add_discovery(status: &Status, conditions: &mut Vec<Condition>) {
+    for source in status.sources() {
+        let condition = Condition::of_fault("source", &source.pool, "failing", source.trouble().as_ref());
+        conditions.push(condition.with_part(&source.source));
+    }
+    for host in &status.host_lookups {
+        let bad_state = if host.lapsed { DOWN } else { "at risk" };
+        conditions.push(Condition::of_fault("host", &host.host, bad_state, host.trouble().as_ref()));
     }
 }
 

@@ -9,9 +9,12 @@ use rustls::client::{Resumption, WebPkiServerVerifier};
 use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::sign::SingleCertAndKey;
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+
+use super::Certificate;
 
 pub type ClientStream = tokio_rustls::client::TlsStream<TcpStream>;
 
@@ -46,6 +49,11 @@ pub struct Connector(TlsConnector);
 impl Connector {
     /// `protocol` is offered by ALPN, unless it is empty. Trusting the system's roots reads them from disk.
     pub fn new(trust: &Trust, protocol: &[u8]) -> Result<Self, SetupError> {
+        Self::showing(None, trust, protocol)
+    }
+
+    /// As [`Self::new`], for a client that shows `certificate` to a server that asks for one.
+    pub fn showing(certificate: Option<&Certificate>, trust: &Trust, protocol: &[u8]) -> Result<Self, SetupError> {
         let provider = Arc::new(crypto::aws_lc_rs::default_provider());
         let verifier = Verifier::new(trust, &provider)?;
         let mut config = ClientConfig::builder_with_provider(provider)
@@ -54,6 +62,9 @@ impl Connector {
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
+        if let Some(certificate) = certificate {
+            config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(certificate.key.clone()));
+        }
         // A resumed session skips the certificate, and so would hide one that has expired or been replaced.
         config.resumption = Resumption::disabled();
         if !protocol.is_empty() {

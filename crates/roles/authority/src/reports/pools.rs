@@ -85,6 +85,8 @@ impl<'a> ServedPool<'a> {
             registered: registered().count(),
             discovered: view.members.sources(pool).map(|(_, members)| members.len()).sum(),
             left_out,
+            // Discovery fills these in.
+            sources: Vec::new(),
             members: if lists_members { self.members() } else { Vec::new() },
         }
     }

@@ -59,6 +59,7 @@ pub fn status(view: View<'_>, serving: Option<Serving<'_>>, selection: &Selectio
         signals.extend(watches.filter_map(|watch| view.facts.health.latest_result(&watch.check)).map(check_status));
     }
     Status {
+        host_lookups: Vec::new(),
         resolvers: Vec::new(),
         edges: Vec::new(),
         nodes: vec![node_status],

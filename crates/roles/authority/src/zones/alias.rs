@@ -6,17 +6,14 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use wire::Name;
 
-use super::alias_rotation::{Answer, Rotation};
 use super::context::ZoneContext;
 use super::faults::FaultKind;
 use super::folder::ResolvedAlias;
+use super::host_follower::HostFollower;
 use super::jobs::{catch_panic, next_finished};
-use super::resolvers::Addresses;
+use super::resolvers::{Addresses, Resolvers};
 use super::schedule::NextLookup;
 
-/// The target is looked up again after its TTL, but within these bounds. After a failure the wait is the shortest.
-const SHORTEST_WAIT_SECONDS: u32 = 2;
-const LONGEST_WAIT_SECONDS: u32 = 60;
 /// How long a new alias may hold up its zone's first edition.
 const FIRST_LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -29,23 +26,9 @@ pub struct AliasAnswer {
 pub struct AliasFollower {
     target: Option<Name>,
     next_lookup: NextLookup,
-    /// The seconds from the last lookup to the next.
-    wait: u32,
-    /// Absent until the target has resolved.
-    rotations: Option<ByFamily<Rotation>>,
+    /// Absent until the first lookup has ended.
+    follower: Option<HostFollower>,
     lookups: JoinSet<AliasAnswer>,
-}
-
-struct ByFamily<T> {
-    ipv4: T,
-    ipv6: T,
-}
-
-impl ByFamily<Vec<IpAddr>> {
-    fn split(addresses: &[IpAddr]) -> Self {
-        let (ipv4, ipv6) = addresses.iter().copied().partition(IpAddr::is_ipv4);
-        Self { ipv4, ipv6 }
-    }
 }
 
 /// The addresses to serve at the apex. The list is empty if the zone's own records are to be served there.
@@ -67,11 +50,11 @@ impl AliasFollower {
         let is_new = self.target != zone.planned.maintenance.alias;
         if is_new {
             self.target = zone.planned.maintenance.alias.clone();
-            self.rotations = None;
+            self.follower = None;
         }
         let Some(target) = self.target.clone() else { return zone.faults.forget(FaultKind::Alias) };
         if is_new && served_addresses(zone).is_empty() {
-            let lookup = zone.resources.resolvers.addresses_of(&target);
+            let lookup = look_up(&zone.resources.resolvers, &target);
             let result = tokio::time::timeout(FIRST_LOOKUP_TIMEOUT, lookup).await;
             let result = result.unwrap_or_else(|_| Err("no resolver has answered".into()));
             self.take_answer(AliasAnswer { target, result }, zone).await;
@@ -79,7 +62,7 @@ impl AliasFollower {
             self.next_lookup = NextLookup::UnderWay;
             let resources = zone.resources.clone();
             self.lookups.spawn(async move {
-                let result = catch_panic(resources.resolvers.addresses_of(&target)).await;
+                let result = catch_panic(look_up(&resources.resolvers, &target)).await;
                 AliasAnswer { target, result }
             });
         }
@@ -95,35 +78,23 @@ impl AliasFollower {
             return;
         }
         let result = result.map_err(|why| format!("cannot resolve its alias `{target}`: {why}"));
-        let Some(found) = zone.faults.record(FaultKind::Alias, result) else {
-            return self.plan_lookup(SHORTEST_WAIT_SECONDS, zone.now());
-        };
         let served = served_addresses(zone);
-        let addresses = self.addresses_to_serve(&served, &found);
-        self.plan_lookup(found.ttl, zone.now());
+        let follower = self.follower.get_or_insert_with(|| HostFollower::new(served.clone()));
+        let addresses = match zone.faults.record(FaultKind::Alias, result) {
+            Some(found) => follower.observe(&found).to_vec(),
+            None => {
+                follower.note_failure();
+                served.clone()
+            }
+        };
+        self.next_lookup = NextLookup::At(zone.now() + follower.wait().as_secs());
         if addresses != served {
             zone.store(|state| state.alias = Some(ResolvedAlias { target: target.to_string(), addresses })).await;
             zone.needs_build = true;
         }
     }
+}
 
-    fn plan_lookup(&mut self, ttl: u32, now: u64) {
-        self.wait = ttl.clamp(SHORTEST_WAIT_SECONDS, LONGEST_WAIT_SECONDS);
-        self.next_lookup = NextLookup::At(now + u64::from(self.wait));
-    }
-
-    /// What to serve in place of `served`, now that a lookup has `found` these.
-    fn addresses_to_serve(&mut self, served: &[IpAddr], found: &Addresses) -> Vec<IpAddr> {
-        let ttl = found.ttl.max(SHORTEST_WAIT_SECONDS);
-        let after = self.wait.max(SHORTEST_WAIT_SECONDS);
-        let served = ByFamily::split(served);
-        let found = ByFamily::split(&found.addresses);
-        let rotations = self.rotations.get_or_insert_with(|| ByFamily {
-            ipv4: Rotation::resume(&served.ipv4, &found.ipv4),
-            ipv6: Rotation::resume(&served.ipv6, &found.ipv6),
-        });
-        let mut addresses = rotations.ipv4.observe(Answer { addresses: &found.ipv4, ttl, after });
-        addresses.extend(rotations.ipv6.observe(Answer { addresses: &found.ipv6, ttl, after }));
-        addresses
-    }
+async fn look_up(resolvers: &Resolvers, target: &Name) -> Result<Addresses, String> {
+    resolvers.addresses_of(target).await.map_err(|error| error.to_string())
 }

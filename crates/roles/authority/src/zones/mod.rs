@@ -19,6 +19,7 @@ mod events;
 mod faults;
 mod folder;
 mod handle;
+mod host_follower;
 mod jobs;
 mod key_document;
 mod key_stages;
@@ -52,7 +53,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use futures_util::future::join_all;
+pub(crate) use host_follower::HostFollower;
 use plan::Plan;
+pub(crate) use resolvers::{Resolvers, lacks_resolver};
 use transfer::Refusal;
 use wire::message::Message;
 use wire::{Name, Rcode};
@@ -219,6 +222,10 @@ impl Zones {
     pub async fn stop(&self) {
         let handles = self.handles.load_full();
         join_all(handles.values().map(|handle| handle.stop())).await;
+    }
+
+    pub(crate) fn resolvers(&self) -> Arc<Resolvers> {
+        self.resources.resolvers.clone()
     }
 
     /// How often each kind of event has happened, by its name in the metrics.

@@ -57,6 +57,13 @@ pub fn get(caller: &Caller, OnePool { pool }: OnePool) -> Result<PoolStatus> {
 /// The provider may use a customer's pool in a service of its own.
 fn as_seen_by(caller: &Caller, mut pool: PoolStatus) -> PoolStatus {
     pool.services.retain(|service| caller.sees(service));
+    if caller.account.is_some() {
+        // Customers are not told of nodes.
+        for source in &mut pool.sources {
+            source.reading.read_by = None;
+            source.reading.own_fault = None;
+        }
+    }
     pool
 }
 

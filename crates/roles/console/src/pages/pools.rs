@@ -25,6 +25,7 @@ pub fn list(view: &mut View) -> Result<Page> {
         let name = html! {
             (link(&path("/pools", &pool.pool), &pool.pool))
             @if pool.left_out > 0 { " " (state(&format!("{} left out", pool.left_out))) }
+            @if pool.sources.iter().any(|source| source.reading.fault.is_some()) { " " (state("failing")) }
         };
         let registered = if pool.register {
             html! { (pool.registered) }
@@ -47,6 +48,7 @@ pub fn detail(view: &mut View) -> Result<Page> {
     let may_register = pool.register && view.caller.may_change_pool(&pool.pool);
     let body = html! {
         (card_with("Members", search(view, "q", "Find a member"), live("members", members(view, &pool))))
+        @if !pool.sources.is_empty() { (card("Sources", live("sources", sources(&pool)))) }
         @if may_register { (registration_form(view)) }
         (card("Services that use it", services(view, &pool)))
     };
@@ -74,6 +76,18 @@ fn members(view: &View, pool: &PoolStatus) -> Markup {
     });
     let headings = ["Server", "~Site", "Origin", "~#Tier", "~#Weight", "~#Expires (UTC)", "#_Action"];
     html! { (table(headings, rows, if_none(view, "The pool has no member now."))) (pager(view, &members)) }
+}
+
+fn sources(pool: &PoolStatus) -> Markup {
+    let rows = pool.sources.iter().map(|source| {
+        let trouble = source.trouble();
+        let condition = html! {
+            (state(if trouble.is_some() { "failing" } else { "up" }))
+            @for remark in trouble.iter().chain(&source.reading.warning) { p.hint { (sentence(remark)) } }
+        };
+        row![source.source, condition, source.members, source.reading.read_by.as_deref().unwrap_or(NONE)]
+    });
+    table(["Source", "State", "#Members", "~Read by"], rows, "")
 }
 
 fn remove_button(view: &View, pool: &PoolStatus, member: &MemberStatus) -> Markup {

@@ -12,6 +12,7 @@ use wire::Name;
 use super::admission::{self, Accepted};
 use super::{PoolChange, Registration};
 use crate::Steering;
+use crate::steering::served_plan::FIRST_RESULT_WAIT;
 use crate::steering::services::ServiceId;
 use crate::steering::time::age;
 
@@ -32,6 +33,13 @@ impl Steering {
     /// A host that is not wanted is passed over.
     pub fn set_host(&mut self, name: &Name, addresses: Vec<IpAddr>, state: HostState) {
         self.members.hosts.set(name, addresses, state);
+    }
+
+    /// Whether the first lookup of some host has yet to end, and is still worth waiting for. With a silent resolver and
+    /// many hosts, the last first lookup would end only after minutes.
+    pub(crate) fn awaits_hosts(&self) -> bool {
+        let waited = self.now.duration_since(self.served.loaded());
+        waited.is_ok_and(|waited| waited < FIRST_RESULT_WAIT) && self.members.hosts.awaits_any()
     }
 
     /// The hosts of the served plan, of one that waits, and of live members.

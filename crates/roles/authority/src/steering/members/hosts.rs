@@ -88,6 +88,10 @@ impl Hosts {
         !self.awaits_none && service.hosts().any(|name| self.addresses(name).state == HostState::Awaited)
     }
 
+    pub fn awaits_any(&self) -> bool {
+        !self.awaits_none && self.wanted.values().any(|host| host.state == HostState::Awaited)
+    }
+
     pub fn take_changed(&mut self) -> HashSet<Name> {
         std::mem::take(&mut self.changed)
     }

@@ -1,0 +1,102 @@
+//! Members from A, AAAA and SRV records.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use plan::discover::{DnsRecords, DnsSource};
+use tokio::time::sleep;
+use wire::{Name, Rtype, Set};
+
+use crate::{Found, Listing, Report};
+
+const SHORTEST_WAIT_SECONDS: u32 = 2;
+const LONGEST_WAIT_SECONDS: u32 = 60;
+
+/// Asks a recursive resolver.
+pub trait Resolver: Sync {
+    /// The set at the end of any chain of CNAME records, with the least TTL along that chain. There is none if the name
+    /// has no record of the type.
+    fn resolve(&self, name: &Name, rtype: Rtype) -> impl Future<Output = Result<Option<Set>, LookupError>> + Send;
+}
+
+/// Each has the words for people, which name the resolver.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum LookupError {
+    #[error("{0}")]
+    NoSuchName(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// How long to wait before asking again for records with this TTL. After a failure, the TTL counts as 0.
+pub fn wait_for_ttl(ttl: u32) -> Duration {
+    Duration::from_secs(ttl.clamp(SHORTEST_WAIT_SECONDS, LONGEST_WAIT_SECONDS).into())
+}
+
+pub async fn follow(source: &DnsSource, resolver: &impl Resolver, report: Report<'_>) {
+    loop {
+        let sets = look_up(source, resolver).await;
+        let ttl = sets.iter().flatten().map(|set| set.ttl).min().unwrap_or(0);
+        let pause = match source.every {
+            Some(every) if sets.is_ok() => every,
+            Some(every) => every.min(wait_for_ttl(0)),
+            None => wait_for_ttl(ttl),
+        };
+        report(match sets {
+            Ok(sets) => Ok(listing_of(&sets)),
+            // Consul and CoreDNS deny the name of a service that has no healthy instance, so this is an empty list.
+            Err(LookupError::NoSuchName(why)) => Ok(Listing { warning: Some(why), ..Listing::default() }),
+            Err(error) => Err(error.into()),
+        });
+        sleep(pause).await;
+    }
+}
+
+/// The lookups of both families must succeed, or one family's members would be taken out.
+async fn look_up(source: &DnsSource, resolver: &impl Resolver) -> Result<Vec<Set>, LookupError> {
+    let types: &[Rtype] = match source.records {
+        DnsRecords::A => &[Rtype::A],
+        DnsRecords::Aaaa => &[Rtype::AAAA],
+        DnsRecords::BothFamilies => &[Rtype::A, Rtype::AAAA],
+        DnsRecords::Srv => &[Rtype::SRV],
+    };
+    let mut sets = Vec::new();
+    for rtype in types {
+        match resolver.resolve(&source.name, *rtype).await {
+            // Some servers wrongly deny the whole name when it lacks only the one type (RFC 4074, section 4.2).
+            Err(LookupError::NoSuchName(_)) if !sets.is_empty() => {}
+            set => sets.extend(set?),
+        }
+    }
+    Ok(sets)
+}
+
+fn listing_of(sets: &[Set]) -> Listing {
+    let mut listing = Listing::default();
+    for (rtype, data) in sets.iter().flat_map(|set| set.data.iter().map(|data| (set.rtype, &data[..]))) {
+        match (rtype, data) {
+            // A target of `.` says that the service is decidedly not offered (RFC 2782).
+            (Rtype::SRV, [_, _, _, _, _, _, 0]) => listing.has_withdrawn = true,
+            (Rtype::SRV, [priority_high, priority_low, weight_high, weight_low, _, _, target @ ..])
+                if wire::name::measure(target) == Some(target.len()) =>
+            {
+                listing.servers.push(Found {
+                    tier: Some(u16::from_be_bytes([*priority_high, *priority_low]).into()),
+                    weight: Some(u16::from_be_bytes([*weight_high, *weight_low]).into()),
+                    ..srv_target(&Name::from_wire(target))
+                });
+            }
+            (Rtype::A, &[a, b, c, d]) => listing.servers.push(Found::at(IpAddr::from([a, b, c, d]))),
+            (Rtype::AAAA, data) if let Ok(octets) = <[u8; 16]>::try_from(data) => {
+                listing.servers.push(Found::at(octets.into()));
+            }
+            _ => listing.warn(|| format!("a malformed {rtype} record is left out")),
+        }
+    }
+    listing
+}
+
+/// The standard wants a name, but some registries write an address there.
+fn srv_target(target: &Name) -> Found {
+    target.to_string().parse().map_or_else(|_| Found::of_host(target), Found::at)
+}
