@@ -24,12 +24,13 @@ fn main() -> ExitCode {
         let asks_a_node = match &command {
             Command::Report(arguments) => arguments.files.is_empty(),
             Command::Top(arguments) => arguments.files.is_empty(),
+            Command::Drain(_) | Command::Undrain(_) | Command::Shift(_) | Command::Rollback(_) => true,
             other => {
                 matches!(other, Command::Status(_) | Command::Explain(_) | Command::Cache(_) | Command::Prefill(_))
             }
         };
         if !asks_a_node {
-            let why = "--node goes with status, explain, cache and prefill, and with report and top if they are given no file";
+            let why = "--node goes with status, explain, cache, prefill, drain, undrain, shift and rollback, and with report and top if they are given no file";
             Cli::command().error(clap::error::ErrorKind::ArgumentConflict, why).exit();
         }
         client::NODE.get_or_init(|| node);
@@ -62,8 +63,10 @@ fn main() -> ExitCode {
         Command::Top(arguments) => commands::top::run(&config, arguments),
         Command::Rank(arguments) => commands::rank::run(&config, &arguments),
         Command::Census(command) => commands::census::run(&config, *command),
-        Command::Drain(arguments) => commands::drain::run(&config, arguments, protocol::authority::Drain),
-        Command::Undrain(arguments) => commands::drain::run(&config, arguments, protocol::authority::Undrain),
+        Command::Drain(arguments) => commands::drain::drain(&config, arguments),
+        Command::Undrain(arguments) => commands::drain::undrain(&config, arguments),
+        Command::Shift(arguments) => commands::shift::run(&config, arguments),
+        Command::Rollback(arguments) => commands::rollback::run(&config, arguments),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     if let Some(invalid) = error.downcast_ref::<Invalid>() {

@@ -23,6 +23,24 @@ pub struct Push {
     pub output: Output,
 }
 
+#[derive(Args)]
+pub struct Rollback {
+    /// Its number [default: the last]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    pub revision: Option<u32>,
+    /// Show the diff and the replay, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Also undo what later revisions have changed in the same entries
+    #[arg(long)]
+    pub force: bool,
+    /// Go ahead without a question, even if this removes most of the zones, services or origins
+    #[arg(long)]
+    pub allow_removals: bool,
+    #[command(flatten)]
+    pub output: Output,
+}
+
 #[derive(Subcommand)]
 pub enum Token {
     /// Print a new token. It cannot be shown again

@@ -3,6 +3,7 @@
 pub mod census;
 pub mod console;
 pub mod edge;
+pub mod gradual;
 pub mod rank;
 pub mod resolver;
 pub mod traffic;
@@ -10,7 +11,7 @@ pub mod traffic;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use clap::{ArgGroup, Args, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 use wire::{Name, Rtype};
 
 use crate::output::Format;
@@ -22,7 +23,7 @@ pub struct Cli {
     /// The configuration file; `-` is standard input
     #[arg(short, long, global = true, value_name = "FILE", default_value = crate::config::DEFAULT_PATH)]
     pub config: PathBuf,
-    /// In a cluster: ask this node alone, with `status`, `explain`, `cache`, `report`, `top` or `prefill`
+    /// In a cluster: ask this node alone, with `status`, `explain`, `cache`, `report`, `top` or `prefill`, or give it a `drain`, `undrain`, `shift` or `rollback`
     #[arg(long, global = true, value_name = "NAME")]
     pub node: Option<String>,
     #[command(subcommand)]
@@ -61,14 +62,19 @@ pub enum Command {
     /// Show each steering step for one client, from the running node
     #[command(after_help = "Example:\n  waypost explain www.example.test --client 10.1.2.3")]
     Explain(Explain),
-    /// Take a server or a site out of answers, until it is undrained
+    /// Take a server or a site out of answers, for a time or until it is undrained
     #[command(
-        after_help = "Examples:\n  waypost drain fra-a\n  waypost drain fra-a --service www.example.test\n  waypost drain --site fra"
+        after_help = "Examples:\n  waypost drain fra-a\n  waypost drain fra-a --service www.example.test\n  waypost drain --site fra --at 2027-01-31T22:00Z --for 2h --reason 'New switches'"
     )]
-    Drain(Drain),
-    /// Put a drained server or site back
+    Drain(gradual::Drain),
+    /// Put a drained server or site back, and cancel its scheduled drains
     #[command(after_help = "Examples:\n  waypost undrain fra-a\n  waypost undrain --site fra")]
-    Undrain(Drain),
+    Undrain(gradual::Undrain),
+    /// Move a share of a service's answers to one server, step by step. It goes back if the server fails its checks
+    #[command(
+        after_help = "Examples:\n  waypost shift www.example.test canary --to 50% --over 30m\n  waypost shift www.example.test canary --cancel"
+    )]
+    Shift(gradual::Shift),
     /// Print the DS record that a signed zone's parent should have, from the running node
     #[command(after_help = "Examples:\n  waypost ds example.com\n  waypost ds --format json")]
     Ds {
@@ -113,6 +119,9 @@ pub enum Command {
         after_help = "Examples:\n  waypost push plan.toml --dry-run\n  waypost push plan.toml --note 'Add Singapore'"
     )]
     Push(console::Push),
+    /// Undo the last revision, or the one named, by making a new one
+    #[command(after_help = "Examples:\n  waypost rollback\n  waypost rollback 12 --dry-run")]
+    Rollback(console::Rollback),
     /// Make, list or revoke tokens for the console's API
     #[command(subcommand, after_help = "Example:\n  waypost token create --role admin")]
     Token(console::Token),
@@ -206,21 +215,6 @@ pub struct Replay {
     /// A DNS port besides 53
     #[arg(long = "port", value_name = "N", value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
     pub ports: Vec<u16>,
-    #[command(flatten)]
-    pub output: Output,
-}
-
-#[derive(Args)]
-#[command(group(ArgGroup::new("subject").required(true).multiple(true).args(["server", "site"])))]
-pub struct Drain {
-    /// Every server of this name, in every service
-    pub server: Option<String>,
-    /// Only in this service
-    #[arg(long, value_name = "NAME", value_parser = Name::parse)]
-    pub service: Option<Name>,
-    /// Every server at this site, in place of SERVER
-    #[arg(long, value_name = "SITE")]
-    pub site: Option<Option<String>>,
     #[command(flatten)]
     pub output: Output,
 }

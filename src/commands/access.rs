@@ -82,7 +82,7 @@ pub fn invite(config: &Path, Invite { email, role, account, output }: Invite) ->
     print_secret(output.format, &made, ["email", "link"])
 }
 
-fn print_warnings(result: &Value) {
+pub fn print_warnings(result: &Value) {
     for warning in result["warnings"].as_array().into_iter().flatten().filter_map(Value::as_str) {
         remark(&format!("warning: {}\n", printable(warning)));
     }

@@ -24,10 +24,15 @@ pub fn run(config: &Path, to: &Path) -> anyhow::Result<()> {
     let mut has_any = console::back_up(&data_dir, to)?;
     has_any |= authority::zones::back_up(&data_dir, to).context("cannot copy the zones' keys and updates")?;
     // The changes come before the plan, which is the later of the two if a revision replaces it meanwhile.
-    let names = [revision_file::CHANGES, revision_file::PLAN, revision_file::TENURES, authority::FILES[0]];
+    let names = [revision_file::CHANGES, revision_file::PLAN, revision_file::TENURES];
     // A table's journal comes before its copy for the same reason.
     let registrations = authority::REGISTRATION_FILES.into_iter().rev();
-    for name in names.into_iter().chain(registrations).filter(|name| data_dir.join(name).exists()) {
+    for name in names
+        .into_iter()
+        .chain(authority::COMMAND_FILES)
+        .chain(registrations)
+        .filter(|name| data_dir.join(name).exists())
+    {
         fs::copy(data_dir.join(name), to.join(name)).with_context(|| format!("cannot copy {name}"))?;
         has_any = true;
     }

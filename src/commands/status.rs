@@ -1,10 +1,13 @@
 //! `waypost status`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use input::printable;
-use protocol::{CheckStatus, NodeStatus, ProbeState, ResolverStatus, ServerStatus, SiteStatus, Status, ZoneStatus};
+use protocol::gradual::{SlowStartStatus, TimedDrainState, TimedDrainStatus};
+use protocol::{
+    CheckStatus, DrainRule, NodeStatus, ProbeState, ResolverStatus, ServerStatus, SiteStatus, Status, ZoneStatus,
+};
 
 use super::pools;
 use super::site_views::{ServerViews, views_text};
@@ -53,15 +56,28 @@ pub fn text(status: &Status) -> String {
             Rows::new(["CHECK", "LAST RESULT", "TOOK", "FIGURE", "AT", ""], status.signals.iter().map(row)).text(),
         );
     }
-    if !status.drains.is_empty() {
-        let rules = status
-            .drains
-            .iter()
-            .map(|rule| ("drained:", rule))
-            .chain(status.drain_exceptions.iter().map(|rule| ("except: ", rule)));
-        parts.push(rules.map(|(label, rule)| format!("{label} {}\n", printable(&rule.to_string()))).collect());
-    }
+    parts.extend(super::shift::table(&status.shifts));
+    parts.extend(slow_starts_text(status));
+    parts.extend(drains_text(status));
     parts.join("\n")
+}
+
+fn slow_starts_text(status: &Status) -> Option<String> {
+    let line = |SlowStartStatus { service, server, percent }: &SlowStartStatus| {
+        printable(&format!("slow start: server `{server}` in service `{service}` has {percent}% of its weight")) + "\n"
+    };
+    (!status.slow_starts.is_empty()).then(|| status.slow_starts.iter().map(line).collect())
+}
+
+fn drains_text(status: &Status) -> Option<String> {
+    let active = status.timed_drains.iter().filter(|drain| drain.state == TimedDrainState::Active);
+    let timed: BTreeSet<DrainRule> = active.map(TimedDrainStatus::rule).collect();
+    let line = |label: &str, rule: &DrainRule| format!("{label} {}\n", printable(&rule.to_string()));
+    let mut text: String =
+        status.drains.iter().filter(|rule| !timed.contains(rule)).map(|rule| line("drained:", rule)).collect();
+    text.extend(status.timed_drains.iter().map(super::drain::timed_line));
+    text.extend(status.drain_exceptions.iter().map(|rule| line("except: ", rule)));
+    (!text.is_empty()).then_some(text)
 }
 
 fn nodes_text(nodes: &[NodeStatus]) -> String {

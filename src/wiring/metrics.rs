@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bus::Bus;
 use net::http::{Method, StatusCode};
 use protocol::discovery::{HostLookupStatus, SourceStatus};
+use protocol::gradual::{ShiftState, TimedDrainState};
 use protocol::node::GetOwnStatus;
 use protocol::pools::PoolStatus;
 use protocol::{
@@ -166,6 +167,7 @@ fn render(status: &Status, dnstap_lost: u64) -> String {
     per_server("server_answers_total", "Answers that held the server.", |server| server.answers);
     page.0
         + &pools(&status.pools)
+        + &gradual_changes(status)
         + &signals(status)
         + &discovery(status)
         + &status.resolvers.first().map(resolver).unwrap_or_default()
@@ -211,6 +213,31 @@ fn seen_up(server: &ServerStatus) -> BTreeMap<&str, bool> {
         }
     }
     by_site
+}
+
+fn gradual_changes(status: &Status) -> String {
+    let mut page = Page::default();
+    let labels = ["service", "server"];
+    let scheduled = status.timed_drains.iter().filter(|drain| drain.state == TimedDrainState::Scheduled);
+    page.one("drains_scheduled", "Drains that have yet to start.", scheduled.count() as u64);
+    let shares = status.shifts.iter().filter_map(|it| Some(([&*it.service, &it.server], it.percent? / 100.0)));
+    page.family("shift_ratio", "The share of answers that a shift gives the server now.", labels, shares);
+    let reverted =
+        status.shifts.iter().map(|it| ([&*it.service, &it.server], u8::from(it.state == ShiftState::Reverted)));
+    page.family(
+        "shift_reverted",
+        "1 for a day after a shift has gone back, since its server failed.",
+        labels,
+        reverted,
+    );
+    let weights = status.slow_starts.iter().map(|it| ([&*it.service, &it.server], it.percent / 100.0));
+    page.family(
+        "slow_start_ratio",
+        "The share of its weight that a server has, while it is gaining it.",
+        labels,
+        weights,
+    );
+    page.0
 }
 
 /// A figure that is not known has no sample.

@@ -31,6 +31,10 @@ fn the_demo_moves_answers_when_a_site_fails_and_cleans_up_after_itself() {
     web::request(fra, "POST /restore");
     demo.expect("europe -> fra");
 
+    demo.expect_since_start("Simulated clients of app.example.test:  the canary has about");
+    writeln!(keyboard, "fail canary").unwrap();
+    demo.expect("its shift has gone back");
+
     writeln!(keyboard, "quit").unwrap();
     assert!(demo.child.wait().unwrap().success());
     assert_eq!(folder.0.path().read_dir().unwrap().count(), 2);

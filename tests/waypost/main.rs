@@ -26,6 +26,7 @@ mod floods;
 mod forwarding;
 mod geo_layouts;
 mod geography;
+mod gradual;
 mod handover;
 mod hostile_files;
 mod last_health;

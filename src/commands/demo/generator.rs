@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use wire::observed::Observed;
 use wire::{Header, Name, Rtype, client};
 
-use super::{CLIENTS, Demo, SERVICE, query};
+use super::{CLIENTS, Demo, SERVICE, canary, query, query_for};
 
 const TURN: Duration = Duration::from_millis(60);
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -47,6 +47,7 @@ impl Demo {
                 let tide = (began.elapsed().as_secs_f64() / 90.0 + 2.0 * at as f64).sin();
                 if fastrand::f64() < (0.55 + 0.3 * tide) * (1.0 - 0.2 * at as f64) {
                     self.visit(client.into()).await?;
+                    query_for(canary::SERVICE, self.node.addresses.dns[0], client.into()).await?;
                 }
             }
             for (name, _, networks) in NAMES.into_iter().filter(|(_, chance, _)| fastrand::f64() < *chance) {

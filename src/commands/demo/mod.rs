@@ -1,5 +1,6 @@
 //! `waypost demo`: a real node and three real edges on loopback, with simulated clients.
 
+mod canary;
 mod generator;
 mod sites;
 
@@ -10,6 +11,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Context;
+use canary::Canary;
 use input::{printable, quote};
 use protocol::Call;
 use protocol::authority::{Explain, Question};
@@ -38,8 +40,9 @@ const OTHER_ZONES: &str = "$TTL 10\n@ SOA ns hostmaster 1 2h 30m 2w 10\n@ NS ns\
 const RATES: &str = "rank,price\n1,12.00\n2,8.00\n10,2.50\n";
 const ASK_EVERY: Duration = Duration::from_millis(500);
 const MAX_LINE_BYTES: u64 = 1024;
-const HELP: &str = "  fail fra          make a site answer 503 (fra, nyc or sin)
+const HELP: &str = "  fail fra          make a site answer 503 (fra, nyc or sin), or the canary
   restore fra       bring it back
+  shift 80%         move that share of app.example.test to the canary, over 20 s
   explain europe    why that client gets its answer (europe, america, asia or an address)
   resolve europe    ask the resolver as that client, and show what it has cached
   get europe        fetch a page from the edge that the client is sent to
@@ -82,11 +85,13 @@ pub fn run(listen: Option<SocketAddr>) -> anyhow::Result<()> {
             page: format!("http://{SERVICE}:{port}/shop/index.html"),
         };
         let sites = sites::start(folder.path(), port, &revision, &part).await?;
-        let demo = Demo { node: wiring::start(&config, Start::Demo(part)).await?, sites };
+        let canary = Canary::start(port).await?;
+        let demo = Demo { node: wiring::start(&config, Start::Demo(part)).await?, sites, canary };
         let census_log = folder.path().join("census.csv");
         print(&demo.welcome(&config))?;
         tokio::select! {
             result = demo.watch() => result,
+            result = canary::watch(demo.node.bus()) => result,
             result = demo.generate(&census_log) => result,
             result = demo.take_commands() => result,
             () = demo.node.obey(&mut hangups) => Ok(()),
@@ -106,7 +111,7 @@ fn free_tcp(usual: SocketAddr) -> SocketAddr {
     listen::bind_tcp(usual).map_or((usual.ip(), 0).into(), |_| usual)
 }
 
-/// The service and its classes are in a revision, so that the console can edit them.
+/// The pool, its services and the classes are in a revision, so that the console can edit them.
 fn first_entries(port: u16) -> anyhow::Result<Vec<plan::revision::PackedEntry>> {
     let files = input::MemoryFiles::default()
         .with("plan.toml", include_str!("plan.toml").replace("WEB_PORT", &port.to_string()));
@@ -120,6 +125,7 @@ fn first_entries(port: u16) -> anyhow::Result<Vec<plan::revision::PackedEntry>> 
 struct Demo {
     node: RunningNode,
     sites: Vec<Site>,
+    canary: Canary,
 }
 
 impl Demo {
@@ -143,13 +149,15 @@ impl Demo {
         let link = self.node.console.as_ref().and_then(|console| console.first_link.as_deref()).unwrap_or_default();
         let edge = shell_word(&self.sites[0].config.to_string_lossy());
         let config = shell_word(&config.to_string_lossy());
+        let shifted = canary::SERVICE;
         let metrics = self.node.addresses.metrics[0];
         format!(
-            "\nWaypost is steering {SERVICE} among three edges on this machine:\n\n{sites}\n\
+            "\nWaypost is steering {SERVICE} among a pool of three edges on this machine:\n\n{sites}\n\
+             {shifted} uses the same pool, and a shift is moving half of its answers to a canary.\n\n\
              Open the console, where simulated clients keep the pages alive:\n\n  {link}\n\n\
              In another terminal, try:\n\n{digs}  curl -i http://{fra}/news   # twice: see Cache-Status\n  \
              {program} -c {edge} purge http://{SERVICE}/news\n  curl -X POST http://{fra}/fail   # or /restore\n  \
-             curl http://{metrics}/metrics\n  {program} -c {config} drain nyc-a\n  {program} -c {config} top   # or report\n\nOr type here:\n\n{HELP}\n"
+             curl http://{metrics}/metrics\n  {program} -c {config} drain nyc-a --for 1m\n  {program} -c {config} top   # or report\n\nOr type here:\n\n{HELP}\n"
         )
     }
 
@@ -184,6 +192,12 @@ impl Demo {
             let reply = match line.split_whitespace().collect::<Vec<_>>()[..] {
                 [] => continue,
                 ["quit" | "exit" | "q"] => return Ok(()),
+                [verb @ ("fail" | "restore"), canary::NAME] => {
+                    self.canary.set_failed(verb == "fail");
+                    let status = if verb == "fail" { 503 } else { 200 };
+                    format!("The canary now answers {status}; two checks in a row will show it.\n")
+                }
+                ["shift", share] => canary::shift_to(self.node.bus(), share).await,
                 [verb @ ("fail" | "restore"), name] => match self.sites.iter().find(|site| site.name == name) {
                     Some(site) => {
                         site.set_failed(verb == "fail");
@@ -241,9 +255,13 @@ impl Demo {
 
 /// Asks for the service on a client's behalf. The reply is empty if none came.
 async fn query(server: SocketAddr, client: IpAddr) -> anyhow::Result<Vec<u8>> {
+    query_for(SERVICE, server, client).await
+}
+
+async fn query_for(service: &str, server: SocketAddr, client: IpAddr) -> anyhow::Result<Vec<u8>> {
     let subnet = ipnet::IpNet::new(client, netmap::subnet_bits(client))?.trunc();
     let query = ask::Query::new(
-        Name::parse(SERVICE)?.wire(),
+        Name::parse(service)?.wire(),
         Rtype::A,
         Some(ask::Edns { udp_size: wire::MAX_UDP_LEN as u16, dnssec_ok: false }),
     )

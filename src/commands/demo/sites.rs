@@ -75,9 +75,9 @@ fn page(failures: &[Arc<AtomicBool>], method: &Method, path: &str) -> (StatusCod
     }
 }
 
-/// A port that is free on every edge's address.
+/// A port that is free on every edge's address, and on the canary's.
 pub fn choose_port() -> anyhow::Result<u16> {
-    (0..PORT_ATTEMPTS).find_map(|_| free_port().ok()).context("cannot listen on 127.0.0.11 to 127.0.0.13")
+    (0..PORT_ATTEMPTS).find_map(|_| free_port().ok()).context("cannot listen on 127.0.0.11 to 127.0.0.14")
 }
 
 /// Starts the edges, each on its own address.
@@ -109,7 +109,7 @@ pub async fn start(folder: &Path, port: u16, revision: &Revision, part: &DemoPar
 }
 
 fn free_port() -> io::Result<u16> {
-    SITES
-        .iter()
-        .try_fold(0, |port, (_, host)| Ok(listen::bind_tcp(([127, 0, 0, *host], port).into())?.local_addr()?.port()))
+    let edges = SITES.iter().map(|(_, host)| Ipv4Addr::new(127, 0, 0, *host));
+    let mut addresses = edges.chain([super::canary::ADDRESS]);
+    addresses.try_fold(0, |port, address| Ok(listen::bind_tcp((address, port).into())?.local_addr()?.port()))
 }

@@ -8,6 +8,7 @@ mod downloads;
 mod drains;
 pub mod filling;
 mod forms;
+mod gradual;
 pub mod handover;
 mod history;
 mod large_plans;

@@ -25,11 +25,13 @@ fn attempts() -> Value {
         "access_log": [404, format!("?host={THEIRS}")], "list_live_events": [200], "list_prefills": [200], "list_versions": [200],
         "list_files": [403, format!("?url={url}")], "traffic": [403], "traffic_tree": [403, "?tree=domains"], "list_queries": [403],
         "resolver": [403], "ranking": [403], "domain_ranking": [403], "census": [403], "list_entries": [200], "get_entry": [404],
+        "list_drains": [200], "list_shifts": [200],
         "list_revisions": [200], "get_revision": [404], "review_rollback": [404], "list_accounts": [200], "get_account": [404],
         "list_users": [404, "?account=1"], "list_tokens": [404, "?account=1"], "list_audit": [404, "?account=1"],
         "list_links": [404, "?account=1"], "list_price_lists": [200], "get_draft": [404], "list_invoices": [404, "?account=1"], "get_invoice": [404],
     });
     let mut writes = json!({
+        "shift": [404, { "service": THEIRS, "server": "a", "to": "5%" }], "cancel_shift": [404, drain],
         "drain": [404, drain], "undrain": [404, drain], "purge": [403, { "url": url }], "prefill": [403, { "url": url }],
         "publish": [403, { "url": url, "files": [{ "path": "a", "base64": "" }] }], "unpublish": [403, { "url": url }],
         "serve_version": [403, { "url": url }], "check_page": [403, { "url": url }], "roll_back": [404],
@@ -43,6 +45,7 @@ fn attempts() -> Value {
     });
     let pools = json!({
         "list_pools": [200], "get_pool": [404], "register_server": [403, { "address": "8.8.8.8" }], "deregister_server": [403],
+        "drain_member": [403], "undrain_member": [403],
     });
     writes.as_object_mut().unwrap().extend(pools.as_object().unwrap().clone());
     writes.as_object_mut().unwrap().extend(reads.as_object().unwrap().clone());
@@ -69,7 +72,8 @@ fn every_route_keeps_a_customer_from_anothers_objects() {
     victim
         .ok("POST /published", json!({ "url": format!("{THEIRS}/pub"), "files": [{ "path": "a", "base64": "YQ==" }] }));
     victim.ok("POST /prefills", json!({ "url": format!("http://{THEIRS}/a") }));
-    victim.ok("POST /drain", json!({ "service": THEIRS, "server": "a" }));
+    victim.ok("POST /drain", json!({ "service": THEIRS, "server": "a", "for": "1h" }));
+    victim.ok("POST /shift", json!({ "service": THEIRS, "server": "a", "to": "5%" }));
     victim.ok("POST /users", json!({ "email": "user@victim.test", "role": "customer" }));
     assert_eq!([world.fetch(THEIRS, "/pub/a").text(), &ask(world.node.dns, THEIRS, None)], ["a", ""]);
     wait_until("there is an invoice", || world.admin.call("POST /accounts/1/invoices", Value::Null).0 == 200);

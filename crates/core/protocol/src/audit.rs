@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::gradual::{CancelDrain, CancelShift, DrainFor, StartShift};
 use crate::{CacheSelection, DrainRule};
 
 /// A record names at most this many URLs of a prefill, or entries of a reload.
@@ -27,6 +28,10 @@ pub struct CommandRecord {
 pub enum NetworkChange {
     Drain(DrainRule),
     Undrain(DrainRule),
+    DrainFor(DrainFor),
+    CancelDrain(CancelDrain),
+    Shift(StartShift),
+    CancelShift(CancelShift),
     Purge {
         url: String,
         prefix: bool,

@@ -9,11 +9,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::{Explanation, Spread};
 
+use crate::gradual::TimedDrainStatus;
 use crate::{Access, BRIEF, Call, Role, Route, ServerStatus, Status};
 
 const NEAREST_AUTHORITY: Route = Route::Nearest(&[Role::Authority]);
 /// A console keeps the drains too, so that a server can be drained while every authority is away.
-const NEAREST_WITH_DRAINS: Route = Route::Nearest(&[Role::Authority, Role::Console]);
+pub(crate) const NEAREST_WITH_DRAINS: Route = Route::Nearest(&[Role::Authority, Role::Console]);
 
 /// The zones, services, servers and signals of this node. The one entry in `nodes` has only the authority's fields.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -118,6 +119,12 @@ impl fmt::Display for DrainRule {
 pub struct DrainReport {
     /// The servers that it named, as they are now.
     pub servers: Vec<ServerStatus>,
+    /// The rule's drains that have a start, an end or a reason, as they are now.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub timed_drains: Vec<TimedDrainStatus>,
+    /// The scheduled drains that an undrain has cancelled.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cancelled: Vec<TimedDrainStatus>,
     /// Warnings about those servers and their services.
     pub warnings: Vec<String>,
     /// Warnings about nodes that lack the change. They stand apart because they are not for customers to read.

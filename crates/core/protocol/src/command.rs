@@ -2,7 +2,7 @@
 
 use crate::audit::{MAX_AUDITED_NAMES, NetworkChange};
 use crate::edge::{FolderChange, Reach};
-use crate::{Call, authority, console, edge, history, node, resolver, traffic};
+use crate::{Call, authority, console, edge, gradual, history, node, resolver, traffic};
 
 /// A call that a command sends over the node's control socket. Each must also be listed in the node's `commands.rs`.
 pub trait Command: Call {
@@ -72,6 +72,30 @@ impl Command for authority::Drain {
 impl Command for authority::Undrain {
     fn audited_change(&self) -> Option<NetworkChange> {
         Some(NetworkChange::Undrain(self.0.clone()))
+    }
+}
+
+impl Command for gradual::DrainFor {
+    fn audited_change(&self) -> Option<NetworkChange> {
+        Some(NetworkChange::DrainFor(self.clone()))
+    }
+}
+
+impl Command for gradual::CancelDrain {
+    fn audited_change(&self) -> Option<NetworkChange> {
+        Some(NetworkChange::CancelDrain(self.clone()))
+    }
+}
+
+impl Command for gradual::StartShift {
+    fn audited_change(&self) -> Option<NetworkChange> {
+        Some(NetworkChange::Shift(self.clone()))
+    }
+}
+
+impl Command for gradual::CancelShift {
+    fn audited_change(&self) -> Option<NetworkChange> {
+        Some(NetworkChange::CancelShift(self.clone()))
     }
 }
 

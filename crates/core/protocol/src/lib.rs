@@ -12,6 +12,7 @@ pub mod discovery;
 pub mod edge;
 pub mod envelope;
 mod error;
+pub mod gradual;
 pub mod history;
 pub mod node;
 pub mod pools;

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use steer::{SiteView, State};
 
+use crate::gradual::{ShiftStatus, SlowStartStatus, TimedDrainStatus};
 use crate::{DrainRule, ZoneStatus};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -21,9 +22,14 @@ pub struct Status {
     /// The servers' `host` names that have been looked up.
     pub server_hosts: Vec<crate::pools::HostAddresses>,
     pub signals: Vec<CheckStatus>,
+    /// Those that hold now, timed or not.
     pub drains: Vec<DrainRule>,
     /// Services for which a wider drain has been lifted.
     pub drain_exceptions: Vec<DrainRule>,
+    /// The drains that have a start, an end or a reason, both those that hold now and those that are scheduled.
+    pub timed_drains: Vec<TimedDrainStatus>,
+    pub shifts: Vec<ShiftStatus>,
+    pub slow_starts: Vec<SlowStartStatus>,
     pub sites: Vec<SiteStatus>,
     pub capacities: Vec<CapacityStatus>,
     pub methods: Vec<MethodStatus>,

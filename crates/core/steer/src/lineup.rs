@@ -372,13 +372,17 @@ impl Lineup {
     }
 }
 
-/// Takes out the servers that a shift gives a share. With no other server to take the rest, shifts have no effect.
+/// Takes out the servers that a shift gives a share. If no other is eligible, the one with the largest share stays, to
+/// take the rest.
 fn take_shifted<'a>(entrants: &mut Vec<Entrant<'a>>) -> Vec<Entrant<'a>> {
-    let is_shifted = |entrant: &Entrant<'_>| entrant.condition.shifted_share.is_some();
-    if !entrants.iter().any(|entrant| !is_shifted(entrant) && entrant.best_standing().is_eligible()) {
+    let share = |entrant: &Entrant<'_>| entrant.condition.shifted_share;
+    let eligible = entrants.iter().filter(|entrant| entrant.best_standing().is_eligible());
+    let claim_to_rest = |entrant: &Entrant<'_>| share(entrant).unwrap_or(f64::INFINITY);
+    let Some(staying) = eligible.max_by(|one, other| claim_to_rest(one).total_cmp(&claim_to_rest(other))) else {
         return Vec::new();
-    }
-    entrants.extract_if(.., |entrant| is_shifted(entrant)).collect()
+    };
+    let staying = staying.position;
+    entrants.extract_if(.., |entrant| share(entrant).is_some() && entrant.position != staying).collect()
 }
 
 fn highest(tiers: &[Tier]) -> Option<u32> {

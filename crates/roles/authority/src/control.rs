@@ -11,7 +11,7 @@ use listen::{Activity, Responder as _};
 use net::Spawner;
 use plan::Plan;
 use protocol::{CallError, Forwarded, Selection, Signal, Status};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 use wire::Transport;
 
 use crate::answering::signing_behind::watch_for_signing;
@@ -34,7 +34,10 @@ type Job = Box<dyn FnOnce(&mut Control) + Send>;
 
 /// The way to the control task.
 #[derive(Clone)]
-pub struct ControlHandle(mpsc::Sender<Job>);
+pub struct ControlHandle {
+    jobs: mpsc::Sender<Job>,
+    ended_shifts: Arc<Notify>,
+}
 
 impl ControlHandle {
     /// Runs `job` on the control task, with answers brought up to date before and after. It must not block, since
@@ -49,8 +52,13 @@ impl ControlHandle {
                 let _unless_caller_has_gone = caller.send(job(control));
             }
         };
-        self.0.send(Box::new(job)).await.map_err(|_| CallError::Stopping)?;
+        self.jobs.send(Box::new(job)).await.map_err(|_| CallError::Stopping)?;
         result.await.map_err(|_| CallError::Stopping)
+    }
+
+    /// Returns when steering has ended a shift since the last call. It is for one caller.
+    pub async fn shift_ended(&self) {
+        self.ended_shifts.notified().await;
     }
 }
 
@@ -81,6 +89,7 @@ pub struct Control {
     awaits_first_results: Option<oneshot::Sender<()>>,
     /// Whoever waits for the newest plan to be served.
     awaits_new_plan: Option<oneshot::Sender<()>>,
+    ended_shifts: Arc<Notify>,
 }
 
 impl Control {
@@ -96,6 +105,7 @@ impl Control {
     ) -> (ControlHandle, oneshot::Receiver<()>) {
         let (job_sender, jobs) = mpsc::channel(MAX_JOBS);
         let (awaits_first_results, first_results) = oneshot::channel();
+        let handle = ControlHandle { jobs: job_sender, ended_shifts: Arc::default() };
         let control = Self {
             steering,
             answering,
@@ -107,9 +117,10 @@ impl Control {
             tasks: tasks.clone(),
             awaits_first_results: Some(awaits_first_results),
             awaits_new_plan: None,
+            ended_shifts: handle.ended_shifts.clone(),
         };
         tasks.spawn("steering", control.run(jobs, bus.signals().take_receiver()));
-        (ControlHandle(job_sender), first_results)
+        (handle, first_results)
     }
 
     pub fn steering(&mut self) -> &mut Steering {
@@ -192,6 +203,9 @@ impl Control {
         let mut output = self.steering.take_output();
         if let Some(stores) = &mut self.stores {
             stores.add(&mut output, &self.steering);
+        }
+        if output.has_ended_shift {
+            self.ended_shifts.notify_one();
         }
         self.bus.signals().assign(output.tasks);
         self.assign_checks(&output.checks);

@@ -7,8 +7,8 @@
 //! | `reports` | `explain`, previews and the status, read from steering |
 //! | `zones` | signing, transfers, dynamic updates and aliases |
 //! | `discovering` | reading pools' sources and looking up hosts, and sharing what is found |
-//! | `sharing` | keeping drains, pins and shards alike with the other authorities |
-//! | `storage` | latencies, pins and health in the data folder |
+//! | `sharing` | keeping drains, shifts, pins and shards alike with the other authorities |
+//! | `storage` | drains, shifts, latencies, pins and health in the data folder |
 //!
 //! One task, in `control`, owns steering. `calls` answers the bus by way of that task.
 
@@ -40,12 +40,19 @@ pub use steering::narrowed_plan::{NarrowedPlan, Previewed};
 pub use steering::replay::{Assumed, Assumptions, assumed};
 pub use steering::{CheckDuty, Output, PinKind, SharedPin, Steering};
 pub use storage::Stores;
-use storage::{journal, last_health};
+use storage::{drains, journal, last_health, shifts};
+
+/// The files that hold what operators have commanded, which a backup must have.
+pub const COMMAND_FILES: [&str; 3] = [drains::FILE, drains::TIMED_FILE, shifts::FILE];
 
 /// The files that the role keeps in the data folder.
-pub const FILES: [&str; 14] = [
-    "drains.json",
+pub const FILES: [&str; 18] = [
+    drains::FILE,
     "drains.json.new",
+    drains::TIMED_FILE,
+    "timed-drains.json.new",
+    shifts::FILE,
+    "shifts.json.new",
     journal::LATENCIES,
     "latencies.new",
     journal::PINS,

@@ -20,14 +20,15 @@ use crate::answering::guard::Guard;
 use crate::answering::responder::Responder;
 use crate::control::{Answering, Control, ControlHandle};
 use crate::discovering::{Discovery, Lookups};
-use crate::sharing::drains::DrainSharing;
+use crate::sharing::commands::{CommandSharing, Stored};
 use crate::sharing::pins::{self, PinSharing};
 use crate::sharing::registrations::{OpenPools, RegistrationSharing, Registry};
 use crate::sharing::shards::ShardRouter;
 use crate::sharing::zones::ZoneSharing;
-use crate::steering::drains::Store;
 use crate::steering::served_plan::FIRST_RESULT_WAIT;
+use crate::storage::drains::DrainStore;
 use crate::storage::last_health::LastHealth;
+use crate::storage::shifts::ShiftStore;
 use crate::zones::{self, Loading, TransferServer, Zones};
 use crate::{Config, KnownHealth, Steering, Stores, calls};
 
@@ -222,7 +223,8 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     let identity = bus.identity();
     let tasks = bus.supervisor().group();
     let sharing_tasks = bus.task_group();
-    let (drain_store, drains) = Store::open(data_dir)?;
+    let (drain_store, drains) = DrainStore::open(data_dir)?;
+    let (shift_store, shifts) = ShiftStore::open(data_dir)?;
     let mut registry = Registry::open(bus, data_dir)?;
     let open_pools = OpenPools::of(&plan);
     let last_health = LastHealth::read(data_dir)?;
@@ -251,6 +253,7 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     for warning in steering.restore(data_dir)? {
         tracing::warn!("{}", input::printable(&warning));
     }
+    steering.resume_shifts(shifts.clone());
     steering.set_site(identity.site.clone());
     let probed_sites: Vec<Arc<str>> = identity.probes.iter().map(|site| site.as_str().into()).collect();
     steering.expect_probes(&probed_sites, bus.clock().now());
@@ -287,9 +290,10 @@ async fn start_tasks(setup: Setup<'_>, listening: Option<Listening<'_>>) -> anyh
     let shards = ShardRouter::new(bus, &control);
     forwarder.set_shard_router(&shards);
     calls::serve(bus, &tasks, &control, &shards);
-    let drain_sharing = DrainSharing::start(bus, &sharing_tasks, &control, drain_store, drains)?;
+    let stored = Stored { drain_store, drains, shift_store, shifts };
+    let command_sharing = CommandSharing::start(bus, &sharing_tasks, &control, stored)?;
     if bus.has_role(Role::Authority) || bus.has_role(Role::Console) {
-        bus.follow(&sharing_tasks, &drain_sharing);
+        bus.follow(&sharing_tasks, &command_sharing);
     }
     let registrations = RegistrationSharing::start(bus, &sharing_tasks, &control, registry, open_pools);
     if let Some(zones) = &zones {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use protocol::gradual::ShiftState;
 use protocol::{NodeState, ProbeState, ServerStatus, Status};
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -51,7 +52,7 @@ impl Condition {
 
     /// Whether its subject is a domain name or a pool's name, either of which may be a customer's.
     pub fn is_about_a_domain_name(&self) -> bool {
-        ["service", "server", "origin", "source"].contains(&self.kind)
+        ["service", "server", "shift", "origin", "source"].contains(&self.kind)
     }
 }
 
@@ -105,6 +106,7 @@ pub fn all(status: &Status) -> Vec<Condition> {
     add_zones(status, &mut conditions);
     add_services(status, &mut conditions);
     add_discovery(status, &mut conditions);
+    add_shifts(status, &mut conditions);
     add_sites(status, &mut conditions);
     add_capacities(status, &mut conditions);
     add_edges(status, &mut conditions);
@@ -157,6 +159,13 @@ fn add_discovery(status: &Status, conditions: &mut Vec<Condition>) {
     for host in &status.host_lookups {
         let bad_state = if host.lapsed { DOWN } else { "at risk" };
         conditions.push(Condition::of_fault("host", &host.host, bad_state, host.trouble().as_ref()));
+    }
+}
+
+fn add_shifts(status: &Status, conditions: &mut Vec<Condition>) {
+    for shift in &status.shifts {
+        let why = shift.reason.as_ref().filter(|_| shift.state == ShiftState::Reverted);
+        conditions.push(Condition::of_fault("shift", &shift.service, "reverted", why).with_part(&shift.server));
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bus::Bus;
 use protocol::envelope::{self, Request};
-use protocol::{Call, CallError, Command, Effect, authority, console, edge, history, node, resolver, traffic};
+use protocol::{Call, CallError, Command, Effect, authority, console, edge, gradual, history, node, resolver, traffic};
 use serde_json::Value;
 use tokio::net::unix::UCred;
 
@@ -41,6 +41,10 @@ impl Commands {
             authority::Preview,
             authority::Drain,
             authority::Undrain,
+            gradual::DrainFor,
+            gradual::CancelDrain,
+            gradual::StartShift,
+            gradual::CancelShift,
             edge::PurgeEverywhere,
             edge::Prefill,
             edge::GetPrefillProgress,

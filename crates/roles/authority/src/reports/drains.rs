@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use protocol::gradual::TimedDrainStatus;
 use protocol::{DrainReport, DrainRule};
 
 use super::View;
 use super::status::ServerStatuses;
-use crate::steering::drains::{self, DrainChange};
+use crate::steering::drains::{self, DrainChange, Drains};
 use crate::steering::lineups::emptied_lane;
 
 /// Reports on the servers that `rule` names, once the change is in force. The warnings are sorted.
@@ -36,7 +37,23 @@ pub fn drain_report(view: View<'_>, rule: &DrainRule, change: DrainChange) -> Dr
             warnings.insert(format!("server `{}` is still {reason}", status.server));
         }
     }
-    DrainReport { servers, warnings: warnings.into_iter().collect(), node_warnings: Vec::new() }
+    let now = view.facts.time;
+    let timed = view.facts.drains.timed.current(now).filter(|drain| drains::covers(rule, &drain.rule));
+    DrainReport {
+        servers,
+        timed_drains: timed.map(|drain| drain.status(now)).collect(),
+        cancelled: Vec::new(),
+        warnings: warnings.into_iter().collect(),
+        node_warnings: Vec::new(),
+    }
+}
+
+/// The drains that have not begun, and that an undrain is about to remove by putting `new` in force.
+pub fn cancelled_drains(view: View<'_>, new: &Drains, change: DrainChange) -> Vec<TimedDrainStatus> {
+    let now = view.facts.time;
+    let scheduled = view.facts.drains.timed.current(now).filter(|drain| !drain.is_active(now));
+    let cancelled = scheduled.filter(|drain| change == DrainChange::Undrain && !new.timed.drains.contains(drain));
+    cancelled.map(|drain| drain.status(now)).collect()
 }
 
 /// For an undrain that lifted no rule. Where another rule drains one of the servers, the report says so already.

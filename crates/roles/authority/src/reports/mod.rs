@@ -7,6 +7,7 @@ mod pools;
 mod preview;
 mod secondaries;
 mod selection;
+mod shifts;
 pub mod status;
 pub mod zone_search;
 
@@ -25,10 +26,11 @@ use crate::steering::service_index::ServiceIndex;
 use crate::steering::services::Services;
 use crate::steering::shedding::Shedding;
 use crate::steering::workers::Workers;
-pub use drains::{drain_report, warn_if_never_drained};
+pub use drains::{cancelled_drains, drain_report, warn_if_never_drained};
 pub use explain::{ExplainCause, ExplainError, explain};
 pub use preview::preview;
 pub use secondaries::{Offer, Offers};
+pub use shifts::shift_report;
 
 /// The parts of a [`Steering`](crate::Steering), borrowed for reading.
 #[derive(Clone, Copy)]

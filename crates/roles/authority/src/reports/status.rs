@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use listen::Activity;
+use protocol::gradual::SlowStartStatus;
 use protocol::{
     CapacityStatus, CheckResult, CheckStatus, Counters, NodeStatus, Outcome, Selection, ServerStatus, ServiceStatus,
     SiteStatus, Status,
@@ -14,6 +15,7 @@ use wire::Name;
 use super::View;
 use super::pools::{host_addresses, pool_statuses};
 use super::selection::select;
+use super::shifts::shift_statuses;
 use crate::answering::snapshot::ServedService;
 use crate::steering::servers::{ServerRef, servers_of};
 use crate::steering::service_index::Feature;
@@ -69,7 +71,16 @@ pub fn status(view: View<'_>, serving: Option<Serving<'_>>, selection: &Selectio
         pools: pool_statuses(view, selection),
         server_hosts: host_addresses(view, selection, &services),
         signals,
-        drains: view.facts.drains.drains.iter().cloned().collect(),
+        drains: view.facts.drains.active(view.facts.time),
+        timed_drains: view
+            .facts
+            .drains
+            .timed
+            .current(view.facts.time)
+            .map(|drain| drain.status(view.facts.time))
+            .collect(),
+        shifts: shift_statuses(view),
+        slow_starts: services.iter().copied().flat_map(slow_start_statuses).collect(),
         drain_exceptions: view.facts.drains.exceptions.iter().cloned().collect(),
         sites: (0..plan.topology.sites.len()).map(|site| site_status(view, site)).collect(),
         capacities: capacity_statuses(view),
@@ -138,6 +149,17 @@ fn capacity_statuses(view: View<'_>) -> Vec<CapacityStatus> {
 
 fn service_status(served: &ServedService) -> ServiceStatus {
     ServiceStatus { service: served.service.steering.name.to_string(), queries: served.counts.queries.get() }
+}
+
+fn slow_start_statuses(served: &ServedService) -> impl Iterator<Item = SlowStartStatus> {
+    let service = &served.service.steering;
+    let servers = service.servers.iter().zip(&served.conditions);
+    let rising = servers.filter(|(_, condition)| condition.standing == Standing::Up && condition.weight_share < 1.0);
+    rising.map(|(server, condition)| SlowStartStatus {
+        service: service.name.to_string(),
+        server: server.name.clone(),
+        percent: (100.0 * condition.weight_share).round(),
+    })
 }
 
 fn server_statuses<'a>(view: View<'a>, served: &'a ServedService) -> impl Iterator<Item = ServerStatus> {

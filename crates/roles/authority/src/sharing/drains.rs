@@ -1,32 +1,42 @@
-//! Drains, in a table with a row for each rule, so that two which are made at once both hold.
+//! Drains, with a row for each rule, so that two which are made at once both hold.
 //!
 //! Every command is written to the table, even one that changes nothing at its own node. Another node may have taken
 //! the opposite command a moment before, unseen, and the later of the two must win.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use bus::transport::Stream;
-use bus::{Bus, BusError, SharedState, Table, Write};
+use bus::{Table, Write};
 use input::printable;
-use net::Spawner;
-use protocol::authority::{CatchUpOnDrains, Drain, Undrain};
-use protocol::{CallError, DrainReport, DrainRule, Refusal, RefusalKind, streams};
+use net::Clock;
+use protocol::gradual::{CancelDrain, DrainFor, Millis};
+use protocol::{CallError, DrainReport, DrainRule, Refusal, RefusalKind};
+use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use wire::Name;
 
 use crate::control::{Control, ControlHandle};
-use crate::steering::drains::{Store, everywhere, is_planned};
+use crate::reports::View;
+use crate::steering::drains::{covers, everywhere, is_planned};
+use crate::steering::time::millis;
+use crate::steering::timed_drains::TimedDrain;
+use crate::storage::drains::DrainStore;
 use crate::{DrainChange, DrainError, Drains};
 
-/// The stamp of a rule that a node had before it joined. It yields to anything that the cluster has said of that rule.
-const FROM_BEFORE_JOINING: u64 = 0;
+/// The stamp of a row that a node had before it joined. It yields to anything that the cluster has said of that row.
+pub const FROM_BEFORE_JOINING: u64 = 0;
+
+pub enum DrainCommand {
+    Drain(DrainRule),
+    For(DrainFor),
+    Undrain(DrainRule),
+    Cancel(CancelDrain),
+}
 
 pub struct DrainSharing {
-    bus: Bus,
+    clock: Clock,
     control: ControlHandle,
-    table: Table<DrainRule>,
-    store: Store,
+    table: Table<RowValue>,
+    store: DrainStore,
     /// Held through each change, so that the file, the table and steering change in one order.
     in_force: Mutex<InForce>,
 }
@@ -37,12 +47,44 @@ struct InForce {
     table_changes: Option<u64>,
 }
 
-/// The two kinds of row.
+/// What a command comes to, given the plan and the drains that there are.
+struct Evaluated {
+    rule: DrainRule,
+    drains: Drains,
+    effect: Effect,
+    /// The timed drain that it asks for, which the node may have had already.
+    added: Option<TimedDrain>,
+}
+
+/// What a command does to its rule's own row.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Effect {
+    Drains,
+    Undrains {
+        is_service_planned: bool,
+    },
+    /// It adds a timed drain, which may take the place of one without an end.
+    AddsTimed,
+    CancelsTimed,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(untagged)]
+enum RowValue {
+    Timed(TimedDrain),
+    Rule(DrainRule),
+}
+
+/// The kinds of row.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
     Drain,
     /// Lifts, for one service, a drain that names no service.
     Exception,
+    /// A rule has one of these for each start.
+    Timed {
+        start: Option<Millis>,
+    },
 }
 
 /// A row's key is its kind and its rule, so that it says which rule it is of even after the rule is removed.
@@ -53,8 +95,17 @@ struct Key {
 
 impl Key {
     fn text(kind: Kind, rule: &DrainRule) -> String {
-        let word = if kind == Kind::Drain { "drain" } else { "except" };
+        let word = match kind {
+            Kind::Drain => "drain".into(),
+            Kind::Exception => "except".into(),
+            Kind::Timed { start: None } => "timed".into(),
+            Kind::Timed { start: Some(start) } => format!("timed@{start}"),
+        };
         format!("{word} {}", serde_json::json!([rule.server, rule.site, rule.service]))
+    }
+
+    fn of_timed(drain: &TimedDrain) -> String {
+        Self::text(Kind::Timed { start: drain.start }, &drain.rule)
     }
 
     fn parse(text: &str) -> Option<Self> {
@@ -62,7 +113,8 @@ impl Key {
         let kind = match word {
             "drain" => Kind::Drain,
             "except" => Kind::Exception,
-            _ => return None,
+            "timed" => Kind::Timed { start: None },
+            _ => Kind::Timed { start: Some(word.strip_prefix("timed@")?.parse().ok()?) },
         };
         let [server, site, service]: [Option<String>; 3] = serde_json::from_str(names).ok()?;
         (server.is_some() != site.is_some()).then_some(Self { kind, rule: DrainRule { server, site, service } })
@@ -73,90 +125,119 @@ impl Key {
 struct RuleRow {
     key: Key,
     stamp: u64,
-    is_set: bool,
+    value: Option<RowValue>,
+}
+
+impl DrainCommand {
+    fn evaluate(mut self, view: View<'_>) -> Result<Evaluated, DrainError> {
+        let (Self::Drain(rule)
+        | Self::Undrain(rule)
+        | Self::For(DrainFor { rule, .. })
+        | Self::Cancel(CancelDrain { rule, .. })) = &mut self;
+        rule.service = rule.service.take().map(|name| Name::parse(&name).map_or(name, |name| name.to_string()));
+        let rule = rule.clone();
+        let old = &view.facts.drains;
+        let mut added = None;
+        let (drains, effect) = match self {
+            Self::Drain(_) => (old.with(&rule, view)?, Effect::Drains),
+            Self::For(command) => {
+                let drain = TimedDrain::of(command, millis(view.now))?;
+                added = Some(drain.clone());
+                let effect = if drain.is_only_a_reason() { Effect::Drains } else { Effect::AddsTimed };
+                (old.with_timed(drain, view)?, effect)
+            }
+            Self::Undrain(_) => {
+                (old.without(&rule, view)?, Effect::Undrains { is_service_planned: is_planned(&rule, view) })
+            }
+            Self::Cancel(CancelDrain { start, .. }) => (old.without_scheduled(&rule, start)?, Effect::CancelsTimed),
+        };
+        Ok(Evaluated { rule, drains, effect, added })
+    }
 }
 
 impl DrainSharing {
     /// `drains` are those in `store`, which steering has started with.
-    pub fn start(
-        bus: &Bus,
-        tasks: &Spawner,
+    pub fn new(
+        table: &Table<DrainRule>,
+        clock: Clock,
         control: &ControlHandle,
-        store: Store,
+        store: DrainStore,
         drains: Drains,
-    ) -> anyhow::Result<Arc<Self>> {
-        let table = Table::open(bus, streams::DRAINS)?;
+    ) -> Self {
+        let table = table.section("");
         for (kind, rules) in [(Kind::Drain, &drains.drains), (Kind::Exception, &drains.exceptions)] {
             for rule in rules {
-                table.offer(&Key::text(kind, rule), FROM_BEFORE_JOINING, Some(rule));
+                table.offer(&Key::text(kind, rule), FROM_BEFORE_JOINING, Some(&RowValue::Rule(rule.clone())));
             }
+        }
+        for drain in &drains.timed.drains {
+            table.offer(&Key::of_timed(drain), FROM_BEFORE_JOINING, Some(&RowValue::Timed(drain.clone())));
         }
         let in_force = Mutex::new(InForce { drains, table_changes: None });
-        let sharing = Arc::new(Self { bus: bus.clone(), control: control.clone(), table, store, in_force });
-        bus.serve(tasks, &sharing, async |sharing, Drain(rule)| sharing.change(rule, DrainChange::Drain).await);
-        bus.serve(tasks, &sharing, async |sharing, Undrain(rule)| sharing.change(rule, DrainChange::Undrain).await);
-        bus.serve(tasks, &sharing, async |sharing, CatchUpOnDrains| sharing.catch_up().await);
-        Ok(sharing)
+        Self { clock, control: control.clone(), table, store, in_force }
     }
 
-    /// Makes the change here, and then at every authority that can be reached.
-    async fn change(&self, mut rule: DrainRule, change: DrainChange) -> Result<DrainReport, CallError> {
-        rule.service = rule.service.map(|name| Name::parse(&name).map_or(name, |name| name.to_string()));
-        let mut report = self.change_here(rule, change).await?;
-        match self.table.exchange().await {
-            Ok(()) => {
-                let replies = self.bus.broadcast(CatchUpOnDrains).await;
-                for lagging in replies.iter().filter_map(|reply| reply.shortfall()) {
-                    let warning = format!("node {} takes it up when it is back: {}", lagging.node, lagging.reason);
-                    report.node_warnings.push(warning);
-                }
-            }
-            Err(error @ BusError::Disk(_)) => return Err(error.into()),
-            Err(error) => {
-                report.node_warnings.push(format!("it holds only at this node until the bus is back: {error}"))
-            }
-        }
-        Ok(report)
-    }
-
-    /// A change is on disk before it is in force.
-    async fn change_here(&self, rule: DrainRule, change: DrainChange) -> Result<DrainReport, CallError> {
+    /// Makes a change at this node and in its copy of the table. It is on disk before it is in force.
+    pub async fn change(&self, command: DrainCommand) -> Result<DrainReport, CallError> {
         let mut in_force = self.in_force.lock().await;
         self.apply_table(&mut in_force).await?;
-        let evaluate = {
-            let rule = rule.clone();
-            move |control: &mut Control| {
-                let steering = control.steering();
-                (steering.drains_after(&rule, change), is_planned(&rule, steering.view()))
-            }
-        };
-        let (drains, is_service_planned) = self.control.run(evaluate).await?;
-        let drains = drains?;
-        self.save(&drains).await?;
-        self.write_command(&rule, change, is_service_planned);
+        let evaluate = move |control: &mut Control| command.evaluate(control.steering().view());
+        let evaluated = self.control.run(evaluate).await??;
+        self.save(&in_force.drains, &evaluated.drains).await?;
+        self.write_command(&evaluated, &in_force.drains);
+
+        let Evaluated { rule, drains, effect, .. } = evaluated;
         in_force.drains = drains.clone();
-        let done = if change == DrainChange::Drain { "drained" } else { "undrained" };
+        let (done, change) = match effect {
+            Effect::Drains => ("drained", DrainChange::Drain),
+            Effect::AddsTimed => ("set a timed drain of", DrainChange::Drain),
+            Effect::Undrains { .. } => ("undrained", DrainChange::Undrain),
+            Effect::CancelsTimed => ("cancelled a scheduled drain of", DrainChange::Undrain),
+        };
         tracing::info!("{done} {}", printable(&rule.to_string()));
         self.control.run(move |control| control.steering().set_drains(drains, &rule, change)).await
     }
 
-    fn write_command(&self, rule: &DrainRule, change: DrainChange, is_service_planned: bool) {
-        let write = |kind, rule: &DrainRule, is_set: bool| Write {
-            key: Key::text(kind, rule),
-            value: is_set.then(|| rule.clone()),
-        };
-        let is_drain = change == DrainChange::Drain;
+    pub async fn catch_up(&self) -> Result<(), CallError> {
+        self.apply_table(&mut *self.in_force.lock().await).await
+    }
+
+    fn write_command(&self, Evaluated { rule, drains, effect, added }: &Evaluated, old: &Drains) {
         let wide_rule = everywhere(rule);
         let mut related = self.rows();
         related.retain(|row| everywhere(&row.key.rule) == wide_rule);
+        // These are the other rows that the command bears on, as far as this node knows of them.
+        let covered = related.iter().filter(|row| row.value.is_some() && covers(rule, &row.key.rule));
+        let is_for_one_service = rule.service.is_some();
 
-        let mut writes = vec![write(Kind::Drain, rule, is_drain)];
-        if rule.service.is_some() {
-            writes.push(write(Kind::Exception, rule, !is_drain && is_service_planned));
-        } else {
-            let overruled = related.iter().filter(|row| row.is_set && row.is_overruled_by(change));
-            writes.extend(overruled.map(|row| write(row.key.kind, &row.key.rule, false)));
+        // Of two writes to one key, the later one in this list counts.
+        let mut writes = Vec::new();
+        match *effect {
+            Effect::Drains => {
+                writes.extend(covered.filter(|row| row.key.kind == Kind::Exception).map(RuleRow::removal));
+                writes.push(rule_write(Kind::Drain, rule, true));
+                writes.push(rule_write(Kind::Timed { start: None }, rule, false));
+                writes.extend(is_for_one_service.then(|| rule_write(Kind::Exception, rule, false)));
+            }
+            Effect::Undrains { is_service_planned } => {
+                writes.extend(covered.map(RuleRow::removal));
+                writes.push(rule_write(Kind::Drain, rule, false));
+                writes.extend(is_for_one_service.then(|| rule_write(Kind::Exception, rule, is_service_planned)));
+            }
+            Effect::AddsTimed if old.drains.contains(rule) && !drains.drains.contains(rule) => {
+                // Every release reads the removal of the rule's row as an undrain, so all that is to stay is said again.
+                writes.extend(covered.filter(|row| row.key.kind != Kind::Exception).map(RuleRow::repetition));
+                writes.push(rule_write(Kind::Drain, rule, false));
+            }
+            Effect::AddsTimed | Effect::CancelsTimed => {}
         }
+
+        let now = self.clock.unix_millis();
+        let removed = old.timed.drains.difference(&drains.timed.drains).filter(|drain| !drain.has_ended(now));
+        writes.extend(removed.map(|drain| Write { key: Key::of_timed(drain), value: None }));
+        let new = drains.timed.drains.difference(&old.timed.drains).chain(added);
+        writes
+            .extend(new.map(|drain| Write { key: Key::of_timed(drain), value: Some(RowValue::Timed(drain.clone())) }));
         self.table.set(writes, related.iter().map(|row| row.stamp).max().unwrap_or(0));
     }
 
@@ -166,7 +247,7 @@ impl DrainSharing {
         if in_force.table_changes != table_changes {
             let drains = self.drains_in_table();
             if drains != in_force.drains {
-                self.save(&drains).await?;
+                self.save(&in_force.drains, &drains).await?;
                 in_force.drains = drains.clone();
                 self.control.run(move |control| control.steering().replace_drains(drains)).await?;
             }
@@ -175,26 +256,29 @@ impl DrainSharing {
         Ok(())
     }
 
-    /// A command for all services also removes rules for single services. Any that its node did not know of, and that
-    /// are older than the command, are removed here.
+    /// A command for all services also removes rules for single services, and an undrain removes timed drains. Any
+    /// that its node did not know of, and that are older than the command, are removed here.
     fn drains_in_table(&self) -> Drains {
+        let now = self.clock.unix_millis();
         let rows = self.rows();
-        let wide_rows = rows.iter().filter(|row| row.key.kind == Kind::Drain && row.key.rule.service.is_none());
-        let wide_rows: BTreeMap<&DrainRule, &RuleRow> = wide_rows.map(|row| (&row.key.rule, row)).collect();
+        let drain_rows = rows.iter().filter(|row| row.key.kind == Kind::Drain);
+        let drain_rows: BTreeMap<&DrainRule, &RuleRow> = drain_rows.map(|row| (&row.key.rule, row)).collect();
         let mut drains = Drains::default();
-        for row in rows.iter().filter(|row| row.is_set) {
+        for row in &rows {
             let Key { kind, rule } = &row.key;
-            let wide_row = wide_rows.get(&everywhere(rule));
-            if let Some(wide_row) = wide_row
-                && row.stamp != FROM_BEFORE_JOINING
-                && row.stamp < wide_row.stamp
-                && row.is_overruled_by(if wide_row.is_set { DrainChange::Drain } else { DrainChange::Undrain })
-            {
-                self.table.offer(&Key::text(*kind, rule), wide_row.stamp, None);
-            } else if *kind == Kind::Drain {
-                drains.drains.insert(rule.clone());
-            } else if wide_row.is_some_and(|wide_row| wide_row.is_set) {
-                drains.exceptions.insert(rule.clone());
+            let Some(value) = &row.value else { continue };
+            let wide_row = drain_rows.get(&everywhere(rule));
+            let overruling = wide_row.into_iter().chain(drain_rows.get(rule)).find(|command| command.overrules(row));
+            match (overruling, value) {
+                (Some(command), _) => self.table.offer(&Key::text(*kind, rule), command.stamp, None),
+                // Its row stays in the table, since a node whose clock is behind has yet to end it.
+                (_, RowValue::Timed(drain)) if drain.has_ended(now) => {}
+                (_, RowValue::Timed(drain)) => drop(drains.timed.drains.insert(drain.clone())),
+                _ if *kind == Kind::Drain => drop(drains.drains.insert(rule.clone())),
+                _ if wide_row.is_some_and(|wide_row| wide_row.value.is_some()) => {
+                    drains.exceptions.insert(rule.clone());
+                }
+                _ => {}
             }
         }
         drains
@@ -202,38 +286,40 @@ impl DrainSharing {
 
     fn rows(&self) -> Vec<RuleRow> {
         let rows = self.table.rows().into_iter();
-        rows.filter_map(|row| {
-            Some(RuleRow { key: Key::parse(&row.key)?, stamp: row.stamp, is_set: row.value.is_some() })
-        })
-        .collect()
+        rows.filter_map(|row| Some(RuleRow { key: Key::parse(&row.key)?, stamp: row.stamp, value: row.value }))
+            .collect()
     }
 
-    async fn save(&self, drains: &Drains) -> Result<(), DrainError> {
+    async fn save(&self, old: &Drains, new: &Drains) -> Result<(), DrainError> {
         let store = self.store.clone();
-        let drains = drains.clone();
-        net::blocking(move || store.save(&drains)).await
+        let old = old.clone();
+        let new = new.clone();
+        net::blocking(move || store.save(&old, &new)).await
     }
+}
+
+fn rule_write(kind: Kind, rule: &DrainRule, is_set: bool) -> Write<RowValue> {
+    Write { key: Key::text(kind, rule), value: is_set.then(|| RowValue::Rule(rule.clone())) }
 }
 
 impl RuleRow {
-    /// Whether this row is for one service, and a later command for all services removes it. A drain for all leaves
-    /// the drains of single services alone.
-    fn is_overruled_by(&self, wide_command: DrainChange) -> bool {
-        self.key.rule.service.is_some() && (self.key.kind == Kind::Exception || wide_command == DrainChange::Undrain)
-    }
-}
-
-impl SharedState for DrainSharing {
-    const JOB: &str = "drains";
-
-    fn stream(&self) -> &dyn Stream {
-        self.table.stream()
+    fn removal(&self) -> Write<RowValue> {
+        rule_write(self.key.kind, &self.key.rule, false)
     }
 
-    async fn catch_up(&self) -> Result<(), CallError> {
-        let exchanged = self.table.exchange().await;
-        self.apply_table(&mut *self.in_force.lock().await).await?;
-        Ok(exchanged?)
+    fn repetition(&self) -> Write<RowValue> {
+        Write { key: Key::text(self.key.kind, &self.key.rule), value: self.value.clone() }
+    }
+
+    /// Whether this row, which is the last drain or undrain of its rule, removes a row of a rule that it covers. A drain
+    /// for all services removes only exceptions.
+    fn overrules(&self, other: &Self) -> bool {
+        let is_later = other.stamp != FROM_BEFORE_JOINING && other.stamp < self.stamp;
+        is_later
+            && match other.key.kind {
+                Kind::Exception => self.key.rule.service.is_none(),
+                Kind::Drain | Kind::Timed { .. } => self.value.is_none(),
+            }
     }
 }
 

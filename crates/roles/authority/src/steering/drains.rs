@@ -1,12 +1,11 @@
-//! Which servers are drained, and the file that keeps that across restarts.
+//! Which servers are drained.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
 
-use anyhow::bail;
 use input::{did_you_mean, printable, quote};
 use plan::Plan;
 use protocol::DrainRule;
+use protocol::gradual::{Millis, time_text};
 use serde::{Deserialize, Serialize};
 use steer::{Server, ServerId, Service};
 use wire::Name;
@@ -14,14 +13,14 @@ use wire::Name;
 use super::servers::{ServerRef, servers_of};
 use super::service_index::Feature;
 use super::services::ServiceId;
+use super::timed_drains::{TermsError, TimedDrain, TimedDrains};
 use crate::reports::View;
 
-const VERSION: u32 = 1;
 const MAX_RULES: usize = 200_000;
+/// Each is looked at ten times a second.
+const MAX_TIMED: usize = 20_000;
 /// After a reload, only so many rules are tested for whether they still match a server.
 const MAX_WARNINGS: usize = 100;
-/// What a node would do without the file, for messages about a damaged one.
-const WITHOUT: &str = "start with nothing drained";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DrainChange {
@@ -44,6 +43,12 @@ pub enum DrainError {
     NoMatch(DrainRule),
     #[error("there may be {MAX_RULES} drains at most; lift some first")]
     TooMany,
+    #[error("there may be {MAX_TIMED} drains with a time or a reason at most; lift some first")]
+    TooManyTimed,
+    #[error(transparent)]
+    Terms(#[from] TermsError),
+    #[error("no drain of {rule} is scheduled for {}", time_text(*start))]
+    NotScheduled { rule: DrainRule, start: Millis },
     #[error("{0}; nothing was changed")]
     NotSaved(String),
 }
@@ -65,36 +70,65 @@ pub struct Drains {
     /// Each of these lifts, for one service, a rule that names none.
     #[serde(default)]
     pub(crate) exceptions: BTreeSet<DrainRule>,
+    /// These have a file of their own.
+    #[serde(skip)]
+    pub(crate) timed: TimedDrains,
+}
+
+/// A drain that holds a server now.
+pub struct Holding<'a> {
+    pub rule: &'a DrainRule,
+    /// It is absent for a drain that has neither times nor a reason.
+    pub terms: Option<&'a TimedDrain>,
 }
 
 impl Drains {
-    /// A rule that drains this server, if there is one.
-    pub fn rule_for(&self, plan: &Plan, service: &Service, server: &Server) -> Option<&DrainRule> {
-        if self.drains.is_empty() {
+    /// A drain that holds this server at a time, if there is one.
+    pub fn holding(&self, plan: &Plan, service: &Service, server: &Server, now: Millis) -> Option<Holding<'_>> {
+        if self.drains.is_empty() && self.timed.drains.is_empty() {
             return None;
         }
         if let Some(site) = server.site {
             let site = Some(plan.topology.sites[site as usize].name.clone());
             let by_site = DrainRule { server: None, site, service: Some(service.name.to_string()) };
-            if let Some(rule) = self.rule_covering(&by_site) {
-                return Some(rule);
+            if let Some(holding) = self.covering(&by_site, now) {
+                return Some(holding);
             }
         }
         let service = Some(service.name.to_string());
-        self.rule_covering(&DrainRule { server: Some(server.name.clone()), site: None, service })
+        self.covering(&DrainRule { server: Some(server.name.clone()), site: None, service }, now)
     }
 
-    /// The rule that drains a server or site in one service: that for all services unless it is lifted there, or its own.
-    fn rule_covering(&self, in_service: &DrainRule) -> Option<&DrainRule> {
-        match self.drains.get(&everywhere(in_service)) {
+    /// The drain of a server or site in one service: that for all services unless it is lifted there, or its own.
+    fn covering(&self, in_service: &DrainRule, now: Millis) -> Option<Holding<'_>> {
+        let wide_rule = everywhere(in_service);
+        let lasting = match self.drains.get(&wide_rule) {
             Some(rule) if !self.exceptions.contains(in_service) => Some(rule),
             _ => self.drains.get(in_service),
+        };
+        if let Some(rule) = lasting {
+            return Some(Holding { rule, terms: self.timed.of_rule(rule).find(|drain| drain.is_only_a_reason()) });
         }
+        let is_lifted =
+            |drain: &TimedDrain| in_service.service.as_ref().is_some_and(|name| drain.except.contains(name));
+        let timed = self.timed.of_rule(&wide_rule).chain(self.timed.of_rule(in_service));
+        // A reason holds nothing by itself, and stays behind if a node of an older release makes an exception.
+        let active = timed.filter(|drain| drain.is_active(now) && !drain.is_only_a_reason() && !is_lifted(drain));
+        let last_to_end = active.max_by_key(|drain| drain.end.unwrap_or(Millis::MAX))?;
+        Some(Holding { rule: &last_to_end.rule, terms: Some(last_to_end) })
+    }
+
+    /// The rules that hold at a time, in order.
+    pub(crate) fn active(&self, now: Millis) -> Vec<DrainRule> {
+        let timed = self.timed.drains.iter().filter(|drain| drain.is_active(now)).map(|drain| &drain.rule);
+        self.drains.iter().chain(timed).collect::<BTreeSet<_>>().into_iter().cloned().collect()
     }
 
     /// The rules that only one of the two has. No other server's standing can differ between them.
     pub(crate) fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a DrainRule> {
-        self.drains.symmetric_difference(&other.drains).chain(self.exceptions.symmetric_difference(&other.exceptions))
+        let timed = self.timed.drains.symmetric_difference(&other.timed.drains).map(|drain| &drain.rule);
+        let lasting = self.drains.symmetric_difference(&other.drains);
+        lasting.chain(self.exceptions.symmetric_difference(&other.exceptions)).chain(timed)
     }
 
     /// Logs the rules that have no effect.
@@ -106,36 +140,90 @@ impl Drains {
         }
     }
 
-    /// Adds a drain.
+    /// Adds a drain that holds until it is lifted. It takes the place of any timed drain of the rule that is active.
     pub(crate) fn with(&self, rule: &DrainRule, view: View<'_>) -> Result<Self, DrainError> {
         check(rule, view)?;
         let mut new = self.clone();
+        new.timed.drains.retain(|held| held.rule != *rule || !held.is_active(view.facts.time));
         new.exceptions.retain(|exception| !covers(rule, exception));
         new.drains.insert(rule.clone());
-        new.bounded()
+        new.bounded(view)
     }
 
-    /// Lifts a drain. Lifting it for one service leaves it on the others, present and future. For a service
-    /// that has left the plan, all that was said of the rule is forgotten.
+    /// Adds a timed drain. One that starts at once takes the place of whichever drain of its rule is active, so that the
+    /// later command decides when that ends. One that starts later replaces only another with the same start.
+    pub(crate) fn with_timed(&self, drain: TimedDrain, view: View<'_>) -> Result<Self, DrainError> {
+        let rule = &drain.rule;
+        let mut new = match drain.start {
+            None => self.with(rule, view)?,
+            Some(start) => {
+                check(rule, view)?;
+                let mut new = self.clone();
+                new.timed.drains.retain(|held| held.rule != *rule || !held.starts_at(start));
+                new
+            }
+        };
+        if drain.start.is_none() && drain.end.is_some() {
+            new.drains.remove(rule);
+            // An exception to a wider drain outlasts this one.
+            new.exceptions.extend(self.exceptions.get(rule).cloned());
+        }
+        new.timed.drains.insert(drain);
+        new.bounded(view)
+    }
+
+    /// Lifts a drain, and cancels those that are scheduled. Lifting it for one service leaves it on the others, present
+    /// and future. For a service that has left the plan, all that was said of the rule is forgotten.
     pub(crate) fn without(&self, rule: &DrainRule, view: View<'_>) -> Result<Self, DrainError> {
-        if !self.drains.iter().chain(&self.exceptions).any(|held| covers(rule, held)) {
+        let timed = self.timed.drains.iter().map(|drain| &drain.rule);
+        if !self.drains.iter().chain(&self.exceptions).chain(timed).any(|held| covers(rule, held)) {
             check(rule, view)?;
         }
-
         let mut new = self.clone();
         new.drains.retain(|held| !covers(rule, held));
         new.exceptions.retain(|exception| !covers(rule, exception));
-        if new.drains.contains(&everywhere(rule)) && is_planned(rule, view) {
-            new.exceptions.insert(rule.clone());
+        new.timed.drains.retain(|held| !covers(rule, &held.rule));
+        if let Some(service) = rule.service.as_ref().filter(|_| is_planned(rule, view)) {
+            let wide_rule = everywhere(rule);
+            new.timed.lift_for(&wide_rule, service, view.facts.time);
+            if new.drains.contains(&wide_rule) {
+                new.exceptions.insert(rule.clone());
+            }
         }
-        new.bounded()
+        new.bounded(view)
     }
 
-    fn bounded(self) -> Result<Self, DrainError> {
+    /// Cancels the one drain of a rule that was scheduled for `start`, whether or not it has begun.
+    pub(crate) fn without_scheduled(&self, rule: &DrainRule, start: Millis) -> Result<Self, DrainError> {
+        let scheduled = self.timed.of_rule(rule).find(|drain| drain.starts_at(start));
+        let scheduled = scheduled.ok_or_else(|| DrainError::NotScheduled { rule: rule.clone(), start })?;
+        let mut new = self.clone();
+        new.timed.drains.remove(scheduled);
+        Ok(new)
+    }
+
+    fn bounded(mut self, view: View<'_>) -> Result<Self, DrainError> {
+        self.timed.drains.retain(|drain| !drain.has_ended(view.facts.time));
         if self.drains.len() + self.exceptions.len() > MAX_RULES {
             return Err(DrainError::TooMany);
         }
+        // Nodes that were apart may have more between them, and it must still be possible to lift those.
+        if self.timed.drains.len() > MAX_TIMED.max(view.facts.drains.timed.drains.len()) {
+            return Err(DrainError::TooManyTimed);
+        }
         Ok(self)
+    }
+}
+
+impl Holding<'_> {
+    /// As in "drained, as server `a` until 2027-01-31T23:00:00Z (new disks)". The reason for a drain of all services
+    /// may speak of any customer, so a customer's service is not given it.
+    pub fn describe(&self, is_customers_service: impl FnOnce() -> bool) -> String {
+        let end = self.terms.and_then(|terms| terms.end).map(|end| format!(" until {}", time_text(end)));
+        let reason = self.terms.and_then(|terms| terms.reason.as_ref());
+        let reason = reason.filter(|_| self.rule.service.is_some() || !is_customers_service());
+        let reason = reason.map(|reason| format!(" ({reason})"));
+        format!("drained, as {}{}{}", self.rule, end.unwrap_or_default(), reason.unwrap_or_default())
     }
 }
 
@@ -154,7 +242,8 @@ pub fn everywhere(rule: &DrainRule) -> DrainRule {
     DrainRule { service: None, ..rule.clone() }
 }
 
-fn covers(wide: &DrainRule, narrow: &DrainRule) -> bool {
+/// Whether a command about `wide` is one about `narrow` too.
+pub fn covers(wide: &DrainRule, narrow: &DrainRule) -> bool {
     wide == narrow || *wide == everywhere(narrow)
 }
 
@@ -204,32 +293,4 @@ fn check(rule: &DrainRule, view: View<'_>) -> Result<(), DrainError> {
     check_name("site", rule.site.as_deref(), sites.clone())?;
     check_name("server", rule.server.as_deref(), servers)?;
     Err(DrainError::NoMatch(rule.clone()))
-}
-
-/// `drains.json` in the data folder.
-#[derive(Clone)]
-pub struct Store(PathBuf);
-
-impl Drains {
-    /// Reads the drains in a data folder, which is left as it is.
-    pub fn load(data_dir: &Path) -> anyhow::Result<Self> {
-        Store::open(data_dir).map(|(_, drains)| drains)
-    }
-}
-
-impl Store {
-    /// A file that cannot be understood stops the node: starting without it would send clients to drained servers.
-    pub fn open(data_dir: &Path) -> anyhow::Result<(Self, Drains)> {
-        let path = data_dir.join("drains.json");
-        let stored: Drains = stored::read(&path, VERSION, WITHOUT)?.unwrap_or_default();
-        if stored.drains.iter().any(|rule| rule.server.is_some() == rule.site.is_some()) {
-            bail!("{}: each drain names either a server or a site", stored::damaged(&path, WITHOUT));
-        }
-        Ok((Self(path), stored))
-    }
-
-    /// Replaces the file as a whole, and returns once that would survive a power cut.
-    pub fn save(&self, drains: &Drains) -> Result<(), DrainError> {
-        stored::write(&self.0, VERSION, drains).map_err(|why| DrainError::NotSaved(why.to_string()))
-    }
 }

@@ -11,6 +11,7 @@ use wire::Name;
 
 use super::servers::{Assessment, ServerFacts, ServerRef, servers_of};
 use super::services::{ServiceChange, ServiceId, Services};
+use super::slow_start::SlowStarts;
 use super::sticky_servers::StickyServers;
 use crate::answering::answer_counts::{CountPages, ServiceCounts};
 use crate::answering::snapshot::{Nested, ServedService, ServiceTable};
@@ -38,6 +39,7 @@ pub struct Lineups {
     down_log: DownLog,
     pub counts: CountPages,
     pub sticky: StickyServers,
+    pub slow_starts: SlowStarts,
 }
 
 impl Lineups {
@@ -51,6 +53,7 @@ impl Lineups {
             down_log: DownLog::default(),
             counts: CountPages::new(workers),
             sticky: StickyServers::default(),
+            slow_starts: SlowStarts::default(),
         }
     }
 
@@ -93,6 +96,7 @@ impl Lineups {
     /// nest this one have it after [`Self::rebuild_stale`].
     pub fn apply(&mut self, change: &ServiceChange, inputs: LineupInputs<'_>) {
         let id = change.id;
+        self.slow_starts.follow(change);
         if let ServiceChange { new: Some(service), diff: Some(diff), .. } = change {
             return self.apply_diff(id, service, diff, inputs);
         }
@@ -185,7 +189,10 @@ impl Lineups {
     ) -> ServerVerdict {
         let assessment = facts.assess(plan, server, nested);
         let has_gone_down = self.down_log.note(id, server, &assessment);
-        ServerVerdict { condition: facts.condition(plan, server, nested, assessment.standing, now), has_gone_down }
+        let mut condition = facts.condition(plan, server, nested, assessment.standing, now);
+        condition.weight_share = self.slow_starts.weight_share(id, server, assessment.standing, facts.time);
+        condition.shifted_share = facts.shifts.share(&server.service.steering, server.position, facts.time);
+        ServerVerdict { condition, has_gone_down }
     }
 
     fn install(

@@ -19,9 +19,12 @@ pub mod servers;
 pub mod service_index;
 pub mod services;
 pub mod shedding;
+pub mod shifts;
 mod sites;
+pub mod slow_start;
 mod sticky_servers;
 pub mod time;
+pub mod timed_drains;
 mod wanted_checks;
 pub mod workers;
 
@@ -59,12 +62,17 @@ use servers::{ServerFacts, ServerSet};
 use service_index::{Feature, ServiceIndex};
 use services::{ServiceChange, Services};
 use shedding::{Gauges, Shedding};
-use time::seconds;
+use shifts::{Health, HeldShift, Shifts};
+use time::{age, millis, seconds};
 use wanted_checks::WantedChecks;
 use workers::Workers;
 
 /// How often lapsed latencies and pins are cleared from their tables.
 const SWEEP_EVERY: Seconds = 600;
+/// How often timed drains, shifts and slow starts are brought up to the clock, in milliseconds.
+const TIMED_TICK: u64 = 100;
+/// A node's start ends when no check is awaited, or after this long, since a busy pool may always have a new one.
+const LONGEST_START: Duration = Duration::from_secs(60);
 
 /// Turns a plan, signals and drains into the snapshot that workers answer from.
 pub struct Steering {
@@ -86,6 +94,7 @@ pub struct Steering {
     sharding: Option<Arc<Sharding>>,
     workers: Workers,
     output: Output,
+    created: SystemTime,
     /// The time of the last [`Steering::settle`].
     now: SystemTime,
     /// When the work that is due each second was last done.
@@ -108,6 +117,8 @@ pub struct Output {
     pub checks: Vec<CheckDuty>,
     /// The hosts that have come or gone. Each is listed once.
     pub hosts: Vec<HostDuty>,
+    /// Some shift has ended by itself, which the other nodes must be told.
+    pub has_ended_shift: bool,
 }
 
 /// Who is to make a check.
@@ -127,7 +138,7 @@ impl Steering {
     pub fn new(plan: Plan, drains: Drains, workers: usize, now: SystemTime) -> Self {
         let served = ServedPlan::new(plan, now);
         let mut steering = Self {
-            facts: ServerFacts::new(served.plan(), drains),
+            facts: ServerFacts::new(served.plan(), drains, millis(now)),
             workers: Workers::new(workers, served.generation().clone()),
             served,
             services: Services::default(),
@@ -145,6 +156,7 @@ impl Steering {
             sharding: None,
             output: Output::default(),
             now,
+            created: now,
             last_periodic_work: None,
             last_sweep: 0,
         };
@@ -179,6 +191,12 @@ impl Steering {
         })?;
         self.publish();
         Ok(latencies_warning.into_iter().chain(pins_warning).collect())
+    }
+
+    /// Starts with the shifts that the data folder has.
+    pub(crate) fn resume_shifts(&mut self, stored: Vec<HeldShift>) {
+        self.set_shifts(stored.into_iter().collect());
+        self.review_shifts();
     }
 
     /// Names the node's own site. The round trips of its TCP connections count as latencies from there.
@@ -305,9 +323,11 @@ impl Steering {
 
     /// Puts `drains` in force, and reports on the servers of the `rule` that led to them.
     pub fn set_drains(&mut self, drains: Drains, rule: &DrainRule, change: DrainChange) -> DrainReport {
-        let is_unchanged = self.facts.drains == drains;
+        let is_unchanged =
+            self.facts.drains.differences(&drains).all(|changed| !drains::covers(&drains::everywhere(rule), changed));
+        let cancelled = reports::cancelled_drains(self.view(), &drains, change);
         self.replace_drains(drains);
-        let mut report = reports::drain_report(self.view(), rule, change);
+        let mut report = DrainReport { cancelled, ..reports::drain_report(self.view(), rule, change) };
         if is_unchanged && change == DrainChange::Undrain {
             reports::warn_if_never_drained(&mut report);
         }
@@ -320,6 +340,23 @@ impl Steering {
         let named: Vec<_> = rules.flat_map(|rule| drains::services_named(rule, self.view())).collect();
         self.lineups.mark_stale(named);
         self.facts.drains = drains;
+        self.publish_if_behind();
+    }
+
+    /// The shifts as [`Steering::replace_shifts`] would hold them. The caller stores them first.
+    pub(crate) fn shifts_after(&self, shared: Vec<HeldShift>) -> Vec<HeldShift> {
+        self.facts.shifts.following(shared, self.view()).all().cloned().collect()
+    }
+
+    /// Puts shifts in force at once. One that has ended here stays ended.
+    pub(crate) fn replace_shifts(&mut self, shared: Vec<HeldShift>) {
+        self.set_shifts(self.facts.shifts.following(shared, self.view()));
+    }
+
+    fn set_shifts(&mut self, shifts: Shifts) {
+        let named = self.facts.shifts.differing(&shifts);
+        self.lineups.mark_stale(named.filter_map(|name| self.services.find(name)));
+        self.facts.shifts = shifts;
         self.publish_if_behind();
     }
 
@@ -373,6 +410,7 @@ impl Steering {
             self.switch_to(waiting);
         }
         self.take_observations();
+        self.follow_clock();
         let is_periodic_work_done = self
             .last_periodic_work
             .is_some_and(|last| now.duration_since(last).is_ok_and(|since| since < Duration::from_secs(1)));
@@ -512,6 +550,38 @@ impl Steering {
         }
     }
 
+    /// Starts and ends timed drains, and takes the steps of shifts and slow starts.
+    fn follow_clock(&mut self) {
+        let is_start_over = self.facts.health.awaited() == 0 || age(self.created, self.now) >= LONGEST_START;
+        if is_start_over && !self.lineups.slow_starts.has_node_started() {
+            // The first results must be in the lineups before a server that comes up can count as coming back.
+            self.publish_if_behind();
+            self.lineups.slow_starts.note_node_started();
+        }
+        let before = self.facts.time;
+        let now = millis(self.now);
+        if now.abs_diff(before) < TIMED_TICK {
+            return;
+        }
+        self.facts.time = now;
+        let drains = self.facts.drains.timed.changing(before, now);
+        let mut due: Vec<_> = drains.flat_map(|rule| drains::services_named(rule, self.view())).collect();
+        due.extend(self.facts.shifts.moving(before, now).filter_map(|name| self.services.find(name)));
+        due.extend(self.lineups.slow_starts.stepping(before, now));
+        self.lineups.mark_stale(due);
+        self.review_shifts();
+    }
+
+    /// Ends the shifts whose servers have failed, left or been given another weight.
+    fn review_shifts(&mut self) {
+        let health = if self.lineups.slow_starts.has_node_started() { Health::Checked } else { Health::Provisional };
+        let mut shifts = std::mem::take(&mut self.facts.shifts);
+        let ended = shifts.review(self.view(), health);
+        self.facts.shifts = shifts;
+        self.output.has_ended_shift |= !ended.is_empty();
+        self.lineups.mark_stale(ended.iter().filter_map(|name| self.services.find(name)));
+    }
+
     /// The work that is due each second.
     fn do_periodic_work(&mut self) {
         let now = self.now;
@@ -645,6 +715,11 @@ impl Steering {
     /// The longest that a sticky service's server takes to count as up, once this node can reach it again.
     pub(crate) fn recovery(&self) -> Duration {
         pins::recovery_time(&self.lineups.sticky)
+    }
+
+    /// The shifts that have ended by themselves, here or at another node.
+    pub(crate) fn ended_shifts(&self) -> Vec<HeldShift> {
+        self.facts.shifts.all().filter(|held| held.ending.is_some()).cloned().collect()
     }
 
     pub(crate) fn generation(&self) -> &Arc<Generation> {

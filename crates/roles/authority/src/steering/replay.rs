@@ -11,15 +11,16 @@ use steer::{HostState, SiteId};
 use wire::Name;
 
 use super::Steering;
-use super::drains::Drains;
 use super::health::Load;
 use super::members::{PoolChange, Registration, epoch_of};
 use super::servers::servers_of;
 use super::sites::SiteSignals;
+use crate::storage::drains::DrainStore;
+use crate::storage::shifts::ShiftStore;
 
 /// What [`assumed`] takes to be so.
 pub struct Assumptions<'a> {
-    /// The node's data folder, which gives its drains, latencies and pins. No file in it is changed.
+    /// The node's data folder, which gives its drains, shifts, latencies and pins. No file in it is changed.
     pub data_dir: &'a Path,
     /// The node's status, which gives pools' members, hosts' addresses, health, loads, sites' signals and shedding wherever the names agree. A server
     /// that the node does not have counts as up, and so does every server if there is no status.
@@ -37,10 +38,13 @@ pub struct Assumed {
     pub warnings: Vec<String>,
 }
 
-/// Steering for `plan` as it would stand on a node: with that node's drains, latencies, pins and signals.
+/// Steering for `plan` as it would stand on a node: with that node's drains, shifts, latencies, pins and signals.
 pub fn assumed(plan: Plan, assumptions: Assumptions<'_>) -> anyhow::Result<Assumed> {
     let Assumptions { data_dir, status, failed_sites, now } = assumptions;
-    let mut steering = Steering::new(plan, Drains::load(data_dir)?, 0, now);
+    let (_, drains) = DrainStore::open(data_dir)?;
+    let (_, shifts) = ShiftStore::open(data_dir)?;
+    let mut steering = Steering::new(plan, drains, 0, now);
+    steering.resume_shifts(shifts);
     let warnings = steering.restore(data_dir)?;
     if let Some(status) = status {
         assume_members(&mut steering, status);

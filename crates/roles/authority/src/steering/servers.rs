@@ -4,12 +4,15 @@ use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
 use plan::{Plan, Service, Watch};
+use protocol::gradual::Millis;
 use steer::{Backing, Condition, HostState, Server, ServerId, SiteId, Standing, State};
 use wire::Name;
 
 use super::drains::Drains;
 use super::health::{HealthTable, ServerHealth};
+use super::shifts::Shifts;
 use super::sites::Sites;
+use super::wanted_checks::customer_of;
 use crate::answering::snapshot::ServedService;
 
 /// The load of a server that has no check.
@@ -67,6 +70,9 @@ impl<'a> ServerSet<'a> {
 pub struct ServerFacts {
     pub health: HealthTable,
     pub drains: Drains,
+    pub shifts: Shifts,
+    /// The time by which timed drains, shifts and slow starts go. It follows the clock in ticks, and the lineups with it.
+    pub time: Millis,
     pub sites: Sites,
     pub assumed: AssumedFailures,
 }
@@ -87,8 +93,15 @@ pub struct Assessment {
 }
 
 impl ServerFacts {
-    pub fn new(plan: &Plan, drains: Drains) -> Self {
-        Self { health: HealthTable::default(), drains, sites: Sites::new(plan), assumed: AssumedFailures::default() }
+    pub fn new(plan: &Plan, drains: Drains, time: Millis) -> Self {
+        Self {
+            health: HealthTable::default(),
+            drains,
+            shifts: Shifts::default(),
+            time,
+            sites: Sites::new(plan),
+            assumed: AssumedFailures::default(),
+        }
     }
 
     /// A server is as healthy as the best of its addresses. Its failure is that of the first that fails, even if it is up.
@@ -110,10 +123,11 @@ impl ServerFacts {
         let server = member.server();
         let watches = member.watches();
         let health = self.health_of(member);
-        if let Some(rule) = self.drains.rule_for(plan, service, server) {
+        if let Some(drain) = self.drains.holding(plan, service, server, self.time) {
+            let drained = drain.describe(|| customer_of(member.service, plan).is_some());
             // Whoever lifts the drain needs to know that the server would not come back.
             let also = health.failure.map(|failure| format!(", and failing {failure}")).unwrap_or_default();
-            return Assessment { standing: Standing::Drained, cause: format!("drained, as {rule}{also}") };
+            return Assessment { standing: Standing::Drained, cause: format!("{drained}{also}") };
         }
         if server.site.is_some_and(|site| self.assumed.sites.contains(&site)) {
             return Assessment { standing: Standing::Down, cause: "its site is taken to have failed".into() };

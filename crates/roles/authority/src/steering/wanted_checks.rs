@@ -158,7 +158,7 @@ fn switches(plan: &Plan) -> impl Iterator<Item = (&Arc<Check>, SiteId)> {
 }
 
 /// A plan does not name accounts, so each customer's domain counts as a customer.
-fn customer_of(service: &Service, plan: &Plan) -> Option<u64> {
+pub fn customer_of(service: &Service, plan: &Plan) -> Option<u64> {
     if plan.tenures.is_unused() {
         return None;
     }

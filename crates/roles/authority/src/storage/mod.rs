@@ -1,7 +1,9 @@
-//! The latencies, pins and last health in the data folder.
+//! The drains, shifts, latencies, pins and last health in the data folder.
 
+pub mod drains;
 pub mod journal;
 pub mod last_health;
+pub mod shifts;
 
 use std::path::Path;
 

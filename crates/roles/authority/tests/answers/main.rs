@@ -10,6 +10,7 @@ mod protocol;
 mod scope;
 mod servers;
 mod site_votes;
+mod slow_start;
 mod starting;
 mod static_names;
 mod steering;

@@ -7,6 +7,7 @@
 use std::collections::BTreeSet;
 
 use plan::revision::{Entry, Kind};
+use protocol::gradual::TimedDrainStatus;
 use protocol::{DrainRule, Outline, Status, Version};
 use rusqlite::Connection;
 
@@ -132,7 +133,8 @@ fn left_over_drains(new_holder: &NewHolder<'_>, status: &Status) -> Vec<DrainRul
     let is_gone = |name: &String| new_holder.gains(name) && !is_served(name);
     let is_left_over =
         |name: &String| is_gone(name) || new_holder.gains(name) && new_holder.follows_another_account(name);
-    let drains = status.drains.iter().filter(|rule| rule.service.as_ref().is_some_and(is_left_over));
+    let timed: Vec<DrainRule> = status.timed_drains.iter().map(TimedDrainStatus::rule).collect();
+    let drains = status.drains.iter().chain(&timed).filter(|rule| rule.service.as_ref().is_some_and(is_left_over));
     let exceptions = status.drain_exceptions.iter().filter(|rule| rule.service.as_ref().is_some_and(is_gone));
     BTreeSet::from_iter(drains.chain(exceptions).cloned()).into_iter().collect()
 }

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use protocol::authority::{self, Drain, Question, Undrain};
+use protocol::authority::{self, Question};
+use protocol::gradual::{ShiftStatus, SlowStartStatus, TimedDrainStatus};
 use protocol::node::Forget;
 use protocol::{CheckStatus, DrainRule, NodeStatus, ServerStatus, SiteStatus, Status};
 use schemars::JsonSchema;
@@ -152,6 +153,10 @@ pub struct Service {
     pub checks: Vec<CheckStatus>,
     /// The drains that a `POST /undrain` for this service alone would lift.
     pub drained_here: Vec<String>,
+    /// The drains of its servers that have a start, an end or a reason.
+    pub timed_drains: Vec<TimedDrainStatus>,
+    pub shifts: Vec<ShiftStatus>,
+    pub slow_starts: Vec<SlowStartStatus>,
 }
 
 pub fn service(caller: &Caller, OneService { service }: OneService) -> Result<Service> {
@@ -167,6 +172,9 @@ pub fn service(caller: &Caller, OneService { service }: OneService) -> Result<Se
     let drains = status.drains.iter().filter(|rule| rule.service.as_ref() == Some(&service) && rule.site.is_none());
     let drained_here = drains.filter_map(|rule| rule.server.clone()).collect();
     Ok(Service {
+        timed_drains: super::drains::of_service(caller, &status, servers),
+        shifts: status.shifts.iter().filter(|shift| shift.service == service).cloned().collect(),
+        slow_starts: status.slow_starts.iter().filter(|rising| rising.service == service).cloned().collect(),
         service,
         state: conditions::of_service(servers).state,
         servers: servers.to_vec(),
@@ -206,56 +214,6 @@ fn leave_out_unseen(caller: &Caller, explanation: &mut Explanation) {
     for further in explanation.nested.iter_mut().chain(explanation.then.as_deref_mut()) {
         leave_out_unseen(caller, further);
     }
-}
-
-#[derive(Serialize, JsonSchema)]
-pub struct Drained {
-    pub servers: Vec<ServerStatus>,
-    pub warnings: Vec<String>,
-    /// Present when another drain still holds every server that an undrain names.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub outcome: Option<&'static str>,
-}
-
-pub fn drain(caller: &Caller, rule: DrainRule) -> Result<Drained> {
-    change_drains(caller, rule, true)
-}
-
-pub fn undrain(caller: &Caller, rule: DrainRule) -> Result<Drained> {
-    change_drains(caller, rule, false)
-}
-
-fn change_drains(caller: &Caller, mut rule: DrainRule, drain: bool) -> Result<Drained> {
-    caller.require(Permission::Write)?;
-    let node = &caller.app.node;
-    if caller.is_confined() {
-        let name =
-            rule.service.take().ok_or(Problem::forbidden(format!("{} drains within one `service`", caller.noun())))?;
-        let own = service(caller, OneService { service: name })?;
-        if rule.site.is_some() || own.servers.iter().all(|server| Some(&server.server) != rule.server.as_ref()) {
-            return Err(Problem::field("server", "name one of the service's servers, and no site"));
-        }
-        rule.service = Some(own.service);
-        node.forget_status();
-        if !drain && !node.status_without_services()?.drains.contains(&rule) {
-            return Err(Problem::forbidden(
-                "that server has no drain of its own; only the provider can lift a wider one",
-            ));
-        }
-    }
-    if rule.server.is_none() && rule.site.is_none() {
-        return Err(Problem::field("server", "name a server or a site"));
-    }
-    let mut report = if drain { caller.ask(Drain(rule)) } else { caller.ask(Undrain(rule)) }?;
-    node.forget_status();
-    if !caller.is_confined() {
-        report.warnings.append(&mut report.node_warnings);
-    } else if !report.node_warnings.is_empty() {
-        report.warnings.push("some name servers cannot be reached; each takes it up when it is back".into());
-    }
-    let is_still_drained = !drain && !report.servers.is_empty() && report.servers.iter().all(|server| server.drained);
-    let outcome = is_still_drained.then_some("Nothing is back in the answers, since another drain still holds.");
-    Ok(Drained { servers: report.servers, warnings: report.warnings, outcome })
 }
 
 #[derive(Deserialize, JsonSchema)]

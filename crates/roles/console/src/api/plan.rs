@@ -243,19 +243,55 @@ fn rollback_change(caller: &Caller, number: i64, base: u64) -> Result<Change> {
     Ok(change)
 }
 
-pub fn review_rollback(caller: &Caller, Numbered { number }: Numbered) -> Result<Review> {
-    let mut review =
-        editing::review(caller, rollback_change(caller, number, caller.app.db.read(revision_log::latest)?)?)?;
-    for step in caller.app.db.read(|db| revision_log::steps(db, number, caller.account_id()))? {
-        let later =
-            caller.app.db.read(|db| revision_log::changed_since(db, step.kind, &step.name, number.unsigned_abs()))?;
-        if let Some((later, _author)) = later {
-            let message =
-                format!("{} {} changed again in revision {later}, which is undone too", step.kind.key(), step.name);
-            review.warnings.push(step.warning(message));
-        }
+/// An entry that is neither as a revision left it nor as that found it, and the last revision that changed it.
+struct LaterChange {
+    step: revision_log::Step,
+    revision: i64,
+}
+
+impl LaterChange {
+    fn words(&self) -> String {
+        format!("{} {} changed again in revision {}", self.step.kind.key(), self.step.name, self.revision)
     }
-    Ok(review)
+}
+
+/// What a rollback would undo beside its own revision, in the plan as `live` has it. A later change that has itself
+/// been rolled back does not count.
+fn later_changes(caller: &Caller, number: i64, live: &plan::revision::Revision) -> Result<Vec<LaterChange>> {
+    let entries: foldhash::HashMap<_, _> = live.entries.iter().map(|entry| (entry.key(), entry)).collect();
+    caller.app.db.read(|db| {
+        let mut later = Vec::new();
+        for step in revision_log::steps(db, number, caller.account_id())? {
+            let now = entries.get(&(step.kind, step.name.as_str())).copied();
+            if now != step.new.as_ref()
+                && now != step.old.as_ref()
+                && let Some((revision, _author)) =
+                    revision_log::changed_since(db, step.kind, &step.name, number.unsigned_abs())?
+            {
+                later.push(LaterChange { step, revision });
+            }
+        }
+        Ok(later)
+    })
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct RollbackReview {
+    #[serde(flatten)]
+    pub review: Review,
+    /// The entries whose later changes would be undone too. The warnings say so as well.
+    pub changed_later: Vec<String>,
+}
+
+pub fn review_rollback(caller: &Caller, Numbered { number }: Numbered) -> Result<RollbackReview> {
+    caller.require(Permission::Write)?;
+    let outline = editing::latest(&caller.app)?;
+    let mut review = editing::review(caller, rollback_change(caller, number, outline.revision.number)?)?;
+    let later = later_changes(caller, number, &outline.revision)?;
+    review
+        .warnings
+        .extend(later.iter().map(|later| later.step.warning(format!("{}, which is undone too", later.words()))));
+    Ok(RollbackReview { review, changed_later: later.iter().map(LaterChange::words).collect() })
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -269,6 +305,12 @@ pub struct Rollback {
 }
 
 pub fn roll_back(caller: &Caller, Rollback { number, base, allow_removals }: Rollback) -> Result<Live> {
-    let change = rollback_change(caller, number, base.unwrap_or(number.unsigned_abs()))?;
+    let mut change = rollback_change(caller, number, base.unwrap_or(number.unsigned_abs()))?;
+    if base.is_none() {
+        let outline = editing::latest(&caller.app)?;
+        if later_changes(caller, number, &outline.revision)?.is_empty() {
+            change.base = outline.revision.number;
+        }
+    }
     apply(caller, Change { allow_removals, ..change })
 }

@@ -129,7 +129,7 @@ pub fn register(caller: &Caller, Registration { pool, server, expires, keys }: R
 }
 
 /// The refusal is the same for any pool that is not the caller's, whether or not the plan has it.
-fn require_pool(caller: &Caller, pool: &str) -> Result<()> {
+pub fn require_pool(caller: &Caller, pool: &str) -> Result<()> {
     caller.require(Permission::Write)?;
     if caller.may_change_pool(pool) { Ok(()) } else { Err(Problem::forbidden("you may not change that pool")) }
 }

@@ -2,8 +2,8 @@
 //! page says when it is done, and its words for the audit log.
 
 use super::operation::Audit::{After, AsCommand, Before};
-use super::{Operation as Op, accounts, audiences, audit, billing, delivery, figures, links, logins, network};
-use super::{page_check, plan, pools, prefills, published, tokens, traffic};
+use super::{Operation as Op, accounts, audiences, audit, billing, delivery, drains, figures, links, logins, network};
+use super::{page_check, plan, pool_drains, pools, prefills, published, shifts, tokens, traffic};
 
 #[rustfmt::skip]
 pub fn all() -> Vec<Op> {
@@ -19,10 +19,16 @@ pub fn all() -> Vec<Op> {
         Op::new("list_services", "GET /services", network::services, "Services, those in trouble first"),
         Op::new("get_service", "GET /services/{service}", network::service, "A service's servers and their signals"),
         Op::new("explain", "GET /services/{service}/explain", network::explain, "The steering steps for one client"),
-        Op::change("drain", "POST /drain", network::drain, "Take a server or a site out of answers")
+        Op::change("drain", "POST /drain", drains::drain, "Take a server or a site out of answers, now or at a time")
             .done("Drained.", AsCommand(audit::network::drain)),
-        Op::change("undrain", "POST /undrain", network::undrain, "Put it back")
+        Op::change("undrain", "POST /undrain", drains::undrain, "Put it back, and cancel what is scheduled")
             .done("Undrained.", AsCommand(audit::network::undrain)),
+        Op::new("list_drains", "GET /drains", drains::list, "The drains that have a start, an end or a reason"),
+        Op::change("shift", "POST /shift", shifts::start, "Move a share of answers to a server, step by step")
+            .done("The shift has begun.", AsCommand(audit::network::shift)),
+        Op::change("cancel_shift", "POST /shift/cancel", shifts::cancel, "Let the service's weights decide again")
+            .done("The shift is cancelled.", AsCommand(audit::network::cancel_shift)),
+        Op::new("list_shifts", "GET /shifts", shifts::list, "Shifts, and those that have gone back in the last day"),
 
         Op::new("list_pools", "GET /pools", pools::list, "Pools, and how many members each has"),
         Op::new("get_pool", "GET /pools/{pool}", pools::get, "A pool's members: written, registered and discovered"),
@@ -30,6 +36,10 @@ pub fn all() -> Vec<Op> {
             .done("Registered.", After(pools::describe_registration)),
         Op::change("deregister_server", "DELETE /pools/{pool}/servers/{server}", pools::deregister, "Remove a registered server")
             .done("Removed.", After(pools::describe_removal)),
+        Op::change("drain_member", "POST /pools/{pool}/servers/{server}/drain", pool_drains::drain, "Drain it in the pool's services")
+            .done("Drained.", Before(pool_drains::describe_drain)),
+        Op::change("undrain_member", "POST /pools/{pool}/servers/{server}/undrain", pool_drains::undrain, "Put it back in those")
+            .done("Undrained.", Before(pool_drains::describe_undrain)),
 
         Op::new("list_hosts", "GET /hosts", delivery::hosts, "The hosts that edges serve, with their figures"),
         Op::new("get_host", "GET /hosts/{host}", delivery::host, "One host, site by site"),

@@ -131,7 +131,8 @@ pub fn guard(app: &App, removals: &[MassRemoval]) -> Result<()> {
         return Ok(());
     }
     let what = removals.iter().map(MassRemoval::to_string).collect::<Vec<_>>().join(" and ");
-    let way_out = "if that is meant, give `push` the flag `--allow-removals`, or send `allow_removals` as true";
+    let way_out =
+        "if that is meant, give `push` or `rollback` the flag `--allow-removals`, or send `allow_removals` as true";
     let refusal = Problem::conflict(format!("this would remove {what}, so nothing has changed; {way_out}"));
     Err(Problem { field: Some("allow_removals".into()), ..refusal })
 }

@@ -54,7 +54,7 @@ pub fn time(text: &str) -> Markup {
     let now = clock::now();
     let pattern = if time / clock::DAY == now / clock::DAY {
         "%H:%M:%S"
-    } else if now - time < 300 * clock::DAY {
+    } else if (now - time).abs() < 300 * clock::DAY {
         "%-d %b %H:%M"
     } else {
         "%-d %b %Y"

@@ -67,7 +67,9 @@ pub fn page(view: &mut View) -> Result<Page> {
             }
             p.hint.credit { "Made with Natural Earth." }
         }))
-        (live("sites", html! { (card("Sites", bars(view, &sites, chosen))) .columns { @for chart in signals { (chart) } } }))
+        (live("sites", html! { (card("Sites", bars(view, &sites, chosen))) .columns { @for chart in signals { (chart) } }
+        }))
+        (super::gradual::of_sites(view, &sites)?)
     };
     let all =
         html! { @if view.get("subject").is_some() { (button_link(&view.here(&[("subject", "")]), "All names")) } };

@@ -16,6 +16,7 @@ mod explain;
 mod fields;
 mod format;
 mod forms;
+mod gradual;
 mod inputs;
 mod layout;
 mod line_ends;

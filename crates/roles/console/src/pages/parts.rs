@@ -37,8 +37,9 @@ pub fn tile(label: &str, figure: &str, link: &str) -> Markup {
 pub fn state(word: &str) -> Markup {
     let tone = match word {
         "up" | "passed" | "active" | "paid" | "open" | "live" | "current" | "added" | "canonical" | "NOERROR" => "good",
-        "down" | "failed" | "failing" | "refused" | "removed" | "unwanted" | "SERVFAIL" => "bad",
-        "drained" | "closed" | "ended" | "unknown" | "started" | "stopped" | "read-only" => "calm",
+        "down" | "reverted" | "failed" | "failing" | "refused" | "removed" | "unwanted" | "SERVFAIL" => "bad",
+        "drained" | "scheduled" | "moving" | "holding" | "closed" | "ended" | "unknown" | "started" | "stopped"
+        | "read-only" => "calm",
         _ => "warn",
     };
     html! { span class={ "state " (tone) } { (word) } }

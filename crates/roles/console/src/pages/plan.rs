@@ -144,7 +144,7 @@ pub fn revision(view: &mut View) -> Result<Page> {
             let body = html! { p.banner.bad { b { "That cannot be rolled back yet. " } (sentence(&problem.detail)) } };
             return Ok(Page::new(title, body).detail());
         }
-        review => review?,
+        review => review?.review,
     };
     let body = reviewed(
         &review,

@@ -9,7 +9,7 @@ use super::layout::Page;
 use super::parts::{button_link, card, card_with, if_none, link, live, muted, pager, row, search, state, table};
 use super::site_views::{ServerViews, views_table};
 use super::view::{View, path};
-use super::{explain, overview, server_parts};
+use super::{explain, gradual, overview, server_parts};
 use crate::api::figures;
 use crate::api::network::{self, Service};
 use crate::caller::Permission;
@@ -44,6 +44,7 @@ pub fn list(view: &mut View) -> Result<Page> {
     let body = html! {
         (live("queries", card("Steered queries", queries.draw("Queries a second"))))
         (card_with(&count(services.total, "service"), tools, live("services", list)))
+        (gradual::of_all_services(view)?)
     };
     Ok(Page::new("Services", body).timed())
 }
@@ -81,6 +82,7 @@ pub fn detail(view: &mut View) -> Result<Page> {
             (card_with("Servers", state(service.state), servers(view, &service)))
             (card_with("How often each address was given out", button_link(&view.link("/map", &[subject]), "Map"), answers.draw("Answers a second")))
         }))
+        (gradual::of_service(view, &service))
         (explain::card(view))
         (live("signals", html! {
             @if !service.checks.is_empty() {
@@ -125,6 +127,7 @@ fn servers(view: &View, service: &Service) -> Markup {
             @if word == DOWN && server.drained { " " (state(DRAINED)) }
             @if word == UP && !server.in_use { (muted(" standing by")) }
             @if let Some(reason) = reason { p.hint { (reason) } }
+            (gradual::server_notes(service, &server.server))
         };
         let name = html! { b { (server.server) } (server_parts::description(view, server)) };
         row![

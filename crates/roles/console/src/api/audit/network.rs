@@ -7,13 +7,14 @@ use history::Owners;
 use plan::names::is_within;
 use plan::revision::Kind;
 use protocol::audit::NetworkChange;
+use protocol::gradual::{self, CancelDrain, CancelShift, DrainFor, StartShift};
 use protocol::{CacheSelection, DrainRule, ServerStatus};
 use rusqlite::Connection;
 
 use super::description::{Affected, Description};
 use crate::App;
 use crate::api::plan::Live;
-use crate::api::{delivery, network, prefills, published};
+use crate::api::{delivery, drains, network, prefills, published, shifts};
 use crate::caller::Caller;
 use crate::clock::Seconds;
 use crate::editing::{self, Applied, Change};
@@ -23,8 +24,10 @@ use crate::store::{Json, row, rows};
 /// The id of the operation that makes such a change, where there is one.
 pub(super) fn action(change: &NetworkChange) -> &'static str {
     match change {
-        NetworkChange::Drain(_) => "drain",
-        NetworkChange::Undrain(_) => "undrain",
+        NetworkChange::Drain(_) | NetworkChange::DrainFor(_) => "drain",
+        NetworkChange::Undrain(_) | NetworkChange::CancelDrain(_) => "undrain",
+        NetworkChange::Shift(_) => "shift",
+        NetworkChange::CancelShift(_) => "cancel_shift",
         NetworkChange::Purge { .. } => "purge",
         NetworkChange::Prefill { .. } => "prefill",
         NetworkChange::Publish { .. } => "publish",
@@ -40,8 +43,22 @@ pub(super) fn action(change: &NetworkChange) -> &'static str {
 pub fn describe(app: &App, change: &NetworkChange, time: Seconds) -> Result<Description> {
     let holders = Holders::at(app, time)?;
     Ok(match change {
-        NetworkChange::Drain(rule) => drains(app, &holders, "Drained", rule)?,
-        NetworkChange::Undrain(rule) => drains(app, &holders, "Undrained", rule)?,
+        NetworkChange::Drain(rule) => drains(app, &holders, "Drained", rule, "")?,
+        NetworkChange::Undrain(rule) => drains(app, &holders, "Undrained", rule, "")?,
+        NetworkChange::DrainFor(drain) => timed_drain(app, &holders, drain)?,
+        NetworkChange::CancelDrain(CancelDrain { rule, start }) => {
+            drains(app, &holders, "Cancelled the drain of", rule, &format!(" from {}", gradual::time_text(*start)))?
+        }
+        NetworkChange::Shift(StartShift { service, server, to_percent, over }) => {
+            let pace =
+                if over.is_zero() { "at once".into() } else { format!("over {}", humantime::format_duration(*over)) };
+            let share = gradual::percent_text(*to_percent);
+            Description::of(holders.of(service), format!("Shifted {share} of {service} to server {server}, {pace}"))
+        }
+        NetworkChange::CancelShift(CancelShift { service, server }) => {
+            let shifts = server.as_ref().map_or("the shifts".into(), |server| format!("the shift to server {server}"));
+            Description::of(holders.of(service), format!("Cancelled {shifts} in {service}"))
+        }
         NetworkChange::Purge { url, prefix: false } => Description::of(holders.of_url(url), format!("Purged {url}")),
         NetworkChange::Purge { url, prefix: true } => {
             Description::of(holders.of_url(url), format!("Purged every URL that starts with {url}"))
@@ -106,15 +123,34 @@ impl Holders {
     }
 }
 
-/// A drain concerns every account that has a service with one of the servers.
-fn drains(app: &App, holders: &Holders, verb: &str, rule: &DrainRule) -> Result<Description> {
+/// As in " from 2027-01-31T22:00:00Z for 2h", with a space before each part.
+pub fn times_in_words(DrainFor { start, length, .. }: &DrainFor) -> String {
+    let start = start.map(|start| format!(" from {}", gradual::time_text(start)));
+    let length = length.map(|length| format!(" for {}", humantime::format_duration(length)));
+    start.into_iter().chain(length).collect()
+}
+
+/// The reason for a drain of all services may speak of any customer, so only the provider reads it.
+fn timed_drain(app: &App, holders: &Holders, drain @ DrainFor { rule, reason, .. }: &DrainFor) -> Result<Description> {
+    let terms = times_in_words(drain);
+    Ok(match reason {
+        None => drains(app, holders, "Drained", rule, &terms)?,
+        Some(reason) if rule.service.is_some() => {
+            drains(app, holders, "Drained", rule, &format!("{terms}; reason: {reason}"))?
+        }
+        Some(reason) => drains(app, holders, "Drained", rule, &terms)?.remark(&format!("reason: {reason}")),
+    })
+}
+
+/// A drain concerns every account that has a service with one of the servers. `terms` end the sentence.
+fn drains(app: &App, holders: &Holders, verb: &str, rule: &DrainRule, terms: &str) -> Result<Description> {
     let subject = match (&rule.server, &rule.site) {
         (Some(server), Some(site)) => format!("server {server} at site {site}"),
         (Some(server), None) => format!("server {server}"),
         (None, site) => format!("site {}", site.as_deref().unwrap_or_default()),
     };
     if let Some(service) = &rule.service {
-        return Ok(Description::of(holders.of(service), format!("{verb} {subject} in {service}")));
+        return Ok(Description::of(holders.of(service), format!("{verb} {subject} in {service}{terms}")));
     }
     let is_named = |server: &&ServerStatus| {
         rule.server.as_ref().is_none_or(|name| *name == server.server)
@@ -125,8 +161,8 @@ fn drains(app: &App, holders: &Holders, verb: &str, rule: &DrainRule) -> Result<
     let item = |service: &String| Affected { account: holders.of(service), words: service.clone() };
     let items: Vec<_> = services.into_iter().map(item).collect();
     Ok(Description::of_items(&items, |services| match services {
-        "" => format!("{verb} {subject}"),
-        _ => format!("{verb} {subject} in {services}"),
+        "" => format!("{verb} {subject}{terms}"),
+        _ => format!("{verb} {subject} in {services}{terms}"),
     }))
 }
 
@@ -141,12 +177,25 @@ fn flush(CacheSelection { name, below, rtype, class }: &CacheSelection) -> Strin
     format!("Flushed from the resolver's cache: {names}{rtype}{class}")
 }
 
-pub fn drain(rule: &DrainRule) -> NetworkChange {
-    NetworkChange::Drain(rule.clone())
+// An input that cannot be read is refused by its operation, so what these three make of one is never recorded.
+
+pub fn drain(input: &drains::Drain) -> NetworkChange {
+    input.timed().ok().flatten().map_or_else(|| NetworkChange::Drain(input.rule()), NetworkChange::DrainFor)
 }
 
-pub fn undrain(rule: &DrainRule) -> NetworkChange {
-    NetworkChange::Undrain(rule.clone())
+pub fn undrain(input: &drains::Undrain) -> NetworkChange {
+    match input.start() {
+        Ok(Some(start)) => NetworkChange::CancelDrain(CancelDrain { rule: input.rule(), start }),
+        _ => NetworkChange::Undrain(input.rule()),
+    }
+}
+
+pub fn shift(input: &shifts::Shift) -> NetworkChange {
+    NetworkChange::Shift(input.call().unwrap_or_default())
+}
+
+pub fn cancel_shift(input: &shifts::CancelShift) -> NetworkChange {
+    NetworkChange::CancelShift(CancelShift { service: input.service.clone(), server: input.server.clone() })
 }
 
 pub fn forget(input: &network::OneNode) -> NetworkChange {
