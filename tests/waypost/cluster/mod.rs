@@ -9,6 +9,7 @@ mod handover;
 mod invoices;
 mod nats_limits;
 mod older_console;
+mod pools;
 mod probes;
 mod relay;
 mod same;

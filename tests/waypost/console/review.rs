@@ -129,3 +129,15 @@ fn a_new_alias_that_has_published_files_is_warned_of() {
     let review = world.admin.ok("POST /plan/review", json!({ "base": 0, "put": put }));
     assert!(review["warnings"].to_string().contains("old.example.test/files/"), "{review}");
 }
+
+#[test]
+fn a_review_and_a_replay_have_the_nodes_registered_servers() {
+    let world = World::with("[pool.web]\nregister = true\n");
+    assert_eq!(world.admin.put("service", WWW, json!({ "pools": ["web"] })).0, 200);
+    world.admin.ok("PUT /pools/web/servers/a", at_fra("127.0.0.1", 3));
+
+    let with_own = review(&world.admin, WWW, json!({ "pools": ["web"], "server": { "b": at_fra("127.0.0.2", 1) } }));
+    assert_eq!(shares(&with_own), ["a 127.0.0.1 100 75", "b 127.0.0.2 0 25"]);
+    world.folder.write("log.csv", format!("time,client,name,type\n2027-01-01T00:00:00Z,198.51.100.7,{WWW},A\n"));
+    assert_eq!(shares(&world.folder.json("replay log.csv")), ["a 127.0.0.1 100 100"]);
+}

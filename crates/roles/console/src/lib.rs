@@ -69,6 +69,7 @@ struct App {
     /// Held through all the steps of a change to an account's terms.
     granting: Mutex<()>,
     operations: api::OperationState,
+    audit_backlog: api::audit::Backlog,
     jobs: jobs::Shared,
 }
 
@@ -160,6 +161,7 @@ impl Console {
             invoicing: Mutex::default(),
             granting: Mutex::default(),
             operations: Default::default(),
+            audit_backlog: Default::default(),
             jobs: Default::default(),
         });
         Ok(Self { urls, first_link: None, app, jobs: None, _tasks: tasks, runtime: Some(runtime) })

@@ -12,8 +12,7 @@ use zone::{Gives, MAX_NAME_SERVERS};
 use super::ServiceDraft;
 use crate::classes::milliseconds;
 use crate::pools::{self, Pools};
-use crate::servers::MAX_WRITTEN;
-use crate::servers::{self, Referents};
+use crate::servers::{self, MAX_WRITTEN, Referents};
 use crate::service::ServerDefaults;
 use crate::{Member, MemberTarget, Pool, Service, checks, measure, names};
 

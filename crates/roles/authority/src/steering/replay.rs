@@ -68,7 +68,9 @@ fn assume_members(steering: &mut Steering, status: &Status) {
                 let keys = serde_json::Value::Object(member.keys.clone()).to_string().into();
                 let registration = Registration { keys, expires: None, epoch: epoch_of(&pool.pool, plan) };
                 steering.set_registration(&pool.pool, &member.server, Some(registration));
-            } else if let Some(source) = &member.source {
+            } else if let Some(source) = &member.source
+                && plan.pools.get(&pool.pool).is_some_and(|pool| !pool.sources.is_empty())
+            {
                 // A member that the plan cannot have, such as one at a site that it lacks, would be left out on the node too.
                 let upserts = Vec::from_iter(Member::from_keys(&member.server, &member.keys, plan).ok());
                 steering.change_pool(&pool.pool, source, PoolChange { upserts, removals: Vec::new() });

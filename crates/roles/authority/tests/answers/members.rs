@@ -293,6 +293,27 @@ fn a_full_service_refuses_registrations_and_takes_a_discovered_member_once_there
 }
 
 #[test]
+fn in_a_large_pool_a_check_decides_for_every_member_at_its_address_and_no_other() {
+    let mut world = World::with(&plan(CHECK));
+    let filler = |number: u16| {
+        let mut member = at_address(format!("filler{number}"), [192, 0, 2, 9]);
+        member.tier = 2;
+        member
+    };
+    let twin = at_address("twin".into(), [192, 0, 2, 1]);
+    world.set_members(&Vec::from_iter((0..300).map(filler).chain([member(1), member(2), twin])));
+    world.advance(1);
+    for (unplugged, given) in [("192.0.2.1", [2]), ("192.0.2.2", [9])] {
+        world.unplug(unplugged);
+        world.advance(3);
+        assert_eq!(world.given(), given);
+    }
+    world.plug_in("192.0.2.1");
+    world.advance(2);
+    assert_eq!(world.given(), [1]);
+}
+
+#[test]
 fn a_large_pool_is_after_many_edits_as_if_it_were_made_afresh() {
     let rng = &mut fastrand::Rng::with_seed(1);
     let text = plan("server.own.address = '192.0.2.1'");

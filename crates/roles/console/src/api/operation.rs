@@ -39,6 +39,8 @@ pub(super) enum Audit<In, Out> {
     Before(fn(&Caller, &In) -> Result<Description>),
     /// From the result.
     After(fn(&Caller, &Out) -> Result<Description>),
+    /// From the result, for a change that may come many times a second. Its entry is written soon after, with others.
+    Batched(fn(&Caller, &Out) -> Result<Description>),
     /// As for the command that does the same. Such a change can reach some nodes and not others, so it is also
     /// recorded when it fails for that reason.
     AsCommand(fn(&In) -> protocol::audit::NetworkChange),
@@ -101,7 +103,7 @@ impl<In, Out> Audit<In, Out> {
     fn run_and_record(
         &self,
         caller: &Caller,
-        action: &str,
+        action: &'static str,
         run: fn(&Caller, In) -> Result<Out>,
         input: In,
     ) -> Result<Out> {
@@ -113,6 +115,9 @@ impl<In, Out> Audit<In, Out> {
             }
             Self::After(describe) => {
                 run(caller, input).inspect(|result| audit::record_described(caller, action, describe(caller, result)))
+            }
+            Self::Batched(describe) => {
+                run(caller, input).inspect(|result| audit::record_soon(caller, action, describe(caller, result)))
             }
             Self::AsCommand(describe) => {
                 let change = describe(&input);

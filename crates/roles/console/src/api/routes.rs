@@ -1,7 +1,7 @@
 //! Every operation: its id, its route, its function and what it is for. One that changes something also has what a
 //! page says when it is done, and its words for the audit log.
 
-use super::operation::Audit::{After, AsCommand, Before};
+use super::operation::Audit::{After, AsCommand, Batched, Before};
 use super::{Operation as Op, accounts, audiences, audit, billing, delivery, drains, figures, links, logins, network};
 use super::{page_check, plan, pool_drains, pools, prefills, published, shifts, tokens, traffic};
 
@@ -33,9 +33,9 @@ pub fn all() -> Vec<Op> {
         Op::new("list_pools", "GET /pools", pools::list, "Pools, and how many members each has"),
         Op::new("get_pool", "GET /pools/{pool}", pools::get, "A pool's members: written, registered and discovered"),
         Op::change("register_server", "PUT /pools/{pool}/servers/{server}", pools::register, "Register a server, or renew it")
-            .done("Registered.", After(pools::describe_registration)),
+            .done("Registered.", Batched(pools::describe_registration)),
         Op::change("deregister_server", "DELETE /pools/{pool}/servers/{server}", pools::deregister, "Remove a registered server")
-            .done("Removed.", After(pools::describe_removal)),
+            .done("Removed.", Batched(pools::describe_removal)),
         Op::change("drain_member", "POST /pools/{pool}/servers/{server}/drain", pool_drains::drain, "Drain it in the pool's services")
             .done("Drained.", Before(pool_drains::describe_drain)),
         Op::change("undrain_member", "POST /pools/{pool}/servers/{server}/undrain", pool_drains::undrain, "Put it back in those")

@@ -24,6 +24,7 @@ use crate::store::count;
 use crate::{App, clock, editing};
 
 const INVOICE_EVERY: Duration = Duration::from_secs(60);
+const AUDIT_EVERY: Duration = Duration::from_millis(500);
 const RETRY_AFTER: Duration = Duration::from_secs(3);
 const RETRY_INVOICES_AFTER: Duration = Duration::from_secs(10);
 const SEND_EVERY: Duration = Duration::from_millis(500);
@@ -74,6 +75,10 @@ impl Jobs {
         })?;
         repeat(app, "mail", |app| (outbox::send_due(app, Channel::Mail), SEND_EVERY))?;
         repeat(app, "webhook", |app| (outbox::send_due(app, Channel::Webhook), SEND_EVERY))?;
+        repeat(app, "audit backlog", |app| {
+            app.write_audit_backlog();
+            (Ok(()), AUDIT_EVERY)
+        })?;
         repeat(app, "plan", |app| {
             let _turn = app.editing.lock();
             let result = editing::current(app).and_then(|outline| share_plan(app, &outline.revision));
@@ -98,6 +103,7 @@ impl Jobs {
     pub fn finish(self) {
         let Self(app) = self;
         app.jobs.stop();
+        app.write_audit_backlog();
         let finished = app.jobs.recorder.lock().finish(&app);
         app.records.faults.note("history", finished.err().map(|problem| problem.detail));
         outbox::send_last(&app, LAST_SENDING);

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use plan::{KeyFault, Member, Pool, Service};
+use plan::{KeyFault, LiveMembers, Member, Pool, Service};
 use protocol::pools::{Register, Registered, RegistrationEffect, RegistrationRefusal as Refusal};
 use steer::MAX_SERVERS;
 
@@ -99,7 +99,7 @@ fn check_room(call: &Register, pool: &Pool, view: View<'_>) -> Result<(), Refusa
     }
     for service in services_of(pool, view) {
         let mut other_pools = service.pools.iter().filter(|other| other.name != pool.name);
-        if other_pools.any(|other| plan::LiveMembers::named(members, other, &call.server, view.plan).next().is_some()) {
+        if other_pools.any(|other| members.named(other, &call.server, view.plan).next().is_some()) {
             return Err(Refusal::InOtherPool);
         }
         if members.most_servers(service) >= MAX_SERVERS {

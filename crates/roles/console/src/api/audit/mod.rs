@@ -4,10 +4,12 @@
 //! row of `audit_views` for each change of the provider's that concerns it. The submodules find the words.
 
 pub mod accounts;
+mod backlog;
 mod description;
 pub mod logins;
 pub mod network;
 
+pub use backlog::Backlog;
 pub use description::{Description, list};
 use protocol::audit::CommandRecord;
 use rusqlite::{Connection, params};
@@ -90,24 +92,43 @@ fn shortened(text: &str, max_chars: usize) -> String {
 
 /// Adds an entry for what has been done. That stands even if this fails, and the entry then goes to the node's log.
 pub fn record(app: &App, actor: Actor<'_>, action: &str, description: &Description) {
-    if let Err(Problem { detail: why, .. }) = app.db.write_loosely(|db| add(db, actor, action, description)) {
-        let entry = format!("{}: {action}: {}", actor.name, description.detail);
-        tracing::error!("cannot add to the audit log ({why}): {}", input::printable(&entry));
+    app.write_audit_backlog();
+    if let Err(problem) = app.db.write_loosely(|db| add(db, actor, action, description)) {
+        log_unrecorded(actor, action, description, &problem);
     }
 }
 
-/// As [`record`], for what a caller has done. If no words could be found for it, the entry says that much.
+fn log_unrecorded(actor: Actor<'_>, action: &str, description: &Description, why: &Problem) {
+    let entry = format!("{}: {action}: {}", actor.name, description.detail);
+    tracing::error!("cannot add to the audit log ({}): {}", why.detail, input::printable(&entry));
+}
+
+/// As [`record`], for what a caller has done.
 pub fn record_described(caller: &Caller, action: &str, description: Result<Description>) {
+    if let Some(description) = as_recorded(caller, description) {
+        record(&caller.app, Actor::of(caller), action, &description);
+    }
+}
+
+/// As [`record_described`], but the entry waits in the [`Backlog`].
+pub fn record_soon(caller: &Caller, action: &'static str, description: Result<Description>) {
+    if let Some(description) = as_recorded(caller, description) {
+        backlog::push(caller, action, description);
+    }
+}
+
+/// The words of an entry, unless there is to be none. If no words could be found for a change, the entry says that much.
+fn as_recorded(caller: &Caller, description: Result<Description>) -> Option<Description> {
     let unknown = |why: Problem| Description::of([], "The details are not known".into()).remark(&why.detail);
     let mut description = description.unwrap_or_else(unknown);
     if description.is_nothing() {
-        return;
+        return None;
     }
     // A customer reads their own entries whole, so those have only the words that are for their account.
     if let Some(account_view) = caller.account_id().and_then(|account| description.views.get(&account)) {
         description.detail = account_view.clone();
     }
-    record(&caller.app, Actor::of(caller), action, &description);
+    Some(description)
 }
 
 /// Adds what a node says was done at its command line, unless that is there already.
@@ -160,6 +181,7 @@ pub struct Entry {
 
 pub fn entries(caller: &Caller, OfAccount { account, paging }: OfAccount) -> Result<Listing<Entry>> {
     let account = target_account(caller, account)?;
+    caller.app.write_audit_backlog();
     let ids = account.map_or("SELECT id FROM audit".into(), |account| {
         format!("SELECT id FROM audit WHERE account = {account} UNION SELECT entry FROM audit_views WHERE account = {account}")
     });
