@@ -1,12 +1,12 @@
 //! Each service's lineup: which of its servers are in the running, and with what scores.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use input::printable;
-use plan::{Newcomer, Plan, ServerDiff, Service};
-use steer::{Condition, Lane, ServerId, ServiceLineup, Standing};
+use plan::{Check, Newcomer, Plan, ServerDiff, Service};
+use steer::{Condition, Lane, ServerId, ServiceLineup, Standing, Target};
 use wire::Name;
 
 use super::servers::{Assessment, ServerFacts, ServerRef, servers_of};
@@ -15,6 +15,9 @@ use super::slow_start::SlowStarts;
 use super::sticky_servers::StickyServers;
 use crate::answering::answer_counts::{CountPages, ServiceCounts};
 use crate::answering::snapshot::{Nested, ServedService, ServiceTable};
+
+/// In a service with fewer servers, it is as quick to judge them all as to find those that a check bears on.
+const MIN_SERVERS_TO_SEARCH: usize = 32;
 
 /// What a lineup is made from, beside its service.
 #[derive(Clone, Copy)]
@@ -32,6 +35,8 @@ pub struct Lineups {
     table: ServiceTable,
     /// The services whose lineup may be out of date.
     stale: BTreeSet<ServiceId>,
+    /// Large services in which only the servers that are checked at these targets may have another standing.
+    stale_targets: BTreeMap<ServiceId, HashSet<Target>>,
     /// The services that have had a new lineup since [`Self::take_changed`] was last called.
     changed: BTreeSet<ServiceId>,
     /// For each name, the services that nest it. Each new lineup of a nested service makes theirs stale.
@@ -48,6 +53,7 @@ impl Lineups {
             by_id: Vec::new(),
             table: ServiceTable::default(),
             stale: BTreeSet::new(),
+            stale_targets: BTreeMap::new(),
             changed: BTreeSet::new(),
             nested_in: HashMap::new(),
             down_log: DownLog::default(),
@@ -74,22 +80,46 @@ impl Lineups {
         self.stale.extend(services);
     }
 
+    /// As [`Self::mark_stale`], for services that have a check whose state has changed.
+    pub fn mark_stale_by(&mut self, check: &Check, services: impl IntoIterator<Item = ServiceId>) {
+        for id in services {
+            let served = self.of(id);
+            if served.conditions.len() >= MIN_SERVERS_TO_SEARCH && served.nested.is_empty() {
+                self.stale_targets.entry(id).or_default().insert(check.target.clone());
+            } else {
+                self.stale.insert(id);
+            }
+        }
+    }
+
     /// Says whether any lineup has changed.
     pub fn rebuild_stale(&mut self, inputs: LineupInputs<'_>) -> bool {
         let mut has_changed = false;
+        for (id, targets) in std::mem::take(&mut self.stale_targets) {
+            if !self.stale.contains(&id) {
+                let judgement = self.judge_targets(id, &targets, inputs);
+                has_changed |= self.install_if_new(id, judgement, inputs);
+            }
+        }
         // Each round leaves stale only the services that nest those of the round before, and no nesting is a loop.
         while !self.stale.is_empty() {
             for id in std::mem::take(&mut self.stale) {
-                let old = self.of(id).clone();
-                let judgement = self.judge(id, &old.service, inputs);
-                if judgement.conditions != old.conditions || judgement.nested != old.nested {
-                    self.install(id, old.service.clone(), judgement, old.counts.clone(), inputs.plan);
-                    self.update_table(id, inputs.services);
-                    has_changed = true;
-                }
+                let service = self.of(id).service.clone();
+                let judgement = self.judge(id, &service, inputs);
+                has_changed |= self.install_if_new(id, judgement, inputs);
             }
         }
         has_changed
+    }
+
+    fn install_if_new(&mut self, id: ServiceId, judgement: Judgement, inputs: LineupInputs<'_>) -> bool {
+        let old = self.of(id).clone();
+        let is_new = judgement.conditions != old.conditions || judgement.nested != old.nested;
+        if is_new {
+            self.install(id, old.service.clone(), judgement, old.counts.clone(), inputs.plan);
+            self.update_table(id, inputs.services);
+        }
+        is_new
     }
 
     /// Workers' table has the change only after [`Self::update_table`] or [`Self::rebuild_table`]. The services that
@@ -101,6 +131,7 @@ impl Lineups {
             return self.apply_diff(id, service, diff, inputs);
         }
         self.stale.remove(&id);
+        self.stale_targets.remove(&id);
         let old = self.by_id.get(id.index()).cloned().flatten();
         self.note_nesting(change);
         let Some(service) = &change.new else {
@@ -177,6 +208,21 @@ impl Lineups {
             nested.extend(inner.map(|service| Nested { server: server.position, service }));
         }
         Judgement { conditions: conditions.into(), nested: nested.into(), has_lost_a_server }
+    }
+
+    /// Judges only the servers that are checked at one of `targets`. The service must nest no other.
+    fn judge_targets(&mut self, id: ServiceId, targets: &HashSet<Target>, inputs: LineupInputs<'_>) -> Judgement {
+        let old = self.of(id).clone();
+        let mut judgement =
+            Judgement { conditions: old.conditions.clone(), nested: Box::default(), has_lost_a_server: false };
+        for server in servers_of(&old.service) {
+            if server.watches().iter().any(|watch| targets.contains(&watch.check.target)) {
+                let verdict = self.judge_server(id, server, None, inputs);
+                judgement.has_lost_a_server |= verdict.has_gone_down;
+                judgement.conditions[server.position] = verdict.condition;
+            }
+        }
+        judgement
     }
 
     /// `nested` is the service that the server stands for, if it is a nested one.

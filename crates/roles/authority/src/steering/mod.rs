@@ -365,7 +365,7 @@ impl Steering {
         if result.check.voting.is_some() {
             self.facts.health.observe_view(id, None, result);
         } else if self.facts.health.observe(id, result) {
-            self.lineups.mark_stale(self.index.with(Feature::Check(id)));
+            self.lineups.mark_stale_by(self.facts.health.check(id), self.index.with(Feature::Check(id)));
         }
     }
 
@@ -460,7 +460,7 @@ impl Steering {
         let changes = self.facts.health.review_polls(inputs);
         self.wanted_checks.note_changed(changes.reassigned);
         for check in changes.decided {
-            self.lineups.mark_stale(self.index.with(Feature::Check(check)));
+            self.lineups.mark_stale_by(self.facts.health.check(check), self.index.with(Feature::Check(check)));
         }
     }
 
