@@ -86,3 +86,15 @@ fn a_new_plan_waits_for_its_hosts() {
     node.reload();
     assert_eq!(ask(node.dns, WWW, None), "192.0.2.7 192.0.2.8");
 }
+
+#[test]
+fn with_public_only_a_source_tells_nothing_of_the_nodes_own_network() {
+    let mut provider = Provider::start("db A 10.1.2.3");
+    let source = pool("{ kind = 'dns', name = 'db.provider.test', every = '1s' }");
+    let folder = provider.client(&format!("{source}public_only = true"));
+    let _node = folder.serve();
+    await_source(&folder, "fault", "not public");
+    assert!(!folder.json("status").to_string().contains("10.1.2.3"));
+    provider.set("");
+    await_source(&folder, "fault", "it lists nothing: it answers NXDOMAIN");
+}

@@ -1,6 +1,6 @@
 //! Members from A, AAAA and SRV records.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use plan::discover::{DnsRecords, DnsSource};
@@ -19,13 +19,27 @@ pub trait Resolver: Sync {
     fn resolve(&self, name: &Name, rtype: Rtype) -> impl Future<Output = Result<Option<Set>, LookupError>> + Send;
 }
 
-/// Each has the words for people, which name the resolver.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum LookupError {
+#[error("{}{fault}", .resolver.map(|resolver| format!("resolver {resolver}: ")).unwrap_or_default())]
+pub struct LookupError {
+    /// The last resolver that was asked, if the fault is in its reply or its silence.
+    pub resolver: Option<SocketAddr>,
+    pub fault: LookupFault,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum LookupFault {
+    #[error("it answers NXDOMAIN")]
+    NoSuchName,
     #[error("{0}")]
-    NoSuchName(String),
-    #[error("{0}")]
-    Failed(String),
+    Other(String),
+}
+
+impl LookupError {
+    /// A failure that is no one resolver's.
+    pub fn other(why: impl Into<String>) -> Self {
+        Self { resolver: None, fault: LookupFault::Other(why.into()) }
+    }
 }
 
 /// How long to wait before asking again for records with this TTL. After a failure, the TTL counts as 0.
@@ -33,9 +47,11 @@ pub fn wait_for_ttl(ttl: u32) -> Duration {
     Duration::from_secs(ttl.clamp(SHORTEST_WAIT_SECONDS, LONGEST_WAIT_SECONDS).into())
 }
 
-pub async fn follow(source: &DnsSource, resolver: &impl Resolver, report: Report<'_>) {
+/// With `public_only`, a customer may read the errors, so they do not give the address of the node's resolver.
+pub async fn follow(source: &DnsSource, public_only: bool, resolver: &impl Resolver, report: Report<'_>) {
     loop {
-        let sets = look_up(source, resolver).await;
+        let as_shown = |error: LookupError| LookupError { resolver: error.resolver.filter(|_| !public_only), ..error };
+        let sets = look_up(source, resolver).await.map_err(as_shown);
         let ttl = sets.iter().flatten().map(|set| set.ttl).min().unwrap_or(0);
         let pause = match source.every {
             Some(every) if sets.is_ok() => every,
@@ -45,7 +61,9 @@ pub async fn follow(source: &DnsSource, resolver: &impl Resolver, report: Report
         report(match sets {
             Ok(sets) => Ok(listing_of(&sets)),
             // Consul and CoreDNS deny the name of a service that has no healthy instance, so this is an empty list.
-            Err(LookupError::NoSuchName(why)) => Ok(Listing { warning: Some(why), ..Listing::default() }),
+            Err(error) if error.fault == LookupFault::NoSuchName => {
+                Ok(Listing { warning: Some(error.to_string()), ..Listing::default() })
+            }
             Err(error) => Err(error.into()),
         });
         sleep(pause).await;
@@ -64,7 +82,7 @@ async fn look_up(source: &DnsSource, resolver: &impl Resolver) -> Result<Vec<Set
     for rtype in types {
         match resolver.resolve(&source.name, *rtype).await {
             // Some servers wrongly deny the whole name when it lacks only the one type (RFC 4074, section 4.2).
-            Err(LookupError::NoSuchName(_)) if !sets.is_empty() => {}
+            Err(error) if error.fault == LookupFault::NoSuchName && !sets.is_empty() => {}
             set => sets.extend(set?),
         }
     }

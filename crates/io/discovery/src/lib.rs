@@ -12,7 +12,7 @@ mod target_groups;
 mod web;
 mod yaml;
 
-pub use dns::{LookupError, Resolver, wait_for_ttl};
+pub use dns::{LookupError, LookupFault, Resolver, wait_for_ttl};
 pub use error::SourceError;
 pub use listing::{Found, FoundTarget, Listing};
 use plan::discover::{Cluster, ListedBy, Source};
@@ -26,7 +26,7 @@ pub async fn follow(source: &Source, public_only: bool, resolver: &impl Resolver
         report(reading.and_then(|listing| listing.admitted(public_only)));
     };
     match &source.listed_by {
-        ListedBy::Dns(dns) => dns::follow(dns, resolver, &report).await,
+        ListedBy::Dns(dns) => dns::follow(dns, public_only, resolver, &report).await,
         ListedBy::File(file) => file::follow(file, &report).await,
         ListedBy::Http(http) => http::follow(http, public_only, &report).await,
         ListedBy::Kubernetes(cluster) => {

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use discovery::{LookupError, Resolver};
+use discovery::{LookupError, LookupFault, Resolver};
 use dnssec::Signature;
 use wire::{Header, Name, Rcode, Response, Rtype, Section, Set};
 
@@ -51,8 +51,7 @@ impl Resolvers {
         let ipv4 = self.resolve(host, Rtype::A).await?;
         let ipv6 = self.resolve(host, Rtype::AAAA).await?;
         let sets: Vec<Set> = ipv4.into_iter().chain(ipv6).collect();
-        let ttl =
-            sets.iter().map(|set| set.ttl).min().ok_or_else(|| LookupError::Failed("it has no address".into()))?;
+        let ttl = sets.iter().map(|set| set.ttl).min().ok_or_else(|| LookupError::other("it has no address"))?;
         Ok(Addresses { addresses: sets.iter().flat_map(lowest_addresses).collect(), ttl })
     }
 
@@ -69,15 +68,13 @@ impl Resolvers {
         let _slot = self.slots.acquire(Name::from_wire(wire::name::last_labels(name.wire(), 2))).await;
         let query = ask::Query::new(name.wire(), rtype, Some(ask::Edns { udp_size: 1232, dnssec_ok: true }))
             .with_flags(Header::RECURSION_DESIRED);
-        let mut last_error = LookupError::Failed(no_resolver());
+        let mut last_error = LookupError::other(no_resolver());
         for resolver in self.servers().await {
-            let reply = within(REPLY_TIMEOUT, query.over_tcp(resolver)).await.map_err(LookupError::Failed);
-            let named = |why| format!("resolver {resolver}: {why}");
-            last_error = match reply.and_then(|reply| answer_in(&reply, name, rtype)) {
+            let reply = within(REPLY_TIMEOUT, query.over_tcp(resolver)).await.map_err(LookupFault::Other);
+            match reply.and_then(|reply| answer_in(&reply, name, rtype)) {
                 Ok(end) => return Ok(end),
-                Err(LookupError::NoSuchName(why)) => LookupError::NoSuchName(named(why)),
-                Err(LookupError::Failed(why)) => LookupError::Failed(named(why)),
-            };
+                Err(fault) => last_error = LookupError { resolver: Some(resolver), fault },
+            }
         }
         Err(last_error)
     }
@@ -105,7 +102,7 @@ impl Resolver for Resolvers {
                 }
             }
         }
-        Err(LookupError::Failed("its chain of CNAME records is too long, or a loop".into()))
+        Err(LookupError::other("its chain of CNAME records is too long, or a loop"))
     }
 }
 
@@ -149,14 +146,14 @@ enum ChainEnd {
     },
 }
 
-fn answer_in(reply: &[u8], asked: &Name, rtype: Rtype) -> Result<ChainEnd, LookupError> {
-    let response = Response::parse(reply).map_err(|_| LookupError::Failed("its reply is malformed".into()))?;
-    if response.rcode != 0 {
-        let why = format!("it answers {}", Rcode::text(response.rcode));
-        let is_denial = response.rcode == Rcode::NxDomain as u16;
-        return Err(if is_denial { LookupError::NoSuchName(why) } else { LookupError::Failed(why) });
+fn answer_in(reply: &[u8], asked: &Name, rtype: Rtype) -> Result<ChainEnd, LookupFault> {
+    let response = Response::parse(reply).map_err(|_| LookupFault::Other("its reply is malformed".into()))?;
+    if response.rcode == Rcode::NxDomain as u16 {
+        return Err(LookupFault::NoSuchName);
+    } else if response.rcode != 0 {
+        return Err(LookupFault::Other(format!("it answers {}", Rcode::text(response.rcode))));
     } else if !response.header.has(Header::RECURSION_AVAILABLE | Header::AUTHORITATIVE) {
-        return Err(LookupError::Failed("it does not recurse".into()));
+        return Err(LookupFault::Other("it does not recurse".into()));
     }
     let sets = response.sets(Section::Answer);
     let mut name = asked.clone();
