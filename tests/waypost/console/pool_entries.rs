@@ -103,6 +103,10 @@ fn a_customer_can_use_no_pool_or_service_but_their_own_and_learns_of_none() {
     let checked = |check| json!({ "server": { "a": { "address": "127.0.0.1", "check": check } } });
     for (settings, why) in [
         (checked(json!({ "kind": "tcp", "port": 1 })), "not public"),
+        (
+            json!({ "server": { "a": { "cname": "a.test", "check": { "kind": "tcp", "port": 1, "address": "::1" } } } }),
+            "not public",
+        ),
         (checked(json!({ "kind": "snmp" })), "kind must be one of"),
         (checked(json!({ "kind": "tcp", "port": 1, "every": "10ms" })), "1s or more"),
         (json!({ "server": { "a": { "address": "127.0.0.1", "clients": { "classes": "office" } } } }), "provider's"),
@@ -239,4 +243,24 @@ fn a_service_whose_pool_is_empty_is_listed_as_down() {
     let world = World::with(&format!("[pool.web]\nregister = true\n[service.'{WWW}']\npools = ['web']"));
     assert_eq!(world.admin.get("/services")["items"][0]["state"], "down");
     assert!(world.visitor().get(&format!("/services/{WWW}?client=10.0.0.1")).text().contains("no member yet"));
+}
+
+#[test]
+fn a_pushed_source_brings_its_files_and_outlasts_a_deploy_tokens_edit_unseen() {
+    let world = World::with("");
+    world.folder.write("targets.json", r#"[{ "targets": ["127.0.0.5:80"] }]"#);
+    let pool = "[pool.web]\ndiscover = { kind = 'file', path = 'targets.json' }\n";
+    world.folder.write("next.toml", format!("{pool}[service.'{WWW}']\npools = ['web']"));
+    world.folder.json("push next.toml");
+    crate::support::wait_until("it is discovered", || ask(world.node.dns, WWW, None) == "127.0.0.5");
+
+    let deploy = deploy_token(&world, "--pool web");
+    assert_eq!(deploy.get("/plan/pool/web")["files"], json!({}));
+    assert_eq!(deploy.put("pool", "web", json!({ "discover": { "kind": "dns", "name": WWW } })).0, 403);
+    let edit =
+        json!({ "kind": "pool", "name": "web", "settings": { "register": true }, "files": { "targets.json": "[]" } });
+    assert_eq!(deploy.put_all(json!([edit])).0, 200);
+    let stored = world.admin.get("/plan/pool/web");
+    assert_eq!(stored["settings"]["discover"]["kind"], "file");
+    assert_eq!(stored["files"]["targets.json"], world.folder.read("targets.json"));
 }

@@ -155,7 +155,6 @@ fn check_customers_server(server: &Value, old: &Value) -> Verdict {
 }
 
 /// Holds the keys of a server that is registered to the rules for one that the same caller writes in a pool.
-#[allow(dead_code)]
 pub fn check_registration(caller: &Caller, server: &Value) -> Verdict {
     if let Some(service) = references::nested_service(server).filter(|service| !caller.sees(service)) {
         return refuse("service", caller.out_of_reach(Kind::Service, &service));
