@@ -455,8 +455,8 @@ impl Steering {
     }
 
     fn review_polls(&mut self) {
-        let customer_of = &|check| self.wanted_checks.customer(check);
-        let inputs = ReviewInputs { plan: self.served.plan(), probes: &self.probes, customer_of, now: self.now };
+        let owner_of = &|check| self.wanted_checks.owner(check);
+        let inputs = ReviewInputs { plan: self.served.plan(), probes: &self.probes, owner_of, now: self.now };
         let changes = self.facts.health.review_polls(inputs);
         self.wanted_checks.note_changed(changes.reassigned);
         for check in changes.decided {

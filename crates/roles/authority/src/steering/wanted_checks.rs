@@ -12,6 +12,7 @@ use plan::{Check, Plan, Service, Watch};
 use steer::{SiteId, Target};
 
 use super::health::{CheckId, HealthTable};
+use super::polls::CheckOwner;
 use super::servers::ServerSet;
 
 /// A check, and the site of a server or switch that it tests.
@@ -29,6 +30,8 @@ pub struct WantedChecks {
     site_names: HashSet<Arc<str>>,
     /// The customer of each check that is not the operator's. Where several want one check, it is the first.
     customers: HashMap<CheckId, u64>,
+    /// For each check with `from` whose server has several addresses, the first of those. It stands for the server.
+    first_addresses: HashMap<CheckId, Target>,
     /// The checks that have come, gone or moved. One may be here several times.
     changed: Vec<Arc<Check>>,
 }
@@ -52,6 +55,9 @@ impl WantedChecks {
                 });
                 if is_new && let Some(customer) = *customer {
                     self.customers.insert(check, customer);
+                }
+                if let ([first, _, ..], Some(_)) = (&server.server().targets[..], &watch.check.voting) {
+                    self.first_addresses.insert(check, first.clone());
                 }
                 self.add_place(check, &watch.check, server.server().site, plan);
             }
@@ -96,6 +102,10 @@ impl WantedChecks {
         self.customers.get(&check).copied()
     }
 
+    pub fn owner(&self, check: CheckId) -> CheckOwner<'_> {
+        CheckOwner { customer: self.customer(check), first_address: self.first_addresses.get(&check) }
+    }
+
     /// Notes that another node or role may have to make these checks.
     pub fn note_changed(&mut self, checks: impl IntoIterator<Item = Arc<Check>>) {
         self.changed.extend(checks);
@@ -133,6 +143,7 @@ impl WantedChecks {
     fn forget_if_unwanted(&mut self, check: CheckId, health: &mut HealthTable) {
         if self.sites(check).next().is_none() {
             self.customers.remove(&check);
+            self.first_addresses.remove(&check);
             health.remove(check);
         }
     }

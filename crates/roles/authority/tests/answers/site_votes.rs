@@ -266,3 +266,14 @@ fn a_released_checks_key_stays_and_each_new_setting_gives_another() {
         ["", "headers.A = '1'", "headers.A = '2'", "pattern = 'a'", "from = 1", "from = 1, fall = 1", "from = 'a'"];
     assert_eq!(settings.map(key).into_iter().collect::<BTreeSet<_>>().len(), settings.len());
 }
+
+#[test]
+fn one_server_with_many_addresses_that_two_sites_cannot_reach_is_down_and_no_site_is_blamed() {
+    let service =
+        "check = { kind = 'tcp', port = 80, from = 'all' }\nserver.s1.address = ['10.0.0.1', '10.0.0.2', '10.0.0.3']";
+    let plan = compile(&format!("[site.a]\n[site.b]\n[site.c]\n[service.'{WWW}']\nall_down = 'empty'\n{service}"), "");
+    let mut network = Network::of(plan, &["a", "b", "c"]);
+    network.cut(&["a", "b"], 1..=3);
+    network.advance(8 * EVERY);
+    assert_eq!((network.ever_down, network.ever_set_aside), ([1].into(), [].into()));
+}

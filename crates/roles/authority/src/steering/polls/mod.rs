@@ -16,6 +16,7 @@ use poll::Surroundings;
 pub use poll::{Poll, Verdict};
 use protocol::CheckResult;
 use steer::{Health, SiteView};
+pub use trust::CheckOwner;
 use trust::{OwnedPoll, SiteTrust};
 
 use super::health::CheckId;
@@ -50,8 +51,7 @@ pub struct Polls {
 pub struct ReviewInputs<'a> {
     pub plan: &'a Plan,
     pub probes: &'a Probes,
-    /// Gives the customer of a check that is not the operator's.
-    pub customer_of: &'a dyn Fn(CheckId) -> Option<u64>,
+    pub owner_of: &'a dyn Fn(CheckId) -> CheckOwner<'a>,
     pub now: SystemTime,
 }
 
@@ -105,7 +105,7 @@ impl Polls {
 
     /// Does what is due. `health` gives the state that a check has so far.
     pub fn review(&mut self, inputs: ReviewInputs<'_>, health: impl Fn(CheckId) -> Health) -> Review {
-        let ReviewInputs { probes, customer_of, now, .. } = inputs;
+        let ReviewInputs { probes, owner_of, now, .. } = inputs;
         let mut review = Review::default();
         let gap = if self.has_changed_votes { MIN_REVIEW_GAP } else { CALM_REVIEW_GAP };
         let gap = gap.max(REVIEW_GAP_PER_VIEW * self.view_count);
@@ -122,7 +122,7 @@ impl Polls {
         self.has_changed_votes = false;
 
         self.polls.values_mut().for_each(|poll| poll.expire(probes, now));
-        let owned = self.polls.iter().map(|(id, poll)| OwnedPoll { poll, customer: customer_of(*id) });
+        let owned = self.polls.iter().map(|(id, poll)| OwnedPoll { poll, owner: owner_of(*id) });
         let restored_sites = self.trust.review(owned);
         let surroundings = Surroundings { trust: &self.trust, probes, now };
         for (&id, poll) in &mut self.polls {

@@ -15,7 +15,7 @@ use super::poll::Poll;
 const SET_ASIDE_PERCENT: usize = 80;
 /// It counts again when fewer than this many percent do.
 const RESTORE_PERCENT: usize = 50;
-/// The failures must be of this many addresses. One or two that a site cannot reach may well be the ones at fault.
+/// The failures must be of this many servers. One or two that a site cannot reach may well be the ones at fault.
 const MIN_TARGETS: usize = 3;
 
 #[derive(Default)]
@@ -42,8 +42,16 @@ enum Trust {
 /// A poll, and whose check it is about.
 pub struct OwnedPoll<'a> {
     pub poll: &'a Poll,
+    pub owner: CheckOwner<'a>,
+}
+
+/// The customer and the server that a check is for.
+#[derive(Clone, Copy)]
+pub struct CheckOwner<'a> {
     /// As in [`check::Assignment`].
     pub customer: Option<u64>,
+    /// The server's first address, if it has several. The failures of them all count as those of one server.
+    pub first_address: Option<&'a Target>,
 }
 
 /// What one site's findings add up to.
@@ -143,8 +151,8 @@ impl SiteTrust {
 
 fn records<'a>(polls: impl Iterator<Item = OwnedPoll<'a>>) -> BTreeMap<&'a Arc<str>, Record<'a>> {
     let mut records = BTreeMap::<&Arc<str>, Record<'_>>::new();
-    for OwnedPoll { poll, customer } in polls {
-        let target = &poll.check().target;
+    for OwnedPoll { poll, owner: CheckOwner { customer, first_address } } in polls {
+        let target = first_address.unwrap_or(&poll.check().target);
         let is_passable = poll.all_findings().any(|findings| findings.has_just_passed());
         for (site, findings) in poll.site_findings().filter(|(_, findings)| findings.vote(None) != State::Unknown) {
             let record = records.entry(site).or_default();
