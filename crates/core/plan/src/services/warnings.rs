@@ -1,31 +1,31 @@
 //! What is allowed in a service, but is seldom what its author meant.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use input::{Problems, quote};
 use netmap::Rule;
-use steer::{Server, SiteId, Target, Topology};
+use steer::{Class, Server, SiteId, Target, Topology};
 use zone::{Catalog, Gives, Holding};
 
 use super::ServiceDraft;
 use crate::classes::CONTINENTS;
 
+/// How many different lists in `prefer` each weighted service is tried against.
+const MAX_PREFERENCES: usize = 256;
+
 pub struct Warnings<'a> {
     topology: &'a Topology,
     catalog: &'a Catalog,
-    /// For each site, the name of the first class that prefers it.
-    preferred_by: Vec<Option<&'a str>>,
+    /// The first class with each list in `prefer`.
+    preferring: Vec<&'a Class>,
 }
 
 impl<'a> Warnings<'a> {
     pub fn new(topology: &'a Topology, catalog: &'a Catalog) -> Self {
-        let mut preferred_by = vec![None; topology.sites.len()];
-        for class in &topology.classes {
-            for site in &class.prefer {
-                preferred_by[*site as usize].get_or_insert(class.name.as_str());
-            }
-        }
-        Self { topology, catalog, preferred_by }
+        let mut lists = HashSet::new();
+        let preferring =
+            topology.classes.iter().filter(|class| !class.prefer.is_empty() && lists.insert(&class.prefer));
+        Self { topology, catalog, preferring: preferring.take(MAX_PREFERENCES).collect() }
     }
 
     /// The service must have its cohorts.
@@ -79,28 +79,43 @@ impl<'a> Warnings<'a> {
         }
     }
 
-    /// Names the lightest of the rivals' sites that some class prefers, if their weights tell the sites apart.
+    /// Names the class whose first choice among the rivals' sites has the least weight.
+    ///
+    /// Weights that differ within a site may be meant only to divide that site's clients, and `prefer` leaves that alone.
+    /// There is then a warning only if the preferred site has less than half of an even share.
     fn overriding(&self, rivals: &[&Server]) -> Option<String> {
-        let mut by_site: BTreeMap<Option<SiteId>, u64> = BTreeMap::new();
+        let mut by_site: BTreeMap<Option<SiteId>, Vec<u64>> = BTreeMap::new();
         for server in rivals {
-            *by_site.entry(server.site).or_default() += u64::from(server.weight);
+            by_site.entry(server.site).or_default().push(server.weight.into());
         }
-        let are_alike = rivals.windows(2).all(|pair| pair[0].weight == pair[1].weight);
-        if are_alike || by_site.values().min() == by_site.values().max() {
+        let are_alike = |weights: &Vec<u64>| weights.iter().min() == weights.iter().max();
+        let totals: Vec<u64> = by_site.values().map(|weights| weights.iter().sum()).collect();
+        if are_alike(&totals) || rivals.windows(2).all(|pair| pair[0].weight == pair[1].weight) {
             return None;
         }
-        let preferred = by_site.iter().filter_map(|(site, weight)| {
-            Some((*weight, self.preferred_by[(*site)? as usize]?, &self.topology.sites[(*site)? as usize].name))
-        });
-        let (weight, class, site) = preferred.min()?;
-        let percent = 100.0 * weight as f64 / by_site.values().sum::<u64>() as f64;
+        let first_choice = |class: &&'a Class| {
+            let site = *class.prefer.iter().find(|site| by_site.contains_key(&Some(**site)))?;
+            Some(FirstChoice { class, site, weight: by_site[&Some(site)].iter().sum() })
+        };
+        let choice = self.preferring.iter().filter_map(first_choice).min_by_key(|choice| choice.weight)?;
+        let percent = 100.0 * choice.weight as f64 / totals.iter().sum::<u64>() as f64;
+        let is_light = percent < 50.0 / by_site.len() as f64;
+        if !is_light && !by_site.values().all(are_alike) {
+            return None;
+        }
+        let class = quote(&choice.class.name);
+        let site = quote(&self.topology.sites[choice.site as usize].name);
         let digits = if (1.0..=99.0).contains(&percent) { 0 } else { 2 };
-        Some(format!(
-            "the `prefer` of class {} overrides the weights: all its clients go to site {}, which has {percent:.digits$}% of the weight",
-            quote(class),
-            quote(site)
-        ))
+        let effect = format!("all its clients go to site {site}, which has {percent:.digits$}% of the weight");
+        Some(format!("the `prefer` of class {class} overrides the weights: {effect}"))
     }
+}
+
+/// The site to which a class sends all its clients of one service.
+struct FirstChoice<'a> {
+    class: &'a Class,
+    site: SiteId,
+    weight: u64,
 }
 
 /// A pool that is filled later may bring a server for everyone else.
